@@ -1,0 +1,1 @@
+"""Verified intervention plans for uncertain epidemics."""

@@ -1,0 +1,30 @@
+"""The failures that users are meant to read."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class EpiplanError(Exception):
+    """A failure whose message names the place, the cause and what to try."""
+
+
+class InputError(EpiplanError):
+    """The problem, a data file or an argument is at fault."""
+
+
+class NoPlanError(EpiplanError):
+    """No acceptable plan was found. `result` holds the closest one and can be saved."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class InfeasibleError(NoPlanError):
+    """No plan keeps the constraints."""
+
+    @property
+    def diagnosis(self) -> dict[str, Any]:
+        """Which constraints conflict, when, by how much, and the control bounds in the way."""
+        return dict(self.result.summary["diagnosis"])

@@ -1,0 +1,164 @@
+"""A problem as scalar CasADi expressions. Groups are already expanded here.
+
+Expressions come at two levels:
+
+- A *sample* expression has one value per simulated epidemic. It is built from `time`, constants,
+  signals, inputs, controls, states and peaks.
+- A *summary* expression has one value for the whole ensemble. It is built from `time`, constants,
+  signals, controls, statistics and aggregates. A state reaches it only through a statistic: one
+  that is not uncertain is wrapped in a mean.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import casadi as ca
+import numpy as np
+
+if TYPE_CHECKING:
+    from epiplan.uncertainty import Inputs
+
+Window = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A compartment, or the running integral behind a `total(...)`."""
+
+    name: str
+    symbol: ca.SX
+    initial: ca.SX  # of constants and inputs
+    rate: ca.SX
+    is_compartment: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """The largest value so far of a sample expression."""
+
+    name: str
+    symbol: ca.SX
+    argument: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    name: str
+    symbol: ca.SX
+    low: float
+    high: float
+    period: float | None = None  # counted from the start of `during`; None is each grid interval
+    during: Window | None = None
+    max_change: float | None = None
+
+    @property
+    def rest(self) -> float:
+        """The value under no action, and outside `during`."""
+        return min(max(0.0, self.low), self.high)
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A known function of time, held at its first and last values outside `times`."""
+
+    symbol: ca.SX
+    times: np.ndarray
+    values: np.ndarray
+    between: Literal["step", "linear"]
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """A statistic of a sample expression. `probability` is P(argument <= 0)."""
+
+    symbol: ca.SX
+    kind: Literal["mean", "std", "var", "quantile", "cvar", "probability"]
+    argument: ca.SX
+    level: float | None = None  # the p of quantile and cvar
+
+
+@dataclass(frozen=True, eq=False)
+class Aggregate:
+    """`total` or `peak` of a summary expression, such as peak(mean(I)). Inner ones come first."""
+
+    symbol: ca.SX
+    kind: Literal["total", "peak"]
+    argument: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    text: str
+    expression: ca.SX  # a summary expression, taken at the end time
+    maximize: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """`left relation right` in summary expressions, at each grid time of `during`.
+
+    A side that is constant stands on the right. With `final`, `during` is (end, end).
+    """
+
+    name: str  # `cap`, or `cap[old]` for one group of a vector constraint
+    text: str
+    left: ca.SX
+    relation: Literal["<=", ">=", "=="]
+    right: ca.SX
+    during: Window
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """`left relation right` in sample expressions. A constant side stands on the right."""
+
+    text: str
+    left: ca.SX
+    relation: Literal["<=", ">="]
+    right: ca.SX
+
+    @property
+    def margin(self) -> ca.SX:
+        """Positive where the event fails."""
+        return self.left - self.right if self.relation == "<=" else self.right - self.left
+
+
+@dataclass(frozen=True, eq=False)
+class ChanceLimit:
+    """At each grid time of `during`, all the events hold, except with probability `risk`."""
+
+    name: str
+    text: str
+    events: tuple[Event, ...]
+    risk: float
+    method: Literal["auto", "fourth-moment", "edgeworth", "cantelli", "gaussian"]
+    during: Window
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    # Every `step`, the end time, and each time at which a control's period or window, or a
+    # constraint's window, starts or ends.
+    grid: np.ndarray
+    time: ca.SX
+    # Numbers stay symbolic so that compiled kernels are reused when only numbers change.
+    constants: ca.SX
+    constant_values: np.ndarray
+    signals: tuple[Signal, ...]
+    inputs: Inputs
+    input_symbols: ca.SX  # in the order of `inputs.names`
+    controls: tuple[Control, ...]
+    states: tuple[State, ...]
+    peaks: tuple[Peak, ...]  # inner ones first
+    statistics: tuple[Statistic, ...]
+    aggregates: tuple[Aggregate, ...]
+    # Sample expressions that results report: compartments and derived values, by group and summed.
+    outputs: Mapping[str, ca.SX]
+    flows: Mapping[str, ca.SX]
+    objective: Objective | None
+    limits: tuple[Limit, ...]
+    chance_limits: tuple[ChanceLimit, ...]
+    warnings: tuple[str, ...] = ()
