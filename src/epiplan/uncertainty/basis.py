@@ -1,0 +1,187 @@
+"""Polynomials that are orthonormal under the inputs' distribution."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiplan.errors import InputError
+from epiplan.uncertainty.arrays import Array, whole_number
+from epiplan.uncertainty.inputs import Inputs
+from epiplan.uncertainty.recurrence import Recurrence, polynomials
+
+MAX_TERMS = 20_000
+Indices = NDArray[np.intp]
+
+
+def count_indices(caps: Sequence[int], degree: int) -> int:
+    """How many rows `graded_indices` has, without building them."""
+    counts = [1] + [0] * degree
+    for cap in caps:
+        counts = [sum(counts[max(0, k - cap) : k + 1]) for k in range(degree + 1)]
+    return sum(counts)
+
+
+def graded_indices(caps: Sequence[int], degree: int) -> Indices:
+    """All exponents within their caps that sum to at most `degree`, the lowest sums first."""
+    indices = np.zeros((1, 0), dtype=np.intp)
+    for cap in caps:
+        used = indices.sum(axis=1)
+        indices = np.concatenate(
+            [
+                np.insert(indices[used + k <= degree], indices.shape[1], k, axis=1)
+                for k in range(min(cap, degree) + 1)
+            ]
+        )
+    return indices[np.argsort(indices.sum(axis=1), kind="stable")]
+
+
+@dataclass(frozen=True, eq=False)
+class DrawPolynomials:
+    """Orthonormal on joint draws: each is an input times an earlier one, less its projections.
+
+    This is Arnoldi's process. It stays accurate where Gram-Schmidt on monomials would not, and
+    leaves out what the draws cannot tell apart (a constant column, or a sum of others).
+    """
+
+    centre: Array
+    whitening: Array
+    exponents: Indices
+    steps: tuple[tuple[int, int, Array, float], ...]  # variable, parent, projections, norm
+
+    @classmethod
+    def fit(cls, draws: Array, degree: int) -> DrawPolynomials:
+        centre, whitening, variables = _whiten(draws)
+        z, count = whitening @ (draws - centre[:, None]), draws.shape[1]
+        rows = np.ones((min(math.comb(len(z) + degree, degree), count), count))
+        position: dict[tuple[int, ...], int] = {(): 0}
+        steps = []
+        for order in range(1, degree + 1):
+            for term in itertools.combinations_with_replacement(range(len(z)), order):
+                if term[:-1] not in position or len(position) == len(rows):
+                    continue
+                earlier, parent = rows[: len(position)], position[term[:-1]]
+                row, projections = z[term[-1]] * rows[parent], np.zeros(len(earlier))
+                for _ in range(2):
+                    overlap = earlier @ row / count
+                    row, projections = row - overlap @ earlier, projections + overlap
+                norm = math.sqrt(row @ row / count)
+                if norm > 1e-5:
+                    rows[len(position)], position[term] = row / norm, len(position)
+                    steps.append((term[-1], parent, projections, norm))
+        exponents = [np.bincount(variables[list(term)], minlength=len(draws)) for term in position]
+        return cls(centre, whitening, np.array(exponents), tuple(steps))
+
+    def evaluate(self, values: Array) -> Array:
+        z = self.whitening @ (values - self.centre[:, None])
+        rows = np.ones((len(self.steps) + 1, values.shape[1]))
+        for k, (variable, parent, projections, norm) in enumerate(self.steps, 1):
+            rows[k] = (z[variable] * rows[parent] - projections @ rows[:k]) / norm
+        return rows
+
+
+def _whiten(draws: Array) -> tuple[Array, Array, Indices]:
+    """The mean, a triangular map to uncorrelated unit variables, and the columns that add one."""
+    centre = draws.mean(axis=1)
+    centred = draws - centre[:, None]
+    whitening, kept = np.zeros((0, len(draws))), []
+    for column in np.flatnonzero(np.ptp(draws, axis=1) > 1e-13 * np.abs(centre)):
+        row = np.eye(len(draws))[column] / centred[column].std()
+        for _ in range(2):
+            row -= (whitening @ (centred @ (row @ centred))) @ whitening / draws.shape[1]
+        if (spread := (row @ centred).std()) > 1e-6:
+            whitening = np.vstack([whitening, row / spread])
+            kept.append(column)
+    return centre, whitening, np.array(kept, dtype=np.intp)
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Basis:
+    """Orthonormal polynomials up to a total degree; the first is the constant 1.
+
+    `indices` holds each term's degree in each input, shaped (size, inputs). For joint draws that
+    is the term's leading monomial. `degree` is the one reached, and `notes` says why if lower.
+    """
+
+    inputs: Inputs
+    degree: int
+    indices: Indices
+    notes: tuple[str, ...]
+    _recurrences: tuple[Recurrence, ...]
+    _joint: DrawPolynomials | None
+    _joint_terms: Indices
+
+    def __init__(self, inputs: Inputs, degree: int) -> None:
+        degree = whole_number(degree, "the degree", 0)
+        if degree > 100:
+            raise InputError(f"a degree of {degree} is too high; the limit is 100")
+        recurrences = tuple(law.recurrence(degree + 1) for law in inputs.distributions)
+        caps = [recurrences[row][0].size - 1 for row in inputs.marginal_rows]
+        size = count_indices(caps + [degree] * len(inputs.joint), degree)
+        if size > MAX_TERMS:
+            raise InputError(
+                f"degree {degree} in {inputs.dimension} inputs needs {size:,} polynomials, and the "
+                f"limit is {MAX_TERMS:,}. Lower the degree, or fix the inputs that matter least"
+            )
+        notes = [
+            f"{inputs.names[row]} takes only {cap + 1} distinct values, so its degree is lowered "
+            f"from {degree} to {cap}."
+            for row, cap in zip(inputs.marginal_rows, caps, strict=True)
+            if cap < degree
+        ]
+        joint, exponents = None, np.zeros((1, 0), dtype=np.intp)
+        if inputs.correlated:
+            first = len(inputs.distributions)
+            joint = DrawPolynomials.fit(inputs.joint[np.array(inputs.draw_rows) - first], degree)
+            exponents = joint.exponents
+            if len(exponents) < (full := math.comb(len(inputs.joint) + degree, degree)):
+                notes.append(
+                    f"The draws tell apart only {len(exponents)} of the {full} polynomials of "
+                    f"degree {degree}, so the others are left out."
+                )
+        own = graded_indices(caps, degree)
+        totals = exponents.sum(axis=1)[:, None] + own.sum(axis=1)
+        joint_terms, own_terms = np.nonzero(totals <= degree)
+        order = np.argsort(totals[joint_terms, own_terms], kind="stable")
+        indices = np.empty((order.size, inputs.dimension), dtype=np.intp)
+        indices[:, inputs.marginal_rows] = own[own_terms[order]]
+        indices[:, inputs.draw_rows] = exponents[joint_terms[order]]
+        indices.flags.writeable = False
+        vars(self).update(
+            inputs=inputs,
+            degree=int(indices.sum(axis=1).max()),
+            indices=indices,
+            notes=tuple(notes),
+            _recurrences=recurrences,
+            _joint=joint,
+            _joint_terms=joint_terms[order],
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.indices)
+
+    def evaluate(self, nodes: Array) -> Array:
+        """Every polynomial at every node, shaped (size, n)."""
+        nodes = np.asarray(nodes, dtype=float)
+        if self._joint is None:
+            values = np.ones((self.size, nodes.shape[1]))
+        else:
+            values = self._joint.evaluate(nodes[self.inputs.draw_rows])[self._joint_terms]
+        for row in self.inputs.marginal_rows:
+            standard = self.inputs.distributions[row].standardise(nodes[row])
+            terms = np.flatnonzero(self.indices[:, row])
+            values[terms] *= polynomials(self._recurrences[row], standard)[self.indices[terms, row]]
+        return values
+
+    def draw_factors(self) -> Array:
+        """Each term's factor in the joint draws, at those draws, shaped (size, draw_count)."""
+        if self._joint is None:
+            return np.empty((self.size, 0))
+        columns = np.array(self.inputs.draw_rows) - len(self.inputs.distributions)
+        return self._joint.evaluate(self.inputs.joint[columns])[self._joint_terms]

@@ -1,0 +1,141 @@
+"""What every distribution of one variable offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from epiplan.uncertainty.arrays import Array, whole_number
+from epiplan.uncertainty.recurrence import Recurrence, gauss_rule, lanczos
+
+# Probabilities between 2^-33 and 1 - 2^-33 have normal scores inside this range.
+_TABLE_SCORES = np.linspace(-6.5, 6.5, 2049)
+
+
+@dataclass(frozen=True, repr=False)
+class Distribution(ABC):
+    """A random variable.
+
+    Polynomials and Gauss rules live in the standard variable `standardise(x)`. That is
+    (x - mean) / std, except for heavy tails, where polynomials in x would not converge.
+    `text` is a spelling that `make_distribution` reads back, or None for data.
+    """
+
+    text: str | None = field(default=None, kw_only=True, compare=False)
+
+    def __repr__(self) -> str:
+        return self.text or f"<distribution with mean {self.mean:g} and std {self.std:g}>"
+
+    @property
+    @abstractmethod
+    def mean(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def std(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def support(self) -> tuple[float, float]: ...
+
+    @abstractmethod
+    def _cdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _ppf(self, q: Array) -> Array: ...
+
+    @abstractmethod
+    def _logpdf(self, x: Array) -> Array: ...
+
+    def _sf(self, x: Array) -> Array:
+        return 1 - self._cdf(x)
+
+    def _isf(self, q: Array) -> Array:
+        return self._ppf(1 - q)
+
+    @property
+    def discrete(self) -> bool:
+        return False
+
+    @property
+    def atoms(self) -> tuple[Array, Array] | None:
+        """The possible values and their probabilities, if they are finitely many."""
+        return None
+
+    def cdf(self, x: ArrayLike) -> Any:
+        x = np.asarray(x, dtype=float)
+        low, high = self.support
+        with np.errstate(divide="ignore"):
+            return np.where(x < low, 0.0, self._cdf(np.clip(x, low, high)))[()]
+
+    def ppf(self, q: ArrayLike) -> Any:
+        return np.clip(self._ppf(np.asarray(q, dtype=float)), *self.support)[()]
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        x = np.asarray(x, dtype=float)
+        low, high = self.support
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where((x < low) | (x > high), -np.inf, self._logpdf(x))[()]
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        return self.quantiles(rng.random(n))
+
+    def quantiles(self, q: Array) -> Array:
+        """`ppf` for very many probabilities, by a spline over the normal score."""
+        if self.discrete or q.size <= 2 * _TABLE_SCORES.size:
+            return self.ppf(q)
+        scores = special.ndtri(q)
+        values = self._spline(scores)
+        beyond = np.abs(scores) > _TABLE_SCORES[-1]
+        values[beyond] = self.ppf(q[beyond])
+        return np.clip(values, *self.support)
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(_TABLE_SCORES, self.from_scores(_TABLE_SCORES))
+
+    def from_scores(self, scores: Array) -> Array:
+        """The values as likely to be exceeded as these standard normal scores."""
+        tail, upper = special.ndtr(-np.abs(scores)), scores > 0
+        values = np.empty(scores.shape)
+        values[upper], values[~upper] = self._isf(tail[upper]), self._ppf(tail[~upper])
+        return np.clip(values, *self.support)
+
+    def standardise(self, x: Array) -> Array:
+        return (x - self.mean) / (self.std or 1.0)
+
+    def restore(self, z: Array) -> Array:
+        return self.mean + self.std * z
+
+    def _discretised(self, reach: float) -> tuple[Array, Array]:
+        """Weighted points that stand in for the density: the trapezoid rule in normal scores."""
+        scores = np.linspace(-reach, reach, 2 * int(48 * reach) + 1)
+        values, weights = self.from_scores(scores), np.exp(-(scores**2) / 2)
+        usable = np.isfinite(values)
+        return values[usable], weights[usable] / weights[usable].sum()
+
+    def recurrence(self, n: int) -> Recurrence:
+        """n terms (a, b) for the standard variable; fewer if it has fewer distinct values."""
+        values, weights = self._discretised(min(8 + 3 * np.sqrt(n), 36))
+        return lanczos(self.standardise(values), weights, n)
+
+    def gauss(self, n: int) -> tuple[Array, Array]:
+        """Nodes and weights, exact up to degree 2n - 1 in the standard variable."""
+        n = whole_number(n, "the number of points", 1)
+        if self.atoms is not None and n >= self.atoms[0].size:
+            return self.atoms
+        nodes, weights = gauss_rule(self.recurrence(n))
+        return np.clip(self.restore(nodes), *self.support), weights
+
+
+def mean_and_std(values: Array, weights: Array) -> tuple[float, float]:
+    mean = float(weights @ values)
+    return mean, float(np.sqrt(weights @ (values - mean) ** 2))

@@ -1,0 +1,95 @@
+"""The least committed weights that have given moments, and the distribution built from them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from epiplan.errors import InputError
+from epiplan.uncertainty.arrays import Array, finite_vector
+from epiplan.uncertainty.discrete import Empirical
+from epiplan.uncertainty.recurrence import gauss_rule
+
+
+def tilt(features: Array, prior: Array, iterations: int = 30) -> Array | None:
+    """The positive weights nearest `prior` in relative entropy that give each row a mean of 0.
+
+    Newton's method on the convex dual. None if there are no such weights.
+    """
+    logs = np.log(prior / prior.sum())
+    for _ in range(iterations):
+        weights = np.exp(logs)
+        gradient = features @ weights
+        if np.abs(gradient).max(initial=0) < 1e-11:
+            return weights
+        scaled = (features - gradient[:, None]) * np.sqrt(weights)
+        hessian = scaled @ scaled.T
+        hessian[np.diag_indices_from(hessian)] *= 1 + 1e-12
+        hessian[np.diag_indices_from(hessian)] += 1e-14
+        change = -np.linalg.solve(hessian, gradient) @ features
+        for _ in range(60):
+            total = special.logsumexp(logs + change)
+            if total <= 1e-14:
+                break
+            change /= 2
+        else:
+            return None
+        logs = logs + change - total
+    return None
+
+
+def from_moments(raw_moments: ArrayLike) -> Empirical:
+    """The distribution with the raw moments E[X], E[X^2], ..., at least two of them.
+
+    Moments do not settle a distribution. This is the one of largest entropy on a fine grid that
+    reaches at least 8 standard deviations from the mean, or, where only a few separate values
+    can have these moments, those values. Its n-point Gauss rule uses the first 2n - 1 alone.
+    """
+    raw = np.concatenate([[1.0], finite_vector(raw_moments, "the moments")])
+    if raw.size < 3 or raw[2] <= raw[1] ** 2:
+        raise InputError("give E[X], E[X^2], ... in that order, with E[X^2] above E[X]^2")
+    mean, std = raw[1], math.sqrt(raw[2] - raw[1] ** 2)
+    standard = np.empty(raw.size)
+    for k in range(raw.size):
+        terms = [math.comb(k, j) * raw[j] * (-mean) ** (k - j) / std**k for j in range(k + 1)]
+        standard[k] = math.fsum(terms)
+        if 1e-16 * np.abs(terms).sum() > 1e-3 * max(1, abs(standard[k])):
+            raise InputError(
+                f"rounding has erased moment {k}, as the spread is small beside the mean. Give "
+                "fewer moments, or those of the distance from the mean"
+            )
+    nodes, weights = _gauss_from_moments(standard)
+    powers = np.arange(raw.size)[:, None]
+    if 2 * nodes.size < raw.size and np.allclose(nodes**powers @ weights, standard, atol=1e-8):
+        return Empirical(mean + std * nodes, weights)
+    for reach in max(8, 1.5 * np.abs(nodes).max()) * np.array([1, 2, 4]):
+        grid = np.linspace(-reach, reach, 8001)
+        features = (grid**powers - standard[:, None])[1:]
+        start = np.exp(-np.abs(grid))
+        factor = np.linalg.qr((features * np.sqrt(start / start.sum())).T, mode="r")
+        found = tilt(np.linalg.solve(factor.T, features), np.ones(grid.size), 1000)
+        if found is not None:
+            return Empirical(mean + std * grid, found)
+    raise InputError(
+        "found no distribution with these moments. Check that they are E[X], E[X^2], ... "
+        "(not central moments), or give fewer"
+    )
+
+
+def _gauss_from_moments(moments: Array) -> tuple[Array, Array]:
+    """Chebyshev's algorithm, stopping where the moments leave no room for another node."""
+    a, b = [moments[1]], [1.0]
+    before, current = np.zeros(moments.size), moments
+    for k in range(1, moments.size // 2):
+        before, current = (
+            current,
+            current[1:] - a[-1] * current[:-1] - b[-1] * before[: current.size - 1],
+        )
+        if current[k] < 1e-9 * before[k - 1]:
+            break
+        a.append(current[k + 1] / current[k] - before[k] / before[k - 1])
+        b.append(current[k] / before[k - 1])
+    return gauss_rule((np.array(a), np.array(b)))

@@ -1,0 +1,161 @@
+"""Frozen scipy.stats distributions as ours."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from epiplan.errors import InputError
+from epiplan.uncertainty.arrays import Array, finite_number
+from epiplan.uncertainty.discrete import Counts
+from epiplan.uncertainty.distribution import Distribution
+from epiplan.uncertainty.recurrence import Recurrence, hermite
+
+SCIPY_PREFIX = "scipy_"
+_MAX_COUNTS = 2_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ScipyLaw(Distribution):
+    frozen: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ScipyLaw) and (
+            self.text == other.text if self.text else self.frozen is other.frozen
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    @cached_property
+    def _summary(self) -> tuple[float, ...]:
+        return tuple(map(float, (self.frozen.mean(), self.frozen.std(), *self.frozen.support())))
+
+    @cached_property
+    def _heavy_tailed(self) -> bool:
+        """Clearly heavier than an exponential, whose same quantile lies 22 std out."""
+        ends = np.array([self.frozen.ppf(1e-10), self.frozen.isf(1e-10)])
+        return bool(np.abs(ends - self.mean).max() > 30 * self.std)
+
+    @property
+    def mean(self) -> float:
+        return self._summary[0]
+
+    @property
+    def std(self) -> float:
+        return self._summary[1]
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self._summary[2], self._summary[3]
+
+    def _cdf(self, x: Array) -> Array:
+        return self.frozen.cdf(x)
+
+    def _ppf(self, q: Array) -> Array:
+        return self.frozen.ppf(q)
+
+    def _isf(self, q: Array) -> Array:
+        return self.frozen.isf(q)
+
+    def _logpdf(self, x: Array) -> Array:
+        return self.frozen.logpdf(x)
+
+    def _discretised(self, reach: float) -> tuple[Array, Array]:
+        # Many of scipy's quantile functions cannot be trusted further out.
+        return super()._discretised(min(reach, 8))
+
+    def standardise(self, x: Array) -> Array:
+        if not self._heavy_tailed:
+            return super().standardise(x)
+        below, above = self.frozen.cdf(x), self.frozen.sf(x)
+        tail = np.maximum(np.minimum(below, above), 1e-300)
+        return np.sign(above - below) * special.ndtri(tail)
+
+    def restore(self, z: Array) -> Array:
+        return self.from_scores(z) if self._heavy_tailed else super().restore(z)
+
+    def recurrence(self, n: int) -> Recurrence:
+        return hermite(n) if self._heavy_tailed else super().recurrence(n)
+
+
+def as_distribution(obj: object) -> Distribution | None:
+    """Ours as it is, a frozen scipy.stats distribution converted, and None for anything else."""
+    if isinstance(obj, Distribution):
+        return obj
+    if not any(kind.__module__.startswith("scipy.stats") for kind in type(obj).__mro__):
+        return None
+    from scipy import stats
+
+    generic = stats.rv_continuous | stats.rv_discrete
+    if isinstance(obj, generic):
+        if obj.numargs:
+            raise InputError(f"scipy.stats.{obj.name} needs its arguments: {obj.shapes}")
+        obj = obj()
+    return _convert(obj) if isinstance(getattr(obj, "dist", None), generic) else None
+
+
+def scipy_by_name(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Distribution:
+    from scipy import stats
+
+    generic = stats.rv_continuous | stats.rv_discrete
+    families = {key: value for key, value in vars(stats).items() if isinstance(value, generic)}
+    if name not in families:
+        nearest = difflib.get_close_matches(name, families, 1)
+        hint = f" Did you mean {SCIPY_PREFIX}{nearest[0]}?" if nearest else ""
+        raise InputError(f"scipy.stats has no distribution {name!r}.{hint}")
+    for value in (*args, *kwargs.values()):
+        finite_number(value, f"each argument of {SCIPY_PREFIX}{name}")
+    try:
+        frozen = families[name](*args, **kwargs)
+    except TypeError:
+        scale = ["scale="] if isinstance(families[name], stats.rv_continuous) else []
+        usage = ", ".join(filter(None, [families[name].shapes, "loc=", *scale]))
+        raise InputError(f"wrong arguments; write {SCIPY_PREFIX}{name}({usage})") from None
+    return _convert(frozen)
+
+
+def _convert(frozen: Any) -> Distribution:
+    label = f"scipy.stats.{frozen.dist.name}"
+    low, high = frozen.support()
+    if np.ndim(low):
+        raise InputError(f"{label} must describe one number, but its arguments are arrays")
+    if math.isnan(low):
+        raise InputError(f"the arguments of {label} are outside their allowed range")
+    if not np.isfinite([frozen.mean(), frozen.var()]).all():
+        raise InputError(
+            f"{label} has no finite mean and variance with these arguments, so outputs may have "
+            "none either. Use a distribution with lighter tails, or a bounded one"
+        )
+    if hasattr(frozen.dist, "pdf"):
+        return ScipyLaw(frozen, text=_text(frozen))
+    if hasattr(frozen.dist, "xk"):
+        return Counts(frozen.dist.xk - frozen.dist.xk[0] + low, frozen.dist.pk)
+    centre, reach = float(frozen.median()), 40 + 10 * math.ceil(frozen.std())
+    while reach <= _MAX_COUNTS:
+        counts = np.arange(max(low, centre - reach), min(high, centre + reach) + 1)
+        weights = frozen.pmf(counts)
+        if weights[np.abs(counts - centre) == reach].sum() < 1e-30:
+            return Counts(counts, weights, text=_text(frozen))
+        reach *= 2
+    raise InputError(f"{label} takes too many values; use a continuous distribution instead")
+
+
+def _text(frozen: Any) -> str | None:
+    from scipy import stats
+
+    if type(getattr(stats, frozen.dist.name, None)) is not type(frozen.dist):
+        return None
+    arguments = [("", value) for value in frozen.args]
+    arguments += [(f"{key}=", value) for key, value in frozen.kwds.items()]
+    if not all(np.ndim(value) == 0 and math.isfinite(value) for _, value in arguments):
+        return None
+    parts = [f"{key}{float(value)!r}".removesuffix(".0") for key, value in arguments]
+    return f"{SCIPY_PREFIX}{frozen.dist.name}({', '.join(parts)})"

@@ -1,0 +1,52 @@
+"""A random process in time as a few independent inputs."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiplan.errors import InputError
+from epiplan.uncertainty.arrays import Array, finite_number, finite_vector, whole_number
+
+_KERNELS = {
+    "exponential": lambda lag: np.exp(-np.abs(lag)),
+    "gaussian": lambda lag: np.exp(-(lag**2) / 2),
+}
+_CELLS = 400
+_DEFAULT_SHARE, _DEFAULT_MOST = 0.95, 12
+
+
+def karhunen_loeve(
+    times: ArrayLike, correlation_time: float, kernel: str = "exponential", terms: int | None = None
+) -> tuple[Array, float]:
+    """Modes shaped (terms, times) of a unit-variance process, and the share of variance they hold.
+
+    The process is `z @ modes` for uncorrelated z of unit variance. At a lag s its correlation is
+    exp(-|s| / T) or exp(-s^2 / (2 T^2)). The modes depend on the span of `times`, not their spacing.
+    """
+    at = finite_vector(times, "the times")
+    if not isinstance(kernel, str) or kernel not in _KERNELS:
+        raise InputError(f'the kernel must be "exponential" or "gaussian", not {kernel!r}')
+    if finite_number(correlation_time, "the correlation time") <= 0:
+        raise InputError(f"the correlation time must be positive, not {correlation_time:g}")
+    if terms is not None and whole_number(terms, "terms", 1) > _CELLS // 4:
+        raise InputError(f"terms must be at most {_CELLS // 4}, not {terms}")
+    if np.ptp(at) > correlation_time * _CELLS / 2:
+        raise InputError(
+            f"a correlation time of {correlation_time:g} is too short for a few terms to describe "
+            f"a span of {np.ptp(at):g}; it must be at least {2 * np.ptp(at) / _CELLS:g}"
+        )
+    # Nystrom's method: solve on the midpoints, then let the integral equation interpolate.
+    grid = at.min() + np.ptp(at) * (np.arange(_CELLS) + 0.5) / _CELLS
+    correlation = _KERNELS[kernel]
+    shares, vectors = np.linalg.eigh(
+        correlation((grid[:, None] - grid) / correlation_time) / _CELLS
+    )
+    shares, vectors = shares[::-1], vectors[:, ::-1]
+    if terms is None:
+        terms = min(int(np.searchsorted(np.cumsum(shares), _DEFAULT_SHARE)) + 1, _DEFAULT_MOST)
+    shares, vectors = shares[:terms], vectors[:, :terms]
+    # Each mode starts positive; those lost in rounding are 0.
+    scale = np.sign(vectors[0]) * (shares > 1e-14) / np.sqrt(np.maximum(shares, 1e-14) * _CELLS)
+    modes = (vectors * scale).T @ correlation((grid[:, None] - at) / correlation_time)
+    return modes, min(float(shares.sum()), 1.0)

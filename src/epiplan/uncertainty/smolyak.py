@@ -1,0 +1,126 @@
+"""Smolyak's sparse combination of Gauss rules."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.uncertainty.arrays import Array, whole_number
+from epiplan.uncertainty.distribution import Distribution
+from epiplan.uncertainty.inputs import Inputs
+from epiplan.uncertainty.positive import positive_rule
+from epiplan.uncertainty.rule import MAX_NODES, Rule, product
+
+MAX_LEVEL = 100
+# A product of one-input rules, as (row, level) for the inputs above level 0.
+Grid = tuple[tuple[int, int], ...]
+
+
+def smolyak_rule(inputs: Inputs, level: int | Mapping[str, int], refinement: int = 0) -> Rule:
+    """The sparse rule whose level l is exact up to total degree 2l + 1. Some weights are negative.
+
+    With a level per input (1 for those left out), it combines the grids of k[i] + 1 points that
+    have sum(k[i] / level[i]) <= 1. `refinement` is added to every level.
+    """
+    levels = [own + refinement for own in _levels(inputs, level)]
+    if not levels:
+        return Rule(np.empty((0, 1)), np.ones(1), "one node, as nothing is uncertain", exact=True)
+    if inputs.correlated:
+        rule = positive_rule(inputs, 2 * max(levels) + 1)
+        note = "A Smolyak rule needs independent inputs, so the draws get a positive rule instead."
+        return Rule(**vars(rule) | {"notes": (note, *rule.notes)})
+    rows = inputs.marginal_rows
+    ladders = [_ladder(inputs.distributions[row], levels[row]) for row in rows]
+    budget = math.lcm(*filter(None, levels))
+    costs = [budget // levels[row] if levels[row] else budget + 1 for row in rows]
+    tops = [len(ladder) - 1 for _, ladder in ladders]
+    new_points = [_new_points(ladder) for _, ladder in ladders]
+    grids, size = [], 0
+    for grid in _grids(costs, tops, budget):
+        grids.append(grid)
+        size += math.prod(new_points[axis][k] for axis, k in grid)
+        if size > MAX_NODES:
+            raise InputError(
+                f"a Smolyak rule of level {max(levels)} for {inputs.dimension} inputs needs more "
+                f"than the limit of {MAX_NODES:,} nodes. Lower `level`, or leave it out."
+            )
+    labels, weights = _combine(grids, [ladder for _, ladder in ladders])
+    nodes = np.empty(labels.shape)
+    nodes[rows] = [values[own] for (values, _), own in zip(ladders, labels, strict=True)]
+    notes = tuple(
+        f"{inputs.names[row]} takes only {top + 1} distinct values, so its level is {top}."
+        for row, top in zip(rows, tops, strict=True)
+        if top < levels[row]
+    )
+    span = str(levels[0]) if len(set(levels)) == 1 else f"{min(levels)} to {max(levels)}"
+    atoms = [law.atoms for law in inputs.distributions]
+    exact = len(grids) == math.prod(math.inf if own is None else own[0].size for own in atoms)
+    return Rule(nodes, weights, f"Smolyak rule, level {span}", notes, exact, 2 * min(levels) + 1)
+
+
+def _levels(inputs: Inputs, level: int | Mapping[str, int]) -> list[int]:
+    if isinstance(level, Mapping):
+        if unknown := [name for name in level if name not in inputs.names]:
+            raise InputError(
+                f"level names {unknown[0]!r}, which is not an uncertain input. "
+                f"Those are: {', '.join(inputs.names) or 'none'}"
+            )
+        levels = [whole_number(level.get(n, 1), f"the level of {n}", 0) for n in inputs.names]
+    else:
+        levels = [whole_number(level, "level", 0)] * inputs.dimension
+    if max(levels, default=0) > MAX_LEVEL:
+        raise InputError(f"level must be at most {MAX_LEVEL}, not {max(levels)}")
+    return levels
+
+
+def _ladder(law: Distribution, level: int) -> tuple[Array, list[tuple[Array, Array]]]:
+    """The distinct nodes of an input's rules, and each rule as (positions among them, weights)."""
+    rules = [law.gauss(k + 1) for k in range(law.recurrence(level + 1)[0].size)]
+    values = np.concatenate([nodes for nodes, _ in rules])
+    # Symmetric laws share their middle node between rules, up to rounding.
+    rounded = np.round(law.standardise(values), 9)
+    _, first, labels = np.unique(rounded, return_index=True, return_inverse=True)
+    parts = np.split(labels, np.cumsum([weights.size for _, weights in rules])[:-1])
+    return values[first], [(part, w) for part, (_, w) in zip(parts, rules, strict=True)]
+
+
+def _new_points(ladder: Sequence[tuple[Array, Array]]) -> list[int]:
+    seen = itertools.accumulate((set(labels) for labels, _ in ladder), set.union, initial=set())
+    return [len(after) - len(before) for before, after in itertools.pairwise(seen)]
+
+
+def _grids(
+    costs: Sequence[int], tops: Sequence[int], budget: int, start: int = 0
+) -> Iterator[Grid]:
+    yield ()
+    for axis in range(start, len(costs)):
+        for k in range(1, min(tops[axis], budget // costs[axis]) + 1):
+            for rest in _grids(costs, tops, budget - k * costs[axis], axis + 1):
+                yield ((axis, k), *rest)
+
+
+def _combine(
+    grids: Sequence[Grid], ladders: Sequence[Sequence[tuple[Array, Array]]]
+) -> tuple[np.ndarray, Array]:
+    """Sum the products of differences between successive rules, merging the shared nodes."""
+    multiples: dict[Grid, int] = defaultdict(int)
+    for grid in grids:
+        for lowered in itertools.product((0, 1), repeat=len(grid)):
+            lower = tuple((a, k - s) for (a, k), s in zip(grid, lowered, strict=True) if k > s)
+            multiples[lower] += (-1) ** sum(lowered)
+    centre = np.array([ladder[0][0] for ladder in ladders], dtype=np.int16)
+    all_labels, all_weights = [], []
+    for grid, multiple in multiples.items():
+        if multiple:
+            own, weights = product([([j], *ladders[a][k]) for j, (a, k) in enumerate(grid)])
+            labels = np.repeat(centre, weights.size, axis=1)
+            labels[[axis for axis, _ in grid]] = own
+            all_labels.append(labels)
+            all_weights.append(multiple * weights)
+    labels, position = np.unique(np.hstack(all_labels), axis=1, return_inverse=True)
+    return labels, np.bincount(position.ravel(), np.concatenate(all_weights))

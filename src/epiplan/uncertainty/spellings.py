@@ -1,0 +1,274 @@
+"""The ways to write a named distribution, checked and turned into its law.
+
+With `low` or `high`, the other arguments describe the distribution before it is truncated.
+Beta is the exception: there the two rescale it.
+"""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from epiplan.errors import InputError
+from epiplan.uncertainty import families
+from epiplan.uncertainty.arrays import finite_number
+from epiplan.uncertainty.discrete import Counts, PoissonLaw
+from epiplan.uncertainty.distribution import Distribution
+from epiplan.uncertainty.from_scipy import SCIPY_PREFIX, scipy_by_name
+from epiplan.uncertainty.truncated import Truncated
+
+_TAILS = np.array([0.025, 0.975])
+_Z95 = float(special.ndtri(0.975))
+_POSITIVE = {"std", "a", "b", "shape", "scale", "rate", "median", "sigma"}
+_SHARED = [("mean", "std"), ("interval95",)]
+
+
+def Normal(*args: float, **kwargs: Any) -> Distribution:
+    """Normal(mean, std) or Normal(interval95=[a, b]); `low` and `high` truncate."""
+    given = _read("Normal", args, kwargs, ("mean", "std"), _SHARED)
+    if "interval95" in given:
+        a, b = given["interval95"]
+        return _truncate(families.NormalLaw((a + b) / 2, (b - a) / (2 * _Z95)), "Normal", given)
+    return _truncate(families.NormalLaw(given["mean"], given["std"]), "Normal", given)
+
+
+def Uniform(*args: float, **kwargs: Any) -> Distribution:
+    """Uniform(low, high), Uniform(mean=, std=) or Uniform(interval95=[a, b])."""
+    given = _read("Uniform", args, kwargs, ("low", "high"), [("low", "high"), *_SHARED], False)
+    low, high = _bounds(given, half_width_in_stds=math.sqrt(3), share_in_interval=0.95)
+    return families.UniformLaw(low, high, text=_text("Uniform", given, ("low", "high")))
+
+
+def Triangular(*args: float, **kwargs: Any) -> Distribution:
+    """Triangular(low, mode, high); symmetric if given by `mean` and `std`, or `interval95`."""
+    order = ("low", "mode", "high")
+    given = _read("Triangular", args, kwargs, order, [order, *_SHARED], False)
+    low, high = _bounds(given, math.sqrt(6), 1 - math.sqrt(0.05))
+    mode = given.get("mode", (low + high) / 2)
+    if not low <= mode <= high:
+        raise InputError(f"Triangular(low, mode, high) needs a mode between {low:g} and {high:g}")
+    return families.TriangularLaw(low, high, mode, text=_text("Triangular", given, order))
+
+
+def Beta(*args: float, **kwargs: Any) -> Distribution:
+    """Beta(a, b), Beta(mean=, std=) or Beta(interval95=[a, b]); `low` and `high` rescale."""
+    given = _read("Beta", args, kwargs, ("a", "b"), [("a", "b"), *_SHARED])
+    low, high = given.get("low", 0.0), given.get("high", 1.0)
+    _check_order("Beta", low, high)
+    if "a" in given:
+        a, b = given["a"], given["b"]
+    else:
+        key = "mean" if "mean" in given else "interval95"
+        fraction = (np.array(given[key]) - low) / (high - low)
+        if np.any(fraction <= 0) or np.any(fraction >= 1):
+            raise InputError(
+                f"Beta needs its {key} strictly between {low:g} and {high:g}; "
+                "low= and high= set another range"
+            )
+        if key == "mean":
+            a, b = _beta_by_moments(float(fraction), given["std"], high - low)
+        else:
+            a, b = _beta_by_interval(*fraction)
+    return families.BetaLaw(low, high, a, b, text=_text("Beta", given, ("a", "b")))
+
+
+def Gamma(*args: float, **kwargs: Any) -> Distribution:
+    """Gamma(shape=, scale=), (shape=, rate=), (mean=, std=) or (interval95=[a, b])."""
+    given = _read("Gamma", args, kwargs, (), [("shape", "scale"), ("shape", "rate"), *_SHARED])
+    _check_positive_location("Gamma", given)
+    if "shape" in given:
+        shape, scale = given["shape"], given.get("scale") or 1 / given["rate"]
+    elif "mean" in given:
+        shape, scale = (given["mean"] / given["std"]) ** 2, given["std"] ** 2 / given["mean"]
+    else:
+        a, b = given["interval95"]
+        shape = _root(lambda k: np.diff(np.log(special.gammaincinv(k, _TAILS)))[0] - np.log(b / a))
+        scale = b / float(special.gammaincinv(shape, _TAILS[1]))
+    return _truncate(families.GammaLaw(shape, scale), "Gamma", given)
+
+
+def LogNormal(*args: float, **kwargs: Any) -> Distribution:
+    """LogNormal(median=, sigma=), (mu=, sigma=), (mean=, std=) or (interval95=[a, b])."""
+    given = _read("LogNormal", args, kwargs, (), [("median", "sigma"), ("mu", "sigma"), *_SHARED])
+    _check_positive_location("LogNormal", given)
+    if "sigma" in given:
+        mu, sigma = given["mu"] if "mu" in given else math.log(given["median"]), given["sigma"]
+    elif "mean" in given:
+        sigma = math.sqrt(math.log1p((given["std"] / given["mean"]) ** 2))
+        mu = math.log(given["mean"]) - sigma**2 / 2
+    else:
+        a, b = map(math.log, given["interval95"])
+        mu, sigma = (a + b) / 2, (b - a) / (2 * _Z95)
+    if sigma > 10 or abs(mu) > 200:
+        raise InputError(
+            "this LogNormal is too wide or too large to compute with. sigma and mu describe the "
+            "logarithm; for the quantity itself write LogNormal(mean=, std=)"
+        )
+    return _truncate(families.LogNormalLaw(mu, sigma), "LogNormal", given)
+
+
+def Poisson(*args: float, **kwargs: Any) -> Distribution:
+    """Poisson(mean); `low` and `high` truncate, and are themselves possible."""
+    given = _read("Poisson", args, kwargs, ("mean",), [("mean",)])
+    _check_positive_location("Poisson", given)
+    if given["mean"] > 1e9:
+        raise InputError("a Poisson mean above 1e9 is too large; write Normal(mean, sqrt(mean))")
+    law = PoissonLaw(given["mean"], text=_text("Poisson", given, ("mean",)))
+    if "low" not in given and "high" not in given:
+        return law
+    counts, weights = law.table.values, law.table.weights
+    kept = (counts >= given.get("low", 0)) & (counts <= given.get("high", math.inf))
+    _check_mass("Poisson", weights[kept].sum())
+    return Counts(counts[kept], weights[kept], text=law.text)
+
+
+_CONSTRUCTORS = {
+    f.__name__: f for f in (Normal, Uniform, Beta, Gamma, LogNormal, Triangular, Poisson)
+}
+DISTRIBUTION_NAMES = tuple(_CONSTRUCTORS)
+
+
+def make_distribution(
+    name: str, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
+) -> Distribution:
+    """One of DISTRIBUTION_NAMES, or `scipy_NAME` for a distribution of scipy.stats."""
+    if name.startswith(SCIPY_PREFIX):
+        return scipy_by_name(name.removeprefix(SCIPY_PREFIX), args, kwargs or {})
+    if name not in _CONSTRUCTORS:
+        nearest = difflib.get_close_matches(name.title(), DISTRIBUTION_NAMES, 1)
+        hint = f"Did you mean {nearest[0]}?" if nearest else f"Use {', '.join(_CONSTRUCTORS)}."
+        raise InputError(f"unknown distribution {name!r}. {hint}")
+    try:
+        return _CONSTRUCTORS[name](*args, **(kwargs or {}))
+    except (OverflowError, ZeroDivisionError):
+        raise InputError(f"the arguments of {name} are too extreme to compute with") from None
+
+
+def _read(
+    name: str,
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    positional: tuple[str, ...],
+    forms: Sequence[tuple[str, ...]],
+    takes_bounds: bool = True,
+) -> dict[str, Any]:
+    """The arguments by name, once they are known to be one of the forms."""
+    usage = " or ".join(
+        f"{name}({', '.join(key if form == positional else key + '=' for key in form)})"
+        for form in forms
+    ).replace("interval95=", "interval95=[a, b]")
+    if len(args) > len(positional):
+        cause = "has too many arguments" if positional else "needs keywords, as conventions differ"
+        raise InputError(f"{name} {cause}. Write {usage}")
+    given = dict(zip(positional, args, strict=False))
+    optional = {"low", "high"} if takes_bounds else set()
+    known = sorted(optional.union(*forms))
+    for key, value in kwargs.items():
+        if key in given:
+            raise InputError(f"{name} was given {key} twice. Write {usage}")
+        if key not in known:
+            nearest = difflib.get_close_matches(key, known, 1)
+            hint = f" Did you mean {nearest[0]}?" if nearest else ""
+            raise InputError(f"{name} has no argument {key!r}.{hint} Write {usage}")
+        given[key] = value
+    if set(given) - optional not in map(set, forms):
+        raise InputError(f"{name} was given {', '.join(given) or 'nothing'}. Write {usage}")
+    given = {key: _checked(name, key, value) for key, value in given.items()}
+    _check_order(name, given.get("low", -math.inf), given.get("high", math.inf))
+    return given
+
+
+def _checked(name: str, key: str, value: Any) -> Any:
+    if key == "interval95":
+        if not isinstance(value, list | tuple | np.ndarray) or np.shape(value)[:1] != (2,):
+            raise InputError(f"interval95 of {name} must be two numbers, [a, b]")
+        a, b = (finite_number(end, f"each end of interval95 of {name}") for end in value)
+        if a >= b:
+            raise InputError(f"interval95 of {name} must rise, but it is [{a:g}, {b:g}]")
+        return [a, b]
+    number = finite_number(value, f"{key} of {name}")
+    if key in _POSITIVE and number <= 0:
+        hint = "; for a known value write just the number" if key in ("std", "sigma") else ""
+        raise InputError(f"{key} of {name} must be positive, not {number:g}{hint}")
+    return number
+
+
+def _check_order(name: str, low: float, high: float) -> None:
+    if low >= high:
+        raise InputError(f"{name} needs low below high, but low is {low:g} and high is {high:g}")
+
+
+def _check_positive_location(name: str, given: Mapping[str, Any]) -> None:
+    for key in ("mean", "interval95"):
+        if np.min(given.get(key, 1)) <= 0:
+            raise InputError(f"{key} of {name} must be positive, not {given[key]}")
+
+
+def _check_mass(name: str, mass: float) -> None:
+    if not mass > 1e-12:
+        raise InputError(f"this {name} has next to no probability between low and high; widen them")
+
+
+def _text(name: str, given: Mapping[str, Any], positional: tuple[str, ...] = ()) -> str:
+    if not set(positional) <= set(given):
+        positional = ()
+    parts = [repr(given[key]).removesuffix(".0") for key in positional]
+    parts += [f"{k}={v!r}".removesuffix(".0") for k, v in given.items() if k not in positional]
+    return f"{name}({', '.join(parts)})"
+
+
+def _truncate(law: Distribution, name: str, given: Mapping[str, Any]) -> Distribution:
+    text = _text(name, given, ("mean", "std") if name == "Normal" else ())
+    low = max(given.get("low", -math.inf), law.support[0])
+    high = min(given.get("high", math.inf), law.support[1])
+    if (low, high) == law.support:
+        return replace(law, text=text)
+    truncated = Truncated(law, low, high, text=text)
+    _check_mass(name, truncated.mass if low < high else 0.0)
+    return truncated
+
+
+def _bounds(
+    given: Mapping[str, Any], half_width_in_stds: float, share_in_interval: float
+) -> tuple[float, float]:
+    if "low" in given:
+        return given["low"], given["high"]
+    if "mean" in given:
+        centre, half = given["mean"], half_width_in_stds * given["std"]
+    else:
+        a, b = given["interval95"]
+        centre, half = (a + b) / 2, (b - a) / 2 / share_in_interval
+    _check_order("the distribution", centre - half, centre + half)
+    return centre - half, centre + half
+
+
+def _beta_by_moments(mean: float, std: float, width: float) -> tuple[float, float]:
+    largest = width * math.sqrt(mean * (1 - mean))
+    if std >= largest:
+        raise InputError(f"a Beta with this mean needs a std below {largest:.4g}, not {std:g}")
+    total = (largest / std) ** 2 - 1
+    return mean * total, (1 - mean) * total
+
+
+def _beta_by_interval(lower: float, upper: float) -> tuple[float, float]:
+    def partner(a: float) -> float:
+        return float(special.btdtrib(a, _TAILS[0], lower))
+
+    a = _root(lambda a: special.betainc(a, partner(a), upper) - _TAILS[1])
+    return a, partner(a)
+
+
+def _root(function: Callable[[float], float]) -> float:
+    """The shape parameter at which a monotone function is 0."""
+    from scipy.optimize import brentq
+
+    try:
+        return math.exp(brentq(lambda log: function(math.exp(log)), -4.5, 20, xtol=1e-14))
+    except ValueError:
+        raise InputError("interval95 is too narrow or too wide; give mean= and std=") from None
