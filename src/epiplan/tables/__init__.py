@@ -1,0 +1,31 @@
+"""Users' CSV, TSV and Excel files, and DataFrames, as clean numbers. See docs/tables.md."""
+
+from epiplan.tables.bands import merge_bands, merge_matrix, parse_bands, reciprocity_warning
+from epiplan.tables.contacts import Matrix, Population, read_matrix, read_population
+from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
+from epiplan.tables.results import read_own_csv, read_plan, write_csv
+from epiplan.tables.samples import read_column, read_draws
+from epiplan.tables.series import Series, read_series
+from epiplan.tables.source import Source, decode_text
+
+__all__ = [
+    "Matrix",
+    "Population",
+    "Series",
+    "Source",
+    "decode_text",
+    "looks_cumulative",
+    "merge_bands",
+    "merge_matrix",
+    "parse_bands",
+    "read_column",
+    "read_draws",
+    "read_matrix",
+    "read_own_csv",
+    "read_plan",
+    "read_population",
+    "read_series",
+    "reciprocity_warning",
+    "repair_cumulative",
+    "write_csv",
+]

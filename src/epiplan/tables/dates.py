@@ -1,0 +1,93 @@
+"""One cell's text as the dates that it could mean."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from datetime import date, datetime, timedelta
+
+from epiplan.tables.cells import Cell, fold
+
+# English, German, French, Italian, Spanish, Portuguese and Dutch, without accents.
+_MONTHS = (
+    "january januar janner janvier gennaio enero janeiro januari",
+    "february februar fevrier febbraio febrero fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril aprile abril",
+    "may mai maggio mayo maio mei",
+    "june juni juin giugno junio junho",
+    "july juli juillet luglio julio julho",
+    "august aout agosto augustus",
+    "september septembre settembre septiembre setembro",
+    "october oktober octobre ottobre octubre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre dicembre diciembre dezembro",
+)
+_CLOCK = re.compile(
+    r"(?:t|,? (?:at )?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)?"
+    r" ?(?:z|utc|gmt|[a-z]{1,3}t)? ?(?:[-+]\d\d(?::?\d\d)?)?$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_YEAR_FIRST = re.compile(
+    r"(\d{4})[-/. 年년] ?(\d\d?)[-/. 月월] ?(\d\d?)[.日일]?|(\d{4})(\d\d)(\d\d)"
+)
+_YEAR_LAST = re.compile(r"x?(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
+_WEEK = re.compile(r"(\d{4})[-/ ]?(?:w|wk|week|kw|s) ?(\d\d?)|(?:w|week|kw) ?(\d\d?)[-/, ]+(\d{4})")
+
+
+def readings(cell: Cell) -> dict[str, datetime]:
+    """The moments that the cell could mean, by order of fields; the key "" means no doubt."""
+    if isinstance(cell, datetime):
+        return {"": cell.replace(tzinfo=None)}
+    if isinstance(cell, date):
+        return {"": datetime(cell.year, cell.month, cell.day)}
+    text, clock = _split_clock(_WEEKDAY.sub("", fold(cell).rstrip("*† ")))
+    found = {}
+    for order, (year, month, day) in _fields(text).items():
+        with suppress(ValueError):
+            century = 0 if year > 99 else 2000 if year < 69 else 1900
+            if year + century >= 1000:
+                found[order] = datetime(year + century, month, day) + clock
+    return found
+
+
+def week_of(cell: Cell) -> tuple[int, int] | None:
+    """The year and week of a cell such as 2020-W13."""
+    match = _WEEK.fullmatch(fold(cell))
+    return (int(match[1] or match[4]), int(match[2] or match[3])) if match else None
+
+
+def is_date(cell: Cell) -> bool:
+    return bool(readings(cell) or week_of(cell))
+
+
+def _split_clock(text: str) -> tuple[str, timedelta]:
+    match = _CLOCK.search(text)
+    if not match:
+        return text, timedelta()
+    hour = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
+    clock = timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0))
+    return text[: match.start()], min(clock, timedelta(seconds=86399))
+
+
+def _fields(text: str) -> dict[str, tuple[int, int, int]]:
+    if match := _YEAR_FIRST.fullmatch(text.removeprefix("x")):
+        year, month, day = (int(field) for field in match.groups() if field)
+        return {"": (year, month, day)}
+    if match := _YEAR_LAST.fullmatch(text):
+        a, b, c = int(match[1]), int(match[3]), int(match[4])
+        orders = {"day": (c, b, a), "month": (c, a, b)}
+        if match[2] == "." and len(match[4]) == 4 and b <= 12:
+            del orders["month"]  # nobody who writes dots puts the month first
+        if len(match[1]) == len(match[3]) == len(match[4]) == 2 and match[2] != ".":
+            orders["year"] = (a, b, c)
+        return orders
+    text = re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:de|of)\b", " ", text)
+    words, digits = re.findall(r"[^\W\d]+", text), re.findall(r"\d+", text)
+    if len(words) != 1 or len(words[0]) < 3 or len(digits) != 2:
+        return {}
+    months = [n for n, names in enumerate(_MONTHS, 1) if f" {words[0]}" in f" {names}"]
+    day_text, year_text = digits[::-1] if len(digits[0]) == 4 else digits
+    if len(months) != 1 or len(year_text) not in (2, 4) or len(day_text) > 2:
+        return {}
+    return {"": (int(year_text), months[0], int(day_text))}

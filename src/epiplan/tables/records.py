@@ -1,0 +1,219 @@
+"""Any source as numbered rows of cells: delimited text, a sheet, or a DataFrame."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
+from itertools import islice
+from numbers import Real
+from typing import Any
+
+from epiplan.errors import InputError
+from epiplan.tables.cells import Cell, fold, listing, suggestion
+from epiplan.tables.source import MAX_BYTES, AnySource, Source, decode_text
+
+Record = tuple[int, Sequence[Cell]]
+
+_NO_DELIMITER = "\x1f"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class Records:
+    """`scan()` starts a pass over the rows. Only text has a delimiter."""
+
+    name: str
+    scan: Callable[[], Iterator[Record]]
+    delimiter: str | None = None
+    is_frame: bool = False
+
+
+def open_records(source: AnySource, sheet: str | int | None = None) -> Records:
+    if isinstance(source, str | os.PathLike):
+        source = Source.open(source)
+    if not isinstance(source, Source):
+        return _from_frame(source)
+    name, content = source.name, source.content
+    if content.startswith(_OLD_EXCEL):
+        raise InputError(
+            f"{name} is an old (.xls) or password-protected workbook. Save it as .xlsx or CSV."
+        )
+    if content.startswith(b"PK\x03\x04"):
+        return _from_workbook(source, sheet)
+    if content.startswith(b"\x1f\x8b"):
+        raise InputError(f"{name} is compressed. Unpack it and give the table inside.")
+    if sheet is not None:
+        raise InputError(f"{name} is not a workbook, so it has no sheet {sheet!r}. Remove `sheet`.")
+    return _from_text(name, decode_text(content, name))
+
+
+def _from_text(name: str, text: str) -> Records:
+    start = text[:200].lstrip().lower()
+    if start.startswith(("<!doctype", "<html", "<?xml", '{"', "[{", "{\n", "[\n", "%pdf")):
+        raise InputError(f"{name} is a web page, JSON, XML or PDF, not a table. Get it as CSV.")
+    if start.startswith("version https://git-lfs"):
+        raise InputError(f"{name} is a Git LFS pointer, not the table. Run `git lfs pull`.")
+    if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
+        delimiter, text = hint[1], text[hint.end() - 1 :]
+    else:
+        delimiter = _find_delimiter(text)
+    content = text.encode()  # a StringIO would take four bytes a character
+
+    def scan() -> Iterator[Record]:
+        lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="\n")
+        return _split(name, lines, delimiter)
+
+    return Records(name, scan, delimiter)
+
+
+def _split(name: str, lines: Iterator[str], delimiter: str) -> Iterator[Record]:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    row = 1
+    try:
+        for cells in reader:
+            end = reader.line_num
+            if end > row and _swallows_rows(cells, delimiter):
+                raise csv.Error
+            yield row, cells
+            row = end + 1
+    except csv.Error:
+        raise InputError(
+            f'{name}, row {row}: a quotation mark (") is opened and not closed. Remove it.'
+        ) from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell that spans lines holds rows of data, rather than a long remark."""
+    mark = re.escape(delimiter)
+    data_row = re.compile(rf"\n(?:[^\n]*{mark})?[-\d./: T]+(?:{mark}[\d.]*(?:{mark}|\n|$)|\n)")
+    return any(data_row.search(cell) for cell in cells)
+
+
+def _find_delimiter(text: str) -> str:
+    lines = [line for line in text[:1_000_000].split("\n", 400)[:400] if line.strip()]
+    lines = [line for line in lines if not line.startswith("#")] or lines
+    best, best_share = _NO_DELIMITER, 0.0
+    # A comma also serves inside numbers and sentences, so it has to be clearly better.
+    for delimiter, handicap in (("\t", 1.0), (";", 1.0), ("|", 0.99), (",", 0.8)):
+        widths = Counter(len(cells) for cells in _try_split(lines, delimiter))
+        width, count = max(
+            ((w, c) for w, c in widths.items() if w > 1), key=lambda pair: pair[1], default=(1, 0)
+        )
+        share = handicap * count / max(widths.total(), 1)
+        if share > best_share and (count > 1 or len(lines) <= 2):
+            best, best_share = delimiter, share
+    numeric = [line for line in lines if re.fullmatch(r"[-+\d\s.,:/eE]+", line)]
+    if best == "," and "," not in lines[0] and len(numeric) == len(lines) - 1:
+        if all(re.fullmatch(r"\s*-?[\d.]+(,\d+([eE].\d+)?)?\s*", line) for line in numeric):
+            return _NO_DELIMITER  # one column, with decimal commas
+    if best_share < 0.2:
+        spaced = [line for line in lines if re.search(r"\S\s+[-+.]?\d\S*\s*$", line)]
+        grouped = all(re.fullmatch(r"\s*\d{1,3}(\s\d{3})+\s*", line) for line in spaced)
+        if len(spaced) >= len(lines) / 2 and not (grouped and len(lines[0].split()) == 1):
+            return " "
+    return best
+
+
+def _try_split(lines: list[str], delimiter: str) -> list[list[str]]:
+    try:
+        return [
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines
+        ]
+    except csv.Error:
+        return []
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, str):
+        return value
+    if value is None or value != value:
+        return ""
+    if isinstance(value, date):
+        return value
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else str(value)
+
+
+def _from_workbook(source: Source, sheet: str | int | None) -> Records:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(source.content)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+                raise InputError(f"{source.name} unpacks to over 2 GB. Save the sheet as CSV.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles, which are not read
+            book = openpyxl.load_workbook(
+                io.BytesIO(source.content), read_only=True, data_only=True
+            )
+            page = _choose_sheet(source.name, book.worksheets, sheet)
+            page.reset_dimensions()  # some writers declare a wrong size
+            rows = [[_cell(value) for value in row] for row in page.iter_rows(values_only=True)]
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl raises many kinds on a damaged file
+        raise InputError(
+            f"{source.name} is not a readable .xlsx workbook ({error}). "
+            "Unpack it if it is an archive; otherwise save it as .xlsx or CSV."
+        ) from None
+    name = f"{source.name}, sheet {page.title!r}" if len(book.worksheets) > 1 else source.name
+    return Records(name, lambda: enumerate(rows, 1))
+
+
+def _choose_sheet(name: str, pages: list[Any], sheet: str | int | None) -> Any:
+    titles = [page.title for page in pages]
+    if sheet is None:
+        for page in pages:
+            page.reset_dimensions()
+        used = (p for p in pages if p.sheet_state == "visible" and any(map(any, p.values)))
+        first = list(islice(used, 2))
+        if len(first) < 2:
+            return (first or pages)[0]
+        raise InputError(f"{name} has several sheets: {listing(titles)}. Name one with `sheet`.")
+    for page in pages:
+        if fold(page.title) == fold(sheet):
+            return page
+    if isinstance(sheet, int) and 1 <= sheet <= len(pages):
+        return pages[sheet - 1]
+    raise InputError(
+        f"{name} has no sheet {sheet!r}.{suggestion(sheet, titles)} Its sheets: {listing(titles)}."
+    )
+
+
+def _from_frame(frame: Any) -> Records:
+    import pandas as pd
+
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"A table is a path or a DataFrame, not {type(frame).__name__}.")
+    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+        unnamed = "date" if isinstance(frame.index, pd.DatetimeIndex) else ""
+        names = [name or unnamed for name in frame.index.names]
+        if not any(name in frame.columns for name in names):
+            frame = frame.reset_index(names=names, allow_duplicates=True)
+
+    def scan() -> Iterator[Record]:
+        yield 0, [_cell(name) for name in frame.columns]
+        for start in range(0, len(frame), 20_000):
+            columns = []
+            for _, column in frame.iloc[start : start + 20_000].items():
+                codes, distinct = pd.factorize(column.astype(str) if _nested(column) else column)
+                cells = [*map(_cell, distinct), ""]  # a missing cell has the code -1
+                columns.append([cells[code] for code in codes.tolist()])
+            yield from enumerate(zip(*columns, strict=True), start + 1)
+
+    return Records("the DataFrame", scan, is_frame=True)
+
+
+def _nested(column: Any) -> bool:
+    return column.dtype == object and any(type(value).__hash__ is None for value in column)

@@ -1,0 +1,135 @@
+"""The tables that epiplan writes, and plans read back from them or written by hand."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.tables.cells import listing
+from epiplan.tables.source import AnySource
+from epiplan.tables.table import Table
+from epiplan.tables.times import parse_times, time_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
+_NOT_PLAIN_TEXT = re.compile(
+    r"[=+\-@'\s＝＋－＠]|[\d.][\d.,:/eE+\-% T]*$|(?i:true|false|inf|nan)$|$"
+)
+_NUMBER = re.compile(r"-?(\d+\.?\d*(e[-+]?\d+)?|inf)")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d+)?)?")
+
+
+def _guard(text: str) -> str:
+    return f"'{text}" if _NOT_PLAIN_TEXT.match(text) else text
+
+
+def write_csv(frame: pd.DataFrame) -> bytes:
+    """The frame as UTF-8 CSV, without its index.
+
+    Text that a spreadsheet would not keep as text gets a leading apostrophe.
+    """
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)  # it quotes a lone \r only if \r is part of the line end
+    writer.writerow(_guard(str(name)) for name in frame.columns)
+    writer.writerows(zip(*(_texts(column) for _, column in frame.items()), strict=True))
+    text = buffer.getvalue()
+    # Excel takes a file with no byte-order mark for the local code page.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def _texts(column: pd.Series) -> list[str]:
+    import pandas as pd
+
+    if column.dtype.kind == "f":
+        values = column.to_numpy(dtype=float, na_value=np.nan).tolist()
+        return [repr(value) if value == value else "" for value in values]
+    codes, distinct = pd.factorize(column)
+    if column.dtype.kind == "M":
+        texts = list(distinct.astype(str))
+    else:
+        texts = [_guard(value) if isinstance(value, str) else str(value) for value in distinct]
+    texts.append("")  # a missing cell has the code -1
+    return [texts[code] for code in codes.tolist()]
+
+
+def read_own_csv(content: bytes) -> pd.DataFrame:
+    """The frame that `write_csv` was given. Dates come back in pandas' default resolution."""
+    import pandas as pd
+
+    try:
+        header, *rows = csv.reader(io.StringIO(content.decode("utf-8-sig"), newline=""))
+        columns = list(zip(header, *rows, strict=True))
+        frame = pd.DataFrame({at: _restore(cells[1:]) for at, cells in enumerate(columns)})
+    except (ValueError, csv.Error):
+        raise InputError("A result table is damaged or was re-saved. Run the job again.") from None
+    frame.columns = pd.Index([name.removeprefix("'") for name in header])
+    return frame
+
+
+def _restore(cells: tuple[str, ...]) -> Any:
+    import pandas as pd
+
+    distinct = set(cells)
+    present = distinct - {""}
+    if distinct and distinct <= {"True", "False"}:
+        return np.array([cell == "True" for cell in cells])
+    if distinct and all(re.fullmatch(r"-?\d{1,18}", cell) for cell in distinct):
+        return np.array([int(cell) for cell in cells], dtype=np.int64)
+    if all(map(_NUMBER.fullmatch, present)):
+        return np.array([float(cell or "nan") for cell in cells])
+    if all(map(_DATE.fullmatch, present)):
+        return pd.to_datetime([cell or None for cell in cells], format="ISO8601")
+    values: dict[str, Any] = {"": None, "True": True, "False": False}
+    for cell in present - values.keys():
+        values[cell] = float(cell) if _NUMBER.fullmatch(cell) else cell.removeprefix("'")
+    return [values[cell] for cell in cells]
+
+
+def read_plan(
+    source: AnySource, *, prefer_dates: bool = False
+) -> tuple[np.ndarray, bool, dict[str, np.ndarray]]:
+    """A plan's sorted times, whether they are dates, and its other columns by name.
+
+    Of a `time` and a `date` column, `time` is used unless `prefer_dates`.
+    """
+    table = Table(source, expect=["time", "date"])
+    clocks = [table.find(name) for name in ("time", "date") if table.matches(name)]
+    if not clocks:
+        raise InputError(
+            f"{table.name}: a plan needs a column 'time' or 'date', and one for each control. "
+            f"It has {listing(table.header)}."
+        )
+    names = [name for at, name in enumerate(table.header) if name and at not in clocks]
+    controls = {name: table.find(name) for name in names}
+    columns = table.load([*clocks, *controls.values()])
+    clock = columns[clocks[-1 if prefer_dates else 0]]
+    times = parse_times(table, [clock])
+    if (blank := np.isnan(times)).any():
+        raise clock.error(clock.codes[blank.argmax()], "is not a time. Fill it in.")
+    order = np.argsort(times, kind="stable")
+    times = times[order]
+    if (repeats := np.flatnonzero(times[1:] == times[:-1])).size:
+        first, second = clock.rows[order[repeats[0] : repeats[0] + 2]]
+        raise InputError(
+            f"{table.name}: rows {first} and {second} are both for "
+            f"{time_text(times[repeats[0]])}. Keep one."
+        )
+    plan = {}
+    for name, at in controls.items():
+        values = table.numbers(columns[at])
+        if (blank := np.isnan(values)).any():
+            raise columns[at].error(
+                columns[at].codes[blank.argmax()], "is not a value. Write 0 for no action."
+            )
+        plan[name] = values[order]
+    dated = times.dtype.kind == "M"
+    if dated and (times == times.astype("datetime64[D]")).all():
+        times = times.astype("datetime64[D]")
+    return times, dated, plan

@@ -1,0 +1,235 @@
+"""The table among a file's rows: its header, its columns, and the rows that `where` keeps."""
+
+from __future__ import annotations
+
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.tables.cells import Cell, Column, fold, is_missing, listing, suggestion, text_of
+from epiplan.tables.dates import is_date
+from epiplan.tables.numbers import is_number, parse_numbers
+from epiplan.tables.records import Record, open_records
+from epiplan.tables.source import AnySource
+
+Where = Mapping[str, object] | None
+
+_FOOTNOTE = re.compile(
+    r"(sources?|notes?|quelle|stand|fonte|fuente|bron|data as of|(last )?updated|generated|exported)"
+    r"\b.*[: ]|[*†‡©¹²³]+\s*\w|[(\[]\w[)\]]\s",
+    re.IGNORECASE,
+)
+
+
+def filled(cells: Sequence[Cell]) -> list[int]:
+    """The positions of the cells that are not blank."""
+    return [i for i, cell in enumerate(cells) if cell != "" and text_of(cell)]
+
+
+def is_comment(cells: Sequence[Cell]) -> bool:
+    first = cells[0] if cells else ""
+    return isinstance(first, str) and first.startswith("#") and not _is_error_value(first)
+
+
+def _is_error_value(text: str) -> bool:
+    return is_missing(text) or re.fullmatch(r"#[A-Z/0]+[!?]|###+", text) is not None
+
+
+def is_remark(cells: Sequence[Cell], width: int) -> bool:
+    """Whether a row is a title or a footnote, in a table `width` cells wide."""
+    used = filled(cells)
+    first = text_of(cells[used[0]])
+    if _FOOTNOTE.match(first):
+        return len(used) < width or ":" in first or not any(map(is_number, cells))
+    lone = len(used) == 1 and used[0] == 0 and (width > 1 or first.count(" ") > 2)
+    return lone and bool(re.search(r"[^\W\d]{3}|^[-=_]{4,}", first)) and not is_date(first)
+
+
+class Table:
+    """A source with its header found. `expect` names columns that help to find it."""
+
+    def __init__(
+        self,
+        source: AnySource,
+        sheet: str | int | None = None,
+        expect: Iterable[str] = (),
+        decimal: str | None = None,
+    ) -> None:
+        if decimal not in (None, ".", ","):
+            raise InputError(f'`decimal` is "." or ",", not {decimal!r}.')
+        self.records = open_records(source, sheet)
+        self.name = self.records.name
+        self.decimal = decimal
+        self.notes: list[str] = []
+        head = list(islice((r for r in self.records.scan() if any(c != "" for c in r[1])), 300))
+        head = [record for record in head if filled(record[1])]
+        if not head:
+            raise InputError(f"{self.name} is empty.")
+        found = head[0] if self.records.is_frame else _find_header(head, set(map(fold, expect)))
+        self.header_row, self.header_cells = found
+        self.header = [text_of(cell) for cell in self.header_cells[: filled(found[1])[-1] + 1]]
+        if is_comment(self.header) and len(self.header[0]) > 1 and not self.records.is_frame:
+            self.header[0] = self.header[0].lstrip("# ")
+        self.sample = [c for row, c in head if row > self.header_row and not is_comment(c)]
+
+    def matches(self, name: str) -> list[int]:
+        """The columns called `name`: exactly, or else loosely."""
+        if not isinstance(name, str | int):
+            raise InputError(f"{self.name}: a column is named by text, not by {name!r}.")
+        for key in (text_of, fold, lambda text: re.sub(r"[ .\-#]", "", fold(text))):
+            wanted = key(name)
+            if found := [i for i, title in enumerate(self.header) if key(title) == wanted]:
+                return found
+        return []
+
+    def find(self, name: str) -> int:
+        found = self.matches(name)
+        if len(found) > 1:
+            raise InputError(
+                f"{self.name}, row {self.header_row}: columns {found[0] + 1} and {found[1] + 1} "
+                f"are both called {name!r}. Rename one."
+            )
+        if not found:
+            raise InputError(
+                f"{self.name} has no column {name!r}.{suggestion(name, self.header)} "
+                f"The header (row {self.header_row}) has {listing(self.header, 25)}."
+            )
+        return found[0]
+
+    def body(self) -> Iterator[Record]:
+        """The rows of data, each at least as wide as the header."""
+        width, length = len(self.header), len(self.header_cells)
+        plain: set[Cell] = set()  # first cells already known to start a row of data
+        short = []
+        for record in self.records.scan():
+            row, cells = record
+            if row <= self.header_row or not cells:
+                continue
+            if len(cells) == width and cells[0] in plain and (cells[-1] != "" or cells[1] != ""):
+                yield record
+                continue
+            first = cells[0]
+            ordinary = not isinstance(first, str) or first[:1].isdigit()
+            if not self.records.is_frame and not (ordinary and len(cells) == width and cells[-1]):
+                used = filled(cells)
+                if not used or is_comment(cells) or is_remark(cells, width):
+                    continue
+                if [text_of(cell) for cell in cells[:width]] == self.header:
+                    continue
+                self._check_width(row, cells, used[-1] + 1, length)
+            if len(cells) < width:
+                short.append(row)
+                cells = [*cells, *[""] * (width - len(cells))]
+            if first != "" and len(plain) < 100_000:
+                plain.add(first)
+            yield row, cells
+        if short and self.records.delimiter:
+            self.note(f"{rows_text(short)}: fewer cells than the header; the last count as blank.")
+
+    def _check_width(self, row: int, cells: Sequence[Cell], extent: int, length: int) -> None:
+        if self.records.delimiter is None or len(cells) <= length:
+            return
+        usual = Counter(map(len, self.sample)).most_common(1)[0][0] if self.sample else length
+        split_number = len(cells) > usual and re.search(r"\d,\d{3},", ",".join(map(str, cells)))
+        if extent > length or (split_number and self.records.delimiter == ","):
+            raise InputError(
+                f"{self.name}, row {row} has {len(cells)} cells, but the header (row "
+                f"{self.header_row}) has {length}. If a number or a name holds the separator "
+                f"{self.records.delimiter!r}, put it in quotation marks."
+            )
+
+    def load(self, positions: Iterable[int]) -> dict[int, Column]:
+        """These columns alone, in one pass."""
+        seen: dict[int, dict[Cell, int]] = {position: {} for position in positions}
+        codes = {position: array("i") for position in seen}
+        numbers = array("i")
+        body = self.body()
+        while chunk := list(islice(body, 256)):
+            numbers.extend([row for row, _ in chunk])
+            for at, known in seen.items():
+                codes[at].extend([known.setdefault(cells[at], len(known)) for _, cells in chunk])
+        if not numbers:
+            raise InputError(f"{self.name} has no rows below its header (row {self.header_row}).")
+        rows = np.array(numbers)
+        return {
+            at: Column(self.name, self.header[at], list(known), np.array(codes[at]), rows)
+            for at, known in seen.items()
+        }
+
+    def select(
+        self, positions: Iterable[int], where: Where
+    ) -> tuple[dict[int, Column], np.ndarray]:
+        """These columns, whole, and a mask of the rows that `where` keeps."""
+        if where is not None and not isinstance(where, Mapping):
+            raise InputError(f'{self.name}: write `where` as {{ region = "North" }}.')
+        conditions = [(self.find(name), wanted) for name, wanted in (where or {}).items()]
+        columns = self.load([*positions, *(at for at, _ in conditions)])
+        keep = np.ones(len(next(iter(columns.values())).rows), dtype=bool)
+        for at, wanted in conditions:
+            keep &= rows_holding(columns[at], wanted)
+        if not keep.any():
+            raise InputError(f"{self.name}: no row meets all of where = {where}. Drop a condition.")
+        return columns, keep
+
+    def numbers(self, column: Column) -> np.ndarray:
+        """A value per row, NaN where it is missing."""
+        others = (cell for cells in self.sample for cell in cells)
+        return parse_numbers(column, self.decimal, self.records.delimiter, others)
+
+    def note(self, text: str) -> None:
+        if (note := f"{self.name}, {text}") not in self.notes:
+            self.notes.append(note)
+
+
+def _find_header(head: list[Record], expected: set[str]) -> Record:
+    def score(record: Record) -> tuple[int, int]:
+        names = {fold(cell).lstrip("# ") for cell in record[1]}
+        return len(expected & names), len(filled(record[1]))
+
+    rows = [record for record in head if not is_comment(record[1])] or head
+    usual = Counter(len(filled(cells)) for _, cells in rows[len(rows) // 3 :]).most_common(1)[0][0]
+    wide_enough = max(min(usual, 2), usual - 1 if usual < 8 else usual * 3 // 4)
+    first = next(record for record in rows if len(filled(record[1])) >= wide_enough)
+    named = max(head, key=score) if expected else first
+    return named if score(named)[0] > score(first)[0] else first
+
+
+def rows_holding(column: Column, wanted: object) -> np.ndarray:
+    """A mask of the rows that hold `wanted`, or any of a list."""
+    choices = list(wanted) if isinstance(wanted, list | tuple | set | frozenset) else [wanted]
+    keys = [_key(cell) for cell in column.distinct]
+    hit = np.zeros(len(keys), dtype=bool)
+    for choice in choices:
+        key = _key(choice)
+        found = [code for code, other in enumerate(keys) if other == key]
+        if not found:
+            raise InputError(
+                f"{column.file}: no row has {choice!r} in column {column.name!r}."
+                f"{suggestion(choice, column.distinct[:5000])} It holds {listing(column.distinct)}."
+            )
+        hit[found] = True
+    return hit[column.codes]
+
+
+def _key(cell: object) -> str:
+    """Codes lose their leading zeros in a spreadsheet, and dates gain a midnight."""
+    text = fold(cell).removesuffix(" 00:00:00")
+    whole = re.fullmatch(r"0*(\d+?)(\.0+)?", text)
+    return whole[1] if whole and len(whole[2] or "") < 4 else text
+
+
+def rows_text(rows: Sequence[int] | np.ndarray) -> str:
+    shown = ", ".join(str(row) for row in rows[:5])
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return f"row{'s' if len(rows) > 1 else ''} {shown}{more}"
+
+
+def as_names(names: str | Sequence[str] | None) -> list[str]:
+    if names is None:
+        return []
+    return list(names) if isinstance(names, list | tuple) else [str(names)]
