@@ -12,7 +12,7 @@ Expressions come at two levels:
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import casadi as ca
@@ -138,6 +138,15 @@ class ChanceLimit:
     during: Window
 
 
+@dataclass(frozen=True)
+class Transfer:
+    """The states that one element of `Model.flows` leaves and enters. None is the outside."""
+
+    name: str
+    source: str | None
+    target: str | None
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     # Every `step`, the end time, and each time at which a control's period or window, or a
@@ -162,3 +171,10 @@ class Model:
     limits: tuple[Limit, ...]
     chance_limits: tuple[ChanceLimit, ...]
     warnings: tuple[str, ...] = ()
+    # Derived values that are summary expressions.
+    summary_outputs: Mapping[str, ca.SX] = field(default_factory=dict)
+    # The outputs of either kind that use `final`: only their value at the end time is meant.
+    final_outputs: frozenset[str] = frozenset()
+    # Sample expressions of the scalar parameters and of the elements of vector ones.
+    parameters: Mapping[str, ca.SX] = field(default_factory=dict)
+    transfers: tuple[Transfer, ...] = ()

@@ -1,0 +1,41 @@
+"""Text to a checked expression tree, with errors that point into the text."""
+
+from epiplan.expressions.parser import is_name, parse
+from epiplan.expressions.text import suggestion, to_text
+from epiplan.expressions.tree import (
+    Call,
+    Chain,
+    Comparison,
+    Expression,
+    Index,
+    Items,
+    Logic,
+    Name,
+    Negation,
+    Node,
+    Number,
+    Power,
+    Text,
+    walk,
+)
+
+__all__ = [
+    "Call",
+    "Chain",
+    "Comparison",
+    "Expression",
+    "Index",
+    "Items",
+    "Logic",
+    "Name",
+    "Negation",
+    "Node",
+    "Number",
+    "Power",
+    "Text",
+    "is_name",
+    "parse",
+    "suggestion",
+    "to_text",
+    "walk",
+]

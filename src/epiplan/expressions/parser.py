@@ -1,0 +1,226 @@
+"""A recursive-descent parser. Nothing is ever passed to `eval`."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from epiplan.errors import InputError
+from epiplan.expressions import tree
+from epiplan.expressions.tree import Expression, Node, Span, pointed_error
+
+MAX_LENGTH = 100_000
+MAX_NESTING = 40
+
+_NAME = r"[^\W\d][\w\u0300-\u036f]*"
+_TOKEN = re.compile(
+    rf"""(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<name>{_NAME})
+      | (?P<text>"[^"]*"|'[^']*')
+      | (?P<symbol>\*\*|<=|>=|==|!=|[-+*/@^<>=(),\[\]≤≥−×·])
+      | (?P<stray>\S)""",
+    re.VERBOSE,
+)
+_KEYWORDS = ("and", "or")
+_SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "−": "-", "×": "*", "·": "*"}
+_RELATIONS = ("<=", ">=", "<", ">", "==")
+_HINTS = {
+    **dict.fromkeys("“”‘’", "this is a curly quote; use a straight one"),
+    **dict.fromkeys("\"'", "this quote is never closed"),
+    **dict.fromkeys("–—", "this is a dash; use a minus sign, -"),
+    **dict.fromkeys("{}", "use round brackets in an expression"),
+    "%": "write a percentage as a fraction, such as 0.05",
+    "&": "write 'and' to join conditions",
+    "|": "write 'or' to join conditions",
+    "=": "compare with <=, >= or ==",
+    "!=": "compare with <=, >= or ==",
+    ",": "unexpected comma; write numbers like 1234.5",
+    ")": "unexpected ')': a value is missing before it, or it was never opened",
+}
+
+
+class _Token(NamedTuple):
+    kind: str  # number, name, text, stray, end, or the symbol itself
+    text: str
+    span: Span
+
+
+def is_name(text: str) -> bool:
+    return re.fullmatch(_NAME, text) is not None and text not in _KEYWORDS
+
+
+def parse(text: str, place: str = "expression", start: int = 0) -> Expression:
+    """Parse `text` from `start` on. Errors begin with `place`."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(
+            f"{place}: the expression has {len(text):,} characters and the limit is "
+            f"{MAX_LENGTH:,}. Name its parts in [derived]."
+        )
+    parser = _Parser(text, place, start)
+    root = parser.disjunction()
+    if parser.next.kind != "end":
+        raise parser.unexpected("an operator")
+    return Expression(text, place, root)
+
+
+def _tokens(text: str, start: int) -> list[_Token]:
+    tokens = []
+    for match in _TOKEN.finditer(text, start):
+        kind, word = str(match.lastgroup), match.group()
+        if kind == "symbol" or word in _KEYWORDS:
+            kind = _SPELLINGS.get(word, word)
+        tokens.append(_Token(kind, word, match.span()))
+    return [*tokens, _Token("end", "", (len(text.rstrip()), len(text.rstrip()) + 1))]
+
+
+class _Parser:
+    def __init__(self, text: str, place: str, start: int) -> None:
+        self.text, self.place = text, place
+        self.tokens = _tokens(text, start)
+        self.position = 0
+        self.depth = 0
+
+    @property
+    def next(self) -> _Token:
+        return self.tokens[self.position]
+
+    def take(self) -> _Token:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def since(self, first: _Token) -> Span:
+        return first.span[0], self.tokens[self.position - 1].span[1]
+
+    def error(self, span: Span, message: str) -> InputError:
+        return pointed_error(self.place, self.text, span, message)
+
+    def unexpected(self, wanted: str) -> InputError:
+        token = self.next
+        if token.kind == "end":
+            message = f"the expression ends where {wanted} should follow"
+        elif token.kind in ("name", "number", "("):
+            message = f"expected {wanted} before {token.text!r}; to multiply, write *"
+        else:
+            message = _HINTS.get(token.text, f"expected {wanted}, not {token.text!r}")
+        return self.error(token.span, message)
+
+    def close(self, opening: _Token, closing: str) -> None:
+        if self.next.kind == "end":
+            raise self.error(opening.span, f"this bracket is never closed; add {closing!r}")
+        if self.next.kind != closing:
+            raise self.unexpected(f"an operator or {closing!r}")
+        self.take()
+
+    def joined(
+        self,
+        operand: Callable[[], Node],
+        kinds: tuple[str, ...],
+        make: Callable[[Span, tuple[Node, ...], tuple[str, ...]], Node],
+    ) -> Node:
+        first, operands, operators = self.next, [operand()], []
+        while self.next.kind in kinds:
+            operators.append(self.take().kind)
+            operands.append(operand())
+        if not operators:
+            return operands[0]
+        return make(self.since(first), tuple(operands), tuple(operators))
+
+    def disjunction(self) -> Node:
+        return self.joined(self.conjunction, ("or",), _logic)
+
+    def conjunction(self) -> Node:
+        return self.joined(self.comparison, ("and",), _logic)
+
+    def comparison(self) -> Node:
+        return self.joined(self.sum, _RELATIONS, tree.Comparison)
+
+    def sum(self) -> Node:
+        return self.joined(self.product, ("+", "-"), tree.Chain)
+
+    def product(self) -> Node:
+        return self.joined(self.factor, ("*", "/", "@"), tree.Chain)
+
+    def factor(self) -> Node:
+        first = self.next
+        if self.depth > MAX_NESTING:
+            raise self.error(
+                first.span,
+                f"nesting is limited to {MAX_NESTING} levels. Name the inner parts in [derived].",
+            )
+        self.depth += 1
+        if first.kind in ("+", "-"):
+            self.take()
+            node = self.factor()
+            if first.kind == "-":
+                node = tree.Negation(self.since(first), (node,))
+        else:
+            node = self.atom()
+            if self.next.kind == "[":
+                labels = self.labels()
+                node = tree.Index(self.since(first), (node,), labels)
+            if self.next.kind == "^":
+                self.take()
+                exponent = self.factor()
+                node = tree.Power(self.since(first), (node, exponent))
+        self.depth -= 1
+        return node
+
+    def atom(self) -> Node:
+        if self.next.kind not in ("number", "text", "name", "(", "["):
+            raise self.unexpected("a number or a name")
+        token = self.take()
+        if token.kind == "number":
+            if math.isinf(float(token.text)):
+                raise self.error(token.span, "this number is too large; the limit is 1e308")
+            return tree.Number(token.span, float(token.text))
+        if token.kind == "text":
+            return tree.Text(token.span, token.text[1:-1])
+        if token.kind == "(":
+            inner = self.disjunction()
+            self.close(token, ")")
+            return inner
+        if token.kind == "[":
+            items, _ = self.arguments(token, "]")
+            return tree.Items(self.since(token), items)
+        if self.next.kind == "(":
+            operands, keywords = self.arguments(self.take(), ")")
+            return tree.Call(self.since(token), operands, token.text, keywords)
+        return tree.Name(token.span, token.text)
+
+    def arguments(
+        self, opening: _Token, closing: str
+    ) -> tuple[tuple[Node, ...], tuple[tuple[str, Node], ...]]:
+        operands: list[Node] = []
+        keywords: dict[str, Node] = {}
+        while self.next.kind not in (closing, "end"):
+            token = self.next
+            if closing == ")" and token.kind == "name" and self.tokens[self.position + 1][0] == "=":
+                if token.text in keywords:
+                    raise self.error(token.span, f"{token.text} is given twice; remove one")
+                self.position += 2
+                keywords[token.text] = self.disjunction()
+            elif keywords:
+                raise self.error(token.span, "put arguments without a name before those with one")
+            else:
+                operands.append(self.disjunction())
+            if self.next.kind != ",":
+                break
+            self.take()
+        self.close(opening, closing)
+        return tuple(operands), tuple(keywords.items())
+
+    def labels(self) -> tuple[str, ...]:
+        opening, labels = self.next, []
+        while self.next is opening or self.next.kind == ",":
+            self.take()
+            if self.next.kind not in ("text", "name", "number"):
+                raise self.unexpected("a group's name in quotes")
+            labels.append(self.take().text)
+        self.close(opening, "]")
+        return tuple(label[1:-1] if label[0] in "\"'" else label for label in labels)
+
+
+def _logic(span: Span, operands: tuple[Node, ...], operators: tuple[str, ...]) -> Node:
+    return tree.Logic(span, operands, operators[0])

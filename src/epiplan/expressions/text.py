@@ -1,0 +1,81 @@
+"""Trees back to text, and suggestions for misspelt words."""
+
+from __future__ import annotations
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+
+from epiplan.expressions import tree
+from epiplan.expressions.tree import Node
+
+_OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
+_MAX_LISTED = 15
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence offering the nearest of `known`, or else listing them."""
+    choices = list(known)
+    folded = {_fold(choice): choice for choice in choices}
+    if nearest := difflib.get_close_matches(_fold(word), folded, n=1):
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    if not choices:
+        return "None is defined."
+    more = ", ..." if len(choices) > _MAX_LISTED else "."
+    return f"Choose from: {', '.join(choices[:_MAX_LISTED])}{more}"
+
+
+def _fold(word: str) -> str:
+    return unicodedata.normalize("NFKC", word).casefold()
+
+
+def to_text(node: Node) -> str:
+    """Text that parses back to the same tree."""
+    match node:
+        case tree.Number():
+            return repr(node.value).removesuffix(".0")
+        case tree.Name():
+            return node.name
+        case tree.Text():
+            return _quoted(node.value)
+        case tree.Items():
+            return f"[{', '.join(map(to_text, node.operands))}]"
+        case tree.Call():
+            named = [f"{key}={to_text(value)}" for key, value in node.keywords]
+            return f"{node.function}({', '.join([*map(to_text, node.operands), *named])})"
+        case tree.Index():
+            inner = node.operands[0]
+            target = f"({to_text(inner)})" if isinstance(inner, tree.Index) else _at(inner, _ATOM)
+            return f"{target}[{', '.join(map(_quoted, node.labels))}]"
+        case tree.Negation():
+            return "-" + _at(node.operands[0], _SIGN)
+        case tree.Power():
+            return f"{_at(node.operands[0], _ATOM)}^{_at(node.operands[1], _SIGN)}"
+        case tree.Logic():
+            return f" {node.operator} ".join(_at(x, _binding(node) + 1) for x in node.operands)
+    assert isinstance(node, tree.Chain | tree.Comparison)
+    first, *rest = (_at(operand, _binding(node) + 1) for operand in node.operands)
+    return first + "".join(f" {op} {text}" for op, text in zip(node.operators, rest, strict=True))
+
+
+def _quoted(text: str) -> str:
+    return f"'{text}'" if '"' in text else f'"{text}"'
+
+
+def _at(node: Node, binding: int) -> str:
+    return to_text(node) if _binding(node) >= binding else f"({to_text(node)})"
+
+
+def _binding(node: Node) -> int:
+    match node:
+        case tree.Logic():
+            return _OR if node.operator == "or" else _AND
+        case tree.Comparison():
+            return _COMPARISON
+        case tree.Chain():
+            return _SUM if node.operators[0] in "+-" else _PRODUCT
+        case tree.Negation():
+            return _SIGN
+        case tree.Power():
+            return _POWER
+    return _ATOM

@@ -1,0 +1,133 @@
+"""The nodes of an expression. Sums and products are flat, so long ones stay shallow."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from epiplan.errors import InputError
+
+Span = tuple[int, int]
+_CONTEXT = 45  # characters shown on each side of a fault
+
+
+@dataclass(frozen=True)
+class Node:
+    span: Span = field(compare=False, repr=False)
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return ()
+
+
+@dataclass(frozen=True)
+class Number(Node):
+    value: float
+
+
+@dataclass(frozen=True)
+class Name(Node):
+    name: str
+
+
+@dataclass(frozen=True)
+class Text(Node):
+    value: str
+
+
+@dataclass(frozen=True)
+class _Branch(Node):
+    operands: tuple[Node, ...]
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return self.operands
+
+
+@dataclass(frozen=True)
+class Items(_Branch):
+    """A list in square brackets."""
+
+
+@dataclass(frozen=True)
+class Negation(_Branch):
+    """Minus its one operand."""
+
+
+@dataclass(frozen=True)
+class Power(_Branch):
+    """The first operand raised to the second."""
+
+
+@dataclass(frozen=True)
+class Chain(_Branch):
+    """Operands joined from the left by `+ -`, or by `* / @`."""
+
+    operators: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Comparison(_Branch):
+    """`a <= b`, or a chain such as `a <= x <= b`."""
+
+    operators: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Logic(_Branch):
+    operator: str  # "and" or "or"
+
+
+@dataclass(frozen=True)
+class Index(_Branch):
+    """Its one operand at the groups that `labels` name."""
+
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Call(_Branch):
+    function: str
+    keywords: tuple[tuple[str, Node], ...] = ()
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return self.operands + tuple(value for _, value in self.keywords)
+
+
+def walk(root: Node) -> Iterator[Node]:
+    """Every node, in reading order."""
+    pending = [root]
+    while pending:
+        node = pending.pop()
+        yield node
+        pending.extend(reversed(node.children))
+
+
+def pointed_error(place: str, text: str, span: Span, message: str) -> InputError:
+    """An error that shows the text around `span` with carets beneath it."""
+    start, end = span[0], min(span[1], span[0] + 2 * _CONTEXT)
+    first, last = max(0, start - _CONTEXT), end + _CONTEXT
+    lead = "..." if first else ""
+    shown = re.sub(r"[\s\x00-\x1f\x7f]", " ", text[first:last])
+    shown = lead + shown + ("..." if last < len(text) else "")
+    carets = " " * (len(lead) + start - first) + "^" * max(1, end - start)
+    return InputError(f"{place}: {message}\n    {shown}\n    {carets}")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A tree, with the text that it came from and the place where that was written."""
+
+    text: str
+    place: str
+    root: Node
+
+    @cached_property
+    def names(self) -> tuple[Name, ...]:
+        return tuple(node for node in walk(self.root) if isinstance(node, Name))
+
+    def error(self, message: str, node: Node | None = None) -> InputError:
+        return pointed_error(self.place, self.text, (node or self.root).span, message)

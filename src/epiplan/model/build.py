@@ -1,0 +1,258 @@
+"""From a problem to its symbolic model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.expressions import Expression
+from epiplan.model import values
+from epiplan.model.checks import check_initial_values, negative_rate_warnings
+from epiplan.model.grid import make_grid
+from epiplan.model.limits import Constraint, lower_objective
+from epiplan.model.lowering import Lowering, pointing
+from epiplan.model.model import ChanceLimit, Control, Limit, Model, State, Transfer, Window
+from epiplan.model.quantities import Quantities, placed
+from epiplan.model.symbols import Symbols, column, symbols_in
+from epiplan.model.values import Trait, Value, element_names
+from epiplan.problem import MAX_GRID_POINTS, ControlSpec, FlowSpec, Problem, Quantity
+from epiplan.uncertainty import Inputs
+
+
+def build_model(problem: Problem, extra: Mapping[str, str] | None = None) -> Model:
+    """The symbolic model. Each of `extra`, a label and an expression, becomes an output."""
+    return _Builder(problem).build(extra or {})
+
+
+class _Builder:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.labels = problem.groups.labels if problem.groups else ()
+        self.rank = 1 if self.labels else 0
+        self.symbols = Symbols()
+        self.lowering = Lowering(self.symbols, self.labels, problem.derived)
+        self.names = self.lowering.names
+        self.quantities = Quantities(self.lowering, problem.time, problem.draws)
+        self.flows: dict[str, ca.SX] = {}
+        self.transfers: list[Transfer] = []
+        self.outputs: dict[str, ca.SX] = {}
+        self.summary_outputs: dict[str, ca.SX] = {}
+        self.final_outputs: set[str] = set()
+
+    def build(self, extra: Mapping[str, str]) -> Model:
+        problem, symbols = self.problem, self.symbols
+        self.define_parameters()
+        initial = self.define_compartments()
+        controls = [x for spec in problem.controls.values() for x in self.define_control(spec)]
+        compartments = self.define_dynamics(initial)
+        symbols.trace_uncertainty(compartments)
+        self.lowering.in_dynamics = False
+        for name in problem.order.reported:
+            self.names[name] = self.lowering.lower(problem.derived[name])
+        self.report(extra)
+        objective = problem.objective and lower_objective(self.lowering, problem.objective)
+        found = self.lower_constraints()
+        limits = tuple(limit for limit in found if isinstance(limit, Limit))
+
+        # A rewritten total leaves behind means that nothing uses.
+        summaries = [*self.summary_outputs.values(), *(x.argument for x in symbols.aggregates)]
+        summaries += [side for limit in limits for side in (limit.left, limit.right)]
+        used = symbols_in(column([*summaries, *([objective.expression] if objective else [])]))
+        inputs = self.inputs()
+        model = Model(
+            grid=make_grid(problem.time, controls, [limit.during for limit in found]),
+            time=symbols.time,
+            constants=column(ca.vec(value.sx.T) for value in symbols.constants),
+            constant_values=np.concatenate([[], *(x.numbers() for x in symbols.constants)]),
+            signals=tuple(symbols.signals),
+            inputs=inputs,
+            input_symbols=column(symbols.inputs[name] for name in inputs.names),
+            controls=tuple(controls),
+            states=(*compartments, *symbols.totals),
+            peaks=tuple(symbols.peaks),
+            statistics=tuple(x for x in symbols.statistics if x.symbol.element_hash() in used),
+            aggregates=tuple(symbols.aggregates),
+            outputs=self.outputs,
+            flows=self.flows,
+            objective=objective,
+            limits=limits,
+            chance_limits=tuple(limit for limit in found if isinstance(limit, ChanceLimit)),
+            summary_outputs=self.summary_outputs,
+            final_outputs=frozenset(self.final_outputs),
+            parameters={
+                label: element
+                for name in problem.parameters
+                if self.names[name].rank < 2
+                for label, element in self.labelled(name, self.names[name]).items()
+            },
+            transfers=tuple(self.transfers),
+        )
+        check_initial_values(problem, model)
+        warnings = (*self.quantities.warnings, *negative_rate_warnings(problem, model))
+        return replace(model, warnings=problem.warnings + warnings)
+
+    def labelled(self, name: str, value: Value) -> dict[str, ca.SX]:
+        labels = element_names(name, value.rank, self.labels)
+        return dict(zip(labels, value.elements(), strict=True))
+
+    def inputs(self) -> Inputs:
+        """The inputs in the order in which the problem gives them."""
+        problem, marginals = self.problem, self.symbols.marginals
+        places = {name: k for k, name in enumerate(problem.parameters)}
+
+        def position(name: str) -> int:
+            return places.get(name.partition("[")[0].partition(".")[0], len(places))
+
+        names = sorted(self.symbols.inputs, key=position)
+        draws = {name: problem.draws[name] for name in names if name not in marginals}
+        return Inputs({x: marginals[x] for x in names if x in marginals}, draws or None)
+
+    def define_parameters(self) -> None:
+        problem = self.problem
+        if problem.groups and problem.groups.midpoints is not None:
+            self.names[problem.groups.name] = values.literal(np.array(problem.groups.midpoints))
+        for name in problem.order.parameters:
+            place = problem.place("parameters", name)
+            self.names[name] = self.quantities.value(name, problem.parameters[name], place)
+
+    def define_compartments(self) -> dict[str, Value]:
+        """Returns the initial values, which the names stand for until all are known."""
+        problem = self.problem
+        for name in problem.order.compartments:
+            place = problem.place("compartments", name)
+            value = self.quantities.value(f"{name}(0)", problem.compartments[name], place)
+            if value.has(Trait.VARYING):
+                raise InputError(f"{place}: an initial value cannot use t or a time series")
+            with placed(place):
+                self.names[name] = values.spread(value, self.rank, len(self.labels))
+        initial = {name: self.names[name] for name in problem.compartments}
+        if self.labels:
+            self.lowering.has_empty_group = self.has_empty_group(initial)
+        traits = Trait.SAMPLE | Trait.VARYING | (Trait.GROUPED if self.labels else Trait.NONE)
+        for name in initial:
+            elements = list(map(self.symbols.sampled, element_names(name, self.rank, self.labels)))
+            self.names[name] = values.from_elements(elements, self.rank, traits)
+        return initial
+
+    def has_empty_group(self, initial: Mapping[str, Value]) -> bool:
+        """Whether some group starts with nobody in it, whatever the inputs."""
+        constants = self.symbols.constants
+        symbols = [column(ca.vec(x.sx.T) for x in constants), column(self.symbols.inputs.values())]
+        sizes = ca.Function("sizes", symbols, [sum(ca.fabs(x.sx) for x in initial.values())])
+        numbers = np.concatenate([[], *(x.numbers() for x in constants)])
+        return bool((sizes(numbers, 0.618).full() == 0).any())
+
+    def window(self, during: tuple[Quantity, Quantity] | None, place: str) -> Window | None:
+        if during is None:
+            return None
+        first, last = (self.quantities.numbers(end, f"{place}.during")[0] for end in during)
+        return self.problem.time.clip((float(first), float(last)), f"{place}.during")
+
+    def define_control(self, spec: ControlSpec) -> list[Control]:
+        place, time = self.problem.place("controls", spec.name), self.problem.time
+        names = element_names(spec.name, spec.rank, self.labels)
+        numbers = self.quantities.numbers
+        lows = numbers(spec.low, f"{place}.min", spec.rank)
+        highs = numbers(spec.high, f"{place}.max", spec.rank)
+        during = self.window(spec.during, place)
+        if during and during[0] == during[1]:
+            raise InputError(f"{place}.during: the window has no length within [time]; widen it")
+        period = None if spec.period is None else float(numbers(spec.period, f"{place}.period")[0])
+        if period is not None and period * MAX_GRID_POINTS < time.end - time.start:
+            raise InputError(
+                f"{place}.period: {period:g} is too short. It must be above 0 and give at most "
+                f"{MAX_GRID_POINTS:,} periods."
+            )
+        changes: list[float | None] = [None] * len(names)
+        if spec.max_change is not None:
+            changes = numbers(spec.max_change, f"{place}.max_change", spec.rank).tolist()
+        controls = []
+        for name, low, high, change in zip(
+            names, lows.tolist(), highs.tolist(), changes, strict=True
+        ):
+            if low > high:
+                raise InputError(f"{place}: the min of {name}, {low:g}, is above its max, {high:g}")
+            if change is not None and change < 0:
+                raise InputError(f"{place}.max_change: {change:g} is negative; give 0 or more")
+            controls.append(
+                Control(name, self.symbols.new(name), low, high, period, during, change)
+            )
+        elements = [control.symbol for control in controls]
+        self.names[spec.name] = values.from_elements(elements, spec.rank, Trait.VARYING)
+        return controls
+
+    def define_dynamics(self, initial: Mapping[str, Value]) -> list[State]:
+        problem = self.problem
+        for name in problem.order.dynamics:
+            if name in problem.flows:
+                self.names[name] = self.flow_amount(problem.flows[name])
+            else:
+                self.names[name] = self.lowering.lower(problem.derived[name])
+        rates = {x: ca.SX(0) for name in initial for x in self.labelled(name, initial[name])}
+        for name, source in problem.equations.items():
+            rates.update(self.labelled(name, self.at_rank(source, self.rank)))
+        for name, flow in problem.flows.items():
+            amounts = self.labelled(name, self.names[name])
+            sources, targets = (
+                element_names(end, self.names[name].rank, self.labels) if end else None
+                for end in (flow.source, flow.target)
+            )
+            for k, (label, amount) in enumerate(amounts.items()):
+                transfer = Transfer(
+                    label, sources[k] if sources else None, targets[k] if targets else None
+                )
+                if transfer.source:
+                    rates[transfer.source] = rates[transfer.source] - amount
+                if transfer.target:
+                    rates[transfer.target] = rates[transfer.target] + amount
+                self.transfers.append(transfer)
+            self.flows.update(amounts)
+        return [
+            State(label, symbol, start, rates[label], True)
+            for name, value in initial.items()
+            for (label, symbol), start in zip(
+                self.labelled(name, self.names[name]).items(), value.elements(), strict=True
+            )
+        ]
+
+    def flow_amount(self, flow: FlowSpec) -> Value:
+        return self.at_rank(flow.amount, 0 if flow.single_group else self.rank)
+
+    def at_rank(self, source: Expression, rank: int) -> Value:
+        with pointing(source):
+            return values.spread(self.lowering.lower(source), rank, len(self.labels))
+
+    def report(self, extra: Mapping[str, str]) -> None:
+        problem = self.problem
+        for name in (*problem.compartments, *problem.derived):
+            value = self.names[name]
+            if value.has(Trait.FINAL) and value.has(Trait.VARYING):
+                raise problem.derived[name].error(
+                    "this mixes final(...), which is known only at the end, with terms that "
+                    "change over time. Put final(...) around those too."
+                )
+            if value.rank < 2:
+                self.output(name, value)
+            if value.rank == 1 and not value.has(Trait.SUMMARY):
+                self.output(name, Value(ca.sum1(value.sx), 0, value.traits))
+        for label, text in extra.items():
+            self.output(label, self.lowering.lower(problem.expression(text, label)))
+
+    def output(self, name: str, value: Value) -> None:
+        elements = self.labelled(name, value)
+        (self.summary_outputs if value.has(Trait.SUMMARY) else self.outputs).update(elements)
+        if value.has(Trait.FINAL):
+            self.final_outputs.update(elements)
+
+    def lower_constraints(self) -> list[Limit | ChanceLimit]:
+        time, found = self.problem.time, []
+        for name, spec in self.problem.constraints.items():
+            during = self.window(spec.during, self.problem.place("constraints", name))
+            found += Constraint(
+                self.lowering, spec, during or (time.start, time.end), time.end
+            ).lower()
+        return found

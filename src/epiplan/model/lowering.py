@@ -1,0 +1,263 @@
+"""Expression trees to symbolic values."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epiplan import expressions as ex
+from epiplan.expressions import Expression, Node, to_text
+from epiplan.model import reductions, values
+from epiplan.model.symbols import Symbols
+from epiplan.model.values import Misuse, Trait, Value, apply, elementwise, literal
+from epiplan.problem import ENSEMBLE_FUNCTIONS
+
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul}
+_RELATIONS = {"<=": ca.le, ">=": ca.ge, "<": ca.lt, ">": ca.gt, "==": ca.eq}
+MIRRORED = {"<=": ">=", ">=": "<=", "<": ">", ">": "<", "==": "=="}
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ca, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+    "abs": ca.fabs,
+    "min": lambda *operands: reduce(ca.fmin, operands),
+    "max": lambda *operands: reduce(ca.fmax, operands),
+}
+_LONGEST_RUN = 32  # longer sums are added in pairs, which keeps CasADi's graphs shallow
+_JUST_ABOVE_ZERO = 1e-300  # turns `margin <= 0` into `margin < 0`
+
+
+class Lowering:
+    """Holds what each name stands for, and lowers expressions in those terms."""
+
+    def __init__(
+        self, symbols: Symbols, labels: Sequence[str], definitions: Mapping[str, Expression]
+    ) -> None:
+        self.symbols, self.labels, self.definitions = symbols, labels, definitions
+        self.names: dict[str, Value] = {
+            "t": Value(symbols.time, 0, Trait.VARYING),
+            "pi": literal(math.pi),
+        }
+        self.in_dynamics = True
+        self.has_empty_group = False
+
+    def lower(self, source: Expression, node: Node | None = None) -> Value:
+        node = node or source.root
+        with pointing(source, node):
+            value = self._lower(source, node)
+            if value.number is not None and not value.number.is_regular():
+                raise Misuse(
+                    "this does not come to a finite number. Look for an overflow, or the root "
+                    "or logarithm of a number that is not positive."
+                )
+            return value
+
+    def constant(self, source: Expression, node: Node, what: str) -> Value:
+        value = self.lower(source, node)
+        if value.number is None:
+            raise source.error(f"{what} must be a number, or an expression of constants", node)
+        return value
+
+    def summary(self, source: Expression, node: Node, value: Value) -> Value:
+        with pointing(source, node):
+            return reductions.as_summary(self.symbols, value, to_text(node))
+
+    def _operands(self, source: Expression, nodes: Sequence[Node]) -> list[Value]:
+        """The values of `nodes`, brought to one level."""
+        found = [self.lower(source, node) for node in nodes]
+        if any(value.has(Trait.SUMMARY) for value in found):
+            return [self.summary(source, *pair) for pair in zip(nodes, found, strict=True)]
+        return found
+
+    def _lower(self, source: Expression, node: Node) -> Value:
+        match node:
+            case ex.Number():
+                return literal(node.value)
+            case ex.Name():
+                return self.names[node.name]
+            case ex.Text():
+                raise Misuse('quotes belong around a group\'s name, as in I["old"]; remove these')
+            case ex.Call():
+                return self._call(source, node)
+        operands = self._operands(source, node.children)
+        match node:
+            case ex.Items():
+                return values.stack(operands, len(self.labels))
+            case ex.Index():
+                return self._index(operands[0], node.labels)
+            case ex.Negation():
+                return elementwise(operator.neg, operands)
+            case ex.Power():
+                base, exponent = operands
+                if exponent.number is not None:  # so that x^2 becomes a product
+                    exponent = replace(exponent, sx=ca.SX(exponent.number))
+                return elementwise(ca.power, (base, exponent))
+            case ex.Comparison():
+                pairs = zip(operands, node.operators, operands[1:], strict=False)
+                return elementwise(_ELEMENTWISE["min"], [self._compare(*pair) for pair in pairs])
+            case ex.Logic():
+                for child in node.operands:
+                    if not isinstance(child, ex.Comparison | ex.Logic | ex.Name):
+                        raise source.error(f"'{node.operator}' joins comparisons", child)
+                joint = _ELEMENTWISE["min" if node.operator == "and" else "max"]
+                return elementwise(joint, operands)
+        assert isinstance(node, ex.Chain)
+        if node.operators[0] in "+-" and len(operands) > _LONGEST_RUN:
+            return elementwise(lambda *terms: _pairwise(terms, ("+", *node.operators)), operands)
+        result = operands[0]
+        for sign, operand, child in zip(
+            node.operators, operands[1:], node.operands[1:], strict=True
+        ):
+            with pointing(source, child):
+                if sign == "@":
+                    result = values.matrix_product(result, operand)
+                elif sign == "/":
+                    result = self._divide(result, operand)
+                else:
+                    result = elementwise(_ARITHMETIC[sign], (result, operand))
+        return result
+
+    def _divide(self, top: Value, bottom: Value) -> Value:
+        """Division, in which a share of an empty group is 0."""
+        if bottom.number is None:
+            may_vanish = self.has_empty_group and bottom.has(Trait.GROUPED)
+        else:
+            may_vanish = not bottom.numbers().all()
+            if may_vanish and not bottom.has(Trait.GROUPED):
+                raise Misuse("this divisor is 0")
+        return elementwise(_share if may_vanish else operator.truediv, (top, bottom))
+
+    def _index(self, value: Value, labels: Sequence[str]) -> Value:
+        if value.rank == 0:
+            raise Misuse("this is a single value, so it has no groups to pick from")
+        if len(labels) != value.rank:
+            form = ('x["a"]', 'C["a", "b"]')[value.rank - 1]
+            raise Misuse(f"this is {values.SHAPES[value.rank]}; pick an element as in {form}")
+        for label in labels:
+            if label not in self.labels:
+                raise Misuse(f"there is no group {label!r}. {ex.suggestion(label, self.labels)}")
+        row, column = (*map(self.labels.index, labels), 0)[:2]
+        return apply(lambda x: x[row, column], (value,), 0)
+
+    def _compare(self, left: Value, relation: str, right: Value) -> Value:
+        result = elementwise(_RELATIONS[relation], (left, right))
+        if result.number is not None:
+            return replace(result, sx=ca.SX(result.number))
+        if not self.in_dynamics:
+            return replace(result, traits=result.traits | Trait.JUMP)
+        if right is self.names["t"]:
+            left, relation, right = right, MIRRORED[relation], left
+        if left is not self.names["t"] or right.number is None or right.rank or relation == "==":
+            raise Misuse(
+                "the dynamics can switch only at a known time, as in (t >= 30). For any other "
+                "switch use a smooth step, such as (1 + tanh((x - limit) / width)) / 2."
+            )
+        # As a signal, the switch is a time that the integrator knows to stop at.
+        moment = right.numbers()[0]
+        levels = np.array([0.0, 1.0] if ">" in relation else [1.0, 0.0])
+        times = np.array([moment - max(1.0, abs(moment)), moment])
+        return self.symbols.signal(f"t {relation} {moment:g}", times, levels, "step")
+
+    def _call(self, source: Expression, node: ex.Call) -> Value:
+        function = node.function
+        if self.in_dynamics and function in (*ENSEMBLE_FUNCTIONS, "peak", "final"):
+            raise Misuse(
+                f"{function}(...) cannot drive the dynamics, yet a flow or an equation uses this. "
+                "Keep it for the objective, the constraints and reported values."
+            )
+        if function == "P":
+            margin = self.margin(source, node.operands[0], strict=True)
+            return reductions.statistic(self.symbols, "probability", margin)
+        if function in ENSEMBLE_FUNCTIONS:
+            level = self.level(source, node.operands[1]) if node.operands[1:] else None
+            argument = self.lower(source, node.operands[0])
+            return reductions.statistic(self.symbols, function, argument, level)
+        operands = self._operands(source, node.operands)
+        first = operands[0]
+        if function in _ELEMENTWISE:
+            return elementwise(_ELEMENTWISE[function], operands)
+        if function == "final":
+            return reductions.final(first)
+        if function in ("total", "peak"):
+            names = values.element_names(to_text(node), first.rank, self.labels)
+            return reductions.over_time(self.symbols, function, first, names)
+        if function == "sum":
+            if first.rank == 0:
+                raise Misuse("sum(...) adds over groups, and this has none. Over time, use total.")
+            return apply(lambda x: ca.sum1(ca.sum2(x)), operands, 0)
+        if function == "transpose":
+            if first.rank != 2:
+                raise Misuse("transpose(...) needs a matrix")
+            return apply(ca.transpose, operands, 2)
+        vectors = [values.spread(operand, 1, len(self.labels)) for operand in operands]
+        if not self.labels:
+            raise Misuse(f"{function}(...) needs a [groups] section")
+        if function == "diag":
+            return apply(lambda x: ca.densify(ca.diag(x)), vectors, 2)
+        return apply(lambda a, b: ca.mtimes(a, b.T), vectors, 2)
+
+    def level(self, source: Expression, node: Node) -> float:
+        value = self.constant(source, node, "the level")
+        if value.rank or not 0 < value.numbers()[0] < 1:
+            raise source.error("the level must be one number between 0 and 1, such as 0.95", node)
+        return float(value.numbers()[0])
+
+    def resolved(self, source: Expression, node: Node) -> tuple[Expression, Node]:
+        """Look through names from [derived] to what they stand for."""
+        while isinstance(node, ex.Name) and node.name in self.definitions:
+            source = self.definitions[node.name]
+            node = source.root
+        return source, node
+
+    def margin(self, source: Expression, node: Node, strict: bool = False) -> Value:
+        """A value that is at most 0 just where the condition holds."""
+        source, node = self.resolved(source, node)
+        if isinstance(node, ex.Logic):
+            margins = [self.margin(source, child, strict) for child in node.operands]
+            return elementwise(_ELEMENTWISE["max" if node.operator == "and" else "min"], margins)
+        margins = []
+        for _, left, relation, right in self.inequalities(source, node):
+            margin = elementwise(operator.sub, (left, right) if "<" in relation else (right, left))
+            if strict and "=" not in relation:
+                margin = elementwise(operator.add, (margin, literal(_JUST_ABOVE_ZERO)))
+            margins.append(margin)
+        return elementwise(_ELEMENTWISE["max"], margins)
+
+    def inequalities(self, source: Expression, node: Node) -> list[tuple[str, Value, str, Value]]:
+        """The text, left side, relation and right side of each link of a condition in P(...)."""
+        if not isinstance(node, ex.Comparison) or "==" in node.operators:
+            raise source.error("P(...) needs an inequality, as in P(I <= 0.1)", node)
+        sides = [self.lower(source, child) for child in node.operands]
+        if any(side.has(Trait.SUMMARY) for side in sides):
+            raise source.error("a statistic cannot be inside P(...); compare the quantity", node)
+        texts = [to_text(child) for child in node.operands]
+        return [
+            (f"{texts[k]} {relation} {texts[k + 1]}", sides[k], relation, sides[k + 1])
+            for k, relation in enumerate(node.operators)
+        ]
+
+
+@contextmanager
+def pointing(source: Expression, node: Node | None = None) -> Iterator[None]:
+    try:
+        yield
+    except Misuse as fault:
+        raise source.error(str(fault), node) from None
+
+
+def _share(top: Any, bottom: Any) -> Any:
+    vanishes = ca.eq(bottom, 0)
+    return (1 - vanishes) * top / (bottom + vanishes)
+
+
+def _pairwise(terms: Sequence[Any], signs: Sequence[str]) -> Any:
+    parts = [-term if sign == "-" else term for term, sign in zip(terms, signs, strict=True)]
+    while len(parts) > 1:
+        parts = [reduce(operator.add, parts[k : k + 2]) for k in range(0, len(parts), 2)]
+    return parts[0]

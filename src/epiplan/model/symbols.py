@@ -1,0 +1,140 @@
+"""The register of a model's symbols, which shares the identical ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epiplan.model.model import Aggregate, Peak, Signal, State, Statistic
+from epiplan.model.values import Misuse, Trait, Value
+from epiplan.uncertainty import Distribution
+
+MAX_STATES = 5_000
+
+
+def symbols_in(expression: ca.SX) -> set[int]:
+    return {symbol.element_hash() for symbol in ca.symvar(expression)}
+
+
+def column(items: Iterable[ca.SX]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *items)
+
+
+class Symbols:
+    def __init__(self) -> None:
+        self._names: set[str] = set()
+        self._shared: dict[tuple[Any, ...], ca.SX] = {}
+        self._sampled: set[int] = set()
+        self._uncertain: dict[int, str] = {}  # by symbol, an input that it depends on
+        self.time = self.new("t")
+        self.constants: list[Value] = []
+        self.inputs: dict[str, ca.SX] = {}
+        self.marginals: dict[str, Distribution] = {}
+        self.signals: list[Signal] = []
+        self.totals: list[State] = []
+        self.peaks: list[Peak] = []
+        self.statistics: list[Statistic] = []
+        self.aggregates: list[Aggregate] = []
+
+    def new(self, name: str, *shape: int) -> ca.SX:
+        # Sharing compares expressions by their serial form, so no two symbols may share a name.
+        while name in self._names:
+            name += "'"
+        self._names.add(name)
+        return ca.SX.sym(name, *shape)
+
+    def constant(self, name: str, number: float | np.ndarray) -> Value:
+        matrix, rank = ca.DM(number), np.ndim(number)
+        sx = self.new(f"{name}[]" if rank else name, *matrix.shape)
+        self.constants.append(Value(sx, rank, Trait.GROUPED if rank else Trait.NONE, matrix))
+        return self.constants[-1]
+
+    def sampled(self, name: str) -> ca.SX:
+        symbol = self.new(name)
+        self._sampled.add(symbol.element_hash())
+        return symbol
+
+    def input(self, name: str, distribution: Distribution | None) -> Value:
+        """An uncertain input. One without a distribution comes from the joint draws."""
+        symbol = self.inputs[name] = self.sampled(name)
+        self._uncertain[symbol.element_hash()] = name
+        if distribution is not None:
+            self.marginals[name] = distribution
+        return Value(symbol, 0, Trait.SAMPLE)
+
+    def signal(self, name: str, times: np.ndarray, values: np.ndarray, between: Any) -> Value:
+        key = ("signal", times.tobytes(), values.tobytes(), between)
+        if key not in self._shared:
+            self._shared[key] = self.new(name)
+            self.signals.append(Signal(self._shared[key], times, values, between))
+        return Value(self._shared[key], 0, Trait.VARYING)
+
+    def running(self, kind: str, name: str, argument: ca.SX) -> ca.SX:
+        """The `total` or `peak` of a sample expression."""
+        key = (kind, argument.serialize())
+        if key not in self._shared:
+            if len(self.totals) + len(self.peaks) >= MAX_STATES:
+                raise Misuse(
+                    f"a problem may have {MAX_STATES:,} totals and peaks. Sum first, as in "
+                    "total(sum(x)), or merge groups."
+                )
+            symbol = self._shared[key] = self.sampled(name)
+            if kind == "total":
+                self.totals.append(State(symbol.name(), symbol, ca.SX(0), argument, False))
+            else:
+                self.peaks.append(Peak(symbol.name(), symbol, argument))
+            if cause := self.cause_of_uncertainty(argument):
+                self._uncertain[symbol.element_hash()] = cause
+        return self._shared[key]
+
+    def statistic(self, kind: Any, argument: ca.SX, level: float | None = None) -> ca.SX:
+        key = (kind, argument.serialize(), level)
+        if key not in self._shared:
+            self._shared[key] = self.new(f"{kind}#{len(self.statistics)}")
+            self.statistics.append(Statistic(self._shared[key], kind, argument, level))
+        return self._shared[key]
+
+    def aggregate(self, kind: Any, argument: ca.SX) -> ca.SX:
+        key = ("aggregate", kind, argument.serialize())
+        if key not in self._shared:
+            self._shared[key] = self.new(f"{kind}#{len(self.aggregates)}")
+            self.aggregates.append(Aggregate(self._shared[key], kind, argument))
+        return self._shared[key]
+
+    def is_sampled(self, expression: ca.SX) -> bool:
+        return not self._sampled.isdisjoint(symbols_in(expression))
+
+    def cause_of_uncertainty(self, expression: ca.SX) -> str | None:
+        """An input that `expression` depends on, directly or through the dynamics."""
+        found = symbols_in(expression) & self._uncertain.keys()
+        return min((self._uncertain[symbol] for symbol in found), default=None)
+
+    def trace_uncertainty(self, compartments: Iterable[State]) -> None:
+        """Follow the inputs through the dynamics, to every state that they reach."""
+        if not self.inputs:
+            return
+        states = [*compartments, *self.totals]
+        inputs = column(self.inputs.values())
+        reached = column(state.symbol for state in states)
+        sources = ca.vertcat(inputs, reached, *(peak.symbol for peak in self.peaks))
+        drivers = ca.vertcat(inputs, column(state.rate for state in states))
+        drivers = ca.vertcat(drivers, *(peak.argument for peak in self.peaks))
+        starts = ca.vertcat(inputs, column(state.initial for state in states))
+        followers: list[list[int]] = [[] for _ in range(sources.numel())]
+        for expressions in (drivers, starts):
+            for row, source in zip(
+                *ca.jacobian_sparsity(expressions, sources).get_triplet(), strict=True
+            ):
+                followers[source].append(row)
+        causes = dict(enumerate(self.inputs))
+        pending = list(causes)
+        for source in pending:
+            for row in followers[source]:
+                if row not in causes:
+                    causes[row] = causes[source]
+                    pending.append(row)
+        symbols = sources.nonzeros()
+        self._uncertain.update({symbols[row].element_hash(): name for row, name in causes.items()})

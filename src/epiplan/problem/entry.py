@@ -1,0 +1,128 @@
+"""A value of the problem together with its place, so that every complaint can name it."""
+
+from __future__ import annotations
+
+import math
+import reprlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from epiplan.errors import InputError
+from epiplan.expressions import Expression, is_name, parse, suggestion
+
+
+@dataclass(frozen=True)
+class Entry:
+    value: Any  # None if the key is absent
+    origin: str = ""  # the file's name
+    path: str = ""  # the dotted key
+
+    @property
+    def place(self) -> str:
+        return ": ".join(part for part in (self.origin, self.path) if part) or "the problem"
+
+    @property
+    def given(self) -> bool:
+        return self.value is not None
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.place}: {message}")
+
+    def expected(self, what: str) -> InputError:
+        if not self.given:
+            return self.error(f"this is missing; give {what}")
+        return self.error(f"expected {what}, not {reprlib.repr(self.value)}")
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Adds this place to the errors of packages that do not know it."""
+        try:
+            yield
+        except InputError as fault:
+            raise self.error(str(fault)) from None
+
+    def __getitem__(self, key: str) -> Entry:
+        path = f"{self.path}.{key}" if self.path else key
+        return Entry((self.value or {}).get(key), self.origin, path)
+
+    def table(self, *keys: str) -> Entry:
+        """Checks that this is a table of those keys alone. An absent one counts as empty."""
+        if self.given and not isinstance(self.value, dict):
+            raise self.expected(f"a table with the keys {', '.join(keys)}")
+        for key in self.value or {}:
+            if key not in keys:
+                raise self.error(f"unknown key {key!r}. {suggestion(key, keys)}")
+        return self
+
+    def entries(self) -> dict[str, Entry]:
+        if self.given and not isinstance(self.value, dict):
+            raise self.expected("a table of name = value")
+        return {key: self[key] for key in self.value or {}}
+
+    def named(self) -> dict[str, Entry]:
+        """The entries of a table whose keys will be used in expressions."""
+        for key in self.entries():
+            if key == "t":
+                raise self[key].error("t is the time; choose another name")
+            if not is_name(key):
+                raise self.error(
+                    f"{key!r} cannot be a name. Use letters, digits and _, with no digit first; "
+                    "'and' and 'or' are taken."
+                )
+        return self.entries()
+
+    def items(self, what: str = "a list") -> list[Entry]:
+        if not isinstance(self.value, list) or not self.value:
+            raise self.expected(what)
+        return [
+            Entry(item, self.origin, f"{self.path}[{k}]") for k, item in enumerate(self.value, 1)
+        ]
+
+    def text(self, default: Any = ...) -> Any:
+        if not self.given and default is not ...:
+            return default
+        if not isinstance(self.value, str):
+            raise self.expected("text in quotes")
+        return self.value
+
+    def choice(self, choices: Sequence[str]) -> Any:
+        """One of `choices`, the first by default."""
+        word = self.text(choices[0])
+        if word not in choices:
+            raise self.error(f"{word!r} is not known. {suggestion(word, choices)}")
+        return word
+
+    def flag(self) -> bool:
+        if self.given and not isinstance(self.value, bool):
+            raise self.expected("true or false")
+        return bool(self.value)
+
+    def number(self) -> float:
+        if isinstance(self.value, bool) or not isinstance(self.value, int | float):
+            raise self.expected("a number")
+        if not abs(self.value) < 1e308 or math.isnan(self.value):
+            raise self.expected("a finite number")
+        return float(self.value)
+
+    def positive(self, default: float | None = None) -> Any:
+        if not self.given:
+            return default
+        if self.number() <= 0:
+            raise self.expected("a number above 0")
+        return self.number()
+
+    def whole(self, low: int, high: int, default: int | None = None) -> Any:
+        if not self.given:
+            return default
+        if self.number() % 1 or not low <= self.value <= high:
+            raise self.expected(f"a whole number from {low:,} to {high:,}")
+        return int(self.value)
+
+    def expression(self) -> Expression:
+        if isinstance(self.value, str):
+            return parse(self.value, self.place)
+        if not isinstance(self.value, int | float):
+            raise self.expected("an expression in quotes")
+        return parse(repr(self.number()), self.place)

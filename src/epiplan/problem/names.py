@@ -1,0 +1,117 @@
+"""Checks that names and functions exist, and finds the order in which to define them."""
+
+from __future__ import annotations
+
+import graphlib
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+from epiplan import expressions as ex
+from epiplan.expressions import Expression, suggestion
+from epiplan.uncertainty import DISTRIBUTION_NAMES, SCIPY_PREFIX
+
+ENSEMBLE_FUNCTIONS = ("mean", "std", "var", "quantile", "cvar", "P")
+_PLAIN = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "sum", "transpose", "diag")
+_OVER_TIME = ("total", "peak", "final")
+# How each is written, which also gives its number of arguments.
+_SIGNATURES = {
+    **dict.fromkeys((*_PLAIN, *_OVER_TIME, "mean", "std", "var"), "x"),
+    **dict.fromkeys(("min", "max", "outer"), "a, b"),
+    **dict.fromkeys(("quantile", "cvar"), "x, 0.95"),
+    "P": "a <= b",
+}
+_ELSEWHERE = {"ln": "log", "integral": "total", "E": "mean", "sd": "std", "Pr": "P", "pow": "x^y"}
+
+Definitions = Mapping[str, Collection[Expression]]
+
+
+@dataclass(frozen=True)
+class Order:
+    """Names, each after those that it uses."""
+
+    parameters: tuple[str, ...]
+    compartments: tuple[str, ...]  # by their initial values
+    dynamics: tuple[str, ...]  # flows, and the derived values that flows or equations use
+    reported: tuple[str, ...]  # the other derived values
+
+
+def is_distribution(call: ex.Call) -> bool:
+    return call.function in DISTRIBUTION_NAMES or call.function.startswith(SCIPY_PREFIX)
+
+
+def check(
+    source: Expression, kinds: Mapping[str, str], allowed: Collection[str] | None = None
+) -> None:
+    """`kinds` has each name's section. `allowed` limits the sections, for a given value."""
+    for node in ex.walk(source.root):
+        if isinstance(node, ex.Call):
+            _check_call(source, node, kinds, is_given=allowed is not None)
+        elif isinstance(node, ex.Name):
+            kind = kinds.get(node.name)
+            if kind is None:
+                hint = suggestion(node.name, kinds)
+                if node.name in _SIGNATURES:
+                    hint = f"The function is written {node.name}({_SIGNATURES[node.name]})."
+                raise source.error(f"unknown name {node.name!r}. {hint}", node)
+            if allowed is not None and kind not in ("built in", "groups", *allowed):
+                raise source.error(
+                    f"{node.name} is in [{kind}], and only [{'] and ['.join(allowed)}] can be "
+                    "used here. What changes with the epidemic belongs in [derived].",
+                    node,
+                )
+
+
+def _check_call(source: Expression, call: ex.Call, kinds: Collection[str], is_given: bool) -> None:
+    name = call.function
+    if is_distribution(call):
+        if not is_given or call is not source.root:
+            raise source.error(
+                "a distribution must be the whole of a parameter or an initial value. Give it a "
+                "name in [parameters], and use the name here.",
+                call,
+            )
+        return
+    if name not in _SIGNATURES:
+        hint = suggestion(name, [*_SIGNATURES, *DISTRIBUTION_NAMES])
+        if name in kinds:
+            hint = f"Write {name} alone for its value, or {name} * (...) to multiply."
+        elif name in _ELSEWHERE:
+            hint = f"Use {_ELSEWHERE[name]}."
+        raise source.error(f"unknown function {name!r}. {hint}", call)
+    if is_given and name in (*_OVER_TIME, *ENSEMBLE_FUNCTIONS):
+        raise source.error(f"{name}(...) cannot be used here; put it in [derived]", call)
+    count, wanted = len(call.operands), _SIGNATURES[name].count(",") + 1
+    if call.keywords or count < wanted or (count > wanted and name not in ("min", "max")):
+        hint = " For the largest value over time, use peak(x)." if name == "max" else ""
+        raise source.error(f"{name} is written {name}({_SIGNATURES[name]}).{hint}", call)
+
+
+def in_order(definitions: Definitions) -> tuple[str, ...]:
+    """The names, each after those that it uses."""
+    graph = {name: _uses(sources, definitions) for name, sources in definitions.items()}
+    try:
+        return tuple(graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError as fault:
+        cycle = fault.args[1][::-1]
+    source, node = next(
+        (s, n) for s in definitions[cycle[0]] for n in s.names if n.name == cycle[1]
+    )
+    shown = cycle if len(cycle) < 10 else [*cycle[:4], "...", *cycle[-2:]]
+    raise source.error(
+        f"{cycle[0]} is defined in terms of itself ({' uses '.join(shown)}). Break the circle.",
+        node,
+    )
+
+
+def reached(sources: Iterable[Expression], definitions: Definitions) -> set[str]:
+    """The definitions that `sources` use, directly or not."""
+    pending, found = _uses(sources, definitions), set()
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            pending += _uses(definitions[name], definitions)
+    return found
+
+
+def _uses(sources: Iterable[Expression], among: Collection[str]) -> list[str]:
+    return [node.name for source in sources for node in source.names if node.name in among]

@@ -1,0 +1,144 @@
+"""Controls, flows, the objective and the constraints, as written."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from epiplan.expressions import Expression, parse, suggestion
+from epiplan.problem.context import Context
+from epiplan.problem.entry import Entry
+from epiplan.problem.quantities import Quantity, read_quantity
+from epiplan.problem.time import as_moment, window_ends
+
+CHANCE_METHODS = ("auto", "fourth-moment", "edgeworth", "cantelli", "gaussian")
+_END = r"""\s*(?:([^\s\[\]:>→-]+)\s*(?:\[([^\]]*)\]\s*)?)?"""
+_ROUTE = re.compile(f"{_END}(?:->|→){_END}:")
+
+During = tuple[Quantity, Quantity]
+
+
+@dataclass(frozen=True, eq=False)
+class ControlSpec:
+    name: str
+    low: Quantity
+    high: Quantity
+    period: Quantity
+    during: During | None
+    max_change: Quantity
+    rank: int  # 1 for a control by group, 2 for one by pair of groups
+
+
+@dataclass(frozen=True)
+class FlowSpec:
+    source: str | None  # `S`, or `S[young]`
+    target: str | None
+    amount: Expression
+    single_group: bool
+
+
+@dataclass(frozen=True)
+class ObjectiveSpec:
+    expression: Expression
+    maximize: bool
+
+
+@dataclass(frozen=True, eq=False)
+class ConstraintSpec:
+    name: str
+    require: Expression
+    method: str
+    during: During | None
+
+
+def read_control(name: str, entry: Entry, context: Context) -> ControlSpec:
+    entry.table("min", "max", "period", "during", "max_change", "by")
+    for key in ("min", "max"):
+        if not entry[key].given:
+            raise entry[key].expected("both bounds, as in { min = 0, max = 1 }")
+    low, high, period, max_change = (
+        read_quantity(entry[key], context) if entry[key].given else None
+        for key in ("min", "max", "period", "max_change")
+    )
+    during = _during(entry["during"], context)
+    return ControlSpec(name, low, high, period, during, max_change, _rank(entry["by"], context))
+
+
+def _rank(entry: Entry, context: Context) -> int:
+    if not entry.given:
+        return 0
+    if context.groups is None:
+        raise entry.error("there is no [groups] section; add one, or remove `by`")
+    items = entry.items() if isinstance(entry.value, list) else [entry]
+    if len(items) > 2:
+        raise entry.expected("the grouping's name, or a list that has it twice")
+    for item in items:
+        item.choice((context.groups.name,))
+    return len(items)
+
+
+def _during(entry: Entry, context: Context) -> During | None:
+    if not entry.given:
+        return None
+    first, last = (
+        end.expression()
+        if isinstance(end.value, str)
+        and as_moment(end.value) is None
+        # A mistyped date must not pass for arithmetic.
+        and not re.fullmatch(r"\s*\d+([-/.]\d+){2}\s*", end.value)
+        else context.time.read(end)
+        for end in window_ends(entry)
+    )
+    return first, last
+
+
+def read_flow(entry: Entry, context: Context, compartments: Collection[str]) -> FlowSpec:
+    route = _ROUTE.match(entry.text())
+    if route is None or not (route[1] or route[3]):
+        raise entry.expected('"S -> I: amount", "-> S: births" or "I ->: deaths"')
+    ends: list[str | None] = []
+    for name, group in (route.group(1, 2), route.group(3, 4)):
+        if name and name not in compartments:
+            raise entry.error(
+                f"{name!r} is not in [compartments]. {suggestion(name, compartments)}"
+            )
+        if group is not None:
+            if context.groups is None:
+                raise entry.error(
+                    f"{name}[{group}] names a group, but there is no [groups] section"
+                )
+            label = group.strip().strip("\"'")
+            if label not in context.groups.labels:
+                hint = suggestion(label, context.groups.labels)
+                raise entry.error(f"there is no group {label!r}. {hint}")
+            name = f"{name}[{label}]"
+        ends.append(name)
+    source, target = ends
+    if source == target:
+        raise entry.error(f"the flow leads from {source} to itself; change one end")
+    indexed = {end.endswith("]") for end in ends if end}
+    if len(indexed) > 1:
+        raise entry.error('name a group at both ends, as in S["young"] -> S["old"], or at neither')
+    return FlowSpec(source, target, parse(entry.value, entry.place, route.end()), indexed.pop())
+
+
+def read_objective(entry: Entry) -> ObjectiveSpec | None:
+    if not entry.table("minimize", "maximize").value:
+        return None
+    if len(entry.value) > 1:
+        raise entry.error("give `minimize` or `maximize`, not both")
+    (sense,) = entry.value
+    return ObjectiveSpec(entry[sense].expression(), sense == "maximize")
+
+
+def read_constraint(name: str, entry: Entry, context: Context) -> ConstraintSpec:
+    if not isinstance(entry.value, dict):
+        return ConstraintSpec(name, entry.expression(), "auto", None)
+    entry.table("require", "method", "during")
+    return ConstraintSpec(
+        name,
+        entry["require"].expression(),
+        entry["method"].choice(CHANCE_METHODS),
+        _during(entry["during"], context),
+    )

@@ -1,0 +1,217 @@
+"""The problem: checked when it is made, and unchanging afterwards."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from epiplan.expressions import Expression, parse, suggestion
+from epiplan.problem import names, parts
+from epiplan.problem.context import Context
+from epiplan.problem.data import DataSpec, read_data
+from epiplan.problem.draws import read_draws
+from epiplan.problem.entry import Entry
+from epiplan.problem.feedback import FeedbackSpec, read_feedback
+from epiplan.problem.files import Files
+from epiplan.problem.fit import FitSpec, read_fit
+from epiplan.problem.groups import Groups, read_groups
+from epiplan.problem.plain import plain, read_only
+from epiplan.problem.quantities import Quantity, expressions_in, read_quantity
+from epiplan.problem.settings import SECTIONS, change
+from epiplan.problem.solver import SolverSettings, read_solver
+from epiplan.problem.time import TimeSpan, read_time
+
+MAX_STATES = 5_000
+_NAMING = ("groups", "parameters", "compartments", "controls", "flows", "derived")
+
+
+class Problem:
+    """An epidemic model and what is asked of it. The keywords are the problem file's sections."""
+
+    title: str
+    source: str
+    time: TimeSpan
+    solver: SolverSettings
+    groups: Groups | None
+    parameters: Mapping[str, Quantity]
+    draws: Mapping[str, np.ndarray]
+    compartments: Mapping[str, Quantity]
+    controls: Mapping[str, parts.ControlSpec]
+    flows: Mapping[str, parts.FlowSpec]
+    equations: Mapping[str, Expression]
+    derived: Mapping[str, Expression]
+    objective: parts.ObjectiveSpec | None
+    constraints: Mapping[str, parts.ConstraintSpec]
+    feedback: Mapping[str, FeedbackSpec]
+    data: Mapping[str, DataSpec]
+    fit: FitSpec | None
+    order: names.Order
+    warnings: tuple[str, ...]
+    _root: Entry
+    _files: Files
+    _kinds: Mapping[str, str]  # the section of each name
+
+    def __init__(self, **sections: Any) -> None:
+        self._read(Entry(plain(sections)), Files(Path.cwd()))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a Problem cannot be changed; problem.set(...) returns a changed copy")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return assemble, (self._root.value, self._root.origin, self._files)
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.title or self._root.origin!r}: {', '.join(self.compartments)}>"
+
+    @property
+    def sections(self) -> Mapping[str, Any]:
+        """What was given, read-only."""
+        return read_only(self._root.value)
+
+    def set(self, mapping: Mapping[str, Any] | None = None, /, **values: Any) -> Problem:
+        """A copy with parameters, or keys named by dotted paths, replaced. None removes a key."""
+        sections = plain(self._root.value)
+        for key, value in {**(mapping or {}), **values}.items():
+            change(sections, str(key), value, self.parameters, self.draws)
+        return assemble(sections, self._root.origin, self._files)
+
+    def export(self, stem: str = "problem") -> dict[str, bytes]:
+        """By file name, the problem as TOML and every table that it needs."""
+        from epiplan.problem.export import export
+
+        return export(self._root.value, self._files.contents, stem)
+
+    def place(self, *keys: str) -> str:
+        """The file and the key, to start an error message with."""
+        return Entry(None, self._root.origin, ".".join(keys)).place
+
+    def expression(self, text: str, place: str = "expression") -> Expression:
+        """`text` parsed, with its names checked against this problem."""
+        source = parse(text, place)
+        names.check(source, self._kinds)
+        return source
+
+    def _keep(self, **attributes: Any) -> None:
+        for name, value in attributes.items():
+            self.__dict__[name] = MappingProxyType(value) if isinstance(value, dict) else value
+
+    def _read(self, root: Entry, files: Files) -> None:
+        root.table(*SECTIONS)
+        context = Context(read_time(root["time"]), read_groups(root["groups"]), files)
+        kinds = _kinds(root, context.groups)
+        _check_compartments(root, context.groups)
+
+        def each(section: str) -> Iterator[tuple[str, Entry]]:
+            return iter(root[section].entries().items())
+
+        compartments = {name: read_quantity(x, context) for name, x in each("compartments")}
+        parameters = {name: read_quantity(x, context) for name, x in each("parameters")}
+        controls = {name: parts.read_control(name, x, context) for name, x in each("controls")}
+        self._keep(
+            _root=root,
+            _files=files,
+            title=root["title"].text(""),
+            source=root["source"].text(""),
+            time=context.time,
+            groups=context.groups,
+            solver=read_solver(root["solver"]),
+            parameters=parameters,
+            compartments=compartments,
+            controls=controls,
+            flows={name: parts.read_flow(x, context, compartments) for name, x in each("flows")},
+            equations={name: x.expression() for name, x in each("equations")},
+            derived={name: x.expression() for name, x in each("derived")},
+            objective=parts.read_objective(root["objective"]),
+            constraints={k: parts.read_constraint(k, x, context) for k, x in each("constraints")},
+            feedback={k: read_feedback(k, x, context, controls) for k, x in each("feedback")},
+            data={name: read_data(name, x, context) for name, x in each("data")},
+        )
+        sources = list(self._expressions())
+        undefined = {node.name for source, _ in sources for node in source.names} - kinds.keys()
+        draws = read_draws(root["draws"], context, parameters, compartments, undefined)
+        for name in draws:
+            if name in undefined:
+                parameters[name], kinds[name] = None, "parameters"
+        for source, allowed in sources:
+            names.check(source, kinds, allowed)
+        self._keep(
+            _kinds=kinds,
+            draws=draws,
+            fit=read_fit(root["fit"], context, [*parameters, *compartments]),
+            order=self._order(),
+            warnings=tuple(context.warnings),
+        )
+
+    def _expressions(self) -> Iterator[tuple[Expression, tuple[str, ...] | None]]:
+        """Each expression, and the sections whose names it may use if not all."""
+        given: list[Quantity] = [*self.parameters.values()]
+        given += [(x.low, x.high, x.period, x.during, x.max_change) for x in self.controls.values()]
+        given += [constraint.during for constraint in self.constraints.values()]
+        for source in expressions_in(tuple(given)):
+            yield source, ("parameters",)
+        for source in expressions_in(tuple(self.compartments.values())):
+            yield source, ("parameters", "compartments")
+        free = [*(flow.amount for flow in self.flows.values()), *self.equations.values()]
+        free += [*self.derived.values(), *(x.require for x in self.constraints.values())]
+        free += [self.objective.expression] if self.objective else []
+        free += [x for spec in self.feedback.values() for x in spec.expressions]
+        free += [x for spec in self.data.values() for x in spec.expressions]
+        for source in free:
+            yield source, None
+
+    def _order(self) -> names.Order:
+        parameters, compartments = (
+            names.in_order({name: list(expressions_in(x)) for name, x in section.items()})
+            for section in (self.parameters, self.compartments)
+        )
+        definitions = {name: [flow.amount] for name, flow in self.flows.items()}
+        drivers = [*(flow.amount for flow in self.flows.values()), *self.equations.values()]
+        definitions |= {name: [source] for name, source in self.derived.items()}
+        driving = names.reached(drivers, definitions) | self.flows.keys()
+        ordered = names.in_order(definitions)
+        dynamics = tuple(name for name in ordered if name in driving)
+        reported = tuple(name for name in ordered if name not in driving)
+        return names.Order(parameters, compartments, dynamics, reported)
+
+
+def assemble(sections: dict[str, Any], origin: str, files: Files) -> Problem:
+    """A problem that comes from the file `origin` and starts out with the tables in `files`."""
+    problem = Problem.__new__(Problem)
+    problem._read(Entry(plain(sections), origin), files.copy())
+    return problem
+
+
+def _kinds(root: Entry, groups: Groups | None) -> dict[str, str]:
+    kinds: dict[str, str] = {}
+    for section in _NAMING:
+        for name, entry in root[section].named().items():
+            if kinds.get(name, "groups") != "groups":  # a parameter may take the grouping's name
+                raise entry.error(f"{name!r} is already a name in [{kinds[name]}]; rename one")
+            kinds[name] = section
+    if groups and groups.midpoints is None and kinds[groups.name] == "groups":
+        del kinds[groups.name]
+    return {"t": "built in", "pi": "built in", **kinds}
+
+
+def _check_compartments(root: Entry, groups: Groups | None) -> None:
+    compartments = root["compartments"].entries()
+    if not compartments:
+        raise root["compartments"].error("give each compartment's initial value, as in S = 0.99")
+    count = len(compartments) * (len(groups.labels) if groups else 1)
+    if count > MAX_STATES:
+        raise root["compartments"].error(
+            f"the model has {count:,} states and the limit is {MAX_STATES:,}. Merge groups or "
+            "compartments."
+        )
+    for name, entry in root["equations"].entries().items():
+        if name not in compartments:
+            raise entry.error(
+                f"{name!r} is not in [compartments]. {suggestion(name, compartments)}"
+            )

@@ -1,0 +1,166 @@
+"""What a parameter or an initial value can be."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from epiplan import uncertainty
+from epiplan.expressions import Expression
+from epiplan.problem.by_group import is_by_group, read_by_group
+from epiplan.problem.context import SERIES_KEYS, Context, table_options
+from epiplan.problem.entry import Entry
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSeries:
+    times: np.ndarray
+    values: np.ndarray | tuple[Quantity, ...]  # an array if all are plain numbers
+    between: Literal["step", "linear"]
+
+
+@dataclass(frozen=True, eq=False)
+class RandomProcess:
+    kernel: Literal["exponential", "gaussian"]
+    mean: Quantity
+    std: Quantity
+    correlation_time: Quantity
+    terms: int | None
+    log: bool
+
+
+# A tuple has an entry for each group. None is a parameter that only [draws] gives.
+Quantity: TypeAlias = (
+    "float | np.ndarray | Expression | uncertainty.Distribution | tuple[Quantity, ...] "
+    "| TimeSeries | RandomProcess | None"
+)
+
+
+def expressions_in(quantity: Quantity) -> Iterator[Expression]:
+    if isinstance(quantity, Expression):
+        yield quantity
+    elif isinstance(quantity, tuple):
+        for item in quantity:
+            yield from expressions_in(item)
+    elif isinstance(quantity, TimeSeries):
+        yield from expressions_in(quantity.values)
+    elif isinstance(quantity, RandomProcess):
+        yield from expressions_in((quantity.mean, quantity.std, quantity.correlation_time))
+
+
+def read_quantity(entry: Entry, context: Context) -> Quantity:
+    value = entry.value
+    if isinstance(value, int | float):
+        return entry.number()
+    if isinstance(value, str):
+        return entry.expression()
+    if isinstance(value, list):
+        return _list(entry, context)
+    if isinstance(value, dict):
+        return _table(entry, context)
+    with entry.blamed():
+        distribution = uncertainty.as_distribution(value) if entry.given else None
+    if distribution is None:
+        raise entry.expected("a number, an expression in quotes or a distribution")
+    return distribution
+
+
+def _list(entry: Entry, context: Context) -> Quantity:
+    if context.groups is None:
+        raise entry.error(
+            "a list gives one value for each group, but there is no [groups] section. For a "
+            'range, write "Uniform(low, high)"; for change over time, { times, values }.'
+        )
+    size = len(context.groups.labels)
+    if len(entry.value) != size:
+        raise entry.error(f"the list has {len(entry.value)} entries, but there are {size} groups")
+    items = tuple(read_quantity(item, context) for item in entry.items())
+    if all(isinstance(x, float) for x in items) or all(
+        isinstance(x, np.ndarray) and x.ndim == 1 for x in items
+    ):
+        return np.array(items)
+    return items
+
+
+def _table(entry: Entry, context: Context) -> Quantity:
+    keys = entry.value.keys()
+    if keys & {"process", "correlation_time"}:
+        return _process(entry, context)
+    if keys & {"times", "time", "between", "hold"}:
+        return _series(entry, context)
+    if "moments" in keys:
+        moments = [item.number() for item in entry.table("moments")["moments"].items()]
+        with entry.blamed():
+            return uncertainty.from_moments(moments)
+    if "values" in keys:
+        entry.table("values", "weights", "times")
+        values = [item.number() for item in entry["values"].items()]
+        weights = [x.number() for x in entry["weights"].items()] if "weights" in keys else None
+        with entry.blamed():
+            return uncertainty.Empirical(values, weights)
+    if "file" not in keys:
+        entry.table("file", "times", "values", "moments", "process")
+        raise entry.expected("a table with `file`, `times`, `values`, `moments` or `process`")
+    if is_by_group(entry, context):
+        return read_by_group(entry, context)
+    return _sample(entry, context)
+
+
+def _sample(entry: Entry, context: Context) -> Quantity:
+    from epiplan import tables
+
+    entry.table("file", "column", "where", "sheet", "as", "time")
+    column = entry["column"].text()
+    values = context.files.read(
+        entry["file"], tables.read_column, column=column, **table_options(entry)
+    )
+    with entry.blamed():
+        return uncertainty.Empirical(values)
+
+
+def _process(entry: Entry, context: Context) -> RandomProcess:
+    entry.table("process", "mean", "std", "correlation_time", "terms", "log")
+    return RandomProcess(
+        kernel=entry["process"].choice(("exponential", "gaussian")),
+        mean=read_quantity(entry["mean"], context),
+        std=read_quantity(entry["std"], context),
+        correlation_time=read_quantity(entry["correlation_time"], context),
+        terms=entry["terms"].whole(1, 50),
+        log=entry["log"].flag(),
+    )
+
+
+def _series(entry: Entry, context: Context) -> TimeSeries:
+    time, from_file = context.time, "file" in entry.value
+    entry.table(*(SERIES_KEYS if from_file else ("times", "values")), "between", "hold")
+    between = entry["between"].choice(("step", "linear"))
+    values: Any
+    if from_file:
+        times, values = context.series(entry)
+    else:
+        times = np.array([time.read(item) for item in entry["times"].items()])
+        values = tuple(read_quantity(item, context) for item in entry["values"].items())
+        if len(values) != len(times):
+            raise entry.error(
+                f"there are {len(times)} times and {len(values)} values; give one value for "
+                "each time, the first time being the start"
+            )
+        if (np.diff(times) <= 0).any():
+            raise entry["times"].error("each time must come after the one before")
+        if all(isinstance(value, float) for value in values):
+            values = np.array(values)
+    reach = times[-1]
+    if between == "step":
+        # Typed times are change points. A table's last row lasts as long as the one before it.
+        reach = reach + np.diff(times[-2:]).sum() if from_file else np.inf
+    slack = 1e-9 * (time.end - time.start)
+    if not entry["hold"].flag() and (times[0] > time.start + slack or reach < time.end - slack):
+        raise entry.error(
+            f"the series runs from {time.label(times[0])} to {time.label(times[-1])}, but [time] "
+            f"from {time.label(time.start)} to {time.label(time.end)}. Extend it, or add "
+            "hold = true to keep its first value before it and its last value after."
+        )
+    return TimeSeries(times, values, between)

@@ -1,0 +1,128 @@
+"""The [time] section: the horizon, and dates as times."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from epiplan.errors import InputError
+from epiplan.problem.entry import Entry
+
+MAX_GRID_POINTS = 100_000
+_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+
+
+def as_moment(value: Any) -> dt.datetime | None:
+    """A date in any of its usual forms as a datetime, and anything else as None."""
+    if type(value).__name__ == "datetime64":
+        value = value.astype("datetime64[us]").item()
+    if isinstance(value, str) and value[4:5] == "-":
+        try:
+            value = dt.datetime.fromisoformat(value.strip())
+        except ValueError:
+            return None
+    if isinstance(value, dt.datetime):
+        return dt.datetime.combine(value.date(), value.time())
+    return dt.datetime.combine(value, dt.time()) if isinstance(value, dt.date) else None
+
+
+@dataclass(frozen=True)
+class TimeSpan:
+    start: float
+    end: float
+    step: float = 1.0
+    unit: str = "day"
+    start_date: dt.date | None = None  # the date of time 0
+
+    @property
+    def unit_length(self) -> dt.timedelta:
+        return dt.timedelta(days=_DAYS[self.unit.lower().removesuffix("s")])
+
+    def to_time(self, when: Any) -> float:
+        """A number, a date or ISO text as a time."""
+        moment, origin = as_moment(when), as_moment(self.start_date)
+        if moment is not None:
+            if origin is None:
+                raise InputError(
+                    f"{moment:%Y-%m-%d} is a date, but [time] has none. Give its start and end "
+                    "as dates, or use a number here."
+                )
+            return (moment - origin) / self.unit_length
+        try:
+            if isinstance(when, numbers.Real | str) and not isinstance(when, bool):
+                time = float(when)
+                if math.isfinite(time):
+                    return time
+        except (ValueError, OverflowError):
+            pass
+        raise InputError(f"{when!r} is not a time. Give a number, or a date such as 2020-03-24.")
+
+    def to_date(self, time: float) -> dt.date | None:
+        """The date of a time, as a datetime unless it is midnight; None if there are no dates."""
+        origin = as_moment(self.start_date)
+        if origin is None:
+            return None
+        moment = origin + dt.timedelta(seconds=round(time * self.unit_length.total_seconds()))
+        return moment.date() if moment.time() == dt.time() else moment
+
+    def label(self, time: float) -> str:
+        return str(self.to_date(time) or f"{time:g}")
+
+    def read(self, entry: Entry) -> float:
+        with entry.blamed():
+            return self.to_time(entry.value)
+
+    def read_window(self, entry: Entry) -> tuple[float, float] | None:
+        if not entry.given:
+            return None
+        first, last = map(self.read, window_ends(entry))
+        if first > last:
+            raise entry.error("the window ends before it starts; write [from, to]")
+        return first, last
+
+    def clip(self, window: tuple[float, float], place: str) -> tuple[float, float]:
+        """The part of a window that lies within the horizon."""
+        first, last = window
+        if first > last:
+            raise InputError(f"{place}: the window ends before it starts; write [from, to]")
+        if last < self.start or first > self.end:
+            raise InputError(
+                f"{place}: the window lies outside [time], which runs from "
+                f"{self.label(self.start)} to {self.label(self.end)}. Move one of them."
+            )
+        return max(first, self.start), min(last, self.end)
+
+
+def window_ends(entry: Entry) -> list[Entry]:
+    if not isinstance(entry.value, list) or len(entry.value) != 2:
+        raise entry.expected("[from, to]")
+    return entry.items()
+
+
+def read_time(entry: Entry) -> TimeSpan:
+    entry.table("start", "end", "step", "unit")
+    if not entry["end"].given:
+        raise entry["end"].expected("the last time, as in [time] end = 180")
+    step, unit = entry["step"].positive(1.0), entry["unit"].text("day")
+    first, last = as_moment(entry["start"].value), as_moment(entry["end"].value)
+    if (first is None) != (last is None):
+        raise entry.error("give start and end both as dates, or both as numbers")
+    if first is None:
+        start = entry["start"].number() if entry["start"].given else 0.0
+        span = TimeSpan(start, entry["end"].number(), step, unit)
+    else:
+        if unit.lower().removesuffix("s") not in _DAYS:
+            raise entry["unit"].expected(f"one of {', '.join(_DAYS)}, since there are dates")
+        origin = first.date() if first.time() == dt.time() else first
+        span = TimeSpan(0.0, TimeSpan(0, 0, step, unit, origin).to_time(last), step, unit, origin)
+    if span.end <= span.start:
+        raise entry["end"].error(f"the end must come after the start, {span.label(span.start)}")
+    if span.end - span.start > MAX_GRID_POINTS * step:
+        raise entry.error(
+            f"the grid would have {(span.end - span.start) / step:.3g} steps and the limit is "
+            f"{MAX_GRID_POINTS:,}. Raise `step`: it spaces the outputs, and does not set accuracy."
+        )
+    return span
