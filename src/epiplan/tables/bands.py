@@ -15,7 +15,7 @@ Band = tuple[float, float]  # from this age up to, but not including, that one
 
 OLDEST = 100.0  # where an open band is taken to end, if it has to be split
 _UNITS = re.compile(
-    r"years?( old)?|yrs?|jahre?|\banni\b|\bans\b|anos|jaar|aged?|^[axy](?=[\d _])|y$"
+    r"years?( old)?|yrs?|jahre?|\banni\b|\bans\b|anos|jaar|aged?|\b[axy](?=\d)|^y |y$"
 )
 _OPEN = re.compile(
     r"(\d+) ?(?:\+|-|plus|(?:and|or|&) (?:over|older|above|more|up)|e oltre|et plus|und alter)"
@@ -145,7 +145,10 @@ def merge_matrix(
 
 
 def reciprocity_warning(matrix: np.ndarray, sizes: np.ndarray) -> str | None:
-    """A warning if the contacts of i with j, in total, are far from those of j with i."""
+    """A warning if the transpose balances i's contacts with j against j's with i much better.
+
+    Imbalance alone is no sign of a mistake: matrices made from surveys have plenty of it.
+    """
     contacts, people = np.asarray(matrix, dtype=float), np.asarray(sizes, dtype=float)
 
     def imbalance(per_person: np.ndarray) -> float:
@@ -154,7 +157,7 @@ def reciprocity_warning(matrix: np.ndarray, sizes: np.ndarray) -> str | None:
         return float(np.abs(totals - totals.T).sum() / (2 * totals.sum() or 1))
 
     given, transposed = imbalance(contacts), imbalance(contacts.T)
-    if given > 0.05 and transposed < 0.75 * given:
+    if given > 0.05 and transposed < 0.55 * given:
         return (
             f"The contact matrix looks transposed: with these group sizes, {given:.0%} of the "
             f"contacts between groups are not returned, against {transposed:.0%} for its "

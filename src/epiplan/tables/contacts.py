@@ -43,6 +43,10 @@ def read_matrix(
     records = open_records(source, sheet)
     name = records.name
     rows = _block(list(records.scan()), name)
+    if len(rows) > 2 and is_total(rows[-1][1][0]):
+        rows.pop()
+    if len(rows[0][1]) > 2 and is_total(rows[0][1][-1]):
+        rows = [(row, cells[:-1]) for row, cells in rows]
     width = len(rows[-1][1])
     top, left = _margins(rows, width, records.is_frame)
     body = rows[top:]
@@ -65,8 +69,8 @@ def read_matrix(
             values = values[:, [keys.index(fold(label)) for label in beside]]
         elif all(map(band_of, above + beside)) and _starts(above) != _starts(beside):
             raise InputError(
-                f"{name}: the rows are {listing(beside)} but the columns are {listing(above)}. "
-                "Use the same groups for both."
+                f"{name}, row {rows[0][0]}: the columns are {listing(above)} but the rows are "
+                f"{listing(beside)}. Use the same groups for both."
             )
     return Matrix(values, beside or above)
 
@@ -110,19 +114,21 @@ def _block(records: list[Record], name: str) -> list[Record]:
 def _margins(rows: list[Record], width: int, is_frame: bool) -> tuple[int, int]:
     """Whether the first row, and the first column, hold labels."""
     first_row, first_column = rows[0][1], [cells[0] for _, cells in rows]
+    corner = len(rows) == width and not is_number(first_row[0])
 
     def words(cells: Sequence[Cell]) -> bool:
         return 2 * sum(not is_number(cell) for cell in cells) > len(cells)
 
     def ages(cells: Sequence[Cell]) -> bool:
         texts = [text_of(cell).rstrip("+") for cell in cells]
-        return all(map(str.isdecimal, texts)) and bool((np.diff([*map(int, texts)]) > 0).all())
+        # Without a corner cell to mark them, only ages from birth can be told from contacts.
+        plausible = all(map(str.isdecimal, texts)) and (corner or texts[:1] == ["0"])
+        return plausible and bool((np.diff([*map(int, texts)]) > 0).all())
 
     top = is_frame or words(first_row[1:]) or (len(rows) > width and ages(first_row))
     left = words(first_column[1:]) or (len(rows) - top < width and ages(first_column[top:]))
-    if len(rows) == width and not is_number(first_row[0]):
-        if top or left or (ages(first_row[1:]) and ages(first_column[1:])):
-            return 1, int(width > 1)
+    if corner and (top or left or (ages(first_row[1:]) and ages(first_column[1:]))):
+        return 1, int(width > 1)
     return int(top), int(left)
 
 
@@ -208,10 +214,14 @@ def _size_columns(table: Table, free: list[int]) -> list[int]:
     totals = [
         at for at in numeric if is_total(table.header[at]) or fold(table.header[at]) == "population"
     ]
-    if len(numeric) == 1 or {fold(table.header[at]) for at in numeric} in _SEXES:
-        return numeric
     if len(totals) == 1:
         return totals
+    for sexes in _SEXES:
+        pair = [at for at in free if fold(table.header[at]) in sexes]
+        if len(pair) == 2 and set(numeric) <= set(pair):
+            return pair
+    if len(numeric) == 1:
+        return numeric
     raise InputError(
         f"{table.name}: name the `column` of sizes, or a list to add up: {listing(table.header)}."
     )

@@ -31,6 +31,8 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _YEAR_FIRST = re.compile(
     r"(\d{4})[-/. 年년] ?(\d\d?)[-/. 月월] ?(\d\d?)[.日일]?|(\d{4})(\d\d)(\d\d)"
 )
+# A period, such as 2020-05-13/2020-05-19, stands for its last day.
+_PERIOD_START = re.compile(r"^\d{4}-\d\d-\d\d ?(?:-|/|to) ?(?=\d{4}-\d\d-\d\d$)")
 _YEAR_LAST = re.compile(r"x?(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
 _WEEK = re.compile(r"(\d{4})[-/ ]?(?:w|wk|week|kw|s) ?(\d\d?)|(?:w|week|kw) ?(\d\d?)[-/, ]+(\d{4})")
 
@@ -41,7 +43,8 @@ def readings(cell: Cell) -> dict[str, datetime]:
         return {"": cell.replace(tzinfo=None)}
     if isinstance(cell, date):
         return {"": datetime(cell.year, cell.month, cell.day)}
-    text, clock = _split_clock(_WEEKDAY.sub("", fold(cell).rstrip("*† ")))
+    text = _PERIOD_START.sub("", _WEEKDAY.sub("", fold(cell).rstrip("*† ")))
+    text, clock = _split_clock(text)
     found = {}
     for order, (year, month, day) in _fields(text).items():
         with suppress(ValueError):

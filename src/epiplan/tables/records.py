@@ -101,21 +101,19 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 
 def _find_delimiter(text: str) -> str:
     lines = [line for line in text[:1_000_000].split("\n", 400)[:400] if line.strip()]
-    lines = [line for line in lines if not line.startswith("#")] or lines
+    lines = [line for line in lines if not line.startswith("#")] or lines or [""]
     best, best_share = _NO_DELIMITER, 0.0
     # A comma also serves inside numbers and sentences, so it has to be clearly better.
     for delimiter, handicap in (("\t", 1.0), (";", 1.0), ("|", 0.99), (",", 0.8)):
         widths = Counter(len(cells) for cells in _try_split(lines, delimiter))
-        width, count = max(
-            ((w, c) for w, c in widths.items() if w > 1), key=lambda pair: pair[1], default=(1, 0)
-        )
+        count = max((count for width, count in widths.items() if width > 1), default=0)
         share = handicap * count / max(widths.total(), 1)
         if share > best_share and (count > 1 or len(lines) <= 2):
             best, best_share = delimiter, share
     numeric = [line for line in lines if re.fullmatch(r"[-+\d\s.,:/eE]+", line)]
-    if best == "," and "," not in lines[0] and len(numeric) == len(lines) - 1:
-        if all(re.fullmatch(r"\s*-?[\d.]+(,\d+([eE].\d+)?)?\s*", line) for line in numeric):
-            return _NO_DELIMITER  # one column, with decimal commas
+    single = all(re.fullmatch(r"\s*-?[\d.]+(,\d+([eE].\d+)?)?\s*", line) for line in numeric)
+    if best == "," and single and "," not in lines[0] and len(numeric) == len(lines) - 1:
+        return _NO_DELIMITER  # one column, with decimal commas
     if best_share < 0.2:
         spaced = [line for line in lines if re.search(r"\S\s+[-+.]?\d\S*\s*$", line)]
         grouped = all(re.fullmatch(r"\s*\d{1,3}(\s\d{3})+\s*", line) for line in spaced)

@@ -95,7 +95,7 @@ def _restore(cells: tuple[str, ...]) -> Any:
 def read_plan(
     source: AnySource, *, prefer_dates: bool = False
 ) -> tuple[np.ndarray, bool, dict[str, np.ndarray]]:
-    """A plan's sorted times, whether they are dates, and its other columns by name.
+    """A plan's sorted times, whether they are dates, and its columns of numbers by name.
 
     Of a `time` and a `date` column, `time` is used unless `prefer_dates`.
     """
@@ -107,7 +107,8 @@ def read_plan(
             f"It has {listing(table.header)}."
         )
     names = [name for at, name in enumerate(table.header) if name and at not in clocks]
-    controls = {name: table.find(name) for name in names}
+    positions = {name: table.find(name) for name in names}
+    controls = {name: at for name, at in positions.items() if not table.holds_words(at)}
     columns = table.load([*clocks, *controls.values()])
     clock = columns[clocks[-1 if prefer_dates else 0]]
     times = parse_times(table, [clock])

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import is_missing, listing, text_of
+from epiplan.tables.cells import listing, text_of
 from epiplan.tables.numbers import is_number
 from epiplan.tables.source import AnySource
 from epiplan.tables.table import Table, Where, is_comment
@@ -43,8 +43,7 @@ def read_draws(
 ) -> dict[str, np.ndarray]:
     """Joint draws by column, the chains one after another.
 
-    Given `wanted`, only those of its names that are columns come back. Case matters here, since
-    `R` and `r` are different parameters.
+    Given `wanted`, only those of its names that are columns come back.
     """
     names = None if wanted is None else list(wanted)
     files = list(sources) if isinstance(sources, list | tuple) else [sources]
@@ -62,29 +61,26 @@ def read_draws(
 
 
 def _read_chain(table: Table, wanted: list[str] | None) -> dict[str, np.ndarray]:
+    positions: dict[str, int] = {}
     if wanted is None:
-        names = [
-            name
-            for at, name in enumerate(table.header)
-            if not _BOOKKEEPING.fullmatch(name) and not _holds_words(table, at)
-        ]
-        if any(map(is_number, names)):
-            raise InputError(f"{table.name} has no header. Name the parameters in its first row.")
+        for at, name in enumerate(table.header):
+            if is_number(name):
+                raise InputError(f"{table.name} has no header. Name the parameters in a first row.")
+            if not _BOOKKEEPING.fullmatch(name) and not table.holds_words(at):
+                positions[name] = table.find(name) if name in positions else at
     else:
-        names = [name for name in wanted if name in table.header]
-    if not names:
+        found = {name: _position(table, name, wanted) for name in wanted}
+        positions = {name: at for name, at in found.items() if at is not None}
+    if not positions:
         raise InputError(
             f"{table.name}: no column of numbers is named after a parameter"
             f"{f' ({listing(wanted)})' if wanted else ''}. It has {listing(table.header)}."
         )
-    positions = {name: at for at, name in enumerate(table.header)}
-    if len(positions) < len(table.header):
-        positions = {name: table.find(name) for name in names}
-    columns = table.load(positions[name] for name in names)
-    keep = _after_warmup(table, columns[positions[names[0]]].rows)
+    columns = table.load(positions.values())
+    keep = _after_warmup(table, next(iter(columns.values())).rows)
     draws = {}
-    for name in names:
-        column = columns[positions[name]].take(keep)
+    for name, at in positions.items():
+        column = columns[at].take(keep)
         draws[name] = table.numbers(column)
         if (gaps := np.isnan(draws[name])).any():
             raise column.error(
@@ -93,9 +89,12 @@ def _read_chain(table: Table, wanted: list[str] | None) -> dict[str, np.ndarray]
     return draws
 
 
-def _holds_words(table: Table, at: int) -> bool:
-    cells = [row[at] for row in table.sample if at < len(row) and not is_missing(row[at])]
-    return not any(map(is_number, cells))
+def _position(table: Table, name: str, wanted: list[str]) -> int | None:
+    """A column in another case will do, unless one letter or another parameter is at stake."""
+    if name in table.header:
+        return table.find(name)
+    found = table.matches(name) if len(name) > 1 else []
+    return found[0] if len(found) == 1 and table.header[found[0]] not in wanted else None
 
 
 def _after_warmup(table: Table, rows: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -20,10 +20,11 @@ from epiplan.tables.source import AnySource
 Where = Mapping[str, object] | None
 
 _FOOTNOTE = re.compile(
-    r"(sources?|notes?|quelle|stand|fonte|fuente|bron|data as of|(last )?updated|generated|exported)"
-    r"\b.*[: ]|[*†‡©¹²³]+\s*\w|[(\[]\w[)\]]\s",
+    r"(sources?|notes?|quelle|stand|fonte|fuente|bron|data as of|(last )?updated"
+    r"|generated|exported)\b.*[: ]|[*†‡©¹²³]+\s*\w|[(\[]\w[)\]]\s",
     re.IGNORECASE,
 )
+_RULE = re.compile(r":?[-=_]{4,}:?|```\w*")
 
 
 def filled(cells: Sequence[Cell]) -> list[int]:
@@ -46,8 +47,22 @@ def is_remark(cells: Sequence[Cell], width: int) -> bool:
     first = text_of(cells[used[0]])
     if _FOOTNOTE.match(first):
         return len(used) < width or ":" in first or not any(map(is_number, cells))
-    lone = len(used) == 1 and used[0] == 0 and (width > 1 or first.count(" ") > 2)
-    return lone and bool(re.search(r"[^\W\d]{3}|^[-=_]{4,}", first)) and not is_date(first)
+    if all(_RULE.fullmatch(text_of(cells[at])) for at in used):
+        return True
+    if used == [0] and width > 1:
+        return bool(re.search(r"[^\W\d]{3}", first)) and not is_date(first)
+    sentence = first.count(" ") > 1 and first[0].isalpha()
+    return sentence and not any(_is_data(cells[at]) or is_missing(cells[at]) for at in used)
+
+
+def _is_data(cell: Cell) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def _is_units(cells: Sequence[Cell]) -> bool:
+    """Whether a row just below the header reads like `-, (people), [%]`."""
+    unlabelled = is_missing(cells[0]) or text_of(cells[0]).startswith(("(", "["))
+    return unlabelled and not any(re.search(r"^\W?\d", text_of(cell)) for cell in cells)
 
 
 class Table:
@@ -66,8 +81,7 @@ class Table:
         self.name = self.records.name
         self.decimal = decimal
         self.notes: list[str] = []
-        head = list(islice((r for r in self.records.scan() if any(c != "" for c in r[1])), 300))
-        head = [record for record in head if filled(record[1])]
+        head = list(islice((r for r in self.records.scan() if any(map(text_of, r[1]))), 200))
         if not head:
             raise InputError(f"{self.name} is empty.")
         found = head[0] if self.records.is_frame else _find_header(head, set(map(fold, expect)))
@@ -75,7 +89,11 @@ class Table:
         self.header = [text_of(cell) for cell in self.header_cells[: filled(found[1])[-1] + 1]]
         if is_comment(self.header) and len(self.header[0]) > 1 and not self.records.is_frame:
             self.header[0] = self.header[0].lstrip("# ")
-        self.sample = [c for row, c in head if row > self.header_row and not is_comment(c)]
+        below = [(row, c) for row, c in head if row > self.header_row and not is_comment(c)]
+        self._last_heading = self.header_row
+        if len(below) > 1 and not self.records.is_frame and _is_units(below[0][1]):
+            self._last_heading = below.pop(0)[0]
+        self.sample = [cells for _, cells in below]
 
     def matches(self, name: str) -> list[int]:
         """The columns called `name`: exactly, or else loosely."""
@@ -108,13 +126,13 @@ class Table:
         short = []
         for record in self.records.scan():
             row, cells = record
-            if row <= self.header_row or not cells:
+            if row <= self._last_heading or not cells:
                 continue
             if len(cells) == width and cells[0] in plain and (cells[-1] != "" or cells[1] != ""):
                 yield record
                 continue
             first = cells[0]
-            ordinary = not isinstance(first, str) or first[:1].isdigit()
+            ordinary = not isinstance(first, str) or first.lstrip("-")[:1].isdigit()
             if not self.records.is_frame and not (ordinary and len(cells) == width and cells[-1]):
                 used = filled(cells)
                 if not used or is_comment(cells) or is_remark(cells, width):
@@ -181,6 +199,11 @@ class Table:
         others = (cell for cells in self.sample for cell in cells)
         return parse_numbers(column, self.decimal, self.records.delimiter, others)
 
+    def holds_words(self, at: int) -> bool:
+        """Whether a column starts with text, not numbers."""
+        cells = [row[at] for row in self.sample if at < len(row) and not is_missing(row[at])]
+        return bool(cells) and not any(map(is_number, cells))
+
     def note(self, text: str) -> None:
         if (note := f"{self.name}, {text}") not in self.notes:
             self.notes.append(note)
@@ -195,7 +218,14 @@ def _find_header(head: list[Record], expected: set[str]) -> Record:
     usual = Counter(len(filled(cells)) for _, cells in rows[len(rows) // 3 :]).most_common(1)[0][0]
     wide_enough = max(min(usual, 2), usual - 1 if usual < 8 else usual * 3 // 4)
     first = next(record for record in rows if len(filled(record[1])) >= wide_enough)
-    named = max(head, key=score) if expected else first
+    for record, following in pairwise(rows[rows.index(first) :][:3]):
+        # A row of headings that span columns sits above the columns' own names.
+        names, below = ({fold(cell) for cell in r[1]} - {""} for r in (record, following))
+        if record is first and len(below) > len(names) and not any(map(_is_data, following[1])):
+            first = following
+    if not expected or sum(map(is_date, first[1])) > 2:
+        return first  # with dates across, an expected name may be a row's label
+    named = max(head, key=score)
     return named if score(named)[0] > score(first)[0] else first
 
 

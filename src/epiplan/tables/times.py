@@ -117,6 +117,14 @@ def _weeks(table: Table, column: Column, calendar: str | None) -> np.ndarray:
 
 def _numbers(table: Table, column: Column) -> np.ndarray:
     values = table.numbers(column)
+    new_year = (np.abs(np.diff(values)) >= 51) & (np.minimum(values[1:], values[:-1]) == 1)
+    if WEEK_WORD.search(fold(column.name)) and values.max() <= 53 and new_year.any():
+        # Several regions, each from week 1 to 52, turn back too, but they repeat every week.
+        at = int(new_year.argmax()) + 1
+        if values[0] not in (values.min(), values.max()):
+            raise column.error(
+                column.codes[at], 'starts another year. Give both columns: time = ["year", "week"].'
+            )
     if DATE_WORD.search(fold(column.name)):
         if values.min() > 10_000 and values.max() < 80_000:
             table.note(f"column {column.name!r}: the numbers are read as Excel's dates.")
@@ -170,13 +178,13 @@ def _refuse_half_converted(column: Column, options: list[dict[str, datetime]]) -
     """A spreadsheet in another locale converts 01/02 wrongly, and leaves 13/02 as text."""
     typed = [cell for cell in column.distinct if isinstance(cell, date)]
     texts = [code for code, option in enumerate(options) if "" not in option]
-    if texts and typed and all(day.day <= 12 for day in typed):
-        if all(len(options[code].keys() - {"year"}) == 1 for code in texts):
-            raise column.error(
-                texts[0],
-                "is text among cells that the spreadsheet turned into dates, perhaps with day and "
-                "month swapped. Use the original file.",
-            )
+    unconvertible = all(len(options[code].keys() - {"year"}) == 1 for code in texts)
+    if texts and typed and unconvertible and all(day.day <= 12 for day in typed):
+        raise column.error(
+            texts[0],
+            "is text among cells that the spreadsheet turned into dates, perhaps with day and "
+            "month swapped. Use the original file.",
+        )
 
 
 def _settle_by_spacing(
