@@ -1,7 +1,7 @@
 """Distributions, cubature rules and polynomial chaos. Nodes and samples are shaped (inputs, n)."""
 
 from epiplan.uncertainty.basis import Basis
-from epiplan.uncertainty.chaos import Expansion, project, regress
+from epiplan.uncertainty.chaos import Expansion, expansion_degree, project, regress
 from epiplan.uncertainty.choice import choose_rule
 from epiplan.uncertainty.discrete import Empirical
 from epiplan.uncertainty.distribution import Distribution
@@ -48,6 +48,7 @@ __all__ = [
     "choose_rule",
     "density",
     "distribution_function",
+    "expansion_degree",
     "from_moments",
     "karhunen_loeve",
     "make_distribution",

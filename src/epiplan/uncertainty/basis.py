@@ -58,7 +58,13 @@ class DrawPolynomials:
     def fit(cls, draws: Array, degree: int) -> DrawPolynomials:
         centre, whitening, variables = _whiten(draws)
         z, count = whitening @ (draws - centre[:, None]), draws.shape[1]
-        rows = np.ones((min(math.comb(len(z) + degree, degree), count), count))
+        size = min(math.comb(len(z) + degree, degree), count)
+        if size**2 * count > 5e10:
+            raise InputError(
+                f"degree {degree} needs {size:,} polynomials fitted to {count:,} draws, which is "
+                "too slow. Lower the degree, or keep fewer draws"
+            )
+        rows = np.ones((size, count))
         position: dict[tuple[int, ...], int] = {(): 0}
         steps = []
         for order in range(1, degree + 1):

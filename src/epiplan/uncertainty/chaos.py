@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,12 @@ from numpy.typing import ArrayLike
 from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import Array, read_only
 from epiplan.uncertainty.basis import Basis
+from epiplan.uncertainty.inputs import Inputs
+from epiplan.uncertainty.positive import affordable_terms, count_terms
 from epiplan.uncertainty.rule import Rule
+
+# Below this, some polynomial is all but invisible at the nodes.
+_LEAST_EIGENVALUE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +43,42 @@ class Expansion:
 
 
 def project(basis: Basis, rule: Rule, values: ArrayLike) -> Expansion:
-    """Coefficients as integrals by the rule, from values at its nodes shaped (..., rule.size).
+    """Coefficients by projection, from values at the rule's nodes shaped (..., rule.size).
 
-    A rule too coarse for the basis would confuse its terms with each other, and is refused.
+    Where the rule is not exact for products of the terms, plain integrals would confuse the
+    terms with each other, so the projection is taken in the rule's own inner product.
     """
     polynomials = basis.evaluate(rule.nodes)
     weighted = polynomials * rule.weights
-    if np.abs(weighted @ polynomials.T - np.eye(basis.size)).max() > 1e-6:
+    gram = weighted @ polynomials.T
+    if np.abs(gram - np.eye(basis.size)).max() < 1e-12:
+        return _expand(basis, weighted.T, values)
+    if np.linalg.eigvalsh(gram)[0] < _LEAST_EIGENVALUE:
+        lower = min(expansion_degree(basis.inputs, rule), basis.degree - 1)
         raise InputError(
             f"the {rule.description} is too coarse for an expansion of degree {basis.degree}. "
-            f"Lower `degree` to {min(rule.degree // 2, basis.degree - 1)}, or raise `points` or `level`"
+            f"Lower `degree` to {lower}, or raise `points` or `level`"
         )
-    return _expand(basis, weighted.T, values)
+    return _expand(basis, np.linalg.solve(gram, weighted).astype(float).T, values)
+
+
+def expansion_degree(inputs: Inputs, rule: Rule) -> int:
+    """The highest degree, up to 8, that `project` can get from this rule quickly and soundly."""
+    most = 8
+    while most > 1 and (
+        count_terms(inputs, most) > 2 * affordable_terms(inputs)
+        # With few draws to each term, chance patterns among them would pass for effects.
+        or (inputs.correlated and 5 * math.comb(len(inputs.joint) + most, most) > inputs.draw_count)
+    ):
+        most -= 1
+    degree = most if rule.exact else min(rule.degree // 2, most)
+    room = min(rule.size / 2, affordable_terms(inputs))
+    while degree < most and count_terms(inputs, degree) < count_terms(inputs, degree + 1) <= room:
+        polynomials = Basis(inputs, degree + 1).evaluate(rule.nodes)
+        if np.linalg.eigvalsh((polynomials * rule.weights) @ polynomials.T)[0] < _LEAST_EIGENVALUE:
+            break
+        degree += 1
+    return degree
 
 
 def regress(

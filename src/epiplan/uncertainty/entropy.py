@@ -13,6 +13,11 @@ from epiplan.uncertainty.arrays import Array, finite_vector
 from epiplan.uncertainty.discrete import Empirical
 from epiplan.uncertainty.recurrence import gauss_rule
 
+_IMPOSSIBLE = (
+    "found no distribution with these moments. Check that they are E[X], E[X^2], ... "
+    "(not central moments), or give fewer"
+)
+
 
 def tilt(features: Array, prior: Array, iterations: int = 30) -> Array | None:
     """The positive weights nearest `prior` in relative entropy that give each row a mean of 0.
@@ -20,6 +25,8 @@ def tilt(features: Array, prior: Array, iterations: int = 30) -> Array | None:
     Newton's method on the convex dual. None if there are no such weights.
     """
     logs = np.log(prior / prior.sum())
+    # Feasible moments keep the dual above the smallest log weight.
+    slack = -logs.min() + 1
     for _ in range(iterations):
         weights = np.exp(logs)
         gradient = features @ weights
@@ -37,7 +44,9 @@ def tilt(features: Array, prior: Array, iterations: int = 30) -> Array | None:
             change /= 2
         else:
             return None
-        logs = logs + change - total
+        logs, slack = logs + change - total, slack + total
+        if slack < 0:
+            return None
     return None
 
 
@@ -61,6 +70,9 @@ def from_moments(raw_moments: ArrayLike) -> Empirical:
                 f"rounding has erased moment {k}, as the spread is small beside the mean. Give "
                 "fewer moments, or those of the distance from the mean"
             )
+    half = np.arange((raw.size + 1) // 2)
+    if np.linalg.eigvalsh(standard[half[:, None] + half])[0] < -1e-8:
+        raise InputError(_IMPOSSIBLE)
     nodes, weights = _gauss_from_moments(standard)
     powers = np.arange(raw.size)[:, None]
     if 2 * nodes.size < raw.size and np.allclose(nodes**powers @ weights, standard, atol=1e-8):
@@ -69,14 +81,11 @@ def from_moments(raw_moments: ArrayLike) -> Empirical:
         grid = np.linspace(-reach, reach, 8001)
         features = (grid**powers - standard[:, None])[1:]
         start = np.exp(-np.abs(grid))
-        factor = np.linalg.qr((features * np.sqrt(start / start.sum())).T, mode="r")
-        found = tilt(np.linalg.solve(factor.T, features), np.ones(grid.size), 1000)
+        factor = np.linalg.qr((features * np.sqrt(start / start.sum())).T).R
+        found = tilt(np.linalg.solve(factor.T, features), np.ones(grid.size), 500)
         if found is not None:
             return Empirical(mean + std * grid, found)
-    raise InputError(
-        "found no distribution with these moments. Check that they are E[X], E[X^2], ... "
-        "(not central moments), or give fewer"
-    )
+    raise InputError(_IMPOSSIBLE)
 
 
 def _gauss_from_moments(moments: Array) -> tuple[Array, Array]:

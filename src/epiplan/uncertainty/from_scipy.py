@@ -151,7 +151,8 @@ def _convert(frozen: Any) -> Distribution:
 def _text(frozen: Any) -> str | None:
     from scipy import stats
 
-    if type(getattr(stats, frozen.dist.name, None)) is not type(frozen.dist):
+    family = frozen.dist
+    if type(getattr(stats, family.name, None)) is not type(family):
         return None
     arguments = [("", value) for value in frozen.args]
     arguments += [(f"{key}=", value) for key, value in frozen.kwds.items()]

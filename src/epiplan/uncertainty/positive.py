@@ -1,43 +1,93 @@
-"""Rules with positive weights for many inputs, and for joint draws."""
+"""Rules with positive weights, thinned from a larger exact rule or from the joint draws."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from epiplan.uncertainty.arrays import Array
-from epiplan.uncertainty.basis import Basis
+from epiplan.uncertainty.arrays import Array, whole_number
+from epiplan.uncertainty.basis import Basis, count_indices
 from epiplan.uncertainty.inputs import Inputs
-from epiplan.uncertainty.rule import Rule, product
+from epiplan.uncertainty.rule import CERTAIN, Rule, product
+
+MAX_DEGREE = 21
 
 
-def recombine(features: Array, weights: Array) -> Array:
-    """Non-negative weights with the same `features @ weights`, on at most one point per row."""
-    from scipy.optimize import nnls
+def affordable_terms(inputs: Inputs) -> int:
+    """How many moments can be matched in a second or two."""
+    return min(750, int(math.sqrt(1.2e9 / max(inputs.draw_count, 1))))
 
-    root = np.sqrt(weights)
-    return root * nnls(features * root, features @ weights, maxiter=30 * weights.size)[0]
+
+def count_terms(inputs: Inputs, degree: int) -> int:
+    caps = [degree if law.atoms is None else law.atoms[0].size - 1 for law in inputs.distributions]
+    return count_indices(caps + [degree] * len(inputs.joint), degree)
+
+
+def all_draws(inputs: Inputs) -> Rule:
+    """The distinct rows of inputs that have only draws."""
+    rows = inputs.draw_rows
+    nodes, counts = np.unique(inputs.joint[rows], axis=1, return_counts=True)
+    description = f"rule of all {counts.size:,} distinct draws"
+    weights = counts / counts.sum()
+    return Rule(nodes[np.argsort(rows)], weights, description, exact=True, degree=MAX_DEGREE)
 
 
 def positive_rule(inputs: Inputs, degree: int) -> Rule:
-    """Positive weights, exact up to a total degree, on at most one node per polynomial."""
-    nodes, weights = np.empty((0, 1)), np.ones(1)
-    marginals, draws = {}, dict(sorted(inputs.draws.items()))
+    """Positive weights, exact up to a total degree, on at most one node per polynomial.
 
-    def thin(nodes: Array, weights: Array) -> tuple[Array, Array]:
-        basis = Basis(Inputs(marginals, draws), degree)
-        if weights.size > basis.size:
-            weights = recombine(basis.evaluate(nodes), weights)
-        return nodes[:, weights > 0], weights[weights > 0]
+    The nodes combine the marginals' Gauss points with whole rows of the draws, so they are
+    possible values and keep the correlation. A degree that would be slow is lowered, with a note.
+    """
+    asked = whole_number(degree, "the degree", 1)
+    if inputs.dimension == 0:
+        return CERTAIN
+    degree = min(asked, MAX_DEGREE)
+    nodes, weights = inputs.mean[:, None], np.ones(1)
+    if inputs.correlated:
+        draws = all_draws(Inputs({}, inputs.draws))
+        if not inputs.distributions and draws.size <= count_terms(inputs, degree):
+            return draws
+        nodes, weights = np.repeat(nodes, draws.size, axis=1), draws.weights
+        nodes[len(inputs.distributions) :] = draws.nodes
+    while degree > 1 and count_terms(inputs, degree) > affordable_terms(inputs):
+        degree -= 1
+    basis, waiting = Basis(inputs, degree), inputs.marginal_rows
+    # Taking in one input at a time, the full tensor product is never built.
+    while True:
+        terms = ~basis.indices[:, waiting].any(axis=1)
+        if weights.size > terms.sum():
+            weights = _recombine(basis.evaluate(nodes)[terms], weights)
+            nodes, weights = nodes[:, weights > 0], weights[weights > 0]
+        if not waiting:
+            break
+        row = waiting.pop(0)
+        others = [other for other in range(inputs.dimension) if other != row]
+        points = inputs.distributions[row].gauss(degree // 2 + 1)
+        nodes, weights = product([(others, nodes[others], weights), ([row], *points)])
+    note = f"Matching all moments up to degree {asked} would be slow; the rule matches {degree}."
+    notes = (note,) if degree < asked else ()
+    description = f"positive rule of degree {degree}"
+    return Rule(nodes, weights / weights.sum(), description, notes, degree=degree)
 
-    if draws:
-        nodes, counts = np.unique(list(draws.values()), axis=1, return_counts=True)
-        nodes, weights = thin(nodes, counts / counts.sum())
-    for name, law in sorted(inputs.marginals.items()):
-        new = len(marginals)
-        marginals[name] = law
-        others = [row for row in range(len(nodes) + 1) if row != new]
-        nodes, weights = thin(
-            *product([(others, nodes, weights), ([new], *law.gauss(degree // 2 + 1))])
-        )
-    order = np.argsort(inputs.marginal_rows + inputs.draw_rows)
-    return Rule(nodes[order], weights, f"positive rule of degree {degree}", degree=degree)
+
+def _recombine(features: Array, weights: Array) -> Array:
+    """Non-negative weights with the same `features @ weights`, on at most one point per row.
+
+    Carathéodory's theorem says that they exist. Many points are thinned in groups, as in Litterer
+    and Lyons, "High order recombination and an application to cubature on Wiener space".
+    """
+    from scipy.optimize import nnls
+
+    weights, alive = weights.copy(), np.flatnonzero(weights)
+    while True:
+        groups = min(alive.size, 4 * len(features))
+        starts = np.arange(groups) * alive.size // groups
+        sums = np.add.reduceat(features[:, alive] * weights[alive], starts, axis=1)
+        norms = np.linalg.norm(sums, axis=0)
+        factors = nnls(sums / norms, sums.sum(axis=1), maxiter=50 * groups)[0] / norms
+        factors[factors * norms < 1e-14] = 0
+        weights[alive] *= np.repeat(factors, np.diff(starts, append=alive.size))
+        if groups == alive.size:
+            return weights
+        alive = np.flatnonzero(weights)

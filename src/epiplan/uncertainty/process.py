@@ -22,7 +22,7 @@ def karhunen_loeve(
     """Modes shaped (terms, times) of a unit-variance process, and the share of variance they hold.
 
     The process is `z @ modes` for uncorrelated z of unit variance. At a lag s its correlation is
-    exp(-|s| / T) or exp(-s^2 / (2 T^2)). The modes depend on the span of `times`, not their spacing.
+    exp(-|s| / T) or exp(-s^2 / (2 T^2)). Only the span of `times` shapes the modes.
     """
     at = finite_vector(times, "the times")
     if not isinstance(kernel, str) or kernel not in _KERNELS:

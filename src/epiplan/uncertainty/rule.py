@@ -37,6 +37,9 @@ class Rule:
         return self.weights.size
 
 
+CERTAIN = Rule(np.empty((0, 1)), np.ones(1), "one node, as nothing is uncertain", exact=True)
+
+
 def check_size(size: int, what: str, remedy: str) -> None:
     if size > MAX_NODES:
         count = f"{size:,}" if size < 10**15 else f"about 1e{len(str(size)) - 1}"

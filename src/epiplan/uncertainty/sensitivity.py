@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epiplan.uncertainty.arrays import Array
 from epiplan.uncertainty.basis import Basis
@@ -17,16 +18,19 @@ _NIL_INDEX = 1e-14
 Groups = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
 
 
-def sobol_indices(expansion: Expansion, groups: Groups | None = None) -> tuple[Array, Array]:
+def sobol_indices(
+    expansion: Expansion, groups: Groups | None = None, scale: ArrayLike = 0.0
+) -> tuple[Array, Array]:
     """First-order and total indices, shaped (..., inputs or groups); NaN where nothing varies.
 
     A group lists inputs, by name or row, that count as one. For a part of the joint draws the
     first-order index is Var(E[Y | X]) / Var(Y) and the total is NaN: see `sobol_notes`.
+    A spread is judged against the mean, or against `scale` if that is larger.
     """
     basis, inputs = expansion.basis, expansion.basis.inputs
     members = _members(inputs, groups)
     variance = expansion.variance
-    varies = np.sqrt(variance) > _NIL_SPREAD * np.abs(expansion.mean)
+    varies = np.sqrt(variance) > _NIL_SPREAD * np.maximum(np.abs(expansion.mean), scale)
     squares = expansion.coefficients[..., 1:] ** 2
     involved = (basis.indices[1:] > 0).astype(float)
     touched = involved @ members.T > 0

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,11 +15,13 @@ from epiplan.uncertainty.arrays import Array, whole_number
 from epiplan.uncertainty.distribution import Distribution
 from epiplan.uncertainty.inputs import Inputs
 from epiplan.uncertainty.positive import positive_rule
-from epiplan.uncertainty.rule import MAX_NODES, Rule, product
+from epiplan.uncertainty.rule import CERTAIN, MAX_NODES, Rule, product
 
 MAX_LEVEL = 100
 # A product of one-input rules, as (row, level) for the inputs above level 0.
 Grid = tuple[tuple[int, int], ...]
+# One input's rule, as positions among its distinct nodes, and weights.
+_Rung = tuple[np.ndarray, Array]
 
 
 def smolyak_rule(inputs: Inputs, level: int | Mapping[str, int], refinement: int = 0) -> Rule:
@@ -29,11 +32,11 @@ def smolyak_rule(inputs: Inputs, level: int | Mapping[str, int], refinement: int
     """
     levels = [own + refinement for own in _levels(inputs, level)]
     if not levels:
-        return Rule(np.empty((0, 1)), np.ones(1), "one node, as nothing is uncertain", exact=True)
+        return CERTAIN
     if inputs.correlated:
         rule = positive_rule(inputs, 2 * max(levels) + 1)
         note = "A Smolyak rule needs independent inputs, so the draws get a positive rule instead."
-        return Rule(**vars(rule) | {"notes": (note, *rule.notes)})
+        return replace(rule, notes=(note, *rule.notes))
     rows = inputs.marginal_rows
     ladders = [_ladder(inputs.distributions[row], levels[row]) for row in rows]
     budget = math.lcm(*filter(None, levels))
@@ -78,8 +81,8 @@ def _levels(inputs: Inputs, level: int | Mapping[str, int]) -> list[int]:
     return levels
 
 
-def _ladder(law: Distribution, level: int) -> tuple[Array, list[tuple[Array, Array]]]:
-    """The distinct nodes of an input's rules, and each rule as (positions among them, weights)."""
+def _ladder(law: Distribution, level: int) -> tuple[Array, list[_Rung]]:
+    """The distinct nodes of an input's rules, and those rules."""
     rules = [law.gauss(k + 1) for k in range(law.recurrence(level + 1)[0].size)]
     values = np.concatenate([nodes for nodes, _ in rules])
     # Symmetric laws share their middle node between rules, up to rounding.
@@ -89,8 +92,8 @@ def _ladder(law: Distribution, level: int) -> tuple[Array, list[tuple[Array, Arr
     return values[first], [(part, w) for part, (_, w) in zip(parts, rules, strict=True)]
 
 
-def _new_points(ladder: Sequence[tuple[Array, Array]]) -> list[int]:
-    seen = itertools.accumulate((set(labels) for labels, _ in ladder), set.union, initial=set())
+def _new_points(ladder: Sequence[_Rung]) -> list[int]:
+    seen = [set().union(*(labels for labels, _ in ladder[:k])) for k in range(len(ladder) + 1)]
     return [len(after) - len(before) for before, after in itertools.pairwise(seen)]
 
 
@@ -104,9 +107,7 @@ def _grids(
                 yield ((axis, k), *rest)
 
 
-def _combine(
-    grids: Sequence[Grid], ladders: Sequence[Sequence[tuple[Array, Array]]]
-) -> tuple[np.ndarray, Array]:
+def _combine(grids: Sequence[Grid], ladders: Sequence[Sequence[_Rung]]) -> tuple[np.ndarray, Array]:
     """Sum the products of differences between successive rules, merging the shared nodes."""
     multiples: dict[Grid, int] = defaultdict(int)
     for grid in grids:
@@ -123,4 +124,4 @@ def _combine(
             all_labels.append(labels)
             all_weights.append(multiple * weights)
     labels, position = np.unique(np.hstack(all_labels), axis=1, return_inverse=True)
-    return labels, np.bincount(position.ravel(), np.concatenate(all_weights))
+    return labels, np.bincount(position.ravel(), np.concatenate(all_weights)).astype(float)

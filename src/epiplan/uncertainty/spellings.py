@@ -6,7 +6,9 @@ Beta is the exception: there the two rescale it.
 
 from __future__ import annotations
 
+import contextlib
 import difflib
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -29,6 +31,19 @@ _POSITIVE = {"std", "a", "b", "shape", "scale", "rate", "median", "sigma"}
 _SHARED = [("mean", "std"), ("interval95",)]
 
 
+def _computable(constructor: Callable[..., Distribution]) -> Callable[..., Distribution]:
+    @functools.wraps(constructor)
+    def checked(*args: float, **kwargs: Any) -> Distribution:
+        with contextlib.suppress(OverflowError, ZeroDivisionError):
+            law = constructor(*args, **kwargs)
+            if math.isfinite(law.mean + law.std) and (law.std > 0 or law.discrete):
+                return law
+        raise InputError(f"the arguments of {constructor.__name__} are too extreme to compute with")
+
+    return checked
+
+
+@_computable
 def Normal(*args: float, **kwargs: Any) -> Distribution:
     """Normal(mean, std) or Normal(interval95=[a, b]); `low` and `high` truncate."""
     given = _read("Normal", args, kwargs, ("mean", "std"), _SHARED)
@@ -38,6 +53,7 @@ def Normal(*args: float, **kwargs: Any) -> Distribution:
     return _truncate(families.NormalLaw(given["mean"], given["std"]), "Normal", given)
 
 
+@_computable
 def Uniform(*args: float, **kwargs: Any) -> Distribution:
     """Uniform(low, high), Uniform(mean=, std=) or Uniform(interval95=[a, b])."""
     given = _read("Uniform", args, kwargs, ("low", "high"), [("low", "high"), *_SHARED], False)
@@ -45,6 +61,7 @@ def Uniform(*args: float, **kwargs: Any) -> Distribution:
     return families.UniformLaw(low, high, text=_text("Uniform", given, ("low", "high")))
 
 
+@_computable
 def Triangular(*args: float, **kwargs: Any) -> Distribution:
     """Triangular(low, mode, high); symmetric if given by `mean` and `std`, or `interval95`."""
     order = ("low", "mode", "high")
@@ -56,6 +73,7 @@ def Triangular(*args: float, **kwargs: Any) -> Distribution:
     return families.TriangularLaw(low, high, mode, text=_text("Triangular", given, order))
 
 
+@_computable
 def Beta(*args: float, **kwargs: Any) -> Distribution:
     """Beta(a, b), Beta(mean=, std=) or Beta(interval95=[a, b]); `low` and `high` rescale."""
     given = _read("Beta", args, kwargs, ("a", "b"), [("a", "b"), *_SHARED])
@@ -78,6 +96,7 @@ def Beta(*args: float, **kwargs: Any) -> Distribution:
     return families.BetaLaw(low, high, a, b, text=_text("Beta", given, ("a", "b")))
 
 
+@_computable
 def Gamma(*args: float, **kwargs: Any) -> Distribution:
     """Gamma(shape=, scale=), (shape=, rate=), (mean=, std=) or (interval95=[a, b])."""
     given = _read("Gamma", args, kwargs, (), [("shape", "scale"), ("shape", "rate"), *_SHARED])
@@ -93,6 +112,7 @@ def Gamma(*args: float, **kwargs: Any) -> Distribution:
     return _truncate(families.GammaLaw(shape, scale), "Gamma", given)
 
 
+@_computable
 def LogNormal(*args: float, **kwargs: Any) -> Distribution:
     """LogNormal(median=, sigma=), (mu=, sigma=), (mean=, std=) or (interval95=[a, b])."""
     given = _read("LogNormal", args, kwargs, (), [("median", "sigma"), ("mu", "sigma"), *_SHARED])
@@ -113,6 +133,7 @@ def LogNormal(*args: float, **kwargs: Any) -> Distribution:
     return _truncate(families.LogNormalLaw(mu, sigma), "LogNormal", given)
 
 
+@_computable
 def Poisson(*args: float, **kwargs: Any) -> Distribution:
     """Poisson(mean); `low` and `high` truncate, and are themselves possible."""
     given = _read("Poisson", args, kwargs, ("mean",), [("mean",)])
@@ -144,10 +165,7 @@ def make_distribution(
         nearest = difflib.get_close_matches(name.title(), DISTRIBUTION_NAMES, 1)
         hint = f"Did you mean {nearest[0]}?" if nearest else f"Use {', '.join(_CONSTRUCTORS)}."
         raise InputError(f"unknown distribution {name!r}. {hint}")
-    try:
-        return _CONSTRUCTORS[name](*args, **(kwargs or {}))
-    except (OverflowError, ZeroDivisionError):
-        raise InputError(f"the arguments of {name} are too extreme to compute with") from None
+    return _CONSTRUCTORS[name](*args, **(kwargs or {}))
 
 
 def _read(
@@ -186,7 +204,8 @@ def _read(
 
 def _checked(name: str, key: str, value: Any) -> Any:
     if key == "interval95":
-        if not isinstance(value, list | tuple | np.ndarray) or np.shape(value)[:1] != (2,):
+        value = value.tolist() if isinstance(value, np.ndarray) else value
+        if not isinstance(value, list | tuple) or len(value) != 2:
             raise InputError(f"interval95 of {name} must be two numbers, [a, b]")
         a, b = (finite_number(end, f"each end of interval95 of {name}") for end in value)
         if a >= b:

@@ -34,6 +34,8 @@ def moments(values: ArrayLike, weights: ArrayLike | None = None) -> Moments:
     w = w / w.sum()
     mean = x[..., 0] + (x - x[..., :1]) @ w
     deviation = x - mean[..., None]
+    size = np.abs(deviation).max(axis=-1)
+    deviation /= np.where(size > 0, size, 1.0)[..., None]  # so that fourth powers stay in range
     square = deviation * deviation
     powers = [square, square * deviation, square * square]
     central = np.array([power @ w for power in powers])
@@ -41,9 +43,9 @@ def moments(values: ArrayLike, weights: ArrayLike | None = None) -> Moments:
         positive = np.maximum(w, 0) / np.maximum(w, 0).sum()
         fallback = np.array([power @ positive for power in powers])
         central = np.where(central[0] <= 1e-12 * fallback[0], fallback, central)
-    std = np.sqrt(central[0])
+    std = size * np.sqrt(central[0])
     flat = (std <= NIL_SPREAD * np.abs(mean)) | (central[0] < 1e-150)
-    unit = np.where(flat, 1.0, std)
+    unit = np.where(flat, 1.0, np.sqrt(central[0]))
     skewness = np.where(flat, 0.0, central[1] / unit**3)
     kurtosis = np.where(flat, 3.0, np.maximum(central[2] / unit**4, 1 + skewness**2))
     return Moments(mean, std, skewness[()], kurtosis[()])

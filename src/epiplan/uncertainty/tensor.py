@@ -8,7 +8,7 @@ from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import whole_number
 from epiplan.uncertainty.inputs import Inputs
 from epiplan.uncertainty.positive import positive_rule
-from epiplan.uncertainty.rule import Rule, check_size, product
+from epiplan.uncertainty.rule import CERTAIN, Rule, check_size, product
 
 MAX_POINTS = 1000
 
@@ -24,6 +24,8 @@ def tensor_size(inputs: Inputs, points: float) -> float:
 def tensor_rule(inputs: Inputs, points: int) -> Rule:
     """Every combination of each input's Gauss points. Joint draws count as one input."""
     points = whole_number(points, "points", 1)
+    if inputs.dimension == 0:
+        return CERTAIN
     what = f"a tensor rule with {points} points for each of {inputs.dimension} inputs"
     remedy = "Lower `points`, set `level` for a sparse rule instead, or leave both out."
     size = int(tensor_size(inputs, points))
@@ -51,6 +53,4 @@ def tensor_rule(inputs: Inputs, points: int) -> Rule:
         description = (
             f"{description}, times a {joint.description}" if size > 1 else joint.description
         )
-    if inputs.dimension == 0:
-        description = "one node, as nothing is uncertain"
     return Rule(*product(factors), description, tuple(notes), exact, degree)

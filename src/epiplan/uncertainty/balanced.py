@@ -1,0 +1,86 @@
+"""A positive rule of any size in any dimension: quasi-random points, reweighted to fit moments."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from epiplan.uncertainty.arrays import Array
+from epiplan.uncertainty.basis import Basis
+from epiplan.uncertainty.discrete import Empirical
+from epiplan.uncertainty.entropy import tilt
+from epiplan.uncertainty.inputs import Inputs, sobol_points
+from epiplan.uncertainty.positive import affordable_terms, count_terms, positive_rule
+from epiplan.uncertainty.recurrence import polynomials
+from epiplan.uncertainty.rule import Rule, check_size
+
+_OWN_DEGREE = 4  # each input's own moments are matched up to its kurtosis
+
+
+def balanced_rule(inputs: Inputs, size: int) -> Rule:
+    """About `size` nodes, exact up to the highest total degree that they comfortably allow."""
+    check_size(size, "a finer rule", "Ask for less accuracy, or fix the inputs that matter least.")
+    nodes, prior = _candidates(inputs, size)
+    if any(law.discrete for law in inputs.distributions):
+        # The points can miss a rare value, without which no weights would fit.
+        anchor = positive_rule(inputs, 2)
+        nodes = np.hstack([nodes, anchor.nodes])
+        prior = np.concatenate([prior, 0.01 * prior.sum() * anchor.weights])
+    room = min(prior.size / 2.2, affordable_terms(inputs), 2e7 / prior.size)
+    highest = max(k for k in range(1, 10) if k == 1 or count_terms(inputs, k) <= room)
+    attempts = [(degree, _OWN_DEGREE) for degree in range(highest, 0, -1)] + [(1, 2), (1, 1)]
+    for degree, own_degree in attempts:
+        weights = tilt(_features(inputs, nodes, degree, own_degree), prior, iterations=20)
+        if weights is not None:
+            description = f"quasi-random rule, exact to degree {degree}"
+            return Rule(nodes, weights, description, degree=degree)
+    note = "The nodes miss some rare values of the inputs; set `points` or `level` to include them."
+    return Rule(nodes, prior / prior.sum(), "quasi-random rule", (note,), degree=0)
+
+
+def _candidates(inputs: Inputs, size: int) -> tuple[Array, Array]:
+    """Mirrored Sobol points that favour the tails, and the importance weights that undo that."""
+    stretch = 1 + 0.6 / math.sqrt(inputs.dimension)
+    favour = (1 - stretch**-2) / 2
+    half = sobol_points(len(inputs.distributions) + inputs.correlated, size // 2, seed=size)
+    uniform = np.hstack([half, 1 - half])
+    scores = stretch * special.ndtri(uniform[: len(inputs.distributions)])
+    prior = np.exp(-favour * (scores**2).sum(axis=0))
+    if 0 < 4 * len(scores) <= size:
+        # Removing chance correlations here helps most where there are too many to match later.
+        variances, axes = np.linalg.eigh((scores * prior / prior.sum()) @ scores.T)
+        scores = (axes / np.sqrt(variances)) @ axes.T @ scores
+    nodes = np.empty((inputs.dimension, prior.size))
+    for row, own in zip(inputs.marginal_rows, scores, strict=True):
+        nodes[row] = inputs.distributions[row].from_scores(own)
+    if inputs.correlated:
+        chosen, chance = _choose_draws(inputs, favour, prior.size)
+        rank = np.argsort(np.argsort(uniform[-1]))
+        nodes[len(inputs.distributions) :] = inputs.joint[:, chosen[rank]]
+        prior /= chance[rank]
+    rows = inputs.marginal_rows + inputs.draw_rows
+    _, first, position = np.unique(nodes[rows], axis=1, return_index=True, return_inverse=True)
+    return nodes[:, first], np.bincount(position.ravel(), prior).astype(float)
+
+
+def _choose_draws(inputs: Inputs, favour: float, count: int) -> tuple[np.ndarray, Array]:
+    """A systematic sample from the centre outwards, and how likely each was to be chosen."""
+    distance = (Basis(Inputs({}, inputs.draws), 1).draw_factors() ** 2).sum(axis=0)
+    order = np.argsort(distance, kind="stable")
+    chance = np.exp(np.minimum(favour * (distance[order] - distance.mean()), 5))
+    for _ in range(20):  # a draw that is sure to be chosen gains nothing from being chosen twice
+        chance = np.minimum(chance * count / chance.sum(), math.ceil(count / chance.size))
+    picks = np.searchsorted(np.cumsum(chance) / chance.sum(), (np.arange(count) + 0.5) / count)
+    return order[picks], chance[picks]
+
+
+def _features(inputs: Inputs, nodes: Array, degree: int, own_degree: int) -> Array:
+    """Polynomials whose true mean is 0."""
+    laws = [*inputs.distributions, *map(Empirical, inputs.joint)]
+    own = [
+        polynomials(laws[row].recurrence(own_degree + 1), laws[row].standardise(nodes[row]))
+        for row in inputs.marginal_rows + inputs.draw_rows
+    ]
+    return np.vstack([Basis(inputs, degree).evaluate(nodes)[1:], *(p[degree + 1 :] for p in own)])
