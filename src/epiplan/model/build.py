@@ -11,7 +11,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.expressions import Expression
 from epiplan.model import values
-from epiplan.model.checks import check_initial_values, negative_rate_warnings
+from epiplan.model.checks import check_model
 from epiplan.model.grid import make_grid
 from epiplan.model.limits import Constraint, lower_objective
 from epiplan.model.lowering import Lowering, pointing
@@ -54,7 +54,7 @@ class _Builder:
         for name in problem.order.reported:
             self.names[name] = self.lowering.lower(problem.derived[name])
         self.report(extra)
-        objective = problem.objective and lower_objective(self.lowering, problem.objective)
+        objective = lower_objective(self.lowering, problem.objective) if problem.objective else None
         found = self.lower_constraints()
         limits = tuple(limit for limit in found if isinstance(limit, Limit))
 
@@ -91,9 +91,10 @@ class _Builder:
             },
             transfers=tuple(self.transfers),
         )
-        check_initial_values(problem, model)
-        warnings = (*self.quantities.warnings, *negative_rate_warnings(problem, model))
-        return replace(model, warnings=problem.warnings + warnings)
+        warnings = [*problem.warnings, *self.quantities.warnings, *check_model(problem, model)]
+        if not self.lowering.has_empty_group:
+            warnings += dict.fromkeys(self.lowering.zero_divisors)
+        return replace(model, warnings=tuple(warnings))
 
     def labelled(self, name: str, value: Value) -> dict[str, ca.SX]:
         labels = element_names(name, value.rank, self.labels)

@@ -1,8 +1,8 @@
-"""Checks on the signs of initial values and uncertain rates."""
+"""Checks on a finished model: signs, contact matrices and idle parts."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import casadi as ca
 import numpy as np
@@ -10,15 +10,28 @@ import numpy as np
 from epiplan import expressions as ex
 from epiplan.errors import InputError
 from epiplan.model.model import Model
+from epiplan.model.symbols import column, symbols_in
 from epiplan.problem import Problem, expressions_in
+from epiplan.tables import reciprocity_warning
 
 _MATERIAL_CHANCE = 1e-4
 # These give a fine rate from a negative argument.
 _SIGN_HIDING = ("exp", "abs", "max", "tanh", "sin", "cos")
 
 
-def check_initial_values(problem: Problem, model: Model) -> None:
-    """Refuse a start that is negative or undefined when each input is at its mean."""
+def check_model(problem: Problem, model: Model) -> list[str]:
+    """Refuses an impossible start, and returns the warnings."""
+    starts = _initial_values(problem, model)
+    sizes = starts.reshape(len(problem.compartments), -1).sum(axis=0)
+    return [
+        *_negative_rates(problem, model),
+        *_transposed_matrices(problem, sizes),
+        *_idle_parts(problem, model),
+    ]
+
+
+def _initial_values(problem: Problem, model: Model) -> np.ndarray:
+    """The start when each input is at its mean."""
     compartments = [state for state in model.states if state.is_compartment]
     means = [*(x.mean for x in model.inputs.distributions), *map(np.mean, model.inputs.joint)]
     initial = ca.vertcat(*(state.initial for state in compartments))
@@ -31,9 +44,47 @@ def check_initial_values(problem: Problem, model: Model) -> None:
                 f"{problem.place('compartments', state.name)}: the initial value comes to "
                 f"{start:g}. It must be a finite number, 0 or more."
             )
+    return starts
 
 
-def negative_rate_warnings(problem: Problem, model: Model) -> Iterator[str]:
+def _transposed_matrices(problem: Problem, sizes: np.ndarray) -> Iterator[str]:
+    matrices = {
+        name: value
+        for name, value in problem.parameters.items()
+        if isinstance(value, np.ndarray) and value.ndim == 2
+    }
+    if not matrices:
+        return
+    # One that is turned round where it is used, or was checked against its population, is spared.
+    spared = {name for name, x in problem.sections["parameters"].items() if _has_population(x)}
+    sources = [*(flow.amount for flow in problem.flows.values()), *problem.equations.values()]
+    sources += [*problem.derived.values(), *expressions_in(tuple(problem.parameters.values()))]
+    for node in (node for source in sources for node in ex.walk(source.root)):
+        if isinstance(node, ex.Call) and node.function == "transpose":
+            spared |= {x.name for x in ex.walk(node) if isinstance(x, ex.Name)}
+    for name, matrix in matrices.items():
+        if name not in spared and (warning := reciprocity_warning(matrix, sizes)):
+            yield f"parameters.{name}: {warning} If it is, use transpose({name})."
+
+
+def _has_population(given: object) -> bool:
+    return isinstance(given, Mapping) and "population" in given
+
+
+def _idle_parts(problem: Problem, model: Model) -> Iterator[str]:
+    for name in problem.draws:
+        if name not in model.inputs.names:
+            yield f"draws: column {name!r} is unused, as it matches no group or term."
+    driving = symbols_in(column(state.rate for state in model.states if state.is_compartment))
+    active = {
+        x.name.partition("[")[0] for x in model.controls if x.symbol.element_hash() in driving
+    }
+    for name in problem.controls:
+        if name not in active:
+            yield f"controls.{name}: no flow or equation uses it, so it cannot change the epidemic."
+
+
+def _negative_rates(problem: Problem, model: Model) -> Iterator[str]:
     rates = _signed_names(problem)
     for name, distribution in zip(model.inputs.names, model.inputs.distributions, strict=False):
         if distribution.support[0] >= 0 or distribution.mean <= 0:

@@ -46,6 +46,7 @@ class Lowering:
         }
         self.in_dynamics = True
         self.has_empty_group = False
+        self.zero_divisors: list[str] = []  # warnings, unless a group turns out to be empty
 
     def lower(self, source: Expression, node: Node | None = None) -> Value:
         node = node or source.root
@@ -118,12 +119,12 @@ class Lowering:
                 if sign == "@":
                     result = values.matrix_product(result, operand)
                 elif sign == "/":
-                    result = self._divide(result, operand)
+                    result = self._divide(result, operand, f"{source.place}: {to_text(child)}")
                 else:
                     result = elementwise(_ARITHMETIC[sign], (result, operand))
         return result
 
-    def _divide(self, top: Value, bottom: Value) -> Value:
+    def _divide(self, top: Value, bottom: Value, divisor: str) -> Value:
         """Division, in which a share of an empty group is 0."""
         if bottom.number is None:
             may_vanish = self.has_empty_group and bottom.has(Trait.GROUPED)
@@ -131,6 +132,10 @@ class Lowering:
             may_vanish = not bottom.numbers().all()
             if may_vanish and not bottom.has(Trait.GROUPED):
                 raise Misuse("this divisor is 0")
+            if may_vanish:
+                self.zero_divisors.append(
+                    f"{divisor} is 0 for a group that is not empty. Dividing by it gives 0 there."
+                )
         return elementwise(_share if may_vanish else operator.truediv, (top, bottom))
 
     def _index(self, value: Value, labels: Sequence[str]) -> Value:

@@ -1,6 +1,7 @@
 """The immutable `Problem` and its file format."""
 
 from epiplan.problem.data import DataSpec
+from epiplan.problem.describe import describe_equations, describe_flows
 from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
 from epiplan.problem.groups import Groups
@@ -30,6 +31,8 @@ __all__ = [
     "SolverSettings",
     "TimeSeries",
     "TimeSpan",
+    "describe_equations",
+    "describe_flows",
     "example",
     "example_names",
     "example_text",

@@ -1,16 +1,136 @@
-"""Vectors and matrices from published tables, merged into the problem's groups."""
+"""Vectors and matrices from published tables, brought to the problem's groups."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 
-from epiplan.problem.context import Context
+from epiplan import tables
+from epiplan.errors import InputError
+from epiplan.problem.context import Context, column_names, table_options
 from epiplan.problem.entry import Entry
 
+_VECTOR_KEYS = ("file", "column", "label", "where", "sheet", "decimal")
+_OR_DISTRIBUTION = 'If the column holds samples of one number, add as = "distribution".'
 
-def is_by_group(entry: Entry, context: Context) -> bool:
-    return context.groups is not None
+
+def read_vector(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
+    entry.table(*_VECTOR_KEYS, "population", "as")
+    try:
+        labels, values = _column(entry, context)
+    except InputError as fault:
+        raise InputError(f"{fault} {_OR_DISTRIBUTION}") from None
+    rows = _matching(entry, context, groups, labels, len(values))
+    if rows is not None:
+        return values[rows]
+    if labels is None or _bands(labels) is None or _bands(groups) is None:
+        raise entry.error(f"{_mismatch(groups, labels, len(values))} {_OR_DISTRIBUTION}")
+    if entry["population"].given:
+        people = _population(entry, context)
+        with entry.blamed():  # merging averages a matrix's rows, and a diagonal row sums to itself
+            return tables.merge_matrix((np.diag(values), labels), people, groups).sum(axis=1)
+    are_shares = np.isclose(values.sum(), [1, 100], rtol=0.02).any()
+    if values.max() <= 100 and (values % 1).any() and not are_shares:
+        context.warn(
+            entry,
+            "the rows were added up into the groups, but they look like rates. To average them "
+            "instead, add population = { file, column }.",
+        )
+    with entry.blamed():
+        return tables.merge_bands((labels, values), groups)
 
 
-def read_by_group(entry: Entry, context: Context) -> np.ndarray:
-    raise entry.error("tables by group are not read yet")
+def read_matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
+    entry.table("file", "sheet", "decimal", "population", "transpose", "as", "column")
+    options = table_options(entry)
+    try:
+        values, labels = context.files.read(entry["file"], tables.read_matrix, **options)
+    except InputError as fault:
+        raise InputError(f"{fault} (Without `column`, the table is read as a matrix.)") from None
+    if entry["transpose"].flag():
+        values = values.T
+    rows = _matching(entry, context, groups, labels, len(values))
+    people = _population(entry, context) if entry["population"].given else None
+    if rows is not None:
+        merged = values[np.ix_(rows, rows)]
+        if people is not None:
+            sizes = read_vector(entry["population"], context, groups)
+            _check_reciprocity(entry, context, merged, sizes)
+        return merged
+    if _bands(groups) is None:
+        raise entry.error(_mismatch(groups, labels, len(values)))
+    if people is None:
+        raise entry.error(
+            f"merging the table's {len(values)} bands into your {len(groups)} groups takes their "
+            "sizes. Add population = { file, column }."
+        )
+    with entry.blamed():
+        merged = tables.merge_matrix((values, labels), people, groups)
+    # Merging blurs the asymmetry, so check the published bands, if the population covers them.
+    with suppress(InputError):
+        sizes = tables.merge_bands(people, labels or _usual_bands(len(values)))
+        _check_reciprocity(entry, context, values, sizes)
+    return merged
+
+
+def _usual_bands(count: int) -> list[str]:
+    """Of an unlabelled matrix that could be merged: single years, or else five-year bands."""
+    return [str(k * (1 if count > 21 else 5)) for k in range(count)]
+
+
+def _check_reciprocity(entry: Entry, context: Context, matrix: np.ndarray, sizes: Any) -> None:
+    if warning := tables.reciprocity_warning(matrix, sizes):
+        advice = "Remove" if entry["transpose"].flag() else "Add"
+        context.warn(entry, f"{warning} {advice} transpose = true.")
+
+
+def _column(entry: Entry, context: Context) -> Any:
+    return context.files.read(
+        entry["file"],
+        tables.read_population,
+        column=column_names(entry["column"]),
+        label=entry["label"].text(None),
+        **table_options(entry),
+    )
+
+
+def _population(entry: Entry, context: Context) -> Any:
+    return _column(entry["population"].table(*_VECTOR_KEYS), context)
+
+
+def _bands(labels: Sequence[str]) -> list[tuple[float, float]] | None:
+    try:
+        return tables.parse_bands(labels)
+    except InputError:
+        return None
+
+
+def _matching(
+    entry: Entry, context: Context, groups: Sequence[str], labels: Sequence[str] | None, count: int
+) -> list[int] | None:
+    """The table's row for each group, if no merging is needed."""
+    if labels is None:
+        return list(range(count)) if count == len(groups) else None
+    theirs, ours = _bands(labels), _bands(groups)
+    if theirs is not None and ours is not None:
+        return [theirs.index(band) for band in ours] if set(ours) <= set(theirs) else None
+    folded = [label.strip().casefold() for label in labels]
+    wanted = [group.strip().casefold() for group in groups]
+    if set(wanted) <= set(folded):
+        return [folded.index(group) for group in wanted]
+    if count != len(groups) or set(wanted) & set(folded):
+        return None
+    pairs = ", ".join(f"{a} as {b}" for a, b in list(zip(labels, groups, strict=True))[:3])
+    context.warn(entry, f"the table's labels are not your groups, so it is read in order: {pairs}.")
+    return list(range(count))
+
+
+def _mismatch(groups: Sequence[str], labels: Sequence[str] | None, count: int) -> str:
+    shown = f" ({', '.join(labels[:4])}{', ...' if count > 4 else ''})" if labels else ""
+    return (
+        f"the table's {count} rows{shown} do not match the {len(groups)} groups. Give one row for "
+        'each group, under its name, or name both as age bands such as "0-19" and "65+".'
+    )

@@ -5,26 +5,30 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
+from epiplan import tables
 from epiplan.problem.entry import Entry
 from epiplan.problem.files import Files
 from epiplan.problem.groups import Groups
 from epiplan.problem.time import TimeSpan
 
-SERIES_KEYS = ("file", "time", "column", "where", "sheet", "date_format", "combine")
+SERIES_KEYS = ("file", "time", "column", "where", "sheet", "date_format", "combine", "decimal")
 
 
 def table_options(entry: Entry) -> dict[str, Any]:
-    """The keys that pick rows and a sheet."""
+    """The keys that pick rows and a sheet, and say how numbers are written."""
     for item in entry["where"].entries().values():
         if isinstance(item.value, dict):
             raise item.expected("a value, or a list of values")
     sheet = entry["sheet"]
     return {
+        "decimal": entry["decimal"].choice((".", ",")) if entry["decimal"].given else None,
         "where": entry["where"].value,
         "sheet": sheet.whole(0, 10_000) if isinstance(sheet.value, int) else sheet.text(None),
     }
+
+
+def column_names(entry: Entry) -> str | list[str] | None:
+    return [x.text() for x in entry.items()] if isinstance(entry.value, list) else entry.text(None)
 
 
 @dataclass
@@ -37,30 +41,20 @@ class Context:
     def warn(self, entry: Entry, message: str) -> None:
         self.warnings.append(f"{entry.path}: {message}")
 
-    def series(self, entry: Entry) -> tuple[np.ndarray, np.ndarray]:
-        """The times, in the problem's own, and the values of a table's column."""
-        from epiplan import tables
-
-        time = entry["time"]
+    def series(self, entry: Entry) -> tables.Series:
         series = self.files.read(
             entry["file"],
             tables.read_series,
-            time=[x.text() for x in time.items()]
-            if isinstance(time.value, list)
-            else time.text(None),
-            column=entry["column"].text(None),
+            time=column_names(entry["time"]),
+            column=column_names(entry["column"]),
             date_format=entry["date_format"].text(None),
             combine=entry["combine"].text(None),
             **table_options(entry),
         )
-        for note in series.notes:
-            self.warn(entry, note)
-        values = np.array(series.values, dtype=float)
-        if not series.dated:
-            return np.array(series.times, dtype=float), values
-        if self.time.start_date is None:
+        if series.dated and self.time.start_date is None:
             raise entry.error(
                 "the table has dates, but [time] has none. Give its start and end as dates."
             )
-        elapsed = np.asarray(series.times, "datetime64[us]") - np.datetime64(self.time.start_date)
-        return elapsed / np.timedelta64(self.time.unit_length), values
+        for note in series.notes:
+            self.warn(entry, note)
+        return series

@@ -10,6 +10,7 @@ import numpy as np
 from epiplan.expressions import Expression
 from epiplan.problem.context import SERIES_KEYS, Context
 from epiplan.problem.entry import Entry
+from epiplan.tables import Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class DataSpec:
     weight: float
     times: np.ndarray  # of all the rows, in the problem's time
     values: np.ndarray
+    series: Series  # as read, with its rows and the times that it skipped
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -30,11 +32,14 @@ class DataSpec:
 
 def read_data(name: str, entry: Entry, context: Context) -> DataSpec:
     entry.table(*SERIES_KEYS, "observes", "kind", "noise", "weight")
+    series = context.series(entry)
     return DataSpec(
         name,
         entry["observes"].expression(),
         entry["kind"].choice(("level", "new", "cumulative")),
         entry["noise"].choice(("negative-binomial", "poisson", "normal", "relative")),
         entry["weight"].positive(1.0),
-        *context.series(entry),
+        context.time.to_times(series.times),
+        series.values,
+        series,
     )

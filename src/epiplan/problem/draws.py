@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping
+from functools import partial
 
 import numpy as np
 
+from epiplan import tables
+from epiplan.errors import InputError
 from epiplan.expressions import suggestion
-from epiplan.problem.context import Context
+from epiplan.problem.context import Context, table_options
 from epiplan.problem.entry import Entry
-from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries
+from epiplan.problem.quantities import MAX_TERMS, Quantity, RandomProcess, TimeSeries
 
 
 def stem_of(name: str) -> str:
@@ -28,11 +31,9 @@ def read_draws(
     """The columns that name a parameter, an initial value or one of the `undefined` names."""
     if not entry.given:
         return {}
-    from epiplan import tables
-
-    entry.table("file", "ignore")
+    entry.table("file", "ignore", "decimal")
     ignored = [x.text() for x in entry["ignore"].items()] if entry["ignore"].value else []
-    columns = context.files.read(entry["file"], tables.read_draws)
+    columns = _columns(entry, context, [*parameters, *sorted(undefined)], compartments)
     found = {}
     for column, samples in columns.items():
         stem = stem_of(column)
@@ -44,6 +45,10 @@ def read_draws(
             continue
         if stem not in ignored and name not in ignored:
             found[name] = np.asarray(samples, dtype=float)
+    for column in columns.keys() - parameters.keys() - {*compartments, *undefined}:
+        for name in parameters.keys() - columns.keys():
+            if name.casefold() == column.casefold():
+                context.warn(entry, f"column {column!r} is unused. Rename it if it means {name}.")
     if not found and not ignored:
         first = next(iter(parameters), "")
         raise entry.error(
@@ -51,6 +56,20 @@ def read_draws(
             f"{first!r}: {suggestion(first, columns)}"
         )
     return found
+
+
+def _columns(
+    entry: Entry, context: Context, parameters: list[str], compartments: Collection[str]
+) -> dict[str, np.ndarray]:
+    read = partial(context.files.read_all, entry["file"], tables.read_draws, **table_options(entry))
+    try:
+        return read()
+    except InputError:  # the fault may lie in a column that nothing uses
+        labels = context.groups.labels if context.groups else ()
+        numbers = range(1, max(len(labels), MAX_TERMS) + 1)
+        endings = ["", *(f"[{x}]" for x in (*labels, *numbers)), *(f".{k}" for k in numbers)]
+        stems = [*parameters, *(f"{name}(0)" for name in compartments)]
+        return read(wanted=[stem + ending for ending in endings for stem in stems])
 
 
 def _element(column: str, quantity: Quantity, context: Context) -> str:

@@ -10,8 +10,9 @@ from typing import Any
 
 from epiplan.errors import InputError
 from epiplan.expressions import suggestion
-from epiplan.problem.files import Files, read_bytes
+from epiplan.problem.files import Files
 from epiplan.problem.problem import Problem, assemble
+from epiplan.tables import Source, decode_text
 
 MAX_FILE_BYTES = 2_000_000
 _EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -25,10 +26,14 @@ _WIDE_KEY = re.compile(
 
 def load(path: str | os.PathLike[str]) -> Problem:
     """The problem in a TOML file. The tables that it names are read now, and kept."""
-    file = Path(path).expanduser()
-    advice = "Move long lists to CSV files, and name those with { file = ... }."
-    sections = _parse(_decode(read_bytes(file, MAX_FILE_BYTES, advice), str(path)), str(path))
-    return assemble(sections, str(path), Files(file.absolute().parent))
+    file = Path(os.path.expanduser(path))
+    if os.path.isfile(file) and file.stat().st_size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path} is over the limit of {MAX_FILE_BYTES / 1e6:g} MB for a problem file. Move "
+            "long lists to CSV files, and name those with { file = ... }."
+        )
+    text = decode_text(Source.open(path).content, str(path))
+    return assemble(_parse(text, str(path)), str(path), Files(file.absolute().parent))
 
 
 def example_names() -> list[str]:
@@ -44,18 +49,6 @@ def example_text(name: str) -> str:
 def example(name: str) -> Problem:
     """One of the problems that come with epiplan."""
     return assemble(_parse(example_text(name), name), name, Files(_EXAMPLES))
-
-
-def _decode(content: bytes, name: str) -> str:
-    try:
-        text = content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        from epiplan.tables import decode_text
-
-        text = decode_text(content, name)
-    return re.sub(r"\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 
 def _parse(text: str, name: str) -> dict[str, Any]:

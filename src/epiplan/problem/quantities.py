@@ -8,11 +8,13 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from epiplan import uncertainty
+from epiplan import tables, uncertainty
 from epiplan.expressions import Expression
-from epiplan.problem.by_group import is_by_group, read_by_group
+from epiplan.problem.by_group import read_matrix, read_vector
 from epiplan.problem.context import SERIES_KEYS, Context, table_options
 from epiplan.problem.entry import Entry
+
+MAX_TERMS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +91,7 @@ def _table(entry: Entry, context: Context) -> Quantity:
     keys = entry.value.keys()
     if keys & {"process", "correlation_time"}:
         return _process(entry, context)
-    if keys & {"times", "time", "between", "hold"}:
+    if keys & {"times", "time", "between", "hold", "date_format"}:
         return _series(entry, context)
     if "moments" in keys:
         moments = [item.number() for item in entry.table("moments")["moments"].items()]
@@ -104,15 +106,22 @@ def _table(entry: Entry, context: Context) -> Quantity:
     if "file" not in keys:
         entry.table("file", "times", "values", "moments", "process")
         raise entry.expected("a table with `file`, `times`, `values`, `moments` or `process`")
-    if is_by_group(entry, context):
-        return read_by_group(entry, context)
-    return _sample(entry, context)
+    groups = context.groups
+    form = "distribution" if groups is None else "vector" if "column" in keys else "matrix"
+    if entry["as"].given:
+        form = entry["as"].choice(("distribution", "vector", "matrix"))
+    if form == "distribution" and "column" in keys:
+        return _sample(entry, context)
+    if groups is None or form == "distribution":
+        raise entry.error(
+            "name a `column` for a distribution, or `time` and `column` for a time series. A "
+            "vector or a matrix needs a [groups] section."
+        )
+    return (read_vector if form == "vector" else read_matrix)(entry, context, groups.labels)
 
 
 def _sample(entry: Entry, context: Context) -> Quantity:
-    from epiplan import tables
-
-    entry.table("file", "column", "where", "sheet", "as", "time")
+    entry.table("file", "column", "where", "sheet", "decimal", "as", "time")
     column = entry["column"].text()
     values = context.files.read(
         entry["file"], tables.read_column, column=column, **table_options(entry)
@@ -128,7 +137,7 @@ def _process(entry: Entry, context: Context) -> RandomProcess:
         mean=read_quantity(entry["mean"], context),
         std=read_quantity(entry["std"], context),
         correlation_time=read_quantity(entry["correlation_time"], context),
-        terms=entry["terms"].whole(1, 50),
+        terms=entry["terms"].whole(1, MAX_TERMS),
         log=entry["log"].flag(),
     )
 
@@ -139,7 +148,8 @@ def _series(entry: Entry, context: Context) -> TimeSeries:
     between = entry["between"].choice(("step", "linear"))
     values: Any
     if from_file:
-        times, values = context.series(entry)
+        series = context.series(entry)
+        times, values = time.to_times(series.times), series.values
     else:
         times = np.array([time.read(item) for item in entry["times"].items()])
         values = tuple(read_quantity(item, context) for item in entry["values"].items())

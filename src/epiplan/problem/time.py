@@ -8,6 +8,8 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from epiplan.errors import InputError
 from epiplan.problem.entry import Entry
 
@@ -59,6 +61,13 @@ class TimeSpan:
         except (ValueError, OverflowError):
             pass
         raise InputError(f"{when!r} is not a time. Give a number, or a date such as 2020-03-24.")
+
+    def to_times(self, times: np.ndarray) -> np.ndarray:
+        """An array of numbers or of datetime64 as times."""
+        if times.dtype.kind != "M":
+            return np.array(times, dtype=float)
+        elapsed = times - np.datetime64(self.start_date, "us")
+        return elapsed / np.timedelta64(self.unit_length)
 
     def to_date(self, time: float) -> dt.date | None:
         """The date of a time, as a datetime unless it is midnight; None if there are no dates."""

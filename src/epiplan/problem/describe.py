@@ -1,0 +1,43 @@
+"""A problem's dynamics as text, in the user's own names."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from epiplan.expressions import to_text
+from epiplan.problem.problem import Problem
+
+
+class FlowText(NamedTuple):
+    name: str
+    source: str | None  # None is the outside
+    target: str | None
+    text: str
+
+
+def describe_flows(problem: Problem) -> list[FlowText]:
+    return [
+        FlowText(name, flow.source, flow.target, to_text(flow.amount.root))
+        for name, flow in problem.flows.items()
+    ]
+
+
+def describe_equations(problem: Problem) -> list[str]:
+    """Each compartment's derivative, then the flows and the derived values that those use."""
+    terms: dict[str, list[str]] = {name: [] for name in problem.compartments}
+    for name, source in problem.equations.items():
+        terms[name].append(f"+ {to_text(source.root)}")
+    flows = describe_flows(problem)
+    for flow in flows:
+        for end, sign in ((flow.source, "-"), (flow.target, "+")):
+            if end:
+                terms.setdefault(end, []).append(f"{sign} {flow.name}")
+    lines = []
+    for name, parts in terms.items():
+        total = " ".join(parts) or "+ 0"
+        # A flow between single groups adds to the equation that all the groups share.
+        relation = "=" if name in problem.compartments else "+="
+        lines.append(f"d{name}/dt {relation} {'-' if total[0] == '-' else ''}{total[2:]}")
+    lines += [f"{flow.name} = {flow.text}" for flow in flows]
+    driving = [name for name in problem.derived if name in problem.order.dynamics]
+    return lines + [f"{name} = {to_text(problem.derived[name].root)}" for name in driving]
