@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 SHAPES = ("a single value", "a vector", "a matrix")
+_MAX_MATRIX_PRODUCT = 100
 
 
 class Misuse(Exception):
@@ -82,6 +83,11 @@ def matrix_product(left: Value, right: Value) -> Value:
     if left.rank == 0 or right.rank == 0:
         raise Misuse("@ needs a vector or a matrix on each side; for a single value write *")
     rank = left.rank + right.rank - 2
+    if rank == 2 and left.sx.size1() > _MAX_MATRIX_PRODUCT:
+        raise Misuse(
+            f"a product of two matrices is limited to {_MAX_MATRIX_PRODUCT} groups. Start from "
+            "the vector, as in A @ (B @ x)."
+        )
     if left.rank == 1:
         return apply(lambda a, b: ca.mtimes(b.T, a), (left, right), rank)
     return apply(ca.mtimes, (left, right), rank)

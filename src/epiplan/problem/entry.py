@@ -100,11 +100,15 @@ class Entry:
         return bool(self.value)
 
     def number(self) -> float:
-        if isinstance(self.value, bool) or not isinstance(self.value, int | float):
+        if isinstance(self.value, bool) or not isinstance(self.value, int | float | str):
             raise self.expected("a number")
-        if not abs(self.value) < 1e308 or math.isnan(self.value):
+        try:
+            number = float(self.value)
+        except (ValueError, OverflowError):
+            raise self.expected("a number") from None
+        if not math.isfinite(number):
             raise self.expected("a finite number")
-        return float(self.value)
+        return number
 
     def positive(self, default: float | None = None) -> Any:
         if not self.given:
@@ -116,9 +120,9 @@ class Entry:
     def whole(self, low: int, high: int, default: int | None = None) -> Any:
         if not self.given:
             return default
-        if self.number() % 1 or not low <= self.value <= high:
+        if self.number() % 1 or not low <= self.number() <= high:
             raise self.expected(f"a whole number from {low:,} to {high:,}")
-        return int(self.value)
+        return self.value if isinstance(self.value, int) else int(self.number())
 
     def expression(self) -> Expression:
         if isinstance(self.value, str):

@@ -20,9 +20,10 @@ class Files:
     folder: Path  # relative paths start here
     contents: dict[str, bytes] = field(default_factory=dict)
     parsed: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()  # about the problem file itself
 
     def copy(self) -> Files:
-        return Files(self.folder, dict(self.contents), dict(self.parsed))
+        return Files(self.folder, dict(self.contents), dict(self.parsed), self.warnings)
 
     def read(self, entry: Entry, reader: Callable[..., Any], **options: Any) -> Any:
         """What `reader` makes of the path or the DataFrame in `entry`."""

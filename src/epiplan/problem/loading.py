@@ -32,8 +32,14 @@ def load(path: str | os.PathLike[str]) -> Problem:
             f"{path} is over the limit of {MAX_FILE_BYTES / 1e6:g} MB for a problem file. Move "
             "long lists to CSV files, and name those with { file = ... }."
         )
-    text = decode_text(Source.open(path).content, str(path))
-    return assemble(_parse(text, str(path)), str(path), Files(file.absolute().parent))
+    content = Source.open(path).content
+    text, files = decode_text(content, str(path)), Files(file.absolute().parent)
+    if b"\0" not in content and "\ufffd" in content.decode(errors="replace"):
+        files.warnings = (
+            f"{file.name} is not UTF-8, so its encoding was guessed. If a name or the title looks "
+            "wrong, save it as UTF-8.",
+        )
+    return assemble(_parse(text, str(path)), str(path), files)
 
 
 def example_names() -> list[str]:
@@ -79,6 +85,8 @@ def _explain(fault: str, text: str) -> str:
     cause = fault[: found.start()]
     if text.lstrip().startswith("<"):
         cause = "this is XML. For an SBML model, run `epiplan import` first"
+    elif line.startswith("```"):
+        cause = "remove this line: it is the fence of a Markdown code block"
     elif re.search("[“”‘’„]", line):
         cause = 'this line has curly quotes, as word processors write. Use straight ones, "'
     elif "\xa0" in line:

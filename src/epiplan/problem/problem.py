@@ -146,7 +146,7 @@ class Problem:
             draws=draws,
             fit=read_fit(root["fit"], context, [*parameters, *compartments]),
             order=self._order(),
-            warnings=tuple(context.warnings),
+            warnings=(*files.warnings, *context.warnings),
         )
 
     def _expressions(self) -> Iterator[tuple[Expression, tuple[str, ...] | None]]:
