@@ -1,0 +1,5 @@
+"""SBML models as problem files. See docs/sbml.md."""
+
+from epiplan.sbml.document import import_sbml
+
+__all__ = ["import_sbml"]

@@ -1,0 +1,97 @@
+"""From an SBML file to the text of a problem file."""
+
+from __future__ import annotations
+
+import importlib.util
+import math
+import os
+import re
+from typing import Any
+
+from epiplan.errors import InputError
+from epiplan.tables import Source, decode_text
+
+_SECONDS = {1: "second", 60: "minute", 3600: "hour", 86400: "day", 604800: "week"}
+
+
+def import_sbml(path: str | os.PathLike[str]) -> str:
+    """A problem file with the model's dynamics. What it cannot hold is refused by name."""
+    if importlib.util.find_spec("libsbml") is None:
+        raise InputError(
+            "Reading SBML needs python-libsbml, the `sbml` extra: pip install python-libsbml"
+        )
+    from epiplan.sbml.sections import Sections
+    from epiplan.sbml.writing import problem_text
+
+    source = Source.open(path)
+    document = _parse(source)  # kept, since it owns the model's memory
+    model = document.getModel()
+    try:
+        sections = Sections(model)
+    except RecursionError:
+        raise InputError(
+            f"{source.name}: a rule, an initial assignment or a function is defined in terms of "
+            "itself, or is nested too deeply. Break the circle."
+        ) from None
+    if refusals := [*_required_packages(document), *sections.refusals]:
+        raise InputError(
+            f"{source.name} cannot be carried over whole:\n"
+            + "".join(f"  - {refusal}\n" for refusal in refusals)
+            + "Change or remove these parts in the SBML file, and import it again."
+        )
+    file = os.path.basename(source.name)
+    title = model.getName() or model.getId() or file
+    return problem_text(sections, title, f"Imported from {file}", _time_unit(model))
+
+
+def _parse(source: Source) -> Any:
+    import libsbml
+
+    if source.content.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+        raise InputError(f"{source.name} is an archive. Unpack it, and give the SBML file inside.")
+    text = decode_text(source.content, source.name).lstrip()
+    if not re.search(r"<(\w+:)?sbml\b", text):
+        raise InputError(f"{source.name} is not an SBML file: it has no <sbml> element.")
+    # The text is decoded now, whatever encoding it declares.
+    body = re.sub(r"^<\?xml[^>]*>", "", text)
+    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
+    for index in range(document.getNumErrors()):
+        error = document.getError(index)
+        if error.isError() or error.isFatal():
+            detail = " ".join(error.getMessage().split("\nReference")[-1].split())[-300:]
+            raise InputError(
+                f"{source.name}, line {error.getLine()}: invalid SBML. "
+                f"{error.getShortMessage()}. {detail}"
+            )
+    if document.getModel() is None:
+        raise InputError(f"{source.name} holds no model.")
+    return document
+
+
+def _required_packages(document: Any) -> list[str]:
+    names = [document.getPlugin(at).getPackageName() for at in range(document.getNumPlugins())]
+    # Flux balance and spatial models are not differential equations, whatever they declare.
+    used = [
+        name
+        for name in names
+        if name == "fbc"
+        or (
+            name not in ("l3v2extendedmath", "layout", "render")
+            and document.getPackageRequired(name)
+        )
+    ]
+    return [f"the SBML package {name!r}: only the core is read" for name in used]
+
+
+def _time_unit(model: Any) -> str | None:
+    name = model.getTimeUnits() or "time"
+    definition = model.getUnitDefinition(name)
+    if definition is None or definition.getNumUnits() != 1:
+        return "second" if name == "second" else None
+    unit = definition.getUnit(0)
+    if not unit.isSecond():
+        return None
+    seconds = unit.getMultiplier() * 10.0 ** unit.getScale()
+    if math.isclose(seconds, 365.25 * 86400, rel_tol=1e-3):
+        return "year"
+    return next((word for n, word in _SECONDS.items() if math.isclose(seconds, n)), None)

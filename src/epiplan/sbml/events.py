@@ -1,0 +1,127 @@
+"""Events at known times, as the values that each variable steps through."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from epiplan import expressions as ex
+from epiplan.expressions import Node
+from epiplan.sbml import algebra as al
+from epiplan.sbml.algebra import Unsupported
+from epiplan.sbml.symbols import Symbols
+
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
+
+
+@dataclass(frozen=True)
+class Firing:
+    label: str
+    time: float
+    reads_at: float  # when the assigned values are worked out
+    assignments: dict[str, Node]
+    timed_by: frozenset[str]  # the parameters that went into `time`
+
+
+def firing_of(event: Any, label: str, symbols: Symbols) -> Firing | None:
+    """None for an event that never fires."""
+    trigger = symbols.formula(event.getTrigger())
+    delay = symbols.formula(event.getDelay()) if event.isSetDelay() else al.ZERO
+    if not symbols.is_constant(delay) or (wait := symbols.value(delay)) < 0:
+        raise Unsupported(f"its delay, {ex.to_text(delay)}, is not a fixed length of time")
+    start, end, true_at_zero = _window(trigger, symbols)
+    assignments = {x.getVariable(): symbols.formula(x) for x in event.getListOfEventAssignments()}
+    for target in assignments:
+        symbols.of(target)
+        if target in symbols.reacting or target in symbols.rated or symbols.is_diluted(target):
+            raise Unsupported(f"it makes {target} jump, and only parameters can change at once")
+        if target in symbols.assigned or target in symbols.reactions:
+            raise Unsupported(f"it sets {target}, which a rule also sets")
+    # A trigger fires when it turns true, so not if it was true before the start.
+    if start > end or (true_at_zero and event.getTrigger().getInitialValue()):
+        return None
+    if start + wait > end and not event.getTrigger().getPersistent():
+        return None
+    reads_at = start if event.getUseValuesFromTriggerTime() else start + wait
+    timed_by = frozenset((al.names_in(trigger) | al.names_in(delay)) - {"t", "pi"})
+    return Firing(label, start + wait, reads_at, assignments, timed_by)
+
+
+def _window(trigger: Node, symbols: Symbols) -> tuple[float, float, bool]:
+    """When the trigger turns true, when it turns false, and whether it holds at time 0."""
+    is_joint = isinstance(trigger, ex.Chain) and set(trigger.operators) == {"*"}
+    start, end, true_at_zero = 0.0, math.inf, True
+    for condition in trigger.children if is_joint else [trigger]:
+        if symbols.is_constant(condition):
+            end = end if symbols.value(condition) else -math.inf
+            continue
+        if not isinstance(condition, ex.Comparison):
+            raise _not_timed(trigger)
+        (left, right), (relation,) = condition.operands, condition.operators
+        if right == al.TIME:
+            left, relation, right = right, _MIRRORED[relation], left
+        if left != al.TIME or not symbols.is_constant(right):
+            raise _not_timed(trigger)
+        moment = symbols.value(right)
+        if not relation.startswith("<"):
+            start = max(start, moment)
+        if not relation.startswith(">"):
+            end = min(end, math.nextafter(moment, -math.inf) if relation == "<" else moment)
+        true_at_zero &= bool(symbols.value(symbols.at_start(condition)))
+    return start, end, true_at_zero
+
+
+def _not_timed(trigger: Node) -> Unsupported:
+    return Unsupported(f"it is triggered by {ex.to_text(trigger)}, not at a fixed time")
+
+
+class Timeline:
+    """`recorded(name, time)` stands for the value that a compartment had at that time."""
+
+    def __init__(self, symbols: Symbols, recorded: Callable[[str, float], Node]) -> None:
+        self.symbols, self.recorded = symbols, recorded
+        self.steps: dict[str, list[tuple[float, Node]]] = {}
+        self.fired: list[Firing] = []
+
+    def fire(self, firing: Firing) -> None:
+        """Firings must come in order of time."""
+        for other in self.fired:
+            if other.time == firing.time and (
+                self._touches(other, firing) or self._touches(firing, other)
+            ):
+                raise Unsupported(f"it fires together with {other.label}, and their order matters")
+        values = {x: self._at(node, firing.reads_at) for x, node in firing.assignments.items()}
+        for target, value in values.items():
+            self.symbols.check_switches(value)
+            self.steps.setdefault(target, []).append((firing.time, value))
+        self.fired.append(firing)
+
+    def _touches(self, firing: Firing, other: Firing) -> bool:
+        used = {x for node in firing.assignments.values() for x in self._inputs(node)}
+        return bool(other.assignments.keys() & (used | firing.assignments.keys()))
+
+    def _inputs(self, node: Node) -> set[str]:
+        symbols = self.symbols
+        found = {symbols.identifiers.get(name, name) for name in al.names_in(node)}
+        rules = (symbols.formula(symbols.assigned[x]) for x in found & symbols.assigned.keys())
+        return found.union(*map(self._inputs, rules))
+
+    def _at(self, node: Node, time: float) -> Node:
+        symbols = self.symbols
+
+        def meaning(name: str) -> Node:
+            if name == "t":
+                return al.number(time)
+            if symbols.is_constant(al.name(name)):
+                return al.name(name)
+            identifier = symbols.identifiers[name]
+            if identifier in symbols.assigned:
+                return self._at(symbols.formula(symbols.assigned[identifier]), time)
+            if identifier not in symbols.timed:
+                return self.recorded(name, time)
+            earlier = [value for at, value in self.steps.get(identifier, ()) if at < time]
+            return earlier[-1] if earlier else symbols.initial(identifier)
+
+        return al.substitute(node, meaning)

@@ -1,0 +1,125 @@
+"""SBML's mathematics as epiplan's expressions. A condition is an expression worth 1 or 0."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+from typing import Any
+
+import libsbml
+
+from epiplan import expressions as ex
+from epiplan.expressions import Node
+from epiplan.sbml import algebra as al
+from epiplan.sbml.algebra import ONE, SPAN, ZERO, Unsupported
+
+_TWO = al.number(2)
+_CONSTANTS = {
+    libsbml.AST_NAME_TIME: al.TIME,
+    libsbml.AST_CONSTANT_PI: al.name("pi"),
+    libsbml.AST_CONSTANT_E: al.call("exp", ONE),
+    libsbml.AST_CONSTANT_TRUE: ONE,
+    libsbml.AST_CONSTANT_FALSE: ZERO,
+    libsbml.AST_NAME_AVOGADRO: al.number(6.02214179e23),  # the value that SBML fixes
+}
+_RELATIONS = {
+    libsbml.AST_RELATIONAL_LT: "<",
+    libsbml.AST_RELATIONAL_LEQ: "<=",
+    libsbml.AST_RELATIONAL_GT: ">",
+    libsbml.AST_RELATIONAL_GEQ: ">=",
+    libsbml.AST_RELATIONAL_EQ: "==",
+}
+
+
+def _named(function: str) -> Callable[[Node], Node]:
+    return lambda x: al.call(function, x)
+
+
+def _extreme(function: str) -> Callable[..., Node]:
+    return lambda first, *rest: al.call(function, first, *rest) if rest else first
+
+
+def _hyperbolic(join: Callable[[Node, Node], Node]) -> Callable[[Node], Node]:
+    return lambda x: al.divide(join(al.call("exp", x), al.call("exp", al.negative(x))), _TWO)
+
+
+def _piecewise(*parts: Node) -> Node:
+    if len(parts) < 2:
+        return parts[0] if parts else ZERO
+    value, condition, *rest = parts
+    otherwise = al.multiply([al.subtract(ONE, condition), _piecewise(*rest)])
+    return al.add([al.multiply([condition, value]), otherwise])
+
+
+_FUNCTIONS: dict[int, Callable[..., Node]] = {
+    libsbml.AST_PLUS: lambda *terms: al.add(terms),
+    libsbml.AST_MINUS: lambda a, b=None: al.negative(a) if b is None else al.subtract(a, b),
+    libsbml.AST_TIMES: lambda *factors: al.multiply(factors),
+    libsbml.AST_DIVIDE: al.divide,
+    libsbml.AST_POWER: al.power,
+    libsbml.AST_FUNCTION_POWER: al.power,
+    libsbml.AST_FUNCTION_ROOT: lambda n, x: (
+        al.call("sqrt", x) if n == _TWO else al.power(x, al.divide(ONE, n))
+    ),
+    libsbml.AST_FUNCTION_LOG: lambda base, x: al.divide(al.call("log", x), al.call("log", base)),
+    libsbml.AST_FUNCTION_LN: _named("log"),
+    libsbml.AST_FUNCTION_EXP: _named("exp"),
+    libsbml.AST_FUNCTION_ABS: _named("abs"),
+    libsbml.AST_FUNCTION_SIN: _named("sin"),
+    libsbml.AST_FUNCTION_COS: _named("cos"),
+    libsbml.AST_FUNCTION_TANH: _named("tanh"),
+    libsbml.AST_FUNCTION_TAN: lambda x: al.divide(al.call("sin", x), al.call("cos", x)),
+    libsbml.AST_FUNCTION_SINH: _hyperbolic(al.subtract),
+    libsbml.AST_FUNCTION_COSH: _hyperbolic(lambda a, b: al.add([a, b])),
+    libsbml.AST_FUNCTION_MIN: _extreme("min"),
+    libsbml.AST_FUNCTION_MAX: _extreme("max"),
+    libsbml.AST_FUNCTION_PIECEWISE: _piecewise,
+    libsbml.AST_LOGICAL_AND: lambda *conditions: al.multiply(conditions),
+    libsbml.AST_LOGICAL_OR: _extreme("max"),
+    libsbml.AST_LOGICAL_NOT: lambda condition: al.subtract(ONE, condition),
+    libsbml.AST_RELATIONAL_NEQ: lambda a, b: al.subtract(ONE, ex.Comparison(SPAN, (a, b), ("==",))),
+}
+
+
+def translate(math: Any, meaning: Callable[[str], Node], functions: Mapping[str, Any]) -> Node:
+    """`meaning` gives each identifier's expression. Function definitions are written out."""
+    if math is None:
+        raise Unsupported("it has no formula")
+    kind = math.getType()
+    if kind in _CONSTANTS:
+        return _CONSTANTS[kind]
+    if math.isNumber():
+        # The product of a mantissa and a power of ten is off in its last digit.
+        return al.number(float(f"{math.getValue():.15g}"))
+    if kind == libsbml.AST_NAME:
+        return meaning(math.getName())
+    children = (math.getChild(at) for at in range(math.getNumChildren()))
+    operands = [translate(child, meaning, functions) for child in children]
+    if kind == libsbml.AST_FUNCTION:
+        return _apply(math.getName(), operands, functions)
+    if kind in _RELATIONS:
+        sign = (_RELATIONS[kind],)
+        return al.multiply(ex.Comparison(SPAN, pair, sign) for pair in pairwise(operands))
+    if kind not in _FUNCTIONS:
+        called = "delay" if kind == libsbml.AST_FUNCTION_DELAY else math.getName()
+        raise Unsupported(f"epiplan has no function {called}()")
+    try:
+        return _FUNCTIONS[kind](*operands)
+    except TypeError:
+        raise Unsupported(
+            f"{math.getName() or math.getCharacter()} has the wrong number of arguments"
+        ) from None
+
+
+def _apply(function: str, operands: list[Node], functions: Mapping[str, Any]) -> Node:
+    definition = functions.get(function)
+    if definition is None or definition.getNumArguments() != len(operands):
+        raise Unsupported(f"no function {function} of {len(operands)} argument(s) is defined")
+    arguments = {definition.getArgument(at).getName(): x for at, x in enumerate(operands)}
+
+    def meaning(identifier: str) -> Node:
+        if identifier not in arguments:
+            raise Unsupported(f"the function {function} uses {identifier}, not an argument of it")
+        return arguments[identifier]
+
+    return translate(definition.getBody(), meaning, functions)

@@ -1,0 +1,244 @@
+"""An SBML model's parts, sorted into the sections of a problem file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from epiplan.expressions import Node
+from epiplan.sbml import algebra as al
+from epiplan.sbml.algebra import Unsupported
+from epiplan.sbml.events import Timeline, firing_of
+from epiplan.sbml.symbols import Symbols
+
+Steps = list[tuple[float, Node]]
+
+
+class Flow(NamedTuple):
+    source: str
+    target: str
+    amount: Node
+
+
+class Sections:
+    """Everything by its name in the problem file. `refusals` lists what has no place there."""
+
+    def __init__(self, model: Any) -> None:
+        self.symbols = symbols = Symbols(model)
+        self.parameters: dict[str, Node | Steps] = {}
+        self.compartments: dict[str, Node] = {}
+        self.flows: dict[str, Flow] = {}
+        self.equations: dict[str, Node] = {}
+        self.derived: dict[str, Node] = {}
+        self.comments: dict[str, str] = {}
+        self.remarks: list[str] = []
+        self.refusals: list[str] = []
+        self._amounts: dict[str, str] = {}  # diluted species, and the names of their amounts
+        self._clocks: dict[float, str] = {}
+        self._refuse_other_parts(model)
+        for identifier, element in (symbols.variables | symbols.reactions).items():
+            self._describe(identifier, element)
+        for identifier, element in symbols.variables.items():
+            with self._part(f"{element.getElementName()} {identifier!r}"):
+                self._add_variable(identifier)
+        for (reaction, own), name in symbols.local_names.items():
+            with self._part(f"parameter {own!r} of reaction {reaction!r}"):
+                self.parameters[name] = al.number(symbols.local_values[name])
+        for identifier, reaction in symbols.reactions.items():
+            with self._part(f"reaction {identifier!r}"):
+                self._add_reaction(identifier, reaction)
+        self._add_events(model)
+        if not self.refusals and not self.flows and not self.equations:
+            self.refusals.append("the model: no reaction or rate rule changes anything")
+
+    @contextmanager
+    def _part(self, label: str) -> Iterator[None]:
+        try:
+            yield
+        except Unsupported as reason:
+            self.refusals.append(f"{label}: {reason}")
+
+    def _refuse_other_parts(self, model: Any) -> None:
+        symbols = self.symbols
+        for at, rule in enumerate(model.getListOfRules(), 1):
+            if rule.isAlgebraic():
+                self.refusals.append(
+                    f"algebraic rule {at}, 0 = {rule.getFormula()}: solve it for one variable, "
+                    "as an assignment rule"
+                )
+        for at, constraint in enumerate(model.getListOfConstraints(), 1):
+            self.refusals.append(
+                f"constraint {constraint.getId() or at!r}: add it after the import"
+            )
+        targets = symbols.assigned | symbols.rated | symbols.initialised
+        for target in targets.keys() - symbols.variables.keys():
+            self.refusals.append(
+                f"the rule or assignment for {target!r}: it is no species, parameter or compartment"
+            )
+        for target in symbols.reacting & (symbols.assigned.keys() | symbols.rated.keys()):
+            self.refusals.append(f"species {target!r}: both a rule and reactions change it")
+
+    def _describe(self, identifier: str, element: Any) -> None:
+        name, title = self.symbols.names[identifier], element.getName()
+        if name != identifier:
+            self.comments[name] = f"{identifier} in the SBML file"
+        elif title and [*filter(str.isalnum, title)] != [*filter(str.isalnum, name)]:
+            self.comments[name] = title
+
+    def _checked(self, node: Node) -> Node:
+        self.symbols.check_switches(node)
+        return node
+
+    def _add_variable(self, identifier: str) -> None:
+        symbols, name = self.symbols, self.symbols.names[identifier]
+        if symbols.is_unit_volume(identifier):
+            return
+        if identifier in symbols.assigned:
+            formula = self._checked(symbols.formula(symbols.assigned[identifier]))
+            if symbols.is_constant(formula):
+                self.parameters[name] = formula
+            else:
+                symbols.at_start(formula)  # never returns from a circle of rules
+                self.derived[name] = formula
+            return
+        initial = symbols.initial(identifier)
+        if identifier in symbols.rated:
+            self.equations[name] = self._checked(symbols.formula(symbols.rated[identifier]))
+        if symbols.is_diluted(identifier):
+            volume, amount = symbols.volume_of(identifier), symbols.fresh(f"{name}_amount")
+            self.derived[name] = al.divide(al.name(amount), volume)
+            self._amounts[identifier] = name = amount
+            initial = al.multiply([initial, symbols.at_start(volume)])
+        elif identifier in symbols.initialised and symbols.is_state(identifier):
+            given = symbols.formula(symbols.initialised[identifier])
+            initial = symbols.at_start(given, keep_states=True)  # S = N - I follows an edit to I
+        if identifier in symbols.reacting or identifier in symbols.rated:
+            self.compartments[name] = initial
+        else:
+            self.parameters[name] = initial
+
+    def _add_reaction(self, identifier: str, reaction: Any) -> None:
+        symbols, name = self.symbols, self.symbols.names[identifier]
+        if reaction.isSetFast() and reaction.getFast():
+            raise Unsupported("it is marked as fast, which asks for an equilibrium")
+        rate = self._checked(symbols.rate(identifier))
+        net = self._net_stoichiometry(reaction)
+        losses, gains = (
+            {x: self._change(x, count, rate) for x, count in side.items()} for side in net
+        )
+        amounts = {*losses.values(), *gains.values()}
+        if (
+            len(amounts) == 1
+            and len(losses) < 2
+            and len(gains) < 2
+            and losses.keys() != gains.keys()
+        ):
+            source, target = ("".join(map(self._state, side)) for side in (losses, gains))
+            self.flows[name] = Flow(source, target, amounts.pop())
+            return
+        self.derived[name] = rate
+        for side, join in zip(net, (al.subtract, lambda a, b: al.add([a, b])), strict=True):
+            for species, count in side.items():
+                state, change = self._state(species), self._change(species, count, al.name(name))
+                self.equations[state] = join(self.equations.get(state, al.ZERO), change)
+
+    def _state(self, species: str) -> str:
+        return self._amounts.get(species, self.symbols.names[species])
+
+    def _net_stoichiometry(self, reaction: Any) -> tuple[dict[str, Node], dict[str, Node]]:
+        """What is used up and what is made: S + I -> 2 I only turns S into I."""
+        fixed: dict[str, float] = {}
+        sides: tuple[dict[str, Node], dict[str, Node]] = ({}, {})
+        for made, parts in enumerate((reaction.getListOfReactants(), reaction.getListOfProducts())):
+            for part in parts:
+                species = part.getSpecies()
+                self.symbols.of(species)
+                if species not in self.symbols.reacting:
+                    continue
+                if part.isSetStoichiometryMath():
+                    count = self._checked(self.symbols.formula(part.getStoichiometryMath()))
+                    sides[made][species] = al.add([sides[made].get(species, al.ZERO), count])
+                else:
+                    number = part.getStoichiometry() / part.getDenominator()
+                    fixed[species] = fixed.get(species, 0) + (number if made else -number)
+        for species, number in fixed.items():
+            if number:
+                side = sides[number > 0]
+                side[species] = al.add([side.get(species, al.ZERO), al.number(abs(number))])
+        return sides
+
+    def _change(self, species: str, count: Node, rate: Node) -> Node:
+        symbols = self.symbols
+        factor = (
+            symbols.species[species].getConversionFactor() or symbols.model.getConversionFactor()
+        )
+        amount = al.multiply([count, symbols.of(factor) if factor else al.ONE, rate])
+        return amount if species in self._amounts else al.divide(amount, symbols.volume_of(species))
+
+    def _add_events(self, model: Any) -> None:
+        symbols, firings = self.symbols, []
+        for at, event in enumerate(model.getListOfEvents(), 1):
+            label = f"event {event.getId() or event.getName() or at!r}"
+            with self._part(label):
+                if firing := firing_of(event, label, symbols):
+                    firings.append(firing)
+                else:
+                    self.remarks.append(f"The {label} never fires with the file's values.")
+        timeline = Timeline(symbols, self._recorded)
+        for firing in sorted(firings, key=lambda firing: firing.time):
+            with self._part(firing.label):
+                timeline.fire(firing)
+            if firing.timed_by:
+                self.remarks.append(
+                    f"The time of {firing.label}, {firing.time:g}, was worked out from "
+                    f"{', '.join(sorted(firing.timed_by))}. To move it, edit the `times` below."
+                )
+        for identifier, changes in timeline.steps.items():
+            name = symbols.names[identifier]
+            if isinstance(initial := self.parameters.get(name), Node):
+                with self._part(f"the event that sets {identifier!r}"):
+                    self._add_steps(name, list(dict([(0.0, initial), *changes]).items()))
+
+    def _add_steps(self, name: str, steps: Steps) -> None:
+        if not any(al.names_in(value) & self.compartments.keys() for _, value in steps):
+            self.parameters[name] = steps
+            return
+        if name in self._used_by_dynamics():
+            raise Unsupported("it copies a species' value, and that copy then drives the model")
+        begun = [al.ONE, *(self._after(time) for time, _ in steps[1:]), al.ZERO]
+        del self.parameters[name]
+        self.derived[name] = al.add(
+            al.multiply([al.subtract(begun[at], begun[at + 1]), value])
+            for at, (_, value) in enumerate(steps)
+        )
+
+    def _used_by_dynamics(self) -> set[str]:
+        pending = [*(flow.amount for flow in self.flows.values()), *self.equations.values()]
+        used: set[str] = set()
+        while pending:
+            new = al.names_in(pending.pop()) - used
+            used |= new
+            pending += [self.derived[name] for name in new if name in self.derived]
+        return used
+
+    def _after(self, time: float) -> Node:
+        """A parameter that turns from 0 to 1 at `time`."""
+        if time <= 0:
+            return al.ONE
+        if time not in self._clocks:
+            self._clocks[time] = self.symbols.fresh(
+                f"after_{time:f}".rstrip("0").rstrip(".").replace(".", "_")
+            )
+            self.parameters[self._clocks[time]] = [(0.0, al.ZERO), (time, al.ONE)]
+        return al.name(self._clocks[time])
+
+    def _recorded(self, name: str, time: float) -> Node:
+        """A compartment's value at `time`, from then on: its value less its change since."""
+        if name not in self.compartments:
+            raise Unsupported(f"it copies {name}, whose volume changes")
+        rates = [self.equations.get(name, al.ZERO)]
+        rates += [al.name(x) for x, flow in self.flows.items() if flow.target == name]
+        rates += [al.negative(al.name(x)) for x, flow in self.flows.items() if flow.source == name]
+        since = al.call("total", al.multiply([self._after(time), al.add(rates)]))
+        return al.subtract(al.name(name), since)

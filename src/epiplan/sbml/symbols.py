@@ -1,0 +1,194 @@
+"""What each identifier of an SBML model stands for, and its name in the problem file."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+from epiplan import expressions as ex
+from epiplan.expressions import Node
+from epiplan.sbml import algebra as al
+from epiplan.sbml.algebra import Unsupported
+from epiplan.sbml.mathml import translate
+
+BUILT_IN = ("t", "pi")
+
+
+class Symbols:
+    """A species stands for its concentration or its amount, as it does in SBML's formulas."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.functions = {x.getId(): x for x in model.getListOfFunctionDefinitions()}
+        self.species = {x.getId(): x for x in model.getListOfSpecies()}
+        self.volumes = {x.getId(): x for x in model.getListOfCompartments()}
+        self.reactions = {x.getId(): x for x in model.getListOfReactions()}
+        parameters = {x.getId(): x for x in model.getListOfParameters()}
+        self.variables = self.species | parameters | self.volumes
+        self.assigned = {x.getVariable(): x for x in model.getListOfRules() if x.isAssignment()}
+        self.rated = {x.getVariable(): x for x in model.getListOfRules() if x.isRate()}
+        self.initialised = {x.getSymbol(): x for x in model.getListOfInitialAssignments()}
+        self.timed = {
+            assignment.getVariable()
+            for event in model.getListOfEvents()
+            for assignment in event.getListOfEventAssignments()
+        }
+        self.reacting = {
+            part.getSpecies()
+            for reaction in self.reactions.values()
+            for part in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+            if (species := self.species.get(part.getSpecies())) is not None
+            and not (species.getBoundaryCondition() or species.getConstant())
+        }
+        # A free species that nothing changes is still a compartment, and so among the outputs.
+        self.reacting |= {
+            identifier
+            for identifier, species in self.species.items()
+            if not (
+                species.getBoundaryCondition() or species.getConstant() or self.changes(identifier)
+            )
+        }
+        identifiers = [*self.variables, *self.reactions]
+        self._taken = {*identifiers, *BUILT_IN, "and", "or"}
+        self.names = {
+            x: x if ex.is_name(x) and x not in BUILT_IN else self.fresh(x) for x in identifiers
+        }
+        self.identifiers = {name: x for x, name in self.names.items()}
+        self.local_names: dict[tuple[str, str], str] = {}
+        self.local_values: dict[str, float] = {}
+        self._name_local_parameters()
+
+    def fresh(self, stem: str) -> str:
+        while stem in self._taken:
+            stem += "_"
+        self._taken.add(stem)
+        return stem
+
+    def _name_local_parameters(self) -> None:
+        found = [
+            (identifier, law.getParameter(at))
+            for identifier, reaction in self.reactions.items()
+            if (law := reaction.getKineticLaw()) is not None
+            for at in range(law.getNumParameters())
+        ]
+        uses = Counter(parameter.getId() for _, parameter in found)
+        for reaction, parameter in found:
+            own = parameter.getId()
+            name = self.fresh(f"{own}_{reaction}" if uses[own] > 1 or own in self._taken else own)
+            self.local_names[reaction, own] = name
+            self.local_values[name] = (
+                parameter.getValue() if parameter.isSetValue() else float("nan")
+            )
+
+    def changes(self, identifier: str) -> bool:
+        return any(identifier in x for x in (self.assigned, self.rated, self.timed, self.reacting))
+
+    def is_unit_volume(self, identifier: str) -> bool:
+        """A fixed volume of 1, or none at all, only clutters the formulas."""
+        volume = self.volumes.get(identifier)
+        if volume is None or self.changes(identifier) or identifier in self.initialised:
+            return False
+        return not volume.isSetSize() or volume.getSize() == 1
+
+    def volume_of(self, identifier: str) -> Node:
+        """What turns a species' amount into the value of its symbol."""
+        species = self.species[identifier]
+        return al.ONE if species.getHasOnlySubstanceUnits() else self.of(species.getCompartment())
+
+    def is_diluted(self, identifier: str) -> bool:
+        """Whether this is a concentration that changes with its compartment's volume."""
+        species = self.species.get(identifier)
+        if species is None or species.getHasOnlySubstanceUnits():
+            return False
+        ruled = identifier in self.assigned or identifier in self.rated
+        return not ruled and self.changes(species.getCompartment())
+
+    def of(self, identifier: str) -> Node:
+        if identifier in self.reactions:
+            return self.rate(identifier)
+        if identifier not in self.variables:
+            raise Unsupported(f"{identifier!r} is no species, parameter, compartment or reaction")
+        return al.ONE if self.is_unit_volume(identifier) else al.name(self.names[identifier])
+
+    def formula(self, part: Any, reaction: str = "") -> Node:
+        def meaning(identifier: str) -> Node:
+            local = self.local_names.get((reaction, identifier))
+            return al.name(local) if local else self.of(identifier)
+
+        return translate(None if part is None else part.getMath(), meaning, self.functions)
+
+    def rate(self, reaction: str) -> Node:
+        return self.formula(self.reactions[reaction].getKineticLaw(), reaction)
+
+    def is_constant(self, node: Node) -> bool:
+        for name in al.names_in(node):
+            if name == "t":
+                return False
+            identifier = self.identifiers.get(name, "")
+            if identifier in self.assigned:
+                if not self.is_constant(self.formula(self.assigned[identifier])):
+                    return False
+            elif self.changes(identifier) or self.is_diluted(identifier):
+                return False
+        return True
+
+    def initial(self, identifier: str) -> Node:
+        """The value at time 0, in terms of constants."""
+        if given := self.assigned.get(identifier) or self.initialised.get(identifier):
+            return self.at_start(self.formula(given))
+        element = self.variables[identifier]
+        if identifier in self.volumes and element.isSetSize():
+            return al.number(element.getSize())
+        if identifier in self.species:
+            size = self.at_start(self.of(element.getCompartment()))
+            is_amount = element.getHasOnlySubstanceUnits()
+            if element.isSetInitialAmount():
+                return al.divide(
+                    al.number(element.getInitialAmount()), al.ONE if is_amount else size
+                )
+            if element.isSetInitialConcentration():
+                value = al.number(element.getInitialConcentration())
+                return al.multiply([value, size if is_amount else al.ONE])
+        elif identifier not in self.volumes and element.isSetValue():
+            return al.number(element.getValue())
+        raise Unsupported(f"{identifier} has no initial value")
+
+    def is_state(self, identifier: str) -> bool:
+        """Whether this becomes a compartment of the problem, under its own name."""
+        moves = identifier in self.reacting or identifier in self.rated
+        return moves and not self.is_diluted(identifier)
+
+    def at_start(self, node: Node, keep_states: bool = False) -> Node:
+        def meaning(name: str) -> Node:
+            if name == "t":
+                return al.ZERO
+            if self.is_constant(al.name(name)):
+                return al.name(name)
+            identifier = self.identifiers[name]
+            kept = keep_states and self.is_state(identifier)
+            return al.name(name) if kept else self.initial(identifier)
+
+        return al.substitute(node, meaning)
+
+    def value(self, node: Node) -> float:
+        """The number that a constant expression comes to."""
+
+        def meaning(name: str) -> Node:
+            if name == "pi":
+                return al.name(name)
+            if name in self.local_values:
+                return al.number(self.local_values[name])
+            return al.number(self.value(self.initial(self.identifiers[name])))
+
+        return al.evaluate(al.substitute(node, meaning))
+
+    def check_switches(self, node: Node) -> None:
+        """The dynamics can switch only at times that are known beforehand."""
+        for part in ex.walk(node):
+            if isinstance(part, ex.Comparison) and not self.is_constant(part):
+                sides = [side for side in part.operands if not self.is_constant(side)]
+                if sides != [al.TIME] or part.operators == ("==",):
+                    raise Unsupported(
+                        f"it switches on {ex.to_text(part)}, and only a switch at a fixed time, "
+                        "such as time >= 30, can be carried over"
+                    )
