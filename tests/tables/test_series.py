@@ -212,6 +212,7 @@ def test_a_sum_with_a_missing_part_is_missing():
         (column_of(["13/02/2020", "02/14/2020"]), {}, "row 3.*another order"),
         (column_of(DAYS[:2], ["987", "1.234"]), {}, "row 3.*could be 1.234 or 1234"),
         (column_of(DAYS[:2], ["1,987", "1,234"], sep=";"), {}, "row 2.*decimal"),
+        ("date\tcases\n24.03.2020\t1.250\n25.03.2020\t1.300\n", {}, "could be 1.25 or 1250"),
         ("year,week,cases\n2020,10,1\n2020,11,2\n", {}, "ISO.*MMWR"),
         ("year,week,cases\n2019,53,1\n", {}, "not a week of 2019"),
         ("week,cases\n51,1\n52,1\n1,2\n", {"time": "week"}, "row 4.*another year"),

@@ -19,6 +19,7 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _PLAIN = re.compile(r"-?\d+(?:\.(?:\d{1,2}|\d{4,}))?")
+_DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d")
 _TIDY = str.maketrans(
     {
         **dict.fromkeys(" \xa0\u202f\u2009'’", "_"),
@@ -98,10 +99,13 @@ def _decimal_mark(
     whole = np.abs(both[~differ & ~np.isnan(both[:, 0]), 0])
     # 870, 950, 1.020 reads as a count that passes a thousand.
     counts = whole.size > 0 and 10 * np.abs(both[differ]).min() < whole.max() < 1000
+    others = list(others)
     shown = _marks_shown(others)
     if len(shown) == 1 and not (counts and dotted == (shown == {"."})):
         return shown.pop()
-    if dotted and not counts and delimiter != ";":
+    # Semicolons and dates such as 24.03.2020 come from places where a point groups thousands.
+    continental = delimiter == ";" or any(_DOTTED_DATE.match(str(cell)) for cell in others)
+    if dotted and not counts and not continental:
         return "."
     if not dotted and delimiter == "," and not shown:
         return "."

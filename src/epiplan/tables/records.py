@@ -115,7 +115,7 @@ def _find_delimiter(text: str) -> str:
     if best == "," and single and "," not in lines[0] and len(numeric) == len(lines) - 1:
         return _NO_DELIMITER  # one column, with decimal commas
     if best_share < 0.2:
-        spaced = [line for line in lines if re.search(r"\S\s+[-+.]?\d\S*\s*$", line)]
+        spaced = [line for line in lines if re.search(r"\S\s+([-+.]?\d\S*|NA)\s*$", line)]
         grouped = all(re.fullmatch(r"\s*\d{1,3}(\s\d{3})+\s*", line) for line in spaced)
         if len(spaced) >= len(lines) / 2 and not (grouped and len(lines[0].split()) == 1):
             return " "
