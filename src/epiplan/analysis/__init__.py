@@ -1,0 +1,1 @@
+"""What a plan leads to: statistics, measured risk and numerical error."""

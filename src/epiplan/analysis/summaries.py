@@ -1,0 +1,109 @@
+"""Summary expressions, such as `v * mean(S)`, at every slot of a two-sided mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import column, depends, signal_values, smooth_max
+from epiplan.model import Model
+from epiplan.model.model import Window
+
+
+def slot_times(grid: np.ndarray) -> np.ndarray:
+    """Slots 2k and 2k + 1 open and close interval k."""
+    return np.repeat(grid, 2)[1:-1]
+
+
+def time_slots(grid: np.ndarray) -> np.ndarray:
+    """One slot for each grid time."""
+    return np.append(np.arange(0, 2 * grid.size - 2, 2), 2 * grid.size - 3)
+
+
+def slots_within(grid: np.ndarray, during: Window, *, both_sides: bool) -> np.ndarray:
+    """The slots of a window. At its ends, only the side that lies inside counts."""
+    slack = 1e-9 * (grid[-1] - grid[0])
+    inside = np.flatnonzero((grid >= during[0] - slack) & (grid <= during[1] + slack))
+    if inside.size <= 1:
+        return time_slots(grid)[inside]
+    if both_sides:
+        return np.arange(2 * inside[0], 2 * inside[-1])
+    return np.append(2 * inside[:-1], 2 * inside[-1] - 1)
+
+
+def statistics_in(model: Model, expression: ca.SX) -> np.ndarray:
+    """For each of the model's statistics, whether a summary expression needs it."""
+    for aggregate in reversed(model.aggregates):
+        if depends(expression, [aggregate.symbol])[0]:
+            expression = ca.vertcat(expression, aggregate.argument)
+    return depends(expression, [statistic.symbol for statistic in model.statistics])
+
+
+def jumps(model: Model, expression: ca.SX) -> bool:
+    """Whether an expression can differ on the two sides of a grid time."""
+    used = depends(expression, [statistic.symbol for statistic in model.statistics])
+    parts = [s.argument for s, needed in zip(model.statistics, used, strict=True) if needed]
+    whole = column([expression, *parts])
+    stepping = [s.symbol for s in model.signals if s.between == "step"]
+    return bool(depends(whole, [c.symbol for c in model.controls] + stepping).any())
+
+
+def over_slots(
+    model: Model,
+    expressions: Sequence[ca.SX],
+    statistics: ca.SX | ca.DM,
+    plan: ca.SX | ca.DM,
+    constants: ca.SX | ca.DM,
+    widths: ca.SX | ca.DM,
+) -> ca.SX | ca.DM:
+    """One row for each expression and one column for each slot, symbolic or numeric.
+
+    `statistics` is (statistics, slots), `plan` is (controls, intervals), and `widths` smooths
+    each aggregate that is a peak.
+    """
+    times = slot_times(model.grid)
+    middles = np.repeat((model.grid[:-1] + model.grid[1:]) / 2, 2)
+    clock = np.array([times, *(signal_values(s, times, middles) for s in model.signals)])
+    known = column([model.time, *(s.symbol for s in (*model.signals, *model.controls))])
+    known = column([known, *(statistic.symbol for statistic in model.statistics)])
+    rows = [ca.DM(clock), plan[:, (np.arange(times.size) // 2).tolist()], statistics]
+    values = ca.vertcat(*[part for part in rows if part.size1()])
+
+    def evaluate(expression: ca.SX) -> ca.SX | ca.DM:
+        function = ca.Function("summary", [known, model.constants], [ca.densify(expression)])
+        return function.map(times.size, [False, True], [False])(values, constants)
+
+    for index, aggregate in enumerate(model.aggregates):
+        series = evaluate(aggregate.argument)
+        if aggregate.kind == "total":
+            running = _trapezoids(series, np.diff(model.grid))
+        else:
+            a, b, width = (ca.SX.sym(name) for name in "abw")
+            step = ca.Function("peak", [a, b, width], [smooth_max(a, b, width)])
+            later = step.mapaccum(times.size - 1)(series[0], series[:, 1:], widths[index])
+            running = ca.horzcat(series[0], later)
+        known, values = ca.vertcat(known, aggregate.symbol), ca.vertcat(values, running)
+    return evaluate(column(expressions))
+
+
+def _trapezoids(series: ca.SX | ca.DM, lengths: np.ndarray) -> ca.SX | ca.DM:
+    areas = (series[:, 0::2] + series[:, 1::2]) * ca.DM(lengths / 2).T
+    at_times = ca.horzcat(0, ca.cumsum(areas, 1))
+    return at_times[:, ((np.arange(2 * lengths.size) + 1) // 2).tolist()]
+
+
+def evaluate_summaries(
+    model: Model, expressions: Sequence[ca.SX], statistics: np.ndarray, plan: np.ndarray
+) -> np.ndarray:
+    """Shaped (expressions, slots), with peaks taken exactly."""
+    if not expressions:
+        return np.empty((0, statistics.shape[1]))
+    widths = ca.DM.zeros(len(model.aggregates))
+    numbers = (_matrix(statistics), _matrix(plan.T), _matrix(model.constant_values[:, None]))
+    return np.array(over_slots(model, expressions, *numbers, widths))
+
+
+def _matrix(array: np.ndarray) -> ca.DM:
+    return ca.DM(array) if array.size else ca.DM(*array.shape)

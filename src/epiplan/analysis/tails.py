@@ -1,0 +1,86 @@
+"""Quantiles and tail means of a stream of samples, keeping only the tail."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+
+class Tail:
+    """Statistics about `level` for each of several series, from `count` samples in all."""
+
+    def __init__(self, level: float, count: int, reach: float = 2.0) -> None:
+        """The samples out to `reach` times the tail's probability are kept."""
+        self.level, self.count = level, count
+        self.sign = 1.0 if level >= 0.5 else -1.0
+        self.share = min(level, 1 - level)
+        self._keep = min(count, math.ceil(reach * self.share * count) + 64)
+        self._parts: list[np.ndarray] = []
+        self._sum = np.zeros(())
+        self._sorted: np.ndarray | None = None
+
+    def add(self, values: np.ndarray) -> None:
+        """Shaped (series, samples). A sample that broke down counts as the worst."""
+        signed = self.sign * values
+        total = signed.sum(axis=1)
+        if not np.isfinite(total).all():
+            finite = np.isfinite(signed)
+            total = np.where(finite, signed, 0).sum(axis=1)
+            signed[~finite] = self.sign * np.inf
+        self._sum = self._sum + self.sign * total
+        self._parts.append(signed)
+        if sum(part.shape[1] for part in self._parts) > 3 * self._keep:
+            self._parts = [self._largest().copy()]
+
+    def _largest(self) -> np.ndarray:
+        values = np.concatenate(self._parts, axis=1)
+        keep = min(self._keep, values.shape[1])
+        values.partition(-keep, axis=1)
+        return values[:, -keep:]
+
+    @property
+    def _outermost_first(self) -> np.ndarray:
+        if self._sorted is None:
+            self._sorted = np.sort(self._largest(), axis=1)[:, ::-1]
+            self._parts = []
+        return self._sorted
+
+    def beyond(self, share: float) -> np.ndarray:
+        """The value with that share of the samples further out."""
+        values = self._outermost_first
+        return self.sign * values[:, min(max(int(share * self.count), 0), values.shape[1] - 1)]
+
+    @property
+    def quantile(self) -> np.ndarray:
+        return self.beyond(self.share)
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The distance over which the tail's probability changes fourfold, on its steeper side."""
+        with np.errstate(invalid="ignore"):
+            outer = np.abs(self.beyond(self.share / 2) - self.quantile)
+            inner = np.abs(self.beyond(min(2 * self.share, 0.75)) - self.quantile)
+        return 2 * np.nan_to_num(np.fmin(outer, inner), posinf=0)
+
+    @property
+    def quantile_error(self) -> np.ndarray:
+        error = math.sqrt(self.share * (1 - self.share) / self.count)
+        return np.abs(self.beyond(self.share - 2 * error) - self.beyond(self.share + 2 * error)) / 4
+
+    def _excess(self) -> np.ndarray:
+        tail = self._outermost_first[:, : max(int(self.share * self.count), 1)]
+        return tail - self.sign * self.quantile[:, None]
+
+    @property
+    def cvar(self) -> np.ndarray:
+        """The mean of what lies above the quantile."""
+        excess = self._excess().sum(axis=1) / self.count
+        if self.sign < 0:
+            excess = self._sum / self.count - self.quantile + excess
+        return self.quantile + excess / max(1 - self.level, 1 / self.count)
+
+    @property
+    def cvar_error(self) -> np.ndarray:
+        spread = np.sqrt((self._excess() ** 2).sum(axis=1)) / self.count
+        return np.maximum(spread / max(1 - self.level, 1 / self.count), self.quantile_error)

@@ -1,0 +1,1 @@
+"""Finding a plan: transcriptions, chance reformulations, correction, diagnosis and feedback."""

@@ -1,0 +1,128 @@
+"""Statistics that are functions of the first four moments, the published chance bounds among them.
+
+A chance bound is `mean + k * std`, which must not be positive. The fourth-moment and Edgeworth
+bounds follow Buelta, Olivares and Staffetti (2024), doi:10.1016/j.compbiomed.2024.109283.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Shape:
+    mean: Any
+    std: Any
+    skewness: Any = 0.0
+    kurtosis: Any = 3.0
+
+
+@dataclass(frozen=True)
+class Formula:
+    order: int
+    expression: Callable[[Shape, ca.SX, ca.SX], ca.SX]  # of the shape, the tuning and the hint
+    hint: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
+
+    def of(self, sums: ca.SX, settings: ca.SX) -> ca.SX:
+        """From the power sums of (y - centre) / scale. Any fixed centre and scale are exact."""
+        centre, scale, noise, tuning, hint = settings.elements()
+        shift = sums[0]
+        # Negative cubature weights can give a negative variance.
+        spread = ca.fmax(sums[1] - shift**2, 0)
+        variance = spread + noise**2
+        mean, std = centre + scale * shift, scale * ca.sqrt(variance)
+        if self.order == 2:
+            return self.expression(Shape(mean, std), tuning, hint)
+        third = sums[2] - 3 * shift * sums[1] + 2 * shift**3
+        fourth = sums[3] - 4 * shift * sums[2] + 6 * shift**2 * sums[1] - 3 * shift**4
+        kurtosis = 3 + (fourth - 3 * spread**2) / variance**2
+        return self.expression(Shape(mean, std, third / variance**1.5, kurtosis), tuning, hint)
+
+
+def _fourth_moment(shape: Shape, index: ca.SX, _: ca.SX) -> ca.SX:
+    # The reliability index is quadratic in k. This root lies on its rising branch.
+    skewness = shape.skewness
+    excess = ca.fmax(shape.kurtosis - 1, skewness**2 + 1e-6)
+    target = index * ca.sqrt((9 * excess - 5 * skewness**2) * excess) - skewness
+    discriminant = ca.fmax(9 * excess**2 - 4 * skewness * target, 1e-2 * excess**2)
+    return shape.mean + shape.std * 2 * target / (3 * excess + ca.sqrt(discriminant))
+
+
+def _edgeworth_correction(k: Any, skewness: Any, kurtosis: Any) -> Any:
+    return (
+        skewness / 6 * (k**2 - 1)
+        + (kurtosis - 3) / 24 * (k**3 - 3 * k)
+        + skewness**2 / 72 * (k**5 - 10 * k**3 + 15 * k)
+    )
+
+
+def _edgeworth_root(sums: np.ndarray, noise: np.ndarray, risk: np.ndarray) -> np.ndarray:
+    """The largest k at which the series' upper tail equals the risk."""
+    from scipy.special import ndtr
+
+    spread = np.maximum(sums[:, 1:2], 0)
+    variance = spread + noise[:, None] ** 2
+    skewness, kurtosis = (
+        sums[:, 2:3] / variance**1.5,
+        3 + (sums[:, 3:] - 3 * spread**2) / variance**2,
+    )
+    start, step = np.full((len(sums), 1), -8.0), 20.0
+    for points in (100, 32, 32, 32, 32):
+        step /= points
+        k = start + step * np.arange(points)
+        density = np.exp(-(k**2) / 2) / math.sqrt(2 * math.pi)
+        above = ndtr(-k) + density * _edgeworth_correction(k, skewness, kurtosis) >= risk[:, None]
+        start = start + step * (points - 1 - above[:, ::-1].argmax(axis=1, keepdims=True))
+    return start[:, 0]
+
+
+def _edgeworth(shape: Shape, risk: ca.SX, root: ca.SX) -> ca.SX:
+    k, skewness, kurtosis, level = (ca.SX.sym(name) for name in "ksKr")
+    density = ca.exp(-(k**2) / 2) / math.sqrt(2 * math.pi)
+    tail = (1 - ca.erf(k / math.sqrt(2))) / 2 + density * _edgeworth_correction(
+        k, skewness, kurtosis
+    )
+    slope = ca.fmin(ca.gradient(tail, k), -1e-3 * level)
+    newton = ca.Function("newton", [k, skewness, kurtosis, level], [k - (tail - level) / slope])
+    # Two Newton steps from the root give it exact first and second derivatives.
+    for _ in range(2):
+        root = newton(root, shape.skewness, shape.kurtosis, risk)
+    return shape.mean + shape.std * root
+
+
+def _rough_probability(shape: Shape, _: ca.SX, __: ca.SX) -> ca.SX:
+    # Heavy tails keep a slope far from the bound, which the first search needs.
+    z = -shape.mean / shape.std
+    return (1 + z / ca.sqrt(1 + z**2)) / 2
+
+
+FORMULAS = {
+    "var": Formula(2, lambda shape, *_: shape.std**2),
+    "std": Formula(2, lambda shape, *_: shape.std),
+    "margin": Formula(2, lambda shape, k, _: shape.mean + k * shape.std),
+    "probability": Formula(2, _rough_probability),
+    "fourth-moment": Formula(4, _fourth_moment),
+    "edgeworth": Formula(4, _edgeworth, _edgeworth_root),
+}
+
+
+def normal_quantile(level: float) -> float:
+    return NormalDist().inv_cdf(min(max(level, 1e-15), 1 - 1e-15))
+
+
+def published_bound(method: str, risk: float) -> tuple[str, float]:
+    """The formula and the tuning by which a chance method bounds a risk."""
+    risk = max(risk, 1e-15)
+    return {
+        "cantelli": ("margin", math.sqrt((1 - risk) / risk)),
+        "gaussian": ("margin", normal_quantile(1 - risk)),
+        "fourth-moment": ("fourth-moment", normal_quantile(1 - risk)),
+        "edgeworth": ("edgeworth", risk),
+    }[method]

@@ -1,0 +1,121 @@
+"""Round off the corners of min, max, abs and peak, since Newton's method stalls on them.
+
+The search starts with wide corners and narrows them. Verification uses the exact model.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.analysis.simulator import Simulator
+from epiplan.control.program import Program, has_uncorrected_peak
+from epiplan.engine import column, depends, smooth_max
+from epiplan.errors import InputError
+from epiplan.model import Model
+
+_WIDTHS = (3e-2, 3e-3, 3e-4)
+_CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    model: Model  # its last constants are the corners' widths
+    gaps: tuple[ca.SX, ...]  # zero at each corner
+
+    @classmethod
+    def of(cls, model: Model) -> Smoothing:
+        groups = (model.states, "rate"), (model.peaks, "argument"), (model.statistics, "argument")
+        exact = column([getattr(part, name) for parts, name in groups for part in parts])
+        moving = [part.symbol for part in (*model.states, *model.peaks, *model.controls)]
+        rounded, gaps, widths = _round_corners(exact, moving)
+        if not gaps:
+            return cls(model, ())
+        entries = iter(rounded.elements())
+        states, peaks, statistics = (
+            tuple(replace(part, **{name: next(entries)}) for part in parts)
+            for parts, name in groups
+        )
+        smooth = replace(
+            model,
+            states=states,
+            peaks=peaks,
+            statistics=statistics,
+            constants=column([model.constants, *widths]),
+            constant_values=np.append(model.constant_values, np.zeros(len(gaps))),
+        )
+        return cls(smooth, tuple(gaps))
+
+    def stages(self, program: Program) -> tuple[float, ...]:
+        """The corners' widths in turn, relative to the size of what has the corner."""
+        outer_peak = any(aggregate.kind == "peak" for aggregate in self.model.aggregates)
+        peaks = program.system.peaks.numel()
+        if self.gaps or outer_peak or (peaks and has_uncorrected_peak(self.model)):
+            return _WIDTHS
+        return _WIDTHS[:1] if peaks else ()
+
+    def applied(self, program: Program, values: np.ndarray, share: float) -> Program:
+        system, plan = program.system, program.decisions.plan(values)
+        peaks = system.peaks.numel()
+        constants = system.constant_values.copy()
+        if peaks:
+            reached = np.abs(program.ensemble.states(plan)[-1, -peaks:])
+            constants[-peaks:] = share * np.nan_to_num(np.quantile(reached, 0.75, axis=1))
+        if self.gaps:
+            last = constants.size - peaks
+            constants[last - len(self.gaps) : last] = share * self._reach(program, values)
+        aggregates = program.outer.sizes(program.variables(values), program.parameters)[1]
+        smooth = replace(system, constant_values=constants)
+        return replace(program, system=smooth, widths=share * np.abs(aggregates))
+
+    def _reach(self, program: Program, values: np.ndarray) -> np.ndarray:
+        """How far each gap goes on its shorter side, so that a mere guard stays sharp."""
+        above, below = np.zeros((2, len(self.gaps)))
+        nodes = program.rule.nodes[:, :: max(program.rule.size // 32, 1)]
+        for trial in (values, 0 * values, 0 * values + 1):
+            try:
+                plan = program.decisions.plan(trial)
+                gaps = Simulator(self.model, self.gaps, plan, nodes, tolerance=1e-2)(nodes)
+            except InputError:
+                continue
+            above, below = (
+                np.fmax(above, gaps.max(axis=(0, 2))),
+                np.fmax(below, -gaps.min(axis=(0, 2))),
+            )
+        return np.minimum(above, below)
+
+
+def _round_corners(
+    expression: ca.SX, moving: list[ca.SX]
+) -> tuple[ca.SX, list[ca.SX], list[ca.SX]]:
+    symbols = column(ca.symvar(expression))
+    function = ca.Function("exact", [symbols], [expression])
+    operations = [function.instruction_id(k) for k in range(function.n_instructions())]
+    gaps: list[ca.SX] = []
+    widths: list[ca.SX] = []
+    if not set(operations) & set(_CORNERS):
+        return expression, gaps, widths
+    results, work = ca.SX.zeros(expression.numel()), {}
+    for k, operation in enumerate(operations):
+        sources, target = function.instruction_input(k), function.instruction_output(k)
+        if operation == ca.OP_OUTPUT:
+            results[target[1]] = work[sources[0]]
+            continue
+        if operation == ca.OP_INPUT:
+            value = symbols[sources[1]]
+        elif operation == ca.OP_CONST:
+            value = ca.SX(function.instruction_constant(k))
+        else:
+            a, b = work[sources[0]], work[sources[-1]]
+            value = (
+                ca.SX.binary(operation, a, b) if len(sources) == 2 else ca.SX.unary(operation, a)
+            )
+            if operation in _CORNERS and depends(value, moving).any():
+                sign, b = -1 if operation == ca.OP_FMIN else 1, -a if operation == ca.OP_FABS else b
+                gaps.append(a - b)
+                widths.append(ca.SX.sym("corner"))
+                value = sign * smooth_max(sign * a, sign * b, widths[-1])
+        work[target[0]] = value
+    return results, gaps, widths

@@ -1,0 +1,25 @@
+"""A model's dynamics as compiled kernels: integrate an ensemble, and differentiate it."""
+
+from epiplan.engine.ensemble import Ensemble, Terms, forget_kernels
+from epiplan.engine.mesh import Mesh, signal_values, subdivide
+from epiplan.engine.native import thread_count
+from epiplan.engine.pointwise import Pointwise
+from epiplan.engine.stepping import IntegrationError, refine
+from epiplan.engine.system import System, column, depends, smooth_max
+
+__all__ = [
+    "Ensemble",
+    "IntegrationError",
+    "Mesh",
+    "Pointwise",
+    "System",
+    "Terms",
+    "column",
+    "depends",
+    "forget_kernels",
+    "refine",
+    "signal_values",
+    "smooth_max",
+    "subdivide",
+    "thread_count",
+]

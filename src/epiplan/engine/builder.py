@@ -1,0 +1,219 @@
+"""A small writer of LLVM IR whose floating-point values are scalars or one value per lane.
+
+Arithmetic is placed in the outermost loop that holds all its operands, so what depends only on
+parameters is computed once per block, and a Jacobian once for all directions. Doing that here
+lets us skip LLVM's optimiser, which would cost more than a small solve.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+LANES = 8
+VECTOR = f"<{LANES} x double>"
+
+Integer = int | str
+
+
+@dataclass(frozen=True, slots=True)
+class Value:
+    """A register, a literal, or a read-only place in memory that is loaded where it is used."""
+
+    name: str
+    vector: bool
+    depth: int
+    offset: int | None = None  # in doubles from the pointer `name`; None if not in memory
+
+
+def literal(number: float) -> Value:
+    return Value("0x" + struct.pack(">d", number).hex(), False, 0)
+
+
+@dataclass
+class _Scope:
+    lines: list[str] = field(default_factory=list)
+    known: dict[str, str] = field(default_factory=dict)
+
+
+class Builder:
+    """One function. A kernel takes a single array of 64-bit words, named by `arguments`."""
+
+    def __init__(self, name: str, parameters: str = "ptr %words") -> None:
+        self.name = name
+        self.arguments: list[str] = []
+        self.declarations: set[str] = set()
+        self._parameters = parameters
+        self._scopes = [_Scope()]
+        self._count = 0
+
+    def text(self) -> str:
+        body = "\n".join(self._scopes[0].lines)
+        return f"define void @{self.name}({self._parameters}) nounwind {{\n{body}\nret void\n}}\n"
+
+    @property
+    def depth(self) -> int:
+        return len(self._scopes) - 1
+
+    def statement(self, line: str) -> None:
+        self._scopes[-1].lines.append(line)
+
+    def assign(self, instruction: str, depth: int = -1) -> str:
+        self._count += 1
+        name = f"%v{self._count}"
+        self._scopes[depth].lines.append(f"{name} = {instruction}")
+        return name
+
+    def pure(self, instruction: str, depth: int = -1) -> str:
+        known = self._scopes[depth].known
+        if instruction not in known:
+            known[instruction] = self.assign(instruction, depth)
+        return known[instruction]
+
+    # Integers and addresses
+
+    def integer(self, name: str, kind: str = "i64") -> str:
+        if name not in self.arguments:
+            self.arguments.append(name)
+        place = self.pure(f"getelementptr i64, ptr %words, i64 {self.arguments.index(name)}", 0)
+        return self.pure(f"load {kind}, ptr {place}", 0)
+
+    def pointer(self, name: str) -> str:
+        return self.integer(name, "ptr")
+
+    def math(self, operation: str, a: Integer, b: Integer) -> str:
+        return self.pure(f"{operation} i64 {a}, {b}")
+
+    def at(self, pointer: str, index: Integer, stride: Integer = 1) -> str:
+        """The address `index * stride` doubles or integers past `pointer`."""
+        if isinstance(index, int) and isinstance(stride, int):
+            offset: Integer = index * stride
+        else:
+            offset = index if stride == 1 else self.math("mul", index, stride)
+        if offset == 0:
+            return pointer
+        return self.pure(f"getelementptr double, ptr {pointer}, i64 {offset}")
+
+    def read_integer(self, pointer: str, index: Integer = 0) -> str:
+        return self.assign(f"load i64, ptr {self.at(pointer, index)}")
+
+    def test(self, comparison: str, a: Integer, b: Integer) -> str:
+        return self.pure(f"icmp {comparison} i64 {a}, {b}")
+
+    def given(self, pointer: str) -> str:
+        return self.pure(f"icmp ne ptr {pointer}, null")
+
+    def stack(self, vectors: int) -> str:
+        return self.assign(f"alloca {VECTOR}, i64 {max(vectors, 1)}, align 64", 0)
+
+    # Floating point
+
+    def read(self, pointer: str, index: Integer = 0, stride: Integer = LANES) -> Value:
+        place = self.at(pointer, index, stride)
+        return Value(self.assign(f"load {VECTOR}, ptr {place}, align 8"), True, self.depth)
+
+    def read_all(self, pointer: str, count: int, stride: Integer = LANES) -> list[Value]:
+        return [self.read(pointer, index, stride) for index in range(count)]
+
+    def view(self, pointer: str, count: int, *, vector: bool) -> list[Value]:
+        """Consecutive values in memory that nothing writes while this scope is open."""
+        width = LANES if vector else 1
+        return [Value(pointer, vector, self.depth, index * width) for index in range(count)]
+
+    def write(
+        self, value: Value, pointer: str, index: Integer = 0, stride: Integer = LANES
+    ) -> None:
+        stored = self.operand(value, True)
+        self.statement(f"store {VECTOR} {stored}, ptr {self.at(pointer, index, stride)}, align 8")
+
+    def write_all(self, values: Sequence[Value], pointer: str, stride: Integer = LANES) -> None:
+        for index, value in enumerate(values):
+            self.write(value, pointer, index, stride)
+
+    def operand(self, value: Value, vector: bool, depth: int = -1) -> str:
+        name = value.name
+        if value.offset is not None:
+            place = self.pure(f"getelementptr double, ptr {name}, i64 {value.offset}", depth)
+            kind = VECTOR if value.vector else "double"
+            name = self.pure(f"load {kind}, ptr {place}, align 8", depth)
+        if value.vector or not vector:
+            return name
+        if name.startswith("0x"):
+            return f"splat (double {name})"
+        first = self.pure(f"insertelement {VECTOR} poison, double {name}, i64 0", depth)
+        mask = f"<{LANES} x i32> zeroinitializer"
+        return self.pure(f"shufflevector {VECTOR} {first}, {VECTOR} poison, {mask}", depth)
+
+    def apply(self, *templates: str, on: Sequence[Value]) -> Value:
+        """Emit instructions in turn. `{0}`.. are the operands, then each earlier result."""
+        vector = any(value.vector for value in on)
+        depth = max(value.depth for value in on)
+        names = [self.operand(value, vector, depth) for value in on]
+        types = {
+            "T": VECTOR if vector else "double",
+            "B": f"<{LANES} x i1>" if vector else "i1",
+            "S": f"v{LANES}f64" if vector else "f64",
+        }
+        for template in templates:
+            names.append(self.pure(template.format(*names, **types), depth))
+        return Value(names[-1], vector, depth)
+
+    def binary(self, operation: str, a: Value, b: Value) -> Value:
+        return self.apply(operation + " contract {T} {0}, {1}", on=(a, b))
+
+    def add_product(self, total: Value, a: Value, b: Value) -> Value:
+        return self.binary("fadd", total, self.binary("fmul", a, b))
+
+    def add_lanes_to(self, value: Value, pointer: str, index: Integer) -> None:
+        """Add the sum over the lanes to one double in memory."""
+        function = f"double @llvm.vector.reduce.fadd.v{LANES}f64"
+        self.declarations.add(f"declare {function}(double, {VECTOR})")
+        place = self.at(pointer, index)
+        before = self.assign(f"load double, ptr {place}")
+        lanes = self.operand(value, True)
+        after = self.assign(f"call reassoc {function}(double {before}, {VECTOR} {lanes})")
+        self.statement(f"store double {after}, ptr {place}")
+
+    # Control flow
+
+    def _label(self) -> str:
+        self._count += 1
+        return f"b{self._count}"
+
+    @contextmanager
+    def _nested(self, before: str, after: str) -> Iterator[None]:
+        self._scopes.append(_Scope())
+        yield
+        body = self._scopes.pop().lines
+        self._scopes[-1].lines += [before, *body, after]
+
+    @contextmanager
+    def loop(self, start: Integer, stop: Integer, step: int = 1) -> Iterator[str]:
+        b = self._label()
+        comparison = "slt" if step > 0 else "sgt"
+        before = (
+            f"br label %{b}.in\n{b}.in:\nbr label %{b}.head\n{b}.head:\n"
+            f"%{b}.i = phi i64 [{start}, %{b}.in], [%{b}.j, %{b}.next]\n"
+            f"%{b}.go = icmp {comparison} i64 %{b}.i, {stop}\n"
+            f"br i1 %{b}.go, label %{b}.body, label %{b}.out\n{b}.body:"
+        )
+        after = (
+            f"br label %{b}.next\n{b}.next:\n%{b}.j = add i64 %{b}.i, {step}\n"
+            f"br label %{b}.head\n{b}.out:"
+        )
+        with self._nested(before, after):
+            yield f"%{b}.i"
+
+    @contextmanager
+    def when(self, condition: str) -> Iterator[None]:
+        b = self._label()
+        before = f"br i1 {condition}, label %{b}.then, label %{b}.out\n{b}.then:"
+        with self._nested(before, f"br label %{b}.out\n{b}.out:"):
+            yield
+
+    def clear(self, pointer: str, vectors: Integer) -> None:
+        self.declarations.add("declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)")
+        size = self.math("mul", vectors, 8 * LANES)
+        self.statement(f"call void @llvm.memset.p0.i64(ptr {pointer}, i8 0, i64 {size}, i1 false)")

@@ -1,0 +1,254 @@
+"""A system integrated at many samples of its inputs, and its derivatives by a plan's decisions."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epiplan.engine.adjoint import adjoint_kernel
+from epiplan.engine.builder import LANES
+from epiplan.engine.condense import condense_kernel
+from epiplan.engine.forward import forward_kernel
+from epiplan.engine.linearise import linearise_kernel, scratch_vectors
+from epiplan.engine.mesh import Mesh
+from epiplan.engine.native import Kernel, address, aligned, in_parallel, thread_count
+from epiplan.engine.system import System
+
+_KEPT_KERNELS = 64
+# Rows times states per call: long enough to hide the call, short enough to notice Ctrl-C.
+_WORK_PER_CALL = 300_000
+_kernels: OrderedDict[tuple[Any, ...], Kernel] = OrderedDict()
+_kernels_lock = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Term e adds the sum over samples of `weights[e] * outputs[slot[e], output[e]]` to `row[e]`."""
+
+    slot: np.ndarray
+    output: np.ndarray
+    row: np.ndarray
+    weights: np.ndarray
+    rows: int
+
+
+class Ensemble:
+    """A plan is shaped (grid intervals, controls), and samples lie along every result's last axis.
+
+    `columns`, shaped like a plan, numbers the decision behind each value in order of first use,
+    with -1 where the value is fixed. Results are fresh arrays; one instance is not thread-safe.
+    """
+
+    def __init__(self, system: System, mesh: Mesh, samples: np.ndarray) -> None:
+        self.system, self.mesh, self.samples = system, mesh, samples
+        self.count = samples.shape[1]
+        self._blocks = -(-self.count // LANES)
+        self._stride = self._blocks * LANES
+        self._inputs = aligned(samples.shape[0], self._stride)
+        self._inputs[:, : self.count] = samples
+        self._inputs[:, self.count :] = samples[:, -1:]
+        self._constants = np.ascontiguousarray(system.constant_values, float)
+        self._size, self._controls = system.states.numel(), system.controls.numel()
+        self._outputs = system.outputs.numel()
+        self._scratch: dict[int, dict[str, np.ndarray]] = {}
+
+    def outputs(self, plan: np.ndarray) -> np.ndarray:
+        """Shaped (slots, outputs, samples)."""
+        outputs = aligned(self.mesh.slot_marks.size, self._outputs, self._stride)
+        self._integrate(plan, outputs=address(outputs))
+        return outputs[..., : self.count]
+
+    def states(self, plan: np.ndarray, restart: np.ndarray | None = None) -> np.ndarray:
+        """The states on reaching each mark, shaped (2 * segments, states, samples).
+
+        With `restart`, shaped alike, the integration resumes from it at every mark.
+        """
+        states = aligned(2 * self.mesh.segments, self._size, self._stride)
+        padded = None if restart is None else self._padded(restart)
+        self._integrate(plan, states=address(states), restart=address(padded))
+        return states[..., : self.count]
+
+    def costates(self, plan: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Derivatives of `sum(seeds * outputs)` by each segment's first state and its controls.
+
+        They are shaped (segments, states, samples) and (segments, controls, samples).
+        """
+        costates = aligned(self.mesh.segments, self._size + self._controls, self._stride)
+        padded = self._padded(seeds, leading=1)
+        kernels = [self._kernel(forward_kernel), self._kernel(adjoint_kernel)]
+        self._per_block(plan, kernels, {"seeds": padded, "costates": costates}, self._tapes())
+        return costates[:, : self._size, : self.count], costates[:, self._size :, : self.count]
+
+    def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+        """The derivative of each row of `terms` by each decision."""
+        marks = self.mesh.slot_marks[terms.slot]
+        vectors = (marks * self._outputs + terms.output) * (self._size + self._controls)
+        entries = np.column_stack([vectors, np.arange(marks.size), terms.row])
+        kernels = [self._kernel(forward_kernel), self._kernel(linearise_kernel)]
+        arrays = {"weights": self._padded(terms.weights)}
+        return self._condense(plan, columns, kernels, arrays, marks // 2, entries, terms.rows)
+
+    def hessian(
+        self, plan: np.ndarray, columns: np.ndarray, seeds: np.ndarray, curvatures: np.ndarray
+    ) -> np.ndarray:
+        """The sum over outputs y of `seed * y'' + curvature * y' y'^T`, by the decisions."""
+        by_segment = columns[self.mesh.interval]
+        segment, control = np.nonzero(by_segment >= 0)
+        vectors = (segment * self._controls + control) * (self._size + self._controls)
+        entries = np.column_stack([vectors, 0 * vectors, by_segment[segment, control]])
+        kernels = [self._kernel(k) for k in (forward_kernel, adjoint_kernel, linearise_kernel)]
+        arrays = {
+            "weights": np.ones(self._stride),
+            "seeds": self._padded(seeds, leading=1),
+            "curvatures": self._padded(curvatures, leading=1),
+        }
+        half = self._condense(plan, columns, kernels, arrays, segment, entries, columns.max() + 1)
+        return half + half.T
+
+    def compile_derivatives(self) -> None:
+        for write in (forward_kernel, adjoint_kernel, linearise_kernel):
+            self._kernel(write)
+        condense_kernel()
+
+    def _kernel(self, write: Callable[[System, bool], Kernel]) -> Kernel:
+        implicit = self.mesh.scheme.diagonal > 0
+        with _kernels_lock:
+            key = (write, implicit, self.system.fingerprint)
+            if key not in _kernels:
+                _kernels[key] = write(self.system, implicit)
+                if len(_kernels) > _KEPT_KERNELS:
+                    _kernels.popitem(last=False)
+            _kernels.move_to_end(key)
+            return _kernels[key]
+
+    def _padded(self, array: np.ndarray, leading: int = 0) -> np.ndarray:
+        """Zeros fill the unused lanes, and `leading` first rows."""
+        padded = aligned(leading + array.shape[0], *array.shape[1:-1], self._stride)
+        padded[:leading] = 0
+        padded[leading:, ..., : self.count] = array
+        padded[..., self.count :] = 0
+        return padded
+
+    def _arguments(self, by_segment: np.ndarray) -> dict[str, int]:
+        integers, floats = self.mesh.rows
+        return {
+            "plan": address(by_segment),
+            "inputs": address(self._inputs),
+            "constants": address(self._constants),
+            "integers": address(integers),
+            "floats": address(floats),
+            "first_rows": address(self.mesh.first_rows),
+            "rows": len(integers),
+            "segments": self.mesh.segments,
+            "stride": self._stride,
+        }
+
+    def _by_segment(self, plan: np.ndarray) -> np.ndarray:
+        if plan.shape != (self.mesh.grid.size - 1, self._controls):
+            raise ValueError(f"a plan shaped {plan.shape} does not fit the mesh")
+        return np.ascontiguousarray(plan[self.mesh.interval], float)
+
+    def _integrate(self, plan: np.ndarray, **targets: int) -> None:
+        kernel, by_segment = self._kernel(forward_kernel), self._by_segment(plan)
+        arguments = self._arguments(by_segment) | targets
+        batch = max(1, _WORK_PER_CALL // (arguments["rows"] * self._size))
+
+        def work(_: None, item: int) -> None:
+            last = min((item + 1) * batch, self._blocks)
+            kernel(arguments | {"block": item * batch, "last_block": last})
+
+        in_parallel(lambda _: None, work, -(-self._blocks // batch), thread_count())
+
+    def _tapes(self) -> dict[str, int]:
+        return dict.fromkeys(("points", "multipliers"), int(self.mesh.first_rows[-1]) * self._size)
+
+    def _working_vectors(self, decisions: int) -> dict[str, int]:
+        segments, width = self.mesh.segments, self._size + self._controls
+        return (self._tapes() | scratch_vectors(self.system)) | {
+            "transitions": segments * width * self._size,
+            "slopes": 2 * segments * self._outputs * width,
+            "couplings": segments * self._controls * width,
+            "sensitivities": 2 * decisions * self._size,
+            "projected": decisions,
+        }
+
+    def working_bytes(self, decisions: int) -> int:
+        """The memory that derivatives will need."""
+        vectors = sum(self._working_vectors(decisions).values())
+        return 8 * LANES * vectors * min(thread_count(), self._blocks)
+
+    def _condense(
+        self,
+        plan: np.ndarray,
+        columns: np.ndarray,
+        kernels: list[Kernel],
+        arrays: dict[str, Any],
+        segments: np.ndarray,
+        entries: np.ndarray,
+        rows: int,
+    ) -> np.ndarray:
+        by_segment = np.ascontiguousarray(columns[self.mesh.interval], np.int64)
+        decisions = int(columns.max()) + 1
+        order = np.lexsort((entries[:, 0], segments))
+        entries = entries[order]
+        is_new_vector = np.diff(entries[:, 0], prepend=-1) != 0
+        first = np.searchsorted(segments[order], np.arange(self.mesh.segments + 1))
+        arrays = arrays | {
+            "columns": by_segment,
+            "begun": np.maximum.accumulate(by_segment.max(axis=1)) + 1,
+            "entries": np.ascontiguousarray(np.column_stack([entries, is_new_vector]), np.int64),
+            "first_entries": first.astype(np.int64),
+            "size": self._size,
+            "controls": self._controls,
+            "decisions": decisions,
+            "second": int("curvatures" in arrays),
+        }
+        working = self._working_vectors(decisions)
+        return self._per_block(
+            plan, [*kernels, condense_kernel()], arrays, working, (rows, decisions)
+        )
+
+    def _per_block(
+        self,
+        plan: np.ndarray,
+        kernels: list[Kernel],
+        shared: dict[str, Any],
+        working: dict[str, int],
+        target: tuple[int, int] = (0, 0),
+    ) -> np.ndarray:
+        """Run the kernels in turn on each block, and add up the threads' targets."""
+        by_segment = self._by_segment(plan)
+        arguments = self._arguments(by_segment)
+        for name, value in shared.items():
+            arguments[name] = value if isinstance(value, int) else address(value)
+
+        def start(thread: int) -> tuple[dict[str, int], np.ndarray]:
+            scratch = self._scratch.setdefault(thread, {})
+            for name, vectors in working.items():
+                if name not in scratch or len(scratch[name]) < vectors:
+                    scratch[name] = aligned(vectors, LANES)
+            total = np.zeros(target)
+            own = arguments | {name: address(scratch[name]) for name in working}
+            own["vectors"] = own.get("couplings" if own.get("second") else "slopes", 0)
+            return own | {"target": address(total)}, total
+
+        def work(state: tuple[dict[str, int], np.ndarray], block: int) -> None:
+            state[0].update(block=block, last_block=block + 1)
+            for kernel in kernels:
+                kernel(state[0])
+
+        first, *others = (t for _, t in in_parallel(start, work, self._blocks, thread_count()))
+        for other in others:
+            first += other
+        return first
+
+
+def forget_kernels() -> None:
+    """Drop the compiled models, so that the next use compiles afresh."""
+    with _kernels_lock:
+        _kernels.clear()
