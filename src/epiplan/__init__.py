@@ -1,1 +1,67 @@
-"""Verified intervention plans for uncertain epidemics."""
+"""Verified intervention plans for uncertain epidemics. This module is the whole public surface."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from epiplan.errors import EpiplanError, InfeasibleError, InputError, NoPlanError
+from epiplan.version import __version__
+
+if TYPE_CHECKING:
+    from epiplan.api.fitting import fit
+    from epiplan.api.opening import example, load
+    from epiplan.api.planning import optimize, simulate
+    from epiplan.api.sweeping import sweep
+    from epiplan.problem import Problem
+    from epiplan.results import Result, load_result
+    from epiplan.results.figures import plot
+    from epiplan.uncertainty import Beta, Gamma, LogNormal, Normal, Poisson, Triangular, Uniform
+
+# Loaded on first use, which keeps `epiplan --help` quick.
+_HOMES = {
+    "api.fitting": ("fit",),
+    "api.opening": ("example", "load"),
+    "api.planning": ("optimize", "simulate"),
+    "api.sweeping": ("sweep",),
+    "problem": ("Problem",),
+    "results": ("Result", "load_result"),
+    "results.figures": ("plot",),
+    "uncertainty": ("Beta", "Gamma", "LogNormal", "Normal", "Poisson", "Triangular", "Uniform"),
+}
+
+__all__ = [
+    "Beta",
+    "EpiplanError",
+    "Gamma",
+    "InfeasibleError",
+    "InputError",
+    "LogNormal",
+    "NoPlanError",
+    "Normal",
+    "Poisson",
+    "Problem",
+    "Result",
+    "Triangular",
+    "Uniform",
+    "__version__",
+    "example",
+    "fit",
+    "load",
+    "load_result",
+    "optimize",
+    "plot",
+    "simulate",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"epiplan.{module}"), name)
+    raise AttributeError(f"module 'epiplan' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

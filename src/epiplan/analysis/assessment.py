@@ -71,9 +71,19 @@ class Assessment:
         return reports | {count.limit.name: count.report() for count in self.breaches}
 
 
-def needs_samples(model: Model) -> bool:
-    sampled = model.chance_limits or any(s.kind not in MOMENTS for s in model.statistics)
-    return bool(sampled) and model.inputs.dimension > 0
+def moment_statistics(model: Model, plan: np.ndarray, rule: Rule) -> tuple[np.ndarray, float]:
+    """Shaped (statistics, slots), with zeros for other kinds; and the integration's error."""
+    values = np.zeros((len(model.statistics), 2 * model.grid.size - 2))
+    moments = [i for i, statistic in enumerate(model.statistics) if statistic.kind in MOMENTS]
+    if not moments:
+        return values, 0.0
+    arguments = [model.statistics[i].argument for i in moments]
+    simulator = Simulator(model, arguments, plan, rule.nodes, two_sided=True)
+    mean, variance = simulator.moments(rule.nodes, rule.weights)
+    by_kind = {"mean": mean, "var": variance, "std": np.sqrt(variance)}
+    for output, i in enumerate(moments):
+        values[i] = by_kind[model.statistics[i].kind][:, output]
+    return values, simulator.mesh.error
 
 
 def assess(
@@ -85,21 +95,8 @@ def assess(
     progress: Callable[[int], None] | None = None,
 ) -> Assessment:
     """Moments come from the rule; the rest from `samples`, given or drawn from `generator`."""
-    slots = 2 * model.grid.size - 2
-    values, errors = np.zeros((2, len(model.statistics), slots))
-    moments = [i for i, statistic in enumerate(model.statistics) if statistic.kind in MOMENTS]
-    time_error = 0.0
-    if moments:
-        arguments = [model.statistics[i].argument for i in moments]
-        simulator = Simulator(
-            model, arguments, plan, rule.nodes, tolerance=TIME_TOLERANCE, two_sided=True
-        )
-        mean, variance = simulator.moments(rule.nodes, rule.weights)
-        by_kind = {"mean": mean, "var": variance, "std": np.sqrt(variance)}
-        for output, i in enumerate(moments):
-            values[i] = by_kind[model.statistics[i].kind][:, output]
-        time_error = simulator.mesh.error
-
+    values, time_error = moment_statistics(model, plan, rule)
+    errors = np.zeros(values.shape)
     counter = _Counter(model, samples)
     if counter.outputs:
         simulator = Simulator(
@@ -126,11 +123,11 @@ def assess(
         objective = float(
             evaluate_summaries(model, [model.objective.expression], values, plan)[0, -1]
         )
-    tracks = _tracks(model, plan, values, errors)
+    tracks = tracks_of(model, plan, values, errors)
     return Assessment(objective, tracks, counter.breaches, values, time_error, counter.seen)
 
 
-def _tracks(
+def tracks_of(
     model: Model, plan: np.ndarray, values: np.ndarray, errors: np.ndarray
 ) -> tuple[Track, ...]:
     sides = [side for limit in model.limits for side in (limit.left, limit.right)]
@@ -201,7 +198,8 @@ class _Counter:
         """The rows at which anything reads the statistic, since tails are costly to keep."""
         model = self.model
         every = np.arange(2 * model.grid.size - 2)
-        if any(ca.depends_on(a.argument, statistic.symbol) for a in model.aggregates):
+        readers = [a.argument for a in model.aggregates] + list(model.summary_outputs.values())
+        if any(ca.depends_on(reader, statistic.symbol) for reader in readers):
             return np.unique(self._row_of(every))
         slots = [every[-1:]] + [
             slots_within(model.grid, limit.during, both_sides=True)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from epiplan.analysis.accuracy import Accuracy
+from epiplan.analysis.findings import Progress, silent
 from epiplan.control.correction import Correction, corrected
 from epiplan.control.decisions import Decisions
 from epiplan.control.program import Program, is_corrected
@@ -33,7 +33,7 @@ class Search:
     accuracy: Accuracy
     method: str = "auto"
     deadline: float = np.inf
-    progress: Callable[[str], None] = field(default=lambda message: None)
+    progress: Progress = silent
     constant: bool = False
     only_rule: Rule | None = None  # treat these nodes as all the uncertainty there is
     rough: bool = False
@@ -50,6 +50,15 @@ class Search:
         self.program = Program.of(self.smoothing.model, decisions, rule)
         transcription = choose_transcription(self.method, self.program)
         self.solver = Solver(transcription, self.deadline, self._report)
+
+    def another(self, *, constant: bool = False, only_rule: Rule | None = None) -> Search:
+        """A quiet, rougher search over fewer plans or less uncertainty."""
+        settings = (self.model, self.steps, self.accuracy, "auto", self.deadline)
+        return Search(*settings, constant=constant, only_rule=only_rule, rough=True)
+
+    @property
+    def plan(self) -> np.ndarray:
+        return self.program.decisions.plan(self.solution.values)
 
     def _report(self, iterations: int) -> None:
         self.progress(f"Optimising, iteration {iterations}")
@@ -119,7 +128,7 @@ class Search:
             return
         work = program.work * max(program.samples.shape[1], 8) + program.decisions.count**3
         affordable = max(int(5 * _RESTARTING_WORK / work), 2 * (failed or beaten))
-        for start in other_starts(program)[: 2 if self.rough else affordable]:
+        for start in other_starts(program)[: 0 if self.rough else affordable]:
             if self.solver.out_of_time:
                 break
             self.starts += 1

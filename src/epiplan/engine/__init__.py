@@ -2,7 +2,7 @@
 
 from epiplan.engine.ensemble import Ensemble, Terms, forget_kernels
 from epiplan.engine.mesh import Mesh, signal_values, subdivide
-from epiplan.engine.native import thread_count
+from epiplan.engine.native import sole_use_of_cores, thread_count
 from epiplan.engine.pointwise import Pointwise
 from epiplan.engine.stepping import IntegrationError, refine
 from epiplan.engine.system import System, column, depends, smooth_max
@@ -20,6 +20,7 @@ __all__ = [
     "refine",
     "signal_values",
     "smooth_max",
+    "sole_use_of_cores",
     "subdivide",
     "thread_count",
 ]

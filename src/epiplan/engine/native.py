@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import importlib
 import math
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import llvmlite.binding as llvm
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from epiplan.engine.builder import Builder
 from epiplan.errors import InputError
@@ -76,6 +79,17 @@ def thread_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def sole_use_of_cores() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: its idle workers spin, and would starve the kernels' threads."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # it brings a BLAS of its own
+    return ThreadpoolController()
 
 
 @functools.cache

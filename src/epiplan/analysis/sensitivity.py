@@ -1,0 +1,84 @@
+"""Sobol indices of every output over time, from its polynomial chaos expansion."""
+
+from __future__ import annotations
+
+import math
+import re
+
+import numpy as np
+
+from epiplan.analysis.accuracy import Accuracy
+from epiplan.analysis.findings import Findings
+from epiplan.analysis.simulator import Simulator
+from epiplan.uncertainty import (
+    Basis,
+    Expansion,
+    Rule,
+    choose_rule,
+    expansion_degree,
+    project,
+    regress,
+    sobol_indices,
+    sobol_notes,
+)
+
+_MOST_NODES, _MOST_COEFFICIENTS = 2500, 15_000_000
+
+
+def expand(simulator: Simulator, accuracy: Accuracy, rule: Rule) -> Expansion:
+    """The expansion of each output at each slot."""
+    inputs, settings = simulator.model.inputs, accuracy.settings
+    if rule.size > _MOST_NODES:
+        rule = accuracy.rule() if accuracy.rule().size <= _MOST_NODES else choose_rule(inputs)
+    degree = expansion_degree(inputs, rule)
+    outputs = simulator.mesh.slot_marks.size * simulator.system.outputs.numel()
+    while (
+        degree > 1 and outputs * math.comb(inputs.dimension + degree, degree) > _MOST_COEFFICIENTS
+    ):
+        degree -= 1
+    if settings.coefficients == "regression":
+        basis = Basis(inputs, degree if settings.degree is None else settings.degree)
+        nodes = inputs.quasi_random(
+            2 ** math.ceil(math.log2(max(3 * basis.size, 256))), accuracy.seed
+        )
+        operator = regress(basis, nodes, np.eye(nodes.shape[1])).coefficients
+    else:
+        basis = Basis(inputs, degree if settings.degree is None else min(settings.degree, degree))
+        nodes, operator = rule.nodes, project(basis, rule, np.eye(rule.size)).coefficients
+
+    typical = simulator(nodes[:, np.abs(operator[:, 0]).argmax(), None])
+    coefficients = np.zeros((outputs, basis.size))
+    for part, values in simulator.chunks(nodes):
+        coefficients += (values - typical).reshape(outputs, -1) @ operator[part]
+    coefficients[:, 0] += typical.ravel()
+    return Expansion(basis, coefficients.reshape(*typical.shape[:2], basis.size))
+
+
+def sobol_table(simulator: Simulator, names: list[str], accuracy: Accuracy, rule: Rule) -> Findings:
+    model = simulator.model
+    groups: dict[str, list[str]] = {}
+    for name in model.inputs.names:
+        # The terms of one random process count as one parameter.
+        groups.setdefault(re.sub(r"\.\d+$", "", name), []).append(name)
+    findings = Findings()
+    first = total = np.empty((model.grid.size, len(names), 0))
+    if groups:
+        with np.errstate(all="ignore"):
+            expansion = expand(simulator, accuracy, rule)
+            first, total = sobol_indices(expansion, groups)
+        findings.summary = {
+            "numerics": {"sobol_degree": expansion.basis.degree},
+            "sobol_notes": list(sobol_notes(model.inputs)),
+        }
+        if accuracy.settings.degree is not None:
+            findings.warnings += expansion.basis.notes
+    findings.tables["sobol"] = {
+        "time": np.tile(model.grid, len(names) * len(groups)),
+        "variable": np.repeat(np.array(names, object), len(groups) * model.grid.size),
+        "parameter": np.tile(
+            np.repeat(np.array(list(groups), object), model.grid.size), len(names)
+        ),
+        "first": first.transpose(1, 2, 0).ravel(),
+        "total": total.transpose(1, 2, 0).ravel(),
+    }
+    return findings

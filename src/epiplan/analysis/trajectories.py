@@ -1,0 +1,114 @@
+"""Every output over time under a plan: its mean, spread and quantiles, and what drives them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from epiplan.analysis.accuracy import Accuracy
+from epiplan.analysis.faults import growth_warnings
+from epiplan.analysis.findings import Findings, Table
+from epiplan.analysis.sensitivity import sobol_table
+from epiplan.analysis.simulator import Simulator, pilot_samples
+from epiplan.analysis.summaries import evaluate_summaries, time_slots
+from epiplan.errors import InputError
+from epiplan.model import Model
+
+QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
+MOST_ROWS = 5_000_000
+# The samples behind the quantiles are held at once, in single precision.
+_MOST_SAMPLES, _FEWEST_SAMPLES, _HELD_VALUES = 8192, 128, 25_000_000
+
+
+def check_size(model: Model) -> None:
+    rows = model.grid.size * len(model.outputs)
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"The trajectories would have {rows:,} rows ({model.grid.size:,} times by "
+            f"{len(model.outputs):,} outputs), and the limit is {MOST_ROWS:,}. Raise time.step."
+        )
+
+
+def trajectories(
+    model: Model,
+    plan: np.ndarray,
+    accuracy: Accuracy,
+    label: Callable[[float], str],
+    statistics: np.ndarray,
+    refinement: int = 0,
+) -> Findings:
+    """`statistics` are an assessment's, for the derived values that are summaries."""
+    names = list(model.outputs)
+    simulator = Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
+    rule = accuracy.finer_rule(refinement + 1) or accuracy.rule(refinement)
+    mean, variance = simulator.moments(rule.nodes, rule.weights)
+    bands, lowest, count = _bands(simulator, mean, np.sqrt(variance), accuracy.seed)
+    columns = {"mean": mean, "std": np.sqrt(variance)} | dict(zip(QUANTILES, bands, strict=True))
+
+    summaries = evaluate_summaries(model, list(model.summary_outputs.values()), statistics, plan)
+    summaries = summaries[:, time_slots(model.grid)].T
+    table: Table = {
+        "time": np.tile(model.grid, len(names) + len(model.summary_outputs)),
+        "variable": np.repeat([*names, *model.summary_outputs], model.grid.size),
+    }
+    for name, values in columns.items():
+        table[name] = np.hstack([values, summaries * (name != "std")]).T.ravel()
+    meant = ~np.isin(table["variable"], list(model.final_outputs)) | (
+        table["time"] == model.grid[-1]
+    )
+
+    findings = Findings(
+        {"numerics": {"integrator": simulator.mesh.scheme.name, "band_samples": count}},
+        {"trajectories": {name: values[meant] for name, values in table.items()}},
+        growth_warnings(model, plan) + _sign_warnings(model, mean, lowest, label),
+    )
+    findings.add(sobol_table(simulator, names, accuracy, rule))
+    return findings
+
+
+def _bands(
+    simulator: Simulator, mean: np.ndarray, std: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The quantiles, the lowest values, and how many samples they rest on."""
+    inputs = simulator.model.inputs
+    if not inputs.dimension:
+        return np.array([mean] * len(QUANTILES)), mean, 1
+    count = 2 ** int(np.log2(np.clip(_HELD_VALUES / mean.size, _FEWEST_SAMPLES, _MOST_SAMPLES)))
+    # Single precision must not cost small outputs their digits, nor large ones their range.
+    centre = np.where(std < 0.01 * np.abs(mean), mean, 0)
+    unit = np.nan_to_num(np.abs(mean - centre) + std, nan=1) + 1e-300
+    held = np.empty((*mean.shape, count), np.float32)
+    with np.errstate(all="ignore"):
+        for part, outputs in simulator.chunks(inputs.quasi_random(count, seed)):
+            outputs -= centre[..., None]
+            np.divide(outputs, unit[..., None], out=held[..., part], casting="same_kind")
+    held.sort(axis=-1)
+    places = np.clip(np.array(list(QUANTILES.values())) * count - 0.5, 0, count - 1.001)
+    below, share = places.astype(int), places % 1
+    bands = held[..., below] * (1 - share) + held[..., below + 1] * share
+    return np.moveaxis(bands, -1, 0) * unit + centre, held[..., 0] * unit + centre, count
+
+
+def _sign_warnings(
+    model: Model, mean: np.ndarray, lowest: np.ndarray, label: Callable[[float], str]
+) -> list[str]:
+    compartments = {state.name for state in model.states if state.is_compartment}
+    warnings = []
+    for index, name in enumerate(model.outputs):
+        undefined = ~np.isfinite(mean[:, index])
+        negative = lowest[:, index] < -1e-6 * np.abs(mean[:, index]).max()
+        if undefined.any():
+            first = label(float(model.grid[undefined.argmax()]))
+            warnings.append(
+                f"{name} is not a finite number at time {first}, so it is left blank there. "
+                "Look for a division by zero."
+            )
+        elif name in compartments and negative.any():
+            slot = negative.argmax()
+            some = "" if mean[:, index].min() < 0 else " in some samples"
+            warnings.append(
+                f"{name} falls below zero{some} by time {label(float(model.grid[slot]))}. Make "
+                f"what leaves it depend on what is left, as in min(50, {name})."
+            )
+    return warnings[:8]

@@ -1,0 +1,85 @@
+"""`optimize` and `simulate`."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiplan.analysis.findings import Progress, silent
+from epiplan.analysis.simulator import resting_plan
+from epiplan.api.opening import require_problem
+from epiplan.control.planner import WarmStart, find_plan
+from epiplan.control.simulation import planned, simulate_plan
+from epiplan.engine import sole_use_of_cores
+from epiplan.errors import InfeasibleError, InputError, NoPlanError
+from epiplan.model import build_model
+from epiplan.problem import Problem
+from epiplan.results import Result, make_result
+from epiplan.tables import read_plan
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def optimize(
+    problem: Problem, *, start: Result | None = None, progress: Progress | None = None
+) -> Result:
+    """The best plan, verified. `start` is an earlier result to begin from.
+
+    Raises `InfeasibleError` or `NoPlanError`, each carrying the closest result. A plan whose
+    promise could not be confirmed is returned with a warning and the status `unverified`.
+    """
+    require_problem(problem, "optimize")
+    warm = None if start is None else WarmStart(*_plan_columns(problem, start)[:2])
+    with sole_use_of_cores():
+        findings, _ = find_plan(problem, progress or silent, warm)
+    result = make_result("optimize", problem, findings)
+    message = findings.summary.get("message", "")
+    if result.status == "infeasible":
+        raise InfeasibleError(message, result)
+    if result.status == "not-converged":
+        raise NoPlanError(message, result)
+    if result.status == "unverified":
+        warnings.warn(f"The plan is unverified. {message}", stacklevel=2)
+    return result
+
+
+def simulate(
+    problem: Problem,
+    plan: Result | pd.DataFrame | Mapping[str, float] | str | os.PathLike[str] | None = None,
+    *,
+    progress: Progress | None = None,
+) -> Result:
+    """What a plan, the problem's feedback laws, or no action leads to.
+
+    A plan is a result, a table like plan.csv or its path, or constant values by control.
+    """
+    require_problem(problem, "simulate")
+    model = build_model(problem)
+    values, notes = resting_plan(model), list[str]()
+    if plan is not None:
+        model, values, notes = planned(model, *_plan_columns(problem, plan))
+    with sole_use_of_cores():
+        findings = simulate_plan(problem, model, values, progress or silent)
+    findings.warnings += notes
+    return make_result("simulate", problem, findings)
+
+
+def _plan_columns(problem: Problem, plan: Any) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
+    """The times, the columns, and how to name the plan in a message."""
+    if isinstance(plan, Mapping):
+        if not all(isinstance(v, Real) and np.isfinite(float(v)) for v in plan.values()):
+            raise InputError("plan: give each control one number, or pass a table with `time`.")
+        columns = {name: np.array([value], float) for name, value in plan.items()}
+        return np.array([problem.time.start]), columns, "plan"
+    source = plan.plan if isinstance(plan, Result) else plan
+    place = os.fspath(source) if isinstance(source, str | os.PathLike) else "plan"
+    times, dated, columns = read_plan(source, prefer_dates=problem.time.start_date is not None)
+    if dated and problem.time.start_date is None:
+        raise InputError(f"{place}: the plan has dates, but [time] has none. Add a `time` column.")
+    return problem.time.to_times(times), columns, str(place)

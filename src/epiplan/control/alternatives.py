@@ -1,0 +1,75 @@
+"""What a plan is worth: the plans that one might follow instead, judged the same way."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epiplan.analysis.assessment import assess
+from epiplan.analysis.simulator import resting_plan
+from epiplan.analysis.verification import slack
+from epiplan.control.search import Search
+from epiplan.errors import InputError
+from epiplan.uncertainty import tensor_rule
+
+NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS = "no action", "best constant", "mean parameters"
+# Alternatives are measured on this share of the plan's own samples.
+_SAMPLE_SHARE, _FEWEST_SAMPLES = 0.1, 10_000
+_KEPT = ("holds", "confirmed", "value", "bound", "risk", "risk_interval", "risk_ever", "samples")
+
+
+def alternative_plans(search: Search) -> dict[str, np.ndarray]:
+    model = search.model
+    searches = {BEST_CONSTANT: search.another(constant=True)}
+    if model.inputs.dimension:
+        at_mean = replace(tensor_rule(model.inputs, 1), nodes=model.inputs.mean[:, None])
+        searches[MEAN_PARAMETERS] = search.another(only_rule=at_mean)
+    plans = {NO_ACTION: resting_plan(model)}
+    for name, other in searches.items():
+        if search.solver.out_of_time:
+            break
+        search.progress(f"Comparing with the {name} plan")
+        try:
+            other.build()
+            solution = other.run(None if other.constant else search.plan)
+        except InputError:
+            continue
+        if solution.status != "stopped":
+            plans[name] = other.plan
+    return plans
+
+
+def judged(search: Search, plans: dict[str, np.ndarray]) -> dict[str, dict[str, Any]]:
+    accuracy, verdicts = search.accuracy, {}
+    count = min(accuracy.samples, max(int(_SAMPLE_SHARE * accuracy.samples), _FEWEST_SAMPLES))
+    rule = accuracy.rule(search.refinement)
+    for name, plan in plans.items():
+        try:
+            assessment = assess(search.model, plan, rule, count, accuracy.generator(101))
+        except InputError:
+            continue  # the model breaks down under this plan
+        constraints = assessment.constraints(slack(accuracy))
+        verdicts[name] = {
+            "objective": assessment.objective,
+            "holds": all(report["holds"] for report in constraints.values()),
+            "constraints": {
+                limit: {key: report[key] for key in _KEPT if key in report}
+                for limit, report in constraints.items()
+            },
+        }
+    return verdicts
+
+
+def clearly_better(search: Search, verdicts: dict[str, dict[str, Any]]) -> str | None:
+    """An alternative that keeps every limit at less cost shows that the optimum is only local."""
+    assert search.model.objective is not None
+    sign, cost = -1 if search.model.objective.maximize else 1, search.solution.cost
+    if any(limit.method != "auto" for limit in search.model.chance_limits):
+        return None  # a published formula may rule out plans that keep the risk
+    for name, verdict in verdicts.items():
+        sure = all(report.get("confirmed", True) for report in verdict["constraints"].values())
+        if verdict["holds"] and sure and sign * verdict["objective"] < cost - 0.01 * abs(cost):
+            return name
+    return None

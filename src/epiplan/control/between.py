@@ -1,0 +1,66 @@
+"""Catch a limit that holds at the grid times and is broken between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.analysis.accuracy import Accuracy
+from epiplan.analysis.assessment import assess
+from epiplan.control.reformulation import ChanceBound, reformulate
+from epiplan.engine import subdivide
+from epiplan.model import Model
+
+_FEWEST_PARTS, _FEWEST_READINGS = 3, 500
+_SAMPLES = 1024
+# In tolerances: a smaller overshoot does not count.
+_OVERSHOOT = 5
+
+
+@dataclass(frozen=True)
+class Overshoot:
+    name: str
+    time: float
+    share: float  # of the bound
+
+    def warning(self, when: str) -> str:
+        return (
+            f"'{self.name}' is exceeded between the grid times, by {self.share:.1%} of its bound "
+            f"at time {when}. Lower time.step."
+        )
+
+
+def finer_grid(model: Model) -> tuple[Model, int]:
+    parts = max(_FEWEST_PARTS, -(-_FEWEST_READINGS // (model.grid.size - 1)))
+    return replace(model, grid=subdivide(model.grid, parts)), parts
+
+
+def overshoots(
+    model: Model, plan: np.ndarray, accuracy: Accuracy, binding: frozenset[str] = frozenset()
+) -> list[Overshoot]:
+    """`binding` names the limits known to be at their bounds, whatever a small sample says."""
+    fine, parts = finer_grid(reformulate(model))
+    limits = tuple(limit for limit in fine.limits if limit.during[0] < limit.during[1])
+    if not limits:
+        return []
+    fine = replace(fine, limits=limits, objective=None, summary_outputs={})
+    sampled = any(
+        statistic.level or statistic.kind == "probability" for statistic in fine.statistics
+    )
+    samples = model.inputs.sample(_SAMPLES if sampled else 1, accuracy.generator(100))
+    tracks = assess(fine, np.repeat(plan, parts, axis=0), accuracy.rule(), samples).tracks
+    sizes = {s.symbol.element_hash(): s.size for s in fine.statistics if isinstance(s, ChanceBound)}
+
+    found = []
+    for track in tracks:
+        excess = track.excess / (sizes.get(track.limit.left.element_hash()) or track.size)
+        on_grid = excess[np.isin(track.times, model.grid)].max()
+        share = excess.max() - (on_grid if track.limit.name in binding else max(on_grid, 0))
+        # Counting samples moves a probability in steps, which are no overshoot.
+        noise = (
+            track.noise.max() / track.size if track.limit.left.element_hash() not in sizes else 0
+        )
+        if share > _OVERSHOOT * accuracy.tolerance + noise:
+            found.append(Overshoot(track.limit.name, float(track.times[excess.argmax()]), share))
+    return found

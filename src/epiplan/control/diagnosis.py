@@ -1,0 +1,179 @@
+"""Why no plan keeps the limits: which ones, when, by how much, and what is in the way."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epiplan.analysis.assessment import Assessment, assess
+from epiplan.analysis.verification import slack
+from epiplan.control.search import Search
+from epiplan.control.solver import FEASIBLE, Goal, Solution
+
+_MOST_EXAMINED = 6
+# A limit or a bound is in the way if loosening it by its own size gains this much.
+_MATTERS = 1e-3
+_SAMPLES = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    summary: dict[str, Any]
+    by_limit: dict[str, dict[str, Any]]  # entries for each limit's report
+    plan: np.ndarray  # the closest
+
+
+def diagnose(search: Search, label: Callable[[float], str]) -> Diagnosis:
+    program, closest = search.program, search.solution
+    names = np.array(program.outer.names)[program.outer.limit]
+    at_once = bool(search.broken_at_start.any())
+    if at_once:
+        conflict = list(dict.fromkeys(names[search.broken_at_start].tolist()))
+        best, alone = dict.fromkeys(conflict, closest), True
+    else:
+        conflict, best, alone = _examine(search, names)
+
+    by_limit, sentences = {}, []
+    for name, solution in best.items():
+        plan = program.decisions.plan(solution.values)
+        count = min(search.accuracy.samples, max(_SAMPLES, search.accuracy.samples // 10))
+        rule = search.accuracy.rule(search.refinement)
+        assessment = assess(search.model, plan, rule, count, search.accuracy.generator(102))
+        until = (
+            program.outer.times[search.broken_at_start & (names == name)].max()
+            if at_once
+            else np.inf
+        )
+        by_limit[name], sentence = _shortfall(
+            assessment, name, until, slack(search.accuracy), label
+        )
+        if name in conflict:
+            sentences.append(sentence)
+
+    bounds = [] if at_once else _bounds_in_the_way(search, best[conflict[0]], names)
+    quoted = [f"'{name}'" for name in conflict]
+    listed = " and ".join([", ".join(quoted[:-1]), quoted[-1]] if len(quoted) > 1 else quoted)
+    if at_once:
+        opening = f"{listed} cannot be met: it is broken before any control can act."
+    elif alone or len(conflict) == 1:
+        opening = f"{listed} cannot be met."
+    else:
+        opening = f"{listed} conflict: each can be met alone, but not together. Keeping the rest:"
+    advice = [_advice(bound, label) for bound in bounds[:3]]
+    if at_once:
+        advice = ["Loosen it, or start it later with `during`."]
+    summary = {
+        "message": " ".join([opening, *sentences, *advice]),
+        "conflict": conflict,
+        "bounds": bounds,
+        "starts": search.starts,
+    }
+    return Diagnosis(summary, by_limit, program.decisions.plan(best[conflict[0]].values))
+
+
+def _examine(search: Search, names: np.ndarray) -> tuple[list[str], dict[str, Solution], bool]:
+    """The limits to blame, the best plan for each limit examined, and whether they fail alone."""
+    program, closest = search.program, search.solution
+    limits = list(dict.fromkeys(limit.name for limit in program.model.limits))
+    prices = np.abs(closest.multipliers) * program.scales[1:]
+    weight = {name: prices[names == name].sum() for name in limits}
+    ranked = sorted(limits, key=lambda name: -weight[name])[:_MOST_EXAMINED]
+    involved = [name for name in ranked if weight[name] > _MATTERS] or ranked[:1]
+
+    def best_for(name: str, ignored: set[str]) -> tuple[Solution, np.ndarray]:
+        search.progress(f"Finding how close '{name}' can come")
+        goal = Goal(frozenset({name}), frozenset(ignored - {name}))
+        final, solution = program, search.solver.solve(program, closest.values, goal)
+        if search.correction:
+            final, solution = search.correction.settle(program, solution, goal)
+        return solution, (final.excess(final.results(solution.values)) > FEASIBLE) & ~final.fixed
+
+    best, impossible = {}, []
+    for name in involved:
+        best[name], broken = best_for(name, set(limits))
+        if broken[names == name].any():
+            impossible.append(name)
+    for name in ranked if len(limits) > 1 else []:
+        if set(limits) - {name, *impossible}:
+            solution, broken = best_for(name, set(impossible))
+            if not broken[~np.isin(names, [name, *impossible])].any():
+                best[name] = solution
+    return impossible or involved, best, bool(impossible)
+
+
+def _shortfall(
+    assessment: Assessment, name: str, until: float, tolerance: float, label: Callable[[float], str]
+) -> tuple[dict[str, Any], str]:
+    """Considering the times up to `until`."""
+    for track in assessment.tracks:
+        if track.limit.name == name:
+            excess = np.where(track.times <= until, track.excess, -np.inf)
+            worst = int(excess.argmax())
+            value, bound = float(track.left[worst]), float(track.right[worst])
+            entry = {"best_achievable": value, "shortfall": max(float(excess[worst]), 0.0)}
+            times, broken = track.times, excess > tolerance * track.size
+            sentence = (
+                f"For {track.limit.text}, the best achievable is {value:.4g} against {bound:.4g} "
+                f"at time {label(float(times[worst]))}, short by {entry['shortfall']:.4g}"
+            )
+            break
+    else:
+        breaches = next(part for part in assessment.breaches if part.limit.name == name)
+        risks = np.where(breaches.times <= until, breaches.by_time / breaches.count, -1)
+        worst, allowed = int(risks.argmax()), breaches.limit.risk
+        risk = float(risks[worst])
+        entry = {
+            "best_achievable": 1 - risk,
+            "lowest_risk": risk,
+            "shortfall": max(risk - allowed, 0.0),
+        }
+        times, broken = breaches.times, risks > allowed
+        sentence = (
+            f"For {breaches.limit.text}, the lowest risk found is {risk:.2%} against {allowed:.2%} "
+            f"at time {label(float(times[worst]))}"
+        )
+        if risk <= allowed and breaches.limit.method != "auto":
+            sentence += (
+                f', so the {breaches.limit.method} formula is too cautious: try method = "auto"'
+            )
+        elif risk <= allowed:
+            sentence += ", too close to confirm: raise solver.samples"
+    window = [float(times[broken][0]), float(times[broken][-1])] if broken.any() else None
+    if window and window[0] < window[1]:
+        sentence += f"; it is broken from time {label(window[0])} to {label(window[1])}"
+    return entry | {"broken_during": window}, sentence + "."
+
+
+def _bounds_in_the_way(search: Search, best: Solution, names: np.ndarray) -> list[dict[str, Any]]:
+    program, found = search.program, []
+    decisions, grid = program.decisions, program.model.grid
+    for index, control in enumerate(program.model.controls):
+        own = decisions.control == index
+        # Nothing can be done about a lower bound of zero.
+        for bound, sign, value in (("max", 1, control.high), ("min", -1, control.low)):
+            prices = np.where(own, np.maximum(sign * best.bound_multipliers, 0), 0)
+            if value and prices.sum() > _MATTERS:
+                held = np.append(prices > 1e-3 * prices.max(), False)[decisions.columns[:, index]]
+                during = [float(grid[:-1][held][0]), float(grid[1:][held][-1])]
+                entry = {"control": control.name, "bound": bound, "value": value, "during": during}
+                found.append((prices.sum(), entry))
+        rows = names == f"{control.name}.max_change"
+        prices = np.where(rows, best.multipliers * program.scales[1:], 0)
+        if prices.sum() > _MATTERS:
+            times = program.outer.times[prices > 1e-3 * prices.max()]
+            entry = {"control": control.name, "bound": "max_change", "value": control.max_change}
+            found.append(
+                (prices.sum(), entry | {"during": [float(times.min()), float(times.max())]})
+            )
+    return [entry for _, entry in sorted(found, key=lambda pair: -pair[0])]
+
+
+def _advice(bound: dict[str, Any], label: Callable[[float], str]) -> str:
+    first, last = map(label, bound["during"])
+    return (
+        f"controls.{bound['control']}.{bound['bound']} = {bound['value']:.4g} is in the way from "
+        f"time {first} to {last}."
+    )

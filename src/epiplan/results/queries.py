@@ -1,0 +1,7 @@
+"""Questions about any output at any time."""
+
+from epiplan.results.record import Record
+
+
+class Queries(Record):
+    pass

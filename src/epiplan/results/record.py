@@ -1,0 +1,98 @@
+"""What a result holds: a summary and tables, with the problem that they answer."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiplan.problem import Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+
+
+class Record:
+    """Immutable: `summary` and each table are copies."""
+
+    problem: Problem
+    _summary: dict[str, Any]
+    _tables: dict[str, pd.DataFrame]
+    _files: dict[str, bytes]  # further files of the folder, such as fitted.toml
+
+    def __init__(
+        self,
+        problem: Problem,
+        summary: Mapping[str, Any],
+        tables: Mapping[str, pd.DataFrame],
+        files: Mapping[str, bytes] | None = None,
+    ) -> None:
+        self.__dict__.update(
+            problem=problem, _summary=plain(summary), _tables=dict(tables), _files=dict(files or {})
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a Result cannot be changed")
+
+    def __repr__(self) -> str:
+        objective = "" if self.objective is None else f", objective {self.objective:.6g}"
+        return f"<Result {self.problem.title!r}: {self.status}{objective}>"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The contents of summary.json."""
+        return copy.deepcopy(self._summary)
+
+    @property
+    def status(self) -> str:
+        return str(self._summary["status"])
+
+    @property
+    def objective(self) -> float | None:
+        return self._summary.get("objective")
+
+    @property
+    def constraints(self) -> dict[str, dict[str, Any]]:
+        return copy.deepcopy(self._summary["constraints"])
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self._summary["warnings"])
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table, by the name of its CSV file."""
+        return {name: table.copy() for name, table in self._tables.items()}
+
+    @property
+    def plan(self) -> pd.DataFrame:
+        return self._table("plan")
+
+    @property
+    def trajectories(self) -> pd.DataFrame:
+        return self._table("trajectories")
+
+    @property
+    def sobol(self) -> pd.DataFrame:
+        return self._table("sobol")
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self._tables:
+            raise AttributeError(f"this result has no {name}; it has {', '.join(self._tables)}")
+        return self._tables[name].copy()
+
+
+def plain(value: Any) -> Any:
+    """As JSON holds it. A number that is not finite becomes None."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,84 @@
+"""The outcome of a run, and all that can be done with it."""
+
+from __future__ import annotations
+
+import os
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from epiplan.analysis.findings import Findings, Table
+from epiplan.problem import Problem
+from epiplan.results.queries import Queries
+from epiplan.results.record import FORMAT
+from epiplan.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class Result(Queries):
+    """A summary and tables, with the problem that they answer."""
+
+    def save(self, path: str | os.PathLike[str], *, report: bool = True) -> Path:
+        """Write the result folder, whole or not at all."""
+        from epiplan.results.folder import write_folder
+
+        pages = {}
+        if report:
+            from epiplan.results.report import report_html
+
+            pages["report.html"] = report_html(self).encode()
+        return write_folder(self, path, pages)
+
+    def plot(self, kind: str | None = None, **options: Any) -> Figure:
+        """A matplotlib figure; by default, an overview."""
+        from epiplan.results.figures import plot
+
+        return plot(self, kind, **options)
+
+    def _repr_html_(self) -> str:
+        from epiplan.results.report import notebook_html
+
+        return notebook_html(self)
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Open a result folder."""
+    from epiplan.results.folder import read_folder
+
+    return Result(*read_folder(path))
+
+
+def make_result(
+    command: str, problem: Problem, findings: Findings, files: Mapping[str, bytes] | None = None
+) -> Result:
+    libraries = {name: metadata.version(name) for name in ("casadi", "llvmlite", "numpy", "scipy")}
+    summary = {
+        "format": FORMAT,
+        "command": command,
+        "title": problem.title,
+        "status": "done",
+        "objective": None,
+        "constraints": {},
+        **findings.summary,
+        "warnings": list(dict.fromkeys(findings.warnings)),
+        "versions": {"epiplan": __version__, "python": platform.python_version(), **libraries},
+        "seed": problem.solver.seed,
+    }
+    tables = {name: _frame(problem, table) for name, table in findings.tables.items()}
+    return Result(problem, summary, tables, files)
+
+
+def _frame(problem: Problem, table: Table) -> pd.DataFrame:
+    import pandas as pd
+
+    frame = pd.DataFrame(table)
+    if "time" in frame and "date" not in frame and problem.time.start_date is not None:
+        codes, times = pd.factorize(frame["time"])
+        dates = pd.to_datetime([problem.time.to_date(time) for time in times]).as_unit("us")
+        frame.insert(list(frame.columns).index("time") + 1, "date", dates[codes])
+    return frame
