@@ -5,12 +5,14 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from epiplan.analysis.findings import Progress, silent
+from epiplan.analysis.reproduction import reproduction
 from epiplan.analysis.simulator import resting_plan
 from epiplan.api.opening import require_problem
 from epiplan.control.planner import WarmStart, find_plan
@@ -37,7 +39,12 @@ def optimize(
     require_problem(problem, "optimize")
     warm = None if start is None else WarmStart(*_plan_columns(problem, start)[:2])
     with sole_use_of_cores():
-        findings, _ = find_plan(problem, progress or silent, warm)
+        findings, search = find_plan(problem, progress or silent, warm)
+        columns = dict(findings.tables["plan"])
+        times = columns.pop("time")
+        model = replace(search.model, grid=np.append(times, search.model.grid[-1]))
+        plan = np.column_stack(list(columns.values()))
+        findings.add(reproduction(model, plan, problem.solver.seed))
     result = make_result("optimize", problem, findings)
     message = findings.summary.get("message", "")
     if result.status == "infeasible":
@@ -66,6 +73,7 @@ def simulate(
         model, values, notes = planned(model, *_plan_columns(problem, plan))
     with sole_use_of_cores():
         findings = simulate_plan(problem, model, values, progress or silent)
+        findings.add(reproduction(model, values, problem.solver.seed))
     findings.warnings += notes
     return make_result("simulate", problem, findings)
 

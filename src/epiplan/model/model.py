@@ -68,6 +68,7 @@ class Signal:
     times: np.ndarray
     values: np.ndarray
     between: Literal["step", "linear"]
+    rest: float | None = None  # under no action, if it stands for a control that follows a law
 
 
 @dataclass(frozen=True, eq=False)
