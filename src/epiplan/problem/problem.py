@@ -75,6 +75,12 @@ class Problem:
         """What was given, read-only."""
         return read_only(self._root.value)
 
+    @property
+    def paths(self) -> list[Path]:
+        """Where the problem file and its tables were read from."""
+        names = [Path(self._root.origin).name, *self._files.contents]
+        return [self._files.folder / name for name in names if name]
+
     def set(self, mapping: Mapping[str, Any] | None = None, /, **values: Any) -> Problem:
         """A copy with parameters, or keys named by dotted paths, replaced. None removes a key."""
         sections = plain(self._root.value)
