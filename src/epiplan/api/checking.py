@@ -1,0 +1,59 @@
+"""What a problem says and how large its job is, without solving it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from epiplan.analysis.accuracy import Accuracy
+from epiplan.analysis.faults import growth_warnings
+from epiplan.analysis.reproduction import basic_reproduction
+from epiplan.analysis.simulator import Simulator, pilot_samples, resting_plan
+from epiplan.analysis.trajectories import check_size
+from epiplan.control.planner import begin_search
+from epiplan.control.starts import survey
+from epiplan.engine import sole_use_of_cores
+from epiplan.model import build_model
+from epiplan.problem import Problem, describe_equations
+from epiplan.results.record import plain
+
+
+def check(problem: Problem) -> dict[str, Any]:
+    """Refuses what `optimize` would, if there is an objective and a control to choose."""
+    model = build_model(problem)
+    check_size(model)
+    accuracy, plan = Accuracy(model, problem.solver), resting_plan(model)
+    commands = ["simulate", *(["fit"] if problem.fit else [])]
+    with sole_use_of_cores():
+        size: dict[str, Any] = {
+            "states": len(model.states),
+            "grid_times": model.grid.size,
+            "uncertain_inputs": model.inputs.dimension,
+            "rule": accuracy.rule().description,
+            "nodes": accuracy.rule().size,
+            "samples": accuracy.samples,
+        }
+        if problem.objective and problem.controls and not problem.feedback:
+            search = begin_search(problem)
+            program, transcription = search.program, search.solver.transcription
+            size |= {
+                "method": transcription.name,
+                "control_values": program.decisions.count,
+                "constraint_rows": program.scales.size - 1,
+                "memory_bytes": int(transcription.memory(program)),
+            }
+            commands = ["optimize", "sweep", *commands]
+            survey(program)  # refuses a model that cannot be integrated
+        elif not (problem.fit or problem.feedback):
+            Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
+        report = {
+            "title": problem.title,
+            "commands": commands,
+            "equations": describe_equations(problem),
+            "objective": model.objective
+            and f"{'maximize' if model.objective.maximize else 'minimize'} {model.objective.text}",
+            "constraints": {x.name: x.text for x in (*model.limits, *model.chance_limits)},
+            "R0": basic_reproduction(model),
+            "size": size,
+            "warnings": list(dict.fromkeys([*model.warnings, *growth_warnings(model, plan)])),
+        }
+    return plain(report)

@@ -1,0 +1,42 @@
+"""The command line. It parses, calls and prints; nothing heavy is imported until a job starts."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+
+from epiplan.cli import terminal
+from epiplan.errors import EpiplanError, NoPlanError
+
+__all__ = ["main"]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and leave with its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        from epiplan.cli.commands import app
+
+        app(arguments, prog_name="epiplan")
+    except KeyboardInterrupt:
+        sys.exit(terminal.INTERRUPTED)
+    except EpiplanError as error:
+        terminal.note(f"Error: {error}", "red")
+        sys.exit(terminal.NO_PLAN if isinstance(error, NoPlanError) else terminal.BAD_INPUT)
+    except MemoryError:
+        terminal.note(
+            "Error: memory ran out. Raise time.step, give the controls a `period`, or lower "
+            "solver.points; `epiplan check` gives the size of the job.",
+            "red",
+        )
+        sys.exit(terminal.BAD_INPUT)
+    except Exception as error:
+        if os.environ.get("EPIPLAN_TRACEBACK"):
+            raise
+        cause = " ".join(str(error).split())[:300]
+        terminal.note(f"Internal error: {type(error).__name__}: {cause}", "red")
+        terminal.note("Run again with EPIPLAN_TRACEBACK=1 to see where it happened.")
+        sys.exit(terminal.INTERNAL_ERROR)

@@ -1,0 +1,174 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import epiplan as ep
+from epiplan.cli import terminal
+from epiplan.cli.job import Job, open_problem
+
+
+def _examples(*lines: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  epiplan {line}" for line in lines)
+
+
+app = typer.Typer(
+    help="Find the cheapest plan that keeps an uncertain epidemic within limits, and verify it.",
+    epilog=_examples("optimize covid-testing", "examples flatten-the-curve > mine.toml")
+    + "\n\nExit status: 0 done, 2 bad input, 3 no acceptable plan, 130 interrupted.",
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Source = Annotated[str, Argument(metavar="PROBLEM", help="A problem file, or an example's name.")]
+Output = Annotated[
+    str | None,
+    Option("-o", "--output", metavar="DIR", help="The result folder; NAME-result by default."),
+]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Replace a parameter or a dotted key. Repeatable."),
+]
+Json = Annotated[bool, Option("--json", help="Print only the summary, as JSON.")]
+NoReport = Annotated[bool, Option("--no-report", help="Do not write report.html.")]
+Quiet = Annotated[bool, Option("-q", "--quiet", help="Print no progress and no summary.")]
+
+
+@app.callback(invoke_without_command=True)
+def _start(
+    context: typer.Context,
+    version: Annotated[bool, Option("--version", help="Print the version.")] = False,
+) -> None:
+    if version or context.invoked_subcommand is None:
+        terminal.say(f"epiplan {ep.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+@app.command(
+    epilog=_examples("optimize covid-testing", "optimize covid-testing --set limit=0.007 -o loose")
+)
+def optimize(
+    problem: Source,
+    output: Output = None,
+    settings: Settings = None,
+    as_json: Json = False,
+    no_report: NoReport = False,
+    quiet: Quiet = False,
+) -> None:
+    """The best plan, verified."""
+    Job("optimize", problem, output, settings, as_json, not no_report, quiet).run(ep.optimize)
+
+
+@app.command(epilog=_examples("simulate covid-testing", "simulate mine.toml --plan plan.csv"))
+def simulate(
+    problem: Source,
+    plan: Annotated[
+        str | None, Option(metavar="CSV", help="A table of `time` or `date`, and the controls.")
+    ] = None,
+    output: Output = None,
+    settings: Settings = None,
+    as_json: Json = False,
+    no_report: NoReport = False,
+    quiet: Quiet = False,
+) -> None:
+    """What a plan, a feedback law or no action leads to."""
+    job = Job("simulate", problem, output, settings, as_json, not no_report, quiet)
+    job.run(ep.simulate, plan=plan)
+
+
+@app.command(epilog=_examples("fit outbreak.toml -o fit", "optimize fit/fitted.toml"))
+def fit(
+    problem: Source,
+    output: Output = None,
+    settings: Settings = None,
+    as_json: Json = False,
+    no_report: NoReport = False,
+    quiet: Quiet = False,
+) -> None:
+    """Estimate parameters from data."""
+    Job("fit", problem, output, settings, as_json, not no_report, quiet).run(ep.fit)
+
+
+@app.command(
+    epilog=_examples(
+        "sweep covid-testing --vary risk=0.01,0.05,0.2",
+        "sweep covid-testing --vary limit=0.005:0.008:7 --vary risk=0.01,0.05",
+        "sweep mine.toml --scenarios regions.csv",
+    )
+)
+def sweep(
+    problem: Source,
+    vary: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=A,B,C", help="Values, or A:B:N for N from A to B. Repeat for a grid."),
+    ] = None,
+    scenarios: Annotated[
+        str | None, Option(metavar="CSV", help="A table with a row for each scenario.")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Local processes; one per core by default.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    output: Output = None,
+    settings: Settings = None,
+    as_json: Json = False,
+    no_report: NoReport = False,
+    quiet: Quiet = False,
+) -> None:
+    """One plan per value or scenario. Run it again to resume."""
+    from epiplan.sweeps import discard_checkpoint, parse_vary
+
+    values = parse_vary(vary or [])
+    job = Job("sweep", problem, output, settings, as_json, not no_report, quiet)
+    checkpoint = job.folder.resolve().with_name(f"{job.folder.resolve().name}-checkpoint")
+    result = job.run(
+        ep.sweep,
+        vary=values,
+        scenarios=scenarios,
+        workers=workers,
+        scheduler=scheduler,
+        checkpoint=checkpoint,
+    )
+    if "failed" not in result.summary["points"]:
+        discard_checkpoint(checkpoint)
+
+
+@app.command(epilog=_examples("check mine.toml", "check covid-testing --set solver.points=3"))
+def check(problem: Source, settings: Settings = None, as_json: Json = False) -> None:
+    """Validate; print the equations, R0 and the size of the job."""
+    from epiplan.api.checking import check
+    from epiplan.cli.summary import print_check, print_json
+
+    (print_json if as_json else print_check)(check(open_problem(problem, settings)))
+
+
+@app.command("import", epilog=_examples("import model.xml > mine.toml"))
+def import_model(model: Annotated[str, Argument(metavar="MODEL.xml", help="SBML.")]) -> None:
+    """Print an SBML model as a problem file."""
+    from epiplan.sbml import import_sbml
+
+    terminal.emit_file(import_sbml(model))
+
+
+@app.command(epilog=_examples("examples", "examples flatten-the-curve > mine.toml"))
+def examples(
+    name: Annotated[str | None, Argument(metavar="[NAME]", help="The one to print.")] = None,
+) -> None:
+    """List the examples, or print one to start from."""
+    import tomllib
+
+    from epiplan.problem import example_names, example_text
+
+    if name is not None:
+        terminal.emit_file(example_text(name))
+        return
+    rows = [(n, tomllib.loads(example_text(n)).get("title", "")) for n in example_names()]
+    terminal.say("\n".join(terminal.columns(rows)))

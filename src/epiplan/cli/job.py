@@ -1,0 +1,96 @@
+"""What every long command does: open the problem, check the destination, work, save, print."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from epiplan.cli import terminal
+from epiplan.errors import InputError, NoPlanError
+
+if TYPE_CHECKING:
+    from epiplan.problem import Problem
+    from epiplan.results import Result
+
+
+def open_problem(source: str, settings: list[str] | None) -> Problem:
+    """A file wins over an example of the same name."""
+    from epiplan.expressions import suggestion
+    from epiplan.problem import example, example_names, load, parse_setting
+
+    changes = dict(map(parse_setting, settings or []))
+    if source in example_names() and not os.path.isfile(source):
+        problem = example(source)
+    elif os.path.exists(source) or Path(source).stem != source:
+        problem = load(source)
+    else:
+        names = [*example_names(), *(path.name for path in Path().glob("*.toml"))]
+        raise InputError(f"there is no file or example {source!r}. {suggestion(source, names)}")
+    return problem.set(changes) if changes else problem
+
+
+class Job:
+    def __init__(
+        self,
+        command: str,
+        source: str,
+        output: str | None,
+        settings: list[str] | None,
+        as_json: bool,
+        report: bool,
+        quiet: bool,
+    ) -> None:
+        from epiplan.results.folder import check_destination
+
+        self.as_json, self.report, self.quiet = as_json, report, quiet
+        self.problem = open_problem(source, settings)
+        name = Path(source).stem
+        self.folder = Path(os.path.expanduser(output or f"{name}-result"))
+        earlier = check_destination(self.folder)
+        # Unless asked to, a simulation does not replace the plan that it tries out.
+        if not output and earlier and earlier.get("command", command) != command:
+            self.folder = Path(f"{name}-{command}-result")
+            check_destination(self.folder)
+
+    def run(self, verb: Callable[..., Result], **options: Any) -> Result:
+        from epiplan.cli.summary import print_json, print_result
+        from epiplan.results.folder import GOOD_STATUSES
+
+        try:
+            with terminal.notices(), terminal.progress(self.quiet) as progress:
+                with warnings.catch_warnings(action="ignore"):  # the summary has them
+                    try:
+                        result = verb(self.problem, progress=progress, **options)
+                    except NoPlanError as error:
+                        if error.result is None:
+                            raise
+                        result = error.result
+                progress("Writing the result")
+                folder = self._save(result)
+        except KeyboardInterrupt:
+            resumable = "checkpoint" in options
+            advice = " Finished points are kept: the same command resumes." if resumable else ""
+            terminal.note(f"Interrupted.{advice}")
+            raise SystemExit(terminal.INTERRUPTED) from None
+        if self.as_json:
+            print_json(result.summary)
+        elif not self.quiet:
+            print_result(result, folder)
+        if result.status not in GOOD_STATUSES:
+            if self.as_json or self.quiet:
+                terminal.note(f"{result.status}: {result.summary.get('message', '')}", "red")
+            raise SystemExit(terminal.NO_PLAN)
+        return result
+
+    def _save(self, result: Result) -> Path:
+        try:
+            return result.save(self.folder, report=self.report)
+        except Exception as error:
+            if self.report and not isinstance(error, InputError):
+                # A fault in drawing must not cost the numbers.
+                folder = result.save(self.folder, report=False)
+                terminal.note(f"The result is in {folder}, without its report.")
+            raise

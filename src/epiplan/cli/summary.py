@@ -1,0 +1,141 @@
+"""A result, or a checked problem, in a screenful."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from epiplan.cli.terminal import columns, field, say
+
+if TYPE_CHECKING:
+    from epiplan.results import Result
+
+_MOST_LINES, _MOST_POINTS = 12, 30
+
+
+def print_json(summary: Mapping[str, Any]) -> None:
+    say(json.dumps(summary, indent=2))
+
+
+def print_result(result: Result, folder: Path) -> None:
+    from epiplan.results.folder import GOOD_STATUSES
+    from epiplan.results.wording import plan_phrases
+
+    summary, problem, tables = result.summary, result.problem, result.tables
+    good = result.status in GOOD_STATUSES
+    if problem.title:
+        say(problem.title, "bold")
+    seconds = sum(summary.get("seconds", {}).values())
+    field("Status", [f"{result.status} ({seconds:.1f} s)"], "green" if good else "red")
+    field("Why", [summary["message"]] if summary.get("message") else [])
+    if result.objective is not None:
+        maximised = problem.objective is not None and problem.objective.maximize
+        field("Objective" if maximised else "Cost", [_number(result.objective, 5)])
+    if summary.get("R0"):
+        field("R0", [_estimate(summary["R0"])])
+    if "plan" in tables:
+        phrases = [f"{name}: {phrase}" for name, phrase in plan_phrases(result).items()]
+        field("Closest plan" if result.status == "infeasible" else "Plan", _few(phrases))
+    limits = sorted(summary["constraints"].items(), key=lambda item: bool(item[1].get("holds")))
+    field("Limits", _few([line for name, x in limits for line in _limit(name, x, result)]))
+    field("Alternatives", _alternatives(summary.get("alternatives", {}), result.objective))
+    estimates = [(name, _estimate(x)) for name, x in summary.get("estimates", {}).items()]
+    field("Estimates", _few(columns(estimates), _MOST_POINTS))
+    if "sweep" in tables:
+        field("Points", [", ".join(f"{n} {status}" for status, n in summary["points"].items())])
+        table = tables["sweep"].drop(columns="message")
+        rows = [list(table.columns), *(list(map(_cell, row)) for row in table.to_numpy(object))]
+        for line in _few(columns(rows), _MOST_POINTS + 1, "sweep.csv"):
+            say(f"  {line}")
+    field("Warnings", _few(result.warnings), "yellow")
+    main = ("report.html", "plan.csv", "sweep.csv", "fitted.toml", "summary.json")
+    field("Files", [f"{folder}: " + ", ".join(name for name in main if (folder / name).exists())])
+
+
+def print_check(report: Mapping[str, Any]) -> None:
+    size = report["size"]
+    if report["title"]:
+        say(report["title"], "bold")
+    field("Equations", report["equations"])
+    field("Objective", [report["objective"]] if report["objective"] else [])
+    field("Limits", _few([f"{name}: {text}" for name, text in report["constraints"].items()]))
+    field("R0", [_estimate(report["R0"]) if report["R0"] else "not defined for this model"])
+    lines = [f"{size['states']:,} states at {size['grid_times']:,} grid times"]
+    if size["uncertain_inputs"]:
+        lines += [
+            f"{size['uncertain_inputs']} uncertain inputs: {size['nodes']:,} nodes to begin with "
+            f"({size['rule']}), {size['samples']:,} samples to verify"
+        ]
+    if "method" in size:
+        lines += [
+            f"{size['control_values']:,} control values, {size['constraint_rows']:,} constraint "
+            f"rows; about {max(size['memory_bytes'] / 1e6, 1):,.0f} MB of working memory "
+            f"({size['method']})"
+        ]
+    field("Size", lines)
+    field("Warnings", report["warnings"], "yellow")
+    field("Valid for", [", ".join(report["commands"])], "green")
+
+
+def _limit(name: str, report: Mapping[str, Any], result: Result) -> Iterator[str]:
+    verdict = "holds" if report["holds"] else "is broken"
+    if report["holds"] and report.get("method") == "auto" and not report["confirmed"]:
+        verdict = "is not confirmed"
+    when = result.problem.time.label(report["worst_time"])
+    opening = f"{name} {verdict}: {report['require']}"
+    if "risk" not in report:
+        yield f"{opening} ({_number(report['value'])} against {_number(report['bound'])} at {when})"
+        return
+    low, high = map(_percent, report["risk_interval"])
+    yield opening
+    yield (
+        f"  risk {_percent(report['risk'])} at worst (time {when}; 95% interval {low} to {high}), "
+        f"{_percent(report['allowed_risk'])} allowed; risk ever {_percent(report['risk_ever'])}"
+    )
+
+
+def _alternatives(alternatives: Mapping[str, Any], objective: float | None) -> list[str]:
+    rows = []
+    for name, other in alternatives.items():
+        change = ""
+        if objective and other["objective"] is not None:
+            change = f"{(other['objective'] - objective) / abs(objective):+.1%}"
+        reports = other["constraints"]
+        broken = [limit for limit, report in reports.items() if not report["holds"]]
+        verdict = "keeps the limits" if reports else ""
+        if broken:
+            verdict = "breaks " + ", ".join(_few(broken, 3, ""))
+        if risks := [report["risk"] for report in reports.values() if "risk" in report]:
+            verdict += f" ({'highest ' if len(risks) > 1 else ''}risk {_percent(max(risks))})"
+        rows.append((name, _number(other["objective"], 5), change, verdict))
+    return columns(rows)
+
+
+def _estimate(entry: Mapping[str, Any]) -> str:
+    low, high = entry.get("interval") or (None, None)
+    interval = f" (95% interval {_number(low)} to {_number(high)})" if low != high else ""
+    return _number(entry["value"]) + interval
+
+
+def _few(lines: Sequence[str], most: int = _MOST_LINES, home: str = "the result") -> list[str]:
+    if len(lines) <= most + 1:
+        return list(lines)
+    return [*lines[:most], f"and {len(lines) - most} more" + (f" in {home}" if home else "")]
+
+
+def _cell(value: Any) -> str:
+    if value is None or value != value:
+        return "-"
+    return _number(value, 5) if isinstance(value, float) else str(value)
+
+
+def _number(value: Any, digits: int = 4) -> str:
+    if not isinstance(value, int | float):
+        return "undefined" if value is None else str(value)
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"

@@ -1,0 +1,98 @@
+"""Text and progress for a terminal or a pipe. Users' text is never taken as markup."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import shutil
+import sys
+import textwrap
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import TextIO
+
+INTERNAL_ERROR, BAD_INPUT, NO_PLAN, INTERRUPTED = 1, 2, 3, 130
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+# In a log, a stage that only changes its numbers is repeated this often.
+_REPEAT_SECONDS = 5
+
+
+def say(text: str = "", style: str = "") -> None:
+    _print(sys.stdout, text, style)
+
+
+def note(text: str, style: str = "") -> None:
+    _print(sys.stderr, text, style)
+
+
+def field(label: str, lines: Sequence[str], style: str = "") -> None:
+    """Lines beside a label. They are wrapped on a terminal, and left whole in a pipe."""
+    width = max(min(shutil.get_terminal_size().columns, 110), 40)
+    for index, line in enumerate(lines):
+        lead = f"{'' if index else label:<13} "
+        if sys.stdout.isatty() and len(lead + line) > width:
+            wrapper = textwrap.TextWrapper(
+                width, lead, " " * 16, break_long_words=False, break_on_hyphens=False
+            )
+            say(wrapper.fill(line), style)
+        else:
+            say(lead + line, style)
+
+
+def columns(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def emit_file(text: str) -> None:
+    """Problem files are UTF-8, whatever the terminal is."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.encode())
+    sys.stdout.buffer.flush()
+
+
+@contextlib.contextmanager
+def progress(quiet: bool) -> Iterator[Callable[[str], None]]:
+    """A status line on a terminal; otherwise a line for each stage."""
+    if quiet:
+        yield lambda message: None
+    elif sys.stderr.isatty():
+        from rich.console import Console
+        from rich.text import Text
+
+        with Console(stderr=True).status("Starting", spinner="line") as status:
+            yield lambda message: status.update(Text(_CONTROL_CHARACTERS.sub("", message)))
+    else:
+        shown: dict[str, float] = {}
+
+        def log(message: str) -> None:
+            stage, now = re.sub(r"[\d.,]+", "", message), time.monotonic()
+            if stage not in shown or now - shown[stage] > _REPEAT_SECONDS:
+                shown[stage] = now
+                note(message)
+
+        yield log
+
+
+@contextlib.contextmanager
+def notices() -> Iterator[None]:
+    """Print warnings as plain sentences afterwards."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        note(f"Note: {message}", "yellow")
+
+
+def _print(stream: TextIO, text: str, style: str) -> None:
+    text = _CONTROL_CHARACTERS.sub("", text)
+    if style and stream.isatty():
+        from rich.console import Console
+        from rich.text import Text
+
+        Console(file=stream).print(Text(text, style), soft_wrap=True)
+    else:
+        print(text, file=stream, flush=True)
