@@ -1,0 +1,130 @@
+"""Any sample expressions at any times, and conditions on them."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.analysis.accuracy import Accuracy
+from epiplan.analysis.findings import Table
+from epiplan.analysis.sensitivity import sobol_table
+from epiplan.analysis.simulator import Simulator, pilot_samples
+from epiplan.errors import InputError
+from epiplan.expressions import Comparison, Expression, Logic, Node, to_text
+from epiplan.model import Model
+from epiplan.problem import SolverSettings
+
+SAMPLES = 2**16
+_RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+# The model with further outputs, and the plan on its grid.
+Replay = Callable[[Mapping[str, str]], tuple[Model, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Probe:
+    """One expression at one time."""
+
+    text: str
+    time: float
+
+    @property
+    def place(self) -> str:
+        return f"the expression `{self.text}`"
+
+
+class Probes:
+    """The model behind a result, simulated again to read some probes."""
+
+    def __init__(self, replay: Replay, settings: SolverSettings, probes: Sequence[Probe]) -> None:
+        texts = {probe.place: probe.text for probe in probes}
+        model, plan = replay(texts)
+        for place in texts:
+            _check_sampled(model, place)
+        times = [model.grid[-1] if p.place in model.final_outputs else p.time for p in probes]
+        model, plan, self._slots = _stopping_at(model, plan, np.array(times))
+        self._probes, self._places = probes, list(texts)
+        self._outputs = [self._places.index(probe.place) for probe in probes]
+        self._accuracy = Accuracy(model, settings)
+        outputs = [model.outputs[place] for place in texts]
+        self._simulator = Simulator(model, outputs, plan, pilot_samples(model))
+
+    def values(self, count: int) -> np.ndarray:
+        """Shaped (probes, count), at quasi-random samples that no search has seen."""
+        inputs = self._simulator.model.inputs
+        samples = inputs.quasi_random(count if inputs.dimension else 1, self._accuracy.seed + 1)
+        values = np.empty((len(self._probes), samples.shape[1]))
+        for part, outputs in self._simulator.chunks(samples):
+            values[:, part] = outputs[self._slots, self._outputs]
+        for probe, row in zip(self._probes, values, strict=True):
+            if not np.isfinite(row).all():
+                raise InputError(
+                    f"At time {probe.time:g}, {probe.place} is not a finite number in "
+                    f"{np.mean(~np.isfinite(row)):.2%} of the samples. Look for a division by "
+                    "zero, or the root or logarithm of a number that is not positive."
+                )
+        return values if inputs.dimension else np.repeat(values, count, axis=1)
+
+    def sobol(self) -> Table:
+        """The indices of the first probe, by parameter."""
+        self.values(256)
+        accuracy, grid = self._accuracy, self._simulator.model.grid
+        rule = accuracy.finer_rule(2) or accuracy.finer_rule(1) or accuracy.rule()
+        table = sobol_table(self._simulator, self._places, accuracy, rule).tables["sobol"]
+        rows = (table["time"] == grid[self._slots[0]]) & (table["variable"] == self._places[0])
+        return {name: table[name][rows] for name in ("parameter", "first", "total")}
+
+
+def _check_sampled(model: Model, place: str) -> None:
+    if any(name.startswith(f"{place}[") for name in model.outputs):
+        raise InputError(
+            f'{place} has a value for each group. Pick one, as in I["old"], or write sum(...).'
+        )
+    if place not in model.outputs:
+        raise InputError(
+            f"{place} is not one number for each simulated epidemic. Leave out statistics such "
+            "as mean(...) and P(...): the question itself takes the statistic."
+        )
+
+
+def _stopping_at(
+    model: Model, plan: np.ndarray, times: np.ndarray
+) -> tuple[Model, np.ndarray, np.ndarray]:
+    """The model with these times on its grid, the plan to match, and the slot of each time."""
+
+    def nearest(grid: np.ndarray) -> np.ndarray:
+        return np.abs(grid - times[:, None]).argmin(axis=1)
+
+    apart = np.abs(model.grid[nearest(model.grid)] - times) > 1e-9 * np.ptp(model.grid)
+    grid = np.union1d(model.grid, times[apart])
+    rows = np.searchsorted(model.grid, grid[:-1], side="right") - 1
+    return replace(model, grid=grid), plan[rows], nearest(grid)
+
+
+@dataclass(frozen=True)
+class Condition:
+    """Comparisons joined by `and` and `or`, at one time."""
+
+    source: Expression
+    time: float
+
+    def probes(self, node: Node | None = None) -> list[Probe]:
+        node = node or self.source.root
+        if isinstance(node, Logic):
+            return [probe for operand in node.operands for probe in self.probes(operand)]
+        if not isinstance(node, Comparison) or not set(node.operators) <= set(_RELATIONS):
+            raise self.source.error("expected a comparison by <, <=, > or >=, as in I > 100", node)
+        return [Probe(to_text(side), self.time) for side in node.operands]
+
+    def holds(self, values: Mapping[Probe, np.ndarray], node: Node | None = None) -> np.ndarray:
+        node = node or self.source.root
+        if isinstance(node, Logic):
+            parts = np.array([self.holds(values, operand) for operand in node.operands])
+            return np.asarray(parts.all(axis=0) if node.operator == "and" else parts.any(axis=0))
+        assert isinstance(node, Comparison)
+        sides = [values[probe] for probe in self.probes(node)]
+        links = zip(node.operators, sides, sides[1:], strict=False)
+        return np.asarray(np.all([_RELATIONS[name](a, b) for name, a, b in links], axis=0))
