@@ -51,7 +51,8 @@ def check(problem: Problem) -> dict[str, Any]:
             "equations": describe_equations(problem),
             "objective": model.objective
             and f"{'maximize' if model.objective.maximize else 'minimize'} {model.objective.text}",
-            "constraints": {x.name: x.text for x in (*model.limits, *model.chance_limits)},
+            "constraints": {x.name: x.text for x in model.limits}
+            | {x.name: x.text for x in model.chance_limits},
             "R0": basic_reproduction(model),
             "size": size,
             "warnings": list(dict.fromkeys([*model.warnings, *growth_warnings(model, plan)])),

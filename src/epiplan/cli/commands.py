@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -117,6 +118,9 @@ def sweep(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
+    checkpoint: Annotated[
+        str | None, Option(metavar="DIR", help="Keep finished points here, for later sweeps too.")
+    ] = None,
     output: Output = None,
     settings: Settings = None,
     as_json: Json = False,
@@ -128,17 +132,17 @@ def sweep(
 
     values = parse_vary(vary or [])
     job = Job("sweep", problem, output, settings, as_json, not no_report, quiet)
-    checkpoint = job.folder.resolve().with_name(f"{job.folder.resolve().name}-checkpoint")
+    temporary = Path(f"{job.folder.resolve()}-checkpoint")
     result = job.run(
         ep.sweep,
         vary=values,
         scenarios=scenarios,
         workers=workers,
         scheduler=scheduler,
-        checkpoint=checkpoint,
+        checkpoint=checkpoint or temporary,
     )
-    if "failed" not in result.summary["points"]:
-        discard_checkpoint(checkpoint)
+    if not checkpoint and "failed" not in result.summary["points"]:
+        discard_checkpoint(temporary)
 
 
 @app.command(epilog=_examples("check mine.toml", "check covid-testing --set solver.points=3"))
