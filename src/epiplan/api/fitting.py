@@ -1,0 +1,22 @@
+"""`fit`."""
+
+from __future__ import annotations
+
+from epiplan.analysis.findings import Progress, silent
+from epiplan.api.opening import require_problem
+from epiplan.calibration.fitting import fit_problem
+from epiplan.engine import sole_use_of_cores
+from epiplan.problem import Problem
+from epiplan.results import Result, make_result
+
+
+def fit(problem: Problem, *, progress: Progress | None = None) -> Result:
+    """Estimate parameters from the problem's data.
+
+    The result has the estimates, joint draws and predictive bands. Its `fitted` is the problem
+    with those draws in place of the priors, ready for `optimize`.
+    """
+    require_problem(problem, "fit")
+    with sole_use_of_cores():
+        findings, files = fit_problem(problem, progress or silent)
+    return make_result("fit", problem, findings, files)

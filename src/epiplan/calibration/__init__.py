@@ -1,0 +1,1 @@
+"""Parameters from data. See docs/fitting.md."""

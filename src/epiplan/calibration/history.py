@@ -1,0 +1,95 @@
+"""The model as the epidemic ran: its controls settled, and starting when it did."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import column, signal_values
+from epiplan.errors import InputError
+from epiplan.expressions import suggestion
+from epiplan.model import Model, Signal
+from epiplan.model.grid import regular_times
+from epiplan.problem import MAX_GRID_POINTS, Problem
+
+
+def as_it_ran(problem: Problem, model: Model) -> Model:
+    """A model without controls, whose grid begins at the earliest time that it may start."""
+    model = _settled(problem, model)
+    if problem.fit is None or problem.fit.start is None:
+        return model
+    name, place = problem.fit.start, problem.place("fit", "start")
+    if name not in model.inputs.names:
+        raise InputError(
+            f'{place}: give {name} a distribution, as in {name} = "Uniform(-30, 0)". If the start '
+            "is known, set time.start instead."
+        )
+    prior, time = model.inputs.marginals.get(name), problem.time
+    earliest = float(prior.ppf(1e-12) if prior else model.inputs.draws[name].min())
+    if time.start - earliest > MAX_GRID_POINTS * time.step:
+        raise InputError(f"{place}: {name} reaches back to {earliest:.3g}. Bound it with low=.")
+    if earliest < time.start - 1e-6 * time.step:
+        lead_in = regular_times(0, time.start - earliest + 0.5 * time.step, time.step)[1:]
+        lead_in = np.r_[lead_in, time.step * (lead_in.size + 1)]
+        model = replace(model, grid=np.union1d(time.start - lead_in, model.grid))
+    return _delayed(model, model.input_symbols[model.inputs.names.index(name)])
+
+
+def _settled(problem: Problem, model: Model) -> Model:
+    followed = problem.fit.followed if problem.fit else {}
+    names = [control.name for control in model.controls]
+    for name in followed:
+        if name not in names:
+            place = problem.place("fit", "followed")
+            raise InputError(f"{place}: {name!r} is not a control. {suggestion(name, names)}")
+    signals, values = [], []
+    for control in model.controls:
+        if control.name in followed:
+            times, levels = followed[control.name]
+            # Before its first row a control rests.
+            times, levels = np.r_[times[0] - 1, times], np.r_[control.rest, levels]
+            changes = np.r_[True, np.diff(levels) != 0]
+            signals.append(Signal(control.symbol, times[changes], levels[changes], "step"))
+        values.append(control.symbol if control.name in followed else ca.SX(control.rest))
+    old, new = column([control.symbol for control in model.controls]), column(values)
+    rates = ca.substitute(column([state.rate for state in model.states]), old, new)
+    outputs = ca.substitute(column(list(model.outputs.values())), old, new)
+    return replace(
+        model,
+        controls=(),
+        signals=(*model.signals, *signals),
+        states=tuple(replace(state, rate=rates[k]) for k, state in enumerate(model.states)),
+        peaks=tuple(replace(x, argument=ca.substitute(x.argument, old, new)) for x in model.peaks),
+        outputs={name: outputs[k] for k, name in enumerate(model.outputs)},
+        flows={name: ca.substitute(flow, old, new) for name, flow in model.flows.items()},
+    )
+
+
+def _delayed(model: Model, start: ca.SX) -> Model:
+    """Time stands still before `start`, and runs slowly in the interval that holds it.
+
+    So samples with different starts share one mesh, and depend smoothly on their start.
+    """
+    edges = np.unique(np.concatenate([model.grid, *(signal.times for signal in model.signals)]))
+    opening, closing = (
+        Signal(ca.SX.sym(name), edges[:-1], times, "step")
+        for name, times in (("opening", edges[:-1]), ("closing", edges[1:]))
+    )
+    share = ca.fmin(ca.fmax((closing.symbol - start) / (closing.symbol - opening.symbol), 0), 1)
+    lag = (closing.symbol - model.time) * (1 - share)
+    old, new, slopes = [model.time], [model.time + lag], []
+    for signal in model.signals:
+        if signal.between == "linear":
+            rises = np.diff(signal_values(signal, edges, edges)) / np.diff(edges)
+            slopes.append(Signal(ca.SX.sym("slope"), edges[:-1], rises, "step"))
+            old.append(signal.symbol)
+            new.append(signal.symbol + slopes[-1].symbol * lag)
+    rates = column([state.rate for state in model.states])
+    rates = share * ca.substitute(rates, column(old), column(new))
+    return replace(
+        model,
+        signals=(*model.signals, opening, closing, *slopes),
+        states=tuple(replace(state, rate=rates[k]) for k, state in enumerate(model.states)),
+    )

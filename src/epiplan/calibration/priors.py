@@ -1,0 +1,93 @@
+"""The unknowns' priors, as one density over continuous *points* shaped (unknowns, samples).
+
+A point holds an unknown's own value if its prior has a bounded density. For any other (counts,
+data, joint draws, a noise level) it holds a normal score, from which the value follows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from epiplan.uncertainty import Distribution, Empirical
+
+_KNOTS = 41
+_FARTHEST_SCORE = 30.0
+
+
+class Priors:
+    def __init__(
+        self,
+        marginals: Mapping[str, Distribution],
+        draws: Mapping[str, np.ndarray],
+        noise: Mapping[str, Distribution],
+    ) -> None:
+        """The unknowns come in the order given. Joint draws keep their rank correlations."""
+        self.names = (*marginals, *draws, *noise)
+        self.size = len(self.names)
+        self.laws = (*marginals.values(), *map(Empirical, draws.values()), *noise.values())
+        self.direct = np.zeros(self.size, bool)
+        self.direct[: len(marginals)] = [_has_bounded_density(law) for law in marginals.values()]
+        supports = np.array([law.support for law in self.laws], float)
+        self.low, self.high = np.where(self.direct, supports.T, [[-np.inf], [np.inf]])
+        self._joint = slice(len(marginals), len(marginals) + len(draws))
+        self._mixing = _mixing(np.array(list(draws.values()))) if draws else np.empty((0, 0))
+        self._from_score = {k: _from_score(self.laws[k]) for k in np.flatnonzero(~self.direct)}
+
+    def from_scores(self, scores: np.ndarray) -> np.ndarray:
+        """Independent standard normal scores as points that follow the prior."""
+        points = scores.copy()
+        for k in np.flatnonzero(self.direct):
+            points[k] = self.laws[k].from_scores(scores[k])
+        return points
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        values = points.copy()
+        values[self._joint] = self._mixing @ points[self._joint]
+        for k, convert in self._from_score.items():
+            values[k] = convert(values[k].clip(-_FARTHEST_SCORE, _FARTHEST_SCORE))
+        return values
+
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        """The derivatives of the values by the points, shaped (values, points, samples)."""
+        slopes = np.repeat(np.eye(self.size)[..., None], points.shape[1], axis=2)
+        for k in self._from_score:
+            step = np.zeros((self.size, 1))
+            step[k] = 0.5 if self.laws[k].discrete else 1e-5  # wide enough to see a staircase
+            slopes[:, k] = (self.values(points + step) - self.values(points - step)) / (2 * step[k])
+        return slopes
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        """Each unknown's own, up to a constant."""
+        densities = -0.5 * points**2
+        for k in np.flatnonzero(self.direct):
+            densities[k] = self.laws[k].logpdf(points[k])
+        return densities
+
+
+def _has_bounded_density(law: Distribution) -> bool:
+    if law.discrete or law.std == 0:
+        return False
+    if not np.isfinite(law.support).all():
+        return True
+    near, nearer = (law.logpdf(law.ppf([q, 1 - q])) for q in (1e-2, 1e-4))
+    return bool((nearer < near + 0.5).all())
+
+
+def _from_score(law: Distribution) -> Callable[[np.ndarray], np.ndarray]:
+    if isinstance(law, Empirical) and law.atoms is not None and law.atoms[0].size > _KNOTS:
+        # Many samples stand for a continuous quantity.
+        scores = np.linspace(-4, 4, _KNOTS)
+        return partial(np.interp, xp=scores, fp=law.from_scores(scores))
+    return law.from_scores
+
+
+def _mixing(draws: np.ndarray) -> np.ndarray:
+    """The factor of a Gaussian copula."""
+    ranks = draws.argsort(axis=1).argsort(axis=1)
+    scores = special.ndtri((ranks + 0.5) / draws.shape[1])
+    correlation = np.atleast_2d(np.corrcoef(scores))
+    return np.linalg.cholesky(correlation + 1e-9 * np.eye(len(draws)))

@@ -1,0 +1,85 @@
+"""Parameters that the data cannot separate, and the combination of them that they do fix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+
+# A combination's spread, as a share of what independent parameters would give it.
+_TIGHT = 0.22
+_MOST_FOR_TRIPLES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    rows: tuple[int, ...]
+    weights: np.ndarray
+    is_product: bool
+    tightness: float
+
+    def values(self, draws: np.ndarray) -> np.ndarray:
+        parts = draws[list(self.rows)]
+        return np.exp(self.weights @ np.log(parts)) if self.is_product else self.weights @ parts
+
+    def text(self, names: Sequence[str]) -> str:
+        text = ""
+        for weight, row in sorted(
+            zip(self.weights, self.rows, strict=True), key=lambda x: x[0] < 0
+        ):
+            name, size = names[row], abs(weight)
+            if self.is_product:
+                text += (" * " if weight > 0 else " / ") + name + (f"^{size:g}" * bool(size != 1))
+            else:
+                text += (" + " if weight > 0 else " - ") + (f"{size:g} * " * bool(size != 1)) + name
+        return text[3:]
+
+
+def find_ridges(draws: np.ndarray, prior_bound: np.ndarray) -> list[Ridge]:
+    """Each is the simplest tight combination for some parameter that is loose by itself.
+
+    That is one which varies widely or, in a pair, is `prior_bound`: held by its prior.
+    """
+    is_wide = draws.std(axis=1) > 0.15 * np.abs(draws.mean(axis=1))
+    varying = [k for k in range(len(draws)) if np.ptp(draws[k]) > 0]
+    positive = draws.min(axis=1) > 0
+    logs = np.log(np.where(positive[:, None], draws, 1))
+    covariances = {False: np.atleast_2d(np.cov(draws)), True: np.atleast_2d(np.cov(logs))}
+    found: list[Ridge] = []
+    explained: set[int] = set()
+    for size in (2, 3) if len(varying) <= _MOST_FOR_TRIPLES else (2,):
+        loose = is_wide | (prior_bound & (size == 2))
+        candidates = [
+            min(_candidates(rows, covariances, positive), key=_preference)
+            for rows in combinations(varying, size)
+            if loose[list(rows)].any() and not any(set(x.rows) <= set(rows) for x in found)
+        ]
+        for ridge in sorted(candidates, key=_preference):
+            if ridge.tightness < _TIGHT and {k for k in ridge.rows if loose[k]} - explained:
+                found.append(ridge)
+                explained.update(ridge.rows)
+    return found
+
+
+def _preference(ridge: Ridge) -> float:
+    """A plain sum or product wins unless fitted weights are much tighter."""
+    is_plain = (np.abs(ridge.weights) == 1).all() and ridge.tightness < _TIGHT
+    return ridge.tightness * (1 if is_plain else 2.5) + (0 if is_plain else 0.02)
+
+
+def _candidates(
+    rows: tuple[int, ...], covariances: dict[bool, np.ndarray], positive: np.ndarray
+) -> Iterator[Ridge]:
+    for is_product in (False, True) if positive[list(rows)].all() else (False,):
+        covariance = covariances[is_product][np.ix_(rows, rows)]
+        spread = np.sqrt(np.diag(covariance))
+        thinnest = np.linalg.eigh(covariance / np.outer(spread, spread))[1][:, 0] / spread
+        fitted = [float(f"{x:.3g}") for x in thinnest / (thinnest[0] or 1)]
+        for weights in map(np.array, (*product([1], *[(1, -1)] * (len(rows) - 1)), fitted)):
+            parts = np.abs(weights * spread)
+            tightness = np.sqrt(max(weights @ covariance @ weights, 0) / (parts @ parts))
+            # A member that adds next to nothing is no part of the ridge.
+            counts = parts.min() > tightness * parts.max()
+            yield Ridge(rows, weights, is_product, float(tightness) if counts else 1.0)
