@@ -15,7 +15,7 @@ from epiplan.tables.cells import Column, is_missing, text_of
 from epiplan.tables.numbers import is_number
 from epiplan.tables.table import Table
 
-_LABEL_NAMES = ("scenario", "name", "label", "id")
+_LABEL_NAMES = ("scenario", "name", "label", "id", "code", "region", "country")
 
 
 class Scenarios(NamedTuple):
