@@ -62,7 +62,9 @@ class _Probe:
         self.symbols = column([state.symbol for state in self.compartments])
         self.rates = column([state.rate for state in self.compartments])
         known = [(c.symbol, c.rest + 0.013 * (c.high - c.rest)) for c in model.controls]
-        known += [(signal.symbol, float(np.mean(signal.values))) for signal in model.signals]
+        for signal in model.signals:
+            mean, rest = float(np.mean(signal.values)), signal.rest
+            known.append((signal.symbol, mean if rest is None else rest + 0.013 * (mean - rest)))
         known += [(state.symbol, 0.0) for state in model.states if not state.is_compartment]
         known.append((model.time, 0.618 * model.grid[0] + 0.382 * model.grid[-1]))
         self.others = column([model.constants, model.input_symbols, *(s for s, _ in known)])

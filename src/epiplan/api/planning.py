@@ -13,13 +13,12 @@ import numpy as np
 
 from epiplan.analysis.findings import Progress, silent
 from epiplan.analysis.reproduction import reproduction
-from epiplan.analysis.simulator import resting_plan
 from epiplan.api.opening import require_problem
 from epiplan.control.planner import WarmStart, find_plan
-from epiplan.control.simulation import planned, simulate_plan
+from epiplan.control.replay import prepare
+from epiplan.control.simulation import simulate_plan
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, NoPlanError
-from epiplan.model import build_model
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
 from epiplan.tables import read_plan
@@ -67,14 +66,12 @@ def simulate(
     A plan is a result, a table like plan.csv or its path, or constant values by control.
     """
     require_problem(problem, "simulate")
-    model = build_model(problem)
-    values, notes = resting_plan(model), list[str]()
-    if plan is not None:
-        model, values, notes = planned(model, *_plan_columns(problem, plan))
+    given = None if plan is None else _plan_columns(problem, plan)
     with sole_use_of_cores():
+        model, values, preparation = prepare(problem, given)
         findings = simulate_plan(problem, model, values, progress or silent)
         findings.add(reproduction(model, values, problem.solver.seed))
-    findings.warnings += notes
+    findings.add(preparation)
     return make_result("simulate", problem, findings)
 
 

@@ -1,4 +1,4 @@
-"""Rebuild the model and the plan behind a result, so that it can be simulated again."""
+"""The model and the plan behind a simulation, with any feedback laws in force."""
 
 from __future__ import annotations
 
@@ -6,10 +6,41 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from epiplan.analysis.findings import Findings, plan_table
 from epiplan.analysis.simulator import resting_plan
+from epiplan.control.feedback import close_loop, derive_laws
 from epiplan.control.simulation import planned
-from epiplan.model import Model, build_model
+from epiplan.model import Model
 from epiplan.problem import Problem
+
+# The times, the columns, and how to name the plan in a message.
+GivenPlan = tuple[np.ndarray, Mapping[str, np.ndarray], str]
+
+
+def prepare(
+    problem: Problem, given: GivenPlan | None, extra: Mapping[str, str] | None = None
+) -> tuple[Model, np.ndarray, Findings]:
+    """The model lacks the feedback controls, while the findings' plan table has them all."""
+    model, laws = derive_laws(problem, extra)
+    plan, findings = resting_plan(model), Findings()
+    if given is not None:
+        times, columns, place = given
+        steered = [model.controls[row] for law in laws for row in law.rows]
+        if overruled := [law for law in laws if model.controls[law.rows[0]].name in columns]:
+            findings.warnings += [
+                f"{name} follows its feedback law, so the plan's values for it are not used. To "
+                f"use them, remove [feedback.{name}]."
+                for name in (law.spec.control for law in overruled)
+            ]
+        resting = {control.name: np.full(times.size, control.rest) for control in steered}
+        model, plan, notes = planned(model, times, columns and {**columns, **resting}, place)
+        findings.warnings += notes
+    if not laws:
+        return model, plan, findings
+    closed = close_loop(model, laws, plan, problem.solver)
+    findings.add(closed.findings)
+    findings.tables["plan"] = plan_table(model, closed.whole_plan)
+    return closed.model, closed.plan, findings
 
 
 def replay(
@@ -18,6 +49,5 @@ def replay(
     columns: Mapping[str, np.ndarray],
     extra: Mapping[str, str] | None = None,
 ) -> tuple[Model, np.ndarray]:
-    """`times` and `columns` are the plan's; `extra` names further outputs."""
-    model = build_model(problem, extra)
-    return planned(model, times, columns, "plan")[:2] if columns else (model, resting_plan(model))
+    """`times` and `columns` are a result's plan; `extra` names further outputs."""
+    return prepare(problem, (times, columns, "plan") if columns else None, extra)[:2]
