@@ -34,6 +34,15 @@ class Result(Queries):
             pages["report.html"] = report_html(self).encode()
         return write_folder(self, path, pages)
 
+    @property
+    def fitted(self) -> Problem:
+        """Of a fit: the problem in fitted.toml, with the posterior in place of the priors."""
+        from epiplan.calibration.fitted import FILE, open_fitted
+
+        if FILE not in self._files:
+            raise AttributeError("only the result of a fit has a fitted problem")
+        return open_fitted(self._files)
+
     def plot(self, kind: str | None = None, **options: Any) -> Figure:
         """A matplotlib figure; by default, an overview."""
         from epiplan.results.figures import plot
