@@ -24,7 +24,8 @@ def alternative_plans(search: Search) -> dict[str, np.ndarray]:
     model = search.model
     searches = {BEST_CONSTANT: search.another(constant=True)}
     if model.inputs.dimension:
-        at_mean = replace(tensor_rule(model.inputs, 1), nodes=model.inputs.mean[:, None])
+        mean = model.inputs.mean[:, None]
+        at_mean = replace(tensor_rule(model.inputs, 1), nodes=mean, weights=np.ones(1))
         searches[MEAN_PARAMETERS] = search.another(only_rule=at_mean)
     plans = {NO_ACTION: resting_plan(model)}
     for name, other in searches.items():
