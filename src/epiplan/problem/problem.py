@@ -70,6 +70,11 @@ class Problem:
     def __repr__(self) -> str:
         return f"<Problem {self.title or self._root.origin!r}: {', '.join(self.compartments)}>"
 
+    def _repr_html_(self) -> str:
+        from epiplan.problem.display import problem_html
+
+        return problem_html(self)
+
     @property
     def sections(self) -> Mapping[str, Any]:
         """What was given, read-only."""

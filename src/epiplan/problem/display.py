@@ -1,0 +1,67 @@
+"""A problem as it is shown in a notebook and in a report."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from epiplan.problem.describe import describe_equations
+from epiplan.problem.problem import Problem
+
+_MOST_ITEMS, _MOST_ROWS = 8, 40
+_LISTED = ("groups", "compartments", "parameters", "draws", "controls", "feedback", "derived")
+_ASKED = ("objective", "constraints", "data", "fit")
+_CELL = 'style="text-align:left;vertical-align:top;overflow-wrap:anywhere"'
+
+
+def given_values(problem: Problem, section: str) -> list[tuple[str, str]]:
+    """Each name in a section with what was given for it, long lists cut short."""
+    entries = problem.sections.get(section) or {}
+    rows = [(str(name), _text(value)) for name, value in entries.items()]
+    return rows if len(rows) <= _MOST_ROWS else [*rows[:_MOST_ROWS], ("…", f"{len(rows)} in all")]
+
+
+def _text(value: Any, depth: int = 0) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, Mapping):
+        text = ", ".join(f"{key} = {_text(item, depth + 1)}" for key, item in value.items())
+        return f"{{{text}}}" if depth else text
+    if isinstance(value, list | tuple | np.ndarray):
+        if len(value) > 3 and isinstance(value[0], list | tuple | np.ndarray):
+            return f"a {len(value)} by {len(value[0])} matrix"
+        items = [_text(item, depth + 1) for item in value[:_MOST_ITEMS]]
+        more = f", … {len(value):,} in all" if len(value) > _MOST_ITEMS else ""
+        return f"[{', '.join(items)}{more}]"
+    if hasattr(value, "columns"):
+        return f"a table of {len(value):,} rows"
+    if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy distribution
+        arguments = [*map(_text, value.args), _text(value.kwds)]
+        return f"{value.dist.name}({', '.join(filter(None, arguments))})"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def problem_html(problem: Problem) -> str:
+    span = problem.time
+    horizon = f"{span.label(span.start)} to {span.label(span.end)}"
+    parts = {"time": [f"{horizon}, step = {span.step:g}, unit = {span.unit}"]}
+    for section in (*_LISTED, "equations", *_ASKED):
+        if section == "equations":
+            parts[section] = describe_equations(problem)
+        else:
+            parts[section] = [f"{name}: {text}" for name, text in given_values(problem, section)]
+    # The class keeps a notebook from reading text between dollar signs as mathematics.
+    rows = "".join(
+        f"<tr><th {_CELL}>{name}</th><td {_CELL}>"
+        + "<br>".join(f"<code>{escape(line)}</code>" for line in lines)
+        + "</td></tr>"
+        for name, lines in parts.items()
+        if lines
+    )
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(problem.title or "Problem")}</b>'
+        f"<table>{rows}</table></div>"
+    )

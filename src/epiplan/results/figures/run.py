@@ -1,0 +1,83 @@
+"""A record, indexed for drawing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epiplan.results.figures.bounds import Bound, bounds_of
+from epiplan.results.record import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = dict[str, np.ndarray]
+
+
+class Run:
+    def __init__(self, record: Record, label: str = "") -> None:
+        self.record, self.label, self.problem = record, label, record.problem
+        self.summary, self.tables = record._summary, record._tables
+        self._parts: dict[tuple[str, str], dict[str, Columns]] = {}
+
+    def parts(self, table: str, key: str) -> dict[str, Columns]:
+        """A table's columns for each value of its column `key`; empty without that table."""
+        if (table, key) not in self._parts:
+            self._parts[table, key] = split(self.tables[table], key) if table in self.tables else {}
+        return self._parts[table, key]
+
+    @property
+    def series(self) -> dict[str, Columns]:
+        return self.parts("trajectories", "variable")
+
+    @cached_property
+    def plan(self) -> Columns:
+        return columns_of(self.tables["plan"]) if "plan" in self.tables else {}
+
+    @cached_property
+    def bounds(self) -> list[Bound]:
+        return bounds_of(self.problem) if self.summary["constraints"] and self.series else []
+
+    @cached_property
+    def focus(self) -> list[str]:
+        """The outputs that change over time: those that the question is about, then the rest."""
+        problem = self.problem
+        asked = [spec.require for spec in problem.constraints.values()]
+        asked += [spec.observes for spec in problem.data.values()]
+        asked += [spec.perception for spec in problem.feedback.values()]
+        asked += [problem.objective.expression] if problem.objective else []
+        limited = list(dict.fromkeys(bound.variable for bound in self.bounds))
+        few = {name for members in families(limited).values() for name in members[:3]}
+        names = [name for name in limited if name in few]
+        names += [node.name for source in asked for node in source.names]
+        names += [name for name in self.series if "[" not in name]
+        known = [name for name in dict.fromkeys(names) if name in self.series]
+        return [name for name in known if self.series[name]["time"].size > 1]
+
+
+def columns_of(frame: pd.DataFrame) -> Columns:
+    return {name: frame[name].to_numpy() for name in frame.columns if name != "date"}
+
+
+def split(frame: pd.DataFrame, key: str) -> dict[str, Columns]:
+    columns = columns_of(frame.drop(columns=key))
+    rows = frame.groupby(key, sort=False).indices
+    return {
+        str(name): {column: values[rows[name]] for column, values in columns.items()}
+        for name in sorted(rows, key=lambda name: rows[name][0])
+    }
+
+
+def families(names: Iterable[str]) -> dict[str, list[str]]:
+    """`v[young]` and `v[old]` under `v`."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        found.setdefault(name.partition("[")[0], []).append(name)
+    return found
+
+
+def group_of(name: str) -> str:
+    return name.partition("[")[2].removesuffix("]")

@@ -1,0 +1,207 @@
+"""The opening of the report: what is wrong, if anything, and then the answer in sentences."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiplan.results.figures import SOLVED, Run, families, group_of, point_labels
+from epiplan.results.report.blocks import few
+from epiplan.results.report.limits import chance, limit_sentences
+from epiplan.results.wording import course, listed, number, percent, when
+
+_HEADLINES = {
+    "infeasible": "No plan keeps the limits.",
+    "not-converged": "The search did not finish. Do not rely on this result.",
+    "unverified": "This result could not be verified. Do not rely on it as it stands.",
+}
+ALTERNATIVES = {
+    "no action": "Doing nothing",
+    "best constant": "The best constant plan",
+    "mean parameters": "The plan made for average parameters",
+}
+_MOST_SENTENCES = 6
+
+
+def alerts(run: Run) -> list[tuple[str, str]]:
+    """A headline and its detail for each thing that the reader must not miss."""
+    summary, found = run.summary, []
+    status = summary["status"]
+    if status not in SOLVED:
+        found.append((_HEADLINES.get(status, f"Status: {status}."), summary.get("message", "")))
+    if not summary.get("sampler", {}).get("converged", True):
+        found.append(("The sampler did not converge. Do not rely on the intervals.", ""))
+    broken = [name for name, report in summary["constraints"].items() if not report["holds"]]
+    if broken and status != "infeasible":
+        names = list(families(broken)) if len(broken) > 3 else broken
+        headline = "A limit does not hold" if len(names) == 1 else "Limits do not hold"
+        found.append((f"{headline}: {listed(names)}.", ""))
+    if "sweep" in run.tables:
+        statuses = run.tables["sweep"]["status"]
+        if failed := int((~statuses.isin(SOLVED)).sum()):
+            verb = "has" if failed == 1 else "have"
+            found.append((f"{failed} of {len(statuses)} points {verb} no acceptable plan.", ""))
+    return found
+
+
+def answer(run: Run) -> dict[str, list[str]]:
+    """Sentences under headings."""
+    summary = run.summary
+    if summary["command"] == "sweep":
+        parts = _sweep(run)
+    elif summary["command"] == "fit":
+        parts = _fit(run)
+    else:
+        headings = {"optimal": "What to do", "infeasible": "The closest plan"}
+        heading = headings.get(summary["status"], "The plan found")
+        if summary["command"] == "simulate":
+            heading = "What the feedback does" if summary.get("feedback") else "The plan followed"
+        parts = {
+            heading: few(plan_sentences(run), _MOST_SENTENCES),
+            "What happens": _outcomes(run)
+            if not summary["constraints"] or summary["command"] == "simulate"
+            else [],
+            "What it achieves" if _maximises(run) else "What it costs": _cost(run),
+            "The limits": few(limit_sentences(run), _MOST_SENTENCES),
+            "The alternatives": [
+                _alternative(run, *item) for item in summary.get("alternatives", {}).items()
+            ],
+        }
+    return {heading: sentences for heading, sentences in parts.items() if sentences}
+
+
+def plan_sentences(run: Run) -> list[str]:
+    plan, span, sentences = run.plan, run.problem.time, []
+    for family, names in families(name for name in plan if name != "time").items():
+        if len(names) <= 4:
+            sentences += [f"{name}: {course(span, plan['time'], plan[name])}." for name in names]
+            continue
+        values = np.array([plan[name] for name in names])
+        totals = values @ np.diff(np.append(plan["time"], span.end))
+        average = course(span, plan["time"], values.mean(axis=0))
+        groups = "pairs of groups" if "," in names[0] else "groups"
+        sentences.append(f"{family}, averaged over {len(names):,} {groups}: {average}.")
+        if np.ptp(totals) > 0.01 * np.abs(totals).max():
+            order = np.argsort(-totals, kind="stable")
+            most = [group_of(names[k]) for k in order[:3] if totals[k] > totals.mean()]
+            tied = int((totals >= 0.99 * totals.max()).sum()) - len(most)
+            most += [f"{tied} more"] if tied > 0 else []
+            sentences[-1] += f" Over the whole time it is highest for {listed(most)}."
+    return sentences
+
+
+def _maximises(run: Run) -> bool:
+    return bool(run.problem.objective and run.problem.objective.maximize)
+
+
+def _cost(run: Run) -> list[str]:
+    objective, value = run.problem.objective, run.summary["objective"]
+    if objective is None or value is None:
+        return []
+    return [f"{number(value, 4)}, measured as {objective.expression.text}."]
+
+
+def _alternative(run: Run, name: str, other: Mapping[str, Any]) -> str:
+    own, value = run.summary["objective"], other["objective"]
+    verb = "achieves" if _maximises(run) else "costs"
+    text = f"{ALTERNATIVES.get(name, name)} {verb} {number(value, 4)}"
+    reports = other["constraints"]
+    broken = [limit for limit, report in reports.items() if not report["holds"]]
+    gains = own is not None and value is not None and (own > value) == _maximises(run)
+    if broken:
+        names = list(families(broken))
+        names = names if len(names) <= 3 else [*names[:2], f"{len(names) - 2} more"]
+        text += f"{' and' if gains else ', but'} breaks {listed(names)}"
+        if all("risk" in reports[limit] for limit in broken):
+            worst = max((reports[limit] for limit in broken), key=lambda report: report["risk"])
+            up_to = "up to " * (len(broken) > 1)
+            text += f", with a risk of {up_to}{chance(worst['risk'], worst['samples'])}"
+    elif reports:
+        text += " and keeps the limits"
+    if not value or own is None:
+        return f"{text}."
+    change = (own - value) / abs(value)
+    if abs(change) < 5e-4:
+        return f"{text}. This plan {verb} the same."
+    if change > 2 and value > 0:
+        return f"{text}. This plan {verb} {number(own / value, 2)} times as much."
+    size = percent(abs(change), 3 if abs(change) > 0.99 else 2)
+    return f"{text}. This plan {verb} {size} {'more' if change > 0 else 'less'}."
+
+
+def _outcomes(run: Run) -> list[str]:
+    """The outputs that peak on the way, or else where the first ones end."""
+    span, peaks, ends = run.problem.time, [], []
+    for name in run.focus:
+        series = run.series[name]
+        if not np.isfinite(series["q50"]).all():
+            continue
+        top = int(series["q50"].argmax())
+        if series["q50"][top] > max(series["q50"][[0, -1]]) + 0.02 * abs(series["q50"][top]):
+            moment = when(span, series["time"][top])
+            peaks.append(f"{name} is highest at {moment}, at {spread(series, top)}.")
+        else:
+            ends.append(f"{name} ends at {spread(series, -1)}.")
+    return peaks[:3] or ends[:3]
+
+
+def spread(series: Mapping[str, np.ndarray], row: int, words: str = "95% range ") -> str:
+    middle, low, high = (number(float(series[key][row])) for key in ("q50", "q025", "q975"))
+    return middle if low == high else f"{middle} ({words}{low} to {high})"
+
+
+def estimate(entry: Mapping[str, Any]) -> str:
+    low, high = entry.get("interval") or (None, None)
+    if low is None or number(low, 6) == number(high, 6):
+        return number(entry["value"])
+    digits = next(d for d in range(3, 7) if number(low, d) != number(high, d))
+    value, low, high = (number(x, digits) for x in (entry["value"], low, high))
+    return f"{value} (95% interval {low} to {high})"
+
+
+def _fit(run: Run) -> dict[str, list[str]]:
+    estimates = [f"{name} is {estimate(x)}." for name, x in run.summary["estimates"].items()]
+    if run.summary.get("R0"):
+        estimates.append(f"The basic reproduction number is {estimate(run.summary['R0'])}.")
+    matches = []
+    for name, part in run.parts("predictive", "series").items():
+        seen = np.isfinite(part["observed"]) & np.isfinite(part["q025"])
+        inside = (part["q025"] <= part["observed"]) & (part["observed"] <= part["q975"])
+        if seen.any():
+            matches.append(
+                f"{name}: {inside.sum():,} of {seen.sum():,} observations lie within the band "
+                "that should hold about 95% of them."
+            )
+    written = "fitted.toml" in run.record._files
+    return {
+        "What the data say": few(estimates, 8),
+        "How well the model fits": few(matches, _MOST_SENTENCES),
+        "What to do next": ["fitted.toml carries this uncertainty into a plan or a simulation."]
+        * written,
+    }
+
+
+def _sweep(run: Run) -> dict[str, list[str]]:
+    table, labels = run.tables["sweep"], np.array(point_labels(run), object)
+    statuses, costs = table["status"].to_numpy(object), table["objective"].to_numpy(float)
+    counts = listed([f"{n} {status}" for status, n in Counter(statuses).most_common()])
+    solved = np.flatnonzero(np.isin(statuses, SOLVED) & np.isfinite(costs))
+    ranked, extremes = solved[np.argsort(costs[solved])], []
+    if ranked.size:
+        low, high = (f"{number(costs[k], 4)}, with {labels[k]}" for k in ranked[[0, -1]])
+        extremes = [f"From {low}, to {high}." if ranked.size > 1 else f"{low}."]
+        if run.problem.objective:
+            extremes[0] += f" It is measured as {run.problem.objective.expression.text}."
+    failed = [
+        f"With {label}: {status}."
+        for label, status in zip(labels, statuses, strict=True)
+        if status not in SOLVED
+    ]
+    return {
+        "What was varied": [f"{listed(run.summary['varied'])}. The points: {counts}."],
+        "What it achieves" if _maximises(run) else "What it costs": extremes,
+        "Where there is no plan": few(failed, 4),
+    }

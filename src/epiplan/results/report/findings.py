@@ -1,0 +1,250 @@
+"""The sections that show what was found."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epiplan.results.figures import Run, panels_of, shown, total_indices
+from epiplan.results.report.answer import ALTERNATIVES, estimate, plan_sentences, spread
+from epiplan.results.report.blocks import Block, Bullets, Code, Note, Section, figures, table
+from epiplan.results.report.limits import limit_tables
+from epiplan.results.wording import listed, number, percent, when
+
+BANDS = "The line is the median. The bands hold the middle 50% and 95% of simulated epidemics."
+
+
+def is_uncertain(run: Run) -> bool:
+    """Whether anything uncertain was simulated."""
+    numerics = run.summary.get("numerics", {})
+    return max(numerics.get(key, 1) for key in ("band_samples", "nodes", "samples")) > 1
+
+
+def diagnosis(run: Run) -> Section:
+    span, found = run.problem.time, run.summary.get("diagnosis")
+    if not found:
+        return Section("")
+
+    def window(ends: list[float] | None) -> str:
+        return " to ".join(dict.fromkeys(when(span, time) for time in ends or []))
+
+    rows = []
+    for name, report in run.summary["constraints"].items():
+        if "best_achievable" not in report:
+            continue
+        if "lowest_risk" in report:
+            asked, best = (f"{percent(report[k])} risk" for k in ("allowed_risk", "lowest_risk"))
+            short = f"{number(100 * report['shortfall'])} percentage points"
+        else:
+            asked, best, short = (
+                number(report[key], 4) for key in ("bound", "best_achievable", "shortfall")
+            )
+        rows.append([name, asked, best, short, window(report["broken_during"])])
+    bounds = [
+        f"{x['control']} is held back by {x['bound']} = {number(x['value'], 4)}, from "
+        f"{window(x['during'])}."
+        for x in found["bounds"]
+    ]
+    head = ["Limit", "Asked for", "Best achievable", "Short by", "Broken"]
+    blocks = table(head, rows, "summary.json") + [Bullets(bounds[:12])] * bool(bounds)
+    note = Note("The figures below are for the closest plan found, which breaks the limits.")
+    return Section("Why there is no plan", [*blocks, note])
+
+
+def plan(run: Run) -> Section:
+    blocks = figures(panels_of(run, "plan"), 9, "plan")
+    if len(sentences := plan_sentences(run)) > 7:
+        blocks.append(Bullets(sentences))
+    if blocks:
+        blocks.append(Note("plan.csv has the exact values. Each holds until the next row's time."))
+    return Section(
+        "The closest plan" if run.summary["status"] == "infeasible" else "The plan", blocks
+    )
+
+
+def feedback(run: Run) -> Section:
+    span, blocks = run.problem.time, list[Block]()
+    for name, law in run.summary.get("feedback", {}).items():
+        values = [f"{key} = {number(x, 4)}" for key, x in (law["scenario"] or {}).items()]
+        seen = f", as it is when {listed(values)}" if values else ""
+        if law["acts_on"] == "mean" and is_uncertain(run):
+            seen = ", averaged over the simulated epidemics"
+        first, last = (when(span, time) for time in law["during"] or (span.start, span.end))
+        text = (
+            f"From {first} to {last}, {name} acts to lower {law['perception']}{seen}, with a "
+            f"penalty of {law['penalty']} on its use. It reaches {number(law['largest'])}"
+        )
+        if share := law["time_at_max"] / (span.end - span.start):
+            text += f", and is at its upper bound for {percent(share, 2)} of the time"
+        blocks += [f"{text}. Within its bounds, the law is:", Code(law["law"].splitlines())]
+    note = Note("One course of the control serves all the simulated epidemics.")
+    return Section("The feedback law", blocks and blocks + [note] * is_uncertain(run))
+
+
+def trajectories(run: Run) -> Section:
+    panels = panels_of(run, "trajectories")
+    blocks = figures(panels, 12, "trajectories")
+    if any(mark.label == "median" for panel in panels for mark in panel.legend):
+        blocks.insert(0, Note(BANDS + " The table gives the median, then the middle 95%."))
+    rows = []
+    for name, series in run.series.items():
+        if "[" not in name:
+            top = int(np.nan_to_num(series["q50"], nan=-np.inf).argmax())
+            highest = [spread(series, top, ""), when(run.problem.time, series["time"][top])]
+            whole = series["time"].size > 1
+            rows.append([name, *(highest if whole else ["", ""]), spread(series, -1, "")])
+    blocks += table(["Output", "Highest", "When", "At the end"], rows, "trajectories.csv")
+    return Section("What happens", blocks)
+
+
+def groups(run: Run) -> Section:
+    name = run.problem.groups.name if run.problem.groups else ""
+    return Section(f"By {name}", figures(panels_of(run, "groups"), 6, "groups"))
+
+
+def limits(run: Run) -> Section:
+    # A limit on an output's own value is already drawn on its trajectory.
+    drawn = {bound.constraint for bound in run.bounds if bound.variable in run.focus[:12]}
+    others = [name for name in run.parts("limits", "constraint") if name not in drawn]
+    names = list(dict.fromkeys(name.partition("[")[0] for name in others))
+    risks = panels_of(run, "risk")
+    panels = risks + (panels_of(run, "limits", names) if names else [])
+    blocks = figures(panels, 6, "risk" if risks else "limits") + limit_tables(run)
+    counts = [x["samples"] for x in run.summary["constraints"].values() if "risk" in x]
+    if max(counts, default=1) > 1:
+        text = f"Risks are counted over {max(counts):,} freshly simulated epidemics"
+        blocks.append(Note(f"{text}, with 95% intervals in brackets."))
+    return Section("Limits and risk", blocks)
+
+
+def alternatives(run: Run) -> Section:
+    summary, rows = run.summary, []
+    if not summary.get("alternatives"):
+        return Section("")
+    for name, other in {"This plan": summary, **summary["alternatives"]}.items():
+        reports = other["constraints"].values()
+        risks = [[x[key] for x in reports if key in x] for key in ("risk", "risk_ever")]
+        kept = "yes" if all(x["holds"] for x in reports) else "no"
+        row = [ALTERNATIVES.get(name, name), number(other["objective"], 4), kept * bool(reports)]
+        rows.append(row + [percent(max(found)) if found else "" for found in risks])
+    head = ["Plan", "Objective", "Keeps the limits", "Highest risk", "Risk ever"]
+    drawn = figures(panels_of(run, "alternatives"), 3, "alternatives")
+    return Section("Compared with the alternatives", table(head, rows, "summary.json") + drawn)
+
+
+def prices(run: Run) -> Section:
+    sentences, idle = [], []
+    gains = "rises" if run.problem.objective and run.problem.objective.maximize else "falls"
+    for name, report in run.summary["constraints"].items():
+        price = report.get("shadow_price")
+        if price is None:
+            continue
+        if not price:
+            idle.append(name)
+        elif "risk" not in report and "==" in report["require"]:
+            sentences.append(
+                f"{name}: moving the target changes the objective by {number(abs(price))} per unit."
+            )
+        else:
+            what = "the level inside P(...)" if "risk" in report else "the bound"
+            sentences.append(
+                f"{name}: loosen {what}, and the objective {gains} by {number(price)} per unit."
+            )
+    if idle:
+        names = listed(idle) if len(idle) <= 8 else f"any of {len(idle)} other limits"
+        sentences.append(f"Loosening {names} gains nothing.")
+    note = Note("These shadow prices are slopes, true for small changes. A sweep shows large ones.")
+    return Section("What the limits cost", [Bullets(sentences), note] if sentences else [])
+
+
+def reproduction(run: Run) -> Section:
+    basic, blocks = run.summary.get("R0"), list[Block]()
+    if basic:
+        at = f" That is in {basic['at']}." if "at" in basic else ""
+        blocks.append(f"The basic reproduction number is {estimate(basic)}.{at}")
+    if drawn := figures(panels_of(run, "reproduction"), 1, "reproduction"):
+        blocks += [*drawn, Note("Where this number stays below 1, the epidemic dies away.")]
+    return Section("Reproduction number", blocks)
+
+
+def drivers(run: Run) -> Section:
+    sentences, names = [], []
+    for name in run.focus:
+        indices, series = total_indices(run, name), run.series[name]
+        if len(indices) == 1:
+            return Section("What drives the uncertainty", [f"It all comes from {min(indices)}."])
+        widest = int(np.nan_to_num(series["std"]).argmax())
+        time = series["time"][widest]
+        shares = {
+            key: float(part["total"][np.abs(part["time"] - time).argmin()])
+            for key, part in indices.items()
+        }
+        ranked = sorted((k for k in shares if shares[k] >= 0.05), key=lambda k: -shares[k])
+        if ranked:
+            names.append(name)
+            sources = listed([f"{key} ({shares[key]:.0%})" for key in ranked[:3]])
+            moment = when(run.problem.time, time)
+            sentences.append(f"{name} is least certain at {moment}, owing to {sources}.")
+        if len(names) == 3:
+            break
+    notes = run.summary.get("sobol_notes", [])
+    if not names:
+        return Section("What drives the uncertainty", [Note(note) for note in notes])
+    meaning = (
+        "Each share is a total Sobol index: the part of the variance that involves that input. "
+        "Inputs that act together are counted in each, so shares can add up to more than 100%."
+    )
+    drawn = figures(panels_of(run, "sobol", names), 3, "sobol")
+    blocks = [Bullets(sentences), *drawn, Note(" ".join([meaning, *notes]))]
+    return Section("What drives the uncertainty", blocks)
+
+
+def fit(run: Run) -> Section:
+    blocks = figures(panels_of(run, "fit"), 9, "fit")
+    note = Note("The bands are for observations, so they include the noise in the data.")
+    return Section("The model against the data", blocks and [*blocks, note])
+
+
+def estimates(run: Run) -> Section:
+    rows = [
+        [
+            name,
+            number(entry["value"], 4),
+            " to ".join(number(end, 4) for end in entry.get("interval") or []),
+            number(entry["ess"]) if entry.get("ess") else "",
+            f"{entry['rhat']:.3f}" if entry.get("rhat") else "",
+        ]
+        for name, entry in run.summary.get("estimates", {}).items()
+    ]
+    head = ["Parameter", "Estimate", "95% interval", "Effective draws", "R-hat"]
+    blocks = table(head, rows, "summary.json", 60)
+    blocks += figures(panels_of(run, "estimates"), 9, "estimates")
+    return Section("The estimates", blocks + figures(panels_of(run, "pairs"), 3, "pairs"))
+
+
+def tradeoff(run: Run) -> Section:
+    if "sweep" not in run.tables:
+        return Section("")
+    points, varied = run.tables["sweep"], run.summary["varied"]
+    names = [name for name in points.columns if name != "message"][: len(varied) + 6]
+
+    def cell(name: str, value: object) -> str:
+        if name in varied or not isinstance(value, float) or np.isnan(value):
+            return shown(value)
+        return percent(value) if name.endswith(".risk") else number(value, 4)
+
+    columns = [[cell(name, value) for value in points[name]] for name in names]
+    rows = [[f"point {k}", *row] for k, row in enumerate(zip(*columns, strict=True))]
+    blocks = figures(panels_of(run, "tradeoff"), 3, "tradeoff")
+    blocks += table(["", *names], rows, "sweep.csv", 40)
+    said = [(k, text) for k, text in enumerate(points["message"]) if isinstance(text, str) and text]
+    if said:
+        blocks.append(Bullets([f"Point {k}: {text}" for k, text in said[:8]]))
+    if len(said) > 8:
+        blocks.append(Note(f"sweep.csv has the messages of {len(said) - 8} more points."))
+    return Section("The trade-off", blocks)
+
+
+def plans(run: Run) -> Section:
+    blocks = figures(panels_of(run, "plans"), 6, "plans")
+    note = Note("Up to six of the optimal plans are drawn. plans.csv has them all.")
+    return Section("The plans", blocks and [*blocks, note])

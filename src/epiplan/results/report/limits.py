@@ -1,0 +1,139 @@
+"""Whether each limit holds, in sentences and in a table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiplan.results.figures import Run, families
+from epiplan.results.report.blocks import Block, table
+from epiplan.results.wording import number, percent, when
+
+Report = Mapping[str, Any]
+
+
+def verdict(report: Report) -> str:
+    if not report["holds"]:
+        return "does not hold"
+    if "risk" in report and not report["confirmed"]:
+        return "is not confirmed" if report["method"] == "auto" else "holds within sampling error"
+    return "holds"
+
+
+def chance(risk: float, samples: int) -> str:
+    """A count of none, or of all, is not a certainty."""
+    if samples > 1 and risk in (0, 1):
+        return f"{percent(risk)} ({'all' if risk else 'none'} of {samples:,} simulations)"
+    return percent(risk)
+
+
+def against(value: float | None, bound: float | None) -> tuple[str, str]:
+    """With enough digits to tell a broken limit's two sides apart."""
+    digits = next((d for d in range(3, 9) if number(value, d) != number(bound, d)), 3)
+    return number(value, digits), number(bound, digits)
+
+
+def limit_sentences(run: Run) -> list[str]:
+    """A sentence for each limit, broken ones first. Of many groups, only the worst is told."""
+    reports, sentences = run.summary["constraints"], []
+    for family, names in families(reports).items():
+        worst = sorted(names, key=lambda name: _standing(reports[name]))
+        if len(names) <= 3:
+            sentences += [(reports[name]["holds"], _sentence(run, name)) for name in names]
+            continue
+        broken = sum(not reports[name]["holds"] for name in names)
+        count = f"{family} is broken in {broken} of" if broken else f"{family} applies to"
+        text = f"{count} {len(names)} groups. In the worst, {_sentence(run, worst[0])}"
+        sentences.append((not broken, text))
+    return [text for _, text in sorted(sentences, key=lambda pair: pair[0])]
+
+
+def _standing(report: Report) -> tuple[bool, float]:
+    """Sorts the worst first."""
+    if "risk" in report:
+        return report["holds"], -report["risk"] / report["allowed_risk"]
+    if report["value"] is None or report["bound"] is None:
+        return report["holds"], -np.inf
+    gap = abs(report["value"] - report["bound"]) / (abs(report["bound"]) or 1)
+    return report["holds"], gap if report["holds"] else -gap
+
+
+def _sentence(run: Run, name: str) -> str:
+    report, span = run.summary["constraints"][name], run.problem.time
+    moment = when(span, report["worst_time"])
+    opening = f"{name} ({_meaning(run, name)}) {verdict(report)}."
+    if "risk" not in report:
+        value, bound = _sides(report)
+        extreme = "closest" if report["holds"] else "worst"
+        return f"{opening} At its {extreme}, at {moment}, it is {value} against a limit of {bound}."
+    risk, allowed = chance(report["risk"], report["samples"]), percent(report["allowed_risk"])
+    if _is_whole_horizon(run, name):
+        return f"{opening} The chance that it is ever broken is {risk}; {allowed} is allowed."
+    unit = span.unit.removesuffix("s")
+    ever = chance(report["risk_ever"], report["samples"])
+    peak = f", at {moment}" if report["risk"] else ""
+    return (
+        f"{opening} The chance that it is broken on any one {unit} is at most {risk}{peak}; "
+        f"{allowed} is allowed. The chance that it is ever broken is {ever}."
+    )
+
+
+def _sides(report: Report) -> tuple[str, str]:
+    if report["holds"]:
+        return number(report["value"]), number(report["bound"])
+    return against(report["value"], report["bound"])
+
+
+def _is_whole_horizon(run: Run, name: str) -> bool:
+    """Whether the risk is of one event: a peak, or something at a single time."""
+    report, part = run.summary["constraints"][name], run.parts("risk", "constraint").get(name)
+    if part is None or report["risk"] != report["risk_ever"]:
+        return False
+    return part["time"].size == 1 or "peak(" in report["require"].replace(" ", "")
+
+
+def _meaning(run: Run, name: str) -> str:
+    """`Ia at most 0.006` where the limit is that simple, and otherwise as it was written."""
+    report = run.summary["constraints"][name]
+    bounds = [bound for bound in run.bounds if bound.constraint == name]
+    if "risk" not in report or len(bounds) != max(len(report.get("event_risks", ())), 1):
+        return report["require"]
+    if any(np.ptp(bound.levels) for bound in bounds):
+        return report["require"]
+    text = " and ".join(
+        f"{b.variable} at {'most' if b.relation == '<=' else 'least'} {number(b.levels[0], 6)}"
+        for b in bounds
+    )
+    span, (first, last) = run.problem.time, bounds[0].times[[0, -1]]
+    if first == last:
+        return f"{text} {'by' if 'peak' in report['require'] else 'at'} {when(span, last)}"
+    whole = np.allclose((first, last), (span.start, span.end))
+    return text if whole else f"{text} from {when(span, first)} to {when(span, last)}"
+
+
+def limit_tables(run: Run) -> list[Block]:
+    chances, plain = [], []
+    reports = run.summary["constraints"]
+    for name in sorted(reports, key=lambda name: reports[name]["holds"]):
+        report = reports[name]
+        row = [name, report["require"], verdict(report).removeprefix("is ")]
+        moment = when(run.problem.time, report["worst_time"])
+        if "risk" in report:
+            risk, ever = (_measured(report, key) for key in ("risk", "risk_ever"))
+            row += [percent(report["allowed_risk"]), risk, moment if report["risk"] else "", ever]
+            chances.append(row)
+        else:
+            plain.append([*row, *_sides(report), moment])
+    head = ["Limit", "Requires", "Verdict"]
+    risks = ["Allowed", "Highest risk", "When", "Risk ever"]
+    return [
+        *table([*head, *risks], chances, "summary.json"),
+        *table([*head, "Worst value", "Bound", "When"], plain, "summary.json"),
+    ]
+
+
+def _measured(report: Report, key: str) -> str:
+    low, high = map(percent, report[f"{key}_interval"])
+    return percent(report[key]) + (f" ({low} to {high})" if low != high else "")
