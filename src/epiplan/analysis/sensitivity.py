@@ -54,7 +54,13 @@ def expand(simulator: Simulator, accuracy: Accuracy, rule: Rule) -> Expansion:
     return Expansion(basis, coefficients.reshape(*typical.shape[:2], basis.size))
 
 
-def sobol_table(simulator: Simulator, names: list[str], accuracy: Accuracy, rule: Rule) -> Findings:
+def sobol_table(
+    simulator: Simulator,
+    names: list[str],
+    accuracy: Accuracy,
+    rule: Rule,
+    expansion: Expansion | None = None,
+) -> Findings:
     model = simulator.model
     groups: dict[str, list[str]] = {}
     for name in model.inputs.names:
@@ -64,7 +70,7 @@ def sobol_table(simulator: Simulator, names: list[str], accuracy: Accuracy, rule
     first = total = np.empty((model.grid.size, len(names), 0))
     if groups:
         with np.errstate(all="ignore"):
-            expansion = expand(simulator, accuracy, rule)
+            expansion = expansion or expand(simulator, accuracy, rule)
             first, total = sobol_indices(expansion, groups)
         findings.summary = {
             "numerics": {"sobol_degree": expansion.basis.degree},

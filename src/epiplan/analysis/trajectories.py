@@ -9,6 +9,7 @@ import numpy as np
 from epiplan.analysis.accuracy import Accuracy
 from epiplan.analysis.faults import growth_warnings
 from epiplan.analysis.findings import Findings, Table
+from epiplan.analysis.galerkin import galerkin_degree, moment_error, propagate, truncation
 from epiplan.analysis.sensitivity import sobol_table
 from epiplan.analysis.simulator import Simulator, pilot_samples
 from epiplan.analysis.summaries import evaluate_summaries, time_slots
@@ -37,13 +38,24 @@ def trajectories(
     label: Callable[[float], str],
     statistics: np.ndarray,
     refinement: int = 0,
+    *,
+    verifying: bool = False,
 ) -> Findings:
-    """`statistics` are an assessment's, for the derived values that are summaries."""
+    """`statistics` are an assessment's, for the derived values that are summaries.
+
+    When `verifying`, the model itself is simulated, whatever solver.propagation says.
+    """
     names = list(model.outputs)
     simulator = Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
     rule = accuracy.finer_rule(refinement + 1) or accuracy.rule(refinement)
     mean, variance = simulator.moments(rule.nodes, rule.weights)
     bands, lowest, count = _bands(simulator, mean, np.sqrt(variance), accuracy.seed)
+    expansion, checked = None, Findings()
+    if not verifying and (degree := galerkin_degree(accuracy)) is not None:
+        expansion = propagate(simulator, degree)
+        error = moment_error(expansion, mean, variance)
+        checked = truncation(expansion.basis.degree, error, accuracy.tolerance, "a mean or a std")
+        mean, variance = expansion.mean, expansion.variance
     columns = {"mean": mean, "std": np.sqrt(variance)} | dict(zip(QUANTILES, bands, strict=True))
 
     summaries = evaluate_summaries(model, list(model.summary_outputs.values()), statistics, plan)
@@ -63,7 +75,8 @@ def trajectories(
         {"trajectories": {name: values[meant] for name, values in table.items()}},
         growth_warnings(model, plan) + _sign_warnings(model, mean, lowest, label),
     )
-    findings.add(sobol_table(simulator, names, accuracy, rule))
+    findings.add(sobol_table(simulator, names, accuracy, rule, expansion))
+    findings.add(checked)
     return findings
 
 

@@ -29,8 +29,8 @@ class Collocation:
     name: str = "collocation"
 
     def memory(self, program: Program) -> float:
-        size = program.system.states.numel()
-        points = program.mesh.substeps.sum() * program.samples.shape[1]
+        size = program.integrator.system.states.numel()
+        points = program.mesh.substeps.sum() * program.integrator.count
         coupled = sum(
             measure.slots.size * np.count_nonzero(measure.weights) ** 2
             for measure in program.measures
@@ -75,6 +75,7 @@ class _Layout:
 
     def __init__(self, program: Program, values: np.ndarray) -> None:
         self.program, self.values = program, values
+        self.system, self.samples = program.integrator.system, program.integrator.samples
         self.start, self.equalities, self.weight = [values], 0, 1.0
         self.elements: list[Element] = []
         mesh = program.mesh
@@ -82,12 +83,12 @@ class _Layout:
         self.first = np.append(0, np.cumsum(mesh.substeps))
         fine = replace(mesh, edges=self.times, substeps=np.ones(self.times.size - 1, int))
         self.intervals = fine.interval
-        marks = Ensemble(program.system, fine, program.samples).states(
-            program.decisions.plan(values)
-        )
+        marks = Ensemble(self.system, fine, self.samples).states(program.decisions.plan(values))
         states = np.concatenate([marks[:1], marks[2::2], marks[-1:]]).transpose(0, 2, 1)
         # The first states are data. The peaks' first values would swamp any scale.
         self.state_scales = np.concatenate([0 * states[:1], _magnitudes(states[1:], (0, 1))])
+        if program.galerkin:
+            self.state_scales = program.galerkin.shared_scales(self.state_scales)
         self.state_shifts = np.concatenate([states[:1], 0 * states[1:]])
         places, self.defect_rows = self._unknowns(states[1:] / self.state_scales[1:])
         self.state_places = np.concatenate([np.full_like(places[:1], -1), places])
@@ -103,7 +104,7 @@ class _Layout:
         return places, rows
 
     def _describe_step(self) -> None:
-        system, decisions = self.program.system, self.program.decisions
+        system, decisions = self.system, self.program.decisions
         size, peaks = system.states.numel(), system.peaks.numel()
         scaled, scales, shifts = (ca.SX.sym(name, size, 2) for name in ("x", "scale", "shift"))
         chosen, base, span = (
@@ -137,7 +138,7 @@ class _Layout:
         self._outputs = at(system.outputs, before, 0), at(system.outputs, arriving, 2)
 
         steps = np.arange(self.times.size - 1)
-        places, data = self._step_arguments(steps, np.arange(self.program.samples.shape[1]))
+        places, data = self._step_arguments(steps, np.arange(self.samples.shape[1]))
         symbols = (self._unknown_symbols, self._data_symbols, ca.cse(defects))
         self.elements.append(Repeated(symbols, places, data, self.defect_rows.reshape(-1, size)))
 
@@ -164,7 +165,7 @@ class _Layout:
 
         data = [*ends(self.state_scales), *ends(self.state_shifts), decisions.base[interval]]
         data += [np.tile(decisions.span, (step.size, 1)), *clocks]
-        data += [np.isin(step, self.first), np.isin(step + 1, self.first), program.samples.T[node]]
+        data += [np.isin(step, self.first), np.isin(step + 1, self.first), self.samples.T[node]]
         data.append(np.tile(program.system.constant_values, (step.size, 1)))
         places = np.column_stack([*ends(self.state_places), decisions.columns[interval]])
         return places, np.column_stack(data)
@@ -203,16 +204,22 @@ class _Layout:
     def _add_outputs(
         self, measure: Measure, nodes: np.ndarray, rows: np.ndarray, factors: np.ndarray
     ) -> None:
-        marks, factor = self.program.mesh.slot_marks[measure.slots], ca.SX.sym("factor")
+        marks = self.program.mesh.slot_marks[measure.slots]
+        # Under Galerkin there is one trajectory, and an output at a node is a sum over its modes.
+        galerkin, lanes, modes = self.program.galerkin, nodes, np.ones((nodes.size, 1))
+        if galerkin:
+            lanes, modes = 0 * nodes, galerkin.basis.evaluate(self.program.samples[:, nodes]).T
+        size = modes.shape[1]
+        factor = ca.SX.sym("factor", size)
         for side, outputs in enumerate(self._outputs):
             here = marks % 2 == side
             if here.any():
                 places, data = self._step_arguments(
-                    self.first[marks[here] // 2 + side] - side, nodes
+                    self.first[marks[here] // 2 + side] - side, lanes
                 )
-                result = factor * outputs[measure.output]
+                result = ca.dot(factor, ca.vertsplit(outputs, size)[measure.output])
                 symbols = (self._unknown_symbols, ca.vertcat(self._data_symbols, factor), result)
-                data = np.column_stack([data, factors[here].ravel()])
+                data = np.column_stack([data, (factors[here, :, None] * modes).reshape(-1, size)])
                 self.elements.append(Repeated(symbols, places, data, rows[here].reshape(-1, 1)))
 
     def finish(

@@ -11,11 +11,13 @@ import numpy as np
 from epiplan.analysis.accuracy import Accuracy
 from epiplan.analysis.assessment import Assessment
 from epiplan.analysis.findings import Findings, Progress, plan_table, silent, stacked
+from epiplan.analysis.galerkin import truncation
 from epiplan.analysis.trajectories import check_size, trajectories
 from epiplan.analysis.verification import verify
 from epiplan.control.alternatives import alternative_plans, clearly_better, judged
 from epiplan.control.between import finer_grid, overshoots
 from epiplan.control.diagnosis import diagnose
+from epiplan.control.optimality import check_optimality
 from epiplan.control.search import Search
 from epiplan.control.solver import Solution
 from epiplan.errors import InputError
@@ -112,6 +114,8 @@ def find_plan(
     elif search.solution.status == "converged":
         for name, price in shadow_prices(search).items():
             constraints[name] |= {"active": price != 0, "shadow_price": price}
+        findings.add(check_optimality(search.program, search.solution, model.grid))
+        findings.add(_galerkin_check(search, assessment))
     findings.summary |= _status(search, findings.summary, label)
     findings.summary["numerics"] |= {
         "method": search.solver.transcription.name,
@@ -129,11 +133,8 @@ def find_plan(
             len(model.statistics), len(plan) // parts, 2 * parts
         )
         statistics = on_grid[..., [0, -1]].reshape(len(model.statistics), 2 * len(plan) // parts)
-        findings.add(
-            trajectories(
-                model, plan[::parts], search.accuracy, label, statistics, search.refinement
-            )
-        )
+        followed = (model, plan[::parts], search.accuracy, label, statistics, search.refinement)
+        findings.add(trajectories(*followed, verifying=True))
         clock.book("analyse")
     findings.summary["seconds"] = clock.seconds
     return findings, search
@@ -149,6 +150,16 @@ def shadow_prices(search: Search) -> dict[str, float]:
         binds = np.abs(multipliers * program.scales[1:])[own].sum() > _BINDS * program.scales[0]
         prices[name] = float(multipliers[own].sum()) if binds else 0.0
     return prices
+
+
+def _galerkin_check(search: Search, assessment: Assessment) -> Findings:
+    """How far the cost that the Galerkin system promised is from the verified one."""
+    galerkin, objective = search.program.galerkin, search.model.objective
+    if not (galerkin and objective and assessment.objective):
+        return Findings()
+    promised = search.solution.cost * (-1 if objective.maximize else 1)
+    error = abs(promised / assessment.objective - 1)
+    return truncation(galerkin.basis.degree, error, search.accuracy.tolerance, "the objective")
 
 
 def _exported(model: Model, search: Search, plan: np.ndarray) -> dict[str, Any]:

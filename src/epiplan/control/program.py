@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.analysis.faults import explained
+from epiplan.analysis.galerkin import Galerkin, GalerkinEnsemble
 from epiplan.analysis.simulator import PEAK_READINGS
 from epiplan.control.decisions import Decisions
 from epiplan.control.estimators import Estimator, Mean, Moments
@@ -58,6 +59,7 @@ class Program:
     measures: tuple[Measure, ...]
     widths: np.ndarray  # that smooth the aggregates
     scales: np.ndarray  # of the outer results
+    galerkin: Galerkin | None = None  # integrated in place of the samples
 
     @classmethod
     def of(cls, model: Model, decisions: Decisions, rule: Rule) -> Program:
@@ -99,14 +101,24 @@ class Program:
     def integrated_to(self, tolerance: float, values: np.ndarray) -> Program:
         """With substeps enough for these decisions. If there already are, the program itself."""
         plan = self.decisions.plan(values)
+        # A Galerkin system is about as fast as the model at its quadrature's nodes.
+        samples = np.hstack([self.samples, self.galerkin.nodes]) if self.galerkin else self.samples
         with explained(self.model, self.system, plan):
-            mesh = refine(self.system, self.mesh, self.samples, plan, tolerance)
+            mesh = refine(self.system, self.mesh, samples, plan, tolerance)
         unchanged = mesh.scheme is self.mesh.scheme and (mesh.substeps == self.mesh.substeps).all()
         return self if unchanged else replace(self, mesh=mesh)
 
     @cached_property
-    def ensemble(self) -> Ensemble:
+    def ensemble(self) -> Ensemble | GalerkinEnsemble:
+        if self.galerkin:
+            return GalerkinEnsemble(self.galerkin, self.system, self.mesh, self.samples)
         return Ensemble(self.system, self.mesh, self.samples)
+
+    @property
+    def integrator(self) -> Ensemble:
+        """What is really integrated: the samples, or the chaos coefficients."""
+        ensemble = self.ensemble
+        return ensemble.lifted if isinstance(ensemble, GalerkinEnsemble) else ensemble
 
     @property
     def parameters(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from epiplan.control.dense import Dense, Iterate, LeastViolation, Monitor, Relax
 from epiplan.control.interior import solve_interior
 from epiplan.control.ipopt import solve_with_ipopt
 from epiplan.control.program import Program
+from epiplan.control.sweep import Sweep
 from epiplan.errors import InputError
 
 MEMORY_LIMIT = 6e9
@@ -77,7 +78,7 @@ def choose_transcription(method: str, program: Program) -> Transcription:
     """For `auto`, the faster by the program's shape. One too large for memory is refused."""
     from epiplan.control.collocation import Collocation
 
-    chosen: Transcription = Condensing()
+    chosen: Transcription = Sweep.for_program(program) if method == "sweep" else Condensing()
     if method == "collocation" or (method == "auto" and _suits_collocation(program)):
         chosen = Collocation()
     check_memory(chosen, program)
@@ -86,10 +87,10 @@ def choose_transcription(method: str, program: Program) -> Transcription:
 
 def _suits_collocation(program: Program) -> bool:
     """Compares the seconds that a solve takes, as fitted to benchmarks/transcriptions.py."""
-    decisions, nodes = program.decisions.count, program.samples.shape[1]
+    decisions, nodes = program.decisions.count, program.integrator.count
     dense = 4e-10 * decisions**2 * (program.scales.size + decisions / 3)
     dense += 2e-9 * program.work * -(-nodes // 8)
-    width = nodes * program.system.states.numel()
+    width = nodes * program.integrator.system.states.numel()
     return 0.1 + 4e-5 * program.mesh.substeps.sum() * width * (1 + width / 50) < dense
 
 

@@ -76,7 +76,7 @@ class Queries(Record):
         """The value that a share `level` of the epidemics do not exceed. Levels lead the shape."""
         levels = _numbers(level, "level")
         if not ((levels > 0) & (levels < 1)).all():
-            raise InputError(f"level: {level} is not between 0 and 1. Write 95% as 0.95.")
+            raise InputError(f"level: {levels} is not between 0 and 1. Write 95% as 0.95.")
         return _plain(np.quantile(self._drawn(expression, at), levels, axis=-1))
 
     def density(self, expression: Texts, values: ArrayLike, at: Any = None) -> Any:

@@ -1,0 +1,64 @@
+"""Join the pieces of one control into arcs, and place the switches between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """The periods of one control, in order. Those on a bang arc are of kind `min` or `max`."""
+
+    edges: np.ndarray
+    values: np.ndarray  # from 0 at the control's min to 1 at its max
+    switching: np.ndarray
+    kinds: np.ndarray
+
+    @property
+    def middles(self) -> np.ndarray:
+        return (self.edges[:-1] + self.edges[1:]) / 2
+
+    def arcs(self) -> list[dict[str, Any]]:
+        runs = [list(run) for _, run in groupby(range(self.kinds.size), self.kinds.__getitem__)]
+        runs = [run for run in runs if not self._straddles_a_switch(run)]
+        times = [self._switch(before, after) for before, after in pairwise(runs)]
+        edges = np.maximum.accumulate([self.edges[0], *times, self.edges[-1]])
+        arcs = []
+        for run, start, end in zip(runs, edges, edges[1:], strict=False):
+            kind = str(self.kinds[run[0]])
+            label = {"kind": "bang", "at": kind} if kind in ("min", "max") else {"kind": kind}
+            arcs.append(label | {"start": float(start), "end": float(end)})
+        return arcs
+
+    def _straddles_a_switch(self, run: list[int]) -> bool:
+        """A switch inside a period leaves there a value between those on either side."""
+        k = run[0]
+        if len(run) > 1 or not 0 < k < self.kinds.size - 1 or self.kinds[k] != "singular":
+            return False
+        return bool(self.kinds[k - 1] != self.kinds[k + 1])
+
+    def _switch(self, before: list[int], after: list[int]) -> float:
+        i, j, values = before[-1], after[0], self.values
+        if j == i + 2:
+            jump = values[i] - values[j]
+            share = np.clip((values[i + 1] - values[j]) / jump, 0, 1) if jump else 0.5
+            return float(self.edges[i + 1] + share * (self.edges[j] - self.edges[i + 1]))
+        middles, edge = self.middles, float(self.edges[j])
+        kinds = {self.kinds[i], self.kinds[j]}
+        if kinds <= {"min", "max", "boundary"}:
+            a, b = self.switching[[i, j]]
+            if a * b < 0 and min(abs(a), abs(b)) > 1e-3 * max(abs(a), abs(b)):
+                return float(middles[i] + (middles[j] - middles[i]) * a / (a - b))
+        # A control that runs into its bound meets it where its last two values point.
+        for free, bound in ((before[-2:], j), (after[:2], i)):
+            slope = values[free[-1]] - values[free[0]]
+            if self.kinds[bound] in ("min", "max") and abs(slope) > 1e-3:
+                reach = (values[bound] - values[free[0]]) / slope
+                time = middles[free[0]] + reach * (middles[free[-1]] - middles[free[0]])
+                if self.edges[i] <= time <= self.edges[j + 1]:
+                    return float(time)
+        return edge
