@@ -121,6 +121,24 @@ def test_an_example_can_be_copied(run):
     assert ep.load("mine.toml").export() == ep.example("influenza").export()
 
 
+def test_an_imported_model_checks(run, public_data):
+    pytest.importorskip("libsbml")
+    code, out, _ = run("import", str(min((public_data / "sbml").glob("*.xml"))))
+    Path("model.toml").write_text(out, encoding="utf-8")
+    assert (code, run("check model.toml")[0]) == (0, 0)
+
+
+@pytest.mark.slow
+def test_from_data_to_a_plan_in_one_folder(run):
+    code, out, _ = run("fit outbreak -o fit --no-report")
+    fitted = ep.load("fit/fitted.toml").export()
+    assert code == 0
+    assert all(name in out for name in ep.load_result("fit").summary["estimates"])
+    assert run("optimize fit/fitted.toml -o fit --no-report")[0] == 0
+    assert ep.load_result("fit").status == "optimal"
+    assert ep.load("fit/fitted.toml").export() == fitted
+
+
 def test_sweep(run):
     code, out, _ = run("sweep sir.toml --vary cap=0.001,0.08:0.1:2 -o out --no-report")
     table = pd.read_csv("out/sweep.csv")

@@ -50,12 +50,31 @@ def test_ctrl_c_stops_a_solve_within_an_iteration(method):
 def test_ctrl_c_is_status_130_and_spares_the_earlier_result(tmp_path, method):
     earlier = ep.simulate(small_problem())
     earlier.save(tmp_path / "out", report=False)
-    with start(tmp_path, f"optimize covid-testing -o out --set solver.method={method}") as job:
+    line = f"optimize covid-testing -o out --set solver.method={method} --set solver.points=2"
+    with start(tmp_path, line) as job:
         next(line for line in job.stderr if "Optimising" in line)
         job.send_signal(signal.SIGINT)
         out, err = job.communicate(timeout=60)
     assert (job.returncode, out, err) == (130, "", "Interrupted.\n")
     assert ep.load_result(tmp_path / "out").summary == earlier.summary
+
+
+def test_ctrl_c_ends_a_native_call_that_never_returns():
+    script = """
+import hashlib, signal
+from epiplan.cli.interrupt import prompt_interrupt
+with prompt_interrupt("Interrupted."):
+    signal.signal(signal.SIGINT, lambda *_: None)  # as while IPOPT runs
+    print(flush=True)
+    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as job:
+        try:
+            job.stdout.readline()
+            job.send_signal(signal.SIGINT)
+            assert job.wait(60) == 130
+        finally:
+            job.kill()
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Against a real scheduler and workers, which these tests start on 127.0.0.1."""
 
 import json
+import socket
 import subprocess
 import sys
 import time
@@ -71,6 +72,15 @@ def test_a_killed_worker_loses_nothing(cluster, tmp_path):
     with Client(address, set_as_default=False) as client:
         assert ep.sweep(problem, {"cap": [0.1]}, client=client).summary["points"] == {"optimal": 1}
         assert client.status == "running"
+
+
+def test_an_unreachable_scheduler_is_bad_input(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("epiplan.sweeps.cluster._CONNECT_SECONDS", 1)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(ep.InputError, match="Cannot reach"):
+            ep.sweep(small_problem(), VARY, scheduler=f"127.0.0.1:{deaf.getsockname()[1]}")
 
 
 def test_a_lost_scheduler_is_an_error_and_the_sweep_resumes(cluster, tmp_path):

@@ -7,7 +7,7 @@ import os
 import sys
 
 from epiplan.cli import terminal
-from epiplan.errors import EpiplanError, NoPlanError
+from epiplan.errors import EpiplanError, InputError
 
 __all__ = ["main"]
 
@@ -25,7 +25,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(terminal.INTERRUPTED)
     except EpiplanError as error:
         terminal.note(f"Error: {error}", "red")
-        sys.exit(terminal.NO_PLAN if isinstance(error, NoPlanError) else terminal.BAD_INPUT)
+        sys.exit(terminal.BAD_INPUT if isinstance(error, InputError) else terminal.FAULT)
     except MemoryError:
         terminal.note(
             "Error: memory ran out. Raise time.step, give the controls a `period`, or lower "
@@ -39,4 +39,4 @@ def main(arguments: list[str] | None = None) -> None:
         cause = " ".join(str(error).split())[:300]
         terminal.note(f"Internal error: {type(error).__name__}: {cause}", "red")
         terminal.note("Run again with EPIPLAN_TRACEBACK=1 to see where it happened.")
-        sys.exit(terminal.INTERNAL_ERROR)
+        sys.exit(terminal.FAULT)

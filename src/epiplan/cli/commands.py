@@ -174,5 +174,6 @@ def examples(
     if name is not None:
         terminal.emit_file(example_text(name))
         return
-    rows = [(n, tomllib.loads(example_text(n)).get("title", "")) for n in example_names()]
+    names = example_names(with_data=True)
+    rows = [(n, tomllib.loads(example_text(n)).get("title", "")) for n in names]
     terminal.say("\n".join(terminal.columns(rows)))

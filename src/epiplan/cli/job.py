@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiplan.cli import terminal
+from epiplan.cli.interrupt import prompt_interrupt
 from epiplan.errors import InputError, NoPlanError
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def open_problem(source: str, settings: list[str] | None) -> Problem:
     from epiplan.problem import example, example_names, load, parse_setting
 
     changes = dict(map(parse_setting, settings or []))
-    if source in example_names() and not os.path.isfile(source):
+    if source in example_names(with_data=True) and not os.path.isfile(source):
         problem = example(source)
     elif os.path.exists(source) or Path(source).stem != source:
         problem = load(source)
@@ -59,21 +60,21 @@ class Job:
         from epiplan.cli.summary import print_json, print_result
         from epiplan.results.folder import GOOD_STATUSES
 
+        farewell = "Interrupted."
+        if "checkpoint" in options:
+            farewell += " Finished points are kept: the same command resumes."
         try:
             with terminal.notices(), terminal.progress(self.quiet) as progress:
-                with warnings.catch_warnings(action="ignore"):  # the summary has them
+                # The summary has the warnings.
+                with prompt_interrupt(farewell), warnings.catch_warnings(action="ignore"):
                     try:
                         result = verb(self.problem, progress=progress, **options)
                     except NoPlanError as error:
-                        if error.result is None:
-                            raise
                         result = error.result
                 progress("Writing the result")
                 folder = self._save(result)
         except KeyboardInterrupt:
-            resumable = "checkpoint" in options
-            advice = " Finished points are kept: the same command resumes." if resumable else ""
-            terminal.note(f"Interrupted.{advice}")
+            terminal.note(farewell)
             raise SystemExit(terminal.INTERRUPTED) from None
         if self.as_json:
             print_json(result.summary)

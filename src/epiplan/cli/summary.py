@@ -38,11 +38,22 @@ def print_result(result: Result, folder: Path) -> None:
     if "plan" in tables:
         phrases = [f"{name}: {phrase}" for name, phrase in plan_phrases(result).items()]
         field("Closest plan" if result.status == "infeasible" else "Plan", _few(phrases))
+    field("Feedback", [law["law"] for law in summary.get("feedback", {}).values()])
     limits = sorted(summary["constraints"].items(), key=lambda item: bool(item[1].get("holds")))
     field("Limits", _few([line for name, x in limits for line in _limit(name, x, result)]))
     field("Alternatives", _alternatives(summary.get("alternatives", {}), result.objective))
     estimates = [(name, _estimate(x)) for name, x in summary.get("estimates", {}).items()]
     field("Estimates", _few(columns(estimates), _MOST_POINTS))
+    fixed = [(text, _estimate(x)) for text, x in summary.get("combinations", {}).items()]
+    field("Combinations", _few(columns(fixed)))
+    if sampler := summary.get("sampler"):
+        effective, rhat = _number(round(sampler["ess"] or 0)), _number(sampler["rhat"])
+        field("Posterior", [f"{sampler['draws']} draws, {effective} effective; R-hat {rhat}"])
+    field("Next", [summary["fitted"]["message"]] if "fitted" in summary else [])
+    if penalty := summary.get("penalty"):
+        field(
+            "Penalty", [f"fitted in {penalty['windows']} windows, last {_number(penalty['last'])}"]
+        )
     if "sweep" in tables:
         field("Points", [", ".join(f"{n} {status}" for status, n in summary["points"].items())])
         table = tables["sweep"].drop(columns="message")
@@ -86,7 +97,8 @@ def _limit(name: str, report: Mapping[str, Any], result: Result) -> Iterator[str
     when = result.problem.time.label(report["worst_time"])
     opening = f"{name} {verdict}: {report['require']}"
     if "risk" not in report:
-        yield f"{opening} ({_number(report['value'])} against {_number(report['bound'])} at {when})"
+        value, bound = _number(report["value"]), _number(report["bound"])
+        yield f"{opening} ({value} against {bound} at time {when})"
         return
     low, high = map(_percent, report["risk_interval"])
     yield opening

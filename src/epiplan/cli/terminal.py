@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import TextIO
 
-INTERNAL_ERROR, BAD_INPUT, NO_PLAN, INTERRUPTED = 1, 2, 3, 130
+FAULT, BAD_INPUT, NO_PLAN, INTERRUPTED = 1, 2, 3, 130
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # In a log, a stage that only changes its numbers is repeated this often.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import traceback
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,6 +40,8 @@ def solve_point(problem: Problem, neighbour: Outcome | None) -> Outcome:
             # Only a search from scratch, which tries several starts, may declare a failure.
             return _attempt(problem, None)
     except Exception as error:
+        if os.environ.get("EPIPLAN_TRACEBACK"):
+            traceback.print_exc()
         return Outcome("failed", f"Internal error: {type(error).__name__}: {error}")
 
 
