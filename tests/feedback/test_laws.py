@@ -82,8 +82,8 @@ def test_equations_13_and_42_on_densities_over_age():
     eased = 0.3 * np.outer([0, 1, 1], [0, 1, 1])
 
     def law(t, s, i):
-        plain = np.minimum(np.outer(s, i) * i.sum() * width / 0.02, RATES)
-        return (1 - eased * (t >= 25)) * plain
+        plain = np.outer(s, i) * i.sum() * width / 0.02
+        return np.minimum((1 - eased * (t >= 25)) * plain, RATES)
 
     def rates(t, x):
         s, i = x.reshape(2, 3)

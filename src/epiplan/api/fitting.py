@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from epiplan.analysis.findings import Progress, silent
 from epiplan.api.opening import require_problem
-from epiplan.calibration.fitting import fit_problem
+from epiplan.calibration.two_steps import fit_in_steps
 from epiplan.engine import sole_use_of_cores
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
@@ -18,5 +18,5 @@ def fit(problem: Problem, *, progress: Progress | None = None) -> Result:
     """
     require_problem(problem, "fit")
     with sole_use_of_cores():
-        findings, files = fit_problem(problem, progress or silent)
+        findings, files = fit_in_steps(problem, progress or silent)
     return make_result("fit", problem, findings, files)

@@ -115,6 +115,9 @@ class Loop:
             for law, given in piece.penalties.items():
                 penalty[self.owner == law] = given
             self._check(time, (penalty > 0) | ~acting, "penalty", "above 0")
+            inside = (relaxation >= 0) & (relaxation <= 1 + 1e-9)
+            self._check(time, inside | ~acting, "relaxation", "from 0 to 1")
+            push = push * (1 - relaxation)
             # Where the push varies with the control, this step cannot overshoot the minimum.
             slope = 0.0 if self.is_affine else terms[3]
             price = penalty * self.weights + slope
@@ -128,10 +131,6 @@ class Loop:
                 f"{self.laws[0].place}: at time {time:g} the law does not settle on one value. "
                 "Raise the penalty, or let the control enter the flows linearly."
             )
-        if relaxation.any():
-            inside = (relaxation >= 0) & (relaxation <= 1 + 1e-9)
-            self._check(time, inside | ~acting, "relaxation", "from 0 to 1")
-            controls[self.rows] = np.where(acting, values + relaxation * (self.rest - values), idle)
         return controls
 
     def integrate(
