@@ -20,8 +20,9 @@ from epiplan.model import Model
 
 # Roughly, the microseconds that go into R0 and into its course. They set the counts of samples.
 _BASIC_WORK, _COURSE_WORK = 2e4, 1.2e5
-_FEWEST_SAMPLES, _MOST_SAMPLES, _FEWEST_TIMES = 32, 1024, 25
+_FEWEST_SAMPLES, _MOST_SAMPLES, _FEWEST_TIMES = 32, 1024, 15
 _CHUNK_VALUES = 1 << 20
+_MOST_POWERS = 100
 _STATES = {
     True: "the initial population with the infected and the recovered made susceptible",
     False: "the initial state with the infected removed",
@@ -93,7 +94,7 @@ class _NextGeneration:
 
     def basic(self) -> dict[str, Any]:
         model = self.model
-        samples = self._samples(_BASIC_WORK / self.work, fewest=4 * _FEWEST_SAMPLES)
+        samples = self._samples(_BASIC_WORK / self.work, fewest=2 * _FEWEST_SAMPLES)
         initial = column([state.initial for state in self.compartments])
         start = ca.Function("initial", [model.input_symbols, model.constants], [initial])
         count = samples.shape[1]
@@ -200,6 +201,18 @@ def _spectral_radii(gains: np.ndarray, losses: np.ndarray, entries: np.ndarray) 
     valid &= longest * np.abs(losses).max(axis=(1, 2)) < 1e13
     # A control that overshoots the contact rate stops transmission; it cannot reverse it.
     generation = np.maximum(gains @ stays, 0)
-    if entries.size == 1:
-        return np.where(valid, generation[:, 0, 0], np.nan)
-    return np.where(valid, np.abs(np.linalg.eigvals(generation)).max(axis=1), np.nan)
+    return np.where(valid, _largest_eigenvalues(generation), np.nan)
+
+
+def _largest_eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """Of non-negative matrices: by powers where their bounds meet, as that is much faster."""
+    vectors = np.ones((*matrices.shape[:2], 1))
+    for _ in range(_MOST_POWERS):
+        images = matrices @ vectors
+        ratios = images / vectors
+        low, high = ratios.min(axis=(1, 2)), ratios.max(axis=(1, 2))
+        if not (unsettled := high - low > 1e-8 * high).any():
+            break
+        vectors = np.maximum(images / (images.max(axis=1, keepdims=True) + 1e-300), 1e-30)
+    high[unsettled] = np.abs(np.linalg.eigvals(matrices[unsettled])).max(axis=1)
+    return np.asarray(high)

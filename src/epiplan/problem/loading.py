@@ -42,19 +42,29 @@ def load(path: str | os.PathLike[str]) -> Problem:
     return assemble(_parse(text, str(path)), str(path), files)
 
 
-def example_names() -> list[str]:
-    return sorted(path.stem for path in _EXAMPLES.glob("*.toml"))
+def example_names(*, with_data: bool = False) -> list[str]:
+    """`with_data` adds those that need a file from the user."""
+    return sorted(path.stem for path in _EXAMPLES.glob("**/*.toml" if with_data else "*.toml"))
 
 
 def example_text(name: str) -> str:
-    if name not in example_names():
-        raise InputError(f"there is no example {name!r}. {suggestion(name, example_names())}")
-    return (_EXAMPLES / f"{name}.toml").read_text(encoding="utf-8")
+    if name not in (names := example_names(with_data=True)):
+        raise InputError(f"there is no example {name!r}. {suggestion(name, names)}")
+    return next(_EXAMPLES.rglob(f"{name}.toml")).read_text(encoding="utf-8")
 
 
 def example(name: str) -> Problem:
-    """One of the problems that come with epiplan."""
-    return assemble(_parse(example_text(name), name), name, Files(_EXAMPLES))
+    """One of the problems that come with epiplan. A user's file is sought in the current folder."""
+    sections = _parse(example_text(name), name)
+    if name in example_names():
+        return assemble(sections, name, Files(_EXAMPLES))
+    for series in sections["data"].values():
+        if not Path(series["file"]).is_file():
+            raise InputError(
+                f"{name}: this example needs {series['file']} in the current folder. Get it from "
+                f"its publisher. {sections['source']}"
+            )
+    return assemble(sections, name, Files(Path.cwd()))
 
 
 def _parse(text: str, name: str) -> dict[str, Any]:
