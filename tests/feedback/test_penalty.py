@@ -44,6 +44,7 @@ def problem(frame, column="ill", **changes):
     ).set(changes)
 
 
+@pytest.mark.slow
 def test_both_steps_recover_the_truth_and_the_fitted_problem_follows_the_data(tmp_path):
     frame = simulated(lambda t: 0.02)
     first = {"beta": "Uniform(0.2, 1)", "fit": {"estimate": ["beta"], "during": [0, 10]}}
