@@ -41,7 +41,7 @@ def _text(value: Any, depth: int = 0) -> str:
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy distribution
         arguments = [*map(_text, value.args), _text(value.kwds)]
         return f"{value.dist.name}({', '.join(filter(None, arguments))})"
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    return f"{value:.{5 if depth else 10}g}" if isinstance(value, float) else str(value)
 
 
 def problem_html(problem: Problem) -> str:

@@ -12,8 +12,8 @@ from epiplan.problem import TimeSpan
 from epiplan.results.record import Record
 
 _MOST_CLAUSES = 5
-# As shares of a control's largest value: what counts as no change, and as a turn worth telling.
-_FLAT, _TURN = 0.002, 0.15
+# As shares of a control's largest value: no change, and a turn and a bend worth telling.
+_FLAT, _TURN, _BEND = 0.002, 0.15, 0.3
 # A level is held if it lasts this share of the horizon.
 _HELD = 0.03
 
@@ -47,6 +47,12 @@ def when(span: TimeSpan, time: float) -> str:
     return f"{date.day} {date:%b %Y}" + (f" {date:%H:%M}" if timed else "")
 
 
+def on(span: TimeSpan, time: float) -> str:
+    """`on 24 Mar 2020`, `on day 42` or `at week 2.5`."""
+    daily = span.start_date is not None or span.unit.removesuffix("s") == "day"
+    return f"{'on' if daily else 'at'} {when(span, time)}"
+
+
 def listed(words: list[str]) -> str:
     return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
 
@@ -73,6 +79,21 @@ def course(span: TimeSpan, times: np.ndarray, values: np.ndarray) -> str:
     if np.ptp(values) <= _FLAT * size:
         return f"{number(float(np.median(values)))} throughout"
     edges = np.append(times, span.end)
+    for bend in (_BEND, np.inf):
+        clauses = _clauses(span, edges, values, size, bend)
+        if len(clauses) <= _MOST_CLAUSES:
+            return ", ".join(clauses)
+    average = float(np.average(values, weights=np.diff(edges)))
+    peak = times[(values >= values.max() - _FLAT * size).argmax()]
+    return (
+        f"between {number(values.min())} and {number(values.max())}, {number(average)} on "
+        f"average, and highest {on(span, peak)}"
+    )
+
+
+def _clauses(
+    span: TimeSpan, edges: np.ndarray, values: np.ndarray, size: float, bend: float
+) -> list[str]:
     clauses: list[str] = []
     for first, last, held in _stretches(edges, values, size):
         then = "then " if clauses else ""
@@ -80,28 +101,36 @@ def course(span: TimeSpan, times: np.ndarray, values: np.ndarray) -> str:
             until = f"until {when(span, edges[last])}" if last < values.size else "to the end"
             clauses.append(f"{then}{number(float(np.median(values[first:last])))} {until}")
             continue
-        path, moments = values[first:last], edges[first:last]
-        if last < values.size and abs(values[last] - path[-1]) < _TURN * size:
-            path, moments = values[first : last + 1], edges[first : last + 1]
+        # A slope that runs into the next level is told as reaching it.
+        if last < values.size:
+            drop, slope = abs(values[last] - values[last - 1]), np.abs(np.diff(values[first:last]))
+            last += bool(drop < _TURN * size or drop <= slope.max())
+        path, moments, verb = values[first:last], edges[first:last], ""
         if not clauses or abs(path[0] - values[first - 1]) >= _TURN * size:
             clauses.append(f"then {number(path[0])}" if clauses else f"{number(path[0])} at first")
             then = ""
-        for a, b in pairwise(_turns(path, _TURN * size)):
-            verb = "rising" if path[b] > path[a] else "falling"
-            by = "the end" if first + b == values.size - 1 else when(span, moments[b])
-            clauses.append(f"{then}{verb} to {number(path[b])} by {by}")
+        for a, b in pairwise(_bends(moments, path, _turns(path, _TURN * size), bend * size)):
+            before, verb = verb, "rising" if path[b] > path[a] else "falling"
+            # A level that lasts a whole period is reached when the period starts.
+            reached = a + int((np.abs(path[a : b + 1] - path[b]) <= 0.1 * _FLAT * size).argmax())
+            late = edges[-1] - moments[reached] <= _HELD * (edges[-1] - edges[0])
+            by = (
+                "the end" if late and first + b == values.size - 1 else when(span, moments[reached])
+            )
+            clauses.append(
+                f"{then}{'and' if verb == before else verb} to {number(path[b])} by {by}"
+            )
             then = ""
-    if len(clauses) <= _MOST_CLAUSES:
-        return ", ".join(clauses)
-    average = float(np.average(values, weights=np.diff(edges)))
-    return (
-        f"between {number(values.min())} and {number(values.max())}, {number(average)} on "
-        f"average, first at its highest at {when(span, times[_first_peak(values, size)])}"
-    )
+    return clauses
 
 
-def _first_peak(values: np.ndarray, size: float) -> int:
-    return int((values >= values.max() - _FLAT * size).argmax())
+def _bends(moments: np.ndarray, path: np.ndarray, turns: list[int], least: float) -> list[int]:
+    """The turns, and a point between two wherever a straight line would miss by `least`."""
+    points = set(turns)
+    for a, b in pairwise(turns):
+        misses = np.abs(path - np.interp(moments, moments[[a, b]], path[[a, b]]))[a : b + 1]
+        points |= {a + int(misses.argmax())} if misses.max() > least else set()
+    return sorted(points)
 
 
 def _stretches(edges: np.ndarray, values: np.ndarray, size: float) -> list[tuple[int, int, bool]]:
@@ -120,7 +149,7 @@ def _stretches(edges: np.ndarray, values: np.ndarray, size: float) -> list[tuple
         level, duration = values[run[0] : run[1]], edges[run[1]] - edges[run[0]]
         at_extreme = min(level.min() - values.min(), values.max() - level.max()) <= _FLAT * size
         # The top of a smooth curve is nearly flat too, but only nearly.
-        steady = np.median(np.abs(level - np.median(level))) < 0.01 * _FLAT * size
+        steady = np.median(np.abs(level - np.median(level))) < 0.05 * _FLAT * size
         return bool(steady and duration >= shortest * (1 if at_extreme else 3))
 
     stretches = []

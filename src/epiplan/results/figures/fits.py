@@ -30,11 +30,19 @@ def fit(runs: list[Run], names: list[str] | None) -> list[Panel]:
     return list(panels.values())
 
 
+def penalty(runs: list[Run], names: list[str] | None) -> list[Panel]:
+    panel = Panel("Fitted penalty of the feedback law", time=runs[0].problem.time)
+    for index, run in enumerate(run for run in runs if "penalty" in run.tables):
+        x, y = (run.tables["penalty"][name].to_numpy(float) for name in ("time", "penalty"))
+        panel.marks.append(replace(nth_line(index, x, y, run.label), marker="."))
+    return [panel] if panel.marks else []
+
+
 def _draws(run: Run, names: list[str] | None) -> dict[str, np.ndarray]:
     table = run.tables.get("draws")
     if table is None or len(table) < 2:
         return {}
-    chosen = names or run.summary.get("estimates", {})
+    chosen = names or run.summary["estimates"]
     return {name: table[name].to_numpy(float) for name in chosen if name in table}
 
 
@@ -68,6 +76,6 @@ def pairs(runs: list[Run], names: list[str] | None) -> list[Panel]:
     for a, b in links if names else strongest:
         every = slice(None, None, -(-draws[a].size // _MOST_DOTS))
         dots = Line(draws[a][every], draws[b][every], width=0, marker=".")
-        title = f"{b} against {a}: correlation {links[a, b]:.2f}"
+        title = f"{b} against {a} (r = {links[a, b]:.2f})"
         panels.append(Panel(title, [dots], x_label=a, from_zero=False))
     return panels

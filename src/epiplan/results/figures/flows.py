@@ -17,7 +17,7 @@ from epiplan.results.figures.run import Run
 
 _MOST_COMPARTMENTS = 30
 # In points.
-_LAYER, _BOX_HEIGHT, _NAME_HEIGHT, _GAP, _WIDEST = 30, 18, 10, 9, 330
+_LAYER, _BOX_HEIGHT, _NAME_HEIGHT, _GAP, _WIDEST = 33, 18, 10, 9, 330
 
 _Route = tuple[str, str]  # the outside is a name that starts with a space
 
@@ -37,7 +37,7 @@ class _Stop:
 
     @property
     def height(self) -> float:
-        return _BOX_HEIGHT if self.boxed else _NAME_HEIGHT * bool(self.text)
+        return _NAME_HEIGHT if self.layer % 2 else _BOX_HEIGHT
 
 
 def flows(runs: list[Run], names: list[str] | None) -> list[Panel]:
@@ -101,6 +101,8 @@ def _diagram(compartments: list[str], routes: dict[_Route, str]) -> Panel:
         chains.append(chain)
     stops = list(dict.fromkeys([*boxes.values(), *(stop for chain in chains for stop in chain)]))
     _place(stops)
+    for chain in chains * 2:
+        _straighten(chain[1:-1], stops)
 
     left = min(stop.x - stop.width / 2 for stop in stops) - _GAP
     width = max(stop.x + stop.width / 2 for stop in stops) + _GAP - left
@@ -116,6 +118,8 @@ def _diagram(compartments: list[str], routes: dict[_Route, str]) -> Panel:
             down = b.layer - a.layer
             points += [at(a, _port(a, b), -down * a.height / 2)]
             points += [at(b, _port(b, a), down * b.height / 2)]
+            if not b.text and b is not chain[-1]:  # straight past the names and boxes beside it
+                points += [points[-1], at(b, 0, -down * b.height / 2)]
         panel.marks.append(Arrow(np.array(points)))
     for stop in (stop for stop in stops if stop.text):
         panel.marks.append(Box(*at(stop), stop.text, stop.width * stop.boxed, stop.height))
@@ -164,6 +168,22 @@ def _place(stops: list[_Stop]) -> None:
         stop.x = x
     for layer in layers * 8:
         settle(layer, 0, reorder=False)
+
+
+def _straighten(between: list[_Stop], stops: list[_Stop]) -> None:
+    """Line up as many of an arrow's stops as have room to move."""
+    lined: list[_Stop] = []
+    left, right = -np.inf, np.inf
+    for stop in between:
+        beside = [(s.x, (s.width + stop.width) / 2 + _GAP) for s in stops if s.layer == stop.layer]
+        low = max((x + room for x, room in beside if x < stop.x), default=-np.inf)
+        high = min((x - room for x, room in beside if x > stop.x), default=np.inf)
+        if max(left, low) > min(right, high):
+            lined, left, right = [], -np.inf, np.inf
+        lined, left, right = [*lined, stop], max(left, low), min(right, high)
+        middle = float(np.clip(np.mean([member.x for member in lined]), left, right))
+        for member in lined:
+            member.x = middle
 
 
 def _spread(layer: list[_Stop], wishes: np.ndarray) -> None:

@@ -24,12 +24,13 @@ _MOST_PANELS = 60
 def _overview(runs: list[Run], names: list[str] | None) -> list[Panel]:
     if panels := sweeps.tradeoff(runs, None):
         return panels[:1] + (sweeps.plans(runs, names)[:3] if len(runs) == 1 else [])
-    if panels := fits.fit(runs, names):
-        return (panels[:4] + fits.estimates(runs, names))[:6]
+    if panels := fits.fit(runs, names)[:4] + fits.penalty(runs, None):
+        return (panels + fits.estimates(runs, names))[:6]
     if names:
         return plans.plan(runs, names) + outcomes.trajectories(runs, names)
     controls, risks = plans.plan(runs, None)[:3], outcomes.risk(runs, None)[:2]
-    count = max(len({bound.variable for bound in runs[0].bounds}), 1) if controls else 4
+    limited = {bound.variable for bound in runs[0].bounds} & set(runs[0].focus)
+    count = max(len(limited), 1) if controls else 4
     return controls + outcomes.trajectories(runs, runs[0].focus[: min(count, 4)]) + risks
 
 
@@ -44,6 +45,7 @@ _OVERLAID: dict[str, View] = {
     "costates": plans.costates,
     "fit": fits.fit,
     "estimates": fits.estimates,
+    "penalty": fits.penalty,
     "tradeoff": sweeps.tradeoff,
 }
 _SINGLE: dict[str, View] = {
@@ -66,8 +68,8 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
     """A matplotlib figure of a result, or of several overlaid: a list, or a dict by label.
 
     `kind` is overview (the default), plan, trajectories, risk, limits, reproduction, groups,
-    sobol, alternatives, switching, costates, fit, estimates, pairs, tradeoff, plans or flows.
-    The options are `variables` (a name or a list), `columns`, `size` (in inches) and `title`.
+    sobol, alternatives, switching, costates, fit, estimates, pairs, penalty, tradeoff, plans or
+    flows. The options are `variables` (a name or a list), `columns`, `size` (inches) and `title`.
     """
     runs, kind = _runs(results), "overview" if kind is None else kind
     if not isinstance(kind, str) or kind not in KINDS:

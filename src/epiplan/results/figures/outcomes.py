@@ -8,6 +8,7 @@ import numpy as np
 
 from epiplan.results.figures.panel import (
     GREY,
+    INK,
     MOST_LINES,
     Band,
     Line,
@@ -51,10 +52,12 @@ def trajectories(runs: list[Run], names: list[str] | None) -> list[Panel]:
             bounds = [bound for bound in run.bounds if bound.variable == name]
             panel.marks += fan(series, index, run.label)
             if not run.label and is_uncertain(series) and any(b.on_mean for b in bounds):
-                panel.marks.append(nth_line(2, series["time"], series["mean"], "mean"))
+                panel.marks.append(Line(series["time"], series["mean"], "mean", INK, (1, 1.2)))
             for bound in bounds:
-                label = "limit on the mean" if bound.on_mean and is_uncertain(series) else "limit"
-                panel.marks.append(limit_line(bound.times, bound.levels, label))
+                line = limit_line(bound.times, bound.levels)
+                if bound.on_mean and is_uncertain(series):
+                    line = replace(line, label=f"{line.label} on the mean", dashes=(1, 1.2))
+                panel.marks.append(line)
     return list(panels.values())
 
 
@@ -132,7 +135,7 @@ def reproduction(runs: list[Run], names: list[str] | None) -> list[Panel]:
     for index, run in enumerate(runs):
         if "reproduction" in run.tables:
             marks += fan(columns_of(run.tables["reproduction"]), index, run.label)
-    one = Line(np.array([span.start, span.end]), np.ones(2), "threshold of 1", GREY, (3, 2), 1.2)
+    one = Line(np.array([span.start, span.end]), np.ones(2), "threshold", GREY, (3, 2), 1.2)
     return [Panel("Reproduction number", [*marks, one], span)] if marks else []
 
 

@@ -92,7 +92,7 @@ class Panel:
     @property
     def legend(self) -> list[Line | Band]:
         marks = [mark for mark in self.marks if isinstance(mark, Line | Band) and mark.label]
-        marks.sort(key=lambda mark: isinstance(mark, Band))
+        marks.sort(key=lambda mark: (mark.colour == ALARM, isinstance(mark, Band)))
         return list({mark.label: mark for mark in marks}.values())
 
 

@@ -41,7 +41,10 @@ def controls_of(plan: Columns, names: list[str] | None) -> dict[str, list[str]]:
 def held(run: Run, plan: Columns, columns: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The corners of a step plot of the columns' average, up to the end time."""
     values = np.mean([plan[name] for name in columns], axis=0)
-    return np.append(plan["time"], run.problem.time.end), np.append(values, values[-1])
+    span, last = run.problem.time, plan["time"][-1]
+    # The points of a sweep may each have their own end.
+    end = span.end if 0 < span.end - last <= 1.001 * span.step else last + span.step
+    return np.append(plan["time"], end), np.append(values, values[-1])
 
 
 def compared(run: Run, plans: dict[str, Columns], names: list[str] | None) -> list[Panel]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -42,6 +42,12 @@ class Run:
         return bounds_of(self.problem) if self.summary["constraints"] and self.series else []
 
     @cached_property
+    def worst_first(self) -> list[str]:
+        """The constraints: broken ones, then by how near they come to their bounds."""
+        reports = self.summary["constraints"]
+        return sorted(reports, key=lambda name: _standing(reports[name]))
+
+    @cached_property
     def focus(self) -> list[str]:
         """The outputs that change over time: those that the question is about, then the rest."""
         problem = self.problem
@@ -49,13 +55,21 @@ class Run:
         asked += [spec.observes for spec in problem.data.values()]
         asked += [spec.perception for spec in problem.feedback.values()]
         asked += [problem.objective.expression] if problem.objective else []
-        limited = list(dict.fromkeys(bound.variable for bound in self.bounds))
-        few = {name for members in families(limited).values() for name in members[:3]}
-        names = [name for name in limited if name in few]
+        worst = [members[0] for members in families(self.worst_first).values()]
+        names = [b.variable for name in worst for b in self.bounds if b.constraint == name]
         names += [node.name for source in asked for node in source.names]
         names += [name for name in self.series if "[" not in name]
         known = [name for name in dict.fromkeys(names) if name in self.series]
         return [name for name in known if self.series[name]["time"].size > 1]
+
+
+def _standing(report: dict[str, Any]) -> tuple[bool, float]:
+    if "risk" in report:
+        return report["holds"], 1 - report["risk"] / (report["allowed_risk"] or 1)
+    if report["value"] is None or report["bound"] is None:
+        return report["holds"], -np.inf
+    gap = abs(report["value"] - report["bound"]) / (abs(report["bound"]) or 1)
+    return report["holds"], gap if report["holds"] else -gap
 
 
 def columns_of(frame: pd.DataFrame) -> Columns:

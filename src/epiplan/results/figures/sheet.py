@@ -10,13 +10,16 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from epiplan.results.figures.drawing import FONT_SIZE, draw, key_artist, prepare
 from epiplan.results.figures.panel import INK, Band, Line, Panel, shortened
 from epiplan.results.figures.scales import LITERAL, Short
 
 _WIDTH, _HEIGHT = 3.4, 2.3  # inches: a journal's column
+_MOST_SHARED_KEYS = 7
 
 
 class Sheet(Figure):
@@ -48,8 +51,9 @@ def sheet(
         size = panels[0].canvas[0] / 72 + 0.2, panels[0].canvas[1] / 72 + 0.2 + 0.4 * bool(title)
     elif size is None:
         below = 0.3 if shared else rows * 0.17 * math.ceil(most_keys / 2)
-        size = _WIDTH * columns, _HEIGHT * rows + below + 0.3 * bool(title)
-    figure = Sheet(figsize=size, dpi=200, layout="constrained")
+        height = _HEIGHT + 0.5 * any(len(panel.rows or ()) > 10 for panel in panels)
+        size = _WIDTH * columns, height * rows + below + 0.3 * bool(title)
+    figure = Sheet(figsize=size, dpi=200, layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06))
     width = size[0] / columns
     for index, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, index + 1)
@@ -63,8 +67,9 @@ def sheet(
             bar.locator = MaxNLocator(4)
             bar.ax.tick_params(labelsize=FONT_SIZE)
         if panel.legend and not shared:
-            drop = -0.42 / max(size[1] / rows - 1.1, 0.5)
-            _legend(axes, panel.legend, width - 0.5, loc="upper left", bbox_to_anchor=(0, drop))
+            under = axes.transAxes + ScaledTranslation(0, -0.38, figure.dpi_scale_trans)
+            place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": under}
+            _legend(axes, panel.legend, width - 0.4, **place)
     if shared:
         _legend(figure, shared, size[0], loc="outside lower center")
     if title:
@@ -84,12 +89,12 @@ def _shared_keys(panels: list[Panel]) -> list[Line | Band]:
     for mark in (mark for panel in panels for mark in panel.marks if isinstance(mark, Line)):
         own = mark.colour, (mark.dashes, mark.marker)
         clear &= bool(mark.label) or all(own != look for _, look in keys)
-    return list(keys.values()) if clear else []
+    return list(keys.values()) if clear and len(keys) <= _MOST_SHARED_KEYS else []
 
 
 def _legend(owner: Axes | Figure, keys: list[Line | Band], width: float, **place: Any) -> None:
     labels = [shortened(key.label, max(int(14 * width) - 6, 12)) for key in keys]
-    fitting = int(width / (0.5 + 0.068 * max(map(len, labels))))
+    fitting = int(width / (0.45 + 0.056 * max(map(len, labels))))
     legend = owner.legend(
         [key_artist(key) for key in keys],
         ["key"] * len(keys),  # matplotlib would drop a label that starts with an underscore

@@ -19,7 +19,11 @@ _MOST_ROWS = 16
 def point_labels(run: Run, names: list[str] | None = None) -> list[str]:
     """`limit = 0.005, risk = 0.1` for each row of the sweep table."""
     table = run.tables["sweep"]
-    names = run.summary["varied"] if names is None else names
+    if names is None:
+        names = run.summary["varied"]
+        first = table[names[0]]
+        if first.is_unique and all(isinstance(value, str) for value in first):
+            names = names[:1]  # such as a region, which says it all
     words = [[f"{name} = {shown(value) or 'as given'}" for value in table[name]] for name in names]
     return [", ".join(column[row] for column in words) for row in range(len(table))]
 
@@ -42,8 +46,16 @@ def tradeoff(runs: list[Run], names: list[str] | None) -> list[Panel]:
         return []
     if any(run.tables["sweep"][along].dtype.kind not in "iuf" for run in swept):
         return [_scenarios(run) for run in swept]
-    risks = [name for name in first.tables["sweep"] if name.endswith(".risk") and name != along]
-    chosen = names or [along, *(name for name in risks[:2] if name not in first.summary["varied"])]
+    table = first.tables["sweep"]
+    solved = table[table["status"].isin(SOLVED)]
+    # A risk that every point holds at one level makes no curve.
+    risks = [
+        name
+        for name in table
+        if name.endswith(".risk") and name not in first.summary["varied"]
+        if solved[name].max() > 1.5 * solved[name].min()
+    ]
+    chosen = names or [along, *risks[:2]]
     panels = [_curves(swept, along, name) for name in chosen]
     return [panel for panel in panels if panel.marks]
 
@@ -78,16 +90,17 @@ def _curves(runs: list[Run], along: str, name: str) -> Panel:
         panel.title += f" ({2 * MOST_LINES} of {len(curves)} curves)"
     chosen = _spaced(list(curves), 2 * MOST_LINES)
     costs = np.concatenate([[], *(_costs(curves[key]) for key in chosen)])
-    low, high = (np.nanmin(costs), np.nanmax(costs)) if np.isfinite(costs).any() else (0, 0)
-    floor = low - 0.12 * (high - low or abs(high))
     for index, key in enumerate(chosen):
         curve, y = curves[key], _costs(curves[key])
-        x = curve[name].astype(float)
+        x = np.where(measured & np.isnan(y), np.nan, curve[name].astype(float))
         line = replace(nth_line(index, x, y, key or "optimal"), marker="o")
         panel.marks += [line] if np.isfinite(x + y).any() else []
         if not measured:
-            failed = _failures(x, np.full(x.size, floor), curve["status"])
-            panel.marks += [replace(m, colour=line.colour) if key else m for m in failed]
+            beyond = np.full(x.size, _beyond(runs[0], costs, index))
+            panel.marks += [
+                replace(mark, colour=line.colour, label=f"{key}: {mark.label}") if key else mark
+                for mark in _failures(x, beyond, curve["status"])
+            ]
     if not np.isfinite(costs).any():
         panel.rows = ()
     xs = np.concatenate([[], *(mark.x for mark in panel.marks if isinstance(mark, Line))])
@@ -99,6 +112,16 @@ def _curves(runs: list[Run], along: str, name: str) -> Panel:
 def _costs(columns: Columns) -> np.ndarray:
     """Only of the points that were solved: a failed point's closest plan is not an answer."""
     return np.where(np.isin(columns["status"], SOLVED), columns["objective"].astype(float), np.nan)
+
+
+def _beyond(run: Run, costs: np.ndarray, lane: int = 0) -> float:
+    """Where to mark failed points: past the worst objective, so that they never look good."""
+    solved = costs[np.isfinite(costs)]
+    if not solved.size:
+        return lane
+    room = (0.15 + 0.09 * lane) * (np.ptp(solved) or abs(solved[0]) or 1)
+    maximised = run.problem.objective and run.problem.objective.maximize
+    return float(solved.min() - room if maximised else solved.max() + room)
 
 
 def _failures(x: np.ndarray, y: np.ndarray, status: np.ndarray) -> list[Line]:
@@ -121,12 +144,11 @@ def _scenarios(run: Run) -> Panel:
     rows = np.arange(costs.size)
     if costs.size > _MOST_ROWS:
         rows = np.argsort(costs, kind="stable")
-    y, solved = np.arange(costs.size)[::-1], costs[np.isfinite(costs)]
-    edge = solved.min() - 0.12 * (np.ptp(solved) or abs(solved[0])) if solved.size else 0
+    y = np.arange(costs.size)[::-1]
     panel = Panel(f"Objective by scenario {run.label}".strip(), x_label="objective")
     panel.rows = tuple(names[row] for row in rows[::-1])
     panel.marks.append(Line(costs[rows], y, "optimal", width=0, marker="o"))
-    panel.marks += _failures(np.full(y.size, edge), y, columns["status"][rows])
+    panel.marks += _failures(np.full(y.size, _beyond(run, costs)), y, columns["status"][rows])
     return panel
 
 
@@ -141,7 +163,12 @@ def plans(runs: list[Run], names: list[str] | None) -> list[Panel]:
         for point, (label, status) in enumerate(zip(labels, table["status"], strict=True))
         if status in SOLVED and str(point) in found
     }
-    return compared(run, {key: solved[key] for key in _spaced(list(solved), MOST_LINES)}, names)
+    panels = compared(run, {key: solved[key] for key in _spaced(list(solved), MOST_LINES)}, names)
+    if any(name in ("time", "time.start", "time.unit") for name in run.summary["varied"]):
+        # The points do not share a calendar.
+        span = replace(run.problem.time, start_date=None, unit="time")
+        return [replace(panel, time=span) for panel in panels]
+    return panels
 
 
 def _spaced(items: list[str], most: int) -> list[str]:

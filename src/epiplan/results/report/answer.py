@@ -11,7 +11,7 @@ import numpy as np
 from epiplan.results.figures import SOLVED, Run, families, group_of, point_labels
 from epiplan.results.report.blocks import few
 from epiplan.results.report.limits import chance, limit_sentences
-from epiplan.results.wording import course, listed, number, percent, when
+from epiplan.results.wording import course, listed, number, on, percent
 
 _HEADLINES = {
     "infeasible": "No plan keeps the limits.",
@@ -38,13 +38,18 @@ def alerts(run: Run) -> list[tuple[str, str]]:
     if broken and status != "infeasible":
         names = list(families(broken)) if len(broken) > 3 else broken
         headline = "A limit does not hold" if len(names) == 1 else "Limits do not hold"
-        found.append((f"{headline}: {listed(names)}.", ""))
+        found.append((f"{headline}: {_quoted(names)}.", ""))
     if "sweep" in run.tables:
         statuses = run.tables["sweep"]["status"]
         if failed := int((~statuses.isin(SOLVED)).sum()):
             verb = "has" if failed == 1 else "have"
             found.append((f"{failed} of {len(statuses)} points {verb} no acceptable plan.", ""))
     return found
+
+
+def _quoted(names: list[str]) -> str:
+    words = [f"“{name}”" for name in names]
+    return listed(words if len(words) <= 3 else [*words[:2], f"{len(words) - 2} more"])
 
 
 def answer(run: Run) -> dict[str, list[str]]:
@@ -58,7 +63,7 @@ def answer(run: Run) -> dict[str, list[str]]:
         headings = {"optimal": "What to do", "infeasible": "The closest plan"}
         heading = headings.get(summary["status"], "The plan found")
         if summary["command"] == "simulate":
-            heading = "What the feedback does" if summary.get("feedback") else "The plan followed"
+            heading = "The response" if summary.get("feedback") else "The plan followed"
         parts = {
             heading: few(plan_sentences(run), _MOST_SENTENCES),
             "What happens": _outcomes(run)
@@ -112,9 +117,7 @@ def _alternative(run: Run, name: str, other: Mapping[str, Any]) -> str:
     broken = [limit for limit, report in reports.items() if not report["holds"]]
     gains = own is not None and value is not None and (own > value) == _maximises(run)
     if broken:
-        names = list(families(broken))
-        names = names if len(names) <= 3 else [*names[:2], f"{len(names) - 2} more"]
-        text += f"{' and' if gains else ', but'} breaks {listed(names)}"
+        text += f"{' and' if gains else ', but'} breaks {_quoted(list(families(broken)))}"
         if all("risk" in reports[limit] for limit in broken):
             worst = max((reports[limit] for limit in broken), key=lambda report: report["risk"])
             up_to = "up to " * (len(broken) > 1)
@@ -141,8 +144,11 @@ def _outcomes(run: Run) -> list[str]:
             continue
         top = int(series["q50"].argmax())
         if series["q50"][top] > max(series["q50"][[0, -1]]) + 0.02 * abs(series["q50"][top]):
-            moment = when(span, series["time"][top])
-            peaks.append(f"{name} is highest at {moment}, at {spread(series, top)}.")
+            subject = (
+                name if series["q025"][top] == series["q975"][top] else f"The median of {name}"
+            )
+            moment = on(span, series["time"][top])
+            peaks.append(f"{subject} is highest {moment}, at {spread(series, top)}.")
         else:
             ends.append(f"{name} ends at {spread(series, -1)}.")
     return peaks[:3] or ends[:3]
@@ -163,9 +169,14 @@ def estimate(entry: Mapping[str, Any]) -> str:
 
 
 def _fit(run: Run) -> dict[str, list[str]]:
-    estimates = [f"{name} is {estimate(x)}." for name, x in run.summary["estimates"].items()]
-    if run.summary.get("R0"):
-        estimates.append(f"The basic reproduction number is {estimate(run.summary['R0'])}.")
+    summary = run.summary
+    found = summary.get("combinations", {}) | summary["estimates"]
+    estimates = few([f"{name} is {estimate(entry)}." for name, entry in found.items()], 8)
+    if penalty := summary.get("penalty"):
+        estimates.append(
+            f"The penalty on {listed(penalty['controls'])} was fitted in {penalty['windows']} "
+            f"sliding windows. In the last it is {number(penalty['last'])}."
+        )
     matches = []
     for name, part in run.parts("predictive", "series").items():
         seen = np.isfinite(part["observed"]) & np.isfinite(part["q025"])
@@ -175,12 +186,11 @@ def _fit(run: Run) -> dict[str, list[str]]:
                 f"{name}: {inside.sum():,} of {seen.sum():,} observations lie within the band "
                 "that should hold about 95% of them."
             )
-    written = "fitted.toml" in run.record._files
+    carried = summary.get("fitted", {}).get("message")
     return {
-        "What the data say": few(estimates, 8),
-        "How well the model fits": few(matches, _MOST_SENTENCES),
-        "What to do next": ["fitted.toml carries this uncertainty into a plan or a simulation."]
-        * written,
+        "What the data say": estimates,
+        "How well it fits": few(matches, _MOST_SENTENCES),
+        "To plan from it": [carried] if carried else [],
     }
 
 
@@ -195,13 +205,16 @@ def _sweep(run: Run) -> dict[str, list[str]]:
         extremes = [f"From {low}, to {high}." if ranked.size > 1 else f"{low}."]
         if run.problem.objective:
             extremes[0] += f" It is measured as {run.problem.objective.expression.text}."
+    points = "point" if len(table) == 1 else "points"
     failed = [
-        f"With {label}: {status}."
+        f"With {label}, the status is {status}."
         for label, status in zip(labels, statuses, strict=True)
         if status not in SOLVED
     ]
     return {
-        "What was varied": [f"{listed(run.summary['varied'])}. The points: {counts}."],
+        "What was varied": [
+            f"{listed(run.summary['varied'])}, giving {len(table):,} {points}: {counts}."
+        ],
         "What it achieves" if _maximises(run) else "What it costs": extremes,
-        "Where there is no plan": few(failed, 4),
+        "Without a plan": few(failed, 4),
     }

@@ -35,6 +35,13 @@ class Table:
 class Figures:
     panels: list[Panel]
 
+    @property
+    def common_keys(self) -> set[str]:
+        """The labels that every panel with a legend has, which only the first need explain."""
+        legends = [{(key.label, key.colour) for key in panel.legend} for panel in self.panels]
+        used = [legend for legend in legends if legend]
+        return {label for label, _ in set.intersection(*used)} if len(used) > 3 else set()
+
 
 @dataclass(frozen=True)
 class Columns:

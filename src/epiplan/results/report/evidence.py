@@ -19,7 +19,7 @@ from epiplan.results.report.blocks import (
     table,
 )
 from epiplan.results.report.findings import is_uncertain
-from epiplan.results.wording import listed, number, when
+from epiplan.results.wording import number, when
 
 _CHECKS = {
     "tolerance": "Relative error allowed",
@@ -83,6 +83,7 @@ def checks(run: Run) -> Section:
         entries = {key: value for key, value in entries.items() if key not in idle}
     if entries.get("samples") == 0:
         del entries["samples"]
+    entries.pop("converged", None)  # `stopped` says so too
     known = [key for key in _CHECKS if key in entries]
     rows = [
         [_CHECKS.get(key) or key.replace("_", " ").capitalize(), _value(entries[key])]
@@ -130,11 +131,14 @@ def optimality(run: Run) -> Section:
             f"{_ARCS[arc.get('at', arc['kind'])]} until {when(span, round(arc['end'], 2))}"
             for arc in arcs[:8]
         ]
-        rows.append([name, listed(told + [f"{len(arcs) - 8} more"] * (len(arcs) > 8))])
+        rows.append([name, "; ".join(told + [f"{len(arcs) - 8} more"] * (len(arcs) > 8))])
     blocks += table(["Control", "Arcs"], rows, "summary.json", 8)
-    blocks += figures(panels_of(run, "switching"), 3, "switching")
-    note = "A control is at its min where its switching function is positive."
-    return Section(title, [*blocks, Note(note)])
+    # Away from its bounds, a control's switching function is zero but for rounding.
+    names = [name for name, arcs in found["arcs"].items() if any("at" in arc for arc in arcs)]
+    if names:
+        blocks += figures(panels_of(run, "switching", names), 3, "switching")
+        blocks.append(Note("A control is at its min where its switching function is positive."))
+    return Section(title, blocks)
 
 
 def caveats(run: Run) -> Section:

@@ -4,13 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from epiplan.results.figures import Run, panels_of, shown, total_indices
+from epiplan.results.figures import SOLVED, Run, panels_of, shown, total_indices
 from epiplan.results.report.answer import ALTERNATIVES, estimate, plan_sentences, spread
-from epiplan.results.report.blocks import Block, Bullets, Code, Note, Section, figures, table
+from epiplan.results.report.blocks import (
+    Block,
+    Bullets,
+    Code,
+    Columns,
+    Note,
+    Section,
+    figures,
+    table,
+)
 from epiplan.results.report.limits import limit_tables
-from epiplan.results.wording import listed, number, percent, when
+from epiplan.results.wording import listed, number, on, percent, when
 
-BANDS = "The line is the median. The bands hold the middle 50% and 95% of simulated epidemics."
+BANDS = "The bands hold the middle 50% and 95% of simulated epidemics at each time."
 
 
 def is_uncertain(run: Run) -> bool:
@@ -93,7 +102,8 @@ def trajectories(run: Run) -> Section:
             whole = series["time"].size > 1
             rows.append([name, *(highest if whole else ["", ""]), spread(series, -1, "")])
     blocks += table(["Output", "Highest", "When", "At the end"], rows, "trajectories.csv")
-    return Section("What happens", blocks)
+    idle = run.summary["command"] == "fit" and run.problem.controls
+    return Section("What happens with no action" if idle else "What happens", blocks)
 
 
 def groups(run: Run) -> Section:
@@ -139,15 +149,15 @@ def prices(run: Run) -> Section:
         if price is None:
             continue
         if not price:
-            idle.append(name)
+            idle.append(f"“{name}”")
         elif "risk" not in report and "==" in report["require"]:
             sentences.append(
-                f"{name}: moving the target changes the objective by {number(abs(price))} per unit."
+                f"“{name}”: moving it changes the objective by {number(abs(price))} per unit."
             )
         else:
-            what = "the level inside P(...)" if "risk" in report else "the bound"
+            what = "the bound inside P(...)" if "risk" in report else "its bound"
             sentences.append(
-                f"{name}: loosen {what}, and the objective {gains} by {number(price)} per unit."
+                f"“{name}”: loosen {what}, and the objective {gains} by {number(price)} per unit."
             )
     if idle:
         names = listed(idle) if len(idle) <= 8 else f"any of {len(idle)} other limits"
@@ -157,13 +167,23 @@ def prices(run: Run) -> Section:
 
 
 def reproduction(run: Run) -> Section:
-    basic, blocks = run.summary.get("R0"), list[Block]()
-    if basic:
-        at = f" That is in {basic['at']}." if "at" in basic else ""
-        blocks.append(f"The basic reproduction number is {estimate(basic)}.{at}")
-    if drawn := figures(panels_of(run, "reproduction"), 1, "reproduction"):
-        blocks += [*drawn, Note("Where this number stays below 1, the epidemic dies away.")]
-    return Section("Reproduction number", blocks)
+    basic, drawn = run.summary.get("R0"), figures(panels_of(run, "reproduction"), 1, "reproduction")
+    if not basic:
+        return Section("")
+    words: list[Block] = [f"The basic reproduction number is {estimate(basic)}."]
+    if drawn:
+        course = run.tables["reproduction"].dropna()
+        above = np.flatnonzero(course["q50"].to_numpy() >= 1)
+        subject = (
+            "The median of the effective number" if is_uncertain(run) else "The effective number"
+        )
+        if above.size and above[-1] == len(course) - 1:
+            words.append(f"{subject} is not below 1 at the end, so infections can still grow then.")
+        elif len(course):
+            since = course["time"].iloc[above[-1] + 1 if above.size else 0]
+            words.append(f"{subject} stays below 1 from {when(run.problem.time, since)} on.")
+    words.append(Note(f"The basic number is taken in {basic['at']}."))
+    return Section("Reproduction number", [Columns([drawn, words])] if drawn else words)
 
 
 def drivers(run: Run) -> Section:
@@ -172,8 +192,11 @@ def drivers(run: Run) -> Section:
         indices, series = total_indices(run, name), run.series[name]
         if len(indices) == 1:
             return Section("What drives the uncertainty", [f"It all comes from {min(indices)}."])
-        widest = int(np.nan_to_num(series["std"]).argmax())
-        time = series["time"][widest]
+        time, why = series["time"][np.nan_to_num(series["std"]).argmax()], "it is least certain"
+        for bound in (bound for bound in run.bounds if bound.variable == name):
+            report = run.summary["constraints"][bound.constraint]
+            if report.get("risk") and "peak" not in report["require"]:
+                time, why = report["worst_time"], "its limit is most at risk"
         shares = {
             key: float(part["total"][np.abs(part["time"] - time).argmin()])
             for key, part in indices.items()
@@ -182,8 +205,8 @@ def drivers(run: Run) -> Section:
         if ranked:
             names.append(name)
             sources = listed([f"{key} ({shares[key]:.0%})" for key in ranked[:3]])
-            moment = when(run.problem.time, time)
-            sentences.append(f"{name} is least certain at {moment}, owing to {sources}.")
+            moment = on(run.problem.time, time)
+            sentences.append(f"{name} owes its spread to {sources} {moment}, when {why}.")
         if len(names) == 3:
             break
     notes = run.summary.get("sobol_notes", [])
@@ -200,8 +223,10 @@ def drivers(run: Run) -> Section:
 
 def fit(run: Run) -> Section:
     blocks = figures(panels_of(run, "fit"), 9, "fit")
-    note = Note("The bands are for observations, so they include the noise in the data.")
-    return Section("The model against the data", blocks and [*blocks, note])
+    if blocks:
+        blocks.append(Note("The bands are for observations, so they include the data's noise."))
+    blocks += figures(panels_of(run, "penalty"), 1, "penalty")
+    return Section("The model against the data", blocks)
 
 
 def estimates(run: Run) -> Section:
@@ -213,12 +238,14 @@ def estimates(run: Run) -> Section:
             number(entry["ess"]) if entry.get("ess") else "",
             f"{entry['rhat']:.3f}" if entry.get("rhat") else "",
         ]
-        for name, entry in run.summary.get("estimates", {}).items()
+        for kind in ("estimates", "combinations", "noise")
+        for name, entry in run.summary.get(kind, {}).items()
     ]
     head = ["Parameter", "Estimate", "95% interval", "Effective draws", "R-hat"]
     blocks = table(head, rows, "summary.json", 60)
-    blocks += figures(panels_of(run, "estimates"), 9, "estimates")
-    return Section("The estimates", blocks + figures(panels_of(run, "pairs"), 3, "pairs"))
+    panels = panels_of(run, "estimates")
+    panels[9:9] = panels_of(run, "pairs")
+    return Section("The estimates", blocks + figures(panels, 12, "estimates"))
 
 
 def tradeoff(run: Run) -> Section:
@@ -235,6 +262,8 @@ def tradeoff(run: Run) -> Section:
     columns = [[cell(name, value) for value in points[name]] for name in names]
     rows = [[f"point {k}", *row] for k, row in enumerate(zip(*columns, strict=True))]
     blocks = figures(panels_of(run, "tradeoff"), 3, "tradeoff")
+    if not points["status"].isin(SOLVED).all():
+        blocks.append(Note("A point with no plan has no objective. It is marked past the worst."))
     blocks += table(["", *names], rows, "sweep.csv", 40)
     said = [(k, text) for k, text in enumerate(points["message"]) if isinstance(text, str) and text]
     if said:
@@ -246,5 +275,5 @@ def tradeoff(run: Run) -> Section:
 
 def plans(run: Run) -> Section:
     blocks = figures(panels_of(run, "plans"), 6, "plans")
-    note = Note("Up to six of the optimal plans are drawn. plans.csv has them all.")
+    note = Note("At most six of the optimal plans are drawn. plans.csv has every plan.")
     return Section("The plans", blocks and [*blocks, note])

@@ -9,7 +9,7 @@ import numpy as np
 
 from epiplan.results.figures import Run, families
 from epiplan.results.report.blocks import Block, table
-from epiplan.results.wording import number, percent, when
+from epiplan.results.wording import number, on, percent, when
 
 Report = Mapping[str, Any]
 
@@ -29,61 +29,45 @@ def chance(risk: float, samples: int) -> str:
     return percent(risk)
 
 
-def against(value: float | None, bound: float | None) -> tuple[str, str]:
-    """With enough digits to tell a broken limit's two sides apart."""
-    digits = next((d for d in range(3, 9) if number(value, d) != number(bound, d)), 3)
-    return number(value, digits), number(bound, digits)
-
-
 def limit_sentences(run: Run) -> list[str]:
-    """A sentence for each limit, broken ones first. Of many groups, only the worst is told."""
+    """A sentence for each limit, the worst first. Of many groups, only the worst is told."""
     reports, sentences = run.summary["constraints"], []
-    for family, names in families(reports).items():
-        worst = sorted(names, key=lambda name: _standing(reports[name]))
+    for family, names in families(run.worst_first).items():
         if len(names) <= 3:
-            sentences += [(reports[name]["holds"], _sentence(run, name)) for name in names]
+            sentences += [_sentence(run, name) for name in names]
             continue
         broken = sum(not reports[name]["holds"] for name in names)
-        count = f"{family} is broken in {broken} of" if broken else f"{family} applies to"
-        text = f"{count} {len(names)} groups. In the worst, {_sentence(run, worst[0])}"
-        sentences.append((not broken, text))
-    return [text for _, text in sorted(sentences, key=lambda pair: pair[0])]
-
-
-def _standing(report: Report) -> tuple[bool, float]:
-    """Sorts the worst first."""
-    if "risk" in report:
-        return report["holds"], -report["risk"] / report["allowed_risk"]
-    if report["value"] is None or report["bound"] is None:
-        return report["holds"], -np.inf
-    gap = abs(report["value"] - report["bound"]) / (abs(report["bound"]) or 1)
-    return report["holds"], gap if report["holds"] else -gap
+        count = f"is broken in {broken} of" if broken else "applies to"
+        worst = _sentence(run, names[0])
+        sentences.append(f"“{family}” {count} {len(names)} groups. In the worst, {worst}")
+    return sentences
 
 
 def _sentence(run: Run, name: str) -> str:
     report, span = run.summary["constraints"][name], run.problem.time
-    moment = when(span, report["worst_time"])
-    opening = f"{name} ({_meaning(run, name)}) {verdict(report)}."
+    moment = on(span, report["worst_time"])
+    opening = f"“{name}” ({_meaning(run, name)}) {verdict(report)}."
     if "risk" not in report:
         value, bound = _sides(report)
         extreme = "closest" if report["holds"] else "worst"
-        return f"{opening} At its {extreme}, at {moment}, it is {value} against a limit of {bound}."
+        return f"{opening} At its {extreme}, {moment}, it is {value} against a limit of {bound}."
     risk, allowed = chance(report["risk"], report["samples"]), percent(report["allowed_risk"])
-    if _is_whole_horizon(run, name):
+    if _is_whole_horizon(run, name) or not report["risk_ever"]:
         return f"{opening} The chance that it is ever broken is {risk}; {allowed} is allowed."
-    unit = span.unit.removesuffix("s")
     ever = chance(report["risk_ever"], report["samples"])
-    peak = f", at {moment}" if report["risk"] else ""
+    given = "on a given day" if moment.startswith("on") else "at a given time"
     return (
-        f"{opening} The chance that it is broken on any one {unit} is at most {risk}{peak}; "
+        f"{opening} The chance that it is broken {given} is highest {moment}, at {risk}; "
         f"{allowed} is allowed. The chance that it is ever broken is {ever}."
     )
 
 
 def _sides(report: Report) -> tuple[str, str]:
-    if report["holds"]:
-        return number(report["value"]), number(report["bound"])
-    return against(report["value"], report["bound"])
+    """With enough digits to tell a broken limit's two sides apart."""
+    value, bound = report["value"], report["bound"]
+    apart = (d for d in range(4, 10) if number(value, d) != number(bound, d))
+    digits = 4 if report["holds"] else next(apart, 4)
+    return number(value, digits), number(bound, digits)
 
 
 def _is_whole_horizon(run: Run, name: str) -> bool:
@@ -116,7 +100,7 @@ def _meaning(run: Run, name: str) -> str:
 def limit_tables(run: Run) -> list[Block]:
     chances, plain = [], []
     reports = run.summary["constraints"]
-    for name in sorted(reports, key=lambda name: reports[name]["holds"]):
+    for name in run.worst_first:
         report = reports[name]
         row = [name, report["require"], verdict(report).removeprefix("is ")]
         moment = when(run.problem.time, report["worst_time"])
@@ -129,8 +113,8 @@ def limit_tables(run: Run) -> list[Block]:
     head = ["Limit", "Requires", "Verdict"]
     risks = ["Allowed", "Highest risk", "When", "Risk ever"]
     return [
-        *table([*head, *risks], chances, "summary.json"),
-        *table([*head, "Worst value", "Bound", "When"], plain, "summary.json"),
+        *table([*head, *risks], chances, "summary.json", 16),
+        *table([*head, "Worst value", "Bound", "When"], plain, "summary.json", 16),
     ]
 
 
