@@ -84,10 +84,9 @@ def test_all_agree_on_the_papers_problems(example, changes, method):
         {"constraints.cap": {"require": "P(I <= 0.15) >= 0.9", "method": "fourth-moment"}},
         {"constraints.cap": "P(peak(I) <= 0.15) >= 0.9", "controls.u.period": 6},
         {"flows.infection": "S -> I: beta * exp(-u) * S * I / (1 + I)"},
-        {"objective.minimize": "mean(peak(I) + cost)"},
     ],
 )
-def test_galerkin_takes_limits_peaks_and_any_rate(changes, method):
+def test_galerkin_takes_limits_and_any_rate(changes, method):
     problem = SIR.set(changes | {"controls.u.max": 0.6})
     cubature, galerkin = (
         ep.optimize(problem),
@@ -95,6 +94,12 @@ def test_galerkin_takes_limits_peaks_and_any_rate(changes, method):
     )
     assert galerkin.status == "optimal"
     assert galerkin.objective == pytest.approx(cubature.objective, rel=3e-3)
+
+
+@slow
+def test_galerkin_minimises_a_peak():
+    problem = SIR.set({"objective.minimize": "mean(peak(I) + cost)", "controls.u.max": 0.6})
+    assert_same(solved(problem.set(GALERKIN)), solved(problem), rel=3e-3)
 
 
 def test_too_low_a_degree_is_caught_by_the_model_itself():

@@ -46,9 +46,18 @@ class Accuracy:
     def samples(self) -> int:
         if not self.model.inputs.dimension:
             return 1
-        risks = [limit.risk for limit in self.model.chance_limits]
-        risks += [min(s.level, 1 - s.level) for s in self.model.statistics if s.level is not None]
-        return self.settings.samples or max(map(samples_for, risks), default=DEFAULT_SAMPLES)
+        limits, levels = (
+            self.model.chance_limits,
+            [s.level for s in self.model.statistics if s.level],
+        )
+        counts = [samples_for(limit.risk, promised=limit.method == "auto") for limit in limits]
+        counts += [samples_for(min(level, 1 - level), promised=False) for level in levels]
+        return self.settings.samples or max(counts, default=DEFAULT_SAMPLES)
+
+    @property
+    def side_samples(self) -> int:
+        """For plans that are only compared with, or that are known to fail."""
+        return min(self.samples, max(self.samples // 10, 10_000), 200_000)
 
     def generator(self, stream: int) -> np.random.Generator:
         """Streams are independent of each other and of the quasi-random samples."""

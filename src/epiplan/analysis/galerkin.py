@@ -117,23 +117,35 @@ class GalerkinEnsemble:
     def lifted_seeds(self, seeds: np.ndarray) -> np.ndarray:
         return (seeds @ self.polynomials.T).reshape(len(seeds), -1, 1)
 
-    def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+    def _lifted_terms(self, terms: Terms) -> Terms:
         weights = terms.weights @ self.polynomials.T
         entry, mode = np.indices(weights.shape).reshape(2, -1)
         output = terms.output[entry] * self._size + mode
-        lifted = Terms(
+        return Terms(
             terms.slot[entry], output, terms.row[entry], weights.reshape(-1, 1), terms.rows
         )
-        return self.lifted.jacobian(plan, columns, lifted)
 
-    def hessian(
-        self, plan: np.ndarray, columns: np.ndarray, seeds: np.ndarray, curvatures: np.ndarray
-    ) -> np.ndarray:
+    def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+        return self.lifted.jacobian(plan, columns, self._lifted_terms(terms))
+
+    def compile_derivatives(self) -> None:
+        self.lifted.compile_derivatives()
+
+    def derivatives(
+        self,
+        plan: np.ndarray,
+        columns: np.ndarray,
+        terms: Terms,
+        seeds: np.ndarray,
+        curvatures: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
         lifted = self.lifted_seeds(seeds)
-        hessian = self.lifted.hessian(plan, columns, lifted, np.zeros(lifted.shape))
+        jacobian, hessian = self.lifted.derivatives(
+            plan, columns, self._lifted_terms(terms), lifted, np.zeros(lifted.shape)
+        )
         slot, output = np.nonzero(curvatures.any(axis=2))
         if not slot.size:
-            return hessian
+            return jacobian, hessian
         # Curvature at a sample couples the coefficients, which the engine takes one at a time.
         entry, mode = np.indices((slot.size, self._size)).reshape(2, -1)
         rows = np.arange(entry.size)
@@ -143,7 +155,7 @@ class GalerkinEnsemble:
         slopes = self.lifted.jacobian(plan, columns, terms)
         cores = (self.polynomials * curvatures[slot, output, None]) @ self.polynomials.T
         coupled = cores @ slopes.reshape(slot.size, self._size, -1)
-        return hessian + slopes.T @ coupled.reshape(slopes.shape)
+        return jacobian, hessian + slopes.T @ coupled.reshape(slopes.shape)
 
     def working_bytes(self, decisions: int) -> int:
         slopes = self.lifted.mesh.slot_marks.size * self.lifted.system.outputs.numel() * decisions

@@ -11,14 +11,14 @@ from epiplan.model.model import ChanceLimit
 from epiplan.uncertainty import risk_interval
 
 DEFAULT_SAMPLES = 100_000
-MOST_DEFAULT_SAMPLES = 20_000_000
+_MOST_TO_CONFIRM, _MOST_TO_REPORT = 20_000_000, 2_000_000
 # This many expected breaches measure a risk to 2% of itself.
 _BREACHES = 2500
 
 
-def samples_for(risk: float) -> int:
+def samples_for(risk: float, *, promised: bool) -> int:
     needed = math.ceil(_BREACHES / max(risk, 1e-12))
-    return min(max(DEFAULT_SAMPLES, needed), MOST_DEFAULT_SAMPLES)
+    return min(max(DEFAULT_SAMPLES, needed), _MOST_TO_CONFIRM if promised else _MOST_TO_REPORT)
 
 
 class Breaches:

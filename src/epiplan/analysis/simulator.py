@@ -35,7 +35,8 @@ class Simulator:
         self.system = outputs if isinstance(outputs, System) else System.of(model, outputs)
         parts = 1
         if self.system.peaks.numel():
-            parts = max(_PEAK_READINGS_PER_INTERVAL, -(-PEAK_READINGS // (model.grid.size - 1)))
+            readings = PEAK_READINGS if tolerance < 1e-5 else PEAK_READINGS // 2
+            parts = max(_PEAK_READINGS_PER_INTERVAL, -(-readings // (model.grid.size - 1)))
         mesh = Mesh.over(self.system, model.grid, two_sided=two_sided, parts=parts)
         with explained(model, self.system, plan):
             self.mesh = refine(self.system, mesh, pilots, plan, tolerance)

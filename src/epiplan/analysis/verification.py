@@ -35,12 +35,13 @@ def verify(
     *,
     refinement: int = 0,
     stream: int = 0,
+    samples: int | None = None,
     progress: Progress = silent,
 ) -> tuple[Assessment, Findings]:
     """`refinement` is the rule that found the plan. Each `stream` draws other samples."""
     rule = accuracy.rule(refinement)
     finer = accuracy.finer_rule(refinement + 1)
-    count = accuracy.samples
+    count = samples or accuracy.samples
 
     def report(seen: int) -> None:
         progress(f"Verifying on {count:,} fresh samples, {100 * seen // count}%")

@@ -15,8 +15,6 @@ from epiplan.errors import InputError
 from epiplan.uncertainty import tensor_rule
 
 NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS = "no action", "best constant", "mean parameters"
-# Alternatives are measured on this share of the plan's own samples.
-_SAMPLE_SHARE, _FEWEST_SAMPLES = 0.1, 10_000
 _KEPT = ("holds", "confirmed", "value", "bound", "risk", "risk_interval", "risk_ever", "samples")
 
 
@@ -44,7 +42,7 @@ def alternative_plans(search: Search) -> dict[str, np.ndarray]:
 
 def judged(search: Search, plans: dict[str, np.ndarray]) -> dict[str, dict[str, Any]]:
     accuracy, verdicts = search.accuracy, {}
-    count = min(accuracy.samples, max(int(_SAMPLE_SHARE * accuracy.samples), _FEWEST_SAMPLES))
+    count = accuracy.side_samples
     rule = accuracy.rule(search.refinement)
     for name, plan in plans.items():
         try:

@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
+from epiplan.analysis.summaries import jumps
 from epiplan.control.estimators import Local
 from epiplan.control.program import Measure, Program
 from epiplan.engine import Terms
@@ -13,17 +15,37 @@ from epiplan.engine import Terms
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """One measure's derivatives, at those of its slots that the chosen rows need."""
+    """A measure at those of its slots that the chosen rows need, each time once."""
 
     measure: Measure
-    picked: np.ndarray
-    variables: np.ndarray  # their places among the outer variables
-    local: Local
-    rows: np.ndarray  # of the basis, by the decisions: (slots, rank, decisions)
+    picked: np.ndarray  # among the measure's slots
+    variables: np.ndarray  # among the outer variables
+    owner: np.ndarray  # for each of `variables`, its place in `picked`
+
+    @property
+    def place(self) -> tuple[np.ndarray, int]:
+        return self.measure.slots[self.picked], self.measure.output
+
+
+def _parts(program: Program, pattern: sparse.csr_array) -> list[_Part]:
+    needed = np.bincount(pattern.indices, minlength=pattern.shape[1]) > 0
+    parts, starts = [], program.outer.starts
+    for measure, start, stop in zip(program.measures, starts, starts[1:], strict=False):
+        used = np.flatnonzero(needed[start:stop])
+        if used.size:
+            moments = measure.slots[used]
+            if not jumps(program.model, measure.statistic.argument):
+                moments = (moments + 1) // 2
+            _, first, owner = np.unique(moments, return_index=True, return_inverse=True)
+            parts.append(_Part(measure, used[first], start + used, owner))
+    return parts
 
 
 class Condensed:
-    """The scaled cost and some of the scaled rows, with exact derivatives."""
+    """The scaled cost and some of the scaled rows, with exact derivatives.
+
+    Asking for the Hessian first brings the Jacobian at that point for nothing.
+    """
 
     def __init__(self, program: Program, rows: np.ndarray, *, with_cost: bool = True) -> None:
         self.program, self.size = program, program.decisions.count
@@ -33,10 +55,12 @@ class Condensed:
         self._results = np.append(0, rows + 1)
         self._factors = 1 / program.scales[self._results]
         self._factors[0] *= with_cost
-        pattern = program.outer.pattern[self._results[0 if with_cost else 1 :]]
-        self._needed = np.bincount(pattern.indices, minlength=pattern.shape[1]) > 0
+        self._parts = _parts(program, program.outer.pattern[self._results[int(not with_cost) :]])
         self._point = np.empty(0)
-        self._parts: list[_Part] | None = None
+        self._jacobian: np.ndarray | None = None
+        # The derivative of each outer variable by the decisions.
+        self._chain = np.zeros((program.outer.starts[-1] + self.size, self.size))
+        np.fill_diagonal(self._chain[program.outer.starts[-1] :], 1)
 
     @property
     def pattern(self) -> np.ndarray:
@@ -49,7 +73,7 @@ class Condensed:
         if not np.array_equal(values, self._point):
             self._outputs = self.program.outputs(values)
             self._variables = self.program.variables(values, self._outputs)
-            self._point, self._parts = values.copy(), None
+            self._point, self._jacobian = values.copy(), None
 
     def values(self, values: np.ndarray) -> np.ndarray:
         self._move_to(values)
@@ -57,91 +81,87 @@ class Condensed:
         return results[self._results] * self._factors
 
     def jacobian(self, values: np.ndarray) -> np.ndarray:
-        self._differentiate(values)
-        return self._jacobian
-
-    def _differentiate(self, values: np.ndarray) -> list[_Part]:
         self._move_to(values)
-        if self._parts is not None:
-            return self._parts
-        program, starts = self.program, self.program.outer.starts
-        pieces = []
-        for measure, start, stop in zip(program.measures, starts, starts[1:], strict=False):
-            picked = np.flatnonzero(self._needed[start:stop])
-            if picked.size:
-                y = self._outputs[measure.slots[picked], measure.output]
-                local = measure.estimator.local(y, measure.weights, measure.tuning[picked])
-                pieces.append((measure, picked, start + picked, local))
-
-        self._parts = []
-        # The derivative of each outer variable by the decisions.
-        self._chain = np.zeros((starts[-1] + self.size, self.size))
-        np.fill_diagonal(self._chain[starts[-1] :], 1)
-        for piece, rows in zip(pieces, self._basis_rows(pieces, values), strict=True):
-            part = _Part(*piece, rows.reshape(*piece[3].gradient.shape, self.size))
-            self._chain[part.variables] = np.einsum("sr,srd->sd", part.local.gradient, part.rows)
-            self._parts.append(part)
-        self._outer_jacobian = program.outer.jacobian(self._variables, program.parameters)
-        self._jacobian = self._outer_jacobian[self._results] @ self._chain * self._factors[:, None]
-        return self._parts
-
-    def _basis_rows(
-        self, pieces: list[tuple[Measure, np.ndarray, np.ndarray, Local]], values: np.ndarray
-    ) -> list[np.ndarray]:
-        if not pieces:
-            return []
-        slot = [np.repeat(m.slots[picked], loc.basis.shape[1]) for m, picked, _, loc in pieces]
-        sizes = [part.size for part in slot]
-        terms = Terms(
-            slot=np.concatenate(slot),
-            output=np.repeat([piece[0].output for piece in pieces], sizes),
-            row=np.arange(sum(sizes)),
-            weights=np.vstack([loc.basis.reshape(-1, loc.basis.shape[2]) for *_, loc in pieces]),
-            rows=sum(sizes),
-        )
-        decisions = self.program.decisions
-        rows = self.program.ensemble.jacobian(decisions.plan(values), decisions.columns, terms)
-        return np.split(rows * self._span, np.cumsum(sizes)[:-1])
-
-    def _outer_weights(self, weights: np.ndarray) -> np.ndarray:
-        return np.bincount(self._results, weights * self._factors, self.program.scales.size)
-
-    def seeds(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The derivative of the weighted results by each output of each sample."""
-        parts = self._differentiate(values)
-        prices = self._outer_weights(weights) @ self._outer_jacobian
-        seeds = np.zeros(self._outputs.shape)
-        for part in parts:
-            gradient = part.local.gradient * prices[part.variables, None]
-            place = part.measure.slots[part.picked], part.measure.output
-            seeds[place] += np.einsum("sr,srn->sn", gradient, part.local.basis)
-        return seeds
+        if self._jacobian is not None:
+            return self._jacobian
+        program, locals_ = self.program, self._locals()
+        rows = np.empty((0, self.size))
+        if locals_:
+            plan, columns = program.decisions.plan(values), program.decisions.columns
+            rows = program.ensemble.jacobian(plan, columns, self._terms(locals_))
+        outer = program.outer.jacobian(self._variables, program.parameters)
+        return self._link(outer, locals_, self._by_part(rows, locals_))
 
     def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of the weighted sum of the cost and the rows."""
-        program, parts = self.program, self._differentiate(values)
-        outer_weights = self._outer_weights(weights)
-        prices = outer_weights @ self._outer_jacobian
-        hessian = np.zeros((self.size, self.size))
-        curvatures = np.zeros(self._outputs.shape)
-        for part in parts:
-            price, local = prices[part.variables], part.local
-            if local.diagonal is not None:
-                place = part.measure.slots[part.picked], part.measure.output
-                curvatures[place] += price[:, None] * local.diagonal
-            if local.core is not None:
-                weighed = (price[:, None, None] * local.core) @ part.rows
-                hessian += part.rows.reshape(-1, self.size).T @ weighed.reshape(-1, self.size)
-        if parts:
-            plan, columns = program.decisions.plan(values), program.decisions.columns
-            seeds = self.seeds(values, weights)
-            by_plan = program.ensemble.hessian(plan, columns, seeds, curvatures)
-            hessian += by_plan * np.outer(self._span, self._span)
+        self._move_to(values)
+        program, locals_ = self.program, self._locals()
+        weights = np.bincount(self._results, weights * self._factors, program.scales.size)
+        outer = program.outer.jacobian(self._variables, program.parameters)
+        by_variable = weights @ outer
+        prices = [np.bincount(part.owner, by_variable[part.variables]) for part in self._parts]
 
-        outer = program.outer.hessian(self._variables, program.parameters, outer_weights)
-        if outer.nnz:
-            first = program.outer.starts[-1]
-            curved = np.flatnonzero(np.diff(outer.indptr[: first + 1]))
-            product = outer @ self._chain
-            hessian += product[first:] + self._chain[curved].T @ product[curved]
+        rows, hessian = np.empty((0, self.size)), np.zeros((self.size, self.size))
+        if locals_:
+            seeds, curvatures = np.zeros((2, *self._outputs.shape))
+            for part, local, price in zip(self._parts, locals_, prices, strict=True):
+                seeds[part.place] += np.einsum(
+                    "sr,srn->sn", local.gradient * price[:, None], local.basis
+                )
+                if local.diagonal is not None:
+                    curvatures[part.place] += price[:, None] * local.diagonal
+            plan, columns = program.decisions.plan(values), program.decisions.columns
+            terms = self._terms(locals_)
+            rows, hessian = program.ensemble.derivatives(plan, columns, terms, seeds, curvatures)
+            hessian *= self._span
+            hessian *= self._span[:, None]
+        by_part = self._by_part(rows, locals_)
+        self._link(outer, locals_, by_part)
+        for basis, local, price in zip(by_part, locals_, prices, strict=True):
+            if local.core is not None:
+                weighed = (price[:, None, None] * local.core) @ basis
+                hessian += basis.reshape(-1, self.size).T @ weighed.reshape(-1, self.size)
+
+        curved = program.outer.hessian(self._variables, program.parameters, weights)
+        if curved.nnz:
+            first, product = program.outer.starts[-1], curved @ self._chain
+            hessian += product[first:]
+            statistics = np.flatnonzero(np.diff(curved.indptr[: first + 1]))
+            if statistics.size:
+                hessian += self._chain[statistics].T @ product[statistics]
         return hessian
+
+    def _locals(self) -> list[Local]:
+        return [
+            part.measure.estimator.local(
+                self._outputs[part.place], part.measure.weights, part.measure.tuning[part.picked]
+            )
+            for part in self._parts
+        ]
+
+    def _terms(self, locals_: list[Local]) -> Terms:
+        """One row for each vector of each basis."""
+        slots = [
+            np.repeat(part.place[0], local.basis.shape[1])
+            for part, local in zip(self._parts, locals_, strict=True)
+        ]
+        outputs = np.repeat([part.measure.output for part in self._parts], [s.size for s in slots])
+        weights = np.vstack([local.basis.reshape(-1, local.basis.shape[2]) for local in locals_])
+        return Terms(np.concatenate(slots), outputs, np.arange(outputs.size), weights, outputs.size)
+
+    def _by_part(self, rows: np.ndarray, locals_: list[Local]) -> list[np.ndarray]:
+        """Each shaped (slots, rank, decisions)."""
+        pieces = np.split(rows * self._span, np.cumsum([local.gradient.size for local in locals_]))
+        return [
+            p.reshape(*local.gradient.shape, -1) for p, local in zip(pieces, locals_, strict=False)
+        ]
+
+    def _link(
+        self, outer: sparse.csr_array, locals_: list[Local], by_part: list[np.ndarray]
+    ) -> np.ndarray:
+        for part, local, basis in zip(self._parts, locals_, by_part, strict=True):
+            self._chain[part.variables] = (local.gradient[:, None] @ basis)[part.owner, 0]
+        jacobian = outer[self._results] @ self._chain
+        jacobian *= self._factors[:, None]
+        self._jacobian = jacobian
+        return jacobian

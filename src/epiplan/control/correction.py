@@ -75,19 +75,18 @@ class Correction:
                 self.levels[i] = 1 - (1 - level) * factors.get(statistic.name, 1)
 
     def read(self, program: Program, values: np.ndarray, count: int | None = None) -> list[Reading]:
-        model, system = program.model, program.system
-        exact = np.append(model.constant_values, np.zeros(system.peaks.numel()))
+        model = program.model
+        measures = [replace(m, output=i) for i, m in enumerate(self._aimed(program))]
+        arguments = [measure.statistic.argument for measure in measures]
         simulator = Simulator(
             model,
-            replace(system, constant_values=exact),
+            arguments,
             program.decisions.plan(values),
             pilot_samples(model),
             tolerance=SAMPLED_TIME_TOLERANCE,
-            two_sided=any(
-                jumps(model, program.measures[i].statistic.argument) for i in self.indices
-            ),
+            two_sided=any(jumps(model, argument) for argument in arguments),
         )
-        return read_tails(simulator, self._aimed(program), self.samples[:, :count])
+        return read_tails(simulator, measures, self.samples[:, :count])
 
     def _aimed(self, program: Program) -> list[Measure]:
         return [

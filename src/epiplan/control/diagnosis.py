@@ -16,7 +16,6 @@ from epiplan.control.solver import FEASIBLE, Goal, Solution
 _MOST_EXAMINED = 6
 # A limit or a bound is in the way if loosening it by its own size gains this much.
 _MATTERS = 1e-3
-_SAMPLES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,28 +31,32 @@ def diagnose(search: Search, label: Callable[[float], str]) -> Diagnosis:
     at_once = bool(search.broken_at_start.any())
     if at_once:
         conflict = list(dict.fromkeys(names[search.broken_at_start].tolist()))
-        best, alone = dict.fromkeys(conflict, closest), True
+        best, alone = dict.fromkeys(conflict, closest), dict[str, Solution]()
     else:
         conflict, best, alone = _examine(search, names)
 
+    def shortfall(name: str, solution: Solution) -> tuple[dict[str, Any], str]:
+        accuracy, plan = search.accuracy, program.decisions.plan(solution.values)
+        count = accuracy.side_samples
+        rule = accuracy.rule(search.refinement)
+        assessment = assess(search.model, plan, rule, count, accuracy.generator(102))
+        times = (
+            program.outer.times[search.broken_at_start & (names == name)] if at_once else [np.inf]
+        )
+        return _shortfall(assessment, name, max(times), slack(accuracy), label)
+
     by_limit, sentences = {}, []
     for name, solution in best.items():
-        plan = program.decisions.plan(solution.values)
-        count = min(search.accuracy.samples, max(_SAMPLES, search.accuracy.samples // 10))
-        rule = search.accuracy.rule(search.refinement)
-        assessment = assess(search.model, plan, rule, count, search.accuracy.generator(102))
-        until = (
-            program.outer.times[search.broken_at_start & (names == name)].max()
-            if at_once
-            else np.inf
-        )
-        by_limit[name], sentence = _shortfall(
-            assessment, name, until, slack(search.accuracy), label
-        )
-        if name in conflict:
-            sentences.append(sentence)
+        by_limit[name], sentence = shortfall(name, solution)
+        sentences += [sentence] * (name in conflict)
+        if name in alone and alone[name] is not solution:
+            reached = by_limit[name]["best_alone"] = shortfall(name, alone[name])[0][
+                "best_achievable"
+            ]
+            sentences.append(f"With no other limit it would be {reached:.4g}.")
 
-    bounds = [] if at_once else _bounds_in_the_way(search, best[conflict[0]], names)
+    blocked = alone.get(conflict[0], best[conflict[0]])
+    bounds = [] if at_once else _bounds_in_the_way(search, blocked, names)
     quoted = [f"'{name}'" for name in conflict]
     listed = " and ".join([", ".join(quoted[:-1]), quoted[-1]] if len(quoted) > 1 else quoted)
     if at_once:
@@ -74,8 +77,10 @@ def diagnose(search: Search, label: Callable[[float], str]) -> Diagnosis:
     return Diagnosis(summary, by_limit, program.decisions.plan(best[conflict[0]].values))
 
 
-def _examine(search: Search, names: np.ndarray) -> tuple[list[str], dict[str, Solution], bool]:
-    """The limits to blame, the best plan for each limit examined, and whether they fail alone."""
+def _examine(
+    search: Search, names: np.ndarray
+) -> tuple[list[str], dict[str, Solution], dict[str, Solution]]:
+    """The limits to blame, the best plan for each limit examined, and for each that fails alone."""
     program, closest = search.program, search.solution
     limits = list(dict.fromkeys(limit.name for limit in program.model.limits))
     prices = np.abs(closest.multipliers) * program.scales[1:]
@@ -91,17 +96,17 @@ def _examine(search: Search, names: np.ndarray) -> tuple[list[str], dict[str, So
             final, solution = search.correction.settle(program, solution, goal)
         return solution, (final.excess(final.results(solution.values)) > FEASIBLE) & ~final.fixed
 
-    best, impossible = {}, []
+    best, impossible = {}, {}
     for name in involved:
         best[name], broken = best_for(name, set(limits))
         if broken[names == name].any():
-            impossible.append(name)
+            impossible[name] = best[name]
     for name in ranked if len(limits) > 1 else []:
         if set(limits) - {name, *impossible}:
             solution, broken = best_for(name, set(impossible))
             if not broken[~np.isin(names, [name, *impossible])].any():
                 best[name] = solution
-    return impossible or involved, best, bool(impossible)
+    return list(impossible) or involved, best, impossible
 
 
 def _shortfall(

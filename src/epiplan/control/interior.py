@@ -19,7 +19,7 @@ _FEASIBILITY, _STATIONARITY = 1e-7, 1e-6
 _ACCEPTABLE = 100  # times the tolerances, when no step makes progress
 _MOST_ITERATIONS = 150
 _STALLED_STEP, _STALLED_ITERATIONS = 2e-3, 6
-_EQUALITY_WEIGHT = 1e9
+_EQUALITY_WEIGHT, _DIVERGED = 1e9, 1e3
 
 
 def solve_interior(problem: Dense, start: Iterate, monitor: Monitor) -> Iterate:
@@ -57,6 +57,8 @@ class _Search:
         self.s[self.rows :] = -g[self.rows :]
         self.z = np.where(self.barred, np.maximum(z, self.barrier / self.s), z)
         self.penalties = np.zeros(z.size)
+        # Multipliers grow without bound where no point is feasible.
+        self.price_cap = _DIVERGED * max(problem.size, np.abs(self.values[0]), np.abs(self.z).max())
 
     def _broken(self, rows: np.ndarray) -> np.ndarray:
         return np.where(self.problem.equality, rows, np.maximum(rows, 0))
@@ -65,23 +67,26 @@ class _Search:
         return np.concatenate([values[1:], self.problem.lower - x, x - self.problem.upper])
 
     def _pull(self, z: np.ndarray) -> np.ndarray:
-        lower, upper = np.split(z[self.rows :], 2)
-        return z[: self.rows] @ self.jacobian + upper - lower
+        size = self.problem.size
+        return z[: self.rows] @ self.jacobian + z[-size:] - z[self.rows : -size]
 
     def run(self, monitor: Monitor) -> Iterate:
         message, stalled, error = "too many iterations", 0, np.inf
         for iteration in range(_MOST_ITERATIONS + 1):
+            hessian = self.problem.hessian(self.x, np.append(1, self.z[: self.rows]))
             derivatives = self.problem.jacobian(self.x)
             self.gradient, self.jacobian = derivatives[0], derivatives[1:]
             self.g = self._constraints(self.x, self.values)
             error = self._error()
             if not np.isfinite(error):
                 message = "a value or a derivative is not a finite number"
-            elif stalled >= _STALLED_ITERATIONS:
+            elif self.infeasibility > 1e-3 and np.abs(self.z[: self.rows]).max() > self.price_cap:
+                message = "the constraints seem to conflict"
+            elif stalled >= _STALLED_ITERATIONS * (1 if self.infeasibility > 1e-4 else 3):
                 message = "no step makes progress"
             elif monitor(iteration):
                 message = "stopped"
-            elif error > 1 and iteration < _MOST_ITERATIONS and self._factorise():
+            elif error > 1 and iteration < _MOST_ITERATIONS and self._factorise(hessian.T):
                 length = self._step()
                 stalled = stalled + (1 if length else 3) if length < _STALLED_STEP else 0
                 continue
@@ -103,10 +108,9 @@ class _Search:
         errors = [self.stationarity / _STATIONARITY, self.infeasibility / _FEASIBILITY, gap / _GAP]
         return float(np.max(errors))
 
-    def _factorise(self) -> bool:
+    def _factorise(self, matrix: np.ndarray) -> bool:
         """Factor the reduced Newton matrix, shifted until it is positive definite."""
         self.weights = np.where(self.barred, self.z / self.s, _EQUALITY_WEIGHT)
-        matrix = self.problem.hessian(self.x, np.append(1, self.z[: self.rows])).T
         if self.rows:
             weighed = self.jacobian * np.sqrt(self.weights[: self.rows, None])
             matrix = blas.dsyrk(1.0, weighed.T, 1.0, matrix, lower=True, overwrite_c=True)

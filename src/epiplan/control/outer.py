@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import casadi as ca
@@ -113,6 +114,6 @@ class _Sparse:
         self.pattern = sparse.csr_array((np.ones(len(indices)), indices, starts), matrix.shape)
 
     def __call__(self, *arguments: np.ndarray) -> sparse.csr_array:
-        matrix = self.pattern.copy()
+        matrix = copy.copy(self.pattern)
         matrix.data = call(self._function, *arguments)[0]
         return matrix

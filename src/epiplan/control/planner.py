@@ -98,8 +98,16 @@ def find_plan(
             diagnosis = diagnose(search, label)
             clock.book("solve")
         plan = diagnosis.plan if diagnosis else search.plan
-        options = {"refinement": search.refinement, "stream": attempt, "progress": progress}
-        assessment, verdict = verify(search.model, plan, search.accuracy, label, **options)  # type: ignore[arg-type]
+        assessment, verdict = verify(
+            search.model,
+            plan,
+            search.accuracy,
+            label,
+            refinement=search.refinement,
+            stream=attempt,
+            samples=search.accuracy.side_samples if diagnosis else None,
+            progress=progress,
+        )
         clock.book("verify")
         if diagnosis or attempt == _ATTEMPTS - 1 or not _tightened(search, assessment):
             break

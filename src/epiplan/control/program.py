@@ -76,7 +76,7 @@ class Program:
             measures.append(
                 Measure(statistic, output, slots, estimator, rule.weights, zeros + tuning, zeros)
             )
-        system = System.of(model, arguments or [ca.SX(0)])
+        system = System.of(model, arguments or [ca.SX(0)], smooth=True)
         readings = PEAK_READINGS if has_uncorrected_peak(model) else _CORRECTED_PEAK_READINGS
         parts = -(-readings // (model.grid.size - 1)) if system.peaks.numel() else 1
         mesh = Mesh.over(system, model.grid, two_sided=True, parts=parts)

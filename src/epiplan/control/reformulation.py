@@ -18,7 +18,7 @@ from epiplan.model import Model
 from epiplan.model.model import ChanceLimit, Event, Limit, Statistic
 
 # Events within this share of their bounds of each other both count toward a joint margin.
-_JOINT_BLEND = 0.02
+_JOINT_BLEND = 0.002
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from epiplan.analysis.accuracy import Accuracy
 from epiplan.analysis.findings import Progress, silent
+from epiplan.analysis.galerkin import Galerkin, galerkin_degree
 from epiplan.control.correction import Correction, corrected
 from epiplan.control.decisions import Decisions
 from epiplan.control.program import Program, is_corrected
@@ -22,6 +23,8 @@ from epiplan.uncertainty import Rule
 # Arithmetic that may go into one evaluation of the derivatives, when refining the rule; and when
 # trying other starts.
 _REFINING_WORK, _RESTARTING_WORK = 3e10, 3e9
+# No finer rule will mend a violation this large.
+_FAR_FROM_FEASIBLE = 0.2
 
 
 @dataclass
@@ -48,7 +51,12 @@ class Search:
         decisions = Decisions.of(self.model, self.steps, constant=self.constant)
         rule = self.only_rule or self.accuracy.rule(self.refinement)
         self.program = Program.of(self.smoothing.model, decisions, rule)
+        if not self.rough and (degree := galerkin_degree(self.accuracy)) is not None:
+            galerkin = Galerkin.of(self.program.system, self.model.inputs, degree, derivatives=True)
+            self.program = replace(self.program, galerkin=galerkin)
         transcription = choose_transcription(self.method, self.program)
+        if transcription.name == "condensed":
+            self.program.ensemble.compile_derivatives()
         self.solver = Solver(transcription, self.deadline, self._report)
 
     def another(self, *, constant: bool = False, only_rule: Rule | None = None) -> Search:
@@ -84,8 +92,7 @@ class Search:
         self.solution = self.solver.solve(self.program, guess if start is None else start)
         if start is None:
             self._try_other_starts(surveyed)
-        for share in stages:
-            self._resolve(self.smoothing.applied(self.program, self.solution.values, share))
+        self._sharpen(stages)
         self._refine()
         if self.correction:
             self.correct()
@@ -116,6 +123,20 @@ class Search:
         if not self.solver.out_of_time:
             self.program, self.solution = program, self.solver.solve(program, self.solution)
 
+    def _sharpen(self, stages: tuple[float, ...]) -> None:
+        """Narrow the corners, as far as the solver can follow."""
+        for share in stages:
+            if self.solver.out_of_time:
+                return
+            program = self.smoothing.applied(self.program, self.solution.values, share)
+            if self.solution.status != "converged" or share == stages[0]:
+                self._resolve(program)
+                continue
+            found = self.solver.attempt(program, self.solution, np.ones(program.fixed.size, bool))
+            if found.status != "converged":
+                return
+            self.program, self.solution = program, found
+
     def _try_other_starts(self, surveyed: Survey) -> None:
         """Failure, negative curvature or several basins suggest that this optimum is only local."""
         program, first = self.program, self.solution
@@ -126,13 +147,15 @@ class Search:
         failed = first.status != "converged"
         if not (failed or beaten or first.nonconvex or surveyed.several_basins):
             return
-        work = program.work * max(program.samples.shape[1], 8) + program.decisions.count**3
+        work = program.work * max(program.samples.shape[1], 8) + 30 * program.decisions.count**3
         affordable = max(int(5 * _RESTARTING_WORK / work), 2 * (failed or beaten))
         for start in other_starts(program)[: 0 if self.rough else affordable]:
             if self.solver.out_of_time:
                 break
             self.starts += 1
-            if failed and self.starts <= 3:
+            if self.solution.status == "infeasible":
+                found = self.solver.from_closest(program, start) if self.starts <= 3 else first
+            elif self.solution.status == "stopped" and self.starts <= 3:
                 found = self.solver.solve(program, start)
             else:
                 found = self.solver.attempt(program, start, np.ones(program.fixed.size, bool))
@@ -142,7 +165,8 @@ class Search:
     def _prefer(self, values: np.ndarray) -> None:
         """An interior-point method only nears a plan that rests on its bounds at no cost."""
         plain = self.solver.unsolved(self.program, values, "converged")
-        if self.solution.status == "converged" and plain.rank() <= self.solution.rank():
+        is_better = plain.violation <= FEASIBLE and plain.cost <= self.solution.cost
+        if self.solution.status == "converged" and is_better:
             self.solution = replace(self.solution, values=values, cost=plain.cost)
 
     def _refine(self) -> bool:
@@ -158,7 +182,8 @@ class Search:
             ):
                 unit = max(size, 1e-4 * program.scales[0])
                 program = replace(program, scales=np.append(unit, program.scales[1:]))
-            program = self._with_finer_rule(program) or program
+            if self.solution.violation < _FAR_FROM_FEASIBLE:
+                program = self._with_finer_rule(program) or program
             if program is self.program or self.solver.out_of_time:
                 return turn > 0
             if self._still_solves(program):

@@ -16,7 +16,7 @@ from epiplan.engine import column, depends, smooth_max
 from epiplan.errors import InputError
 from epiplan.model import Model
 
-_WIDTHS = (3e-2, 3e-3, 3e-4)
+_WIDTHS = (3e-2, 6e-3, 1.5e-3, 4e-4)
 _CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
 
 
@@ -61,14 +61,21 @@ class Smoothing:
         peaks = system.peaks.numel()
         constants = system.constant_values.copy()
         if peaks:
+            # A running maximum gains about the width times the root of the number of readings.
             reached = np.abs(program.ensemble.states(plan)[-1, -peaks:])
-            constants[-peaks:] = share * np.nan_to_num(np.quantile(reached, 0.75, axis=1))
+            constants[-peaks:] = (
+                share
+                / np.sqrt(program.mesh.segments)
+                * np.nan_to_num(np.quantile(reached, 0.75, axis=1))
+            )
         if self.gaps:
             last = constants.size - peaks
             constants[last - len(self.gaps) : last] = share * self._reach(program, values)
         aggregates = program.outer.sizes(program.variables(values), program.parameters)[1]
         smooth = replace(system, constant_values=constants)
-        return replace(program, system=smooth, widths=share * np.abs(aggregates))
+        return replace(
+            program, system=smooth, widths=share * np.abs(aggregates) / np.sqrt(len(plan))
+        )
 
     def _reach(self, program: Program, values: np.ndarray) -> np.ndarray:
         """How far each gap goes on its shorter side, so that a mere guard stays sharp."""

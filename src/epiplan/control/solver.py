@@ -46,9 +46,11 @@ class Solution:
 
     def rank(self) -> tuple[int, float]:
         """Lower is better."""
+        if self.status == "converged":
+            return 0, self.cost
         if self.violation > FEASIBLE or self.status == "infeasible":
             return 2, self.violation
-        return int(self.status != "converged"), self.cost
+        return 1, self.cost
 
 
 @dataclass
@@ -69,28 +71,33 @@ class Solver:
         if goal.relaxed:
             relaxed = rows_of(program, goal.relaxed)
             return self._least_violation(program, _values(start), wanted, relaxed, -1e3)
+        if isinstance(start, Solution) and start.status == "infeasible":
+            return self.from_closest(program, start.values)
         warm = isinstance(start, Solution) and start.status == "converged"
         first = self.attempt(program, start if warm else _values(start), wanted)
         if first.status == "converged" or self.out_of_time:
             return first
-
-        restart = _values(start)
         if first.violation > FEASIBLE:
-            closest = self._least_violation(program, restart, wanted, wanted, -0.02)
-            if closest.violation > FEASIBLE:
-                return replace(
-                    closest, status="infeasible" if closest.status == "converged" else "stopped"
-                )
-            restart = closest.values
-        tried = [first]
-        if warm or restart is not _values(start):
-            tried.append(self.attempt(program, restart, wanted))
-        other = self.transcription.second_opinion()
-        if other and tried[-1].status != "converged" and not self.out_of_time:
-            best = min(tried, key=Solution.rank)
-            restart = best.values if best.violation <= FEASIBLE else restart
-            tried.append(self.attempt(program, restart, wanted, other))
-        return min(tried, key=Solution.rank)
+            second = self.from_closest(program, _values(start))
+        else:
+            second = self._persist(program, first.values)
+        return second if second.status == "infeasible" else min(first, second, key=Solution.rank)
+
+    def from_closest(self, program: Program, start: np.ndarray) -> Solution:
+        """First look for decisions that keep every row, and only then for the least cost."""
+        every = np.ones(program.fixed.size, bool)
+        closest = self._least_violation(program, start, every, every, -0.02)
+        if closest.violation > FEASIBLE:
+            status = closest.status
+            return replace(closest, status="infeasible" if status == "converged" else status)
+        return self._persist(program, closest.values)
+
+    def _persist(self, program: Program, feasible: np.ndarray) -> Solution:
+        every, other = np.ones(program.fixed.size, bool), self.transcription.second_opinion()
+        found = self.attempt(program, feasible, every)
+        if other and found.status != "converged" and not self.out_of_time:
+            found = min(found, self.attempt(program, feasible, every, other), key=Solution.rank)
+        return found
 
     def attempt(
         self,

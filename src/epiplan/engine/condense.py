@@ -2,24 +2,24 @@
 
 It carries S = d(state)/d(decisions) forward. An *entry* names a vector v over (state, controls) at
 some segment, a row of lane weights and a target row; the target gains the weighted sum over the
-lanes of v [S; d(controls)/d(decisions)]. It does not depend on the model.
+lanes of v [S; d(controls)/d(decisions)]. It knows only the number of states.
 """
 
 from __future__ import annotations
 
 import functools
 
-from epiplan.engine.builder import LANES, Builder
+from epiplan.engine.builder import LANES, Builder, Value
 from epiplan.engine.native import Kernel
 from epiplan.engine.product import multiply
 
 
 @functools.cache
-def condense_kernel() -> Kernel:
+def condense_kernel(size: int) -> Kernel:
     code = Builder("condense")
-    size, controls = code.integer("size"), code.integer("controls")
+    controls = code.integer("controls")
     decisions = code.integer("decisions")
-    pitch = code.math("mul", size, LANES)
+    pitch = size * LANES
     sensitivities, projected = code.pointer("sensitivities"), code.pointer("projected")
     extent = code.math("mul", decisions, size)
     code.clear(sensitivities, code.math("mul", extent, 2))
@@ -41,8 +41,7 @@ def condense_kernel() -> Kernel:
             target = code.at(code.pointer("target"), code.read_integer(entry, 2), decisions)
             # Several entries in a row often weigh the same vector.
             with code.when(code.test("ne", code.read_integer(entry, 3), 0)):
-                sizes = (1, begun, size)
-                multiply(code, (projected, 0, 1), (vector, 0, 1), (now, size, 1), sizes, add=False)
+                _project(code, code.read_all(vector, size), now, projected, begun)
             with code.loop(0, begun) as column:
                 term = code.binary("fmul", weight, code.read(projected, column))
                 code.add_lanes_to(term, target, column)
@@ -69,3 +68,12 @@ def condense_kernel() -> Kernel:
                 place = code.at(following, column, pitch)
                 code.write(code.binary("fadd", code.read(place, i), push), place, i)
     return Kernel(code)
+
+
+def _project(code: Builder, vector: list[Value], now: str, projected: str, columns: str) -> None:
+    with code.loop(0, columns) as column:
+        entries = code.read_all(code.at(now, column, len(vector) * LANES), len(vector))
+        total = code.binary("fmul", vector[0], entries[0])
+        for a, b in zip(vector[1:], entries[1:], strict=True):
+            total = code.add_product(total, a, b)
+        code.write(total, projected, column)

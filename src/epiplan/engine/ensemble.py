@@ -17,6 +17,7 @@ from epiplan.engine.forward import forward_kernel
 from epiplan.engine.linearise import linearise_kernel, scratch_vectors
 from epiplan.engine.mesh import Mesh
 from epiplan.engine.native import Kernel, address, aligned, in_parallel, thread_count
+from epiplan.engine.product import product_kernel
 from epiplan.engine.system import System
 
 _KEPT_KERNELS = 64
@@ -86,34 +87,49 @@ class Ensemble:
 
     def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
         """The derivative of each row of `terms` by each decision."""
-        marks = self.mesh.slot_marks[terms.slot]
-        vectors = (marks * self._outputs + terms.output) * (self._size + self._controls)
-        entries = np.column_stack([vectors, np.arange(marks.size), terms.row])
         kernels = [self._kernel(forward_kernel), self._kernel(linearise_kernel)]
-        arrays = {"weights": self._padded(terms.weights)}
-        return self._condense(plan, columns, kernels, arrays, marks // 2, entries, terms.rows)
+        arrays = {"weights": self._padded(terms.weights, leading=1)}
+        return self._condense(plan, columns, kernels, arrays, self._entries(terms), terms.rows)
 
-    def hessian(
-        self, plan: np.ndarray, columns: np.ndarray, seeds: np.ndarray, curvatures: np.ndarray
-    ) -> np.ndarray:
-        """The sum over outputs y of `seed * y'' + curvature * y' y'^T`, by the decisions."""
+    def derivatives(
+        self,
+        plan: np.ndarray,
+        columns: np.ndarray,
+        terms: Terms,
+        seeds: np.ndarray,
+        curvatures: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobian, and in the same pass the sum over outputs y of
+        `seed * y'' + curvature * y' y'^T`."""
         by_segment = columns[self.mesh.interval]
         segment, control = np.nonzero(by_segment >= 0)
-        vectors = (segment * self._controls + control) * (self._size + self._controls)
-        entries = np.column_stack([vectors, 0 * vectors, by_segment[segment, control]])
+        vectors = 2 * self.mesh.segments * self._outputs + segment * self._controls + control
+        couplings = [segment, vectors, 0 * vectors, terms.rows + by_segment[segment, control]]
+        entries = np.vstack([self._entries(terms), np.column_stack(couplings)])
         kernels = [self._kernel(k) for k in (forward_kernel, adjoint_kernel, linearise_kernel)]
         arrays = {
-            "weights": np.ones(self._stride),
+            "weights": self._padded(terms.weights, leading=1),
             "seeds": self._padded(seeds, leading=1),
             "curvatures": self._padded(curvatures, leading=1),
         }
-        half = self._condense(plan, columns, kernels, arrays, segment, entries, columns.max() + 1)
-        return half + half.T
+        arrays["weights"][0] = 1
+        both = self._condense(
+            plan, columns, kernels, arrays, entries, terms.rows + columns.max() + 1
+        )
+        return both[: terms.rows], both[terms.rows :] + both[terms.rows :].T
+
+    def _entries(self, terms: Terms) -> np.ndarray:
+        """For each term: its segment, its vector, its row of weights and its target row."""
+        marks = self.mesh.slot_marks[terms.slot]
+        vectors = marks * self._outputs + terms.output
+        return np.column_stack([marks // 2, vectors, 1 + np.arange(marks.size), terms.row])
 
     def compile_derivatives(self) -> None:
+        """Start compiling all that derivatives need, in the order of use."""
         for write in (forward_kernel, adjoint_kernel, linearise_kernel):
             self._kernel(write)
-        condense_kernel()
+        product_kernel()
+        condense_kernel(self._size)
 
     def _kernel(self, write: Callable[[System, bool], Kernel]) -> Kernel:
         implicit = self.mesh.scheme.diagonal > 0
@@ -171,8 +187,7 @@ class Ensemble:
         segments, width = self.mesh.segments, self._size + self._controls
         return (self._tapes() | scratch_vectors(self.system)) | {
             "transitions": segments * width * self._size,
-            "slopes": 2 * segments * self._outputs * width,
-            "couplings": segments * self._controls * width,
+            "vectors": segments * (2 * self._outputs + self._controls) * width,  # slopes, couplings
             "sensitivities": 2 * decisions * self._size,
             "projected": decisions,
         }
@@ -188,29 +203,28 @@ class Ensemble:
         columns: np.ndarray,
         kernels: list[Kernel],
         arrays: dict[str, Any],
-        segments: np.ndarray,
         entries: np.ndarray,
         rows: int,
     ) -> np.ndarray:
         by_segment = np.ascontiguousarray(columns[self.mesh.interval], np.int64)
         decisions = int(columns.max()) + 1
-        order = np.lexsort((entries[:, 0], segments))
-        entries = entries[order]
+        entries = entries[np.lexsort((entries[:, 1], entries[:, 0]))]
+        segments, entries = entries[:, 0], entries[:, 1:] * [self._size + self._controls, 1, 1]
         is_new_vector = np.diff(entries[:, 0], prepend=-1) != 0
-        first = np.searchsorted(segments[order], np.arange(self.mesh.segments + 1))
+        first = np.searchsorted(segments, np.arange(self.mesh.segments + 1))
         arrays = arrays | {
             "columns": by_segment,
             "begun": np.maximum.accumulate(by_segment.max(axis=1)) + 1,
             "entries": np.ascontiguousarray(np.column_stack([entries, is_new_vector]), np.int64),
             "first_entries": first.astype(np.int64),
-            "size": self._size,
+            "multiply": product_kernel().address,
             "controls": self._controls,
             "decisions": decisions,
             "second": int("curvatures" in arrays),
         }
         working = self._working_vectors(decisions)
         return self._per_block(
-            plan, [*kernels, condense_kernel()], arrays, working, (rows, decisions)
+            plan, [*kernels, condense_kernel(self._size)], arrays, working, (rows, decisions)
         )
 
     def _per_block(
@@ -234,7 +248,6 @@ class Ensemble:
                     scratch[name] = aligned(vectors, LANES)
             total = np.zeros(target)
             own = arguments | {name: address(scratch[name]) for name in working}
-            own["vectors"] = own.get("couplings" if own.get("second") else "slopes", 0)
             return own | {"target": address(total)}, total
 
         def work(state: tuple[dict[str, int], np.ndarray], block: int) -> None:
@@ -249,6 +262,8 @@ class Ensemble:
 
 
 def forget_kernels() -> None:
-    """Drop the compiled models, so that the next use compiles afresh."""
+    """Drop all compiled code, so that the next use compiles afresh."""
     with _kernels_lock:
         _kernels.clear()
+        product_kernel.cache_clear()
+        condense_kernel.cache_clear()

@@ -1,9 +1,9 @@
 """The kernel that differentiates each segment by its first state and its controls.
 
 With z = (state, controls), it writes for each segment the `transitions` d(last state)/dz and the
-`slopes` d(outputs)/dz. With `second` it also runs the recursion G = H + T' P T backward, where H
-is the segment's own Hessian and P the state block of the next G, and writes G's control rows to
-`couplings`. Symmetric matrices are held as a half, K, standing for K + K'.
+slopes d(outputs)/dz. With `second` it also runs the recursion G = H + T' P T backward, where H
+is the segment's own Hessian and P the state block of the next G, and writes G's control rows, the
+couplings, after the slopes in `vectors`. Symmetric matrices are held as a half, K, standing for K + K'.
 """
 
 from __future__ import annotations
@@ -155,7 +155,7 @@ class _Writer:
                 self._write_factors(d, *row.evaluate([left, right], *known, direction))
             self._add_factors(left.numel())
         point = (system.states, code.view(row.tape("points"), size, vector=True))
-        slopes = code.at(code.pointer("slopes"), mark, outputs * self.width * LANES)
+        slopes = code.at(code.pointer("vectors"), mark, outputs * self.width * LANES)
         with code.loop(0, self.width) as d:
             (changes,) = row.evaluate([change], point, self._read_direction(d, self._tangent(d)))
             code.write_all(changes[:peaks], code.at(self._tangent(d), size - peaks, LANES))
@@ -169,7 +169,9 @@ class _Writer:
         multiply(code, product, moves, (to_go, size, 1), (width, size, size), add=False)
         multiply(code, (half, width, 1), moves, product, (width, width, size), add=True)
 
-        couplings = code.at(code.pointer("couplings"), segment, (width - size) * width * LANES)
+        slopes = 2 * self.system.outputs.numel() * width * LANES
+        couplings = code.at(code.pointer("vectors"), code.integer("segments"), slopes)
+        couplings = code.at(couplings, segment, (width - size) * width * LANES)
         with code.loop(0, width) as i, code.loop(0, width) as j:
             entry = code.read(code.at(half, i, width * LANES), j)
             whole = code.binary("fadd", entry, code.read(code.at(half, j, width * LANES), i))

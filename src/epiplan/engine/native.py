@@ -8,6 +8,7 @@ import importlib
 import math
 import os
 import threading
+import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
@@ -22,25 +23,55 @@ from epiplan.errors import InputError
 
 T = TypeVar("T")
 _compiling = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    # A child forked in the middle of a compilation would inherit a lock that nobody releases.
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
+    )
 
 
 class Kernel:
-    """A compiled function. Calling it releases the GIL."""
+    """A function that compiles in the background. Calling it waits for that, and frees the GIL."""
 
     def __init__(self, code: Builder) -> None:
-        text = "\n".join([*sorted(code.declarations), code.text()])
-        with _compiling:
-            module = llvm.parse_assembly(text, context=llvm.create_context())
-            self._engine = llvm.create_mcjit_compiler(module, _target_machine())
-            self._engine.finalize_object()
-            self.address = self._engine.get_function_address(code.name)
-        self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)
-        self._arguments = tuple(code.arguments)
+        self._name, self._arguments = code.name, tuple(code.arguments)
+        self._text = "\n".join([*sorted(code.declarations), code.text()])
         self._words = ctypes.c_int64 * len(self._arguments)
+        self._engine: llvm.ExecutionEngine | None = None
+        if thread_count() > 1:
+            _pool(os.getpid(), 1).submit(self._compile)
+
+    def _compile(self) -> None:
+        with _compiling:
+            if self._engine is None:
+                context = llvm.create_context()
+                module = llvm.parse_assembly(self._text, context=context)
+                engine = llvm.create_mcjit_compiler(module, _target_machine())
+                weakref.finalize(self, _free, engine, context).atexit = False
+                engine.finalize_object()
+                self._address = int(engine.get_function_address(self._name))
+                self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
+                self._engine, self._text = engine, ""
+
+    @property
+    def address(self) -> int:
+        if self._engine is None:
+            self._compile()
+        return self._address
 
     def __call__(self, arguments: dict[str, Any]) -> None:
         """Arguments are integers or addresses; a missing one is zero."""
+        if self._engine is None:
+            self._compile()
         self._function(self._words(*[arguments.get(name, 0) for name in self._arguments]))
+
+
+def _free(engine: llvm.ExecutionEngine, context: Any) -> None:
+    """In this order. Left to the garbage collector, the context can go first, and LLVM crashes."""
+    engine.close()
+    context.close()
 
 
 def _target_machine() -> llvm.TargetMachine:
@@ -93,9 +124,9 @@ def _libraries() -> ThreadpoolController:
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int, workers: int = 256) -> ThreadPoolExecutor:
     # Keyed by process, since threads do not survive a fork.
-    return ThreadPoolExecutor(max_workers=256, thread_name_prefix="epiplan")
+    return ThreadPoolExecutor(max_workers=workers, thread_name_prefix="epiplan")
 
 
 def in_parallel(

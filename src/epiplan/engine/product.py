@@ -22,12 +22,11 @@ def multiply(
     """c[i, j] = sum over l of a[i, l] b[j, l], with `sizes` for i, j and l (at least 1)."""
     values = (*c, *a, *b, *sizes, int(add))
     arguments = ", ".join(f"{kind} {value}" for kind, value in zip(_TYPES, values, strict=True))
-    function = code.pure(f"inttoptr i64 {_kernel().address} to ptr", 0)
-    code.statement(f"call void {function}({arguments})")
+    code.statement(f"call void {code.pointer('multiply')}({arguments})")
 
 
 @functools.cache
-def _kernel() -> Kernel:
+def product_kernel() -> Kernel:
     code = Builder("multiply", ", ".join(f"{t} %{n}" for t, n in zip(_TYPES, _NAMES, strict=True)))
     step = {name: code.math("mul", f"%{name}", LANES) for name in _NAMES if name[-1] in "01"}
 

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
+from itertools import product
 
+import casadi as ca
 import numpy as np
 
 from epiplan.engine.builder import LANES
 from epiplan.engine.ensemble import Ensemble
-from epiplan.engine.mesh import EXPLICIT, IMPLICIT, Mesh
-from epiplan.engine.system import System, depends
+from epiplan.engine.mesh import EXPLICIT, IMPLICIT, Mesh, signal_values, subdivide
+from epiplan.engine.pointwise import Pointwise
+from epiplan.engine.system import System, column, depends
 
 _MOST_SUBSTEPS = 200_000
 # Past this many explicit substeps, for each segment or in all, stiffness is the likely cause.
@@ -18,6 +22,9 @@ _SUSPECT_PER_SEGMENT, _SUSPECT_IN_ALL = 24, 3000
 _PROBES_OF_TIME = 4096
 # Errors count relative to a state's value, down to this share of its largest value.
 _SMALL = 1e-2
+_MOST_TRIALS, _SPLIT_AT, _MOST_GROWTH = 150, 32, 0.7
+_SHORTEST_STEP = 1e-14  # relative to the time
+_HOPELESS = 0.05
 
 
 class IntegrationError(ArithmeticError):
@@ -49,52 +56,101 @@ def refine(
     first = _search(system, mesh, samples, plan, tolerance, suspect)
     if first.error <= tolerance:
         return first
-    coarse = mesh.stepping(np.ones_like(mesh.substeps))
-    tried = [
-        _search(system, start, samples, plan, tolerance, budget)
-        for start, budget in (
-            (first, _MOST_SUBSTEPS),
-            (
-                replace(coarse, scheme=IMPLICIT if mesh.scheme is EXPLICIT else EXPLICIT),
-                _MOST_SUBSTEPS // 4,
-            ),
-        )
-    ]
-    best = min(tried, key=lambda m: (max(m.error, tolerance), m.substeps.sum() * m.scheme.cost))
-    if not np.isfinite(best.error):
-        raise _failure(system, tried[0], samples, plan)
+    coarse = replace(mesh.stepping(np.ones_like(mesh.substeps)), scheme=IMPLICIT)
+    implicit = first if mesh.scheme is IMPLICIT else coarse
+    implicit = _search(system, implicit, samples, plan, tolerance, _MOST_SUBSTEPS // 4)
+    if implicit.error <= tolerance and mesh.scheme is IMPLICIT:
+        return implicit
+    budget = _MOST_SUBSTEPS
+    if implicit.error <= tolerance:
+        budget = int(implicit.substeps.sum() * IMPLICIT.cost)
+    explicit = first if mesh.scheme is EXPLICIT else replace(coarse, scheme=EXPLICIT)
+    explicit = _search(system, explicit, samples, plan, tolerance, budget)
+    best = min(explicit, implicit, key=lambda tried: max(tried.error, tolerance))
+    if best.error > _HOPELESS and not np.isfinite(explicit.error):
+        raise _failure(system, explicit, samples, plan)
     return best
 
 
 def _search(
     system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float, budget: int
 ) -> Mesh:
-    least = np.ones_like(mesh.substeps)
-    if depends(system.rate, [system.time])[0]:
-        share = np.diff(mesh.edges) / (mesh.edges[-1] - mesh.edges[0])
-        least = np.ceil(share * _PROBES_OF_TIME).astype(int)
+    reads_time = depends(system.rate, [system.time])[0]
     smooth = slice(system.states.numel() - system.peaks.numel())
-    local_tolerance = tolerance
-    while True:
-        finer = mesh.stepping(np.maximum(2 * mesh.substeps, least))
+    local_tolerance, error = tolerance, np.inf
+    for _ in range(_MOST_TRIALS):
+        least = np.diff(mesh.edges) / np.ptp(mesh.edges) * _PROBES_OF_TIME * reads_time
+        finer = mesh.stepping(np.maximum(2 * mesh.substeps, np.ceil(least).astype(int)))
         reference = Ensemble(system, finer, samples).states(plan)
         ensemble = Ensemble(system, mesh, samples)
         errors = _errors(ensemble.states(plan)[1::2, smooth], reference[:, smooth])
-        if errors.max() <= tolerance:
-            return replace(mesh, error=float(errors.max()))
+        growth = np.ones(mesh.segments)
+        if mesh.scheme is IMPLICIT:
+            growth = _growth_per_step(system, mesh, reference, samples, plan) / _MOST_GROWTH
+        error = float(errors.max()) if growth.max() <= 1 else np.inf
+        if error <= tolerance:
+            break
 
         local = _errors(ensemble.states(plan, reference)[1::2, smooth], reference[:, smooth])
-        if local.max() <= 2 * local_tolerance:
+        if local.max() <= 2 * local_tolerance and growth.max() <= 1:
             # Each segment is good enough alone, but their errors add up.
-            shortfall = np.clip(0.7 * tolerance / errors.max(), 0.02, 0.7)
+            shortfall = np.clip(0.7 * tolerance / error, 0.02, 0.7)
             local_tolerance = min(local_tolerance, local.max()) * shortfall
-        growth = np.clip(local / max(local_tolerance, 1e-300), 1, 1e6) ** (1 / mesh.scheme.order)
-        substeps = np.ceil(mesh.substeps * np.minimum(growth, 4)).astype(int)
+        wanted = np.clip(local / max(local_tolerance, 1e-300), 1, 1e6) ** (1 / mesh.scheme.order)
+        wanted = np.minimum(np.maximum(wanted, growth), 4)
+        lost = (growth > 20) | ~np.isfinite(local)
+        if mesh.scheme is IMPLICIT and lost.any():
+            wanted[lost.argmax() + 1 :] = 1  # what follows may be an artefact
+        substeps = np.ceil(mesh.substeps * wanted).astype(int)
         if (substeps == mesh.substeps).all():
             substeps = 2 * substeps
-        if substeps.sum() > max(budget, 4 * mesh.segments):
-            return replace(mesh, error=float(errors.max()))
+        shortest = (np.diff(mesh.edges) / substeps).min() / np.abs(mesh.edges).max()
+        if substeps.sum() > max(budget, 4 * mesh.segments) or shortest < _SHORTEST_STEP:
+            break
         mesh = mesh.stepping(substeps)
+        if mesh.scheme is IMPLICIT:
+            mesh = _split(mesh)
+    return replace(mesh, error=error)
+
+
+def _split(mesh: Mesh) -> Mesh:
+    """Cut the segments that need many substeps, so that a brief transient is refined alone."""
+    parts = np.where(mesh.substeps > _SPLIT_AT, _SPLIT_AT // 4, 1)
+    substeps = np.repeat(-(-mesh.substeps // parts), parts)
+    return replace(mesh, edges=subdivide(mesh.edges, parts), substeps=substeps)
+
+
+def _growth_per_step(
+    system: System, mesh: Mesh, states: np.ndarray, samples: np.ndarray, plan: np.ndarray
+) -> np.ndarray:
+    """The fastest growth rate at each segment's start, times its substep.
+
+    A long implicit step damps fast growth just as it damps fast decay, and halving the step does
+    not show it: an explosive outbreak would pass for one that dies out.
+    """
+    size, starts = system.states.numel(), mesh.edges[:-1]
+    middles, steps = (starts + mesh.edges[1:]) / 2, np.diff(mesh.edges) / mesh.substeps
+    clock = np.array([starts, *(signal_values(s, starts, middles) for s in system.signals)])
+    jacobian, fastest = _jacobian(system), np.zeros(mesh.segments)
+    batch = max(1, 2**20 // size**2)
+    for sample, first in product(range(samples.shape[1]), range(0, mesh.segments, batch)):
+        part = np.arange(first, min(first + batch, mesh.segments))
+        inputs = np.repeat(samples[:, sample, None], part.size, axis=1)
+        known = [states[2 * part, :, sample].T, plan[mesh.interval[part]].T, inputs, clock[:, part]]
+        columns = jacobian(np.vstack(known), system.constant_values).T.reshape(-1, size, size)
+        columns = np.nan_to_num(columns * steps[part, None, None], posinf=0, neginf=0)
+        # Gershgorin's bound spares most of the eigenvalues.
+        bound = np.abs(columns).sum(axis=2) + 2 * np.minimum(np.einsum("sii->si", columns), 0)
+        doubt = bound.max(axis=1) > _MOST_GROWTH
+        rates = np.linalg.eigvals(columns[doubt]).real.max(axis=1)
+        fastest[part[doubt]] = np.maximum(fastest[part[doubt]], rates)
+    return fastest
+
+
+@functools.lru_cache(maxsize=4)
+def _jacobian(system: System) -> Pointwise:
+    varying = column([system.states, system.controls, system.inputs, system.clock])
+    return Pointwise(varying, system.constants, ca.jacobian(system.rate, system.states))
 
 
 def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from epiplan.model.model import Model, Signal
 
 # Below any value that a peak can take, yet safe to subtract and to scale.
-_BEFORE_ANY_PEAK = -1e100
+_BEFORE_ANY_PEAK = -1e60
 
 
 def column(entries: Sequence[ca.SX]) -> ca.SX:
@@ -20,10 +20,10 @@ def column(entries: Sequence[ca.SX]) -> ca.SX:
 
 
 def smooth_max(a: ca.SX, b: ca.SX, width: ca.SX) -> ca.SX:
-    """Convex, twice differentiable, and exact where a and b are `width` or more apart."""
+    """A hyperbola: convex, curved everywhere so that Newton's method sees the corner coming, and
+    above the maximum by at most half the width."""
     larger, gap = ca.if_else(a > b, a, b), ca.if_else(a > b, a - b, b - a)
-    closeness = ca.if_else(gap < width, 1 - gap * (1 / width), 0)
-    return larger + width / 6 * closeness**3
+    return larger + width**2 / 2 / (gap + ca.sqrt(gap**2 + (width**2 + 1e-150)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,11 @@ class System:
     signals: tuple[Signal, ...]
 
     @classmethod
-    def of(cls, model: Model, outputs: Sequence[ca.SX], *, prune: bool = True) -> System:
-        """With `prune`, states that cannot affect the outputs are left out."""
+    def of(
+        cls, model: Model, outputs: Sequence[ca.SX], *, prune: bool = True, smooth: bool = False
+    ) -> System:
+        """With `prune`, states that cannot affect the outputs are left out. With `smooth`, peaks
+        can be rounded off."""
         wanted = column(outputs)
         symbols = column([part.symbol for part in (*model.states, *model.peaks)])
         drivers = column([s.rate for s in model.states] + [p.argument for p in model.peaks])
@@ -58,7 +61,8 @@ class System:
         for index, peak in enumerate(peaks):
             inner = column([earlier.symbol for earlier in peaks[:index]])
             argument = ca.substitute(peak.argument, inner, updated)
-            updated = ca.vertcat(updated, smooth_max(peak.symbol, argument, widths[index]))
+            rounded = smooth_max(peak.symbol, argument, widths[index])
+            updated = ca.vertcat(updated, rounded if smooth else ca.fmax(peak.symbol, argument))
         wanted = ca.substitute(wanted, column([peak.symbol for peak in peaks]), updated)
 
         rate = column([state.rate for state in states] + [ca.SX(0)] * len(peaks))
