@@ -61,7 +61,9 @@ def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Finding
     for k, name in enumerate(posterior.parameters):
         if name in posterior.influential:
             may_be_idle = name in posterior.estimated and k not in in_ridge
-            findings.warnings += _cautions(name, laws[k], values[k, 0], scores[k], may_be_idle)
+            findings.warnings += _cautions(
+                name, laws[k], values[k, 0], parameters[k].std(), scores[k], may_be_idle
+            )
     findings.warnings += _treatment(posterior)
     return findings
 
@@ -78,7 +80,12 @@ def _entry(value: float, draws: np.ndarray) -> dict[str, Any]:
 
 
 def _cautions(
-    name: str, prior: Distribution, value: float, scores: np.ndarray, may_be_idle: bool
+    name: str,
+    prior: Distribution,
+    value: float,
+    spread: float,
+    scores: np.ndarray,
+    may_be_idle: bool,
 ) -> Iterator[str]:
     is_idle = scores.std() > 0.8 and abs(scores.mean()) < 0.5
     if is_idle and may_be_idle:
@@ -93,6 +100,11 @@ def _cautions(
         yield (
             f"The best fit of {name} sits on its {side} bound, {bound:g}, so the bound decides "
             "it, not the data. Widen the prior if values beyond it are possible."
+        )
+    elif near := [x for x in prior.support if abs(value - x) < 0.5 * spread < 0.25 * prior.std]:
+        yield (
+            f"The estimate of {name} presses against its bound, {near[0]:g}, which cuts off its "
+            "interval. Widen the prior if values beyond it are possible."
         )
     elif abs(np.median(scores)) > 3.3 and not (
         np.isfinite(prior.support).all() and _is_flat(prior)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,8 +90,8 @@ class _Selection:
         rows = np.union1d(spec.times, self.time.to_times(spec.series.skipped))
         steps = np.diff(rows)
         usual = float(np.sort(steps)[(steps.size - 1) // 2]) if steps.size else np.nan
-        is_regular = steps.size > 0 and np.mean(np.abs(steps - usual) < 0.12 * usual) >= 2 / 3
-        is_regular |= spec.gaps == "missing"
+        alike = int((np.abs(steps - usual) < 0.12 * usual).sum())
+        is_regular = spec.gaps == "missing" or 3 * alike >= 2 * steps.size
         lengths = np.r_[usual if is_regular else np.nan, steps][np.searchsorted(rows, spec.times)]
         used = self.within(spec.times)
         after_gap = used & (lengths > 1.5 * usual) & is_regular
@@ -115,7 +115,12 @@ class _Selection:
         return begins[used], spec.times[used], spec.values[used]
 
     def cumulative(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        series = repair_cumulative(self.spec.series)
+        series = self.spec.series
+        # Revisions long after the window are not its concern. One more row shows up a slip.
+        last = min(self.time.end, self.during[1]) if self.during else self.time.end
+        head = slice(np.searchsorted(self.spec.times, last + self.slack) + 1)
+        series = replace(series, times=series.times[head], values=series.values[head])
+        series = repair_cumulative(replace(series, rows=series.rows[head]))
         self.notes += series.notes[len(self.spec.series.notes) :]
         times = self.time.to_times(series.times)
         used = self.within(times)

@@ -14,7 +14,7 @@ from epiplan.engine import System, column, depends
 from epiplan.model import Model
 from epiplan.problem import DataSpec, Problem
 
-_PROBES = 64
+_PROBES = 256
 
 
 @dataclass(frozen=True)
@@ -97,19 +97,19 @@ def _behaviour(model: Model, value: ca.SX) -> tuple[bool, bool]:
     states = column([state.symbol for state in model.states])
     slopes = ca.gradient(value, states)
     terms = slopes * column([state.rate for state in model.states])
-    others = column([model.time, *(x.symbol for x in (*model.signals, *model.controls))])
-    others = column([others, *(peak.symbol for peak in model.peaks)])
+    others = column([model.time, *(signal.symbol for signal in model.signals)])
+    others = column([others, *(x.symbol for x in model.controls), *(x.symbol for x in model.peaks)])
     arguments = [states, others, model.input_symbols, model.constants]
     probe = ca.Function("probe", arguments, [terms, slopes])
 
-    sample = model.inputs.mean
-    start = initial_states(model, sample)[: states.numel(), None]
+    start = initial_states(model, model.inputs.mean)[: states.numel(), None]
     generator, shape = np.random.default_rng(0), (states.numel(), _PROBES)
-    tried = start * generator.uniform(0.5, 0.9, shape)
+    tried = 0.8 * start * 10 ** generator.uniform(-3, 0, shape)
     tried += (np.abs(start).max() or 1) * 10 ** generator.uniform(-8, -2, shape)
+    samples = model.inputs.sample(_PROBES, generator)
     usual = [model.grid.mean(), *(x.values.mean() for x in model.signals)]
     usual += [*((x.low + x.high) / 2 for x in model.controls), *np.ones(len(model.peaks))]
-    found, weights = (x.full() for x in probe(tried, usual, sample, model.constant_values))
+    found, weights = (x.full() for x in probe(tried, usual, samples, model.constant_values))
     change, size = found.sum(axis=0), np.abs(found).sum(axis=0)
     rising = bool((change >= -1e-9 * size).all() and (change > 1e-9 * size).any())
     return rising, bool(np.isin(weights, (-1, 0, 1)).all() and weights.any())

@@ -1,4 +1,4 @@
-"""Bands for the data that the fitted model would produce, and whether the real data keep to them."""
+"""Bands for the data that the fitted model would produce, and whether the real data fit them."""
 
 from __future__ import annotations
 
@@ -64,7 +64,8 @@ def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterat
     )
     misses = (ranks - 1)[both.std(axis=1) > 0]
     misses = misses[np.abs(misses) > 0]
-    if misses.size >= 10:
+    # Exact data stay in the very middle of the band, on whichever side.
+    if misses.size >= 10 and np.mean(misses**2) > 0.1:
         persistence = misses[1:] @ misses[:-1] / (misses @ misses)
         if persistence > max(0.4, 3 / np.sqrt(misses.size)):
             yield (

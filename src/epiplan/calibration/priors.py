@@ -7,7 +7,6 @@ data, joint draws, a noise level) it holds a normal score, from which the value 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import partial
 
 import numpy as np
 from scipy import special
@@ -81,7 +80,8 @@ def _from_score(law: Distribution) -> Callable[[np.ndarray], np.ndarray]:
     if isinstance(law, Empirical) and law.atoms is not None and law.atoms[0].size > _KNOTS:
         # Many samples stand for a continuous quantity.
         scores = np.linspace(-4, 4, _KNOTS)
-        return partial(np.interp, xp=scores, fp=law.from_scores(scores))
+        values = law.from_scores(scores)
+        return lambda wanted: np.interp(wanted, scores, values)
     return law.from_scores
 
 

@@ -12,7 +12,7 @@ from epiplan.calibration.course import values_at
 from epiplan.calibration.history import as_it_ran
 from epiplan.calibration.posterior import Posterior
 from epiplan.engine import System
-from epiplan.model import Model, build_model
+from epiplan.model import ChanceLimit, Limit, Model, build_model
 from epiplan.model.values import element_names
 from epiplan.problem import Problem, Quantity, RandomProcess, TimeSeries
 from epiplan.problem.draws import stem_of
@@ -122,9 +122,8 @@ class Restart:
             if law.during and law.during[1] <= self.start and sections["feedback"].pop(name, None):
                 self.warnings.append(f"fitted.toml leaves out feedback.{name}, which has ended.")
         model = self.posterior.model
-        ends = {
-            x.name.partition("[")[0]: x.during[1] for x in (*model.limits, *model.chance_limits)
-        }
+        limits: list[Limit | ChanceLimit] = [*model.limits, *model.chance_limits]
+        ends = {limit.name.partition("[")[0]: limit.during[1] for limit in limits}
         for name in problem.constraints:
             if ends.get(name, np.inf) <= self.start:
                 del sections["constraints"][name]

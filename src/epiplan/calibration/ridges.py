@@ -8,8 +8,9 @@ from itertools import combinations, product
 
 import numpy as np
 
-# A combination's spread, as a share of what independent parameters would give it.
-_TIGHT = 0.22
+# A combination's spread, as a share of what independent parameters would give it. One with
+# fitted weights is always tighter than a plain sum or product, and harder to read.
+_TIGHT_IF_PLAIN, _TIGHT = 0.35, 0.2
 _MOST_FOR_TRIPLES = 16
 
 
@@ -19,6 +20,13 @@ class Ridge:
     weights: np.ndarray
     is_product: bool
     tightness: float
+
+    @property
+    def looseness(self) -> float:
+        """Below 1 for a ridge worth naming."""
+        if (np.abs(self.weights) != 1).any():
+            return 0.1 + self.tightness / _TIGHT
+        return self.tightness / (_TIGHT_IF_PLAIN if len(self.rows) == 2 else 1.2 * _TIGHT)
 
     def values(self, draws: np.ndarray) -> np.ndarray:
         parts = draws[list(self.rows)]
@@ -52,21 +60,15 @@ def find_ridges(draws: np.ndarray, prior_bound: np.ndarray) -> list[Ridge]:
     for size in (2, 3) if len(varying) <= _MOST_FOR_TRIPLES else (2,):
         loose = is_wide | (prior_bound & (size == 2))
         candidates = [
-            min(_candidates(rows, covariances, positive), key=_preference)
+            min(_candidates(rows, covariances, positive), key=lambda x: x.looseness)
             for rows in combinations(varying, size)
             if loose[list(rows)].any() and not any(set(x.rows) <= set(rows) for x in found)
         ]
-        for ridge in sorted(candidates, key=_preference):
-            if ridge.tightness < _TIGHT and {k for k in ridge.rows if loose[k]} - explained:
+        for ridge in sorted(candidates, key=lambda x: x.looseness):
+            if ridge.looseness < 1 and {k for k in ridge.rows if loose[k]} - explained:
                 found.append(ridge)
                 explained.update(ridge.rows)
     return found
-
-
-def _preference(ridge: Ridge) -> float:
-    """A plain sum or product wins unless fitted weights are much tighter."""
-    is_plain = (np.abs(ridge.weights) == 1).all() and ridge.tightness < _TIGHT
-    return ridge.tightness * (1 if is_plain else 2.5) + (0 if is_plain else 0.02)
 
 
 def _candidates(

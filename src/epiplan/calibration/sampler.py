@@ -23,6 +23,8 @@ from epiplan.calibration.posterior import Posterior
 CHAINS = 40
 GOOD_RHAT = 1.01
 _FIRST_STEPS, _MOST_STEPS, _MOST_STAGES = 500, 32_000, 150
+_WARM = 0.4  # a power of the likelihood
+_SURVEY_HEATS, _SURVEYED = (_WARM, _WARM, 0.65, 1.0), 4096
 _MOST_WORK = 6e11  # arithmetic operations in the chains: a minute or two
 
 
@@ -58,19 +60,26 @@ class Sampler:
         self.posterior, self.priors, self.generator = posterior, posterior.priors, generator
         self.progress, self.deadline, self.evaluations = progress, deadline, 0
         self.size = self.priors.size
-        self.population = int(np.clip(64 * self.size, 512, 2048))
+        self.population = int(np.clip(384 * self.size, 512, 2048))
+        self.scouts = int(np.clip(64 * self.size, 256, 2048))  # the walkers that try proposals
         low, high = self.priors.low, self.priors.high
         self.charts = [Chart.of(kind, low, high) for kind in ("plain", "log", "free")]
         centres = modes.chart.coordinates(modes.points).T
         # A way into a narrow mode that the tempering passed by.
         self.to_modes = Mixture(modes.chart, np.ones(len(centres)), centres, modes.covariances)
+        self.wide: Mixture | None = None  # covers the warm posterior
 
     def sample(self, draws: int) -> Sample:
         with np.errstate(all="ignore"):
-            walkers = self._temper()
+            scores = self.generator.standard_normal((self.size, self.population))
+            walkers = self._temper(self._evaluate(self.priors.from_scores(scores)), 0, _WARM)
+            self.posterior.predictor.adapt(self.posterior.inputs(walkers.points), slack=30)
+            pool = self._survey(walkers.points)
+            if pool is None:
+                pool = self._temper(self._evaluate(walkers.points), _WARM, 1).points
+            walkers = self._evaluate(pool[:, self._some(pool, self.scouts)])
             self.progress("Tuning the sampler")
-            pool = walkers.points
-            for _ in range(3):
+            for _ in range(2 if pool.shape[1] > self.population else 3):
                 if self.posterior.predictor.adapt(self.posterior.inputs(pool)):
                     walkers = self._evaluate(walkers.points)
                 moves, shares, pool = self._tune(walkers, pool)
@@ -96,38 +105,76 @@ class Sampler:
         walkers.likelihoods = np.where(taken, new.likelihoods, walkers.likelihoods)
         return float(taken.mean())
 
-    def _temper(self) -> _Walkers:
-        scores = self.generator.standard_normal((self.size, self.population))
-        walkers, heat = self._evaluate(self.priors.from_scores(scores)), 0.0
+    def _temper(self, walkers: _Walkers, heat: float, goal: float) -> _Walkers:
+        """Raises the likelihood's power from `heat` to `goal`."""
         reaches = np.ones(len(self.charts))
         for stage in range(1, _MOST_STAGES + 1):
             self.progress(f"Approaching the posterior, stage {stage}")
             is_last = stage == _MOST_STAGES or time.perf_counter() > self.deadline
             lift = walkers.likelihoods - walkers.likelihoods.max()
-            rise = 1 - heat if is_last else _next_rise(lift, 1 - heat)
+            rise = goal - heat if is_last else _next_rise(lift, goal - heat)
             heat += rise
-            weights = np.exp(rise * lift).cumsum()
-            marks = (np.arange(self.population) + self.generator.random()) / self.population
             pools = [chart.coordinates(walkers.points) for chart in self.charts]
-            walkers = walkers.take(np.searchsorted(weights, marks * weights[-1]))
-            for _ in range(2 + self.size // 4):
+            walkers = walkers.take(self._resampled(np.exp(rise * lift), self.population))
+            for _ in range(1 + self.size // 4):
                 for k, chart in enumerate(self.charts):
                     moved = self._step(walkers, Difference(chart, pools[k], reaches[k]), heat)
                     reaches[k] = min(1, reaches[k] * np.exp(2 * (moved - 0.25)))
-            self._step(walkers, self.to_modes, heat)
-            if heat >= 1 - 1e-12:
+            pieces = self._pieces(self.charts[1 + stage % 2], walkers.points)
+            for move in (pieces, pieces.nearby, pieces, self.to_modes):
+                self._step(walkers, move, heat)
+            if heat >= goal - 1e-12:
                 break
         return walkers
+
+    def _survey(self, pool: np.ndarray) -> np.ndarray | None:
+        """Cools a warm pool by importance sampling, or returns None if the weights degenerate.
+
+        Chains are slow to find the thin ends of a curved ridge; a warm proposal covers them.
+        """
+        for heat in _SURVEY_HEATS:
+            mixtures = [self._pieces(chart, pool) for chart in self.charts]
+            drawn, weights, sizes = [], [], []
+            for mixture in mixtures:
+                points, densities = mixture.sample(_SURVEYED, self.generator)
+                found = self._evaluate(points)
+                logs = heat * found.likelihoods + found.priors - densities
+                odds = np.nan_to_num(np.exp(logs - np.nanmax(logs)))
+                odds = odds.clip(max=odds.mean() * np.sqrt(odds.size))  # Ionides's truncation
+                sizes.append(np.nan_to_num(odds.sum() ** 2 / (odds @ odds)))
+                drawn.append(points)
+                weights.append(np.nan_to_num(odds / odds.sum() * sizes[-1]))
+            if sum(sizes) < 20 * self.size:
+                return None
+            if heat == _WARM:
+                self.wide = mixtures[int(np.argmax(sizes))]
+            chosen = self._resampled(np.concatenate(weights), max(_SURVEYED, 2 * self.population))
+            pool = np.hstack(drawn)[:, self.generator.permutation(chosen)]
+        return pool
+
+    def _some(self, points: np.ndarray, count: int) -> np.ndarray:
+        return self.generator.permutation(points.shape[1])[:count]
+
+    def _resampled(self, weights: np.ndarray, count: int) -> np.ndarray:
+        totals = weights.cumsum()
+        marks = (np.arange(count) + self.generator.random()) / count
+        return np.searchsorted(totals, marks * totals[-1])
+
+    def _pieces(self, chart: Chart, pool: np.ndarray) -> Mixture:
+        return Mixture.fitted(
+            chart,
+            pool,
+            int(np.clip(pool.shape[1] // (max(100, self.size**2, 25 * self.size)), 2, 32)),
+        )
 
     def _tune(
         self, walkers: _Walkers, pool: np.ndarray
     ) -> tuple[Sequence[Move], np.ndarray, np.ndarray]:
         """Proposals shaped by `pool`, how often each deserves a turn, and a fresh pool."""
-        moves: list[Move] = [self.to_modes]
-        most = int(np.clip(pool.shape[1] // (40 * self.size), 2, 12))
+        moves: list[Move] = [self.to_modes, *([self.wide] if self.wide else [])]
         for chart in self.charts:
-            moves += [Difference(chart, chart.coordinates(pool), reach) for reach in (1, 0.25)]
-            moves += [Mixture.fitted(chart, pool, count) for count in (1, most)]
+            whole, pieces = Mixture.fitted(chart, pool, 1), self._pieces(chart, pool)
+            moves += [Difference(chart, chart.coordinates(pool), 1), whole, pieces, pieces.nearby]
         free = self.charts[-1]
         jumps, visited = np.full((len(moves), self.size), 1e-300), []
         for turn in range(2 * len(moves)):
@@ -143,10 +190,10 @@ class Sampler:
     def _run(
         self, population: _Walkers, moves: Sequence[Move], shares: np.ndarray, draws: int
     ) -> Sample:
-        walkers = population.take(self.generator.permutation(self.population)[:CHAINS])
+        walkers = population.take(self._some(population.points, CHAINS))
         each = -(-draws // CHAINS)
         steps, trail, work = max(_FIRST_STEPS, each), list[np.ndarray](), 0.0
-        retunings = 2
+        retunings = 3
         while True:
             self.progress(f"Sampling, {CHAINS} chains of {steps:,} steps")
             stopped = ""
@@ -172,10 +219,10 @@ class Sampler:
             if retunings and rhats.max() > 1.03:
                 # The chains have seen more of the posterior than the proposals did.
                 pool = chains[:, len(trail) // 4 :].reshape(self.size, -1)
-                pool = pool[:, self.generator.integers(pool.shape[1], size=8 * self.population)]
+                pool = pool[:, self._some(pool, 16 * self.scouts)]
                 self.posterior.predictor.adapt(self.posterior.inputs(pool))
-                population = self._evaluate(pool[:, : self.population])
-                for _ in range(2):
+                population = self._evaluate(pool[:, : 2 * self.scouts])
+                for _ in range(3):
                     moves, shares, pool = self._tune(population, pool)
                 walkers, trail = population.take(np.arange(CHAINS)), []
                 retunings -= 1
