@@ -77,6 +77,7 @@ def test_a_later_start_changes_no_meaning(dated, tmp_path):
     assert not warned(result, "in the past")
 
 
+@pytest.mark.slow
 def test_a_later_start_under_groups():
     problem = sir(
         DATA | {"observes": "sum(I)"},
@@ -92,6 +93,7 @@ def test_a_later_start_under_groups():
     assert_same_future(problem, fitted, ["I[0-19]", "cases[20+]"])
 
 
+@pytest.mark.slow
 def test_an_unknown_start_becomes_an_uncertain_state():
     data = counted(DAYS, sir_path(DAYS, start=-6.5)[1])
     result = ep.fit(sir(data, parameters={"t0": "Normal(-10, 4)"}, fit={"start": "t0"}))
@@ -111,6 +113,7 @@ def test_a_plan_that_would_act_in_the_past_is_announced():
         ep.fit(sir(DATA, time={"end": 20}, fit={"plan_from": "last-observation"}))
 
 
+@pytest.mark.slow
 def test_a_fit_repeats_and_survives_saving(tmp_path):
     result = ep.fit(sir(DATA, **PLANNING))
     assert ep.fit(sir(DATA, **PLANNING)).tables["draws"].equals(result.tables["draws"])

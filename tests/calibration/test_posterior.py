@@ -3,10 +3,14 @@ import datetime as dt
 import numpy as np
 import pytest
 from scipy import optimize, signal, stats
-from scipy.integrate import solve_ivp
+from scipy.integrate import cumulative_trapezoid, solve_ivp
 
 import epiplan as ep
+from benchmarks.coverage import outbreak
+from benchmarks.fitting import TRUTH
+from epiplan.calibration.best_fit import find_modes
 from epiplan.calibration.diagnostics import effective_size, rhat
+from epiplan.calibration.posterior import Posterior
 from tests.calibration.outbreaks import counted, covers, sir, sir_path, warned
 
 DAYS = np.arange(1.0, 41)
@@ -41,6 +45,7 @@ def test_relative_noise_on_one_series_gives_students_t():
     assert distance(result.tables["draws"]["m"], wanted.cdf) < 0.03
 
 
+@pytest.mark.slow
 def test_a_thin_curved_ridge_matches_a_grid():
     priors = {"a": "Uniform(0, 4)", "b": "LogNormal(median=1, sigma=1)"}
     result = ep.fit(steady(priors, "b + a^2", [5.0], noise="normal", sigma=0.01))
@@ -68,6 +73,7 @@ def test_a_discrete_prior_follows_bayes_rule():
     )
 
 
+@pytest.mark.slow
 def test_joint_draws_serve_as_a_correlated_prior():
     import pandas as pd
 
@@ -95,6 +101,7 @@ def test_a_time_limit_is_reported_as_such():
     assert warned(result, "before it converged")
 
 
+@pytest.mark.slow
 def test_uncertain_parameters_that_were_not_asked_for():
     problem = sir(
         counted(DAYS, sir_path(DAYS)[1]),
@@ -123,6 +130,7 @@ def test_a_wrong_model_is_called_poor(noise):
     assert warned(ep.fit(sir(counted(DAYS, two_waves, noise=noise))), "fit is poor")
 
 
+@pytest.mark.slow
 def test_a_prior_that_excludes_the_truth_is_named():
     data = counted(DAYS, sir_path(DAYS)[1])
     assert warned(ep.fit(sir(data, parameters={"beta": "Uniform(0, 0.38)"})), "upper bound, 0.38")
@@ -173,3 +181,19 @@ def test_the_school_outbreak_matches_scipy(public_data):
     # Student's t with 12 degrees of freedom is this much wider than its scale.
     wanted = np.sqrt(np.diag(covariance) * 12 / 10)
     assert [x["std"] for x in found] == pytest.approx(wanted, rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_thin_arm_of_a_ridge_gets_its_share():
+    """With wide priors, a short latent period also fits, in a narrow range of the other rates."""
+    problem = outbreak(TRUTH, 100, np.random.default_rng(3)).set(
+        beta="Uniform(0, 5)", gamma="Uniform(0.01, 2)", seeded="Uniform(1, 1000)"
+    )
+    grid, evidence = np.array([0.1, 0.13, 0.16, 0.2, 0.25, 0.32, 0.4, 0.5, 0.7, 1, 1.4, 2]), []
+    for sigma in grid:  # by Laplace's approximation
+        fixed = Posterior(problem.set({"sigma": sigma, "fit.estimate": ["beta"]}))
+        modes = find_modes(fixed, np.random.default_rng(0))
+        evidence.append(modes.log_densities[0] + np.linalg.slogdet(modes.covariances[0])[1] / 2)
+    mass = cumulative_trapezoid(np.exp(evidence - max(evidence)), grid, initial=0)
+    draws = ep.fit(problem.set(sigma="Uniform(0.01, 2)")).tables["draws"]
+    assert (draws["sigma"] > 1).mean() == pytest.approx(1 - mass[-3] / mass[-1], rel=0.4)

@@ -14,6 +14,8 @@ from epiplan.problem import Problem
 STARTS = 32
 _SCREENED, _MOST_ITERATIONS = 1024, 200
 _DAMPINGS = np.array([1e-3, 0.1, 1, 30])  # tried at once, as multiples of the last one
+_PROFILE_SCORES = np.array([-2.3, -1.7, -1.2, -0.8, -0.4, 0, 0.4, 0.8, 1.2, 1.7, 2.3])
+_MOST_PROFILES = 6
 _NEGLIGIBLE = 12.0  # in log density below the best
 
 
@@ -60,7 +62,30 @@ def find_modes(posterior: Posterior, generator: np.random.Generator) -> Modes:
 
 def climb(posterior: Posterior, starts: np.ndarray) -> Modes:
     with np.errstate(all="ignore"):
-        return _Climb(posterior).run(starts)
+        search = _Climb(posterior)
+        here = search.chart.coordinates(starts)
+        return search.distinct(*search.run(here, np.zeros(here.shape, bool), _MOST_ITERATIONS))
+
+
+def profiles(posterior: Posterior, modes: Modes) -> Modes:
+    """The best points with one parameter held at a quantile of its prior, where they are good."""
+    with np.errstate(all="ignore"):
+        search, size = _Climb(posterior), posterior.priors.size
+        scores = np.tile(_PROFILE_SCORES, (size, 1))
+        levels = search.chart.coordinates(posterior.priors.from_scores(scores))
+        spread = np.sqrt(np.diag(modes.covariances[0])) / search.scale[:, 0]
+        rows = np.argsort(-spread[: len(posterior.parameters)])[:_MOST_PROFILES]
+        held = np.repeat(np.eye(size, dtype=bool)[:, rows], _PROFILE_SCORES.size, axis=1)
+        here = np.where(held, levels[rows].ravel(), search.chart.coordinates(modes.best))
+        here, heights = search.run(here, held, 40)
+        good = heights > modes.log_densities[0] - _NEGLIGIBLE
+        if not good.any():
+            return Modes(search.chart, here[:, good], heights[good], np.empty((0, size, size)))
+        # Each reaches about halfway to its neighbours.
+        stiffness = held * (2 * search.scale / np.gradient(levels, axis=1)[rows].ravel()) ** 2
+        precisions = search.slope(here[:, good])[1]
+        precisions += (stiffness.T[good, None] + 0.5) * np.eye(size)
+        return search.modes(here[:, good], heights[good], precisions)
 
 
 class _Climb:
@@ -77,13 +102,16 @@ class _Climb:
         # Just inside, where a density that vanishes on the bound still has a logarithm.
         self.low, self.high = bounds[:, :1] + 1e-9 * self.scale, bounds[:, 1:] - 1e-9 * self.scale
 
-    def run(self, starts: np.ndarray) -> Modes:
-        here = self.chart.coordinates(starts).clip(self.low, self.high)
+    def run(
+        self, starts: np.ndarray, held: np.ndarray, iterations: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where each start ends, and how high. The coordinates `held` do not move."""
+        here = starts.clip(self.low, self.high)
         heights, damping = self.height(here), np.full(here.shape[1], 1e-2)
         moving = np.arange(here.shape[1])
-        for iteration in range(_MOST_ITERATIONS):
+        for iteration in range(iterations):
             dampings = (damping[moving] * _DAMPINGS[:, None]).clip(1e-12)
-            trials = self.trials(here[:, moving], dampings)
+            trials = self.trials(here[:, moving], held[:, moving], dampings)
             reached = self.height(trials.reshape(len(here), -1)).reshape(dampings.shape)
             choice = reached.argmax(axis=0), np.arange(moving.size)
             gain = reached[choice] - heights[moving]
@@ -97,7 +125,7 @@ class _Climb:
             moving = moving[np.where(better, gain > 1e-9, damping[moving] < 1e10) & ~hopeless]
             if not moving.size:
                 break
-        return self.distinct(here, heights)
+        return here, heights
 
     def log_priors(self, here: np.ndarray) -> np.ndarray:
         return self.priors.log_densities(self.chart.points(here)) + self.chart.log_stretch(here)
@@ -120,10 +148,10 @@ class _Climb:
         gradient += (above - below).T / 2e-4
         return tuple(np.nan_to_num(x, posinf=0, neginf=0) for x in (gradient, matrix))
 
-    def trials(self, here: np.ndarray, dampings: np.ndarray) -> np.ndarray:
+    def trials(self, here: np.ndarray, held: np.ndarray, dampings: np.ndarray) -> np.ndarray:
         """Shaped (unknowns, dampings, starts)."""
         gradient, matrix = self.slope(here)
-        free = ~np.where(gradient > 0, (here >= self.high).T, (here <= self.low).T)
+        free = ~np.where(gradient > 0, (here >= self.high).T, (here <= self.low).T) & ~held.T
         unit = free / np.sqrt(np.diagonal(matrix, axis1=1, axis2=2) + 1)
         scaled = matrix * unit[:, None] * unit[..., None]
         damped = scaled + dampings[..., None, None] * np.eye(len(here))
@@ -144,5 +172,8 @@ class _Climb:
             if (np.einsum("mi,mij,mj->m", apart, precisions[kept], apart) > 4).all():
                 kept.append(k)
         kept = kept[:8]
-        covariances = np.linalg.pinv(precisions[kept], hermitian=True) * self.scale * self.scale.T
-        return Modes(self.chart, self.chart.points(here[:, kept]), heights[kept], covariances)
+        return self.modes(here[:, kept], heights[kept], precisions[kept])
+
+    def modes(self, here: np.ndarray, heights: np.ndarray, precisions: np.ndarray) -> Modes:
+        covariances = np.linalg.pinv(precisions, hermitian=True) * self.scale * self.scale.T
+        return Modes(self.chart, self.chart.points(here), heights, covariances)

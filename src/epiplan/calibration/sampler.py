@@ -1,8 +1,9 @@
 """Draws from a posterior.
 
 A population is carried from the prior to the posterior by tempering, which finds the whole of a
-ridge and weighs separate modes. It shapes the proposals, and gives the chains their starts. The
-draws come from independent Metropolis chains whose proposals no longer change.
+ridge and weighs separate modes. With each parameter's profile, it shapes the proposals and gives
+the chains their starts. The draws come from independent Metropolis chains whose proposals no longer
+change.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiplan.analysis.findings import Progress
-from epiplan.calibration.best_fit import Modes
+from epiplan.calibration.best_fit import Modes, profiles
 from epiplan.calibration.charts import Chart
 from epiplan.calibration.diagnostics import effective_size, rhat
 from epiplan.calibration.moves import Difference, Mixture, Move
@@ -24,7 +25,7 @@ CHAINS = 40
 GOOD_RHAT = 1.01
 _FIRST_STEPS, _MOST_STEPS, _MOST_STAGES = 500, 32_000, 150
 _WARM = 0.4  # a power of the likelihood
-_SURVEY_HEATS, _SURVEYED = (_WARM, _WARM, 0.65, 1.0), 4096
+_SURVEY_HEATS, _SURVEYED = (_WARM, _WARM, 0.65, 1.0), 800  # points for each unknown
 _MOST_WORK = 6e11  # arithmetic operations in the chains: a minute or two
 
 
@@ -60,13 +61,12 @@ class Sampler:
         self.posterior, self.priors, self.generator = posterior, posterior.priors, generator
         self.progress, self.deadline, self.evaluations = progress, deadline, 0
         self.size = self.priors.size
-        self.population = int(np.clip(384 * self.size, 512, 2048))
+        self.population = int(np.clip(128 * self.size, 384, 2048))
         self.scouts = int(np.clip(64 * self.size, 256, 2048))  # the walkers that try proposals
         low, high = self.priors.low, self.priors.high
         self.charts = [Chart.of(kind, low, high) for kind in ("plain", "log", "free")]
-        centres = modes.chart.coordinates(modes.points).T
         # A way into a narrow mode that the tempering passed by.
-        self.to_modes = Mixture(modes.chart, np.ones(len(centres)), centres, modes.covariances)
+        self.modes, self.to_modes = modes, _around(modes)
         self.wide: Mixture | None = None  # covers the warm posterior
 
     def sample(self, draws: int) -> Sample:
@@ -74,7 +74,7 @@ class Sampler:
             scores = self.generator.standard_normal((self.size, self.population))
             walkers = self._temper(self._evaluate(self.priors.from_scores(scores)), 0, _WARM)
             self.posterior.predictor.adapt(self.posterior.inputs(walkers.points), slack=30)
-            pool = self._survey(walkers.points)
+            pool = self._survey(np.hstack([walkers.points, self._along_ridges()]))
             if pool is None:
                 pool = self._temper(self._evaluate(walkers.points), _WARM, 1).points
             walkers = self._evaluate(pool[:, self._some(pool, self.scouts)])
@@ -116,13 +116,11 @@ class Sampler:
             heat += rise
             pools = [chart.coordinates(walkers.points) for chart in self.charts]
             walkers = walkers.take(self._resampled(np.exp(rise * lift), self.population))
-            for _ in range(1 + self.size // 4):
+            for _ in range(2 + self.size // 4):
                 for k, chart in enumerate(self.charts):
                     moved = self._step(walkers, Difference(chart, pools[k], reaches[k]), heat)
                     reaches[k] = min(1, reaches[k] * np.exp(2 * (moved - 0.25)))
-            pieces = self._pieces(self.charts[1 + stage % 2], walkers.points)
-            for move in (pieces, pieces.nearby, pieces, self.to_modes):
-                self._step(walkers, move, heat)
+            self._step(walkers, self.to_modes, heat)
             if heat >= goal - 1e-12:
                 break
         return walkers
@@ -132,15 +130,16 @@ class Sampler:
 
         Chains are slow to find the thin ends of a curved ridge; a warm proposal covers them.
         """
+        count = min(_SURVEYED * self.size, 8192)
         for heat in _SURVEY_HEATS:
             mixtures = [self._pieces(chart, pool) for chart in self.charts]
             drawn, weights, sizes = [], [], []
             for mixture in mixtures:
-                points, densities = mixture.sample(_SURVEYED, self.generator)
+                points, densities = mixture.sample(count, self.generator)
                 found = self._evaluate(points)
                 logs = heat * found.likelihoods + found.priors - densities
                 odds = np.nan_to_num(np.exp(logs - np.nanmax(logs)))
-                odds = odds.clip(max=odds.mean() * np.sqrt(odds.size))  # Ionides's truncation
+                odds = odds.clip(max=odds.mean() * np.sqrt(odds.size))  # no one point may dominate
                 sizes.append(np.nan_to_num(odds.sum() ** 2 / (odds @ odds)))
                 drawn.append(points)
                 weights.append(np.nan_to_num(odds / odds.sum() * sizes[-1]))
@@ -148,9 +147,18 @@ class Sampler:
                 return None
             if heat == _WARM:
                 self.wide = mixtures[int(np.argmax(sizes))]
-            chosen = self._resampled(np.concatenate(weights), max(_SURVEYED, 2 * self.population))
+            chosen = self._resampled(np.concatenate(weights), count)
             pool = np.hstack(drawn)[:, self.generator.permutation(chosen)]
         return pool
+
+    def _along_ridges(self) -> np.ndarray:
+        """Points near the profile of each parameter, which tempering can lose where it is thin."""
+        crest = profiles(self.posterior, self.modes)
+        if not crest.log_densities.size:
+            return crest.points
+        count = min(128 * crest.log_densities.size, 4 * self.population)
+        points = _around(crest).sample(count, self.generator)[0]
+        return points[:, np.isfinite(self.priors.log_densities(points).sum(axis=0))]
 
     def _some(self, points: np.ndarray, count: int) -> np.ndarray:
         return self.generator.permutation(points.shape[1])[:count]
@@ -227,6 +235,11 @@ class Sampler:
                 walkers, trail = population.take(np.arange(CHAINS)), []
                 retunings -= 1
             steps *= 2
+
+
+def _around(modes: Modes) -> Mixture:
+    centres = modes.chart.coordinates(modes.points).T
+    return Mixture(modes.chart, np.ones(len(centres)), centres, modes.covariances)
 
 
 def _next_rise(lift: np.ndarray, most: float) -> float:
