@@ -20,6 +20,7 @@ INITIAL = np.array([0.84908, 0.00102, 0.0002, 0.0008, 0.0])  # S, E, Is, Ia, cos
 SIZES = np.array([1, 0.01, 1e-3, 1e-2, 3e-3])
 COST_UNIT = 3e-4
 QUIET = {"print_level": 0, "sb": "yes", "mu_strategy": "adaptive", "tol": 1e-6}
+MUMPS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
 
 
 def rates(x, v, p):
@@ -88,7 +89,7 @@ def single_shooting(points, history=30):
     return _solved({"x": share, "f": objective, "g": rows}, options, x0=0.45, lbx=0, ubx=1, ubg=0)
 
 
-def hermite_simpson(points, **options):
+def hermite_simpson(points, ordering):
     """The papers' method: every state of every node at every day is an unknown."""
     nodes, weights = cubature(points)
     rate, x, v, p = _rate_function()
@@ -109,7 +110,7 @@ def hermite_simpson(points, **options):
     free = np.full(scaled.numel(), np.inf)
     return _solved(
         {"x": ca.vertcat(share, ca.vec(scaled)), "f": objective, "g": ca.vertcat(*defects, rows)},
-        options or {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_scaling": 0},
+        MUMPS | {"mumps_pivot_order": ordering},
         x0=np.append(np.full(DAYS, 0.45), np.tile(guess[1:, :, 0] / SIZES, count)),
         lbx=np.append(np.zeros(DAYS), -free),
         ubx=np.append(np.ones(DAYS), free),
@@ -133,7 +134,9 @@ def do_mpc_scenarios(nodes, cap, weeks):
     model.setup()
     mpc, x = do_mpc.controller.MPC(model), model.x["x"]
     mpc.set_param(n_horizon=7 * weeks, t_step=1, collocation_deg=2, collocation_type="legendre")
-    mpc.settings.nlpsol_opts = {"ipopt": QUIET, "print_time": False}
+    mpc.settings.nlpsol_opts = {f"ipopt.{key}": value for key, value in (QUIET | MUMPS).items()} | {
+        "print_time": False
+    }
     mpc.set_objective(mterm=ca.sum1(x[4::5]) / count / COST_UNIT, lterm=ca.SX(0))
     mpc.set_rterm(share=0)
     mpc.bounds["lower", "_u", "share"], mpc.bounds["upper", "_u", "share"] = 0, 1

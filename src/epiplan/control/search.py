@@ -9,6 +9,7 @@ import numpy as np
 from epiplan.analysis.accuracy import Accuracy
 from epiplan.analysis.findings import Progress, silent
 from epiplan.analysis.galerkin import Galerkin, galerkin_degree
+from epiplan.analysis.summaries import statistics_in
 from epiplan.control.correction import Correction, corrected
 from epiplan.control.decisions import Decisions
 from epiplan.control.program import Program, is_corrected
@@ -17,12 +18,15 @@ from epiplan.control.smoothing import Smoothing
 from epiplan.control.solver import FEASIBLE, Solution, Solver
 from epiplan.control.starts import Survey, cost_unit, other_starts, survey
 from epiplan.control.transcription import MEMORY_LIMIT, choose_transcription
+from epiplan.engine import column
 from epiplan.model import Model
-from epiplan.uncertainty import Rule
+from epiplan.uncertainty import Rule, tensor_rule
 
 # Arithmetic that may go into one evaluation of the derivatives, when refining the rule; and when
 # trying other starts.
 _REFINING_WORK, _RESTARTING_WORK = 3e10, 3e9
+# Past this much, the search first gets close on a few nodes.
+_REHEARSING_WORK = 8e9
 # No finer rule will mend a violation this large.
 _FAR_FROM_FEASIBLE = 0.2
 
@@ -85,7 +89,9 @@ class Search:
             self.solution = self.solver.unsolved(self.program, guess, "infeasible")
             return self.solution
 
-        stages = self.smoothing.stages(self.program)
+        stages, rule = self.smoothing.stages(self.program), self.program.rule
+        if start is None:
+            self.program = self.program.with_rule(_rehearsal_rule(self.program))
         self.program = self.program.integrated_to(10 * self.accuracy.time_tolerance, guess)
         if stages:
             self.program = self.smoothing.applied(self.program, guess, stages[0])
@@ -93,6 +99,8 @@ class Search:
         if start is None:
             self._try_other_starts(surveyed)
         self._sharpen(stages)
+        if self.program.rule is not rule:
+            self._leave_rehearsal(rule)
         self._refine()
         if self.correction:
             self.correct()
@@ -122,6 +130,18 @@ class Search:
     def _resolve(self, program: Program) -> None:
         if not self.solver.out_of_time:
             self.program, self.solution = program, self.solver.solve(program, self.solution)
+
+    def _leave_rehearsal(self, rule: Rule) -> None:
+        if not self.correction:
+            self._resolve(self.program.with_rule(rule))
+        elif not self.rough or not self._all_limits_are_corrected():
+            self.program, self.solution = self.correction.settle(self.program, self.solution)
+            self.program = self.program.with_rule(rule)
+
+    def _all_limits_are_corrected(self) -> bool:
+        model = self.program.model
+        used = statistics_in(model, column([limit.left - limit.right for limit in model.limits]))
+        return all(is_corrected(s) for s, u in zip(model.statistics, used, strict=True) if u)
 
     def _sharpen(self, stages: tuple[float, ...]) -> None:
         """Narrow the corners, as far as the solver can follow."""
@@ -236,3 +256,12 @@ class Search:
             return None
         self.refinement += 1
         return finer
+
+
+def _rehearsal_rule(program: Program) -> Rule:
+    inputs, rule = program.model.inputs, program.rule
+    if program.galerkin or rule.size < 60 or program.work * rule.size < _REHEARSING_WORK:
+        return rule
+    if inputs.dimension <= 4 and not inputs.correlated:
+        return tensor_rule(inputs, 2)
+    return replace(rule, nodes=inputs.quasi_random(32, 0), weights=np.full(32, 1 / 32))

@@ -12,6 +12,7 @@ from epiplan.control.dense import Dense, Iterate, LeastViolation, Monitor, Relax
 from epiplan.control.interior import solve_interior
 from epiplan.control.ipopt import solve_with_ipopt
 from epiplan.control.program import Program
+from epiplan.control.sequential import solve_sequentially
 from epiplan.control.sweep import Sweep
 from epiplan.errors import InputError
 
@@ -66,6 +67,10 @@ class Condensing:
         solver = solve_with_ipopt if self.ipopt else solve_interior
         problem: Dense = Condensed(program, rows, with_cost=relaxation is None)
         if relaxation is None:
+            factorising = problem.size**2 * (rows.size + problem.size / 3)
+            costly = program.work * max(program.samples.shape[1], 8) > 10 * factorising
+            if costly and start.multipliers is not None and not self.ipopt:
+                solver = solve_sequentially
             return solver(problem, start, monitor)
         relaxed = LeastViolation(problem, relaxation)
         return relaxed.inner(solver(relaxed, Iterate(relaxed.start(start.point)), monitor))
