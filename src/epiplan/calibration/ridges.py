@@ -50,9 +50,9 @@ def find_ridges(draws: np.ndarray, prior_bound: np.ndarray) -> list[Ridge]:
 
     That is one which varies widely or, in a pair, is `prior_bound`: held by its prior.
     """
-    is_wide = draws.std(axis=1) > 0.15 * np.abs(draws.mean(axis=1))
     varying = [k for k in range(len(draws)) if np.ptp(draws[k]) > 0]
     positive = draws.min(axis=1) > 0
+    is_wide = positive & (draws.std(axis=1) > 0.15 * draws.mean(axis=1))
     logs = np.log(np.where(positive[:, None], draws, 1))
     covariances = {False: np.atleast_2d(np.cov(draws)), True: np.atleast_2d(np.cov(logs))}
     found: list[Ridge] = []

@@ -35,7 +35,8 @@ def read_fit(entry: Entry, context: Context, known: Collection[str]) -> FitSpec 
         return None
     entry.table("estimate", "during", "start", "draws", "plan_from", "followed")
     estimate: list[str] = []
-    for item in entry["estimate"].items('a list of parameters, such as ["beta"]'):
+    named, what = entry["estimate"], 'a list of parameters, such as ["beta"]'
+    for item in named.items(what) if named.given else []:
         _check_name(item, known)
         if item.value in estimate:
             raise item.error(f"{item.value!r} is listed twice; remove one")
