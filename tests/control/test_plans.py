@@ -83,6 +83,17 @@ def test_corners_in_the_cost_do_not_stall_the_search():
     assert ep.optimize(penalised).objective == pytest.approx(capped.objective, rel=0.01)
 
 
+def test_a_chance_constraint_with_nothing_uncertain_is_a_plain_one():
+    chance = ep.optimize(sir(constraints={"cap": "P(peak(I) <= 0.1) >= 0.95"}))
+    assert chance.objective == pytest.approx(ep.optimize(sir()).objective, rel=1e-2)
+    assert chance.constraints["cap"]["risk"] == 0
+
+
+def test_a_root_of_a_compartment_that_starts_empty():
+    result = ep.optimize(sir(objective={"minimize": "total(u^2 + 1e-6 * sqrt(R))"}))
+    assert result.objective == pytest.approx(ep.optimize(sir()).objective, rel=1e-3)
+
+
 def test_other_starts_escape_a_poor_local_optimum():
     # The best constant plans lie in the shallow well; the deep one is narrow, near u = 0.9.
     problem = ep.Problem(

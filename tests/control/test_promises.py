@@ -111,6 +111,13 @@ def test_a_published_formula_that_understates_the_risk_is_reported():
     assert any('method = "auto"' in warning for warning in result.warnings)
 
 
+def test_a_published_formula_that_is_far_off_is_not_called_optimal():
+    cap = {"require": "P(I <= 0.1) >= 0.95", "method": "gaussian"}
+    with pytest.warns(UserWarning, match="far above"):
+        result = ep.optimize(uncertain_sir(constraints={"cap": cap}, solver={"points": 1}))
+    assert result.status == "unverified"
+
+
 def test_the_alternatives_are_judged_fairly():
     result, _ = solve({"cap": "P(peak(I) <= 0.1) >= 0.9"})
     alternatives, plans = result.summary["alternatives"], result.tables["alternatives"]

@@ -23,6 +23,8 @@ from epiplan.problem import Problem
 
 _TOLERABLE_ERROR = 1e-3
 
+LAWS_AT_REST = "A fit does not apply feedback laws"
+
 
 def fit_problem(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
     """The findings, and the files of the fitted problem."""
@@ -116,6 +118,6 @@ def _feedback_warnings(posterior: Posterior) -> Iterator[str]:
     followed = {name.partition("[")[0] for name in posterior.spec.followed}
     if resting := [name for name in posterior.problem.feedback if name not in followed]:
         yield (
-            f"A fit does not apply feedback laws, so {listed(resting)} stayed at rest. Keep "
+            f"{LAWS_AT_REST}, so {listed(resting)} stayed at rest. Keep "
             "fit.during to the time before they act, or give what was done in fit.followed."
         )

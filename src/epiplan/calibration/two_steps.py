@@ -9,7 +9,7 @@ from typing import Any
 
 from epiplan.analysis.findings import Findings, Progress, Table
 from epiplan.calibration.fitted import FILE, open_fitted
-from epiplan.calibration.fitting import fit_problem
+from epiplan.calibration.fitting import LAWS_AT_REST, fit_problem
 from epiplan.calibration.penalty import calibrated_controls, fit_penalty
 from epiplan.errors import InputError
 from epiplan.expressions import Number
@@ -83,7 +83,7 @@ def _fit_rates(problem: Problem, progress: Progress) -> tuple[Findings, dict[str
         )
     findings, files = fit_problem(problem.set({"fit.plan_from": "start"}), progress)
     # The window has just been checked.
-    findings.warnings = [x for x in findings.warnings if "does not apply feedback laws" not in x]
+    findings.warnings = [x for x in findings.warnings if not x.startswith(LAWS_AT_REST)]
     return findings, files
 
 

@@ -28,6 +28,8 @@ from epiplan.problem import Problem
 _ATTEMPTS = 3
 # A limit binds if loosening it by its own size gains this share of the cost's scale.
 _BINDS = 1e-3
+# A published formula's plan is not called optimal if its risk is this many times too high.
+_FAR_OFF = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,11 @@ def find_plan(
     search, warnings = _guard_between_grid_times(search, problem)
     clock.book("solve")
 
+    if problem.data and problem.fit:
+        warnings.append(
+            "This plan ignores [data]: it takes the priors as the uncertainty. Run `fit` first, "
+            "and optimise its fitted.toml."
+        )
     findings = Findings(warnings=[*model.warnings, *warnings])
     if search.solution.status == "converged" and not brief:
         plans = alternative_plans(search)
@@ -259,6 +266,11 @@ def _status(search: Search, summary: dict[str, Any], label: Any) -> dict[str, st
                 f"The risk of '{name}' measures {report['risk']:.3%} (95% interval {low:.3%} to "
                 f"{high:.3%}), which does not confirm {report['allowed_risk']:.3%}. Raise "
                 "solver.samples, or allow more risk."
+            )
+        elif "method" in report and report["risk_interval"][0] > _FAR_OFF * report["allowed_risk"]:
+            doubts.append(
+                f"The risk of '{name}' measures {report['risk']:.3%}, far above the "
+                f'{report["allowed_risk"]:.3%} asked for. Use method = "auto".'
             )
         elif "method" not in report and not report["holds"]:
             doubts.append(

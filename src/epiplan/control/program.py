@@ -180,7 +180,10 @@ def is_corrected(statistic: Statistic) -> bool:
 
 
 def has_uncorrected_peak(model: Model) -> bool:
-    arguments = column([s.argument for s in model.statistics if not is_corrected(s)])
+    uncertain = model.inputs.dimension > 0
+    arguments = column(
+        [s.argument for s in model.statistics if not (uncertain and is_corrected(s))]
+    )
     return bool(depends(arguments, [peak.symbol for peak in model.peaks]).any())
 
 

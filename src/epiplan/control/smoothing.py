@@ -18,6 +18,8 @@ from epiplan.model import Model
 
 _WIDTHS = (3e-2, 6e-3, 1.5e-3, 4e-4)
 _CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
+# A root of an empty compartment has an infinite slope. This shift makes it merely huge.
+_ROOTS, _SHIFT = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW), 1e-60
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Smoothing:
         exact = column([getattr(part, name) for parts, name in groups for part in parts])
         moving = [part.symbol for part in (*model.states, *model.peaks, *model.controls)]
         rounded, gaps, widths = _round_corners(exact, moving)
-        if not gaps:
+        if rounded is exact:
             return cls(model, ())
         entries = iter(rounded.elements())
         states, peaks, statistics = (
@@ -52,7 +54,11 @@ class Smoothing:
         """The corners' widths in turn, relative to the size of what has the corner."""
         outer_peak = any(aggregate.kind == "peak" for aggregate in self.model.aggregates)
         peaks = program.system.peaks.numel()
-        if self.gaps or outer_peak or (peaks and has_uncorrected_peak(self.model)):
+        if (
+            self.gaps
+            or outer_peak
+            or (peaks and (program.rule.size == 1 or has_uncorrected_peak(self.model)))
+        ):
             return _WIDTHS
         return _WIDTHS[:1] if peaks else ()
 
@@ -102,7 +108,7 @@ def _round_corners(
     operations = [function.instruction_id(k) for k in range(function.n_instructions())]
     gaps: list[ca.SX] = []
     widths: list[ca.SX] = []
-    if not set(operations) & set(_CORNERS):
+    if not set(operations) & {*_CORNERS, *_ROOTS}:
         return expression, gaps, widths
     results, work = ca.SX.zeros(expression.numel()), {}
     for k, operation in enumerate(operations):
@@ -116,6 +122,7 @@ def _round_corners(
             value = ca.SX(function.instruction_constant(k))
         else:
             a, b = work[sources[0]], work[sources[-1]]
+            a = a + _SHIFT if operation in _ROOTS else a
             value = (
                 ca.SX.binary(operation, a, b) if len(sources) == 2 else ca.SX.unary(operation, a)
             )
