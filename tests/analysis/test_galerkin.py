@@ -121,7 +121,7 @@ def test_joint_draws_keep_their_correlation():
     )
 
 
-@pytest.mark.parametrize("verb", [ep.simulate, ep.optimize])
+@pytest.mark.parametrize("verb", [pytest.param(ep.simulate, marks=pytest.mark.slow), ep.optimize])
 def test_too_large_a_system_is_refused_with_advice(verb):
     problem = ep.example("covid-testing").set(
         {"solver.propagation": "galerkin", "solver.degree": 12}

@@ -1,0 +1,1 @@
+"""The tables and main figures of the papers behind epiplan, computed afresh."""
