@@ -11,7 +11,7 @@ import numpy as np
 from epiplan.analysis.numeric import call
 from epiplan.engine import IntegrationError, System, column, signal_values
 from epiplan.errors import InputError
-from epiplan.model import Model
+from epiplan.model import Model, symbols_of
 
 # No epidemic multiplies by more than e to this power in a hundredth of its horizon.
 _ABSURD_GROWTH = 20.0
@@ -26,8 +26,8 @@ def evaluate_at(
     sample: np.ndarray,
 ) -> np.ndarray:
     """Sample expressions at one point. `states` holds the model's states, then its peaks."""
-    parts = (*model.signals, *model.states, *model.peaks, *model.controls)
-    symbols = column([model.time, *(p.symbol for p in parts), model.input_symbols, model.constants])
+    parts = symbols_of(model.signals, model.carried, model.controls)
+    symbols = column([model.time, *parts, model.input_symbols, model.constants])
     now = np.array([time])
     signals = [signal_values(signal, now, now) for signal in model.signals]
     values = np.concatenate([now, *signals, states, controls, sample, model.constant_values])
@@ -57,7 +57,7 @@ def explained(model: Model, system: System, plan: np.ndarray) -> Iterator[None]:
 
 
 def _explain(model: Model, system: System, plan: np.ndarray, error: IntegrationError) -> str:
-    names = [part.name for part in (*model.states, *model.peaks)]
+    names = [part.name for part in model.carried]
     states = initial_states(model, error.sample)
     for name, value in zip(names, states, strict=True):
         if not np.isfinite(value):
@@ -89,9 +89,9 @@ def _explain(model: Model, system: System, plan: np.ndarray, error: IntegrationE
         later = evaluate_at(model, list(suspects.values()), error.time + reach, ahead, *where[2:])
         if not np.isfinite(later).all():
             return (
-                f"Just after {when}, {list(suspects)[int(np.isfinite(later).argmin())]} stops being "
-                "a finite number, as a root or logarithm of a negative number would. Guard its "
-                "argument, as in sqrt(max(I, 0))."
+                f"Just after {when}, {list(suspects)[int(np.isfinite(later).argmin())]} stops "
+                "being a finite number, as a root or logarithm of a negative number would. "
+                "Guard its argument, as in sqrt(max(I, 0))."
             )
     fastest = list(suspects)[int(np.abs(values).argmax())]
     return " ".join(

@@ -35,7 +35,7 @@ def find_infection(model: Model) -> Infection:
     infected = _infected(probe, exposed)
     new = _new_infections(probe, infected, exposed)
     # Drop what never leads to a new infection, such as the recovered.
-    spreading = probe.kinds_of(probe.slopes_of(new, infected).any(axis=0)) & infected
+    spreading = probe.kinds_of(np.asarray(probe.slopes_of(new, infected).any(axis=0))) & infected
     if not spreading.any():
         raise Undefined("no new infections are proportional to the infected")
     kept = _reached(probe.gains(infected).T, spreading, infected)
@@ -113,10 +113,10 @@ class _Probe:
 
     def depleted_by_contact(self) -> np.ndarray:
         """The kinds that another kind empties, but only while they have someone in them."""
-        depleted = self.gains(np.zeros(self.count, bool), -1).any(axis=1)
-        for kind in np.flatnonzero(depleted):
+        depleted = np.asarray(self.gains(np.zeros(self.count, bool), -1).any(axis=1))
+        for kind in np.flatnonzero(depleted).tolist():
             depleted[kind] = not self.gains(self.only(kind), -1)[kind].any()
-        return np.asarray(depleted)
+        return depleted
 
     def ends(self, transfer: Transfer) -> tuple[int | None, int | None]:
         source, target = (

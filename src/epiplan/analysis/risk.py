@@ -34,12 +34,12 @@ class Breaches:
 
     def add(self, margins: np.ndarray, slack: np.ndarray | float = 0.0) -> None:
         """Shaped (slots, events, samples). A sample that broke down counts as a breach."""
-        failed = ~(margins <= slack)
+        failed: np.ndarray = ~(margins <= slack)
         if self._merged:
             failed = np.logical_or.reduceat(failed, self._firsts, axis=0)
         by_event = _count(failed)
         self.by_event += by_event.T
-        either = failed[:, 0] if failed.shape[1] == 1 else failed.any(axis=1)
+        either = failed[:, 0] if failed.shape[1] == 1 else np.asarray(failed.any(axis=1))
         self.by_time += by_event[:, 0] if failed.shape[1] == 1 else _count(either)
         self.ever += int(either.any(axis=0).sum())
         self.broken_down += int((~np.isfinite(margins[-1])).any(axis=0).sum())

@@ -8,8 +8,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine import column, depends, signal_values, smooth_max
-from epiplan.model import Model
-from epiplan.model.model import Window
+from epiplan.model import Model, Window, symbols_of
 
 
 def slot_times(grid: np.ndarray) -> np.ndarray:
@@ -66,8 +65,7 @@ def over_slots(
     times = slot_times(model.grid)
     middles = np.repeat((model.grid[:-1] + model.grid[1:]) / 2, 2)
     clock = np.array([times, *(signal_values(s, times, middles) for s in model.signals)])
-    known = column([model.time, *(s.symbol for s in (*model.signals, *model.controls))])
-    known = column([known, *(statistic.symbol for statistic in model.statistics)])
+    known = column([model.time, *symbols_of(model.signals, model.controls, model.statistics)])
     rows = [ca.DM(clock), plan[:, (np.arange(times.size) // 2).tolist()], statistics]
     values = ca.vertcat(*[part for part in rows if part.size1()])
 

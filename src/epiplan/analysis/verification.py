@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from epiplan.analysis.accuracy import Accuracy
@@ -31,7 +29,6 @@ def verify(
     model: Model,
     plan: np.ndarray,
     accuracy: Accuracy,
-    label: Callable[[float], str],
     *,
     refinement: int = 0,
     stream: int = 0,
@@ -77,7 +74,7 @@ def verify(
             "the shortest steps allowed. Look for a jump or an extreme rate in the model."
         )
     for breaches in assessment.breaches:
-        findings.warnings += _risk_warnings(model, breaches, label)
+        findings.warnings += _risk_warnings(model, breaches)
     if assessment.breaches:
         findings.tables["risk"] = stacked([_risk_table(part) for part in assessment.breaches])
     if assessment.tracks:
@@ -119,18 +116,12 @@ def _risk_table(breaches: Breaches) -> dict[str, object]:
     }
 
 
-def _risk_warnings(model: Model, breaches: Breaches, label: Callable[[float], str]) -> list[str]:
+def _risk_warnings(model: Model, breaches: Breaches) -> list[str]:
     limit, report, warnings = breaches.limit, breaches.report(), []
     if breaches.broken_down:
         warnings.append(
             f"In {breaches.broken_down:,} of {breaches.count:,} samples the simulation broke down, "
             f"and they count as breaches of '{limit.name}'. Bound the inputs with low= and high=."
-        )
-    if not report["holds"] and limit.method != "auto":
-        warnings.append(
-            f"'{limit.name}' is broken with probability {report['risk']:.2%} at time "
-            f"{label(report['worst_time'])}, above the {limit.risk:.2%} asked for: the "
-            f'{limit.method} formula is an approximation. method = "auto" keeps the promise.'
         )
     draws = model.inputs.draw_count if model.inputs.correlated else 0
     if draws and report["risk"] and limit.risk * draws < _FEW_TAIL_DRAWS:

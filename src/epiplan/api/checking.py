@@ -9,6 +9,7 @@ from epiplan.analysis.faults import growth_warnings
 from epiplan.analysis.reproduction import basic_reproduction
 from epiplan.analysis.simulator import Simulator, pilot_samples, resting_plan
 from epiplan.analysis.trajectories import check_size
+from epiplan.control.feedback import derive_laws
 from epiplan.control.planner import begin_search
 from epiplan.control.starts import survey
 from epiplan.engine import sole_use_of_cores
@@ -43,7 +44,9 @@ def check(problem: Problem) -> dict[str, Any]:
             }
             commands = ["optimize", "sweep", *commands]
             survey(program)  # refuses a model that cannot be integrated
-        elif not (problem.fit or problem.feedback):
+        elif problem.feedback:
+            derive_laws(problem)
+        elif not problem.fit:
             Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
         report = {
             "title": problem.title,

@@ -27,7 +27,8 @@ def fit_in_steps(problem: Problem, progress: Progress) -> tuple[Findings, dict[s
         findings, files = _fit_rates(problem, progress)
         fitted = open_fitted(files)
         lines = files[FILE].splitlines(keepends=True)
-        header = b"".join(takewhile(lambda line: line.startswith(b"#"), lines))
+        comments = list(takewhile(lambda line: line.startswith(b"#"), lines))
+        header = b"".join(comments)
     else:
         seconds = dict.fromkeys(("build", "solve", "verify"), 0.0)
         findings = Findings({"status": "done", "estimates": {}, "seconds": seconds})

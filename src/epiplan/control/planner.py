@@ -20,6 +20,7 @@ from epiplan.control.diagnosis import diagnose
 from epiplan.control.optimality import check_optimality
 from epiplan.control.search import Search
 from epiplan.control.solver import Solution
+from epiplan.control.status import formula_warnings, status_of
 from epiplan.errors import InputError
 from epiplan.model import Model, build_model
 from epiplan.problem import Problem
@@ -28,8 +29,6 @@ from epiplan.problem import Problem
 _ATTEMPTS = 3
 # A limit binds if loosening it by its own size gains this share of the cost's scale.
 _BINDS = 1e-3
-# A published formula's plan is not called optimal if its risk is this many times too high.
-_FAR_OFF = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +108,6 @@ def find_plan(
             search.model,
             plan,
             search.accuracy,
-            label,
             refinement=search.refinement,
             stream=attempt,
             samples=search.accuracy.side_samples if diagnosis else None,
@@ -131,7 +129,8 @@ def find_plan(
             constraints[name] |= {"active": price != 0, "shadow_price": price}
         findings.add(check_optimality(search.program, search.solution, model.grid))
         findings.add(_galerkin_check(search, assessment))
-    findings.summary |= _status(search, findings.summary, label)
+        findings.warnings += formula_warnings(constraints, label)
+    findings.summary |= status_of(search, findings.summary, label)
     findings.summary["numerics"] |= {
         "method": search.solver.transcription.name,
         "iterations": search.solver.iterations,
@@ -245,44 +244,6 @@ def _tightened(search: Search, assessment: Assessment) -> bool:
         search.program, search.solution = before
         return False
     return True
-
-
-def _status(search: Search, summary: dict[str, Any], label: Any) -> dict[str, str]:
-    if "diagnosis" in summary:
-        return {"status": "infeasible", "message": summary["diagnosis"]["message"]}
-    if search.solution.status != "converged":
-        advice = (
-            "Raise solver.time_limit, or shrink the problem with a `period` on the controls."
-            if search.solver.out_of_time
-            else "Try a `period` on the controls, tighter bounds on them, or another solver.method."
-        )
-        message = f"The search did not converge: {search.solution.message}. {advice}"
-        return {"status": "not-converged", "message": message}
-    doubts = []
-    for name, report in summary["constraints"].items():
-        if report.get("method") == "auto" and not report["confirmed"]:
-            low, high = report["risk_interval"]
-            doubts.append(
-                f"The risk of '{name}' measures {report['risk']:.3%} (95% interval {low:.3%} to "
-                f"{high:.3%}), which does not confirm {report['allowed_risk']:.3%}. Raise "
-                "solver.samples, or allow more risk."
-            )
-        elif "method" in report and report["risk_interval"][0] > _FAR_OFF * report["allowed_risk"]:
-            doubts.append(
-                f"The risk of '{name}' measures {report['risk']:.3%}, far above the "
-                f'{report["allowed_risk"]:.3%} asked for. Use method = "auto".'
-            )
-        elif "method" not in report and not report["holds"]:
-            doubts.append(
-                f"In a more accurate simulation '{name}' reaches {report['value']:.4g} against "
-                f"{report['bound']:.4g} at time {label(report['worst_time'])}. Raise "
-                "solver.points or solver.level."
-            )
-    if not np.isfinite(summary["objective"]):
-        doubts.append("In a more accurate simulation the objective is not a finite number.")
-    return (
-        {"status": "unverified", "message": " ".join(doubts)} if doubts else {"status": "optimal"}
-    )
 
 
 class _Clock:

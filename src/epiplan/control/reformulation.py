@@ -14,7 +14,7 @@ import numpy as np
 from epiplan.analysis.faults import evaluate_at, initial_states
 from epiplan.analysis.simulator import resting_plan
 from epiplan.engine import column, depends, smooth_max
-from epiplan.model import Model
+from epiplan.model import Model, symbols_of
 from epiplan.model.model import ChanceLimit, Event, Limit, Statistic
 
 # Events within this share of their bounds of each other both count toward a joint margin.
@@ -87,7 +87,7 @@ def _is(expression: ca.SX, symbol: ca.SX) -> bool:
 
 def _only_worsens(model: Model, event: Event) -> bool:
     """Whether an event that fails once fails ever after, so that its last time decides."""
-    changing = [part.symbol for part in (*model.states, *model.controls, *model.signals)]
+    changing = symbols_of(model.states, model.controls, model.signals)
     peaks = column([peak.symbol for peak in model.peaks])
     if not peaks.numel() or depends(event.margin, [model.time, *changing]).any():
         return False

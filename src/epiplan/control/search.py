@@ -84,7 +84,8 @@ class Search:
             self.correction = Correction(self.program, self.solver, *settings, rough=self.rough)
         if isinstance(start, np.ndarray):
             start = self.program.decisions.nearest(start)
-        guess = surveyed.best if start is None else getattr(start, "values", start)
+        guess = start.values if isinstance(start, Solution) else start
+        guess = surveyed.best if guess is None else guess
         if self._broken_from_the_start(guess):
             self.solution = self.solver.unsolved(self.program, guess, "infeasible")
             return self.solution

@@ -70,9 +70,7 @@ def simulate_plan(
     accuracy, label = Accuracy(model, problem.solver), problem.time.label
     progress("Simulating")
     refinement = _refinement(model, plan, accuracy)
-    assessment, findings = verify(
-        model, plan, accuracy, label, refinement=refinement, progress=progress
-    )
+    assessment, findings = verify(model, plan, accuracy, refinement=refinement, progress=progress)
     findings.warnings[:0] = model.warnings
     for overshoot in overshoots(model, plan, accuracy):
         findings.warnings.append(overshoot.warning(label(overshoot.time)))

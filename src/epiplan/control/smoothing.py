@@ -14,7 +14,7 @@ from epiplan.analysis.simulator import Simulator
 from epiplan.control.program import Program, has_uncorrected_peak
 from epiplan.engine import column, depends, smooth_max
 from epiplan.errors import InputError
-from epiplan.model import Model
+from epiplan.model import Model, symbols_of
 
 _WIDTHS = (3e-2, 6e-3, 1.5e-3, 4e-4)
 _CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
@@ -29,22 +29,17 @@ class Smoothing:
 
     @classmethod
     def of(cls, model: Model) -> Smoothing:
-        groups = (model.states, "rate"), (model.peaks, "argument"), (model.statistics, "argument")
-        exact = column([getattr(part, name) for parts, name in groups for part in parts])
-        moving = [part.symbol for part in (*model.states, *model.peaks, *model.controls)]
-        rounded, gaps, widths = _round_corners(exact, moving)
-        if rounded is exact:
+        exact = [state.rate for state in model.states] + [peak.argument for peak in model.peaks]
+        whole = column(exact + [statistic.argument for statistic in model.statistics])
+        rounded, gaps, widths = _round_corners(whole, symbols_of(model.carried, model.controls))
+        if rounded is whole:
             return cls(model, ())
         entries = iter(rounded.elements())
-        states, peaks, statistics = (
-            tuple(replace(part, **{name: next(entries)}) for part in parts)
-            for parts, name in groups
-        )
         smooth = replace(
             model,
-            states=states,
-            peaks=peaks,
-            statistics=statistics,
+            states=tuple(replace(state, rate=next(entries)) for state in model.states),
+            peaks=tuple(replace(peak, argument=next(entries)) for peak in model.peaks),
+            statistics=tuple(replace(s, argument=next(entries)) for s in model.statistics),
             constants=column([model.constants, *widths]),
             constant_values=np.append(model.constant_values, np.zeros(len(gaps))),
         )
@@ -110,7 +105,7 @@ def _round_corners(
     widths: list[ca.SX] = []
     if not set(operations) & {*_CORNERS, *_ROOTS}:
         return expression, gaps, widths
-    results, work = ca.SX.zeros(expression.numel()), {}
+    results, work = ca.SX.zeros(expression.numel()), dict[int, ca.SX]()
     for k, operation in enumerate(operations):
         sources, target = function.instruction_input(k), function.instruction_output(k)
         if operation == ca.OP_OUTPUT:

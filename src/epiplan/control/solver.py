@@ -1,4 +1,4 @@
-"""Solve one program dependably: a working set of rows, a search for feasibility, a second solver."""
+"""Solve one program dependably: a working set, a search for feasibility, a second solver."""
 
 from __future__ import annotations
 

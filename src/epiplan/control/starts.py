@@ -113,7 +113,8 @@ def _refuse(program: Program, results: np.ndarray) -> None:
     place = "The objective"
     if result:
         outer = program.outer
-        place = f"At time {outer.times[result - 1]:g}, constraints.{outer.names[outer.limit[result - 1]]}"
+        name = outer.names[outer.limit[result - 1]]
+        place = f"At time {outer.times[result - 1]:g}, constraints.{name}"
     raise InputError(
         f"{place} is not a finite number under any constant plan. Look for a division by zero, or "
         "the root or logarithm of a number that is not positive."

@@ -29,7 +29,7 @@ _kernels_lock = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Term e adds the sum over samples of `weights[e] * outputs[slot[e], output[e]]` to `row[e]`."""
+    """Term e adds `weights[e] @ outputs[slot[e], output[e]]` to `row[e]`."""
 
     slot: np.ndarray
     output: np.ndarray

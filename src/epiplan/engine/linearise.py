@@ -3,7 +3,7 @@
 With z = (state, controls), it writes for each segment the `transitions` d(last state)/dz and the
 slopes d(outputs)/dz. With `second` it also runs the recursion G = H + T' P T backward, where H
 is the segment's own Hessian and P the state block of the next G, and writes G's control rows, the
-couplings, after the slopes in `vectors`. Symmetric matrices are held as a half, K, standing for K + K'.
+couplings, after the slopes in `vectors`. A symmetric matrix K + K' is held as its half, K.
 """
 
 from __future__ import annotations

@@ -9,14 +9,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from epiplan.model.model import Model, Signal
+from epiplan.model.model import Model, Signal, symbols_of
+from epiplan.model.symbols import column
 
 # Below any value that a peak can take, yet safe to subtract and to scale.
 _BEFORE_ANY_PEAK = -1e60
-
-
-def column(entries: Sequence[ca.SX]) -> ca.SX:
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
 
 
 def smooth_max(a: ca.SX, b: ca.SX, width: ca.SX) -> ca.SX:
@@ -50,7 +47,7 @@ class System:
         """With `prune`, states that cannot affect the outputs are left out. With `smooth`, peaks
         can be rounded off."""
         wanted = column(outputs)
-        symbols = column([part.symbol for part in (*model.states, *model.peaks)])
+        symbols = column(symbols_of(model.carried))
         drivers = column([s.rate for s in model.states] + [p.argument for p in model.peaks])
         kept = _upstream(wanted, drivers, symbols) if prune else np.ones(symbols.numel(), bool)
         states = [state for state, keep in zip(model.states, kept, strict=False) if keep]
@@ -69,8 +66,8 @@ class System:
         initial = column([s.initial for s in states] + [ca.SX(_BEFORE_ANY_PEAK)] * len(peaks))
         read = depends(ca.vertcat(rate, wanted, updated), [s.symbol for s in model.signals])
         return cls(
-            names=tuple(part.name for part in (*states, *peaks)),
-            states=column([part.symbol for part in (*states, *peaks)]),
+            names=tuple(part.name for part, keep in zip(model.carried, kept, strict=True) if keep),
+            states=column(symbols_of(states, peaks)),
             initial=initial,
             rate=rate,
             peaks=updated,

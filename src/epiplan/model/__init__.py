@@ -15,6 +15,7 @@ from epiplan.model.model import (
     Statistic,
     Transfer,
     Window,
+    symbols_of,
 )
 
 __all__ = [
@@ -32,4 +33,5 @@ __all__ = [
     "Transfer",
     "Window",
     "build_model",
+    "symbols_of",
 ]

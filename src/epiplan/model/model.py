@@ -11,7 +11,7 @@ Expressions come at two levels:
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
@@ -179,3 +179,12 @@ class Model:
     # Sample expressions of the scalar parameters and of the elements of vector ones.
     parameters: Mapping[str, ca.SX] = field(default_factory=dict)
     transfers: tuple[Transfer, ...] = ()
+
+    @property
+    def carried(self) -> tuple[State | Peak, ...]:
+        """All that a simulation carries forward: the states, then the peaks."""
+        return (*self.states, *self.peaks)
+
+
+def symbols_of(*groups: Iterable[State | Peak | Control | Signal | Statistic]) -> list[ca.SX]:
+    return [part.symbol for group in groups for part in group]

@@ -20,7 +20,7 @@ def symbols_in(expression: ca.SX) -> set[int]:
 
 
 def column(items: Iterable[ca.SX]) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *items)
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
 
 
 class Symbols:

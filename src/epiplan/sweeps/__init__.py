@@ -1,8 +1,8 @@
 """One plan for each of many variants of a problem. See docs/sweeps.md."""
 
 from epiplan.sweeps.checkpoint import Checkpoint, discard_checkpoint
+from epiplan.sweeps.choice import choose_runner
 from epiplan.sweeps.design import design_sweep, parse_vary
-from epiplan.sweeps.runners import choose_runner
 from epiplan.sweeps.schedule import Schedule
 from epiplan.sweeps.tables import sweep_findings
 

@@ -18,7 +18,7 @@ from epiplan.analysis.numeric import call
 from epiplan.engine import column, depends
 from epiplan.errors import InputError
 from epiplan.expressions import Expression, suggestion
-from epiplan.model import Model, Window, build_model
+from epiplan.model import Model, Window, build_model, symbols_of
 from epiplan.problem import FeedbackSpec, Problem
 
 _HIGHEST_DEGREE = 6
@@ -125,8 +125,8 @@ def _vanishes(model: Model, expression: ca.SX) -> bool:
     if expression.is_zero():
         return True
     generator, total = np.random.default_rng(0), initial_states(model, model.inputs.mean).sum()
-    parts = (*model.states, *model.controls, *model.signals)
-    symbols = column([*(x.symbol for x in parts), model.time, model.input_symbols, model.constants])
+    parts = symbols_of(model.states, model.controls, model.signals)
+    symbols = column([*parts, model.time, model.input_symbols, model.constants])
     function = ca.Function("slope", [symbols], [expression])
     for size in (1.0, 1e-2, 1e-4):
         point = np.hstack(
