@@ -109,5 +109,6 @@ def limit_line(x: np.ndarray, y: np.ndarray, label: str = "limit") -> Line:
 
 
 def shortened(text: str, length: int) -> str:
-    text = " ".join(text.split())
-    return text if len(text) <= length else text[: length - 1] + "…"
+    """Cut in the middle, since similar names often differ only at their ends."""
+    text, tail = " ".join(text.split()), length // 3
+    return text if len(text) <= length else f"{text[: length - tail - 1]}…{text[-tail:]}"

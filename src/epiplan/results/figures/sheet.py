@@ -60,7 +60,7 @@ def sheet(
         prepare(axes)
         draw(axes, panel)
         if not panel.canvas:
-            heading = textwrap.fill(shortened(panel.title, 100), max(int(11 * width), 10))
+            heading = textwrap.fill(shortened(panel.title, 100), max(int(9 * width), 10))
             axes.set_title(heading, loc="left", fontsize=FONT_SIZE + 1, color=INK, **LITERAL)
         if panel.heat:
             bar = figure.colorbar(axes.images[0], format=Short("y" in panel.percent), pad=0.02)

@@ -65,6 +65,7 @@ def _svg(axes: Axes, panel: Panel, index: int) -> str:
             (left / width, _BOTTOM / height, 1 - (left + right) / width, inner / height)
         )
         axes.xaxis.set_label_coords(0.5, -16.5 / inner)
+        _uncrowd(axes.xaxis, across, width - left - right)
     figure = axes.figure
     assert isinstance(figure, Figure)
     figure.set_size_inches(width / 72, height / 72)
@@ -97,6 +98,18 @@ def _frozen(axis: Axis) -> list[str]:
     axis.set_major_locator(FixedLocator(ticks))
     axis.set_major_formatter(FixedFormatter(labels))
     return labels
+
+
+def _uncrowd(axis: Axis, labels: list[str], width: float) -> None:
+    """Blank each label that would run into the one before it."""
+    ticks = np.array([*axis.get_major_locator()(), *axis.get_view_interval()])
+    *places, low, high = axis.get_transform().transform(ticks)
+    kept, taken = [], -np.inf
+    for label, place in zip(labels, places, strict=True):
+        middle, half = width * (place - low) / (high - low), _length(label) / 2
+        kept.append(label if middle - half > taken else "")
+        taken = middle + half if kept[-1] else taken
+    axis.set_major_formatter(FixedFormatter(kept))
 
 
 def _thinned(mark: Mark) -> Mark:

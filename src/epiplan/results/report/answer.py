@@ -91,7 +91,11 @@ def plan_sentences(run: Run) -> list[str]:
         sentences.append(f"{family}, averaged over {len(names):,} {groups}: {average}.")
         if np.ptp(totals) > 0.01 * np.abs(totals).max():
             order = np.argsort(-totals, kind="stable")
-            most = [group_of(names[k]) for k in order[:3] if totals[k] > totals.mean()]
+            most = [
+                group_of(names[k]).replace(",", " with ")
+                for k in order[:3]
+                if totals[k] > totals.mean()
+            ]
             tied = int((totals >= 0.99 * totals.max()).sum()) - len(most)
             most += [f"{tied} more"] if tied > 0 else []
             sentences[-1] += f" Over the whole time it is highest for {listed(most)}."

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from epiplan.results.figures import Run, families
-from epiplan.results.report.blocks import Block, table
+from epiplan.results.report.blocks import Block, Note, table
 from epiplan.results.wording import number, on, percent, when
 
 Report = Mapping[str, Any]
+_MOST_GROUPS = 4
 
 
 def verdict(report: Report) -> str:
@@ -92,7 +93,8 @@ def _meaning(run: Run, name: str) -> str:
     )
     span, (first, last) = run.problem.time, bounds[0].times[[0, -1]]
     if first == last:
-        return f"{text} {'by' if 'peak' in report['require'] else 'at'} {when(span, last)}"
+        ending = f"up to {when(span, last)}" if "peak" in report["require"] else on(span, last)
+        return f"{text} {ending}"
     whole = np.allclose((first, last), (span.start, span.end))
     return text if whole else f"{text} from {when(span, first)} to {when(span, last)}"
 
@@ -100,7 +102,8 @@ def _meaning(run: Run, name: str) -> str:
 def limit_tables(run: Run) -> list[Block]:
     chances, plain = [], []
     reports = run.summary["constraints"]
-    for name in run.worst_first:
+    shown = [name for names in families(run.worst_first).values() for name in names[:_MOST_GROUPS]]
+    for name in shown:
         report = reports[name]
         row = [name, report["require"], verdict(report).removeprefix("is ")]
         moment = when(run.problem.time, report["worst_time"])
@@ -112,10 +115,13 @@ def limit_tables(run: Run) -> list[Block]:
             plain.append([*row, *_sides(report), moment])
     head = ["Limit", "Requires", "Verdict"]
     risks = ["Allowed", "Highest risk", "When", "Risk ever"]
-    return [
-        *table([*head, *risks], chances, "summary.json", 16),
-        *table([*head, "Worst value", "Bound", "When"], plain, "summary.json", 16),
-    ]
+    blocks = table([*head, *risks], chances, "summary.json")
+    blocks += table([*head, "Worst value", "Bound", "When"], plain, "summary.json")
+    if len(shown) < len(reports):
+        blocks.append(
+            Note(f"These are the {_MOST_GROUPS} worst groups; summary.json has them all.")
+        )
+    return blocks
 
 
 def _measured(report: Report, key: str) -> str:
