@@ -60,7 +60,9 @@ def sheet(
         prepare(axes)
         draw(axes, panel)
         if not panel.canvas:
-            heading = textwrap.fill(shortened(panel.title, 100), max(int(9 * width), 10))
+            # The title starts above the axes, to the right of any row names.
+            indent = min(max(map(len, panel.rows or ()), default=0), 16)
+            heading = textwrap.fill(shortened(panel.title, 100), max(int(9 * width) - indent, 10))
             axes.set_title(heading, loc="left", fontsize=FONT_SIZE + 1, color=INK, **LITERAL)
         if panel.heat:
             bar = figure.colorbar(axes.images[0], format=Short("y" in panel.percent), pad=0.02)
