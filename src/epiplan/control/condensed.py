@@ -124,11 +124,12 @@ class Condensed:
 
         curved = program.outer.hessian(self._variables, program.parameters, weights)
         if curved.nnz:
-            first, product = program.outer.starts[-1], curved @ self._chain
-            hessian += product[first:]
-            statistics = np.flatnonzero(np.diff(curved.indptr[: first + 1]))
-            if statistics.size:
-                hessian += self._chain[statistics].T @ product[statistics]
+            first = program.outer.starts[-1]
+            statistics, decisions = curved[:first, :first], curved[first:]
+            mixed = decisions[:, :first] @ self._chain[:first]
+            hessian += mixed + mixed.T + decisions[:, first:].toarray()
+            if (used := np.flatnonzero(np.diff(statistics.indptr))).size:
+                hessian += self._chain[used].T @ (statistics[used] @ self._chain[:first])
         return hessian
 
     def _locals(self) -> list[Local]:

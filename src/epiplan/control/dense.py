@@ -8,6 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
+# A scaled row with this much room is left out of the program until it is broken.
+FAR = 0.4
+
 
 class Dense(Protocol):
     """Minimise the first of `values` within the bounds, with the others <= 0 or, some, == 0."""
@@ -36,6 +39,7 @@ class Iterate:
     iterations: int = 0
     nonconvex: int = 0  # iterations that met negative curvature
     message: str = ""
+    barrier: float = 0.0  # if the search was paused
 
 
 # Called at each iteration with its number; true means stop.

@@ -12,19 +12,22 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from epiplan.control.dense import Dense, Iterate, Monitor
+from epiplan.control.dense import FAR, Dense, Iterate, Monitor
 
 _GAP = 1e-7
-_FEASIBILITY, _STATIONARITY = 1e-7, 1e-6
+_FEASIBILITY, _STATIONARITY, _DECREMENT = 1e-7, 1e-6, 3e-6
 _ACCEPTABLE = 100  # times the tolerances, when no step makes progress
 _MOST_ITERATIONS = 150
 _STALLED_STEP, _STALLED_ITERATIONS = 2e-3, 6
 _EQUALITY_WEIGHT, _DIVERGED = 1e9, 1e3
 
 
-def solve_interior(problem: Dense, start: Iterate, monitor: Monitor) -> Iterate:
+def solve_interior(
+    problem: Dense, start: Iterate, monitor: Monitor, *, pause: bool = False
+) -> Iterate:
+    """With `pause`, it returns early, with its barrier, once most rows are plainly slack."""
     with np.errstate(all="ignore"):
-        return _Search(problem, start).run(monitor)
+        return _Search(problem, start).run(monitor, pause)
 
 
 def _to_boundary(values: np.ndarray, changes: np.ndarray, fraction: float) -> float:
@@ -37,13 +40,13 @@ class _Search:
     def __init__(self, problem: Dense, start: Iterate) -> None:
         self.problem, self.rows = problem, problem.equality.size
         self.barred = np.append(~problem.equality, np.ones(2 * problem.size, bool))
-        self.shift, self.nonconvex = 0.0, 0
+        self.shift, self.nonconvex, self.settled = 0.0, 0, False
         if start.multipliers is None or start.bound_multipliers is None:
             self.barrier, z = 3e-2, np.zeros(self.barred.size)
             room = np.full(z.size, 2e-2)
         else:
             broken = np.abs(self._broken(problem.values(start.point)[1:])).max(initial=0)
-            self.barrier = float(np.clip(3e-3 * broken, 1e-6, 1e-3))
+            self.barrier = start.barrier or float(np.clip(3e-3 * broken, 1e-6, 1e-3))
             z = np.concatenate(
                 [start.multipliers, -start.bound_multipliers, start.bound_multipliers]
             )
@@ -70,8 +73,8 @@ class _Search:
         size = self.problem.size
         return z[: self.rows] @ self.jacobian + z[-size:] - z[self.rows : -size]
 
-    def run(self, monitor: Monitor) -> Iterate:
-        message, stalled, error = "too many iterations", 0, np.inf
+    def run(self, monitor: Monitor, pause: bool) -> Iterate:
+        message, stalled, error, barrier = "too many iterations", 0, np.inf, 0.0
         for iteration in range(_MOST_ITERATIONS + 1):
             hessian = self.problem.hessian(self.x, np.append(1, self.z[: self.rows]))
             derivatives = self.problem.jacobian(self.x)
@@ -88,16 +91,24 @@ class _Search:
                 message = "stopped"
             elif error > 1 and iteration < _MOST_ITERATIONS and self._factorise(hessian.T):
                 length = self._step()
+                if self.settled:
+                    error = 0.0
+                    break
+                if pause and iteration >= 2 and length > 0.5 and self._is_mostly_slack():
+                    barrier = float(np.median((self.s * self.z)[self.barred]))
+                    break
                 stalled = stalled + (1 if length else 3) if length < _STALLED_STEP else 0
                 continue
             break
         converged = error <= _ACCEPTABLE
         lower, upper = np.split(self.z[self.rows :], 2)
         message = "converged" if converged else message
-        multipliers = self.z[: self.rows]
-        return Iterate(
-            self.x, multipliers, upper - lower, converged, iteration, self.nonconvex, message
-        )
+        duals = self.z[: self.rows], upper - lower
+        return Iterate(self.x, *duals, converged, iteration, self.nonconvex, message, barrier)
+
+    def _is_mostly_slack(self) -> bool:
+        slack = np.count_nonzero(self.values[1:] < -FAR)
+        return slack > max(self.rows / 2, 50) and self.barrier < 1e-3
 
     def _error(self) -> float:
         """The distance from the optimality conditions, in tolerances."""
@@ -124,6 +135,7 @@ class _Search:
             if not failed:
                 self.shift = shift or self.shift
                 self.nonconvex += shift > 0
+                self.is_convex = shift == 0
                 return True
             shift = shift * 4 if shift else max(self.shift / 4, 1e-8)
         return False
@@ -193,9 +205,19 @@ class _Search:
                 z = self.z + np.where(self.barred, dual, length) * dz
                 central = self.barrier / self.s
                 self.z = np.where(self.barred, np.clip(z, central / 1e6, central * 1e8), z)
+                self.settled = min(length, dual) > 0.8 and self._is_last_step(slope, g)
                 return length
             length *= 0.4
         return 0.0
+
+    def _is_last_step(self, slope: float, g: np.ndarray) -> bool:
+        """Newton's decrement shows convergence without one more round of derivatives."""
+        return bool(
+            self.is_convex
+            and abs(slope) <= _DECREMENT * max(abs(self.values[0]), 1)
+            and np.abs(self._broken(self.values[1:])).max(initial=0) <= _FEASIBILITY
+            and (np.abs(g) * self.z)[self.barred].max() <= 3 * _GAP
+        )
 
     def _try(self, dx: np.ndarray, ds: np.ndarray, wanted: float) -> tuple[bool, np.ndarray]:
         x, s = self.x + dx, self.s + ds

@@ -21,6 +21,7 @@ from epiplan.control.optimality import check_optimality
 from epiplan.control.search import Search
 from epiplan.control.solver import Solution
 from epiplan.control.status import formula_warnings, status_of
+from epiplan.engine import product_kernel
 from epiplan.errors import InputError
 from epiplan.model import Model, build_model
 from epiplan.problem import Problem
@@ -42,6 +43,7 @@ class WarmStart:
 
 def begin_search(problem: Problem, progress: Progress = silent) -> Search:
     """The search for a problem's plan, built and ready to run."""
+    product_kernel()  # it needs no model, so it compiles meanwhile
     model = build_model(problem)
     _check_request(problem, model)
     limit = problem.solver.time_limit

@@ -166,10 +166,13 @@ class Program:
     @property
     def work(self) -> float:
         """Roughly, the arithmetic operations for one sample's derivatives."""
-        size = self.system.states.numel()
+        system = self.integrator.system if self.galerkin else self.system
+        size = system.states.numel()
         width = size + len(self.model.controls)
-        stages = self.mesh.first_rows[-1] * self.mesh.scheme.cost * width * self.system.operations
-        return float(3 * stages + self.mesh.segments * size**2 * (self.decisions.count + 2 * width))
+        stages = self.mesh.first_rows[-1] * self.mesh.scheme.cost * width * system.operations
+        work = 3 * stages + self.mesh.segments * size**2 * (self.decisions.count + 2 * width)
+        # The chaos coefficients take one block of lanes, however many samples they stand for.
+        return float(work * 8 / max(self.samples.shape[1], 8) if self.galerkin else work)
 
 
 def is_corrected(statistic: Statistic) -> bool:

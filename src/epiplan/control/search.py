@@ -77,14 +77,16 @@ class Search:
 
     def run(self, start: np.ndarray | Solution | None = None) -> Solution:
         """`start` is a plan or an earlier solution with the same decisions and rows."""
-        surveyed = survey(self.program)
+        if isinstance(start, np.ndarray):
+            start = self.program.decisions.nearest(start)
+        guess = start.values if isinstance(start, Solution) else start
+        if guess is not None:
+            self.program = self.program.integrated_to(self.accuracy.time_tolerance, guess)
+        surveyed = survey(self.program, integrable=guess is not None)
         self.program = surveyed.program
         if not self.only_rule and corrected(self.program):
             settings = (self.accuracy.seed, self.accuracy.samples, self.progress)
             self.correction = Correction(self.program, self.solver, *settings, rough=self.rough)
-        if isinstance(start, np.ndarray):
-            start = self.program.decisions.nearest(start)
-        guess = start.values if isinstance(start, Solution) else start
         guess = surveyed.best if guess is None else guess
         if self._broken_from_the_start(guess):
             self.solution = self.solver.unsolved(self.program, guess, "infeasible")
@@ -93,7 +95,7 @@ class Search:
         stages, rule = self.smoothing.stages(self.program), self.program.rule
         if start is None:
             self.program = self.program.with_rule(_rehearsal_rule(self.program))
-        self.program = self.program.integrated_to(10 * self.accuracy.time_tolerance, guess)
+            self.program = self.program.integrated_to(10 * self.accuracy.time_tolerance, guess)
         if stages:
             self.program = self.smoothing.applied(self.program, guess, stages[0])
         self.solution = self.solver.solve(self.program, guess if start is None else start)

@@ -9,14 +9,12 @@ from typing import Literal
 
 import numpy as np
 
-from epiplan.control.dense import Iterate, Relaxation
+from epiplan.control.dense import FAR, Iterate, Relaxation
 from epiplan.control.program import Program
 from epiplan.control.transcription import Transcription
 
 # Scaled violations up to this are the solver's rounding.
 FEASIBLE = 2e-5
-# When starting from a solution, rows with this much room are left out until they are broken.
-_FAR = 0.4
 _SNAP = 2e-6
 
 
@@ -110,14 +108,14 @@ class Solver:
         working = wanted & ~program.fixed
         if isinstance(start, Solution):
             room = program.results(start.values)[1:]
-            working &= ~(room < -_FAR) | program.outer.equality
+            working &= ~(room < -FAR) | program.outer.equality
         while True:
             found = self._run(transcription or self.transcription, program, start, working, wanted)
             excess = program.excess(program.results(found.values))
             missed = wanted & ~program.fixed & ~working
             if found.status != "converged" or not (excess[missed] > FEASIBLE).any():
                 return found
-            working |= missed & (excess > -_FAR)
+            working |= missed & (excess > -FAR)
 
     def _least_violation(
         self,

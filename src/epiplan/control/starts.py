@@ -30,8 +30,9 @@ def cost_unit(size: float, program: Program) -> float:
     return size / max(program.decisions.count / 10, 1)
 
 
-def survey(program: Program) -> Survey:
-    program = _integrable(program)
+def survey(program: Program, *, integrable: bool = False) -> Survey:
+    """`integrable` says that the mesh already suits the plans that matter."""
+    program = program if integrable else _integrable(program)
     ones = np.ones(program.decisions.count)
     variables = [program.variables(level * ones) for level in _LEVELS]
     results = np.array([program.outer.values(v, program.parameters) for v in variables])
