@@ -54,12 +54,12 @@ def against_solve_ivp():
     samples = model.inputs.sample(count, np.random.default_rng(0))
     by_name = dict(zip(model.inputs.names, samples[:, :40], strict=True))
     few = np.array([by_name[name] for name in ("theta", "kappa_s", "kappa_a")])
-    exact = peers.scipy_paths(few, plan, 1e-12, "DOP853")[:, [0, 4]]
+    exact = peers.scipy_paths(few, plan, 1e-12, "DOP853")
 
     def error(paths):
         return float((np.abs(paths - exact) / np.abs(exact).max(axis=0)).max())
 
-    outputs = [model.outputs["S"], model.outputs["cost"]]
+    outputs = [model.outputs[name] for name in ("S", "E", "Is", "Ia", "cost")]
     simulator = Simulator(
         model, outputs, plan[:, None], pilot_samples(model), tolerance=SAMPLED_TIME_TOLERANCE
     )
@@ -74,9 +74,9 @@ def against_solve_ivp():
         # The loosest tolerance that comes within twice epiplan's error.
         for tolerance in 10 ** np.arange(-3, -10, -0.5):
             seconds, paths = timed(lambda m=method, t=tolerance: peers.scipy_paths(few, plan, t, m))
-            if error(paths[:, [0, 4]]) <= 2 * own_error:
+            if error(paths) <= 2 * own_error:
                 break
-        loops[method] = 40 / seconds, error(paths[:, [0, 4]])
+        loops[method] = 40 / seconds, error(paths)
     fastest = max(speed for speed, _ in loops.values())
     header("Simulator", "Paths a second", "Times the fastest loop", "Error")
     for threads, speed in speeds.items():

@@ -39,7 +39,11 @@ def _compare(contenders):
     header("Approach", "Seconds", "Times epiplan's", "Optimum")
     own = None
     for name, (function, repeats) in contenders.items():
-        seconds, cost = timed(function, repeats)
+        try:
+            seconds, cost = timed(function, repeats)
+        except RuntimeError as failure:
+            row(name, failure, "", "")
+            continue
         own = own or (seconds, cost)
         if abs(cost / own[1] - 1) > 2e-3:
             raise RuntimeError(f"{name} reached {cost}, not {own[1]}")
@@ -55,10 +59,10 @@ def against_peers():
 
     contenders = {"epiplan": (lambda: solved(problem).solution.cost, 9)}
     contenders["epiplan, one thread"] = on_one_thread, 9
-    for history in (10, 30, 60):
+    for history in (10, 30):
         name = f"CasADi single shooting, L-BFGS with history {history}"
         contenders[name] = (lambda history=history: peers.single_shooting(3, history), 1)
-    for name, order in (("AMD", 0), ("METIS", 5), ("QAMD", 6)):
+    for name, order in (("QAMD", 6), ("METIS", 5)):
         name = f"CasADi Hermite-Simpson, {name} ordering"
         contenders[name] = (lambda order=order: peers.hermite_simpson(3, order), 1)
     _compare(contenders)
@@ -127,13 +131,14 @@ def growth():
 
 
 def threads():
-    header("sidarthe-nine", "Seconds", "Times one thread")
-    problem, first = ep.example("sidarthe-nine"), None
-    for count in (1, 2):
+    """Runs alternate, since a shared machine's speed drifts."""
+    problem, seconds = ep.example("sidarthe-nine"), {1: [], 2: []}
+    for count in [1, 2] * 7:
         with using_threads(count):
-            seconds, _ = timed(lambda: solved(problem), 5)
-        first = first or seconds
-        row(f"{count} thread{'s' * (count > 1)}", seconds, first / seconds)
+            seconds[count].append(timed(lambda: solved(problem))[0])
+    one, two = (float(np.median(values)) for values in seconds.values())
+    header("sidarthe-nine", "One thread, seconds", "Two threads, seconds", "Ratio")
+    row("Build plus solve", one, two, one / two)
 
 
 def transcriptions():
