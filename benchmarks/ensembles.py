@@ -89,9 +89,8 @@ def against_solve_ivp():
     for method, (speed, loop_error) in loops.items():
         row(f"solve_ivp loop, {method}", round(speed), speed / fastest, loop_error)
     achieved, peak = flops(simulator) * speeds[1], peak_flops()
-    print(
-        f"\nOne core: {achieved / 1e9:.1f} of {peak / 1e9:.1f} Gflop/s, {achieved / peak:.0%} of its peak."
-    )
+    share = f"{achieved / peak:.0%} of its peak"
+    print(f"\nOne core: {achieved / 1e9:.1f} of {peak / 1e9:.1f} Gflop/s, {share}.")
 
 
 def verification_memory():

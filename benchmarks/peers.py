@@ -19,7 +19,13 @@ DAYS, MAX_RATE, SUPPLY, MAX_VARIANCE = 180, 0.035, 0.015, 1e-4
 INITIAL = np.array([0.84908, 0.00102, 0.0002, 0.0008, 0.0])  # S, E, Is, Ia, cost
 SIZES = np.array([1, 0.01, 1e-3, 1e-2, 3e-3])
 COST_UNIT = 3e-4
-QUIET = {"print_level": 0, "sb": "yes", "mu_strategy": "adaptive", "tol": 1e-6, "max_wall_time": 100}
+QUIET = {
+    "print_level": 0,
+    "sb": "yes",
+    "mu_strategy": "adaptive",
+    "tol": 1e-6,
+    "max_wall_time": 100,
+}
 MUMPS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
 
 

@@ -3,9 +3,8 @@ import pytest
 from scipy.optimize import minimize
 
 import epiplan as ep
-from epiplan.control.dense import Iterate
+from epiplan.control.condensing import Condensing
 from epiplan.control.planner import begin_search
-from epiplan.control.transcription import Condensing
 from tests.models import sir, sir_paths, uncertain_sir
 
 
@@ -71,7 +70,9 @@ def test_the_least_peak_is_the_tightest_cap_that_the_budget_buys():
     budget = {"budget": "total(u) <= 3"}
     peak = ep.optimize(sir(objective={"minimize": "peak(I)"}, constraints=budget)).objective
     dual = sir(objective={"minimize": "total(u)"}, constraints={"cap": f"peak(I) <= {peak}"})
-    assert ep.optimize(dual).objective == pytest.approx(3, rel=4e-3)
+    result = ep.optimize(dual)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(3, rel=4e-3)
 
 
 def test_corners_in_the_cost_do_not_stall_the_search():
@@ -172,10 +173,8 @@ def test_the_transcriptions_and_ipopt_agree(constraint):
     assert collocated.status == "converged"
     assert collocated.cost == pytest.approx(condensed.cost, rel=1e-3)
 
-    program = searches[0].program
-    start = Iterate(np.full(program.decisions.count, 0.4))
-    found = Condensing(ipopt=True).solve(
-        program, np.flatnonzero(~program.fixed), None, start, lambda _: False
-    )
-    assert found.converged
-    np.testing.assert_allclose(found.point, condensed.values, atol=2e-3)
+    by_ipopt = begin_search(problem.set({"solver.method": "condensed"}))
+    by_ipopt.solver.transcription = Condensing(ipopt=True)
+    found = by_ipopt.run()
+    assert found.status == "converged"
+    np.testing.assert_allclose(found.values, condensed.values, atol=2e-3)

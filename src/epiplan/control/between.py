@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
 from epiplan.analysis.accuracy import Accuracy
@@ -14,8 +15,9 @@ from epiplan.model import Model
 
 _FEWEST_PARTS, _FEWEST_READINGS = 3, 500
 _SAMPLES = 1024
-# In tolerances: a smaller overshoot does not count.
-_OVERSHOOT = 5
+# In tolerances: a smaller overshoot does not count. A cap on a peak covers every instant, so
+# verification holds it to the tolerance itself.
+_OVERSHOOT, _PEAK_OVERSHOOT = 5, 0.5
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ def overshoots(
 ) -> list[Overshoot]:
     """`binding` names the limits known to be at their bounds, whatever a small sample says."""
     fine, parts = finer_grid(reformulate(model))
+    on_peaks = {
+        stated.name
+        for stated, solved in zip(model.limits, fine.limits, strict=False)
+        if not ca.is_equal(stated.left, solved.left)
+    }
     limits = tuple(limit for limit in fine.limits if limit.during[0] < limit.during[1])
     if not limits:
         return []
@@ -61,6 +68,7 @@ def overshoots(
         noise = (
             track.noise.max() / track.size if track.limit.left.element_hash() not in sizes else 0
         )
-        if share > _OVERSHOOT * accuracy.tolerance + noise:
+        allowed = _PEAK_OVERSHOOT if track.limit.name in on_peaks else _OVERSHOOT
+        if share > allowed * accuracy.tolerance + noise:
             found.append(Overshoot(track.limit.name, float(track.times[excess.argmax()]), share))
     return found

@@ -7,7 +7,6 @@ output behind it, is an unknown too, tied to its definition by an equality.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
@@ -18,10 +17,8 @@ from epiplan.control.elements import Assembled, Element, Repeated
 from epiplan.control.estimators import Local, Mean
 from epiplan.control.ipopt import run_ipopt
 from epiplan.control.program import Measure, Program
+from epiplan.control.transcription import Transcription
 from epiplan.engine import Ensemble, column, signal_values, subdivide
-
-if TYPE_CHECKING:
-    from epiplan.control.transcription import Transcription
 
 
 @dataclass(frozen=True)

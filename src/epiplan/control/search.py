@@ -10,6 +10,7 @@ from epiplan.analysis.accuracy import Accuracy
 from epiplan.analysis.findings import Progress, silent
 from epiplan.analysis.galerkin import Galerkin, galerkin_degree
 from epiplan.analysis.summaries import statistics_in
+from epiplan.control.choice import MEMORY_LIMIT, choose_transcription
 from epiplan.control.correction import Correction, corrected
 from epiplan.control.decisions import Decisions
 from epiplan.control.program import Program, is_corrected
@@ -17,7 +18,6 @@ from epiplan.control.reformulation import reformulate
 from epiplan.control.smoothing import Smoothing
 from epiplan.control.solver import FEASIBLE, Solution, Solver
 from epiplan.control.starts import Survey, cost_unit, other_starts, survey
-from epiplan.control.transcription import MEMORY_LIMIT, choose_transcription
 from epiplan.engine import column
 from epiplan.model import Model
 from epiplan.uncertainty import Rule, tensor_rule

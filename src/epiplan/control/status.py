@@ -26,6 +26,11 @@ def status_of(search: Search, summary: dict[str, Any], label: Label) -> dict[str
         message = f"The search did not converge: {search.solution.message}. {advice}"
         return {"status": "not-converged", "message": message}
     doubts = []
+    finer = (
+        "Raise solver.points or solver.level."
+        if search.model.inputs.dimension
+        else "Lower time.step."
+    )
     for name, report in summary["constraints"].items():
         if report.get("method") == "auto" and not report["confirmed"]:
             low, high = report["risk_interval"]
@@ -42,8 +47,7 @@ def status_of(search: Search, summary: dict[str, Any], label: Label) -> dict[str
         elif "method" not in report and not report["holds"]:
             doubts.append(
                 f"In a more accurate simulation '{name}' reaches {report['value']:.4g} against "
-                f"{report['bound']:.4g} at time {label(report['worst_time'])}. Raise "
-                "solver.points or solver.level."
+                f"{report['bound']:.4g} at time {label(report['worst_time'])}. {finer}"
             )
     if not np.isfinite(summary["objective"]):
         doubts.append("In a more accurate simulation the objective is not a finite number.")

@@ -8,17 +8,14 @@ cost falls below the worst of the last few.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epiplan.control.dense import Iterate, Monitor, Relaxation
 from epiplan.control.hamiltonian import Hamiltonian
 from epiplan.control.program import Program, is_corrected
+from epiplan.control.transcription import Transcription
 from epiplan.errors import InputError
-
-if TYPE_CHECKING:
-    from epiplan.control.transcription import Transcription
 
 _MOST_SWEEPS, _REMEMBERED, _MOST_CUTS = 3000, 10, 40
 # Of the scaled cost: what a full update promises to gain at the end, or once rounding stalls it.

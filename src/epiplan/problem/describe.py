@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from epiplan.expressions import to_text
-from epiplan.problem.problem import Problem
+from epiplan.problem.statement import Statement
 
 
 class FlowText(NamedTuple):
@@ -15,14 +15,14 @@ class FlowText(NamedTuple):
     text: str
 
 
-def describe_flows(problem: Problem) -> list[FlowText]:
+def describe_flows(problem: Statement) -> list[FlowText]:
     return [
         FlowText(name, flow.source, flow.target, to_text(flow.amount.root))
         for name, flow in problem.flows.items()
     ]
 
 
-def describe_equations(problem: Problem) -> list[str]:
+def describe_equations(problem: Statement) -> list[str]:
     """Each compartment's derivative, then the flows and the derived values that those use."""
     terms: dict[str, list[str]] = {name: [] for name in problem.compartments}
     for name, source in problem.equations.items():

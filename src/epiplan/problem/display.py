@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from epiplan.problem.describe import describe_equations
-from epiplan.problem.problem import Problem
+from epiplan.problem.statement import Statement
 
 _MOST_ITEMS, _MOST_ROWS = 8, 40
 _LISTED = ("groups", "compartments", "parameters", "draws", "controls", "feedback", "derived")
@@ -17,7 +17,7 @@ _ASKED = ("objective", "constraints", "data", "fit")
 _CELL = 'style="text-align:left;vertical-align:top;overflow-wrap:anywhere"'
 
 
-def given_values(problem: Problem, section: str) -> list[tuple[str, str]]:
+def given_values(problem: Statement, section: str) -> list[tuple[str, str]]:
     """Each name in a section with what was given for it, long lists cut short."""
     entries = problem.sections.get(section) or {}
     rows = [(str(name), _text(value)) for name, value in entries.items()]
@@ -44,7 +44,7 @@ def _text(value: Any, depth: int = 0) -> str:
     return f"{value:.{5 if depth else 10}g}" if isinstance(value, float) else str(value)
 
 
-def problem_html(problem: Problem) -> str:
+def problem_html(problem: Statement) -> str:
     span = problem.time
     horizon = f"{span.label(span.start)} to {span.label(span.end)}"
     parts = {"time": [f"{horizon}, step = {span.step:g}, unit = {span.unit}"]}

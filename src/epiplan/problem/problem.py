@@ -7,51 +7,31 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-
 from epiplan.expressions import Expression, parse, suggestion
 from epiplan.problem import names, parts
 from epiplan.problem.context import Context
-from epiplan.problem.data import DataSpec, read_data
+from epiplan.problem.data import read_data
+from epiplan.problem.display import problem_html
 from epiplan.problem.draws import read_draws
 from epiplan.problem.entry import Entry
-from epiplan.problem.feedback import FeedbackSpec, read_feedback
+from epiplan.problem.feedback import read_feedback
 from epiplan.problem.files import Files
-from epiplan.problem.fit import FitSpec, read_fit
+from epiplan.problem.fit import read_fit
 from epiplan.problem.groups import Groups, read_groups
-from epiplan.problem.plain import plain, read_only
+from epiplan.problem.plain import plain
 from epiplan.problem.quantities import Quantity, expressions_in, read_quantity
 from epiplan.problem.settings import SECTIONS, change
-from epiplan.problem.solver import SolverSettings, read_solver
-from epiplan.problem.time import TimeSpan, read_time
+from epiplan.problem.solver import read_solver
+from epiplan.problem.statement import Statement
+from epiplan.problem.time import read_time
 
 MAX_STATES = 5_000
 _NAMING = ("groups", "parameters", "compartments", "controls", "flows", "derived")
 
 
-class Problem:
+class Problem(Statement):
     """An epidemic model and what is asked of it. The keywords are the problem file's sections."""
 
-    title: str
-    source: str
-    time: TimeSpan
-    solver: SolverSettings
-    groups: Groups | None
-    parameters: Mapping[str, Quantity]
-    draws: Mapping[str, np.ndarray]
-    compartments: Mapping[str, Quantity]
-    controls: Mapping[str, parts.ControlSpec]
-    flows: Mapping[str, parts.FlowSpec]
-    equations: Mapping[str, Expression]
-    derived: Mapping[str, Expression]
-    objective: parts.ObjectiveSpec | None
-    constraints: Mapping[str, parts.ConstraintSpec]
-    feedback: Mapping[str, FeedbackSpec]
-    data: Mapping[str, DataSpec]
-    fit: FitSpec | None
-    order: names.Order
-    warnings: tuple[str, ...]
-    _root: Entry
     _files: Files
     _kinds: Mapping[str, str]  # the section of each name
 
@@ -71,14 +51,7 @@ class Problem:
         return f"<Problem {self.title or self._root.origin!r}: {', '.join(self.compartments)}>"
 
     def _repr_html_(self) -> str:
-        from epiplan.problem.display import problem_html
-
         return problem_html(self)
-
-    @property
-    def sections(self) -> Mapping[str, Any]:
-        """What was given, read-only."""
-        return read_only(self._root.value)
 
     @property
     def paths(self) -> list[Path]:

@@ -1,0 +1,48 @@
+"""What a problem states, once it has been read and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiplan.expressions import Expression
+from epiplan.problem import names, parts
+from epiplan.problem.data import DataSpec
+from epiplan.problem.entry import Entry
+from epiplan.problem.feedback import FeedbackSpec
+from epiplan.problem.fit import FitSpec
+from epiplan.problem.groups import Groups
+from epiplan.problem.plain import read_only
+from epiplan.problem.quantities import Quantity
+from epiplan.problem.solver import SolverSettings
+from epiplan.problem.time import TimeSpan
+
+
+class Statement:
+    title: str
+    source: str
+    time: TimeSpan
+    solver: SolverSettings
+    groups: Groups | None
+    parameters: Mapping[str, Quantity]
+    draws: Mapping[str, np.ndarray]
+    compartments: Mapping[str, Quantity]
+    controls: Mapping[str, parts.ControlSpec]
+    flows: Mapping[str, parts.FlowSpec]
+    equations: Mapping[str, Expression]
+    derived: Mapping[str, Expression]
+    objective: parts.ObjectiveSpec | None
+    constraints: Mapping[str, parts.ConstraintSpec]
+    feedback: Mapping[str, FeedbackSpec]
+    data: Mapping[str, DataSpec]
+    fit: FitSpec | None
+    order: names.Order
+    warnings: tuple[str, ...]
+    _root: Entry
+
+    @property
+    def sections(self) -> Mapping[str, Any]:
+        """What was given, read-only."""
+        return read_only(self._root.value)
