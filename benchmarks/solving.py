@@ -133,12 +133,14 @@ def growth():
 def threads():
     """Runs alternate, since a shared machine's speed drifts."""
     problem, seconds = ep.example("sidarthe-nine"), {1: [], 2: []}
-    for count in [1, 2] * 7:
+    for count in [1, 2] * 11:
         with using_threads(count):
-            seconds[count].append(timed(lambda: solved(problem))[0])
-    one, two = (float(np.median(values)) for values in seconds.values())
+            first = timed(lambda: solved(problem))[0]
+            seconds[count].append((first, timed(lambda: begin_search(problem).run())[0]))
     header("sidarthe-nine", "One thread, seconds", "Two threads, seconds", "Ratio")
-    row("Build plus solve", one, two, one / two)
+    medians = [np.median(values, axis=0) for values in seconds.values()]
+    for name, one, two in zip(("Build plus solve", "Again, kernels kept"), *medians, strict=True):
+        row(name, one, two, one / two)
 
 
 def transcriptions():

@@ -108,7 +108,7 @@ class _Search:
 
     def _is_mostly_slack(self) -> bool:
         slack = np.count_nonzero(self.values[1:] < -FAR)
-        return slack > max(self.rows / 2, 50) and self.barrier < 1e-3
+        return bool(slack > max(self.rows / 2, 50) and self.barrier < 1e-3)
 
     def _error(self) -> float:
         """The distance from the optimality conditions, in tolerances."""

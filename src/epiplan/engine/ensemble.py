@@ -57,6 +57,7 @@ class Ensemble:
         self._size, self._controls = system.states.numel(), system.controls.numel()
         self._outputs = system.outputs.numel()
         self._scratch: dict[int, dict[str, np.ndarray]] = {}
+        self._buffers: dict[str, np.ndarray] = {}
 
     def outputs(self, plan: np.ndarray) -> np.ndarray:
         """Shaped (slots, outputs, samples)."""
@@ -70,7 +71,7 @@ class Ensemble:
         With `restart`, shaped alike, the integration resumes from it at every mark.
         """
         states = aligned(2 * self.mesh.segments, self._size, self._stride)
-        padded = None if restart is None else self._padded(restart)
+        padded = None if restart is None else self._padded("restart", restart)
         self._integrate(plan, states=address(states), restart=address(padded))
         return states[..., : self.count]
 
@@ -80,7 +81,7 @@ class Ensemble:
         They are shaped (segments, states, samples) and (segments, controls, samples).
         """
         costates = aligned(self.mesh.segments, self._size + self._controls, self._stride)
-        padded = self._padded(seeds, leading=1)
+        padded = self._padded("seeds", seeds, leading=1)
         kernels = [self._kernel(forward_kernel), self._kernel(adjoint_kernel)]
         self._per_block(plan, kernels, {"seeds": padded, "costates": costates}, self._tapes())
         return costates[:, : self._size, : self.count], costates[:, self._size :, : self.count]
@@ -88,7 +89,7 @@ class Ensemble:
     def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
         """The derivative of each row of `terms` by each decision."""
         kernels = [self._kernel(forward_kernel), self._kernel(linearise_kernel)]
-        arrays = {"weights": self._padded(terms.weights, leading=1)}
+        arrays = {"weights": self._padded("weights", terms.weights, leading=1)}
         return self._condense(plan, columns, kernels, arrays, self._entries(terms), terms.rows)
 
     def derivatives(
@@ -108,9 +109,9 @@ class Ensemble:
         entries = np.vstack([self._entries(terms), np.column_stack(couplings)])
         kernels = [self._kernel(k) for k in (forward_kernel, adjoint_kernel, linearise_kernel)]
         arrays = {
-            "weights": self._padded(terms.weights, leading=1),
-            "seeds": self._padded(seeds, leading=1),
-            "curvatures": self._padded(curvatures, leading=1),
+            "weights": self._padded("weights", terms.weights, leading=1),
+            "seeds": self._padded("seeds", seeds, leading=1),
+            "curvatures": self._padded("curvatures", curvatures, leading=1),
         }
         arrays["weights"][0] = 1
         both = self._condense(
@@ -142,12 +143,21 @@ class Ensemble:
             _kernels.move_to_end(key)
             return _kernels[key]
 
-    def _padded(self, array: np.ndarray, leading: int = 0) -> np.ndarray:
-        """Zeros fill the unused lanes, and `leading` first rows."""
-        padded = aligned(leading + array.shape[0], *array.shape[1:-1], self._stride)
+    def _padded(self, name: str, array: np.ndarray, leading: int = 0) -> np.ndarray:
+        """Zeros fill the unused lanes, and `leading` first rows. Each name's memory is reused."""
+        shape = (leading + array.shape[0], *array.shape[1:-1], self._stride)
+        if name not in self._buffers or self._buffers[name].shape != shape:
+            self._buffers[name] = aligned(*shape)
+        padded = self._buffers[name]
         padded[:leading] = 0
-        padded[leading:, ..., : self.count] = array
-        padded[..., self.count :] = 0
+        parts = thread_count() if array.size > _WORK_PER_CALL else 1
+        sources, targets = np.array_split(array, parts), np.array_split(padded[leading:], parts)
+
+        def copy(_: None, part: int) -> None:
+            targets[part][..., : self.count] = sources[part]
+            targets[part][..., self.count :] = 0
+
+        in_parallel(lambda _: None, copy, parts, parts)
         return padded
 
     def _arguments(self, by_segment: np.ndarray) -> dict[str, int]:
