@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -46,12 +47,15 @@ class Case:
     example: str
     changes: Mapping[str, Any] = field(default_factory=dict)
     values: Sequence[Value] = ()
-    status: str = "optimal"  # or "infeasible"; "done" simulates no action
+    status: str = "optimal"  # "done" simulates no action
 
     def run(self) -> ep.Result:
         problem = ep.example(self.example).set(self.changes)
         try:
-            return ep.simulate(problem) if self.status == "done" else ep.optimize(problem)
+            with warnings.catch_warnings():
+                # The status is compared with the one expected.
+                warnings.filterwarnings("ignore", "The plan is unverified")
+                return ep.simulate(problem) if self.status == "done" else ep.optimize(problem)
         except InfeasibleError as error:
             return error.result
 

@@ -16,6 +16,8 @@ from epiplan.control.dense import FAR, Dense, Iterate, Monitor
 
 _GAP = 1e-7
 _FEASIBILITY, _STATIONARITY, _DECREMENT = 1e-7, 1e-6, 3e-6
+# A last step is trusted to square this. At a sharp corner the decrement alone is small too soon.
+_NEARLY_STATIONARY = 5e-4
 _ACCEPTABLE = 100  # times the tolerances, when no step makes progress
 _MOST_ITERATIONS = 150
 _STALLED_STEP, _STALLED_ITERATIONS = 2e-3, 6
@@ -214,6 +216,7 @@ class _Search:
         """Newton's decrement shows convergence without one more round of derivatives."""
         return bool(
             self.is_convex
+            and self.stationarity <= _NEARLY_STATIONARY
             and abs(slope) <= _DECREMENT * max(abs(self.values[0]), 1)
             and np.abs(self._broken(self.values[1:])).max(initial=0) <= _FEASIBILITY
             and (np.abs(g) * self.z)[self.barred].max() <= 3 * _GAP
