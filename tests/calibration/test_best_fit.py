@@ -4,11 +4,17 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import epiplan as ep
-from epiplan.calibration.best_fit import best_fit
+from epiplan.calibration.best_fit import find_modes
 from epiplan.calibration.posterior import Posterior
 from tests.calibration.outbreaks import PEOPLE, counted, exact, sir, sir_path
 
 DAYS = np.arange(1.0, 41)
+
+
+def best_fit(problem):
+    posterior = Posterior(problem)
+    modes = find_modes(posterior, np.random.default_rng([problem.solver.seed, 2]))
+    return dict(zip(posterior.priors.names, posterior.reported(modes.best)[:, 0], strict=True))
 
 
 def assert_recovers(problem, rel=2e-4, **truth):

@@ -137,11 +137,12 @@ def test_equation_29_gives_every_epidemic_one_control(kind):
 
     s, i = solved(rates, np.repeat([0.99, 0.01], 25)).reshape(2, 25, -1)
     chosen = {"feedback__u__scenario": {"beta": 0.42}} if kind == "scenario" else {}
-    chosen |= {"solver__propagation": kind} if kind == "galerkin" else {}
+    # The default degree of 4 truncates the spread by 0.1%.
+    chosen |= {"solver__propagation": kind, "solver__degree": 7} if kind == "galerkin" else {}
     result = ep.simulate(sir(beta="Uniform(0.4, 0.6)", **chosen))
     assert_close(result.plan["u"], law(s, i)[:-1], 3e-4)
     assert_close(path(result, "I"), weights @ i, 3e-4)
-    assert_close(path(result, "I", "std")[1:], np.sqrt(weights @ (i - weights @ i) ** 2)[1:], 3e-3)
+    assert_close(path(result, "I", "std")[1:], np.sqrt(weights @ (i - weights @ i) ** 2)[1:], 3e-4)
     over = result.summary["feedback"]["u"]["mean_over"]
     assert ("Galerkin" in str(over)) == (kind == "galerkin")
     # Questions are answered under the law too. S falls with beta, so this node splits the samples.

@@ -3,7 +3,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epiplan as ep
-from epiplan.analysis.reproduction import basic_reproduction, why_no_reproduction
+from epiplan.analysis.reproduction import basic_reproduction, reproduction
+from epiplan.analysis.simulator import resting_plan
 from epiplan.model import build_model
 
 SIR = {"S": 0.9, "I": 0.02, "R": 0.08}
@@ -135,7 +136,7 @@ def test_closed_forms(name):
 def test_a_reason_instead_of_a_guess(compartments, sections, reason):
     built = model(compartments, **sections)
     assert basic_reproduction(built) is None
-    assert reason in why_no_reproduction(built)
+    assert reason in reproduction(built, resting_plan(built)).summary["R0_undefined"]
 
 
 def test_sidarthe_has_the_published_value():

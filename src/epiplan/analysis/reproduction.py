@@ -32,20 +32,12 @@ _STATES = {
 def basic_reproduction(model: Model, seed: int = 0) -> dict[str, Any] | None:
     """The mean `value`, the 95% `interval`, the `infected` compartments and the state it is `at`.
 
-    None if the model has no reproduction number; `why_no_reproduction` then says why.
+    None if the model has no reproduction number; `reproduction` says why.
     """
     try:
         return _NextGeneration(model, seed).basic()
     except Undefined:
         return None
-
-
-def why_no_reproduction(model: Model) -> str | None:
-    try:
-        _NextGeneration(model, 0).basic()
-    except Undefined as reason:
-        return str(reason)
-    return None
 
 
 def reproduction(model: Model, plan: np.ndarray, seed: int = 0) -> Findings:

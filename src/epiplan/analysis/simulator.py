@@ -24,7 +24,7 @@ class Simulator:
     def __init__(
         self,
         model: Model,
-        outputs: Sequence[ca.SX] | System,
+        outputs: Sequence[ca.SX],
         plan: np.ndarray,
         pilots: np.ndarray,
         *,
@@ -32,7 +32,7 @@ class Simulator:
         two_sided: bool = False,
     ) -> None:
         self.model, self.plan = model, plan
-        self.system = outputs if isinstance(outputs, System) else System.of(model, outputs)
+        self.system = System.of(model, outputs)
         parts = 1
         if self.system.peaks.numel():
             readings = PEAK_READINGS if tolerance < 1e-5 else PEAK_READINGS // 2

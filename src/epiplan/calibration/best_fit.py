@@ -9,7 +9,6 @@ import numpy as np
 from epiplan.calibration.charts import Chart
 from epiplan.calibration.posterior import Posterior
 from epiplan.errors import InputError
-from epiplan.problem import Problem
 
 STARTS = 32
 _SCREENED, _MOST_ITERATIONS = 1024, 200
@@ -31,14 +30,6 @@ class Modes:
     @property
     def best(self) -> np.ndarray:
         return self.points[:, :1]
-
-
-def best_fit(problem: Problem) -> dict[str, float]:
-    """The most probable value of each unknown, without sampling."""
-    posterior = Posterior(problem)
-    modes = find_modes(posterior, np.random.default_rng([problem.solver.seed, 2]))
-    values = posterior.reported(modes.best)[:, 0]
-    return dict(zip(posterior.priors.names, values.tolist(), strict=True))
 
 
 def find_modes(posterior: Posterior, generator: np.random.Generator) -> Modes:

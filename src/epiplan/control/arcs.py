@@ -27,11 +27,14 @@ class Pieces:
         runs = [run for run in runs if not self._straddles_a_switch(run)]
         times = [self._switch(before, after) for before, after in pairwise(runs)]
         edges = np.maximum.accumulate([self.edges[0], *times, self.edges[-1]])
-        arcs = []
+        arcs: list[dict[str, Any]] = []
         for run, start, end in zip(runs, edges, edges[1:], strict=False):
             kind = str(self.kinds[run[0]])
             label = {"kind": "bang", "at": kind} if kind in ("min", "max") else {"kind": kind}
-            arcs.append(label | {"start": float(start), "end": float(end)})
+            if arcs and label.items() <= arcs[-1].items():
+                arcs[-1]["end"] = float(end)
+            elif start < end:  # the switches on either side of one period can meet
+                arcs.append(label | {"start": float(start), "end": float(end)})
         return arcs
 
     def _straddles_a_switch(self, run: list[int]) -> bool:

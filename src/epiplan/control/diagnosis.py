@@ -50,9 +50,8 @@ def diagnose(search: Search, label: Callable[[float], str]) -> Diagnosis:
         by_limit[name], sentence = shortfall(name, solution)
         sentences += [sentence] * (name in conflict)
         if name in alone and alone[name] is not solution:
-            reached = by_limit[name]["best_alone"] = shortfall(name, alone[name])[0][
-                "best_achievable"
-            ]
+            reached = shortfall(name, alone[name])[0]["best_achievable"]
+            by_limit[name]["best_alone"] = reached
             sentences.append(f"With no other limit it would be {reached:.4g}.")
 
     blocked = alone.get(conflict[0], best[conflict[0]])
@@ -66,6 +65,9 @@ def diagnose(search: Search, label: Callable[[float], str]) -> Diagnosis:
     else:
         opening = f"{listed} conflict: each can be met alone, but not together. Keeping the rest:"
     advice = [_advice(bound, label) for bound in bounds[:3]]
+    if advice and blocked is not best[conflict[0]]:
+        # The plan shown keeps the other limits, so it may not reach these bounds.
+        advice[0] = f"Without the other limits, {advice[0]}"
     if at_once:
         advice = ["Loosen it, or start it later with `during`."]
     summary = {

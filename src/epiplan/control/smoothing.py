@@ -60,15 +60,12 @@ class Smoothing:
     def applied(self, program: Program, values: np.ndarray, share: float) -> Program:
         system, plan = program.system, program.decisions.plan(values)
         peaks = system.peaks.numel()
-        constants = system.constant_values.copy()
         if peaks:
             # A running maximum gains about the width times the root of the number of readings.
             reached = np.abs(program.ensemble.states(plan)[-1, -peaks:])
-            constants[-peaks:] = (
-                share
-                / np.sqrt(program.mesh.segments)
-                * np.nan_to_num(np.quantile(reached, 0.75, axis=1))
-            )
+            size = np.nan_to_num(np.quantile(reached, 0.75, axis=1))
+            system = system.smoothed(share / np.sqrt(program.mesh.segments) * size)
+        constants = system.constant_values.copy()
         if self.gaps:
             last = constants.size - peaks
             constants[last - len(self.gaps) : last] = share * self._reach(program, values)

@@ -41,15 +41,12 @@ class System:
     signals: tuple[Signal, ...]
 
     @classmethod
-    def of(
-        cls, model: Model, outputs: Sequence[ca.SX], *, prune: bool = True, smooth: bool = False
-    ) -> System:
-        """With `prune`, states that cannot affect the outputs are left out. With `smooth`, peaks
-        can be rounded off."""
+    def of(cls, model: Model, outputs: Sequence[ca.SX], *, smooth: bool = False) -> System:
+        """Without the states that cannot affect the outputs. `smooth` lets peaks be rounded off."""
         wanted = column(outputs)
         symbols = column(symbols_of(model.carried))
         drivers = column([s.rate for s in model.states] + [p.argument for p in model.peaks])
-        kept = _upstream(wanted, drivers, symbols) if prune else np.ones(symbols.numel(), bool)
+        kept = _upstream(wanted, drivers, symbols)
         states = [state for state, keep in zip(model.states, kept, strict=False) if keep]
         peaks = [p for p, keep in zip(model.peaks, kept[len(model.states) :], strict=True) if keep]
 

@@ -71,14 +71,9 @@ def read_matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.nda
         merged = tables.merge_matrix((values, labels), people, groups)
     # Merging blurs the asymmetry, so check the published bands, if the population covers them.
     with suppress(InputError):
-        sizes = tables.merge_bands(people, labels or _usual_bands(len(values)))
+        sizes = tables.merge_bands(people, labels or tables.usual_labels(len(values)))
         _check_reciprocity(entry, context, values, sizes)
     return merged
-
-
-def _usual_bands(count: int) -> list[str]:
-    """Of an unlabelled matrix that could be merged: single years, or else five-year bands."""
-    return [str(k * (1 if count > 21 else 5)) for k in range(count)]
 
 
 def _check_reciprocity(entry: Entry, context: Context, matrix: np.ndarray, sizes: Any) -> None:

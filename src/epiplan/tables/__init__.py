@@ -1,6 +1,12 @@
 """Users' CSV, TSV and Excel files, and DataFrames, as clean numbers. See docs/tables.md."""
 
-from epiplan.tables.bands import merge_bands, merge_matrix, parse_bands, reciprocity_warning
+from epiplan.tables.bands import (
+    merge_bands,
+    merge_matrix,
+    parse_bands,
+    reciprocity_warning,
+    usual_labels,
+)
 from epiplan.tables.contacts import Matrix, Population, read_matrix, read_population
 from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
 from epiplan.tables.results import read_own_csv, read_plan, write_csv
@@ -27,5 +33,6 @@ __all__ = [
     "read_series",
     "reciprocity_warning",
     "repair_cumulative",
+    "usual_labels",
     "write_csv",
 ]

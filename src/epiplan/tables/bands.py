@@ -93,6 +93,11 @@ def _require_cover(bands: list[Band], wanted: list[Band], into: Sequence[object]
             )
 
 
+def usual_labels(count: int) -> list[str]:
+    """The first ages of the bands of a table that is usually published without labels."""
+    return [str(_UNLABELLED[count] * index) for index in range(count)]
+
+
 def _bands_of(labels: Sequence[object] | None, count: int, what: str) -> list[Band]:
     if labels is None:
         if count not in _UNLABELLED:
@@ -100,7 +105,7 @@ def _bands_of(labels: Sequence[object] | None, count: int, what: str) -> list[Ba
                 f"The {what} has {count} groups and no labels, so their ages are unknown. "
                 'Label them in the file, as "0-4", "5-17", "65+".'
             )
-        labels = [str(_UNLABELLED[count] * index) for index in range(count)]
+        labels = usual_labels(count)
     if len(labels) != count:
         raise InputError(f"The {what} has {count} groups but {len(labels)} labels.")
     return parse_bands(labels)
