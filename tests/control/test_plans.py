@@ -90,6 +90,25 @@ def test_a_chance_constraint_with_nothing_uncertain_is_a_plain_one():
     assert chance.constraints["cap"]["risk"] == 0
 
 
+def test_a_search_that_chases_integration_error_gets_shorter_steps():
+    # Under constant plans the virus is gone late on, which hides that long steps are unstable.
+    problem = ep.Problem(
+        time={"end": 100},
+        parameters={"k": "Uniform(2e-5, 2.8e-5)"},
+        compartments={"T": 800, "Ti": 0.04, "V": 1.5},
+        controls={"u": {"min": 0, "max": 0.9}},
+        flows={"infection": "T -> Ti: (1 - u) * k * V * T", "lysis": "Ti ->: Ti / 2"},
+        equations={
+            "T": "10 / (1 + V) - 0.02 * T + 0.03 * T * (1 - (T + Ti) / 1500)",
+            "V": "300 * lysis - 2.4 * V",
+        },
+        objective={"maximize": "total(T - 50 * u^2)"},
+    )
+    search = begin_search(problem)
+    assert search.run().status == "converged"
+    assert search.starts == 1
+
+
 def test_a_root_of_a_compartment_that_starts_empty():
     result = ep.optimize(sir(objective={"minimize": "total(u^2 + 1e-6 * sqrt(R))"}))
     assert result.objective == pytest.approx(ep.optimize(sir()).objective, rel=1e-3)

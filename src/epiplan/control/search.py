@@ -19,6 +19,7 @@ from epiplan.control.smoothing import Smoothing
 from epiplan.control.solver import FEASIBLE, Solution, Solver
 from epiplan.control.starts import Survey, cost_unit, other_starts, survey
 from epiplan.engine import column
+from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.uncertainty import Rule, tensor_rule
 
@@ -99,6 +100,8 @@ class Search:
         if stages:
             self.program = self.smoothing.applied(self.program, guess, stages[0])
         self.solution = self.solver.solve(self.program, guess if start is None else start)
+        if self.solution.status == "stopped":
+            self._retry_with_shorter_steps(guess)
         if start is None:
             self._try_other_starts(surveyed)
         self._sharpen(stages)
@@ -133,6 +136,15 @@ class Search:
     def _resolve(self, program: Program) -> None:
         if not self.solver.out_of_time:
             self.program, self.solution = program, self.solver.solve(program, self.solution)
+
+    def _retry_with_shorter_steps(self, guess: np.ndarray) -> None:
+        """A search can stall by chasing the integrator's own error."""
+        try:
+            finer = self.program.integrated_to(self.accuracy.time_tolerance, self.solution.values)
+        except InputError:
+            return  # another start may stay where the model can be integrated
+        if finer is not self.program and not self.solver.out_of_time:
+            self.program, self.solution = finer, self.solver.solve(finer, guess)
 
     def _leave_rehearsal(self, rule: Rule) -> None:
         if not self.correction:
