@@ -118,6 +118,15 @@ def test_a_published_formula_that_is_far_off_is_not_called_optimal():
     assert result.status == "unverified"
 
 
+def test_a_formula_on_a_peak_owns_up_when_refining_is_cut_short(monkeypatch):
+    cap = {"require": "P(peak(I) <= 0.1) >= 0.9", "method": "cantelli"}
+    problem = uncertain_sir(
+        time={"end": 40, "step": 4}, constraints={"cap": cap}, solver={"tolerance": 1e-5}
+    )
+    monkeypatch.setattr("epiplan.control.search._REFINING_WORK", 1e9)
+    assert any("chance formula still moved" in text for text in ep.optimize(problem).warnings)
+
+
 def test_the_alternatives_are_judged_fairly():
     result, _ = solve({"cap": "P(peak(I) <= 0.1) >= 0.9"})
     alternatives, plans = result.summary["alternatives"], result.tables["alternatives"]

@@ -20,7 +20,7 @@ from epiplan.control.diagnosis import diagnose
 from epiplan.control.optimality import check_optimality
 from epiplan.control.search import Search
 from epiplan.control.solver import Solution
-from epiplan.control.status import formula_warnings, status_of
+from epiplan.control.status import formula_warnings, status_of, unsettled_formula
 from epiplan.engine import product_kernel
 from epiplan.errors import InputError
 from epiplan.model import Model, build_model
@@ -131,7 +131,7 @@ def find_plan(
             constraints[name] |= {"active": price != 0, "shadow_price": price}
         findings.add(check_optimality(search.program, search.solution, model.grid))
         findings.add(_galerkin_check(search, assessment))
-        findings.warnings += formula_warnings(constraints, label)
+        findings.warnings += formula_warnings(constraints, label) + unsettled_formula(search)
     findings.summary |= status_of(search, findings.summary, label)
     findings.summary["numerics"] |= {
         "method": search.solver.transcription.name,

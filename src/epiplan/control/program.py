@@ -190,6 +190,11 @@ def has_uncorrected_peak(model: Model) -> bool:
     return bool(depends(arguments, [peak.symbol for peak in model.peaks]).any())
 
 
+def has_formula_on_peak(model: Model) -> bool:
+    formulas = [s for s in model.statistics if isinstance(s, ChanceBound) and not is_corrected(s)]
+    return has_uncorrected_peak(replace(model, statistics=tuple(formulas)))
+
+
 def noise_of(statistic: Statistic) -> float:
     return _NOISE * statistic.size if isinstance(statistic, ChanceBound) else 0.0
 

@@ -13,7 +13,7 @@ from epiplan.analysis.summaries import statistics_in
 from epiplan.control.choice import MEMORY_LIMIT, choose_transcription
 from epiplan.control.correction import Correction, corrected
 from epiplan.control.decisions import Decisions
-from epiplan.control.program import Program, is_corrected
+from epiplan.control.program import Program, has_formula_on_peak, is_corrected
 from epiplan.control.reformulation import reformulate
 from epiplan.control.smoothing import Smoothing
 from epiplan.control.solver import FEASIBLE, Solution, Solver
@@ -47,6 +47,7 @@ class Search:
     rough: bool = False
 
     refinement: int = 0
+    rule_change: float = 0.0  # between the last two rules compared
     starts: int = 1
     correction: Correction | None = None
     broken_at_start: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
@@ -250,7 +251,10 @@ class Search:
         if self.only_rule or self.rough or self.accuracy.is_fixed:
             return None
         rule = self.accuracy.finer_rule(self.refinement + 1)
-        if rule is None or program.work * rule.size > _REFINING_WORK:
+        # A peak has a kink in the inputs, so its higher moments settle slowly, and each re-solve is
+        # long. The formula's risk is measured in any case.
+        budget = _REFINING_WORK / (12 if has_formula_on_peak(program.model) else 1)
+        if rule is None or program.work * rule.size > budget:
             return None
         finer = program.with_rule(rule)
         if self.solver.transcription.memory(finer) > MEMORY_LIMIT / 4:
@@ -267,7 +271,8 @@ class Search:
             for old, new in zip(self.program.measures, finer.measures, strict=True)
         ]
         finer = replace(finer, measures=tuple(measures))
-        if self._change(finer) <= self.accuracy.tolerance / 2:
+        self.rule_change = self._change(finer)
+        if self.rule_change <= self.accuracy.tolerance / 2:
             return None
         self.refinement += 1
         return finer

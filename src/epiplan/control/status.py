@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from epiplan.control.program import has_formula_on_peak
 from epiplan.control.search import Search
 
 Label = Callable[[float], str]
@@ -54,6 +55,18 @@ def status_of(search: Search, summary: dict[str, Any], label: Label) -> dict[str
     return (
         {"status": "unverified", "message": " ".join(doubts)} if doubts else {"status": "optimal"}
     )
+
+
+def unsettled_formula(search: Search) -> list[str]:
+    if search.rule_change <= search.accuracy.tolerance or not has_formula_on_peak(
+        search.program.model
+    ):
+        return []
+    return [
+        f"The chance formula still moved by {search.rule_change:.2%} when the cubature was last "
+        "refined, as the moments of a peak settle slowly. The risk is measured, so it stands. "
+        'Use method = "auto", or raise solver.points.'
+    ]
 
 
 def formula_warnings(constraints: dict[str, dict[str, Any]], label: Label) -> list[str]:
