@@ -9,7 +9,7 @@ import platform
 
 import llvmlite.binding as llvm
 
-from benchmarks import ensembles, solving
+from benchmarks import ensembles, reading, solving
 from epiplan.engine import sole_use_of_cores, thread_count
 
 SECTIONS = {
@@ -21,6 +21,7 @@ SECTIONS = {
     "transcriptions": solving.transcriptions,
     "ensembles": ensembles.against_solve_ivp,
     "memory": ensembles.verification_memory,
+    "tables": reading.long_tables,
     "commands": solving.commands,
 }
 

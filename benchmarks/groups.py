@@ -1,6 +1,7 @@
 """Time and memory of large age-structured problems: python -m benchmarks.groups [plan|simulate]."""
 
 import argparse
+import os
 import resource
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import numpy as np
 
 import epiplan as ep
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("EPIPLAN_DATA", "data"))
 PYRAMID = "italy/populationpyramid_Italy-2019.csv"
 PUBLISHED = {
     16: "contacts/italy_prem_2017/contacts_matrix_all.csv",

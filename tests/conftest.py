@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -6,7 +7,6 @@ import pytest
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of publishers' files, which the project does not ship."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public data files are not in ../shared/data")
-    return folder
+    if not os.environ.get("EPIPLAN_DATA"):
+        pytest.skip("set EPIPLAN_DATA to the folder of publishers' data files")
+    return Path(os.environ["EPIPLAN_DATA"]).resolve(strict=True)
