@@ -14,6 +14,7 @@ import numpy as np
 from epiplan.analysis.numeric import call
 from epiplan.engine import column, depends
 from epiplan.model import Model, Transfer
+from epiplan.problem import without_group
 
 
 class Undefined(Exception):
@@ -45,18 +46,13 @@ def find_infection(model: Model) -> Infection:
     return Infection(probe.members(infected), new, clearing, whole)
 
 
-def kind_of(name: str) -> str:
-    """A compartment's name without its group."""
-    return name.partition("[")[0]
-
-
 class _Probe:
     """The rates near the initial state. Masks and graphs are over kinds of compartment."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.compartments = [state for state in model.states if state.is_compartment]
-        self.names = list(dict.fromkeys(kind_of(state.name) for state in self.compartments))
+        self.names = list(dict.fromkeys(without_group(state.name) for state in self.compartments))
         self.count = len(self.names)
         self.groups = len(self.compartments) // self.count
         self.symbols = column([state.symbol for state in self.compartments])
@@ -120,7 +116,7 @@ class _Probe:
 
     def ends(self, transfer: Transfer) -> tuple[int | None, int | None]:
         source, target = (
-            self.names.index(kind_of(end)) if end else None
+            self.names.index(without_group(end)) if end else None
             for end in (transfer.source, transfer.target)
         )
         return source, target

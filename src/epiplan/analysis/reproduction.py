@@ -11,12 +11,13 @@ import casadi as ca
 import numpy as np
 
 from epiplan.analysis.findings import Findings
-from epiplan.analysis.infection import Undefined, find_infection, kind_of
+from epiplan.analysis.infection import Undefined, find_infection
 from epiplan.analysis.numeric import call
 from epiplan.analysis.simulator import Simulator, resting_plan
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.engine import column, depends, signal_values
 from epiplan.model import Model
+from epiplan.problem import without_group
 
 # Roughly, the microseconds that go into R0 and into its course. They set the counts of samples.
 _BASIC_WORK, _COURSE_WORK = 2e4, 1.2e5
@@ -100,7 +101,7 @@ class _NextGeneration:
                 "with no action the infected do not all recover or die, or a rate of theirs is "
                 "negative or undefined in the disease-free state"
             )
-        names = (kind_of(model.states[row].name) for row in self.infection.infected)
+        names = (without_group(model.states[row].name) for row in self.infection.infected)
         return {
             "value": float(radii.mean()),
             "interval": np.quantile(radii, [0.025, 0.975], method="hazen").tolist(),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,8 @@ from epiplan.analysis.findings import Findings
 from epiplan.calibration.posterior import Posterior
 from epiplan.calibration.ridges import find_ridges
 from epiplan.calibration.sampler import Sample
+from epiplan.expressions import listed
 from epiplan.uncertainty import Distribution
-
-
-def listed(names: Sequence[str]) -> str:
-    shown = [*names[:7], f"{len(names) - 7} more"] if len(names) > 8 else list(names)
-    return f"{', '.join(shown[:-1])} and {shown[-1]}" if len(shown) > 1 else shown[0]
 
 
 def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Findings:
@@ -52,7 +48,7 @@ def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Finding
         entry = _entry(ridge.values(values)[0], ridge.values(parameters))
         findings.summary["combinations"][ridge.text(names)] = entry | {"parameters": members}
         findings.warnings.append(
-            f"The data cannot separate {listed(members)}. They fix {ridge.text(names)} = "
+            f"The data cannot separate {listed(members, most=8)}. They fix {ridge.text(names)} = "
             f"{entry['value']:.3g} (95% interval {entry['interval'][0]:.3g} to "
             f"{entry['interval'][1]:.3g}). Use the joint draws, not the single values; to tell "
             "them apart, narrow a prior or add another series."
@@ -122,17 +118,17 @@ def _is_flat(prior: Distribution) -> bool:
 def _treatment(posterior: Posterior) -> Iterator[str]:
     if idle := [name for name in posterior.estimated if name not in posterior.influential]:
         yield (
-            f"The observations do not depend on {listed(idle)}, so the data say nothing there: "
-            "the estimate repeats the prior."
+            f"The observations do not depend on {listed(idle, most=8)}, so the data say nothing "
+            "there: the estimate repeats the prior."
         )
     if others := [name for name in posterior.influential if name not in posterior.estimated]:
         yield (
-            f"Also estimated, being uncertain and bearing on the data: {listed(others)}. That "
-            "keeps the intervals honest. To hold a parameter fixed, give it a number."
+            f"Also estimated, being uncertain and bearing on the data: {listed(others, most=8)}. "
+            "That keeps the intervals honest. To hold a parameter fixed, give it a number."
         )
     if drawn := [name for name in posterior.parameters if name in posterior.problem.draws]:
         yield (
-            f"[draws] served as the prior of {listed(drawn)}, through each column's distribution "
-            "and their rank correlations. If those draws came from these same data, the data now "
-            "count twice."
+            f"[draws] served as the prior of {listed(drawn, most=8)}, through each column's "
+            "distribution and their rank correlations. If those draws came from these same data, "
+            "the data now count twice."
         )

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from epiplan.analysis.findings import Findings
-from epiplan.calibration.estimates import listed
 from epiplan.calibration.posterior import Posterior
 from epiplan.calibration.restart import Restart, obstacle
 from epiplan.errors import InputError
-from epiplan.problem import Problem
+from epiplan.expressions import listed
+from epiplan.problem import Problem, without_group
 from epiplan.problem.files import Files
 from epiplan.problem.plain import plain
 from epiplan.problem.problem import assemble
@@ -61,8 +61,8 @@ def fitted_problem(posterior: Posterior, inputs: np.ndarray) -> tuple[dict[str, 
     if past := _acting(posterior, start):
         warnings.append(
             f"{FILE} begins at {label(start)} but the data run to {label(posterior.last_time)}, so "
-            f"a plan from it sets {listed(past)} in the past. To plan from now on, make time.end "
-            'later than the data and set fit.plan_from = "last-observation".'
+            f"a plan from it sets {listed(past, most=8)} in the past. To plan from now on, make "
+            'time.end later than the data and set fit.plan_from = "last-observation".'
         )
     sections["draws"] = {"file": pd.DataFrame(columns)}
     for feedback in sections.get("feedback", {}).values():
@@ -98,7 +98,7 @@ def _acting(posterior: Posterior, start: float) -> list[str]:
         control.name
         for control in posterior.controls
         if control.low < control.high
-        and control.name.partition("[")[0] not in posterior.problem.feedback
+        and without_group(control.name) not in posterior.problem.feedback
         and max(start, (control.during or (start,))[0])
         < min(posterior.last_time, (control.during or (np.inf,))[-1])
     ]

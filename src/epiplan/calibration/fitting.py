@@ -13,13 +13,14 @@ from epiplan.analysis.simulator import resting_plan
 from epiplan.analysis.trajectories import check_size
 from epiplan.calibration.best_fit import STARTS, Modes, climb, find_modes
 from epiplan.calibration.course import course
-from epiplan.calibration.estimates import estimates, listed
+from epiplan.calibration.estimates import estimates
 from epiplan.calibration.fitted import check_plan_from, fitted_problem
 from epiplan.calibration.observed import label_of
 from epiplan.calibration.posterior import Posterior
 from epiplan.calibration.predictive import predictive
 from epiplan.calibration.sampler import CHAINS, GOOD_RHAT, Sample, Sampler
-from epiplan.problem import Problem
+from epiplan.expressions import listed
+from epiplan.problem import Problem, without_group
 
 _TOLERABLE_ERROR = 1e-3
 
@@ -115,9 +116,9 @@ def _sampler_warnings(posterior: Posterior, sample: Sample) -> Iterator[str]:
 
 
 def _feedback_warnings(posterior: Posterior) -> Iterator[str]:
-    followed = {name.partition("[")[0] for name in posterior.spec.followed}
+    followed = {without_group(name) for name in posterior.spec.followed}
     if resting := [name for name in posterior.problem.feedback if name not in followed]:
         yield (
-            f"{LAWS_AT_REST}, so {listed(resting)} stayed at rest. Keep "
+            f"{LAWS_AT_REST}, so {listed(resting, most=8)} stayed at rest. Keep "
             "fit.during to the time before they act, or give what was done in fit.followed."
         )

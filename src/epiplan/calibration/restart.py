@@ -14,7 +14,7 @@ from epiplan.calibration.posterior import Posterior
 from epiplan.engine import System
 from epiplan.model import ChanceLimit, Limit, Model, build_model
 from epiplan.model.values import element_names
-from epiplan.problem import Problem, Quantity, RandomProcess, TimeSeries
+from epiplan.problem import Problem, Quantity, RandomProcess, TimeSeries, without_group
 from epiplan.problem.draws import stem_of
 
 Columns = dict[str, np.ndarray]
@@ -123,7 +123,7 @@ class Restart:
                 self.warnings.append(f"fitted.toml leaves out feedback.{name}, which has ended.")
         model = self.posterior.model
         limits: list[Limit | ChanceLimit] = [*model.limits, *model.chance_limits]
-        ends = {limit.name.partition("[")[0]: limit.during[1] for limit in limits}
+        ends = {without_group(limit.name): limit.during[1] for limit in limits}
         for name in problem.constraints:
             if ends.get(name, np.inf) <= self.start:
                 del sections["constraints"][name]

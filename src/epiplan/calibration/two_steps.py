@@ -14,7 +14,7 @@ from epiplan.calibration.penalty import calibrated_controls, fit_penalty
 from epiplan.errors import InputError
 from epiplan.expressions import Number
 from epiplan.model import build_model
-from epiplan.problem import Problem
+from epiplan.problem import Problem, without_group
 
 
 def fit_in_steps(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
@@ -89,6 +89,6 @@ def _fit_rates(problem: Problem, progress: Progress) -> tuple[Findings, dict[str
 
 
 def _onset(problem: Problem, name: str) -> float:
-    control = next(x for x in build_model(problem).controls if x.name.partition("[")[0] == name)
+    control = next(x for x in build_model(problem).controls if without_group(x.name) == name)
     windows = (problem.feedback[name].during, control.during)
     return max(window[0] if window else problem.time.start for window in windows)

@@ -58,7 +58,7 @@ class Job:
 
     def run(self, verb: Callable[..., Result], **options: Any) -> Result:
         from epiplan.cli.summary import print_json, print_result
-        from epiplan.results.folder import GOOD_STATUSES
+        from epiplan.results.record import GOOD_STATUSES
 
         farewell = "Interrupted."
         if "checkpoint" in options:

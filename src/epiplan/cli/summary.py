@@ -20,7 +20,7 @@ def print_json(summary: Mapping[str, Any]) -> None:
 
 
 def print_result(result: Result, folder: Path) -> None:
-    from epiplan.results.folder import GOOD_STATUSES
+    from epiplan.results.record import GOOD_STATUSES
     from epiplan.results.wording import plan_phrases
 
     summary, problem, tables = result.summary, result.problem, result.tables

@@ -12,6 +12,7 @@ from epiplan.analysis.assessment import Assessment, assess
 from epiplan.analysis.verification import slack
 from epiplan.control.search import Search
 from epiplan.control.solver import FEASIBLE, Goal, Solution
+from epiplan.expressions import listed
 
 _MOST_EXAMINED = 6
 # A limit or a bound is in the way if loosening it by its own size gains this much.
@@ -56,14 +57,13 @@ def diagnose(search: Search, label: Callable[[float], str]) -> Diagnosis:
 
     blocked = alone.get(conflict[0], best[conflict[0]])
     bounds = [] if at_once else _bounds_in_the_way(search, blocked, names)
-    quoted = [f"'{name}'" for name in conflict]
-    listed = " and ".join([", ".join(quoted[:-1]), quoted[-1]] if len(quoted) > 1 else quoted)
+    blamed = listed([f"'{name}'" for name in conflict])
     if at_once:
-        opening = f"{listed} cannot be met: it is broken before any control can act."
+        opening = f"{blamed} cannot be met: it is broken before any control can act."
     elif alone or len(conflict) == 1:
-        opening = f"{listed} cannot be met."
+        opening = f"{blamed} cannot be met."
     else:
-        opening = f"{listed} conflict: each can be met alone, but not together. Keeping the rest:"
+        opening = f"{blamed} conflict: each can be met alone, but not together. Keeping the rest:"
     advice = [_advice(bound, label) for bound in bounds[:3]]
     if advice and blocked is not best[conflict[0]]:
         # The plan shown keeps the other limits, so it may not reach these bounds.

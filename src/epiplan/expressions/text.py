@@ -1,16 +1,23 @@
-"""Trees back to text, and suggestions for misspelt words."""
+"""Trees back to text, lists in words, and suggestions for misspelt ones."""
 
 from __future__ import annotations
 
 import difflib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from epiplan.expressions import tree
 from epiplan.expressions.tree import Node
 
 _OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
 _MAX_LISTED = 15
+
+
+def listed(words: Sequence[str], most: int | None = None) -> str:
+    """`a, b and c`. Past `most` words, the last says how many more there are."""
+    if most and len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1} more"]
+    return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

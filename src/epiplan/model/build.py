@@ -19,7 +19,7 @@ from epiplan.model.model import ChanceLimit, Control, Limit, Model, State, Trans
 from epiplan.model.quantities import Quantities, placed
 from epiplan.model.symbols import Symbols, column, symbols_in
 from epiplan.model.values import Trait, Value, element_names
-from epiplan.problem import MAX_GRID_POINTS, ControlSpec, FlowSpec, Problem, Quantity
+from epiplan.problem import MAX_GRID_POINTS, ControlSpec, FlowSpec, Problem, Quantity, without_group
 from epiplan.uncertainty import Inputs
 
 
@@ -106,7 +106,7 @@ class _Builder:
         places = {name: k for k, name in enumerate(problem.parameters)}
 
         def position(name: str) -> int:
-            return places.get(name.partition("[")[0].partition(".")[0], len(places))
+            return places.get(without_group(name).partition(".")[0], len(places))
 
         names = sorted(self.symbols.inputs, key=position)
         draws = {name: problem.draws[name] for name in names if name not in marginals}

@@ -11,7 +11,7 @@ from epiplan import expressions as ex
 from epiplan.errors import InputError
 from epiplan.model.model import Model
 from epiplan.model.symbols import column, symbols_in
-from epiplan.problem import Problem, expressions_in
+from epiplan.problem import Problem, expressions_in, without_group
 from epiplan.tables import reciprocity_warning
 
 _MATERIAL_CHANCE = 1e-4
@@ -76,9 +76,7 @@ def _idle_parts(problem: Problem, model: Model) -> Iterator[str]:
         if name not in model.inputs.names:
             yield f"draws: column {name!r} is unused, as it matches no group or term."
     driving = symbols_in(column(state.rate for state in model.states if state.is_compartment))
-    active = {
-        x.name.partition("[")[0] for x in model.controls if x.symbol.element_hash() in driving
-    }
+    active = {without_group(x.name) for x in model.controls if x.symbol.element_hash() in driving}
     for name in problem.controls:
         if name not in active:
             yield f"controls.{name}: no flow or equation uses it, so it cannot change the epidemic."
@@ -89,7 +87,7 @@ def _negative_rates(problem: Problem, model: Model) -> Iterator[str]:
     for name, distribution in zip(model.inputs.names, model.inputs.distributions, strict=False):
         if distribution.support[0] >= 0 or distribution.mean <= 0:
             continue
-        stem = name.partition("[")[0].partition(".")[0]
+        stem = without_group(name).partition(".")[0]
         chance = float(distribution.cdf(np.array(-1e-300)))
         if chance > _MATERIAL_CHANCE and (stem in rates or stem.endswith("(0)")):
             yield (

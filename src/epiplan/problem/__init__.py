@@ -4,7 +4,7 @@ from epiplan.problem.data import DataSpec
 from epiplan.problem.describe import describe_equations, describe_flows
 from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
-from epiplan.problem.groups import Groups
+from epiplan.problem.groups import Groups, without_group
 from epiplan.problem.loading import example, example_names, example_text, load
 from epiplan.problem.names import ENSEMBLE_FUNCTIONS, is_distribution
 from epiplan.problem.parts import ConstraintSpec, ControlSpec, FlowSpec, ObjectiveSpec
@@ -40,4 +40,5 @@ __all__ = [
     "is_distribution",
     "load",
     "parse_setting",
+    "without_group",
 ]

@@ -11,6 +11,11 @@ MAX_GROUPS = 200
 _BAND = re.compile(r"(\d+(?:\.\d+)?)\s*(?:(\+)|[-–]\s*(\d+))?")
 
 
+def without_group(name: str) -> str:
+    """`v` for `v[old]`."""
+    return name.partition("[")[0]
+
+
 @dataclass(frozen=True)
 class Groups:
     name: str

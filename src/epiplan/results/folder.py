@@ -16,13 +16,12 @@ from typing import TYPE_CHECKING, Any
 from epiplan.errors import InputError
 from epiplan.problem import Problem, load
 from epiplan.results import transaction
-from epiplan.results.record import FORMAT, Record
+from epiplan.results.record import FORMAT, GOOD_STATUSES, Record
 from epiplan.tables import read_own_csv, write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
 
-GOOD_STATUSES = ("optimal", "done")
 _SUMMARY, _MANIFEST = "summary.json", "manifest.json"
 # What file managers leave in a folder that its owner would call empty.
 _CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}

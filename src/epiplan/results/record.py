@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
+GOOD_STATUSES = ("optimal", "done")
 
 
 class Record:

@@ -53,10 +53,6 @@ def on(span: TimeSpan, time: float) -> str:
     return f"{'on' if daily else 'at'} {when(span, time)}"
 
 
-def listed(words: list[str]) -> str:
-    return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
-
-
 def plan_phrases(record: Record) -> dict[str, str]:
     """For each control, what to do and when: `0 until day 10, then 0.36, falling to 0 by ...`."""
     plan = record._tables.get("plan")

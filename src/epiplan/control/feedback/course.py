@@ -10,7 +10,8 @@ from itertools import count, pairwise
 import numpy as np
 
 from epiplan.analysis.accuracy import Accuracy
-from epiplan.analysis.projection import Projection, default_degree
+from epiplan.analysis.galerkin import galerkin_degree
+from epiplan.analysis.projection import Projection
 from epiplan.control.feedback.loop import Loop, Piece
 from epiplan.uncertainty import Basis, Rule
 
@@ -49,9 +50,8 @@ class Averaging:
 
 def averagings(accuracy: Accuracy) -> Iterator[Averaging]:
     """Ever finer ones, while they are affordable."""
-    inputs, settings = accuracy.model.inputs, accuracy.settings
-    if settings.propagation == "galerkin":
-        first = default_degree(inputs) if settings.degree is None else settings.degree
+    inputs = accuracy.model.inputs
+    if (first := galerkin_degree(accuracy)) is not None:
         for degree in range(first, first + 13, 2):
             basis = Basis(inputs, degree)
             if degree > first and basis.size > _MOST_TERMS:

@@ -139,10 +139,8 @@ class Loop:
         piece: Piece,
         start: np.ndarray,
         tolerance: float,
-        *,
-        stiff: bool = True,
     ) -> Callable[[float], np.ndarray]:
-        """The solution over the piece, shaped like `start`. `stiff` allows for stiffness."""
+        """The solution over the piece, shaped like `start`."""
         from scipy.integrate import solve_ivp
 
         evaluations = 0
@@ -160,7 +158,7 @@ class Loop:
         options: dict[str, Any] = {"rtol": tolerance, "atol": 1e-16 * (np.abs(start).max() or 1)}
         if depends(self.system.rate, [self.system.time])[0]:
             options["max_step"] = np.diff(self.model.grid).max() / 2
-        method = "LSODA" if stiff and start.size <= _LARGEST_STIFF else "RK45"
+        method = "LSODA" if start.size <= _LARGEST_STIFF else "RK45"
         with np.errstate(all="ignore"):
             span = (piece.start, piece.end)
             solution = solve_ivp(flat, span, start.ravel(), method, dense_output=True, **options)

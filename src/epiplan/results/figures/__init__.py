@@ -5,11 +5,10 @@ from epiplan.results.figures.outcomes import total_indices
 from epiplan.results.figures.panel import HEAT, Panel
 from epiplan.results.figures.run import Run, families, group_of
 from epiplan.results.figures.svg import inline_svgs
-from epiplan.results.figures.sweeps import SOLVED, point_labels, shown
+from epiplan.results.figures.sweeps import point_labels, shown
 
 __all__ = [
     "HEAT",
-    "SOLVED",
     "Panel",
     "Run",
     "families",

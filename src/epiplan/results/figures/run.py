@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epiplan.problem import without_group
 from epiplan.results.figures.bounds import Bound, bounds_of
 from epiplan.results.record import Record
 
@@ -32,6 +33,10 @@ class Run:
     @property
     def series(self) -> dict[str, Columns]:
         return self.parts("trajectories", "variable")
+
+    @property
+    def maximises(self) -> bool:
+        return bool(self.problem.objective and self.problem.objective.maximize)
 
     @cached_property
     def plan(self) -> Columns:
@@ -89,7 +94,7 @@ def families(names: Iterable[str]) -> dict[str, list[str]]:
     """`v[young]` and `v[old]` under `v`."""
     found: dict[str, list[str]] = {}
     for name in names:
-        found.setdefault(name.partition("[")[0], []).append(name)
+        found.setdefault(without_group(name), []).append(name)
     return found
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from epiplan.results.figures.panel import ALARM, GREY, MOST_LINES, Line, Panel, nth_line
 from epiplan.results.figures.plans import compared
 from epiplan.results.figures.run import Columns, Run, columns_of
+from epiplan.results.record import GOOD_STATUSES
 from epiplan.results.wording import number
 
-SOLVED = ("optimal", "done")
 _MOST_ROWS = 16
 
 
@@ -47,7 +47,7 @@ def tradeoff(runs: list[Run], names: list[str] | None) -> list[Panel]:
     if any(run.tables["sweep"][along].dtype.kind not in "iuf" for run in swept):
         return [_scenarios(run) for run in swept]
     table = first.tables["sweep"]
-    solved = table[table["status"].isin(SOLVED)]
+    solved = table[table["status"].isin(GOOD_STATUSES)]
     # A risk that every point holds at one level makes no curve.
     risks = [
         name
@@ -111,7 +111,9 @@ def _curves(runs: list[Run], along: str, name: str) -> Panel:
 
 def _costs(columns: Columns) -> np.ndarray:
     """Only of the points that were solved: a failed point's closest plan is not an answer."""
-    return np.where(np.isin(columns["status"], SOLVED), columns["objective"].astype(float), np.nan)
+    return np.where(
+        np.isin(columns["status"], GOOD_STATUSES), columns["objective"].astype(float), np.nan
+    )
 
 
 def _beyond(run: Run, costs: np.ndarray, lane: int = 0) -> float:
@@ -120,13 +122,12 @@ def _beyond(run: Run, costs: np.ndarray, lane: int = 0) -> float:
     if not solved.size:
         return lane
     room = (0.15 + 0.09 * lane) * (np.ptp(solved) or abs(solved[0]) or 1)
-    maximised = run.problem.objective and run.problem.objective.maximize
-    return float(solved.min() - room if maximised else solved.max() + room)
+    return float(solved.min() - room if run.maximises else solved.max() + room)
 
 
 def _failures(x: np.ndarray, y: np.ndarray, status: np.ndarray) -> list[Line]:
     infeasible = status == "infeasible"
-    other = ~infeasible & ~np.isin(status, SOLVED)
+    other = ~infeasible & ~np.isin(status, GOOD_STATUSES)
     kinds = ((infeasible, "infeasible", ALARM, "X"), (other, "no verified plan", GREY, "^"))
     return [
         Line(x[rows], y[rows], label, colour, width=0, marker=marker)
@@ -161,7 +162,7 @@ def plans(runs: list[Run], names: list[str] | None) -> list[Panel]:
     solved = {
         label: found[str(point)]
         for point, (label, status) in enumerate(zip(labels, table["status"], strict=True))
-        if status in SOLVED and str(point) in found
+        if status in GOOD_STATUSES and str(point) in found
     }
     panels = compared(run, {key: solved[key] for key in _spaced(list(solved), MOST_LINES)}, names)
     if any(name in ("time", "time.start", "time.unit") for name in run.summary["varied"]):

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.results.figures import SOLVED, Run, families, group_of, point_labels
+from epiplan.expressions import listed
+from epiplan.results.figures import Run, families, group_of, point_labels
+from epiplan.results.record import GOOD_STATUSES
 from epiplan.results.report.blocks import few
 from epiplan.results.report.limits import chance, limit_sentences
-from epiplan.results.wording import course, listed, number, on, percent
+from epiplan.results.wording import course, number, on, percent
 
 _HEADLINES = {
     "infeasible": "No plan keeps the limits.",
@@ -30,7 +32,7 @@ def alerts(run: Run) -> list[tuple[str, str]]:
     """A headline and its detail for each thing that the reader must not miss."""
     summary, found = run.summary, []
     status = summary["status"]
-    if status not in SOLVED:
+    if status not in GOOD_STATUSES:
         found.append((_HEADLINES.get(status, f"Status: {status}."), summary.get("message", "")))
     if not summary.get("sampler", {}).get("converged", True):
         found.append(("The sampler did not converge. Do not rely on the intervals.", ""))
@@ -41,15 +43,14 @@ def alerts(run: Run) -> list[tuple[str, str]]:
         found.append((f"{headline}: {_quoted(names)}.", ""))
     if "sweep" in run.tables:
         statuses = run.tables["sweep"]["status"]
-        if failed := int((~statuses.isin(SOLVED)).sum()):
+        if failed := int((~statuses.isin(GOOD_STATUSES)).sum()):
             verb = "has" if failed == 1 else "have"
             found.append((f"{failed} of {len(statuses)} points {verb} no acceptable plan.", ""))
     return found
 
 
 def _quoted(names: list[str]) -> str:
-    words = [f"“{name}”" for name in names]
-    return listed(words if len(words) <= 3 else [*words[:2], f"{len(words) - 2} more"])
+    return listed([f"“{name}”" for name in names], most=3)
 
 
 def answer(run: Run) -> dict[str, list[str]]:
@@ -69,7 +70,7 @@ def answer(run: Run) -> dict[str, list[str]]:
             "What happens": _outcomes(run)
             if not summary["constraints"] or summary["command"] == "simulate"
             else [],
-            "What it achieves" if _maximises(run) else "What it costs": _cost(run),
+            "What it achieves" if run.maximises else "What it costs": _cost(run),
             "The limits": few(limit_sentences(run), _MOST_SENTENCES),
             "The alternatives": [
                 _alternative(run, *item) for item in summary.get("alternatives", {}).items()
@@ -102,10 +103,6 @@ def plan_sentences(run: Run) -> list[str]:
     return sentences
 
 
-def _maximises(run: Run) -> bool:
-    return bool(run.problem.objective and run.problem.objective.maximize)
-
-
 def _cost(run: Run) -> list[str]:
     objective, value = run.problem.objective, run.summary["objective"]
     if objective is None or value is None:
@@ -115,11 +112,11 @@ def _cost(run: Run) -> list[str]:
 
 def _alternative(run: Run, name: str, other: Mapping[str, Any]) -> str:
     own, value = run.summary["objective"], other["objective"]
-    verb = "achieves" if _maximises(run) else "costs"
+    verb = "achieves" if run.maximises else "costs"
     text = f"{ALTERNATIVES.get(name, name)} {verb} {number(value, 4)}"
     reports = other["constraints"]
     broken = [limit for limit, report in reports.items() if not report["holds"]]
-    gains = own is not None and value is not None and (own > value) == _maximises(run)
+    gains = own is not None and value is not None and (own > value) == run.maximises
     if broken:
         text += f"{' and' if gains else ', but'} breaks {_quoted(list(families(broken)))}"
         if all("risk" in reports[limit] for limit in broken):
@@ -202,7 +199,7 @@ def _sweep(run: Run) -> dict[str, list[str]]:
     table, labels = run.tables["sweep"], np.array(point_labels(run), object)
     statuses, costs = table["status"].to_numpy(object), table["objective"].to_numpy(float)
     counts = listed([f"{n} {status}" for status, n in Counter(statuses).most_common()])
-    solved = np.flatnonzero(np.isin(statuses, SOLVED) & np.isfinite(costs))
+    solved = np.flatnonzero(np.isin(statuses, GOOD_STATUSES) & np.isfinite(costs))
     ranked, extremes = solved[np.argsort(costs[solved])], []
     if ranked.size:
         low, high = (f"{number(costs[k], 4)}, with {labels[k]}" for k in ranked[[0, -1]])
@@ -213,12 +210,12 @@ def _sweep(run: Run) -> dict[str, list[str]]:
     failed = [
         f"With {label}, the status is {status}."
         for label, status in zip(labels, statuses, strict=True)
-        if status not in SOLVED
+        if status not in GOOD_STATUSES
     ]
     return {
         "What was varied": [
             f"{listed(run.summary['varied'])}, giving {len(table):,} {points}: {counts}."
         ],
-        "What it achieves" if _maximises(run) else "What it costs": extremes,
+        "What it achieves" if run.maximises else "What it costs": extremes,
         "Without a plan": few(failed, 4),
     }

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from epiplan.results.figures import SOLVED, Run, panels_of, shown, total_indices
+from epiplan.expressions import listed
+from epiplan.problem import without_group
+from epiplan.results.figures import Run, panels_of, shown, total_indices
+from epiplan.results.record import GOOD_STATUSES
 from epiplan.results.report.answer import ALTERNATIVES, estimate, plan_sentences, spread
 from epiplan.results.report.blocks import (
     Block,
@@ -17,7 +20,7 @@ from epiplan.results.report.blocks import (
     table,
 )
 from epiplan.results.report.limits import limit_tables
-from epiplan.results.wording import listed, number, on, percent, when
+from epiplan.results.wording import number, on, percent, when
 
 BANDS = "The bands hold the middle 50% and 95% of simulated epidemics at each time."
 
@@ -115,7 +118,7 @@ def limits(run: Run) -> Section:
     # A limit on an output's own value is already drawn on its trajectory.
     drawn = {bound.constraint for bound in run.bounds if bound.variable in run.focus[:12]}
     others = [name for name in run.parts("limits", "constraint") if name not in drawn]
-    names = list(dict.fromkeys(name.partition("[")[0] for name in others))
+    names = list(dict.fromkeys(without_group(name) for name in others))
     risks = panels_of(run, "risk")
     panels = risks + (panels_of(run, "limits", names) if names else [])
     blocks = figures(panels, 6, "risk" if risks else "limits") + limit_tables(run)
@@ -143,7 +146,7 @@ def alternatives(run: Run) -> Section:
 
 def prices(run: Run) -> Section:
     sentences, idle = [], []
-    gains = "rises" if run.problem.objective and run.problem.objective.maximize else "falls"
+    gains = "rises" if run.maximises else "falls"
     for name, report in run.summary["constraints"].items():
         price = report.get("shadow_price")
         if price is None:
@@ -262,7 +265,7 @@ def tradeoff(run: Run) -> Section:
     columns = [[cell(name, value) for value in points[name]] for name in names]
     rows = [[f"point {k}", *row] for k, row in enumerate(zip(*columns, strict=True))]
     blocks = figures(panels_of(run, "tradeoff"), 3, "tradeoff")
-    if not points["status"].isin(SOLVED).all():
+    if not points["status"].isin(GOOD_STATUSES).all():
         blocks.append(Note("A point with no plan has no objective. It is marked past the worst."))
     blocks += table(["", *names], rows, "sweep.csv", 40)
     said = [(k, text) for k, text in enumerate(points["message"]) if isinstance(text, str) and text]

@@ -9,8 +9,8 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from epiplan.results.figures import HEAT, SOLVED, Panel, Run, inline_svgs, panels_of
-from epiplan.results.record import Record
+from epiplan.results.figures import HEAT, Panel, Run, inline_svgs, panels_of
+from epiplan.results.record import GOOD_STATUSES, Record
 from epiplan.results.report import evidence, findings
 from epiplan.results.report.answer import alerts, answer
 from epiplan.results.report.blocks import Block, Columns, Figures, Section
@@ -62,7 +62,7 @@ def _render(template: str, run: Run, sections: list[Section]) -> str:
         "kind": kind,
         "horizon": f"{when(span, span.start)} to {when(span, span.end)}",
         "summary": summary,
-        "good": summary["status"] in SOLVED and not problems,
+        "good": summary["status"] in GOOD_STATUSES and not problems,
         "alerts": problems,
         "answer": answer(run),
         "sections": sections,
