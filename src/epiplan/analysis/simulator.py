@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
 from epiplan.analysis.faults import explained
-from epiplan.engine import Ensemble, Mesh, System, refine
+from epiplan.engine import Ensemble, Mesh, System, refine, subdivide
 from epiplan.model import Model
 
 _CHUNK_BYTES = 16 << 20
@@ -44,6 +46,14 @@ class Simulator:
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         """Shaped (slots, outputs, samples)."""
         return Ensemble(self.system, self.mesh, samples).outputs(self.plan)
+
+    def halved(self) -> Simulator:
+        """The same with every step halved. The two differ by about this one's numerical error."""
+        finer = copy.copy(self)
+        finer.mesh = replace(
+            self.mesh, edges=subdivide(self.mesh.edges, 2), substeps=self.mesh.substeps.repeat(2)
+        )
+        return finer
 
     def chunks(self, samples: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         per_sample = 8 * self.mesh.slot_marks.size * max(self.system.outputs.numel(), 1)
