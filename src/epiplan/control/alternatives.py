@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.analysis.assessment import assess
 from epiplan.analysis.simulator import resting_plan
-from epiplan.analysis.verification import slack
 from epiplan.control.search import Search
 from epiplan.errors import InputError
 from epiplan.uncertainty import tensor_rule
 
 NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS = "no action", "best constant", "mean parameters"
-_KEPT = ("holds", "confirmed", "value", "bound", "risk", "risk_interval", "risk_ever", "samples")
 
 
 def alternative_plans(search: Search) -> dict[str, np.ndarray]:
@@ -38,27 +35,6 @@ def alternative_plans(search: Search) -> dict[str, np.ndarray]:
         if solution.status != "stopped":
             plans[name] = other.plan
     return plans
-
-
-def judged(search: Search, plans: dict[str, np.ndarray]) -> dict[str, dict[str, Any]]:
-    accuracy, verdicts = search.accuracy, {}
-    count = accuracy.side_samples
-    rule = accuracy.rule(search.refinement)
-    for name, plan in plans.items():
-        try:
-            assessment = assess(search.model, plan, rule, count, accuracy.generator(101))
-        except InputError:
-            continue  # the model breaks down under this plan
-        constraints = assessment.constraints(slack(accuracy))
-        verdicts[name] = {
-            "objective": assessment.objective,
-            "holds": all(report["holds"] for report in constraints.values()),
-            "constraints": {
-                limit: {key: report[key] for key in _KEPT if key in report}
-                for limit, report in constraints.items()
-            },
-        }
-    return verdicts
 
 
 def clearly_better(search: Search, verdicts: dict[str, dict[str, Any]]) -> str | None:

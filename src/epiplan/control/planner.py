@@ -10,11 +10,12 @@ import numpy as np
 
 from epiplan.analysis.accuracy import Accuracy
 from epiplan.analysis.assessment import Assessment
+from epiplan.analysis.comparison import judged
 from epiplan.analysis.findings import Findings, Progress, plan_table, silent, stacked
 from epiplan.analysis.galerkin import truncation
 from epiplan.analysis.trajectories import check_size, trajectories
 from epiplan.analysis.verification import verify
-from epiplan.control.alternatives import alternative_plans, clearly_better, judged
+from epiplan.control.alternatives import alternative_plans, clearly_better
 from epiplan.control.between import finer_grid, overshoots
 from epiplan.control.diagnosis import diagnose
 from epiplan.control.optimality import check_optimality
@@ -90,7 +91,7 @@ def find_plan(
     findings = Findings(warnings=[*model.warnings, *warnings])
     if search.solution.status == "converged" and not brief:
         plans = alternative_plans(search)
-        verdicts = judged(search, plans)
+        verdicts = judged(search.model, plans, search.accuracy, search.refinement)
         if better := clearly_better(search, verdicts):
             search = _restarted(search, plans[better])
         findings.summary["alternatives"] = verdicts
