@@ -171,16 +171,19 @@ class _Builder:
         changes: list[float | None] = [None] * len(names)
         if spec.max_change is not None:
             changes = numbers(spec.max_change, f"{place}.max_change", spec.rank).tolist()
+        rests = np.clip(0.0, lows, highs)
+        if spec.rest is not None:
+            rests = numbers(spec.rest, f"{place}.rest", spec.rank)
         controls = []
-        for name, low, high, change in zip(
-            names, lows.tolist(), highs.tolist(), changes, strict=True
+        for name, low, high, change, rest in zip(
+            names, lows.tolist(), highs.tolist(), changes, rests.tolist(), strict=True
         ):
             if low > high:
                 raise InputError(f"{place}: the min of {name}, {low:g}, is above its max, {high:g}")
             if change is not None and change < 0:
                 raise InputError(f"{place}.max_change: {change:g} is negative; give 0 or more")
             controls.append(
-                Control(name, self.symbols.new(name), low, high, period, during, change)
+                Control(name, self.symbols.new(name), low, high, period, during, change, rest)
             )
         elements = [control.symbol for control in controls]
         self.names[spec.name] = values.from_elements(elements, spec.rank, Trait.VARYING)

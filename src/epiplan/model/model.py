@@ -53,11 +53,9 @@ class Control:
     period: float | None = None  # counted from the start of `during`; None is each grid interval
     during: Window | None = None
     max_change: float | None = None
-
-    @property
-    def rest(self) -> float:
-        """The value under no action, and outside `during`."""
-        return min(max(0.0, self.low), self.high)
+    # The value under no action, and outside `during`. It may lie outside the bounds, which hold
+    # only within `during`; then no action is not among the plans to choose from.
+    rest: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ class ControlSpec:
     name: str
     low: Quantity
     high: Quantity
+    rest: Quantity
     period: Quantity
     during: During | None
     max_change: Quantity
@@ -53,16 +54,17 @@ class ConstraintSpec:
 
 
 def read_control(name: str, entry: Entry, context: Context) -> ControlSpec:
-    entry.table("min", "max", "period", "during", "max_change", "by")
+    entry.table("min", "max", "rest", "period", "during", "max_change", "by")
     for key in ("min", "max"):
         if not entry[key].given:
             raise entry[key].expected("both bounds, as in { min = 0, max = 1 }")
-    low, high, period, max_change = (
+    low, high, rest, period, max_change = (
         read_quantity(entry[key], context) if entry[key].given else None
-        for key in ("min", "max", "period", "max_change")
+        for key in ("min", "max", "rest", "period", "max_change")
     )
     during = _during(entry["during"], context)
-    return ControlSpec(name, low, high, period, during, max_change, _rank(entry["by"], context))
+    rank = _rank(entry["by"], context)
+    return ControlSpec(name, low, high, rest, period, during, max_change, rank)
 
 
 def _rank(entry: Entry, context: Context) -> int:

@@ -136,7 +136,8 @@ class Problem(Statement):
     def _expressions(self) -> Iterator[tuple[Expression, tuple[str, ...] | None]]:
         """Each expression, and the sections whose names it may use if not all."""
         given: list[Quantity] = [*self.parameters.values()]
-        given += [(x.low, x.high, x.period, x.during, x.max_change) for x in self.controls.values()]
+        for x in self.controls.values():
+            given += [x.low, x.high, x.rest, x.period, x.during, x.max_change]
         given += [constraint.during for constraint in self.constraints.values()]
         for source in expressions_in(tuple(given)):
             yield source, ("parameters",)
