@@ -75,6 +75,9 @@ class Galerkin:
             initial=column([lifting.project(system.initial[:smooth]), *before_peaks]),
             rate=ca.cse(column([lifting.project(system.rate[:smooth]), 0 * nodal])),
             peaks=column([lifting.at_nodes(peak) for peak in system.peaks.elements()]),
+            closing=column([lifting.at_nodes(peak) for peak in system.closing.elements()]),
+            held=column(lifting.held),
+            holds=column([lifting.at_nodes(value) for value in system.holds.elements()]),
             outputs=lifting.project(system.outputs),
             inputs=ca.SX(0, 1),
         )

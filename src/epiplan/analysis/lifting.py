@@ -45,7 +45,8 @@ class Lifting:
         self._own = {s.element_hash(): c for s, c in zip(symbols, self.coefficients, strict=False)}
         polynomials = _matrix(self.quadrature.polynomials.T)
         nodal = [polynomials @ own for own in self.coefficients] + self.peaks
-        self._nodal = ca.densify(ca.horzcat(*nodal).T)
+        self.held = [ca.SX.sym("held", self.quadrature.rule.size) for _ in system.held.elements()]
+        self._nodal = ca.densify(ca.horzcat(*nodal, *self.held).T)
 
         kinds = [(system.states, _STATE), (system.inputs, _INPUT)]
         kinds += [(system.controls, _CLOCK), (system.clock, _CLOCK)]
@@ -74,8 +75,8 @@ class Lifting:
         """A scalar expression at each node of the quadrature."""
         system, nodes = self.system, self.quadrature.rule.nodes
         self._spend(nodes.shape[1] * ca.n_nodes(expression))
-        shared = column([system.controls, system.clock, system.constants])
-        function = ca.Function("node", [system.states, system.inputs, shared], [expression])
+        shared = column([system.controls, system.clock, system.pace, system.constants])
+        function = ca.Function("node", [system.point, system.inputs, shared], [expression])
         return function.map(nodes.shape[1])(self._nodal, ca.DM(nodes), shared).T
 
     def _unseen(self, root: ca.SX) -> Iterator[ca.SX]:

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
 from epiplan.analysis.faults import explained
-from epiplan.engine import Ensemble, Mesh, System, refine, subdivide
+from epiplan.engine import Ensemble, Mesh, System, refine
 from epiplan.model import Model
 
 _CHUNK_BYTES = 16 << 20
 # Samples are drawn in batches of one size, so that they depend on nothing but the seed.
 _BATCH = 1 << 14
-# Peaks are read at least this often in all, and this often in each grid interval.
-PEAK_READINGS, _PEAK_READINGS_PER_INTERVAL = 600, 2
+# How often a search reads a peak that nothing corrects.
+PEAK_READINGS = 600
 
 
 class Simulator:
@@ -35,11 +34,7 @@ class Simulator:
     ) -> None:
         self.model, self.plan = model, plan
         self.system = System.of(model, outputs)
-        parts = 1
-        if self.system.peaks.numel():
-            readings = PEAK_READINGS if tolerance < 1e-5 else PEAK_READINGS // 2
-            parts = max(_PEAK_READINGS_PER_INTERVAL, -(-readings // (model.grid.size - 1)))
-        mesh = Mesh.over(self.system, model.grid, two_sided=two_sided, parts=parts)
+        mesh = Mesh.over(self.system, model.grid, two_sided=two_sided)
         with explained(model, self.system, plan):
             self.mesh = refine(self.system, mesh, pilots, plan, tolerance)
 
@@ -50,9 +45,7 @@ class Simulator:
     def halved(self) -> Simulator:
         """The same with every step halved. The two differ by about this one's numerical error."""
         finer = copy.copy(self)
-        finer.mesh = replace(
-            self.mesh, edges=subdivide(self.mesh.edges, 2), substeps=self.mesh.substeps.repeat(2)
-        )
+        finer.mesh = self.mesh.halved()
         return finer
 
     def chunks(self, samples: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -19,6 +19,7 @@ from epiplan.control.ipopt import run_ipopt
 from epiplan.control.program import Measure, Program
 from epiplan.control.transcription import Transcription
 from epiplan.engine import Ensemble, column, signal_values, subdivide
+from epiplan.engine.system import BEFORE_ANY_PEAK
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,13 @@ class _Layout:
         self.elements: list[Element] = []
         mesh = program.mesh
         self.times = subdivide(mesh.edges, mesh.substeps)
+        self.substeps = mesh.substeps.repeat(mesh.substeps)
         self.first = np.append(0, np.cumsum(mesh.substeps))
         fine = replace(mesh, edges=self.times, substeps=np.ones(self.times.size - 1, int))
-        self.intervals = fine.interval
+        self.intervals, self.signal_slopes = fine.interval, fine.signal_slopes
         marks = Ensemble(self.system, fine, self.samples).states(program.decisions.plan(values))
-        states = np.concatenate([marks[:1], marks[2::2], marks[-1:]]).transpose(0, 2, 1)
+        states = np.concatenate([marks[:1], marks[1::2]]).transpose(0, 2, 1)
+        states[0, :, states.shape[2] - self.system.peaks.numel() :] = BEFORE_ANY_PEAK
         # The first states are data. The peaks' first values would swamp any scale.
         self.state_scales = np.concatenate([0 * states[:1], _magnitudes(states[1:], (0, 1))])
         if program.galerkin:
@@ -107,10 +110,10 @@ class _Layout:
         chosen, base, span = (
             ca.SX.sym(name, decisions.span.size) for name in ("v", "base", "span")
         )
-        clocks, flags = ca.SX.sym("clock", system.clock.numel(), 3), ca.SX.sym("flag", 2)
+        clocks = ca.SX.sym("clock", system.clock.numel(), 3)
         self._unknown_symbols = column([ca.vec(scaled), chosen])
-        known = [ca.vec(scales), ca.vec(shifts), base, span, ca.vec(clocks), flags, system.inputs]
-        self._data_symbols = column([*known, system.constants])
+        known = [ca.vec(scales), ca.vec(shifts), base, span, ca.vec(clocks), system.pace]
+        self._data_symbols = column([*known, system.inputs, system.constants])
 
         def at(expression: ca.SX, states: ca.SX, moment: int) -> ca.SX:
             symbols = column([system.states, system.controls, system.clock])
@@ -118,21 +121,17 @@ class _Layout:
                 expression, symbols, column([states, base + span * chosen, clocks[:, moment]])
             )
 
-        def marked(states: ca.SX, moment: int, flag: ca.SX) -> ca.SX:
-            if not peaks:
-                return states
-            updated = ca.if_else(flag, at(system.peaks, states, moment), states[size - peaks :])
-            return column([*states.elements()[: size - peaks], updated])
-
         before, after = ca.horzsplit(scaled * scales + shifts)
-        opened, h = marked(before, 0, flags[0]), clocks[0, 2] - clocks[0, 0]
-        arriving = column(after.elements()[: size - peaks] + opened.elements()[size - peaks :])
+        smooth, h = size - peaks, clocks[0, 2] - clocks[0, 0]
+        opened = column([*before.elements()[:smooth], at(system.peaks, before, 0)])
+        arriving = column(after.elements()[:smooth] + opened.elements()[smooth:])
         first, last = at(system.rate, before, 0), at(system.rate, after, 2)
         middle = at(system.rate, (before + after) / 2 + h / 8 * (first - last), 1)
-        closed = marked(arriving, 2, flags[1]).elements()
+        closing = at(system.closing, arriving, 2)
+        closed = ca.substitute(closing, system.held, at(system.holds, before, 0))
         reached = (before + h / 6 * (first + 4 * middle + last)).elements()
-        defects = (after - column(reached[: size - peaks] + closed[size - peaks :])) / scales[:, 1]
-        self._outputs = at(system.outputs, before, 0), at(system.outputs, arriving, 2)
+        defects = (after - column([*reached[:smooth], closed])) / scales[:, 1]
+        self._outputs = at(system.outputs, opened, 0), at(system.outputs, after, 2)
 
         steps = np.arange(self.times.size - 1)
         places, data = self._step_arguments(steps, np.arange(self.samples.shape[1]))
@@ -162,8 +161,12 @@ class _Layout:
 
         data = [*ends(self.state_scales), *ends(self.state_shifts), decisions.base[interval]]
         data += [np.tile(decisions.span, (step.size, 1)), *clocks]
-        data += [np.isin(step, self.first), np.isin(step + 1, self.first), self.samples.T[node]]
-        data.append(np.tile(program.system.constant_values, (step.size, 1)))
+        data += [end - begin, self.signal_slopes.T[step], self.samples.T[node]]
+        # Each substep reads the peaks, and their rounding grows as the root of the readings.
+        constants = np.tile(program.system.constant_values, (step.size, 1))
+        widths = constants[:, constants.shape[1] - program.system.peaks.numel() :]
+        widths /= np.sqrt(self.substeps[step, None])
+        data.append(constants)
         places = np.column_stack([*ends(self.state_places), decisions.columns[interval]])
         return places, np.column_stack(data)
 

@@ -3,10 +3,11 @@
 from epiplan.engine.ensemble import Ensemble, Terms, forget_kernels
 from epiplan.engine.mesh import Mesh, signal_values, subdivide
 from epiplan.engine.native import sole_use_of_cores, thread_count
+from epiplan.engine.peaks import smooth_max
 from epiplan.engine.pointwise import Pointwise
 from epiplan.engine.product import product_kernel
 from epiplan.engine.stepping import IntegrationError, refine
-from epiplan.engine.system import System, column, depends, smooth_max
+from epiplan.engine.system import System, column, depends
 
 __all__ = [
     "Ensemble",

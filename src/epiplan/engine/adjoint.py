@@ -20,9 +20,11 @@ def adjoint_kernel(system: System, implicit: bool) -> Kernel:
     """
     code = Builder("adjoint")
     size, controls = system.states.numel(), system.controls.numel()
-    memory = code.stack(3 * size + controls)
+    # The three stage buffers, the controls, and what marks hold.
+    vectors = 3 * size + controls + system.held.numel()
+    memory = code.stack(vectors)
     by_control = code.at(memory, 3 * size, LANES)
-    code.clear(memory, 3 * size + controls)
+    code.clear(memory, vectors)
     block = Block(code, system, code.integer("block"))
     with code.loop(code.math("sub", code.integer("rows"), 1), -1, -1) as index:
         mark = block.column(index, mesh.MARK)
@@ -81,17 +83,19 @@ def _stage(row: Row, memory: str, by_control: str, implicit: bool) -> None:
 
 def _mark(row: Row, memory: str, by_control: str) -> None:
     code, system, size = row.block.code, row.block.system, row.block.size
-    peaks = system.peaks.numel()
+    peaks, held = system.peaks.numel(), system.held.numel()
     place = code.at(memory, size - peaks, LANES)
-    of_peaks = code.read_all(place, peaks)
-    code.write_all(of_peaks, row.tape("multipliers"))
+    by_held = code.at(by_control, system.controls.numel(), LANES)
+    of_updated = code.read_all(place, peaks) + code.read_all(by_held, held)
+    code.write_all(of_updated, row.tape("multipliers"))
     code.write_all([literal(0)] * peaks, place)
-    results = ca.vertcat(system.peaks, system.outputs)
-    seed = ca.SX.sym("seed", results.numel())
+    code.write_all([literal(0)] * held, by_held)
+    seed = ca.SX.sym("seed", system.marked.numel())
+    variables = ca.vertcat(system.states, system.controls, system.held)
     (gradient,) = row.evaluate(
-        [ca.gradient(ca.dot(seed, results), ca.vertcat(system.states, system.controls))],
-        (system.states, code.view(row.tape("points"), size, vector=True)),
-        (seed, of_peaks + by_slot(row, "seeds")),
+        [ca.gradient(ca.dot(seed, system.marked), variables)],
+        (system.point, code.view(row.tape("points"), size + held, vector=True)),
+        (seed, of_updated + by_slot(row, "seeds")),
     )
     _add(code, gradient[:size], memory)
     _add(code, gradient[size:], by_control)

@@ -66,9 +66,9 @@ class Ensemble:
         return outputs[..., : self.count]
 
     def states(self, plan: np.ndarray, restart: np.ndarray | None = None) -> np.ndarray:
-        """The states on reaching each mark, shaped (2 * segments, states, samples).
+        """The states after each mark, shaped (2 * segments, states, samples).
 
-        With `restart`, shaped alike, the integration resumes from it at every mark.
+        With `restart`, shaped alike, the integration resumes from it in every segment.
         """
         states = aligned(2 * self.mesh.segments, self._size, self._stride)
         padded = None if restart is None else self._padded("restart", restart)
@@ -191,7 +191,8 @@ class Ensemble:
         in_parallel(lambda _: None, work, -(-self._blocks // batch), thread_count())
 
     def _tapes(self) -> dict[str, int]:
-        return dict.fromkeys(("points", "multipliers"), int(self.mesh.first_rows[-1]) * self._size)
+        vectors = int(self.mesh.first_rows[-1]) * self.system.point.numel()
+        return dict.fromkeys(("points", "multipliers"), vectors)
 
     def _working_vectors(self, decisions: int) -> dict[str, int]:
         segments, width = self.mesh.segments, self._size + self._controls

@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 
 from epiplan.engine import mesh, sparse
-from epiplan.engine.builder import LANES, Builder, Value
+from epiplan.engine.builder import LANES, Builder, Value, literal
 from epiplan.engine.native import Kernel
 from epiplan.engine.system import System
 from epiplan.engine.translate import emit
@@ -23,16 +23,17 @@ def forward_kernel(system: System, implicit: bool) -> Kernel:
     """
     code = Builder("forward")
     size = system.states.numel()
-    memory = code.stack(3 * size)
+    memory, held = code.stack(3 * size), code.stack(system.held.numel())
     with code.loop(code.integer("block"), code.integer("last_block")) as index:
         block = Block(code, system, index)
         code.write_all(emit(code, block.bindings, [system.initial])[0], memory)
+        code.write_all([literal(0)] * system.held.numel(), held)
         with code.loop(0, code.integer("rows")) as row:
             mark = block.column(row, mesh.MARK)
             with code.when(code.test("slt", mark, 0)):
                 _stage(Row(block, row), memory, implicit)
             with code.when(code.test("sge", mark, 0)):
-                _mark(Row(block, row), memory, mark)
+                _mark(Row(block, row), memory, held, mark)
     return Kernel(code)
 
 
@@ -85,20 +86,31 @@ def _newton(row: Row, source: list[Value]) -> list[Value]:
     return code.read_all(point, size)
 
 
-def _mark(row: Row, memory: str, mark: str) -> None:
+def _mark(row: Row, memory: str, held: str, mark: str) -> None:
     block = row.block
     code, system, size = block.code, block.system, block.size
-    with code.when(code.given(code.pointer("states"))):
-        code.write_all(code.read_all(memory, size), block.lanes("states", mark, size), block.stride)
-    with code.when(code.given(code.pointer("restart"))):
+    peaks, side = system.peaks.numel(), code.math("and", mark, 1)
+    opens, place = code.test("eq", side, 0), code.at(memory, size - peaks, LANES)
+
+    def point() -> list[Value]:
+        return code.read_all(memory, size) + code.read_all(held, system.held.numel())
+
+    with code.when(code.pure(f"and i1 {opens}, {code.given(code.pointer('restart'))}")):
         given = code.read_all(block.lanes("restart", mark, size), size, block.stride)
         code.write_all(given, memory)
-    point = code.read_all(memory, size)
-    _record_point(row, point)
+    with code.when(code.given(code.pointer("points"))):
+        code.write_all(point(), row.tape("points"))
+    if peaks:
+        with code.when(opens):
+            updated, holds = row.evaluate([system.peaks, system.holds], (system.point, point()))
+            code.write_all(updated, place)
+            code.write_all(holds, held)
+        with code.when(code.test("ne", side, 0)):
+            code.write_all(row.evaluate([system.closing], (system.point, point()))[0], place)
+    with code.when(code.given(code.pointer("states"))):
+        code.write_all(code.read_all(memory, size), block.lanes("states", mark, size), block.stride)
     slot = block.column(row.index, mesh.SLOT)
     wanted = code.pure(f"and i1 {code.test('sge', slot, 0)}, {code.given(code.pointer('outputs'))}")
     with code.when(wanted):
         outputs = row.evaluate([system.outputs], (system.states, code.read_all(memory, size)))[0]
         code.write_all(outputs, block.lanes("outputs", slot, len(outputs)), block.stride)
-    peaks = row.evaluate([system.peaks], (system.states, point))[0]
-    code.write_all(peaks, code.at(memory, size - len(peaks), LANES))

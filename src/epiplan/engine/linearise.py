@@ -22,9 +22,10 @@ from epiplan.engine.walk import Binding, Block, Row, iteration_matrix
 def scratch_vectors(system: System) -> dict[str, int]:
     """The working memory that the kernel needs, in vectors."""
     size, width = system.states.numel(), system.states.numel() + system.controls.numel()
-    factors = width * (width + system.outputs.numel())
+    held = system.held.numel()
+    factors = width * (width + held + system.outputs.numel())
     return {
-        "tangents": width * (width + 2 * size),
+        "tangents": width * (width + 2 * size + held),
         "left": factors,
         "right": factors,
         "half": width * width,
@@ -44,8 +45,8 @@ class _Writer:
         self.variables = ca.vertcat(system.states, system.controls)
         self.size, self.width = system.states.numel(), self.variables.numel()
         self.direction = ca.SX.sym("direction", self.width)
-        # Each direction holds the three stage buffers, then its change in the controls.
-        self.pitch = self.width + 2 * self.size
+        # Each direction holds the three stage buffers, then its change in the controls and `held`.
+        self.pitch = self.width + 2 * self.size + system.held.numel()
         self.second = code.test("ne", code.integer("second"), 0)
 
     def write(self) -> Builder:
@@ -134,32 +135,41 @@ class _Writer:
 
     def _mark(self, row: Row, mark: str) -> None:
         code, system, size = self.code, self.system, self.size
-        peaks, outputs = system.peaks.numel(), system.outputs.numel()
-        results = ca.vertcat(system.peaks, system.outputs)
-        change = ca.densify(ca.mtimes(ca.jacobian(results, self.variables), self.direction))
-        seed, curvature = ca.SX.sym("seed", peaks + outputs), ca.SX.sym("curvature", outputs)
-        cover, half = sparse.half_hessian(ca.dot(seed, results), self.variables)
-        of_outputs = change[list(range(peaks, peaks + outputs))]
-        left = ca.vertcat(*[self.direction[index] for index in cover], of_outputs)
-        right = ca.vertcat(half @ self.direction, curvature * of_outputs / 2)
+        peaks, held, outputs = system.peaks.numel(), system.held.numel(), system.outputs.numel()
+        updated, variables = peaks + held, ca.vertcat(self.variables, system.held)
+        of_held = ca.SX.sym("direction", held)
+        direction = ca.vertcat(self.direction, of_held)
+        change = ca.densify(ca.mtimes(ca.jacobian(system.marked, variables), direction))
+        seed, curvature = ca.SX.sym("seed", updated + outputs), ca.SX.sym("curvature", outputs)
+        cover, half = sparse.half_hessian(ca.dot(seed, system.marked), variables)
+        of_outputs = change[list(range(updated, updated + outputs))]
+        left = ca.vertcat(*[direction[index] for index in cover], of_outputs)
+        right = ca.vertcat(half @ direction, curvature * of_outputs / 2)
+
+        def held_by(d: str) -> str:
+            return code.at(self._tangent(d), self.pitch - held, LANES)
+
+        def along(d: str) -> list[Binding]:
+            moved = self._read_direction(d, self._tangent(d))
+            return [moved, (of_held, code.read_all(held_by(d), held))]
 
         with code.when(self.second):
-            seeds = code.read_all(row.tape("multipliers"), peaks) + by_slot(row, "seeds")
+            seeds = code.read_all(row.tape("multipliers"), updated) + by_slot(row, "seeds")
             known = [
-                (system.states, code.view(row.tape("points"), size, vector=True)),
+                (system.point, code.view(row.tape("points"), size + held, vector=True)),
                 (seed, seeds),
                 (curvature, by_slot(row, "curvatures")),
             ]
             with code.loop(0, self.width) as d:
-                direction = self._read_direction(d, self._tangent(d))
-                self._write_factors(d, *row.evaluate([left, right], *known, direction))
+                self._write_factors(d, *row.evaluate([left, right], *known, *along(d)))
             self._add_factors(left.numel())
-        point = (system.states, code.view(row.tape("points"), size, vector=True))
+        point = (system.point, code.view(row.tape("points"), size + held, vector=True))
         slopes = code.at(code.pointer("vectors"), mark, outputs * self.width * LANES)
         with code.loop(0, self.width) as d:
-            (changes,) = row.evaluate([change], point, self._read_direction(d, self._tangent(d)))
+            (changes,) = row.evaluate([change], point, *along(d))
             code.write_all(changes[:peaks], code.at(self._tangent(d), size - peaks, LANES))
-            code.write_all(changes[peaks:], code.at(slopes, d, LANES), self.width * LANES)
+            code.write_all(changes[peaks:updated], held_by(d))
+            code.write_all(changes[updated:], code.at(slopes, d, LANES), self.width * LANES)
 
     def _recur(self, segment: str, transition: str) -> None:
         code, size, width = self.code, self.size, self.width

@@ -91,7 +91,7 @@ class Mesh:
     def over(
         cls, system: System, grid: np.ndarray, *, two_sided: bool = False, parts: int = 1
     ) -> Mesh:
-        """One substep per segment. `parts` cuts each interval, so that peaks are seen inside it."""
+        """One substep per segment. `parts` cuts each interval, for a closer reading of peaks."""
         edges = subdivide(grid, parts)
         breaks = np.unique(np.concatenate([[], *(signal.times for signal in system.signals)]))
         breaks = breaks[(breaks > grid[0]) & (breaks < grid[-1])]
@@ -102,6 +102,16 @@ class Mesh:
 
     def stepping(self, substeps: np.ndarray) -> Mesh:
         return replace(self, substeps=substeps)
+
+    def cut(self, parts: int | np.ndarray) -> Mesh:
+        """Each segment in equal parts, which share its substeps and have at least one each."""
+        counts = np.broadcast_to(parts, self.segments)
+        substeps = np.repeat(-(-self.substeps // counts), counts)
+        return replace(self, edges=subdivide(self.edges, counts), substeps=substeps)
+
+    def halved(self) -> Mesh:
+        """Twice the segments and twice the steps."""
+        return self.stepping(2 * self.substeps).cut(2)
 
     @property
     def segments(self) -> int:
@@ -133,6 +143,16 @@ class Mesh:
         rows = self.substeps * len(self.scheme.stages) + 2
         return np.concatenate([[0], np.cumsum(rows)]).astype(np.int64)
 
+    @property
+    def signal_slopes(self) -> np.ndarray:
+        """Shaped (signals, segments)."""
+        begin, end = self.edges[:-1], self.edges[1:]
+        middle = (begin + end) / 2
+        rises = [
+            signal_values(s, end, middle) - signal_values(s, begin, middle) for s in self.signals
+        ]
+        return np.reshape(rises, (-1, self.segments)) / (end - begin)
+
     @cached_property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The integer and the floating-point columns of the table."""
@@ -152,4 +172,7 @@ class Mesh:
         middles = (self.edges[:-1] + self.edges[1:])[segment] / 2
         floats = [stages[stage, 1] * h, stages[stage, 2] * h, self.scheme.diagonal * h, times]
         floats += [signal_values(signal, times, middles) for signal in self.signals]
+        spans = np.zeros(times.size)
+        spans[marks[1::2]] = np.diff(self.edges)
+        floats += [spans, *self.signal_slopes[:, segment]]
         return integers, np.ascontiguousarray(np.column_stack(floats))

@@ -11,7 +11,7 @@ import numpy as np
 
 from epiplan.engine.builder import LANES
 from epiplan.engine.ensemble import Ensemble
-from epiplan.engine.mesh import EXPLICIT, IMPLICIT, Mesh, signal_values, subdivide
+from epiplan.engine.mesh import EXPLICIT, IMPLICIT, Mesh, signal_values
 from epiplan.engine.pointwise import Pointwise
 from epiplan.engine.system import System, column, depends
 
@@ -25,6 +25,8 @@ _SMALL = 1e-2
 _MOST_TRIALS, _SPLIT_AT, _MOST_GROWTH = 150, 32, 0.7
 _SHORTEST_STEP = 1e-14  # relative to the time
 _HOPELESS = 0.05
+# Each sample tests only the segments in which it peaks, so peaks need more of them than states do.
+_PEAK_PILOTS, _HELD_VALUES, _MOST_CUTS = 128, 4_000_000, 20
 
 
 class IntegrationError(ArithmeticError):
@@ -47,11 +49,58 @@ def pilots(samples: np.ndarray, count: int = 2 * LANES) -> np.ndarray:
 def refine(
     system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float
 ) -> Mesh:
-    """Add substeps until the states' estimated relative error is within the tolerance.
+    """Add steps until the estimated relative error of states and peaks is within the tolerance.
 
     If the budget of substeps runs out first, the returned mesh's `error` says how close it came.
+    Smooth peaks are left out, as their rounding depends on the number of segments.
     """
-    samples = pilots(samples)
+    mesh = _for_states(system, mesh, pilots(samples), plan, tolerance)
+    if system.smooth or not system.peaks.numel():
+        return mesh
+    return _for_peaks(system, mesh.cut(mesh.substeps), samples, plan, tolerance)
+
+
+def _for_peaks(
+    system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float
+) -> Mesh:
+    """Cut the segments whose maximum changes when they are read in parts."""
+    peaks = slice(-system.peaks.numel(), None)
+    reads_time = depends(system.peaks, [system.time])[0]
+    error, tolerance = np.inf, max(tolerance, mesh.error)
+    for _ in range(_MOST_CUTS):
+        parts = np.maximum(_probes(mesh) * reads_time, 2)
+        affordable = _HELD_VALUES // (2 * int(parts.sum()) * system.states.numel())
+        chosen = pilots(samples, int(np.clip(affordable, LANES, _PEAK_PILOTS)))
+        last = 2 * np.cumsum(parts) - 1
+        marks = np.column_stack([last + 1 - 2 * parts, last]).ravel()
+        reference = Ensemble(system, mesh.cut(parts), chosen).states(plan)[marks]
+        found = Ensemble(system, mesh, chosen).states(plan, reference)[1::2, peaks]
+        # No step mends a peak that is undefined.
+        defined = np.isfinite(reference[:, peaks])
+        local = _errors(
+            np.where(defined[1::2], found, 0), np.where(defined, reference[:, peaks], 0)
+        )
+        error = float(local.max())
+        if error <= tolerance:
+            break
+        wanted = np.ceil(np.clip(2 * local / tolerance, 1, 4**4) ** (1 / 4)).astype(int)
+        # Other samples peak a little earlier or later than these.
+        beside = np.convolve(wanted > 1, np.ones(3))[1:-1] > 0
+        wanted = np.maximum(wanted, 1 + beside)
+        shortest = (np.diff(mesh.edges) / wanted).min() / np.abs(mesh.edges).max()
+        if wanted.sum() > _MOST_SUBSTEPS // 4 or shortest < 100 * _SHORTEST_STEP:
+            break
+        mesh = mesh.cut(wanted)
+    return replace(mesh, error=max(mesh.error, error))
+
+
+def _probes(mesh: Mesh) -> np.ndarray:
+    return np.ceil(np.diff(mesh.edges) / np.ptp(mesh.edges) * _PROBES_OF_TIME).astype(int)
+
+
+def _for_states(
+    system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float
+) -> Mesh:
     suspect = min(max(_SUSPECT_PER_SEGMENT * mesh.segments, _SUSPECT_IN_ALL), _MOST_SUBSTEPS)
     first = _search(system, mesh, samples, plan, tolerance, suspect)
     if first.error <= tolerance:
@@ -79,8 +128,7 @@ def _search(
     smooth = slice(system.states.numel() - system.peaks.numel())
     local_tolerance, error = tolerance, np.inf
     for _ in range(_MOST_TRIALS):
-        least = np.diff(mesh.edges) / np.ptp(mesh.edges) * _PROBES_OF_TIME * reads_time
-        finer = mesh.stepping(np.maximum(2 * mesh.substeps, np.ceil(least).astype(int)))
+        finer = mesh.stepping(np.maximum(2 * mesh.substeps, _probes(mesh) * reads_time))
         reference = Ensemble(system, finer, samples).states(plan)
         ensemble = Ensemble(system, mesh, samples)
         errors = _errors(ensemble.states(plan)[1::2, smooth], reference[:, smooth])
@@ -115,9 +163,7 @@ def _search(
 
 def _split(mesh: Mesh) -> Mesh:
     """Cut the segments that need many substeps, so that a brief transient is refined alone."""
-    parts = np.where(mesh.substeps > _SPLIT_AT, _SPLIT_AT // 4, 1)
-    substeps = np.repeat(-(-mesh.substeps // parts), parts)
-    return replace(mesh, edges=subdivide(mesh.edges, parts), substeps=substeps)
+    return mesh.cut(np.where(mesh.substeps > _SPLIT_AT, _SPLIT_AT // 4, 1))
 
 
 def _growth_per_step(

@@ -9,29 +9,31 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from epiplan.engine.peaks import Segment, smooth_max
 from epiplan.model.model import Model, Signal, symbols_of
 from epiplan.model.symbols import column
 
 # Below any value that a peak can take, yet safe to subtract and to scale.
-_BEFORE_ANY_PEAK = -1e60
-
-
-def smooth_max(a: ca.SX, b: ca.SX, width: ca.SX) -> ca.SX:
-    """A hyperbola: convex, curved everywhere so that Newton's method sees the corner coming, and
-    above the maximum by at most half the width."""
-    larger, gap = ca.if_else(a > b, a, b), ca.if_else(a > b, a - b, b - a)
-    return larger + width**2 / 2 / (gap + ca.sqrt(gap**2 + (width**2 + 1e-150)))
+BEFORE_ANY_PEAK = -1e60
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`states' = rate`, with `outputs` read, and `peaks` updated, at both ends of each segment."""
+    """`states' = rate`, and at both ends of each segment the peaks are updated, then `outputs` read.
+
+    The opening mark sets `held = holds`, from which the closing mark finds the maximum in between.
+    """
 
     names: tuple[str, ...]
     states: ca.SX  # the peaks come last
     initial: ca.SX
     rate: ca.SX
-    peaks: ca.SX  # the updated values of the last states
+    peaks: ca.SX  # the last states after an opening mark
+    closing: ca.SX  # and after a closing mark
+    held: ca.SX
+    holds: ca.SX
+    pace: ca.SX  # the time since the mark before, then the slope of each signal
+    smooth: bool
     outputs: ca.SX
     controls: ca.SX
     inputs: ca.SX
@@ -50,31 +52,45 @@ class System:
         states = [state for state, keep in zip(model.states, kept, strict=False) if keep]
         peaks = [p for p, keep in zip(model.peaks, kept[len(model.states) :], strict=True) if keep]
 
-        widths = ca.SX.sym("width", len(peaks))
-        updated = ca.SX(0, 1)
-        for index, peak in enumerate(peaks):
-            inner = column([earlier.symbol for earlier in peaks[:index]])
-            argument = ca.substitute(peak.argument, inner, updated)
-            rounded = smooth_max(peak.symbol, argument, widths[index])
-            updated = ca.vertcat(updated, rounded if smooth else ca.fmax(peak.symbol, argument))
-        wanted = ca.substitute(wanted, column([peak.symbol for peak in peaks]), updated)
-
         rate = column([state.rate for state in states] + [ca.SX(0)] * len(peaks))
-        initial = column([s.initial for s in states] + [ca.SX(_BEFORE_ANY_PEAK)] * len(peaks))
-        read = depends(ca.vertcat(rate, wanted, updated), [s.symbol for s in model.signals])
+        initial = column([s.initial for s in states] + [ca.SX(BEFORE_ANY_PEAK)] * len(peaks))
+        everything = column([rate, wanted, *(peak.argument for peak in peaks)])
+        read = depends(everything, [s.symbol for s in model.signals])
+        signals = tuple(s for s, used in zip(model.signals, read, strict=True) if used)
+
+        pace, widths = ca.SX.sym("pace", 1 + len(signals)), ca.SX.sym("width", len(peaks))
+        moving = [(model.time, ca.SX(1)), *((state.symbol, state.rate) for state in states)]
+        moving += [(s.symbol, pace[1 + k]) for k, s in enumerate(signals) if s.between == "linear"]
+        segment = Segment(column(x for x, _ in moving), column(r for _, r in moving), pace[0])
+        opening: list[ca.SX] = []
+        closing: list[ca.SX] = []
+        for peak, width in zip(peaks, widths.elements(), strict=True):
+            inner = column(symbols_of(peaks[: len(opening)]))
+            argument = ca.substitute(peak.argument, inner, column(opening))
+            if smooth:
+                opening.append(smooth_max(peak.symbol, argument, width))
+                closing.append(segment.smooth(peak.symbol, peak.argument, width))
+            else:
+                opening.append(ca.fmax(peak.symbol, argument))
+                closing.append(segment.exact(peak.symbol, peak.argument))
         return cls(
             names=tuple(part.name for part, keep in zip(model.carried, kept, strict=True) if keep),
             states=column(symbols_of(states, peaks)),
             initial=initial,
             rate=rate,
-            peaks=updated,
+            peaks=column(opening),
+            closing=ca.cse(column(closing)),
+            held=column(segment.held),
+            holds=column(segment.holds),
+            pace=pace,
+            smooth=smooth,
             outputs=wanted,
             controls=column([control.symbol for control in model.controls]),
             inputs=column([model.input_symbols]),
             constants=column([model.constants, widths]),
             constant_values=np.concatenate([model.constant_values, np.zeros(len(peaks))]),
             time=model.time,
-            signals=tuple(s for s, used in zip(model.signals, read, strict=True) if used),
+            signals=signals,
         )
 
     def smoothed(self, widths: np.ndarray) -> System:
@@ -89,6 +105,21 @@ class System:
         return column([self.time, *(signal.symbol for signal in self.signals)])
 
     @cached_property
+    def marked(self) -> ca.SX:
+        """What either kind of mark makes of the states and `held`: peaks, `held` and outputs."""
+        count = self.peaks.numel()
+        if not count:
+            return self.outputs
+        peaks = ca.if_else(self.pace[0] > 0, self.closing, self.peaks)
+        outputs = ca.substitute(self.outputs, self.states[-count:], peaks)
+        return ca.cse(column([peaks, self.holds, outputs]))
+
+    @property
+    def point(self) -> ca.SX:
+        """All that a mark reads of a trajectory."""
+        return column([self.states, self.held])
+
+    @cached_property
     def operations(self) -> int:
         """Roughly, the arithmetic in one stage."""
         return int(ca.n_nodes(self.rate)) // 2 + 4 * self.states.numel()
@@ -96,8 +127,8 @@ class System:
     @cached_property
     def fingerprint(self) -> str:
         """Equal for systems that differ only in numbers."""
-        arguments = [self.states, self.controls, self.inputs, self.constants, self.clock]
-        results = [self.initial, self.rate, self.peaks, self.outputs]
+        arguments = [self.point, self.controls, self.inputs, self.constants, self.clock, self.pace]
+        results = [self.initial, self.rate, self.peaks, self.closing, self.holds, self.outputs]
         return str(ca.Function("system", arguments, results).serialize())
 
 

@@ -89,10 +89,10 @@ def _operate(code: Builder, operation: int, operands: Sequence[Value]) -> Value:
             return code.binary("fmul", a, a)
         case ca.OP_TWICE:
             return code.binary("fadd", a, a)
-        case ca.OP_FMIN:
-            return _choose(code, "olt", a, b, a, b)
-        case ca.OP_FMAX:
-            return _choose(code, "ogt", a, b, a, b)
+        case ca.OP_FMIN | ca.OP_FMAX:
+            # A comparison with NaN fails, which passes on b. Unlike in C, a NaN in a stays too.
+            chosen = _choose(code, "olt" if operation == ca.OP_FMIN else "ogt", a, b, a, b)
+            return _choose(code, "uno", a, a, a, chosen)
         case ca.OP_IF_ELSE_ZERO:
             return _choose(code, "une", a, _ZERO, b, _ZERO)
         case ca.OP_NOT:

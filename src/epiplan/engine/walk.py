@@ -20,6 +20,7 @@ class Block:
     def __init__(self, code: Builder, system: System, index: str) -> None:
         self.code, self.system, self.index = code, system, index
         self.size = system.states.numel()
+        self.taped = system.point.numel()
         self.stride = code.integer("stride")
         constants = code.view(code.pointer("constants"), system.constants.numel(), vector=False)
         inputs = code.read_all(self.lanes("inputs"), system.inputs.numel(), self.stride)
@@ -42,14 +43,14 @@ class Row:
     def __init__(self, block: Block, index: str) -> None:
         code, system = block.code, block.system
         self.block, self.index = block, index
-        width = mesh.CLOCK + system.clock.numel()
+        width = mesh.CLOCK + system.clock.numel() + system.pace.numel()
         floats = code.view(code.at(code.pointer("floats"), index, width), width, vector=False)
         self.a, self.b, self.diagonal = floats[: mesh.CLOCK]
         count = system.controls.numel()
         plan = code.at(code.pointer("plan"), block.column(index, mesh.SEGMENT), count)
         self.bindings = [
             *block.bindings,
-            (system.clock, floats[mesh.CLOCK :]),
+            (ca.vertcat(system.clock, system.pace), floats[mesh.CLOCK :]),
             (system.controls, code.view(plan, count, vector=False)),
         ]
 
@@ -73,7 +74,7 @@ class Row:
 
     def tape(self, name: str) -> str:
         code = self.block.code
-        return code.at(code.pointer(name), self.index, self.block.size * LANES)
+        return code.at(code.pointer(name), self.index, self.block.taped * LANES)
 
 
 def iteration_matrix(system: System, diagonal: ca.SX) -> ca.SX:

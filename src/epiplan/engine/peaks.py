@@ -1,0 +1,173 @@
+"""The largest value that an expression takes within one segment of the mesh.
+
+Controls are constant there, and signals linear. With s from 0 to 1, values g0 and g1 at the ends,
+and slopes d0 and d1 by s, the cubic Hermite interpolant
+
+    p(s) = g0 + d0 s + B s^2 + C s^3,   B = 3 (g1 - g0) - 2 d0 - d1,   C = d0 + d1 - 2 (g1 - g0)
+
+is within h^4 max|d^4 g / dt^4| / 384 of g on a segment of length h (Hairer, Norsett and Wanner,
+Solving Ordinary Differential Equations I, on dense output).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import casadi as ca
+
+from epiplan.model.symbols import column
+
+# A search along a segment compares this many even steps, then halves the step so many times.
+_SCAN, _HALVINGS = 4, 16
+# Keeps 0/0 out of a flat segment, and its cube is still a number.
+_TINY = 1e-60
+_CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
+
+
+def smooth_max(a: ca.SX, b: ca.SX, width: ca.SX) -> ca.SX:
+    """A hyperbola: convex, curved everywhere so that Newton's method sees the corner coming, and
+    above the maximum by at most half the width."""
+    larger, gap = ca.if_else(a > b, a, b), ca.if_else(a > b, a - b, b - a)
+    return larger + width**2 / 2 / (gap + ca.sqrt(gap**2 + (width**2 + 1e-150)))
+
+
+@dataclass(frozen=True)
+class _Cubic:
+    g0: ca.SX
+    g1: ca.SX
+    d0: ca.SX
+    d1: ca.SX
+
+    def _coefficients(self) -> tuple[ca.SX, ca.SX]:
+        rise = self.g1 - self.g0
+        return 3 * rise - 2 * self.d0 - self.d1, self.d0 + self.d1 - 2 * rise
+
+    def __call__(self, s: ca.SX) -> ca.SX:
+        b, c = self._coefficients()
+        return self.g0 + s * (self.d0 + s * (b + s * c))
+
+    def vertex(self) -> ca.SX:
+        """Where the local maximum is, if the segment has one. Otherwise some point of it."""
+        b, c = self._coefficients()
+        total = ca.fabs(b) + ca.sqrt(ca.fabs(b**2 - 3 * c * self.d0))
+        s = ca.if_else(b < 0, self.d0, total) / ca.if_else(b < 0, total, -3 * c)
+        return ca.if_else(ca.logic_and(s > 0, s < 1), s, 1)
+
+    def smooth_vertex(self, width: ca.SX) -> ca.SX:
+        """The root of the secant of the slope, or the end if the slope rises there.
+
+        Its error enters p squared, which keeps the fourth order. A huge slope, as a stiff model
+        has after a switch, moves it to the other end, where that slope has no weight.
+        """
+        rising = ca.sqrt(self.d0**2 + width**2 + _TINY**2)
+        return rising / (rising + smooth_max(-self.d1, ca.SX(0), width))
+
+
+class Segment:
+    """Writes what a segment's closing mark reads, and collects what its opening mark must hold.
+
+    `moving` are the symbols that change in a segment, at `rates`. Peaks come inner ones first.
+    """
+
+    def __init__(self, moving: ca.SX, rates: ca.SX, span: ca.SX) -> None:
+        self._moving, self._rates, self._span = moving, rates, span
+        self.held: list[ca.SX] = []
+        self.holds: list[ca.SX] = []
+        self._cubics: dict[int, _Cubic] = {}
+        # Each peak so far: its symbol, its argument, when it is last raised, and its new value.
+        self._peaks: list[tuple[ca.SX, ca.SX, ca.SX, ca.SX]] = []
+
+    def exact(self, peak: ca.SX, argument: ca.SX) -> ca.SX:
+        """The peak at the end of the segment."""
+        best, when = self._at_end(argument), ca.SX(1)
+        for branch in _branches(argument):
+            if self._reads_peaks(branch) or _has_corner(branch):
+                s, value = _highest(self._along(branch))
+            elif ca.depends_on(branch, self._moving):
+                s = self._cubic(branch).vertex()
+                value = self._cubic(branch)(s)
+            else:
+                continue
+            # An interpolant that is not a number loses, and an end that is not a number stays.
+            best, when = ca.if_else(value > best, value, best), ca.if_else(value > best, s, when)
+        self._peaks.append((peak, argument, when, ca.fmax(peak, best)))
+        return self._peaks[-1][-1]
+
+    def smooth(self, peak: ca.SX, argument: ca.SX, width: ca.SX) -> ca.SX:
+        """The same, twice differentiable. What reads another peak is read at the ends alone."""
+        value = self._at_end(argument)
+        if not self._reads_peaks(argument) and ca.depends_on(argument, self._moving):
+            cubic = self._cubic(argument)
+            value = cubic(cubic.smooth_vertex(width))
+        self._peaks.append((peak, argument, ca.SX(1), smooth_max(peak, value, width)))
+        return self._peaks[-1][-1]
+
+    def _reads_peaks(self, expression: ca.SX) -> bool:
+        return any(ca.depends_on(expression, symbol) for symbol, *_ in self._peaks)
+
+    def _at_end(self, expression: ca.SX) -> ca.SX:
+        symbols, values = (column(peak[k] for peak in self._peaks) for k in (0, -1))
+        return ca.substitute(expression, symbols, values)
+
+    def _cubic(self, expression: ca.SX) -> _Cubic:
+        key = expression.element_hash()
+        if key not in self._cubics:
+            slope = ca.densify(ca.jtimes(expression, self._moving, self._rates))
+            # The root of an empty compartment has a value, but no slope.
+            slope = ca.if_else(ca.fabs(slope) < ca.inf, slope, 0)
+            value, first = ca.SX.sym("value"), ca.SX.sym("slope")
+            self.held += [value, first]
+            self.holds += [expression, slope]
+            self._cubics[key] = _Cubic(value, expression, self._span * first, self._span * slope)
+        return self._cubics[key]
+
+    def _along(self, expression: ca.SX) -> Callable[[ca.SX], ca.SX]:
+        """The expression at s, from interpolants of what it reads, which have no corners."""
+        moving = [x for x in self._moving.elements() if ca.depends_on(expression, x)]
+        inner = [
+            (symbol, self._along(argument), when, last)
+            for symbol, argument, when, last in self._peaks
+            if ca.depends_on(expression, symbol)
+        ]
+        symbols = column([*moving, *(symbol for symbol, *_ in inner)])
+
+        def at(s: ca.SX) -> ca.SX:
+            values = [self._cubic(x)(s) for x in moving]
+            for symbol, argument, when, last in inner:
+                values.append(ca.if_else(s >= when, last, ca.fmax(symbol, argument(s))))
+            return ca.substitute(expression, symbols, column(values))
+
+        return at
+
+
+def _branches(expression: ca.SX) -> list[ca.SX]:
+    """Expressions whose maximum this is."""
+    found, pending = [], [expression]
+    while pending:
+        node = pending.pop()
+        if node.op() == ca.OP_FMAX:
+            pending += [node.dep(0), node.dep(1)]
+        elif node.op() == ca.OP_FABS:
+            pending += [node.dep(0), -node.dep(0)]
+        else:
+            found.append(node)
+    return found
+
+
+def _has_corner(expression: ca.SX) -> bool:
+    function = ca.Function("corners", ca.symvar(expression), [expression])
+    return any(function.instruction_id(k) in _CORNERS for k in range(function.n_instructions()))
+
+
+def _highest(function: Callable[[ca.SX], ca.SX]) -> tuple[ca.SX, ca.SX]:
+    """Where a function on [0, 1] is highest, and its value there, without derivatives."""
+    when, best = ca.SX(0), ca.SX(-ca.inf)
+    trials = [ca.SX(k / _SCAN) for k in range(_SCAN + 1)]
+    for halving in range(_HALVINGS + 1):
+        for s in trials:
+            value = function(s)
+            best, when = ca.if_else(value > best, value, best), ca.if_else(value > best, s, when)
+        step = 0.5 ** (halving + 1) / _SCAN
+        trials = [ca.fmax(when - step, 0), ca.fmin(when + step, 1)]
+    return when, best
