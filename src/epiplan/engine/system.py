@@ -19,7 +19,7 @@ BEFORE_ANY_PEAK = -1e60
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`states' = rate`, and at both ends of each segment the peaks are updated, then `outputs` read.
+    """`states' = rate`. At both ends of a segment the peaks are updated, then `outputs` read.
 
     The opening mark sets `held = holds`, from which the closing mark finds the maximum in between.
     """
