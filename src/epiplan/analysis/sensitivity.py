@@ -9,7 +9,7 @@ import numpy as np
 
 from epiplan.analysis.accuracy import Accuracy
 from epiplan.analysis.findings import Findings
-from epiplan.analysis.simulator import Simulator
+from epiplan.analysis.simulator import NEGLIGIBLE_WEIGHT, Simulator
 from epiplan.uncertainty import (
     Basis,
     Expansion,
@@ -45,6 +45,8 @@ def expand(simulator: Simulator, accuracy: Accuracy, rule: Rule) -> Expansion:
     else:
         basis = Basis(inputs, degree if settings.degree is None else min(settings.degree, degree))
         nodes, operator = rule.nodes, project(basis, rule, np.eye(rule.size)).coefficients
+        kept = np.abs(rule.weights) > NEGLIGIBLE_WEIGHT
+        nodes, operator = nodes[:, kept], operator[kept]
 
     typical = simulator(nodes[:, np.abs(operator[:, 0]).argmax(), None])
     coefficients = np.zeros((outputs, basis.size))

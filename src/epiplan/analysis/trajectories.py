@@ -7,12 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from epiplan.analysis.accuracy import Accuracy
-from epiplan.analysis.faults import growth_warnings
+from epiplan.analysis.faults import growth_warnings, hazards
 from epiplan.analysis.findings import Findings, Table
 from epiplan.analysis.galerkin import galerkin_degree, moment_error, propagate, truncation
 from epiplan.analysis.sensitivity import sobol_table
 from epiplan.analysis.simulator import Simulator, pilot_samples
 from epiplan.analysis.summaries import evaluate_summaries, time_slots
+from epiplan.engine import System, column
 from epiplan.errors import InputError
 from epiplan.model import Model
 
@@ -75,6 +76,11 @@ def trajectories(
         {"trajectories": {name: values[meant] for name, values in table.items()}},
         growth_warnings(model, plan) + _sign_warnings(model, mean, lowest, label),
     )
+    if simulator.mesh.error > accuracy.tolerance:
+        findings.warnings.append(
+            f"Some trajectories are only accurate to about {simulator.mesh.error:.1%}, even with "
+            "the shortest steps allowed. Look for a very sharp switch or a very fast rate."
+        )
     findings.add(sobol_table(simulator, names, accuracy, rule, expansion))
     findings.add(checked)
     return findings
@@ -107,15 +113,20 @@ def _sign_warnings(
     model: Model, mean: np.ndarray, lowest: np.ndarray, label: Callable[[float], str]
 ) -> list[str]:
     compartments = {state.name for state in model.states if state.is_compartment}
+    broken = ~np.isfinite(mean[:, [name in compartments for name in model.outputs]]).all(axis=1)
     warnings = []
     for index, name in enumerate(model.outputs):
         undefined = ~np.isfinite(mean[:, index])
         negative = lowest[:, index] < -1e-6 * np.abs(mean[:, index]).max()
         if undefined.any():
             first = label(float(model.grid[undefined.argmax()]))
+            advice = "The simulation breaks down at extreme values of the inputs. Bound them."
+            if not broken[undefined.argmax()]:
+                own = System.of(model, [model.outputs[name]])
+                advice = f"Look for {hazards(column([own.outputs, own.peaks]))}."
             warnings.append(
                 f"{name} is not a finite number at time {first}, so it is left blank there. "
-                "Look for a division by zero."
+                + advice
             )
         elif name in compartments and negative.any():
             slot = negative.argmax()

@@ -12,6 +12,8 @@ from epiplan.engine.translate import emit
 from epiplan.engine.walk import Block, Row, iteration_matrix
 
 _NEWTON_ITERATIONS = 10
+# An iteration takes at most this share of a denominator away, and such short ones are given more.
+_TOWARD_POLE, _DAMPED_ITERATIONS = 0.9, 40
 # Convergence is quadratic, so the iterate after a correction this small is far closer still.
 _NEWTON_TOLERANCE = 1e-6
 
@@ -48,7 +50,7 @@ def _stage(row: Row, memory: str, implicit: bool) -> None:
     buffers = row.buffers(memory)
     source = code.read_all(buffers[0], row.block.size)
     if implicit:
-        point = _newton(row, source)
+        point = _newton(row, source, memory)
         _record_point(row, point)
         # Evaluating the rate instead would multiply Newton's residual by the stiffness.
         changes = [code.binary("fsub", z, x) for z, x in zip(point, source, strict=True)]
@@ -59,19 +61,29 @@ def _stage(row: Row, memory: str, implicit: bool) -> None:
     row.advance(buffers, slopes)
 
 
-def _newton(row: Row, source: list[Value]) -> list[Value]:
-    """Solve point = source + diagonal * rate(point)."""
+def _newton(row: Row, source: list[Value], memory: str) -> list[Value]:
+    """Solve point = source + diagonal * rate(point).
+
+    A saturating rate such as I / (I + k) gives a second, false root beyond its pole. To stay on
+    the near side, the iteration starts from the step's first state and is damped.
+    """
     code, system, size = row.block.code, row.block.system, row.block.size
     start, diagonal = ca.SX.sym("start", size), ca.SX.sym("diagonal")
     residual = system.states - start - diagonal * system.rate
     correction = sparse.solve(iteration_matrix(system, diagonal), residual)
     unsettled = ca.sum1(ca.fabs(correction) > _NEWTON_TOLERANCE * ca.fabs(system.states))
 
+    first, iterations = source, _NEWTON_ITERATIONS
+    if system.denominators.numel():
+        taken = ca.jtimes(system.denominators, system.states, correction) / system.denominators
+        correction = correction * (_TOWARD_POLE / ca.fmax(ca.mmax(taken), _TOWARD_POLE))
+        first, iterations = code.read_all(memory, size), _DAMPED_ITERATIONS
+
     point, pending = code.stack(size), code.stack(1)
-    code.write_all(source, point)
+    code.write_all(first, point)
     code.statement(f"store i64 1, ptr {pending}")
     with (
-        code.loop(0, _NEWTON_ITERATIONS),
+        code.loop(0, iterations),
         code.when(code.test("ne", code.read_integer(pending), 0)),
     ):
         improved, (count,) = row.evaluate(

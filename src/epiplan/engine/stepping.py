@@ -25,16 +25,18 @@ _SMALL = 1e-2
 _MOST_TRIALS, _SPLIT_AT, _MOST_GROWTH = 150, 32, 0.7
 _SHORTEST_STEP = 1e-14  # relative to the time
 _HOPELESS = 0.05
+# What a sudden emptying misses goes as the square of this share of a state's largest value.
+_WORTH_DRAINING = 1e-3
 # Each sample tests only the segments in which it peaks, so peaks need more of them than states do.
 _PEAK_PILOTS, _HELD_VALUES, _MOST_CUTS = 128, 4_000_000, 20
 
 
 class IntegrationError(ArithmeticError):
-    """The solution stops being finite just after `time`, at whatever step."""
+    """No affordable step takes `sample` past `time`."""
 
-    def __init__(self, time: float, interval: int, states: np.ndarray, sample: np.ndarray) -> None:
-        super().__init__(f"the solution is not finite after time {time:g}")
-        self.time, self.interval, self.states, self.sample = time, interval, states, sample
+    def __init__(self, time: float, sample: np.ndarray) -> None:
+        super().__init__(f"the solution cannot be followed after time {time:g}")
+        self.time, self.sample = time, sample
 
 
 def pilots(samples: np.ndarray, count: int = 2 * LANES) -> np.ndarray:
@@ -135,11 +137,14 @@ def _search(
         growth = np.ones(mesh.segments)
         if mesh.scheme is IMPLICIT:
             growth = _growth_per_step(system, mesh, reference, samples, plan) / _MOST_GROWTH
+        crossed = _crosses_pole(system, mesh, reference, samples, plan)
+        errors[crossed] = np.inf
         error = float(errors.max()) if growth.max() <= 1 else np.inf
         if error <= tolerance:
             break
 
         local = _errors(ensemble.states(plan, reference)[1::2, smooth], reference[:, smooth])
+        local[crossed] = np.inf
         if local.max() <= 2 * local_tolerance and growth.max() <= 1:
             # Each segment is good enough alone, but their errors add up.
             shortfall = np.clip(0.7 * tolerance / error, 0.02, 0.7)
@@ -166,24 +171,64 @@ def _split(mesh: Mesh) -> Mesh:
     return mesh.cut(np.where(mesh.substeps > _SPLIT_AT, _SPLIT_AT // 4, 1))
 
 
+def _crosses_pole(
+    system: System, mesh: Mesh, states: np.ndarray, samples: np.ndarray, plan: np.ndarray
+) -> np.ndarray:
+    """The segments in which a state overshoots zero and takes a denominator with it.
+
+    Beyond its pole, I / (I + k) is near 1 again, so long steps agree on a false solution.
+    """
+    before, after = states[::2], states[1::2]
+    segment, sample = np.nonzero(((before >= 0) & (after < 0)).any(axis=1))
+    crossed = np.zeros(mesh.segments, bool)
+    if segment.size and system.denominators.numel():
+        rest = [plan[mesh.interval[segment]].T, samples[:, sample], _clock(mesh)[:, segment]]
+        evaluate = _denominators(system)
+        first, last = (
+            np.sign(evaluate(np.vstack([x[segment, :, sample].T, *rest]), system.constant_values))
+            for x in (before, after)
+        )
+        crossed[segment[(first * last < 0).any(axis=0)]] = True
+    return crossed
+
+
+def _clock(mesh: Mesh) -> np.ndarray:
+    """The time and the signals at each segment's start."""
+    starts, middles = mesh.edges[:-1], (mesh.edges[:-1] + mesh.edges[1:]) / 2
+    return np.array([starts, *(signal_values(s, starts, middles) for s in mesh.signals)])
+
+
+@functools.lru_cache(maxsize=4)
+def _denominators(system: System) -> Pointwise:
+    varying = column([system.states, system.controls, system.inputs, system.clock])
+    return Pointwise(varying, system.constants, system.denominators)
+
+
 def _growth_per_step(
     system: System, mesh: Mesh, states: np.ndarray, samples: np.ndarray, plan: np.ndarray
 ) -> np.ndarray:
     """The fastest growth rate at each segment's start, times its substep.
 
     A long implicit step damps fast growth just as it damps fast decay, and halving the step does
-    not show it: an explosive outbreak would pass for one that dies out.
+    not show it: an explosive outbreak would pass for one that dies out. It also empties at once
+    a state that drains at a saturated rate, so such a rate, relative to the state, counts too.
     """
-    size, starts = system.states.numel(), mesh.edges[:-1]
-    middles, steps = (starts + mesh.edges[1:]) / 2, np.diff(mesh.edges) / mesh.substeps
-    clock = np.array([starts, *(signal_values(s, starts, middles) for s in system.signals)])
-    jacobian, fastest = _jacobian(system), np.zeros(mesh.segments)
+    size, clock, steps = system.states.numel(), _clock(mesh), np.diff(mesh.edges) / mesh.substeps
+    jacobian, fastest = _rate_and_jacobian(system), np.zeros(mesh.segments)
+    before, after = states[::2], np.abs(states[1::2])
+    emptied = (after < _SMALL * before) & (before > _WORTH_DRAINING * before.max(axis=0))
     batch = max(1, 2**20 // size**2)
     for sample, first in product(range(samples.shape[1]), range(0, mesh.segments, batch)):
         part = np.arange(first, min(first + batch, mesh.segments))
         inputs = np.repeat(samples[:, sample, None], part.size, axis=1)
         known = [states[2 * part, :, sample].T, plan[mesh.interval[part]].T, inputs, clock[:, part]]
-        columns = jacobian(np.vstack(known), system.constant_values).T.reshape(-1, size, size)
+        values = jacobian(np.vstack(known), system.constant_values).T
+        slopes, columns = values[:, :size], values[:, size:].reshape(-1, size, size)
+        with np.errstate(all="ignore"):
+            drain = -slopes / before[part, :, sample]
+            saturated = emptied[part, :, sample] & (drain > -2 * np.einsum("sii->si", columns))
+        drain = np.where(saturated, drain, 0).max(axis=1) * steps[part]
+        fastest[part] = np.maximum(fastest[part], drain)
         columns = np.nan_to_num(columns * steps[part, None, None], posinf=0, neginf=0)
         # Gershgorin's bound spares most of the eigenvalues.
         bound = np.abs(columns).sum(axis=2) + 2 * np.minimum(np.einsum("sii->si", columns), 0)
@@ -194,9 +239,10 @@ def _growth_per_step(
 
 
 @functools.lru_cache(maxsize=4)
-def _jacobian(system: System) -> Pointwise:
+def _rate_and_jacobian(system: System) -> Pointwise:
     varying = column([system.states, system.controls, system.inputs, system.clock])
-    return Pointwise(varying, system.constants, ca.jacobian(system.rate, system.states))
+    jacobian = ca.densify(ca.vec(ca.jacobian(system.rate, system.states)))
+    return Pointwise(varying, system.constants, ca.vertcat(system.rate, jacobian))
 
 
 def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -209,16 +255,12 @@ def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def _failure(system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray) -> IntegrationError:
-    states = Ensemble(system, mesh, samples).states(plan)
+    """Blames the first sample to break down or, if none does, the first to fall below zero."""
+    smooth = slice(system.states.numel() - system.peaks.numel())
+    meshes = (mesh, mesh.stepping(2 * mesh.substeps))
+    states = np.hstack([Ensemble(system, m, samples).states(plan)[:, smooth] for m in meshes])
     broken = ~np.isfinite(states).all(axis=1)
     if not broken.any():
-        states = Ensemble(system, mesh.stepping(2 * mesh.substeps), samples).states(plan)
-        broken = ~np.isfinite(states).all(axis=1)
+        broken = ((states < 0) & (states[0] >= 0)).any(axis=1)
     mark = int(broken.any(axis=1).argmax())
-    sample, segment = int(broken[mark].argmax()), mark // 2
-    return IntegrationError(
-        float(mesh.edges[segment]),
-        int(mesh.interval[segment]),
-        states[2 * segment, :, sample],
-        samples[:, sample],
-    )
+    return IntegrationError(float(mesh.edges[mark // 2]), samples[:, broken[mark].argmax()])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from epiplan.model.symbols import column
 
 # Below any value that a peak can take, yet safe to subtract and to scale.
 BEFORE_ANY_PEAK = -1e60
+DIVISIONS = (ca.OP_DIV, ca.OP_INV)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,13 @@ class System:
         return column([self.states, self.held])
 
     @cached_property
+    def denominators(self) -> ca.SX:
+        """Those in the rates that depend on the states. No solution takes one through zero."""
+        found = [node.dep(node.n_dep() - 1) for node in nodes(self.rate) if node.op() in DIVISIONS]
+        distinct = {node.element_hash(): node for node in found}.values()
+        return column(node for node in distinct if ca.depends_on(node, self.states))
+
+    @cached_property
     def operations(self) -> int:
         """Roughly, the arithmetic in one stage."""
         return int(ca.n_nodes(self.rate)) // 2 + 4 * self.states.numel()
@@ -136,6 +144,17 @@ def depends(expression: ca.SX, symbols: Sequence[ca.SX]) -> np.ndarray:
     """For each scalar symbol, whether the expression mentions it."""
     mentioned = {symbol.element_hash() for symbol in ca.symvar(expression)}
     return np.array([s.element_hash() in mentioned for s in column(symbols).elements()], bool)
+
+
+def nodes(expression: ca.SX) -> Iterator[ca.SX]:
+    """Each subexpression, once."""
+    seen, pending = set(), expression.nonzeros()
+    while pending:
+        node = pending.pop()
+        if node.element_hash() not in seen:
+            seen.add(node.element_hash())
+            pending += [node.dep(k) for k in range(node.n_dep())]
+            yield node
 
 
 def _upstream(wanted: ca.SX, drivers: ca.SX, symbols: ca.SX) -> np.ndarray:
