@@ -9,7 +9,7 @@ import platform
 
 import llvmlite.binding as llvm
 
-from benchmarks import ensembles, reading, solving
+from benchmarks import ensembles, reading, solving, stalls
 from epiplan.engine import sole_use_of_cores, thread_count
 
 SECTIONS = {
@@ -23,6 +23,7 @@ SECTIONS = {
     "memory": ensembles.verification_memory,
     "tables": reading.long_tables,
     "commands": solving.commands,
+    "stalls": stalls.hard_problems,
 }
 
 
