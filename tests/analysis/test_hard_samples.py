@@ -52,8 +52,8 @@ def test_an_integration_that_misses_its_tolerance_says_so():
 
 
 def test_a_bounded_model_that_no_step_integrates_is_called_stiff():
-    with pytest.raises(ep.InputError, match="too stiff") as caught:
-        simulator(sir(1e20))
+    with pytest.raises(ep.InputError, match=r"too stiff.*beta = 1e\+20") as caught:
+        simulator(sir("Uniform(0.3, 0.4)"), np.array([[0.3, 0.4, 1e7, 1e20]]))
     assert "without bound" not in str(caught.value)
 
 

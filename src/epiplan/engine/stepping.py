@@ -263,4 +263,8 @@ def _failure(system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray) 
     if not broken.any():
         broken = ((states < 0) & (states[0] >= 0)).any(axis=1)
     mark = int(broken.any(axis=1).argmax())
-    return IntegrationError(float(mesh.edges[mark // 2]), samples[:, broken[mark].argmax()])
+    # Of several, the most extreme is the likeliest to have defeated both schemes.
+    offsets = np.abs(samples - np.median(samples, axis=1, keepdims=True))
+    extremity = (offsets / (offsets.max(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
+    sample = np.where(broken[mark], extremity, -1).argmax()
+    return IntegrationError(float(mesh.edges[mark // 2]), samples[:, sample])
