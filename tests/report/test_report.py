@@ -85,7 +85,7 @@ def test_a_maximised_objective_is_not_called_a_cost():
 def test_a_broken_limit_is_announced(name, headline):
     shown = page(name)
     assert shown.within("alert")[0] == headline
-    assert "does not hold" in shown.text("answer")
+    assert "is broken" in shown.text("answer")
     assert "What to do" not in shown.within("dt")
 
 
@@ -100,7 +100,7 @@ def test_a_doubtful_plan_is_not_advice(status):
 
 def test_an_optimal_plan_whose_formula_missed_is_announced():
     cap = case("dated").constraints["cap"] | {"holds": False, "method": "gaussian"}
-    assert "does not hold" in Page(report_html(altered("dated", constraints={"cap": cap}))).text(
+    assert "is broken" in Page(report_html(altered("dated", constraints={"cap": cap}))).text(
         "alert"
     )
 

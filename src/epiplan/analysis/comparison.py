@@ -9,31 +9,47 @@ import numpy as np
 
 from epiplan.analysis.accuracy import Accuracy
 from epiplan.analysis.assessment import assess
+from epiplan.analysis.verdict import Verdict
 from epiplan.analysis.verification import slack
 from epiplan.errors import InputError
 from epiplan.model import Model
 
-_KEPT = ("holds", "confirmed", "value", "bound", "risk", "risk_interval", "risk_ever", "samples")
+_REPORTED = (
+    *("verdict", "holds", "confirmed", "value", "bound"),
+    *("risk", "risk_interval", "risk_ever", "samples"),
+)
+_STREAM = 101
 
 
 def judged(
     model: Model, plans: Mapping[str, np.ndarray], accuracy: Accuracy, refinement: int
 ) -> dict[str, dict[str, Any]]:
+    """By name, each plan's objective and verdict. `holds` is true only if all is confirmed."""
     verdicts = {}
-    count = accuracy.side_samples
-    rule = accuracy.rule(refinement)
     for name, plan in plans.items():
         try:
-            assessment = assess(model, plan, rule, count, accuracy.generator(101))
+            verdicts[name] = _judge(model, plan, accuracy, refinement)
         except InputError:
             continue  # the model breaks down under this plan
-        constraints = assessment.constraints(slack(accuracy))
-        verdicts[name] = {
-            "objective": assessment.objective,
-            "holds": all(report["holds"] for report in constraints.values()),
-            "constraints": {
-                limit: {key: report[key] for key in _KEPT if key in report}
-                for limit, report in constraints.items()
-            },
-        }
     return verdicts
+
+
+def _judge(model: Model, plan: np.ndarray, accuracy: Accuracy, refinement: int) -> dict[str, Any]:
+    """On a small sample if that decides it, and otherwise on as many as the plan itself."""
+    rule, tolerance = accuracy.rule(refinement), slack(accuracy)
+    for count in sorted({accuracy.side_samples, accuracy.samples}):
+        assessment = assess(model, plan, rule, count, accuracy.generator(_STREAM))
+        constraints = assessment.constraints(tolerance)
+        verdict = Verdict.of_all(constraints.values())
+        clear = all(track.holds_clearly(tolerance) for track in assessment.tracks)
+        if verdict is Verdict.BROKEN or (verdict is Verdict.KEPT and clear):
+            break
+    return {
+        "objective": assessment.objective,
+        "verdict": verdict.value,
+        "holds": verdict is Verdict.KEPT,
+        "constraints": {
+            limit: {key: report[key] for key in _REPORTED if key in report}
+            for limit, report in constraints.items()
+        },
+    }

@@ -17,19 +17,20 @@ class Tail:
         self.share = min(level, 1 - level)
         self._keep = min(count, math.ceil(reach * self.share * count) + 64)
         self._parts: list[np.ndarray] = []
-        self._sum = np.zeros(())
+        # Of the samples above minus infinity: their sum, and how many there are.
+        self._sum, self._summed = np.zeros(()), np.zeros(())
         self._sorted: np.ndarray | None = None
 
     def add(self, values: np.ndarray) -> None:
-        """Shaped (series, samples). A sample that broke down counts as the worst."""
-        signed = self.sign * values
-        total = signed.sum(axis=1)
+        """Shaped (series, samples). A sample that is not a number counts as plus infinity."""
+        with np.errstate(invalid="ignore"):
+            total, summed = values.sum(axis=1), np.array(values.shape[1])
         if not np.isfinite(total).all():
-            finite = np.isfinite(signed)
-            total = np.where(finite, signed, 0).sum(axis=1)
-            signed[~finite] = self.sign * np.inf
-        self._sum = self._sum + self.sign * total
-        self._parts.append(signed)
+            values = np.where(np.isnan(values), np.inf, values)
+            above = values > -np.inf
+            total, summed = values.sum(axis=1, where=above), above.sum(axis=1)
+        self._sum, self._summed = self._sum + total, self._summed + summed
+        self._parts.append(self.sign * values)
         if sum(part.shape[1] for part in self._parts) > 3 * self._keep:
             self._parts = [self._largest().copy()]
 
@@ -75,10 +76,12 @@ class Tail:
     @property
     def cvar(self) -> np.ndarray:
         """The mean of what lies above the quantile."""
-        excess = self._excess().sum(axis=1) / self.count
+        quantile, beyond = self.quantile, self._excess()
+        excess = beyond.sum(axis=1)
         if self.sign < 0:
-            excess = self._sum / self.count - self.quantile + excess
-        return self.quantile + excess / max(1 - self.level, 1 / self.count)
+            excess = self._sum - self._summed * quantile + beyond.sum(axis=1, where=beyond < np.inf)
+        mean = quantile + excess / max(self.count * (1 - self.level), 1)
+        return np.where(np.isfinite(quantile), mean, quantile)
 
     @property
     def cvar_error(self) -> np.ndarray:

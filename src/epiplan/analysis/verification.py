@@ -9,6 +9,7 @@ from epiplan.analysis.assessment import MOMENTS, Assessment, assess, moment_stat
 from epiplan.analysis.findings import Findings, Progress, silent, stacked
 from epiplan.analysis.risk import Breaches
 from epiplan.analysis.summaries import evaluate_summaries, statistics_in
+from epiplan.analysis.verdict import Verdict
 from epiplan.model import Model
 from epiplan.uncertainty import Rule
 
@@ -16,6 +17,10 @@ from epiplan.uncertainty import Rule
 _FIXED_RULE_SLACK = 0.01
 # With fewer draws than this in the tail, the draws' own noise is worth a warning.
 _FEW_TAIL_DRAWS = 200
+_UNDEFINED_ADVICE = (
+    "Look for the root or logarithm of a negative number, or 0 / 0, and bound the inputs with "
+    "low= and high=."
+)
 
 
 def slack(accuracy: Accuracy) -> float:
@@ -48,10 +53,12 @@ def verify(
     error = (
         0.0 if rule.exact else _rule_error(model, plan, assessment, coarser) if coarser else None
     )
+    constraints = assessment.constraints(slack(accuracy))
     findings = Findings(
         {
             "objective": assessment.objective,
-            "constraints": assessment.constraints(slack(accuracy)),
+            "constraints": constraints,
+            "verdict": Verdict.of_all(constraints.values()).value,
             "numerics": {
                 "tolerance": accuracy.tolerance,
                 "rule": rule.description,
@@ -75,6 +82,7 @@ def verify(
         )
     for breaches in assessment.breaches:
         findings.warnings += _risk_warnings(model, breaches)
+    findings.warnings += _undefined_warnings(model, assessment)
     if assessment.breaches:
         findings.tables["risk"] = stacked([_risk_table(part) for part in assessment.breaches])
     if assessment.tracks:
@@ -97,16 +105,17 @@ def _rule_error(model: Model, plan: np.ndarray, fine: Assessment, rule: Rule) ->
         coarse = evaluate_summaries(model, [model.objective.expression], values, plan)[0, -1]
         used = np.abs(values[statistics_in(model, model.objective.expression), -1]).max(initial=0)
         errors.append(abs(coarse - fine.objective) / max(abs(fine.objective), 1e-3 * used))
-    for before, after in zip(tracks_of(model, plan, values, 0 * values), fine.tracks, strict=True):
+    tracks = (tracks_of(model, plan, x, np.zeros(x.shape)) for x in (values, fine.statistics))
+    for before, after in zip(*tracks, strict=True):
         near = np.maximum(before.excess, after.excess) > -0.01 * after.size
-        size = np.maximum(after.size, np.abs(after.left))
-        errors.append((np.abs(before.excess - after.excess) / size)[near].max(initial=0))
+        near &= np.isfinite(after.excess)
+        size = np.maximum(after.size, np.abs(after.left[near]))
+        errors.append((np.abs(before.excess[near] - after.excess[near]) / size).max(initial=0))
     return float(np.nanmax(errors))
 
 
 def _risk_table(breaches: Breaches) -> dict[str, object]:
-    counts, places = np.unique(breaches.by_time, return_inverse=True)
-    low, high = np.array([breaches.interval(count) for count in counts])[places].T
+    low, high = breaches.intervals()
     return {
         "time": breaches.times,
         "constraint": breaches.limit.name,
@@ -116,12 +125,38 @@ def _risk_table(breaches: Breaches) -> dict[str, object]:
     }
 
 
+def _undefined_warnings(model: Model, assessment: Assessment) -> list[str]:
+    readers = {f"'{limit.name}'": limit.left - limit.right for limit in model.limits}
+    if model.objective:
+        readers["the objective"] = model.objective.expression
+    warnings = {
+        f"'{track.limit.name}'": f"'{track.limit.name}' is not a number, so it counts as broken."
+        for track in assessment.tracks
+        if np.isnan(track.left - track.right).any()
+    }
+    for name, expression in readers.items() if assessment.undefined else ():
+        needed = statistics_in(model, expression)
+        if count := max(n * needed[index] for index, n in assessment.undefined.items()):
+            warnings[name] = (
+                f"In {count:,} of {assessment.samples:,} samples, what {name} measures is not a "
+                "number, and they count against it."
+            )
+    return [f"{text} {_UNDEFINED_ADVICE}" for text in warnings.values()]
+
+
 def _risk_warnings(model: Model, breaches: Breaches) -> list[str]:
     limit, report, warnings = breaches.limit, breaches.report(), []
     if breaches.broken_down:
         warnings.append(
-            f"In {breaches.broken_down:,} of {breaches.count:,} samples the simulation broke down, "
-            f"and they count as breaches of '{limit.name}'. Bound the inputs with low= and high=."
+            f"In {breaches.broken_down:,} of {breaches.count:,} samples the simulation broke down "
+            f"or gave what is not a number, and they count as breaches of '{limit.name}'. "
+            + _UNDEFINED_ADVICE
+        )
+    if breaches.needs_shorter_steps:
+        warnings.append(
+            f"Numerical error may move the risk of '{limit.name}' by "
+            f"{report['risk_numerical_error']:.2%} even with shorter steps, and its interval is "
+            "wider for that. Many samples lie almost exactly on the bound."
         )
     draws = model.inputs.draw_count if model.inputs.correlated else 0
     if draws and report["risk"] and limit.risk * draws < _FEW_TAIL_DRAWS:

@@ -91,36 +91,42 @@ def print_check(report: Mapping[str, Any]) -> None:
 
 
 def _limit(name: str, report: Mapping[str, Any], result: Result) -> Iterator[str]:
-    verdict = "holds" if report["holds"] else "is broken"
-    if report["holds"] and report.get("method") == "auto" and not report["confirmed"]:
-        verdict = "is not confirmed"
+    from epiplan.results.wording import percent, verdict
+
     when = result.problem.time.label(report["worst_time"])
-    opening = f"{name} {verdict}: {report['require']}"
+    opening = f"{name} {verdict(report)}: {report['require']}"
     if "risk" not in report:
         value, bound = _number(report["value"]), _number(report["bound"])
         yield f"{opening} ({value} against {bound} at time {when})"
         return
-    low, high = map(_percent, report["risk_interval"])
+    low, high = map(percent, report["risk_interval"])
     yield opening
     yield (
-        f"  risk {_percent(report['risk'])} at worst (time {when}; 95% interval {low} to {high}), "
-        f"{_percent(report['allowed_risk'])} allowed; risk ever {_percent(report['risk_ever'])}"
+        f"  risk {percent(report['risk'])} at worst (time {when}; 95% interval {low} to {high}), "
+        f"{percent(report['allowed_risk'])} allowed; risk ever {percent(report['risk_ever'])}"
     )
 
 
 def _alternatives(alternatives: Mapping[str, Any], objective: float | None) -> list[str]:
+    from epiplan.analysis.verdict import Verdict
+    from epiplan.results.wording import percent
+
     rows = []
     for name, other in alternatives.items():
         change = ""
         if objective and other["objective"] is not None:
-            change = f"{(other['objective'] - objective) / abs(objective):+.1%}"
+            share = (other["objective"] - objective) / abs(objective)
+            change = f"{percent(-share)} less" if -1 < share < -0.999 else f"{share:+.1%}"
         reports = other["constraints"]
-        broken = [limit for limit, report in reports.items() if not report["holds"]]
-        verdict = "keeps the limits" if reports else ""
-        if broken:
-            verdict = "breaks " + ", ".join(_few(broken, 3, ""))
+        worst = Verdict.of_all(reports.values())
+        names = ", ".join(_few([x for x in reports if Verdict.of(reports[x]) is worst], 3, ""))
+        verdict = {
+            Verdict.KEPT: "keeps the limits" if reports else "",
+            Verdict.NOT_CONFIRMED: f"is not confirmed to keep {names}",
+            Verdict.BROKEN: f"breaks {names}",
+        }[worst]
         if risks := [report["risk"] for report in reports.values() if "risk" in report]:
-            verdict += f" ({'highest ' if len(risks) > 1 else ''}risk {_percent(max(risks))})"
+            verdict += f" ({'highest ' if len(risks) > 1 else ''}risk {percent(max(risks))})"
         rows.append((name, _number(other["objective"], 5), change, verdict))
     return columns(rows)
 
@@ -147,7 +153,3 @@ def _number(value: Any, digits: int = 4) -> str:
     if not isinstance(value, int | float):
         return "undefined" if value is None else str(value)
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%"

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import datetime as dt
 import math
+from collections.abc import Mapping
 from itertools import groupby, pairwise
+from typing import Any
 
 import numpy as np
 
+from epiplan.analysis.verdict import Verdict
 from epiplan.problem import TimeSpan
 from epiplan.results.record import Record
 
@@ -36,6 +39,12 @@ def percent(share: float | None, digits: int = 3) -> str:
         return "undefined"
     text = number(100 * share, digits)
     return f"over 99.{'9' * max(digits - 2, 1)}%" if text == "100" and share < 1 else f"{text}%"
+
+
+def verdict(report: Mapping[str, Any]) -> str:
+    """What follows a limit's name in a sentence."""
+    found = Verdict.of(report)
+    return "holds" if found is Verdict.KEPT else f"is {found}"
 
 
 def when(span: TimeSpan, time: float) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from epiplan.analysis.verdict import Verdict
 from epiplan.expressions import listed
 from epiplan.results.figures import Run, families, group_of, point_labels
 from epiplan.results.record import GOOD_STATUSES
@@ -115,10 +116,12 @@ def _alternative(run: Run, name: str, other: Mapping[str, Any]) -> str:
     verb = "achieves" if run.maximises else "costs"
     text = f"{ALTERNATIVES.get(name, name)} {verb} {number(value, 4)}"
     reports = other["constraints"]
-    broken = [limit for limit, report in reports.items() if not report["holds"]]
+    verdict = Verdict.of_all(reports.values())
+    broken = [limit for limit, report in reports.items() if Verdict.of(report) is verdict]
     gains = own is not None and value is not None and (own > value) == run.maximises
-    if broken:
-        text += f"{' and' if gains else ', but'} breaks {_quoted(list(families(broken)))}"
+    if verdict is not Verdict.KEPT:
+        fails = "breaks" if verdict is Verdict.BROKEN else "is not confirmed to keep"
+        text += f"{' and' if gains else ', but'} {fails} {_quoted(list(families(broken)))}"
         if all("risk" in reports[limit] for limit in broken):
             worst = max((reports[limit] for limit in broken), key=lambda report: report["risk"])
             up_to = "up to " * (len(broken) > 1)

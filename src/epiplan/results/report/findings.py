@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from epiplan.analysis.verdict import Verdict
 from epiplan.expressions import listed
 from epiplan.problem import without_group
 from epiplan.results.figures import Run, panels_of, shown, total_indices
@@ -23,6 +24,7 @@ from epiplan.results.report.limits import limit_tables
 from epiplan.results.wording import number, on, percent, when
 
 BANDS = "The bands hold the middle 50% and 95% of simulated epidemics at each time."
+_KEEPS = {Verdict.KEPT: "yes", Verdict.NOT_CONFIRMED: "not confirmed", Verdict.BROKEN: "no"}
 
 
 def is_uncertain(run: Run) -> bool:
@@ -125,7 +127,14 @@ def limits(run: Run) -> Section:
     counts = [x["samples"] for x in run.summary["constraints"].values() if "risk" in x]
     if max(counts, default=1) > 1:
         text = f"Risks are counted over {max(counts):,} freshly simulated epidemics"
-        blocks.append(Note(f"{text}, with 95% intervals in brackets."))
+        text += ", with 95% intervals in brackets."
+        reports = run.summary["constraints"].values()
+        if error := max(report.get("risk_numerical_error", 0) for report in reports):
+            text += (
+                " The intervals include numerical error, which can move a risk by "
+                f"{number(100 * error, 2)} percentage points."
+            )
+        blocks.append(Note(text))
     return Section("Limits and risk", blocks)
 
 
@@ -136,7 +145,7 @@ def alternatives(run: Run) -> Section:
     for name, other in {"This plan": summary, **summary["alternatives"]}.items():
         reports = other["constraints"].values()
         risks = [[x[key] for x in reports if key in x] for key in ("risk", "risk_ever")]
-        kept = "yes" if all(x["holds"] for x in reports) else "no"
+        kept = _KEEPS[Verdict.of_all(reports)]
         row = [ALTERNATIVES.get(name, name), number(other["objective"], 4), kept * bool(reports)]
         rows.append(row + [percent(max(found)) if found else "" for found in risks])
     head = ["Plan", "Objective", "Keeps the limits", "Highest risk", "Risk ever"]

@@ -9,18 +9,10 @@ import numpy as np
 
 from epiplan.results.figures import Run, families
 from epiplan.results.report.blocks import Block, Note, table
-from epiplan.results.wording import number, on, percent, when
+from epiplan.results.wording import number, on, percent, verdict, when
 
 Report = Mapping[str, Any]
 _MOST_GROUPS = 4
-
-
-def verdict(report: Report) -> str:
-    if not report["holds"]:
-        return "does not hold"
-    if "risk" in report and not report["confirmed"]:
-        return "is not confirmed" if report["method"] == "auto" else "holds within sampling error"
-    return "holds"
 
 
 def chance(risk: float, samples: int) -> str:

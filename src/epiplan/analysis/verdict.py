@@ -1,0 +1,26 @@
+"""What the simulations say of a limit. Plans, alternatives and simulations share this one test."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from enum import StrEnum
+from typing import Any
+
+
+class Verdict(StrEnum):
+    """From the best to the worst."""
+
+    KEPT = "kept"
+    NOT_CONFIRMED = "not confirmed"  # the samples show neither that it is kept nor that it is not
+    BROKEN = "broken"
+
+    @classmethod
+    def of(cls, report: Mapping[str, Any]) -> Verdict:
+        """Of a limit's entry in a summary, from the keys that every result folder has."""
+        if not report["holds"]:
+            return cls.BROKEN
+        return cls.KEPT if report.get("confirmed", True) else cls.NOT_CONFIRMED
+
+    @classmethod
+    def of_all(cls, reports: Iterable[Mapping[str, Any]]) -> Verdict:
+        return max(map(cls.of, reports), key=list(cls).index, default=cls.KEPT)
