@@ -100,7 +100,7 @@ def test_a_doubtful_plan_is_not_advice(status):
 
 def test_an_optimal_plan_whose_formula_missed_is_announced():
     cap = case("dated").constraints["cap"] | {"holds": False, "method": "gaussian"}
-    assert "is broken" in Page(report_html(altered("dated", constraints={"cap": cap}))).text(
+    assert "does not hold" in Page(report_html(altered("dated", constraints={"cap": cap}))).text(
         "alert"
     )
 
