@@ -17,6 +17,10 @@ def model(compartments, **sections):
     return build_model(ep.Problem(time={"end": 50}, compartments=compartments, **sections))
 
 
+def basic(built):
+    return basic_reproduction(built).summary.get("R0")
+
+
 def flows(*texts):
     return {"flows": {f"flow{k}": text for k, text in enumerate(texts)}}
 
@@ -109,7 +113,7 @@ CLOSED_FORMS = {
     "a counter is not people": (
         {"S": 0.9, "I": 0.1, "C": 0.1},
         {"equations": {"S": "-0.6 * S * I", "I": "0.6 * S * I - 0.2 * I", "C": "0.6 * S * I"}},
-        2.7,
+        3,
     ),
 }
 
@@ -117,7 +121,7 @@ CLOSED_FORMS = {
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_closed_forms(name):
     compartments, sections, expected = CLOSED_FORMS[name]
-    assert basic_reproduction(model(compartments, **sections))["value"] == pytest.approx(expected)
+    assert basic(model(compartments, **sections))["value"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -135,13 +139,13 @@ def test_closed_forms(name):
 )
 def test_a_reason_instead_of_a_guess(compartments, sections, reason):
     built = model(compartments, **sections)
-    assert basic_reproduction(built) is None
+    assert basic(built) is None
     assert reason in reproduction(built, resting_plan(built)).summary["R0_undefined"]
 
 
 def test_sidarthe_has_the_published_value():
     fixed = {"controls.testing.min": 0.171}
-    found = basic_reproduction(build_model(ep.example("sidarthe").set(fixed, alpha=0.57, xi=0.017)))
+    found = basic(build_model(ep.example("sidarthe").set(fixed, alpha=0.57, xi=0.017)))
     assert found["value"] == pytest.approx(2.38, abs=0.005)
     assert found["infected"] == ["I", "D", "A", "R"]
 
@@ -158,7 +162,7 @@ def test_groups_give_the_spectral_radius(seed):
         **flows("S -> E: S * (C @ (I / size))", "E -> I: E / 3", "I ->: gamma * I"),
     )
     expected = np.abs(np.linalg.eigvals(contacts / gamma)).max()
-    assert basic_reproduction(built)["value"] == pytest.approx(expected)
+    assert basic(built)["value"] == pytest.approx(expected)
 
 
 def test_the_course_under_a_plan_is_the_susceptible_share():

@@ -5,11 +5,12 @@ See van den Driessche and Watmough (2002), doi:10.1016/S0025-5564(02)00108-6.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 
+from epiplan.analysis.disease_free import disease_free
 from epiplan.analysis.findings import Findings
 from epiplan.analysis.infection import Undefined, find_infection
 from epiplan.analysis.numeric import call
@@ -17,44 +18,51 @@ from epiplan.analysis.simulator import Simulator, resting_plan
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.engine import column, depends, signal_values
 from epiplan.model import Model
-from epiplan.problem import without_group
 
 # Roughly, the microseconds that go into R0 and into its course. They set the counts of samples.
 _BASIC_WORK, _COURSE_WORK = 2e4, 1.2e5
 _FEWEST_SAMPLES, _MOST_SAMPLES, _FEWEST_TIMES = 32, 1024, 15
 _CHUNK_VALUES = 1 << 20
 _MOST_POWERS = 100
-_STATES = {
-    True: "the initial population with the infected and the recovered made susceptible",
-    False: "the initial state with the infected removed",
-}
+# Above this, the time spent infected is infinite but for rounding.
+_LARGEST_NUMBER = 1e10
+# Below this share of its highest value, transmission has not yet set in.
+_DORMANT = 0.1
+# Relative changes over time: one that is rounding, and one that is worth a warning.
+_STEADY, _NOTABLE = 1e-4, 0.1
+
+Label = Callable[[float], str]
 
 
-def basic_reproduction(model: Model, seed: int = 0) -> dict[str, Any] | None:
-    """The mean `value`, the 95% `interval`, the `infected` compartments and the state it is `at`.
+def basic_reproduction(model: Model, seed: int = 0, label: Label = "{:g}".format) -> Findings:
+    """`R0`, or else `R0_undefined` with the reason.
 
-    None if the model has no reproduction number; `reproduction` says why.
+    R0 has the mean `value`, the 95% `interval`, the `infected` compartments, the state and time it
+    is taken `at`, and its `range` if it changes over time.
     """
-    try:
-        return _NextGeneration(model, seed).basic()
-    except Undefined:
-        return None
+    return reproduction(model, None, seed, label)
 
 
-def reproduction(model: Model, plan: np.ndarray, seed: int = 0) -> Findings:
-    """R0 and the table of the effective number under a plan, or else the reason for neither."""
+def reproduction(
+    model: Model, plan: np.ndarray | None, seed: int = 0, label: Label = "{:g}".format
+) -> Findings:
+    """R0 or the reason for none, and the table of the effective number under a plan."""
+    findings = Findings()
     try:
         matrix = _NextGeneration(model, seed)
-        return Findings({"R0": matrix.basic()}, {"reproduction": matrix.course(plan)})
+        if plan is not None and np.isfinite((course := matrix.course(plan))["mean"]).any():
+            findings.tables["reproduction"] = course
+        findings.add(matrix.basic(label))
     except Undefined as reason:
-        return Findings({"R0_undefined": str(reason)})
+        findings.summary["R0_undefined"] = str(reason)
+    return findings
 
 
 class _NextGeneration:
     def __init__(self, model: Model, seed: int) -> None:
         self.model, self.seed = model, seed
         self.infection = infection = find_infection(model)
-        states = [model.states[row] for row in infection.infected]
+        states = [model.states[row] for row in infection.structure.members(infection.infected)]
         infected = column([state.symbol for state in states])
         leaving = infection.new - column([state.rate for state in states])
         # Only the compartments that new infections enter matter to the radius.
@@ -72,9 +80,13 @@ class _NextGeneration:
         if not losses.nnz():
             raise Undefined("the infected never recover or die")
         results = [ca.mtimes(ca.diag(scale), gains), losses]
-        used = depends(column([ca.vec(x) for x in results]), [x.symbol for x in model.states])
+        terms = column([ca.vec(x.nz[:]) for x in results])
+        clocks = [model.time, *(x.symbol for x in model.signals if x.rest is None)]
+        self.varies = bool(depends(terms, clocks).any())
         self.totals = [
-            x.symbol for x, use in zip(model.states, used, strict=True) if use > x.is_compartment
+            x.symbol
+            for x in model.states
+            if not x.is_compartment and ca.depends_on(terms, x.symbol)
         ]
         self.compartments = [state for state in model.states if state.is_compartment]
         varying = [*(x.symbol for x in self.compartments), *self.totals, model.input_symbols]
@@ -85,36 +97,63 @@ class _NextGeneration:
         self.work = 1.5 + size**2 / 16 + self.function.n_instructions() / 150
         self.work += (entries > 1) * (2 + entries**2 / 2.5)
 
-    def basic(self) -> dict[str, Any]:
-        model = self.model
+    def basic(self, label: Label) -> Findings:
+        model, free = self.model, disease_free(self.infection)
+        slot, extra, changes, warnings = 0, {}, "", []
+        if self.varies:
+            samples, slots = self._course_design()
+            means = np.nan_to_num(self._at_rest(free.state, samples, slots).mean(axis=1))
+            chosen, is_typical = _telling_time(means)
+            slot, low, high = int(slots[chosen]), float(means.min()), float(means.max())
+            if high - low > _NOTABLE * high:
+                extra = {"range": [low, high]}
+                changes = f"; over time it runs from {low:.3g} to {high:.3g}"
+            if extra and not is_typical:
+                times = model.grid[slots]
+                average = np.diff(times) @ (means[1:] + means[:-1]) / 2 / np.ptp(times)
+                warnings.append(
+                    f"R0 is given for time {label(model.grid[slot])}. The rates change over time, "
+                    f"so it runs from {low:.3g} to {high:.3g}, and averages {average:.3g}."
+                )
         samples = self._samples(_BASIC_WORK / self.work, fewest=2 * _FEWEST_SAMPLES)
-        initial = column([state.initial for state in self.compartments])
-        start = ca.Function("initial", [model.input_symbols, model.constants], [initial])
-        count = samples.shape[1]
-        (states,) = call(_mapped(start, count), samples.T, model.constant_values)
-        states = self.infection.clearing @ states.reshape(count, -1).T
-        varying = np.vstack([states, np.zeros((len(self.totals), count)), samples])
-        shared = self._shared(np.array([0]), resting_plan(model), at_rest=True)
-        radii = self._radii(varying.T[None], shared)[0]
+        radii = self._at_rest(free.state, samples, np.array([slot]))[0]
         if not np.isfinite(radii).all():
             raise Undefined(
                 "with no action the infected do not all recover or die, or a rate of theirs is "
                 "negative or undefined in the disease-free state"
             )
-        names = (without_group(model.states[row].name) for row in self.infection.infected)
-        return {
+        if not radii.any():
+            hint = "; if a control is a level of contact, give its `rest`" * bool(model.controls)
+            raise Undefined(f"with no action nobody is infected in {free.description}{hint}")
+        when = f"at time {label(model.grid[slot])}, when it is highest" if slot else "at the start"
+        basic = {
             "value": float(radii.mean()),
             "interval": np.quantile(radii, [0.025, 0.975], method="hazen").tolist(),
-            "infected": list(dict.fromkeys(names)),
-            "at": f"{_STATES[self.infection.wholly_susceptible]}, at the start, with no action",
+            "infected": self.infection.structure.named(self.infection.infected),
+            "at": f"{free.description}; with no action, {when}{changes}",
         }
+        return Findings({"R0": basic | extra}, warnings=warnings)
+
+    def _at_rest(self, state: ca.SX, samples: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """The radii in one state with no action, shaped (times, samples)."""
+        model, count = self.model, samples.shape[1]
+        start = ca.Function("initial", [model.input_symbols, model.constants], [state])
+        (states,) = call(_mapped(start, count), samples.T, model.constant_values)
+        totals = np.zeros((count, len(self.totals)))
+        varying = np.hstack([states.reshape(count, -1), totals, samples.T])
+        shared = self._shared(slots, resting_plan(model), at_rest=True)
+        return self._radii(np.broadcast_to(varying, (slots.size, *varying.shape)), shared)
+
+    def _course_design(self) -> tuple[np.ndarray, np.ndarray]:
+        """The samples and the grid times that are affordable for a number over time."""
+        size = self.model.grid.size
+        samples = self._samples(_COURSE_WORK / self.work / size)
+        most = max(_FEWEST_TIMES, 2 * _COURSE_WORK / self.work / samples.shape[1])
+        return samples, np.union1d(np.arange(0, size, int(np.ceil(size / most))), size - 1)
 
     def course(self, plan: np.ndarray) -> dict[str, np.ndarray]:
         model, grid = self.model, self.model.grid
-        samples = self._samples(_COURSE_WORK / self.work / grid.size)
-        count = samples.shape[1]
-        most = max(_FEWEST_TIMES, 2 * _COURSE_WORK / self.work / count)
-        slots = np.union1d(np.arange(0, grid.size, int(np.ceil(grid.size / most))), grid.size - 1)
+        samples, slots = self._course_design()
         # With the outputs of the trajectories, their compiled kernel serves here too.
         outputs = [*model.outputs.values(), *self.totals]
         position = {name: row for row, name in enumerate(model.outputs)}
@@ -142,7 +181,7 @@ class _NextGeneration:
         times = grid[slots]
         within = times + 1e-9 * ((grid[intervals] + grid[intervals + 1]) / 2 - times)
         signals = [
-            np.full(1, signal.rest)
+            np.full(slots.size, signal.rest)
             if at_rest and signal.rest is not None
             else signal_values(signal, times, within)
             for signal in model.signals
@@ -154,7 +193,7 @@ class _NextGeneration:
         """From (times, samples, values) and (times, values) to (times, samples)."""
         times, count, _ = varying.shape
         function = _mapped(self.function, count)
-        step = max(_CHUNK_VALUES // (count * self.infection.infected.size**2), 1)
+        step = max(_CHUNK_VALUES // (count * self.function.size1_out(1) ** 2), 1)
         radii = []
         for first in range(0, times, step):
             found = [call(function, varying[k], shared[k]) for k in range(times)[first:][:step]]
@@ -164,6 +203,20 @@ class _NextGeneration:
             )
             radii.append(_spectral_radii(gains, losses, self.entries))
         return np.concatenate(radii).reshape(times, count)
+
+
+def _telling_time(values: np.ndarray) -> tuple[int, bool]:
+    """Which of the values over time to call R0, and whether it can stand for them all.
+
+    It is the first, unless transmission sets in later. It stands for them all if later values
+    only show what was done against the epidemic, or if transmission is just off or on.
+    """
+    highest = values >= (1 - _STEADY) * values.max()
+    if values[0] < _DORMANT * values.max():
+        return int(highest.argmax()), bool((highest | (values == 0)).all())
+    rises = values - np.minimum.accumulate(values) > _NOTABLE * values[0]
+    is_held = highest[0] and values[0] == values[1]
+    return 0, bool(is_held or not rises.any())
 
 
 def _mapped(function: ca.Function, count: int) -> ca.Function:
@@ -191,10 +244,10 @@ def _spectral_radii(gains: np.ndarray, losses: np.ndarray, entries: np.ndarray) 
         return np.full(len(gains), np.nan)
     longest = np.abs(stays).max(axis=(1, 2))
     valid &= stays.min(axis=(1, 2)) >= -1e-9 * longest
-    valid &= longest * np.abs(losses).max(axis=(1, 2)) < 1e13
     # A control that overshoots the contact rate stops transmission; it cannot reverse it.
     generation = np.maximum(gains @ stays, 0)
-    return np.where(valid, _largest_eigenvalues(generation), np.nan)
+    radii = _largest_eigenvalues(generation)
+    return np.where(valid & (radii < _LARGEST_NUMBER), radii, np.nan)
 
 
 def _largest_eigenvalues(matrices: np.ndarray) -> np.ndarray:

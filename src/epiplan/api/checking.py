@@ -48,6 +48,8 @@ def check(problem: Problem) -> dict[str, Any]:
             derive_laws(problem)
         elif not problem.fit:
             Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
+        basic = basic_reproduction(model, label=problem.time.label)
+        warnings = [*model.warnings, *growth_warnings(model, plan), *basic.warnings]
         report = {
             "title": problem.title,
             "commands": commands,
@@ -56,8 +58,9 @@ def check(problem: Problem) -> dict[str, Any]:
             and f"{'maximize' if model.objective.maximize else 'minimize'} {model.objective.text}",
             "constraints": {x.name: x.text for x in model.limits}
             | {x.name: x.text for x in model.chance_limits},
-            "R0": basic_reproduction(model),
+            "R0": None,
+            **basic.summary,
             "size": size,
-            "warnings": list(dict.fromkeys([*model.warnings, *growth_warnings(model, plan)])),
+            "warnings": list(dict.fromkeys(warnings)),
         }
     return plain(report)

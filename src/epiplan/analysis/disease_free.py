@@ -1,0 +1,256 @@
+"""The state at which R0 is taken: the initial population, as it was before anyone was infected.
+
+The infected and the recovered return to the susceptible. People whom the model counts in its
+population size, but in no compartment, join them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from epiplan.analysis.infection import Infection, Undefined
+from epiplan.analysis.structure import Structure, reached
+from epiplan.engine import column
+from epiplan.expressions import listed
+from epiplan.model import symbols_of
+from epiplan.model.symbols import symbols_in
+from epiplan.problem import without_group
+
+# A share of a population that is too small to matter to R0.
+_FEW = 0.02
+# The compartments hold at least this share of any number that is their population's size.
+_LEAST_SHARE = 0.02
+# Compartments that add up to between this and 1 look like fractions of a larger population.
+_LEAST_FRACTION = 0.1
+# A smaller divisor is more likely a duration than a head count.
+_FEWEST_PEOPLE = 400
+
+
+@dataclass(frozen=True, eq=False)
+class DiseaseFree:
+    state: ca.SX  # of constants and inputs
+    description: str
+
+
+@dataclass(frozen=True, eq=False)
+class _Population:
+    """Kinds of compartment between which people, or vectors, move."""
+
+    kinds: np.ndarray
+    homes: np.ndarray  # those that the infected and the recovered return to
+
+
+def disease_free(infection: Infection) -> DiseaseFree:
+    structure, infected = infection.structure, infection.infected
+    edges = _movements(infection)
+    moves, populations = np.diag(~infected).astype(float), []
+    waiting, everything = infection.susceptible.copy(), np.ones(structure.count, bool)
+    while waiting.any():
+        kinds = reached(edges | edges.T, structure.only(int(waiting.argmax())), everything)
+        waiting &= ~kinds
+        if not (kinds & infected).any():
+            continue
+        homes = _homes(infection, edges, kinds)
+        moved = reached(edges, infected & kinds, ~homes)
+        populations.append(_Population(kinds, homes))
+        if structure.explained[kinds].all() or _are_people(infection, kinds, moved):
+            for home, returning in _origins(structure, edges, homes, moved):
+                moves[:, returning] = structure.only(home)[:, None]
+        elif structure.sizes[moved & ~infected].sum() > _FEW * structure.sizes[homes].sum():
+            name = structure.names[structure.largest(moved & ~infected)]
+            raise Undefined(
+                f"the equations do not show whether {name} holds people who were once "
+                "susceptible; write them as [flows]"
+            )
+    clearing = ca.sparsify(ca.DM(np.kron(moves, np.eye(structure.groups))))
+    state = ca.densify(ca.mtimes(clearing, structure.start))
+    changes = _changes(structure, moves, populations)
+    for population, size, name in _shortfalls(infection, state, populations):
+        rows = structure.members(population.homes).tolist()
+        state[rows] = state[rows] + size - _total(structure, state, population.kinds)
+        changes.append(f"{structure.named(population.homes)[0]} raised until they add up to {name}")
+    return DiseaseFree(state, "the initial compartments, with " + "; ".join(changes))
+
+
+def _movements(infection: Infection) -> np.ndarray:
+    """Whether people move from the column's kind to the row's."""
+    structure, infected = infection.structure, infection.infected
+    edges = structure.gains(infected | infection.susceptible)
+    edges |= structure.gains(np.zeros_like(infected)) & np.outer(infected, infection.susceptible)
+    edges &= np.outer(~structure.explained, ~structure.explained)
+    for source, target in map(structure.ends, structure.model.transfers):
+        if source is not None and target is not None and source != target:
+            edges[target, source] = True
+    return np.asarray(edges)
+
+
+def _homes(infection: Infection, edges: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """The kinds that can be infected, less those who can be infected again."""
+    structure, infected = infection.structure, infection.infected
+    exposed = infection.susceptible & kinds
+    if exposed.sum() == 1:
+        return np.asarray(exposed)
+    slopes = structure.slopes_of(infection.new, np.zeros_like(infected))
+    force = slopes.sum(axis=0).reshape(structure.count, -1).mean(axis=1)
+    unprotected = exposed.copy()
+    for kind in np.flatnonzero(exposed & (structure.sizes > 0)).tolist():
+        weaker = exposed & (force < (1 - _FEW) * force[kind]) & ~structure.only(kind)
+        unprotected &= ~(weaker & reached(edges, structure.only(kind), kinds))
+    main = structure.largest(unprotected)
+    after = reached(edges, infected & kinds, ~structure.only(main))
+    recovered = edges[:, infected].any(axis=1)
+    # Another age or place, written as compartments of its own.
+    beside = (edges[main] | edges[:, main]) & ~edges[edges[:, main] & infected].any(axis=0)
+    homes = exposed & (~after | (beside & ~recovered))
+    unclear = exposed & ~homes & ~recovered
+    if structure.sizes[unclear].sum() > _FEW * structure.sizes[kinds].sum():
+        raise Undefined(
+            f"{structure.names[structure.largest(unclear)]} may hold people who were once infected "
+            f"or people who never were; start them all in {structure.names[main]} to see R0"
+        )
+    return np.asarray(homes)
+
+
+def _origins(
+    structure: Structure, edges: np.ndarray, homes: np.ndarray, moved: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each moved kind returns to the home that is the fewest steps before it."""
+    # Of two that are as near, the unvaccinated come before the vaccinated, and then the larger.
+    order = sorted(
+        np.flatnonzero(homes).tolist(),
+        key=lambda kind: (edges[kind, homes].any(), -structure.sizes[kind]),
+    )
+    fronts, left = {home: structure.only(home) for home in order}, moved.copy()
+    for _ in range(structure.count):
+        for home in order:
+            fronts[home] = edges[:, fronts[home]].any(axis=1) & left
+            left &= ~fronts[home]
+            yield home, fronts[home]
+
+
+def _are_people(infection: Infection, kinds: np.ndarray, moved: np.ndarray) -> bool:
+    """False of a counter, a reservoir or other units, where gains do not match losses."""
+    structure, infected = infection.structure, infection.infected
+    columns = structure.members(infected)
+    slopes = structure.slopes(infected)[:, columns]
+    counted = structure.members(moved & (infected | (structure.sizes > 0)))
+    lost = -np.minimum(slopes[structure.members(infection.susceptible & kinds)], 0).sum(axis=0)
+    own = np.isin(columns, structure.members(kinds))
+    new = structure.slopes_of(infection.new, infected)[own][:, columns].sum(axis=0)
+    # Births hide a little of what the susceptible lose, and crowding adds to it.
+    room = 0.01 * np.abs(slopes[structure.members(kinds)]).max(axis=0)
+    return bool((slopes[counted].sum(axis=0) - lost <= room).all() and lost.sum() <= 2 * new.sum())
+
+
+def _changes(structure: Structure, moves: np.ndarray, populations: list[_Population]) -> list[str]:
+    stays, changes = moves.diagonal() > 0, []
+    for home in np.flatnonzero(moves[:, ~stays].any(axis=1)):
+        names = listed(structure.named((moves[home] > 0) & ~stays), most=8)
+        changes.append(f"{names} moved to {structure.names[home]}")
+    if emptied := structure.named(~moves.any(axis=0)):
+        changes.append(f"{listed(emptied, most=8)} emptied")
+    homes = np.any([x.homes & (x.homes.sum() == 1) for x in populations], axis=0)
+    if kept := structure.named(stays & ~homes & (structure.sizes > 0) & (moves.sum(axis=1) == 1)):
+        changes.append(f"{listed(kept, most=8)} unchanged")
+    return changes
+
+
+def _total(structure: Structure, state: ca.SX, kinds: np.ndarray) -> ca.SX:
+    """By group."""
+    return ca.sum2(ca.reshape(state[structure.members(kinds).tolist()], structure.groups, -1))
+
+
+def _shortfalls(
+    infection: Infection, state: ca.SX, populations: list[_Population]
+) -> list[tuple[_Population, ca.SX, str]]:
+    """Each population that starts as a share of the N in beta * S * I / N, with N and its name."""
+    structure = infection.structure
+    if not populations:
+        return []
+
+    def value(expression: ca.SX) -> np.ndarray:
+        return structure.evaluate(expression, structure.point)
+
+    totals = [value(_total(structure, state, x.kinds)) for x in populations]
+    everyone = value(_total(structure, state, np.ones(structure.count, bool)))
+    sums = [*totals, sum(totals), everyone]
+    counts = np.hstack([*sums, [np.sum(x) for x in sums]])
+
+    def is_counted(size: np.ndarray) -> bool:
+        return bool((np.abs(size[:, None] - counts) <= _FEW * size[:, None]).any(axis=1).all())
+
+    def is_short(total: np.ndarray, size: np.ndarray) -> bool:
+        held = total if size.size == total.size else total.sum()
+        within = (held >= _LEAST_SHARE * size) & (held <= (1 + _FEW) * size)
+        return bool(within.all() and not is_counted(size))
+
+    sizes = [(name, size, value(size)) for name, size in _divisors(infection)]
+    is_sized, found = any(is_counted(number) for _, _, number in sizes), []
+    for population, total in zip(populations, totals, strict=True):
+        start = _total(structure, structure.start, population.homes)
+        for name, size, number in sizes:
+            if not is_short(total, number):
+                continue
+            is_share = size.is_valid_input() and ca.depends_on(start, size)
+            is_share = is_share or any(_is_factor(size[0], x) for x in _nodes(start))
+            is_sole = sum(is_short(other, number) for other in totals) == 1
+            if is_share and is_sole and total.size == number.size and population.homes.sum() == 1:
+                found.append((population, size, name))
+                break
+            # A dose in water has a divisor too, and it is no head count.
+            is_direct = not is_sized and not (infection.infected & ~population.kinds).any()
+            if is_share or (is_direct and number.sum() >= _FEWEST_PEOPLE):
+                raise _missing(structure, population, total.sum(), f"{number.sum():,.10g}")
+        else:
+            if total.sum() >= _LEAST_FRACTION and is_short(total, np.ones(1)) and not is_sized:
+                raise _missing(structure, population, total.sum(), "1")
+    return found
+
+
+def _missing(structure: Structure, population: _Population, total: float, size: str) -> Undefined:
+    return Undefined(
+        f"{listed(structure.named(population.kinds), most=8)} add up to {total:,.10g}, and the "
+        f"population seems to be {size}; if the others are immune, start them in a compartment "
+        "that the infected recover into"
+    )
+
+
+def _nodes(expression: ca.SX, operations: tuple[int, ...] = (ca.OP_MUL,)) -> list[ca.SX]:
+    function = ca.Function("nodes", ca.symvar(expression), [expression])
+    return [node for node in function.instructions_sx().elements() if node.op() in operations]
+
+
+def _is_factor(factor: ca.SX, product: ca.SX) -> bool:
+    return not factor.is_constant() and any(ca.is_equal(factor, product.dep(k)) for k in (0, 1))
+
+
+def _divisors(infection: Infection) -> list[tuple[str, ca.SX]]:
+    """The fixed numbers that divide new infections: parameters by name, and others one by one."""
+    model = infection.structure.model
+    pending = [x.dep(x.n_dep() - 1) for x in _nodes(infection.new, (ca.OP_DIV, ca.OP_INV))]
+    nodes: dict[int, ca.SX] = {}
+    while pending:
+        node = pending.pop()
+        if nodes.setdefault(node.element_hash(), node) is node and node.is_op(ca.OP_MUL):
+            pending += [node.dep(0), node.dep(1)]
+    varying = [model.time, *symbols_of(model.states, model.controls, model.signals)]
+    varies = symbols_in(column(varying))
+    fixed = {key: x for key, x in nodes.items() if not symbols_in(x) & varies}
+    named: dict[str, list[ca.SX]] = {}
+    for name, parameter in model.parameters.items():
+        named.setdefault(without_group(name), []).append(parameter)
+
+    def divides(x: ca.SX) -> bool:
+        # CasADi folds the numbers of a product, so that 5 * N with N = 2 * half has no node N.
+        is_folded = x.is_op(ca.OP_MUL) or x.is_op(ca.OP_TWICE)
+        return x.element_hash() in fixed or (is_folded and symbols_in(x) <= fixed.keys())
+
+    named = {name: parts for name, parts in named.items() if all(map(divides, parts))}
+    taken = {x.element_hash() for parts in named.values() for x in parts}
+    others = [x for key, x in fixed.items() if key not in taken and not x.is_op(ca.OP_MUL)]
+    found = [(name, column(parts)) for name, parts in named.items()]
+    return found + [("the population", x) for x in others]

@@ -1,0 +1,154 @@
+"""What feeds and what depletes what in a model, read from the signs of its rates' slopes.
+
+Only signs are used, and no slope is compared with another, so the compartments may be in any
+units. A *kind* is a compartment with all its groups.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from epiplan.analysis.numeric import call
+from epiplan.engine import column, depends
+from epiplan.model import Model, Transfer
+from epiplan.problem import without_group
+
+# A true slope keeps its sign when the point is nudged, and rounding error does not.
+_NUDGES, _NUDGE = 8, 1e-6
+_MOST_TIMES = 200
+# How far from rest the controls are put, so that the flows that they open are seen.
+_SLIGHT_ACTION = 0.013
+
+
+class Structure:
+    """The rates near the initial state. Masks and graphs are over kinds of compartment."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.compartments = [state for state in model.states if state.is_compartment]
+        self.names = list(dict.fromkeys(without_group(state.name) for state in self.compartments))
+        self.count = len(self.names)
+        self.groups = len(self.compartments) // self.count
+        self.symbols = column([state.symbol for state in self.compartments])
+        self.rates = column([state.rate for state in self.compartments])
+        known = []
+        for control in model.controls:
+            far = max(control.low, control.high, key=lambda bound: abs(bound - control.rest))
+            known.append((control.symbol, control.rest + _SLIGHT_ACTION * (far - control.rest)))
+        for signal in model.signals:
+            mean = float(np.mean(signal.values))
+            rest = mean if signal.rest is None else signal.rest
+            known.append((signal.symbol, rest + _SLIGHT_ACTION * (mean - rest)))
+        known += [(state.symbol, 0.0) for state in model.states if not state.is_compartment]
+        known.append((model.time, 0.618 * model.grid[0] + 0.382 * model.grid[-1]))
+        self.others = column([model.constants, model.input_symbols, *(s for s, _ in known)])
+        self.values = np.hstack([model.constant_values, model.inputs.mean, [v for _, v in known]])
+        self.start = column([state.initial for state in self.compartments])
+        initial = self.evaluate(self.start, np.zeros(len(self.compartments)))
+        self.sizes = initial.reshape(self.count, -1).sum(axis=1)
+        # An empty compartment gets what is little in the units of any other.
+        generator, little = np.random.default_rng(0), initial[initial > 0].min(initial=1.0)
+        noise = generator.uniform(1e-3, 2e-3, initial.size)
+        self.point = initial + noise * np.maximum(initial, little)
+        self._nudges = generator.uniform(1 - _NUDGE, 1 + _NUDGE, (_NUDGES, initial.size))
+        self._jacobian = self._slopes_function(self.rates)
+        self._slopes: dict[bytes, np.ndarray] = {}
+        if depends(self.rates, [model.time]).any():
+            self.values[-1] = self._busiest_time()
+        self.explained = self._explained()
+
+    def members(self, kinds: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.repeat(kinds, self.groups))
+
+    def kinds_of(self, states: np.ndarray) -> np.ndarray:
+        return np.asarray(states.reshape(self.count, -1).any(axis=1))
+
+    def only(self, kind: int) -> np.ndarray:
+        return np.asarray(np.arange(self.count) == kind)
+
+    def named(self, kinds: np.ndarray) -> list[str]:
+        return [self.names[kind] for kind in np.flatnonzero(kinds)]
+
+    def largest(self, kinds: np.ndarray) -> int:
+        return int(np.where(kinds, self.sizes, -1).argmax())
+
+    def evaluate(self, expression: ca.SX, state: np.ndarray) -> np.ndarray:
+        function = ca.Function("probe", [self.symbols, self.others], [ca.densify(expression)])
+        return call(function, state, self.values)[0]
+
+    def slopes_of(self, expression: ca.SX, empty: np.ndarray) -> np.ndarray:
+        return self._evaluated(self._slopes_function(expression), empty)
+
+    def slopes(self, empty: np.ndarray) -> np.ndarray:
+        """The Jacobian where the `empty` kinds hold nobody."""
+        if (key := empty.tobytes()) not in self._slopes:
+            self._slopes[key] = self._evaluated(self._jacobian, empty)
+        return self._slopes[key]
+
+    def gains(self, empty: np.ndarray, sign: int = 1) -> np.ndarray:
+        """Whether the row's rate rises (or falls, with sign -1) with another kind, the column."""
+        clear = sign * self.slopes(empty) > 0
+        blocks = clear.reshape(self.count, self.groups, self.count, self.groups)
+        return np.asarray(blocks.any(axis=(1, 3)) & ~np.eye(self.count, dtype=bool))
+
+    def depleted_by_contact(self) -> np.ndarray:
+        """The kinds that another kind empties, but only while they have someone in them."""
+        depleted = np.asarray(self.gains(np.zeros(self.count, bool), -1).any(axis=1))
+        for kind in np.flatnonzero(depleted).tolist():
+            depleted[kind] = not self.gains(self.only(kind), -1)[kind].any()
+        return depleted
+
+    def ends(self, transfer: Transfer) -> tuple[int | None, int | None]:
+        source, target = (
+            self.names.index(without_group(end)) if end else None
+            for end in (transfer.source, transfer.target)
+        )
+        return source, target
+
+    def _explained(self) -> np.ndarray:
+        """The kinds whose rates come from [flows] alone."""
+        amounts = self.evaluate(column(list(self.model.flows.values())), self.point)
+        left = self.evaluate(self.rates, self.point)
+        turnover = np.zeros(left.size)
+        rows = {state.name: row for row, state in enumerate(self.compartments)}
+        for transfer, amount in zip(self.model.transfers, amounts, strict=True):
+            for end, sign in ((transfer.source, 1), (transfer.target, -1)):
+                if end:
+                    left[rows[end]] += sign * amount
+                    turnover[rows[end]] += abs(amount)
+        return ~self.kinds_of(~(np.abs(left) <= 1e-13 * turnover))
+
+    def _busiest_time(self) -> float:
+        """A time at which the most terms are switched on, those that deplete above all."""
+        grid = self.model.grid
+        middles = (grid[:-1] + grid[1:]) / 2
+        rows, columns = np.array(self._jacobian.sparsity_out(0).get_triplet())
+
+        def busy(time: float) -> tuple[int, int]:
+            (slopes,) = call(self._jacobian, self.point, np.append(self.values[:-1], time))
+            return int((slopes[rows != columns] < 0).sum()), int((np.abs(slopes) > 0).sum())
+
+        return float(max([self.values[-1], *middles[:: 1 + grid.size // _MOST_TIMES]], key=busy))
+
+    def _slopes_function(self, expression: ca.SX) -> ca.Function:
+        jacobian = ca.jacobian(expression, self.symbols)
+        return ca.Function("slopes", [self.symbols, self.others], [jacobian])
+
+    def _evaluated(self, function: ca.Function, empty: np.ndarray) -> np.ndarray:
+        point = np.where(np.repeat(empty, self.groups), 0, self.point)
+        trials = np.array([call(function, point * x, self.values)[0] for x in self._nudges])
+        is_true = ((trials > 0).all(axis=0) | (trials < 0).all(axis=0)) & np.isfinite(trials[0])
+        found = np.zeros(function.size_out(0))
+        rows, columns = function.sparsity_out(0).get_triplet()
+        found[rows, columns] = np.where(is_true, trials[0], 0)
+        return found
+
+
+def reached(edges: np.ndarray, start: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """Where `start` leads along edges, which run from column to row."""
+    while True:
+        grown = start | (edges[:, start].any(axis=1) & within)
+        if (grown == start).all():
+            return start
+        start = grown

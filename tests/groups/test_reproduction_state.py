@@ -1,0 +1,170 @@
+"""The state and the time at which R0 is taken, against closed forms."""
+
+import numpy as np
+import pytest
+
+import epiplan as ep
+from epiplan.analysis.reproduction import basic_reproduction
+from epiplan.model import build_model
+
+SIR = {"S": 0.99, "I": 0.01, "R": 0}
+AGES = {"age": ["young", "old"]}
+
+
+def found(compartments, *flows, end=100, **sections):
+    named = {f"flow{k}": text for k, text in enumerate(flows)}
+    problem = ep.Problem(time={"end": end}, compartments=compartments, flows=named, **sections)
+    return basic_reproduction(build_model(problem))
+
+
+def value(*arguments, **sections):
+    summary = found(*arguments, **sections).summary
+    assert "R0" in summary, summary
+    return summary["R0"]["value"]
+
+
+def with_rate(beta, end=100, **parameters):
+    flows = ("S -> I: beta * S * I", "I -> R: 0.2 * I")
+    return found(SIR, *flows, end=end, parameters={"beta": beta, **parameters})
+
+
+@pytest.mark.parametrize(
+    ("beta", "when", "warns"),
+    [
+        ("0.6 * (t >= 10)", "time 10", False),
+        ("0.6 * (t >= 80)", "time 80", False),
+        ("0.6 * (t < 20)", "the start", False),
+        ({"times": [0, 15, 40], "values": [0, 0.6, 0.3]}, "time 15", True),
+        ({"times": [0, 15, 40], "values": [0.6, 0.1, 0.3]}, "the start", False),
+        ("0.6 * min(t / 20, 1)", "time 20", True),
+        ("0.6 / (1 + exp(30 - t))", "time 40", True),
+        ("0.6 * max(0, sin(2 * pi * t / 100))", "time 25", True),
+        ("0.6 * exp(-t / 50)", "the start", False),
+    ],
+)
+def test_transmission_that_changes(beta, when, warns):
+    findings = with_rate(beta)
+    assert findings.summary["R0"]["value"] == pytest.approx(3, rel=2e-4)
+    assert f"at {when}" in findings.summary["R0"]["at"]
+    assert bool(findings.warnings) == warns
+
+
+def test_an_uncertain_onset_is_awaited_in_every_epidemic():
+    basic = with_rate("0.3 * (1 + tanh(t - onset))", onset="Uniform(5, 30)").summary["R0"]
+    assert basic["interval"] == pytest.approx([3, 3], rel=1e-3)
+
+
+def test_seasons_give_the_range_and_the_average():
+    findings = with_rate("0.4 * (1 + 0.5 * cos(2 * pi * t / 364))", end=728)
+    assert findings.summary["R0"]["range"] == pytest.approx([1, 3])
+    assert "from 1 to 3, and averages 2." in findings.warnings[0]
+
+
+def test_no_transmission_at_rest_is_no_r0():
+    flows = ("S -> I: 0.6 * contact * S * I", "I -> R: 0.2 * I")
+    control = {"min": 0, "max": 1}
+    assert "`rest`" in found(SIR, *flows, controls={"contact": control}).summary["R0_undefined"]
+    assert value(SIR, *flows, controls={"contact": control | {"rest": 1}}) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("share", [0.6, "Uniform(0.3, 0.9)"])
+@pytest.mark.parametrize("recovered", [None, 0, "(1 - share) * N"])
+@pytest.mark.parametrize("size", [60, 1e6, "2 * half"])
+@pytest.mark.parametrize("incidence", ["0.6 * S * I / N", "3 / (5 * N) * S * I"])
+def test_a_share_of_the_population_is_susceptible(share, recovered, size, incidence):
+    compartments = {"S": "share * N - I", "I": 1} | ({} if recovered is None else {"R": recovered})
+    recovery = f"I -> {'' if recovered is None else 'R'}: I / 5"
+    parameters = {"N": size, "share": share, "half": 500}
+    basic = found(compartments, f"S -> I: {incidence}", recovery, parameters=parameters).summary
+    assert basic["R0"]["interval"] == pytest.approx([3, 3])
+    assert ("add up to N" in basic["R0"]["at"]) == (not recovered)
+
+
+def test_a_share_of_each_group_is_susceptible():
+    contacts = np.array([[0.5, 0.1], [0.2, 0.3]])
+    assert value(
+        {"S": "share * N - I", "I": 5},
+        "S -> I: S * (C @ (I / N))",
+        "I ->: I / 5",
+        groups=AGES,
+        parameters={"N": [2e5, 1e5], "share": [0.9, 0.4], "C": contacts.tolist()},
+    ) == pytest.approx(5 * np.linalg.eigvals(contacts).max())
+
+
+@pytest.mark.parametrize(
+    ("compartments", "incidence"),
+    [({"S": 0.6, "I": 0.001}, "3 / 5 * S * I"), ({"S": 6e5, "I": 10}, "0.6 * S * I / 1e6")],
+)
+def test_people_who_may_be_missing_give_a_reason(compartments, incidence):
+    summary = found(compartments, f"S -> I: {incidence}", "I ->: I / 5").summary
+    assert "if the others are immune" in summary["R0_undefined"]
+
+
+@pytest.mark.parametrize("people", [1e-3, 1, 1e3, 2e7, 8e9])
+@pytest.mark.parametrize("water", [1e-9, 1, 1e12])
+def test_units_do_not_matter(people, water):
+    assert value(
+        {"S": "0.7 * N - I", "I": "N / 1e6", "A": 0, "W": 0, "R": "0.3 * N"},
+        "S -> I: 0.25 * force * S",
+        "S -> A: 0.75 * force * S",
+        "-> W: K * (I + A) / N / 3",
+        "W ->: W / 3",
+        "I -> R: I / 5",
+        "A -> R: A / 5",
+        parameters={"N": people, "K": water},
+        derived={"force": "0.4 * I / N + 0.3 * W / K"},
+    ) == pytest.approx(2)
+
+
+def test_a_dose_is_not_a_population():
+    flows = ("S -> I: 2e-4 / K * S * W * 1e3", "I -> R: I / 5", "-> W: I", "W ->: W / 10")
+    compartments = {"S": 99_990, "I": 10, "R": 0, "W": 0}
+    assert value(compartments, *flows, parameters={"K": 1e6}) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("density", [0.5, 2])
+@pytest.mark.parametrize("vectors", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("as_flows", [True, False])
+def test_hosts_and_vectors_with_immune_hosts(density, vectors, as_flows):
+    compartments = {"S": "0.7 * N - I", "I": 5, "R": "0.3 * N", "Sv": "m * N * k", "Iv": 0}
+    bite, uptake = "0.2 * S * Iv / k / N", "0.3 * Sv * I / N"
+    sections = {"parameters": {"N": 1e5, "m": density, "k": vectors}}
+    flows = [f"S -> I: {bite}", "I -> R: I / 5", f"Sv -> Iv: {uptake}", "Iv ->: Iv / 10"]
+    flows += ["-> Sv: m * N * k / 10", "Sv ->: Sv / 10"]
+    if not as_flows:
+        flows = []
+        sections["equations"] = {
+            "S": f"-{bite}",
+            "I": f"{bite} - I / 5",
+            "R": "I / 5",
+            "Sv": f"(m * N * k - Sv) / 10 - {uptake}",
+            "Iv": f"{uptake} - Iv / 10",
+        }
+    assert value(compartments, *flows, **sections) == pytest.approx(np.sqrt(3 * density))
+
+
+def test_most_are_recovered_and_can_be_infected_again():
+    flows = ("S -> I: 0.6 * S * I", "I -> R: I / 5", "R -> I: 0.1 * R * I", "R -> S: R / 300")
+    assert value({"S": 0.2, "I": 0.01, "R": 0.79}, *flows) == pytest.approx(3)
+
+
+def test_the_vaccinated_stay_so_and_that_is_said():
+    flows = ("S -> I: 0.6 * S * I", "V -> I: 0.1 * V * I", "S -> V: S / 100", "I -> R: I / 5")
+    basic = found({"S": 0.2, "V": 0.6, "I": 0.01, "R": 0.19}, *flows).summary["R0"]
+    assert basic["value"] == pytest.approx(0.4 * 3 + 0.6 * 0.5)
+    assert "I and R moved to S; V unchanged" in basic["at"]
+
+
+def test_towns_joined_by_travel_keep_their_own_people():
+    flows = [f"{x}{a} -> {x}{b}: 1e-9 * {x}{a}" for x in "SIR" for a, b in ("12", "21")]
+    for town, beta in ((1, 0.2), (2, 2)):
+        flows += [f"S{town} -> I{town}: {beta} * S{town} * I{town}"]
+        flows += [f"I{town} -> R{town}: I{town} / 5", f"R{town} -> S{town}: R{town} / 90"]
+    compartments = {"S1": 0.5, "I1": 0.1, "R1": 0.1, "S2": 0.1, "I2": 0.1, "R2": 0.1}
+    assert value(compartments, *flows) == pytest.approx(3)
+
+
+def test_equations_in_mixed_units_give_a_reason():
+    equations = {"S": "-0.6 * S * I / 1e6", "I": "0.6 * S * I - I / 5", "R": "I / 5"}
+    summary = found({"S": 0.6, "I": 10, "R": 4e5}, equations=equations).summary
+    assert "[flows]" in summary["R0_undefined"]
