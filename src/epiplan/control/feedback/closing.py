@@ -48,9 +48,11 @@ def close_loop(
         )
     for position, law in enumerate(laws):
         own = loop.owner == position
-        values, high = course.values[..., own], loop.high[own, 0]
-        saturated = ((values[:, 1] >= high) & (high > loop.rest[own, 0])).any(axis=1)
-        if (values == loop.rest[own, 0]).all():
+        values = course.values[..., own]
+        low, high, rest = (x[own, 0] for x in (loop.low, loop.high, loop.rest))
+        # The most action is the minimum where no action is the maximum.
+        at_most = np.where(high > rest, values[:, 1] >= high, (values[:, 1] <= low) & (low < rest))
+        if (values == rest).all():
             findings.warnings.append(
                 f"The law never moves {law.spec.control}: within its bounds, acting does not lower "
                 f"{law.spec.perception.text} at once."
@@ -69,7 +71,7 @@ def close_loop(
             "mean_error": error if is_mean else None,
             "during": law.during,
             "largest": values.max(),
-            "time_at_max": np.diff(course.edges)[saturated].sum(),
+            "time_at_max": np.diff(course.edges)[at_most.any(axis=1)].sum(),
         }
     closed = _substituted(model, loop.rows, course)
     return ClosedLoop(closed, np.delete(plan, loop.rows, axis=1), whole_plan, findings)
@@ -121,7 +123,8 @@ def _substituted(model: Model, rows: np.ndarray, course: Course) -> Model:
             bend = 2 * (first - 2 * middle + last)
             slope = stepped(f"{control.name} slope", last - first - bend, 0.0)
             curve += share * (slope + share * stepped(f"{control.name} bend", bend, 0.0))
-            curve = ca.fmin(ca.fmax(curve, control.low), control.high)
+            low, high = min(control.low, control.rest), max(control.high, control.rest)
+            curve = ca.fmin(ca.fmax(curve, low), high)
         curves.append(curve)
     steered = set(rows.tolist())
     opened = replace(

@@ -1,8 +1,8 @@
 """Derive a control's law from the model and the perception.
 
-Over a vanishing horizon, the control minimises `penalty * weight * u^2 / 2` plus the first time
-derivative of the perception that it reaches. So `u = push / (penalty * weight)`, where `push` is
-minus that derivative's slope in u.
+Over a vanishing horizon, the control minimises `penalty * weight * (u - free)^2 / 2` plus the first
+time derivative of the perception that it reaches. So `u = free + push / (penalty * weight)`, where
+`push` is minus that derivative's slope in u.
 """
 
 from __future__ import annotations
@@ -35,6 +35,7 @@ class Law:
     penalty: ca.SX
     relaxation: ca.SX
     weights: np.ndarray  # the elements' shares of the cost
+    free: np.ndarray  # their values that cost nothing: `rest` if it is given, and else 0
     during: Window
     scenario: np.ndarray | None  # a value for each input
 
@@ -100,7 +101,11 @@ def _derive(problem: Problem, model: Model, spec: FeedbackSpec) -> Law:
         raise InputError(f"{place}: the penalty and the relaxation cannot use a feedback control.")
     weights = _weights(problem, model, spec)
     scenario = _scenario(model, spec, place)
-    return Law(spec, place, rows, degree, push, penalty, relaxation, weights, during, scenario)
+    has_rest = problem.controls[spec.control].rest is not None
+    free = np.array([model.controls[row].rest if has_rest else 0.0 for row in rows])
+    return Law(
+        spec, place, rows, degree, push, penalty, relaxation, weights, free, during, scenario
+    )
 
 
 def _push(model: Model, spec: FeedbackSpec, controls: ca.SX) -> tuple[int, ca.SX]:

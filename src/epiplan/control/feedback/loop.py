@@ -57,6 +57,7 @@ class Loop:
             ..., None
         ]
         self.weights = np.concatenate([law.weights for law in laws])[:, None]
+        self.free = np.concatenate([law.free for law in laws])[:, None]
         push = column([law.push for law in laws])
         terms = [push, *(law.penalty for law in laws), *(law.relaxation for law in laws)]
         steered = column([control.symbol for control in elements])
@@ -121,7 +122,8 @@ class Loop:
             # Where the push varies with the control, this step cannot overshoot the minimum.
             slope = 0.0 if self.is_affine else terms[3]
             price = penalty * self.weights + slope
-            wanted = (push + slope * values) / np.where(price > 0, price, np.inf)
+            pull = push + slope * (values - self.free)
+            wanted = self.free + pull / np.where(price > 0, price, np.inf)
             before, values = values, np.where(acting, wanted.clip(self.low, self.high), idle)
             controls[self.rows] = values
             if self.is_affine or not (np.abs(values - before) > _SETTLED * np.abs(values)).any():

@@ -34,6 +34,9 @@ def law_text(model: Model, law: Law) -> str:
         push = f"({push})"
     if law.rows.size > 1:
         penalty = f"weight * {_operand(penalty)}"
+    if law.free.any():
+        free = f"{law.free[0]:g}" if (law.free == law.free[0]).all() else "rest"
+        push = f"{free} - {push[1:]}" if push.startswith("-") else f"{free} + {push}"
     return f"{name} = {push} / {_operand(penalty)}"
 
 
