@@ -9,12 +9,9 @@ import numpy as np
 from epiplan.analysis.findings import Findings, plan_table
 from epiplan.analysis.simulator import resting_plan
 from epiplan.control.feedback import close_loop, derive_laws
-from epiplan.control.simulation import planned
+from epiplan.control.simulation import GivenPlan, planned
 from epiplan.model import Model
 from epiplan.problem import Problem
-
-# The times, the columns, and how to name the plan in a message.
-GivenPlan = tuple[np.ndarray, Mapping[str, np.ndarray], str]
 
 
 def prepare(
@@ -24,16 +21,15 @@ def prepare(
     model, laws = derive_laws(problem, extra)
     plan, findings = resting_plan(model), Findings()
     if given is not None:
-        times, columns, place = given
-        steered = [model.controls[row] for law in laws for row in law.rows]
+        columns = given[1]
+        steered = {model.controls[row].name for law in laws for row in law.rows}
         if overruled := [law for law in laws if model.controls[law.rows[0]].name in columns]:
             findings.warnings += [
                 f"{name} follows its feedback law, so the plan's values for it are not used. To "
                 f"use them, remove [feedback.{name}]."
                 for name in (law.spec.control for law in overruled)
             ]
-        resting = {control.name: np.full(times.size, control.rest) for control in steered}
-        model, plan, notes = planned(model, times, columns and {**columns, **resting}, place)
+        model, plan, notes = planned(model, given, problem.time, steered)
         findings.warnings += notes
     if not laws:
         return model, plan, findings

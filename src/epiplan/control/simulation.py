@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,19 +14,27 @@ from epiplan.analysis.simulator import Simulator, resting_plan
 from epiplan.analysis.trajectories import check_size, trajectories
 from epiplan.analysis.verification import verify
 from epiplan.control.between import overshoots
+from epiplan.control.schedule import departures
 from epiplan.errors import InputError
 from epiplan.expressions import suggestion
 from epiplan.model import Model
-from epiplan.problem import Problem
+from epiplan.problem import Problem, TimeSpan
 
 # Arithmetic that may go into simulating one rule while refining it.
 _REFINING_WORK = 2e10
 
+# The times, the columns, and how to name the plan in a message.
+GivenPlan = tuple[np.ndarray, Mapping[str, np.ndarray], str]
+
 
 def planned(
-    model: Model, times: np.ndarray, columns: Mapping[str, np.ndarray], place: str
+    model: Model, given_plan: GivenPlan, span: TimeSpan, steered: Collection[str]
 ) -> tuple[Model, np.ndarray, list[str]]:
-    """The model with each change of the plan on its grid, the plan, and what is odd about it."""
+    """The model with each change of the plan on its grid, the plan, and what is odd about it.
+
+    The `steered` controls follow a law, and are left at rest.
+    """
+    times, columns, place = given_plan
     names = [control.name for control in model.controls]
     for name in columns:
         if name not in names:
@@ -34,9 +42,11 @@ def planned(
     start, end = model.grid[0], model.grid[-1]
     rounding = 1e-9 * (end - start)
     if not times.size or not columns or times[0] > start + rounding:
+        rests = dict.fromkeys(f"{control.rest:g}" for control in model.controls)
+        nothing = next(iter(rests)) if len(rests) == 1 else "each control's `rest`"
         raise InputError(
-            f"{place}: the plan must give the controls from the start, time {start:g}. Add a "
-            "first row for it, with 0 for no action."
+            f"{place}: the plan must give the controls from the start, time {span.label(start)}. "
+            f"Add a first row for it, with {nothing} for no action."
         )
     changes = times[1:][np.diff(list(columns.values()), axis=1).any(axis=0)]
     changes = changes[(changes > start) & (changes < end)]
@@ -44,20 +54,15 @@ def planned(
     gap = np.minimum(model.grid[above] - changes, changes - model.grid[above - 1])
     model = replace(model, grid=np.union1d(model.grid, changes[gap > rounding]))
 
-    plan, warnings = resting_plan(model), []
     rows = np.searchsorted(times, model.grid[:-1] + rounding, side="right") - 1
+    given = {name: values[rows] for name, values in columns.items() if name not in steered}
+    plan, warnings = resting_plan(model), departures(model, given, span)
     for index, control in enumerate(model.controls):
-        if control.name not in columns:
+        if control.name in given:
+            plan[:, index] = given[control.name]
+        elif control.name not in steered:
             warnings.append(
                 f"The plan has no column for {control.name}, which stays at {control.rest:g}."
-            )
-            continue
-        values = plan[:, index] = columns[control.name][rows]
-        room = 1e-9 * max(abs(control.low), abs(control.high))
-        if ((values < control.low - room) | (values > control.high + room)).any():
-            warnings.append(
-                f"The plan takes {control.name} outside its bounds of {control.low:g} and "
-                f"{control.high:g}. It is simulated as given."
             )
     return model, plan, warnings
 
