@@ -151,7 +151,7 @@ def _changes(structure: Structure, moves: np.ndarray, populations: list[_Populat
     for home in np.flatnonzero(moves[:, ~stays].any(axis=1)):
         names = listed(structure.named((moves[home] > 0) & ~stays), most=8)
         changes.append(f"{names} moved to {structure.names[home]}")
-    if emptied := structure.named(~moves.any(axis=0)):
+    if emptied := structure.named(moves.sum(axis=0) == 0):
         changes.append(f"{listed(emptied, most=8)} emptied")
     homes = np.any([x.homes & (x.homes.sum() == 1) for x in populations], axis=0)
     if kept := structure.named(stays & ~homes & (structure.sizes > 0) & (moves.sum(axis=1) == 1)):
