@@ -15,7 +15,7 @@ import numpy as np
 
 from epiplan.analysis.risk import Breaches, MarginError
 from epiplan.analysis.simulator import Simulator, pilot_samples
-from epiplan.analysis.summaries import evaluate_summaries, jumps, slot_times, slots_within
+from epiplan.analysis.summaries import end_slot, evaluate_summaries, jumps, limit_slots, slot_times
 from epiplan.analysis.summaries import statistics_in as needed_by
 from epiplan.analysis.tails import Tail
 from epiplan.analysis.verdict import Verdict
@@ -143,7 +143,7 @@ def assess(
     def cost(statistics: np.ndarray) -> float:
         assert model.objective is not None
         found = evaluate_summaries(model, [model.objective.expression], statistics, plan)
-        return sign * float(found[0, -1])
+        return sign * float(found[0, end_slot(model)])
 
     def track_at_worst(limit: Limit) -> Track:
         def track(statistics: np.ndarray) -> Track:
@@ -174,7 +174,7 @@ def tracks_of(
     tracks = []
     for index, limit in enumerate(model.limits):
         both_sides = jumps(model, limit.left - limit.right)
-        slots = slots_within(model.grid, limit.during, both_sides=both_sides)
+        slots = limit_slots(model, limit.during, both_sides=both_sides)
         left, right = found[2 * index : 2 * index + 2]
         if np.isnan(values).any():  # `min` and `max` would hide it
             undefined = np.isnan(values[needed_by(model, limit.left - limit.right)]).any(axis=0)
@@ -223,7 +223,7 @@ class _Counter:
         self.two_sided = any(jumps(model, output) for output in self.outputs)
 
         self._windows = [
-            slots_within(model.grid, limit.during, both_sides=self.two_sided)
+            limit_slots(model, limit.during, both_sides=self.two_sided)
             for limit in model.chance_limits
         ]
         self._rows = [self._rows_for(statistic) for _, statistic in self.sampled]
@@ -288,8 +288,8 @@ class _Counter:
         readers = [a.argument for a in model.aggregates] + list(model.summary_outputs.values())
         if any(ca.depends_on(reader, statistic.symbol) for reader in readers):
             return np.unique(self._row_of(every))
-        slots = [every[-1:]] + [
-            slots_within(model.grid, limit.during, both_sides=True)
+        slots = [every[[end_slot(model), -1]]] + [
+            limit_slots(model, limit.during, both_sides=True)
             for limit in model.limits
             if ca.depends_on(limit.left - limit.right, statistic.symbol)
         ]

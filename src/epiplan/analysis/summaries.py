@@ -32,6 +32,18 @@ def slots_within(grid: np.ndarray, during: Window, *, both_sides: bool) -> np.nd
     return np.append(2 * inside[:-1], 2 * inside[-1] - 1)
 
 
+def end_slot(model: Model) -> int:
+    """The slot that closes the horizon, at which the objective is taken."""
+    return 2 * model.end_index - 1
+
+
+def limit_slots(model: Model, during: Window, *, both_sides: bool) -> np.ndarray:
+    """The slots of a limit's window. One at the end time alone sees the controls' last values."""
+    if during == (model.end, model.end):
+        return np.array([end_slot(model)])
+    return slots_within(model.grid, during, both_sides=both_sides)
+
+
 def statistics_in(model: Model, expression: ca.SX) -> np.ndarray:
     """For each of the model's statistics, whether a summary expression needs it."""
     for aggregate in reversed(model.aggregates):

@@ -8,7 +8,7 @@ from epiplan.analysis.accuracy import Accuracy
 from epiplan.analysis.assessment import MOMENTS, Assessment, assess, moment_statistics, tracks_of
 from epiplan.analysis.findings import Findings, Progress, silent, stacked
 from epiplan.analysis.risk import Breaches
-from epiplan.analysis.summaries import evaluate_summaries, statistics_in
+from epiplan.analysis.summaries import end_slot, evaluate_summaries, statistics_in
 from epiplan.analysis.verdict import Verdict
 from epiplan.model import Model
 from epiplan.uncertainty import Rule
@@ -102,8 +102,9 @@ def _rule_error(model: Model, plan: np.ndarray, fine: Assessment, rule: Rule) ->
     values[moments] = moment_statistics(model, plan, rule)[0][moments]
     errors = [0.0]
     if model.objective and fine.objective:
-        coarse = evaluate_summaries(model, [model.objective.expression], values, plan)[0, -1]
-        used = np.abs(values[statistics_in(model, model.objective.expression), -1]).max(initial=0)
+        end = end_slot(model)
+        coarse = evaluate_summaries(model, [model.objective.expression], values, plan)[0, end]
+        used = np.abs(values[statistics_in(model, model.objective.expression), end]).max(initial=0)
         errors.append(abs(coarse - fine.objective) / max(abs(fine.objective), 1e-3 * used))
     tracks = (tracks_of(model, plan, x, np.zeros(x.shape)) for x in (values, fine.statistics))
     for before, after in zip(*tracks, strict=True):

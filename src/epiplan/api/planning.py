@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplan.analysis.findings import Progress, silent
+from epiplan.analysis.rebound import rebound
 from epiplan.analysis.reproduction import reproduction
 from epiplan.api.opening import require_problem
 from epiplan.control.planner import WarmStart, find_plan
@@ -44,6 +45,7 @@ def optimize(
         model = replace(search.model, grid=np.append(times, search.model.grid[-1]))
         plan = np.column_stack(list(columns.values()))
         findings.add(reproduction(model, plan, problem.solver.seed))
+        findings.add(rebound(problem, model, plan, findings.summary["constraints"]))
     result = make_result("optimize", problem, findings)
     message = findings.summary.get("message", "")
     if result.status == "infeasible":
@@ -71,6 +73,7 @@ def simulate(
         model, values, preparation = prepare(problem, given)
         findings = simulate_plan(problem, model, values, progress or silent)
         findings.add(reproduction(model, values, problem.solver.seed))
+        findings.add(rebound(problem, model, values, findings.summary["constraints"]))
     findings.add(preparation)
     return make_result("simulate", problem, findings)
 

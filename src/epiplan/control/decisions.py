@@ -24,6 +24,7 @@ class Decisions:
         """A control with no period may change at each of `steps`; a `constant` one never does."""
         middles = (model.grid[:-1] + model.grid[1:]) / 2
         periods = np.column_stack([_periods(c, middles, steps, constant) for c in model.controls])
+        periods[model.end_index :] = -1
         begins = (periods >= 0) & (np.diff(periods, axis=0, prepend=-1) != 0)
         numbers = np.where(begins, np.cumsum(begins).reshape(begins.shape) - 1, -1)
         columns = np.where(periods >= 0, np.maximum.accumulate(numbers, axis=0), -1)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from epiplan.analysis.numeric import call
-from epiplan.analysis.summaries import jumps, over_slots, slot_times, slots_within
+from epiplan.analysis.summaries import end_slot, jumps, limit_slots, over_slots, slot_times
 from epiplan.control.decisions import Decisions
 from epiplan.engine import column
 from epiplan.model import Model
@@ -45,7 +45,7 @@ class Outer:
         rows, bounds, times = [], [], []
         for index, limit in enumerate(model.limits):
             both_sides = jumps(model, limit.left - limit.right)
-            window = slots_within(model.grid, limit.during, both_sides=both_sides)
+            window = limit_slots(model, limit.during, both_sides=both_sides)
             left, right = (table[1 + 2 * index + side, window.tolist()].T for side in (0, 1))
             rows.append(right - left if limit.relation == ">=" else left - right)
             bounds.append(right)
@@ -64,7 +64,7 @@ class Outer:
         self.times = np.concatenate([[], *times])
         is_equality = [limit.relation == "==" for limit in model.limits]
         self.equality = np.array(is_equality + [False] * len(model.controls), bool)[self.limit]
-        self.results = column([table[0, -1], *rows])
+        self.results = column([table[0, end_slot(model)], *rows])
         sizes = column([*bounds, table[1 + 2 * len(model.limits) :, -1]])
 
         flat = ca.vec(statistics)

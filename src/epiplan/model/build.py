@@ -13,6 +13,7 @@ from epiplan.expressions import Expression
 from epiplan.model import values
 from epiplan.model.checks import check_model
 from epiplan.model.grid import make_grid
+from epiplan.model.horizon import extended
 from epiplan.model.limits import Constraint, lower_objective
 from epiplan.model.lowering import Lowering, pointing
 from epiplan.model.model import ChanceLimit, Control, Limit, Model, State, Transfer, Window
@@ -36,7 +37,7 @@ class _Builder:
         self.symbols = Symbols()
         self.lowering = Lowering(self.symbols, self.labels, problem.derived)
         self.names = self.lowering.names
-        self.quantities = Quantities(self.lowering, problem.time, problem.draws)
+        self.quantities = Quantities(self.lowering, problem.time, problem.draws, bool(problem.fit))
         self.flows: dict[str, ca.SX] = {}
         self.transfers: list[Transfer] = []
         self.outputs: dict[str, ca.SX] = {}
@@ -91,10 +92,31 @@ class _Builder:
             },
             transfers=tuple(self.transfers),
         )
+        if problem.time.after:
+            model = self.with_time_after(model)
         warnings = [*problem.warnings, *self.quantities.warnings, *check_model(problem, model)]
         if not self.lowering.has_empty_group:
             warnings += dict.fromkeys(self.lowering.zero_divisors)
         return replace(model, warnings=tuple(warnings))
+
+    def with_time_after(self, model: Model) -> Model:
+        time = self.problem.time
+        for name in sorted(self.final_outputs):
+            raise InputError(
+                f"{self.problem.place('time', 'after')}: {name} reports a final(...), which does "
+                "not work with `after`. Write final(...) in the objective or the limit itself."
+            )
+        # A plan's last values are held, and come to nothing, so they break no window.
+        controls = tuple(
+            replace(x, during=(x.during[0], time.last))
+            if x.during and x.during[1] == time.end and not self.follows_law(x.name)
+            else x
+            for x in model.controls
+        )
+        return extended(replace(model, controls=controls), time.last, time.step)
+
+    def follows_law(self, control: str) -> bool:
+        return without_group(control) in self.problem.feedback
 
     def labelled(self, name: str, value: Value) -> dict[str, ca.SX]:
         labels = element_names(name, value.rank, self.labels)
@@ -162,6 +184,8 @@ class _Builder:
         during = self.window(spec.during, place)
         if during and during[0] == during[1]:
             raise InputError(f"{place}.during: the window has no length within [time]; widen it")
+        if time.after and self.follows_law(spec.name):
+            during = during or (time.start, time.end)
         period = None if spec.period is None else float(numbers(spec.period, f"{place}.period")[0])
         if period is not None and period * MAX_GRID_POINTS < time.end - time.start:
             raise InputError(
@@ -186,6 +210,11 @@ class _Builder:
                 Control(name, self.symbols.new(name), low, high, period, during, change, rest)
             )
         elements = [control.symbol for control in controls]
+        if time.after and not self.follows_law(spec.name):
+            # Whatever a plan says of the time after the end, the model sees the controls at rest.
+            times, levels = np.array([time.start, time.end]), np.array([1.0, 0.0])
+            acting = self.symbols.signal("until the end", times, levels, "step").sx
+            elements = [acting * x.symbol + (1 - acting) * x.rest for x in controls]
         self.names[spec.name] = values.from_elements(elements, spec.rank, Trait.VARYING)
         return controls
 

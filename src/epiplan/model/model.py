@@ -177,6 +177,14 @@ class Model:
     # Sample expressions of the scalar parameters and of the elements of vector ones.
     parameters: Mapping[str, ca.SX] = field(default_factory=dict)
     transfers: tuple[Transfer, ...] = ()
+    # Where the grid runs on past the end time, that time. Controls rest after it, and the
+    # objective and `final` are taken at it.
+    end: float = np.inf
+
+    @property
+    def end_index(self) -> int:
+        """The end time's place in the grid."""
+        return int(np.abs(self.grid - min(self.end, self.grid[-1])).argmin())
 
     @property
     def carried(self) -> tuple[State | Peak, ...]:

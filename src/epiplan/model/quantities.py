@@ -32,9 +32,11 @@ def placed(place: str) -> Iterator[None]:
 
 
 class Quantities:
-    def __init__(self, lowering: Lowering, time: TimeSpan, draws: Mapping[str, Any]) -> None:
+    def __init__(
+        self, lowering: Lowering, time: TimeSpan, draws: Mapping[str, Any], fitting: bool
+    ) -> None:
         self.lowering, self.symbols, self.labels = lowering, lowering.symbols, lowering.labels
-        self.time, self.draws = time, draws
+        self.time, self.draws, self.fitting = time, draws, fitting
         self.warnings: list[str] = []
 
     def value(self, name: str, quantity: Quantity, place: str) -> Value:
@@ -140,7 +142,9 @@ class Quantities:
             raise Misuse("correlation_time must be above 0, and std cannot be negative")
         if process.log and mean.number is not None and (mean.numbers() <= 0).any():
             raise Misuse("with log = true the mean must be above 0: it is the parameter's own mean")
-        times = np.linspace(self.time.start, self.time.end, _PROCESS_POINTS)
+        # Fitted terms must keep their meaning whatever `after` is, so they stop at the end.
+        last = self.time.end if self.fitting or f"{name}.1" in self.draws else self.time.last
+        times = np.linspace(self.time.start, last, _PROCESS_POINTS)
         try:
             modes, explained = karhunen_loeve(times, length, process.kernel, process.terms)
         except InputError as fault:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,12 @@ class TimeSpan:
     step: float = 1.0
     unit: str = "day"
     start_date: dt.date | None = None  # the date of time 0
+    after: float = 0.0  # how long past the end the limits must hold, with the controls at rest
+
+    @property
+    def last(self) -> float:
+        """The last time that is simulated."""
+        return self.end + self.after
 
     @property
     def unit_length(self) -> dt.timedelta:
@@ -101,6 +107,8 @@ class TimeSpan:
             raise InputError(
                 f"{place}: the window lies outside [time], which runs from "
                 f"{self.label(self.start)} to {self.label(self.end)}. Move one of them."
+                + " A limit's window that reaches the end goes on through `after`."
+                * (self.after > 0)
             )
         return max(first, self.start), min(last, self.end)
 
@@ -112,7 +120,7 @@ def window_ends(entry: Entry) -> list[Entry]:
 
 
 def read_time(entry: Entry) -> TimeSpan:
-    entry.table("start", "end", "step", "unit")
+    entry.table("start", "end", "step", "unit", "after")
     if not entry["end"].given:
         raise entry["end"].expected("the last time, as in [time] end = 180")
     step, unit = entry["step"].positive(1.0), entry["unit"].text("day")
@@ -129,9 +137,13 @@ def read_time(entry: Entry) -> TimeSpan:
         span = TimeSpan(0.0, TimeSpan(0, 0, step, unit, origin).to_time(last), step, unit, origin)
     if span.end <= span.start:
         raise entry["end"].error(f"the end must come after the start, {span.label(span.start)}")
-    if span.end - span.start > MAX_GRID_POINTS * step:
+    if entry["after"].given:
+        if as_moment(entry["after"].value) or entry["after"].number() < 0:
+            raise entry["after"].expected("a length of time, 0 or more, as in after = 60")
+        span = replace(span, after=entry["after"].number())
+    if span.last - span.start > MAX_GRID_POINTS * step:
         raise entry.error(
-            f"the grid would have {(span.end - span.start) / step:.3g} steps and the limit is "
+            f"the grid would have {(span.last - span.start) / step:.3g} steps and the limit is "
             f"{MAX_GRID_POINTS:,}. Raise `step`: it spaces the outputs, and does not set accuracy."
         )
     return span

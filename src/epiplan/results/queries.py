@@ -143,10 +143,10 @@ class Queries(Record):
             time = span.end if when is None else span.to_time(when)
         except InputError as error:
             raise InputError(f"at: {error}") from None
-        if not span.start <= time <= span.end:
+        if not span.start <= time <= span.last:
             raise InputError(
                 f"at: {when} lies outside [time]. Choose from {span.label(span.start)} to "
-                f"{span.label(span.end)}."
+                f"{span.label(span.last)}."
             )
         return time
 

@@ -79,6 +79,9 @@ def make_result(
         "seed": problem.solver.seed,
     }
     tables = {name: _frame(problem, table) for name, table in findings.tables.items()}
+    for name in tables.keys() & {"plan", "alternatives"} if problem.time.after else ():
+        # There is nothing to carry out after the end.
+        tables[name] = tables[name][tables[name]["time"] < problem.time.end].reset_index(drop=True)
     return Result(problem, summary, tables, files)
 
 

@@ -29,6 +29,12 @@ def prepare(axes: Axes) -> None:
 
 
 def draw(axes: Axes, panel: Panel) -> None:
+    if shade := panel.after_the_end:
+        first, last = horizontal(panel, shade.x)
+        corners = [(first, 0), (last, 0), (last, 1), (first, 1)]
+        patch = Polygon(corners, facecolor=shade.colour, alpha=shade.opacity, lw=0)
+        patch.set_transform(axes.get_xaxis_transform())
+        axes.add_artist(patch)
     for mark in panel.marks:
         if isinstance(mark, Line):
             axes.add_line(line_artist(mark, horizontal(panel, mark.x), mark.y))

@@ -49,6 +49,7 @@ _OVERLAID: dict[str, View] = {
     "tradeoff": sweeps.tradeoff,
 }
 _SINGLE: dict[str, View] = {
+    "rebound": outcomes.rebound,
     "groups": outcomes.groups,
     "sobol": outcomes.sobol,
     "alternatives": plans.alternatives,
@@ -67,9 +68,10 @@ def panels_of(run: Run, kind: str, names: list[str] | None = None) -> list[Panel
 def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
     """A matplotlib figure of a result, or of several overlaid: a list, or a dict by label.
 
-    `kind` is overview (the default), plan, trajectories, risk, limits, reproduction, groups,
-    sobol, alternatives, switching, costates, fit, estimates, pairs, penalty, tradeoff, plans or
-    flows. The options are `variables` (a name or a list), `columns`, `size` (inches) and `title`.
+    `kind` is overview (the default), plan, trajectories, risk, limits, rebound, reproduction,
+    groups, sobol, alternatives, switching, costates, fit, estimates, pairs, penalty, tradeoff,
+    plans or flows. The options are `variables` (a name or a list), `columns`, `size` (inches)
+    and `title`.
     """
     runs, kind = _runs(results), "overview" if kind is None else kind
     if not isinstance(kind, str) or kind not in KINDS:

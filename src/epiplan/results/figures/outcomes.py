@@ -121,6 +121,34 @@ def limits(runs: list[Run], names: list[str] | None) -> list[Panel]:
     return list(panels.values())
 
 
+def rebound(runs: list[Run], names: list[str] | None) -> list[Panel]:
+    """Each limit that breaks after the end, over its own window and on through that time."""
+    (run,) = runs
+    found, later, panels = run.summary.get("rebound", {}), run.parts("rebound", "constraint"), []
+    broken = found.get("broken", {})
+    for members in _chosen({x: later[x] for x in broken}, names).values():
+        member = min(members, key=lambda x: broken[x]["first_time"])
+        report, after = run.summary["constraints"][member], later[member]
+        if broken[member]["is_risk"]:
+            before, title = run.parts("risk", "constraint")[member], f"Chance of breaking {member}"
+            allowed = np.full(before["time"].size, report["allowed_risk"])
+            before, labels = (
+                {**before, "value": before["risk"], "bound": allowed},
+                ("measured", "allowed"),
+            )
+        else:
+            before, title = (
+                run.parts("limits", "constraint")[member],
+                f"{member}: {report['require']}",
+            )
+            labels = ("value", "limit")
+        x, y, bound = (np.append(before[key], after[key]) for key in ("time", "value", "bound"))
+        span = replace(run.problem.time, after=found["until"] - run.problem.time.end)
+        marks: list[Mark] = [Line(x, y, labels[0]), limit_line(x, bound, labels[1])]
+        panels.append(Panel(title, marks, span, percent="y" * broken[member]["is_risk"]))
+    return panels
+
+
 def _chosen(parts: dict[str, Columns], names: list[str] | None) -> dict[str, list[str]]:
     known = {name: [name] for name in parts} | families(parts)
     return {name: known[name] for name in names or families(parts) if name in known}
@@ -135,7 +163,7 @@ def reproduction(runs: list[Run], names: list[str] | None) -> list[Panel]:
     for index, run in enumerate(runs):
         if "reproduction" in run.tables:
             marks += fan(columns_of(run.tables["reproduction"]), index, run.label)
-    one = Line(np.array([span.start, span.end]), np.ones(2), "threshold", GREY, (3, 2), 1.2)
+    one = Line(np.array([span.start, span.last]), np.ones(2), "threshold", GREY, (3, 2), 1.2)
     return [Panel("Reproduction number", [*marks, one], span)] if marks else []
 
 

@@ -90,8 +90,17 @@ class Panel:
         return next((mark for mark in self.marks if isinstance(mark, Heat)), None)
 
     @property
+    def after_the_end(self) -> Band | None:
+        """The stretch past the end time. Its height is a share of the panel's."""
+        if self.time is None or not self.time.after:
+            return None
+        x = np.array([self.time.end, self.time.last])
+        return Band(x, np.zeros(2), np.ones(2), "after the end", GREY, 0.16)
+
+    @property
     def legend(self) -> list[Line | Band]:
         marks = [mark for mark in self.marks if isinstance(mark, Line | Band) and mark.label]
+        marks += [self.after_the_end] if self.after_the_end else []
         marks.sort(key=lambda mark: (mark.colour == ALARM, isinstance(mark, Band)))
         return list({mark.label: mark for mark in marks}.values())
 

@@ -38,6 +38,10 @@ class Run:
     def maximises(self) -> bool:
         return bool(self.problem.objective and self.problem.objective.maximize)
 
+    def end_row(self, series: Columns) -> int:
+        """The row at the end time, which `after` puts before the last."""
+        return int(np.abs(series["time"] - self.problem.time.end).argmin())
+
     @cached_property
     def plan(self) -> Columns:
         return columns_of(self.tables["plan"]) if "plan" in self.tables else {}

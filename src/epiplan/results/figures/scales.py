@@ -137,7 +137,7 @@ def _set_x(axes: Axes, panel: Panel, xs: np.ndarray, font_size: float) -> None:
     if span:
         dotted = any(isinstance(mark, Line) and mark.marker for mark in panel.marks)
         if low == high or not dotted:
-            low, high = min(low, span.start), max(high, span.end)
+            low, high = min(low, span.start), max(high, span.last)
         room = 0.02 * dotted
         axes.set_xlim(*horizontal(panel, np.array(_padded(low, high, room, room))))
         label = "" if span.start_date else span.unit

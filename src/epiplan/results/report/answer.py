@@ -13,7 +13,7 @@ from epiplan.expressions import listed
 from epiplan.results.figures import Run, families, group_of, point_labels
 from epiplan.results.record import GOOD_STATUSES
 from epiplan.results.report.blocks import few
-from epiplan.results.report.limits import chance, limit_sentences
+from epiplan.results.report.limits import after_the_end, chance, limit_sentences
 from epiplan.results.wording import course, number, on, percent
 
 _HEADLINES = {
@@ -73,6 +73,7 @@ def answer(run: Run) -> dict[str, list[str]]:
             else [],
             "What it achieves" if run.maximises else "What it costs": _cost(run),
             "The limits": few(limit_sentences(run), _MOST_SENTENCES),
+            "After the end": after_the_end(run),
             "The alternatives": [
                 _alternative(run, *item) for item in summary.get("alternatives", {}).items()
             ],
@@ -154,7 +155,7 @@ def _outcomes(run: Run) -> list[str]:
             moment = on(span, series["time"][top])
             peaks.append(f"{subject} is highest {moment}, at {spread(series, top)}.")
         else:
-            ends.append(f"{name} ends at {spread(series, -1)}.")
+            ends.append(f"{name} ends at {spread(series, run.end_row(series))}.")
     return peaks[:3] or ends[:3]
 
 

@@ -105,7 +105,9 @@ def trajectories(run: Run) -> Section:
             top = int(np.nan_to_num(series["q50"], nan=-np.inf).argmax())
             highest = [spread(series, top, ""), when(run.problem.time, series["time"][top])]
             whole = series["time"].size > 1
-            rows.append([name, *(highest if whole else ["", ""]), spread(series, -1, "")])
+            rows.append(
+                [name, *(highest if whole else ["", ""]), spread(series, run.end_row(series), "")]
+            )
     blocks += table(["Output", "Highest", "When", "At the end"], rows, "trajectories.csv")
     idle = run.summary["command"] == "fit" and run.problem.controls
     return Section("What happens with no action" if idle else "What happens", blocks)
@@ -136,6 +138,16 @@ def limits(run: Run) -> Section:
             )
         blocks.append(Note(text))
     return Section("Limits and risk", blocks)
+
+
+def rebound(run: Run) -> Section:
+    blocks = figures(panels_of(run, "rebound"), 6, "rebound")
+    if blocks:
+        text = "In the shaded stretch any controls rest, and time series keep their last values."
+        if (samples := run.summary["rebound"]["samples"]) > 1:
+            text += f" It is a rough look, at {samples:,} simulated epidemics."
+        blocks.append(Note(text))
+    return Section("After the end", blocks)
 
 
 def alternatives(run: Run) -> Section:
@@ -185,12 +197,17 @@ def reproduction(run: Run) -> Section:
     words: list[Block] = [f"The basic reproduction number is {estimate(basic)}."]
     if drawn:
         course = run.tables["reproduction"].dropna()
+        ending = (
+            when(run.problem.time, run.problem.time.last) if run.problem.time.after else "the end"
+        )
         above = np.flatnonzero(course["q50"].to_numpy() >= 1)
         subject = (
             "The median of the effective number" if is_uncertain(run) else "The effective number"
         )
         if above.size and above[-1] == len(course) - 1:
-            words.append(f"{subject} is not below 1 at the end, so infections can still grow then.")
+            words.append(
+                f"{subject} is not below 1 at {ending}, so infections can still grow then."
+            )
         elif len(course):
             since = course["time"].iloc[above[-1] + 1 if above.size else 0]
             words.append(f"{subject} stays below 1 from {when(run.problem.time, since)} on.")

@@ -87,8 +87,43 @@ def _meaning(run: Run, name: str) -> str:
     if first == last:
         ending = f"up to {when(span, last)}" if "peak" in report["require"] else on(span, last)
         return f"{text} {ending}"
-    whole = np.allclose((first, last), (span.start, span.end))
+    whole = np.allclose((first, last), (span.start, span.last))
     return text if whole else f"{text} from {when(span, first)} to {when(span, last)}"
+
+
+def after_the_end(run: Run) -> list[str]:
+    """What `after` required, and what the look further ahead found."""
+    span, found, sentences = run.problem.time, run.summary.get("rebound"), []
+    resting = " with the controls at rest" * bool(run.problem.controls)
+    if span.after and run.summary["constraints"]:
+        since = f",{resting} from {when(span, span.end)}" if resting else ""
+        sentences.append(
+            f"The limits that run to the end are judged until {when(span, span.last)}{since}."
+        )
+    if not found:
+        return sentences
+    if "skipped" in found:
+        return [*sentences, f"The model could not be simulated further. {found['skipped']}"]
+    opening = f"Simulated on to {when(span, found['until'])}{resting},"
+    if not found["broken"]:
+        return [*sentences, f"{opening} no limit that held is seen to break."]
+    broken = found["broken"]
+    in_order = families(sorted(broken, key=lambda name: broken[name]["first_time"]))
+    for k, (name, *groups) in enumerate(list(in_order.values())[:_MOST_GROUPS]):
+        x = broken[name]
+        if x["is_risk"]:
+            size = f"Its risk reaches {chance(x['value'], found['samples'])}"
+            bound = f"{percent(x['bound'])} is allowed"
+        else:
+            size, bound = f"It reaches {number(x['value'])}", f"the limit is {number(x['bound'])}"
+        others = f", the first of {len(groups) + 1} groups to do so" if groups else ""
+        sentences.append(
+            f"{'Also' if k else opening} “{name}” breaks {on(span, x['first_time'])}{others}. "
+            f"{size} {on(span, x['worst_time'])}; {bound}."
+        )
+    after = f"after = {found['until'] - span.end:g}"
+    remedy = f"To require the limits for that time too, set {after} in [time]."
+    return [*sentences, f"{remedy} If no plan can keep them so long, move the end later."]
 
 
 def limit_tables(run: Run) -> list[Block]:

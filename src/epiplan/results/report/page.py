@@ -27,6 +27,7 @@ _SECTIONS = (
     findings.trajectories,
     findings.groups,
     findings.limits,
+    findings.rebound,
     findings.alternatives,
     findings.reproduction,
     findings.drivers,
@@ -60,7 +61,8 @@ def _render(template: str, run: Run, sections: list[Section]) -> str:
         "title": run.problem.title or kind,
         "source": run.problem.source,
         "kind": kind,
-        "horizon": f"{when(span, span.start)} to {when(span, span.end)}",
+        "horizon": f"{when(span, span.start)} to {when(span, span.end)}"
+        + f", and on to {when(span, span.last)}" * (span.after > 0),
         "summary": summary,
         "good": summary["status"] in GOOD_STATUSES and not problems,
         "alerts": problems,
