@@ -126,7 +126,7 @@ def test_after_keeps_the_limits_later_and_takes_the_rest_at_the_end(method, tmp_
 
 def test_after_removes_the_rebound_at_a_price():
     problem = capped(time={"end": 30}, constraints={"cap": "I <= 0.12"})
-    problem = problem.set({"objective.minimize": "total(u^2) + 8 * final(1 - S)"})
+    problem = problem.set({"objective.minimize": "total(u^2) + 25 * final(1 - S)"})
     hasty, careful = ep.optimize(problem), ep.optimize(problem.set({"time.after": 30}))
     assert by_scipy(hasty.plan["u"], 90)[1].max() > 0.13
     assert by_scipy(careful.plan["u"], 60)[1].max() == pytest.approx(0.12, rel=2e-3)

@@ -52,7 +52,13 @@ def altered(name, **entries):
 def test_the_opening_tells_the_plan_its_cost_its_risks_and_its_gain():
     result, shown = case("dated"), page("dated")
     cap, answer = result.constraints["cap"], shown.text("answer")
-    assert shown.within("dt") == ["What to do", "What it costs", "The limits", "The alternatives"]
+    assert shown.within("dt") == [
+        "What to do",
+        "What it costs",
+        "The limits",
+        "After the end",
+        "The alternatives",
+    ]
     assert f"{result.objective:.4g}, measured as total(u^2)" in answer
     assert "“cap” (I at most 0.1) holds." in answer
     worst = result.problem.time.to_date(cap["worst_time"])
