@@ -168,3 +168,42 @@ def test_equations_in_mixed_units_give_a_reason():
     equations = {"S": "-0.6 * S * I / 1e6", "I": "0.6 * S * I - I / 5", "R": "I / 5"}
     summary = found({"S": 0.6, "I": 10, "R": 4e5}, equations=equations).summary
     assert "[flows]" in summary["R0_undefined"]
+
+
+@pytest.mark.parametrize("density", [0.5, 2])
+@pytest.mark.parametrize("waning", [0, 0.01])
+def test_dengue_with_imported_cases(density, waning):
+    assert value(
+        {"S": 0.6999, "E": 0, "I": 1e-4, "R": 0.3, "Sv": density, "Ev": 0, "Iv": 0},
+        "S -> E: (0.2 * Iv + 2e-6) * S",
+        "E -> I: E / 5.5",
+        "I -> R: I / 5",
+        f"R -> S: {waning} * R",
+        f"-> Sv: {density} / 12 * (1 + 0.5 * sin(2 * pi * t / 364))",
+        "Sv -> Ev: 0.2 * Sv * I",
+        "Ev -> Iv: Ev / 10",
+        *(f"{x} ->: {x} / 12" for x in ("Sv", "Ev", "Iv")),
+    ) == pytest.approx(np.sqrt(0.2**2 * density * 5 * 12 * 12 / 22))
+
+
+@pytest.mark.parametrize("vaccinated", [0.2, 0.7])
+def test_imported_cases_do_not_make_the_vaccinated_infected(vaccinated):
+    assert value(
+        {"S": 0.99 - vaccinated, "V": vaccinated, "I": 0.01, "R": 0},
+        "S -> I: (0.6 * I + 1e-5) * S",
+        "V -> I: 0.2 * (0.6 * I + 1e-5) * V",
+        "S -> V: S / 100",
+        "I -> R: I / 5",
+        "R -> S: R / 200",
+    ) == pytest.approx(3 * (1 - 0.8 * vaccinated))
+
+
+@pytest.mark.parametrize("latent", [0.2, 0.7])
+def test_the_latent_who_can_be_infected_again_are_infected(latent):
+    assert value(
+        {"S": 0.99 - latent, "L": latent, "I": 0.01},
+        "S -> L: 8 * S * I",
+        "L -> I: 0.005 * L + 2 * L * I",
+        "I -> S: 0.5 * I",
+        "L -> S: 0.02 * L",
+    ) == pytest.approx(8 * 0.2 / 0.5)

@@ -34,17 +34,21 @@ def find_infection(model: Model) -> Infection:
     infected = _infected(structure, exposed)
     new = _new_infections(structure, infected, exposed)
     # Drop what never leads to a new infection, such as the recovered.
-    spreading = (
-        structure.kinds_of(np.asarray(structure.slopes_of(new, infected).any(axis=0))) & infected
-    )
+    spreading = _spreading(structure, infected, new)
+    kept = reached(structure.gains(infected).T, spreading, infected)
+    if (kept != infected).any():
+        infected, new = kept, _new_infections(structure, kept, exposed)
+        _spreading(structure, infected, new)
+    return Infection(structure, infected, exposed & ~infected, new)
+
+
+def _spreading(structure: Structure, infected: np.ndarray, new: ca.SX) -> np.ndarray:
+    spreading = structure.kinds_of(np.any(structure.slopes_of(new, infected), 0)) & infected
     if not spreading.any():
         raise Undefined(
             "no flow from an uninfected to an infected compartment is proportional to the infected"
         )
-    kept = reached(structure.gains(infected).T, spreading, infected)
-    if (kept != infected).any():
-        infected, new = kept, _new_infections(structure, kept, exposed)
-    return Infection(structure, infected, exposed & ~infected, new)
+    return np.asarray(spreading)
 
 
 def _infected(structure: Structure, exposed: np.ndarray) -> np.ndarray:
@@ -59,9 +63,12 @@ def _infected(structure: Structure, exposed: np.ndarray) -> np.ndarray:
         susceptible[kind] = True
         infectious |= losses[kind]
         infected |= losses[kind]
-        while (
-            feeders := structure.gains(infected)[infected].any(0) & ~infected & ~susceptible
-        ).any():
+        # Imported cases make the susceptible feed the infected too. Unlike the latent, they do
+        # not come after an infection.
+        contact, moving = structure.gains(np.zeros_like(exposed)), structure.gains(exposed)
+        entries = (contact & ~moving)[:, infectious].any(axis=1) & contact[:, susceptible].any(1)
+        eligible = (~exposed | reached(moving, entries, ~susceptible)) & ~susceptible
+        while (feeders := structure.gains(infected)[infected].any(0) & ~infected & eligible).any():
             # A product of two kinds needs only one of them to be infected.
             infected |= feeders & ~exposed if (feeders & ~exposed).any() else feeders
     if not infected.any():
