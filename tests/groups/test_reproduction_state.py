@@ -93,10 +93,17 @@ def test_a_share_of_each_group_is_susceptible():
 
 @pytest.mark.parametrize(
     ("compartments", "incidence"),
-    [({"S": 0.6, "I": 0.001}, "3 / 5 * S * I"), ({"S": 6e5, "I": 10}, "0.6 * S * I / 1e6")],
+    [
+        ({"S": 0.6, "I": 0.001}, "3 / 5 * S * I"),
+        ({"S": 6e5, "I": 10}, "0.6 * S * I / 1e6"),
+        ({"S": 60, "I": 0.1}, "0.6 * S * I / 100"),
+        ({"S": "0.6 * N", "I": 10}, "6e-7 * S * I"),
+    ],
 )
 def test_people_who_may_be_missing_give_a_reason(compartments, incidence):
-    summary = found(compartments, f"S -> I: {incidence}", "I ->: I / 5").summary
+    summary = found(
+        compartments, f"S -> I: {incidence}", "I ->: I / 5", parameters={"N": 1e6}
+    ).summary
     assert "if the others are immune" in summary["R0_undefined"]
 
 
@@ -207,3 +214,18 @@ def test_the_latent_who_can_be_infected_again_are_infected(latent):
         "I -> S: 0.5 * I",
         "L -> S: 0.02 * L",
     ) == pytest.approx(8 * 0.2 / 0.5)
+
+
+@pytest.mark.parametrize(
+    ("vectors", "births", "warns"),
+    [(2, "0.2", False), (0.01, "0.2", True), (2, "0.2 * (1 + 0.5 * sin(t / 58))", True)],
+)
+def test_vectors_that_change_in_number_are_pointed_out(vectors, births, warns):
+    flows = ["S -> I: 0.2 * S * Iv", "I -> R: I / 5", f"-> Sv: {births}", "Sv -> Iv: 0.2 * Sv * I"]
+    findings = found(SIR | {"Sv": vectors, "Iv": 0}, *flows, "Sv ->: Sv / 10", "Iv ->: Iv / 10")
+    assert any("initial number in Sv" in text for text in findings.warnings) == warns
+
+
+def test_growth_that_leaves_r0_alone_is_not_pointed_out():
+    flows = ("-> S: S / 50", "S -> I: 0.6 * S * I / (S + I + R)", "I -> R: I / 5")
+    assert not found(SIR, *flows).warnings

@@ -27,13 +27,17 @@ _LEAST_SHARE = 0.02
 # Compartments that add up to between this and 1 look like fractions of a larger population.
 _LEAST_FRACTION = 0.1
 # A smaller divisor is more likely a duration than a head count.
-_FEWEST_PEOPLE = 400
+_FEWEST_PEOPLE, _PERCENT = 400, 100
+# A change in a population's size that matters to R0, and at how many times it is looked for.
+_DRIFT, _TIMES = 0.25, 50
 
 
 @dataclass(frozen=True, eq=False)
 class DiseaseFree:
     state: ca.SX  # of constants and inputs
     description: str
+    # For each population that births and deaths resize: its name, and the state with it doubled.
+    drifting: dict[str, ca.SX]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +77,23 @@ def disease_free(infection: Infection) -> DiseaseFree:
         rows = structure.members(population.homes).tolist()
         state[rows] = state[rows] + size - _total(structure, state, population.kinds)
         changes.append(f"{structure.named(population.homes)[0]} raised until they add up to {name}")
-    return DiseaseFree(state, "the initial compartments, with " + "; ".join(changes))
+    description = "the initial compartments, with " + "; ".join(changes)
+    return DiseaseFree(state, description, dict(_drifting(structure, state, populations)))
+
+
+def _drifting(
+    structure: Structure, state: ca.SX, populations: list[_Population]
+) -> Iterator[tuple[str, ca.SX]]:
+    grid, now = structure.model.grid, structure.evaluate(state, structure.point)
+    times, horizon = np.linspace(grid[0], grid[-1], _TIMES), grid[-1] - grid[0]
+    for population in populations:
+        twice = 1.0 + np.repeat(population.kinds, structure.groups)
+        size = now[twice > 1].sum()
+        net = ca.sum1(_total(structure, structure.rates, population.kinds))
+        growth, crowded = (structure.over_time(net, x, times) for x in (now, now * twice))
+        # Growth goes on until deaths catch up with it, or to the end.
+        if (np.abs(growth) > _DRIFT * (size / horizon + (growth - crowded).clip(0))).any():
+            yield listed(structure.named(population.homes), most=8), state * ca.DM(twice)
 
 
 def _movements(infection: Infection) -> np.ndarray:
@@ -203,11 +223,20 @@ def _shortfalls(
                 break
             # A dose in water has a divisor too, and it is no head count.
             is_direct = not is_sized and not (infection.infected & ~population.kinds).any()
-            if is_share or (is_direct and number.sum() >= _FEWEST_PEOPLE):
+            if is_share or (
+                is_direct and (number.sum() >= _FEWEST_PEOPLE or number[0] == _PERCENT)
+            ):
                 raise _missing(structure, population, total.sum(), f"{number.sum():,.10g}")
         else:
-            if total.sum() >= _LEAST_FRACTION and is_short(total, np.ones(1)) and not is_sized:
-                raise _missing(structure, population, total.sum(), "1")
+            # With no divisor, the size may still show in the initial values, or be 1.
+            hints = [np.ones(1)] * bool(total.sum() >= _LEAST_FRACTION)
+            others = population.kinds & ~population.homes & ~infection.infected
+            if len(populations) == 1 and not structure.sizes[others].any():
+                numbers = [value(symbol) for symbol in ca.symvar(start)]
+                hints += [number for number in numbers if number[0] >= _FEWEST_PEOPLE]
+            if not (is_sized or any(map(is_counted, hints))):
+                for hint in (hint for hint in hints if is_short(total, hint)):
+                    raise _missing(structure, population, total.sum(), f"{hint[0]:,.10g}")
     return found
 
 

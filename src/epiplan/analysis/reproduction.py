@@ -17,6 +17,7 @@ from epiplan.analysis.numeric import call
 from epiplan.analysis.simulator import Simulator, resting_plan
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.engine import column, depends, signal_values
+from epiplan.expressions import listed
 from epiplan.model import Model
 
 # Roughly, the microseconds that go into R0 and into its course. They set the counts of samples.
@@ -125,12 +126,21 @@ class _NextGeneration:
         if not radii.any():
             hint = "; if a control is a level of contact, give its `rest`" * bool(model.controls)
             raise Undefined(f"with no action nobody is infected in {free.description}{hint}")
+        for name, doubled in free.drifting.items():
+            other = self._at_rest(doubled, samples[:, :1], np.array([slot]))[0, 0]
+            if abs(other - radii[0]) > _NOTABLE * radii[0]:
+                warnings.append(
+                    f"R0 is given for the initial number in {name}. Births and deaths change that "
+                    "number over time, and R0 with it."
+                )
+        acting = [f"{x.name} = {x.rest:g}" for x in model.controls if x.rest]
+        action = f"no action ({listed(acting, most=3)})" if acting else "no action"
         when = f"at time {label(model.grid[slot])}, when it is highest" if slot else "at the start"
         basic = {
             "value": float(radii.mean()),
             "interval": np.quantile(radii, [0.025, 0.975], method="hazen").tolist(),
             "infected": self.infection.structure.named(self.infection.infected),
-            "at": f"{free.description}; with no action, {when}{changes}",
+            "at": f"{free.description}; with {action}, {when}{changes}",
         }
         return Findings({"R0": basic | extra}, warnings=warnings)
 

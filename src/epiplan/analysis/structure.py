@@ -77,6 +77,11 @@ class Structure:
         function = ca.Function("probe", [self.symbols, self.others], [ca.densify(expression)])
         return call(function, state, self.values)[0]
 
+    def over_time(self, expression: ca.SX, state: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """One value in a fixed state, at each of the times."""
+        function = ca.Function("probe", [self.symbols, self.others], [ca.densify(expression)])
+        return np.hstack([call(function, state, np.append(self.values[:-1], t))[0] for t in times])
+
     def slopes_of(self, expression: ca.SX, empty: np.ndarray) -> np.ndarray:
         return self._evaluated(self._slopes_function(expression), empty)
 
