@@ -1,6 +1,7 @@
 """`rest`: the value of a control that means no action."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import epiplan as ep
@@ -48,3 +49,20 @@ def test_rest_by_group():
 def test_rest_must_be_a_constant(rest):
     with pytest.raises(ep.InputError, match=r"controls\.u\.rest"):
         ep.simulate(draining(rest=rest))
+
+
+def test_a_fit_takes_the_control_at_rest_and_hands_rest_on():
+    days = np.arange(1, 7)
+    seen = pd.DataFrame({"time": days, "left": 1000 * np.exp(-0.3 * days)})
+    problem = ep.Problem(
+        time={"end": 10},
+        parameters={"k": "Uniform(0.1, 0.9)"},
+        compartments={"X": 1000},
+        controls={"u": {"min": 0, "max": 1, "rest": 1}},
+        flows={"out": "X ->: k * u * X"},
+        data={"left": {"file": seen, "column": "left", "observes": "X", "noise": "poisson"}},
+        fit={"estimate": ["k"]},
+    )
+    result = ep.fit(problem)
+    assert result.summary["estimates"]["k"]["value"] == pytest.approx(0.3, rel=0.02)
+    assert set(ep.simulate(result.fitted).plan["u"]) == {1}
