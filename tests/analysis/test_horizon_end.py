@@ -210,6 +210,11 @@ def test_a_bad_after_is_refused(after):
         capped(time={"end": END, "after": after})
 
 
+def test_the_forward_backward_sweep_is_refused_with_after():
+    with pytest.raises(ep.InputError, match="cannot run past the end"):
+        ep.optimize(capped(time={"end": END, "after": 10}, solver={"method": "sweep"}))
+
+
 def test_a_reported_final_value_is_refused_with_after():
     with pytest.raises(ep.InputError, match=r"left reports a final\(...\)"):
         ep.simulate(capped(time={"end": END, "after": 10}, derived={"left": "final(S)"}))

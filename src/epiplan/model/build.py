@@ -101,6 +101,11 @@ class _Builder:
 
     def with_time_after(self, model: Model) -> Model:
         time = self.problem.time
+        if self.problem.solver.method == "sweep":
+            raise InputError(
+                f"{self.problem.place('time', 'after')}: the forward-backward sweep cannot run "
+                "past the end. Remove solver.method, or `after`."
+            )
         for name in sorted(self.final_outputs):
             raise InputError(
                 f"{self.problem.place('time', 'after')}: {name} reports a final(...), which does "
