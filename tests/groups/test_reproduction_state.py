@@ -36,7 +36,7 @@ def with_rate(beta, end=100, **parameters):
         ("0.6 * (t < 20)", "the start", False),
         ({"times": [0, 15, 40], "values": [0, 0.6, 0.3]}, "time 15", True),
         ({"times": [0, 15, 40], "values": [0.6, 0.1, 0.3]}, "the start", False),
-        ("0.6 * min(t / 20, 1)", "time 20", True),
+        ("0.6 * min(t / 20, 1)", "time 20", False),
         ("0.6 / (1 + exp(30 - t))", "time 40", True),
         ("0.6 * max(0, sin(2 * pi * t / 100))", "time 25", True),
         ("0.6 * exp(-t / 50)", "the start", False),
@@ -100,11 +100,11 @@ def test_a_share_of_each_group_is_susceptible():
         ({"S": "0.6 * N", "I": 10}, "6e-7 * S * I"),
     ],
 )
-def test_people_who_may_be_missing_give_a_reason(compartments, incidence):
-    summary = found(
-        compartments, f"S -> I: {incidence}", "I ->: I / 5", parameters={"N": 1e6}
-    ).summary
-    assert "if the others are immune" in summary["R0_undefined"]
+def test_people_who_may_be_missing_are_left_out_and_that_is_said(compartments, incidence):
+    findings = found(compartments, f"S -> I: {incidence}", "I ->: I / 5", parameters={"N": 1e6})
+    assert findings.summary["R0"]["value"] == pytest.approx(0.6 * 3, rel=2e-3)
+    assert "at the initial susceptibles" in findings.summary["R0"]["at"]
+    assert not findings.warnings
 
 
 @pytest.mark.parametrize("people", [1e-3, 1, 1e3, 2e7, 8e9])
@@ -218,12 +218,18 @@ def test_the_latent_who_can_be_infected_again_are_infected(latent):
 
 @pytest.mark.parametrize(
     ("vectors", "births", "warns"),
-    [(2, "0.2", False), (0.01, "0.2", True), (2, "0.2 * (1 + 0.5 * sin(t / 58))", True)],
+    [
+        (2, "0.2", False),
+        (0.01, "0.2", True),
+        (20, "0.2", True),
+        (2, "0.2 * (1 + 0.5 * sin(t / 58))", False),
+    ],
 )
 def test_vectors_that_change_in_number_are_pointed_out(vectors, births, warns):
     flows = ["S -> I: 0.2 * S * Iv", "I -> R: I / 5", f"-> Sv: {births}", "Sv -> Iv: 0.2 * Sv * I"]
     findings = found(SIR | {"Sv": vectors, "Iv": 0}, *flows, "Sv ->: Sv / 10", "Iv ->: Iv / 10")
     assert any("initial number in Sv" in text for text in findings.warnings) == warns
+    assert ("number in Sv" in findings.summary["R0"]["at"]) == (warns or "t" in births)
 
 
 def test_growth_that_leaves_r0_alone_is_not_pointed_out():

@@ -95,10 +95,12 @@ def test_a_broken_limit_is_announced(name, headline):
     assert "What to do" not in shown.within("dt")
 
 
-@pytest.mark.parametrize("status", ["unverified", "not-converged"])
-def test_a_doubtful_plan_is_not_advice(status):
+@pytest.mark.parametrize(
+    ("status", "words"), [("unverified", "Do not rely"), ("not-converged", "may not be the best")]
+)
+def test_a_doubtful_plan_is_not_advice(status, words):
     shown = Page(report_html(altered("certain", status=status, message="Why.", warnings=["Mind."])))
-    assert "Do not rely" in shown.text("alert")
+    assert words in shown.text("alert")
     assert "Why." in shown.within("alert")
     assert "Mind." in shown.within("warnings")
     assert "What to do" not in shown.within("dt")

@@ -30,14 +30,24 @@ _LEAST_FRACTION = 0.1
 _FEWEST_PEOPLE, _PERCENT = 400, 100
 # A change in a population's size that matters to R0, and at how many times it is looked for.
 _DRIFT, _TIMES = 0.25, 50
+# A population that settles at this many times its initial size, or that part of it, is another one.
+_RESIZED = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """A population that births and deaths resize."""
+
+    name: str
+    doubled: ca.SX  # the disease-free state with twice as many in it
+    is_far: bool  # whether its initial size is far from its usual one
 
 
 @dataclass(frozen=True, eq=False)
 class DiseaseFree:
     state: ca.SX  # of constants and inputs
     description: str
-    # For each population that births and deaths resize: its name, and the state with it doubled.
-    drifting: dict[str, ca.SX]
+    drifting: list[Drift]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +83,18 @@ def disease_free(infection: Infection) -> DiseaseFree:
     clearing = ca.sparsify(ca.DM(np.kron(moves, np.eye(structure.groups))))
     state = ca.densify(ca.mtimes(clearing, structure.start))
     changes = _changes(structure, moves, populations)
-    for population, size, name in _shortfalls(infection, state, populations):
+    shares, remarks = _shortfalls(infection, state, populations)
+    for population, size, name in shares:
         rows = structure.members(population.homes).tolist()
         state[rows] = state[rows] + size - _total(structure, state, population.kinds)
         changes.append(f"{structure.named(population.homes)[0]} raised until they add up to {name}")
-    description = "the initial compartments, with " + "; ".join(changes)
-    return DiseaseFree(state, description, dict(_drifting(structure, state, populations)))
+    description = "the initial compartments, with " + "; ".join(changes) + "".join(remarks)
+    return DiseaseFree(state, description, list(_drifting(structure, state, populations)))
 
 
 def _drifting(
     structure: Structure, state: ca.SX, populations: list[_Population]
-) -> Iterator[tuple[str, ca.SX]]:
+) -> Iterator[Drift]:
     grid, now = structure.model.grid, structure.evaluate(state, structure.point)
     times, horizon = np.linspace(grid[0], grid[-1], _TIMES), grid[-1] - grid[0]
     for population in populations:
@@ -92,8 +103,12 @@ def _drifting(
         net = ca.sum1(_total(structure, structure.rates, population.kinds))
         growth, crowded = (structure.over_time(net, x, times) for x in (now, now * twice))
         # Growth goes on until deaths catch up with it, or to the end.
-        if (np.abs(growth) > _DRIFT * (size / horizon + (growth - crowded).clip(0))).any():
-            yield listed(structure.named(population.homes), most=8), state * ca.DM(twice)
+        reach = size / horizon + (growth - crowded).clip(0)
+        if (np.abs(growth) > _DRIFT * reach).any():
+            usual = size * (reach + growth).mean()
+            is_near = usual / _RESIZED < size * reach.mean() < usual * _RESIZED
+            name = listed(structure.named(population.homes), most=8)
+            yield Drift(name, state * ca.DM(twice), not is_near)
 
 
 def _movements(infection: Infection) -> np.ndarray:
@@ -186,11 +201,14 @@ def _total(structure: Structure, state: ca.SX, kinds: np.ndarray) -> ca.SX:
 
 def _shortfalls(
     infection: Infection, state: ca.SX, populations: list[_Population]
-) -> list[tuple[_Population, ca.SX, str]]:
-    """Each population that starts as a share of the N in beta * S * I / N, with N and its name."""
+) -> tuple[list[tuple[_Population, ca.SX, str]], list[str]]:
+    """Each population that starts as a share of the N in beta * S * I / N, with N and its name.
+
+    Then a remark on each that only seems to, and is left as it is.
+    """
     structure = infection.structure
     if not populations:
-        return []
+        return [], []
 
     def value(expression: ca.SX) -> np.ndarray:
         return structure.evaluate(expression, structure.point)
@@ -210,6 +228,7 @@ def _shortfalls(
 
     sizes = [(name, size, value(size)) for name, size in _divisors(infection)]
     is_sized, found = any(is_counted(number) for _, _, number in sizes), []
+    remarks = []
     for population, total in zip(populations, totals, strict=True):
         start = _total(structure, structure.start, population.homes)
         for name, size, number in sizes:
@@ -226,7 +245,8 @@ def _shortfalls(
             if is_share or (
                 is_direct and (number.sum() >= _FEWEST_PEOPLE or number[0] == _PERCENT)
             ):
-                raise _missing(structure, population, total.sum(), f"{number.sum():,.10g}")
+                remarks.append(_missing(structure, population, total.sum(), number.sum()))
+                break
         else:
             # With no divisor, the size may still show in the initial values, or be 1.
             hints = [np.ones(1)] * bool(total.sum() >= _LEAST_FRACTION)
@@ -235,16 +255,15 @@ def _shortfalls(
                 numbers = [value(symbol) for symbol in ca.symvar(start)]
                 hints += [number for number in numbers if number[0] >= _FEWEST_PEOPLE]
             if not (is_sized or any(map(is_counted, hints))):
-                for hint in (hint for hint in hints if is_short(total, hint)):
-                    raise _missing(structure, population, total.sum(), f"{hint[0]:,.10g}")
-    return found
+                short = [hint[0] for hint in hints if is_short(total, hint)]
+                remarks += [_missing(structure, population, total.sum(), x) for x in short[:1]]
+    return found, remarks
 
 
-def _missing(structure: Structure, population: _Population, total: float, size: str) -> Undefined:
-    return Undefined(
-        f"{listed(structure.named(population.kinds), most=8)} add up to {total:,.10g}, and the "
-        f"population seems to be {size}; if the others are immune, start them in a compartment "
-        "that the infected recover into"
+def _missing(structure: Structure, population: _Population, total: float, size: float) -> str:
+    return (
+        f" (so at the initial susceptibles: {listed(structure.named(population.kinds), most=8)} "
+        f"add up to {total:,.10g}, and if the population is {size:,.10g}, the others are left out)"
     )
 
 

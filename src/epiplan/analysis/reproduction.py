@@ -29,8 +29,10 @@ _MOST_POWERS = 100
 _LARGEST_NUMBER = 1e10
 # Below this share of its highest value, transmission has not yet set in.
 _DORMANT = 0.1
-# Relative changes over time: one that is rounding, and one that is worth a warning.
+# Relative changes over time: one that is rounding, and one that is worth a remark.
 _STEADY, _NOTABLE = 1e-4, 0.1
+# R0 misleads if it is this share away from its average over time, or on the other side of 1.
+_MISLEADING = 0.25
 
 Label = Callable[[float], str]
 
@@ -109,9 +111,10 @@ class _NextGeneration:
             if high - low > _NOTABLE * high:
                 extra = {"range": [low, high]}
                 changes = f"; over time it runs from {low:.3g} to {high:.3g}"
-            if extra and not is_typical:
-                times = model.grid[slots]
-                average = np.diff(times) @ (means[1:] + means[:-1]) / 2 / np.ptp(times)
+            times, value = model.grid[slots], means[chosen]
+            average = np.diff(times) @ (means[1:] + means[:-1]) / 2 / np.ptp(times)
+            misleads = abs(value - average) > _MISLEADING * average or (value < 1) != (average < 1)
+            if extra and misleads and not is_typical:
                 warnings.append(
                     f"R0 is given for time {label(model.grid[slot])}. The rates change over time, "
                     f"so it runs from {low:.3g} to {high:.3g}, and averages {average:.3g}."
@@ -126,12 +129,15 @@ class _NextGeneration:
         if not radii.any():
             hint = "; if a control is a level of contact, give its `rest`" * bool(model.controls)
             raise Undefined(f"with no action nobody is infected in {free.description}{hint}")
-        for name, doubled in free.drifting.items():
-            other = self._at_rest(doubled, samples[:, :1], np.array([slot]))[0, 0]
-            if abs(other - radii[0]) > _NOTABLE * radii[0]:
+        for drift in free.drifting:
+            other = self._at_rest(drift.doubled, samples[:, :1], np.array([slot]))[0, 0]
+            if abs(other - radii[0]) <= _NOTABLE * radii[0]:
+                continue
+            changes += f"; births and deaths change the number in {drift.name}, and R0 with it"
+            if drift.is_far:
                 warnings.append(
-                    f"R0 is given for the initial number in {name}. Births and deaths change that "
-                    "number over time, and R0 with it."
+                    f"R0 is given for the initial number in {drift.name}. Births and deaths take "
+                    "that number far from there, and R0 with it."
                 )
         acting = [f"{x.name} = {x.rest:g}" for x in model.controls if x.rest]
         action = f"no action ({listed(acting, most=3)})" if acting else "no action"

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epiplan.analysis.faults import hazards
 from epiplan.calibration.charts import Chart
 from epiplan.calibration.posterior import Posterior
+from epiplan.engine import column
 from epiplan.errors import InputError
 
 STARTS = 32
@@ -40,9 +42,11 @@ def find_modes(posterior: Posterior, generator: np.random.Generator) -> Modes:
     likelihoods = posterior.log_likelihood(points)
     usable = np.flatnonzero(np.isfinite(likelihoods))
     if not usable.size:
+        system = posterior.predictor.system
+        causes = hazards(column([system.outputs, system.rate]))
         raise InputError(
             f"{posterior.problem.place('data')}: at no value of the parameters tried is what the "
-            "data observe a finite number. Look for a division by zero in `observes`."
+            f"data observe a finite number. In `observes` and the flows, look for {causes}."
         )
     # The best of the screened points may share one basin, so some others start too.
     best = usable[np.argsort(-likelihoods[usable])[: 3 * STARTS // 4]]

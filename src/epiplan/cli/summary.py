@@ -21,7 +21,7 @@ def print_json(summary: Mapping[str, Any]) -> None:
 
 def print_result(result: Result, folder: Path) -> None:
     from epiplan.results.record import GOOD_STATUSES
-    from epiplan.results.wording import plan_phrases
+    from epiplan.results.wording import calming, plan_phrases
 
     summary, problem, tables = result.summary, result.problem, result.tables
     good = result.status in GOOD_STATUSES
@@ -33,11 +33,11 @@ def print_result(result: Result, folder: Path) -> None:
     if result.objective is not None:
         maximised = problem.objective is not None and problem.objective.maximize
         field("Objective" if maximised else "Cost", [_number(result.objective, 5)])
-    if summary.get("R0"):
-        field("R0", [_estimate(summary["R0"])])
+    field("R0", _reproduction(summary))
     if "plan" in tables:
         phrases = [f"{name}: {phrase}" for name, phrase in plan_phrases(result).items()]
         field("Closest plan" if result.status == "infeasible" else "Plan", _few(phrases))
+    field("Calming", calming(result))
     field("Feedback", [law["law"] for law in summary.get("feedback", {}).values()])
     limits = sorted(summary["constraints"].items(), key=lambda item: bool(item[1].get("holds")))
     field("Limits", _few([line for name, x in limits for line in _limit(name, x, result)]))
@@ -72,7 +72,8 @@ def print_check(report: Mapping[str, Any]) -> None:
     field("Equations", report["equations"])
     field("Objective", [report["objective"]] if report["objective"] else [])
     field("Limits", _few([f"{name}: {text}" for name, text in report["constraints"].items()]))
-    field("R0", [_estimate(report["R0"]) if report["R0"] else "not defined for this model"])
+    taken = [f"taken in {report['R0']['at']}"] if report["R0"] else []
+    field("R0", _reproduction(report) + taken)
     lines = [f"{size['states']:,} states at {size['grid_times']:,} grid times"]
     if size["uncertain_inputs"]:
         lines += [
@@ -88,6 +89,13 @@ def print_check(report: Mapping[str, Any]) -> None:
     field("Size", lines)
     field("Warnings", report["warnings"], "yellow")
     field("Valid for", [", ".join(report["commands"])], "green")
+
+
+def _reproduction(summary: Mapping[str, Any]) -> list[str]:
+    if not (basic := summary.get("R0")):
+        return [f"not defined: {summary['R0_undefined']}"] if "R0_undefined" in summary else []
+    ends = " to ".join(_number(end, 3) for end in basic.get("range", []))
+    return [_estimate(basic) + (f"; from {ends} over time" if ends else "")]
 
 
 def _limit(name: str, report: Mapping[str, Any], result: Result) -> Iterator[str]:

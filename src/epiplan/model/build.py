@@ -51,10 +51,14 @@ class _Builder:
         controls = [x for spec in problem.controls.values() for x in self.define_control(spec)]
         compartments = self.define_dynamics(initial)
         symbols.trace_uncertainty(compartments)
-        self.lowering.in_dynamics = False
+        self.lowering.in_dynamics, self.lowering.in_reports = False, True
         for name in problem.order.reported:
             self.names[name] = self.lowering.lower(problem.derived[name])
         self.report(extra)
+        self.lowering.in_reports = False
+        for name in problem.order.reported:
+            if self.names[name].has(Trait.JUMP):
+                self.names[name] = self.lowering.lower(problem.derived[name])
         objective = lower_objective(self.lowering, problem.objective) if problem.objective else None
         found = self.lower_constraints()
         limits = tuple(limit for limit in found if isinstance(limit, Limit))

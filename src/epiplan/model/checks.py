@@ -76,6 +76,10 @@ def _idle_parts(problem: Problem, model: Model) -> Iterator[str]:
         if name not in model.inputs.names:
             yield f"draws: column {name!r} is unused, as it matches no group or term."
     driving = symbols_in(column(state.rate for state in model.states if state.is_compartment))
+    # A total's rate uses only the totals before it.
+    for total in reversed(model.states):
+        if not total.is_compartment and total.symbol.element_hash() in driving:
+            driving |= symbols_in(total.rate)
     active = {without_group(x.name) for x in model.controls if x.symbol.element_hash() in driving}
     for name in problem.controls:
         if name not in active:
@@ -83,31 +87,40 @@ def _idle_parts(problem: Problem, model: Model) -> Iterator[str]:
 
 
 def _negative_rates(problem: Problem, model: Model) -> Iterator[str]:
-    rates = _signed_names(problem)
+    floors = _floors(problem)
     for name, distribution in zip(model.inputs.names, model.inputs.distributions, strict=False):
         if distribution.support[0] >= 0 or distribution.mean <= 0:
             continue
         stem = without_group(name).partition(".")[0]
-        chance = float(distribution.cdf(np.array(-1e-300)))
-        if chance > _MATERIAL_CHANCE and (stem in rates or stem.endswith("(0)")):
+        floor = floors.get(stem, 0.0 if stem.endswith("(0)") else None)
+        if floor is None:
+            continue
+        chance = float(distribution.cdf(np.array(floor - 1e-300)))
+        if chance > _MATERIAL_CHANCE:
+            subject = f"{-floor:g} + {name}" if floor else name
             yield (
-                f"{name} is negative with probability {chance:.2g}, and it acts as a rate or an "
-                "initial value. Add low=0 to its distribution, or use a LogNormal or a Gamma."
+                f"{subject} is negative with probability {chance:.2g}, and it enters a flow, an "
+                f"equation or an initial value. If that cannot be, add low={floor:g} to the "
+                "distribution, or use a LogNormal or a Gamma."
             )
 
 
-def _signed_names(problem: Problem) -> set[str]:
-    """The names whose sign carries through to a flow, an equation or an initial value."""
+def _floors(problem: Problem) -> dict[str, float]:
+    """For names in flows, equations and initial values, the value at which their sign turns."""
     sources = [flow.amount for flow in problem.flows.values()] + list(problem.equations.values())
     sources += [x for value in problem.compartments.values() for x in expressions_in(value)]
-    pending = [source.root for source in sources]
+    pending = [(source.root, 0.0) for source in sources]
     definitions = {**problem.parameters, **problem.derived}
-    found: set[str] = set()
+    found: dict[str, float] = {}
     while pending:
-        node = pending.pop()
-        if isinstance(node, ex.Name) and node.name not in found:
-            found.add(node.name)
-            pending += [source.root for source in expressions_in(definitions.get(node.name))]
+        node, floor = pending.pop()
+        if isinstance(node, ex.Name):
+            if node.name not in found:
+                pending += [(x.root, floor) for x in expressions_in(definitions.get(node.name))]
+            found[node.name] = max(floor, found.get(node.name, floor))
         elif not isinstance(node, ex.Power) and getattr(node, "function", "") not in _SIGN_HIDING:
-            pending += node.children
+            offset = 0.0
+            if isinstance(node, ex.Chain) and set(node.operators) == {"+"}:
+                offset = sum(x.value for x in node.operands if isinstance(x, ex.Number))
+            pending += [(child, 0.0 - offset) for child in node.children]
     return found

@@ -36,8 +36,9 @@ def lower_objective(lowering: Lowering, spec: ObjectiveSpec) -> Objective:
 def _refuse_jumps(traits: Trait) -> None:
     if traits & Trait.JUMP:
         raise Misuse(
-            "a comparison used as 1 or 0 gives the solver no slope to follow. Use P(...) for a "
-            "chance, or a smooth step such as (1 + tanh((x - limit) / width)) / 2."
+            "a comparison used as 1 or 0 gives the solver no slope to follow, unless it is a known "
+            "time written as in (t >= 30). Use P(...) for a chance, or a smooth step such as "
+            "(1 + tanh((x - limit) / width)) / 2."
         )
 
 

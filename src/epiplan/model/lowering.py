@@ -45,6 +45,8 @@ class Lowering:
             "pi": literal(math.pi),
         }
         self.in_dynamics = True
+        # Reported values compare t exactly. Elsewhere that is a switch, which the solver can take.
+        self.in_reports = False
         self.has_empty_group = False
         self.zero_divisors: list[str] = []  # warnings, unless a group turns out to be empty
 
@@ -154,11 +156,13 @@ class Lowering:
         result = elementwise(_RELATIONS[relation], (left, right))
         if result.number is not None:
             return replace(result, sx=ca.SX(result.number))
-        if not self.in_dynamics:
-            return replace(result, traits=result.traits | Trait.JUMP)
         if right is self.names["t"]:
             left, relation, right = right, MIRRORED[relation], left
-        if left is not self.names["t"] or right.number is None or right.rank or relation == "==":
+        is_fixed = right.number is not None and not right.rank
+        is_switch = left is self.names["t"] and is_fixed and relation != "=="
+        if self.in_reports or not (is_switch or self.in_dynamics):
+            return replace(result, traits=result.traits | Trait.JUMP)
+        if not is_switch:
             raise Misuse(
                 "the dynamics can switch only at a known time, as in (t >= 30). For any other "
                 "switch use a smooth step, such as (1 + tanh((x - limit) / width)) / 2."

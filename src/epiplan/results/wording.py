@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from itertools import groupby, pairwise
 from typing import Any
@@ -11,14 +12,17 @@ from typing import Any
 import numpy as np
 
 from epiplan.analysis.verdict import Verdict
-from epiplan.problem import TimeSpan
+from epiplan.model import build_model
+from epiplan.problem import Problem, TimeSpan
 from epiplan.results.record import Record
 
 _MOST_CLAUSES = 5
-# As shares of a control's largest value: no change, and a turn and a bend worth telling.
+# As shares of a control's largest move from rest: no change, and a turn and a bend worth telling.
 _FLAT, _TURN, _BEND = 0.002, 0.15, 0.3
 # A level is held if it lasts this share of the horizon.
 _HELD = 0.03
+# That move counts as at least this share of the rest, as three digits do not show finer ones.
+_LEAST_MOVE = 0.25
 
 
 def number(value: float | None, digits: int = 3) -> str:
@@ -62,25 +66,45 @@ def on(span: TimeSpan, time: float) -> str:
     return f"{'on' if daily else 'at'} {when(span, time)}"
 
 
+def rests_of(problem: Problem) -> defaultdict[str, float]:
+    """For each column of a plan, the value that means no action."""
+    is_given = any(spec.rest is not None for spec in problem.controls.values())
+    controls = build_model(problem).controls if is_given else ()
+    return defaultdict(float, {control.name: control.rest for control in controls})
+
+
+def calming(record: Record) -> list[str]:
+    """A sentence, if a plan that chattered was replaced by a calm one."""
+    found, objective = record._summary.get("calming"), record.problem.objective
+    if not found:
+        return []
+    change = "lowers the objective" if objective and objective.maximize else "raises the cost"
+    price = f"which {change} by {number(found['extra_cost'], 2)} ({percent(found['share'], 2)})"
+    return [
+        f"The plan was calmed from {found['reversals_before']:,} quick reversals to "
+        f"{found['reversals'] or 'none'}, {price if found['extra_cost'] else 'at no cost'}."
+    ]
+
+
 def plan_phrases(record: Record) -> dict[str, str]:
     """For each control, what to do and when: `0 until day 10, then 0.36, falling to 0 by ...`."""
     plan = record._tables.get("plan")
     if plan is None:
         return {}
-    times = plan["time"].to_numpy(float)
+    times, rests = plan["time"].to_numpy(float), rests_of(record.problem)
     return {
-        name: course(record.problem.time, times, plan[name].to_numpy(float))
+        name: course(record.problem.time, times, plan[name].to_numpy(float), rests[name])
         for name in plan.columns
         if name not in ("time", "date")
     }
 
 
-def course(span: TimeSpan, times: np.ndarray, values: np.ndarray) -> str:
+def course(span: TimeSpan, times: np.ndarray, values: np.ndarray, rest: float = 0.0) -> str:
     """In words, a quantity that holds each of `values` from the matching time."""
-    size = float(np.abs(values).max())
+    size = max(float(np.abs(values - rest).max()), _LEAST_MOVE * abs(rest))
     if not math.isfinite(size):
         return "undefined"
-    values = np.where(np.abs(values) < _FLAT * size, 0, values)
+    values = np.where(np.abs(values - rest) < _FLAT * size, rest, values)
     if np.ptp(values) <= _FLAT * size:
         return f"{number(float(np.median(values)))} throughout"
     edges = np.append(times, span.end)
@@ -89,10 +113,12 @@ def course(span: TimeSpan, times: np.ndarray, values: np.ndarray) -> str:
         if len(clauses) <= _MOST_CLAUSES:
             return ", ".join(clauses)
     average = float(np.average(values, weights=np.diff(edges)))
-    peak = times[(values >= values.max() - _FLAT * size).argmax()]
+    is_lowered = rest - values.min() > values.max() - rest
+    action = -values if is_lowered else values
+    peak = times[(action >= action.max() - _FLAT * size).argmax()]
     return (
         f"between {number(values.min())} and {number(values.max())}, {number(average)} on "
-        f"average, and highest {on(span, peak)}"
+        f"average, and {'lowest' if is_lowered else 'highest'} {on(span, peak)}"
     )
 
 

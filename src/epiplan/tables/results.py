@@ -127,7 +127,8 @@ def read_plan(
         values = table.numbers(columns[at])
         if (blank := np.isnan(values)).any():
             raise columns[at].error(
-                columns[at].codes[blank.argmax()], "is not a value. Write 0 for no action."
+                columns[at].codes[blank.argmax()],
+                "is not a value. For no action write 0, or the control's `rest` if it has one.",
             )
         plan[name] = values[order]
     dated = times.dtype.kind == "M"

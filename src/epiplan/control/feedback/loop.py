@@ -9,6 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epiplan.analysis.faults import hazards
 from epiplan.analysis.numeric import call
 from epiplan.control.feedback.law import Law
 from epiplan.engine import Pointwise, System, column, depends, signal_values
@@ -177,9 +178,10 @@ class Loop:
             )
 
     def _breakdown(self, time: float) -> InputError:
+        causes = hazards(column([self._results["rate"], self._results["terms"]]))
         return InputError(
             f"{self.laws[0].place}: the epidemic under this law cannot be followed past time "
-            f"{time:g}. Look for a division by zero in the flows or the perception, or for a very "
+            f"{time:g}. In the flows and the law, look for {causes}, or for a very "
             "fast rate. Under Galerkin, try cubature."
         )
 

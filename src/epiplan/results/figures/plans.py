@@ -68,7 +68,8 @@ def plan(runs: list[Run], names: list[str] | None) -> list[Panel]:
             panels.append(by_group(f"{name}, by {grouping(run)}", run, x, values, steps=True))
         else:
             corners = np.repeat(y[:-1], 2)
-            area = Band(np.repeat(x, 2)[1:-1], 0 * corners, corners, opacity=0.12)
+            rest = np.full(corners.size, run.rests[columns[0]])
+            area = Band(np.repeat(x, 2)[1:-1], rest, corners, opacity=0.12)
             panels.append(Panel(name, [area, Line(x, y, steps=True)], run.problem.time))
     return panels
 

@@ -11,6 +11,7 @@ import numpy as np
 from epiplan.problem import without_group
 from epiplan.results.figures.bounds import Bound, bounds_of
 from epiplan.results.record import Record
+from epiplan.results.wording import rests_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +46,14 @@ class Run:
     @cached_property
     def plan(self) -> Columns:
         return columns_of(self.tables["plan"]) if "plan" in self.tables else {}
+
+    @cached_property
+    def rests(self) -> dict[str, float]:
+        return rests_of(self.problem)
+
+    def is_implied(self, limit: str) -> bool:
+        """Whether the search added this limit, to keep a compartment from going below zero."""
+        return ".nonnegative" in limit and without_group(limit) not in self.problem.constraints
 
     @cached_property
     def bounds(self) -> list[Bound]:

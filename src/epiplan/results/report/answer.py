@@ -14,12 +14,16 @@ from epiplan.results.figures import Run, families, group_of, point_labels
 from epiplan.results.record import GOOD_STATUSES
 from epiplan.results.report.blocks import few
 from epiplan.results.report.limits import after_the_end, chance, limit_sentences
-from epiplan.results.wording import course, number, on, percent
+from epiplan.results.wording import calming, course, number, on, percent
 
 _HEADLINES = {
     "infeasible": "No plan keeps the limits.",
-    "not-converged": "The search did not finish. Do not rely on this result.",
     "unverified": "This result could not be verified. Do not rely on it as it stands.",
+}
+_UNFINISHED = {
+    Verdict.KEPT: "Its plan keeps the limits, but may not be the best.",
+    Verdict.NOT_CONFIRMED: "Its plan is not confirmed to keep the limits. Do not rely on it.",
+    Verdict.BROKEN: "Its plan breaks a limit. Do not rely on it.",
 }
 ALTERNATIVES = {
     "no action": "Doing nothing",
@@ -33,7 +37,14 @@ def alerts(run: Run) -> list[tuple[str, str]]:
     """A headline and its detail for each thing that the reader must not miss."""
     summary, found = run.summary, []
     status = summary["status"]
-    if status not in GOOD_STATUSES:
+    if status == "not-converged":
+        standing = "Its result may not be the best."
+        if reports := summary["constraints"].values():
+            standing = _UNFINISHED[Verdict.of_all(reports)]
+        elif summary["command"] != "optimize":
+            standing = "Do not rely on this result."
+        found.append((f"The search did not finish. {standing}", summary.get("message", "")))
+    elif status not in GOOD_STATUSES:
         found.append((_HEADLINES.get(status, f"Status: {status}."), summary.get("message", "")))
     if not summary.get("sampler", {}).get("converged", True):
         found.append(("The sampler did not converge. Do not rely on the intervals.", ""))
@@ -67,7 +78,7 @@ def answer(run: Run) -> dict[str, list[str]]:
         if summary["command"] == "simulate":
             heading = "The response" if summary.get("feedback") else "The plan followed"
         parts = {
-            heading: few(plan_sentences(run), _MOST_SENTENCES),
+            heading: few(plan_sentences(run), _MOST_SENTENCES) + calming(run.record),
             "What happens": _outcomes(run)
             if not summary["constraints"] or summary["command"] == "simulate"
             else [],
@@ -85,11 +96,16 @@ def plan_sentences(run: Run) -> list[str]:
     plan, span, sentences = run.plan, run.problem.time, []
     for family, names in families(name for name in plan if name != "time").items():
         if len(names) <= 4:
-            sentences += [f"{name}: {course(span, plan['time'], plan[name])}." for name in names]
+            sentences += [
+                f"{x}: {course(span, plan['time'], plan[x], run.rests[x])}." for x in names
+            ]
             continue
         values = np.array([plan[name] for name in names])
         totals = values @ np.diff(np.append(plan["time"], span.end))
-        average = course(span, plan["time"], values.mean(axis=0))
+        rest = float(np.mean([run.rests[name] for name in names]))
+        average = course(span, plan["time"], values.mean(axis=0), rest)
+        is_lowered = values.mean() < rest
+        totals = -totals if is_lowered else totals
         groups = "pairs of groups" if "," in names[0] else "groups"
         sentences.append(f"{family}, averaged over {len(names):,} {groups}: {average}.")
         if np.ptp(totals) > 0.01 * np.abs(totals).max():
@@ -99,9 +115,10 @@ def plan_sentences(run: Run) -> list[str]:
                 for k in order[:3]
                 if totals[k] > totals.mean()
             ]
-            tied = int((totals >= 0.99 * totals.max()).sum()) - len(most)
+            tied = int((totals >= totals.max() - 0.01 * abs(totals.max())).sum()) - len(most)
             most += [f"{tied} more"] if tied > 0 else []
-            sentences[-1] += f" Over the whole time it is highest for {listed(most)}."
+            extreme = "lowest" if is_lowered else "highest"
+            sentences[-1] += f" Over the whole time it is {extreme} for {listed(most)}."
     return sentences
 
 

@@ -137,7 +137,8 @@ def optimality(run: Run) -> Section:
     names = [name for name, arcs in found["arcs"].items() if any("at" in arc for arc in arcs)]
     if names:
         blocks += figures(panels_of(run, "switching", names), 3, "switching")
-        blocks.append(Note("A control is at its min where its switching function is positive."))
+        sign = "at its min where its switching function is positive, and at its max where negative"
+        blocks.append(Note(f"A control is {sign}."))
     return Section(title, blocks)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from epiplan.analysis.verdict import Verdict
 from epiplan.expressions import listed
 from epiplan.problem import without_group
-from epiplan.results.figures import Run, panels_of, shown, total_indices
+from epiplan.results.figures import Run, families, panels_of, shown, total_indices
 from epiplan.results.record import GOOD_STATUSES
 from epiplan.results.report.answer import ALTERNATIVES, estimate, plan_sentences, spread
 from epiplan.results.report.blocks import (
@@ -83,12 +83,18 @@ def feedback(run: Run) -> Section:
         if law["acts_on"] == "mean" and is_uncertain(run):
             seen = ", averaged over the simulated epidemics"
         first, last = (when(span, time) for time in law["during"] or (span.start, span.end))
+        columns = families(run.plan)[name]
+        moves = np.array([run.plan[column] - run.rests[column] for column in columns])
+        reach, side = f"reaches {number(law['largest'])}", "upper"
+        if -moves.min() > moves.max():
+            lowest = min(run.plan[column].min() for column in columns)
+            reach, side = f"falls to {number(lowest)}", "lower"
         text = (
             f"From {first} to {last}, {name} acts to lower {law['perception']}{seen}, with a "
-            f"penalty of {law['penalty']} on its use. It reaches {number(law['largest'])}"
+            f"penalty of {law['penalty']} on its use. It {reach}"
         )
         if share := law["time_at_max"] / (span.end - span.start):
-            text += f", and is at its upper bound for {percent(share, 2)} of the time"
+            text += f", and is at its {side} bound for {percent(share, 2)} of the time"
         blocks += [f"{text}. Within its bounds, the law is:", Code(law["law"].splitlines())]
     note = Note("One course of the control serves all the simulated epidemics.")
     return Section("The feedback law", blocks and blocks + [note] * is_uncertain(run))
@@ -170,7 +176,7 @@ def prices(run: Run) -> Section:
     gains = "rises" if run.maximises else "falls"
     for name, report in run.summary["constraints"].items():
         price = report.get("shadow_price")
-        if price is None:
+        if price is None or run.is_implied(name):
             continue
         if not price:
             idle.append(f"“{name}”")
@@ -192,9 +198,11 @@ def prices(run: Run) -> Section:
 
 def reproduction(run: Run) -> Section:
     basic, drawn = run.summary.get("R0"), figures(panels_of(run, "reproduction"), 1, "reproduction")
-    if not basic:
+    if not basic and not drawn:
         return Section("")
-    words: list[Block] = [f"The basic reproduction number is {estimate(basic)}."]
+    reason = run.summary.get("R0_undefined", "it could not be computed")
+    value = estimate(basic) if basic else f"not defined: {reason}"
+    words: list[Block] = [f"The basic reproduction number is {value}."]
     if drawn:
         course = run.tables["reproduction"].dropna()
         ending = (
@@ -211,7 +219,8 @@ def reproduction(run: Run) -> Section:
         elif len(course):
             since = course["time"].iloc[above[-1] + 1 if above.size else 0]
             words.append(f"{subject} stays below 1 from {when(run.problem.time, since)} on.")
-    words.append(Note(f"The basic number is taken in {basic['at']}."))
+    if basic:
+        words.append(Note(f"The basic number is taken in {basic['at']}."))
     return Section("Reproduction number", [Columns([drawn, words])] if drawn else words)
 
 

@@ -40,6 +40,8 @@ def _sentence(run: Run, name: str) -> str:
     report, span = run.summary["constraints"][name], run.problem.time
     moment = on(span, report["worst_time"])
     opening = f"“{name}” ({_meaning(run, name)}) {verdict(report)}."
+    if run.is_implied(name):
+        opening += " It was added, as the plan would otherwise take from an empty compartment."
     if "risk" not in report:
         value, bound = _sides(report)
         extreme = "closest" if report["holds"] else "worst"
