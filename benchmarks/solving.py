@@ -8,7 +8,8 @@ import numpy as np
 import epiplan as ep
 from benchmarks import groups, peers
 from benchmarks.timing import header, in_new_process, row, timed, using_threads
-from epiplan.control.planner import begin_search
+from epiplan.control.formulation import formulate
+from epiplan.control.search import solve
 from epiplan.engine import forget_kernels
 
 
@@ -19,10 +20,10 @@ def vaccination(points=3):
 def solved(problem, start=None):
     if start is None:
         forget_kernels()
-    search = begin_search(problem)
-    if search.run(start).status != "converged":
-        raise RuntimeError(f"{problem.title}: {search.solution.message}")
-    return search
+    found = solve(formulate(problem), start)
+    if not found.converged:
+        raise RuntimeError(f"{problem.title}: {found.solution.message}")
+    return found
 
 
 def load_libraries():
@@ -114,18 +115,18 @@ def growth():
     bound = {"constraints.beds.method": "gaussian", "solver.points": 2}
     cases += [(f"SEIR, {n} age groups", groups.planning(n).set(bound)) for n in (2, 4, 8, 16)]
     for name, problem in cases:
-        seconds, search = timed(lambda problem=problem: solved(problem))
+        seconds, found = timed(lambda problem=problem: solved(problem))
         tracemalloc.start()
-        solved(problem, search.solution)
+        solved(problem, found.solution)
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        program = search.program
+        program = found.program
         row(
             name,
             program.rule.size,
             program.decisions.count,
             seconds,
-            search.solver.iterations,
+            found.search.solver.iterations,
             round(peak),
         )
 
@@ -136,7 +137,7 @@ def threads():
     for count in [1, 2] * 11:
         with using_threads(count):
             first = timed(lambda: solved(problem))[0]
-            seconds[count].append((first, timed(lambda: begin_search(problem).run())[0]))
+            seconds[count].append((first, timed(lambda: solve(formulate(problem)))[0]))
     header("sidarthe-nine", "One thread, seconds", "Two threads, seconds", "Ratio")
     medians = [np.median(values, axis=0) for values in seconds.values()]
     for name, one, two in zip(("Build plus solve", "Again, kernels kept"), *medians, strict=True):
@@ -158,7 +159,7 @@ def transcriptions():
             timed(lambda p=problem, m=method: solved(p.set({"solver.method": m})))[0]
             for method in ("condensed", "collocation")
         ]
-        row(name, *seconds, begin_search(problem).solver.transcription.name)
+        row(name, *seconds, formulate(problem).solver.transcription.name)
 
 
 def commands():

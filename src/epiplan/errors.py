@@ -21,6 +21,14 @@ class NoPlanError(EpiplanError):
         self.result = result
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended a search early. `result` holds its best plan so far, verified."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__(result)
+        self.result = result
+
+
 class InfeasibleError(NoPlanError):
     """No plan keeps the constraints."""
 

@@ -215,6 +215,8 @@ def test_the_forward_backward_sweep_is_refused_with_after():
         ep.optimize(capped(time={"end": END, "after": 10}, solver={"method": "sweep"}))
 
 
-def test_a_reported_final_value_is_refused_with_after():
-    with pytest.raises(ep.InputError, match=r"left reports a final\(...\)"):
-        ep.simulate(capped(time={"end": END, "after": 10}, derived={"left": "final(S)"}))
+def test_a_reported_final_value_is_taken_at_the_end():
+    result = ep.simulate(capped(time={"end": END, "after": 10}, derived={"left": "final(S)"}))
+    ((time, left),) = result.trajectories.query("variable == 'left'")[["time", "mean"]].to_numpy()
+    assert (time, left) == (END, pytest.approx(by_scipy([], END)[0, -1], rel=1e-5))
+    assert result.quantile("final(S)", 0.5, at=45) == pytest.approx(left, rel=1e-5)

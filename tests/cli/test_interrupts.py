@@ -39,10 +39,27 @@ def test_ctrl_c_stops_a_solve_within_an_iteration(method):
         if message.endswith("iteration 2"):
             signal.raise_signal(signal.SIGINT)
 
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt) as caught:
         ep.optimize(problem, progress=progress)
-    assert heard[-1].endswith(("iteration 2", "iteration 3"))
+    assert [text for text in heard if "iteration" in text][-1].endswith("iteration 2")
+    so_far = caught.value.result
+    assert so_far.status == "not-converged" and "interrupted" in so_far.summary["message"]
+    assert so_far.summary["verdict"] == "kept" and so_far.objective > before.objective
     assert ep.optimize(problem).objective == before.objective
+
+
+def test_a_second_ctrl_c_does_not_wait_for_the_plan():
+    def progress(message):
+        if "iteration 2" in message or "Verifying" in message:
+            signal.raise_signal(signal.SIGINT)
+
+    problem = small_problem().set(
+        {"constraints.beds": "P(I <= 0.1) >= 0.9", "gamma": "Uniform(0.2, 0.3)"}
+    )
+    with pytest.raises(KeyboardInterrupt) as caught:
+        ep.optimize(problem, progress=progress)
+    assert not hasattr(caught.value, "result")
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 @pytest.mark.slow
@@ -55,7 +72,9 @@ def test_ctrl_c_is_status_130_and_spares_the_earlier_result(tmp_path, method):
         next(line for line in job.stderr if "Optimising" in line)
         job.send_signal(signal.SIGINT)
         out, err = job.communicate(timeout=60)
-    assert (job.returncode, out, err) == (130, "", "Interrupted.\n")
+    assert job.returncode == 130 and "not-converged" in out
+    assert err.endswith("Interrupted. The best plan so far is in out-failed.\n")
+    assert "cap" in ep.load_result(tmp_path / "out-failed").constraints
     assert ep.load_result(tmp_path / "out").summary == earlier.summary
 
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import optimize, stats
 
 from epiplan.control.condensed import Condensed
-from epiplan.control.estimators import Mean, Moments, Probability, Quantile, TailMean
+from epiplan.control.estimators import Compressed, Mean, Moments, Probability, Quantile, TailMean
 from epiplan.control.formulas import published_bound
-from epiplan.control.planner import begin_search
+from epiplan.control.formulation import formulate
 from tests.models import generated
 
 ESTIMATORS = [
@@ -21,6 +21,7 @@ ESTIMATORS = [
     (Moments("fourth-moment"), 1.645),
     (Moments("edgeworth"), 0.05),
     (Quantile(0.9), 0.2),
+    (Compressed(Quantile(0.8), 0.7), 0.5),
     (TailMean(0.8), 0.2),
     (Probability(), 0.3),
 ]
@@ -92,7 +93,7 @@ def test_the_condensed_program_on_generated_models(seed):
         },
         solver={"points": 3},
     ).problem.set({"controls.u.max_change": 0.2})
-    program, rng = begin_search(problem).program, np.random.default_rng(seed)
+    program, rng = formulate(problem).program, np.random.default_rng(seed)
     program = replace(program, system=program.system.smoothed([0.05]), widths=program.widths + 0.05)
     rows = np.flatnonzero(~program.fixed)
     condensed, point = Condensed(program, rows), rng.uniform(0.2, 0.8, program.decisions.count)

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import epiplan as ep
+from epiplan.control.formulation import formulate
 from epiplan.control.optimality import check_optimality
-from epiplan.control.planner import begin_search
+from epiplan.control.search import solve
 
 DRAIN = ep.Problem(
     time={"end": 2, "step": 0.04},
@@ -84,11 +85,11 @@ def test_a_limit_on_change_makes_a_boundary_arc():
 
 
 def test_the_residual_catches_a_wrong_plan_or_wrong_multipliers():
-    search = begin_search(DRAIN.set({"constraints.floor": "x >= 0.5"}))
-    solution = search.run()
+    found = solve(formulate(DRAIN.set({"constraints.floor": "x >= 0.5"})))
+    solution, grid = found.solution, found.search.model.grid
 
     def checked(**changes):
-        findings = check_optimality(search.program, replace(solution, **changes), search.model.grid)
+        findings = check_optimality(found.program, replace(solution, **changes), grid)
         return findings.summary["optimality"]["residual"], bool(findings.warnings)
 
     assert checked()[0] < 1e-4 and not checked()[1]

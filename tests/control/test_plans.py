@@ -4,7 +4,8 @@ from scipy.optimize import minimize
 
 import epiplan as ep
 from epiplan.control.condensing import Condensing
-from epiplan.control.planner import begin_search
+from epiplan.control.formulation import formulate
+from epiplan.control.search import solve
 from tests.models import sir, sir_paths, uncertain_sir
 
 
@@ -104,9 +105,9 @@ def test_a_search_that_chases_integration_error_gets_shorter_steps():
         },
         objective={"maximize": "total(T - 50 * u^2)"},
     )
-    search = begin_search(problem)
-    assert search.run().status == "converged"
-    assert search.starts == 1
+    found = solve(formulate(problem))
+    assert found.converged
+    assert found.starts == 1
 
 
 def test_a_root_of_a_compartment_that_starts_empty():
@@ -185,15 +186,13 @@ def test_the_transcriptions_and_ipopt_agree(constraint):
     problem = (sir if constraint == "I <= 0.1" else uncertain_sir)(
         time={"end": 30, "step": 2}, constraints={"cap": constraint}, solver={"points": 2}
     )
-    searches = [
-        begin_search(problem.set({"solver.method": m})) for m in ("condensed", "collocation")
-    ]
-    condensed, collocated = (search.run() for search in searches)
+    searches = [formulate(problem.set({"solver.method": m})) for m in ("condensed", "collocation")]
+    condensed, collocated = (solve(search).solution for search in searches)
     assert collocated.status == "converged"
     assert collocated.cost == pytest.approx(condensed.cost, rel=1e-3)
 
-    by_ipopt = begin_search(problem.set({"solver.method": "condensed"}))
+    by_ipopt = formulate(problem.set({"solver.method": "condensed"}))
     by_ipopt.solver.transcription = Condensing(ipopt=True)
-    found = by_ipopt.run()
+    found = solve(by_ipopt).solution
     assert found.status == "converged"
     np.testing.assert_allclose(found.values, condensed.values, atol=2e-3)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import epiplan as ep
+from epiplan.control.budget import WorkLimits
 from tests.models import sir_paths, uncertain_sir
 
 COUNT = 40_000
@@ -123,7 +124,7 @@ def test_a_formula_on_a_peak_owns_up_when_refining_is_cut_short(monkeypatch):
     problem = uncertain_sir(
         time={"end": 40, "step": 4}, constraints={"cap": cap}, solver={"tolerance": 1e-5}
     )
-    monkeypatch.setattr("epiplan.control.search._REFINING_WORK", 1e9)
+    monkeypatch.setattr("epiplan.control.refinement.WORK", WorkLimits(refining_formula=1e9 / 12))
     assert any("chance formula still moved" in text for text in ep.optimize(problem).warnings)
 
 

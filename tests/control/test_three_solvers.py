@@ -7,8 +7,8 @@ import pytest
 
 import epiplan as ep
 from epiplan.control.condensed import Condensed
+from epiplan.control.formulation import formulate
 from epiplan.control.hamiltonian import Hamiltonian
-from epiplan.control.planner import begin_search
 from epiplan.errors import InputError
 
 slow = pytest.mark.slow
@@ -110,7 +110,7 @@ def test_too_low_a_degree_is_caught_by_the_model_itself():
 
 
 def test_galerkin_derivatives_match_finite_differences():
-    program = begin_search(SIR.set(GALERKIN)).program
+    program = formulate(SIR.set(GALERKIN)).program
     program = replace(program, scales=np.ones(1))
     problem, rng = Condensed(program, np.zeros(0, int)), np.random.default_rng(0)
     point, step = rng.uniform(0.2, 0.8, problem.size), 1e-5 * rng.normal(size=problem.size)

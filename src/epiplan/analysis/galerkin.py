@@ -104,6 +104,7 @@ class GalerkinEnsemble:
     """As `Ensemble`, but the outputs at the samples are read off their chaos expansions."""
 
     def __init__(self, galerkin: Galerkin, system: System, mesh: Mesh, samples: np.ndarray) -> None:
+        self.samples = samples
         self.lifted = Ensemble(galerkin.following(system), mesh, NO_INPUTS)
         self.polynomials = galerkin.basis.evaluate(samples)
         self._size = galerkin.basis.size

@@ -44,7 +44,8 @@ class Probes:
         model, plan = replay(texts)
         for place in texts:
             _check_sampled(model, place)
-        times = [model.grid[-1] if p.place in model.final_outputs else p.time for p in probes]
+        end = model.grid[model.end_index]
+        times = [end if p.place in model.final_outputs else p.time for p in probes]
         model, plan, self._slots = _stopping_at(model, plan, np.array(times))
         self._probes, self._places = probes, list(texts)
         self._outputs = [self._places.index(probe.place) for probe in probes]

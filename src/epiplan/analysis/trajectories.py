@@ -68,7 +68,7 @@ def trajectories(
     for name, values in columns.items():
         table[name] = np.hstack([values, summaries * (name != "std")]).T.ravel()
     meant = ~np.isin(table["variable"], list(model.final_outputs)) | (
-        table["time"] == model.grid[-1]
+        table["time"] == model.grid[model.end_index]
     )
 
     findings = Findings(

@@ -10,7 +10,7 @@ from epiplan.analysis.reproduction import basic_reproduction
 from epiplan.analysis.simulator import Simulator, pilot_samples, resting_plan
 from epiplan.analysis.trajectories import check_size
 from epiplan.control.feedback import derive_laws
-from epiplan.control.planner import begin_search
+from epiplan.control.formulation import formulate
 from epiplan.control.starts import survey
 from epiplan.engine import sole_use_of_cores
 from epiplan.model import build_model
@@ -34,7 +34,7 @@ def check(problem: Problem) -> dict[str, Any]:
             "samples": accuracy.samples,
         }
         if problem.objective and problem.controls and not problem.feedback:
-            search = begin_search(problem)
+            search = formulate(problem)
             program, transcription = search.program, search.solver.transcription
             size |= {
                 "method": transcription.name,

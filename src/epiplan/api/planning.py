@@ -15,11 +15,12 @@ from epiplan.analysis.findings import Progress, silent
 from epiplan.analysis.rebound import rebound
 from epiplan.analysis.reproduction import reproduction
 from epiplan.api.opening import require_problem
+from epiplan.control.budget import Stop
 from epiplan.control.planner import WarmStart, find_plan
 from epiplan.control.replay import prepare
 from epiplan.control.simulation import simulate_plan
 from epiplan.engine import sole_use_of_cores
-from epiplan.errors import InfeasibleError, InputError, NoPlanError
+from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
 from epiplan.tables import read_plan
@@ -34,20 +35,24 @@ def optimize(
     """The best plan, verified. `start` is an earlier result to begin from.
 
     Raises `InfeasibleError` or `NoPlanError`, each carrying the closest result. A plan whose
-    promise could not be confirmed is returned with a warning and the status `unverified`.
+    promise could not be confirmed is returned with a warning and the status `unverified`. Ctrl-C
+    raises a `KeyboardInterrupt` whose `result` is the best plan so far, verified.
     """
     require_problem(problem, "optimize")
     warm = None if start is None else WarmStart(*_plan_columns(problem, start)[:2])
-    with sole_use_of_cores():
-        findings, search = find_plan(problem, progress or silent, warm)
+    stop = Stop.after(problem.solver.time_limit)
+    with sole_use_of_cores(), stop.on_interrupt():
+        findings, candidate = find_plan(problem, progress or silent, warm, stop=stop)
         columns = dict(findings.tables["plan"])
-        times = columns.pop("time")
-        model = replace(search.model, grid=np.append(times, search.model.grid[-1]))
+        del columns["time"]
+        model = replace(candidate.search.model, grid=candidate.search.steps)
         plan = np.column_stack(list(columns.values()))
-        findings.add(reproduction(model, plan, problem.solver.seed))
+        findings.add(reproduction(model, plan, problem.solver.seed, problem.time.label))
         findings.add(rebound(problem, model, plan, findings.summary["constraints"]))
     result = make_result("optimize", problem, findings)
     message = findings.summary.get("message", "")
+    if stop.interrupted:
+        raise Interrupted(result)
     if result.status == "infeasible":
         raise InfeasibleError(message, result)
     if result.status == "not-converged":
@@ -72,7 +77,7 @@ def simulate(
     with sole_use_of_cores():
         model, values, preparation = prepare(problem, given)
         findings = simulate_plan(problem, model, values, progress or silent)
-        findings.add(reproduction(model, values, problem.solver.seed))
+        findings.add(reproduction(model, values, problem.solver.seed, problem.time.label))
         findings.add(rebound(problem, model, values, findings.summary["constraints"]))
     findings.add(preparation)
     return make_result("simulate", problem, findings)

@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from epiplan.cli import terminal
 from epiplan.cli.interrupt import prompt_interrupt
-from epiplan.errors import InputError, NoPlanError
+from epiplan.errors import InputError, Interrupted, NoPlanError
 
 if TYPE_CHECKING:
     from epiplan.problem import Problem
     from epiplan.results import Result
+
+_FINISHING = "Verifying the best plan so far. Press Ctrl-C again to quit without it."
 
 
 def open_problem(source: str, settings: list[str] | None) -> Problem:
@@ -46,6 +48,7 @@ class Job:
     ) -> None:
         from epiplan.results.folder import check_destination
 
+        self.command = command
         self.as_json, self.report, self.quiet = as_json, report, quiet
         self.problem = open_problem(source, settings)
         name = Path(source).stem
@@ -63,14 +66,16 @@ class Job:
         farewell = "Interrupted."
         if "checkpoint" in options:
             farewell += " Finished points are kept: the same command resumes."
+        first = _FINISHING if self.command == "optimize" else ""
+        interrupted = False
         try:
             with terminal.notices(), terminal.progress(self.quiet) as progress:
                 # The summary has the warnings.
-                with prompt_interrupt(farewell), warnings.catch_warnings(action="ignore"):
+                with prompt_interrupt(farewell, first), warnings.catch_warnings(action="ignore"):
                     try:
                         result = verb(self.problem, progress=progress, **options)
-                    except NoPlanError as error:
-                        result = error.result
+                    except (NoPlanError, Interrupted) as error:
+                        result, interrupted = error.result, isinstance(error, Interrupted)
                 progress("Writing the result")
                 folder = self._save(result)
         except KeyboardInterrupt:
@@ -80,6 +85,9 @@ class Job:
             print_json(result.summary)
         elif not self.quiet:
             print_result(result, folder)
+        if interrupted:
+            terminal.note(f"Interrupted. The best plan so far is in {folder}.")
+            raise SystemExit(terminal.INTERRUPTED)
         if result.status not in GOOD_STATUSES:
             if self.as_json or self.quiet:
                 terminal.note(f"{result.status}: {result.summary.get('message', '')}", "red")

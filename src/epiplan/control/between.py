@@ -18,6 +18,8 @@ _SAMPLES = 1024
 # In tolerances: a smaller overshoot does not count. A cap on a peak covers every instant, so
 # verification holds it to the tolerance itself.
 _OVERSHOOT, _PEAK_OVERSHOOT = 5, 0.5
+# In tolerances: what may be left once the limit is also checked in between.
+_LEFT_OVER = 0.3
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Overshoot:
     name: str
     time: float
     share: float  # of the bound
+    parts: np.ndarray  # into which to cut each grid interval, so that the limit holds within it
 
     def warning(self, when: str) -> str:
         return (
@@ -63,6 +66,8 @@ def overshoots(
     for track in tracks:
         excess = track.excess / (sizes.get(track.limit.left.element_hash()) or track.size)
         on_grid = excess[np.isin(track.times, model.grid)].max()
+        if not np.isfinite(on_grid):
+            continue
         share = excess.max() - (on_grid if track.limit.name in binding else max(on_grid, 0))
         # Counting samples moves a probability in steps, which are no overshoot.
         noise = (
@@ -70,5 +75,13 @@ def overshoots(
         )
         allowed = _PEAK_OVERSHOOT if track.limit.name in on_peaks else _OVERSHOOT
         if share > allowed * accuracy.tolerance + noise:
-            found.append(Overshoot(track.limit.name, float(track.times[excess.argmax()]), share))
+            # An overshoot falls with the square of the spacing. The next plan may move it a little.
+            near = track.times[excess > excess.max() - 2 * share]
+            interval = np.searchsorted(model.grid, near, side="right") - 1
+            needed = np.ones(model.grid.size - 1, int)
+            needed[np.minimum(interval, needed.size - 1)] = min(
+                np.ceil(np.sqrt(share / (_LEFT_OVER * accuracy.tolerance))), parts
+            )
+            worst = float(track.times[excess.argmax()])
+            found.append(Overshoot(track.limit.name, worst, share, needed))
     return found

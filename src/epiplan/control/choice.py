@@ -9,6 +9,8 @@ from epiplan.control.transcription import Transcription
 from epiplan.errors import InputError
 
 MEMORY_LIMIT = 6e9
+# Groups that mix make each step's block dense, and the sparse factorisation slow.
+_MOST_COLLOCATED_STATES = 30
 
 
 def choose_transcription(method: str, program: Program) -> Transcription:
@@ -24,6 +26,8 @@ def choose_transcription(method: str, program: Program) -> Transcription:
 
 def _suits_collocation(program: Program) -> bool:
     """Compares the seconds that a solve takes, as fitted to the transcriptions benchmark."""
+    if program.system.states.numel() > _MOST_COLLOCATED_STATES:
+        return False
     decisions, nodes = program.decisions.count, program.integrator.count
     dense = 4e-10 * decisions**2 * (program.scales.size + decisions / 3)
     dense += 2e-9 * program.work * -(-nodes // 8)

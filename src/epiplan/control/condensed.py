@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from epiplan.analysis.galerkin import GalerkinEnsemble
 from epiplan.analysis.summaries import jumps
 from epiplan.control.estimators import Local
 from epiplan.control.program import Measure, Program
-from epiplan.engine import Terms
+from epiplan.engine import Ensemble, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,8 @@ class Condensed:
         rows = np.empty((0, self.size))
         if locals_:
             plan, columns = program.decisions.plan(values), program.decisions.columns
-            rows = program.ensemble.jacobian(plan, columns, self._terms(locals_))
+            ensemble, kept = self._differentiated(locals_)
+            rows = ensemble.jacobian(plan, columns, self._terms(locals_, kept))
         outer = program.outer.jacobian(self._variables, program.parameters)
         return self._link(outer, locals_, self._by_part(rows, locals_))
 
@@ -103,16 +105,17 @@ class Condensed:
 
         rows, hessian = np.empty((0, self.size)), np.zeros((self.size, self.size))
         if locals_:
-            seeds, curvatures = np.zeros((2, *self._outputs.shape))
+            ensemble, kept = self._differentiated(locals_)
+            seeds, curvatures = np.zeros((2, *self._outputs.shape[:2], ensemble.samples.shape[1]))
             for part, local, price in zip(self._parts, locals_, prices, strict=True):
                 seeds[part.place] += np.einsum(
-                    "sr,srn->sn", local.gradient * price[:, None], local.basis
+                    "sr,srn->sn", local.gradient * price[:, None], local.basis[..., kept]
                 )
                 if local.diagonal is not None:
-                    curvatures[part.place] += price[:, None] * local.diagonal
+                    curvatures[part.place] += price[:, None] * local.diagonal[:, kept]
             plan, columns = program.decisions.plan(values), program.decisions.columns
-            terms = self._terms(locals_)
-            rows, hessian = program.ensemble.derivatives(plan, columns, terms, seeds, curvatures)
+            terms = self._terms(locals_, kept)
+            rows, hessian = ensemble.derivatives(plan, columns, terms, seeds, curvatures)
             hessian *= self._span
             hessian *= self._span[:, None]
         by_part = self._by_part(rows, locals_)
@@ -140,7 +143,19 @@ class Condensed:
             for part in self._parts
         ]
 
-    def _terms(self, locals_: list[Local]) -> Terms:
+    def _differentiated(
+        self, locals_: list[Local]
+    ) -> tuple[Ensemble | GalerkinEnsemble, np.ndarray | slice]:
+        """The samples on which some statistic depends here, and their places among all."""
+        program = self.program
+        if program.galerkin or program.samples.shape[1] == program.rule.size:
+            return program.ensemble, slice(None)
+        matters = np.any([local.basis.any(axis=(0, 1)) for local in locals_], axis=0)
+        matters[0] = True  # an ensemble needs a sample
+        kept = np.flatnonzero(matters)
+        return Ensemble(program.system, program.mesh, program.samples[:, kept]), kept
+
+    def _terms(self, locals_: list[Local], kept: np.ndarray | slice) -> Terms:
         """One row for each vector of each basis."""
         slots = [
             np.repeat(part.place[0], local.basis.shape[1])
@@ -148,7 +163,8 @@ class Condensed:
         ]
         outputs = np.repeat([part.measure.output for part in self._parts], [s.size for s in slots])
         weights = np.vstack([local.basis.reshape(-1, local.basis.shape[2]) for local in locals_])
-        return Terms(np.concatenate(slots), outputs, np.arange(outputs.size), weights, outputs.size)
+        rows = np.arange(outputs.size)
+        return Terms(np.concatenate(slots), outputs, rows, weights[:, kept], rows.size)
 
     def _by_part(self, rows: np.ndarray, locals_: list[Local]) -> list[np.ndarray]:
         """Each shaped (slots, rank, decisions)."""

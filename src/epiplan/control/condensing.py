@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epiplan.control.budget import WORK
 from epiplan.control.condensed import Condensed
-from epiplan.control.dense import FAR, Iterate, LeastViolation, Monitor, Relaxation
+from epiplan.control.dense import FAR, Dense, Iterate, LeastViolation, Monitor, Relaxation
 from epiplan.control.interior import solve_interior
 from epiplan.control.ipopt import solve_with_ipopt
 from epiplan.control.program import Program
+from epiplan.control.secant import Secant
 from epiplan.control.sequential import solve_sequentially
 from epiplan.control.transcription import Transcription
+from epiplan.engine.builder import LANES
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Condensing:
         monitor: Monitor,
     ) -> Iterate:
         solver = solve_with_ipopt if self.ipopt else solve_interior
-        problem = Condensed(program, rows, with_cost=relaxation is None)
+        problem = _dense(program, rows, with_cost=relaxation is None)
         if relaxation is not None:
             relaxed = LeastViolation(problem, relaxation)
             return relaxed.inner(solver(relaxed, Iterate(relaxed.start(start.point)), monitor))
@@ -48,7 +51,11 @@ class Condensing:
             return solver(problem, start, monitor)
         if start.multipliers is None:
             found = solve_interior(problem, start, monitor, pause=True)
-            return _without_slack_rows(problem, rows, found, monitor) if found.barrier else found
+            return (
+                _without_slack_rows(program, problem, rows, found, monitor)
+                if found.barrier
+                else found
+            )
         factorising = problem.size**2 * (rows.size + problem.size / 3)
         costly = program.work * max(program.samples.shape[1], 8) > 3 * factorising
         return (solve_sequentially if costly else solve_interior)(problem, start, monitor)
@@ -57,13 +64,24 @@ class Condensing:
         return None if self.ipopt else replace(self, ipopt=True)
 
 
+def _dense(program: Program, rows: np.ndarray, *, with_cost: bool = True) -> Dense:
+    """In a large model with few rows, a Hessian costs many Jacobians, so most are spared."""
+    problem = Condensed(program, rows, with_cost=with_cost)
+    is_large = program.work * LANES > WORK.exact_hessian
+    return (
+        Secant(problem)
+        if is_large and program.integrator.favours_adjoints(rows.size + 1)
+        else problem
+    )
+
+
 def _without_slack_rows(
-    problem: Condensed, rows: np.ndarray, paused: Iterate, monitor: Monitor
+    program: Program, problem: Dense, rows: np.ndarray, paused: Iterate, monitor: Monitor
 ) -> Iterate:
     """Finish a paused search on the rows near their bounds or, if that breaks another, on all."""
     assert paused.multipliers is not None
     near = (problem.values(paused.point)[1:] >= -FAR) | problem.equality
-    fewer = Condensed(problem.program, rows[near])
+    fewer = _dense(program, rows[near])
     found = solve_interior(fewer, replace(paused, multipliers=paused.multipliers[near]), monitor)
     if found.converged and (problem.values(found.point)[1:][~near] <= 0).all():
         multipliers = np.zeros(rows.size)

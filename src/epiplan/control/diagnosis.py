@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from epiplan.analysis.assessment import Assessment, assess
 from epiplan.analysis.verification import slack
-from epiplan.control.search import Search
+from epiplan.control.candidate import Candidate
+from epiplan.control.matching import shift_until_matched
+from epiplan.control.program import Program
 from epiplan.control.solver import FEASIBLE, Goal, Solution
 from epiplan.expressions import listed
 
@@ -26,23 +28,25 @@ class Diagnosis:
     plan: np.ndarray  # the closest
 
 
-def diagnose(search: Search, label: Callable[[float], str]) -> Diagnosis:
-    program, closest = search.program, search.solution
+def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
+    search, program, closest = candidate.search, candidate.program, candidate.solution
     names = np.array(program.outer.names)[program.outer.limit]
-    at_once = bool(search.broken_at_start.any())
+    at_once = candidate.broken_at_start is not None
     if at_once:
-        conflict = list(dict.fromkeys(names[search.broken_at_start].tolist()))
+        conflict = list(dict.fromkeys(names[candidate.broken_at_start].tolist()))
         best, alone = dict.fromkeys(conflict, closest), dict[str, Solution]()
     else:
-        conflict, best, alone = _examine(search, names)
+        conflict, best, alone = _examine(candidate, names)
 
     def shortfall(name: str, solution: Solution) -> tuple[dict[str, Any], str]:
-        accuracy, plan = search.accuracy, program.decisions.plan(solution.values)
+        accuracy, plan = search.accuracy, candidate.plan_of(solution.values)
         count = accuracy.side_samples
-        rule = accuracy.rule(search.refinement)
+        rule = accuracy.rule(candidate.refinement)
         assessment = assess(search.model, plan, rule, count, accuracy.generator(102))
         times = (
-            program.outer.times[search.broken_at_start & (names == name)] if at_once else [np.inf]
+            program.outer.times[candidate.broken_at_start & (names == name)]
+            if at_once
+            else [np.inf]
         )
         return _shortfall(assessment, name, max(times), slack(accuracy), label)
 
@@ -56,7 +60,7 @@ def diagnose(search: Search, label: Callable[[float], str]) -> Diagnosis:
             sentences.append(f"With no other limit it would be {reached:.4g}.")
 
     blocked = alone.get(conflict[0], best[conflict[0]])
-    bounds = [] if at_once else _bounds_in_the_way(search, blocked, names)
+    bounds = [] if at_once else _bounds_in_the_way(program, blocked, names)
     blamed = listed([f"'{name}'" for name in conflict])
     if at_once:
         opening = f"{blamed} cannot be met: it is broken before any control can act."
@@ -74,16 +78,16 @@ def diagnose(search: Search, label: Callable[[float], str]) -> Diagnosis:
         "message": " ".join([opening, *sentences, *advice]),
         "conflict": conflict,
         "bounds": bounds,
-        "starts": search.starts,
+        "starts": candidate.starts,
     }
-    return Diagnosis(summary, by_limit, program.decisions.plan(best[conflict[0]].values))
+    return Diagnosis(summary, by_limit, candidate.plan_of(best[conflict[0]].values))
 
 
 def _examine(
-    search: Search, names: np.ndarray
+    candidate: Candidate, names: np.ndarray
 ) -> tuple[list[str], dict[str, Solution], dict[str, Solution]]:
     """The limits to blame, the best plan for each limit examined, and for each that fails alone."""
-    program, closest = search.program, search.solution
+    search, program, closest = candidate.search, candidate.program, candidate.solution
     limits = list(dict.fromkeys(limit.name for limit in program.model.limits))
     prices = np.abs(closest.multipliers) * program.scales[1:]
     weight = {name: prices[names == name].sum() for name in limits}
@@ -93,9 +97,9 @@ def _examine(
     def best_for(name: str, ignored: set[str]) -> tuple[Solution, np.ndarray]:
         search.progress(f"Finding how close '{name}' can come")
         goal = Goal(frozenset({name}), frozenset(ignored - {name}))
-        final, solution = program, search.solver.solve(program, closest.values, goal)
-        if search.correction:
-            final, solution = search.correction.settle(program, solution, goal)
+        found = replace(candidate, solution=search.solver.solve(program, closest.values, goal))
+        found = shift_until_matched(found, goal) if found.reference else found
+        final, solution = found.program, found.solution
         return solution, (final.excess(final.results(solution.values)) > FEASIBLE) & ~final.fixed
 
     best, impossible = {}, {}
@@ -154,8 +158,8 @@ def _shortfall(
     return entry | {"broken_during": window}, sentence + "."
 
 
-def _bounds_in_the_way(search: Search, best: Solution, names: np.ndarray) -> list[dict[str, Any]]:
-    program, found = search.program, []
+def _bounds_in_the_way(program: Program, best: Solution, names: np.ndarray) -> list[dict[str, Any]]:
+    found = []
     decisions, grid = program.decisions, program.model.grid
     for index, control in enumerate(program.model.controls):
         own = decisions.control == index

@@ -102,26 +102,61 @@ def _function(formula: Formula, derivatives: bool) -> ca.Function:
     return ca.Function("moments", [sums, settings], results)
 
 
-def logistic(z: np.ndarray) -> np.ndarray:
-    return 0.5 + 0.5 * np.tanh(z / 2)
+@dataclass(frozen=True)
+class Compressed:
+    """Another estimator, of size * asinh(y / size) in place of y.
+
+    A peak grows exponentially as the controls ease, and its logarithm about linearly. The map keeps
+    the sign of y and has slope 1 at zero, so a bound on a quantile and its price are unchanged.
+    """
+
+    inner: Estimator
+    size: float
+
+    def compress(self, y: np.ndarray) -> np.ndarray:
+        return self.size * np.arcsinh(y / self.size)
+
+    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+        return self.inner.value(self.compress(y), weights, tuning)
+
+    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
+        inner = self.inner.local(self.compress(y), weights, tuning)
+        slope = 1 / np.hypot(1, y / self.size)
+        gradient = np.einsum("sr,srn->sn", inner.gradient, inner.basis)
+        diagonal = -gradient * y / self.size**2 * slope**3
+        if inner.diagonal is not None:
+            diagonal += inner.diagonal * slope**2
+        return Local(inner.basis * slope[:, None], inner.gradient, diagonal, inner.core)
 
 
-def blurred_quantile(
+def _triweight(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distribution function and the density of the kernel 35/32 (1 - z^2)^3 on [-1, 1].
+
+    Samples beyond it have no derivatives, so most of them need only be simulated.
+    """
+    z = np.clip(z, -1, 1)
+    square = z * z
+    rest = 1 - square
+    below = 0.5 + z * (35 + square * (-35 + square * (21 - 5 * square))) / 32
+    return below, 35 / 32 * rest * rest * rest
+
+
+def smoothed_quantile(
     y: np.ndarray, weights: np.ndarray, width: np.ndarray, level: float
 ) -> np.ndarray:
-    """The quantile of y plus logistic noise, by Newton's method within a shrinking bracket."""
+    """The quantile of y plus the kernel's noise, by Newton's method within a shrinking bracket."""
     order = np.argsort(y, axis=1)
     place = (np.cumsum(weights[order], axis=1) < level).sum(axis=1).clip(max=y.shape[1] - 1)
     rows = np.arange(len(y))
     quantile = y[rows, order[rows, place]]
-    low, high = y.min(axis=1) - 30 * width, y.max(axis=1) + 30 * width
+    low, high = quantile - width, quantile + width
     for _ in range(100):
         q, h = quantile[rows], width[rows]
-        above = logistic((y[rows] - q[:, None]) / h[:, None])
+        above, density = _triweight((y[rows] - q[:, None]) / h[:, None])
         surplus = above @ weights - (1 - level)
         low[rows] = np.where(surplus > 0, q, low[rows])
         high[rows] = np.where(surplus > 0, high[rows], q)
-        newton = q + h * surplus / np.maximum((above * (1 - above)) @ weights, 1e-30)
+        newton = q + h * surplus / np.maximum(density @ weights, 1e-30)
         inside = (newton >= low[rows]) & (newton <= high[rows])
         quantile[rows] = np.where(inside, newton, (low[rows] + high[rows]) / 2)
         rows = rows[np.abs(quantile[rows] - q) > np.where(inside, 1e-7, 1e-12) * h]
@@ -135,23 +170,24 @@ def _kernel(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each sample's weight above the centre, and its first two derivatives by y."""
     h = width[:, None]
-    above = logistic((y - centre[:, None]) / h)
-    density = weights * (above * (1 - above) + 1e-30) / h
-    return weights * above, density, density * (1 - 2 * above) / h
+    z = np.clip((y - centre[:, None]) / h, -1, 1)
+    above, density = _triweight(z)
+    slope = -105 / 16 * z * (1 - z * z) ** 2
+    return weights * above, weights * density / h, weights * slope / h**2
 
 
 @dataclass(frozen=True)
 class Quantile:
-    """`tuning` is the width of the blur, as for the two classes below."""
+    """The q at which sum(weights * K((y - q) / h)) = 1 - level. `tuning` is h, as below."""
 
     level: float
 
     def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
-        return blurred_quantile(y, weights, tuning, self.level)
+        return smoothed_quantile(y, weights, tuning, self.level)
 
     def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
         _, density, slope = _kernel(y, weights, self.value(y, weights, tuning), tuning)
-        total = density.sum(axis=1, keepdims=True)
+        total = density.sum(axis=1, keepdims=True) + 1e-300
         density, slope = density / total, slope / total
         core = np.tile([[0.0, -1.0], [-1.0, 0.0]], (len(y), 1, 1))
         core[:, 0, 0] = slope.sum(axis=1)
@@ -160,30 +196,35 @@ class Quantile:
 
 @dataclass(frozen=True)
 class TailMean:
+    """The least of q + mean(max(y + noise - q, 0)) / (1 - level), which is at the quantile."""
+
     level: float
 
     def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
-        quantile = blurred_quantile(y, weights, tuning, self.level)
-        excess = np.logaddexp(0, (y - quantile[:, None]) / tuning[:, None]) @ weights
-        return quantile + tuning * excess / (1 - self.level)
+        quantile = smoothed_quantile(y, weights, tuning, self.level)
+        z = (y - quantile[:, None]) / tuning[:, None]
+        excess = z * _triweight(z)[0] + 35 / 256 * np.maximum(1 - z * z, 0) ** 4
+        return quantile + tuning * (excess @ weights) / (1 - self.level)
 
     def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
-        quantile = blurred_quantile(y, weights, tuning, self.level)
+        quantile = smoothed_quantile(y, weights, tuning, self.level)
         above, density, _ = (
             part / (1 - self.level) for part in _kernel(y, weights, quantile, tuning)
         )
         core = np.zeros((len(y), 2, 2))
-        core[:, 1, 1] = -1 / density.sum(axis=1)
+        core[:, 1, 1] = -1 / (density.sum(axis=1) + 1e-300)
         return Local(np.stack([above, density], 1), np.tile([1.0, 0.0], (len(y), 1)), density, core)
 
 
 @dataclass(frozen=True)
 class Probability:
-    """Of y <= 0."""
+    """Of y <= 0. Its kernel is logistic, which keeps a slope however far the samples move."""
 
     def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
-        return logistic(-y / tuning[:, None]) @ weights
+        return (0.5 - 0.5 * np.tanh(y / tuning[:, None] / 2)) @ weights
 
     def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
-        _, density, slope = _kernel(y, weights, np.zeros(len(y)), tuning)
-        return Local(-density[:, None], np.ones((len(y), 1)), -slope)
+        h = tuning[:, None]
+        side = np.tanh(y / h / 2)
+        density = weights * ((1 - side * side) / 4 + 1e-30) / h
+        return Local(-density[:, None], np.ones((len(y), 1)), density * side / h)

@@ -34,7 +34,7 @@ class Hamiltonian:
         self.gradient = direct + self._by_decision(by_control.sum(axis=2), program.mesh.interval)
 
     def costates(self, spread: np.ndarray) -> np.ndarray:
-        """At each grid time, for each state but the peaks: the sum over the weighted samples.
+        """At each edge of the mesh, for each state but the peaks, summed over the samples.
 
         The weights in `spread` stand for densities, so half of each acts before its grid time.
         """
@@ -42,11 +42,11 @@ class Hamiltonian:
         seed = ca.SX.sym("seed", system.outputs.numel())
         slopes = ca.gradient(ca.dot(seed, system.outputs), system.states)
         last = self._summed(slopes, program.mesh.slot_marks[-1:], seed, self._seeds[-1:])
-        starts = np.searchsorted(program.mesh.edges, program.model.grid[:-1])
-        whole = np.vstack([self._costates[starts].sum(axis=2), last])
+        whole = np.vstack([self._costates.sum(axis=2), last])
         inner = slice(2, None, 2)
         jumps = self._seeded(spread)[0][inner]
-        whole[1:-1] -= self._summed(slopes, program.mesh.slot_marks[inner], seed, jumps) / 2
+        times = np.searchsorted(program.mesh.edges, program.model.grid[1:-1])
+        whole[times] -= self._summed(slopes, program.mesh.slot_marks[inner], seed, jumps) / 2
         # A shift of every sample alike is a shift of the first chaos coefficient.
         stride = program.galerkin.basis.size if program.galerkin else 1
         return whole[:, : system.states.numel() - system.peaks.numel() : stride]

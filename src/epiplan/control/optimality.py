@@ -7,7 +7,7 @@ its compartment brings, and the switching function is dH/d(control): positive wh
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class _Path:
 
 
 def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> Findings:
-    """The tables are on `grid`, which may be coarser than the program's."""
+    """The tables are on `grid`, which need not be the program's."""
     integrator = program.integrator
     if program.mesh.segments * integrator.system.states.numel() * integrator.count > _MOST_VALUES:
         reason = "The costates of every sample at every time would take too much memory."
@@ -95,7 +95,7 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
         "sign": SIGN,
     }
     tables = {
-        "costates": _costates(hamiltonian, weights * spread, grid),
+        "costates": _costates(hamiltonian, values, weights * spread, grid),
         "switching": stacked(switching),
     }
     if paths:
@@ -122,9 +122,7 @@ def _residual(
     gain += np.abs(multipliers * results[1:] * program.scales[1:]).sum()
     wrong_sign = (multipliers < 0) & ~program.outer.equality
     gain -= (multipliers * program.scales[1:])[wrong_sign].sum()
-    # The solver's scale discounts a constant part of the cost, and stands in for a cost of zero.
-    scale = program.scales[0] * max(program.decisions.count / 10, 1)
-    size = np.clip(abs(results[0] * program.scales[0]), scale / 30, scale)
+    size = program.cost_size(results[0] * program.scales[0])
     return float(np.max([gain / size, program.excess(results)[~program.fixed].max(initial=0)]))
 
 
@@ -175,9 +173,14 @@ def _on_boundary(
     return held | steps[:-1] | steps[1:]
 
 
-def _costates(hamiltonian: Hamiltonian, spread: np.ndarray, grid: np.ndarray) -> Table:
+def _costates(
+    hamiltonian: Hamiltonian, values: np.ndarray, spread: np.ndarray, grid: np.ndarray
+) -> Table:
     program = hamiltonian.program
-    found = hamiltonian.costates(spread)[np.searchsorted(program.model.grid, grid)]
+    if not np.isin(grid, program.mesh.edges).all():
+        program = replace(program, mesh=program.mesh.through(grid))
+        hamiltonian = Hamiltonian(program, values, hamiltonian.weights)
+    found = hamiltonian.costates(spread)[np.searchsorted(program.mesh.edges, grid)]
     by_name = dict(zip(program.system.names, found.T, strict=False))
     names = [state.name for state in program.model.states if state.is_compartment]
     return stacked(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 
 import casadi as ca
@@ -71,11 +72,22 @@ class Outer:
         used = np.flatnonzero(ca.which_depends(ca.vertcat(self.results, sizes), flat, 1, False))
         self.slots = [used[used // slots == index] % slots for index in range(count)]
         self.starts = np.cumsum([0] + [part.size for part in self.slots])
+        self._chosen = chosen
         self.variables = column([flat[used.tolist()], chosen] if used.size else [chosen])
         self.parameters = column([model.constants, widths])
         arguments = [self.variables, self.parameters]
         self.function = ca.Function("outer", arguments, [self.results])
         self._sizes = ca.Function("sizes", arguments, [sizes])
+
+    def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> Outer:
+        """With a function of the decisions added to the cost."""
+        other = copy.copy(self)
+        for derivative in ("_jacobian", "_hessian"):
+            vars(other).pop(derivative, None)
+        other.results = ca.SX(self.results)
+        other.results[0] += penalty(self._chosen)
+        other.function = ca.Function("outer", [self.variables, self.parameters], [other.results])
+        return other
 
     def values(self, variables: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return call(self.function, variables, parameters)[0]

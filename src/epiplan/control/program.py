@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from epiplan.analysis.faults import explained
 from epiplan.analysis.galerkin import Galerkin, GalerkinEnsemble
-from epiplan.analysis.simulator import PEAK_READINGS
+from epiplan.analysis.simulator import NEGLIGIBLE_WEIGHT
 from epiplan.control.decisions import Decisions
-from epiplan.control.estimators import Estimator, Mean, Moments
+from epiplan.control.estimators import Compressed, Estimator, Mean, Moments
 from epiplan.control.formulas import normal_quantile, published_bound
 from epiplan.control.outer import Outer
 from epiplan.control.reformulation import ChanceBound
@@ -23,8 +24,9 @@ from epiplan.uncertainty import Rule
 
 # The noise that regularises zero variance, relative to a chance limit's bound.
 _NOISE = 1e-5
-# Peaks are read this often at least where correction will make up for what is missed.
-_CORRECTED_PEAK_READINGS = 100
+# The fewest segments in which the search reads a peak: if nothing shifts it to its exact value,
+# and if the reference does.
+_PEAK_SEGMENTS, _SHIFTED_PEAK_SEGMENTS = 300, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +79,9 @@ class Program:
                 Measure(statistic, output, slots, estimator, rule.weights, zeros + tuning, zeros)
             )
         system = System.of(model, arguments or [ca.SX(0)], smooth=True)
-        readings = PEAK_READINGS if has_uncorrected_peak(model) else _CORRECTED_PEAK_READINGS
-        parts = -(-readings // (model.grid.size - 1)) if system.peaks.numel() else 1
+        readings = _PEAK_SEGMENTS if has_unshifted_peak(model) else _SHIFTED_PEAK_SEGMENTS
+        shares = np.diff(model.grid) / np.ptp(model.grid)
+        parts = np.ceil(readings * shares - 1e-9).astype(int) if system.peaks.numel() else 1
         mesh = Mesh.over(system, model.grid, two_sided=True, parts=parts)
         widths, scales = np.zeros(len(model.aggregates)), np.ones(1 + outer.limit.size)
         return cls(
@@ -102,10 +105,17 @@ class Program:
         """With substeps enough for these decisions. If there already are, the program itself."""
         plan = self.decisions.plan(values)
         # A Galerkin system is about as fast as the model at its quadrature's nodes.
-        samples = np.hstack([self.samples, self.galerkin.nodes]) if self.galerkin else self.samples
+        samples = self.samples[
+            :,
+            np.abs([m.weights for m in self.measures] or [self.rule.weights]).max(axis=0)
+            > NEGLIGIBLE_WEIGHT,
+        ]
+        samples = np.hstack([samples, self.galerkin.nodes]) if self.galerkin else samples
         with explained(self.model, self.system, plan):
             mesh = refine(self.system, self.mesh, samples, plan, tolerance)
-        unchanged = mesh.scheme is self.mesh.scheme and (mesh.substeps == self.mesh.substeps).all()
+        unchanged = mesh.scheme is self.mesh.scheme and np.array_equal(
+            mesh.substeps, self.mesh.substeps
+        )
         return self if unchanged else replace(self, mesh=mesh)
 
     @cached_property
@@ -122,7 +132,13 @@ class Program:
 
     @property
     def parameters(self) -> np.ndarray:
-        return np.concatenate([self.model.constant_values, self.widths])
+        """The model's constants, with the corners' present widths, then the aggregates' widths."""
+        constants = self.system.constant_values[: self.model.constant_values.size]
+        return np.concatenate([constants, self.widths])
+
+    def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> Program:
+        """With a function of the decisions added to the cost."""
+        return replace(self, outer=self.outer.penalised(penalty))
 
     def outputs(self, values: np.ndarray) -> np.ndarray:
         return self.ensemble.outputs(self.decisions.plan(values))
@@ -135,6 +151,27 @@ class Program:
     def results(self, values: np.ndarray) -> np.ndarray:
         """The scaled cost, then the scaled rows."""
         return self.outer.values(self.variables(values), self.parameters) / self.scales
+
+    def cost(self, values: np.ndarray) -> float:
+        return float(self.results(values)[0] * self.scales[0])
+
+    def cost_size(self, cost: float) -> float:
+        """What a change in this cost is compared with.
+
+        The solver's scale discounts a constant part of the cost, and stands in for a cost of zero.
+        """
+        scale = self.scales[0] * max(self.decisions.count / 10, 1)
+        return float(np.clip(abs(cost), scale / 30, scale))
+
+    def distance(self, other: Program, values: np.ndarray) -> float:
+        """How much the cost, and the rows that bind or nearly do, differ for their sizes."""
+        before, after = self.results(values), other.results(values)
+        change = np.abs(after - before)
+        change[0] /= max(abs(before[0]), 0.1 * max(self.decisions.count / 10, 1))
+        excess = np.maximum(self.excess(before), self.excess(after))
+        near = (excess > -0.01) & ~self.fixed
+        change[1:] = np.where(near, change[1:] / np.maximum(excess, 1), 0)
+        return float(np.nan_to_num(change, nan=0).max())
 
     def excess(self, results: np.ndarray) -> np.ndarray:
         """By how much each row is broken; infinitely, if it is not a number."""
@@ -163,6 +200,19 @@ class Program:
         direct = np.diff(self.outer.pattern[:, self.outer.starts[-1] :].indptr) > 0
         return ((self.reach == 0) & ~direct)[1:]
 
+    @cached_property
+    def has_uncertain_moments(self) -> bool:
+        """Whether the cubature rule matters to any statistic that is not a tail's."""
+        moments = [m.statistic for m in self.measures if m.slots.size and not is_tail(m.statistic)]
+        system = System.of(self.model, [statistic.argument for statistic in moments])
+        read = column([system.initial, system.rate, system.peaks, system.outputs])
+        return bool(moments and depends(read, [system.inputs]).any())
+
+    @property
+    def simulation_work(self) -> float:
+        """Roughly, the arithmetic operations for one sample's path."""
+        return float(self.mesh.first_rows[-1] * self.mesh.scheme.cost * self.system.operations)
+
     @property
     def work(self) -> float:
         """Roughly, the arithmetic operations for one sample's derivatives."""
@@ -175,24 +225,29 @@ class Program:
         return float(work * 8 / max(self.samples.shape[1], 8) if self.galerkin else work)
 
 
-def is_corrected(statistic: Statistic) -> bool:
+def is_tail(statistic: Statistic) -> bool:
     """Whether a statistic is one that only a large sample can pin down."""
     if isinstance(statistic, ChanceBound):
         return statistic.method == "auto"
     return statistic.kind in ("quantile", "cvar", "probability")
 
 
-def has_uncorrected_peak(model: Model) -> bool:
+def tail_indices(program: Program) -> list[int]:
+    """The measures that need the reference sample."""
+    if not program.model.inputs.dimension:
+        return []
+    return [i for i, m in enumerate(program.measures) if m.slots.size and is_tail(m.statistic)]
+
+
+def has_unshifted_peak(model: Model) -> bool:
     uncertain = model.inputs.dimension > 0
-    arguments = column(
-        [s.argument for s in model.statistics if not (uncertain and is_corrected(s))]
-    )
+    arguments = column([s.argument for s in model.statistics if not (uncertain and is_tail(s))])
     return bool(depends(arguments, [peak.symbol for peak in model.peaks]).any())
 
 
 def has_formula_on_peak(model: Model) -> bool:
-    formulas = [s for s in model.statistics if isinstance(s, ChanceBound) and not is_corrected(s)]
-    return has_uncorrected_peak(replace(model, statistics=tuple(formulas)))
+    formulas = [s for s in model.statistics if isinstance(s, ChanceBound) and not is_tail(s)]
+    return has_unshifted_peak(replace(model, statistics=tuple(formulas)))
 
 
 def noise_of(statistic: Statistic) -> float:
@@ -200,7 +255,7 @@ def noise_of(statistic: Statistic) -> float:
 
 
 def _first_estimator(statistic: Statistic, rule: Rule) -> tuple[Estimator, float]:
-    """Statistics of tails start from a normal approximation, which correction then replaces."""
+    """Statistics of tails start from a normal approximation, which samples then replace."""
     if statistic.kind in ("var", "std", "probability"):
         return Moments(statistic.kind), 0.0
     if statistic.kind == "mean" or rule.size == 1:
@@ -212,4 +267,7 @@ def _first_estimator(statistic: Statistic, rule: Rule) -> tuple[Estimator, float
     k = normal_quantile(statistic.level)
     if statistic.kind == "cvar":
         k = float(np.exp(-(k**2) / 2) / np.sqrt(2 * np.pi) / max(1 - statistic.level, 1e-15))
-    return Moments("margin", noise_of(statistic)), k
+    normal = Moments("margin", noise_of(statistic))
+    if isinstance(statistic, ChanceBound) and statistic.size:
+        return Compressed(normal, statistic.size), k
+    return normal, k

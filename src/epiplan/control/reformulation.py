@@ -31,11 +31,12 @@ class ChanceBound(Statistic):
     size: float = 0.0  # of the bound that the margin is measured from; 0 if unknown
 
 
-def reformulate(model: Model) -> Model:
+def reformulate(model: Model, *, one_scenario: bool = False) -> Model:
     statistics, limits = list(model.statistics), []
     for limit in model.limits:
         limits.append(_without_peak(model, limit, statistics))
     for chance in model.chance_limits:
+        chance = _at_all_times(model, chance) if one_scenario else chance
         during = chance.during
         if all(_only_worsens(model, event) for event in chance.events):
             during = (during[1], during[1])
@@ -48,6 +49,19 @@ def reformulate(model: Model) -> Model:
             )
             limits.append(Limit(chance.name, chance.text, symbol, "<=", ca.SX(0), during))
     return replace(model, statistics=tuple(statistics), limits=tuple(limits), chance_limits=())
+
+
+def _at_all_times(model: Model, limit: ChanceLimit) -> ChanceLimit:
+    """In one scenario, a cap on a peak is a cap at every time, which is smooth."""
+    events = [
+        replace(event, left=peak.argument)
+        for event in limit.events
+        for peak in model.peaks
+        if _is(event.left, peak.symbol) and _only_worsens(model, event)
+    ]
+    if len(events) < len(limit.events):
+        return limit
+    return replace(limit, events=tuple(events), during=(float(model.grid[0]), limit.during[1]))
 
 
 def _margins(model: Model, limit: ChanceLimit) -> list[tuple[ca.SX, float, float]]:

@@ -1,287 +1,191 @@
-"""From a model to a locally optimal plan, with numerical errors brought within the tolerance."""
+"""From a search to a locally optimal plan, with numerical errors brought within the tolerance.
+
+Each stage takes the best plan so far and returns the next.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from epiplan.analysis.accuracy import Accuracy
-from epiplan.analysis.findings import Progress, silent
-from epiplan.analysis.galerkin import Galerkin, galerkin_degree
-from epiplan.analysis.summaries import statistics_in
-from epiplan.control.choice import MEMORY_LIMIT, choose_transcription
-from epiplan.control.correction import Correction, corrected
-from epiplan.control.decisions import Decisions
-from epiplan.control.program import Program, has_formula_on_peak, is_corrected
-from epiplan.control.reformulation import reformulate
-from epiplan.control.smoothing import Smoothing
-from epiplan.control.solver import FEASIBLE, Solution, Solver
-from epiplan.control.starts import Survey, cost_unit, other_starts, survey
-from epiplan.engine import column
+from epiplan.control.budget import WORK
+from epiplan.control.candidate import Candidate, Search, regridded
+from epiplan.control.matching import LOOSER_STEPS, Targets, match_reference, solve_coarsely
+from epiplan.control.multistart import multistart
+from epiplan.control.program import Program, tail_indices
+from epiplan.control.reference import Reference
+from epiplan.control.refinement import refine
+from epiplan.control.solver import FEASIBLE, Solution
+from epiplan.control.starts import Survey, survey
 from epiplan.errors import InputError
-from epiplan.model import Model
 from epiplan.uncertainty import Rule, tensor_rule
 
-# Arithmetic that may go into one evaluation of the derivatives, when refining the rule; and when
-# trying other starts.
-_REFINING_WORK, _RESTARTING_WORK = 3e10, 3e9
-# Past this much, the search first gets close on a few nodes.
-_REHEARSING_WORK = 8e9
-# No finer rule will mend a violation this large.
-_FAR_FROM_FEASIBLE = 0.2
+# A rule with fewer nodes than this is never worth a coarser level, which has this many.
+_FEW_NODES, _COARSE_NODES = 64, 32
+# A row that no decision can change is checked on the reference unless it has this much room.
+_PLAINLY_KEPT = 0.5
+# Halvings of the way from an unfinished plan to a safe one.
+_BISECTIONS = 5
 
 
-@dataclass
-class Search:
-    """Call `build`, then `run`. `program` and `solution` are the latest of each."""
-
-    model: Model
-    steps: np.ndarray  # the times at which a control with no period may change
-    accuracy: Accuracy
-    method: str = "auto"
-    deadline: float = np.inf
-    progress: Progress = silent
-    constant: bool = False
-    only_rule: Rule | None = None  # treat these nodes as all the uncertainty there is
-    rough: bool = False
-
-    refinement: int = 0
-    rule_change: float = 0.0  # between the last two rules compared
-    starts: int = 1
-    correction: Correction | None = None
-    broken_at_start: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
-
-    def build(self) -> None:
-        self.smoothing = Smoothing.of(reformulate(self.model))
-        decisions = Decisions.of(self.model, self.steps, constant=self.constant)
-        rule = self.only_rule or self.accuracy.rule(self.refinement)
-        self.program = Program.of(self.smoothing.model, decisions, rule)
-        if not self.rough and (degree := galerkin_degree(self.accuracy)) is not None:
-            galerkin = Galerkin.of(self.program.system, self.model.inputs, degree, derivatives=True)
-            self.program = replace(self.program, galerkin=galerkin)
-        transcription = choose_transcription(self.method, self.program)
-        if transcription.name == "condensed":
-            self.program.ensemble.compile_derivatives()
-        self.solver = Solver(transcription, self.deadline, self._report)
-
-    def another(self, *, constant: bool = False, only_rule: Rule | None = None) -> Search:
-        """A quiet, rougher search over fewer plans or less uncertainty."""
-        settings = (self.model, self.steps, self.accuracy, "auto", self.deadline)
-        return Search(*settings, constant=constant, only_rule=only_rule, rough=True)
-
-    @property
-    def plan(self) -> np.ndarray:
-        return self.program.decisions.plan(self.solution.values)
-
-    def _report(self, iterations: int) -> None:
-        self.progress(f"Optimising, iteration {iterations}")
-
-    def run(self, start: np.ndarray | Solution | None = None) -> Solution:
-        """`start` is a plan or an earlier solution with the same decisions and rows."""
-        if isinstance(start, np.ndarray):
-            start = self.program.decisions.nearest(start)
-        guess = start.values if isinstance(start, Solution) else start
-        if guess is not None:
-            self.program = self.program.integrated_to(self.accuracy.time_tolerance, guess)
-        surveyed = survey(self.program, integrable=guess is not None)
-        self.program = surveyed.program
-        if not self.only_rule and corrected(self.program):
-            settings = (self.accuracy.seed, self.accuracy.samples, self.progress)
-            self.correction = Correction(self.program, self.solver, *settings, rough=self.rough)
-        guess = surveyed.best if guess is None else guess
-        if self._broken_from_the_start(guess):
-            self.solution = self.solver.unsolved(self.program, guess, "infeasible")
-            return self.solution
-
-        stages, rule = self.smoothing.stages(self.program), self.program.rule
-        if start is None:
-            self.program = self.program.with_rule(_rehearsal_rule(self.program))
-            self.program = self.program.integrated_to(10 * self.accuracy.time_tolerance, guess)
-        if stages:
-            self.program = self.smoothing.applied(self.program, guess, stages[0])
-        self.solution = self.solver.solve(self.program, guess if start is None else start)
-        if self.solution.status == "stopped":
-            self._retry_with_shorter_steps(guess)
-        if start is None:
-            self._try_other_starts(surveyed)
-        self._sharpen(stages)
-        if self.program.rule is not rule:
-            self._leave_rehearsal(rule)
-        self._refine()
-        if self.correction:
-            self.correct()
-        elif surveyed.is_feasible:
-            self._prefer(surveyed.best)
-        return self.solution
-
-    def correct(self) -> None:
-        assert self.correction is not None
-        for _ in range(2):
-            self.program, self.solution = self.correction.settle(self.program, self.solution)
-            if not self._refine():
-                break
-
-    def _broken_from_the_start(self, guess: np.ndarray) -> bool:
-        program = self.program
-        if not program.fixed.any():
-            return False
-        results = program.results(guess)
-        if self.correction and (program.excess(results)[program.fixed] > -0.5).any():
-            readings = self.correction.read(program, guess, self.correction.samples.shape[1] // 4)
-            exact = [replace(reading, accuracy=0 * reading.accuracy) for reading in readings]
-            results = self.correction.exact_results(program, guess, exact)
-        self.broken_at_start = program.fixed & (program.excess(results) > 10 * FEASIBLE)
-        return bool(self.broken_at_start.any())
-
-    def _resolve(self, program: Program) -> None:
-        if not self.solver.out_of_time:
-            self.program, self.solution = program, self.solver.solve(program, self.solution)
-
-    def _retry_with_shorter_steps(self, guess: np.ndarray) -> None:
-        """A search can stall by chasing the integrator's own error."""
-        try:
-            finer = self.program.integrated_to(self.accuracy.time_tolerance, self.solution.values)
-        except InputError:
-            return  # another start may stay where the model can be integrated
-        if finer is not self.program and not self.solver.out_of_time:
-            self.program, self.solution = finer, self.solver.solve(finer, guess)
-
-    def _leave_rehearsal(self, rule: Rule) -> None:
-        if not self.correction:
-            self._resolve(self.program.with_rule(rule))
-        elif not self.rough or not self._all_limits_are_corrected():
-            self.program, self.solution = self.correction.settle(self.program, self.solution)
-            self.program = self.program.with_rule(rule)
-
-    def _all_limits_are_corrected(self) -> bool:
-        model = self.program.model
-        used = statistics_in(model, column([limit.left - limit.right for limit in model.limits]))
-        return all(is_corrected(s) for s, u in zip(model.statistics, used, strict=True) if u)
-
-    def _sharpen(self, stages: tuple[float, ...]) -> None:
-        """Narrow the corners, as far as the solver can follow."""
-        for share in stages:
-            if self.solver.out_of_time:
-                return
-            program = self.smoothing.applied(self.program, self.solution.values, share)
-            if self.solution.status != "converged" or share == stages[0]:
-                self._resolve(program)
-                continue
-            found = self.solver.attempt(program, self.solution, np.ones(program.fixed.size, bool))
-            if found.status != "converged":
-                return
-            self.program, self.solution = program, found
-
-    def _try_other_starts(self, surveyed: Survey) -> None:
-        """Failure, negative curvature or several basins suggest that this optimum is only local."""
-        program, first = self.program, self.solution
-        beaten = (
-            surveyed.is_feasible
-            and program.results(surveyed.best)[0] < first.cost / program.scales[0] - 1e-3
-        )
-        failed = first.status != "converged"
-        if not (failed or beaten or first.nonconvex or surveyed.several_basins):
-            return
-        work = program.work * max(program.samples.shape[1], 8) + 30 * program.decisions.count**3
-        affordable = max(int(5 * _RESTARTING_WORK / work), 2 * (failed or beaten))
-        for start in other_starts(program)[: 0 if self.rough else affordable]:
-            if self.solver.out_of_time:
-                break
-            self.starts += 1
-            if self.solution.status == "infeasible":
-                found = self.solver.from_closest(program, start) if self.starts <= 3 else first
-            elif self.solution.status == "stopped" and self.starts <= 3:
-                found = self.solver.solve(program, start)
-            else:
-                found = self.solver.attempt(program, start, np.ones(program.fixed.size, bool))
-            if found.rank() < self.solution.rank():
-                self.solution = found
-
-    def _prefer(self, values: np.ndarray) -> None:
-        """An interior-point method only nears a plan that rests on its bounds at no cost."""
-        plain = self.solver.unsolved(self.program, values, "converged")
-        is_better = plain.violation <= FEASIBLE and plain.cost <= self.solution.cost
-        if self.solution.status == "converged" and is_better:
-            self.solution = replace(self.solution, values=values, cost=plain.cost)
-
-    def _refine(self) -> bool:
-        """Re-solve until the scale, the time steps and the rule all suit the solution."""
-        for turn in range(8):
-            values = self.solution.values
-            program = self.program.integrated_to(self.accuracy.time_tolerance, values)
-            size = cost_unit(abs(self.solution.cost), program)
-            if (
-                self.solution.status == "converged"
-                and 0 < size < program.scales[0] / 30
-                and turn < 2
-            ):
-                unit = max(size, 1e-4 * program.scales[0])
-                program = replace(program, scales=np.append(unit, program.scales[1:]))
-            if self.solution.violation < _FAR_FROM_FEASIBLE:
-                program = self._with_finer_rule(program) or program
-            if program is self.program or self.solver.out_of_time:
-                return turn > 0
-            if self._still_solves(program):
-                self.program = program
-                return turn > 0
-            self._resolve(program)
-        return True
-
-    def _still_solves(self, program: Program) -> bool:
-        """Whether a change of time steps alone is too small to matter."""
-        if program.rule is not self.program.rule or program.scales[0] != self.program.scales[0]:
-            return False
-        return self._change(program) <= self.accuracy.time_tolerance
-
-    def _change(self, program: Program) -> float:
-        """Of the cost, and of the rows that bind or nearly do, relative to their sizes."""
-        before, after = (
-            self.program.results(self.solution.values),
-            program.results(self.solution.values),
-        )
-        change = np.abs(after - before)
-        change[0] /= max(abs(before[0]), 0.1 / cost_unit(1, program))
-        excess = np.maximum(program.excess(before), program.excess(after))
-        near = (excess > -0.01) & ~program.fixed
-        change[1:] = np.where(near, change[1:] / np.maximum(excess, 1), 0)
-        return float(np.nan_to_num(change, nan=0).max())
-
-    def _with_finer_rule(self, program: Program) -> Program | None:
-        if self.only_rule or self.rough or self.accuracy.is_fixed:
-            return None
-        rule = self.accuracy.finer_rule(self.refinement + 1)
-        # A peak has a kink in the inputs, so its higher moments settle slowly, and each re-solve is
-        # long. The formula's risk is measured in any case.
-        budget = _REFINING_WORK / (12 if has_formula_on_peak(program.model) else 1)
-        if rule is None or program.work * rule.size > budget:
-            return None
-        finer = program.with_rule(rule)
-        if self.solver.transcription.memory(finer) > MEMORY_LIMIT / 4:
-            return None
-        # Correction makes up for the rule's error in the statistics of tails.
-        before, after = (
-            self.program.outputs(self.solution.values),
-            finer.outputs(self.solution.values),
-        )
-        measures = [
-            replace(new, offset=new.offset + old.estimate(before) - new.estimate(after))
-            if is_corrected(new.statistic)
-            else new
-            for old, new in zip(self.program.measures, finer.measures, strict=True)
-        ]
-        finer = replace(finer, measures=tuple(measures))
-        self.rule_change = self._change(finer)
-        if self.rule_change <= self.accuracy.tolerance / 2:
-            return None
-        self.refinement += 1
-        return finer
+def solve(search: Search, start: np.ndarray | Solution | None = None) -> Candidate:
+    """`start` is a plan on the model's grid, or a solution with the same decisions and rows."""
+    candidate, surveyed = _initialise(search, start)
+    if candidate.broken_at_start is not None:
+        return candidate
+    if start is None:
+        candidate = multistart(candidate, surveyed)
+    candidate = _narrow_corners(candidate)
+    if candidate.reference:
+        candidate = match_reference(candidate)
+    else:
+        candidate = refine(_on_full_rule(candidate))
+    if search.stop.reached or candidate.solution.status == "stopped":
+        return _salvage(candidate, surveyed)
+    return prefer(candidate, surveyed.best) if surveyed.is_feasible else candidate
 
 
-def _rehearsal_rule(program: Program) -> Rule:
+def prefer(candidate: Candidate, values: np.ndarray) -> Candidate:
+    """These decisions, if they keep the limits at no more cost.
+
+    An interior-point method only nears a plan that rests on its bounds, and can be pushed out of a
+    narrow basin there.
+    """
+    plain = candidate.search.solver.unsolved(candidate.program, values, "converged")
+    if not (candidate.converged and plain.cost <= candidate.solution.cost):
+        return candidate
+    if plain.violation > FEASIBLE or not _keeps_limits(candidate, values):
+        return candidate
+    return candidate.moved_to(plain)
+
+
+def _initialise(search: Search, start: np.ndarray | Solution | None) -> tuple[Candidate, Survey]:
+    """Scale the program, and solve it once: on few samples, and with wide corners."""
+    program, tolerance = search.program, search.accuracy.time_tolerance
+    has_tails = not search.scenario and bool(tail_indices(program))
+    if has_tails:
+        program = program.with_rule(_coarse_rule(program, always=True))
+    if isinstance(start, np.ndarray):
+        start = program.decisions.nearest(regridded(start, search.model.grid, program.model.grid))
+    guess = start.values if isinstance(start, Solution) else start
+    if guess is not None:
+        program = program.integrated_to(tolerance * (LOOSER_STEPS if has_tails else 1), guess)
+    surveyed = survey(program, integrable=guess is not None)
+    program, guess = surveyed.program, surveyed.best if guess is None else guess
+
+    candidate = Candidate(
+        search,
+        program,
+        search.solver.unsolved(program, guess, "stopped"),
+        is_warm=start is not None,
+        reference=Reference.of(program, search.accuracy, rough=search.rough) if has_tails else None,
+    )
+    if (broken := _broken_from_the_start(candidate)).any():
+        solution = replace(candidate.solution, status="infeasible")
+        return replace(candidate, solution=solution, broken_at_start=broken), surveyed
+
+    if start is None:
+        program = program.with_rule(_coarse_rule(program))
+        program = program.integrated_to(LOOSER_STEPS * tolerance, guess)
+    widths = search.smoothing.stages(program)
+    program = search.smoothing.applied(program, guess, widths[0]) if widths else program
+    candidate = replace(candidate, program=program, rounding=widths[0] if widths else 0.0)
+    if has_tails:
+        return solve_coarsely(candidate) if start is None else candidate, surveyed
+    solution = search.solver.solve(program, guess if start is None else start)
+    candidate = replace(candidate, solution=solution)
+    return _with_shorter_steps(candidate, guess), surveyed
+
+
+def _coarse_rule(program: Program, *, always: bool = False) -> Rule:
     inputs, rule = program.model.inputs, program.rule
-    if program.galerkin or rule.size < 60 or program.work * rule.size < _REHEARSING_WORK:
+    is_cheap = not always and program.work * rule.size < WORK.coarse_level
+    if program.galerkin or rule.size < _FEW_NODES or is_cheap:
         return rule
-    if inputs.dimension <= 4 and not inputs.correlated:
+    if 2**inputs.dimension < _COARSE_NODES and not inputs.correlated:
         return tensor_rule(inputs, 2)
-    return replace(rule, nodes=inputs.quasi_random(32, 0), weights=np.full(32, 1 / 32))
+    nodes = inputs.quasi_random(_COARSE_NODES, 0)
+    return replace(rule, nodes=nodes, weights=np.full(_COARSE_NODES, 1 / _COARSE_NODES))
+
+
+def _broken_from_the_start(candidate: Candidate) -> np.ndarray:
+    program, values = candidate.program, candidate.solution.values
+    if not program.fixed.any():
+        return program.fixed
+    excess = program.excess(program.results(values))
+    if candidate.reference and (excess[program.fixed] > -_PLAINLY_KEPT).any():
+        excess = Targets.of(candidate, values).excess(program, values, back_off=0)[0]
+    return program.fixed & (excess > 10 * FEASIBLE)
+
+
+def _with_shorter_steps(candidate: Candidate, guess: np.ndarray) -> Candidate:
+    """A search can stall by chasing the integrator's own error."""
+    search, program = candidate.search, candidate.program
+    if candidate.solution.status != "stopped" or search.stop.reached:
+        return candidate
+    try:
+        finer = program.integrated_to(search.accuracy.time_tolerance, candidate.solution.values)
+    except InputError:
+        return candidate  # another start may stay where the model can be integrated
+    if finer is program:
+        return candidate
+    return replace(candidate, program=finer, solution=search.solver.solve(finer, guess))
+
+
+def _narrow_corners(candidate: Candidate) -> Candidate:
+    """Continuation: solve with ever narrower corners, as far as the solver can follow."""
+    search = candidate.search
+    widths = search.smoothing.stages(candidate.program)
+    if candidate.reference and (candidate.is_warm or len(widths) <= 1):
+        # Matching the reference solves again in any case.
+        return replace(candidate, rounding=widths[-1] if widths else 0.0)
+    for width in widths:
+        if search.stop.reached:
+            break
+        program = search.smoothing.applied(candidate.program, candidate.solution.values, width)
+        if not candidate.converged or width == widths[0]:
+            candidate = replace(candidate.solved(program), rounding=width)
+            continue
+        found = search.solver.attempt(program, candidate.solution)
+        if found.status != "converged":
+            break
+        candidate = replace(candidate, program=program, solution=found, rounding=width)
+    return candidate
+
+
+def _on_full_rule(candidate: Candidate) -> Candidate:
+    rule, program = candidate.search.program.rule, candidate.program
+    return candidate if program.rule is rule else candidate.solved(program.with_rule(rule))
+
+
+def _keeps_limits(candidate: Candidate, values: np.ndarray) -> bool:
+    program = candidate.program
+    if candidate.reference:
+        excess, negligible = Targets.of(candidate, values).excess(program, values)
+        return bool((excess <= negligible)[~program.fixed].all())
+    return bool((program.excess(program.results(values)) <= FEASIBLE)[~program.fixed].all())
+
+
+def _salvage(candidate: Candidate, surveyed: Survey) -> Candidate:
+    """The best plan that an unfinished search has: if it can, one that keeps the limits.
+
+    The solver's iterates need not keep them, so its last is moved toward the safest constant plan
+    until it does.
+    """
+    search, program, last = candidate.search, candidate.program, candidate.solution
+    message = search.stop.reason if search.stop.reached else last.message
+    plans = [last.values]
+    if not search.rough and not _keeps_limits(candidate, last.values):
+        unsafe, safe = last.values, surveyed.safest
+        if _keeps_limits(candidate, safe):
+            for _ in range(_BISECTIONS):
+                middle = (unsafe + safe) / 2
+                if _keeps_limits(candidate, middle):
+                    safe = middle
+                else:
+                    unsafe = middle
+            plans = [safe, *[surveyed.best] * _keeps_limits(candidate, surveyed.best)]
+    found = [search.solver.unsolved(program, values, "stopped") for values in plans]
+    best = min(found, key=lambda solution: solution.cost)
+    return replace(candidate, solution=replace(best, message=message))

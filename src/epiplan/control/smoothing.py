@@ -11,7 +11,8 @@ import casadi as ca
 import numpy as np
 
 from epiplan.analysis.simulator import Simulator
-from epiplan.control.program import Program, has_uncorrected_peak
+from epiplan.analysis.summaries import evaluate_summaries
+from epiplan.control.program import Program, has_unshifted_peak
 from epiplan.engine import column, depends, smooth_max
 from epiplan.errors import InputError
 from epiplan.model import Model, symbols_of
@@ -25,25 +26,34 @@ _ROOTS, _SHIFT = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW), 1e-60
 @dataclass(frozen=True, eq=False)
 class Smoothing:
     model: Model  # its last constants are the corners' widths
-    gaps: tuple[ca.SX, ...]  # zero at each corner
+    gaps: tuple[ca.SX, ...]  # zero at each corner: those in samples, then those in summaries
+    sampled: int = 0  # how many are in samples
 
     @classmethod
     def of(cls, model: Model) -> Smoothing:
         exact = [state.rate for state in model.states] + [peak.argument for peak in model.peaks]
         whole = column(exact + [statistic.argument for statistic in model.statistics])
         rounded, gaps, widths = _round_corners(whole, symbols_of(model.carried, model.controls))
-        if rounded is whole:
+        assert model.objective is not None
+        summaries = [model.objective.expression, *(part.argument for part in model.aggregates)]
+        summaries += [side for limit in model.limits for side in (limit.left, limit.right)]
+        moving = symbols_of(model.statistics, model.controls) + [a.symbol for a in model.aggregates]
+        outer, outer_gaps, outer_widths = _round_corners(column(summaries), moving)
+        if rounded is whole and not outer_gaps:
             return cls(model, ())
-        entries = iter(rounded.elements())
+        entries = iter([*rounded.elements(), *(outer.elements() if outer_gaps else summaries)])
         smooth = replace(
             model,
             states=tuple(replace(state, rate=next(entries)) for state in model.states),
             peaks=tuple(replace(peak, argument=next(entries)) for peak in model.peaks),
             statistics=tuple(replace(s, argument=next(entries)) for s in model.statistics),
-            constants=column([model.constants, *widths]),
-            constant_values=np.append(model.constant_values, np.zeros(len(gaps))),
+            objective=replace(model.objective, expression=next(entries)),
+            aggregates=tuple(replace(a, argument=next(entries)) for a in model.aggregates),
+            limits=tuple(replace(x, left=next(entries), right=next(entries)) for x in model.limits),
+            constants=column([model.constants, *widths, *outer_widths]),
+            constant_values=np.append(model.constant_values, np.zeros(len(gaps + outer_gaps))),
         )
-        return cls(smooth, tuple(gaps))
+        return cls(smooth, (*gaps, *outer_gaps), len(gaps))
 
     def stages(self, program: Program) -> tuple[float, ...]:
         """The corners' widths in turn, relative to the size of what has the corner."""
@@ -52,7 +62,7 @@ class Smoothing:
         if (
             self.gaps
             or outer_peak
-            or (peaks and (program.rule.size == 1 or has_uncorrected_peak(self.model)))
+            or (peaks and (program.rule.size == 1 or has_unshifted_peak(self.model)))
         ):
             return _WIDTHS
         return _WIDTHS[:1] if peaks else ()
@@ -78,18 +88,33 @@ class Smoothing:
     def _reach(self, program: Program, values: np.ndarray) -> np.ndarray:
         """How far each gap goes on its shorter side, so that a mere guard stays sharp."""
         above, below = np.zeros((2, len(self.gaps)))
-        nodes = program.rule.nodes[:, :: max(program.rule.size // 32, 1)]
         for trial in (values, 0 * values, 0 * values + 1):
             try:
-                plan = program.decisions.plan(trial)
-                gaps = Simulator(self.model, self.gaps, plan, nodes, tolerance=1e-2)(nodes)
+                gaps = [*self._in_samples(program, trial), *self._in_summaries(program, trial)]
             except InputError:
                 continue
-            above, below = (
-                np.fmax(above, gaps.max(axis=(0, 2))),
-                np.fmax(below, -gaps.min(axis=(0, 2))),
-            )
+            above = np.fmax(above, [gap.max() for gap in gaps])
+            below = np.fmax(below, [-gap.min() for gap in gaps])
         return np.minimum(above, below)
+
+    def _in_samples(self, program: Program, values: np.ndarray) -> np.ndarray:
+        if not self.sampled:
+            return np.empty(0)
+        nodes = program.rule.nodes[:, :: max(program.rule.size // 32, 1)]
+        gaps, plan = self.gaps[: self.sampled], program.decisions.plan(values)
+        return Simulator(program.model, gaps, plan, nodes, tolerance=1e-2)(nodes).swapaxes(0, 1)
+
+    def _in_summaries(self, program: Program, values: np.ndarray) -> np.ndarray:
+        if self.sampled == len(self.gaps):
+            return np.empty(0)
+        outputs, slots = program.outputs(values), np.arange(program.mesh.slot_marks.size)
+        # Each statistic as at the nearest slot where the program reads it.
+        statistics = np.zeros((len(program.measures), slots.size))
+        for row, measure in zip(statistics, program.measures, strict=True):
+            if measure.slots.size:
+                row[:] = np.interp(slots, measure.slots, measure.estimate(outputs))
+        plan = program.decisions.plan(values)
+        return evaluate_summaries(program.model, self.gaps[self.sampled :], statistics, plan)
 
 
 def _round_corners(

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
+from epiplan.control.budget import Stop
 from epiplan.control.dense import FAR, Iterate, Relaxation
 from epiplan.control.program import Program
 from epiplan.control.transcription import Transcription
@@ -54,13 +54,9 @@ class Solution:
 @dataclass
 class Solver:
     transcription: Transcription
-    deadline: float = np.inf  # on the monotonic clock
+    stop: Stop = field(default_factory=Stop)
     progress: Callable[[int], None] = field(default=lambda iterations: None)
     iterations: int = 0
-
-    @property
-    def out_of_time(self) -> bool:
-        return time.monotonic() > self.deadline
 
     def solve(
         self, program: Program, start: np.ndarray | Solution, goal: Goal = LEAST_COST
@@ -73,7 +69,7 @@ class Solver:
             return self.from_closest(program, start.values)
         warm = isinstance(start, Solution) and start.status == "converged"
         first = self.attempt(program, start if warm else _values(start), wanted)
-        if first.status == "converged" or self.out_of_time:
+        if first.status == "converged" or self.stop.reached:
             return first
         if first.violation > FEASIBLE:
             second = self.from_closest(program, _values(start))
@@ -93,7 +89,7 @@ class Solver:
     def _persist(self, program: Program, feasible: np.ndarray) -> Solution:
         every, other = np.ones(program.fixed.size, bool), self.transcription.second_opinion()
         found = self.attempt(program, feasible, every)
-        if other and found.status != "converged" and not self.out_of_time:
+        if other and found.status != "converged" and not self.stop.reached:
             found = min(found, self.attempt(program, feasible, every, other), key=Solution.rank)
         return found
 
@@ -101,10 +97,11 @@ class Solver:
         self,
         program: Program,
         start: np.ndarray | Solution,
-        wanted: np.ndarray,
+        wanted: np.ndarray | None = None,
         transcription: Transcription | None = None,
     ) -> Solution:
-        """One try for the least cost, with no recovery."""
+        """One try for the least cost, with no recovery, on the `wanted` rows or on all."""
+        wanted = np.ones(program.fixed.size, bool) if wanted is None else wanted
         working = wanted & ~program.fixed
         if isinstance(start, Solution):
             room = program.results(start.values)[1:]
@@ -141,7 +138,7 @@ class Solver:
         agreed = (
             len(tried) == 2 and abs(tried[0].violation - tried[1].violation) < 1e-3 * best.violation
         )
-        return replace(best, status="converged") if agreed and not self.out_of_time else best
+        return replace(best, status="converged") if agreed and not self.stop.reached else best
 
     def unsolved(
         self,
@@ -192,13 +189,13 @@ class Solver:
             float(np.nan_to_num(results[0] * scales[0], nan=np.inf)),
             violation,
             found.nonconvex > 0,
-            "the time limit was reached" if self.out_of_time else found.message,
+            self.stop.reason if self.stop.reached else found.message,
         )
 
     def _monitor(self, _: int) -> bool:
         self.iterations += 1
         self.progress(self.iterations)
-        return self.out_of_time
+        return self.stop.reached
 
 
 def rows_of(program: Program, names: frozenset[str], *, invert: bool = False) -> np.ndarray:

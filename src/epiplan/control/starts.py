@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epiplan.analysis.faults import hazards
 from epiplan.control.program import Program
 from epiplan.control.reformulation import ChanceBound
 from epiplan.control.solver import FEASIBLE
+from epiplan.engine import column
 from epiplan.errors import InputError
 
 _LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.45, 0.7, 1])
@@ -21,6 +23,7 @@ class Survey:
 
     program: Program  # scaled
     best: np.ndarray
+    safest: np.ndarray  # has the most room in its tightest row
     is_feasible: bool
     several_basins: bool
 
@@ -41,10 +44,9 @@ def survey(program: Program, *, integrable: bool = False) -> Survey:
         _refuse(program, results)
     bounds = program.outer.sizes(variables[int(finite.argmax())], program.parameters)[0]
     scales = np.append(1, _row_sizes(program, bounds, results[finite, 1:]))
-    violations = np.array(
-        [program.excess(r / scales)[~program.fixed].max(initial=0) for r in results]
-    )
-    violations = np.where(finite, violations, np.inf)
+    worst = [program.excess(r / scales)[~program.fixed].max(initial=-1) for r in results]
+    tightest = np.where(finite, worst, np.inf)
+    violations = np.maximum(tightest, 0)
 
     feasible = violations <= FEASIBLE
     merit = np.where(feasible, results[:, 0], np.inf) if feasible.any() else violations
@@ -59,9 +61,8 @@ def survey(program: Program, *, integrable: bool = False) -> Survey:
     if size <= 1e-12 * varies:
         size = float(np.sort(np.abs(costs))[min(2, costs.size - 1)])
     scales[0] = cost_unit(size or 1.0, program)
-    return Survey(
-        replace(program, scales=scales), _LEVELS[best] * ones, bool(feasible.any()), basins > 1
-    )
+    chosen = _LEVELS[best] * ones, _LEVELS[tightest.argmin()] * ones
+    return Survey(replace(program, scales=scales), *chosen, bool(feasible.any()), basins > 1)
 
 
 def other_starts(program: Program) -> list[np.ndarray]:
@@ -116,7 +117,6 @@ def _refuse(program: Program, results: np.ndarray) -> None:
         outer = program.outer
         name = outer.names[outer.limit[result - 1]]
         place = f"At time {outer.times[result - 1]:g}, constraints.{name}"
-    raise InputError(
-        f"{place} is not a finite number under any constant plan. Look for a division by zero, or "
-        "the root or logarithm of a number that is not positive."
-    )
+    system = program.system
+    causes = hazards(column([program.outer.results[result], system.outputs, system.rate]))
+    raise InputError(f"{place} is not a finite number under any constant plan. Look for {causes}.")

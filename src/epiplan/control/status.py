@@ -7,29 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from epiplan.analysis.verdict import Verdict
+from epiplan.control.candidate import Candidate
 from epiplan.control.program import has_formula_on_peak
-from epiplan.control.search import Search
 
 Label = Callable[[float], str]
 # A published formula's plan is not called optimal if its risk is this many times too high.
 _FAR_OFF = 1.5
 
 
-def status_of(search: Search, summary: dict[str, Any], label: Label) -> dict[str, str]:
+def status_of(candidate: Candidate, summary: dict[str, Any], label: Label) -> dict[str, str]:
     if "diagnosis" in summary:
         return {"status": "infeasible", "message": summary["diagnosis"]["message"]}
-    if search.solution.status != "converged":
-        advice = (
-            "Raise solver.time_limit, or shrink the problem with a `period` on the controls."
-            if search.solver.out_of_time
-            else "Try a `period` on the controls, tighter bounds on them, or another solver.method."
-        )
-        message = f"The search did not converge: {search.solution.message}. {advice}"
-        return {"status": "not-converged", "message": message}
+    if not candidate.converged:
+        return {"status": "not-converged", "message": _unfinished(candidate, summary)}
     doubts = []
     finer = (
         "Raise solver.points or solver.level."
-        if search.model.inputs.dimension
+        if candidate.search.model.inputs.dimension
         else "Lower time.step."
     )
     for name, report in summary["constraints"].items():
@@ -57,13 +52,28 @@ def status_of(search: Search, summary: dict[str, Any], label: Label) -> dict[str
     )
 
 
-def unsettled_formula(search: Search) -> list[str]:
-    if search.rule_change <= search.accuracy.tolerance or not has_formula_on_peak(
-        search.program.model
-    ):
+def _unfinished(candidate: Candidate, summary: dict[str, Any]) -> str:
+    stop = candidate.search.stop
+    standing = "is not confirmed to keep the limits."
+    if summary["verdict"] == Verdict.KEPT.value:
+        standing = "keeps the limits, but a cheaper one may exist."
+    advice = "Try a `period` on the controls, tighter bounds on them, or another solver.method."
+    if stop.interrupted:
+        advice = "Run it again to let it finish."
+    elif stop.reached:
+        advice = "Raise solver.time_limit, or shrink the problem with a `period` on the controls."
+    return (
+        f"The search did not converge: {candidate.solution.message}. The best plan so far "
+        f"{standing} {advice}"
+    )
+
+
+def unsettled_formula(candidate: Candidate) -> list[str]:
+    is_settled = candidate.rule_change <= candidate.search.accuracy.tolerance
+    if is_settled or not has_formula_on_peak(candidate.program.model):
         return []
     return [
-        f"The chance formula still moved by {search.rule_change:.2%} when the cubature was last "
+        f"The chance formula still moved by {candidate.rule_change:.2%} when the cubature was last "
         "refined, as the moments of a peak settle slowly. The risk is measured, so it stands. "
         'Use method = "auto", or raise solver.points.'
     ]

@@ -13,7 +13,7 @@ import numpy as np
 
 from epiplan.control.dense import Iterate, Monitor, Relaxation
 from epiplan.control.hamiltonian import Hamiltonian
-from epiplan.control.program import Program, is_corrected
+from epiplan.control.program import Program, is_tail
 from epiplan.control.transcription import Transcription
 from epiplan.errors import InputError
 
@@ -32,7 +32,7 @@ class Sweep:
             raise _refusal(f"keep constraints, and this problem has {', '.join(names)}")
         if program.system.peaks.numel() or any(a.kind == "peak" for a in program.model.aggregates):
             raise _refusal("minimise a peak, whose costates jump")
-        if any(m.slots.size and is_corrected(m.statistic) for m in program.measures):
+        if any(m.slots.size and is_tail(m.statistic) for m in program.measures):
             raise _refusal("minimise a quantile, a cvar or a probability")
         return cls()
 

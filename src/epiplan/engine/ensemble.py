@@ -23,6 +23,8 @@ from epiplan.engine.system import System
 _KEPT_KERNELS = 64
 # Rows times states per call: long enough to hide the call, short enough to notice Ctrl-C.
 _WORK_PER_CALL = 300_000
+# A backward pass costs about this many forward directions; and the costates held at once.
+_ADJOINT_COST, _HELD_COSTATES = 1, 2_000_000
 _kernels: OrderedDict[tuple[Any, ...], Kernel] = OrderedDict()
 _kernels_lock = threading.Lock()
 
@@ -88,9 +90,34 @@ class Ensemble:
 
     def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
         """The derivative of each row of `terms` by each decision."""
+        if self.favours_adjoints(terms.rows):
+            return self._by_adjoints(plan, columns, terms)
         kernels = [self._kernel(forward_kernel), self._kernel(linearise_kernel)]
         arrays = {"weights": self._padded("weights", terms.weights, leading=1)}
         return self._condense(plan, columns, kernels, arrays, self._entries(terms), terms.rows)
+
+    def favours_adjoints(self, rows: int) -> bool:
+        """Whether a backward pass for each row costs less than a forward one for each state."""
+        blocks = -(-rows * self.count // LANES)
+        return _ADJOINT_COST * blocks < (self._size + self._controls) * self._blocks
+
+    def _by_adjoints(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+        """Each row takes its own copy of the samples, so that rows share blocks and threads."""
+        by_segment = columns[self.mesh.interval]
+        jacobian = np.zeros((terms.rows, columns.max() + 2))
+        held = self.mesh.segments * (self._size + self._controls) * self.count
+        batch = max(_HELD_COSTATES // held, 1)
+        for first in range(0, terms.rows, batch):
+            rows = min(batch, terms.rows - first)
+            own = (terms.row >= first) & (terms.row < first + rows)
+            seeds = np.zeros((self.mesh.slot_marks.size, self._outputs, rows, self.count))
+            place = terms.slot[own], terms.output[own], terms.row[own] - first
+            np.add.at(seeds, place, terms.weights[own])
+            copies = Ensemble(self.system, self.mesh, np.tile(self.samples, rows))
+            slopes = copies.costates(plan, seeds.reshape(*seeds.shape[:2], -1))[1]
+            slopes = slopes.reshape(by_segment.size, rows, self.count).sum(axis=2)
+            np.add.at(jacobian[first : first + rows].T, by_segment.ravel(), slopes)
+        return jacobian[:, :-1]  # the last column took the fixed values
 
     def derivatives(
         self,

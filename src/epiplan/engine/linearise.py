@@ -106,12 +106,13 @@ class _Writer:
     def _stage(self, row: Row) -> None:
         code, system, size = self.code, self.system, self.size
         diagonal, multiplier = ca.SX.sym("diagonal"), ca.SX.sym("multiplier", size)
-        jacobian = ca.jacobian(system.rate, self.variables)
-        slope, moved = ca.mtimes(jacobian, self.direction), self.direction
+        moved = self.direction
+        slope = sparse.jacobian_product(system.rate, self.variables, moved)
         if self.implicit:
             slope = sparse.solve(iteration_matrix(system, diagonal), slope)
             moved = moved + diagonal * ca.vertcat(slope, ca.SX(self.width - size, 1))
-        cover, half = sparse.half_hessian(ca.dot(multiplier, system.rate), self.variables)
+        weighted = ca.dot(multiplier, system.rate)
+        cover, half = sparse.half_hessian_product(weighted, self.variables, moved)
 
         def at_point() -> list[Binding]:
             point = code.view(row.tape("points"), size, vector=True)
@@ -124,7 +125,7 @@ class _Writer:
                 known = [*at_point(), (multiplier, weights)]
                 with code.loop(0, self.width) as d:
                     direction = self._read_direction(d, code.at(origins[0], d, self.pitch * LANES))
-                    factors = row.evaluate([moved[cover], half @ moved], *known, direction)
+                    factors = row.evaluate([moved[cover], half], *known, direction)
                     self._write_factors(d, *factors)
                 self._add_factors(len(cover))
         known = at_point()
@@ -139,12 +140,12 @@ class _Writer:
         updated, variables = peaks + held, ca.vertcat(self.variables, system.held)
         of_held = ca.SX.sym("direction", held)
         direction = ca.vertcat(self.direction, of_held)
-        change = ca.densify(ca.mtimes(ca.jacobian(system.marked, variables), direction))
+        change = ca.densify(sparse.jacobian_product(system.marked, variables, direction))
         seed, curvature = ca.SX.sym("seed", updated + outputs), ca.SX.sym("curvature", outputs)
-        cover, half = sparse.half_hessian(ca.dot(seed, system.marked), variables)
+        cover, half = sparse.half_hessian_product(ca.dot(seed, system.marked), variables, direction)
         of_outputs = change[list(range(updated, updated + outputs))]
         left = ca.vertcat(*[direction[index] for index in cover], of_outputs)
-        right = ca.vertcat(half @ direction, curvature * of_outputs / 2)
+        right = ca.vertcat(half, curvature * of_outputs / 2)
 
         def held_by(d: str) -> str:
             return code.at(self._tangent(d), self.pitch - held, LANES)

@@ -109,6 +109,13 @@ class Mesh:
         substeps = np.repeat(-(-self.substeps // counts), counts)
         return replace(self, edges=subdivide(self.edges, counts), substeps=substeps)
 
+    def through(self, times: np.ndarray) -> Mesh:
+        """With an edge at each of these times too, and no step longer than before."""
+        edges = np.union1d(self.edges, times)
+        owner = np.searchsorted(self.edges, edges[:-1], side="right") - 1
+        steps = (np.diff(self.edges) / self.substeps)[owner]
+        return replace(self, edges=edges, substeps=np.ceil(np.diff(edges) / steps).astype(int))
+
     def halved(self) -> Mesh:
         """Twice the segments and twice the steps."""
         return self.stepping(2 * self.substeps).cut(2)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
-
 import casadi as ca
+import numpy as np
 
 from epiplan.engine.system import column
 
@@ -36,25 +35,34 @@ def solve(matrix: ca.SX, right: ca.SX) -> ca.SX:
     return column(values)
 
 
-def half_hessian(function: ca.SX, variables: ca.SX) -> tuple[list[int], ca.SX]:
-    """Few rows of a matrix K such that the Hessian is K + K'.
+def jacobian_product(function: ca.SX, variables: ca.SX, direction: ca.SX) -> ca.SX:
+    """By the matrix, whose entries serve every direction, unless it outgrows the function.
+
+    A sum over groups that every group reads makes the matrix dense, but not the function.
+    """
+    if ca.jacobian_sparsity(function, variables).nnz() > ca.n_nodes(function):
+        return ca.jtimes(function, variables, direction)
+    return ca.mtimes(ca.jacobian(function, variables), direction)
+
+
+def half_hessian_product(
+    function: ca.SX, variables: ca.SX, direction: ca.SX
+) -> tuple[list[int], ca.SX]:
+    """A few rows of a matrix K such that the Hessian is K + K', and their product with a vector.
 
     Each product of two variables needs a row for only one of them: S alone covers S * (a I + b A).
+    Entries that join two of those rows are shared between them.
     """
-    hessian = ca.triu(ca.hessian(function, variables)[0])
-    entries = dict(
-        zip(zip(*hessian.sparsity().get_triplet(), strict=True), hessian.nonzeros(), strict=True)
-    )
-    cover: list[int] = []
-    rows = []
-    while entries:
-        squares = [i for i, j in entries if i == j]
-        counts = Counter(index for pair in entries for index in pair)
-        chosen = squares[0] if squares else counts.most_common(1)[0][0]
-        row = ca.SX(1, variables.numel())
-        for i, j in [pair for pair in entries if chosen in pair]:
-            entry = entries.pop((i, j))
-            row[i + j - chosen] = entry / 2 if i == j else entry
+    gradient = ca.gradient(function, variables)
+    pending = np.array(ca.DM(ca.jacobian_sparsity(gradient, variables), 1).full(), bool)
+    pending |= pending.T
+    cover, shares = [], np.ones(variables.numel())
+    while pending.any():
+        squares = pending.diagonal()
+        chosen = int(squares.argmax() if squares.any() else pending.sum(axis=1).argmax())
         cover.append(chosen)
-        rows.append(row)
-    return cover, ca.vertcat(ca.SX(0, variables.numel()), *rows)
+        pending[chosen] = pending[:, chosen] = False
+    if not cover:
+        return cover, ca.SX(0, 1)
+    shares[cover] = 0.5
+    return cover, jacobian_product(gradient[cover], variables, ca.DM(shares) * direction)

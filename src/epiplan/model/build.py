@@ -110,11 +110,6 @@ class _Builder:
                 f"{self.problem.place('time', 'after')}: the forward-backward sweep cannot run "
                 "past the end. Remove solver.method, or `after`."
             )
-        for name in sorted(self.final_outputs):
-            raise InputError(
-                f"{self.problem.place('time', 'after')}: {name} reports a final(...), which does "
-                "not work with `after`. Write final(...) in the objective or the limit itself."
-            )
         # A plan's last values are held, and come to nothing, so they break no window.
         controls = tuple(
             replace(x, during=(x.during[0], time.last))

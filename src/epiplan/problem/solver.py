@@ -8,6 +8,7 @@ from typing import Literal
 from epiplan.problem.entry import Entry
 
 MAX_SAMPLES = 100_000_000
+DEFAULT_CALM = 0.01
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class SolverSettings:
     tolerance: float | None = None
     time_limit: float | None = None  # seconds
     coefficients: Literal["projection", "regression"] = "projection"
+    calm: float = DEFAULT_CALM  # the share of the best cost that a calmer plan may add
 
 
 def read_solver(entry: Entry) -> SolverSettings:
@@ -43,7 +45,15 @@ def read_solver(entry: Entry) -> SolverSettings:
         tolerance=entry["tolerance"].positive(),
         time_limit=entry["time_limit"].positive(),
         coefficients=entry["coefficients"].choice(("projection", "regression")),
+        calm=_calm(entry["calm"]),
     )
+
+
+def _calm(entry: Entry) -> float:
+    share = entry.number() if entry.given else DEFAULT_CALM
+    if not 0 <= share <= 1:
+        raise entry.error("give a share of the cost from 0 to 1, such as 0.01 for 1%")
+    return share
 
 
 def _levels(entry: Entry, prefix: str = "") -> dict[str, int]:

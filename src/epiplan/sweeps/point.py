@@ -47,13 +47,13 @@ def solve_point(problem: Problem, neighbour: Outcome | None) -> Outcome:
 
 def _attempt(problem: Problem, warm: WarmStart | None) -> Outcome:
     try:
-        findings, search = find_plan(problem, warm=warm, brief=True)
+        findings, candidate = find_plan(problem, warm=warm, brief=True)
     except InputError as error:
         return Outcome("invalid", str(error))
-    summary, solution = plain(findings.summary), search.solution
+    summary, solution = plain(findings.summary), candidate.solution
     usable = summary["status"] in ("optimal", "unverified")
     # Where there were signs of several optima, one point's basin says little about the next's.
-    trusted = summary["status"] == "optimal" and search.starts == 1 and not solution.nonconvex
+    trusted = summary["status"] == "optimal" and candidate.starts == 1 and not solution.nonconvex
     kept = ("values", "multipliers", "bound_multipliers", "cost", "violation")
     return Outcome(
         summary["status"],

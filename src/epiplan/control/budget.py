@@ -1,0 +1,78 @@
+"""The limits on the search's time and work."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+# Seconds. Ten times the slowest problem of the risk study, so only a far larger one meets it.
+DEFAULT_TIME_LIMIT = 300.0
+
+
+@dataclass(frozen=True)
+class WorkLimits:
+    """In arithmetic operations, of which a core does about 1e10 a second.
+
+    They count operations and not seconds, so that a result is the same on any machine.
+    """
+
+    # One evaluation of the derivatives. Past this, the cubature rule is refined no further.
+    refining: float = 3e10
+    # The same for a published formula on a peak, whose moments settle too slowly to wait for.
+    refining_formula: float = 2.5e9
+    # One evaluation of the derivatives. Past this, the search first gets close on a few nodes.
+    coarse_level: float = 8e9
+    # One evaluation of the derivatives, summed over the extra starts.
+    multistart: float = 1.5e10
+    # One evaluation of the derivatives at the samples that stand for the tails.
+    tail_derivatives: float = 6e9
+    # One Hessian of one block of samples. Past this, gradients update it where they can.
+    exact_hessian: float = 5e8
+    # One simulation of the reference sample.
+    reference: float = 5e10
+
+
+WORK = WorkLimits()
+
+
+@dataclass
+class Stop:
+    """Tells the search when to end early: at its deadline, or when the user interrupts it."""
+
+    deadline: float = math.inf  # on the monotonic clock
+    interrupted: bool = False
+
+    @classmethod
+    def after(cls, seconds: float | None) -> Stop:
+        return cls(time.monotonic() + (seconds or DEFAULT_TIME_LIMIT))
+
+    @contextmanager
+    def on_interrupt(self) -> Iterator[None]:
+        """Within this, a first Ctrl-C only stops the search. A second interrupts as usual."""
+        in_main = threading.current_thread() is threading.main_thread()
+        if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def note(*_: object) -> None:
+            self.interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    @property
+    def reached(self) -> bool:
+        return self.interrupted or time.monotonic() > self.deadline
+
+    @property
+    def reason(self) -> str:
+        return "it was interrupted" if self.interrupted else "the time limit was reached"
