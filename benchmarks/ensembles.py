@@ -8,11 +8,11 @@ import numpy as np
 import epiplan as ep
 from benchmarks import peers
 from benchmarks.timing import header, in_new_process, row, timed, using_threads
-from epiplan.analysis.assessment import SAMPLED_TIME_TOLERANCE
-from epiplan.analysis.simulator import Simulator, pilot_samples
-from epiplan.engine.builder import LANES, VECTOR, Builder
-from epiplan.engine.native import Kernel, address
+from epiplan.engine.codegen.builder import LANES, VECTOR, Builder
+from epiplan.engine.codegen.native import Kernel, address
 from epiplan.model import build_model
+from epiplan.simulation.simulator import Simulator, pilot_samples
+from epiplan.verification.assessment import SAMPLED_TIME_TOLERANCE
 
 _ARITHMETIC = (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV, ca.OP_SQ, ca.OP_TWICE)
 

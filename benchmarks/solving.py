@@ -8,9 +8,9 @@ import numpy as np
 import epiplan as ep
 from benchmarks import groups, peers
 from benchmarks.timing import header, in_new_process, row, timed, using_threads
-from epiplan.control.formulation import formulate
-from epiplan.control.search import solve
 from epiplan.engine import forget_kernels
+from epiplan.planning.formulate import formulate
+from epiplan.planning.search.stages import solve
 
 
 def vaccination(points=3):

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from epiplan.api.planning import optimize, simulate
     from epiplan.api.sweeping import sweep
     from epiplan.problem import Problem
+    from epiplan.reporting.figures import plot
     from epiplan.results import Result, load_result
-    from epiplan.results.figures import plot
     from epiplan.uncertainty import Beta, Gamma, LogNormal, Normal, Poisson, Triangular, Uniform
 
 # Loaded on first use, which keeps `epiplan --help` quick.
@@ -26,7 +26,7 @@ _HOMES = {
     "api.sweeping": ("sweep",),
     "problem": ("Problem",),
     "results": ("Result", "load_result"),
-    "results.figures": ("plot",),
+    "reporting.figures": ("plot",),
     "uncertainty": ("Beta", "Gamma", "LogNormal", "Normal", "Poisson", "Triangular", "Uniform"),
 }
 

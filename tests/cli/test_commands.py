@@ -97,7 +97,7 @@ def test_bad_input_is_status_2_and_writes_nothing(run, line, cause):
 
 
 def test_an_internal_error_is_brief_and_keeps_the_numbers(run, monkeypatch):
-    monkeypatch.setattr("epiplan.results.report.report_html", lambda result: 1 / 0)
+    monkeypatch.setattr("epiplan.reporting.report.report_html", lambda result: 1 / 0)
     monkeypatch.delenv("EPIPLAN_TRACEBACK", raising=False)
     code, _, err = run("simulate sir.toml -q")
     assert code == 1 and "ZeroDivisionError" in err and "EPIPLAN_TRACEBACK=1" in err

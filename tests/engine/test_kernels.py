@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from epiplan.engine import Ensemble, Mesh, Pointwise, System, Terms, forget_kernels, refine
-from epiplan.engine import ensemble as ensembles
-from epiplan.engine.mesh import EXPLICIT, IMPLICIT
-from epiplan.engine.native import thread_count
+from epiplan.engine.codegen.native import thread_count
+from epiplan.engine.ode import ensemble as ensembles
+from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT
 from epiplan.errors import InputError
 from epiplan.model import build_model
 from tests.models import generated, sir

@@ -6,10 +6,10 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
 from epiplan import Problem
-from epiplan.analysis.simulator import Simulator, pilot_samples
 from epiplan.engine import Ensemble, Mesh, System, refine
-from epiplan.engine.mesh import IMPLICIT
+from epiplan.engine.ode.mesh import IMPLICIT
 from epiplan.model import build_model
+from epiplan.simulation.simulator import Simulator, pilot_samples
 
 PLAN = np.array([[0.1], [0.0], [0.3], [0.1], [0.5], [0.0]])
 BETAS = np.array([[0.45, 0.512, 0.58, 0.649]])

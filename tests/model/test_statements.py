@@ -4,7 +4,7 @@ import pytest
 
 import epiplan as ep
 from epiplan.model import build_model
-from tests.report.cases import sir
+from tests.reporting.cases import sir
 
 
 def warnings(rate, **parameters):

@@ -1,1 +1,1 @@
-"""What a plan leads to: statistics, measured risk and numerical error."""
+"""Describing a result: bands, Sobol indices and the reproduction number."""

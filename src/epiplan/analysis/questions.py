@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.analysis.accuracy import Accuracy
-from epiplan.analysis.findings import Table
 from epiplan.analysis.sensitivity import sobol_table
-from epiplan.analysis.simulator import Simulator, pilot_samples
 from epiplan.errors import InputError
 from epiplan.expressions import Comparison, Expression, Logic, Node, to_text
 from epiplan.model import Model
+from epiplan.outcomes.findings import Table
 from epiplan.problem import SolverSettings
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.simulator import Simulator, pilot_samples
 
 SAMPLES = 2**16
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}

@@ -11,14 +11,14 @@ import casadi as ca
 import numpy as np
 
 from epiplan.analysis.disease_free import disease_free
-from epiplan.analysis.findings import Findings
 from epiplan.analysis.infection import Undefined, find_infection
-from epiplan.analysis.numeric import call
-from epiplan.analysis.simulator import Simulator, resting_plan
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.engine import column, depends, signal_values
+from epiplan.engine.numeric import call
 from epiplan.expressions import listed
 from epiplan.model import Model
+from epiplan.outcomes.findings import Findings
+from epiplan.simulation.simulator import Simulator, resting_plan
 
 # Roughly, the microseconds that go into R0 and into its course. They set the counts of samples.
 _BASIC_WORK, _COURSE_WORK = 2e4, 1.2e5

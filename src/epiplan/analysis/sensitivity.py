@@ -7,9 +7,9 @@ import re
 
 import numpy as np
 
-from epiplan.analysis.accuracy import Accuracy
-from epiplan.analysis.findings import Findings
-from epiplan.analysis.simulator import NEGLIGIBLE_WEIGHT, Simulator
+from epiplan.outcomes.findings import Findings
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator
 from epiplan.uncertainty import (
     Basis,
     Expansion,

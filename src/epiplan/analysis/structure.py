@@ -9,8 +9,8 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from epiplan.analysis.numeric import call
 from epiplan.engine import column, depends
+from epiplan.engine.numeric import call
 from epiplan.model import Model, Transfer
 from epiplan.problem import without_group
 

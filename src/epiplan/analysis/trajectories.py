@@ -6,16 +6,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from epiplan.analysis.accuracy import Accuracy
-from epiplan.analysis.faults import growth_warnings, hazards
-from epiplan.analysis.findings import Findings, Table
-from epiplan.analysis.galerkin import galerkin_degree, moment_error, propagate, truncation
 from epiplan.analysis.sensitivity import sobol_table
-from epiplan.analysis.simulator import Simulator, pilot_samples
-from epiplan.analysis.summaries import evaluate_summaries, time_slots
 from epiplan.engine import System, column
 from epiplan.errors import InputError
 from epiplan.model import Model
+from epiplan.outcomes.findings import Findings, Table
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.faults import growth_warnings, hazards
+from epiplan.simulation.galerkin.propagation import (
+    galerkin_degree,
+    moment_error,
+    propagate,
+    truncation,
+)
+from epiplan.simulation.simulator import Simulator, pilot_samples
+from epiplan.simulation.summaries import evaluate_summaries, time_slots
 
 QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 MOST_ROWS = 5_000_000

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-from epiplan.analysis.accuracy import Accuracy
-from epiplan.analysis.faults import growth_warnings
 from epiplan.analysis.reproduction import basic_reproduction
-from epiplan.analysis.simulator import Simulator, pilot_samples, resting_plan
 from epiplan.analysis.trajectories import check_size
-from epiplan.control.feedback import derive_laws
-from epiplan.control.formulation import formulate
-from epiplan.control.starts import survey
 from epiplan.engine import sole_use_of_cores
 from epiplan.model import build_model
+from epiplan.outcomes.record import plain
+from epiplan.planning.formulate import formulate
+from epiplan.planning.search.starts import survey
+from epiplan.policies.feedback import derive_laws
 from epiplan.problem import Problem, describe_equations
-from epiplan.results.record import plain
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.faults import growth_warnings
+from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
 
 
 def check(problem: Problem) -> dict[str, Any]:

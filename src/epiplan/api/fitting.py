@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from epiplan.analysis.findings import Progress, silent
 from epiplan.api.opening import require_problem
-from epiplan.calibration.two_steps import fit_in_steps
 from epiplan.engine import sole_use_of_cores
+from epiplan.inference.two_steps import fit_in_steps
+from epiplan.outcomes.findings import Progress, silent
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
 

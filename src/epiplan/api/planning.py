@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiplan.analysis.findings import Progress, silent
-from epiplan.analysis.rebound import rebound
 from epiplan.analysis.reproduction import reproduction
 from epiplan.api.opening import require_problem
-from epiplan.control.budget import Stop
-from epiplan.control.planner import WarmStart, find_plan
-from epiplan.control.replay import prepare
-from epiplan.control.simulation import simulate_plan
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
+from epiplan.outcomes.findings import Progress, silent
+from epiplan.planning.budget import Stop
+from epiplan.planning.given_plan import simulate_plan
+from epiplan.planning.planner import WarmStart, find_plan
+from epiplan.planning.replay import prepare
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
 from epiplan.tables import read_plan
+from epiplan.verification.rebound import rebound
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
-from epiplan.analysis.findings import Progress, silent
 from epiplan.api.opening import require_problem
+from epiplan.outcomes.findings import Progress, silent
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
-from epiplan.sweeps import Checkpoint, Schedule, choose_runner, design_sweep, sweep_findings
+from epiplan.studies import Checkpoint, Schedule, choose_runner, design_sweep, sweep_findings
 
 if TYPE_CHECKING:
     import pandas as pd

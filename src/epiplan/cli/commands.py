@@ -128,7 +128,7 @@ def sweep(
     quiet: Quiet = False,
 ) -> None:
     """One plan per value or scenario. Run it again to resume."""
-    from epiplan.sweeps import discard_checkpoint, parse_vary
+    from epiplan.studies import discard_checkpoint, parse_vary
 
     values = parse_vary(vary or [])
     job = Job("sweep", problem, output, settings, as_json, not no_report, quiet)

@@ -61,7 +61,7 @@ class Job:
 
     def run(self, verb: Callable[..., Result], **options: Any) -> Result:
         from epiplan.cli.summary import print_json, print_result
-        from epiplan.results.record import GOOD_STATUSES
+        from epiplan.outcomes.record import GOOD_STATUSES
 
         farewell = "Interrupted."
         if "checkpoint" in options:

@@ -20,8 +20,8 @@ def print_json(summary: Mapping[str, Any]) -> None:
 
 
 def print_result(result: Result, folder: Path) -> None:
-    from epiplan.results.record import GOOD_STATUSES
-    from epiplan.results.wording import calming, plan_phrases
+    from epiplan.outcomes.record import GOOD_STATUSES
+    from epiplan.reporting.wording import calming, plan_phrases
 
     summary, problem, tables = result.summary, result.problem, result.tables
     good = result.status in GOOD_STATUSES
@@ -99,7 +99,7 @@ def _reproduction(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _limit(name: str, report: Mapping[str, Any], result: Result) -> Iterator[str]:
-    from epiplan.results.wording import percent, verdict
+    from epiplan.reporting.wording import percent, verdict
 
     when = result.problem.time.label(report["worst_time"])
     opening = f"{name} {verdict(report)}: {report['require']}"
@@ -116,8 +116,8 @@ def _limit(name: str, report: Mapping[str, Any], result: Result) -> Iterator[str
 
 
 def _alternatives(alternatives: Mapping[str, Any], objective: float | None) -> list[str]:
-    from epiplan.analysis.verdict import Verdict
-    from epiplan.results.wording import percent
+    from epiplan.outcomes.verdict import Verdict
+    from epiplan.reporting.wording import percent
 
     rows = []
     for name, other in alternatives.items():

@@ -1,13 +1,13 @@
 """A model's dynamics as compiled kernels: integrate an ensemble, and differentiate it."""
 
-from epiplan.engine.ensemble import Ensemble, Terms, forget_kernels
-from epiplan.engine.mesh import Mesh, signal_values, subdivide
-from epiplan.engine.native import sole_use_of_cores, thread_count
-from epiplan.engine.peaks import smooth_max
-from epiplan.engine.pointwise import Pointwise
-from epiplan.engine.product import product_kernel
-from epiplan.engine.stepping import IntegrationError, refine
-from epiplan.engine.system import System, column, depends
+from epiplan.engine.codegen.native import sole_use_of_cores, thread_count
+from epiplan.engine.codegen.pointwise import Pointwise
+from epiplan.engine.codegen.product import product_kernel
+from epiplan.engine.ode.ensemble import Ensemble, Terms, forget_kernels
+from epiplan.engine.ode.mesh import Mesh, signal_values, subdivide
+from epiplan.engine.ode.peaks import smooth_max
+from epiplan.engine.ode.stepping import IntegrationError, refine
+from epiplan.engine.ode.system import System, column, depends
 
 __all__ = [
     "Ensemble",

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError
+from epiplan.outcomes.record import FORMAT, GOOD_STATUSES, Record
 from epiplan.problem import Problem, load
 from epiplan.results import transaction
-from epiplan.results.record import FORMAT, GOOD_STATUSES, Record
 from epiplan.tables import read_own_csv, write_csv
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from epiplan.analysis.findings import Findings, Table
+from epiplan.outcomes.findings import Findings, Table
+from epiplan.outcomes.record import FORMAT
 from epiplan.problem import Problem
 from epiplan.results.queries import Queries
-from epiplan.results.record import FORMAT
 from epiplan.version import __version__
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ class Result(Queries):
 
         pages = {}
         if report:
-            from epiplan.results.report import report_html
+            from epiplan.reporting.report import report_html
 
             pages["report.html"] = report_html(self).encode()
         return write_folder(self, path, pages)
@@ -37,7 +37,7 @@ class Result(Queries):
     @property
     def fitted(self) -> Problem:
         """Of a fit: the problem in fitted.toml, with the posterior in place of the priors."""
-        from epiplan.calibration.fitted import FILE, open_fitted
+        from epiplan.inference.fitted import FILE, open_fitted
 
         if FILE not in self._files:
             raise AttributeError("only the result of a fit has a fitted problem")
@@ -45,12 +45,12 @@ class Result(Queries):
 
     def plot(self, kind: str | None = None, **options: Any) -> Figure:
         """A matplotlib figure; by default, an overview."""
-        from epiplan.results.figures import plot
+        from epiplan.reporting.figures import plot
 
         return plot(self, kind, **options)
 
     def _repr_html_(self) -> str:
-        from epiplan.results.report import notebook_html
+        from epiplan.reporting.report import notebook_html
 
         return notebook_html(self)
 

@@ -1,1 +1,0 @@
-"""Finding a plan: transcriptions, chance reformulations, correction, diagnosis and feedback."""

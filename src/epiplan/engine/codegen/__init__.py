@@ -1,0 +1,1 @@
+"""Expressions to machine code. It knows no differential equation."""

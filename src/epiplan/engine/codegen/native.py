@@ -1,0 +1,156 @@
+"""Compile IR for the host CPU, call it, and share blocks of lanes among threads."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import importlib
+import math
+import os
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import llvmlite.binding as llvm
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from epiplan.engine.codegen.builder import Builder
+from epiplan.errors import InputError
+
+T = TypeVar("T")
+_compiling = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    # A child forked in the middle of a compilation would inherit a lock that nobody releases.
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
+    )
+
+
+class Kernel:
+    """A function that compiles in the background. Calling it waits for that, and frees the GIL."""
+
+    def __init__(self, code: Builder) -> None:
+        self._name, self._arguments = code.name, tuple(code.arguments)
+        self._text = "\n".join([*sorted(code.declarations), code.text()])
+        self._words = ctypes.c_int64 * len(self._arguments)
+        self._engine: llvm.ExecutionEngine | None = None
+        if thread_count() > 1:
+            _pool(os.getpid(), 1).submit(self._compile)
+
+    def _compile(self) -> None:
+        with _compiling:
+            if self._engine is None:
+                context = llvm.create_context()
+                module = llvm.parse_assembly(self._text, context=context)
+                engine = llvm.create_mcjit_compiler(module, _target_machine())
+                weakref.finalize(self, _free, engine, context).atexit = False
+                engine.finalize_object()
+                self._address = int(engine.get_function_address(self._name))
+                self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
+                self._engine, self._text = engine, ""
+
+    @property
+    def address(self) -> int:
+        if self._engine is None:
+            self._compile()
+        return self._address
+
+    def __call__(self, arguments: dict[str, Any]) -> None:
+        """Arguments are integers or addresses; a missing one is zero."""
+        if self._engine is None:
+            self._compile()
+        self._function(self._words(*[arguments.get(name, 0) for name in self._arguments]))
+
+
+def _free(engine: llvm.ExecutionEngine, context: Any) -> None:
+    """In this order. Left to the garbage collector, the context can go first, and LLVM crashes."""
+    engine.close()
+    context.close()
+
+
+def _target_machine() -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    cpu = os.environ.get("EPIPLAN_CPU")
+    try:
+        features = "" if cpu else llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(
+        cpu=cpu or llvm.get_host_cpu_name(), features=features, opt=1, jit=True
+    )
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """An uninitialised array that starts on a cache line, so no vector straddles two."""
+    size = math.prod(shape)
+    memory = np.empty(size + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + size].reshape(shape)
+
+
+def address(array: np.ndarray | None) -> int:
+    return 0 if array is None else array.ctypes.data
+
+
+def thread_count() -> int:
+    """EPIPLAN_THREADS, or the cores that this process may use."""
+    setting = os.environ.get("EPIPLAN_THREADS", "").strip()
+    if setting:
+        if not setting.isdecimal() or int(setting) < 1:
+            raise InputError(f"EPIPLAN_THREADS is {setting!r}. Set it to a whole number from 1 up.")
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def sole_use_of_cores() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: its idle workers spin, and would starve the kernels' threads."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # it brings a BLAS of its own
+    return ThreadpoolController()
+
+
+@functools.cache
+def _pool(process: int, workers: int = 256) -> ThreadPoolExecutor:
+    # Keyed by process, since threads do not survive a fork.
+    return ThreadPoolExecutor(max_workers=workers, thread_name_prefix="epiplan")
+
+
+def in_parallel(
+    start: Callable[[int], T], work: Callable[[T, int], None], items: int, threads: int
+) -> list[T]:
+    """Call `work(state, item)` for each item, with one `start(thread)` state per thread.
+
+    Items are dealt in a fixed order, so that sums are reproducible.
+    """
+    threads = max(1, min(threads, items))
+    stop = threading.Event()
+
+    def run(thread: int) -> T:
+        state = start(thread)
+        for item in range(thread, items, threads):
+            if stop.is_set():
+                break
+            work(state, item)
+        return state
+
+    others = [_pool(os.getpid()).submit(run, thread) for thread in range(1, threads)]
+    try:
+        return [run(0), *(other.result() for other in others)]
+    finally:
+        # On Ctrl-C the others must leave native code before their arrays are freed.
+        stop.set()
+        wait(others)

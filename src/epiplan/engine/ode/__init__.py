@@ -1,0 +1,1 @@
+"""Runge-Kutta kernels for ensembles, and their derivatives."""

@@ -1,0 +1,101 @@
+"""The kernel that carries the derivative of a weighted sum of outputs backward in time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import casadi as ca
+
+from epiplan.engine.codegen.builder import LANES, Builder, Value, literal
+from epiplan.engine.codegen.native import Kernel
+from epiplan.engine.ode import mesh, sparse
+from epiplan.engine.ode.system import System
+from epiplan.engine.ode.walk import Block, Row, iteration_matrix
+
+
+def adjoint_kernel(system: System, implicit: bool) -> Kernel:
+    """Reads `points` and `seeds`; writes each row's `multipliers`.
+
+    `costates` gets, for each segment, the derivative by its first state and by its controls.
+    """
+    code = Builder("adjoint")
+    size, controls = system.states.numel(), system.controls.numel()
+    # The three stage buffers, the controls, and what marks hold.
+    vectors = 3 * size + controls + system.held.numel()
+    memory = code.stack(vectors)
+    by_control = code.at(memory, 3 * size, LANES)
+    code.clear(memory, vectors)
+    block = Block(code, system, code.integer("block"))
+    with code.loop(code.math("sub", code.integer("rows"), 1), -1, -1) as index:
+        mark = block.column(index, mesh.MARK)
+        with code.when(code.test("slt", mark, 0)):
+            _stage(Row(block, index), memory, by_control, implicit)
+        with code.when(code.test("sge", mark, 0)):
+            _mark(Row(block, index), memory, by_control)
+            with code.when(code.test("eq", code.math("and", mark, 1), 0)):
+                with code.when(code.given(code.pointer("costates"))):
+                    place = block.lanes("costates", code.math("lshr", mark, 1), size + controls)
+                    values = code.read_all(memory, size) + code.read_all(by_control, controls)
+                    code.write_all(values, place, block.stride)
+                code.write_all([literal(0)] * controls, by_control)
+    return Kernel(code)
+
+
+def by_slot(row: Row, array: str) -> list[Value]:
+    """A mark's row of an array shaped (1 + slots, outputs, samples), whose first row is zero."""
+    block = row.block
+    count = block.system.outputs.numel()
+    slot = block.code.math("add", block.column(row.index, mesh.SLOT), 1)
+    return block.code.read_all(block.lanes(array, slot, count), count, block.stride)
+
+
+def _add(code: Builder, values: Sequence[Value], pointer: str) -> None:
+    for i, value in enumerate(values):
+        if value != literal(0):
+            code.write(code.binary("fadd", code.read(pointer, i), value), pointer, i)
+
+
+def _stage(row: Row, memory: str, by_control: str, implicit: bool) -> None:
+    code, system, size = row.block.code, row.block.system, row.block.size
+    source, base, carried, target, total = row.buffers(memory)
+    of_slope = []
+    for i in range(size):
+        of_target, of_total = code.read(target, i), code.read(total, i)
+        code.write(literal(0), target, i)
+        code.write(literal(0), total, i)
+        code.write(code.binary("fadd", code.read(base, i), of_target), base, i)
+        code.write(code.binary("fadd", code.read(carried, i), of_total), carried, i)
+        of_slope.append(code.add_product(code.binary("fmul", row.a, of_target), row.b, of_total))
+
+    seed, diagonal = ca.SX.sym("seed", size), ca.SX.sym("diagonal")
+    multiplier = sparse.solve(iteration_matrix(system, diagonal).T, seed) if implicit else seed
+    variables = ca.vertcat(system.states, system.controls)
+    multipliers, gradient = row.evaluate(
+        [multiplier, ca.jtimes(system.rate, variables, multiplier, True)],
+        (system.states, code.view(row.tape("points"), size, vector=True)),
+        (seed, of_slope),
+        (diagonal, [row.diagonal]),
+    )
+    code.write_all(multipliers, row.tape("multipliers"))
+    _add(code, gradient[:size], source)
+    _add(code, gradient[size:], by_control)
+
+
+def _mark(row: Row, memory: str, by_control: str) -> None:
+    code, system, size = row.block.code, row.block.system, row.block.size
+    peaks, held = system.peaks.numel(), system.held.numel()
+    place = code.at(memory, size - peaks, LANES)
+    by_held = code.at(by_control, system.controls.numel(), LANES)
+    of_updated = code.read_all(place, peaks) + code.read_all(by_held, held)
+    code.write_all(of_updated, row.tape("multipliers"))
+    code.write_all([literal(0)] * peaks, place)
+    code.write_all([literal(0)] * held, by_held)
+    seed = ca.SX.sym("seed", system.marked.numel())
+    variables = ca.vertcat(system.states, system.controls, system.held)
+    (gradient,) = row.evaluate(
+        [ca.gradient(ca.dot(seed, system.marked), variables)],
+        (system.point, code.view(row.tape("points"), size + held, vector=True)),
+        (seed, of_updated + by_slot(row, "seeds")),
+    )
+    _add(code, gradient[:size], memory)
+    _add(code, gradient[size:], by_control)

@@ -1,0 +1,79 @@
+"""The kernel that turns derivatives by each segment's state into derivatives by the decisions.
+
+It carries S = d(state)/d(decisions) forward. An *entry* names a vector v over (state, controls) at
+some segment, a row of lane weights and a target row; the target gains the weighted sum over the
+lanes of v [S; d(controls)/d(decisions)]. It knows only the number of states.
+"""
+
+from __future__ import annotations
+
+import functools
+
+from epiplan.engine.codegen.builder import LANES, Builder, Value
+from epiplan.engine.codegen.native import Kernel
+from epiplan.engine.codegen.product import multiply
+
+
+@functools.cache
+def condense_kernel(size: int) -> Kernel:
+    code = Builder("condense")
+    controls = code.integer("controls")
+    decisions = code.integer("decisions")
+    pitch = size * LANES
+    sensitivities, projected = code.pointer("sensitivities"), code.pointer("projected")
+    extent = code.math("mul", decisions, size)
+    code.clear(sensitivities, code.math("mul", extent, 2))
+    weights = code.at(code.pointer("weights"), code.integer("block"), LANES)
+
+    with code.loop(0, code.integer("segments")) as segment:
+        parity = code.math("and", segment, 1)
+        half = code.math("mul", extent, LANES)
+        now = code.at(sensitivities, parity, half)
+        following = code.at(sensitivities, code.math("xor", parity, 1), half)
+        begun = code.read_integer(code.pointer("begun"), segment)
+        columns = code.at(code.pointer("columns"), segment, controls)
+        first = code.at(code.pointer("first_entries"), segment)
+
+        with code.loop(code.read_integer(first), code.read_integer(first, 1)) as index:
+            entry = code.at(code.pointer("entries"), index, 4)
+            vector = code.at(code.pointer("vectors"), code.read_integer(entry, 0), LANES)
+            weight = code.read(weights, code.read_integer(entry, 1), code.integer("stride"))
+            target = code.at(code.pointer("target"), code.read_integer(entry, 2), decisions)
+            # Several entries in a row often weigh the same vector.
+            with code.when(code.test("ne", code.read_integer(entry, 3), 0)):
+                _project(code, code.read_all(vector, size), now, projected, begun)
+            with code.loop(0, begun) as column:
+                term = code.binary("fmul", weight, code.read(projected, column))
+                code.add_lanes_to(term, target, column)
+            with code.loop(0, controls) as control:
+                column = code.read_integer(columns, control)
+                with code.when(code.test("sge", column, 0)):
+                    direct = code.read(code.at(vector, size, LANES), control)
+                    code.add_lanes_to(code.binary("fmul", weight, direct), target, column)
+
+        width = code.math("add", size, controls)
+        transition = code.at(code.pointer("transitions"), segment, code.math("mul", width, pitch))
+        multiply(
+            code,
+            (following, 1, size),
+            (transition, 1, size),
+            (now, size, 1),
+            (size, begun, size),
+            add=False,
+        )
+        with code.loop(0, controls) as control:
+            column = code.read_integer(columns, control)
+            with code.when(code.test("sge", column, 0)), code.loop(0, size) as i:
+                push = code.read(code.at(transition, code.math("add", size, control), pitch), i)
+                place = code.at(following, column, pitch)
+                code.write(code.binary("fadd", code.read(place, i), push), place, i)
+    return Kernel(code)
+
+
+def _project(code: Builder, vector: list[Value], now: str, projected: str, columns: str) -> None:
+    with code.loop(0, columns) as column:
+        entries = code.read_all(code.at(now, column, len(vector) * LANES), len(vector))
+        total = code.binary("fmul", vector[0], entries[0])
+        for a, b in zip(vector[1:], entries[1:], strict=True):
+            total = code.add_product(total, a, b)
+        code.write(total, projected, column)

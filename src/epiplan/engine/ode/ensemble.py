@@ -1,0 +1,307 @@
+"""A system integrated at many samples of its inputs, and its derivatives by a plan's decisions."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epiplan.engine.codegen.builder import LANES
+from epiplan.engine.codegen.native import Kernel, address, aligned, in_parallel, thread_count
+from epiplan.engine.codegen.product import product_kernel
+from epiplan.engine.ode.adjoint import adjoint_kernel
+from epiplan.engine.ode.condense import condense_kernel
+from epiplan.engine.ode.forward import forward_kernel
+from epiplan.engine.ode.linearise import linearise_kernel, scratch_vectors
+from epiplan.engine.ode.mesh import Mesh
+from epiplan.engine.ode.system import System
+
+_KEPT_KERNELS = 64
+# Rows times states per call: long enough to hide the call, short enough to notice Ctrl-C.
+_WORK_PER_CALL = 300_000
+# A backward pass costs about this many forward directions; and the costates held at once.
+_ADJOINT_COST, _HELD_COSTATES = 1, 2_000_000
+_kernels: OrderedDict[tuple[Any, ...], Kernel] = OrderedDict()
+_kernels_lock = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Term e adds `weights[e] @ outputs[slot[e], output[e]]` to `row[e]`."""
+
+    slot: np.ndarray
+    output: np.ndarray
+    row: np.ndarray
+    weights: np.ndarray
+    rows: int
+
+
+class Ensemble:
+    """A plan is shaped (grid intervals, controls), and samples lie along every result's last axis.
+
+    `columns`, shaped like a plan, numbers the decision behind each value in order of first use,
+    with -1 where the value is fixed. Results are fresh arrays; one instance is not thread-safe.
+    """
+
+    def __init__(self, system: System, mesh: Mesh, samples: np.ndarray) -> None:
+        self.system, self.mesh, self.samples = system, mesh, samples
+        self.count = samples.shape[1]
+        self._blocks = -(-self.count // LANES)
+        self._stride = self._blocks * LANES
+        self._inputs = aligned(samples.shape[0], self._stride)
+        self._inputs[:, : self.count] = samples
+        self._inputs[:, self.count :] = samples[:, -1:]
+        self._constants = np.ascontiguousarray(system.constant_values, float)
+        self._size, self._controls = system.states.numel(), system.controls.numel()
+        self._outputs = system.outputs.numel()
+        self._scratch: dict[int, dict[str, np.ndarray]] = {}
+        self._buffers: dict[str, np.ndarray] = {}
+
+    def outputs(self, plan: np.ndarray) -> np.ndarray:
+        """Shaped (slots, outputs, samples)."""
+        outputs = aligned(self.mesh.slot_marks.size, self._outputs, self._stride)
+        self._integrate(plan, outputs=address(outputs))
+        return outputs[..., : self.count]
+
+    def states(self, plan: np.ndarray, restart: np.ndarray | None = None) -> np.ndarray:
+        """The states after each mark, shaped (2 * segments, states, samples).
+
+        With `restart`, shaped alike, the integration resumes from it in every segment.
+        """
+        states = aligned(2 * self.mesh.segments, self._size, self._stride)
+        padded = None if restart is None else self._padded("restart", restart)
+        self._integrate(plan, states=address(states), restart=address(padded))
+        return states[..., : self.count]
+
+    def costates(self, plan: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Derivatives of `sum(seeds * outputs)` by each segment's first state and its controls.
+
+        They are shaped (segments, states, samples) and (segments, controls, samples).
+        """
+        costates = aligned(self.mesh.segments, self._size + self._controls, self._stride)
+        padded = self._padded("seeds", seeds, leading=1)
+        kernels = [self._kernel(forward_kernel), self._kernel(adjoint_kernel)]
+        self._per_block(plan, kernels, {"seeds": padded, "costates": costates}, self._tapes())
+        return costates[:, : self._size, : self.count], costates[:, self._size :, : self.count]
+
+    def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+        """The derivative of each row of `terms` by each decision."""
+        if self.favours_adjoints(terms.rows):
+            return self._by_adjoints(plan, columns, terms)
+        kernels = [self._kernel(forward_kernel), self._kernel(linearise_kernel)]
+        arrays = {"weights": self._padded("weights", terms.weights, leading=1)}
+        return self._condense(plan, columns, kernels, arrays, self._entries(terms), terms.rows)
+
+    def favours_adjoints(self, rows: int) -> bool:
+        """Whether a backward pass for each row costs less than a forward one for each state."""
+        blocks = -(-rows * self.count // LANES)
+        return _ADJOINT_COST * blocks < (self._size + self._controls) * self._blocks
+
+    def _by_adjoints(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+        """Each row takes its own copy of the samples, so that rows share blocks and threads."""
+        by_segment = columns[self.mesh.interval]
+        jacobian = np.zeros((terms.rows, columns.max() + 2))
+        held = self.mesh.segments * (self._size + self._controls) * self.count
+        batch = max(_HELD_COSTATES // held, 1)
+        for first in range(0, terms.rows, batch):
+            rows = min(batch, terms.rows - first)
+            own = (terms.row >= first) & (terms.row < first + rows)
+            seeds = np.zeros((self.mesh.slot_marks.size, self._outputs, rows, self.count))
+            place = terms.slot[own], terms.output[own], terms.row[own] - first
+            np.add.at(seeds, place, terms.weights[own])
+            copies = Ensemble(self.system, self.mesh, np.tile(self.samples, rows))
+            slopes = copies.costates(plan, seeds.reshape(*seeds.shape[:2], -1))[1]
+            slopes = slopes.reshape(by_segment.size, rows, self.count).sum(axis=2)
+            np.add.at(jacobian[first : first + rows].T, by_segment.ravel(), slopes)
+        return jacobian[:, :-1]  # the last column took the fixed values
+
+    def derivatives(
+        self,
+        plan: np.ndarray,
+        columns: np.ndarray,
+        terms: Terms,
+        seeds: np.ndarray,
+        curvatures: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobian, and in the same pass the sum over outputs y of
+        `seed * y'' + curvature * y' y'^T`."""
+        by_segment = columns[self.mesh.interval]
+        segment, control = np.nonzero(by_segment >= 0)
+        vectors = 2 * self.mesh.segments * self._outputs + segment * self._controls + control
+        couplings = [segment, vectors, 0 * vectors, terms.rows + by_segment[segment, control]]
+        entries = np.vstack([self._entries(terms), np.column_stack(couplings)])
+        kernels = [self._kernel(k) for k in (forward_kernel, adjoint_kernel, linearise_kernel)]
+        arrays = {
+            "weights": self._padded("weights", terms.weights, leading=1),
+            "seeds": self._padded("seeds", seeds, leading=1),
+            "curvatures": self._padded("curvatures", curvatures, leading=1),
+        }
+        arrays["weights"][0] = 1
+        both = self._condense(
+            plan, columns, kernels, arrays, entries, terms.rows + columns.max() + 1
+        )
+        return both[: terms.rows], both[terms.rows :] + both[terms.rows :].T
+
+    def _entries(self, terms: Terms) -> np.ndarray:
+        """For each term: its segment, its vector, its row of weights and its target row."""
+        marks = self.mesh.slot_marks[terms.slot]
+        vectors = marks * self._outputs + terms.output
+        return np.column_stack([marks // 2, vectors, 1 + np.arange(marks.size), terms.row])
+
+    def compile_derivatives(self) -> None:
+        """Start compiling all that derivatives need, in the order of use."""
+        for write in (forward_kernel, adjoint_kernel, linearise_kernel):
+            self._kernel(write)
+        product_kernel()
+        condense_kernel(self._size)
+
+    def _kernel(self, write: Callable[[System, bool], Kernel]) -> Kernel:
+        implicit = self.mesh.scheme.diagonal > 0
+        with _kernels_lock:
+            key = (write, implicit, self.system.fingerprint)
+            if key not in _kernels:
+                _kernels[key] = write(self.system, implicit)
+                if len(_kernels) > _KEPT_KERNELS:
+                    _kernels.popitem(last=False)
+            _kernels.move_to_end(key)
+            return _kernels[key]
+
+    def _padded(self, name: str, array: np.ndarray, leading: int = 0) -> np.ndarray:
+        """Zeros fill the unused lanes, and `leading` first rows. Each name's memory is reused."""
+        shape = (leading + array.shape[0], *array.shape[1:-1], self._stride)
+        if name not in self._buffers or self._buffers[name].shape != shape:
+            self._buffers[name] = aligned(*shape)
+        padded = self._buffers[name]
+        padded[:leading] = 0
+        parts = thread_count() if array.size > _WORK_PER_CALL else 1
+        sources, targets = np.array_split(array, parts), np.array_split(padded[leading:], parts)
+
+        def copy(_: None, part: int) -> None:
+            targets[part][..., : self.count] = sources[part]
+            targets[part][..., self.count :] = 0
+
+        in_parallel(lambda _: None, copy, parts, parts)
+        return padded
+
+    def _arguments(self, by_segment: np.ndarray) -> dict[str, int]:
+        integers, floats = self.mesh.rows
+        return {
+            "plan": address(by_segment),
+            "inputs": address(self._inputs),
+            "constants": address(self._constants),
+            "integers": address(integers),
+            "floats": address(floats),
+            "first_rows": address(self.mesh.first_rows),
+            "rows": len(integers),
+            "segments": self.mesh.segments,
+            "stride": self._stride,
+        }
+
+    def _by_segment(self, plan: np.ndarray) -> np.ndarray:
+        if plan.shape != (self.mesh.grid.size - 1, self._controls):
+            raise ValueError(f"a plan shaped {plan.shape} does not fit the mesh")
+        return np.ascontiguousarray(plan[self.mesh.interval], float)
+
+    def _integrate(self, plan: np.ndarray, **targets: int) -> None:
+        kernel, by_segment = self._kernel(forward_kernel), self._by_segment(plan)
+        arguments = self._arguments(by_segment) | targets
+        batch = max(1, _WORK_PER_CALL // (arguments["rows"] * self._size))
+
+        def work(_: None, item: int) -> None:
+            last = min((item + 1) * batch, self._blocks)
+            kernel(arguments | {"block": item * batch, "last_block": last})
+
+        in_parallel(lambda _: None, work, -(-self._blocks // batch), thread_count())
+
+    def _tapes(self) -> dict[str, int]:
+        vectors = int(self.mesh.first_rows[-1]) * self.system.point.numel()
+        return dict.fromkeys(("points", "multipliers"), vectors)
+
+    def _working_vectors(self, decisions: int) -> dict[str, int]:
+        segments, width = self.mesh.segments, self._size + self._controls
+        return (self._tapes() | scratch_vectors(self.system)) | {
+            "transitions": segments * width * self._size,
+            "vectors": segments * (2 * self._outputs + self._controls) * width,  # slopes, couplings
+            "sensitivities": 2 * decisions * self._size,
+            "projected": decisions,
+        }
+
+    def working_bytes(self, decisions: int) -> int:
+        """The memory that derivatives will need."""
+        vectors = sum(self._working_vectors(decisions).values())
+        return 8 * LANES * vectors * min(thread_count(), self._blocks)
+
+    def _condense(
+        self,
+        plan: np.ndarray,
+        columns: np.ndarray,
+        kernels: list[Kernel],
+        arrays: dict[str, Any],
+        entries: np.ndarray,
+        rows: int,
+    ) -> np.ndarray:
+        by_segment = np.ascontiguousarray(columns[self.mesh.interval], np.int64)
+        decisions = int(columns.max()) + 1
+        entries = entries[np.lexsort((entries[:, 1], entries[:, 0]))]
+        segments, entries = entries[:, 0], entries[:, 1:] * [self._size + self._controls, 1, 1]
+        is_new_vector = np.diff(entries[:, 0], prepend=-1) != 0
+        first = np.searchsorted(segments, np.arange(self.mesh.segments + 1))
+        arrays = arrays | {
+            "columns": by_segment,
+            "begun": np.maximum.accumulate(by_segment.max(axis=1)) + 1,
+            "entries": np.ascontiguousarray(np.column_stack([entries, is_new_vector]), np.int64),
+            "first_entries": first.astype(np.int64),
+            "multiply": product_kernel().address,
+            "controls": self._controls,
+            "decisions": decisions,
+            "second": int("curvatures" in arrays),
+        }
+        working = self._working_vectors(decisions)
+        return self._per_block(
+            plan, [*kernels, condense_kernel(self._size)], arrays, working, (rows, decisions)
+        )
+
+    def _per_block(
+        self,
+        plan: np.ndarray,
+        kernels: list[Kernel],
+        shared: dict[str, Any],
+        working: dict[str, int],
+        target: tuple[int, int] = (0, 0),
+    ) -> np.ndarray:
+        """Run the kernels in turn on each block, and add up the threads' targets."""
+        by_segment = self._by_segment(plan)
+        arguments = self._arguments(by_segment)
+        for name, value in shared.items():
+            arguments[name] = value if isinstance(value, int) else address(value)
+
+        def start(thread: int) -> tuple[dict[str, int], np.ndarray]:
+            scratch = self._scratch.setdefault(thread, {})
+            for name, vectors in working.items():
+                if name not in scratch or len(scratch[name]) < vectors:
+                    scratch[name] = aligned(vectors, LANES)
+            total = np.zeros(target)
+            own = arguments | {name: address(scratch[name]) for name in working}
+            return own | {"target": address(total)}, total
+
+        def work(state: tuple[dict[str, int], np.ndarray], block: int) -> None:
+            state[0].update(block=block, last_block=block + 1)
+            for kernel in kernels:
+                kernel(state[0])
+
+        first, *others = (t for _, t in in_parallel(start, work, self._blocks, thread_count()))
+        for other in others:
+            first += other
+        return first
+
+
+def forget_kernels() -> None:
+    """Drop all compiled code, so that the next use compiles afresh."""
+    with _kernels_lock:
+        _kernels.clear()
+        product_kernel.cache_clear()
+        condense_kernel.cache_clear()

@@ -1,0 +1,128 @@
+"""The kernel that integrates blocks of samples."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from epiplan.engine.codegen.builder import LANES, Builder, Value, literal
+from epiplan.engine.codegen.native import Kernel
+from epiplan.engine.codegen.translate import emit
+from epiplan.engine.ode import mesh, sparse
+from epiplan.engine.ode.system import System
+from epiplan.engine.ode.walk import Block, Row, iteration_matrix
+
+_NEWTON_ITERATIONS = 10
+# An iteration takes at most this share of a denominator away, and such short ones are given more.
+_TOWARD_POLE, _DAMPED_ITERATIONS = 0.9, 40
+# Convergence is quadratic, so the iterate after a correction this small is far closer still.
+_NEWTON_TOLERANCE = 1e-6
+
+
+def forward_kernel(system: System, implicit: bool) -> Kernel:
+    """Optional arrays: `outputs` by slot, `states` by mark, and the `points` of every row.
+
+    With `restart`, each segment starts from those states, which exposes its local error.
+    """
+    code = Builder("forward")
+    size = system.states.numel()
+    memory, held = code.stack(3 * size), code.stack(system.held.numel())
+    with code.loop(code.integer("block"), code.integer("last_block")) as index:
+        block = Block(code, system, index)
+        code.write_all(emit(code, block.bindings, [system.initial])[0], memory)
+        code.write_all([literal(0)] * system.held.numel(), held)
+        with code.loop(0, code.integer("rows")) as row:
+            mark = block.column(row, mesh.MARK)
+            with code.when(code.test("slt", mark, 0)):
+                _stage(Row(block, row), memory, implicit)
+            with code.when(code.test("sge", mark, 0)):
+                _mark(Row(block, row), memory, held, mark)
+    return Kernel(code)
+
+
+def _record_point(row: Row, point: list[Value]) -> None:
+    code = row.block.code
+    with code.when(code.given(code.pointer("points"))):
+        code.write_all(point, row.tape("points"))
+
+
+def _stage(row: Row, memory: str, implicit: bool) -> None:
+    code, system = row.block.code, row.block.system
+    buffers = row.buffers(memory)
+    source = code.read_all(buffers[0], row.block.size)
+    if implicit:
+        point = _newton(row, source, memory)
+        _record_point(row, point)
+        # Evaluating the rate instead would multiply Newton's residual by the stiffness.
+        changes = [code.binary("fsub", z, x) for z, x in zip(point, source, strict=True)]
+        slopes = [code.binary("fdiv", change, row.diagonal) for change in changes]
+    else:
+        _record_point(row, source)
+        slopes = row.evaluate([system.rate], (system.states, source))[0]
+    row.advance(buffers, slopes)
+
+
+def _newton(row: Row, source: list[Value], memory: str) -> list[Value]:
+    """Solve point = source + diagonal * rate(point).
+
+    A saturating rate such as I / (I + k) gives a second, false root beyond its pole. To stay on
+    the near side, the iteration starts from the step's first state and is damped.
+    """
+    code, system, size = row.block.code, row.block.system, row.block.size
+    start, diagonal = ca.SX.sym("start", size), ca.SX.sym("diagonal")
+    residual = system.states - start - diagonal * system.rate
+    correction = sparse.solve(iteration_matrix(system, diagonal), residual)
+    unsettled = ca.sum1(ca.fabs(correction) > _NEWTON_TOLERANCE * ca.fabs(system.states))
+
+    first, iterations = source, _NEWTON_ITERATIONS
+    if system.denominators.numel():
+        taken = ca.jtimes(system.denominators, system.states, correction) / system.denominators
+        correction = correction * (_TOWARD_POLE / ca.fmax(ca.mmax(taken), _TOWARD_POLE))
+        first, iterations = code.read_all(memory, size), _DAMPED_ITERATIONS
+
+    point, pending = code.stack(size), code.stack(1)
+    code.write_all(first, point)
+    code.statement(f"store i64 1, ptr {pending}")
+    with (
+        code.loop(0, iterations),
+        code.when(code.test("ne", code.read_integer(pending), 0)),
+    ):
+        improved, (count,) = row.evaluate(
+            [system.states - correction, unsettled],
+            (system.states, code.read_all(point, size)),
+            (start, source),
+            (diagonal, [row.diagonal]),
+        )
+        code.write_all(improved, point)
+        code.statement(f"store i64 0, ptr {pending}")
+        code.add_lanes_to(count, pending, 0)
+    return code.read_all(point, size)
+
+
+def _mark(row: Row, memory: str, held: str, mark: str) -> None:
+    block = row.block
+    code, system, size = block.code, block.system, block.size
+    peaks, side = system.peaks.numel(), code.math("and", mark, 1)
+    opens, place = code.test("eq", side, 0), code.at(memory, size - peaks, LANES)
+
+    def point() -> list[Value]:
+        return code.read_all(memory, size) + code.read_all(held, system.held.numel())
+
+    with code.when(code.pure(f"and i1 {opens}, {code.given(code.pointer('restart'))}")):
+        given = code.read_all(block.lanes("restart", mark, size), size, block.stride)
+        code.write_all(given, memory)
+    with code.when(code.given(code.pointer("points"))):
+        code.write_all(point(), row.tape("points"))
+    if peaks:
+        with code.when(opens):
+            updated, holds = row.evaluate([system.peaks, system.holds], (system.point, point()))
+            code.write_all(updated, place)
+            code.write_all(holds, held)
+        with code.when(code.test("ne", side, 0)):
+            code.write_all(row.evaluate([system.closing], (system.point, point()))[0], place)
+    with code.when(code.given(code.pointer("states"))):
+        code.write_all(code.read_all(memory, size), block.lanes("states", mark, size), block.stride)
+    slot = block.column(row.index, mesh.SLOT)
+    wanted = code.pure(f"and i1 {code.test('sge', slot, 0)}, {code.given(code.pointer('outputs'))}")
+    with code.when(wanted):
+        outputs = row.evaluate([system.outputs], (system.states, code.read_all(memory, size)))[0]
+        code.write_all(outputs, block.lanes("outputs", slot, len(outputs)), block.stride)

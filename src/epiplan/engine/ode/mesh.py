@@ -1,0 +1,185 @@
+"""Where the integrator steps, written as the table of rows that the kernels walk.
+
+The output grid is cut into *segments* at every break of a signal. A segment is an opening mark,
+the stages of its substeps, and a closing mark. A mark updates the peaks and may record the
+outputs in a *slot*.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from epiplan.engine.ode.system import System
+from epiplan.model.model import Signal
+
+# A stage evaluates k at buffer SOURCE, then sets TOTAL = CARRIED + b k and TARGET = BASE + a k.
+STATE, TRIAL, TOTAL = range(3)
+MARK, SEGMENT, SLOT, SOURCE, BASE, CARRIED, TARGET = range(7)
+INTEGERS = 7
+A, B, DIAGONAL, CLOCK = range(4)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    name: str
+    order: int
+    diagonal: float
+    # For each stage: c, a, b, source, base, carried, target.
+    stages: tuple[tuple[float, ...], ...]
+    cost: float  # of a substep, relative to the explicit scheme
+
+
+EXPLICIT = Scheme(
+    "Runge-Kutta 4",
+    4,
+    0.0,
+    (
+        (0.0, 0.5, 1 / 6, STATE, STATE, STATE, TRIAL),
+        (0.5, 0.5, 1 / 3, TRIAL, STATE, TOTAL, TRIAL),
+        (0.5, 1.0, 1 / 3, TRIAL, STATE, TOTAL, TRIAL),
+        (1.0, 1 / 6, 0.0, TRIAL, TOTAL, TOTAL, STATE),
+    ),
+    cost=1.0,
+)
+# The L-stable scheme of Alexander (1977), doi:10.1137/0714068.
+_G = 0.43586652150845900
+_B1, _B2 = -(6 * _G**2 - 16 * _G + 1) / 4, (6 * _G**2 - 20 * _G + 5) / 4
+IMPLICIT = Scheme(
+    "implicit Runge-Kutta 3",
+    3,
+    _G,
+    (
+        (_G, (1 - _G) / 2, _B1, STATE, STATE, STATE, TRIAL),
+        ((1 + _G) / 2, _B2, _B2, TRIAL, TOTAL, TOTAL, TRIAL),
+        (1.0, _G, 0.0, TRIAL, TOTAL, TOTAL, STATE),
+    ),
+    cost=4.0,
+)
+
+
+def signal_values(signal: Signal, times: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """A signal at `times`. A jump takes the side on which `within` lies."""
+    if signal.between == "linear":
+        return np.interp(times, signal.times, signal.values)
+    piece = np.searchsorted(signal.times, within, side="right") - 1
+    return np.asarray(signal.values, float)[np.maximum(piece, 0)]
+
+
+def subdivide(grid: np.ndarray, parts: int | np.ndarray) -> np.ndarray:
+    counts = np.broadcast_to(parts, grid.size - 1)
+    owner = np.repeat(np.arange(grid.size - 1), counts)
+    position = np.arange(owner.size) - (np.cumsum(counts) - counts)[owner]
+    return np.append(grid[owner] + np.diff(grid)[owner] * position / counts[owner], grid[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Two-sided, slots 2k and 2k + 1 open and close grid interval k. Otherwise slot k is time k."""
+
+    grid: np.ndarray
+    edges: np.ndarray
+    substeps: np.ndarray
+    scheme: Scheme
+    signals: tuple[Signal, ...]
+    two_sided: bool
+    error: float = np.nan  # estimated, relative
+
+    @classmethod
+    def over(
+        cls, system: System, grid: np.ndarray, *, two_sided: bool = False, parts: int = 1
+    ) -> Mesh:
+        """One substep per segment. `parts` cuts each interval, for a closer reading of peaks."""
+        edges = subdivide(grid, parts)
+        breaks = np.unique(np.concatenate([[], *(signal.times for signal in system.signals)]))
+        breaks = breaks[(breaks > grid[0]) & (breaks < grid[-1])]
+        above = np.searchsorted(edges, breaks)
+        gap = np.minimum(edges[above] - breaks, breaks - edges[above - 1])
+        edges = np.union1d(edges, breaks[gap > 1e-12 * (grid[-1] - grid[0])])
+        return cls(grid, edges, np.ones(edges.size - 1, int), EXPLICIT, system.signals, two_sided)
+
+    def stepping(self, substeps: np.ndarray) -> Mesh:
+        return replace(self, substeps=substeps)
+
+    def cut(self, parts: int | np.ndarray) -> Mesh:
+        """Each segment in equal parts, which share its substeps and have at least one each."""
+        counts = np.broadcast_to(parts, self.segments)
+        substeps = np.repeat(-(-self.substeps // counts), counts)
+        return replace(self, edges=subdivide(self.edges, counts), substeps=substeps)
+
+    def through(self, times: np.ndarray) -> Mesh:
+        """With an edge at each of these times too, and no step longer than before."""
+        edges = np.union1d(self.edges, times)
+        owner = np.searchsorted(self.edges, edges[:-1], side="right") - 1
+        steps = (np.diff(self.edges) / self.substeps)[owner]
+        return replace(self, edges=edges, substeps=np.ceil(np.diff(edges) / steps).astype(int))
+
+    def halved(self) -> Mesh:
+        """Twice the segments and twice the steps."""
+        return self.stepping(2 * self.substeps).cut(2)
+
+    @property
+    def segments(self) -> int:
+        return self.edges.size - 1
+
+    @cached_property
+    def interval(self) -> np.ndarray:
+        """The grid interval of each segment."""
+        return np.searchsorted(self.grid, self.edges[:-1], side="right") - 1
+
+    @cached_property
+    def slot_marks(self) -> np.ndarray:
+        """The mark that records each slot. Marks 2s and 2s + 1 belong to segment s."""
+        first = np.searchsorted(self.edges, self.grid)
+        if self.two_sided:
+            return np.column_stack([2 * first[:-1], 2 * first[1:] - 1]).ravel()
+        return np.append(2 * first[:-1], 2 * self.segments - 1)
+
+    @property
+    def slot_times(self) -> np.ndarray:
+        return self.edges[(self.slot_marks + 1) // 2]
+
+    @property
+    def slot_intervals(self) -> np.ndarray:
+        return self.interval[self.slot_marks // 2]
+
+    @cached_property
+    def first_rows(self) -> np.ndarray:
+        rows = self.substeps * len(self.scheme.stages) + 2
+        return np.concatenate([[0], np.cumsum(rows)]).astype(np.int64)
+
+    @property
+    def signal_slopes(self) -> np.ndarray:
+        """Shaped (signals, segments)."""
+        begin, end = self.edges[:-1], self.edges[1:]
+        middle = (begin + end) / 2
+        rises = [
+            signal_values(s, end, middle) - signal_values(s, begin, middle) for s in self.signals
+        ]
+        return np.reshape(rises, (-1, self.segments)) / (end - begin)
+
+    @cached_property
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The integer and the floating-point columns of the table."""
+        first, stages = self.first_rows, np.array(self.scheme.stages)
+        segment = np.repeat(np.arange(self.segments), np.diff(first))
+        substep, stage = np.divmod(np.arange(first[-1]) - first[segment] - 1, len(stages))
+        h = (np.diff(self.edges) / self.substeps)[segment]
+        times = self.edges[segment] + (substep + stages[stage, 0]) * h
+        marks = np.column_stack([first[:-1], first[1:] - 1]).ravel()
+        times[marks] = np.repeat(self.edges, 2)[1:-1]
+
+        integers = np.full((first[-1], INTEGERS), -1, np.int64)
+        integers[marks, MARK] = np.arange(marks.size)
+        integers[:, SEGMENT] = segment
+        integers[marks[self.slot_marks], SLOT] = np.arange(self.slot_marks.size)
+        integers[:, SOURCE:] = stages[stage, 3:]
+        middles = (self.edges[:-1] + self.edges[1:])[segment] / 2
+        floats = [stages[stage, 1] * h, stages[stage, 2] * h, self.scheme.diagonal * h, times]
+        floats += [signal_values(signal, times, middles) for signal in self.signals]
+        spans = np.zeros(times.size)
+        spans[marks[1::2]] = np.diff(self.edges)
+        floats += [spans, *self.signal_slopes[:, segment]]
+        return integers, np.ascontiguousarray(np.column_stack(floats))

@@ -1,0 +1,270 @@
+"""Error control: choose the scheme, and the substeps of each segment."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+from itertools import product
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine.codegen.builder import LANES
+from epiplan.engine.codegen.pointwise import Pointwise
+from epiplan.engine.ode.ensemble import Ensemble
+from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT, Mesh, signal_values
+from epiplan.engine.ode.system import System, column, depends
+
+_MOST_SUBSTEPS = 200_000
+# Past this many explicit substeps, for each segment or in all, stiffness is the likely cause.
+_SUSPECT_PER_SEGMENT, _SUSPECT_IN_ALL = 24, 3000
+# A rate that reads the time may hide a narrow pulse, so it is checked at least this finely.
+_PROBES_OF_TIME = 4096
+# Errors count relative to a state's value, down to this share of its largest value.
+_SMALL = 1e-2
+_MOST_TRIALS, _SPLIT_AT, _MOST_GROWTH = 150, 32, 0.7
+_SHORTEST_STEP = 1e-14  # relative to the time
+_HOPELESS = 0.05
+# What a sudden emptying misses goes as the square of this share of a state's largest value.
+_WORTH_DRAINING = 1e-3
+# Each sample tests only the segments in which it peaks, so peaks need more of them than states do.
+_PEAK_PILOTS, _HELD_VALUES, _MOST_CUTS = 128, 4_000_000, 20
+
+
+class IntegrationError(ArithmeticError):
+    """No affordable step takes `sample` past `time`."""
+
+    def __init__(self, time: float, sample: np.ndarray) -> None:
+        super().__init__(f"the solution cannot be followed after time {time:g}")
+        self.time, self.sample = time, sample
+
+
+def pilots(samples: np.ndarray, count: int = 2 * LANES) -> np.ndarray:
+    """The samples that choose the step for all: each input's extremes, and a spread of the rest."""
+    if samples.shape[1] <= count:
+        return samples
+    extremes = np.concatenate([samples.argmin(axis=1), samples.argmax(axis=1)])
+    spread = np.linspace(0, samples.shape[1] - 1, max(count - extremes.size, 4)).astype(int)
+    return samples[:, np.union1d(extremes, spread)]
+
+
+def refine(
+    system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float
+) -> Mesh:
+    """Add steps until the estimated relative error of states and peaks is within the tolerance.
+
+    If the budget of substeps runs out first, the returned mesh's `error` says how close it came.
+    Smooth peaks are left out, as their rounding depends on the number of segments.
+    """
+    mesh = _for_states(system, mesh, pilots(samples), plan, tolerance)
+    if system.smooth or not system.peaks.numel():
+        return mesh
+    return _for_peaks(system, mesh.cut(mesh.substeps), samples, plan, tolerance)
+
+
+def _for_peaks(
+    system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float
+) -> Mesh:
+    """Cut the segments whose maximum changes when they are read in parts."""
+    peaks = slice(-system.peaks.numel(), None)
+    reads_time = depends(system.peaks, [system.time])[0]
+    error, tolerance = np.inf, max(tolerance, mesh.error)
+    for _ in range(_MOST_CUTS):
+        parts = np.maximum(_probes(mesh) * reads_time, 2)
+        affordable = _HELD_VALUES // (2 * int(parts.sum()) * system.states.numel())
+        chosen = pilots(samples, int(np.clip(affordable, LANES, _PEAK_PILOTS)))
+        last = 2 * np.cumsum(parts) - 1
+        marks = np.column_stack([last + 1 - 2 * parts, last]).ravel()
+        reference = Ensemble(system, mesh.cut(parts), chosen).states(plan)[marks]
+        found = Ensemble(system, mesh, chosen).states(plan, reference)[1::2, peaks]
+        # No step mends a peak that is undefined.
+        defined = np.isfinite(reference[:, peaks])
+        local = _errors(
+            np.where(defined[1::2], found, 0), np.where(defined, reference[:, peaks], 0)
+        )
+        error = float(local.max())
+        if error <= tolerance:
+            break
+        wanted = np.ceil(np.clip(2 * local / tolerance, 1, 4**4) ** (1 / 4)).astype(int)
+        # Other samples peak a little earlier or later than these.
+        beside = np.convolve(wanted > 1, np.ones(3))[1:-1] > 0
+        wanted = np.maximum(wanted, 1 + beside)
+        shortest = (np.diff(mesh.edges) / wanted).min() / np.abs(mesh.edges).max()
+        if wanted.sum() > _MOST_SUBSTEPS // 4 or shortest < 100 * _SHORTEST_STEP:
+            break
+        mesh = mesh.cut(wanted)
+    return replace(mesh, error=max(mesh.error, error))
+
+
+def _probes(mesh: Mesh) -> np.ndarray:
+    return np.ceil(np.diff(mesh.edges) / np.ptp(mesh.edges) * _PROBES_OF_TIME).astype(int)
+
+
+def _for_states(
+    system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float
+) -> Mesh:
+    suspect = min(max(_SUSPECT_PER_SEGMENT * mesh.segments, _SUSPECT_IN_ALL), _MOST_SUBSTEPS)
+    first = _search(system, mesh, samples, plan, tolerance, suspect)
+    if first.error <= tolerance:
+        return first
+    coarse = replace(mesh.stepping(np.ones_like(mesh.substeps)), scheme=IMPLICIT)
+    implicit = first if mesh.scheme is IMPLICIT else coarse
+    implicit = _search(system, implicit, samples, plan, tolerance, _MOST_SUBSTEPS // 4)
+    if implicit.error <= tolerance and mesh.scheme is IMPLICIT:
+        return implicit
+    budget = _MOST_SUBSTEPS
+    if implicit.error <= tolerance:
+        budget = int(implicit.substeps.sum() * IMPLICIT.cost)
+    explicit = first if mesh.scheme is EXPLICIT else replace(coarse, scheme=EXPLICIT)
+    explicit = _search(system, explicit, samples, plan, tolerance, budget)
+    best = min(explicit, implicit, key=lambda tried: max(tried.error, tolerance))
+    if best.error > _HOPELESS and not np.isfinite(explicit.error):
+        raise _failure(system, explicit, samples, plan)
+    return best
+
+
+def _search(
+    system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float, budget: int
+) -> Mesh:
+    reads_time = depends(system.rate, [system.time])[0]
+    smooth = slice(system.states.numel() - system.peaks.numel())
+    local_tolerance, error = tolerance, np.inf
+    for _ in range(_MOST_TRIALS):
+        finer = mesh.stepping(np.maximum(2 * mesh.substeps, _probes(mesh) * reads_time))
+        reference = Ensemble(system, finer, samples).states(plan)
+        ensemble = Ensemble(system, mesh, samples)
+        errors = _errors(ensemble.states(plan)[1::2, smooth], reference[:, smooth])
+        growth = np.ones(mesh.segments)
+        if mesh.scheme is IMPLICIT:
+            growth = _growth_per_step(system, mesh, reference, samples, plan) / _MOST_GROWTH
+        crossed = _crosses_pole(system, mesh, reference, samples, plan)
+        errors[crossed] = np.inf
+        error = float(errors.max()) if growth.max() <= 1 else np.inf
+        if error <= tolerance:
+            break
+
+        local = _errors(ensemble.states(plan, reference)[1::2, smooth], reference[:, smooth])
+        local[crossed] = np.inf
+        if local.max() <= 2 * local_tolerance and growth.max() <= 1:
+            # Each segment is good enough alone, but their errors add up.
+            shortfall = np.clip(0.7 * tolerance / error, 0.02, 0.7)
+            local_tolerance = min(local_tolerance, local.max()) * shortfall
+        wanted = np.clip(local / max(local_tolerance, 1e-300), 1, 1e6) ** (1 / mesh.scheme.order)
+        wanted = np.minimum(np.maximum(wanted, growth), 4)
+        lost = (growth > 20) | ~np.isfinite(local)
+        if mesh.scheme is IMPLICIT and lost.any():
+            wanted[lost.argmax() + 1 :] = 1  # what follows may be an artefact
+        substeps = np.ceil(mesh.substeps * wanted).astype(int)
+        if (substeps == mesh.substeps).all():
+            substeps = 2 * substeps
+        shortest = (np.diff(mesh.edges) / substeps).min() / np.abs(mesh.edges).max()
+        if substeps.sum() > max(budget, 4 * mesh.segments) or shortest < _SHORTEST_STEP:
+            break
+        mesh = mesh.stepping(substeps)
+        if mesh.scheme is IMPLICIT:
+            mesh = _split(mesh)
+    return replace(mesh, error=error)
+
+
+def _split(mesh: Mesh) -> Mesh:
+    """Cut the segments that need many substeps, so that a brief transient is refined alone."""
+    return mesh.cut(np.where(mesh.substeps > _SPLIT_AT, _SPLIT_AT // 4, 1))
+
+
+def _crosses_pole(
+    system: System, mesh: Mesh, states: np.ndarray, samples: np.ndarray, plan: np.ndarray
+) -> np.ndarray:
+    """The segments in which a state overshoots zero and takes a denominator with it.
+
+    Beyond its pole, I / (I + k) is near 1 again, so long steps agree on a false solution.
+    """
+    before, after = states[::2], states[1::2]
+    segment, sample = np.nonzero(((before >= 0) & (after < 0)).any(axis=1))
+    crossed = np.zeros(mesh.segments, bool)
+    if segment.size and system.denominators.numel():
+        rest = [plan[mesh.interval[segment]].T, samples[:, sample], _clock(mesh)[:, segment]]
+        evaluate = _denominators(system)
+        first, last = (
+            np.sign(evaluate(np.vstack([x[segment, :, sample].T, *rest]), system.constant_values))
+            for x in (before, after)
+        )
+        crossed[segment[(first * last < 0).any(axis=0)]] = True
+    return crossed
+
+
+def _clock(mesh: Mesh) -> np.ndarray:
+    """The time and the signals at each segment's start."""
+    starts, middles = mesh.edges[:-1], (mesh.edges[:-1] + mesh.edges[1:]) / 2
+    return np.array([starts, *(signal_values(s, starts, middles) for s in mesh.signals)])
+
+
+@functools.lru_cache(maxsize=4)
+def _denominators(system: System) -> Pointwise:
+    varying = column([system.states, system.controls, system.inputs, system.clock])
+    return Pointwise(varying, system.constants, system.denominators)
+
+
+def _growth_per_step(
+    system: System, mesh: Mesh, states: np.ndarray, samples: np.ndarray, plan: np.ndarray
+) -> np.ndarray:
+    """The fastest growth rate at each segment's start, times its substep.
+
+    A long implicit step damps fast growth just as it damps fast decay, and halving the step does
+    not show it: an explosive outbreak would pass for one that dies out. It also empties at once
+    a state that drains at a saturated rate, so such a rate, relative to the state, counts too.
+    """
+    size, clock, steps = system.states.numel(), _clock(mesh), np.diff(mesh.edges) / mesh.substeps
+    jacobian, fastest = _rate_and_jacobian(system), np.zeros(mesh.segments)
+    before, after = states[::2], np.abs(states[1::2])
+    emptied = (after < _SMALL * before) & (before > _WORTH_DRAINING * before.max(axis=0))
+    batch = max(1, 2**20 // size**2)
+    for sample, first in product(range(samples.shape[1]), range(0, mesh.segments, batch)):
+        part = np.arange(first, min(first + batch, mesh.segments))
+        inputs = np.repeat(samples[:, sample, None], part.size, axis=1)
+        known = [states[2 * part, :, sample].T, plan[mesh.interval[part]].T, inputs, clock[:, part]]
+        values = jacobian(np.vstack(known), system.constant_values).T
+        slopes, columns = values[:, :size], values[:, size:].reshape(-1, size, size)
+        with np.errstate(all="ignore"):
+            drain = -slopes / before[part, :, sample]
+            saturated = emptied[part, :, sample] & (drain > -2 * np.einsum("sii->si", columns))
+        drain = np.where(saturated, drain, 0).max(axis=1) * steps[part]
+        fastest[part] = np.maximum(fastest[part], drain)
+        columns = np.nan_to_num(columns * steps[part, None, None], posinf=0, neginf=0)
+        # Gershgorin's bound spares most of the eigenvalues.
+        bound = np.abs(columns).sum(axis=2) + 2 * np.minimum(np.einsum("sii->si", columns), 0)
+        doubt = bound.max(axis=1) > _MOST_GROWTH
+        rates = np.linalg.eigvals(columns[doubt]).real.max(axis=1)
+        fastest[part[doubt]] = np.maximum(fastest[part[doubt]], rates)
+    return fastest
+
+
+@functools.lru_cache(maxsize=4)
+def _rate_and_jacobian(system: System) -> Pointwise:
+    varying = column([system.states, system.controls, system.inputs, system.clock])
+    jacobian = ca.densify(ca.vec(ca.jacobian(system.rate, system.states)))
+    return Pointwise(varying, system.constants, ca.vertcat(system.rate, jacobian))
+
+
+def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The largest relative error at the end of each segment; infinite where either broke down."""
+    with np.errstate(all="ignore"):
+        sizes = np.abs(reference)
+        floor = _SMALL * np.where(np.isfinite(sizes), sizes, 0).max(axis=0) + 1e-300
+        errors = np.abs(found - reference[1::2]) / (sizes[1::2] + floor)
+    return np.where(np.isfinite(errors), errors, np.inf).max(axis=(1, 2), initial=0)
+
+
+def _failure(system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray) -> IntegrationError:
+    """Blames the first sample to break down or, if none does, the first to fall below zero."""
+    smooth = slice(system.states.numel() - system.peaks.numel())
+    meshes = (mesh, mesh.stepping(2 * mesh.substeps))
+    states = np.hstack([Ensemble(system, m, samples).states(plan)[:, smooth] for m in meshes])
+    broken = ~np.isfinite(states).all(axis=1)
+    if not broken.any():
+        broken = ((states < 0) & (states[0] >= 0)).any(axis=1)
+    mark = int(broken.any(axis=1).argmax())
+    # Of several, the most extreme is the likeliest to have defeated both schemes.
+    offsets = np.abs(samples - np.median(samples, axis=1, keepdims=True))
+    extremity = (offsets / (offsets.max(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
+    sample = np.where(broken[mark], extremity, -1).argmax()
+    return IntegrationError(float(mesh.edges[mark // 2]), samples[:, sample])

@@ -1,0 +1,167 @@
+"""What the engine integrates: the part of a model that some outputs depend on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine.ode.peaks import Segment, smooth_max
+from epiplan.model.model import Model, Signal, symbols_of
+from epiplan.model.symbols import column
+
+# Below any value that a peak can take, yet safe to subtract and to scale.
+BEFORE_ANY_PEAK = -1e60
+DIVISIONS = (ca.OP_DIV, ca.OP_INV)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """`states' = rate`. At both ends of a segment the peaks are updated, then `outputs` read.
+
+    The opening mark sets `held = holds`, from which the closing mark finds the maximum in between.
+    """
+
+    names: tuple[str, ...]
+    states: ca.SX  # the peaks come last
+    initial: ca.SX
+    rate: ca.SX
+    peaks: ca.SX  # the last states after an opening mark
+    closing: ca.SX  # and after a closing mark
+    held: ca.SX
+    holds: ca.SX
+    pace: ca.SX  # the time since the mark before, then the slope of each signal
+    smooth: bool
+    outputs: ca.SX
+    controls: ca.SX
+    inputs: ca.SX
+    constants: ca.SX  # ends with the width over which each peak is smoothed
+    constant_values: np.ndarray
+    time: ca.SX
+    signals: tuple[Signal, ...]
+
+    @classmethod
+    def of(cls, model: Model, outputs: Sequence[ca.SX], *, smooth: bool = False) -> System:
+        """Without the states that cannot affect the outputs. `smooth` lets peaks be rounded off."""
+        wanted = column(outputs)
+        symbols = column(symbols_of(model.carried))
+        drivers = column([s.rate for s in model.states] + [p.argument for p in model.peaks])
+        kept = _upstream(wanted, drivers, symbols)
+        states = [state for state, keep in zip(model.states, kept, strict=False) if keep]
+        peaks = [p for p, keep in zip(model.peaks, kept[len(model.states) :], strict=True) if keep]
+
+        rate = column([state.rate for state in states] + [ca.SX(0)] * len(peaks))
+        initial = column([s.initial for s in states] + [ca.SX(BEFORE_ANY_PEAK)] * len(peaks))
+        everything = column([rate, wanted, *(peak.argument for peak in peaks)])
+        read = depends(everything, [s.symbol for s in model.signals])
+        signals = tuple(s for s, used in zip(model.signals, read, strict=True) if used)
+
+        pace, widths = ca.SX.sym("pace", 1 + len(signals)), ca.SX.sym("width", len(peaks))
+        moving = [(model.time, ca.SX(1)), *((state.symbol, state.rate) for state in states)]
+        moving += [(s.symbol, pace[1 + k]) for k, s in enumerate(signals) if s.between == "linear"]
+        segment = Segment(column(x for x, _ in moving), column(r for _, r in moving), pace[0])
+        opening: list[ca.SX] = []
+        closing: list[ca.SX] = []
+        for peak, width in zip(peaks, widths.elements(), strict=True):
+            inner = column(symbols_of(peaks[: len(opening)]))
+            argument = ca.substitute(peak.argument, inner, column(opening))
+            if smooth:
+                opening.append(smooth_max(peak.symbol, argument, width))
+                closing.append(segment.smooth(peak.symbol, peak.argument, width))
+            else:
+                opening.append(ca.fmax(peak.symbol, argument))
+                closing.append(segment.exact(peak.symbol, peak.argument))
+        return cls(
+            names=tuple(part.name for part, keep in zip(model.carried, kept, strict=True) if keep),
+            states=column(symbols_of(states, peaks)),
+            initial=initial,
+            rate=rate,
+            peaks=column(opening),
+            closing=ca.cse(column(closing)),
+            held=column(segment.held),
+            holds=column(segment.holds),
+            pace=pace,
+            smooth=smooth,
+            outputs=wanted,
+            controls=column([control.symbol for control in model.controls]),
+            inputs=column([model.input_symbols]),
+            constants=column([model.constants, widths]),
+            constant_values=np.concatenate([model.constant_values, np.zeros(len(peaks))]),
+            time=model.time,
+            signals=signals,
+        )
+
+    def smoothed(self, widths: np.ndarray) -> System:
+        """The same system with its peaks rounded off, so that they can be differentiated."""
+        values = self.constant_values.copy()
+        values[values.size - self.peaks.numel() :] = widths
+        return replace(self, constant_values=values)
+
+    @cached_property
+    def clock(self) -> ca.SX:
+        """The time and the signals."""
+        return column([self.time, *(signal.symbol for signal in self.signals)])
+
+    @cached_property
+    def marked(self) -> ca.SX:
+        """What either kind of mark makes of the states and `held`: peaks, `held` and outputs."""
+        count = self.peaks.numel()
+        if not count:
+            return self.outputs
+        peaks = ca.if_else(self.pace[0] > 0, self.closing, self.peaks)
+        outputs = ca.substitute(self.outputs, self.states[-count:], peaks)
+        return ca.cse(column([peaks, self.holds, outputs]))
+
+    @property
+    def point(self) -> ca.SX:
+        """All that a mark reads of a trajectory."""
+        return column([self.states, self.held])
+
+    @cached_property
+    def denominators(self) -> ca.SX:
+        """Those in the rates that depend on the states. No solution takes one through zero."""
+        found = [node.dep(node.n_dep() - 1) for node in nodes(self.rate) if node.op() in DIVISIONS]
+        distinct = {node.element_hash(): node for node in found}.values()
+        return column(node for node in distinct if ca.depends_on(node, self.states))
+
+    @cached_property
+    def operations(self) -> int:
+        """Roughly, the arithmetic in one stage."""
+        return int(ca.n_nodes(self.rate)) // 2 + 4 * self.states.numel()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for systems that differ only in numbers."""
+        arguments = [self.point, self.controls, self.inputs, self.constants, self.clock, self.pace]
+        results = [self.initial, self.rate, self.peaks, self.closing, self.holds, self.outputs]
+        return str(ca.Function("system", arguments, results).serialize())
+
+
+def depends(expression: ca.SX, symbols: Sequence[ca.SX]) -> np.ndarray:
+    """For each scalar symbol, whether the expression mentions it."""
+    mentioned = {symbol.element_hash() for symbol in ca.symvar(expression)}
+    return np.array([s.element_hash() in mentioned for s in column(symbols).elements()], bool)
+
+
+def nodes(expression: ca.SX) -> Iterator[ca.SX]:
+    """Each subexpression, once."""
+    seen, pending = set(), expression.nonzeros()
+    while pending:
+        node = pending.pop()
+        if node.element_hash() not in seen:
+            seen.add(node.element_hash())
+            pending += [node.dep(k) for k in range(node.n_dep())]
+            yield node
+
+
+def _upstream(wanted: ca.SX, drivers: ca.SX, symbols: ca.SX) -> np.ndarray:
+    kept = depends(wanted, [symbols])
+    kept[0] |= not kept.any()  # kernels need a state
+    while True:
+        grown = kept | depends(drivers[np.flatnonzero(kept).tolist()], [symbols])
+        if (grown == kept).all():
+            return kept
+        kept = grown

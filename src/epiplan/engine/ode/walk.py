@@ -1,0 +1,82 @@
+"""What every kernel needs in order to walk the mesh's rows for one block of lanes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import casadi as ca
+
+from epiplan.engine.codegen.builder import LANES, Builder, Value
+from epiplan.engine.codegen.translate import emit
+from epiplan.engine.ode import mesh
+from epiplan.engine.ode.system import System
+
+Binding = tuple[ca.SX, Sequence[Value]]
+
+
+class Block:
+    """The constants, and the inputs of one block of samples."""
+
+    def __init__(self, code: Builder, system: System, index: str) -> None:
+        self.code, self.system, self.index = code, system, index
+        self.size = system.states.numel()
+        self.taped = system.point.numel()
+        self.stride = code.integer("stride")
+        constants = code.view(code.pointer("constants"), system.constants.numel(), vector=False)
+        inputs = code.read_all(self.lanes("inputs"), system.inputs.numel(), self.stride)
+        self.bindings: list[Binding] = [(system.constants, constants), (system.inputs, inputs)]
+
+    def lanes(self, array: str, row: str | int = 0, height: int = 1) -> str:
+        """This block's part of `array[row]`, for an array shaped (rows, height, samples)."""
+        code = self.code
+        start = code.at(code.pointer(array), self.index, LANES)
+        return start if row == 0 else code.at(start, row, code.math("mul", self.stride, height))
+
+    def column(self, row: str, column: int) -> str:
+        table = self.code.at(self.code.pointer("integers"), row, mesh.INTEGERS)
+        return self.code.read_integer(table, column)
+
+
+class Row:
+    """One stage or mark. Create it inside the branch that uses it, to keep its work there."""
+
+    def __init__(self, block: Block, index: str) -> None:
+        code, system = block.code, block.system
+        self.block, self.index = block, index
+        width = mesh.CLOCK + system.clock.numel() + system.pace.numel()
+        floats = code.view(code.at(code.pointer("floats"), index, width), width, vector=False)
+        self.a, self.b, self.diagonal = floats[: mesh.CLOCK]
+        count = system.controls.numel()
+        plan = code.at(code.pointer("plan"), block.column(index, mesh.SEGMENT), count)
+        self.bindings = [
+            *block.bindings,
+            (ca.vertcat(system.clock, system.pace), floats[mesh.CLOCK :]),
+            (system.controls, code.view(plan, count, vector=False)),
+        ]
+
+    def evaluate(self, results: Sequence[ca.SX], *bindings: Binding) -> list[list[Value]]:
+        return emit(self.block.code, [*self.bindings, *bindings], results)
+
+    def buffers(self, memory: str) -> list[str]:
+        """The source, base, carried, target and total buffers within `memory`."""
+        block = self.block
+        columns = (mesh.SOURCE, mesh.BASE, mesh.CARRIED, mesh.TARGET)
+        chosen: list[str | int] = [*(block.column(self.index, c) for c in columns), mesh.TOTAL]
+        return [block.code.at(memory, index, block.size * LANES) for index in chosen]
+
+    def advance(self, buffers: Sequence[str], slopes: Sequence[Value]) -> None:
+        code = self.block.code
+        _, base, carried, target, total = buffers
+        for i, slope in enumerate(slopes):
+            start, so_far = code.read(base, i), code.read(carried, i)
+            code.write(code.add_product(so_far, self.b, slope), total, i)
+            code.write(code.add_product(start, self.a, slope), target, i)
+
+    def tape(self, name: str) -> str:
+        code = self.block.code
+        return code.at(code.pointer(name), self.index, self.block.taped * LANES)
+
+
+def iteration_matrix(system: System, diagonal: ca.SX) -> ca.SX:
+    """The matrix that an implicit stage inverts."""
+    return ca.SX.eye(system.states.numel()) - diagonal * ca.jacobian(system.rate, system.states)

@@ -1,0 +1,134 @@
+"""The estimates, and what a user should know before trusting them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from epiplan.expressions import listed
+from epiplan.inference.posterior import Posterior
+from epiplan.inference.ridges import find_ridges
+from epiplan.inference.sampler import Sample
+from epiplan.outcomes.findings import Findings
+from epiplan.uncertainty import Distribution
+
+
+def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Findings:
+    names, count = posterior.priors.names, len(posterior.parameters)
+    values, draws = posterior.reported(best), posterior.reported(sample.points)
+    entries = {
+        name: _entry(values[k, 0], draws[k]) | {"ess": sample.ess[k], "rhat": sample.rhat[k]}
+        for k, name in enumerate(names)
+    }
+    if start := posterior.spec.start:
+        entry, time = entries[start], posterior.problem.time
+        if time.start_date is not None:
+            entry["dates"] = [time.label(x)[:10] for x in (entry["value"], *entry["interval"])]
+
+    values, parameters, laws = values[:count], draws[:count], posterior.priors.laws[:count]
+    # Under the prior alone these would be standard normal.
+    shares = np.array([law.cdf(x) for law, x in zip(laws, parameters, strict=True)])
+    scores = special.ndtri(shares.clip(1e-12, 1 - 1e-12))
+    findings = Findings(
+        {
+            "estimates": {name: entries[name] for name in names[:count]},
+            "noise": {name: entries[name] for name in names[count:]},
+            "combinations": {},
+        },
+        {"draws": dict(zip(names, draws, strict=True))},
+    )
+    in_ridge: set[int] = set()
+    for ridge in find_ridges(parameters, scores.std(axis=1) > 0.3):
+        members = [names[k] for k in ridge.rows]
+        if not set(members) & set(posterior.estimated):
+            continue
+        entry = _entry(ridge.values(values)[0], ridge.values(parameters))
+        findings.summary["combinations"][ridge.text(names)] = entry | {"parameters": members}
+        findings.warnings.append(
+            f"The data cannot separate {listed(members, most=8)}. They fix {ridge.text(names)} = "
+            f"{entry['value']:.3g} (95% interval {entry['interval'][0]:.3g} to "
+            f"{entry['interval'][1]:.3g}). Use the joint draws, not the single values; to tell "
+            "them apart, narrow a prior or add another series."
+        )
+        in_ridge.update(ridge.rows)
+    for k, name in enumerate(posterior.parameters):
+        if name in posterior.influential:
+            may_be_idle = name in posterior.estimated and k not in in_ridge
+            findings.warnings += _cautions(
+                name, laws[k], values[k, 0], parameters[k].std(), scores[k], may_be_idle
+            )
+    findings.warnings += _treatment(posterior)
+    return findings
+
+
+def _entry(value: float, draws: np.ndarray) -> dict[str, Any]:
+    low, median, high = np.quantile(draws, [0.025, 0.5, 0.975]).tolist()
+    return {
+        "value": float(value),
+        "interval": [low, high],
+        "median": median,
+        "mean": float(draws.mean()),
+        "std": float(draws.std(ddof=1)),
+    }
+
+
+def _cautions(
+    name: str,
+    prior: Distribution,
+    value: float,
+    spread: float,
+    scores: np.ndarray,
+    may_be_idle: bool,
+) -> Iterator[str]:
+    is_idle = scores.std() > 0.8 and abs(scores.mean()) < 0.5
+    if is_idle and may_be_idle:
+        yield f"The data say little about {name}: its estimate mostly repeats its prior."
+    on_bound = [
+        (side, bound)
+        for side, bound in zip(("lower", "upper"), prior.support, strict=True)
+        if abs(value - bound) <= 1e-6 * prior.std and not prior.discrete
+    ]
+    if on_bound:
+        side, bound = on_bound[0]
+        yield (
+            f"The best fit of {name} sits on its {side} bound, {bound:g}, so the bound decides "
+            "it, not the data. Widen the prior if values beyond it are possible."
+        )
+    elif near := [x for x in prior.support if abs(value - x) < 0.5 * spread < 0.25 * prior.std]:
+        yield (
+            f"The estimate of {name} presses against its bound, {near[0]:g}, which cuts off its "
+            "interval. Widen the prior if values beyond it are possible."
+        )
+    elif abs(np.median(scores)) > 3.3 and not (
+        np.isfinite(prior.support).all() and _is_flat(prior)
+    ):
+        yield (
+            f"The data pull {name} to {value:.3g}, far into the tail of its prior. Check the "
+            "prior and its units, and the model."
+        )
+
+
+def _is_flat(prior: Distribution) -> bool:
+    return bool(np.ptp(prior.logpdf(prior.ppf([1e-4, 0.5, 1 - 1e-4]))) < 1)
+
+
+def _treatment(posterior: Posterior) -> Iterator[str]:
+    if idle := [name for name in posterior.estimated if name not in posterior.influential]:
+        yield (
+            f"The observations do not depend on {listed(idle, most=8)}, so the data say nothing "
+            "there: the estimate repeats the prior."
+        )
+    if others := [name for name in posterior.influential if name not in posterior.estimated]:
+        yield (
+            f"Also estimated, being uncertain and bearing on the data: {listed(others, most=8)}. "
+            "That keeps the intervals honest. To hold a parameter fixed, give it a number."
+        )
+    if drawn := [name for name in posterior.parameters if name in posterior.problem.draws]:
+        yield (
+            f"[draws] served as the prior of {listed(drawn, most=8)}, through each column's "
+            "distribution and their rank correlations. If those draws came from these same data, "
+            "the data now count twice."
+        )

@@ -1,0 +1,104 @@
+"""fitted.toml: the problem with the posterior in place of the priors."""
+
+from __future__ import annotations
+
+import textwrap
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.expressions import listed
+from epiplan.inference.posterior import Posterior
+from epiplan.inference.restart import Restart, obstacle
+from epiplan.outcomes.findings import Findings
+from epiplan.problem import Problem, without_group
+from epiplan.problem.files import Files
+from epiplan.problem.plain import plain
+from epiplan.problem.problem import assemble
+
+FILE = "fitted.toml"
+
+
+def open_fitted(files: Mapping[str, bytes]) -> Problem:
+    """The problem among a fit's files."""
+    return assemble(tomllib.loads(files[FILE].decode()), FILE, Files(Path.cwd(), dict(files)))
+
+
+def check_plan_from(posterior: Posterior) -> None:
+    """Refuses what cannot be done, before the sampling rather than after."""
+    problem, wish = posterior.problem, posterior.spec.plan_from
+    place = problem.place("fit", "plan_from")
+    if wish == "last-observation" and posterior.last_time >= problem.time.end:
+        raise InputError(f"{place}: the data reach the end of [time]. Move time.end later.")
+    if wish not in (None, "start") and (reason := obstacle(posterior)):
+        raise InputError(f'{place}: {reason} Set plan_from = "start".')
+    if posterior.spec.start and (reason := obstacle(posterior)):
+        raise InputError(f"{problem.place('fit', 'start')}: {reason} Fit without `start`.")
+
+
+def fitted_problem(posterior: Posterior, inputs: np.ndarray) -> tuple[dict[str, bytes], Findings]:
+    """`inputs` are joint draws of all the model's inputs."""
+    import pandas as pd
+
+    problem, label = posterior.problem, posterior.problem.time.label
+    given = dict(zip(posterior.model.inputs.names, inputs, strict=True))
+    columns = {k: x for k, x in given.items() if k in posterior.parameters or k in problem.draws}
+    sections: dict[str, Any] = plain(problem.sections)
+    start, warnings = _start(posterior, given)
+    message = f"{FILE} begins at {label(start)}, with the parameters' joint draws."
+    if start > problem.time.start or posterior.spec.start:
+        restart = Restart(posterior, sections, start)
+        columns = restart.apply(inputs, columns)
+        warnings += restart.warnings
+        message = (
+            f"{FILE} begins at {label(start)}, with joint draws of the parameters and of the "
+            "state at that time."
+        )
+    if past := _acting(posterior, start):
+        warnings.append(
+            f"{FILE} begins at {label(start)} but the data run to {label(posterior.last_time)}, so "
+            f"a plan from it sets {listed(past, most=8)} in the past. To plan from now on, make "
+            'time.end later than the data and set fit.plan_from = "last-observation".'
+        )
+    sections["draws"] = {"file": pd.DataFrame(columns)}
+    for feedback in sections.get("feedback", {}).values():
+        feedback.pop("calibrate", None)
+    changes = {name: value for name, value in sections.items() if isinstance(value, dict)}
+    files = problem.set(changes | {"data": None, "fit": None}).export(Path(FILE).stem)
+    header = textwrap.wrap(" ".join([message, *warnings]), 96)
+    files[FILE] = "".join(f"# {line}\n" for line in header).encode() + files[FILE]
+    summary = {"start": start, "last_observation": posterior.last_time, "message": message}
+    return files, Findings({"fitted": summary}, warnings=warnings)
+
+
+def _start(posterior: Posterior, given: Mapping[str, np.ndarray]) -> tuple[float, list[str]]:
+    problem, spec, warnings = posterior.problem, posterior.spec, []
+    wish = spec.plan_from
+    if wish is None:
+        is_plan = problem.objective and problem.controls and posterior.last_time < problem.time.end
+        wish = "last-observation" if is_plan else "start"
+        if is_plan and (reason := obstacle(posterior)):
+            wish, warnings = "start", [reason]
+    named = {"start": problem.time.start, "last-observation": posterior.last_time}
+    start = max(named[wish] if isinstance(wish, str) else wish, problem.time.start)
+    if spec.start and (latest := given[spec.start].max()) > start:
+        # Every draw's epidemic must have begun.
+        grid = posterior.model.grid
+        start = float(grid[min(np.searchsorted(grid, latest), grid.size - 2)])
+    return start, warnings
+
+
+def _acting(posterior: Posterior, start: float) -> list[str]:
+    """The controls that a plan could set between `start` and the last observation."""
+    return [
+        control.name
+        for control in posterior.controls
+        if control.low < control.high
+        and without_group(control.name) not in posterior.problem.feedback
+        and max(start, (control.during or (start,))[0])
+        < min(posterior.last_time, (control.during or (np.inf,))[-1])
+    ]

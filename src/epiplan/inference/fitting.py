@@ -1,0 +1,124 @@
+"""A whole fit: the best values, the posterior, its checks, and the problem that carries it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from epiplan.analysis.trajectories import check_size
+from epiplan.expressions import listed
+from epiplan.inference.estimates import estimates
+from epiplan.inference.fitted import check_plan_from, fitted_problem
+from epiplan.inference.mode import STARTS, Modes, climb, find_modes
+from epiplan.inference.posterior import Posterior
+from epiplan.inference.predictive import predictive
+from epiplan.inference.sampler import CHAINS, GOOD_RHAT, Sample, Sampler
+from epiplan.inference.trajectories import course
+from epiplan.observation.observed import label_of
+from epiplan.outcomes.findings import Findings, Progress
+from epiplan.problem import Problem, without_group
+from epiplan.simulation.faults import growth_warnings
+from epiplan.simulation.simulator import resting_plan
+
+_TOLERABLE_ERROR = 1e-3
+
+LAWS_AT_REST = "A fit does not apply feedback laws"
+
+
+def fit_problem(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
+    """The findings, and the files of the fitted problem."""
+    started = time.perf_counter()
+    progress("Reading the model and the data")
+    posterior = Posterior(problem)
+    model = posterior.model
+    check_size(model)
+    check_plan_from(posterior)
+    built = time.perf_counter()
+    generator = np.random.default_rng([problem.solver.seed, 2])
+    deadline = started + (problem.solver.time_limit or np.inf)
+    modes, sample = explore(posterior, generator, progress, deadline)
+    solved = time.perf_counter()
+
+    progress("Comparing the fit with the data")
+    findings = Findings({"status": "done"}, warnings=list(_sampler_warnings(posterior, sample)))
+    findings.add(predictive(posterior, modes.best, sample.points, generator))
+    findings.add(estimates(posterior, modes.best, sample))
+    findings.warnings += [note for series in posterior.series for note in series.notes]
+    findings.warnings += _feedback_warnings(posterior)
+    findings.warnings += [*model.warnings, *growth_warnings(model, resting_plan(model))]
+
+    # Inputs that the data say nothing about keep their own distributions.
+    inputs = model.inputs.sample(sample.points.shape[1], generator)
+    inputs[posterior.rows] = posterior.inputs(sample.points)[posterior.rows]
+    internal = {label_of(spec) for spec in problem.data.values()}
+    names = [name for name in model.outputs if name not in internal]
+    findings.tables["trajectories"] = course(model, names, inputs, problem.time.start)
+    files, carried = fitted_problem(posterior, inputs)
+    findings.add(carried)
+
+    mesh = posterior.predictor.mesh
+    findings.summary |= {
+        "sampler": {
+            "method": "tempering, then adaptive Metropolis chains",
+            "converged": sample.stopped == "converged",
+            "stopped": sample.stopped,
+            "draws": sample.points.shape[1],
+            "chains": CHAINS,
+            "steps": sample.steps,
+            "evaluations": sample.evaluations,
+            "ess": sample.ess.min(),
+            "rhat": sample.rhat.max(),
+            "starts": STARTS,
+        },
+        "numerics": {"integrator": mesh.scheme.name, "time_error": mesh.error},
+        "seconds": {
+            "build": built - started,
+            "solve": solved - built,
+            "verify": time.perf_counter() - solved,
+        },
+    }
+    return findings, files
+
+
+def explore(
+    posterior: Posterior, generator: np.random.Generator, progress: Progress, deadline: float
+) -> tuple[Modes, Sample]:
+    progress("Searching for the best fit")
+    modes = find_modes(posterior, generator)
+    for _ in range(3):
+        sample = Sampler(posterior, modes, generator, progress, deadline).sample(
+            posterior.spec.draws
+        )
+        # The draws may lead to a higher mode, or to where the steps were too long.
+        is_stale = posterior.predictor.adapt(posterior.inputs(sample.points), slack=30)
+        modes = climb(posterior, np.hstack([modes.points, sample.points[:, -16:]]))
+        if not is_stale or sample.stopped != "converged":
+            break
+    return modes, sample
+
+
+def _sampler_warnings(posterior: Posterior, sample: Sample) -> Iterator[str]:
+    if sample.stopped != "converged":
+        worst = posterior.priors.names[sample.rhat.argmax()]
+        limit = "solver.time_limit" if sample.stopped == "time_limit" else "its budget"
+        yield (
+            f"The sampler reached {limit} before it converged: R-hat is {sample.rhat.max():.3f} "
+            f"for {worst} (good is under {GOOD_RHAT}), with {sample.ess.min():,.0f} effective "
+            "draws. The intervals are unreliable. Narrow the priors, or estimate fewer parameters."
+        )
+    if posterior.predictor.mesh.error > _TOLERABLE_ERROR:
+        yield (
+            f"The integration is only accurate to about {posterior.predictor.mesh.error:.1%}. "
+            "Look for a jump or an extreme rate in the model."
+        )
+
+
+def _feedback_warnings(posterior: Posterior) -> Iterator[str]:
+    followed = {without_group(name) for name in posterior.spec.followed}
+    if resting := [name for name in posterior.problem.feedback if name not in followed]:
+        yield (
+            f"{LAWS_AT_REST}, so {listed(resting, most=8)} stayed at rest. Keep "
+            "fit.during to the time before they act, or give what was done in fit.followed."
+        )

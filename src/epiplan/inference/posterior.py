@@ -1,0 +1,168 @@
+"""A problem's data, priors and model as one density over its unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.expressions import suggestion
+from epiplan.inference.history import as_it_ran
+from epiplan.inference.priors import Priors
+from epiplan.model import Model, build_model
+from epiplan.observation.noise import Noise, noises_of
+from epiplan.observation.observations import select
+from epiplan.observation.observed import interpret, label_of
+from epiplan.observation.predictor import Predictor
+from epiplan.problem import FitSpec, Problem
+
+_STEP = 1e-4  # of a noise level's normal score
+
+
+class Posterior:
+    """The unknowns are the inputs asked for, any other that the data bear on, and noise levels."""
+
+    def __init__(self, problem: Problem) -> None:
+        if not problem.data:
+            raise InputError(
+                f"{problem.place()}: there is nothing to fit to. Add a [data.NAME] section, as in "
+                "`epiplan examples outbreak`."
+            )
+        self.problem, self.spec = problem, problem.fit or FitSpec()
+        specs = list(problem.data.values())
+        model = build_model(problem, {label_of(x): x.observes.text for x in specs})
+        self.observed = {x.name: interpret(problem, x, model) for x in specs}
+        model = build_model(problem, {label_of(x): self.observed[x.name].text for x in specs})
+        self.model, self.controls = as_it_ran(problem, model), model.controls
+        self.series = [
+            select(problem, x, self.observed[x.name], float(self.model.grid[0])) for x in specs
+        ]
+        self.last_time = max(float(x.ends[-1]) for x in self.series)
+        self.noises = noises_of(self.series)
+        self.estimated = _estimated(problem, self.spec, model)
+
+        inputs = model.inputs
+        self.predictor = Predictor(self.model, self.series)
+        spread = inputs.sample(64, np.random.default_rng(0))
+        self._typical = np.median(spread, axis=1, keepdims=True)
+        self.predictor.prepare(self._typical, spread[:, :16])
+        self.influential = _influential(self.predictor, inputs.names, spread)
+        unknown = {*self.estimated, *self.influential}
+        if not self.influential:
+            raise InputError(
+                f"{problem.place('fit')}: the observations do not depend on any uncertain "
+                "parameter. Check `observes`, and that the initial values let the epidemic start."
+            )
+        self.priors = Priors(
+            {name: law for name, law in inputs.marginals.items() if name in unknown},
+            inputs.draws if unknown & inputs.draws.keys() else {},
+            {noise.name: noise.prior for noise in self.noises if noise.prior},
+        )
+        self.parameters = tuple(name for name in self.priors.names if name in inputs.names)
+        self.estimated = self.estimated or self.parameters
+        self.rows = [inputs.names.index(name) for name in self.parameters]
+
+    def inputs(self, points: np.ndarray) -> np.ndarray:
+        """All the model's inputs, with those that do not matter here at typical values."""
+        return self._inputs(self.priors.values(points))
+
+    def reported(self, points: np.ndarray) -> np.ndarray:
+        """The unknowns as users know them."""
+        values = self.priors.values(points)
+        for noise, level in self._levels(values):
+            if noise.prior:
+                values[self.priors.names.index(noise.name)] = noise.reported(level)
+        return values
+
+    def log_likelihood(self, points: np.ndarray) -> np.ndarray:
+        """Minus infinity where the model breaks down."""
+        values = self.priors.values(points)
+        return self._log_likelihood(self.predictor(self._inputs(values)), values)
+
+    def scoring(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log likelihood's gradient (samples, d) and Gauss-Newton matrix (samples, d, d)."""
+        (size, count), used = points.shape, len(self.rows)
+        values = self.priors.values(points)
+        inputs = self._inputs(values)
+        directions = np.zeros((len(inputs), used, count))
+        directions[self.rows] = self.priors.slopes(points)[:used, :used]
+        expected = self.predictor(inputs)
+        slopes = self.predictor.sensitivities(inputs, directions).transpose(2, 1, 0)
+        pull, weight = np.empty((2, *expected.shape))
+        gradient, matrix = np.zeros((count, size)), np.zeros((count, size, size))
+        with np.errstate(all="ignore"):
+            for noise, level in self._levels(values):
+                pull[noise.rows], weight[noise.rows] = noise.scoring(expected[noise.rows], level)
+            gradient[:, :used] = (slopes @ pull.T[..., None])[..., 0]
+            matrix[:, :used, :used] = (slopes * weight.T[:, None]) @ slopes.transpose(0, 2, 1)
+            for k in range(used, size):
+                step = _STEP * (np.arange(size) == k)[:, None]
+                below, here, above = (
+                    self._log_likelihood(expected, self.priors.values(points + sign * step))
+                    for sign in (-1, 0, 1)
+                )
+                gradient[:, k] = (above - below) / (2 * _STEP)
+                bend = np.abs(above - 2 * here + below) / _STEP**2
+                matrix[:, k, k] = np.maximum(bend, np.abs(gradient[:, k]))
+        return gradient, matrix
+
+    def replicate(self, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """Data that each point might have produced, shaped (observations, samples)."""
+        values = self.priors.values(points)
+        data = self.predictor(self._inputs(values))
+        for noise, level in self._levels(values):
+            data[noise.rows] = noise.simulate(data[noise.rows], level, generator)
+        return data
+
+    def _inputs(self, values: np.ndarray) -> np.ndarray:
+        inputs = np.repeat(self._typical, values.shape[1], axis=1)
+        inputs[self.rows] = values[: len(self.rows)]
+        return inputs
+
+    def _levels(self, values: np.ndarray) -> Iterator[tuple[Noise, np.ndarray]]:
+        unknown = iter(values[len(self.rows) :])
+        for noise in self.noises:
+            yield noise, next(unknown) if noise.prior else np.full(values.shape[1], noise.level)
+
+    def _log_likelihood(self, expected: np.ndarray, values: np.ndarray) -> np.ndarray:
+        total = np.zeros(values.shape[1])
+        with np.errstate(all="ignore"):
+            for noise, level in self._levels(values):
+                total += noise.log_likelihood(expected[noise.rows], level)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+
+def _influential(
+    function: Callable[[np.ndarray], np.ndarray], names: tuple[str, ...], samples: np.ndarray
+) -> list[str]:
+    """The inputs whose change, at any of the samples, changes what `function` gives."""
+    base, found = function(samples), []
+    for row, name in enumerate(names):
+        changed = samples.copy()
+        changed[row] = np.roll(samples[row], 1)
+        if not np.array_equal(function(changed), base, equal_nan=True):
+            found.append(name)
+    return found
+
+
+def _estimated(problem: Problem, spec: FitSpec, model: Model) -> tuple[str, ...]:
+    """The inputs that `estimate` names, whole or by element."""
+    found = []
+    for item in (*spec.estimate, *([spec.start] if spec.start else [])):
+        stem, bracket, rest = item.replace('"', "").replace("'", "").partition("[")
+        name = (f"{stem}(0)" if stem in problem.compartments else stem) + bracket + rest
+        parts = (f"{name}[", f"{name}.")
+        matches = [x for x in model.inputs.names if x == name or x.startswith(parts)]
+        if not matches:
+            advice = f'Give it one as its prior, as in {stem} = "Uniform(low, high)".'
+            if bracket or "." in name:
+                advice = suggestion(name, model.inputs.names)
+            elif stem.removesuffix("(0)") in problem.compartments:
+                advice = "Give its initial value one, or estimate a parameter that it uses."
+            raise InputError(
+                f"{problem.place('fit', 'estimate')}: {item} has no distribution of its own, so "
+                f"it cannot be estimated. {advice}"
+            )
+        found += matches
+    return tuple(dict.fromkeys(found))

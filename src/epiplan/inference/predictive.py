@@ -1,0 +1,75 @@
+"""Bands for the data that the fitted model would produce, and whether the real data fit them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from epiplan.analysis.trajectories import QUANTILES
+from epiplan.inference.posterior import Posterior
+from epiplan.observation.observations import Observations
+from epiplan.outcomes.findings import Findings, stacked
+
+_MOST_VALUES = 8_000_000
+
+
+def predictive(
+    posterior: Posterior, best: np.ndarray, points: np.ndarray, generator: np.random.Generator
+) -> Findings:
+    fitted = posterior.predictor(posterior.inputs(best))[:, 0]
+    replicas = posterior.replicate(points[:, : max(200, _MOST_VALUES // fitted.size)], generator)
+    findings, parts, first = Findings({"data": {}}), [], 0
+    for series in posterior.series:
+        rows = slice(first, first := first + series.values.size)
+        bands = np.quantile(series.as_reported(replicas[rows]), list(QUANTILES.values()), axis=1)
+        parts.append(
+            {
+                "time": series.ends,
+                "series": series.name,
+                "observed": series.as_reported(series.values),
+                "fitted": series.as_reported(fitted[rows]),
+                **dict(zip(QUANTILES, bands, strict=True)),
+            }
+        )
+        low, high = np.quantile(replicas[rows], [0.025, 0.975], axis=1)
+        outside = int(((series.values < low) | (series.values > high)).sum())
+        findings.summary["data"][series.name] = {
+            "compared_with": posterior.observed[series.name].description,
+            "kind": series.spec.kind,
+            "noise": series.spec.noise,
+            "observations": series.values.size,
+            "within_band": 1 - outside / series.values.size,
+        }
+        findings.warnings += _misfits(series, replicas[rows], outside)
+    findings.tables["predictive"] = stacked(parts)
+    return findings
+
+
+def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterator[str]:
+    count, place = series.values.size, f"data.{series.name}"
+    if outside and special.bdtrc(outside - 1, count, 0.05) < 0.002:
+        looser = ', or allow more scatter with noise = "negative-binomial"'
+        yield (
+            f"{place}: the fit is poor. {outside} of {count} observations lie outside the 95% "
+            "band, so the intervals cannot be trusted. Check `observes`, the units and the model"
+            f"{looser if series.spec.noise == 'poisson' else ''}."
+        )
+        return
+    # An estimated noise level widens the band to hold any data, but misses then come in runs.
+    both = np.column_stack([series.values, replicas])
+    ranks = (replicas < series.values[:, None]).mean(1) + (replicas <= series.values[:, None]).mean(
+        1
+    )
+    misses = (ranks - 1)[both.std(axis=1) > 0]
+    misses = misses[np.abs(misses) > 0]
+    # Exact data stay in the very middle of the band, on whichever side.
+    if misses.size >= 10 and np.mean(misses**2) > 0.1:
+        persistence = misses[1:] @ misses[:-1] / (misses @ misses)
+        if persistence > max(0.4, 3 / np.sqrt(misses.size)):
+            yield (
+                f"{place}: the fit is poor. The data stay above or below it for long stretches "
+                f"(correlation {persistence:.2f} from one row to the next), so the intervals are "
+                "too narrow. Let a rate change over time, or fit a shorter window."
+            )

@@ -1,0 +1,153 @@
+"""Metropolis proposals shaped by a fixed pool of earlier points, so that chains stay independent.
+
+Each returns the proposed points and the logarithm of the Hastings correction.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from epiplan.inference.transforms import Chart
+
+_STRAYS = 12  # points too few to deserve a component
+_FREEDOM = 7.0  # of the t distributions, whose tails must outlast the posterior's
+
+
+class Move(Protocol):
+    def __call__(
+        self, points: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Difference:
+    """A step along the difference of two pool points (ter Braak and Vrugt 2008)."""
+
+    chart: Chart
+    pool: np.ndarray  # in the chart's coordinates
+    reach: float
+
+    def __call__(
+        self, points: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        size, count = points.shape
+        first, second = generator.integers(self.pool.shape[1], size=(2, count))
+        length = self.reach * 2.38 / np.sqrt(2 * size) * generator.uniform(0.5, 1.3, count)
+        here = self.chart.coordinates(points)
+        there = here + length * (self.pool[:, first] - self.pool[:, second])
+        stretch = self.chart.log_stretch(there) - self.chart.log_stretch(here)
+        return self.chart.points(there), stretch.sum(axis=0)
+
+
+class Mixture:
+    """A fresh point from a mixture of t distributions, wherever the chain is."""
+
+    def __init__(
+        self, chart: Chart, weights: np.ndarray, means: np.ndarray, covariances: np.ndarray
+    ) -> None:
+        """`means` is shaped (components, unknowns)."""
+        self.chart, self.weights, self.means = chart, weights / weights.sum(), means[..., None]
+        unit = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).clip(1e-300))[..., None]
+        variances, axes = np.linalg.eigh(covariances / unit / unit.transpose(0, 2, 1))
+        lengths = np.sqrt(variances.clip(1e-14))[:, None]
+        self.factors = unit * axes * lengths
+        self.inverses = (axes / lengths / unit).transpose(0, 2, 1)
+        volumes = np.log(lengths).sum(axis=(1, 2)) + np.log(unit).sum(axis=(1, 2))
+        self.heights = (np.log(self.weights) - volumes)[:, None]
+
+    @classmethod
+    def fitted(cls, chart: Chart, points: np.ndarray, components: int) -> Mixture:
+        """By a few rounds of expectation-maximisation, from centres spread far apart."""
+        pool = chart.coordinates(points)
+        size, count = pool.shape
+        standard = (pool - pool.mean(axis=1, keepdims=True)) / (pool.std(1, keepdims=True) + 1e-300)
+        shares = (_clusters(standard, components) == np.arange(components)[:, None]).astype(float)
+        for _ in range(8 if components > 1 else 1):
+            shares = shares[shares.sum(axis=1) >= min(2 * size + 4, count / components - 1)]
+            weights = shares.sum(axis=1)
+            means = shares @ pool.T / weights[:, None]
+            apart = pool - means[..., None]
+            scatter = (apart * shares[:, None]) @ apart.transpose(0, 2, 1)
+            # A small component borrows its shape from the rest.
+            shared = size * scatter.sum(axis=0) / count
+            covariances = (scatter + shared) / (weights + size)[:, None, None]
+            mixture = cls(chart, weights, means, covariances)
+            parts = mixture.heights - 0.5 * mixture._distances(pool)
+            shares = np.exp(parts - parts.max(axis=0))
+            shares /= shares.sum(axis=0)
+        # A chain sticks where the proposal is too thin, so the rare parts get extra weight.
+        return cls(chart, weights**0.6, means, covariances)
+
+    def __call__(
+        self, points: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        count = points.shape[1]
+        there = self._sample(count, generator)
+        densities = self._log_density(np.hstack([self.chart.coordinates(points), there]))
+        return self.chart.points(there), densities[:count] - densities[count:]
+
+    def sample(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Points, and their log density up to a constant."""
+        there = self._sample(count, generator)
+        return self.chart.points(there), self._log_density(there)
+
+    def _log_density(self, coordinates: np.ndarray) -> np.ndarray:
+        stretch = self.chart.log_stretch(coordinates).sum(axis=0)
+        return _log_sum(self._parts(coordinates)) - stretch
+
+    def _sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        size = self.means.shape[1]
+        chosen = np.searchsorted(self.weights.cumsum()[:-1], generator.random(count))
+        freedom = _FREEDOM + size
+        steps = generator.standard_normal((count, size, 1))
+        steps *= np.sqrt(freedom / generator.chisquare(freedom, (count, 1, 1)))
+        return (self.means[chosen] + self.factors[chosen] @ steps)[..., 0].T
+
+    def nearby(
+        self, points: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A step shaped like a component that the point belongs to, so it follows a curve."""
+        (size, count), here = points.shape, self.chart.coordinates(points)
+        before = self._memberships(here)
+        chosen = (before + generator.gumbel(size=before.shape)).argmax(axis=0)
+        length = 2.38 / np.sqrt(size) * generator.uniform(0.3, 1.2, count)
+        steps = self.factors[chosen] @ generator.standard_normal((count, size, 1))
+        there = here + length * steps[..., 0].T
+        stretch = self.chart.log_stretch(there) - self.chart.log_stretch(here)
+        odds = (self._memberships(there) - before)[chosen, np.arange(count)]
+        return self.chart.points(there), odds + stretch.sum(axis=0)
+
+    def _parts(self, coordinates: np.ndarray) -> np.ndarray:
+        """The log density of each component, with its weight."""
+        size = len(coordinates)
+        freedom = _FREEDOM + size
+        return self.heights - (freedom + size) / 2 * np.log1p(
+            self._distances(coordinates) / freedom
+        )
+
+    def _memberships(self, coordinates: np.ndarray) -> np.ndarray:
+        parts = self._parts(coordinates)
+        return parts - _log_sum(parts)
+
+    def _distances(self, coordinates: np.ndarray) -> np.ndarray:
+        return ((self.inverses @ (coordinates - self.means)) ** 2).sum(axis=1)
+
+
+def _clusters(points: np.ndarray, count: int) -> np.ndarray:
+    """Each point's nearest centre. Each new centre is the point farthest from the earlier ones."""
+    nearest, distances = np.zeros(points.shape[1], int), np.full(points.shape[1], np.inf)
+    centre = (points**2).sum(axis=0).argmin()
+    for label in range(count):
+        to_centre = ((points - points[:, [centre]]) ** 2).sum(axis=0)
+        nearest[to_centre < distances] = label
+        distances = np.minimum(distances, to_centre)
+        centre = np.argpartition(distances, -_STRAYS)[-_STRAYS]
+    return nearest
+
+
+def _log_sum(parts: np.ndarray) -> np.ndarray:
+    top = parts.max(axis=0)
+    return top + np.log(np.exp(parts - top).sum(axis=0))

@@ -1,0 +1,94 @@
+"""A fit of the parameters, and then of a feedback law's penalty if the problem asks for it."""
+
+from __future__ import annotations
+
+import time
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+from epiplan.errors import InputError
+from epiplan.expressions import Number
+from epiplan.inference.fitted import FILE, open_fitted
+from epiplan.inference.fitting import LAWS_AT_REST, fit_problem
+from epiplan.inference.penalty import calibrated_controls, fit_penalty
+from epiplan.model import build_model
+from epiplan.outcomes.findings import Findings, Progress, Table
+from epiplan.problem import Problem, without_group
+
+
+def fit_in_steps(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
+    """The findings, and the files of the fitted problem. Without [fit], the rates stand."""
+    controls = calibrated_controls(problem)
+    if not controls:
+        return fit_problem(problem, progress)
+    name = _penalty_name(problem, controls[0])
+    if problem.fit:
+        findings, files = _fit_rates(problem, progress)
+        fitted = open_fitted(files)
+        lines = files[FILE].splitlines(keepends=True)
+        comments = list(takewhile(lambda line: line.startswith(b"#"), lines))
+        header = b"".join(comments)
+    else:
+        seconds = dict.fromkeys(("build", "solve", "verify"), 0.0)
+        findings = Findings({"status": "done", "estimates": {}, "seconds": seconds})
+        fitted = problem.set({"data": None, f"feedback.{controls[0]}.calibrate": None})
+        header = b""
+    started = time.perf_counter()
+    estimates = {key: entry["value"] for key, entry in findings.summary["estimates"].items()}
+    findings.add(fit_penalty(problem, estimates, progress))
+    findings.summary["seconds"]["solve"] += time.perf_counter() - started
+    findings.summary["penalty"]["parameter"] = name
+    changes = {f"feedback.{control}.penalty": name for control in controls}
+    series = {f"parameters.{name}": penalty_series(problem, findings.tables["penalty"])}
+    files = fitted.set(series | changes).export(Path(FILE).stem)
+    files[FILE] = header + f"# {name} is fitted in sliding windows.\n".encode() + files[FILE]
+    return findings, files
+
+
+def penalty_series(problem: Problem, table: Table) -> dict[str, Any]:
+    """The table `penalty` as a parameter. Its last value lasts."""
+    return {
+        "times": [problem.time.to_date(time) or float(time) for time in table["time"]],
+        "values": [float(f"{value:.5g}") for value in table["penalty"]],
+        "hold": True,
+    }
+
+
+def _penalty_name(problem: Problem, control: str) -> str:
+    """The parameter that becomes the series."""
+    penalty = problem.feedback[control].penalty
+    if isinstance(penalty.root, Number):
+        name = f"{control}_penalty"
+        while any(name in x for x in problem.sections.values() if hasattr(x, "keys")):
+            name += "_"
+        return name
+    if penalty.text.strip() not in build_model(problem).parameters:
+        raise penalty.error("a penalty to calibrate must be a number, or the name of a single one")
+    return penalty.text.strip()
+
+
+def _fit_rates(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
+    assert problem.fit is not None
+    if problem.fit.plan_from not in (None, "start"):
+        raise InputError(
+            f"{problem.place('fit', 'plan_from')}: with a calibrated penalty the fitted problem "
+            "runs from the start. Remove this key."
+        )
+    onset = min(_onset(problem, name) for name in problem.feedback)
+    if problem.fit.during is None or problem.fit.during[1] > onset:
+        raise InputError(
+            f"{problem.place('fit', 'during')}: the rates are fitted before any law acts, which "
+            f"is from {problem.time.label(onset)}. End this window by then, or begin the law's "
+            "`during` later."
+        )
+    findings, files = fit_problem(problem.set({"fit.plan_from": "start"}), progress)
+    # The window has just been checked.
+    findings.warnings = [x for x in findings.warnings if not x.startswith(LAWS_AT_REST)]
+    return findings, files
+
+
+def _onset(problem: Problem, name: str) -> float:
+    control = next(x for x in build_model(problem).controls if without_group(x.name) == name)
+    windows = (problem.feedback[name].during, control.during)
+    return max(window[0] if window else problem.time.start for window in windows)

@@ -1,0 +1,1 @@
+"""Solvers of nonlinear programs. They know no epidemics."""

@@ -1,0 +1,1 @@
+"""How a quantity of the model becomes a report."""

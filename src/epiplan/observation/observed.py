@@ -1,0 +1,115 @@
+"""What `observes` means: a level, a running total, or a rate that has to be added up."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from epiplan import expressions as ex
+from epiplan.engine import System, column, depends
+from epiplan.model import Model
+from epiplan.problem import DataSpec, Problem
+from epiplan.simulation.faults import initial_states
+
+_PROBES = 256
+
+
+@dataclass(frozen=True)
+class Observed:
+    text: str  # the expression whose values, or their differences, the data measure
+    description: str
+    never_falls: bool
+    starts_at_zero: bool
+    notes: tuple[str, ...] = ()
+
+
+def label_of(spec: DataSpec) -> str:
+    """The name of a series' quantity among the model's outputs."""
+    return f"data.{spec.name}.observes"
+
+
+def interpret(problem: Problem, spec: DataSpec, model: Model) -> Observed:
+    """`model` has `observes` as an output."""
+    text, value = spec.observes.text.strip(), _sample_expression(problem, spec, model)
+    rising, is_plain_sum = _behaviour(model, value)
+    totals = [state.symbol for state in model.states if not state.is_compartment]
+    compartments = [state.symbol for state in model.states if state.is_compartment]
+    has_total, has_stock = (depends(value, symbols).any() for symbols in (totals, compartments))
+    if spec.kind == "level":
+        return Observed(text, text, rising, False)
+    names_flow = any(name in problem.flows for name in _names(problem, spec.observes.root))
+    if has_total or (not names_flow and (rising or (is_plain_sum and spec.kind == "cumulative"))):
+        return Observed(text, f"the rise of {text}", rising, bool(has_total and not has_stock))
+    if is_plain_sum and not names_flow:
+        raise spec.observes.error(
+            f"{text} is a number of people at one time, which can fall, so it does not give new "
+            f'counts. Observe the flow that they count{_flows(problem)}, or set kind = "level".'
+        )
+    notes = []
+    if not names_flow and spec.kind == "cumulative":
+        notes.append(
+            f"{text} is read as a rate, and added up over time. Write total({text}) to confirm "
+            'that, or set kind = "level" if it is the count itself.'
+        )
+    return Observed(f"total({text})", f"{text}, added up over time", True, True, tuple(notes))
+
+
+def _flows(problem: Problem) -> str:
+    return f" ({', '.join(list(problem.flows)[:6])})" if problem.flows else ""
+
+
+def _sample_expression(problem: Problem, spec: DataSpec, model: Model) -> ca.SX:
+    label, source = label_of(spec), spec.observes
+    if label not in model.outputs and any(x.startswith(f"{label}[") for x in model.outputs):
+        assert problem.groups is not None
+        raise source.error(
+            "this has a value for each group, and a series has one. Write sum(...), or pick a "
+            f'group, as in I["{problem.groups.labels[0]}"].'
+        )
+    if (
+        label not in model.outputs
+        or label in model.final_outputs
+        or System.of(model, [model.outputs[label]]).peaks.numel()
+    ):
+        raise source.error(
+            "data measure one epidemic as it unfolds, so this cannot depend on a statistic, "
+            "peak(...) or final(...). Observe a compartment, a flow or a total."
+        )
+    return model.outputs[label]
+
+
+def _names(problem: Problem, root: ex.Node) -> Iterator[str]:
+    pending, seen = [root], set()
+    while pending:
+        for node in ex.walk(pending.pop()):
+            if isinstance(node, ex.Name) and node.name not in seen:
+                seen.add(node.name)
+                yield node.name
+                if node.name in problem.derived:
+                    pending.append(problem.derived[node.name].root)
+
+
+def _behaviour(model: Model, value: ca.SX) -> tuple[bool, bool]:
+    """Whether `value` rises at every state tried, and whether it just adds up compartments."""
+    states = column([state.symbol for state in model.states])
+    slopes = ca.gradient(value, states)
+    terms = slopes * column([state.rate for state in model.states])
+    others = column([model.time, *(signal.symbol for signal in model.signals)])
+    others = column([others, *(x.symbol for x in model.controls), *(x.symbol for x in model.peaks)])
+    arguments = [states, others, model.input_symbols, model.constants]
+    probe = ca.Function("probe", arguments, [terms, slopes])
+
+    start = initial_states(model, model.inputs.mean)[: states.numel(), None]
+    generator, shape = np.random.default_rng(0), (states.numel(), _PROBES)
+    tried = 0.8 * start * 10 ** generator.uniform(-3, 0, shape)
+    tried += (np.abs(start).max() or 1) * 10 ** generator.uniform(-8, -2, shape)
+    samples = model.inputs.sample(_PROBES, generator)
+    usual = [model.grid.mean(), *(x.values.mean() for x in model.signals)]
+    usual += [*((x.low + x.high) / 2 for x in model.controls), *np.ones(len(model.peaks))]
+    found, weights = (x.full() for x in probe(tried, usual, samples, model.constant_values))
+    change, size = found.sum(axis=0), np.abs(found).sum(axis=0)
+    rising = bool((change >= -1e-9 * size).all() and (change > 1e-9 * size).any())
+    return rising, bool(np.isin(weights, (-1, 0, 1)).all() and weights.any())

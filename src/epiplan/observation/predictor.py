@@ -1,0 +1,116 @@
+"""What the model expects of each observation, and how that changes with the inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import Ensemble, IntegrationError, Mesh, System, refine
+from epiplan.model import Model
+from epiplan.observation.observations import Observations
+from epiplan.observation.observed import label_of
+from epiplan.simulation.faults import explained
+
+TOLERANCE = 1e-5
+# Accuracy gives way rather than let a jump in the model make each path this long.
+_MOST_SUBSTEPS, _MOST_PER_SEGMENT = 4000, 8
+_VALUES_AT_ONCE = 4_000_000
+
+
+class Predictor:
+    """Inputs are shaped (inputs, samples), and predictions (observations, samples)."""
+
+    def __init__(self, model: Model, series: Sequence[Observations]) -> None:
+        begins = np.concatenate([x.begins for x in series])
+        ends = np.concatenate([x.ends for x in series])
+        self._has_begin = np.flatnonzero(~np.isnan(begins))
+        times = np.r_[ends, begins[self._has_begin]].clip(model.grid[0])
+        grid = np.unique(np.r_[model.grid[0], times])
+        grid = grid[np.r_[True, np.diff(grid) > 1e-9 * np.ptp(model.grid)]]
+        self.model = replace(model, grid=grid if grid.size > 1 else model.grid[:2])
+        self.system = System.of(model, [model.outputs[label_of(x.spec)] for x in series])
+        self.mesh = Mesh.over(self.system, self.model.grid)
+        self._plan = np.empty((self.model.grid.size - 1, 0))
+
+        slots = np.searchsorted(grid, times, side="right") - 1
+        outputs = np.repeat(np.arange(len(series)), [x.ends.size for x in series])
+        self._ends = slots[: ends.size], outputs
+        self._begins = slots[ends.size :], outputs[self._has_begin]
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        return self._predict(self.system, inputs)
+
+    def sensitivities(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """From directions (inputs, d, samples), exact derivatives (observations, d, samples)."""
+        size, count = directions.shape[1:]
+        lanes = np.vstack([np.tile(inputs, size), directions.reshape(len(inputs), -1)])
+        return self._predict(self._tangent, lanes).reshape(-1, size, count)
+
+    def prepare(self, typical: np.ndarray, others: np.ndarray) -> None:
+        """Choose steps that serve for a search among `others`. `typical` must be solvable."""
+        with explained(self.model, self.system, self._plan):
+            self.mesh = refine(self.system, self.mesh, typical, self._plan, 1e-2)
+        try:
+            wide = refine(self.system, self.mesh, others, self._plan, 1e-2)
+        except IntegrationError:
+            return
+        if self._is_affordable(wide):
+            self.mesh = wide
+
+    def adapt(self, inputs: np.ndarray, *, afresh: bool = False, slack: float = 1) -> bool:
+        """Refine the steps for these inputs, and say whether they changed."""
+        before = self.mesh
+        mesh = Mesh.over(self.system, self.model.grid) if afresh else before
+        with explained(self.model, self.system, self._plan):
+            for tolerance in (1e-2, 1e-3, TOLERANCE * slack):
+                finer = refine(self.system, mesh, inputs, self._plan, tolerance)
+                if tolerance < 1e-2 and not self._is_affordable(finer):
+                    break
+                mesh = finer
+        self.mesh = mesh
+        return mesh.scheme is not before.scheme or bool((mesh.substeps != before.substeps).any())
+
+    @property
+    def work(self) -> float:
+        """Roughly, the arithmetic operations for one sample."""
+        stages = float(self.mesh.first_rows[-1]) * self.mesh.scheme.cost
+        return stages * self.system.operations + 400 * self._ends[0].size
+
+    def _is_affordable(self, mesh: Mesh) -> bool:
+        return bool(mesh.substeps.sum() <= _MOST_SUBSTEPS + _MOST_PER_SEGMENT * mesh.segments)
+
+    def _predict(self, system: System, inputs: np.ndarray) -> np.ndarray:
+        size = max(64, _VALUES_AT_ONCE // (self.model.grid.size * system.outputs.numel()))
+        parts = []
+        for first in range(0, inputs.shape[1], size):
+            ensemble = Ensemble(system, self.mesh, inputs[:, first : first + size])
+            outputs = ensemble.outputs(self._plan)
+            parts.append(outputs[self._ends])
+            with np.errstate(all="ignore"):
+                parts[-1][self._has_begin] -= outputs[self._begins]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    @cached_property
+    def _tangent(self) -> System:
+        """The system with its derivative along one direction, which differs from lane to lane."""
+        system = self.system
+        change = ca.SX.sym("change", system.states.numel())
+        direction = ca.SX.sym("direction", system.inputs.numel())
+        point = ca.vertcat(system.states, system.inputs)
+
+        def along(expression: ca.SX) -> ca.SX:
+            return ca.densify(ca.jtimes(expression, point, ca.vertcat(change, direction)))
+
+        return replace(
+            system,
+            names=(*system.names, *(f"{name}'" for name in system.names)),
+            states=ca.vertcat(system.states, change),
+            initial=ca.vertcat(system.initial, along(system.initial)),
+            rate=ca.vertcat(system.rate, along(system.rate)),
+            outputs=along(system.outputs),
+            inputs=ca.vertcat(system.inputs, direction),
+        )

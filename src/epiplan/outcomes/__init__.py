@@ -1,0 +1,1 @@
+"""Frozen, typed records of all that a run finds."""

@@ -1,0 +1,78 @@
+"""What a plan is worth: the plans that one might follow instead, judged the same way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.planning.candidate import Candidate, regridded
+from epiplan.planning.formulate import simplified
+from epiplan.planning.search.implied import hold_between_grid_times
+from epiplan.planning.search.stages import solve
+from epiplan.simulation.simulator import resting_plan
+from epiplan.uncertainty import tensor_rule
+from epiplan.verification.comparison import judged
+
+NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS = "no action", "best constant", "mean parameters"
+
+
+@dataclass(frozen=True, eq=False)
+class Alternatives:
+    plans: dict[str, np.ndarray]
+    verdicts: dict[str, dict[str, Any]]
+
+
+def alternatives_to(candidate: Candidate) -> Alternatives:
+    search, model = candidate.search, candidate.search.model
+    simplifications: dict[str, dict[str, Any]] = {BEST_CONSTANT: {"constant": True}}
+    if model.inputs.dimension:
+        mean = model.inputs.mean[:, None]
+        at_mean = replace(tensor_rule(model.inputs, 1), nodes=mean, weights=np.ones(1))
+        simplifications[MEAN_PARAMETERS] = {"scenario": at_mean}
+    plans = {NO_ACTION: resting_plan(model)}
+    is_checked_between = model.grid.size > search.steps.size
+    for name, simplification in simplifications.items():
+        if search.stop.reached:
+            break
+        search.progress(f"Comparing with the {name} plan")
+        try:
+            simple = simplified(search, **simplification)
+            if simple.constant:
+                other = solve(simple)
+                other = hold_between_grid_times(other, str) if is_checked_between else other
+            else:
+                other = solve(simple, regridded(candidate.plan, model.grid, search.steps))
+        except InputError:
+            continue
+        if other.solution.status != "stopped":
+            plans[name] = regridded(other.plan, other.search.model.grid, model.grid)
+    return Alternatives(plans, judged(model, plans, search.accuracy, candidate.refinement))
+
+
+def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
+    """An alternative that keeps every limit at less cost shows that the optimum is only local.
+
+    The search then starts again from it, and keeps the alternative itself if it ends no better.
+    """
+    search, program = candidate.search, candidate.program
+    if any(limit.method != "auto" for limit in search.model.chance_limits):
+        return candidate  # a published formula may rule out plans that keep the risk
+    decisions, grids = program.decisions, (search.model.grid, program.model.grid)
+    options = []
+    for name, verdict in alternatives.verdicts.items():
+        plan = regridded(alternatives.plans[name], *grids)
+        values = decisions.nearest(plan)
+        # No action is no option where it lies outside a control's bounds.
+        if verdict["holds"] and np.allclose(decisions.plan(values), plan):
+            options.append(search.solver.unsolved(program, values, "converged"))
+    cheapest = min(options, key=lambda solution: solution.cost, default=candidate.solution)
+    margin = search.accuracy.tolerance * program.cost_size(candidate.solution.cost)
+    if not cheapest.cost < candidate.solution.cost - margin:
+        return candidate
+    again = solve(search, candidate.plan_of(cheapest.values))
+    if not (again.converged and again.solution.cost < cheapest.cost):
+        again = candidate.moved_to(cheapest)
+    return replace(again, starts=candidate.starts + 1, warnings=candidate.warnings)

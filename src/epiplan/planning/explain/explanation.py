@@ -1,0 +1,102 @@
+"""What is said of a verified plan: its status, prices, alternatives and the paths under it."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from epiplan.analysis.trajectories import trajectories
+from epiplan.outcomes.findings import Findings, Table, plan_table, stacked
+from epiplan.planning.candidate import Candidate, Search, regridded
+from epiplan.planning.confirmation import Verified
+from epiplan.planning.explain.alternatives import Alternatives
+from epiplan.planning.explain.prices import shadow_prices
+from epiplan.planning.explain.status import formula_warnings, status_of, unsettled_formula
+from epiplan.planning.pontryagin.optimality import check_optimality
+from epiplan.problem import Problem
+from epiplan.simulation.galerkin.propagation import truncation
+from epiplan.verification.assessment import Assessment
+
+
+def explain(problem: Problem, verified: Verified, alternatives: Alternatives | None) -> Findings:
+    candidate, label = verified.candidate, problem.time.label
+    search = candidate.search
+    findings = Findings(warnings=[*search.model.warnings, *candidate.warnings])
+    if problem.data and problem.fit:
+        findings.warnings.append(
+            "This plan ignores [data]: it takes the priors as the uncertainty. Run `fit` first, "
+            "and optimise its fitted.toml."
+        )
+    if alternatives:
+        findings.summary["alternatives"] = alternatives.verdicts
+        plans = [
+            {"alternative": name} | _table(search, alternatives.plans[name])
+            for name in alternatives.verdicts
+        ]
+        findings.tables["alternatives"] = stacked(plans or [{"alternative": [], "time": []}])
+    findings.add(verified.findings)
+
+    constraints = findings.summary["constraints"]
+    if verified.diagnosis:
+        findings.summary["diagnosis"] = verified.diagnosis.summary
+        for name, entries in verified.diagnosis.by_limit.items():
+            constraints[name] |= entries
+    elif candidate.converged:
+        for name, price in shadow_prices(candidate).items():
+            constraints[name] |= {"active": price != 0, "shadow_price": price}
+        findings.add(check_optimality(candidate.program, candidate.solution, search.steps))
+        findings.add(_galerkin_check(candidate, verified.assessment))
+        findings.warnings += formula_warnings(constraints, label) + unsettled_formula(candidate)
+        if candidate.calming:
+            findings.summary["calming"] = asdict(candidate.calming)
+        if search.stop.reached:
+            findings.warnings.append(
+                f"The search had converged when {search.stop.reason}, but the steps that follow "
+                "were cut short: calming the plan, and comparing it with others."
+            )
+    findings.summary |= status_of(candidate, findings.summary, label)
+    findings.summary["numerics"] |= {
+        "method": search.solver.transcription.name,
+        "iterations": search.solver.iterations,
+        "starts": candidate.starts,
+        "correction_rounds": candidate.shifts,
+        "verifications": verified.verifications,
+        "checks_per_step": int(np.diff(np.searchsorted(search.model.grid, search.steps)).max()),
+    }
+    findings.tables["plan"] = _table(search, verified.plan)
+    return findings
+
+
+def describe_paths(problem: Problem, verified: Verified) -> Findings:
+    search = verified.candidate.search
+    search.progress("Simulating the trajectories")
+    edges = 2 * np.searchsorted(search.model.grid, search.steps)
+    slots = np.column_stack([edges[:-1], edges[1:] - 1]).ravel()
+    return trajectories(
+        replace(search.model, grid=search.steps),
+        regridded(verified.plan, search.model.grid, search.steps),
+        search.accuracy,
+        problem.time.label,
+        verified.assessment.statistics[:, slots],
+        verified.candidate.refinement,
+        verifying=True,
+    )
+
+
+def _table(search: Search, plan: np.ndarray) -> Table:
+    """On the problem's own grid, though the search may have checked the limits on a finer one."""
+    model = replace(search.model, grid=search.steps)
+    return plan_table(model, regridded(plan, search.model.grid, search.steps))
+
+
+def _galerkin_check(candidate: Candidate, assessment: Assessment) -> Findings:
+    """How far the cost that the Galerkin system promised is from the verified one."""
+    program, objective = candidate.program, candidate.search.model.objective
+    if not (program.galerkin and objective and assessment.objective):
+        return Findings()
+    unshifted = tuple(replace(m, offset=0 * m.offset) for m in program.measures)
+    promised = replace(program, measures=unshifted).cost(candidate.solution.values)
+    error = abs(promised * (-1 if objective.maximize else 1) / assessment.objective - 1)
+    tolerance = candidate.search.accuracy.tolerance
+    return truncation(program.galerkin.basis.degree, error, tolerance, "the objective")

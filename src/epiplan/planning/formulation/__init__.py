@@ -1,0 +1,1 @@
+"""The problem made finite: decisions, samples, and smooth estimators of its statistics."""

@@ -1,0 +1,72 @@
+"""The numbers that the solver chooses, each scaled to [0, 1], and the plan that they make."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from epiplan.model import Model
+from epiplan.model.model import Control
+from epiplan.simulation.simulator import resting_plan
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    columns: np.ndarray  # (intervals, controls): the decision in force, or -1
+    base: np.ndarray  # the plan when every decision is 0
+    span: np.ndarray  # of each control
+    control: np.ndarray  # of each decision
+
+    @classmethod
+    def of(cls, model: Model, steps: np.ndarray, *, constant: bool = False) -> Decisions:
+        """A control with no period may change at each of `steps`; a `constant` one never does."""
+        middles = (model.grid[:-1] + model.grid[1:]) / 2
+        periods = np.column_stack([_periods(c, middles, steps, constant) for c in model.controls])
+        periods[model.end_index :] = -1
+        begins = (periods >= 0) & (np.diff(periods, axis=0, prepend=-1) != 0)
+        numbers = np.where(begins, np.cumsum(begins).reshape(begins.shape) - 1, -1)
+        columns = np.where(periods >= 0, np.maximum.accumulate(numbers, axis=0), -1)
+        low = np.array([control.low for control in model.controls])
+        high = np.array([control.high for control in model.controls])
+        base = np.where(columns >= 0, low, resting_plan(model))
+        return cls(columns, base, high - low, np.nonzero(begins)[1])
+
+    @property
+    def count(self) -> int:
+        return self.control.size
+
+    @property
+    def begun(self) -> np.ndarray:
+        """How many decisions have taken effect by each interval."""
+        return np.maximum.accumulate(self.columns.max(axis=1)) + 1
+
+    def plan(self, values: np.ndarray) -> np.ndarray:
+        return self.base + self.span * np.append(values, 0)[self.columns]
+
+    def symbolic_plan(self, values: ca.SX) -> ca.SX:
+        """Shaped (controls, intervals)."""
+        picks = np.where(self.columns >= 0, self.columns, self.count).ravel().tolist()
+        chosen = ca.reshape(ca.vertcat(values, 0)[picks], *self.columns.shape[::-1])
+        return ca.DM(self.base.T) + ca.DM(np.broadcast_to(self.span, self.base.shape).T) * chosen
+
+    def nearest(self, plan: np.ndarray) -> np.ndarray:
+        """The decisions that come closest to a plan."""
+        free = self.columns >= 0
+        shares = ((plan - self.base) / np.where(self.span > 0, self.span, 1))[free]
+        totals = np.bincount(self.columns[free], shares, self.count)
+        return np.clip(totals / np.bincount(self.columns[free], minlength=self.count), 0, 1)
+
+
+def _periods(
+    control: Control, middles: np.ndarray, steps: np.ndarray, constant: bool
+) -> np.ndarray:
+    start, end = control.during or (steps[0], steps[-1])
+    if constant:
+        period = np.zeros(middles.size, int)
+    elif control.period:
+        period = ((middles - start) // control.period).astype(int)
+    else:
+        period = np.searchsorted(steps, middles)
+    return np.where((middles > start) & (middles < end) & (control.high > control.low), period, -1)

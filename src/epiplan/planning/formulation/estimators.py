@@ -1,0 +1,230 @@
+"""Statistics of weighted samples as smooth functions, with exact first and second derivatives.
+
+Values `y` are shaped (slots, samples). `tuning` holds one number for each slot.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Protocol
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine.numeric import call
+from epiplan.planning.formulation.formulas import FORMULAS, Formula
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    """At each slot the gradient by y is `gradient . basis`, and the Hessian is
+    `diag(diagonal) + basis' core basis`. The low rank keeps the cost linear in the samples."""
+
+    basis: np.ndarray  # (slots, rank, samples)
+    gradient: np.ndarray  # (slots, rank)
+    diagonal: np.ndarray | None = None  # (slots, samples)
+    core: np.ndarray | None = None  # (slots, rank, rank)
+
+
+class Estimator(Protocol):
+    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray: ...
+
+    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local: ...
+
+
+@dataclass(frozen=True)
+class Mean:
+    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+        return y @ weights
+
+    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
+        return Local(np.broadcast_to(weights, (len(y), 1, weights.size)), np.ones((len(y), 1)))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One of `FORMULAS`. Independent normal `noise` is added, so that zero variance is regular."""
+
+    formula: str
+    noise: float = 0.0
+
+    def standardised(
+        self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The deviations from the mean in units of `scale`, their power sums, and the settings
+        (centre, scale, noise, tuning, hint) that the formula takes as constants."""
+        formula = FORMULAS[self.formula]
+        centre = y @ weights
+        deviations = y - centre[:, None]
+        noise = np.hypot(np.hypot(self.noise, 1e-8 * centre), 1e-100)
+        scale = np.sqrt(np.abs(deviations**2 @ weights) + noise**2)
+        deviations /= scale[:, None]
+        sums = np.empty((len(y), formula.order))
+        power = deviations
+        for order in range(formula.order):
+            sums[:, order] = power @ weights
+            power = power * deviations
+        hint = formula.hint(sums, noise / scale, tuning) if formula.hint else np.zeros(len(y))
+        return deviations, sums, np.column_stack([centre, scale, noise / scale, tuning, hint])
+
+    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+        _, sums, settings = self.standardised(y, weights, tuning)
+        return call(_mapped(FORMULAS[self.formula], len(y), False), sums, settings)[0]
+
+    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
+        deviations, sums, settings = self.standardised(y, weights, tuning)
+        slots, rank = sums.shape
+        gradient, core = call(_mapped(FORMULAS[self.formula], slots, True), sums, settings)
+        scale, orders = settings[:, 1:2], np.arange(1, rank + 1)
+        basis = np.empty((slots, rank, weights.size))
+        basis[:, 0] = weights
+        for order in range(1, rank):
+            basis[:, order] = basis[:, order - 1] * deviations
+        gradient = gradient.reshape(slots, rank) * orders / scale
+        diagonal = np.einsum("sr,srn->sn", gradient[:, 1:] * orders[:-1] / scale, basis[:, :-1])
+        core = core.reshape(slots, rank, rank) * np.outer(orders, orders) / scale[..., None] ** 2
+        return Local(basis, gradient, diagonal, core)
+
+
+@functools.lru_cache(maxsize=256)
+def _mapped(formula: Formula, slots: int, derivatives: bool) -> ca.Function:
+    return _function(formula, derivatives).map(slots)
+
+
+@functools.cache
+def _function(formula: Formula, derivatives: bool) -> ca.Function:
+    sums, settings = ca.SX.sym("sums", formula.order), ca.SX.sym("settings", 5)
+    value = formula.of(sums, settings)
+    results = (
+        [ca.densify(part) for part in ca.hessian(value, sums)[::-1]] if derivatives else [value]
+    )
+    return ca.Function("moments", [sums, settings], results)
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """Another estimator, of size * asinh(y / size) in place of y.
+
+    A peak grows exponentially as the controls ease, and its logarithm about linearly. The map keeps
+    the sign of y and has slope 1 at zero, so a bound on a quantile and its price are unchanged.
+    """
+
+    inner: Estimator
+    size: float
+
+    def compress(self, y: np.ndarray) -> np.ndarray:
+        return self.size * np.arcsinh(y / self.size)
+
+    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+        return self.inner.value(self.compress(y), weights, tuning)
+
+    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
+        inner = self.inner.local(self.compress(y), weights, tuning)
+        slope = 1 / np.hypot(1, y / self.size)
+        gradient = np.einsum("sr,srn->sn", inner.gradient, inner.basis)
+        diagonal = -gradient * y / self.size**2 * slope**3
+        if inner.diagonal is not None:
+            diagonal += inner.diagonal * slope**2
+        return Local(inner.basis * slope[:, None], inner.gradient, diagonal, inner.core)
+
+
+def _triweight(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distribution function and the density of the kernel 35/32 (1 - z^2)^3 on [-1, 1].
+
+    Samples beyond it have no derivatives, so most of them need only be simulated.
+    """
+    z = np.clip(z, -1, 1)
+    square = z * z
+    rest = 1 - square
+    below = 0.5 + z * (35 + square * (-35 + square * (21 - 5 * square))) / 32
+    return below, 35 / 32 * rest * rest * rest
+
+
+def smoothed_quantile(
+    y: np.ndarray, weights: np.ndarray, width: np.ndarray, level: float
+) -> np.ndarray:
+    """The quantile of y plus the kernel's noise, by Newton's method within a shrinking bracket."""
+    order = np.argsort(y, axis=1)
+    place = (np.cumsum(weights[order], axis=1) < level).sum(axis=1).clip(max=y.shape[1] - 1)
+    rows = np.arange(len(y))
+    quantile = y[rows, order[rows, place]]
+    low, high = quantile - width, quantile + width
+    for _ in range(100):
+        q, h = quantile[rows], width[rows]
+        above, density = _triweight((y[rows] - q[:, None]) / h[:, None])
+        surplus = above @ weights - (1 - level)
+        low[rows] = np.where(surplus > 0, q, low[rows])
+        high[rows] = np.where(surplus > 0, high[rows], q)
+        newton = q + h * surplus / np.maximum(density @ weights, 1e-30)
+        inside = (newton >= low[rows]) & (newton <= high[rows])
+        quantile[rows] = np.where(inside, newton, (low[rows] + high[rows]) / 2)
+        rows = rows[np.abs(quantile[rows] - q) > np.where(inside, 1e-7, 1e-12) * h]
+        if not rows.size:
+            break
+    return quantile
+
+
+def _kernel(
+    y: np.ndarray, weights: np.ndarray, centre: np.ndarray, width: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each sample's weight above the centre, and its first two derivatives by y."""
+    h = width[:, None]
+    z = np.clip((y - centre[:, None]) / h, -1, 1)
+    above, density = _triweight(z)
+    slope = -105 / 16 * z * (1 - z * z) ** 2
+    return weights * above, weights * density / h, weights * slope / h**2
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The q at which sum(weights * K((y - q) / h)) = 1 - level. `tuning` is h, as below."""
+
+    level: float
+
+    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+        return smoothed_quantile(y, weights, tuning, self.level)
+
+    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
+        _, density, slope = _kernel(y, weights, self.value(y, weights, tuning), tuning)
+        total = density.sum(axis=1, keepdims=True) + 1e-300
+        density, slope = density / total, slope / total
+        core = np.tile([[0.0, -1.0], [-1.0, 0.0]], (len(y), 1, 1))
+        core[:, 0, 0] = slope.sum(axis=1)
+        return Local(np.stack([density, slope], 1), np.tile([1.0, 0.0], (len(y), 1)), slope, core)
+
+
+@dataclass(frozen=True)
+class TailMean:
+    """The least of q + mean(max(y + noise - q, 0)) / (1 - level), which is at the quantile."""
+
+    level: float
+
+    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+        quantile = smoothed_quantile(y, weights, tuning, self.level)
+        z = (y - quantile[:, None]) / tuning[:, None]
+        excess = z * _triweight(z)[0] + 35 / 256 * np.maximum(1 - z * z, 0) ** 4
+        return quantile + tuning * (excess @ weights) / (1 - self.level)
+
+    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
+        quantile = smoothed_quantile(y, weights, tuning, self.level)
+        above, density, _ = (
+            part / (1 - self.level) for part in _kernel(y, weights, quantile, tuning)
+        )
+        core = np.zeros((len(y), 2, 2))
+        core[:, 1, 1] = -1 / (density.sum(axis=1) + 1e-300)
+        return Local(np.stack([above, density], 1), np.tile([1.0, 0.0], (len(y), 1)), density, core)
+
+
+@dataclass(frozen=True)
+class Probability:
+    """Of y <= 0. Its kernel is logistic, which keeps a slope however far the samples move."""
+
+    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+        return (0.5 - 0.5 * np.tanh(y / tuning[:, None] / 2)) @ weights
+
+    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
+        h = tuning[:, None]
+        side = np.tanh(y / h / 2)
+        density = weights * ((1 - side * side) / 4 + 1e-30) / h
+        return Local(-density[:, None], np.ones((len(y), 1)), density * side / h)

@@ -1,0 +1,131 @@
+"""The objective and every constraint row, as functions of the statistics and the decisions."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from epiplan.engine import column
+from epiplan.engine.numeric import call
+from epiplan.model import Model
+from epiplan.planning.formulation.decisions import Decisions
+from epiplan.simulation.summaries import end_slot, jumps, limit_slots, over_slots, slot_times
+
+
+class Outer:
+    """Results are the objective, as a cost, then the rows, each of which must not be positive.
+
+    Variables are the values of each statistic at its `slots`, then the decisions. Parameters are
+    the model's constants, then the width that smooths each aggregate.
+    """
+
+    def __init__(self, model: Model, decisions: Decisions) -> None:
+        assert model.objective is not None
+        count, slots = len(model.statistics), 2 * model.grid.size - 2
+        statistics = ca.SX.sym("statistic", slots, count)
+        chosen = ca.SX.sym("decision", decisions.count)
+        widths = ca.SX.sym("width", len(model.aggregates))
+        expressions = [model.objective.expression * (-1 if model.objective.maximize else 1)]
+        expressions += [side for limit in model.limits for side in (limit.left, limit.right)]
+        expressions += [aggregate.symbol for aggregate in model.aggregates]
+        table = over_slots(
+            model,
+            expressions,
+            statistics.T,
+            decisions.symbolic_plan(chosen),
+            model.constants,
+            widths,
+        )
+
+        self.names = [limit.name for limit in model.limits]
+        rows, bounds, times = [], [], []
+        for index, limit in enumerate(model.limits):
+            both_sides = jumps(model, limit.left - limit.right)
+            window = limit_slots(model, limit.during, both_sides=both_sides)
+            left, right = (table[1 + 2 * index + side, window.tolist()].T for side in (0, 1))
+            rows.append(right - left if limit.relation == ">=" else left - right)
+            bounds.append(right)
+            times.append(slot_times(model.grid)[window])
+        for index, control in enumerate(model.controls):
+            order = decisions.columns[:, index]
+            changes = np.flatnonzero((order[:-1] >= 0) & (order[1:] > order[:-1]))
+            if control.max_change is not None and changes.size:
+                step = chosen[order[changes + 1].tolist()] - chosen[order[changes].tolist()]
+                rows.append(ca.vertcat(step, -step) * decisions.span[index] - control.max_change)
+                bounds.append(ca.SX.ones(2 * changes.size) * control.max_change)
+                times.append(np.tile(model.grid[changes + 1], 2))
+                self.names.append(f"{control.name}.max_change")
+
+        self.limit = np.repeat(np.arange(len(rows)), [row.numel() for row in rows]).astype(int)
+        self.times = np.concatenate([[], *times])
+        is_equality = [limit.relation == "==" for limit in model.limits]
+        self.equality = np.array(is_equality + [False] * len(model.controls), bool)[self.limit]
+        self.results = column([table[0, end_slot(model)], *rows])
+        sizes = column([*bounds, table[1 + 2 * len(model.limits) :, -1]])
+
+        flat = ca.vec(statistics)
+        used = np.flatnonzero(ca.which_depends(ca.vertcat(self.results, sizes), flat, 1, False))
+        self.slots = [used[used // slots == index] % slots for index in range(count)]
+        self.starts = np.cumsum([0] + [part.size for part in self.slots])
+        self._chosen = chosen
+        self.variables = column([flat[used.tolist()], chosen] if used.size else [chosen])
+        self.parameters = column([model.constants, widths])
+        arguments = [self.variables, self.parameters]
+        self.function = ca.Function("outer", arguments, [self.results])
+        self._sizes = ca.Function("sizes", arguments, [sizes])
+
+    def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> Outer:
+        """With a function of the decisions added to the cost."""
+        other = copy.copy(self)
+        for derivative in ("_jacobian", "_hessian"):
+            vars(other).pop(derivative, None)
+        other.results = ca.SX(self.results)
+        other.results[0] += penalty(self._chosen)
+        other.function = ca.Function("outer", [self.variables, self.parameters], [other.results])
+        return other
+
+    def values(self, variables: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return call(self.function, variables, parameters)[0]
+
+    def sizes(self, variables: np.ndarray, parameters: np.ndarray) -> list[np.ndarray]:
+        """The bound of each row, and the last value of each aggregate."""
+        return np.split(call(self._sizes, variables, parameters)[0], [self.limit.size])
+
+    @cached_property
+    def _jacobian(self) -> _Sparse:
+        return _Sparse([self.variables, self.parameters], ca.jacobian(self.results, self.variables))
+
+    @cached_property
+    def _hessian(self) -> _Sparse:
+        weights = ca.SX.sym("weight", self.results.numel())
+        hessian = ca.hessian(ca.dot(weights, self.results), self.variables)[0]
+        return _Sparse([self.variables, self.parameters, weights], hessian)
+
+    @property
+    def pattern(self) -> sparse.csr_array:
+        return self._jacobian.pattern
+
+    def jacobian(self, variables: np.ndarray, parameters: np.ndarray) -> sparse.csr_array:
+        return self._jacobian(variables, parameters)
+
+    def hessian(
+        self, variables: np.ndarray, parameters: np.ndarray, weights: np.ndarray
+    ) -> sparse.csr_array:
+        return self._hessian(variables, parameters, weights)
+
+
+class _Sparse:
+    def __init__(self, arguments: list[ca.SX], matrix: ca.SX) -> None:
+        self._function = ca.Function("sparse", arguments, [matrix.T])
+        starts, indices = self._function.sparsity_out(0).get_ccs()
+        self.pattern = sparse.csr_array((np.ones(len(indices)), indices, starts), matrix.shape)
+
+    def __call__(self, *arguments: np.ndarray) -> sparse.csr_array:
+        matrix = copy.copy(self.pattern)
+        matrix.data = call(self._function, *arguments)[0]
+        return matrix

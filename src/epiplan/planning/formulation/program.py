@@ -1,0 +1,273 @@
+"""A problem made finite: samples, a mesh, decisions, and a smooth estimator of each statistic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import Ensemble, Mesh, System, column, depends, refine
+from epiplan.model import Model
+from epiplan.model.model import Statistic
+from epiplan.planning.formulation.decisions import Decisions
+from epiplan.planning.formulation.estimators import Compressed, Estimator, Mean, Moments
+from epiplan.planning.formulation.formulas import normal_quantile, published_bound
+from epiplan.planning.formulation.functions import Outer
+from epiplan.planning.formulation.reformulation import ChanceBound
+from epiplan.simulation.faults import explained
+from epiplan.simulation.galerkin.propagation import Galerkin, GalerkinEnsemble
+from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT
+from epiplan.uncertainty import Rule
+
+# The noise that regularises zero variance, relative to a chance limit's bound.
+_NOISE = 1e-5
+# The fewest segments in which the search reads a peak: if nothing shifts it to its exact value,
+# and if the reference does.
+_PEAK_SEGMENTS, _SHIFTED_PEAK_SEGMENTS = 300, 100
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """How one statistic is estimated at its slots. `offset` corrects the estimate."""
+
+    statistic: Statistic
+    output: int
+    slots: np.ndarray
+    estimator: Estimator
+    weights: np.ndarray
+    tuning: np.ndarray
+    offset: np.ndarray
+
+    def estimate(self, outputs: np.ndarray) -> np.ndarray:
+        if not self.slots.size:
+            return np.empty(0)
+        y = outputs[self.slots, self.output]
+        with np.errstate(all="ignore"):
+            return self.estimator.value(y, self.weights, self.tuning) + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    model: Model  # reformulated
+    decisions: Decisions
+    outer: Outer
+    system: System
+    mesh: Mesh
+    rule: Rule
+    samples: np.ndarray  # the rule's nodes, then any samples for tails
+    measures: tuple[Measure, ...]
+    widths: np.ndarray  # that smooth the aggregates
+    scales: np.ndarray  # of the outer results
+    galerkin: Galerkin | None = None  # integrated in place of the samples
+
+    @classmethod
+    def of(cls, model: Model, decisions: Decisions, rule: Rule) -> Program:
+        outer = Outer(model, decisions)
+        arguments: list[ca.SX] = []
+        measures = []
+        for statistic, slots in zip(model.statistics, outer.slots, strict=True):
+            same = [ca.is_equal(known, statistic.argument, 2) for known in arguments]
+            if slots.size and not any(same):
+                arguments.append(statistic.argument)
+            output = same.index(True) if any(same) else max(len(arguments) - 1, 0)
+            estimator, tuning = _first_estimator(statistic, rule)
+            zeros = np.zeros(slots.size)
+            measures.append(
+                Measure(statistic, output, slots, estimator, rule.weights, zeros + tuning, zeros)
+            )
+        system = System.of(model, arguments or [ca.SX(0)], smooth=True)
+        readings = _PEAK_SEGMENTS if has_unshifted_peak(model) else _SHIFTED_PEAK_SEGMENTS
+        shares = np.diff(model.grid) / np.ptp(model.grid)
+        parts = np.ceil(readings * shares - 1e-9).astype(int) if system.peaks.numel() else 1
+        mesh = Mesh.over(system, model.grid, two_sided=True, parts=parts)
+        widths, scales = np.zeros(len(model.aggregates)), np.ones(1 + outer.limit.size)
+        return cls(
+            model, decisions, outer, system, mesh, rule, rule.nodes, tuple(measures), widths, scales
+        )
+
+    def with_rule(self, rule: Rule) -> Program:
+        """Another rule in place of this one, keeping the samples for tails."""
+        old, extra = self.rule.size, self.samples.shape[1] - self.rule.size
+        measures = []
+        for measure in self.measures:
+            if measure.weights[old:].any():
+                weights = np.concatenate([np.zeros(rule.size), measure.weights[old:]])
+            else:
+                weights = np.concatenate([rule.weights, np.zeros(extra)])
+            measures.append(replace(measure, weights=weights))
+        samples = np.hstack([rule.nodes, self.samples[:, old:]])
+        return replace(self, rule=rule, samples=samples, measures=tuple(measures))
+
+    def integrated_to(self, tolerance: float, values: np.ndarray) -> Program:
+        """With substeps enough for these decisions. If there already are, the program itself."""
+        plan = self.decisions.plan(values)
+        # A Galerkin system is about as fast as the model at its quadrature's nodes.
+        samples = self.samples[
+            :,
+            np.abs([m.weights for m in self.measures] or [self.rule.weights]).max(axis=0)
+            > NEGLIGIBLE_WEIGHT,
+        ]
+        samples = np.hstack([samples, self.galerkin.nodes]) if self.galerkin else samples
+        with explained(self.model, self.system, plan):
+            mesh = refine(self.system, self.mesh, samples, plan, tolerance)
+        unchanged = mesh.scheme is self.mesh.scheme and np.array_equal(
+            mesh.substeps, self.mesh.substeps
+        )
+        return self if unchanged else replace(self, mesh=mesh)
+
+    @cached_property
+    def ensemble(self) -> Ensemble | GalerkinEnsemble:
+        if self.galerkin:
+            return GalerkinEnsemble(self.galerkin, self.system, self.mesh, self.samples)
+        return Ensemble(self.system, self.mesh, self.samples)
+
+    @property
+    def integrator(self) -> Ensemble:
+        """What is really integrated: the samples, or the chaos coefficients."""
+        ensemble = self.ensemble
+        return ensemble.lifted if isinstance(ensemble, GalerkinEnsemble) else ensemble
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """The model's constants, with the corners' present widths, then the aggregates' widths."""
+        constants = self.system.constant_values[: self.model.constant_values.size]
+        return np.concatenate([constants, self.widths])
+
+    def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> Program:
+        """With a function of the decisions added to the cost."""
+        return replace(self, outer=self.outer.penalised(penalty))
+
+    def outputs(self, values: np.ndarray) -> np.ndarray:
+        return self.ensemble.outputs(self.decisions.plan(values))
+
+    def variables(self, values: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+        """The outer function's variables for these decisions."""
+        outputs = self.outputs(values) if outputs is None else outputs
+        return np.concatenate([*(measure.estimate(outputs) for measure in self.measures), values])
+
+    def results(self, values: np.ndarray) -> np.ndarray:
+        """The scaled cost, then the scaled rows."""
+        return self.outer.values(self.variables(values), self.parameters) / self.scales
+
+    def cost(self, values: np.ndarray) -> float:
+        return float(self.results(values)[0] * self.scales[0])
+
+    def cost_size(self, cost: float) -> float:
+        """What a change in this cost is compared with.
+
+        The solver's scale discounts a constant part of the cost, and stands in for a cost of zero.
+        """
+        scale = self.scales[0] * max(self.decisions.count / 10, 1)
+        return float(np.clip(abs(cost), scale / 30, scale))
+
+    def distance(self, other: Program, values: np.ndarray) -> float:
+        """How much the cost, and the rows that bind or nearly do, differ for their sizes."""
+        before, after = self.results(values), other.results(values)
+        change = np.abs(after - before)
+        change[0] /= max(abs(before[0]), 0.1 * max(self.decisions.count / 10, 1))
+        excess = np.maximum(self.excess(before), self.excess(after))
+        near = (excess > -0.01) & ~self.fixed
+        change[1:] = np.where(near, change[1:] / np.maximum(excess, 1), 0)
+        return float(np.nan_to_num(change, nan=0).max())
+
+    def excess(self, results: np.ndarray) -> np.ndarray:
+        """By how much each row is broken; infinitely, if it is not a number."""
+        excess = np.where(self.outer.equality, np.abs(results[1:]), results[1:])
+        return np.where(np.isnan(excess), np.inf, excess)
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """For each outer result, how many decisions can affect its statistics."""
+        begun = self.decisions.begun
+        by_variable = []
+        for measure in self.measures:
+            argument = measure.statistic.argument
+            direct = any(ca.depends_on(argument, c.symbol) for c in self.model.controls)
+            interval = measure.slots // 2 if direct else (measure.slots - 1) // 2
+            by_variable.append(np.where(interval >= 0, begun[interval], 0))
+        pattern = self.outer.pattern.copy()
+        pattern.data = np.concatenate([*by_variable, np.zeros(self.decisions.count)])[
+            pattern.indices
+        ]
+        return pattern.max(axis=1).toarray().ravel().astype(int)
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """The rows that no decision can change, such as a cap at the start."""
+        direct = np.diff(self.outer.pattern[:, self.outer.starts[-1] :].indptr) > 0
+        return ((self.reach == 0) & ~direct)[1:]
+
+    @cached_property
+    def has_uncertain_moments(self) -> bool:
+        """Whether the cubature rule matters to any statistic that is not a tail's."""
+        moments = [m.statistic for m in self.measures if m.slots.size and not is_tail(m.statistic)]
+        system = System.of(self.model, [statistic.argument for statistic in moments])
+        read = column([system.initial, system.rate, system.peaks, system.outputs])
+        return bool(moments and depends(read, [system.inputs]).any())
+
+    @property
+    def simulation_work(self) -> float:
+        """Roughly, the arithmetic operations for one sample's path."""
+        return float(self.mesh.first_rows[-1] * self.mesh.scheme.cost * self.system.operations)
+
+    @property
+    def work(self) -> float:
+        """Roughly, the arithmetic operations for one sample's derivatives."""
+        system = self.integrator.system if self.galerkin else self.system
+        size = system.states.numel()
+        width = size + len(self.model.controls)
+        stages = self.mesh.first_rows[-1] * self.mesh.scheme.cost * width * system.operations
+        work = 3 * stages + self.mesh.segments * size**2 * (self.decisions.count + 2 * width)
+        # The chaos coefficients take one block of lanes, however many samples they stand for.
+        return float(work * 8 / max(self.samples.shape[1], 8) if self.galerkin else work)
+
+
+def is_tail(statistic: Statistic) -> bool:
+    """Whether a statistic is one that only a large sample can pin down."""
+    if isinstance(statistic, ChanceBound):
+        return statistic.method == "auto"
+    return statistic.kind in ("quantile", "cvar", "probability")
+
+
+def tail_indices(program: Program) -> list[int]:
+    """The measures that need the reference sample."""
+    if not program.model.inputs.dimension:
+        return []
+    return [i for i, m in enumerate(program.measures) if m.slots.size and is_tail(m.statistic)]
+
+
+def has_unshifted_peak(model: Model) -> bool:
+    uncertain = model.inputs.dimension > 0
+    arguments = column([s.argument for s in model.statistics if not (uncertain and is_tail(s))])
+    return bool(depends(arguments, [peak.symbol for peak in model.peaks]).any())
+
+
+def has_formula_on_peak(model: Model) -> bool:
+    formulas = [s for s in model.statistics if isinstance(s, ChanceBound) and not is_tail(s)]
+    return has_unshifted_peak(replace(model, statistics=tuple(formulas)))
+
+
+def noise_of(statistic: Statistic) -> float:
+    return _NOISE * statistic.size if isinstance(statistic, ChanceBound) else 0.0
+
+
+def _first_estimator(statistic: Statistic, rule: Rule) -> tuple[Estimator, float]:
+    """Statistics of tails start from a normal approximation, which samples then replace."""
+    if statistic.kind in ("var", "std", "probability"):
+        return Moments(statistic.kind), 0.0
+    if statistic.kind == "mean" or rule.size == 1:
+        return Mean(), 0.0
+    if isinstance(statistic, ChanceBound) and statistic.method != "auto":
+        formula, tuning = published_bound(statistic.method, statistic.risk)
+        return Moments(formula, noise_of(statistic)), tuning
+    assert statistic.level is not None
+    k = normal_quantile(statistic.level)
+    if statistic.kind == "cvar":
+        k = float(np.exp(-(k**2) / 2) / np.sqrt(2 * np.pi) / max(1 - statistic.level, 1e-15))
+    normal = Moments("margin", noise_of(statistic))
+    if isinstance(statistic, ChanceBound) and statistic.size:
+        return Compressed(normal, statistic.size), k
+    return normal, k

@@ -1,0 +1,135 @@
+"""The sample-average approximation of the tails: which samples stand for them, and how smoothly.
+
+Each quantile is that of the samples plus kernel noise (Peña-Ordieres, Luedtke and Wächter, "Solving
+chance-constrained problems via a smooth sample-based nonlinear approximation", 2020). The samples
+are the first n of the reference's Sobol points, thinned where they cannot matter: one whose rank
+under the present plan is r is kept if its index is below
+
+    n(r) = n min(1, (w / r)^1.5),
+
+and is weighted by 1 / n(r), with w a few times the tail's share. Each band of ranks is thus covered
+by a leading part of the sequence, which keeps its evenness, and a rare risk costs little more than
+a common one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.planning.budget import WORK
+from epiplan.planning.formulation.estimators import (
+    Compressed,
+    Estimator,
+    Moments,
+    Probability,
+    Quantile,
+    TailMean,
+)
+from epiplan.planning.formulation.program import Measure, Program, noise_of
+from epiplan.planning.formulation.reference import Reference, TailEstimate
+
+# Samples in the tail, for one, two, three and more inputs. With fewer, the plan fits their quirks.
+_IN_TAIL = (16, 32, 96, 256)
+# w, in multiples of the decisive share: a new plan reorders the samples. Then the power above.
+_UNTHINNED, _THINNING = 3.0, 1.5
+_SPARSEST = 16  # the least n(r)
+# A statistic read at one time has derivatives at only about this share of the samples.
+_IN_KERNEL = 0.3
+# One read at every time has them at nearly all, and sorts them at each, so it gets no more.
+_MOST_ALONG_PATHS = 320
+_FEWEST_SAMPLES, _FEWEST_IN_TAIL = 48, 8
+_LOGISTIC = 0.25  # the scale of a logistic kernel that is about as wide
+_MOST_DEVIATIONS = 10
+
+
+@dataclass(frozen=True)
+class Level:
+    effort: float  # the share of the samples that it takes
+    bandwidth: float  # the kernel's half-width, in units of the tail's spread
+    # The least half-width, as a share of a chance constraint's bound. A plan far from the optimum
+    # may leave the tail no spread at all.
+    least_bandwidth: float = 0.0
+    # The least width of the corners. Seen from afar, a second wave must not hide below the first.
+    rounding: float = 0.0
+    most: float = np.inf  # samples
+
+
+COARSE = Level(effort=1 / 8, bandwidth=1.5, least_bandwidth=0.3, rounding=0.3)
+ROUGH = Level(effort=1 / 4, bandwidth=0.75)
+FINE = Level(effort=1, bandwidth=0.75)
+
+
+def with_tail_samples(
+    program: Program,
+    values: np.ndarray,
+    reference: Reference,
+    tails: dict[int, TailEstimate],
+    level: Level,
+) -> Program:
+    """The offsets are left to the caller."""
+    along_paths = any(program.measures[i].slots.size > 1 for i in tails)
+    affordable = WORK.tail_derivatives / program.work
+    if affordable < _FEWEST_SAMPLES and all(reference.levels.values()):
+        return _with_fitted_moments(program, values, tails)
+    most = min(
+        level.most, min(affordable, _MOST_ALONG_PATHS) if along_paths else affordable / _IN_KERNEL
+    )
+    in_tail = _IN_TAIL[min(program.model.inputs.dimension, len(_IN_TAIL)) - 1]
+    wanted = max(in_tail * level.effort, _FEWEST_IN_TAIL)
+    lengths = np.max([_prefix_lengths(tail, wanted) for tail in tails.values()], axis=0)
+    count = max(min(lengths.mean(), most * level.effort**0.5), _FEWEST_SAMPLES)
+    lengths = np.clip(lengths * count / lengths.mean(), _SPARSEST, lengths.size)
+    finite = np.isfinite([tail.ranks for tail in tails.values()]).all(axis=0)
+    chosen = np.flatnonzero((np.arange(lengths.size) < lengths) & finite)
+    if not chosen.size:
+        return program
+    weights = 1 / lengths[chosen] / (1 / lengths[chosen]).sum()
+
+    nodes = program.rule.size
+    measures = []
+    for index, measure in enumerate(program.measures):
+        if index in tails:
+            measure = _smoothed(measure, reference.levels[index], tails[index].spread, level)
+            own = np.append(np.zeros(nodes), weights)
+        else:
+            own = np.append(measure.weights[:nodes], np.zeros(chosen.size))
+        measures.append(replace(measure, weights=own))
+    samples = np.hstack([program.rule.nodes, reference.samples[:, chosen]])
+    return replace(program, samples=samples, measures=tuple(measures))
+
+
+def _prefix_lengths(tail: TailEstimate, in_tail: float) -> np.ndarray:
+    """n(r) for each reference sample."""
+    thinned = (_UNTHINNED * tail.decisive / np.nan_to_num(tail.ranks, nan=1)) ** _THINNING
+    return min(in_tail / max(tail.share, 1e-9), tail.ranks.size) * np.minimum(thinned, 1)
+
+
+def _smoothed(measure: Measure, aim: float | None, spread: np.ndarray, level: Level) -> Measure:
+    if aim is None:
+        return replace(
+            measure, estimator=Probability(), tuning=_LOGISTIC * level.bandwidth * spread
+        )
+    estimator: Estimator = TailMean(aim) if measure.statistic.kind == "cvar" else Quantile(aim)
+    width = level.bandwidth * spread
+    if isinstance(measure.estimator, Compressed):
+        estimator = replace(measure.estimator, inner=estimator)
+        width = np.maximum(width, level.least_bandwidth * estimator.size)
+    return replace(measure, estimator=estimator, tuning=width)
+
+
+def _with_fitted_moments(
+    program: Program, values: np.ndarray, tails: dict[int, TailEstimate]
+) -> Program:
+    """For a model too large for samples: mean + k std on the nodes, with k fitted at each slot."""
+    outputs, measures = program.outputs(values), list(program.measures)
+    for index, tail in tails.items():
+        measure = measures[index]
+        y = outputs[measure.slots, measure.output]
+        if isinstance(measure.estimator, Compressed):
+            y = measure.estimator.compress(y)
+        std = Moments("std", noise_of(measure.statistic)).value(y, measure.weights, measure.tuning)
+        k = np.nan_to_num((tail.values - y @ measure.weights) / std)
+        measures[index] = replace(measure, tuning=np.clip(k, -_MOST_DEVIATIONS, _MOST_DEVIATIONS))
+    return replace(program, measures=tuple(measures))

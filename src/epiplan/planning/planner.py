@@ -1,0 +1,83 @@
+"""The whole job: formulate, solve, verify, explain."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplan.outcomes.findings import Findings, Progress, silent
+from epiplan.planning.budget import Stop
+from epiplan.planning.candidate import Candidate, Search, regridded
+from epiplan.planning.confirmation import confirm
+from epiplan.planning.explain.alternatives import alternatives_to, unbeaten
+from epiplan.planning.explain.explanation import describe_paths, explain
+from epiplan.planning.formulate import formulate
+from epiplan.planning.search.calming import calm
+from epiplan.planning.search.implied import hold_between_grid_times, keep_nonnegative
+from epiplan.planning.search.stages import solve
+from epiplan.planning.transcription.solver import Solution
+from epiplan.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """An earlier solution. It is used whole if the problem has the same shape."""
+
+    times: np.ndarray
+    plan: dict[str, np.ndarray]
+    solution: Solution | None = None
+
+
+def find_plan(
+    problem: Problem,
+    progress: Progress = silent,
+    warm: WarmStart | None = None,
+    *,
+    brief: bool = False,
+    stop: Stop | None = None,
+) -> tuple[Findings, Candidate]:
+    """`brief` leaves out the alternatives and the trajectories."""
+    seconds: dict[str, float] = {}
+    with _timed(seconds, "build"):
+        progress("Compiling")
+        search = formulate(problem, progress, stop)
+    with _timed(seconds, "solve"):
+        candidate = solve(search, _start(search, warm))
+        candidate = keep_nonnegative(candidate)
+        candidate = hold_between_grid_times(candidate, problem.time.label)
+        candidate = calm(candidate)
+    alternatives = None
+    if candidate.converged and not brief:
+        with _timed(seconds, "compare"):
+            alternatives = alternatives_to(candidate)
+            candidate = unbeaten(candidate, alternatives)
+    with _timed(seconds, "verify"):
+        verified = confirm(candidate, problem.time.label)
+    findings = explain(problem, verified, alternatives)
+    if not brief:
+        with _timed(seconds, "analyse"):
+            findings.add(describe_paths(problem, verified))
+    findings.summary["seconds"] = seconds
+    return findings, verified.candidate
+
+
+def _start(search: Search, warm: WarmStart | None) -> np.ndarray | Solution | None:
+    model, program = search.model, search.program
+    if warm is None or set(warm.plan) != {control.name for control in model.controls}:
+        return None
+    earlier, shape = warm.solution, (program.decisions.count, program.outer.limit.size)
+    if earlier and (earlier.values.size, earlier.multipliers.size) == shape:
+        return earlier
+    plan = np.column_stack([warm.plan[control.name] for control in model.controls])
+    return regridded(plan, warm.times, model.grid)
+
+
+@contextmanager
+def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    started = time.perf_counter()
+    yield
+    seconds[stage] = time.perf_counter() - started

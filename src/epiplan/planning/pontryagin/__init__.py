@@ -1,0 +1,1 @@
+"""The maximum principle: a check on any plan, and a solver of its own."""

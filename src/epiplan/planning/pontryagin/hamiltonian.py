@@ -1,0 +1,134 @@
+"""Costates, and the Hamiltonian's derivatives by the controls, from one pass back in time."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import column, depends
+from epiplan.engine.numeric import call
+from epiplan.planning.formulation.program import Program
+from epiplan.simulation.galerkin.propagation import GalerkinEnsemble
+
+# Values that one evaluation at the marks may hold at once.
+_CHUNK = 2_000_000
+
+
+class Hamiltonian:
+    """Of the outer results, unscaled, summed with `weights`: 1 for the cost, then the multipliers.
+
+    Derivatives are by the scaled decisions, so each is an integral over its decision's time.
+    """
+
+    def __init__(self, program: Program, values: np.ndarray, weights: np.ndarray) -> None:
+        self.program, self.weights = program, weights
+        self.plan = program.decisions.plan(values)
+        self._outputs = program.outputs(values)
+        self._variables = program.variables(values, self._outputs)
+        self._jacobian = program.outer.jacobian(self._variables, program.parameters)
+        self._ensemble = program.integrator
+        self._seeds, direct = self._seeded(weights)
+        self._costates, by_control = self._ensemble.costates(self.plan, self._seeds)
+        self.gradient = direct + self._by_decision(by_control.sum(axis=2), program.mesh.interval)
+
+    def costates(self, spread: np.ndarray) -> np.ndarray:
+        """At each edge of the mesh, for each state but the peaks, summed over the samples.
+
+        The weights in `spread` stand for densities, so half of each acts before its grid time.
+        """
+        program, system = self.program, self._ensemble.system
+        seed = ca.SX.sym("seed", system.outputs.numel())
+        slopes = ca.gradient(ca.dot(seed, system.outputs), system.states)
+        last = self._summed(slopes, program.mesh.slot_marks[-1:], seed, self._seeds[-1:])
+        whole = np.vstack([self._costates.sum(axis=2), last])
+        inner = slice(2, None, 2)
+        jumps = self._seeded(spread)[0][inner]
+        times = np.searchsorted(program.mesh.edges, program.model.grid[1:-1])
+        whole[times] -= self._summed(slopes, program.mesh.slot_marks[inner], seed, jumps) / 2
+        # A shift of every sample alike is a shift of the first chaos coefficient.
+        stride = program.galerkin.basis.size if program.galerkin else 1
+        return whole[:, : system.states.numel() - system.peaks.numel() : stride]
+
+    def direct(self, weights: np.ndarray) -> np.ndarray:
+        """The derivative of other weighted results, with the states held still."""
+        mesh, system = self.program.mesh, self._ensemble.system
+        seeds, direct = self._seeded(weights)
+        slots = np.flatnonzero(seeds.any(axis=(1, 2)))
+        seed = ca.SX.sym("seed", system.outputs.numel())
+        slopes = ca.gradient(ca.dot(seed, system.outputs), system.controls)
+        by_slot = self._summed(slopes, mesh.slot_marks[slots], seed, seeds[slots])
+        return direct + self._by_decision(by_slot, mesh.slot_intervals[slots])
+
+    def curvature(self, weights: np.ndarray) -> np.ndarray:
+        """The second derivative by each decision, with the states and costates held still.
+
+        Of the outer results, only those in `weights` count.
+        """
+        program, system = self.program, self._ensemble.system
+        costate = ca.SX.sym("costate", system.states.numel())
+        bends = ca.diag(ca.hessian(ca.dot(costate, system.rate), system.controls)[0])
+        mesh = program.mesh
+        rates = self._summed(bends, 2 * np.arange(mesh.segments), costate, self._costates)
+        by_segment = rates * np.diff(mesh.edges)[:, None] * program.decisions.span
+        outer = program.outer.hessian(self._variables, program.parameters, weights).diagonal()
+        return outer[program.outer.starts[-1] :] + self._by_decision(by_segment, mesh.interval)
+
+    def _seeded(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives by the integrated outputs, and by the decisions themselves."""
+        program, starts = self.program, self.program.outer.starts
+        prices, seeds = weights @ self._jacobian, np.zeros(self._outputs.shape)
+        for measure, start, stop in zip(program.measures, starts, starts[1:], strict=False):
+            picked = np.flatnonzero(prices[start:stop])
+            if picked.size:
+                place = measure.slots[picked], measure.output
+                local = measure.estimator.local(
+                    self._outputs[place], measure.weights, measure.tuning[picked]
+                )
+                gradient = local.gradient * prices[start + picked, None]
+                seeds[place] += np.einsum("sr,srn->sn", gradient, local.basis)
+        if isinstance(program.ensemble, GalerkinEnsemble):
+            seeds = program.ensemble.lifted_seeds(seeds)
+        return seeds, prices[starts[-1] :]
+
+    def _by_decision(self, by_control: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+        decisions = self.program.decisions
+        columns = decisions.columns[intervals]
+        free = columns >= 0
+        return np.bincount(columns[free], (by_control * decisions.span)[free], decisions.count)
+
+    @cached_property
+    def _states(self) -> np.ndarray:
+        return self._ensemble.states(self.plan)
+
+    def _summed(
+        self, expression: ca.SX, marks: np.ndarray, symbols: ca.SX, values: np.ndarray
+    ) -> np.ndarray:
+        """Shaped (marks, entries), summed over samples. `values` is (marks, symbols, samples)."""
+        ensemble, mesh = self._ensemble, self.program.mesh
+        system, total = ensemble.system, np.zeros((marks.size, expression.numel()))
+        if expression.is_zero() or not marks.size:
+            return total
+        rows = mesh.first_rows[(marks + 1) // 2] - marks % 2
+        known = [
+            (symbols, values),
+            (system.controls, self.plan[mesh.interval[marks // 2], :, None]),
+            (system.clock, mesh.rows[1][rows, -system.clock.numel() :, None]),
+            (system.inputs, ensemble.samples[None]),
+        ]
+        if depends(expression, [system.states]).any():
+            known.append((system.states, self._states[marks]))
+        read, tables = [], []
+        for part, table in known:
+            for index in np.flatnonzero(depends(expression, [part])):
+                read.append(part[int(index)])
+                tables.append(np.broadcast_to(table[:, index], (marks.size, ensemble.count)))
+        function = ca.Function("point", [column(read), system.constants], [ca.densify(expression)])
+        step = max(_CHUNK // (ensemble.count * (len(read) + expression.numel())), 1)
+        for first in range(0, marks.size, step):
+            points = np.stack([table[first : first + step] for table in tables], axis=-1)
+            mapped = function.map(len(points) * ensemble.count, [False, True], [False])
+            found = call(mapped, points, system.constant_values)[0]
+            total[first : first + step] = found.reshape(len(points), ensemble.count, -1).sum(axis=1)
+        return total

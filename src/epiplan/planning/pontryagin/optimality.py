@@ -1,0 +1,202 @@
+"""Check a plan against the maximum principle, written for a minimum.
+
+With H = running cost + costates . rates, a costate is the rise in the cost that one more unit of
+its compartment brings, and the switching function is dH/d(control): positive where less is better.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.engine import column, depends
+from epiplan.outcomes.findings import Findings, Table, stacked
+from epiplan.planning.formulation.program import Program
+from epiplan.planning.pontryagin.arcs import Pieces
+from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
+from epiplan.planning.transcription.solver import Solution
+from epiplan.simulation.summaries import jumps, slots_within
+
+# A decision this near a bound, or a scaled row this near zero, is on it.
+_ON_BOUND, _ACTIVE = 1e-3, 3e-4
+_SUSPECT = 0.01
+_MOST_VALUES = 30_000_000
+SIGN = (
+    "A costate is the rise in the cost per unit of its compartment, and a control is at its min "
+    "where its switching function is positive. The cost is the objective, or minus one to maximize."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Path:
+    """A limit that holds over a stretch of time."""
+
+    name: str
+    rows: np.ndarray
+    slots: np.ndarray
+    two_sided: bool
+    controls: np.ndarray  # whether it reads each one directly
+
+
+def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> Findings:
+    """The tables are on `grid`, which need not be the program's."""
+    integrator = program.integrator
+    if program.mesh.segments * integrator.system.states.numel() * integrator.count > _MOST_VALUES:
+        reason = "The costates of every sample at every time would take too much memory."
+        return Findings({"optimality": {"skipped": reason}})
+    values, weights = solution.values, np.append(1, solution.multipliers)
+    hamiltonian, paths = Hamiltonian(program, values, weights), _paths(program)
+    # The switching function leaves out what a limit adds by reading the control itself.
+    mixed = np.append(False, program.outer.limit >= len(program.model.limits))
+    spread = np.zeros(weights.size, bool)
+    for path in paths:
+        mixed[1 + path.rows], spread[1 + path.rows] = path.controls.any(), not path.two_sided
+    slopes = hamiltonian.gradient - hamiltonian.direct(weights * mixed)
+    convex = hamiltonian.curvature(weights * ~mixed) > 1e-9 * program.scales[0]
+    results = program.results(values)
+    active = program.excess(results) > -_ACTIVE
+
+    arcs, switching = {}, []
+    middles = (grid[:-1] + grid[1:]) / 2
+    for index in np.unique(program.decisions.control):
+        own = np.flatnonzero(program.decisions.control == index)
+        edges = _edges(program, index)
+        kinds = np.select(
+            [
+                values[own] < _ON_BOUND,
+                values[own] > 1 - _ON_BOUND,
+                _on_boundary(program, paths, active, index, edges),
+                convex[own],
+            ],
+            ["min", "max", "boundary", "interior"],
+            "singular",
+        )
+        function = slopes[own] / np.diff(edges) / program.decisions.span[index]
+        name = program.model.controls[index].name
+        arcs[name] = Pieces(edges, values[own], function, kinds).arcs()
+        inside = (middles > edges[0]) & (middles < edges[-1])
+        arc = np.searchsorted([arc["end"] for arc in arcs[name]], middles[inside])
+        switching.append(
+            {
+                "time": grid[:-1][inside],
+                "control": name,
+                "switching": function[np.searchsorted(edges, middles[inside]) - 1],
+                "arc": np.array([arc["kind"] for arc in arcs[name]])[arc],
+            }
+        )
+
+    residual = _residual(program, solution, hamiltonian.gradient, results)
+    summary = {
+        "residual": residual,
+        "switch_times": {name: [arc["start"] for arc in own[1:]] for name, own in arcs.items()},
+        "arcs": arcs,
+        "sign": SIGN,
+    }
+    tables = {
+        "costates": _costates(hamiltonian, values, weights * spread, grid),
+        "switching": stacked(switching),
+    }
+    if paths:
+        tables["multipliers"] = stacked([_density(program, solution, p, grid) for p in paths])
+    findings = Findings({"optimality": summary}, tables)
+    if not residual <= _SUSPECT:
+        findings.warnings.append(
+            f"The plan meets the maximum principle only to {residual:.1%} of its cost, so a "
+            "cheaper one may lie nearby. Try another solver.method, or a `period` on the controls."
+        )
+    return findings
+
+
+def _residual(
+    program: Program, solution: Solution, gradient: np.ndarray, results: np.ndarray
+) -> float:
+    """The worse of any breach, and what the conditions leave to gain, relative to the cost.
+
+    The gain is that of moving each decision to its better bound along the Hamiltonian's tangent,
+    plus each multiplier times its row's slack. In a convex problem no plan gains more.
+    """
+    values, multipliers = solution.values, solution.multipliers
+    gain = np.maximum(gradient * values, gradient * (values - 1)).sum()
+    gain += np.abs(multipliers * results[1:] * program.scales[1:]).sum()
+    wrong_sign = (multipliers < 0) & ~program.outer.equality
+    gain -= (multipliers * program.scales[1:])[wrong_sign].sum()
+    size = program.cost_size(results[0] * program.scales[0])
+    return float(np.max([gain / size, program.excess(results)[~program.fixed].max(initial=0)]))
+
+
+def _paths(program: Program) -> list[_Path]:
+    model, paths = program.model, []
+    counts, seen = Counter(limit.name for limit in model.limits), Counter[str]()
+    for index, limit in enumerate(model.limits):
+        seen[limit.name] += 1
+        gap = limit.left - limit.right
+        two_sided = jumps(model, gap)
+        slots = slots_within(model.grid, limit.during, both_sides=two_sided)
+        if slots.size > 1:
+            used = depends(gap, [statistic.symbol for statistic in model.statistics])
+            parts = [s.argument for s, needed in zip(model.statistics, used, strict=True) if needed]
+            controls = depends(column([gap, *parts]), [c.symbol for c in model.controls])
+            name = limit.name if counts[limit.name] == 1 else f"{limit.name}.{seen[limit.name]}"
+            rows = np.flatnonzero(program.outer.limit == index)
+            paths.append(_Path(name, rows, slots, two_sided, controls))
+    return paths
+
+
+def _edges(program: Program, control: int) -> np.ndarray:
+    """The times at which a control's decisions begin, and at which the last one ends."""
+    changes = np.diff(program.decisions.columns[:, control], prepend=-1, append=-1)
+    return program.model.grid[np.flatnonzero(changes)]
+
+
+def _on_boundary(
+    program: Program, paths: list[_Path], active: np.ndarray, control: int, edges: np.ndarray
+) -> np.ndarray:
+    """For each of a control's decisions, whether a limit is what holds it in place."""
+    outer, grid, held = program.outer, program.model.grid, np.zeros(edges.size - 1, bool)
+
+    def reached(times: np.ndarray) -> np.ndarray:
+        """By decision, after a first entry for the start."""
+        times = times[(times >= edges[0]) & (times <= edges[-1])]
+        return np.bincount(np.searchsorted(edges, times), minlength=edges.size) > 0
+
+    for path in paths:
+        if path.controls[control]:
+            held |= reached(grid[path.slots[active[path.rows]] // 2 + 1])[1:]
+        elif not path.controls.any():
+            touches = reached(outer.times[path.rows[active[path.rows]]])
+            held |= touches[:-1] & touches[1:]
+    ramp = f"{program.model.controls[control].name}.max_change"
+    rows = np.array([name == ramp for name in outer.names], bool)[outer.limit]
+    steps = reached(outer.times[rows & active])
+    return held | steps[:-1] | steps[1:]
+
+
+def _costates(
+    hamiltonian: Hamiltonian, values: np.ndarray, spread: np.ndarray, grid: np.ndarray
+) -> Table:
+    program = hamiltonian.program
+    if not np.isin(grid, program.mesh.edges).all():
+        program = replace(program, mesh=program.mesh.through(grid))
+        hamiltonian = Hamiltonian(program, values, hamiltonian.weights)
+    found = hamiltonian.costates(spread)[np.searchsorted(program.mesh.edges, grid)]
+    by_name = dict(zip(program.system.names, found.T, strict=False))
+    names = [state.name for state in program.model.states if state.is_compartment]
+    return stacked(
+        [{"time": grid, "variable": name, "costate": by_name.get(name, 0.0)} for name in names]
+    )
+
+
+def _density(program: Program, solution: Solution, path: _Path, grid: np.ndarray) -> Table:
+    """A path limit's multiplier per unit of time, as its mean over each interval of the grid."""
+    fine, masses = program.model.grid, solution.multipliers[path.rows]
+    intervals = path.slots // 2
+    if not path.two_sided:
+        # A multiplier at a grid time is shared by the intervals on either side.
+        earlier = np.maximum((path.slots - 1) // 2, intervals[0])
+        intervals, masses = np.append(intervals, earlier), np.tile(masses / 2, 2)
+    owners = np.searchsorted(grid, fine[intervals], side="right") - 1
+    density = np.bincount(owners, masses, grid.size - 1) / np.diff(grid)
+    kept = slice(owners.min(), owners.max() + 1)
+    return {"time": grid[:-1][kept], "constraint": path.name, "multiplier": density[kept]}

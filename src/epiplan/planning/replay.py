@@ -1,0 +1,49 @@
+"""The model and the plan behind a simulation, with any feedback laws in force."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from epiplan.model import Model
+from epiplan.outcomes.findings import Findings, plan_table
+from epiplan.planning.given_plan import GivenPlan, planned
+from epiplan.policies.feedback import close_loop, derive_laws
+from epiplan.problem import Problem
+from epiplan.simulation.simulator import resting_plan
+
+
+def prepare(
+    problem: Problem, given: GivenPlan | None, extra: Mapping[str, str] | None = None
+) -> tuple[Model, np.ndarray, Findings]:
+    """The model lacks the feedback controls, while the findings' plan table has them all."""
+    model, laws = derive_laws(problem, extra)
+    plan, findings = resting_plan(model), Findings()
+    if given is not None:
+        columns = given[1]
+        steered = {model.controls[row].name for law in laws for row in law.rows}
+        if overruled := [law for law in laws if model.controls[law.rows[0]].name in columns]:
+            findings.warnings += [
+                f"{name} follows its feedback law, so the plan's values for it are not used. To "
+                f"use them, remove [feedback.{name}]."
+                for name in (law.spec.control for law in overruled)
+            ]
+        model, plan, notes = planned(model, given, problem.time, steered)
+        findings.warnings += notes
+    if not laws:
+        return model, plan, findings
+    closed = close_loop(model, laws, plan, problem.solver)
+    findings.add(closed.findings)
+    findings.tables["plan"] = plan_table(model, closed.whole_plan)
+    return closed.model, closed.plan, findings
+
+
+def replay(
+    problem: Problem,
+    times: np.ndarray,
+    columns: Mapping[str, np.ndarray],
+    extra: Mapping[str, str] | None = None,
+) -> tuple[Model, np.ndarray]:
+    """`times` and `columns` are a result's plan; `extra` names further outputs."""
+    return prepare(problem, (times, columns, "plan") if columns else None, extra)[:2]

@@ -1,0 +1,1 @@
+"""The stages from a first guess to a plan within the tolerances."""

@@ -1,0 +1,87 @@
+"""Catch a limit that holds at the grid times and is broken between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import subdivide
+from epiplan.model import Model
+from epiplan.planning.formulation.reformulation import ChanceBound, reformulate
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.verification.assessment import assess
+
+_FEWEST_PARTS, _FEWEST_READINGS = 3, 500
+_SAMPLES = 1024
+# In tolerances: a smaller overshoot does not count. A cap on a peak covers every instant, so
+# verification holds it to the tolerance itself.
+_OVERSHOOT, _PEAK_OVERSHOOT = 5, 0.5
+# In tolerances: what may be left once the limit is also checked in between.
+_LEFT_OVER = 0.3
+
+
+@dataclass(frozen=True)
+class Overshoot:
+    name: str
+    time: float
+    share: float  # of the bound
+    parts: np.ndarray  # into which to cut each grid interval, so that the limit holds within it
+
+    def warning(self, when: str) -> str:
+        return (
+            f"'{self.name}' is exceeded between the grid times, by {self.share:.1%} of its bound "
+            f"at time {when}. Lower time.step."
+        )
+
+
+def finer_grid(model: Model) -> tuple[Model, int]:
+    parts = max(_FEWEST_PARTS, -(-_FEWEST_READINGS // (model.grid.size - 1)))
+    return replace(model, grid=subdivide(model.grid, parts)), parts
+
+
+def overshoots(
+    model: Model, plan: np.ndarray, accuracy: Accuracy, binding: frozenset[str] = frozenset()
+) -> list[Overshoot]:
+    """`binding` names the limits known to be at their bounds, whatever a small sample says."""
+    fine, parts = finer_grid(reformulate(model))
+    on_peaks = {
+        stated.name
+        for stated, solved in zip(model.limits, fine.limits, strict=False)
+        if not ca.is_equal(stated.left, solved.left)
+    }
+    limits = tuple(limit for limit in fine.limits if limit.during[0] < limit.during[1])
+    if not limits:
+        return []
+    fine = replace(fine, limits=limits, objective=None, summary_outputs={})
+    sampled = any(
+        statistic.level or statistic.kind == "probability" for statistic in fine.statistics
+    )
+    samples = model.inputs.sample(_SAMPLES if sampled else 1, accuracy.generator(100))
+    tracks = assess(fine, np.repeat(plan, parts, axis=0), accuracy.rule(), samples).tracks
+    sizes = {s.symbol.element_hash(): s.size for s in fine.statistics if isinstance(s, ChanceBound)}
+
+    found = []
+    for track in tracks:
+        excess = track.excess / (sizes.get(track.limit.left.element_hash()) or track.size)
+        on_grid = excess[np.isin(track.times, model.grid)].max()
+        if not np.isfinite(on_grid):
+            continue
+        share = excess.max() - (on_grid if track.limit.name in binding else max(on_grid, 0))
+        # Counting samples moves a probability in steps, which are no overshoot.
+        noise = (
+            track.noise.max() / track.size if track.limit.left.element_hash() not in sizes else 0
+        )
+        allowed = _PEAK_OVERSHOOT if track.limit.name in on_peaks else _OVERSHOOT
+        if share > allowed * accuracy.tolerance + noise:
+            # An overshoot falls with the square of the spacing. The next plan may move it a little.
+            near = track.times[excess > excess.max() - 2 * share]
+            interval = np.searchsorted(model.grid, near, side="right") - 1
+            needed = np.ones(model.grid.size - 1, int)
+            needed[np.minimum(interval, needed.size - 1)] = min(
+                np.ceil(np.sqrt(share / (_LEFT_OVER * accuracy.tolerance))), parts
+            )
+            worst = float(track.times[excess.argmax()])
+            found.append(Overshoot(track.limit.name, worst, share, needed))
+    return found

@@ -1,0 +1,123 @@
+"""Other starts, where there are signs that an optimum is only local.
+
+A cost that is concave in a control v in [0, 1] has a local minimum at nearly every on/off plan.
+Adding c v (v - 1), with 2 c the most negative second derivative, removes the concavity and leaves
+the cost of every on/off plan as it was. The optimum of that relaxed program is turned into on/off
+starts by sum-up rounding (Sager, Bock and Diehl, "The integer approximation error in mixed-integer
+optimal control", 2012).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import column, depends
+from epiplan.expressions import listed
+from epiplan.planning.budget import WORK
+from epiplan.planning.candidate import Candidate
+from epiplan.planning.formulation.program import Program
+from epiplan.planning.search.starts import Survey, other_starts
+from epiplan.planning.transcription.solver import Solution
+
+# A constant plan that is this much cheaper, in the scaled cost, beats the first solution.
+_BEATEN = 1e-3
+# After a failure, so many starts get the solver's slower recovery.
+_RECOVERED_STARTS = 2
+# Rounding with these gains on the relaxed plan: the larger ones are on more often, and so safer.
+_GAINS = (1.0, 1.15, 1.35, 1.7, 2.5)
+# The levels at which concavity is probed; and the share of the cost's scale that counts.
+_PROBES, _CONCAVE = np.linspace(0, 1, 5), 1e-3
+
+
+def multistart(candidate: Candidate, surveyed: Survey) -> Candidate:
+    search, program, first = candidate.search, candidate.program, candidate.solution
+    if search.rough or search.stop.reached:
+        return candidate
+    beaten = (
+        surveyed.is_feasible
+        and program.results(surveyed.best)[0] < first.cost / program.scales[0] - _BEATEN
+    )
+    suspect = beaten or not candidate.converged
+    concavity = _concavity(program)
+    starts = _on_off_starts(candidate, concavity) if concavity.any() else []
+    # A quantile of few samples always has some negative curvature, which is no sign of anything.
+    curved = first.nonconvex and not candidate.reference
+    if suspect or curved or surveyed.several_basins:
+        work = program.work * max(program.samples.shape[1], 8) + 30 * program.decisions.count**3
+        starts += other_starts(program)[: max(int(WORK.multistart / work), 2 * suspect)]
+    for start in starts:
+        if search.stop.reached:
+            break
+        candidate = replace(candidate, starts=candidate.starts + 1)
+        found = _attempt(candidate, start)
+        if found.rank() < candidate.solution.rank():
+            candidate = replace(candidate, solution=found)
+    if not concavity.any():
+        return candidate
+    controls = np.unique(program.decisions.control[concavity > 0])
+    return candidate.warning(
+        f"The cost is concave in {listed([program.model.controls[c].name for c in controls])}, so "
+        f"it favours on/off plans and has many local optima. This plan is the best from "
+        f"{candidate.starts} starts; a cheaper one may exist."
+    )
+
+
+def _attempt(candidate: Candidate, start: np.ndarray) -> Solution:
+    solver, program, best = candidate.search.solver, candidate.program, candidate.solution
+    recovers = candidate.starts <= 1 + _RECOVERED_STARTS
+    if best.status == "infeasible":
+        return solver.from_closest(program, start) if recovers else best
+    if best.status == "stopped" and recovers:
+        return solver.solve(program, start)
+    return solver.attempt(program, start)
+
+
+def _concavity(program: Program) -> np.ndarray:
+    """For each decision, the c that makes convex the part of the cost which reads no epidemic."""
+    model, decisions = program.model, program.decisions
+    concavity = np.zeros(decisions.count)
+    totals = column(state.rate for state in model.states if not state.is_compartment)
+    read = depends(totals, [control.symbol for control in model.controls])
+    for index in np.unique(decisions.control):
+        symbol = model.controls[index].symbol
+        if not read[index] or ca.is_linear(totals, symbol):
+            continue
+        own = decisions.control == index
+        costs = _direct_costs(program, own)
+        bend = np.diff(costs, 2).min() / (_PROBES[1] - _PROBES[0]) ** 2
+        above_chord = costs[1:-1] - np.interp(_PROBES[1:-1], [0, 1], costs[[0, -1]])
+        if above_chord.max() > _CONCAVE * np.ptp(costs) > 0 or (
+            above_chord.max() > 0 and not np.ptp(costs[[0, -1]])
+        ):
+            concavity[own] = -bend / 2 / own.sum()
+    return np.maximum(concavity, 0)
+
+
+def _direct_costs(program: Program, own: np.ndarray) -> np.ndarray:
+    """The cost as some decisions take each probed level, with every compartment held still."""
+    system, model = program.system, program.model
+    still = depends(column(s.symbol for s in model.states if s.is_compartment), [system.states])
+    rate = column(
+        ca.SX(0) if held else r for held, r in zip(still, system.rate.elements(), strict=True)
+    )
+    frozen = replace(program, system=replace(system, rate=rate), galerkin=None)
+    return np.array([frozen.results(level * own)[0] for level in _PROBES]) * program.scales[0]
+
+
+def _on_off_starts(candidate: Candidate, concavity: np.ndarray) -> list[np.ndarray]:
+    program = candidate.program
+    relaxed = program.penalised(lambda v: ca.dot(ca.DM(concavity), v * (v - 1)))
+    middle = np.full(concavity.size, 0.5)
+    shares = candidate.search.solver.solve(relaxed, middle).values
+    starts = []
+    for gain in _GAINS:
+        start = shares.copy()
+        for index in np.unique(program.decisions.control[concavity > 0]):
+            own = program.decisions.control == index
+            total = np.ceil(np.cumsum(np.minimum(gain * shares[own], 1)) - 0.5 / gain**4)
+            start[own] = np.diff(total, prepend=0)
+        starts.append(start)
+    return [shares, *np.unique(starts, axis=0)]

@@ -1,0 +1,95 @@
+"""Nobody can be taken from an empty compartment: where a plan would, that becomes a limit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import column
+from epiplan.errors import InputError
+from epiplan.model import Model, symbols_of
+from epiplan.model.model import Limit, State, Statistic
+from epiplan.simulation.faults import evaluate_at, initial_states
+from epiplan.simulation.simulator import Simulator, resting_plan
+
+# With uncertain inputs, the limit is on this quantile of the compartment.
+_LEVEL = 0.01
+_SAMPLES = 256
+# A compartment is empty at this share of its largest value below zero; less is numerical error.
+_NEGATIVE = 1e-4
+
+
+def with_implied_limits(model: Model, plan: np.ndarray) -> Model:
+    """The model itself, unless the plan takes below zero a compartment that no action does not."""
+    limited = {limit.name for limit in model.limits}
+    compartments = [state for state in _populations(model) if _name(state) not in limited]
+    emptied = _negative(model, compartments, plan)
+    at_rest = _negative(model, emptied, resting_plan(model))
+    emptied = [state for state in emptied if state not in at_rest]
+    # The others may only follow from those that are drawn on even when they are empty.
+    emptied = [state for state in emptied if _is_overdrawn(model, state)] or emptied
+    if not emptied:
+        return model
+    statistics, limits = list(model.statistics), list(model.limits)
+    for state in emptied:
+        symbol, text = ca.SX.sym(_name(state)), f"{state.name} >= 0"
+        if model.inputs.dimension:
+            statistics.append(Statistic(symbol, "quantile", state.symbol, _LEVEL))
+            text = f"quantile({state.name}, {_LEVEL}) >= 0"
+        else:
+            statistics.append(Statistic(symbol, "mean", state.symbol))
+        window = (float(model.grid[0]), float(model.grid[-1]))
+        limits.append(Limit(_name(state), text, symbol, ">=", ca.SX(0), window))
+    return replace(model, statistics=tuple(statistics), limits=tuple(limits))
+
+
+def _is_overdrawn(model: Model, state: State) -> bool:
+    """Whether something leaves it when it is empty and every other state is 1."""
+    states = np.array([float(part is not state) for part in model.carried])
+    for bound in ("low", "high"):
+        controls = np.array([getattr(control, bound) for control in model.controls])
+        where = (float(model.grid[0]), states, controls, model.inputs.mean)
+        if evaluate_at(model, [state.rate], *where)[0] < 0:
+            return True
+    return False
+
+
+def _name(state: State) -> str:
+    name, bracket, group = state.name.partition("[")
+    return f"{name}.nonnegative{bracket}{group}"
+
+
+def _populations(model: Model) -> list[State]:
+    """The compartments that count something, and so cannot be negative.
+
+    One that no flow touches may be a signed quantity. It counts only if it starts above zero, in a
+    model with a transmission term: a product of two compartments.
+    """
+    flowing = {name for flow in model.transfers for name in (flow.source, flow.target)}
+    compartments = [state for state in model.states if state.is_compartment]
+    if all(state.name in flowing for state in compartments):
+        return compartments
+    symbols, rates = column(symbols_of(compartments)), column(s.rate for s in compartments)
+    weighted = ca.dot(ca.SX.sym("weight", rates.numel()), rates)
+    pairs = ca.jacobian_sparsity(ca.gradient(weighted, symbols), symbols).get_triplet()
+    transmits = any(i != j for i, j in zip(*pairs, strict=True))
+    initial = dict(zip(model.carried, initial_states(model, model.inputs.mean), strict=True))
+    return [s for s in compartments if s.name in flowing or (transmits and initial[s] > 0)]
+
+
+def _negative(model: Model, states: list[State], plan: np.ndarray) -> list[State]:
+    if not states:
+        return []
+    samples = model.inputs.quasi_random(_SAMPLES if model.inputs.dimension else 1, 0)
+    try:
+        paths = Simulator(model, [state.symbol for state in states], plan, samples, tolerance=1e-5)
+    except InputError:
+        return []  # verification explains a model that breaks down
+    lowest, largest = [], np.zeros(len(states))
+    for _, outputs in paths.chunks(samples):
+        lowest.append(np.nan_to_num(outputs.min(axis=0)))
+        largest = np.fmax(largest, np.abs(outputs).max(axis=(0, 2)))
+    below = np.quantile(np.hstack(lowest), _LEVEL, axis=1) < -_NEGATIVE * largest
+    return [state for state, is_below in zip(states, below, strict=True) if is_below]

@@ -1,0 +1,122 @@
+"""Where the search starts, and the units in which the cost and the rows are of order one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.engine import column
+from epiplan.errors import InputError
+from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.reformulation import ChanceBound
+from epiplan.planning.transcription.solver import FEASIBLE
+from epiplan.simulation.faults import hazards
+
+_LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.45, 0.7, 1])
+_ROUGH_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What constant plans show of a program."""
+
+    program: Program  # scaled
+    best: np.ndarray
+    safest: np.ndarray  # has the most room in its tightest row
+    is_feasible: bool
+    several_basins: bool
+
+
+def cost_unit(size: float, program: Program) -> float:
+    """Each decision then moves the scaled cost by about a tenth."""
+    return size / max(program.decisions.count / 10, 1)
+
+
+def survey(program: Program, *, integrable: bool = False) -> Survey:
+    """`integrable` says that the mesh already suits the plans that matter."""
+    program = program if integrable else _integrable(program)
+    ones = np.ones(program.decisions.count)
+    variables = [program.variables(level * ones) for level in _LEVELS]
+    results = np.array([program.outer.values(v, program.parameters) for v in variables])
+    finite = np.isfinite(results).all(axis=1)
+    if not finite.any():
+        _refuse(program, results)
+    bounds = program.outer.sizes(variables[int(finite.argmax())], program.parameters)[0]
+    scales = np.append(1, _row_sizes(program, bounds, results[finite, 1:]))
+    worst = [program.excess(r / scales)[~program.fixed].max(initial=-1) for r in results]
+    tightest = np.where(finite, worst, np.inf)
+    violations = np.maximum(tightest, 0)
+
+    feasible = violations <= FEASIBLE
+    merit = np.where(feasible, results[:, 0], np.inf) if feasible.any() else violations
+    best = int(merit.argmin())
+    padded = np.concatenate([[np.inf], merit, [np.inf]])
+    basins = ((merit < padded[:-2]) & (merit < padded[2:])).sum()
+
+    # A cost with a large constant part is measured by how much it varies.
+    costs = results[finite, 0]
+    varies = float(np.ptp(costs))
+    size = min(abs(results[best, 0]), varies or np.inf)
+    if size <= 1e-12 * varies:
+        size = float(np.sort(np.abs(costs))[min(2, costs.size - 1)])
+    scales[0] = cost_unit(size or 1.0, program)
+    chosen = _LEVELS[best] * ones, _LEVELS[tightest.argmin()] * ones
+    return Survey(replace(program, scales=scales), *chosen, bool(feasible.any()), basins > 1)
+
+
+def other_starts(program: Program) -> list[np.ndarray]:
+    """Plans of other shapes: light, heavy, early, in the middle and late."""
+    columns = program.decisions.columns
+    first_interval = np.nonzero(columns >= 0)[0][
+        np.unique(columns[columns >= 0], return_index=True)[1]
+    ]
+    phase = 3 * first_interval // len(columns)
+    starts = [np.full(phase.size, 0.03), np.full(phase.size, 0.9)]
+    starts += [np.where(phase == third, 0.9, 0.05) for third in range(3)]
+    return list(np.unique(starts, axis=0))
+
+
+def _integrable(program: Program) -> Program:
+    """With steps short enough for every constant plan under which the model can be integrated."""
+    failures = []
+    for level in (0.0, 1.0):
+        try:
+            program = program.integrated_to(
+                _ROUGH_TOLERANCE, np.full(program.decisions.count, level)
+            )
+        except InputError as failure:
+            failures.append(failure)
+    if len(failures) < 2:
+        return program
+    try:
+        return program.integrated_to(_ROUGH_TOLERANCE, np.full(program.decisions.count, 0.45))
+    except InputError:
+        raise failures[0] from None
+
+
+def _row_sizes(program: Program, bounds: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    outer, model = program.outer, program.model
+    chance = {
+        s.symbol.element_hash(): s.size for s in model.statistics if isinstance(s, ChanceBound)
+    }
+    sizes = np.ones(outer.limit.size)
+    for index in np.unique(outer.limit):
+        own = outer.limit == index
+        size = np.abs(bounds[own]).max()
+        if not size and index < len(model.limits):
+            size = chance.get(model.limits[index].left.element_hash(), 0.0)
+        sizes[own] = size or np.median(np.abs(rows[:, own]).max(axis=1)) or 1.0
+    return sizes
+
+
+def _refuse(program: Program, results: np.ndarray) -> None:
+    result = int(np.isfinite(results).sum(axis=0).argmin())
+    place = "The objective"
+    if result:
+        outer = program.outer
+        name = outer.names[outer.limit[result - 1]]
+        place = f"At time {outer.times[result - 1]:g}, constraints.{name}"
+    system = program.system
+    causes = hazards(column([program.outer.results[result], system.outputs, system.rate]))
+    raise InputError(f"{place} is not a finite number under any constant plan. Look for {causes}.")

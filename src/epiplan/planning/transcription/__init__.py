@@ -1,0 +1,1 @@
+"""Ways to hand the finite problem to a solver."""

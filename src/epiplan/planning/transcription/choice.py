@@ -1,0 +1,49 @@
+"""Choose a transcription by the program's shape."""
+
+from __future__ import annotations
+
+from epiplan.errors import InputError
+from epiplan.planning.formulation.program import Program
+from epiplan.planning.pontryagin.sweep import Sweep
+from epiplan.planning.transcription.condensing import Condensing
+from epiplan.planning.transcription.protocol import Transcription
+
+MEMORY_LIMIT = 6e9
+# Groups that mix make each step's block dense, and the sparse factorisation slow.
+_MOST_COLLOCATED_STATES = 30
+
+
+def choose_transcription(method: str, program: Program) -> Transcription:
+    """For `auto`, the faster by the program's shape. One too large for memory is refused."""
+    from epiplan.planning.transcription.collocation import Collocation
+
+    chosen: Transcription = Sweep.for_program(program) if method == "sweep" else Condensing()
+    if method == "collocation" or (method == "auto" and _suits_collocation(program)):
+        chosen = Collocation()
+    _check_memory(chosen, program)
+    return chosen
+
+
+def _suits_collocation(program: Program) -> bool:
+    """Compares the seconds that a solve takes, as fitted to the transcriptions benchmark."""
+    if program.system.states.numel() > _MOST_COLLOCATED_STATES:
+        return False
+    decisions, nodes = program.decisions.count, program.integrator.count
+    dense = 4e-10 * decisions**2 * (program.scales.size + decisions / 3)
+    dense += 2e-9 * program.work * -(-nodes // 8)
+    width = nodes * program.integrator.system.states.numel()
+    return 0.1 + 4e-5 * program.mesh.substeps.sum() * width * (1 + width / 50) < dense
+
+
+def _check_memory(transcription: Transcription, program: Program) -> None:
+    needed = transcription.memory(program)
+    if needed <= MEMORY_LIMIT:
+        return
+    other = ' or set solver.method = "condensed"' if transcription.name != "condensed" else ""
+    raise InputError(
+        f"Solving would need about {needed / 1e9:.0f} GB of memory, past the limit of "
+        f"{MEMORY_LIMIT / 1e9:.0f} GB: there are {program.decisions.count:,} control values, "
+        f"{program.scales.size - 1:,} constraint rows and {program.samples.shape[1]:,} cubature "
+        "nodes. Raise time.step, give the controls a `period`, lower solver.points or "
+        f"solver.level{other}."
+    )

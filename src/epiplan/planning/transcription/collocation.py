@@ -1,0 +1,303 @@
+"""Hermite-Simpson collocation: every state of every sample is an unknown of a sparse program.
+
+The collocation intervals are the substeps that error control chose. Each statistic, and each
+output behind it, is an unknown too, tied to its definition by an equality.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from epiplan.engine import Ensemble, column, signal_values, subdivide
+from epiplan.engine.ode.system import BEFORE_ANY_PEAK
+from epiplan.nlp.dense import Iterate, Monitor, Relaxation
+from epiplan.nlp.elements import Assembled, Element, Repeated
+from epiplan.nlp.ipopt import run_ipopt
+from epiplan.planning.formulation.estimators import Local, Mean
+from epiplan.planning.formulation.program import Measure, Program
+from epiplan.planning.transcription.protocol import Transcription
+
+
+@dataclass(frozen=True)
+class Collocation:
+    name: str = "collocation"
+
+    def memory(self, program: Program) -> float:
+        size = program.integrator.system.states.numel()
+        points = program.mesh.substeps.sum() * program.integrator.count
+        coupled = sum(
+            measure.slots.size * np.count_nonzero(measure.weights) ** 2
+            for measure in program.measures
+            if not isinstance(measure.estimator, Mean)
+        )
+        return float(points * size * (3000 + 600 * size) + 200 * coupled)
+
+    def solve(
+        self,
+        program: Program,
+        rows: np.ndarray,
+        relaxation: Relaxation | None,
+        start: Iterate,
+        monitor: Monitor,
+    ) -> Iterate:
+        layout = _Layout(program, np.clip(start.point, 0.01, 0.99))
+        layout.add_statistics()
+        problem, read = layout.finish(rows, relaxation)
+        found = run_ipopt(problem, Iterate(np.concatenate(layout.start)), monitor, tol=1e-8)
+        assert found.multipliers is not None and found.bound_multipliers is not None
+        count = program.decisions.count
+        return replace(
+            found,
+            point=found.point[:count],
+            multipliers=read @ found.multipliers[layout.equalities :],
+            bound_multipliers=found.bound_multipliers[:count] / layout.weight,
+        )
+
+    def second_opinion(self) -> Transcription | None:
+        return None
+
+
+def _magnitudes(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """A positive scale for each value: its own size, or a share of the largest along the axes."""
+    sizes = np.abs(values)
+    largest = sizes.max(axis=axes, keepdims=True)
+    return np.where(largest > 0, sizes + 0.05 * largest, 1.0)
+
+
+class _Layout:
+    """Unknowns are in units of their size along the starting trajectory."""
+
+    def __init__(self, program: Program, values: np.ndarray) -> None:
+        self.program, self.values = program, values
+        self.system, self.samples = program.integrator.system, program.integrator.samples
+        self.start, self.equalities, self.weight = [values], 0, 1.0
+        self.elements: list[Element] = []
+        mesh = program.mesh
+        self.times = subdivide(mesh.edges, mesh.substeps)
+        self.substeps = mesh.substeps.repeat(mesh.substeps)
+        self.first = np.append(0, np.cumsum(mesh.substeps))
+        fine = replace(mesh, edges=self.times, substeps=np.ones(self.times.size - 1, int))
+        self.intervals, self.signal_slopes = fine.interval, fine.signal_slopes
+        marks = Ensemble(self.system, fine, self.samples).states(program.decisions.plan(values))
+        states = np.concatenate([marks[:1], marks[1::2]]).transpose(0, 2, 1)
+        states[0, :, states.shape[2] - self.system.peaks.numel() :] = BEFORE_ANY_PEAK
+        # The first states are data. The peaks' first values would swamp any scale.
+        self.state_scales = np.concatenate([0 * states[:1], _magnitudes(states[1:], (0, 1))])
+        if program.galerkin:
+            self.state_scales = program.galerkin.shared_scales(self.state_scales)
+        self.state_shifts = np.concatenate([states[:1], 0 * states[1:]])
+        places, self.defect_rows = self._unknowns(states[1:] / self.state_scales[1:])
+        self.state_places = np.concatenate([np.full_like(places[:1], -1), places])
+        self._describe_step()
+
+    def _unknowns(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places of new unknowns, and as many new equalities."""
+        offsets = np.arange(start.size).reshape(start.shape)
+        places = sum(part.size for part in self.start) + offsets
+        rows = 1 + self.equalities + offsets
+        self.start.append(start.ravel())
+        self.equalities += start.size
+        return places, rows
+
+    def _describe_step(self) -> None:
+        system, decisions = self.system, self.program.decisions
+        size, peaks = system.states.numel(), system.peaks.numel()
+        scaled, scales, shifts = (ca.SX.sym(name, size, 2) for name in ("x", "scale", "shift"))
+        chosen, base, span = (
+            ca.SX.sym(name, decisions.span.size) for name in ("v", "base", "span")
+        )
+        clocks = ca.SX.sym("clock", system.clock.numel(), 3)
+        self._unknown_symbols = column([ca.vec(scaled), chosen])
+        known = [ca.vec(scales), ca.vec(shifts), base, span, ca.vec(clocks), system.pace]
+        self._data_symbols = column([*known, system.inputs, system.constants])
+
+        def at(expression: ca.SX, states: ca.SX, moment: int) -> ca.SX:
+            symbols = column([system.states, system.controls, system.clock])
+            return ca.substitute(
+                expression, symbols, column([states, base + span * chosen, clocks[:, moment]])
+            )
+
+        before, after = ca.horzsplit(scaled * scales + shifts)
+        smooth, h = size - peaks, clocks[0, 2] - clocks[0, 0]
+        opened = column([*before.elements()[:smooth], at(system.peaks, before, 0)])
+        arriving = column(after.elements()[:smooth] + opened.elements()[smooth:])
+        first, last = at(system.rate, before, 0), at(system.rate, after, 2)
+        middle = at(system.rate, (before + after) / 2 + h / 8 * (first - last), 1)
+        closing = at(system.closing, arriving, 2)
+        closed = ca.substitute(closing, system.held, at(system.holds, before, 0))
+        reached = (before + h / 6 * (first + 4 * middle + last)).elements()
+        defects = (after - column([*reached[:smooth], closed])) / scales[:, 1]
+        self._outputs = at(system.outputs, opened, 0), at(system.outputs, after, 2)
+
+        steps = np.arange(self.times.size - 1)
+        places, data = self._step_arguments(steps, np.arange(self.samples.shape[1]))
+        symbols = (self._unknown_symbols, self._data_symbols, ca.cse(defects))
+        self.elements.append(Repeated(symbols, places, data, self.defect_rows.reshape(-1, size)))
+
+    def _step_arguments(
+        self, steps: np.ndarray, nodes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The places and the data of each pair of a step and a node."""
+        program, decisions = self.program, self.program.decisions
+        step, node = np.repeat(steps, nodes.size), np.tile(nodes, steps.size)
+        interval = self.intervals[step]
+        begin, end = self.times[step], self.times[step + 1]
+        middle = (begin + end) / 2
+        clocks = [
+            values
+            for times in (begin, middle, end)
+            for values in (
+                times,
+                *(signal_values(s, times, middle) for s in program.system.signals),
+            )
+        ]
+
+        def ends(table: np.ndarray) -> list[np.ndarray]:
+            return [table[step, node], table[step + 1, node]]
+
+        data = [*ends(self.state_scales), *ends(self.state_shifts), decisions.base[interval]]
+        data += [np.tile(decisions.span, (step.size, 1)), *clocks]
+        data += [end - begin, self.signal_slopes.T[step], self.samples.T[node]]
+        # Each substep reads the peaks, and their rounding grows as the root of the readings.
+        constants = np.tile(program.system.constant_values, (step.size, 1))
+        widths = constants[:, constants.shape[1] - program.system.peaks.numel() :]
+        widths /= np.sqrt(self.substeps[step, None])
+        data.append(constants)
+        places = np.column_stack([*ends(self.state_places), decisions.columns[interval]])
+        return places, np.column_stack(data)
+
+    def add_statistics(self) -> None:
+        outputs = self.program.outputs(self.values)
+        self.statistic_places, self.statistic_scales = [], []
+        for measure in self.program.measures:
+            if not measure.slots.size:
+                continue
+            estimates = measure.estimate(outputs)
+            scales = _magnitudes(estimates, (0,))
+            places, rows = self._unknowns(estimates / scales)
+            self.statistic_places.append(places)
+            self.statistic_scales.append(scales)
+            self._subtract(places, rows, measure.offset / scales)
+            nodes = np.flatnonzero(measure.weights)
+            if isinstance(measure.estimator, Mean):
+                factors = measure.weights[nodes] / scales[:, None]
+                self._add_outputs(
+                    measure, nodes, np.broadcast_to(rows[:, None], factors.shape), factors
+                )
+                continue
+            y = outputs[measure.slots, measure.output][:, nodes]
+            y_scales = _magnitudes(y, (0, 1))
+            y_places, y_rows = self._unknowns(y / y_scales)
+            self._subtract(y_places, y_rows, np.zeros(y.shape))
+            self._add_outputs(measure, nodes, y_rows, 1 / y_scales)
+            self.elements.append(_Estimate(measure, nodes, y_places, y_scales, rows, scales))
+
+    def _subtract(self, places: np.ndarray, rows: np.ndarray, constants: np.ndarray) -> None:
+        unknown, constant = ca.SX.sym("unknown"), ca.SX.sym("constant")
+        tables = (part.reshape(-1, 1) for part in (places, constants, rows))
+        self.elements.append(Repeated((unknown, constant, constant - unknown), *tables))
+
+    def _add_outputs(
+        self, measure: Measure, nodes: np.ndarray, rows: np.ndarray, factors: np.ndarray
+    ) -> None:
+        marks = self.program.mesh.slot_marks[measure.slots]
+        # Under Galerkin there is one trajectory, and an output at a node is a sum over its modes.
+        galerkin, lanes, modes = self.program.galerkin, nodes, np.ones((nodes.size, 1))
+        if galerkin:
+            lanes, modes = 0 * nodes, galerkin.basis.evaluate(self.program.samples[:, nodes]).T
+        size = modes.shape[1]
+        factor = ca.SX.sym("factor", size)
+        for side, outputs in enumerate(self._outputs):
+            here = marks % 2 == side
+            if here.any():
+                places, data = self._step_arguments(
+                    self.first[marks[here] // 2 + side] - side, lanes
+                )
+                result = ca.dot(factor, ca.vertsplit(outputs, size)[measure.output])
+                symbols = (self._unknown_symbols, ca.vertcat(self._data_symbols, factor), result)
+                data = np.column_stack([data, (factors[here, :, None] * modes).reshape(-1, size)])
+                self.elements.append(Repeated(symbols, places, data, rows[here].reshape(-1, 1)))
+
+    def finish(
+        self, rows: np.ndarray, relaxation: Relaxation | None
+    ) -> tuple[Assembled, sparse.csr_array]:
+        """The program, and the matrix that turns its last multipliers into those of `rows`."""
+        program, outer, count = self.program, self.program.outer, self.program.decisions.count
+        scales = np.concatenate([*self.statistic_scales, np.ones(count)])
+        places = np.concatenate([*self.statistic_places, np.arange(count)])
+        unknowns = ca.SX.sym("variable", scales.size)
+        results = outer.function(unknowns * scales, outer.parameters) / program.scales
+        order, signs, equality = np.arange(rows.size), np.ones(rows.size), outer.equality[rows]
+        size = sum(part.size for part in self.start)
+        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        lower[:count], upper[:count] = 0, 1
+        if relaxation is None:
+            results = results[np.append(0, rows + 1).tolist()]
+        else:
+            order, signs = relaxation.rows(equality)
+            relaxed, violation = relaxation.relaxed[order], ca.SX.sym("violation")
+            equality, self.weight = equality[order] & ~relaxed, max(count / 10, 1)
+            kept = results[(rows[order] + 1).tolist()] * signs - violation * ca.DM(1.0 * relaxed)
+            results, unknowns = (
+                ca.vertcat(self.weight * violation, kept),
+                ca.vertcat(unknowns, violation),
+            )
+            self.start.append(
+                np.array([max(program.excess(program.results(self.values)).max(), 0) + 0.1])
+            )
+            places = np.append(places, size)
+            lower, upper = np.append(lower, relaxation.enough), np.append(upper, np.inf)
+        targets = np.append(0, 1 + self.equalities + np.arange(order.size))
+        tables = (part[None] for part in (places, program.parameters, targets))
+        self.elements.append(Repeated((unknowns, outer.parameters, results), *tables))
+        equality = np.append(np.ones(self.equalities, bool), equality)
+        shape = (rows.size, order.size)
+        read = sparse.csr_array((signs / self.weight, (order, np.arange(order.size))), shape)
+        return Assembled(self.elements, lower, upper, equality), read
+
+
+class _Estimate:
+    """A statistic of the outputs at each of its slots."""
+
+    def __init__(
+        self,
+        measure: Measure,
+        nodes: np.ndarray,
+        places: np.ndarray,
+        y_scales: np.ndarray,
+        rows: np.ndarray,
+        scales: np.ndarray,
+    ) -> None:
+        self._measure, self._weights = measure, measure.weights[nodes]
+        self._places, self._y_scales, self.rows, self._scales = places, y_scales, rows, scales
+        self._upper = np.triu_indices(nodes.size)
+        self.jacobian_pattern = np.repeat(rows, nodes.size), places.ravel()
+        self.hessian_pattern = places[:, self._upper[0]].ravel(), places[:, self._upper[1]].ravel()
+
+    def _arguments(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return point[self._places] * self._y_scales, self._weights, self._measure.tuning
+
+    def _local(self, point: np.ndarray) -> Local:
+        return self._measure.estimator.local(*self._arguments(point))
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        return self._measure.estimator.value(*self._arguments(point)) / self._scales
+
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
+        local = self._local(point)
+        gradient = np.einsum("sr,srn->sn", local.gradient, local.basis)
+        return (gradient * self._y_scales / self._scales[:, None]).ravel()
+
+    def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        local, (i, j) = self._local(point), self._upper
+        entries = np.zeros((self.rows.size, i.size))
+        if local.core is not None:
+            entries += (local.basis.transpose(0, 2, 1) @ local.core @ local.basis)[:, i, j]
+        if local.diagonal is not None:
+            entries[:, i == j] += local.diagonal
+        factors = (weights[self.rows] / self._scales)[:, None]
+        return (entries * factors * self._y_scales[:, i] * self._y_scales[:, j]).ravel()

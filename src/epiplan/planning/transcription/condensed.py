@@ -1,0 +1,184 @@
+"""The condensed transcription: the states are eliminated, and only the decisions are unknown."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from epiplan.engine import Ensemble, Terms
+from epiplan.planning.formulation.estimators import Local
+from epiplan.planning.formulation.program import Measure, Program
+from epiplan.simulation.galerkin.propagation import GalerkinEnsemble
+from epiplan.simulation.summaries import jumps
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A measure at those of its slots that the chosen rows need, each time once."""
+
+    measure: Measure
+    picked: np.ndarray  # among the measure's slots
+    variables: np.ndarray  # among the outer variables
+    owner: np.ndarray  # for each of `variables`, its place in `picked`
+
+    @property
+    def place(self) -> tuple[np.ndarray, int]:
+        return self.measure.slots[self.picked], self.measure.output
+
+
+def _parts(program: Program, pattern: sparse.csr_array) -> list[_Part]:
+    needed = np.bincount(pattern.indices, minlength=pattern.shape[1]) > 0
+    parts, starts = [], program.outer.starts
+    for measure, start, stop in zip(program.measures, starts, starts[1:], strict=False):
+        used = np.flatnonzero(needed[start:stop])
+        if used.size:
+            moments = measure.slots[used]
+            if not jumps(program.model, measure.statistic.argument):
+                moments = (moments + 1) // 2
+            _, first, owner = np.unique(moments, return_index=True, return_inverse=True)
+            parts.append(_Part(measure, used[first], start + used, owner))
+    return parts
+
+
+class Condensed:
+    """The scaled cost and some of the scaled rows, with exact derivatives.
+
+    Asking for the Hessian first brings the Jacobian at that point for nothing.
+    """
+
+    def __init__(self, program: Program, rows: np.ndarray, *, with_cost: bool = True) -> None:
+        self.program, self.size = program, program.decisions.count
+        self.equality = program.outer.equality[rows]
+        self.lower, self.upper = np.zeros(self.size), np.ones(self.size)
+        self._span = program.decisions.span[program.decisions.control]
+        self._results = np.append(0, rows + 1)
+        self._factors = 1 / program.scales[self._results]
+        self._factors[0] *= with_cost
+        self._parts = _parts(program, program.outer.pattern[self._results[int(not with_cost) :]])
+        self._point = np.empty(0)
+        self._jacobian: np.ndarray | None = None
+        # The derivative of each outer variable by the decisions.
+        self._chain = np.zeros((program.outer.starts[-1] + self.size, self.size))
+        np.fill_diagonal(self._chain[program.outer.starts[-1] :], 1)
+
+    @property
+    def pattern(self) -> np.ndarray:
+        """Where the rows' Jacobian can be non-zero."""
+        program, rows = self.program, self._results[1:]
+        direct = program.outer.pattern[rows][:, program.outer.starts[-1] :].toarray() > 0
+        return direct | (np.arange(self.size) < program.reach[rows, None])
+
+    def _move_to(self, values: np.ndarray) -> None:
+        if not np.array_equal(values, self._point):
+            self._outputs = self.program.outputs(values)
+            self._variables = self.program.variables(values, self._outputs)
+            self._point, self._jacobian = values.copy(), None
+
+    def values(self, values: np.ndarray) -> np.ndarray:
+        self._move_to(values)
+        results = self.program.outer.values(self._variables, self.program.parameters)
+        return results[self._results] * self._factors
+
+    def jacobian(self, values: np.ndarray) -> np.ndarray:
+        self._move_to(values)
+        if self._jacobian is not None:
+            return self._jacobian
+        program, locals_ = self.program, self._locals()
+        rows = np.empty((0, self.size))
+        if locals_:
+            plan, columns = program.decisions.plan(values), program.decisions.columns
+            ensemble, kept = self._differentiated(locals_)
+            rows = ensemble.jacobian(plan, columns, self._terms(locals_, kept))
+        outer = program.outer.jacobian(self._variables, program.parameters)
+        return self._link(outer, locals_, self._by_part(rows, locals_))
+
+    def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of the weighted sum of the cost and the rows."""
+        self._move_to(values)
+        program, locals_ = self.program, self._locals()
+        weights = np.bincount(self._results, weights * self._factors, program.scales.size)
+        outer = program.outer.jacobian(self._variables, program.parameters)
+        by_variable = weights @ outer
+        prices = [np.bincount(part.owner, by_variable[part.variables]) for part in self._parts]
+
+        rows, hessian = np.empty((0, self.size)), np.zeros((self.size, self.size))
+        if locals_:
+            ensemble, kept = self._differentiated(locals_)
+            seeds, curvatures = np.zeros((2, *self._outputs.shape[:2], ensemble.samples.shape[1]))
+            for part, local, price in zip(self._parts, locals_, prices, strict=True):
+                seeds[part.place] += np.einsum(
+                    "sr,srn->sn", local.gradient * price[:, None], local.basis[..., kept]
+                )
+                if local.diagonal is not None:
+                    curvatures[part.place] += price[:, None] * local.diagonal[:, kept]
+            plan, columns = program.decisions.plan(values), program.decisions.columns
+            terms = self._terms(locals_, kept)
+            rows, hessian = ensemble.derivatives(plan, columns, terms, seeds, curvatures)
+            hessian *= self._span
+            hessian *= self._span[:, None]
+        by_part = self._by_part(rows, locals_)
+        self._link(outer, locals_, by_part)
+        for basis, local, price in zip(by_part, locals_, prices, strict=True):
+            if local.core is not None:
+                weighed = (price[:, None, None] * local.core) @ basis
+                hessian += basis.reshape(-1, self.size).T @ weighed.reshape(-1, self.size)
+
+        curved = program.outer.hessian(self._variables, program.parameters, weights)
+        if curved.nnz:
+            first = program.outer.starts[-1]
+            statistics, decisions = curved[:first, :first], curved[first:]
+            mixed = decisions[:, :first] @ self._chain[:first]
+            hessian += mixed + mixed.T + decisions[:, first:].toarray()
+            if (used := np.flatnonzero(np.diff(statistics.indptr))).size:
+                hessian += self._chain[used].T @ (statistics[used] @ self._chain[:first])
+        return hessian
+
+    def _locals(self) -> list[Local]:
+        return [
+            part.measure.estimator.local(
+                self._outputs[part.place], part.measure.weights, part.measure.tuning[part.picked]
+            )
+            for part in self._parts
+        ]
+
+    def _differentiated(
+        self, locals_: list[Local]
+    ) -> tuple[Ensemble | GalerkinEnsemble, np.ndarray | slice]:
+        """The samples on which some statistic depends here, and their places among all."""
+        program = self.program
+        if program.galerkin or program.samples.shape[1] == program.rule.size:
+            return program.ensemble, slice(None)
+        matters = np.any([local.basis.any(axis=(0, 1)) for local in locals_], axis=0)
+        matters[0] = True  # an ensemble needs a sample
+        kept = np.flatnonzero(matters)
+        return Ensemble(program.system, program.mesh, program.samples[:, kept]), kept
+
+    def _terms(self, locals_: list[Local], kept: np.ndarray | slice) -> Terms:
+        """One row for each vector of each basis."""
+        slots = [
+            np.repeat(part.place[0], local.basis.shape[1])
+            for part, local in zip(self._parts, locals_, strict=True)
+        ]
+        outputs = np.repeat([part.measure.output for part in self._parts], [s.size for s in slots])
+        weights = np.vstack([local.basis.reshape(-1, local.basis.shape[2]) for local in locals_])
+        rows = np.arange(outputs.size)
+        return Terms(np.concatenate(slots), outputs, rows, weights[:, kept], rows.size)
+
+    def _by_part(self, rows: np.ndarray, locals_: list[Local]) -> list[np.ndarray]:
+        """Each shaped (slots, rank, decisions)."""
+        pieces = np.split(rows * self._span, np.cumsum([local.gradient.size for local in locals_]))
+        return [
+            p.reshape(*local.gradient.shape, -1) for p, local in zip(pieces, locals_, strict=False)
+        ]
+
+    def _link(
+        self, outer: sparse.csr_array, locals_: list[Local], by_part: list[np.ndarray]
+    ) -> np.ndarray:
+        for part, local, basis in zip(self._parts, locals_, by_part, strict=True):
+            self._chain[part.variables] = (local.gradient[:, None] @ basis)[part.owner, 0]
+        jacobian = outer[self._results] @ self._chain
+        jacobian *= self._factors[:, None]
+        self._jacobian = jacobian
+        return jacobian

@@ -1,0 +1,31 @@
+"""What every way of turning a program into a nonlinear program, and solving it, provides."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from epiplan.nlp.dense import Iterate, Monitor, Relaxation
+from epiplan.planning.formulation.program import Program
+
+
+class Transcription(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def memory(self, program: Program) -> float:
+        """An estimate in bytes."""
+
+    def solve(
+        self,
+        program: Program,
+        rows: np.ndarray,
+        relaxation: Relaxation | None,
+        start: Iterate,
+        monitor: Monitor,
+    ) -> Iterate:
+        """Minimise the cost or, with a relaxation, the violation, subject to the given rows."""
+
+    def second_opinion(self) -> Transcription | None:
+        """What to try when this one fails."""

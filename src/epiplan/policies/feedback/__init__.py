@@ -1,0 +1,7 @@
+"""Controls that follow the instantaneous feedback law of Albi, Pareschi and Zanella (2021)."""
+
+from epiplan.policies.feedback.closing import close_loop
+from epiplan.policies.feedback.law import Law, derive_laws
+from epiplan.policies.feedback.loop import Loop, Piece
+
+__all__ = ["Law", "Loop", "Piece", "close_loop", "derive_laws"]

@@ -1,0 +1,172 @@
+"""Work out what the laws do, and hand that on as known functions of time.
+
+A law sets one control for all the epidemics. Once its course is known, the model is an ordinary
+one, and verification, bands and Sobol indices need nothing new.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import column
+from epiplan.model import Model, Signal
+from epiplan.outcomes.findings import Findings
+from epiplan.policies.feedback.law import Law
+from epiplan.policies.feedback.loop import Loop
+from epiplan.policies.feedback.trajectory import Course, averagings, follow
+from epiplan.policies.feedback.wording import law_text
+from epiplan.problem import SolverSettings
+from epiplan.simulation.accuracy import Accuracy
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    model: Model  # without the feedback controls
+    plan: np.ndarray  # of the other controls
+    whole_plan: np.ndarray  # of all the controls, just after each grid time
+    findings: Findings
+
+
+def close_loop(
+    model: Model, laws: Sequence[Law], plan: np.ndarray, settings: SolverSettings
+) -> ClosedLoop:
+    loop, accuracy = Loop(model, laws), Accuracy(model, settings)
+    whole_plan = plan.copy()
+    whole_plan[:, loop.rows] = loop.rest[:, 0]
+    course, over, error = _converged(loop, whole_plan, accuracy)
+    whole_plan[:, loop.rows] = course.at(model.grid[:-1])
+    findings = Findings({"feedback": {}})
+    if error is not None and error > accuracy.tolerance:
+        findings.warnings.append(
+            f"The {over} gets the feedback control to about {error:.2%}, short of the tolerance "
+            f"of {accuracy.tolerance:.2%}. Raise solver.points, or solver.degree under Galerkin."
+        )
+    for position, law in enumerate(laws):
+        own = loop.owner == position
+        values = course.values[..., own]
+        low, high, rest = (x[own, 0] for x in (loop.low, loop.high, loop.rest))
+        # The most action is the minimum where no action is the maximum.
+        at_most = np.where(high > rest, values[:, 1] >= high, (values[:, 1] <= low) & (low < rest))
+        if (values == rest).all():
+            findings.warnings.append(
+                f"The law never moves {law.spec.control}: within its bounds, acting does not lower "
+                f"{law.spec.perception.text} at once."
+            )
+        is_mean = law.scenario is None
+        scenario = () if law.scenario is None else law.scenario.tolist()
+        findings.summary["feedback"][law.spec.control] = {
+            "law": law_text(model, law),
+            "perception": law.spec.perception.text,
+            "penalty": law.spec.penalty.text,
+            "relaxation": law.spec.relaxation and law.spec.relaxation.text,
+            "relative_degree": law.degree,
+            "acts_on": "mean" if is_mean else "scenario",
+            "scenario": dict(zip(model.inputs.names, scenario, strict=False)) or None,
+            "mean_over": over if is_mean else None,
+            "mean_error": error if is_mean else None,
+            "during": law.during,
+            "largest": values.max(),
+            "time_at_max": np.diff(course.edges)[at_most.any(axis=1)].sum(),
+        }
+    closed = _substituted(model, loop.rows, course)
+    return ClosedLoop(closed, np.delete(plan, loop.rows, axis=1), whole_plan, findings)
+
+
+def _converged(
+    loop: Loop, plan: np.ndarray, accuracy: Accuracy
+) -> tuple[Course, str | None, float | None]:
+    """The course, how the mean was taken, and how far another way of taking it moves the course."""
+    tolerance, settings, times = accuracy.tolerance, accuracy.settings, loop.model.grid[:-1]
+    if not loop.model.inputs.dimension or all(law.scenario is not None for law in loop.laws):
+        return follow(loop, plan, None, tolerance), None, None
+    choices = averagings(accuracy)
+    averaging = next(choices)
+    is_fixed = settings.degree is not None if averaging.projection else accuracy.is_fixed
+    course = follow(loop, plan, averaging, tolerance)
+    error = 0.0 if averaging.rule.exact and not averaging.projection else None
+    for finer in choices:
+        better = follow(loop, plan, finer, tolerance)
+        change = np.abs(better.at(times) - course.at(times)).max(axis=0)
+        size = np.abs(better.values).max(axis=(0, 1)) + 1e-300
+        error = max(
+            float(change[own].max() / size[own].max())
+            for own in (loop.owner == law for law in range(len(loop.laws)))
+        )
+        if is_fixed:
+            break
+        course, averaging = better, finer
+        if error <= tolerance:
+            break
+    return course, averaging.description, error
+
+
+def _substituted(model: Model, rows: np.ndarray, course: Course) -> Model:
+    signals: list[Signal] = []
+
+    def stepped(name: str, values: np.ndarray, rest: float) -> ca.SX:
+        signals.append(Signal(ca.SX.sym(name), course.edges[:-1], values, "step", rest))
+        return signals[-1].symbol
+
+    counter = np.arange(course.edges.size, dtype=float)
+    signals.append(Signal(ca.SX.sym("segments passed"), course.edges, counter, "linear", 0.0))
+    share = signals[0].symbol - stepped("whole segments", counter[:-1], 0.0)
+    curves = []
+    for row, (first, middle, last) in zip(rows, course.values.T, strict=True):
+        control = model.controls[row]
+        curve = stepped(f"{control.name} start", first, control.rest)
+        if (first != middle).any() or (first != last).any():
+            bend = 2 * (first - 2 * middle + last)
+            slope = stepped(f"{control.name} slope", last - first - bend, 0.0)
+            curve += share * (slope + share * stepped(f"{control.name} bend", bend, 0.0))
+            low, high = min(control.low, control.rest), max(control.high, control.rest)
+            curve = ca.fmin(ca.fmax(curve, low), high)
+        curves.append(curve)
+    steered = set(rows.tolist())
+    opened = replace(
+        model,
+        signals=(*model.signals, *signals),
+        controls=tuple(c for row, c in enumerate(model.controls) if row not in steered),
+    )
+    return _rewritten(opened, column([model.controls[row].symbol for row in rows]), column(curves))
+
+
+def _rewritten(model: Model, symbols: ca.SX, values: ca.SX) -> Model:
+    """All the expressions are substituted at once, so that they keep sharing their terms."""
+    found: list[ca.SX] = []
+
+    def collect(expression: ca.SX) -> ca.SX:
+        found.append(expression)
+        return expression
+
+    _mapped(model, collect)
+    changed = iter(ca.substitute(found, [symbols], [values]))
+    return _mapped(model, lambda _: next(changed))
+
+
+def _mapped(model: Model, change: Callable[[ca.SX], ca.SX]) -> Model:
+    """The model with each expression that may hold a control changed."""
+
+    def each(parts: Sequence[Any], *names: str) -> tuple[Any, ...]:
+        return tuple(replace(x, **{k: change(getattr(x, k)) for k in names}) for x in parts)
+
+    return replace(
+        model,
+        states=each(model.states, "rate"),
+        peaks=each(model.peaks, "argument"),
+        statistics=each(model.statistics, "argument"),
+        aggregates=each(model.aggregates, "argument"),
+        objective=model.objective and each([model.objective], "expression")[0],
+        limits=each(model.limits, "left", "right"),
+        chance_limits=tuple(
+            replace(limit, events=each(limit.events, "left", "right"))
+            for limit in model.chance_limits
+        ),
+        outputs={name: change(x) for name, x in model.outputs.items()},
+        summary_outputs={name: change(x) for name, x in model.summary_outputs.items()},
+        flows={name: change(x) for name, x in model.flows.items()},
+    )

@@ -1,0 +1,209 @@
+"""The model's rates with the laws in force, at many epidemics at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import Pointwise, System, column, depends, signal_values
+from epiplan.engine.numeric import call
+from epiplan.errors import InputError
+from epiplan.model import Model
+from epiplan.policies.feedback.law import Law
+from epiplan.simulation.faults import hazards
+
+# With fewer nodes, compiling takes longer than it saves.
+_COMPILED_NODES = 48
+_MOST_ITERATIONS = 1000
+_MOST_EVALUATIONS = 100_000
+# The stiff integrator builds a dense Jacobian.
+_LARGEST_STIFF = 400
+_SETTLED = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A stretch of time without a jump."""
+
+    start: float
+    end: float
+    controls: np.ndarray  # of the whole model, where no law sets them
+    acting: np.ndarray  # for each of the laws' elements
+    clock: np.ndarray  # the constants, the time and the signals, at the start and at the end
+    # For calibration: a penalty for each epidemic, by the law's position.
+    penalties: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def shared(self, time: float) -> np.ndarray:
+        share = (time - self.start) / (self.end - self.start)
+        return np.asarray(self.clock[0] + share * (self.clock[1] - self.clock[0]))
+
+
+class Loop:
+    """States and inputs have a column for each epidemic.
+
+    A *view* holds, for each of the laws' elements, the weights with which it sees the epidemics.
+    They then share one control. With no view, each epidemic has a control of its own.
+    """
+
+    def __init__(self, model: Model, laws: Sequence[Law], outputs: Sequence[ca.SX] = ()) -> None:
+        self.model, self.laws = model, laws
+        self.rows = np.concatenate([law.rows for law in laws])
+        self.owner = np.repeat(np.arange(len(laws)), [law.rows.size for law in laws])
+        elements = [model.controls[row] for row in self.rows]
+        self.low, self.high, self.rest = np.array([(c.low, c.high, c.rest) for c in elements]).T[
+            ..., None
+        ]
+        self.weights = np.concatenate([law.weights for law in laws])[:, None]
+        self.free = np.concatenate([law.free for law in laws])[:, None]
+        push = column([law.push for law in laws])
+        terms = [push, *(law.penalty for law in laws), *(law.relaxation for law in laws)]
+        steered = column([control.symbol for control in elements])
+        self.is_affine = not depends(push, [steered]).any()
+        if not self.is_affine:
+            terms.append(ca.sum2(ca.fabs(ca.jacobian(push, steered))))
+        self.system = system = System.of(model, [*terms, *outputs])
+        self._varying = column([system.states, system.inputs, system.controls])
+        self._shared = column([system.constants, system.clock])
+        self._results = {"terms": column(terms), "rate": system.rate, "outputs": column(outputs)}
+        self._functions: dict[tuple[str, int], Callable[..., np.ndarray]] = {}
+
+    def initial(self, inputs: np.ndarray) -> np.ndarray:
+        system = self.system
+        function = ca.Function("initial", [system.inputs, system.constants], [system.initial])
+        return np.array([call(function, x, system.constant_values)[0] for x in inputs.T]).T
+
+    def breaks(self) -> np.ndarray:
+        return np.concatenate([[], *(signal.times for signal in self.system.signals)])
+
+    def piece(self, start: float, end: float, controls: np.ndarray, acting: np.ndarray) -> Piece:
+        ends, middle = np.array([start, end]), np.full(2, (start + end) / 2)
+        signals = [signal_values(signal, ends, middle) for signal in self.system.signals]
+        clock = np.column_stack([np.tile(self.system.constant_values, (2, 1)), ends, *signals])
+        return Piece(start, end, controls, acting, clock)
+
+    def evaluate(self, name: str, shared: np.ndarray, *varying: np.ndarray) -> np.ndarray:
+        """The `rate`, the `outputs` or the laws' `terms`, from states, inputs and controls."""
+        count = varying[0].shape[1]
+        if (name, count) not in self._functions:
+            self._functions[name, count] = _batched(
+                self._varying, self._shared, self._results[name], count
+            )
+        return self._functions[name, count](np.vstack(varying), shared)
+
+    def controls(
+        self,
+        time: float,
+        states: np.ndarray,
+        inputs: np.ndarray,
+        piece: Piece,
+        view: np.ndarray | None,
+    ) -> np.ndarray:
+        """Every control of the model, for each epidemic."""
+        controls = np.repeat(piece.controls[:, None], states.shape[1], axis=1)
+        if not piece.acting.any():
+            return controls
+        acting, idle = piece.acting[:, None], piece.controls[self.rows, None]
+        values, shared = idle, piece.shared(time)
+        for _ in range(_MOST_ITERATIONS):
+            terms = self.evaluate("terms", shared, states, inputs, controls)
+            terms = terms.reshape(-1, self.rows.size, states.shape[1])
+            if view is not None:
+                terms = np.where(view != 0, terms * view, 0).sum(axis=2, keepdims=True)
+            push, penalty, relaxation = terms[:3]
+            for law, given in piece.penalties.items():
+                penalty[self.owner == law] = given
+            self._check(time, (penalty > 0) | ~acting, "penalty", "above 0")
+            inside = (relaxation >= 0) & (relaxation <= 1 + 1e-9)
+            self._check(time, inside | ~acting, "relaxation", "from 0 to 1")
+            push = push * (1 - relaxation)
+            # Where the push varies with the control, this step cannot overshoot the minimum.
+            slope = 0.0 if self.is_affine else terms[3]
+            price = penalty * self.weights + slope
+            pull = push + slope * (values - self.free)
+            wanted = self.free + pull / np.where(price > 0, price, np.inf)
+            before, values = values, np.where(acting, wanted.clip(self.low, self.high), idle)
+            controls[self.rows] = values
+            if self.is_affine or not (np.abs(values - before) > _SETTLED * np.abs(values)).any():
+                break
+        else:
+            raise InputError(
+                f"{self.laws[0].place}: at time {time:g} the law does not settle on one value. "
+                "Raise the penalty, or let the control enter the flows linearly."
+            )
+        return controls
+
+    def integrate(
+        self,
+        rate: Callable[[float, np.ndarray], np.ndarray],
+        piece: Piece,
+        start: np.ndarray,
+        tolerance: float,
+    ) -> Callable[[float], np.ndarray]:
+        """The solution over the piece, shaped like `start`."""
+        from scipy.integrate import solve_ivp
+
+        evaluations = 0
+
+        def flat(time: float, values: np.ndarray) -> np.ndarray:
+            nonlocal evaluations
+            evaluations += 1
+            found = rate(time, values.reshape(start.shape)).ravel()
+            if evaluations > _MOST_EVALUATIONS or (
+                evaluations == 1 and not np.isfinite(found).all()
+            ):
+                raise self._breakdown(time)
+            return found
+
+        options: dict[str, Any] = {"rtol": tolerance, "atol": 1e-16 * (np.abs(start).max() or 1)}
+        if depends(self.system.rate, [self.system.time])[0]:
+            options["max_step"] = np.diff(self.model.grid).max() / 2
+        method = "LSODA" if start.size <= _LARGEST_STIFF else "RK45"
+        with np.errstate(all="ignore"):
+            span = (piece.start, piece.end)
+            solution = solve_ivp(flat, span, start.ravel(), method, dense_output=True, **options)
+        finite = np.isfinite(solution.y).all(axis=0)
+        if not solution.success or not finite.all():
+            raise self._breakdown(solution.t[finite][-1])
+        return lambda time: solution.sol(time).reshape(start.shape)
+
+    def _check(self, time: float, valid: np.ndarray, key: str, wanted: str) -> None:
+        if not valid.all():
+            law = self.laws[self.owner[valid.all(axis=1).argmin()]]
+            raise InputError(
+                f"{law.place}.{key}: it must be {wanted}, and is not at time {time:g}."
+            )
+
+    def _breakdown(self, time: float) -> InputError:
+        causes = hazards(column([self._results["rate"], self._results["terms"]]))
+        return InputError(
+            f"{self.laws[0].place}: the epidemic under this law cannot be followed past time "
+            f"{time:g}. In the flows and the law, look for {causes}, or for a very "
+            "fast rate. Under Galerkin, try cubature."
+        )
+
+
+def _batched(
+    varying: ca.SX, shared: ca.SX, results: ca.SX, count: int
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    if count >= _COMPILED_NODES:
+        return Pointwise(varying, shared, results)
+    function = ca.Function("loop", [varying, shared], [results]).map(
+        "each", "serial", count, [1], []
+    )
+    buffer, run = function.buffer()
+    own, common = np.empty(count * varying.numel()), np.empty(shared.numel())
+    found = np.empty(count * results.numel())
+    buffer.set_arg(0, own.data)
+    buffer.set_arg(1, common.data)
+    buffer.set_res(0, found.data)
+
+    def evaluate(columns: np.ndarray, values: np.ndarray, _alive: object = buffer) -> np.ndarray:
+        own[:], common[:] = columns.T.ravel(), values
+        run()
+        return found.reshape(count, -1).T.copy()
+
+    return evaluate

@@ -1,0 +1,207 @@
+"""Follow the coupled epidemics that the laws see, and record what the controls do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count, pairwise
+
+import numpy as np
+
+from epiplan.policies.feedback.loop import Loop, Piece
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.galerkin.basis import Projection
+from epiplan.simulation.galerkin.propagation import galerkin_degree
+from epiplan.uncertainty import Basis, Rule
+
+_MOST_NODES, _MOST_TERMS = 3000, 300
+# As shares of the tolerance.
+_STEP_ERROR, _CURVE_ERROR = 1e-4, 0.02
+_NARROWEST, _TYPICAL = 1e-9, 1 / 200  # segments, as shares of the horizon
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """The laws' elements as parabolas, each through the start, middle and end of a segment."""
+
+    edges: np.ndarray
+    values: np.ndarray  # (segments, 3, elements)
+
+    def at(self, edges: np.ndarray) -> np.ndarray:
+        """Just after some of the edges."""
+        rounding = _NARROWEST * (self.edges[-1] - self.edges[0])
+        return self.values[np.searchsorted(self.edges, edges + rounding, side="right") - 1, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """How a law takes its mean: over a rule's nodes, or the nodes of a chaos expansion."""
+
+    rule: Rule
+    projection: Projection | None = None
+
+    @property
+    def description(self) -> str:
+        if self.projection:
+            return f"Galerkin expansion of degree {self.projection.basis.degree}"
+        return self.rule.description
+
+
+def averagings(accuracy: Accuracy) -> Iterator[Averaging]:
+    """Ever finer ones, while they are affordable."""
+    inputs = accuracy.model.inputs
+    if (first := galerkin_degree(accuracy)) is not None:
+        for degree in range(first, first + 13, 2):
+            basis = Basis(inputs, degree)
+            if degree > first and basis.size > _MOST_TERMS:
+                return
+            projection = Projection.of(basis, 3 * degree)
+            if degree > first and projection.rule.size > _MOST_NODES:
+                return
+            yield Averaging(projection.rule, projection)
+        return
+    yield Averaging(accuracy.rule())
+    for refinement in count(1):
+        rule = accuracy.finer_rule(refinement)
+        if rule is None or rule.size > _MOST_NODES or refinement > 4:
+            return
+        yield Averaging(rule)
+
+
+def follow(loop: Loop, plan: np.ndarray, averaging: Averaging | None, tolerance: float) -> Course:
+    """`plan` has the other controls. `averaging` is None if no law needs a mean."""
+    model, coupled = loop.model, _Coupled(loop, averaging)
+    rounding = _NARROWEST * (model.grid[-1] - model.grid[0])
+    opens, closes = np.array([law.during for law in loop.laws])[loop.owner].T
+    reviews = _review_times(loop)
+    changes = model.grid[1:-1][np.diff(plan, axis=0).any(axis=1)]
+    inner = np.concatenate([changes, loop.breaks(), opens, closes, *reviews.values()])
+    unknowns, held, stretches = coupled.start, np.zeros(loop.rows.size), []
+    for start, end in pairwise(_edges(model.grid[0], model.grid[-1], inner, rounding)):
+        middle = (start + end) / 2
+        controls = plan[np.searchsorted(model.grid, start + rounding, side="right") - 1].copy()
+        acting = (opens < middle) & (middle < closes)
+        periodic, due = np.zeros((2, acting.size), bool)
+        for law, times in reviews.items():
+            periodic[loop.owner == law] = True
+            due[loop.owner == law] = np.abs(times - start).min() <= rounding
+        controls[loop.rows] = np.where(acting & periodic & ~due, held, loop.rest[:, 0])
+        piece = loop.piece(start, end, controls, acting & (due | ~periodic))
+        if (acting & due).any():
+            held = coupled.steered(piece, start, unknowns)
+            controls[loop.rows] = np.where(periodic, held, loop.rest[:, 0])
+            piece = replace(piece, acting=acting & ~periodic)
+        steered: Callable[[float], np.ndarray] = partial(_resting, controls[loop.rows])
+        if start < closes.max():
+            rate = partial(coupled.rate, piece)
+            path = loop.integrate(rate, piece, unknowns, max(_STEP_ERROR * tolerance, 1e-12))
+            unknowns = path(end)
+            if piece.acting.any():
+                steered = partial(coupled.along, piece, path)
+        stretches.append((_edges(start, end, model.grid, rounding), steered))
+    return _parabolas(loop, stretches, tolerance)
+
+
+def _resting(values: np.ndarray, time: float) -> np.ndarray:
+    return values
+
+
+def _edges(start: float, end: float, inner: np.ndarray, rounding: float) -> np.ndarray:
+    inner = np.sort(inner[(inner > start + rounding) & (inner < end - rounding)])
+    return np.hstack([start, inner[np.diff(inner, prepend=start) > rounding], end])
+
+
+def _review_times(loop: Loop) -> dict[int, np.ndarray]:
+    """For each law whose control has a period, the times at which it is set."""
+    reviews = {}
+    for position, law in enumerate(loop.laws):
+        control = loop.model.controls[law.rows[0]]
+        if control.period:
+            origin = control.during[0] if control.during else loop.model.grid[0]
+            starts = np.arange(origin, law.during[1], control.period)
+            reviews[position] = np.append(starts, law.during[0])
+    return reviews
+
+
+class _Coupled:
+    """The unknowns are the nodes' states or their chaos coefficients, then each scenario's."""
+
+    def __init__(self, loop: Loop, averaging: Averaging | None) -> None:
+        self.loop = loop
+        self.projection = averaging.projection if averaging else None
+        nodes = averaging.rule.nodes if averaging else np.empty((loop.model.inputs.dimension, 0))
+        self.nodes = nodes.shape[1]
+        columns, self.view = [nodes], np.zeros((loop.rows.size, self.nodes))
+        for position, law in enumerate(loop.laws):
+            own = loop.owner == position
+            if averaging and law.scenario is None:
+                self.view[own, : self.nodes] = averaging.rule.weights
+            else:
+                seen = loop.model.inputs.mean if law.scenario is None else law.scenario
+                columns.append(seen[:, None])
+                self.view = np.column_stack([self.view, own])
+        self.inputs = np.hstack(columns)
+        self.start = self._unknowns(loop.initial(self.inputs))
+
+    def _unknowns(self, values: np.ndarray) -> np.ndarray:
+        if self.projection is None:
+            return values
+        expanded = self.projection.coefficients(values[:, : self.nodes])
+        return np.hstack([expanded, values[:, self.nodes :]])
+
+    def _states(self, unknowns: np.ndarray) -> np.ndarray:
+        if self.projection is None:
+            return unknowns
+        terms = self.projection.basis.size
+        return np.hstack([self.projection.values(unknowns[:, :terms]), unknowns[:, terms:]])
+
+    def rate(self, piece: Piece, time: float, unknowns: np.ndarray) -> np.ndarray:
+        states = self._states(unknowns)
+        controls = self.loop.controls(time, states, self.inputs, piece, self.view)
+        rates = self.loop.evaluate("rate", piece.shared(time), states, self.inputs, controls)
+        return self._unknowns(rates)
+
+    def steered(self, piece: Piece, time: float, unknowns: np.ndarray) -> np.ndarray:
+        controls = self.loop.controls(time, self._states(unknowns), self.inputs, piece, self.view)
+        return np.asarray(controls[self.loop.rows, 0])
+
+    def along(self, piece: Piece, path: Callable[[float], np.ndarray], time: float) -> np.ndarray:
+        return self.steered(piece, time, path(time))
+
+
+def _parabolas(
+    loop: Loop,
+    stretches: list[tuple[np.ndarray, Callable[[float], np.ndarray]]],
+    tolerance: float,
+) -> Course:
+    """Halve each segment until its parabola predicts the quarter points."""
+    horizon = loop.model.grid[-1] - loop.model.grid[0]
+    pending = []
+    for edges, steered in stretches:
+        ends = [steered(time) for time in edges]
+        for (start, end), (first, last) in zip(pairwise(edges), pairwise(ends), strict=True):
+            pending.append(
+                (start, end, np.array([first, steered((start + end) / 2), last]), steered)
+            )
+    largest = np.max([np.abs(values).max(axis=0) for _, _, values, _ in pending], axis=0)
+    scale = np.array([largest[loop.owner == law].max() for law in loop.owner]) + 1e-300
+    quarters = np.array([[3, 6, -1], [-1, 6, 3]]) / 8
+    starts, found = [], []
+    pending.reverse()
+    while pending:
+        start, end, values, steered = pending.pop()
+        width = end - start
+        early, late = steered(start + width / 4), steered(end - width / 4)
+        error = (np.abs(quarters @ values - [early, late]) / scale).max()
+        # A short segment may be less accurate, as it adds little to any integral.
+        if error * min(1, width / (_TYPICAL * horizon)) > _CURVE_ERROR * tolerance and (
+            width > 100 * _NARROWEST * horizon
+        ):
+            middle = start + width / 2
+            pending.append((middle, end, np.array([values[1], late, values[2]]), steered))
+            pending.append((start, middle, np.array([values[0], early, values[1]]), steered))
+        else:
+            starts.append(start)
+            found.append(values)
+    return Course(np.append(starts, loop.model.grid[-1]), np.array(found))

@@ -1,0 +1,242 @@
+"""The opening of the report: what is wrong, if anything, and then the answer in sentences."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiplan.expressions import listed
+from epiplan.outcomes.record import GOOD_STATUSES
+from epiplan.outcomes.verdict import Verdict
+from epiplan.reporting.figures import Run, families, group_of, point_labels
+from epiplan.reporting.report.blocks import few
+from epiplan.reporting.report.limits import after_the_end, chance, limit_sentences
+from epiplan.reporting.wording import calming, course, number, on, percent
+
+_HEADLINES = {
+    "infeasible": "No plan keeps the limits.",
+    "unverified": "This result could not be verified. Do not rely on it as it stands.",
+}
+_UNFINISHED = {
+    Verdict.KEPT: "Its plan keeps the limits, but may not be the best.",
+    Verdict.NOT_CONFIRMED: "Its plan is not confirmed to keep the limits. Do not rely on it.",
+    Verdict.BROKEN: "Its plan breaks a limit. Do not rely on it.",
+}
+ALTERNATIVES = {
+    "no action": "Doing nothing",
+    "best constant": "The best constant plan",
+    "mean parameters": "The plan made for average parameters",
+}
+_MOST_SENTENCES = 6
+
+
+def alerts(run: Run) -> list[tuple[str, str]]:
+    """A headline and its detail for each thing that the reader must not miss."""
+    summary, found = run.summary, []
+    status = summary["status"]
+    if status == "not-converged":
+        standing = "Its result may not be the best."
+        if reports := summary["constraints"].values():
+            standing = _UNFINISHED[Verdict.of_all(reports)]
+        elif summary["command"] != "optimize":
+            standing = "Do not rely on this result."
+        found.append((f"The search did not finish. {standing}", summary.get("message", "")))
+    elif status not in GOOD_STATUSES:
+        found.append((_HEADLINES.get(status, f"Status: {status}."), summary.get("message", "")))
+    if not summary.get("sampler", {}).get("converged", True):
+        found.append(("The sampler did not converge. Do not rely on the intervals.", ""))
+    broken = [name for name, report in summary["constraints"].items() if not report["holds"]]
+    if broken and status != "infeasible":
+        names = list(families(broken)) if len(broken) > 3 else broken
+        headline = "A limit does not hold" if len(names) == 1 else "Limits do not hold"
+        found.append((f"{headline}: {_quoted(names)}.", ""))
+    if "sweep" in run.tables:
+        statuses = run.tables["sweep"]["status"]
+        if failed := int((~statuses.isin(GOOD_STATUSES)).sum()):
+            verb = "has" if failed == 1 else "have"
+            found.append((f"{failed} of {len(statuses)} points {verb} no acceptable plan.", ""))
+    return found
+
+
+def _quoted(names: list[str]) -> str:
+    return listed([f"“{name}”" for name in names], most=3)
+
+
+def answer(run: Run) -> dict[str, list[str]]:
+    """Sentences under headings."""
+    summary = run.summary
+    if summary["command"] == "sweep":
+        parts = _sweep(run)
+    elif summary["command"] == "fit":
+        parts = _fit(run)
+    else:
+        headings = {"optimal": "What to do", "infeasible": "The closest plan"}
+        heading = headings.get(summary["status"], "The plan found")
+        if summary["command"] == "simulate":
+            heading = "The response" if summary.get("feedback") else "The plan followed"
+        parts = {
+            heading: few(plan_sentences(run), _MOST_SENTENCES) + calming(run.record),
+            "What happens": _outcomes(run)
+            if not summary["constraints"] or summary["command"] == "simulate"
+            else [],
+            "What it achieves" if run.maximises else "What it costs": _cost(run),
+            "The limits": few(limit_sentences(run), _MOST_SENTENCES),
+            "After the end": after_the_end(run),
+            "The alternatives": [
+                _alternative(run, *item) for item in summary.get("alternatives", {}).items()
+            ],
+        }
+    return {heading: sentences for heading, sentences in parts.items() if sentences}
+
+
+def plan_sentences(run: Run) -> list[str]:
+    plan, span, sentences = run.plan, run.problem.time, []
+    for family, names in families(name for name in plan if name != "time").items():
+        if len(names) <= 4:
+            sentences += [
+                f"{x}: {course(span, plan['time'], plan[x], run.rests[x])}." for x in names
+            ]
+            continue
+        values = np.array([plan[name] for name in names])
+        totals = values @ np.diff(np.append(plan["time"], span.end))
+        rest = float(np.mean([run.rests[name] for name in names]))
+        average = course(span, plan["time"], values.mean(axis=0), rest)
+        is_lowered = values.mean() < rest
+        totals = -totals if is_lowered else totals
+        groups = "pairs of groups" if "," in names[0] else "groups"
+        sentences.append(f"{family}, averaged over {len(names):,} {groups}: {average}.")
+        if np.ptp(totals) > 0.01 * np.abs(totals).max():
+            order = np.argsort(-totals, kind="stable")
+            most = [
+                group_of(names[k]).replace(",", " with ")
+                for k in order[:3]
+                if totals[k] > totals.mean()
+            ]
+            tied = int((totals >= totals.max() - 0.01 * abs(totals.max())).sum()) - len(most)
+            most += [f"{tied} more"] if tied > 0 else []
+            extreme = "lowest" if is_lowered else "highest"
+            sentences[-1] += f" Over the whole time it is {extreme} for {listed(most)}."
+    return sentences
+
+
+def _cost(run: Run) -> list[str]:
+    objective, value = run.problem.objective, run.summary["objective"]
+    if objective is None or value is None:
+        return []
+    return [f"{number(value, 4)}, measured as {objective.expression.text}."]
+
+
+def _alternative(run: Run, name: str, other: Mapping[str, Any]) -> str:
+    own, value = run.summary["objective"], other["objective"]
+    verb = "achieves" if run.maximises else "costs"
+    text = f"{ALTERNATIVES.get(name, name)} {verb} {number(value, 4)}"
+    reports = other["constraints"]
+    verdict = Verdict.of_all(reports.values())
+    broken = [limit for limit, report in reports.items() if Verdict.of(report) is verdict]
+    gains = own is not None and value is not None and (own > value) == run.maximises
+    if verdict is not Verdict.KEPT:
+        fails = "breaks" if verdict is Verdict.BROKEN else "is not confirmed to keep"
+        text += f"{' and' if gains else ', but'} {fails} {_quoted(list(families(broken)))}"
+        if all("risk" in reports[limit] for limit in broken):
+            worst = max((reports[limit] for limit in broken), key=lambda report: report["risk"])
+            up_to = "up to " * (len(broken) > 1)
+            text += f", with a risk of {up_to}{chance(worst['risk'], worst['samples'])}"
+    elif reports:
+        text += " and keeps the limits"
+    if not value or own is None:
+        return f"{text}."
+    change = (own - value) / abs(value)
+    if abs(change) < 5e-4:
+        return f"{text}. This plan {verb} the same."
+    if change > 2 and value > 0:
+        return f"{text}. This plan {verb} {number(own / value, 2)} times as much."
+    size = percent(abs(change), 3 if abs(change) > 0.99 else 2)
+    return f"{text}. This plan {verb} {size} {'more' if change > 0 else 'less'}."
+
+
+def _outcomes(run: Run) -> list[str]:
+    """The outputs that peak on the way, or else where the first ones end."""
+    span, peaks, ends = run.problem.time, [], []
+    for name in run.focus:
+        series = run.series[name]
+        if not np.isfinite(series["q50"]).all():
+            continue
+        top = int(series["q50"].argmax())
+        if series["q50"][top] > max(series["q50"][[0, -1]]) + 0.02 * abs(series["q50"][top]):
+            subject = (
+                name if series["q025"][top] == series["q975"][top] else f"The median of {name}"
+            )
+            moment = on(span, series["time"][top])
+            peaks.append(f"{subject} is highest {moment}, at {spread(series, top)}.")
+        else:
+            ends.append(f"{name} ends at {spread(series, run.end_row(series))}.")
+    return peaks[:3] or ends[:3]
+
+
+def spread(series: Mapping[str, np.ndarray], row: int, words: str = "95% range ") -> str:
+    middle, low, high = (number(float(series[key][row])) for key in ("q50", "q025", "q975"))
+    return middle if low == high else f"{middle} ({words}{low} to {high})"
+
+
+def estimate(entry: Mapping[str, Any]) -> str:
+    low, high = entry.get("interval") or (None, None)
+    if low is None or number(low, 6) == number(high, 6):
+        return number(entry["value"])
+    digits = next(d for d in range(3, 7) if number(low, d) != number(high, d))
+    value, low, high = (number(x, digits) for x in (entry["value"], low, high))
+    return f"{value} (95% interval {low} to {high})"
+
+
+def _fit(run: Run) -> dict[str, list[str]]:
+    summary = run.summary
+    found = summary.get("combinations", {}) | summary["estimates"]
+    estimates = few([f"{name} is {estimate(entry)}." for name, entry in found.items()], 8)
+    if penalty := summary.get("penalty"):
+        estimates.append(
+            f"The penalty on {listed(penalty['controls'])} was fitted in {penalty['windows']} "
+            f"sliding windows. In the last it is {number(penalty['last'])}."
+        )
+    matches = []
+    for name, part in run.parts("predictive", "series").items():
+        seen = np.isfinite(part["observed"]) & np.isfinite(part["q025"])
+        inside = (part["q025"] <= part["observed"]) & (part["observed"] <= part["q975"])
+        if seen.any():
+            matches.append(
+                f"{name}: {inside.sum():,} of {seen.sum():,} observations lie within the band "
+                "that should hold about 95% of them."
+            )
+    carried = summary.get("fitted", {}).get("message")
+    return {
+        "What the data say": estimates,
+        "How well it fits": few(matches, _MOST_SENTENCES),
+        "To plan from it": [carried] if carried else [],
+    }
+
+
+def _sweep(run: Run) -> dict[str, list[str]]:
+    table, labels = run.tables["sweep"], np.array(point_labels(run), object)
+    statuses, costs = table["status"].to_numpy(object), table["objective"].to_numpy(float)
+    counts = listed([f"{n} {status}" for status, n in Counter(statuses).most_common()])
+    solved = np.flatnonzero(np.isin(statuses, GOOD_STATUSES) & np.isfinite(costs))
+    ranked, extremes = solved[np.argsort(costs[solved])], []
+    if ranked.size:
+        low, high = (f"{number(costs[k], 4)}, with {labels[k]}" for k in ranked[[0, -1]])
+        extremes = [f"From {low}, to {high}." if ranked.size > 1 else f"{low}."]
+        if run.problem.objective:
+            extremes[0] += f" It is measured as {run.problem.objective.expression.text}."
+    points = "point" if len(table) == 1 else "points"
+    failed = [
+        f"With {label}, the status is {status}."
+        for label, status in zip(labels, statuses, strict=True)
+        if status not in GOOD_STATUSES
+    ]
+    return {
+        "What was varied": [
+            f"{listed(run.summary['varied'])}, giving {len(table):,} {points}: {counts}."
+        ],
+        "What it achieves" if run.maximises else "What it costs": extremes,
+        "Without a plan": few(failed, 4),
+    }

@@ -1,0 +1,99 @@
+"""Put the page together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from epiplan.outcomes.record import GOOD_STATUSES, Record
+from epiplan.reporting.figures import HEAT, Panel, Run, inline_svgs, panels_of
+from epiplan.reporting.report import evidence, findings
+from epiplan.reporting.report.answer import alerts, answer
+from epiplan.reporting.report.blocks import Block, Columns, Figures, Section
+from epiplan.reporting.wording import number, percent, when
+
+_SECTIONS = (
+    findings.diagnosis,
+    findings.tradeoff,
+    findings.plans,
+    findings.fit,
+    findings.estimates,
+    findings.plan,
+    findings.feedback,
+    findings.trajectories,
+    findings.groups,
+    findings.limits,
+    findings.rebound,
+    findings.alternatives,
+    findings.reproduction,
+    findings.drivers,
+    evidence.model,
+    findings.prices,
+    evidence.checks,
+    evidence.optimality,
+    evidence.caveats,
+)
+_KINDS = {"optimize": "Plan", "simulate": "Simulation", "fit": "Fit to data", "sweep": "Sweep"}
+
+
+def report_html(record: Record) -> str:
+    """One file that needs no network and no script."""
+    run = Run(record)
+    return _render("report.html", run, [section(run) for section in _SECTIONS])
+
+
+def notebook_html(record: Record) -> str:
+    """The answer and the overview, styled so as to leave the rest of the notebook alone."""
+    run = Run(record)
+    return _render("notebook.html", run, [Section("", [Figures(panels_of(run, "overview"))])])
+
+
+def _render(template: str, run: Run, sections: list[Section]) -> str:
+    sections = [section for section in sections if section.blocks]
+    panels = [panel for section in sections for panel in _panels(section.blocks)]
+    span, summary, problems = run.problem.time, run.summary, alerts(run)
+    kind = _KINDS[summary["command"]]
+    values: dict[str, Any] = {
+        "title": run.problem.title or kind,
+        "source": run.problem.source,
+        "kind": kind,
+        "horizon": f"{when(span, span.start)} to {when(span, span.end)}"
+        + f", and on to {when(span, span.last)}" * (span.after > 0),
+        "summary": summary,
+        "good": summary["status"] in GOOD_STATUSES and not problems,
+        "alerts": problems,
+        "answer": answer(run),
+        "sections": sections,
+        "drawings": dict(zip(panels, map(Markup, inline_svgs(panels)), strict=True)),
+    }
+    return _environment().get_template(template).render(values)
+
+
+def _panels(blocks: Iterable[Block]) -> Iterator[Panel]:
+    for block in blocks:
+        if isinstance(block, Figures):
+            yield from block.panels
+        elif isinstance(block, Columns):
+            yield from _panels(inner for column in block.columns for inner in column)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "kind": lambda x: type(x).__name__,
+        "number": number,
+        "percent": percent,
+    }
+    environment.globals["heat_colours"] = ", ".join(HEAT)
+    return environment

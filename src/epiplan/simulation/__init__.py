@@ -1,0 +1,1 @@
+"""A model, a plan and samples in; paths out."""

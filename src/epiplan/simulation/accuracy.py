@@ -1,0 +1,97 @@
+"""The rules, sample counts and tolerances that a problem's [solver] section implies."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.model import Model
+from epiplan.problem import SolverSettings
+from epiplan.uncertainty import Rule, choose_rule
+
+DEFAULT_TOLERANCE = 1e-3
+# A rule that only checks another is not built past this many nodes.
+_MOST_CHECKING_NODES = 40_000
+
+DEFAULT_SAMPLES = 100_000
+_MOST_TO_CONFIRM, _MOST_TO_REPORT = 20_000_000, 2_000_000
+# This many expected breaches measure a risk to 2% of itself.
+_BREACHES = 2500
+
+
+def samples_for(risk: float, *, promised: bool) -> int:
+    needed = math.ceil(_BREACHES / max(risk, 1e-12))
+    return min(max(DEFAULT_SAMPLES, needed), _MOST_TO_CONFIRM if promised else _MOST_TO_REPORT)
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    model: Model
+    settings: SolverSettings
+    _rules: dict[int, Rule] = field(default_factory=dict)
+
+    @property
+    def seed(self) -> int:
+        return self.settings.seed
+
+    @property
+    def tolerance(self) -> float:
+        """On statistics, relative."""
+        return self.settings.tolerance or DEFAULT_TOLERANCE
+
+    @property
+    def time_tolerance(self) -> float:
+        """On the states while solving, relative."""
+        return max(self.tolerance / (10 if self.model.inputs.dimension else 50), 1e-10)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the user chose the rule."""
+        return self.settings.points is not None or self.settings.level is not None
+
+    @property
+    def samples(self) -> int:
+        if not self.model.inputs.dimension:
+            return 1
+        limits, levels = (
+            self.model.chance_limits,
+            [s.level for s in self.model.statistics if s.level],
+        )
+        counts = [samples_for(limit.risk, promised=limit.method == "auto") for limit in limits]
+        counts += [samples_for(min(level, 1 - level), promised=False) for level in levels]
+        return self.settings.samples or max(counts, default=DEFAULT_SAMPLES)
+
+    @property
+    def side_samples(self) -> int:
+        """For plans that are only compared with, or that are known to fail."""
+        return min(self.samples, max(self.samples // 10, 10_000), 200_000)
+
+    def generator(self, stream: int) -> np.random.Generator:
+        """Streams are independent of each other and of the quasi-random samples."""
+        return np.random.default_rng([self.seed, 1, stream])
+
+    def rule(self, refinement: int = 0) -> Rule:
+        rule = self._rules.get(refinement)
+        if rule is None:
+            try:
+                rule = choose_rule(
+                    self.model.inputs, self.settings.points, self.settings.level, refinement
+                )
+            except InputError as error:
+                raise InputError(f"solver: {error}") from None
+            self._rules[refinement] = rule
+        return rule
+
+    def finer_rule(self, refinement: int) -> Rule | None:
+        """None if the rule before is exact, or this one would be too large."""
+        coarser = self.rule(0) if refinement == 1 else self.finer_rule(refinement - 1)
+        if coarser is None or coarser.exact or coarser.size > _MOST_CHECKING_NODES:
+            return None
+        try:
+            rule = self.rule(refinement)
+        except InputError:
+            return None
+        return rule if rule.size <= 3 * _MOST_CHECKING_NODES else None

@@ -1,0 +1,201 @@
+"""Say, in the model's own names, why a simulation broke down or looks wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import IntegrationError, Mesh, System, column, signal_values
+from epiplan.engine.numeric import call
+from epiplan.engine.ode.system import DIVISIONS, nodes
+from epiplan.errors import InputError
+from epiplan.model import Model, symbols_of
+
+# No epidemic multiplies by more than e to this power in a hundredth of its horizon.
+_ABSURD_GROWTH = 20.0
+# No quantity in a model is this large, and none that is bounded stalls a solver after so much gain.
+_ENORMOUS, _RUNAWAY = 1e100, 1e6
+_MOST_STEPS, _STEPS_PER_SEGMENT = 5000, 10
+_ROOTS = (ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_POW, ca.OP_CONSTPOW)
+
+
+def evaluate_at(
+    model: Model,
+    expressions: Sequence[ca.SX],
+    time: float,
+    states: np.ndarray,
+    controls: np.ndarray,
+    sample: np.ndarray,
+) -> np.ndarray:
+    """Sample expressions at one point. `states` holds the model's states, then its peaks."""
+    parts = symbols_of(model.signals, model.carried, model.controls)
+    symbols = column([model.time, *parts, model.input_symbols, model.constants])
+    now = np.array([time])
+    signals = [signal_values(signal, now, now) for signal in model.signals]
+    values = np.concatenate([now, *signals, states, controls, sample, model.constant_values])
+    return call(ca.Function("point", [symbols], [column(expressions)]), values)[0]
+
+
+def initial_states(model: Model, sample: np.ndarray) -> np.ndarray:
+    initial = column([state.initial for state in model.states] + [ca.SX(0)] * len(model.peaks))
+    function = ca.Function("initial", [model.input_symbols, model.constants], [initial])
+    return call(function, sample, model.constant_values)[0]
+
+
+def describe_sample(model: Model, sample: np.ndarray) -> str:
+    values = [
+        f"{name} = {value:.4g}" for name, value in zip(model.inputs.names, sample, strict=True)
+    ]
+    return f" (with {', '.join(values[:6])})" if values else ""
+
+
+@contextmanager
+def explained(model: Model, system: System, plan: np.ndarray) -> Iterator[None]:
+    """Turn a breakdown of the integration into an error that names the flow and the time."""
+    try:
+        yield
+    except IntegrationError as error:
+        raise InputError(_explain(model, system, plan, error)) from None
+
+
+def hazards(expression: ca.SX) -> str:
+    """What in an expression can make it undefined, as words to follow "look for"."""
+    used = {node.op() for node in nodes(expression)}
+    causes = {
+        "a division by zero": DIVISIONS,
+        "a root or logarithm of a number that is not positive": _ROOTS,
+    }
+    found = [words for words, operations in causes.items() if used.intersection(operations)]
+    return ", or ".join(found) or "a value too large to compute"
+
+
+@dataclass(frozen=True, eq=False)
+class _Stall:
+    """The last point of a solution that cannot be continued."""
+
+    time: float
+    interval: int
+    states: np.ndarray
+
+
+def _follow(system: System, mesh: Mesh, plan: np.ndarray, sample: np.ndarray) -> _Stall | None:
+    """One sample by an adaptive stiff solver, to tell a fault of the model from one of the steps.
+
+    None if nothing stops it.
+    """
+    from scipy.integrate import Radau  # slow to import, and needed only after a failure
+
+    arguments = [system.states, system.controls, system.clock, system.inputs, system.constants]
+    rate = ca.Function("rate", arguments, [system.rate])
+    initial = ca.Function("initial", arguments[3:], [system.initial])
+    states = np.array(initial(sample, system.constant_values)).ravel()
+    states[states.size - system.peaks.numel() :] = 0
+    floor = 1e-9 * np.abs(states[states != 0]).min(initial=1)
+    steps = _MOST_STEPS + _STEPS_PER_SEGMENT * mesh.segments
+    for begin, end, interval in zip(mesh.edges, mesh.edges[1:], mesh.interval, strict=False):
+        middle = np.array((begin + end) / 2)
+
+        def slope(t: float, x: np.ndarray, k: int = interval, m: np.ndarray = middle) -> np.ndarray:
+            clock = [t, *(float(signal_values(s, np.array(t), m)) for s in system.signals)]
+            return np.array(rate(x, plan[k], clock, sample, system.constant_values)).ravel()
+
+        time = begin
+        try:
+            if np.isfinite(slope(begin, states)).all():
+                solver = Radau(slope, begin, states, end, rtol=1e-5, atol=floor)
+                while solver.status == "running" and np.abs(states).max() < _ENORMOUS:
+                    if (steps := steps - 1) < 0:
+                        return None
+                    solver.step()
+                    time, states = solver.t, solver.y
+        except ValueError:  # a Jacobian that is not finite
+            pass
+        if time < end:
+            return _Stall(float(time), int(interval), states)
+    return None
+
+
+def _explain(model: Model, system: System, plan: np.ndarray, error: IntegrationError) -> str:
+    names, sample = [part.name for part in model.carried], error.sample
+    first = initial_states(model, sample)
+    for name, value in zip(names, first, strict=True):
+        if not np.isfinite(value):
+            return (
+                f"The initial value of {name} is not a finite number"
+                f"{describe_sample(model, sample)}. Check its expression and parameters."
+            )
+    with np.errstate(all="ignore"):
+        stall = _follow(system, Mesh.over(system, model.grid), plan, sample)
+    if stall is None:
+        stiff = (
+            f"The model is too stiff to integrate{describe_sample(model, sample)}: something in it "
+            "changes far faster than the rest. Slow the fastest rate, or widen the sharpest "
+            "switch, such as a small k in I / (I + k) or tanh(I / k)."
+        )
+        return " ".join([stiff, *growth_warnings(model, plan)])
+
+    states = first.copy()
+    states[[names.index(name) for name in system.names]] = stall.states
+    suspects = {f"the flow '{name}'": flow for name, flow in model.flows.items()}
+    for state in model.states:
+        suspects[f"the equation of {state.name}" if state.is_compartment else state.name] = (
+            state.rate
+        )
+    labels, terms = list(suspects), list(suspects.values())
+    values = evaluate_at(model, terms, stall.time, states, plan[stall.interval], sample)
+    when = f"time {stall.time:.4g}{describe_sample(model, sample)}"
+    if not np.isfinite(values).all():
+        culprit = int(np.isfinite(values).argmin())
+        return (
+            f"At {when}, {labels[culprit]} is not a finite number. Look for "
+            f"{hazards(terms[culprit])}. Guard the expression, as in I / max(I + R, 1e-12) or "
+            "sqrt(max(I, 0)), or start from values that are not zero."
+        )
+    fastest = labels[int(np.abs(values).argmax())]
+    if np.abs(states).max() > _RUNAWAY * max(np.abs(first).max(), 1):
+        unbounded = (
+            f"Just after {when}, the solution grows without bound; {fastest} is the largest term. "
+            "Check its sign and the units of its parameters."
+        )
+        return " ".join([unbounded, *growth_warnings(model, plan)])
+    # Nothing is wrong at the last good point, so look along the direction of travel.
+    rates = values[len(model.flows) :]
+    for reach in np.diff(model.grid)[stall.interval] * np.array([1e-6, 1e-3, 0.1]):
+        ahead = states.copy()
+        ahead[: rates.size] += reach * rates
+        later = evaluate_at(model, terms, stall.time + reach, ahead, plan[stall.interval], sample)
+        if not np.isfinite(later).all():
+            culprit = int(np.isfinite(later).argmin())
+            return (
+                f"Just after {when}, {labels[culprit]} stops being a finite number. Look for "
+                f"{hazards(terms[culprit])}, and guard it, as in sqrt(max(I, 0))."
+            )
+    return (
+        f"Just after {when}, {fastest} changes too fast to follow. "
+        f"Look for {hazards(suspects[fastest])}."
+    )
+
+
+def growth_warnings(model: Model, plan: np.ndarray) -> list[str]:
+    """Catch a per-capita rate applied to numbers of people."""
+    compartments = [state for state in model.states if state.is_compartment]
+    jacobian = ca.jacobian(
+        column([state.rate for state in compartments]), column([s.symbol for s in compartments])
+    )
+    sample, size = model.inputs.mean, len(compartments)
+    where = (float(model.grid[0]), initial_states(model, sample), plan[0], sample)
+    matrix = evaluate_at(model, [ca.vec(jacobian)], *where).reshape(size, size)
+    if not np.isfinite(matrix).all():
+        return []
+    growth = float(np.linalg.eigvals(matrix).real.max(initial=0))
+    if growth * (model.grid[-1] - model.grid[0]) / 100 < _ABSURD_GROWTH:
+        return []
+    return [
+        f"The initial growth rate is {growth:.3g} per unit of time, which is absurd for an "
+        "epidemic. If the compartments count people, divide the infection term by the population: "
+        "beta * S * I / N."
+    ]

@@ -1,0 +1,194 @@
+"""Stochastic Galerkin propagation: one system whose states are the chaos coefficients."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import Ensemble, Mesh, System, Terms, column
+from epiplan.errors import InputError
+from epiplan.outcomes.findings import Findings
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.galerkin.basis import default_degree
+from epiplan.simulation.galerkin.rates import Lifting
+from epiplan.simulation.simulator import Simulator
+from epiplan.uncertainty import Basis, Expansion, Inputs
+
+NO_INPUTS = np.empty((0, 1))
+# The most states, and operations in their rates, that compile in seconds: to simulate; to optimise.
+_LIMITS = {False: (600, 80_000), True: (150, 25_000)}
+_MOST_POLYNOMIALS, _MOST_DERIVATIVE_OPERATIONS = 100, 80_000
+
+
+def galerkin_degree(accuracy: Accuracy) -> int | None:
+    """None unless the problem asks for Galerkin propagation and has something to propagate."""
+    settings, inputs = accuracy.settings, accuracy.model.inputs
+    if settings.propagation != "galerkin" or not inputs.dimension:
+        return None
+    return default_degree(inputs) if settings.degree is None else settings.degree
+
+
+@dataclass(frozen=True, eq=False)
+class Galerkin:
+    """Each state and each output of the original system becomes `basis.size` in a row."""
+
+    basis: Basis
+    system: System
+    nodes: np.ndarray  # of the quadrature, at each of which every peak is a state
+
+    @classmethod
+    def of(cls, system: System, inputs: Inputs, degree: int, *, derivatives: bool) -> Galerkin:
+        most_states, budget = _LIMITS[derivatives]
+
+        def require(amount: int, limit: int, what: str) -> None:
+            if amount > limit:
+                raise InputError(
+                    f"solver.propagation: Galerkin of degree {degree} in {inputs.dimension} "
+                    f"uncertain inputs needs more than {limit:,} {what}, which is too large to "
+                    'compile. Lower solver.degree, or use propagation = "cubature", which takes '
+                    "the same problem."
+                )
+
+        def spend(operations: int) -> None:
+            spent.append(operations)
+            require(sum(spent), budget, "operations in its equations")
+
+        spent: list[int] = []
+        require(math.comb(inputs.dimension + degree, degree), _MOST_POLYNOMIALS, "polynomials")
+        basis = Basis(inputs, degree)
+        require(basis.size * system.states.numel(), most_states, "states")
+        lifting = Lifting(system, basis, spend)
+        smooth, nodal = len(lifting.coefficients), column(lifting.peaks)
+        states = column([*lifting.coefficients, nodal])
+        require(states.numel(), most_states, "states")
+        before_peaks = [
+            value * ca.SX.ones(nodal.numel() // len(lifting.peaks))
+            for value in system.initial.elements()[smooth:]
+        ]
+        lifted = replace(
+            system,
+            names=tuple(str(state) for state in states.elements()),
+            states=states,
+            initial=column([lifting.project(system.initial[:smooth]), *before_peaks]),
+            rate=ca.cse(column([lifting.project(system.rate[:smooth]), 0 * nodal])),
+            peaks=column([lifting.at_nodes(peak) for peak in system.peaks.elements()]),
+            closing=column([lifting.at_nodes(peak) for peak in system.closing.elements()]),
+            held=column(lifting.held),
+            holds=column([lifting.at_nodes(value) for value in system.holds.elements()]),
+            outputs=lifting.project(system.outputs),
+            inputs=ca.SX(0, 1),
+        )
+        if derivatives:
+            jacobian = ca.jacobian(column([lifted.rate, lifted.outputs]), states)
+            require(ca.n_nodes(jacobian), _MOST_DERIVATIVE_OPERATIONS, "operations in derivatives")
+        return cls(basis, lifted, lifting.quadrature.rule.nodes)
+
+    def following(self, system: System) -> System:
+        """The lifted system, with corners and peaks rounded as they now are in the original."""
+        if np.array_equal(system.constant_values, self.system.constant_values):
+            return self.system
+        return replace(self.system, constant_values=system.constant_values)
+
+    def shared_scales(self, scales: np.ndarray) -> np.ndarray:
+        """The scale of a state's mean for all its coefficients, some of which are mere rounding."""
+        smooth, shared = self.system.states.numel() - self.system.peaks.numel(), scales.copy()
+        means = scales[..., : smooth : self.basis.size]
+        shared[..., :smooth] = np.repeat(means, self.basis.size, axis=-1)
+        return shared
+
+
+class GalerkinEnsemble:
+    """As `Ensemble`, but the outputs at the samples are read off their chaos expansions."""
+
+    def __init__(self, galerkin: Galerkin, system: System, mesh: Mesh, samples: np.ndarray) -> None:
+        self.samples = samples
+        self.lifted = Ensemble(galerkin.following(system), mesh, NO_INPUTS)
+        self.polynomials = galerkin.basis.evaluate(samples)
+        self._size = galerkin.basis.size
+        self._original = Ensemble(system, mesh, samples)
+
+    def outputs(self, plan: np.ndarray) -> np.ndarray:
+        coefficients = self.lifted.outputs(plan)
+        return coefficients.reshape(len(coefficients), -1, self._size) @ self.polynomials
+
+    def states(self, plan: np.ndarray) -> np.ndarray:
+        """Those of the original system, which serve to set scales."""
+        return self._original.states(plan)
+
+    def lifted_seeds(self, seeds: np.ndarray) -> np.ndarray:
+        return (seeds @ self.polynomials.T).reshape(len(seeds), -1, 1)
+
+    def _lifted_terms(self, terms: Terms) -> Terms:
+        weights = terms.weights @ self.polynomials.T
+        entry, mode = np.indices(weights.shape).reshape(2, -1)
+        output = terms.output[entry] * self._size + mode
+        return Terms(
+            terms.slot[entry], output, terms.row[entry], weights.reshape(-1, 1), terms.rows
+        )
+
+    def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+        return self.lifted.jacobian(plan, columns, self._lifted_terms(terms))
+
+    def compile_derivatives(self) -> None:
+        self.lifted.compile_derivatives()
+
+    def derivatives(
+        self,
+        plan: np.ndarray,
+        columns: np.ndarray,
+        terms: Terms,
+        seeds: np.ndarray,
+        curvatures: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        lifted = self.lifted_seeds(seeds)
+        jacobian, hessian = self.lifted.derivatives(
+            plan, columns, self._lifted_terms(terms), lifted, np.zeros(lifted.shape)
+        )
+        slot, output = np.nonzero(curvatures.any(axis=2))
+        if not slot.size:
+            return jacobian, hessian
+        # Curvature at a sample couples the coefficients, which the engine takes one at a time.
+        entry, mode = np.indices((slot.size, self._size)).reshape(2, -1)
+        rows = np.arange(entry.size)
+        terms = Terms(
+            slot[entry], output[entry] * self._size + mode, rows, np.ones((rows.size, 1)), rows.size
+        )
+        slopes = self.lifted.jacobian(plan, columns, terms)
+        cores = (self.polynomials * curvatures[slot, output, None]) @ self.polynomials.T
+        coupled = cores @ slopes.reshape(slot.size, self._size, -1)
+        return jacobian, hessian + slopes.T @ coupled.reshape(slopes.shape)
+
+    def working_bytes(self, decisions: int) -> int:
+        slopes = self.lifted.mesh.slot_marks.size * self.lifted.system.outputs.numel() * decisions
+        return self.lifted.working_bytes(decisions) + 16 * slopes
+
+
+def propagate(simulator: Simulator, degree: int) -> Expansion:
+    """The expansion of each of a simulator's outputs at each slot, on its time steps."""
+    galerkin = Galerkin.of(simulator.system, simulator.model.inputs, degree, derivatives=False)
+    found = Ensemble(galerkin.system, simulator.mesh, NO_INPUTS).outputs(simulator.plan)
+    return Expansion(galerkin.basis, found.reshape(len(found), -1, galerkin.basis.size))
+
+
+def moment_error(expansion: Expansion, mean: np.ndarray, variance: np.ndarray) -> float:
+    """The largest error in a mean or a standard deviation, relative to that output's size."""
+    with np.errstate(all="ignore"):
+        exact = np.array([mean, np.sqrt(variance)])
+        errors = np.abs(np.array([expansion.mean, np.sqrt(expansion.variance)]) - exact)
+        defined = np.isfinite(exact)
+        sizes = np.abs(np.where(defined, exact, 0)).max(axis=(0, 1)) + 1e-300
+        return float(np.where(np.isnan(errors), np.inf, errors / sizes)[defined].max(initial=0))
+
+
+def truncation(degree: int, error: float, tolerance: float, what: str) -> Findings:
+    findings = Findings({"numerics": {"galerkin_degree": degree, "galerkin_error": error}})
+    if not error <= tolerance:
+        gap = f"is off by {error:.2%} in {what}" if np.isfinite(error) else "breaks down"
+        findings.warnings.append(
+            f"Against the model itself, the Galerkin system of degree {degree} {gap}. Raise "
+            'solver.degree, or use propagation = "cubature".'
+        )
+    return findings

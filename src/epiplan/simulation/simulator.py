@@ -1,0 +1,151 @@
+"""Simulate one plan at any number of samples, to a tolerance and in bounded memory."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import Ensemble, IntegrationError, Mesh, System, refine
+from epiplan.model import Model
+from epiplan.simulation.faults import explained
+
+_CHUNK_BYTES = 16 << 20
+# Samples are drawn in batches of one size, so that they depend on nothing but the seed.
+_BATCH = 1 << 14
+# To learn that no step integrates a sample is slow, so a simulator gives up after so many.
+_MOST_FAILURES = 3
+_STATES_AT_ONCE = 256
+# Gauss nodes lighter than this lie over 11 standard deviations out, where a rate can be absurd.
+NEGLIGIBLE_WEIGHT = 1e-30
+# How often a search reads a peak that nothing corrects.
+PEAK_READINGS = 600
+
+
+class Simulator:
+    """Sample expressions under a plan, at each grid time or, `two_sided`, on both its sides.
+
+    The pilots choose the mesh. Samples beyond their range, and any that break down on it, are
+    redone on a second mesh, which is refined as they come.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        outputs: Sequence[ca.SX],
+        plan: np.ndarray,
+        pilots: np.ndarray,
+        *,
+        tolerance: float = 1e-6,
+        two_sided: bool = False,
+    ) -> None:
+        self.model, self.plan = model, plan
+        self.system = System.of(model, outputs)
+        mesh = Mesh.over(self.system, model.grid, two_sided=two_sided)
+        with explained(model, self.system, plan):
+            self.mesh = refine(self.system, mesh, pilots, plan, tolerance)
+        self._tolerance, self._failures = tolerance, 0
+        self._hard_mesh = self.mesh
+        self._range = self._hard_range = pilots.min(axis=1), pilots.max(axis=1)
+
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        """Shaped (slots, outputs, samples)."""
+        outputs = Ensemble(self.system, self.mesh, samples).outputs(self.plan)
+        hard = _outside(samples, *self._range) | self._broken(self.mesh, samples, outputs)
+        if hard.any():
+            outputs[..., hard] = self._redone(samples[:, hard], outputs[..., hard])
+        return outputs
+
+    def _redone(self, samples: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        used, hopeless = self.mesh, np.zeros(samples.shape[1], bool)
+        while True:
+            if self._hard_mesh is not used:
+                used = self._hard_mesh
+                outputs = Ensemble(self.system, used, samples).outputs(self.plan)
+            if self._failures >= _MOST_FAILURES:
+                return outputs
+            new = _outside(samples, *self._hard_range)
+            pending = (new | self._broken(used, samples, outputs)) & ~hopeless
+            if not pending.any():
+                return outputs
+            try:
+                mesh = refine(self.system, used, samples[:, pending], self.plan, self._tolerance)
+            except IntegrationError as error:
+                self._failures += 1
+                hopeless |= (samples == error.sample[:, None]).all(axis=0)
+                continue
+            seen = np.column_stack([*self._hard_range, samples[:, pending]])
+            self._hard_range = seen.min(axis=1), seen.max(axis=1)
+            if mesh.scheme is not used.scheme or not np.array_equal(mesh.substeps, used.substeps):
+                self._hard_mesh = mesh
+            elif not new[pending].any():
+                self._failures += 1
+
+    def _broken(self, mesh: Mesh, samples: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The samples whose states end undefined. No step mends an output that alone is."""
+        broken = ~np.isfinite(outputs[-1]).all(axis=0)
+        suspects, smooth = np.flatnonzero(broken), self.system.states.numel()
+        smooth -= self.system.peaks.numel()
+        for start in range(0, suspects.size, _STATES_AT_ONCE):
+            part = suspects[start : start + _STATES_AT_ONCE]
+            last = Ensemble(self.system, mesh, samples[:, part]).states(self.plan)[-1, :smooth]
+            broken[part] = ~np.isfinite(last).all(axis=0)
+        return broken
+
+    def halved(self) -> Simulator:
+        """The same with every step halved. The two differ by about this one's numerical error."""
+        finer = copy.copy(self)
+        finer.mesh = self.mesh.halved()
+        finer._hard_mesh = finer.mesh if self._hard_mesh is self.mesh else self._hard_mesh.halved()
+        return finer
+
+    def chunks(self, samples: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        per_sample = 8 * self.mesh.slot_marks.size * max(self.system.outputs.numel(), 1)
+        # An odd number of cache lines keeps the rows of a chunk from evicting each other.
+        size = 8 * (max(_CHUNK_BYTES // per_sample // 8, 3) | 1)
+        for start in range(0, samples.shape[1], size):
+            part = slice(start, start + size)
+            yield part, self(samples[:, part])
+
+    def fresh(self, count: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
+        """The outputs at `count` independent random samples, a chunk at a time."""
+        for start in range(0, count, _BATCH):
+            samples = self.model.inputs.sample(min(_BATCH, count - start), generator)
+            for _, outputs in self.chunks(samples):
+                yield outputs
+
+    def moments(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance by a cubature rule, each shaped (slots, outputs)."""
+        kept = np.abs(weights) > NEGLIGIBLE_WEIGHT
+        nodes, weights = nodes[:, kept], weights[kept]
+        centre = first = second = np.zeros(())
+        for part, outputs in self.chunks(nodes):
+            if part.start == 0:
+                centre = outputs[..., np.abs(weights[part]).argmax()].copy()
+            with np.errstate(invalid="ignore"):
+                outputs -= centre[..., None]
+            first = first + outputs @ weights[part]
+            second = second + np.einsum("son,son,n->so", outputs, outputs, weights[part])
+        return centre + first, np.maximum(second - first**2, 0)
+
+    @property
+    def work(self) -> float:
+        """Roughly, the arithmetic operations for one sample."""
+        return float(self.mesh.first_rows[-1]) * self.system.operations * self.mesh.scheme.cost
+
+
+def _outside(samples: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.asarray(((samples < low[:, None]) | (samples > high[:, None])).any(axis=0))
+
+
+def pilot_samples(model: Model, seed: int = 0) -> np.ndarray:
+    """Random samples whose extremes stand for the hardest ones that a large run will meet."""
+    count = 2048 if model.inputs.dimension else 1
+    return model.inputs.sample(count, np.random.default_rng([seed, 0]))
+
+
+def resting_plan(model: Model) -> np.ndarray:
+    """No action."""
+    return np.tile(np.array([c.rest for c in model.controls], float), (model.grid.size - 1, 1))

@@ -1,0 +1,130 @@
+"""The points of a sweep, and the chains along which each starts from its neighbour's plan."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.problem import Problem, parse_setting
+from epiplan.studies.scenarios import Scenarios, check_settable, read_scenarios
+
+MAX_POINTS = 100_000
+_LONGEST_CHAIN = 8
+_TOKEN = re.compile(r""""[^"]*"|'[^']*'|.""", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Design:
+    names: list[str]
+    label: str | None  # the one name that only tells scenarios apart
+    points: list[dict[str, Any]]
+    chains: list[list[int]]
+    warnings: list[str]
+
+    def settings(self, index: int) -> dict[str, Any]:
+        return {name: value for name, value in self.points[index].items() if name != self.label}
+
+
+def design_sweep(problem: Problem, vary: Mapping[str, Any] | None, scenarios: Any) -> Design:
+    """Every scenario with every combination of values; the last name changes fastest."""
+    if vary is not None and not isinstance(vary, Mapping):
+        raise InputError('vary: give values by name, as in vary={"risk": [0.01, 0.05]}.')
+    axes = {str(name): _values(name, values) for name, values in (vary or {}).items()}
+    if not axes and scenarios is None:
+        raise InputError(
+            "There is nothing to sweep. Give values to vary, as in --vary risk=0.01,0.05, or a "
+            "table of scenarios."
+        )
+    table = Scenarios([], None, [{}], [])
+    if scenarios is not None:
+        table = read_scenarios(problem, scenarios)
+    for name in axes:
+        check_settable(problem, name)
+        if name in table.names:
+            raise InputError(f"{name} is both varied and a column of the scenarios. Keep one.")
+    sizes = [len(table.rows), *map(len, axes.values())]
+    _check_count(math.prod(sizes))
+    points = [
+        row | dict(zip(axes, values, strict=True))
+        for row in table.rows
+        for values in itertools.product(*axes.values())
+    ]
+    run = next((size for size in reversed(sizes) if size > 1), 1)
+    chains = _chains(len(points), run)
+    return Design([*table.names, *axes], table.label, points, chains, table.warnings)
+
+
+def parse_vary(texts: Sequence[str]) -> dict[str, list[Any]]:
+    """The values by name, from options such as `risk=0.01,0.05` and `limit=0.005:0.008:4`."""
+    axes: dict[str, list[Any]] = {}
+    for text in texts:
+        name, _, listed = (part.strip() for part in text.partition("="))
+        items = _split(listed)
+        if not (name and all(items)):
+            raise InputError(f"--vary: cannot read {text!r}. Write NAME=A,B,C or NAME=A:B:N.")
+        if name in axes:
+            raise InputError(f"--vary: {name} is given twice. List all its values in one option.")
+        axes[name] = [value for item in items for value in _expand(name, item)]
+    return axes
+
+
+def _split(text: str) -> list[str]:
+    """At the commas outside brackets and quotes."""
+    items, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == "," and not depth:
+            items.append("")
+        else:
+            items[-1] += token
+    if depth:
+        raise InputError(f"--vary: the brackets in {text!r} do not match.")
+    return [item.strip() for item in items]
+
+
+def _expand(name: str, item: str) -> list[Any]:
+    if not re.fullmatch(r"[-+.\deE\s]*:[-+.\deE\s:]*", item):
+        return [parse_setting(f"{name}={item}")[1]]
+    try:
+        first, last, count = map(float, item.split(":"))
+        if not (count.is_integer() and count >= 2 and math.isfinite(last - first)):
+            raise ValueError
+    except ValueError:
+        raise InputError(
+            f"--vary: cannot read the range {item!r}. Write A:B:N for N values from A to B, with "
+            "N a whole number from 2 up."
+        ) from None
+    _check_count(int(count))
+    values = [float(f"{value:.14g}") for value in np.linspace(first, last, int(count))]
+    return list(map(int, values)) if all(map(float.is_integer, values)) else values
+
+
+def _values(name: str, values: Any) -> list[Any]:
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+        raise InputError(f"vary: give {name} a list of values, as in [0.01, 0.05].")
+    listed = list(itertools.islice(values, MAX_POINTS + 1))
+    if not listed:
+        raise InputError(f"vary: {name} has no values. Give it at least one.")
+    return [value.item() if isinstance(value, np.number) else value for value in listed]
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_POINTS:
+        raise InputError(
+            f"The sweep has {count:,} points, and the limit is {MAX_POINTS:,}. Give fewer values, "
+            "or split it."
+        )
+
+
+def _chains(count: int, run: int) -> list[list[int]]:
+    """Pieces of each run of neighbours. They depend on the points alone, never on the workers."""
+    pieces = math.ceil(run / min(round(math.sqrt(count)), _LONGEST_CHAIN))
+    runs = np.arange(count).reshape(-1, run)
+    return [chain.tolist() for line in runs for chain in np.array_split(line, pieces)]

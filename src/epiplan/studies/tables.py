@@ -1,0 +1,112 @@
+"""The outcomes of a sweep as its summary and tables."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from epiplan.errors import EpiplanError, InputError
+from epiplan.outcomes.findings import Findings, Table
+from epiplan.studies.point import Outcome
+from epiplan.studies.schedule import Schedule
+
+_RESERVED = ("status", "objective", "message")
+
+
+def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
+    design = schedule.design
+    outcomes = [schedule.outcomes[index] for index in range(len(design.points))]
+    counts = Counter(outcome.status for outcome in outcomes)
+    if counts.keys() <= {"invalid", "failed"}:
+        kind = EpiplanError if counts["failed"] else InputError
+        raise kind(f"No point of the sweep can be solved. The first: {outcomes[0].message}")
+
+    table: Table = {
+        f"{name} (varied)" if name in _RESERVED else name: [
+            _cell(point[name]) if name in point else None for point in design.points
+        ]
+        for name in design.names
+    }
+    summary = {
+        "varied": list(table),
+        "points": dict(counts.most_common()),
+        "resumed": schedule.resumed,
+        "numerics": {
+            "chains": len(design.chains),
+            "iterations": sum(outcome.iterations for outcome in outcomes),
+        },
+        "seconds": _seconds(outcomes, seconds),
+    }
+    table["status"] = [outcome.status for outcome in outcomes]
+    table["objective"] = np.array([outcome.objective for outcome in outcomes], float)
+    for row, outcome in enumerate(outcomes):
+        for name, report in outcome.constraints.items():
+            key = "risk" if "risk" in report else "value"
+            column = table.setdefault(f"{name}.{key} (measured)", np.full(len(outcomes), np.nan))
+            column[row] = report[key]
+    # A varied key, such as cap.value of a parameter `cap`, keeps its name.
+    table = {
+        name if (short := name.removesuffix(" (measured)")) in table else short: column
+        for name, column in table.items()
+    }
+    table["message"] = list(map(_message, outcomes))
+    tables = {"sweep": table, "plans": _plans(schedule, outcomes)}
+    return Findings(summary, tables, [*design.warnings, *_warnings(outcomes)])
+
+
+def _message(outcome: Outcome) -> str | None:
+    """On one line, without the excerpt that an error points into."""
+    return " ".join([outcome.message.partition("\n")[0], *outcome.warnings]).strip() or None
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy distribution
+        arguments = [*map(str, value.args), *(f"{k}={v}" for k, v in value.kwds.items())]
+        return f"{value.dist.name}({', '.join(arguments)})"
+    return "none" if value is None else getattr(value, "text", None) or str(value)
+
+
+def _seconds(outcomes: list[Outcome], elapsed: float) -> dict[str, float]:
+    """The time that passed, shared among the stages as the points spent theirs."""
+    stages = ("build", "solve", "verify")
+    spent = np.array([sum(x.seconds.get(stage, 0) for x in outcomes) for stage in stages])
+    return dict(zip(stages, (elapsed * spent / spent.sum()).tolist(), strict=True))
+
+
+def _plans(schedule: Schedule, outcomes: list[Outcome]) -> Table:
+    import pandas as pd
+
+    frames = []
+    own_dates = any(
+        s.start_date != schedule.problem.time.start_date for s in schedule.spans.values()
+    )
+    for row, outcome in enumerate(outcomes):
+        if outcome.plan:
+            frame = pd.DataFrame(outcome.plan).rename(columns={"point": "controls.point"})
+            frame.insert(0, "point", row)
+            if own_dates:
+                dates = pd.to_datetime(list(map(schedule.spans[row].to_date, frame["time"])))
+                frame.insert(2, "date", dates.as_unit("us"))
+            frames.append(frame)
+    return dict(pd.concat(frames, ignore_index=True)) if frames else {"point": [], "time": []}
+
+
+def _warnings(outcomes: list[Outcome]) -> list[str]:
+    solved = [outcome for outcome in outcomes if outcome.seconds]
+    shared = [text for text in solved[0].warnings if all(text in x.warnings for x in solved)]
+    own = sum(x.status == "optimal" and len(x.warnings) > len(shared) for x in outcomes)
+    warnings = list(shared)
+    if own:
+        warnings.append(f"Optimal points with warnings: {own}. See the `message` column.")
+    if others := [outcome for outcome in outcomes if outcome.status != "optimal"]:
+        warnings.append(
+            f"Points with no acceptable plan: {len(others)} of {len(outcomes)}; the `message` "
+            f"column says why. The first is {others[0].status}: {_message(others[0])}"
+        )
+    return warnings

@@ -1,0 +1,1 @@
+"""Measured risk, numerical error and sanity. It imports nothing of the search."""

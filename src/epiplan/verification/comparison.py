@@ -1,0 +1,55 @@
+"""Plans that one might follow instead, judged by the same test as the plan."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.model import Model
+from epiplan.outcomes.verdict import Verdict
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.verification.assessment import assess
+from epiplan.verification.verify import slack
+
+_REPORTED = (
+    *("verdict", "holds", "confirmed", "value", "bound"),
+    *("risk", "risk_interval", "risk_ever", "samples"),
+)
+_STREAM = 101
+
+
+def judged(
+    model: Model, plans: Mapping[str, np.ndarray], accuracy: Accuracy, refinement: int
+) -> dict[str, dict[str, Any]]:
+    """By name, each plan's objective and verdict. `holds` is true only if all is confirmed."""
+    verdicts = {}
+    for name, plan in plans.items():
+        try:
+            verdicts[name] = _judge(model, plan, accuracy, refinement)
+        except InputError:
+            continue  # the model breaks down under this plan
+    return verdicts
+
+
+def _judge(model: Model, plan: np.ndarray, accuracy: Accuracy, refinement: int) -> dict[str, Any]:
+    """On a small sample if that decides it, and otherwise on as many as the plan itself."""
+    rule, tolerance = accuracy.rule(refinement), slack(accuracy)
+    for count in sorted({accuracy.side_samples, accuracy.samples}):
+        assessment = assess(model, plan, rule, count, accuracy.generator(_STREAM))
+        constraints = assessment.constraints(tolerance)
+        verdict = Verdict.of_all(constraints.values())
+        clear = all(track.holds_clearly(tolerance) for track in assessment.tracks)
+        if verdict is Verdict.BROKEN or (verdict is Verdict.KEPT and clear):
+            break
+    return {
+        "objective": assessment.objective,
+        "verdict": verdict.value,
+        "holds": verdict is Verdict.KEPT,
+        "constraints": {
+            limit: {key: report[key] for key in _REPORTED if key in report}
+            for limit, report in constraints.items()
+        },
+    }

@@ -1,0 +1,175 @@
+"""The verdict on a plan, from fresh samples, a finer rule and finer time steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epiplan.model import Model
+from epiplan.outcomes.findings import Findings, Progress, silent, stacked
+from epiplan.outcomes.verdict import Verdict
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.summaries import end_slot, evaluate_summaries, statistics_in
+from epiplan.uncertainty import Rule
+from epiplan.verification.assessment import (
+    MOMENTS,
+    Assessment,
+    assess,
+    moment_statistics,
+    tracks_of,
+)
+from epiplan.verification.risk import Breaches
+
+# A rule that the user fixed may miss a limit by this share before the limit counts as broken.
+_FIXED_RULE_SLACK = 0.01
+# With fewer draws than this in the tail, the draws' own noise is worth a warning.
+_FEW_TAIL_DRAWS = 200
+_UNDEFINED_ADVICE = (
+    "Look for the root or logarithm of a negative number, or 0 / 0, and bound the inputs with "
+    "low= and high=."
+)
+
+
+def slack(accuracy: Accuracy) -> float:
+    """The relative shortfall within which a limit holds."""
+    if not accuracy.model.inputs.dimension:
+        return accuracy.tolerance
+    return max(accuracy.tolerance, _FIXED_RULE_SLACK if accuracy.is_fixed else 0)
+
+
+def verify(
+    model: Model,
+    plan: np.ndarray,
+    accuracy: Accuracy,
+    *,
+    refinement: int = 0,
+    stream: int = 0,
+    samples: int | None = None,
+    progress: Progress = silent,
+) -> tuple[Assessment, Findings]:
+    """`refinement` is the rule that found the plan. Each `stream` draws other samples."""
+    rule = accuracy.rule(refinement)
+    finer = accuracy.finer_rule(refinement + 1)
+    count = samples or accuracy.samples
+
+    def report(seen: int) -> None:
+        progress(f"Verifying on {count:,} fresh samples, {100 * seen // count}%")
+
+    assessment = assess(model, plan, finer or rule, count, accuracy.generator(stream), report)
+    coarser = rule if finer else accuracy.rule(refinement - 1) if refinement else None
+    error = (
+        0.0 if rule.exact else _rule_error(model, plan, assessment, coarser) if coarser else None
+    )
+    constraints = assessment.constraints(slack(accuracy))
+    findings = Findings(
+        {
+            "objective": assessment.objective,
+            "constraints": constraints,
+            "verdict": Verdict.of_all(constraints.values()).value,
+            "numerics": {
+                "tolerance": accuracy.tolerance,
+                "rule": rule.description,
+                "nodes": rule.size,
+                "cubature_error": error,
+                "time_error": assessment.time_error,
+                "samples": assessment.samples,
+            },
+        },
+        warnings=list(rule.notes),
+    )
+    if error is not None and error > accuracy.tolerance:
+        findings.warnings.append(
+            f"The {rule.description} gets the statistics to about {error:.2%}, short of the "
+            f"tolerance of {accuracy.tolerance:.2%}. Raise solver.points or solver.level."
+        )
+    if assessment.time_error > accuracy.tolerance:
+        findings.warnings.append(
+            f"The integration is only accurate to about {assessment.time_error:.1%}, even with "
+            "the shortest steps allowed. Look for a jump or an extreme rate in the model."
+        )
+    for breaches in assessment.breaches:
+        findings.warnings += _risk_warnings(model, breaches)
+    findings.warnings += _undefined_warnings(model, assessment)
+    if assessment.breaches:
+        findings.tables["risk"] = stacked([_risk_table(part) for part in assessment.breaches])
+    if assessment.tracks:
+        findings.tables["limits"] = stacked(
+            [
+                {"time": t.times, "constraint": t.limit.name, "value": t.left, "bound": t.right}
+                for t in assessment.tracks
+            ]
+        )
+    return assessment, findings
+
+
+def _rule_error(model: Model, plan: np.ndarray, fine: Assessment, rule: Rule) -> float:
+    """How much the objective, and the limits near their bounds, change on the coarser rule."""
+    values = fine.statistics.copy()
+    moments = np.array([statistic.kind in MOMENTS for statistic in model.statistics], bool)
+    values[moments] = moment_statistics(model, plan, rule)[0][moments]
+    errors = [0.0]
+    if model.objective and fine.objective:
+        end = end_slot(model)
+        coarse = evaluate_summaries(model, [model.objective.expression], values, plan)[0, end]
+        used = np.abs(values[statistics_in(model, model.objective.expression), end]).max(initial=0)
+        errors.append(abs(coarse - fine.objective) / max(abs(fine.objective), 1e-3 * used))
+    tracks = (tracks_of(model, plan, x, np.zeros(x.shape)) for x in (values, fine.statistics))
+    for before, after in zip(*tracks, strict=True):
+        near = np.maximum(before.excess, after.excess) > -0.01 * after.size
+        near &= np.isfinite(after.excess)
+        size = np.maximum(after.size, np.abs(after.left[near]))
+        errors.append((np.abs(before.excess[near] - after.excess[near]) / size).max(initial=0))
+    return float(np.nanmax(errors))
+
+
+def _risk_table(breaches: Breaches) -> dict[str, object]:
+    low, high = breaches.intervals()
+    return {
+        "time": breaches.times,
+        "constraint": breaches.limit.name,
+        "risk": breaches.by_time / breaches.count,
+        "low": low,
+        "high": high,
+    }
+
+
+def _undefined_warnings(model: Model, assessment: Assessment) -> list[str]:
+    readers = {f"'{limit.name}'": limit.left - limit.right for limit in model.limits}
+    if model.objective:
+        readers["the objective"] = model.objective.expression
+    warnings = {
+        f"'{track.limit.name}'": f"'{track.limit.name}' is not a number, so it counts as broken."
+        for track in assessment.tracks
+        if np.isnan(track.left - track.right).any()
+    }
+    for name, expression in readers.items() if assessment.undefined else ():
+        needed = statistics_in(model, expression)
+        if count := max(n * needed[index] for index, n in assessment.undefined.items()):
+            warnings[name] = (
+                f"In {count:,} of {assessment.samples:,} samples, what {name} measures is not a "
+                "number, and they count against it."
+            )
+    return [f"{text} {_UNDEFINED_ADVICE}" for text in warnings.values()]
+
+
+def _risk_warnings(model: Model, breaches: Breaches) -> list[str]:
+    limit, report, warnings = breaches.limit, breaches.report(), []
+    if breaches.broken_down:
+        warnings.append(
+            f"In {breaches.broken_down:,} of {breaches.count:,} samples the simulation broke down "
+            f"or gave what is not a number, and they count as breaches of '{limit.name}'. "
+            + _UNDEFINED_ADVICE
+        )
+    if breaches.needs_shorter_steps:
+        warnings.append(
+            f"Numerical error may move the risk of '{limit.name}' by "
+            f"{report['risk_numerical_error']:.2%} even with shorter steps, and its interval is "
+            "wider for that. Many samples lie almost exactly on the bound."
+        )
+    draws = model.inputs.draw_count if model.inputs.correlated else 0
+    if draws and report["risk"] and limit.risk * draws < _FEW_TAIL_DRAWS:
+        noise = 1.96 * np.sqrt(limit.risk * (1 - limit.risk) / draws)
+        warnings.append(
+            f"The risk of '{limit.name}' is measured over the {draws:,} draws given. Other draws "
+            f"from the same posterior could move it by {noise:.1%} either way; supply more."
+        )
+    return warnings
