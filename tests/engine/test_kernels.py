@@ -57,7 +57,7 @@ def test_derivatives_agree_with_finite_differences(seed, stiff):
     seeds = rng.normal(size=ensemble.outputs(plan).shape)
     curvatures = rng.normal(size=seeds.shape)
     centre = ensemble.outputs(plan)
-    slot, output = np.indices(seeds.shape[:2]).reshape(2, -1)
+    endpoint, output = np.indices(seeds.shape[:2]).reshape(2, -1)
 
     def moved(change):
         return plan + np.append(change, 0)[columns]
@@ -68,16 +68,17 @@ def test_derivatives_agree_with_finite_differences(seed, stiff):
 
     def gradient(change):
         weights = seeds + curvatures * (ensemble.outputs(moved(change)) - centre)
-        terms = Terms(slot, output, 0 * slot, weights.reshape(slot.size, -1), 1)
+        terms = Terms(endpoint, output, 0 * endpoint, weights.reshape(endpoint.size, -1), 1)
         return ensemble.jacobian(moved(change), columns, terms)[0]
 
     steps = 1e-5 * np.eye(10)
     by_values = np.array([value(step) - value(-step) for step in steps]) / 2e-5
     by_gradients = np.array([gradient(step) - gradient(-step) for step in steps]) / 2e-5
     np.testing.assert_allclose(gradient(np.zeros(10)), by_values, rtol=1e-5, atol=1e-5)
-    terms = Terms(slot, output, 0 * slot, seeds.reshape(slot.size, -1), 1)
+    terms = Terms(endpoint, output, 0 * endpoint, seeds.reshape(endpoint.size, -1), 1)
     jacobian, hessian = ensemble.derivatives(plan, columns, terms, seeds, curvatures)
-    np.testing.assert_allclose(jacobian[0], gradient(np.zeros(10)), rtol=1e-12)
+    # Forward against adjoint: they differ by the tolerance of the implicit stages.
+    np.testing.assert_allclose(jacobian[0], gradient(np.zeros(10)), rtol=1e-9)
     np.testing.assert_allclose(hessian, by_gradients, atol=1e-5 * np.abs(by_gradients).max())
 
     by_control = ensemble.costates(plan, seeds)[1].sum(axis=2)

@@ -40,7 +40,7 @@ def evaluate(model, expressions, t=0.0, **given):
     def stacked(parts):
         return ca.vertcat(ca.SX(0, 1), *(part.symbol for part in parts))
 
-    def signal(x):
+    def forcing(x):
         if x.between == "linear":
             return np.interp(t, x.times, x.values)
         return x.values[max(0, np.searchsorted(x.times, t, side="right") - 1)]
@@ -49,10 +49,10 @@ def evaluate(model, expressions, t=0.0, **given):
     numbers = [model.constant_values, np.array([given.get(x, 0.0) for x in model.inputs.names])]
     start = ca.Function("start", known, [ca.vertcat(*(x.initial for x in model.states))])
     starts = start(*numbers).full().ravel()
-    known += [model.time, stacked(model.signals), stacked(model.controls), stacked(model.states)]
+    known += [model.time, stacked(model.forcings), stacked(model.controls), stacked(model.states)]
     numbers += [
         t,
-        np.array([signal(x) for x in model.signals]),
+        np.array([forcing(x) for x in model.forcings]),
         np.array([given.get(x.name, 0.0) for x in model.controls]),
         np.array([given.get(x.name, x0) for x, x0 in zip(model.states, starts, strict=True)]),
     ]

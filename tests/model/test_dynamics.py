@@ -85,7 +85,7 @@ def test_a_pulse_and_a_switch_in_time():
     m = model(parameters={"a": pulse, "b": "a + 10 * (t >= 3) + 100 * (2.5 > t)"})
     found = [evaluate(m, m.parameters["b"], t=t) for t in (0, 2.5, 2.9, 3, 99)]
     assert found == [100, 5, 5, 10, 10]
-    assert len(m.signals) == 3
+    assert len(m.forcings) == 3
 
 
 @pytest.mark.parametrize(("between", "expected"), [("step", 0.5), ("linear", 0.475)])
@@ -128,7 +128,7 @@ def test_the_grid_holds_every_boundary_once():
     )
     expected = [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.55, 0.6, 0.7, 0.8, 0.9, 1, 1.05]
     assert m.grid == pytest.approx(expected, abs=1e-15)
-    assert set(m.limits[0].during + m.controls[0].during) <= set(m.grid)
+    assert set(m.constraints[0].during + m.controls[0].during) <= set(m.grid)
 
 
 def test_windows_may_be_dates():

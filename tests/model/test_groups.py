@@ -57,8 +57,11 @@ def test_outputs_inputs_controls_and_limits_carry_group_names():
     assert evaluate(m, m.outputs["S"]) == pytest.approx(0.99)
     assert m.inputs.names == ("q[old]",)
     assert [(x.name, x.high) for x in m.controls] == [("v[young]", 1), ("v[old]", 0.6)]
-    assert [(x.name, x.risk) for x in m.chance_limits] == [("cap[young]", 0.1), ("cap[old]", 0.01)]
-    assert [x.name for x in m.limits] == ["dose[young]", "dose[old]"]
+    assert [(x.name, x.risk) for x in m.chance_constraints] == [
+        ("cap[young]", 0.1),
+        ("cap[old]", 0.01),
+    ]
+    assert [x.name for x in m.constraints] == ["dose[young]", "dose[old]"]
 
 
 def test_a_flow_between_single_groups():

@@ -60,7 +60,7 @@ def test_uncertainty_is_traced_from_initial_values():
 def test_what_no_input_reaches_needs_no_statistic(text):
     m = constrained(text, compartments={"V": 0}, equations={"V": "u"})
     assert set(kinds(m.statistics)) == {"mean"}
-    assert not ca.depends_on(m.limits[0].left, ca.vertcat(*(x.symbol for x in m.states)))
+    assert not ca.depends_on(m.constraints[0].left, ca.vertcat(*(x.symbol for x in m.states)))
 
 
 @pytest.mark.parametrize(
@@ -76,9 +76,9 @@ def test_what_no_input_reaches_needs_no_statistic(text):
 )
 def test_spellings_of_one_chance_constraint(text):
     m = constrained(text, derived={"chance": "P(I > 0.1)", "fine": "I <= 0.1"})
-    (limit,) = m.chance_limits
+    (limit,) = m.chance_constraints
     (event,) = limit.events
-    assert (limit.risk, limit.during, m.limits) == (0.05, (0, 100), ())
+    assert (limit.risk, limit.during, m.constraints) == (0.05, (0, 100), ())
     assert (str(event.left), event.relation, float(event.right)) == ("I", "<=", 0.1)
 
 
@@ -95,7 +95,7 @@ def test_spellings_of_one_chance_constraint(text):
 )
 def test_joint_events_follow_their_truth_tables(text, count, holds):
     m = constrained(text)
-    (limit,) = m.chance_limits
+    (limit,) = m.chance_constraints
     assert (len(limit.events), limit.risk) == (count, 0.1)
     for s, i in [(0.2, 0.2), (0.2, 0.8), (0.8, 0.2), (0.8, 0.8)]:
         margins = evaluate(m, [event.margin for event in limit.events], S=s, I=i)
@@ -104,9 +104,9 @@ def test_joint_events_follow_their_truth_tables(text, count, holds):
 
 def test_a_chain_gives_a_limit_for_each_link():
     m = constrained("0.1 <= mean(S) < 0.9 and P(I <= 1) >= 0.8")
-    found = [(x.name, x.relation, float(x.right)) for x in m.limits]
+    found = [(x.name, x.relation, float(x.right)) for x in m.constraints]
     assert found == [("c.1", ">=", 0.1), ("c.2", "<=", 0.9)]
-    assert m.chance_limits[0].name == "c.3"
+    assert m.chance_constraints[0].name == "c.3"
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ def test_a_chain_gives_a_limit_for_each_link():
 )
 def test_final_holds_at_the_end_alone(text):
     m = constrained(text)
-    assert [x.during for x in m.limits + m.chance_limits] == [(100, 100)]
+    assert [x.during for x in m.constraints + m.chance_constraints] == [(100, 100)]
 
 
 def test_a_strict_probability_excludes_a_tie():
@@ -168,5 +168,5 @@ def test_a_cost_may_add_a_final_value_to_a_total_but_not_to_a_trajectory():
 def test_a_method_can_be_set_on_a_plain_constraint():
     plain = problem(constraints={"c": "P(I <= 1) >= 0.9"})
     changed = plain.set({"constraints.c.method": "cantelli", "constraints.c.during": [5, 9]})
-    (limit,) = model(changed.sections).chance_limits
+    (limit,) = model(changed.sections).chance_constraints
     assert (limit.method, limit.during) == ("cantelli", (5, 9))

@@ -34,19 +34,21 @@ ESTIMATORS = [
 ]
 
 
-@pytest.mark.parametrize(("estimator", "tuning"), ESTIMATORS)
-def test_each_estimators_derivatives(estimator, tuning):
+@pytest.mark.parametrize(("estimator", "bandwidth"), ESTIMATORS)
+def test_each_estimators_derivatives(estimator, bandwidth):
     rng = np.random.default_rng(1)
     y, weights = rng.gamma(9, 0.3, (2, 25)) - 2.5, rng.dirichlet(np.full(25, 9))
-    tuning, step = np.full(2, float(tuning)), 1e-5 * rng.normal(size=y.shape)
+    bandwidth, step = np.full(2, float(bandwidth)), 1e-5 * rng.normal(size=y.shape)
 
     def gradient(y):
-        local = estimator.local(y, weights, tuning)
+        local = estimator.local(y, weights, bandwidth)
         return np.einsum("sr,srn->sn", local.gradient, local.basis)
 
-    change = estimator.value(y + step, weights, tuning) - estimator.value(y - step, weights, tuning)
+    change = estimator.value(y + step, weights, bandwidth) - estimator.value(
+        y - step, weights, bandwidth
+    )
     np.testing.assert_allclose((gradient(y) * step).sum(axis=1), change / 2, rtol=1e-5)
-    local, product = estimator.local(y, weights, tuning), np.zeros(y.shape)
+    local, product = estimator.local(y, weights, bandwidth), np.zeros(y.shape)
     if local.diagonal is not None:
         product += local.diagonal * step
     if local.core is not None:
@@ -55,8 +57,8 @@ def test_each_estimators_derivatives(estimator, tuning):
 
 
 def bound(method, y, weights, risk):
-    formula, tuning = published_bound(method, risk)
-    return Moments(formula).value(y[None], weights, np.array([tuning]))[0]
+    formula, bandwidth = published_bound(method, risk)
+    return Moments(formula).value(y[None], weights, np.array([bandwidth]))[0]
 
 
 @pytest.mark.parametrize("risk", [0.2, 0.05, 0.001])

@@ -285,7 +285,7 @@ def _divisors(infection: Infection) -> list[tuple[str, ca.SX]]:
         node = pending.pop()
         if nodes.setdefault(node.element_hash(), node) is node and node.is_op(ca.OP_MUL):
             pending += [node.dep(0), node.dep(1)]
-    varying = [model.time, *symbols_of(model.states, model.controls, model.signals)]
+    varying = [model.time, *symbols_of(model.states, model.controls, model.forcings)]
     varies = symbols_in(column(varying))
     fixed = {key: x for key, x in nodes.items() if not symbols_in(x) & varies}
     named: dict[str, list[ca.SX]] = {}

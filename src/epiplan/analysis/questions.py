@@ -46,7 +46,7 @@ class Probes:
             _check_sampled(model, place)
         end = model.grid[model.end_index]
         times = [end if p.place in model.final_outputs else p.time for p in probes]
-        model, plan, self._slots = _stopping_at(model, plan, np.array(times))
+        model, plan, self._endpoints = _stopping_at(model, plan, np.array(times))
         self._probes, self._places = probes, list(texts)
         self._outputs = [self._places.index(probe.place) for probe in probes]
         self._accuracy = Accuracy(model, settings)
@@ -59,7 +59,7 @@ class Probes:
         samples = inputs.quasi_random(count if inputs.dimension else 1, self._accuracy.seed + 1)
         values = np.empty((len(self._probes), samples.shape[1]))
         for part, outputs in self._simulator.chunks(samples):
-            values[:, part] = outputs[self._slots, self._outputs]
+            values[:, part] = outputs[self._endpoints, self._outputs]
         for probe, row in zip(self._probes, values, strict=True):
             if not np.isfinite(row).all():
                 raise InputError(
@@ -75,7 +75,7 @@ class Probes:
         accuracy, grid = self._accuracy, self._simulator.model.grid
         rule = accuracy.finer_rule(2) or accuracy.finer_rule(1) or accuracy.rule()
         table = sobol_table(self._simulator, self._places, accuracy, rule).tables["sobol"]
-        rows = (table["time"] == grid[self._slots[0]]) & (table["variable"] == self._places[0])
+        rows = (table["time"] == grid[self._endpoints[0]]) & (table["variable"] == self._places[0])
         return {name: table[name][rows] for name in ("parameter", "first", "total")}
 
 
@@ -94,7 +94,7 @@ def _check_sampled(model: Model, place: str) -> None:
 def _stopping_at(
     model: Model, plan: np.ndarray, times: np.ndarray
 ) -> tuple[Model, np.ndarray, np.ndarray]:
-    """The model with these times on its grid, the plan to match, and the slot of each time."""
+    """The model with these times on its grid, the plan to match, and the endpoint of each time."""
 
     def nearest(grid: np.ndarray) -> np.ndarray:
         return np.abs(grid - times[:, None]).argmin(axis=1)

@@ -13,7 +13,7 @@ import numpy as np
 from epiplan.analysis.disease_free import disease_free
 from epiplan.analysis.infection import Undefined, find_infection
 from epiplan.analysis.trajectories import QUANTILES
-from epiplan.engine import column, depends, signal_values
+from epiplan.engine import column, depends, forcing_values
 from epiplan.engine.numeric import call
 from epiplan.expressions import listed
 from epiplan.model import Model
@@ -84,7 +84,7 @@ class _NextGeneration:
             raise Undefined("the infected never recover or die")
         results = [ca.mtimes(ca.diag(scale), gains), losses]
         terms = column([ca.vec(x.nz[:]) for x in results])
-        clocks = [model.time, *(x.symbol for x in model.signals if x.rest is None)]
+        clocks = [model.time, *(x.symbol for x in model.forcings if x.rest is None)]
         self.varies = bool(depends(terms, clocks).any())
         self.totals = [
             x.symbol
@@ -93,7 +93,7 @@ class _NextGeneration:
         ]
         self.compartments = [state for state in model.states if state.is_compartment]
         varying = [*(x.symbol for x in self.compartments), *self.totals, model.input_symbols]
-        shared = [model.constants, model.time, *(x.symbol for x in model.signals)]
+        shared = [model.constants, model.time, *(x.symbol for x in model.forcings)]
         shared += [control.symbol for control in model.controls]
         self.function = ca.Function("generation", [column(varying), column(shared)], results)
         size, entries = infected.numel(), self.entries.size
@@ -102,25 +102,25 @@ class _NextGeneration:
 
     def basic(self, label: Label) -> Findings:
         model, free = self.model, disease_free(self.infection)
-        slot, extra, changes, warnings = 0, {}, "", []
+        index, extra, changes, warnings = 0, {}, "", []
         if self.varies:
-            samples, slots = self._course_design()
-            means = np.nan_to_num(self._at_rest(free.state, samples, slots).mean(axis=1))
+            samples, indices = self._course_design()
+            means = np.nan_to_num(self._at_rest(free.state, samples, indices).mean(axis=1))
             chosen, is_typical = _telling_time(means)
-            slot, low, high = int(slots[chosen]), float(means.min()), float(means.max())
+            index, low, high = int(indices[chosen]), float(means.min()), float(means.max())
             if high - low > _NOTABLE * high:
                 extra = {"range": [low, high]}
                 changes = f"; over time it runs from {low:.3g} to {high:.3g}"
-            times, value = model.grid[slots], means[chosen]
+            times, value = model.grid[indices], means[chosen]
             average = np.diff(times) @ (means[1:] + means[:-1]) / 2 / np.ptp(times)
             misleads = abs(value - average) > _MISLEADING * average or (value < 1) != (average < 1)
             if extra and misleads and not is_typical:
                 warnings.append(
-                    f"R0 is given for time {label(model.grid[slot])}. The rates change over time, "
+                    f"R0 is given for time {label(model.grid[index])}. The rates change over time, "
                     f"so it runs from {low:.3g} to {high:.3g}, and averages {average:.3g}."
                 )
         samples = self._samples(_BASIC_WORK / self.work, fewest=2 * _FEWEST_SAMPLES)
-        radii = self._at_rest(free.state, samples, np.array([slot]))[0]
+        radii = self._at_rest(free.state, samples, np.array([index]))[0]
         if not np.isfinite(radii).all():
             raise Undefined(
                 "with no action the infected do not all recover or die, or a rate of theirs is "
@@ -130,7 +130,7 @@ class _NextGeneration:
             hint = "; if a control is a level of contact, give its `rest`" * bool(model.controls)
             raise Undefined(f"with no action nobody is infected in {free.description}{hint}")
         for drift in free.drifting:
-            other = self._at_rest(drift.doubled, samples[:, :1], np.array([slot]))[0, 0]
+            other = self._at_rest(drift.doubled, samples[:, :1], np.array([index]))[0, 0]
             if abs(other - radii[0]) <= _NOTABLE * radii[0]:
                 continue
             changes += f"; births and deaths change the number in {drift.name}, and R0 with it"
@@ -141,7 +141,9 @@ class _NextGeneration:
                 )
         acting = [f"{x.name} = {x.rest:g}" for x in model.controls if x.rest]
         action = f"no action ({listed(acting, most=3)})" if acting else "no action"
-        when = f"at time {label(model.grid[slot])}, when it is highest" if slot else "at the start"
+        when = (
+            f"at time {label(model.grid[index])}, when it is highest" if index else "at the start"
+        )
         basic = {
             "value": float(radii.mean()),
             "interval": np.quantile(radii, [0.025, 0.975], method="hazen").tolist(),
@@ -150,15 +152,15 @@ class _NextGeneration:
         }
         return Findings({"R0": basic | extra}, warnings=warnings)
 
-    def _at_rest(self, state: ca.SX, samples: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    def _at_rest(self, state: ca.SX, samples: np.ndarray, indices: np.ndarray) -> np.ndarray:
         """The radii in one state with no action, shaped (times, samples)."""
         model, count = self.model, samples.shape[1]
         start = ca.Function("initial", [model.input_symbols, model.constants], [state])
         (states,) = call(_mapped(start, count), samples.T, model.constant_values)
         totals = np.zeros((count, len(self.totals)))
         varying = np.hstack([states.reshape(count, -1), totals, samples.T])
-        shared = self._shared(slots, resting_plan(model), at_rest=True)
-        return self._radii(np.broadcast_to(varying, (slots.size, *varying.shape)), shared)
+        shared = self._shared(indices, resting_plan(model), at_rest=True)
+        return self._radii(np.broadcast_to(varying, (indices.size, *varying.shape)), shared)
 
     def _course_design(self) -> tuple[np.ndarray, np.ndarray]:
         """The samples and the grid times that are affordable for a number over time."""
@@ -169,19 +171,19 @@ class _NextGeneration:
 
     def course(self, plan: np.ndarray) -> dict[str, np.ndarray]:
         model, grid = self.model, self.model.grid
-        samples, slots = self._course_design()
+        samples, indices = self._course_design()
         # With the outputs of the trajectories, their compiled kernel serves here too.
         outputs = [*model.outputs.values(), *self.totals]
         position = {name: row for row, name in enumerate(model.outputs)}
         rows = [position[state.name] for state in self.compartments]
         rows += range(len(model.outputs), len(outputs))
         simulator = Simulator(model, outputs, plan, samples, tolerance=1e-4)
-        paths = np.concatenate([x[slots][:, rows] for _, x in simulator.chunks(samples)], axis=2)
-        inputs = np.broadcast_to(samples, (slots.size, *samples.shape))
+        paths = np.concatenate([x[indices][:, rows] for _, x in simulator.chunks(samples)], axis=2)
+        inputs = np.broadcast_to(samples, (indices.size, *samples.shape))
         varying = np.concatenate([paths, inputs], axis=1).transpose(0, 2, 1)
-        radii = self._radii(varying, self._shared(slots, plan))
+        radii = self._radii(varying, self._shared(indices, plan))
         bands = np.quantile(radii, list(QUANTILES.values()), axis=1, method="hazen")
-        table = {"time": grid[slots], "mean": radii.mean(axis=1)}
+        table = {"time": grid[indices], "mean": radii.mean(axis=1)}
         return table | dict(zip(QUANTILES, bands, strict=True))
 
     def _samples(self, affordable: float, fewest: int = _FEWEST_SAMPLES) -> np.ndarray:
@@ -190,20 +192,20 @@ class _NextGeneration:
         count = 2 ** int(np.log2(np.clip(affordable, fewest, _MOST_SAMPLES)))
         return self.model.inputs.quasi_random(count, self.seed)
 
-    def _shared(self, slots: np.ndarray, plan: np.ndarray, at_rest: bool = False) -> np.ndarray:
+    def _shared(self, indices: np.ndarray, plan: np.ndarray, at_rest: bool = False) -> np.ndarray:
         """What all samples share, just after each of the grid times."""
         model, grid = self.model, self.model.grid
-        intervals = np.minimum(slots, grid.size - 2)
-        times = grid[slots]
+        intervals = np.minimum(indices, grid.size - 2)
+        times = grid[indices]
         within = times + 1e-9 * ((grid[intervals] + grid[intervals + 1]) / 2 - times)
-        signals = [
-            np.full(slots.size, signal.rest)
-            if at_rest and signal.rest is not None
-            else signal_values(signal, times, within)
-            for signal in model.signals
+        forcings = [
+            np.full(indices.size, forcing.rest)
+            if at_rest and forcing.rest is not None
+            else forcing_values(forcing, times, within)
+            for forcing in model.forcings
         ]
-        constants = np.tile(model.constant_values, (slots.size, 1))
-        return np.column_stack([constants, times, *signals, plan[intervals]])
+        constants = np.tile(model.constant_values, (indices.size, 1))
+        return np.column_stack([constants, times, *forcings, plan[intervals]])
 
     def _radii(self, varying: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """From (times, samples, values) and (times, values) to (times, samples)."""

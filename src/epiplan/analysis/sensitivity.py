@@ -26,12 +26,12 @@ _MOST_NODES, _MOST_COEFFICIENTS = 2500, 15_000_000
 
 
 def expand(simulator: Simulator, accuracy: Accuracy, rule: Rule) -> Expansion:
-    """The expansion of each output at each slot."""
+    """The expansion of each output at each endpoint."""
     inputs, settings = simulator.model.inputs, accuracy.settings
     if rule.size > _MOST_NODES:
         rule = accuracy.rule() if accuracy.rule().size <= _MOST_NODES else choose_rule(inputs)
     degree = expansion_degree(inputs, rule)
-    outputs = simulator.mesh.slot_marks.size * simulator.system.outputs.numel()
+    outputs = simulator.mesh.endpoint_marks.size * simulator.system.outputs.numel()
     while (
         degree > 1 and outputs * math.comb(inputs.dimension + degree, degree) > _MOST_COEFFICIENTS
     ):

@@ -36,10 +36,10 @@ class Structure:
         for control in model.controls:
             far = max(control.low, control.high, key=lambda bound: abs(bound - control.rest))
             known.append((control.symbol, control.rest + _SLIGHT_ACTION * (far - control.rest)))
-        for signal in model.signals:
-            mean = float(np.mean(signal.values))
-            rest = mean if signal.rest is None else signal.rest
-            known.append((signal.symbol, rest + _SLIGHT_ACTION * (mean - rest)))
+        for forcing in model.forcings:
+            mean = float(np.mean(forcing.values))
+            rest = mean if forcing.rest is None else forcing.rest
+            known.append((forcing.symbol, rest + _SLIGHT_ACTION * (mean - rest)))
         known += [(state.symbol, 0.0) for state in model.states if not state.is_compartment]
         known.append((model.time, 0.618 * model.grid[0] + 0.382 * model.grid[-1]))
         self.others = column([model.constants, model.input_symbols, *(s for s, _ in known)])

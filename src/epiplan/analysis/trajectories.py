@@ -20,7 +20,7 @@ from epiplan.simulation.galerkin.propagation import (
     truncation,
 )
 from epiplan.simulation.simulator import Simulator, pilot_samples
-from epiplan.simulation.summaries import evaluate_summaries, time_slots
+from epiplan.simulation.summaries import evaluate_summaries, time_endpoints
 
 QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 MOST_ROWS = 5_000_000
@@ -65,7 +65,7 @@ def trajectories(
     columns = {"mean": mean, "std": np.sqrt(variance)} | dict(zip(QUANTILES, bands, strict=True))
 
     summaries = evaluate_summaries(model, list(model.summary_outputs.values()), statistics, plan)
-    summaries = summaries[:, time_slots(model.grid)].T
+    summaries = summaries[:, time_endpoints(model.grid)].T
     table: Table = {
         "time": np.tile(model.grid, len(names) + len(model.summary_outputs)),
         "variable": np.repeat([*names, *model.summary_outputs], model.grid.size),
@@ -134,10 +134,10 @@ def _sign_warnings(
                 + advice
             )
         elif name in compartments and negative.any():
-            slot = negative.argmax()
+            endpoint = negative.argmax()
             some = "" if mean[:, index].min() < 0 else " in some samples"
             warnings.append(
-                f"{name} falls below zero{some} by time {label(float(model.grid[slot]))}. Make "
+                f"{name} falls below zero{some} by time {label(float(model.grid[endpoint]))}. Make "
                 f"what leaves it depend on what is left, as in min(50, {name})."
             )
     return warnings[:8]

@@ -10,7 +10,7 @@ from epiplan.engine import sole_use_of_cores
 from epiplan.model import build_model
 from epiplan.outcomes.record import plain
 from epiplan.planning.formulate import formulate
-from epiplan.planning.search.starts import survey
+from epiplan.planning.search.starts import initial_guess
 from epiplan.policies.feedback import derive_laws
 from epiplan.problem import Problem, describe_equations
 from epiplan.simulation.accuracy import Accuracy
@@ -43,7 +43,7 @@ def check(problem: Problem) -> dict[str, Any]:
                 "memory_bytes": int(transcription.memory(program)),
             }
             commands = ["optimize", "sweep", *commands]
-            survey(program)  # refuses a model that cannot be integrated
+            initial_guess(program)  # refuses a model that cannot be integrated
         elif problem.feedback:
             derive_laws(problem)
         elif not problem.fit:
@@ -56,8 +56,8 @@ def check(problem: Problem) -> dict[str, Any]:
             "equations": describe_equations(problem),
             "objective": model.objective
             and f"{'maximize' if model.objective.maximize else 'minimize'} {model.objective.text}",
-            "constraints": {x.name: x.text for x in model.limits}
-            | {x.name: x.text for x in model.chance_limits},
+            "constraints": {x.name: x.text for x in model.constraints}
+            | {x.name: x.text for x in model.chance_constraints},
             "R0": None,
             **basic.summary,
             "size": size,

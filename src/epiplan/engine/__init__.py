@@ -4,7 +4,7 @@ from epiplan.engine.codegen.native import sole_use_of_cores, thread_count
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.codegen.product import product_kernel
 from epiplan.engine.ode.ensemble import Ensemble, Terms, forget_kernels
-from epiplan.engine.ode.mesh import Mesh, signal_values, subdivide
+from epiplan.engine.ode.mesh import Mesh, forcing_values, subdivide
 from epiplan.engine.ode.peaks import smooth_max
 from epiplan.engine.ode.stepping import IntegrationError, refine
 from epiplan.engine.ode.system import System, column, depends
@@ -18,10 +18,10 @@ __all__ = [
     "Terms",
     "column",
     "depends",
+    "forcing_values",
     "forget_kernels",
     "product_kernel",
     "refine",
-    "signal_values",
     "smooth_max",
     "sole_use_of_cores",
     "subdivide",

@@ -7,10 +7,10 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import column, signal_values
+from epiplan.engine import column, forcing_values
 from epiplan.errors import InputError
 from epiplan.expressions import suggestion
-from epiplan.model import Model, Signal
+from epiplan.model import Forcing, Model
 from epiplan.model.grid import regular_times
 from epiplan.problem import MAX_GRID_POINTS, Problem
 
@@ -44,14 +44,14 @@ def _settled(problem: Problem, model: Model) -> Model:
         if name not in names:
             place = problem.place("fit", "followed")
             raise InputError(f"{place}: {name!r} is not a control. {suggestion(name, names)}")
-    signals, values = [], []
+    forcings, values = [], []
     for control in model.controls:
         if control.name in followed:
             times, levels = followed[control.name]
             # Before its first row a control rests.
             times, levels = np.r_[times[0] - 1, times], np.r_[control.rest, levels]
             changes = np.r_[True, np.diff(levels) != 0]
-            signals.append(Signal(control.symbol, times[changes], levels[changes], "step"))
+            forcings.append(Forcing(control.symbol, times[changes], levels[changes], "step"))
         values.append(control.symbol if control.name in followed else ca.SX(control.rest))
     old, new = column([control.symbol for control in model.controls]), column(values)
     rates = ca.substitute(column([state.rate for state in model.states]), old, new)
@@ -59,7 +59,7 @@ def _settled(problem: Problem, model: Model) -> Model:
     return replace(
         model,
         controls=(),
-        signals=(*model.signals, *signals),
+        forcings=(*model.forcings, *forcings),
         states=tuple(replace(state, rate=rates[k]) for k, state in enumerate(model.states)),
         peaks=tuple(replace(x, argument=ca.substitute(x.argument, old, new)) for x in model.peaks),
         outputs={name: outputs[k] for k, name in enumerate(model.outputs)},
@@ -72,24 +72,24 @@ def _delayed(model: Model, start: ca.SX) -> Model:
 
     So samples with different starts share one mesh, and depend smoothly on their start.
     """
-    edges = np.unique(np.concatenate([model.grid, *(signal.times for signal in model.signals)]))
+    edges = np.unique(np.concatenate([model.grid, *(forcing.times for forcing in model.forcings)]))
     opening, closing = (
-        Signal(ca.SX.sym(name), edges[:-1], times, "step")
+        Forcing(ca.SX.sym(name), edges[:-1], times, "step")
         for name, times in (("opening", edges[:-1]), ("closing", edges[1:]))
     )
     share = ca.fmin(ca.fmax((closing.symbol - start) / (closing.symbol - opening.symbol), 0), 1)
     lag = (closing.symbol - model.time) * (1 - share)
     old, new, slopes = [model.time], [model.time + lag], []
-    for signal in model.signals:
-        if signal.between == "linear":
-            rises = np.diff(signal_values(signal, edges, edges)) / np.diff(edges)
-            slopes.append(Signal(ca.SX.sym("slope"), edges[:-1], rises, "step"))
-            old.append(signal.symbol)
-            new.append(signal.symbol + slopes[-1].symbol * lag)
+    for forcing in model.forcings:
+        if forcing.between == "linear":
+            rises = np.diff(forcing_values(forcing, edges, edges)) / np.diff(edges)
+            slopes.append(Forcing(ca.SX.sym("slope"), edges[:-1], rises, "step"))
+            old.append(forcing.symbol)
+            new.append(forcing.symbol + slopes[-1].symbol * lag)
     rates = column([state.rate for state in model.states])
     rates = share * ca.substitute(rates, column(old), column(new))
     return replace(
         model,
-        signals=(*model.signals, opening, closing, *slopes),
+        forcings=(*model.forcings, opening, closing, *slopes),
         states=tuple(replace(state, rate=rates[k]) for k, state in enumerate(model.states)),
     )

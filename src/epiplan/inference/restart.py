@@ -12,7 +12,7 @@ from epiplan.engine import System
 from epiplan.inference.history import as_it_ran
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.trajectories import values_at
-from epiplan.model import ChanceLimit, Limit, Model, build_model
+from epiplan.model import ChanceConstraint, Constraint, Model, build_model
 from epiplan.model.values import element_names
 from epiplan.problem import Problem, Quantity, RandomProcess, TimeSeries, without_group
 from epiplan.problem.draws import stem_of
@@ -122,7 +122,10 @@ class Restart:
             if law.during and law.during[1] <= self.start and sections["feedback"].pop(name, None):
                 self.warnings.append(f"fitted.toml leaves out feedback.{name}, which has ended.")
         model = self.posterior.model
-        limits: list[Limit | ChanceLimit] = [*model.limits, *model.chance_limits]
+        limits: list[Constraint | ChanceConstraint] = [
+            *model.constraints,
+            *model.chance_constraints,
+        ]
         ends = {without_group(limit.name): limit.during[1] for limit in limits}
         for name in problem.constraints:
             if ends.get(name, np.inf) <= self.start:

@@ -34,7 +34,7 @@ def course(model: Model, names: Sequence[str], inputs: np.ndarray, start: float)
 
 def values_at(model: Model, names: Sequence[str], inputs: np.ndarray, time: float) -> np.ndarray:
     """Outputs at one time, shaped (outputs, samples)."""
-    slot = int(time > model.grid[0])
-    model = replace(model, grid=np.array([model.grid[0], time if slot else model.grid[1]]))
+    endpoint = int(time > model.grid[0])
+    model = replace(model, grid=np.array([model.grid[0], time if endpoint else model.grid[1]]))
     outputs = [model.outputs[name] for name in names]
-    return Simulator(model, outputs, resting_plan(model), inputs)(inputs)[slot]
+    return Simulator(model, outputs, resting_plan(model), inputs)(inputs)[endpoint]

@@ -14,9 +14,17 @@ from epiplan.model import values
 from epiplan.model.checks import check_model
 from epiplan.model.grid import make_grid
 from epiplan.model.horizon import extended
-from epiplan.model.limits import Constraint, lower_objective
+from epiplan.model.limits import ConstraintLowering, lower_objective
 from epiplan.model.lowering import Lowering, pointing
-from epiplan.model.model import ChanceLimit, Control, Limit, Model, State, Transfer, Window
+from epiplan.model.model import (
+    ChanceConstraint,
+    Constraint,
+    Control,
+    Model,
+    State,
+    Transfer,
+    Window,
+)
 from epiplan.model.quantities import Quantities, placed
 from epiplan.model.symbols import Symbols, column, symbols_in
 from epiplan.model.values import Trait, Value, element_names
@@ -61,7 +69,7 @@ class _Builder:
                 self.names[name] = self.lowering.lower(problem.derived[name])
         objective = lower_objective(self.lowering, problem.objective) if problem.objective else None
         found = self.lower_constraints()
-        limits = tuple(limit for limit in found if isinstance(limit, Limit))
+        limits = tuple(limit for limit in found if isinstance(limit, Constraint))
 
         # A rewritten total leaves behind means that nothing uses.
         summaries = [*self.summary_outputs.values(), *(x.argument for x in symbols.aggregates)]
@@ -73,7 +81,7 @@ class _Builder:
             time=symbols.time,
             constants=column(ca.vec(value.sx.T) for value in symbols.constants),
             constant_values=np.concatenate([[], *(x.numbers() for x in symbols.constants)]),
-            signals=tuple(symbols.signals),
+            forcings=tuple(symbols.forcings),
             inputs=inputs,
             input_symbols=column(symbols.inputs[name] for name in inputs.names),
             controls=tuple(controls),
@@ -84,8 +92,10 @@ class _Builder:
             outputs=self.outputs,
             flows=self.flows,
             objective=objective,
-            limits=limits,
-            chance_limits=tuple(limit for limit in found if isinstance(limit, ChanceLimit)),
+            constraints=limits,
+            chance_constraints=tuple(
+                limit for limit in found if isinstance(limit, ChanceConstraint)
+            ),
             summary_outputs=self.summary_outputs,
             final_outputs=frozenset(self.final_outputs),
             parameters={
@@ -217,7 +227,7 @@ class _Builder:
         if time.after and not self.follows_law(spec.name):
             # Whatever a plan says of the time after the end, the model sees the controls at rest.
             times, levels = np.array([time.start, time.end]), np.array([1.0, 0.0])
-            acting = self.symbols.signal("until the end", times, levels, "step").sx
+            acting = self.symbols.forcing("until the end", times, levels, "step").sx
             elements = [acting * x.symbol + (1 - acting) * x.rest for x in controls]
         self.names[spec.name] = values.from_elements(elements, spec.rank, Trait.VARYING)
         return controls
@@ -285,11 +295,11 @@ class _Builder:
         if value.has(Trait.FINAL):
             self.final_outputs.update(elements)
 
-    def lower_constraints(self) -> list[Limit | ChanceLimit]:
+    def lower_constraints(self) -> list[Constraint | ChanceConstraint]:
         time, found = self.problem.time, []
         for name, spec in self.problem.constraints.items():
             during = self.window(spec.during, self.problem.place("constraints", name))
-            found += Constraint(
+            found += ConstraintLowering(
                 self.lowering, spec, during or (time.start, time.end), time.end
             ).lower()
         return found

@@ -10,14 +10,22 @@ import casadi as ca
 import numpy as np
 
 from epiplan.model.grid import regular_times
-from epiplan.model.model import Aggregate, ChanceLimit, Limit, Model, Peak, Signal, Statistic
+from epiplan.model.model import (
+    Aggregate,
+    ChanceConstraint,
+    Constraint,
+    Forcing,
+    Model,
+    Peak,
+    Statistic,
+)
 from epiplan.model.symbols import column, symbols_in
 
-AnyLimit = TypeVar("AnyLimit", Limit, ChanceLimit)
+AnyLimit = TypeVar("AnyLimit", Constraint, ChanceConstraint)
 
 
-def sides_of(limit: Limit | ChanceLimit) -> ca.SX:
-    parts = limit.events if isinstance(limit, ChanceLimit) else (limit,)
+def sides_of(limit: Constraint | ChanceConstraint) -> ca.SX:
+    parts = limit.events if isinstance(limit, ChanceConstraint) else (limit,)
     return column(side for part in parts for side in (part.left, part.right))
 
 
@@ -30,7 +38,7 @@ def _read_by(expression: ca.SX, wrappers: Sequence[Peak | Statistic | Aggregate]
     return read
 
 
-def goes_on(model: Model, limit: Limit | ChanceLimit) -> bool:
+def goes_on(model: Model, limit: Constraint | ChanceConstraint) -> bool:
     """Whether a limit still means something after the model's last time.
 
     It must run to that time and read a compartment outside `total(...)`. That leaves out budgets,
@@ -54,29 +62,29 @@ def extended(model: Model, last: float, step: float) -> Model:
         model,
         grid=np.concatenate([model.grid, regular_times(until, last, step)[1:], [last]]),
         end=min(model.end, until),
-        limits=tuple(map(carried, model.limits)),
-        chance_limits=tuple(map(carried, model.chance_limits)),
-        signals=tuple(_resting(signal, until) for signal in model.signals),
+        constraints=tuple(map(carried, model.constraints)),
+        chance_constraints=tuple(map(carried, model.chance_constraints)),
+        forcings=tuple(_resting(forcing, until) for forcing in model.forcings),
     )
 
 
-def _resting(signal: Signal, until: float) -> Signal:
-    """A signal that stands for a feedback law stops acting."""
-    if signal.rest is None or signal.between != "step":
-        return signal
-    before = signal.times < until
-    times, values = signal.times[before], signal.values[before]
-    return replace(signal, times=np.append(times, until), values=np.append(values, signal.rest))
+def _resting(forcing: Forcing, until: float) -> Forcing:
+    """A forcing that stands for a feedback law stops acting."""
+    if forcing.rest is None or forcing.between != "step":
+        return forcing
+    before = forcing.times < until
+    times, values = forcing.times[before], forcing.values[before]
+    return replace(forcing, times=np.append(times, until), values=np.append(values, forcing.rest))
 
 
-def with_only(model: Model, limits: Sequence[Limit | ChanceLimit]) -> Model:
+def with_only(model: Model, limits: Sequence[Constraint | ChanceConstraint]) -> Model:
     """Asking about these limits alone, so that nothing else is simulated."""
     read = _read_by(column(map(sides_of, limits)), model.aggregates)
     return replace(
         model,
         objective=None,
-        limits=tuple(limit for limit in limits if isinstance(limit, Limit)),
-        chance_limits=tuple(limit for limit in limits if isinstance(limit, ChanceLimit)),
+        constraints=tuple(limit for limit in limits if isinstance(limit, Constraint)),
+        chance_constraints=tuple(limit for limit in limits if isinstance(limit, ChanceConstraint)),
         statistics=tuple(x for x in model.statistics if x.symbol.element_hash() in read),
         aggregates=tuple(x for x in model.aggregates if x.symbol.element_hash() in read),
         summary_outputs={},

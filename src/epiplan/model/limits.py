@@ -12,7 +12,7 @@ from epiplan import expressions as ex
 from epiplan.expressions import Expression, Node, to_text
 from epiplan.model import reductions, values
 from epiplan.model.lowering import MIRRORED, Lowering, pointing
-from epiplan.model.model import ChanceLimit, Event, Limit, Objective, Window
+from epiplan.model.model import ChanceConstraint, Constraint, Inequality, Objective, Window
 from epiplan.model.values import Misuse, Trait, Value, literal
 from epiplan.problem import ConstraintSpec, ObjectiveSpec
 
@@ -43,7 +43,7 @@ def _refuse_jumps(traits: Trait) -> None:
 
 
 @dataclass
-class Constraint:
+class ConstraintLowering:
     """One entry of [constraints], which may come to several limits."""
 
     lowering: Lowering
@@ -51,9 +51,9 @@ class Constraint:
     during: Window
     end: float
 
-    def lower(self) -> list[Limit | ChanceLimit]:
+    def lower(self) -> list[Constraint | ChanceConstraint]:
         links = list(self._links(self.spec.require, self.spec.require.root))
-        found: list[Limit | ChanceLimit] = []
+        found: list[Constraint | ChanceConstraint] = []
         for k, (source, link) in enumerate(links, start=1):
             name = self.spec.name if len(links) == 1 else f"{self.spec.name}.{k}"
             text = self.spec.require.text if len(links) == 1 else to_text(link)
@@ -61,7 +61,7 @@ class Constraint:
                 found += self._chance(name, text, source, link) or self._plain(
                     name, text, source, link
                 )
-        if self.spec.method != "auto" and not any(isinstance(x, ChanceLimit) for x in found):
+        if self.spec.method != "auto" and not any(isinstance(x, ChanceConstraint) for x in found):
             raise self.spec.require.error(
                 f"method = {self.spec.method!r} applies only to a chance constraint, such as "
                 "P(I <= 0.1) >= 0.95. Remove it."
@@ -111,7 +111,7 @@ class Constraint:
         rank = values.elementwise(ca.minus, (left, right)).rank
         names = values.element_names(name, rank, self.lowering.labels)
         rows = self._rows((text, left, link.operators[0], right), rank)
-        return [Limit(label, *row, window) for label, row in zip(names, rows, strict=True)]
+        return [Constraint(label, *row, window) for label, row in zip(names, rows, strict=True)]
 
     def _rows(self, inequality: _Inequality, rank: int) -> list[tuple[str, ca.SX, Any, ca.SX]]:
         """The inequality for each element, with a constant side on the right."""
@@ -146,10 +146,10 @@ class Constraint:
         rank = values.elementwise(lambda *x: x[0], (*sides, bound)).rank
         names = values.element_names(name, rank, self.lowering.labels)
         bounds = values.spread(bound, rank, len(self.lowering.labels)).numbers()
-        columns = [[Event(*row) for row in self._rows(event, rank)] for event in events]
+        columns = [[Inequality(*row) for row in self._rows(event, rank)] for event in events]
         method: Any = self.spec.method
         return [
-            ChanceLimit(
+            ChanceConstraint(
                 label, text, row, round(float(1 - p if at_least else p), 15), method, window
             )
             for label, p, row in zip(names, bounds, zip(*columns, strict=True), strict=True)

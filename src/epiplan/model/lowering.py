@@ -167,11 +167,11 @@ class Lowering:
                 "the dynamics can switch only at a known time, as in (t >= 30). For any other "
                 "switch use a smooth step, such as (1 + tanh((x - limit) / width)) / 2."
             )
-        # As a signal, the switch is a time that the integrator knows to stop at.
+        # As a forcing, the switch is a time that the integrator knows to stop at.
         moment = right.numbers()[0]
         levels = np.array([0.0, 1.0] if ">" in relation else [1.0, 0.0])
         times = np.array([moment - max(1.0, abs(moment)), moment])
-        return self.symbols.signal(f"t {relation} {moment:g}", times, levels, "step")
+        return self.symbols.forcing(f"t {relation} {moment:g}", times, levels, "step")
 
     def _call(self, source: Expression, node: ex.Call) -> Value:
         function = node.function

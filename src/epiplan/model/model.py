@@ -3,9 +3,9 @@
 Expressions come at two levels:
 
 - A *sample* expression has one value per simulated epidemic. It is built from `time`, constants,
-  signals, inputs, controls, states and peaks.
+  forcings, inputs, controls, states and peaks.
 - A *summary* expression has one value for the whole ensemble. It is built from `time`, constants,
-  signals, controls, statistics and aggregates. A state reaches it only through a statistic: one
+  forcings, controls, statistics and aggregates. A state reaches it only through a statistic: one
   that is not uncertain is wrapped in a mean.
 """
 
@@ -59,7 +59,7 @@ class Control:
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class Forcing:
     """A known function of time, held at its first and last values outside `times`."""
 
     symbol: ca.SX
@@ -96,7 +96,7 @@ class Objective:
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
+class Constraint:
     """`left relation right` in summary expressions, at each grid time of `during`.
 
     A side that is constant stands on the right. With `final`, `during` is (end, end).
@@ -111,7 +111,7 @@ class Limit:
 
 
 @dataclass(frozen=True, eq=False)
-class Event:
+class Inequality:
     """`left relation right` in sample expressions. A constant side stands on the right."""
 
     text: str
@@ -126,12 +126,12 @@ class Event:
 
 
 @dataclass(frozen=True, eq=False)
-class ChanceLimit:
+class ChanceConstraint:
     """At each grid time of `during`, all the events hold, except with probability `risk`."""
 
     name: str
     text: str
-    events: tuple[Event, ...]
+    events: tuple[Inequality, ...]
     risk: float
     method: Literal["auto", "fourth-moment", "edgeworth", "cantelli", "gaussian"]
     during: Window
@@ -155,7 +155,7 @@ class Model:
     # Numbers stay symbolic so that compiled kernels are reused when only numbers change.
     constants: ca.SX
     constant_values: np.ndarray
-    signals: tuple[Signal, ...]
+    forcings: tuple[Forcing, ...]
     inputs: Inputs
     input_symbols: ca.SX  # in the order of `inputs.names`
     controls: tuple[Control, ...]
@@ -167,8 +167,8 @@ class Model:
     outputs: Mapping[str, ca.SX]
     flows: Mapping[str, ca.SX]
     objective: Objective | None
-    limits: tuple[Limit, ...]
-    chance_limits: tuple[ChanceLimit, ...]
+    constraints: tuple[Constraint, ...]
+    chance_constraints: tuple[ChanceConstraint, ...]
     warnings: tuple[str, ...] = ()
     # Derived values that are summary expressions.
     summary_outputs: Mapping[str, ca.SX] = field(default_factory=dict)
@@ -192,5 +192,5 @@ class Model:
         return (*self.states, *self.peaks)
 
 
-def symbols_of(*groups: Iterable[State | Peak | Control | Signal | Statistic]) -> list[ca.SX]:
+def symbols_of(*groups: Iterable[State | Peak | Control | Forcing | Statistic]) -> list[ca.SX]:
     return [part.symbol for group in groups for part in group]

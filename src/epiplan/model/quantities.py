@@ -1,4 +1,4 @@
-"""Parameters and initial values as constants, inputs and signals."""
+"""Parameters and initial values as constants, inputs and forcings."""
 
 from __future__ import annotations
 
@@ -124,11 +124,11 @@ class Quantities:
 
     def _series(self, name: str, series: TimeSeries, place: str) -> Value:
         if isinstance(series.values, np.ndarray):
-            return self.symbols.signal(name, series.times, series.values, series.between)
+            return self.symbols.forcing(name, series.times, series.values, series.between)
         terms = []
         for k, item in enumerate(series.values):
             indicator = (np.arange(len(series.times)) == k).astype(float)
-            weight = self.symbols.signal(f"{name}@{k}", series.times, indicator, series.between)
+            weight = self.symbols.forcing(f"{name}@{k}", series.times, indicator, series.between)
             terms.append(
                 elementwise(operator.mul, (weight, self.value(f"{name}.{k + 1}", item, place)))
             )
@@ -156,7 +156,7 @@ class Quantities:
             )
         normal = make_distribution("Normal", [0.0, 1.0], {})
         shapes = [
-            self.symbols.signal(f"{name}@{k}", times, np.array(mode), "linear").sx
+            self.symbols.forcing(f"{name}@{k}", times, np.array(mode), "linear").sx
             for k, mode in enumerate(modes)
         ]
         inputs = [self._input(f"{name}.{k + 1}", normal).sx for k in range(len(modes))]

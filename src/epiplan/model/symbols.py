@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epiplan.model.model import Aggregate, Peak, Signal, State, Statistic
+from epiplan.model.model import Aggregate, Forcing, Peak, State, Statistic
 from epiplan.model.values import Misuse, Trait, Value
 from epiplan.uncertainty import Distribution
 
@@ -33,7 +33,7 @@ class Symbols:
         self.constants: list[Value] = []
         self.inputs: dict[str, ca.SX] = {}
         self.marginals: dict[str, Distribution] = {}
-        self.signals: list[Signal] = []
+        self.forcings: list[Forcing] = []
         self.totals: list[State] = []
         self.peaks: list[Peak] = []
         self.statistics: list[Statistic] = []
@@ -65,11 +65,11 @@ class Symbols:
             self.marginals[name] = distribution
         return Value(symbol, 0, Trait.SAMPLE)
 
-    def signal(self, name: str, times: np.ndarray, values: np.ndarray, between: Any) -> Value:
-        key = ("signal", times.tobytes(), values.tobytes(), between)
+    def forcing(self, name: str, times: np.ndarray, values: np.ndarray, between: Any) -> Value:
+        key = ("forcing", times.tobytes(), values.tobytes(), between)
         if key not in self._shared:
             self._shared[key] = self.new(name)
-            self.signals.append(Signal(self._shared[key], times, values, between))
+            self.forcings.append(Forcing(self._shared[key], times, values, between))
         return Value(self._shared[key], 0, Trait.VARYING)
 
     def running(self, kind: str, name: str, argument: ca.SX) -> ca.SX:

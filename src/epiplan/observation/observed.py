@@ -97,7 +97,7 @@ def _behaviour(model: Model, value: ca.SX) -> tuple[bool, bool]:
     states = column([state.symbol for state in model.states])
     slopes = ca.gradient(value, states)
     terms = slopes * column([state.rate for state in model.states])
-    others = column([model.time, *(signal.symbol for signal in model.signals)])
+    others = column([model.time, *(forcing.symbol for forcing in model.forcings)])
     others = column([others, *(x.symbol for x in model.controls), *(x.symbol for x in model.peaks)])
     arguments = [states, others, model.input_symbols, model.constants]
     probe = ca.Function("probe", arguments, [terms, slopes])
@@ -107,7 +107,7 @@ def _behaviour(model: Model, value: ca.SX) -> tuple[bool, bool]:
     tried = 0.8 * start * 10 ** generator.uniform(-3, 0, shape)
     tried += (np.abs(start).max() or 1) * 10 ** generator.uniform(-8, -2, shape)
     samples = model.inputs.sample(_PROBES, generator)
-    usual = [model.grid.mean(), *(x.values.mean() for x in model.signals)]
+    usual = [model.grid.mean(), *(x.values.mean() for x in model.forcings)]
     usual += [*((x.low + x.high) / 2 for x in model.controls), *np.ones(len(model.peaks))]
     found, weights = (x.full() for x in probe(tried, usual, samples, model.constant_values))
     change, size = found.sum(axis=0), np.abs(found).sum(axis=0)

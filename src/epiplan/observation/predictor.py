@@ -36,10 +36,10 @@ class Predictor:
         self.mesh = Mesh.over(self.system, self.model.grid)
         self._plan = np.empty((self.model.grid.size - 1, 0))
 
-        slots = np.searchsorted(grid, times, side="right") - 1
+        indices = np.searchsorted(grid, times, side="right") - 1
         outputs = np.repeat(np.arange(len(series)), [x.ends.size for x in series])
-        self._ends = slots[: ends.size], outputs
-        self._begins = slots[ends.size :], outputs[self._has_begin]
+        self._ends = indices[: ends.size], outputs
+        self._begins = indices[ends.size :], outputs[self._has_begin]
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         return self._predict(self.system, inputs)

@@ -13,7 +13,7 @@ from epiplan.model import Model, build_model
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.planning.budget import Stop
 from epiplan.planning.candidate import Search
-from epiplan.planning.formulation.decisions import Decisions
+from epiplan.planning.formulation.decisions import Variables
 from epiplan.planning.formulation.program import Program, is_tail
 from epiplan.planning.formulation.reformulation import reformulate
 from epiplan.planning.formulation.smoothing import Smoothing
@@ -68,9 +68,9 @@ def _search(
     rough: bool = False,
 ) -> Search:
     smoothing = Smoothing.of(reformulate(model, one_scenario=scenario is not None))
-    grid = _needed_times(smoothing.model, Decisions.of(model, steps, constant=constant))
+    grid = _needed_times(smoothing.model, Variables.of(model, steps, constant=constant))
     solved = replace(smoothing.model, grid=grid)
-    decisions = Decisions.of(solved, steps, constant=constant)
+    decisions = Variables.of(solved, steps, constant=constant)
     program = Program.of(solved, decisions, scenario or accuracy.rule())
     if not rough and (degree := galerkin_degree(accuracy)) is not None:
         galerkin = Galerkin.of(program.system, model.inputs, degree, derivatives=True)
@@ -84,7 +84,7 @@ def _search(
     )
 
 
-def _needed_times(model: Model, decisions: Decisions) -> np.ndarray:
+def _needed_times(model: Model, decisions: Variables) -> np.ndarray:
     """Of the grid, the times that a search among many samples must stop at.
 
     Limits on whole-horizon peaks and totals read only their last time, so the steps between two
@@ -97,7 +97,7 @@ def _needed_times(model: Model, decisions: Decisions) -> np.ndarray:
     needed[1:-1] = np.diff(decisions.columns, axis=0).any(axis=1)
     needed[model.end_index] = True
     rounding = 1e-9 * (grid[-1] - grid[0])
-    for first, last in [limit.during for limit in model.limits]:
+    for first, last in [limit.during for limit in model.constraints]:
         needed |= (grid >= first - rounding) & (grid <= last + rounding)
     return grid[needed]
 

@@ -57,7 +57,7 @@ class Accuracy:
         if not self.model.inputs.dimension:
             return 1
         limits, levels = (
-            self.model.chance_limits,
+            self.model.chance_constraints,
             [s.level for s in self.model.statistics if s.level],
         )
         counts = [samples_for(limit.risk, promised=limit.method == "auto") for limit in limits]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import IntegrationError, Mesh, System, column, signal_values
+from epiplan.engine import IntegrationError, Mesh, System, column, forcing_values
 from epiplan.engine.numeric import call
 from epiplan.engine.ode.system import DIVISIONS, nodes
 from epiplan.errors import InputError
@@ -32,11 +32,11 @@ def evaluate_at(
     sample: np.ndarray,
 ) -> np.ndarray:
     """Sample expressions at one point. `states` holds the model's states, then its peaks."""
-    parts = symbols_of(model.signals, model.carried, model.controls)
+    parts = symbols_of(model.forcings, model.carried, model.controls)
     symbols = column([model.time, *parts, model.input_symbols, model.constants])
     now = np.array([time])
-    signals = [signal_values(signal, now, now) for signal in model.signals]
-    values = np.concatenate([now, *signals, states, controls, sample, model.constant_values])
+    forcings = [forcing_values(forcing, now, now) for forcing in model.forcings]
+    values = np.concatenate([now, *forcings, states, controls, sample, model.constant_values])
     return call(ca.Function("point", [symbols], [column(expressions)]), values)[0]
 
 
@@ -100,7 +100,7 @@ def _follow(system: System, mesh: Mesh, plan: np.ndarray, sample: np.ndarray) ->
         middle = np.array((begin + end) / 2)
 
         def slope(t: float, x: np.ndarray, k: int = interval, m: np.ndarray = middle) -> np.ndarray:
-            clock = [t, *(float(signal_values(s, np.array(t), m)) for s in system.signals)]
+            clock = [t, *(float(forcing_values(s, np.array(t), m)) for s in system.forcings)]
             return np.array(rate(x, plan[k], clock, sample, system.constant_values)).ravel()
 
         time = begin

@@ -51,7 +51,7 @@ class Simulator:
         self._range = self._hard_range = pilots.min(axis=1), pilots.max(axis=1)
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
-        """Shaped (slots, outputs, samples)."""
+        """Shaped (endpoints, outputs, samples)."""
         outputs = Ensemble(self.system, self.mesh, samples).outputs(self.plan)
         hard = _outside(samples, *self._range) | self._broken(self.mesh, samples, outputs)
         if hard.any():
@@ -102,7 +102,7 @@ class Simulator:
         return finer
 
     def chunks(self, samples: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        per_sample = 8 * self.mesh.slot_marks.size * max(self.system.outputs.numel(), 1)
+        per_sample = 8 * self.mesh.endpoint_marks.size * max(self.system.outputs.numel(), 1)
         # An odd number of cache lines keeps the rows of a chunk from evicting each other.
         size = 8 * (max(_CHUNK_BYTES // per_sample // 8, 3) | 1)
         for start in range(0, samples.shape[1], size):
@@ -117,7 +117,7 @@ class Simulator:
                 yield outputs
 
     def moments(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance by a cubature rule, each shaped (slots, outputs)."""
+        """The mean and the variance by a cubature rule, each shaped (endpoints, outputs)."""
         kept = np.abs(weights) > NEGLIGIBLE_WEIGHT
         nodes, weights = nodes[:, kept], weights[kept]
         centre = first = second = np.zeros(())

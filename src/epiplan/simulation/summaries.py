@@ -1,4 +1,4 @@
-"""Summary expressions, such as `v * mean(S)`, at every slot of a two-sided mesh."""
+"""Summary expressions, such as `v * mean(S)`, at every endpoint of a two-sided mesh."""
 
 from __future__ import annotations
 
@@ -7,41 +7,41 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import column, depends, signal_values, smooth_max
+from epiplan.engine import column, depends, forcing_values, smooth_max
 from epiplan.model import Model, Window, symbols_of
 
 
-def slot_times(grid: np.ndarray) -> np.ndarray:
-    """Slots 2k and 2k + 1 open and close interval k."""
+def endpoint_times(grid: np.ndarray) -> np.ndarray:
+    """Endpoints 2k and 2k + 1 open and close interval k."""
     return np.repeat(grid, 2)[1:-1]
 
 
-def time_slots(grid: np.ndarray) -> np.ndarray:
-    """One slot for each grid time."""
+def time_endpoints(grid: np.ndarray) -> np.ndarray:
+    """One endpoint for each grid time."""
     return np.append(np.arange(0, 2 * grid.size - 2, 2), 2 * grid.size - 3)
 
 
-def slots_within(grid: np.ndarray, during: Window, *, both_sides: bool) -> np.ndarray:
-    """The slots of a window. At its ends, only the side that lies inside counts."""
+def endpoints_within(grid: np.ndarray, during: Window, *, both_sides: bool) -> np.ndarray:
+    """The endpoints of a window. At its ends, only the side that lies inside counts."""
     slack = 1e-9 * (grid[-1] - grid[0])
     inside = np.flatnonzero((grid >= during[0] - slack) & (grid <= during[1] + slack))
     if inside.size <= 1:
-        return time_slots(grid)[inside]
+        return time_endpoints(grid)[inside]
     if both_sides:
         return np.arange(2 * inside[0], 2 * inside[-1])
     return np.append(2 * inside[:-1], 2 * inside[-1] - 1)
 
 
-def end_slot(model: Model) -> int:
-    """The slot that closes the horizon, at which the objective is taken."""
+def last_endpoint(model: Model) -> int:
+    """The endpoint that closes the horizon, at which the objective is taken."""
     return 2 * model.end_index - 1
 
 
-def limit_slots(model: Model, during: Window, *, both_sides: bool) -> np.ndarray:
-    """The slots of a limit's window. One at the end time alone sees the controls' last values."""
+def constraint_endpoints(model: Model, during: Window, *, both_sides: bool) -> np.ndarray:
+    """Those of a limit's window. One at the end time alone sees the controls' last values."""
     if during == (model.end, model.end):
-        return np.array([end_slot(model)])
-    return slots_within(model.grid, during, both_sides=both_sides)
+        return np.array([last_endpoint(model)])
+    return endpoints_within(model.grid, during, both_sides=both_sides)
 
 
 def statistics_in(model: Model, expression: ca.SX) -> np.ndarray:
@@ -57,11 +57,11 @@ def jumps(model: Model, expression: ca.SX) -> bool:
     used = depends(expression, [statistic.symbol for statistic in model.statistics])
     parts = [s.argument for s, needed in zip(model.statistics, used, strict=True) if needed]
     whole = column([expression, *parts])
-    stepping = [s.symbol for s in model.signals if s.between == "step"]
+    stepping = [s.symbol for s in model.forcings if s.between == "step"]
     return bool(depends(whole, [c.symbol for c in model.controls] + stepping).any())
 
 
-def over_slots(
+def over_endpoints(
     model: Model,
     expressions: Sequence[ca.SX],
     statistics: ca.SX | ca.DM,
@@ -69,15 +69,15 @@ def over_slots(
     constants: ca.SX | ca.DM,
     widths: ca.SX | ca.DM,
 ) -> ca.SX | ca.DM:
-    """One row for each expression and one column for each slot, symbolic or numeric.
+    """One row for each expression and one column for each endpoint, symbolic or numeric.
 
-    `statistics` is (statistics, slots), `plan` is (controls, intervals), and `widths` smooths
+    `statistics` is (statistics, endpoints), `plan` is (controls, intervals), and `widths` smooths
     each aggregate that is a peak.
     """
-    times = slot_times(model.grid)
+    times = endpoint_times(model.grid)
     middles = np.repeat((model.grid[:-1] + model.grid[1:]) / 2, 2)
-    clock = np.array([times, *(signal_values(s, times, middles) for s in model.signals)])
-    known = column([model.time, *symbols_of(model.signals, model.controls, model.statistics)])
+    clock = np.array([times, *(forcing_values(s, times, middles) for s in model.forcings)])
+    known = column([model.time, *symbols_of(model.forcings, model.controls, model.statistics)])
     rows = [ca.DM(clock), plan[:, (np.arange(times.size) // 2).tolist()], statistics]
     values = ca.vertcat(*[part for part in rows if part.size1()])
 
@@ -107,12 +107,12 @@ def _trapezoids(series: ca.SX | ca.DM, lengths: np.ndarray) -> ca.SX | ca.DM:
 def evaluate_summaries(
     model: Model, expressions: Sequence[ca.SX], statistics: np.ndarray, plan: np.ndarray
 ) -> np.ndarray:
-    """Shaped (expressions, slots), with peaks taken exactly."""
+    """Shaped (expressions, endpoints), with peaks taken exactly."""
     if not expressions:
         return np.empty((0, statistics.shape[1]))
     widths = ca.DM.zeros(len(model.aggregates))
     numbers = (_matrix(statistics), _matrix(plan.T), _matrix(model.constant_values[:, None]))
-    return np.array(over_slots(model, expressions, *numbers, widths))
+    return np.array(over_endpoints(model, expressions, *numbers, widths))
 
 
 def _matrix(array: np.ndarray) -> ca.DM:

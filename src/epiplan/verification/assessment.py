@@ -14,15 +14,15 @@ import casadi as ca
 import numpy as np
 
 from epiplan.model import Model
-from epiplan.model.model import Limit, Statistic
+from epiplan.model.model import Constraint, Statistic
 from epiplan.outcomes.verdict import Verdict
 from epiplan.simulation.simulator import Simulator, pilot_samples
 from epiplan.simulation.summaries import (
-    end_slot,
+    constraint_endpoints,
+    endpoint_times,
     evaluate_summaries,
     jumps,
-    limit_slots,
-    slot_times,
+    last_endpoint,
 )
 from epiplan.simulation.summaries import statistics_in as needed_by
 from epiplan.simulation.tails import Tail
@@ -39,10 +39,10 @@ _ERROR_SAMPLES = 512
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """Both sides of a limit at each slot of its window."""
+    """Both sides of a limit at each endpoint of its window."""
 
-    limit: Limit
-    slots: np.ndarray
+    limit: Constraint
+    endpoints: np.ndarray
     times: np.ndarray
     left: np.ndarray
     right: np.ndarray
@@ -76,7 +76,7 @@ class Assessment:
     objective: float | None
     tracks: tuple[Track, ...]
     breaches: tuple[Breaches, ...]
-    statistics: np.ndarray  # (statistics, slots)
+    statistics: np.ndarray  # (statistics, endpoints)
     time_error: float
     samples: int
     # By statistic, the samples in which its argument was not a number.
@@ -89,7 +89,7 @@ class Assessment:
 
 
 def moment_statistics(model: Model, plan: np.ndarray, rule: Rule) -> tuple[np.ndarray, float]:
-    """Shaped (statistics, slots), with zeros for other kinds; and the integration's error."""
+    """Shaped (statistics, endpoints), with zeros for other kinds; and the integration's error."""
     values = np.zeros((len(model.statistics), 2 * model.grid.size - 2))
     moments = [i for i, statistic in enumerate(model.statistics) if statistic.kind in MOMENTS]
     if not moments:
@@ -149,18 +149,18 @@ def assess(
     def cost(statistics: np.ndarray) -> float:
         assert model.objective is not None
         found = evaluate_summaries(model, [model.objective.expression], statistics, plan)
-        return sign * float(found[0, end_slot(model)])
+        return sign * float(found[0, last_endpoint(model)])
 
-    def track_at_worst(limit: Limit) -> Track:
+    def track_at_worst(limit: Constraint) -> Track:
         def track(statistics: np.ndarray) -> Track:
-            return tracks_of(replace(model, limits=(limit,)), plan, statistics, errors)[0]
+            return tracks_of(replace(model, constraints=(limit,)), plan, statistics, errors)[0]
 
         return track(at_worst(lambda statistics: track(statistics).excess.max()))
 
     sign = -1 if model.objective and model.objective.maximize else 1
     return Assessment(
         sign * cost(at_worst(cost)) if model.objective else None,
-        tuple(map(track_at_worst, model.limits))
+        tuple(map(track_at_worst, model.constraints))
         if counter.undefined
         else tracks_of(model, plan, values, errors),
         counter.breaches,
@@ -174,27 +174,29 @@ def assess(
 def tracks_of(
     model: Model, plan: np.ndarray, values: np.ndarray, errors: np.ndarray
 ) -> tuple[Track, ...]:
-    sides = [side for limit in model.limits for side in (limit.left, limit.right)]
+    sides = [side for limit in model.constraints for side in (limit.left, limit.right)]
     found = evaluate_summaries(model, sides, values, plan)
     shifted = evaluate_summaries(model, sides, values + errors, plan) if errors.any() else found
     tracks = []
-    for index, limit in enumerate(model.limits):
+    for index, limit in enumerate(model.constraints):
         both_sides = jumps(model, limit.left - limit.right)
-        slots = limit_slots(model, limit.during, both_sides=both_sides)
+        endpoints = constraint_endpoints(model, limit.during, both_sides=both_sides)
         left, right = found[2 * index : 2 * index + 2]
         if np.isnan(values).any():  # `min` and `max` would hide it
             undefined = np.isnan(values[needed_by(model, limit.left - limit.right)]).any(axis=0)
             left = np.where(undefined, np.nan, left)
         with np.errstate(invalid="ignore"):
-            noise = np.abs(shifted - found)[2 * index : 2 * index + 2, slots].sum(axis=0)
+            noise = np.abs(shifted - found)[2 * index : 2 * index + 2, endpoints].sum(axis=0)
         noise = np.nan_to_num(noise, posinf=0)
-        size = limit_size(left, right[slots])
-        if not np.abs(right[slots]).max():
+        size = limit_size(left, right[endpoints])
+        if not np.abs(right[endpoints]).max():
             # In `a - b <= 0`, the scale is that of the parts.
             parts = [values[needed_by(model, limit.left)], plan[:, controls_in(model, limit.left)]]
             size = max(size, 1e-3 * max(_largest(part) for part in parts))
-        times = slot_times(model.grid)[slots]
-        tracks.append(Track(limit, slots, times, left[slots], right[slots], size, noise))
+        times = endpoint_times(model.grid)[endpoints]
+        tracks.append(
+            Track(limit, endpoints, times, left[endpoints], right[endpoints], size, noise)
+        )
     return tuple(tracks)
 
 
@@ -223,14 +225,16 @@ class _Counter:
             self.count = 1
         self.sampled = [(i, s) for i, s in enumerate(model.statistics) if s.kind not in MOMENTS]
         self.outputs = [statistic.argument for _, statistic in self.sampled]
-        self.outputs += [event.margin for limit in model.chance_limits for event in limit.events]
+        self.outputs += [
+            event.margin for limit in model.chance_constraints for event in limit.events
+        ]
         if not model.inputs.dimension:
-            self.outputs += [e.right for limit in model.chance_limits for e in limit.events]
+            self.outputs += [e.right for limit in model.chance_constraints for e in limit.events]
         self.two_sided = any(jumps(model, output) for output in self.outputs)
 
         self._windows = [
-            limit_slots(model, limit.during, both_sides=self.two_sided)
-            for limit in model.chance_limits
+            constraint_endpoints(model, limit.during, both_sides=self.two_sided)
+            for limit in model.chance_constraints
         ]
         self._rows = [self._rows_for(statistic) for _, statistic in self.sampled]
         self.breaches: tuple[Breaches, ...] = ()
@@ -245,9 +249,9 @@ class _Counter:
         """Count afresh, always on the same samples."""
         model, self.seen, self.undefined = self.model, 0, {}
         self.breaches = tuple(
-            Breaches(limit, slot_times(model.grid)[slots], error)
-            for limit, slots, error in zip(
-                model.chance_limits, self._windows, self._margin_errors(simulator), strict=True
+            Breaches(limit, endpoint_times(model.grid)[endpoints], error)
+            for limit, endpoints, error in zip(
+                model.chance_constraints, self._windows, self._margin_errors(simulator), strict=True
             )
         )
         self._tails = {
@@ -277,15 +281,15 @@ class _Counter:
 
     def _margins(self, outputs: np.ndarray, index: int, offset: int = 0) -> np.ndarray:
         """Those of one chance limit, within its window."""
-        sizes = [len(limit.events) for limit in self.model.chance_limits]
+        sizes = [len(limit.events) for limit in self.model.chance_constraints]
         first, rows = (
             len(self.sampled) + sum(sizes[:index]) + offset,
             self._row_of(self._windows[index]),
         )
         return outputs[rows[0] : rows[-1] + 1, first : first + sizes[index]]
 
-    def _row_of(self, slots: np.ndarray) -> np.ndarray:
-        return slots if self.two_sided else (slots + 1) // 2
+    def _row_of(self, endpoints: np.ndarray) -> np.ndarray:
+        return endpoints if self.two_sided else (endpoints + 1) // 2
 
     def _rows_for(self, statistic: Statistic) -> np.ndarray:
         """The rows at which anything reads the statistic, since tails are costly to keep."""
@@ -294,12 +298,12 @@ class _Counter:
         readers = [a.argument for a in model.aggregates] + list(model.summary_outputs.values())
         if any(ca.depends_on(reader, statistic.symbol) for reader in readers):
             return np.unique(self._row_of(every))
-        slots = [every[[end_slot(model), -1]]] + [
-            limit_slots(model, limit.during, both_sides=True)
-            for limit in model.limits
+        endpoints = [every[[last_endpoint(model), -1]]] + [
+            constraint_endpoints(model, limit.during, both_sides=True)
+            for limit in model.constraints
             if ca.depends_on(limit.left - limit.right, statistic.symbol)
         ]
-        return np.unique(self._row_of(np.concatenate(slots)))
+        return np.unique(self._row_of(np.concatenate(endpoints)))
 
     def _add(self, outputs: np.ndarray, undefined_as: float) -> None:
         self.seen += outputs.shape[-1]
@@ -312,7 +316,7 @@ class _Counter:
                 self._tails[i].add(values)
             else:
                 self._frequencies[i] = self._frequencies[i] + (values <= 0).sum(axis=1)
-        events = sum(len(limit.events) for limit in self.model.chance_limits)
+        events = sum(len(limit.events) for limit in self.model.chance_constraints)
         for index, breaches in enumerate(self.breaches):
             slack: np.ndarray | float = 0.0
             if not self.model.inputs.dimension:
@@ -322,7 +326,7 @@ class _Counter:
 
     @np.errstate(invalid="ignore")
     def fill(self, values: np.ndarray, errors: np.ndarray) -> None:
-        row_of_slot = self._row_of(np.arange(values.shape[1]))
+        row_of_endpoint = self._row_of(np.arange(values.shape[1]))
         for (i, statistic), rows in zip(self.sampled, self._rows, strict=True):
             if statistic.kind == "probability":
                 value = self._frequencies[i] / self.count
@@ -331,5 +335,5 @@ class _Counter:
                 value, error = self._tails[i].quantile, self._tails[i].quantile_error
             else:
                 value, error = self._tails[i].cvar, self._tails[i].cvar_error
-            nearest = np.minimum(np.searchsorted(rows, row_of_slot), rows.size - 1)
+            nearest = np.minimum(np.searchsorted(rows, row_of_endpoint), rows.size - 1)
             values[i], errors[i] = value[nearest], np.nan_to_num(error, posinf=0)[nearest]

@@ -15,7 +15,7 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.expressions import listed
-from epiplan.model import ChanceLimit, Limit, Model
+from epiplan.model import ChanceConstraint, Constraint, Model
 from epiplan.model.horizon import extended, goes_on, with_only
 from epiplan.outcomes.findings import Findings, stacked
 from epiplan.problem import Problem, TimeSpan, without_group
@@ -56,7 +56,7 @@ def rebound(
     """`constraints` are the verified reports. Only the limits that held are followed."""
     span, begin = problem.time, float(model.grid[-1])
     until = begin + span.end - span.start
-    every: list[Limit | ChanceLimit] = [*model.limits, *model.chance_limits]
+    every: list[Constraint | ChanceConstraint] = [*model.constraints, *model.chance_constraints]
     followed = [
         replace(limit, during=(begin, until))
         for limit in every
@@ -96,7 +96,7 @@ def _of_track(track: Track, slack: float) -> _Course:
     found = None
     if over.any():
         worst = int(np.where(over, track.excess, -np.inf).argmax())
-        first, last = (float(track.times[slot]) for slot in (over.argmax(), worst))
+        first, last = (float(track.times[endpoint]) for endpoint in (over.argmax(), worst))
         value, bound = float(track.left[worst]), float(track.right[worst])
         found = Rebound(first, last, value, bound, is_risk=False)
     return _Course(track.limit.name, track.times, track.left, track.right, found)

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.model.model import ChanceLimit
+from epiplan.model.model import ChanceConstraint
 from epiplan.uncertainty import risk_interval
 
 # The error at a bound is the largest among this many of the samples that come nearest to it.
@@ -28,7 +28,7 @@ _MATERIAL = 0.1
 
 
 class MarginError:
-    """The error e of a limit's margins where they are near zero, for each slot and event."""
+    """The error e of a limit's margins where they are near zero, for each endpoint and event."""
 
     def __init__(self) -> None:
         self._nearest: list[np.ndarray] = []  # distances from zero, and changes
@@ -43,7 +43,7 @@ class MarginError:
 
     @property
     def bound(self) -> np.ndarray:
-        """Shaped (slots, events, 1). What is not a number is a breach whatever its error."""
+        """Shaped (endpoints, events, 1). What is not a number is a breach whatever its error."""
         return 2 * np.nan_to_num(self._nearest[0][1], posinf=0).max(axis=-1, keepdims=True)
 
 
@@ -51,7 +51,7 @@ class Breaches:
     """For each time of a limit's window, the samples in which some event failed."""
 
     def __init__(
-        self, limit: ChanceLimit, times: np.ndarray, error: np.ndarray | float = 0.0
+        self, limit: ChanceConstraint, times: np.ndarray, error: np.ndarray | float = 0.0
     ) -> None:
         """`error` is that of the margins."""
         self.limit, self.error = limit, error
@@ -63,7 +63,7 @@ class Breaches:
         self.count = self.broken_down = 0
 
     def add(self, margins: np.ndarray, slack: np.ndarray | float = 0.0) -> None:
-        """Shaped (slots, events, samples). A margin that is not a number counts as a breach."""
+        """Shaped (endpoints, events, samples). A margin that is not a number counts as a breach."""
         self.count += margins.shape[-1]
         worst = margins.max(axis=(0, 1))
         self.broken_down += int((~(worst < np.inf)).sum())

@@ -8,7 +8,7 @@ from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Progress, silent, stacked
 from epiplan.outcomes.verdict import Verdict
 from epiplan.simulation.accuracy import Accuracy
-from epiplan.simulation.summaries import end_slot, evaluate_summaries, statistics_in
+from epiplan.simulation.summaries import evaluate_summaries, last_endpoint, statistics_in
 from epiplan.uncertainty import Rule
 from epiplan.verification.assessment import (
     MOMENTS,
@@ -108,7 +108,7 @@ def _rule_error(model: Model, plan: np.ndarray, fine: Assessment, rule: Rule) ->
     values[moments] = moment_statistics(model, plan, rule)[0][moments]
     errors = [0.0]
     if model.objective and fine.objective:
-        end = end_slot(model)
+        end = last_endpoint(model)
         coarse = evaluate_summaries(model, [model.objective.expression], values, plan)[0, end]
         used = np.abs(values[statistics_in(model, model.objective.expression), end]).max(initial=0)
         errors.append(abs(coarse - fine.objective) / max(abs(fine.objective), 1e-3 * used))
@@ -133,7 +133,7 @@ def _risk_table(breaches: Breaches) -> dict[str, object]:
 
 
 def _undefined_warnings(model: Model, assessment: Assessment) -> list[str]:
-    readers = {f"'{limit.name}'": limit.left - limit.right for limit in model.limits}
+    readers = {f"'{limit.name}'": limit.left - limit.right for limit in model.constraints}
     if model.objective:
         readers["the objective"] = model.objective.expression
     warnings = {

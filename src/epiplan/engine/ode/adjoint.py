@@ -41,12 +41,12 @@ def adjoint_kernel(system: System, implicit: bool) -> Kernel:
     return Kernel(code)
 
 
-def by_slot(row: Row, array: str) -> list[Value]:
-    """A mark's row of an array shaped (1 + slots, outputs, samples), whose first row is zero."""
+def by_endpoint(row: Row, array: str) -> list[Value]:
+    """A mark's row of an array shaped (1 + endpoints, outputs, samples); row 0 is zero."""
     block = row.block
     count = block.system.outputs.numel()
-    slot = block.code.math("add", block.column(row.index, mesh.SLOT), 1)
-    return block.code.read_all(block.lanes(array, slot, count), count, block.stride)
+    endpoint = block.code.math("add", block.column(row.index, mesh.ENDPOINT), 1)
+    return block.code.read_all(block.lanes(array, endpoint, count), count, block.stride)
 
 
 def _add(code: Builder, values: Sequence[Value], pointer: str) -> None:
@@ -95,7 +95,7 @@ def _mark(row: Row, memory: str, by_control: str) -> None:
     (gradient,) = row.evaluate(
         [ca.gradient(ca.dot(seed, system.marked), variables)],
         (system.point, code.view(row.tape("points"), size + held, vector=True)),
-        (seed, of_updated + by_slot(row, "seeds")),
+        (seed, of_updated + by_endpoint(row, "seeds")),
     )
     _add(code, gradient[:size], memory)
     _add(code, gradient[size:], by_control)

@@ -31,9 +31,9 @@ _kernels_lock = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Term e adds `weights[e] @ outputs[slot[e], output[e]]` to `row[e]`."""
+    """Term e adds `weights[e] @ outputs[endpoint[e], output[e]]` to `row[e]`."""
 
-    slot: np.ndarray
+    endpoint: np.ndarray
     output: np.ndarray
     row: np.ndarray
     weights: np.ndarray
@@ -62,8 +62,8 @@ class Ensemble:
         self._buffers: dict[str, np.ndarray] = {}
 
     def outputs(self, plan: np.ndarray) -> np.ndarray:
-        """Shaped (slots, outputs, samples)."""
-        outputs = aligned(self.mesh.slot_marks.size, self._outputs, self._stride)
+        """Shaped (endpoints, outputs, samples)."""
+        outputs = aligned(self.mesh.endpoint_marks.size, self._outputs, self._stride)
         self._integrate(plan, outputs=address(outputs))
         return outputs[..., : self.count]
 
@@ -110,8 +110,8 @@ class Ensemble:
         for first in range(0, terms.rows, batch):
             rows = min(batch, terms.rows - first)
             own = (terms.row >= first) & (terms.row < first + rows)
-            seeds = np.zeros((self.mesh.slot_marks.size, self._outputs, rows, self.count))
-            place = terms.slot[own], terms.output[own], terms.row[own] - first
+            seeds = np.zeros((self.mesh.endpoint_marks.size, self._outputs, rows, self.count))
+            place = terms.endpoint[own], terms.output[own], terms.row[own] - first
             np.add.at(seeds, place, terms.weights[own])
             copies = Ensemble(self.system, self.mesh, np.tile(self.samples, rows))
             slopes = copies.costates(plan, seeds.reshape(*seeds.shape[:2], -1))[1]
@@ -148,7 +148,7 @@ class Ensemble:
 
     def _entries(self, terms: Terms) -> np.ndarray:
         """For each term: its segment, its vector, its row of weights and its target row."""
-        marks = self.mesh.slot_marks[terms.slot]
+        marks = self.mesh.endpoint_marks[terms.endpoint]
         vectors = marks * self._outputs + terms.output
         return np.column_stack([marks // 2, vectors, 1 + np.arange(marks.size), terms.row])
 

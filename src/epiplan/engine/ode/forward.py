@@ -19,7 +19,7 @@ _NEWTON_TOLERANCE = 1e-6
 
 
 def forward_kernel(system: System, implicit: bool) -> Kernel:
-    """Optional arrays: `outputs` by slot, `states` by mark, and the `points` of every row.
+    """Optional arrays: `outputs` by endpoint, `states` by mark, and the `points` of every row.
 
     With `restart`, each segment starts from those states, which exposes its local error.
     """
@@ -121,8 +121,10 @@ def _mark(row: Row, memory: str, held: str, mark: str) -> None:
             code.write_all(row.evaluate([system.closing], (system.point, point()))[0], place)
     with code.when(code.given(code.pointer("states"))):
         code.write_all(code.read_all(memory, size), block.lanes("states", mark, size), block.stride)
-    slot = block.column(row.index, mesh.SLOT)
-    wanted = code.pure(f"and i1 {code.test('sge', slot, 0)}, {code.given(code.pointer('outputs'))}")
+    endpoint = block.column(row.index, mesh.ENDPOINT)
+    wanted = code.pure(
+        f"and i1 {code.test('sge', endpoint, 0)}, {code.given(code.pointer('outputs'))}"
+    )
     with code.when(wanted):
         outputs = row.evaluate([system.outputs], (system.states, code.read_all(memory, size)))[0]
-        code.write_all(outputs, block.lanes("outputs", slot, len(outputs)), block.stride)
+        code.write_all(outputs, block.lanes("outputs", endpoint, len(outputs)), block.stride)

@@ -14,7 +14,7 @@ from epiplan.engine.codegen.builder import LANES, Builder, Value, literal
 from epiplan.engine.codegen.native import Kernel
 from epiplan.engine.codegen.product import multiply
 from epiplan.engine.ode import mesh, sparse
-from epiplan.engine.ode.adjoint import by_slot
+from epiplan.engine.ode.adjoint import by_endpoint
 from epiplan.engine.ode.system import System
 from epiplan.engine.ode.walk import Binding, Block, Row, iteration_matrix
 
@@ -155,11 +155,11 @@ class _Writer:
             return [moved, (of_held, code.read_all(held_by(d), held))]
 
         with code.when(self.second):
-            seeds = code.read_all(row.tape("multipliers"), updated) + by_slot(row, "seeds")
+            seeds = code.read_all(row.tape("multipliers"), updated) + by_endpoint(row, "seeds")
             known = [
                 (system.point, code.view(row.tape("points"), size + held, vector=True)),
                 (seed, seeds),
-                (curvature, by_slot(row, "curvatures")),
+                (curvature, by_endpoint(row, "curvatures")),
             ]
             with code.loop(0, self.width) as d:
                 self._write_factors(d, *row.evaluate([left, right], *known, *along(d)))

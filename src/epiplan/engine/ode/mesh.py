@@ -1,8 +1,8 @@
 """Where the integrator steps, written as the table of rows that the kernels walk.
 
-The output grid is cut into *segments* at every break of a signal. A segment is an opening mark,
+The output grid is cut into *segments* at every break of a forcing. A segment is an opening mark,
 the stages of its substeps, and a closing mark. A mark updates the peaks and may record the
-outputs in a *slot*.
+outputs at an *endpoint*.
 """
 
 from __future__ import annotations
@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 
 from epiplan.engine.ode.system import System
-from epiplan.model.model import Signal
+from epiplan.model.model import Forcing
 
 # A stage evaluates k at buffer SOURCE, then sets TOTAL = CARRIED + b k and TARGET = BASE + a k.
 STATE, TRIAL, TOTAL = range(3)
-MARK, SEGMENT, SLOT, SOURCE, BASE, CARRIED, TARGET = range(7)
+MARK, SEGMENT, ENDPOINT, SOURCE, BASE, CARRIED, TARGET = range(7)
 INTEGERS = 7
 A, B, DIAGONAL, CLOCK = range(4)
 
@@ -60,12 +60,12 @@ IMPLICIT = Scheme(
 )
 
 
-def signal_values(signal: Signal, times: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """A signal at `times`. A jump takes the side on which `within` lies."""
-    if signal.between == "linear":
-        return np.interp(times, signal.times, signal.values)
-    piece = np.searchsorted(signal.times, within, side="right") - 1
-    return np.asarray(signal.values, float)[np.maximum(piece, 0)]
+def forcing_values(forcing: Forcing, times: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """A forcing at `times`. A jump takes the side on which `within` lies."""
+    if forcing.between == "linear":
+        return np.interp(times, forcing.times, forcing.values)
+    piece = np.searchsorted(forcing.times, within, side="right") - 1
+    return np.asarray(forcing.values, float)[np.maximum(piece, 0)]
 
 
 def subdivide(grid: np.ndarray, parts: int | np.ndarray) -> np.ndarray:
@@ -77,13 +77,13 @@ def subdivide(grid: np.ndarray, parts: int | np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Two-sided, slots 2k and 2k + 1 open and close grid interval k. Otherwise slot k is time k."""
+    """Two-sided, endpoints 2k and 2k + 1 bound grid interval k. Otherwise there is one a time."""
 
     grid: np.ndarray
     edges: np.ndarray
     substeps: np.ndarray
     scheme: Scheme
-    signals: tuple[Signal, ...]
+    forcings: tuple[Forcing, ...]
     two_sided: bool
     error: float = np.nan  # estimated, relative
 
@@ -93,12 +93,12 @@ class Mesh:
     ) -> Mesh:
         """One substep per segment. `parts` cuts each interval, for a closer reading of peaks."""
         edges = subdivide(grid, parts)
-        breaks = np.unique(np.concatenate([[], *(signal.times for signal in system.signals)]))
+        breaks = np.unique(np.concatenate([[], *(forcing.times for forcing in system.forcings)]))
         breaks = breaks[(breaks > grid[0]) & (breaks < grid[-1])]
         above = np.searchsorted(edges, breaks)
         gap = np.minimum(edges[above] - breaks, breaks - edges[above - 1])
         edges = np.union1d(edges, breaks[gap > 1e-12 * (grid[-1] - grid[0])])
-        return cls(grid, edges, np.ones(edges.size - 1, int), EXPLICIT, system.signals, two_sided)
+        return cls(grid, edges, np.ones(edges.size - 1, int), EXPLICIT, system.forcings, two_sided)
 
     def stepping(self, substeps: np.ndarray) -> Mesh:
         return replace(self, substeps=substeps)
@@ -130,20 +130,20 @@ class Mesh:
         return np.searchsorted(self.grid, self.edges[:-1], side="right") - 1
 
     @cached_property
-    def slot_marks(self) -> np.ndarray:
-        """The mark that records each slot. Marks 2s and 2s + 1 belong to segment s."""
+    def endpoint_marks(self) -> np.ndarray:
+        """The mark that records each endpoint. Marks 2s and 2s + 1 belong to segment s."""
         first = np.searchsorted(self.edges, self.grid)
         if self.two_sided:
             return np.column_stack([2 * first[:-1], 2 * first[1:] - 1]).ravel()
         return np.append(2 * first[:-1], 2 * self.segments - 1)
 
     @property
-    def slot_times(self) -> np.ndarray:
-        return self.edges[(self.slot_marks + 1) // 2]
+    def endpoint_times(self) -> np.ndarray:
+        return self.edges[(self.endpoint_marks + 1) // 2]
 
     @property
-    def slot_intervals(self) -> np.ndarray:
-        return self.interval[self.slot_marks // 2]
+    def endpoint_intervals(self) -> np.ndarray:
+        return self.interval[self.endpoint_marks // 2]
 
     @cached_property
     def first_rows(self) -> np.ndarray:
@@ -151,12 +151,12 @@ class Mesh:
         return np.concatenate([[0], np.cumsum(rows)]).astype(np.int64)
 
     @property
-    def signal_slopes(self) -> np.ndarray:
-        """Shaped (signals, segments)."""
+    def forcing_slopes(self) -> np.ndarray:
+        """Shaped (forcings, segments)."""
         begin, end = self.edges[:-1], self.edges[1:]
         middle = (begin + end) / 2
         rises = [
-            signal_values(s, end, middle) - signal_values(s, begin, middle) for s in self.signals
+            forcing_values(s, end, middle) - forcing_values(s, begin, middle) for s in self.forcings
         ]
         return np.reshape(rises, (-1, self.segments)) / (end - begin)
 
@@ -174,12 +174,12 @@ class Mesh:
         integers = np.full((first[-1], INTEGERS), -1, np.int64)
         integers[marks, MARK] = np.arange(marks.size)
         integers[:, SEGMENT] = segment
-        integers[marks[self.slot_marks], SLOT] = np.arange(self.slot_marks.size)
+        integers[marks[self.endpoint_marks], ENDPOINT] = np.arange(self.endpoint_marks.size)
         integers[:, SOURCE:] = stages[stage, 3:]
         middles = (self.edges[:-1] + self.edges[1:])[segment] / 2
         floats = [stages[stage, 1] * h, stages[stage, 2] * h, self.scheme.diagonal * h, times]
-        floats += [signal_values(signal, times, middles) for signal in self.signals]
+        floats += [forcing_values(forcing, times, middles) for forcing in self.forcings]
         spans = np.zeros(times.size)
         spans[marks[1::2]] = np.diff(self.edges)
-        floats += [spans, *self.signal_slopes[:, segment]]
+        floats += [spans, *self.forcing_slopes[:, segment]]
         return integers, np.ascontiguousarray(np.column_stack(floats))

@@ -1,6 +1,6 @@
 """The largest value that an expression takes within one segment of the mesh.
 
-Controls are constant there, and signals linear. With s from 0 to 1, values g0 and g1 at the ends,
+Controls are constant there, and forcings linear. With s from 0 to 1, values g0 and g1 at the ends,
 and slopes d0 and d1 by s, the cubic Hermite interpolant
 
     p(s) = g0 + d0 s + B s^2 + C s^3,   B = 3 (g1 - g0) - 2 d0 - d1,   C = d0 + d1 - 2 (g1 - g0)

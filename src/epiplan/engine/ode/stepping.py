@@ -12,7 +12,7 @@ import numpy as np
 from epiplan.engine.codegen.builder import LANES
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.ode.ensemble import Ensemble
-from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT, Mesh, signal_values
+from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT, Mesh, forcing_values
 from epiplan.engine.ode.system import System, column, depends
 
 _MOST_SUBSTEPS = 200_000
@@ -193,9 +193,9 @@ def _crosses_pole(
 
 
 def _clock(mesh: Mesh) -> np.ndarray:
-    """The time and the signals at each segment's start."""
+    """The time and the forcings at each segment's start."""
     starts, middles = mesh.edges[:-1], (mesh.edges[:-1] + mesh.edges[1:]) / 2
-    return np.array([starts, *(signal_values(s, starts, middles) for s in mesh.signals)])
+    return np.array([starts, *(forcing_values(s, starts, middles) for s in mesh.forcings)])
 
 
 @functools.lru_cache(maxsize=4)

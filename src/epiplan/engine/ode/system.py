@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine.ode.peaks import Segment, smooth_max
-from epiplan.model.model import Model, Signal, symbols_of
+from epiplan.model.model import Forcing, Model, symbols_of
 from epiplan.model.symbols import column
 
 # Below any value that a peak can take, yet safe to subtract and to scale.
@@ -33,7 +33,7 @@ class System:
     closing: ca.SX  # and after a closing mark
     held: ca.SX
     holds: ca.SX
-    pace: ca.SX  # the time since the mark before, then the slope of each signal
+    pace: ca.SX  # the time since the mark before, then the slope of each forcing
     smooth: bool
     outputs: ca.SX
     controls: ca.SX
@@ -41,7 +41,7 @@ class System:
     constants: ca.SX  # ends with the width over which each peak is smoothed
     constant_values: np.ndarray
     time: ca.SX
-    signals: tuple[Signal, ...]
+    forcings: tuple[Forcing, ...]
 
     @classmethod
     def of(cls, model: Model, outputs: Sequence[ca.SX], *, smooth: bool = False) -> System:
@@ -56,12 +56,12 @@ class System:
         rate = column([state.rate for state in states] + [ca.SX(0)] * len(peaks))
         initial = column([s.initial for s in states] + [ca.SX(BEFORE_ANY_PEAK)] * len(peaks))
         everything = column([rate, wanted, *(peak.argument for peak in peaks)])
-        read = depends(everything, [s.symbol for s in model.signals])
-        signals = tuple(s for s, used in zip(model.signals, read, strict=True) if used)
+        read = depends(everything, [s.symbol for s in model.forcings])
+        forcings = tuple(s for s, used in zip(model.forcings, read, strict=True) if used)
 
-        pace, widths = ca.SX.sym("pace", 1 + len(signals)), ca.SX.sym("width", len(peaks))
+        pace, widths = ca.SX.sym("pace", 1 + len(forcings)), ca.SX.sym("width", len(peaks))
         moving = [(model.time, ca.SX(1)), *((state.symbol, state.rate) for state in states)]
-        moving += [(s.symbol, pace[1 + k]) for k, s in enumerate(signals) if s.between == "linear"]
+        moving += [(s.symbol, pace[1 + k]) for k, s in enumerate(forcings) if s.between == "linear"]
         segment = Segment(column(x for x, _ in moving), column(r for _, r in moving), pace[0])
         opening: list[ca.SX] = []
         closing: list[ca.SX] = []
@@ -91,7 +91,7 @@ class System:
             constants=column([model.constants, widths]),
             constant_values=np.concatenate([model.constant_values, np.zeros(len(peaks))]),
             time=model.time,
-            signals=signals,
+            forcings=forcings,
         )
 
     def smoothed(self, widths: np.ndarray) -> System:
@@ -102,8 +102,8 @@ class System:
 
     @cached_property
     def clock(self) -> ca.SX:
-        """The time and the signals."""
-        return column([self.time, *(signal.symbol for signal in self.signals)])
+        """The time and the forcings."""
+        return column([self.time, *(forcing.symbol for forcing in self.forcings)])
 
     @cached_property
     def marked(self) -> ca.SX:

@@ -58,7 +58,7 @@ def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
     The search then starts again from it, and keeps the alternative itself if it ends no better.
     """
     search, program = candidate.search, candidate.program
-    if any(limit.method != "auto" for limit in search.model.chance_limits):
+    if any(limit.method != "auto" for limit in search.model.chance_constraints):
         return candidate  # a published formula may rule out plans that keep the risk
     decisions, grids = program.decisions, (search.model.grid, program.model.grid)
     options = []

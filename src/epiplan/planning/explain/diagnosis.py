@@ -30,7 +30,7 @@ class Diagnosis:
 
 def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
     search, program, closest = candidate.search, candidate.program, candidate.solution
-    names = np.array(program.outer.names)[program.outer.limit]
+    names = np.array(program.functions.names)[program.functions.limit]
     at_once = candidate.broken_at_start is not None
     if at_once:
         conflict = list(dict.fromkeys(names[candidate.broken_at_start].tolist()))
@@ -44,7 +44,7 @@ def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
         rule = accuracy.rule(candidate.refinement)
         assessment = assess(search.model, plan, rule, count, accuracy.generator(102))
         times = (
-            program.outer.times[candidate.broken_at_start & (names == name)]
+            program.functions.times[candidate.broken_at_start & (names == name)]
             if at_once
             else [np.inf]
         )
@@ -88,7 +88,7 @@ def _examine(
 ) -> tuple[list[str], dict[str, Solution], dict[str, Solution]]:
     """The limits to blame, the best plan for each limit examined, and for each that fails alone."""
     search, program, closest = candidate.search, candidate.program, candidate.solution
-    limits = list(dict.fromkeys(limit.name for limit in program.model.limits))
+    limits = list(dict.fromkeys(limit.name for limit in program.model.constraints))
     prices = np.abs(closest.multipliers) * program.scales[1:]
     weight = {name: prices[names == name].sum() for name in limits}
     ranked = sorted(limits, key=lambda name: -weight[name])[:_MOST_EXAMINED]
@@ -174,7 +174,7 @@ def _bounds_in_the_way(program: Program, best: Solution, names: np.ndarray) -> l
         rows = names == f"{control.name}.max_change"
         prices = np.where(rows, best.multipliers * program.scales[1:], 0)
         if prices.sum() > _MATTERS:
-            times = program.outer.times[prices > 1e-3 * prices.max()]
+            times = program.functions.times[prices > 1e-3 * prices.max()]
             entry = {"control": control.name, "bound": "max_change", "value": control.max_change}
             found.append(
                 (prices.sum(), entry | {"during": [float(times.min()), float(times.max())]})

@@ -72,13 +72,13 @@ def describe_paths(problem: Problem, verified: Verified) -> Findings:
     search = verified.candidate.search
     search.progress("Simulating the trajectories")
     edges = 2 * np.searchsorted(search.model.grid, search.steps)
-    slots = np.column_stack([edges[:-1], edges[1:] - 1]).ravel()
+    endpoints = np.column_stack([edges[:-1], edges[1:] - 1]).ravel()
     return trajectories(
         replace(search.model, grid=search.steps),
         regridded(verified.plan, search.model.grid, search.steps),
         search.accuracy,
         problem.time.label,
-        verified.assessment.statistics[:, slots],
+        verified.assessment.statistics[:, endpoints],
         verified.candidate.refinement,
         verifying=True,
     )
@@ -95,8 +95,8 @@ def _galerkin_check(candidate: Candidate, assessment: Assessment) -> Findings:
     program, objective = candidate.program, candidate.search.model.objective
     if not (program.galerkin and objective and assessment.objective):
         return Findings()
-    unshifted = tuple(replace(m, offset=0 * m.offset) for m in program.measures)
-    promised = replace(program, measures=unshifted).cost(candidate.solution.values)
+    unshifted = tuple(replace(m, offset=0 * m.offset) for m in program.averages)
+    promised = replace(program, averages=unshifted).cost(candidate.solution.values)
     error = abs(promised * (-1 if objective.maximize else 1) / assessment.objective - 1)
     tolerance = candidate.search.accuracy.tolerance
     return truncation(program.galerkin.basis.degree, error, tolerance, "the objective")

@@ -13,14 +13,14 @@ from epiplan.simulation.simulator import resting_plan
 
 
 @dataclass(frozen=True, eq=False)
-class Decisions:
+class Variables:
     columns: np.ndarray  # (intervals, controls): the decision in force, or -1
     base: np.ndarray  # the plan when every decision is 0
     span: np.ndarray  # of each control
     control: np.ndarray  # of each decision
 
     @classmethod
-    def of(cls, model: Model, steps: np.ndarray, *, constant: bool = False) -> Decisions:
+    def of(cls, model: Model, steps: np.ndarray, *, constant: bool = False) -> Variables:
         """A control with no period may change at each of `steps`; a `constant` one never does."""
         middles = (model.grid[:-1] + model.grid[1:]) / 2
         periods = np.column_stack([_periods(c, middles, steps, constant) for c in model.controls])

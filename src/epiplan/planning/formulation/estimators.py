@@ -1,6 +1,6 @@
 """Statistics of weighted samples as smooth functions, with exact first and second derivatives.
 
-Values `y` are shaped (slots, samples). `tuning` holds one number for each slot.
+Values `y` are shaped (endpoints, samples). `tuning` holds one number for each endpoint.
 """
 
 from __future__ import annotations
@@ -17,29 +17,35 @@ from epiplan.planning.formulation.formulas import FORMULAS, Formula
 
 
 @dataclass(frozen=True, eq=False)
-class Local:
-    """At each slot the gradient by y is `gradient . basis`, and the Hessian is
+class EstimatorDerivatives:
+    """At each endpoint the gradient by y is `gradient . basis`, and the Hessian is
     `diag(diagonal) + basis' core basis`. The low rank keeps the cost linear in the samples."""
 
-    basis: np.ndarray  # (slots, rank, samples)
-    gradient: np.ndarray  # (slots, rank)
-    diagonal: np.ndarray | None = None  # (slots, samples)
-    core: np.ndarray | None = None  # (slots, rank, rank)
+    basis: np.ndarray  # (endpoints, rank, samples)
+    gradient: np.ndarray  # (endpoints, rank)
+    diagonal: np.ndarray | None = None  # (endpoints, samples)
+    core: np.ndarray | None = None  # (endpoints, rank, rank)
 
 
 class Estimator(Protocol):
-    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray: ...
+    def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray: ...
 
-    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local: ...
+    def local(
+        self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
+    ) -> EstimatorDerivatives: ...
 
 
 @dataclass(frozen=True)
 class Mean:
-    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
+    def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
         return y @ weights
 
-    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
-        return Local(np.broadcast_to(weights, (len(y), 1, weights.size)), np.ones((len(y), 1)))
+    def local(
+        self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
+    ) -> EstimatorDerivatives:
+        return EstimatorDerivatives(
+            np.broadcast_to(weights, (len(y), 1, weights.size)), np.ones((len(y), 1))
+        )
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ class Moments:
     noise: float = 0.0
 
     def standardised(
-        self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray
+        self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The deviations from the mean in units of `scale`, their power sums, and the settings
         (centre, scale, noise, tuning, hint) that the formula takes as constants."""
@@ -65,31 +71,35 @@ class Moments:
         for order in range(formula.order):
             sums[:, order] = power @ weights
             power = power * deviations
-        hint = formula.hint(sums, noise / scale, tuning) if formula.hint else np.zeros(len(y))
-        return deviations, sums, np.column_stack([centre, scale, noise / scale, tuning, hint])
+        hint = formula.hint(sums, noise / scale, bandwidth) if formula.hint else np.zeros(len(y))
+        return deviations, sums, np.column_stack([centre, scale, noise / scale, bandwidth, hint])
 
-    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
-        _, sums, settings = self.standardised(y, weights, tuning)
+    def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
+        _, sums, settings = self.standardised(y, weights, bandwidth)
         return call(_mapped(FORMULAS[self.formula], len(y), False), sums, settings)[0]
 
-    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
-        deviations, sums, settings = self.standardised(y, weights, tuning)
-        slots, rank = sums.shape
-        gradient, core = call(_mapped(FORMULAS[self.formula], slots, True), sums, settings)
+    def local(
+        self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
+    ) -> EstimatorDerivatives:
+        deviations, sums, settings = self.standardised(y, weights, bandwidth)
+        endpoints, rank = sums.shape
+        gradient, core = call(_mapped(FORMULAS[self.formula], endpoints, True), sums, settings)
         scale, orders = settings[:, 1:2], np.arange(1, rank + 1)
-        basis = np.empty((slots, rank, weights.size))
+        basis = np.empty((endpoints, rank, weights.size))
         basis[:, 0] = weights
         for order in range(1, rank):
             basis[:, order] = basis[:, order - 1] * deviations
-        gradient = gradient.reshape(slots, rank) * orders / scale
+        gradient = gradient.reshape(endpoints, rank) * orders / scale
         diagonal = np.einsum("sr,srn->sn", gradient[:, 1:] * orders[:-1] / scale, basis[:, :-1])
-        core = core.reshape(slots, rank, rank) * np.outer(orders, orders) / scale[..., None] ** 2
-        return Local(basis, gradient, diagonal, core)
+        core = (
+            core.reshape(endpoints, rank, rank) * np.outer(orders, orders) / scale[..., None] ** 2
+        )
+        return EstimatorDerivatives(basis, gradient, diagonal, core)
 
 
 @functools.lru_cache(maxsize=256)
-def _mapped(formula: Formula, slots: int, derivatives: bool) -> ca.Function:
-    return _function(formula, derivatives).map(slots)
+def _mapped(formula: Formula, endpoints: int, derivatives: bool) -> ca.Function:
+    return _function(formula, derivatives).map(endpoints)
 
 
 @functools.cache
@@ -116,17 +126,21 @@ class Compressed:
     def compress(self, y: np.ndarray) -> np.ndarray:
         return self.size * np.arcsinh(y / self.size)
 
-    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
-        return self.inner.value(self.compress(y), weights, tuning)
+    def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
+        return self.inner.value(self.compress(y), weights, bandwidth)
 
-    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
-        inner = self.inner.local(self.compress(y), weights, tuning)
+    def local(
+        self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
+    ) -> EstimatorDerivatives:
+        inner = self.inner.local(self.compress(y), weights, bandwidth)
         slope = 1 / np.hypot(1, y / self.size)
         gradient = np.einsum("sr,srn->sn", inner.gradient, inner.basis)
         diagonal = -gradient * y / self.size**2 * slope**3
         if inner.diagonal is not None:
             diagonal += inner.diagonal * slope**2
-        return Local(inner.basis * slope[:, None], inner.gradient, diagonal, inner.core)
+        return EstimatorDerivatives(
+            inner.basis * slope[:, None], inner.gradient, diagonal, inner.core
+        )
 
 
 def _triweight(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -182,16 +196,20 @@ class Quantile:
 
     level: float
 
-    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
-        return smoothed_quantile(y, weights, tuning, self.level)
+    def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
+        return smoothed_quantile(y, weights, bandwidth, self.level)
 
-    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
-        _, density, slope = _kernel(y, weights, self.value(y, weights, tuning), tuning)
+    def local(
+        self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
+    ) -> EstimatorDerivatives:
+        _, density, slope = _kernel(y, weights, self.value(y, weights, bandwidth), bandwidth)
         total = density.sum(axis=1, keepdims=True) + 1e-300
         density, slope = density / total, slope / total
         core = np.tile([[0.0, -1.0], [-1.0, 0.0]], (len(y), 1, 1))
         core[:, 0, 0] = slope.sum(axis=1)
-        return Local(np.stack([density, slope], 1), np.tile([1.0, 0.0], (len(y), 1)), slope, core)
+        return EstimatorDerivatives(
+            np.stack([density, slope], 1), np.tile([1.0, 0.0], (len(y), 1)), slope, core
+        )
 
 
 @dataclass(frozen=True)
@@ -200,31 +218,37 @@ class TailMean:
 
     level: float
 
-    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
-        quantile = smoothed_quantile(y, weights, tuning, self.level)
-        z = (y - quantile[:, None]) / tuning[:, None]
+    def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
+        quantile = smoothed_quantile(y, weights, bandwidth, self.level)
+        z = (y - quantile[:, None]) / bandwidth[:, None]
         excess = z * _triweight(z)[0] + 35 / 256 * np.maximum(1 - z * z, 0) ** 4
-        return quantile + tuning * (excess @ weights) / (1 - self.level)
+        return quantile + bandwidth * (excess @ weights) / (1 - self.level)
 
-    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
-        quantile = smoothed_quantile(y, weights, tuning, self.level)
+    def local(
+        self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
+    ) -> EstimatorDerivatives:
+        quantile = smoothed_quantile(y, weights, bandwidth, self.level)
         above, density, _ = (
-            part / (1 - self.level) for part in _kernel(y, weights, quantile, tuning)
+            part / (1 - self.level) for part in _kernel(y, weights, quantile, bandwidth)
         )
         core = np.zeros((len(y), 2, 2))
         core[:, 1, 1] = -1 / (density.sum(axis=1) + 1e-300)
-        return Local(np.stack([above, density], 1), np.tile([1.0, 0.0], (len(y), 1)), density, core)
+        return EstimatorDerivatives(
+            np.stack([above, density], 1), np.tile([1.0, 0.0], (len(y), 1)), density, core
+        )
 
 
 @dataclass(frozen=True)
 class Probability:
     """Of y <= 0. Its kernel is logistic, which keeps a slope however far the samples move."""
 
-    def value(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> np.ndarray:
-        return (0.5 - 0.5 * np.tanh(y / tuning[:, None] / 2)) @ weights
+    def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
+        return (0.5 - 0.5 * np.tanh(y / bandwidth[:, None] / 2)) @ weights
 
-    def local(self, y: np.ndarray, weights: np.ndarray, tuning: np.ndarray) -> Local:
-        h = tuning[:, None]
+    def local(
+        self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
+    ) -> EstimatorDerivatives:
+        h = bandwidth[:, None]
         side = np.tanh(y / h / 2)
         density = weights * ((1 - side * side) / 4 + 1e-30) / h
-        return Local(-density[:, None], np.ones((len(y), 1)), density * side / h)
+        return EstimatorDerivatives(-density[:, None], np.ones((len(y), 1)), density * side / h)

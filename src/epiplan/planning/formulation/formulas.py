@@ -32,18 +32,18 @@ class Formula:
 
     def of(self, sums: ca.SX, settings: ca.SX) -> ca.SX:
         """From the power sums of (y - centre) / scale. Any fixed centre and scale are exact."""
-        centre, scale, noise, tuning, hint = settings.elements()
+        centre, scale, noise, bandwidth, hint = settings.elements()
         shift = sums[0]
         # Negative cubature weights can give a negative variance.
         spread = ca.fmax(sums[1] - shift**2, 0)
         variance = spread + noise**2
         mean, std = centre + scale * shift, scale * ca.sqrt(variance)
         if self.order == 2:
-            return self.expression(Shape(mean, std), tuning, hint)
+            return self.expression(Shape(mean, std), bandwidth, hint)
         third = sums[2] - 3 * shift * sums[1] + 2 * shift**3
         fourth = sums[3] - 4 * shift * sums[2] + 6 * shift**2 * sums[1] - 3 * shift**4
         kurtosis = 3 + (fourth - 3 * spread**2) / variance**2
-        return self.expression(Shape(mean, std, third / variance**1.5, kurtosis), tuning, hint)
+        return self.expression(Shape(mean, std, third / variance**1.5, kurtosis), bandwidth, hint)
 
 
 def _fourth_moment(shape: Shape, index: ca.SX, _: ca.SX) -> ca.SX:

@@ -13,27 +13,33 @@ from scipy import sparse
 from epiplan.engine import column
 from epiplan.engine.numeric import call
 from epiplan.model import Model
-from epiplan.planning.formulation.decisions import Decisions
-from epiplan.simulation.summaries import end_slot, jumps, limit_slots, over_slots, slot_times
+from epiplan.planning.formulation.decisions import Variables
+from epiplan.simulation.summaries import (
+    constraint_endpoints,
+    endpoint_times,
+    jumps,
+    last_endpoint,
+    over_endpoints,
+)
 
 
-class Outer:
+class NlpFunctions:
     """Results are the objective, as a cost, then the rows, each of which must not be positive.
 
-    Variables are the values of each statistic at its `slots`, then the decisions. Parameters are
+    Variables are the values of each statistic at `endpoints`, then the decisions. Parameters are
     the model's constants, then the width that smooths each aggregate.
     """
 
-    def __init__(self, model: Model, decisions: Decisions) -> None:
+    def __init__(self, model: Model, decisions: Variables) -> None:
         assert model.objective is not None
-        count, slots = len(model.statistics), 2 * model.grid.size - 2
-        statistics = ca.SX.sym("statistic", slots, count)
+        count, endpoints = len(model.statistics), 2 * model.grid.size - 2
+        statistics = ca.SX.sym("statistic", endpoints, count)
         chosen = ca.SX.sym("decision", decisions.count)
         widths = ca.SX.sym("width", len(model.aggregates))
         expressions = [model.objective.expression * (-1 if model.objective.maximize else 1)]
-        expressions += [side for limit in model.limits for side in (limit.left, limit.right)]
+        expressions += [side for limit in model.constraints for side in (limit.left, limit.right)]
         expressions += [aggregate.symbol for aggregate in model.aggregates]
-        table = over_slots(
+        table = over_endpoints(
             model,
             expressions,
             statistics.T,
@@ -42,15 +48,15 @@ class Outer:
             widths,
         )
 
-        self.names = [limit.name for limit in model.limits]
+        self.names = [limit.name for limit in model.constraints]
         rows, bounds, times = [], [], []
-        for index, limit in enumerate(model.limits):
+        for index, limit in enumerate(model.constraints):
             both_sides = jumps(model, limit.left - limit.right)
-            window = limit_slots(model, limit.during, both_sides=both_sides)
+            window = constraint_endpoints(model, limit.during, both_sides=both_sides)
             left, right = (table[1 + 2 * index + side, window.tolist()].T for side in (0, 1))
             rows.append(right - left if limit.relation == ">=" else left - right)
             bounds.append(right)
-            times.append(slot_times(model.grid)[window])
+            times.append(endpoint_times(model.grid)[window])
         for index, control in enumerate(model.controls):
             order = decisions.columns[:, index]
             changes = np.flatnonzero((order[:-1] >= 0) & (order[1:] > order[:-1]))
@@ -63,15 +69,15 @@ class Outer:
 
         self.limit = np.repeat(np.arange(len(rows)), [row.numel() for row in rows]).astype(int)
         self.times = np.concatenate([[], *times])
-        is_equality = [limit.relation == "==" for limit in model.limits]
+        is_equality = [limit.relation == "==" for limit in model.constraints]
         self.equality = np.array(is_equality + [False] * len(model.controls), bool)[self.limit]
-        self.results = column([table[0, end_slot(model)], *rows])
-        sizes = column([*bounds, table[1 + 2 * len(model.limits) :, -1]])
+        self.results = column([table[0, last_endpoint(model)], *rows])
+        sizes = column([*bounds, table[1 + 2 * len(model.constraints) :, -1]])
 
         flat = ca.vec(statistics)
         used = np.flatnonzero(ca.which_depends(ca.vertcat(self.results, sizes), flat, 1, False))
-        self.slots = [used[used // slots == index] % slots for index in range(count)]
-        self.starts = np.cumsum([0] + [part.size for part in self.slots])
+        self.endpoints = [used[used // endpoints == index] % endpoints for index in range(count)]
+        self.starts = np.cumsum([0] + [part.size for part in self.endpoints])
         self._chosen = chosen
         self.variables = column([flat[used.tolist()], chosen] if used.size else [chosen])
         self.parameters = column([model.constants, widths])
@@ -79,7 +85,7 @@ class Outer:
         self.function = ca.Function("outer", arguments, [self.results])
         self._sizes = ca.Function("sizes", arguments, [sizes])
 
-    def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> Outer:
+    def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> NlpFunctions:
         """With a function of the decisions added to the cost."""
         other = copy.copy(self)
         for derivative in ("_jacobian", "_hessian"):

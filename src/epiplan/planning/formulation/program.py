@@ -12,10 +12,10 @@ import numpy as np
 from epiplan.engine import Ensemble, Mesh, System, column, depends, refine
 from epiplan.model import Model
 from epiplan.model.model import Statistic
-from epiplan.planning.formulation.decisions import Decisions
+from epiplan.planning.formulation.decisions import Variables
 from epiplan.planning.formulation.estimators import Compressed, Estimator, Mean, Moments
 from epiplan.planning.formulation.formulas import normal_quantile, published_bound
-from epiplan.planning.formulation.functions import Outer
+from epiplan.planning.formulation.functions import NlpFunctions
 from epiplan.planning.formulation.reformulation import ChanceBound
 from epiplan.simulation.faults import explained
 from epiplan.simulation.galerkin.propagation import Galerkin, GalerkinEnsemble
@@ -30,76 +30,87 @@ _PEAK_SEGMENTS, _SHIFTED_PEAK_SEGMENTS = 300, 100
 
 
 @dataclass(frozen=True, eq=False)
-class Measure:
-    """How one statistic is estimated at its slots. `offset` corrects the estimate."""
+class SampleAverage:
+    """How one statistic is estimated at its endpoints. `offset` corrects the estimate."""
 
     statistic: Statistic
     output: int
-    slots: np.ndarray
+    endpoints: np.ndarray
     estimator: Estimator
     weights: np.ndarray
-    tuning: np.ndarray
+    bandwidth: np.ndarray
     offset: np.ndarray
 
     def estimate(self, outputs: np.ndarray) -> np.ndarray:
-        if not self.slots.size:
+        if not self.endpoints.size:
             return np.empty(0)
-        y = outputs[self.slots, self.output]
+        y = outputs[self.endpoints, self.output]
         with np.errstate(all="ignore"):
-            return self.estimator.value(y, self.weights, self.tuning) + self.offset
+            return self.estimator.value(y, self.weights, self.bandwidth) + self.offset
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
     model: Model  # reformulated
-    decisions: Decisions
-    outer: Outer
+    decisions: Variables
+    functions: NlpFunctions
     system: System
     mesh: Mesh
     rule: Rule
     samples: np.ndarray  # the rule's nodes, then any samples for tails
-    measures: tuple[Measure, ...]
+    averages: tuple[SampleAverage, ...]
     widths: np.ndarray  # that smooth the aggregates
     scales: np.ndarray  # of the outer results
     galerkin: Galerkin | None = None  # integrated in place of the samples
 
     @classmethod
-    def of(cls, model: Model, decisions: Decisions, rule: Rule) -> Program:
-        outer = Outer(model, decisions)
+    def of(cls, model: Model, decisions: Variables, rule: Rule) -> Program:
+        functions = NlpFunctions(model, decisions)
         arguments: list[ca.SX] = []
-        measures = []
-        for statistic, slots in zip(model.statistics, outer.slots, strict=True):
+        averages = []
+        for statistic, endpoints in zip(model.statistics, functions.endpoints, strict=True):
             same = [ca.is_equal(known, statistic.argument, 2) for known in arguments]
-            if slots.size and not any(same):
+            if endpoints.size and not any(same):
                 arguments.append(statistic.argument)
             output = same.index(True) if any(same) else max(len(arguments) - 1, 0)
-            estimator, tuning = _first_estimator(statistic, rule)
-            zeros = np.zeros(slots.size)
-            measures.append(
-                Measure(statistic, output, slots, estimator, rule.weights, zeros + tuning, zeros)
+            estimator, bandwidth = _first_estimator(statistic, rule)
+            zeros = np.zeros(endpoints.size)
+            averages.append(
+                SampleAverage(
+                    statistic, output, endpoints, estimator, rule.weights, zeros + bandwidth, zeros
+                )
             )
         system = System.of(model, arguments or [ca.SX(0)], smooth=True)
         readings = _PEAK_SEGMENTS if has_unshifted_peak(model) else _SHIFTED_PEAK_SEGMENTS
         shares = np.diff(model.grid) / np.ptp(model.grid)
         parts = np.ceil(readings * shares - 1e-9).astype(int) if system.peaks.numel() else 1
         mesh = Mesh.over(system, model.grid, two_sided=True, parts=parts)
-        widths, scales = np.zeros(len(model.aggregates)), np.ones(1 + outer.limit.size)
+        widths, scales = np.zeros(len(model.aggregates)), np.ones(1 + functions.limit.size)
         return cls(
-            model, decisions, outer, system, mesh, rule, rule.nodes, tuple(measures), widths, scales
+            model,
+            decisions,
+            functions,
+            system,
+            mesh,
+            rule,
+            rule.nodes,
+            tuple(averages),
+            widths,
+            scales,
         )
 
     def with_rule(self, rule: Rule) -> Program:
         """Another rule in place of this one, keeping the samples for tails."""
         old, extra = self.rule.size, self.samples.shape[1] - self.rule.size
-        measures = []
-        for measure in self.measures:
-            if measure.weights[old:].any():
-                weights = np.concatenate([np.zeros(rule.size), measure.weights[old:]])
+        averages = []
+        for average in self.averages:
+            if average.weights[old:].any():
+                weights = np.concatenate([np.zeros(rule.size), average.weights[old:]])
             else:
                 weights = np.concatenate([rule.weights, np.zeros(extra)])
-            measures.append(replace(measure, weights=weights))
+            averages.append(replace(average, weights=weights))
         samples = np.hstack([rule.nodes, self.samples[:, old:]])
-        return replace(self, rule=rule, samples=samples, measures=tuple(measures))
+        return replace(self, rule=rule, samples=samples, averages=tuple(averages))
 
     def integrated_to(self, tolerance: float, values: np.ndarray) -> Program:
         """With substeps enough for these decisions. If there already are, the program itself."""
@@ -107,7 +118,7 @@ class Program:
         # A Galerkin system is about as fast as the model at its quadrature's nodes.
         samples = self.samples[
             :,
-            np.abs([m.weights for m in self.measures] or [self.rule.weights]).max(axis=0)
+            np.abs([m.weights for m in self.averages] or [self.rule.weights]).max(axis=0)
             > NEGLIGIBLE_WEIGHT,
         ]
         samples = np.hstack([samples, self.galerkin.nodes]) if self.galerkin else samples
@@ -138,7 +149,7 @@ class Program:
 
     def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> Program:
         """With a function of the decisions added to the cost."""
-        return replace(self, outer=self.outer.penalised(penalty))
+        return replace(self, functions=self.functions.penalised(penalty))
 
     def outputs(self, values: np.ndarray) -> np.ndarray:
         return self.ensemble.outputs(self.decisions.plan(values))
@@ -146,11 +157,11 @@ class Program:
     def variables(self, values: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
         """The outer function's variables for these decisions."""
         outputs = self.outputs(values) if outputs is None else outputs
-        return np.concatenate([*(measure.estimate(outputs) for measure in self.measures), values])
+        return np.concatenate([*(average.estimate(outputs) for average in self.averages), values])
 
     def results(self, values: np.ndarray) -> np.ndarray:
         """The scaled cost, then the scaled rows."""
-        return self.outer.values(self.variables(values), self.parameters) / self.scales
+        return self.functions.values(self.variables(values), self.parameters) / self.scales
 
     def cost(self, values: np.ndarray) -> float:
         return float(self.results(values)[0] * self.scales[0])
@@ -175,7 +186,7 @@ class Program:
 
     def excess(self, results: np.ndarray) -> np.ndarray:
         """By how much each row is broken; infinitely, if it is not a number."""
-        excess = np.where(self.outer.equality, np.abs(results[1:]), results[1:])
+        excess = np.where(self.functions.equality, np.abs(results[1:]), results[1:])
         return np.where(np.isnan(excess), np.inf, excess)
 
     @cached_property
@@ -183,12 +194,12 @@ class Program:
         """For each outer result, how many decisions can affect its statistics."""
         begun = self.decisions.begun
         by_variable = []
-        for measure in self.measures:
-            argument = measure.statistic.argument
+        for average in self.averages:
+            argument = average.statistic.argument
             direct = any(ca.depends_on(argument, c.symbol) for c in self.model.controls)
-            interval = measure.slots // 2 if direct else (measure.slots - 1) // 2
+            interval = average.endpoints // 2 if direct else (average.endpoints - 1) // 2
             by_variable.append(np.where(interval >= 0, begun[interval], 0))
-        pattern = self.outer.pattern.copy()
+        pattern = self.functions.pattern.copy()
         pattern.data = np.concatenate([*by_variable, np.zeros(self.decisions.count)])[
             pattern.indices
         ]
@@ -197,13 +208,15 @@ class Program:
     @cached_property
     def fixed(self) -> np.ndarray:
         """The rows that no decision can change, such as a cap at the start."""
-        direct = np.diff(self.outer.pattern[:, self.outer.starts[-1] :].indptr) > 0
+        direct = np.diff(self.functions.pattern[:, self.functions.starts[-1] :].indptr) > 0
         return ((self.reach == 0) & ~direct)[1:]
 
     @cached_property
     def has_uncertain_moments(self) -> bool:
         """Whether the cubature rule matters to any statistic that is not a tail's."""
-        moments = [m.statistic for m in self.measures if m.slots.size and not is_tail(m.statistic)]
+        moments = [
+            m.statistic for m in self.averages if m.endpoints.size and not is_tail(m.statistic)
+        ]
         system = System.of(self.model, [statistic.argument for statistic in moments])
         read = column([system.initial, system.rate, system.peaks, system.outputs])
         return bool(moments and depends(read, [system.inputs]).any())
@@ -236,7 +249,7 @@ def tail_indices(program: Program) -> list[int]:
     """The measures that need the reference sample."""
     if not program.model.inputs.dimension:
         return []
-    return [i for i, m in enumerate(program.measures) if m.slots.size and is_tail(m.statistic)]
+    return [i for i, m in enumerate(program.averages) if m.endpoints.size and is_tail(m.statistic)]
 
 
 def has_unshifted_peak(model: Model) -> bool:
@@ -261,8 +274,8 @@ def _first_estimator(statistic: Statistic, rule: Rule) -> tuple[Estimator, float
     if statistic.kind == "mean" or rule.size == 1:
         return Mean(), 0.0
     if isinstance(statistic, ChanceBound) and statistic.method != "auto":
-        formula, tuning = published_bound(statistic.method, statistic.risk)
-        return Moments(formula, noise_of(statistic)), tuning
+        formula, bandwidth = published_bound(statistic.method, statistic.risk)
+        return Moments(formula, noise_of(statistic)), bandwidth
     assert statistic.level is not None
     k = normal_quantile(statistic.level)
     if statistic.kind == "cvar":

@@ -22,7 +22,7 @@ import numpy as np
 
 from epiplan.planning.budget import WORK
 from epiplan.planning.formulation.estimators import Compressed
-from epiplan.planning.formulation.program import Measure, Program, is_tail, tail_indices
+from epiplan.planning.formulation.program import Program, SampleAverage, is_tail, tail_indices
 from epiplan.planning.formulation.reformulation import ChanceBound
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator, pilot_samples
@@ -60,7 +60,7 @@ def aimed_risk(risk: float, verifying: int, reference: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class TailEstimate:
-    """One statistic of a tail, at each slot of its measure."""
+    """One statistic of a tail, at each endpoint of its measure."""
 
     values: np.ndarray
     spread: np.ndarray  # of the outputs near the part that decides the statistic
@@ -77,7 +77,7 @@ class Reference:
 
     @classmethod
     def of(cls, program: Program, accuracy: Accuracy, *, rough: bool = False) -> Reference:
-        statistics = {i: program.measures[i].statistic for i in tail_indices(program)}
+        statistics = {i: program.averages[i].statistic for i in tail_indices(program)}
         rarest = max(min(tail_share(s.level) for s in statistics.values()), 1e-9)
         wanted = min(max(_WANTED_IN_TAIL / rarest, _USUAL_SAMPLES), _MOST_SAMPLES)
         affordable = max(
@@ -100,23 +100,23 @@ class Reference:
         """Aiming at these multiples of the named chance constraints' present risks."""
         levels = dict(self.levels)
         for i, level in self.levels.items():
-            statistic = program.measures[i].statistic
+            statistic = program.averages[i].statistic
             if isinstance(statistic, ChanceBound) and level is not None:
                 levels[i] = 1 - (1 - level) * factors.get(statistic.name, 1)
         return replace(self, levels=levels)
 
     def tails(self, program: Program, values: np.ndarray) -> dict[int, TailEstimate]:
-        measures = [program.measures[i] for i in self.levels]
-        simulator = _simulator(program, values, measures, pilot_samples(program.model))
+        averages = [program.averages[i] for i in self.levels]
+        simulator = _simulator(program, values, averages, pilot_samples(program.model))
         count = self.samples.shape[1]
         streams = [
-            _TailStream(measure, level, count)
-            for measure, level in zip(measures, self.levels.values(), strict=True)
+            _TailStream(average, level, count)
+            for average, level in zip(averages, self.levels.values(), strict=True)
         ]
         with np.errstate(all="ignore"):
             for _, outputs in simulator.chunks(self.samples):
                 for output, stream in enumerate(streams):
-                    stream.add(outputs[_rows(simulator, stream.measure), output])
+                    stream.add(outputs[_rows(simulator, stream.average), output])
             return {i: s.estimate() for i, s in zip(self.levels, streams, strict=True)}
 
 
@@ -126,29 +126,31 @@ def tail_share(level: float | None) -> float:
 
 def moments(program: Program, values: np.ndarray, rule: Rule) -> dict[int, np.ndarray]:
     """Each statistic that is not a tail's, by the index of its measure."""
-    measures = {
-        i: m for i, m in enumerate(program.measures) if m.slots.size and not is_tail(m.statistic)
+    averages = {
+        i: m
+        for i, m in enumerate(program.averages)
+        if m.endpoints.size and not is_tail(m.statistic)
     }
-    if not measures:
+    if not averages:
         return {}
     kept = np.abs(rule.weights) > NEGLIGIBLE_WEIGHT
     nodes, weights = rule.nodes[:, kept], rule.weights[kept]
-    simulator = _simulator(program, values, list(measures.values()), nodes)
-    parts: list[list[np.ndarray]] = [[] for _ in measures]
+    simulator = _simulator(program, values, list(averages.values()), nodes)
+    parts: list[list[np.ndarray]] = [[] for _ in averages]
     for _, outputs in simulator.chunks(nodes):
-        for output, measure in enumerate(measures.values()):
-            parts[output].append(outputs[_rows(simulator, measure), output])
+        for output, average in enumerate(averages.values()):
+            parts[output].append(outputs[_rows(simulator, average), output])
     with np.errstate(all="ignore"):
         return {
-            i: measure.estimator.value(np.hstack(y), weights, measure.tuning)
-            for (i, measure), y in zip(measures.items(), parts, strict=True)
+            i: average.estimator.value(np.hstack(y), weights, average.bandwidth)
+            for (i, average), y in zip(averages.items(), parts, strict=True)
         }
 
 
 def _simulator(
-    program: Program, values: np.ndarray, measures: list[Measure], pilots: np.ndarray
+    program: Program, values: np.ndarray, averages: list[SampleAverage], pilots: np.ndarray
 ) -> Simulator:
-    arguments = [measure.statistic.argument for measure in measures]
+    arguments = [average.statistic.argument for average in averages]
     return Simulator(
         program.model,
         arguments,
@@ -159,22 +161,22 @@ def _simulator(
     )
 
 
-def _rows(simulator: Simulator, measure: Measure) -> np.ndarray:
-    return measure.slots if simulator.mesh.two_sided else (measure.slots + 1) // 2
+def _rows(simulator: Simulator, average: SampleAverage) -> np.ndarray:
+    return average.endpoints if simulator.mesh.two_sided else (average.endpoints + 1) // 2
 
 
 class _TailStream:
     """Takes the samples a chunk at a time, and keeps only the tail and a score for each."""
 
-    def __init__(self, measure: Measure, level: float | None, count: int) -> None:
-        self.measure, self.count = measure, count
+    def __init__(self, average: SampleAverage, level: float | None, count: int) -> None:
+        self.average, self.count = average, count
         self.tail = None if level is None else Tail(level, count)
-        self.met = np.zeros(measure.slots.size)
+        self.met = np.zeros(average.endpoints.size)
         self.scores: list[np.ndarray] = []
 
     def add(self, y: np.ndarray) -> None:
-        if isinstance(self.measure.estimator, Compressed):
-            y = self.measure.estimator.compress(y)
+        if isinstance(self.average.estimator, Compressed):
+            y = self.average.estimator.compress(y)
         if not self.scores:
             self._locate_tail(y)
         if self.tail:
@@ -186,9 +188,9 @@ class _TailStream:
             self.scores.append(-np.abs(y / self.unit[:, None]).min(axis=0))
 
     def _locate_tail(self, y: np.ndarray) -> None:
-        """From the first samples: where each slot's tail begins, and how wide it is."""
+        """From the first samples: where each endpoint's tail begins, and how wide it is."""
         y = np.nan_to_num(y, posinf=0, neginf=0)
-        statistic = self.measure.statistic
+        statistic = self.average.statistic
         size = statistic.size if isinstance(statistic, ChanceBound) else 0.0
         self.size = size or float(np.abs(y).max()) or 1.0
         self.unit = y.std(axis=1) + 1e-6 * self.size
@@ -210,7 +212,7 @@ class _TailStream:
             spread = 3 * self.threshold + 1e-6 * self.size
             accuracy = _PROBABILITY_ACCURACY * np.minimum(values, 1 - values) + 1 / self.count
             return TailEstimate(values, spread, accuracy, ranks, _NEAR_THRESHOLD, _NEAR_THRESHOLD)
-        values = self.tail.cvar if self.measure.statistic.kind == "cvar" else self.tail.quantile
+        values = self.tail.cvar if self.average.statistic.kind == "cvar" else self.tail.quantile
         accuracy = _SPREAD_ACCURACY * self.tail.spread + _BOUND_ACCURACY * self.size
         share = self.tail.share
         decisive = float(np.clip((scores > 0).mean(), share, 4 * share))

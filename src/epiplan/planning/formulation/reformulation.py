@@ -13,7 +13,7 @@ import numpy as np
 
 from epiplan.engine import column, depends, smooth_max
 from epiplan.model import Model, symbols_of
-from epiplan.model.model import ChanceLimit, Event, Limit, Statistic
+from epiplan.model.model import ChanceConstraint, Constraint, Inequality, Statistic
 from epiplan.simulation.faults import evaluate_at, initial_states
 from epiplan.simulation.simulator import resting_plan
 
@@ -33,9 +33,9 @@ class ChanceBound(Statistic):
 
 def reformulate(model: Model, *, one_scenario: bool = False) -> Model:
     statistics, limits = list(model.statistics), []
-    for limit in model.limits:
+    for limit in model.constraints:
         limits.append(_without_peak(model, limit, statistics))
-    for chance in model.chance_limits:
+    for chance in model.chance_constraints:
         chance = _at_all_times(model, chance) if one_scenario else chance
         during = chance.during
         if all(_only_worsens(model, event) for event in chance.events):
@@ -47,11 +47,13 @@ def reformulate(model: Model, *, one_scenario: bool = False) -> Model:
                     symbol, "quantile", margin, 1 - risk, chance.name, chance.method, risk, size
                 )
             )
-            limits.append(Limit(chance.name, chance.text, symbol, "<=", ca.SX(0), during))
-    return replace(model, statistics=tuple(statistics), limits=tuple(limits), chance_limits=())
+            limits.append(Constraint(chance.name, chance.text, symbol, "<=", ca.SX(0), during))
+    return replace(
+        model, statistics=tuple(statistics), constraints=tuple(limits), chance_constraints=()
+    )
 
 
-def _at_all_times(model: Model, limit: ChanceLimit) -> ChanceLimit:
+def _at_all_times(model: Model, limit: ChanceConstraint) -> ChanceConstraint:
     """In one scenario, a cap on a peak is a cap at every time, which is smooth."""
     events = [
         replace(event, left=peak.argument)
@@ -64,7 +66,7 @@ def _at_all_times(model: Model, limit: ChanceLimit) -> ChanceLimit:
     return replace(limit, events=tuple(events), during=(float(model.grid[0]), limit.during[1]))
 
 
-def _margins(model: Model, limit: ChanceLimit) -> list[tuple[ca.SX, float, float]]:
+def _margins(model: Model, limit: ChanceConstraint) -> list[tuple[ca.SX, float, float]]:
     sizes = [_bound_size(model, event) for event in limit.events]
     if limit.method != "auto" or len(limit.events) == 1:
         # Bonferroni's inequality: the events share the risk equally.
@@ -80,7 +82,7 @@ def _margins(model: Model, limit: ChanceLimit) -> list[tuple[ca.SX, float, float
     return [(worst, 1.0, limit.risk)]
 
 
-def _bound_size(model: Model, event: Event) -> float:
+def _bound_size(model: Model, event: Inequality) -> float:
     sample = model.inputs.mean
     where = (float(model.grid[0]), initial_states(model, sample), resting_plan(model)[0], sample)
     size = abs(float(evaluate_at(model, [event.right], *where)[0]))
@@ -99,9 +101,9 @@ def _is(expression: ca.SX, symbol: ca.SX) -> bool:
     return bool(ca.is_equal(expression, symbol))
 
 
-def _only_worsens(model: Model, event: Event) -> bool:
+def _only_worsens(model: Model, event: Inequality) -> bool:
     """Whether an event that fails once fails ever after, so that its last time decides."""
-    changing = symbols_of(model.states, model.controls, model.signals)
+    changing = symbols_of(model.states, model.controls, model.forcings)
     peaks = column([peak.symbol for peak in model.peaks])
     if not peaks.numel() or depends(event.margin, [model.time, *changing]).any():
         return False
@@ -112,7 +114,7 @@ def _only_worsens(model: Model, event: Event) -> bool:
     return bool((np.array(values) >= 0).all())
 
 
-def _without_peak(model: Model, limit: Limit, statistics: list[Statistic]) -> Limit:
+def _without_peak(model: Model, limit: Constraint, statistics: list[Statistic]) -> Constraint:
     """A cap on the peak of what is not uncertain is a cap at every time, which is smooth."""
     if limit.relation != "<=" or not _is_constant(model, limit.right):
         return limit

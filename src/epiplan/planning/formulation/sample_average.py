@@ -27,7 +27,7 @@ from epiplan.planning.formulation.estimators import (
     Quantile,
     TailMean,
 )
-from epiplan.planning.formulation.program import Measure, Program, noise_of
+from epiplan.planning.formulation.program import Program, SampleAverage, noise_of
 from epiplan.planning.formulation.reference import Reference, TailEstimate
 
 # Samples in the tail, for one, two, three and more inputs. With fewer, the plan fits their quirks.
@@ -69,7 +69,7 @@ def with_tail_samples(
     level: Level,
 ) -> Program:
     """The offsets are left to the caller."""
-    along_paths = any(program.measures[i].slots.size > 1 for i in tails)
+    along_paths = any(program.averages[i].endpoints.size > 1 for i in tails)
     affordable = WORK.tail_derivatives / program.work
     if affordable < _FEWEST_SAMPLES and all(reference.levels.values()):
         return _with_fitted_moments(program, values, tails)
@@ -88,16 +88,16 @@ def with_tail_samples(
     weights = 1 / lengths[chosen] / (1 / lengths[chosen]).sum()
 
     nodes = program.rule.size
-    measures = []
-    for index, measure in enumerate(program.measures):
+    averages = []
+    for index, average in enumerate(program.averages):
         if index in tails:
-            measure = _smoothed(measure, reference.levels[index], tails[index].spread, level)
+            average = _smoothed(average, reference.levels[index], tails[index].spread, level)
             own = np.append(np.zeros(nodes), weights)
         else:
-            own = np.append(measure.weights[:nodes], np.zeros(chosen.size))
-        measures.append(replace(measure, weights=own))
+            own = np.append(average.weights[:nodes], np.zeros(chosen.size))
+        averages.append(replace(average, weights=own))
     samples = np.hstack([program.rule.nodes, reference.samples[:, chosen]])
-    return replace(program, samples=samples, measures=tuple(measures))
+    return replace(program, samples=samples, averages=tuple(averages))
 
 
 def _prefix_lengths(tail: TailEstimate, in_tail: float) -> np.ndarray:
@@ -106,30 +106,36 @@ def _prefix_lengths(tail: TailEstimate, in_tail: float) -> np.ndarray:
     return min(in_tail / max(tail.share, 1e-9), tail.ranks.size) * np.minimum(thinned, 1)
 
 
-def _smoothed(measure: Measure, aim: float | None, spread: np.ndarray, level: Level) -> Measure:
+def _smoothed(
+    average: SampleAverage, aim: float | None, spread: np.ndarray, level: Level
+) -> SampleAverage:
     if aim is None:
         return replace(
-            measure, estimator=Probability(), tuning=_LOGISTIC * level.bandwidth * spread
+            average, estimator=Probability(), bandwidth=_LOGISTIC * level.bandwidth * spread
         )
-    estimator: Estimator = TailMean(aim) if measure.statistic.kind == "cvar" else Quantile(aim)
+    estimator: Estimator = TailMean(aim) if average.statistic.kind == "cvar" else Quantile(aim)
     width = level.bandwidth * spread
-    if isinstance(measure.estimator, Compressed):
-        estimator = replace(measure.estimator, inner=estimator)
+    if isinstance(average.estimator, Compressed):
+        estimator = replace(average.estimator, inner=estimator)
         width = np.maximum(width, level.least_bandwidth * estimator.size)
-    return replace(measure, estimator=estimator, tuning=width)
+    return replace(average, estimator=estimator, bandwidth=width)
 
 
 def _with_fitted_moments(
     program: Program, values: np.ndarray, tails: dict[int, TailEstimate]
 ) -> Program:
-    """For a model too large for samples: mean + k std on the nodes, with k fitted at each slot."""
-    outputs, measures = program.outputs(values), list(program.measures)
+    """For a model too large for samples: mean + k std on the nodes, with k fitted at each time."""
+    outputs, averages = program.outputs(values), list(program.averages)
     for index, tail in tails.items():
-        measure = measures[index]
-        y = outputs[measure.slots, measure.output]
-        if isinstance(measure.estimator, Compressed):
-            y = measure.estimator.compress(y)
-        std = Moments("std", noise_of(measure.statistic)).value(y, measure.weights, measure.tuning)
-        k = np.nan_to_num((tail.values - y @ measure.weights) / std)
-        measures[index] = replace(measure, tuning=np.clip(k, -_MOST_DEVIATIONS, _MOST_DEVIATIONS))
-    return replace(program, measures=tuple(measures))
+        average = averages[index]
+        y = outputs[average.endpoints, average.output]
+        if isinstance(average.estimator, Compressed):
+            y = average.estimator.compress(y)
+        std = Moments("std", noise_of(average.statistic)).value(
+            y, average.weights, average.bandwidth
+        )
+        k = np.nan_to_num((tail.values - y @ average.weights) / std)
+        averages[index] = replace(
+            average, bandwidth=np.clip(k, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+        )
+    return replace(program, averages=tuple(averages))

@@ -36,7 +36,7 @@ class Smoothing:
         rounded, gaps, widths = _round_corners(whole, symbols_of(model.carried, model.controls))
         assert model.objective is not None
         summaries = [model.objective.expression, *(part.argument for part in model.aggregates)]
-        summaries += [side for limit in model.limits for side in (limit.left, limit.right)]
+        summaries += [side for limit in model.constraints for side in (limit.left, limit.right)]
         moving = symbols_of(model.statistics, model.controls) + [a.symbol for a in model.aggregates]
         outer, outer_gaps, outer_widths = _round_corners(column(summaries), moving)
         if rounded is whole and not outer_gaps:
@@ -49,7 +49,9 @@ class Smoothing:
             statistics=tuple(replace(s, argument=next(entries)) for s in model.statistics),
             objective=replace(model.objective, expression=next(entries)),
             aggregates=tuple(replace(a, argument=next(entries)) for a in model.aggregates),
-            limits=tuple(replace(x, left=next(entries), right=next(entries)) for x in model.limits),
+            constraints=tuple(
+                replace(x, left=next(entries), right=next(entries)) for x in model.constraints
+            ),
             constants=column([model.constants, *widths, *outer_widths]),
             constant_values=np.append(model.constant_values, np.zeros(len(gaps + outer_gaps))),
         )
@@ -79,7 +81,7 @@ class Smoothing:
         if self.gaps:
             last = constants.size - peaks
             constants[last - len(self.gaps) : last] = share * self._reach(program, values)
-        aggregates = program.outer.sizes(program.variables(values), program.parameters)[1]
+        aggregates = program.functions.sizes(program.variables(values), program.parameters)[1]
         smooth = replace(system, constant_values=constants)
         return replace(
             program, system=smooth, widths=share * np.abs(aggregates) / np.sqrt(len(plan))
@@ -107,12 +109,12 @@ class Smoothing:
     def _in_summaries(self, program: Program, values: np.ndarray) -> np.ndarray:
         if self.sampled == len(self.gaps):
             return np.empty(0)
-        outputs, slots = program.outputs(values), np.arange(program.mesh.slot_marks.size)
-        # Each statistic as at the nearest slot where the program reads it.
-        statistics = np.zeros((len(program.measures), slots.size))
-        for row, measure in zip(statistics, program.measures, strict=True):
-            if measure.slots.size:
-                row[:] = np.interp(slots, measure.slots, measure.estimate(outputs))
+        outputs, endpoints = program.outputs(values), np.arange(program.mesh.endpoint_marks.size)
+        # Each statistic as at the nearest endpoint where the program reads it.
+        statistics = np.zeros((len(program.averages), endpoints.size))
+        for row, average in zip(statistics, program.averages, strict=True):
+            if average.endpoints.size:
+                row[:] = np.interp(endpoints, average.endpoints, average.estimate(outputs))
         plan = program.decisions.plan(values)
         return evaluate_summaries(program.model, self.gaps[self.sampled :], statistics, plan)
 

@@ -27,7 +27,7 @@ class Hamiltonian:
         self.plan = program.decisions.plan(values)
         self._outputs = program.outputs(values)
         self._variables = program.variables(values, self._outputs)
-        self._jacobian = program.outer.jacobian(self._variables, program.parameters)
+        self._jacobian = program.functions.jacobian(self._variables, program.parameters)
         self._ensemble = program.integrator
         self._seeds, direct = self._seeded(weights)
         self._costates, by_control = self._ensemble.costates(self.plan, self._seeds)
@@ -41,12 +41,12 @@ class Hamiltonian:
         program, system = self.program, self._ensemble.system
         seed = ca.SX.sym("seed", system.outputs.numel())
         slopes = ca.gradient(ca.dot(seed, system.outputs), system.states)
-        last = self._summed(slopes, program.mesh.slot_marks[-1:], seed, self._seeds[-1:])
+        last = self._summed(slopes, program.mesh.endpoint_marks[-1:], seed, self._seeds[-1:])
         whole = np.vstack([self._costates.sum(axis=2), last])
         inner = slice(2, None, 2)
         jumps = self._seeded(spread)[0][inner]
         times = np.searchsorted(program.mesh.edges, program.model.grid[1:-1])
-        whole[times] -= self._summed(slopes, program.mesh.slot_marks[inner], seed, jumps) / 2
+        whole[times] -= self._summed(slopes, program.mesh.endpoint_marks[inner], seed, jumps) / 2
         # A shift of every sample alike is a shift of the first chaos coefficient.
         stride = program.galerkin.basis.size if program.galerkin else 1
         return whole[:, : system.states.numel() - system.peaks.numel() : stride]
@@ -55,11 +55,11 @@ class Hamiltonian:
         """The derivative of other weighted results, with the states held still."""
         mesh, system = self.program.mesh, self._ensemble.system
         seeds, direct = self._seeded(weights)
-        slots = np.flatnonzero(seeds.any(axis=(1, 2)))
+        endpoints = np.flatnonzero(seeds.any(axis=(1, 2)))
         seed = ca.SX.sym("seed", system.outputs.numel())
         slopes = ca.gradient(ca.dot(seed, system.outputs), system.controls)
-        by_slot = self._summed(slopes, mesh.slot_marks[slots], seed, seeds[slots])
-        return direct + self._by_decision(by_slot, mesh.slot_intervals[slots])
+        by_endpoint = self._summed(slopes, mesh.endpoint_marks[endpoints], seed, seeds[endpoints])
+        return direct + self._by_decision(by_endpoint, mesh.endpoint_intervals[endpoints])
 
     def curvature(self, weights: np.ndarray) -> np.ndarray:
         """The second derivative by each decision, with the states and costates held still.
@@ -72,19 +72,19 @@ class Hamiltonian:
         mesh = program.mesh
         rates = self._summed(bends, 2 * np.arange(mesh.segments), costate, self._costates)
         by_segment = rates * np.diff(mesh.edges)[:, None] * program.decisions.span
-        outer = program.outer.hessian(self._variables, program.parameters, weights).diagonal()
-        return outer[program.outer.starts[-1] :] + self._by_decision(by_segment, mesh.interval)
+        outer = program.functions.hessian(self._variables, program.parameters, weights).diagonal()
+        return outer[program.functions.starts[-1] :] + self._by_decision(by_segment, mesh.interval)
 
     def _seeded(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives by the integrated outputs, and by the decisions themselves."""
-        program, starts = self.program, self.program.outer.starts
+        program, starts = self.program, self.program.functions.starts
         prices, seeds = weights @ self._jacobian, np.zeros(self._outputs.shape)
-        for measure, start, stop in zip(program.measures, starts, starts[1:], strict=False):
+        for average, start, stop in zip(program.averages, starts, starts[1:], strict=False):
             picked = np.flatnonzero(prices[start:stop])
             if picked.size:
-                place = measure.slots[picked], measure.output
-                local = measure.estimator.local(
-                    self._outputs[place], measure.weights, measure.tuning[picked]
+                place = average.endpoints[picked], average.output
+                local = average.estimator.local(
+                    self._outputs[place], average.weights, average.bandwidth[picked]
                 )
                 gradient = local.gradient * prices[start + picked, None]
                 seeds[place] += np.einsum("sr,srn->sn", gradient, local.basis)

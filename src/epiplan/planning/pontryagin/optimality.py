@@ -17,7 +17,7 @@ from epiplan.planning.formulation.program import Program
 from epiplan.planning.pontryagin.arcs import Pieces
 from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
 from epiplan.planning.transcription.solver import Solution
-from epiplan.simulation.summaries import jumps, slots_within
+from epiplan.simulation.summaries import endpoints_within, jumps
 
 # A decision this near a bound, or a scaled row this near zero, is on it.
 _ON_BOUND, _ACTIVE = 1e-3, 3e-4
@@ -35,7 +35,7 @@ class _Path:
 
     name: str
     rows: np.ndarray
-    slots: np.ndarray
+    endpoints: np.ndarray
     two_sided: bool
     controls: np.ndarray  # whether it reads each one directly
 
@@ -49,7 +49,7 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
     values, weights = solution.values, np.append(1, solution.multipliers)
     hamiltonian, paths = Hamiltonian(program, values, weights), _paths(program)
     # The switching function leaves out what a limit adds by reading the control itself.
-    mixed = np.append(False, program.outer.limit >= len(program.model.limits))
+    mixed = np.append(False, program.functions.limit >= len(program.model.constraints))
     spread = np.zeros(weights.size, bool)
     for path in paths:
         mixed[1 + path.rows], spread[1 + path.rows] = path.controls.any(), not path.two_sided
@@ -120,7 +120,7 @@ def _residual(
     values, multipliers = solution.values, solution.multipliers
     gain = np.maximum(gradient * values, gradient * (values - 1)).sum()
     gain += np.abs(multipliers * results[1:] * program.scales[1:]).sum()
-    wrong_sign = (multipliers < 0) & ~program.outer.equality
+    wrong_sign = (multipliers < 0) & ~program.functions.equality
     gain -= (multipliers * program.scales[1:])[wrong_sign].sum()
     size = program.cost_size(results[0] * program.scales[0])
     return float(np.max([gain / size, program.excess(results)[~program.fixed].max(initial=0)]))
@@ -128,19 +128,19 @@ def _residual(
 
 def _paths(program: Program) -> list[_Path]:
     model, paths = program.model, []
-    counts, seen = Counter(limit.name for limit in model.limits), Counter[str]()
-    for index, limit in enumerate(model.limits):
+    counts, seen = Counter(limit.name for limit in model.constraints), Counter[str]()
+    for index, limit in enumerate(model.constraints):
         seen[limit.name] += 1
         gap = limit.left - limit.right
         two_sided = jumps(model, gap)
-        slots = slots_within(model.grid, limit.during, both_sides=two_sided)
-        if slots.size > 1:
+        endpoints = endpoints_within(model.grid, limit.during, both_sides=two_sided)
+        if endpoints.size > 1:
             used = depends(gap, [statistic.symbol for statistic in model.statistics])
             parts = [s.argument for s, needed in zip(model.statistics, used, strict=True) if needed]
             controls = depends(column([gap, *parts]), [c.symbol for c in model.controls])
             name = limit.name if counts[limit.name] == 1 else f"{limit.name}.{seen[limit.name]}"
-            rows = np.flatnonzero(program.outer.limit == index)
-            paths.append(_Path(name, rows, slots, two_sided, controls))
+            rows = np.flatnonzero(program.functions.limit == index)
+            paths.append(_Path(name, rows, endpoints, two_sided, controls))
     return paths
 
 
@@ -154,7 +154,7 @@ def _on_boundary(
     program: Program, paths: list[_Path], active: np.ndarray, control: int, edges: np.ndarray
 ) -> np.ndarray:
     """For each of a control's decisions, whether a limit is what holds it in place."""
-    outer, grid, held = program.outer, program.model.grid, np.zeros(edges.size - 1, bool)
+    functions, grid, held = program.functions, program.model.grid, np.zeros(edges.size - 1, bool)
 
     def reached(times: np.ndarray) -> np.ndarray:
         """By decision, after a first entry for the start."""
@@ -163,13 +163,13 @@ def _on_boundary(
 
     for path in paths:
         if path.controls[control]:
-            held |= reached(grid[path.slots[active[path.rows]] // 2 + 1])[1:]
+            held |= reached(grid[path.endpoints[active[path.rows]] // 2 + 1])[1:]
         elif not path.controls.any():
-            touches = reached(outer.times[path.rows[active[path.rows]]])
+            touches = reached(functions.times[path.rows[active[path.rows]]])
             held |= touches[:-1] & touches[1:]
     ramp = f"{program.model.controls[control].name}.max_change"
-    rows = np.array([name == ramp for name in outer.names], bool)[outer.limit]
-    steps = reached(outer.times[rows & active])
+    rows = np.array([name == ramp for name in functions.names], bool)[functions.limit]
+    steps = reached(functions.times[rows & active])
     return held | steps[:-1] | steps[1:]
 
 
@@ -191,10 +191,10 @@ def _costates(
 def _density(program: Program, solution: Solution, path: _Path, grid: np.ndarray) -> Table:
     """A path limit's multiplier per unit of time, as its mean over each interval of the grid."""
     fine, masses = program.model.grid, solution.multipliers[path.rows]
-    intervals = path.slots // 2
+    intervals = path.endpoints // 2
     if not path.two_sided:
         # A multiplier at a grid time is shared by the intervals on either side.
-        earlier = np.maximum((path.slots - 1) // 2, intervals[0])
+        earlier = np.maximum((path.endpoints - 1) // 2, intervals[0])
         intervals, masses = np.append(intervals, earlier), np.tile(masses / 2, 2)
     owners = np.searchsorted(grid, fine[intervals], side="right") - 1
     density = np.bincount(owners, masses, grid.size - 1) / np.diff(grid)

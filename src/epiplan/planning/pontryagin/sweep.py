@@ -28,11 +28,11 @@ class Sweep:
 
     @classmethod
     def for_program(cls, program: Program) -> Sweep:
-        if names := list(dict.fromkeys(program.outer.names)):
+        if names := list(dict.fromkeys(program.functions.names)):
             raise _refusal(f"keep constraints, and this problem has {', '.join(names)}")
         if program.system.peaks.numel() or any(a.kind == "peak" for a in program.model.aggregates):
             raise _refusal("minimise a peak, whose costates jump")
-        if any(m.slots.size and is_tail(m.statistic) for m in program.measures):
+        if any(m.endpoints.size and is_tail(m.statistic) for m in program.averages):
             raise _refusal("minimise a quantile, a cvar or a probability")
         return cls()
 

@@ -48,13 +48,13 @@ def overshoots(
     fine, parts = finer_grid(reformulate(model))
     on_peaks = {
         stated.name
-        for stated, solved in zip(model.limits, fine.limits, strict=False)
+        for stated, solved in zip(model.constraints, fine.constraints, strict=False)
         if not ca.is_equal(stated.left, solved.left)
     }
-    limits = tuple(limit for limit in fine.limits if limit.during[0] < limit.during[1])
+    limits = tuple(limit for limit in fine.constraints if limit.during[0] < limit.during[1])
     if not limits:
         return []
-    fine = replace(fine, limits=limits, objective=None, summary_outputs={})
+    fine = replace(fine, constraints=limits, objective=None, summary_outputs={})
     sampled = any(
         statistic.level or statistic.kind == "probability" for statistic in fine.statistics
     )

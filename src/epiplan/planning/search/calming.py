@@ -17,7 +17,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.planning.candidate import Calming, Candidate
-from epiplan.planning.formulation.decisions import Decisions
+from epiplan.planning.formulation.decisions import Variables
 from epiplan.planning.search.matching import shift_until_matched
 from epiplan.planning.search.refinement import refine
 
@@ -30,7 +30,7 @@ _FIRST_WEIGHT = 0.5
 _MOST_TRIALS, _WEIGHT_RATIO = 4, 4.0
 
 
-def reversals(decisions: Decisions, values: np.ndarray) -> int:
+def reversals(decisions: Variables, values: np.ndarray) -> int:
     """Of the control that has the most."""
     count = 0
     for index in np.unique(decisions.control):
@@ -55,7 +55,7 @@ def calm(best: Candidate) -> Candidate:
         trial = _solved_for(best, trial if trial.converged else best, weight)
         if search.stop.reached:
             break
-        unpenalised = replace(trial.program, outer=program.outer)
+        unpenalised = replace(trial.program, functions=program.functions)
         extra = unpenalised.cost(trial.solution.values) - best.solution.cost
         after = reversals(program.decisions, trial.solution.values)
         if trial.converged and extra <= allowed:
@@ -77,7 +77,7 @@ def _solved_for(best: Candidate, start: Candidate, weight: float) -> Candidate:
     order = np.argsort(control, kind="stable")
     same = np.diff(control[order]) == 0
     earlier, later = order[:-1][same].tolist(), order[1:][same].tolist()
-    program = replace(start.program, outer=best.program.outer)
+    program = replace(start.program, functions=best.program.functions)
     trial = start.solved(program.penalised(lambda v: weight * ca.sumsqr(v[later] - v[earlier])))
     if not trial.converged:
         return trial

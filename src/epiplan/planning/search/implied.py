@@ -53,7 +53,7 @@ def hold_between_grid_times(candidate: Candidate, label: Callable[[float], str])
 
 def _with_rows_of(program: Program, candidate: Candidate) -> Solution:
     """The solution with each multiplier at its old time, and none at the new ones."""
-    old, new = candidate.program.outer, program.outer
+    old, new = candidate.program.functions, program.functions
     rows = {key: row for row, key in enumerate(zip(new.limit, new.times, strict=True))}
     places = [rows[key] for key in zip(old.limit, old.times, strict=True)]
     multipliers = np.bincount(places, candidate.solution.multipliers, new.limit.size)

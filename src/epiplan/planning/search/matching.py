@@ -60,31 +60,31 @@ class Targets:
 
     def shifted(self, program: Program, values: np.ndarray, back_off: float) -> Program:
         """The program whose estimates under these decisions are the targets."""
-        outputs, measures = program.outputs(values), list(program.measures)
+        outputs, averages = program.outputs(values), list(program.averages)
         targets = dict(self.moments)
         for index, tail in self.tails.items():
-            is_promise = isinstance(measures[index].statistic, ChanceBound)
+            is_promise = isinstance(averages[index].statistic, ChanceBound)
             targets[index] = tail.values + back_off * is_promise * tail.accuracy
         for index, target in targets.items():
-            gap = np.nan_to_num(target - measures[index].estimate(outputs), posinf=0, neginf=0)
-            measures[index] = replace(measures[index], offset=measures[index].offset + gap)
-        return replace(program, measures=tuple(measures))
+            gap = np.nan_to_num(target - averages[index].estimate(outputs), posinf=0, neginf=0)
+            averages[index] = replace(averages[index], offset=averages[index].offset + gap)
+        return replace(program, averages=tuple(averages))
 
     def excess(
         self, program: Program, values: np.ndarray, back_off: float = _BACK_OFF
     ) -> tuple[np.ndarray, np.ndarray]:
         """By how much each scaled row is broken, with the back-off; and how much is negligible."""
-        variables, starts = program.variables(values), program.outer.starts
+        variables, starts = program.variables(values), program.functions.starts
         accuracy = np.zeros(variables.size)
         for index, value in self.moments.items():
             variables[starts[index] : starts[index + 1]] = value
         for index, tail in self.tails.items():
             own = slice(starts[index], starts[index + 1])
-            is_promise = isinstance(program.measures[index].statistic, ChanceBound)
+            is_promise = isinstance(program.averages[index].statistic, ChanceBound)
             variables[own] = tail.values + back_off * is_promise * tail.accuracy
             accuracy[own] = tail.accuracy
-        results = program.outer.values(variables, program.parameters) / program.scales
-        slopes = abs(program.outer.jacobian(variables, program.parameters))
+        results = program.functions.values(variables, program.parameters) / program.scales
+        slopes = abs(program.functions.jacobian(variables, program.parameters))
         negligible = (slopes @ accuracy / program.scales)[1:]
         return program.excess(results), np.where(negligible > 0, negligible, 10 * FEASIBLE)
 

@@ -19,7 +19,7 @@ from epiplan.expressions import listed
 from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate
 from epiplan.planning.formulation.program import Program
-from epiplan.planning.search.starts import Survey, other_starts
+from epiplan.planning.search.starts import InitialGuess, other_starts
 from epiplan.planning.transcription.solver import Solution
 
 # A constant plan that is this much cheaper, in the scaled cost, beats the first solution.
@@ -32,20 +32,20 @@ _GAINS = (1.0, 1.15, 1.35, 1.7, 2.5)
 _PROBES, _CONCAVE = np.linspace(0, 1, 5), 1e-3
 
 
-def multistart(candidate: Candidate, surveyed: Survey) -> Candidate:
+def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
     search, program, first = candidate.search, candidate.program, candidate.solution
     if search.rough or search.stop.reached:
         return candidate
     beaten = (
-        surveyed.is_feasible
-        and program.results(surveyed.best)[0] < first.cost / program.scales[0] - _BEATEN
+        initial.is_feasible
+        and program.results(initial.best)[0] < first.cost / program.scales[0] - _BEATEN
     )
     suspect = beaten or not candidate.converged
     concavity = _concavity(program)
     starts = _on_off_starts(candidate, concavity) if concavity.any() else []
     # A quantile of few samples always has some negative curvature, which is no sign of anything.
     curved = first.nonconvex and not candidate.reference
-    if suspect or curved or surveyed.several_basins:
+    if suspect or curved or initial.several_basins:
         work = program.work * max(program.samples.shape[1], 8) + 30 * program.decisions.count**3
         starts += other_starts(program)[: max(int(WORK.multistart / work), 2 * suspect)]
     for start in starts:

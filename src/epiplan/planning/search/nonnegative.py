@@ -10,7 +10,7 @@ import numpy as np
 from epiplan.engine import column
 from epiplan.errors import InputError
 from epiplan.model import Model, symbols_of
-from epiplan.model.model import Limit, State, Statistic
+from epiplan.model.model import Constraint, State, Statistic
 from epiplan.simulation.faults import evaluate_at, initial_states
 from epiplan.simulation.simulator import Simulator, resting_plan
 
@@ -23,7 +23,7 @@ _NEGATIVE = 1e-4
 
 def with_implied_limits(model: Model, plan: np.ndarray) -> Model:
     """The model itself, unless the plan takes below zero a compartment that no action does not."""
-    limited = {limit.name for limit in model.limits}
+    limited = {limit.name for limit in model.constraints}
     compartments = [state for state in _populations(model) if _name(state) not in limited]
     emptied = _negative(model, compartments, plan)
     at_rest = _negative(model, emptied, resting_plan(model))
@@ -32,7 +32,7 @@ def with_implied_limits(model: Model, plan: np.ndarray) -> Model:
     emptied = [state for state in emptied if _is_overdrawn(model, state)] or emptied
     if not emptied:
         return model
-    statistics, limits = list(model.statistics), list(model.limits)
+    statistics, limits = list(model.statistics), list(model.constraints)
     for state in emptied:
         symbol, text = ca.SX.sym(_name(state)), f"{state.name} >= 0"
         if model.inputs.dimension:
@@ -41,8 +41,8 @@ def with_implied_limits(model: Model, plan: np.ndarray) -> Model:
         else:
             statistics.append(Statistic(symbol, "mean", state.symbol))
         window = (float(model.grid[0]), float(model.grid[-1]))
-        limits.append(Limit(_name(state), text, symbol, ">=", ca.SX(0), window))
-    return replace(model, statistics=tuple(statistics), limits=tuple(limits))
+        limits.append(Constraint(_name(state), text, symbol, ">=", ca.SX(0), window))
+    return replace(model, statistics=tuple(statistics), constraints=tuple(limits))
 
 
 def _is_overdrawn(model: Model, state: State) -> bool:

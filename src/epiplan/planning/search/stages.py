@@ -17,7 +17,7 @@ from epiplan.planning.formulation.reference import Reference
 from epiplan.planning.search.matching import LOOSER_STEPS, Targets, match_reference, solve_coarsely
 from epiplan.planning.search.multistart import multistart
 from epiplan.planning.search.refinement import refine
-from epiplan.planning.search.starts import Survey, survey
+from epiplan.planning.search.starts import InitialGuess, initial_guess
 from epiplan.planning.transcription.solver import FEASIBLE, Solution
 from epiplan.uncertainty import Rule, tensor_rule
 
@@ -31,19 +31,19 @@ _BISECTIONS = 5
 
 def solve(search: Search, start: np.ndarray | Solution | None = None) -> Candidate:
     """`start` is a plan on the model's grid, or a solution with the same decisions and rows."""
-    candidate, surveyed = _initialise(search, start)
+    candidate, initial = _initialise(search, start)
     if candidate.broken_at_start is not None:
         return candidate
     if start is None:
-        candidate = multistart(candidate, surveyed)
+        candidate = multistart(candidate, initial)
     candidate = _narrow_corners(candidate)
     if candidate.reference:
         candidate = match_reference(candidate)
     else:
         candidate = refine(_on_full_rule(candidate))
     if search.stop.reached or candidate.solution.status == "stopped":
-        return _salvage(candidate, surveyed)
-    return prefer(candidate, surveyed.best) if surveyed.is_feasible else candidate
+        return _salvage(candidate, initial)
+    return prefer(candidate, initial.best) if initial.is_feasible else candidate
 
 
 def prefer(candidate: Candidate, values: np.ndarray) -> Candidate:
@@ -60,7 +60,9 @@ def prefer(candidate: Candidate, values: np.ndarray) -> Candidate:
     return candidate.moved_to(plain)
 
 
-def _initialise(search: Search, start: np.ndarray | Solution | None) -> tuple[Candidate, Survey]:
+def _initialise(
+    search: Search, start: np.ndarray | Solution | None
+) -> tuple[Candidate, InitialGuess]:
     """Scale the program, and solve it once: on few samples, and with wide corners."""
     program, tolerance = search.program, search.accuracy.time_tolerance
     has_tails = not search.scenario and bool(tail_indices(program))
@@ -71,8 +73,8 @@ def _initialise(search: Search, start: np.ndarray | Solution | None) -> tuple[Ca
     guess = start.values if isinstance(start, Solution) else start
     if guess is not None:
         program = program.integrated_to(tolerance * (LOOSER_STEPS if has_tails else 1), guess)
-    surveyed = survey(program, integrable=guess is not None)
-    program, guess = surveyed.program, surveyed.best if guess is None else guess
+    initial = initial_guess(program, integrable=guess is not None)
+    program, guess = initial.program, initial.best if guess is None else guess
 
     candidate = Candidate(
         search,
@@ -83,7 +85,7 @@ def _initialise(search: Search, start: np.ndarray | Solution | None) -> tuple[Ca
     )
     if (broken := _broken_from_the_start(candidate)).any():
         solution = replace(candidate.solution, status="infeasible")
-        return replace(candidate, solution=solution, broken_at_start=broken), surveyed
+        return replace(candidate, solution=solution, broken_at_start=broken), initial
 
     if start is None:
         program = program.with_rule(_coarse_rule(program))
@@ -92,10 +94,10 @@ def _initialise(search: Search, start: np.ndarray | Solution | None) -> tuple[Ca
     program = search.smoothing.applied(program, guess, widths[0]) if widths else program
     candidate = replace(candidate, program=program, rounding=widths[0] if widths else 0.0)
     if has_tails:
-        return solve_coarsely(candidate) if start is None else candidate, surveyed
+        return solve_coarsely(candidate) if start is None else candidate, initial
     solution = search.solver.solve(program, guess if start is None else start)
     candidate = replace(candidate, solution=solution)
-    return _with_shorter_steps(candidate, guess), surveyed
+    return _with_shorter_steps(candidate, guess), initial
 
 
 def _coarse_rule(program: Program, *, always: bool = False) -> Rule:
@@ -167,7 +169,7 @@ def _keeps_limits(candidate: Candidate, values: np.ndarray) -> bool:
     return bool((program.excess(program.results(values)) <= FEASIBLE)[~program.fixed].all())
 
 
-def _salvage(candidate: Candidate, surveyed: Survey) -> Candidate:
+def _salvage(candidate: Candidate, initial: InitialGuess) -> Candidate:
     """The best plan that an unfinished search has: if it can, one that keeps the limits.
 
     The solver's iterates need not keep them, so its last is moved toward the safest constant plan
@@ -177,7 +179,7 @@ def _salvage(candidate: Candidate, surveyed: Survey) -> Candidate:
     message = search.stop.reason if search.stop.reached else last.message
     plans = [last.values]
     if not search.rough and not _keeps_limits(candidate, last.values):
-        unsafe, safe = last.values, surveyed.safest
+        unsafe, safe = last.values, initial.safest
         if _keeps_limits(candidate, safe):
             for _ in range(_BISECTIONS):
                 middle = (unsafe + safe) / 2
@@ -185,7 +187,7 @@ def _salvage(candidate: Candidate, surveyed: Survey) -> Candidate:
                     safe = middle
                 else:
                     unsafe = middle
-            plans = [safe, *[surveyed.best] * _keeps_limits(candidate, surveyed.best)]
+            plans = [safe, *[initial.best] * _keeps_limits(candidate, initial.best)]
     found = [search.solver.unsolved(program, values, "stopped") for values in plans]
     best = min(found, key=lambda solution: solution.cost)
     return replace(candidate, solution=replace(best, message=message))

@@ -18,7 +18,7 @@ _ROUGH_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class InitialGuess:
     """What constant plans show of a program."""
 
     program: Program  # scaled
@@ -33,16 +33,16 @@ def cost_unit(size: float, program: Program) -> float:
     return size / max(program.decisions.count / 10, 1)
 
 
-def survey(program: Program, *, integrable: bool = False) -> Survey:
+def initial_guess(program: Program, *, integrable: bool = False) -> InitialGuess:
     """`integrable` says that the mesh already suits the plans that matter."""
     program = program if integrable else _integrable(program)
     ones = np.ones(program.decisions.count)
     variables = [program.variables(level * ones) for level in _LEVELS]
-    results = np.array([program.outer.values(v, program.parameters) for v in variables])
+    results = np.array([program.functions.values(v, program.parameters) for v in variables])
     finite = np.isfinite(results).all(axis=1)
     if not finite.any():
         _refuse(program, results)
-    bounds = program.outer.sizes(variables[int(finite.argmax())], program.parameters)[0]
+    bounds = program.functions.sizes(variables[int(finite.argmax())], program.parameters)[0]
     scales = np.append(1, _row_sizes(program, bounds, results[finite, 1:]))
     worst = [program.excess(r / scales)[~program.fixed].max(initial=-1) for r in results]
     tightest = np.where(finite, worst, np.inf)
@@ -62,7 +62,7 @@ def survey(program: Program, *, integrable: bool = False) -> Survey:
         size = float(np.sort(np.abs(costs))[min(2, costs.size - 1)])
     scales[0] = cost_unit(size or 1.0, program)
     chosen = _LEVELS[best] * ones, _LEVELS[tightest.argmin()] * ones
-    return Survey(replace(program, scales=scales), *chosen, bool(feasible.any()), basins > 1)
+    return InitialGuess(replace(program, scales=scales), *chosen, bool(feasible.any()), basins > 1)
 
 
 def other_starts(program: Program) -> list[np.ndarray]:
@@ -96,16 +96,16 @@ def _integrable(program: Program) -> Program:
 
 
 def _row_sizes(program: Program, bounds: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    outer, model = program.outer, program.model
+    functions, model = program.functions, program.model
     chance = {
         s.symbol.element_hash(): s.size for s in model.statistics if isinstance(s, ChanceBound)
     }
-    sizes = np.ones(outer.limit.size)
-    for index in np.unique(outer.limit):
-        own = outer.limit == index
+    sizes = np.ones(functions.limit.size)
+    for index in np.unique(functions.limit):
+        own = functions.limit == index
         size = np.abs(bounds[own]).max()
-        if not size and index < len(model.limits):
-            size = chance.get(model.limits[index].left.element_hash(), 0.0)
+        if not size and index < len(model.constraints):
+            size = chance.get(model.constraints[index].left.element_hash(), 0.0)
         sizes[own] = size or np.median(np.abs(rows[:, own]).max(axis=1)) or 1.0
     return sizes
 
@@ -114,9 +114,9 @@ def _refuse(program: Program, results: np.ndarray) -> None:
     result = int(np.isfinite(results).sum(axis=0).argmin())
     place = "The objective"
     if result:
-        outer = program.outer
-        name = outer.names[outer.limit[result - 1]]
-        place = f"At time {outer.times[result - 1]:g}, constraints.{name}"
+        functions = program.functions
+        name = functions.names[functions.limit[result - 1]]
+        place = f"At time {functions.times[result - 1]:g}, constraints.{name}"
     system = program.system
-    causes = hazards(column([program.outer.results[result], system.outputs, system.rate]))
+    causes = hazards(column([program.functions.results[result], system.outputs, system.rate]))
     raise InputError(f"{place} is not a finite number under any constant plan. Look for {causes}.")

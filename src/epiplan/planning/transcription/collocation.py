@@ -12,13 +12,13 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from epiplan.engine import Ensemble, column, signal_values, subdivide
+from epiplan.engine import Ensemble, column, forcing_values, subdivide
 from epiplan.engine.ode.system import BEFORE_ANY_PEAK
 from epiplan.nlp.dense import Iterate, Monitor, Relaxation
 from epiplan.nlp.elements import Assembled, Element, Repeated
 from epiplan.nlp.ipopt import run_ipopt
-from epiplan.planning.formulation.estimators import Local, Mean
-from epiplan.planning.formulation.program import Measure, Program
+from epiplan.planning.formulation.estimators import EstimatorDerivatives, Mean
+from epiplan.planning.formulation.program import Program, SampleAverage
 from epiplan.planning.transcription.protocol import Transcription
 
 
@@ -30,9 +30,9 @@ class Collocation:
         size = program.integrator.system.states.numel()
         points = program.mesh.substeps.sum() * program.integrator.count
         coupled = sum(
-            measure.slots.size * np.count_nonzero(measure.weights) ** 2
-            for measure in program.measures
-            if not isinstance(measure.estimator, Mean)
+            average.endpoints.size * np.count_nonzero(average.weights) ** 2
+            for average in program.averages
+            if not isinstance(average.estimator, Mean)
         )
         return float(points * size * (3000 + 600 * size) + 200 * coupled)
 
@@ -81,7 +81,7 @@ class _Layout:
         self.substeps = mesh.substeps.repeat(mesh.substeps)
         self.first = np.append(0, np.cumsum(mesh.substeps))
         fine = replace(mesh, edges=self.times, substeps=np.ones(self.times.size - 1, int))
-        self.intervals, self.signal_slopes = fine.interval, fine.signal_slopes
+        self.intervals, self.forcing_slopes = fine.interval, fine.forcing_slopes
         marks = Ensemble(self.system, fine, self.samples).states(program.decisions.plan(values))
         states = np.concatenate([marks[:1], marks[1::2]]).transpose(0, 2, 1)
         states[0, :, states.shape[2] - self.system.peaks.numel() :] = BEFORE_ANY_PEAK
@@ -152,7 +152,7 @@ class _Layout:
             for times in (begin, middle, end)
             for values in (
                 times,
-                *(signal_values(s, times, middle) for s in program.system.signals),
+                *(forcing_values(s, times, middle) for s in program.system.forcings),
             )
         ]
 
@@ -161,7 +161,7 @@ class _Layout:
 
         data = [*ends(self.state_scales), *ends(self.state_shifts), decisions.base[interval]]
         data += [np.tile(decisions.span, (step.size, 1)), *clocks]
-        data += [end - begin, self.signal_slopes.T[step], self.samples.T[node]]
+        data += [end - begin, self.forcing_slopes.T[step], self.samples.T[node]]
         # Each substep reads the peaks, and their rounding grows as the root of the readings.
         constants = np.tile(program.system.constant_values, (step.size, 1))
         widths = constants[:, constants.shape[1] - program.system.peaks.numel() :]
@@ -173,28 +173,28 @@ class _Layout:
     def add_statistics(self) -> None:
         outputs = self.program.outputs(self.values)
         self.statistic_places, self.statistic_scales = [], []
-        for measure in self.program.measures:
-            if not measure.slots.size:
+        for average in self.program.averages:
+            if not average.endpoints.size:
                 continue
-            estimates = measure.estimate(outputs)
+            estimates = average.estimate(outputs)
             scales = _magnitudes(estimates, (0,))
             places, rows = self._unknowns(estimates / scales)
             self.statistic_places.append(places)
             self.statistic_scales.append(scales)
-            self._subtract(places, rows, measure.offset / scales)
-            nodes = np.flatnonzero(measure.weights)
-            if isinstance(measure.estimator, Mean):
-                factors = measure.weights[nodes] / scales[:, None]
+            self._subtract(places, rows, average.offset / scales)
+            nodes = np.flatnonzero(average.weights)
+            if isinstance(average.estimator, Mean):
+                factors = average.weights[nodes] / scales[:, None]
                 self._add_outputs(
-                    measure, nodes, np.broadcast_to(rows[:, None], factors.shape), factors
+                    average, nodes, np.broadcast_to(rows[:, None], factors.shape), factors
                 )
                 continue
-            y = outputs[measure.slots, measure.output][:, nodes]
+            y = outputs[average.endpoints, average.output][:, nodes]
             y_scales = _magnitudes(y, (0, 1))
             y_places, y_rows = self._unknowns(y / y_scales)
             self._subtract(y_places, y_rows, np.zeros(y.shape))
-            self._add_outputs(measure, nodes, y_rows, 1 / y_scales)
-            self.elements.append(_Estimate(measure, nodes, y_places, y_scales, rows, scales))
+            self._add_outputs(average, nodes, y_rows, 1 / y_scales)
+            self.elements.append(_Estimate(average, nodes, y_places, y_scales, rows, scales))
 
     def _subtract(self, places: np.ndarray, rows: np.ndarray, constants: np.ndarray) -> None:
         unknown, constant = ca.SX.sym("unknown"), ca.SX.sym("constant")
@@ -202,9 +202,9 @@ class _Layout:
         self.elements.append(Repeated((unknown, constant, constant - unknown), *tables))
 
     def _add_outputs(
-        self, measure: Measure, nodes: np.ndarray, rows: np.ndarray, factors: np.ndarray
+        self, average: SampleAverage, nodes: np.ndarray, rows: np.ndarray, factors: np.ndarray
     ) -> None:
-        marks = self.program.mesh.slot_marks[measure.slots]
+        marks = self.program.mesh.endpoint_marks[average.endpoints]
         # Under Galerkin there is one trajectory, and an output at a node is a sum over its modes.
         galerkin, lanes, modes = self.program.galerkin, nodes, np.ones((nodes.size, 1))
         if galerkin:
@@ -217,7 +217,7 @@ class _Layout:
                 places, data = self._step_arguments(
                     self.first[marks[here] // 2 + side] - side, lanes
                 )
-                result = ca.dot(factor, ca.vertsplit(outputs, size)[measure.output])
+                result = ca.dot(factor, ca.vertsplit(outputs, size)[average.output])
                 symbols = (self._unknown_symbols, ca.vertcat(self._data_symbols, factor), result)
                 data = np.column_stack([data, (factors[here, :, None] * modes).reshape(-1, size)])
                 self.elements.append(Repeated(symbols, places, data, rows[here].reshape(-1, 1)))
@@ -226,12 +226,16 @@ class _Layout:
         self, rows: np.ndarray, relaxation: Relaxation | None
     ) -> tuple[Assembled, sparse.csr_array]:
         """The program, and the matrix that turns its last multipliers into those of `rows`."""
-        program, outer, count = self.program, self.program.outer, self.program.decisions.count
+        program, functions, count = (
+            self.program,
+            self.program.functions,
+            self.program.decisions.count,
+        )
         scales = np.concatenate([*self.statistic_scales, np.ones(count)])
         places = np.concatenate([*self.statistic_places, np.arange(count)])
         unknowns = ca.SX.sym("variable", scales.size)
-        results = outer.function(unknowns * scales, outer.parameters) / program.scales
-        order, signs, equality = np.arange(rows.size), np.ones(rows.size), outer.equality[rows]
+        results = functions.function(unknowns * scales, functions.parameters) / program.scales
+        order, signs, equality = np.arange(rows.size), np.ones(rows.size), functions.equality[rows]
         size = sum(part.size for part in self.start)
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         lower[:count], upper[:count] = 0, 1
@@ -253,7 +257,7 @@ class _Layout:
             lower, upper = np.append(lower, relaxation.enough), np.append(upper, np.inf)
         targets = np.append(0, 1 + self.equalities + np.arange(order.size))
         tables = (part[None] for part in (places, program.parameters, targets))
-        self.elements.append(Repeated((unknowns, outer.parameters, results), *tables))
+        self.elements.append(Repeated((unknowns, functions.parameters, results), *tables))
         equality = np.append(np.ones(self.equalities, bool), equality)
         shape = (rows.size, order.size)
         read = sparse.csr_array((signs / self.weight, (order, np.arange(order.size))), shape)
@@ -261,31 +265,31 @@ class _Layout:
 
 
 class _Estimate:
-    """A statistic of the outputs at each of its slots."""
+    """A statistic of the outputs at each of its endpoints."""
 
     def __init__(
         self,
-        measure: Measure,
+        average: SampleAverage,
         nodes: np.ndarray,
         places: np.ndarray,
         y_scales: np.ndarray,
         rows: np.ndarray,
         scales: np.ndarray,
     ) -> None:
-        self._measure, self._weights = measure, measure.weights[nodes]
+        self._average, self._weights = average, average.weights[nodes]
         self._places, self._y_scales, self.rows, self._scales = places, y_scales, rows, scales
         self._upper = np.triu_indices(nodes.size)
         self.jacobian_pattern = np.repeat(rows, nodes.size), places.ravel()
         self.hessian_pattern = places[:, self._upper[0]].ravel(), places[:, self._upper[1]].ravel()
 
     def _arguments(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return point[self._places] * self._y_scales, self._weights, self._measure.tuning
+        return point[self._places] * self._y_scales, self._weights, self._average.bandwidth
 
-    def _local(self, point: np.ndarray) -> Local:
-        return self._measure.estimator.local(*self._arguments(point))
+    def _local(self, point: np.ndarray) -> EstimatorDerivatives:
+        return self._average.estimator.local(*self._arguments(point))
 
     def values(self, point: np.ndarray) -> np.ndarray:
-        return self._measure.estimator.value(*self._arguments(point)) / self._scales
+        return self._average.estimator.value(*self._arguments(point)) / self._scales
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         local = self._local(point)

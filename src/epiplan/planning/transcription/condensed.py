@@ -8,37 +8,37 @@ import numpy as np
 from scipy import sparse
 
 from epiplan.engine import Ensemble, Terms
-from epiplan.planning.formulation.estimators import Local
-from epiplan.planning.formulation.program import Measure, Program
+from epiplan.planning.formulation.estimators import EstimatorDerivatives
+from epiplan.planning.formulation.program import Program, SampleAverage
 from epiplan.simulation.galerkin.propagation import GalerkinEnsemble
 from epiplan.simulation.summaries import jumps
 
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """A measure at those of its slots that the chosen rows need, each time once."""
+    """A measure at those of its endpoints that the chosen rows need, each time once."""
 
-    measure: Measure
-    picked: np.ndarray  # among the measure's slots
+    average: SampleAverage
+    picked: np.ndarray  # among the measure's endpoints
     variables: np.ndarray  # among the outer variables
     owner: np.ndarray  # for each of `variables`, its place in `picked`
 
     @property
     def place(self) -> tuple[np.ndarray, int]:
-        return self.measure.slots[self.picked], self.measure.output
+        return self.average.endpoints[self.picked], self.average.output
 
 
 def _parts(program: Program, pattern: sparse.csr_array) -> list[_Part]:
     needed = np.bincount(pattern.indices, minlength=pattern.shape[1]) > 0
-    parts, starts = [], program.outer.starts
-    for measure, start, stop in zip(program.measures, starts, starts[1:], strict=False):
+    parts, starts = [], program.functions.starts
+    for average, start, stop in zip(program.averages, starts, starts[1:], strict=False):
         used = np.flatnonzero(needed[start:stop])
         if used.size:
-            moments = measure.slots[used]
-            if not jumps(program.model, measure.statistic.argument):
+            moments = average.endpoints[used]
+            if not jumps(program.model, average.statistic.argument):
                 moments = (moments + 1) // 2
             _, first, owner = np.unique(moments, return_index=True, return_inverse=True)
-            parts.append(_Part(measure, used[first], start + used, owner))
+            parts.append(_Part(average, used[first], start + used, owner))
     return parts
 
 
@@ -50,24 +50,26 @@ class Condensed:
 
     def __init__(self, program: Program, rows: np.ndarray, *, with_cost: bool = True) -> None:
         self.program, self.size = program, program.decisions.count
-        self.equality = program.outer.equality[rows]
+        self.equality = program.functions.equality[rows]
         self.lower, self.upper = np.zeros(self.size), np.ones(self.size)
         self._span = program.decisions.span[program.decisions.control]
         self._results = np.append(0, rows + 1)
         self._factors = 1 / program.scales[self._results]
         self._factors[0] *= with_cost
-        self._parts = _parts(program, program.outer.pattern[self._results[int(not with_cost) :]])
+        self._parts = _parts(
+            program, program.functions.pattern[self._results[int(not with_cost) :]]
+        )
         self._point = np.empty(0)
         self._jacobian: np.ndarray | None = None
         # The derivative of each outer variable by the decisions.
-        self._chain = np.zeros((program.outer.starts[-1] + self.size, self.size))
-        np.fill_diagonal(self._chain[program.outer.starts[-1] :], 1)
+        self._chain = np.zeros((program.functions.starts[-1] + self.size, self.size))
+        np.fill_diagonal(self._chain[program.functions.starts[-1] :], 1)
 
     @property
     def pattern(self) -> np.ndarray:
         """Where the rows' Jacobian can be non-zero."""
         program, rows = self.program, self._results[1:]
-        direct = program.outer.pattern[rows][:, program.outer.starts[-1] :].toarray() > 0
+        direct = program.functions.pattern[rows][:, program.functions.starts[-1] :].toarray() > 0
         return direct | (np.arange(self.size) < program.reach[rows, None])
 
     def _move_to(self, values: np.ndarray) -> None:
@@ -78,7 +80,7 @@ class Condensed:
 
     def values(self, values: np.ndarray) -> np.ndarray:
         self._move_to(values)
-        results = self.program.outer.values(self._variables, self.program.parameters)
+        results = self.program.functions.values(self._variables, self.program.parameters)
         return results[self._results] * self._factors
 
     def jacobian(self, values: np.ndarray) -> np.ndarray:
@@ -91,7 +93,7 @@ class Condensed:
             plan, columns = program.decisions.plan(values), program.decisions.columns
             ensemble, kept = self._differentiated(locals_)
             rows = ensemble.jacobian(plan, columns, self._terms(locals_, kept))
-        outer = program.outer.jacobian(self._variables, program.parameters)
+        outer = program.functions.jacobian(self._variables, program.parameters)
         return self._link(outer, locals_, self._by_part(rows, locals_))
 
     def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -99,7 +101,7 @@ class Condensed:
         self._move_to(values)
         program, locals_ = self.program, self._locals()
         weights = np.bincount(self._results, weights * self._factors, program.scales.size)
-        outer = program.outer.jacobian(self._variables, program.parameters)
+        outer = program.functions.jacobian(self._variables, program.parameters)
         by_variable = weights @ outer
         prices = [np.bincount(part.owner, by_variable[part.variables]) for part in self._parts]
 
@@ -125,9 +127,9 @@ class Condensed:
                 weighed = (price[:, None, None] * local.core) @ basis
                 hessian += basis.reshape(-1, self.size).T @ weighed.reshape(-1, self.size)
 
-        curved = program.outer.hessian(self._variables, program.parameters, weights)
+        curved = program.functions.hessian(self._variables, program.parameters, weights)
         if curved.nnz:
-            first = program.outer.starts[-1]
+            first = program.functions.starts[-1]
             statistics, decisions = curved[:first, :first], curved[first:]
             mixed = decisions[:, :first] @ self._chain[:first]
             hessian += mixed + mixed.T + decisions[:, first:].toarray()
@@ -135,16 +137,16 @@ class Condensed:
                 hessian += self._chain[used].T @ (statistics[used] @ self._chain[:first])
         return hessian
 
-    def _locals(self) -> list[Local]:
+    def _locals(self) -> list[EstimatorDerivatives]:
         return [
-            part.measure.estimator.local(
-                self._outputs[part.place], part.measure.weights, part.measure.tuning[part.picked]
+            part.average.estimator.local(
+                self._outputs[part.place], part.average.weights, part.average.bandwidth[part.picked]
             )
             for part in self._parts
         ]
 
     def _differentiated(
-        self, locals_: list[Local]
+        self, locals_: list[EstimatorDerivatives]
     ) -> tuple[Ensemble | GalerkinEnsemble, np.ndarray | slice]:
         """The samples on which some statistic depends here, and their places among all."""
         program = self.program
@@ -155,26 +157,31 @@ class Condensed:
         kept = np.flatnonzero(matters)
         return Ensemble(program.system, program.mesh, program.samples[:, kept]), kept
 
-    def _terms(self, locals_: list[Local], kept: np.ndarray | slice) -> Terms:
+    def _terms(self, locals_: list[EstimatorDerivatives], kept: np.ndarray | slice) -> Terms:
         """One row for each vector of each basis."""
-        slots = [
+        endpoints = [
             np.repeat(part.place[0], local.basis.shape[1])
             for part, local in zip(self._parts, locals_, strict=True)
         ]
-        outputs = np.repeat([part.measure.output for part in self._parts], [s.size for s in slots])
+        outputs = np.repeat(
+            [part.average.output for part in self._parts], [s.size for s in endpoints]
+        )
         weights = np.vstack([local.basis.reshape(-1, local.basis.shape[2]) for local in locals_])
         rows = np.arange(outputs.size)
-        return Terms(np.concatenate(slots), outputs, rows, weights[:, kept], rows.size)
+        return Terms(np.concatenate(endpoints), outputs, rows, weights[:, kept], rows.size)
 
-    def _by_part(self, rows: np.ndarray, locals_: list[Local]) -> list[np.ndarray]:
-        """Each shaped (slots, rank, decisions)."""
+    def _by_part(self, rows: np.ndarray, locals_: list[EstimatorDerivatives]) -> list[np.ndarray]:
+        """Each shaped (endpoints, rank, decisions)."""
         pieces = np.split(rows * self._span, np.cumsum([local.gradient.size for local in locals_]))
         return [
             p.reshape(*local.gradient.shape, -1) for p, local in zip(pieces, locals_, strict=False)
         ]
 
     def _link(
-        self, outer: sparse.csr_array, locals_: list[Local], by_part: list[np.ndarray]
+        self,
+        outer: sparse.csr_array,
+        locals_: list[EstimatorDerivatives],
+        by_part: list[np.ndarray],
     ) -> np.ndarray:
         for part, local, basis in zip(self._parts, locals_, by_part, strict=True):
             self._chain[part.variables] = (local.gradient[:, None] @ basis)[part.owner, 0]

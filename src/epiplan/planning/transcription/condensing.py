@@ -24,9 +24,12 @@ class Condensing:
     name: str = "condensed"
 
     def memory(self, program: Program) -> float:
-        decisions, rows = program.decisions.count, program.outer.starts[-1] + program.scales.size
-        outputs = program.mesh.slot_marks.size * program.system.outputs.numel()
-        by_sample = 6 * outputs + 10 * program.outer.starts[-1]
+        decisions, rows = (
+            program.decisions.count,
+            program.functions.starts[-1] + program.scales.size,
+        )
+        outputs = program.mesh.endpoint_marks.size * program.system.outputs.numel()
+        by_sample = 6 * outputs + 10 * program.functions.starts[-1]
         dense = 8.0 * decisions * (7 * decisions + 4 * rows)
         return (
             dense

@@ -105,7 +105,7 @@ class Solver:
         working = wanted & ~program.fixed
         if isinstance(start, Solution):
             room = program.results(start.values)[1:]
-            working &= ~(room < -FAR) | program.outer.equality
+            working &= ~(room < -FAR) | program.functions.equality
         while True:
             found = self._run(transcription or self.transcription, program, start, working, wanted)
             excess = program.excess(program.results(found.values))
@@ -199,8 +199,8 @@ class Solver:
 
 
 def rows_of(program: Program, names: frozenset[str], *, invert: bool = False) -> np.ndarray:
-    chosen = np.array([(name in names) != invert for name in program.outer.names], bool)
-    return chosen[program.outer.limit]
+    chosen = np.array([(name in names) != invert for name in program.functions.names], bool)
+    return chosen[program.functions.limit]
 
 
 def _values(start: np.ndarray | Solution) -> np.ndarray:

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine import column
-from epiplan.model import Model, Signal
+from epiplan.model import Forcing, Model
 from epiplan.outcomes.findings import Findings
 from epiplan.policies.feedback.law import Law
 from epiplan.policies.feedback.loop import Loop
@@ -106,15 +106,15 @@ def _converged(
 
 
 def _substituted(model: Model, rows: np.ndarray, course: Course) -> Model:
-    signals: list[Signal] = []
+    forcings: list[Forcing] = []
 
     def stepped(name: str, values: np.ndarray, rest: float) -> ca.SX:
-        signals.append(Signal(ca.SX.sym(name), course.edges[:-1], values, "step", rest))
-        return signals[-1].symbol
+        forcings.append(Forcing(ca.SX.sym(name), course.edges[:-1], values, "step", rest))
+        return forcings[-1].symbol
 
     counter = np.arange(course.edges.size, dtype=float)
-    signals.append(Signal(ca.SX.sym("segments passed"), course.edges, counter, "linear", 0.0))
-    share = signals[0].symbol - stepped("whole segments", counter[:-1], 0.0)
+    forcings.append(Forcing(ca.SX.sym("segments passed"), course.edges, counter, "linear", 0.0))
+    share = forcings[0].symbol - stepped("whole segments", counter[:-1], 0.0)
     curves = []
     for row, (first, middle, last) in zip(rows, course.values.T, strict=True):
         control = model.controls[row]
@@ -129,7 +129,7 @@ def _substituted(model: Model, rows: np.ndarray, course: Course) -> Model:
     steered = set(rows.tolist())
     opened = replace(
         model,
-        signals=(*model.signals, *signals),
+        forcings=(*model.forcings, *forcings),
         controls=tuple(c for row, c in enumerate(model.controls) if row not in steered),
     )
     return _rewritten(opened, column([model.controls[row].symbol for row in rows]), column(curves))
@@ -161,10 +161,10 @@ def _mapped(model: Model, change: Callable[[ca.SX], ca.SX]) -> Model:
         statistics=each(model.statistics, "argument"),
         aggregates=each(model.aggregates, "argument"),
         objective=model.objective and each([model.objective], "expression")[0],
-        limits=each(model.limits, "left", "right"),
-        chance_limits=tuple(
+        constraints=each(model.constraints, "left", "right"),
+        chance_constraints=tuple(
             replace(limit, events=each(limit.events, "left", "right"))
-            for limit in model.chance_limits
+            for limit in model.chance_constraints
         ),
         outputs={name: change(x) for name, x in model.outputs.items()},
         summary_outputs={name: change(x) for name, x in model.summary_outputs.items()},

@@ -130,7 +130,7 @@ def _vanishes(model: Model, expression: ca.SX) -> bool:
     if expression.is_zero():
         return True
     generator, total = np.random.default_rng(0), initial_states(model, model.inputs.mean).sum()
-    parts = symbols_of(model.states, model.controls, model.signals)
+    parts = symbols_of(model.states, model.controls, model.forcings)
     symbols = column([*parts, model.time, model.input_symbols, model.constants])
     function = ca.Function("slope", [symbols], [expression])
     for size in (1.0, 1e-2, 1e-4):
@@ -138,7 +138,7 @@ def _vanishes(model: Model, expression: ca.SX) -> bool:
             [
                 generator.uniform(0.2, 1, len(model.states)) * size * (total or 1),
                 [generator.uniform(control.low, control.high) for control in model.controls],
-                [signal.values.mean() for signal in model.signals],
+                [forcing.values.mean() for forcing in model.forcings],
                 generator.uniform(model.grid[0], model.grid[-1]),
                 model.inputs.mean,
                 model.constant_values,

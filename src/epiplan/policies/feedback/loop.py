@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import Pointwise, System, column, depends, signal_values
+from epiplan.engine import Pointwise, System, column, depends, forcing_values
 from epiplan.engine.numeric import call
 from epiplan.errors import InputError
 from epiplan.model import Model
@@ -33,7 +33,7 @@ class Piece:
     end: float
     controls: np.ndarray  # of the whole model, where no law sets them
     acting: np.ndarray  # for each of the laws' elements
-    clock: np.ndarray  # the constants, the time and the signals, at the start and at the end
+    clock: np.ndarray  # the constants, the time and the forcings, at the start and at the end
     # For calibration: a penalty for each epidemic, by the law's position.
     penalties: dict[int, np.ndarray] = field(default_factory=dict)
 
@@ -77,12 +77,12 @@ class Loop:
         return np.array([call(function, x, system.constant_values)[0] for x in inputs.T]).T
 
     def breaks(self) -> np.ndarray:
-        return np.concatenate([[], *(signal.times for signal in self.system.signals)])
+        return np.concatenate([[], *(forcing.times for forcing in self.system.forcings)])
 
     def piece(self, start: float, end: float, controls: np.ndarray, acting: np.ndarray) -> Piece:
         ends, middle = np.array([start, end]), np.full(2, (start + end) / 2)
-        signals = [signal_values(signal, ends, middle) for signal in self.system.signals]
-        clock = np.column_stack([np.tile(self.system.constant_values, (2, 1)), ends, *signals])
+        forcings = [forcing_values(forcing, ends, middle) for forcing in self.system.forcings]
+        clock = np.column_stack([np.tile(self.system.constant_values, (2, 1)), ends, *forcings])
         return Piece(start, end, controls, acting, clock)
 
     def evaluate(self, name: str, shared: np.ndarray, *varying: np.ndarray) -> np.ndarray:

@@ -30,11 +30,11 @@ def bounds_of(problem: Problem) -> list[Bound]:
     peaks = {peak.symbol.element_hash(): peak.argument for peak in model.peaks}
     sides = [
         (limit, event.left, event.relation, event.right, False)
-        for limit in model.chance_limits
+        for limit in model.chance_constraints
         for event in limit.events
     ] + [
         (limit, means.get(limit.left.element_hash(), limit.left), limit.relation, limit.right, True)
-        for limit in model.limits
+        for limit in model.constraints
     ]
     found = []
     for limit, left, relation, right, on_mean in sides:
@@ -51,13 +51,13 @@ def bounds_of(problem: Problem) -> list[Bound]:
 
 def _known(model: Model, expression: ca.SX, times: np.ndarray) -> np.ndarray | None:
     """An expression's values, unless they depend on the epidemic or the plan."""
-    clock = ca.vertcat(model.time, *(signal.symbol for signal in model.signals))
+    clock = ca.vertcat(model.time, *(forcing.symbol for forcing in model.forcings))
     function = ca.Function("bound", [clock, model.constants], [expression], {"allow_free": True})
     if function.has_free():
         return None
     rows = [times]
-    if model.signals:
-        from epiplan.engine import signal_values
+    if model.forcings:
+        from epiplan.engine import forcing_values
 
-        rows += [signal_values(signal, times, times) for signal in model.signals]
+        rows += [forcing_values(forcing, times, times) for forcing in model.forcings]
     return np.array(function(np.array(rows), model.constant_values)).ravel()

@@ -13,7 +13,7 @@ from epiplan.errors import InputError
 from epiplan.outcomes.findings import Findings
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.galerkin.basis import default_degree
-from epiplan.simulation.galerkin.rates import Lifting
+from epiplan.simulation.galerkin.rates import GalerkinProjection
 from epiplan.simulation.simulator import Simulator
 from epiplan.uncertainty import Basis, Expansion, Inputs
 
@@ -60,7 +60,7 @@ class Galerkin:
         require(math.comb(inputs.dimension + degree, degree), _MOST_POLYNOMIALS, "polynomials")
         basis = Basis(inputs, degree)
         require(basis.size * system.states.numel(), most_states, "states")
-        lifting = Lifting(system, basis, spend)
+        lifting = GalerkinProjection(system, basis, spend)
         smooth, nodal = len(lifting.coefficients), column(lifting.peaks)
         states = column([*lifting.coefficients, nodal])
         require(states.numel(), most_states, "states")
@@ -126,7 +126,7 @@ class GalerkinEnsemble:
         entry, mode = np.indices(weights.shape).reshape(2, -1)
         output = terms.output[entry] * self._size + mode
         return Terms(
-            terms.slot[entry], output, terms.row[entry], weights.reshape(-1, 1), terms.rows
+            terms.endpoint[entry], output, terms.row[entry], weights.reshape(-1, 1), terms.rows
         )
 
     def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
@@ -147,27 +147,33 @@ class GalerkinEnsemble:
         jacobian, hessian = self.lifted.derivatives(
             plan, columns, self._lifted_terms(terms), lifted, np.zeros(lifted.shape)
         )
-        slot, output = np.nonzero(curvatures.any(axis=2))
-        if not slot.size:
+        endpoint, output = np.nonzero(curvatures.any(axis=2))
+        if not endpoint.size:
             return jacobian, hessian
         # Curvature at a sample couples the coefficients, which the engine takes one at a time.
-        entry, mode = np.indices((slot.size, self._size)).reshape(2, -1)
+        entry, mode = np.indices((endpoint.size, self._size)).reshape(2, -1)
         rows = np.arange(entry.size)
         terms = Terms(
-            slot[entry], output[entry] * self._size + mode, rows, np.ones((rows.size, 1)), rows.size
+            endpoint[entry],
+            output[entry] * self._size + mode,
+            rows,
+            np.ones((rows.size, 1)),
+            rows.size,
         )
         slopes = self.lifted.jacobian(plan, columns, terms)
-        cores = (self.polynomials * curvatures[slot, output, None]) @ self.polynomials.T
-        coupled = cores @ slopes.reshape(slot.size, self._size, -1)
+        cores = (self.polynomials * curvatures[endpoint, output, None]) @ self.polynomials.T
+        coupled = cores @ slopes.reshape(endpoint.size, self._size, -1)
         return jacobian, hessian + slopes.T @ coupled.reshape(slopes.shape)
 
     def working_bytes(self, decisions: int) -> int:
-        slopes = self.lifted.mesh.slot_marks.size * self.lifted.system.outputs.numel() * decisions
+        slopes = (
+            self.lifted.mesh.endpoint_marks.size * self.lifted.system.outputs.numel() * decisions
+        )
         return self.lifted.working_bytes(decisions) + 16 * slopes
 
 
 def propagate(simulator: Simulator, degree: int) -> Expansion:
-    """The expansion of each of a simulator's outputs at each slot, on its time steps."""
+    """The expansion of each of a simulator's outputs at each endpoint, on its time steps."""
     galerkin = Galerkin.of(simulator.system, simulator.model.inputs, degree, derivatives=False)
     found = Ensemble(galerkin.system, simulator.mesh, NO_INPUTS).outputs(simulator.plan)
     return Expansion(galerkin.basis, found.reshape(len(found), -1, galerkin.basis.size))

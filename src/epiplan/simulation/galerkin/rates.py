@@ -26,7 +26,7 @@ _ROUNDING = 1e-12
 _Terms = dict[tuple[int, ...], ca.SX]
 
 
-class Lifting:
+class GalerkinProjection:
     """`spend` hears of the arithmetic that each step will add, and may refuse it."""
 
     def __init__(self, system: System, basis: Basis, spend: Callable[[int], None]) -> None:
