@@ -8,9 +8,9 @@ from scipy.integrate import cumulative_trapezoid, solve_ivp
 import epiplan as ep
 from benchmarks.coverage import outbreak
 from benchmarks.fitting import TRUTH
-from epiplan.inference.diagnostics import effective_size, rhat
 from epiplan.inference.mode import find_modes
 from epiplan.inference.posterior import Posterior
+from epiplan.inference.sampling.diagnostics import effective_size, rhat
 from tests.inference.outbreaks import counted, covers, sir, sir_path, warned
 
 DAYS = np.arange(1.0, 41)

@@ -11,7 +11,7 @@ from scipy import special
 from epiplan.expressions import listed
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.ridges import find_ridges
-from epiplan.inference.sampler import Sample
+from epiplan.inference.sampling.metropolis import Sample
 from epiplan.outcomes.findings import Findings
 from epiplan.uncertainty import Distribution
 

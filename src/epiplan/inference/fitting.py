@@ -11,11 +11,12 @@ from epiplan.analysis.trajectories import check_size
 from epiplan.expressions import listed
 from epiplan.inference.estimates import estimates
 from epiplan.inference.fitted import check_plan_from, fitted_problem
-from epiplan.inference.mode import STARTS, Modes, climb, find_modes
+from epiplan.inference.mode import STARTS, Modes, find_modes, maximise
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.predictive import predictive
-from epiplan.inference.sampler import CHAINS, GOOD_RHAT, Sample, Sampler
-from epiplan.inference.trajectories import course
+from epiplan.inference.sampler import ROUGH, sample_posterior
+from epiplan.inference.sampling.metropolis import CHAINS, GOOD_RHAT, Sample, Stop
+from epiplan.inference.trajectories import posterior_trajectories
 from epiplan.observation.observed import label_of
 from epiplan.outcomes.findings import Findings, Progress
 from epiplan.problem import Problem, without_group
@@ -54,7 +55,9 @@ def fit_problem(problem: Problem, progress: Progress) -> tuple[Findings, dict[st
     inputs[posterior.rows] = posterior.inputs(sample.points)[posterior.rows]
     internal = {label_of(spec) for spec in problem.data.values()}
     names = [name for name in model.outputs if name not in internal]
-    findings.tables["trajectories"] = course(model, names, inputs, problem.time.start)
+    findings.tables["trajectories"] = posterior_trajectories(
+        model, names, inputs, problem.time.start
+    )
     files, carried = fitted_problem(posterior, inputs)
     findings.add(carried)
 
@@ -62,8 +65,8 @@ def fit_problem(problem: Problem, progress: Progress) -> tuple[Findings, dict[st
     findings.summary |= {
         "sampler": {
             "method": "tempering, then adaptive Metropolis chains",
-            "converged": sample.stopped == "converged",
-            "stopped": sample.stopped,
+            "converged": sample.stopped is Stop.CONVERGED,
+            "stopped": sample.stopped.value,
             "draws": sample.points.shape[1],
             "chains": CHAINS,
             "steps": sample.steps,
@@ -88,21 +91,19 @@ def explore(
     progress("Searching for the best fit")
     modes = find_modes(posterior, generator)
     for _ in range(3):
-        sample = Sampler(posterior, modes, generator, progress, deadline).sample(
-            posterior.spec.draws
-        )
+        sample = sample_posterior(posterior, modes, generator, progress, deadline)
         # The draws may lead to a higher mode, or to where the steps were too long.
-        is_stale = posterior.predictor.adapt(posterior.inputs(sample.points), slack=30)
-        modes = climb(posterior, np.hstack([modes.points, sample.points[:, -16:]]))
-        if not is_stale or sample.stopped != "converged":
+        is_stale = posterior.predictor.adapt(posterior.inputs(sample.points), slack=ROUGH)
+        modes = maximise(posterior, np.hstack([modes.points, sample.points[:, -16:]]))
+        if not is_stale or sample.stopped is not Stop.CONVERGED:
             break
     return modes, sample
 
 
 def _sampler_warnings(posterior: Posterior, sample: Sample) -> Iterator[str]:
-    if sample.stopped != "converged":
+    if sample.stopped is not Stop.CONVERGED:
         worst = posterior.priors.names[sample.rhat.argmax()]
-        limit = "solver.time_limit" if sample.stopped == "time_limit" else "its budget"
+        limit = "solver.time_limit" if sample.stopped is Stop.TIME_LIMIT else "its budget"
         yield (
             f"The sampler reached {limit} before it converged: R-hat is {sample.rhat.max():.3f} "
             f"for {worst} (good is under {GOOD_RHAT}), with {sample.ess.min():,.0f} effective "

@@ -1,4 +1,12 @@
-"""The most probable values: Levenberg-Marquardt from many starts, side by side."""
+"""Maximum a posteriori (MAP) estimates, by Levenberg-Marquardt from many starts side by side.
+
+With g the gradient of the log posterior and H its Gauss-Newton curvature, each step d solves
+
+    (H + damping diag(H + I)) d = g
+
+for several dampings at once, and the best is kept (Marquardt 1963, doi:10.1137/0111030). The
+inverse of H at a mode is the covariance of its Laplace approximation.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +17,30 @@ import numpy as np
 from epiplan.engine import column
 from epiplan.errors import InputError
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.transforms import Chart
+from epiplan.inference.sampling.proposals import Mixture
+from epiplan.inference.sampling.transforms import Transform
 from epiplan.simulation.faults import hazards
 
 STARTS = 32
 _SCREENED, _MOST_ITERATIONS = 1024, 200
 _DAMPINGS = np.array([1e-3, 0.1, 1, 30])  # tried at once, as multiples of the last one
 _PROFILE_SCORES = np.array([-2.3, -1.7, -1.2, -0.8, -0.4, 0, 0.4, 0.8, 1.2, 1.7, 2.3])
-_MOST_PROFILES = 6
+_MOST_PROFILES, _PROFILE_ITERATIONS = 6, 40
+_MOST_MODES, _DISTINCT = 8, 4.0  # the squared Mahalanobis distance that tells two modes apart
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-12, 1e10
+_LEAST_GAIN = 1e-9  # in log density
+# After so many steps, a start is dropped if this many more like its last would leave it this far
+# below the best.
+_PATIENCE, _HORIZON, _HOPELESS = 20, 300, 50.0
+_STEP, _INSIDE = 1e-4, 1e-9  # in prior spreads: of a difference, and from a bound
 _NEGLIGIBLE = 12.0  # in log density below the best
 
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Distinct local maxima, the best first, with their normal approximations in `chart`."""
+    """Distinct local maxima, the best first, with their normal approximations in `transform`."""
 
-    chart: Chart
+    transform: Transform
     points: np.ndarray
     log_densities: np.ndarray
     covariances: np.ndarray
@@ -32,6 +48,10 @@ class Modes:
     @property
     def best(self) -> np.ndarray:
         return self.points[:, :1]
+
+    def mixture(self) -> Mixture:
+        centres = self.transform.forward(self.points).T
+        return Mixture(self.transform, np.ones(len(centres)), centres, self.covariances)
 
 
 def find_modes(posterior: Posterior, generator: np.random.Generator) -> Modes:
@@ -50,102 +70,108 @@ def find_modes(posterior: Posterior, generator: np.random.Generator) -> Modes:
         )
     # The best of the screened points may share one basin, so some others start too.
     best = usable[np.argsort(-likelihoods[usable])[: 3 * STARTS // 4]]
-    modes = climb(posterior, points[:, np.union1d(best, usable[: STARTS // 4])])
+    modes = maximise(posterior, points[:, np.union1d(best, usable[: STARTS // 4])])
     posterior.predictor.adapt(posterior.inputs(modes.points), afresh=True)
-    return climb(posterior, modes.points)
+    return maximise(posterior, modes.points)
 
 
-def climb(posterior: Posterior, starts: np.ndarray) -> Modes:
+def maximise(posterior: Posterior, starts: np.ndarray) -> Modes:
     with np.errstate(all="ignore"):
-        search = _Climb(posterior)
-        here = search.chart.coordinates(starts)
+        search = _LevenbergMarquardt(posterior)
+        here = search.transform.forward(starts)
         return search.distinct(*search.run(here, np.zeros(here.shape, bool), _MOST_ITERATIONS))
 
 
 def profiles(posterior: Posterior, modes: Modes) -> Modes:
     """The best points with one parameter held at a quantile of its prior, where they are good."""
     with np.errstate(all="ignore"):
-        search, size = _Climb(posterior), posterior.priors.size
+        search, size = _LevenbergMarquardt(posterior), posterior.priors.size
         scores = np.tile(_PROFILE_SCORES, (size, 1))
-        levels = search.chart.coordinates(posterior.priors.from_scores(scores))
+        quantiles = search.transform.forward(posterior.priors.from_scores(scores))
         spread = np.sqrt(np.diag(modes.covariances[0])) / search.scale[:, 0]
         rows = np.argsort(-spread[: len(posterior.parameters)])[:_MOST_PROFILES]
         held = np.repeat(np.eye(size, dtype=bool)[:, rows], _PROFILE_SCORES.size, axis=1)
-        here = np.where(held, levels[rows].ravel(), search.chart.coordinates(modes.best))
-        here, heights = search.run(here, held, 40)
-        good = heights > modes.log_densities[0] - _NEGLIGIBLE
+        here = np.where(held, quantiles[rows].ravel(), search.transform.forward(modes.best))
+        here, levels = search.run(here, held, _PROFILE_ITERATIONS)
+        good = levels > modes.log_densities[0] - _NEGLIGIBLE
         if not good.any():
-            return Modes(search.chart, here[:, good], heights[good], np.empty((0, size, size)))
+            return Modes(search.transform, here[:, good], levels[good], np.empty((0, size, size)))
         # Each reaches about halfway to its neighbours.
-        stiffness = held * (2 * search.scale / np.gradient(levels, axis=1)[rows].ravel()) ** 2
-        precisions = search.slope(here[:, good])[1]
+        stiffness = held * (2 * search.scale / np.gradient(quantiles, axis=1)[rows].ravel()) ** 2
+        precisions = search.derivatives(here[:, good])[1]
         precisions += (stiffness.T[good, None] + 0.5) * np.eye(size)
-        return search.modes(here[:, good], heights[good], precisions)
+        return search.modes(here[:, good], levels[good], precisions)
 
 
-class _Climb:
+class _LevenbergMarquardt:
     """Works in logarithms for unknowns that are bounded only below, and within the others' box."""
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, self.priors = posterior, posterior.priors
-        self.chart = Chart.of("boxed", self.priors.low, self.priors.high)
-        scores = np.tile([-7.0, -1.0, 1.0, 7.0], (self.priors.size, 1))
-        marks = self.chart.coordinates(self.priors.from_scores(scores))
-        self.scale = (marks[:, 2:3] - marks[:, 1:2]) / 2
+        self.transform = Transform.of("boxed", self.priors.low, self.priors.high)
+        scores = np.tile([-1.0, 1.0], (self.priors.size, 1))
+        marks = self.transform.forward(self.priors.from_scores(scores))
+        self.scale = (marks[:, 1:] - marks[:, :1]) / 2
         bounds = np.column_stack([self.priors.low, self.priors.high])
-        bounds[self.chart.logged] = -np.inf, np.inf
+        bounds[self.transform.logged] = -np.inf, np.inf
         # Just inside, where a density that vanishes on the bound still has a logarithm.
-        self.low, self.high = bounds[:, :1] + 1e-9 * self.scale, bounds[:, 1:] - 1e-9 * self.scale
+        self.low, self.high = (
+            bounds[:, :1] + _INSIDE * self.scale,
+            bounds[:, 1:] - _INSIDE * self.scale,
+        )
 
     def run(
         self, starts: np.ndarray, held: np.ndarray, iterations: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Where each start ends, and how high. The coordinates `held` do not move."""
+        """Where each start ends, and its log posterior. The coordinates `held` do not move."""
         here = starts.clip(self.low, self.high)
-        heights, damping = self.height(here), np.full(here.shape[1], 1e-2)
+        levels, damping = self.log_posterior(here), np.full(here.shape[1], _FIRST_DAMPING)
         moving = np.arange(here.shape[1])
         for iteration in range(iterations):
-            dampings = (damping[moving] * _DAMPINGS[:, None]).clip(1e-12)
+            dampings = (damping[moving] * _DAMPINGS[:, None]).clip(_LEAST_DAMPING)
             trials = self.trials(here[:, moving], held[:, moving], dampings)
-            reached = self.height(trials.reshape(len(here), -1)).reshape(dampings.shape)
+            reached = self.log_posterior(trials.reshape(len(here), -1)).reshape(dampings.shape)
             choice = reached.argmax(axis=0), np.arange(moving.size)
-            gain = reached[choice] - heights[moving]
+            gain = reached[choice] - levels[moving]
             better = gain > 0
             here[:, moving[better]] = trials[:, *choice][:, better]
-            heights[moving[better]] = reached[choice][better]
-            damping[moving] = np.where(better, dampings[choice], 1e3 * dampings[-1])
-            hopeless = (iteration > 20) & (
-                heights[moving] + 300 * gain.clip(0) < heights.max() - 50
+            levels[moving[better]] = reached[choice][better]
+            damping[moving] = np.where(better, dampings[choice], dampings[-1] / _DAMPINGS[0])
+            hopeless = (iteration > _PATIENCE) & (
+                levels[moving] + _HORIZON * gain.clip(0) < levels.max() - _HOPELESS
             )
-            moving = moving[np.where(better, gain > 1e-9, damping[moving] < 1e10) & ~hopeless]
+            goes_on = np.where(better, gain > _LEAST_GAIN, damping[moving] < _MOST_DAMPING)
+            moving = moving[goes_on & ~hopeless]
             if not moving.size:
                 break
-        return here, heights
+        return here, levels
 
     def log_priors(self, here: np.ndarray) -> np.ndarray:
-        return self.priors.log_densities(self.chart.points(here)) + self.chart.log_stretch(here)
+        return self.priors.log_densities(
+            self.transform.inverse(here)
+        ) + self.transform.log_jacobian(here)
 
-    def height(self, here: np.ndarray) -> np.ndarray:
-        height = self.posterior.log_likelihood(self.chart.points(here))
-        height += self.log_priors(here).sum(axis=0)
-        return np.where(np.isfinite(height), height, -np.inf)
+    def log_posterior(self, here: np.ndarray) -> np.ndarray:
+        log_posterior = self.posterior.log_likelihood(self.transform.inverse(here))
+        log_posterior += self.log_priors(here).sum(axis=0)
+        return np.where(np.isfinite(log_posterior), log_posterior, -np.inf)
 
-    def slope(self, here: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, here: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the curvature, in units of the priors' spread."""
-        gradient, matrix = self.posterior.scoring(self.chart.points(here))
-        stretch = (np.exp(self.chart.log_stretch(here)) * self.scale).T
-        gradient, matrix = gradient * stretch, matrix * stretch[:, None] * stretch[..., None]
-        step = 1e-4 * self.scale
+        gradient, matrix = self.posterior.scoring(self.transform.inverse(here))
+        jacobian = (np.exp(self.transform.log_jacobian(here)) * self.scale).T
+        gradient, matrix = gradient * jacobian, matrix * jacobian[:, None] * jacobian[..., None]
+        step = _STEP * self.scale
         centre = here.clip(self.low + step, self.high - step)
         below, middle, above = (self.log_priors(centre + sign * step) for sign in (-1, 0, 1))
         diagonal = np.arange(len(here))
-        matrix[:, diagonal, diagonal] += ((2 * middle - below - above).T / 1e-8).clip(0)
-        gradient += (above - below).T / 2e-4
+        matrix[:, diagonal, diagonal] += ((2 * middle - below - above).T / _STEP**2).clip(0)
+        gradient += (above - below).T / (2 * _STEP)
         return tuple(np.nan_to_num(x, posinf=0, neginf=0) for x in (gradient, matrix))
 
     def trials(self, here: np.ndarray, held: np.ndarray, dampings: np.ndarray) -> np.ndarray:
         """Shaped (unknowns, dampings, starts)."""
-        gradient, matrix = self.slope(here)
+        gradient, matrix = self.derivatives(here)
         free = ~np.where(gradient > 0, (here >= self.high).T, (here <= self.low).T) & ~held.T
         unit = free / np.sqrt(np.diagonal(matrix, axis1=1, axis2=2) + 1)
         scaled = matrix * unit[:, None] * unit[..., None]
@@ -155,20 +181,20 @@ class _Climb:
         trials = here[:, None] + steps.transpose(2, 0, 1) * self.scale[..., None]
         return trials.clip(self.low[..., None], self.high[..., None])
 
-    def distinct(self, here: np.ndarray, heights: np.ndarray) -> Modes:
-        order = np.argsort(-heights)
-        order = order[heights[order] >= heights.max() - _NEGLIGIBLE]
-        here, heights = here[:, order], heights[order]
+    def distinct(self, here: np.ndarray, levels: np.ndarray) -> Modes:
+        order = np.argsort(-levels)
+        order = order[levels[order] >= levels.max() - _NEGLIGIBLE]
+        here, levels = here[:, order], levels[order]
         # Where neither the data nor the prior curve, the prior's width stands in.
-        precisions = self.slope(here)[1] + 0.5 * np.eye(len(here))
+        precisions = self.derivatives(here)[1] + 0.5 * np.eye(len(here))
         kept: list[int] = []
         for k in range(order.size):
             apart = ((here[:, kept] - here[:, [k]]) / self.scale).T
-            if (np.einsum("mi,mij,mj->m", apart, precisions[kept], apart) > 4).all():
+            if (np.einsum("mi,mij,mj->m", apart, precisions[kept], apart) > _DISTINCT).all():
                 kept.append(k)
-        kept = kept[:8]
-        return self.modes(here[:, kept], heights[kept], precisions[kept])
+        kept = kept[:_MOST_MODES]
+        return self.modes(here[:, kept], levels[kept], precisions[kept])
 
-    def modes(self, here: np.ndarray, heights: np.ndarray, precisions: np.ndarray) -> Modes:
+    def modes(self, here: np.ndarray, levels: np.ndarray, precisions: np.ndarray) -> Modes:
         covariances = np.linalg.pinv(precisions, hermitian=True) * self.scale * self.scale.T
-        return Modes(self.chart, self.chart.points(here), heights, covariances)
+        return Modes(self.transform, self.transform.inverse(here), levels, covariances)

@@ -1,4 +1,10 @@
-"""A problem's data, priors and model as one density over its unknowns."""
+"""A problem's data, priors and model as one density over its unknowns x:
+
+    log p(x | data) = log prior(x) + sum over observations of log noise(y_k | m_k(x)) + constant,
+
+where m_k is what the model expects. With J = dm/dx and W the noise's Fisher information, J'WJ is
+the Gauss-Newton curvature.
+"""
 
 from __future__ import annotations
 

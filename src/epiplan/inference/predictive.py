@@ -13,6 +13,8 @@ from epiplan.observation.observations import Observations
 from epiplan.outcomes.findings import Findings, stacked
 
 _MOST_VALUES = 8_000_000
+_POOR_FIT = 0.002  # the chance of so many rows outside the 95% band, if the model were right
+_LEAST_ROWS, _PERSISTENT = 10, 0.4  # to judge runs of misses by their lag-one correlation
 
 
 def predictive(
@@ -49,7 +51,7 @@ def predictive(
 
 def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterator[str]:
     count, place = series.values.size, f"data.{series.name}"
-    if outside and special.bdtrc(outside - 1, count, 0.05) < 0.002:
+    if outside and special.bdtrc(outside - 1, count, 0.05) < _POOR_FIT:
         looser = ', or allow more scatter with noise = "negative-binomial"'
         yield (
             f"{place}: the fit is poor. {outside} of {count} observations lie outside the 95% "
@@ -65,9 +67,9 @@ def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterat
     misses = (ranks - 1)[both.std(axis=1) > 0]
     misses = misses[np.abs(misses) > 0]
     # Exact data stay in the very middle of the band, on whichever side.
-    if misses.size >= 10 and np.mean(misses**2) > 0.1:
+    if misses.size >= _LEAST_ROWS and np.mean(misses**2) > 0.1:
         persistence = misses[1:] @ misses[:-1] / (misses @ misses)
-        if persistence > max(0.4, 3 / np.sqrt(misses.size)):
+        if persistence > max(_PERSISTENT, 3 / np.sqrt(misses.size)):
             yield (
                 f"{place}: the fit is poor. The data stay above or below it for long stretches "
                 f"(correlation {persistence:.2f} from one row to the next), so the intervals are "

@@ -15,7 +15,9 @@ from epiplan.simulation.simulator import Simulator, resting_plan
 _HELD_VALUES = 12_000_000
 
 
-def course(model: Model, names: Sequence[str], inputs: np.ndarray, start: float) -> Table:
+def posterior_trajectories(
+    model: Model, names: Sequence[str], inputs: np.ndarray, start: float
+) -> Table:
     """The trajectories table from `start` on, over the draws `inputs`."""
     outputs = [model.outputs[name] for name in names]
     inputs = inputs[:, : max(128, _HELD_VALUES // (model.grid.size * len(names)))]

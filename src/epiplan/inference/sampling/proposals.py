@@ -10,62 +10,74 @@ from typing import Protocol
 
 import numpy as np
 
-from epiplan.inference.transforms import Chart
+from epiplan.inference.sampling.transforms import TINY, Transform
 
 _STRAYS = 12  # points too few to deserve a component
 _FREEDOM = 7.0  # of the t distributions, whose tails must outlast the posterior's
+_OPTIMAL_STEP = 2.38  # of a random walk, in standard deviations over the root of the dimension
+_EM_ROUNDS, _MOST_COMPONENTS = 8, 32
+_LEAST_VARIANCE = 1e-14  # of a component along any axis, relative to its own size
+_FLATTENING = 0.6  # a power of the weights: a chain sticks where the proposal is too thin
 
 
-class Move(Protocol):
+class Proposal(Protocol):
     def __call__(
         self, points: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 @dataclass(frozen=True, eq=False)
-class Difference:
+class DifferentialEvolution:
     """A step along the difference of two pool points (ter Braak and Vrugt 2008)."""
 
-    chart: Chart
-    pool: np.ndarray  # in the chart's coordinates
-    reach: float
+    transform: Transform
+    pool: np.ndarray  # in the transform's coordinates
+    scale: float
 
     def __call__(
         self, points: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         size, count = points.shape
         first, second = generator.integers(self.pool.shape[1], size=(2, count))
-        length = self.reach * 2.38 / np.sqrt(2 * size) * generator.uniform(0.5, 1.3, count)
-        here = self.chart.coordinates(points)
+        length = self.scale * _OPTIMAL_STEP / np.sqrt(2 * size) * generator.uniform(0.5, 1.3, count)
+        here = self.transform.forward(points)
         there = here + length * (self.pool[:, first] - self.pool[:, second])
-        stretch = self.chart.log_stretch(there) - self.chart.log_stretch(here)
-        return self.chart.points(there), stretch.sum(axis=0)
+        log_jacobian = self.transform.log_jacobian(there) - self.transform.log_jacobian(here)
+        return self.transform.inverse(there), log_jacobian.sum(axis=0)
 
 
 class Mixture:
     """A fresh point from a mixture of t distributions, wherever the chain is."""
 
     def __init__(
-        self, chart: Chart, weights: np.ndarray, means: np.ndarray, covariances: np.ndarray
+        self, transform: Transform, weights: np.ndarray, means: np.ndarray, covariances: np.ndarray
     ) -> None:
         """`means` is shaped (components, unknowns)."""
-        self.chart, self.weights, self.means = chart, weights / weights.sum(), means[..., None]
-        unit = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).clip(1e-300))[..., None]
+        self.transform, self.weights, self.means = (
+            transform,
+            weights / weights.sum(),
+            means[..., None],
+        )
+        unit = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).clip(TINY))[..., None]
         variances, axes = np.linalg.eigh(covariances / unit / unit.transpose(0, 2, 1))
-        lengths = np.sqrt(variances.clip(1e-14))[:, None]
+        lengths = np.sqrt(variances.clip(_LEAST_VARIANCE))[:, None]
         self.factors = unit * axes * lengths
         self.inverses = (axes / lengths / unit).transpose(0, 2, 1)
         volumes = np.log(lengths).sum(axis=(1, 2)) + np.log(unit).sum(axis=(1, 2))
-        self.heights = (np.log(self.weights) - volumes)[:, None]
+        self.log_normalisers = (np.log(self.weights) - volumes)[:, None]
 
     @classmethod
-    def fitted(cls, chart: Chart, points: np.ndarray, components: int) -> Mixture:
+    def fitted(
+        cls, transform: Transform, points: np.ndarray, components: int | None = None
+    ) -> Mixture:
         """By a few rounds of expectation-maximisation, from centres spread far apart."""
-        pool = chart.coordinates(points)
+        pool = transform.forward(points)
         size, count = pool.shape
-        standard = (pool - pool.mean(axis=1, keepdims=True)) / (pool.std(1, keepdims=True) + 1e-300)
+        if components is None:  # as many as have enough points for a covariance
+            components = int(np.clip(count // max(100, size**2, 25 * size), 2, _MOST_COMPONENTS))
+        standard = (pool - pool.mean(axis=1, keepdims=True)) / (pool.std(1, keepdims=True) + TINY)
         shares = (_clusters(standard, components) == np.arange(components)[:, None]).astype(float)
-        for _ in range(8 if components > 1 else 1):
+        for _ in range(_EM_ROUNDS if components > 1 else 1):
             shares = shares[shares.sum(axis=1) >= min(2 * size + 4, count / components - 1)]
             weights = shares.sum(axis=1)
             means = shares @ pool.T / weights[:, None]
@@ -74,29 +86,28 @@ class Mixture:
             # A small component borrows its shape from the rest.
             shared = size * scatter.sum(axis=0) / count
             covariances = (scatter + shared) / (weights + size)[:, None, None]
-            mixture = cls(chart, weights, means, covariances)
-            parts = mixture.heights - 0.5 * mixture._distances(pool)
+            mixture = cls(transform, weights, means, covariances)
+            parts = mixture.log_normalisers - 0.5 * mixture._distances(pool)
             shares = np.exp(parts - parts.max(axis=0))
             shares /= shares.sum(axis=0)
-        # A chain sticks where the proposal is too thin, so the rare parts get extra weight.
-        return cls(chart, weights**0.6, means, covariances)
+        return cls(transform, weights**_FLATTENING, means, covariances)
 
     def __call__(
         self, points: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         count = points.shape[1]
         there = self._sample(count, generator)
-        densities = self._log_density(np.hstack([self.chart.coordinates(points), there]))
-        return self.chart.points(there), densities[:count] - densities[count:]
+        densities = self._log_density(np.hstack([self.transform.forward(points), there]))
+        return self.transform.inverse(there), densities[:count] - densities[count:]
 
     def sample(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Points, and their log density up to a constant."""
         there = self._sample(count, generator)
-        return self.chart.points(there), self._log_density(there)
+        return self.transform.inverse(there), self._log_density(there)
 
     def _log_density(self, coordinates: np.ndarray) -> np.ndarray:
-        stretch = self.chart.log_stretch(coordinates).sum(axis=0)
-        return _log_sum(self._parts(coordinates)) - stretch
+        log_jacobian = self.transform.log_jacobian(coordinates).sum(axis=0)
+        return _log_sum(self._parts(coordinates)) - log_jacobian
 
     def _sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         size = self.means.shape[1]
@@ -110,21 +121,21 @@ class Mixture:
         self, points: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """A step shaped like a component that the point belongs to, so it follows a curve."""
-        (size, count), here = points.shape, self.chart.coordinates(points)
+        (size, count), here = points.shape, self.transform.forward(points)
         before = self._memberships(here)
         chosen = (before + generator.gumbel(size=before.shape)).argmax(axis=0)
-        length = 2.38 / np.sqrt(size) * generator.uniform(0.3, 1.2, count)
+        length = _OPTIMAL_STEP / np.sqrt(size) * generator.uniform(0.3, 1.2, count)
         steps = self.factors[chosen] @ generator.standard_normal((count, size, 1))
         there = here + length * steps[..., 0].T
-        stretch = self.chart.log_stretch(there) - self.chart.log_stretch(here)
+        log_jacobian = self.transform.log_jacobian(there) - self.transform.log_jacobian(here)
         odds = (self._memberships(there) - before)[chosen, np.arange(count)]
-        return self.chart.points(there), odds + stretch.sum(axis=0)
+        return self.transform.inverse(there), odds + log_jacobian.sum(axis=0)
 
     def _parts(self, coordinates: np.ndarray) -> np.ndarray:
         """The log density of each component, with its weight."""
         size = len(coordinates)
         freedom = _FREEDOM + size
-        return self.heights - (freedom + size) / 2 * np.log1p(
+        return self.log_normalisers - (freedom + size) / 2 * np.log1p(
             self._distances(coordinates) / freedom
         )
 

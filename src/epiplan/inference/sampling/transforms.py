@@ -1,15 +1,22 @@
-"""Coordinates for the unknowns. A ridge that curves in one set is often straight in another."""
+"""Changes of variable for the unknowns. A ridge that curves in one is often straight in another.
+
+Each unknown x becomes y = x, y = log(x - low) or y = logit((x - low) / (high - low)). A density in
+x is one in y when it is multiplied by the Jacobian dx/dy.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import special
 
+TINY, _LARGEST_LOG = 1e-300, 700  # keep logarithms and exponentials finite
+
 
 @dataclass(frozen=True, eq=False)
-class Chart:
+class Transform:
     """The logarithm above `low` for the rows `logged`, and log odds for the rows `odds`."""
 
     low: np.ndarray  # columns, like `high`
@@ -18,7 +25,9 @@ class Chart:
     odds: np.ndarray
 
     @classmethod
-    def of(cls, kind: str, low: np.ndarray, high: np.ndarray) -> Chart:
+    def of(
+        cls, kind: Literal["plain", "log", "free", "boxed"], low: np.ndarray, high: np.ndarray
+    ) -> Transform:
         """`plain`; `log` wherever values are positive; `free` of all bounds; or `boxed`."""
         floor, both, none = np.isfinite(low), np.isfinite(high - low), np.zeros(low.size, bool)
         logged, odds = {
@@ -30,22 +39,24 @@ class Chart:
         low = np.zeros(low.size) if kind == "log" else low
         return cls(low[:, None], high[:, None], np.flatnonzero(logged), np.flatnonzero(odds))
 
-    def coordinates(self, points: np.ndarray) -> np.ndarray:
+    def forward(self, points: np.ndarray) -> np.ndarray:
         found, odds = points.copy(), self.odds
-        found[self.logged] = np.log((points[self.logged] - self.low[self.logged]).clip(1e-300))
+        found[self.logged] = np.log((points[self.logged] - self.low[self.logged]).clip(TINY))
         share = (points[odds] - self.low[odds]) / (self.high[odds] - self.low[odds])
-        found[odds] = special.logit(share.clip(1e-300, 1 - 1e-16))
+        found[odds] = special.logit(share.clip(TINY, np.nextafter(1, 0)))
         return found
 
-    def points(self, coordinates: np.ndarray) -> np.ndarray:
+    def inverse(self, coordinates: np.ndarray) -> np.ndarray:
         found, odds = coordinates.copy(), self.odds
-        found[self.logged] = self.low[self.logged] + np.exp(coordinates[self.logged].clip(max=700))
+        found[self.logged] = self.low[self.logged] + np.exp(
+            coordinates[self.logged].clip(max=_LARGEST_LOG)
+        )
         if odds.size:
             width = self.high[odds] - self.low[odds]
             found[odds] = self.low[odds] + width * special.expit(coordinates[odds])
         return found
 
-    def log_stretch(self, coordinates: np.ndarray) -> np.ndarray:
+    def log_jacobian(self, coordinates: np.ndarray) -> np.ndarray:
         """The logarithm of each point's derivative by its coordinate, up to a constant."""
         found = np.zeros(coordinates.shape)
         found[self.logged] = coordinates[self.logged]

@@ -1,0 +1,1 @@
+"""Samplers for any density. They know no epidemics."""
