@@ -1,18 +1,20 @@
-"""What a run found, before it becomes a result: summary entries, tables and warnings."""
+"""What a run found, before it becomes a result: parts of the outcome, tables and warnings."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from epiplan.model import Model
+from epiplan.outcomes.outcome import Numerics, Outcome
 
 # Columns by name. A `time` column gains a `date` beside it when the problem has dates.
 Table = dict[str, Any]
 Progress = Callable[[str], None]
+_Parts = TypeVar("_Parts", Outcome, Numerics)
 
 
 def silent(message: str) -> None:
@@ -21,16 +23,35 @@ def silent(message: str) -> None:
 
 @dataclass
 class Findings:
-    summary: dict[str, Any] = field(default_factory=dict)
+    summary: dict[str, Any] = field(default_factory=dict)  # keys that have no record
     tables: dict[str, Table] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    outcome: Outcome = field(default_factory=Outcome)
 
-    def add(self, other: Findings) -> None:
+    def add(self, other: Findings | Outcome) -> None:
+        """As in `findings.add(Outcome(calming=...))`."""
+        other = Findings(outcome=other) if isinstance(other, Outcome) else other
+        self.outcome = _merged(self.outcome, other.outcome)
         for key, value in other.summary.items():
             known = self.summary.get(key)
             self.summary[key] = known | value if isinstance(known, dict) else value
         self.tables |= other.tables
         self.warnings += other.warnings
+
+
+def _merged(known: _Parts, new: _Parts) -> _Parts:
+    """What `new` sets takes the place of what is known. Mappings and numerics are joined."""
+    changes: dict[str, Any] = {}
+    blank = type(new)()
+    for name in (part.name for part in fields(new)):
+        before, after = getattr(known, name), getattr(new, name)
+        if isinstance(before, Numerics) and after:
+            changes[name] = _merged(before, after)
+        elif isinstance(before, Mapping) and after is not None:
+            changes[name] = {**before, **after}
+        elif after != getattr(blank, name):
+            changes[name] = after
+    return replace(known, **changes)
 
 
 def stacked(parts: list[Table]) -> Table:

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from epiplan.errors import InputError
+from epiplan.outcomes.outcome import FORMAT, Outcome
+from epiplan.outcomes.serialise import from_json, to_json
+from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.problem import Problem
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
-GOOD_STATUSES = ("optimal", "done")
+__all__ = ["FORMAT", "GOOD_STATUSES", "Record"]
 
 
 class Record:
-    """Immutable: `summary` and each table are copies."""
+    """Immutable: `summary` and each table are copies.
+
+    It keeps the summary as JSON holds it, so that keys from a later version survive saving.
+    """
 
     problem: Problem
     _summary: dict[str, Any]
@@ -29,12 +33,15 @@ class Record:
     def __init__(
         self,
         problem: Problem,
-        summary: Mapping[str, Any],
+        summary: Outcome | Mapping[str, Any],
         tables: Mapping[str, pd.DataFrame],
         files: Mapping[str, bytes] | None = None,
     ) -> None:
         self.__dict__.update(
-            problem=problem, _summary=plain(summary), _tables=dict(tables), _files=dict(files or {})
+            problem=problem,
+            _summary=to_json(summary),
+            _tables=dict(tables),
+            _files=dict(files or {}),
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -43,6 +50,16 @@ class Record:
     def __repr__(self) -> str:
         objective = "" if self.objective is None else f", objective {self.objective:.6g}"
         return f"<Result {self.problem.title!r}: {self.status}{objective}>"
+
+    @cached_property
+    def _outcome(self) -> Outcome:
+        """The summary, typed, for the terminal and the report."""
+        try:
+            return from_json(Outcome, self._summary)
+        except ValueError as error:
+            raise InputError(
+                f"summary.json: {error}. Restore the file, or run the job again."
+            ) from None
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -88,12 +105,4 @@ class Record:
         return self._tables[name].copy()
 
 
-def plain(value: Any) -> Any:
-    """As JSON holds it. A number that is not finite becomes None."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [plain(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+plain = to_json

@@ -1,10 +1,23 @@
-"""What the simulations say of a limit. Plans, alternatives and simulations share this one test."""
+"""How a run ended, and what the simulations say of a limit."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import Any
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"
+    UNVERIFIED = "unverified"  # the search converged, but a limit is not confirmed
+    NOT_CONVERGED = "not-converged"
+    INFEASIBLE = "infeasible"
+    DONE = "done"  # a simulation, a fit or a sweep
+    INVALID = "invalid"  # a sweep's point whose values are refused
+    FAILED = "failed"  # a sweep's point that crashed
+
+
+GOOD_STATUSES = (Status.OPTIMAL, Status.DONE)
 
 
 class Verdict(StrEnum):

@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 import platform
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiplan.outcomes.findings import Findings, Table
-from epiplan.outcomes.record import FORMAT
+from epiplan.outcomes.serialise import to_json
 from epiplan.problem import Problem
 from epiplan.results.queries import Queries
 from epiplan.version import __version__
@@ -66,18 +67,17 @@ def make_result(
     command: str, problem: Problem, findings: Findings, files: Mapping[str, bytes] | None = None
 ) -> Result:
     libraries = {name: metadata.version(name) for name in ("casadi", "llvmlite", "numpy", "scipy")}
-    summary = {
-        "format": FORMAT,
-        "command": command,
-        "title": problem.title,
-        "status": "done",
-        "objective": None,
-        "constraints": {},
-        **findings.summary,
-        "warnings": list(dict.fromkeys(findings.warnings)),
-        "versions": {"epiplan": __version__, "python": platform.python_version(), **libraries},
-        "seed": problem.solver.seed,
-    }
+    outcome = replace(
+        findings.outcome,
+        command=command,
+        title=problem.title,
+        warnings=tuple(dict.fromkeys(findings.warnings)),
+        versions={"epiplan": __version__, "python": platform.python_version(), **libraries},
+        seed=problem.solver.seed,
+    )
+    summary = to_json(outcome)
+    for key, value in findings.summary.items():
+        summary[key] = summary.get(key, {}) | value if isinstance(value, dict) else value
     tables = {name: _frame(problem, table) for name, table in findings.tables.items()}
     for name in tables.keys() & {"plan", "alternatives"} if problem.time.after else ():
         # There is nothing to carry out after the end.

@@ -1,0 +1,92 @@
+"""What verification found of each limit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from epiplan.outcomes.serialise import INLINE
+from epiplan.outcomes.verdict import Verdict
+
+Interval = tuple[float, float]  # low and high, at 95%
+Window = tuple[float, float]  # from one time to another
+
+
+@dataclass(frozen=True, kw_only=True)
+class Level:
+    """A plain limit's two sides, at the time when it is nearest to broken or broken most."""
+
+    DERIVED: ClassVar = ("verdict",)
+
+    holds: bool
+    value: float
+    bound: float
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict.KEPT if self.holds else Verdict.BROKEN
+
+
+@dataclass(frozen=True, kw_only=True)
+class Risk:
+    """The share of samples that break a chance limit: at its worst time, and at any."""
+
+    DERIVED: ClassVar = ("verdict",)
+
+    holds: bool  # unless the samples show otherwise
+    confirmed: bool  # the samples show that it holds
+    risk: float
+    risk_interval: Interval
+    risk_ever: float
+    samples: int
+
+    @property
+    def verdict(self) -> Verdict:
+        if not self.holds:
+            return Verdict.BROKEN
+        return Verdict.KEPT if self.confirmed else Verdict.NOT_CONFIRMED
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shortfall:
+    """How near any plan comes to a limit. For a chance limit, values are chances of holding."""
+
+    best_achievable: float
+    lowest_risk: float | None = None
+    shortfall: float
+    broken_during: Window | None
+    best_alone: float | None = None  # with the other limits ignored
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Result:
+    require: str
+    worst_time: float
+    active: bool | None = None
+    shadow_price: float | None = None
+    closest: Shortfall | None = field(default=None, metadata=INLINE)  # if there is no plan
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlainResult(Level, _Result):
+    """All that is said of a plain limit."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChanceResult(Risk, _Result):
+    """All that is said of a chance limit."""
+
+    method: str
+    allowed_risk: float
+    risk_ever_interval: Interval
+    risk_numerical_error: float = 0.0
+    event_risks: Mapping[str, float] | None = None  # of a joint limit's parts
+
+
+ConstraintResult = PlainResult | ChanceResult
+
+
+def worst_verdict(results: Mapping[str, Level | Risk]) -> Verdict:
+    verdicts = (result.verdict for result in results.values())
+    return max(verdicts, key=list(Verdict).index, default=Verdict.KEPT)

@@ -1,0 +1,65 @@
+"""What a fit found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from epiplan.outcomes.constraints import Interval
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """The posterior's mode, and statistics of its draws."""
+
+    value: float
+    interval: Interval
+    median: float
+    mean: float
+    std: float
+    ess: float | None = None  # the effective number of draws
+    rhat: float | None = None
+    dates: tuple[str, ...] | None = None  # of a time: the value and the interval's ends
+    parameters: tuple[str, ...] | None = None  # of a combination
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesFit:
+    compared_with: str
+    kind: str
+    noise: str
+    observations: int
+    within_band: float  # the share inside the 95% predictive band
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    method: str
+    converged: bool
+    stopped: str  # why
+    draws: int
+    chains: int
+    steps: int
+    evaluations: int
+    ess: float  # the fewest of any parameter
+    rhat: float  # the largest
+    starts: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitted:
+    """What fitted.toml carries forward."""
+
+    start: float
+    last_observation: float
+    message: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class PenaltyFit:
+    """A feedback law's penalty, fitted in sliding windows."""
+
+    controls: tuple[str, ...]
+    windows: int
+    last: float
+    largest_misfit: float
+    parameter: str = ""  # its name in fitted.toml

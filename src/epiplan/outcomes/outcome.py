@@ -1,0 +1,106 @@
+"""The outcome of a run: what summary.json holds, typed. docs/results.md explains each key.
+
+A new part is one optional field of `Outcome`. Its producer returns it in `Findings`, and writing,
+reading and merging follow from the annotation (see `serialise.py`).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from epiplan.outcomes.constraints import ConstraintResult, Interval
+from epiplan.outcomes.fits import Estimate, Fitted, PenaltyFit, Sampling, SeriesFit
+from epiplan.outcomes.plans import (
+    Alternative,
+    Calming,
+    FeedbackLaw,
+    Infeasibility,
+    Optimality,
+    Rebound,
+    Skipped,
+    SkippedRebound,
+)
+from epiplan.outcomes.serialise import ALWAYS
+from epiplan.outcomes.verdict import Status, Verdict
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Numerics:
+    """How it was computed. Each stage fills in its own. Errors are relative, NaN if unmeasured."""
+
+    tolerance: float | None = None
+    rule: str | None = None
+    nodes: int | None = None
+    verified_with: str | None = None  # the rule behind the verified moments
+    cubature_error: float | None = None
+    time_error: float | None = None
+    samples: int | None = None
+
+    method: str | None = None
+    chains: int | None = None  # of a sweep's warm starts
+    iterations: int | None = None
+    starts: int | None = None
+    correction_rounds: int | None = None
+    verifications: int | None = None
+    checks_per_step: int | None = None
+
+    integrator: str | None = None
+    band_samples: int | None = None
+    sobol_degree: int | None = None
+    galerkin_degree: int | None = None
+    galerkin_error: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class BasicReproduction:
+    value: float  # the mean
+    interval: Interval
+    infected: tuple[str, ...]
+    at: str  # the state and the time, in words
+    range: tuple[float, float] | None = None  # if it changes over time
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """A stage of a run sets the parts that it finds, and leaves the rest at their defaults."""
+
+    format: int = FORMAT
+    command: str = ""
+    title: str = ""
+    status: Status = Status.DONE
+    message: str | None = None
+    objective: float | None = field(default=None, metadata=ALWAYS)
+    constraints: Mapping[str, ConstraintResult] = field(default_factory=dict)
+    verdict: Verdict | None = None
+
+    alternatives: Mapping[str, Alternative] | None = None
+    diagnosis: Infeasibility | None = None
+    optimality: Skipped | Optimality | None = None
+    calming: Calming | None = None
+    feedback: Mapping[str, FeedbackLaw] | None = None
+    rebound: SkippedRebound | Rebound | None = None
+
+    R0: BasicReproduction | None = None
+    R0_undefined: str | None = None
+    sobol_notes: tuple[str, ...] | None = None
+
+    data: Mapping[str, SeriesFit] | None = None
+    estimates: Mapping[str, Estimate] | None = None
+    noise: Mapping[str, Estimate] | None = None
+    combinations: Mapping[str, Estimate] | None = None
+    sampler: Sampling | None = None
+    fitted: Fitted | None = None
+    penalty: PenaltyFit | None = None
+
+    varied: tuple[str, ...] | None = None
+    points: Mapping[str, int] | None = None  # a sweep's, counted by status
+    resumed: int | None = None
+
+    numerics: Numerics | None = None
+    seconds: Mapping[str, float] = field(default_factory=dict)  # by stage
+    warnings: tuple[str, ...] = ()
+    versions: Mapping[str, str] = field(default_factory=dict)
+    seed: int = 0

@@ -1,0 +1,133 @@
+"""What is said of a plan besides its cost and its limits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import ClassVar
+
+from epiplan.outcomes.constraints import Level, Risk, Window, worst_verdict
+from epiplan.outcomes.verdict import Verdict
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """A plan that one might follow instead."""
+
+    DERIVED: ClassVar = ("verdict", "holds")
+
+    objective: float | None
+    constraints: Mapping[str, Level | Risk]
+
+    @property
+    def verdict(self) -> Verdict:
+        return worst_verdict(self.constraints)
+
+    @property
+    def holds(self) -> bool:
+        return self.verdict is Verdict.KEPT
+
+
+@dataclass(frozen=True)
+class Calming:
+    """What was traded for a plan that can be followed."""
+
+    reversals_before: int
+    reversals: int
+    extra_cost: float  # in the objective's units
+    share: float  # of the best cost
+
+
+@dataclass(frozen=True)
+class BlockingBound:
+    """A control's `min`, `max` or `max_change` that stands between a plan and its limits."""
+
+    control: str
+    bound: str
+    value: float
+    during: Window
+
+
+@dataclass(frozen=True)
+class Infeasibility:
+    message: str
+    conflict: tuple[str, ...]  # the limits to blame
+    bounds: tuple[BlockingBound, ...]  # the dearest first
+    starts: int
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A check that was not made."""
+
+    skipped: str  # why
+
+
+class ArcKind(StrEnum):
+    BANG = "bang"  # at a bound
+    BOUNDARY = "boundary"  # held by a limit
+    INTERIOR = "interior"
+    SINGULAR = "singular"
+
+
+@dataclass(frozen=True)
+class Arc:
+    kind: ArcKind
+    start: float
+    end: float
+    at: str | None = None  # of a bang arc, `min` or `max`
+
+
+@dataclass(frozen=True)
+class Optimality:
+    """How well a plan meets Pontryagin's maximum principle."""
+
+    residual: float  # relative to the cost
+    switch_times: Mapping[str, tuple[float, ...]]
+    arcs: Mapping[str, tuple[Arc, ...]]
+    sign: str  # the convention, in words
+
+
+@dataclass(frozen=True)
+class LateBreach:
+    """A limit broken after the end. For a chance limit, the value and the bound are risks."""
+
+    first_time: float
+    worst_time: float
+    value: float
+    bound: float
+    is_risk: bool
+
+
+@dataclass(frozen=True)
+class Rebound:
+    """The look past the end, with the controls at rest."""
+
+    from_: float
+    until: float
+    samples: int
+    checked: tuple[str, ...]
+    broken: Mapping[str, LateBreach]
+
+
+@dataclass(frozen=True)
+class SkippedRebound(Skipped):
+    from_: float
+    until: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeedbackLaw:
+    law: str
+    perception: str
+    penalty: str
+    relaxation: str | None
+    relative_degree: int
+    acts_on: str  # `mean` or `scenario`
+    scenario: Mapping[str, float] | None
+    mean_over: str | None
+    mean_error: float | None
+    during: Window | None
+    largest: float
+    time_at_max: float
