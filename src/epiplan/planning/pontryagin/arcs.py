@@ -1,4 +1,10 @@
-"""Join the pieces of one control into arcs, and place the switches between them."""
+"""Join the pieces of one control into arcs, and place the switches between them.
+
+On a bang arc the control is at a bound, on a boundary arc a path constraint holds it, and elsewhere
+dH/du = 0: an interior arc if H is strictly convex in u, and a singular arc if not (Bryson and Ho,
+*Applied Optimal Control*, chapters 3 and 8). A switch is placed inside a period by conserving the
+control's integral, by the zero of the switching function, or by extrapolating the control.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +13,9 @@ from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
+
+# A relative change below this is the solver's rounding, and places no switch.
+_NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +63,12 @@ class Pieces:
         kinds = {self.kinds[i], self.kinds[j]}
         if kinds <= {"min", "max", "boundary"}:
             a, b = self.switching[[i, j]]
-            if a * b < 0 and min(abs(a), abs(b)) > 1e-3 * max(abs(a), abs(b)):
+            if a * b < 0 and min(abs(a), abs(b)) > _NEGLIGIBLE * max(abs(a), abs(b)):
                 return float(middles[i] + (middles[j] - middles[i]) * a / (a - b))
         # A control that runs into its bound meets it where its last two values point.
         for free, bound in ((before[-2:], j), (after[:2], i)):
             slope = values[free[-1]] - values[free[0]]
-            if self.kinds[bound] in ("min", "max") and abs(slope) > 1e-3:
+            if self.kinds[bound] in ("min", "max") and abs(slope) > _NEGLIGIBLE:
                 reach = (values[bound] - values[free[0]]) / slope
                 time = middles[free[0]] + reach * (middles[free[-1]] - middles[free[0]])
                 if self.edges[i] <= time <= self.edges[j + 1]:

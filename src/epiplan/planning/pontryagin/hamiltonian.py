@@ -1,4 +1,14 @@
-"""Costates, and the Hamiltonian's derivatives by the controls, from one pass back in time."""
+"""Costates, and the Hamiltonian's derivatives by the controls, from one pass back in time.
+
+Running costs are states, so for x' = F(x, u) the Hamiltonian is H = p . F, and
+
+    p' = -dH/dx,    p(t-) = p(t+) + dL/dx(t) wherever the Lagrangian L reads the state,
+    dL/du_k = the integral of dH/du over the period of u_k, plus L's own derivative by u_k.
+
+With uncertainty each sample has its own p, and H is their sum. The costates are those of the
+Runge-Kutta scheme, so the derivatives are exact for the transcribed problem (Hager, "Runge-Kutta
+methods in optimal control and the transformed adjoint system", doi:10.1007/s002110000178).
+"""
 
 from __future__ import annotations
 
@@ -12,12 +22,12 @@ from epiplan.engine.numeric import call
 from epiplan.planning.formulation.program import Program
 from epiplan.simulation.galerkin.propagation import GalerkinEnsemble
 
-# Values that one evaluation at the marks may hold at once.
+# Values that one evaluation at the marks may hold at once: 16 MB.
 _CHUNK = 2_000_000
 
 
 class Hamiltonian:
-    """Of the outer results, unscaled, summed with `weights`: 1 for the cost, then the multipliers.
+    """Of the unscaled Lagrangian, whose `weights` are 1 for the cost, then the multipliers.
 
     Derivatives are by the scaled decisions, so each is an integral over its decision's time.
     """
@@ -64,7 +74,7 @@ class Hamiltonian:
     def curvature(self, weights: np.ndarray) -> np.ndarray:
         """The second derivative by each decision, with the states and costates held still.
 
-        Of the outer results, only those in `weights` count.
+        Of the cost and the rows, only those in `weights` count.
         """
         program, system = self.program, self._ensemble.system
         costate = ca.SX.sym("costate", system.states.numel())
@@ -72,25 +82,25 @@ class Hamiltonian:
         mesh = program.mesh
         rates = self._summed(bends, 2 * np.arange(mesh.segments), costate, self._costates)
         by_segment = rates * np.diff(mesh.edges)[:, None] * program.decisions.span
-        outer = program.functions.hessian(self._variables, program.parameters, weights).diagonal()
-        return outer[program.functions.starts[-1] :] + self._by_decision(by_segment, mesh.interval)
+        own = program.functions.hessian(self._variables, program.parameters, weights).diagonal()
+        return own[program.functions.starts[-1] :] + self._by_decision(by_segment, mesh.interval)
 
     def _seeded(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives by the integrated outputs, and by the decisions themselves."""
         program, starts = self.program, self.program.functions.starts
-        prices, seeds = weights @ self._jacobian, np.zeros(self._outputs.shape)
+        by_variable, seeds = weights @ self._jacobian, np.zeros(self._outputs.shape)
         for average, start, stop in zip(program.averages, starts, starts[1:], strict=False):
-            picked = np.flatnonzero(prices[start:stop])
+            picked = np.flatnonzero(by_variable[start:stop])
             if picked.size:
                 place = average.endpoints[picked], average.output
                 local = average.estimator.local(
                     self._outputs[place], average.weights, average.bandwidth[picked]
                 )
-                gradient = local.gradient * prices[start + picked, None]
+                gradient = local.gradient * by_variable[start + picked, None]
                 seeds[place] += np.einsum("sr,srn->sn", gradient, local.basis)
         if isinstance(program.ensemble, GalerkinEnsemble):
             seeds = program.ensemble.lifted_seeds(seeds)
-        return seeds, prices[starts[-1] :]
+        return seeds, by_variable[starts[-1] :]
 
     def _by_decision(self, by_control: np.ndarray, intervals: np.ndarray) -> np.ndarray:
         decisions = self.program.decisions

@@ -2,6 +2,9 @@
 
 With H = running cost + costates . rates, a costate is the rise in the cost that one more unit of
 its compartment brings, and the switching function is dH/d(control): positive where less is better.
+A path constraint adds its multiplier times its value to H, which is the direct adjoining approach
+of Hartl, Sethi and Vickson, "A survey of the maximum principles for optimal control problems with
+state constraints", doi:10.1137/1037043.
 """
 
 from __future__ import annotations
@@ -21,8 +24,9 @@ from epiplan.simulation.summaries import endpoints_within, jumps
 
 # A decision this near a bound, or a scaled row this near zero, is on it.
 _ON_BOUND, _ACTIVE = 1e-3, 3e-4
-_SUSPECT = 0.01
-_MOST_VALUES = 30_000_000
+_SUSPECT = 0.01  # the residual, as a share of the cost, that earns a warning
+_FLAT = 1e-9  # a scaled d2H/du2 below this is rounding, and the arc is singular
+_MOST_VALUES = 30_000_000  # costates held at once: 240 MB
 SIGN = (
     "A costate is the rise in the cost per unit of its compartment, and a control is at its min "
     "where its switching function is positive. The cost is the objective, or minus one to maximize."
@@ -30,8 +34,8 @@ SIGN = (
 
 
 @dataclass(frozen=True, eq=False)
-class _Path:
-    """A limit that holds over a stretch of time."""
+class _PathConstraint:
+    """A constraint that holds over a stretch of time."""
 
     name: str
     rows: np.ndarray
@@ -47,14 +51,14 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
         reason = "The costates of every sample at every time would take too much memory."
         return Findings({"optimality": {"skipped": reason}})
     values, weights = solution.values, np.append(1, solution.multipliers)
-    hamiltonian, paths = Hamiltonian(program, values, weights), _paths(program)
+    hamiltonian, paths = Hamiltonian(program, values, weights), _path_constraints(program)
     # The switching function leaves out what a limit adds by reading the control itself.
     mixed = np.append(False, program.functions.limit >= len(program.model.constraints))
     spread = np.zeros(weights.size, bool)
     for path in paths:
         mixed[1 + path.rows], spread[1 + path.rows] = path.controls.any(), not path.two_sided
     slopes = hamiltonian.gradient - hamiltonian.direct(weights * mixed)
-    convex = hamiltonian.curvature(weights * ~mixed) > 1e-9 * program.scales[0]
+    convex = hamiltonian.curvature(weights * ~mixed) > _FLAT * program.scales[0]
     results = program.results(values)
     active = program.excess(results) > -_ACTIVE
 
@@ -99,7 +103,9 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
         "switching": stacked(switching),
     }
     if paths:
-        tables["multipliers"] = stacked([_density(program, solution, p, grid) for p in paths])
+        tables["multipliers"] = stacked(
+            [_multiplier_density(program, solution, p, grid) for p in paths]
+        )
     findings = Findings({"optimality": summary}, tables)
     if not residual <= _SUSPECT:
         findings.warnings.append(
@@ -126,7 +132,7 @@ def _residual(
     return float(np.max([gain / size, program.excess(results)[~program.fixed].max(initial=0)]))
 
 
-def _paths(program: Program) -> list[_Path]:
+def _path_constraints(program: Program) -> list[_PathConstraint]:
     model, paths = program.model, []
     counts, seen = Counter(limit.name for limit in model.constraints), Counter[str]()
     for index, limit in enumerate(model.constraints):
@@ -140,7 +146,7 @@ def _paths(program: Program) -> list[_Path]:
             controls = depends(column([gap, *parts]), [c.symbol for c in model.controls])
             name = limit.name if counts[limit.name] == 1 else f"{limit.name}.{seen[limit.name]}"
             rows = np.flatnonzero(program.functions.limit == index)
-            paths.append(_Path(name, rows, endpoints, two_sided, controls))
+            paths.append(_PathConstraint(name, rows, endpoints, two_sided, controls))
     return paths
 
 
@@ -151,7 +157,11 @@ def _edges(program: Program, control: int) -> np.ndarray:
 
 
 def _on_boundary(
-    program: Program, paths: list[_Path], active: np.ndarray, control: int, edges: np.ndarray
+    program: Program,
+    paths: list[_PathConstraint],
+    active: np.ndarray,
+    control: int,
+    edges: np.ndarray,
 ) -> np.ndarray:
     """For each of a control's decisions, whether a limit is what holds it in place."""
     functions, grid, held = program.functions, program.model.grid, np.zeros(edges.size - 1, bool)
@@ -188,8 +198,10 @@ def _costates(
     )
 
 
-def _density(program: Program, solution: Solution, path: _Path, grid: np.ndarray) -> Table:
-    """A path limit's multiplier per unit of time, as its mean over each interval of the grid."""
+def _multiplier_density(
+    program: Program, solution: Solution, path: _PathConstraint, grid: np.ndarray
+) -> Table:
+    """A path constraint's multiplier per unit of time, averaged over each interval of the grid."""
     fine, masses = program.model.grid, solution.multipliers[path.rows]
     intervals = path.endpoints // 2
     if not path.two_sided:
