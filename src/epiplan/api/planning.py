@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epiplan.analysis.given_plan import simulate_plan
+from epiplan.analysis.replay import prepare
 from epiplan.analysis.reproduction import reproduction
 from epiplan.api.opening import require_problem
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.planning.budget import Stop
-from epiplan.planning.given_plan import simulate_plan
 from epiplan.planning.planner import WarmStart, find_plan
-from epiplan.planning.replay import prepare
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
 from epiplan.tables import read_plan

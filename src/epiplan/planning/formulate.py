@@ -15,13 +15,13 @@ from epiplan.planning.budget import Stop
 from epiplan.planning.candidate import Search
 from epiplan.planning.formulation.decisions import Variables
 from epiplan.planning.formulation.program import Program, is_tail
-from epiplan.planning.formulation.reformulation import reformulate
 from epiplan.planning.formulation.smoothing import Smoothing
 from epiplan.planning.transcription.choice import choose_transcription
 from epiplan.planning.transcription.solver import Solver
 from epiplan.problem import Problem
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.galerkin.propagation import Galerkin, galerkin_degree
+from epiplan.simulation.reformulation import reformulate
 from epiplan.uncertainty import Rule
 
 

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from epiplan import uncertainty
 from epiplan.analysis.questions import SAMPLES, Condition, Probe, Probes
+from epiplan.analysis.replay import replay
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.outcomes.record import Record
-from epiplan.planning.replay import replay
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -16,9 +16,9 @@ from epiplan.planning.formulation.decisions import Variables
 from epiplan.planning.formulation.estimators import Compressed, Estimator, Mean, Moments
 from epiplan.planning.formulation.formulas import normal_quantile, published_bound
 from epiplan.planning.formulation.functions import NlpFunctions
-from epiplan.planning.formulation.reformulation import ChanceBound
 from epiplan.simulation.faults import explained
 from epiplan.simulation.galerkin.propagation import Galerkin, GalerkinEnsemble
+from epiplan.simulation.reformulation import ChanceBound
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT
 from epiplan.uncertainty import Rule
 

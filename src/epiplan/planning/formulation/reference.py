@@ -23,8 +23,8 @@ import numpy as np
 from epiplan.planning.budget import WORK
 from epiplan.planning.formulation.estimators import Compressed
 from epiplan.planning.formulation.program import Program, SampleAverage, is_tail, tail_indices
-from epiplan.planning.formulation.reformulation import ChanceBound
 from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.reformulation import ChanceBound
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator, pilot_samples
 from epiplan.simulation.summaries import jumps
 from epiplan.simulation.tails import Tail

@@ -21,7 +21,6 @@ from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate
 from epiplan.planning.formulation.program import Program
 from epiplan.planning.formulation.reference import TailEstimate, moments
-from epiplan.planning.formulation.reformulation import ChanceBound
 from epiplan.planning.formulation.sample_average import (
     COARSE,
     FINE,
@@ -30,6 +29,7 @@ from epiplan.planning.formulation.sample_average import (
     with_tail_samples,
 )
 from epiplan.planning.transcription.solver import FEASIBLE, LEAST_COST, Goal, rows_of
+from epiplan.simulation.reformulation import ChanceBound
 from epiplan.uncertainty import Rule
 
 _MOST_PASSES, _PASSES_BEFORE_DOUBLING = 9, 4

@@ -9,9 +9,9 @@ import numpy as np
 from epiplan.engine import column
 from epiplan.errors import InputError
 from epiplan.planning.formulation.program import Program
-from epiplan.planning.formulation.reformulation import ChanceBound
 from epiplan.planning.transcription.solver import FEASIBLE
 from epiplan.simulation.faults import hazards
+from epiplan.simulation.reformulation import ChanceBound
 
 _LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.45, 0.7, 1])
 _ROUGH_TOLERANCE = 1e-2

@@ -9,17 +9,15 @@ import numpy as np
 
 from epiplan.engine import subdivide
 from epiplan.model import Model
-from epiplan.planning.formulation.reformulation import ChanceBound, reformulate
 from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.reformulation import ChanceBound, reformulate
 from epiplan.verification.assessment import assess
 
 _FEWEST_PARTS, _FEWEST_READINGS = 3, 500
-_SAMPLES = 1024
+_SAMPLES, _STREAM = 1024, 100
 # In tolerances: a smaller overshoot does not count. A cap on a peak covers every instant, so
 # verification holds it to the tolerance itself.
 _OVERSHOOT, _PEAK_OVERSHOOT = 5, 0.5
-# In tolerances: what may be left once the limit is also checked in between.
-_LEFT_OVER = 0.3
 
 
 @dataclass(frozen=True)
@@ -27,7 +25,7 @@ class Overshoot:
     name: str
     time: float
     share: float  # of the bound
-    parts: np.ndarray  # into which to cut each grid interval, so that the limit holds within it
+    near: np.ndarray  # the times at which it is within twice that share of its worst
 
     def warning(self, when: str) -> str:
         return (
@@ -36,16 +34,17 @@ class Overshoot:
         )
 
 
-def finer_grid(model: Model) -> tuple[Model, int]:
-    parts = max(_FEWEST_PARTS, -(-_FEWEST_READINGS // (model.grid.size - 1)))
-    return replace(model, grid=subdivide(model.grid, parts)), parts
+def finest_parts(model: Model) -> int:
+    """Into how many parts each grid interval is cut for the check."""
+    return max(_FEWEST_PARTS, -(-_FEWEST_READINGS // (model.grid.size - 1)))
 
 
 def overshoots(
     model: Model, plan: np.ndarray, accuracy: Accuracy, binding: frozenset[str] = frozenset()
 ) -> list[Overshoot]:
     """`binding` names the limits known to be at their bounds, whatever a small sample says."""
-    fine, parts = finer_grid(reformulate(model))
+    parts = finest_parts(model)
+    fine = replace(reformulate(model), grid=subdivide(model.grid, parts))
     on_peaks = {
         stated.name
         for stated, solved in zip(model.constraints, fine.constraints, strict=False)
@@ -58,7 +57,7 @@ def overshoots(
     sampled = any(
         statistic.level or statistic.kind == "probability" for statistic in fine.statistics
     )
-    samples = model.inputs.sample(_SAMPLES if sampled else 1, accuracy.generator(100))
+    samples = model.inputs.sample(_SAMPLES if sampled else 1, accuracy.generator(_STREAM))
     tracks = assess(fine, np.repeat(plan, parts, axis=0), accuracy.rule(), samples).tracks
     sizes = {s.symbol.element_hash(): s.size for s in fine.statistics if isinstance(s, ChanceBound)}
 
@@ -75,13 +74,7 @@ def overshoots(
         )
         allowed = _PEAK_OVERSHOOT if track.limit.name in on_peaks else _OVERSHOOT
         if share > allowed * accuracy.tolerance + noise:
-            # An overshoot falls with the square of the spacing. The next plan may move it a little.
             near = track.times[excess > excess.max() - 2 * share]
-            interval = np.searchsorted(model.grid, near, side="right") - 1
-            needed = np.ones(model.grid.size - 1, int)
-            needed[np.minimum(interval, needed.size - 1)] = min(
-                np.ceil(np.sqrt(share / (_LEFT_OVER * accuracy.tolerance))), parts
-            )
             worst = float(track.times[excess.argmax()])
-            found.append(Overshoot(track.limit.name, worst, share, needed))
+            found.append(Overshoot(track.limit.name, worst, share, near))
     return found

@@ -1,4 +1,4 @@
-"""Restate a model's limits in the form that the transcriptions take.
+"""Restate a model's limits as inequalities between statistics, at each time of a window.
 
 A chance limit becomes `bound(margin) <= 0`, where the bound is a published formula of the margin's
 moments or, for `auto`, its quantile.

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from epiplan.analysis.given_plan import GivenPlan, planned
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, plan_table
-from epiplan.planning.given_plan import GivenPlan, planned
 from epiplan.policies.feedback import close_loop, derive_laws
 from epiplan.problem import Problem
 from epiplan.simulation.simulator import resting_plan

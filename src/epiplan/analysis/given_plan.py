@@ -13,15 +13,19 @@ from epiplan.errors import InputError
 from epiplan.expressions import suggestion
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Progress, plan_table, silent
-from epiplan.planning.search.between import overshoots
 from epiplan.problem import Problem, TimeSpan
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator, resting_plan
+from epiplan.verification.between import overshoots
 from epiplan.verification.schedule import departures
 from epiplan.verification.verify import verify
 
-# Arithmetic that may go into simulating one rule while refining it.
-_REFINING_WORK = 2e10
+# Arithmetic that may go into simulating one rule while refining it, and that rule's nodes.
+_REFINING_WORK, _MOST_NODES = 2e10, 3000
+# On the states, relative. Rules are compared on the same steps, so this error mostly cancels.
+_TIME_TOLERANCE = 1e-4
+# As a share of the horizon, or of a mean.
+_ROUNDING = 1e-9
 
 # The times, the columns, and how to name the plan in a message.
 GivenPlan = tuple[np.ndarray, Mapping[str, np.ndarray], str]
@@ -40,7 +44,7 @@ def planned(
         if name not in names:
             raise InputError(f"{place}: '{name}' is not a control. {suggestion(name, names)}")
     start, end = model.grid[0], model.grid[-1]
-    rounding = 1e-9 * (end - start)
+    rounding = _ROUNDING * (end - start)
     if not times.size or not columns or times[0] > start + rounding:
         rests = dict.fromkeys(f"{control.rest:g}" for control in model.controls)
         nothing = next(iter(rests)) if len(rests) == 1 else "each control's `rest`"
@@ -91,16 +95,18 @@ def _refinement(model: Model, plan: np.ndarray, accuracy: Accuracy) -> int:
     if accuracy.is_fixed or accuracy.finer_rule(1) is None:
         return 0
     rule, refinement = accuracy.rule(), 0
-    simulator = Simulator(model, list(model.outputs.values()), plan, rule.nodes, tolerance=1e-4)
+    simulator = Simulator(
+        model, list(model.outputs.values()), plan, rule.nodes, tolerance=_TIME_TOLERANCE
+    )
     mean, variance = simulator.moments(rule.nodes, rule.weights)
     while finer := accuracy.finer_rule(refinement + 1):
-        if finer.size * simulator.work > _REFINING_WORK or finer.size > 3000:
+        if finer.size * simulator.work > _REFINING_WORK or finer.size > _MOST_NODES:
             break
         before = np.array([mean, np.sqrt(variance)])
         mean, variance = simulator.moments(finer.nodes, finer.weights)
         after = np.array([mean, np.sqrt(variance)])
         size = np.abs(after).max(axis=1, keepdims=True)
-        if not (np.abs(after - before) > accuracy.tolerance * size + 1e-9 * size[0]).any():
+        if not (np.abs(after - before) > accuracy.tolerance * size + _ROUNDING * size[0]).any():
             break
         refinement += 1
     return refinement
