@@ -18,7 +18,7 @@ from epiplan.engine import column
 from epiplan.expressions import listed
 from epiplan.model import symbols_of
 from epiplan.model.symbols import symbols_in
-from epiplan.problem import without_group
+from epiplan.problem import Element
 
 # A share of a population that is too small to matter to R0.
 _FEW = 0.02
@@ -290,7 +290,7 @@ def _divisors(infection: Infection) -> list[tuple[str, ca.SX]]:
     fixed = {key: x for key, x in nodes.items() if not symbols_in(x) & varies}
     named: dict[str, list[ca.SX]] = {}
     for name, parameter in model.parameters.items():
-        named.setdefault(without_group(name), []).append(parameter)
+        named.setdefault(Element.of(name).variable, []).append(parameter)
 
     def divides(x: ca.SX) -> bool:
         # CasADi folds the numbers of a product, so that 5 * N with N = 2 * half has no node N.

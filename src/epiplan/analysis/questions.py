@@ -13,7 +13,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import Comparison, Expression, Logic, Node, to_text
 from epiplan.model import Model
 from epiplan.outcomes.findings import Table
-from epiplan.problem import SolverSettings
+from epiplan.problem import Element, SolverSettings
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator, pilot_samples
 
@@ -80,7 +80,7 @@ class Probes:
 
 
 def _check_sampled(model: Model, place: str) -> None:
-    if any(name.startswith(f"{place}[") for name in model.outputs):
+    if any(x.variable == place and x.groups for x in map(Element.of, model.outputs)):
         raise InputError(
             f'{place} has a value for each group. Pick one, as in I["old"], or write sum(...).'
         )

@@ -12,7 +12,6 @@ import numpy as np
 from epiplan.engine import column, depends
 from epiplan.engine.numeric import call
 from epiplan.model import Model, Transfer
-from epiplan.problem import without_group
 
 # A true slope keeps its sign when the point is nudged, and rounding error does not.
 _NUDGES, _NUDGE = 8, 1e-6
@@ -26,8 +25,8 @@ class Structure:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.compartments = [state for state in model.states if state.is_compartment]
-        self.names = list(dict.fromkeys(without_group(state.name) for state in self.compartments))
+        self.compartments = model.compartments
+        self.names = list(dict.fromkeys(state.name.variable for state in self.compartments))
         self.count = len(self.names)
         self.groups = len(self.compartments) // self.count
         self.symbols = column([state.symbol for state in self.compartments])
@@ -106,7 +105,7 @@ class Structure:
 
     def ends(self, transfer: Transfer) -> tuple[int | None, int | None]:
         source, target = (
-            self.names.index(without_group(end)) if end else None
+            self.names.index(end.variable) if end else None
             for end in (transfer.source, transfer.target)
         )
         return source, target

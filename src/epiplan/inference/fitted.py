@@ -15,7 +15,7 @@ from epiplan.expressions import listed
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.restart import Restart, obstacle
 from epiplan.outcomes.findings import Findings
-from epiplan.problem import Problem, without_group
+from epiplan.problem import Problem
 from epiplan.problem.files import Files
 from epiplan.problem.plain import plain
 from epiplan.problem.problem import assemble
@@ -98,7 +98,7 @@ def _acting(posterior: Posterior, start: float) -> list[str]:
         control.name
         for control in posterior.controls
         if control.low < control.high
-        and without_group(control.name) not in posterior.problem.feedback
+        and control.name.variable not in posterior.problem.feedback
         and max(start, (control.during or (start,))[0])
         < min(posterior.last_time, (control.during or (np.inf,))[-1])
     ]

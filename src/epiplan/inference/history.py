@@ -12,6 +12,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import suggestion
 from epiplan.model import Forcing, Model
 from epiplan.model.grid import regular_times
+from epiplan.model.substitution import with_controls
 from epiplan.problem import MAX_GRID_POINTS, Problem
 
 
@@ -44,7 +45,7 @@ def _settled(problem: Problem, model: Model) -> Model:
         if name not in names:
             place = problem.place("fit", "followed")
             raise InputError(f"{place}: {name!r} is not a control. {suggestion(name, names)}")
-    forcings, values = [], []
+    forcings, values = [], dict[str, ca.SX]()
     for control in model.controls:
         if control.name in followed:
             times, levels = followed[control.name]
@@ -52,19 +53,8 @@ def _settled(problem: Problem, model: Model) -> Model:
             times, levels = np.r_[times[0] - 1, times], np.r_[control.rest, levels]
             changes = np.r_[True, np.diff(levels) != 0]
             forcings.append(Forcing(control.symbol, times[changes], levels[changes], "step"))
-        values.append(control.symbol if control.name in followed else ca.SX(control.rest))
-    old, new = column([control.symbol for control in model.controls]), column(values)
-    rates = ca.substitute(column([state.rate for state in model.states]), old, new)
-    outputs = ca.substitute(column(list(model.outputs.values())), old, new)
-    return replace(
-        model,
-        controls=(),
-        forcings=(*model.forcings, *forcings),
-        states=tuple(replace(state, rate=rates[k]) for k, state in enumerate(model.states)),
-        peaks=tuple(replace(x, argument=ca.substitute(x.argument, old, new)) for x in model.peaks),
-        outputs={name: outputs[k] for k, name in enumerate(model.outputs)},
-        flows={name: ca.substitute(flow, old, new) for name, flow in model.flows.items()},
-    )
+        values[control.name] = control.symbol if control.name in followed else ca.SX(control.rest)
+    return with_controls(model, values, forcings)
 
 
 def _delayed(model: Model, start: ca.SX) -> Model:

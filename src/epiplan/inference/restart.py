@@ -14,7 +14,7 @@ from epiplan.inference.posterior import Posterior
 from epiplan.inference.trajectories import values_at
 from epiplan.model import ChanceConstraint, Constraint, Model, build_model
 from epiplan.model.values import element_names
-from epiplan.problem import Problem, Quantity, RandomProcess, TimeSeries, without_group
+from epiplan.problem import Element, Problem, Quantity, RandomProcess, TimeSeries
 from epiplan.problem.draws import stem_of
 
 Columns = dict[str, np.ndarray]
@@ -60,7 +60,7 @@ class Restart:
             else:
                 self.warnings.append(f"In fitted.toml, {text} counts from its new start.")
 
-        names = [name for group in parts.values() for name in group]
+        names: list[str] = [name for group in parts.values() for name in group]
         columns = columns | self.causes(model, names, inputs)
         values = dict(zip(names, values_at(model, names, inputs, self.start), strict=True))
         for text, name in list(self.carried.items()):
@@ -74,12 +74,8 @@ class Restart:
                 varies = np.ptp(draws) > 1e-10 * np.abs(draws).max()
                 means.append(float(f"{draws.mean():.{6 if varies else 12}g}"))
                 if varies:
-                    columns[name + "(0)" * is_compartment + element[len(name) :]] = draws
-            shape = (
-                ()
-                if group == [name]
-                else (len(self.labels),) * (1 + (len(group) > len(self.labels)))
-            )
+                    columns[element.renamed(name + "(0)" * is_compartment)] = draws
+            shape = (len(self.labels),) * len(group[0].groups)
             section = "compartments" if is_compartment else "parameters"
             self.sections[section][name] = np.reshape(means, shape).tolist()
         self.move_times()
@@ -111,7 +107,7 @@ class Restart:
     def drop_ended(self) -> None:
         problem, sections = self.problem, self.sections
         for name, spec in problem.controls.items():
-            parts = [x for x in self.posterior.controls if stem_of(x.name) == name]
+            parts = [x for x in self.posterior.controls if x.name.variable == name]
             if parts[0].during and parts[0].during[1] <= self.start:
                 rest = np.reshape([x.rest for x in parts], (len(self.labels),) * spec.rank)
                 sections["parameters"][name] = rest.tolist()
@@ -126,7 +122,7 @@ class Restart:
             *model.constraints,
             *model.chance_constraints,
         ]
-        ends = {without_group(limit.name): limit.during[1] for limit in limits}
+        ends = {Element.of(limit.name).variable: limit.during[1] for limit in limits}
         for name in problem.constraints:
             if ends.get(name, np.inf) <= self.start:
                 del sections["constraints"][name]

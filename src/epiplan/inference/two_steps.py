@@ -14,7 +14,7 @@ from epiplan.inference.fitting import LAWS_AT_REST, fit_problem
 from epiplan.inference.penalty import calibrated_controls, fit_penalty
 from epiplan.model import build_model
 from epiplan.outcomes.findings import Findings, Progress, Table
-from epiplan.problem import Problem, without_group
+from epiplan.problem import Problem
 
 
 def fit_in_steps(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
@@ -89,6 +89,6 @@ def _fit_rates(problem: Problem, progress: Progress) -> tuple[Findings, dict[str
 
 
 def _onset(problem: Problem, name: str) -> float:
-    control = next(x for x in build_model(problem).controls if without_group(x.name) == name)
+    control = next(x for x in build_model(problem).controls if x.name.variable == name)
     windows = (problem.feedback[name].during, control.during)
     return max(window[0] if window else problem.time.start for window in windows)

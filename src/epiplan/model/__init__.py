@@ -17,6 +17,7 @@ from epiplan.model.model import (
     Window,
     symbols_of,
 )
+from epiplan.model.substitution import with_controls
 
 __all__ = [
     "Aggregate",
@@ -34,4 +35,5 @@ __all__ = [
     "Window",
     "build_model",
     "symbols_of",
+    "with_controls",
 ]

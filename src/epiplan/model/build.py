@@ -28,7 +28,8 @@ from epiplan.model.model import (
 from epiplan.model.quantities import Quantities, placed
 from epiplan.model.symbols import Symbols, column, symbols_in
 from epiplan.model.values import Trait, Value, element_names
-from epiplan.problem import MAX_GRID_POINTS, ControlSpec, FlowSpec, Problem, Quantity, without_group
+from epiplan.problem import MAX_GRID_POINTS, ControlSpec, Element, FlowSpec, Problem, Quantity
+from epiplan.problem.draws import stem_of
 from epiplan.uncertainty import Inputs
 
 
@@ -123,16 +124,16 @@ class _Builder:
         # A plan's last values are held, and come to nothing, so they break no window.
         controls = tuple(
             replace(x, during=(x.during[0], time.last))
-            if x.during and x.during[1] == time.end and not self.follows_law(x.name)
+            if x.during and x.during[1] == time.end and not self.follows_law(x.name.variable)
             else x
             for x in model.controls
         )
         return extended(replace(model, controls=controls), time.last, time.step)
 
     def follows_law(self, control: str) -> bool:
-        return without_group(control) in self.problem.feedback
+        return control in self.problem.feedback
 
-    def labelled(self, name: str, value: Value) -> dict[str, ca.SX]:
+    def labelled(self, name: str, value: Value) -> dict[Element, ca.SX]:
         labels = element_names(name, value.rank, self.labels)
         return dict(zip(labels, value.elements(), strict=True))
 
@@ -142,7 +143,7 @@ class _Builder:
         places = {name: k for k, name in enumerate(problem.parameters)}
 
         def position(name: str) -> int:
-            return places.get(without_group(name).partition(".")[0], len(places))
+            return places.get(stem_of(name), len(places))
 
         names = sorted(self.symbols.inputs, key=position)
         draws = {name: problem.draws[name] for name in names if name not in marginals}
@@ -245,7 +246,7 @@ class _Builder:
         for name, flow in problem.flows.items():
             amounts = self.labelled(name, self.names[name])
             sources, targets = (
-                element_names(end, self.names[name].rank, self.labels) if end else None
+                end and ([end] if end.groups else element_names(end, self.rank, self.labels))
                 for end in (flow.source, flow.target)
             )
             for k, (label, amount) in enumerate(amounts.items()):
@@ -257,7 +258,7 @@ class _Builder:
                 if transfer.target:
                     rates[transfer.target] = rates[transfer.target] + amount
                 self.transfers.append(transfer)
-            self.flows.update(amounts)
+            self.flows.update(amounts.items())
         return [
             State(label, symbol, start, rates[label], True)
             for name, value in initial.items()
@@ -291,7 +292,9 @@ class _Builder:
 
     def output(self, name: str, value: Value) -> None:
         elements = self.labelled(name, value)
-        (self.summary_outputs if value.has(Trait.SUMMARY) else self.outputs).update(elements)
+        (self.summary_outputs if value.has(Trait.SUMMARY) else self.outputs).update(
+            elements.items()
+        )
         if value.has(Trait.FINAL):
             self.final_outputs.update(elements)
 

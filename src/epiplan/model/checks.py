@@ -11,7 +11,7 @@ from epiplan import expressions as ex
 from epiplan.errors import InputError
 from epiplan.model.model import Model
 from epiplan.model.symbols import column, symbols_in
-from epiplan.problem import Problem, expressions_in, without_group
+from epiplan.problem import Element, Problem, expressions_in
 from epiplan.tables import reciprocity_warning
 
 _MATERIAL_CHANCE = 1e-4
@@ -32,7 +32,7 @@ def check_model(problem: Problem, model: Model) -> list[str]:
 
 def _initial_values(problem: Problem, model: Model) -> np.ndarray:
     """The start when each input is at its mean."""
-    compartments = [state for state in model.states if state.is_compartment]
+    compartments = model.compartments
     means = [*(x.mean for x in model.inputs.distributions), *map(np.mean, model.inputs.joint)]
     initial = ca.vertcat(*(state.initial for state in compartments))
     evaluate = ca.Function("initial", [model.constants, model.input_symbols], [initial])
@@ -75,12 +75,12 @@ def _idle_parts(problem: Problem, model: Model) -> Iterator[str]:
     for name in problem.draws:
         if name not in model.inputs.names:
             yield f"draws: column {name!r} is unused, as it matches no group or term."
-    driving = symbols_in(column(state.rate for state in model.states if state.is_compartment))
+    driving = symbols_in(column(state.rate for state in model.compartments))
     # A total's rate uses only the totals before it.
     for total in reversed(model.states):
         if not total.is_compartment and total.symbol.element_hash() in driving:
             driving |= symbols_in(total.rate)
-    active = {without_group(x.name) for x in model.controls if x.symbol.element_hash() in driving}
+    active = {x.name.variable for x in model.controls if x.symbol.element_hash() in driving}
     for name in problem.controls:
         if name not in active:
             yield f"controls.{name}: no flow or equation uses it, so it cannot change the epidemic."
@@ -91,7 +91,7 @@ def _negative_rates(problem: Problem, model: Model) -> Iterator[str]:
     for name, distribution in zip(model.inputs.names, model.inputs.distributions, strict=False):
         if distribution.support[0] >= 0 or distribution.mean <= 0:
             continue
-        stem = without_group(name).partition(".")[0]
+        stem = Element.of(name).variable.partition(".")[0]
         floor = floors.get(stem, 0.0 if stem.endswith("(0)") else None)
         if floor is None:
             continue

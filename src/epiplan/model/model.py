@@ -1,4 +1,4 @@
-"""A problem as scalar CasADi expressions. Groups are already expanded here.
+"""A problem as scalar CasADi expressions. Each is named by an `Element`, which holds its groups.
 
 Expressions come at two levels:
 
@@ -19,6 +19,7 @@ import casadi as ca
 import numpy as np
 
 if TYPE_CHECKING:
+    from epiplan.problem import Element
     from epiplan.uncertainty import Inputs
 
 Window = tuple[float, float]
@@ -28,7 +29,7 @@ Window = tuple[float, float]
 class State:
     """A compartment, or the running integral behind a `total(...)`."""
 
-    name: str
+    name: Element
     symbol: ca.SX
     initial: ca.SX  # of constants and inputs
     rate: ca.SX
@@ -46,7 +47,7 @@ class Peak:
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    name: str
+    name: Element
     symbol: ca.SX
     low: float
     high: float
@@ -102,7 +103,7 @@ class Constraint:
     A side that is constant stands on the right. With `final`, `during` is (end, end).
     """
 
-    name: str  # `cap`, or `cap[old]` for one group of a vector constraint
+    name: str  # an Element: `cap`, or `cap[old]` for one group of a vector constraint
     text: str
     left: ca.SX
     relation: Literal["<=", ">=", "=="]
@@ -141,9 +142,9 @@ class ChanceConstraint:
 class Transfer:
     """The states that one element of `Model.flows` leaves and enters. None is the outside."""
 
-    name: str
-    source: str | None
-    target: str | None
+    name: Element
+    source: Element | None
+    target: Element | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +186,10 @@ class Model:
     def end_index(self) -> int:
         """The end time's place in the grid."""
         return int(np.abs(self.grid - min(self.end, self.grid[-1])).argmin())
+
+    @property
+    def compartments(self) -> tuple[State, ...]:
+        return tuple(state for state in self.states if state.is_compartment)
 
     @property
     def carried(self) -> tuple[State | Peak, ...]:

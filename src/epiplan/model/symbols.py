@@ -10,6 +10,7 @@ import numpy as np
 
 from epiplan.model.model import Aggregate, Forcing, Peak, State, Statistic
 from epiplan.model.values import Misuse, Trait, Value
+from epiplan.problem import Element
 from epiplan.uncertainty import Distribution
 
 MAX_STATES = 5_000
@@ -83,7 +84,7 @@ class Symbols:
                 )
             symbol = self._shared[key] = self.sampled(name)
             if kind == "total":
-                self.totals.append(State(symbol.name(), symbol, ca.SX(0), argument, False))
+                self.totals.append(State(Element(symbol.name()), symbol, ca.SX(0), argument, False))
             else:
                 self.peaks.append(Peak(symbol.name(), symbol, argument))
             if cause := self.cause_of_uncertainty(argument):

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Flag, auto
+from itertools import product
 from typing import Any
 
 import casadi as ca
 import numpy as np
+
+from epiplan.problem import Element
 
 SHAPES = ("a single value", "a vector", "a matrix")
 _MAX_MATRIX_PRODUCT = 100
@@ -126,9 +129,5 @@ def spread(value: Value, rank: int, size: int) -> Value:
     return apply(lambda x: ca.repmat(x, size, size if rank == 2 else 1), (value,), rank)
 
 
-def element_names(name: str, rank: int, labels: Sequence[str]) -> list[str]:
-    if rank == 0:
-        return [name]
-    if rank == 1:
-        return [f"{name}[{label}]" for label in labels]
-    return [f"{name}[{row},{column}]" for row in labels for column in labels]
+def element_names(name: str, rank: int, labels: Sequence[str]) -> list[Element]:
+    return [Element(name, groups) for groups in product(labels, repeat=rank)]

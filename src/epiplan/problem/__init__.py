@@ -2,6 +2,7 @@
 
 from epiplan.problem.data import DataSpec
 from epiplan.problem.describe import describe_equations, describe_flows
+from epiplan.problem.element import Element
 from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
 from epiplan.problem.groups import Groups, without_group
@@ -20,6 +21,7 @@ __all__ = [
     "ConstraintSpec",
     "ControlSpec",
     "DataSpec",
+    "Element",
     "FeedbackSpec",
     "FitSpec",
     "FlowSpec",

@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from epiplan.expressions import to_text
+from epiplan.problem.element import Element
 from epiplan.problem.statement import Statement
 
 
 class FlowText(NamedTuple):
     name: str
-    source: str | None  # None is the outside
-    target: str | None
+    source: Element | None  # None is the outside
+    target: Element | None
     text: str
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
+from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
 
 MAX_GROUPS = 200
@@ -13,7 +14,7 @@ _BAND = re.compile(r"(\d+(?:\.\d+)?)\s*(?:(\+)|[-–]\s*(\d+))?")
 
 def without_group(name: str) -> str:
     """`v` for `v[old]`."""
-    return name.partition("[")[0]
+    return Element.of(name).variable
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from epiplan.expressions import Expression, parse, suggestion
 from epiplan.problem.context import Context
+from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
 from epiplan.problem.quantities import Quantity, read_quantity
 from epiplan.problem.time import as_moment, window_ends
@@ -33,10 +34,13 @@ class ControlSpec:
 
 @dataclass(frozen=True)
 class FlowSpec:
-    source: str | None  # `S`, or `S[young]`
-    target: str | None
+    source: Element | None  # `S`, or `S[young]`; None is the outside
+    target: Element | None
     amount: Expression
-    single_group: bool
+
+    @property
+    def single_group(self) -> bool:
+        return any(end and end.groups for end in (self.source, self.target))
 
 
 @dataclass(frozen=True)
@@ -99,7 +103,7 @@ def read_flow(entry: Entry, context: Context, compartments: Collection[str]) -> 
     route = _ROUTE.match(entry.text())
     if route is None or not (route[1] or route[3]):
         raise entry.expected('"S -> I: amount", "-> S: births" or "I ->: deaths"')
-    ends: list[str | None] = []
+    ends: list[Element | None] = []
     for name, group in (route.group(1, 2), route.group(3, 4)):
         if name and name not in compartments:
             raise entry.error(
@@ -114,15 +118,13 @@ def read_flow(entry: Entry, context: Context, compartments: Collection[str]) -> 
             if label not in context.groups.labels:
                 hint = suggestion(label, context.groups.labels)
                 raise entry.error(f"there is no group {label!r}. {hint}")
-            name = f"{name}[{label}]"
-        ends.append(name)
+        ends.append(Element(name, () if group is None else (label,)) if name else None)
     source, target = ends
     if source == target:
         raise entry.error(f"the flow leads from {source} to itself; change one end")
-    indexed = {end.endswith("]") for end in ends if end}
-    if len(indexed) > 1:
+    if len({len(end.groups) for end in ends if end}) > 1:
         raise entry.error('name a group at both ends, as in S["young"] -> S["old"], or at neither')
-    return FlowSpec(source, target, parse(entry.value, entry.place, route.end()), indexed.pop())
+    return FlowSpec(source, target, parse(entry.value, entry.place, route.end()))
 
 
 def read_objective(entry: Entry) -> ObjectiveSpec | None:

@@ -18,7 +18,7 @@ from epiplan.expressions import listed
 from epiplan.model import ChanceConstraint, Constraint, Model
 from epiplan.model.horizon import extended, goes_on, with_only
 from epiplan.outcomes.findings import Findings, stacked
-from epiplan.problem import Problem, TimeSpan, without_group
+from epiplan.problem import Element, Problem, TimeSpan
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import resting_plan
 from epiplan.verification.assessment import Track, assess
@@ -121,7 +121,8 @@ def _warning(span: TimeSpan, until: float, broken: Mapping[str, Rebound], contro
         size = f"its risk reaches {share}, against the {100 * first.bound:.3g}% allowed,"
     else:
         size = f"it reaches {_number(first.value)} against {_number(first.bound)}"
-    names = [x for x in dict.fromkeys(map(without_group, others)) if x != without_group(name)]
+    own, *variables = (Element.of(x).variable for x in (name, *others))
+    names = [x for x in dict.fromkeys(variables) if x != own]
     also = f" Broken too: {listed([repr(x) for x in names], most=3)}." if names else ""
     return (
         f"Rebound after the end: {'with the controls at rest, ' * controlled}'{name}' breaks at "

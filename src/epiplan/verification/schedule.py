@@ -9,7 +9,7 @@ import numpy as np
 from epiplan.expressions import listed
 from epiplan.model import Model
 from epiplan.model.model import Control
-from epiplan.problem import TimeSpan, without_group
+from epiplan.problem import TimeSpan
 
 # Rounding in a table, as a share of a control's size or of the horizon.
 _ROUNDING = 1e-6
@@ -29,9 +29,7 @@ def departures(model: Model, columns: Mapping[str, np.ndarray], time: TimeSpan) 
         if control.name in columns:
             values = columns[control.name][lasting]
             for key, text in _departures(control, starts, values, instant, time.label):
-                found.setdefault((without_group(control.name), key), []).append(
-                    (control.name, text)
-                )
+                found.setdefault((control.name.variable, key), []).append((control.name, text))
     warnings = []
     for (_, text), *others in found.values():
         names = listed([name for name, _ in others], most=4) if others else ""

@@ -57,8 +57,7 @@ def _is_overdrawn(model: Model, state: State) -> bool:
 
 
 def _name(state: State) -> str:
-    name, bracket, group = state.name.partition("[")
-    return f"{name}.nonnegative{bracket}{group}"
+    return state.name.renamed(f"{state.name.variable}.nonnegative")
 
 
 def _populations(model: Model) -> list[State]:

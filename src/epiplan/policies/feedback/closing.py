@@ -6,15 +6,14 @@ one, and verification, bands and Sobol indices need nothing new.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import column
 from epiplan.model import Forcing, Model
+from epiplan.model.substitution import with_controls
 from epiplan.outcomes.findings import Findings
 from epiplan.policies.feedback.law import Law
 from epiplan.policies.feedback.loop import Loop
@@ -115,7 +114,7 @@ def _substituted(model: Model, rows: np.ndarray, course: Course) -> Model:
     counter = np.arange(course.edges.size, dtype=float)
     forcings.append(Forcing(ca.SX.sym("segments passed"), course.edges, counter, "linear", 0.0))
     share = forcings[0].symbol - stepped("whole segments", counter[:-1], 0.0)
-    curves = []
+    curves: dict[str, ca.SX] = {}
     for row, (first, middle, last) in zip(rows, course.values.T, strict=True):
         control = model.controls[row]
         curve = stepped(f"{control.name} start", first, control.rest)
@@ -125,48 +124,5 @@ def _substituted(model: Model, rows: np.ndarray, course: Course) -> Model:
             curve += share * (slope + share * stepped(f"{control.name} bend", bend, 0.0))
             low, high = min(control.low, control.rest), max(control.high, control.rest)
             curve = ca.fmin(ca.fmax(curve, low), high)
-        curves.append(curve)
-    steered = set(rows.tolist())
-    opened = replace(
-        model,
-        forcings=(*model.forcings, *forcings),
-        controls=tuple(c for row, c in enumerate(model.controls) if row not in steered),
-    )
-    return _rewritten(opened, column([model.controls[row].symbol for row in rows]), column(curves))
-
-
-def _rewritten(model: Model, symbols: ca.SX, values: ca.SX) -> Model:
-    """All the expressions are substituted at once, so that they keep sharing their terms."""
-    found: list[ca.SX] = []
-
-    def collect(expression: ca.SX) -> ca.SX:
-        found.append(expression)
-        return expression
-
-    _mapped(model, collect)
-    changed = iter(ca.substitute(found, [symbols], [values]))
-    return _mapped(model, lambda _: next(changed))
-
-
-def _mapped(model: Model, change: Callable[[ca.SX], ca.SX]) -> Model:
-    """The model with each expression that may hold a control changed."""
-
-    def each(parts: Sequence[Any], *names: str) -> tuple[Any, ...]:
-        return tuple(replace(x, **{k: change(getattr(x, k)) for k in names}) for x in parts)
-
-    return replace(
-        model,
-        states=each(model.states, "rate"),
-        peaks=each(model.peaks, "argument"),
-        statistics=each(model.statistics, "argument"),
-        aggregates=each(model.aggregates, "argument"),
-        objective=model.objective and each([model.objective], "expression")[0],
-        constraints=each(model.constraints, "left", "right"),
-        chance_constraints=tuple(
-            replace(limit, events=each(limit.events, "left", "right"))
-            for limit in model.chance_constraints
-        ),
-        outputs={name: change(x) for name, x in model.outputs.items()},
-        summary_outputs={name: change(x) for name, x in model.summary_outputs.items()},
-        flows={name: change(x) for name, x in model.flows.items()},
-    )
+        curves[control.name] = curve
+    return with_controls(model, curves, forcings)

@@ -18,7 +18,7 @@ from epiplan.engine.numeric import call
 from epiplan.errors import InputError
 from epiplan.expressions import Expression, suggestion
 from epiplan.model import Model, Window, build_model, symbols_of
-from epiplan.problem import FeedbackSpec, Problem
+from epiplan.problem import Element, FeedbackSpec, Problem
 from epiplan.simulation.faults import initial_states
 
 _HIGHEST_DEGREE = 6
@@ -52,7 +52,7 @@ def derive_laws(
 
 
 def _elements(named: Mapping[str, object], name: str) -> list[str]:
-    return [key for key in named if key == name or key.startswith(f"{name}[")]
+    return [key for key in named if Element.of(key).variable == name]
 
 
 def _lowered(model: Model, source: Expression, count: int) -> ca.SX:
@@ -75,8 +75,7 @@ def _lowered(model: Model, source: Expression, count: int) -> ca.SX:
 
 def _derive(problem: Problem, model: Model, spec: FeedbackSpec) -> Law:
     place = problem.place("feedback", spec.control)
-    position = {control.name: row for row, control in enumerate(model.controls)}
-    rows = np.array([position[name] for name in _elements(position, spec.control)])
+    rows = np.flatnonzero([control.name.variable == spec.control for control in model.controls])
     first = model.controls[rows[0]]
     if first.max_change is not None:
         raise InputError(
@@ -95,7 +94,7 @@ def _derive(problem: Problem, model: Model, spec: FeedbackSpec) -> Law:
     relaxation = ca.SX.zeros(rows.size)
     if spec.relaxation:
         relaxation = _lowered(model, spec.relaxation, rows.size)
-    steered = [position[x] for name in problem.feedback for x in _elements(position, name)]
+    steered = [k for k, x in enumerate(model.controls) if x.name.variable in problem.feedback]
     symbols = [model.controls[row].symbol for row in steered]
     if depends(column([penalty, relaxation]), symbols).any():
         raise InputError(f"{place}: the penalty and the relaxation cannot use a feedback control.")

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from epiplan.problem import describe_flows, without_group
+from epiplan.problem import describe_flows
 from epiplan.reporting.figures.panel import Arrow, Box, Panel, shortened
 from epiplan.reporting.figures.run import Run
 
@@ -44,7 +44,7 @@ def flows(runs: list[Run], names: list[str] | None) -> list[Panel]:
     (run,) = runs
     routes: dict[_Route, list[str]] = {}
     for flow in describe_flows(run.problem):
-        source, target = (without_group(end or "") for end in (flow.source, flow.target))
+        source, target = (end.variable if end else "" for end in (flow.source, flow.target))
         if source != target:  # a move between groups stays within its box
             route = source or f" into {target}", target or f" out of {source}"
             routes.setdefault(route, []).append(flow.name)

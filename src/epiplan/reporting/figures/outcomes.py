@@ -18,7 +18,7 @@ from epiplan.reporting.figures.panel import (
     nth_line,
 )
 from epiplan.reporting.figures.plans import by_group, grouping
-from epiplan.reporting.figures.run import Columns, Run, columns_of, families, split
+from epiplan.reporting.figures.run import Columns, Run, columns_of, families, group_of, split
 
 # An input is drawn if it is ever involved in this share of the variance.
 _MATTERS = 0.02
@@ -44,7 +44,7 @@ def fan(series: Columns, index: int = 0, label: str = "") -> list[Mark]:
 def trajectories(runs: list[Run], names: list[str] | None) -> list[Panel]:
     panels: dict[str, Panel] = {}
     for index, run in enumerate(runs):
-        summed = families(name for name in run.series if "[" in name)
+        summed = families(name for name in run.series if group_of(name))
         for name in (name for name in names or run.focus if name in run.series):
             title = f"{name}, all groups" if name in summed else name
             panel = panels.setdefault(name, Panel(title, time=run.problem.time))
@@ -63,7 +63,7 @@ def trajectories(runs: list[Run], names: list[str] | None) -> list[Panel]:
 
 def groups(runs: list[Run], names: list[str] | None) -> list[Panel]:
     (run,) = runs
-    found, panels = families(name for name in run.series if "[" in name), []
+    found, panels = families(name for name in run.series if group_of(name)), []
     order = families([*run.focus, *found])
     for name in (name for name in names or order if name in found):
         first = run.series[found[name][0]]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from epiplan.problem import Element
 from epiplan.reporting.figures.panel import GREY, MOST_LINES, Band, Heat, Line, Panel, nth_line
 from epiplan.reporting.figures.run import Columns, Run, families, group_of
 
@@ -11,10 +12,10 @@ from epiplan.reporting.figures.run import Columns, Run, families, group_of
 def by_group(title: str, run: Run, x: np.ndarray, values: Columns, steps: bool = False) -> Panel:
     """A line for each of a few groups, or a heat map of many."""
     groups = {group_of(name) or name: y for name, y in values.items()}
-    if len(groups) > MOST_LINES and all("," in label for label in groups):
+    if len(groups) > MOST_LINES and all(len(Element.of(name).groups) > 1 for name in values):
         rows: dict[str, list[np.ndarray]] = {}
-        for label, y in groups.items():
-            rows.setdefault(label.partition(",")[0], []).append(y)
+        for name, y in values.items():
+            rows.setdefault(Element.of(name).groups[0], []).append(y)
         groups = {label: np.mean(ys, axis=0) for label, ys in rows.items()}
         title += ", averaged over the second group of each pair"
     panel = Panel(title, time=run.problem.time)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplan.outcomes.record import Record
-from epiplan.problem import without_group
+from epiplan.problem import Element
 from epiplan.reporting.figures.bounds import Bound, bounds_of
 from epiplan.reporting.wording import rests_of
 
@@ -53,7 +53,8 @@ class Run:
 
     def is_implied(self, limit: str) -> bool:
         """Whether the search added this limit, to keep a compartment from going below zero."""
-        return ".nonnegative" in limit and without_group(limit) not in self.problem.constraints
+        variable = Element.of(limit).variable
+        return variable.endswith(".nonnegative") and variable not in self.problem.constraints
 
     @cached_property
     def bounds(self) -> list[Bound]:
@@ -76,7 +77,7 @@ class Run:
         worst = [members[0] for members in families(self.worst_first).values()]
         names = [b.variable for name in worst for b in self.bounds if b.constraint == name]
         names += [node.name for source in asked for node in source.names]
-        names += [name for name in self.series if "[" not in name]
+        names += [name for name in self.series if not Element.of(name).groups]
         known = [name for name in dict.fromkeys(names) if name in self.series]
         return [name for name in known if self.series[name]["time"].size > 1]
 
@@ -107,9 +108,9 @@ def families(names: Iterable[str]) -> dict[str, list[str]]:
     """`v[young]` and `v[old]` under `v`."""
     found: dict[str, list[str]] = {}
     for name in names:
-        found.setdefault(without_group(name), []).append(name)
+        found.setdefault(Element.of(name).variable, []).append(name)
     return found
 
 
 def group_of(name: str) -> str:
-    return name.partition("[")[2].removesuffix("]")
+    return ",".join(Element.of(name).groups)

@@ -106,7 +106,7 @@ def plan_sentences(run: Run) -> list[str]:
         average = course(span, plan["time"], values.mean(axis=0), rest)
         is_lowered = values.mean() < rest
         totals = -totals if is_lowered else totals
-        groups = "pairs of groups" if "," in names[0] else "groups"
+        groups = "pairs of groups" if "," in group_of(names[0]) else "groups"
         sentences.append(f"{family}, averaged over {len(names):,} {groups}: {average}.")
         if np.ptp(totals) > 0.01 * np.abs(totals).max():
             order = np.argsort(-totals, kind="stable")

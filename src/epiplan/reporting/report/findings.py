@@ -7,7 +7,7 @@ import numpy as np
 from epiplan.expressions import listed
 from epiplan.outcomes.record import GOOD_STATUSES
 from epiplan.outcomes.verdict import Verdict
-from epiplan.problem import without_group
+from epiplan.problem import Element
 from epiplan.reporting.figures import Run, families, panels_of, shown, total_indices
 from epiplan.reporting.report.answer import ALTERNATIVES, estimate, plan_sentences, spread
 from epiplan.reporting.report.blocks import (
@@ -107,7 +107,7 @@ def trajectories(run: Run) -> Section:
         blocks.insert(0, Note(BANDS + " The table gives the median, then the middle 95%."))
     rows = []
     for name, series in run.series.items():
-        if "[" not in name:
+        if not Element.of(name).groups:
             top = int(np.nan_to_num(series["q50"], nan=-np.inf).argmax())
             highest = [spread(series, top, ""), when(run.problem.time, series["time"][top])]
             whole = series["time"].size > 1
@@ -128,7 +128,7 @@ def limits(run: Run) -> Section:
     # A limit on an output's own value is already drawn on its trajectory.
     drawn = {bound.constraint for bound in run.bounds if bound.variable in run.focus[:12]}
     others = [name for name in run.parts("limits", "constraint") if name not in drawn]
-    names = list(dict.fromkeys(without_group(name) for name in others))
+    names = list(families(others))
     risks = panels_of(run, "risk")
     panels = risks + (panels_of(run, "limits", names) if names else [])
     blocks = figures(panels, 6, "risk" if risks else "limits") + limit_tables(run)
