@@ -4,32 +4,37 @@ A cost that is concave in a control v in [0, 1] has a local minimum at nearly ev
 Adding c v (v - 1), with 2 c the most negative second derivative, removes the concavity and leaves
 the cost of every on/off plan as it was. The optimum of that relaxed program is turned into on/off
 starts by sum-up rounding (Sager, Bock and Diehl, "The integer approximation error in mixed-integer
-optimal control", 2012).
+optimal control", 2012), and each is improved by local search. They are warm starts, since a cold
+interior-point method would begin by leaving the bounds.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import cycle, islice, pairwise
 
 import casadi as ca
 import numpy as np
 
 from epiplan.engine import column, depends
+from epiplan.engine.codegen.builder import LANES
 from epiplan.expressions import listed
 from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate
 from epiplan.planning.formulation.program import Program
 from epiplan.planning.search.starts import InitialGuess, other_starts
-from epiplan.planning.transcription.solver import Solution
+from epiplan.planning.transcription.solver import FEASIBLE, Solution
 
 # A constant plan that is this much cheaper, in the scaled cost, beats the first solution.
 _BEATEN = 1e-3
 # After a failure, so many starts get the solver's slower recovery.
 _RECOVERED_STARTS = 2
 # Rounding with these gains on the relaxed plan: the larger ones are on more often, and so safer.
-_GAINS = (1.0, 1.15, 1.35, 1.7, 2.5)
+_GAINS = (1.0, 1.35, 1.7, 2.5)
 # The levels at which concavity is probed; and the share of the cost's scale that counts.
 _PROBES, _CONCAVE = np.linspace(0, 1, 5), 1e-3
+# Of the local search from each start; and the decimals to which two scaled costs are the same.
+_MOST_TRIALS, _COST_DECIMALS = 600, 6
 
 
 def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
@@ -42,7 +47,9 @@ def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
     )
     suspect = beaten or not candidate.converged
     concavity = _concavity(program)
-    starts = _on_off_starts(candidate, concavity) if concavity.any() else []
+    starts: list[np.ndarray | Solution] = []
+    if concavity.any():
+        starts += _on_off_starts(candidate, concavity)
     # A quantile of few samples always has some negative curvature, which is no sign of anything.
     curved = first.nonconvex and not candidate.reference
     if suspect or curved or initial.several_basins:
@@ -65,9 +72,11 @@ def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
     )
 
 
-def _attempt(candidate: Candidate, start: np.ndarray) -> Solution:
+def _attempt(candidate: Candidate, start: np.ndarray | Solution) -> Solution:
     solver, program, best = candidate.search.solver, candidate.program, candidate.solution
     recovers = candidate.starts <= 1 + _RECOVERED_STARTS
+    if isinstance(start, Solution):
+        return solver.attempt(program, start)
     if best.status == "infeasible":
         return solver.from_closest(program, start) if recovers else best
     if best.status == "stopped" and recovers:
@@ -107,17 +116,47 @@ def _direct_costs(program: Program, own: np.ndarray) -> np.ndarray:
     return np.array([frozen.results(level * own)[0] for level in _PROBES]) * program.scales[0]
 
 
-def _on_off_starts(candidate: Candidate, concavity: np.ndarray) -> list[np.ndarray]:
-    program = candidate.program
+def _on_off_starts(candidate: Candidate, concavity: np.ndarray) -> list[Solution]:
+    program, solver = candidate.program, candidate.search.solver
     relaxed = program.penalised(lambda v: ca.dot(ca.DM(concavity), v * (v - 1)))
-    middle = np.full(concavity.size, 0.5)
-    shares = candidate.search.solver.solve(relaxed, middle).values
-    starts = []
+    shares = solver.solve(relaxed, np.full(concavity.size, 0.5)).values
+    # From "always on", the first pass of the local search acts only when it must.
+    starts = [np.where(concavity > 0, 1.0, shares)]
     for gain in _GAINS:
         start = shares.copy()
         for index in np.unique(program.decisions.control[concavity > 0]):
             own = program.decisions.control == index
+            # A larger gain also switches on sooner.
             total = np.ceil(np.cumsum(np.minimum(gain * shares[own], 1)) - 0.5 / gain**4)
             start[own] = np.diff(total, prepend=0)
         starts.append(start)
-    return [shares, *np.unique(starts, axis=0)]
+    starts = [_switched(candidate, start, np.flatnonzero(concavity)) for start in starts]
+    return [solver.unsolved(program, start, "converged") for start in np.unique(starts, axis=0)]
+
+
+def _switched(candidate: Candidate, values: np.ndarray, switches: np.ndarray) -> np.ndarray:
+    """Local search: flip one period, or swap two neighbours, for as long as that does any good.
+
+    Of two plans with the same cost, the one with more room in its tightest row is the better.
+    """
+    program = candidate.program
+
+    def merit(values: np.ndarray) -> tuple[float, float, float]:
+        results = program.results(values)
+        tightest = program.excess(results)[~program.fixed].max(initial=-1)
+        return max(tightest, FEASIBLE), round(results[0], _COST_DECIMALS), tightest
+
+    control = program.decisions.control[switches]
+    moves = [[index] for index in switches]
+    for own in (switches[control == index] for index in np.unique(control)):
+        moves += [list(pair) for pair in pairwise(own)]
+    trial_work = program.simulation_work * max(program.samples.shape[1], LANES)
+    best, since_gain = merit(values), 0
+    for move in islice(cycle(moves), min(_MOST_TRIALS, int(WORK.multistart / trial_work))):
+        if since_gain == len(moves) or candidate.search.stop.reached:
+            break
+        trial, since_gain = values.copy(), since_gain + 1
+        trial[move] = 1 - trial[move]
+        if (found := merit(trial)) < best:
+            values, best, since_gain = trial, found, 0
+    return values
