@@ -1,6 +1,18 @@
 """Statistics of weighted samples as smooth functions, with exact first and second derivatives.
 
-Values `y` are shaped (endpoints, samples). `tuning` holds one number for each endpoint.
+With weights w, a kernel's distribution function K and a bandwidth h:
+
+    quantile     the q at which  sum_i w_i K((y_i - q) / h) = 1 - level
+    tail mean    q + sum_i w_i E[max(y_i + h noise - q, 0)] / (1 - level)
+    probability  sum_i w_i K(-y_i / h)
+
+The quantile's derivatives follow from the implicit function theorem (Peña-Ordieres, Luedtke and
+Wächter, "Solving chance-constrained problems via a smooth sample-based nonlinear approximation",
+2020), and the tail mean is that of Rockafellar and Uryasev, "Optimization of conditional
+value-at-risk", 2000.
+
+Values `y` are shaped (endpoints, samples). `bandwidth` holds one number for each endpoint; an
+estimator from moments has no kernel, and takes its formula's parameter there.
 """
 
 from __future__ import annotations
@@ -14,6 +26,12 @@ import numpy as np
 
 from epiplan.engine.numeric import call
 from epiplan.planning.formulation.formulas import FORMULAS, Formula
+
+# A spread below this share of the mean is rounding.
+_RELATIVE_NOISE = 1e-8
+_TINY = 1e-100  # in place of a zero that would divide
+# A quantile has settled when it moves by this share of the bandwidth: by Newton, or by bisection.
+_NEWTON_SETTLED, _BISECTION_SETTLED, _MOST_STEPS = 1e-7, 1e-12, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +77,11 @@ class Moments:
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The deviations from the mean in units of `scale`, their power sums, and the settings
-        (centre, scale, noise, tuning, hint) that the formula takes as constants."""
+        (centre, scale, noise, parameter, hint) that the formula takes as constants."""
         formula = FORMULAS[self.formula]
         centre = y @ weights
         deviations = y - centre[:, None]
-        noise = np.hypot(np.hypot(self.noise, 1e-8 * centre), 1e-100)
+        noise = np.hypot(np.hypot(self.noise, _RELATIVE_NOISE * centre), _TINY)
         scale = np.sqrt(np.abs(deviations**2 @ weights) + noise**2)
         deviations /= scale[:, None]
         sums = np.empty((len(y), formula.order))
@@ -164,16 +182,18 @@ def smoothed_quantile(
     rows = np.arange(len(y))
     quantile = y[rows, order[rows, place]]
     low, high = quantile - width, quantile + width
-    for _ in range(100):
+    for _ in range(_MOST_STEPS):
         q, h = quantile[rows], width[rows]
         above, density = _triweight((y[rows] - q[:, None]) / h[:, None])
         surplus = above @ weights - (1 - level)
         low[rows] = np.where(surplus > 0, q, low[rows])
         high[rows] = np.where(surplus > 0, high[rows], q)
-        newton = q + h * surplus / np.maximum(density @ weights, 1e-30)
+        newton = q + h * surplus / np.maximum(density @ weights, _TINY)
         inside = (newton >= low[rows]) & (newton <= high[rows])
         quantile[rows] = np.where(inside, newton, (low[rows] + high[rows]) / 2)
-        rows = rows[np.abs(quantile[rows] - q) > np.where(inside, 1e-7, 1e-12) * h]
+        rows = rows[
+            np.abs(quantile[rows] - q) > np.where(inside, _NEWTON_SETTLED, _BISECTION_SETTLED) * h
+        ]
         if not rows.size:
             break
     return quantile
@@ -192,8 +212,6 @@ def _kernel(
 
 @dataclass(frozen=True)
 class Quantile:
-    """The q at which sum(weights * K((y - q) / h)) = 1 - level. `tuning` is h, as below."""
-
     level: float
 
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
@@ -203,7 +221,7 @@ class Quantile:
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> EstimatorDerivatives:
         _, density, slope = _kernel(y, weights, self.value(y, weights, bandwidth), bandwidth)
-        total = density.sum(axis=1, keepdims=True) + 1e-300
+        total = density.sum(axis=1, keepdims=True) + _TINY
         density, slope = density / total, slope / total
         core = np.tile([[0.0, -1.0], [-1.0, 0.0]], (len(y), 1, 1))
         core[:, 0, 0] = slope.sum(axis=1)
@@ -232,7 +250,7 @@ class TailMean:
             part / (1 - self.level) for part in _kernel(y, weights, quantile, bandwidth)
         )
         core = np.zeros((len(y), 2, 2))
-        core[:, 1, 1] = -1 / (density.sum(axis=1) + 1e-300)
+        core[:, 1, 1] = -1 / (density.sum(axis=1) + _TINY)
         return EstimatorDerivatives(
             np.stack([above, density], 1), np.tile([1.0, 0.0], (len(y), 1)), density, core
         )
@@ -250,5 +268,5 @@ class Probability:
     ) -> EstimatorDerivatives:
         h = bandwidth[:, None]
         side = np.tanh(y / h / 2)
-        density = weights * ((1 - side * side) / 4 + 1e-30) / h
+        density = weights * ((1 - side * side) / 4 + _TINY) / h
         return EstimatorDerivatives(-density[:, None], np.ones((len(y), 1)), density * side / h)

@@ -15,6 +15,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+_LEAST_PROBABILITY = 1e-15
+# Any distribution has kurtosis - 1 >= skewness^2. An estimate is kept this far above.
+_PEARSON_MARGIN = 1e-6
+# Where the reliability index never reaches its target, the discriminant is held at this share.
+_LEAST_DISCRIMINANT = 1e-2
+# The Edgeworth root is sought from this k over this span, on ever finer scans of so many points.
+_LOWEST_ROOT, _ROOT_SPAN, _SCANS = -8.0, 20.0, (100, 32, 32, 32, 32)
+_LEAST_TAIL_SLOPE = 1e-3  # relative to the risk: the series' tail need not fall everywhere
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -27,31 +36,31 @@ class Shape:
 @dataclass(frozen=True)
 class Formula:
     order: int
-    expression: Callable[[Shape, ca.SX, ca.SX], ca.SX]  # of the shape, the tuning and the hint
+    expression: Callable[[Shape, ca.SX, ca.SX], ca.SX]  # of the shape, a parameter and a hint
     hint: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def of(self, sums: ca.SX, settings: ca.SX) -> ca.SX:
         """From the power sums of (y - centre) / scale. Any fixed centre and scale are exact."""
-        centre, scale, noise, bandwidth, hint = settings.elements()
+        centre, scale, noise, parameter, hint = settings.elements()
         shift = sums[0]
         # Negative cubature weights can give a negative variance.
         spread = ca.fmax(sums[1] - shift**2, 0)
         variance = spread + noise**2
         mean, std = centre + scale * shift, scale * ca.sqrt(variance)
         if self.order == 2:
-            return self.expression(Shape(mean, std), bandwidth, hint)
+            return self.expression(Shape(mean, std), parameter, hint)
         third = sums[2] - 3 * shift * sums[1] + 2 * shift**3
         fourth = sums[3] - 4 * shift * sums[2] + 6 * shift**2 * sums[1] - 3 * shift**4
         kurtosis = 3 + (fourth - 3 * spread**2) / variance**2
-        return self.expression(Shape(mean, std, third / variance**1.5, kurtosis), bandwidth, hint)
+        return self.expression(Shape(mean, std, third / variance**1.5, kurtosis), parameter, hint)
 
 
 def _fourth_moment(shape: Shape, index: ca.SX, _: ca.SX) -> ca.SX:
     # The reliability index is quadratic in k. This root lies on its rising branch.
     skewness = shape.skewness
-    excess = ca.fmax(shape.kurtosis - 1, skewness**2 + 1e-6)
+    excess = ca.fmax(shape.kurtosis - 1, skewness**2 + _PEARSON_MARGIN)
     target = index * ca.sqrt((9 * excess - 5 * skewness**2) * excess) - skewness
-    discriminant = ca.fmax(9 * excess**2 - 4 * skewness * target, 1e-2 * excess**2)
+    discriminant = ca.fmax(9 * excess**2 - 4 * skewness * target, _LEAST_DISCRIMINANT * excess**2)
     return shape.mean + shape.std * 2 * target / (3 * excess + ca.sqrt(discriminant))
 
 
@@ -73,8 +82,8 @@ def _edgeworth_root(sums: np.ndarray, noise: np.ndarray, risk: np.ndarray) -> np
         sums[:, 2:3] / variance**1.5,
         3 + (sums[:, 3:] - 3 * spread**2) / variance**2,
     )
-    start, step = np.full((len(sums), 1), -8.0), 20.0
-    for points in (100, 32, 32, 32, 32):
+    start, step = np.full((len(sums), 1), _LOWEST_ROOT), _ROOT_SPAN
+    for points in _SCANS:
         step /= points
         k = start + step * np.arange(points)
         density = np.exp(-(k**2) / 2) / math.sqrt(2 * math.pi)
@@ -89,7 +98,7 @@ def _edgeworth(shape: Shape, risk: ca.SX, root: ca.SX) -> ca.SX:
     tail = (1 - ca.erf(k / math.sqrt(2))) / 2 + density * _edgeworth_correction(
         k, skewness, kurtosis
     )
-    slope = ca.fmin(ca.gradient(tail, k), -1e-3 * level)
+    slope = ca.fmin(ca.gradient(tail, k), -_LEAST_TAIL_SLOPE * level)
     newton = ca.Function("newton", [k, skewness, kurtosis, level], [k - (tail - level) / slope])
     # Two Newton steps from the root give it exact first and second derivatives.
     for _ in range(2):
@@ -114,12 +123,12 @@ FORMULAS = {
 
 
 def normal_quantile(level: float) -> float:
-    return NormalDist().inv_cdf(min(max(level, 1e-15), 1 - 1e-15))
+    return NormalDist().inv_cdf(min(max(level, _LEAST_PROBABILITY), 1 - _LEAST_PROBABILITY))
 
 
 def published_bound(method: str, risk: float) -> tuple[str, float]:
-    """The formula and the tuning by which a chance method bounds a risk."""
-    risk = max(risk, 1e-15)
+    """The formula and its parameter, by which a chance method bounds a risk."""
+    risk = max(risk, _LEAST_PROBABILITY)
     return {
         "cantelli": ("margin", math.sqrt((1 - risk) / risk)),
         "gaussian": ("margin", normal_quantile(1 - risk)),

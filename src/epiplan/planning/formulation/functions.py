@@ -1,4 +1,4 @@
-"""The objective and every constraint row, as functions of the statistics and the decisions."""
+"""The objective f and the constraint rows g, as functions of the statistics and the variables."""
 
 from __future__ import annotations
 

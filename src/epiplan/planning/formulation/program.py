@@ -1,4 +1,11 @@
-"""A problem made finite: samples, a mesh, decisions, and a smooth estimator of each statistic."""
+"""The transcribed nonlinear program: a problem on a mesh and a finite sample.
+
+    minimise f(q(v), v)   subject to   g(q(v), v) <= 0,   0 <= v <= 1.
+
+The variables v set the plan. The statistics q(v) are smooth estimates from the samples' paths under
+that plan, and f and g are the user's objective and constraints, one row for each time. Both are
+divided by `scales`, so that a solver sees numbers of order one.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +34,12 @@ _NOISE = 1e-5
 # The fewest segments in which the search reads a peak: if nothing shifts it to its exact value,
 # and if the reference does.
 _PEAK_SEGMENTS, _SHIFTED_PEAK_SEGMENTS = 300, 100
+_ROUNDING = 1e-9
+_NEARLY_BINDING = 0.01  # of a row's scale
+# The cost is scaled so that each variable moves it by about this much.
+_COST_PER_VARIABLE = 0.1
+# A cost is taken to be of at least this share of its scale: in judging a plan, and a rule.
+_LEAST_COST, _LEAST_COMPARED_COST = 1 / 30, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +73,7 @@ class Program:
     samples: np.ndarray  # the rule's nodes, then any samples for tails
     averages: tuple[SampleAverage, ...]
     widths: np.ndarray  # that smooth the aggregates
-    scales: np.ndarray  # of the outer results
+    scales: np.ndarray  # of f, then of each row of g
     galerkin: Galerkin | None = None  # integrated in place of the samples
 
     @classmethod
@@ -83,7 +96,7 @@ class Program:
         system = System.of(model, arguments or [ca.SX(0)], smooth=True)
         readings = _PEAK_SEGMENTS if has_unshifted_peak(model) else _SHIFTED_PEAK_SEGMENTS
         shares = np.diff(model.grid) / np.ptp(model.grid)
-        parts = np.ceil(readings * shares - 1e-9).astype(int) if system.peaks.numel() else 1
+        parts = np.ceil(readings * shares - _ROUNDING).astype(int) if system.peaks.numel() else 1
         mesh = Mesh.over(system, model.grid, two_sided=True, parts=parts)
         widths, scales = np.zeros(len(model.aggregates)), np.ones(1 + functions.limit.size)
         return cls(
@@ -155,7 +168,7 @@ class Program:
         return self.ensemble.outputs(self.decisions.plan(values))
 
     def variables(self, values: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
-        """The outer function's variables for these decisions."""
+        """(q(v), v): the arguments of f and g."""
         outputs = self.outputs(values) if outputs is None else outputs
         return np.concatenate([*(average.estimate(outputs) for average in self.averages), values])
 
@@ -166,21 +179,26 @@ class Program:
     def cost(self, values: np.ndarray) -> float:
         return float(self.results(values)[0] * self.scales[0])
 
+    @property
+    def scaled_cost_size(self) -> float:
+        """What a typical cost comes to once it is scaled."""
+        return max(self.decisions.count * _COST_PER_VARIABLE, 1)
+
     def cost_size(self, cost: float) -> float:
         """What a change in this cost is compared with.
 
         The solver's scale discounts a constant part of the cost, and stands in for a cost of zero.
         """
-        scale = self.scales[0] * max(self.decisions.count / 10, 1)
-        return float(np.clip(abs(cost), scale / 30, scale))
+        scale = self.scales[0] * self.scaled_cost_size
+        return float(np.clip(abs(cost), _LEAST_COST * scale, scale))
 
     def distance(self, other: Program, values: np.ndarray) -> float:
         """How much the cost, and the rows that bind or nearly do, differ for their sizes."""
         before, after = self.results(values), other.results(values)
         change = np.abs(after - before)
-        change[0] /= max(abs(before[0]), 0.1 * max(self.decisions.count / 10, 1))
+        change[0] /= max(abs(before[0]), _LEAST_COMPARED_COST * self.scaled_cost_size)
         excess = np.maximum(self.excess(before), self.excess(after))
-        near = (excess > -0.01) & ~self.fixed
+        near = (excess > -_NEARLY_BINDING) & ~self.fixed
         change[1:] = np.where(near, change[1:] / np.maximum(excess, 1), 0)
         return float(np.nan_to_num(change, nan=0).max())
 
@@ -191,7 +209,7 @@ class Program:
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """For each outer result, how many decisions can affect its statistics."""
+        """For f and each row of g, how many variables can affect its statistics."""
         begun = self.decisions.begun
         by_variable = []
         for average in self.averages:
@@ -246,7 +264,7 @@ def is_tail(statistic: Statistic) -> bool:
 
 
 def tail_indices(program: Program) -> list[int]:
-    """The measures that need the reference sample."""
+    """The statistics that need the reference sample."""
     if not program.model.inputs.dimension:
         return []
     return [i for i, m in enumerate(program.averages) if m.endpoints.size and is_tail(m.statistic)]
@@ -279,7 +297,7 @@ def _first_estimator(statistic: Statistic, rule: Rule) -> tuple[Estimator, float
     assert statistic.level is not None
     k = normal_quantile(statistic.level)
     if statistic.kind == "cvar":
-        k = float(np.exp(-(k**2) / 2) / np.sqrt(2 * np.pi) / max(1 - statistic.level, 1e-15))
+        k = float(np.exp(-(k**2) / 2) / np.sqrt(2 * np.pi) / max(1 - statistic.level, _ROUNDING))
     normal = Moments("margin", noise_of(statistic))
     if isinstance(statistic, ChanceBound) and statistic.size:
         return Compressed(normal, statistic.size), k

@@ -48,6 +48,10 @@ _NEAR_THRESHOLD = 0.05
 _SPREAD_ACCURACY, _BOUND_ACCURACY = 0.004, 2e-5
 # The same for a probability, relative to itself.
 _PROBABILITY_ACCURACY = 0.01
+RAREST_TAIL = 1e-9
+# Shares of a statistic's size that stand in for a standard deviation, and a spread, of zero.
+_LEAST_DEVIATION, _LEAST_SPREAD = 1e-6, 1e-4
+_SPREAD_OF_ATOM = 0.01  # in standard deviations
 
 
 def aimed_risk(risk: float, verifying: int, reference: int) -> float:
@@ -60,7 +64,7 @@ def aimed_risk(risk: float, verifying: int, reference: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class TailEstimate:
-    """One statistic of a tail, at each endpoint of its measure."""
+    """One statistic of a tail, at each endpoint where it is read."""
 
     values: np.ndarray
     spread: np.ndarray  # of the outputs near the part that decides the statistic
@@ -73,12 +77,12 @@ class TailEstimate:
 @dataclass(frozen=True, eq=False)
 class Reference:
     samples: np.ndarray
-    levels: dict[int, float | None]  # aimed at, by the index of each tail's measure
+    levels: dict[int, float | None]  # aimed at, by the index of each tail's statistic
 
     @classmethod
     def of(cls, program: Program, accuracy: Accuracy, *, rough: bool = False) -> Reference:
         statistics = {i: program.averages[i].statistic for i in tail_indices(program)}
-        rarest = max(min(tail_share(s.level) for s in statistics.values()), 1e-9)
+        rarest = max(min(tail_share(s.level) for s in statistics.values()), RAREST_TAIL)
         wanted = min(max(_WANTED_IN_TAIL / rarest, _USUAL_SAMPLES), _MOST_SAMPLES)
         affordable = max(
             WORK.reference / program.simulation_work, _FEWEST_IN_TAIL / rarest, _FEWEST_SAMPLES
@@ -125,7 +129,7 @@ def tail_share(level: float | None) -> float:
 
 
 def moments(program: Program, values: np.ndarray, rule: Rule) -> dict[int, np.ndarray]:
-    """Each statistic that is not a tail's, by the index of its measure."""
+    """Each statistic that is not a tail's, by its index."""
     averages = {
         i: m
         for i, m in enumerate(program.averages)
@@ -193,7 +197,7 @@ class _TailStream:
         statistic = self.average.statistic
         size = statistic.size if isinstance(statistic, ChanceBound) else 0.0
         self.size = size or float(np.abs(y).max()) or 1.0
-        self.unit = y.std(axis=1) + 1e-6 * self.size
+        self.unit = y.std(axis=1) + _LEAST_DEVIATION * self.size
         if self.tail:
             self.threshold = np.quantile(y, self.tail.level, axis=1)
             if isinstance(statistic, ChanceBound):
@@ -209,7 +213,7 @@ class _TailStream:
         ranks[~np.isfinite(scores)] = np.nan
         if not self.tail:
             values = self.met / self.count
-            spread = 3 * self.threshold + 1e-6 * self.size
+            spread = 3 * self.threshold + _LEAST_DEVIATION * self.size
             accuracy = _PROBABILITY_ACCURACY * np.minimum(values, 1 - values) + 1 / self.count
             return TailEstimate(values, spread, accuracy, ranks, _NEAR_THRESHOLD, _NEAR_THRESHOLD)
         values = self.tail.cvar if self.average.statistic.kind == "cvar" else self.tail.quantile
@@ -217,5 +221,5 @@ class _TailStream:
         share = self.tail.share
         decisive = float(np.clip((scores > 0).mean(), share, 4 * share))
         # An atom at the quantile, or no variance at all, must still leave the kernel a width.
-        spread = self.tail.spread + 0.01 * self.unit + 1e-4 * self.size
+        spread = self.tail.spread + _SPREAD_OF_ATOM * self.unit + _LEAST_SPREAD * self.size
         return TailEstimate(values, spread, accuracy, ranks, share, decisive)

@@ -28,7 +28,7 @@ from epiplan.planning.formulation.estimators import (
     TailMean,
 )
 from epiplan.planning.formulation.program import Program, SampleAverage, noise_of
-from epiplan.planning.formulation.reference import Reference, TailEstimate
+from epiplan.planning.formulation.reference import RAREST_TAIL, Reference, TailEstimate
 
 # Samples in the tail, for one, two, three and more inputs. With fewer, the plan fits their quirks.
 _IN_TAIL = (16, 32, 96, 256)
@@ -103,7 +103,7 @@ def with_tail_samples(
 def _prefix_lengths(tail: TailEstimate, in_tail: float) -> np.ndarray:
     """n(r) for each reference sample."""
     thinned = (_UNTHINNED * tail.decisive / np.nan_to_num(tail.ranks, nan=1)) ** _THINNING
-    return min(in_tail / max(tail.share, 1e-9), tail.ranks.size) * np.minimum(thinned, 1)
+    return min(in_tail / max(tail.share, RAREST_TAIL), tail.ranks.size) * np.minimum(thinned, 1)
 
 
 def _smoothed(

@@ -1,6 +1,8 @@
 """Round off the corners of min, max, abs and peak, since Newton's method stalls on them.
 
-The search starts with wide corners and narrows them. Verification uses the exact model.
+Each max(a, b) becomes a smooth function that differs from it by at most about a width w. The search
+solves for a falling sequence of widths, each from the solution before (continuation). Verification
+uses the exact model.
 """
 
 from __future__ import annotations
@@ -18,6 +20,8 @@ from epiplan.simulation.simulator import Simulator
 from epiplan.simulation.summaries import evaluate_summaries
 
 _WIDTHS = (3e-2, 6e-3, 1.5e-3, 4e-4)
+_PEAK_SIZE_LEVEL = 0.75  # a peak's size is this quantile of the samples' peaks
+_PROBED_NODES, _PROBE_TOLERANCE = 32, 1e-2  # with which the size of each corner is found
 _CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
 # A root of an empty compartment has an infinite slope. This shift makes it merely huge.
 _ROOTS, _SHIFT = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW), 1e-60
@@ -75,7 +79,7 @@ class Smoothing:
         if peaks:
             # A running maximum gains about the width times the root of the number of readings.
             reached = np.abs(program.ensemble.states(plan)[-1, -peaks:])
-            size = np.nan_to_num(np.quantile(reached, 0.75, axis=1))
+            size = np.nan_to_num(np.quantile(reached, _PEAK_SIZE_LEVEL, axis=1))
             system = system.smoothed(share / np.sqrt(program.mesh.segments) * size)
         constants = system.constant_values.copy()
         if self.gaps:
@@ -102,9 +106,10 @@ class Smoothing:
     def _in_samples(self, program: Program, values: np.ndarray) -> np.ndarray:
         if not self.sampled:
             return np.empty(0)
-        nodes = program.rule.nodes[:, :: max(program.rule.size // 32, 1)]
+        nodes = program.rule.nodes[:, :: max(program.rule.size // _PROBED_NODES, 1)]
         gaps, plan = self.gaps[: self.sampled], program.decisions.plan(values)
-        return Simulator(program.model, gaps, plan, nodes, tolerance=1e-2)(nodes).swapaxes(0, 1)
+        simulator = Simulator(program.model, gaps, plan, nodes, tolerance=_PROBE_TOLERANCE)
+        return simulator(nodes).swapaxes(0, 1)
 
     def _in_summaries(self, program: Program, values: np.ndarray) -> np.ndarray:
         if self.sampled == len(self.gaps):

@@ -47,7 +47,7 @@ _FAR_FROM_FEASIBLE, _ROUGHER = 0.01, 4
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """The reference value of every statistic under one plan, by the index of its measure."""
+    """The reference value of every statistic under one plan, by its index."""
 
     tails: dict[int, TailEstimate]
     moments: dict[int, np.ndarray]

@@ -9,7 +9,6 @@ import numpy as np
 from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate
 from epiplan.planning.formulation.program import Program, has_formula_on_peak
-from epiplan.planning.search.starts import cost_unit
 from epiplan.planning.transcription.choice import MEMORY_LIMIT
 
 _MOST_PASSES, _MOST_RESCALINGS = 8, 2
@@ -39,7 +38,7 @@ def refine(candidate: Candidate) -> Candidate:
 
 
 def _rescaled(program: Program, cost: float) -> Program:
-    size, scale = cost_unit(abs(cost), program), program.scales[0]
+    size, scale = abs(cost) / program.scaled_cost_size, program.scales[0]
     if not 0 < size < _RESCALE_BELOW * scale:
         return program
     unit = max(size, _LEAST_RESCALING * scale)

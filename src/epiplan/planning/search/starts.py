@@ -15,6 +15,9 @@ from epiplan.simulation.reformulation import ChanceBound
 
 _LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.45, 0.7, 1])
 _ROUGH_TOLERANCE = 1e-2
+_NO_COST = 1e-12  # a cost below this share of its range gives no scale
+# Levels of the other starts: light, heavy, and the rest of a plan that is heavy for a third.
+_LIGHT, _HEAVY, _EASED, _MIDDLING = 0.03, 0.9, 0.05, 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +29,6 @@ class InitialGuess:
     safest: np.ndarray  # has the most room in its tightest row
     is_feasible: bool
     several_basins: bool
-
-
-def cost_unit(size: float, program: Program) -> float:
-    """Each decision then moves the scaled cost by about a tenth."""
-    return size / max(program.decisions.count / 10, 1)
 
 
 def initial_guess(program: Program, *, integrable: bool = False) -> InitialGuess:
@@ -58,9 +56,9 @@ def initial_guess(program: Program, *, integrable: bool = False) -> InitialGuess
     costs = results[finite, 0]
     varies = float(np.ptp(costs))
     size = min(abs(results[best, 0]), varies or np.inf)
-    if size <= 1e-12 * varies:
+    if size <= _NO_COST * varies:
         size = float(np.sort(np.abs(costs))[min(2, costs.size - 1)])
-    scales[0] = cost_unit(size or 1.0, program)
+    scales[0] = (size or 1.0) / program.scaled_cost_size
     chosen = _LEVELS[best] * ones, _LEVELS[tightest.argmin()] * ones
     return InitialGuess(replace(program, scales=scales), *chosen, bool(feasible.any()), basins > 1)
 
@@ -72,8 +70,8 @@ def other_starts(program: Program) -> list[np.ndarray]:
         np.unique(columns[columns >= 0], return_index=True)[1]
     ]
     phase = 3 * first_interval // len(columns)
-    starts = [np.full(phase.size, 0.03), np.full(phase.size, 0.9)]
-    starts += [np.where(phase == third, 0.9, 0.05) for third in range(3)]
+    starts = [np.full(phase.size, _LIGHT), np.full(phase.size, _HEAVY)]
+    starts += [np.where(phase == third, _HEAVY, _EASED) for third in range(3)]
     return list(np.unique(starts, axis=0))
 
 
@@ -90,7 +88,7 @@ def _integrable(program: Program) -> Program:
     if len(failures) < 2:
         return program
     try:
-        return program.integrated_to(_ROUGH_TOLERANCE, np.full(program.decisions.count, 0.45))
+        return program.integrated_to(_ROUGH_TOLERANCE, np.full(program.decisions.count, _MIDDLING))
     except InputError:
         raise failures[0] from None
 
