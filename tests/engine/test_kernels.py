@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from epiplan.engine import Ensemble, Mesh, Pointwise, System, Terms, forget_kernels, refine
+from epiplan.engine.codegen import cache
 from epiplan.engine.codegen.native import thread_count
-from epiplan.engine.ode import ensemble as ensembles
 from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT
 from epiplan.errors import InputError
 from epiplan.model import build_model
@@ -133,7 +133,7 @@ def test_kernels_are_reused_when_only_numbers_change():
 
     forget_kernels()
     assert prevalence(0.6).max() > prevalence(0.5).max()
-    assert len(ensembles._kernels) == 1
+    assert len(cache._kernels) == 1
 
 
 def test_states_that_nothing_reads_are_left_out():

@@ -1,11 +1,13 @@
 """A model's dynamics as compiled kernels: integrate an ensemble, and differentiate it."""
 
+from epiplan.engine.codegen.cache import forget_kernels
 from epiplan.engine.codegen.native import sole_use_of_cores, thread_count
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.codegen.product import product_kernel
-from epiplan.engine.ode.ensemble import Ensemble, Terms, forget_kernels
+from epiplan.engine.ode.ensemble import Ensemble, Terms
 from epiplan.engine.ode.mesh import Mesh, forcing_values, subdivide
 from epiplan.engine.ode.peaks import smooth_max
+from epiplan.engine.ode.stepper import Stepper
 from epiplan.engine.ode.stepping import IntegrationError, refine
 from epiplan.engine.ode.system import System, column, depends
 
@@ -14,6 +16,7 @@ __all__ = [
     "IntegrationError",
     "Mesh",
     "Pointwise",
+    "Stepper",
     "System",
     "Terms",
     "column",

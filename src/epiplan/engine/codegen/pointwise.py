@@ -5,6 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from epiplan.engine.codegen.blocks import in_lanes
 from epiplan.engine.codegen.builder import LANES, Builder
 from epiplan.engine.codegen.native import Kernel, address, aligned
 from epiplan.engine.codegen.translate import emit
@@ -30,9 +31,9 @@ class Pointwise:
         if (len(varying), len(shared)) != self._shapes:
             raise ValueError(f"expected {self._shapes} values, not {len(varying), len(shared)}")
         count = varying.shape[1]
-        stride = -(-count // LANES) * LANES
-        padded, results = aligned(len(varying), stride), aligned(self._results, stride)
-        padded[:, :count], padded[:, count:] = varying, varying[:, -1:]
+        padded = in_lanes(varying)
+        stride = padded.shape[1]
+        results = aligned(self._results, stride)
         shared = np.ascontiguousarray(shared, float)
         arrays = {"varying": padded, "shared": shared, "results": results}
         self._kernel({name: address(a) for name, a in arrays.items()} | {"stride": stride})

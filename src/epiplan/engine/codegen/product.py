@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from itertools import product
 
 from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Value
+from epiplan.engine.codegen.cache import kept_kernel
 from epiplan.engine.codegen.native import Kernel
 
+# A tile's sums stay in vector registers while its operands stream past.
 _TILE_ROWS, _TILE_COLUMNS = 3, 4
 _NAMES = ("c", "c0", "c1", "a", "a0", "a1", "b", "b0", "b1", "m", "n", "depth", "keep")
 _TYPES = ["ptr" if name in "abc" else "i64" for name in _NAMES]
@@ -25,8 +26,11 @@ def multiply(
     code.statement(f"call void {code.pointer('multiply')}({arguments})")
 
 
-@functools.cache
 def product_kernel() -> Kernel:
+    return kept_kernel("multiply", _write)
+
+
+def _write() -> Kernel:
     code = Builder("multiply", ", ".join(f"{t} %{n}" for t, n in zip(_TYPES, _NAMES, strict=True)))
     step = {name: code.math("mul", f"%{name}", LANES) for name in _NAMES if name[-1] in "01"}
 

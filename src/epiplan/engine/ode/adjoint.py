@@ -1,4 +1,14 @@
-"""The kernel that carries the derivative of a weighted sum of outputs backward in time."""
+"""The discrete adjoint: the derivative of a weighted sum of outputs, carried backward in time.
+
+A stage sets target = base + a k and total = carried + b k, with k = f(source, u). In reverse,
+
+    m = a d(target) + b d(total),    d(source) += f_x' m,    d(u) += f_u' m,
+
+where d(.) is the derivative of the sum by that buffer, and an implicit stage first replaces the
+multiplier m by (I - gamma h f_x)'^-1 m. The result is the exact gradient of what the forward
+kernel computed (Hager, Runge-Kutta methods in optimal control and the transformed adjoint system,
+2000).
+"""
 
 from __future__ import annotations
 

@@ -1,21 +1,27 @@
 """The kernel that turns derivatives by each segment's state into derivatives by the decisions.
 
-It carries S = d(state)/d(decisions) forward. An *entry* names a vector v over (state, controls) at
+This is condensing (Bock and Plitt, A multiple shooting algorithm for direct solution of optimal
+control problems, 1984). With a segment's transition [A B], the sensitivities
+S = d(state)/d(decisions) are carried forward by S <- A S + B d(controls)/d(decisions).
+
+An *entry* names a vector v over (state, controls) at
 some segment, a row of lane weights and a target row; the target gains the weighted sum over the
 lanes of v [S; d(controls)/d(decisions)]. It knows only the number of states.
 """
 
 from __future__ import annotations
 
-import functools
-
 from epiplan.engine.codegen.builder import LANES, Builder, Value
+from epiplan.engine.codegen.cache import kept_kernel
 from epiplan.engine.codegen.native import Kernel
 from epiplan.engine.codegen.product import multiply
 
 
-@functools.cache
 def condense_kernel(size: int) -> Kernel:
+    return kept_kernel(("condense", size), lambda: _write(size))
+
+
+def _write(size: int) -> Kernel:
     code = Builder("condense")
     controls = code.integer("controls")
     decisions = code.integer("decisions")

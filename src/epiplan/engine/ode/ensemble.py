@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from epiplan.engine.codegen.blocks import WORK_PER_CALL, in_lanes, run_blocks
 from epiplan.engine.codegen.builder import LANES
+from epiplan.engine.codegen.cache import kept_kernel
 from epiplan.engine.codegen.native import Kernel, address, aligned, in_parallel, thread_count
 from epiplan.engine.codegen.product import product_kernel
 from epiplan.engine.ode.adjoint import adjoint_kernel
@@ -20,13 +20,8 @@ from epiplan.engine.ode.linearise import linearise_kernel, scratch_vectors
 from epiplan.engine.ode.mesh import Mesh
 from epiplan.engine.ode.system import System
 
-_KEPT_KERNELS = 64
-# Rows times states per call: long enough to hide the call, short enough to notice Ctrl-C.
-_WORK_PER_CALL = 300_000
-# A backward pass costs about this many forward directions; and the costates held at once.
-_ADJOINT_COST, _HELD_COSTATES = 1, 2_000_000
-_kernels: OrderedDict[tuple[Any, ...], Kernel] = OrderedDict()
-_kernels_lock = threading.Lock()
+# Values of the costates held at once (16 MB), which sets how many rows share a backward pass.
+_HELD_COSTATES = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +47,7 @@ class Ensemble:
         self.count = samples.shape[1]
         self._blocks = -(-self.count // LANES)
         self._stride = self._blocks * LANES
-        self._inputs = aligned(samples.shape[0], self._stride)
-        self._inputs[:, : self.count] = samples
-        self._inputs[:, self.count :] = samples[:, -1:]
+        self._inputs = in_lanes(samples)
         self._constants = np.ascontiguousarray(system.constant_values, float)
         self._size, self._controls = system.states.numel(), system.controls.numel()
         self._outputs = system.outputs.numel()
@@ -99,7 +92,7 @@ class Ensemble:
     def favours_adjoints(self, rows: int) -> bool:
         """Whether a backward pass for each row costs less than a forward one for each state."""
         blocks = -(-rows * self.count // LANES)
-        return _ADJOINT_COST * blocks < (self._size + self._controls) * self._blocks
+        return blocks < (self._size + self._controls) * self._blocks
 
     def _by_adjoints(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
         """Each row takes its own copy of the samples, so that rows share blocks and threads."""
@@ -161,14 +154,9 @@ class Ensemble:
 
     def _kernel(self, write: Callable[[System, bool], Kernel]) -> Kernel:
         implicit = self.mesh.scheme.diagonal > 0
-        with _kernels_lock:
-            key = (write, implicit, self.system.fingerprint)
-            if key not in _kernels:
-                _kernels[key] = write(self.system, implicit)
-                if len(_kernels) > _KEPT_KERNELS:
-                    _kernels.popitem(last=False)
-            _kernels.move_to_end(key)
-            return _kernels[key]
+        return kept_kernel(
+            (write, implicit, self.system.fingerprint), lambda: write(self.system, implicit)
+        )
 
     def _padded(self, name: str, array: np.ndarray, leading: int = 0) -> np.ndarray:
         """Zeros fill the unused lanes, and `leading` first rows. Each name's memory is reused."""
@@ -177,7 +165,7 @@ class Ensemble:
             self._buffers[name] = aligned(*shape)
         padded = self._buffers[name]
         padded[:leading] = 0
-        parts = thread_count() if array.size > _WORK_PER_CALL else 1
+        parts = thread_count() if array.size > WORK_PER_CALL else 1
         sources, targets = np.array_split(array, parts), np.array_split(padded[leading:], parts)
 
         def copy(_: None, part: int) -> None:
@@ -188,16 +176,10 @@ class Ensemble:
         return padded
 
     def _arguments(self, by_segment: np.ndarray) -> dict[str, int]:
-        integers, floats = self.mesh.rows
-        return {
+        return self.mesh.arguments | {
             "plan": address(by_segment),
             "inputs": address(self._inputs),
             "constants": address(self._constants),
-            "integers": address(integers),
-            "floats": address(floats),
-            "first_rows": address(self.mesh.first_rows),
-            "rows": len(integers),
-            "segments": self.mesh.segments,
             "stride": self._stride,
         }
 
@@ -209,13 +191,7 @@ class Ensemble:
     def _integrate(self, plan: np.ndarray, **targets: int) -> None:
         kernel, by_segment = self._kernel(forward_kernel), self._by_segment(plan)
         arguments = self._arguments(by_segment) | targets
-        batch = max(1, _WORK_PER_CALL // (arguments["rows"] * self._size))
-
-        def work(_: None, item: int) -> None:
-            last = min((item + 1) * batch, self._blocks)
-            kernel(arguments | {"block": item * batch, "last_block": last})
-
-        in_parallel(lambda _: None, work, -(-self._blocks // batch), thread_count())
+        run_blocks(kernel, arguments, self._blocks, arguments["rows"] * self._size)
 
     def _tapes(self) -> dict[str, int]:
         vectors = int(self.mesh.first_rows[-1]) * self.system.point.numel()
@@ -245,7 +221,7 @@ class Ensemble:
         rows: int,
     ) -> np.ndarray:
         by_segment = np.ascontiguousarray(columns[self.mesh.interval], np.int64)
-        decisions = int(columns.max()) + 1
+        decisions, product = int(columns.max()) + 1, product_kernel()
         entries = entries[np.lexsort((entries[:, 1], entries[:, 0]))]
         segments, entries = entries[:, 0], entries[:, 1:] * [self._size + self._controls, 1, 1]
         is_new_vector = np.diff(entries[:, 0], prepend=-1) != 0
@@ -255,7 +231,7 @@ class Ensemble:
             "begun": np.maximum.accumulate(by_segment.max(axis=1)) + 1,
             "entries": np.ascontiguousarray(np.column_stack([entries, is_new_vector]), np.int64),
             "first_entries": first.astype(np.int64),
-            "multiply": product_kernel().address,
+            "multiply": product.address,
             "controls": self._controls,
             "decisions": decisions,
             "second": int("curvatures" in arrays),
@@ -297,11 +273,3 @@ class Ensemble:
         for other in others:
             first += other
         return first
-
-
-def forget_kernels() -> None:
-    """Drop all compiled code, so that the next use compiles afresh."""
-    with _kernels_lock:
-        _kernels.clear()
-        product_kernel.cache_clear()
-        condense_kernel.cache_clear()

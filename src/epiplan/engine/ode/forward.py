@@ -1,4 +1,9 @@
-"""The kernel that integrates blocks of samples."""
+"""The kernels that integrate blocks of samples, by the Runge-Kutta schemes of mesh.py.
+
+An explicit stage evaluates k = f(x). An implicit one solves z = x + gamma h f(z) by Newton's
+method, (I - gamma h f'(z)) dz = z - x - gamma h f(z), and takes k = (z - x) / (gamma h)
+(Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8).
+"""
 
 from __future__ import annotations
 
@@ -11,9 +16,11 @@ from epiplan.engine.ode import mesh, sparse
 from epiplan.engine.ode.system import System
 from epiplan.engine.ode.walk import Block, Row, iteration_matrix
 
+# Ample for a method that doubles its digits. Where it is not, the error control shortens the step.
 _NEWTON_ITERATIONS = 10
 # An iteration takes at most this share of a denominator away, and such short ones are given more.
-_TOWARD_POLE, _DAMPED_ITERATIONS = 0.9, 40
+_TOWARD_POLE = 0.9
+_DAMPED_ITERATIONS = 40
 # Convergence is quadratic, so the iterate after a correction this small is far closer still.
 _NEWTON_TOLERANCE = 1e-6
 
@@ -23,19 +30,33 @@ def forward_kernel(system: System, implicit: bool) -> Kernel:
 
     With `restart`, each segment starts from those states, which exposes its local error.
     """
+    return _walk(system, implicit, resumed=False)
+
+
+def span_kernel(system: System, implicit: bool) -> Kernel:
+    """From `first_row` on. Each sample has its own controls, and its state is `carried` through."""
+    return _walk(system, implicit, resumed=True)
+
+
+def _walk(system: System, implicit: bool, *, resumed: bool) -> Kernel:
     code = Builder("forward")
     size = system.states.numel()
     memory, held = code.stack(3 * size), code.stack(system.held.numel())
     with code.loop(code.integer("block"), code.integer("last_block")) as index:
-        block = Block(code, system, index)
-        code.write_all(emit(code, block.bindings, [system.initial])[0], memory)
+        block = Block(code, system, index, own_controls=resumed)
+        if resumed:
+            code.write_all(code.read_all(block.lanes("carried"), size, block.stride), memory)
+        else:
+            code.write_all(emit(code, block.bindings, [system.initial])[0], memory)
         code.write_all([literal(0)] * system.held.numel(), held)
-        with code.loop(0, code.integer("rows")) as row:
+        with code.loop(code.integer("first_row"), code.integer("rows")) as row:
             mark = block.column(row, mesh.MARK)
             with code.when(code.test("slt", mark, 0)):
                 _stage(Row(block, row), memory, implicit)
             with code.when(code.test("sge", mark, 0)):
                 _mark(Row(block, row), memory, held, mark)
+        if resumed:
+            code.write_all(code.read_all(memory, size), block.lanes("carried"), block.stride)
     return Kernel(code)
 
 

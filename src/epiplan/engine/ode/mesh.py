@@ -12,21 +12,28 @@ from functools import cached_property
 
 import numpy as np
 
+from epiplan.engine.codegen.native import address
 from epiplan.engine.ode.system import System
 from epiplan.model.model import Forcing
 
-# A stage evaluates k at buffer SOURCE, then sets TOTAL = CARRIED + b k and TARGET = BASE + a k.
+# The buffers of a step. A stage evaluates k at buffer SOURCE, then sets
+# TOTAL = CARRIED + b k and TARGET = BASE + a k.
 STATE, TRIAL, TOTAL = range(3)
+# The integer columns of a row, and its floating-point ones.
 MARK, SEGMENT, ENDPOINT, SOURCE, BASE, CARRIED, TARGET = range(7)
 INTEGERS = 7
 A, B, DIAGONAL, CLOCK = range(4)
+# Times that differ by less than this share of the horizon are one time.
+_SAME_TIME = 1e-12
 
 
 @dataclass(frozen=True)
 class Scheme:
+    """A Runge-Kutta scheme whose stages each need only the one before and a running sum."""
+
     name: str
     order: int
-    diagonal: float
+    diagonal: float  # gamma of a singly diagonally implicit scheme; 0 if explicit
     # For each stage: c, a, b, source, base, carried, target.
     stages: tuple[tuple[float, ...], ...]
     cost: float  # of a substep, relative to the explicit scheme
@@ -97,7 +104,7 @@ class Mesh:
         breaks = breaks[(breaks > grid[0]) & (breaks < grid[-1])]
         above = np.searchsorted(edges, breaks)
         gap = np.minimum(edges[above] - breaks, breaks - edges[above - 1])
-        edges = np.union1d(edges, breaks[gap > 1e-12 * (grid[-1] - grid[0])])
+        edges = np.union1d(edges, breaks[gap > _SAME_TIME * (grid[-1] - grid[0])])
         return cls(grid, edges, np.ones(edges.size - 1, int), EXPLICIT, system.forcings, two_sided)
 
     def stepping(self, substeps: np.ndarray) -> Mesh:
@@ -159,6 +166,14 @@ class Mesh:
             forcing_values(s, end, middle) - forcing_values(s, begin, middle) for s in self.forcings
         ]
         return np.reshape(rises, (-1, self.segments)) / (end - begin)
+
+    @property
+    def arguments(self) -> dict[str, int]:
+        """The table as a kernel takes it. The addresses last as long as the mesh."""
+        integers, floats = self.rows
+        arrays = {"integers": integers, "floats": floats, "first_rows": self.first_rows}
+        sizes = {"rows": len(integers), "segments": self.segments}
+        return {name: address(array) for name, array in arrays.items()} | sizes
 
     @cached_property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,8 @@ from epiplan.model.symbols import column
 _SCAN, _HALVINGS = 4, 16
 # Keeps 0/0 out of a flat segment, and its cube is still a number.
 _TINY = 1e-60
+# Under a square root, keeps it and its second derivative finite at a width of zero.
+_FLOOR_OF_ROOT = 1e-150
 _CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
 
 
@@ -29,7 +31,7 @@ def smooth_max(a: ca.SX, b: ca.SX, width: ca.SX) -> ca.SX:
     """A hyperbola: convex, curved everywhere so that Newton's method sees the corner coming, and
     above the maximum by at most half the width."""
     larger, gap = ca.if_else(a > b, a, b), ca.if_else(a > b, a - b, b - a)
-    return larger + width**2 / 2 / (gap + ca.sqrt(gap**2 + (width**2 + 1e-150)))
+    return larger + width**2 / 2 / (gap + ca.sqrt(gap**2 + (width**2 + _FLOOR_OF_ROOT)))
 
 
 @dataclass(frozen=True)

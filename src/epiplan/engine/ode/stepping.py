@@ -1,4 +1,14 @@
-"""Error control: choose the scheme, and the substeps of each segment."""
+"""Error control: choose the scheme, and the substeps of each segment, once for all samples.
+
+The error of a solution x is estimated by step doubling, against x~ with twice the substeps:
+
+    error = max |x - x~| / (|x~| + floor),    floor = a small share of the state's largest value.
+
+Restarting each segment from x~ gives its local error e. A scheme of order p then needs
+(e / tolerance)^(1/p) times the substeps there (Hairer, Norsett and Wanner, Solving Ordinary
+Differential Equations I, section II.4). The explicit scheme is tried first. If it needs very many
+steps, the implicit one is tried too, and the cheaper is kept.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +32,27 @@ _SUSPECT_PER_SEGMENT, _SUSPECT_IN_ALL = 24, 3000
 _PROBES_OF_TIME = 4096
 # Errors count relative to a state's value, down to this share of its largest value.
 _SMALL = 1e-2
-_MOST_TRIALS, _SPLIT_AT, _MOST_GROWTH = 150, 32, 0.7
+_MOST_TRIALS = 150
+# An implicit segment with more substeps than this is cut, so that a transient is refined alone.
+_SPLIT_AT = 32
+# The fastest growth rate times an implicit step stays under this. Far past it, all is lost.
+_MOST_GROWTH, _LOST_AT = 0.7, 20
+# A trial multiplies a segment's substeps, or its parts, by at most this.
+_MOST_REFINEMENT = 4
+# When local errors add up, their tolerance shrinks by the shortfall, with a safety factor.
+_SAFETY, _MOST_TIGHTENING = 0.7, 0.02
 _SHORTEST_STEP = 1e-14  # relative to the time
+# Past this relative error, if the explicit scheme breaks down too, there is no answer.
 _HOPELESS = 0.05
+_TINY = 1e-300  # keeps 0/0 away
 # What a sudden emptying misses goes as the square of this share of a state's largest value.
 _WORTH_DRAINING = 1e-3
 # Each sample tests only the segments in which it peaks, so peaks need more of them than states do.
-_PEAK_PILOTS, _HELD_VALUES, _MOST_CUTS = 128, 4_000_000, 20
+_PEAK_PILOTS = 128
+_PEAK_ORDER = 4  # of the interpolant in peaks.py
+_MOST_CUTS = 20
+# Values of states (32 MB), and of Jacobians (8 MB), held at once.
+_HELD_VALUES, _HELD_JACOBIANS = 4_000_000, 2**20
 
 
 class IntegrationError(ArithmeticError):
@@ -85,7 +109,8 @@ def _for_peaks(
         error = float(local.max())
         if error <= tolerance:
             break
-        wanted = np.ceil(np.clip(2 * local / tolerance, 1, 4**4) ** (1 / 4)).astype(int)
+        parts = np.clip((2 * local / tolerance) ** (1 / _PEAK_ORDER), 1, _MOST_REFINEMENT)
+        wanted = np.ceil(parts).astype(int)
         # Other samples peak a little earlier or later than these.
         beside = np.convolve(wanted > 1, np.ones(3))[1:-1] > 0
         wanted = np.maximum(wanted, 1 + beside)
@@ -104,26 +129,26 @@ def _for_states(
     system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float
 ) -> Mesh:
     suspect = min(max(_SUSPECT_PER_SEGMENT * mesh.segments, _SUSPECT_IN_ALL), _MOST_SUBSTEPS)
-    first = _search(system, mesh, samples, plan, tolerance, suspect)
+    first = _step_doubling(system, mesh, samples, plan, tolerance, suspect)
     if first.error <= tolerance:
         return first
     coarse = replace(mesh.stepping(np.ones_like(mesh.substeps)), scheme=IMPLICIT)
     implicit = first if mesh.scheme is IMPLICIT else coarse
-    implicit = _search(system, implicit, samples, plan, tolerance, _MOST_SUBSTEPS // 4)
+    implicit = _step_doubling(system, implicit, samples, plan, tolerance, _MOST_SUBSTEPS // 4)
     if implicit.error <= tolerance and mesh.scheme is IMPLICIT:
         return implicit
     budget = _MOST_SUBSTEPS
     if implicit.error <= tolerance:
         budget = int(implicit.substeps.sum() * IMPLICIT.cost)
     explicit = first if mesh.scheme is EXPLICIT else replace(coarse, scheme=EXPLICIT)
-    explicit = _search(system, explicit, samples, plan, tolerance, budget)
+    explicit = _step_doubling(system, explicit, samples, plan, tolerance, budget)
     best = min(explicit, implicit, key=lambda tried: max(tried.error, tolerance))
     if best.error > _HOPELESS and not np.isfinite(explicit.error):
         raise _failure(system, explicit, samples, plan)
     return best
 
 
-def _search(
+def _step_doubling(
     system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float, budget: int
 ) -> Mesh:
     reads_time = depends(system.rate, [system.time])[0]
@@ -147,11 +172,11 @@ def _search(
         local[crossed] = np.inf
         if local.max() <= 2 * local_tolerance and growth.max() <= 1:
             # Each segment is good enough alone, but their errors add up.
-            shortfall = np.clip(0.7 * tolerance / error, 0.02, 0.7)
+            shortfall = np.clip(_SAFETY * tolerance / error, _MOST_TIGHTENING, _SAFETY)
             local_tolerance = min(local_tolerance, local.max()) * shortfall
-        wanted = np.clip(local / max(local_tolerance, 1e-300), 1, 1e6) ** (1 / mesh.scheme.order)
-        wanted = np.minimum(np.maximum(wanted, growth), 4)
-        lost = (growth > 20) | ~np.isfinite(local)
+        wanted = np.clip(local / max(local_tolerance, _TINY), 1, None) ** (1 / mesh.scheme.order)
+        wanted = np.minimum(np.maximum(wanted, growth), _MOST_REFINEMENT)
+        lost = (growth > _LOST_AT) | ~np.isfinite(local)
         if mesh.scheme is IMPLICIT and lost.any():
             wanted[lost.argmax() + 1 :] = 1  # what follows may be an artefact
         substeps = np.ceil(mesh.substeps * wanted).astype(int)
@@ -162,13 +187,8 @@ def _search(
             break
         mesh = mesh.stepping(substeps)
         if mesh.scheme is IMPLICIT:
-            mesh = _split(mesh)
+            mesh = mesh.cut(np.where(substeps > _SPLIT_AT, _SPLIT_AT // _MOST_REFINEMENT, 1))
     return replace(mesh, error=error)
-
-
-def _split(mesh: Mesh) -> Mesh:
-    """Cut the segments that need many substeps, so that a brief transient is refined alone."""
-    return mesh.cut(np.where(mesh.substeps > _SPLIT_AT, _SPLIT_AT // 4, 1))
 
 
 def _crosses_pole(
@@ -217,7 +237,7 @@ def _growth_per_step(
     jacobian, fastest = _rate_and_jacobian(system), np.zeros(mesh.segments)
     before, after = states[::2], np.abs(states[1::2])
     emptied = (after < _SMALL * before) & (before > _WORTH_DRAINING * before.max(axis=0))
-    batch = max(1, 2**20 // size**2)
+    batch = max(1, _HELD_JACOBIANS // size**2)
     for sample, first in product(range(samples.shape[1]), range(0, mesh.segments, batch)):
         part = np.arange(first, min(first + batch, mesh.segments))
         inputs = np.repeat(samples[:, sample, None], part.size, axis=1)
@@ -249,7 +269,7 @@ def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The largest relative error at the end of each segment; infinite where either broke down."""
     with np.errstate(all="ignore"):
         sizes = np.abs(reference)
-        floor = _SMALL * np.where(np.isfinite(sizes), sizes, 0).max(axis=0) + 1e-300
+        floor = _SMALL * np.where(np.isfinite(sizes), sizes, 0).max(axis=0) + _TINY
         errors = np.abs(found - reference[1::2]) / (sizes[1::2] + floor)
     return np.where(np.isfinite(errors), errors, np.inf).max(axis=(1, 2), initial=0)
 
@@ -265,6 +285,6 @@ def _failure(system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray) 
     mark = int(broken.any(axis=1).argmax())
     # Of several, the most extreme is the likeliest to have defeated both schemes.
     offsets = np.abs(samples - np.median(samples, axis=1, keepdims=True))
-    extremity = (offsets / (offsets.max(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
+    extremity = (offsets / (offsets.max(axis=1, keepdims=True) + _TINY)).sum(axis=0)
     sample = np.where(broken[mark], extremity, -1).argmax()
     return IntegrationError(float(mesh.edges[mark // 2]), samples[:, sample])

@@ -15,10 +15,15 @@ Binding = tuple[ca.SX, Sequence[Value]]
 
 
 class Block:
-    """The constants, and the inputs of one block of samples."""
+    """The constants, and the inputs of one block of samples.
 
-    def __init__(self, code: Builder, system: System, index: str) -> None:
-        self.code, self.system, self.index = code, system, index
+    The samples share one plan, unless each has its `own_controls`.
+    """
+
+    def __init__(
+        self, code: Builder, system: System, index: str, *, own_controls: bool = False
+    ) -> None:
+        self.code, self.system, self.index, self.own_controls = code, system, index, own_controls
         self.size = system.states.numel()
         self.taped = system.point.numel()
         self.stride = code.integer("stride")
@@ -46,12 +51,16 @@ class Row:
         width = mesh.CLOCK + system.clock.numel() + system.pace.numel()
         floats = code.view(code.at(code.pointer("floats"), index, width), width, vector=False)
         self.a, self.b, self.diagonal = floats[: mesh.CLOCK]
-        count = system.controls.numel()
-        plan = code.at(code.pointer("plan"), block.column(index, mesh.SEGMENT), count)
+        count, segment = system.controls.numel(), block.column(index, mesh.SEGMENT)
+        if block.own_controls:
+            row = code.read_integer(code.pointer("plan_rows"), segment)
+            controls = code.read_all(block.lanes("plan", row, count), count, block.stride)
+        else:
+            controls = code.view(code.at(code.pointer("plan"), segment, count), count, vector=False)
         self.bindings = [
             *block.bindings,
             (ca.vertcat(system.clock, system.pace), floats[mesh.CLOCK :]),
-            (system.controls, code.view(plan, count, vector=False)),
+            (system.controls, controls),
         ]
 
     def evaluate(self, results: Sequence[ca.SX], *bindings: Binding) -> list[list[Value]]:

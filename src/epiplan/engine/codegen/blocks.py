@@ -1,0 +1,32 @@
+"""Samples in blocks of lanes, and a kernel run over the blocks."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epiplan.engine.codegen.builder import LANES
+from epiplan.engine.codegen.native import Kernel, aligned, in_parallel, thread_count
+
+# Vectors updated in a call: enough to hide the call, few enough to notice Ctrl-C.
+WORK_PER_CALL = 300_000
+
+
+def in_lanes(array: np.ndarray) -> np.ndarray:
+    """An aligned copy whose last axis is filled up to whole blocks with its last sample."""
+    count = array.shape[-1]
+    padded = aligned(*array.shape[:-1], -(-count // LANES) * LANES)
+    padded[..., :count], padded[..., count:] = array, array[..., -1:]
+    return padded
+
+
+def run_blocks(kernel: Kernel, arguments: dict[str, int], blocks: int, work: int) -> None:
+    """Share the blocks, which cost `work` each, among the threads.
+
+    The kernel takes those from `block` up to `last_block`.
+    """
+    batch = max(1, WORK_PER_CALL // max(work, 1))
+
+    def call(_: None, item: int) -> None:
+        kernel(arguments | {"block": item * batch, "last_block": min((item + 1) * batch, blocks)})
+
+    in_parallel(lambda _: None, call, -(-blocks // batch), thread_count())

@@ -1,0 +1,91 @@
+"""Advance every sample from its own state, with its own controls and inputs.
+
+Closed loops and particle filters are built on this: they stop, look, change something and go on.
+
+    stepper = Stepper(system, mesh)
+    states = stepper.initial(inputs)
+    for week in range(weeks):
+        states, outputs = stepper.advance(states, inputs, controls, 7 * week, 7 * week + 7)
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from epiplan.engine.codegen.blocks import in_lanes, run_blocks
+from epiplan.engine.codegen.builder import LANES
+from epiplan.engine.codegen.cache import kept_kernel
+from epiplan.engine.codegen.native import address, aligned
+from epiplan.engine.codegen.pointwise import Pointwise
+from epiplan.engine.ode.forward import span_kernel
+from epiplan.engine.ode.mesh import Mesh
+from epiplan.engine.ode.system import System
+
+
+class Stepper:
+    """Samples lie along every array's last axis. The rows of a state are `system.names`.
+
+    The steps are the mesh's, so `refine` it first for the hardest inputs and controls to come.
+    Nothing is kept between calls.
+    """
+
+    def __init__(self, system: System, mesh: Mesh) -> None:
+        self.system, self.mesh = system, replace(mesh, two_sided=True)
+        self._first_segments = np.searchsorted(mesh.edges, mesh.grid)
+        self._constants = np.ascontiguousarray(system.constant_values, float)
+
+    def initial(self, inputs: np.ndarray) -> np.ndarray:
+        """The states at the start of the grid, shaped (states, samples)."""
+        return self._initial(inputs, self._constants)
+
+    def advance(
+        self,
+        states: np.ndarray,
+        inputs: np.ndarray,
+        controls: np.ndarray,
+        first: int,
+        last: int,
+        seed: int = 0,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From `grid[first]` to `grid[last]`: the states there, and the outputs on the way.
+
+        `controls` is (controls, samples), or (last - first, controls, samples) if they change; an
+        axis of one sample serves all. The outputs are (2 * (last - first), outputs, samples), at
+        the opening and the close of each interval. Only a stochastic model reads `seed`.
+        """
+        system, count = self.system, states.shape[1]
+        if not 0 <= first < last < self.mesh.grid.size:
+            raise ValueError(f"the grid has no span from {first} to {last}")
+        spans = last - first if controls.ndim == 3 else 1
+        carried = in_lanes(np.broadcast_to(states, (system.states.numel(), count)))
+        stride = carried.shape[1]
+        outputs = aligned(2 * (last - first), system.outputs.numel(), stride)
+        arrays = {
+            "carried": carried,
+            "inputs": in_lanes(np.broadcast_to(inputs, (system.inputs.numel(), count))),
+            "plan": in_lanes(np.broadcast_to(controls, (spans, system.controls.numel(), count))),
+            "plan_rows": np.clip(self.mesh.interval - first, 0, spans - 1).astype(np.int64),
+            "constants": self._constants,
+        }
+        arguments = {name: address(array) for name, array in arrays.items()}
+        # The kernel counts endpoints from the start of the grid.
+        arguments["outputs"] = address(outputs) - 2 * first * outputs[0].nbytes
+        segments = range(*self._first_segments[[first, last]].tolist())
+        self._run(arguments | {"stride": stride}, segments, seed)
+        return carried[:, :count], outputs[..., :count]
+
+    def _run(self, arguments: dict[str, int], segments: range, seed: int) -> None:
+        system, implicit = self.system, self.mesh.scheme.diagonal > 0
+        key = (span_kernel, implicit, system.fingerprint)
+        kernel = kept_kernel(key, lambda: span_kernel(system, implicit))
+        begin, end = self.mesh.first_rows[[segments.start, segments.stop]].tolist()
+        arguments = self.mesh.arguments | arguments | {"first_row": begin, "rows": end}
+        work = (end - begin) * system.states.numel()
+        run_blocks(kernel, arguments, arguments["stride"] // LANES, work)
+
+    @cached_property
+    def _initial(self) -> Pointwise:
+        return Pointwise(self.system.inputs, self.system.constants, self.system.initial)
