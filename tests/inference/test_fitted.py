@@ -27,9 +27,11 @@ def final_values(problem, names, draws):
     return Simulator(model, outputs, resting_plan(model), inputs)(inputs)[-1]
 
 
-def assert_same_future(problem, fitted, names):
-    later = final_values(fitted, names, fitted.draws)
-    assert later == pytest.approx(final_values(problem, names, fitted.draws), rel=1e-4, abs=1e-6)
+def assert_same_future(problem, fitted, names, drawn=None):
+    """`drawn` has the inputs of `problem`, if they are not all among the fitted problem's draws."""
+    drawn = drawn or fitted.draws
+    later = final_values(fitted, names, {**drawn, **fitted.draws})
+    assert later == pytest.approx(final_values(problem, names, drawn), rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize("dated", [False, True])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,7 +15,7 @@ from epiplan.inference.posterior import Posterior
 from epiplan.inference.trajectories import values_at
 from epiplan.model import ChanceConstraint, Constraint, Model, build_model
 from epiplan.model.values import element_names
-from epiplan.problem import Element, Problem, Quantity, RandomProcess, TimeSeries
+from epiplan.problem import Problem, Quantity, RandomProcess, TimeSeries
 from epiplan.problem.draws import stem_of
 
 Columns = dict[str, np.ndarray]
@@ -62,6 +63,7 @@ class Restart:
 
         names: list[str] = [name for group in parts.values() for name in group]
         columns = columns | self.causes(model, names, inputs)
+        columns = {k: x for k, x in columns.items() if stem_of(k) not in problem.compartments}
         values = dict(zip(names, values_at(model, names, inputs, self.start), strict=True))
         for text, name in list(self.carried.items()):
             if not any(values[element].any() for element in parts[name]):
@@ -122,9 +124,11 @@ class Restart:
             *model.constraints,
             *model.chance_constraints,
         ]
-        ends = {Element.of(limit.name).variable: limit.during[1] for limit in limits}
         for name in problem.constraints:
-            if ends.get(name, np.inf) <= self.start:
+            # The links of a chain are numbered.
+            own = re.compile(rf"{re.escape(name)}(\.\d+)?(\[.*)?")
+            ends = [limit.during[1] for limit in limits if own.fullmatch(limit.name)]
+            if max(ends, default=np.inf) <= self.start:
                 del sections["constraints"][name]
                 self.warnings.append(f"fitted.toml leaves out '{name}': its window has ended.")
 

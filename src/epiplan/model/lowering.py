@@ -156,22 +156,33 @@ class Lowering:
         result = elementwise(_RELATIONS[relation], (left, right))
         if result.number is not None:
             return replace(result, sx=ca.SX(result.number))
-        if right is self.names["t"]:
-            left, relation, right = right, MIRRORED[relation], left
-        is_fixed = right.number is not None and not right.rank
-        is_switch = left is self.names["t"] and is_fixed and relation != "=="
-        if self.in_reports or not (is_switch or self.in_dynamics):
+        line = None if relation == "==" else self._line_in_time(left.sx - right.sx)
+        if self.in_reports or not (line or self.in_dynamics):
             return replace(result, traits=result.traits | Trait.JUMP)
-        if not is_switch:
+        if not line:
             raise Misuse(
                 "the dynamics can switch only at a known time, as in (t >= 30). For any other "
                 "switch use a smooth step, such as (1 + tanh((x - limit) / width)) / 2."
             )
         # As a forcing, the switch is a time that the integrator knows to stop at.
-        moment = right.numbers()[0]
+        slope, moment = line
+        relation = relation if slope > 0 else MIRRORED[relation]
         levels = np.array([0.0, 1.0] if ">" in relation else [1.0, 0.0])
         times = np.array([moment - max(1.0, abs(moment)), moment])
         return self.symbols.forcing(f"t {relation} {moment:g}", times, levels, "step")
+
+    def _line_in_time(self, value: ca.SX) -> tuple[float, float] | None:
+        """The slope and the root of a value that is a * t + b, for constants a and b."""
+        time, constants = self.symbols.time, self.symbols.constants
+        if not value.is_scalar() or not ca.depends_on(value, time):
+            return None
+        numbers = [ca.SX(constant.number) for constant in constants]
+        (value,) = ca.substitute([value], [constant.sx for constant in constants], numbers)
+        slope, offset = ca.jacobian(value, time), ca.substitute(value, time, ca.SX(0))
+        if ca.symvar(ca.vertcat(slope, offset)) or not value.is_smooth():
+            return None
+        slope, offset = float(ca.evalf(slope)), float(ca.evalf(offset))
+        return (slope, -offset / slope) if slope and math.isfinite(offset / slope) else None
 
     def _call(self, source: Expression, node: ex.Call) -> Value:
         function = node.function

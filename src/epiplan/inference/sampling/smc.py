@@ -40,7 +40,7 @@ def tempered_smc(
     for stage in range(1, _MOST_STAGES + 1):
         is_last = stage == _MOST_STAGES or time.perf_counter() > deadline
         relative = particles.log_likelihoods - particles.log_likelihoods.max()
-        increment = goal - power if is_last else _increment(relative, goal - power)
+        increment = goal - power if is_last else gentle_increment(relative, goal - power)
         power += increment
         pools = [transform.forward(particles.points) for transform in transforms]
         particles = particles.take(resample(np.exp(increment * relative), count, generator))
@@ -56,12 +56,14 @@ def tempered_smc(
     return particles
 
 
-def _increment(log_likelihoods: np.ndarray, most: float) -> float:
-    """The largest rise in inverse temperature that leaves enough particles effective."""
+def gentle_increment(
+    log_likelihoods: np.ndarray, most: float, share: float = _EFFECTIVE_SHARE
+) -> float:
+    """The largest rise in inverse temperature that leaves this share of the particles effective."""
     finite = log_likelihoods[np.isfinite(log_likelihoods)]
 
     def is_gentle(increment: float) -> bool:
-        return kish_size(np.exp(increment * finite)) >= _EFFECTIVE_SHARE * finite.size
+        return kish_size(np.exp(increment * finite)) >= share * finite.size
 
     if is_gentle(most):
         return most
