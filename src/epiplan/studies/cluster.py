@@ -1,16 +1,15 @@
-"""Points on a Dask cluster. Each task carries its whole problem, tables included."""
+"""Tasks on a Dask cluster. Each carries all that it needs, tables included."""
 
 from __future__ import annotations
 
 import pickle
 import threading
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
 
 from epiplan.errors import EpiplanError, InputError
-from epiplan.problem import Problem
-from epiplan.studies.point import Outcome, solve_point
-from epiplan.studies.runners import Runner
+from epiplan.studies.runners import Runner, WorkerDied
 from epiplan.version import __version__
 
 _CONNECT_SECONDS = 10
@@ -42,27 +41,29 @@ class Cluster(Runner):
             ) from None
         self._check_connection()
 
-    def submit(self, problem: Problem, neighbour: Outcome | None) -> Any:
+    def submit(self, task: Callable[..., Any], *arguments: Any) -> Any:
         import cloudpickle
 
         self._check_connection()
-        request = cloudpickle.dumps((problem, neighbour))
-        future = self._client.submit(solve_remotely, request, __version__, pure=False)
+        request = cloudpickle.dumps((task, arguments))
+        future = self._client.submit(run_remotely, request, __version__, pure=False)
         self._futures.add(future)
         return future
 
-    def outcome(self, future: Any) -> Outcome:
+    def result(self, future: Any) -> Any:
         from distributed import KilledWorker
 
         try:
             return future.result()
         except KilledWorker:
-            return Outcome("failed", "Several workers died on this point. Give them more memory.")
+            raise WorkerDied("Several workers died on this task. Give them more memory.") from None
         except (CancelledError, OSError):
             raise _lost() from None
+        except EpiplanError:
+            raise
         except Exception as error:
             raise EpiplanError(
-                f"The cluster could not run a point: {error}. Install epiplan {__version__} for "
+                f"The cluster could not run a task: {error}. Install epiplan {__version__} for "
                 "the scheduler and every worker."
             ) from None
         finally:
@@ -86,11 +87,12 @@ class Cluster(Runner):
             raise _lost()
 
 
-def solve_remotely(request: bytes, version: str) -> Outcome:
+def run_remotely(request: bytes, version: str) -> Any:
     if version != __version__:
         raise RuntimeError(f"a worker has epiplan {__version__}")
     with _ONE_AT_A_TIME:
-        return solve_point(*pickle.loads(request))
+        task, arguments = pickle.loads(request)
+        return task(*arguments)
 
 
 def _lost() -> EpiplanError:

@@ -1,26 +1,37 @@
-"""What every way of solving points offers, and the simplest of them."""
+"""What every way of running tasks offers, and the simplest of them.
+
+A task is a function at the top level of a module. It, its arguments and its result must pickle.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
-from epiplan.problem import Problem
-from epiplan.studies.point import Outcome, solve_point
+from epiplan.errors import EpiplanError
+
+
+class WorkerDied(EpiplanError):
+    """A task killed each worker that tried it. Other tasks can still run."""
 
 
 class Runner:
-    """Solves in this process. Subclasses solve elsewhere."""
+    """Runs tasks in this process. Subclasses run them elsewhere."""
 
-    capacity = 1  # points under way at once
+    capacity = 1  # tasks under way at once
 
-    def submit(self, problem: Problem, neighbour: Outcome | None) -> Any:
-        """A future, for `outcome`."""
-        future: Future[Outcome] = Future()
-        future.set_result(solve_point(problem, neighbour))
+    def submit(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        """A future, for `result`."""
+        future: Future[Any] = Future()
+        try:
+            future.set_result(task(*arguments))
+        except Exception as error:
+            future.set_exception(error)
         return future
 
-    def outcome(self, future: Any) -> Outcome:
+    def result(self, future: Any) -> Any:
+        """What the task returned. Raises what it raised, or `WorkerDied`."""
         return future.result()
 
     def hindrance(self) -> str | None:

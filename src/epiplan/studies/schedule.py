@@ -12,8 +12,8 @@ from epiplan.outcomes.findings import Progress
 from epiplan.problem import Problem, TimeSpan
 from epiplan.studies.checkpoint import Checkpoint
 from epiplan.studies.design import Design
-from epiplan.studies.point import Outcome
-from epiplan.studies.runners import Runner
+from epiplan.studies.point import Outcome, solve_point
+from epiplan.studies.runners import Runner, WorkerDied
 
 
 class Schedule:
@@ -51,13 +51,17 @@ class Schedule:
 
         def start(index: int) -> None:
             variant = self._variant(index)
-            future = runner.submit(variant, outcomes[before[index]] if index in before else None)
+            neighbour = outcomes[before[index]] if index in before else None
+            future = runner.submit(solve_point, variant, neighbour)
             running[index] = variant, future
             future.add_done_callback(lambda _: finished.put(index))
 
         def collect(index: int) -> None:
             variant, future = running[index]
-            outcomes[index] = runner.outcome(future)
+            try:
+                outcomes[index] = runner.result(future)
+            except WorkerDied as death:
+                outcomes[index] = Outcome("failed", str(death))
             self.checkpoint.keep(variant, outcomes[index])
             del running[index]
 
