@@ -155,6 +155,24 @@ ep.Result(old.problem, old.summary, {"plan": old.plan[:1]}).save(sys.argv[1], re
 """
     assert subprocess.run([sys.executable, "-c", script, out]).returncode == 9
     assert not (out / "summary.json").exists()
-    os.utime(out / ".epiplan-saving", (0, 0))
     assert len(ep.load_result(out).plan) == 3
     assert snapshot(out) == before
+
+
+def test_saves_and_opens_take_turns(result, tmp_path):
+    """Each open sees one whole result, and no failure replaces the success."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    out = tmp_path / "out"
+
+    def job(rows):
+        status = "optimal" if rows == 2 else "infeasible"
+        summary = {**result.summary, "status": status, "objective": rows}
+        ep.Result(result.problem, summary, {"plan": result.plan[:rows]}).save(out, report=False)
+        opened = ep.load_result(out)
+        assert len(opened.plan) == opened.summary["objective"]
+
+    with pytest.warns(UserWarning, match="keeps its earlier"), ThreadPoolExecutor(6) as pool:
+        list(pool.map(job, [1, 3, 1, 2, 3, 1, 3, 1, 3, 1, 3, 1]))
+    assert ep.load_result(out).status == "optimal"
+    assert not list(tmp_path.rglob(".epiplan*"))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
 import itertools
 import json
@@ -10,6 +9,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _SUMMARY, _MANIFEST = "summary.json", "manifest.json"
 # What file managers leave in a folder that its owner would call empty.
-_CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+_CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini", transaction.LOCK}
 
 
 def check_destination(path: str | os.PathLike[str]) -> dict[str, Any] | None:
@@ -35,39 +35,53 @@ def check_destination(path: str | os.PathLike[str]) -> dict[str, Any] | None:
         if not nearest.is_dir():
             raise InputError(f"{nearest} is not a folder. Choose another place for the result.")
         tempfile.TemporaryFile(dir=nearest).close()
-        transaction.recover(folder)
-        if not folder.exists() or set(os.listdir(folder)) <= _CLUTTER:
+        if not folder.exists():
             return None
-        if _manifest(folder) is None:
-            raise InputError(
-                f"{folder} holds files that are not an epiplan result, so it is left alone. "
-                "Choose a new or empty folder."
-            )
-        summary = _json(folder / _SUMMARY)
-        _check_format(folder, summary)
-        return summary
+        with transaction.locked(folder):
+            return _earlier_summary(folder)
+
+
+def _earlier_summary(folder: Path) -> dict[str, Any] | None:
+    if set(os.listdir(folder)) <= _CLUTTER:
+        return None
+    if _manifest(folder) is None:
+        raise InputError(
+            f"{folder} holds files that are not an epiplan result, so it is left alone. "
+            "Choose a new or empty folder."
+        )
+    summary = _json(folder / _SUMMARY)
+    _check_format(folder, summary)
+    return summary
 
 
 def write_folder(record: Record, path: str | os.PathLike[str], pages: Mapping[str, bytes]) -> Path:
     """Returns the folder written, which is beside `path` if a failure would replace a success."""
-    folder = Path(os.path.expanduser(path))
-    earlier = check_destination(folder)
-    if earlier and earlier.get("status") in GOOD_STATUSES and record.status not in GOOD_STATUSES:
-        good, folder = folder, _beside(folder)
-        notices = [f"{good} keeps its earlier result. This {record.status} one is in {folder}."]
-    else:
-        notices = []
+    folder = asked = Path(os.path.expanduser(path))
+    check_destination(folder)
     contents = _contents(record, pages)
-    with _writing(folder):
-        if folder.exists():
-            drop, rename = _make_room(folder, contents, record.problem)
-            transaction.update(folder, contents, drop, rename)
-            notices += [f"{folder / old} is kept as {new}." for old, new in rename.items()]
-        else:
-            transaction.create(folder, contents)
+    while (notices := _write(folder, record, contents)) is None:
+        folder = _beside(asked)
+    if folder != asked:
+        notices.insert(
+            0, f"{asked} keeps its earlier result. This {record.status} one is in {folder}."
+        )
     for notice in notices:
         warnings.warn(notice, stacklevel=3)
     return folder
+
+
+def _write(folder: Path, record: Record, contents: Mapping[str, bytes]) -> list[str] | None:
+    """What the user must be told; or None, with nothing written, if a success must stay."""
+    with _writing(folder):
+        if not folder.exists() and transaction.create(folder, contents):
+            return []
+        with transaction.locked(folder):
+            earlier = _earlier_summary(folder) or {}
+            if earlier.get("status") in GOOD_STATUSES and record.status not in GOOD_STATUSES:
+                return None
+            drop, rename = _make_room(folder, contents, record.problem)
+            transaction.update(folder, contents, drop, rename)
+    return [f"{folder / old} is kept as {new}." for old, new in rename.items()]
 
 
 def read_folder(
@@ -75,8 +89,7 @@ def read_folder(
 ) -> tuple[Problem, dict[str, Any], dict[str, pd.DataFrame], dict[str, bytes]]:
     """The problem, the summary, the tables and the further files."""
     folder = Path(os.path.expanduser(path))
-    try:
-        transaction.recover(folder)
+    with _reading(folder):
         summary, manifest = _json(folder / _SUMMARY), _manifest(folder)
         _check_format(folder, summary)
         if manifest is None or not {"status", "constraints", "warnings"} <= summary.keys():
@@ -94,11 +107,7 @@ def read_folder(
             if _digest(content) != manifest["sha256"].get(file.name):
                 warnings.warn(f"{file} was changed after epiplan wrote it.", stacklevel=3)
         files = {name: (folder / name).read_bytes() for name in manifest["files"]}
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {error.filename}: {error.strerror}. Restore it, or run the job again."
-        ) from None
-    return load(folder / "problem.toml"), summary, tables, files
+        return load(folder / "problem.toml"), summary, tables, files
 
 
 def _contents(record: Record, pages: Mapping[str, bytes]) -> dict[str, bytes]:
@@ -189,7 +198,18 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-@contextlib.contextmanager
+@contextmanager
+def _reading(folder: Path) -> Iterator[None]:
+    try:
+        with transaction.locked(folder, reading=True) if folder.is_dir() else nullcontext():
+            yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {error.filename}: {error.strerror}. Restore it, or run the job again."
+        ) from None
+
+
+@contextmanager
 def _writing(folder: Path) -> Iterator[None]:
     try:
         yield

@@ -1,4 +1,8 @@
-"""Change several files of a folder together, or not at all."""
+"""Change several files of a folder together, or not at all.
+
+Whoever reads or changes a folder holds its lock, from the first look to the last move. The
+operating system releases the lock when a process dies, so work found under it is a dead one's.
+"""
 
 from __future__ import annotations
 
@@ -7,38 +11,75 @@ import json
 import os
 import secrets
 import shutil
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from epiplan.errors import InputError
+
+LOCK = ".epiplan-lock"
 _WORK = ".epiplan-saving"
-# Saving takes a moment, so a work folder this old was left by a process that died.
-_STALE_SECONDS = 10
+_WAIT_SECONDS = 300  # far longer than a save to a slow network disk
 
 
-def create(folder: Path, contents: Mapping[str, bytes]) -> None:
-    """A new folder, which appears only when it is complete."""
+@contextlib.contextmanager
+def locked(folder: Path, *, reading: bool = False) -> Iterator[None]:
+    """Sole use of an existing folder, with any update that was cut short undone.
+
+    A folder in which no lock can be made, such as a read-only one, can still be read.
+    """
+    from filelock import FileLock, Timeout
+
+    with contextlib.ExitStack() as held:
+        try:
+            held.enter_context(FileLock(folder / LOCK, timeout=_WAIT_SECONDS))
+        except Timeout:
+            raise InputError(
+                f"Another process has been using {folder} for {_WAIT_SECONDS} seconds. Let it "
+                "finish, or choose another folder."
+            ) from None
+        except OSError:
+            if not reading:
+                raise
+        else:
+            held.callback(_remove_lock, folder)
+            _undo(folder)
+        yield
+
+
+def _remove_lock(folder: Path) -> None:
+    """While it is held: a waiting process sees that its file is gone, and makes another."""
+    with contextlib.suppress(OSError):  # Windows refuses, and there filelock removes it
+        os.remove(folder / LOCK)
+
+
+def create(folder: Path, contents: Mapping[str, bytes]) -> bool:
+    """A new folder, which appears only when it is complete. False if another's appeared first."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     staged = folder.with_name(f"{_WORK}-{secrets.token_hex(4)}")
     try:
         _stage(staged, contents)
         os.rename(staged, folder)
+    except OSError:
+        if not folder.is_dir():
+            raise
+        return False
     finally:
         shutil.rmtree(staged, ignore_errors=True)
+    return True
 
 
 def update(
     folder: Path, contents: Mapping[str, bytes], drop: Sequence[str], rename: Mapping[str, str]
 ) -> None:
-    """Drop, rename, then add files, each in the order given.
+    """Drop, rename, then add files, each in the order given. The caller holds the lock.
 
     The folder itself stays, since it may be a mount point or a shell's working directory. The
-    moves are written down first, so that `recover` can undo them after a crash.
+    moves are written down first, so that `locked` can undo them after a crash.
     """
     work = folder / _WORK
     moves = [(name, f"{_WORK}/old/{name}") for name in drop]
     moves += [*rename.items(), *((f"{_WORK}/new/{name}", name) for name in contents)]
-    work.mkdir()  # fails if another process is saving here
+    work.mkdir()
     try:
         _stage(work / "new", contents)
         _stage(work / "old", {})
@@ -48,15 +89,6 @@ def update(
             os.rename(folder / source, folder / target)
         os.remove(work / "moves.json")
     finally:
-        _undo(folder)
-
-
-def recover(folder: Path) -> None:
-    """Wait for an update that is under way, or undo one that was cut short."""
-    work, deadline = folder / _WORK, time.monotonic() + _STALE_SECONDS
-    with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-        while time.time() - work.stat().st_mtime < _STALE_SECONDS and time.monotonic() < deadline:
-            time.sleep(0.05)
         _undo(folder)
 
 
