@@ -1,4 +1,7 @@
-"""Verified intervention plans for uncertain epidemics. This module is the whole public surface."""
+"""Verified intervention plans for uncertain epidemics.
+
+The public interface is this module, `epiplan.sbml` and `epiplan.uncertainty`.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,8 @@ from epiplan.errors import EpiplanError, InfeasibleError, InputError, NoPlanErro
 from epiplan.version import __version__
 
 if TYPE_CHECKING:
+    from epiplan import sbml as sbml
+    from epiplan import uncertainty as uncertainty
     from epiplan.api.fitting import fit
     from epiplan.api.opening import example, load
     from epiplan.api.planning import optimize, simulate
@@ -57,6 +62,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("sbml", "uncertainty"):
+        return importlib.import_module(f"epiplan.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"epiplan.{module}"), name)

@@ -7,6 +7,8 @@ import functools
 import importlib
 import math
 import os
+import subprocess
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -22,6 +24,23 @@ from epiplan.engine.codegen.builder import Builder
 from epiplan.errors import InputError
 
 T = TypeVar("T")
+_MOST_THREADS = 1024  # beyond this an operating system may refuse to start them
+# Compiles and runs a product and a sum of eight lanes for the processor in its argument.
+_TRIAL = """
+import ctypes, sys, llvmlite.binding as llvm
+llvm.initialize_native_target(), llvm.initialize_native_asmprinter()
+module = llvm.parse_assembly('''define void @trial(ptr %p) {
+    %x = load <8 x double>, ptr %p, align 8
+    %y = fmul contract <8 x double> %x, %x
+    %z = fadd contract <8 x double> %y, %x
+    store <8 x double> %z, ptr %p, align 8
+    ret void }''')
+target = llvm.Target.from_triple(llvm.get_process_triple())
+engine = llvm.create_mcjit_compiler(module, target.create_target_machine(sys.argv[1], jit=True))
+engine.finalize_object()
+trial = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("trial"))
+trial((ctypes.c_double * 8)())
+"""
 _compiling = threading.Lock()
 if hasattr(os, "register_at_fork"):
     # A child forked in the middle of a compilation would inherit a lock that nobody releases.
@@ -40,6 +59,12 @@ class Kernel:
         self._text = "\n".join([*sorted(code.declarations), code.text()])
         self._words = ctypes.c_int64 * len(self._arguments)
         self._engine: llvm.ExecutionEngine | None = None
+        self._cpu = os.environ.get("EPIPLAN_CPU", "").strip()
+        if self._cpu and not _runs_here(self._cpu):
+            raise InputError(
+                f"EPIPLAN_CPU is {self._cpu!r}, but LLVM knows no processor of that name whose "
+                f"code runs on this one ({llvm.get_host_cpu_name()}). Unset it, or try 'generic'."
+            )
         if thread_count() > 1:
             _pool(os.getpid(), 1).submit(self._compile)
 
@@ -48,7 +73,7 @@ class Kernel:
             if self._engine is None:
                 context = llvm.create_context()
                 module = llvm.parse_assembly(self._text, context=context)
-                engine = llvm.create_mcjit_compiler(module, _target_machine())
+                engine = llvm.create_mcjit_compiler(module, _target_machine(self._cpu))
                 weakref.finalize(self, _free, engine, context).atexit = False
                 engine.finalize_object()
                 self._address = int(engine.get_function_address(self._name))
@@ -74,10 +99,16 @@ def _free(engine: llvm.ExecutionEngine, context: Any) -> None:
     context.close()
 
 
-def _target_machine() -> llvm.TargetMachine:
+@functools.cache
+def _runs_here(cpu: str) -> bool:
+    """Tried in another process, as LLVM aborts on a bad name, and a processor on a newer's code."""
+    trial = subprocess.run([sys.executable, "-P", "-c", _TRIAL, cpu], capture_output=True)
+    return trial.returncode == 0 and b"not a recognized processor" not in trial.stderr
+
+
+def _target_machine(cpu: str) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    cpu = os.environ.get("EPIPLAN_CPU")
     try:
         features = "" if cpu else llvm.get_host_cpu_features().flatten()
     except RuntimeError:
@@ -104,8 +135,11 @@ def thread_count() -> int:
     """EPIPLAN_THREADS, or the cores that this process may use."""
     setting = os.environ.get("EPIPLAN_THREADS", "").strip()
     if setting:
-        if not setting.isdecimal() or int(setting) < 1:
-            raise InputError(f"EPIPLAN_THREADS is {setting!r}. Set it to a whole number from 1 up.")
+        if not setting.isdecimal() or not 1 <= int(setting) <= _MOST_THREADS:
+            raise InputError(
+                f"EPIPLAN_THREADS is {setting!r}. Set it to a whole number from 1 to "
+                f"{_MOST_THREADS}."
+            )
         return int(setting)
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
