@@ -7,6 +7,7 @@ from scipy import stats
 import epiplan as ep
 from epiplan.cli.summary import print_result
 from epiplan.model import build_model
+from epiplan.outcomes.serialise import to_json
 from epiplan.reporting.report import report_html
 from epiplan.results import Result
 from epiplan.simulation.accuracy import Accuracy
@@ -108,7 +109,8 @@ def no_action(risk):
         constraints={"cap": f"P(A <= {1 - risk}) >= 0.95"},
     )
     model = build_model(problem)
-    return judged(model, {"none": resting_plan(model)}, Accuracy(model, problem.solver), 0)["none"]
+    found = judged(model, {"none": resting_plan(model)}, Accuracy(model, problem.solver), 0)
+    return to_json(found["none"])
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import suggestion
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Progress, plan_table, silent
+from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import Problem, TimeSpan
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator, resting_plan
@@ -86,7 +87,7 @@ def simulate_plan(
     findings.add(trajectories(model, plan, accuracy, label, assessment.statistics, refinement))
     findings.tables["plan"] = plan_table(model, plan)
     seconds = {"build": 0.0, "solve": 0.0, "verify": time.perf_counter() - started}
-    findings.summary |= {"status": "done", "seconds": seconds}
+    findings.add(Outcome(seconds=seconds))
     return findings
 
 

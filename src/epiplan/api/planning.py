@@ -18,6 +18,7 @@ from epiplan.api.opening import require_problem
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
 from epiplan.outcomes.findings import Progress, silent
+from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.planner import WarmStart, find_plan
 from epiplan.problem import Problem
@@ -48,16 +49,16 @@ def optimize(
         model = replace(candidate.search.model, grid=candidate.search.steps)
         plan = np.column_stack(list(columns.values()))
         findings.add(reproduction(model, plan, problem.solver.seed, problem.time.label))
-        findings.add(rebound(problem, model, plan, findings.summary["constraints"]))
+        findings.add(rebound(problem, model, plan, findings.outcome.constraints))
     result = make_result("optimize", problem, findings)
-    message = findings.summary.get("message", "")
+    status, message = findings.outcome.status, findings.outcome.message or ""
     if stop.interrupted:
         raise Interrupted(result)
-    if result.status == "infeasible":
+    if status is Status.INFEASIBLE:
         raise InfeasibleError(message, result)
-    if result.status == "not-converged":
+    if status is Status.NOT_CONVERGED:
         raise NoPlanError(message, result)
-    if result.status == "unverified":
+    if status is Status.UNVERIFIED:
         warnings.warn(f"The plan is unverified. {message}", stacklevel=2)
     return result
 
@@ -78,7 +79,7 @@ def simulate(
         model, values, preparation = prepare(problem, given)
         findings = simulate_plan(problem, model, values, progress or silent)
         findings.add(reproduction(model, values, problem.solver.seed, problem.time.label))
-        findings.add(rebound(problem, model, values, findings.summary["constraints"]))
+        findings.add(rebound(problem, model, values, findings.outcome.constraints))
     findings.add(preparation)
     return make_result("simulate", problem, findings)
 

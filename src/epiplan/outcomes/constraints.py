@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import ClassVar
 
 from epiplan.outcomes.serialise import INLINE
@@ -14,7 +14,7 @@ Window = tuple[float, float]  # from one time to another
 
 
 @dataclass(frozen=True, kw_only=True)
-class Level:
+class Sides:
     """A plain limit's two sides, at the time when it is nearest to broken or broken most."""
 
     DERIVED: ClassVar = ("verdict",)
@@ -69,8 +69,12 @@ class _Result:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PlainResult(Level, _Result):
+class PlainResult(Sides, _Result):
     """All that is said of a plain limit."""
+
+    @property
+    def brief(self) -> Sides:
+        return Sides(**{part.name: getattr(self, part.name) for part in fields(Sides)})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,10 +87,14 @@ class ChanceResult(Risk, _Result):
     risk_numerical_error: float = 0.0
     event_risks: Mapping[str, float] | None = None  # of a joint limit's parts
 
+    @property
+    def brief(self) -> Risk:
+        return Risk(**{part.name: getattr(self, part.name) for part in fields(Risk)})
+
 
 ConstraintResult = PlainResult | ChanceResult
 
 
-def worst_verdict(results: Mapping[str, Level | Risk]) -> Verdict:
+def worst_verdict(results: Mapping[str, Sides | Risk]) -> Verdict:
     verdicts = (result.verdict for result in results.values())
     return max(verdicts, key=list(Verdict).index, default=Verdict.KEPT)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import ClassVar
 
-from epiplan.outcomes.constraints import Level, Risk, Window, worst_verdict
+from epiplan.outcomes.constraints import Risk, Sides, Window, worst_verdict
 from epiplan.outcomes.verdict import Verdict
 
 
@@ -18,7 +18,7 @@ class Alternative:
     DERIVED: ClassVar = ("verdict", "holds")
 
     objective: float | None
-    constraints: Mapping[str, Level | Risk]
+    constraints: Mapping[str, Sides | Risk]
 
     @property
     def verdict(self) -> Verdict:

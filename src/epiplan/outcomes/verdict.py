@@ -29,7 +29,6 @@ class Verdict(StrEnum):
 
     @classmethod
     def of(cls, report: Mapping[str, Any]) -> Verdict:
-        """Of a limit's entry in a summary, from the keys that every result folder has."""
         if not report["holds"]:
             return cls.BROKEN
         return cls.KEPT if report.get("confirmed", True) else cls.NOT_CONFIRMED

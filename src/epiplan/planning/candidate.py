@@ -8,6 +8,7 @@ import numpy as np
 
 from epiplan.model import Model
 from epiplan.outcomes.findings import Progress
+from epiplan.outcomes.plans import Calming
 from epiplan.planning.budget import Stop
 from epiplan.planning.formulation.program import Program
 from epiplan.planning.formulation.reference import Reference
@@ -37,16 +38,6 @@ class Search:
     @property
     def stop(self) -> Stop:
         return self.solver.stop
-
-
-@dataclass(frozen=True)
-class Calming:
-    """What was traded for a plan that can be followed."""
-
-    reversals_before: int
-    reversals: int
-    extra_cost: float  # in the objective's units
-    share: float  # of the best cost
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,11 +54,12 @@ def _aimed_lower(candidate: Candidate, assessment: Assessment) -> Candidate | No
     """None if every promise was confirmed, or if a lower aim cannot help."""
     factors = {}
     for breaches in assessment.breaches:
-        report, allowed = breaches.report(), breaches.limit.risk
+        result, allowed = breaches.result(), breaches.limit.risk
         provable = breaches.interval(0)[1] < allowed
-        if breaches.limit.method == "auto" and not report["confirmed"] and provable:
-            high = report["risk_interval"][1]
-            aim = allowed - (high - report["risk"]) / 2
+        if result.method == "auto" and not result.confirmed and provable:
+            # The next interval's top should fall under the risk allowed by half its present reach.
+            high = result.risk_interval[1]
+            aim = allowed - (high - result.risk) / 2
             factors[breaches.limit.name] = max(aim / high, _LEAST_FACTOR)
     if not (factors and candidate.reference and candidate.converged):
         return None

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiplan.outcomes.findings import Findings, Progress, silent
+from epiplan.outcomes.outcome import Outcome
 from epiplan.planning.budget import Stop
 from epiplan.planning.candidate import Candidate, Search, regridded
 from epiplan.planning.confirmation import confirm
@@ -61,7 +62,7 @@ def find_plan(
     if not brief:
         with _timed(seconds, "analyse"):
             findings.add(describe_paths(problem, verified))
-    findings.summary["seconds"] = seconds
+    findings.add(Outcome(seconds=seconds))
     return findings, verified.candidate
 
 

@@ -24,6 +24,14 @@ def given_values(problem: Statement, section: str) -> list[tuple[str, str]]:
     return rows if len(rows) <= _MOST_ROWS else [*rows[:_MOST_ROWS], ("…", f"{len(rows)} in all")]
 
 
+def scipy_call(value: Any) -> str | None:
+    """A frozen scipy distribution as it was written, such as `norm(0.5, scale=0.1)`."""
+    if not (hasattr(value, "dist") and hasattr(value, "kwds")):
+        return None
+    arguments = [*map(_text, value.args), *(f"{k}={_text(x)}" for k, x in value.kwds.items())]
+    return f"{value.dist.name}({', '.join(arguments)})"
+
+
 def _text(value: Any, depth: int = 0) -> str:
     if isinstance(value, str):
         return value
@@ -38,9 +46,8 @@ def _text(value: Any, depth: int = 0) -> str:
         return f"[{', '.join(items)}{more}]"
     if hasattr(value, "columns"):
         return f"a table of {len(value):,} rows"
-    if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy distribution
-        arguments = [*map(_text, value.args), _text(value.kwds)]
-        return f"{value.dist.name}({', '.join(filter(None, arguments))})"
+    if call := scipy_call(value):
+        return call
     return f"{value:.{5 if depth else 10}g}" if isinstance(value, float) else str(value)
 
 

@@ -1,4 +1,4 @@
-"""Numbers, times and plans in plain words."""
+"""Times and plans in plain words."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from epiplan.model import build_model
+from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.record import Record
 from epiplan.outcomes.verdict import Verdict
 from epiplan.problem import Problem, TimeSpan
@@ -23,26 +24,6 @@ _FLAT, _TURN, _BEND = 0.002, 0.15, 0.3
 _HELD = 0.03
 # That move counts as at least this share of the rest, as three digits do not show finer ones.
 _LEAST_MOVE = 0.25
-
-
-def number(value: float | None, digits: int = 3) -> str:
-    if value is None or not math.isfinite(value):
-        return "undefined"
-    rounded = float(f"{value:.{digits}g}") + 0.0
-    if 1000 <= abs(rounded) < 1e10:
-        return f"{rounded:,.0f}"
-    if 1 <= abs(rounded) < 1000:
-        return f"{rounded:.15g}"
-    mantissa, _, exponent = f"{rounded:.{digits}g}".partition("e")
-    return f"{mantissa}e{int(exponent)}" if exponent else mantissa
-
-
-def percent(share: float | None, digits: int = 3) -> str:
-    """Never rounded up to certainty."""
-    if share is None:
-        return "undefined"
-    text = number(100 * share, digits)
-    return f"over 99.{'9' * max(digits - 2, 1)}%" if text == "100" and share < 1 else f"{text}%"
 
 
 def verdict(report: Mapping[str, Any]) -> str:

@@ -13,6 +13,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from epiplan.errors import InputError
+from epiplan.outcomes.serialise import from_json, to_json
+from epiplan.outcomes.verdict import Status
 from epiplan.problem import Problem
 from epiplan.studies.point import Outcome
 from epiplan.version import __version__
@@ -34,18 +36,18 @@ class Checkpoint:
         if self.folder is None:
             return None
         try:
-            return Outcome(**json.loads((self.folder / _name(problem)).read_bytes()))
-        except (OSError, ValueError, TypeError):
+            return from_json(Outcome, json.loads((self.folder / _name(problem)).read_bytes()))
+        except (OSError, ValueError):
             return None  # a damaged point is solved again
 
     def keep(self, problem: Problem, outcome: Outcome) -> None:
-        if self.folder is None or outcome.status in ("failed", "invalid"):
+        if self.folder is None or outcome.status in (Status.FAILED, Status.INVALID):
             return
         file = self.folder / _name(problem)
         part = file.with_suffix(f".{secrets.token_hex(4)}.part")
         with self._writing():
             self.folder.mkdir(parents=True, exist_ok=True)
-            part.write_text(json.dumps(vars(outcome)), encoding="ascii")
+            part.write_text(json.dumps(to_json(outcome)), encoding="ascii")
             os.replace(part, file)
 
     @contextlib.contextmanager

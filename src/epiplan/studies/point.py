@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import traceback
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
-from epiplan.outcomes.record import plain
+from epiplan.outcomes.constraints import ConstraintResult
+from epiplan.outcomes.serialise import to_json
+from epiplan.outcomes.verdict import Status
 from epiplan.planning.planner import WarmStart, find_plan
 from epiplan.planning.transcription.solver import Solution
 from epiplan.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class _Optimum:
+    """As much of a solution as a neighbour needs to start from it."""
+
+    values: np.ndarray
+    multipliers: np.ndarray
+    bound_multipliers: np.ndarray
+    cost: float
+    violation: float
 
 
 @dataclass(frozen=True)
@@ -22,12 +36,12 @@ class Outcome:
     status: str  # a result's; or `invalid` for bad values, or `failed` for a crash
     message: str = ""
     objective: float | None = None
-    constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
+    constraints: Mapping[str, ConstraintResult] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    seconds: dict[str, float] = field(default_factory=dict)
+    seconds: Mapping[str, float] = field(default_factory=dict)
     iterations: int = 0
     plan: dict[str, list[float]] = field(default_factory=dict)
-    solution: dict[str, Any] | None = None  # if a neighbour may start from it
+    solution: _Optimum | None = None  # if a neighbour may start from it
 
 
 def solve_point(problem: Problem, neighbour: Outcome | None) -> Outcome:
@@ -35,43 +49,39 @@ def solve_point(problem: Problem, neighbour: Outcome | None) -> Outcome:
         with sole_use_of_cores():
             if neighbour and neighbour.solution:
                 outcome = _attempt(problem, _warm_start(neighbour.plan, neighbour.solution))
-                if outcome.status == "optimal":
+                if outcome.status == Status.OPTIMAL:
                     return outcome
             # Only a search from scratch, which tries several starts, may declare a failure.
             return _attempt(problem, None)
     except Exception as error:
         if os.environ.get("EPIPLAN_TRACEBACK"):
             traceback.print_exc()
-        return Outcome("failed", f"Internal error: {type(error).__name__}: {error}")
+        return Outcome(Status.FAILED, f"Internal error: {type(error).__name__}: {error}")
 
 
 def _attempt(problem: Problem, warm: WarmStart | None) -> Outcome:
     try:
         findings, candidate = find_plan(problem, warm=warm, brief=True)
     except InputError as error:
-        return Outcome("invalid", str(error))
-    summary, solution = plain(findings.summary), candidate.solution
-    usable = summary["status"] in ("optimal", "unverified")
+        return Outcome(Status.INVALID, str(error))
+    found, solution = findings.outcome, candidate.solution
+    usable = found.status in (Status.OPTIMAL, Status.UNVERIFIED)
     # Where there were signs of several optima, one point's basin says little about the next's.
-    trusted = summary["status"] == "optimal" and candidate.starts == 1 and not solution.nonconvex
-    kept = ("values", "multipliers", "bound_multipliers", "cost", "violation")
+    trusted = found.status is Status.OPTIMAL and candidate.starts == 1 and not solution.nonconvex
     return Outcome(
-        summary["status"],
-        summary.get("message", ""),
-        summary["objective"] if usable else None,
-        summary["constraints"],
+        found.status,
+        found.message or "",
+        found.objective if usable else None,
+        found.constraints,
         list(dict.fromkeys(findings.warnings)),
-        summary["seconds"],
-        summary["numerics"]["iterations"],
-        plain(findings.tables["plan"]) if usable else {},
-        plain({name: getattr(solution, name) for name in kept}) if trusted else None,
+        found.seconds,
+        candidate.search.solver.iterations,
+        to_json(findings.tables["plan"]) if usable else {},
+        _Optimum(*(getattr(solution, part.name) for part in fields(_Optimum))) if trusted else None,
     )
 
 
-def _warm_start(plan: dict[str, list[float]], solution: dict[str, Any]) -> WarmStart:
+def _warm_start(plan: dict[str, list[float]], optimum: _Optimum) -> WarmStart:
     columns = {name: np.array(values) for name, values in plan.items()}
-    parts: dict[str, Any] = {
-        name: np.array(part, float) if isinstance(part, list) else part
-        for name, part in solution.items()
-    }
-    return WarmStart(columns.pop("time"), columns, Solution(status="converged", **parts))
+    solution = Solution(status="converged", **copy.deepcopy(vars(optimum)))
+    return WarmStart(columns.pop("time"), columns, solution)

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from epiplan.errors import EpiplanError, InputError
+from epiplan.outcomes import outcome as whole
+from epiplan.outcomes.constraints import ChanceResult
 from epiplan.outcomes.findings import Findings, Table
+from epiplan.problem.display import scipy_call
 from epiplan.studies.point import Outcome
 from epiplan.studies.schedule import Schedule
 
@@ -29,23 +32,22 @@ def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
         ]
         for name in design.names
     }
-    summary = {
-        "varied": list(table),
-        "points": dict(counts.most_common()),
-        "resumed": schedule.resumed,
-        "numerics": {
-            "chains": len(design.chains),
-            "iterations": sum(outcome.iterations for outcome in outcomes),
-        },
-        "seconds": _seconds(outcomes, seconds),
-    }
-    table["status"] = [outcome.status for outcome in outcomes]
+    summary = whole.Outcome(
+        varied=tuple(table),
+        points=dict(counts.most_common()),
+        resumed=schedule.resumed,
+        numerics=whole.Numerics(
+            chains=len(design.chains), iterations=sum(outcome.iterations for outcome in outcomes)
+        ),
+        seconds=_seconds(outcomes, seconds),
+    )
+    table["status"] = [str(outcome.status) for outcome in outcomes]
     table["objective"] = np.array([outcome.objective for outcome in outcomes], float)
     for row, outcome in enumerate(outcomes):
-        for name, report in outcome.constraints.items():
-            key = "risk" if "risk" in report else "value"
+        for name, result in outcome.constraints.items():
+            key = "risk" if isinstance(result, ChanceResult) else "value"
             column = table.setdefault(f"{name}.{key} (measured)", np.full(len(outcomes), np.nan))
-            column[row] = report[key]
+            column[row] = getattr(result, key)
     # A varied key, such as cap.value of a parameter `cap`, keeps its name.
     table = {
         name if (short := name.removesuffix(" (measured)")) in table else short: column
@@ -53,7 +55,8 @@ def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
     }
     table["message"] = list(map(_message, outcomes))
     tables = {"sweep": table, "plans": _plans(schedule, outcomes)}
-    return Findings(summary, tables, [*design.warnings, *_warnings(outcomes)])
+    warnings = [*design.warnings, *_warnings(outcomes)]
+    return Findings(outcome=summary, tables=tables, warnings=warnings)
 
 
 def _message(outcome: Outcome) -> str | None:
@@ -66,9 +69,8 @@ def _cell(value: Any) -> Any:
         return value
     if isinstance(value, np.ndarray):
         value = value.tolist()
-    if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy distribution
-        arguments = [*map(str, value.args), *(f"{k}={v}" for k, v in value.kwds.items())]
-        return f"{value.dist.name}({', '.join(arguments)})"
+    if call := scipy_call(value):
+        return call
     return "none" if value is None else getattr(value, "text", None) or str(value)
 
 

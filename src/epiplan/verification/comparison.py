@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.model import Model
+from epiplan.outcomes.constraints import worst_verdict
+from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.verdict import Verdict
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.verification.assessment import assess
 from epiplan.verification.verify import slack
 
-_REPORTED = (
-    *("verdict", "holds", "confirmed", "value", "bound"),
-    *("risk", "risk_interval", "risk_ever", "samples"),
-)
 _STREAM = 101
 
 
 def judged(
     model: Model, plans: Mapping[str, np.ndarray], accuracy: Accuracy, refinement: int
-) -> dict[str, dict[str, Any]]:
-    """By name, each plan's objective and verdict. `holds` is true only if all is confirmed."""
+) -> dict[str, Alternative]:
+    """By name, each plan's objective and verdict."""
     verdicts = {}
     for name, plan in plans.items():
         try:
@@ -34,22 +31,14 @@ def judged(
     return verdicts
 
 
-def _judge(model: Model, plan: np.ndarray, accuracy: Accuracy, refinement: int) -> dict[str, Any]:
+def _judge(model: Model, plan: np.ndarray, accuracy: Accuracy, refinement: int) -> Alternative:
     """On a small sample if that decides it, and otherwise on as many as the plan itself."""
     rule, tolerance = accuracy.rule(refinement), slack(accuracy)
     for count in sorted({accuracy.side_samples, accuracy.samples}):
         assessment = assess(model, plan, rule, count, accuracy.generator(_STREAM))
         constraints = assessment.constraints(tolerance)
-        verdict = Verdict.of_all(constraints.values())
+        verdict = worst_verdict(constraints)
         clear = all(track.holds_clearly(tolerance) for track in assessment.tracks)
         if verdict is Verdict.BROKEN or (verdict is Verdict.KEPT and clear):
             break
-    return {
-        "objective": assessment.objective,
-        "verdict": verdict.value,
-        "holds": verdict is Verdict.KEPT,
-        "constraints": {
-            limit: {key: report[key] for key in _REPORTED if key in report}
-            for limit, report in constraints.items()
-        },
-    }
+    return Alternative(assessment.objective, {k: x.brief for k, x in constraints.items()})

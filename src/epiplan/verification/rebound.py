@@ -8,8 +8,7 @@ epidemic to unfold.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +16,11 @@ from epiplan.errors import InputError
 from epiplan.expressions import listed
 from epiplan.model import ChanceConstraint, Constraint, Model
 from epiplan.model.horizon import extended, goes_on, with_only
+from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.findings import Findings, stacked
+from epiplan.outcomes.formatting import number, percent
+from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.plans import LateBreach, Rebound, SkippedRebound
 from epiplan.problem import Element, Problem, TimeSpan
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import resting_plan
@@ -30,97 +33,85 @@ _SAMPLES, _STREAM = 4096, 103
 _SLACK = 0.01
 
 
-@dataclass(frozen=True)
-class Rebound:
-    """How a limit breaks. For a chance limit, the value is the risk and the bound that allowed."""
-
-    first_time: float
-    worst_time: float
-    value: float
-    bound: float
-    is_risk: bool
-
-
 @dataclass(frozen=True, eq=False)
-class _Course:
+class _Path:
     name: str
     times: np.ndarray
     values: np.ndarray
     bounds: np.ndarray
-    rebound: Rebound | None
+    rebound: LateBreach | None
 
 
 def rebound(
-    problem: Problem, model: Model, plan: np.ndarray, constraints: Mapping[str, Mapping[str, Any]]
+    problem: Problem, model: Model, plan: np.ndarray, constraints: Mapping[str, ConstraintResult]
 ) -> Findings:
-    """`constraints` are the verified reports. Only the limits that held are followed."""
+    """`constraints` are the verified results. Only the limits that held are followed."""
     span, begin = problem.time, float(model.grid[-1])
     until = begin + span.end - span.start
     every: list[Constraint | ChanceConstraint] = [*model.constraints, *model.chance_constraints]
     followed = [
         replace(limit, during=(begin, until))
         for limit in every
-        if goes_on(model, limit) and constraints.get(limit.name, {}).get("holds")
+        if goes_on(model, limit) and limit.name in constraints and constraints[limit.name].holds
     ]
     if not followed:
         return Findings()
     longer = with_only(extended(model, until, span.step), followed)
     rested = np.vstack([plan, resting_plan(longer)[len(plan) :]])
-    accuracy, summary = Accuracy(longer, problem.solver), {"from": begin, "until": until}
+    accuracy = Accuracy(longer, problem.solver)
     try:
         found = assess(longer, rested, accuracy.rule(), _SAMPLES, accuracy.generator(_STREAM))
     except InputError as error:
-        return Findings({"rebound": summary | {"skipped": str(error)}})
+        return Findings(outcome=Outcome(rebound=SkippedRebound(str(error), begin, until)))
     slack = max(_SLACK, accuracy.tolerance)
-    courses = [_of_track(track, slack) for track in found.tracks]
-    courses += map(_of_breaches, found.breaches)
-    broken = {course.name: course.rebound for course in courses if course.rebound}
-    reports = {
-        "samples": found.samples,
-        "checked": [course.name for course in courses],
-        "broken": {name: asdict(record) for name, record in broken.items()},
-    }
+    paths = [_of_track(track, slack) for track in found.tracks]
+    paths += map(_of_breaches, found.breaches)
+    broken = {path.name: path.rebound for path in paths if path.rebound}
+    look = Rebound(begin, until, found.samples, tuple(path.name for path in paths), broken)
     table = stacked(
         [
             {"time": x.times, "constraint": x.name, "value": x.values, "bound": x.bounds}
-            for x in courses
+            for x in paths
         ]
     )
     warnings = [_warning(span, until, broken, bool(problem.controls))] if broken else []
-    return Findings({"rebound": summary | reports}, {"rebound": table}, warnings)
+    return Findings(outcome=Outcome(rebound=look), tables={"rebound": table}, warnings=warnings)
 
 
-def _of_track(track: Track, slack: float) -> _Course:
-    over = track.excess > slack * track.size + 3 * track.noise
+def _of_track(track: Track, slack: float) -> _Path:
+    over = track.exceeds(slack)
     over &= np.isfinite(track.excess)  # a model need not be defined after its end
     found = None
     if over.any():
         worst = int(np.where(over, track.excess, -np.inf).argmax())
         first, last = (float(track.times[endpoint]) for endpoint in (over.argmax(), worst))
         value, bound = float(track.left[worst]), float(track.right[worst])
-        found = Rebound(first, last, value, bound, is_risk=False)
-    return _Course(track.limit.name, track.times, track.left, track.right, found)
+        found = LateBreach(first, last, value, bound, is_risk=False)
+    return _Path(track.limit.name, track.times, track.left, track.right, found)
 
 
-def _of_breaches(breaches: Breaches) -> _Course:
-    report, allowed = breaches.report(), breaches.limit.risk
+def _of_breaches(breaches: Breaches) -> _Path:
+    result, allowed = breaches.result(), breaches.limit.risk
     risks, found = breaches.by_time / breaches.count, None
     # A risk that does not rise was already judged, on far more samples.
     over = risks > max(allowed, risks[0])
-    if over.any() and not report["holds"] and report["risk_interval"][0] > allowed:
+    if over.any() and not result.holds and result.risk_interval[0] > allowed:
         first = float(breaches.times[over.argmax()])
-        found = Rebound(first, report["worst_time"], report["risk"], allowed, is_risk=True)
-    return _Course(breaches.limit.name, breaches.times, risks, np.full(risks.size, allowed), found)
+        found = LateBreach(first, result.worst_time, result.risk, allowed, is_risk=True)
+    return _Path(breaches.limit.name, breaches.times, risks, np.full(risks.size, allowed), found)
 
 
-def _warning(span: TimeSpan, until: float, broken: Mapping[str, Rebound], controlled: bool) -> str:
+def _warning(
+    span: TimeSpan, until: float, broken: Mapping[str, LateBreach], controlled: bool
+) -> str:
     name, *others = sorted(broken, key=lambda name: broken[name].first_time)
     first = broken[name]
     if first.is_risk:
-        share = f"{100 * first.value:.3g}%" if first.value < 0.999 else "nearly 100%"
-        size = f"its risk reaches {share}, against the {100 * first.bound:.3g}% allowed,"
+        size = (
+            f"its risk reaches {percent(first.value)}, against the {percent(first.bound)} allowed,"
+        )
     else:
-        size = f"it reaches {_number(first.value)} against {_number(first.bound)}"
+        size = f"it reaches {number(first.value, 4)} against {number(first.bound, 4)}"
     own, *variables = (Element.of(x).variable for x in (name, *others))
     names = [x for x in dict.fromkeys(variables) if x != own]
     also = f" Broken too: {listed([repr(x) for x in names], most=3)}." if names else ""
@@ -130,7 +121,3 @@ def _warning(span: TimeSpan, until: float, broken: Mapping[str, Rebound], contro
         f"{also} To require the limits for that time too, set after = {until - span.end:g} in "
         "[time]. If no plan can keep them so long, move the end later."
     )
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"

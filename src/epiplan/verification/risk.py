@@ -1,4 +1,13 @@
-"""Count how often a chance limit is broken, and how far the count can be trusted.
+"""Where a risk is measured: plain Monte Carlo, on samples that the search never saw.
+
+`MonteCarlo` simulates n independent epidemics under the plan, and `Breaches` counts, at each time t
+of a chance limit's window, the k(t) in which it is broken. The risk is max_t k(t) / n, with the 95%
+interval of Clopper and Pearson, "The use of confidence or fiducial limits illustrated in the case
+of the binomial" (1934). With a the risk allowed, the limit is
+
+    kept           if the whole interval is at or below a,
+    broken         if the risk is above a + 3 sqrt(a (1 - a) / n),
+    not confirmed  otherwise.
 
 A sample breaks the limit if its margin m is positive. The computed margin is off by at most e, so
 of n samples the true number of breaches lies between
@@ -13,14 +22,29 @@ and Wanner, Solving Ordinary Differential Equations I, section II.4).
 
 from __future__ import annotations
 
+import copy
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
 
+import casadi as ca
 import numpy as np
 
-from epiplan.model.model import ChanceConstraint
+from epiplan.model.model import ChanceConstraint, Model, Statistic
+from epiplan.outcomes.constraints import ChanceResult, Interval
+from epiplan.simulation.simulator import Simulator, pilot_samples
+from epiplan.simulation.summaries import constraint_endpoints, endpoint_times, jumps, last_endpoint
+from epiplan.simulation.tails import Tail
 from epiplan.uncertainty import risk_interval
 
+MOMENTS = ("mean", "var", "std")  # the statistics that come from a cubature rule instead
+# Sampling alone passes this many in one run of 740.
+STANDARD_ERRORS = 3
+# A tail keeps this many times the samples beyond its quantile, to estimate the quantile's error.
+_TAIL_REACH = 1.2
+# With nothing uncertain, a margin within this share of the bound is no breach.
+_ON_THE_BOUND = 1e-4
+# The samples that are simulated twice, to measure the margins' numerical error.
+_ERROR_SAMPLES = 512
 # The error at a bound is the largest among this many of the samples that come nearest to it.
 _NEAREST = 16
 # Numerical error matters if it widens the interval by this share of what sampling gives.
@@ -89,13 +113,13 @@ class Breaches:
         """k-, k and k+, each at its own worst time."""
         return [int(count) for count in self._counts[:, :-1].max(axis=1)]
 
-    def interval(self, fewest: int, most: int | None = None) -> list[float]:
+    def interval(self, fewest: int, most: int | None = None) -> Interval:
         """For the risk, from a number of breaches or from a range of them."""
         most = fewest if most is None else most
         if self.count == 1:  # nothing is uncertain
-            return [float(fewest), float(most)]
+            return float(fewest), float(most)
         low, high = (risk_interval(int(breaches), self.count) for breaches in (fewest, most))
-        return [float(low[0]), float(high[1])]
+        return float(low[0]), float(high[1])
 
     def intervals(self) -> np.ndarray:
         """The low and the high end at each time."""
@@ -109,31 +133,156 @@ class Breaches:
         widened, sampling = np.ptp(self.interval(fewest, most)), np.ptp(self.interval(breaches))
         return bool(widened > (1 + _MATERIAL) * sampling)
 
-    def report(self) -> dict[str, Any]:
-        """`holds` unless the samples show otherwise; `confirmed` if they show that it does."""
+    def result(self) -> ChanceResult:
         (fewest, breaches, most), allowed = self._at_worst, self.limit.risk
         interval = self.interval(fewest, most)
         error = math.sqrt(allowed * (1 - allowed) / self.count) if self.count > 1 else 0.0
-        report = {
-            "require": self.limit.text,
-            "holds": fewest / self.count <= allowed + 3 * error,
-            "confirmed": interval[1] <= allowed,
-            "method": self.limit.method,
-            "allowed_risk": allowed,
-            "risk": breaches / self.count,
-            "risk_interval": interval,
-            "risk_numerical_error": max(most - breaches, breaches - fewest) / self.count,
-            "risk_ever": self.ever / self.count,
-            "risk_ever_interval": self.interval(*self._counts[::2, -1]),
-            "worst_time": float(self.times[self.by_time.argmax()]),
-            "samples": self.count,
-        }
-        if len(self.limit.events) > 1:
-            risks = self.by_event.max(axis=1) / self.count
-            texts = (event.text for event in self.limit.events)
-            report["event_risks"] = dict(zip(texts, risks.tolist(), strict=True))
-        return report
+        texts = [event.text for event in self.limit.events]
+        risks = (self.by_event.max(axis=1) / self.count).tolist()
+        return ChanceResult(
+            require=self.limit.text,
+            holds=fewest / self.count <= allowed + STANDARD_ERRORS * error,
+            confirmed=interval[1] <= allowed,
+            method=self.limit.method,
+            allowed_risk=allowed,
+            risk=breaches / self.count,
+            risk_interval=interval,
+            risk_numerical_error=max(most - breaches, breaches - fewest) / self.count,
+            risk_ever=self.ever / self.count,
+            risk_ever_interval=self.interval(*self._counts[::2, -1]),
+            worst_time=float(self.times[self.by_time.argmax()]),
+            samples=self.count,
+            event_risks=dict(zip(texts, risks, strict=True)) if len(texts) > 1 else None,
+        )
 
 
 def _count(bits: np.ndarray) -> np.ndarray:
     return np.bitwise_count(bits).sum(axis=-1, dtype=np.int64)
+
+
+class MonteCarlo:
+    """Simulates the samples in chunks, and keeps only breach counts, tails and frequencies."""
+
+    def __init__(
+        self, model: Model, samples: int | np.ndarray, generator: np.random.Generator
+    ) -> None:
+        self.model, self.seen, self._samples, self._generator = model, 0, samples, generator
+        self.count = samples.shape[1] if isinstance(samples, np.ndarray) else samples
+        if not model.inputs.dimension:
+            self.count = 1
+        self.sampled = [(i, s) for i, s in enumerate(model.statistics) if s.kind not in MOMENTS]
+        self.outputs = [statistic.argument for _, statistic in self.sampled]
+        self.outputs += [
+            event.margin for limit in model.chance_constraints for event in limit.events
+        ]
+        if not model.inputs.dimension:
+            self.outputs += [e.right for limit in model.chance_constraints for e in limit.events]
+        self.two_sided = any(jumps(model, output) for output in self.outputs)
+
+        self._windows = [
+            constraint_endpoints(model, limit.during, both_sides=self.two_sided)
+            for limit in model.chance_constraints
+        ]
+        self._rows = [self._rows_for(statistic) for _, statistic in self.sampled]
+        self.breaches: tuple[Breaches, ...] = ()
+        self.undefined: dict[int, int] = {}
+
+    def run(
+        self,
+        simulator: Simulator,
+        progress: Callable[[int], None] | None,
+        undefined_as: float = np.inf,
+    ) -> None:
+        """Count afresh, always on the same samples."""
+        model, self.seen, self.undefined = self.model, 0, {}
+        self.breaches = tuple(
+            Breaches(limit, endpoint_times(model.grid)[endpoints], error)
+            for limit, endpoints, error in zip(
+                model.chance_constraints, self._windows, self._margin_errors(simulator), strict=True
+            )
+        )
+        self._tails = {
+            i: Tail(s.level, self.count, reach=_TAIL_REACH)
+            for i, s in self.sampled
+            if s.level is not None
+        }
+        self._frequencies = {i: np.zeros(()) for i, s in self.sampled if s.level is None}
+        if isinstance(self._samples, np.ndarray):
+            chunks: Iterator[np.ndarray] = (x for _, x in simulator.chunks(self._samples))
+        else:
+            chunks = simulator.fresh(self.count, copy.deepcopy(self._generator))
+        for outputs in chunks:
+            self._add(outputs, undefined_as)
+            if progress:
+                progress(self.seen)
+
+    def _margin_errors(self, simulator: Simulator) -> list[np.ndarray | float]:
+        limits = range(len(self._windows))
+        if not (limits and self.model.inputs.dimension):
+            return [0.0 for _ in limits]
+        samples, finer = pilot_samples(self.model)[:, :_ERROR_SAMPLES], simulator.halved()
+        errors = [MarginError() for _ in limits]
+        for part, outputs in simulator.chunks(samples):
+            halved = finer(samples[:, part])
+            for k in limits:
+                errors[k].add(self._margins(outputs, k), self._margins(halved, k))
+        return [error.bound for error in errors]
+
+    def _margins(self, outputs: np.ndarray, index: int, offset: int = 0) -> np.ndarray:
+        """Those of one chance limit, within its window."""
+        sizes = [len(limit.events) for limit in self.model.chance_constraints]
+        first, rows = (
+            len(self.sampled) + sum(sizes[:index]) + offset,
+            self._row_of(self._windows[index]),
+        )
+        return outputs[rows[0] : rows[-1] + 1, first : first + sizes[index]]
+
+    def _row_of(self, endpoints: np.ndarray) -> np.ndarray:
+        return endpoints if self.two_sided else (endpoints + 1) // 2
+
+    def _rows_for(self, statistic: Statistic) -> np.ndarray:
+        """The rows at which anything reads the statistic, since tails are costly to keep."""
+        model = self.model
+        every = np.arange(2 * model.grid.size - 2)
+        readers = [a.argument for a in model.aggregates] + list(model.summary_outputs.values())
+        if any(ca.depends_on(reader, statistic.symbol) for reader in readers):
+            return np.unique(self._row_of(every))
+        endpoints = [every[[last_endpoint(model), -1]]] + [
+            constraint_endpoints(model, limit.during, both_sides=True)
+            for limit in model.constraints
+            if ca.depends_on(limit.left - limit.right, statistic.symbol)
+        ]
+        return np.unique(self._row_of(np.concatenate(endpoints)))
+
+    def _add(self, outputs: np.ndarray, undefined_as: float) -> None:
+        self.seen += outputs.shape[-1]
+        for output, ((i, _), rows) in enumerate(zip(self.sampled, self._rows, strict=True)):
+            values = outputs[rows, output]
+            if undefined := int(np.isnan(values.max(axis=0)).sum()):
+                self.undefined[i] = self.undefined.get(i, 0) + undefined
+                values[np.isnan(values)] = undefined_as
+            if i in self._tails:
+                self._tails[i].add(values)
+            else:
+                self._frequencies[i] = self._frequencies[i] + (values <= 0).sum(axis=1)
+        events = sum(len(limit.events) for limit in self.model.chance_constraints)
+        for index, breaches in enumerate(self.breaches):
+            slack: np.ndarray | float = 0.0
+            if not self.model.inputs.dimension:
+                # With nothing uncertain the plan runs along the bound, to the solver's accuracy.
+                slack = _ON_THE_BOUND * np.abs(self._margins(outputs, index, offset=events))
+            breaches.add(self._margins(outputs, index), slack)
+
+    @np.errstate(invalid="ignore")
+    def fill(self, values: np.ndarray, errors: np.ndarray) -> None:
+        row_of_endpoint = self._row_of(np.arange(values.shape[1]))
+        for (i, statistic), rows in zip(self.sampled, self._rows, strict=True):
+            if statistic.kind == "probability":
+                value = self._frequencies[i] / self.count
+                error = np.sqrt(value * (1 - value) / self.count)
+            elif statistic.kind == "quantile":
+                value, error = self._tails[i].quantile, self._tails[i].quantile_error
+            else:
+                value, error = self._tails[i].cvar, self._tails[i].cvar_error
+            nearest = np.minimum(np.searchsorted(rows, row_of_endpoint), rows.size - 1)
+            values[i], errors[i] = value[nearest], np.nan_to_num(error, posinf=0)[nearest]

@@ -1,26 +1,34 @@
-"""The verdict on a plan, from fresh samples, a finer rule and finer time steps."""
+"""The verdict on a plan, from fresh samples (see `risk.py`) and finer time steps.
+
+Moments come from the next finer cubature rule. If the search's rule is exact, or the next is too
+large, they come from the search's own, and its error is taken against the rule before.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from epiplan.model import Model
+from epiplan.outcomes.constraints import worst_verdict
 from epiplan.outcomes.findings import Findings, Progress, silent, stacked
-from epiplan.outcomes.verdict import Verdict
+from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.summaries import evaluate_summaries, last_endpoint, statistics_in
 from epiplan.uncertainty import Rule
 from epiplan.verification.assessment import (
-    MOMENTS,
+    LEAST_SIZE,
     Assessment,
     assess,
     moment_statistics,
     tracks_of,
 )
-from epiplan.verification.risk import Breaches
+from epiplan.verification.risk import MOMENTS, Breaches
 
 # A rule that the user fixed may miss a limit by this share before the limit counts as broken.
 _FIXED_RULE_SLACK = 0.01
+# The rule's error in a limit matters only within this share of its bound.
+_NEAR = 0.01
+_Z_95 = 1.96
 # With fewer draws than this in the tail, the draws' own noise is worth a warning.
 _FEW_TAIL_DRAWS = 200
 _UNDEFINED_ADVICE = (
@@ -56,27 +64,26 @@ def verify(
 
     assessment = assess(model, plan, finer or rule, count, accuracy.generator(stream), report)
     coarser = rule if finer else accuracy.rule(refinement - 1) if refinement else None
-    error = (
-        0.0 if rule.exact else _rule_error(model, plan, assessment, coarser) if coarser else None
-    )
+    error = 0.0 if rule.exact else np.nan
+    if coarser and not rule.exact:
+        error = _rule_error(model, plan, assessment, coarser)
     constraints = assessment.constraints(slack(accuracy))
-    findings = Findings(
-        {
-            "objective": assessment.objective,
-            "constraints": constraints,
-            "verdict": Verdict.of_all(constraints.values()).value,
-            "numerics": {
-                "tolerance": accuracy.tolerance,
-                "rule": rule.description,
-                "nodes": rule.size,
-                "cubature_error": error,
-                "time_error": assessment.time_error,
-                "samples": assessment.samples,
-            },
-        },
-        warnings=list(rule.notes),
+    outcome = Outcome(
+        objective=assessment.objective,
+        constraints=constraints,
+        verdict=worst_verdict(constraints),
+        numerics=Numerics(
+            tolerance=accuracy.tolerance,
+            rule=rule.description,
+            nodes=rule.size,
+            verified_with=(finer or rule).description,
+            cubature_error=error,
+            time_error=assessment.time_error,
+            samples=assessment.samples,
+        ),
     )
-    if error is not None and error > accuracy.tolerance:
+    findings = Findings(outcome=outcome, warnings=list(rule.notes))
+    if error > accuracy.tolerance:
         findings.warnings.append(
             f"The {rule.description} gets the statistics to about {error:.2%}, short of the "
             f"tolerance of {accuracy.tolerance:.2%}. Raise solver.points or solver.level."
@@ -111,10 +118,10 @@ def _rule_error(model: Model, plan: np.ndarray, fine: Assessment, rule: Rule) ->
         end = last_endpoint(model)
         coarse = evaluate_summaries(model, [model.objective.expression], values, plan)[0, end]
         used = np.abs(values[statistics_in(model, model.objective.expression), end]).max(initial=0)
-        errors.append(abs(coarse - fine.objective) / max(abs(fine.objective), 1e-3 * used))
+        errors.append(abs(coarse - fine.objective) / max(abs(fine.objective), LEAST_SIZE * used))
     tracks = (tracks_of(model, plan, x, np.zeros(x.shape)) for x in (values, fine.statistics))
     for before, after in zip(*tracks, strict=True):
-        near = np.maximum(before.excess, after.excess) > -0.01 * after.size
+        near = np.maximum(before.excess, after.excess) > -_NEAR * after.size
         near &= np.isfinite(after.excess)
         size = np.maximum(after.size, np.abs(after.left[near]))
         errors.append((np.abs(before.excess[near] - after.excess[near]) / size).max(initial=0))
@@ -152,7 +159,7 @@ def _undefined_warnings(model: Model, assessment: Assessment) -> list[str]:
 
 
 def _risk_warnings(model: Model, breaches: Breaches) -> list[str]:
-    limit, report, warnings = breaches.limit, breaches.report(), []
+    limit, result, warnings = breaches.limit, breaches.result(), []
     if breaches.broken_down:
         warnings.append(
             f"In {breaches.broken_down:,} of {breaches.count:,} samples the simulation broke down "
@@ -162,12 +169,12 @@ def _risk_warnings(model: Model, breaches: Breaches) -> list[str]:
     if breaches.needs_shorter_steps:
         warnings.append(
             f"Numerical error may move the risk of '{limit.name}' by "
-            f"{report['risk_numerical_error']:.2%} even with shorter steps, and its interval is "
+            f"{result.risk_numerical_error:.2%} even with shorter steps, and its interval is "
             "wider for that. Many samples lie almost exactly on the bound."
         )
     draws = model.inputs.draw_count if model.inputs.correlated else 0
-    if draws and report["risk"] and limit.risk * draws < _FEW_TAIL_DRAWS:
-        noise = 1.96 * np.sqrt(limit.risk * (1 - limit.risk) / draws)
+    if draws and result.risk and limit.risk * draws < _FEW_TAIL_DRAWS:
+        noise = _Z_95 * np.sqrt(limit.risk * (1 - limit.risk) / draws)
         warnings.append(
             f"The risk of '{limit.name}' is measured over the {draws:,} draws given. Other draws "
             f"from the same posterior could move it by {noise:.1%} either way; supply more."

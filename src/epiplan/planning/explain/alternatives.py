@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from epiplan.errors import InputError
+from epiplan.outcomes.plans import Alternative
 from epiplan.planning.candidate import Candidate, regridded
 from epiplan.planning.formulate import simplified
 from epiplan.planning.search.implied import hold_between_grid_times
 from epiplan.planning.search.stages import solve
 from epiplan.simulation.simulator import resting_plan
-from epiplan.uncertainty import tensor_rule
+from epiplan.uncertainty import Rule, tensor_rule
 from epiplan.verification.comparison import judged
 
 NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS = "no action", "best constant", "mean parameters"
@@ -22,24 +22,24 @@ NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS = "no action", "best constant", "mean 
 @dataclass(frozen=True, eq=False)
 class Alternatives:
     plans: dict[str, np.ndarray]
-    verdicts: dict[str, dict[str, Any]]
+    verdicts: dict[str, Alternative]
 
 
 def alternatives_to(candidate: Candidate) -> Alternatives:
     search, model = candidate.search, candidate.search.model
-    simplifications: dict[str, dict[str, Any]] = {BEST_CONSTANT: {"constant": True}}
+    scenarios: dict[str, Rule | None] = {BEST_CONSTANT: None}
     if model.inputs.dimension:
         mean = model.inputs.mean[:, None]
         at_mean = replace(tensor_rule(model.inputs, 1), nodes=mean, weights=np.ones(1))
-        simplifications[MEAN_PARAMETERS] = {"scenario": at_mean}
+        scenarios[MEAN_PARAMETERS] = at_mean
     plans = {NO_ACTION: resting_plan(model)}
     is_checked_between = model.grid.size > search.steps.size
-    for name, simplification in simplifications.items():
+    for name, scenario in scenarios.items():
         if search.stop.reached:
             break
         search.progress(f"Comparing with the {name} plan")
         try:
-            simple = simplified(search, **simplification)
+            simple = simplified(search, constant=scenario is None, scenario=scenario)
             if simple.constant:
                 other = solve(simple)
                 other = hold_between_grid_times(other, str) if is_checked_between else other
@@ -66,7 +66,7 @@ def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
         plan = regridded(alternatives.plans[name], *grids)
         values = decisions.nearest(plan)
         # No action is no option where it lies outside a control's bounds.
-        if verdict["holds"] and np.allclose(decisions.plan(values), plan):
+        if verdict.holds and np.allclose(decisions.plan(values), plan):
             options.append(search.solver.unsolved(program, values, "converged"))
     cheapest = min(options, key=lambda solution: solution.cost, default=candidate.solution)
     margin = search.accuracy.tolerance * program.cost_size(candidate.solution.cost)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from epiplan.expressions import listed
+from epiplan.outcomes.constraints import Shortfall
+from epiplan.outcomes.formatting import percent
+from epiplan.outcomes.plans import BlockingBound, Infeasibility
 from epiplan.planning.candidate import Candidate
 from epiplan.planning.formulation.program import Program
 from epiplan.planning.search.matching import shift_until_matched
@@ -19,12 +21,15 @@ from epiplan.verification.verify import slack
 _MOST_EXAMINED = 6
 # A limit or a bound is in the way if loosening it by its own size gains this much.
 _MATTERS = 1e-3
+# A bound is in the way at the times when its price is above this share of its highest.
+_PRESSED = 1e-3
+_MOST_ADVISED, _STREAM = 3, 102
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    summary: dict[str, Any]
-    by_limit: dict[str, dict[str, Any]]  # entries for each limit's report
+    infeasibility: Infeasibility
+    by_limit: dict[str, Shortfall]
     plan: np.ndarray  # the closest
 
 
@@ -38,11 +43,11 @@ def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
     else:
         conflict, best, alone = _examine(candidate, names)
 
-    def shortfall(name: str, solution: Solution) -> tuple[dict[str, Any], str]:
+    def shortfall(name: str, solution: Solution) -> tuple[Shortfall, str]:
         accuracy, plan = search.accuracy, candidate.plan_of(solution.values)
         count = accuracy.side_samples
         rule = accuracy.rule(candidate.refinement)
-        assessment = assess(search.model, plan, rule, count, accuracy.generator(102))
+        assessment = assess(search.model, plan, rule, count, accuracy.generator(_STREAM))
         times = (
             program.functions.times[candidate.broken_at_start & (names == name)]
             if at_once
@@ -55,8 +60,8 @@ def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
         by_limit[name], sentence = shortfall(name, solution)
         sentences += [sentence] * (name in conflict)
         if name in alone and alone[name] is not solution:
-            reached = shortfall(name, alone[name])[0]["best_achievable"]
-            by_limit[name]["best_alone"] = reached
+            reached = shortfall(name, alone[name])[0].best_achievable
+            by_limit[name] = replace(by_limit[name], best_alone=reached)
             sentences.append(f"With no other limit it would be {reached:.4g}.")
 
     blocked = alone.get(conflict[0], best[conflict[0]])
@@ -68,19 +73,15 @@ def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
         opening = f"{blamed} cannot be met."
     else:
         opening = f"{blamed} conflict: each can be met alone, but not together. Keeping the rest:"
-    advice = [_advice(bound, label) for bound in bounds[:3]]
+    advice = [_advice(bound, label) for bound in bounds[:_MOST_ADVISED]]
     if advice and blocked is not best[conflict[0]]:
         # The plan shown keeps the other limits, so it may not reach these bounds.
         advice[0] = f"Without the other limits, {advice[0]}"
     if at_once:
         advice = ["Loosen it, or start it later with `during`."]
-    summary = {
-        "message": " ".join([opening, *sentences, *advice]),
-        "conflict": conflict,
-        "bounds": bounds,
-        "starts": candidate.starts,
-    }
-    return Diagnosis(summary, by_limit, candidate.plan_of(best[conflict[0]].values))
+    message = " ".join([opening, *sentences, *advice])
+    infeasibility = Infeasibility(message, tuple(conflict), tuple(bounds), candidate.starts)
+    return Diagnosis(infeasibility, by_limit, candidate.plan_of(best[conflict[0]].values))
 
 
 def _examine(
@@ -117,18 +118,18 @@ def _examine(
 
 def _shortfall(
     assessment: Assessment, name: str, until: float, tolerance: float, label: Callable[[float], str]
-) -> tuple[dict[str, Any], str]:
+) -> tuple[Shortfall, str]:
     """Considering the times up to `until`."""
     for track in assessment.tracks:
         if track.limit.name == name:
             excess = np.where(track.times <= until, track.excess, -np.inf)
             worst = int(excess.argmax())
             value, bound = float(track.left[worst]), float(track.right[worst])
-            entry = {"best_achievable": value, "shortfall": max(float(excess[worst]), 0.0)}
+            best, lowest_risk, short = value, None, max(float(excess[worst]), 0.0)
             times, broken = track.times, excess > tolerance * track.size
             sentence = (
                 f"For {track.limit.text}, the best achievable is {value:.4g} against {bound:.4g} "
-                f"at time {label(float(times[worst]))}, short by {entry['shortfall']:.4g}"
+                f"at time {label(float(times[worst]))}, short by {short:.4g}"
             )
             break
     else:
@@ -136,15 +137,11 @@ def _shortfall(
         risks = np.where(breaches.times <= until, breaches.by_time / breaches.count, -1)
         worst, allowed = int(risks.argmax()), breaches.limit.risk
         risk = float(risks[worst])
-        entry = {
-            "best_achievable": 1 - risk,
-            "lowest_risk": risk,
-            "shortfall": max(risk - allowed, 0.0),
-        }
+        best, lowest_risk, short = 1 - risk, risk, max(risk - allowed, 0.0)
         times, broken = breaches.times, risks > allowed
         sentence = (
-            f"For {breaches.limit.text}, the lowest risk found is {risk:.2%} against {allowed:.2%} "
-            f"at time {label(float(times[worst]))}"
+            f"For {breaches.limit.text}, the lowest risk found is {percent(risk)} against "
+            f"{percent(allowed)} at time {label(float(times[worst]))}"
         )
         if risk <= allowed and breaches.limit.method != "auto":
             sentence += (
@@ -152,13 +149,16 @@ def _shortfall(
             )
         elif risk <= allowed:
             sentence += ", too close to confirm: raise solver.samples"
-    window = [float(times[broken][0]), float(times[broken][-1])] if broken.any() else None
+    window = (float(times[broken][0]), float(times[broken][-1])) if broken.any() else None
     if window and window[0] < window[1]:
         sentence += f"; it is broken from time {label(window[0])} to {label(window[1])}"
-    return entry | {"broken_during": window}, sentence + "."
+    found = Shortfall(
+        best_achievable=best, lowest_risk=lowest_risk, shortfall=short, broken_during=window
+    )
+    return found, sentence + "."
 
 
-def _bounds_in_the_way(program: Program, best: Solution, names: np.ndarray) -> list[dict[str, Any]]:
+def _bounds_in_the_way(program: Program, best: Solution, names: np.ndarray) -> list[BlockingBound]:
     found = []
     decisions, grid = program.decisions, program.model.grid
     for index, control in enumerate(program.model.controls):
@@ -167,24 +167,23 @@ def _bounds_in_the_way(program: Program, best: Solution, names: np.ndarray) -> l
         for bound, sign, value in (("max", 1, control.high), ("min", -1, control.low)):
             prices = np.where(own, np.maximum(sign * best.bound_multipliers, 0), 0)
             if value and prices.sum() > _MATTERS:
-                held = np.append(prices > 1e-3 * prices.max(), False)[decisions.columns[:, index]]
-                during = [float(grid[:-1][held][0]), float(grid[1:][held][-1])]
-                entry = {"control": control.name, "bound": bound, "value": value, "during": during}
-                found.append((prices.sum(), entry))
+                pressed = np.append(prices > _PRESSED * prices.max(), False)
+                held = pressed[decisions.columns[:, index]]
+                during = float(grid[:-1][held][0]), float(grid[1:][held][-1])
+                found.append((prices.sum(), BlockingBound(control.name, bound, value, during)))
         rows = names == f"{control.name}.max_change"
         prices = np.where(rows, best.multipliers * program.scales[1:], 0)
-        if prices.sum() > _MATTERS:
-            times = program.functions.times[prices > 1e-3 * prices.max()]
-            entry = {"control": control.name, "bound": "max_change", "value": control.max_change}
-            found.append(
-                (prices.sum(), entry | {"during": [float(times.min()), float(times.max())]})
-            )
+        if control.max_change is not None and prices.sum() > _MATTERS:
+            times = program.functions.times[prices > _PRESSED * prices.max()]
+            during = float(times.min()), float(times.max())
+            entry = BlockingBound(control.name, "max_change", control.max_change, during)
+            found.append((prices.sum(), entry))
     return [entry for _, entry in sorted(found, key=lambda pair: -pair[0])]
 
 
-def _advice(bound: dict[str, Any], label: Callable[[float], str]) -> str:
-    first, last = map(label, bound["during"])
+def _advice(bound: BlockingBound, label: Callable[[float], str]) -> str:
+    first, last = map(label, bound.during)
     return (
-        f"controls.{bound['control']}.{bound['bound']} = {bound['value']:.4g} is in the way from "
+        f"controls.{bound.control}.{bound.bound} = {bound.value:.4g} is in the way from "
         f"time {first} to {last}."
     )

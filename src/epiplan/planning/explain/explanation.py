@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
 from epiplan.analysis.trajectories import trajectories
 from epiplan.outcomes.findings import Findings, Table, plan_table, stacked
+from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.planning.candidate import Candidate, Search, regridded
 from epiplan.planning.confirmation import Verified
 from epiplan.planning.explain.alternatives import Alternatives
@@ -29,7 +30,7 @@ def explain(problem: Problem, verified: Verified, alternatives: Alternatives | N
             "and optimise its fitted.toml."
         )
     if alternatives:
-        findings.summary["alternatives"] = alternatives.verdicts
+        findings.add(Outcome(alternatives=alternatives.verdicts))
         plans = [
             {"alternative": name} | _table(search, alternatives.plans[name])
             for name in alternatives.verdicts
@@ -37,33 +38,37 @@ def explain(problem: Problem, verified: Verified, alternatives: Alternatives | N
         findings.tables["alternatives"] = stacked(plans or [{"alternative": [], "time": []}])
     findings.add(verified.findings)
 
-    constraints = findings.summary["constraints"]
-    if verified.diagnosis:
-        findings.summary["diagnosis"] = verified.diagnosis.summary
-        for name, entries in verified.diagnosis.by_limit.items():
-            constraints[name] |= entries
+    constraints = findings.outcome.constraints
+    if diagnosis := verified.diagnosis:
+        failing = {
+            name: replace(constraints[name], closest=shortfall)
+            for name, shortfall in diagnosis.by_limit.items()
+        }
+        findings.add(Outcome(diagnosis=diagnosis.infeasibility, constraints=failing))
     elif candidate.converged:
-        for name, price in shadow_prices(candidate).items():
-            constraints[name] |= {"active": price != 0, "shadow_price": price}
+        priced = {
+            name: replace(constraints[name], active=price != 0, shadow_price=price)
+            for name, price in shadow_prices(candidate).items()
+        }
+        findings.add(Outcome(constraints=priced, calming=candidate.calming))
         findings.add(check_optimality(candidate.program, candidate.solution, search.steps))
         findings.add(_galerkin_check(candidate, verified.assessment))
         findings.warnings += formula_warnings(constraints, label) + unsettled_formula(candidate)
-        if candidate.calming:
-            findings.summary["calming"] = asdict(candidate.calming)
         if search.stop.reached:
             findings.warnings.append(
                 f"The search had converged when {search.stop.reason}, but the steps that follow "
                 "were cut short: calming the plan, and comparing it with others."
             )
-    findings.summary |= status_of(candidate, findings.summary, label)
-    findings.summary["numerics"] |= {
-        "method": search.solver.transcription.name,
-        "iterations": search.solver.iterations,
-        "starts": candidate.starts,
-        "correction_rounds": candidate.shifts,
-        "verifications": verified.verifications,
-        "checks_per_step": int(np.diff(np.searchsorted(search.model.grid, search.steps)).max()),
-    }
+    status, message = status_of(candidate, findings.outcome, label)
+    numerics = Numerics(
+        method=search.solver.transcription.name,
+        iterations=search.solver.iterations,
+        starts=candidate.starts,
+        correction_rounds=candidate.shifts,
+        verifications=verified.verifications,
+        checks_per_step=int(np.diff(np.searchsorted(search.model.grid, search.steps)).max()),
+    )
+    findings.add(Outcome(status=status, message=message, numerics=numerics))
     findings.tables["plan"] = _table(search, verified.plan)
     return findings
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from epiplan.outcomes.verdict import Verdict
+from epiplan.outcomes.constraints import ChanceResult, ConstraintResult, PlainResult
+from epiplan.outcomes.formatting import percent
+from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.verdict import Status, Verdict
 from epiplan.planning.candidate import Candidate
 from epiplan.planning.formulation.program import has_formula_on_peak
 
@@ -16,46 +18,48 @@ Label = Callable[[float], str]
 _FAR_OFF = 1.5
 
 
-def status_of(candidate: Candidate, summary: dict[str, Any], label: Label) -> dict[str, str]:
-    if "diagnosis" in summary:
-        return {"status": "infeasible", "message": summary["diagnosis"]["message"]}
+def status_of(candidate: Candidate, outcome: Outcome, label: Label) -> tuple[Status, str | None]:
+    """With the reason, unless it is optimal."""
+    if outcome.diagnosis:
+        return Status.INFEASIBLE, outcome.diagnosis.message
     if not candidate.converged:
-        return {"status": "not-converged", "message": _unfinished(candidate, summary)}
+        return Status.NOT_CONVERGED, _unfinished(candidate, outcome.verdict)
     doubts = []
     finer = (
         "Raise solver.points or solver.level."
         if candidate.search.model.inputs.dimension
         else "Lower time.step."
     )
-    for name, report in summary["constraints"].items():
-        if report.get("method") == "auto" and not report["confirmed"]:
-            low, high = report["risk_interval"]
+    for name, result in outcome.constraints.items():
+        if isinstance(result, PlainResult):
+            if not result.holds:
+                doubts.append(
+                    f"In a more accurate simulation '{name}' reaches {result.value:.4g} against "
+                    f"{result.bound:.4g} at time {label(result.worst_time)}. {finer}"
+                )
+            continue
+        risk, low, high, allowed = (
+            percent(share, 4) for share in (result.risk, *result.risk_interval, result.allowed_risk)
+        )
+        if result.method == "auto" and not result.confirmed:
             doubts.append(
-                f"The risk of '{name}' measures {report['risk']:.3%} (95% interval {low:.3%} to "
-                f"{high:.3%}), which does not confirm {report['allowed_risk']:.3%}. Raise "
-                "solver.samples, or allow more risk."
+                f"The risk of '{name}' measures {risk} (95% interval {low} to {high}), which does "
+                f"not confirm {allowed}. Raise solver.samples, or allow more risk."
             )
-        elif "method" in report and report["risk_interval"][0] > _FAR_OFF * report["allowed_risk"]:
+        elif result.risk_interval[0] > _FAR_OFF * result.allowed_risk:
             doubts.append(
-                f"The risk of '{name}' measures {report['risk']:.3%}, far above the "
-                f'{report["allowed_risk"]:.3%} asked for. Use method = "auto".'
+                f"The risk of '{name}' measures {risk}, far above the {allowed} asked for. "
+                'Use method = "auto".'
             )
-        elif "method" not in report and not report["holds"]:
-            doubts.append(
-                f"In a more accurate simulation '{name}' reaches {report['value']:.4g} against "
-                f"{report['bound']:.4g} at time {label(report['worst_time'])}. {finer}"
-            )
-    if not np.isfinite(summary["objective"]):
+    if outcome.objective is None or not np.isfinite(outcome.objective):
         doubts.append("In a more accurate simulation the objective is not a finite number.")
-    return (
-        {"status": "unverified", "message": " ".join(doubts)} if doubts else {"status": "optimal"}
-    )
+    return (Status.UNVERIFIED, " ".join(doubts)) if doubts else (Status.OPTIMAL, None)
 
 
-def _unfinished(candidate: Candidate, summary: dict[str, Any]) -> str:
+def _unfinished(candidate: Candidate, verdict: Verdict | None) -> str:
     stop = candidate.search.stop
     standing = "is not confirmed to keep the limits."
-    if summary["verdict"] == Verdict.KEPT.value:
+    if verdict is Verdict.KEPT:
         standing = "keeps the limits, but a cheaper one may exist."
     advice = "Try a `period` on the controls, tighter bounds on them, or another solver.method."
     if stop.interrupted:
@@ -79,11 +83,11 @@ def unsettled_formula(candidate: Candidate) -> list[str]:
     ]
 
 
-def formula_warnings(constraints: dict[str, dict[str, Any]], label: Label) -> list[str]:
+def formula_warnings(constraints: Mapping[str, ConstraintResult], label: Label) -> list[str]:
     return [
-        f"'{name}' is broken with probability {report['risk']:.2%} at time "
-        f"{label(report['worst_time'])}, above the {report['allowed_risk']:.2%} asked for: the "
-        f'{report["method"]} formula is an approximation. method = "auto" keeps the promise.'
-        for name, report in constraints.items()
-        if report.get("method", "auto") != "auto" and not report["holds"]
+        f"'{name}' is broken with probability {percent(result.risk)} at time "
+        f"{label(result.worst_time)}, above the {percent(result.allowed_risk)} asked for: the "
+        f'{result.method} formula is an approximation. method = "auto" keeps the promise.'
+        for name, result in constraints.items()
+        if isinstance(result, ChanceResult) and result.method != "auto" and not result.holds
     ]

@@ -16,7 +16,8 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from epiplan.planning.candidate import Calming, Candidate
+from epiplan.outcomes.plans import Calming
+from epiplan.planning.candidate import Candidate
 from epiplan.planning.formulation.decisions import Variables
 from epiplan.planning.search.matching import shift_until_matched
 from epiplan.planning.search.refinement import refine
