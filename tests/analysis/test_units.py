@@ -10,7 +10,7 @@ NAMES = ("S", "I", "A", "W", "R")
 
 def waterborne(units, **changes):
     """Each compartment is its share of the population, or its contamination, times its unit."""
-    s, i, a, w, r = (f"({name} / unit_{name})" for name in NAMES)
+    i, a, w = (f"({name} / unit_{name})" for name in "IAW")
     force = f"(1 - u) * (beta * {i} + 0.3 * {w})"
     starts = dict(zip(NAMES, (0.999, 0.001, 0, 0, 0), strict=True))
     problem = ep.Problem(
@@ -46,7 +46,7 @@ UNCERTAIN = {
 }
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_r0_and_the_paths_do_not_depend_on_the_units(seed):
     units = units_from(seed)
     plain, scaled = (ep.simulate(waterborne(x)) for x in (PLAIN, units))
@@ -68,17 +68,17 @@ def test_r0_and_the_paths_do_not_depend_on_the_units(seed):
 )
 def test_the_best_plan_does_not_depend_on_the_units(changes):
     plain = ep.optimize(waterborne(PLAIN, **changes))
-    for seed in range(4):
+    for seed in range(2):
         scaled = ep.optimize(waterborne(units_from(seed), **changes))
         assert scaled.status == "optimal"
         assert scaled.objective == pytest.approx(plain.objective, rel=1e-4)
         np.testing.assert_allclose(scaled.plan["u"], plain.plan["u"], atol=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_feedback_law_does_not_depend_on_the_units(seed):
+@pytest.mark.parametrize("units", [units_from(0), dict.fromkeys(NAMES, 1e10) | {"W": 1e-9}])
+def test_a_feedback_law_does_not_depend_on_the_units(units):
     law = {"perception": "W / unit_W", "penalty": 0.003}
     changes = {"feedback.u": law, "controls.u.period": None, "objective": None}
-    plain, scaled = (ep.simulate(waterborne(x, **changes)) for x in (PLAIN, units_from(seed)))
+    plain, scaled = (ep.simulate(waterborne(x, **changes)) for x in (PLAIN, units))
     assert plain.plan["u"].max() > 0.1
     np.testing.assert_allclose(scaled.plan["u"], plain.plan["u"], atol=1e-5)

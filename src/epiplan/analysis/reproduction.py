@@ -1,6 +1,13 @@
 """The reproduction number: the spectral radius of the next-generation matrix.
 
-See van den Driessche and Watmough (2002), doi:10.1016/S0025-5564(02)00108-6.
+The infected compartments x change as x' = f(x) - v(x), where f holds the new infections and v all
+other moves. With F and V their Jacobians at x = 0,
+
+    R = spectral radius of F V^-1.
+
+R0 takes the other compartments in the disease-free state, with no action. R(t) takes them, and the
+controls, as they are at time t (van den Driessche and Watmough, 2002,
+doi:10.1016/S0025-5564(02)00108-6).
 """
 
 from __future__ import annotations
@@ -20,11 +27,15 @@ from epiplan.model import Model
 from epiplan.outcomes.findings import Findings
 from epiplan.simulation.simulator import Simulator, resting_plan
 
-# Roughly, the microseconds that go into R0 and into its course. They set the counts of samples.
-_BASIC_WORK, _COURSE_WORK = 2e4, 1.2e5
+# Roughly, the microseconds that go into R0 and into R(t). They set the counts of samples.
+_BASIC_WORK, _EFFECTIVE_WORK = 2e4, 1.2e5
 _FEWEST_SAMPLES, _MOST_SAMPLES, _FEWEST_TIMES = 32, 1024, 15
 _CHUNK_VALUES = 1 << 20
-_MOST_POWERS = 100
+# Power iterations, and the relative gap between their bounds at which they stop.
+_MOST_POWERS, _RADIUS_TOLERANCE = 100, 1e-8
+# Incidence below this share of the imported cases is lost in their rounding.
+_MEASURABLE = 1e-6
+_TIME_TOLERANCE = 1e-4  # relative, on the states behind R(t)
 # Above this, the time spent infected is infinite but for rounding.
 _LARGEST_NUMBER = 1e10
 # Below this share of its highest value, transmission has not yet set in.
@@ -53,8 +64,8 @@ def reproduction(
     findings = Findings()
     try:
         matrix = _NextGeneration(model, seed)
-        if plan is not None and np.isfinite((course := matrix.course(plan))["mean"]).any():
-            findings.tables["reproduction"] = course
+        if plan is not None and np.isfinite((table := matrix.effective(plan))["mean"]).any():
+            findings.tables["reproduction"] = table
         findings.add(matrix.basic(label))
     except Undefined as reason:
         findings.summary["R0_undefined"] = str(reason)
@@ -78,7 +89,7 @@ class _NextGeneration:
         )
         # Rescaled to the true incidence, as the infected may count in N or saturate it.
         linear = ca.mtimes(gains, infected)
-        measurable = ca.fabs(linear) > 1e-6 * ca.fabs(imported) + 1e-200
+        measurable = ca.fabs(linear) > _MEASURABLE * ca.fabs(imported) + 1e-200
         scale = ca.if_else(measurable, (new - imported) / linear, 1)
         if not losses.nnz():
             raise Undefined("the infected never recover or die")
@@ -91,12 +102,12 @@ class _NextGeneration:
             for x in model.states
             if not x.is_compartment and ca.depends_on(terms, x.symbol)
         ]
-        self.compartments = [state for state in model.states if state.is_compartment]
-        varying = [*(x.symbol for x in self.compartments), *self.totals, model.input_symbols]
+        varying = [*(x.symbol for x in model.compartments), *self.totals, model.input_symbols]
         shared = [model.constants, model.time, *(x.symbol for x in model.forcings)]
         shared += [control.symbol for control in model.controls]
         self.function = ca.Function("generation", [column(varying), column(shared)], results)
         size, entries = infected.numel(), self.entries.size
+        # Microseconds for one radius: the solve, the rates' slopes and the eigenvalue.
         self.work = 1.5 + size**2 / 16 + self.function.n_instructions() / 150
         self.work += (entries > 1) * (2 + entries**2 / 2.5)
 
@@ -104,7 +115,7 @@ class _NextGeneration:
         model, free = self.model, disease_free(self.infection)
         index, extra, changes, warnings = 0, {}, "", []
         if self.varies:
-            samples, indices = self._course_design()
+            samples, indices = self._design_over_time()
             means = np.nan_to_num(self._at_rest(free.state, samples, indices).mean(axis=1))
             chosen, is_typical = _telling_time(means)
             index, low, high = int(indices[chosen]), float(means.min()), float(means.max())
@@ -162,22 +173,22 @@ class _NextGeneration:
         shared = self._shared(indices, resting_plan(model), at_rest=True)
         return self._radii(np.broadcast_to(varying, (indices.size, *varying.shape)), shared)
 
-    def _course_design(self) -> tuple[np.ndarray, np.ndarray]:
+    def _design_over_time(self) -> tuple[np.ndarray, np.ndarray]:
         """The samples and the grid times that are affordable for a number over time."""
         size = self.model.grid.size
-        samples = self._samples(_COURSE_WORK / self.work / size)
-        most = max(_FEWEST_TIMES, 2 * _COURSE_WORK / self.work / samples.shape[1])
+        samples = self._samples(_EFFECTIVE_WORK / self.work / size)
+        most = max(_FEWEST_TIMES, 2 * _EFFECTIVE_WORK / self.work / samples.shape[1])
         return samples, np.union1d(np.arange(0, size, int(np.ceil(size / most))), size - 1)
 
-    def course(self, plan: np.ndarray) -> dict[str, np.ndarray]:
+    def effective(self, plan: np.ndarray) -> dict[str, np.ndarray]:
         model, grid = self.model, self.model.grid
-        samples, indices = self._course_design()
+        samples, indices = self._design_over_time()
         # With the outputs of the trajectories, their compiled kernel serves here too.
         outputs = [*model.outputs.values(), *self.totals]
         position = {name: row for row, name in enumerate(model.outputs)}
-        rows = [position[state.name] for state in self.compartments]
+        rows = [position[state.name] for state in model.compartments]
         rows += range(len(model.outputs), len(outputs))
-        simulator = Simulator(model, outputs, plan, samples, tolerance=1e-4)
+        simulator = Simulator(model, outputs, plan, samples, tolerance=_TIME_TOLERANCE)
         paths = np.concatenate([x[indices][:, rows] for _, x in simulator.chunks(samples)], axis=2)
         inputs = np.broadcast_to(samples, (indices.size, *samples.shape))
         varying = np.concatenate([paths, inputs], axis=1).transpose(0, 2, 1)
@@ -269,13 +280,13 @@ def _spectral_radii(gains: np.ndarray, losses: np.ndarray, entries: np.ndarray) 
 
 
 def _largest_eigenvalues(matrices: np.ndarray) -> np.ndarray:
-    """Of non-negative matrices: by powers where their bounds meet, as that is much faster."""
+    """Of non-negative matrices: by powers, where the Collatz-Wielandt bounds meet."""
     vectors = np.ones((*matrices.shape[:2], 1))
     for _ in range(_MOST_POWERS):
         images = matrices @ vectors
         ratios = images / vectors
         low, high = ratios.min(axis=(1, 2)), ratios.max(axis=(1, 2))
-        if not (unsettled := high - low > 1e-8 * high).any():
+        if not (unsettled := high - low > _RADIUS_TOLERANCE * high).any():
             break
         vectors = np.maximum(images / (images.max(axis=1, keepdims=True) + 1e-300), 1e-30)
     high[unsettled] = np.abs(np.linalg.eigvals(matrices[unsettled])).max(axis=1)

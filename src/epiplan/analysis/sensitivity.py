@@ -1,4 +1,9 @@
-"""Sobol indices of every output over time, from its polynomial chaos expansion."""
+"""Sobol indices of every output over time, from its polynomial chaos expansion.
+
+With y = sum of c_a P_a(inputs) in orthonormal polynomials, the variance is the sum of c_a^2 over
+all terms but the constant. An input's first-order index is the share of the terms in it alone, and
+its total index the share of all terms that have it (Sudret, 2008, doi:10.1016/j.ress.2007.04.002).
+"""
 
 from __future__ import annotations
 
@@ -22,7 +27,10 @@ from epiplan.uncertainty import (
     sobol_notes,
 )
 
+# Past these, a coarser rule and then a lower degree are taken: seconds of work, and 120 MB.
 _MOST_NODES, _MOST_COEFFICIENTS = 2500, 15_000_000
+# A regression takes this many samples for each term, and at least so many in all.
+_OVERSAMPLING, _FEWEST_SAMPLES = 3, 256
 
 
 def expand(simulator: Simulator, accuracy: Accuracy, rule: Rule) -> Expansion:
@@ -38,9 +46,8 @@ def expand(simulator: Simulator, accuracy: Accuracy, rule: Rule) -> Expansion:
         degree -= 1
     if settings.coefficients == "regression":
         basis = Basis(inputs, degree if settings.degree is None else settings.degree)
-        nodes = inputs.quasi_random(
-            2 ** math.ceil(math.log2(max(3 * basis.size, 256))), accuracy.seed
-        )
+        count = max(_OVERSAMPLING * basis.size, _FEWEST_SAMPLES)
+        nodes = inputs.quasi_random(2 ** math.ceil(math.log2(count)), accuracy.seed)
         operator = regress(basis, nodes, np.eye(nodes.shape[1])).coefficients
     else:
         basis = Basis(inputs, degree if settings.degree is None else min(settings.degree, degree))

@@ -16,6 +16,9 @@ from epiplan.model import Model, Transfer
 # A true slope keeps its sign when the point is nudged, and rounding error does not.
 _NUDGES, _NUDGE = 8, 1e-6
 _MOST_TIMES = 200
+# Every compartment gains about this share, so that no slope vanishes by a coincidence.
+_SEEDING = 1e-3
+_ROUNDING = 1e-13  # in a sum of flows, relative
 # How far from rest the controls are put, so that the flows that they open are seen.
 _SLIGHT_ACTION = 0.013
 
@@ -48,7 +51,7 @@ class Structure:
         self.sizes = initial.reshape(self.count, -1).sum(axis=1)
         # An empty compartment gets what is little in the units of any other.
         generator, little = np.random.default_rng(0), initial[initial > 0].min(initial=1.0)
-        noise = generator.uniform(1e-3, 2e-3, initial.size)
+        noise = _SEEDING * generator.uniform(1, 2, initial.size)
         self.point = initial + noise * np.maximum(initial, little)
         self._nudges = generator.uniform(1 - _NUDGE, 1 + _NUDGE, (_NUDGES, initial.size))
         self._jacobian = self._slopes_function(self.rates)
@@ -121,7 +124,7 @@ class Structure:
                 if end:
                     left[rows[end]] += sign * amount
                     turnover[rows[end]] += abs(amount)
-        return ~self.kinds_of(~(np.abs(left) <= 1e-13 * turnover))
+        return ~self.kinds_of(~(np.abs(left) <= _ROUNDING * turnover))
 
     def _busiest_time(self) -> float:
         """A time at which the most terms are switched on, those that deplete above all."""

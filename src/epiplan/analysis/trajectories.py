@@ -26,6 +26,7 @@ QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 MOST_ROWS = 5_000_000
 # The samples behind the quantiles are held at once, in single precision.
 _MOST_SAMPLES, _FEWEST_SAMPLES, _HELD_VALUES = 8192, 128, 25_000_000
+_NEGATIVE = 1e-6  # of a compartment's largest value: further below zero is no rounding
 
 
 def check_size(model: Model) -> None:
@@ -117,12 +118,12 @@ def _bands(
 def _sign_warnings(
     model: Model, mean: np.ndarray, lowest: np.ndarray, label: Callable[[float], str]
 ) -> list[str]:
-    compartments = {state.name for state in model.states if state.is_compartment}
+    compartments = {state.name for state in model.compartments}
     broken = ~np.isfinite(mean[:, [name in compartments for name in model.outputs]]).all(axis=1)
     warnings = []
     for index, name in enumerate(model.outputs):
         undefined = ~np.isfinite(mean[:, index])
-        negative = lowest[:, index] < -1e-6 * np.abs(mean[:, index]).max()
+        negative = lowest[:, index] < -_NEGATIVE * np.abs(mean[:, index]).max()
         if undefined.any():
             first = label(float(model.grid[undefined.argmax()]))
             advice = "The simulation breaks down at extreme values of the inputs. Bound them."

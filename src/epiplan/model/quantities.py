@@ -21,6 +21,9 @@ from epiplan.problem import Quantity, RandomProcess, TimeSeries, TimeSpan, is_di
 from epiplan.uncertainty import Distribution, karhunen_loeve, make_distribution
 
 _PROCESS_POINTS = 201
+# A process is worth a warning if its terms keep less than this share of its variance, or if its
+# mean is within so many deviations of zero, which it then crosses with a chance above 1e-4.
+_ENOUGH_VARIANCE, _CLEAR_OF_ZERO = 0.9, 3.72
 
 
 @contextmanager
@@ -149,7 +152,7 @@ class Quantities:
             modes, explained = karhunen_loeve(times, length, process.kernel, process.terms)
         except InputError as fault:
             raise Misuse(str(fault)) from None
-        if explained < 0.9:
+        if explained < _ENOUGH_VARIANCE:
             self.warnings.append(
                 f"{name}: {len(modes)} terms carry only {explained:.0%} of this process's "
                 "variance. Raise `terms` to keep more."
@@ -177,7 +180,7 @@ class Quantities:
         return elementwise(lognormal, (mean, std, noise))
 
     def _warn_if_negative(self, name: str, mean: np.ndarray, std: np.ndarray) -> None:
-        if ((mean > 0) & (mean < 3.72 * std)).any():  # a chance above 1e-4
+        if ((mean > 0) & (mean < _CLEAR_OF_ZERO * std)).any():
             self.warnings.append(
                 f"{name} can be negative at times. If it is a rate, add log = true to keep it "
                 "positive."

@@ -1,4 +1,12 @@
-"""Quantiles and tail means of a stream of samples, keeping only the tail."""
+"""Quantiles and tail means of a stream of samples, keeping only the tail.
+
+Of n samples, the p-quantile q is the order statistic with a share 1 - p beyond it, and
+
+    cvar = q + mean(max(y - q, 0)) / (1 - p)
+
+(Rockafellar and Uryasev, Optimization of Conditional Value-at-Risk, 2000). The count beyond q is
+binomial, so the standard error of q is read off the order statistics sqrt(n p (1 - p)) ranks away.
+"""
 
 from __future__ import annotations
 

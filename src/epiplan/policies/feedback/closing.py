@@ -1,7 +1,7 @@
 """Work out what the laws do, and hand that on as known functions of time.
 
-A law sets one control for all the epidemics. Once its course is known, the model is an ordinary
-one, and verification, bands and Sobol indices need nothing new.
+A law sets one control for all the epidemics. Once its trajectory is known, the model is an
+ordinary one, and verification, bands and Sobol indices need nothing new.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from epiplan.model.substitution import with_controls
 from epiplan.outcomes.findings import Findings
 from epiplan.policies.feedback.law import Law
 from epiplan.policies.feedback.loop import Loop
-from epiplan.policies.feedback.trajectory import Course, averagings, follow
+from epiplan.policies.feedback.trajectory import ControlTrajectory, averagings, follow
 from epiplan.policies.feedback.wording import law_text
 from epiplan.problem import SolverSettings
 from epiplan.simulation.accuracy import Accuracy
@@ -37,8 +37,8 @@ def close_loop(
     loop, accuracy = Loop(model, laws), Accuracy(model, settings)
     whole_plan = plan.copy()
     whole_plan[:, loop.rows] = loop.rest[:, 0]
-    course, over, error = _converged(loop, whole_plan, accuracy)
-    whole_plan[:, loop.rows] = course.at(model.grid[:-1])
+    trajectory, over, error = _converged(loop, whole_plan, accuracy)
+    whole_plan[:, loop.rows] = trajectory.at(model.grid[:-1])
     findings = Findings({"feedback": {}})
     if error is not None and error > accuracy.tolerance:
         findings.warnings.append(
@@ -47,7 +47,7 @@ def close_loop(
         )
     for position, law in enumerate(laws):
         own = loop.owner == position
-        values = course.values[..., own]
+        values = trajectory.values[..., own]
         low, high, rest = (x[own, 0] for x in (loop.low, loop.high, loop.rest))
         # The most action is the minimum where no action is the maximum.
         at_most = np.where(high > rest, values[:, 1] >= high, (values[:, 1] <= low) & (low < rest))
@@ -70,27 +70,27 @@ def close_loop(
             "mean_error": error if is_mean else None,
             "during": law.during,
             "largest": values.max(),
-            "time_at_max": np.diff(course.edges)[at_most.any(axis=1)].sum(),
+            "time_at_max": np.diff(trajectory.edges)[at_most.any(axis=1)].sum(),
         }
-    closed = _substituted(model, loop.rows, course)
+    closed = _substituted(model, loop.rows, trajectory)
     return ClosedLoop(closed, np.delete(plan, loop.rows, axis=1), whole_plan, findings)
 
 
 def _converged(
     loop: Loop, plan: np.ndarray, accuracy: Accuracy
-) -> tuple[Course, str | None, float | None]:
-    """The course, how the mean was taken, and how far another way of taking it moves the course."""
+) -> tuple[ControlTrajectory, str | None, float | None]:
+    """The trajectory, how the mean was taken, and how far another way of taking it moves it."""
     tolerance, settings, times = accuracy.tolerance, accuracy.settings, loop.model.grid[:-1]
     if not loop.model.inputs.dimension or all(law.scenario is not None for law in loop.laws):
         return follow(loop, plan, None, tolerance), None, None
     choices = averagings(accuracy)
     averaging = next(choices)
     is_fixed = settings.degree is not None if averaging.projection else accuracy.is_fixed
-    course = follow(loop, plan, averaging, tolerance)
+    trajectory = follow(loop, plan, averaging, tolerance)
     error = 0.0 if averaging.rule.exact and not averaging.projection else None
     for finer in choices:
         better = follow(loop, plan, finer, tolerance)
-        change = np.abs(better.at(times) - course.at(times)).max(axis=0)
+        change = np.abs(better.at(times) - trajectory.at(times)).max(axis=0)
         size = np.abs(better.values).max(axis=(0, 1)) + 1e-300
         error = max(
             float(change[own].max() / size[own].max())
@@ -98,24 +98,24 @@ def _converged(
         )
         if is_fixed:
             break
-        course, averaging = better, finer
+        trajectory, averaging = better, finer
         if error <= tolerance:
             break
-    return course, averaging.description, error
+    return trajectory, averaging.description, error
 
 
-def _substituted(model: Model, rows: np.ndarray, course: Course) -> Model:
+def _substituted(model: Model, rows: np.ndarray, trajectory: ControlTrajectory) -> Model:
     forcings: list[Forcing] = []
 
     def stepped(name: str, values: np.ndarray, rest: float) -> ca.SX:
-        forcings.append(Forcing(ca.SX.sym(name), course.edges[:-1], values, "step", rest))
+        forcings.append(Forcing(ca.SX.sym(name), trajectory.edges[:-1], values, "step", rest))
         return forcings[-1].symbol
 
-    counter = np.arange(course.edges.size, dtype=float)
-    forcings.append(Forcing(ca.SX.sym("segments passed"), course.edges, counter, "linear", 0.0))
+    counter = np.arange(trajectory.edges.size, dtype=float)
+    forcings.append(Forcing(ca.SX.sym("segments passed"), trajectory.edges, counter, "linear", 0.0))
     share = forcings[0].symbol - stepped("whole segments", counter[:-1], 0.0)
     curves: dict[str, ca.SX] = {}
-    for row, (first, middle, last) in zip(rows, course.values.T, strict=True):
+    for row, (first, middle, last) in zip(rows, trajectory.values.T, strict=True):
         control = model.controls[row]
         curve = stepped(f"{control.name} start", first, control.rest)
         if (first != middle).any() or (first != last).any():

@@ -22,7 +22,8 @@ _MOST_ITERATIONS = 1000
 _MOST_EVALUATIONS = 100_000
 # The stiff integrator builds a dense Jacobian.
 _LARGEST_STIFF = 400
-_SETTLED = 1e-11
+_SETTLED = 1e-11  # the relative change at which a law's iteration stops
+_NEGLIGIBLE = 1e-14  # of a state's size, below which its error is not relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +159,11 @@ class Loop:
                 raise self._breakdown(time)
             return found
 
-        options: dict[str, Any] = {"rtol": tolerance, "atol": 1e-16 * (np.abs(start).max() or 1)}
+        # Each state has its own units. One that is still empty gets the smallest of the others'.
+        sizes = np.abs(start).max(axis=1)
+        sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
+        floors = np.repeat(_NEGLIGIBLE * sizes, start.shape[1])
+        options: dict[str, Any] = {"rtol": tolerance, "atol": floors}
         if depends(self.system.rate, [self.system.time])[0]:
             options["max_step"] = np.diff(self.model.grid).max() / 2
         method = "LSODA" if start.size <= _LARGEST_STIFF else "RK45"

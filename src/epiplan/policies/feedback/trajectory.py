@@ -15,14 +15,15 @@ from epiplan.simulation.galerkin.basis import Projection
 from epiplan.simulation.galerkin.propagation import galerkin_degree
 from epiplan.uncertainty import Basis, Rule
 
-_MOST_NODES, _MOST_TERMS = 3000, 300
+# The mean is refined this often at most, and not past so many nodes or chaos terms.
+_MOST_REFINEMENTS, _MOST_NODES, _MOST_TERMS = 4, 3000, 300
 # As shares of the tolerance.
 _STEP_ERROR, _CURVE_ERROR = 1e-4, 0.02
 _NARROWEST, _TYPICAL = 1e-9, 1 / 200  # segments, as shares of the horizon
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class ControlTrajectory:
     """The laws' elements as parabolas, each through the start, middle and end of a segment."""
 
     edges: np.ndarray
@@ -64,12 +65,14 @@ def averagings(accuracy: Accuracy) -> Iterator[Averaging]:
     yield Averaging(accuracy.rule())
     for refinement in count(1):
         rule = accuracy.finer_rule(refinement)
-        if rule is None or rule.size > _MOST_NODES or refinement > 4:
+        if rule is None or rule.size > _MOST_NODES or refinement > _MOST_REFINEMENTS:
             return
         yield Averaging(rule)
 
 
-def follow(loop: Loop, plan: np.ndarray, averaging: Averaging | None, tolerance: float) -> Course:
+def follow(
+    loop: Loop, plan: np.ndarray, averaging: Averaging | None, tolerance: float
+) -> ControlTrajectory:
     """`plan` has the other controls. `averaging` is None if no law needs a mean."""
     model, coupled = loop.model, _Coupled(loop, averaging)
     rounding = _NARROWEST * (model.grid[-1] - model.grid[0])
@@ -174,7 +177,7 @@ def _parabolas(
     loop: Loop,
     stretches: list[tuple[np.ndarray, Callable[[float], np.ndarray]]],
     tolerance: float,
-) -> Course:
+) -> ControlTrajectory:
     """Halve each segment until its parabola predicts the quarter points."""
     horizon = loop.model.grid[-1] - loop.model.grid[0]
     pending = []
@@ -204,4 +207,4 @@ def _parabolas(
         else:
             starts.append(start)
             found.append(values)
-    return Course(np.append(starts, loop.model.grid[-1]), np.array(found))
+    return ControlTrajectory(np.append(starts, loop.model.grid[-1]), np.array(found))

@@ -12,6 +12,8 @@ from epiplan.uncertainty import Basis, Inputs, Rule, smolyak_rule, tensor_rule
 
 _MOST_TENSOR_INPUTS = 4
 _DEFAULT_TERMS = 10
+# The Gram matrix of an exact rule is the identity. An eigenvalue below this loses a polynomial.
+_SINGULAR = 1e-3
 
 
 def default_degree(inputs: Inputs) -> int:
@@ -40,7 +42,7 @@ class Projection:
         polynomials = basis.evaluate(rule.nodes)
         weighted = polynomials * rule.weights
         gram = weighted @ polynomials.T
-        if np.linalg.eigvalsh(gram)[0] < 1e-3:
+        if np.linalg.eigvalsh(gram)[0] < _SINGULAR:
             raise InputError(
                 f"solver.degree: the {rule.description} cannot tell apart the polynomials of "
                 f"degree {basis.degree}. Lower the degree."

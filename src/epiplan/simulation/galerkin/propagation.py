@@ -1,4 +1,12 @@
-"""Stochastic Galerkin propagation: one system whose states are the chaos coefficients."""
+"""Stochastic Galerkin propagation: one system whose states are the chaos coefficients.
+
+Each state is x(t) = sum of c_k(t) P_k(inputs), in orthonormal polynomials. Asking that the residual
+of x' = f(x, inputs) be orthogonal to each of them gives
+
+    c_k' = E[f(sum of c_j P_j, inputs) P_k]
+
+(Xiu and Karniadakis, 2002, doi:10.1137/S1064827501387826).
+"""
 
 from __future__ import annotations
 
@@ -60,34 +68,34 @@ class Galerkin:
         require(math.comb(inputs.dimension + degree, degree), _MOST_POLYNOMIALS, "polynomials")
         basis = Basis(inputs, degree)
         require(basis.size * system.states.numel(), most_states, "states")
-        lifting = GalerkinProjection(system, basis, spend)
-        smooth, nodal = len(lifting.coefficients), column(lifting.peaks)
-        states = column([*lifting.coefficients, nodal])
+        projection = GalerkinProjection(system, basis, spend)
+        smooth, nodal = len(projection.coefficients), column(projection.peaks)
+        states = column([*projection.coefficients, nodal])
         require(states.numel(), most_states, "states")
         before_peaks = [
-            value * ca.SX.ones(nodal.numel() // len(lifting.peaks))
+            value * ca.SX.ones(nodal.numel() // len(projection.peaks))
             for value in system.initial.elements()[smooth:]
         ]
         lifted = replace(
             system,
             names=tuple(str(state) for state in states.elements()),
             states=states,
-            initial=column([lifting.project(system.initial[:smooth]), *before_peaks]),
-            rate=ca.cse(column([lifting.project(system.rate[:smooth]), 0 * nodal])),
-            peaks=column([lifting.at_nodes(peak) for peak in system.peaks.elements()]),
-            closing=column([lifting.at_nodes(peak) for peak in system.closing.elements()]),
-            held=column(lifting.held),
-            holds=column([lifting.at_nodes(value) for value in system.holds.elements()]),
-            outputs=lifting.project(system.outputs),
+            initial=column([projection.project(system.initial[:smooth]), *before_peaks]),
+            rate=ca.cse(column([projection.project(system.rate[:smooth]), 0 * nodal])),
+            peaks=column([projection.at_nodes(peak) for peak in system.peaks.elements()]),
+            closing=column([projection.at_nodes(peak) for peak in system.closing.elements()]),
+            held=column(projection.held),
+            holds=column([projection.at_nodes(value) for value in system.holds.elements()]),
+            outputs=projection.project(system.outputs),
             inputs=ca.SX(0, 1),
         )
         if derivatives:
             jacobian = ca.jacobian(column([lifted.rate, lifted.outputs]), states)
             require(ca.n_nodes(jacobian), _MOST_DERIVATIVE_OPERATIONS, "operations in derivatives")
-        return cls(basis, lifted, lifting.quadrature.rule.nodes)
+        return cls(basis, lifted, projection.quadrature.rule.nodes)
 
     def following(self, system: System) -> System:
-        """The lifted system, with corners and peaks rounded as they now are in the original."""
+        """The projected system, with corners and peaks rounded as they now are in the original."""
         if np.array_equal(system.constant_values, self.system.constant_values):
             return self.system
         return replace(self.system, constant_values=system.constant_values)
