@@ -1,4 +1,9 @@
-"""A sparse nonlinear program assembled from many copies of a few small functions."""
+"""A sparse NLP assembled from many copies of a few small element functions.
+
+f and each row of g are sums of elements that read a few unknowns each, so derivatives are taken of
+the elements alone and added up (partial separability: Nocedal and Wright, *Numerical Optimization*,
+section 7.4).
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,7 @@ Pattern = tuple[np.ndarray, np.ndarray]
 
 
 class Element(Protocol):
-    """Terms that are added into the program's results, of which the first is the cost."""
+    """Terms that are added into the NLP's values, of which the first is f."""
 
     rows: np.ndarray
     jacobian_pattern: Pattern

@@ -1,235 +1,262 @@
-"""A primal-dual interior-point method for small dense programs.
+"""A primal-dual interior-point method for small dense NLPs, in the notation of `kkt.py`.
 
-IPOPT hands a dense program to a sparse factorisation, which then costs ten times the derivatives.
-Here the slacks and multipliers are eliminated, leaving one Cholesky factorisation of the size of
-the decisions. The method is the line-search one of Nocedal and Wright, *Numerical Optimization*,
-chapter 19, with Mehrotra's choice of the barrier. It has no restoration phase: where it stalls,
-the caller looks for a feasible point or turns to IPOPT.
+It is the line-search method of Nocedal and Wright, *Numerical Optimization*, section 19.4. A step
+
+1. sets mu to (gap after a step with mu = 0 / gap)^3 times the mean gap s z, and corrects the
+   targets by that step's ds dz (Mehrotra, doi:10.1137/0802028);
+2. raises the penalties nu above |z + dz|, so that Newton's direction lowers the merit function
+       phi(x, s) = f(x) - mu sum(log s) + nu . |c(x) + s|;
+3. backtracks from the fraction-to-boundary length until phi meets Armijo's condition, with
+   second-order corrections against the Maratos effect (section 15.6);
+4. keeps each z within a factor of mu / s (Waechter and Biegler, doi:10.1007/s10107-004-0559-y).
+
+IPOPT hands a dense NLP to a sparse factorisation, which then costs ten times the derivatives. This
+method has no restoration phase: where it fails, the caller turns to `feasibility.py` or to IPOPT.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
-from scipy.linalg import blas, lapack
 
-from epiplan.nlp.dense import FAR, Dense, Iterate, Monitor
-
-_GAP = 1e-7
-_FEASIBILITY, _STATIONARITY, _DECREMENT = 1e-7, 1e-6, 3e-6
-# A last step is trusted to square this. At a sharp corner the decrement alone is small too soon.
-_NEARLY_STATIONARY = 5e-4
-_ACCEPTABLE = 100  # times the tolerances, when no step makes progress
-_MOST_ITERATIONS = 150
-_STALLED_STEP, _STALLED_ITERATIONS = 2e-3, 6
-_EQUALITY_WEIGHT, _DIVERGED = 1e9, 1e3
-
-
-def solve_interior(
-    problem: Dense, start: Iterate, monitor: Monitor, *, pause: bool = False
-) -> Iterate:
-    """With `pause`, it returns early, with its barrier, once most rows are plainly slack."""
-    with np.errstate(all="ignore"):
-        return _Search(problem, start).run(monitor, pause)
+from epiplan.nlp import kkt
+from epiplan.nlp.problem import (
+    INACTIVE,
+    Iterate,
+    Monitor,
+    Nlp,
+    Start,
+    Termination,
+    infeasibility,
+    never_stop,
+    point_of,
+)
 
 
-def _to_boundary(values: np.ndarray, changes: np.ndarray, fraction: float) -> float:
-    return fraction / max(float((-changes / values).max()), fraction)
+@dataclass(frozen=True, eq=False)
+class State:
+    x: np.ndarray
+    values: np.ndarray  # f and g at x
+    s: np.ndarray
+    z: np.ndarray
+    penalties: np.ndarray
+    barrier: float
+    multiplier_bound: float  # passed only where no point is feasible
+    shift: float = 0.0  # the last that was needed
+    iteration: int = 0
+    stalls: int = 0
+    termination: Termination | None = None
 
 
-class _Search:
-    """Slacks `s` and multipliers `z` run over the rows, the lower bounds, then the upper bounds."""
+@dataclass(frozen=True)
+class InteriorPoint:
+    """The options suit an NLP scaled as `problem.py` asks."""
 
-    def __init__(self, problem: Dense, start: Iterate) -> None:
-        self.problem, self.rows = problem, problem.equality.size
-        self.barred = np.append(~problem.equality, np.ones(2 * problem.size, bool))
-        self.shift, self.nonconvex, self.settled = 0.0, 0, False
-        if start.multipliers is None or start.bound_multipliers is None:
-            self.barrier, z = 3e-2, np.zeros(self.barred.size)
-            room = np.full(z.size, 2e-2)
-        else:
-            broken = np.abs(self._broken(problem.values(start.point)[1:])).max(initial=0)
-            self.barrier = start.barrier or float(np.clip(3e-3 * broken, 1e-6, 1e-3))
-            z = np.concatenate(
-                [start.multipliers, -start.bound_multipliers, start.bound_multipliers]
-            )
-            z = np.where(self.barred, np.maximum(z, 0), z)
-            room = np.minimum(self.barrier / np.abs(z), np.sqrt(self.barrier) / 3)
-        lower_room, upper_room = np.split(room[self.rows :], 2)
-        self.x = np.clip(start.point, problem.lower + lower_room, problem.upper - upper_room)
-        self.values = problem.values(self.x)
-        g = self._constraints(self.x, self.values)
-        self.s = np.where(self.barred, np.maximum(np.abs(g), room), 1.0)
-        self.s[self.rows :] = -g[self.rows :]
-        self.z = np.where(self.barred, np.maximum(z, self.barrier / self.s), z)
-        self.penalties = np.zeros(z.size)
-        # Multipliers grow without bound where no point is feasible.
-        self.price_cap = _DIVERGED * max(problem.size, np.abs(self.values[0]), np.abs(self.z).max())
+    # Converged: the largest residual of each KKT condition.
+    stationarity: float = 1e-6
+    feasibility: float = 1e-7
+    complementarity: float = 1e-7
+    acceptable: float = 100  # times those, when the solve can go no further
+    # Also converged, saving a round of derivatives: after a nearly full step on a convex model.
+    decrement: float = 3e-6  # Newton's, relative to f
+    nearly_stationary: float = 5e-4  # at a sharp corner, the decrement alone is small too soon
+    full_step: float = 0.8
+    last_gap: float = 3  # times `complementarity`
 
-    def _broken(self, rows: np.ndarray) -> np.ndarray:
-        return np.where(self.problem.equality, rows, np.maximum(rows, 0))
+    max_iterations: int = 150
+    stalled_step: float = 2e-3  # a shorter step is one stall, and a failed line search is three
+    max_stalls: int = 6  # in a row
+    nearly_feasible: float = 1e-4  # there, three times as many stalls are allowed
+    conflict: float = 1e-3  # a violation that means infeasibility, once the multipliers diverge
+    divergence: float = 1e3  # the multipliers' bound, over the size of the problem at the start
 
-    def _constraints(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.concatenate([values[1:], self.problem.lower - x, x - self.problem.upper])
+    # Return early once most rows are plainly inactive, so that the caller can drop them.
+    pause: bool = False
+    pause_barrier: float = 1e-3  # before this, the inactive rows are not yet known
+    pause_rows: int = 50  # fewer are not worth dropping
 
-    def _pull(self, z: np.ndarray) -> np.ndarray:
-        size = self.problem.size
-        return z[: self.rows] @ self.jacobian + z[-size:] - z[self.rows : -size]
+    cold_barrier: float = 3e-2
+    cold_slack: float = 2e-2  # the least distance from a bound
+    warm_barrier: float = 3e-3  # per unit of violation: a worse start needs more room
+    warm_barrier_range: tuple[float, float] = (1e-6, 1e-3)
+    centring: tuple[float, float] = (1e-3, 0.7)  # the range of mu over the gap
+    barrier_floor: float = 1e-3  # of the other errors; less pins x to the wrong bounds
 
-    def run(self, monitor: Monitor, pause: bool) -> Iterate:
-        message, stalled, error, barrier = "too many iterations", 0, np.inf, 0.0
-        for iteration in range(_MOST_ITERATIONS + 1):
-            hessian = self.problem.hessian(self.x, np.append(1, self.z[: self.rows]))
-            derivatives = self.problem.jacobian(self.x)
-            self.gradient, self.jacobian = derivatives[0], derivatives[1:]
-            self.g = self._constraints(self.x, self.values)
-            error = self._error()
-            if not np.isfinite(error):
-                message = "a value or a derivative is not a finite number"
-            elif self.infeasibility > 1e-3 and np.abs(self.z[: self.rows]).max() > self.price_cap:
-                message = "the constraints seem to conflict"
-            elif stalled >= _STALLED_ITERATIONS * (1 if self.infeasibility > 1e-4 else 3):
-                message = "no step makes progress"
-            elif monitor(iteration):
-                message = "stopped"
-            elif error > 1 and iteration < _MOST_ITERATIONS and self._factorise(hessian.T):
-                length = self._step()
-                if self.settled:
-                    error = 0.0
-                    break
-                if pause and iteration >= 2 and length > 0.5 and self._is_mostly_slack():
-                    barrier = float(np.median((self.s * self.z)[self.barred]))
-                    break
-                stalled = stalled + (1 if length else 3) if length < _STALLED_STEP else 0
-                continue
-            break
-        converged = error <= _ACCEPTABLE
-        lower, upper = np.split(self.z[self.rows :], 2)
-        message = "converged" if converged else message
-        duals = self.z[: self.rows], upper - lower
-        return Iterate(self.x, *duals, converged, iteration, self.nonconvex, message, barrier)
+    to_boundary: float = 0.99  # rises to 1 - mu
+    corrected_to_boundary: float = 0.9995
+    penalty_margin: float = 1.1
+    armijo: float = 1e-4
+    merit_rounding: float = 1e-12  # relative
+    backtracking: float = 0.4
+    max_backtracks: int = 20
+    corrections: int = 2  # second-order ones, at each of this many first lengths
+    slack_reset: float = 0.3  # a slack follows its row if that leaves this share of it
+    multiplier_range: tuple[float, float] = (1e6, 1e8)  # factors below and above mu / s
 
-    def _is_mostly_slack(self) -> bool:
-        slack = np.count_nonzero(self.values[1:] < -FAR)
-        return bool(slack > max(self.rows / 2, 50) and self.barrier < 1e-3)
+    @np.errstate(all="ignore")
+    def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:
+        state = self.initial(problem, start)
+        while state.termination is None and not monitor():
+            state = self.step(problem, state)
+        rows = problem.equality.size
+        lower, upper = np.split(state.z[rows:], 2)
+        termination = state.termination or Termination.INTERRUPTED
+        barrier = state.barrier if termination is Termination.PAUSED else 0.0
+        duals = state.z[:rows], upper - lower
+        return Iterate(state.x, *duals, termination, state.shift > 0, barrier)
 
-    def _error(self) -> float:
-        """The distance from the optimality conditions, in tolerances."""
-        size = max(1.0, float(np.abs(self.gradient).max()), float(np.abs(self.z).mean()))
-        self.stationarity = float(np.abs(self.gradient + self._pull(self.z)).max()) / size
-        self.infeasibility = float(np.abs(self._broken(self.values[1:])).max(initial=0))
-        gap = float((np.abs(self.g) * self.z)[self.barred].max())
-        errors = [self.stationarity / _STATIONARITY, self.infeasibility / _FEASIBILITY, gap / _GAP]
-        return float(np.max(errors))
+    def initial(self, problem: Nlp, start: Start) -> State:
+        """The start, moved inside the bounds and near the central path."""
+        rows, inequality = problem.equality.size, kkt.inequalities(problem)
+        barrier, z = self.cold_barrier, np.zeros(inequality.size)
+        room = np.full(z.size, self.cold_slack)
+        if isinstance(start, Iterate):
+            wanted = self.warm_barrier * infeasibility(problem, problem.values(start.point))
+            barrier = start.barrier or float(np.clip(wanted, *self.warm_barrier_range))
+            z = np.hstack([start.multipliers, -start.bound_multipliers, start.bound_multipliers])
+            z = np.where(inequality, np.maximum(z, 0), z)
+            room = np.minimum(barrier / np.abs(z), np.sqrt(barrier) / 3)
+        lower_room, upper_room = np.split(room[rows:], 2)
+        x = np.clip(point_of(start), problem.lower + lower_room, problem.upper - upper_room)
+        values = problem.values(x)
+        c = kkt.constraints(problem, x, values)
+        s = np.where(inequality, np.maximum(np.abs(c), room), 1.0)
+        s[rows:] = -c[rows:]
+        z = np.where(inequality, np.maximum(z, barrier / s), z)
+        bound = self.divergence * max(x.size, np.abs(values[0]), np.abs(z).max())
+        return State(x, values, s, z, np.zeros(z.size), barrier, bound)
 
-    def _factorise(self, matrix: np.ndarray) -> bool:
-        """Factor the reduced Newton matrix, shifted until it is positive definite."""
-        self.weights = np.where(self.barred, self.z / self.s, _EQUALITY_WEIGHT)
-        if self.rows:
-            weighed = self.jacobian * np.sqrt(self.weights[: self.rows, None])
-            matrix = blas.dsyrk(1.0, weighed.T, 1.0, matrix, lower=True, overwrite_c=True)
-        if not np.isfinite(matrix).all():
-            return False
-        diagonal = matrix.diagonal() * (1 + 1e-14) + sum(np.split(self.weights[self.rows :], 2))
-        shift = 0.0
-        while shift < 1e30:
-            np.fill_diagonal(matrix, diagonal + shift)
-            self.factor, failed = lapack.dpotrf(matrix, lower=True, clean=False)
-            if not failed:
-                self.shift = shift or self.shift
-                self.nonconvex += shift > 0
-                self.is_convex = shift == 0
-                return True
-            shift = shift * 4 if shift else max(self.shift / 4, 1e-8)
-        return False
+    @np.errstate(all="ignore")
+    def step(self, problem: Nlp, state: State) -> State:
+        """The next iterate, or the same one with the reason that there is no next."""
+        s, z, inequality = state.s, state.z, kkt.inequalities(problem)
+        hessian = problem.hessian(state.x, np.append(1, z[: problem.equality.size]))
+        derivatives = problem.jacobian(state.x)
+        gradient, jacobian = derivatives[0], derivatives[1:]
+        c = kkt.constraints(problem, state.x, state.values)
 
-    def _direction(self, targets: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Newton's step toward s z = targets, for constraints whose values are g."""
-        known = self.weights * g + np.where(self.barred, targets / self.s, 0)
-        right = -self.gradient - self._pull(self.z + known)
-        dx = lapack.dpotrs(self.factor, right, lower=True)[0]
-        dg = np.concatenate([self.jacobian @ dx, -dx, dx])
-        return dx, np.where(self.barred, -g - self.s - dg, 0), known + self.weights * dg
+        size = max(1.0, float(np.abs(gradient).max()), float(np.abs(z).mean()))
+        dual_error = float(np.abs(gradient + kkt.transposed_product(jacobian, z)).max()) / size
+        primal_error = infeasibility(problem, state.values)
+        errors = np.array([dual_error, primal_error, (np.abs(c) * z)[inequality].max()])
+        error = (errors / [self.stationarity, self.feasibility, self.complementarity]).max()
+        if error <= 1:
+            return replace(state, termination=Termination.CONVERGED)
+        failure = self._failure(problem, state, error, primal_error)
+        weights = kkt.weights_of(s, z, inequality)
+        factor, shift = (
+            (None, 0.0) if failure else kkt.factorise(hessian, jacobian, weights, state.shift)
+        )
+        if factor is None:
+            reason = Termination.CONVERGED if error <= self.acceptable else failure
+            return replace(state, termination=reason or Termination.NOT_FINITE)
 
-    def _lengths(self, ds: np.ndarray, dz: np.ndarray, fraction: float) -> tuple[float, float]:
-        barred = self.barred
-        return _to_boundary(self.s, ds, fraction), _to_boundary(
-            self.z[barred], dz[barred], fraction
+        newton = kkt.NewtonSystem(gradient, jacobian, s, z, inequality, weights, factor)
+        barrier, second_order = self._barrier(newton, c, max(dual_error, primal_error))
+        state = replace(state, barrier=barrier, shift=shift or state.shift)
+        state, slope, length, dual_length = self._line_search(
+            problem, state, newton, c, (barrier - second_order, barrier)
+        )
+        is_newton = not shift and min(length, dual_length) > self.full_step
+        if is_newton and dual_error <= self.nearly_stationary and self._ends(problem, state, slope):
+            return replace(state, termination=Termination.CONVERGED)
+        if self.pause and length > 0.5 and self._is_mostly_inactive(state):
+            barrier = float(np.median((state.s * state.z)[inequality]))
+            return replace(state, barrier=barrier, termination=Termination.PAUSED)
+        stalls = state.stalls + (1 if length else 3) if length < self.stalled_step else 0
+        return replace(state, iteration=state.iteration + 1, stalls=stalls)
+
+    def _failure(
+        self, problem: Nlp, state: State, error: float, violation: float
+    ) -> Termination | None:
+        largest = np.abs(state.z[: problem.equality.size]).max(initial=0)
+        if not np.isfinite(error):
+            return Termination.NOT_FINITE
+        if violation > self.conflict and largest > state.multiplier_bound:
+            return Termination.INFEASIBLE
+        if state.stalls >= self.max_stalls * (1 if violation > self.nearly_feasible else 3):
+            return Termination.STALLED
+        return Termination.ITERATION_LIMIT if state.iteration >= self.max_iterations else None
+
+    def _ends(self, problem: Nlp, state: State, slope: float) -> bool:
+        c = kkt.constraints(problem, state.x, state.values)
+        gap = (np.abs(c) * state.z)[kkt.inequalities(problem)].max()
+        return bool(
+            abs(slope) <= self.decrement * max(abs(state.values[0]), 1)
+            and infeasibility(problem, state.values) <= self.feasibility
+            and gap <= self.last_gap * self.complementarity
         )
 
-    def _targets(self) -> list[np.ndarray]:
-        """Choose the barrier by how far a step with none would get. Second-order targets first."""
-        _, ds, dz = self._direction(np.zeros(self.s.size), self.g)
-        primal, dual = self._lengths(ds, dz, 1.0)
-        gap = (self.s * self.z)[self.barred].mean()
-        reached = ((self.s + primal * ds) * (self.z + dual * dz))[self.barred].mean()
-        # A barrier far below the other errors would pin the search to the wrong bounds.
-        floor = min(0.5 * gap, 1e-3 * max(self.stationarity, self.infeasibility))
-        self.barrier = max(gap * np.clip((reached / gap) ** 3, 1e-3, 0.7), floor, _GAP / 10)
-        plain = np.full(self.s.size, self.barrier)
-        return [plain - primal * dual * ds * dz, plain]
+    def _is_mostly_inactive(self, state: State) -> bool:
+        rows = state.values[1:]
+        many = np.count_nonzero(rows < -INACTIVE) > max(rows.size / 2, self.pause_rows)
+        return bool(many and state.iteration >= 2 and state.barrier < self.pause_barrier)
 
-    def _merit(self, cost: float, g: np.ndarray, s: np.ndarray) -> float:
-        residual = np.abs(g + s * self.barred)
-        return float(cost - self.barrier * np.log(s).sum() + self.penalties @ residual)
+    def _barrier(
+        self, newton: kkt.NewtonSystem, c: np.ndarray, error: float
+    ) -> tuple[float, np.ndarray]:
+        """Mehrotra's predictor: mu, and the second-order term of s z."""
+        _, ds, dz = newton.direction(0.0, c)
+        primal, dual = newton.lengths(ds, dz, 1.0)
+        gap = (newton.s * newton.z)[newton.inequality].mean()
+        reached = ((newton.s + primal * ds) * (newton.z + dual * dz))[newton.inequality].mean()
+        floor = max(min(gap / 2, self.barrier_floor * error), self.complementarity / 10)
+        barrier = max(gap * np.clip((reached / gap) ** 3, *self.centring), floor)
+        return barrier, primal * dual * ds * dz
 
-    def _step(self) -> float:
-        fraction = max(0.99, 1 - self.barrier)
-        residual = np.abs(self.g + self.s * self.barred)
-        for targets in self._targets():
-            dx, ds, dz = self._direction(targets, self.g)
-            needed = 1.1 * np.abs(self.z + dz)
-            self.penalties = np.maximum(needed, (self.penalties + needed) / 2)
-            self.penalties[self.rows :] = 0
-            slope = self.gradient @ dx - self.barrier * (ds / self.s).sum()
-            slope -= self.penalties @ residual
+    def _line_search(
+        self,
+        problem: Nlp,
+        state: State,
+        newton: kkt.NewtonSystem,
+        c: np.ndarray,
+        choices: tuple[np.ndarray | float, ...],
+    ) -> tuple[State, float, float, float]:
+        """Along the first choice of targets that descends: the state, slope and step lengths."""
+        rows, inequality, mu = problem.equality.size, newton.inequality, state.barrier
+        penalties, residual = state.penalties, np.abs(c + state.s * inequality)
+        for targets in choices:
+            dx, ds, dz = newton.direction(targets, c)
+            needed = self.penalty_margin * np.abs(state.z + dz)
+            penalties = np.maximum(needed, (penalties + needed) / 2)
+            penalties[rows:] = 0  # the bounds always hold
+            slope = newton.gradient @ dx - mu * (ds / state.s).sum() - penalties @ residual
             if slope < 0:
                 break
-        before = self._merit(self.values[0], self.g, self.s)
-        rounding = 1e-12 * (1 + abs(before))
-        length, dual = self._lengths(ds, dz, fraction)
-        for attempt in range(20):
-            wanted = before + 1e-4 * length * min(slope, 0) + rounding
-            accepted, g = self._try(length * dx, length * ds, wanted)
-            moved, corrected = length * dx, self.g.copy()
-            for _ in range(2 if attempt < 2 and self.rows else 0):
-                if accepted or not np.isfinite(g).all():
-                    break
-                # Aim again, allowing for the rows' curvature along the step.
-                bend = (g - self.g)[: self.rows] - self.jacobian @ moved
-                corrected[: self.rows] = self.g[: self.rows] + bend / length
-                cx, cs, _ = self._direction(targets, corrected)
-                if self._lengths(cs, dz, 0.9995)[0] < 0.5 * length:
-                    break
-                part = min(length, self._lengths(cs, dz, 0.9995)[0])
-                moved = part * cx
-                accepted, g = self._try(moved, part * cs, wanted)
-            if accepted:
-                z = self.z + np.where(self.barred, dual, length) * dz
-                central = self.barrier / self.s
-                self.z = np.where(self.barred, np.clip(z, central / 1e6, central * 1e8), z)
-                self.settled = min(length, dual) > 0.8 and self._is_last_step(slope, g)
-                return length
-            length *= 0.4
-        return 0.0
 
-    def _is_last_step(self, slope: float, g: np.ndarray) -> bool:
-        """Newton's decrement shows convergence without one more round of derivatives."""
-        return bool(
-            self.is_convex
-            and self.stationarity <= _NEARLY_STATIONARY
-            and abs(slope) <= _DECREMENT * max(abs(self.values[0]), 1)
-            and np.abs(self._broken(self.values[1:])).max(initial=0) <= _FEASIBILITY
-            and (np.abs(g) * self.z)[self.barred].max() <= 3 * _GAP
-        )
+        def merit(f: float, c: np.ndarray, s: np.ndarray) -> float:
+            return float(f - mu * np.log(s).sum() + penalties @ np.abs(c + s * inequality))
 
-    def _try(self, dx: np.ndarray, ds: np.ndarray, wanted: float) -> tuple[bool, np.ndarray]:
-        x, s = self.x + dx, self.s + ds
-        values = self.problem.values(x)
-        g = self._constraints(x, values)
-        # Where a row has room, its slack may simply follow it.
-        s = np.where(self.barred & (-g > 0.3 * s), -g, s)
-        worst = np.abs(self._broken(values[1:])).max(initial=0)
-        accepted = self._merit(values[0], g, s) <= wanted and worst <= 2 * self.infeasibility + 0.5
-        if accepted:
-            self.x, self.s, self.values = x, s, values
-        return accepted, g
+        before = merit(state.values[0], c, state.s)
+        # Small penalties would let a step buy f with a violation from which there is no return.
+        most_violation = 2 * infeasibility(problem, state.values) + 0.5
+        length, dual = newton.lengths(ds, dz, max(self.to_boundary, 1 - mu))
+        for attempt in range(self.max_backtracks):
+            wanted = before + self.armijo * length * min(slope, 0)
+            wanted += self.merit_rounding * (1 + abs(before))
+            move_x, move_s = length * dx, length * ds
+            corrections = self.corrections if attempt < self.corrections and rows else 0
+            for left in range(corrections, -1, -1):
+                x, s = state.x + move_x, state.s + move_s
+                values = problem.values(x)
+                trial = kkt.constraints(problem, x, values)
+                s = np.where(inequality & (-trial > self.slack_reset * s), -trial, s)
+                is_lower = merit(values[0], trial, s) <= wanted
+                if is_lower and infeasibility(problem, values) <= most_violation:
+                    z, (below, above) = state.z + dual * dz, self.multiplier_range
+                    z = np.clip(z, mu / s / below, mu / s * above)
+                    z = np.where(inequality, z, state.z + length * dz)
+                    state = replace(state, x=x, values=values, s=s, z=z, penalties=penalties)
+                    return state, slope, length, dual
+                if not left or not np.isfinite(trial).all():
+                    break
+                # The second-order correction: aim again, allowing for the rows' curvature.
+                bend = (trial - c)[:rows] - newton.jacobian @ move_x
+                cx, cs, _ = newton.direction(targets, np.append(c[:rows] + bend / length, c[rows:]))
+                part = min(length, newton.lengths(cs, dz, self.corrected_to_boundary)[0])
+                if part < length / 2:
+                    break
+                move_x, move_s = part * cx, part * cs
+            length *= self.backtracking
+        return replace(state, penalties=penalties), slope, 0.0, 0.0

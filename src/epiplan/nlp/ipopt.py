@@ -1,34 +1,32 @@
-"""Run IPOPT quietly, and so that Ctrl-C and time limits stop it cleanly."""
+"""IPOPT, run quietly and so that Ctrl-C and time limits stop it cleanly.
+
+It is a filter line-search interior-point method with a restoration phase (Waechter and Biegler,
+doi:10.1007/s10107-004-0559-y). The options' names are its own.
+"""
 
 from __future__ import annotations
 
-import itertools
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from typing import Any, Protocol
 
 import casadi as ca
 import numpy as np
 
-from epiplan.nlp.dense import Dense, Iterate, Monitor
+from epiplan.nlp.problem import Iterate, Monitor, Nlp, Start, Termination, never_stop, point_of
 
-_OPTIONS = {
-    "print_level": 0,
-    "sb": "yes",
-    "tol": 1e-7,
-    "constr_viol_tol": 1e-6,
-    "acceptable_tol": 1e-5,
-    "acceptable_constr_viol_tol": 1e-5,
-    "acceptable_compl_inf_tol": 1e-5,
-    "acceptable_iter": 5,
-    "max_iter": 300,
-    "max_resto_iter": 25,
-    "mu_strategy": "adaptive",
-    "bound_relax_factor": 0.0,
-    "nlp_scaling_method": "none",
-    "option_file_name": "",
+_QUIET = {"print_level": 0, "sb": "yes", "option_file_name": ""}
+_TERMINATIONS = {
+    "Solve_Succeeded": Termination.CONVERGED,
+    "Solved_To_Acceptable_Level": Termination.CONVERGED,
+    "Feasible_Point_Found": Termination.CONVERGED,
+    "User_Requested_Stop": Termination.INTERRUPTED,
+    "Maximum_Iterations_Exceeded": Termination.ITERATION_LIMIT,
+    "Infeasible_Problem_Detected": Termination.INFEASIBLE,
+    "Invalid_Number_Detected": Termination.NOT_FINITE,
 }
 
 
@@ -89,8 +87,8 @@ def _deferred_interrupt(failures: list[BaseException]) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-class Sparse(Protocol):
-    """Like `Dense`, with each derivative given as its non-zeros, column by column."""
+class SparseNlp(Protocol):
+    """Like `Nlp`, with each derivative given as its non-zeros, column by column."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -107,7 +105,7 @@ class Sparse(Protocol):
     def hessian(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray: ...
 
 
-def _callbacks(problem: Sparse, failures: list[BaseException]) -> dict[str, ca.Function]:
+def _callbacks(problem: SparseNlp, failures: list[BaseException]) -> dict[str, ca.Function]:
     sizes = (problem.lower.size, 0, 1, problem.equality.size)
     x, p, f, g = (ca.Sparsity.dense(size) for size in sizes)
 
@@ -131,56 +129,15 @@ def _callbacks(problem: Sparse, failures: list[BaseException]) -> dict[str, ca.F
     }
 
 
-def run_ipopt(problem: Sparse, start: Iterate, monitor: Monitor, **tuning: Any) -> Iterate:
-    failures: list[BaseException] = []
-    callbacks = _callbacks(problem, failures)
-    values = callbacks.pop("values")
-    unknowns = ca.MX.sym("x", start.point.size)
-    sizes = {"x": start.point.size, "f": 1, "g": problem.equality.size}
-    shapes = [ca.Sparsity.dense(sizes.get(n.removeprefix("lam_"), 0)) for n in ca.nlpsol_out()]
-    iterations = itertools.count()
-
-    def should_stop(*_: np.ndarray) -> list[bool]:
-        return [bool(failures) or monitor(next(iterations))]
-
-    options = callbacks | {
-        "ipopt": _OPTIONS | tuning,
-        "iteration_callback": _Function(shapes, [ca.Sparsity.dense(1)], should_stop, failures),
-        "print_time": False,
-        "show_eval_warnings": False,
-        "calc_lam_p": False,
-        "no_nlp_grad": True,
-    }
-    nlp = dict(zip("xfg", (unknowns, *values(unknowns)), strict=True))
-    lowest = np.where(problem.equality, 0, -np.inf)
-    with _deferred_interrupt(failures):
-        solver = ca.nlpsol("solver", "ipopt", nlp, options)
-        found = solver(x0=start.point, lbx=problem.lower, ubx=problem.upper, lbg=lowest, ubg=0)
-    if failures:
-        raise failures[0]
-    statistics = solver.stats()
-    corrections = statistics.get("iterations", {}).get("regularization_size", [])
-    point, multipliers, of_bounds = (np.array(found[n]).ravel() for n in ("x", "lam_g", "lam_x"))
-    return Iterate(
-        np.clip(point, problem.lower, problem.upper),
-        multipliers,
-        of_bounds,
-        converged=bool(statistics["success"]),
-        iterations=statistics["iter_count"],
-        nonconvex=int(np.count_nonzero(corrections)),
-        message=statistics["return_status"].replace("_", " ").lower(),
-    )
-
-
 class _AsSparse:
-    def __init__(self, problem: Dense) -> None:
+    def __init__(self, problem: Nlp) -> None:
         self._problem, self.values = problem, problem.values
         self.lower, self.upper, self.equality = problem.lower, problem.upper, problem.equality
-        self._pattern = problem.pattern.T
+        self._pattern = problem.sparsity().T
         starts = np.append(0, np.cumsum(self._pattern.sum(axis=1))).tolist()
         rows = np.nonzero(self._pattern)[1].tolist()
-        self.jacobian_pattern = ca.Sparsity(self.equality.size, problem.size, starts, rows)
-        self.hessian_pattern = ca.Sparsity.upper(problem.size)
+        self.jacobian_pattern = ca.Sparsity(self.equality.size, self.lower.size, starts, rows)
+        self.hessian_pattern = ca.Sparsity.upper(self.lower.size)
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
         return self._problem.jacobian(point)[0]
@@ -192,7 +149,55 @@ class _AsSparse:
         return self._problem.hessian(point, weights)[np.tri(point.size, dtype=bool)]
 
 
-def solve_with_ipopt(problem: Dense, start: Iterate, monitor: Monitor) -> Iterate:
-    # The matrix is dense, so the cheapest ordering will do.
-    tuning = {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
-    return run_ipopt(_AsSparse(problem), start, monitor, **tuning)
+@dataclass(frozen=True)
+class Ipopt:
+    # Close to `InteriorPoint`'s, so that either solver's answer can stand for the other's.
+    tol: float = 1e-7
+    constr_viol_tol: float = 1e-6
+    acceptable_tol: float = 1e-5
+    acceptable_constr_viol_tol: float = 1e-5
+    acceptable_compl_inf_tol: float = 1e-5
+    acceptable_iter: int = 5
+    max_iter: int = 300
+    max_resto_iter: int = 25  # past this, the feasibility problem is the better tool
+    mu_strategy: str = "adaptive"
+    bound_relax_factor: float = 0.0  # the functions may be undefined outside the bounds
+    nlp_scaling_method: str = "none"  # the caller scales
+
+    def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:
+        # The matrix is dense, so the cheapest ordering will do.
+        ordering = {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
+        return self.solve_sparse(_AsSparse(problem), point_of(start), monitor, **ordering)
+
+    def solve_sparse(
+        self, problem: SparseNlp, start: np.ndarray, monitor: Monitor, **extra: int
+    ) -> Iterate:
+        failures: list[BaseException] = []
+        callbacks = _callbacks(problem, failures)
+        unknowns, values = ca.MX.sym("x", start.size), callbacks.pop("values")
+        sizes = {"x": start.size, "f": 1, "g": problem.equality.size}
+        shapes = [ca.Sparsity.dense(sizes.get(n.removeprefix("lam_"), 0)) for n in ca.nlpsol_out()]
+        should_stop = _Function(
+            shapes, [ca.Sparsity.dense(1)], lambda *_: [bool(failures) or monitor()], failures
+        )
+        options = callbacks | {
+            "ipopt": _QUIET | asdict(self) | extra,
+            "iteration_callback": should_stop,
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+        }
+        nlp = dict(zip("xfg", (unknowns, *values(unknowns)), strict=True))
+        lowest = np.where(problem.equality, 0, -np.inf)
+        with _deferred_interrupt(failures):
+            solver = ca.nlpsol("solver", "ipopt", nlp, options)
+            found = solver(x0=start, lbx=problem.lower, ubx=problem.upper, lbg=lowest, ubg=0)
+        if failures:
+            raise failures[0]
+        statistics = solver.stats()
+        x, of_rows, of_bounds = (np.array(found[n]).ravel() for n in ("x", "lam_g", "lam_x"))
+        termination = _TERMINATIONS.get(statistics["return_status"], Termination.STALLED)
+        nonconvex = any(statistics.get("iterations", {}).get("regularization_size", []))
+        x = np.clip(x, problem.lower, problem.upper)
+        return Iterate(x, of_rows, of_bounds, termination, nonconvex)

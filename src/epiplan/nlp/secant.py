@@ -1,4 +1,4 @@
-"""A program whose Hessian is computed only when an update from its gradients will not do.
+"""An NLP whose Hessian is computed only when an update from its gradients will not do.
 
 With s the last step and y the change in the Lagrangian's gradient along it, the symmetric rank-one
 update B + r r' / (r' s), with r = y - B s, makes B s = y (Nocedal and Wright, *Numerical
@@ -9,24 +9,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from epiplan.nlp.dense import Dense
+from epiplan.nlp.problem import Nlp
 
 _STALE = 0.5  # the largest |r| / |y|
 _MOST_UPDATES = 8  # between two exact Hessians, since the updates see only the steps' directions
 _WELL_POSED = 1e-2  # the least |cos| of the angle between r and s
 
 
-class Secant:
-    def __init__(self, problem: Dense) -> None:
-        self._problem, self.values, self.jacobian = problem, problem.values, problem.jacobian
-        self.size, self.equality = problem.size, problem.equality
+class Secant(Nlp):
+    def __init__(self, problem: Nlp) -> None:
+        self._problem, self.equality = problem, problem.equality
         self.lower, self.upper = problem.lower, problem.upper
         self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._updates = 0
 
-    @property
-    def pattern(self) -> np.ndarray:
-        return self._problem.pattern
+    def sparsity(self) -> np.ndarray:
+        return self._problem.sparsity()
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        return self._problem.values(point)
+
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
+        return self._problem.jacobian(point)
 
     def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
         matrix = self._updated(point, weights)

@@ -1,40 +1,36 @@
-"""Sequential quadratic programming, for re-solving a program whose derivatives are costly.
+"""Sequential quadratic programming (SQP), for re-solving an NLP whose derivatives are costly.
+
+With W the Lagrangian's Hessian and J the Jacobian of g at x, a step d solves
+
+    minimise grad f . d + d' W d / 2  subject to  g + J d <= 0 (or = 0),  |d| <= radius,
+
+and again with g shifted by what its curvature added along d, until x + d is feasible: second-order
+corrections. It is kept if it lowers the merit function f + nu max(violation), with nu above the
+multipliers' 1-norm (Nocedal and Wright, *Numerical Optimization*, sections 18.1 and 18.3).
 
 An interior-point method spends most of a warm start sorting out which rows bind. Here that happens
-on a quadratic model, so two or three evaluations of the derivatives are enough.
+on the quadratic model, so two or three evaluations of the derivatives are enough. The method is
+local: from a cold start, or where a model misleads, the interior-point method takes over.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from epiplan.nlp.dense import Dense, Iterate, Monitor
-from epiplan.nlp.interior import solve_interior
-
-_MOST_MODELS, _MOST_CORRECTIONS = 8, 4
-_TRUSTED_STEP = 0.3
-_FEASIBILITY = 1e-6
-# Converged once a model foresaw its step's effect to this share of the cost, over a short step.
-_AGREEMENT, _SHORT_STEP = 1e-6, 0.03
+from epiplan.nlp.interior import InteriorPoint
+from epiplan.nlp.problem import Iterate, Monitor, Nlp, Start, Termination, infeasibility, never_stop
 
 
-class _Quadratic:
-    """The model of a program around one point."""
-
-    def __init__(self, problem: Dense, around: Iterate) -> None:
-        assert around.multipliers is not None
-        self.size, self.equality, self._centre = problem.size, problem.equality, around.point
-        self.lower = np.maximum(problem.lower, around.point - _TRUSTED_STEP)
-        self.upper = np.minimum(problem.upper, around.point + _TRUSTED_STEP)
+class _Quadratic(Nlp):
+    def __init__(self, problem: Nlp, around: Iterate, radius: float) -> None:
+        self.equality, self._centre = problem.equality, around.point
+        self.lower = np.maximum(problem.lower, around.point - radius)
+        self.upper = np.minimum(problem.upper, around.point + radius)
         self._hessian = problem.hessian(around.point, np.append(1, around.multipliers))
         self._jacobian = problem.jacobian(around.point)
         self.constants = problem.values(around.point)
-
-    @property
-    def pattern(self) -> np.ndarray:
-        return np.ones((self.equality.size, self.size), bool)
 
     def values(self, point: np.ndarray) -> np.ndarray:
         step = point - self._centre
@@ -51,53 +47,53 @@ class _Quadratic:
         return self._hessian.copy()
 
 
-def solve_sequentially(problem: Dense, start: Iterate, monitor: Monitor) -> Iterate:
-    """From a solution of a nearby program. Where a model misleads, the interior method goes on."""
-    current = start
-    for count in range(_MOST_MODELS):
-        if monitor(count):
-            break
-        step = _step(problem, current)
-        if step is None:
-            break
-        current = step
-        if current.converged:
-            return replace(current, iterations=count + 1)
-    return solve_interior(problem, current, monitor)
+@dataclass(frozen=True)
+class Sqp:
+    max_iterations: int = 8  # a start that needs more was not warm
+    max_corrections: int = 4
+    radius: float = 0.3  # of the trust region, in the max norm
+    # Converged: feasible, after a short step whose effect on the Lagrangian the model foresaw.
+    # That leaves f within about 1e-4 of the optimum, and saves a last round of derivatives.
+    feasibility: float = 1e-6
+    short_step: float = 0.03
+    agreement: float = 1e-6  # relative to f
+    least_penalty: float = 1e-3  # so that a violation counts where every multiplier is zero
+    merit_rounding: float = 1e-5  # relative to f: what the subproblem's tolerances can add
+    interior: InteriorPoint = field(default_factory=InteriorPoint)
 
+    def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:
+        for _ in range(self.max_iterations):
+            if not isinstance(start, Iterate) or monitor():
+                break
+            start = self.step(problem, start)
+            if start.converged:
+                return start
+            if start.termination:
+                break
+        return self.interior.solve(problem, start, monitor)
 
-def _step(problem: Dense, current: Iterate) -> Iterate | None:
-    with np.errstate(all="ignore"):
-        model = _Quadratic(problem, current)
-    before, found, surprise = model.constants.copy(), current, None
+    @np.errstate(all="ignore")
+    def step(self, problem: Nlp, state: Iterate) -> Iterate:
+        """The next iterate, or the same one marked as stalled."""
+        model, found, errors = _Quadratic(problem, state, self.radius), state, []
+        before, stalled = model.constants.copy(), replace(state, termination=Termination.STALLED)
+        for _ in range(self.max_corrections):
+            found = self.interior.solve(model, found)
+            if not found.converged:
+                return stalled
+            values = problem.values(found.point)
+            error = values - model.values(found.point)
+            if not np.isfinite(error).all():
+                return stalled
+            errors.append(abs(error[0] + found.multipliers @ error[1:]) / max(abs(values[0]), 1))
+            if is_feasible := infeasibility(problem, values) <= self.feasibility:
+                break
+            model.constants[1:] += error[1:]
 
-    def broken(values: np.ndarray) -> np.ndarray:
-        return np.where(problem.equality, np.abs(values[1:]), np.maximum(values[1:], 0))
-
-    for _ in range(_MOST_CORRECTIONS):
-        found = solve_interior(model, found, lambda _: False)
-        if not found.converged or found.multipliers is None:
-            return None
-        values = problem.values(found.point)
-        error = values - model.values(found.point)
-        if not np.isfinite(error).all():
-            return None
-        if surprise is None:
-            surprise = abs(error[0] + found.multipliers @ error[1:]) / max(abs(values[0]), 1)
-        if broken(values).max(initial=0) <= _FEASIBILITY:
-            break
-        # Shift the rows by what their curvature added along the step.
-        model.constants[1:] += error[1:]
-
-    assert found.multipliers is not None
-    penalty = 2 * np.abs(found.multipliers).sum() + 1e-3
-    merits = [v[0] + penalty * broken(v).max(initial=0) for v in (before, values)]
-    if merits[1] > merits[0] + 1e-5 * max(abs(values[0]), 1):
-        return None
-    settled = (
-        broken(values).max(initial=0) <= _FEASIBILITY
-        and surprise is not None
-        and surprise <= _AGREEMENT
-        and np.abs(found.point - current.point).max() <= _SHORT_STEP
-    )
-    return replace(found, converged=bool(settled))
+        penalty = 2 * np.abs(found.multipliers).sum() + self.least_penalty
+        old, new = (v[0] + penalty * infeasibility(problem, v) for v in (before, values))
+        if new > old + self.merit_rounding * max(abs(values[0]), 1):
+            return stalled
+        is_short = np.abs(found.point - state.point).max() <= self.short_step
+        converged = is_feasible and is_short and errors[0] <= self.agreement
+        return found if converged else replace(found, termination=None)

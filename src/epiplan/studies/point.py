@@ -16,7 +16,7 @@ from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.planner import WarmStart, find_plan
-from epiplan.planning.transcription.solver import Solution
+from epiplan.planning.transcription.solver import Solution, SolveStatus
 from epiplan.problem import Problem
 
 
@@ -83,5 +83,5 @@ def _attempt(problem: Problem, warm: WarmStart | None) -> Outcome:
 
 def _warm_start(plan: dict[str, list[float]], optimum: _Optimum) -> WarmStart:
     columns = {name: np.array(values) for name, values in plan.items()}
-    solution = Solution(status="converged", **copy.deepcopy(vars(optimum)))
+    solution = Solution(status=SolveStatus.CONVERGED, **copy.deepcopy(vars(optimum)))
     return WarmStart(columns.pop("time"), columns, solution)

@@ -12,6 +12,7 @@ from epiplan.planning.candidate import Candidate, regridded
 from epiplan.planning.formulate import simplified
 from epiplan.planning.search.implied import hold_between_grid_times
 from epiplan.planning.search.stages import solve
+from epiplan.planning.transcription.solver import SolveStatus
 from epiplan.simulation.simulator import resting_plan
 from epiplan.uncertainty import Rule, tensor_rule
 from epiplan.verification.comparison import judged
@@ -47,7 +48,7 @@ def alternatives_to(candidate: Candidate) -> Alternatives:
                 other = solve(simple, regridded(candidate.plan, model.grid, search.steps))
         except InputError:
             continue
-        if other.solution.status != "stopped":
+        if other.solution.status != SolveStatus.STOPPED:
             plans[name] = regridded(other.plan, other.search.model.grid, model.grid)
     return Alternatives(plans, judged(model, plans, search.accuracy, candidate.refinement))
 
@@ -67,7 +68,7 @@ def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
         values = decisions.nearest(plan)
         # No action is no option where it lies outside a control's bounds.
         if verdict.holds and np.allclose(decisions.plan(values), plan):
-            options.append(search.solver.unsolved(program, values, "converged"))
+            options.append(search.solver.unsolved(program, values, SolveStatus.CONVERGED))
     cheapest = min(options, key=lambda solution: solution.cost, default=candidate.solution)
     margin = search.accuracy.tolerance * program.cost_size(candidate.solution.cost)
     if not cheapest.cost < candidate.solution.cost - margin:

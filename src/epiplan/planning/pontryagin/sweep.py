@@ -1,8 +1,13 @@
 """The forward-backward sweep: states forward, costates backward, then minimise the Hamiltonian.
 
-Taken in full, that update overshoots and cycles on most epidemics. So its length comes from the
-last two sweeps (Barzilai and Borwein 1988, doi:10.1093/imanum/8.1.141), and is cut back until the
-cost falls below the worst of the last few.
+With H's derivatives by each decision u from `hamiltonian.py`, an update is
+
+    u <- clip(u - length * H' / H'', 0, 1).
+
+At length 1 this is the sweep of Lenhart and Workman, *Optimal Control Applied to Biological
+Models*, which overshoots and cycles on most epidemics. So the length comes from the last two sweeps
+(Barzilai and Borwein, doi:10.1093/imanum/8.1.141), and is cut back until the cost falls below the
+worst of the last few (Grippo, Lampariello and Lucidi, doi:10.1137/0723046).
 """
 
 from __future__ import annotations
@@ -12,19 +17,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.nlp.dense import Iterate, Monitor, Relaxation
+from epiplan.nlp.feasibility import Relaxation
+from epiplan.nlp.problem import Iterate, Monitor, Start, Termination, point_of
 from epiplan.planning.formulation.program import Program, is_tail
 from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
 from epiplan.planning.transcription.protocol import Transcription
 
-_MOST_SWEEPS, _REMEMBERED, _MOST_CUTS = 3000, 10, 40
-# Of the scaled cost: what a full update promises to gain at the end, or once rounding stalls it.
-_CONVERGED, _STALLED = 1e-10, 1e-7
+_LONGEST_UPDATE = 1e3  # in widths of the control's range, where H is flat
+_LEAST_CURVATURE, _MOST_CURVATURE = 1e-12, 1e100  # keep H' / H'' a number
+_PROBES = 0.45, 0.9  # constant plans at which H must be convex; no special value of any cost
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Transcription):
     name: str = "sweep"
+    max_sweeps: int = 3000
+    # What a full update promises to gain in the scaled cost: at the end, or if rounding stalls it.
+    tolerance: float = 1e-10
+    acceptable: float = 1e-7
+    length_range: tuple[float, float] = (1e-12, 1e3)
+    memory_length: int = 10  # the costs that the non-monotone line search remembers
+    armijo: float = 1e-4
+    max_backtracks: int = 40  # each by a third, so down to rounding
 
     @classmethod
     def for_program(cls, program: Program) -> Sweep:
@@ -46,54 +60,50 @@ class Sweep:
         program: Program,
         rows: np.ndarray,
         relaxation: Relaxation | None,
-        start: Iterate,
+        start: Start,
         monitor: Monitor,
     ) -> Iterate:
         _require_convexity(program)
-        values, length = start.point, 1.0
+        values, length, termination = point_of(start), 1.0, Termination.ITERATION_LIMIT
         costs = [float(program.results(values)[0])]
         gradient, curvature = _sweep(program, values)
-        converged, message = False, f"the sweep did not settle in {_MOST_SWEEPS:,} passes"
-        for count in range(_MOST_SWEEPS):
+        for _ in range(self.max_sweeps):
             promise = gradient @ (values - np.clip(values - gradient / curvature, 0, 1))
-            converged = bool(promise <= _CONVERGED)
-            if converged or monitor(count):
+            if (converged := promise <= self.tolerance) or monitor():
+                termination = Termination.CONVERGED if converged else Termination.INTERRUPTED
                 break
             step = np.clip(values - length * gradient / curvature, 0, 1) - values
-            for _ in range(_MOST_CUTS):
+            for _ in range(self.max_backtracks):
                 cost = float(program.results(values + step)[0])
-                if cost < max(costs[-_REMEMBERED:]) + 1e-4 * gradient @ step:
+                if cost < max(costs[-self.memory_length :]) + self.armijo * gradient @ step:
                     break
                 step /= 3
             else:
-                converged, message = bool(promise <= _STALLED), "no sweep lowered the cost"
+                converged = promise <= self.acceptable
+                termination = Termination.CONVERGED if converged else Termination.STALLED
                 break
             values, before = np.clip(values + step, 0, 1), gradient
             costs.append(cost)
             gradient, curvature = _sweep(program, values)
             bend = step @ (gradient - before)
-            length = float(np.clip(step**2 @ curvature / bend, 1e-12, 1e3)) if bend > 0 else 1.0
-        prices = np.where((values == 0) | (values == 1), -gradient, 0)
-        return Iterate(
-            values, np.zeros(0), prices, converged, count, 0, "" if converged else message
-        )
-
-    def second_opinion(self) -> Transcription | None:
-        return None
+            length = np.clip(step**2 @ curvature / bend, *self.length_range) if bend > 0 else 1.0
+        bound_multipliers = np.where((values == 0) | (values == 1), -gradient, 0)
+        return Iterate(values, np.zeros(0), bound_multipliers, termination)
 
 
 def _sweep(program: Program, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Hamiltonian's slope and curvature. Where it is flat, the update goes to a bound."""
     weights = 1 / program.scales
     hamiltonian = Hamiltonian(program, values, weights)
-    curvature = np.nan_to_num(hamiltonian.curvature(weights), posinf=1e100)
-    return hamiltonian.gradient, np.maximum(curvature, np.abs(hamiltonian.gradient) / 1e3 + 1e-12)
+    curvature = np.nan_to_num(hamiltonian.curvature(weights), posinf=_MOST_CURVATURE)
+    least = np.abs(hamiltonian.gradient) / _LONGEST_UPDATE + _LEAST_CURVATURE
+    return hamiltonian.gradient, np.maximum(curvature, least)
 
 
 def _require_convexity(program: Program) -> None:
     decisions, weights = program.decisions, 1 / program.scales
     convex = np.zeros(decisions.count, bool)
-    for level in (0.45, 0.9):
+    for level in _PROBES:
         values = np.full(decisions.count, level)
         convex |= ~(Hamiltonian(program, values, weights).curvature(weights) <= 0)
     for index in np.setdiff1d(decisions.control, decisions.control[convex]):

@@ -23,7 +23,7 @@ from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate
 from epiplan.planning.formulation.program import Program
 from epiplan.planning.search.starts import InitialGuess, other_starts
-from epiplan.planning.transcription.solver import FEASIBLE, Solution
+from epiplan.planning.transcription.solver import FEASIBLE, Solution, SolveStatus
 
 # A constant plan that is this much cheaper, in the scaled cost, beats the first solution.
 _BEATEN = 1e-3
@@ -77,9 +77,9 @@ def _attempt(candidate: Candidate, start: np.ndarray | Solution) -> Solution:
     recovers = candidate.starts <= 1 + _RECOVERED_STARTS
     if isinstance(start, Solution):
         return solver.attempt(program, start)
-    if best.status == "infeasible":
+    if best.status == SolveStatus.INFEASIBLE:
         return solver.from_closest(program, start) if recovers else best
-    if best.status == "stopped" and recovers:
+    if best.status == SolveStatus.STOPPED and recovers:
         return solver.solve(program, start)
     return solver.attempt(program, start)
 
@@ -131,7 +131,10 @@ def _on_off_starts(candidate: Candidate, concavity: np.ndarray) -> list[Solution
             start[own] = np.diff(total, prepend=0)
         starts.append(start)
     starts = [_switched(candidate, start, np.flatnonzero(concavity)) for start in starts]
-    return [solver.unsolved(program, start, "converged") for start in np.unique(starts, axis=0)]
+    return [
+        solver.unsolved(program, start, SolveStatus.CONVERGED)
+        for start in np.unique(starts, axis=0)
+    ]
 
 
 def _switched(candidate: Candidate, values: np.ndarray, switches: np.ndarray) -> np.ndarray:

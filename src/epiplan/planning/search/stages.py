@@ -18,7 +18,7 @@ from epiplan.planning.search.matching import LOOSER_STEPS, Targets, match_refere
 from epiplan.planning.search.multistart import multistart
 from epiplan.planning.search.refinement import refine
 from epiplan.planning.search.starts import InitialGuess, initial_guess
-from epiplan.planning.transcription.solver import FEASIBLE, Solution
+from epiplan.planning.transcription.solver import FEASIBLE, Solution, SolveStatus
 from epiplan.uncertainty import Rule, tensor_rule
 
 # A rule with fewer nodes than this is never worth a coarser level, which has this many.
@@ -41,7 +41,7 @@ def solve(search: Search, start: np.ndarray | Solution | None = None) -> Candida
         candidate = match_reference(candidate)
     else:
         candidate = refine(_on_full_rule(candidate))
-    if search.stop.reached or candidate.solution.status == "stopped":
+    if search.stop.reached or candidate.solution.status == SolveStatus.STOPPED:
         return _salvage(candidate, initial)
     return prefer(candidate, initial.best) if initial.is_feasible else candidate
 
@@ -52,7 +52,7 @@ def prefer(candidate: Candidate, values: np.ndarray) -> Candidate:
     An interior-point method only nears a plan that rests on its bounds, and can be pushed out of a
     narrow basin there.
     """
-    plain = candidate.search.solver.unsolved(candidate.program, values, "converged")
+    plain = candidate.search.solver.unsolved(candidate.program, values, SolveStatus.CONVERGED)
     if not (candidate.converged and plain.cost <= candidate.solution.cost):
         return candidate
     if plain.violation > FEASIBLE or not _keeps_limits(candidate, values):
@@ -79,12 +79,12 @@ def _initialise(
     candidate = Candidate(
         search,
         program,
-        search.solver.unsolved(program, guess, "stopped"),
+        search.solver.unsolved(program, guess, SolveStatus.STOPPED),
         is_warm=start is not None,
         reference=Reference.of(program, search.accuracy, rough=search.rough) if has_tails else None,
     )
     if (broken := _broken_from_the_start(candidate)).any():
-        solution = replace(candidate.solution, status="infeasible")
+        solution = replace(candidate.solution, status=SolveStatus.INFEASIBLE)
         return replace(candidate, solution=solution, broken_at_start=broken), initial
 
     if start is None:
@@ -124,7 +124,7 @@ def _broken_from_the_start(candidate: Candidate) -> np.ndarray:
 def _with_shorter_steps(candidate: Candidate, guess: np.ndarray) -> Candidate:
     """A search can stall by chasing the integrator's own error."""
     search, program = candidate.search, candidate.program
-    if candidate.solution.status != "stopped" or search.stop.reached:
+    if candidate.solution.status != SolveStatus.STOPPED or search.stop.reached:
         return candidate
     try:
         finer = program.integrated_to(search.accuracy.time_tolerance, candidate.solution.values)
@@ -150,7 +150,7 @@ def _narrow_corners(candidate: Candidate) -> Candidate:
             candidate = replace(candidate.solved(program), rounding=width)
             continue
         found = search.solver.attempt(program, candidate.solution)
-        if found.status != "converged":
+        if found.status != SolveStatus.CONVERGED:
             break
         candidate = replace(candidate, program=program, solution=found, rounding=width)
     return candidate
@@ -188,6 +188,6 @@ def _salvage(candidate: Candidate, initial: InitialGuess) -> Candidate:
                 else:
                     unsafe = middle
             plans = [safe, *[initial.best] * _keeps_limits(candidate, initial.best)]
-    found = [search.solver.unsolved(program, values, "stopped") for values in plans]
+    found = [search.solver.unsolved(program, values, SolveStatus.STOPPED) for values in plans]
     best = min(found, key=lambda solution: solution.cost)
     return replace(candidate, solution=replace(best, message=message))

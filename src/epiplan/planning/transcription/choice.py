@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from epiplan.engine.codegen.builder import LANES
 from epiplan.errors import InputError
 from epiplan.planning.formulation.program import Program
 from epiplan.planning.pontryagin.sweep import Sweep
 from epiplan.planning.transcription.condensing import Condensing
 from epiplan.planning.transcription.protocol import Transcription
 
-MEMORY_LIMIT = 6e9
+MEMORY_LIMIT = 6e9  # bytes: what a laptop can spare
 # Groups that mix make each step's block dense, and the sparse factorisation slow.
 _MOST_COLLOCATED_STATES = 30
+# Seconds for a whole solve, fitted to the transcriptions benchmark. Condensed: for each operation
+# of one factorisation, and of one block of samples' derivatives.
+_FACTORISING, _DIFFERENTIATING = 4e-10, 2e-9
+# Collocation: to set up, and for each unknown, which doubles at this many unknowns a step.
+_SETTING_UP, _UNKNOWN, _DOUBLING_WIDTH = 0.1, 4e-5, 50
 
 
 def choose_transcription(method: str, program: Program) -> Transcription:
@@ -25,14 +31,15 @@ def choose_transcription(method: str, program: Program) -> Transcription:
 
 
 def _suits_collocation(program: Program) -> bool:
-    """Compares the seconds that a solve takes, as fitted to the transcriptions benchmark."""
+    """Compares the seconds that a solve takes."""
     if program.system.states.numel() > _MOST_COLLOCATED_STATES:
         return False
     decisions, nodes = program.decisions.count, program.integrator.count
-    dense = 4e-10 * decisions**2 * (program.scales.size + decisions / 3)
-    dense += 2e-9 * program.work * -(-nodes // 8)
+    dense = _FACTORISING * decisions**2 * (program.scales.size + decisions / 3)
+    dense += _DIFFERENTIATING * program.work * -(-nodes // LANES)
     width = nodes * program.integrator.system.states.numel()
-    return 0.1 + 4e-5 * program.mesh.substeps.sum() * width * (1 + width / 50) < dense
+    unknowns = program.mesh.substeps.sum() * width
+    return _SETTING_UP + _UNKNOWN * unknowns * (1 + width / _DOUBLING_WIDTH) < dense
 
 
 def _check_memory(transcription: Transcription, program: Program) -> None:

@@ -1,5 +1,11 @@
 """Hermite-Simpson collocation: every state of every sample is an unknown of a sparse program.
 
+On an interval of length h, with rates F, the defect that must vanish is
+
+    x1 - x0 - h (F0 + 4 Fm + F1) / 6,    with Fm taken at (x0 + x1) / 2 + h (F0 - F1) / 8
+
+(Hargraves and Paris, doi:10.2514/3.20223; the compressed form).
+
 The collocation intervals are the substeps that error control chose. Each statistic, and each
 output behind it, is an unknown too, tied to its definition by an equality.
 """
@@ -14,16 +20,23 @@ from scipy import sparse
 
 from epiplan.engine import Ensemble, column, forcing_values, subdivide
 from epiplan.engine.ode.system import BEFORE_ANY_PEAK
-from epiplan.nlp.dense import Iterate, Monitor, Relaxation
 from epiplan.nlp.elements import Assembled, Element, Repeated
-from epiplan.nlp.ipopt import run_ipopt
+from epiplan.nlp.feasibility import START_MARGIN, Relaxation, violation_weight
+from epiplan.nlp.ipopt import Ipopt
+from epiplan.nlp.problem import Iterate, Monitor, Start, point_of
 from epiplan.planning.formulation.estimators import EstimatorDerivatives, Mean
 from epiplan.planning.formulation.program import Program, SampleAverage
 from epiplan.planning.transcription.protocol import Transcription
 
+_IPOPT = Ipopt(tol=1e-8)  # the defects' residuals add up along the path
+_INSIDE = 0.01  # the start's distance from the bounds, to which IPOPT would push it anyway
+_LEAST_SCALE = 0.05  # of the largest value of its kind, so that no scale is zero
+# Bytes: for each state at each point, each pair of those, and each pair of samples.
+_STATE_BYTES, _BLOCK_BYTES, _COUPLING_BYTES = 3000, 600, 200
+
 
 @dataclass(frozen=True)
-class Collocation:
+class Collocation(Transcription):
     name: str = "collocation"
 
     def memory(self, program: Program) -> float:
@@ -34,21 +47,22 @@ class Collocation:
             for average in program.averages
             if not isinstance(average.estimator, Mean)
         )
-        return float(points * size * (3000 + 600 * size) + 200 * coupled)
+        return float(
+            points * size * (_STATE_BYTES + _BLOCK_BYTES * size) + _COUPLING_BYTES * coupled
+        )
 
     def solve(
         self,
         program: Program,
         rows: np.ndarray,
         relaxation: Relaxation | None,
-        start: Iterate,
+        start: Start,
         monitor: Monitor,
     ) -> Iterate:
-        layout = _Layout(program, np.clip(start.point, 0.01, 0.99))
+        layout = _Layout(program, np.clip(point_of(start), _INSIDE, 1 - _INSIDE))
         layout.add_statistics()
         problem, read = layout.finish(rows, relaxation)
-        found = run_ipopt(problem, Iterate(np.concatenate(layout.start)), monitor, tol=1e-8)
-        assert found.multipliers is not None and found.bound_multipliers is not None
+        found = _IPOPT.solve_sparse(problem, np.concatenate(layout.start), monitor)
         count = program.decisions.count
         return replace(
             found,
@@ -57,15 +71,12 @@ class Collocation:
             bound_multipliers=found.bound_multipliers[:count] / layout.weight,
         )
 
-    def second_opinion(self) -> Transcription | None:
-        return None
-
 
 def _magnitudes(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     """A positive scale for each value: its own size, or a share of the largest along the axes."""
     sizes = np.abs(values)
     largest = sizes.max(axis=axes, keepdims=True)
-    return np.where(largest > 0, sizes + 0.05 * largest, 1.0)
+    return np.where(largest > 0, sizes + _LEAST_SCALE * largest, 1.0)
 
 
 class _Layout:
@@ -226,11 +237,8 @@ class _Layout:
         self, rows: np.ndarray, relaxation: Relaxation | None
     ) -> tuple[Assembled, sparse.csr_array]:
         """The program, and the matrix that turns its last multipliers into those of `rows`."""
-        program, functions, count = (
-            self.program,
-            self.program.functions,
-            self.program.decisions.count,
-        )
+        program = self.program
+        functions, count = program.functions, program.decisions.count
         scales = np.concatenate([*self.statistic_scales, np.ones(count)])
         places = np.concatenate([*self.statistic_places, np.arange(count)])
         unknowns = ca.SX.sym("variable", scales.size)
@@ -244,15 +252,12 @@ class _Layout:
         else:
             order, signs = relaxation.rows(equality)
             relaxed, violation = relaxation.relaxed[order], ca.SX.sym("violation")
-            equality, self.weight = equality[order] & ~relaxed, max(count / 10, 1)
+            equality, self.weight = equality[order] & ~relaxed, violation_weight(count)
             kept = results[(rows[order] + 1).tolist()] * signs - violation * ca.DM(1.0 * relaxed)
-            results, unknowns = (
-                ca.vertcat(self.weight * violation, kept),
-                ca.vertcat(unknowns, violation),
-            )
-            self.start.append(
-                np.array([max(program.excess(program.results(self.values)).max(), 0) + 0.1])
-            )
+            results = ca.vertcat(self.weight * violation, kept)
+            unknowns = ca.vertcat(unknowns, violation)
+            worst = program.excess(program.results(self.values)).max(initial=0)
+            self.start.append(np.array([worst + START_MARGIN]))
             places = np.append(places, size)
             lower, upper = np.append(lower, relaxation.enough), np.append(upper, np.inf)
         targets = np.append(0, 1 + self.equalities + np.arange(order.size))

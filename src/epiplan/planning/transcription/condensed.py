@@ -1,4 +1,15 @@
-"""The condensed transcription: the states are eliminated, and only the decisions are unknown."""
+"""The condensed transcription, or direct single shooting: only the decisions u are unknown.
+
+Integrating gives the samples' outputs y(u), the estimators give statistics S(y), and the NLP's
+values are F(v) with v = (S, u). With C = dv/du and p = w . dF/dv for weights w,
+
+    Jacobian = dF/dv C,
+    Hessian = C' (w . d2F/dv2) C + (dy/du)' (p . d2S/dy2) (dy/du) + (p . dS/dy) . d2y/du2.
+
+An estimator's Hessian is diagonal plus low rank, so the engine returns the last term, the diagonal
+part of the second and a few rows of dy/du from one sweep. See Rawlings, Mayne and Diehl, *Model
+Predictive Control*, chapter 8, for single shooting and condensing.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from epiplan.engine import Ensemble, Terms
+from epiplan.nlp.problem import Nlp
 from epiplan.planning.formulation.estimators import EstimatorDerivatives
 from epiplan.planning.formulation.program import Program, SampleAverage
 from epiplan.simulation.galerkin.propagation import GalerkinEnsemble
@@ -16,11 +28,11 @@ from epiplan.simulation.summaries import jumps
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """A measure at those of its endpoints that the chosen rows need, each time once."""
+    """A sample average at those of its endpoints that the chosen rows need, each time once."""
 
     average: SampleAverage
-    picked: np.ndarray  # among the measure's endpoints
-    variables: np.ndarray  # among the outer variables
+    picked: np.ndarray  # among the average's endpoints
+    variables: np.ndarray  # in v
     owner: np.ndarray  # for each of `variables`, its place in `picked`
 
     @property
@@ -34,15 +46,15 @@ def _parts(program: Program, pattern: sparse.csr_array) -> list[_Part]:
     for average, start, stop in zip(program.averages, starts, starts[1:], strict=False):
         used = np.flatnonzero(needed[start:stop])
         if used.size:
-            moments = average.endpoints[used]
+            times = average.endpoints[used]
             if not jumps(program.model, average.statistic.argument):
-                moments = (moments + 1) // 2
-            _, first, owner = np.unique(moments, return_index=True, return_inverse=True)
+                times = (times + 1) // 2
+            _, first, owner = np.unique(times, return_index=True, return_inverse=True)
             parts.append(_Part(average, used[first], start + used, owner))
     return parts
 
 
-class Condensed:
+class Condensed(Nlp):
     """The scaled cost and some of the scaled rows, with exact derivatives.
 
     Asking for the Hessian first brings the Jacobian at that point for nothing.
@@ -61,13 +73,11 @@ class Condensed:
         )
         self._point = np.empty(0)
         self._jacobian: np.ndarray | None = None
-        # The derivative of each outer variable by the decisions.
+        # The derivative of v by the decisions: C.
         self._chain = np.zeros((program.functions.starts[-1] + self.size, self.size))
         np.fill_diagonal(self._chain[program.functions.starts[-1] :], 1)
 
-    @property
-    def pattern(self) -> np.ndarray:
-        """Where the rows' Jacobian can be non-zero."""
+    def sparsity(self) -> np.ndarray:
         program, rows = self.program, self._results[1:]
         direct = program.functions.pattern[rows][:, program.functions.starts[-1] :].toarray() > 0
         return direct | (np.arange(self.size) < program.reach[rows, None])
@@ -87,44 +97,43 @@ class Condensed:
         self._move_to(values)
         if self._jacobian is not None:
             return self._jacobian
-        program, locals_ = self.program, self._locals()
+        program, estimates = self.program, self._estimator_derivatives()
         rows = np.empty((0, self.size))
-        if locals_:
+        if estimates:
             plan, columns = program.decisions.plan(values), program.decisions.columns
-            ensemble, kept = self._differentiated(locals_)
-            rows = ensemble.jacobian(plan, columns, self._terms(locals_, kept))
-        outer = program.functions.jacobian(self._variables, program.parameters)
-        return self._link(outer, locals_, self._by_part(rows, locals_))
+            ensemble, kept = self._differentiated(estimates)
+            rows = ensemble.jacobian(plan, columns, self._terms(estimates, kept))
+        by_v = program.functions.jacobian(self._variables, program.parameters)
+        return self._chain_rule(by_v, estimates, self._by_part(rows, estimates))
 
     def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Of the weighted sum of the cost and the rows."""
         self._move_to(values)
-        program, locals_ = self.program, self._locals()
+        program, estimates = self.program, self._estimator_derivatives()
         weights = np.bincount(self._results, weights * self._factors, program.scales.size)
-        outer = program.functions.jacobian(self._variables, program.parameters)
-        by_variable = weights @ outer
-        prices = [np.bincount(part.owner, by_variable[part.variables]) for part in self._parts]
+        by_v = program.functions.jacobian(self._variables, program.parameters)
+        by_variable = weights @ by_v
+        adjoints = [np.bincount(part.owner, by_variable[part.variables]) for part in self._parts]
 
         rows, hessian = np.empty((0, self.size)), np.zeros((self.size, self.size))
-        if locals_:
-            ensemble, kept = self._differentiated(locals_)
+        if estimates:
+            ensemble, kept = self._differentiated(estimates)
             seeds, curvatures = np.zeros((2, *self._outputs.shape[:2], ensemble.samples.shape[1]))
-            for part, local, price in zip(self._parts, locals_, prices, strict=True):
+            for part, local, adjoint in zip(self._parts, estimates, adjoints, strict=True):
                 seeds[part.place] += np.einsum(
-                    "sr,srn->sn", local.gradient * price[:, None], local.basis[..., kept]
+                    "sr,srn->sn", local.gradient * adjoint[:, None], local.basis[..., kept]
                 )
                 if local.diagonal is not None:
-                    curvatures[part.place] += price[:, None] * local.diagonal[:, kept]
+                    curvatures[part.place] += adjoint[:, None] * local.diagonal[:, kept]
             plan, columns = program.decisions.plan(values), program.decisions.columns
-            terms = self._terms(locals_, kept)
+            terms = self._terms(estimates, kept)
             rows, hessian = ensemble.derivatives(plan, columns, terms, seeds, curvatures)
             hessian *= self._span
             hessian *= self._span[:, None]
-        by_part = self._by_part(rows, locals_)
-        self._link(outer, locals_, by_part)
-        for basis, local, price in zip(by_part, locals_, prices, strict=True):
+        by_part = self._by_part(rows, estimates)
+        self._chain_rule(by_v, estimates, by_part)
+        for basis, local, adjoint in zip(by_part, estimates, adjoints, strict=True):
             if local.core is not None:
-                weighed = (price[:, None, None] * local.core) @ basis
+                weighed = (adjoint[:, None, None] * local.core) @ basis
                 hessian += basis.reshape(-1, self.size).T @ weighed.reshape(-1, self.size)
 
         curved = program.functions.hessian(self._variables, program.parameters, weights)
@@ -137,7 +146,7 @@ class Condensed:
                 hessian += self._chain[used].T @ (statistics[used] @ self._chain[:first])
         return hessian
 
-    def _locals(self) -> list[EstimatorDerivatives]:
+    def _estimator_derivatives(self) -> list[EstimatorDerivatives]:
         return [
             part.average.estimator.local(
                 self._outputs[part.place], part.average.weights, part.average.bandwidth[part.picked]
@@ -146,46 +155,49 @@ class Condensed:
         ]
 
     def _differentiated(
-        self, locals_: list[EstimatorDerivatives]
+        self, estimates: list[EstimatorDerivatives]
     ) -> tuple[Ensemble | GalerkinEnsemble, np.ndarray | slice]:
         """The samples on which some statistic depends here, and their places among all."""
         program = self.program
         if program.galerkin or program.samples.shape[1] == program.rule.size:
             return program.ensemble, slice(None)
-        matters = np.any([local.basis.any(axis=(0, 1)) for local in locals_], axis=0)
+        matters = np.any([local.basis.any(axis=(0, 1)) for local in estimates], axis=0)
         matters[0] = True  # an ensemble needs a sample
         kept = np.flatnonzero(matters)
         return Ensemble(program.system, program.mesh, program.samples[:, kept]), kept
 
-    def _terms(self, locals_: list[EstimatorDerivatives], kept: np.ndarray | slice) -> Terms:
+    def _terms(self, estimates: list[EstimatorDerivatives], kept: np.ndarray | slice) -> Terms:
         """One row for each vector of each basis."""
         endpoints = [
             np.repeat(part.place[0], local.basis.shape[1])
-            for part, local in zip(self._parts, locals_, strict=True)
+            for part, local in zip(self._parts, estimates, strict=True)
         ]
         outputs = np.repeat(
             [part.average.output for part in self._parts], [s.size for s in endpoints]
         )
-        weights = np.vstack([local.basis.reshape(-1, local.basis.shape[2]) for local in locals_])
+        weights = np.vstack([local.basis.reshape(-1, local.basis.shape[2]) for local in estimates])
         rows = np.arange(outputs.size)
         return Terms(np.concatenate(endpoints), outputs, rows, weights[:, kept], rows.size)
 
-    def _by_part(self, rows: np.ndarray, locals_: list[EstimatorDerivatives]) -> list[np.ndarray]:
+    def _by_part(self, rows: np.ndarray, estimates: list[EstimatorDerivatives]) -> list[np.ndarray]:
         """Each shaped (endpoints, rank, decisions)."""
-        pieces = np.split(rows * self._span, np.cumsum([local.gradient.size for local in locals_]))
+        pieces = np.split(
+            rows * self._span, np.cumsum([local.gradient.size for local in estimates])
+        )
         return [
-            p.reshape(*local.gradient.shape, -1) for p, local in zip(pieces, locals_, strict=False)
+            p.reshape(*local.gradient.shape, -1)
+            for p, local in zip(pieces, estimates, strict=False)
         ]
 
-    def _link(
+    def _chain_rule(
         self,
-        outer: sparse.csr_array,
-        locals_: list[EstimatorDerivatives],
+        by_v: sparse.csr_array,
+        estimates: list[EstimatorDerivatives],
         by_part: list[np.ndarray],
     ) -> np.ndarray:
-        for part, local, basis in zip(self._parts, locals_, by_part, strict=True):
+        for part, local, basis in zip(self._parts, estimates, by_part, strict=True):
             self._chain[part.variables] = (local.gradient[:, None] @ basis)[part.owner, 0]
-        jacobian = outer[self._results] @ self._chain
+        jacobian = by_v[self._results] @ self._chain
         jacobian *= self._factors[:, None]
         self._jacobian = jacobian
         return jacobian

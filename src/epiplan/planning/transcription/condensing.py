@@ -7,89 +7,93 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epiplan.engine.codegen.builder import LANES
-from epiplan.nlp.dense import FAR, Dense, Iterate, LeastViolation, Monitor, Relaxation
-from epiplan.nlp.interior import solve_interior
-from epiplan.nlp.ipopt import solve_with_ipopt
+from epiplan.nlp.feasibility import LeastViolation, Relaxation
+from epiplan.nlp.interior import InteriorPoint
+from epiplan.nlp.ipopt import Ipopt
+from epiplan.nlp.problem import (
+    INACTIVE,
+    Iterate,
+    Monitor,
+    Nlp,
+    NlpSolver,
+    Start,
+    Termination,
+    point_of,
+)
 from epiplan.nlp.secant import Secant
-from epiplan.nlp.sqp import solve_sequentially
+from epiplan.nlp.sqp import Sqp
 from epiplan.planning.budget import WORK
 from epiplan.planning.formulation.program import Program
 from epiplan.planning.transcription.condensed import Condensed
 from epiplan.planning.transcription.protocol import Transcription
 
+# SQP factorises about this many times as often as the interior-point method, to save derivatives.
+_SQP_FACTORISATIONS = 3
+
 
 @dataclass(frozen=True)
-class Condensing:
+class Condensing(Transcription):
     ipopt: bool = False
     name: str = "condensed"
 
     def memory(self, program: Program) -> float:
-        decisions, rows = (
-            program.decisions.count,
-            program.functions.starts[-1] + program.scales.size,
-        )
+        """Doubles: the copies of the Hessian and the Jacobian, and what each sample holds."""
+        decisions, estimates = program.decisions.count, program.functions.starts[-1]
         outputs = program.mesh.endpoint_marks.size * program.system.outputs.numel()
-        by_sample = 6 * outputs + 10 * program.functions.starts[-1]
-        dense = 8.0 * decisions * (7 * decisions + 4 * rows)
-        return (
-            dense
-            + 8.0 * by_sample * program.samples.shape[1]
-            + program.ensemble.working_bytes(decisions)
-        )
+        doubles = decisions * (7 * decisions + 4 * (estimates + program.scales.size))
+        doubles += (6 * outputs + 10 * estimates) * program.samples.shape[1]
+        return 8.0 * doubles + program.ensemble.working_bytes(decisions)
 
     def solve(
         self,
         program: Program,
         rows: np.ndarray,
         relaxation: Relaxation | None,
-        start: Iterate,
+        start: Start,
         monitor: Monitor,
     ) -> Iterate:
-        solver = solve_with_ipopt if self.ipopt else solve_interior
-        problem = _dense(program, rows, with_cost=relaxation is None)
+        solver: NlpSolver = Ipopt() if self.ipopt else InteriorPoint()
+        problem = _nlp(program, rows, with_cost=relaxation is None)
         if relaxation is not None:
             relaxed = LeastViolation(problem, relaxation)
-            return relaxed.inner(solver(relaxed, Iterate(relaxed.start(start.point)), monitor))
+            return relaxed.original(solver.solve(relaxed, relaxed.start(point_of(start)), monitor))
         if self.ipopt:
-            return solver(problem, start, monitor)
-        if start.multipliers is None:
-            found = solve_interior(problem, start, monitor, pause=True)
-            return (
-                _without_slack_rows(program, problem, rows, found, monitor)
-                if found.barrier
-                else found
-            )
-        factorising = problem.size**2 * (rows.size + problem.size / 3)
-        costly = program.work * max(program.samples.shape[1], 8) > 3 * factorising
-        return (solve_sequentially if costly else solve_interior)(problem, start, monitor)
+            return solver.solve(problem, start, monitor)
+        if not isinstance(start, Iterate):
+            return _dropping_inactive_rows(program, problem, rows, start, monitor)
+        size = program.decisions.count
+        factorising = size**2 * (rows.size + size / 3)
+        if program.work * max(program.samples.shape[1], LANES) > _SQP_FACTORISATIONS * factorising:
+            solver = Sqp()
+        return solver.solve(problem, start, monitor)
 
-    def second_opinion(self) -> Transcription | None:
+    def fallback(self) -> Transcription | None:
         return None if self.ipopt else replace(self, ipopt=True)
 
 
-def _dense(program: Program, rows: np.ndarray, *, with_cost: bool = True) -> Dense:
+def _nlp(program: Program, rows: np.ndarray, *, with_cost: bool = True) -> Nlp:
     """In a large model with few rows, a Hessian costs many Jacobians, so most are spared."""
     problem = Condensed(program, rows, with_cost=with_cost)
     is_large = program.work * LANES > WORK.exact_hessian
-    return (
-        Secant(problem)
-        if is_large and program.integrator.favours_adjoints(rows.size + 1)
-        else problem
-    )
+    if is_large and program.integrator.favours_adjoints(rows.size + 1):
+        return Secant(problem)
+    return problem
 
 
-def _without_slack_rows(
-    program: Program, problem: Dense, rows: np.ndarray, paused: Iterate, monitor: Monitor
+def _dropping_inactive_rows(
+    program: Program, problem: Nlp, rows: np.ndarray, start: np.ndarray, monitor: Monitor
 ) -> Iterate:
-    """Finish a paused search on the rows near their bounds or, if that breaks another, on all."""
-    assert paused.multipliers is not None
-    near = (problem.values(paused.point)[1:] >= -FAR) | problem.equality
-    fewer = _dense(program, rows[near])
-    found = solve_interior(fewer, replace(paused, multipliers=paused.multipliers[near]), monitor)
+    """Get close, then finish on the rows near their bounds or, if that breaks another, on all."""
+    paused = InteriorPoint(pause=True).solve(problem, start, monitor)
+    if paused.termination is not Termination.PAUSED:
+        return paused
+    near = (problem.values(paused.point)[1:] >= -INACTIVE) | problem.equality
+    resumed = replace(paused, multipliers=paused.multipliers[near])
+    found = InteriorPoint().solve(_nlp(program, rows[near]), resumed, monitor)
     if found.converged and (problem.values(found.point)[1:][~near] <= 0).all():
         multipliers = np.zeros(rows.size)
         multipliers[near] = found.multipliers
         found = replace(found, multipliers=multipliers)
     else:
-        found = solve_interior(problem, paused, monitor)
-    return replace(found, nonconvex=found.nonconvex + paused.nonconvex)
+        found = InteriorPoint().solve(problem, paused, monitor)
+    return replace(found, nonconvex=found.nonconvex or paused.nonconvex)

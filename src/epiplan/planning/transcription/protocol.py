@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from epiplan.nlp.dense import Iterate, Monitor, Relaxation
+from epiplan.nlp.feasibility import Relaxation
+from epiplan.nlp.problem import Iterate, Monitor, Start
 from epiplan.planning.formulation.program import Program
 
 
@@ -22,10 +23,11 @@ class Transcription(Protocol):
         program: Program,
         rows: np.ndarray,
         relaxation: Relaxation | None,
-        start: Iterate,
+        start: Start,
         monitor: Monitor,
     ) -> Iterate:
         """Minimise the cost or, with a relaxation, the violation, subject to the given rows."""
 
-    def second_opinion(self) -> Transcription | None:
+    def fallback(self) -> Transcription | None:
         """What to try when this one fails."""
+        return None

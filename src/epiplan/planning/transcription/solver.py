@@ -1,21 +1,36 @@
-"""Solve one program dependably: a working set, a search for feasibility, a second solver."""
+"""Solve one program dependably: a working set, a feasibility phase, and a fallback solver.
+
+A warm solve keeps only the rows near their bounds, and adds any that its answer breaks (constraint
+generation). A solve that ends infeasible first minimises the violation, as in `nlp/feasibility.py`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from enum import StrEnum
 
 import numpy as np
 
-from epiplan.nlp.dense import FAR, Iterate, Relaxation
+from epiplan.nlp.feasibility import Relaxation
+from epiplan.nlp.problem import INACTIVE, Iterate, Start
 from epiplan.planning.budget import Stop
 from epiplan.planning.formulation.program import Program
 from epiplan.planning.transcription.protocol import Transcription
 
 # Scaled violations up to this are the solver's rounding.
 FEASIBLE = 2e-5
-_SNAP = 2e-6
+_SNAP = 2e-6  # an interior-point solution this near a bound is put on it
+# The feasibility phase ends at this scaled violation: inside, so that the next solve starts well.
+_STRICTLY_FEASIBLE = -0.02
+_UNBOUNDED = -1e3  # the same, where the least violation is itself the goal
+_AGREEMENT = 1e-3  # two solvers that stall this close, relative to the violation, have found it
+
+
+class SolveStatus(StrEnum):
+    CONVERGED = "converged"
+    INFEASIBLE = "infeasible"  # at the least violation, which is positive
+    STOPPED = "stopped"
 
 
 @dataclass(frozen=True)
@@ -32,7 +47,7 @@ LEAST_COST = Goal()
 @dataclass(frozen=True, eq=False)
 class Solution:
     values: np.ndarray
-    status: Literal["converged", "infeasible", "stopped"]
+    status: SolveStatus
     # The gain, in the cost's units, from loosening each row or bound by one of its own units.
     # Where the aim was the least violation, the gain is in scaled violation.
     multipliers: np.ndarray
@@ -44,9 +59,9 @@ class Solution:
 
     def rank(self) -> tuple[int, float]:
         """Lower is better."""
-        if self.status == "converged":
+        if self.status == SolveStatus.CONVERGED:
             return 0, self.cost
-        if self.violation > FEASIBLE or self.status == "infeasible":
+        if self.violation > FEASIBLE or self.status == SolveStatus.INFEASIBLE:
             return 2, self.violation
         return 1, self.cost
 
@@ -64,32 +79,36 @@ class Solver:
         wanted = rows_of(program, goal.ignored, invert=True)
         if goal.relaxed:
             relaxed = rows_of(program, goal.relaxed)
-            return self._least_violation(program, _values(start), wanted, relaxed, -1e3)
-        if isinstance(start, Solution) and start.status == "infeasible":
+            return self._least_violation(program, _values(start), wanted, relaxed, _UNBOUNDED)
+        if isinstance(start, Solution) and start.status == SolveStatus.INFEASIBLE:
             return self.from_closest(program, start.values)
-        warm = isinstance(start, Solution) and start.status == "converged"
+        warm = isinstance(start, Solution) and start.status == SolveStatus.CONVERGED
         first = self.attempt(program, start if warm else _values(start), wanted)
-        if first.status == "converged" or self.stop.reached:
+        if first.status == SolveStatus.CONVERGED or self.stop.reached:
             return first
         if first.violation > FEASIBLE:
             second = self.from_closest(program, _values(start))
         else:
-            second = self._persist(program, first.values)
-        return second if second.status == "infeasible" else min(first, second, key=Solution.rank)
+            second = self._from_feasible(program, first.values)
+        return (
+            second
+            if second.status == SolveStatus.INFEASIBLE
+            else min(first, second, key=Solution.rank)
+        )
 
     def from_closest(self, program: Program, start: np.ndarray) -> Solution:
         """First look for decisions that keep every row, and only then for the least cost."""
         every = np.ones(program.fixed.size, bool)
-        closest = self._least_violation(program, start, every, every, -0.02)
+        closest = self._least_violation(program, start, every, every, _STRICTLY_FEASIBLE)
         if closest.violation > FEASIBLE:
-            status = closest.status
-            return replace(closest, status="infeasible" if status == "converged" else status)
-        return self._persist(program, closest.values)
+            is_least = closest.status == SolveStatus.CONVERGED
+            return replace(closest, status=SolveStatus.INFEASIBLE) if is_least else closest
+        return self._from_feasible(program, closest.values)
 
-    def _persist(self, program: Program, feasible: np.ndarray) -> Solution:
-        every, other = np.ones(program.fixed.size, bool), self.transcription.second_opinion()
+    def _from_feasible(self, program: Program, feasible: np.ndarray) -> Solution:
+        every, other = np.ones(program.fixed.size, bool), self.transcription.fallback()
         found = self.attempt(program, feasible, every)
-        if other and found.status != "converged" and not self.stop.reached:
+        if other and found.status != SolveStatus.CONVERGED and not self.stop.reached:
             found = min(found, self.attempt(program, feasible, every, other), key=Solution.rank)
         return found
 
@@ -105,14 +124,14 @@ class Solver:
         working = wanted & ~program.fixed
         if isinstance(start, Solution):
             room = program.results(start.values)[1:]
-            working &= ~(room < -FAR) | program.functions.equality
+            working &= ~(room < -INACTIVE) | program.functions.equality
         while True:
             found = self._run(transcription or self.transcription, program, start, working, wanted)
             excess = program.excess(program.results(found.values))
             missed = wanted & ~program.fixed & ~working
-            if found.status != "converged" or not (excess[missed] > FEASIBLE).any():
+            if found.status != SolveStatus.CONVERGED or not (excess[missed] > FEASIBLE).any():
                 return found
-            working |= missed & (excess > -FAR)
+            working |= missed & (excess > -INACTIVE)
 
     def _least_violation(
         self,
@@ -124,33 +143,33 @@ class Solver:
     ) -> Solution:
         working = wanted & ~program.fixed
         if not (working & relaxed).any():
-            return self.unsolved(program, start, "converged")
+            return self.unsolved(program, start, SolveStatus.CONVERGED)
         relaxation = Relaxation(relaxed[working], enough)
         tried = [self._run(self.transcription, program, start, working, wanted, relaxation)]
-        other = self.transcription.second_opinion()
-        if other and tried[0].status != "converged" and tried[0].violation > FEASIBLE:
+        other = self.transcription.fallback()
+        if other and tried[0].status != SolveStatus.CONVERGED and tried[0].violation > FEASIBLE:
             tried.append(self._run(other, program, tried[0].values, working, wanted, relaxation))
         best = min(
             tried,
-            key=lambda solution: solution.violation - FEASIBLE * (solution.status == "converged"),
+            key=lambda solution: (
+                solution.violation - FEASIBLE * (solution.status == SolveStatus.CONVERGED)
+            ),
         )
         # The least violation is often attained on a flat ridge, where solvers stall but agree.
-        agreed = (
-            len(tried) == 2 and abs(tried[0].violation - tried[1].violation) < 1e-3 * best.violation
+        spread = abs(tried[0].violation - tried[-1].violation)
+        agreed = len(tried) == 2 and spread < _AGREEMENT * best.violation
+        return (
+            replace(best, status=SolveStatus.CONVERGED)
+            if agreed and not self.stop.reached
+            else best
         )
-        return replace(best, status="converged") if agreed and not self.stop.reached else best
 
-    def unsolved(
-        self,
-        program: Program,
-        values: np.ndarray,
-        status: Literal["converged", "infeasible", "stopped"],
-    ) -> Solution:
+    def unsolved(self, program: Program, values: np.ndarray, status: SolveStatus) -> Solution:
         """These decisions as they stand."""
         results = program.results(values)
         violation = float(program.excess(results).max(initial=0))
-        no_prices = np.zeros(results.size - 1), np.zeros(values.size)
-        return Solution(values, status, *no_prices, results[0] * program.scales[0], violation)
+        no_multipliers = np.zeros(results.size - 1), np.zeros(values.size)
+        return Solution(values, status, *no_multipliers, results[0] * program.scales[0], violation)
 
     def _run(
         self,
@@ -162,18 +181,15 @@ class Solver:
         relaxation: Relaxation | None = None,
     ) -> Solution:
         rows, scales = np.flatnonzero(working), program.scales
-        begin = Iterate(_values(start))
+        begin: Start = _values(start)
         if isinstance(start, Solution):
             duals = (start.multipliers * scales[1:])[rows], start.bound_multipliers
             begin = Iterate(start.values, duals[0] / scales[0], duals[1] / scales[0])
         found = transcription.solve(program, rows, relaxation, begin, self._monitor)
-        assert found.multipliers is not None and found.bound_multipliers is not None
 
         counted = wanted & ~program.fixed
-        candidates = [
-            np.where(np.abs(found.point - 0.5) > 0.5 - _SNAP, found.point.round(), found.point)
-        ]
-        for values in [*candidates, found.point]:
+        at_bound = np.abs(found.point - 0.5) > 0.5 - _SNAP
+        for values in (np.where(at_bound, found.point.round(), found.point), found.point):
             results = program.results(values)
             violation = float(program.excess(results)[counted].max(initial=0))
             if violation <= FEASIBLE:
@@ -183,16 +199,16 @@ class Solver:
         multipliers[rows] = found.multipliers * unit / scales[1 + rows]
         return Solution(
             values,
-            "converged" if found.converged else "stopped",
+            SolveStatus.CONVERGED if found.converged else SolveStatus.STOPPED,
             multipliers,
             found.bound_multipliers * unit,
             float(np.nan_to_num(results[0] * scales[0], nan=np.inf)),
             violation,
-            found.nonconvex > 0,
-            self.stop.reason if self.stop.reached else found.message,
+            found.nonconvex,
+            self.stop.reason if self.stop.reached else str(found.termination),
         )
 
-    def _monitor(self, _: int) -> bool:
+    def _monitor(self) -> bool:
         self.iterations += 1
         self.progress(self.iterations)
         return self.stop.reached

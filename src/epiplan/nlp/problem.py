@@ -1,0 +1,87 @@
+"""The nonlinear program (NLP) that every solver here takes, and the protocol that they share.
+
+    minimise f(x)  subject to  g_i(x) <= 0 or g_i(x) = 0 for each row i,  lower <= x <= upper
+
+The Lagrangian is f + multipliers . g + bound_multipliers . x. The solvers' tolerances are absolute,
+so the caller scales x, g and the entries of f's gradient to be of order one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Protocol
+
+import numpy as np
+
+# A row below minus this is plainly inactive, and may be left out until a solution breaks it.
+INACTIVE = 0.4
+
+
+class Nlp(Protocol):
+    """`values` is f followed by g, and the derivatives are dense. The bounds are finite."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    equality: np.ndarray  # for each row
+
+    def sparsity(self) -> np.ndarray:
+        """Where g's Jacobian can be non-zero."""
+        return np.ones((self.equality.size, self.lower.size), bool)
+
+    def values(self, point: np.ndarray, /) -> np.ndarray: ...
+
+    def jacobian(self, point: np.ndarray, /) -> np.ndarray: ...
+
+    def hessian(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray:
+        """Of weights . values, in a new array that the solver may overwrite."""
+
+
+def infeasibility(problem: Nlp, values: np.ndarray) -> float:
+    """The largest violation of a row."""
+    return float(np.where(problem.equality, np.abs(values[1:]), values[1:]).max(initial=0))
+
+
+class Termination(StrEnum):
+    """Why a solver returned, in words that users read."""
+
+    CONVERGED = "converged"
+    PAUSED = "most constraints are plainly inactive"
+    INTERRUPTED = "stopped"
+    ITERATION_LIMIT = "too many iterations"
+    STALLED = "no step makes progress"
+    INFEASIBLE = "the constraints seem to conflict"
+    NOT_FINITE = "a value or a derivative is not a finite number"
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A primal-dual point: what a solver returns, and what warm-starts it."""
+
+    point: np.ndarray
+    multipliers: np.ndarray
+    bound_multipliers: np.ndarray  # positive at an upper bound
+    termination: Termination | None = None
+    nonconvex: bool = False  # whether the solver met negative curvature
+    barrier: float = 0.0  # the barrier parameter at which a paused solve resumes
+
+    @property
+    def converged(self) -> bool:
+        return self.termination is Termination.CONVERGED
+
+
+Start = Iterate | np.ndarray  # a bare point is a cold start
+Monitor = Callable[[], bool]  # called before each iteration; true means stop
+
+
+def point_of(start: Start) -> np.ndarray:
+    return start.point if isinstance(start, Iterate) else start
+
+
+def never_stop() -> bool:
+    return False
+
+
+class NlpSolver(Protocol):
+    def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate: ...
