@@ -17,7 +17,7 @@ from epiplan.expressions import suggestion
 from epiplan.inference.history import as_it_ran
 from epiplan.inference.priors import Priors
 from epiplan.model import Model, build_model
-from epiplan.observation.noise import Noise, noises_of
+from epiplan.observation.likelihood import Likelihood, likelihoods_of
 from epiplan.observation.observations import select
 from epiplan.observation.observed import interpret, label_of
 from epiplan.observation.predictor import Predictor
@@ -45,7 +45,7 @@ class Posterior:
             select(problem, x, self.observed[x.name], float(self.model.grid[0])) for x in specs
         ]
         self.last_time = max(float(x.ends[-1]) for x in self.series)
-        self.noises = noises_of(self.series)
+        self.noises = likelihoods_of(self.series)
         self.estimated = _estimated(problem, self.spec, model)
 
         inputs = model.inputs
@@ -126,7 +126,7 @@ class Posterior:
         inputs[self.rows] = values[: len(self.rows)]
         return inputs
 
-    def _levels(self, values: np.ndarray) -> Iterator[tuple[Noise, np.ndarray]]:
+    def _levels(self, values: np.ndarray) -> Iterator[tuple[Likelihood, np.ndarray]]:
         unknown = iter(values[len(self.rows) :])
         for noise in self.noises:
             yield noise, next(unknown) if noise.prior else np.full(values.shape[1], noise.level)

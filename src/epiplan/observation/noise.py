@@ -1,183 +1,278 @@
-"""How observations scatter about what the model expects.
+"""How a report y scatters about its expected value m. A new noise model goes here.
 
-`expected` is shaped (observations, samples), and `level` holds each sample's noise level.
+Each family has at most one parameter s, named by its key in a problem file:
+
+    noise              s            y                                    variance
+    poisson                         Poisson(m)                           m
+    negative-binomial  dispersion   Poisson(m g), g ~ Gamma(s, 1 / s)    m + m^2 / s
+    normal             sigma        m + s z, z ~ Normal(0, 1)            s^2
+    log-normal         sigma        m exp(s z), whose median is m        m^2 e^(s^2) (e^(s^2) - 1)
+    binomial           trials       Binomial(s, m / s)                   m (1 - m / s)
+    none                            m                                    0
+
+A family scores reports, samples them, and gives its quantile function, which turns uniform numbers
+drawn once into reports for any m (common random numbers). For the search for a best fit it also
+gives the score d log p / dm, and a positive curvature: the Fisher information of m, which is
+1 / variance in the exponential families (McCullagh and Nelder, Generalized Linear Models, ch. 2).
+
+All arguments broadcast against each other, and nothing here knows of a model. To add a family,
+subclass `Noise`, list it in `NOISES`, and give its name and key a line in `problem/data.py`.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
 
-from epiplan.observation.observations import Observations
-from epiplan.observation.predictor import TOLERANCE
-from epiplan.uncertainty import Distribution, make_distribution
+Parameter: TypeAlias = "np.ndarray | float"
 
-# So that a case where the model expects none is very unlikely, not impossible.
-_LEAST_COUNT = 1e-6
-_LARGEST_DISPERSION = 1e8
+LEAST_EXPECTED = 1e-6  # so that a case where none is expected is very unlikely, not impossible
+_MOST_EXPECTED = 1e15  # a count that a float still holds exactly
+_LEAST_LEVEL = 1e-15  # of a quantile: levels 0 and 1 have no finite one
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
 class Noise(ABC):
-    """The noise of some `rows` of the observations. With a `prior`, its level is an unknown."""
+    """A family of distributions of a report. `parameter` is its s, if it has one."""
 
-    name = ""
-    prior: Distribution | None = None
-    level = 0.0
-
-    def __init__(self, series: Sequence[Observations], rows: np.ndarray) -> None:
-        self.rows = rows
-        self.values = np.concatenate([x.values for x in series])[:, None]
+    key: str | None = None  # that of s in a problem file
+    is_count = False
 
     @abstractmethod
-    def log_likelihood(self, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """For each sample, up to a constant."""
+    def log_density(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        """log p(y | m, s) of each report."""
 
     @abstractmethod
-    def scoring(self, expected: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log likelihood's derivative by `expected`, and a positive stand-in for curvature."""
+    def quantile(
+        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        """The least y with P(Y <= y) >= level."""
 
     @abstractmethod
-    def simulate(
-        self, expected: np.ndarray, level: np.ndarray, generator: np.random.Generator
-    ) -> np.ndarray: ...
+    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray: ...
 
-    def reported(self, level: np.ndarray) -> np.ndarray:
-        """The level as users know it."""
-        return level
+    def sample(
+        self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        levels = generator.random(np.broadcast(expected, parameter).shape)
+        return self.quantile(levels, expected, parameter)
+
+    def log_likelihood(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        """`log_density` added up over a column of reports, for each column of `expected`."""
+        return self.log_density(reports, expected, parameter).sum(axis=0)
+
+    def scoring(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The score and the curvature."""
+        precision = 1 / self.variance(expected, parameter)
+        return (reports - expected) * precision, precision
 
 
-class Poisson(Noise):
-    def log_likelihood(self, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
-        mean = np.maximum(expected, _LEAST_COUNT)
-        return self.values[:, 0] @ np.log(mean / self.values.clip(1)) - (mean - self.values).sum(0)
+class _Count(Noise):
+    is_count = True
 
-    def scoring(self, expected: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = np.maximum(expected, _LEAST_COUNT)
-        precision = (expected > _LEAST_COUNT) / self._variance(mean, level)
+    def scoring(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> tuple[np.ndarray, np.ndarray]:
+        mean = _positive(expected)
+        precision = (expected > LEAST_EXPECTED) / self.variance(mean, parameter)
         # Far below a count, the Fisher information alone would ask for a wild step.
-        caution = np.maximum(1, (self.values + mean) / (2 * mean))
-        return (self.values - mean) * precision, precision * caution
+        caution = np.maximum(1, (reports + mean) / (2 * mean))
+        return (reports - mean) * precision, precision * caution
 
-    def simulate(
-        self, expected: np.ndarray, level: np.ndarray, generator: np.random.Generator
+
+class Poisson(_Count):
+    def log_density(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> np.ndarray:
-        return generator.poisson(expected.clip(0, 1e18)).astype(float)
+        mean = _positive(expected)
+        return reports * np.log(mean) - mean - special.gammaln(reports + 1)
 
-    def _variance(self, mean: np.ndarray, level: np.ndarray) -> np.ndarray:
-        return mean
-
-
-class NegativeBinomial(Poisson):
-    """The variance is mean + mean^2 / dispersion, and the level is 1 / sqrt(dispersion)."""
-
-    def __init__(self, series: Sequence[Observations], rows: np.ndarray) -> None:
-        super().__init__(series, rows)
-        self.name = f"{series[0].name}.dispersion"
-        self._distinct, self._repeats = np.unique(self.values, return_counts=True)
-        if series[0].spec.spread is None:
-            self.prior = make_distribution("Normal", [0.0, 1.0], {"low": 0.0})
-        else:
-            self.level = series[0].spec.spread ** -0.5
-
-    def reported(self, level: np.ndarray) -> np.ndarray:
-        return 1 / (level**2 + 1 / _LARGEST_DISPERSION)
-
-    def log_likelihood(self, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
-        size, counts = self.reported(level), self.values[:, 0]
-        ratio = np.maximum(expected, _LEAST_COUNT) / size
-        crowding = np.log1p(ratio)
-        ways = special.gammaln(self._distinct[:, None] + size) - special.gammaln(size)
-        return self._repeats @ ways + counts @ (np.log(ratio) - crowding) - size * crowding.sum(0)
-
-    def simulate(
-        self, expected: np.ndarray, level: np.ndarray, generator: np.random.Generator
+    def quantile(
+        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> np.ndarray:
-        size = self.reported(level)
-        luck = generator.gamma(size, 1 / size, expected.shape)
-        return super().simulate(expected * luck, level, generator)
+        from scipy import stats
 
-    def _variance(self, mean: np.ndarray, level: np.ndarray) -> np.ndarray:
-        return mean + mean**2 / self.reported(level)
+        return stats.poisson.ppf(_inside(levels), _countable(expected))
+
+    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+        return expected
+
+    def sample(
+        self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        return _poisson(generator, expected)
+
+
+class NegativeBinomial(_Count):
+    key = "dispersion"
+
+    def log_density(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        return self._kernel(reports, expected, parameter) + self._log_ways(reports, parameter)
+
+    def log_likelihood(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        # The gamma function is most of the cost, and equal counts share it.
+        distinct, repeats = np.unique(reports, return_counts=True)
+        ways = repeats @ self._log_ways(distinct[:, None], parameter)
+        return self._kernel(reports, expected, parameter).sum(axis=0) + ways
+
+    def quantile(
+        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        from scipy import stats
+
+        chance = parameter / (parameter + _countable(expected))
+        return stats.nbinom.ppf(_inside(levels), parameter, chance)
+
+    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+        return expected + expected**2 / parameter
+
+    def sample(
+        self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        luck = generator.gamma(parameter, 1 / parameter, np.broadcast(expected, parameter).shape)
+        return _poisson(generator, expected * luck)
+
+    @staticmethod
+    def _kernel(reports: np.ndarray, expected: np.ndarray, size: Parameter) -> np.ndarray:
+        ratio = _positive(expected) / size
+        return reports * np.log(ratio) - (reports + size) * np.log1p(ratio)
+
+    @staticmethod
+    def _log_ways(reports: np.ndarray, size: Parameter) -> np.ndarray:
+        orders = special.gammaln(reports + 1)
+        return special.gammaln(reports + size) - special.gammaln(size) - orders
+
+
+class Binomial(Noise):
+    key, is_count = "trials", True
+
+    def log_density(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        share, failures = self._share(expected, parameter), parameter - reports
+        ways = -np.log1p(parameter) - special.betaln(reports + 1, failures + 1)
+        return ways + reports * np.log(share) + failures * np.log1p(-share)
+
+    def quantile(
+        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        from scipy import stats
+
+        share = np.clip(expected / parameter, 0, 1)
+        return stats.binom.ppf(_inside(levels), np.round(parameter), share)
+
+    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+        share = self._share(expected, parameter)
+        return parameter * share * (1 - share)
+
+    def sample(
+        self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        share = np.clip(expected / parameter, 0, 1)
+        drawn = generator.binomial(np.round(parameter).astype(np.int64), np.nan_to_num(share))
+        return np.where(np.isnan(share), np.nan, drawn)
+
+    @staticmethod
+    def _share(expected: np.ndarray, trials: Parameter) -> np.ndarray:
+        return np.clip(expected, LEAST_EXPECTED, trials - LEAST_EXPECTED) / trials
 
 
 class Normal(Noise):
-    def __init__(self, series: Sequence[Observations], rows: np.ndarray) -> None:
-        super().__init__(series, rows)
-        self.name, self._least = f"{series[0].name}.sigma", 0.0
-        if series[0].spec.spread is None:
-            size = float(np.sqrt(np.mean(self.values**2)))
-            self.prior = make_distribution("LogNormal", [], {"median": size / 10, "sigma": 3.0})
-            self._least = TOLERANCE * size  # exact data must not expose the integrator's error
-        else:
-            self.level = series[0].spec.spread
+    key = "sigma"
 
-    def reported(self, level: np.ndarray) -> np.ndarray:
-        return np.hypot(level, self._least)
-
-    def log_likelihood(self, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
-        sigma = self.reported(level)
-        squares = ((self.values - expected) ** 2).sum(axis=0)
-        return -0.5 * squares / sigma**2 - self.values.size * np.log(sigma)
-
-    def scoring(self, expected: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        precision = np.broadcast_to(self.reported(level) ** -2, expected.shape)
-        return (self.values - expected) * precision, precision
-
-    def simulate(
-        self, expected: np.ndarray, level: np.ndarray, generator: np.random.Generator
+    def log_density(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> np.ndarray:
-        return generator.normal(expected, self.reported(level))
+        constant = np.log(parameter) + _LOG_ROOT_TWO_PI
+        return -0.5 * ((reports - expected) / parameter) ** 2 - constant
 
-
-class Relative(Noise):
-    """Several series under one loss, the weighted sum of their relative L2 errors.
-
-    The loss to the power of minus the number of observations serves as the likelihood. For one
-    series that is exact if its errors are normal, with one unknown size.
-    """
-
-    def __init__(self, series: Sequence[Observations], rows: np.ndarray) -> None:
-        super().__init__(series, rows)
-        self._counts = np.array([x.values.size for x in series])
-        self._firsts = np.cumsum(self._counts) - self._counts
-        self._sizes = np.array([[np.linalg.norm(x.as_reported(x.values))] for x in series])
-        self._weights = np.array([[x.spec.weight] for x in series]) / self._sizes
-
-    def log_likelihood(self, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
-        return -self.values.size * np.log((self._weights * self._norms(expected)).sum(axis=0))
-
-    def scoring(self, expected: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        norms = self._norms(expected)
-        by_series = self.values.size * self._weights / norms / (self._weights * norms).sum(axis=0)
-        precision = np.repeat(by_series, self._counts, axis=0)
-        return (self.values - expected) * precision, precision
-
-    def simulate(
-        self, expected: np.ndarray, level: np.ndarray, generator: np.random.Generator
+    def quantile(
+        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> np.ndarray:
-        counts = self._counts[:, None]
-        squares = generator.chisquare(counts, (counts.size, expected.shape[1]))
-        sigma = self._norms(expected) / np.sqrt(squares)
-        return generator.normal(expected, np.repeat(sigma, self._counts, axis=0))
+        return expected + parameter * special.ndtri(_inside(levels))
 
-    def _norms(self, expected: np.ndarray) -> np.ndarray:
-        squares = np.add.reduceat((self.values - expected) ** 2, self._firsts)
-        return np.sqrt(squares + (TOLERANCE * self._sizes) ** 2)
+    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+        return np.zeros_like(expected) + parameter**2
 
 
-def noises_of(series: Sequence[Observations]) -> list[Noise]:
-    """Their `rows` count through all the series in turn."""
-    kinds = {"negative-binomial": NegativeBinomial, "poisson": Poisson, "normal": Normal}
-    owner = np.repeat(np.arange(len(series)), [x.values.size for x in series])
-    noises: list[Noise] = [
-        kinds[x.spec.noise]([x], np.flatnonzero(owner == k))
-        for k, x in enumerate(series)
-        if x.spec.noise in kinds
-    ]
-    if relative := [k for k, x in enumerate(series) if x.spec.noise == "relative"]:
-        rows = np.flatnonzero(np.isin(owner, relative))
-        noises.append(Relative([series[k] for k in relative], rows))
-    return noises
+class LogNormal(Noise):
+    key = "sigma"
+    _LEAST_MEDIAN = 1e-300  # the reports may be in any unit, however small
+
+    def log_density(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        logs, centre = np.log(reports), np.log(np.maximum(expected, self._LEAST_MEDIAN))
+        return Normal().log_density(logs, centre, parameter) - logs
+
+    def quantile(
+        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        return np.maximum(expected, 0) * np.exp(parameter * special.ndtri(_inside(levels)))
+
+    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+        return expected**2 * np.exp(parameter**2) * np.expm1(parameter**2)
+
+    def scoring(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> tuple[np.ndarray, np.ndarray]:
+        median = np.maximum(expected, np.sqrt(self._LEAST_MEDIAN))
+        precision = (expected > 0) / (median * parameter) ** 2
+        return np.log(reports / median) * median * precision, precision
+
+
+class Exact(Noise):
+    """The report is its expected value."""
+
+    def log_density(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        return np.where(reports == expected, 0.0, -np.inf)
+
+    def quantile(
+        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        return expected + np.zeros_like(levels)
+
+    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+        return np.zeros_like(expected)
+
+
+NOISES: dict[str, Noise] = {
+    "negative-binomial": NegativeBinomial(),
+    "poisson": Poisson(),
+    "normal": Normal(),
+    "log-normal": LogNormal(),
+    "binomial": Binomial(),
+    "none": Exact(),
+}
+
+
+def _positive(expected: np.ndarray) -> np.ndarray:
+    return np.maximum(expected, LEAST_EXPECTED)
+
+
+def _countable(expected: np.ndarray) -> np.ndarray:
+    return np.clip(expected, 0, _MOST_EXPECTED)
+
+
+def _inside(levels: np.ndarray) -> np.ndarray:
+    return np.clip(levels, _LEAST_LEVEL, 1 - _LEAST_LEVEL)
+
+
+def _poisson(generator: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+    """An epidemic that broke down has no report."""
+    return np.where(np.isnan(mean), np.nan, generator.poisson(np.nan_to_num(_countable(mean))))
