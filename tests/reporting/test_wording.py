@@ -4,8 +4,9 @@ import re
 import numpy as np
 import pytest
 
+from epiplan.outcomes.formatting import number, percent
 from epiplan.problem import TimeSpan
-from epiplan.reporting.wording import course, number, percent, plan_phrases, when
+from epiplan.reporting.wording import course, plan_phrases, when
 from tests.reporting.cases import case
 
 DAYS = np.arange(100.0)

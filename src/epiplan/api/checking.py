@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from epiplan.analysis.reproduction import basic_reproduction
 from epiplan.analysis.trajectories import check_size
 from epiplan.engine import sole_use_of_cores
 from epiplan.model import build_model
-from epiplan.outcomes.record import plain
+from epiplan.outcomes.outcome import BasicReproduction, Outcome
+from epiplan.outcomes.serialise import INLINE, from_json, to_json
 from epiplan.planning.formulate import formulate
 from epiplan.planning.search.starts import initial_guess
 from epiplan.policies.feedback import derive_laws
@@ -18,30 +20,55 @@ from epiplan.simulation.faults import growth_warnings
 from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
 
 
-def check(problem: Problem) -> dict[str, Any]:
+@dataclass(frozen=True, kw_only=True)
+class SearchSize:
+    method: str
+    control_values: int
+    constraint_rows: int
+    memory_bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Size:
+    states: int
+    grid_times: int
+    uncertain_inputs: int
+    rule: str
+    nodes: int
+    samples: int
+    search: SearchSize | None = field(default=None, metadata=INLINE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Check:
+    title: str
+    commands: list[str]  # those that the problem is valid for
+    equations: list[str]
+    objective: str | None
+    constraints: Mapping[str, str]
+    R0: BasicReproduction | None
+    R0_undefined: str | None = None
+    size: Size
+    warnings: list[str]
+
+
+def check(problem: Problem) -> Check:
     """Refuses what `optimize` would, if there is an objective and a control to choose."""
     model = build_model(problem)
     check_size(model)
     accuracy, plan = Accuracy(model, problem.solver), resting_plan(model)
     commands = ["simulate", *(["fit"] if problem.fit else [])]
     with sole_use_of_cores():
-        size: dict[str, Any] = {
-            "states": len(model.states),
-            "grid_times": model.grid.size,
-            "uncertain_inputs": model.inputs.dimension,
-            "rule": accuracy.rule().description,
-            "nodes": accuracy.rule().size,
-            "samples": accuracy.samples,
-        }
+        rule, search_size = accuracy.rule(), None
         if problem.objective and problem.controls and not problem.feedback:
             search = formulate(problem)
             program, transcription = search.program, search.solver.transcription
-            size |= {
-                "method": transcription.name,
-                "control_values": program.decisions.count,
-                "constraint_rows": program.scales.size - 1,
-                "memory_bytes": int(transcription.memory(program)),
-            }
+            search_size = SearchSize(
+                method=transcription.name,
+                control_values=program.decisions.count,
+                constraint_rows=program.scales.size - 1,
+                memory_bytes=int(transcription.memory(program)),
+            )
             commands = ["optimize", "sweep", *commands]
             initial_guess(program)  # refuses a model that cannot be integrated
         elif problem.feedback:
@@ -50,17 +77,24 @@ def check(problem: Problem) -> dict[str, Any]:
             Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
         basic = basic_reproduction(model, label=problem.time.label)
         warnings = [*model.warnings, *growth_warnings(model, plan), *basic.warnings]
-        report = {
-            "title": problem.title,
-            "commands": commands,
-            "equations": describe_equations(problem),
-            "objective": model.objective
-            and f"{'maximize' if model.objective.maximize else 'minimize'} {model.objective.text}",
-            "constraints": {x.name: x.text for x in model.constraints}
-            | {x.name: x.text for x in model.chance_constraints},
-            "R0": None,
-            **basic.summary,
-            "size": size,
-            "warnings": list(dict.fromkeys(warnings)),
-        }
-    return plain(report)
+    goal, found = model.objective, from_json(Outcome, to_json(basic.summary))
+    return Check(
+        title=problem.title,
+        commands=commands,
+        equations=describe_equations(problem),
+        objective=f"{'maximize' if goal.maximize else 'minimize'} {goal.text}" if goal else None,
+        constraints={x.name: x.text for x in model.constraints}
+        | {x.name: x.text for x in model.chance_constraints},
+        R0=found.R0,
+        R0_undefined=found.R0_undefined,
+        size=Size(
+            states=len(model.states),
+            grid_times=model.grid.size,
+            uncertain_inputs=model.inputs.dimension,
+            rule=rule.description,
+            nodes=rule.size,
+            samples=accuracy.samples,
+            search=search_size,
+        ),
+        warnings=list(dict.fromkeys(warnings)),
+    )

@@ -61,7 +61,7 @@ class Job:
 
     def run(self, verb: Callable[..., Result], **options: Any) -> Result:
         from epiplan.cli.summary import print_json, print_result
-        from epiplan.outcomes.record import GOOD_STATUSES
+        from epiplan.outcomes.verdict import GOOD_STATUSES
 
         farewell = "Interrupted."
         if "checkpoint" in options:
@@ -90,7 +90,7 @@ class Job:
             raise SystemExit(terminal.INTERRUPTED)
         if result.status not in GOOD_STATUSES:
             if self.as_json or self.quiet:
-                terminal.note(f"{result.status}: {result.summary.get('message', '')}", "red")
+                terminal.note(f"{result.status}: {result._outcome.message or ''}", "red")
             raise SystemExit(terminal.NO_PLAN)
         return result
 

@@ -8,15 +8,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError
-from epiplan.outcomes.outcome import FORMAT, Outcome
+from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.serialise import from_json, to_json
-from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.problem import Problem
 
 if TYPE_CHECKING:
     import pandas as pd
-
-__all__ = ["FORMAT", "GOOD_STATUSES", "Record"]
 
 
 class Record:
@@ -103,6 +100,3 @@ class Record:
         if name not in self._tables:
             raise AttributeError(f"this result has no {name}; it has {', '.join(self._tables)}")
         return self._tables[name].copy()
-
-
-plain = to_json

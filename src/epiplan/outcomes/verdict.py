@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
 from enum import StrEnum
-from typing import Any
 
 
 class Status(StrEnum):
@@ -26,13 +24,3 @@ class Verdict(StrEnum):
     KEPT = "kept"
     NOT_CONFIRMED = "not confirmed"  # the samples show neither that it is kept nor that it is not
     BROKEN = "broken"
-
-    @classmethod
-    def of(cls, report: Mapping[str, Any]) -> Verdict:
-        if not report["holds"]:
-            return cls.BROKEN
-        return cls.KEPT if report.get("confirmed", True) else cls.NOT_CONFIRMED
-
-    @classmethod
-    def of_all(cls, reports: Iterable[Mapping[str, Any]]) -> Verdict:
-        return max(map(cls.of, reports), key=list(cls).index, default=cls.KEPT)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import datetime as dt
 import math
 from collections import defaultdict
-from collections.abc import Mapping
 from itertools import groupby, pairwise
-from typing import Any
 
 import numpy as np
 
 from epiplan.model import build_model
+from epiplan.outcomes.constraints import ConstraintResult, PlainResult
+from epiplan.outcomes.fits import Estimate
 from epiplan.outcomes.formatting import number, percent
+from epiplan.outcomes.outcome import BasicReproduction
 from epiplan.outcomes.record import Record
 from epiplan.outcomes.verdict import Verdict
 from epiplan.problem import Problem, TimeSpan
@@ -26,10 +27,27 @@ _HELD = 0.03
 _LEAST_MOVE = 0.25
 
 
-def verdict(report: Mapping[str, Any]) -> str:
+def verdict(result: ConstraintResult) -> str:
     """What follows a limit's name in a sentence."""
-    found = Verdict.of(report)
-    return "holds" if found is Verdict.KEPT else f"is {found}"
+    return "holds" if result.verdict is Verdict.KEPT else f"is {result.verdict}"
+
+
+def sides(result: PlainResult) -> tuple[str, str]:
+    """The value and the bound, with enough digits to tell them apart if the limit is broken."""
+    value, bound = result.value, result.bound
+    apart = (d for d in range(4, 10) if number(value, d) != number(bound, d))
+    digits = 4 if result.holds else next(apart, 4)
+    return number(value, digits), number(bound, digits)
+
+
+def estimate(entry: Estimate | BasicReproduction, least_digits: int = 3) -> str:
+    """With enough digits to tell its interval's ends apart, or else without the interval."""
+    low, high = entry.interval
+    if number(low, 6) == number(high, 6):
+        return number(entry.value, least_digits)
+    digits = next(d for d in range(least_digits, 7) if number(low, d) != number(high, d))
+    value, first, last = (number(x, digits) for x in (entry.value, low, high))
+    return f"{value} (95% interval {first} to {last})"
 
 
 def when(span: TimeSpan, time: float) -> str:
@@ -56,14 +74,14 @@ def rests_of(problem: Problem) -> defaultdict[str, float]:
 
 def calming(record: Record) -> list[str]:
     """A sentence, if a plan that chattered was replaced by a calm one."""
-    found, objective = record._summary.get("calming"), record.problem.objective
+    found, objective = record._outcome.calming, record.problem.objective
     if not found:
         return []
     change = "lowers the objective" if objective and objective.maximize else "raises the cost"
-    price = f"which {change} by {number(found['extra_cost'], 2)} ({percent(found['share'], 2)})"
+    price = f"which {change} by {number(found.extra_cost, 2)} ({percent(found.share, 2)})"
     return [
-        f"The plan was calmed from {found['reversals_before']:,} quick reversals to "
-        f"{found['reversals'] or 'none'}, {price if found['extra_cost'] else 'at no cost'}."
+        f"The plan was calmed from {found.reversals_before:,} quick reversals to "
+        f"{found.reversals or 'none'}, {price if found.extra_cost else 'at no cost'}."
     ]
 
 

@@ -14,7 +14,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError
-from epiplan.outcomes.record import FORMAT, GOOD_STATUSES, Record
+from epiplan.outcomes.outcome import FORMAT
+from epiplan.outcomes.record import Record
+from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.problem import Problem, load
 from epiplan.results import transaction
 from epiplan.tables import read_own_csv, write_csv

@@ -42,7 +42,7 @@ def _draws(run: Run, names: list[str] | None) -> dict[str, np.ndarray]:
     table = run.tables.get("draws")
     if table is None or len(table) < 2:
         return {}
-    chosen = names or run.summary["estimates"]
+    chosen = names or list(run.outcome.estimates or {})
     return {name: table[name].to_numpy(float) for name in chosen if name in table}
 
 
@@ -56,11 +56,11 @@ def estimates(runs: list[Run], names: list[str] | None) -> list[Panel]:
             panel = panels.setdefault(name, Panel(name, x_label="value", rows=()))
             line = replace(nth_line(index, x, y, run.label or "draws"), width=1.2)
             panel.marks += [Band(x, 0 * y, y, colour=line.colour), line]
-            estimate = run.summary.get("estimates", {}).get(name)
+            estimate = (run.outcome.estimates or {}).get(name)
             if estimate and not run.label:
-                ends, tall = np.repeat(estimate["interval"], 3), np.array([0, 1, np.nan] * 2)
+                ends, tall = np.repeat(estimate.interval, 3), np.array([0, 1, np.nan] * 2)
                 panel.marks += [
-                    Line(np.full(2, estimate["value"]), tall[:2], "estimate", INK, width=1.2),
+                    Line(np.full(2, estimate.value), tall[:2], "estimate", INK, width=1.2),
                     Line(ends, tall, "95% interval", GREY, (3, 2), 1.2),
                 ]
     return list(panels.values())

@@ -108,8 +108,8 @@ def _names(runs: list[Run]) -> list[str]:
     names: list[str] = []
     for run in runs:
         names += [*run.plan, *run.series, *run.problem.controls, *run.problem.data]
-        for key in ("constraints", "estimates", "varied"):
-            names += run.summary.get(key, [])
+        outcome = run.outcome
+        names += [*outcome.constraints, *(outcome.estimates or {}), *run.varied]
     found = families(dict.fromkeys(names))
     return list(dict.fromkeys([*found, *(x for members in found.values() for x in members[:6])]))
 

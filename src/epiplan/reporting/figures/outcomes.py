@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from epiplan.outcomes.plans import Rebound
 from epiplan.reporting.figures.panel import (
     GREY,
     INK,
@@ -80,7 +81,7 @@ def risk(runs: list[Run], names: list[str] | None) -> list[Panel]:
         parts = run.parts("risk", "constraint")
         for name, members in _chosen(parts, names).items():
             x, title = parts[members[0]]["time"], f"Chance of breaking {name}"
-            allowed = {run.summary["constraints"][member]["allowed_risk"] for member in members}
+            allowed = {run.chances[member].allowed_risk for member in members}
             risks = {member: parts[member]["risk"] for member in members}
             if len(members) > 1 and len(runs) == 1 and x.size > 1:
                 panel = panels[name] = by_group(f"{title}, by {grouping(run)}", run, x, risks)
@@ -106,7 +107,7 @@ def limits(runs: list[Run], names: list[str] | None) -> list[Panel]:
         parts = run.parts("limits", "constraint")
         for name, members in _chosen(parts, names).items():
             x = parts[members[0]]["time"]
-            title = f"{name}: {run.summary['constraints'][members[0]]['require']}"
+            title = f"{name}: {run.outcome.constraints[members[0]].require}"
             if len(members) > 1 and len(runs) == 1 and x.size > 1:
                 values = {member: parts[member]["value"] for member in members}
                 panel = panels[name] = by_group(title, run, x, values)
@@ -124,14 +125,16 @@ def limits(runs: list[Run], names: list[str] | None) -> list[Panel]:
 def rebound(runs: list[Run], names: list[str] | None) -> list[Panel]:
     """Each limit that breaks after the end, over its own window and on through that time."""
     (run,) = runs
-    found, later, panels = run.summary.get("rebound", {}), run.parts("rebound", "constraint"), []
-    broken = found.get("broken", {})
+    found, later, panels = run.outcome.rebound, run.parts("rebound", "constraint"), []
+    if not isinstance(found, Rebound):
+        return []
+    broken = found.broken
     for members in _chosen({x: later[x] for x in broken}, names).values():
-        member = min(members, key=lambda x: broken[x]["first_time"])
-        report, after = run.summary["constraints"][member], later[member]
-        if broken[member]["is_risk"]:
+        member = min(members, key=lambda x: broken[x].first_time)
+        report, after = run.outcome.constraints[member], later[member]
+        if broken[member].is_risk:
             before, title = run.parts("risk", "constraint")[member], f"Chance of breaking {member}"
-            allowed = np.full(before["time"].size, report["allowed_risk"])
+            allowed = np.full(before["time"].size, run.chances[member].allowed_risk)
             before, labels = (
                 {**before, "value": before["risk"], "bound": allowed},
                 ("measured", "allowed"),
@@ -139,13 +142,13 @@ def rebound(runs: list[Run], names: list[str] | None) -> list[Panel]:
         else:
             before, title = (
                 run.parts("limits", "constraint")[member],
-                f"{member}: {report['require']}",
+                f"{member}: {report.require}",
             )
             labels = ("value", "limit")
         x, y, bound = (np.append(before[key], after[key]) for key in ("time", "value", "bound"))
-        span = replace(run.problem.time, after=found["until"] - run.problem.time.end)
+        span = replace(run.problem.time, after=found.until - run.problem.time.end)
         marks: list[Mark] = [Line(x, y, labels[0]), limit_line(x, bound, labels[1])]
-        panels.append(Panel(title, marks, span, percent="y" * broken[member]["is_risk"]))
+        panels.append(Panel(title, marks, span, percent="y" * broken[member].is_risk))
     return panels
 
 

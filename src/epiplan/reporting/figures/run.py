@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epiplan.outcomes.constraints import ChanceResult, ConstraintResult
+from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.record import Record
 from epiplan.problem import Element
 from epiplan.reporting.figures.bounds import Bound, bounds_of
@@ -30,6 +32,20 @@ class Run:
         if (table, key) not in self._parts:
             self._parts[table, key] = split(self.tables[table], key) if table in self.tables else {}
         return self._parts[table, key]
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.record._outcome
+
+    @cached_property
+    def chances(self) -> dict[str, ChanceResult]:
+        """The results of the chance limits alone."""
+        return {k: x for k, x in self.outcome.constraints.items() if isinstance(x, ChanceResult)}
+
+    @property
+    def varied(self) -> list[str]:
+        """The names that a sweep varies."""
+        return list(self.outcome.varied or ())
 
     @property
     def series(self) -> dict[str, Columns]:
@@ -58,12 +74,12 @@ class Run:
 
     @cached_property
     def bounds(self) -> list[Bound]:
-        return bounds_of(self.problem) if self.summary["constraints"] and self.series else []
+        return bounds_of(self.problem) if self.outcome.constraints and self.series else []
 
     @cached_property
     def worst_first(self) -> list[str]:
         """The constraints: broken ones, then by how near they come to their bounds."""
-        reports = self.summary["constraints"]
+        reports = self.outcome.constraints
         return sorted(reports, key=lambda name: _standing(reports[name]))
 
     @cached_property
@@ -82,13 +98,13 @@ class Run:
         return [name for name in known if self.series[name]["time"].size > 1]
 
 
-def _standing(report: dict[str, Any]) -> tuple[bool, float]:
-    if "risk" in report:
-        return report["holds"], 1 - report["risk"] / (report["allowed_risk"] or 1)
-    if report["value"] is None or report["bound"] is None:
-        return report["holds"], -np.inf
-    gap = abs(report["value"] - report["bound"]) / (abs(report["bound"]) or 1)
-    return report["holds"], gap if report["holds"] else -gap
+def _standing(report: ConstraintResult) -> tuple[bool, float]:
+    if isinstance(report, ChanceResult):
+        return report.holds, 1 - report.risk / (report.allowed_risk or 1)
+    if np.isnan(report.value - report.bound):
+        return report.holds, -np.inf
+    gap = abs(report.value - report.bound) / (abs(report.bound) or 1)
+    return report.holds, gap if report.holds else -gap
 
 
 def columns_of(frame: pd.DataFrame) -> Columns:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.outcomes.record import GOOD_STATUSES
+from epiplan.outcomes.formatting import number
+from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.reporting.figures.panel import ALARM, GREY, MOST_LINES, Line, Panel, nth_line
 from epiplan.reporting.figures.plans import compared
 from epiplan.reporting.figures.run import Columns, Run, columns_of
-from epiplan.reporting.wording import number
 
 _MOST_ROWS = 16
 
@@ -20,7 +20,7 @@ def point_labels(run: Run, names: list[str] | None = None) -> list[str]:
     """`limit = 0.005, risk = 0.1` for each row of the sweep table."""
     table = run.tables["sweep"]
     if names is None:
-        names = run.summary["varied"]
+        names = run.varied
         first = table[names[0]]
         if first.is_unique and all(isinstance(value, str) for value in first):
             names = names[:1]  # such as a region, which says it all
@@ -52,7 +52,7 @@ def tradeoff(runs: list[Run], names: list[str] | None) -> list[Panel]:
     risks = [
         name
         for name in table
-        if name.endswith(".risk") and name not in first.summary["varied"]
+        if name.endswith(".risk") and name not in first.varied
         if solved[name].max() > 1.5 * solved[name].min()
     ]
     chosen = names or [along, *risks[:2]]
@@ -62,7 +62,7 @@ def tradeoff(runs: list[Run], names: list[str] | None) -> list[Panel]:
 
 def _axis(run: Run) -> str | None:
     """The varied number to draw curves along, unless the points are unrelated scenarios."""
-    table, varied = run.tables["sweep"], run.summary["varied"]
+    table, varied = run.tables["sweep"], run.varied
     numeric = [name for name in varied if table[name].dtype.kind in "iuf"]
     if not numeric:
         return None
@@ -73,14 +73,14 @@ def _axis(run: Run) -> str | None:
 
 def _curves(runs: list[Run], along: str, name: str) -> Panel:
     """The objective against column `name`, joining the points that differ only in `along`."""
-    measured = name.endswith(".risk") and name not in runs[0].summary["varied"]
+    measured = name.endswith(".risk") and name not in runs[0].varied
     x_label = f"measured risk of {name.removesuffix('.risk')}" if measured else name
     panel = Panel(f"Objective against {x_label}", x_label=x_label, from_zero=False)
     panel.percent = "x" * measured
     curves: dict[str, Columns] = {}
     for run in (run for run in runs if name in run.tables["sweep"]):
         columns = columns_of(run.tables["sweep"])
-        others = np.array(point_labels(run, [n for n in run.summary["varied"] if n != along]))
+        others = np.array(point_labels(run, [n for n in run.varied if n != along]))
         for label in dict.fromkeys(others.tolist()):
             rows = np.flatnonzero(others == label)
             rows = rows[np.argsort(columns[along][rows], kind="stable")]
@@ -138,7 +138,7 @@ def _failures(x: np.ndarray, y: np.ndarray, status: np.ndarray) -> list[Line]:
 
 def _scenarios(run: Run) -> Panel:
     columns = columns_of(run.tables["sweep"])
-    costs, first = _costs(columns), columns[run.summary["varied"][0]]
+    costs, first = _costs(columns), columns[run.varied[0]]
     names = [shown(value) for value in first.tolist()]
     if len(set(names)) < len(names):
         names = [f"point {row}" for row in range(len(names))]
@@ -165,7 +165,7 @@ def plans(runs: list[Run], names: list[str] | None) -> list[Panel]:
         if status in GOOD_STATUSES and str(point) in found
     }
     panels = compared(run, {key: solved[key] for key in _spaced(list(solved), MOST_LINES)}, names)
-    if any(name in ("time", "time.start", "time.unit") for name in run.summary["varied"]):
+    if any(name in ("time", "time.start", "time.unit") for name in run.varied):
         # The points do not share a calendar.
         span = replace(run.problem.time, start_date=None, unit="time")
         return [replace(panel, time=span) for panel in panels]

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from epiplan.expressions import listed
-from epiplan.outcomes.record import GOOD_STATUSES
-from epiplan.outcomes.verdict import Verdict
+from epiplan.outcomes.constraints import Risk, worst_verdict
+from epiplan.outcomes.formatting import number, percent
+from epiplan.outcomes.plans import Alternative
+from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.reporting.figures import Run, families, group_of, point_labels
 from epiplan.reporting.report.blocks import few
 from epiplan.reporting.report.limits import after_the_end, chance, limit_sentences
-from epiplan.reporting.wording import calming, course, number, on, percent
+from epiplan.reporting.wording import calming, course, estimate, on
 
 _HEADLINES = {
-    "infeasible": "No plan keeps the limits.",
-    "unverified": "This result could not be verified. Do not rely on it as it stands.",
+    Status.INFEASIBLE: "No plan keeps the limits.",
+    Status.UNVERIFIED: "This result could not be verified. Do not rely on it as it stands.",
 }
 _UNFINISHED = {
     Verdict.KEPT: "Its plan keeps the limits, but may not be the best.",
@@ -35,21 +36,21 @@ _MOST_SENTENCES = 6
 
 def alerts(run: Run) -> list[tuple[str, str]]:
     """A headline and its detail for each thing that the reader must not miss."""
-    summary, found = run.summary, []
-    status = summary["status"]
-    if status == "not-converged":
+    outcome, found = run.outcome, []
+    status = outcome.status
+    if status is Status.NOT_CONVERGED:
         standing = "Its result may not be the best."
-        if reports := summary["constraints"].values():
-            standing = _UNFINISHED[Verdict.of_all(reports)]
-        elif summary["command"] != "optimize":
+        if outcome.constraints:
+            standing = _UNFINISHED[worst_verdict(outcome.constraints)]
+        elif outcome.command != "optimize":
             standing = "Do not rely on this result."
-        found.append((f"The search did not finish. {standing}", summary.get("message", "")))
+        found.append((f"The search did not finish. {standing}", outcome.message or ""))
     elif status not in GOOD_STATUSES:
-        found.append((_HEADLINES.get(status, f"Status: {status}."), summary.get("message", "")))
-    if not summary.get("sampler", {}).get("converged", True):
+        found.append((_HEADLINES.get(status, f"Status: {status}."), outcome.message or ""))
+    if outcome.sampler and not outcome.sampler.converged:
         found.append(("The sampler did not converge. Do not rely on the intervals.", ""))
-    broken = [name for name, report in summary["constraints"].items() if not report["holds"]]
-    if broken and status != "infeasible":
+    broken = [name for name, report in outcome.constraints.items() if not report.holds]
+    if broken and status is not Status.INFEASIBLE:
         names = list(families(broken)) if len(broken) > 3 else broken
         headline = "A limit does not hold" if len(names) == 1 else "Limits do not hold"
         found.append((f"{headline}: {_quoted(names)}.", ""))
@@ -67,26 +68,26 @@ def _quoted(names: list[str]) -> str:
 
 def answer(run: Run) -> dict[str, list[str]]:
     """Sentences under headings."""
-    summary = run.summary
-    if summary["command"] == "sweep":
+    outcome = run.outcome
+    if outcome.command == "sweep":
         parts = _sweep(run)
-    elif summary["command"] == "fit":
+    elif outcome.command == "fit":
         parts = _fit(run)
     else:
-        headings = {"optimal": "What to do", "infeasible": "The closest plan"}
-        heading = headings.get(summary["status"], "The plan found")
-        if summary["command"] == "simulate":
-            heading = "The response" if summary.get("feedback") else "The plan followed"
+        headings = {Status.OPTIMAL: "What to do", Status.INFEASIBLE: "The closest plan"}
+        heading = headings.get(outcome.status, "The plan found")
+        if outcome.command == "simulate":
+            heading = "The response" if outcome.feedback else "The plan followed"
         parts = {
             heading: few(plan_sentences(run), _MOST_SENTENCES) + calming(run.record),
             "What happens": _outcomes(run)
-            if not summary["constraints"] or summary["command"] == "simulate"
+            if not outcome.constraints or outcome.command == "simulate"
             else [],
             "What it achieves" if run.maximises else "What it costs": _cost(run),
             "The limits": few(limit_sentences(run), _MOST_SENTENCES),
             "After the end": after_the_end(run),
             "The alternatives": [
-                _alternative(run, *item) for item in summary.get("alternatives", {}).items()
+                _alternative(run, *item) for item in (outcome.alternatives or {}).items()
             ],
         }
     return {heading: sentences for heading, sentences in parts.items() if sentences}
@@ -123,27 +124,28 @@ def plan_sentences(run: Run) -> list[str]:
 
 
 def _cost(run: Run) -> list[str]:
-    objective, value = run.problem.objective, run.summary["objective"]
+    objective, value = run.problem.objective, run.outcome.objective
     if objective is None or value is None:
         return []
     return [f"{number(value, 4)}, measured as {objective.expression.text}."]
 
 
-def _alternative(run: Run, name: str, other: Mapping[str, Any]) -> str:
-    own, value = run.summary["objective"], other["objective"]
+def _alternative(run: Run, name: str, other: Alternative) -> str:
+    own, value = run.outcome.objective, other.objective
     verb = "achieves" if run.maximises else "costs"
     text = f"{ALTERNATIVES.get(name, name)} {verb} {number(value, 4)}"
-    reports = other["constraints"]
-    verdict = Verdict.of_all(reports.values())
-    broken = [limit for limit, report in reports.items() if Verdict.of(report) is verdict]
+    reports = other.constraints
+    verdict = other.verdict
+    broken = {limit: report for limit, report in reports.items() if report.verdict is verdict}
     gains = own is not None and value is not None and (own > value) == run.maximises
     if verdict is not Verdict.KEPT:
         fails = "breaks" if verdict is Verdict.BROKEN else "is not confirmed to keep"
         text += f"{' and' if gains else ', but'} {fails} {_quoted(list(families(broken)))}"
-        if all("risk" in reports[limit] for limit in broken):
-            worst = max((reports[limit] for limit in broken), key=lambda report: report["risk"])
+        risks = [report for report in broken.values() if isinstance(report, Risk)]
+        if len(risks) == len(broken):
+            worst = max(risks, key=lambda report: report.risk)
             up_to = "up to " * (len(broken) > 1)
-            text += f", with a risk of {up_to}{chance(worst['risk'], worst['samples'])}"
+            text += f", with a risk of {up_to}{chance(worst.risk, worst.samples)}"
     elif reports:
         text += " and keeps the limits"
     if not value or own is None:
@@ -181,23 +183,14 @@ def spread(series: Mapping[str, np.ndarray], row: int, words: str = "95% range "
     return middle if low == high else f"{middle} ({words}{low} to {high})"
 
 
-def estimate(entry: Mapping[str, Any]) -> str:
-    low, high = entry.get("interval") or (None, None)
-    if low is None or number(low, 6) == number(high, 6):
-        return number(entry["value"])
-    digits = next(d for d in range(3, 7) if number(low, d) != number(high, d))
-    value, low, high = (number(x, digits) for x in (entry["value"], low, high))
-    return f"{value} (95% interval {low} to {high})"
-
-
 def _fit(run: Run) -> dict[str, list[str]]:
-    summary = run.summary
-    found = summary.get("combinations", {}) | summary["estimates"]
+    outcome = run.outcome
+    found = {**(outcome.combinations or {}), **(outcome.estimates or {})}
     estimates = few([f"{name} is {estimate(entry)}." for name, entry in found.items()], 8)
-    if penalty := summary.get("penalty"):
+    if penalty := outcome.penalty:
         estimates.append(
-            f"The penalty on {listed(penalty['controls'])} was fitted in {penalty['windows']} "
-            f"sliding windows. In the last it is {number(penalty['last'])}."
+            f"The penalty on {listed(penalty.controls)} was fitted in {penalty.windows} "
+            f"sliding windows. In the last it is {number(penalty.last)}."
         )
     matches = []
     for name, part in run.parts("predictive", "series").items():
@@ -208,11 +201,10 @@ def _fit(run: Run) -> dict[str, list[str]]:
                 f"{name}: {inside.sum():,} of {seen.sum():,} observations lie within the band "
                 "that should hold about 95% of them."
             )
-    carried = summary.get("fitted", {}).get("message")
     return {
         "What the data say": estimates,
         "How well it fits": few(matches, _MOST_SENTENCES),
-        "To plan from it": [carried] if carried else [],
+        "To plan from it": [outcome.fitted.message] if outcome.fitted else [],
     }
 
 
@@ -234,9 +226,7 @@ def _sweep(run: Run) -> dict[str, list[str]]:
         if status not in GOOD_STATUSES
     ]
     return {
-        "What was varied": [
-            f"{listed(run.summary['varied'])}, giving {len(table):,} {points}: {counts}."
-        ],
+        "What was varied": [f"{listed(run.varied)}, giving {len(table):,} {points}: {counts}."],
         "What it achieves" if run.maximises else "What it costs": extremes,
         "Without a plan": few(failed, 4),
     }

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from epiplan.outcomes.formatting import number
+from epiplan.outcomes.plans import Skipped
+from epiplan.outcomes.serialise import to_json
 from epiplan.problem import describe_equations
 from epiplan.problem.display import given_values
 from epiplan.reporting.figures import Run, panels_of
@@ -19,7 +20,7 @@ from epiplan.reporting.report.blocks import (
     table,
 )
 from epiplan.reporting.report.findings import is_uncertain
-from epiplan.reporting.wording import number, when
+from epiplan.reporting.wording import when
 
 _CHECKS = {
     "tolerance": "Relative error allowed",
@@ -27,6 +28,7 @@ _CHECKS = {
     "cubature_error": "Relative error from the cubature",
     "integrator": "Integrator",
     "rule": "Cubature rule",
+    "verified_with": "Cubature rule for verification",
     "nodes": "Nodes in the rule",
     "samples": "Fresh samples for verification",
     "band_samples": "Samples behind the bands",
@@ -39,6 +41,10 @@ _CHECKS = {
     "rhat": "Largest R-hat (1 is ideal)",
     "stopped": "Why the sampler stopped",
 }
+_ONLY_IF_UNCERTAIN = (
+    *("cubature_error", "rule", "verified_with", "nodes"),
+    *("samples", "band_samples", "correction_rounds"),
+)
 _ARCS = {
     "min": "at its min",
     "max": "at its max",
@@ -70,17 +76,16 @@ def model(run: Run) -> Section:
         given[side] += [Table(head, rows)] if (rows := given_values(problem, section)) else []
     dynamics = Columns([diagram, [Code(equations)]]) if diagram else Code(equations)
     blocks: list[Block] = [dynamics, Columns([side for side in given if side])]
-    if run.summary["command"] in ("fit", "sweep"):
+    if run.outcome.command in ("fit", "sweep"):
         blocks.append(Note("These are the values as given, before fitting or varying any."))
     return Section("The model", blocks)
 
 
 def checks(run: Run) -> Section:
-    summary = run.summary
-    entries = summary.get("numerics", {}) | summary.get("sampler", {})
+    outcome = run.outcome
+    entries = to_json(outcome.numerics or {}) | to_json(outcome.sampler or {})
     if not is_uncertain(run) and "rule" in entries:
-        idle = ("cubature_error", "rule", "nodes", "samples", "band_samples", "correction_rounds")
-        entries = {key: value for key, value in entries.items() if key not in idle}
+        entries = {key: value for key, value in entries.items() if key not in _ONLY_IF_UNCERTAIN}
     if entries.get("samples") == 0:
         del entries["samples"]
     entries.pop("converged", None)  # `stopped` says so too
@@ -89,52 +94,43 @@ def checks(run: Run) -> Section:
         [_CHECKS.get(key) or key.replace("_", " ").capitalize(), _value(entries[key])]
         for key in dict.fromkeys([*known, *entries])
     ]
-    if seconds := summary.get("seconds"):
+    if seconds := outcome.seconds:
         rows.append(["Seconds of computing", number(sum(seconds.values()), 2)])
     half = -(-len(rows) // 2)
     sides: list[list[Block]] = [[Table([], part)] for part in (rows[:half], rows[half:]) if part]
     return Section("Numerical checks", [Columns(sides)] if rows else [])
 
 
-def _value(value: Any) -> str:
+def _value(value: bool | float | str | None) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
         return f"{value:,}"
-    if isinstance(value, list):
-        return ", ".join(map(_value, value))
-    if isinstance(value, dict):
-        return ", ".join(f"{key}: {_value(item)}" for key, item in value.items())
-    return (
-        "not measured"
-        if value is None
-        else number(value, 3 + (1 < value < 2))
-        if isinstance(value, float)
-        else value
-    )
+    if isinstance(value, float):
+        return number(value, 3 + (1 < value < 2))
+    return "not measured" if value is None else value
 
 
 def optimality(run: Run) -> Section:
-    found, span = run.summary.get("optimality"), run.problem.time
+    found, span = run.outcome.optimality, run.problem.time
     if not found:
         return Section("")
     title = "The maximum-principle check"
-    if "skipped" in found:
-        return Section(title, [f"This check was not made. {found['skipped']}"])
+    if isinstance(found, Skipped):
+        return Section(title, [f"This check was not made. {found.skipped}"])
     blocks: list[Block] = [
         "An optimal plan must satisfy Pontryagin's maximum principle. Relative to its cost, this "
-        f"one misses the conditions by {number(found['residual'], 2)}, where 0 is exact."
+        f"one misses the conditions by {number(found.residual, 2)}, where 0 is exact."
     ]
     rows = []
-    for name, arcs in found["arcs"].items():
+    for name, arcs in found.arcs.items():
         told = [
-            f"{_ARCS[arc.get('at', arc['kind'])]} until {when(span, round(arc['end'], 2))}"
-            for arc in arcs[:8]
+            f"{_ARCS[arc.at or arc.kind]} until {when(span, round(arc.end, 2))}" for arc in arcs[:8]
         ]
         rows.append([name, "; ".join(told + [f"{len(arcs) - 8} more"] * (len(arcs) > 8))])
     blocks += table(["Control", "Arcs"], rows, "summary.json", 8)
     # Away from its bounds, a control's switching function is zero but for rounding.
-    names = [name for name, arcs in found["arcs"].items() if any("at" in arc for arc in arcs)]
+    names = [name for name, arcs in found.arcs.items() if any(arc.at for arc in arcs)]
     if names:
         blocks += figures(panels_of(run, "switching", names), 3, "switching")
         sign = "at its min where its switching function is positive, and at its max where negative"
@@ -143,20 +139,19 @@ def optimality(run: Run) -> Section:
 
 
 def caveats(run: Run) -> Section:
-    summary = run.summary
+    outcome = run.outcome
     items = [
         "A wrong model. Every number here takes the equations as true. A missing route of "
         "infection, a new variant or a change in behaviour is not counted."
     ]
-    if summary["command"] == "fit":
+    if outcome.command == "fit":
         items += [
             "Faults in the data. Reporting that is late, partial or changing is taken for the "
             "epidemic itself unless the model describes it.",
             "Parameters that were not estimated. The intervals take their values as given.",
         ]
         return Section("What the intervals do not cover", [Bullets(items)])
-    risks = any("risk" in report for report in summary["constraints"].values())
-    if summary["command"] != "sweep" and not is_uncertain(run):
+    if outcome.command != "sweep" and not is_uncertain(run):
         items.append("Any uncertainty. Every parameter is taken as known exactly.")
     else:
         items.append(
@@ -166,7 +161,7 @@ def caveats(run: Run) -> Section:
     items.append("Luck among small numbers of cases. The equations describe large populations.")
     if run.problem.controls:
         items.append("A plan that is carried out late or in part.")
-    if summary["command"] != "simulate":
+    if outcome.command != "simulate":
         items.append("A better plan far from this one. The search finds a local optimum.")
-    subject = "the stated risk does" if risks else "these results do"
+    subject = "the stated risk does" if run.chances else "these results do"
     return Section(f"What {subject} not cover", [Bullets(items)])

@@ -5,11 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from epiplan.expressions import listed
-from epiplan.outcomes.record import GOOD_STATUSES
-from epiplan.outcomes.verdict import Verdict
+from epiplan.outcomes.constraints import ChanceResult, Risk, Window
+from epiplan.outcomes.formatting import number, percent
+from epiplan.outcomes.outcome import Numerics
+from epiplan.outcomes.plans import Alternative, Rebound
+from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.problem import Element
 from epiplan.reporting.figures import Run, families, panels_of, shown, total_indices
-from epiplan.reporting.report.answer import ALTERNATIVES, estimate, plan_sentences, spread
+from epiplan.reporting.report.answer import ALTERNATIVES, plan_sentences, spread
 from epiplan.reporting.report.blocks import (
     Block,
     Bullets,
@@ -21,7 +24,7 @@ from epiplan.reporting.report.blocks import (
     table,
 )
 from epiplan.reporting.report.limits import limit_tables
-from epiplan.reporting.wording import number, on, percent, when
+from epiplan.reporting.wording import estimate, on, when
 
 BANDS = "The bands hold the middle 50% and 95% of simulated epidemics at each time."
 _KEEPS = {Verdict.KEPT: "yes", Verdict.NOT_CONFIRMED: "not confirmed", Verdict.BROKEN: "no"}
@@ -29,34 +32,33 @@ _KEEPS = {Verdict.KEPT: "yes", Verdict.NOT_CONFIRMED: "not confirmed", Verdict.B
 
 def is_uncertain(run: Run) -> bool:
     """Whether anything uncertain was simulated."""
-    numerics = run.summary.get("numerics", {})
-    return max(numerics.get(key, 1) for key in ("band_samples", "nodes", "samples")) > 1
+    used = run.outcome.numerics or Numerics()
+    return any((count or 1) > 1 for count in (used.band_samples, used.nodes, used.samples))
 
 
 def diagnosis(run: Run) -> Section:
-    span, found = run.problem.time, run.summary.get("diagnosis")
+    span, found = run.problem.time, run.outcome.diagnosis
     if not found:
         return Section("")
 
-    def window(ends: list[float] | None) -> str:
+    def window(ends: Window | None) -> str:
         return " to ".join(dict.fromkeys(when(span, time) for time in ends or []))
 
     rows = []
-    for name, report in run.summary["constraints"].items():
-        if "best_achievable" not in report:
+    for name, report in run.outcome.constraints.items():
+        if not (closest := report.closest):
             continue
-        if "lowest_risk" in report:
-            asked, best = (f"{percent(report[k])} risk" for k in ("allowed_risk", "lowest_risk"))
-            short = f"{number(100 * report['shortfall'])} percentage points"
+        if isinstance(report, ChanceResult):
+            asked, best = (f"{percent(x)} risk" for x in (report.allowed_risk, closest.lowest_risk))
+            short = f"{number(100 * closest.shortfall)} percentage points"
         else:
             asked, best, short = (
-                number(report[key], 4) for key in ("bound", "best_achievable", "shortfall")
+                number(x, 4) for x in (report.bound, closest.best_achievable, closest.shortfall)
             )
-        rows.append([name, asked, best, short, window(report["broken_during"])])
+        rows.append([name, asked, best, short, window(closest.broken_during)])
     bounds = [
-        f"{x['control']} is held back by {x['bound']} = {number(x['value'], 4)}, from "
-        f"{window(x['during'])}."
-        for x in found["bounds"]
+        f"{x.control} is held back by {x.bound} = {number(x.value, 4)}, from {window(x.during)}."
+        for x in found.bounds
     ]
     head = ["Limit", "Asked for", "Best achievable", "Short by", "Broken"]
     blocks = table(head, rows, "summary.json") + [Bullets(bounds[:12])] * bool(bounds)
@@ -71,31 +73,31 @@ def plan(run: Run) -> Section:
     if blocks:
         blocks.append(Note("plan.csv has the exact values. Each holds until the next row's time."))
     return Section(
-        "The closest plan" if run.summary["status"] == "infeasible" else "The plan", blocks
+        "The closest plan" if run.outcome.status is Status.INFEASIBLE else "The plan", blocks
     )
 
 
 def feedback(run: Run) -> Section:
     span, blocks = run.problem.time, list[Block]()
-    for name, law in run.summary.get("feedback", {}).items():
-        values = [f"{key} = {number(x, 4)}" for key, x in (law["scenario"] or {}).items()]
+    for name, law in (run.outcome.feedback or {}).items():
+        values = [f"{key} = {number(x, 4)}" for key, x in (law.scenario or {}).items()]
         seen = f", as it is when {listed(values)}" if values else ""
-        if law["acts_on"] == "mean" and is_uncertain(run):
+        if law.acts_on == "mean" and is_uncertain(run):
             seen = ", averaged over the simulated epidemics"
-        first, last = (when(span, time) for time in law["during"] or (span.start, span.end))
+        first, last = (when(span, time) for time in law.during or (span.start, span.end))
         columns = families(run.plan)[name]
         moves = np.array([run.plan[column] - run.rests[column] for column in columns])
-        reach, side = f"reaches {number(law['largest'])}", "upper"
+        reach, side = f"reaches {number(law.largest)}", "upper"
         if -moves.min() > moves.max():
             lowest = min(run.plan[column].min() for column in columns)
             reach, side = f"falls to {number(lowest)}", "lower"
         text = (
-            f"From {first} to {last}, {name} acts to lower {law['perception']}{seen}, with a "
-            f"penalty of {law['penalty']} on its use. It {reach}"
+            f"From {first} to {last}, {name} acts to lower {law.perception}{seen}, with a "
+            f"penalty of {law.penalty} on its use. It {reach}"
         )
-        if share := law["time_at_max"] / (span.end - span.start):
+        if share := law.time_at_max / (span.end - span.start):
             text += f", and is at its {side} bound for {percent(share, 2)} of the time"
-        blocks += [f"{text}. Within its bounds, the law is:", Code(law["law"].splitlines())]
+        blocks += [f"{text}. Within its bounds, the law is:", Code(law.law.splitlines())]
     note = Note("One course of the control serves all the simulated epidemics.")
     return Section("The feedback law", blocks and blocks + [note] * is_uncertain(run))
 
@@ -115,7 +117,7 @@ def trajectories(run: Run) -> Section:
                 [name, *(highest if whole else ["", ""]), spread(series, run.end_row(series), "")]
             )
     blocks += table(["Output", "Highest", "When", "At the end"], rows, "trajectories.csv")
-    idle = run.summary["command"] == "fit" and run.problem.controls
+    idle = run.outcome.command == "fit" and run.problem.controls
     return Section("What happens with no action" if idle else "What happens", blocks)
 
 
@@ -132,12 +134,11 @@ def limits(run: Run) -> Section:
     risks = panels_of(run, "risk")
     panels = risks + (panels_of(run, "limits", names) if names else [])
     blocks = figures(panels, 6, "risk" if risks else "limits") + limit_tables(run)
-    counts = [x["samples"] for x in run.summary["constraints"].values() if "risk" in x]
+    counts = [x.samples for x in run.chances.values()]
     if max(counts, default=1) > 1:
         text = f"Risks are counted over {max(counts):,} freshly simulated epidemics"
         text += ", with 95% intervals in brackets."
-        reports = run.summary["constraints"].values()
-        if error := max(report.get("risk_numerical_error", 0) for report in reports):
+        if error := max(x.risk_numerical_error for x in run.chances.values()):
             text += (
                 " The intervals include numerical error, which can move a risk by "
                 f"{number(100 * error, 2)} percentage points."
@@ -148,23 +149,24 @@ def limits(run: Run) -> Section:
 
 def rebound(run: Run) -> Section:
     blocks = figures(panels_of(run, "rebound"), 6, "rebound")
-    if blocks:
+    if blocks and isinstance(found := run.outcome.rebound, Rebound):
         text = "In the shaded stretch any controls rest, and time series keep their last values."
-        if (samples := run.summary["rebound"]["samples"]) > 1:
-            text += f" It is a rough look, at {samples:,} simulated epidemics."
+        if found.samples > 1:
+            text += f" It is a rough look, at {found.samples:,} simulated epidemics."
         blocks.append(Note(text))
     return Section("After the end", blocks)
 
 
 def alternatives(run: Run) -> Section:
-    summary, rows = run.summary, []
-    if not summary.get("alternatives"):
+    outcome, rows = run.outcome, []
+    if not outcome.alternatives:
         return Section("")
-    for name, other in {"This plan": summary, **summary["alternatives"]}.items():
-        reports = other["constraints"].values()
-        risks = [[x[key] for x in reports if key in x] for key in ("risk", "risk_ever")]
-        kept = _KEEPS[Verdict.of_all(reports)]
-        row = [ALTERNATIVES.get(name, name), number(other["objective"], 4), kept * bool(reports)]
+    own = Alternative(outcome.objective, outcome.constraints)
+    for name, other in {"This plan": own, **outcome.alternatives}.items():
+        chances = [x for x in other.constraints.values() if isinstance(x, Risk)]
+        risks = [x.risk for x in chances], [x.risk_ever for x in chances]
+        kept = _KEEPS[other.verdict] * bool(other.constraints)
+        row = [ALTERNATIVES.get(name, name), number(other.objective, 4), kept]
         rows.append(row + [percent(max(found)) if found else "" for found in risks])
     head = ["Plan", "Objective", "Keeps the limits", "Highest risk", "Risk ever"]
     drawn = figures(panels_of(run, "alternatives"), 3, "alternatives")
@@ -174,18 +176,18 @@ def alternatives(run: Run) -> Section:
 def prices(run: Run) -> Section:
     sentences, idle = [], []
     gains = "rises" if run.maximises else "falls"
-    for name, report in run.summary["constraints"].items():
-        price = report.get("shadow_price")
-        if price is None or run.is_implied(name):
+    for name, report in run.outcome.constraints.items():
+        price = report.shadow_price
+        if price is None or np.isnan(price) or run.is_implied(name):
             continue
         if not price:
             idle.append(f"“{name}”")
-        elif "risk" not in report and "==" in report["require"]:
+        elif name not in run.chances and "==" in report.require:
             sentences.append(
                 f"“{name}”: moving it changes the objective by {number(abs(price))} per unit."
             )
         else:
-            what = "the bound inside P(...)" if "risk" in report else "its bound"
+            what = "the bound inside P(...)" if name in run.chances else "its bound"
             sentences.append(
                 f"“{name}”: loosen {what}, and the objective {gains} by {number(price)} per unit."
             )
@@ -197,10 +199,10 @@ def prices(run: Run) -> Section:
 
 
 def reproduction(run: Run) -> Section:
-    basic, drawn = run.summary.get("R0"), figures(panels_of(run, "reproduction"), 1, "reproduction")
+    basic, drawn = run.outcome.R0, figures(panels_of(run, "reproduction"), 1, "reproduction")
     if not basic and not drawn:
         return Section("")
-    reason = run.summary.get("R0_undefined", "it could not be computed")
+    reason = run.outcome.R0_undefined or "it could not be computed"
     value = estimate(basic) if basic else f"not defined: {reason}"
     words: list[Block] = [f"The basic reproduction number is {value}."]
     if drawn:
@@ -220,7 +222,7 @@ def reproduction(run: Run) -> Section:
             since = course["time"].iloc[above[-1] + 1 if above.size else 0]
             words.append(f"{subject} stays below 1 from {when(run.problem.time, since)} on.")
     if basic:
-        words.append(Note(f"The basic number is taken in {basic['at']}."))
+        words.append(Note(f"The basic number is taken in {basic.at}."))
     return Section("Reproduction number", [Columns([drawn, words])] if drawn else words)
 
 
@@ -232,9 +234,9 @@ def drivers(run: Run) -> Section:
             return Section("What drives the uncertainty", [f"It all comes from {min(indices)}."])
         time, why = series["time"][np.nan_to_num(series["std"]).argmax()], "it is least certain"
         for bound in (bound for bound in run.bounds if bound.variable == name):
-            report = run.summary["constraints"][bound.constraint]
-            if report.get("risk") and "peak" not in report["require"]:
-                time, why = report["worst_time"], "its limit is most at risk"
+            report = run.chances.get(bound.constraint)
+            if report and report.risk and "peak" not in report.require:
+                time, why = report.worst_time, "its limit is most at risk"
         shares = {
             key: float(part["total"][np.abs(part["time"] - time).argmin()])
             for key, part in indices.items()
@@ -242,12 +244,13 @@ def drivers(run: Run) -> Section:
         ranked = sorted((k for k in shares if shares[k] >= 0.05), key=lambda k: -shares[k])
         if ranked:
             names.append(name)
-            sources = listed([f"{key} ({shares[key]:.0%})" for key in ranked[:3]])
+            whole = {key: percent(x, 1 if x < 0.1 else 2) for key, x in shares.items()}
+            sources = listed([f"{key} ({whole[key]})" for key in ranked[:3]])
             moment = on(run.problem.time, time)
             sentences.append(f"{name} owes its spread to {sources} {moment}, when {why}.")
         if len(names) == 3:
             break
-    notes = run.summary.get("sobol_notes", [])
+    notes = run.outcome.sobol_notes or ()
     if not names:
         return Section("What drives the uncertainty", [Note(note) for note in notes])
     meaning = (
@@ -271,13 +274,13 @@ def estimates(run: Run) -> Section:
     rows = [
         [
             name,
-            number(entry["value"], 4),
-            " to ".join(number(end, 4) for end in entry.get("interval") or []),
-            number(entry["ess"]) if entry.get("ess") else "",
-            f"{entry['rhat']:.3f}" if entry.get("rhat") else "",
+            number(entry.value, 4),
+            " to ".join(number(end, 4) for end in entry.interval),
+            number(entry.ess) if (entry.ess or 0) > 0 else "",
+            f"{entry.rhat:.3f}" if (entry.rhat or 0) > 0 else "",
         ]
-        for kind in ("estimates", "combinations", "noise")
-        for name, entry in run.summary.get(kind, {}).items()
+        for kind in (run.outcome.estimates, run.outcome.combinations, run.outcome.noise)
+        for name, entry in (kind or {}).items()
     ]
     head = ["Parameter", "Estimate", "95% interval", "Effective draws", "R-hat"]
     blocks = table(head, rows, "summary.json", 60)
@@ -289,7 +292,7 @@ def estimates(run: Run) -> Section:
 def tradeoff(run: Run) -> Section:
     if "sweep" not in run.tables:
         return Section("")
-    points, varied = run.tables["sweep"], run.summary["varied"]
+    points, varied = run.tables["sweep"], run.varied
     names = [name for name in points.columns if name != "message"][: len(varied) + 6]
 
     def cell(name: str, value: object) -> str:

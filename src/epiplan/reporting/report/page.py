@@ -9,12 +9,14 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from epiplan.outcomes.record import GOOD_STATUSES, Record
+from epiplan.outcomes.formatting import number, percent
+from epiplan.outcomes.record import Record
+from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.reporting.figures import HEAT, Panel, Run, inline_svgs, panels_of
 from epiplan.reporting.report import evidence, findings
 from epiplan.reporting.report.answer import alerts, answer
 from epiplan.reporting.report.blocks import Block, Columns, Figures, Section
-from epiplan.reporting.wording import number, percent, when
+from epiplan.reporting.wording import when
 
 _SECTIONS = (
     findings.diagnosis,
@@ -55,16 +57,16 @@ def notebook_html(record: Record) -> str:
 def _render(template: str, run: Run, sections: list[Section]) -> str:
     sections = [section for section in sections if section.blocks]
     panels = [panel for section in sections for panel in _panels(section.blocks)]
-    span, summary, problems = run.problem.time, run.summary, alerts(run)
-    kind = _KINDS[summary["command"]]
+    span, outcome, problems = run.problem.time, run.outcome, alerts(run)
+    kind = _KINDS[outcome.command]
     values: dict[str, Any] = {
         "title": run.problem.title or kind,
         "source": run.problem.source,
         "kind": kind,
         "horizon": f"{when(span, span.start)} to {when(span, span.end)}"
         + f", and on to {when(span, span.last)}" * (span.after > 0),
-        "summary": summary,
-        "good": summary["status"] in GOOD_STATUSES and not problems,
+        "summary": outcome,
+        "good": outcome.status in GOOD_STATUSES and not problems,
         "alerts": problems,
         "answer": answer(run),
         "sections": sections,
