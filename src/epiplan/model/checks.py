@@ -33,7 +33,7 @@ def check_model(problem: Problem, model: Model) -> list[str]:
 def _initial_values(problem: Problem, model: Model) -> np.ndarray:
     """The start when each input is at its mean."""
     compartments = model.compartments
-    means = [*(x.mean for x in model.inputs.distributions), *map(np.mean, model.inputs.joint)]
+    means = model.inputs.mean
     initial = ca.vertcat(*(state.initial for state in compartments))
     evaluate = ca.Function("initial", [model.constants, model.input_symbols], [initial])
     starts = evaluate(model.constant_values, np.array(means)).full().ravel()

@@ -7,7 +7,7 @@ from epiplan.uncertainty.discrete import Empirical
 from epiplan.uncertainty.distribution import Distribution
 from epiplan.uncertainty.entropy import from_moments
 from epiplan.uncertainty.from_scipy import SCIPY_PREFIX, as_distribution
-from epiplan.uncertainty.inputs import Inputs
+from epiplan.uncertainty.inputs import Inputs, effective_size
 from epiplan.uncertainty.positive import positive_rule
 from epiplan.uncertainty.process import karhunen_loeve
 from epiplan.uncertainty.rule import MAX_NODES, Rule
@@ -48,6 +48,7 @@ __all__ = [
     "choose_rule",
     "density",
     "distribution_function",
+    "effective_size",
     "expansion_degree",
     "from_moments",
     "karhunen_loeve",

@@ -1,4 +1,10 @@
-"""A positive rule of any size in any dimension: quasi-random points, reweighted to fit moments."""
+"""A positive rule of any size in any dimension: quasi-random points, reweighted to fit moments.
+
+Sobol points are drawn as normal scores z of standard deviation s > 1, to reach the tails, and get
+the importance weights q ~ exp(-(1 - 1/s^2) |z|^2 / 2). Exponential tilting (`entropy.tilt`) then
+gives the weights nearest q under which each orthonormal polynomial up to some degree has its true
+mean, 0. See Hainmueller, "Entropy balancing for causal effects".
+"""
 
 from __future__ import annotations
 
@@ -17,6 +23,12 @@ from epiplan.uncertainty.recurrence import polynomials
 from epiplan.uncertainty.rule import Rule, check_size
 
 _OWN_DEGREE = 4  # each input's own moments are matched up to its kurtosis
+_HIGHEST_DEGREE = 9
+_NODES_PER_MOMENT = 2.2  # below 2, positive weights that fit random points rarely exist
+_MOST_VALUES = 2e7  # of polynomials at nodes: 160 MB
+_ANCHOR_WEIGHT = 0.01  # of the nodes that cover rare values, beside the others' 1
+_STRETCH = 0.6  # s = 1 + this / sqrt(dimension), so the weights' spread is alike in any dimension
+_MOST_LOG_FAVOUR = 5  # so that a few outlying draws cannot take all the nodes
 
 
 def balanced_rule(inputs: Inputs, size: int) -> Rule:
@@ -27,9 +39,11 @@ def balanced_rule(inputs: Inputs, size: int) -> Rule:
         # The points can miss a rare value, without which no weights would fit.
         anchor = positive_rule(inputs, 2)
         nodes = np.hstack([nodes, anchor.nodes])
-        prior = np.concatenate([prior, 0.01 * prior.sum() * anchor.weights])
-    room = min(prior.size / 2.2, affordable_terms(inputs), 2e7 / prior.size)
-    highest = max(k for k in range(1, 10) if k == 1 or count_terms(inputs, k) <= room)
+        prior = np.concatenate([prior, _ANCHOR_WEIGHT * prior.sum() * anchor.weights])
+    room = min(prior.size / _NODES_PER_MOMENT, affordable_terms(inputs), _MOST_VALUES / prior.size)
+    highest = max(
+        k for k in range(1, _HIGHEST_DEGREE + 1) if k == 1 or count_terms(inputs, k) <= room
+    )
     attempts = [(degree, _OWN_DEGREE) for degree in range(highest, 0, -1)] + [(1, 2), (1, 1)]
     for degree, own_degree in attempts:
         weights = tilt(_features(inputs, nodes, degree, own_degree), prior, iterations=20)
@@ -42,7 +56,7 @@ def balanced_rule(inputs: Inputs, size: int) -> Rule:
 
 def _candidates(inputs: Inputs, size: int) -> tuple[Array, Array]:
     """Mirrored Sobol points that favour the tails, and the importance weights that undo that."""
-    stretch = 1 + 0.6 / math.sqrt(inputs.dimension)
+    stretch = 1 + _STRETCH / math.sqrt(inputs.dimension)
     favour = (1 - stretch**-2) / 2
     half = sobol_points(len(inputs.distributions) + inputs.correlated, size // 2, seed=size)
     uniform = np.hstack([half, 1 - half])
@@ -56,29 +70,32 @@ def _candidates(inputs: Inputs, size: int) -> tuple[Array, Array]:
     for row, own in zip(inputs.marginal_rows, scores, strict=True):
         nodes[row] = inputs.distributions[row].from_scores(own)
     if inputs.correlated:
-        chosen, chance = _choose_draws(inputs, favour, prior.size)
+        chosen, importance = _choose_draws(inputs, favour, prior.size)
         rank = np.argsort(np.argsort(uniform[-1]))
         nodes[len(inputs.distributions) :] = inputs.joint[:, chosen[rank]]
-        prior /= chance[rank]
+        prior *= importance[rank]
     rows = inputs.marginal_rows + inputs.draw_rows
     _, first, position = np.unique(nodes[rows], axis=1, return_index=True, return_inverse=True)
     return nodes[:, first], np.bincount(position.ravel(), prior).astype(float)
 
 
 def _choose_draws(inputs: Inputs, favour: float, count: int) -> tuple[np.ndarray, Array]:
-    """A systematic sample from the centre outwards, and how likely each was to be chosen."""
-    distance = (Basis(Inputs({}, inputs.draws), 1).draw_factors() ** 2).sum(axis=0)
+    """A systematic sample from the centre outwards, and each one's weight over its chance."""
+    distance = (Basis(inputs.only_draws(), 1).draw_factors() ** 2).sum(axis=0)
     order = np.argsort(distance, kind="stable")
-    chance = np.exp(np.minimum(favour * (distance[order] - distance.mean()), 5))
+    distance, weights = distance[order], inputs.draw_weights[order]
+    chance = weights * np.exp(
+        np.minimum(favour * (distance - distance @ weights), _MOST_LOG_FAVOUR)
+    )
     for _ in range(20):  # a draw that is sure to be chosen gains nothing from being chosen twice
-        chance = np.minimum(chance * count / chance.sum(), math.ceil(count / chance.size))
+        chance = np.minimum(chance * count / chance.sum(), np.ceil(count * weights))
     picks = np.searchsorted(np.cumsum(chance) / chance.sum(), (np.arange(count) + 0.5) / count)
-    return order[picks], chance[picks]
+    return order[picks], weights[picks] / chance[picks]
 
 
 def _features(inputs: Inputs, nodes: Array, degree: int, own_degree: int) -> Array:
     """Polynomials whose true mean is 0."""
-    laws = [*inputs.distributions, *map(Empirical, inputs.joint)]
+    laws = [*inputs.distributions, *(Empirical(x, inputs.draw_weights) for x in inputs.joint)]
     own = [
         polynomials(laws[row].recurrence(own_degree + 1), laws[row].standardise(nodes[row]))
         for row in inputs.marginal_rows + inputs.draw_rows

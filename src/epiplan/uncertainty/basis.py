@@ -1,4 +1,10 @@
-"""Polynomials that are orthonormal under the inputs' distribution."""
+"""Polynomials that are orthonormal under the inputs' distribution: E[p_a(X) p_b(X)] = [a = b].
+
+For independent inputs each is a product of one-input polynomials, p_a(x) = prod_i p_{a_i}(x_i), of
+total degree sum_i a_i (Xiu and Karniadakis, "The Wiener-Askey polynomial chaos for stochastic
+differential equations"). Joint draws are one factor of that product, orthonormal under the draws'
+weights (Brubeck, Nakatsukasa and Trefethen, "Vandermonde with Arnoldi").
+"""
 
 from __future__ import annotations
 
@@ -16,6 +22,12 @@ from epiplan.uncertainty.inputs import Inputs
 from epiplan.uncertainty.recurrence import Recurrence, polynomials
 
 MAX_TERMS = 20_000
+_MOST_DEGREE = 100
+_MOST_OPERATIONS = 5e10  # terms^2 * draws, to orthogonalise: about a minute
+# What is left of a unit polynomial, or of a unit column, once the earlier ones are projected out.
+# Below these it is a combination of them.
+_LEAST_NORM, _LEAST_SPREAD = 1e-5, 1e-6
+_ROUNDING = 1e-13  # the relative range of a constant column
 Indices = NDArray[np.intp]
 
 
@@ -55,11 +67,11 @@ class DrawPolynomials:
     steps: tuple[tuple[int, int, Array, float], ...]  # variable, parent, projections, norm
 
     @classmethod
-    def fit(cls, draws: Array, degree: int) -> DrawPolynomials:
-        centre, whitening, variables = _whiten(draws)
+    def fit(cls, draws: Array, weights: Array, degree: int) -> DrawPolynomials:
+        centre, whitening, variables = _whiten(draws, weights)
         z, count = whitening @ (draws - centre[:, None]), draws.shape[1]
         size = min(math.comb(len(z) + degree, degree), count)
-        if size**2 * count > 5e10:
+        if size**2 * count > _MOST_OPERATIONS:
             raise InputError(
                 f"degree {degree} needs {size:,} polynomials fitted to {count:,} draws, which is "
                 "too slow. Lower the degree, or keep fewer draws"
@@ -74,10 +86,10 @@ class DrawPolynomials:
                 earlier, parent = rows[: len(position)], position[term[:-1]]
                 row, projections = z[term[-1]] * rows[parent], np.zeros(len(earlier))
                 for _ in range(2):
-                    overlap = earlier @ row / count
+                    overlap = earlier @ (weights * row)
                     row, projections = row - overlap @ earlier, projections + overlap
-                norm = math.sqrt(row @ row / count)
-                if norm > 1e-5:
+                norm = math.sqrt(weights @ row**2)
+                if norm > _LEAST_NORM:
                     rows[len(position)], position[term] = row / norm, len(position)
                     steps.append((term[-1], parent, projections, norm))
         exponents = [np.bincount(variables[list(term)], minlength=len(draws)) for term in position]
@@ -91,16 +103,16 @@ class DrawPolynomials:
         return rows
 
 
-def _whiten(draws: Array) -> tuple[Array, Array, Indices]:
+def _whiten(draws: Array, weights: Array) -> tuple[Array, Array, Indices]:
     """The mean, a triangular map to uncorrelated unit variables, and the columns that add one."""
-    centre = draws.mean(axis=1)
-    centred = draws - centre[:, None]
+    centre = draws @ weights
+    centred = (draws - centre[:, None]) * np.sqrt(weights)
     whitening, kept = np.zeros((0, len(draws))), []
-    for column in np.flatnonzero(np.ptp(draws, axis=1) > 1e-13 * np.abs(centre)):
-        row = np.eye(len(draws))[column] / centred[column].std()
+    for column in np.flatnonzero(np.ptp(draws, axis=1) > _ROUNDING * np.abs(centre)):
+        row = np.eye(len(draws))[column] / np.linalg.norm(centred[column])
         for _ in range(2):
-            row -= (whitening @ (centred @ (row @ centred))) @ whitening / draws.shape[1]
-        if (spread := (row @ centred).std()) > 1e-6:
+            row -= (whitening @ (centred @ (row @ centred))) @ whitening
+        if (spread := np.linalg.norm(row @ centred)) > _LEAST_SPREAD:
             whitening = np.vstack([whitening, row / spread])
             kept.append(column)
     return centre, whitening, np.array(kept, dtype=np.intp)
@@ -124,8 +136,8 @@ class Basis:
 
     def __init__(self, inputs: Inputs, degree: int) -> None:
         degree = whole_number(degree, "the degree", 0)
-        if degree > 100:
-            raise InputError(f"a degree of {degree} is too high; the limit is 100")
+        if degree > _MOST_DEGREE:
+            raise InputError(f"a degree of {degree} is too high; the limit is {_MOST_DEGREE}")
         recurrences = tuple(law.recurrence(degree + 1) for law in inputs.distributions)
         caps = [recurrences[row][0].size - 1 for row in inputs.marginal_rows]
         size = count_indices(caps + [degree] * len(inputs.joint), degree)
@@ -143,7 +155,8 @@ class Basis:
         joint, exponents = None, np.zeros((1, 0), dtype=np.intp)
         if inputs.correlated:
             first = len(inputs.distributions)
-            joint = DrawPolynomials.fit(inputs.joint[np.array(inputs.draw_rows) - first], degree)
+            draws = inputs.joint[np.array(inputs.draw_rows) - first]
+            joint = DrawPolynomials.fit(draws, inputs.draw_weights, degree)
             exponents = joint.exponents
             if len(exponents) < (full := math.comb(len(inputs.joint) + degree, degree)):
                 notes.append(

@@ -1,4 +1,10 @@
-"""Outputs as sums of orthonormal polynomials of the inputs."""
+"""Polynomial chaos: outputs as sums of orthonormal polynomials of the inputs.
+
+    Y ~ sum_a c_a p_a(X),    c_a = E[Y p_a(X)],    E[Y] = c_0,    Var(Y) = sum_{a > 0} c_a^2.
+
+`project` takes the expectations with a cubature rule, and `regress` fits c by least squares. See
+Xiu, "Numerical methods for stochastic computations: a spectral method approach".
+"""
 
 from __future__ import annotations
 
@@ -17,6 +23,9 @@ from epiplan.uncertainty.rule import Rule
 
 # Below this, some polynomial is all but invisible at the nodes.
 _LEAST_EIGENVALUE = 1e-3
+_HIGHEST_DEGREE = 8
+# With fewer effective draws to each term, chance patterns among them would pass for effects.
+_DRAWS_PER_TERM = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +73,10 @@ def project(basis: Basis, rule: Rule, values: ArrayLike) -> Expansion:
 
 def expansion_degree(inputs: Inputs, rule: Rule) -> int:
     """The highest degree, up to 8, that `project` can get from this rule quickly and soundly."""
-    most = 8
+    most = _HIGHEST_DEGREE
     while most > 1 and (
         count_terms(inputs, most) > 2 * affordable_terms(inputs)
-        # With few draws to each term, chance patterns among them would pass for effects.
-        or (inputs.correlated and 5 * math.comb(len(inputs.joint) + most, most) > inputs.draw_count)
+        or 0 < inputs.effective_draws < _DRAWS_PER_TERM * math.comb(len(inputs.joint) + most, most)
     ):
         most -= 1
     degree = most if rule.exact else min(rule.degree // 2, most)

@@ -21,9 +21,11 @@ from epiplan.uncertainty.rule import CERTAIN, Rule
 from epiplan.uncertainty.smolyak import smolyak_rule
 from epiplan.uncertainty.tensor import tensor_rule, tensor_size
 
-_FEW_OUTCOMES = 64
-_SMALL_RULE = 350
-_BALANCED_SIZE = 512
+# Sizes are in nodes, each of which is a simulated epidemic at every step of a search.
+_FEW_OUTCOMES = 64  # up to this, every possible case is taken
+_SMALL_RULE = 350  # the largest default rule that is exact to a high degree
+_BALANCED_SIZE = 512  # the default quasi-random rule, for more inputs than that allows
+_GAUSS_POINTS = {1: 8, 2: 5}  # by dimension; more inputs get 4 each, or else 3
 
 
 def choose_rule(
@@ -50,7 +52,7 @@ def choose_rule(
     if (outcomes := tensor_size(inputs, math.inf)) <= _FEW_OUTCOMES:
         rule = tensor_rule(inputs, int(outcomes))
         return replace(rule, description=f"rule of all {rule.size} possible cases", notes=())
-    for count in ({1: 8, 2: 5}.get(inputs.dimension, 4), 3):
+    for count in (_GAUSS_POINTS.get(inputs.dimension, 4), 3):
         if tensor_size(inputs, count) <= _SMALL_RULE:
             return replace(_tensor(inputs, count, refinement), notes=())
     return balanced_rule(inputs, _BALANCED_SIZE * 2**refinement)

@@ -1,4 +1,11 @@
-"""The least committed weights that have given moments, and the distribution built from them."""
+"""The least committed weights that have given moments, and the distribution built from them.
+
+    minimise sum_i w_i log(w_i / q_i)    subject to    sum_i w_i = 1,  F w = 0.
+
+The solution is the exponential tilt w ~ q exp(F' y), where y minimises the convex dual
+log sum_i q_i exp(F' y)_i. Csiszár, "I-divergence geometry of probability distributions and
+minimization problems".
+"""
 
 from __future__ import annotations
 
@@ -13,6 +20,9 @@ from epiplan.uncertainty.arrays import Array, finite_vector
 from epiplan.uncertainty.discrete import Empirical
 from epiplan.uncertainty.recurrence import gauss_rule
 
+_MOMENT_TOLERANCE = 1e-11  # of each feature's mean, the features being of unit size
+_MOST_HALVINGS = 60  # of a Newton step, by when it is lost in rounding
+_GRID_POINTS, _GRID_REACH = 8001, 8  # the reach is in standard deviations
 _IMPOSSIBLE = (
     "found no distribution with these moments. Check that they are E[X], E[X^2], ... "
     "(not central moments), or give fewer"
@@ -30,14 +40,14 @@ def tilt(features: Array, prior: Array, iterations: int = 30) -> Array | None:
     for _ in range(iterations):
         weights = np.exp(logs)
         gradient = features @ weights
-        if np.abs(gradient).max(initial=0) < 1e-11:
+        if np.abs(gradient).max(initial=0) < _MOMENT_TOLERANCE:
             return weights
         scaled = (features - gradient[:, None]) * np.sqrt(weights)
         hessian = scaled @ scaled.T
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-12
         hessian[np.diag_indices_from(hessian)] += 1e-14
         change = -np.linalg.solve(hessian, gradient) @ features
-        for _ in range(60):
+        for _ in range(_MOST_HALVINGS):
             total = special.logsumexp(logs + change)
             if total <= 1e-14:
                 break
@@ -77,8 +87,8 @@ def from_moments(raw_moments: ArrayLike) -> Empirical:
     powers = np.arange(raw.size)[:, None]
     if 2 * nodes.size < raw.size and np.allclose(nodes**powers @ weights, standard, atol=1e-8):
         return Empirical(mean + std * nodes, weights)
-    for reach in max(8, 1.5 * np.abs(nodes).max()) * np.array([1, 2, 4]):
-        grid = np.linspace(-reach, reach, 8001)
+    for reach in max(_GRID_REACH, 1.5 * np.abs(nodes).max()) * np.array([1, 2, 4]):
+        grid = np.linspace(-reach, reach, _GRID_POINTS)
         features = (grid**powers - standard[:, None])[1:]
         start = np.exp(-np.abs(grid))
         factor = np.linalg.qr((features * np.sqrt(start / start.sum())).T).R

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,21 +13,30 @@ from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import Array, finite_vector, read_only
 from epiplan.uncertainty.distribution import Distribution
 
+# A draw with less of the total weight is beyond any sample's reach, and only harms conditioning.
+_NEGLIGIBLE_WEIGHT = 1e-14
+_LEAST_RESAMPLE = 4000  # rows; rounding the weights to this moves a probability by about 1e-3
+
 
 @dataclass(frozen=True, init=False, eq=False)
 class Inputs:
     """Independent marginals, then joint draws (a posterior) that are resampled by row.
 
     Arrays of values have a row per name. All work is done in the order of the sorted names, so
-    that no result depends on the order in which the inputs were listed.
+    that no result depends on the order in which the inputs were listed. `weights` are the draws'
+    importance weights, on any scale; without them every row is equally likely.
     """
 
     names: tuple[str, ...]
     distributions: tuple[Distribution, ...]
     joint: Array  # the draws, shaped (columns, draw_count)
+    draw_weights: Array  # the probability of each draw
 
     def __init__(
-        self, marginals: Mapping[str, Distribution], draws: Mapping[str, ArrayLike] | None = None
+        self,
+        marginals: Mapping[str, Distribution],
+        draws: Mapping[str, ArrayLike] | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
         draws = {} if draws is None else draws
         columns = [finite_vector(draws[name], f"the draws of {name}") for name in draws]
@@ -36,7 +46,16 @@ class Inputs:
             raise InputError(f"{twice[0]} has both a distribution and draws; keep one of them")
         object.__setattr__(self, "names", (*marginals, *draws))
         object.__setattr__(self, "distributions", tuple(marginals.values()))
-        object.__setattr__(self, "joint", read_only(columns if columns else np.empty((0, 0))))
+        joint = np.array(columns) if columns else np.empty((0, 0))
+        shares = np.ones(joint.shape[1])
+        if columns and weights is not None:
+            shares = finite_vector(weights, "the weights")
+            if shares.size != joint.shape[1] or shares.min() < 0 or shares.max() == 0:
+                raise InputError("give each draw a weight; none may be negative, nor all 0")
+            shares = shares / shares.max()
+        kept = shares > _NEGLIGIBLE_WEIGHT * shares.sum()
+        object.__setattr__(self, "joint", read_only(joint[:, kept]))
+        object.__setattr__(self, "draw_weights", read_only(shares[kept] / shares[kept].sum()))
 
     @property
     def marginals(self) -> dict[str, Distribution]:
@@ -44,7 +63,33 @@ class Inputs:
 
     @property
     def draws(self) -> dict[str, Array]:
-        return dict(zip(self.names[len(self.distributions) :], self.joint, strict=True))
+        """Equally likely rows by name: the draws, or a systematic resample if they are weighted."""
+        joint = self.joint
+        if self.weighted:
+            count = max(self.draw_count, _LEAST_RESAMPLE)
+            joint = joint[:, self._draws_at((np.arange(count) + 0.5) / count)]
+        return dict(zip(self.draw_names, joint, strict=True))
+
+    @property
+    def draw_names(self) -> tuple[str, ...]:
+        return self.names[len(self.distributions) :]
+
+    @cached_property
+    def weighted(self) -> bool:
+        """Whether some draws are likelier than others."""
+        return self.correlated and bool(np.ptp(self.draw_weights) > 0)
+
+    @property
+    def effective_draws(self) -> float:
+        return effective_size(self.draw_weights) if self.weighted else self.draw_count
+
+    def only_draws(self, names: Collection[str] | None = None) -> Inputs:
+        """The joint draws alone with their weights, or just some of their columns."""
+        columns = zip(self.draw_names, self.joint, strict=True)
+        chosen = {name: column for name, column in columns if names is None or name in names}
+        part = Inputs({}, chosen)
+        object.__setattr__(part, "draw_weights", self.draw_weights)
+        return part
 
     @property
     def dimension(self) -> int:
@@ -61,7 +106,9 @@ class Inputs:
 
     @property
     def mean(self) -> Array:
-        return np.array([law.mean for law in self.distributions] + [c.mean() for c in self.joint])
+        return np.array(
+            [law.mean for law in self.distributions] + [*self.joint @ self.draw_weights]
+        )
 
     @property
     def marginal_rows(self) -> list[int]:
@@ -78,7 +125,8 @@ class Inputs:
         for row in self.marginal_rows:
             values[row] = self.distributions[row].sample(n, rng)
         if self.correlated:
-            values[len(self.distributions) :] = self.joint[:, rng.integers(self.draw_count, size=n)]
+            chosen = rng.choice(self.draw_count, n, p=self.draw_weights if self.weighted else None)
+            values[len(self.distributions) :] = self.joint[:, chosen]
         return values
 
     def quasi_random(self, n: int, seed: int) -> Array:
@@ -90,9 +138,18 @@ class Inputs:
         for row, shares in zip(self.marginal_rows, uniform, strict=False):
             values[row] = self.distributions[row].quantiles(shares)
         if self.correlated:
-            chosen = (uniform[-1] * self.draw_count).astype(int)
-            values[len(self.distributions) :] = self.joint[:, chosen]
+            values[len(self.distributions) :] = self.joint[:, self._draws_at(uniform[-1])]
         return values
+
+    def _draws_at(self, probabilities: Array) -> np.ndarray:
+        """The inverse of the distribution function of the row number."""
+        return np.searchsorted(np.cumsum(self.draw_weights)[:-1], probabilities, side="right")
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's (sum w)^2 / sum w^2: how many equally likely draws would estimate a mean as well."""
+    shares = weights / weights.max()
+    return float(shares.sum() ** 2 / (shares @ shares))
 
 
 def sobol_points(dimension: int, n: int, seed: int) -> Array:

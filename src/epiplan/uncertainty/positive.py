@@ -1,4 +1,13 @@
-"""Rules with positive weights, thinned from a larger exact rule or from the joint draws."""
+"""Rules with positive weights, thinned from a larger exact rule or from the joint draws.
+
+For m polynomials p and weights w >= 0 on any number of nodes x, Carathéodory's theorem gives
+weights v >= 0 on at most m of those nodes with
+
+    sum_i v_i p(x_i) = sum_i w_i p(x_i).
+
+Non-negative least squares finds them. Many nodes are thinned in groups, as in Litterer and Lyons,
+"High order recombination and an application to cubature on Wiener space".
+"""
 
 from __future__ import annotations
 
@@ -12,11 +21,15 @@ from epiplan.uncertainty.inputs import Inputs
 from epiplan.uncertainty.rule import CERTAIN, Rule, product
 
 MAX_DEGREE = 21
+# Matching m moments over n draws takes about m^3 + m^2 n operations. Each limit is about a second.
+_MOST_MOMENTS, _MOST_OPERATIONS = 750, 1.2e9
+_GROUPS_PER_MOMENT = 4  # so each pass of recombination keeps at most a quarter of the nodes
+_NIL_WEIGHT = 1e-14
 
 
 def affordable_terms(inputs: Inputs) -> int:
     """How many moments can be matched in a second or two."""
-    return min(750, int(math.sqrt(1.2e9 / max(inputs.draw_count, 1))))
+    return min(_MOST_MOMENTS, int(math.sqrt(_MOST_OPERATIONS / max(inputs.draw_count, 1))))
 
 
 def count_terms(inputs: Inputs, degree: int) -> int:
@@ -27,9 +40,9 @@ def count_terms(inputs: Inputs, degree: int) -> int:
 def all_draws(inputs: Inputs) -> Rule:
     """The distinct rows of inputs that have only draws."""
     rows = inputs.draw_rows
-    nodes, counts = np.unique(inputs.joint[rows], axis=1, return_counts=True)
-    description = f"rule of all {counts.size:,} distinct draws"
-    weights = counts / counts.sum()
+    nodes, position = np.unique(inputs.joint[rows], axis=1, return_inverse=True)
+    weights = np.bincount(position.ravel(), inputs.draw_weights).astype(float)
+    description = f"rule of all {weights.size:,} distinct draws"
     return Rule(nodes[np.argsort(rows)], weights, description, exact=True, degree=MAX_DEGREE)
 
 
@@ -45,7 +58,7 @@ def positive_rule(inputs: Inputs, degree: int) -> Rule:
     degree = min(asked, MAX_DEGREE)
     nodes, weights = inputs.mean[:, None], np.ones(1)
     if inputs.correlated:
-        draws = all_draws(Inputs({}, inputs.draws))
+        draws = all_draws(inputs.only_draws())
         if not inputs.distributions and draws.size <= count_terms(inputs, degree):
             return draws
         nodes, weights = np.repeat(nodes, draws.size, axis=1), draws.weights
@@ -72,21 +85,17 @@ def positive_rule(inputs: Inputs, degree: int) -> Rule:
 
 
 def _recombine(features: Array, weights: Array) -> Array:
-    """Non-negative weights with the same `features @ weights`, on at most one point per row.
-
-    Carathéodory's theorem says that they exist. Many points are thinned in groups, as in Litterer
-    and Lyons, "High order recombination and an application to cubature on Wiener space".
-    """
+    """Non-negative weights with the same `features @ weights`, on at most one point per row."""
     from scipy.optimize import nnls
 
     weights, alive = weights.copy(), np.flatnonzero(weights)
     while True:
-        groups = min(alive.size, 4 * len(features))
+        groups = min(alive.size, _GROUPS_PER_MOMENT * len(features))
         starts = np.arange(groups) * alive.size // groups
         sums = np.add.reduceat(features[:, alive] * weights[alive], starts, axis=1)
         norms = np.linalg.norm(sums, axis=0)
         factors = nnls(sums / norms, sums.sum(axis=1), maxiter=50 * groups)[0] / norms
-        factors[factors * norms < 1e-14] = 0
+        factors[factors * norms < _NIL_WEIGHT] = 0
         weights[alive] *= np.repeat(factors, np.diff(starts, append=alive.size))
         if groups == alive.size:
             return weights

@@ -1,4 +1,10 @@
-"""A random process in time as a few independent inputs."""
+"""A random process in time as a few independent inputs: its Karhunen-Loève expansion.
+
+    X(t) ~ sum_k sqrt(l_k) f_k(t) z_k,    where the integral of C(t, s) f_k(s) ds is l_k f_k(t),
+
+C is the correlation, and the z_k are uncorrelated with unit variance. See Ghanem and Spanos,
+"Stochastic finite elements: a spectral approach".
+"""
 
 from __future__ import annotations
 
@@ -12,8 +18,10 @@ _KERNELS = {
     "exponential": lambda lag: np.exp(-np.abs(lag)),
     "gaussian": lambda lag: np.exp(-(lag**2) / 2),
 }
-_CELLS = 400
+_CELLS = 400  # of the span, for the eigenproblem: at least two to a correlation time
+# By default, enough terms for this share of the variance, up to what a rule can integrate.
 _DEFAULT_SHARE, _DEFAULT_MOST = 0.95, 12
+_NIL_SHARE = 1e-14
 
 
 def karhunen_loeve(
@@ -47,6 +55,10 @@ def karhunen_loeve(
         terms = min(int(np.searchsorted(np.cumsum(shares), _DEFAULT_SHARE)) + 1, _DEFAULT_MOST)
     shares, vectors = shares[:terms], vectors[:, :terms]
     # Each mode starts positive; those lost in rounding are 0.
-    scale = np.sign(vectors[0]) * (shares > 1e-14) / np.sqrt(np.maximum(shares, 1e-14) * _CELLS)
+    scale = (
+        np.sign(vectors[0])
+        * (shares > _NIL_SHARE)
+        / np.sqrt(np.maximum(shares, _NIL_SHARE) * _CELLS)
+    )
     modes = (vectors * scale).T @ correlation((grid[:, None] - at) / correlation_time)
     return modes, min(float(shares.sum()), 1.0)

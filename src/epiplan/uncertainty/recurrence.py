@@ -2,6 +2,7 @@
 
 A recurrence is a pair of arrays (a, b) with b[0] = 1. The orthonormal polynomials satisfy
 sqrt(b[k+1]) p[k+1](z) = (z - a[k]) p[k](z) - sqrt(b[k]) p[k-1](z).
+See Gautschi, "Orthogonal polynomials: computation and approximation".
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ import numpy as np
 from epiplan.uncertainty.arrays import Array
 
 Recurrence = tuple[Array, Array]
+_BREAKDOWN = 1e-22  # a squared norm this small is rounding: the points allow no higher degree
 
 
 def hermite(n: int) -> Recurrence:
@@ -31,7 +33,7 @@ def lanczos(points: Array, weights: Array, n: int) -> Recurrence:
         for _ in range(2):  # a second pass restores the orthogonality lost to rounding
             following -= (vectors[: k + 1] @ following) @ vectors[: k + 1]
         b[k + 1] = following @ following
-        if b[k + 1] < 1e-22:
+        if b[k + 1] < _BREAKDOWN:
             return a[: k + 1], b[: k + 1]
         vectors[k + 1] = following / np.sqrt(b[k + 1])
     return a, b

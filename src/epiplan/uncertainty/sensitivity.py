@@ -1,4 +1,10 @@
-"""Sobol indices from an expansion."""
+"""Sobol indices from a polynomial chaos expansion with coefficients c.
+
+    first-order_i = Var(E[Y | X_i]) / Var(Y) = (sum of c_a^2 over terms in X_i alone) / Var(Y)
+    total_i = E[Var(Y | all but X_i)] / Var(Y) = (sum of c_a^2 over terms with X_i) / Var(Y)
+
+Sudret, "Global sensitivity analysis using polynomial chaos expansions".
+"""
 
 from __future__ import annotations
 
@@ -50,7 +56,7 @@ def sobol_notes(inputs: Inputs) -> tuple[str, ...]:
     if len(inputs.joint) < 2:
         return ()
     return (
-        f"{', '.join(inputs.draws)} are drawn jointly. Their first-order Sobol index is "
+        f"{', '.join(inputs.draw_names)} are drawn jointly. Their first-order Sobol index is "
         "Var(E[Y|X])/Var(Y), which includes what each tells about the others, so the indices can "
         "sum to more than 1. No total index is given for them, as it would assume independence.",
     )
@@ -70,9 +76,9 @@ def _explained_variance(expansion: Expansion, member: np.ndarray) -> Array:
     """The variance of the expansion's projection on the polynomials of some inputs alone."""
     basis, inputs = expansion.basis, expansion.basis.inputs
     count = len(inputs.distributions)
-    chosen = {name: row for name, row in inputs.draws.items() if member[inputs.names.index(name)]}
-    own = Basis(Inputs({}, chosen), basis.degree).evaluate(np.array(list(chosen.values())))
-    overlap = basis.draw_factors() @ own.T / inputs.draw_count
+    chosen = inputs.only_draws([name for name, x in zip(inputs.names, member, strict=True) if x])
+    own = Basis(chosen, basis.degree).evaluate(chosen.joint)
+    overlap = (basis.draw_factors() * inputs.draw_weights) @ own.T
     overlap[0] = 0  # the mean
     patterns, pattern_of = np.unique(basis.indices[:, :count], axis=0, return_inverse=True)
     explained = np.zeros(expansion.mean.shape)

@@ -1,4 +1,11 @@
-"""Smolyak's sparse combination of Gauss rules."""
+"""Smolyak's sparse combination of Gauss rules.
+
+With Q_k an input's rule of k + 1 points and D_k = Q_k - Q_{k-1}, the rule of level l is
+
+    sum over k_1 + ... + k_d <= l of D_{k_1} x ... x D_{k_d}.
+
+See Gerstner and Griebel, "Numerical integration using sparse grids".
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""The tensor product of Gauss rules."""
+"""The tensor product of Gauss rules.
+
+    E f(X) ~ sum over (i, j, ...) of w_i w_j ... f(x_i, x_j, ...)
+
+With n points for each of d inputs it has n^d nodes, and is exact up to degree 2n - 1 in each.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +50,7 @@ def tensor_rule(inputs: Inputs, points: int) -> Rule:
             )
     description = f"tensor rule, {points} point{'s' * (points > 1)} per input"
     if inputs.correlated:
-        joint = positive_rule(Inputs({}, inputs.draws), degree)
+        joint = positive_rule(inputs.only_draws(), degree)
         check_size(size * joint.size, what, remedy)
         factors.append((sorted(inputs.draw_rows), joint.nodes, joint.weights))
         exact, degree = exact and joint.exact, joint.degree

@@ -1,4 +1,7 @@
-"""A continuous distribution kept between two bounds."""
+"""A continuous distribution F kept between two bounds.
+
+Its distribution function is (F(x) - F(low)) / (F(high) - F(low)).
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,8 @@ import numpy as np
 
 from epiplan.uncertainty.arrays import Array
 from epiplan.uncertainty.distribution import Distribution, mean_and_std
+
+_REACH = 14  # normal scores, for the moments; the probability beyond is 1e-44
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,11 +36,11 @@ class Truncated(Distribution):
 
     @cached_property
     def _moments(self) -> tuple[float, float]:
-        return mean_and_std(*self._discretised(14))
+        return mean_and_std(*self._discretised(_REACH))
 
     @cached_property
     def _standard_moments(self) -> tuple[float, float]:
-        values, weights = self._discretised(14)
+        values, weights = self._discretised(_REACH)
         return mean_and_std(self.base.standardise(values), weights)
 
     @property
