@@ -96,7 +96,7 @@ class Sir:
     def rule(self, name, formula, kind="AssignmentRule"):
         if self.model.getElementBySId(name) is None:
             self.parameter(name, 0.5)
-        self.add(kind, formula=formula, Variable=name)
+        return self.add(kind, formula=formula, Variable=name)
 
     def event(self, trigger, delay=None, already=True, **assignments):
         name = f"e{self.model.getNumEvents()}"
@@ -152,6 +152,13 @@ def events(m):
     m.event("time > 12.5 && time < 14", seen="I / (S + R)")
 
 
+def pieces_undefined_elsewhere(m):
+    m.rule("since", "time - 10.5")
+    m.rule("beta", "piecewise(0.6, time <= 10.5, 0.6 * exp(-0.3 * sqrt(since^3)))")
+    m.rule("x", "piecewise(ln(5 - time), time < 4.5, 1 / (time - 2), time < 8.5, (time - 8)^0.5)")
+    m.rule("y", "piecewise(exp(-80 * (time - 20)), time > 20.5, 1)")
+
+
 def sudden_volume(m):
     m.event("time > 20.5", town="5")
 
@@ -159,12 +166,21 @@ def sudden_volume(m):
 @pytest.mark.parametrize("level", [2, 3])
 @pytest.mark.parametrize(
     "feature",
-    [volumes_and_stoichiometry, changing_volume, rules_and_functions, events, sudden_volume],
-)
+    [volumes_and_stoichiometry, changing_volume, rules_and_functions, events, sudden_volume,
+     pieces_undefined_elsewhere],
+)  # fmt: skip
 def test_features(tmp_path, feature, level):
     model = Sir(level)
     feature(model)
     assert_as_in_roadrunner(model.save(tmp_path), tmp_path, end=30)
+
+
+def test_rate_of_in_level_2(tmp_path):
+    model = Sir(2)
+    model.add("FunctionDefinition", formula="lambda(a, NaN)", Id="rateOf")
+    model.rule("growth", "time").setMath(libsbml.parseFormula("rateOf(I) + rateOf(gamma)"))
+    derived = tomllib.loads(import_sbml(model.save(tmp_path)))["derived"]
+    assert derived == {"growth": "beta * S * I - gamma * I"}
 
 
 def test_the_file_is_readable(tmp_path):

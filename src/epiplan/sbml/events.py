@@ -94,8 +94,7 @@ class Timeline:
                 raise Unsupported(f"it fires together with {other.label}, and their order matters")
         values = {x: self._at(node, firing.reads_at) for x, node in firing.assignments.items()}
         for target, value in values.items():
-            self.symbols.check_switches(value)
-            self.steps.setdefault(target, []).append((firing.time, value))
+            self.steps.setdefault(target, []).append((firing.time, self.symbols.checked(value)))
         self.fired.append(firing)
 
     def _touches(self, firing: Firing, other: Firing) -> bool:

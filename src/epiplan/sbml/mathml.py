@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -47,8 +48,36 @@ def _piecewise(*parts: Node) -> Node:
     if len(parts) < 2:
         return parts[0] if parts else ZERO
     value, condition, *rest = parts
-    otherwise = al.multiply([al.subtract(ONE, condition), _piecewise(*rest)])
-    return al.add([al.multiply([condition, value]), otherwise])
+    pieces = (condition, value), (al.subtract(ONE, condition), _piecewise(*rest))
+    return al.add(al.multiply([holds, _finite_unless(holds, piece)]) for holds, piece in pieces)
+
+
+def _finite_unless(holds: Node, node: Node) -> Node:
+    """The same where the condition holds, and finite elsewhere, since 0 * NaN is not 0.
+
+    Elsewhere each root, logarithm, power and division is of 1, and each exponential of 0.
+    """
+
+    def masked(x: Node, otherwise: Node = ONE) -> Node:
+        if isinstance(x, ex.Number):
+            return x
+        return al.add([al.multiply([holds, x]), al.multiply([al.subtract(ONE, holds), otherwise])])
+
+    if not isinstance(node, ex.Call | ex.Chain | ex.Power | ex.Negation):
+        return node
+    operands = [_finite_unless(holds, x) for x in node.operands]
+    match node:
+        case ex.Call(function="sqrt" | "log"):
+            operands[0] = masked(operands[0])
+        case ex.Call(function="exp"):
+            operands[0] = masked(operands[0], ZERO)
+        case ex.Power(operands=(_, exponent)):
+            if not (isinstance(exponent, ex.Number) and exponent.value.is_integer()):
+                operands[0] = masked(operands[0])
+        case ex.Chain():
+            signed = zip(("*", *node.operators), operands, strict=True)
+            operands = [masked(x) if sign == "/" else x for sign, x in signed]
+    return replace(node, operands=tuple(operands))
 
 
 _FUNCTIONS: dict[int, Callable[..., Node]] = {
@@ -81,8 +110,17 @@ _FUNCTIONS: dict[int, Callable[..., Node]] = {
 }
 
 
-def translate(math: Any, meaning: Callable[[str], Node], functions: Mapping[str, Any]) -> Node:
-    """`meaning` gives each identifier's expression. Function definitions are written out."""
+@dataclass(frozen=True)
+class Scope:
+    """What a formula can refer to."""
+
+    meaning: Callable[[str], Node]  # of an identifier
+    functions: Mapping[str, Any]  # the model's function definitions
+    rate_of: Callable[[Node], Node]  # a variable's derivative by time
+
+
+def translate(math: Any, scope: Scope) -> Node:
+    """Function definitions are written out."""
     if math is None:
         raise Unsupported("it has no formula")
     kind = math.getType()
@@ -92,11 +130,13 @@ def translate(math: Any, meaning: Callable[[str], Node], functions: Mapping[str,
         # The product of a mantissa and a power of ten is off in its last digit.
         return al.number(float(f"{math.getValue():.15g}"))
     if kind == libsbml.AST_NAME:
-        return meaning(math.getName())
+        return scope.meaning(math.getName())
     children = (math.getChild(at) for at in range(math.getNumChildren()))
-    operands = [translate(child, meaning, functions) for child in children]
+    operands = [translate(child, scope) for child in children]
     if kind == libsbml.AST_FUNCTION:
-        return _apply(math.getName(), operands, functions)
+        return _apply(math.getName(), operands, scope)
+    if kind == libsbml.AST_FUNCTION_RATE_OF and len(operands) == 1:
+        return scope.rate_of(operands[0])
     if kind in _RELATIONS:
         sign = (_RELATIONS[kind],)
         return al.multiply(ex.Comparison(SPAN, pair, sign) for pair in pairwise(operands))
@@ -111,10 +151,18 @@ def translate(math: Any, meaning: Callable[[str], Node], functions: Mapping[str,
         ) from None
 
 
-def _apply(function: str, operands: list[Node], functions: Mapping[str, Any]) -> Node:
-    definition = functions.get(function)
+def _apply(function: str, operands: list[Node], scope: Scope) -> Node:
+    definition = scope.functions.get(function)
     if definition is None or definition.getNumArguments() != len(operands):
         raise Unsupported(f"no function {function} of {len(operands)} argument(s) is defined")
+    # Level 2 has no rateOf. Tools declare it, and the like, as a function with a note and no value.
+    body = definition.getBody()
+    is_stub = body is not None and body.isNaN()
+    is_rate = "wiki/Derivative" in definition.getAnnotationString()
+    if len(operands) == 1 and (is_rate or (is_stub and function == "rateOf")):
+        return scope.rate_of(operands[0])
+    if is_stub:
+        raise Unsupported(f"the function {function} has no formula: its body is NaN")
     arguments = {definition.getArgument(at).getName(): x for at, x in enumerate(operands)}
 
     def meaning(identifier: str) -> Node:
@@ -122,4 +170,4 @@ def _apply(function: str, operands: list[Node], functions: Mapping[str, Any]) ->
             raise Unsupported(f"the function {function} uses {identifier}, not an argument of it")
         return arguments[identifier]
 
-    return translate(definition.getBody(), meaning, functions)
+    return translate(body, replace(scope, meaning=meaning))

@@ -1,4 +1,9 @@
-"""An SBML model's parts, sorted into the sections of a problem file."""
+"""An SBML model's parts, sorted into the sections of a problem file.
+
+A species' amount follows dn/dt = c sum_r s_r v_r, for the reactions' rates v, its net
+stoichiometries s and its conversion factor c. Its concentration is n over its compartment's volume.
+See Hucka et al., "The Systems Biology Markup Language: language specification for Level 3".
+"""
 
 from __future__ import annotations
 
@@ -86,16 +91,12 @@ class Sections:
         elif title and [*filter(str.isalnum, title)] != [*filter(str.isalnum, name)]:
             self.comments[name] = title
 
-    def _checked(self, node: Node) -> Node:
-        self.symbols.check_switches(node)
-        return node
-
     def _add_variable(self, identifier: str) -> None:
         symbols, name = self.symbols, self.symbols.names[identifier]
         if symbols.is_unit_volume(identifier):
             return
         if identifier in symbols.assigned:
-            formula = self._checked(symbols.formula(symbols.assigned[identifier]))
+            formula = symbols.checked(symbols.formula(symbols.assigned[identifier]))
             if symbols.is_constant(formula):
                 self.parameters[name] = formula
             else:
@@ -104,7 +105,7 @@ class Sections:
             return
         initial = symbols.initial(identifier)
         if identifier in symbols.rated:
-            self.equations[name] = self._checked(symbols.formula(symbols.rated[identifier]))
+            self.equations[name] = symbols.checked(symbols.formula(symbols.rated[identifier]))
         if symbols.is_diluted(identifier):
             volume, amount = symbols.volume_of(identifier), symbols.fresh(f"{name}_amount")
             self.derived[name] = al.divide(al.name(amount), volume)
@@ -122,10 +123,10 @@ class Sections:
         symbols, name = self.symbols, self.symbols.names[identifier]
         if reaction.isSetFast() and reaction.getFast():
             raise Unsupported("it is marked as fast, which asks for an equilibrium")
-        rate = self._checked(symbols.rate(identifier))
-        net = self._net_stoichiometry(reaction)
+        rate = symbols.checked(symbols.rate(identifier))
+        net = symbols.net_stoichiometry(reaction)
         losses, gains = (
-            {x: self._change(x, count, rate) for x, count in side.items()} for side in net
+            {x: symbols.change(x, count, rate) for x, count in side.items()} for side in net
         )
         amounts = {*losses.values(), *gains.values()}
         if (
@@ -140,41 +141,11 @@ class Sections:
         self.derived[name] = rate
         for side, join in zip(net, (al.subtract, lambda a, b: al.add([a, b])), strict=True):
             for species, count in side.items():
-                state, change = self._state(species), self._change(species, count, al.name(name))
+                state, change = self._state(species), symbols.change(species, count, al.name(name))
                 self.equations[state] = join(self.equations.get(state, al.ZERO), change)
 
     def _state(self, species: str) -> str:
         return self._amounts.get(species, self.symbols.names[species])
-
-    def _net_stoichiometry(self, reaction: Any) -> tuple[dict[str, Node], dict[str, Node]]:
-        """What is used up and what is made: S + I -> 2 I only turns S into I."""
-        fixed: dict[str, float] = {}
-        sides: tuple[dict[str, Node], dict[str, Node]] = ({}, {})
-        for made, parts in enumerate((reaction.getListOfReactants(), reaction.getListOfProducts())):
-            for part in parts:
-                species = part.getSpecies()
-                self.symbols.of(species)
-                if species not in self.symbols.reacting:
-                    continue
-                if part.isSetStoichiometryMath():
-                    count = self._checked(self.symbols.formula(part.getStoichiometryMath()))
-                    sides[made][species] = al.add([sides[made].get(species, al.ZERO), count])
-                else:
-                    number = part.getStoichiometry() / part.getDenominator()
-                    fixed[species] = fixed.get(species, 0) + (number if made else -number)
-        for species, number in fixed.items():
-            if number:
-                side = sides[number > 0]
-                side[species] = al.add([side.get(species, al.ZERO), al.number(abs(number))])
-        return sides
-
-    def _change(self, species: str, count: Node, rate: Node) -> Node:
-        symbols = self.symbols
-        factor = (
-            symbols.species[species].getConversionFactor() or symbols.model.getConversionFactor()
-        )
-        amount = al.multiply([count, symbols.of(factor) if factor else al.ONE, rate])
-        return amount if species in self._amounts else al.divide(amount, symbols.volume_of(species))
 
     def _add_events(self, model: Any) -> None:
         symbols, firings = self.symbols, []

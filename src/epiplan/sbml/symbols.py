@@ -9,7 +9,7 @@ from epiplan import expressions as ex
 from epiplan.expressions import Node
 from epiplan.sbml import algebra as al
 from epiplan.sbml.algebra import Unsupported
-from epiplan.sbml.mathml import translate
+from epiplan.sbml.mathml import Scope, translate
 
 BUILT_IN = ("t", "pi")
 
@@ -115,10 +115,59 @@ class Symbols:
             local = self.local_names.get((reaction, identifier))
             return al.name(local) if local else self.of(identifier)
 
-        return translate(None if part is None else part.getMath(), meaning, self.functions)
+        scope = Scope(meaning, self.functions, self.rate_of)
+        return translate(None if part is None else part.getMath(), scope)
 
     def rate(self, reaction: str) -> Node:
         return self.formula(self.reactions[reaction].getKineticLaw(), reaction)
+
+    def net_stoichiometry(self, reaction: Any) -> tuple[dict[str, Node], dict[str, Node]]:
+        """What is used up and what is made: S + I -> 2 I only turns S into I."""
+        fixed: dict[str, float] = {}
+        sides: tuple[dict[str, Node], dict[str, Node]] = ({}, {})
+        for made, parts in enumerate((reaction.getListOfReactants(), reaction.getListOfProducts())):
+            for part in parts:
+                species = part.getSpecies()
+                self.of(species)
+                if species not in self.reacting:
+                    continue
+                if part.isSetStoichiometryMath():
+                    count = self.checked(self.formula(part.getStoichiometryMath()))
+                    sides[made][species] = al.add([sides[made].get(species, al.ZERO), count])
+                else:
+                    number = part.getStoichiometry() / part.getDenominator()
+                    fixed[species] = fixed.get(species, 0) + (number if made else -number)
+        for species, number in fixed.items():
+            if number:
+                side = sides[number > 0]
+                side[species] = al.add([side.get(species, al.ZERO), al.number(abs(number))])
+        return sides
+
+    def change(self, species: str, count: Node, rate: Node) -> Node:
+        """How fast a reaction changes a species' symbol, or its amount if it is diluted."""
+        factor = self.species[species].getConversionFactor() or self.model.getConversionFactor()
+        amount = al.multiply([count, self.of(factor) if factor else al.ONE, rate])
+        return amount if self.is_diluted(species) else al.divide(amount, self.volume_of(species))
+
+    def rate_of(self, variable: Node) -> Node:
+        """SBML's rateOf: the right-hand side of the variable's equation."""
+        if self.is_constant(variable):
+            return al.ZERO
+        identifier = self.identifiers.get(variable.name) if isinstance(variable, ex.Name) else None
+        if identifier is None or identifier in self.assigned or self.is_diluted(identifier):
+            raise Unsupported(
+                f"rateOf({ex.to_text(variable)}) can be carried over only for a variable with a "
+                "rate rule, or a species in a fixed volume"
+            )
+        if identifier in self.rated:
+            return self.formula(self.rated[identifier])
+        terms = []
+        for name, reaction in self.reactions.items():
+            for made, side in enumerate(self.net_stoichiometry(reaction)):
+                if identifier in side:
+                    change = self.change(identifier, side[identifier], self.rate(name))
+                    terms.append(change if made else al.negative(change))
+        return al.add(terms)
 
     def is_constant(self, node: Node) -> bool:
         for name in al.names_in(node):
@@ -182,7 +231,7 @@ class Symbols:
 
         return al.evaluate(al.substitute(node, meaning))
 
-    def check_switches(self, node: Node) -> None:
+    def checked(self, node: Node) -> Node:
         """The dynamics can switch only at times that are known beforehand."""
         for part in ex.walk(node):
             if isinstance(part, ex.Comparison) and not self.is_constant(part):
@@ -192,3 +241,4 @@ class Symbols:
                         f"it switches on {ex.to_text(part)}, and only a switch at a fixed time, "
                         "such as time >= 30, can be carried over"
                     )
+        return node

@@ -10,10 +10,12 @@ from epiplan import expressions as ex
 from epiplan.expressions import Node
 from epiplan.sbml.sections import Flow, Sections, Steps
 
+_DEFAULT_END = 200  # or the first multiple of 100 after the last event
+
 
 def problem_text(sections: Sections, title: str, source: str, unit: str | None) -> str:
     changes = [x[-1][0] for x in sections.parameters.values() if isinstance(x, list)]
-    end = max(200, 100 * int(max(changes, default=0) // 100 + 1))
+    end = max(_DEFAULT_END, 100 * int(max(changes, default=0) // 100 + 1))
     lines = [f"title = {_quoted(title)}", f"source = {_quoted(source)}", ""]
     lines += [f"# {_one_line(remark)}" for remark in sections.remarks]
     lines += ["[time]", f"end = {end}  # SBML gives no horizon: set your own"]
