@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import difflib
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
-from typing import TypeAlias
+from numbers import Real
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -26,6 +28,31 @@ _TOTAL = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|ensemble|all ages|all)\W*",
     re.IGNORECASE,
 )
+
+
+class Uncomputed(float):
+    """A workbook's formula with no stored result: a cell of numbers that no reader can accept."""
+
+    formula: str
+
+    def __new__(cls, formula: str) -> Uncomputed:
+        cell = super().__new__(cls, math.inf)
+        cell.formula = formula
+        return cell
+
+    def __str__(self) -> str:
+        return self.formula
+
+
+def as_cell(value: Any) -> Cell:
+    """A value from a workbook or a DataFrame."""
+    if isinstance(value, str):
+        return value
+    if value is None or value != value:
+        return ""
+    if isinstance(value, date):
+        return value
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else str(value)
 
 
 @dataclass(frozen=True)
@@ -55,6 +82,11 @@ class Column:
     def error(self, code: int, complaint: str) -> InputError:
         """An error about the first row that holds the distinct cell `code`."""
         place = f"{self.file}, row {self.row_of(code)}" + (self.name and f", column {self.name!r}")
+        if isinstance(self.distinct[code], Uncomputed):
+            complaint = (
+                "is a formula whose result is not stored. Open the workbook in a spreadsheet and "
+                "save it, or write values in place of the formulas."
+            )
         return InputError(f"{place}: {text_of(self.distinct[code])[:60]!r} {complaint}")
 
 

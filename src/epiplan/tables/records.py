@@ -6,24 +6,24 @@ import csv
 import io
 import os
 import re
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date
-from itertools import islice
-from numbers import Real
 from typing import Any
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import Cell, fold, listing, suggestion
-from epiplan.tables.source import MAX_BYTES, AnySource, Source, decode_text
+from epiplan.tables.cells import Cell, as_cell
+from epiplan.tables.source import AnySource, Source, decode_text
+from epiplan.tables.workbook import XLS_MARK, ZIP_MARK, read_sheet
 
 Record = tuple[int, Sequence[Cell]]
 
 _NO_DELIMITER = "\x1f"
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_SNIFFED_LINES, _SNIFFED_CHARACTERS = 400, 1_000_000  # the start of a file decides its delimiter
+# A comma also serves inside numbers and sentences, so it has to be clearly better than the others.
+_HANDICAPS = {"\t": 1.0, ";": 1.0, "|": 0.99, ",": 0.8}
+_LEAST_SHARE = 0.2  # of the lines that a delimiter splits alike; below it, spaces are tried
+_FRAME_CHUNK = 20_000  # rows of a DataFrame turned into cells at once
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Records:
     scan: Callable[[], Iterator[Record]]
     delimiter: str | None = None
     is_frame: bool = False
+    counts_from_1904: bool = False  # a workbook's day numbers; they usually count from 1900
 
 
 def open_records(source: AnySource, sheet: str | int | None = None) -> Records:
@@ -42,12 +43,11 @@ def open_records(source: AnySource, sheet: str | int | None = None) -> Records:
     if not isinstance(source, Source):
         return _from_frame(source)
     name, content = source.name, source.content
-    if content.startswith(_OLD_EXCEL):
-        raise InputError(
-            f"{name} is an old (.xls) or password-protected workbook. Save it as .xlsx or CSV."
+    if content.startswith((ZIP_MARK, XLS_MARK)):
+        page = read_sheet(source, sheet)
+        return Records(
+            page.name, lambda: enumerate(page.rows, 1), counts_from_1904=page.counts_from_1904
         )
-    if content.startswith(b"PK\x03\x04"):
-        return _from_workbook(source, sheet)
     if content.startswith(b"\x1f\x8b"):
         raise InputError(f"{name} is compressed. Unpack it and give the table inside.")
     if sheet is not None:
@@ -100,11 +100,11 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 
 
 def _find_delimiter(text: str) -> str:
-    lines = [line for line in text[:1_000_000].split("\n", 400)[:400] if line.strip()]
+    start = text[:_SNIFFED_CHARACTERS].split("\n", _SNIFFED_LINES)
+    lines = [line for line in start[:_SNIFFED_LINES] if line.strip()]
     lines = [line for line in lines if not line.startswith("#")] or lines or [""]
     best, best_share = _NO_DELIMITER, 0.0
-    # A comma also serves inside numbers and sentences, so it has to be clearly better.
-    for delimiter, handicap in (("\t", 1.0), (";", 1.0), ("|", 0.99), (",", 0.8)):
+    for delimiter, handicap in _HANDICAPS.items():
         widths = Counter(len(cells) for cells in _try_split(lines, delimiter))
         count = max((count for width, count in widths.items() if width > 1), default=0)
         share = handicap * count / max(widths.total(), 1)
@@ -114,7 +114,7 @@ def _find_delimiter(text: str) -> str:
     single = all(re.fullmatch(r"\s*-?[\d.]+(,\d+([eE].\d+)?)?\s*", line) for line in numeric)
     if best == "," and single and "," not in lines[0] and len(numeric) == len(lines) - 1:
         return _NO_DELIMITER  # one column, with decimal commas
-    if best_share < 0.2:
+    if best_share < _LEAST_SHARE:
         spaced = [line for line in lines if re.search(r"\S\s+([-+.]?\d\S*|NA)\s*$", line)]
         grouped = all(re.fullmatch(r"\s*\d{1,3}(\s\d{3})+\s*", line) for line in spaced)
         if len(spaced) >= len(lines) / 2 and not (grouped and len(lines[0].split()) == 1):
@@ -131,62 +131,6 @@ def _try_split(lines: list[str], delimiter: str) -> list[list[str]]:
         return []
 
 
-def _cell(value: Any) -> Cell:
-    if isinstance(value, str):
-        return value
-    if value is None or value != value:
-        return ""
-    if isinstance(value, date):
-        return value
-    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else str(value)
-
-
-def _from_workbook(source: Source, sheet: str | int | None) -> Records:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(source.content)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise InputError(f"{source.name} unpacks to over 2 GB. Save the sheet as CSV.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which are not read
-            book = openpyxl.load_workbook(
-                io.BytesIO(source.content), read_only=True, data_only=True
-            )
-            page = _choose_sheet(source.name, book.worksheets, sheet)
-            page.reset_dimensions()  # some writers declare a wrong size
-            rows = [[_cell(value) for value in row] for row in page.iter_rows(values_only=True)]
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl raises many kinds on a damaged file
-        raise InputError(
-            f"{source.name} is not a readable .xlsx workbook ({error}). "
-            "Unpack it if it is an archive; otherwise save it as .xlsx or CSV."
-        ) from None
-    name = f"{source.name}, sheet {page.title!r}" if len(book.worksheets) > 1 else source.name
-    return Records(name, lambda: enumerate(rows, 1))
-
-
-def _choose_sheet(name: str, pages: list[Any], sheet: str | int | None) -> Any:
-    titles = [page.title for page in pages]
-    if sheet is None:
-        for page in pages:
-            page.reset_dimensions()
-        used = (p for p in pages if p.sheet_state == "visible" and any(map(any, p.values)))
-        first = list(islice(used, 2))
-        if len(first) < 2:
-            return (first or pages)[0]
-        raise InputError(f"{name} has several sheets: {listing(titles)}. Name one with `sheet`.")
-    for page in pages:
-        if fold(page.title) == fold(sheet):
-            return page
-    if isinstance(sheet, int) and 1 <= sheet <= len(pages):
-        return pages[sheet - 1]
-    raise InputError(
-        f"{name} has no sheet {sheet!r}.{suggestion(sheet, titles)} Its sheets: {listing(titles)}."
-    )
-
-
 def _from_frame(frame: Any) -> Records:
     import pandas as pd
 
@@ -201,12 +145,12 @@ def _from_frame(frame: Any) -> Records:
             frame = frame.reset_index(names=names, allow_duplicates=True)
 
     def scan() -> Iterator[Record]:
-        yield 0, [_cell(name) for name in frame.columns]
-        for start in range(0, len(frame), 20_000):
+        yield 0, [as_cell(name) for name in frame.columns]
+        for start in range(0, len(frame), _FRAME_CHUNK):
             columns = []
-            for _, column in frame.iloc[start : start + 20_000].items():
+            for _, column in frame.iloc[start : start + _FRAME_CHUNK].items():
                 codes, distinct = pd.factorize(column.astype(str) if _nested(column) else column)
-                cells = [*map(_cell, distinct), ""]  # a missing cell has the code -1
+                cells = [*map(as_cell, distinct), ""]  # a missing cell has the code -1
                 columns.append([cells[code] for code in codes.tolist()])
             yield from enumerate(zip(*columns, strict=True), start + 1)
 

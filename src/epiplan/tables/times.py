@@ -17,7 +17,7 @@ from epiplan.tables.weeks import CALENDARS, calendar_named, week_ends
 
 DATE_WORD = re.compile(r"dat[ae]|datum|fecha|\bjour\b")
 WEEK_WORD = re.compile(r"week|woche|semaine|semana|settimana|\bkw\b")
-_EXCEL_EPOCH = np.datetime64("1899-12-30", "s")
+_EXCEL_EPOCHS = {1900: np.datetime64("1899-12-30", "s"), 1904: np.datetime64("1904-01-01", "s")}
 _FORMATS = {"day": "%d{0}%m{0}{1}", "month": "%m{0}%d{0}{1}", "year": "%y{0}%m{0}%d"}
 
 
@@ -127,8 +127,11 @@ def _numbers(table: Table, column: Column) -> np.ndarray:
             )
     if DATE_WORD.search(fold(column.name)):
         if values.min() > 10_000 and values.max() < 80_000:
-            table.note(f"column {column.name!r}: the numbers are read as Excel's dates.")
-            return _EXCEL_EPOCH + np.round(values * 86400).astype("timedelta64[s]")
+            year = 1904 if table.records.counts_from_1904 else 1900
+            table.note(
+                f"column {column.name!r}: the numbers are read as Excel's dates, from {year}."
+            )
+            return _EXCEL_EPOCHS[year] + np.round(values * 86400).astype("timedelta64[s]")
         for per_second in (1, 1000):
             if values.min() > 3e8 * per_second and values.max() < 4e9 * per_second:
                 table.note(f"column {column.name!r}: the numbers are read as Unix time, in UTC.")
