@@ -21,18 +21,14 @@ def test_saved_warmup_is_dropped(marker):
         "#  num_warmup = 4\n#  save_warmup = true\n#  thin = 2\nlp__,beta\n-1,9\n-1,8\n"
         f"{marker}-1,0.1\n-1,0.2\n# Elapsed Time: 1, 2\n"
     )
-    draws = tables.read_draws([chain, chain])
+    draws = tables.read_draws([chain, chain]).columns
     assert {name: x.tolist() for name, x in draws.items()} == {"beta": [0.1, 0.2, 0.1, 0.2]}
     assert tables.read_column(chain, "beta").tolist() == [0.1, 0.2]
 
 
 def test_draws_from_a_dataframe_lose_their_bookkeeping():
     frame = pd.DataFrame({".chain": [1, 1], "draw": [1, 2], "run": ["a", "b"], "R": [0.1, 0.2]})
-    assert list(tables.read_draws(frame)) == ["R"]
-
-
-def test_case_tells_parameters_apart_only_where_it_may_matter():
-    assert list(tables.read_draws(source("BETA,R\n1,2\n"), ["beta", "r"])) == ["beta"]
+    assert list(tables.read_draws(frame).columns) == ["R"]
 
 
 def test_bad_draws():

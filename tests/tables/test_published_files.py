@@ -106,10 +106,10 @@ def test_italys_falling_total(public_data):
 def test_cmdstan_chains(public_data):
     files = sorted((public_data / "posterior").glob("*.csv"))
     frame = pd.concat(pd.read_csv(f, comment="#") for f in files)
-    draws = tables.read_draws(files, ["beta", "gamma", "absent"])
+    draws = tables.read_draws(files, ["beta", "gamma"]).columns
     assert list(draws) == ["beta", "gamma"]
     assert_allclose(draws["gamma"], frame["gamma"], rtol=1e-14)
-    everything = tables.read_draws(files[0])
+    everything = tables.read_draws(files[0]).columns
     assert list(everything) == list(frame.columns[7:])
     assert_allclose(np.column_stack(list(everything.values())), frame.iloc[:300, 7:], rtol=1e-14)
 

@@ -1,19 +1,45 @@
-"""The [draws] section: joint samples of some parameters."""
+"""The [draws] section: which column of a table means what."""
 
 from __future__ import annotations
 
+import difflib
 import re
-from collections.abc import Collection, Mapping
-from functools import partial
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from epiplan import tables
-from epiplan.errors import InputError
-from epiplan.expressions import suggestion
+from epiplan.expressions import listed, suggestion
 from epiplan.problem.context import Context, table_options
 from epiplan.problem.entry import Entry
-from epiplan.problem.quantities import MAX_TERMS, Quantity, RandomProcess, TimeSeries
+from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries
+from epiplan.problem.samples import read_rows, weighting_of
+
+_KEYS = ("file", "columns", "weights", "log_weights", "ignore", "where", "sheet", "decimal")
+# An element as samplers write it: q[2], C[1,2] and q[old]; q.2, C.1.2 and R's q.2.; q__1, C__0_1.
+_ELEMENT = re.compile(
+    r"(?P<stem>.+?)(?:\[(?P<square>[^]]+)\]|\.(?P<dots>\d+(?:\.\d+)*)\.?|__(?P<bars>\d+(?:_\d+)*))"
+)
+_SIMILAR = 0.8  # difflib's ratio: one wrong letter in five
+
+
+@dataclass(frozen=True, eq=False)
+class JointDraws(Mapping[str, np.ndarray]):
+    """Draws by the input that they give. Without `weights`, all rows are equally likely."""
+
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    weights: np.ndarray | None = None
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
 
 
 def stem_of(name: str) -> str:
@@ -27,57 +53,164 @@ def read_draws(
     parameters: Mapping[str, Quantity],
     compartments: Collection[str],
     undefined: Collection[str],
-) -> dict[str, np.ndarray]:
+) -> JointDraws:
     """The columns that name a parameter, an initial value or one of the `undefined` names."""
     if not entry.given:
-        return {}
-    entry.table("file", "ignore", "decimal")
+        return JointDraws()
+    entry.table(*_KEYS)
+    known = [*parameters, *(f"{name}(0)" for name in compartments), *sorted(undefined)]
     ignored = [x.text() for x in entry["ignore"].items()] if entry["ignore"].value else []
-    columns = _columns(entry, context, [*parameters, *sorted(undefined)], compartments)
-    found = {}
-    for column, samples in columns.items():
-        stem = stem_of(column)
-        if stem in parameters:
-            name = _element(column, parameters[stem], context)
-        elif column in undefined or (stem in compartments and column.startswith(f"{stem}(0)")):
-            name = column
-        else:
-            continue
-        if stem not in ignored and name not in ignored:
-            found[name] = np.asarray(samples, dtype=float)
-    for column in columns.keys() - parameters.keys() - {*compartments, *undefined}:
-        for name in parameters.keys() - columns.keys():
-            if name.casefold() == column.casefold():
-                context.warn(entry, f"column {column!r} is unused. Rename it if it means {name}.")
-    if not found and not ignored:
-        first = next(iter(parameters), "")
+    named = {name: x.text() for name, x in entry["columns"].entries().items()}
+    header = context.files.read_all(
+        entry["file"],
+        tables.draw_columns,
+        expect=[*known, *named.values()],
+        sheet=table_options(entry)["sheet"],
+    )
+    numbered = {k for k, x in parameters.items() if isinstance(x, TimeSeries | RandomProcess)}
+    pairs = _matches(entry, header, known, undefined)
+    sources: dict[str, str] = {}
+    for name, column in _label_elements(entry, context, pairs, numbered):
+        if name in sources and sources[name] != column:
+            raise entry.error(
+                f"columns {sources[name]!r} and {column!r} both give {name}. Remove one."
+            )
+        if not {stem_of(name), name, column} & {*ignored}:
+            sources[name] = column
+    taken = {*(column for _, column in pairs), *entry["where"].entries(), *ignored}
+    spare = [column for column in header if not {column, _split(column)[0]} & taken]
+    weighting = weighting_of(entry, context, spare)
+    spare = [column for column in spare if not weighting or column != weighting.column]
+    if not sources and not ignored:
+        first = next(iter(parameters), "beta")
         raise entry.error(
-            "no column names a parameter. Rename the columns to match [parameters]. For "
-            f"{first!r}: {suggestion(first, columns)}"
+            f'no column names a parameter. Say which is which, as in columns = {{ {first} = "its '
+            f'column" }}. For {first!r}: {suggestion(first, header)}'
         )
-    return found
+    drawn = {_split(name)[0] for name, _ in pairs}
+    _warn_of_unused(entry, context, spare, [name for name in known if name not in drawn])
+    if not sources:
+        return JointDraws()
+    if weighting:
+        raise entry.error("weighted draws cannot be used yet. Resample them by their weights.")
+    draws = read_rows(entry, context, sources, weighting)
+    return JointDraws({name: draws.columns[x] for name, x in sources.items()}, draws.weights)
 
 
-def _columns(
-    entry: Entry, context: Context, parameters: list[str], compartments: Collection[str]
-) -> dict[str, np.ndarray]:
-    read = partial(context.files.read_all, entry["file"], tables.read_draws, **table_options(entry))
-    try:
-        return read()
-    except InputError:  # the fault may lie in a column that nothing uses
-        labels = context.groups.labels if context.groups else ()
-        numbers = range(1, max(len(labels), MAX_TERMS) + 1)
-        endings = ["", *(f"[{x}]" for x in (*labels, *numbers)), *(f".{k}" for k in numbers)]
-        stems = [*parameters, *(f"{name}(0)" for name in compartments)]
-        return read(wanted=[stem + ending for ending in endings for stem in stems])
+def _split(name: str) -> tuple[str, tuple[str, ...]]:
+    """The stem, and the indices as they are written."""
+    match = _ELEMENT.fullmatch(name)
+    if not match:
+        return name, ()
+    if match["square"]:
+        return match["stem"], tuple(x.strip(" '\"") for x in match["square"].split(","))
+    return match["stem"], tuple(re.split("[._]", match["dots"] or match["bars"]))
 
 
-def _element(column: str, quantity: Quantity, context: Context) -> str:
-    """Stan numbers the groups from 1, as in `q.2` or `q[2]`; the model names them."""
-    numbered = re.fullmatch(r"(\w+)(?:\.(\d+)|\[(\d+)\])", column)
-    if not numbered or not context.groups or isinstance(quantity, TimeSeries | RandomProcess):
-        return column
-    labels, position = context.groups.labels, int(numbered[2] or numbered[3])
-    if numbered[3] in labels or not 1 <= position <= len(labels):
-        return column
-    return f"{numbered[1]}[{labels[position - 1]}]"
+def _matches(
+    entry: Entry, header: Sequence[str], known: Sequence[str], undefined: Collection[str]
+) -> list[tuple[str, str]]:
+    """Pairs of an input, its indices still as in the file, and its column."""
+    pairs = []
+    for name, given in entry["columns"].entries().items():
+        if _split(name)[0] not in known and stem_of(name) not in known:
+            raise given.error(f"{name!r} is no parameter. {suggestion(name, known)}")
+        column = given.text()
+        own = [x for x in header if x == column] or [x for x in header if _split(x)[0] == column]
+        if not own:
+            raise given.error(f"the table has no column {column!r}. {suggestion(column, header)}")
+        pairs += [(name + x.removeprefix(column), x) for x in own]
+    names, columns = entry["columns"].entries().keys(), {column for _, column in pairs}
+    for column in header:
+        stem = column if column in known else _split(column)[0]
+        if column not in columns and not {stem, column} & names:
+            is_element = stem in known and stem not in undefined
+            if column in known or is_element or ("." in column and stem_of(column) in known):
+                pairs.append((column, column))
+    return pairs
+
+
+def _label_elements(
+    entry: Entry, context: Context, pairs: list[tuple[str, str]], numbered: Collection[str]
+) -> Iterator[tuple[str, str]]:
+    """Samplers number the groups, from 0 or from 1; the model names them.
+
+    The terms of the `numbered` parameters, processes and time series, keep their numbers.
+    """
+    labels = context.groups.labels if context.groups else ()
+    indices: dict[str, set[str]] = {}
+    for name, _ in pairs:
+        stem, own = _split(name)
+        if labels and own and stem not in numbered and all(map(str.isdecimal, own)):
+            indices.setdefault(stem, set()).update(own)
+    named = {_split(name)[0] for name, _ in pairs if name.endswith("]")}
+    positions = {
+        stem: {int(index) for index in own}
+        for stem, own in indices.items()
+        if not (stem in named and own <= {*labels})
+    }
+    first = _first_index(entry, context, positions, len(labels))
+    for name, column in pairs:
+        stem, own = _split(name)
+        if stem in positions and all(x.isdecimal() and int(x) - first < len(labels) for x in own):
+            own = tuple(labels[int(index) - first] for index in own)
+        is_element = own and stem not in numbered and {*own} <= {*labels}
+        yield f"{stem}[{','.join(own)}]" if is_element else name, column
+
+
+def _first_index(
+    entry: Entry, context: Context, positions: Mapping[str, set[int]], groups: int
+) -> int:
+    """One sampler wrote the table, so all its columns count from the same number."""
+    from_zero = [stem for stem, own in positions.items() if 0 in own]
+    from_one = [stem for stem, own in positions.items() if max(own) >= groups]
+    if not positions or (from_one and not from_zero):
+        return 1
+    assert context.groups
+    example = f'columns = {{ "{next(iter(positions))}[{context.groups.labels[0]}]" = "..." }}'
+    if from_one:
+        raise entry.error(
+            f"{from_zero[0]} is numbered from 0 and {from_one[0]} up to "
+            f"{max(positions[from_one[0]])}, but there are {groups} groups. Say which column is "
+            f"which group's, as in {example}, and list the others in `ignore`."
+        )
+    if not from_zero:
+        context.warn(
+            entry,
+            f"the columns of {listed(list(positions))} leave out some groups, and are taken to "
+            f"count from 1. If they count from 0, say which is which, as in {example}.",
+        )
+    return 0 if from_zero else 1
+
+
+def _warn_of_unused(entry: Entry, context: Context, columns: list[str], undrawn: list[str]) -> None:
+    others = []
+    for stem in dict.fromkeys(_split(column)[0] for column in columns):
+        if name := _resembled(stem, undrawn):
+            key = name if name.isidentifier() and name.isascii() else f'"{name}"'
+            context.warn(
+                entry,
+                f"column {stem!r} is unused, and {name} is not drawn. If they are the same, add "
+                f'columns = {{ {key} = "{stem}" }}; if not, list the column in `ignore`.',
+            )
+        else:
+            others.append(repr(stem))
+    if others:
+        context.warn(
+            entry,
+            f"no parameter uses the column{'s' * (len(others) > 1)} {listed(others, most=8)}. "
+            "Name each in `columns` or as `weights`, or list it in `ignore`.",
+        )
+
+
+def _resembled(column: str, names: list[str]) -> str | None:
+    """The name that differs only in spelling, or by a model's prefix as in `sir:beta`."""
+
+    def bare(text: str) -> str:
+        spelt = (unicodedata.name(x, x).split()[-1] if "α" <= x <= "ω" else x for x in text)
+        return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", "".join(spelt))).casefold()
+
+    by_spelling = {bare(name): name for name in names}
+    last_word = re.split(r"[:./]", column)[-1]
+    close = difflib.get_close_matches(bare(last_word), by_spelling, n=1, cutoff=_SIMILAR)
+    return by_spelling.get(bare(column)) or (by_spelling[close[0]] if close else None)

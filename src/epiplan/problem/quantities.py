@@ -8,11 +8,12 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from epiplan import tables, uncertainty
+from epiplan import uncertainty
 from epiplan.expressions import Expression
 from epiplan.problem.by_group import read_matrix, read_vector
-from epiplan.problem.context import SERIES_KEYS, Context, table_options
+from epiplan.problem.context import SERIES_KEYS, Context
 from epiplan.problem.entry import Entry
+from epiplan.problem.samples import read_sample
 
 MAX_TERMS = 50
 
@@ -111,23 +112,13 @@ def _table(entry: Entry, context: Context) -> Quantity:
     if entry["as"].given:
         form = entry["as"].choice(("distribution", "vector", "matrix"))
     if form == "distribution" and "column" in keys:
-        return _sample(entry, context)
+        return read_sample(entry, context)
     if groups is None or form == "distribution":
         raise entry.error(
             "name a `column` for a distribution, or `time` and `column` for a time series. A "
             "vector or a matrix needs a [groups] section."
         )
     return (read_vector if form == "vector" else read_matrix)(entry, context, groups.labels)
-
-
-def _sample(entry: Entry, context: Context) -> Quantity:
-    entry.table("file", "column", "where", "sheet", "decimal", "as", "time")
-    column = entry["column"].text()
-    values = context.files.read(
-        entry["file"], tables.read_column, column=column, **table_options(entry)
-    )
-    with entry.blamed():
-        return uncertainty.Empirical(values)
 
 
 def _process(entry: Entry, context: Context) -> RandomProcess:

@@ -10,16 +10,19 @@ from epiplan.tables.bands import (
 from epiplan.tables.contacts import Matrix, Population, read_matrix, read_population
 from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
 from epiplan.tables.results import read_own_csv, read_plan, write_csv
-from epiplan.tables.samples import read_column, read_draws
+from epiplan.tables.samples import Draws, Weighting, draw_columns, read_column, read_draws
 from epiplan.tables.series import Series, read_series
 from epiplan.tables.source import Source, decode_text
 
 __all__ = [
+    "Draws",
     "Matrix",
     "Population",
     "Series",
     "Source",
+    "Weighting",
     "decode_text",
+    "draw_columns",
     "looks_cumulative",
     "merge_bands",
     "merge_matrix",

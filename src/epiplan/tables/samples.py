@@ -4,17 +4,117 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import listing, text_of
+from epiplan.tables.cells import Column, listing, text_of
 from epiplan.tables.numbers import is_number
 from epiplan.tables.source import AnySource
 from epiplan.tables.table import Table, Where, is_comment
 
-_BOOKKEEPING = re.compile(r".*__|\.?(chain|draw|iteration)|Unnamed: \d+|")
+# What samplers and data frames add: Stan's lp__ and the like, and counters.
+_BOOKKEEPING = re.compile(r".*__|\.?(chain|draw|iter|iteration)|Unnamed: \d+|", re.IGNORECASE)
+_LOG_OF_ZERO = -1e300
+_OPTIMISER = "steps of the optimiser"
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The column that holds importance weights, or their logarithms."""
+
+    column: str
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Columns of equal length. `weights` sum to 1; None means that all rows are equally likely."""
+
+    columns: dict[str, np.ndarray]
+    weights: np.ndarray | None
+    left_out: dict[str, int]  # how many rows, by the reason
+    warnings: tuple[str, ...]
+
+
+def draw_columns(
+    sources: AnySource | Sequence[AnySource],
+    expect: Iterable[str] = (),
+    *,
+    sheet: str | int | None = None,
+) -> list[str]:
+    """The columns' names, less the sampler's own. `expect` helps to find the header."""
+    first, *others = _tables(sources, expect, sheet, None)
+    if all(map(is_number, filter(None, first.header))):
+        raise InputError(f"{first.name} has no header. Name the parameters in a first row.")
+    names = _own_columns(first)
+    for other in others:
+        if odd := set(names) ^ set(_own_columns(other)):
+            raise InputError(
+                f"{other.name} and {first.name} are not chains of one model: only one of them "
+                f"has {listing(sorted(odd))}."
+            )
+    return names
+
+
+def read_draws(
+    sources: AnySource | Sequence[AnySource],
+    wanted: Sequence[str] | None = None,
+    *,
+    weighting: Weighting | None = None,
+    skip_blank: bool = False,
+    where: Where = None,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+) -> Draws:
+    """The `wanted` columns, by default all that hold numbers, with the chains one after another.
+
+    A row with a blank in one of them is an error, unless `skip_blank`.
+    """
+    tables = _tables(sources, [*(wanted or ()), *(where or ())], sheet, decimal)
+    if wanted is None:
+        names = draw_columns(sources, sheet=sheet)
+        wanted = [name for name in names if not tables[0].holds_words(tables[0].find(name))]
+    if not wanted:
+        raise InputError(f"{tables[0].name} has no column of numbers.")
+    left_out: Counter[str] = Counter()
+    chains, warnings = [], []
+    for table in tables:
+        positions = [table.find(name) for name in wanted]
+        at_weights = [table.find(weighting.column)] if weighting else []
+        columns, keep = table.select(positions + at_weights, where)
+        left_out["not chosen by `where`"] += int((~keep).sum())
+        reason, are_draws = _stan_draws(table, columns[positions[0]].rows)
+        left_out[reason] += int((keep & ~are_draws).sum())
+        keep &= are_draws
+        if reason == _OPTIMISER:
+            warnings.append(
+                f"{table.name} is the output of Stan's optimiser, not a posterior. Only its last "
+                "row is used: a point estimate, with no uncertainty. For draws, run `sample`."
+            )
+        values = np.array([_numbers(table, columns[at].take(keep), skip_blank) for at in positions])
+        keep[keep] = complete = ~np.isnan(values).any(axis=0)
+        if not complete.any():
+            raise InputError(
+                f"{table.name}: column {listing(wanted)} holds no numbers in the chosen rows."
+            )
+        left_out["blank"] += int((~complete).sum())
+        weights = [
+            _log_weights(table, columns[at].take(keep), bool(weighting and weighting.log))
+            for at in at_weights
+        ]
+        chains.append(np.vstack([values[:, complete], *weights]))
+        warnings += table.notes
+    rows = np.hstack(chains)
+    return Draws(
+        dict(zip(wanted, rows, strict=False)),
+        _normalised(rows[-1], weighting.column) if weighting else None,
+        dict(+left_out),
+        tuple(warnings),
+    )
 
 
 def read_column(
@@ -26,85 +126,72 @@ def read_column(
     decimal: str | None = None,
 ) -> np.ndarray:
     """The numbers of one column in the file's order, without missing cells or Stan's warm-up."""
-    table = Table(source, sheet, [column, *(where or ())], decimal)
-    at = table.find(column)
-    columns, keep = table.select([at], where)
-    values = table.numbers(columns[at].take(keep & _after_warmup(table, columns[at].rows)))
-    if np.isnan(values).all():
-        raise InputError(f"{table.name}: column {column!r} holds no numbers in the chosen rows.")
-    return values[~np.isnan(values)]
+    read = read_draws(source, [column], skip_blank=True, where=where, sheet=sheet, decimal=decimal)
+    return read.columns[column]
 
 
-def read_draws(
+def _tables(
     sources: AnySource | Sequence[AnySource],
-    wanted: Iterable[str] | None = None,
-    *,
-    decimal: str | None = None,
-) -> dict[str, np.ndarray]:
-    """Joint draws by column, the chains one after another.
-
-    Given `wanted`, only those of its names that are columns come back.
-    """
-    names = None if wanted is None else list(wanted)
+    expect: Iterable[str],
+    sheet: str | int | None,
+    decimal: str | None,
+) -> list[Table]:
     files = list(sources) if isinstance(sources, list | tuple) else [sources]
     if not files:
         raise InputError("The list of files of draws is empty. Name at least one.")
-    tables = [Table(file, expect=names or ["lp__"], decimal=decimal) for file in files]
-    chains = [_read_chain(table, names) for table in tables]
-    for table, chain in zip(tables, chains, strict=True):
-        if odd := chain.keys() ^ chains[0].keys():
-            raise InputError(
-                f"{table.name} and {tables[0].name} are not chains of one model: only one of "
-                f"them has {listing(sorted(odd))}."
-            )
-    return {name: np.concatenate([chain[name] for chain in chains]) for name in chains[0]}
+    names = [*expect, "lp__"]
+    return [Table(file, sheet, names, decimal) for file in files]
 
 
-def _read_chain(table: Table, wanted: list[str] | None) -> dict[str, np.ndarray]:
-    positions: dict[str, int] = {}
-    if wanted is None:
-        for at, name in enumerate(table.header):
-            if is_number(name):
-                raise InputError(f"{table.name} has no header. Name the parameters in a first row.")
-            if not _BOOKKEEPING.fullmatch(name) and not table.holds_words(at):
-                positions[name] = table.find(name) if name in positions else at
-    else:
-        found = {name: _position(table, name, wanted) for name in wanted}
-        positions = {name: at for name, at in found.items() if at is not None}
-    if not positions:
-        raise InputError(
-            f"{table.name}: no column of numbers is named after a parameter"
-            f"{f' ({listing(wanted)})' if wanted else ''}. It has {listing(table.header)}."
+def _own_columns(table: Table) -> list[str]:
+    return [name for name in table.header if not _BOOKKEEPING.fullmatch(name)]
+
+
+def _numbers(table: Table, column: Column, allow_blank: bool) -> np.ndarray:
+    values = table.numbers(column)
+    if not allow_blank and (blank := np.isnan(values)).any():
+        raise column.error(
+            column.codes[blank.argmax()], "leaves a draw incomplete. Fill it or remove the row."
         )
-    columns = table.load(positions.values())
-    keep = _after_warmup(table, next(iter(columns.values())).rows)
-    draws = {}
-    for name, at in positions.items():
-        column = columns[at].take(keep)
-        draws[name] = table.numbers(column)
-        if (gaps := np.isnan(draws[name])).any():
-            raise column.error(
-                column.codes[gaps.argmax()], "leaves a draw incomplete. Fill it or remove the row."
-            )
-    return draws
+    return values
 
 
-def _position(table: Table, name: str, wanted: list[str]) -> int | None:
-    """A column in another case will do, unless one letter or another parameter is at stake."""
-    if name in table.header:
-        return table.find(name)
-    found = table.matches(name) if len(name) > 1 else []
-    return found[0] if len(found) == 1 and table.header[found[0]] not in wanted else None
+def _log_weights(table: Table, column: Column, log: bool) -> np.ndarray:
+    if log:
+        cells = [
+            _LOG_OF_ZERO if text_of(cell).lower() in ("-inf", "-infinity") else cell
+            for cell in column.distinct
+        ]
+        return _numbers(table, replace(column, distinct=cells), False)
+    weights = _numbers(table, column, False)
+    if (negative := weights < 0).any():
+        raise column.error(
+            column.codes[negative.argmax()],
+            "is a negative weight. If these are logarithms, name the column as `log_weights`.",
+        )
+    return np.log(weights, out=np.full(weights.size, _LOG_OF_ZERO), where=weights > 0)
 
 
-def _after_warmup(table: Table, rows: np.ndarray) -> np.ndarray:
-    """A mask of the rows that are not warm-up saved by CmdStan."""
+def _normalised(log_weights: np.ndarray, column: str) -> np.ndarray:
+    if log_weights.max() == _LOG_OF_ZERO:
+        raise InputError(f"Every weight in column {column!r} is 0. Name another column.")
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def _stan_draws(table: Table, rows: np.ndarray) -> tuple[str, np.ndarray]:
+    """What the rows of CmdStan's output that are no draws are, and a mask of the others."""
     keep = np.ones(len(rows), dtype=bool)
     if "lp__" not in table.header:
-        return keep
+        return "", keep
     comments = {row: text_of(cells[0]) for row, cells in table.records.scan() if is_comment(cells)}
     settings = dict(re.findall(r"(\w+) ?= ?(\w+)", "\n".join(comments.values())))
-    if settings.get("save_warmup", "0").lower() in ("1", "true"):
+    if settings.get("method") == "optimize":
+        return _OPTIMISER, rows == rows[-1]
+    reason = "warm-up"
+    if settings.get("method") == "variational":
+        reason, keep[0] = "the mean of the variational approximation", False
+    elif settings.get("save_warmup", "0").lower() in ("1", "true"):
         ends = [row for row, text in comments.items() if "Adaptation terminated" in text]
         if len(ends) == 1:
             keep = rows > ends[0]
@@ -113,8 +200,6 @@ def _after_warmup(table: Table, rows: np.ndarray) -> np.ndarray:
         else:
             warmup = settings.get("num_warmup", settings.get("warmup", "0"))
             keep[: math.ceil(int(warmup) / int(settings.get("thin", "1")))] = False
-    if settings.get("method") == "variational":
-        keep[0] = False  # the mean of the approximation, not a draw
     if not keep.any():
-        raise InputError(f"{table.name} holds only warm-up. Let the sampler finish.")
-    return keep
+        raise InputError(f"{table.name} holds only {reason}. Let the sampler finish.")
+    return reason, keep
