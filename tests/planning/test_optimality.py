@@ -90,7 +90,7 @@ def test_the_residual_catches_a_wrong_plan_or_wrong_multipliers():
 
     def checked(**changes):
         findings = check_optimality(found.program, replace(solution, **changes), grid)
-        return findings.summary["optimality"]["residual"], bool(findings.warnings)
+        return findings.outcome.optimality.residual, bool(findings.warnings)
 
     assert checked()[0] < 1e-4 and not checked()[1]
     for changes in (

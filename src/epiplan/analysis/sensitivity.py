@@ -13,6 +13,7 @@ import re
 import numpy as np
 
 from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator
 from epiplan.uncertainty import (
@@ -81,10 +82,8 @@ def sobol_table(
         with np.errstate(all="ignore"):
             expansion = expansion or expand(simulator, accuracy, rule)
             first, total = sobol_indices(expansion, groups)
-        findings.summary = {
-            "numerics": {"sobol_degree": expansion.basis.degree},
-            "sobol_notes": list(sobol_notes(model.inputs)),
-        }
+        numerics = Numerics(sobol_degree=expansion.basis.degree)
+        findings.add(Outcome(numerics=numerics, sobol_notes=tuple(sobol_notes(model.inputs))))
         if accuracy.settings.degree is not None:
             findings.warnings += expansion.basis.notes
     findings.tables["sobol"] = {

@@ -11,6 +11,7 @@ from epiplan.engine import System, column
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Table
+from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.faults import growth_warnings, hazards
 from epiplan.simulation.galerkin.propagation import (
@@ -78,9 +79,11 @@ def trajectories(
     )
 
     findings = Findings(
-        {"numerics": {"integrator": simulator.mesh.scheme.name, "band_samples": count}},
-        {"trajectories": {name: values[meant] for name, values in table.items()}},
-        growth_warnings(model, plan) + _sign_warnings(model, mean, lowest, label),
+        outcome=Outcome(
+            numerics=Numerics(integrator=simulator.mesh.scheme.name, band_samples=count)
+        ),
+        tables={"trajectories": {name: values[meant] for name, values in table.items()}},
+        warnings=growth_warnings(model, plan) + _sign_warnings(model, mean, lowest, label),
     )
     if simulator.mesh.error > accuracy.tolerance:
         findings.warnings.append(

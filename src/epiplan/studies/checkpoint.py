@@ -16,7 +16,7 @@ from epiplan.errors import InputError
 from epiplan.outcomes.serialise import from_json, to_json
 from epiplan.outcomes.verdict import Status
 from epiplan.problem import Problem
-from epiplan.studies.point import Outcome
+from epiplan.studies.point import PointOutcome
 from epiplan.version import __version__
 
 _OWN_FILE = re.compile(r"point-[0-9a-f]{64}\.(json|[0-9a-f]{8}\.part)")
@@ -32,15 +32,15 @@ class Checkpoint:
                 places = (self.folder, *self.folder.absolute().parents)
                 tempfile.TemporaryFile(dir=next(filter(os.path.lexists, places))).close()
 
-    def find(self, problem: Problem) -> Outcome | None:
+    def find(self, problem: Problem) -> PointOutcome | None:
         if self.folder is None:
             return None
         try:
-            return from_json(Outcome, json.loads((self.folder / _name(problem)).read_bytes()))
+            return from_json(PointOutcome, json.loads((self.folder / _name(problem)).read_bytes()))
         except (OSError, ValueError):
             return None  # a damaged point is solved again
 
-    def keep(self, problem: Problem, outcome: Outcome) -> None:
+    def keep(self, problem: Problem, outcome: PointOutcome) -> None:
         if self.folder is None or outcome.status in (Status.FAILED, Status.INVALID):
             return
         file = self.folder / _name(problem)

@@ -32,8 +32,8 @@ class _Optimum:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    status: str  # a result's; or `invalid` for bad values, or `failed` for a crash
+class PointOutcome:
+    status: Status
     message: str = ""
     objective: float | None = None
     constraints: Mapping[str, ConstraintResult] = field(default_factory=dict)
@@ -44,7 +44,7 @@ class Outcome:
     solution: _Optimum | None = None  # if a neighbour may start from it
 
 
-def solve_point(problem: Problem, neighbour: Outcome | None) -> Outcome:
+def solve_point(problem: Problem, neighbour: PointOutcome | None) -> PointOutcome:
     try:
         with sole_use_of_cores():
             if neighbour and neighbour.solution:
@@ -56,19 +56,19 @@ def solve_point(problem: Problem, neighbour: Outcome | None) -> Outcome:
     except Exception as error:
         if os.environ.get("EPIPLAN_TRACEBACK"):
             traceback.print_exc()
-        return Outcome(Status.FAILED, f"Internal error: {type(error).__name__}: {error}")
+        return PointOutcome(Status.FAILED, f"Internal error: {type(error).__name__}: {error}")
 
 
-def _attempt(problem: Problem, warm: WarmStart | None) -> Outcome:
+def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
     try:
         findings, candidate = find_plan(problem, warm=warm, brief=True)
     except InputError as error:
-        return Outcome(Status.INVALID, str(error))
+        return PointOutcome(Status.INVALID, str(error))
     found, solution = findings.outcome, candidate.solution
     usable = found.status in (Status.OPTIMAL, Status.UNVERIFIED)
     # Where there were signs of several optima, one point's basin says little about the next's.
     trusted = found.status is Status.OPTIMAL and candidate.starts == 1 and not solution.nonconvex
-    return Outcome(
+    return PointOutcome(
         found.status,
         found.message or "",
         found.objective if usable else None,

@@ -9,10 +9,11 @@ from typing import Any
 
 from epiplan.errors import InputError
 from epiplan.outcomes.findings import Progress
+from epiplan.outcomes.verdict import Status
 from epiplan.problem import Problem, TimeSpan
 from epiplan.studies.checkpoint import Checkpoint
 from epiplan.studies.design import Design
-from epiplan.studies.point import Outcome, solve_point
+from epiplan.studies.point import PointOutcome, solve_point
 from epiplan.studies.runners import Runner, WorkerDied
 
 
@@ -21,14 +22,14 @@ class Schedule:
 
     def __init__(self, problem: Problem, design: Design, checkpoint: Checkpoint) -> None:
         self.problem, self.design, self.checkpoint = problem, design, checkpoint
-        self.outcomes: dict[int, Outcome] = {}
+        self.outcomes: dict[int, PointOutcome] = {}
         self.spans: dict[int, TimeSpan] = {}
         self.resumed = 0
         for index in range(len(design.points)):
             try:
                 variant = self._variant(index)
             except InputError as error:
-                self.outcomes[index] = Outcome("invalid", str(error))
+                self.outcomes[index] = PointOutcome(Status.INVALID, str(error))
                 continue
             self.spans[index] = variant.time
             if outcome := checkpoint.find(variant):
@@ -61,7 +62,7 @@ class Schedule:
             try:
                 outcomes[index] = runner.result(future)
             except WorkerDied as death:
-                outcomes[index] = Outcome("failed", str(death))
+                outcomes[index] = PointOutcome(Status.FAILED, str(death))
             self.checkpoint.keep(variant, outcomes[index])
             del running[index]
 

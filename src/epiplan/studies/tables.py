@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from epiplan.errors import EpiplanError, InputError
-from epiplan.outcomes import outcome as whole
 from epiplan.outcomes.constraints import ChanceResult
 from epiplan.outcomes.findings import Findings, Table
+from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.outcomes.verdict import Status
 from epiplan.problem.display import scipy_call
-from epiplan.studies.point import Outcome
+from epiplan.studies.point import PointOutcome
 from epiplan.studies.schedule import Schedule
 
 _RESERVED = ("status", "objective", "message")
@@ -22,8 +23,8 @@ def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
     design = schedule.design
     outcomes = [schedule.outcomes[index] for index in range(len(design.points))]
     counts = Counter(outcome.status for outcome in outcomes)
-    if counts.keys() <= {"invalid", "failed"}:
-        kind = EpiplanError if counts["failed"] else InputError
+    if counts.keys() <= {Status.INVALID, Status.FAILED}:
+        kind = EpiplanError if counts[Status.FAILED] else InputError
         raise kind(f"No point of the sweep can be solved. The first: {outcomes[0].message}")
 
     table: Table = {
@@ -32,16 +33,16 @@ def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
         ]
         for name in design.names
     }
-    summary = whole.Outcome(
+    summary = Outcome(
         varied=tuple(table),
-        points=dict(counts.most_common()),
+        points={status.value: count for status, count in counts.most_common()},
         resumed=schedule.resumed,
-        numerics=whole.Numerics(
+        numerics=Numerics(
             chains=len(design.chains), iterations=sum(outcome.iterations for outcome in outcomes)
         ),
         seconds=_seconds(outcomes, seconds),
     )
-    table["status"] = [str(outcome.status) for outcome in outcomes]
+    table["status"] = [outcome.status.value for outcome in outcomes]
     table["objective"] = np.array([outcome.objective for outcome in outcomes], float)
     for row, outcome in enumerate(outcomes):
         for name, result in outcome.constraints.items():
@@ -59,7 +60,7 @@ def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
     return Findings(outcome=summary, tables=tables, warnings=warnings)
 
 
-def _message(outcome: Outcome) -> str | None:
+def _message(outcome: PointOutcome) -> str | None:
     """On one line, without the excerpt that an error points into."""
     return " ".join([outcome.message.partition("\n")[0], *outcome.warnings]).strip() or None
 
@@ -74,14 +75,14 @@ def _cell(value: Any) -> Any:
     return "none" if value is None else getattr(value, "text", None) or str(value)
 
 
-def _seconds(outcomes: list[Outcome], elapsed: float) -> dict[str, float]:
+def _seconds(outcomes: list[PointOutcome], elapsed: float) -> dict[str, float]:
     """The time that passed, shared among the stages as the points spent theirs."""
     stages = ("build", "solve", "verify")
     spent = np.array([sum(x.seconds.get(stage, 0) for x in outcomes) for stage in stages])
     return dict(zip(stages, (elapsed * spent / spent.sum()).tolist(), strict=True))
 
 
-def _plans(schedule: Schedule, outcomes: list[Outcome]) -> Table:
+def _plans(schedule: Schedule, outcomes: list[PointOutcome]) -> Table:
     import pandas as pd
 
     frames = []
@@ -99,14 +100,14 @@ def _plans(schedule: Schedule, outcomes: list[Outcome]) -> Table:
     return dict(pd.concat(frames, ignore_index=True)) if frames else {"point": [], "time": []}
 
 
-def _warnings(outcomes: list[Outcome]) -> list[str]:
+def _warnings(outcomes: list[PointOutcome]) -> list[str]:
     solved = [outcome for outcome in outcomes if outcome.seconds]
     shared = [text for text in solved[0].warnings if all(text in x.warnings for x in solved)]
-    own = sum(x.status == "optimal" and len(x.warnings) > len(shared) for x in outcomes)
+    own = sum(x.status is Status.OPTIMAL and len(x.warnings) > len(shared) for x in outcomes)
     warnings = list(shared)
     if own:
         warnings.append(f"Optimal points with warnings: {own}. See the `message` column.")
-    if others := [outcome for outcome in outcomes if outcome.status != "optimal"]:
+    if others := [outcome for outcome in outcomes if outcome.status is not Status.OPTIMAL]:
         warnings.append(
             f"Points with no acceptable plan: {len(others)} of {len(outcomes)}; the `message` "
             f"column says why. The first is {others[0].status}: {_message(others[0])}"

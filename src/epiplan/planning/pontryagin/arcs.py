@@ -8,11 +8,12 @@ control's integral, by the zero of the switching function, or by extrapolating t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
-from typing import Any
 
 import numpy as np
+
+from epiplan.outcomes.plans import Arc, ArcKind
 
 # A relative change below this is the solver's rounding, and places no switch.
 _NEGLIGIBLE = 1e-3
@@ -31,20 +32,21 @@ class Pieces:
     def middles(self) -> np.ndarray:
         return (self.edges[:-1] + self.edges[1:]) / 2
 
-    def arcs(self) -> list[dict[str, Any]]:
+    def arcs(self) -> tuple[Arc, ...]:
         runs = [list(run) for _, run in groupby(range(self.kinds.size), self.kinds.__getitem__)]
         runs = [run for run in runs if not self._straddles_a_switch(run)]
         times = [self._switch(before, after) for before, after in pairwise(runs)]
         edges = np.maximum.accumulate([self.edges[0], *times, self.edges[-1]])
-        arcs: list[dict[str, Any]] = []
+        arcs: list[Arc] = []
         for run, start, end in zip(runs, edges, edges[1:], strict=False):
             kind = str(self.kinds[run[0]])
-            label = {"kind": "bang", "at": kind} if kind in ("min", "max") else {"kind": kind}
-            if arcs and label.items() <= arcs[-1].items():
-                arcs[-1]["end"] = float(end)
+            at = kind if kind in ("min", "max") else None
+            arc = Arc(ArcKind.BANG if at else ArcKind(kind), float(start), float(end), at)
+            if arcs and (arcs[-1].kind, arcs[-1].at) == (arc.kind, at):
+                arcs[-1] = replace(arcs[-1], end=arc.end)
             elif start < end:  # the switches on either side of one period can meet
-                arcs.append(label | {"start": float(start), "end": float(end)})
-        return arcs
+                arcs.append(arc)
+        return tuple(arcs)
 
     def _straddles_a_switch(self, run: list[int]) -> bool:
         """A switch inside a period leaves there a value between those on either side."""

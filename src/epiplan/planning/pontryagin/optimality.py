@@ -16,6 +16,8 @@ import numpy as np
 
 from epiplan.engine import column, depends
 from epiplan.outcomes.findings import Findings, Table, stacked
+from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.plans import Arc, Optimality, Skipped
 from epiplan.planning.formulation.program import Program
 from epiplan.planning.pontryagin.arcs import Pieces
 from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
@@ -49,7 +51,7 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
     integrator = program.integrator
     if program.mesh.segments * integrator.system.states.numel() * integrator.count > _MOST_VALUES:
         reason = "The costates of every sample at every time would take too much memory."
-        return Findings({"optimality": {"skipped": reason}})
+        return Findings(outcome=Outcome(optimality=Skipped(reason)))
     values, weights = solution.values, np.append(1, solution.multipliers)
     hamiltonian, paths = Hamiltonian(program, values, weights), _path_constraints(program)
     # The switching function leaves out what a limit adds by reading the control itself.
@@ -62,7 +64,8 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
     results = program.results(values)
     active = program.excess(results) > -_ACTIVE
 
-    arcs, switching = {}, []
+    arcs: dict[str, tuple[Arc, ...]] = {}
+    switching = []
     middles = (grid[:-1] + grid[1:]) / 2
     for index in np.unique(program.decisions.control):
         own = np.flatnonzero(program.decisions.control == index)
@@ -81,23 +84,19 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
         name = program.model.controls[index].name
         arcs[name] = Pieces(edges, values[own], function, kinds).arcs()
         inside = (middles > edges[0]) & (middles < edges[-1])
-        arc = np.searchsorted([arc["end"] for arc in arcs[name]], middles[inside])
+        arc = np.searchsorted([arc.end for arc in arcs[name]], middles[inside])
         switching.append(
             {
                 "time": grid[:-1][inside],
                 "control": name,
                 "switching": function[np.searchsorted(edges, middles[inside]) - 1],
-                "arc": np.array([arc["kind"] for arc in arcs[name]])[arc],
+                "arc": np.array([arc.kind.value for arc in arcs[name]])[arc],
             }
         )
 
     residual = _residual(program, solution, hamiltonian.gradient, results)
-    summary = {
-        "residual": residual,
-        "switch_times": {name: [arc["start"] for arc in own[1:]] for name, own in arcs.items()},
-        "arcs": arcs,
-        "sign": SIGN,
-    }
+    switches = {name: tuple(arc.start for arc in own[1:]) for name, own in arcs.items()}
+    found = Optimality(residual, switches, arcs, SIGN)
     tables = {
         "costates": _costates(hamiltonian, values, weights * spread, grid),
         "switching": stacked(switching),
@@ -106,7 +105,7 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
         tables["multipliers"] = stacked(
             [_multiplier_density(program, solution, p, grid) for p in paths]
         )
-    findings = Findings({"optimality": summary}, tables)
+    findings = Findings(outcome=Outcome(optimality=found), tables=tables)
     if not residual <= _SUSPECT:
         findings.warnings.append(
             f"The plan meets the maximum principle only to {residual:.1%} of its cost, so a "

@@ -15,6 +15,8 @@ import numpy as np
 from epiplan.model import Forcing, Model
 from epiplan.model.substitution import with_controls
 from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.plans import FeedbackLaw
 from epiplan.policies.feedback.law import Law
 from epiplan.policies.feedback.loop import Loop
 from epiplan.policies.feedback.trajectory import ControlTrajectory, averagings, follow
@@ -39,7 +41,7 @@ def close_loop(
     whole_plan[:, loop.rows] = loop.rest[:, 0]
     trajectory, over, error = _converged(loop, whole_plan, accuracy)
     whole_plan[:, loop.rows] = trajectory.at(model.grid[:-1])
-    findings = Findings({"feedback": {}})
+    findings = Findings()
     if error is not None and error > accuracy.tolerance:
         findings.warnings.append(
             f"The {over} gets the feedback control to about {error:.2%}, short of the tolerance "
@@ -58,20 +60,21 @@ def close_loop(
             )
         is_mean = law.scenario is None
         scenario = () if law.scenario is None else law.scenario.tolist()
-        findings.summary["feedback"][law.spec.control] = {
-            "law": law_text(model, law),
-            "perception": law.spec.perception.text,
-            "penalty": law.spec.penalty.text,
-            "relaxation": law.spec.relaxation and law.spec.relaxation.text,
-            "relative_degree": law.degree,
-            "acts_on": "mean" if is_mean else "scenario",
-            "scenario": dict(zip(model.inputs.names, scenario, strict=False)) or None,
-            "mean_over": over if is_mean else None,
-            "mean_error": error if is_mean else None,
-            "during": law.during,
-            "largest": values.max(),
-            "time_at_max": np.diff(trajectory.edges)[at_most.any(axis=1)].sum(),
-        }
+        found = FeedbackLaw(
+            law=law_text(model, law),
+            perception=law.spec.perception.text,
+            penalty=law.spec.penalty.text,
+            relaxation=law.spec.relaxation.text if law.spec.relaxation else None,
+            relative_degree=law.degree,
+            acts_on="mean" if is_mean else "scenario",
+            scenario=dict(zip(model.inputs.names, scenario, strict=False)) or None,
+            mean_over=over if is_mean else None,
+            mean_error=error if is_mean else None,
+            during=law.during,
+            largest=values.max(),
+            time_at_max=np.diff(trajectory.edges)[at_most.any(axis=1)].sum(),
+        )
+        findings.add(Outcome(feedback={law.spec.control: found}))
     closed = _substituted(model, loop.rows, trajectory)
     return ClosedLoop(closed, np.delete(plan, loop.rows, axis=1), whole_plan, findings)
 

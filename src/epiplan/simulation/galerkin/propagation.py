@@ -19,6 +19,7 @@ import numpy as np
 from epiplan.engine import Ensemble, Mesh, System, Terms, column
 from epiplan.errors import InputError
 from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.galerkin.basis import default_degree
 from epiplan.simulation.galerkin.rates import GalerkinProjection
@@ -198,7 +199,9 @@ def moment_error(expansion: Expansion, mean: np.ndarray, variance: np.ndarray) -
 
 
 def truncation(degree: int, error: float, tolerance: float, what: str) -> Findings:
-    findings = Findings({"numerics": {"galerkin_degree": degree, "galerkin_error": error}})
+    findings = Findings(
+        outcome=Outcome(numerics=Numerics(galerkin_degree=degree, galerkin_error=error))
+    )
     if not error <= tolerance:
         gap = f"is off by {error:.2%} in {what}" if np.isfinite(error) else "breaks down"
         findings.warnings.append(
