@@ -124,7 +124,7 @@ def growth():
         row(
             name,
             program.rule.size,
-            program.decisions.count,
+            program.variables.count,
             seconds,
             found.search.solver.iterations,
             round(peak),

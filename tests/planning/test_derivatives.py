@@ -41,14 +41,14 @@ def test_each_estimators_derivatives(estimator, bandwidth):
     bandwidth, step = np.full(2, float(bandwidth)), 1e-5 * rng.normal(size=y.shape)
 
     def gradient(y):
-        local = estimator.local(y, weights, bandwidth)
+        local = estimator.derivatives(y, weights, bandwidth)
         return np.einsum("sr,srn->sn", local.gradient, local.basis)
 
     change = estimator.value(y + step, weights, bandwidth) - estimator.value(
         y - step, weights, bandwidth
     )
     np.testing.assert_allclose((gradient(y) * step).sum(axis=1), change / 2, rtol=1e-5)
-    local, product = estimator.local(y, weights, bandwidth), np.zeros(y.shape)
+    local, product = estimator.derivatives(y, weights, bandwidth), np.zeros(y.shape)
     if local.diagonal is not None:
         product += local.diagonal * step
     if local.core is not None:
@@ -105,7 +105,7 @@ def test_the_condensed_program_on_generated_models(seed):
     program, rng = formulate(problem).program, np.random.default_rng(seed)
     program = replace(program, system=program.system.smoothed([0.05]), widths=program.widths + 0.05)
     rows = np.flatnonzero(~program.fixed)
-    condensed, point = Condensed(program, rows), rng.uniform(0.2, 0.8, program.decisions.count)
+    condensed, point = Condensed(program, rows), rng.uniform(0.2, 0.8, program.variables.count)
     weights, step = rng.normal(size=1 + rows.size), 1e-5 * rng.normal(size=point.size)
 
     jacobian, hessian = condensed.jacobian(point), condensed.hessian(point, weights)

@@ -65,7 +65,7 @@ def check(problem: Problem) -> Check:
             program, transcription = search.program, search.solver.transcription
             search_size = SearchSize(
                 method=transcription.name,
-                control_values=program.decisions.count,
+                control_values=program.variables.count,
                 constraint_rows=program.scales.size - 1,
                 memory_bytes=int(transcription.memory(program)),
             )

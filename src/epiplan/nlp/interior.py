@@ -83,6 +83,7 @@ class InteriorPoint:
     centring: tuple[float, float] = (1e-3, 0.7)  # the range of mu over the gap
     barrier_floor: float = 1e-3  # of the other errors; less pins x to the wrong bounds
 
+    funnel: float = np.inf  # no step may raise the violation past this
     to_boundary: float = 0.99  # rises to 1 - mu
     corrected_to_boundary: float = 0.9995
     penalty_margin: float = 1.1
@@ -230,7 +231,8 @@ class InteriorPoint:
 
         before = merit(state.values[0], c, state.s)
         # Small penalties would let a step buy f with a violation from which there is no return.
-        most_violation = 2 * infeasibility(problem, state.values) + 0.5
+        violation = infeasibility(problem, state.values)
+        most_violation = min(2 * violation + 0.5, max(violation, self.funnel))
         length, dual = newton.lengths(ds, dz, max(self.to_boundary, 1 - mu))
         for attempt in range(self.max_backtracks):
             wanted = before + self.armijo * length * min(slope, 0)

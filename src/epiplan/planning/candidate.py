@@ -10,7 +10,7 @@ from epiplan.model import Model
 from epiplan.outcomes.findings import Progress
 from epiplan.outcomes.plans import Calming
 from epiplan.planning.budget import Stop
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.formulation.reference import Reference
 from epiplan.planning.formulation.smoothing import Smoothing
 from epiplan.planning.transcription.solver import LEAST_COST, Goal, Solution, Solver
@@ -28,7 +28,7 @@ class Search:
     steps: np.ndarray  # the problem's own grid, on which a control with no period may change
     accuracy: Accuracy
     smoothing: Smoothing
-    program: Program  # before scaling and error control
+    program: TranscribedNlp  # before scaling and error control
     solver: Solver
     progress: Progress
     constant: bool = False  # each control takes one value
@@ -43,7 +43,7 @@ class Search:
 @dataclass(frozen=True, eq=False)
 class Candidate:
     search: Search
-    program: Program
+    program: TranscribedNlp
     solution: Solution
     is_warm: bool = False  # begun from an earlier plan
     rounding: float = 0.0  # the corners' width, relative to the size of what has the corner
@@ -66,10 +66,10 @@ class Candidate:
         return self.plan_of(self.solution.values)
 
     def plan_of(self, values: np.ndarray) -> np.ndarray:
-        plan = self.program.decisions.plan(values)
+        plan = self.program.variables.plan(values)
         return regridded(plan, self.program.model.grid, self.search.model.grid)
 
-    def solved(self, program: Program, goal: Goal = LEAST_COST) -> Candidate:
+    def solved(self, program: TranscribedNlp, goal: Goal = LEAST_COST) -> Candidate:
         """For a changed program, starting from this solution."""
         if self.search.stop.reached:
             return self
@@ -77,8 +77,8 @@ class Candidate:
         return replace(self, program=program, solution=solution)
 
     def moved_to(self, plain: Solution) -> Candidate:
-        """At decisions that no solve gave. A limit with room there has no price."""
-        has_room = self.program.results(plain.values)[1:] < -_ROOM
+        """At variables that no solve gave. A limit with room there has no price."""
+        has_room = self.program.evaluate(plain.values)[1:] < -_ROOM
         prices = np.where(has_room, 0, self.solution.multipliers)
         return replace(self, solution=replace(plain, multipliers=prices), calming=None)
 

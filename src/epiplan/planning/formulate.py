@@ -13,9 +13,9 @@ from epiplan.model import Model, build_model
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.planning.budget import Stop
 from epiplan.planning.candidate import Search
-from epiplan.planning.formulation.decisions import Variables
-from epiplan.planning.formulation.program import Program, is_tail
+from epiplan.planning.formulation.program import TranscribedNlp, is_tail
 from epiplan.planning.formulation.smoothing import Smoothing
+from epiplan.planning.formulation.variables import Variables
 from epiplan.planning.transcription.choice import choose_transcription
 from epiplan.planning.transcription.solver import Solver
 from epiplan.problem import Problem
@@ -70,8 +70,8 @@ def _search(
     smoothing = Smoothing.of(reformulate(model, one_scenario=scenario is not None))
     grid = _needed_times(smoothing.model, Variables.of(model, steps, constant=constant))
     solved = replace(smoothing.model, grid=grid)
-    decisions = Variables.of(solved, steps, constant=constant)
-    program = Program.of(solved, decisions, scenario or accuracy.rule())
+    variables = Variables.of(solved, steps, constant=constant)
+    program = TranscribedNlp.of(solved, variables, scenario or accuracy.rule())
     if not rough and (degree := galerkin_degree(accuracy)) is not None:
         galerkin = Galerkin.of(program.system, model.inputs, degree, derivatives=True)
         program = replace(program, galerkin=galerkin)
@@ -84,7 +84,7 @@ def _search(
     )
 
 
-def _needed_times(model: Model, decisions: Variables) -> np.ndarray:
+def _needed_times(model: Model, variables: Variables) -> np.ndarray:
     """Of the grid, the times that a search among many samples must stop at.
 
     Limits on whole-horizon peaks and totals read only their last time, so the steps between two
@@ -94,7 +94,7 @@ def _needed_times(model: Model, decisions: Variables) -> np.ndarray:
     if model.aggregates or not (model.inputs.dimension and any(map(is_tail, model.statistics))):
         return grid
     needed = np.ones(grid.size, bool)
-    needed[1:-1] = np.diff(decisions.columns, axis=0).any(axis=1)
+    needed[1:-1] = np.diff(variables.columns, axis=0).any(axis=1)
     needed[model.end_index] = True
     rounding = 1e-9 * (grid[-1] - grid[0])
     for first, last in [limit.during for limit in model.constraints]:

@@ -70,7 +70,7 @@ def _start(search: Search, warm: WarmStart | None) -> np.ndarray | Solution | No
     model, program = search.model, search.program
     if warm is None or set(warm.plan) != {control.name for control in model.controls}:
         return None
-    earlier, shape = warm.solution, (program.decisions.count, program.functions.limit.size)
+    earlier, shape = warm.solution, (program.variables.count, program.functions.limit.size)
     if earlier and (earlier.values.size, earlier.multipliers.size) == shape:
         return earlier
     plan = np.column_stack([warm.plan[control.name] for control in model.controls])

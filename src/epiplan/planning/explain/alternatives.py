@@ -61,13 +61,13 @@ def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
     search, program = candidate.search, candidate.program
     if any(limit.method != "auto" for limit in search.model.chance_constraints):
         return candidate  # a published formula may rule out plans that keep the risk
-    decisions, grids = program.decisions, (search.model.grid, program.model.grid)
+    variables, grids = program.variables, (search.model.grid, program.model.grid)
     options = []
     for name, verdict in alternatives.verdicts.items():
         plan = regridded(alternatives.plans[name], *grids)
-        values = decisions.nearest(plan)
+        values = variables.nearest(plan)
         # No action is no option where it lies outside a control's bounds.
-        if verdict.holds and np.allclose(decisions.plan(values), plan):
+        if verdict.holds and np.allclose(variables.plan(values), plan):
             options.append(search.solver.unsolved(program, values, SolveStatus.CONVERGED))
     cheapest = min(options, key=lambda solution: solution.cost, default=candidate.solution)
     margin = search.accuracy.tolerance * program.cost_size(candidate.solution.cost)

@@ -12,7 +12,7 @@ from epiplan.outcomes.constraints import Shortfall
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.plans import BlockingBound, Infeasibility
 from epiplan.planning.candidate import Candidate
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.search.matching import shift_until_matched
 from epiplan.planning.transcription.solver import FEASIBLE, Goal, Solution
 from epiplan.verification.assessment import Assessment, assess
@@ -101,7 +101,7 @@ def _examine(
         found = replace(candidate, solution=search.solver.solve(program, closest.values, goal))
         found = shift_until_matched(found, goal) if found.reference else found
         final, solution = found.program, found.solution
-        return solution, (final.excess(final.results(solution.values)) > FEASIBLE) & ~final.fixed
+        return solution, (final.excess(final.evaluate(solution.values)) > FEASIBLE) & ~final.fixed
 
     best, impossible = {}, {}
     for name in involved:
@@ -158,17 +158,19 @@ def _shortfall(
     return found, sentence + "."
 
 
-def _bounds_in_the_way(program: Program, best: Solution, names: np.ndarray) -> list[BlockingBound]:
+def _bounds_in_the_way(
+    program: TranscribedNlp, best: Solution, names: np.ndarray
+) -> list[BlockingBound]:
     found = []
-    decisions, grid = program.decisions, program.model.grid
+    variables, grid = program.variables, program.model.grid
     for index, control in enumerate(program.model.controls):
-        own = decisions.control == index
+        own = variables.control == index
         # Nothing can be done about a lower bound of zero.
         for bound, sign, value in (("max", 1, control.high), ("min", -1, control.low)):
             prices = np.where(own, np.maximum(sign * best.bound_multipliers, 0), 0)
             if value and prices.sum() > _MATTERS:
                 pressed = np.append(prices > _PRESSED * prices.max(), False)
-                held = pressed[decisions.columns[:, index]]
+                held = pressed[variables.columns[:, index]]
                 during = float(grid[:-1][held][0]), float(grid[1:][held][-1])
                 found.append((prices.sum(), BlockingBound(control.name, bound, value, during)))
         rows = names == f"{control.name}.max_change"

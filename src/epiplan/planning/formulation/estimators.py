@@ -48,7 +48,7 @@ class EstimatorDerivatives:
 class Estimator(Protocol):
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray: ...
 
-    def local(
+    def derivatives(
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> EstimatorDerivatives: ...
 
@@ -58,7 +58,7 @@ class Mean:
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
         return y @ weights
 
-    def local(
+    def derivatives(
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> EstimatorDerivatives:
         return EstimatorDerivatives(
@@ -96,7 +96,7 @@ class Moments:
         _, sums, settings = self.standardised(y, weights, bandwidth)
         return call(_mapped(FORMULAS[self.formula], len(y), False), sums, settings)[0]
 
-    def local(
+    def derivatives(
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> EstimatorDerivatives:
         deviations, sums, settings = self.standardised(y, weights, bandwidth)
@@ -147,10 +147,10 @@ class Compressed:
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
         return self.inner.value(self.compress(y), weights, bandwidth)
 
-    def local(
+    def derivatives(
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> EstimatorDerivatives:
-        inner = self.inner.local(self.compress(y), weights, bandwidth)
+        inner = self.inner.derivatives(self.compress(y), weights, bandwidth)
         slope = 1 / np.hypot(1, y / self.size)
         gradient = np.einsum("sr,srn->sn", inner.gradient, inner.basis)
         diagonal = -gradient * y / self.size**2 * slope**3
@@ -217,7 +217,7 @@ class Quantile:
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
         return smoothed_quantile(y, weights, bandwidth, self.level)
 
-    def local(
+    def derivatives(
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> EstimatorDerivatives:
         _, density, slope = _kernel(y, weights, self.value(y, weights, bandwidth), bandwidth)
@@ -242,7 +242,7 @@ class TailMean:
         excess = z * _triweight(z)[0] + 35 / 256 * np.maximum(1 - z * z, 0) ** 4
         return quantile + bandwidth * (excess @ weights) / (1 - self.level)
 
-    def local(
+    def derivatives(
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> EstimatorDerivatives:
         quantile = smoothed_quantile(y, weights, bandwidth, self.level)
@@ -263,7 +263,7 @@ class Probability:
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
         return (0.5 - 0.5 * np.tanh(y / bandwidth[:, None] / 2)) @ weights
 
-    def local(
+    def derivatives(
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> EstimatorDerivatives:
         h = bandwidth[:, None]

@@ -13,7 +13,7 @@ from scipy import sparse
 from epiplan.engine import column
 from epiplan.engine.numeric import call
 from epiplan.model import Model
-from epiplan.planning.formulation.decisions import Variables
+from epiplan.planning.formulation.variables import Variables
 from epiplan.simulation.summaries import (
     constraint_endpoints,
     endpoint_times,
@@ -26,15 +26,15 @@ from epiplan.simulation.summaries import (
 class NlpFunctions:
     """Results are the objective, as a cost, then the rows, each of which must not be positive.
 
-    Variables are the values of each statistic at `endpoints`, then the decisions. Parameters are
+    Arguments are the values of each statistic at `endpoints`, then the variables. Parameters are
     the model's constants, then the width that smooths each aggregate.
     """
 
-    def __init__(self, model: Model, decisions: Variables) -> None:
+    def __init__(self, model: Model, variables: Variables) -> None:
         assert model.objective is not None
         count, endpoints = len(model.statistics), 2 * model.grid.size - 2
         statistics = ca.SX.sym("statistic", endpoints, count)
-        chosen = ca.SX.sym("decision", decisions.count)
+        chosen = ca.SX.sym("decision", variables.count)
         widths = ca.SX.sym("width", len(model.aggregates))
         expressions = [model.objective.expression * (-1 if model.objective.maximize else 1)]
         expressions += [side for limit in model.constraints for side in (limit.left, limit.right)]
@@ -43,7 +43,7 @@ class NlpFunctions:
             model,
             expressions,
             statistics.T,
-            decisions.symbolic_plan(chosen),
+            variables.symbolic_plan(chosen),
             model.constants,
             widths,
         )
@@ -58,11 +58,11 @@ class NlpFunctions:
             bounds.append(right)
             times.append(endpoint_times(model.grid)[window])
         for index, control in enumerate(model.controls):
-            order = decisions.columns[:, index]
+            order = variables.columns[:, index]
             changes = np.flatnonzero((order[:-1] >= 0) & (order[1:] > order[:-1]))
             if control.max_change is not None and changes.size:
                 step = chosen[order[changes + 1].tolist()] - chosen[order[changes].tolist()]
-                rows.append(ca.vertcat(step, -step) * decisions.span[index] - control.max_change)
+                rows.append(ca.vertcat(step, -step) * variables.span[index] - control.max_change)
                 bounds.append(ca.SX.ones(2 * changes.size) * control.max_change)
                 times.append(np.tile(model.grid[changes + 1], 2))
                 self.names.append(f"{control.name}.max_change")
@@ -79,59 +79,59 @@ class NlpFunctions:
         self.endpoints = [used[used // endpoints == index] % endpoints for index in range(count)]
         self.starts = np.cumsum([0] + [part.size for part in self.endpoints])
         self._chosen = chosen
-        self.variables = column([flat[used.tolist()], chosen] if used.size else [chosen])
+        self.arguments = column([flat[used.tolist()], chosen] if used.size else [chosen])
         self.parameters = column([model.constants, widths])
-        arguments = [self.variables, self.parameters]
-        self.function = ca.Function("outer", arguments, [self.results])
-        self._sizes = ca.Function("sizes", arguments, [sizes])
+        inputs = [self.arguments, self.parameters]
+        self.function = ca.Function("outer", inputs, [self.results])
+        self._sizes = ca.Function("sizes", inputs, [sizes])
 
     def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> NlpFunctions:
-        """With a function of the decisions added to the cost."""
+        """With a function of the variables added to the cost."""
         other = copy.copy(self)
         for derivative in ("_jacobian", "_hessian"):
             vars(other).pop(derivative, None)
         other.results = ca.SX(self.results)
         other.results[0] += penalty(self._chosen)
-        other.function = ca.Function("outer", [self.variables, self.parameters], [other.results])
+        other.function = ca.Function("outer", [self.arguments, self.parameters], [other.results])
         return other
 
-    def values(self, variables: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        return call(self.function, variables, parameters)[0]
+    def values(self, arguments: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return call(self.function, arguments, parameters)[0]
 
-    def sizes(self, variables: np.ndarray, parameters: np.ndarray) -> list[np.ndarray]:
+    def sizes(self, arguments: np.ndarray, parameters: np.ndarray) -> list[np.ndarray]:
         """The bound of each row, and the last value of each aggregate."""
-        return np.split(call(self._sizes, variables, parameters)[0], [self.limit.size])
+        return np.split(call(self._sizes, arguments, parameters)[0], [self.limit.size])
 
     @cached_property
     def _jacobian(self) -> _Sparse:
-        return _Sparse([self.variables, self.parameters], ca.jacobian(self.results, self.variables))
+        return _Sparse([self.arguments, self.parameters], ca.jacobian(self.results, self.arguments))
 
     @cached_property
     def _hessian(self) -> _Sparse:
         weights = ca.SX.sym("weight", self.results.numel())
-        hessian = ca.hessian(ca.dot(weights, self.results), self.variables)[0]
-        return _Sparse([self.variables, self.parameters, weights], hessian)
+        hessian = ca.hessian(ca.dot(weights, self.results), self.arguments)[0]
+        return _Sparse([self.arguments, self.parameters, weights], hessian)
 
     @property
     def pattern(self) -> sparse.csr_array:
         return self._jacobian.pattern
 
-    def jacobian(self, variables: np.ndarray, parameters: np.ndarray) -> sparse.csr_array:
-        return self._jacobian(variables, parameters)
+    def jacobian(self, arguments: np.ndarray, parameters: np.ndarray) -> sparse.csr_array:
+        return self._jacobian(arguments, parameters)
 
     def hessian(
-        self, variables: np.ndarray, parameters: np.ndarray, weights: np.ndarray
+        self, arguments: np.ndarray, parameters: np.ndarray, weights: np.ndarray
     ) -> sparse.csr_array:
-        return self._hessian(variables, parameters, weights)
+        return self._hessian(arguments, parameters, weights)
 
 
 class _Sparse:
-    def __init__(self, arguments: list[ca.SX], matrix: ca.SX) -> None:
-        self._function = ca.Function("sparse", arguments, [matrix.T])
+    def __init__(self, inputs: list[ca.SX], matrix: ca.SX) -> None:
+        self._function = ca.Function("sparse", inputs, [matrix.T])
         starts, indices = self._function.sparsity_out(0).get_ccs()
         self.pattern = sparse.csr_array((np.ones(len(indices)), indices, starts), matrix.shape)
 
-    def __call__(self, *arguments: np.ndarray) -> sparse.csr_array:
+    def __call__(self, *inputs: np.ndarray) -> sparse.csr_array:
         matrix = copy.copy(self.pattern)
-        matrix.data = call(self._function, *arguments)[0]
+        matrix.data = call(self._function, *inputs)[0]
         return matrix

@@ -19,10 +19,10 @@ import numpy as np
 from epiplan.engine import Ensemble, Mesh, System, column, depends, refine
 from epiplan.model import Model
 from epiplan.model.model import Statistic
-from epiplan.planning.formulation.decisions import Variables
 from epiplan.planning.formulation.estimators import Compressed, Estimator, Mean, Moments
 from epiplan.planning.formulation.formulas import normal_quantile, published_bound
 from epiplan.planning.formulation.functions import NlpFunctions
+from epiplan.planning.formulation.variables import Variables
 from epiplan.simulation.faults import explained
 from epiplan.simulation.galerkin.propagation import Galerkin, GalerkinEnsemble
 from epiplan.simulation.reformulation import ChanceBound
@@ -63,9 +63,9 @@ class SampleAverage:
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class TranscribedNlp:
     model: Model  # reformulated
-    decisions: Variables
+    variables: Variables
     functions: NlpFunctions
     system: System
     mesh: Mesh
@@ -77,8 +77,8 @@ class Program:
     galerkin: Galerkin | None = None  # integrated in place of the samples
 
     @classmethod
-    def of(cls, model: Model, decisions: Variables, rule: Rule) -> Program:
-        functions = NlpFunctions(model, decisions)
+    def of(cls, model: Model, variables: Variables, rule: Rule) -> TranscribedNlp:
+        functions = NlpFunctions(model, variables)
         arguments: list[ca.SX] = []
         averages = []
         for statistic, endpoints in zip(model.statistics, functions.endpoints, strict=True):
@@ -101,7 +101,7 @@ class Program:
         widths, scales = np.zeros(len(model.aggregates)), np.ones(1 + functions.limit.size)
         return cls(
             model,
-            decisions,
+            variables,
             functions,
             system,
             mesh,
@@ -112,7 +112,7 @@ class Program:
             scales,
         )
 
-    def with_rule(self, rule: Rule) -> Program:
+    def with_rule(self, rule: Rule) -> TranscribedNlp:
         """Another rule in place of this one, keeping the samples for tails."""
         old, extra = self.rule.size, self.samples.shape[1] - self.rule.size
         averages = []
@@ -125,9 +125,9 @@ class Program:
         samples = np.hstack([rule.nodes, self.samples[:, old:]])
         return replace(self, rule=rule, samples=samples, averages=tuple(averages))
 
-    def integrated_to(self, tolerance: float, values: np.ndarray) -> Program:
-        """With substeps enough for these decisions. If there already are, the program itself."""
-        plan = self.decisions.plan(values)
+    def integrated_to(self, tolerance: float, values: np.ndarray) -> TranscribedNlp:
+        """With substeps enough for these variables. If there already are, the program itself."""
+        plan = self.variables.plan(values)
         # A Galerkin system is about as fast as the model at its quadrature's nodes.
         samples = self.samples[
             :,
@@ -160,29 +160,29 @@ class Program:
         constants = self.system.constant_values[: self.model.constant_values.size]
         return np.concatenate([constants, self.widths])
 
-    def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> Program:
-        """With a function of the decisions added to the cost."""
+    def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> TranscribedNlp:
+        """With a function of the variables added to the cost."""
         return replace(self, functions=self.functions.penalised(penalty))
 
     def outputs(self, values: np.ndarray) -> np.ndarray:
-        return self.ensemble.outputs(self.decisions.plan(values))
+        return self.ensemble.outputs(self.variables.plan(values))
 
-    def variables(self, values: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+    def arguments(self, values: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
         """(q(v), v): the arguments of f and g."""
         outputs = self.outputs(values) if outputs is None else outputs
         return np.concatenate([*(average.estimate(outputs) for average in self.averages), values])
 
-    def results(self, values: np.ndarray) -> np.ndarray:
+    def evaluate(self, values: np.ndarray) -> np.ndarray:
         """The scaled cost, then the scaled rows."""
-        return self.functions.values(self.variables(values), self.parameters) / self.scales
+        return self.functions.values(self.arguments(values), self.parameters) / self.scales
 
     def cost(self, values: np.ndarray) -> float:
-        return float(self.results(values)[0] * self.scales[0])
+        return float(self.evaluate(values)[0] * self.scales[0])
 
     @property
     def scaled_cost_size(self) -> float:
         """What a typical cost comes to once it is scaled."""
-        return max(self.decisions.count * _COST_PER_VARIABLE, 1)
+        return max(self.variables.count * _COST_PER_VARIABLE, 1)
 
     def cost_size(self, cost: float) -> float:
         """What a change in this cost is compared with.
@@ -192,9 +192,9 @@ class Program:
         scale = self.scales[0] * self.scaled_cost_size
         return float(np.clip(abs(cost), _LEAST_COST * scale, scale))
 
-    def distance(self, other: Program, values: np.ndarray) -> float:
+    def distance(self, other: TranscribedNlp, values: np.ndarray) -> float:
         """How much the cost, and the rows that bind or nearly do, differ for their sizes."""
-        before, after = self.results(values), other.results(values)
+        before, after = self.evaluate(values), other.evaluate(values)
         change = np.abs(after - before)
         change[0] /= max(abs(before[0]), _LEAST_COMPARED_COST * self.scaled_cost_size)
         excess = np.maximum(self.excess(before), self.excess(after))
@@ -210,7 +210,7 @@ class Program:
     @cached_property
     def reach(self) -> np.ndarray:
         """For f and each row of g, how many variables can affect its statistics."""
-        begun = self.decisions.begun
+        begun = self.variables.begun
         by_variable = []
         for average in self.averages:
             argument = average.statistic.argument
@@ -218,14 +218,14 @@ class Program:
             interval = average.endpoints // 2 if direct else (average.endpoints - 1) // 2
             by_variable.append(np.where(interval >= 0, begun[interval], 0))
         pattern = self.functions.pattern.copy()
-        pattern.data = np.concatenate([*by_variable, np.zeros(self.decisions.count)])[
+        pattern.data = np.concatenate([*by_variable, np.zeros(self.variables.count)])[
             pattern.indices
         ]
         return pattern.max(axis=1).toarray().ravel().astype(int)
 
     @cached_property
     def fixed(self) -> np.ndarray:
-        """The rows that no decision can change, such as a cap at the start."""
+        """The rows that no variable can change, such as a cap at the start."""
         direct = np.diff(self.functions.pattern[:, self.functions.starts[-1] :].indptr) > 0
         return ((self.reach == 0) & ~direct)[1:]
 
@@ -251,7 +251,7 @@ class Program:
         size = system.states.numel()
         width = size + len(self.model.controls)
         stages = self.mesh.first_rows[-1] * self.mesh.scheme.cost * width * system.operations
-        work = 3 * stages + self.mesh.segments * size**2 * (self.decisions.count + 2 * width)
+        work = 3 * stages + self.mesh.segments * size**2 * (self.variables.count + 2 * width)
         # The chaos coefficients take one block of lanes, however many samples they stand for.
         return float(work * 8 / max(self.samples.shape[1], 8) if self.galerkin else work)
 
@@ -263,7 +263,7 @@ def is_tail(statistic: Statistic) -> bool:
     return statistic.kind in ("quantile", "cvar", "probability")
 
 
-def tail_indices(program: Program) -> list[int]:
+def tail_indices(program: TranscribedNlp) -> list[int]:
     """The statistics that need the reference sample."""
     if not program.model.inputs.dimension:
         return []

@@ -22,7 +22,12 @@ import numpy as np
 
 from epiplan.planning.budget import WORK
 from epiplan.planning.formulation.estimators import Compressed
-from epiplan.planning.formulation.program import Program, SampleAverage, is_tail, tail_indices
+from epiplan.planning.formulation.program import (
+    SampleAverage,
+    TranscribedNlp,
+    is_tail,
+    tail_indices,
+)
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import ChanceBound
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator, pilot_samples
@@ -80,7 +85,7 @@ class Reference:
     levels: dict[int, float | None]  # aimed at, by the index of each tail's statistic
 
     @classmethod
-    def of(cls, program: Program, accuracy: Accuracy, *, rough: bool = False) -> Reference:
+    def of(cls, program: TranscribedNlp, accuracy: Accuracy, *, rough: bool = False) -> Reference:
         statistics = {i: program.averages[i].statistic for i in tail_indices(program)}
         rarest = max(min(tail_share(s.level) for s in statistics.values()), RAREST_TAIL)
         wanted = min(max(_WANTED_IN_TAIL / rarest, _USUAL_SAMPLES), _MOST_SAMPLES)
@@ -100,7 +105,7 @@ class Reference:
         """Its first samples alone."""
         return replace(self, samples=self.samples[:, : int(share * self.samples.shape[1])])
 
-    def tightened(self, program: Program, factors: dict[str, float]) -> Reference:
+    def tightened(self, program: TranscribedNlp, factors: dict[str, float]) -> Reference:
         """Aiming at these multiples of the named chance constraints' present risks."""
         levels = dict(self.levels)
         for i, level in self.levels.items():
@@ -109,7 +114,7 @@ class Reference:
                 levels[i] = 1 - (1 - level) * factors.get(statistic.name, 1)
         return replace(self, levels=levels)
 
-    def tails(self, program: Program, values: np.ndarray) -> dict[int, TailEstimate]:
+    def tails(self, program: TranscribedNlp, values: np.ndarray) -> dict[int, TailEstimate]:
         averages = [program.averages[i] for i in self.levels]
         simulator = _simulator(program, values, averages, pilot_samples(program.model))
         count = self.samples.shape[1]
@@ -128,7 +133,7 @@ def tail_share(level: float | None) -> float:
     return _NEAR_THRESHOLD if level is None else min(level, 1 - level)
 
 
-def moments(program: Program, values: np.ndarray, rule: Rule) -> dict[int, np.ndarray]:
+def moments(program: TranscribedNlp, values: np.ndarray, rule: Rule) -> dict[int, np.ndarray]:
     """Each statistic that is not a tail's, by its index."""
     averages = {
         i: m
@@ -152,13 +157,13 @@ def moments(program: Program, values: np.ndarray, rule: Rule) -> dict[int, np.nd
 
 
 def _simulator(
-    program: Program, values: np.ndarray, averages: list[SampleAverage], pilots: np.ndarray
+    program: TranscribedNlp, values: np.ndarray, averages: list[SampleAverage], pilots: np.ndarray
 ) -> Simulator:
     arguments = [average.statistic.argument for average in averages]
     return Simulator(
         program.model,
         arguments,
-        program.decisions.plan(values),
+        program.variables.plan(values),
         pilots,
         tolerance=SAMPLED_TIME_TOLERANCE,
         two_sided=any(jumps(program.model, argument) for argument in arguments),

@@ -27,7 +27,7 @@ from epiplan.planning.formulation.estimators import (
     Quantile,
     TailMean,
 )
-from epiplan.planning.formulation.program import Program, SampleAverage, noise_of
+from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp, noise_of
 from epiplan.planning.formulation.reference import RAREST_TAIL, Reference, TailEstimate
 
 # Samples in the tail, for one, two, three and more inputs. With fewer, the plan fits their quirks.
@@ -62,12 +62,12 @@ FINE = Level(effort=1, bandwidth=0.75)
 
 
 def with_tail_samples(
-    program: Program,
+    program: TranscribedNlp,
     values: np.ndarray,
     reference: Reference,
     tails: dict[int, TailEstimate],
     level: Level,
-) -> Program:
+) -> TranscribedNlp:
     """The offsets are left to the caller."""
     along_paths = any(program.averages[i].endpoints.size > 1 for i in tails)
     affordable = WORK.tail_derivatives / program.work
@@ -122,8 +122,8 @@ def _smoothed(
 
 
 def _with_fitted_moments(
-    program: Program, values: np.ndarray, tails: dict[int, TailEstimate]
-) -> Program:
+    program: TranscribedNlp, values: np.ndarray, tails: dict[int, TailEstimate]
+) -> TranscribedNlp:
     """For a model too large for samples: mean + k std on the nodes, with k fitted at each time."""
     outputs, averages = program.outputs(values), list(program.averages)
     for index, tail in tails.items():

@@ -15,7 +15,7 @@ import numpy as np
 from epiplan.engine import column, depends, smooth_max
 from epiplan.errors import InputError
 from epiplan.model import Model, symbols_of
-from epiplan.planning.formulation.program import Program, has_unshifted_peak
+from epiplan.planning.formulation.program import TranscribedNlp, has_unshifted_peak
 from epiplan.simulation.simulator import Simulator
 from epiplan.simulation.summaries import evaluate_summaries
 
@@ -61,7 +61,7 @@ class Smoothing:
         )
         return cls(smooth, (*gaps, *outer_gaps), len(gaps))
 
-    def stages(self, program: Program) -> tuple[float, ...]:
+    def stages(self, program: TranscribedNlp) -> tuple[float, ...]:
         """The corners' widths in turn, relative to the size of what has the corner."""
         outer_peak = any(aggregate.kind == "peak" for aggregate in self.model.aggregates)
         peaks = program.system.peaks.numel()
@@ -73,8 +73,8 @@ class Smoothing:
             return _WIDTHS
         return _WIDTHS[:1] if peaks else ()
 
-    def applied(self, program: Program, values: np.ndarray, share: float) -> Program:
-        system, plan = program.system, program.decisions.plan(values)
+    def applied(self, program: TranscribedNlp, values: np.ndarray, share: float) -> TranscribedNlp:
+        system, plan = program.system, program.variables.plan(values)
         peaks = system.peaks.numel()
         if peaks:
             # A running maximum gains about the width times the root of the number of readings.
@@ -85,13 +85,13 @@ class Smoothing:
         if self.gaps:
             last = constants.size - peaks
             constants[last - len(self.gaps) : last] = share * self._reach(program, values)
-        aggregates = program.functions.sizes(program.variables(values), program.parameters)[1]
+        aggregates = program.functions.sizes(program.arguments(values), program.parameters)[1]
         smooth = replace(system, constant_values=constants)
         return replace(
             program, system=smooth, widths=share * np.abs(aggregates) / np.sqrt(len(plan))
         )
 
-    def _reach(self, program: Program, values: np.ndarray) -> np.ndarray:
+    def _reach(self, program: TranscribedNlp, values: np.ndarray) -> np.ndarray:
         """How far each gap goes on its shorter side, so that a mere guard stays sharp."""
         above, below = np.zeros((2, len(self.gaps)))
         for trial in (values, 0 * values, 0 * values + 1):
@@ -103,15 +103,15 @@ class Smoothing:
             below = np.fmax(below, [-gap.min() for gap in gaps])
         return np.minimum(above, below)
 
-    def _in_samples(self, program: Program, values: np.ndarray) -> np.ndarray:
+    def _in_samples(self, program: TranscribedNlp, values: np.ndarray) -> np.ndarray:
         if not self.sampled:
             return np.empty(0)
         nodes = program.rule.nodes[:, :: max(program.rule.size // _PROBED_NODES, 1)]
-        gaps, plan = self.gaps[: self.sampled], program.decisions.plan(values)
+        gaps, plan = self.gaps[: self.sampled], program.variables.plan(values)
         simulator = Simulator(program.model, gaps, plan, nodes, tolerance=_PROBE_TOLERANCE)
         return simulator(nodes).swapaxes(0, 1)
 
-    def _in_summaries(self, program: Program, values: np.ndarray) -> np.ndarray:
+    def _in_summaries(self, program: TranscribedNlp, values: np.ndarray) -> np.ndarray:
         if self.sampled == len(self.gaps):
             return np.empty(0)
         outputs, endpoints = program.outputs(values), np.arange(program.mesh.endpoint_marks.size)
@@ -120,7 +120,7 @@ class Smoothing:
         for row, average in zip(statistics, program.averages, strict=True):
             if average.endpoints.size:
                 row[:] = np.interp(endpoints, average.endpoints, average.estimate(outputs))
-        plan = program.decisions.plan(values)
+        plan = program.variables.plan(values)
         return evaluate_summaries(program.model, self.gaps[self.sampled :], statistics, plan)
 
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from epiplan.engine import column, depends
 from epiplan.engine.numeric import call
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.simulation.galerkin.propagation import GalerkinEnsemble
 
 # Values that one evaluation at the marks may hold at once: 16 MB.
@@ -29,19 +29,19 @@ _CHUNK = 2_000_000
 class Hamiltonian:
     """Of the unscaled Lagrangian, whose `weights` are 1 for the cost, then the multipliers.
 
-    Derivatives are by the scaled decisions, so each is an integral over its decision's time.
+    Derivatives are by the scaled variables, so each is an integral over its variable's time.
     """
 
-    def __init__(self, program: Program, values: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, program: TranscribedNlp, values: np.ndarray, weights: np.ndarray) -> None:
         self.program, self.weights = program, weights
-        self.plan = program.decisions.plan(values)
+        self.plan = program.variables.plan(values)
         self._outputs = program.outputs(values)
-        self._variables = program.variables(values, self._outputs)
-        self._jacobian = program.functions.jacobian(self._variables, program.parameters)
+        self._arguments = program.arguments(values, self._outputs)
+        self._jacobian = program.functions.jacobian(self._arguments, program.parameters)
         self._ensemble = program.integrator
         self._seeds, direct = self._seeded(weights)
         self._costates, by_control = self._ensemble.costates(self.plan, self._seeds)
-        self.gradient = direct + self._by_decision(by_control.sum(axis=2), program.mesh.interval)
+        self.gradient = direct + self._by_variable(by_control.sum(axis=2), program.mesh.interval)
 
     def costates(self, spread: np.ndarray) -> np.ndarray:
         """At each edge of the mesh, for each state but the peaks, summed over the samples.
@@ -69,10 +69,10 @@ class Hamiltonian:
         seed = ca.SX.sym("seed", system.outputs.numel())
         slopes = ca.gradient(ca.dot(seed, system.outputs), system.controls)
         by_endpoint = self._summed(slopes, mesh.endpoint_marks[endpoints], seed, seeds[endpoints])
-        return direct + self._by_decision(by_endpoint, mesh.endpoint_intervals[endpoints])
+        return direct + self._by_variable(by_endpoint, mesh.endpoint_intervals[endpoints])
 
     def curvature(self, weights: np.ndarray) -> np.ndarray:
-        """The second derivative by each decision, with the states and costates held still.
+        """The second derivative by each variable, with the states and costates held still.
 
         Of the cost and the rows, only those in `weights` count.
         """
@@ -81,19 +81,19 @@ class Hamiltonian:
         bends = ca.diag(ca.hessian(ca.dot(costate, system.rate), system.controls)[0])
         mesh = program.mesh
         rates = self._summed(bends, 2 * np.arange(mesh.segments), costate, self._costates)
-        by_segment = rates * np.diff(mesh.edges)[:, None] * program.decisions.span
-        own = program.functions.hessian(self._variables, program.parameters, weights).diagonal()
-        return own[program.functions.starts[-1] :] + self._by_decision(by_segment, mesh.interval)
+        by_segment = rates * np.diff(mesh.edges)[:, None] * program.variables.span
+        own = program.functions.hessian(self._arguments, program.parameters, weights).diagonal()
+        return own[program.functions.starts[-1] :] + self._by_variable(by_segment, mesh.interval)
 
     def _seeded(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives by the integrated outputs, and by the decisions themselves."""
+        """The derivatives by the integrated outputs, and by the variables themselves."""
         program, starts = self.program, self.program.functions.starts
         by_variable, seeds = weights @ self._jacobian, np.zeros(self._outputs.shape)
         for average, start, stop in zip(program.averages, starts, starts[1:], strict=False):
             picked = np.flatnonzero(by_variable[start:stop])
             if picked.size:
                 place = average.endpoints[picked], average.output
-                local = average.estimator.local(
+                local = average.estimator.derivatives(
                     self._outputs[place], average.weights, average.bandwidth[picked]
                 )
                 gradient = local.gradient * by_variable[start + picked, None]
@@ -102,11 +102,11 @@ class Hamiltonian:
             seeds = program.ensemble.lifted_seeds(seeds)
         return seeds, by_variable[starts[-1] :]
 
-    def _by_decision(self, by_control: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-        decisions = self.program.decisions
-        columns = decisions.columns[intervals]
+    def _by_variable(self, by_control: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+        variables = self.program.variables
+        columns = variables.columns[intervals]
         free = columns >= 0
-        return np.bincount(columns[free], (by_control * decisions.span)[free], decisions.count)
+        return np.bincount(columns[free], (by_control * variables.span)[free], variables.count)
 
     @cached_property
     def _states(self) -> np.ndarray:

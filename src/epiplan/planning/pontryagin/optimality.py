@@ -18,13 +18,13 @@ from epiplan.engine import column, depends
 from epiplan.outcomes.findings import Findings, Table, stacked
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Arc, Optimality, Skipped
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.pontryagin.arcs import Pieces
 from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
 from epiplan.planning.transcription.solver import Solution
 from epiplan.simulation.summaries import endpoints_within, jumps
 
-# A decision this near a bound, or a scaled row this near zero, is on it.
+# A variable this near a bound, or a scaled row this near zero, is on it.
 _ON_BOUND, _ACTIVE = 1e-3, 3e-4
 _SUSPECT = 0.01  # the residual, as a share of the cost, that earns a warning
 _FLAT = 1e-9  # a scaled d2H/du2 below this is rounding, and the arc is singular
@@ -46,7 +46,7 @@ class _PathConstraint:
     controls: np.ndarray  # whether it reads each one directly
 
 
-def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> Findings:
+def check_optimality(program: TranscribedNlp, solution: Solution, grid: np.ndarray) -> Findings:
     """The tables are on `grid`, which need not be the program's."""
     integrator = program.integrator
     if program.mesh.segments * integrator.system.states.numel() * integrator.count > _MOST_VALUES:
@@ -61,14 +61,14 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
         mixed[1 + path.rows], spread[1 + path.rows] = path.controls.any(), not path.two_sided
     slopes = hamiltonian.gradient - hamiltonian.direct(weights * mixed)
     convex = hamiltonian.curvature(weights * ~mixed) > _FLAT * program.scales[0]
-    results = program.results(values)
+    results = program.evaluate(values)
     active = program.excess(results) > -_ACTIVE
 
     arcs: dict[str, tuple[Arc, ...]] = {}
     switching = []
     middles = (grid[:-1] + grid[1:]) / 2
-    for index in np.unique(program.decisions.control):
-        own = np.flatnonzero(program.decisions.control == index)
+    for index in np.unique(program.variables.control):
+        own = np.flatnonzero(program.variables.control == index)
         edges = _edges(program, index)
         kinds = np.select(
             [
@@ -80,7 +80,7 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
             ["min", "max", "boundary", "interior"],
             "singular",
         )
-        function = slopes[own] / np.diff(edges) / program.decisions.span[index]
+        function = slopes[own] / np.diff(edges) / program.variables.span[index]
         name = program.model.controls[index].name
         arcs[name] = Pieces(edges, values[own], function, kinds).arcs()
         inside = (middles > edges[0]) & (middles < edges[-1])
@@ -115,11 +115,11 @@ def check_optimality(program: Program, solution: Solution, grid: np.ndarray) -> 
 
 
 def _residual(
-    program: Program, solution: Solution, gradient: np.ndarray, results: np.ndarray
+    program: TranscribedNlp, solution: Solution, gradient: np.ndarray, results: np.ndarray
 ) -> float:
     """The worse of any breach, and what the conditions leave to gain, relative to the cost.
 
-    The gain is that of moving each decision to its better bound along the Hamiltonian's tangent,
+    The gain is that of moving each variable to its better bound along the Hamiltonian's tangent,
     plus each multiplier times its row's slack. In a convex problem no plan gains more.
     """
     values, multipliers = solution.values, solution.multipliers
@@ -131,7 +131,7 @@ def _residual(
     return float(np.max([gain / size, program.excess(results)[~program.fixed].max(initial=0)]))
 
 
-def _path_constraints(program: Program) -> list[_PathConstraint]:
+def _path_constraints(program: TranscribedNlp) -> list[_PathConstraint]:
     model, paths = program.model, []
     counts, seen = Counter(limit.name for limit in model.constraints), Counter[str]()
     for index, limit in enumerate(model.constraints):
@@ -149,24 +149,24 @@ def _path_constraints(program: Program) -> list[_PathConstraint]:
     return paths
 
 
-def _edges(program: Program, control: int) -> np.ndarray:
-    """The times at which a control's decisions begin, and at which the last one ends."""
-    changes = np.diff(program.decisions.columns[:, control], prepend=-1, append=-1)
+def _edges(program: TranscribedNlp, control: int) -> np.ndarray:
+    """The times at which a control's variables begin, and at which the last one ends."""
+    changes = np.diff(program.variables.columns[:, control], prepend=-1, append=-1)
     return program.model.grid[np.flatnonzero(changes)]
 
 
 def _on_boundary(
-    program: Program,
+    program: TranscribedNlp,
     paths: list[_PathConstraint],
     active: np.ndarray,
     control: int,
     edges: np.ndarray,
 ) -> np.ndarray:
-    """For each of a control's decisions, whether a limit is what holds it in place."""
+    """For each of a control's variables, whether a limit is what holds it in place."""
     functions, grid, held = program.functions, program.model.grid, np.zeros(edges.size - 1, bool)
 
     def reached(times: np.ndarray) -> np.ndarray:
-        """By decision, after a first entry for the start."""
+        """By variable, after a first entry for the start."""
         times = times[(times >= edges[0]) & (times <= edges[-1])]
         return np.bincount(np.searchsorted(edges, times), minlength=edges.size) > 0
 
@@ -198,7 +198,7 @@ def _costates(
 
 
 def _multiplier_density(
-    program: Program, solution: Solution, path: _PathConstraint, grid: np.ndarray
+    program: TranscribedNlp, solution: Solution, path: _PathConstraint, grid: np.ndarray
 ) -> Table:
     """A path constraint's multiplier per unit of time, averaged over each interval of the grid."""
     fine, masses = program.model.grid, solution.multipliers[path.rows]

@@ -1,6 +1,6 @@
 """The forward-backward sweep: states forward, costates backward, then minimise the Hamiltonian.
 
-With H's derivatives by each decision u from `hamiltonian.py`, an update is
+With H's derivatives by each variable u from `hamiltonian.py`, an update is
 
     u <- clip(u - length * H' / H'', 0, 1).
 
@@ -19,7 +19,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.nlp.feasibility import Relaxation
 from epiplan.nlp.problem import Iterate, Monitor, Start, Termination, point_of
-from epiplan.planning.formulation.program import Program, is_tail
+from epiplan.planning.formulation.program import TranscribedNlp, is_tail
 from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
 from epiplan.planning.transcription.protocol import Transcription
 
@@ -41,7 +41,7 @@ class Sweep(Transcription):
     max_backtracks: int = 40  # each by a third, so down to rounding
 
     @classmethod
-    def for_program(cls, program: Program) -> Sweep:
+    def for_program(cls, program: TranscribedNlp) -> Sweep:
         if names := list(dict.fromkeys(program.functions.names)):
             raise _refusal(f"keep constraints, and this problem has {', '.join(names)}")
         if program.system.peaks.numel() or any(a.kind == "peak" for a in program.model.aggregates):
@@ -50,14 +50,14 @@ class Sweep(Transcription):
             raise _refusal("minimise a quantile, a cvar or a probability")
         return cls()
 
-    def memory(self, program: Program) -> float:
+    def memory(self, program: TranscribedNlp) -> float:
         system = program.integrator.system
         width = 3 * system.states.numel() + 6 * system.outputs.numel() + system.controls.numel()
         return 8.0 * program.mesh.segments * width * program.samples.shape[1]
 
     def solve(
         self,
-        program: Program,
+        program: TranscribedNlp,
         rows: np.ndarray,
         relaxation: Relaxation | None,
         start: Start,
@@ -65,7 +65,7 @@ class Sweep(Transcription):
     ) -> Iterate:
         _require_convexity(program)
         values, length, termination = point_of(start), 1.0, Termination.ITERATION_LIMIT
-        costs = [float(program.results(values)[0])]
+        costs = [float(program.evaluate(values)[0])]
         gradient, curvature = _sweep(program, values)
         for _ in range(self.max_sweeps):
             promise = gradient @ (values - np.clip(values - gradient / curvature, 0, 1))
@@ -74,7 +74,7 @@ class Sweep(Transcription):
                 break
             step = np.clip(values - length * gradient / curvature, 0, 1) - values
             for _ in range(self.max_backtracks):
-                cost = float(program.results(values + step)[0])
+                cost = float(program.evaluate(values + step)[0])
                 if cost < max(costs[-self.memory_length :]) + self.armijo * gradient @ step:
                     break
                 step /= 3
@@ -91,7 +91,7 @@ class Sweep(Transcription):
         return Iterate(values, np.zeros(0), bound_multipliers, termination)
 
 
-def _sweep(program: Program, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sweep(program: TranscribedNlp, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Hamiltonian's slope and curvature. Where it is flat, the update goes to a bound."""
     weights = 1 / program.scales
     hamiltonian = Hamiltonian(program, values, weights)
@@ -100,13 +100,13 @@ def _sweep(program: Program, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return hamiltonian.gradient, np.maximum(curvature, least)
 
 
-def _require_convexity(program: Program) -> None:
-    decisions, weights = program.decisions, 1 / program.scales
-    convex = np.zeros(decisions.count, bool)
+def _require_convexity(program: TranscribedNlp) -> None:
+    variables, weights = program.variables, 1 / program.scales
+    convex = np.zeros(variables.count, bool)
     for level in _PROBES:
-        values = np.full(decisions.count, level)
+        values = np.full(variables.count, level)
         convex |= ~(Hamiltonian(program, values, weights).curvature(weights) <= 0)
-    for index in np.setdiff1d(decisions.control, decisions.control[convex]):
+    for index in np.setdiff1d(variables.control, variables.control[convex]):
         name = program.model.controls[index].name
         raise _refusal(
             f"find {name}, since the cost is linear or concave in it, so that the Hamiltonian has "

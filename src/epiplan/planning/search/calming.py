@@ -18,7 +18,7 @@ import numpy as np
 
 from epiplan.outcomes.plans import Calming
 from epiplan.planning.candidate import Candidate
-from epiplan.planning.formulation.decisions import Variables
+from epiplan.planning.formulation.variables import Variables
 from epiplan.planning.search.matching import shift_until_matched
 from epiplan.planning.search.refinement import refine
 
@@ -31,11 +31,11 @@ _FIRST_WEIGHT = 0.5
 _MOST_TRIALS, _WEIGHT_RATIO = 4, 4.0
 
 
-def reversals(decisions: Variables, values: np.ndarray) -> int:
+def reversals(variables: Variables, values: np.ndarray) -> int:
     """Of the control that has the most."""
     count = 0
-    for index in np.unique(decisions.control):
-        changes = np.diff(values[decisions.control == index])
+    for index in np.unique(variables.control):
+        changes = np.diff(values[variables.control == index])
         jumps = np.flatnonzero(np.abs(changes) > _JUMP)
         undone = changes[jumps[:-1]] * changes[jumps[1:]] < 0
         count = max(count, int((undone & (np.diff(jumps) <= _SOON)).sum()))
@@ -44,13 +44,13 @@ def reversals(decisions: Variables, values: np.ndarray) -> int:
 
 def calm(best: Candidate) -> Candidate:
     search, program = best.search, best.program
-    before = reversals(program.decisions, best.solution.values)
+    before = reversals(program.variables, best.solution.values)
     allowed = search.accuracy.settings.calm * program.cost_size(best.solution.cost)
     if not best.converged or before < _CHATTERING or not allowed:
         return best
     search.progress("Calming the plan")
     # Bisect, on a logarithmic scale, between weights that do too little and that cost too much.
-    weight = _FIRST_WEIGHT * allowed / np.unique(program.decisions.control).size
+    weight = _FIRST_WEIGHT * allowed / np.unique(program.variables.control).size
     low, high, kept, trial = 0.0, np.inf, best, best
     for _ in range(_MOST_TRIALS):
         trial = _solved_for(best, trial if trial.converged else best, weight)
@@ -58,7 +58,7 @@ def calm(best: Candidate) -> Candidate:
             break
         unpenalised = replace(trial.program, functions=program.functions)
         extra = unpenalised.cost(trial.solution.values) - best.solution.cost
-        after = reversals(program.decisions, trial.solution.values)
+        after = reversals(program.variables, trial.solution.values)
         if trial.converged and extra <= allowed:
             low = weight
             if after < (kept.calming.reversals if kept.calming else before):
@@ -74,7 +74,7 @@ def calm(best: Candidate) -> Candidate:
 
 
 def _solved_for(best: Candidate, start: Candidate, weight: float) -> Candidate:
-    control = best.program.decisions.control
+    control = best.program.variables.control
     order = np.argsort(control, kind="stable")
     same = np.diff(control[order]) == 0
     earlier, later = order[:-1][same].tolist(), order[1:][same].tolist()

@@ -11,7 +11,7 @@ from epiplan.engine import subdivide
 from epiplan.planning.candidate import Candidate, Search
 from epiplan.planning.explain.prices import shadow_prices
 from epiplan.planning.formulate import reformulated
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.search.nonnegative import with_implied_limits
 from epiplan.planning.search.stages import solve
 from epiplan.planning.transcription.solver import Solution
@@ -66,7 +66,7 @@ def _parts(search: Search, overshoot: Overshoot) -> np.ndarray:
     return parts
 
 
-def _with_rows_of(program: Program, candidate: Candidate) -> Solution:
+def _with_rows_of(program: TranscribedNlp, candidate: Candidate) -> Solution:
     """The solution with each multiplier at its old time, and none at the new ones."""
     old, new = candidate.program.functions, program.functions
     rows = {key: row for row, key in enumerate(zip(new.limit, new.times, strict=True))}

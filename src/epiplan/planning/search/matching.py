@@ -19,7 +19,7 @@ import numpy as np
 
 from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.formulation.reference import TailEstimate, moments
 from epiplan.planning.formulation.sample_average import (
     COARSE,
@@ -58,8 +58,10 @@ class Targets:
         program, rule = candidate.program, candidate.search.accuracy.rule(candidate.refinement)
         return cls(candidate.reference.tails(program, values), moments(program, values, rule))
 
-    def shifted(self, program: Program, values: np.ndarray, back_off: float) -> Program:
-        """The program whose estimates under these decisions are the targets."""
+    def shifted(
+        self, program: TranscribedNlp, values: np.ndarray, back_off: float
+    ) -> TranscribedNlp:
+        """The program whose estimates under these variables are the targets."""
         outputs, averages = program.outputs(values), list(program.averages)
         targets = dict(self.moments)
         for index, tail in self.tails.items():
@@ -71,20 +73,20 @@ class Targets:
         return replace(program, averages=tuple(averages))
 
     def excess(
-        self, program: Program, values: np.ndarray, back_off: float = _BACK_OFF
+        self, program: TranscribedNlp, values: np.ndarray, back_off: float = _BACK_OFF
     ) -> tuple[np.ndarray, np.ndarray]:
         """By how much each scaled row is broken, with the back-off; and how much is negligible."""
-        variables, starts = program.variables(values), program.functions.starts
-        accuracy = np.zeros(variables.size)
+        arguments, starts = program.arguments(values), program.functions.starts
+        accuracy = np.zeros(arguments.size)
         for index, value in self.moments.items():
-            variables[starts[index] : starts[index + 1]] = value
+            arguments[starts[index] : starts[index + 1]] = value
         for index, tail in self.tails.items():
             own = slice(starts[index], starts[index + 1])
             is_promise = isinstance(program.averages[index].statistic, ChanceBound)
-            variables[own] = tail.values + back_off * is_promise * tail.accuracy
+            arguments[own] = tail.values + back_off * is_promise * tail.accuracy
             accuracy[own] = tail.accuracy
-        results = program.functions.values(variables, program.parameters) / program.scales
-        slopes = abs(program.functions.jacobian(variables, program.parameters))
+        results = program.functions.values(arguments, program.parameters) / program.scales
+        slopes = abs(program.functions.jacobian(arguments, program.parameters))
         negligible = (slopes @ accuracy / program.scales)[1:]
         return program.excess(results), np.where(negligible > 0, negligible, 10 * FEASIBLE)
 
@@ -131,7 +133,7 @@ def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candid
         leeway = _ROUGHER if is_rough else 1
         # Where no plan is feasible, the rows are to match their least violation.
         level = max(solution.violation, 0.0) if goal.relaxed or not candidate.converged else 0.0
-        estimated = program.excess(program.results(solution.values))
+        estimated = program.excess(program.evaluate(solution.values))
         if (excess - level <= leeway * negligible)[counted].all():
             kept = candidate if candidate.converged else kept
             room = np.where(counted, np.maximum(estimated - excess, 0), 0)
@@ -156,7 +158,7 @@ def _is_affordable(candidate: Candidate, room: np.ndarray, goal: Goal, leeway: f
     return waste <= leeway * candidate.search.accuracy.tolerance * size
 
 
-def _integrable(candidate: Candidate) -> Program:
+def _integrable(candidate: Candidate) -> TranscribedNlp:
     tolerance = LOOSER_STEPS * candidate.search.accuracy.time_tolerance
     return candidate.program.integrated_to(tolerance, candidate.solution.values)
 
@@ -181,7 +183,7 @@ def _with_settled_rule(candidate: Candidate) -> Candidate:
     )
 
 
-def _nodes(program: Program, rule: Rule) -> Rule:
+def _nodes(program: TranscribedNlp, rule: Rule) -> Rule:
     if rule.size <= _MOST_NODES or not program.has_uncertain_moments:
         return rule if program.has_uncertain_moments else program.rule
     nodes = program.model.inputs.quasi_random(_MOST_NODES, 0)

@@ -21,7 +21,7 @@ from epiplan.engine.codegen.builder import LANES
 from epiplan.expressions import listed
 from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.search.starts import InitialGuess, other_starts
 from epiplan.planning.transcription.solver import FEASIBLE, Solution, SolveStatus
 
@@ -43,7 +43,7 @@ def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
         return candidate
     beaten = (
         initial.is_feasible
-        and program.results(initial.best)[0] < first.cost / program.scales[0] - _BEATEN
+        and program.evaluate(initial.best)[0] < first.cost / program.scales[0] - _BEATEN
     )
     suspect = beaten or not candidate.converged
     concavity = _concavity(program)
@@ -53,7 +53,7 @@ def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
     # A quantile of few samples always has some negative curvature, which is no sign of anything.
     curved = first.nonconvex and not candidate.reference
     if suspect or curved or initial.several_basins:
-        work = program.work * max(program.samples.shape[1], 8) + 30 * program.decisions.count**3
+        work = program.work * max(program.samples.shape[1], 8) + 30 * program.variables.count**3
         starts += other_starts(program)[: max(int(WORK.multistart / work), 2 * suspect)]
     for start in starts:
         if search.stop.reached:
@@ -64,7 +64,7 @@ def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
             candidate = replace(candidate, solution=found)
     if not concavity.any():
         return candidate
-    controls = np.unique(program.decisions.control[concavity > 0])
+    controls = np.unique(program.variables.control[concavity > 0])
     return candidate.warning(
         f"The cost is concave in {listed([program.model.controls[c].name for c in controls])}, so "
         f"it favours on/off plans and has many local optima. This plan is the best from "
@@ -84,17 +84,17 @@ def _attempt(candidate: Candidate, start: np.ndarray | Solution) -> Solution:
     return solver.attempt(program, start)
 
 
-def _concavity(program: Program) -> np.ndarray:
-    """For each decision, the c that makes convex the part of the cost which reads no epidemic."""
-    model, decisions = program.model, program.decisions
-    concavity = np.zeros(decisions.count)
+def _concavity(program: TranscribedNlp) -> np.ndarray:
+    """For each variable, the c that makes convex the part of the cost which reads no epidemic."""
+    model, variables = program.model, program.variables
+    concavity = np.zeros(variables.count)
     totals = column(state.rate for state in model.states if not state.is_compartment)
     read = depends(totals, [control.symbol for control in model.controls])
-    for index in np.unique(decisions.control):
+    for index in np.unique(variables.control):
         symbol = model.controls[index].symbol
         if not read[index] or ca.is_linear(totals, symbol):
             continue
-        own = decisions.control == index
+        own = variables.control == index
         costs = _direct_costs(program, own)
         bend = np.diff(costs, 2).min() / (_PROBES[1] - _PROBES[0]) ** 2
         above_chord = costs[1:-1] - np.interp(_PROBES[1:-1], [0, 1], costs[[0, -1]])
@@ -105,15 +105,15 @@ def _concavity(program: Program) -> np.ndarray:
     return np.maximum(concavity, 0)
 
 
-def _direct_costs(program: Program, own: np.ndarray) -> np.ndarray:
-    """The cost as some decisions take each probed level, with every compartment held still."""
+def _direct_costs(program: TranscribedNlp, own: np.ndarray) -> np.ndarray:
+    """The cost as some variables take each probed level, with every compartment held still."""
     system, model = program.system, program.model
     still = depends(column(s.symbol for s in model.states if s.is_compartment), [system.states])
     rate = column(
         ca.SX(0) if held else r for held, r in zip(still, system.rate.elements(), strict=True)
     )
     frozen = replace(program, system=replace(system, rate=rate), galerkin=None)
-    return np.array([frozen.results(level * own)[0] for level in _PROBES]) * program.scales[0]
+    return np.array([frozen.evaluate(level * own)[0] for level in _PROBES]) * program.scales[0]
 
 
 def _on_off_starts(candidate: Candidate, concavity: np.ndarray) -> list[Solution]:
@@ -124,8 +124,8 @@ def _on_off_starts(candidate: Candidate, concavity: np.ndarray) -> list[Solution
     starts = [np.where(concavity > 0, 1.0, shares)]
     for gain in _GAINS:
         start = shares.copy()
-        for index in np.unique(program.decisions.control[concavity > 0]):
-            own = program.decisions.control == index
+        for index in np.unique(program.variables.control[concavity > 0]):
+            own = program.variables.control == index
             # A larger gain also switches on sooner.
             total = np.ceil(np.cumsum(np.minimum(gain * shares[own], 1)) - 0.5 / gain**4)
             start[own] = np.diff(total, prepend=0)
@@ -145,11 +145,11 @@ def _switched(candidate: Candidate, values: np.ndarray, switches: np.ndarray) ->
     program = candidate.program
 
     def merit(values: np.ndarray) -> tuple[float, float, float]:
-        results = program.results(values)
+        results = program.evaluate(values)
         tightest = program.excess(results)[~program.fixed].max(initial=-1)
         return max(tightest, FEASIBLE), round(results[0], _COST_DECIMALS), tightest
 
-    control = program.decisions.control[switches]
+    control = program.variables.control[switches]
     moves = [[index] for index in switches]
     for own in (switches[control == index] for index in np.unique(control)):
         moves += [list(pair) for pair in pairwise(own)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate
-from epiplan.planning.formulation.program import Program, has_formula_on_peak
+from epiplan.planning.formulation.program import TranscribedNlp, has_formula_on_peak
 from epiplan.planning.transcription.choice import MEMORY_LIMIT
 
 _MOST_PASSES, _MOST_RESCALINGS = 8, 2
@@ -37,7 +37,7 @@ def refine(candidate: Candidate) -> Candidate:
     return candidate
 
 
-def _rescaled(program: Program, cost: float) -> Program:
+def _rescaled(program: TranscribedNlp, cost: float) -> TranscribedNlp:
     size, scale = abs(cost) / program.scaled_cost_size, program.scales[0]
     if not 0 < size < _RESCALE_BELOW * scale:
         return program
@@ -45,7 +45,9 @@ def _rescaled(program: Program, cost: float) -> Program:
     return replace(program, scales=np.append(unit, program.scales[1:]))
 
 
-def _with_finer_rule(candidate: Candidate, program: Program) -> tuple[Candidate, Program]:
+def _with_finer_rule(
+    candidate: Candidate, program: TranscribedNlp
+) -> tuple[Candidate, TranscribedNlp]:
     """The program on the next rule, if that changes the answer and is affordable."""
     search, accuracy = candidate.search, candidate.search.accuracy
     if search.rough or accuracy.is_fixed or candidate.solution.violation >= _FAR_FROM_FEASIBLE:

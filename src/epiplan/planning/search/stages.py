@@ -12,7 +12,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate, Search, regridded
-from epiplan.planning.formulation.program import Program, tail_indices
+from epiplan.planning.formulation.program import TranscribedNlp, tail_indices
 from epiplan.planning.formulation.reference import Reference
 from epiplan.planning.search.matching import LOOSER_STEPS, Targets, match_reference, solve_coarsely
 from epiplan.planning.search.multistart import multistart
@@ -23,14 +23,14 @@ from epiplan.uncertainty import Rule, tensor_rule
 
 # A rule with fewer nodes than this is never worth a coarser level, which has this many.
 _FEW_NODES, _COARSE_NODES = 64, 32
-# A row that no decision can change is checked on the reference unless it has this much room.
+# A row that no variable can change is checked on the reference unless it has this much room.
 _PLAINLY_KEPT = 0.5
 # Halvings of the way from an unfinished plan to a safe one.
 _BISECTIONS = 5
 
 
 def solve(search: Search, start: np.ndarray | Solution | None = None) -> Candidate:
-    """`start` is a plan on the model's grid, or a solution with the same decisions and rows."""
+    """`start` is a plan on the model's grid, or a solution with the same variables and rows."""
     candidate, initial = _initialise(search, start)
     if candidate.broken_at_start is not None:
         return candidate
@@ -47,7 +47,7 @@ def solve(search: Search, start: np.ndarray | Solution | None = None) -> Candida
 
 
 def prefer(candidate: Candidate, values: np.ndarray) -> Candidate:
-    """These decisions, if they keep the limits at no more cost.
+    """These variables, if they keep the limits at no more cost.
 
     An interior-point method only nears a plan that rests on its bounds, and can be pushed out of a
     narrow basin there.
@@ -69,7 +69,7 @@ def _initialise(
     if has_tails:
         program = program.with_rule(_coarse_rule(program, always=True))
     if isinstance(start, np.ndarray):
-        start = program.decisions.nearest(regridded(start, search.model.grid, program.model.grid))
+        start = program.variables.nearest(regridded(start, search.model.grid, program.model.grid))
     guess = start.values if isinstance(start, Solution) else start
     if guess is not None:
         program = program.integrated_to(tolerance * (LOOSER_STEPS if has_tails else 1), guess)
@@ -100,7 +100,7 @@ def _initialise(
     return _with_shorter_steps(candidate, guess), initial
 
 
-def _coarse_rule(program: Program, *, always: bool = False) -> Rule:
+def _coarse_rule(program: TranscribedNlp, *, always: bool = False) -> Rule:
     inputs, rule = program.model.inputs, program.rule
     is_cheap = not always and program.work * rule.size < WORK.coarse_level
     if program.galerkin or rule.size < _FEW_NODES or is_cheap:
@@ -115,7 +115,7 @@ def _broken_from_the_start(candidate: Candidate) -> np.ndarray:
     program, values = candidate.program, candidate.solution.values
     if not program.fixed.any():
         return program.fixed
-    excess = program.excess(program.results(values))
+    excess = program.excess(program.evaluate(values))
     if candidate.reference and (excess[program.fixed] > -_PLAINLY_KEPT).any():
         excess = Targets.of(candidate, values).excess(program, values, back_off=0)[0]
     return program.fixed & (excess > 10 * FEASIBLE)
@@ -166,7 +166,7 @@ def _keeps_limits(candidate: Candidate, values: np.ndarray) -> bool:
     if candidate.reference:
         excess, negligible = Targets.of(candidate, values).excess(program, values)
         return bool((excess <= negligible)[~program.fixed].all())
-    return bool((program.excess(program.results(values)) <= FEASIBLE)[~program.fixed].all())
+    return bool((program.excess(program.evaluate(values)) <= FEASIBLE)[~program.fixed].all())
 
 
 def _salvage(candidate: Candidate, initial: InitialGuess) -> Candidate:

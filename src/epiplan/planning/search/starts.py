@@ -8,7 +8,7 @@ import numpy as np
 
 from epiplan.engine import column
 from epiplan.errors import InputError
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.transcription.solver import FEASIBLE
 from epiplan.simulation.faults import hazards
 from epiplan.simulation.reformulation import ChanceBound
@@ -24,23 +24,23 @@ _LIGHT, _HEAVY, _EASED, _MIDDLING = 0.03, 0.9, 0.05, 0.45
 class InitialGuess:
     """What constant plans show of a program."""
 
-    program: Program  # scaled
+    program: TranscribedNlp  # scaled
     best: np.ndarray
     safest: np.ndarray  # has the most room in its tightest row
     is_feasible: bool
     several_basins: bool
 
 
-def initial_guess(program: Program, *, integrable: bool = False) -> InitialGuess:
+def initial_guess(program: TranscribedNlp, *, integrable: bool = False) -> InitialGuess:
     """`integrable` says that the mesh already suits the plans that matter."""
     program = program if integrable else _integrable(program)
-    ones = np.ones(program.decisions.count)
-    variables = [program.variables(level * ones) for level in _LEVELS]
-    results = np.array([program.functions.values(v, program.parameters) for v in variables])
+    ones = np.ones(program.variables.count)
+    arguments = [program.arguments(level * ones) for level in _LEVELS]
+    results = np.array([program.functions.values(v, program.parameters) for v in arguments])
     finite = np.isfinite(results).all(axis=1)
     if not finite.any():
         _refuse(program, results)
-    bounds = program.functions.sizes(variables[int(finite.argmax())], program.parameters)[0]
+    bounds = program.functions.sizes(arguments[int(finite.argmax())], program.parameters)[0]
     scales = np.append(1, _row_sizes(program, bounds, results[finite, 1:]))
     worst = [program.excess(r / scales)[~program.fixed].max(initial=-1) for r in results]
     tightest = np.where(finite, worst, np.inf)
@@ -63,9 +63,9 @@ def initial_guess(program: Program, *, integrable: bool = False) -> InitialGuess
     return InitialGuess(replace(program, scales=scales), *chosen, bool(feasible.any()), basins > 1)
 
 
-def other_starts(program: Program) -> list[np.ndarray]:
+def other_starts(program: TranscribedNlp) -> list[np.ndarray]:
     """Plans of other shapes: light, heavy, early, in the middle and late."""
-    columns = program.decisions.columns
+    columns = program.variables.columns
     first_interval = np.nonzero(columns >= 0)[0][
         np.unique(columns[columns >= 0], return_index=True)[1]
     ]
@@ -75,25 +75,25 @@ def other_starts(program: Program) -> list[np.ndarray]:
     return list(np.unique(starts, axis=0))
 
 
-def _integrable(program: Program) -> Program:
+def _integrable(program: TranscribedNlp) -> TranscribedNlp:
     """With steps short enough for every constant plan under which the model can be integrated."""
     failures = []
     for level in (0.0, 1.0):
         try:
             program = program.integrated_to(
-                _ROUGH_TOLERANCE, np.full(program.decisions.count, level)
+                _ROUGH_TOLERANCE, np.full(program.variables.count, level)
             )
         except InputError as failure:
             failures.append(failure)
     if len(failures) < 2:
         return program
     try:
-        return program.integrated_to(_ROUGH_TOLERANCE, np.full(program.decisions.count, _MIDDLING))
+        return program.integrated_to(_ROUGH_TOLERANCE, np.full(program.variables.count, _MIDDLING))
     except InputError:
         raise failures[0] from None
 
 
-def _row_sizes(program: Program, bounds: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _row_sizes(program: TranscribedNlp, bounds: np.ndarray, rows: np.ndarray) -> np.ndarray:
     functions, model = program.functions, program.model
     chance = {
         s.symbol.element_hash(): s.size for s in model.statistics if isinstance(s, ChanceBound)
@@ -108,7 +108,7 @@ def _row_sizes(program: Program, bounds: np.ndarray, rows: np.ndarray) -> np.nda
     return sizes
 
 
-def _refuse(program: Program, results: np.ndarray) -> None:
+def _refuse(program: TranscribedNlp, results: np.ndarray) -> None:
     result = int(np.isfinite(results).sum(axis=0).argmin())
     place = "The objective"
     if result:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from epiplan.engine.codegen.builder import LANES
 from epiplan.errors import InputError
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.pontryagin.sweep import Sweep
 from epiplan.planning.transcription.condensing import Condensing
 from epiplan.planning.transcription.protocol import Transcription
@@ -19,7 +19,7 @@ _FACTORISING, _DIFFERENTIATING = 4e-10, 2e-9
 _SETTING_UP, _UNKNOWN, _DOUBLING_WIDTH = 0.1, 4e-5, 50
 
 
-def choose_transcription(method: str, program: Program) -> Transcription:
+def choose_transcription(method: str, program: TranscribedNlp) -> Transcription:
     """For `auto`, the faster by the program's shape. One too large for memory is refused."""
     from epiplan.planning.transcription.collocation import Collocation
 
@@ -30,26 +30,26 @@ def choose_transcription(method: str, program: Program) -> Transcription:
     return chosen
 
 
-def _suits_collocation(program: Program) -> bool:
+def _suits_collocation(program: TranscribedNlp) -> bool:
     """Compares the seconds that a solve takes."""
     if program.system.states.numel() > _MOST_COLLOCATED_STATES:
         return False
-    decisions, nodes = program.decisions.count, program.integrator.count
-    dense = _FACTORISING * decisions**2 * (program.scales.size + decisions / 3)
+    variables, nodes = program.variables.count, program.integrator.count
+    dense = _FACTORISING * variables**2 * (program.scales.size + variables / 3)
     dense += _DIFFERENTIATING * program.work * -(-nodes // LANES)
     width = nodes * program.integrator.system.states.numel()
     unknowns = program.mesh.substeps.sum() * width
     return _SETTING_UP + _UNKNOWN * unknowns * (1 + width / _DOUBLING_WIDTH) < dense
 
 
-def _check_memory(transcription: Transcription, program: Program) -> None:
+def _check_memory(transcription: Transcription, program: TranscribedNlp) -> None:
     needed = transcription.memory(program)
     if needed <= MEMORY_LIMIT:
         return
     other = ' or set solver.method = "condensed"' if transcription.name != "condensed" else ""
     raise InputError(
         f"Solving would need about {needed / 1e9:.0f} GB of memory, past the limit of "
-        f"{MEMORY_LIMIT / 1e9:.0f} GB: there are {program.decisions.count:,} control values, "
+        f"{MEMORY_LIMIT / 1e9:.0f} GB: there are {program.variables.count:,} control values, "
         f"{program.scales.size - 1:,} constraint rows and {program.samples.shape[1]:,} cubature "
         "nodes. Raise time.step, give the controls a `period`, lower solver.points or "
         f"solver.level{other}."

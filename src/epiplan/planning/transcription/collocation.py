@@ -25,7 +25,7 @@ from epiplan.nlp.feasibility import START_MARGIN, Relaxation, violation_weight
 from epiplan.nlp.ipopt import Ipopt
 from epiplan.nlp.problem import Iterate, Monitor, Start, point_of
 from epiplan.planning.formulation.estimators import EstimatorDerivatives, Mean
-from epiplan.planning.formulation.program import Program, SampleAverage
+from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp
 from epiplan.planning.transcription.protocol import Transcription
 
 _IPOPT = Ipopt(tol=1e-8)  # the defects' residuals add up along the path
@@ -39,7 +39,7 @@ _STATE_BYTES, _BLOCK_BYTES, _COUPLING_BYTES = 3000, 600, 200
 class Collocation(Transcription):
     name: str = "collocation"
 
-    def memory(self, program: Program) -> float:
+    def memory(self, program: TranscribedNlp) -> float:
         size = program.integrator.system.states.numel()
         points = program.mesh.substeps.sum() * program.integrator.count
         coupled = sum(
@@ -53,7 +53,7 @@ class Collocation(Transcription):
 
     def solve(
         self,
-        program: Program,
+        program: TranscribedNlp,
         rows: np.ndarray,
         relaxation: Relaxation | None,
         start: Start,
@@ -63,7 +63,7 @@ class Collocation(Transcription):
         layout.add_statistics()
         problem, read = layout.finish(rows, relaxation)
         found = _IPOPT.solve_sparse(problem, np.concatenate(layout.start), monitor)
-        count = program.decisions.count
+        count = program.variables.count
         return replace(
             found,
             point=found.point[:count],
@@ -82,7 +82,7 @@ def _magnitudes(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 class _Layout:
     """Unknowns are in units of their size along the starting trajectory."""
 
-    def __init__(self, program: Program, values: np.ndarray) -> None:
+    def __init__(self, program: TranscribedNlp, values: np.ndarray) -> None:
         self.program, self.values = program, values
         self.system, self.samples = program.integrator.system, program.integrator.samples
         self.start, self.equalities, self.weight = [values], 0, 1.0
@@ -93,7 +93,7 @@ class _Layout:
         self.first = np.append(0, np.cumsum(mesh.substeps))
         fine = replace(mesh, edges=self.times, substeps=np.ones(self.times.size - 1, int))
         self.intervals, self.forcing_slopes = fine.interval, fine.forcing_slopes
-        marks = Ensemble(self.system, fine, self.samples).states(program.decisions.plan(values))
+        marks = Ensemble(self.system, fine, self.samples).states(program.variables.plan(values))
         states = np.concatenate([marks[:1], marks[1::2]]).transpose(0, 2, 1)
         states[0, :, states.shape[2] - self.system.peaks.numel() :] = BEFORE_ANY_PEAK
         # The first states are data. The peaks' first values would swamp any scale.
@@ -115,11 +115,11 @@ class _Layout:
         return places, rows
 
     def _describe_step(self) -> None:
-        system, decisions = self.system, self.program.decisions
+        system, variables = self.system, self.program.variables
         size, peaks = system.states.numel(), system.peaks.numel()
         scaled, scales, shifts = (ca.SX.sym(name, size, 2) for name in ("x", "scale", "shift"))
         chosen, base, span = (
-            ca.SX.sym(name, decisions.span.size) for name in ("v", "base", "span")
+            ca.SX.sym(name, variables.span.size) for name in ("v", "base", "span")
         )
         clocks = ca.SX.sym("clock", system.clock.numel(), 3)
         self._unknown_symbols = column([ca.vec(scaled), chosen])
@@ -153,7 +153,7 @@ class _Layout:
         self, steps: np.ndarray, nodes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The places and the data of each pair of a step and a node."""
-        program, decisions = self.program, self.program.decisions
+        program, variables = self.program, self.program.variables
         step, node = np.repeat(steps, nodes.size), np.tile(nodes, steps.size)
         interval = self.intervals[step]
         begin, end = self.times[step], self.times[step + 1]
@@ -170,15 +170,15 @@ class _Layout:
         def ends(table: np.ndarray) -> list[np.ndarray]:
             return [table[step, node], table[step + 1, node]]
 
-        data = [*ends(self.state_scales), *ends(self.state_shifts), decisions.base[interval]]
-        data += [np.tile(decisions.span, (step.size, 1)), *clocks]
+        data = [*ends(self.state_scales), *ends(self.state_shifts), variables.base[interval]]
+        data += [np.tile(variables.span, (step.size, 1)), *clocks]
         data += [end - begin, self.forcing_slopes.T[step], self.samples.T[node]]
         # Each substep reads the peaks, and their rounding grows as the root of the readings.
         constants = np.tile(program.system.constant_values, (step.size, 1))
         widths = constants[:, constants.shape[1] - program.system.peaks.numel() :]
         widths /= np.sqrt(self.substeps[step, None])
         data.append(constants)
-        places = np.column_stack([*ends(self.state_places), decisions.columns[interval]])
+        places = np.column_stack([*ends(self.state_places), variables.columns[interval]])
         return places, np.column_stack(data)
 
     def add_statistics(self) -> None:
@@ -238,7 +238,7 @@ class _Layout:
     ) -> tuple[Assembled, sparse.csr_array]:
         """The program, and the matrix that turns its last multipliers into those of `rows`."""
         program = self.program
-        functions, count = program.functions, program.decisions.count
+        functions, count = program.functions, program.variables.count
         scales = np.concatenate([*self.statistic_scales, np.ones(count)])
         places = np.concatenate([*self.statistic_places, np.arange(count)])
         unknowns = ca.SX.sym("variable", scales.size)
@@ -256,7 +256,7 @@ class _Layout:
             kept = results[(rows[order] + 1).tolist()] * signs - violation * ca.DM(1.0 * relaxed)
             results = ca.vertcat(self.weight * violation, kept)
             unknowns = ca.vertcat(unknowns, violation)
-            worst = program.excess(program.results(self.values)).max(initial=0)
+            worst = program.excess(program.evaluate(self.values)).max(initial=0)
             self.start.append(np.array([worst + START_MARGIN]))
             places = np.append(places, size)
             lower, upper = np.append(lower, relaxation.enough), np.append(upper, np.inf)
@@ -291,7 +291,7 @@ class _Estimate:
         return point[self._places] * self._y_scales, self._weights, self._average.bandwidth
 
     def _local(self, point: np.ndarray) -> EstimatorDerivatives:
-        return self._average.estimator.local(*self._arguments(point))
+        return self._average.estimator.derivatives(*self._arguments(point))
 
     def values(self, point: np.ndarray) -> np.ndarray:
         return self._average.estimator.value(*self._arguments(point)) / self._scales

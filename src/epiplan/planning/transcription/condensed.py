@@ -1,4 +1,4 @@
-"""The condensed transcription, or direct single shooting: only the decisions u are unknown.
+"""The condensed transcription, or direct single shooting: only the variables u are unknown.
 
 Integrating gives the samples' outputs y(u), the estimators give statistics S(y), and the NLP's
 values are F(v) with v = (S, u). With C = dv/du and p = w . dF/dv for weights w,
@@ -21,7 +21,7 @@ from scipy import sparse
 from epiplan.engine import Ensemble, Terms
 from epiplan.nlp.problem import Nlp
 from epiplan.planning.formulation.estimators import EstimatorDerivatives
-from epiplan.planning.formulation.program import Program, SampleAverage
+from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp
 from epiplan.simulation.galerkin.propagation import GalerkinEnsemble
 from epiplan.simulation.summaries import jumps
 
@@ -32,15 +32,15 @@ class _Part:
 
     average: SampleAverage
     picked: np.ndarray  # among the average's endpoints
-    variables: np.ndarray  # in v
-    owner: np.ndarray  # for each of `variables`, its place in `picked`
+    arguments: np.ndarray  # in v
+    owner: np.ndarray  # for each of `arguments`, its place in `picked`
 
     @property
     def place(self) -> tuple[np.ndarray, int]:
         return self.average.endpoints[self.picked], self.average.output
 
 
-def _parts(program: Program, pattern: sparse.csr_array) -> list[_Part]:
+def _parts(program: TranscribedNlp, pattern: sparse.csr_array) -> list[_Part]:
     needed = np.bincount(pattern.indices, minlength=pattern.shape[1]) > 0
     parts, starts = [], program.functions.starts
     for average, start, stop in zip(program.averages, starts, starts[1:], strict=False):
@@ -60,11 +60,13 @@ class Condensed(Nlp):
     Asking for the Hessian first brings the Jacobian at that point for nothing.
     """
 
-    def __init__(self, program: Program, rows: np.ndarray, *, with_cost: bool = True) -> None:
-        self.program, self.size = program, program.decisions.count
+    def __init__(
+        self, program: TranscribedNlp, rows: np.ndarray, *, with_cost: bool = True
+    ) -> None:
+        self.program, self.size = program, program.variables.count
         self.equality = program.functions.equality[rows]
         self.lower, self.upper = np.zeros(self.size), np.ones(self.size)
-        self._span = program.decisions.span[program.decisions.control]
+        self._span = program.variables.span[program.variables.control]
         self._results = np.append(0, rows + 1)
         self._factors = 1 / program.scales[self._results]
         self._factors[0] *= with_cost
@@ -73,7 +75,7 @@ class Condensed(Nlp):
         )
         self._point = np.empty(0)
         self._jacobian: np.ndarray | None = None
-        # The derivative of v by the decisions: C.
+        # The derivative of v by the variables: C.
         self._chain = np.zeros((program.functions.starts[-1] + self.size, self.size))
         np.fill_diagonal(self._chain[program.functions.starts[-1] :], 1)
 
@@ -85,12 +87,12 @@ class Condensed(Nlp):
     def _move_to(self, values: np.ndarray) -> None:
         if not np.array_equal(values, self._point):
             self._outputs = self.program.outputs(values)
-            self._variables = self.program.variables(values, self._outputs)
+            self._arguments = self.program.arguments(values, self._outputs)
             self._point, self._jacobian = values.copy(), None
 
     def values(self, values: np.ndarray) -> np.ndarray:
         self._move_to(values)
-        results = self.program.functions.values(self._variables, self.program.parameters)
+        results = self.program.functions.values(self._arguments, self.program.parameters)
         return results[self._results] * self._factors
 
     def jacobian(self, values: np.ndarray) -> np.ndarray:
@@ -100,19 +102,19 @@ class Condensed(Nlp):
         program, estimates = self.program, self._estimator_derivatives()
         rows = np.empty((0, self.size))
         if estimates:
-            plan, columns = program.decisions.plan(values), program.decisions.columns
+            plan, columns = program.variables.plan(values), program.variables.columns
             ensemble, kept = self._differentiated(estimates)
             rows = ensemble.jacobian(plan, columns, self._terms(estimates, kept))
-        by_v = program.functions.jacobian(self._variables, program.parameters)
+        by_v = program.functions.jacobian(self._arguments, program.parameters)
         return self._chain_rule(by_v, estimates, self._by_part(rows, estimates))
 
     def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         self._move_to(values)
         program, estimates = self.program, self._estimator_derivatives()
         weights = np.bincount(self._results, weights * self._factors, program.scales.size)
-        by_v = program.functions.jacobian(self._variables, program.parameters)
-        by_variable = weights @ by_v
-        adjoints = [np.bincount(part.owner, by_variable[part.variables]) for part in self._parts]
+        by_v = program.functions.jacobian(self._arguments, program.parameters)
+        by_argument = weights @ by_v
+        adjoints = [np.bincount(part.owner, by_argument[part.arguments]) for part in self._parts]
 
         rows, hessian = np.empty((0, self.size)), np.zeros((self.size, self.size))
         if estimates:
@@ -124,7 +126,7 @@ class Condensed(Nlp):
                 )
                 if local.diagonal is not None:
                     curvatures[part.place] += adjoint[:, None] * local.diagonal[:, kept]
-            plan, columns = program.decisions.plan(values), program.decisions.columns
+            plan, columns = program.variables.plan(values), program.variables.columns
             terms = self._terms(estimates, kept)
             rows, hessian = ensemble.derivatives(plan, columns, terms, seeds, curvatures)
             hessian *= self._span
@@ -136,19 +138,19 @@ class Condensed(Nlp):
                 weighed = (adjoint[:, None, None] * local.core) @ basis
                 hessian += basis.reshape(-1, self.size).T @ weighed.reshape(-1, self.size)
 
-        curved = program.functions.hessian(self._variables, program.parameters, weights)
+        curved = program.functions.hessian(self._arguments, program.parameters, weights)
         if curved.nnz:
             first = program.functions.starts[-1]
-            statistics, decisions = curved[:first, :first], curved[first:]
-            mixed = decisions[:, :first] @ self._chain[:first]
-            hessian += mixed + mixed.T + decisions[:, first:].toarray()
+            statistics, variables = curved[:first, :first], curved[first:]
+            mixed = variables[:, :first] @ self._chain[:first]
+            hessian += mixed + mixed.T + variables[:, first:].toarray()
             if (used := np.flatnonzero(np.diff(statistics.indptr))).size:
                 hessian += self._chain[used].T @ (statistics[used] @ self._chain[:first])
         return hessian
 
     def _estimator_derivatives(self) -> list[EstimatorDerivatives]:
         return [
-            part.average.estimator.local(
+            part.average.estimator.derivatives(
                 self._outputs[part.place], part.average.weights, part.average.bandwidth[part.picked]
             )
             for part in self._parts
@@ -180,7 +182,7 @@ class Condensed(Nlp):
         return Terms(np.concatenate(endpoints), outputs, rows, weights[:, kept], rows.size)
 
     def _by_part(self, rows: np.ndarray, estimates: list[EstimatorDerivatives]) -> list[np.ndarray]:
-        """Each shaped (endpoints, rank, decisions)."""
+        """Each shaped (endpoints, rank, variables)."""
         pieces = np.split(
             rows * self._span, np.cumsum([local.gradient.size for local in estimates])
         )
@@ -196,7 +198,7 @@ class Condensed(Nlp):
         by_part: list[np.ndarray],
     ) -> np.ndarray:
         for part, local, basis in zip(self._parts, estimates, by_part, strict=True):
-            self._chain[part.variables] = (local.gradient[:, None] @ basis)[part.owner, 0]
+            self._chain[part.arguments] = (local.gradient[:, None] @ basis)[part.owner, 0]
         jacobian = by_v[self._results] @ self._chain
         jacobian *= self._factors[:, None]
         self._jacobian = jacobian

@@ -23,12 +23,15 @@ from epiplan.nlp.problem import (
 from epiplan.nlp.secant import Secant
 from epiplan.nlp.sqp import Sqp
 from epiplan.planning.budget import WORK
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp, tail_indices
 from epiplan.planning.transcription.condensed import Condensed
 from epiplan.planning.transcription.protocol import Transcription
 
 # SQP factorises about this many times as often as the interior-point method, to save derivatives.
 _SQP_FACTORISATIONS = 3
+# Far past its bound, a quantile of a few samples is nearly flat and full of corners, so a search
+# that goes there does not come back. Its scaled row is held within this.
+_TAIL_FUNNEL = 0.05
 
 
 @dataclass(frozen=True)
@@ -36,23 +39,24 @@ class Condensing(Transcription):
     ipopt: bool = False
     name: str = "condensed"
 
-    def memory(self, program: Program) -> float:
+    def memory(self, program: TranscribedNlp) -> float:
         """Doubles: the copies of the Hessian and the Jacobian, and what each sample holds."""
-        decisions, estimates = program.decisions.count, program.functions.starts[-1]
+        variables, estimates = program.variables.count, program.functions.starts[-1]
         outputs = program.mesh.endpoint_marks.size * program.system.outputs.numel()
-        doubles = decisions * (7 * decisions + 4 * (estimates + program.scales.size))
+        doubles = variables * (7 * variables + 4 * (estimates + program.scales.size))
         doubles += (6 * outputs + 10 * estimates) * program.samples.shape[1]
-        return 8.0 * doubles + program.ensemble.working_bytes(decisions)
+        return 8.0 * doubles + program.ensemble.working_bytes(variables)
 
     def solve(
         self,
-        program: Program,
+        program: TranscribedNlp,
         rows: np.ndarray,
         relaxation: Relaxation | None,
         start: Start,
         monitor: Monitor,
     ) -> Iterate:
-        solver: NlpSolver = Ipopt() if self.ipopt else InteriorPoint()
+        interior = InteriorPoint(funnel=_TAIL_FUNNEL if tail_indices(program) else np.inf)
+        solver: NlpSolver = Ipopt() if self.ipopt else interior
         problem = _nlp(program, rows, with_cost=relaxation is None)
         if relaxation is not None:
             relaxed = LeastViolation(problem, relaxation)
@@ -60,18 +64,18 @@ class Condensing(Transcription):
         if self.ipopt:
             return solver.solve(problem, start, monitor)
         if not isinstance(start, Iterate):
-            return _dropping_inactive_rows(program, problem, rows, start, monitor)
-        size = program.decisions.count
+            return _dropping_inactive_rows(interior, program, problem, rows, start, monitor)
+        size = program.variables.count
         factorising = size**2 * (rows.size + size / 3)
         if program.work * max(program.samples.shape[1], LANES) > _SQP_FACTORISATIONS * factorising:
-            solver = Sqp()
+            solver = Sqp(interior=interior)
         return solver.solve(problem, start, monitor)
 
     def fallback(self) -> Transcription | None:
         return None if self.ipopt else replace(self, ipopt=True)
 
 
-def _nlp(program: Program, rows: np.ndarray, *, with_cost: bool = True) -> Nlp:
+def _nlp(program: TranscribedNlp, rows: np.ndarray, *, with_cost: bool = True) -> Nlp:
     """In a large model with few rows, a Hessian costs many Jacobians, so most are spared."""
     problem = Condensed(program, rows, with_cost=with_cost)
     is_large = program.work * LANES > WORK.exact_hessian
@@ -81,19 +85,24 @@ def _nlp(program: Program, rows: np.ndarray, *, with_cost: bool = True) -> Nlp:
 
 
 def _dropping_inactive_rows(
-    program: Program, problem: Nlp, rows: np.ndarray, start: np.ndarray, monitor: Monitor
+    interior: InteriorPoint,
+    program: TranscribedNlp,
+    problem: Nlp,
+    rows: np.ndarray,
+    start: np.ndarray,
+    monitor: Monitor,
 ) -> Iterate:
     """Get close, then finish on the rows near their bounds or, if that breaks another, on all."""
-    paused = InteriorPoint(pause=True).solve(problem, start, monitor)
+    paused = replace(interior, pause=True).solve(problem, start, monitor)
     if paused.termination is not Termination.PAUSED:
         return paused
     near = (problem.values(paused.point)[1:] >= -INACTIVE) | problem.equality
     resumed = replace(paused, multipliers=paused.multipliers[near])
-    found = InteriorPoint().solve(_nlp(program, rows[near]), resumed, monitor)
+    found = interior.solve(_nlp(program, rows[near]), resumed, monitor)
     if found.converged and (problem.values(found.point)[1:][~near] <= 0).all():
         multipliers = np.zeros(rows.size)
         multipliers[near] = found.multipliers
         found = replace(found, multipliers=multipliers)
     else:
-        found = InteriorPoint().solve(problem, paused, monitor)
+        found = interior.solve(problem, paused, monitor)
     return replace(found, nonconvex=found.nonconvex or paused.nonconvex)

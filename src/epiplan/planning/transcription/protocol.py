@@ -8,19 +8,19 @@ import numpy as np
 
 from epiplan.nlp.feasibility import Relaxation
 from epiplan.nlp.problem import Iterate, Monitor, Start
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 
 
 class Transcription(Protocol):
     @property
     def name(self) -> str: ...
 
-    def memory(self, program: Program) -> float:
+    def memory(self, program: TranscribedNlp) -> float:
         """An estimate in bytes."""
 
     def solve(
         self,
-        program: Program,
+        program: TranscribedNlp,
         rows: np.ndarray,
         relaxation: Relaxation | None,
         start: Start,

@@ -15,7 +15,7 @@ import numpy as np
 from epiplan.nlp.feasibility import Relaxation
 from epiplan.nlp.problem import INACTIVE, Iterate, Start
 from epiplan.planning.budget import Stop
-from epiplan.planning.formulation.program import Program
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.transcription.protocol import Transcription
 
 # Scaled violations up to this are the solver's rounding.
@@ -74,7 +74,7 @@ class Solver:
     iterations: int = 0
 
     def solve(
-        self, program: Program, start: np.ndarray | Solution, goal: Goal = LEAST_COST
+        self, program: TranscribedNlp, start: np.ndarray | Solution, goal: Goal = LEAST_COST
     ) -> Solution:
         wanted = rows_of(program, goal.ignored, invert=True)
         if goal.relaxed:
@@ -96,8 +96,8 @@ class Solver:
             else min(first, second, key=Solution.rank)
         )
 
-    def from_closest(self, program: Program, start: np.ndarray) -> Solution:
-        """First look for decisions that keep every row, and only then for the least cost."""
+    def from_closest(self, program: TranscribedNlp, start: np.ndarray) -> Solution:
+        """First look for variables that keep every row, and only then for the least cost."""
         every = np.ones(program.fixed.size, bool)
         closest = self._least_violation(program, start, every, every, _STRICTLY_FEASIBLE)
         if closest.violation > FEASIBLE:
@@ -105,7 +105,7 @@ class Solver:
             return replace(closest, status=SolveStatus.INFEASIBLE) if is_least else closest
         return self._from_feasible(program, closest.values)
 
-    def _from_feasible(self, program: Program, feasible: np.ndarray) -> Solution:
+    def _from_feasible(self, program: TranscribedNlp, feasible: np.ndarray) -> Solution:
         every, other = np.ones(program.fixed.size, bool), self.transcription.fallback()
         found = self.attempt(program, feasible, every)
         if other and found.status != SolveStatus.CONVERGED and not self.stop.reached:
@@ -114,7 +114,7 @@ class Solver:
 
     def attempt(
         self,
-        program: Program,
+        program: TranscribedNlp,
         start: np.ndarray | Solution,
         wanted: np.ndarray | None = None,
         transcription: Transcription | None = None,
@@ -123,11 +123,11 @@ class Solver:
         wanted = np.ones(program.fixed.size, bool) if wanted is None else wanted
         working = wanted & ~program.fixed
         if isinstance(start, Solution):
-            room = program.results(start.values)[1:]
+            room = program.evaluate(start.values)[1:]
             working &= ~(room < -INACTIVE) | program.functions.equality
         while True:
             found = self._run(transcription or self.transcription, program, start, working, wanted)
-            excess = program.excess(program.results(found.values))
+            excess = program.excess(program.evaluate(found.values))
             missed = wanted & ~program.fixed & ~working
             if found.status != SolveStatus.CONVERGED or not (excess[missed] > FEASIBLE).any():
                 return found
@@ -135,7 +135,7 @@ class Solver:
 
     def _least_violation(
         self,
-        program: Program,
+        program: TranscribedNlp,
         start: np.ndarray,
         wanted: np.ndarray,
         relaxed: np.ndarray,
@@ -164,9 +164,11 @@ class Solver:
             else best
         )
 
-    def unsolved(self, program: Program, values: np.ndarray, status: SolveStatus) -> Solution:
-        """These decisions as they stand."""
-        results = program.results(values)
+    def unsolved(
+        self, program: TranscribedNlp, values: np.ndarray, status: SolveStatus
+    ) -> Solution:
+        """These variables as they stand."""
+        results = program.evaluate(values)
         violation = float(program.excess(results).max(initial=0))
         no_multipliers = np.zeros(results.size - 1), np.zeros(values.size)
         return Solution(values, status, *no_multipliers, results[0] * program.scales[0], violation)
@@ -174,7 +176,7 @@ class Solver:
     def _run(
         self,
         transcription: Transcription,
-        program: Program,
+        program: TranscribedNlp,
         start: np.ndarray | Solution,
         working: np.ndarray,
         wanted: np.ndarray,
@@ -190,7 +192,7 @@ class Solver:
         counted = wanted & ~program.fixed
         at_bound = np.abs(found.point - 0.5) > 0.5 - _SNAP
         for values in (np.where(at_bound, found.point.round(), found.point), found.point):
-            results = program.results(values)
+            results = program.evaluate(values)
             violation = float(program.excess(results)[counted].max(initial=0))
             if violation <= FEASIBLE:
                 break
@@ -214,7 +216,7 @@ class Solver:
         return self.stop.reached
 
 
-def rows_of(program: Program, names: frozenset[str], *, invert: bool = False) -> np.ndarray:
+def rows_of(program: TranscribedNlp, names: frozenset[str], *, invert: bool = False) -> np.ndarray:
     chosen = np.array([(name in names) != invert for name in program.functions.names], bool)
     return chosen[program.functions.limit]
 

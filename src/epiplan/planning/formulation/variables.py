@@ -14,10 +14,10 @@ from epiplan.simulation.simulator import resting_plan
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    columns: np.ndarray  # (intervals, controls): the decision in force, or -1
-    base: np.ndarray  # the plan when every decision is 0
+    columns: np.ndarray  # (intervals, controls): the variable in force, or -1
+    base: np.ndarray  # the plan when every variable is 0
     span: np.ndarray  # of each control
-    control: np.ndarray  # of each decision
+    control: np.ndarray  # of each variable
 
     @classmethod
     def of(cls, model: Model, steps: np.ndarray, *, constant: bool = False) -> Variables:
@@ -39,7 +39,7 @@ class Variables:
 
     @property
     def begun(self) -> np.ndarray:
-        """How many decisions have taken effect by each interval."""
+        """How many variables have taken effect by each interval."""
         return np.maximum.accumulate(self.columns.max(axis=1)) + 1
 
     def plan(self, values: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ class Variables:
         return ca.DM(self.base.T) + ca.DM(np.broadcast_to(self.span, self.base.shape).T) * chosen
 
     def nearest(self, plan: np.ndarray) -> np.ndarray:
-        """The decisions that come closest to a plan."""
+        """The variables that come closest to a plan."""
         free = self.columns >= 0
         shares = ((plan - self.base) / np.where(self.span > 0, self.span, 1))[free]
         totals = np.bincount(self.columns[free], shares, self.count)
