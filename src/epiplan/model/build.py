@@ -35,10 +35,12 @@ from epiplan.uncertainty import Inputs
 
 def build_model(problem: Problem, extra: Mapping[str, str] | None = None) -> Model:
     """The symbolic model. Each of `extra`, a label and an expression, becomes an output."""
-    return _Builder(problem).build(extra or {})
+    return ModelBuilder(problem).build(extra or {})
 
 
-class _Builder:
+class ModelBuilder:
+    """After `build`, its `lowering` still knows every name."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.labels = problem.groups.labels if problem.groups else ()
@@ -213,6 +215,9 @@ class _Builder:
         rests = np.clip(0.0, lows, highs)
         if spec.rest is not None:
             rests = numbers(spec.rest, f"{place}.rest", spec.rank)
+        # Under a policy, each epidemic has its own level.
+        reacts = spec.name in self.problem.policy
+        new = self.symbols.sampled if reacts else self.symbols.new
         controls = []
         for name, low, high, change, rest in zip(
             names, lows.tolist(), highs.tolist(), changes, rests.tolist(), strict=True
@@ -221,16 +226,15 @@ class _Builder:
                 raise InputError(f"{place}: the min of {name}, {low:g}, is above its max, {high:g}")
             if change is not None and change < 0:
                 raise InputError(f"{place}.max_change: {change:g} is negative; give 0 or more")
-            controls.append(
-                Control(name, self.symbols.new(name), low, high, period, during, change, rest)
-            )
+            controls.append(Control(name, new(name), low, high, period, during, change, rest))
         elements = [control.symbol for control in controls]
         if time.after and not self.follows_law(spec.name):
             # Whatever a plan says of the time after the end, the model sees the controls at rest.
             times, levels = np.array([time.start, time.end]), np.array([1.0, 0.0])
             acting = self.symbols.forcing("until the end", times, levels, "step").sx
             elements = [acting * x.symbol + (1 - acting) * x.rest for x in controls]
-        self.names[spec.name] = values.from_elements(elements, spec.rank, Trait.VARYING)
+        traits = Trait.VARYING | (Trait.SAMPLE if reacts else Trait.NONE)
+        self.names[spec.name] = values.from_elements(elements, spec.rank, traits)
         return controls
 
     def define_dynamics(self, initial: Mapping[str, Value]) -> list[State]:

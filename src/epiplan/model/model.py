@@ -19,6 +19,7 @@ import casadi as ca
 import numpy as np
 
 if TYPE_CHECKING:
+    from epiplan.model.policy import Policy
     from epiplan.problem import Element
     from epiplan.uncertainty import Inputs
 
@@ -181,6 +182,8 @@ class Model:
     # Where the grid runs on past the end time, that time. Controls rest after it, and the
     # objective and `final` are taken at it.
     end: float = np.inf
+    # What sets some of the controls in each epidemic by itself. `policies` puts it here.
+    policy: Policy | None = None
 
     @property
     def end_index(self) -> int:

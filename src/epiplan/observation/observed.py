@@ -12,6 +12,7 @@ from epiplan import expressions as ex
 from epiplan.engine import System, column, depends
 from epiplan.model import Model
 from epiplan.problem import DataSpec, Problem
+from epiplan.problem.policy import SignalSpec
 from epiplan.simulation.faults import initial_states
 
 _PROBES = 256
@@ -26,12 +27,12 @@ class Observed:
     notes: tuple[str, ...] = ()
 
 
-def label_of(spec: DataSpec) -> str:
+def label_of(spec: DataSpec | SignalSpec) -> str:
     """The name of a series' quantity among the model's outputs."""
     return f"data.{spec.name}.observes"
 
 
-def interpret(problem: Problem, spec: DataSpec, model: Model) -> Observed:
+def interpret(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> Observed:
     """`model` has `observes` as an output."""
     text, value = spec.observes.text.strip(), _sample_expression(problem, spec, model)
     rising, is_plain_sum = _behaviour(model, value)
@@ -61,7 +62,7 @@ def _flows(problem: Problem) -> str:
     return f" ({', '.join(list(problem.flows)[:6])})" if problem.flows else ""
 
 
-def _sample_expression(problem: Problem, spec: DataSpec, model: Model) -> ca.SX:
+def _sample_expression(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> ca.SX:
     label, source = label_of(spec), spec.observes
     if label not in model.outputs and any(x.startswith(f"{label}[") for x in model.outputs):
         assert problem.groups is not None

@@ -19,6 +19,7 @@ from epiplan.problem.files import Files
 from epiplan.problem.fit import read_fit
 from epiplan.problem.groups import Groups, read_groups
 from epiplan.problem.plain import plain
+from epiplan.problem.policy import read_policy, read_signal
 from epiplan.problem.quantities import Quantity, expressions_in, read_quantity
 from epiplan.problem.settings import SECTIONS, change
 from epiplan.problem.solver import read_solver
@@ -98,6 +99,7 @@ class Problem(Statement):
         compartments = {name: read_quantity(x, context) for name, x in each("compartments")}
         parameters = {name: read_quantity(x, context) for name, x in each("parameters")}
         controls = {name: parts.read_control(name, x, context) for name, x in each("controls")}
+        signals = {k: read_signal(k, x, context) for k, x in root["signals"].named().items()}
         self._keep(
             _root=root,
             _files=files,
@@ -115,6 +117,8 @@ class Problem(Statement):
             objective=parts.read_objective(root["objective"]),
             constraints={k: parts.read_constraint(k, x, context) for k, x in each("constraints")},
             feedback={k: read_feedback(k, x, context, controls) for k, x in each("feedback")},
+            signals=signals,
+            policy={k: read_policy(k, x, controls, signals) for k, x in each("policy")},
             data={name: read_data(name, x, context) for name, x in each("data")},
         )
         sources = list(self._expressions())
@@ -148,6 +152,7 @@ class Problem(Statement):
         free += [self.objective.expression] if self.objective else []
         free += [x for spec in self.feedback.values() for x in spec.expressions]
         free += [x for spec in self.data.values() for x in spec.expressions]
+        free += [spec.observes for spec in self.signals.values()]
         for source in free:
             yield source, None
 

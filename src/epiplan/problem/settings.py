@@ -10,16 +10,19 @@ from epiplan.errors import InputError
 from epiplan.expressions import suggestion
 from epiplan.problem.draws import stem_of
 from epiplan.problem.plain import plain
+from epiplan.problem.policy import FORMS
 
 SECTIONS = (
     *("title", "source", "time", "groups", "parameters", "draws", "compartments", "controls"),
     *("flows", "equations", "derived", "objective", "constraints", "feedback", "data", "fit"),
-    "solver",
+    *("signals", "policy", "solver"),
 )
 _ALTERNATIVES = [
     {("solver", "points"), ("solver", "level")},
     {("objective", "minimize"), ("objective", "maximize")},
 ]
+# Sections in which a dotted path may begin a new entry.
+_OPEN = ("solver", "feedback", "data", "signals", "policy")
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -51,7 +54,7 @@ def change(
             table[part] = {"require": table[part]}
         if part not in table and value is None:
             break
-        if part not in table and depth == 1 and path[0] not in ("solver", "feedback", "data"):
+        if part not in table and depth == 1 and path[0] not in _OPEN:
             raise InputError(
                 f"cannot set {key}: [{path[0]}] has no {part!r}. {suggestion(part, table)}"
             )
@@ -75,6 +78,9 @@ def _displace(sections: dict[str, Any], path: tuple[str, ...], drawn: Collection
         if path[:2] in alternatives:
             for section, other in alternatives - {path[:2]}:
                 sections[section].pop(other, None)
+    if path[0] == "policy" and len(path) > 2 and path[2] in FORMS:
+        for other in {*FORMS, "baseline"} - {path[2], "baseline" if path[2] == "rule" else ""}:
+            sections["policy"][path[1]].pop(other, None)
     is_value = path[0] in ("parameters", "compartments") and len(path) > 1
     if is_value and isinstance(sections.get("draws"), dict) and path[1] in map(stem_of, drawn):
         sections["draws"].setdefault("ignore", []).append(path[1])

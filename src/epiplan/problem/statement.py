@@ -15,6 +15,7 @@ from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
 from epiplan.problem.groups import Groups
 from epiplan.problem.plain import read_only
+from epiplan.problem.policy import PolicySpec, SignalSpec
 from epiplan.problem.quantities import Quantity
 from epiplan.problem.solver import SolverSettings
 from epiplan.problem.time import TimeSpan
@@ -36,6 +37,8 @@ class Statement:
     objective: parts.ObjectiveSpec | None
     constraints: Mapping[str, parts.ConstraintSpec]
     feedback: Mapping[str, FeedbackSpec]
+    signals: Mapping[str, SignalSpec]
+    policy: Mapping[str, PolicySpec]
     data: Mapping[str, DataSpec]
     fit: FitSpec | None
     order: names.Order

@@ -17,6 +17,8 @@ DEFAULT_TOLERANCE = 1e-3
 _MOST_CHECKING_NODES = 40_000
 
 DEFAULT_SAMPLES = 100_000
+# Behind the moments of a model that cubature cannot serve. A mean gets 0.55% of its spread or less.
+_MOMENT_SAMPLES = 2**15
 _MOST_TO_CONFIRM, _MOST_TO_REPORT = 20_000_000, 2_000_000
 # This many expected breaches measure a risk to 2% of itself.
 _BREACHES = 2500
@@ -69,13 +71,24 @@ class Accuracy:
         """For plans that are only compared with, or that are known to fail."""
         return min(self.samples, max(self.samples // 10, 10_000), 200_000)
 
+    @property
+    def samples_moments(self) -> bool:
+        """Whether moments come from samples, since noise and thresholds defeat cubature."""
+        return self.model.policy is not None and self.model.inputs.dimension > 0
+
     def generator(self, stream: int) -> np.random.Generator:
         """Streams are independent of each other and of the quasi-random samples."""
         return np.random.default_rng([self.seed, 1, stream])
 
     def rule(self, refinement: int = 0) -> Rule:
         rule = self._rules.get(refinement)
-        if rule is None:
+        if rule is None and self.samples_moments:
+            count = _MOMENT_SAMPLES
+            # No search takes this seed.
+            nodes = self.model.inputs.quasi_random(count, self.seed + 1)
+            weights, description = np.full(count, 1 / count), f"sample of {count:,} epidemics"
+            rule = self._rules[refinement] = Rule(nodes, weights, description)
+        elif rule is None:
             try:
                 rule = choose_rule(
                     self.model.inputs, self.settings.points, self.settings.level, refinement
@@ -88,7 +101,12 @@ class Accuracy:
     def finer_rule(self, refinement: int) -> Rule | None:
         """None if the rule before is exact, or this one would be too large."""
         coarser = self.rule(0) if refinement == 1 else self.finer_rule(refinement - 1)
-        if coarser is None or coarser.exact or coarser.size > _MOST_CHECKING_NODES:
+        if (
+            not coarser
+            or coarser.exact
+            or self.samples_moments
+            or coarser.size > _MOST_CHECKING_NODES
+        ):
             return None
         try:
             rule = self.rule(refinement)

@@ -10,6 +10,7 @@ import numpy as np
 
 from epiplan.engine import Ensemble, IntegrationError, Mesh, System, refine
 from epiplan.model import Model
+from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.faults import explained
 
 _CHUNK_BYTES = 16 << 20
@@ -28,7 +29,8 @@ class Simulator:
     """Sample expressions under a plan, at each grid time or, `two_sided`, on both its sides.
 
     The pilots choose the mesh. Samples beyond their range, and any that break down on it, are
-    redone on a second mesh, which is refined as they come.
+    redone on a second mesh, which is refined as they come. If the model has a policy, that sets
+    its own controls in each sample.
     """
 
     def __init__(
@@ -42,28 +44,44 @@ class Simulator:
         two_sided: bool = False,
     ) -> None:
         self.model, self.plan = model, plan
-        self.system = System.of(model, outputs)
+        self.loop = ClosedLoop(model, outputs, plan) if model.policy else None
+        self.system = self.loop.system if self.loop else System.of(model, outputs)
+        self._tolerance, self._failures = tolerance, 0
+        # Once the steps are halved: the mesh on which a policy still chooses its levels.
+        self._choosing: Mesh | None = None
         mesh = Mesh.over(self.system, model.grid, two_sided=two_sided)
         with explained(model, self.system, plan):
-            self.mesh = refine(self.system, mesh, pilots, plan, tolerance)
-        self._tolerance, self._failures = tolerance, 0
+            self.mesh = self._refined(mesh, pilots)
         self._hard_mesh = self.mesh
         self._range = self._hard_range = pilots.min(axis=1), pilots.max(axis=1)
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         """Shaped (endpoints, outputs, samples)."""
-        outputs = Ensemble(self.system, self.mesh, samples).outputs(self.plan)
+        outputs = self._outputs(self.mesh, samples)
         hard = _outside(samples, *self._range) | self._broken(self.mesh, samples, outputs)
         if hard.any():
             outputs[..., hard] = self._redone(samples[:, hard], outputs[..., hard])
         return outputs
+
+    def _refined(self, mesh: Mesh, samples: np.ndarray) -> Mesh:
+        if self.loop:
+            return self.loop.refined(mesh, samples, self._tolerance)
+        return refine(self.system, mesh, samples, self.plan, self._tolerance)
+
+    def _outputs(self, mesh: Mesh, samples: np.ndarray) -> np.ndarray:
+        if not self.loop:
+            return Ensemble(self.system, mesh, samples).outputs(self.plan)
+        if self._choosing and mesh is self.mesh:
+            # Else a count could round the other way, and that would pass for numerical error.
+            return self.loop.repeat(mesh, samples, self.loop.run(self._choosing, samples)).outputs
+        return self.loop.run(mesh, samples).outputs
 
     def _redone(self, samples: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         used, hopeless = self.mesh, np.zeros(samples.shape[1], bool)
         while True:
             if self._hard_mesh is not used:
                 used = self._hard_mesh
-                outputs = Ensemble(self.system, used, samples).outputs(self.plan)
+                outputs = self._outputs(used, samples)
             if self._failures >= _MOST_FAILURES:
                 return outputs
             new = _outside(samples, *self._hard_range)
@@ -71,7 +89,7 @@ class Simulator:
             if not pending.any():
                 return outputs
             try:
-                mesh = refine(self.system, used, samples[:, pending], self.plan, self._tolerance)
+                mesh = self._refined(used, samples[:, pending])
             except IntegrationError as error:
                 self._failures += 1
                 hopeless |= (samples == error.sample[:, None]).all(axis=0)
@@ -97,7 +115,7 @@ class Simulator:
     def halved(self) -> Simulator:
         """The same with every step halved. The two differ by about this one's numerical error."""
         finer = copy.copy(self)
-        finer.mesh = self.mesh.halved()
+        finer.mesh, finer._choosing = self.mesh.halved(), self._choosing or self.mesh
         finer._hard_mesh = finer.mesh if self._hard_mesh is self.mesh else self._hard_mesh.halved()
         return finer
 

@@ -19,6 +19,7 @@ import casadi as ca
 from epiplan.engine.codegen.builder import LANES, Builder, Value, literal
 from epiplan.engine.codegen.native import Kernel
 from epiplan.engine.ode import mesh, sparse
+from epiplan.engine.ode.forward import integrate
 from epiplan.engine.ode.system import System
 from epiplan.engine.ode.walk import Block, Row, iteration_matrix
 
@@ -48,6 +49,32 @@ def adjoint_kernel(system: System, implicit: bool) -> Kernel:
                     values = code.read_all(memory, size) + code.read_all(by_control, controls)
                     code.write_all(values, place, block.stride)
                 code.write_all([literal(0)] * controls, by_control)
+    return Kernel(code)
+
+
+def span_adjoint_kernel(system: System, implicit: bool) -> Kernel:
+    """The adjoint of `span_kernel`, which it first runs again. `costates` holds the derivative by
+    the span's last state, and is replaced by those by its first state and its controls."""
+    code = Builder("span_adjoint")
+    size, controls = system.states.numel(), system.controls.numel()
+    vectors = 3 * size + controls + system.held.numel()
+    ahead, memory = code.stack(3 * size), code.stack(vectors)
+    by_control = code.at(memory, 3 * size, LANES)
+    first, last = (code.math("sub", code.integer(name), 1) for name in ("first_row", "rows"))
+    with code.loop(code.integer("block"), code.integer("last_block")) as number:
+        block = Block(code, system, number, own_controls=True)
+        code.write_all(code.read_all(block.lanes("carried"), size, block.stride), ahead)
+        integrate(block, ahead, implicit)
+        code.clear(memory, vectors)
+        code.write_all(code.read_all(block.lanes("costates"), size, block.stride), memory)
+        with code.loop(last, first, -1) as index:
+            mark = block.column(index, mesh.MARK)
+            with code.when(code.test("slt", mark, 0)):
+                _stage(Row(block, index), memory, by_control, implicit)
+            with code.when(code.test("sge", mark, 0)):
+                _mark(Row(block, index), memory, by_control)
+        values = code.read_all(memory, size) + code.read_all(by_control, controls)
+        code.write_all(values, block.lanes("costates"), block.stride)
     return Kernel(code)
 
 

@@ -41,23 +41,30 @@ def span_kernel(system: System, implicit: bool) -> Kernel:
 def _walk(system: System, implicit: bool, *, resumed: bool) -> Kernel:
     code = Builder("forward")
     size = system.states.numel()
-    memory, held = code.stack(3 * size), code.stack(system.held.numel())
+    memory = code.stack(3 * size)
     with code.loop(code.integer("block"), code.integer("last_block")) as index:
         block = Block(code, system, index, own_controls=resumed)
         if resumed:
             code.write_all(code.read_all(block.lanes("carried"), size, block.stride), memory)
         else:
             code.write_all(emit(code, block.bindings, [system.initial])[0], memory)
-        code.write_all([literal(0)] * system.held.numel(), held)
-        with code.loop(code.integer("first_row"), code.integer("rows")) as row:
-            mark = block.column(row, mesh.MARK)
-            with code.when(code.test("slt", mark, 0)):
-                _stage(Row(block, row), memory, implicit)
-            with code.when(code.test("sge", mark, 0)):
-                _mark(Row(block, row), memory, held, mark)
+        integrate(block, memory, implicit)
         if resumed:
             code.write_all(code.read_all(memory, size), block.lanes("carried"), block.stride)
     return Kernel(code)
+
+
+def integrate(block: Block, memory: str, implicit: bool) -> None:
+    """Walk the rows, from the state at the head of `memory`."""
+    code, system = block.code, block.system
+    held = code.stack(system.held.numel())
+    code.write_all([literal(0)] * system.held.numel(), held)
+    with code.loop(code.integer("first_row"), code.integer("rows")) as row:
+        mark = block.column(row, mesh.MARK)
+        with code.when(code.test("slt", mark, 0)):
+            _stage(Row(block, row), memory, implicit)
+        with code.when(code.test("sge", mark, 0)):
+            _mark(Row(block, row), memory, held, mark)
 
 
 def _record_point(row: Row, point: list[Value]) -> None:

@@ -20,8 +20,9 @@ from epiplan.engine.codegen.builder import LANES
 from epiplan.engine.codegen.cache import kept_kernel
 from epiplan.engine.codegen.native import address, aligned
 from epiplan.engine.codegen.pointwise import Pointwise
+from epiplan.engine.ode.adjoint import span_adjoint_kernel
 from epiplan.engine.ode.forward import span_kernel
-from epiplan.engine.ode.mesh import Mesh
+from epiplan.engine.ode.mesh import ENDPOINT, Mesh
 from epiplan.engine.ode.system import System
 
 
@@ -76,6 +77,45 @@ class Stepper:
         segments = range(*self._first_segments[[first, last]].tolist())
         self._run(arguments | {"stride": stride}, segments, seed)
         return carried[:, :count], outputs[..., :count]
+
+    def retreat(
+        self,
+        states: np.ndarray,
+        inputs: np.ndarray,
+        controls: np.ndarray,
+        first: int,
+        last: int,
+        seeds: np.ndarray,
+        costates: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The adjoint of `advance`, with controls that do not change: the derivatives of
+        sum(seeds * outputs) + sum(costates * last states) by the first states and the controls."""
+        system, (size, count) = self.system, states.shape
+        implicit = self.mesh.scheme.diagonal > 0
+        key = (span_adjoint_kernel, implicit, system.fingerprint)
+        kernel = kept_kernel(key, lambda: span_adjoint_kernel(system, implicit))
+        begin, end = self.mesh.first_rows[self._first_segments[[first, last]]].tolist()
+        integers = self.mesh.rows[0].copy()  # with endpoints that count from the span's first
+        integers[:, ENDPOINT] = np.maximum(integers[:, ENDPOINT] - 2 * first, -1)
+        pulled = in_lanes(np.vstack([costates, controls]))
+        points, multipliers = aligned(2, end * system.point.numel(), LANES)
+        arrays = {
+            "carried": in_lanes(states),
+            "inputs": in_lanes(inputs),
+            "plan": in_lanes(controls),
+            "plan_rows": np.zeros(self.mesh.segments, np.int64),
+            "constants": self._constants,
+            "integers": integers,
+            "seeds": in_lanes(np.concatenate([np.zeros_like(seeds[:1]), seeds])),
+            "costates": pulled,
+            "points": points,
+            "multipliers": multipliers,
+        }
+        arguments = self.mesh.arguments | {name: address(array) for name, array in arrays.items()}
+        stride = pulled.shape[1]
+        span = {"first_row": begin, "rows": end, "stride": stride, "last_block": stride // LANES}
+        kernel(arguments | span)
+        return pulled[:size, :count], pulled[size:, :count]
 
     def _run(self, arguments: dict[str, int], segments: range, seed: int) -> None:
         system, implicit = self.system, self.mesh.scheme.diagonal > 0

@@ -1,0 +1,196 @@
+"""A rule written as a formula of the reports, the earlier levels, the time and constants."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import casadi as ca
+import numpy as np
+
+from epiplan import expressions as ex
+from epiplan.engine import Pointwise, column, depends, forcing_values
+from epiplan.expressions import Expression, suggestion
+from epiplan.model import Model
+from epiplan.model.build import ModelBuilder
+from epiplan.model.values import Trait, Value
+from epiplan.policies.rule import Decide, Read, Series
+from epiplan.problem import ENSEMBLE_FUNCTIONS, Element
+from epiplan.problem.names import check
+
+T = TypeVar("T")
+_FURTHEST_BACK = 10_000
+_SEES = "A rule sees only signals, previous(...), t, decisions and parameters that are known."
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    expression: ca.SX
+    model: Model  # for its time, forcings and constants
+    reads: tuple[Read, ...]
+    symbols: ca.SX  # of the reads, then of the coefficients
+    coefficients: np.ndarray  # places among the policy's numbers
+
+    def begin(self, numbers: np.ndarray, count: int) -> Decide:
+        def decide(time: float, values: list[np.ndarray]) -> np.ndarray:
+            return self._value(*self._arguments(time, values, numbers, count))[0]
+
+        return decide
+
+    def slopes(
+        self, time: float, values: list[np.ndarray], numbers: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """By each read and by each coefficient."""
+        found = self._gradient(*self._arguments(time, values, numbers, count))
+        return found[: len(values)], found[len(values) :]
+
+    def _arguments(
+        self, time: float, values: list[np.ndarray], numbers: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        varying = np.empty((self.symbols.numel(), count))
+        for row, value in zip(varying, values, strict=False):
+            row[:] = value
+        varying[len(values) :] = numbers[self.coefficients]
+        now = np.array([time])
+        forcings = [forcing_values(forcing, now, now) for forcing in self.model.forcings]
+        return varying, np.concatenate([now, *forcings, self.model.constant_values])
+
+    def _compiled(self, results: ca.SX) -> Pointwise:
+        model = self.model
+        shared = column([model.time, *(x.symbol for x in model.forcings), model.constants])
+        return Pointwise(self.symbols, shared, ca.cse(results))
+
+    @cached_property
+    def _value(self) -> Pointwise:
+        return self._compiled(self.expression)
+
+    @cached_property
+    def _gradient(self) -> Pointwise:
+        return self._compiled(ca.gradient(self.expression, self.symbols))
+
+
+class FormulaLowering:
+    """Lowers rules as the model's own expressions are, once each signal and each earlier level in
+    them has been given a name of its own."""
+
+    def __init__(
+        self,
+        builder: ModelBuilder,
+        model: Model,
+        signals: Sequence[Element],
+        steered: Sequence[Element],
+    ) -> None:
+        self._builder, self._model, self._problem = builder, model, builder.problem
+        self._sources = {Series.REPORTS: signals, Series.TOTALS: signals, Series.LEVELS: steered}
+        self._reads: dict[Read, ca.SX] = {}
+        self._coefficients: dict[int, ca.SX] = {}
+        self._open: dict[str, str] = {}
+        # A rule is read at single moments, so it may compare anything.
+        builder.lowering.in_reports = True
+
+    def coefficient(self, place: int) -> ca.SX:
+        """The symbol of one of the policy's numbers."""
+        return self._coefficients.setdefault(place, ca.SX.sym(f"number#{place}"))
+
+    def leave_open(self, decisions: Mapping[str, int]) -> None:
+        """These names stand for the policy's numbers at these places."""
+        for name, place in decisions.items():
+            self._open[name] = f"decision {name}"
+            self._builder.names[self._open[name]] = Value(self.coefficient(place))
+
+    def lower(self, source: Expression) -> Value:
+        renamed = replace(source, root=self._renamed(source, source.root, 0))
+        check(renamed, dict.fromkeys(self._builder.names, "built in"))
+        return self._builder.lowering.lower(renamed)
+
+    def formula(self, expression: ca.SX) -> Formula:
+        reads, places = _used(self._reads, expression), _used(self._coefficients, expression)
+        symbols = column([*(self._reads[x] for x in reads), *map(self.coefficient, places)])
+        return Formula(expression, self._model, tuple(reads), symbols, np.array(places, int))
+
+    def _renamed(self, source: Expression, node: ex.Node, back: int) -> ex.Node:
+        """`back` is how far the calls of `previous` around the node reach."""
+        if isinstance(node, ex.Name):
+            return replace(node, name=self._name(source, node, back))
+        if isinstance(node, ex.Call) and node.function == "previous":
+            return self._renamed(source, *self._previous(source, node, back))
+        if isinstance(node, ex.Call) and node.function == "total":
+            return self._total(source, node, back)
+        if isinstance(node, ex.Call) and node.function in (*ENSEMBLE_FUNCTIONS, "peak", "final"):
+            raise source.error(f"{node.function}(...) cannot be used here. {_SEES}", node)
+        if operands := getattr(node, "operands", ()):
+            renamed = tuple(self._renamed(source, child, back) for child in operands)
+            return replace(node, operands=renamed)  # type: ignore[call-arg]
+        return node
+
+    def _previous(self, source: Expression, call: ex.Call, back: int) -> tuple[ex.Node, int]:
+        match call.operands:
+            case (inner,) if not call.keywords:
+                return inner, back + 1
+            case (inner, ex.Number(value=n)) if n % 1 == 0 and 1 <= n <= _FURTHEST_BACK:
+                return inner, back + int(n)
+        raise source.error(
+            "this is written previous(x), or previous(x, n) with n = 1, 2, ...", call
+        )
+
+    def _total(self, source: Expression, call: ex.Call, back: int) -> ex.Node:
+        def summed(node: ex.Node) -> ex.Node:
+            if isinstance(node, ex.Index):
+                return replace(node, operands=(summed(node.operands[0]),))
+            if not (isinstance(node, ex.Name) and node.name in self._problem.signals):
+                raise source.error("in a rule, total(...) adds up the reports of one signal", call)
+            return replace(node, name=self._define(Series.TOTALS, node.name, back))
+
+        return summed(call.operands[0] if len(call.operands) == 1 else call)
+
+    def _name(self, source: Expression, node: ex.Name, back: int) -> str:
+        name, problem = node.name, self._problem
+        if name in problem.signals:
+            return self._define(Series.REPORTS, name, back)
+        if name in self._open:
+            return self._open[name]
+        if name in problem.policy and back:
+            return self._define(Series.LEVELS, name, back - 1)
+        if name in problem.policy:
+            raise source.error(f"{name} is not yet set. Write previous({name}).", node)
+        for kind, names in (
+            ("a control that has no policy", problem.controls),
+            ("a compartment", problem.compartments),
+            ("a flow", problem.flows),
+            ("a derived value", problem.derived),
+        ):
+            if name in names:
+                advice = f'To report it, add a signal with observes = "{name}".'
+                raise source.error(f"{name} is {kind}. {_SEES} {advice}", node)
+        value = self._builder.names.get(name)
+        if value is None:
+            hint = suggestion(name, [*problem.signals, *problem.parameters, *self._open])
+            raise source.error(f"unknown name {name!r}. {hint}", node)
+        if value.has(Trait.SAMPLE):
+            raise source.error(f"{name} is uncertain, so nobody knows its value. {_SEES}", node)
+        if back and value.has(Trait.VARYING):
+            raise source.error("previous(...) looks back at signals and controls alone", node)
+        return name
+
+    def _define(self, series: Series, variable: str, back: int) -> str:
+        """Returns a name that no problem can have."""
+        name, builder = f"{series.name} of {variable}, {back} back", self._builder
+        if name not in builder.names:
+            if series is Series.LEVELS:
+                like = builder.names[variable]
+            else:
+                like = builder.lowering.lower(self._problem.signals[variable].observes)
+            symbols = ca.SX.sym(name, *like.sx.shape)
+            value = builder.names[name] = replace(
+                like, sx=symbols, traits=Trait.VARYING, number=None
+            )
+            for element, symbol in builder.labelled(variable, value).items():
+                self._reads[Read(series, self._sources[series].index(element), back)] = symbol
+        return name
+
+
+def _used(symbols: Mapping[T, ca.SX], expression: ca.SX) -> list[T]:
+    found = depends(expression, [*symbols.values()])
+    return [key for key, used in zip(symbols, found, strict=True) if used]

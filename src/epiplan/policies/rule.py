@@ -1,0 +1,38 @@
+"""What the forms of rule share: all that a rule may read, and how it is asked for a level."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
+
+import numpy as np
+
+
+class Series(Enum):
+    REPORTS = auto()  # of a signal
+    TOTALS = auto()  # the running sum of those
+    LEVELS = auto()  # that a rule has set
+
+
+@dataclass(frozen=True)
+class Read:
+    """One entry of the past. Nothing else about an epidemic ever reaches a rule."""
+
+    series: Series
+    source: int  # the place of the signal, or of the rule
+    back: int = 0  # from the latest entry
+
+
+# From a time and the values of its reads to the level that a rule asks for, in each epidemic.
+Decide = Callable[[float, list[np.ndarray]], np.ndarray]
+
+
+class Rule(Protocol):
+    @property
+    def reads(self) -> tuple[Read, ...]: ...
+
+    def begin(self, numbers: np.ndarray, count: int) -> Decide:
+        """For `count` epidemics. The rule finds its own among the policy's `numbers`, which are
+        shaped (numbers, 1), or (numbers, count) to try many rules side by side."""

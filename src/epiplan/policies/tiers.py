@@ -1,0 +1,41 @@
+"""Staged alerts: a few levels, with thresholds up and down and a least time held."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplan.policies.rule import Decide, Read
+
+_INSTANT = 1e-9  # as a share of `hold`
+
+
+@dataclass(frozen=True, eq=False)
+class Tiers:
+    """It begins at the first level, and rises at once to the highest whose `up` the latest report
+    is above. Once a level has been held for `hold`, it falls past each `down` that the report is
+    below."""
+
+    reads: tuple[Read, ...]  # the latest report
+    levels: np.ndarray
+    hold: float
+    # Places among the policy's numbers, one for each step between two levels.
+    up: np.ndarray
+    down: np.ndarray
+
+    def begin(self, numbers: np.ndarray, count: int) -> Decide:
+        up, down = numbers[self.up], numbers[self.down]
+        tier, since = np.zeros(count, np.int8), np.full(count, -np.inf)
+
+        def decide(time: float, values: list[np.ndarray]) -> np.ndarray:
+            nonlocal tier
+            risen = (values[0] > up).sum(axis=0, dtype=np.int8)
+            fallen = np.minimum((values[0] >= down).sum(axis=0, dtype=np.int8), tier)
+            may_fall = since <= time - self.hold * (1 - _INSTANT)
+            new = np.where(risen > tier, risen, np.where(may_fall, fallen, tier))
+            np.putmask(since, new != tier, time)
+            tier = new
+            return self.levels.take(tier)
+
+        return decide
