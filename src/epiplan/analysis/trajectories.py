@@ -105,7 +105,8 @@ def _bands(
     count = 2 ** int(np.log2(np.clip(_HELD_VALUES / mean.size, _FEWEST_SAMPLES, _MOST_SAMPLES)))
     # Single precision must not cost small outputs their digits, nor large ones their range.
     centre = np.where(std < 0.01 * np.abs(mean), mean, 0)
-    unit = np.nan_to_num(np.abs(mean - centre) + std, nan=1) + 1e-300
+    spread = np.where(std == 0, np.abs(mean), std)  # a rule of one node sees none
+    unit = np.nan_to_num(np.abs(mean - centre) + spread, nan=1) + 1e-300
     held = np.empty((*mean.shape, count), np.float32)
     with np.errstate(all="ignore"):
         for part, outputs in simulator.chunks(inputs.quasi_random(count, seed)):

@@ -128,6 +128,7 @@ def sweep(
     quiet: Quiet = False,
 ) -> None:
     """One plan per value or scenario. Run it again to resume."""
+    from epiplan.outcomes.verdict import Status
     from epiplan.studies import discard_checkpoint, parse_vary
 
     values = parse_vary(vary or [])
@@ -141,7 +142,7 @@ def sweep(
         scheduler=scheduler,
         checkpoint=checkpoint or temporary,
     )
-    if not checkpoint and "failed" not in result.summary["points"]:
+    if not checkpoint and Status.FAILED not in (result._outcome.points or {}):
         discard_checkpoint(temporary)
 
 

@@ -109,7 +109,7 @@ class Queries(Record):
         return pd.DataFrame(table).set_index("parameter")
 
     def _replay(self, extra: Mapping[str, str]) -> tuple[Model, np.ndarray]:
-        command = self._summary.get("command")
+        command = self._outcome.command
         if command not in ("optimize", "simulate"):
             source = "fitted.toml" if command == "fit" else "the problem that you want to look into"
             raise InputError(

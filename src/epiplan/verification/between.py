@@ -1,4 +1,9 @@
-"""Catch a limit that holds at the grid times and is broken between them."""
+"""Catch a limit that holds at the grid times and is broken between them.
+
+Each limit, restated as g(t) <= 0 by `reformulate`, is read on a grid several times finer. Its
+overshoot is max g on that grid, less max g at the grid times, as a share of its bound. Taking the
+difference on the same samples cancels most of their noise, so few are needed.
+"""
 
 from __future__ import annotations
 
