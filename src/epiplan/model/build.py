@@ -149,7 +149,9 @@ class ModelBuilder:
 
         names = sorted(self.symbols.inputs, key=position)
         draws = {name: problem.draws[name] for name in names if name not in marginals}
-        return Inputs({x: marginals[x] for x in names if x in marginals}, draws or None)
+        return Inputs(
+            {x: marginals[x] for x in names if x in marginals}, draws, problem.draws.weights
+        )
 
     def define_parameters(self) -> None:
         problem = self.problem

@@ -91,8 +91,6 @@ def read_draws(
     _warn_of_unused(entry, context, spare, [name for name in known if name not in drawn])
     if not sources:
         return JointDraws()
-    if weighting:
-        raise entry.error("weighted draws cannot be used yet. Resample them by their weights.")
     draws = read_rows(entry, context, sources, weighting)
     return JointDraws({name: draws.columns[x] for name, x in sources.items()}, draws.weights)
 

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from epiplan.expressions import Expression
 from epiplan.problem import names, parts
 from epiplan.problem.data import DataSpec
+from epiplan.problem.draws import JointDraws
 from epiplan.problem.entry import Entry
 from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
@@ -28,7 +27,7 @@ class Statement:
     solver: SolverSettings
     groups: Groups | None
     parameters: Mapping[str, Quantity]
-    draws: Mapping[str, np.ndarray]
+    draws: JointDraws
     compartments: Mapping[str, Quantity]
     controls: Mapping[str, parts.ControlSpec]
     flows: Mapping[str, parts.FlowSpec]
