@@ -90,3 +90,13 @@ def test_a_stray_cell_far_away_is_refused_before_memory_runs_out():
     book = edited(xlsx([["a"], [1], [2]]), b'r="A3"', b'r="XFD1000000"')
     with pytest.raises(InputError, match="stray cells"):
         tables.read_column(book, "a")
+
+
+def test_a_sheet_of_notes_is_passed_over():
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    book.active.append(["Read me first"])
+    data = book.create_sheet("data")
+    for row in (["a"], [1], [2]):
+        data.append(row)
+    book.save(file)
+    assert tables.read_column(tables.Source("f.xlsx", file.getvalue()), "a").tolist() == [1, 2]

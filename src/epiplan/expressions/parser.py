@@ -1,4 +1,15 @@
-"""A recursive-descent parser. Nothing is ever passed to `eval`."""
+"""A recursive-descent parser. Nothing is ever passed to `eval`.
+
+Each rule of the grammar is a method of `_Parser`, the loosest first:
+
+    disjunction = conjunction {"or" conjunction}
+    conjunction = comparison {"and" comparison}
+    comparison  = sum {("<=" | ">=" | "<" | ">" | "==") sum}
+    sum         = product {("+" | "-") product}
+    product     = factor {("*" | "/" | "@") factor}
+    factor      = ("+" | "-") factor | atom ["[" labels "]"] ["^" factor]
+    atom        = number | text | name ["(" arguments ")"] | "(" disjunction ")" | "[" arguments "]"
+"""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import listing
+from epiplan.tables.cells import is_total, listing
 from epiplan.tables.source import AnySource
 from epiplan.tables.table import Table
 from epiplan.tables.times import parse_times, time_text
@@ -111,6 +111,10 @@ def read_plan(
     controls = {name: at for name, at in positions.items() if not table.holds_words(at)}
     columns = table.load([*clocks, *controls.values()])
     clock = columns[clocks[-1 if prefer_dates else 0]]
+    keep = ~np.array([is_total(cell) for cell in clock.distinct])[clock.codes]
+    clock, columns = clock.take(keep), {at: column.take(keep) for at, column in columns.items()}
+    if not keep.any():
+        raise InputError(f"{table.name} holds only a total. A plan needs a row for each time.")
     times = parse_times(table, [clock])
     if (blank := np.isnan(times)).any():
         raise clock.error(clock.codes[blank.argmax()], "is not a time. Fill it in.")

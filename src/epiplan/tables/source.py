@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_BYTES = 2 * 1024**3
+_SNIFFED_BYTES = 4096  # the start of a file tells text from binary, and UTF-16 from the rest
+_MOST_CONTROL_CHARACTERS = 8  # in those; text has a stray one at most
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -70,7 +72,7 @@ def _neighbour(file: Path) -> str:
 def decode_text(content: bytes, name: str) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page, with \\n line ends."""
     declared = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
-    declared = declared or _unmarked_utf16(content[:4096])
+    declared = declared or _unmarked_utf16(content[:_SNIFFED_BYTES])
     try:
         text = content.decode(declared or "utf-8")
     except UnicodeDecodeError as error:
@@ -80,7 +82,7 @@ def decode_text(content: bytes, name: str) -> str:
             ) from None
         text = _decode_legacy(content.removeprefix(codecs.BOM_UTF8))
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text or len(_CONTROL.findall(text, 0, 4096)) > 8:
+    if "\x00" in text or len(_CONTROL.findall(text, 0, _SNIFFED_BYTES)) > _MOST_CONTROL_CHARACTERS:
         raise InputError(f"{name} is not a text file. Save it as UTF-8 text.")
     if "\r" in text:
         text = re.sub(r"\r+\n", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n")

@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from html import unescape
-from itertools import islice
 from xml.etree import ElementTree
 
 from epiplan.errors import InputError
 from epiplan.tables.cells import Cell, Uncomputed, as_cell, fold, listing, suggestion
+from epiplan.tables.numbers import is_number
 from epiplan.tables.source import MAX_BYTES, Source
 
 ZIP_MARK, XLS_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -42,7 +42,7 @@ class Sheet:
 
 
 def read_sheet(source: Source, wanted: str | int | None) -> Sheet:
-    """The sheet of that name or number, or else the only visible one that holds something."""
+    """The sheet of that name or number, or else the only visible one that holds more than notes."""
     try:
         book = _Workbook(source)
         title, rows = book.choose(wanted)
@@ -80,7 +80,8 @@ class _Workbook:
         name, titles = self.source.name, self.titles
         if wanted is None:
             sheets = ((title, self._rows(title)) for title in self.visible)
-            used = list(islice((x for x in sheets if any(map(any, x[1]))), 2))
+            used = [sheet for sheet in sheets if any(map(any, sheet[1]))]
+            used = [sheet for sheet in used if not _holds_only_notes(sheet[1])] or used
             if len(used) < 2:
                 return used[0] if used else (titles[0], self._rows(titles[0]))
             raise InputError(
@@ -133,6 +134,10 @@ class _Workbook:
                 target = next(targets[x] for key, x in sheet.items() if key.endswith("}id"))
                 return self._part(target[1:] if target.startswith("/") else f"xl/{target}")
         return b""
+
+
+def _holds_only_notes(rows: list[list[Cell]]) -> bool:
+    return not any(cell != "" and is_number(cell) for row in rows for cell in row)
 
 
 def _position(letters: bytes, digits: bytes) -> tuple[int, int]:

@@ -16,6 +16,8 @@ from epiplan.uncertainty.recurrence import Recurrence, gauss_rule, lanczos
 
 # Probabilities between 2^-33 and 1 - 2^-33 have normal scores inside this range.
 _TABLE_SCORES = np.linspace(-6.5, 6.5, 2049)
+_POINTS_PER_SCORE = 48  # of the trapezoid rule that stands in for a density
+_FARTHEST_SCORE = 36  # a little beyond, the normal density underflows
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,14 +119,14 @@ class Distribution(ABC):
 
     def _discretised(self, reach: float) -> tuple[Array, Array]:
         """Weighted points that stand in for the density: the trapezoid rule in normal scores."""
-        scores = np.linspace(-reach, reach, 2 * int(48 * reach) + 1)
+        scores = np.linspace(-reach, reach, 2 * int(_POINTS_PER_SCORE * reach) + 1)
         values, weights = self.from_scores(scores), np.exp(-(scores**2) / 2)
         usable = np.isfinite(values)
         return values[usable], weights[usable] / weights[usable].sum()
 
     def recurrence(self, n: int) -> Recurrence:
         """n terms (a, b) for the standard variable; fewer if it has fewer distinct values."""
-        values, weights = self._discretised(min(8 + 3 * np.sqrt(n), 36))
+        values, weights = self._discretised(min(8 + 3 * np.sqrt(n), _FARTHEST_SCORE))
         return lanczos(self.standardise(values), weights, n)
 
     def gauss(self, n: int) -> tuple[Array, Array]:

@@ -20,6 +20,10 @@ from epiplan.uncertainty.recurrence import Recurrence, hermite
 
 SCIPY_PREFIX = "scipy_"
 _MAX_COUNTS = 2_000_000
+_NIL_PROBABILITY = 1e-30  # at which the table of a discrete law ends
+# An exponential's quantile at this tail lies 22 std out; a heavy tail's lies clearly further.
+_FAR_TAIL, _HEAVY_STDS = 1e-10, 30
+_TRUSTED_REACH = 8  # normal scores; many of scipy's quantile functions fail further out
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,9 +44,8 @@ class ScipyLaw(Distribution):
 
     @cached_property
     def _heavy_tailed(self) -> bool:
-        """Clearly heavier than an exponential, whose same quantile lies 22 std out."""
-        ends = np.array([self.frozen.ppf(1e-10), self.frozen.isf(1e-10)])
-        return bool(np.abs(ends - self.mean).max() > 30 * self.std)
+        ends = np.array([self.frozen.ppf(_FAR_TAIL), self.frozen.isf(_FAR_TAIL)])
+        return bool(np.abs(ends - self.mean).max() > _HEAVY_STDS * self.std)
 
     @property
     def mean(self) -> float:
@@ -69,8 +72,7 @@ class ScipyLaw(Distribution):
         return self.frozen.logpdf(x)
 
     def _discretised(self, reach: float) -> tuple[Array, Array]:
-        # Many of scipy's quantile functions cannot be trusted further out.
-        return super()._discretised(min(reach, 8))
+        return super()._discretised(min(reach, _TRUSTED_REACH))
 
     def standardise(self, x: Array) -> Array:
         if not self._heavy_tailed:
@@ -142,7 +144,7 @@ def _convert(frozen: Any) -> Distribution:
     while reach <= _MAX_COUNTS:
         counts = np.arange(max(low, centre - reach), min(high, centre + reach) + 1)
         weights = frozen.pmf(counts)
-        if weights[np.abs(counts - centre) == reach].sum() < 1e-30:
+        if weights[np.abs(counts - centre) == reach].sum() < _NIL_PROBABILITY:
             return Counts(counts, weights, text=_text(frozen))
         reach *= 2
     raise InputError(f"{label} takes too many values; use a continuous distribution instead")

@@ -29,6 +29,9 @@ _TAILS = np.array([0.025, 0.975])
 _Z95 = float(special.ndtri(0.975))
 _POSITIVE = {"std", "a", "b", "shape", "scale", "rate", "median", "sigma"}
 _SHARED = [("mean", "std"), ("interval95",)]
+_MOST_SIGMA, _MOST_MU = 10, 200  # of a LogNormal, whose variance overflows not far beyond
+_LEAST_MASS = 1e-12  # between the bounds of a truncated distribution
+_LOG_SHAPES = (-4.5, 20)  # where a shape parameter is sought
 
 
 def _computable(constructor: Callable[..., Distribution]) -> Callable[..., Distribution]:
@@ -125,7 +128,7 @@ def LogNormal(*args: float, **kwargs: Any) -> Distribution:
     else:
         a, b = map(math.log, given["interval95"])
         mu, sigma = (a + b) / 2, (b - a) / (2 * _Z95)
-    if sigma > 10 or abs(mu) > 200:
+    if sigma > _MOST_SIGMA or abs(mu) > _MOST_MU:
         raise InputError(
             "this LogNormal is too wide or too large to compute with. sigma and mu describe the "
             "logarithm; for the quantity itself write LogNormal(mean=, std=)"
@@ -230,7 +233,7 @@ def _check_positive_location(name: str, given: Mapping[str, Any]) -> None:
 
 
 def _check_mass(name: str, mass: float) -> None:
-    if not mass > 1e-12:
+    if not mass > _LEAST_MASS:
         raise InputError(f"this {name} has next to no probability between low and high; widen them")
 
 
@@ -288,6 +291,6 @@ def _root(function: Callable[[float], float]) -> float:
     from scipy.optimize import brentq
 
     try:
-        return math.exp(brentq(lambda log: function(math.exp(log)), -4.5, 20, xtol=1e-14))
+        return math.exp(brentq(lambda log: function(math.exp(log)), *_LOG_SHAPES, xtol=1e-14))
     except ValueError:
         raise InputError("interval95 is too narrow or too wide; give mean= and std=") from None
