@@ -54,6 +54,24 @@ class Numerics:
     galerkin_error: float | None = None
 
 
+@dataclass(frozen=True)
+class Audit:
+    """The cross-check of a verification, by code that the search does not use."""
+
+    samples: int  # integrated again; 0 if there is nothing to integrate, or that failed
+    error: float | None  # their largest difference, relative to the quantity's largest value
+    disagreements: tuple[str, ...]
+
+    @property
+    def doubt(self) -> str | None:
+        if not self.disagreements:
+            return None
+        return (
+            f"An independent check disagrees with the simulation: {self.disagreements[0]}. Lower "
+            "time.step; if that does not settle it, please report this as a fault in epiplan."
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class BasicReproduction:
     value: float  # the mean
@@ -75,6 +93,7 @@ class Outcome:
     objective: float | None = field(default=None, metadata=ALWAYS)
     constraints: Mapping[str, ConstraintResult] = field(default_factory=dict)
     verdict: Verdict | None = None
+    audit: Audit | None = None
 
     alternatives: Mapping[str, Alternative] | None = None
     diagnosis: Infeasibility | None = None

@@ -85,25 +85,28 @@ class Assessment:
     samples: int
     # By statistic, the samples in which its argument was not a number.
     undefined: dict[int, int] = field(default_factory=dict)
+    simulators: tuple[Simulator, ...] = ()  # that of the moments, then that of the samples
 
     def constraints(self, tolerance: float) -> dict[str, ConstraintResult]:
         plain = {track.limit.name: track.result(tolerance) for track in self.tracks}
         return {**plain, **{count.limit.name: count.result() for count in self.breaches}}
 
 
-def moment_statistics(model: Model, plan: np.ndarray, rule: Rule) -> tuple[np.ndarray, float]:
-    """Shaped (statistics, endpoints), with zeros for other kinds; and the integration's error."""
+def moment_statistics(
+    model: Model, plan: np.ndarray, rule: Rule
+) -> tuple[np.ndarray, list[Simulator]]:
+    """Shaped (statistics, endpoints), 0 for other kinds; and the simulator, if any."""
     values = np.zeros((len(model.statistics), 2 * model.grid.size - 2))
     moments = [i for i, statistic in enumerate(model.statistics) if statistic.kind in MOMENTS]
     if not moments:
-        return values, 0.0
+        return values, []
     arguments = [model.statistics[i].argument for i in moments]
     simulator = Simulator(model, arguments, plan, rule.nodes, two_sided=True)
     mean, variance = simulator.moments(rule.nodes, rule.weights)
     by_kind = {"mean": mean, "var": variance, "std": np.sqrt(variance)}
     for output, i in enumerate(moments):
         values[i] = by_kind[model.statistics[i].kind][:, output]
-    return values, simulator.mesh.error
+    return values, [simulator]
 
 
 def assess(
@@ -115,7 +118,7 @@ def assess(
     progress: Callable[[int], None] | None = None,
 ) -> Assessment:
     """Moments come from the rule; the rest from `samples`, given or drawn from `generator`."""
-    values, time_error = moment_statistics(model, plan, rule)
+    values, simulators = moment_statistics(model, plan, rule)
     errors, lowest = np.zeros(values.shape), values
     counter = MonteCarlo(model, samples, generator or np.random.default_rng(0))
     if counter.outputs:
@@ -138,7 +141,7 @@ def assess(
             lowest = values.copy()
             counter.run(simulator, progress, undefined_as=-np.inf)
             counter.fill(lowest, np.zeros(values.shape))
-        time_error = max(time_error, simulator.mesh.error)
+        simulators.append(simulator)
 
     def at_worst(harm: Callable[[np.ndarray], float]) -> np.ndarray:
         """The statistics, with each one's undefined samples on the side that does most harm."""
@@ -168,9 +171,10 @@ def assess(
         else tracks_of(model, plan, values, errors),
         counter.breaches,
         values,
-        time_error,
+        max((simulator.mesh.error for simulator in simulators), default=0.0),
         counter.seen,
         counter.undefined,
+        tuple(simulators),
     )
 
 

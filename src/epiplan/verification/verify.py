@@ -12,6 +12,7 @@ from epiplan.model import Model
 from epiplan.outcomes.constraints import worst_verdict
 from epiplan.outcomes.findings import Findings, Progress, silent, stacked
 from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.outcomes.verdict import Verdict
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.summaries import evaluate_summaries, last_endpoint, statistics_in
 from epiplan.uncertainty import Rule
@@ -22,6 +23,7 @@ from epiplan.verification.assessment import (
     moment_statistics,
     tracks_of,
 )
+from epiplan.verification.audit import audit
 from epiplan.verification.risk import MOMENTS, Breaches
 
 # A rule that the user fixed may miss a limit by this share before the limit counts as broken.
@@ -68,10 +70,13 @@ def verify(
     if coarser and not rule.exact:
         error = _rule_error(model, plan, assessment, coarser)
     constraints = assessment.constraints(slack(accuracy))
+    audited = audit(model, plan, assessment, accuracy.tolerance, accuracy.seed)
+    verdict = worst_verdict(constraints)
     outcome = Outcome(
         objective=assessment.objective,
         constraints=constraints,
-        verdict=worst_verdict(constraints),
+        verdict=Verdict.NOT_CONFIRMED if audited.doubt and verdict is Verdict.KEPT else verdict,
+        audit=audited,
         numerics=Numerics(
             tolerance=accuracy.tolerance,
             rule=rule.description,
@@ -83,6 +88,13 @@ def verify(
         ),
     )
     findings = Findings(outcome=outcome, warnings=list(rule.notes))
+    if audited.doubt:
+        findings.warnings.append(audited.doubt)
+    elif assessment.simulators and not audited.samples:
+        findings.warnings.append(
+            "The independent check could not integrate this model, so the result rests on one "
+            "integrator. Look for a jump or an extreme rate in the model."
+        )
     if error > accuracy.tolerance:
         findings.warnings.append(
             f"The {rule.description} gets the statistics to about {error:.2%}, short of the "

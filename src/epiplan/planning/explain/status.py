@@ -24,7 +24,7 @@ def status_of(candidate: Candidate, outcome: Outcome, label: Label) -> tuple[Sta
         return Status.INFEASIBLE, outcome.diagnosis.message
     if not candidate.converged:
         return Status.NOT_CONVERGED, _unfinished(candidate, outcome.verdict)
-    doubts = []
+    doubts = [outcome.audit.doubt] if outcome.audit and outcome.audit.doubt else []
     finer = (
         "Raise solver.points or solver.level."
         if candidate.search.model.inputs.dimension

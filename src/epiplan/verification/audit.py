@@ -1,0 +1,197 @@
+"""Cross-check a verification without the code that it shares with the search.
+
+The search and verification both rest on the compiled engine, on `simulation.summaries` and on
+`Tail`, so a fault there could pass both. Each of their results is checked here by other means:
+
+- **Paths.** A few samples, those nearest the bounds among them, are integrated again by CVODES.
+  Each limit's margin and each statistic's argument, the cost's integrals too, must agree.
+- **Summaries.** The cost and the limits are worked out again from the statistics.
+- **Tails.** Of n samples, the number below a p-quantile is Binomial(n, p). A count k is refused if
+  Chernoff's bound exp(-n KL(k/n, p)) on its chance is below one in a billion.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from epiplan.model import Model, symbols_of
+from epiplan.model.symbols import column
+from epiplan.outcomes.outcome import Audit
+from epiplan.verification.reference import Reference, at_each, forcings_at
+
+if TYPE_CHECKING:
+    from epiplan.verification.assessment import Assessment
+
+# The samples from which those nearest the bounds are picked, and the most that are integrated.
+_CANDIDATES, _MOST_SAMPLES = 512, 3
+# Arithmetic operations, about a tenth of a second's. One sample may take ten times that, and is
+# then followed only as far as it reaches.
+_WORK, _WORK_FOR_ONE = 3e7, 3e8
+# Readings of a peak over the horizon, and whether by BDF: at first, and before a failure or a
+# disagreement is believed.
+_ATTEMPTS = ((500, False), (16_000, True))
+# Verification's own steps are chosen for 2e-5, so no closer agreement than this is asked.
+_LEAST_TOLERANCE = 2e-4
+_FALSE_ALARM = 1e-9
+
+
+def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, seed: int) -> Audit:
+    tolerance = max(tolerance, _LEAST_TOLERANCE, 10 * claims.time_error)
+    count = _CANDIDATES if model.inputs.dimension else 1
+    samples = model.inputs.sample(count, np.random.default_rng([seed, 2]))
+    named = _quantities(model)
+    sampled = _claimed(claims, named, samples, last_only=True)
+    found = [*_summaries(model, plan, claims, tolerance), *_tails(model, claims, sampled)]
+    if not named:
+        return Audit(0, None, tuple(found))
+    samples = samples[:, _nearest_bounds(model, sampled)]
+    is_stiff = any(simulator.mesh.scheme.diagonal for simulator in claims.simulators)
+    for readings, stiff in _ATTEMPTS:
+        reference = Reference(model, plan, list(named.values()), readings, stiff=stiff or is_stiff)
+        spans = min(reference.edges.size - 1, max(int(_WORK_FOR_ONE / reference.work), 1))
+        samples = samples[:, : max(int(_WORK / (spans * reference.work)), 1)]
+        try:
+            values, room = reference(samples, spans)
+        except RuntimeError:
+            if not stiff:
+                continue
+            return Audit(0, None, tuple(found))
+        error, words = _compared(model, _claimed(claims, named, samples), named, values, room)
+        if error <= tolerance:
+            return Audit(samples.shape[1], error, tuple(found))
+    return Audit(samples.shape[1], error, (words, *found))
+
+
+def _quantities(model: Model) -> dict[str, ca.SX]:
+    """All that the verdict reads of one epidemic."""
+    named = {_statistic(model, k): x.argument for k, x in enumerate(model.statistics)}
+    for limit in model.chance_constraints:
+        named |= {f"the margin of {x.text} in '{limit.name}'": x.margin for x in limit.events}
+    return named
+
+
+def _statistic(model: Model, index: int) -> str:
+    statistic = model.statistics[index]
+    text = str(statistic.argument) if statistic.argument.is_symbolic() else "its argument"
+    return f"{text} (statistic {index + 1}, a {statistic.kind})"
+
+
+def _claimed(
+    claims: Assessment, named: dict[str, ca.SX], samples: np.ndarray, *, last_only: bool = False
+) -> dict[str, np.ndarray]:
+    """By name, what verification's own simulators give, shaped (endpoints, samples)."""
+    found: dict[str, np.ndarray] = {}
+    for simulator in claims.simulators[-1:] if last_only else claims.simulators:
+        values = np.concatenate([part for _, part in simulator.chunks(samples)], axis=-1)
+        rows = np.arange(2 * simulator.model.grid.size - 2)
+        rows = rows if len(values) == rows.size and simulator.mesh.two_sided else (rows + 1) // 2
+        places = {_key(output): k for k, output in enumerate(simulator.system.outputs.nonzeros())}
+        found |= {k: values[rows, places[_key(x)]] for k, x in named.items() if _key(x) in places}
+    return found
+
+
+def _key(expression: ca.SX) -> tuple[int, ...]:
+    """Equal for two differences of the same sides, as each reading of a margin makes a new one."""
+    parts = [expression.dep(k) for k in range(expression.n_dep())] or [expression]
+    return (expression.op(), *(part.element_hash() for part in parts))
+
+
+def _nearest_bounds(model: Model, sampled: dict[str, np.ndarray]) -> list[int]:
+    """Those nearest to a chance limit's bound, and then any."""
+    nearest = []
+    for limit in model.chance_constraints:
+        names = [name for name in sampled if name.endswith(f"'{limit.name}'")]
+        times = np.repeat(model.grid, 2)[1:-1]
+        within = (times >= limit.during[0]) & (times <= limit.during[1])
+        margins = np.array([sampled[name][within] for name in names])
+        if margins.size:
+            worst = np.nan_to_num(margins.max(axis=(0, 1)), nan=np.inf)
+            nearest.append((float(np.mean(worst > 0)) / limit.risk, int(np.abs(worst).argmin())))
+    chosen = [index for _, index in sorted(nearest, reverse=True)][: _MOST_SAMPLES - 1]
+    others = range(_MOST_SAMPLES if model.inputs.dimension else 1)
+    return list(dict.fromkeys([*chosen, *others]))[:_MOST_SAMPLES]
+
+
+@np.errstate(all="ignore")
+def _compared(
+    model: Model,
+    claimed: dict[str, np.ndarray],
+    named: dict[str, ca.SX],
+    values: np.ndarray,
+    room: np.ndarray,
+) -> tuple[float, str]:
+    """The largest relative difference, and where it is."""
+    worst = (0.0, "")
+    sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=(0, 2))
+    for k, name in enumerate(named):
+        theirs, ours = claimed[name][: len(values)], values[:, k]
+        gaps = np.nan_to_num((np.abs(theirs - ours) - room[:, k]) / sizes[k], posinf=0)
+        if gaps.max(initial=0) > worst[0]:
+            at = np.unravel_index(gaps.argmax(), gaps.shape)
+            time = model.grid[(at[0] + 1) // 2]
+            words = f"at time {time:g}, {name} is {theirs[at]:.6g}, but {ours[at]:.6g} by CVODES"
+            worst = (float(gaps[at]), words)
+    return worst
+
+
+def _summaries(
+    model: Model, plan: np.ndarray, claims: Assessment, tolerance: float
+) -> Iterator[str]:
+    if claims.undefined:  # each of those statistics was then taken at its worst
+        return
+    times = np.repeat(model.grid, 2)[1:-1]
+    middles = np.repeat(model.grid[:-1] + np.diff(model.grid) / 2, 2)
+    forcings = forcings_at(model.forcings, times, middles)
+    symbols = column([model.time, *symbols_of(model.forcings, model.controls, model.statistics)])
+    known = np.vstack([times, forcings, np.repeat(plan, 2, axis=0).T, claims.statistics])
+
+    def over_time(expression: ca.SX) -> np.ndarray:
+        function = ca.Function("summary", [symbols, model.constants], [column([expression])])
+        return at_each(function, known, model.constant_values)
+
+    for aggregate in model.aggregates:
+        (series,) = over_time(aggregate.argument)
+        areas = np.r_[0, np.diff(times) * (series[1:] + series[:-1]) / 2].cumsum()
+        running = areas if aggregate.kind == "total" else np.fmax.accumulate(series)
+        symbols, known = ca.vertcat(symbols, aggregate.symbol), np.vstack([known, running])
+    if model.objective and claims.objective is not None:
+        cost = over_time(model.objective.expression)[0, 2 * model.end_index - 1]
+        if abs(cost - claims.objective) > tolerance * abs(cost):
+            yield f"the objective is {claims.objective:.6g}, but {cost:.6g} when worked out again"
+    gaps = over_time(column(track.limit.left - track.limit.right for track in claims.tracks))
+    for track, gap in zip(claims.tracks, gaps, strict=True):
+        limit = track.limit
+        excess = {"<=": gap, ">=": -gap, "==": np.abs(gap)}[limit.relation]
+        opens, closes = times[0::2], times[1::2]
+        within = np.repeat((opens >= limit.during[0]) & (closes <= limit.during[1]), 2)
+        within[1::2] |= (closes == limit.during[0]) & (closes == model.grid[model.end_index])
+        worst = excess[within].max(initial=-np.inf)
+        if worst > track.excess.max() + tolerance * track.size:
+            yield f"'{limit.name}' is {worst - track.excess.max():.6g} worse when worked out again"
+
+
+def _tails(model: Model, claims: Assessment, sampled: dict[str, np.ndarray]) -> Iterator[str]:
+    """At the last time, where every statistic is read."""
+    for index, statistic in enumerate(model.statistics):
+        name = _statistic(model, index)
+        if statistic.kind != "quantile" or index in claims.undefined or claims.samples == 1:
+            continue
+        assert statistic.level is not None
+        values, claim = sampled[name][-1], claims.statistics[index, -1]
+        # Ties, rounding and the claim's own sampling error all count in its favour.
+        room = _LEAST_TOLERANCE * np.abs(values).max()
+        fewest, most = (float(np.mean(values <= claim + side)) for side in (-room, room))
+        share = min(max(statistic.level, fewest), most)
+        count = 1 / (1 / values.size + 1 / claims.samples)
+        if count * _divergence(share, statistic.level) > -math.log(_FALSE_ALARM):
+            yield f"{share:.1%} of other samples lie below the quantile of {name}"
+
+
+def _divergence(share: float, chance: float) -> float:
+    """Kullback and Leibler's, between two coins."""
+    return sum(p * math.log(p / q) for p, q in ((share, chance), (1 - share, 1 - chance)) if p)
