@@ -1,9 +1,18 @@
-"""Call CasADi functions on numpy arrays without converting through its matrix type."""
+"""Faster ways to call CasADi: on numpy arrays, and for large Jacobians."""
 
 from __future__ import annotations
 
 import casadi as ca
 import numpy as np
+
+# Rows differentiated together. CasADi sweeps the graph of them all for each one.
+_ROWS_AT_ONCE = 16
+
+
+def jacobian(expression: ca.SX, symbols: ca.SX) -> ca.SX:
+    """As CasADi's, in time linear in the non-zeros, where a dense matrix takes that time cubed."""
+    starts = [*range(0, max(expression.numel(), 1), _ROWS_AT_ONCE), expression.numel()]
+    return ca.vertcat(*(ca.jacobian(rows, symbols) for rows in ca.vertsplit(expression, starts)))
 
 
 def call(function: ca.Function, *arguments: np.ndarray) -> list[np.ndarray]:

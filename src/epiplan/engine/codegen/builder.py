@@ -11,9 +11,14 @@ import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import groupby
 
 LANES = 8
 VECTOR = f"<{LANES} x double>"
+# Larger working arrays are not put on the stack, which may be as small as 512 kB in a thread.
+_MOST_ON_STACK = 64  # vectors
+# Work on more vectors than this is a loop, as compiling it unrolled takes more than linear time.
+MOST_UNROLLED = 32
 
 Integer = int | str
 
@@ -45,6 +50,7 @@ class Builder:
         self.name = name
         self.arguments: list[str] = []
         self.declarations: set[str] = set()
+        self.scratch_vectors = 0  # the size of the argument `scratch`, which the caller provides
         self._parameters = parameters
         self._scopes = [_Scope()]
         self._count = 0
@@ -57,8 +63,8 @@ class Builder:
     def depth(self) -> int:
         return len(self._scopes) - 1
 
-    def statement(self, line: str) -> None:
-        self._scopes[-1].lines.append(line)
+    def statement(self, line: str, depth: int = -1) -> None:
+        self._scopes[depth].lines.append(line)
 
     def assign(self, instruction: str, depth: int = -1) -> str:
         self._count += 1
@@ -105,8 +111,24 @@ class Builder:
     def given(self, pointer: str) -> str:
         return self.pure(f"icmp ne ptr {pointer}, null")
 
-    def stack(self, vectors: int) -> str:
-        return self.assign(f"alloca {VECTOR}, i64 {max(vectors, 1)}, align 64", 0)
+    def scratch(self, vectors: int) -> str:
+        """Working memory of the kernel's own, for the length of one call."""
+        if vectors <= _MOST_ON_STACK:
+            return self.assign(f"alloca {VECTOR}, i64 {max(vectors, 1)}, align 64", 0)
+        start, self.scratch_vectors = self.scratch_vectors, self.scratch_vectors + vectors
+        return self.assign(f"getelementptr {VECTOR}, ptr {self.pointer('scratch')}, i64 {start}", 0)
+
+    stack = scratch
+
+    def table(self, integers: Sequence[int]) -> str:
+        """A constant array, for `look_up`."""
+        name, items = f"@{self._label()}", ", ".join(f"i32 {item}" for item in integers)
+        self.declarations.add(f"{name} = internal constant [{len(integers)} x i32] [{items}]")
+        return name
+
+    def look_up(self, table: str, index: Integer) -> str:
+        place = self.pure(f"getelementptr i32, ptr {table}, i64 {index}")
+        return self.pure(f"sext i32 {self.pure(f'load i32, ptr {place}')} to i64")
 
     # Floating point
 
@@ -115,7 +137,12 @@ class Builder:
         return Value(self.assign(f"load {VECTOR}, ptr {place}, align 8"), True, self.depth)
 
     def read_all(self, pointer: str, count: int, stride: Integer = LANES) -> list[Value]:
-        return [self.read(pointer, index, stride) for index in range(count)]
+        if count <= MOST_UNROLLED:
+            return [self.read(pointer, index, stride) for index in range(count)]
+        copy = self.scratch(count)
+        with self.loop(0, count) as index:
+            self.write(self.read(pointer, index, stride), copy, index)
+        return self.view(copy, count, vector=True)
 
     def view(self, pointer: str, count: int, *, vector: bool) -> list[Value]:
         """Consecutive values in memory that nothing writes while this scope is open."""
@@ -129,8 +156,20 @@ class Builder:
         self.statement(f"store {VECTOR} {stored}, ptr {self.at(pointer, index, stride)}, align 8")
 
     def write_all(self, values: Sequence[Value], pointer: str, stride: Integer = LANES) -> None:
-        for index, value in enumerate(values):
-            self.write(value, pointer, index, stride)
+        def origin(index: int) -> tuple[str, int | None]:
+            """Equal for vectors that follow one another in memory."""
+            value = values[index]
+            in_memory = value.vector and value.offset is not None
+            return value.name, (value.offset or 0) - index * LANES if in_memory else None
+
+        for (source, offset), group in groupby(range(len(values)), origin):
+            run = list(group)
+            if offset is None or len(run) <= MOST_UNROLLED:
+                for index in run:
+                    self.write(values[index], pointer, index, stride)
+                continue
+            with self.loop(run[0], run[-1] + 1) as place:
+                self.write(self.read(self.at(source, offset), place), pointer, place, stride)
 
     def operand(self, value: Value, vector: bool, depth: int = -1) -> str:
         name = value.name
@@ -205,6 +244,29 @@ class Builder:
         )
         with self._nested(before, after):
             yield f"%{b}.i"
+
+    @contextmanager
+    def summing(self, count: int, stop: Integer) -> Iterator[tuple[str, list[Value], list[Value]]]:
+        """A loop, run at least once, that keeps `count` sums in registers.
+
+        It yields its index, a list for the body to fill with each sum's term, and the sums.
+        """
+        b = self._label()
+        before = f"br label %{b}.in\n{b}.in:\nbr label %{b}.body\n{b}.body:\n"
+        before += f"%{b}.i = phi i64 [0, %{b}.in], [%{b}.j, %{b}.body]"
+        for k in range(count):
+            before += f"\n%{b}.old{k} = phi {VECTOR} [zeroinitializer, %{b}.in], "
+            before += f"[%{b}.sum{k}, %{b}.body]"
+        after = (
+            f"%{b}.j = add i64 %{b}.i, 1\n%{b}.go = icmp slt i64 %{b}.j, {stop}\n"
+            f"br i1 %{b}.go, label %{b}.body, label %{b}.out\n{b}.out:"
+        )
+        terms: list[Value] = []
+        sums = [Value(f"%{b}.sum{k}", True, self.depth) for k in range(count)]
+        with self._nested(before, after):
+            yield f"%{b}.i", terms, sums
+            for k, term in enumerate(terms):
+                self.statement(f"%{b}.sum{k} = fadd contract {VECTOR} %{b}.old{k}, {term.name}")
 
     @contextmanager
     def when(self, condition: str) -> Iterator[None]:

@@ -20,7 +20,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from epiplan.engine.codegen.builder import Builder
+from epiplan.engine.codegen.builder import LANES, Builder
 from epiplan.errors import InputError
 
 T = TypeVar("T")
@@ -58,6 +58,7 @@ class Kernel:
         self._name, self._arguments = code.name, tuple(code.arguments)
         self._text = "\n".join([*sorted(code.declarations), code.text()])
         self._words = ctypes.c_int64 * len(self._arguments)
+        self._scratch_vectors = code.scratch_vectors
         self._engine: llvm.ExecutionEngine | None = None
         self._cpu = os.environ.get("EPIPLAN_CPU", "").strip()
         if self._cpu and not _runs_here(self._cpu):
@@ -90,6 +91,9 @@ class Kernel:
         """Arguments are integers or addresses; a missing one is zero."""
         if self._engine is None:
             self._compile()
+        if self._scratch_vectors:
+            scratch = aligned(self._scratch_vectors, LANES)
+            arguments = arguments | {"scratch": address(scratch)}
         self._function(self._words(*[arguments.get(name, 0) for name in self._arguments]))
 
 

@@ -1,7 +1,8 @@
-"""A matrix product in every lane, shared by the derivative kernels."""
+"""Matrix products as loops: of two matrices in every lane, and of a shared one with a vector."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import product
 
 from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Value
@@ -10,6 +11,8 @@ from epiplan.engine.codegen.native import Kernel
 
 # A tile's sums stay in vector registers while its operands stream past.
 _TILE_ROWS, _TILE_COLUMNS = 3, 4
+# The same for a product with a vector: enough sums to hide the latency of each addition.
+_BAND = 4
 _NAMES = ("c", "c0", "c1", "a", "a0", "a1", "b", "b0", "b1", "m", "n", "depth", "keep")
 _TYPES = ["ptr" if name in "abc" else "i64" for name in _NAMES]
 
@@ -53,7 +56,10 @@ def _write() -> Kernel:
             ]
             left = [code.at("%a", i, step["a0"]) for i in rows]
             right = [code.at("%b", j, step["b0"]) for j in columns]
-            sums = _accumulate(code, left, right, step["a1"], step["b1"])
+            with code.summing(_TILE_ROWS * _TILE_COLUMNS, "%depth") as (index, terms, sums):
+                lefts = [code.read(pointer, index, step["a1"]) for pointer in left]
+                rights = [code.read(pointer, index, step["b1"]) for pointer in right]
+                terms += [code.binary("fmul", a, b) for a, b in product(lefts, rights)]
             with code.when(code.test("ne", "%keep", 0)):
                 before = [code.read(place) for place in places]
                 for old, total, place in zip(before, sums, places, strict=True):
@@ -64,21 +70,35 @@ def _write() -> Kernel:
     return Kernel(code)
 
 
-def _accumulate(
-    code: Builder, left: list[str], right: list[str], left_step: str, right_step: str
+def times_vector(
+    code: Builder, rows: Sequence[Sequence[Value]], vector: Sequence[Value]
 ) -> list[Value]:
-    """The inner loop, written by hand so that the sums stay in registers."""
-    count = len(left) * len(right)
-    code.statement("br label %start\nstart:\nbr label %inner\ninner:")
-    code.statement("%l = phi i64 [0, %start], [%following, %inner]")
-    for k in range(count):
-        code.statement(f"%old{k} = phi {VECTOR} [zeroinitializer, %start], [%new{k}, %inner]")
-    lefts = [code.read(pointer, "%l", left_step) for pointer in left]
-    rights = [code.read(pointer, "%l", right_step) for pointer in right]
-    for k, (a, b) in enumerate(product(lefts, rights)):
-        code.statement(
-            f"%new{k} = fadd contract {VECTOR} %old{k}, {code.binary('fmul', a, b).name}"
-        )
-    code.statement("%following = add i64 %l, 1\n%more = icmp slt i64 %following, %depth")
-    code.statement("br i1 %more, label %inner, label %done\ndone:")
-    return [Value(f"%new{k}", True, code.depth) for k in range(count)]
+    """The product, for a matrix whose elements lie anywhere in one array that all lanes share."""
+    rows = [*rows, *[rows[-1]] * (-len(rows) % _BAND)]
+    bands = [rows[first : first + _BAND] for first in range(0, len(rows), _BAND)]
+    table = code.table([row[j].offset or 0 for b in bands for j in range(len(vector)) for row in b])
+    depth = max(value.depth for value in (rows[0][0], *vector))
+    operand, result = code.scratch(len(vector)), code.scratch(len(rows))
+    for index, value in enumerate(vector):
+        place = code.pure(f"getelementptr {VECTOR}, ptr {operand}, i64 {index}", depth)
+        code.statement(f"store {VECTOR} {code.operand(value, True, depth)}, ptr {place}", depth)
+    code.declarations.add(_times_vector())
+    pointers = ", ".join(f"ptr {p}" for p in (result, rows[0][0].name, table, operand))
+    code.statement(f"call void @apply({pointers}, i64 {len(rows)}, i64 {len(vector)})", depth)
+    return [Value(result, True, depth, index * LANES) for index in range(len(rows))]
+
+
+def _times_vector() -> str:
+    code = Builder("apply", "ptr %y, ptr %numbers, ptr %table, ptr %x, i64 %m, i64 %n")
+    with code.loop(0, "%m", _BAND) as first:
+        band = code.math("mul", first, "%n")
+        with code.summing(_BAND, "%n") as (column, terms, sums):
+            x, start = code.read("%x", column), code.math("mul", column, _BAND)
+            for row in range(_BAND):
+                offset = code.look_up(
+                    "%table", code.math("add", code.math("add", band, start), row)
+                )
+                (number,) = code.view(code.at("%numbers", offset), 1, vector=False)
+                terms.append(code.binary("fmul", number, x))
+        code.write_all(sums, code.at("%y", first, LANES))
+    return code.text().replace("define", "define internal")

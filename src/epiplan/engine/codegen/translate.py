@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
+from functools import reduce
 
 import casadi as ca
 
 from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Value, literal
+from epiplan.engine.codegen.graph import Graph
+from epiplan.engine.codegen.product import times_vector
+from epiplan.engine.codegen.reroll import MINUS, Factors, Matrix, Sum, find_products
 
 _ZERO, _ONE = literal(0.0), literal(1.0)
 _ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul"}
@@ -31,23 +36,52 @@ def emit(
     code: Builder, bindings: Sequence[tuple[ca.SX, Sequence[Value]]], results: Sequence[ca.SX]
 ) -> list[list[Value]]:
     """The values of `results`, with each vector of symbols bound to values."""
-    function = ca.Function(
-        "f", [symbols for symbols, _ in bindings], [ca.densify(ca.vec(r)) for r in results]
-    )
-    outputs = [[_ZERO] * result.numel() for result in results]
-    work: dict[int, Value] = {}
-    for k in range(function.n_instructions()):
-        operation = function.instruction_id(k)
-        sources, target = function.instruction_input(k), function.instruction_output(k)
-        if operation == ca.OP_OUTPUT:
-            outputs[target[0]][target[1]] = work[sources[0]]
-        elif operation == ca.OP_INPUT:
-            work[target[0]] = bindings[sources[0]][1][sources[1]]
-        elif operation == ca.OP_CONST:
-            work[target[0]] = literal(function.instruction_constant(k))
-        else:
-            work[target[0]] = _operate(code, operation, [work[source] for source in sources])
-    return outputs
+    graph = Graph.of([symbols for symbols, _ in bindings], results)
+    values = {node: bindings[which][1][place] for node, (which, place) in graph.inputs.items()}
+    values |= {node: literal(number) for node, number in graph.literals.items()}
+    values[MINUS] = literal(-1.0)
+    sums = find_products(graph, _matrix_entries(values))
+    products: dict[Matrix, list[Value]] = {}
+    for node in _needed(graph, sums):
+        if node in sums:
+            values[node] = _add_up(code, sums[node], values, products)
+        elif node not in values:
+            operands = [values[operand] for operand in graph.operands[node]]
+            values[node] = _operate(code, graph.operations[node], operands)
+    return [[values[node] for node in nodes] for nodes in graph.outputs]
+
+
+def _matrix_entries(values: dict[int, Value]) -> set[int]:
+    """The numbers that all lanes share, in the array that holds the most of them."""
+    arrays = {n: v.name for n, v in values.items() if v.offset is not None and not v.vector}
+    largest = [name for name, _ in Counter(arrays.values()).most_common(1)]
+    return {node for node, name in arrays.items() if name in largest}
+
+
+def _needed(graph: Graph, sums: dict[int, Sum]) -> list[int]:
+    needed = {node for nodes in graph.outputs for node in nodes}
+    for node in reversed(range(len(graph.operations))):
+        if node in needed:
+            needed.update(sums[node].operands if node in sums else graph.operands[node])
+    return sorted(needed)
+
+
+def _add_up(
+    code: Builder, whole: Sum, values: dict[int, Value], products: dict[Matrix, list[Value]]
+) -> Value:
+    def multiplied(factors: Factors, *more: Value) -> Value:
+        found = [values[f] if f >= 0 else code.binary("fdiv", _ONE, values[~f]) for f in factors]
+        # What changes least comes first, so that its product leaves the loops.
+        ordered = sorted([*found, *more], key=lambda value: value.depth) or [_ONE]
+        return reduce(lambda a, b: code.binary("fmul", a, b), ordered)
+
+    terms = [multiplied(factors) for factors in whole.rest]
+    for part in whole.parts:
+        if (matrix := part.matrix) not in products:
+            rows = [[values[node] for node in row] for row in matrix.rows]
+            products[matrix] = times_vector(code, rows, [multiplied(z) for z in matrix.columns])
+        terms.append(multiplied(part.scale, products[matrix][part.row]))
+    return reduce(lambda a, b: code.binary("fadd", a, b), terms)
 
 
 def _choose(code: Builder, comparison: str, a: Value, b: Value, yes: Value, no: Value) -> Value:

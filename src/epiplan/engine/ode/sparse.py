@@ -5,6 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from epiplan.engine.codegen.reroll import SMALLEST_MATRIX
 from epiplan.engine.ode.system import column
 
 
@@ -38,9 +39,12 @@ def solve(matrix: ca.SX, right: ca.SX) -> ca.SX:
 def jacobian_product(function: ca.SX, variables: ca.SX, direction: ca.SX) -> ca.SX:
     """By the matrix, whose entries serve every direction, unless it outgrows the function.
 
-    A sum over groups that every group reads makes the matrix dense, but not the function.
+    A sum over groups that every group reads makes the matrix dense, but not the function, and
+    a product with a matrix of contacts is a loop only while it keeps that form.
     """
-    if ca.jacobian_sparsity(function, variables).nnz() > ca.n_nodes(function):
+    pattern = ca.jacobian_sparsity(function, variables)
+    long_rows = (np.bincount(np.array(pattern.row(), int)) >= SMALLEST_MATRIX).sum()
+    if long_rows >= SMALLEST_MATRIX or pattern.nnz() > ca.n_nodes(function):
         return ca.jtimes(function, variables, direction)
     return ca.mtimes(ca.jacobian(function, variables), direction)
 

@@ -21,6 +21,7 @@ import numpy as np
 
 from epiplan.engine.codegen.builder import LANES
 from epiplan.engine.codegen.pointwise import Pointwise
+from epiplan.engine.numeric import jacobian
 from epiplan.engine.ode.ensemble import Ensemble
 from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT, Mesh, forcing_values
 from epiplan.engine.ode.system import System, column, depends
@@ -234,7 +235,7 @@ def _growth_per_step(
     a state that drains at a saturated rate, so such a rate, relative to the state, counts too.
     """
     size, clock, steps = system.states.numel(), _clock(mesh), np.diff(mesh.edges) / mesh.substeps
-    jacobian, fastest = _rate_and_jacobian(system), np.zeros(mesh.segments)
+    linearised, fastest = _rate_and_jacobian(system), np.zeros(mesh.segments)
     before, after = states[::2], np.abs(states[1::2])
     emptied = (after < _SMALL * before) & (before > _WORTH_DRAINING * before.max(axis=0))
     batch = max(1, _HELD_JACOBIANS // size**2)
@@ -242,7 +243,7 @@ def _growth_per_step(
         part = np.arange(first, min(first + batch, mesh.segments))
         inputs = np.repeat(samples[:, sample, None], part.size, axis=1)
         known = [states[2 * part, :, sample].T, plan[mesh.interval[part]].T, inputs, clock[:, part]]
-        values = jacobian(np.vstack(known), system.constant_values).T
+        values = linearised(np.vstack(known), system.constant_values).T
         slopes, columns = values[:, :size], values[:, size:].reshape(-1, size, size)
         with np.errstate(all="ignore"):
             drain = -slopes / before[part, :, sample]
@@ -261,8 +262,8 @@ def _growth_per_step(
 @functools.lru_cache(maxsize=4)
 def _rate_and_jacobian(system: System) -> Pointwise:
     varying = column([system.states, system.controls, system.inputs, system.clock])
-    jacobian = ca.densify(ca.vec(ca.jacobian(system.rate, system.states)))
-    return Pointwise(varying, system.constants, ca.vertcat(system.rate, jacobian))
+    slopes = ca.densify(ca.vec(jacobian(system.rate, system.states)))
+    return Pointwise(varying, system.constants, ca.vertcat(system.rate, slopes))
 
 
 def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:

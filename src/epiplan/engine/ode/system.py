@@ -142,7 +142,9 @@ class System:
 
 def depends(expression: ca.SX, symbols: Sequence[ca.SX]) -> np.ndarray:
     """For each scalar symbol, whether the expression mentions it."""
-    mentioned = {symbol.element_hash() for symbol in ca.symvar(expression)}
+    distinct = ca.symvar(column(symbols))
+    found = ca.which_depends(expression, column(distinct), 1, False) if distinct else []
+    mentioned = {x.element_hash() for x, is_in in zip(distinct, found, strict=True) if is_in}
     return np.array([s.element_hash() in mentioned for s in column(symbols).elements()], bool)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, Builder, Value
+from epiplan.engine.codegen.builder import LANES, MOST_UNROLLED, Builder, Integer, Value
 from epiplan.engine.codegen.translate import emit
 from epiplan.engine.ode import mesh
 from epiplan.engine.ode.system import System
@@ -76,10 +76,20 @@ class Row:
     def advance(self, buffers: Sequence[str], slopes: Sequence[Value]) -> None:
         code = self.block.code
         _, base, carried, target, total = buffers
-        for i, slope in enumerate(slopes):
+
+        def update(i: Integer, slope: Value) -> None:
             start, so_far = code.read(base, i), code.read(carried, i)
             code.write(code.add_product(so_far, self.b, slope), total, i)
             code.write(code.add_product(start, self.a, slope), target, i)
+
+        if len(slopes) <= MOST_UNROLLED:
+            for i, slope in enumerate(slopes):
+                update(i, slope)
+            return
+        stored = code.scratch(len(slopes))
+        code.write_all(slopes, stored)
+        with code.loop(0, len(slopes)) as index:
+            update(index, code.read(stored, index))
 
     def tape(self, name: str) -> str:
         code = self.block.code
