@@ -111,3 +111,8 @@ def test_a_plan_keeps_its_risk_under_the_weighted_distribution():
     true_risk = law.sf(1 / (1 - result.plan["u"].iloc[0]))
     assert 0.04 < true_risk < 0.051
     assert result.constraints["cap"]["risk"] == pytest.approx(true_risk, abs=0.005)
+
+
+@pytest.mark.parametrize("column", ["2020", "iter"])
+def test_a_column_that_is_asked_for_may_bear_any_name(column):
+    assert firsts(problem({column: [7]}, columns={"beta": column})) == {"beta": 7}

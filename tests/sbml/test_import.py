@@ -175,6 +175,14 @@ def test_features(tmp_path, feature, level):
     assert_as_in_roadrunner(model.save(tmp_path), tmp_path, end=30)
 
 
+def test_rate_of_in_level_3(tmp_path):
+    model = Sir()
+    assert model.document.setLevelAndVersion(3, 2, False)
+    model.rule("y", "0.1 * I", "RateRule")
+    model.rule("x", "rateOf(y) - 2 * rateOf(S)")
+    assert_as_in_roadrunner(model.save(tmp_path), tmp_path, end=30)
+
+
 def test_rate_of_in_level_2(tmp_path):
     model = Sir(2)
     model.add("FunctionDefinition", formula="lambda(a, NaN)", Id="rateOf")

@@ -208,7 +208,7 @@ def _resembled(column: str, names: list[str]) -> str | None:
         spelt = (unicodedata.name(x, x).split()[-1] if "α" <= x <= "ω" else x for x in text)
         return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", "".join(spelt))).casefold()
 
-    by_spelling = {bare(name): name for name in names}
+    by_spelling = {bare(name): name for name in names if name != "R(0)"}  # R0 means something else
     last_word = re.split(r"[:./]", column)[-1]
     close = difflib.get_close_matches(bare(last_word), by_spelling, n=1, cutoff=_SIMILAR)
     return by_spelling.get(bare(column)) or (by_spelling[close[0]] if close else None)

@@ -42,17 +42,17 @@ class Draws:
 
 def draw_columns(
     sources: AnySource | Sequence[AnySource],
-    expect: Iterable[str] = (),
+    expect: Sequence[str] = (),
     *,
     sheet: str | int | None = None,
 ) -> list[str]:
     """The columns' names, less the sampler's own. `expect` helps to find the header."""
     first, *others = _tables(sources, expect, sheet, None)
-    if all(map(is_number, filter(None, first.header))):
+    if all(map(is_number, filter(None, first.header))) and not {*expect} & {*first.header}:
         raise InputError(f"{first.name} has no header. Name the parameters in a first row.")
-    names = _own_columns(first)
+    names = _own_columns(first, expect)
     for other in others:
-        if odd := set(names) ^ set(_own_columns(other)):
+        if odd := set(names) ^ set(_own_columns(other, expect)):
             raise InputError(
                 f"{other.name} and {first.name} are not chains of one model: only one of them "
                 f"has {listing(sorted(odd))}."
@@ -143,8 +143,8 @@ def _tables(
     return [Table(file, sheet, names, decimal) for file in files]
 
 
-def _own_columns(table: Table) -> list[str]:
-    return [name for name in table.header if not _BOOKKEEPING.fullmatch(name)]
+def _own_columns(table: Table, expect: Sequence[str]) -> list[str]:
+    return [name for name in table.header if name in expect or not _BOOKKEEPING.fullmatch(name)]
 
 
 def _numbers(table: Table, column: Column, allow_blank: bool) -> np.ndarray:

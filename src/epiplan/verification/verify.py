@@ -184,11 +184,12 @@ def _risk_warnings(model: Model, breaches: Breaches) -> list[str]:
             f"{result.risk_numerical_error:.2%} even with shorter steps, and its interval is "
             "wider for that. Many samples lie almost exactly on the bound."
         )
-    draws = model.inputs.draw_count if model.inputs.correlated else 0
+    draws = round(model.inputs.effective_draws)
     if draws and result.risk and limit.risk * draws < _FEW_TAIL_DRAWS:
         noise = _Z_95 * np.sqrt(limit.risk * (1 - limit.risk) / draws)
+        given = f"{draws:,} {'effective ' * model.inputs.weighted}draws given"
         warnings.append(
-            f"The risk of '{limit.name}' is measured over the {draws:,} draws given. Other draws "
+            f"The risk of '{limit.name}' is measured over the {given}. Other draws "
             f"from the same posterior could move it by {noise:.1%} either way; supply more."
         )
     return warnings
