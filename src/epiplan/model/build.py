@@ -157,6 +157,9 @@ class ModelBuilder:
         problem = self.problem
         if problem.groups and problem.groups.midpoints is not None:
             self.names[problem.groups.name] = values.literal(np.array(problem.groups.midpoints))
+        for name, decision in problem.decisions.items():
+            constant = self.symbols.constant(name, decision.current)
+            self.names[name] = replace(constant, traits=Trait.DECIDED)
         for name in problem.order.parameters:
             place = problem.place("parameters", name)
             self.names[name] = self.quantities.value(name, problem.parameters[name], place)
@@ -198,10 +201,12 @@ class ModelBuilder:
         place, time = self.problem.place("controls", spec.name), self.problem.time
         names = element_names(spec.name, spec.rank, self.labels)
         numbers = self.quantities.numbers
-        lows = numbers(spec.low, f"{place}.min", spec.rank)
-        highs = numbers(spec.high, f"{place}.max", spec.rank)
+        levels = np.array([numbers(x, f"{place}.levels", spec.rank) for x in spec.levels])
+        lows = levels.min(axis=0) if spec.levels else numbers(spec.low, f"{place}.min", spec.rank)
+        highs = levels.max(axis=0) if spec.levels else numbers(spec.high, f"{place}.max", spec.rank)
         during = self.window(spec.during, place)
-        if during and during[0] == during[1]:
+        # A decision may shrink a window to nothing.
+        if during and during[0] == during[1] and not self.problem.decisions:
             raise InputError(f"{place}.during: the window has no length within [time]; widen it")
         if time.after and self.follows_law(spec.name):
             during = during or (time.start, time.end)
@@ -229,15 +234,33 @@ class ModelBuilder:
             if change is not None and change < 0:
                 raise InputError(f"{place}.max_change: {change:g} is negative; give 0 or more")
             controls.append(Control(name, new(name), low, high, period, during, change, rest))
+        if spec.levels:
+            controls = [
+                self.with_levels(spec, *pair) for pair in zip(controls, levels.T, strict=True)
+            ]
         elements = [control.symbol for control in controls]
         if time.after and not self.follows_law(spec.name):
             # Whatever a plan says of the time after the end, the model sees the controls at rest.
-            times, levels = np.array([time.start, time.end]), np.array([1.0, 0.0])
-            acting = self.symbols.forcing("until the end", times, levels, "step").sx
+            times, shares = np.array([time.start, time.end]), np.array([1.0, 0.0])
+            acting = self.symbols.forcing("until the end", times, shares, "step").sx
             elements = [acting * x.symbol + (1 - acting) * x.rest for x in controls]
         traits = Trait.VARYING | (Trait.SAMPLE if reacts else Trait.NONE)
         self.names[spec.name] = values.from_elements(elements, spec.rank, traits)
         return controls
+
+    def with_levels(self, spec: ControlSpec, control: Control, levels: np.ndarray) -> Control:
+        """Unless `rest` is given, it rests at the level nearest to 0."""
+        place = self.problem.place("controls", spec.name)
+        if self.follows_law(spec.name) or spec.name in self.problem.policy:
+            raise InputError(
+                f"{place}.levels: a control that follows a law or a policy needs `min` and `max`. "
+                "For a policy that keeps to a few levels, use `tiers`."
+            )
+        hold = 0.0 if spec.hold is None else self.quantities.numbers(spec.hold, f"{place}.hold")[0]
+        if hold < 0:
+            raise InputError(f"{place}.hold: {hold:g} is negative; give 0 or more")
+        rest = float(levels[np.abs(levels).argmin()]) if spec.rest is None else control.rest
+        return replace(control, levels=tuple(np.unique(levels).tolist()), hold=hold, rest=rest)
 
     def define_dynamics(self, initial: Mapping[str, Value]) -> list[State]:
         problem = self.problem

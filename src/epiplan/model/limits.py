@@ -26,7 +26,7 @@ def lower_objective(lowering: Lowering, spec: ObjectiveSpec) -> Objective:
     with pointing(source):
         _refuse_jumps(value.traits)
         values.spread(value, 0, 0)
-        if value.number is not None:
+        if value.is_settled:
             raise Misuse("this is a constant, so no plan can change it")
         if value.has(Trait.SAMPLE):
             value = reductions.statistic(lowering.symbols, "mean", value)
@@ -102,7 +102,7 @@ class ConstraintLowering:
             self.lowering.summary(source, node, self.lowering.lower(source, node))
             for node in link.operands
         )
-        if left.number is not None and right.number is not None:
+        if left.is_settled and right.is_settled:
             raise Misuse("both sides are constants, so no plan can change this")
         traits = left.traits | right.traits
         window = self._window(traits)
@@ -180,4 +180,4 @@ class ConstraintLowering:
 
 def _movement(value: Value) -> int:
     """Orders a constant before a known function, and that before what is simulated."""
-    return (value.number is None) + value.has(Trait.SAMPLE | Trait.SUMMARY)
+    return (not value.is_settled) + (value.number is None) + value.has(Trait.SAMPLE | Trait.SUMMARY)

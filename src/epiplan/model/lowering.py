@@ -169,7 +169,8 @@ class Lowering:
         relation = relation if slope > 0 else MIRRORED[relation]
         levels = np.array([0.0, 1.0] if ">" in relation else [1.0, 0.0])
         times = np.array([moment - max(1.0, abs(moment)), moment])
-        return self.symbols.forcing(f"t {relation} {moment:g}", times, levels, "step")
+        # Its name leaves out the moment, so that one kernel serves every moment.
+        return self.symbols.forcing("switch", times, levels, "step")
 
     def _line_in_time(self, value: ca.SX) -> tuple[float, float] | None:
         """The slope and the root of a value that is a * t + b, for constants a and b."""

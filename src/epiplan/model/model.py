@@ -58,6 +58,8 @@ class Control:
     # The value under no action, and outside `during`. It may lie outside the bounds, which hold
     # only within `during`; then no action is not among the plans to choose from.
     rest: float = 0.0
+    levels: tuple[float, ...] = ()  # in order. If there are any, no other value is allowed
+    hold: float = 0.0  # the least time for which each level is kept
 
 
 @dataclass(frozen=True, eq=False)

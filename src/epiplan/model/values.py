@@ -30,6 +30,7 @@ class Trait(Flag):
     FINAL = auto()
     JUMP = auto()  # uses a comparison as 1 or 0, which has no useful derivative
     GROUPED = auto()  # comes from a value given by group
+    DECIDED = auto()  # uses a decision: a constant of this model, which the search may change
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,11 @@ class Value:
 
     def has(self, traits: Trait) -> bool:
         return bool(self.traits & traits)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether it is a constant that no search can change."""
+        return self.number is not None and not self.has(Trait.DECIDED)
 
     def elements(self) -> list[ca.SX]:
         """The scalars, row by row."""

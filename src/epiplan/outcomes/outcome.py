@@ -15,6 +15,7 @@ from epiplan.outcomes.plans import (
     Alternative,
     Calming,
     FeedbackLaw,
+    GlobalSearch,
     Infeasibility,
     Optimality,
     Rebound,
@@ -95,6 +96,8 @@ class Outcome:
     verdict: Verdict | None = None
     audit: Audit | None = None
 
+    decisions: Mapping[str, float] | None = None
+    search: GlobalSearch | None = None
     alternatives: Mapping[str, Alternative] | None = None
     diagnosis: Infeasibility | None = None
     optimality: Skipped | Optimality | None = None

@@ -30,6 +30,15 @@ class Alternative:
 
 
 @dataclass(frozen=True)
+class GlobalSearch:
+    """How far a search over decisions or levels went."""
+
+    proven: bool  # that no other choice is better; if not, it is the best that was found
+    candidates: int  # those that were simulated
+    message: str
+
+
+@dataclass(frozen=True)
 class Calming:
     """What was traded for a plan that can be followed."""
 

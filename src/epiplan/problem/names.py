@@ -54,8 +54,9 @@ def check(
                     hint = f"The function is written {node.name}({_SIGNATURES[node.name]})."
                 raise source.error(f"unknown name {node.name!r}. {hint}", node)
             if allowed is not None and kind not in ("built in", "groups", *allowed):
+                sections = [x for x in allowed if x != "decisions" or x in kinds.values()]
                 raise source.error(
-                    f"{node.name} is in [{kind}], and only [{'] and ['.join(allowed)}] can be "
+                    f"{node.name} is in [{kind}], and only [{'] and ['.join(sections)}] can be "
                     "used here. What changes with the epidemic belongs in [derived].",
                     node,
                 )

@@ -30,6 +30,8 @@ class ControlSpec:
     during: During | None
     max_change: Quantity
     rank: int  # 1 for a control by group, 2 for one by pair of groups
+    levels: tuple[Quantity, ...] = ()  # the only values allowed, in place of `low` and `high`
+    hold: Quantity = None  # the least time for which each level is kept
 
 
 @dataclass(frozen=True)
@@ -58,17 +60,25 @@ class ConstraintSpec:
 
 
 def read_control(name: str, entry: Entry, context: Context) -> ControlSpec:
-    entry.table("min", "max", "rest", "period", "during", "max_change", "by")
+    entry.table("min", "max", "rest", "period", "during", "max_change", "by", "levels", "hold")
+    items = entry["levels"].items("a list, as in [0, 0.6]") if entry["levels"].given else []
     for key in ("min", "max"):
-        if not entry[key].given:
-            raise entry[key].expected("both bounds, as in { min = 0, max = 1 }")
-    low, high, rest, period, max_change = (
+        if items and entry[key].given:
+            raise entry[key].error("`levels` already gives the values allowed; remove this bound")
+        if not items and not entry[key].given:
+            raise entry[key].expected("both bounds, as in { min = 0, max = 1 }, or `levels`")
+    if entry["hold"].given and not items:
+        raise entry["hold"].error(
+            "this needs `levels`. To change a control less often, use `period`."
+        )
+    low, high, rest, period, max_change, hold = (
         read_quantity(entry[key], context) if entry[key].given else None
-        for key in ("min", "max", "rest", "period", "max_change")
+        for key in ("min", "max", "rest", "period", "max_change", "hold")
     )
+    levels = tuple(read_quantity(item, context) for item in items)
     during = _during(entry["during"], context)
     rank = _rank(entry["by"], context)
-    return ControlSpec(name, low, high, rest, period, during, max_change, rank)
+    return ControlSpec(name, low, high, rest, period, during, max_change, rank, levels, hold)
 
 
 def _rank(entry: Entry, context: Context) -> int:

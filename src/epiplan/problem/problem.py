@@ -11,6 +11,7 @@ from epiplan.expressions import Expression, parse, suggestion
 from epiplan.problem import names, parts
 from epiplan.problem.context import Context
 from epiplan.problem.data import read_data
+from epiplan.problem.decisions import read_decisions
 from epiplan.problem.display import problem_html
 from epiplan.problem.draws import read_draws
 from epiplan.problem.entry import Entry
@@ -27,7 +28,7 @@ from epiplan.problem.statement import Statement
 from epiplan.problem.time import read_time
 
 MAX_STATES = 5_000
-_NAMING = ("groups", "parameters", "compartments", "controls", "flows", "derived")
+_NAMING = ("groups", "parameters", "decisions", "compartments", "controls", "flows", "derived")
 
 
 class Problem(Statement):
@@ -67,6 +68,11 @@ class Problem(Statement):
             change(sections, str(key), value, self.parameters, self.draws)
         return assemble(sections, self._root.origin, self._files)
 
+    def decided(self, values: Mapping[str, float]) -> Problem:
+        """A copy in which these decisions have values. They keep their bounds."""
+        is_open = {name: x for name, x in values.items() if self.decisions[name].is_open}
+        return self.set({f"decisions.{name}.value": x for name, x in is_open.items()})
+
     def export(self, stem: str = "problem") -> dict[str, bytes]:
         """By file name, the problem as TOML and every table that it needs."""
         from epiplan.problem.export import export
@@ -89,7 +95,9 @@ class Problem(Statement):
 
     def _read(self, root: Entry, files: Files) -> None:
         root.table(*SECTIONS)
-        context = Context(read_time(root["time"]), read_groups(root["groups"]), files)
+        decisions = read_decisions(root)
+        decided = {name: spec.current for name, spec in decisions.items()}
+        context = Context(read_time(root["time"], decided), read_groups(root["groups"]), files)
         kinds = _kinds(root, context.groups)
         _check_compartments(root, context.groups)
 
@@ -109,6 +117,7 @@ class Problem(Statement):
             groups=context.groups,
             solver=read_solver(root["solver"]),
             parameters=parameters,
+            decisions=decisions,
             compartments=compartments,
             controls=controls,
             flows={name: parts.read_flow(x, context, compartments) for name, x in each("flows")},
@@ -141,12 +150,13 @@ class Problem(Statement):
         """Each expression, and the sections whose names it may use if not all."""
         given: list[Quantity] = [*self.parameters.values()]
         for x in self.controls.values():
-            given += [x.low, x.high, x.rest, x.period, x.during, x.max_change]
+            given += [x.low, x.high, x.rest, x.period, x.during, x.max_change, x.hold]
+            given += x.levels
         given += [constraint.during for constraint in self.constraints.values()]
         for source in expressions_in(tuple(given)):
-            yield source, ("parameters",)
+            yield source, ("parameters", "decisions")
         for source in expressions_in(tuple(self.compartments.values())):
-            yield source, ("parameters", "compartments")
+            yield source, ("parameters", "compartments", "decisions")
         free = [*(flow.amount for flow in self.flows.values()), *self.equations.values()]
         free += [*self.derived.values(), *(x.require for x in self.constraints.values())]
         free += [self.objective.expression] if self.objective else []

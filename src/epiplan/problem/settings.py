@@ -15,7 +15,7 @@ from epiplan.problem.policy import FORMS
 SECTIONS = (
     *("title", "source", "time", "groups", "parameters", "draws", "compartments", "controls"),
     *("flows", "equations", "derived", "objective", "constraints", "feedback", "data", "fit"),
-    *("signals", "policy", "solver"),
+    *("decisions", "signals", "policy", "solver"),
 )
 _ALTERNATIVES = [
     {("solver", "points"), ("solver", "level")},
@@ -90,6 +90,8 @@ def _path(sections: dict[str, Any], key: str, parameters: Collection[str]) -> tu
     path = tuple(key.split("."))
     if path[0] in parameters and (len(path) == 1 or path[0] not in SECTIONS):
         return ("parameters", *path)
+    if path[0] in (sections.get("decisions") or ()) and (len(path) == 1 or path[0] not in SECTIONS):
+        return ("decisions", *path)
     if path[0] in SECTIONS:
         return path
     for section, table in sections.items():

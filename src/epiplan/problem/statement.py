@@ -8,6 +8,7 @@ from typing import Any
 from epiplan.expressions import Expression
 from epiplan.problem import names, parts
 from epiplan.problem.data import DataSpec
+from epiplan.problem.decisions import DecisionSpec
 from epiplan.problem.draws import JointDraws
 from epiplan.problem.entry import Entry
 from epiplan.problem.feedback import FeedbackSpec
@@ -27,6 +28,7 @@ class Statement:
     solver: SolverSettings
     groups: Groups | None
     parameters: Mapping[str, Quantity]
+    decisions: Mapping[str, DecisionSpec]
     draws: JointDraws
     compartments: Mapping[str, Quantity]
     controls: Mapping[str, parts.ControlSpec]

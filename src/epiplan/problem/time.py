@@ -5,12 +5,14 @@ from __future__ import annotations
 import datetime as dt
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from epiplan.errors import InputError
+from epiplan.expressions import suggestion
 from epiplan.problem.entry import Entry
 
 MAX_GRID_POINTS = 100_000
@@ -119,31 +121,41 @@ def window_ends(entry: Entry) -> list[Entry]:
     return entry.items()
 
 
-def read_time(entry: Entry) -> TimeSpan:
+def read_origin(entry: Entry) -> TimeSpan:
+    """All of [time] that does not depend on its end, which is enough to read dates."""
     entry.table("start", "end", "step", "unit", "after")
-    if not entry["end"].given:
-        raise entry["end"].expected("the last time, as in [time] end = 180")
     step, unit = entry["step"].positive(1.0), entry["unit"].text("day")
-    first, last = as_moment(entry["start"].value), as_moment(entry["end"].value)
-    if (first is None) != (last is None):
-        raise entry.error("give start and end both as dates, or both as numbers")
+    first = as_moment(entry["start"].value)
     if first is None:
         start = entry["start"].number() if entry["start"].given else 0.0
-        span = TimeSpan(start, entry["end"].number(), step, unit)
+        return TimeSpan(start, start, step, unit)
+    if unit.lower().removesuffix("s") not in _DAYS:
+        raise entry["unit"].expected(f"one of {', '.join(_DAYS)}, since there are dates")
+    return TimeSpan(0.0, 0.0, step, unit, first.date() if first.time() == dt.time() else first)
+
+
+def read_time(entry: Entry, decisions: Mapping[str, float]) -> TimeSpan:
+    """The end may name one of the decisions."""
+    span, end = read_origin(entry), entry["end"]
+    if not end.given:
+        raise end.expected("the last time, as in [time] end = 180")
+    if isinstance(end.value, str) and end.value.strip() in decisions:
+        span = replace(span, end=decisions[end.value.strip()])
+    elif decisions and isinstance(end.value, str) and end.value[:1].isalpha():
+        raise end.error(f"{end.value!r} is not a decision. {suggestion(end.value, decisions)}")
+    elif (span.start_date is None) != (as_moment(end.value) is None):
+        raise entry.error("give start and end both as dates, or both as numbers")
     else:
-        if unit.lower().removesuffix("s") not in _DAYS:
-            raise entry["unit"].expected(f"one of {', '.join(_DAYS)}, since there are dates")
-        origin = first.date() if first.time() == dt.time() else first
-        span = TimeSpan(0.0, TimeSpan(0, 0, step, unit, origin).to_time(last), step, unit, origin)
+        span = replace(span, end=span.to_time(end.value) if span.start_date else end.number())
     if span.end <= span.start:
         raise entry["end"].error(f"the end must come after the start, {span.label(span.start)}")
     if entry["after"].given:
         if as_moment(entry["after"].value) or entry["after"].number() < 0:
             raise entry["after"].expected("a length of time, 0 or more, as in after = 60")
         span = replace(span, after=entry["after"].number())
-    if span.last - span.start > MAX_GRID_POINTS * step:
+    if (steps := (span.last - span.start) / span.step) > MAX_GRID_POINTS:
         raise entry.error(
-            f"the grid would have {(span.last - span.start) / step:.3g} steps and the limit is "
+            f"the grid would have {steps:.3g} steps and the limit is "
             f"{MAX_GRID_POINTS:,}. Raise `step`: it spaces the outputs, and does not set accuracy."
         )
     return span
