@@ -7,9 +7,9 @@ from epiplan.engine.codegen.product import product_kernel
 from epiplan.engine.ode.ensemble import Ensemble, Terms
 from epiplan.engine.ode.mesh import Mesh, forcing_values, subdivide
 from epiplan.engine.ode.peaks import smooth_max
-from epiplan.engine.ode.stepper import Stepper
 from epiplan.engine.ode.stepping import IntegrationError, refine
 from epiplan.engine.ode.system import System, column, depends
+from epiplan.engine.stepper import Stepper
 
 __all__ = [
     "Ensemble",

@@ -11,6 +11,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.expressions import Expression
 from epiplan.model import values
+from epiplan.model.chance import EventMarks, check_whole_people
 from epiplan.model.checks import check_model
 from epiplan.model.grid import make_grid
 from epiplan.model.horizon import extended
@@ -49,6 +50,7 @@ class ModelBuilder:
         self.lowering = Lowering(self.symbols, self.labels, problem.derived)
         self.names = self.lowering.names
         self.quantities = Quantities(self.lowering, problem.time, problem.draws, bool(problem.fit))
+        self.marks = EventMarks(self.symbols, problem) if problem.dynamics.stochastic else None
         self.flows: dict[str, ca.SX] = {}
         self.transfers: list[Transfer] = []
         self.outputs: dict[str, ca.SX] = {}
@@ -62,6 +64,8 @@ class ModelBuilder:
         controls = [x for spec in problem.controls.values() for x in self.define_control(spec)]
         compartments = self.define_dynamics(initial)
         symbols.trace_uncertainty(compartments)
+        if self.marks:
+            symbols.make_random(state.symbol for state in (*compartments, *symbols.totals))
         self.lowering.in_dynamics, self.lowering.in_reports = False, True
         for name in problem.order.reported:
             self.names[name] = self.lowering.lower(problem.derived[name])
@@ -108,10 +112,13 @@ class ModelBuilder:
                 for label, element in self.labelled(name, self.names[name]).items()
             },
             transfers=tuple(self.transfers),
+            chance=self.marks.chance(len(compartments)) if self.marks else None,
         )
         if problem.time.after:
             model = self.with_time_after(model)
         warnings = [*problem.warnings, *self.quantities.warnings, *check_model(problem, model)]
+        if model.chance:
+            warnings += check_whole_people(problem, model)
         if not self.lowering.has_empty_group:
             warnings += dict.fromkeys(self.lowering.zero_divisors)
         return replace(model, warnings=tuple(warnings))
@@ -297,7 +304,8 @@ class ModelBuilder:
         ]
 
     def flow_amount(self, flow: FlowSpec) -> Value:
-        return self.at_rank(flow.amount, 0 if flow.single_group else self.rank)
+        amount = self.at_rank(flow.amount, 0 if flow.single_group else self.rank)
+        return self.marks.marked(amount) if self.marks else amount
 
     def at_rank(self, source: Expression, rank: int) -> Value:
         with pointing(source):

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from epiplan.uncertainty import Inputs
 
 Window = tuple[float, float]
+# The input from which all that is random within one epidemic follows. It is no legal name.
+NOISE_INPUT = "(noise)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +153,19 @@ class Transfer:
 
 
 @dataclass(frozen=True, eq=False)
+class Chance:
+    """Flows as random events. Flow k is w_k a_k + m_k, so that the rates show what it moves.
+
+    All three symbols are constants, with w = 1 and m = 0: the rates are still the mean rates.
+    """
+
+    weights: ca.SX  # w
+    marks: ca.SX  # m
+    leap: ca.SX
+    compartments: int  # the first so many states hold whole people
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     # Every `step`, the end time, and each time at which a control's period or window, or a
     # constraint's window, starts or ends.
@@ -186,6 +201,7 @@ class Model:
     end: float = np.inf
     # What sets some of the controls in each epidemic by itself. `policies` puts it here.
     policy: Policy | None = None
+    chance: Chance | None = None  # if the model is stochastic
 
     @property
     def end_index(self) -> int:

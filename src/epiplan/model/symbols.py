@@ -105,6 +105,10 @@ class Symbols:
             self.aggregates.append(Aggregate(self._shared[key], kind, argument))
         return self._shared[key]
 
+    def make_random(self, symbols: Iterable[ca.SX]) -> None:
+        """These differ between epidemics of a stochastic model, whatever the inputs."""
+        self._uncertain |= {x.element_hash(): "chance (dynamics.stochastic)" for x in symbols}
+
     def is_sampled(self, expression: ca.SX) -> bool:
         return not self._sampled.isdisjoint(symbols_in(expression))
 

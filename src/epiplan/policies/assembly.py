@@ -14,6 +14,7 @@ from epiplan.errors import InputError
 from epiplan.model import Control, Model
 from epiplan.model.build import ModelBuilder
 from epiplan.model.grid import regular_times
+from epiplan.model.model import NOISE_INPUT
 from epiplan.policies.controller import Controller, Steered
 from epiplan.policies.formula import FormulaLowering
 from epiplan.policies.rule import Read, Rule, Series
@@ -22,8 +23,6 @@ from epiplan.policies.tiers import Tiers
 from epiplan.problem import ENSEMBLE_FUNCTIONS, Element, Problem
 from epiplan.problem.policy import FormulaSpec, SeesSpec, TiersSpec
 from epiplan.uncertainty import Inputs, make_distribution
-
-NOISE_INPUT = "(noise)"
 
 
 def model_with_policy(problem: Problem, extra: Mapping[str, str] | None = None) -> Model:
@@ -58,7 +57,7 @@ class Assembly:
         model, self.signals = signals_of(self._builder, model)
         outputs = {k: x for k, x in model.outputs.items() if Element.of(k).variable not in observed}
         self.model = replace(model, outputs=outputs)
-        if any(spec.noise != "none" for spec in problem.signals.values()):
+        if not model.chance and any(spec.noise != "none" for spec in problem.signals.values()):
             self.model = _with_seed(self.model)
         self.steered = [c for name in problem.policy for c in self.elements(name)]
         names = [x.name for x in self.signals], [x.name for x in self.steered]

@@ -14,6 +14,7 @@ from epiplan.problem.data import read_data
 from epiplan.problem.decisions import read_decisions
 from epiplan.problem.display import problem_html
 from epiplan.problem.draws import read_draws
+from epiplan.problem.dynamics import read_dynamics
 from epiplan.problem.entry import Entry
 from epiplan.problem.feedback import read_feedback
 from epiplan.problem.files import Files
@@ -115,6 +116,7 @@ class Problem(Statement):
             source=root["source"].text(""),
             time=context.time,
             groups=context.groups,
+            dynamics=read_dynamics(root),
             solver=read_solver(root["solver"]),
             parameters=parameters,
             decisions=decisions,

@@ -10,6 +10,7 @@ from epiplan.problem import names, parts
 from epiplan.problem.data import DataSpec
 from epiplan.problem.decisions import DecisionSpec
 from epiplan.problem.draws import JointDraws
+from epiplan.problem.dynamics import Dynamics
 from epiplan.problem.entry import Entry
 from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
@@ -26,6 +27,7 @@ class Statement:
     source: str
     time: TimeSpan
     solver: SolverSettings
+    dynamics: Dynamics
     groups: Groups | None
     parameters: Mapping[str, Quantity]
     decisions: Mapping[str, DecisionSpec]

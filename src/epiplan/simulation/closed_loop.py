@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -89,7 +88,7 @@ class ClosedLoop:
         steering, stepper = steering or self.policy.begin(samples), self.stepper(mesh)
         endpoints, count = self.endpoints(mesh), self.system.outputs.numel()
         paths = Paths(np.empty((endpoints.size, count, samples.shape[1])), [], [])
-        states, seed = stepper.initial(samples), zlib.crc32(samples[:, 0].tobytes())
+        states = stepper.initial(samples)
         # A first step shows what is watched at the start.
         readings = stepper.advance(states, samples, self.plan[0, :, None], 0, 1)[1][0, count:]
         for stop, span in enumerate(self.spans):
@@ -97,9 +96,7 @@ class ClosedLoop:
             if keep_states:
                 paths.states.append(states)
             controls = self._controls(span, paths.levels[-1])
-            states, outputs = stepper.advance(
-                states, samples, controls, span.first, span.last, seed + stop
-            )
+            states, outputs = stepper.advance(states, samples, controls, span.first, span.last)
             low, high = np.searchsorted(endpoints, [2 * span.first, 2 * span.last]).tolist()
             for row in range(low, high):
                 paths.outputs[row] = outputs[endpoints[row] - 2 * span.first, :count]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 LANES = 8
@@ -117,8 +117,6 @@ class Builder:
             return self.assign(f"alloca {VECTOR}, i64 {max(vectors, 1)}, align 64", 0)
         start, self.scratch_vectors = self.scratch_vectors, self.scratch_vectors + vectors
         return self.assign(f"getelementptr {VECTOR}, ptr {self.pointer('scratch')}, i64 {start}", 0)
-
-    stack = scratch
 
     def table(self, integers: Sequence[int]) -> str:
         """A constant array, for `look_up`."""
@@ -267,6 +265,31 @@ class Builder:
             yield f"%{b}.i", terms, sums
             for k, term in enumerate(terms):
                 self.statement(f"%{b}.sum{k} = fadd contract {VECTOR} %{b}.old{k}, {term.name}")
+
+    @contextmanager
+    def repeating(self, most: int) -> Iterator[tuple[str, list[str]]]:
+        """A loop that yields its index, and a list for the body to put "go on?" into."""
+        b = self._label()
+        before = f"br label %{b}.in\n{b}.in:\nbr label %{b}.body\n{b}.body:\n"
+        before += f"%{b}.i = phi i64 [0, %{b}.in], [%{b}.j, %{b}.next]"
+        after = (
+            f"br label %{b}.next\n{b}.next:\n%{b}.j = add i64 %{b}.i, 1\n"
+            f"br i1 %{b}.go, label %{b}.body, label %{b}.out\n{b}.out:"
+        )
+        again: list[str] = []
+        with self._nested(before, after):
+            yield f"%{b}.i", again
+            self.statement(f"%{b}.go = and i1 {again[0]}, {self.test('slt', f'%{b}.i', most - 1)}")
+
+    def any_lane(self, value: Value) -> str:
+        """Whether it is above zero in some lane."""
+        lanes = self.assign(f"fcmp ogt {VECTOR} {self.operand(value, True)}, zeroinitializer")
+        bits = self.assign(f"bitcast <{LANES} x i1> {lanes} to i{LANES}")
+        return self.assign(f"icmp ne i{LANES} {bits}, 0")
+
+    def here(self, value: Value) -> Value:
+        """The same, so that what is computed from it stays in the present scope."""
+        return replace(value, depth=self.depth)
 
     @contextmanager
     def when(self, condition: str) -> Iterator[None]:

@@ -33,7 +33,7 @@ def adjoint_kernel(system: System, implicit: bool) -> Kernel:
     size, controls = system.states.numel(), system.controls.numel()
     # The three stage buffers, the controls, and what marks hold.
     vectors = 3 * size + controls + system.held.numel()
-    memory = code.stack(vectors)
+    memory = code.scratch(vectors)
     by_control = code.at(memory, 3 * size, LANES)
     code.clear(memory, vectors)
     block = Block(code, system, code.integer("block"))
@@ -58,7 +58,7 @@ def span_adjoint_kernel(system: System, implicit: bool) -> Kernel:
     code = Builder("span_adjoint")
     size, controls = system.states.numel(), system.controls.numel()
     vectors = 3 * size + controls + system.held.numel()
-    ahead, memory = code.stack(3 * size), code.stack(vectors)
+    ahead, memory = code.scratch(3 * size), code.scratch(vectors)
     by_control = code.at(memory, 3 * size, LANES)
     first, last = (code.math("sub", code.integer(name), 1) for name in ("first_row", "rows"))
     with code.loop(code.integer("block"), code.integer("last_block")) as number:

@@ -41,7 +41,7 @@ def span_kernel(system: System, implicit: bool) -> Kernel:
 def _walk(system: System, implicit: bool, *, resumed: bool) -> Kernel:
     code = Builder("forward")
     size = system.states.numel()
-    memory = code.stack(3 * size)
+    memory = code.scratch(3 * size)
     with code.loop(code.integer("block"), code.integer("last_block")) as index:
         block = Block(code, system, index, own_controls=resumed)
         if resumed:
@@ -57,7 +57,7 @@ def _walk(system: System, implicit: bool, *, resumed: bool) -> Kernel:
 def integrate(block: Block, memory: str, implicit: bool) -> None:
     """Walk the rows, from the state at the head of `memory`."""
     code, system = block.code, block.system
-    held = code.stack(system.held.numel())
+    held = code.scratch(system.held.numel())
     code.write_all([literal(0)] * system.held.numel(), held)
     with code.loop(code.integer("first_row"), code.integer("rows")) as row:
         mark = block.column(row, mesh.MARK)
@@ -107,7 +107,7 @@ def _newton(row: Row, source: list[Value], memory: str) -> list[Value]:
         correction = correction * (_TOWARD_POLE / ca.fmax(ca.mmax(taken), _TOWARD_POLE))
         first, iterations = code.read_all(memory, size), _DAMPED_ITERATIONS
 
-    point, pending = code.stack(size), code.stack(1)
+    point, pending = code.scratch(size), code.scratch(1)
     code.write_all(first, point)
     code.statement(f"store i64 1, ptr {pending}")
     with (

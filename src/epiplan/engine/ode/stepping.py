@@ -25,6 +25,7 @@ from epiplan.engine.numeric import jacobian
 from epiplan.engine.ode.ensemble import Ensemble
 from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT, Mesh, forcing_values
 from epiplan.engine.ode.system import System, column, depends
+from epiplan.engine.stochastic.network import network_of
 
 _MOST_SUBSTEPS = 200_000
 # Past this many explicit substeps, for each segment or in all, stiffness is the likely cause.
@@ -45,6 +46,8 @@ _SAFETY, _MOST_TIGHTENING = 0.7, 0.02
 _SHORTEST_STEP = 1e-14  # relative to the time
 # Past this relative error, if the explicit scheme breaks down too, there is no answer.
 _HOPELESS = 0.05
+# Events hold each rate for a substep, which is cruder than Runge-Kutta, so they ask at least this.
+_FOR_EVENTS = 1e-5
 _TINY = 1e-300  # keeps 0/0 away
 # What a sudden emptying misses goes as the square of this share of a state's largest value.
 _WORTH_DRAINING = 1e-3
@@ -80,7 +83,12 @@ def refine(
 
     If the budget of substeps runs out first, the returned mesh's `error` says how close it came.
     Smooth peaks are left out, as their rounding depends on the number of segments.
+    Random events need steps only to follow rates that change with time.
     """
+    if system.chance and network_of(system).is_autonomous:
+        return replace(mesh, error=0.0)
+    if system.chance:
+        return _for_states(system, mesh, pilots(samples), plan, min(tolerance, _FOR_EVENTS))
     mesh = _for_states(system, mesh, pilots(samples), plan, tolerance)
     if system.smooth or not system.peaks.numel():
         return mesh

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine.ode.peaks import Segment, smooth_max
-from epiplan.model.model import Forcing, Model, symbols_of
+from epiplan.model.model import NOISE_INPUT, Chance, Forcing, Model, symbols_of
 from epiplan.model.symbols import column
 
 # Below any value that a peak can take, yet safe to subtract and to scale.
@@ -42,14 +42,25 @@ class System:
     constant_values: np.ndarray
     time: ca.SX
     forcings: tuple[Forcing, ...]
+    # If the flows are random events. `Stepper` follows those, and `Ensemble` their mean rates.
+    chance: Chance | None = None
+    noise_row: int | None = None  # the input from which a sample's events follow
 
     @classmethod
     def of(cls, model: Model, outputs: Sequence[ca.SX], *, smooth: bool = False) -> System:
-        """Without the states that cannot affect the outputs. `smooth` lets peaks be rounded off."""
+        """Without the states that cannot affect the outputs.
+
+        A `smooth` system is one to differentiate: its peaks can be rounded off, and it has no
+        random events.
+        """
         wanted = column(outputs)
         symbols = column(symbols_of(model.carried))
         drivers = column([s.rate for s in model.states] + [p.argument for p in model.peaks])
-        kept = _upstream(wanted, drivers, symbols)
+        chance = None if smooth else model.chance
+        # Every event is simulated, so that a sample is the same epidemic whatever is asked of it.
+        needed = column([wanted, symbols[: chance.compartments]]) if chance else wanted
+        kept = _upstream(needed, drivers, symbols)
+        names = model.inputs.names
         states = [state for state, keep in zip(model.states, kept, strict=False) if keep]
         peaks = [p for p, keep in zip(model.peaks, kept[len(model.states) :], strict=True) if keep]
 
@@ -92,6 +103,8 @@ class System:
             constant_values=np.concatenate([model.constant_values, np.zeros(len(peaks))]),
             time=model.time,
             forcings=forcings,
+            chance=chance,
+            noise_row=names.index(NOISE_INPUT) if NOISE_INPUT in names else None,
         )
 
     def smoothed(self, widths: np.ndarray) -> System:

@@ -51,6 +51,7 @@ class Row:
         width = mesh.CLOCK + system.clock.numel() + system.pace.numel()
         floats = code.view(code.at(code.pointer("floats"), index, width), width, vector=False)
         self.a, self.b, self.diagonal = floats[: mesh.CLOCK]
+        self.time = floats[mesh.CLOCK]
         count, segment = system.controls.numel(), block.column(index, mesh.SEGMENT)
         if block.own_controls:
             row = code.read_integer(code.pointer("plan_rows"), segment)

@@ -24,23 +24,34 @@ from epiplan.engine.ode.adjoint import span_adjoint_kernel
 from epiplan.engine.ode.forward import span_kernel
 from epiplan.engine.ode.mesh import ENDPOINT, Mesh
 from epiplan.engine.ode.system import System
+from epiplan.engine.stochastic.kernel import JUMPS, jump_kernel
+from epiplan.engine.stochastic.network import network_of
+
+# A guess at what the events of a substep cost, in Runge-Kutta stages, to size the calls.
+_STAGES_PER_SUBSTEP = 20
 
 
 class Stepper:
     """Samples lie along every array's last axis. The rows of a state are `system.names`.
 
     The steps are the mesh's, so `refine` it first for the hardest inputs and controls to come.
-    Nothing is kept between calls.
+    Nothing is kept between calls. A system with `chance` moves by random events.
     """
 
     def __init__(self, system: System, mesh: Mesh) -> None:
+        if system.chance:
+            substeps = 2 * mesh.substeps * (not network_of(system).is_autonomous)
+            mesh = replace(mesh, scheme=JUMPS, substeps=np.maximum(substeps, 1))
         self.system, self.mesh = system, replace(mesh, two_sided=True)
         self._first_segments = np.searchsorted(mesh.edges, mesh.grid)
         self._constants = np.ascontiguousarray(system.constant_values, float)
 
     def initial(self, inputs: np.ndarray) -> np.ndarray:
         """The states at the start of the grid, shaped (states, samples)."""
-        return self._initial(inputs, self._constants)
+        states = self._initial(inputs, self._constants)
+        if chance := self.system.chance:
+            states[: chance.compartments] = np.maximum(np.rint(states[: chance.compartments]), 0)
+        return states
 
     def advance(
         self,
@@ -49,13 +60,16 @@ class Stepper:
         controls: np.ndarray,
         first: int,
         last: int,
-        seed: int = 0,
+        seed: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """From `grid[first]` to `grid[last]`: the states there, and the outputs on the way.
 
         `controls` is (controls, samples), or (last - first, controls, samples) if they change; an
         axis of one sample serves all. The outputs are (2 * (last - first), outputs, samples), at
-        the opening and the close of each interval. Only a stochastic model reads `seed`.
+        the opening and the close of each interval.
+
+        Random events follow from each sample's noise input, so a sample is always the same
+        epidemic. With a `seed` they follow from that and the sample's place, so copies part ways.
         """
         system, count = self.system, states.shape[1]
         if not 0 <= first < last < self.mesh.grid.size:
@@ -71,11 +85,15 @@ class Stepper:
             "plan_rows": np.clip(self.mesh.interval - first, 0, spans - 1).astype(np.int64),
             "constants": self._constants,
         }
+        if system.chance and seed is None:
+            arrays["keys"] = arrays["inputs"][system.noise_row]
+        elif system.chance:
+            arrays["keys"] = np.random.SeedSequence(seed).generate_state(stride, np.uint64)
         arguments = {name: address(array) for name, array in arrays.items()}
         # The kernel counts endpoints from the start of the grid.
         arguments["outputs"] = address(outputs) - 2 * first * outputs[0].nbytes
         segments = range(*self._first_segments[[first, last]].tolist())
-        self._run(arguments | {"stride": stride}, segments, seed)
+        self._run(arguments | {"stride": stride}, segments)
         return carried[:, :count], outputs[..., :count]
 
     def retreat(
@@ -117,13 +135,17 @@ class Stepper:
         kernel(arguments | span)
         return pulled[:size, :count], pulled[size:, :count]
 
-    def _run(self, arguments: dict[str, int], segments: range, seed: int) -> None:
+    def _run(self, arguments: dict[str, int], segments: range) -> None:
         system, implicit = self.system, self.mesh.scheme.diagonal > 0
-        key = (span_kernel, implicit, system.fingerprint)
-        kernel = kept_kernel(key, lambda: span_kernel(system, implicit))
         begin, end = self.mesh.first_rows[[segments.start, segments.stop]].tolist()
-        arguments = self.mesh.arguments | arguments | {"first_row": begin, "rows": end}
         work = (end - begin) * system.states.numel()
+        if system.chance:
+            kernel = kept_kernel((jump_kernel, system.fingerprint), lambda: jump_kernel(system))
+            work *= _STAGES_PER_SUBSTEP
+        else:
+            key = (span_kernel, implicit, system.fingerprint)
+            kernel = kept_kernel(key, lambda: span_kernel(system, implicit))
+        arguments = self.mesh.arguments | arguments | {"first_row": begin, "rows": end}
         run_blocks(kernel, arguments, arguments["stride"] // LANES, work)
 
     @cached_property

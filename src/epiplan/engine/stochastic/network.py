@@ -1,0 +1,62 @@
+"""A system's flows, read as the events of a Markov jump process.
+
+In a stochastic model flow k enters every expression as w_k a_k + m_k, with constants w_k = 1 and
+m_k = 0. Its rates f then show the process, however the model was rewritten on its way here:
+
+    what event k adds to state i     J_ik = df_i / dm_k
+    its propensity                   a_k  = (df_i / dw_k) / J_ik,  for a compartment i that it moves
+    what changes between events      f at w = 0
+
+So `total(infection)` counts infections, and `total(I)` integrates. A total that is not linear in
+the flows integrates their rates.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine.numeric import jacobian
+from epiplan.engine.ode.system import System, column, depends
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    propensities: ca.SX
+    jumps: ca.SX  # J, sparse
+    drift: ca.SX
+    moves: np.ndarray  # the compartments' rows of J, which come first
+    sources: list[int | None]  # the compartment that each event takes a person from
+    watched: np.ndarray  # the compartments that some propensity reads, or that some event leaves
+    is_autonomous: bool  # whether the rates are constant between events, within a segment
+
+
+@functools.lru_cache(maxsize=16)
+def network_of(system: System) -> Network:
+    assert system.chance is not None
+    weights, marks, people = system.chance.weights, system.chance.marks, system.chance.compartments
+    jumps = jacobian(system.rate, marks)
+    drift = ca.substitute(system.rate, weights, ca.SX.zeros(weights.numel()))
+    for row in range(people, system.states.numel()):
+        if ca.depends_on(jumps[row, :], marks):
+            jumps[row, :], drift[row] = ca.SX(1, marks.numel()), system.rate[row]
+    drift[:people] = 0
+
+    moves = np.array(ca.evalf(jumps[:people, :]))
+    slopes = jacobian(system.rate[:people], weights)
+    moved = np.abs(moves).argmax(axis=0).tolist()
+    propensities = column(slopes[i, k] * moves[i, k] for k, i in enumerate(moved))
+    sources = [int(move.argmin()) if move.min() < 0 else None for move in moves.T]
+    watched = depends(propensities, [system.states[:people]]) | (moves < 0).any(axis=1)
+
+    drifting = [
+        x
+        for x, f in zip(system.states.elements(), drift.elements(), strict=True)
+        if not f.is_zero()
+    ]
+    changing = [system.time, *(x.symbol for x in system.forcings if x.between == "linear")]
+    is_autonomous = not depends(column([propensities, drift]), [*changing, *drifting]).any()
+    return Network(propensities, jumps, drift, moves, sources, watched, is_autonomous)
