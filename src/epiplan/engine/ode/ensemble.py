@@ -19,6 +19,7 @@ from epiplan.engine.ode.forward import forward_kernel
 from epiplan.engine.ode.linearise import linearise_kernel, scratch_vectors
 from epiplan.engine.ode.mesh import Mesh
 from epiplan.engine.ode.system import System
+from epiplan.errors import InputError
 
 # Values of the costates held at once (16 MB), which sets how many rows share a backward pass.
 _HELD_COSTATES = 2_000_000
@@ -56,6 +57,11 @@ class Ensemble:
 
     def outputs(self, plan: np.ndarray) -> np.ndarray:
         """Shaped (endpoints, outputs, samples)."""
+        if self.system.chance:  # its mean rates must not pass for its paths
+            raise InputError(
+                "dynamics.stochastic: this needs differential equations, and cannot follow random "
+                "events. Set stochastic = false for it."
+            )
         outputs = aligned(self.mesh.endpoint_marks.size, self._outputs, self._stride)
         self._integrate(plan, outputs=address(outputs))
         return outputs[..., : self.count]

@@ -152,7 +152,7 @@ class Draw:
     def large_poisson(self, mean: ca.SX) -> ca.SX:
         """By the expansion of the quantile in Giles, Algorithm 955: approximation of the inverse
         Poisson cumulative distribution function (2016). From `SMALL_MEAN` on, the distribution
-        function is within 1e-4, and its error falls as mean^-1.5."""
+        function is within 3e-4, and that falls as mean^-1.5."""
         w, root = self.normal, ca.sqrt(mean)
         quantile = mean + root * w + (2 + w**2) * (1 / 6) - w * (2 + w**2) / (72 * root)
         return ca.fmax(ca.floor(quantile), 0)
