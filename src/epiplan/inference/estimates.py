@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -13,6 +13,8 @@ from epiplan.inference.posterior import Posterior
 from epiplan.inference.ridges import find_ridges
 from epiplan.inference.sampling.metropolis import Sample
 from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.fits import Estimate
+from epiplan.outcomes.outcome import Outcome
 from epiplan.uncertainty import Distribution
 
 
@@ -20,37 +22,37 @@ def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Finding
     names, count = posterior.priors.names, len(posterior.parameters)
     values, draws = posterior.reported(best), posterior.reported(sample.points)
     entries = {
-        name: _entry(values[k, 0], draws[k]) | {"ess": sample.ess[k], "rhat": sample.rhat[k]}
+        name: replace(_entry(values[k, 0], draws[k]), ess=sample.ess[k], rhat=sample.rhat[k])
         for k, name in enumerate(names)
     }
     if start := posterior.spec.start:
         entry, time = entries[start], posterior.problem.time
         if time.start_date is not None:
-            entry["dates"] = [time.label(x)[:10] for x in (entry["value"], *entry["interval"])]
+            dates = tuple(time.label(x)[:10] for x in (entry.value, *entry.interval))
+            entries[start] = replace(entry, dates=dates)
 
     values, parameters, laws = values[:count], draws[:count], posterior.priors.laws[:count]
     # Under the prior alone these would be standard normal.
     shares = np.array([law.cdf(x) for law, x in zip(laws, parameters, strict=True)])
     scores = special.ndtri(shares.clip(1e-12, 1 - 1e-12))
-    findings = Findings(
-        {
-            "estimates": {name: entries[name] for name in names[:count]},
-            "noise": {name: entries[name] for name in names[count:]},
-            "combinations": {},
-        },
-        {"draws": dict(zip(names, draws, strict=True))},
+    outcome = Outcome(
+        estimates={name: entries[name] for name in names[:count]},
+        noise={name: entries[name] for name in names[count:]},
+        combinations={},
     )
+    findings = Findings(outcome=outcome, tables={"draws": dict(zip(names, draws, strict=True))})
     in_ridge: set[int] = set()
     for ridge in find_ridges(parameters, scores.std(axis=1) > 0.3):
         members = [names[k] for k in ridge.rows]
         if not set(members) & set(posterior.estimated):
             continue
         entry = _entry(ridge.values(values)[0], ridge.values(parameters))
-        findings.summary["combinations"][ridge.text(names)] = entry | {"parameters": members}
+        entry = replace(entry, parameters=tuple(members))
+        findings.add(Outcome(combinations={ridge.text(names): entry}))
         findings.warnings.append(
             f"The data cannot separate {listed(members, most=8)}. They fix {ridge.text(names)} = "
-            f"{entry['value']:.3g} (95% interval {entry['interval'][0]:.3g} to "
-            f"{entry['interval'][1]:.3g}). Use the joint draws, not the single values; to tell "
+            f"{entry.value:.3g} (95% interval {entry.interval[0]:.3g} to "
+            f"{entry.interval[1]:.3g}). Use the joint draws, not the single values; to tell "
             "them apart, narrow a prior or add another series."
         )
         in_ridge.update(ridge.rows)
@@ -64,15 +66,15 @@ def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Finding
     return findings
 
 
-def _entry(value: float, draws: np.ndarray) -> dict[str, Any]:
+def _entry(value: float, draws: np.ndarray) -> Estimate:
     low, median, high = np.quantile(draws, [0.025, 0.5, 0.975]).tolist()
-    return {
-        "value": float(value),
-        "interval": [low, high],
-        "median": median,
-        "mean": float(draws.mean()),
-        "std": float(draws.std(ddof=1)),
-    }
+    return Estimate(
+        value=float(value),
+        interval=(low, high),
+        median=median,
+        mean=float(draws.mean()),
+        std=float(draws.std(ddof=1)),
+    )
 
 
 def _cautions(

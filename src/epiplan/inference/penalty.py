@@ -21,6 +21,8 @@ from epiplan.model import build_model
 from epiplan.observation.observations import Observations, select
 from epiplan.observation.observed import interpret, label_of
 from epiplan.outcomes.findings import Findings, Progress, silent
+from epiplan.outcomes.fits import PenaltyFit
+from epiplan.outcomes.outcome import Outcome
 from epiplan.policies.feedback import Loop, Piece, derive_laws
 from epiplan.problem import Problem
 from epiplan.simulation.simulator import resting_plan
@@ -90,12 +92,13 @@ def fit_penalty(
                 f"In {found.size} of {len(rows)} windows, the first at {label(found[0])}, "
                 f"{meaning.format(control=fitting.spec.control)}."
             )
-    findings.summary["penalty"] = {
-        "controls": calibrated_controls(problem),
-        "windows": len(rows),
-        "last": table["penalty"][-1],
-        "largest_misfit": table["misfit"].max(),
-    }
+    found = PenaltyFit(
+        controls=tuple(calibrated_controls(problem)),
+        windows=len(rows),
+        last=table["penalty"][-1],
+        largest_misfit=table["misfit"].max(),
+    )
+    findings.add(Outcome(penalty=found))
     return findings
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from epiplan.inference.fitting import LAWS_AT_REST, fit_problem
 from epiplan.inference.penalty import calibrated_controls, fit_penalty
 from epiplan.model import build_model
 from epiplan.outcomes.findings import Findings, Progress, Table
+from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import Problem
 
 
@@ -31,14 +33,15 @@ def fit_in_steps(problem: Problem, progress: Progress) -> tuple[Findings, dict[s
         header = b"".join(comments)
     else:
         seconds = dict.fromkeys(("build", "solve", "verify"), 0.0)
-        findings = Findings({"status": "done", "estimates": {}, "seconds": seconds})
+        findings = Findings({"seconds": seconds}, outcome=Outcome(estimates={}))
         fitted = problem.set({"data": None, f"feedback.{controls[0]}.calibrate": None})
         header = b""
     started = time.perf_counter()
-    estimates = {key: entry["value"] for key, entry in findings.summary["estimates"].items()}
+    estimates = {key: entry.value for key, entry in (findings.outcome.estimates or {}).items()}
     findings.add(fit_penalty(problem, estimates, progress))
     findings.summary["seconds"]["solve"] += time.perf_counter() - started
-    findings.summary["penalty"]["parameter"] = name
+    assert findings.outcome.penalty is not None
+    findings.add(Outcome(penalty=replace(findings.outcome.penalty, parameter=name)))
     changes = {f"feedback.{control}.penalty": name for control in controls}
     series = {f"parameters.{name}": penalty_series(problem, findings.tables["penalty"])}
     files = fitted.set(series | changes).export(Path(FILE).stem)

@@ -24,7 +24,7 @@ Columns = dict[str, np.ndarray]
 class Run:
     def __init__(self, record: Record, label: str = "") -> None:
         self.record, self.label, self.problem = record, label, record.problem
-        self.summary, self.tables = record._summary, record._tables
+        self.tables = record._tables
         self._parts: dict[tuple[str, str], dict[str, Columns]] = {}
 
     def parts(self, table: str, key: str) -> dict[str, Columns]:
