@@ -98,4 +98,4 @@ def test_blanks_and_corrections_are_not_counts(tmp_path):
     data = {"file": path, "time": "day", "column": "n", "observes": "infection", "kind": "new"}
     (series,) = Posterior(sir(data)).series
     assert (series.begins.tolist(), series.values.tolist()) == ([0, 2, 4], [4, 7, 0])
-    assert "1 negative count" in series.notes[0]
+    assert "1 row(s) with a negative count" in series.notes[0]

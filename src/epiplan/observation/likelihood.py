@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from epiplan.observation.noise import NOISES
-from epiplan.observation.observations import Observations
 from epiplan.observation.predictor import TOLERANCE
+from epiplan.observation.series import Observations
 from epiplan.uncertainty import Distribution, make_distribution
 
 _LARGEST_DISPERSION = 1e8  # beyond it, rounding swamps the difference from Poisson noise
@@ -54,12 +54,16 @@ class Independent(Likelihood):
     def __init__(self, series: Observations, rows: np.ndarray) -> None:
         super().__init__([series], rows)
         self.noise, given = NOISES[series.spec.noise], series.spec.spread
+        self.trials = None if series.trials is None else series.trials[:, None]
         self.name, self._least = f"{series.name}.{self.noise.key}", 0.0
         if given is not None:
             self.level = given**-0.5 if self.noise.key == "dispersion" else given
         elif self.noise.key == "dispersion":
             self.prior = make_distribution("Normal", [0.0, 1.0], {"low": 0.0})
-        elif self.noise.key == "sigma":
+        elif series.spec.noise == "log-normal":
+            self.prior = make_distribution("Normal", [0.0, 1.0], {"low": 0.0})
+            self._least = TOLERANCE
+        elif series.spec.noise == "normal":
             size = float(np.sqrt(np.mean(self.values**2)))
             self.prior = make_distribution("LogNormal", [], {"median": size / 10, "sigma": 3.0})
             self._least = TOLERANCE * size  # exact data must not expose the integrator's error
@@ -69,16 +73,20 @@ class Independent(Likelihood):
             return 1 / (level**2 + 1 / _LARGEST_DISPERSION)
         return np.hypot(level, self._least)
 
+    def parameter(self, level: np.ndarray) -> np.ndarray:
+        """That of the noise's family: by sample, or for trials by row."""
+        return self.reported(level) if self.trials is None else self.trials
+
     def log_likelihood(self, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
-        return self.noise.log_likelihood(self.values, expected, self.reported(level))
+        return self.noise.log_likelihood(self.values, expected, self.parameter(level))
 
     def scoring(self, expected: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.noise.scoring(self.values, expected, self.reported(level))
+        return self.noise.scoring(self.values, expected, self.parameter(level))
 
     def simulate(
         self, expected: np.ndarray, level: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
-        return self.noise.sample(generator, expected, self.reported(level))
+        return self.noise.sample(generator, expected, self.parameter(level))
 
 
 class Relative(Likelihood):

@@ -1,37 +1,26 @@
-"""A series' rows as the amounts that the model is to match, each with its time or interval."""
+"""Which rows of a series a fit uses, and an account of those that it leaves out."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from epiplan.errors import InputError
+from epiplan.observation import doubts, lags, weekdays
+from epiplan.observation.noise import NOISES
 from epiplan.observation.observed import Observed
+from epiplan.observation.series import Observations
+from epiplan.observation.wording import describe
 from epiplan.problem import DataSpec, Problem
-from epiplan.tables import looks_cumulative, repair_cumulative
+from epiplan.problem.reading import Reading
+from epiplan.tables import repair_cumulative
 
-
-@dataclass(frozen=True, eq=False)
-class Observations:
-    """Value k measures the observed quantity at `ends[k]`, less that at `begins[k]` unless NaN."""
-
-    spec: DataSpec
-    begins: np.ndarray
-    ends: np.ndarray
-    values: np.ndarray
-    notes: tuple[str, ...]
-    baseline: float = 0.0  # the part of a cumulative count that came before the first interval
-
-    @property
-    def name(self) -> str:
-        return self.spec.name
-
-    def as_reported(self, amounts: np.ndarray) -> np.ndarray:
-        """Amounts like `values`, along the first axis, on the scale of the user's column."""
-        if self.spec.kind != "cumulative":
-            return amounts
-        return self.baseline + (amounts if self.spec.noise == "relative" else amounts.cumsum(0))
+_WHOLE = 1e-6  # a count is within this of a whole number
+_LEAST_SHARE = 0.01  # of a row's count that must be in for the row to say anything
+# Under a delay, a row is left out if this share of it may date from before the model begins, unless
+# such rows are this small beside the largest, as at the start of an outbreak.
+_FROM_BEFORE, _SMALL = 0.05, 0.05
 
 
 def select(problem: Problem, spec: DataSpec, observed: Observed, earliest: float) -> Observations:
@@ -40,123 +29,199 @@ def select(problem: Problem, spec: DataSpec, observed: Observed, earliest: float
 
 
 class _Selection:
+    """Holds an entry for every row, and strikes rows off, each for a reason."""
+
     def __init__(self, problem: Problem, spec: DataSpec, observed: Observed, earliest: float):
         self.spec, self.observed, self.time = spec, observed, problem.time
-        self.place = problem.place("data", spec.name)
-        self.slack = 1e-9 * (self.time.end - self.time.start)
-        self.earliest = earliest - self.slack
-        self.during = problem.fit.during if problem.fit else None
-        self.notes = list(observed.notes)
+        self.place, self.slack = problem.place("data", spec.name), problem.time.slack
+        self.earliest, self.during = earliest, problem.fit.during if problem.fit else None
+        self.notes = [*observed.notes, *doubts.about(self.place, spec, observed)]
+        self.reasons: list[str] = []
+
+        # A blank row ends its period, unless the next row holds its count.
+        there = ~np.isnan(spec.rows.values) | (spec.gaps != "included")
+        self.rows = spec.rows.take(there)
+        self.trials = None if spec.trials is None else spec.trials[there]
+        periods = self.rows.periods(self.time, spec.gaps)
+        self.ends, self.in_doubt = periods.ends, periods.in_doubt
+        self.begins = periods.begins if spec.kind == "new" else np.full(self.ends.size, np.nan)
+        self.values, self.baseline = self.rows.values.copy(), 0.0
+        self.used = ~np.isnan(self.values)
 
     def observations(self) -> Observations:
-        spec, baseline = self.spec, 0.0
+        spec, dates = self.spec, self.rows.dates
+        for first, last in spec.skip:
+            self.strike((dates >= first - self.slack) & (dates <= last + self.slack), "in `skip`")
+        self.strike(np.isnan(self.ends), "whose period has no known end", warn=True)
         if spec.kind == "cumulative":
-            begins, ends, values, baseline = self.cumulative()
+            self.mend()
+        began_before = self.keep_within()
+        if spec.kind == "cumulative":
+            self.take_increments(began_before)
         elif spec.kind == "new":
-            begins, ends, values = self.new()
-        else:
-            used = self.within(spec.times)
-            ends, values = spec.times[used], spec.values[used]
-            begins = np.full(ends.size, np.nan)
-        self.warn_if_cumulative()
-        kept = self.counts(ends, values)
-        if not kept.any():
-            raise InputError(
-                f"{self.place}: no row is left to fit. An amount needs the time of the row before "
-                "it, and both must lie within [time]. Give more rows, or start earlier."
-            )
-        if spec.noise in ("normal", "relative") and not values.any():
-            raise InputError(f"{self.place}: every value is 0, which gives the noise no scale.")
+            self.keep_placed()
+        self.keep_explicable()
+        complete = self.completeness()
+        self.strike(complete < _LEAST_SHARE, "of which next to nothing is in yet")
+        self.keep_possible()
+        used = self.used
+        series = Observations(
+            spec,
+            self.time,
+            self.begins[used],
+            self.ends[used],
+            self.values[used],
+            complete[used],
+            trials=None if self.trials is None else self.trials[used],
+            baseline=self.baseline,
+        )
+        if spec.weekday:
+            series = replace(series, pattern=self.pattern(series))
+        shown = ~np.isnan(self.rows.values)
+        lines = (*describe(series, self.observed), *self.reasons, *spec.series.notes)
+        reading = Reading(
+            f"data.{spec.name}", lines, dates[shown], self.rows.values[shown], ~used[shown]
+        )
         notes = tuple(f"data.{spec.name}: {note}" for note in self.notes)
-        return Observations(spec, begins[kept], ends[kept], values[kept], notes, baseline)
+        return replace(series, notes=notes, reading=reading)
 
-    def within(self, times: np.ndarray) -> np.ndarray:
-        first, last = self.during or (-np.inf, np.inf)
-        wanted = (times >= first - self.slack) & (times <= last + self.slack)
-        used = wanted & (times >= self.earliest) & (times <= self.time.end + self.slack)
-        if not used.any():
+    def strike(self, rows: np.ndarray, why: str, warn: bool = False, advice: str = "") -> None:
+        if (struck := self.used & rows).any():
+            self.used = self.used & ~struck
+            first = self.time.label(self.rows.dates[struck][0])
+            text = f"left out {struck.sum():,} row(s) {why}, the first at {first}.{advice}"
+            self.reasons.append(text[0].upper() + text[1:])
+            self.notes += [text] * warn
+        if not self.used.any():
             raise InputError(
-                f"{self.place}: the rows run from {self.time.label(times[0])} to "
-                f"{self.time.label(times[-1])}, and none lies within [time]"
+                f"{self.place}: no row is left to fit. {' '.join(self.reasons)} Give more rows, or "
+                "start earlier."
+            )
+
+    def keep_within(self) -> bool:
+        """Says whether the rows begin before the window, or no later than the model."""
+        first, last = self.during or (-np.inf, np.inf)
+        dates, ends, label = self.rows.dates, self.ends, self.time.label
+        wanted = (dates >= first - self.slack) & (dates <= last + self.slack)
+        inside = (ends >= self.earliest - self.slack) & (ends <= self.time.end + self.slack)
+        if not (self.used & wanted & inside).any():
+            raise InputError(
+                f"{self.place}: the rows run from {label(dates[self.used][0])} to "
+                f"{label(dates[self.used][-1])}, and none lies within [time]"
                 f"{' and fit.during' if self.during else ''}. Move the window to the data."
             )
-        if outside := int((wanted & ~used).sum()):
-            self.notes.append(f"{outside:,} row(s) lie outside [time] and are not used.")
-        return used
+        opening = int(self.used.argmax())
+        self.strike(~wanted, "outside fit.during")
+        self.strike(~inside, "that lie outside [time]", warn=True)
+        return bool(ends[opening] <= self.earliest + self.slack or not self.used[opening])
 
-    def new(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        spec = self.spec
-        # A blank row still closes an interval.
-        rows = np.union1d(spec.times, self.time.to_times(spec.series.skipped))
-        steps = np.diff(rows)
-        usual = float(np.sort(steps)[(steps.size - 1) // 2]) if steps.size else np.nan
-        alike = int((np.abs(steps - usual) < 0.12 * usual).sum())
-        is_regular = spec.gaps == "missing" or 3 * alike >= 2 * steps.size
-        lengths = np.r_[usual if is_regular else np.nan, steps][np.searchsorted(rows, spec.times)]
-        used = self.within(spec.times)
-        after_gap = used & (lengths > 1.5 * usual) & is_regular
-        if spec.gaps == "missing":
-            lengths[after_gap] = usual
-        elif spec.gaps is None and after_gap.any():
-            used &= ~after_gap
-            self.notes.append(
-                f"left out {after_gap.sum()} row(s) that follow a gap, the first at "
-                f"{self.time.label(spec.times[after_gap][0])}. To use them, add gaps = "
-                '"missing" if the gap\'s counts are lost, or "included" if the next row has them.'
-            )
-        begins = spec.times - lengths
-        unplaced = used & ~(begins >= self.earliest)
-        if (unplaced & (spec.times > self.earliest + 2 * self.slack)).any():
-            self.notes.append(
-                f"left out the row at {self.time.label(spec.times[unplaced][-1])}, whose interval "
-                "has no known beginning within [time]."
-            )
-        used &= ~unplaced
-        return begins[used], spec.times[used], spec.values[used]
+    def keep_placed(self) -> None:
+        advice = (
+            ' To use them, add gaps = "missing" if the gap\'s counts are lost, gaps = "included" '
+            'if the next row has them, or absent = "zero" if there were none.'
+        )
+        self.strike(self.in_doubt, "that follow a gap", warn=True, advice=advice)
+        self.strike(self.ends <= self.earliest + self.slack, "whose period ends as [time] starts")
+        unplaced = ~(self.begins >= self.earliest - self.slack)
+        self.strike(unplaced, "whose period has no known beginning within [time]", warn=True)
 
-    def cumulative(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        series = self.spec.series
+    def mend(self) -> None:
         # Revisions long after the window are not its concern. One more row shows up a slip.
         last = min(self.time.end, self.during[1]) if self.during else self.time.end
-        head = slice(np.searchsorted(self.spec.times, last + self.slack) + 1)
-        series = replace(series, times=series.times[head], values=series.values[head])
-        series = repair_cumulative(replace(series, rows=series.rows[head]))
-        self.notes += series.notes[len(self.spec.series.notes) :]
-        times = self.time.to_times(series.times)
-        used = self.within(times)
-        ends, totals = times[used], series.values[used]
-        # What the model counts from 0 cannot account for cases before it began.
-        began_before = times[0] <= self.earliest + 2 * self.slack or not used[0]
-        origin, baseline = np.nan, 0.0
-        if self.observed.starts_at_zero and began_before:
-            origin, baseline, ends, totals = ends[0], totals[0], ends[1:], totals[1:]
-        if self.spec.noise == "relative":
-            return np.full(ends.size, origin), ends, totals - baseline, baseline
-        # The errors of a running total accumulate; those of its increments are independent.
-        return np.r_[origin, ends][:-1], ends, np.diff(np.r_[baseline, totals]), baseline
+        head = np.flatnonzero(self.used)
+        head = head[: np.searchsorted(self.ends[head], last + self.slack) + 1]
+        dates = self.rows.dates[head]
+        if self.time.start_date:
+            dates = np.array([self.time.to_date(x) for x in dates], "datetime64[s]")
+        totals = replace(self.spec.series, times=dates, values=self.values[head], notes=())
+        try:
+            totals = repair_cumulative(
+                replace(totals, rows=self.rows.numbers[head], skipped=dates[:0])
+            )
+        except InputError as fault:
+            raise InputError(f"{self.place}: {fault}") from None
+        self.notes += totals.notes
+        self.reasons += totals.notes
+        slips = np.isin(dates, totals.skipped)
+        self.values[head[~slips]], self.used[head[slips]] = totals.values, False
 
-    def warn_if_cumulative(self) -> None:
-        spec = self.spec
-        is_meant = spec.kind == "cumulative" or (spec.kind == "level" and self.observed.never_falls)
-        if not is_meant and looks_cumulative(spec.values):
-            self.notes.append(
-                f"the column only rises, as a cumulative count does, but it is compared with "
-                f"{self.observed.description}, which can fall. If it is a running total, set "
-                'kind = "cumulative" and observe the flow that it counts.'
+    def take_increments(self, began_before: bool) -> None:
+        # What the model counts from 0 cannot account for cases before it began.
+        origin, first = np.nan, int(self.used.argmax())
+        if self.observed.starts_at_zero and began_before:
+            origin, self.baseline = self.ends[first], self.values[first]
+            self.strike(np.arange(self.used.size) == first, "as the baseline of the total")
+        used = self.used
+        if self.spec.noise == "relative":
+            self.begins[used], self.values[used] = origin, self.values[used] - self.baseline
+        else:
+            # The errors of a running total accumulate; those of its increments are independent.
+            self.begins[used] = np.r_[origin, self.ends[used][:-1]]
+            self.values[used] = np.diff(self.values[used], prepend=self.baseline)
+
+    def keep_explicable(self) -> None:
+        """Leaves out the rows that report what happened before the model begins."""
+        if self.spec.delay is None:
+            return
+        earlier = 1 - self.spec.delay.cdf(
+            np.fmin(self.begins, self.ends) - self.earliest + self.slack
+        )
+        mostly = self.used & (earlier > 0.5)
+        if mostly.any() and self.values[mostly].max() > _SMALL * self.values[self.used].max():
+            why = "that, given the delay, report events from before [time]"
+            if self.spec.kind == "cumulative":
+                self.baseline += self.values[self.used & (earlier > _FROM_BEFORE)].sum()
+            self.strike(
+                earlier > _FROM_BEFORE, why, warn=True, advice=" Start earlier to use them."
             )
 
-    def counts(self, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Which values the noise model can have produced."""
-        if self.spec.noise in ("normal", "relative"):
-            return np.ones(values.size, bool)
-        if (np.abs(values - values.round()) > 1e-6).any():
-            advice = f'{self.spec.noise} noise is for counts. Use noise = "normal" for other data.'
+    def completeness(self) -> np.ndarray:
+        spec, shares = self.spec, np.ones(self.ends.size)
+        if spec.incomplete is None:
+            return shares
+        newest = self.ends[~np.isnan(self.rows.values + self.ends)][-1]
+        if isinstance(spec.incomplete, np.ndarray):
+            ages = np.nan_to_num((newest - self.ends) / self.rows.usual).round().astype(int)
+            return np.r_[spec.incomplete, 1][ages.clip(0, spec.incomplete.size)]
+        now = newest if spec.as_of is None else spec.as_of
+        if self.rows.label == "start" and spec.as_of is not None and self.time.start_date:
+            now += 1 / self.time.unit_days  # a day that is dated by its start has passed by then
+        used = self.used
+        shares[used] = lags.completeness(self.begins[used], self.ends[used], now, spec.incomplete)
+        return shares
+
+    def keep_possible(self) -> None:
+        """Leaves out the values that the noise cannot have produced."""
+        name, values = self.spec.noise, self.values[self.used]
+        is_count = name in NOISES and NOISES[name].is_count
+        if is_count and (np.abs(values - values.round()) > _WHOLE).any():
+            advice = f'{name} noise is for counts. Use noise = "normal" for other data.'
             if values.max() <= 1:
                 raise InputError(f"{self.place}: the values are fractions, and {advice}")
             self.notes.append(f"some values are not whole numbers, and {advice}")
-        if (negative := values < 0).any():
-            self.notes.append(
-                f"left out {negative.sum()} negative count(s), the first at "
-                f"{self.time.label(ends[negative][0])}."
+        if not is_count and not values.any():
+            raise InputError(f"{self.place}: every value is 0, which gives the noise no scale.")
+        if is_count:
+            self.strike(self.values < 0, "with a negative count", warn=True)
+        if name == "log-normal":
+            advice = ' That biases the fit upward; for counts, use noise = "negative-binomial".'
+            self.strike(self.values <= 0, "of 0 or less, which have no logarithm", True, advice)
+        if self.trials is not None:
+            self.strike(~(self.trials > 0), "with no tests")
+
+    def pattern(self, series: Observations) -> weekdays.WeekdayPattern:
+        place = f"{self.place}.weekday"
+        if self.time.start_date is None:
+            raise InputError(f"{place}: weekdays need dates. Give the start and end of [time] so.")
+        lengths = np.nan_to_num((series.ends - series.begins) * self.time.unit_days, nan=1)
+        if not np.allclose([*lengths, self.rows.usual * self.time.unit_days], 1):
+            raise InputError(
+                f"{place}: a weekday pattern needs each row to be one day's, and some are not. "
+                "Remove it, or `skip` those rows."
             )
-        return values >= 0
+        if np.ptp(series.days) + 1 < weekdays.FEWEST_WEEKS * weekdays.WEEK:
+            raise InputError(
+                f"{place}: {series.values.size} rows are too few to show a weekday pattern. Give "
+                f"at least {weekdays.FEWEST_WEEKS} weeks, or remove it."
+            )
+        return weekdays.estimate_pattern(series.days, series.values / series.complete)

@@ -25,6 +25,9 @@ class Observed:
     never_falls: bool
     starts_at_zero: bool
     notes: tuple[str, ...] = ()
+    # Of a level: whether it is in fact a flow's amount in a unit of time, or its running total.
+    is_rate: bool = False
+    is_total: bool = False
 
 
 def label_of(spec: DataSpec | SignalSpec) -> str:
@@ -39,9 +42,12 @@ def interpret(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> Ob
     totals = [state.symbol for state in model.states if not state.is_compartment]
     compartments = [state.symbol for state in model.states if state.is_compartment]
     has_total, has_stock = (depends(value, symbols).any() for symbols in (totals, compartments))
-    if spec.kind == "level":
-        return Observed(text, text, rising, False)
     names_flow = any(name in problem.flows for name in _names(problem, spec.observes.root))
+    if spec.kind == "level":
+        is_rate, is_total = names_flow and not has_total, bool(has_total and not has_stock)
+        return Observed(text, text, rising, False, (), is_rate, is_total and rising)
+    if spec.noise == "binomial":
+        return Observed(f"total({text})", f"the mean of {text} over each period", True, True)
     if has_total or (not names_flow and (rising or (is_plain_sum and spec.kind == "cumulative"))):
         return Observed(text, f"the rise of {text}", rising, bool(has_total and not has_stock))
     if is_plain_sum and not names_flow:

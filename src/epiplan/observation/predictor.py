@@ -11,24 +11,23 @@ import numpy as np
 
 from epiplan.engine import Ensemble, IntegrationError, Mesh, System, refine
 from epiplan.model import Model
-from epiplan.observation.observations import Observations
 from epiplan.observation.observed import label_of
+from epiplan.observation.series import Observations
 from epiplan.simulation.faults import explained
 
 TOLERANCE = 1e-5
 # Accuracy gives way rather than let a jump in the model make each path this long.
 _MOST_SUBSTEPS, _MOST_PER_SEGMENT = 4000, 8
 _VALUES_AT_ONCE = 4_000_000
+_WORK_PER_ROW = 400  # arithmetic operations that take as long as scoring one observation
+_ROUGH_TOLERANCES = (1e-2, 1e-3)  # the first is kept whatever it costs
 
 
 class Predictor:
     """Inputs are shaped (inputs, samples), and predictions (observations, samples)."""
 
     def __init__(self, model: Model, series: Sequence[Observations]) -> None:
-        begins = np.concatenate([x.begins for x in series])
-        ends = np.concatenate([x.ends for x in series])
-        self._has_begin = np.flatnonzero(~np.isnan(begins))
-        times = np.r_[ends, begins[self._has_begin]].clip(model.grid[0])
+        times = np.concatenate([x.needed_times(model.grid[0]) for x in series])
         grid = np.unique(np.r_[model.grid[0], times])
         grid = grid[np.r_[True, np.diff(grid) > 1e-9 * np.ptp(model.grid)]]
         self.model = replace(model, grid=grid if grid.size > 1 else model.grid[:2])
@@ -36,10 +35,7 @@ class Predictor:
         self.mesh = Mesh.over(self.system, self.model.grid)
         self._plan = np.empty((self.model.grid.size - 1, 0))
 
-        indices = np.searchsorted(grid, times, side="right") - 1
-        outputs = np.repeat(np.arange(len(series)), [x.ends.size for x in series])
-        self._ends = indices[: ends.size], outputs
-        self._begins = indices[ends.size :], outputs[self._has_begin]
+        self._weights = [x.weights(self.model.grid) for x in series]
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         return self._predict(self.system, inputs)
@@ -53,9 +49,9 @@ class Predictor:
     def prepare(self, typical: np.ndarray, others: np.ndarray) -> None:
         """Choose steps that serve for a search among `others`. `typical` must be solvable."""
         with explained(self.model, self.system, self._plan):
-            self.mesh = refine(self.system, self.mesh, typical, self._plan, 1e-2)
+            self.mesh = refine(self.system, self.mesh, typical, self._plan, _ROUGH_TOLERANCES[0])
         try:
-            wide = refine(self.system, self.mesh, others, self._plan, 1e-2)
+            wide = refine(self.system, self.mesh, others, self._plan, _ROUGH_TOLERANCES[0])
         except IntegrationError:
             return
         if self._is_affordable(wide):
@@ -66,9 +62,9 @@ class Predictor:
         before = self.mesh
         mesh = Mesh.over(self.system, self.model.grid) if afresh else before
         with explained(self.model, self.system, self._plan):
-            for tolerance in (1e-2, 1e-3, TOLERANCE * slack):
+            for tolerance in (*_ROUGH_TOLERANCES, TOLERANCE * slack):
                 finer = refine(self.system, mesh, inputs, self._plan, tolerance)
-                if tolerance < 1e-2 and not self._is_affordable(finer):
+                if tolerance < _ROUGH_TOLERANCES[0] and not self._is_affordable(finer):
                     break
                 mesh = finer
         self.mesh = mesh
@@ -78,7 +74,9 @@ class Predictor:
     def work(self) -> float:
         """Roughly, the arithmetic operations for one sample."""
         stages = float(self.mesh.first_rows[-1]) * self.mesh.scheme.cost
-        return stages * self.system.operations + 400 * self._ends[0].size
+        return stages * self.system.operations + sum(
+            _WORK_PER_ROW * x.shape[0] + x.nnz for x in self._weights
+        )
 
     def _is_affordable(self, mesh: Mesh) -> bool:
         return bool(mesh.substeps.sum() <= _MOST_SUBSTEPS + _MOST_PER_SEGMENT * mesh.segments)
@@ -89,9 +87,7 @@ class Predictor:
         for first in range(0, inputs.shape[1], size):
             ensemble = Ensemble(system, self.mesh, inputs[:, first : first + size])
             outputs = ensemble.outputs(self._plan)
-            parts.append(outputs[self._ends])
-            with np.errstate(all="ignore"):
-                parts[-1][self._has_begin] -= outputs[self._begins]
+            parts.append(np.vstack([x @ outputs[:, k] for k, x in enumerate(self._weights)]))
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     @cached_property

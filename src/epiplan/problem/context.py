@@ -9,6 +9,7 @@ from epiplan import tables
 from epiplan.problem.entry import Entry
 from epiplan.problem.files import Files
 from epiplan.problem.groups import Groups
+from epiplan.problem.reading import Reading
 from epiplan.problem.time import TimeSpan
 
 SERIES_KEYS = ("file", "time", "column", "where", "sheet", "date_format", "combine", "decimal")
@@ -37,9 +38,11 @@ class Context:
     groups: Groups | None
     files: Files
     warnings: list[str] = field(default_factory=list)
+    readings: list[Reading] = field(default_factory=list)
 
     def warn(self, entry: Entry, message: str) -> None:
-        self.warnings.append(f"{entry.path}: {message}")
+        if (warning := f"{entry.path}: {message}") not in self.warnings:
+            self.warnings.append(warning)
 
     def series(self, entry: Entry) -> tables.Series:
         series = self.files.read(

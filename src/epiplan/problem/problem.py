@@ -146,6 +146,7 @@ class Problem(Statement):
             fit=read_fit(root["fit"], context, [*parameters, *compartments]),
             order=self._order(),
             warnings=(*files.warnings, *context.warnings),
+            readings=tuple(context.readings),
         )
 
     def _expressions(self) -> Iterator[tuple[Expression, tuple[str, ...] | None]]:

@@ -18,6 +18,7 @@ from epiplan.problem.groups import Groups
 from epiplan.problem.plain import read_only
 from epiplan.problem.policy import PolicySpec, SignalSpec
 from epiplan.problem.quantities import Quantity
+from epiplan.problem.reading import Reading
 from epiplan.problem.solver import SolverSettings
 from epiplan.problem.time import TimeSpan
 
@@ -46,6 +47,7 @@ class Statement:
     fit: FitSpec | None
     order: names.Order
     warnings: tuple[str, ...]
+    readings: tuple[Reading, ...]  # of every table but those of [data], which depend on the model
     _root: Entry
 
     @property

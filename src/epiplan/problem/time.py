@@ -16,7 +16,7 @@ from epiplan.expressions import suggestion
 from epiplan.problem.entry import Entry
 
 MAX_GRID_POINTS = 100_000
-_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
 def as_moment(value: Any) -> dt.datetime | None:
@@ -48,8 +48,17 @@ class TimeSpan:
         return self.end + self.after
 
     @property
+    def slack(self) -> float:
+        """Times that are closer than this differ only by rounding."""
+        return 1e-9 * (self.end - self.start)
+
+    @property
+    def unit_days(self) -> float:
+        return DAYS_IN[self.unit.lower().removesuffix("s")]
+
+    @property
     def unit_length(self) -> dt.timedelta:
-        return dt.timedelta(days=_DAYS[self.unit.lower().removesuffix("s")])
+        return dt.timedelta(days=self.unit_days)
 
     def to_time(self, when: Any) -> float:
         """A number, a date or ISO text as a time."""
@@ -129,8 +138,8 @@ def read_origin(entry: Entry) -> TimeSpan:
     if first is None:
         start = entry["start"].number() if entry["start"].given else 0.0
         return TimeSpan(start, start, step, unit)
-    if unit.lower().removesuffix("s") not in _DAYS:
-        raise entry["unit"].expected(f"one of {', '.join(_DAYS)}, since there are dates")
+    if unit.lower().removesuffix("s") not in DAYS_IN:
+        raise entry["unit"].expected(f"one of {', '.join(DAYS_IN)}, since there are dates")
     return TimeSpan(0.0, 0.0, step, unit, first.date() if first.time() == dt.time() else first)
 
 

@@ -9,17 +9,22 @@ from epiplan.tables.bands import (
 )
 from epiplan.tables.contacts import Matrix, Population, read_matrix, read_population
 from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
+from epiplan.tables.dating import Dating, Label
+from epiplan.tables.points import regular_time_column
 from epiplan.tables.results import read_own_csv, read_plan, write_csv
 from epiplan.tables.samples import Draws, Weighting, draw_columns, read_column, read_draws
-from epiplan.tables.series import Series, read_series
+from epiplan.tables.series import Series, Vintages, read_series
 from epiplan.tables.source import Source, decode_text
 
 __all__ = [
+    "Dating",
     "Draws",
+    "Label",
     "Matrix",
     "Population",
     "Series",
     "Source",
+    "Vintages",
     "Weighting",
     "decode_text",
     "draw_columns",
@@ -35,6 +40,7 @@ __all__ = [
     "read_population",
     "read_series",
     "reciprocity_warning",
+    "regular_time_column",
     "repair_cumulative",
     "usual_labels",
     "write_csv",

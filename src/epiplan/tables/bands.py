@@ -13,6 +13,11 @@ from epiplan.tables.cells import fold, listing
 
 Band = tuple[float, float]  # from this age up to, but not including, that one
 
+_SUBTOTAL_TOLERANCE = 0.02  # published sizes are rounded
+_OLD_ENOUGH = 80  # a table that ends at this age or later may stand for all ages
+# A matrix looks transposed if more than this share of contacts is not returned, and its transpose
+# brings that below this multiple of it.
+_UNRETURNED, _BETTER = 0.05, 0.55
 OLDEST = 100.0  # where an open band is taken to end, if it has to be split
 _UNITS = re.compile(
     r"years?( old)?|yrs?|jahre?|\banni\b|\bans\b|anos|jaar|aged?|\b[axy](?=\d)|^y |y$"
@@ -21,6 +26,7 @@ _OPEN = re.compile(
     r"(\d+) ?(?:\+|-|plus|(?:and|or|&) (?:over|older|above|more|up)|e oltre|et plus|und alter)"
     r"|(?:>=|≥|ge ?|over |ab )(\d+)|\[(\d+), ?inf[)\]]"
 )
+_BEYOND = re.compile(r">(?!=)|gt|over|older than|more than|above|uber")
 _UNLABELLED = {16: 5, 85: 1}  # groups: their width in years (Prem et al.; Mistry et al.)
 
 
@@ -35,6 +41,10 @@ def band_of(label: object) -> Band | None:
         return float(match[1] or match[3]), float(match[2] or match[4])
     if match := _OPEN.fullmatch(text):
         return float(match[1] or match[2] or match[3]), math.inf
+    if match := re.fullmatch(r"(?:>|gt|older than|more than|above|uber) ?(\d+)", text):
+        return float(match[1]) + 1, math.inf
+    if match := re.fullmatch(r"(?:<=|≤|up to) ?(\d+)", text):
+        return 0.0, float(match[1]) + 1
     if match := re.fullmatch(r"(?:<|under|unter|lt|less than) ?(\d+)", text):
         return 0.0, float(match[1])
     return None
@@ -51,9 +61,19 @@ def parse_bands(labels: Sequence[object]) -> list[Band]:
             raise InputError(f'{label!r} is not an age band. Write bands as "0-4", "5-17", "65+".')
         bands.append(band)
     order = sorted(range(len(bands)), key=lambda at: bands[at][0])
+    if len(order) > 1:
+        # After 80-89, ">90" and "over 89" both mean the rest.
+        (low, high), end = bands[order[-1]], bands[order[-2]][1]
+        if high == math.inf and abs(low - end) == 1 and _BEYOND.match(fold(labels[order[-1]])):
+            bands[order[-1]] = (low - 1 if low > end else end), high
     following = [*(bands[at][0] for at in order[1:]), math.inf]
     # In 0-5, 5-10, ... each band stops short of the age that it names last.
     closed = [(bands[at][1], start) for at, start in zip(order[:-1], following, strict=False)]
+    if len(closed) > 2 and _BEYOND.match(fold(labels[order[-1]])):
+        closed.pop()
+        if all(end == start + 1 for end, start in closed):
+            following[-2] -= 1
+            bands[order[-1]] = following[-2], math.inf
     shared = len(closed) > 1 and all(end == start + 1 for end, start in closed)
     for position, (at, start) in enumerate(zip(order, following, strict=True)):
         low, high = bands[at]
@@ -64,6 +84,25 @@ def parse_bands(labels: Sequence[object]) -> list[Band]:
             raise InputError(f"The age bands {pair} {fault}. Give each age one band.")
         bands[at] = low, high
     return bands
+
+
+def finest_bands(labels: Sequence[str], sizes: np.ndarray) -> np.ndarray:
+    """A mask of the rows that count each person once, in a table that also lists subtotals.
+
+    A band is dropped only if narrower rows cover its ages and add up to its size.
+    """
+    keep, found = np.ones(len(labels), bool), [band_of(label) for label in labels]
+    bands = [(x[0], x[0] + 1 if math.isnan(x[1]) else x[1]) for x in found if x]
+    if len(bands) < len(found):
+        return keep
+    lows, highs = np.array(bands).T
+    for at in np.argsort(np.minimum(highs, 2 * OLDEST) - lows):
+        inside = keep & (lows >= lows[at]) & (highs <= highs[at]) & (np.arange(keep.size) != at)
+        starts, ends = np.sort(lows[inside]), np.sort(highs[inside])
+        tiled = np.array_equal(np.r_[starts, highs[at]], np.r_[lows[at], ends])
+        if tiled and math.isclose(sizes[inside].sum(), sizes[at], rel_tol=_SUBTOTAL_TOLERANCE):
+            keep[at] = False
+    return keep
 
 
 def _pieces(*partitions: list[Band]) -> np.ndarray:
@@ -86,7 +125,7 @@ def _spread(values: np.ndarray, bands: list[Band], pieces: np.ndarray) -> np.nda
 def _require_cover(bands: list[Band], wanted: list[Band], into: Sequence[object], by: str) -> None:
     for label, (low, high) in zip(into, wanted, strict=True):
         start, end = min(bands)[0], max(bands)[1]
-        if low < start or low >= end or (end < high and end < 80):
+        if low < start or low >= end or (end < high and end < _OLD_ENOUGH):
             raise InputError(
                 f"The group {label!r} reaches beyond the ages of the {by}, which start at "
                 f"{start:g}{f' and end at {end - 1:g}' if end < math.inf else ''}. Narrow it."
@@ -162,7 +201,7 @@ def reciprocity_warning(matrix: np.ndarray, sizes: np.ndarray) -> str | None:
         return float(np.abs(totals - totals.T).sum() / (2 * totals.sum() or 1))
 
     given, transposed = imbalance(contacts), imbalance(contacts.T)
-    if given > 0.05 and transposed < 0.55 * given:
+    if given > _UNRETURNED and transposed < _BETTER * given:
         return (
             f"The contact matrix looks transposed: with these group sizes, {given:.0%} of the "
             f"contacts between groups are not returned, against {transposed:.0%} for its "

@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.bands import band_of
+from epiplan.tables.bands import band_of, finest_bands
 from epiplan.tables.cells import Cell, Column, fold, is_missing, is_total, listing, text_of
 from epiplan.tables.dates import is_date
 from epiplan.tables.numbers import is_number, parse_numbers
@@ -163,7 +164,7 @@ def read_population(
     sheet: str | int | None = None,
     decimal: str | None = None,
 ) -> Population:
-    """A size per group. Several columns are summed, and a row of totals is left out."""
+    """A size per group. Several columns are summed, and totals and subtotals are left out."""
     names = as_names(column)
     table = Table(source, sheet, [*names, *as_names(label), *(where or ())], decimal)
     if not names and is_number(table.header[-1]):
@@ -193,6 +194,8 @@ def read_population(
         values = table.numbers(part)
         _require_amounts(part, values)
         sizes += values
+    if labels is not None and not (once := finest_bands(labels, sizes)).all():
+        labels, sizes = tuple(compress(labels, once)), sizes[once]
     return Population(labels, sizes)
 
 

@@ -6,45 +6,87 @@ from dataclasses import replace
 
 import numpy as np
 
+from epiplan.errors import InputError
 from epiplan.tables.series import Series
+from epiplan.tables.table import rows_text
 from epiplan.tables.times import time_text
+
+_FEWEST_STEPS, _FEWEST_RISES = 7, 4  # that tell a running total from the start of an epidemic
+_MOST_FALLS, _MOST_FALLEN = 0.05, 0.02  # as shares of the steps, and of the whole rise
+_LONGEST_SLIP = 3  # rows that are far too low, though not 0
+# A lasting fall by half is a new count, unless it is smaller than this, or than this share of all.
+_SMALL_FALL, _SMALL_SHARE = 50, 0.1
+_MOST_NOTES = 5
 
 
 def looks_cumulative(values: np.ndarray) -> bool:
-    """Whether eight or more values rise throughout, but for corrections under 2% of the rise."""
+    """Whether the values rise throughout, but for small corrections."""
     steps = np.diff(np.asarray(values, dtype=float))
-    if len(steps) < 7 or (steps > 0).sum() < 4:
+    if len(steps) < _FEWEST_STEPS or (steps > 0).sum() < _FEWEST_RISES:
         return False
-    return bool((steps < 0).mean() <= 0.05 and -steps[steps < 0].sum() <= 0.02 * steps.sum())
+    falls = steps < 0
+    return bool(falls.mean() <= _MOST_FALLS and -steps[falls].sum() <= _MOST_FALLEN * steps.sum())
 
 
 def repair_cumulative(series: Series) -> Series:
-    """Totals that never fall: a later report corrects the earlier ones, which are lowered to it.
+    """Totals that never fall, with notes that name the rows.
 
-    380, 400, 322, 330 becomes 322, 322, 322, 330. A lone dip, after which the total is back at
-    once, is a slip instead: 380, 400, 0, 410 loses its third value. Notes name the rows.
+    A slip loses its own row: 380, 400, 0, 410 becomes 380, 400, 410. Only a fall that later rows
+    confirm corrects the earlier ones: 380, 400, 322, 330 becomes 322, 322, 322, 330.
     """
-    values = series.values
-    falls = np.flatnonzero(np.diff(values) < 0) + 1
-    if not falls.size:
+    if (np.diff(series.values) >= 0).all():
         return series
-    slips = np.zeros(len(values), dtype=bool)
-    slips[1:-1] = (values[1:-1] < values[:-2]) & (values[2:] >= values[:-2])
-    # A fall after a lone spike is the spike's fault.
-    slips[2:-1] &= values[2:-1] < values[:-3]
-    notes = [
-        f"{series.name}, row {series.rows[at]} ({time_text(series.times[at])}): the cumulative "
-        f"count falls from {values[at - 1]:.12g} to {values[at]:.12g}. "
-        + ("The row is skipped." if slips[at] else "Earlier, higher counts are lowered to it.")
-        for at in falls[:5]
-    ]
-    if len(falls) > 5:
-        notes.append(f"{series.name}: the count falls {len(falls) - 5} more time(s).")
+    slips = _slips(series.values)
+    times, values, rows = (x[~slips] for x in (series.times, series.values, series.rows))
+    notes = []
+    if slips.any():
+        at = int(slips.argmax())
+        notes.append(
+            f"{series.name}, {rows_text(series.rows[slips])}: skipped, being out of line in a "
+            f"running total ({series.values[at]:.12g} at {time_text(series.times[at])})."
+        )
+    falls = (np.flatnonzero(np.diff(values) < 0) + 1).tolist()
+    for count, at in enumerate(falls):
+        before, after = values[at - 1 : at + 1]
+        fall = (
+            f"{series.name}, row {rows[at]} ({time_text(times[at])}): the cumulative count falls "
+            f"from {before:.12g} to {after:.12g}"
+        )
+        if before - after > max(after, _SMALL_FALL, _SMALL_SHARE * values.max()):
+            raise InputError(
+                f"{fall}, and stays low, as if counting began again. Fit one stretch with "
+                '`where` or `skip`, or use new counts, with kind = "new".'
+            )
+        if count < _MOST_NOTES:
+            notes.append(f"{fall}. Earlier, higher counts are lowered to it.")
+    if len(falls) > _MOST_NOTES:
+        notes.append(f"{series.name}: the count falls {len(falls) - _MOST_NOTES} more time(s).")
     return replace(
         series,
-        times=series.times[~slips],
-        values=np.minimum.accumulate(values[~slips][::-1])[::-1],
-        rows=series.rows[~slips],
+        times=times,
+        values=np.minimum.accumulate(values[::-1])[::-1],
+        rows=rows,
         notes=(*series.notes, *notes),
         skipped=np.sort(np.r_[series.skipped.astype(series.times.dtype), series.times[slips]]),
     )
+
+
+def _slips(values: np.ndarray) -> np.ndarray:
+    """Placeholder zeros, lone spikes, short dips, and a last row that falls."""
+    slips = (values <= 0) & (np.maximum.accumulate(values) > 0)
+    rest, good = np.flatnonzero(~slips).tolist(), list[int]()
+    for position, at in enumerate(rest):
+        if slips[at]:
+            continue
+        if good and values[at] < (total := values[good[-1]]):
+            ahead = rest[position : position + _LONGEST_SLIP + 1]
+            low = next((k for k, x in enumerate(ahead) if values[x] >= total), len(ahead))
+            is_deep = low <= _LONGEST_SLIP and (values[ahead[:low]] < total / 2).all()
+            fits_earlier = values[at] >= values[good[-2]] if len(good) > 1 else low > _LONGEST_SLIP
+            if fits_earlier:
+                slips[good.pop()] = True
+            elif low == 1 or is_deep:
+                slips[ahead[:low]] = True
+                continue
+        good.append(at)
+    return slips

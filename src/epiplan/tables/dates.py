@@ -60,6 +60,10 @@ def week_of(cell: Cell) -> tuple[int, int] | None:
     return (int(match[1] or match[4]), int(match[2] or match[3])) if match else None
 
 
+def is_period(text: str) -> bool:
+    return _PERIOD_START.match(text) is not None
+
+
 def is_date(cell: Cell) -> bool:
     return bool(readings(cell) or week_of(cell))
 

@@ -20,6 +20,9 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _PLAIN = re.compile(r"-?\d+(?:\.(?:\d{1,2}|\d{4,}))?")
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d")
+_CODE = re.compile(r"-(9+[789]|8{2,}|7{2,}|6{3,})(\.9+)?|9{4,}")
+_MOST_CODES = 4  # in one column
+_FAR = 10  # times as far from 0 as any other value on that side
 _TIDY = str.maketrans(
     {
         **dict.fromkeys(" \xa0\u202f\u2009'’", "_"),
@@ -74,11 +77,23 @@ def parse_numbers(
     return both[column.codes, side]
 
 
+def placeholders(values: np.ndarray) -> list[float]:
+    """The values, such as -99 and 99999, that are codes: they lie far beyond all the others."""
+    distinct = np.unique(values[np.isfinite(values)])
+    extremes = np.unique(np.r_[distinct[:_MOST_CODES], distinct[-_MOST_CODES:]]).tolist()
+    likely = [x for x in extremes if _CODE.fullmatch(f"{x:.12g}")]
+    others = distinct[~np.isin(distinct, likely)]
+    if not others.size:
+        return []
+    low, high = min(others[0], 0), max(others[-1], 0)
+    return [x for x in likely if x < _FAR * low or x > _FAR * high]
+
+
 def _why_not(text: str) -> str:
     if text.endswith("%"):
         return "is a percentage. Write it as a plain number, such as 0.05 for 5%."
     if text.startswith(("<", ">", "≤", "≥")):
-        return "is a bound, not a number. Replace it by a number, or leave it blank to skip it."
+        return "is a bound, not a number. Replace it by a number or a blank (see `recode`)."
     return "is not a finite number. Correct it, or leave the cell blank if the value is missing."
 
 

@@ -1,22 +1,20 @@
-"""A time series from a table with dates down the rows or across the columns."""
+"""A time series from a table, and its vintages: the series as it was known at each time."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import Column, fold, is_total, listing, suggestion, text_of
-from epiplan.tables.dates import is_date
+from epiplan.tables.cells import listing
+from epiplan.tables.dating import Dating
+from epiplan.tables.points import Points, Request, read_points
 from epiplan.tables.source import AnySource
-from epiplan.tables.table import Table, Where, as_names, rows_holding, rows_text
-from epiplan.tables.times import parse_times, time_text
-
-_TIME_NAMES = ("date", "time", "datum", "data", "fecha", "jour", "day", "t")
-_Points = tuple[np.ndarray, np.ndarray, np.ndarray]  # times, values (NaN if missing), rows
+from epiplan.tables.sums import one_per_time
+from epiplan.tables.table import Table, Where, as_names, rows_text
+from epiplan.tables.times import time_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +31,25 @@ class Series:
     notes: tuple[str, ...] = ()
     skipped: np.ndarray = field(default_factory=lambda: np.empty(0))
     name: str = "the table"
+    dating: Dating = field(default_factory=Dating)
+    column: str = ""
+    is_line_list: bool = False
+    vintages: Vintages | None = None  # of which this is the newest
+
+
+@dataclass(frozen=True, eq=False)
+class Vintages:
+    """Every value ever given for a time, with when it became known, in order of that."""
+
+    known: np.ndarray
+    times: np.ndarray
+    values: np.ndarray
+
+    def at(self, when: float | np.generic) -> tuple[np.ndarray, np.ndarray]:
+        """The times, and the latest value of each that was known by `when`."""
+        count = np.searchsorted(self.known, when, side="right")
+        times, latest = np.unique(self.times[:count][::-1], return_index=True)
+        return times, self.values[:count][::-1][latest]
 
 
 def read_series(
@@ -45,175 +62,107 @@ def read_series(
     date_format: str | None = None,
     combine: str | None = None,
     decimal: str | None = None,
+    recode: Mapping[str, float] | None = None,
+    as_of: str | None = None,
+    line_list: bool = False,
 ) -> Series:
-    """One series: `column` (or the sum of several) against `time`, in the rows `where` keeps."""
+    """One series: `column` (or the sum of several) against `time`, in the rows `where` keeps.
+
+    With `line_list` and no `column`, the rows of each time are counted.
+    """
     if combine not in (None, "sum"):
         raise InputError(f'`combine` can only be "sum", not {combine!r}.')
-    time_names, names = as_names(time), as_names(column)
-    table = Table(source, sheet, [*time_names, *names, *(where or ())], decimal)
-    across = [at for at, cell in enumerate(table.header_cells) if is_date(cell)]
-    if len(across) > 1 and not (names and all(map(table.matches, [*names, *time_names]))):
-        times, values, rows = _across(table, across, names, where, date_format)
-    else:
-        time_names = time_names or _time_columns(table)
-        times, values, rows = _down(table, time_names, names, where, date_format)
-    dated = times.dtype.kind == "M"
-    if dated and not re.search("%[HI]", date_format or ""):
-        times = times.astype("datetime64[D]")
-    order = np.argsort(times, kind="stable")
-    times, values, rows = _one_per_time(table, (times[order], values[order], rows[order]), combine)
-    missing = np.isnan(values)
+    names = as_names(column)
+    request = Request(as_names(time), names, where, date_format, bool(combine), as_of, recode)
+    table = Table(source, sheet, [*request.time, *names, *(where or ())], decimal)
+    counted = not names and not table.has_dates_across
+    if counted and not line_list:
+        raise InputError(f"{table.name}: name the `column` to read: {listing(table.header)}.")
+    points, dating = read_points(table, request)
+    vintages = None
+    if points.known is not None:
+        vintages, points = _vintages(table, points, request.summed, counted)
+    points = one_per_time(table, points, request.summed, counted)
+    if counted:
+        _check_line_list(table, points)
+    missing = np.isnan(points.values)
     label = f" of {listing(names)}" if names else ""
     if missing.all():
-        raise InputError(f"{table.name}: every value{label} is missing in the chosen rows.")
+        parts = " A sum is missing if any part is." if combine or len(names) > 1 else ""
+        causes = "".join(f" {note}" for note in table.notes)
+        raise InputError(
+            f"{table.name}: every value{label} is missing in the chosen rows.{parts}{causes}"
+        )
     if count := int(missing.sum()):
         table.note(
-            f"{rows_text(np.unique(rows[missing]))}: skipped {count} missing "
+            f"{rows_text(np.unique(points.rows[missing]))}: skipped {count} missing "
             f"value{'s' if count > 1 else ''}{label}."
         )
-    kept = ~missing
-    notes = tuple(table.notes)
-    return Series(times[kept], values[kept], dated, rows[kept], notes, times[missing], table.name)
-
-
-def _time_columns(table: Table) -> list[str]:
-    first = table.sample[0] if table.sample else ()
-    dated = [name for name, cell in zip(table.header, first, strict=False) if is_date(cell)]
-    named = [name for name in table.header if fold(name) in _TIME_NAMES]
-    for found in (dated, named):
-        if len(found) == 1:
-            return found
-    if not dated and table.matches("year") and table.matches("week"):
-        return ["year", "week"]
-    raise InputError(
-        f"{table.name}: name the column of times with `time`. There are {listing(table.header)}."
+    kept = points.take(~missing)
+    return Series(
+        kept.times,
+        kept.values,
+        kept.times.dtype.kind == "M",
+        kept.rows,
+        tuple(table.notes),
+        points.times[missing],
+        table.name,
+        dating,
+        " + ".join(names),
+        counted,
+        vintages,
     )
 
 
-def _down(
-    table: Table, time_names: list[str], names: list[str], where: Where, date_format: str | None
-) -> _Points:
-    if not names:
-        raise InputError(f"{table.name}: name the `column` to read: {listing(table.header)}.")
-    time_at, value_at = [table.find(n) for n in time_names], [table.find(n) for n in names]
-    if len(set(value_at)) < len(value_at):
-        raise InputError(f"{table.name}: `column` names a column twice: {listing(names)}.")
-    columns, keep = table.select([*time_at, *value_at], where)
-    parts = [columns[at] for at in time_at]
-    try:  # the other regions' rows can settle the order of day and month
-        times = parse_times(table, parts, date_format)[keep]
-    except InputError:
-        if keep.all():
-            raise
-        times = parse_times(table, [part.take(keep) for part in parts], date_format)
-    values = np.sum([table.numbers(columns[at].take(keep)) for at in value_at], axis=0)
-    rows = parts[0].rows[keep]
-    timeless = np.isnan(times)
-    if (lost := np.flatnonzero(timeless & ~np.isnan(values))).size:
-        _check_totals(table, parts[0].take(keep), lost, values)
-    return times[~timeless], values[~timeless], rows[~timeless]
-
-
-def _check_totals(table: Table, time: Column, lost: np.ndarray, values: np.ndarray) -> None:
-    """A value with no time may be left out only if it is a total."""
-    for index in lost:
-        code = time.codes[index]
-        sums = index == len(values) - 1 and np.isclose(2 * values[index], np.nansum(values))
-        if not sums and not is_total(time.distinct[code]):
-            raise InputError(
-                f"{table.name}, row {time.rows[index]} has a value but no time in column "
-                f"{time.name!r}. Fill it in, or remove the row."
-            )
-    table.note(f"{rows_text(time.rows[lost])}: left out, as a total.")
-
-
-def _across(
-    table: Table, across: list[int], names: list[str], where: Where, date_format: str | None
-) -> _Points:
-    for at in range(across[0], across[-1]):
-        if at not in across and re.match(r"\d", table.header[at]):
-            raise InputError(
-                f"{table.name}, row {table.header_row}: {table.header[at]!r} is not a date, "
-                "though the columns around it are. Correct it."
-            )
-    labels = sorted(set(range(len(table.header))) - set(across))
-    columns, keep = table.select([*labels, *across], where)
-    if names:
-        keep = keep & _rows_named(table, [columns[at] for at in labels], names, keep, bool(where))
-    header_rows = np.full(len(across), table.header_row)
-    heads = Column.of(table.name, "", (table.header_cells[at] for at in across), header_rows)
-    times = parse_times(table, [heads], date_format)
-    rows = columns[across[0]].rows[keep]
-    cells = (columns[at].distinct[code] for at in across for code in columns[at].codes[keep])
-    body = Column.of(table.name, "", cells, np.tile(rows, len(across)))
-    return np.repeat(times, len(rows)), table.numbers(body), body.rows
-
-
-def _rows_named(
-    table: Table, labels: list[Column], names: list[str], keep: np.ndarray, filtered: bool
-) -> np.ndarray:
-    """With dates across, `column` is a row's label, or a mere name if `where` chose the rows."""
-    for label in labels:
-        if fold(names[0]) in map(fold, label.distinct):
-            named = rows_holding(label, names)
-            if not (named & keep).any():
-                raise InputError(f"{table.name}: `where` keeps no row labelled {listing(names)}.")
-            return named
-    if filtered or len(keep) == 1:
-        return keep
-    known = [cell for label in labels for cell in label.distinct]
-    raise InputError(
-        f"{table.name} has its dates across the columns, and no row labelled {names[0]!r}."
-        f"{suggestion(names[0], known)} Choose the rows with `where`, by "
-        f"{listing(label.name for label in labels)}."
-    )
-
-
-def _one_per_time(table: Table, points: _Points, combine: str | None) -> _Points:
-    times, values, rows = points
-    starts = np.flatnonzero(np.r_[True, times[1:] != times[:-1]][: len(times)])
-    if len(starts) == len(times):
-        return points
-    sizes = np.diff(np.r_[starts, len(times)])
-    if combine is None:
-        first = starts[np.argmax(sizes > 1)]
-        raise _several_rows(table, times[first], rows[times == times[first]])
-    sums, largest = np.add.reduceat(values, starts), np.maximum.reduceat(values, starts)
-    telling = np.add.reduceat(values > 0, starts) > 2
-    doubled = telling & np.isclose(sums, 2 * largest, rtol=1e-9)
-    if doubled.sum() >= max(3, 0.9 * telling.sum()):
-        group = np.flatnonzero(doubled)[-1]
-        row = rows[starts[group] + np.argmax(values[starts[group] :][: sizes[group]])]
+def _check_line_list(table: Table, counts: Points) -> None:
+    """A table of counts whose `column` was forgotten has as many rows at every time."""
+    if counts.values.size > 1 and not np.ptp(counts.values):
         raise InputError(
-            f"{table.name}, row {row} is the total of the other rows for its time, so the sum "
-            "would count everything twice. Choose the total, or its parts, with `where`."
+            f"{table.name}: with no `column`, each row is one case, but every time has "
+            f"{counts.values[0]:g} row(s). Name the `column` to read: {listing(table.header)}."
         )
-    if sizes.min() < sizes.max():
-        fewest = starts[sizes.argmin()]
-        table.note(
-            f"row {rows[fewest]}: the sum for {time_text(times[fewest])} has {sizes.min()} "
-            f"row(s), while others have up to {sizes.max()}."
-        )
-    return times[starts], sums, rows[starts]
 
 
-def _several_rows(table: Table, time: np.generic, rows: np.ndarray) -> InputError:
-    pair = []
-    for row, cells in table.body():
-        if row in rows[:2]:
-            pair.append([text_of(cell) for cell in cells])
-        if row >= rows[1]:
-            break
-    start = f"{table.name}, {rows_text(rows)}: several rows for {time_text(time)}."
-    if len(pair) < 2 or pair[0] == pair[1]:
-        return InputError(
-            f'{start} Remove the repeat, choose rows with `where`, or add combine = "sum".'
+def _vintages(table: Table, points: Points, summed: bool, counted: bool) -> tuple[Vintages, Points]:
+    """Also the rows that make the newest vintage: a later row for a time replaces an earlier."""
+    known, times = points.known, points.times
+    assert known is not None
+    if (known.dtype.kind == "M") != (times.dtype.kind == "M"):
+        raise InputError(f"{table.name}: `as_of` and `time` must both be dates, or both numbers.")
+    if (early := times > known).any():
+        at = int(early.argmax())
+        raise InputError(
+            f"{table.name}, {rows_text(points.rows[early])}: the vintage of "
+            f"{time_text(known[at])} has a row for {time_text(times[at])}, which had not yet "
+            "come. Check that `as_of` and `time` name the right columns, or remove the row."
         )
-    differing = [(n, a) for n, a, b in zip(table.header, *pair, strict=False) if a != b]
-    worded = [(n, a) for n, a in differing if re.search(r"[^\W\d]", a) and not is_date(a)]
-    name, value = (worded or [("column", "value")])[0]
-    key = name if re.fullmatch(r"[\w-]+", name, re.ASCII) else f'"{name}"'
-    return InputError(
-        f"{start} They differ in {listing((n for n, _ in differing), 4)}. Choose one, as in "
-        f'where = {{ {key} = "{value}" }}, or add them up with combine = "sum".'
-    )
+    order = np.lexsort((known, times))
+    points, known, times = points.take(order), known[order], times[order]
+    is_new_time = np.r_[True, times[1:] != times[:-1]]
+    starts = np.flatnonzero(is_new_time | np.r_[True, known[1:] != known[:-1]])
+    sizes, time_of = np.diff(np.r_[starts, times.size]), np.cumsum(is_new_time) - 1
+    values, firsts = np.add.reduceat(points.values, starts), np.flatnonzero(is_new_time[starts])
+    lasts = np.r_[firsts[1:], starts.size] - 1
+    if counted:  # each case stays, once it is known
+        totals = values.cumsum()
+        values = totals - (totals - values)[firsts][time_of[starts]]
+    else:
+        if sizes.max() > 1 and not summed:
+            one_per_time(table, points.take(starts[sizes.argmax()] + np.arange(2)), summed)
+        _check_revisions(table, values, sizes, firsts, lasts)
+        points = points.take(known == known[starts[lasts]][time_of])
+    order = np.argsort(known[starts], kind="stable")
+    return Vintages(known[starts][order], times[starts][order], values[order]), points
+
+
+def _check_revisions(
+    table: Table, values: np.ndarray, sizes: np.ndarray, firsts: np.ndarray, lasts: np.ndarray
+) -> None:
+    advice = "Each vintage must give the whole count for the times that it has"
+    if np.nansum(values[lasts]) < np.nansum(np.fmax.reduceat(values, firsts)) / 2:
+        raise InputError(
+            f"{table.name}: the newest values are under half of earlier ones for the same times, "
+            f"as if they were additions. {advice}: add them up over `as_of` first."
+        )
+    if short := int((sizes[lasts] < np.maximum.reduceat(sizes, firsts)).sum()):
+        table.note(f"{short} time(s): the newest sum has fewer rows than an earlier. {advice}.")

@@ -95,6 +95,10 @@ class Table:
             self._last_heading = below.pop(0)[0]
         self.sample = [cells for _, cells in below]
 
+    @property
+    def has_dates_across(self) -> bool:
+        return sum(map(is_date, self.header_cells)) > 1
+
     def matches(self, name: str) -> list[int]:
         """The columns called `name`: exactly, or else loosely."""
         if not isinstance(name, str | int):

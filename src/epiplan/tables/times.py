@@ -13,23 +13,28 @@ from epiplan.tables.cells import Cell, Column, fold, is_missing, is_total, text_
 from epiplan.tables.dates import readings, week_of
 from epiplan.tables.numbers import is_number
 from epiplan.tables.table import Table
-from epiplan.tables.weeks import CALENDARS, calendar_named, week_ends
+from epiplan.tables.weeks import CALENDARS, bare_week, calendar_named, week_ends, week_pattern
 
 DATE_WORD = re.compile(r"dat[ae]|datum|fecha|\bjour\b")
 WEEK_WORD = re.compile(r"week|woche|semaine|semana|settimana|\bkw\b")
+_UNDATED = re.compile(
+    r"(date |week )?(unk|unknown|undated|unspecified|unassigned|pending|missing|no date|tb[cd]"
+    r"|not (known|stated|specified|recorded|given)|under investigation|unbekannt|inconnue?"
+    r"|sconosciut[ao]|non not[ao]|desconocid[ao]|ignorad[ao]|onbekend)( date| week)?"
+)
 _EXCEL_EPOCHS = {1900: np.datetime64("1899-12-30", "s"), 1904: np.datetime64("1904-01-01", "s")}
 _FORMATS = {"day": "%d{0}%m{0}{1}", "month": "%m{0}%d{0}{1}", "year": "%y{0}%m{0}%d"}
 
 
 def parse_times(table: Table, parts: list[Column], date_format: str | None = None) -> np.ndarray:
-    """A float64 or datetime64[s] per row; NaN or NaT for a blank cell or the word "Total".
+    """A float64 or datetime64[s] per row; NaN or NaT for a blank, "unknown" or "Total".
 
     `parts` is one column, or the year and the week, or the year, the month and the day.
     """
     if date_format is not None and not isinstance(date_format, str):
         raise InputError(f'`date_format` is text such as "%d/%m/%Y", not {date_format!r}.')
     column = parts[0] if len(parts) == 1 else _joined(parts)
-    absent = np.array([is_missing(cell) or is_total(cell) for cell in column.distinct])
+    absent = np.array([_is_no_time(cell) for cell in column.distinct])
     present = ~absent[column.codes]
     if not present.any():
         raise InputError(f"{table.name}: column {column.name!r} holds no times.")
@@ -37,6 +42,10 @@ def parse_times(table: Table, parts: list[Column], date_format: str | None = Non
     times = np.full(len(present), "NaT" if found.dtype.kind == "M" else np.nan, dtype=found.dtype)
     times[present] = found
     return times
+
+
+def _is_no_time(cell: Cell) -> bool:
+    return is_missing(cell) or is_total(cell) or _UNDATED.fullmatch(fold(cell)) is not None
 
 
 def time_text(time: np.generic) -> str:
@@ -50,12 +59,12 @@ def _joined(parts: list[Column]) -> Column:
         raise InputError(
             f"{parts[0].file}: `time` is a column, [year, week] or [year, month, day]."
         )
-    texts = [["" if is_missing(c) else text_of(c) for c in part.distinct] for part in parts]
+    texts = [["" if _is_no_time(c) else text_of(c) for c in part.distinct] for part in parts]
     texts = [[text.removesuffix(".0") for text in part] for part in texts]
     fields = zip(
         *([t[c] for c in p.codes.tolist()] for t, p in zip(texts, parts, strict=True)), strict=True
     )
-    cells = ("-".join(row) if all(row) and not any(map(is_total, row)) else "" for row in fields)
+    cells = ("-".join(row) if all(row) else "" for row in fields)
     return Column.of(parts[0].file, ", ".join(p.name for p in parts), cells, parts[0].rows)
 
 
@@ -64,10 +73,10 @@ def _parse(table: Table, column: Column, date_format: str | None, weekly: bool) 
     calendar = date_format.lower() if date_format and date_format.lower() in CALENDARS else None
     if date_format and not calendar:
         return _moments(column, [_strptime(column, i, date_format) for i in range(len(cells))])
-    bare = _bare_week(cells[0])
+    bare = bare_week(cells[0])
     named = bare and (calendar or WEEK_WORD.search(title))
     dashed = (
-        bare and "-" in text_of(cells[0]) and any((_bare_week(c) or bare)[1] > 12 for c in cells)
+        bare and "-" in text_of(cells[0]) and any((bare_week(c) or bare)[1] > 12 for c in cells)
     )
     if weekly or named or dashed or week_of(cells[0]):
         return _weeks(table, column, calendar or calendar_named(title))
@@ -89,23 +98,19 @@ def _strptime(column: Column, code: int, date_format: str) -> datetime:
             f'date_format = {date_format!r} has no year. Write it like "%d/%m/%Y" or "%m/%d/%y", '
             'or as "iso" or "mmwr" for numbered weeks.'
         )
+    pattern, weekday = week_pattern(date_format) or (date_format, "")
     for text in (text_of(cell), re.sub(r"[ T]\d\d?:.*", "", text_of(cell))):
         try:
-            return datetime.strptime(text, date_format).replace(tzinfo=None)
+            return datetime.strptime(text + weekday, pattern).replace(tzinfo=None)
         except (ValueError, re.error):
             continue
     raise column.error(code, f"does not match date_format = {date_format!r}. Correct one of them.")
 
 
-def _bare_week(cell: Cell) -> tuple[int, int] | None:
-    match = re.fullmatch(r"(\d{4})(?:[-/ ]w?(\d\d?)|(\d\d))", fold(cell))
-    return (int(match[1]), int(match[2] or match[3])) if match else None
-
-
 def _weeks(table: Table, column: Column, calendar: str | None) -> np.ndarray:
     weeks = []
     for code, cell in enumerate(column.distinct):
-        if not (week := week_of(cell) or _bare_week(cell)):
+        if not (week := week_of(cell) or bare_week(cell)):
             raise column.error(code, "is not a year and a week, such as 2020-W13. Correct it.")
         weeks.append(week)
     if week_of(column.distinct[0]):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from datetime import date, timedelta
 
 from epiplan.errors import InputError
+from epiplan.tables.cells import Cell, fold
 
 CALENDARS = ("iso", "mmwr")
 
@@ -19,6 +20,25 @@ def _first_day(year: int, calendar: str) -> date:
 
 def _length(year: int, calendar: str) -> int:
     return (_first_day(year + 1, calendar) - _first_day(year, calendar)).days // 7
+
+
+def bare_week(cell: Cell) -> tuple[int, int] | None:
+    """The year and week of a cell such as 2020-13 or 202013, if that is what it is."""
+    match = re.fullmatch(r"(\d{4})(?:[-/ ]w?(\d\d?)|(\d\d))", fold(cell))
+    return (int(match[1]), int(match[2] or match[3])) if match else None
+
+
+def week_pattern(pattern: str) -> tuple[str, str] | None:
+    """For a strptime pattern with a week but no day: one with a day, and the week's last day.
+
+    strptime itself ignores such a week, and reads the first of January.
+    """
+    if re.search("%[aAuwdj]", pattern):
+        return None
+    if "%V" in pattern:
+        return pattern.replace("%Y", "%G") + " %u", " 7"
+    last = " 0" if "%W" in pattern else " 6" if "%U" in pattern else None
+    return (f"{pattern} %w", last) if last else None
 
 
 def calendar_named(title: str) -> str | None:

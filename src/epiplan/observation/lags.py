@@ -1,0 +1,69 @@
+"""Reports that come late, as array operations that know no model.
+
+Let X(t) be the observed quantity: a level, or the running total of a flow. It is linear between
+the times at which it is known, and constant before the first. If each event is reported after a
+delay D, a report of the period (b, e] has the expected value
+
+    E[X(e - D)] - E[X(b - D)]        (a level has the first term alone)
+
+which is a weighted sum of X at those times. If a count takes a time with distribution function F
+to come in, then at time T the share that is in, of events spread evenly over (b, e], is
+
+    the mean of F(T - s) over s in (b, e]
+
+(Lawless 1994, "Adjustments for reporting delays and the prediction of occurred but not reported
+events", doi:10.2307/3315820).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from epiplan.uncertainty import Distribution
+
+_CELLS, _TAIL = 256, 1e-4  # a continuous delay is cut into cells, up to all but this share of it
+_POINTS = 56  # within a period: a multiple of 7, so that each day of a week weighs the same
+
+
+def atoms(delay: Distribution | None) -> tuple[np.ndarray, np.ndarray]:
+    """Some delays, in order, and their probabilities."""
+    if delay is None:
+        return np.zeros(1), np.ones(1)
+    if delay.atoms is not None and delay.atoms[0].size <= _CELLS:
+        return delay.atoms[0].clip(0), delay.atoms[1]
+    # Even cells are too coarse where most of the mass is, and equally likely ones in the tail.
+    even = np.linspace(max(delay.ppf(_TAIL), 0), delay.ppf(1 - _TAIL), _CELLS // 2)
+    edges = np.union1d(even, delay.ppf(np.linspace(_TAIL, 1 - _TAIL, _CELLS // 2)).clip(0))
+    return (edges[1:] + edges[:-1]) / 2, np.diff(np.r_[0, delay.cdf(edges[1:-1]), 1])
+
+
+def weights(
+    times: np.ndarray, begins: np.ndarray, ends: np.ndarray, delay: Distribution | None = None
+) -> sparse.csr_array:
+    """The matrix that takes X at `times` to each report's expected value. A level begins at NaN."""
+    lags, chances = atoms(delay)
+    opened = np.flatnonzero(~np.isnan(begins))
+    rows, signs = (
+        np.r_[np.arange(ends.size), opened],
+        np.r_[np.ones(ends.size), -np.ones(opened.size)],
+    )
+    places = np.interp(np.r_[ends, begins[opened]][:, None] - lags, times, np.arange(times.size))
+    places = np.where(np.abs(places - places.round()) < 1e-6, places.round(), places)
+    below, amounts = places.astype(int), signs[:, None] * chances
+    share = places - below
+    matrix = sparse.csr_array(
+        (
+            np.r_[amounts * (1 - share), amounts * share].ravel(),
+            (np.tile(rows.repeat(lags.size), 2), np.r_[below, below + (share > 0)].ravel()),
+        ),
+        shape=(ends.size, times.size),
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def completeness(begins: np.ndarray, ends: np.ndarray, now: float, lag: Distribution) -> np.ndarray:
+    """The share of each period's count that is in by `now`."""
+    events = begins[:, None] + (ends - begins)[:, None] * (np.arange(_POINTS) + 0.5) / _POINTS
+    return np.mean(lag.cdf(now - events) * (events <= now), axis=1)

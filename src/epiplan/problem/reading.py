@@ -1,0 +1,29 @@
+"""What was read from a table, in plain words, for `check` and the report."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epiplan.tables import Series
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    key: str  # that of the problem which names the table, such as data.cases
+    lines: tuple[str, ...]
+    # For a series, its rows, and which of them are not used.
+    times: np.ndarray = field(default_factory=lambda: np.empty(0))
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    left_out: np.ndarray | None = None
+
+
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def source_of(series: Series) -> str:
+    if series.is_line_list:
+        return f"{series.name} (a line list of {amount(series.values.sum())} cases)"
+    return f"{series.name} ({series.column})" if series.column else series.name

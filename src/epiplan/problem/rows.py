@@ -1,0 +1,259 @@
+"""What each row of a series means: its time, the period that it covers, and whether it is there.
+
+This is decided here alone, for data and for parameters that change over time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from epiplan import tables
+from epiplan.problem.context import Context, column_names, table_options
+from epiplan.problem.entry import Entry
+from epiplan.problem.time import DAYS_IN, MAX_GRID_POINTS, TimeSpan
+
+_CHOOSING = ("file", "time", "column", "where", "sheet", "combine")
+TABLE_KEYS = (*_CHOOSING, "date_format", "decimal", "recode", "unit")
+ROW_KEYS = ("label", "absent")
+
+Gaps: TypeAlias = Literal["missing", "included"] | None
+
+_ALIKE = 0.12  # steps that differ by less than this share are one interval, as months are
+_MOSTLY = 2 / 3  # of the steps are alike in a regular series
+_GAP = 1.5  # usual intervals
+_MONTH = (28, 31)  # days
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Every row in order, the blank ones too, in the problem's time."""
+
+    dates: np.ndarray  # as written
+    values: np.ndarray  # NaN if blank
+    numbers: np.ndarray  # in the file; 0 for one that is not there, or blank
+    label: tables.Label | None  # which end of its period a date names, if anything says so
+    length: float | None  # of each period, if that is known
+    added: int = 0  # by `absent`
+
+    @property
+    def usual(self) -> float:
+        """The interval of most rows."""
+        steps = np.sort(np.diff(self.dates))
+        return self.length or (float(steps[(steps.size - 1) // 2]) if steps.size else np.nan)
+
+    @property
+    def is_regular(self) -> bool:
+        alike = np.abs(np.diff(self.dates) - self.usual) < _ALIKE * self.usual
+        return self.length is not None or bool(alike.sum() >= _MOSTLY * alike.size)
+
+    def take(self, keep: np.ndarray) -> Rows:
+        dates, values, numbers = self.dates[keep], self.values[keep], self.numbers[keep]
+        return replace(self, dates=dates, values=values, numbers=numbers)
+
+    def periods(self, time: TimeSpan, gaps: Gaps) -> Periods:
+        """A period runs from the end of the one before, or for the usual interval after a gap."""
+        usual = self.usual if self.is_regular or gaps == "missing" else np.nan
+        ends, first = self.dates, self.dates[0] - _outer_length(time, self.dates[0], usual, -1)
+        if self.label == "start":
+            steps = np.diff(self.dates)
+            last = _outer_length(time, self.dates[-1], usual, 1)
+            ends = self.dates + np.r_[np.where(steps > _GAP * usual, usual, steps), last]
+            first = self.dates[0]
+        begins = np.r_[first, ends[:-1]]
+        after_gap = ends - begins > _GAP * usual
+        if gaps == "missing":
+            begins = np.where(after_gap, ends - usual, begins)
+        return Periods(begins, ends, after_gap & (gaps is None))
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    begins: np.ndarray  # NaN if unknown, as are `ends`
+    ends: np.ndarray
+    in_doubt: np.ndarray  # rows after a gap, which may or may not hold what it lacks
+
+
+def typed_times(entry: Entry, context: Context, advice: str) -> np.ndarray:
+    """The `times` of a series that is written out, one for each of its `values`."""
+    times = np.array([context.time.read(item) for item in entry["times"].items()])
+    if (count := len(entry["values"].items())) != len(times):
+        raise entry.error(
+            f"there are {len(times)} times and {count} values; give one value for each "
+            f"time, {advice}"
+        )
+    if (np.diff(times) <= 0).any():
+        raise entry["times"].error("each time must come after the one before")
+    return times
+
+
+def read_table(entry: Entry, context: Context, **options: object) -> tables.Series:
+    """The series that the table keys choose, with its times in the problem's time."""
+    recode = {cell: number_or_nan(x) for cell, x in entry["recode"].entries().items()}
+    keys = {
+        "time": column_names(entry["time"]),
+        "column": column_names(entry["column"]),
+        "date_format": entry["date_format"].text(None),
+        "combine": entry["combine"].text(None),
+        "recode": recode or None,
+    }
+    series = context.files.read(
+        entry["file"], tables.read_series, **keys | table_options(entry) | options
+    )
+    if series.dated and context.time.start_date is None:
+        raise entry.error(
+            "the table has dates, but [time] has none. Give its start and end as dates."
+        )
+    for note in series.notes:
+        context.warn(entry, note)
+    scale = _unit_scale(entry, context, series)
+
+    def converted(times: np.ndarray) -> np.ndarray:
+        return scale * context.time.to_times(times)
+
+    if vintages := series.vintages:
+        vintages = tables.Vintages(
+            converted(vintages.known), converted(vintages.times), vintages.values
+        )
+    return replace(
+        series, times=converted(series.times), skipped=converted(series.skipped), vintages=vintages
+    )
+
+
+def number_or_nan(entry: Entry) -> float:
+    return np.nan if isinstance(entry.value, float) and np.isnan(entry.value) else entry.number()
+
+
+def rows_of(
+    entry: Entry, context: Context, series: tables.Series, default: tables.Label | None
+) -> Rows:
+    """`default` is the end of its period that a date names if nothing says; None for an instant."""
+    dates = np.r_[series.times, series.skipped]
+    order, blanks = np.argsort(dates), series.skipped.size
+    values = np.r_[series.values, np.full(blanks, np.nan)]
+    numbers = np.r_[series.rows, np.zeros(blanks, int)]
+    length = series.dating.days and series.dating.days / context.time.unit_days
+    rows = Rows(dates[order], values[order], numbers[order], None, length)
+    return replace(rows, label=_label(entry, context, series, rows, default))
+
+
+def with_absent(
+    entry: Entry, time: TimeSpan, rows: Rows, value: float, until: float = -np.inf
+) -> Rows:
+    """The rows, with `value` at each time from the first that has none: to the last, or `until`."""
+    dates, day = rows.dates, 1 / time.unit_days if time.start_date else 1.0
+    if dates.size < 2:
+        return rows
+    months = _months_through(time, dates)
+    ticks = (dates - dates[0]) / day
+    is_whole = np.allclose(ticks, ticks.round())
+    step = (
+        day * float(np.gcd.reduce(ticks.round().astype(int))) if is_whole else np.diff(dates).min()
+    )
+    step = rows.length or step
+    count = (max(dates[-1], until) - dates[0]) / step
+    if count > MAX_GRID_POINTS:
+        raise entry.error(
+            f"from {time.label(dates[0])} to {time.label(dates[-1])}, that would make over "
+            f"{MAX_GRID_POINTS:,} rows. Look for a wrong time in the table."
+        )
+    grid = dates[0] + step * np.arange(int(count + 1e-6) + 1) if months is None else months
+    places = np.searchsorted(grid, dates - 1e-6 * step).clip(max=grid.size - 1)
+    if (off := np.abs(grid[places] - dates) > 1e-6 * step).any():
+        raise entry.error(
+            f"the row at {time.label(dates[off][0])} is not a whole number of steps of {step:g} "
+            "from the first, so it is unclear which rows are absent. Write them out."
+        )
+    values, numbers = np.full(grid.size, value), np.zeros(grid.size, int)
+    values[places], numbers[places] = rows.values, rows.numbers
+    return replace(rows, dates=grid, values=values, numbers=numbers, added=grid.size - dates.size)
+
+
+def absent_value(entry: Entry) -> float:
+    return 0.0 if entry["absent"].choice(("zero", "missing")) == "zero" else np.nan
+
+
+def _label(
+    entry: Entry, context: Context, series: tables.Series, rows: Rows, default: tables.Label | None
+) -> tables.Label | None:
+    dating, time = series.dating, context.time
+    given: tables.Label | None = None
+    if entry["label"].given:
+        given = entry["label"].choice(("start", "end"))
+    if dating.is_certain and default:
+        return dating.label  # the cells name whole periods, so there is no end to choose
+    if given or not default or not series.dated or not rows.usual * time.unit_days > 1:
+        return given
+    if dating.label not in (None, default):
+        context.warn(
+            entry,
+            f"going by its name, column {dating.heading!r} gives the {dating.label} of each row's "
+            f'period. Confirm that with label = "{dating.label}", or set label = "{default}".',
+        )
+    elif default == "end" and not dating.label and _are_firsts(time, rows.dates):
+        context.warn(
+            entry,
+            "each row is dated the first of a month, and is read as the month that ends then. If "
+            'it is the month that begins then, add label = "start"; if not, label = "end".',
+        )
+    return dating.label
+
+
+def _unit_scale(entry: Entry, context: Context, series: tables.Series) -> float:
+    """The length of one step of a table's numbered times, in the problem's unit."""
+    time, theirs = context.time, series.dating.unit
+    ours = time.unit.lower().removesuffix("s")
+    if entry["unit"].given:
+        if series.dated or ours not in DAYS_IN:
+            raise entry["unit"].error(
+                "this converts numbered times to the unit of [time]. It needs numbers, not dates, "
+                f"and one of these units there: {', '.join(DAYS_IN)}."
+            )
+        return DAYS_IN[entry["unit"].choice(tuple(DAYS_IN))] / DAYS_IN[ours]
+    if theirs in (None, ours) or ours not in DAYS_IN or series.times.size < 2:
+        return 1.0
+    ratio = DAYS_IN[theirs] / DAYS_IN[ours]
+    if ratio > 1 and np.diff(series.times).min() >= (1 - _ALIKE) * ratio:
+        return 1.0  # weeks that are numbered 7, 14, 21
+    doubt = (
+        f"column {series.dating.heading!r} seems to count {theirs}s, but the unit of [time] is the "
+        f'{ours}. Add unit = "{theirs}" here to convert them, or unit = "{ours}" if they are '
+        f"{ours}s."
+    )
+    if time.start_date or ours != "day":
+        raise entry.error(doubt)
+    # A problem that names no unit may have all its rates in the table's.
+    context.warn(entry, f'{doubt} If your rates are per {theirs}, set time.unit = "{theirs}".')
+    return 1.0
+
+
+def _days(time: TimeSpan, dates: np.ndarray) -> np.ndarray:
+    return np.array([time.to_date(date) for date in dates], "datetime64[D]")
+
+
+def _are_firsts(time: TimeSpan, dates: np.ndarray) -> bool:
+    if time.start_date is None or dates.size < 2:
+        return False
+    days = _days(time, dates)
+    return bool((days == days.astype("datetime64[M]")).all())
+
+
+def _months_through(time: TimeSpan, dates: np.ndarray) -> np.ndarray | None:
+    """Every month from the first date to the last, if they are all first days or all last days."""
+    for shift in (0, 1) if time.start_date else ():
+        if _are_firsts(time, dates + shift / time.unit_days):
+            first, last = (_days(time, dates[[0, -1]]) + shift).astype("datetime64[M]")
+            return time.to_times(np.arange(first, last + 1).astype("datetime64[D]") - shift)
+    return None
+
+
+def _outer_length(time: TimeSpan, date: float, usual: float, direction: int) -> float:
+    """That of the period before the first date or after the last: a calendar month, or `usual`."""
+    if time.start_date is None or not _MONTH[0] < usual * time.unit_days <= _MONTH[1]:
+        return usual
+    # A first day lies in the month that it opens, and follows the one that it closes.
+    month = (_days(time, np.array([date]))[0] - (direction < 0)).astype("datetime64[M]")
+    days = (month + 1).astype("datetime64[D]") - month.astype("datetime64[D]")
+    return float(days.astype(int)) / time.unit_days
