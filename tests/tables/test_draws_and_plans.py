@@ -11,6 +11,10 @@ from epiplan.errors import InputError
 from epiplan.tables import Source
 
 
+def read_column(table, name):
+    return tables.read_draws(table, [name], skip_blank=True).columns[name]
+
+
 def source(text):
     return Source("f.csv", text.encode())
 
@@ -23,7 +27,7 @@ def test_saved_warmup_is_dropped(marker):
     )
     draws = tables.read_draws([chain, chain]).columns
     assert {name: x.tolist() for name, x in draws.items()} == {"beta": [0.1, 0.2, 0.1, 0.2]}
-    assert tables.read_column(chain, "beta").tolist() == [0.1, 0.2]
+    assert read_column(chain, "beta").tolist() == [0.1, 0.2]
 
 
 def test_draws_from_a_dataframe_lose_their_bookkeeping():
@@ -42,7 +46,7 @@ def test_bad_draws():
     "text", ["days\n1.5\nNA\n2\n", "days\n1,5\n\n2\n", "id;days\nA;1,5\nB;2\n"]
 )
 def test_one_column(text):
-    assert tables.read_column(source(text), "days").tolist() == [1.5, 2]
+    assert read_column(source(text), "days").tolist() == [1.5, 2]
 
 
 def test_result_tables_round_trip_and_text_stays_text():

@@ -128,3 +128,16 @@ def test_a_transposed_matrix_is_flagged():
     matrix, sizes = np.array([[9, 1.5], [3.5, 4]]), np.array([0.7, 0.3])
     assert tables.reciprocity_warning(matrix, sizes) is None
     assert "transposed" in tables.reciprocity_warning(matrix.T, sizes)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "old,young,age\n2,1,young\n4,3,old\n",
+        "age,young,old,remarks\nyoung,1,2,checked\nold,3,4,checked\n",
+        "age,young,old\n,-,-\nyoung,1,2\nold,3,4\n",
+    ],
+)
+def test_labels_on_the_right_remarks_and_units(text):
+    values, labels = tables.read_matrix(tables.Source("f.csv", text.encode()))
+    assert (values.tolist(), labels) == ([[1, 2], [3, 4]], ("young", "old"))

@@ -239,7 +239,7 @@ def test_damaged_files_never_raise_anything_but_input_errors():
     texts = [CLEAN, "age,a,b\na,1,2\nb,3,4\n", "age,n\n0-4,5\n5+,6\n", "year,week,cases\n2014,53,1"]
     readers = [
         lambda source: tables.read_series(source, column="cases"),
-        lambda source: tables.read_column(source, "cases"),
+        lambda source: tables.read_draws(source, ["cases"], skip_blank=True),
         tables.read_matrix, tables.read_population, tables.read_draws, tables.read_plan,
     ]  # fmt: skip
     for _ in range(500):

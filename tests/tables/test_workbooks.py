@@ -11,6 +11,10 @@ from epiplan import tables
 from epiplan.errors import InputError
 
 
+def read_column(table, name):
+    return tables.read_draws(table, [name], skip_blank=True).columns[name]
+
+
 def xlsx(rows, from_1904=False):
     book, file = openpyxl.Workbook(), io.BytesIO()
     if from_1904:
@@ -75,21 +79,21 @@ def test_formulas_are_read_only_if_they_were_computed():
     for source in (book, edited(book, empty, b"<v>0</v>")):
         with pytest.raises(InputError, match=r"row 2, column 'u': '=B2\*2' is a formula"):
             tables.read_plan(source)
-    assert tables.read_column(book, "a").tolist() == [1, 2]
-    assert tables.read_column(edited(book, empty, b"<v>7</v>"), "u").tolist() == [7, 7]
+    assert read_column(book, "a").tolist() == [1, 2]
+    assert read_column(edited(book, empty, b"<v>7</v>"), "u").tolist() == [7, 7]
     with pytest.raises(InputError, match="is a formula"):
         tables.read_series(xlsx([["date", "n"], [DAYS[0], 1], ["=A2+1", 2]]), column="n")
 
 
 def test_an_error_is_no_blank():
     with pytest.raises(InputError, match=r"row 3.*#DIV/0!"):
-        tables.read_column(xlsx([["a"], [1], ["#DIV/0!"]]), "a")
+        read_column(xlsx([["a"], [1], ["#DIV/0!"]]), "a")
 
 
 def test_a_stray_cell_far_away_is_refused_before_memory_runs_out():
     book = edited(xlsx([["a"], [1], [2]]), b'r="A3"', b'r="XFD1000000"')
     with pytest.raises(InputError, match="stray cells"):
-        tables.read_column(book, "a")
+        read_column(book, "a")
 
 
 def test_a_sheet_of_notes_is_passed_over():
@@ -99,4 +103,4 @@ def test_a_sheet_of_notes_is_passed_over():
     for row in (["a"], [1], [2]):
         data.append(row)
     book.save(file)
-    assert tables.read_column(tables.Source("f.xlsx", file.getvalue()), "a").tolist() == [1, 2]
+    assert read_column(tables.Source("f.xlsx", file.getvalue()), "a").tolist() == [1, 2]

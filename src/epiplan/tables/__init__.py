@@ -12,7 +12,7 @@ from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
 from epiplan.tables.dating import Dating, Label
 from epiplan.tables.points import regular_time_column
 from epiplan.tables.results import read_own_csv, read_plan, write_csv
-from epiplan.tables.samples import Draws, Weighting, draw_columns, read_column, read_draws
+from epiplan.tables.samples import Draws, Weighting, draw_columns, read_draws
 from epiplan.tables.series import Series, Vintages, read_series
 from epiplan.tables.source import Source, decode_text
 
@@ -32,7 +32,6 @@ __all__ = [
     "merge_bands",
     "merge_matrix",
     "parse_bands",
-    "read_column",
     "read_draws",
     "read_matrix",
     "read_own_csv",

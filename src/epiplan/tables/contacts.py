@@ -48,6 +48,7 @@ def read_matrix(
         rows.pop()
     if len(rows[0][1]) > 2 and is_total(rows[0][1][-1]):
         rows = [(row, cells[:-1]) for row, cells in rows]
+    rows = _without_text_on_the_right(rows)
     width = len(rows[-1][1])
     top, left = _margins(rows, width, records.is_frame)
     body = rows[top:]
@@ -76,13 +77,28 @@ def read_matrix(
     return Matrix(values, beside or above)
 
 
+def _without_text_on_the_right(rows: list[Record]) -> list[Record]:
+    """A last column of text holds remarks if there are labels on the left, and else the labels."""
+    first, last = ([cells[at] for _, cells in rows[1:]] for at in (0, -1))
+    if len(last) < 2 or any(is_number(cell) or is_missing(cell) for cell in last):
+        return rows
+    labelled = not all(map(is_number, first))
+    if len(rows[-1][1]) - labelled - 1 not in (len(rows), len(rows) - 1):
+        return rows
+    return [(row, cells[:-1] if labelled else [cells[-1], *cells[:-1]]) for row, cells in rows]
+
+
 def _starts(labels: Sequence[str]) -> list[float]:
     return [band[0] for band in map(band_of, labels) if band]
 
 
 def _block(records: list[Record], name: str) -> list[Record]:
     """The rows of the matrix and its labels, of one width, without titles and margins."""
-    rows = [(row, cells) for row, cells in records if filled(cells) and not is_comment(cells)]
+    rows = [
+        (row, cells)
+        for row, cells in records
+        if filled(cells) and not is_comment(cells) and not all(map(is_missing, cells))
+    ]
     if not rows:
         raise InputError(f"{name} is empty.")
     usual = Counter(len(filled(cells)) for _, cells in rows if any(map(is_number, cells)))

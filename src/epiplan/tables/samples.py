@@ -117,19 +117,6 @@ def read_draws(
     )
 
 
-def read_column(
-    source: AnySource,
-    column: str,
-    *,
-    where: Where = None,
-    sheet: str | int | None = None,
-    decimal: str | None = None,
-) -> np.ndarray:
-    """The numbers of one column in the file's order, without missing cells or Stan's warm-up."""
-    read = read_draws(source, [column], skip_blank=True, where=where, sheet=sheet, decimal=decimal)
-    return read.columns[column]
-
-
 def _tables(
     sources: AnySource | Sequence[AnySource],
     expect: Iterable[str],
