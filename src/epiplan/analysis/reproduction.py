@@ -13,6 +13,7 @@ doi:10.1016/S0025-5564(02)00108-6).
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -29,6 +30,7 @@ from epiplan.simulation.simulator import Simulator, resting_plan
 
 # Roughly, the microseconds that go into R0 and into R(t). They set the counts of samples.
 _BASIC_WORK, _EFFECTIVE_WORK = 2e4, 1.2e5
+_GIVEN_PATHS_WORK = 1e6  # there R(t) is a main result, and needs no simulation
 _FEWEST_SAMPLES, _MOST_SAMPLES, _FEWEST_TIMES = 32, 1024, 15
 _CHUNK_VALUES = 1 << 20
 # Power iterations, and the relative gap between their bounds at which they stop.
@@ -70,6 +72,22 @@ def reproduction(
     except Undefined as reason:
         findings.summary["R0_undefined"] = str(reason)
     return findings
+
+
+def reproduction_along(
+    model: Model, times: np.ndarray, states: np.ndarray, inputs: np.ndarray, wanted: int
+) -> dict[str, np.ndarray]:
+    """R(t) on given paths, shaped (times, rows, samples), of a model without controls.
+
+    A large model is read at only some times, the index `wanted` among them.
+    """
+    matrix = _NextGeneration(replace(model, grid=times), 0)
+    samples, indices = matrix._design_over_time(_GIVEN_PATHS_WORK)
+    indices, count = np.union1d(indices, wanted), samples.shape[1]
+    used = depends(column(matrix.totals), [x.symbol for x in model.states])
+    rows = [k for k, state in enumerate(model.states) if state.is_compartment or used[k]]
+    varying = np.concatenate([states[indices][:, rows, :count], inputs[indices, :, :count]], axis=1)
+    return matrix.table(varying, indices, np.empty((times.size - 1, 0)))
 
 
 class _NextGeneration:
@@ -173,15 +191,15 @@ class _NextGeneration:
         shared = self._shared(indices, resting_plan(model), at_rest=True)
         return self._radii(np.broadcast_to(varying, (indices.size, *varying.shape)), shared)
 
-    def _design_over_time(self) -> tuple[np.ndarray, np.ndarray]:
+    def _design_over_time(self, work: float = _EFFECTIVE_WORK) -> tuple[np.ndarray, np.ndarray]:
         """The samples and the grid times that are affordable for a number over time."""
         size = self.model.grid.size
-        samples = self._samples(_EFFECTIVE_WORK / self.work / size)
-        most = max(_FEWEST_TIMES, 2 * _EFFECTIVE_WORK / self.work / samples.shape[1])
+        samples = self._samples(work / self.work / size)
+        most = max(_FEWEST_TIMES, 2 * work / self.work / samples.shape[1])
         return samples, np.union1d(np.arange(0, size, int(np.ceil(size / most))), size - 1)
 
     def effective(self, plan: np.ndarray) -> dict[str, np.ndarray]:
-        model, grid = self.model, self.model.grid
+        model = self.model
         samples, indices = self._design_over_time()
         # With the outputs of the trajectories, their compiled kernel serves here too.
         outputs = [*model.outputs.values(), *self.totals]
@@ -191,10 +209,14 @@ class _NextGeneration:
         simulator = Simulator(model, outputs, plan, samples, tolerance=_TIME_TOLERANCE)
         paths = np.concatenate([x[indices][:, rows] for _, x in simulator.chunks(samples)], axis=2)
         inputs = np.broadcast_to(samples, (indices.size, *samples.shape))
-        varying = np.concatenate([paths, inputs], axis=1).transpose(0, 2, 1)
-        radii = self._radii(varying, self._shared(indices, plan))
+        return self.table(np.concatenate([paths, inputs], axis=1), indices, plan)
+
+    def table(
+        self, varying: np.ndarray, indices: np.ndarray, plan: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        radii = self._radii(varying.transpose(0, 2, 1), self._shared(indices, plan))
         bands = np.quantile(radii, list(QUANTILES.values()), axis=1, method="hazen")
-        table = {"time": grid[indices], "mean": radii.mean(axis=1)}
+        table = {"time": self.model.grid[indices], "mean": radii.mean(axis=1)}
         return table | dict(zip(QUANTILES, bands, strict=True))
 
     def _samples(self, affordable: float, fewest: int = _FEWEST_SAMPLES) -> np.ndarray:

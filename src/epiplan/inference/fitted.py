@@ -14,6 +14,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import listed
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.restart import Restart, obstacle
+from epiplan.inference.tracking.findings import Tracked
 from epiplan.outcomes.findings import Findings
 from epiplan.problem import Problem
 from epiplan.problem.files import Files
@@ -40,19 +41,34 @@ def check_plan_from(posterior: Posterior) -> None:
         raise InputError(f"{problem.place('fit', 'start')}: {reason} Fit without `start`.")
 
 
-def fitted_problem(posterior: Posterior, inputs: np.ndarray) -> tuple[dict[str, bytes], Findings]:
+def fitted_problem(
+    posterior: Posterior, inputs: np.ndarray, tracked: Tracked | None = None
+) -> tuple[dict[str, bytes], Findings]:
     """`inputs` are joint draws of all the model's inputs."""
     import pandas as pd
 
-    problem, label = posterior.problem, posterior.problem.time.label
-    given = dict(zip(posterior.model.inputs.names, inputs, strict=True))
-    columns = {k: x for k, x in given.items() if k in posterior.parameters or k in problem.draws}
+    problem, label, names = (
+        posterior.problem,
+        posterior.problem.time.label,
+        posterior.model.inputs.names,
+    )
+    start, warnings = _start(posterior, dict(zip(names, inputs, strict=True)))
+    kept, states = {*posterior.parameters, *problem.draws}, None
+    if tracked:
+        inputs, states = tracked.at(start)
+        kept.update(tracked.space.names)
+        if start < posterior.last_time:
+            warnings.append(
+                f"In {FILE}, {listed(posterior.tracked, most=8)} drifts at random from "
+                f"{label(start)} on, and not along the path that was found. To go on from the "
+                "last observation, make time.end later than the data and leave out fit.plan_from."
+            )
+    columns = {name: x for name, x in zip(names, inputs, strict=True) if name in kept}
     sections: dict[str, Any] = plain(problem.sections)
-    start, warnings = _start(posterior, given)
     message = f"{FILE} begins at {label(start)}, with the parameters' joint draws."
-    if start > problem.time.start or posterior.spec.start:
+    if start > problem.time.start or posterior.spec.start or tracked:
         restart = Restart(posterior, sections, start)
-        columns = restart.apply(inputs, columns)
+        columns = restart.apply(inputs, columns, states)
         warnings += restart.warnings
         message = (
             f"{FILE} begins at {label(start)}, with joint draws of the parameters and of the "
@@ -79,7 +95,8 @@ def _start(posterior: Posterior, given: Mapping[str, np.ndarray]) -> tuple[float
     problem, spec, warnings = posterior.problem, posterior.spec, []
     wish = spec.plan_from
     if wish is None:
-        is_plan = problem.objective and problem.controls and posterior.last_time < problem.time.end
+        goes_on = (problem.objective and problem.controls) or posterior.tracked
+        is_plan = goes_on and posterior.last_time < problem.time.end
         wish = "last-observation" if is_plan else "start"
         if is_plan and (reason := obstacle(posterior)):
             wish, warnings = "start", [reason]

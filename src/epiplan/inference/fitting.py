@@ -16,9 +16,13 @@ from epiplan.inference.posterior import Posterior
 from epiplan.inference.predictive import predictive
 from epiplan.inference.sampler import ROUGH, sample_posterior
 from epiplan.inference.sampling.metropolis import CHAINS, GOOD_RHAT, Sample, Stop
+from epiplan.inference.tracking.findings import Tracked
+from epiplan.inference.tracking.follow import follow
+from epiplan.inference.tracking.space import EpidemicSpace
 from epiplan.inference.trajectories import posterior_trajectories
-from epiplan.observation.observed import label_of
 from epiplan.outcomes.findings import Findings, Progress
+from epiplan.outcomes.fits import Sampling
+from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.problem import Problem, without_group
 from epiplan.simulation.faults import growth_warnings
 from epiplan.simulation.simulator import resting_plan
@@ -39,50 +43,62 @@ def fit_problem(problem: Problem, progress: Progress) -> tuple[Findings, dict[st
     built = time.perf_counter()
     generator = np.random.default_rng([problem.solver.seed, 2])
     deadline = started + (problem.solver.time_limit or np.inf)
-    modes, sample = explore(posterior, generator, progress, deadline)
-    solved = time.perf_counter()
+    solve = _track if model.drifts else _sample
+    findings, files, solved = solve(posterior, generator, progress, deadline)
+    findings.warnings += [note for series in posterior.series for note in series.notes]
+    findings.warnings += [*_feedback_warnings(posterior), *model.warnings]
+    seconds = np.diff([started, built, solved, time.perf_counter()]).tolist()
+    findings.summary["seconds"] = dict(zip(("build", "solve", "verify"), seconds, strict=True))
+    return findings, files
 
+
+def _track(
+    posterior: Posterior, generator: np.random.Generator, progress: Progress, deadline: float
+) -> tuple[Findings, dict[str, bytes], float]:
+    """Also returns the time at which the posterior was found."""
+    space = EpidemicSpace(posterior)
+    followed = follow(space, posterior.spec.draws, generator, progress, deadline)
+    solved = time.perf_counter()
     progress("Comparing the fit with the data")
-    findings = Findings({"status": "done"}, warnings=list(_sampler_warnings(posterior, sample)))
+    tracked = Tracked(space, followed, generator)
+    findings = tracked.findings()
+    files, carried = fitted_problem(posterior, tracked.at(posterior.last_time)[0], tracked)
+    findings.add(carried)
+    return findings, files, solved
+
+
+def _sample(
+    posterior: Posterior, generator: np.random.Generator, progress: Progress, deadline: float
+) -> tuple[Findings, dict[str, bytes], float]:
+    modes, sample = explore(posterior, generator, progress, deadline)
+    solved, model, mesh = time.perf_counter(), posterior.model, posterior.predictor.mesh
+    progress("Comparing the fit with the data")
+    findings = Findings(warnings=list(_sampler_warnings(posterior, sample)))
     findings.add(predictive(posterior, modes.best, sample.points, generator))
     findings.add(estimates(posterior, modes.best, sample))
-    findings.warnings += [note for series in posterior.series for note in series.notes]
-    findings.warnings += _feedback_warnings(posterior)
-    findings.warnings += [*model.warnings, *growth_warnings(model, resting_plan(model))]
+    findings.warnings += growth_warnings(model, resting_plan(model))
 
     # Inputs that the data say nothing about keep their own distributions.
     inputs = model.inputs.sample(sample.points.shape[1], generator)
     inputs[posterior.rows] = posterior.inputs(sample.points)[posterior.rows]
-    internal = {label_of(spec) for spec in problem.data.values()}
-    names = [name for name in model.outputs if name not in internal]
-    findings.tables["trajectories"] = posterior_trajectories(
-        model, names, inputs, problem.time.start
-    )
+    findings.tables["trajectories"] = posterior_trajectories(posterior, inputs)
     files, carried = fitted_problem(posterior, inputs)
     findings.add(carried)
-
-    mesh = posterior.predictor.mesh
-    findings.summary |= {
-        "sampler": {
-            "method": "tempering, then adaptive Metropolis chains",
-            "converged": sample.stopped is Stop.CONVERGED,
-            "stopped": sample.stopped.value,
-            "draws": sample.points.shape[1],
-            "chains": CHAINS,
-            "steps": sample.steps,
-            "evaluations": sample.evaluations,
-            "ess": sample.ess.min(),
-            "rhat": sample.rhat.max(),
-            "starts": STARTS,
-        },
-        "numerics": {"integrator": mesh.scheme.name, "time_error": mesh.error},
-        "seconds": {
-            "build": built - started,
-            "solve": solved - built,
-            "verify": time.perf_counter() - solved,
-        },
-    }
-    return findings, files
+    sampler = Sampling(
+        method="tempering, then adaptive Metropolis chains",
+        converged=sample.stopped is Stop.CONVERGED,
+        stopped=sample.stopped.value,
+        draws=sample.points.shape[1],
+        chains=CHAINS,
+        steps=sample.steps,
+        evaluations=sample.evaluations,
+        ess=float(sample.ess.min()),
+        rhat=float(sample.rhat.max()),
+        starts=STARTS,
+    )
+    numerics = Numerics(integrator=mesh.scheme.name, time_error=float(mesh.error))
+    findings.add(Outcome(sampler=sampler, numerics=numerics))
+    return findings, files, solved
 
 
 def explore(

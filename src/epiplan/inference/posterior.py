@@ -21,7 +21,8 @@ from epiplan.observation.likelihood import Likelihood, likelihoods_of
 from epiplan.observation.observations import select
 from epiplan.observation.observed import interpret, label_of
 from epiplan.observation.predictor import Predictor
-from epiplan.problem import FitSpec, Problem
+from epiplan.problem import FitSpec, Problem, Quantity, RandomProcess
+from epiplan.problem.draws import stem_of
 
 _STEP = 1e-4  # of a noise level's normal score
 
@@ -37,9 +38,11 @@ class Posterior:
             )
         self.problem, self.spec = problem, problem.fit or FitSpec()
         specs = list(problem.data.values())
-        model = build_model(problem, {label_of(x): x.observes.text for x in specs})
+        self.tracked = _tracked(problem, self.spec)
+        model = build_model(problem, {label_of(x): x.observes.text for x in specs}, self.tracked)
         self.observed = {x.name: interpret(problem, x, model) for x in specs}
-        model = build_model(problem, {label_of(x): self.observed[x.name].text for x in specs})
+        texts = {label_of(x): self.observed[x.name].text for x in specs}
+        model = build_model(problem, texts, self.tracked)
         self.model, self.controls = as_it_ran(problem, model), model.controls
         self.series = [
             select(problem, x, self.observed[x.name], float(self.model.grid[0])) for x in specs
@@ -60,8 +63,11 @@ class Posterior:
                 f"{problem.place('fit')}: the observations do not depend on any uncertain "
                 "parameter. Check `observes`, and that the initial values let the epidemic start."
             )
+        moving = {f"{drift.name}.deviation" for drift in model.drifts}
+        self.influential = [name for name in self.influential if name not in moving]
+        self.estimated = tuple(name for name in self.estimated if name not in moving)
         self.priors = Priors(
-            {name: law for name, law in inputs.marginals.items() if name in unknown},
+            {name: law for name, law in inputs.marginals.items() if name in unknown - moving},
             inputs.draws if unknown & inputs.draws.keys() else {},
             {noise.name: noise.prior for noise in self.noises if noise.prior},
         )
@@ -71,12 +77,12 @@ class Posterior:
 
     def inputs(self, points: np.ndarray) -> np.ndarray:
         """All the model's inputs, with those that do not matter here at typical values."""
-        return self._inputs(self.priors.values(points))
+        return self.inputs_at(self.priors.values(points))
 
     def reported(self, points: np.ndarray) -> np.ndarray:
         """The unknowns as users know them."""
         values = self.priors.values(points)
-        for noise, level in self._levels(values):
+        for noise, level in self.levels(values):
             if noise.prior:
                 values[self.priors.names.index(noise.name)] = noise.reported(level)
         return values
@@ -84,13 +90,13 @@ class Posterior:
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         """Minus infinity where the model breaks down."""
         values = self.priors.values(points)
-        return self._log_likelihood(self.predictor(self._inputs(values)), values)
+        return self._log_likelihood(self.predictor(self.inputs_at(values)), values)
 
     def scoring(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log likelihood's gradient (samples, d) and Gauss-Newton matrix (samples, d, d)."""
         (size, count), used = points.shape, len(self.rows)
         values = self.priors.values(points)
-        inputs = self._inputs(values)
+        inputs = self.inputs_at(values)
         directions = np.zeros((len(inputs), used, count))
         directions[self.rows] = self.priors.slopes(points)[:used, :used]
         expected = self.predictor(inputs)
@@ -98,7 +104,7 @@ class Posterior:
         pull, weight = np.empty((2, *expected.shape))
         gradient, matrix = np.zeros((count, size)), np.zeros((count, size, size))
         with np.errstate(all="ignore"):
-            for noise, level in self._levels(values):
+            for noise, level in self.levels(values):
                 pull[noise.rows], weight[noise.rows] = noise.scoring(expected[noise.rows], level)
             gradient[:, :used] = (slopes @ pull.T[..., None])[..., 0]
             matrix[:, :used, :used] = (slopes * weight.T[:, None]) @ slopes.transpose(0, 2, 1)
@@ -116,17 +122,22 @@ class Posterior:
     def replicate(self, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         """Data that each point might have produced, shaped (observations, samples)."""
         values = self.priors.values(points)
-        data = self.predictor(self._inputs(values))
-        for noise, level in self._levels(values):
+        return self.noisy(self.predictor(self.inputs_at(values)), values, generator)
+
+    def noisy(
+        self, expected: np.ndarray, values: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        data = expected.copy()
+        for noise, level in self.levels(values):
             data[noise.rows] = noise.simulate(data[noise.rows], level, generator)
         return data
 
-    def _inputs(self, values: np.ndarray) -> np.ndarray:
+    def inputs_at(self, values: np.ndarray) -> np.ndarray:
         inputs = np.repeat(self._typical, values.shape[1], axis=1)
         inputs[self.rows] = values[: len(self.rows)]
         return inputs
 
-    def _levels(self, values: np.ndarray) -> Iterator[tuple[Likelihood, np.ndarray]]:
+    def levels(self, values: np.ndarray) -> Iterator[tuple[Likelihood, np.ndarray]]:
         unknown = iter(values[len(self.rows) :])
         for noise in self.noises:
             yield noise, next(unknown) if noise.prior else np.full(values.shape[1], noise.level)
@@ -134,9 +145,26 @@ class Posterior:
     def _log_likelihood(self, expected: np.ndarray, values: np.ndarray) -> np.ndarray:
         total = np.zeros(values.shape[1])
         with np.errstate(all="ignore"):
-            for noise, level in self._levels(values):
+            for noise, level in self.levels(values):
                 total += noise.log_likelihood(expected[noise.rows], level)
         return np.where(np.isfinite(total), total, -np.inf)
+
+
+def _tracked(problem: Problem, spec: FitSpec) -> tuple[str, ...]:
+    """The random processes that a filter is to follow: those named, and any random walk."""
+    named = {stem_of(name) for name in spec.estimate}
+
+    def is_followed(name: str, quantity: Quantity) -> bool:
+        kernel = quantity.kernel if isinstance(quantity, RandomProcess) else None
+        return kernel == "random-walk" or (kernel == "exponential" and name in named)
+
+    return tuple(
+        name
+        for name, quantity in problem.parameters.items()
+        if any(
+            is_followed(name, x) for x in (quantity if isinstance(quantity, tuple) else [quantity])
+        )
+    )
 
 
 def _influential(

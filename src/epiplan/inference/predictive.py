@@ -22,6 +22,11 @@ def predictive(
 ) -> Findings:
     fitted = posterior.predictor(posterior.inputs(best))[:, 0]
     replicas = posterior.replicate(points[:, : max(200, _MOST_VALUES // fitted.size)], generator)
+    return compared(posterior, fitted, replicas)
+
+
+def compared(posterior: Posterior, fitted: np.ndarray, replicas: np.ndarray) -> Findings:
+    """The data beside what the model expects, and beside replicas of them."""
     findings, parts, first = Findings({"data": {}}), [], 0
     for series in posterior.series:
         rows = slice(first, first := first + series.values.size)

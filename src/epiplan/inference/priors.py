@@ -7,13 +7,15 @@ data, joint draws, a noise level) it holds a normal score, from which the value 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from epiplan.uncertainty import Distribution, Empirical
 
-_KNOTS = 41
+_KNOTS = 41  # scores at which the quantiles of many draws are joined by lines
+_TABULATED = np.linspace(-8, 8, 4097)  # scores
 _FARTHEST_SCORE = 30.0
 
 
@@ -30,11 +32,11 @@ class Priors:
         self.laws = (*marginals.values(), *map(Empirical, draws.values()), *noise.values())
         self.direct = np.zeros(self.size, bool)
         self.direct[: len(marginals)] = [_has_bounded_density(law) for law in marginals.values()]
-        supports = np.array([law.support for law in self.laws], float)
+        supports = np.array([law.support for law in self.laws], float).reshape(-1, 2)
         self.low, self.high = np.where(self.direct, supports.T, [[-np.inf], [np.inf]])
         self._joint = slice(len(marginals), len(marginals) + len(draws))
         self._mixing = _mixing(np.array(list(draws.values()))) if draws else np.empty((0, 0))
-        self._from_score = {k: _from_score(self.laws[k]) for k in np.flatnonzero(~self.direct)}
+        self._from_score = {int(k): _from_score(self.laws[k]) for k in np.flatnonzero(~self.direct)}
 
     def from_scores(self, scores: np.ndarray) -> np.ndarray:
         """Independent standard normal scores as points that follow the prior."""
@@ -49,6 +51,21 @@ class Priors:
         for k, convert in self._from_score.items():
             values[k] = convert(values[k].clip(-_FARTHEST_SCORE, _FARTHEST_SCORE))
         return values
+
+    def interpolated(self, scores: np.ndarray) -> np.ndarray:
+        """`values(from_scores(scores))` from a table, for a filter that asks at every step."""
+        scores = scores.copy()
+        scores[self._joint] = self._mixing @ scores[self._joint]
+        for k, (law, table) in enumerate(zip(self.laws, self._tables, strict=True)):
+            place = (scores[k] - _TABULATED[0]) / (_TABULATED[1] - _TABULATED[0])
+            below = place.astype(np.intp).clip(0, table.size - 2)
+            share = 0 if law.discrete else (place - below).clip(0, 1)
+            scores[k] = table[below] * (1 - share) + table[below + 1] * share
+        return scores
+
+    @cached_property
+    def _tables(self) -> list[np.ndarray]:
+        return [self._from_score.get(k, x.from_scores)(_TABULATED) for k, x in enumerate(self.laws)]
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """The derivatives of the values by the points, shaped (values, points, samples)."""

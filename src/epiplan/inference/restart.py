@@ -12,6 +12,7 @@ from epiplan import expressions as ex
 from epiplan.engine import System
 from epiplan.inference.history import as_it_ran
 from epiplan.inference.posterior import Posterior
+from epiplan.inference.tracking.transition import Readout
 from epiplan.inference.trajectories import values_at
 from epiplan.model import ChanceConstraint, Constraint, Model, build_model
 from epiplan.model.values import element_names
@@ -23,9 +24,6 @@ Columns = dict[str, np.ndarray]
 
 def obstacle(posterior: Posterior) -> str | None:
     """Why the problem cannot begin later, if it cannot."""
-    for name, quantity in posterior.problem.parameters.items():
-        if isinstance(quantity, RandomProcess) and name in map(stem_of, posterior.parameters):
-            return f"The fitted random process {name} is tied to [time], which cannot be moved."
     model = posterior.model
     if System.of(model, [x.symbol for x in model.states if x.is_compartment]).peaks.numel():
         return "The flows depend on a peak(...), which cannot be carried to a later start."
@@ -44,13 +42,16 @@ class Restart:
         self.warnings: list[str] = []
         self.carried: dict[str, str] = {}  # by total, the parameter that holds it so far
 
-    def apply(self, inputs: np.ndarray, columns: Columns) -> Columns:
-        """Returns `columns` with the draws of the state, and of all that it depends on."""
+    def apply(self, inputs: np.ndarray, columns: Columns, states: np.ndarray | None) -> Columns:
+        """Returns `columns` with the draws of the state, and of all that it depends on.
+
+        A filter gives the `states` at the new start. Otherwise they follow from the inputs.
+        """
         problem = self.problem
         self.sections.setdefault("parameters", {})
         self.drop_ended()
         totals = {self.new_name(k): text for k, text in enumerate(self.totals(), 1)}
-        model = as_it_ran(problem, build_model(problem, totals))
+        model = as_it_ran(problem, build_model(problem, totals, self.posterior.tracked))
         rank = int(bool(self.labels))
         parts = {name: element_names(name, rank, self.labels) for name in problem.compartments}
         for name, text in totals.items():
@@ -62,9 +63,15 @@ class Restart:
                 self.warnings.append(f"In fitted.toml, {text} counts from its new start.")
 
         names: list[str] = [name for group in parts.values() for name in group]
-        columns = columns | self.causes(model, names, inputs)
+        if states is None:
+            columns = columns | self.causes(model, names, inputs)
+            reached = values_at(model, names, inputs, self.start)
+        else:
+            known = dict(zip((x.name for x in self.posterior.model.states), states, strict=True))
+            states = np.array([known.get(x.name, 0 * states[0]) for x in model.states])
+            reached = Readout(model, [model.outputs[x] for x in names])(self.start, inputs, states)
+        values = dict(zip(names, reached, strict=True))
         columns = {k: x for k, x in columns.items() if stem_of(k) not in problem.compartments}
-        values = dict(zip(names, values_at(model, names, inputs, self.start), strict=True))
         for text, name in list(self.carried.items()):
             if not any(values[element].any() for element in parts[name]):
                 del self.carried[text], parts[name]
@@ -93,12 +100,7 @@ class Restart:
         changed = [np.where(np.c_[rows] == row, np.roll(few, 1, axis=1), few) for row in rows]
         values = values_at(model, names, np.hstack([few, *changed]), self.start)
         base, *others = np.split(values, 1 + len(inputs), axis=1)
-        causes = {model.inputs.names[k]: inputs[k] for k in rows if (others[k] != base).any()}
-        for name in list(causes):
-            if isinstance(self.problem.parameters.get(stem_of(name)), RandomProcess):
-                del causes[name]
-                self.warnings.append(f"In fitted.toml, {stem_of(name)} forgets its past.")
-        return causes
+        return {model.inputs.names[k]: inputs[k] for k in rows if (others[k] != base).any()}
 
     def new_name(self, number: int) -> str:
         name = f"total_so_far_{number}"
@@ -188,6 +190,8 @@ class Restart:
     def move_times(self) -> None:
         time = self.problem.time
         self.sections["time"]["start"] = time.to_date(self.start) or self.start
+        for name, quantity in self.problem.parameters.items():
+            self.move_series(self.sections["parameters"].get(name), quantity, name)
         if not self.shift:
             return
         for section in ("controls", "constraints", "feedback"):
@@ -195,22 +199,26 @@ class Restart:
                 if isinstance(entry, dict) and "during" in entry:
                     window = getattr(self.problem, section)[name].during
                     entry["during"] = [self.moved(end) for end in window]
-        for name, quantity in self.problem.parameters.items():
-            self.move_series(self.sections["parameters"].get(name), quantity)
 
     def moved(self, end: float | ex.Expression) -> Any:
         if isinstance(end, ex.Expression):
             return f"{end.text} - {self.shift:.12g}"
         return self.problem.time.to_date(end)
 
-    def move_series(self, entry: Any, quantity: Quantity) -> None:
+    def move_series(self, entry: Any, quantity: Quantity, name: str) -> None:
         if isinstance(quantity, tuple):
             for pair in zip(entry, quantity, strict=True):
-                self.move_series(*pair)
+                self.move_series(*pair, name)
         elif isinstance(quantity, RandomProcess):
-            self.move_series(entry["mean"], quantity.mean)
-            self.move_series(entry["std"], quantity.std)
-        elif isinstance(quantity, TimeSeries):
+            self.move_series(entry["mean"], quantity.mean, "")
+            self.move_series(entry["std"], quantity.std, "")
+            if name in self.posterior.tracked and quantity.kernel != "gaussian":
+                entry.pop("since", None)  # it begins again, from the draws of its deviation
+                entry.pop("deviation", None)
+            else:  # its terms keep their meaning
+                since = self.problem.time.start if quantity.since is None else quantity.since
+                entry["since"] = self.problem.time.to_date(since) or since
+        elif isinstance(quantity, TimeSeries) and self.shift:
             if "file" in entry:
                 entry.clear()
                 entry.update(values=list(quantity.values), between=quantity.between, hold=True)

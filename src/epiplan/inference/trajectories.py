@@ -5,24 +5,38 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from epiplan.analysis.trajectories import QUANTILES
+from epiplan.inference.posterior import Posterior
 from epiplan.model import Model
+from epiplan.observation.observed import label_of
 from epiplan.outcomes.findings import Table
 from epiplan.simulation.simulator import Simulator, resting_plan
 
 _HELD_VALUES = 12_000_000
+_FEWEST_DRAWS, _TOLERANCE = 128, 1e-4
 
 
-def posterior_trajectories(
-    model: Model, names: Sequence[str], inputs: np.ndarray, start: float
-) -> Table:
-    """The trajectories table from `start` on, over the draws `inputs`."""
-    outputs = [model.outputs[name] for name in names]
-    inputs = inputs[:, : max(128, _HELD_VALUES // (model.grid.size * len(names)))]
-    values = Simulator(model, outputs, resting_plan(model), inputs, tolerance=1e-4)(inputs)
-    values, times = values[model.grid >= start], model.grid[model.grid >= start]
+def reported_outputs(posterior: Posterior) -> dict[str, ca.SX]:
+    internal = {label_of(spec) for spec in posterior.problem.data.values()}
+    return {name: x for name, x in posterior.model.outputs.items() if name not in internal}
+
+
+def posterior_trajectories(posterior: Posterior, inputs: np.ndarray) -> Table:
+    """The trajectories table, over the draws `inputs`."""
+    model, outputs = posterior.model, reported_outputs(posterior)
+    inputs = inputs[:, : max(_FEWEST_DRAWS, _HELD_VALUES // (model.grid.size * len(outputs)))]
+    simulator = Simulator(
+        model, list(outputs.values()), resting_plan(model), inputs, tolerance=_TOLERANCE
+    )
+    shown = model.grid >= posterior.problem.time.start
+    return bands(model, list(outputs), model.grid[shown], simulator(inputs)[shown])
+
+
+def bands(model: Model, names: Sequence[str], times: np.ndarray, values: np.ndarray) -> Table:
+    """From `values` shaped (times, names, draws), which it sorts."""
     with np.errstate(all="ignore"):
         columns = {"mean": values.mean(axis=-1), "std": values.std(axis=-1)}
         values.sort(axis=-1)

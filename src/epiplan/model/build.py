@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import casadi as ca
@@ -34,22 +34,27 @@ from epiplan.problem.draws import stem_of
 from epiplan.uncertainty import Inputs
 
 
-def build_model(problem: Problem, extra: Mapping[str, str] | None = None) -> Model:
-    """The symbolic model. Each of `extra`, a label and an expression, becomes an output."""
-    return ModelBuilder(problem).build(extra or {})
+def build_model(
+    problem: Problem, extra: Mapping[str, str] | None = None, tracked: Collection[str] = ()
+) -> Model:
+    """The symbolic model. Each of `extra`, a label and an expression, becomes an output.
+
+    The random processes `tracked` are left for a filter to move, as `Model.drifts`.
+    """
+    return ModelBuilder(problem, tracked).build(extra or {})
 
 
 class ModelBuilder:
     """After `build`, its `lowering` still knows every name."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, tracked: Collection[str] = ()) -> None:
         self.problem = problem
         self.labels = problem.groups.labels if problem.groups else ()
         self.rank = 1 if self.labels else 0
         self.symbols = Symbols()
         self.lowering = Lowering(self.symbols, self.labels, problem.derived)
         self.names = self.lowering.names
-        self.quantities = Quantities(self.lowering, problem.time, problem.draws, bool(problem.fit))
+        self.quantities = Quantities(self.lowering, problem, tracked)
         self.marks = EventMarks(self.symbols, problem) if problem.dynamics.stochastic else None
         self.flows: dict[str, ca.SX] = {}
         self.transfers: list[Transfer] = []
@@ -112,11 +117,16 @@ class ModelBuilder:
                 for label, element in self.labelled(name, self.names[name]).items()
             },
             transfers=tuple(self.transfers),
+            drifts=tuple(self.quantities.processes.drifts),
             chance=self.marks.chance(len(compartments)) if self.marks else None,
         )
         if problem.time.after:
             model = self.with_time_after(model)
-        warnings = [*problem.warnings, *self.quantities.warnings, *check_model(problem, model)]
+        warnings = [
+            *problem.warnings,
+            *self.quantities.processes.warnings,
+            *check_model(problem, model),
+        ]
         if model.chance:
             warnings += check_whole_people(problem, model)
         if not self.lowering.has_empty_group:

@@ -76,6 +76,18 @@ class Forcing:
 
 
 @dataclass(frozen=True, eq=False)
+class Drift:
+    """A random process that a filter moves, by changing the input `deviation` over time."""
+
+    name: Element
+    deviation: ca.SX
+    level: ca.SX  # the parameter, or its logarithm: whichever is linear in the deviation
+    correlation_time: ca.SX
+    reverts: bool  # to its mean; a random walk does not
+    first: float | None  # the deviation at the start, unless that follows the input's own law
+
+
+@dataclass(frozen=True, eq=False)
 class Statistic:
     """A statistic of a sample expression. `probability` is P(argument <= 0)."""
 
@@ -196,6 +208,7 @@ class Model:
     # Sample expressions of the scalar parameters and of the elements of vector ones.
     parameters: Mapping[str, ca.SX] = field(default_factory=dict)
     transfers: tuple[Transfer, ...] = ()
+    drifts: tuple[Drift, ...] = ()
     # Where the grid runs on past the end time, that time. Controls rest after it, and the
     # objective and `final` are taken at it.
     end: float = np.inf

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from epiplan import expressions as ex
@@ -16,14 +15,10 @@ from epiplan.errors import InputError
 from epiplan.expressions import Expression, Node
 from epiplan.model import values
 from epiplan.model.lowering import Lowering
+from epiplan.model.processes import Processes
 from epiplan.model.values import Misuse, Trait, Value, elementwise, literal
-from epiplan.problem import Quantity, RandomProcess, TimeSeries, TimeSpan, is_distribution
-from epiplan.uncertainty import Distribution, karhunen_loeve, make_distribution
-
-_PROCESS_POINTS = 201
-# A process is worth a warning if its terms keep less than this share of its variance, or if its
-# mean is within so many deviations of zero, which it then crosses with a chance above 1e-4.
-_ENOUGH_VARIANCE, _CLEAR_OF_ZERO = 0.9, 3.72
+from epiplan.problem import Problem, Quantity, RandomProcess, TimeSeries, is_distribution
+from epiplan.uncertainty import Distribution, make_distribution
 
 
 @contextmanager
@@ -35,12 +30,9 @@ def placed(place: str) -> Iterator[None]:
 
 
 class Quantities:
-    def __init__(
-        self, lowering: Lowering, time: TimeSpan, draws: Mapping[str, Any], fitting: bool
-    ) -> None:
+    def __init__(self, lowering: Lowering, problem: Problem, tracked: Collection[str]) -> None:
         self.lowering, self.symbols, self.labels = lowering, lowering.symbols, lowering.labels
-        self.time, self.draws, self.fitting = time, draws, fitting
-        self.warnings: list[str] = []
+        self.draws, self.processes = problem.draws, Processes(problem, self.symbols, tracked)
 
     def value(self, name: str, quantity: Quantity, place: str) -> Value:
         """`quantity` as a value whose new symbols are called after `name`."""
@@ -138,50 +130,8 @@ class Quantities:
         return elementwise(lambda *parts: sum(parts), terms)
 
     def _process(self, name: str, process: RandomProcess, place: str) -> Value:
-        (length,) = self.numbers(process.correlation_time, f"{place}.correlation_time")
-        mean = self.value(f"{name}.mean", process.mean, f"{place}.mean")
-        std = self.value(f"{name}.std", process.std, f"{place}.std")
-        if length <= 0 or (std.number is not None and (std.numbers() < 0).any()):
-            raise Misuse("correlation_time must be above 0, and std cannot be negative")
-        if process.log and mean.number is not None and (mean.numbers() <= 0).any():
-            raise Misuse("with log = true the mean must be above 0: it is the parameter's own mean")
-        # Fitted terms must keep their meaning whatever `after` is, so they stop at the end.
-        last = self.time.end if self.fitting or f"{name}.1" in self.draws else self.time.last
-        times = np.linspace(self.time.start, last, _PROCESS_POINTS)
-        try:
-            modes, explained = karhunen_loeve(times, length, process.kernel, process.terms)
-        except InputError as fault:
-            raise Misuse(str(fault)) from None
-        if explained < _ENOUGH_VARIANCE:
-            self.warnings.append(
-                f"{name}: {len(modes)} terms carry only {explained:.0%} of this process's "
-                "variance. Raise `terms` to keep more."
-            )
-        normal = make_distribution("Normal", [0.0, 1.0], {})
-        shapes = [
-            self.symbols.forcing(f"{name}@{k}", times, np.array(mode), "linear").sx
-            for k, mode in enumerate(modes)
-        ]
-        inputs = [self._input(f"{name}.{k + 1}", normal).sx for k in range(len(modes))]
-        noise = Value(
-            ca.dot(ca.vertcat(*shapes), ca.vertcat(*inputs)), 0, Trait.SAMPLE | Trait.VARYING
+        mean, std, time = (
+            self.value(f"{name}.{key}", getattr(process, key), f"{place}.{key}")
+            for key in ("mean", "std", "correlation_time")
         )
-        if not process.log:
-            if mean.number is not None and std.number is not None:
-                self._warn_if_negative(name, mean.numbers(), std.numbers())
-            return elementwise(lambda m, s, z: m + s * z, (mean, std, noise))
-        kept = ca.sumsqr(ca.vertcat(*shapes))
-
-        def lognormal(m: ca.SX, s: ca.SX, z: ca.SX) -> ca.SX:
-            # Subtracting the variance that the terms keep makes the mean exact at every time.
-            variance = ca.log(1 + (s / m) ** 2)
-            return m * ca.exp(ca.sqrt(variance) * z - variance * kept / 2)
-
-        return elementwise(lognormal, (mean, std, noise))
-
-    def _warn_if_negative(self, name: str, mean: np.ndarray, std: np.ndarray) -> None:
-        if ((mean > 0) & (mean < _CLEAR_OF_ZERO * std)).any():
-            self.warnings.append(
-                f"{name} can be negative at times. If it is a rate, add log = true to keep it "
-                "positive."
-            )
+        return self.processes.lower(name, process, mean, std, time)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from epiplan.outcomes.constraints import Interval
@@ -43,6 +44,25 @@ class Sampling:
     ess: float  # the fewest of any parameter
     rhat: float  # the largest
     starts: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Today:
+    """The median and the 95% interval at the last observation."""
+
+    value: float
+    interval: Interval
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tracking:
+    """What a filter found of the parameters that drift."""
+
+    parameters: Mapping[str, Today]
+    R: Today | None = None  # the effective reproduction number
+    particles: int  # in each filter
+    mended: int  # times at which the data were applied in parts, lest the filter collapse
+    surprises: tuple[float, ...]  # those at which they lay far outside its forecast
 
 
 @dataclass(frozen=True, kw_only=True)

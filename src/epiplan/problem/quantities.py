@@ -27,12 +27,14 @@ class TimeSeries:
 
 @dataclass(frozen=True, eq=False)
 class RandomProcess:
-    kernel: Literal["exponential", "gaussian"]
+    kernel: Literal["exponential", "gaussian", "random-walk"]
     mean: Quantity
     std: Quantity
     correlation_time: Quantity
     terms: int | None
     log: bool
+    since: float | None = None  # when it began, if before the start
+    deviation: float | None = None  # from the mean when it began, in units of std
 
 
 # A tuple has an entry for each group. None is a parameter that only [draws] gives.
@@ -122,14 +124,25 @@ def _table(entry: Entry, context: Context) -> Quantity:
 
 
 def _process(entry: Entry, context: Context) -> RandomProcess:
-    entry.table("process", "mean", "std", "correlation_time", "terms", "log")
+    entry.table("process", "mean", "std", "correlation_time", "terms", "log", "since", "deviation")
+    kernel, time = (
+        entry["process"].choice(("exponential", "gaussian", "random-walk")),
+        entry["correlation_time"],
+    )
+    since = context.time.read(entry["since"]) if entry["since"].given else None
+    if since is not None and since > context.time.start:
+        raise entry["since"].expected("a time no later than time.start")
     return RandomProcess(
-        kernel=entry["process"].choice(("exponential", "gaussian")),
+        kernel=kernel,
         mean=read_quantity(entry["mean"], context),
         std=read_quantity(entry["std"], context),
-        correlation_time=read_quantity(entry["correlation_time"], context),
+        correlation_time=read_quantity(time, context)
+        if time.given or kernel != "random-walk"
+        else 1.0,
         terms=entry["terms"].whole(1, MAX_TERMS),
         log=entry["log"].flag(),
+        since=since,
+        deviation=entry["deviation"].number() if entry["deviation"].given else None,
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from epiplan.engine.codegen.blocks import in_lanes
 from epiplan.engine.codegen.builder import LANES, Builder
+from epiplan.engine.codegen.cache import kept_kernel
 from epiplan.engine.codegen.native import Kernel, address, aligned
 from epiplan.engine.codegen.translate import emit
 
@@ -17,6 +18,11 @@ class Pointwise:
     def __init__(self, varying: ca.SX, shared: ca.SX, results: ca.SX) -> None:
         self._shapes = varying.numel(), shared.numel()
         self._results = results.numel()
+        form = ca.Function("pointwise", [varying, shared], [results]).serialize()
+        self._kernel = kept_kernel((Pointwise, form), lambda: self._write(varying, shared, results))
+
+    @staticmethod
+    def _write(varying: ca.SX, shared: ca.SX, results: ca.SX) -> Kernel:
         code = Builder("pointwise")
         stride = code.integer("stride")
         common = code.view(code.pointer("shared"), shared.numel(), vector=False)
@@ -24,7 +30,7 @@ class Pointwise:
             own = code.read_all(code.at(code.pointer("varying"), first), varying.numel(), stride)
             (values,) = emit(code, [(varying, own), (shared, common)], [results])
             code.write_all(values, code.at(code.pointer("results"), first), stride)
-        self._kernel = Kernel(code)
+        return Kernel(code)
 
     def __call__(self, varying: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """From (symbols, samples) and (symbols,) to (results, samples)."""

@@ -1,0 +1,1 @@
+"""Parameters that drift, followed through the data. See docs/tracking.md."""

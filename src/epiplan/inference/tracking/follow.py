@@ -1,0 +1,139 @@
+"""The filter's passes through the data, until independent filters agree.
+
+A filter's moves are exact for a normal cloud, and the wide cloud of a prior is far from normal. So
+a pilot filter first finds the fixed unknowns' posterior, roughly Normal(m, C) in their scores.
+Later filters start from the prior times a share s of that likelihood,
+
+    t(x) = exp(s (x' C^-1 m - x' (C^-1 - I) x / 2)),
+
+and divide t out again at the end, so that the data count once. Several such filters run apart. The
+spread of their means measures the Monte Carlo error, and the particles double until it is small.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.inference.sampling.metropolis import Stop
+from epiplan.inference.tracking.filter import Collapse, Filtered, condition, particle_filter, smooth
+from epiplan.inference.tracking.space import EpidemicSpace
+from epiplan.outcomes.findings import Progress
+
+FILTERS = 4
+GOOD_RHAT = 1.05  # the pooled mean is then good to a sixth of a standard deviation
+_SHARE = 0.2  # s: the start is over twice as wide as the posterior
+_PARTICLES_PER_ROW = 150  # at least, so that chance correlations stay small
+_MOST_WORK = 2e9  # rows times particles times moves: about a minute
+_PATHS, _HELD_VALUES = (50, 500), 5_000_000  # that each filter smooths, and their size
+
+
+@dataclass(frozen=True, eq=False)
+class Followed:
+    last: np.ndarray  # the particles at the last observation, in random order
+    paths: np.ndarray  # shaped (times up to it, rows, paths)
+    rhat: np.ndarray  # by row, without the sums
+    ess: np.ndarray
+    parts: np.ndarray  # as in `Filtered`, averaged over the filters
+    surprises: np.ndarray
+    particles: int  # in each filter
+    evaluations: int
+    stopped: Stop
+
+
+def filter_once(space: EpidemicSpace, count: int, generator: np.random.Generator) -> Filtered:
+    """One filter from the prior. It is enough for a forecast, and is the pilot of a fit."""
+    count = max(count, _PARTICLES_PER_ROW * space.rows)
+    with _explained(space):
+        start = space.start(generator.standard_normal((space.fixed.stop, count)))
+        return particle_filter(space, start, space.schedule.last, generator)
+
+
+def follow(
+    space: EpidemicSpace,
+    count: int,
+    generator: np.random.Generator,
+    progress: Progress,
+    deadline: float,
+) -> Followed:
+    progress("Following the data with a pilot filter")
+    pooled, times = filter_once(space, count, generator).particles, space.schedule.last + 1
+    count = evaluations = pooled.shape[1]
+    paths = min(count, int(np.clip(_HELD_VALUES // (times * space.rows), *_PATHS)))
+    while True:
+        progress(f"Following the data with {FILTERS} filters of {count:,} particles")
+        runs = [_tilted(space, pooled, count, paths, generator) for _ in range(FILTERS)]
+        ends, smoothed, parts, surprises = zip(*runs, strict=True)
+        pooled, evaluations = np.hstack(ends), evaluations + FILTERS * count
+        points = space.coordinates(pooled).forward(pooled)[: space.sums.start]
+        points = points.reshape(len(points), FILTERS, count)
+        rounding = (1e-9 * points.mean(axis=(1, 2))) ** 2 + np.finfo(float).tiny
+        ratio = points.mean(axis=2).var(axis=1, ddof=1) / (points.var(axis=2).mean(1) + rounding)
+        if (rhat := np.sqrt(1 + ratio)).max() < GOOD_RHAT:
+            stopped = Stop.CONVERGED
+        elif time.perf_counter() > deadline:
+            stopped = Stop.TIME_LIMIT
+        elif (evaluations + 2 * FILTERS * count) * parts[0].clip(1).sum() * space.rows > _MOST_WORK:
+            stopped = Stop.BUDGET
+        else:
+            count *= 2
+            continue
+        return Followed(
+            last=generator.permutation(pooled, axis=1),
+            paths=np.concatenate(smoothed, axis=2)[..., generator.permutation(FILTERS * paths)],
+            rhat=rhat,
+            ess=FILTERS / ratio.clip(1 / count),
+            parts=np.mean(parts, axis=0),
+            surprises=np.mean(surprises, axis=0),
+            particles=count,
+            evaluations=evaluations,
+            stopped=stopped,
+        )
+
+
+def onward(
+    space: EpidemicSpace, particles: np.ndarray, generator: np.random.Generator
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each later step of the schedule, with the particles of the last observation moved to it."""
+    for step in range(space.schedule.last + 1, space.times.size):
+        with np.errstate(all="ignore"):
+            particles = space.advance(step, particles, generator)
+        yield step, particles
+
+
+def _tilted(
+    space: EpidemicSpace, pilot: np.ndarray, count: int, paths: int, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """One filter's last particles, its paths, and its parts and surprises."""
+    fixed, last = space.fixed, space.schedule.last
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(pilot[fixed])))
+    variances = variances.clip(np.finfo(float).eps, 1)[:, None]
+    pull = _SHARE * axes.T @ pilot[fixed].mean(axis=1, keepdims=True) / variances
+    bend = _SHARE * (1 / variances - 1)
+
+    def untilt(particles: np.ndarray) -> np.ndarray:
+        along = axes.T @ particles[fixed]
+        return np.sum(along * (bend * along / 2 - pull), axis=0)
+
+    normal = generator.standard_normal((fixed.stop, count))
+    with _explained(space):
+        start = space.start(axes @ (pull / (1 + bend) + normal / np.sqrt(1 + bend)))
+        filtered = particle_filter(space, start, last, generator, paths)
+        end, _ = condition(space, filtered.particles, untilt, generator, last)
+        smoothed = smooth(filtered, end[:, :paths])
+    smoothed[:, fixed] = end[fixed, :paths]
+    return end, smoothed, filtered.parts, filtered.surprises
+
+
+@contextmanager
+def _explained(space: EpidemicSpace) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Collapse as fault:
+        raise InputError(space.schedule.impossible(fault.step)) from None

@@ -1,0 +1,140 @@
+"""A problem's model and data as a state-space model.
+
+A particle's rows are, in turn:
+
+    fixed    the normal scores of the unknowns that do not change, under their priors
+    levels   each drifting parameter, or its logarithm. The data fix this, and not the deviation,
+             whatever the process's mean and std may be
+    states   the compartments and the running totals
+    sums     what has accrued so far to each report that is under way
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+from scipy.sparse import coo_array, csgraph
+
+from epiplan.engine import Pointwise, column, depends
+from epiplan.inference.posterior import Posterior
+from epiplan.inference.priors import Priors
+from epiplan.inference.tracking.coordinates import Coordinates
+from epiplan.inference.tracking.filter import LogLikelihood
+from epiplan.inference.tracking.schedule import Schedule
+from epiplan.inference.tracking.transition import Readout, Transition
+from epiplan.model import Model
+from epiplan.observation.observed import label_of
+
+
+class EpidemicSpace:
+    def __init__(self, posterior: Posterior, ahead: float = 0, to_end: bool = True) -> None:
+        """The schedule also has the reports due within `ahead` of the last observation.
+
+        It stops there, unless it is to run `to_end` of [time].
+        """
+        self.posterior, self.model = posterior, (model := posterior.model)
+        self.schedule = Schedule(posterior, ahead, to_end)
+        self.times, self.transition = self.schedule.times, Transition(model, self.schedule.times)
+        self.others = _other_priors(posterior)
+        self.names = (*posterior.priors.names, *self.others.names)
+        sizes = [len(self.names), len(model.drifts), len(model.states), self.schedule.slots]
+        edges = np.cumsum([0, *sizes]).tolist()
+        self.fixed, self.levels, self.states, self.sums = map(slice, edges, edges[1:])
+        self.rows = edges[-1]
+        self._pools = [self.states.start + pool for pool in _pools(model)]
+        self._others = [model.inputs.names.index(name) for name in self.others.names]
+
+        laws = []
+        for drift in model.drifts:
+            location = ca.substitute(drift.level, drift.deviation, ca.SX(0))
+            laws += [location, ca.jacobian(drift.level, drift.deviation), drift.correlation_time]
+        self._laws = Readout(model, laws)
+        self._observed = Readout(model, [model.outputs[label_of(x.spec)] for x in posterior.series])
+        initial = column(state.initial for state in model.states)
+        self._initial = Pointwise(model.input_symbols, model.constants, initial)
+
+    def start(self, scores: np.ndarray) -> np.ndarray:
+        """Particles at the first time, from their fixed rows."""
+        particles = np.zeros((self.rows, scores.shape[1]))
+        particles[self.fixed] = scores
+        inputs = self._fixed_inputs(particles)
+        for row, drift in zip(self.transition.rows, self.model.drifts, strict=True):
+            if drift.first is not None:
+                inputs[row] = drift.first
+        particles[self.states] = self._initial(inputs, self.model.constant_values)
+        self._set_levels(0, inputs, particles)
+        return particles
+
+    def advance(
+        self, step: int, particles: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        times, particles = self.times, particles.copy()
+        inputs, correlation_times = self._inputs(max(step - 1, 0), particles)
+        before = after = self._observed(times[max(step - 1, 0)], inputs, particles[self.states])
+        if step:
+            particles[self.states] = self.transition(
+                step, inputs, particles[self.states], correlation_times, generator
+            )
+            self._set_levels(step, inputs, particles)
+            after = self._observed(times[step], inputs, particles[self.states])
+        self.schedule.accrue(step, particles[self.sums], before, after)
+        return particles
+
+    def log_likelihood(self, step: int) -> LogLikelihood | None:
+        if not self.schedule.has_data(step):
+            return None
+        return lambda particles: self.schedule.log_likelihood(
+            step, particles[self.sums], self.values(particles)
+        )
+
+    def coordinates(self, particles: np.ndarray) -> Coordinates:
+        return Coordinates.of(particles, slice(self.states.start, None), self._pools)
+
+    def values(self, particles: np.ndarray) -> np.ndarray:
+        """Those of the posterior's unknowns."""
+        return self.posterior.priors.interpolated(particles[: self.posterior.priors.size])
+
+    def inputs(self, step: int, particles: np.ndarray) -> np.ndarray:
+        """All the model's inputs, with each drift's deviation as it is at this time."""
+        return self._inputs(step, particles)[0]
+
+    def _fixed_inputs(self, particles: np.ndarray) -> np.ndarray:
+        inputs = self.posterior.inputs_at(self.values(particles))
+        scores = particles[self.posterior.priors.size : self.fixed.stop]
+        inputs[self._others] = self.others.interpolated(scores)
+        return inputs
+
+    def _inputs(self, step: int, particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inputs = self._fixed_inputs(particles)
+        laws = self._laws(self.times[step], inputs, particles[self.states])
+        apart, scales = particles[self.levels] - laws[0::3], laws[1::3]
+        inputs[self.transition.rows] = np.where(scales == 0, 0, apart / scales)
+        return inputs, laws[2::3]
+
+    def _set_levels(self, step: int, inputs: np.ndarray, particles: np.ndarray) -> None:
+        laws = self._laws(self.times[step], inputs, particles[self.states])
+        particles[self.levels] = laws[0::3] + laws[1::3] * inputs[self.transition.rows]
+
+
+def _other_priors(posterior: Posterior) -> Priors:
+    """Of the inputs that shape the state, though they are not among the posterior's unknowns."""
+    model = posterior.model
+    shaping = [x for state in model.states for x in (state.initial, state.rate)]
+    shaping += [x for drift in model.drifts for x in (drift.level, drift.correlation_time)]
+    used = depends(column(shaping), [model.input_symbols])
+    names = {x for x, is_used in zip(model.inputs.names, used, strict=True) if is_used}
+    names -= set(posterior.parameters)
+    marginals = {name: law for name, law in model.inputs.marginals.items() if name in names}
+    return Priors(marginals, model.inputs.draws if names & model.inputs.draws.keys() else {}, {})
+
+
+def _pools(model: Model) -> list[np.ndarray]:
+    """The sets of compartments that flows join. Those of [equations] are one set."""
+    rows = {state.name: k for k, state in enumerate(model.states) if state.is_compartment}
+    links = [(rows[x.source], rows[x.target]) for x in model.transfers if x.source and x.target]
+    flowing = {end for x in model.transfers for end in (x.source, x.target)}
+    rest = [k for name, k in rows.items() if name not in flowing]
+    ends = np.array([*links, *((rest[0], k) for k in rest)], int).reshape(-1, 2).T
+    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(model.states),) * 2)
+    count, labels = csgraph.connected_components(graph, directed=False)
+    return [pool for k in range(count) if (pool := np.flatnonzero(labels == k)).size > 1]

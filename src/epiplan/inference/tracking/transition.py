@@ -1,0 +1,117 @@
+"""One step of a model whose parameters drift, for each particle.
+
+Over a step of length d, a deviation z moves exactly as its process does,
+
+    exponential   z' = a z + sqrt(1 - a^2) e,  a = exp(-d / T)
+    random-walk   z' = z + sqrt(d / T) e,      e ~ Normal(0, 1),
+
+and along a straight line in between, while the engine advances the compartments.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import (
+    IntegrationError,
+    Mesh,
+    Pointwise,
+    Stepper,
+    System,
+    column,
+    forcing_values,
+    refine,
+)
+from epiplan.model import Control, Model, State
+from epiplan.model.substitution import substituted
+
+_BLOCK = 32  # steps whose substeps are chosen together
+_PILOTS = 16  # particles that choose them
+_TOLERANCE = 1e-3  # relative, over a block; the substeps are then doubled, as the rates will drift
+_MOST_SUBSTEPS = 64  # to a segment, beyond which only the typical particle is served
+
+
+class Readout:
+    """Expressions of a model at one time. Inputs hold each drift's deviation at that time."""
+
+    def __init__(self, model: Model, expressions: Sequence[ca.SX]) -> None:
+        self.model = model
+        varying = column([model.input_symbols, *(state.symbol for state in model.states)])
+        shared = column([model.constants, model.time, *(x.symbol for x in model.forcings)])
+        self._evaluate = Pointwise(varying, shared, column(expressions))
+
+    def __call__(self, time: float, inputs: np.ndarray, states: np.ndarray) -> np.ndarray:
+        at = np.array([time])
+        forcings = [forcing_values(x, at, at) for x in self.model.forcings]
+        shared = np.concatenate([self.model.constant_values, at, *forcings])
+        return self._evaluate(np.vstack([inputs, states]), shared)
+
+
+class Transition:
+    """States have a row for each of `model.states`, and inputs for each of its inputs."""
+
+    def __init__(self, model: Model, times: np.ndarray) -> None:
+        self.times, self.drifts = times, model.drifts
+        self.rows = [model.inputs.names.index(f"{x.name}.deviation") for x in model.drifts]
+        # Each deviation becomes a state, and its slope a control.
+        now, slopes = (ca.SX.sym(name, len(self.rows)) for name in ("deviation", "slope"))
+        moving = substituted(model, column(x.deviation for x in model.drifts), now)
+        names = [x.name for x in model.drifts]
+        states = (
+            *moving.states,
+            *(State(x, now[k], ca.SX(0), slopes[k], False) for k, x in enumerate(names)),
+        )
+        controls = tuple(Control(x, slopes[k], -np.inf, np.inf) for k, x in enumerate(names))
+        moving = replace(moving, states=states, controls=controls, peaks=())
+        system = System.of(moving, [state.symbol for state in states])
+        self._system = replace(system, initial=ca.SX.zeros(len(states)), outputs=states[0].symbol)
+        start = ca.SX.sym("start", len(states))
+        self._restarted = replace(
+            self._system, initial=start, inputs=column([system.inputs, start])
+        )
+        self._steppers: dict[int, Stepper] = {}
+
+    def __call__(
+        self,
+        step: int,
+        inputs: np.ndarray,
+        states: np.ndarray,
+        correlation_times: np.ndarray,
+        generator: np.random.Generator,
+    ) -> np.ndarray:
+        """The states at time `step`, from the time before. It moves the deviations in `inputs`."""
+        length, before = self.times[step] - self.times[step - 1], inputs[self.rows]
+        lags, after = length / correlation_times, generator.standard_normal(before.shape)
+        for k, drift in enumerate(self.drifts):
+            kept = np.exp(-lags[k]) if drift.reverts else 1.0
+            variance = 1 - kept**2 if drift.reverts else lags[k]
+            after[k] = kept * before[k] + np.sqrt(variance) * after[k]
+        block, place = divmod(step - 1, _BLOCK)
+        start, slopes = np.vstack([states, before]), (after - before) / length
+        if block not in self._steppers:
+            self._steppers[block] = self._stepper(block, np.vstack([inputs, start]))
+        seed = int(generator.integers(2**63))
+        end, _ = self._steppers[block].advance(start, inputs, slopes, place, place + 1, seed)
+        inputs[self.rows] = after
+        return end[: len(states)]
+
+    @property
+    def integrator(self) -> str:
+        return " and ".join(sorted({x.mesh.scheme.name for x in self._steppers.values()}))
+
+    def _stepper(self, block: int, samples: np.ndarray) -> Stepper:
+        grid = self.times[block * _BLOCK :][: _BLOCK + 1]
+        mesh, plan = Mesh.over(self._system, grid), np.zeros((grid.size - 1, len(self.rows)))
+        for pilots in (samples[:, :_PILOTS], np.nanmedian(samples, axis=1, keepdims=True)):
+            try:
+                found = refine(self._restarted, mesh, pilots, plan, _TOLERANCE)
+            except IntegrationError:
+                continue  # a particle that breaks down is dropped by the filter
+            if found.substeps.mean() <= _MOST_SUBSTEPS or pilots.shape[1] == 1:
+                mesh = found
+                break
+        return Stepper(self._system, mesh.stepping(2 * mesh.substeps))
