@@ -71,6 +71,11 @@ class Probes:
 
     def sobol(self) -> Table:
         """The indices of the first probe, by parameter."""
+        if self._accuracy.samples_moments:
+            raise InputError(
+                "Sobol indices are not available under a policy, whose outcomes do not depend "
+                "smoothly on the inputs. Ask the result of a fixed plan."
+            )
         self.values(256)
         accuracy, grid = self._accuracy, self._simulator.model.grid
         rule = accuracy.finer_rule(2) or accuracy.finer_rule(1) or accuracy.rule()

@@ -73,7 +73,8 @@ def sobol_table(
 ) -> Findings:
     model = simulator.model
     groups: dict[str, list[str]] = {}
-    for name in model.inputs.names:
+    # No polynomial follows an epidemic that reacts to noise.
+    for name in () if accuracy.samples_moments else model.inputs.names:
         # The terms of one random process count as one parameter.
         groups.setdefault(re.sub(r"\.\d+$", "", name), []).append(name)
     findings = Findings()

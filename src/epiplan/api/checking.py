@@ -8,11 +8,14 @@ from dataclasses import dataclass, field
 from epiplan.analysis.reproduction import basic_reproduction
 from epiplan.analysis.trajectories import check_size
 from epiplan.engine import sole_use_of_cores
+from epiplan.errors import InputError
 from epiplan.model import build_model
 from epiplan.outcomes.outcome import BasicReproduction, Outcome
 from epiplan.outcomes.serialise import INLINE, from_json, to_json
 from epiplan.planning.formulate import formulate
+from epiplan.planning.rules.planner import open_policy
 from epiplan.planning.search.starts import initial_guess
+from epiplan.policies.assembly import is_open, model_with_policy
 from epiplan.policies.feedback import derive_laws
 from epiplan.problem import Problem, describe_equations
 from epiplan.simulation.accuracy import Accuracy
@@ -52,6 +55,19 @@ class Check:
     warnings: list[str]
 
 
+def _policy_commands(problem: Problem) -> list[str]:
+    follows = not is_open(problem)
+    if follows:
+        model_with_policy(problem)
+    try:
+        open_policy(problem)
+    except InputError:
+        if follows:
+            return ["simulate"]
+        raise
+    return ["optimize", "sweep", *["simulate"] * follows]
+
+
 def check(problem: Problem) -> Check:
     """Refuses what `optimize` would, if there is an objective and a control to choose."""
     model = build_model(problem)
@@ -60,7 +76,9 @@ def check(problem: Problem) -> Check:
     commands = ["simulate", *(["fit"] if problem.fit else [])]
     with sole_use_of_cores():
         rule, search_size = accuracy.rule(), None
-        if problem.objective and problem.controls and not problem.feedback:
+        if problem.policy:
+            commands = _policy_commands(problem) + commands[1:]
+        elif problem.objective and problem.controls and not problem.feedback:
             search = formulate(problem)
             program, transcription = search.program, search.solver.transcription
             search_size = SearchSize(

@@ -12,17 +12,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplan.analysis.given_plan import simulate_plan
+from epiplan.analysis.policy_paths import describe_policy
 from epiplan.analysis.replay import prepare
 from epiplan.analysis.reproduction import reproduction
 from epiplan.api.opening import require_problem
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
-from epiplan.outcomes.findings import Progress, silent
+from epiplan.model import Model
+from epiplan.outcomes.findings import Findings, Progress, silent
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.planner import WarmStart, find_plan
+from epiplan.planning.rules.planner import find_policy
+from epiplan.policies.assembly import is_open, rule_decisions, without_policy
 from epiplan.problem import Problem
+from epiplan.problem.plain import plain
 from epiplan.results import Result, make_result
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.simulator import resting_plan
 from epiplan.tables import read_plan
 from epiplan.verification.rebound import rebound
 
@@ -43,12 +50,16 @@ def optimize(
     warm = None if start is None else WarmStart(*_plan_columns(problem, start)[:2])
     stop = Stop.after(problem.solver.time_limit)
     with sole_use_of_cores(), stop.on_interrupt():
-        findings, candidate = find_plan(problem, progress or silent, warm, stop=stop)
-        columns = dict(findings.tables["plan"])
-        del columns["time"]
-        model = replace(candidate.search.model, grid=candidate.search.steps)
-        plan = np.column_stack(list(columns.values()))
-        findings.add(reproduction(model, plan, problem.solver.seed, problem.time.label))
+        if problem.policy:
+            findings, model = find_policy(problem, progress or silent, stop=stop)
+            plan = resting_plan(model)
+        else:
+            findings, candidate = find_plan(problem, progress or silent, warm, stop=stop)
+            columns = dict(findings.tables["plan"])
+            del columns["time"]
+            model = replace(candidate.search.model, grid=candidate.search.steps)
+            plan = np.column_stack(list(columns.values()))
+        findings.add(_reproduction(problem, model, plan))
         findings.add(rebound(problem, model, plan, findings.outcome.constraints))
     result = make_result("optimize", problem, findings)
     status, message = findings.outcome.status, findings.outcome.message or ""
@@ -69,19 +80,44 @@ def simulate(
     *,
     progress: Progress | None = None,
 ) -> Result:
-    """What a plan, the problem's feedback laws, or no action leads to.
+    """What a plan, the problem's policy or feedback laws, or no action leads to.
 
-    A plan is a result, a table like plan.csv or its path, or constant values by control.
+    A plan is a result, a table like plan.csv or its path, or constant values by control. A
+    result that has a policy gives that policy.
     """
     require_problem(problem, "simulate")
+    if isinstance(plan, Result) and hasattr(plan, "policy"):
+        problem, plan = _with_policy_of(plan.solved, problem), None
+    elif plan is not None and is_open(problem):
+        problem = without_policy(problem)
     given = None if plan is None else _plan_columns(problem, plan)
     with sole_use_of_cores():
         model, values, preparation = prepare(problem, given)
         findings = simulate_plan(problem, model, values, progress or silent)
-        findings.add(reproduction(model, values, problem.solver.seed, problem.time.label))
+        if model.policy:
+            findings.add(
+                describe_policy(model, values, Accuracy(model, problem.solver), problem.time)
+            )
+        findings.add(_reproduction(problem, model, values))
         findings.add(rebound(problem, model, values, findings.outcome.constraints))
     findings.add(preparation)
     return make_result("simulate", problem, findings)
+
+
+def _with_policy_of(solved: Problem, problem: Problem) -> Problem:
+    """The problem's own signals stand, so that a rule can be tried on worse reports."""
+    given = plain(solved.sections)
+    changes = {
+        f"signals.{k}": given["signals"][k] for k in solved.signals if k not in problem.signals
+    }
+    changes |= {f"decisions.{k}": given["decisions"][k] for k in rule_decisions(solved)}
+    return problem.set({**changes, "policy": given["policy"]})
+
+
+def _reproduction(problem: Problem, model: Model, plan: np.ndarray) -> Findings:
+    """Under a policy there is no one plan for the effective number to follow."""
+    seed, label = problem.solver.seed, problem.time.label
+    return reproduction(model, None if model.policy else plan, seed, label)
 
 
 def _plan_columns(problem: Problem, plan: Any) -> tuple[np.ndarray, dict[str, np.ndarray], str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from epiplan.model import Model
 from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.problem import Problem
 
 # Columns by name. A `time` column gains a `date` beside it when the problem has dates.
 Table = dict[str, Any]
@@ -27,6 +28,7 @@ class Findings:
     tables: dict[str, Table] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     outcome: Outcome = field(default_factory=Outcome)
+    solved: Problem | None = None  # with all that a search chose filled in: solved.toml
 
     def add(self, other: Findings | Outcome) -> None:
         """As in `findings.add(Outcome(calming=...))`."""
@@ -36,6 +38,7 @@ class Findings:
             known = self.summary.get(key)
             self.summary[key] = known | value if isinstance(known, dict) else value
         self.tables |= other.tables
+        self.solved = other.solved or self.solved
         self.warnings += other.warnings
 
 

@@ -22,6 +22,7 @@ from epiplan.outcomes.plans import (
     Skipped,
     SkippedRebound,
 )
+from epiplan.outcomes.policies import PolicyOutcome
 from epiplan.outcomes.serialise import ALWAYS
 from epiplan.outcomes.verdict import Status, Verdict
 
@@ -103,6 +104,7 @@ class Outcome:
     optimality: Skipped | Optimality | None = None
     calming: Calming | None = None
     feedback: Mapping[str, FeedbackLaw] | None = None
+    policy: PolicyOutcome | None = None
     rebound: SkippedRebound | Rebound | None = None
 
     R0: BasicReproduction | None = None

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import copy
+import tomllib
 from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.serialise import from_json, to_json
 from epiplan.problem import Problem
+from epiplan.problem.files import Files
+from epiplan.problem.problem import assemble
 
 if TYPE_CHECKING:
     import pandas as pd
+
+SOLVED = "solved"  # the stem of solved.toml and its tables
 
 
 class Record:
@@ -57,6 +63,14 @@ class Record:
             raise InputError(
                 f"summary.json: {error}. Restore the file, or run the job again."
             ) from None
+
+    @cached_property
+    def solved(self) -> Problem:
+        """The problem with every decision, threshold and rule filled in, as in solved.toml."""
+        if (name := f"{SOLVED}.toml") not in self._files:
+            return self.problem
+        sections = tomllib.loads(self._files[name].decode())
+        return assemble(sections, name, Files(Path.cwd(), dict(self._files)))
 
     @property
     def summary(self) -> dict[str, Any]:

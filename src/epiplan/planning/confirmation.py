@@ -15,7 +15,7 @@ from epiplan.verification.assessment import Assessment
 from epiplan.verification.verify import verify
 
 # Each is on new samples, and confirms a plan that is just over its risk with a chance of 2.5%.
-_MOST_VERIFICATIONS = 3
+MOST_VERIFICATIONS = 3
 _LEAST_FACTOR = 0.3  # by which one failed verification lowers the aim
 
 
@@ -32,7 +32,7 @@ class Verified:
 def confirm(candidate: Candidate, label: Callable[[float], str]) -> Verified:
     search = candidate.search
     diagnosis = diagnose(candidate, label) if candidate.solution.status == "infeasible" else None
-    for attempt in range(1, _MOST_VERIFICATIONS + 1):
+    for attempt in range(1, MOST_VERIFICATIONS + 1):
         plan = diagnosis.plan if diagnosis else candidate.plan
         assessment, findings = verify(
             search.model,
@@ -43,15 +43,15 @@ def confirm(candidate: Candidate, label: Callable[[float], str]) -> Verified:
             samples=search.accuracy.side_samples if diagnosis else None,
             progress=search.progress,
         )
-        safer = attempt < _MOST_VERIFICATIONS and _aimed_lower(candidate, assessment)
+        safer = attempt < MOST_VERIFICATIONS and _aimed_lower(candidate, assessment)
         if not safer:
             break
         candidate = safer
     return Verified(candidate, plan, assessment, findings, attempt, diagnosis)
 
 
-def _aimed_lower(candidate: Candidate, assessment: Assessment) -> Candidate | None:
-    """None if every promise was confirmed, or if a lower aim cannot help."""
+def lower_aims(assessment: Assessment) -> dict[str, float]:
+    """For each promise that was not confirmed, what to multiply the risk aimed at by."""
     factors = {}
     for breaches in assessment.breaches:
         result, allowed = breaches.result(), breaches.limit.risk
@@ -61,6 +61,12 @@ def _aimed_lower(candidate: Candidate, assessment: Assessment) -> Candidate | No
             high = result.risk_interval[1]
             aim = allowed - (high - result.risk) / 2
             factors[breaches.limit.name] = max(aim / high, _LEAST_FACTOR)
+    return factors
+
+
+def _aimed_lower(candidate: Candidate, assessment: Assessment) -> Candidate | None:
+    """None if every promise was confirmed, or if a lower aim cannot help."""
+    factors = lower_aims(assessment)
     if not (factors and candidate.reference and candidate.converged):
         return None
     reference = candidate.reference.tightened(candidate.program, factors)

@@ -21,25 +21,50 @@ from epiplan.policies.rule import Read, Rule, Series
 from epiplan.policies.signals import label, signals_of
 from epiplan.policies.tiers import Tiers
 from epiplan.problem import ENSEMBLE_FUNCTIONS, Element, Problem
-from epiplan.problem.policy import FormulaSpec, SeesSpec, TiersSpec
+from epiplan.problem.policy import FormulaSpec, PolicySpec, SeesSpec, TiersSpec
 from epiplan.uncertainty import Inputs, make_distribution
 
 
 def model_with_policy(problem: Problem, extra: Mapping[str, str] | None = None) -> Model:
     """For a policy that is fully given. `extra` is as for `build_model`."""
     for name, spec in problem.policy.items():
-        if isinstance(spec, SeesSpec):
-            left = "`sees` leaves the rule"
-        elif isinstance(spec, TiersSpec) and None in (spec.up, spec.down):
-            left = "without `up` and `down`, the thresholds are left"
-        else:
-            continue
-        raise InputError(
-            f"{problem.place('policy', name)}: {left} to `optimize`. Run that, and simulate the "
-            "solved.toml that it writes."
-        )
+        if left := _left_open(problem, spec):
+            raise InputError(
+                f"{problem.place('policy', name)}: this leaves {left} to `optimize`. Run that, and "
+                "simulate the solved.toml that it writes."
+            )
     assembly = Assembly(problem, extra)
     return assembly.finished([x for name in problem.policy for x in assembly.given(name)])
+
+
+def is_open(problem: Problem) -> bool:
+    """Whether some rule cannot be followed until it has been optimised."""
+    return any(_left_open(problem, spec) for spec in problem.policy.values())
+
+
+def _left_open(problem: Problem, spec: PolicySpec) -> str | None:
+    if isinstance(spec, SeesSpec):
+        return "the rule"
+    if isinstance(spec, TiersSpec):
+        return "thresholds" if None in (spec.up, spec.down) else None
+    used = {node.name for source in spec.formulas for node in source.names}
+    unset = [k for k, x in problem.decisions.items() if k in used and x.value is None]
+    return f"the decision {unset[0]}" if unset else None
+
+
+def without_policy(problem: Problem) -> Problem:
+    """The same question for a plan that does not react."""
+    decisions = {f"decisions.{name}": None for name in rule_decisions(problem)}
+    return problem.set({"policy": None, "signals": None, **decisions})
+
+
+def rule_decisions(problem: Problem) -> list[str]:
+    """The decisions that rules alone use."""
+    formulas = [x for x in problem.policy.values() if isinstance(x, FormulaSpec)]
+    used = {node.name for spec in formulas for source in spec.formulas for node in source.names}
+    elsewhere = {node.name for source, _ in problem._expressions() for node in source.names}
+    elsewhere.add(str(problem.sections["time"].get("end")))
+    return [name for name in problem.decisions if name in used and name not in elsewhere]
 
 
 class Assembly:
@@ -50,6 +75,11 @@ class Assembly:
             raise InputError(
                 f"{problem.place('policy')}: [feedback] gives all epidemics one course, and "
                 "[policy] gives each its own, so they cannot be mixed. Remove one of them."
+            )
+        if problem.solver.propagation == "galerkin":
+            raise InputError(
+                f"{problem.place('solver', 'propagation')}: a policy is simulated epidemic by "
+                "epidemic, so it has no Galerkin system. Remove this key."
             )
         self.problem, self._builder = problem, ModelBuilder(problem)
         observed = {label(spec): spec.observes.text for spec in problem.signals.values()}

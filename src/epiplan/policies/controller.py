@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.model import Control
+from epiplan.model import Control, Model
 from epiplan.observation.reports import Luck
 from epiplan.policies.rule import Read, Rule, Series
 from epiplan.policies.signals import Signal
@@ -67,8 +67,11 @@ class Controller:
     def begin(self, samples: np.ndarray) -> Run:
         return Run(self, samples)
 
-    def with_numbers(self, numbers: np.ndarray) -> Controller:
-        other = replace(self, numbers=numbers)
+    def with_numbers(
+        self, numbers: np.ndarray, signals: tuple[Signal, ...] | None = None
+    ) -> Controller:
+        """The same stops, with other numbers, or with signals that come later or count fewer."""
+        other = replace(self, numbers=numbers, signals=signals or self.signals)
         vars(other)["timetable"] = self.timetable  # a search does this thousands of times
         return other
 
@@ -113,6 +116,11 @@ class Controller:
         else:
             count = self.signals[read.source].known(time)
         return count - 1 - read.back
+
+
+def controller_of(model: Model) -> Controller:
+    assert isinstance(model.policy, Controller)
+    return model.policy
 
 
 class History:

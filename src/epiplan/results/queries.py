@@ -122,7 +122,7 @@ class Queries(Record):
             for name in plan
             if name != "time" and not (name == "date" and self.problem.time.start_date)
         }
-        return replay(self.problem, plan["time"].to_numpy(float), columns, extra)
+        return replay(self.solved, plan["time"].to_numpy(float), columns, extra)
 
     def _probes(self, expression: Texts, at: Any) -> list[Probe]:
         texts: list[Any] = list(expression) if _is_list(expression) else [expression]

@@ -6,11 +6,13 @@ import os
 import platform
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiplan.outcomes.findings import Findings, Table
+from epiplan.outcomes.record import SOLVED
 from epiplan.outcomes.serialise import to_json
 from epiplan.problem import Problem
 from epiplan.results.queries import Queries
@@ -19,6 +21,8 @@ from epiplan.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from epiplan.policies.acting import Policy
 
 
 class Result(Queries):
@@ -43,6 +47,15 @@ class Result(Queries):
         if FILE not in self._files:
             raise AttributeError("only the result of a fit has a fitted problem")
         return open_fitted(self._files)
+
+    @cached_property
+    def policy(self) -> Policy:
+        """The rules that react to reports. `policy.act` applies them."""
+        from epiplan.policies.acting import Policy
+
+        if not (self.solved.policy and self._outcome.policy):
+            raise AttributeError("only the result of following or optimising a [policy] has one")
+        return Policy(self.solved)
 
     def plot(self, kind: str | None = None, **options: Any) -> Figure:
         """A matplotlib figure; by default, an overview."""
@@ -82,7 +95,8 @@ def make_result(
     for name in tables.keys() & {"plan", "alternatives"} if problem.time.after else ():
         # There is nothing to carry out after the end.
         tables[name] = tables[name][tables[name]["time"] < problem.time.end].reset_index(drop=True)
-    return Result(problem, summary, tables, files)
+    solved = findings.solved.export(SOLVED) if findings.solved else {}
+    return Result(problem, summary, tables, {**(files or {}), **solved})
 
 
 def _frame(problem: Problem, table: Table) -> pd.DataFrame:

@@ -29,6 +29,11 @@ def samples_for(risk: float, *, promised: bool) -> int:
     return min(max(DEFAULT_SAMPLES, needed), _MOST_TO_CONFIRM if promised else _MOST_TO_REPORT)
 
 
+def samples_moments(model: Model) -> bool:
+    """Whether moments come from samples, since noise and thresholds defeat cubature."""
+    return model.policy is not None and model.inputs.dimension > 0
+
+
 @dataclass(frozen=True, eq=False)
 class Accuracy:
     model: Model
@@ -73,8 +78,7 @@ class Accuracy:
 
     @property
     def samples_moments(self) -> bool:
-        """Whether moments come from samples, since noise and thresholds defeat cubature."""
-        return self.model.policy is not None and self.model.inputs.dimension > 0
+        return samples_moments(self.model)
 
     def generator(self, stream: int) -> np.random.Generator:
         """Streams are independent of each other and of the quasi-random samples."""

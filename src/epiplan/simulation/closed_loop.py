@@ -115,6 +115,11 @@ class ClosedLoop:
         plans[:, self.policy.steered] = np.array(paths.levels)[stops]
         return plans
 
+    def recorded(self, plans: np.ndarray) -> Recorded:
+        """The inverse of `plans`."""
+        intervals = self._intervals[[span.first for span in self.spans]]
+        return Recorded(plans[intervals][:, self.policy.steered])
+
     def _controls(self, span: Span, levels: np.ndarray) -> np.ndarray:
         steered, given = self.policy.steered, self.plan[self._intervals[span.first : span.last]]
         if len(steered) == given.shape[1]:

@@ -76,6 +76,16 @@ class Simulator:
             return self.loop.repeat(mesh, samples, self.loop.run(self._choosing, samples)).outputs
         return self.loop.run(mesh, samples).outputs
 
+    def own_plans(self, samples: np.ndarray) -> np.ndarray:
+        """The levels that the policy sets, shaped (intervals, controls, samples)."""
+        assert self.loop is not None
+        return self.loop.plans(self.loop.run(self._hard_mesh, samples))
+
+    def under(self, plans: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """The outputs if the policy had set those levels."""
+        assert self.loop is not None
+        return self.loop.run(self._hard_mesh, samples, self.loop.recorded(plans)).outputs
+
     def _redone(self, samples: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         used, hopeless = self.mesh, np.zeros(samples.shape[1], bool)
         while True:

@@ -16,6 +16,7 @@ from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.planner import WarmStart, find_plan
+from epiplan.planning.rules.planner import find_policy
 from epiplan.planning.transcription.solver import Solution, SolveStatus
 from epiplan.problem import Problem
 
@@ -61,13 +62,17 @@ def solve_point(problem: Problem, neighbour: PointOutcome | None) -> PointOutcom
 
 def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
     try:
-        findings, candidate = find_plan(problem, warm=warm, brief=True)
+        if problem.policy:
+            findings, candidate = find_policy(problem, brief=True)[0], None
+        else:
+            findings, candidate = find_plan(problem, warm=warm, brief=True)
     except InputError as error:
         return PointOutcome(Status.INVALID, str(error))
-    found, solution = findings.outcome, candidate.solution
+    found, solution = findings.outcome, candidate and candidate.solution
     usable = found.status in (Status.OPTIMAL, Status.UNVERIFIED)
     # Where there were signs of several optima, one point's basin says little about the next's.
-    trusted = found.status is Status.OPTIMAL and candidate.starts == 1 and not solution.nonconvex
+    single = candidate and candidate.starts == 1 and not candidate.solution.nonconvex
+    trusted = found.status is Status.OPTIMAL and single
     return PointOutcome(
         found.status,
         found.message or "",
@@ -75,7 +80,7 @@ def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
         found.constraints,
         list(dict.fromkeys(findings.warnings)),
         found.seconds,
-        candidate.search.solver.iterations,
+        (found.numerics and found.numerics.iterations) or 0,
         to_json(findings.tables["plan"]) if usable else {},
         _Optimum(*(getattr(solution, part.name) for part in fields(_Optimum))) if trusted else None,
     )

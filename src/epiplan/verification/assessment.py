@@ -17,6 +17,7 @@ import numpy as np
 from epiplan.model import Model
 from epiplan.model.model import Constraint
 from epiplan.outcomes.constraints import ConstraintResult, PlainResult
+from epiplan.simulation.accuracy import samples_moments
 from epiplan.simulation.simulator import Simulator, pilot_samples
 from epiplan.simulation.summaries import (
     constraint_endpoints,
@@ -94,19 +95,24 @@ class Assessment:
 
 def moment_statistics(
     model: Model, plan: np.ndarray, rule: Rule
-) -> tuple[np.ndarray, list[Simulator]]:
-    """Shaped (statistics, endpoints), 0 for other kinds; and the simulator, if any."""
+) -> tuple[np.ndarray, np.ndarray, list[Simulator]]:
+    """Shaped (statistics, endpoints), 0 for other kinds; their noise; and the simulator, if any."""
     values = np.zeros((len(model.statistics), 2 * model.grid.size - 2))
+    errors = np.zeros(values.shape)
     moments = [i for i, statistic in enumerate(model.statistics) if statistic.kind in MOMENTS]
     if not moments:
-        return values, []
+        return values, errors, []
     arguments = [model.statistics[i].argument for i in moments]
     simulator = Simulator(model, arguments, plan, rule.nodes, two_sided=True)
     mean, variance = simulator.moments(rule.nodes, rule.weights)
     by_kind = {"mean": mean, "var": variance, "std": np.sqrt(variance)}
     for output, i in enumerate(moments):
-        values[i] = by_kind[model.statistics[i].kind][:, output]
-    return values, [simulator]
+        kind = model.statistics[i].kind
+        values[i] = by_kind[kind][:, output]
+        if samples_moments(model):  # a spread's error is taken for a kurtosis of 5
+            spread = 2 * variance if kind == "var" else by_kind["std"]
+            errors[i] = np.nan_to_num(spread[:, output], posinf=0) / np.sqrt(rule.size)
+    return values, errors, [simulator]
 
 
 def assess(
@@ -118,8 +124,8 @@ def assess(
     progress: Callable[[int], None] | None = None,
 ) -> Assessment:
     """Moments come from the rule; the rest from `samples`, given or drawn from `generator`."""
-    values, simulators = moment_statistics(model, plan, rule)
-    errors, lowest = np.zeros(values.shape), values
+    values, errors, simulators = moment_statistics(model, plan, rule)
+    lowest = values
     counter = MonteCarlo(model, samples, generator or np.random.default_rng(0))
     if counter.outputs:
         simulator = Simulator(

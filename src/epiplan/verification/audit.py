@@ -50,9 +50,19 @@ def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, 
     if not named:
         return Audit(0, None, tuple(found))
     samples = samples[:, _nearest_bounds(model, sampled)]
+    plans = None
+    if model.policy:  # one epidemic, under the levels that it was given
+        samples = samples[:, :1]
+        plans = claims.simulators[-1].own_plans(samples)
     is_stiff = any(simulator.mesh.scheme.diagonal for simulator in claims.simulators)
     for readings, stiff in _ATTEMPTS:
-        reference = Reference(model, plan, list(named.values()), readings, stiff=stiff or is_stiff)
+        reference = Reference(
+            model,
+            plan if plans is None else plans[..., 0],
+            list(named.values()),
+            readings,
+            stiff=stiff or is_stiff,
+        )
         spans = min(reference.edges.size - 1, max(int(_WORK_FOR_ONE / reference.work), 1))
         samples = samples[:, : max(int(_WORK / (spans * reference.work)), 1)]
         try:
@@ -61,7 +71,9 @@ def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, 
             if not stiff:
                 continue
             return Audit(0, None, tuple(found))
-        error, words = _compared(model, _claimed(claims, named, samples), named, values, room)
+        error, words = _compared(
+            model, _claimed(claims, named, samples, plans), named, values, room
+        )
         if error <= tolerance:
             return Audit(samples.shape[1], error, tuple(found))
     return Audit(samples.shape[1], error, (words, *found))
@@ -82,12 +94,20 @@ def _statistic(model: Model, index: int) -> str:
 
 
 def _claimed(
-    claims: Assessment, named: dict[str, ca.SX], samples: np.ndarray, *, last_only: bool = False
+    claims: Assessment,
+    named: dict[str, ca.SX],
+    samples: np.ndarray,
+    plans: np.ndarray | None = None,
+    *,
+    last_only: bool = False,
 ) -> dict[str, np.ndarray]:
     """By name, what verification's own simulators give, shaped (endpoints, samples)."""
     found: dict[str, np.ndarray] = {}
     for simulator in claims.simulators[-1:] if last_only else claims.simulators:
-        values = np.concatenate([part for _, part in simulator.chunks(samples)], axis=-1)
+        if plans is None:
+            values = np.concatenate([part for _, part in simulator.chunks(samples)], axis=-1)
+        else:
+            values = simulator.under(plans, samples)
         rows = np.arange(2 * simulator.model.grid.size - 2)
         rows = rows if len(values) == rows.size and simulator.mesh.two_sided else (rows + 1) // 2
         places = {_key(output): k for k, output in enumerate(simulator.system.outputs.nonzeros())}

@@ -24,12 +24,18 @@ def status_of(candidate: Candidate, outcome: Outcome, label: Label) -> tuple[Sta
         return Status.INFEASIBLE, outcome.diagnosis.message
     if not candidate.converged:
         return Status.NOT_CONVERGED, _unfinished(candidate, outcome.verdict)
-    doubts = [outcome.audit.doubt] if outcome.audit and outcome.audit.doubt else []
     finer = (
         "Raise solver.points or solver.level."
         if candidate.search.model.inputs.dimension
         else "Lower time.step."
     )
+    doubts = doubts_about(outcome, label, finer)
+    return (Status.UNVERIFIED, " ".join(doubts)) if doubts else (Status.OPTIMAL, None)
+
+
+def doubts_about(outcome: Outcome, label: Label, finer: str) -> list[str]:
+    """Why a verification does not stand. `finer` is the advice for a plain limit."""
+    doubts = [outcome.audit.doubt] if outcome.audit and outcome.audit.doubt else []
     for name, result in outcome.constraints.items():
         if isinstance(result, PlainResult):
             if not result.holds:
@@ -53,7 +59,7 @@ def status_of(candidate: Candidate, outcome: Outcome, label: Label) -> tuple[Sta
             )
     if outcome.objective is None or not np.isfinite(outcome.objective):
         doubts.append("In a more accurate simulation the objective is not a finite number.")
-    return (Status.UNVERIFIED, " ".join(doubts)) if doubts else (Status.OPTIMAL, None)
+    return doubts
 
 
 def _unfinished(candidate: Candidate, verdict: Verdict | None) -> str:

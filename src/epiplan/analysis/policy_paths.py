@@ -1,0 +1,232 @@
+"""Describe a policy by the epidemics that it meets: its levels, single courses, and their costs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+
+from epiplan.analysis.trajectories import QUANTILES
+from epiplan.engine import column, depends
+from epiplan.errors import InputError
+from epiplan.model import Model
+from epiplan.outcomes.findings import Findings, Table, plan_table, stacked
+from epiplan.outcomes.formatting import number, percent
+from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.plans import Alternative
+from epiplan.outcomes.policies import CostSpread, PolicyOutcome
+from epiplan.policies.controller import Controller, History, controller_of
+from epiplan.policies.rule import Series
+from epiplan.policies.tiers import Tiers
+from epiplan.problem import TimeSpan
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.simulator import Simulator
+from epiplan.simulation.summaries import last_endpoint
+from epiplan.uncertainty import Rule
+from epiplan.verification.assessment import assess
+from epiplan.verification.verify import slack
+
+# Epidemics behind these tables, unless their levels and outputs would pass so many numbers.
+_SAMPLES, _FEWEST_SAMPLES, _HELD_VALUES = 4096, 256, 10_000_000
+_TIME_TOLERANCE, _STREAM = 1e-4, 104
+# The single epidemics that are shown, by the share of all that cost less.
+_SHOWN = {"mild": 0.1, "middling": 0.5, "severe": 0.95}
+_MOST_OUTPUTS = 60
+_COST_BINS, _LEVEL_BANDS = 40, 4
+# A report against the one before: the ratios that part the trends. And a cell's least share.
+_TRENDS = {"falling": 0.0, "steady": 0.8, "rising": 1.25, "doubling": 2.0}
+_REPORT_BANDS, _LEAST_SHARE = 7, 0.002
+_COUNTED = 0.8  # the share of cases that thinner reports count
+
+
+@dataclass(frozen=True, eq=False)
+class _Epidemics:
+    model: Model
+    policy: Controller
+    history: History
+    plans: np.ndarray  # (intervals, controls, epidemics)
+    outputs: dict[str, np.ndarray]  # each (times, epidemics)
+    costs: np.ndarray | None
+
+
+def describe_policy(model: Model, plan: np.ndarray, accuracy: Accuracy, span: TimeSpan) -> Findings:
+    """The `plan` table holds the mean levels."""
+    found = _simulated(model, plan, accuracy)
+    policy, costs = found.policy, found.costs
+    tables = {
+        "plan": plan_table(model, np.nanmean(found.plans, axis=-1)),
+        "levels": stacked([_level_bands(found, x.place) for x in policy.controls]),
+        "time_at_level": stacked([_time_at_level(found, k) for k in range(len(policy.controls))]),
+        "epidemics": stacked(_single_epidemics(found)),
+    }
+    if cells := [cell for k in range(len(policy.controls)) for cell in _rule_cells(found, k)]:
+        tables["rule"] = stacked(cells)
+    spread = None
+    if costs is not None and np.isfinite(costs).all() and np.ptp(costs):
+        q05, q50, q95 = np.quantile(costs, [0.05, 0.5, 0.95]).tolist()
+        spread = CostSpread(q05=q05, q50=q50, q95=q95)
+        counts, edges = np.histogram(costs, _COST_BINS)
+        tables["costs"] = {"low": edges[:-1], "high": edges[1:], "share": counts / costs.size}
+    outcome = PolicyOutcome(
+        steered=tuple(x.control.name for x in policy.controls if x.rule.reads),
+        samples=found.history.count,
+        cost=spread,
+        if_reports=_with_worse_reports(model, policy, plan, accuracy, span),
+    )
+    return Findings(outcome=Outcome(policy=outcome), tables=tables)
+
+
+def _simulated(model: Model, plan: np.ndarray, accuracy: Accuracy) -> _Epidemics:
+    policy = controller_of(model)
+    names = [name for name in model.outputs if name not in model.final_outputs]
+    names = names if len(names) <= _MOST_OUTPUTS else [x for x in names if "[" not in x]
+    cost = _own_cost(model)
+    outputs = [model.outputs[name] for name in names] + ([] if cost is None else [cost])
+    held = model.grid.size * (2 * len(outputs) + len(model.controls))
+    count = int(np.clip(_HELD_VALUES // held, _FEWEST_SAMPLES, _SAMPLES))
+    samples = model.inputs.quasi_random(count if model.inputs.dimension else 1, accuracy.seed + 1)
+    simulator = Simulator(model, outputs, plan, samples, tolerance=_TIME_TOLERANCE, two_sided=True)
+    assert simulator.loop is not None
+    run = policy.begin(samples)
+    paths = simulator.loop.run(simulator.mesh, samples, run)
+    rows = np.append(np.arange(0, len(paths.outputs), 2), -1)
+    courses = {name: paths.outputs[rows, k] for k, name in enumerate(names)}
+    costs = None if cost is None else paths.outputs[last_endpoint(model), -1]
+    return _Epidemics(model, policy, run.history, simulator.loop.plans(paths), courses, costs)
+
+
+def _own_cost(model: Model) -> ca.SX | None:
+    """The objective as it would be if one epidemic were certain."""
+    if model.objective is None:
+        return None
+    expression, statistics = model.objective.expression, model.statistics
+    shares = [x.symbol for x in statistics if x.kind == "probability"]
+    if depends(expression, [*shares, *(x.symbol for x in model.aggregates)]).any():
+        return None
+    values = [ca.SX(0) if x.kind in ("std", "var") else x.argument for x in statistics]
+    return ca.substitute(expression, column(x.symbol for x in statistics), column(values))
+
+
+def _level_bands(found: _Epidemics, place: int) -> Table:
+    model, levels = found.model, found.plans[: found.model.end_index, place]
+    bands = np.quantile(np.nan_to_num(levels), list(QUANTILES.values()), axis=1, method="nearest")
+    table = {"time": model.grid[: model.end_index], "control": model.controls[place].name}
+    return table | dict(zip(QUANTILES, bands, strict=True))
+
+
+def _time_at_level(found: _Epidemics, index: int) -> Table:
+    """At each tier, or else at each bound and in bands between them."""
+    steered = found.policy.controls[index]
+    control, levels = steered.control, np.array(found.history.series[Series.LEVELS][index])
+    lengths = np.diff(np.append(steered.times, steered.until))
+    if isinstance(steered.rule, Tiers) and control.max_change is None:
+        bands = [(level, level) for level in steered.rule.levels.tolist()]
+    else:
+        edges = np.linspace(control.low, control.high, _LEVEL_BANDS + 1).round(12).tolist()
+        bands = list(dict.fromkeys([(edges[0],) * 2, *pairwise(edges), (edges[-1],) * 2]))
+    between = (levels > control.low) & (levels < control.high)
+    inside = [levels == a if a == b else between & (levels >= a) & (levels < b) for a, b in bands]
+    durations = np.array([lengths @ x for x in inside])
+    low, high = np.transpose(bands)
+    table = {"control": control.name, "low": low, "high": high, "mean": durations.mean(axis=1)}
+    q05, q95 = np.quantile(durations, [0.05, 0.95], axis=1, method="nearest")
+    return table | {"share": durations.mean(axis=1) / lengths.sum(), "q05": q05, "q95": q95}
+
+
+def _single_epidemics(found: _Epidemics) -> list[Table]:
+    model, history = found.model, found.history
+    effort = np.abs(found.plans - [[x.rest] for x in model.controls]).sum(axis=(0, 1))
+    sign = -1 if model.objective and model.objective.maximize else 1
+    order = np.argsort(effort if found.costs is None else sign * found.costs)
+    parts = []
+    for label, share in _SHOWN.items() if order.size > 1 else [("certain", 0)]:
+        k = order[int(share * order.size)]
+        series = [(name, "output", model.grid, y[:, k]) for name, y in found.outputs.items()]
+        for steered in found.policy.controls:
+            times, levels = model.grid[: model.end_index], found.plans[: model.end_index]
+            series.append((steered.control.name, "level", times, levels[:, steered.place, k]))
+        for signal, reports in zip(
+            found.policy.signals, history.series[Series.REPORTS], strict=True
+        ):
+            times = signal.ends(model.grid[-1])[: len(reports)]
+            series.append((signal.name, "report", times, np.array([x[k] for x in reports])))
+        parts += [
+            {"epidemic": label, "time": times, "kind": kind, "variable": name, "value": values}
+            for name, kind, times, values in series
+            if len(times)
+        ]
+    return parts
+
+
+def _rule_cells(found: _Epidemics, index: int) -> list[Table]:
+    """The levels that a formula set, by the latest report of its first signal and its trend."""
+    policy, history = found.policy, found.history
+    steered = policy.controls[index]
+    sources = [read.source for read in steered.rule.reads if read.series is not Series.LEVELS]
+    if isinstance(steered.rule, Tiers) or not sources or history.count == 1:
+        return []
+    signal, totals = policy.signals[sources[0]], history.series[Series.TOTALS][sources[0]]
+    step = max(round(np.diff([*steered.times, steered.until])[0] / signal.spec.every), 1)
+    known = np.array([signal.known(time) for time in steered.times])
+    periods = np.flatnonzero(known >= 2 * step)
+    if not periods.size:
+        return []
+    if signal.spec.kind == "cumulative":
+        totals = history.series[Series.REPORTS][sources[0]]
+    running = np.array([np.zeros(history.count), *totals])
+    latest, before = (
+        (running[known[periods] - k * step] - running[known[periods] - (k + 1) * step]).ravel()
+        / (step if signal.spec.kind == "level" else 1)
+        for k in (0, 1)
+    )
+    levels = np.array(history.series[Series.LEVELS][index])[periods].ravel()
+    trends = sum(latest > ratio * before for ratio in list(_TRENDS.values())[1:])
+    trends = np.where(latest == before, 1, trends)
+    cells = []
+    for low, high in pairwise(_report_edges(latest)):
+        for k, trend in enumerate(_TRENDS):
+            inside = (latest >= low) & (latest < high) & (trends == k) & np.isfinite(levels)
+            if inside.mean() >= _LEAST_SHARE:
+                q10, q50, q90 = np.quantile(levels[inside], [0.1, 0.5, 0.9])
+                cell = {"control": steered.control.name, "signal": signal.name, "reports": step}
+                cell |= {"low": low, "high": high, "trend": trend, "share": inside.mean()}
+                cells.append(cell | {"q10": q10, "q50": q50, "q90": q90})
+    return cells
+
+
+def _report_edges(reports: np.ndarray) -> list[float]:
+    shares = np.linspace(0, 1, _REPORT_BANDS + 1)[1:-1] ** 0.8
+    rounded = [float(f"{x:.1g}") for x in np.nanquantile(reports, [*shares, 0.97])]
+    return [-np.inf, *sorted({x for x in rounded if x > 0}), np.inf]
+
+
+def _with_worse_reports(
+    model: Model, policy: Controller, plan: np.ndarray, accuracy: Accuracy, span: TimeSpan
+) -> dict[str, Alternative]:
+    if not any(read.series is not Series.LEVELS for x in policy.controls for read in x.rule.reads):
+        return {}
+    periods = [float(np.diff([*x.times, x.until])[0]) for x in policy.controls]
+    later = max(min(periods), *(signal.spec.every for signal in policy.signals))
+    unit = span.unit.removesuffix("s") + "s" * (later != 1)
+    worse = {
+        f"come {number(later)} {unit} later": [
+            replace(x, delay=x.delay + later) for x in policy.signals
+        ],
+        f"count {percent(1 - _COUNTED)} fewer": [
+            replace(x, share=_COUNTED) for x in policy.signals
+        ],
+    }
+    rule = accuracy.rule()
+    count = min(rule.size, _SAMPLES)
+    rule, found = Rule(rule.nodes[:, :count], np.full(count, 1 / count), "a sample"), {}
+    for what, signals in worse.items():
+        other = replace(model, policy=replace(policy, signals=tuple(signals)))
+        try:
+            result = assess(other, plan, rule, accuracy.side_samples, accuracy.generator(_STREAM))
+        except InputError:
+            continue  # the model breaks down under it
+        limits = result.constraints(slack(accuracy))
+        found[what] = Alternative(result.objective, {k: x.brief for k, x in limits.items()})
+    return found

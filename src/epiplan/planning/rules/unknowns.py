@@ -1,0 +1,277 @@
+"""What a policy leaves open, as one point x that a search moves.
+
+The policy's numbers are `base + basis @ x`, after which thresholds are taken out of their
+logarithms and sorted, and whole numbers are rounded.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.expressions import parse
+from epiplan.model import Control, Model
+from epiplan.planning.rules.terms import level_terms, signal_terms
+from epiplan.policies.assembly import Assembly, rule_decisions
+from epiplan.policies.controller import Controller, Steered, controller_of
+from epiplan.policies.formula import Formula
+from epiplan.policies.tiers import Tiers
+from epiplan.problem import Problem
+from epiplan.problem.policy import SeesSpec
+
+# A baseline is free at so many times, and linear in between: with gradients, and without.
+_KNOTS, _FEW_KNOTS = 26, 5
+_MOST_KNOTS = 120  # over all the controls
+# Beyond so many groups, a control by group sees its own group's signal alone.
+_GROUPS_SEEN = 3
+# Digits that a person is given. Coefficients largely cancel, so they need more than thresholds.
+_COEFFICIENT_DIGITS, _THRESHOLD_DIGITS = 5, 3
+_HALF = 0.5 - 1e-9
+_JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
+
+
+@dataclass(frozen=True, eq=False)
+class SignalRange:
+    """Of the reports that matter, which only simulation shows."""
+
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Thresholds:
+    places: np.ndarray
+    signal: int
+    is_count: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum:
+    """A rule that `sees` writes."""
+
+    terms: list[str]
+    weights: np.ndarray
+    baseline: np.ndarray
+
+
+@dataclass(eq=False)
+class Unknowns:
+    """A control that has no policy becomes a baseline alone, the same in every epidemic."""
+
+    problem: Problem
+    model: Model = field(init=False)
+    policy: Controller = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._plain = [name for name in self.problem.controls if name not in self.problem.policy]
+        self.problem = self.problem.set({f"policy.{name}.rule": "0" for name in self._plain})
+        self._assembly = assembly = Assembly(self.problem)
+        # For each coordinate: the places that it moves, and by how much.
+        self._columns: list[tuple[np.ndarray, np.ndarray]] = []
+        self._bounded: list[bool] = []
+        self._levels: list[bool] = []  # whether it is a baseline's
+        self._whole: list[int] = []
+        self._thresholds: list[_Thresholds] = []
+        self._floors: dict[int, int] = {}  # by signal
+        self._sums: dict[str, list[_Sum]] = {}
+        self._decisions = self._open_decisions()
+
+        specs = self.problem.policy
+        chosen = [k for k, x in specs.items() if isinstance(x, SeesSpec) or k in self._plain]
+        given = [x for name in specs if name not in chosen for x in assembly.given(name)]
+        self.is_smooth = not self._whole and all(map(_is_smooth, given))
+        for steered in given:
+            self._open_thresholds(steered)
+        found = [self._sum(name, x) for name in chosen for x in assembly.elements(name)]
+        controls = sorted([*given, *found], key=lambda x: assembly.steered.index(x.control))
+        self.model = assembly.finished(controls)
+        self.policy = controller_of(self.model)
+        self.base = np.nan_to_num(self.policy.numbers[:, 0])
+        self.basis = np.zeros((self.base.size, len(self._columns)))
+        for index, (places, amounts) in enumerate(self._columns):
+            self.basis[places, index] = amounts
+        self.bounded = np.array(self._bounded, bool)  # the coordinates that lie in [0, 1]
+
+    @property
+    def size(self) -> int:
+        return len(self._columns)
+
+    @property
+    def may_be_fixed(self) -> bool:
+        """Whether every fixed plan is among the policies."""
+        return set(self._sums) == set(self.problem.controls)
+
+    def constant(self, share: float) -> np.ndarray:
+        """The point whose baselines stand at this share of their controls' range."""
+        return np.where(self._levels, share, 0.5 * self.bounded)
+
+    def scale(self, ranges: list[SignalRange]) -> None:
+        """Fit the logarithms to the size of each signal."""
+        for signal, place in self._floors.items():
+            self.base[place] = _rounded(np.array(ranges[signal].low), 1)
+        for part in self._thresholds:
+            low, high = np.log([ranges[part.signal].low, ranges[part.signal].high])
+            self.base[part.places] = low
+            self.basis[part.places] = (self.basis[part.places] != 0) * (high - low)
+
+    def numbers(self, points: np.ndarray) -> np.ndarray:
+        """From (coordinates, candidates) to (numbers, candidates)."""
+        numbers = self.base[:, None] + self.basis @ points
+        numbers[self._whole] = np.round(numbers[self._whole])
+        for part in self._thresholds:
+            values = _rounded(np.exp(np.sort(numbers[part.places], axis=0)), _THRESHOLD_DIGITS)
+            numbers[part.places] = np.round(values) if part.is_count else values
+        return numbers
+
+    def written(self, point: np.ndarray) -> np.ndarray:
+        """The numbers as they are printed, shaped (numbers, 1)."""
+        numbers = self.numbers(point[:, None])
+        for part in (part for parts in self._sums.values() for part in parts):
+            for places in (part.weights, part.baseline):
+                numbers[places] = _rounded(numbers[places], _COEFFICIENT_DIGITS)
+        for name, place in self._decisions.items():
+            spec = self.problem.decisions[name]
+            rounded = (
+                numbers[place] if spec.integer else _rounded(numbers[place], _COEFFICIENT_DIGITS)
+            )
+            numbers[place] = np.clip(rounded, spec.low, spec.high)
+        return numbers
+
+    def decided(self, point: np.ndarray) -> dict[str, float]:
+        numbers = self.written(point)[:, 0]
+        return {name: float(numbers[place]) for name, place in self._decisions.items()}
+
+    def solved(self, point: np.ndarray) -> Problem:
+        """The problem with nothing left open."""
+        numbers = self.written(point)[:, 0]
+        floors = {_floor_name(signal): numbers[place] for signal, place in self._floors.items()}
+        changes: dict[str, Any] = {}
+        for name, parts in self._sums.items():
+            rules = [_text(part.terms, numbers[part.weights], floors) for part in parts]
+            baselines = [numbers[part.baseline].tolist() for part in parts]
+            changes[f"policy.{name}"] = rule_section(rules, baselines)
+        for steered in self.policy.controls:
+            if isinstance(tiers := steered.rule, Tiers):
+                key = f"policy.{steered.control.name.variable}.tiers"
+                for side, places in (("up", tiers.up), ("down", tiers.down)):
+                    values = numbers[places].tolist()
+                    changes[f"{key}.{side}"] = [int(x) if x.is_integer() else x for x in values]
+        return self.problem.set(changes).decided(self.decided(point))
+
+    def _open(
+        self, places: np.ndarray, amounts: Any, *, bounded: bool, level: bool = False
+    ) -> None:
+        self._columns.append((places, np.asarray(amounts, float)))
+        self._bounded.append(bounded)
+        self._levels.append(level)
+
+    def _open_decisions(self) -> dict[str, int]:
+        """By name, each one's place among the numbers."""
+        problem, places = self.problem, {}
+        for name in (name for name, spec in problem.decisions.items() if spec.is_open):
+            spec = problem.decisions[name]
+            if name not in rule_decisions(problem):
+                raise InputError(
+                    f"{problem.place('decisions', name)}: beside a policy, a decision is chosen "
+                    "only if rules alone use it. Give this one a number, and try others with "
+                    "`sweep`."
+                )
+            # Each whole number gets an equal share of the range.
+            margin = _HALF if spec.integer else 0.0
+            places[name] = int(self._assembly.add([spec.low - margin])[0])
+            self._open(np.array(places[name]), spec.high - spec.low + 2 * margin, bounded=True)
+            self._whole += [places[name]] * spec.integer
+        self._assembly.lowering.leave_open(places)
+        return places
+
+    def _open_thresholds(self, steered: Steered) -> None:
+        if not isinstance(tiers := steered.rule, Tiers):
+            return
+        source = tiers.reads[0].source
+        for places in (tiers.up, tiers.down):
+            is_new = not any(part.places is places for part in self._thresholds)
+            if is_new and np.isnan(self._assembly.numbers[places[0]]):
+                is_count = self._assembly.signals[source].is_count
+                self._thresholds.append(_Thresholds(places, source, is_count))
+                for place in places:
+                    self._open(place, 1.0, bounded=True)
+
+    def _sum(self, name: str, control: Control) -> Steered:
+        assembly, lowering = self._assembly, self._assembly.lowering
+        times, until = assembly.periods(control)
+        terms = self._terms(
+            name, control, (float(times[0]), until), (until - times[0]) / times.size
+        )
+        weights = assembly.add(np.zeros(len(terms)))
+        expression, place = ca.SX(0), self.problem.place("policy", name)
+        for term, weight in zip(terms, weights.tolist(), strict=True):
+            expression += lowering.coefficient(weight) * lowering.lower(parse(term, place)).sx
+            self._open(np.array(weight), 1.0, bounded=False)
+        baseline = assembly.add(np.full(times.size, control.low))
+        most = min(_KNOTS, _MOST_KNOTS // len(assembly.steered)) if self.is_smooth else _FEW_KNOTS
+        knots = np.linspace(0, times.size - 1, min(max(most, 2), times.size))
+        for unit in np.eye(knots.size):
+            hat = np.interp(np.arange(times.size), knots, unit) * (control.high - control.low)
+            self._open(baseline, hat, bounded=False, level=True)
+        self._sums.setdefault(name, []).append(_Sum(terms, weights, baseline))
+        return assembly.steer(control, lowering.formula(expression), baseline)
+
+    def _terms(
+        self, name: str, control: Control, window: tuple[float, float], period: float
+    ) -> list[str]:
+        spec, assembly = self.problem.policy[name], self._assembly
+        if not isinstance(spec, SeesSpec):
+            return []
+        seen = [(k, x) for k, x in enumerate(assembly.signals) if x.spec.name in spec.signals]
+        others = [x.name for x in assembly.steered if x.name.variable not in self._plain]
+        if control.name.groups and len(assembly.elements(name)) > _GROUPS_SEEN:
+            seen = [(k, x) for k, x in seen if x.name.groups in ((), control.name.groups)] or seen
+            others = [x for x in others if x.groups in ((), control.name.groups)]
+        brief = not self.is_smooth or len(seen) > _GROUPS_SEEN
+        period = control.period or period
+        terms = []
+        for index, signal in seen:
+            terms += signal_terms(signal, self._floor(index), period, window, brief=brief)
+        return terms + level_terms(others, control.name, brief=brief)
+
+    def _floor(self, signal: int) -> str:
+        if signal not in self._floors:
+            self._floors[signal] = int(self._assembly.add([1.0])[0])
+            self._assembly.lowering.leave_open({_floor_name(signal): self._floors[signal]})
+        return _floor_name(signal)
+
+
+def rule_section(rules: list[str], baselines: list[list[float]]) -> dict[str, Any]:
+    """From a formula and a baseline for each group of a control."""
+    if len(rules) == 1:
+        return {"rule": rules[0], "baseline": baselines[0]}
+    return {"rule": rules, "baseline": baselines}
+
+
+def _floor_name(signal: int) -> str:
+    return f"_floor_{signal}_"
+
+
+def _is_smooth(steered: Steered) -> bool:
+    if not isinstance(formula := steered.rule, Formula):
+        return False
+    function = ca.Function("rule", ca.symvar(formula.expression), [formula.expression])
+    return _JUMPS.isdisjoint(map(function.instruction_id, range(function.n_instructions())))
+
+
+def _rounded(values: np.ndarray, digits: int) -> np.ndarray:
+    return np.reshape([float(f"{x:.{digits}g}") for x in values.ravel()], values.shape)
+
+
+def _text(terms: list[str], weights: np.ndarray, floors: dict[str, float]) -> str:
+    parts = [
+        f"{'-+'[w > 0]} {abs(w):g} * {x}" for x, w in zip(terms, weights.tolist(), strict=True) if w
+    ]
+    text = " ".join(parts).removeprefix("+ ") or "0"
+    for name, value in floors.items():
+        text = text.replace(name, f"{value:g}")
+    return f"-{text[2:]}" if text.startswith("- ") else text

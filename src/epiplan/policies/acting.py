@@ -1,0 +1,111 @@
+"""A policy in use: from real reports to the levels to hold."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiplan.errors import InputError
+from epiplan.expressions import suggestion
+from epiplan.policies.assembly import model_with_policy
+from epiplan.policies.controller import History, controller_of
+from epiplan.policies.rule import Series
+from epiplan.policies.wording import rule_sentences
+from epiplan.problem import Problem
+
+
+class Policy:
+    """The rules of a result. `print` gives them in words."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._controller = problem, controller_of(model_with_policy(problem))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Policy, (self._problem,)
+
+    def __repr__(self) -> str:
+        return f"<Policy for {', '.join(self._problem.policy)}>"
+
+    def __str__(self) -> str:
+        return "\n".join(x for lines in rule_sentences(self._problem).values() for x in lines)
+
+    def act(self, t: Any, reports: Mapping[str, ArrayLike]) -> dict[str, Any]:
+        """Each control's level for the period that begins at `t`, a time or a date.
+
+        The last axis of a signal's array holds the reports known by `t`, oldest first, and any
+        axes before it are epidemics. With fewer reports than are due, the signal is taken to have
+        been running that late all along.
+        """
+        time, controller = self._time(t), self._controller
+        series = self._series(reports)
+        try:
+            shape = np.broadcast_shapes(*(x.shape[:-1] for x in series.values()))
+        except ValueError:
+            raise InputError("reports: the signals have different numbers of epidemics.") from None
+        signals = list(controller.signals)
+        for index, values in series.items():
+            if (missing := signals[index].known(time) - values.shape[-1]) > 0:
+                delay = signals[index].delay + missing * signals[index].spec.every
+                signals[index] = replace(signals[index], delay=delay)
+        late = controller.with_numbers(controller.numbers, tuple(signals))
+        history = History(late, int(np.prod(shape)))
+        for index, values in series.items():
+            rows = np.broadcast_to(values, (*shape, values.shape[-1]))
+            for report in np.moveaxis(rows, -1, 0):
+                history.report(index, report.ravel())
+        for stop in late.timetable:
+            if stop.time <= time + late.instant:
+                levels = history.act(stop)
+        return {
+            str(steered.control.name): row.reshape(shape) if shape else float(row[0])
+            for steered, row in zip(late.controls, levels, strict=True)
+        }
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        """Those that the rules read."""
+        reads = (read for x in self._controller.controls for read in x.rule.reads)
+        sources = sorted({read.source for read in reads if read.series is not Series.LEVELS})
+        return tuple(str(self._controller.signals[source].name) for source in sources)
+
+    def _time(self, when: Any) -> float:
+        span = self._problem.time
+        try:
+            time = span.to_time(when)
+        except InputError as error:
+            raise InputError(f"t: {error}") from None
+        if not span.start <= time < span.end:
+            raise InputError(
+                f"The policy has no level for time {span.label(time)}: it runs from "
+                f"{span.label(span.start)} until {span.label(span.end)}. To go on, move time.end "
+                "and optimise again."
+            )
+        return time
+
+    def _series(self, reports: Mapping[str, ArrayLike]) -> dict[int, np.ndarray]:
+        """By the signal's place."""
+        names = [str(signal.name) for signal in self._controller.signals]
+        if not isinstance(reports, Mapping):
+            raise InputError('reports: give each signal by name, as in {"admitted": [3, 12]}.')
+        found = {}
+        for name, given in reports.items():
+            if name not in names:
+                raise InputError(f"reports: there is no signal {name!r}. {suggestion(name, names)}")
+            try:
+                values = np.asarray(given, float)
+            except (TypeError, ValueError):
+                values = np.array(np.nan)
+            if not values.ndim or not np.isfinite(values).all():
+                raise InputError(
+                    f"reports: {name} needs a list or an array of numbers, oldest first, with "
+                    "none missing."
+                )
+            found[names.index(name)] = values
+        for name in self.signals:
+            if name not in reports:
+                raise InputError(f"reports: the rule reads {name}. Give it, as [] if none is in.")
+        return found
