@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from epiplan.outcomes.constraints import ConstraintResult, Interval
-from epiplan.outcomes.fits import Estimate, Fitted, PenaltyFit, Sampling, SeriesFit
+from epiplan.outcomes.fits import Estimate, Fitted, PenaltyFit, Sampling, SeriesFit, Tracking
 from epiplan.outcomes.plans import (
     Alternative,
     Calming,
@@ -116,6 +116,7 @@ class Outcome:
     noise: Mapping[str, Estimate] | None = None
     combinations: Mapping[str, Estimate] | None = None
     sampler: Sampling | None = None
+    tracking: Tracking | None = None
     fitted: Fitted | None = None
     penalty: PenaltyFit | None = None
 

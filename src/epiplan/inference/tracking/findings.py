@@ -21,7 +21,6 @@ from epiplan.inference.trajectories import bands, reported_outputs
 from epiplan.outcomes.findings import Findings, Table
 from epiplan.outcomes.fits import Sampling, Today, Tracking
 from epiplan.outcomes.outcome import Numerics, Outcome
-from epiplan.outcomes.serialise import to_json
 from epiplan.problem import Element
 
 _SURPRISING = 5.0  # standard deviations of the filter's own forecast
@@ -96,8 +95,7 @@ class Tracked:
             starts=FILTERS,
         )
         numerics = Numerics(integrator=space.transition.integrator, band_samples=inputs.shape[2])
-        findings.summary["tracking"] = to_json(tracking)
-        findings.add(Outcome(sampler=sampler, numerics=numerics))
+        findings.add(Outcome(tracking=tracking, sampler=sampler, numerics=numerics))
         return findings
 
     def _inputs(self, step: int, particles: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from epiplan.inference.tracking.space import EpidemicSpace
 class FutureReports:
     """One series' reports after the last observation, on the scale of the user's column."""
 
-    times: np.ndarray
+    times: np.ndarray  # by which the user's table would name them
     horizons: np.ndarray  # 1 is the report after the series' last
     draws: np.ndarray  # shaped (times, draws)
 
@@ -46,7 +46,7 @@ def future_reports(
         draws = draws[:, np.isfinite(draws).all(axis=0)]
         past = np.repeat(series.values[:, None], draws.shape[1], axis=1)
         found[series.name] = FutureReports(
-            space.times[[report.last for report in reports]],
+            schedule.series[k].dates[[report.row for report in reports]],
             np.array([report.row + 1 - len(past) for report in reports], int),
             series.as_reported(np.vstack([past, draws]))[len(past) :],
         )

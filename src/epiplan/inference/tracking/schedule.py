@@ -8,16 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from epiplan.errors import InputError
 from epiplan.inference.posterior import Posterior
 from epiplan.observation.likelihood import Independent
-from epiplan.observation.observations import Observations
+from epiplan.observation.noise import Noise
 
 _SAME_TIME = 1e-9  # of the whole span
 _LEAST_ROWS = 3
+_NEGLIGIBLE = 1e-3  # of a report: its longest delays are cut short, to spare slots
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,27 +42,25 @@ class Schedule:
         self.posterior, grid = posterior, posterior.model.grid
         grid = grid if to_end else grid[grid <= posterior.last_time + ahead]
         _check(posterior)
-        spans = [_spans(x, posterior.last_time + ahead) for x in posterior.series]
+        self.series = [x.extended(posterior.last_time + ahead) for x in posterior.series]
         wish, step = posterior.spec.plan_from, posterior.problem.time.step
-        times = np.concatenate(
-            [grid, *(x.ravel() for x in spans), [wish] * isinstance(wish, float)]
-        )
-        times = np.r_[times, np.arange(grid[-1], np.nanmax(times), step)]
-        times = np.unique(times[~np.isnan(times)].clip(grid[0]))
+        needed = [x.needed_times(grid[0]) for x in self.series]
+        ends = [x.ends for x in self.series]
+        times = np.concatenate([grid, *needed, *ends, [wish] if isinstance(wish, float) else []])
+        times = np.union1d(times, np.arange(grid[-1], times.max(), step)).clip(grid[0])
         self._slack = _SAME_TIME * np.ptp(times)
         self.times = times[np.diff(times, prepend=-np.inf) > self._slack]
         self.last = self.step_at(posterior.last_time)
 
-        found = []
-        for series, (begins, ends) in enumerate(spans):
-            for row, (begin, end) in enumerate(zip(begins, ends, strict=True)):
-                last, of_rises = self.step_at(end), not np.isnan(begin)
-                first = min(self.step_at(begin) + 1, last) if of_rises else last
-                found.append((first, series, row, np.ones(last - first + 1), of_rises))
+        found = [
+            (k, row, *_weights(values, self.step_at(x.ends[row]), not np.isnan(x.begins[row])))
+            for k, x in enumerate(self.series)
+            for row, values in enumerate(_rows(x.weights(self.times)))
+        ]
         self.due: list[list[Report]] = [[] for _ in self.times]
         self._open: list[list[Report]] = [[] for _ in self.times]
         taken_until: list[int] = []  # by slot
-        for first, series, row, weights, of_rises in sorted(found, key=lambda x: x[0]):
+        for series, row, first, weights, of_rises in sorted(found, key=lambda x: x[2]):
             slot = next((k for k, x in enumerate(taken_until) if x < first), len(taken_until))
             report = Report(series, row, slot, first, weights, of_rises)
             taken_until[slot : slot + 1] = [report.last]
@@ -87,21 +88,26 @@ class Schedule:
 
     def log_likelihood(self, step: int, sums: np.ndarray, values: np.ndarray) -> np.ndarray:
         """`values` are those of the posterior's unknowns."""
-        total, levels = np.zeros(sums.shape[1]), list(self.posterior.levels(values))
+        total = np.zeros(sums.shape[1])
         for report in self.observed(step):
-            likelihood, level = levels[report.series]
-            assert isinstance(likelihood, Independent)
-            seen = likelihood.values[report.row]
-            total += likelihood.noise.log_density(
-                seen, sums[report.slot], likelihood.reported(level)
-            )
+            noise, parameter = self._noise(report, values)
+            seen = self.series[report.series].values[report.row]
+            total += noise.log_density(seen, sums[report.slot], parameter)
         return total
 
     def sample(
         self, report: Report, sums: np.ndarray, values: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
+        noise, parameter = self._noise(report, values)
+        return noise.sample(generator, sums[report.slot], parameter)
+
+    def _noise(self, report: Report, values: np.ndarray) -> tuple[Noise, np.ndarray]:
         likelihood, level = list(self.posterior.levels(values))[report.series]
-        return likelihood.simulate(sums[report.slot], level, generator)
+        assert isinstance(likelihood, Independent)
+        trials = self.series[report.series].trials
+        return likelihood.noise, likelihood.reported(level) if trials is None else trials[
+            report.row
+        ]
 
     def impossible(self, step: int) -> str:
         problem, series = self.posterior.problem, self.posterior.series
@@ -121,13 +127,23 @@ class Schedule:
         )
 
 
-def _spans(series: Observations, until: float) -> np.ndarray:
-    """The begins and ends of the rows, and of those to come at the usual interval."""
-    steps = np.diff(series.ends)
-    usual = np.sort(steps)[(steps.size - 1) // 2] if steps.size else np.inf
-    ends = series.ends[-1] + usual * np.arange(1, int((until - series.ends[-1]) / usual + 1e-6) + 1)
-    begins = ends - (np.nan if series.spec.kind == "level" else usual)
-    return np.array([np.r_[series.begins, begins], np.r_[series.ends, ends]])
+def _rows(matrix: sparse.csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for begin, end in pairwise(matrix.indptr):
+        yield matrix.indices[begin:end], matrix.data[begin:end]
+
+
+def _weights(
+    row: tuple[np.ndarray, np.ndarray], last: int, of_rises: bool
+) -> tuple[int, np.ndarray, bool]:
+    """A report's first step and its weights, from the steps and the weights of the values."""
+    first = int(row[0].min(initial=last))
+    weights = np.bincount(row[0] - first, row[1], last + 1 - first)
+    if of_rises:  # summed by parts, so that no large totals cancel
+        weights = weights[::-1].cumsum()[::-1]
+    shares = np.abs(weights).cumsum()
+    skipped = min(int(np.sum(shares <= _NEGLIGIBLE * shares[-1])), weights.size - 1)
+    weights[skipped] += weights[:skipped].sum()
+    return first + skipped, weights[skipped:], of_rises
 
 
 def _check(posterior: Posterior) -> None:
