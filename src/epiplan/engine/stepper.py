@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from epiplan.engine.codegen.blocks import in_lanes, run_blocks
+from epiplan.engine.codegen.blocks import as_lanes, in_lanes, run_blocks
 from epiplan.engine.codegen.builder import LANES
 from epiplan.engine.codegen.cache import kept_kernel
 from epiplan.engine.codegen.native import address, aligned
@@ -45,6 +45,7 @@ class Stepper:
         self.system, self.mesh = system, replace(mesh, two_sided=True)
         self._first_segments = np.searchsorted(mesh.edges, mesh.grid)
         self._constants = np.ascontiguousarray(system.constant_values, float)
+        self._inputs, self._controls = system.inputs.numel(), system.controls.numel()
 
     def initial(self, inputs: np.ndarray) -> np.ndarray:
         """The states at the start of the grid, shaped (states, samples)."""
@@ -72,17 +73,21 @@ class Stepper:
         epidemic. With a `seed` they follow from that and the sample's place, so copies part ways.
         """
         system, count = self.system, states.shape[1]
+        if len(states) != len(system.names):
+            raise ValueError(f"expected {len(system.names)} states, not {len(states)}")
         if not 0 <= first < last < self.mesh.grid.size:
             raise ValueError(f"the grid has no span from {first} to {last}")
         spans = last - first if controls.ndim == 3 else 1
-        carried = in_lanes(np.broadcast_to(states, (system.states.numel(), count)))
+        carried = in_lanes(states)
         stride = carried.shape[1]
         outputs = aligned(2 * (last - first), system.outputs.numel(), stride)
         arrays = {
             "carried": carried,
-            "inputs": in_lanes(np.broadcast_to(inputs, (system.inputs.numel(), count))),
-            "plan": in_lanes(np.broadcast_to(controls, (spans, system.controls.numel(), count))),
-            "plan_rows": np.clip(self.mesh.interval - first, 0, spans - 1).astype(np.int64),
+            "inputs": as_lanes(inputs, self._inputs, count),
+            "plan": as_lanes(
+                controls if controls.ndim == 3 else controls[None], spans, self._controls, count
+            ),
+            "plan_rows": np.minimum(self.mesh.interval - first, spans - 1, dtype=np.int64),
             "constants": self._constants,
         }
         if system.chance and seed is None:
@@ -115,16 +120,17 @@ class Stepper:
         begin, end = self.mesh.first_rows[self._first_segments[[first, last]]].tolist()
         integers = self.mesh.rows[0].copy()  # with endpoints that count from the span's first
         integers[:, ENDPOINT] = np.maximum(integers[:, ENDPOINT] - 2 * first, -1)
+        padded = np.concatenate([np.zeros_like(seeds[:1]), seeds])
         pulled = in_lanes(np.vstack([costates, controls]))
-        points, multipliers = aligned(2, end * system.point.numel(), LANES)
+        points, multipliers = aligned(2, end * (size + system.held.numel()), LANES)
         arrays = {
-            "carried": in_lanes(states),
-            "inputs": in_lanes(inputs),
-            "plan": in_lanes(controls),
+            "carried": as_lanes(states, size, count),
+            "inputs": as_lanes(inputs, self._inputs, count),
+            "plan": as_lanes(controls, self._controls, count),
             "plan_rows": np.zeros(self.mesh.segments, np.int64),
             "constants": self._constants,
             "integers": integers,
-            "seeds": in_lanes(np.concatenate([np.zeros_like(seeds[:1]), seeds])),
+            "seeds": as_lanes(padded, *padded.shape),
             "costates": pulled,
             "points": points,
             "multipliers": multipliers,

@@ -36,12 +36,16 @@ class Luck:
     def __init__(self, noise: str, spread: float | None, seeds: np.ndarray, stream: int) -> None:
         self._family, self._spread = NOISES[noise], np.nan if spread is None else spread
         pieces = _hashed(seeds, stream).view(np.uint16)
-        place = pieces[1::4].astype(np.intp)
-        self._level, self._score = (place + 0.5) / _LEVELS.size, _scores()[place]
+        self._place = pieces[1::4]
+        self._score = _scores().take(self._place)
         self._is_poisson = isinstance(self._family, Poisson | NegativeBinomial)
         self._factor: np.ndarray | float = 1.0
         if isinstance(self._family, NegativeBinomial):
-            self._factor = _gamma_factors(spread)[pieces[2::4].astype(np.intp)]
+            self._factor = _gamma_factors(spread).take(pieces[2::4])
+
+    @functools.cached_property
+    def _level(self) -> np.ndarray:
+        return (self._place + 0.5) * (1 / _LEVELS.size)
 
     def report(self, expected: np.ndarray) -> np.ndarray:
         if not self._is_poisson:

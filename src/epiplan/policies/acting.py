@@ -51,7 +51,8 @@ class Policy:
             if (missing := signals[index].known(time) - values.shape[-1]) > 0:
                 delay = signals[index].delay + missing * signals[index].spec.every
                 signals[index] = replace(signals[index], delay=delay)
-        late = controller.with_numbers(controller.numbers, tuple(signals))
+        late = replace(controller, signals=tuple(signals))
+        late = controller if late.signals == controller.signals else late
         history = History(late, int(np.prod(shape)))
         for index, values in series.items():
             rows = np.broadcast_to(values, (*shape, values.shape[-1]))

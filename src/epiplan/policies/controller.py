@@ -67,12 +67,10 @@ class Controller:
     def begin(self, samples: np.ndarray) -> Run:
         return Run(self, samples)
 
-    def with_numbers(
-        self, numbers: np.ndarray, signals: tuple[Signal, ...] | None = None
-    ) -> Controller:
-        """The same stops, with other numbers, or with signals that come later or count fewer."""
-        other = replace(self, numbers=numbers, signals=signals or self.signals)
-        vars(other)["timetable"] = self.timetable  # a search does this thousands of times
+    def with_numbers(self, numbers: np.ndarray) -> Controller:
+        other = replace(self, numbers=numbers)
+        # A search does this thousands of times.
+        vars(other).update(timetable=self.timetable, entries=self.entries)
         return other
 
     def luck(self, samples: np.ndarray, signal: int, report: int) -> Luck:
@@ -109,13 +107,17 @@ class Controller:
         begun = int(np.searchsorted(steered.times, time + self.instant))
         return begun - 1 if begun and time < steered.until - self.instant else None
 
-    def entry(self, read: Read, time: float) -> int:
-        """Where in its series a read falls at a time. Below 0 it is before the first entry."""
-        if read.series is Series.LEVELS:
-            count = int(np.searchsorted(self.controls[read.source].times, time - self.instant))
-        else:
-            count = self.signals[read.source].known(time)
-        return count - 1 - read.back
+    @cached_property
+    def entries(self) -> list[list[list[int]]]:
+        """By rule, period and read: the place in its series. Below 0 is before the first."""
+
+        def entry(read: Read, time: float) -> int:
+            if read.series is not Series.LEVELS:
+                return self.signals[read.source].known(time) - 1 - read.back
+            times = self.controls[read.source].times
+            return int(np.searchsorted(times, time - self.instant)) - 1 - read.back
+
+        return [[[entry(read, t) for read in x.rule.reads] for t in x.times] for x in self.controls]
 
 
 def controller_of(model: Model) -> Controller:
@@ -150,10 +152,11 @@ class History:
             levels[index] = rest if period is None else self.series[Series.LEVELS][index][period]
         return levels
 
-    def values(self, rule: Rule, time: float) -> list[np.ndarray]:
-        values = []
-        for read in rule.reads:
-            if (entry := self.policy.entry(read, time)) >= 0:
+    def values(self, index: int, period: int) -> list[np.ndarray]:
+        """What a rule reads at the start of one of its periods."""
+        values, reads = [], self.policy.controls[index].rule.reads
+        for read, entry in zip(reads, self.policy.entries[index][period], strict=True):
+            if entry >= 0:
                 values.append(self.series[read.series][read.source][entry])
             elif read.series is Series.LEVELS:
                 values.append(np.full(self.count, self.policy.controls[read.source].control.rest))
@@ -163,7 +166,7 @@ class History:
 
     def _set(self, index: int, time: float) -> None:
         steered, levels = self.policy.controls[index], self.series[Series.LEVELS][index]
-        control, values = steered.control, self.values(steered.rule, time)
+        control, values = steered.control, self.values(index, len(levels))
         asked = self._decide[index](time, values)
         if np.isnan(asked.max()) and np.isnan(asked[np.isfinite(values).all(axis=0)]).any():
             raise InputError(

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import casadi as ca
@@ -32,10 +31,11 @@ class Formula:
     reads: tuple[Read, ...]
     symbols: ca.SX  # of the reads, then of the coefficients
     coefficients: np.ndarray  # places among the policy's numbers
+    _kernels: dict[tuple[int, bool], Pointwise] = field(default_factory=dict, repr=False)
 
     def begin(self, numbers: np.ndarray, count: int) -> Decide:
         def decide(time: float, values: list[np.ndarray]) -> np.ndarray:
-            return self._value(*self._arguments(time, values, numbers, count))[0]
+            return self._evaluate(time, values, numbers, count, slopes=False)[0]
 
         return decide
 
@@ -43,32 +43,40 @@ class Formula:
         self, time: float, values: list[np.ndarray], numbers: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """By each read and by each coefficient."""
-        found = self._gradient(*self._arguments(time, values, numbers, count))
+        found = self._evaluate(time, values, numbers, count, slopes=True)
         return found[: len(values)], found[len(values) :]
 
-    def _arguments(
-        self, time: float, values: list[np.ndarray], numbers: np.ndarray, count: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        varying = np.empty((self.symbols.numel(), count))
-        for row, value in zip(varying, values, strict=False):
-            row[:] = value
-        varying[len(values) :] = numbers[self.coefficients]
-        now = np.array([time])
-        forcings = [forcing_values(forcing, now, now) for forcing in self.model.forcings]
-        return varying, np.concatenate([now, *forcings, self.model.constant_values])
-
-    def _compiled(self, results: ca.SX) -> Pointwise:
-        model = self.model
-        shared = column([model.time, *(x.symbol for x in model.forcings), model.constants])
-        return Pointwise(self.symbols, shared, ca.cse(results))
-
-    @cached_property
-    def _value(self) -> Pointwise:
-        return self._compiled(self.expression)
-
-    @cached_property
-    def _gradient(self) -> Pointwise:
-        return self._compiled(ca.gradient(self.expression, self.symbols))
+    def _evaluate(
+        self,
+        time: float,
+        values: list[np.ndarray],
+        numbers: np.ndarray,
+        count: int,
+        *,
+        slopes: bool,
+    ) -> np.ndarray:
+        model, own, now = self.model, numbers[self.coefficients], np.array([time])
+        shared = [
+            now,
+            *(forcing_values(x, now, now) for x in model.forcings),
+            model.constant_values,
+        ]
+        if numbers.shape[1] == 1:
+            shared.append(own[:, 0])
+        else:
+            values = [*values, *own]
+        key = len(values), slopes
+        if key not in self._kernels:
+            symbols = self.symbols.nonzeros()
+            known = [model.time, *(x.symbol for x in model.forcings), model.constants]
+            results = ca.gradient(self.expression, self.symbols) if slopes else self.expression
+            self._kernels[key] = Pointwise(
+                column(symbols[: len(values)]),
+                column([*known, *symbols[len(values) :]]),
+                ca.cse(results),
+            )
+        varying = np.array(values) if values else np.empty((0, count))
+        return self._kernels[key](varying, np.concatenate(shared))
 
 
 class FormulaLowering:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import Protocol
 
 import numpy as np
 
 
-class Series(Enum):
+class Series(IntEnum):
     REPORTS = auto()  # of a signal
     TOTALS = auto()  # the running sum of those
     LEVELS = auto()  # that a rule has set

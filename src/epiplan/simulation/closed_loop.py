@@ -60,7 +60,8 @@ class ClosedLoop:
         the policy sets at each time."""
         system = self.watching
         mesh = mesh if np.isin(self.grid, mesh.edges).all() else mesh.through(self.grid)
-        mesh = refine(system, mesh, samples, self.plan, max(tolerance, _FIRST_TOLERANCE))
+        if np.isnan(mesh.error):
+            mesh = refine(system, mesh, samples, self.plan, max(tolerance, _FIRST_TOLERANCE))
         plans = self.plans(self.run(mesh, samples[:, :_PILOTS]))
         for extreme in (np.fmin, np.fmax):
             plan = extreme.reduce(plans, axis=-1)

@@ -19,12 +19,23 @@ def in_lanes(array: np.ndarray) -> np.ndarray:
     return padded
 
 
+def as_lanes(array: np.ndarray, *shape: int) -> np.ndarray:
+    """For a kernel that only reads it: spread to a shape, and copied only if it must be."""
+    array = array if array.shape == shape else np.broadcast_to(array, shape)
+    fits = not shape[-1] % LANES and array.flags.c_contiguous and array.dtype == float
+    return array if fits else in_lanes(array)
+
+
 def run_blocks(kernel: Kernel, arguments: dict[str, int], blocks: int, work: int) -> None:
     """Share the blocks, which cost `work` each, among the threads.
 
     The kernel takes those from `block` up to `last_block`.
     """
     batch = max(1, WORK_PER_CALL // max(work, 1))
+
+    if blocks <= batch:
+        kernel(arguments | {"last_block": blocks})
+        return
 
     def call(_: None, item: int) -> None:
         kernel(arguments | {"block": item * batch, "last_block": min((item + 1) * batch, blocks)})

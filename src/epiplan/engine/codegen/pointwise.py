@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from epiplan.engine.codegen.blocks import in_lanes
+from epiplan.engine.codegen.blocks import as_lanes
 from epiplan.engine.codegen.builder import LANES, Builder
 from epiplan.engine.codegen.cache import kept_kernel
 from epiplan.engine.codegen.native import Kernel, address, aligned
@@ -37,7 +37,7 @@ class Pointwise:
         if (len(varying), len(shared)) != self._shapes:
             raise ValueError(f"expected {self._shapes} values, not {len(varying), len(shared)}")
         count = varying.shape[1]
-        padded = in_lanes(varying)
+        padded = as_lanes(varying, *varying.shape)
         stride = padded.shape[1]
         results = aligned(self._results, stride)
         shared = np.ascontiguousarray(shared, float)

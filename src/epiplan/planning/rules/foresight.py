@@ -121,13 +121,12 @@ class _Foresight:
         by_change = self.weight * abrupt * np.sign(changes) / count
         by_levels = np.zeros(levels.shape)
 
-        def pull(stop: int, by_controls: np.ndarray) -> float:
+        def pull(stop: int, by_controls: np.ndarray) -> None:
             acting = self.rows[stop] >= 0
-            by_levels[self.rows[stop, acting]] += by_controls[acting]
-            return 0.0
+            by_levels[self.rows[stop, acting]] += by_controls[acting, 0]
 
         seeds = own + average.seeds(self.point, mix, own.shape)
-        sweep_back(average.loop, average.mesh, average.samples, paths, seeds, pull)
+        sweep_back(average.loop, average.mesh, average.samples, paths, seeds[None], pull)
         gradient = by_levels * self.span - np.diff(by_change, axis=0, append=0)
         return count * value, count * np.nan_to_num(gradient, posinf=0, neginf=0).ravel()
 

@@ -15,6 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from epiplan.engine import Mesh
+from epiplan.engine.codegen.builder import LANES
 from epiplan.observation.reports import Luck
 from epiplan.policies.controller import Controller, Run
 from epiplan.policies.formula import Formula
@@ -53,32 +54,47 @@ def sweep_back(
     samples: np.ndarray,
     paths: Paths,
     seeds: np.ndarray,
-    pull: Callable[[int, np.ndarray], np.ndarray | float],
+    pull: Callable[[int, np.ndarray], np.ndarray | None],
 ) -> None:
-    """For the derivative of sum(seeds * outputs), where every control is steered. At each stop,
-    `pull` is given the derivative by the levels, and returns that by the readings."""
-    stepper, endpoints, count = loop.stepper(mesh), loop.endpoints(mesh), seeds.shape[1]
-    steered = list(loop.policy.steered)
-    costates = np.zeros(paths.states[0].shape)
-    by_readings: np.ndarray | float = 0.0
+    """For the derivative of sum(seeds[k] * outputs), for each k at once. Every control is steered.
+
+    At each stop `pull` is given the derivatives by the levels, (controls, k, samples), and returns
+    those by the readings. The kernel takes only the pairs of k and sample that have any seed.
+    """
+    stepper, endpoints, count = loop.stepper(mesh), loop.endpoints(mesh), seeds.shape[2]
+    steered, (rows, columns) = list(loop.policy.steered), np.nonzero(seeds.any(axis=(1, 2)))
+    if not rows.size:
+        return
+    # Whole blocks of lanes spare the stepper a copy of everything.
+    rows, columns = (np.pad(x, (0, -x.size % LANES), "edge") for x in (rows, columns))
+    pairs, order = rows * samples.shape[1] + columns, np.argsort(steered)
+    inputs, chosen = samples.take(columns, axis=1), np.moveaxis(seeds[rows, ..., columns], 0, -1)
+    costates, height = np.zeros((len(paths.states[0]), pairs.size)), loop.watching.outputs.numel()
+    by_readings = None
     for stop, span in reversed(list(enumerate(loop.spans))):
-        shape = (2 * (span.last - span.first), loop.watching.outputs.numel(), samples.shape[1])
-        own, inside = np.zeros(shape), (endpoints >= 2 * span.first) & (endpoints < 2 * span.last)
-        own[endpoints[inside] - 2 * span.first, :count] = seeds[inside]
-        own[-1, count:] = by_readings
-        controls = paths.levels[stop][np.argsort(steered)]
-        costates, by_controls = stepper.retreat(
-            paths.states[stop], samples, controls, span.first, span.last, own, costates
+        own = np.zeros((2 * (span.last - span.first), height, pairs.size))
+        low, high = np.searchsorted(endpoints, [2 * span.first, 2 * span.last]).tolist()
+        own[endpoints[low:high] - 2 * span.first, :count] = chosen[low:high]
+        if by_readings is not None and by_readings.size:
+            own[-1, count:] = by_readings.reshape(len(by_readings), -1).take(pairs, axis=1)
+        states, controls = (
+            x.take(columns, axis=1) for x in (paths.states[stop], paths.levels[stop][order])
         )
-        by_readings = pull(stop, by_controls[steered])
+        costates, by_controls = stepper.retreat(
+            states, inputs, controls, span.first, span.last, own, costates
+        )
+        by_levels = np.zeros((len(steered), len(seeds) * samples.shape[1]))
+        for row, place in zip(by_levels, steered, strict=True):
+            row[pairs] = by_controls[place]
+        by_readings = pull(stop, by_levels.reshape(len(steered), len(seeds), -1))
 
 
 class Pullback:
     """The rules' and the signals' part of the sweep. `by_numbers` is its result."""
 
-    def __init__(self, run: RepeatedRun) -> None:
+    def __init__(self, run: RepeatedRun, rows: int) -> None:
         self._run, self._policy, self._history = run, run.policy, run.history
-        self.by_numbers = np.zeros(len(run.policy.numbers))
+        self.by_numbers = np.zeros((rows, len(run.policy.numbers)))
         # By series, source and entry. An entry is complete once the sweep has come back to it.
         self._by: dict[tuple[Series, int, int], np.ndarray | float] = defaultdict(float)
         self._left = [len(reports) for reports in run.history.series[Series.REPORTS]]
@@ -91,14 +107,15 @@ class Pullback:
                 self._add(Series.LEVELS, index, period, by_levels[index])
         for index in moment.acting:
             self._through_rule(index, moment.periods[index] or 0, moment.time)
-        by_readings = np.zeros((len(self._left), self._history.count))
+        by_readings = np.zeros((len(self._left), *by_levels.shape[1:]))
         for index in moment.reporting if stop else ():
             by_readings[index] = self._through_report(index)
         return by_readings
 
     def _add(self, series: Series, source: int, entry: int, amount: np.ndarray | float) -> None:
         if entry >= 0:
-            self._by[series, source, entry] = self._by[series, source, entry] + amount
+            key = series, source, entry
+            self._by[key] = self._by[key] + amount if key in self._by else amount
 
     def _through_rule(self, index: int, period: int, time: float) -> None:
         steered, history = self._policy.controls[index], self._history
@@ -112,17 +129,18 @@ class Pullback:
         # An epidemic that broke down has no slope.
         by_asked = np.where((level == asked) & np.isfinite(by_level), by_level, 0)
         if steered.baseline is not None:
-            self.by_numbers[steered.baseline[period]] += by_asked.sum()
-        values = history.values(formula, time)
+            self.by_numbers[:, steered.baseline[period]] += by_asked.sum(axis=1)
+        values = history.values(index, period)
         by_reads, by_coefficients = formula.slopes(
             time, values, self._policy.numbers, history.count
         )
-        amounts = by_coefficients @ by_asked
+        amounts = by_asked @ by_coefficients.T
         if not np.isfinite(amounts).all():
-            amounts = np.nan_to_num(by_coefficients, posinf=0, neginf=0) @ by_asked
-        self.by_numbers[formula.coefficients] += amounts
-        for read, slope in zip(formula.reads, by_reads, strict=True):
-            self._add(read.series, read.source, self._policy.entry(read, time), slope * by_asked)
+            amounts = by_asked @ np.nan_to_num(by_coefficients, posinf=0, neginf=0).T
+        self.by_numbers[:, formula.coefficients] += amounts
+        entries = self._policy.entries[index][period]
+        for read, entry, slope in zip(formula.reads, entries, by_reads, strict=True):
+            self._add(read.series, read.source, entry, slope * by_asked)
 
     def _through_report(self, index: int) -> np.ndarray:
         self._left[index] -= 1

@@ -34,10 +34,10 @@ _CUT_WEIGHT, _METRIC_SAMPLES = 0.02, 256
 # Directions that move the levels by less than this share of the most are not stretched further.
 _RIDGE = 1e-5
 # The descent ends after so many steps in a row that each gain less than this share of the cost.
-_PATIENCE, _GAIN = 4, 3e-5
+_PATIENCE, _GAIN = 3, 2e-4
 # In those units. A longer step may end where every level is at a bound, and nothing has a slope.
 _LONGEST_STEP = 1.0
-_PENALTY = 10  # of the augmented Lagrangian
+_PENALTY = 3.0  # of the augmented Lagrangian
 # The line search's trials and Armijo's constant, and Powell's least share of the curvature.
 _MOST_TRIALS, _SUFFICIENT, _DAMPING = 8, 1e-4, 0.2
 _POPULATION = 16
@@ -97,7 +97,7 @@ def _level_metric(run: RepeatedRun) -> np.ndarray:
         if not (span and isinstance(formula, Formula)):
             continue
         for period, time in enumerate(steered.times.tolist()):
-            values, places = history.values(formula, time), formula.coefficients
+            values, places = history.values(index, period), formula.coefficients
             slopes = formula.slopes(time, values, policy.numbers, history.count)[1]
             if steered.baseline is not None:
                 slopes = np.vstack([slopes, np.ones(history.count)])

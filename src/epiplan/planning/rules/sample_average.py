@@ -44,8 +44,6 @@ _TIME_TOLERANCE = 5e-3
 _PEAK_READINGS, _PEAK_ROUNDING = 48, 0.005
 # Epidemics simulated at once: enough to hide the calls, few enough to stay in the cache.
 _LANES = 8192
-# If fewer than this share of the samples have a slope, they are simulated again by themselves.
-_SPARSE = 0.6
 
 
 def estimate(
@@ -244,20 +242,12 @@ class SampleAverage:
 
     def jacobian(self, run: RepeatedRun, paths: Paths, point: Point) -> np.ndarray:
         """Of the values by the numbers."""
-        rows = []
-        for mix in np.eye(point.values.size):
-            seeds, own = self.seeds(point, mix, paths.outputs.shape), (run, paths)
-            among = np.flatnonzero(seeds.any(axis=(0, 1)))
-            if 0 < among.size < _SPARSE * self.weights.size:
-                seeds, own = (
-                    seeds[..., among],
-                    self.run(run.policy.numbers, smooth=True, among=among),
-                )
-            pullback = Pullback(own[0])
-            with np.errstate(all="ignore"):
-                sweep_back(self.loop, self.mesh, own[0].samples, own[1], seeds, pullback)
-            rows.append(pullback.by_numbers)
-        return np.array(rows)
+        mixes = np.eye(point.values.size)
+        seeds = np.array([self.seeds(point, mix, paths.outputs.shape) for mix in mixes])
+        pullback = Pullback(run, len(mixes))
+        with np.errstate(all="ignore"):
+            sweep_back(self.loop, self.mesh, run.samples, paths, seeds, pullback)
+        return pullback.by_numbers
 
 
 def limit_sizes(model: Model, left: np.ndarray) -> np.ndarray:

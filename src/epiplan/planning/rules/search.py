@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epiplan.engine.codegen.builder import LANES
 from epiplan.model import Model
 from epiplan.model.horizon import with_only
 from epiplan.outcomes.findings import Progress
@@ -39,7 +40,7 @@ class Stage:
     reach: float = 0.0  # of an evolution's first step
 
 
-_SMOOTH_STAGES = (Stage(25, 20), Stage(25, 40), Stage(800, 30, thinned=True, remembers=True))
+_SMOOTH_STAGES = (Stage(25, 20), Stage(25, 40), Stage(800, 20, thinned=True, remembers=True))
 _ROUGH_STAGES = (Stage(25, 30, reach=0.2), Stage(400, 25, thinned=True, reach=0.04))
 _USUAL_TAIL = 0.05  # sets the samples of a problem that has none
 _MOST_SAMPLES = 2**17
@@ -331,5 +332,6 @@ def _thinned(average: SampleAverage, outputs: np.ndarray) -> SampleAverage:
         elif statistic.kind == "probability":
             chances = np.maximum(chances, 4 * _SPARSEST)
     kept = np.flatnonzero(np.arange(count) < chances * count)
+    kept = kept[: kept.size - kept.size % LANES or None]
     weights = 1 / chances[kept]
     return replace(average, samples=average.samples[:, kept], weights=weights / weights.sum())
