@@ -13,8 +13,10 @@ import numpy as np
 from epiplan import tables
 from epiplan.expressions import listed, suggestion
 from epiplan.problem.context import Context, table_options
+from epiplan.problem.draws_wording import describe_draws
 from epiplan.problem.entry import Entry
 from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries
+from epiplan.problem.reading import Reading
 from epiplan.problem.samples import read_rows, weighting_of
 
 _KEYS = ("file", "columns", "weights", "log_weights", "ignore", "where", "sheet", "decimal")
@@ -92,6 +94,9 @@ def read_draws(
     if not sources:
         return JointDraws()
     draws = read_rows(entry, context, sources, weighting)
+    used = {*sources.values(), *entry["where"].entries(), weighting and weighting.column}
+    lines = describe_draws(entry, draws, sources, weighting, [x for x in header if x not in used])
+    context.readings.append(Reading(entry.path, tuple(lines)))
     return JointDraws({name: draws.columns[x] for name, x in sources.items()}, draws.weights)
 
 
