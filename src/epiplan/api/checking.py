@@ -9,6 +9,7 @@ from epiplan.analysis.reproduction import basic_reproduction
 from epiplan.analysis.trajectories import check_size
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
+from epiplan.inference.readings import readings_of
 from epiplan.model import build_model
 from epiplan.outcomes.outcome import BasicReproduction, Outcome
 from epiplan.outcomes.serialise import INLINE, from_json, to_json
@@ -52,6 +53,7 @@ class Check:
     R0: BasicReproduction | None
     R0_undefined: str | None = None
     size: Size
+    tables: Mapping[str, list[str]]  # what was read, by the key that names each
     warnings: list[str]
 
 
@@ -73,7 +75,7 @@ def check(problem: Problem) -> Check:
     model = build_model(problem)
     check_size(model)
     accuracy, plan = Accuracy(model, problem.solver), resting_plan(model)
-    commands = ["simulate", *(["fit"] if problem.fit else [])]
+    commands = ["simulate", *(["fit"] if problem.fit or problem.data else [])]
     with sole_use_of_cores():
         rule, search_size = accuracy.rule(), None
         if problem.policy:
@@ -94,7 +96,8 @@ def check(problem: Problem) -> Check:
         elif not problem.fit:
             Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
         basic = basic_reproduction(model, label=problem.time.label)
-        warnings = [*model.warnings, *growth_warnings(model, plan), *basic.warnings]
+        readings, doubts = readings_of(problem)
+        warnings = [*model.warnings, *doubts, *growth_warnings(model, plan), *basic.warnings]
     goal, found = model.objective, from_json(Outcome, to_json(basic.summary))
     return Check(
         title=problem.title,
@@ -114,5 +117,6 @@ def check(problem: Problem) -> Check:
             samples=accuracy.samples,
             search=search_size,
         ),
+        tables={x.key: list(x.lines) for x in readings},
         warnings=list(dict.fromkeys(warnings)),
     )

@@ -94,6 +94,8 @@ def print_check(report: Check) -> None:
             f"({search.method})"
         ]
     field("Size", lines)
+    for key, read in report.tables.items():
+        field("Read", [f"{key}:", *(f"  {line}" for line in read)])
     field("Warnings", report.warnings, "yellow")
     field("Valid for", [", ".join(report.commands)], "green")
 

@@ -119,11 +119,6 @@ class Posterior:
                 matrix[:, k, k] = np.maximum(bend, np.abs(gradient[:, k]))
         return gradient, matrix
 
-    def replicate(self, points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """Data that each point might have produced, shaped (observations, samples)."""
-        values = self.priors.values(points)
-        return self.noisy(self.predictor(self.inputs_at(values)), values, generator)
-
     def noisy(
         self, expected: np.ndarray, values: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:

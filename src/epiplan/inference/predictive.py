@@ -8,8 +8,10 @@ import numpy as np
 from scipy import special
 
 from epiplan.analysis.trajectories import QUANTILES
+from epiplan.inference.nowcast import nowcast
 from epiplan.inference.posterior import Posterior
-from epiplan.observation.observations import Observations
+from epiplan.observation.series import Observations
+from epiplan.observation.weekdays import NAMES
 from epiplan.outcomes.findings import Findings, stacked
 
 _MOST_VALUES = 8_000_000
@@ -21,12 +23,20 @@ def predictive(
     posterior: Posterior, best: np.ndarray, points: np.ndarray, generator: np.random.Generator
 ) -> Findings:
     fitted = posterior.predictor(posterior.inputs(best))[:, 0]
-    replicas = posterior.replicate(points[:, : max(200, _MOST_VALUES // fitted.size)], generator)
-    return compared(posterior, fitted, replicas)
+    values = posterior.priors.values(points[:, : max(200, _MOST_VALUES // fitted.size)])
+    expected = posterior.predictor(posterior.inputs_at(values))
+    return compared(posterior, fitted, expected, values, generator)
 
 
-def compared(posterior: Posterior, fitted: np.ndarray, replicas: np.ndarray) -> Findings:
-    """The data beside what the model expects, and beside replicas of them."""
+def compared(
+    posterior: Posterior,
+    fitted: np.ndarray,
+    expected: np.ndarray,
+    values: np.ndarray,
+    generator: np.random.Generator,
+) -> Findings:
+    """The data beside the best fit, and beside replicas from each draw of `values`."""
+    replicas = posterior.noisy(expected, values, generator)
     findings, parts, first = Findings({"data": {}}), [], 0
     for series in posterior.series:
         rows = slice(first, first := first + series.values.size)
@@ -49,8 +59,12 @@ def compared(posterior: Posterior, fitted: np.ndarray, replicas: np.ndarray) -> 
             "observations": series.values.size,
             "within_band": 1 - outside / series.values.size,
         }
+        if series.pattern:
+            factors = dict(zip(NAMES, series.pattern.factors.tolist(), strict=True))
+            findings.summary["data"][series.name]["weekday"] = factors
         findings.warnings += _misfits(series, replicas[rows], outside)
     findings.tables["predictive"] = stacked(parts)
+    findings.add(nowcast(posterior, expected, values, generator))
     return findings
 
 

@@ -37,6 +37,7 @@ class _Selection:
         self.earliest, self.during = earliest, problem.fit.during if problem.fit else None
         self.notes = [*observed.notes, *doubts.about(self.place, spec, observed)]
         self.reasons: list[str] = []
+        self.has_company = any(x.values.any() for x in problem.data.values() if x is not spec)
 
         # A blank row ends its period, unless the next row holds its count.
         there = ~np.isnan(spec.rows.values) | (spec.gaps != "included")
@@ -199,8 +200,12 @@ class _Selection:
             if values.max() <= 1:
                 raise InputError(f"{self.place}: the values are fractions, and {advice}")
             self.notes.append(f"some values are not whole numbers, and {advice}")
-        if not is_count and not values.any():
-            raise InputError(f"{self.place}: every value is 0, which gives the noise no scale.")
+        # Counts of 0 do bound an epidemic, if another series shows it.
+        if not values.any() and not (is_count and self.has_company):
+            raise InputError(
+                f"{self.place}: every value is 0, so there is nothing to fit. Check `column`, "
+                "`where` and the window."
+            )
         if is_count:
             self.strike(self.values < 0, "with a negative count", warn=True)
         if name == "log-normal":

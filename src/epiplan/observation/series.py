@@ -15,6 +15,7 @@ from epiplan.problem.reading import Reading
 # Under a delay, the quantity is read this often in each row, which is within 0.2% at a growth of
 # 30% a row; but never more often than this in all.
 _READS_PER_ROW, _MOST_READS = 2, 4000
+NEARLY_ALL = 0.995  # a row with this share of its count in is as good as complete
 _RECENT_ROWS = 7  # whose tests tell how many are to come
 
 

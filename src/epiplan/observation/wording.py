@@ -7,11 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from epiplan.observation.observed import Observed
-from epiplan.observation.series import Observations
+from epiplan.observation.series import NEARLY_ALL, Observations
 from epiplan.observation.weekdays import NAMES
 from epiplan.problem.reading import amount, source_of
-
-_NEARLY_ALL = 0.995
 
 
 def describe(series: Observations, observed: Observed) -> Iterator[str]:
@@ -49,11 +47,14 @@ def describe(series: Observations, observed: Observed) -> Iterator[str]:
     if rows.added:
         meaning = "missing" if np.isnan(rows.values).sum() > spec.series.skipped.size else "zero"
         yield f"{rows.added:,} times have no row, and are read as {meaning}."
-    if (short := series.complete < _NEARLY_ALL).any():
+    if (short := series.complete < NEARLY_ALL).any():
         yield (
             f"The last {short.sum():,} row(s) are read as incomplete: the very last as "
             f"{series.complete[-1]:.0%} of what it will be."
         )
     if series.pattern:
         pairs = zip(NAMES, series.pattern.factors, strict=True)
-        yield f"Beside the weekly mean: {', '.join(f'{day} {x:.2f}' for day, x in pairs)}."
+        yield (
+            f"Beside the weekly mean: {', '.join(f'{day} {x:.2f}' for day, x in pairs)}, with "
+            f"standard errors up to {series.pattern.errors.max():.2f}."
+        )

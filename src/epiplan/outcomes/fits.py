@@ -30,6 +30,7 @@ class SeriesFit:
     noise: str
     observations: int
     within_band: float  # the share inside the 95% predictive band
+    weekday: Mapping[str, float] | None = None  # each day's reports beside the weekly mean
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,12 +12,39 @@ from epiplan import tables
 from epiplan.errors import InputError
 from epiplan.problem.context import Context, column_names, table_options
 from epiplan.problem.entry import Entry
+from epiplan.problem.reading import Reading, amount
 
+_MOST_SHOWN = 8
 _VECTOR_KEYS = ("file", "column", "label", "where", "sheet", "decimal")
 _OR_DISTRIBUTION = 'If the column holds samples of one number, add as = "distribution".'
 
 
 def read_vector(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
+    values = _vector(entry, context, groups)
+    labels, rows = _column(entry, context)
+    span = f", from {labels[0]} to {labels[-1]}" if labels else ""
+    lines = (
+        f"{rows.size:,} rows{span}, with a total of {amount(rows.sum())}. Any row that is the "
+        "total of others is left out.",
+        f"By group: {_by_group(groups, values)}.",
+    )
+    context.readings.append(Reading(entry.path, lines))
+    return values
+
+
+def read_matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
+    values = _matrix(entry, context, groups)
+    line = f"A matrix whose rows add up to: {_by_group(groups, values.sum(axis=1))}."
+    context.readings.append(Reading(entry.path, (line,)))
+    return values
+
+
+def _by_group(groups: Sequence[str], values: np.ndarray) -> str:
+    pairs = [f"{group} {amount(value)}" for group, value in zip(groups, values, strict=True)]
+    return "; ".join(pairs[:_MOST_SHOWN]) + "; and so on" * (len(pairs) > _MOST_SHOWN)
+
+
+def _vector(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
     entry.table(*_VECTOR_KEYS, "population", "as")
     try:
         labels, values = _column(entry, context)
@@ -43,7 +70,7 @@ def read_vector(entry: Entry, context: Context, groups: Sequence[str]) -> np.nda
         return tables.merge_bands((labels, values), groups)
 
 
-def read_matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
+def _matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
     entry.table("file", "sheet", "decimal", "population", "transpose", "as", "column")
     options = table_options(entry)
     try:
@@ -57,7 +84,7 @@ def read_matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.nda
     if rows is not None:
         merged = values[np.ix_(rows, rows)]
         if people is not None:
-            sizes = read_vector(entry["population"], context, groups)
+            sizes = _vector(entry["population"], context, groups)
             _check_reciprocity(entry, context, merged, sizes)
         return merged
     if _bands(groups) is None:

@@ -5,14 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from epiplan import tables
 from epiplan.problem.entry import Entry
 from epiplan.problem.files import Files
 from epiplan.problem.groups import Groups
 from epiplan.problem.reading import Reading
 from epiplan.problem.time import TimeSpan
-
-SERIES_KEYS = ("file", "time", "column", "where", "sheet", "date_format", "combine", "decimal")
 
 
 def table_options(entry: Entry) -> dict[str, Any]:
@@ -43,21 +40,3 @@ class Context:
     def warn(self, entry: Entry, message: str) -> None:
         if (warning := f"{entry.path}: {message}") not in self.warnings:
             self.warnings.append(warning)
-
-    def series(self, entry: Entry) -> tables.Series:
-        series = self.files.read(
-            entry["file"],
-            tables.read_series,
-            time=column_names(entry["time"]),
-            column=column_names(entry["column"]),
-            date_format=entry["date_format"].text(None),
-            combine=entry["combine"].text(None),
-            **table_options(entry),
-        )
-        if series.dated and self.time.start_date is None:
-            raise entry.error(
-                "the table has dates, but [time] has none. Give its start and end as dates."
-            )
-        for note in series.notes:
-            self.warn(entry, note)
-        return series

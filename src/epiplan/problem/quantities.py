@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from epiplan import uncertainty
 from epiplan.expressions import Expression
 from epiplan.problem.by_group import read_matrix, read_vector
-from epiplan.problem.context import SERIES_KEYS, Context
+from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
+from epiplan.problem.rows import ROW_KEYS, TABLE_KEYS, typed_times
 from epiplan.problem.samples import read_sample
+from epiplan.problem.time_series import check_reach, tabled_values, warn_if_series
 
 MAX_TERMS = 50
 
@@ -114,6 +116,7 @@ def _table(entry: Entry, context: Context) -> Quantity:
     if entry["as"].given:
         form = entry["as"].choice(("distribution", "vector", "matrix"))
     if form == "distribution" and "column" in keys:
+        warn_if_series(entry, context)
         return read_sample(entry, context)
     if groups is None or form == "distribution":
         raise entry.error(
@@ -147,34 +150,16 @@ def _process(entry: Entry, context: Context) -> RandomProcess:
 
 
 def _series(entry: Entry, context: Context) -> TimeSeries:
-    time, from_file = context.time, "file" in entry.value
-    entry.table(*(SERIES_KEYS if from_file else ("times", "values")), "between", "hold")
+    from_file = "file" in entry.value
+    entry.table(
+        *((*TABLE_KEYS, *ROW_KEYS) if from_file else ("times", "values")), "between", "hold"
+    )
     between = entry["between"].choice(("step", "linear"))
-    values: Any
     if from_file:
-        series = context.series(entry)
-        times, values = time.to_times(series.times), series.values
-    else:
-        times = np.array([time.read(item) for item in entry["times"].items()])
-        values = tuple(read_quantity(item, context) for item in entry["values"].items())
-        if len(values) != len(times):
-            raise entry.error(
-                f"there are {len(times)} times and {len(values)} values; give one value for "
-                "each time, the first time being the start"
-            )
-        if (np.diff(times) <= 0).any():
-            raise entry["times"].error("each time must come after the one before")
-        if all(isinstance(value, float) for value in values):
-            values = np.array(values)
-    reach = times[-1]
-    if between == "step":
-        # Typed times are change points. A table's last row lasts as long as the one before it.
-        reach = reach + np.diff(times[-2:]).sum() if from_file else np.inf
-    slack = 1e-9 * (time.end - time.start)
-    if not entry["hold"].flag() and (times[0] > time.start + slack or reach < time.end - slack):
-        raise entry.error(
-            f"the series runs from {time.label(times[0])} to {time.label(times[-1])}, but [time] "
-            f"from {time.label(time.start)} to {time.label(time.end)}. Extend it, or add "
-            "hold = true to keep its first value before it and its last value after."
-        )
-    return TimeSeries(times, values, between)
+        return TimeSeries(*tabled_values(entry, context, between), between)
+    times = typed_times(entry, context, "the first time being the start")
+    values = tuple(read_quantity(item, context) for item in entry["values"].items())
+    # Typed steps are changes, so the last lasts.
+    check_reach(entry, context.time, times[0], np.inf if between == "step" else times[-1])
+    are_numbers = all(isinstance(value, float) for value in values)
+    return TimeSeries(times, np.array(values) if are_numbers else values, between)

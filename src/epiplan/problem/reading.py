@@ -24,6 +24,8 @@ def amount(value: float) -> str:
 
 
 def source_of(series: Series) -> str:
+    if series.name == "values":
+        return "`values`"
     if series.is_line_list:
         return f"{series.name} (a line list of {amount(series.values.sum())} cases)"
     return f"{series.name} ({series.column})" if series.column else series.name

@@ -61,19 +61,14 @@ def parse_bands(labels: Sequence[object]) -> list[Band]:
             raise InputError(f'{label!r} is not an age band. Write bands as "0-4", "5-17", "65+".')
         bands.append(band)
     order = sorted(range(len(bands)), key=lambda at: bands[at][0])
-    if len(order) > 1:
-        # After 80-89, ">90" and "over 89" both mean the rest.
-        (low, high), end = bands[order[-1]], bands[order[-2]][1]
-        if high == math.inf and abs(low - end) == 1 and _BEYOND.match(fold(labels[order[-1]])):
-            bands[order[-1]] = (low - 1 if low > end else end), high
+    if len(order) > 1 and _BEYOND.match(fold(labels[order[-1]])):
+        # ">90" and "over 89" both mean the rest, after 80-89 or after 70-80, 80-90.
+        low, end = bands[order[-1]][0], bands[order[-2]][1]
+        end -= len(order) > 2 and bands[order[-3]][1] == bands[order[-2]][0] + 1
+        bands[order[-1]] = (end if abs(low - end) <= 1 else low), math.inf
     following = [*(bands[at][0] for at in order[1:]), math.inf]
     # In 0-5, 5-10, ... each band stops short of the age that it names last.
     closed = [(bands[at][1], start) for at, start in zip(order[:-1], following, strict=False)]
-    if len(closed) > 2 and _BEYOND.match(fold(labels[order[-1]])):
-        closed.pop()
-        if all(end == start + 1 for end, start in closed):
-            following[-2] -= 1
-            bands[order[-1]] = following[-2], math.inf
     shared = len(closed) > 1 and all(end == start + 1 for end, start in closed)
     for position, (at, start) in enumerate(zip(order, following, strict=True)):
         low, high = bands[at]

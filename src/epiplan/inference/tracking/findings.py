@@ -117,8 +117,8 @@ class Tracked:
         reports = [x for step in range(schedule.last + 1) for x in schedule.observed(step)]
         reports.sort(key=lambda report: (report.series, report.row))
         expected = np.array([self.paths[x.last, space.sums][x.slot] for x in reports])
-        replicas = self.posterior.noisy(expected, space.values(self.paths[0]), self.generator)
-        return compared(self.posterior, np.median(expected, axis=1), replicas)
+        fitted, values = np.median(expected, axis=1), space.values(self.paths[0])
+        return compared(self.posterior, fitted, expected, values, self.generator)
 
     def _surprising(self) -> np.ndarray:
         return np.flatnonzero(self.followed.surprises > _SURPRISING)

@@ -27,6 +27,10 @@ def fit(runs: list[Run], names: list[str] | None) -> list[Panel]:
                 outer = "" if run.label else "middle 95%"
                 panel.marks.append(Band(x, part["q025"], part["q975"], outer, line.colour))
             panel.marks += [line, Line(x, part["observed"], "observed", INK, width=0, marker=".")]
+            if (final := run.parts("nowcast", "series").get(name)) and not run.label:
+                x, colour = final["time"], nth_line(1, x, x, "").colour
+                panel.marks.append(Band(x, final["q025"], final["q975"], "", colour, 0.3))
+                panel.marks.append(Line(x, final["q50"], "once complete", colour, marker="."))
     return list(panels.values())
 
 

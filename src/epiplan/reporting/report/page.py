@@ -16,6 +16,7 @@ from epiplan.reporting.figures import HEAT, Panel, Run, inline_svgs, panels_of
 from epiplan.reporting.report import evidence, findings
 from epiplan.reporting.report.answer import alerts, answer
 from epiplan.reporting.report.blocks import Block, Columns, Figures, Section
+from epiplan.reporting.report.readings import what_was_read
 from epiplan.reporting.wording import when
 
 _SECTIONS = (
@@ -33,6 +34,7 @@ _SECTIONS = (
     findings.alternatives,
     findings.reproduction,
     findings.drivers,
+    what_was_read,
     evidence.model,
     findings.prices,
     evidence.checks,

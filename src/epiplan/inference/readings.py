@@ -1,0 +1,27 @@
+"""What was read from each of a problem's tables, without fitting anything."""
+
+from __future__ import annotations
+
+from epiplan.errors import InputError
+from epiplan.inference.history import as_it_ran
+from epiplan.model import build_model
+from epiplan.observation.observations import select
+from epiplan.observation.observed import interpret, label_of
+from epiplan.problem import Problem
+from epiplan.problem.reading import Reading
+
+
+def readings_of(problem: Problem) -> tuple[list[Reading], list[str]]:
+    """Also the warnings about [data]. A series that `fit` would refuse is one: the rest may run."""
+    readings, warnings = list[Reading](), list[str]()
+    for spec in problem.data.values():
+        try:
+            model = build_model(problem, {label_of(spec): spec.observes.text})
+            earliest = float(as_it_ran(problem, model).grid[0])
+            series = select(problem, spec, interpret(problem, spec, model), earliest)
+        except InputError as fault:
+            warnings.append(f"`fit` will refuse this. {fault}")
+        else:
+            readings += filter(None, [series.reading])
+            warnings += series.notes
+    return [*readings, *problem.readings], warnings
