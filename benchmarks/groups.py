@@ -1,11 +1,13 @@
-"""Time and memory of large age-structured problems: python -m benchmarks.groups [plan|simulate]."""
+"""Time and memory of large age-structured problems: python -m benchmarks.groups [CASE]."""
 
 import argparse
 import os
 import resource
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,8 @@ PUBLISHED = {
     16: "contacts/italy_prem_2017/contacts_matrix_all.csv",
     85: "contacts/italy_mistry_2021_all.csv",
 }
-TARGET_SECONDS, TARGET_GB = 60, 2
+CASES = ("plan", "regions", "simulate")
+THREAD_STACK = 512 * 1024  # bytes, as on macOS
 
 
 def population(groups: int, data: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
@@ -74,16 +77,33 @@ def planning(groups: int = 16, weeks: int = 26, data: Path = DATA) -> ep.Problem
     )
 
 
+def regions(weeks: int = 26, data: Path = DATA, count: int = 5) -> ep.Problem:
+    """16 ages in regions along a road, which start unevenly, with weekly distancing in each."""
+    ages, size, contacts, _ = population(16, data)
+    road = 0.05 * (np.eye(count, k=1) + np.eye(count, k=-1))
+    mixing = np.kron(road + np.diag(1 - road.sum(axis=1)), contacts)
+    return planning(16 * count, weeks, data).set(
+        {
+            "title": f"16 ages by {count} regions",
+            "parameters.size": np.tile(size / count, count).tolist(),
+            "parameters.C": mixing.tolist(),
+            "parameters.critical": np.tile(0.04 * np.exp((ages - 80) / 12), count).tolist(),
+            "parameters.seeded": np.repeat(np.geomspace(2e-3, 2e-4, count), 16).tolist(),
+            "compartments.E": "size * seeded",
+            "compartments.I": "size * seeded",
+        }
+    )
+
+
 def measure(case: str, groups: int | None, weeks: int, data: Path) -> None:
     started = time.perf_counter()
-    if case == "plan":
-        result = ep.optimize(planning(groups or 16, weeks, data))
-        detail = (
-            f"objective {result.objective:.5g}, risk {result.constraints['beds']['risk']:.2%} "
-            f"(target at full size: {TARGET_SECONDS} s, {TARGET_GB} GB)"
-        )
+    if case != "simulate":
+        given = planning(groups or 16, weeks, data) if case == "plan" else regions(weeks, data)
+        result = ep.optimize(given)
+        risk = result.constraints["beds"]["risk"]
+        detail = f"objective {result.objective:.5g}, risk {risk:.2%}"
     else:
-        result = ep.simulate(seir(groups or 85, weeks, data))
+        result = ep.simulate(seir(groups or 200, weeks, data))
         detail = f"R0 {result.summary['R0']['value']:.3f}"
     seconds = time.perf_counter() - started
     unit = 1 if sys.platform == "darwin" else 1024
@@ -95,16 +115,18 @@ def measure(case: str, groups: int | None, weeks: int, data: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", nargs="?", choices=["plan", "simulate"], help="default: both")
-    parser.add_argument("--groups", type=int, help="default: 16 to plan, 85 to simulate")
+    parser.add_argument("case", nargs="?", choices=CASES, help="default: all")
+    parser.add_argument("--groups", type=int, help="default: 16 to plan, 200 to simulate")
     parser.add_argument("--weeks", type=int, default=26)
     parser.add_argument("--data", type=Path, default=DATA, help="the folder of published files")
     options = parser.parse_args()
     if options.case:
-        measure(options.case, options.groups, options.weeks, options.data)
+        threading.stack_size(THREAD_STACK)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(measure, options.case, options.groups, options.weeks, options.data).result()
         return
     # A process each, so that compiling and peak memory are counted afresh.
-    for case in ("plan", "simulate"):
+    for case in CASES:
         subprocess.run([sys.executable, "-m", "benchmarks.groups", case, *sys.argv[1:]], check=True)
 
 

@@ -20,9 +20,10 @@ import numpy as np
 
 from epiplan.analysis.disease_free import disease_free
 from epiplan.analysis.infection import Undefined, find_infection
+from epiplan.analysis.radius import SpectralRadius
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.engine import column, depends, forcing_values
-from epiplan.engine.numeric import call
+from epiplan.engine.numeric import call, jacobian
 from epiplan.expressions import listed
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings
@@ -33,13 +34,9 @@ _BASIC_WORK, _EFFECTIVE_WORK = 2e4, 1.2e5
 _GIVEN_PATHS_WORK = 1e6  # there R(t) is a main result, and needs no simulation
 _FEWEST_SAMPLES, _MOST_SAMPLES, _FEWEST_TIMES = 32, 1024, 15
 _CHUNK_VALUES = 1 << 20
-# Power iterations, and the relative gap between their bounds at which they stop.
-_MOST_POWERS, _RADIUS_TOLERANCE = 100, 1e-8
 # Incidence below this share of the imported cases is lost in their rounding.
 _MEASURABLE = 1e-6
 _TIME_TOLERANCE = 1e-4  # relative, on the states behind R(t)
-# Above this, the time spent infected is infinite but for rounding.
-_LARGEST_NUMBER = 1e10
 # Below this share of its highest value, transmission has not yet set in.
 _DORMANT = 0.1
 # Relative changes over time: one that is rounding, and one that is worth a remark.
@@ -101,7 +98,7 @@ class _NextGeneration:
         self.entries = np.unique(ca.jacobian_sparsity(infection.new, infected).row())
         new = infection.new[self.entries.tolist()]
         gains, losses, imported = ca.substitute(
-            [ca.jacobian(new, infected), ca.jacobian(leaving, infected), new],
+            [jacobian(new, infected), jacobian(leaving, infected), new],
             [infected],
             [ca.SX.zeros(infected.numel())],
         )
@@ -245,14 +242,11 @@ class _NextGeneration:
         times, count, _ = varying.shape
         function = _mapped(self.function, count)
         step = max(_CHUNK_VALUES // (count * self.function.size1_out(1) ** 2), 1)
-        radii = []
+        gains, losses = (self.function.sparsity_out(k) for k in range(2))
+        radius, radii = SpectralRadius(gains, losses, self.entries), []
         for first in range(0, times, step):
             found = [call(function, varying[k], shared[k]) for k in range(times)[first:][:step]]
-            gains, losses = (
-                _dense(self.function.sparsity_out(k), np.concatenate([x[k] for x in found]))
-                for k in range(2)
-            )
-            radii.append(_spectral_radii(gains, losses, self.entries))
+            radii.append(radius(*(np.concatenate(x) for x in zip(*found, strict=True))))
         return np.concatenate(radii).reshape(times, count)
 
 
@@ -273,43 +267,3 @@ def _telling_time(values: np.ndarray) -> tuple[int, bool]:
 def _mapped(function: ca.Function, count: int) -> ca.Function:
     """Over `count` values of the first argument, with the second shared."""
     return function.map("each", "serial", count, [1], [])
-
-
-def _dense(pattern: ca.Sparsity, nonzeros: np.ndarray) -> np.ndarray:
-    values = nonzeros.reshape(-1, pattern.nnz())
-    matrices = np.zeros((len(values), *pattern.shape))
-    rows, columns = pattern.get_triplet()
-    matrices[:, rows, columns] = values
-    return matrices
-
-
-def _spectral_radii(gains: np.ndarray, losses: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """NaN where the time spent infected is not finite and positive."""
-    identity = np.eye(losses.shape[1])
-    valid = np.isfinite(gains.sum(axis=(1, 2)) + losses.sum(axis=(1, 2)))
-    valid &= (np.diagonal(losses, axis1=1, axis2=2) > 0).all(axis=1)
-    gains[~valid], losses[~valid] = 0, identity
-    try:
-        stays = np.linalg.solve(losses, identity[:, entries])
-    except np.linalg.LinAlgError:
-        return np.full(len(gains), np.nan)
-    longest = np.abs(stays).max(axis=(1, 2))
-    valid &= stays.min(axis=(1, 2)) >= -1e-9 * longest
-    # A control that overshoots the contact rate stops transmission; it cannot reverse it.
-    generation = np.maximum(gains @ stays, 0)
-    radii = _largest_eigenvalues(generation)
-    return np.where(valid & (radii < _LARGEST_NUMBER), radii, np.nan)
-
-
-def _largest_eigenvalues(matrices: np.ndarray) -> np.ndarray:
-    """Of non-negative matrices: by powers, where the Collatz-Wielandt bounds meet."""
-    vectors = np.ones((*matrices.shape[:2], 1))
-    for _ in range(_MOST_POWERS):
-        images = matrices @ vectors
-        ratios = images / vectors
-        low, high = ratios.min(axis=(1, 2)), ratios.max(axis=(1, 2))
-        if not (unsettled := high - low > _RADIUS_TOLERANCE * high).any():
-            break
-        vectors = np.maximum(images / (images.max(axis=1, keepdims=True) + 1e-300), 1e-30)
-    high[unsettled] = np.abs(np.linalg.eigvals(matrices[unsettled])).max(axis=1)
-    return np.asarray(high)

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine import column, depends
-from epiplan.engine.numeric import call
+from epiplan.engine.numeric import call, jacobian
 from epiplan.model import Model, Transfer
 
 # A true slope keeps its sign when the point is nudged, and rounding error does not.
@@ -139,8 +139,8 @@ class Structure:
         return float(max([self.values[-1], *middles[:: 1 + grid.size // _MOST_TIMES]], key=busy))
 
     def _slopes_function(self, expression: ca.SX) -> ca.Function:
-        jacobian = ca.jacobian(expression, self.symbols)
-        return ca.Function("slopes", [self.symbols, self.others], [jacobian])
+        slopes = jacobian(expression, self.symbols)
+        return ca.Function("slopes", [self.symbols, self.others], [slopes])
 
     def _evaluated(self, function: ca.Function, empty: np.ndarray) -> np.ndarray:
         point = np.where(np.repeat(empty, self.groups), 0, self.point)

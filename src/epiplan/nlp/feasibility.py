@@ -73,6 +73,11 @@ class LeastViolation(Nlp):
         jacobian[:, -1] = np.append(self._weight, -1.0 * self._relaxed)
         return jacobian
 
+    def pullback(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        original = np.append(0, np.bincount(self._rows, weights[1:] * self._signs))
+        by_slack = weights[0] * self._weight - weights[1:] @ self._relaxed
+        return np.append(self._problem.pullback(point[:-1], original), by_slack)
+
     def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
         original = np.append(0, np.bincount(self._rows, weights[1:] * self._signs))
         return np.pad(self._problem.hessian(point[:-1], original), (0, 1))

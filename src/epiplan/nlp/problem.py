@@ -34,6 +34,10 @@ class Nlp(Protocol):
 
     def jacobian(self, point: np.ndarray, /) -> np.ndarray: ...
 
+    def pullback(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray:
+        """The gradient of weights . values."""
+        return np.asarray(weights @ self.jacobian(point))
+
     def hessian(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray:
         """Of weights . values, in a new array that the solver may overwrite."""
 

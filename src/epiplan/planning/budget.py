@@ -33,6 +33,10 @@ class WorkLimits:
     tail_derivatives: float = 6e9
     # One Hessian of one block of samples. Past this, gradients update it where they can.
     exact_hessian: float = 5e8
+    # The same. Past the first, the search takes gradients alone. Past the second, it does so even
+    # where that fails.
+    any_hessian: float = 1.5e9
+    fallback_hessian: float = 2e10
     # One simulation of the reference sample.
     reference: float = 5e10
 

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine import IntegrationError, Mesh, System, column, forcing_values
-from epiplan.engine.numeric import call
+from epiplan.engine.numeric import call, jacobian
 from epiplan.engine.ode.system import DIVISIONS, nodes
 from epiplan.errors import InputError
 from epiplan.model import Model, symbols_of
@@ -183,12 +183,12 @@ def _explain(model: Model, system: System, plan: np.ndarray, error: IntegrationE
 def growth_warnings(model: Model, plan: np.ndarray) -> list[str]:
     """Catch a per-capita rate applied to numbers of people."""
     compartments = [state for state in model.states if state.is_compartment]
-    jacobian = ca.jacobian(
+    slopes = jacobian(
         column([state.rate for state in compartments]), column([s.symbol for s in compartments])
     )
     sample, size = model.inputs.mean, len(compartments)
     where = (float(model.grid[0]), initial_states(model, sample), plan[0], sample)
-    matrix = evaluate_at(model, [ca.vec(jacobian)], *where).reshape(size, size)
+    matrix = evaluate_at(model, [ca.vec(slopes)], *where).reshape(size, size)
     if not np.isfinite(matrix).all():
         return []
     growth = float(np.linalg.eigvals(matrix).real.max(initial=0))

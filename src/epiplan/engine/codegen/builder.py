@@ -19,6 +19,8 @@ VECTOR = f"<{LANES} x double>"
 _MOST_ON_STACK = 64  # vectors
 # Work on more vectors than this is a loop, as compiling it unrolled takes more than linear time.
 MOST_UNROLLED = 32
+# LLVM schedules from one call to the next, in time that grows as the square of the stores between.
+_STATEMENTS_IN_REGION = 128
 
 Integer = int | str
 
@@ -41,6 +43,7 @@ def literal(number: float) -> Value:
 class _Scope:
     lines: list[str] = field(default_factory=list)
     known: dict[str, str] = field(default_factory=dict)
+    statements: int = 0
 
 
 class Builder:
@@ -64,7 +67,12 @@ class Builder:
         return len(self._scopes) - 1
 
     def statement(self, line: str, depth: int = -1) -> None:
-        self._scopes[depth].lines.append(line)
+        scope = self._scopes[depth]
+        scope.lines.append(line)
+        scope.statements += 1
+        if scope.statements % _STATEMENTS_IN_REGION == 0:
+            self.declarations.add("define internal void @pause() noinline {\nret void\n}")
+            scope.lines.append("call void @pause()")
 
     def assign(self, instruction: str, depth: int = -1) -> str:
         self._count += 1

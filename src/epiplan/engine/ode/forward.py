@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, Builder, Value, literal
+from epiplan.engine.codegen.builder import LANES, MOST_UNROLLED, Builder, Value, literal
 from epiplan.engine.codegen.native import Kernel
 from epiplan.engine.codegen.translate import emit
 from epiplan.engine.ode import mesh, sparse
@@ -76,7 +76,12 @@ def _record_point(row: Row, point: list[Value]) -> None:
 def _stage(row: Row, memory: str, implicit: bool) -> None:
     code, system = row.block.code, row.block.system
     buffers = row.buffers(memory)
-    source = code.read_all(buffers[0], row.block.size)
+    size = row.block.size
+    # `advance` stores many slopes before it writes to any buffer, so those need no copy.
+    is_many = size > MOST_UNROLLED
+    source = (
+        code.view(buffers[0], size, vector=True) if is_many else code.read_all(buffers[0], size)
+    )
     if implicit:
         point = _newton(row, source, memory)
         _record_point(row, point)

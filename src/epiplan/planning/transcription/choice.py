@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from epiplan.engine.codegen.builder import LANES
 from epiplan.errors import InputError
+from epiplan.planning.budget import WORK
 from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.pontryagin.sweep import Sweep
 from epiplan.planning.transcription.condensing import Condensing
+from epiplan.planning.transcription.matrix_free import MatrixFree
 from epiplan.planning.transcription.protocol import Transcription
 
 MEMORY_LIMIT = 6e9  # bytes: what a laptop can spare
@@ -26,6 +28,8 @@ def choose_transcription(method: str, program: TranscribedNlp) -> Transcription:
     chosen: Transcription = Sweep.for_program(program) if method == "sweep" else Condensing()
     if method == "collocation" or (method == "auto" and _suits_collocation(program)):
         chosen = Collocation()
+    elif method == "auto" and not program.galerkin and program.work * LANES > WORK.any_hessian:
+        chosen = MatrixFree(Condensing() if program.work * LANES <= WORK.fallback_hessian else None)
     _check_memory(chosen, program)
     return chosen
 
@@ -46,7 +50,7 @@ def _check_memory(transcription: Transcription, program: TranscribedNlp) -> None
     needed = transcription.memory(program)
     if needed <= MEMORY_LIMIT:
         return
-    other = ' or set solver.method = "condensed"' if transcription.name != "condensed" else ""
+    other = ' or set solver.method = "condensed"' if transcription.name == "collocation" else ""
     raise InputError(
         f"Solving would need about {needed / 1e9:.0f} GB of memory, past the limit of "
         f"{MEMORY_LIMIT / 1e9:.0f} GB: there are {program.variables.count:,} control values, "

@@ -108,22 +108,53 @@ class Condensed(Nlp):
         by_v = program.functions.jacobian(self._arguments, program.parameters)
         return self._chain_rule(by_v, estimates, self._by_part(rows, estimates))
 
+    def pullback(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """By one backward pass through the samples."""
+        self._move_to(values)
+        program, estimates = self.program, self._estimator_derivatives()
+        weights = np.bincount(self._results, weights * self._factors, program.scales.size)
+        by_argument = weights @ program.functions.jacobian(self._arguments, program.parameters)
+        gradient = by_argument[program.functions.starts[-1] :]
+        if not estimates:
+            return np.asarray(gradient)
+        ensemble, kept = self._differentiated(estimates)
+        if not isinstance(ensemble, Ensemble):
+            raise NotImplementedError("a Galerkin system has no backward pass")
+        seeds = self._seeds(estimates, self._by_estimate(by_argument), kept)
+        slopes = ensemble.costates(program.variables.plan(values), seeds)[1].sum(axis=2)
+        columns = program.variables.columns[program.mesh.interval]
+        totals = np.bincount(columns.ravel() + 1, slopes.ravel(), self.size + 1)
+        return np.asarray(gradient + totals[1:] * self._span)
+
+    def _by_estimate(self, by_argument: np.ndarray) -> list[np.ndarray]:
+        return [np.bincount(part.owner, by_argument[part.arguments]) for part in self._parts]
+
+    def _seeds(
+        self,
+        estimates: list[EstimatorDerivatives],
+        adjoints: list[np.ndarray],
+        kept: np.ndarray | slice,
+    ) -> np.ndarray:
+        """The derivatives by the kept samples' outputs."""
+        seeds = np.zeros(self._outputs[..., kept].shape)
+        for part, local, adjoint in zip(self._parts, estimates, adjoints, strict=True):
+            slopes = local.gradient * adjoint[:, None]
+            seeds[part.place] += np.einsum("sr,srn->sn", slopes, local.basis[..., kept])
+        return seeds
+
     def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         self._move_to(values)
         program, estimates = self.program, self._estimator_derivatives()
         weights = np.bincount(self._results, weights * self._factors, program.scales.size)
         by_v = program.functions.jacobian(self._arguments, program.parameters)
-        by_argument = weights @ by_v
-        adjoints = [np.bincount(part.owner, by_argument[part.arguments]) for part in self._parts]
+        adjoints = self._by_estimate(weights @ by_v)
 
         rows, hessian = np.empty((0, self.size)), np.zeros((self.size, self.size))
         if estimates:
             ensemble, kept = self._differentiated(estimates)
-            seeds, curvatures = np.zeros((2, *self._outputs.shape[:2], ensemble.samples.shape[1]))
+            seeds = self._seeds(estimates, adjoints, kept)
+            curvatures = np.zeros(seeds.shape)
             for part, local, adjoint in zip(self._parts, estimates, adjoints, strict=True):
-                seeds[part.place] += np.einsum(
-                    "sr,srn->sn", local.gradient * adjoint[:, None], local.basis[..., kept]
-                )
                 if local.diagonal is not None:
                     curvatures[part.place] += adjoint[:, None] * local.diagonal[:, kept]
             plan, columns = program.variables.plan(values), program.variables.columns
