@@ -79,9 +79,7 @@ def trajectories(
     )
 
     findings = Findings(
-        outcome=Outcome(
-            numerics=Numerics(integrator=simulator.mesh.scheme.name, band_samples=count)
-        ),
+        outcome=Outcome(numerics=Numerics(integrator=simulator.method, band_samples=count)),
         tables={"trajectories": {name: values[meant] for name, values in table.items()}},
         warnings=growth_warnings(model, plan) + _sign_warnings(model, mean, lowest, label),
     )

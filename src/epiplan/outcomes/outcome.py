@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from epiplan.outcomes.constraints import ConstraintResult, Interval
 from epiplan.outcomes.fits import Estimate, Fitted, PenaltyFit, Sampling, SeriesFit, Tracking
+from epiplan.outcomes.outbreak import Outbreak
 from epiplan.outcomes.plans import (
     Alternative,
     Calming,
@@ -107,6 +108,7 @@ class Outcome:
     policy: PolicyOutcome | None = None
     rebound: SkippedRebound | Rebound | None = None
 
+    outbreak: Outbreak | None = None
     R0: BasicReproduction | None = None
     R0_undefined: str | None = None
     sobol_notes: tuple[str, ...] | None = None

@@ -31,7 +31,7 @@ def samples_for(risk: float, *, promised: bool) -> int:
 
 def samples_moments(model: Model) -> bool:
     """Whether moments come from samples, since noise and thresholds defeat cubature."""
-    return model.policy is not None and model.inputs.dimension > 0
+    return bool(model.policy or model.chance) and model.inputs.dimension > 0
 
 
 @dataclass(frozen=True, eq=False)

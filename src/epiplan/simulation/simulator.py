@@ -8,10 +8,12 @@ from collections.abc import Iterator, Sequence
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import Ensemble, IntegrationError, Mesh, System, refine
+from epiplan.engine import Ensemble, IntegrationError, Mesh, Stepper, System, refine
+from epiplan.engine.stochastic.kernel import JUMPS
 from epiplan.model import Model
 from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.faults import explained
+from epiplan.simulation.summaries import time_endpoints
 
 _CHUNK_BYTES = 16 << 20
 # Samples are drawn in batches of one size, so that they depend on nothing but the seed.
@@ -30,7 +32,7 @@ class Simulator:
 
     The pilots choose the mesh. Samples beyond their range, and any that break down on it, are
     redone on a second mesh, which is refined as they come. If the model has a policy, that sets
-    its own controls in each sample.
+    its own controls in each sample. If it is stochastic, each sample is one chain of events.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class Simulator:
         self._tolerance, self._failures = tolerance, 0
         # Once the steps are halved: the mesh on which a policy still chooses its levels.
         self._choosing: Mesh | None = None
+        self._stepper: tuple[Mesh, Stepper] | None = None
         mesh = Mesh.over(self.system, model.grid, two_sided=two_sided)
         with explained(model, self.system, plan):
             self.mesh = self._refined(mesh, pilots)
@@ -58,6 +61,8 @@ class Simulator:
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         """Shaped (endpoints, outputs, samples)."""
         outputs = self._outputs(self.mesh, samples)
+        if self.system.chance:  # each sample takes its own steps
+            return outputs
         hard = _outside(samples, *self._range) | self._broken(self.mesh, samples, outputs)
         if hard.any():
             outputs[..., hard] = self._redone(samples[:, hard], outputs[..., hard])
@@ -69,12 +74,21 @@ class Simulator:
         return refine(self.system, mesh, samples, self.plan, self._tolerance)
 
     def _outputs(self, mesh: Mesh, samples: np.ndarray) -> np.ndarray:
+        if self.system.chance and not self.loop:
+            return self._events(mesh, samples)
         if not self.loop:
             return Ensemble(self.system, mesh, samples).outputs(self.plan)
         if self._choosing and mesh is self.mesh:
             # Else a count could round the other way, and that would pass for numerical error.
             return self.loop.repeat(mesh, samples, self.loop.run(self._choosing, samples)).outputs
         return self.loop.run(mesh, samples).outputs
+
+    def _events(self, mesh: Mesh, samples: np.ndarray) -> np.ndarray:
+        if not (self._stepper and self._stepper[0] is mesh):
+            self._stepper = mesh, Stepper(self.system, mesh)
+        stepper, plan = self._stepper[1], self.plan[..., None]
+        _, outputs = stepper.advance(stepper.initial(samples), samples, plan, 0, len(plan))
+        return outputs if mesh.two_sided else outputs[time_endpoints(mesh.grid)]
 
     def own_plans(self, samples: np.ndarray) -> np.ndarray:
         """The levels that the policy sets, shaped (intervals, controls, samples)."""
@@ -157,6 +171,10 @@ class Simulator:
             first = first + outputs @ weights[part]
             second = second + np.einsum("son,son,n->so", outputs, outputs, weights[part])
         return centre + first, np.maximum(second - first**2, 0)
+
+    @property
+    def method(self) -> str:
+        return JUMPS.name if self.system.chance else self.mesh.scheme.name
 
     @property
     def work(self) -> float:

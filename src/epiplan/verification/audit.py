@@ -47,7 +47,7 @@ def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, 
     named = _quantities(model)
     sampled = _claimed(claims, named, samples, last_only=True)
     found = [*_summaries(model, plan, claims, tolerance), *_tails(model, claims, sampled)]
-    if not named:
+    if not named or model.chance:  # CVODES follows no random events
         return Audit(0, None, tuple(found))
     samples = samples[:, _nearest_bounds(model, sampled)]
     plans = None

@@ -218,7 +218,8 @@ class MonteCarlo:
 
     def _margin_errors(self, simulator: Simulator) -> list[np.ndarray | float]:
         limits = range(len(self._windows))
-        if not (limits and self.model.inputs.dimension):
+        # Shorter steps give other random events, so comparing paths would show no error.
+        if not (limits and self.model.inputs.dimension) or self.model.chance:
             return [0.0 for _ in limits]
         samples, finer = pilot_samples(self.model)[:, :_ERROR_SAMPLES], simulator.halved()
         errors = [MarginError() for _ in limits]

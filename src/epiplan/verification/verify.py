@@ -90,7 +90,7 @@ def verify(
     findings = Findings(outcome=outcome, warnings=list(rule.notes))
     if audited.doubt:
         findings.warnings.append(audited.doubt)
-    elif assessment.simulators and not audited.samples:
+    elif assessment.simulators and not (audited.samples or model.chance):
         findings.warnings.append(
             "The independent check could not integrate this model, so the result rests on one "
             "integrator. Look for a jump or an extreme rate in the model."
