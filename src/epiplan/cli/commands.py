@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -78,7 +79,7 @@ def simulate(
     no_report: NoReport = False,
     quiet: Quiet = False,
 ) -> None:
-    """What a plan, a feedback law or no action leads to."""
+    """What a plan, a policy, a feedback law or no action leads to."""
     job = Job("simulate", problem, output, settings, as_json, not no_report, quiet)
     job.run(ep.simulate, plan=plan)
 
@@ -144,6 +145,35 @@ def sweep(
     )
     if not checkpoint and Status.FAILED not in (result._outcome.points or {}):
         discard_checkpoint(temporary)
+
+
+@app.command(epilog=_examples("advise hospital-alerts-result reports.csv"))
+def advise(
+    result: Annotated[str, Argument(metavar="RESULT", help="The result folder of a policy.")],
+    reports: Annotated[
+        str, Argument(metavar="REPORTS.csv", help="`time` or `date`, and a column for each signal.")
+    ],
+    at: Annotated[
+        str | None, Option(metavar="TIME", help="Today; by default, after the last report.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """The level to hold now, and the report that would change it."""
+    from epiplan.cli.policies import print_advice
+    from epiplan.cli.summary import print_json
+    from epiplan.outcomes.verdict import GOOD_STATUSES, Verdict
+    from epiplan.problem import parse_setting
+
+    found = ep.load_result(result)
+    if not hasattr(found, "policy"):
+        raise ep.InputError(
+            f"{result} has no policy. Add [signals] and [policy] to the problem, and optimise it."
+        )
+    advice = found.policy.advise(reports, at and parse_setting(f"--at={at}")[1])
+    if found.status not in GOOD_STATUSES or found._outcome.verdict is not Verdict.KEPT:
+        doubt = "This policy is not confirmed to keep its limits. Do not rely on it."
+        advice = replace(advice, warnings=(doubt, *advice.warnings))
+    print_json(advice) if as_json else print_advice(advice, found.problem)
 
 
 @app.command(epilog=_examples("check mine.toml", "check covid-testing --set solver.points=3"))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from epiplan.errors import InputError
 from epiplan.expressions import suggestion
+from epiplan.policies.advice import Advice, advise, read_reports
 from epiplan.policies.assembly import model_with_policy
 from epiplan.policies.controller import History, controller_of
 from epiplan.policies.rule import Series
@@ -66,6 +67,18 @@ class Policy:
             for steered, row in zip(late.controls, levels, strict=True)
         }
 
+    def advise(self, reports: Any, at: Any = None) -> Advice:
+        """The levels to hold now, and the next report that would change them.
+
+        `reports` is a file or a DataFrame, with `time` or `date` and a column for each signal.
+        `at` is today, by default the start of the first period after the last report is known.
+        """
+        controller, span = self._controller, self._problem.time
+        signals = [signal for signal in controller.signals if signal.name in self.signals]
+        series, notes = read_reports(reports, signals, span)
+        advice = advise(self.act, controller, series, None if at is None else self._time(at), span)
+        return replace(advice, warnings=(*notes, *advice.warnings))
+
     @property
     def signals(self) -> tuple[str, ...]:
         """Those that the rules read."""
@@ -78,7 +91,7 @@ class Policy:
         try:
             time = span.to_time(when)
         except InputError as error:
-            raise InputError(f"t: {error}") from None
+            raise InputError(f"the time: {error}") from None
         if not span.start <= time < span.end:
             raise InputError(
                 f"The policy has no level for time {span.label(time)}: it runs from "

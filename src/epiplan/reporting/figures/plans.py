@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from epiplan.problem import Element
+from epiplan.reporting.figures import policies
 from epiplan.reporting.figures.panel import GREY, MOST_LINES, Band, Heat, Line, Panel, nth_line
 from epiplan.reporting.figures.run import Columns, Run, families, group_of
 
@@ -62,6 +63,8 @@ def plan(runs: list[Run], names: list[str] | None) -> list[Panel]:
     run, panels = runs[0], []
     if len(runs) > 1:
         return compared(run, {other.label: other.plan for other in runs}, names)
+    if run.outcome.policy and len(run.plan) <= MOST_LINES + 1:
+        return policies.levels(runs, names)
     for name, columns in controls_of(run.plan, names).items():
         x, y = held(run, run.plan, columns)
         if len(columns) > 1:
@@ -78,7 +81,8 @@ def plan(runs: list[Run], names: list[str] | None) -> list[Panel]:
 def alternatives(runs: list[Run], names: list[str] | None) -> list[Panel]:
     (run,) = runs
     others = run.parts("alternatives", "alternative")
-    return compared(run, {"this plan": run.plan} | others, names) if others else []
+    own = "this rule, on average" if run.outcome.policy else "this plan"
+    return compared(run, {own: run.plan} | others, names) if others else []
 
 
 def switching(runs: list[Run], names: list[str] | None) -> list[Panel]:

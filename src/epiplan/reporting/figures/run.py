@@ -55,6 +55,10 @@ class Run:
     def maximises(self) -> bool:
         return bool(self.problem.objective and self.problem.objective.maximize)
 
+    @property
+    def subject(self) -> str:
+        return "rule" if self.outcome.policy else "plan"
+
     def end_row(self, series: Columns) -> int:
         """The row at the end time, which `after` puts before the last."""
         return int(np.abs(series["time"] - self.problem.time.end).argmin())

@@ -1,0 +1,71 @@
+"""Policies that `optimize` finds, judged by a simulator of their own."""
+
+import numpy as np
+import pytest
+
+import epiplan as ep
+from tests.policies.wards import BEDS, SIGNAL, TIERS, agrees, replayed, wards
+
+pytestmark = pytest.mark.slow
+DECISIONS = {"a": {"min": -1, "max": 1}, "b": {"min": 0, "max": 0.5}}
+
+
+@pytest.mark.parametrize(
+    ("policy", "changes", "most"),
+    [
+        ({"sees": ["admitted"]}, {}, 0.75),
+        ({"tiers": TIERS}, {}, 1.3),
+        ({"rule": "a + b * log(1 + admitted)"}, {"decisions": DECISIONS}, 1.2),
+    ],
+)
+def test_the_risk_is_kept_and_nearly_spent(policy, changes, most, tmp_path):
+    result = ep.optimize(wards(policy, **changes))
+    limit, others = result.constraints["capacity"], result.summary["alternatives"]
+    assert (result.status, limit["confirmed"]) == ("optimal", True)
+    least, fixed = (others[name]["objective"] for name in ("perfect information", "fixed plan"))
+    assert least < result.objective < most * fixed
+
+    folder = result.save(tmp_path / "out", report=False)
+    cost, peak = replayed(ep.load_result(folder).policy.act, 20_000)
+    assert agrees(result.objective, limit["risk"], limit["samples"], cost, peak)
+    assert 0.075 < np.mean(peak > BEDS) < 0.103
+    again = ep.simulate(ep.load(folder / "solved.toml"))
+    assert again.objective == pytest.approx(result.objective, rel=1e-9)
+
+
+def test_pure_noise_gives_the_fixed_plan():
+    noise = {"observes": "100", "every": 7, "noise": "poisson"}
+    result = ep.optimize(wards({"sees": ["admitted"]}, noise))
+    assert result.objective <= result.summary["alternatives"]["fixed plan"]["objective"]
+    assert result.constraints["capacity"]["confirmed"]
+    cost, peak = replayed(result.policy.act, 4000)
+    assert agrees(result.objective, result.constraints["capacity"]["risk"], 20_000, cost, peak)
+
+
+def test_levels_that_are_too_weak_give_the_best_risk_that_they_reach():
+    weak = wards({"tiers": TIERS | {"levels": [0, 0.15, 0.3]}}, SIGNAL)
+    with pytest.raises(ep.InfeasibleError, match="a risk of") as caught:
+        ep.optimize(weak)
+    _, peak = replayed(lambda t, reports: {"u": 0.3 * (t > 0)}, 20_000)
+    lowest = caught.value.result.constraints["capacity"]["lowest_risk"]
+    assert lowest == pytest.approx(np.mean(peak > BEDS), abs=0.02)
+
+
+def test_perfect_information_has_a_closed_form():
+    """To keep exp(r - u) <= 1 takes u = r, and the dearest tenth is let go."""
+    problem = ep.Problem(
+        time={"end": 4},
+        parameters={"r": "Uniform(0, 1)"},
+        compartments={"x": 1},
+        controls={"u": {"min": 0, "max": 2, "period": 1}},
+        equations={"x": "(r - u) * x"},
+        signals={"seen": {"observes": "x", "every": 1, "noise": "none"}},
+        policy={"u": {"sees": ["seen"]}},
+        objective={"minimize": "total(u^2)"},
+        constraints={"gone": "P(final(x) <= 1) >= 0.9"},
+    )
+    result = ep.optimize(problem)
+    others = result.summary["alternatives"]
+    assert others["perfect information"]["objective"] == pytest.approx(4 * 0.9**3 / 3, rel=0.03)
+    # The first report shows r. With u0 at first and none let go, the rest takes (4 r - u0) / 3.
+    assert result.objective < 13 / 9 + 0.02
