@@ -1,7 +1,7 @@
 """Speed, as ratios within one run: python -m benchmarks [SECTION ...]. Prints Markdown.
 
 Run it on an idle machine. The longer studies have their own commands: benchmarks.risk_study,
-benchmarks.coverage, benchmarks.fitting and benchmarks.groups.
+benchmarks.policy_study, benchmarks.coverage, benchmarks.fitting and benchmarks.groups.
 """
 
 import argparse
@@ -9,7 +9,7 @@ import platform
 
 import llvmlite.binding as llvm
 
-from benchmarks import ensembles, reading, solving, stalls
+from benchmarks import ensembles, policies, reading, solving, stalls
 from epiplan.engine import sole_use_of_cores, thread_count
 
 SECTIONS = {
@@ -23,6 +23,8 @@ SECTIONS = {
     "memory": ensembles.verification_memory,
     "tables": reading.long_tables,
     "commands": solving.commands,
+    "policies": policies.commands,
+    "closed-loop": policies.against_numba,
     "stalls": stalls.hard_problems,
 }
 

@@ -12,7 +12,11 @@ SEEDS = np.random.default_rng(0).random(50_000)
 def test_counts_have_their_distribution(mean, dispersion):
     noise = "negative-binomial" if dispersion else "poisson"
     counts = Luck(noise, dispersion, SEEDS, 3).report(np.full(SEEDS.size, mean))
-    law = stats.nbinom(dispersion, dispersion / (dispersion + mean)) if dispersion else stats.poisson(mean)
+    law = (
+        stats.nbinom(dispersion, dispersion / (dispersion + mean))
+        if dispersion
+        else stats.poisson(mean)
+    )
     values, repeats = np.unique(counts, return_counts=True)
     gap = np.abs(np.cumsum(repeats) / SEEDS.size - law.cdf(values)).max()
     assert gap < 1.95 / np.sqrt(SEEDS.size)  # Kolmogorov's bound at 0.1%

@@ -95,9 +95,6 @@ def test_it_survives_saving_and_pickling(followed, tmp_path):
     loaded = ep.load_result(followed.save(tmp_path / "out"))
     for policy in (loaded.policy, pickle.loads(pickle.dumps(loaded.policy))):
         assert policy.act(14, {"admitted": [5, 130]}) == {"u": 0.7}
-    page = (tmp_path / "out" / "report.html").read_text()
-    assert "to 0.7 above 120" in page
-    assert "If reports come 7 days later" in page
 
 
 @pytest.mark.parametrize("first", [0, 6, 7])

@@ -129,7 +129,10 @@ def _control(
     time: float,
     level: float,
 ) -> ControlAdvice:
-    period, later = policy.period(steered, time), steered.times[steered.times > time + policy.instant]
+    period, later = (
+        policy.period(steered, time),
+        steered.times[steered.times > time + policy.instant],
+    )
     since = None if period is None else float(steered.times[period])
     if not later.size:
         return ControlAdvice(level=level, since=since, next_time=None)

@@ -98,7 +98,9 @@ def advice_lines(advice: Advice, span: TimeSpan) -> tuple[list[str], list[str]]:
             continue
         opening = f"{name} is next set {on(span, x.next_time)}"
         if not x.changes:
-            whatever = f", whatever {x.signal} reports" if x.signal and x.next_level == x.level else ""
+            whatever = (
+                f", whatever {x.signal} reports" if x.signal and x.next_level == x.level else ""
+            )
             then.append(f"{opening}, to {number(x.next_level)}{whatever}.")
             continue
         then.append(f"{opening}: to {number(x.next_level)} if {x.signal} is the same again,")

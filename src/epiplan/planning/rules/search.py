@@ -82,6 +82,7 @@ class PolicySearch:
         self.accuracy = Accuracy(unknowns.model, unknowns.problem.solver)
         model = _restated(unknowns)
         tails = [min(s.level, 1 - s.level) for s in model.statistics if s.level]
+        self._least_allowance = self.accuracy.tolerance / 4
         self._tail = min([*tails, _USUAL_TAIL])
         count = self._count(_REFERENCE_IN_TAIL, _MOST_REFERENCE)
         self._reference = model.inputs.quasi_random(count, self.accuracy.seed)
@@ -111,6 +112,7 @@ class PolicySearch:
     def safer(self, candidate: Candidate, factors: dict[str, float]) -> Candidate:
         """Aiming at these multiples of the named chance limits' present risks."""
         self._model = _with_risks(self._model, factors)
+        self._least_allowance *= 2
         return self.matched(candidate)
 
     def matched(self, candidate: Candidate) -> Candidate:
@@ -238,14 +240,15 @@ class PolicySearch:
         rule = Rule(samples, np.full(samples.shape[1], 1 / samples.shape[1]), "the reference")
         tracks = assess(model, resting_plan(model), rule, samples).tracks
         chances = {s.name for s in model.statistics if isinstance(s, ChanceBound)}
-        sizes, excess, noise = candidate.task.average.sizes[1:], [], []
-        for track in tracks:
-            worst = int(track.excess.argmax())
-            noise.append(track.noise[worst])
-            # A chance limit's margin for the reference's own error is in the risk aimed at.
-            excess.append(track.excess[worst] + noise[-1] * (track.limit.name not in chances))
-        least = self.accuracy.tolerance / 4
-        return np.arcsinh(excess / sizes), np.maximum(np.array(noise) / sizes / 2, least)
+        sizes, worst = candidate.task.average.sizes[1:], [x.excess.argmax() for x in tracks]
+        excess = np.array([x.excess[k] for x, k in zip(tracks, worst, strict=True)]) / sizes
+        noise = np.array([x.noise[k] for x, k in zip(tracks, worst, strict=True)]) / sizes
+        allowance = np.maximum(noise / 2, self._least_allowance)
+        # A chance limit's margin for the reference's noise is in the risk aimed at. But a rule may
+        # hold many epidemics right on the bound, and then it must stay just inside.
+        is_chance = [track.limit.name in chances for track in tracks]
+        margin = np.where(is_chance, 2 * allowance - noise, noise)
+        return np.arcsinh(excess + margin), allowance
 
     def _slopes(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
         """Steps in x, as columns, and the slope of each limit along them."""

@@ -94,13 +94,26 @@ def costs(runs: list[Run], names: list[str] | None) -> list[Panel]:
     if "costs" not in run.tables or names:
         return []
     table = run.tables["costs"]
-    x, y = np.column_stack([table["low"], table["high"]]).ravel(), np.repeat(table["share"].to_numpy(), 2)
+    x, y = (
+        np.column_stack([table["low"], table["high"]]).ravel(),
+        np.repeat(table["share"].to_numpy(), 2),
+    )
     what = "objective" if run.maximises else "cost"
-    panel = Panel("Share of epidemics, by their " + what, [Band(x, 0 * y, y, opacity=0.45)], x_label=what, percent="y")
+    panel = Panel(
+        "Share of epidemics, by their " + what,
+        [Band(x, 0 * y, y, opacity=0.45)],
+        x_label=what,
+        percent="y",
+    )
     fixed = (run.outcome.alternatives or {}).get("fixed plan")
-    marked = [("this rule", run.outcome.objective, INK), ("fixed plan", fixed and fixed.objective, ALARM)]
+    marked = [
+        ("this rule", run.outcome.objective, INK),
+        ("fixed plan", fixed and fixed.objective, ALARM),
+    ]
     for label, value, colour in marked:
         if value is not None:
             ends = np.array([0, y.max()])
-            panel.marks.append(Line(np.full(2, value), ends, f"{label}, {number(value)}", colour, (3, 2)))
+            panel.marks.append(
+                Line(np.full(2, value), ends, f"{label}, {number(value)}", colour, (3, 2))
+            )
     return [panel]

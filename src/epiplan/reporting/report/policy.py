@@ -28,8 +28,12 @@ def rule(run: Run) -> Section:
         if lines := formula_lines(solved, name):
             blocks.append(Code(lines))
             if isinstance(spec, FormulaSpec) and spec.baselines:
-                blocks.append(Note("The baseline has a number for each period; see the problem's file."))
-    blocks.append(Note("`epiplan advise` takes this folder and a file of reports, and gives the level."))
+                blocks.append(
+                    Note("The baseline has a number for each period; see the problem's file.")
+                )
+    blocks.append(
+        Note("`epiplan advise` takes this folder and a file of reports, and gives the level.")
+    )
     return Section("The rule", blocks)
 
 
@@ -51,7 +55,11 @@ def behaviour(run: Run) -> Section:
     ]
     head = ["Control", "Level", "Share of the time", f"{unit}, on average", "In 90% of epidemics"]
     blocks: list[Block] = [
-        Note("Three simulated epidemics: 10%, 50% and 95% of all are less costly than these." if found.samples > 1 else "Nothing is uncertain, so there is one epidemic."),
+        Note(
+            "Three simulated epidemics: 10%, 50% and 95% of all are less costly than these."
+            if found.samples > 1
+            else "Nothing is uncertain, so there is one epidemic."
+        ),
         *figures(panels_of(run, "epidemics"), 6, "epidemics"),
         *figures(panels_of(run, "costs"), 1, "costs"),
         *(Note(f"That is the spread of the objective. {x}") for x in cost_spread(run.record)),
