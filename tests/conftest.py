@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# Tests, and the commands that they start, leave the user's compiled kernels alone.
+os.environ["EPIPLAN_CACHE"] = "off"
+
 
 @pytest.fixture(scope="session")
 def public_data():

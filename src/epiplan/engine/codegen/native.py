@@ -16,10 +16,12 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
+import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from epiplan.engine.codegen import disk
 from epiplan.engine.codegen.builder import LANES, Builder
 from epiplan.errors import InputError
 
@@ -72,10 +74,16 @@ class Kernel:
     def _compile(self) -> None:
         with _compiling:
             if self._engine is None:
-                context = llvm.create_context()
-                module = llvm.parse_assembly(self._text, context=context)
-                engine = llvm.create_mcjit_compiler(module, _target_machine(self._cpu))
+                processor = _processor(self._cpu)
+                name = disk.name_for(llvmlite.__version__, *processor, self._text)
+                machine, context = _target_machine(*processor), llvm.create_context()
+                if not (code := disk.read(name)):
+                    with llvm.parse_assembly(self._text, context=context) as module:
+                        code = machine.emit_object(module)
+                    disk.write(name, code)
+                engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), machine)
                 weakref.finalize(self, _free, engine, context).atexit = False
+                engine.add_object_file(llvm.ObjectFileRef.from_data(code))
                 engine.finalize_object()
                 self._address = int(engine.get_function_address(self._name))
                 self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
@@ -110,17 +118,21 @@ def _runs_here(cpu: str) -> bool:
     return trial.returncode == 0 and b"not a recognized processor" not in trial.stderr
 
 
-def _target_machine(cpu: str) -> llvm.TargetMachine:
+@functools.cache
+def _processor(cpu: str) -> tuple[str, str, str]:
+    """The triple, the name and the features to compile for: by default, the host's."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         features = "" if cpu else llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(
-        cpu=cpu or llvm.get_host_cpu_name(), features=features, opt=1, jit=True
-    )
+    return llvm.get_process_triple(), cpu or llvm.get_host_cpu_name(), features
+
+
+def _target_machine(triple: str, cpu: str, features: str) -> llvm.TargetMachine:
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(cpu=cpu, features=features, opt=1, jit=True)
 
 
 def aligned(*shape: int) -> np.ndarray:
