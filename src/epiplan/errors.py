@@ -29,6 +29,10 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
+class Cancelled(EpiplanError):
+    """The caller's `cancel` was set, so the run was dropped."""
+
+
 class InfeasibleError(NoPlanError):
     """No plan keeps the constraints."""
 

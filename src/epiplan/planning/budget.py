@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from epiplan.errors import Cancelled
+
 # Seconds. Ten times the slowest problem of the risk study, so only a far larger one meets it.
 DEFAULT_TIME_LIMIT = 300.0
 
@@ -50,10 +52,15 @@ class Stop:
 
     deadline: float = math.inf  # on the monotonic clock
     interrupted: bool = False
+    cancel: threading.Event | None = None  # set if no result is wanted any more
 
     @classmethod
-    def after(cls, seconds: float | None) -> Stop:
-        return cls(time.monotonic() + (seconds or DEFAULT_TIME_LIMIT))
+    def after(cls, seconds: float | None, cancel: threading.Event | None = None) -> Stop:
+        return cls(time.monotonic() + (seconds or DEFAULT_TIME_LIMIT), cancel=cancel)
+
+    def raise_if_cancelled(self) -> None:
+        if self.cancel and self.cancel.is_set():
+            raise Cancelled("The run was cancelled.")
 
     @contextmanager
     def on_interrupt(self) -> Iterator[None]:
@@ -75,6 +82,7 @@ class Stop:
 
     @property
     def reached(self) -> bool:
+        self.raise_if_cancelled()
         return self.interrupted or time.monotonic() > self.deadline
 
     @property

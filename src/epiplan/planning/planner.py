@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from epiplan.outcomes.findings import Findings, Progress, silent
+from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, silent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.planning.budget import Stop
 from epiplan.planning.candidate import Candidate, Search, regridded
@@ -17,11 +18,15 @@ from epiplan.planning.confirmation import confirm
 from epiplan.planning.explain.alternatives import alternatives_to, unbeaten
 from epiplan.planning.explain.explanation import describe_paths, explain
 from epiplan.planning.formulate import formulate
+from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.search.calming import calm
 from epiplan.planning.search.implied import hold_between_grid_times, keep_nonnegative
 from epiplan.planning.search.stages import solve
 from epiplan.planning.transcription.solver import Solution
 from epiplan.problem import Problem
+
+# Takes each plan that the search reaches, unverified, and its objective.
+OnDraft = Callable[[Table, float], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +45,15 @@ def find_plan(
     *,
     brief: bool = False,
     stop: Stop | None = None,
+    on_draft: OnDraft | None = None,
 ) -> tuple[Findings, Candidate]:
     """`brief` leaves out the alternatives and the trajectories."""
     seconds: dict[str, float] = {}
     with _timed(seconds, "build"):
         progress("Compiling")
         search = formulate(problem, progress, stop)
+    if on_draft:
+        search.solver.on_optimum = partial(_send_draft, search, on_draft)
     with _timed(seconds, "solve"):
         candidate = solve(search, _start(search, warm))
         candidate = keep_nonnegative(candidate)
@@ -64,6 +72,13 @@ def find_plan(
             findings.add(describe_paths(problem, verified))
     findings.add(Outcome(seconds=seconds))
     return findings, verified.candidate
+
+
+def _send_draft(search: Search, to: OnDraft, program: TranscribedNlp, solution: Solution) -> None:
+    model = replace(search.model, grid=search.steps)
+    plan = regridded(program.variables.plan(solution.values), program.model.grid, model.grid)
+    maximises = model.objective and model.objective.maximize
+    to(plan_table(model, plan), -solution.cost if maximises else solution.cost)
 
 
 def _start(search: Search, warm: WarmStart | None) -> np.ndarray | Solution | None:

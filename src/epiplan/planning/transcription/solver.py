@@ -72,10 +72,18 @@ class Solver:
     stop: Stop = field(default_factory=Stop)
     progress: Callable[[int], None] = field(default=lambda iterations: None)
     iterations: int = 0
+    # Told of each solve that reaches a least cost under every limit.
+    on_optimum: Callable[[TranscribedNlp, Solution], None] | None = None
 
     def solve(
         self, program: TranscribedNlp, start: np.ndarray | Solution, goal: Goal = LEAST_COST
     ) -> Solution:
+        found = self._solve(program, start, goal)
+        if self.on_optimum and goal == LEAST_COST and found.status == SolveStatus.CONVERGED:
+            self.on_optimum(program, found)
+        return found
+
+    def _solve(self, program: TranscribedNlp, start: np.ndarray | Solution, goal: Goal) -> Solution:
         wanted = rows_of(program, goal.ignored, invert=True)
         if goal.relaxed:
             relaxed = rows_of(program, goal.relaxed)
