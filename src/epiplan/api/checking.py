@@ -21,6 +21,7 @@ from epiplan.policies.feedback import derive_laws
 from epiplan.problem import Problem, describe_equations
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.faults import growth_warnings
+from epiplan.simulation.overdrafts import refuse_overdrafts
 from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
 
 
@@ -95,6 +96,8 @@ def check(problem: Problem) -> Check:
             derive_laws(problem)
         elif not problem.fit:
             Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
+        if not (problem.fit or problem.decisions):
+            refuse_overdrafts(model, plan)
         basic = basic_reproduction(model, label=problem.time.label)
         readings, doubts = readings_of(problem)
         warnings = [*model.warnings, *doubts, *growth_warnings(model, plan), *basic.warnings]

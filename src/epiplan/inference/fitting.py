@@ -23,7 +23,7 @@ from epiplan.inference.trajectories import posterior_trajectories
 from epiplan.outcomes.findings import Findings, Progress
 from epiplan.outcomes.fits import Sampling
 from epiplan.outcomes.outcome import Numerics, Outcome
-from epiplan.problem import Problem, without_group
+from epiplan.problem import Element, Problem
 from epiplan.simulation.faults import growth_warnings
 from epiplan.simulation.simulator import resting_plan
 
@@ -133,7 +133,7 @@ def _sampler_warnings(posterior: Posterior, sample: Sample) -> Iterator[str]:
 
 
 def _feedback_warnings(posterior: Posterior) -> Iterator[str]:
-    followed = {without_group(name) for name in posterior.spec.followed}
+    followed = {Element.of(name).variable for name in posterior.spec.followed}
     if resting := [name for name in posterior.problem.feedback if name not in followed]:
         yield (
             f"{LAWS_AT_REST}, so {listed(resting, most=8)} stayed at rest. Keep "

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from epiplan import expressions as ex
@@ -14,10 +17,13 @@ from epiplan.inference.history import as_it_ran
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.tracking.transition import Readout
 from epiplan.inference.trajectories import values_at
-from epiplan.model import ChanceConstraint, Constraint, Model, build_model
-from epiplan.model.values import element_names
-from epiplan.problem import Problem, Quantity, RandomProcess, TimeSeries
+from epiplan.model import ChanceConstraint, Constraint, Model
+from epiplan.model.build import ModelBuilder
+from epiplan.problem import Axes, Element, Problem, Quantity, RandomProcess, TimeSeries, elements_of
 from epiplan.problem.draws import stem_of
+from epiplan.problem.flows import split_route
+from epiplan.problem.groups import shape_of
+from epiplan.problem.quantities import ByGroups
 
 Columns = dict[str, np.ndarray]
 
@@ -36,7 +42,6 @@ class Restart:
     def __init__(self, posterior: Posterior, sections: dict[str, Any], start: float) -> None:
         self.problem: Problem = posterior.problem
         self.posterior, self.sections, self.start = posterior, sections, start
-        self.labels = self.problem.groups.labels if self.problem.groups else ()
         # With dates, time 0 is always the start, so times written as numbers have to move.
         self.shift = start if self.problem.time.start_date is not None else 0.0
         self.warnings: list[str] = []
@@ -50,19 +55,23 @@ class Restart:
         problem = self.problem
         self.sections.setdefault("parameters", {})
         self.drop_ended()
-        totals = {self.new_name(k): text for k, text in enumerate(self.totals(), 1)}
-        model = as_it_ran(problem, build_model(problem, totals, self.posterior.tracked))
-        rank = int(bool(self.labels))
-        parts = {name: element_names(name, rank, self.labels) for name in problem.compartments}
+        totals = {
+            self.new_name(f"total_so_far_{k}"): text for k, text in enumerate(self.totals(), 1)
+        }
+        builder = ModelBuilder(problem, self.posterior.tracked)
+        model = as_it_ran(problem, builder.build(totals))
+        stages = {state.name: state.symbol for state in model.compartments if state.name.stage}
+        model = replace(model, outputs={**model.outputs, **dict[str, ca.SX](stages.items())})
+        parts = {name: elements_of(name, problem.axes) for name in problem.compartments}
+        axes = dict.fromkeys(parts, problem.axes)
         for name, text in totals.items():
-            options = (element_names(name, rank, self.labels) for rank in range(2 * rank + 1))
-            found = [x for x in options if x[0] in model.outputs.keys() - model.final_outputs]
-            if found:
-                parts[name], self.carried[text] = found[0], name
+            own = elements_of(name, builder.extra[name].axes)
+            if own[0] in model.outputs.keys() - model.final_outputs:
+                parts[name], axes[name], self.carried[text] = own, builder.extra[name].axes, name
             else:
                 self.warnings.append(f"In fitted.toml, {text} counts from its new start.")
 
-        names: list[str] = [name for group in parts.values() for name in group]
+        names: list[str] = [*(name for group in parts.values() for name in group), *stages]
         if states is None:
             columns = columns | self.causes(model, names, inputs)
             reached = values_at(model, names, inputs, self.start)
@@ -71,10 +80,13 @@ class Restart:
             states = np.array([known.get(x.name, 0 * states[0]) for x in model.states])
             reached = Readout(model, [model.outputs[x] for x in names])(self.start, inputs, states)
         values = dict(zip(names, reached, strict=True))
-        columns = {k: x for k, x in columns.items() if stem_of(k) not in problem.compartments}
         for text, name in list(self.carried.items()):
             if not any(values[element].any() for element in parts[name]):
                 del self.carried[text], parts[name]
+        for name, shares in self.shares(stages, values).items():
+            parts[name], axes[name] = elements_of(name, problem.axes), problem.axes
+            values.update(zip(parts[name], shares, strict=True))
+        columns = {k: x for k, x in columns.items() if stem_of(k) not in parts}
         for name, group in parts.items():
             is_compartment = name in problem.compartments
             means = []
@@ -84,12 +96,30 @@ class Restart:
                 means.append(float(f"{draws.mean():.{6 if varies else 12}g}"))
                 if varies:
                     columns[element.renamed(name + "(0)" * is_compartment)] = draws
-            shape = (len(self.labels),) * len(group[0].groups)
             section = "compartments" if is_compartment else "parameters"
-            self.sections[section][name] = np.reshape(means, shape).tolist()
+            self.sections[section][name] = self.written(means, axes[name])
         self.move_times()
         self.each_expression(self.rewritten)
         return columns
+
+    def written(self, numbers: Sequence[float], axes: Axes) -> Any:
+        nested = np.reshape(numbers, shape_of(axes)).tolist()
+        return self.problem.groups.written(axes, nested) if self.problem.groups else nested
+
+    def shares(self, stages: Iterable[Element], values: Mapping[str, np.ndarray]) -> Columns:
+        """Fills in [stages] with new parameters, and gives each one's draws by group."""
+        people: dict[str, list[np.ndarray]] = {}
+        for stage in stages:
+            people.setdefault(stage.variable, []).append(values[stage].clip(0))
+        found: Columns = {}
+        groups = math.prod(shape_of(self.problem.axes))
+        for name, rows in people.items():
+            counts = np.reshape(rows, (len(rows) // groups, groups, -1))
+            counts[0] += counts.sum(axis=0) == 0
+            names = [self.new_name(f"{name}_stage_{k + 1}") for k in range(len(counts))]
+            self.sections.setdefault("stages", {})[name] = names
+            found |= dict(zip(names, counts / counts.sum(axis=0), strict=True))
+        return found
 
     def causes(self, model: Model, names: list[str], inputs: np.ndarray) -> Columns:
         """The draws of inputs that the data do not inform, but that have shaped the state."""
@@ -102,8 +132,7 @@ class Restart:
         base, *others = np.split(values, 1 + len(inputs), axis=1)
         return {model.inputs.names[k]: inputs[k] for k in rows if (others[k] != base).any()}
 
-    def new_name(self, number: int) -> str:
-        name = f"total_so_far_{number}"
+    def new_name(self, name: str) -> str:
         while any(name in table for table in self.sections.values() if isinstance(table, dict)):
             name += "_"
         return name
@@ -113,8 +142,7 @@ class Restart:
         for name, spec in problem.controls.items():
             parts = [x for x in self.posterior.controls if x.name.variable == name]
             if parts[0].during and parts[0].during[1] <= self.start:
-                rest = np.reshape([x.rest for x in parts], (len(self.labels),) * spec.rank)
-                sections["parameters"][name] = rest.tolist()
+                sections["parameters"][name] = self.written([x.rest for x in parts], spec.axes)
                 del sections["controls"][name]
                 sections.get("feedback", {}).pop(name, None)
                 self.warnings.append(f"In fitted.toml, {name} is at rest: its window has ended.")
@@ -164,8 +192,19 @@ class Restart:
                 return {k: visit(x, keys) if k in keys else x for k, x in value.items()}
             return value
 
-        for name, text in self.sections.get("flows", {}).items():
-            self.sections["flows"][name] = change(ex.parse(text, "", text.rindex(":") + 1))
+        def route(text: str) -> str:
+            """The amount, or else the share and the wait."""
+            head, amount, after, wait = split_route(text)
+            return head + "".join(
+                change(ex.parse(x, "")) if x.strip() and x is not after else x
+                for x in (amount, after, wait)
+            )
+
+        flows = self.sections.get("flows", {})
+        flows.update({name: route(text) for name, text in flows.items()})
+        for event in self.sections.get("events", {}).values():
+            move = event["move"]
+            event["move"] = route(move) if isinstance(move, str) else list(map(route, move))
         keys = (
             "values",
             "mean",
@@ -192,6 +231,12 @@ class Restart:
         self.sections["time"]["start"] = time.to_date(self.start) or self.start
         for name, quantity in self.problem.parameters.items():
             self.move_series(self.sections["parameters"].get(name), quantity, name)
+        for name, event in self.problem.events.items():
+            entry = self.sections["events"][name]
+            entry["done"] = self.sections["time"]["start"]
+            if self.shift:
+                entry["at"] = [self.moved(at) for at in event.at]
+                entry |= {} if event.until is None else {"until": self.moved(event.until)}
         if not self.shift:
             return
         for section in ("controls", "constraints", "feedback"):
@@ -200,13 +245,16 @@ class Restart:
                     window = getattr(self.problem, section)[name].during
                     entry["during"] = [self.moved(end) for end in window]
 
-    def moved(self, end: float | ex.Expression) -> Any:
+    def moved(self, end: Any) -> Any:
         if isinstance(end, ex.Expression):
             return f"{end.text} - {self.shift:.12g}"
         return self.problem.time.to_date(end)
 
     def move_series(self, entry: Any, quantity: Quantity, name: str) -> None:
-        if isinstance(quantity, tuple):
+        if isinstance(quantity, ByGroups):
+            is_table = isinstance(entry, dict) and "by" in entry
+            self.move_series(entry.get("values") if is_table else entry, quantity.values, name)
+        elif isinstance(quantity, tuple):
             for pair in zip(entry, quantity, strict=True):
                 self.move_series(*pair, name)
         elif isinstance(quantity, RandomProcess):

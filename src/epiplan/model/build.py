@@ -9,14 +9,14 @@ import casadi as ca
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.expressions import Expression
 from epiplan.model import values
 from epiplan.model.chance import EventMarks, check_whole_people
 from epiplan.model.checks import check_model
+from epiplan.model.events import Events
 from epiplan.model.grid import make_grid
 from epiplan.model.horizon import extended
 from epiplan.model.limits import ConstraintLowering, lower_objective
-from epiplan.model.lowering import Lowering, pointing
+from epiplan.model.lowering import Lowering
 from epiplan.model.model import (
     ChanceConstraint,
     Constraint,
@@ -26,12 +26,23 @@ from epiplan.model.model import (
     Transfer,
     Window,
 )
-from epiplan.model.quantities import Quantities, placed
+from epiplan.model.quantities import Quantities
 from epiplan.model.symbols import Symbols, column, symbols_in
-from epiplan.model.values import Trait, Value, element_names
-from epiplan.problem import MAX_GRID_POINTS, ControlSpec, Element, FlowSpec, Problem, Quantity
+from epiplan.model.values import Trait, Value
+from epiplan.model.waits import Route, Stages
+from epiplan.problem import (
+    MAX_GRID_POINTS,
+    ControlSpec,
+    Element,
+    FlowSpec,
+    Problem,
+    Quantity,
+    elements_of,
+)
 from epiplan.problem.draws import stem_of
 from epiplan.uncertainty import Inputs
+
+_ANY_INPUT = 0.618  # a value at which no expression is likely to vanish by chance
 
 
 def build_model(
@@ -49,10 +60,8 @@ class ModelBuilder:
 
     def __init__(self, problem: Problem, tracked: Collection[str] = ()) -> None:
         self.problem = problem
-        self.labels = problem.groups.labels if problem.groups else ()
-        self.rank = 1 if self.labels else 0
         self.symbols = Symbols()
-        self.lowering = Lowering(self.symbols, self.labels, problem.derived)
+        self.lowering = Lowering(self.symbols, problem.groups, problem.derived)
         self.names = self.lowering.names
         self.quantities = Quantities(self.lowering, problem, tracked)
         self.marks = EventMarks(self.symbols, problem) if problem.dynamics.stochastic else None
@@ -60,6 +69,7 @@ class ModelBuilder:
         self.transfers: list[Transfer] = []
         self.outputs: dict[str, ca.SX] = {}
         self.summary_outputs: dict[str, ca.SX] = {}
+        self.extra: dict[str, Value] = {}
         self.final_outputs: set[str] = set()
 
     def build(self, extra: Mapping[str, str]) -> Model:
@@ -67,7 +77,9 @@ class ModelBuilder:
         self.define_parameters()
         initial = self.define_compartments()
         controls = [x for spec in problem.controls.values() for x in self.define_control(spec)]
-        compartments = self.define_dynamics(initial)
+        stages = Stages(problem, self.quantities, controls)
+        events = Events(stages)
+        compartments = self.define_dynamics(initial, stages, events)
         symbols.trace_uncertainty(compartments)
         if self.marks:
             symbols.make_random(state.symbol for state in (*compartments, *symbols.totals))
@@ -89,10 +101,10 @@ class ModelBuilder:
         used = symbols_in(column([*summaries, *([objective.expression] if objective else [])]))
         inputs = self.inputs()
         model = Model(
-            grid=make_grid(problem.time, controls, [limit.during for limit in found]),
+            grid=make_grid(problem.time, controls, [*(x.during for x in found), *events.moments]),
             time=symbols.time,
-            constants=column(ca.vec(value.sx.T) for value in symbols.constants),
-            constant_values=np.concatenate([[], *(x.numbers() for x in symbols.constants)]),
+            constants=symbols.constant_symbols,
+            constant_values=symbols.constant_values,
             forcings=tuple(symbols.forcings),
             inputs=inputs,
             input_symbols=column(symbols.inputs[name] for name in inputs.names),
@@ -117,14 +129,18 @@ class ModelBuilder:
                 for label, element in self.labelled(name, self.names[name]).items()
             },
             transfers=tuple(self.transfers),
+            events=events.events,
             drifts=tuple(self.quantities.processes.drifts),
             chance=self.marks.chance(len(compartments)) if self.marks else None,
         )
+        model = events.applied_at_start(model)
         if problem.time.after:
             model = self.with_time_after(model)
         warnings = [
             *problem.warnings,
             *self.quantities.processes.warnings,
+            *stages.warnings,
+            *events.warnings,
             *check_model(problem, model),
         ]
         if model.chance:
@@ -153,8 +169,7 @@ class ModelBuilder:
         return control in self.problem.feedback
 
     def labelled(self, name: str, value: Value) -> dict[Element, ca.SX]:
-        labels = element_names(name, value.rank, self.labels)
-        return dict(zip(labels, value.elements(), strict=True))
+        return dict(zip(elements_of(name, value.axes), value.elements(), strict=True))
 
     def inputs(self) -> Inputs:
         """The inputs in the order in which the problem gives them."""
@@ -172,8 +187,9 @@ class ModelBuilder:
 
     def define_parameters(self) -> None:
         problem = self.problem
-        if problem.groups and problem.groups.midpoints is not None:
-            self.names[problem.groups.name] = values.literal(np.array(problem.groups.midpoints))
+        for axis in problem.axes:
+            if axis.midpoints is not None:
+                self.names[axis.name] = values.literal(np.array(axis.midpoints), (axis,))
         for name, decision in problem.decisions.items():
             constant = self.symbols.constant(name, decision.current)
             self.names[name] = replace(constant, traits=Trait.DECIDED)
@@ -186,27 +202,23 @@ class ModelBuilder:
         problem = self.problem
         for name in problem.order.compartments:
             place = problem.place("compartments", name)
-            value = self.quantities.value(f"{name}(0)", problem.compartments[name], place)
-            if value.has(Trait.VARYING):
-                raise InputError(f"{place}: an initial value cannot use t or a time series")
-            with placed(place):
-                self.names[name] = values.spread(value, self.rank, len(self.labels))
+            given = problem.compartments[name]
+            self.names[name] = self.quantities.spread(f"{name}(0)", given, place, problem.axes)
         initial = {name: self.names[name] for name in problem.compartments}
-        if self.labels:
+        if problem.axes:
             self.lowering.has_empty_group = self.has_empty_group(initial)
-        traits = Trait.SAMPLE | Trait.VARYING | (Trait.GROUPED if self.labels else Trait.NONE)
+        traits = Trait.SAMPLE | Trait.VARYING | (Trait.GROUPED if problem.axes else Trait.NONE)
         for name in initial:
-            elements = list(map(self.symbols.sampled, element_names(name, self.rank, self.labels)))
-            self.names[name] = values.from_elements(elements, self.rank, traits)
+            elements = list(map(self.symbols.sampled, elements_of(name, problem.axes)))
+            self.names[name] = values.from_elements(elements, problem.axes, traits)
         return initial
 
     def has_empty_group(self, initial: Mapping[str, Value]) -> bool:
         """Whether some group starts with nobody in it, whatever the inputs."""
-        constants = self.symbols.constants
-        symbols = [column(ca.vec(x.sx.T) for x in constants), column(self.symbols.inputs.values())]
-        sizes = ca.Function("sizes", symbols, [sum(ca.fabs(x.sx) for x in initial.values())])
-        numbers = np.concatenate([[], *(x.numbers() for x in constants)])
-        return bool((sizes(numbers, 0.618).full() == 0).any())
+        symbols = self.symbols
+        arguments = [symbols.constant_symbols, column(symbols.inputs.values())]
+        sizes = ca.Function("sizes", arguments, [sum(ca.fabs(x.sx) for x in initial.values())])
+        return bool((sizes(symbols.constant_values, _ANY_INPUT).full() == 0).any())
 
     def window(self, during: tuple[Quantity, Quantity] | None, place: str) -> Window | None:
         if during is None:
@@ -216,11 +228,11 @@ class ModelBuilder:
 
     def define_control(self, spec: ControlSpec) -> list[Control]:
         place, time = self.problem.place("controls", spec.name), self.problem.time
-        names = element_names(spec.name, spec.rank, self.labels)
+        names = elements_of(spec.name, spec.axes)
         numbers = self.quantities.numbers
-        levels = np.array([numbers(x, f"{place}.levels", spec.rank) for x in spec.levels])
-        lows = levels.min(axis=0) if spec.levels else numbers(spec.low, f"{place}.min", spec.rank)
-        highs = levels.max(axis=0) if spec.levels else numbers(spec.high, f"{place}.max", spec.rank)
+        levels = np.array([numbers(x, f"{place}.levels", spec.axes) for x in spec.levels])
+        lows = levels.min(axis=0) if spec.levels else numbers(spec.low, f"{place}.min", spec.axes)
+        highs = levels.max(axis=0) if spec.levels else numbers(spec.high, f"{place}.max", spec.axes)
         during = self.window(spec.during, place)
         # A decision may shrink a window to nothing.
         if during and during[0] == during[1] and not self.problem.decisions:
@@ -235,10 +247,10 @@ class ModelBuilder:
             )
         changes: list[float | None] = [None] * len(names)
         if spec.max_change is not None:
-            changes = numbers(spec.max_change, f"{place}.max_change", spec.rank).tolist()
+            changes = numbers(spec.max_change, f"{place}.max_change", spec.axes).tolist()
         rests = np.clip(0.0, lows, highs)
         if spec.rest is not None:
-            rests = numbers(spec.rest, f"{place}.rest", spec.rank)
+            rests = numbers(spec.rest, f"{place}.rest", spec.axes)
         # Under a policy, each epidemic has its own level.
         reacts = spec.name in self.problem.policy
         new = self.symbols.sampled if reacts else self.symbols.new
@@ -262,7 +274,7 @@ class ModelBuilder:
             acting = self.symbols.forcing("until the end", times, shares, "step").sx
             elements = [acting * x.symbol + (1 - acting) * x.rest for x in controls]
         traits = Trait.VARYING | (Trait.SAMPLE if reacts else Trait.NONE)
-        self.names[spec.name] = values.from_elements(elements, spec.rank, traits)
+        self.names[spec.name] = values.from_elements(elements, spec.axes, traits)
         return controls
 
     def with_levels(self, spec: ControlSpec, control: Control, levels: np.ndarray) -> Control:
@@ -279,47 +291,50 @@ class ModelBuilder:
         rest = float(levels[np.abs(levels).argmin()]) if spec.rest is None else control.rest
         return replace(control, levels=tuple(np.unique(levels).tolist()), hold=hold, rest=rest)
 
-    def define_dynamics(self, initial: Mapping[str, Value]) -> list[State]:
-        problem = self.problem
+    def define_dynamics(
+        self, initial: Mapping[str, Value], stages: Stages, events: Events
+    ) -> list[State]:
+        problem, routes = self.problem, {}
         for name in problem.order.dynamics:
             if name in problem.flows:
-                self.names[name] = self.flow_amount(problem.flows[name])
-            else:
+                routes[name] = self.define_flow(name, problem.flows[name], stages)
+            elif name in problem.derived:
                 self.names[name] = self.lowering.lower(problem.derived[name])
-        rates = {x: ca.SX(0) for name in initial for x in self.labelled(name, initial[name])}
+            else:
+                self.names[name] = events.lower(name.removeprefix("events."))
+                self.lowering.events.add(name)
+        stages.check_shares()
+        states = [x for name, value in initial.items() for x in stages.states(name, value)]
+        rates = {name: ca.SX(0) for name, _, _ in states}
         for name, source in problem.equations.items():
-            rates.update(self.labelled(name, self.at_rank(source, self.rank)))
-        for name, flow in problem.flows.items():
-            amounts = self.labelled(name, self.names[name])
-            sources, targets = (
-                end and ([end] if end.groups else element_names(end, self.rank, self.labels))
-                for end in (flow.source, flow.target)
-            )
-            for k, (label, amount) in enumerate(amounts.items()):
-                transfer = Transfer(
-                    label, sources[k] if sources else None, targets[k] if targets else None
-                )
-                if transfer.source:
-                    rates[transfer.source] = rates[transfer.source] - amount
-                if transfer.target:
-                    rates[transfer.target] = rates[transfer.target] + amount
-                self.transfers.append(transfer)
-            self.flows.update(amounts.items())
-        return [
-            State(label, symbol, start, rates[label], True)
-            for name, value in initial.items()
-            for (label, symbol), start in zip(
-                self.labelled(name, self.names[name]).items(), value.elements(), strict=True
-            )
-        ]
+            rates.update(self.labelled(name, self.lowering.spread(source, problem.axes)))
+        flowing = [route for name in problem.flows for route in routes[name]]
+        self.transfers = [transfer for transfer, _ in flowing]
+        self.flows = {transfer.name: amount for transfer, amount in flowing}
+        for transfer, amount in (*flowing, *events.routes):
+            if transfer.source:
+                rates[transfer.source] = rates[transfer.source] - amount
+            if transfer.target:
+                rates[transfer.target] = rates[transfer.target] + amount
+        return [State(name, symbol, start, rates[name], True) for name, symbol, start in states]
 
-    def flow_amount(self, flow: FlowSpec) -> Value:
-        amount = self.at_rank(flow.amount, 0 if flow.single_group else self.rank)
-        return self.marks.marked(amount) if self.marks else amount
-
-    def at_rank(self, source: Expression, rank: int) -> Value:
-        with pointing(source):
-            return values.spread(self.lowering.lower(source), rank, len(self.labels))
+    def define_flow(self, name: str, flow: FlowSpec, stages: Stages) -> list[Route]:
+        """Its name stands for all that it moves, from whichever stage."""
+        value = self.names[name] = self.lowering.spread(flow.amount, flow.axes)
+        routes = list(stages.routes(name, flow, value))
+        if self.marks:
+            amounts = self.marks.marked(Value(column(x for _, x in routes))).elements()
+            routes = [(transfer, x) for (transfer, _), x in zip(routes, amounts, strict=True)]
+        if self.marks or flow.wait:
+            sums = {element.groups: ca.SX(0) for element in elements_of(name, flow.axes)}
+            for transfer, amount in routes:
+                if transfer.name.variable == name:
+                    sums[transfer.name.groups] = sums[transfer.name.groups] + amount
+            waiting = self.names[flow.source.variable] if flow.wait and flow.source else value
+            self.names[name] = Value(
+                column(sums.values()), flow.axes, value.traits | waiting.traits
+            )
+        return routes
 
     def report(self, extra: Mapping[str, str]) -> None:
         problem = self.problem
@@ -333,9 +348,10 @@ class ModelBuilder:
             if value.rank < 2:
                 self.output(name, value)
             if value.rank == 1 and not value.has(Trait.SUMMARY):
-                self.output(name, Value(ca.sum1(value.sx), 0, value.traits))
+                self.output(name, Value(ca.sum1(value.sx), (), value.traits))
         for label, text in extra.items():
-            self.output(label, self.lowering.lower(problem.expression(text, label)))
+            self.extra[label] = self.lowering.lower(problem.expression(text, label))
+            self.output(label, self.extra[label])
 
     def output(self, name: str, value: Value) -> None:
         elements = self.labelled(name, value)

@@ -48,9 +48,7 @@ class EventMarks:
         self._weights += [self._symbols.constant("(weight)", 1.0).sx for _ in range(count)]
         self._marks += [self._symbols.constant("(event)", 0.0).sx for _ in range(count)]
         self._symbols.make_random(self._marks[known:])
-        weights, marks = (
-            ca.reshape(column(x[known:]), *flow.sx.shape) for x in (self._weights, self._marks)
-        )
+        weights, marks = column(self._weights[known:]), column(self._marks[known:])
         return replace(flow, sx=weights * amount + marks, number=None)
 
     def chance(self, compartments: int) -> Chance:
@@ -66,7 +64,7 @@ def check_whole_people(problem: Problem, model: Model) -> list[str]:
     evaluate = ca.Function("initial", [model.input_symbols, model.constants], [initial])
     starts, rounded = evaluate(samples, model.constant_values).full(), []
     for state, values in zip(compartments, starts, strict=True):
-        place = problem.place("compartments", state.name)
+        place = problem.place("compartments", state.name.whole)
         if values.max() > _MOST_PEOPLE:
             raise InputError(f"{place}: {values.max():g} people are too many to count one by one")
         if (np.abs(values - np.rint(values)) <= _ROUNDING * np.maximum(values, 1)).all():

@@ -12,6 +12,8 @@ from epiplan.errors import InputError
 from epiplan.model.model import Model
 from epiplan.model.symbols import column, symbols_in
 from epiplan.problem import Element, Problem, expressions_in
+from epiplan.problem.groups import shape_of
+from epiplan.problem.quantities import ByGroups
 from epiplan.tables import reciprocity_warning
 
 _MATERIAL_CHANCE = 1e-4
@@ -22,7 +24,7 @@ _SIGN_HIDING = ("exp", "abs", "max", "tanh", "sin", "cos")
 def check_model(problem: Problem, model: Model) -> list[str]:
     """Refuses an impossible start, and returns the warnings."""
     starts = _initial_values(problem, model)
-    sizes = starts.reshape(len(problem.compartments), -1).sum(axis=0)
+    sizes = starts.reshape(-1, *shape_of(problem.axes)).sum(axis=0)
     return [
         *_negative_rates(problem, model),
         *_transposed_matrices(problem, sizes),
@@ -40,19 +42,34 @@ def _initial_values(problem: Problem, model: Model) -> np.ndarray:
     rounding = 1e-12 * np.max(np.abs(starts), where=np.isfinite(starts), initial=0)
     for state, start in zip(compartments, starts, strict=True):
         if not -rounding <= start < np.inf:
+            for event in model.events:
+                if model.grid[0] in event.times and any(
+                    x.source == state.name for x in event.transfers
+                ):
+                    raise InputError(
+                        event.overdraft(
+                            problem.place("events", event.name),
+                            "the start",
+                            state.name.whole,
+                            start,
+                        )
+                    )
             raise InputError(
-                f"{problem.place('compartments', state.name)}: the initial value comes to "
+                f"{problem.place('compartments', state.name.whole)}: the initial value comes to "
                 f"{start:g}. It must be a finite number, 0 or more."
             )
     return starts
 
 
 def _transposed_matrices(problem: Problem, sizes: np.ndarray) -> Iterator[str]:
-    matrices = {
-        name: value
-        for name, value in problem.parameters.items()
-        if isinstance(value, np.ndarray) and value.ndim == 2
-    }
+    matrices = {}
+    for name, given in problem.parameters.items():
+        by, value = (
+            (given.by, given.values) if isinstance(given, ByGroups) else (problem.axes * 2, given)
+        )
+        if isinstance(value, np.ndarray) and value.ndim == 2 and by[0] == by[1]:
+            others = tuple(k for k, axis in enumerate(problem.axes) if axis != by[0])
+            matrices[name] = value, sizes.sum(axis=others)
     if not matrices:
         return
     # One that is turned round where it is used, or was checked against its population, is spared.
@@ -62,8 +79,8 @@ def _transposed_matrices(problem: Problem, sizes: np.ndarray) -> Iterator[str]:
     for node in (node for source in sources for node in ex.walk(source.root)):
         if isinstance(node, ex.Call) and node.function == "transpose":
             spared |= {x.name for x in ex.walk(node) if isinstance(x, ex.Name)}
-    for name, matrix in matrices.items():
-        if name not in spared and (warning := reciprocity_warning(matrix, sizes)):
+    for name, (matrix, people) in matrices.items():
+        if name not in spared and (warning := reciprocity_warning(matrix, people)):
             yield f"parameters.{name}: {warning} If it is, use transpose({name})."
 
 

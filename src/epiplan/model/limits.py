@@ -14,7 +14,7 @@ from epiplan.model import reductions, values
 from epiplan.model.lowering import MIRRORED, Lowering, pointing
 from epiplan.model.model import ChanceConstraint, Constraint, Inequality, Objective, Window
 from epiplan.model.values import Misuse, Trait, Value, literal
-from epiplan.problem import ConstraintSpec, ObjectiveSpec
+from epiplan.problem import Axes, ConstraintSpec, ObjectiveSpec, elements_of
 
 _CLOSED: dict[str, Any] = {"<": "<=", ">": ">=", "<=": "<=", ">=": ">=", "==": "=="}
 _Inequality = tuple[str, Value, str, Value]
@@ -25,7 +25,7 @@ def lower_objective(lowering: Lowering, spec: ObjectiveSpec) -> Objective:
     value = lowering.lower(source)
     with pointing(source):
         _refuse_jumps(value.traits)
-        values.spread(value, 0, 0)
+        values.spread(value, ())
         if value.is_settled:
             raise Misuse("this is a constant, so no plan can change it")
         if value.has(Trait.SAMPLE):
@@ -108,18 +108,17 @@ class ConstraintLowering:
         window = self._window(traits)
         if link.operators == ("==",) and not traits & Trait.FINAL:
             raise Misuse("== is for the end time, as in final(x) == 1. At all times, use <= or >=.")
-        rank = values.elementwise(ca.minus, (left, right)).rank
-        names = values.element_names(name, rank, self.lowering.labels)
-        rows = self._rows((text, left, link.operators[0], right), rank)
+        axes = values.common_axes((left, right))
+        names = elements_of(name, axes)
+        rows = self._rows((text, left, link.operators[0], right), axes)
         return [Constraint(label, *row, window) for label, row in zip(names, rows, strict=True)]
 
-    def _rows(self, inequality: _Inequality, rank: int) -> list[tuple[str, ca.SX, Any, ca.SX]]:
+    def _rows(self, inequality: _Inequality, axes: Axes) -> list[tuple[str, ca.SX, Any, ca.SX]]:
         """The inequality for each element, with a constant side on the right."""
         text, left, relation, right = inequality
         if _movement(left) < _movement(right):
             left, relation, right = right, MIRRORED[relation], left
-        size = len(self.lowering.labels)
-        lefts, rights = (values.spread(side, rank, size).elements() for side in (left, right))
+        lefts, rights = (values.spread(side, axes).elements() for side in (left, right))
         return [(text, a, _CLOSED[relation], b) for a, b in zip(lefts, rights, strict=True)]
 
     def _chance(self, name: str, text: str, source: Expression, link: ex.Comparison) -> list[Any]:
@@ -143,10 +142,9 @@ class ConstraintLowering:
         events = self._events(inner, call.operands[0], negated=not at_least)
         sides = [side for _, left, _, right in events for side in (left, right)]
         window = self._window(values.traits_of(sides))
-        rank = values.elementwise(lambda *x: x[0], (*sides, bound)).rank
-        names = values.element_names(name, rank, self.lowering.labels)
-        bounds = values.spread(bound, rank, len(self.lowering.labels)).numbers()
-        columns = [[Inequality(*row) for row in self._rows(event, rank)] for event in events]
+        axes = values.common_axes((*sides, bound))
+        names, bounds = elements_of(name, axes), values.spread(bound, axes).numbers()
+        columns = [[Inequality(*row) for row in self._rows(event, axes)] for event in events]
         method: Any = self.spec.method
         return [
             ChanceConstraint(

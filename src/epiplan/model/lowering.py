@@ -14,11 +14,13 @@ import casadi as ca
 import numpy as np
 
 from epiplan import expressions as ex
+from epiplan.errors import InputError
 from epiplan.expressions import Expression, Node, to_text
 from epiplan.model import reductions, values
 from epiplan.model.symbols import Symbols
-from epiplan.model.values import Misuse, Trait, Value, apply, elementwise, literal
-from epiplan.problem import ENSEMBLE_FUNCTIONS
+from epiplan.model.values import Misuse, Trait, Value, elementwise, literal
+from epiplan.problem import ENSEMBLE_FUNCTIONS, Axes, Groups, elements_of
+from epiplan.problem.groups import picked
 
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 _RELATIONS = {"<=": ca.le, ">=": ca.ge, "<": ca.lt, ">": ca.gt, "==": ca.eq}
@@ -37,17 +39,19 @@ class Lowering:
     """Holds what each name stands for, and lowers expressions in those terms."""
 
     def __init__(
-        self, symbols: Symbols, labels: Sequence[str], definitions: Mapping[str, Expression]
+        self, symbols: Symbols, groups: Groups | None, definitions: Mapping[str, Expression]
     ) -> None:
-        self.symbols, self.labels, self.definitions = symbols, labels, definitions
+        self.symbols, self.groups, self.definitions = symbols, groups, definitions
         self.names: dict[str, Value] = {
-            "t": Value(symbols.time, 0, Trait.VARYING),
+            "t": Value(symbols.time, (), Trait.VARYING),
             "pi": literal(math.pi),
         }
         self.in_dynamics = True
         # Reported values compare t exactly. Elsewhere that is a switch, which the solver can take.
         self.in_reports = False
         self.has_empty_group = False
+        self.events: set[str] = set()  # names that mean something only inside a total
+        self._in_total = False
         self.zero_divisors: list[str] = []  # warnings, unless a group turns out to be empty
 
     def lower(self, source: Expression, node: Node | None = None) -> Value:
@@ -60,6 +64,10 @@ class Lowering:
                     "or logarithm of a number that is not positive."
                 )
             return value
+
+    def spread(self, source: Expression, axes: Axes) -> Value:
+        with pointing(source):
+            return values.spread(self.lower(source), axes)
 
     def constant(self, source: Expression, node: Node, what: str) -> Value:
         value = self.lower(source, node)
@@ -83,15 +91,24 @@ class Lowering:
             case ex.Number():
                 return literal(node.value)
             case ex.Name():
+                if node.name in self.events and not self._in_total:
+                    raise Misuse(
+                        f"an event has no rate. Write total({node.name}) for the people whom it "
+                        "has moved so far."
+                    )
                 return self.names[node.name]
             case ex.Text():
                 raise Misuse('quotes belong around a group\'s name, as in I["old"]; remove these')
             case ex.Call():
-                return self._call(source, node)
+                outer, function = self._in_total, node.function
+                if function in ("total", "peak", "final", *ENSEMBLE_FUNCTIONS):
+                    self._in_total = function == "total"
+                value, self._in_total = self._call(source, node), outer
+                return value
         operands = self._operands(source, node.children)
         match node:
             case ex.Items():
-                return values.stack(operands, len(self.labels))
+                return values.stack(operands, self.fitting(len(operands)))
             case ex.Index():
                 return self._index(operands[0], node.labels)
             case ex.Negation():
@@ -143,14 +160,37 @@ class Lowering:
     def _index(self, value: Value, labels: Sequence[str]) -> Value:
         if value.rank == 0:
             raise Misuse("this is a single value, so it has no groups to pick from")
-        if len(labels) != value.rank:
-            form = ('x["a"]', 'C["a", "b"]')[value.rank - 1]
-            raise Misuse(f"this is {values.SHAPES[value.rank]}; pick an element as in {form}")
-        for label in labels:
-            if label not in self.labels:
-                raise Misuse(f"there is no group {label!r}. {ex.suggestion(label, self.labels)}")
-        row, column = (*map(self.labels.index, labels), 0)[:2]
-        return apply(lambda x: x[row, column], (value,), 0)
+        with _misused():
+            chosen = picked(value.axes, labels)
+        rest = tuple(axis for k, axis in enumerate(value.axes) if k not in chosen)
+        if any(value.axes[k] in rest for k in chosen):
+            raise Misuse('this is a matrix; pick an element as in C["a", "b"]')
+        at = tuple(chosen.get(k, slice(None)) for k in range(len(value.axes)))
+        return values.taken(value, np.asarray(values.positions(value.axes)[at]), rest)
+
+    def fitting(self, length: int) -> Axes:
+        """The grouping along which a list of this length lies."""
+        if self.groups is None:
+            raise Misuse("a list gives one value for each group, but there is no [groups] section")
+        with _misused():
+            return (self.groups.fitting(length),)
+
+    def _sum(self, source: Expression, node: ex.Call) -> Value:
+        value = self.lower(source, node.operands[0])
+        if not value.axes:
+            raise Misuse("sum(...) adds over groups, and this has none. Over time, use total.")
+        known, over = {axis.name: axis for axis in value.axes}, []
+        for item in node.operands[1:]:
+            if not isinstance(item, ex.Text):
+                raise Misuse(f'sum is written sum(x), or sum(x, "{value.axes[0].name}")')
+            if item.value not in known:
+                raise source.error(
+                    f"this sums {values.described(value.axes)}; name one of those groupings", item
+                )
+            if value.axes.count(known[item.value]) > 1:
+                raise source.error("a matrix has this grouping twice; write C @ x or x @ C", item)
+            over.append(known[item.value])
+        return values.summed(value, tuple(over) or value.axes)
 
     def _compare(self, left: Value, relation: str, right: Value) -> Value:
         result = elementwise(_RELATIONS[relation], (left, right))
@@ -199,6 +239,8 @@ class Lowering:
             level = self.level(source, node.operands[1]) if node.operands[1:] else None
             argument = self.lower(source, node.operands[0])
             return reductions.statistic(self.symbols, function, argument, level)
+        if function == "sum":
+            return self._sum(source, node)
         operands = self._operands(source, node.operands)
         first = operands[0]
         if function in _ELEMENTWISE:
@@ -206,22 +248,22 @@ class Lowering:
         if function == "final":
             return reductions.final(first)
         if function in ("total", "peak"):
-            names = values.element_names(to_text(node), first.rank, self.labels)
+            names = elements_of(to_text(node), first.axes)
             return reductions.over_time(self.symbols, function, first, names)
-        if function == "sum":
-            if first.rank == 0:
-                raise Misuse("sum(...) adds over groups, and this has none. Over time, use total.")
-            return apply(lambda x: ca.sum1(ca.sum2(x)), operands, 0)
         if function == "transpose":
             if first.rank != 2:
                 raise Misuse("transpose(...) needs a matrix")
-            return apply(ca.transpose, operands, 2)
-        vectors = [values.spread(operand, 1, len(self.labels)) for operand in operands]
-        if not self.labels:
+            return values.transposed(first)
+        if self.groups is None:
             raise Misuse(f"{function}(...) needs a [groups] section")
-        if function == "diag":
-            return apply(lambda x: ca.densify(ca.diag(x)), vectors, 2)
-        return apply(lambda a, b: ca.mtimes(a, b.T), vectors, 2)
+        if any(operand.rank == 2 for operand in operands):
+            raise Misuse(f"this is a matrix, where {function}(...) needs a vector")
+        axes = values.common_axes(operands) or self.groups.axes
+        if function == "outer":
+            return values.outer(first, operands[1], axes)
+        size = values.positions(axes).size
+        identity = literal(np.eye(size).reshape(values.positions(axes * 2).shape), axes * 2)
+        return elementwise(operator.mul, (identity, values.outer(first, literal(1.0), axes)))
 
     def level(self, source: Expression, node: Node) -> float:
         value = self.constant(source, node, "the level")
@@ -270,6 +312,15 @@ def pointing(source: Expression, node: Node | None = None) -> Iterator[None]:
         yield
     except Misuse as fault:
         raise source.error(str(fault), node) from None
+
+
+@contextmanager
+def _misused() -> Iterator[None]:
+    """For the errors of packages that do not know the place."""
+    try:
+        yield
+    except InputError as fault:
+        raise Misuse(str(fault)) from None
 
 
 def _share(top: Any, bottom: Any) -> Any:

@@ -30,7 +30,7 @@ NOISE_INPUT = "(noise)"
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A compartment, or the running integral behind a `total(...)`."""
+    """A compartment or one of its hidden stages; or else a running total, or an event's memory."""
 
     name: Element
     symbol: ca.SX
@@ -178,6 +178,22 @@ class Chance:
 
 
 @dataclass(frozen=True, eq=False)
+class Event:
+    """People moved at once. The rates already hold it, as a pulse (see `events.py`)."""
+
+    name: str
+    times: np.ndarray
+    pulse: ca.SX  # the forcing that drives it
+    transfers: tuple[Transfer, ...]
+
+    def overdraft(self, place: str, when: str, source: str, left: float) -> str:
+        return (
+            f"{place}: at {when} it moves more than there is in {source}, and would leave "
+            f"{left:.4g}. Move a share, as in 0.3 * S, or cap the number, as in min(1000, S)."
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     # Every `step`, the end time, and each time at which a control's period or window, or a
     # constraint's window, starts or ends.
@@ -208,6 +224,7 @@ class Model:
     # Sample expressions of the scalar parameters and of the elements of vector ones.
     parameters: Mapping[str, ca.SX] = field(default_factory=dict)
     transfers: tuple[Transfer, ...] = ()
+    events: tuple[Event, ...] = ()
     drifts: tuple[Drift, ...] = ()
     # Where the grid runs on past the end time, that time. Controls rest after it, and the
     # objective and `final` are taken at it.

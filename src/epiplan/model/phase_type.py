@@ -3,9 +3,9 @@
 Everyone starts in stage 1. Stage j ends at rate r_j, and leads on to the next with chance q_j, or
 else out (Cox, 1955, doi:10.1017/S0305004100030231). All chains here have a mean of exactly 1.
 
-A Gamma of shape a = k + f is k stages of rate a, followed by a Gamma of shape f below 1. That one is
-an exponential time multiplied by a Beta(f, 1 - f), and a Gauss-Radau rule for the Beta turns it into
-a mixture of exponentials: one more stage, or two when k is 1. This keeps the variance too, and is
+A Gamma of shape a = k + f is k stages of rate a, followed by a Gamma of shape f below 1. That is an
+exponential time multiplied by a Beta(f, 1 - f), and a Gauss-Radau rule for the Beta turns it into a
+mixture of exponentials: one more stage, or two when k is 1. This keeps the variance too, and is
 within 0.006 of the survival curve. It is a formula in a, so the shape may be uncertain.
 
 Any other distribution is fitted by least squares on its survival curve.

@@ -64,7 +64,7 @@ class Processes:
             square = ca.log(1 + (s / m) ** 2)
             return ca.log(m) + ca.sqrt(square) * z - reverts * square * variance / 2
 
-        value = elementwise(level, (mean, std, Value(deviation, 0, Trait.SAMPLE | Trait.VARYING)))
+        value = elementwise(level, (mean, std, Value(deviation, (), Trait.SAMPLE | Trait.VARYING)))
         if is_tracked:
             is_drawn = f"{name}.deviation" in self.problem.draws
             first = process.deviation if reverts else process.deviation or 0.0

@@ -17,8 +17,21 @@ from epiplan.model import values
 from epiplan.model.lowering import Lowering
 from epiplan.model.processes import Processes
 from epiplan.model.values import Misuse, Trait, Value, elementwise, literal
-from epiplan.problem import Problem, Quantity, RandomProcess, TimeSeries, is_distribution
+from epiplan.problem import (
+    Axes,
+    Element,
+    Problem,
+    Quantity,
+    RandomProcess,
+    TimeSeries,
+    elements_of,
+    is_distribution,
+)
+from epiplan.problem.groups import Grouping
+from epiplan.problem.quantities import ByGroups
 from epiplan.uncertainty import Distribution, make_distribution
+
+_Path = tuple[tuple[Grouping, str], ...]
 
 
 @contextmanager
@@ -31,7 +44,7 @@ def placed(place: str) -> Iterator[None]:
 
 class Quantities:
     def __init__(self, lowering: Lowering, problem: Problem, tracked: Collection[str]) -> None:
-        self.lowering, self.symbols, self.labels = lowering, lowering.symbols, lowering.labels
+        self.lowering, self.symbols, self.axes = lowering, lowering.symbols, problem.axes
         self.draws, self.processes = problem.draws, Processes(problem, self.symbols, tracked)
 
     def value(self, name: str, quantity: Quantity, place: str) -> Value:
@@ -45,61 +58,83 @@ class Quantities:
             if name in self.draws:
                 raise Misuse(
                     f"[draws] has one column {name}, but this has a value for each group. Name "
-                    f"the columns like {name}[{self.labels[0]}]."
+                    f"the columns like {elements_of(name, value.axes)[0]}."
                 )
             return self._with_draws(name, replace(value, traits=value.traits | Trait.GROUPED))
 
-    def numbers(self, quantity: Quantity, place: str, rank: int = 0) -> np.ndarray:
+    def spread(self, name: str, quantity: Quantity, place: str, axes: Axes) -> Value:
+        """The same for what holds at the start, in each group along the axes."""
+        value = self.value(name, quantity, place)
+        with placed(place):
+            if value.has(Trait.VARYING):
+                raise Misuse("an initial value cannot use t or a time series")
+            return values.spread(value, axes)
+
+    def numbers(self, quantity: Quantity, place: str, axes: Axes = ()) -> np.ndarray:
         """The elements of a quantity that must be constant."""
         with placed(place):
-            return values.spread(self._fixed(quantity), rank, len(self.labels)).numbers()
+            return values.spread(self._fixed(quantity), axes).numbers()
 
-    def _fixed(self, quantity: Quantity) -> Value:
+    def _fixed(self, quantity: Quantity, by: Axes = ()) -> Value:
+        if isinstance(quantity, ByGroups):
+            return self._fixed(quantity.values, quantity.by)
         if isinstance(quantity, Expression):
             return self.lowering.constant(quantity, quantity.root, "this")
         if isinstance(quantity, tuple):
-            return values.stack([self._fixed(item) for item in quantity], len(self.labels))
+            return values.stack([self._fixed(x, by[1:]) for x in quantity], by[:1] or self.axes)
         if isinstance(quantity, float | np.ndarray):
-            return literal(quantity)
+            return literal(quantity, self._axes_of(quantity, by))
         raise Misuse("this must be a number, or an expression of constants")
+
+    def _axes_of(self, array: float | np.ndarray, by: Axes) -> Axes:
+        """With one grouping, nothing needs to say which is meant."""
+        return (by or self.axes * 2)[: np.ndim(array)]
 
     def _with_draws(self, name: str, value: Value) -> Value:
         if not any(key.startswith(f"{name}[") for key in self.draws):
             return value
-        names = values.element_names(name, value.rank, self.labels)
+        names = elements_of(name, value.axes)
         elements = value.elements()
         for k, element_name in enumerate(names):
             if element_name in self.draws:
                 if element_name not in self.symbols.inputs:
                     self.symbols.input(element_name, None)
                 elements[k] = self.symbols.inputs[element_name]
-        return values.from_elements(elements, value.rank, value.traits | Trait.SAMPLE)
+        return values.from_elements(elements, value.axes, value.traits | Trait.SAMPLE)
 
     def _input(self, name: str, distribution: Distribution | None) -> Value:
         return self.symbols.input(name, None if name in self.draws else distribution)
 
-    def _value(self, name: str, quantity: Quantity, place: str) -> Value:
+    def _value(
+        self, variable: str, quantity: Quantity, place: str, by: Axes = (), path: _Path = ()
+    ) -> Value:
+        """`by` are the axes of the lists still to come, and `path` the groups passed on the way."""
+        name = Element(variable, (label for _, label in sorted(path, key=lambda step: step[0])))
+        if isinstance(quantity, ByGroups):
+            return self._value(variable, quantity.values, place, quantity.by, path)
         if quantity is None:
             return self._input(name, None)
         if isinstance(quantity, float | np.ndarray):
-            return self.symbols.constant(name, quantity)
+            return self.symbols.constant(name, quantity, self._axes_of(quantity, by))
         if isinstance(quantity, Expression):
             root = quantity.root
             if isinstance(root, ex.Call) and is_distribution(root):
-                return self._input(name, self._distribution(quantity, root))
+                return self._input(name, self.distribution(quantity, root))
             return self.lowering.lower(quantity)
         if isinstance(quantity, tuple):
-            stem = f"{name[:-1]}," if name.endswith("]") else f"{name}["
-            pairs = zip(self.labels, quantity, strict=True)
-            items = [self._value(f"{stem}{label}]", item, place) for label, item in pairs]
-            return values.stack(items, len(self.labels))
+            (axis,) = by[:1] or self.axes
+            items = [
+                self._value(variable, item, place, by[1:], (*path, (axis, label)))
+                for label, item in zip(axis.labels, quantity, strict=True)
+            ]
+            return values.stack(items, (axis,))
         if isinstance(quantity, TimeSeries):
             return self._series(name, quantity, place)
         if isinstance(quantity, RandomProcess):
             return self._process(name, quantity, place)
         return self._input(name, quantity)
 
-    def _distribution(self, source: Expression, call: ex.Call) -> Distribution:
+    def distribution(self, source: Expression, call: ex.Call) -> Distribution:
         def argument(node: Node) -> Any:
             if isinstance(node, ex.Items):
                 return [argument(item) for item in node.operands]

@@ -21,7 +21,7 @@ def over_time(symbols: Symbols, kind: str, value: Value, names: Sequence[str]) -
     pairs = zip(names, value.elements(), strict=True)
     if not value.has(Trait.SUMMARY):
         elements = [symbols.running(kind, name, element) for name, element in pairs]
-        return from_elements(elements, value.rank, traits | Trait.SAMPLE)
+        return from_elements(elements, value.axes, traits | Trait.SAMPLE)
     # A jump has slope zero, which would pass for linear.
     may_commute = kind == "total" and not value.has(Trait.JUMP)
     elements = []
@@ -31,7 +31,7 @@ def over_time(symbols: Symbols, kind: str, value: Value, names: Sequence[str]) -
             elements.append(symbols.aggregate(kind, element))
         else:
             elements.append(symbols.statistic("mean", symbols.running(kind, name, inner)))
-    return from_elements(elements, value.rank, traits)
+    return from_elements(elements, value.axes, traits)
 
 
 def _inside_means(symbols: Symbols, summary: ca.SX) -> ca.SX | None:
@@ -65,7 +65,7 @@ def statistic(symbols: Symbols, kind: str, value: Value, level: float | None = N
             elements.append(symbols.statistic(kind, element, level))
         else:
             elements.append(ca.SX(0) if kind in ("std", "var") else element)
-    return from_elements(elements, value.rank, value.traits & ~_LEVELS | Trait.SUMMARY)
+    return from_elements(elements, value.axes, value.traits & ~_LEVELS | Trait.SUMMARY)
 
 
 def as_summary(symbols: Symbols, value: Value, text: str) -> Value:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from epiplan.model.model import Aggregate, Forcing, Peak, State, Statistic
-from epiplan.model.values import Misuse, Trait, Value
-from epiplan.problem import Element
+from epiplan.model.values import Misuse, Trait, Value, literal
+from epiplan.problem import Axes, Element
 from epiplan.uncertainty import Distribution
 
 MAX_STATES = 5_000
@@ -47,11 +48,19 @@ class Symbols:
         self._names.add(name)
         return ca.SX.sym(name, *shape)
 
-    def constant(self, name: str, number: float | np.ndarray) -> Value:
-        matrix, rank = ca.DM(number), np.ndim(number)
-        sx = self.new(f"{name}[]" if rank else name, *matrix.shape)
-        self.constants.append(Value(sx, rank, Trait.GROUPED if rank else Trait.NONE, matrix))
+    def constant(self, name: str, number: float | np.ndarray, axes: Axes = ()) -> Value:
+        numbers = literal(number, axes)
+        sx = self.new(f"{name}[]" if axes else name, numbers.sx.numel())
+        self.constants.append(replace(numbers, sx=sx, traits=Trait.GROUPED if axes else Trait.NONE))
         return self.constants[-1]
+
+    @property
+    def constant_symbols(self) -> ca.SX:
+        return column(value.sx for value in self.constants)
+
+    @property
+    def constant_values(self) -> np.ndarray:
+        return np.concatenate([[], *(value.numbers() for value in self.constants)])
 
     def sampled(self, name: str) -> ca.SX:
         symbol = self.new(name)
@@ -64,14 +73,14 @@ class Symbols:
         self._uncertain[symbol.element_hash()] = name
         if distribution is not None:
             self.marginals[name] = distribution
-        return Value(symbol, 0, Trait.SAMPLE)
+        return Value(symbol, (), Trait.SAMPLE)
 
     def forcing(self, name: str, times: np.ndarray, values: np.ndarray, between: Any) -> Value:
         key = ("forcing", times.tobytes(), values.tobytes(), between)
         if key not in self._shared:
             self._shared[key] = self.new(name)
             self.forcings.append(Forcing(self._shared[key], times, values, between))
-        return Value(self._shared[key], 0, Trait.VARYING)
+        return Value(self._shared[key], (), Trait.VARYING)
 
     def running(self, kind: str, name: str, argument: ca.SX) -> ca.SX:
         """The `total` or `peak` of a sample expression."""

@@ -1,20 +1,19 @@
-"""Symbolic scalars, vectors and matrices that remember what they depend on."""
+"""Symbolic arrays over the groupings, which remember what they depend on."""
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Flag, auto
-from itertools import product
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from epiplan.problem import Element
-
-SHAPES = ("a single value", "a vector", "a matrix")
-_MAX_MATRIX_PRODUCT = 100
+from epiplan.expressions import listed
+from epiplan.problem.groups import MAX_COMBINATIONS, Axes, shape_of
 
 
 class Misuse(Exception):
@@ -35,10 +34,15 @@ class Trait(Flag):
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    sx: ca.SX
-    rank: int = 0  # 0 for a scalar, 1 for a column over the groups, 2 for a square matrix
+    sx: ca.SX  # a column, in which the last axis changes fastest
+    axes: Axes = ()  # sorted
     traits: Trait = Trait.NONE
     number: ca.DM | None = None  # what it comes to, if it is a constant
+
+    @property
+    def rank(self) -> int:
+        """0 for a single value, 1 for one by group, and 2 for a matrix along some grouping."""
+        return max(Counter(self.axes).values(), default=0)
 
     def has(self, traits: Trait) -> bool:
         return bool(self.traits & traits)
@@ -49,17 +53,32 @@ class Value:
         return self.number is not None and not self.has(Trait.DECIDED)
 
     def elements(self) -> list[ca.SX]:
-        """The scalars, row by row."""
-        return list(ca.densify(self.sx.T).nonzeros())
+        return list(ca.densify(self.sx).nonzeros())
 
     def numbers(self) -> np.ndarray:
         assert self.number is not None
         return np.asarray(self.number.full()).ravel()
 
 
-def literal(number: float | np.ndarray) -> Value:
-    matrix = ca.DM(number)
-    return Value(ca.SX(matrix), np.ndim(number), number=matrix)
+def literal(number: float | np.ndarray, axes: Axes = ()) -> Value:
+    """`axes` are those of the array, in any order."""
+    column = ca.DM(np.transpose(number, sorting(axes)).ravel())
+    return Value(ca.SX(column), tuple(sorted(axes)), number=column)
+
+
+def from_elements(elements: Sequence[ca.SX], axes: Axes, traits: Trait) -> Value:
+    return Value(ca.vertcat(*elements), axes, traits)
+
+
+def sorting(axes: Axes) -> list[int]:
+    return sorted(range(len(axes)), key=axes.__getitem__)
+
+
+def described(axes: Axes, is_plain: bool = False) -> str:
+    kind = ("a single value", "a vector", "a matrix")[max(Counter(axes).values(), default=0)]
+    if is_plain or not axes:
+        return kind
+    return f"{kind} by {listed([axis.name for axis in dict.fromkeys(axes)])}"
 
 
 def traits_of(values: Iterable[Value]) -> Trait:
@@ -69,71 +88,138 @@ def traits_of(values: Iterable[Value]) -> Trait:
     return traits
 
 
-def apply(operation: Callable[..., Any], operands: Sequence[Value], rank: int) -> Value:
+def apply(operation: Callable[..., Any], operands: Sequence[Value], axes: Axes) -> Value:
     """`operation` on the symbols, and on the numbers too if all the operands are constants."""
     number = None
     if all(operand.number is not None for operand in operands):
         number = ca.DM(operation(*(operand.number for operand in operands)))
     sx = operation(*(operand.sx for operand in operands))
-    return Value(sx, rank, traits_of(operands), number)
+    return Value(sx, axes, traits_of(operands), number)
+
+
+def positions(axes: Axes) -> np.ndarray:
+    """Each element's place in the column, as an array over the axes."""
+    if (count := math.prod(shape_of(axes))) > MAX_COMBINATIONS**2:
+        raise Misuse(f"this comes to {count:,} values. Start from the vector, as in A @ (B @ x).")
+    return np.arange(count).reshape(shape_of(axes))
+
+
+def taken(value: Value, places: np.ndarray, axes: Axes) -> Value:
+    """The elements at `places`, which is an array over `axes`, in any order."""
+    rows = places.transpose(sorting(axes)).ravel().tolist()
+    return apply(lambda x: x[rows, 0], (value,), tuple(sorted(axes)))
+
+
+def common_axes(operands: Iterable[Value]) -> Axes:
+    """Those over which values meet element by element."""
+    counts: dict[Any, int] = {}
+    for operand in operands:
+        for axis, count in Counter(operand.axes).items():
+            if counts.setdefault(axis, count) != count:
+                raise Misuse(
+                    "this mixes a matrix and a vector element by element. For their product write "
+                    "C @ x; to scale the rows or columns of a matrix, multiply it by outer(x, y)."
+                )
+    return tuple(sorted(Counter(counts).elements()))
+
+
+def spread(value: Value, axes: Axes) -> Value:
+    """`value`, repeated along those of the axes that it lacks."""
+    if value.axes == axes:
+        return value
+    if extra := [x for x in value.axes if value.axes.count(x) != axes.count(x)]:
+        hint = ""
+        if value.rank == 1 and extra[0] not in axes:
+            over = f', "{extra[0].name}"' if axes else ""
+            hint = f' Use sum(x{over}), or x["{extra[0].labels[0]}"] for one group.'
+        is_plain = len({*value.axes, *axes}) == 1
+        given, needed = (described(x, is_plain) for x in (value.axes, axes))
+        raise Misuse(f"this is {given}, where {needed} is needed.{hint}")
+    kept = [len(axis.labels) if axis in value.axes else 1 for axis in axes]
+    return taken(value, positions(value.axes).reshape(kept) + 0 * positions(axes), axes)
 
 
 def elementwise(operation: Callable[..., Any], operands: Sequence[Value]) -> Value:
-    ranks = {operand.rank for operand in operands}
-    if ranks >= {1, 2}:
-        raise Misuse(
-            "this mixes a matrix and a vector element by element. For their product write "
-            "C @ x; to scale the rows or columns of a matrix, multiply it by outer(x, y)."
-        )
-    return apply(operation, operands, max(ranks))
+    axes = common_axes(operands)
+    return apply(operation, [spread(x, axes) if x.axes else x for x in operands], axes)
+
+
+def stack(items: Sequence[Value], along: Axes) -> Value:
+    """One item for each group `along` one grouping. Vectors along it become a matrix's rows."""
+    if len({item.axes.count(along[0]) for item in items}) > 1 or along[0] in _doubled(items[0]):
+        raise Misuse("a list must hold single values (a vector) or lists of them (a matrix)")
+    inner = common_axes(items)
+    joined = apply(ca.vertcat, [spread(item, inner) for item in items], ())
+    return taken(joined, positions(along + inner), along + inner)
+
+
+def summed(value: Value, over: Axes) -> Value:
+    places, axes = positions(value.axes), value.axes
+    order = sorted(range(len(axes)), key=lambda k: axes[k] in over)
+    kept = tuple(axis for axis in axes if axis not in over)
+    rows, count = places.transpose(order).ravel().tolist(), math.prod(shape_of(kept))
+    return apply(lambda x: ca.sum1(ca.reshape(x[rows, 0], -1, count)).T, (value,), kept)
+
+
+def transposed(value: Value) -> Value:
+    places = positions(value.axes)
+    for axis in _doubled(value):
+        places = places.swapaxes(first := value.axes.index(axis), first + 1)
+    return taken(value, places, value.axes)
+
+
+def outer(left: Value, right: Value, axes: Axes) -> Value:
+    """The matrix of left[i] * right[j], for all groups i and j along the axes."""
+    pairs = np.meshgrid(*[positions(axes).ravel()] * 2, indexing="ij")
+    rows, columns = (
+        taken(spread(side, axes), places.reshape(positions(axes * 2).shape), axes * 2)
+        for side, places in zip((left, right), pairs, strict=True)
+    )
+    return apply(ca.times, (rows, columns), rows.axes)
 
 
 def matrix_product(left: Value, right: Value) -> Value:
-    if left.rank == 0 or right.rank == 0:
+    """It sums along each grouping that one side has twice and the other has too.
+
+    Along any other, the sides meet element by element. Two vectors give their inner product.
+    """
+    if not left.axes or not right.axes:
         raise Misuse("@ needs a vector or a matrix on each side; for a single value write *")
-    rank = left.rank + right.rank - 2
-    if rank == 2 and left.sx.size1() > _MAX_MATRIX_PRODUCT:
+    shared = [axis for axis in dict.fromkeys(left.axes) if axis in right.axes]
+    doubled = {*_doubled(left), *_doubled(right)}
+    inner = tuple(axis for axis in shared if axis in doubled or not doubled)
+    if min(left.rank, right.rank) == 1 and (not inner or doubled - {*inner}):
         raise Misuse(
-            f"a product of two matrices is limited to {_MAX_MATRIX_PRODUCT} groups. Start from "
-            "the vector, as in A @ (B @ x)."
+            f"@ acts along a grouping that both sides have, but these are {described(left.axes)} "
+            f"and {described(right.axes)}"
         )
-    if left.rank == 1:
-        return apply(lambda a, b: ca.mtimes(b.T, a), (left, right), rank)
-    return apply(ca.mtimes, (left, right), rank)
+    batch = tuple(axis for axis in shared if axis not in inner)
+
+    def arranged(value: Value, is_left: bool) -> tuple[np.ndarray, Axes]:
+        """Places shaped (batch, inner, the rest), and the axes of the rest."""
+        axes = value.axes
+        first = [axes.index(x) + is_left * (axes.count(x) - 1) for x in (*batch, *inner)]
+        rest = [k for k in range(len(axes)) if k not in first]
+        shape = (math.prod(shape_of(batch)), math.prod(shape_of(inner)), -1)
+        return positions(axes).transpose(first + rest).reshape(shape), tuple(axes[k] for k in rest)
+
+    (ours, rows), (theirs, columns) = arranged(left, True), arranged(right, False)
+    if ours.size * theirs.shape[2] > MAX_COMBINATIONS**2:
+        raise Misuse(
+            "a product of two matrices is limited to 100 groups. Start from the vector, as in "
+            "A @ (B @ x)."
+        )
+
+    def multiplied(a: Any, b: Any) -> Any:
+        blocks = (
+            [ca.reshape(x[at.ravel().tolist(), 0], *at.T.shape) for x, at in ((a, i), (b, j))]
+            for i, j in zip(ours, theirs, strict=True)
+        )
+        return ca.vertcat(*(ca.vec(ca.mtimes(x, y.T).T) for x, y in blocks))
+
+    axes = batch + rows + columns
+    return taken(apply(multiplied, (left, right), ()), positions(axes), axes)
 
 
-def from_elements(elements: Sequence[ca.SX], rank: int, traits: Trait) -> Value:
-    """The inverse of `Value.elements`."""
-    sx = ca.vertcat(*elements)
-    if rank == 2:
-        size = round(len(elements) ** 0.5)
-        sx = ca.reshape(sx, size, size).T
-    return Value(sx, rank, traits)
-
-
-def stack(items: Sequence[Value], size: int) -> Value:
-    """Scalars as a vector, or vectors as the rows of a matrix."""
-    if size == 0:
-        raise Misuse("a list gives one value for each group, but there is no [groups] section")
-    if len(items) != size:
-        raise Misuse(f"the list has {len(items)} entries, but there are {size} groups")
-    ranks = {item.rank for item in items}
-    if ranks == {0}:
-        return apply(ca.vertcat, items, 1)
-    if ranks == {1}:
-        return apply(lambda *rows: ca.horzcat(*rows).T, items, 2)
-    raise Misuse("a list must hold single values (a vector) or lists of them (a matrix)")
-
-
-def spread(value: Value, rank: int, size: int) -> Value:
-    """`value` at the given rank: a scalar goes to each element."""
-    if value.rank == rank:
-        return value
-    if value.rank != 0:
-        hint = ' Use sum(x), or x["group"] for one group.' if value.rank == 1 and not rank else ""
-        raise Misuse(f"this is {SHAPES[value.rank]}, where {SHAPES[rank]} is needed.{hint}")
-    return apply(lambda x: ca.repmat(x, size, size if rank == 2 else 1), (value,), rank)
-
-
-def element_names(name: str, rank: int, labels: Sequence[str]) -> list[Element]:
-    return [Element(name, groups) for groups in product(labels, repeat=rank)]
+def _doubled(value: Value) -> list[Any]:
+    return [axis for axis, count in Counter(value.axes).items() if count == 2]

@@ -71,10 +71,10 @@ def _flows(problem: Problem) -> str:
 def _sample_expression(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> ca.SX:
     label, source = label_of(spec), spec.observes
     if label not in model.outputs and any(x.startswith(f"{label}[") for x in model.outputs):
-        assert problem.groups is not None
+        first = ", ".join(f'"{axis.labels[0]}"' for axis in problem.axes)
         raise source.error(
             "this has a value for each group, and a series has one. Write sum(...), or pick a "
-            f'group, as in I["{problem.groups.labels[0]}"].'
+            f"group, as in I[{first}]."
         )
     if (
         label not in model.outputs

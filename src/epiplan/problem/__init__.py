@@ -5,10 +5,11 @@ from epiplan.problem.describe import describe_equations, describe_flows
 from epiplan.problem.element import Element
 from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
-from epiplan.problem.groups import Groups, without_group
+from epiplan.problem.flows import EventSpec, FlowSpec
+from epiplan.problem.groups import Axes, Groups, elements_of
 from epiplan.problem.loading import example, example_names, example_text, load
 from epiplan.problem.names import ENSEMBLE_FUNCTIONS, is_distribution
-from epiplan.problem.parts import ConstraintSpec, ControlSpec, FlowSpec, ObjectiveSpec
+from epiplan.problem.parts import ConstraintSpec, ControlSpec, ObjectiveSpec
 from epiplan.problem.problem import Problem
 from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries, expressions_in
 from epiplan.problem.settings import parse_setting
@@ -18,10 +19,12 @@ from epiplan.problem.time import MAX_GRID_POINTS, TimeSpan
 __all__ = [
     "ENSEMBLE_FUNCTIONS",
     "MAX_GRID_POINTS",
+    "Axes",
     "ConstraintSpec",
     "ControlSpec",
     "DataSpec",
     "Element",
+    "EventSpec",
     "FeedbackSpec",
     "FitSpec",
     "FlowSpec",
@@ -35,6 +38,7 @@ __all__ = [
     "TimeSpan",
     "describe_equations",
     "describe_flows",
+    "elements_of",
     "example",
     "example_names",
     "example_text",
@@ -42,5 +46,4 @@ __all__ = [
     "is_distribution",
     "load",
     "parse_setting",
-    "without_group",
 ]

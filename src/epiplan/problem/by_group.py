@@ -12,6 +12,7 @@ from epiplan import tables
 from epiplan.errors import InputError
 from epiplan.problem.context import Context, column_names, table_options
 from epiplan.problem.entry import Entry
+from epiplan.problem.groups import Axes
 from epiplan.problem.reading import Reading, amount
 
 _MOST_SHOWN = 8
@@ -39,22 +40,82 @@ def read_matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.nda
     return values
 
 
+def read_along(entry: Entry, context: Context, by: Axes) -> np.ndarray:
+    """A vector, a square matrix, or a table with a row for each combination of groups."""
+    if len(by) == 1:
+        return read_vector(entry, context, by[0].labels)
+    if len(by) == 2 and by[0] == by[1] and not entry["column"].given:
+        return read_matrix(entry, context, by[0].labels)
+    entry.table(*_VECTOR_KEYS, "population", "by")
+    if not entry["column"].given:
+        raise entry["column"].expected("the column of values, in a table with a row for each pair")
+    names = column_names(entry["label"]) or [axis.name for axis in by]
+    if isinstance(names, str) or not len(set(names)) == len(names) == len(by):
+        raise entry["label"].expected(f"{len(by)} columns of groups, one for each name in `by`")
+    options = {"labels": names, "column": column_names(entry["column"]), **table_options(entry)}
+    labels, values = context.files.read(entry["file"], tables.read_long, **options)
+    line = f"{np.isfinite(values).sum():,} rows, with a total of {amount(np.nansum(values))}."
+    known = len(context.warnings)
+    for axis in dict.fromkeys(by):
+        places = [k for k, other in enumerate(by) if other == axis]
+        values = _along_one(
+            entry, context, axis.labels, [labels[k] for k in places], values, places
+        )
+    context.warnings[known:] = dict.fromkeys(context.warnings[known:])
+    if np.isnan(values).any():
+        cell = np.argwhere(np.isnan(values))[0]
+        groups = ", ".join(axis.labels[k] for axis, k in zip(by, cell, strict=True))
+        raise entry.error(f"a row is missing for {groups}. Add it, with 0 for none.")
+    sums = values.reshape(len(values), -1).sum(axis=1)
+    lines = (line, f"Added up by {by[0].name}: {_by_group(by[0].labels, sums)}.")
+    context.readings.append(Reading(entry.path, lines))
+    return np.asarray(values)
+
+
+def _along_one(
+    entry: Entry,
+    context: Context,
+    groups: Sequence[str],
+    labels: list[tuple[str, ...]],
+    values: np.ndarray,
+    places: list[int],
+) -> np.ndarray:
+    """With the one or two axes at `places` brought from the table's labels to the groups."""
+    last = list(range(-len(places), 0))
+    values = np.moveaxis(values, places, last)
+    if set(labels[0]) != set(labels[-1]):
+        odd = min(set(labels[0]) ^ set(labels[-1]))
+        raise entry.error(f"{odd!r} is in only one of the two columns of groups; use it in both")
+    values = values[..., [labels[-1].index(label) for label in labels[0]]]
+    bring = _vector_by if len(places) == 1 else _matrix_by
+    others = values.shape[: -len(places)]
+    parts = [bring(entry, context, groups, labels[0], values[at]) for at in np.ndindex(others)]
+    return np.moveaxis(np.reshape(parts, (*others, *parts[0].shape)), last, places)
+
+
 def _by_group(groups: Sequence[str], values: np.ndarray) -> str:
     pairs = [f"{group} {amount(value)}" for group, value in zip(groups, values, strict=True)]
     return "; ".join(pairs[:_MOST_SHOWN]) + "; and so on" * (len(pairs) > _MOST_SHOWN)
 
 
 def _vector(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
-    entry.table(*_VECTOR_KEYS, "population", "as")
+    entry.table(*_VECTOR_KEYS, "population", "as", "by")
     try:
         labels, values = _column(entry, context)
     except InputError as fault:
         raise InputError(f"{fault} {_OR_DISTRIBUTION}") from None
+    return _vector_by(entry, context, groups, labels, values)
+
+
+def _vector_by(
+    entry: Entry, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
+) -> np.ndarray:
     rows = _matching(entry, context, groups, labels, len(values))
     if rows is not None:
         return values[rows]
     if labels is None or _bands(labels) is None or _bands(groups) is None:
-        raise entry.error(f"{_mismatch(groups, labels, len(values))} {_OR_DISTRIBUTION}")
+        hint = "" if entry["by"].given else f" {_OR_DISTRIBUTION}"
+        raise entry.error(_mismatch(groups, labels, len(values)) + hint)
     if entry["population"].given:
         people = _population(entry, context)
         with entry.blamed():  # merging averages a matrix's rows, and a diagonal row sums to itself
@@ -71,7 +132,7 @@ def _vector(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray
 
 
 def _matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
-    entry.table("file", "sheet", "decimal", "population", "transpose", "as", "column")
+    entry.table("file", "sheet", "decimal", "population", "transpose", "as", "column", "by")
     options = table_options(entry)
     try:
         values, labels = context.files.read(entry["file"], tables.read_matrix, **options)
@@ -79,6 +140,12 @@ def _matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray
         raise InputError(f"{fault} (Without `column`, the table is read as a matrix.)") from None
     if entry["transpose"].flag():
         values = values.T
+    return _matrix_by(entry, context, groups, labels, values)
+
+
+def _matrix_by(
+    entry: Entry, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
+) -> np.ndarray:
     rows = _matching(entry, context, groups, labels, len(values))
     people = _population(entry, context) if entry["population"].given else None
     if rows is not None:
@@ -106,7 +173,8 @@ def _matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray
 def _check_reciprocity(entry: Entry, context: Context, matrix: np.ndarray, sizes: Any) -> None:
     if warning := tables.reciprocity_warning(matrix, sizes):
         advice = "Remove" if entry["transpose"].flag() else "Add"
-        context.warn(entry, f"{warning} {advice} transpose = true.")
+        advice = f"{advice} transpose = true"
+        context.warn(entry, f"{warning} {'Swap the labels' if entry['label'].given else advice}.")
 
 
 def _column(entry: Entry, context: Context) -> Any:

@@ -12,7 +12,16 @@ from epiplan.problem.describe import describe_equations
 from epiplan.problem.statement import Statement
 
 _MOST_ITEMS, _MOST_ROWS = 8, 40
-_LISTED = ("groups", "compartments", "parameters", "draws", "controls", "feedback", "derived")
+_LISTED = (
+    "groups",
+    "compartments",
+    "parameters",
+    "draws",
+    "controls",
+    "events",
+    "feedback",
+    "derived",
+)
 _ASKED = ("objective", "constraints", "data", "fit")
 _CELL = 'style="text-align:left;vertical-align:top;overflow-wrap:anywhere"'
 

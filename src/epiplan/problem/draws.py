@@ -140,7 +140,8 @@ def _label_elements(
 
     The terms of the `numbered` parameters, processes and time series, keep their numbers.
     """
-    labels = context.groups.labels if context.groups else ()
+    axes = context.groups.axes if context.groups else ()
+    labels = tuple(label for axis in axes for label in axis.labels)
     indices: dict[str, set[str]] = {}
     for name, _ in pairs:
         stem, own = _split(name)
@@ -152,6 +153,12 @@ def _label_elements(
         for stem, own in indices.items()
         if not (stem in named and own <= {*labels})
     }
+    if positions and len(axes) > 1:
+        stem = next(iter(positions))
+        raise entry.error(
+            f"the columns of {stem} are numbered, and with several groupings a number does not say "
+            f'which group is meant. Name them, as in columns = {{ "{stem}[{labels[0]}]" = "..." }}.'
+        )
     first = _first_index(entry, context, positions, len(labels))
     for name, column in pairs:
         stem, own = _split(name)

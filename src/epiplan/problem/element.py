@@ -35,6 +35,11 @@ class Element(str):
             return cls(name)
         return cls(variable, inside[:-1].split(","))
 
+    @property
+    def whole(self) -> Element:
+        """The compartment that a hidden stage is part of."""
+        return Element(self.variable, self.groups)
+
     def renamed(self, variable: str) -> Element:
         """Another variable in the same groups."""
         return Element(variable, self.groups)

@@ -1,26 +1,31 @@
-"""The [groups] section."""
+"""The [groups] section, and the axes along which a quantity varies."""
 
 from __future__ import annotations
 
+import math
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
 
+from epiplan.errors import InputError
+from epiplan.expressions import listed, suggestion
 from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
 
-MAX_GROUPS = 200
+# In one grouping, and in all their combinations.
+MAX_GROUPS, MAX_COMBINATIONS = 200, 1000
 _BAND = re.compile(r"(\d+(?:\.\d+)?)\s*(?:(\+)|[-–]\s*(\d+))?")
 
 
-def without_group(name: str) -> str:
-    """`v` for `v[old]`."""
-    return Element.of(name).variable
+@dataclass(frozen=True, order=True)
+class Grouping:
+    """One way to divide people, such as by age. Groupings sort as [groups] lists them."""
 
-
-@dataclass(frozen=True)
-class Groups:
+    position: int
     name: str
-    labels: tuple[str, ...]
+    labels: tuple[str, ...] = field(compare=False)
 
     @property
     def midpoints(self) -> tuple[float, ...] | None:
@@ -37,16 +42,113 @@ class Groups:
         return tuple(found)
 
 
+# A single value has none. A matrix has its grouping twice: for the rows, then for the columns.
+Axes = tuple[Grouping, ...]
+
+
+def shape_of(axes: Iterable[Grouping]) -> tuple[int, ...]:
+    return tuple(len(axis.labels) for axis in axes)
+
+
+def elements_of(variable: str, axes: Axes) -> list[Element]:
+    """Each scalar's name. The last axis changes fastest."""
+    return [Element(variable, groups) for groups in product(*(axis.labels for axis in axes))]
+
+
+def picked(axes: Axes, labels: Sequence[str]) -> dict[int, int]:
+    """By each axis that one of the labels lies along, the label's position on it."""
+    if len(labels) == len(axes) and all(x in a.labels for x, a in zip(labels, axes, strict=True)):
+        return {k: axes[k].labels.index(label) for k, label in enumerate(labels)}
+    found: dict[int, int] = {}
+    for label in labels:
+        fitting = [k for k, axis in enumerate(axes) if label in axis.labels]
+        names = list(dict.fromkeys(axes[k].name for k in fitting))
+        if not fitting:
+            hint = suggestion(label, [x for axis in axes for x in axis.labels])
+            raise InputError(f"there is no group {label!r}. {hint}")
+        if len(names) > 1:
+            raise InputError(
+                f"{label!r} is a group of {listed(names)}. Name one of each grouping, in order."
+            )
+        if not (free := [k for k in fitting if k not in found]):
+            raise InputError(f"this names too many groups of {names[0]}; remove {label!r}")
+        found[free[0]] = axes[free[0]].labels.index(label)
+    return found
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Every compartment is split by all the groupings."""
+
+    axes: Axes
+
+    @property
+    def name(self) -> str:
+        return listed([axis.name for axis in self.axes])
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """Of each combination, such as `old,north`."""
+        return tuple(",".join(element.groups) for element in elements_of("", self.axes))
+
+    @property
+    def midpoints(self) -> tuple[float, ...] | None:
+        return self.axes[0].midpoints if len(self.axes) == 1 else None
+
+    def fitting(self, length: int) -> Grouping:
+        """The one grouping that a list of this length can be meant for."""
+        fits = [axis for axis in self.axes if len(axis.labels) == length]
+        if len(fits) > 1:
+            raise InputError(
+                f"a list of {length} fits {listed([axis.name for axis in fits])} alike. Say which "
+                f'is meant, as in {{ values = [...], by = "{fits[0].name}" }}, with a list of '
+                "names for a list of lists."
+            )
+        if not fits:
+            sizes = [
+                f"{len(x.labels)} groups" + f" by {x.name}" * (len(self.axes) > 1)
+                for x in self.axes
+            ]
+            raise InputError(f"the list has {length} entries, but there are {listed(sizes)}")
+        return fits[0]
+
+    def written(self, axes: Axes, values: object) -> object:
+        """Nested lists as a problem file gives them."""
+        is_plain = len(self.axes) == 1 or not axes
+        return values if is_plain else {"values": values, "by": [axis.name for axis in axes]}
+
+
+def read_by(entry: Entry, groups: Groups | None) -> Axes:
+    """A `by` key, in the order written."""
+    if not entry.given:
+        return ()
+    if groups is None:
+        raise entry.error("there is no [groups] section; add one, or remove `by`")
+    known = {axis.name: axis for axis in groups.axes}
+    items = entry.items() if isinstance(entry.value, list) else [entry]
+    axes = tuple(known[item.choice(tuple(known))] for item in items)
+    if max(map(axes.count, axes)) > 2:
+        raise entry.expected("the grouping's name, or a list that has it twice")
+    if math.prod(shape_of(axes)) > MAX_COMBINATIONS**2:
+        raise entry.error(f"this comes to over {MAX_COMBINATIONS**2:,} values; use fewer groupings")
+    return axes
+
+
 def read_groups(entry: Entry) -> Groups | None:
-    groupings = entry.named()
-    if not groupings:
-        return None
-    if len(groupings) > 1:
-        raise entry.error('there can be one grouping. Cross yours, as in ["young north", ...].')
-    ((name, listed),) = groupings.items()
-    items = listed.items('a list of names, such as ["young", "old"]')
+    groupings = entry.named().items()
+    axes = tuple(Grouping(k, name, _labels(x)) for k, (name, x) in enumerate(groupings))
+    if (count := math.prod(shape_of(axes))) > MAX_COMBINATIONS:
+        raise entry.error(
+            f"the groupings make {count:,} combinations and the limit is {MAX_COMBINATIONS:,}; "
+            "merge some groups"
+        )
+    return Groups(axes) if axes else None
+
+
+def _labels(entry: Entry) -> tuple[str, ...]:
+    items = entry.items('a list of names, such as ["young", "old"]')
     if len(items) > MAX_GROUPS:
-        raise listed.error(
+        raise entry.error(
             f"there are {len(items)} groups and the limit is {MAX_GROUPS}; merge some"
         )
     labels: list[str] = []
@@ -57,4 +159,4 @@ def read_groups(entry: Entry) -> Groups | None:
         if label in labels:
             raise item.error(f"{label!r} is listed twice; rename one")
         labels.append(label)
-    return Groups(name, tuple(labels))
+    return tuple(labels)

@@ -31,7 +31,7 @@ class Order:
 
     parameters: tuple[str, ...]
     compartments: tuple[str, ...]  # by their initial values
-    dynamics: tuple[str, ...]  # flows, and the derived values that flows or equations use
+    dynamics: tuple[str, ...]  # flows, events, and the derived values that they or equations use
     reported: tuple[str, ...]  # the other derived values
 
 
@@ -82,7 +82,7 @@ def _check_call(source: Expression, call: ex.Call, kinds: Collection[str], is_gi
     if is_given and name in (*_OVER_TIME, *ENSEMBLE_FUNCTIONS):
         raise source.error(f"{name}(...) cannot be used here; put it in [derived]", call)
     count, wanted = len(call.operands), _SIGNATURES[name].count(",") + 1
-    if call.keywords or count < wanted or (count > wanted and name not in ("min", "max")):
+    if call.keywords or count < wanted or (count > wanted and name not in ("min", "max", "sum")):
         hint = " For the largest value over time, use peak(x)." if name == "max" else ""
         raise source.error(f"{name} is written {name}({_SIGNATURES[name]}).{hint}", call)
 

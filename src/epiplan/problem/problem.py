@@ -19,6 +19,7 @@ from epiplan.problem.entry import Entry
 from epiplan.problem.feedback import read_feedback
 from epiplan.problem.files import Files
 from epiplan.problem.fit import read_fit
+from epiplan.problem.flows import read_event, read_flow, read_stages
 from epiplan.problem.groups import Groups, read_groups
 from epiplan.problem.plain import plain
 from epiplan.problem.policy import read_policy, read_signal
@@ -108,6 +109,7 @@ class Problem(Statement):
         compartments = {name: read_quantity(x, context) for name, x in each("compartments")}
         parameters = {name: read_quantity(x, context) for name, x in each("parameters")}
         controls = {name: parts.read_control(name, x, context) for name, x in each("controls")}
+        flows = {name: read_flow(x, context, compartments) for name, x in each("flows")}
         signals = {k: read_signal(k, x, context) for k, x in root["signals"].named().items()}
         self._keep(
             _root=root,
@@ -122,7 +124,9 @@ class Problem(Statement):
             decisions=decisions,
             compartments=compartments,
             controls=controls,
-            flows={name: parts.read_flow(x, context, compartments) for name, x in each("flows")},
+            flows=flows,
+            events={name: read_event(x, context, compartments) for name, x in each("events")},
+            stages=read_stages(root, context, flows),
             equations={name: x.expression() for name, x in each("equations")},
             derived={name: x.expression() for name, x in each("derived")},
             objective=parts.read_objective(root["objective"]),
@@ -144,7 +148,7 @@ class Problem(Statement):
             _kinds=kinds,
             draws=draws,
             fit=read_fit(root["fit"], context, [*parameters, *compartments]),
-            order=self._order(),
+            order=self._order(kinds),
             warnings=(*files.warnings, *context.warnings),
             readings=tuple(context.readings),
         )
@@ -156,11 +160,15 @@ class Problem(Statement):
             given += [x.low, x.high, x.rest, x.period, x.during, x.max_change, x.hold]
             given += x.levels
         given += [constraint.during for constraint in self.constraints.values()]
-        for source in expressions_in(tuple(given)):
+        given += [(x.at, x.every, x.until, x.done) for x in self.events.values()]
+        for source in expressions_in((*given, *self.stages.values())):
             yield source, ("parameters", "decisions")
+        for source in expressions_in(tuple(flow.wait for flow in self.flows.values())):
+            yield source, ("parameters", "decisions", "controls")
         for source in expressions_in(tuple(self.compartments.values())):
             yield source, ("parameters", "compartments", "decisions")
         free = [*(flow.amount for flow in self.flows.values()), *self.equations.values()]
+        free += [move.amount for event in self.events.values() for move in event.moves]
         free += [*self.derived.values(), *(x.require for x in self.constraints.values())]
         free += [self.objective.expression] if self.objective else []
         free += [x for spec in self.feedback.values() for x in spec.expressions]
@@ -169,7 +177,7 @@ class Problem(Statement):
         for source in free:
             yield source, None
 
-    def _order(self) -> names.Order:
+    def _order(self, kinds: Mapping[str, str]) -> names.Order:
         parameters, compartments = (
             names.in_order({name: list(expressions_in(x)) for name, x in section.items()})
             for section in (self.parameters, self.compartments)
@@ -177,7 +185,11 @@ class Problem(Statement):
         definitions = {name: [flow.amount] for name, flow in self.flows.items()}
         drivers = [*(flow.amount for flow in self.flows.values()), *self.equations.values()]
         definitions |= {name: [source] for name, source in self.derived.items()}
-        driving = names.reached(drivers, definitions) | self.flows.keys()
+        for name, event in self.events.items():
+            key = name if kinds.get(name) == "events" else f"events.{name}"
+            definitions[key] = [move.amount for move in event.moves]
+            drivers += definitions[key]
+        driving = names.reached(drivers, definitions) | (definitions.keys() - self.derived.keys())
         ordered = names.in_order(definitions)
         dynamics = tuple(name for name in ordered if name in driving)
         reported = tuple(name for name in ordered if name not in driving)
@@ -198,9 +210,12 @@ def _kinds(root: Entry, groups: Groups | None) -> dict[str, str]:
             if kinds.get(name, "groups") != "groups":  # a parameter may take the grouping's name
                 raise entry.error(f"{name!r} is already a name in [{kinds[name]}]; rename one")
             kinds[name] = section
-    if groups and groups.midpoints is None and kinds[groups.name] == "groups":
-        del kinds[groups.name]
-    return {"t": "built in", "pi": "built in", **kinds}
+    for axis in groups.axes if groups else ():
+        if axis.midpoints is None and kinds[axis.name] == "groups":
+            del kinds[axis.name]
+    # An event may take any name, and expressions can read it if nothing else has that one.
+    events = dict.fromkeys(root["events"].entries(), "events")
+    return {**events, "t": "built in", "pi": "built in", **kinds}
 
 
 def _check_compartments(root: Entry, groups: Groups | None) -> None:

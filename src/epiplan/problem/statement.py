@@ -11,10 +11,12 @@ from epiplan.problem.data import DataSpec
 from epiplan.problem.decisions import DecisionSpec
 from epiplan.problem.draws import JointDraws
 from epiplan.problem.dynamics import Dynamics
+from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
 from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
-from epiplan.problem.groups import Groups
+from epiplan.problem.flows import EventSpec, FlowSpec
+from epiplan.problem.groups import Axes, Groups, elements_of, picked
 from epiplan.problem.plain import read_only
 from epiplan.problem.policy import PolicySpec, SignalSpec
 from epiplan.problem.quantities import Quantity
@@ -35,7 +37,9 @@ class Statement:
     draws: JointDraws
     compartments: Mapping[str, Quantity]
     controls: Mapping[str, parts.ControlSpec]
-    flows: Mapping[str, parts.FlowSpec]
+    flows: Mapping[str, FlowSpec]
+    events: Mapping[str, EventSpec]
+    stages: Mapping[str, tuple[Quantity, ...]]
     equations: Mapping[str, Expression]
     derived: Mapping[str, Expression]
     objective: parts.ObjectiveSpec | None
@@ -49,6 +53,20 @@ class Statement:
     warnings: tuple[str, ...]
     readings: tuple[Reading, ...]  # of every table but those of [data], which depend on the model
     _root: Entry
+
+    @property
+    def axes(self) -> Axes:
+        """Those of every compartment."""
+        return self.groups.axes if self.groups else ()
+
+    def cells(self, part: Element) -> list[Element]:
+        """A compartment in each combination of groups, or in those that `part` names."""
+        named = picked(self.axes, part.groups)
+        return [
+            cell
+            for cell in elements_of(part.variable, self.axes)
+            if all(cell.groups[k] == self.axes[k].labels[at] for k, at in named.items())
+        ]
 
     @property
     def sections(self) -> Mapping[str, Any]:

@@ -10,6 +10,7 @@ from epiplan.tables.bands import (
 from epiplan.tables.contacts import Matrix, Population, read_matrix, read_population
 from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
 from epiplan.tables.dating import Dating, Label
+from epiplan.tables.long import read_long
 from epiplan.tables.points import regular_time_column
 from epiplan.tables.results import read_own_csv, read_plan, write_csv
 from epiplan.tables.samples import Draws, Weighting, draw_columns, read_draws
@@ -33,6 +34,7 @@ __all__ = [
     "merge_matrix",
     "parse_bands",
     "read_draws",
+    "read_long",
     "read_matrix",
     "read_own_csv",
     "read_plan",

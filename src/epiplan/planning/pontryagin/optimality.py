@@ -191,9 +191,13 @@ def _costates(
         hamiltonian = Hamiltonian(program, values, hamiltonian.weights)
     found = hamiltonian.costates(spread)[np.searchsorted(program.mesh.edges, grid)]
     by_name = dict(zip(program.system.names, found.T, strict=False))
-    names = [state.name for state in program.model.states if state.is_compartment]
+    # Where people wait, it is that of one more who enters.
+    names = [state.name for state in program.model.compartments if state.name.stage <= 1]
     return stacked(
-        [{"time": grid, "variable": name, "costate": by_name.get(name, 0.0)} for name in names]
+        [
+            {"time": grid, "variable": name.whole, "costate": by_name.get(name, 0.0)}
+            for name in names
+        ]
     )
 
 

@@ -67,15 +67,25 @@ def _populations(model: Model) -> list[State]:
     model with a transmission term: a product of two compartments.
     """
     flowing = {name for flow in model.transfers for name in (flow.source, flow.target)}
-    compartments = [state for state in model.states if state.is_compartment]
+    compartments = list(model.compartments)
     if all(state.name in flowing for state in compartments):
-        return compartments
+        return _wholes(model, compartments)
     symbols, rates = column(symbols_of(compartments)), column(s.rate for s in compartments)
     weighted = ca.dot(ca.SX.sym("weight", rates.numel()), rates)
     pairs = ca.jacobian_sparsity(ca.gradient(weighted, symbols), symbols).get_triplet()
     transmits = any(i != j for i, j in zip(*pairs, strict=True))
     initial = dict(zip(model.carried, initial_states(model, model.inputs.mean), strict=True))
-    return [s for s in compartments if s.name in flowing or (transmits and initial[s] > 0)]
+    counted = [s for s in compartments if s.name in flowing or (transmits and initial[s] > 0)]
+    return _wholes(model, counted)
+
+
+def _wholes(model: Model, states: list[State]) -> list[State]:
+    """With one for all the hidden stages of a compartment."""
+    return [
+        replace(x, name=x.name.whole, symbol=model.outputs[x.name.whole]) if x.name.stage else x
+        for x in states
+        if x.name.stage <= 1
+    ]
 
 
 def _negative(model: Model, states: list[State], plan: np.ndarray) -> list[State]:

@@ -7,6 +7,7 @@ time derivative of the perception that it reaches. So `u = free + push / (penalt
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import Expression, suggestion
 from epiplan.model import Model, Window, build_model, symbols_of
 from epiplan.problem import Element, FeedbackSpec, Problem
+from epiplan.problem.groups import shape_of
 from epiplan.simulation.faults import initial_states
 
 _HIGHEST_DEGREE = 6
@@ -153,25 +155,31 @@ def _vanishes(model: Model, expression: ca.SX) -> bool:
 
 def _weights(problem: Problem, model: Model, spec: FeedbackSpec) -> np.ndarray:
     """Shares that sum to 1, so that splitting a population into equal groups changes nothing."""
-    rank = problem.controls[spec.control].rank
-    if not rank or not problem.groups:
+    axes = problem.controls[spec.control].axes
+    if not axes:
         if spec.weights:
             raise spec.weights.error(f"{spec.control} is not by group; remove the weights")
         return np.ones(1)
-    groups = len(problem.groups.labels)
+    own = tuple(dict.fromkeys(axes))
     if spec.weights:
-        given = _lowered(model, spec.weights, groups)
+        given = _lowered(model, spec.weights, math.prod(shape_of(own)))
         if len(ca.symvar(given)) > depends(given, [model.constants]).sum():
             raise spec.weights.error("the weights must be numbers, or expressions of constants")
         (sizes,) = call(ca.Function("weights", [model.constants], [given]), model.constant_values)
     else:
-        initial = initial_states(model, model.inputs.mean)[: groups * len(problem.compartments)]
-        sizes = initial.reshape(-1, groups).sum(axis=0)
+        initial = initial_states(model, model.inputs.mean)[: len(model.compartments)]
+        others = (1 + k for k, axis in enumerate(problem.axes) if axis not in own)
+        sizes = initial.reshape(-1, *shape_of(problem.axes)).sum(axis=(0, *others))
     if not (sizes >= 0).all() or not sizes.any():
         place = problem.place("feedback", spec.control, "weights")
         raise InputError(f"{place}: give each group a weight of 0 or more, and not all 0.")
-    shares = sizes / sizes.sum()
-    return shares if rank == 1 else np.outer(shares, shares).ravel()
+    shares = (sizes / sizes.sum()).reshape(shape_of(own))
+    for axis in own:
+        if axes.count(axis) == 2:  # a pair of groups has the product of their shares
+            k = axes.index(axis)
+            partner = shares.sum(axis=tuple(j for j in range(shares.ndim) if j != k))
+            shares = np.moveaxis(np.multiply.outer(shares, partner), -1, k + 1)
+    return np.asarray(shares.ravel())
 
 
 def _scenario(model: Model, spec: FeedbackSpec, place: str) -> np.ndarray | None:

@@ -1,0 +1,45 @@
+"""Refuse an event that moves more people than there are."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.model import Model
+from epiplan.simulation.simulator import Simulator, pilot_samples
+
+_SAMPLES = 256
+_TIME_TOLERANCE = 1e-5
+# Of a compartment's largest value. A search may come this close to emptying one from either side.
+_OVERDRAWN = 1e-3
+
+
+def refuse_overdrafts(model: Model, plan: np.ndarray) -> None:
+    """Judged just after each event, which is on the grid, in a few hundred samples."""
+    sources = {
+        event: dict.fromkeys(x.source.whole for x in event.transfers if x.source)
+        for event in model.events
+    }
+    if not any(sources.values()):
+        return
+    # With the outputs of the trajectories, their compiled kernel serves here too.
+    names, samples = list(model.outputs), pilot_samples(model)[:, :_SAMPLES]
+    outputs = list(model.outputs.values())
+    simulator = Simulator(model, outputs, plan, samples, tolerance=_TIME_TOLERANCE)
+    for _, values in simulator.chunks(samples):
+        for event, own in sources.items():
+            times = event.times[(event.times >= model.grid[0]) & (event.times <= model.grid[-1])]
+            rows = np.abs(model.grid - times[:, None]).argmin(axis=1)
+            for name in own:
+                path = np.nan_to_num(values[:, names.index(name)])
+                floor = -_OVERDRAWN * np.abs(path).max(axis=0)
+                # What a flow had already drained is not the event's doing.
+                short = (path[rows] < floor) & ((path[rows - 1] >= floor) | (rows == 0)[:, None])
+                if short.any():
+                    row = rows[short.any(axis=1).argmax()]
+                    when = f"time {model.grid[row]:g}" + ", in some samples," * (
+                        not short.all(axis=1).any()
+                    )
+                    raise InputError(
+                        event.overdraft(f"events.{event.name}", when, name, path[row].min())
+                    )
