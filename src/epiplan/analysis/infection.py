@@ -29,8 +29,6 @@ class Infection:
 
 
 def find_infection(model: Model) -> Infection:
-    if model.events or any(state.name.stage for state in model.states):
-        raise Undefined("it is not worked out for a model with waiting times or events")
     structure = Structure(model)
     exposed = structure.depleted_by_contact()
     infected = _infected(structure, exposed)

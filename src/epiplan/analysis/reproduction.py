@@ -91,7 +91,8 @@ class _NextGeneration:
     def __init__(self, model: Model, seed: int) -> None:
         self.model, self.seed = model, seed
         self.infection = infection = find_infection(model)
-        states = [model.states[row] for row in infection.structure.members(infection.infected)]
+        structure = infection.structure
+        states = [structure.compartments[row] for row in structure.members(infection.infected)]
         infected = column([state.symbol for state in states])
         leaving = infection.new - column([state.rate for state in states])
         # Only the compartments that new infections enter matter to the radius.
@@ -199,10 +200,10 @@ class _NextGeneration:
         model = self.model
         samples, indices = self._design_over_time()
         # With the outputs of the trajectories, their compiled kernel serves here too.
-        outputs = [*model.outputs.values(), *self.totals]
-        position = {name: row for row, name in enumerate(model.outputs)}
+        named = {**model.outputs, **{x.name: x.symbol for x in model.compartments if x.name.stage}}
+        outputs, position = [*named.values(), *self.totals], {x: k for k, x in enumerate(named)}
         rows = [position[state.name] for state in model.compartments]
-        rows += range(len(model.outputs), len(outputs))
+        rows += range(len(named), len(outputs))
         simulator = Simulator(model, outputs, plan, samples, tolerance=_TIME_TOLERANCE)
         paths = np.concatenate([x[indices][:, rows] for _, x in simulator.chunks(samples)], axis=2)
         inputs = np.broadcast_to(samples, (indices.size, *samples.shape))

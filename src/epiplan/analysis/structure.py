@@ -1,7 +1,7 @@
 """What feeds and what depletes what in a model, read from the signs of its rates' slopes.
 
 Only signs are used, and no slope is compared with another, so the compartments may be in any
-units. A *kind* is a compartment with all its groups.
+units. A *kind* is a compartment, or one of its hidden stages, with all its groups.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import numpy as np
 from epiplan.engine import column, depends
 from epiplan.engine.numeric import call, jacobian
 from epiplan.model import Model, Transfer
+from epiplan.model.events import between_events
 
 # A true slope keeps its sign when the point is nudged, and rounding error does not.
 _NUDGES, _NUDGE = 8, 1e-6
@@ -27,9 +28,11 @@ class Structure:
     """The rates near the initial state. Masks and graphs are over kinds of compartment."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model = model = between_events(model)
         self.compartments = model.compartments
-        self.names = list(dict.fromkeys(state.name.variable for state in self.compartments))
+        kinds = dict.fromkeys((x.name.variable, x.name.stage) for x in self.compartments)
+        self._kinds = {kind: k for k, kind in enumerate(kinds)}
+        self.names = [variable for variable, _ in kinds]
         self.count = len(self.names)
         self.groups = len(self.compartments) // self.count
         self.symbols = column([state.symbol for state in self.compartments])
@@ -70,7 +73,7 @@ class Structure:
         return np.asarray(np.arange(self.count) == kind)
 
     def named(self, kinds: np.ndarray) -> list[str]:
-        return [self.names[kind] for kind in np.flatnonzero(kinds)]
+        return list(dict.fromkeys(self.names[kind] for kind in np.flatnonzero(kinds)))
 
     def largest(self, kinds: np.ndarray) -> int:
         return int(np.where(kinds, self.sizes, -1).argmax())
@@ -108,7 +111,7 @@ class Structure:
 
     def ends(self, transfer: Transfer) -> tuple[int | None, int | None]:
         source, target = (
-            self.names.index(end.variable) if end else None
+            self._kinds[end.variable, end.stage] if end else None
             for end in (transfer.source, transfer.target)
         )
         return source, target

@@ -14,6 +14,7 @@ from epiplan.outcomes.findings import Findings, Progress, silent, stacked
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.verdict import Verdict
 from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.overdrafts import refuse_overdrafts
 from epiplan.simulation.summaries import evaluate_summaries, last_endpoint, statistics_in
 from epiplan.uncertainty import Rule
 from epiplan.verification.assessment import (
@@ -57,6 +58,7 @@ def verify(
     progress: Progress = silent,
 ) -> tuple[Assessment, Findings]:
     """`refinement` is the rule that found the plan. Each `stream` draws other samples."""
+    refuse_overdrafts(model, plan)
     rule = accuracy.rule(refinement)
     finer = accuracy.finer_rule(refinement + 1)
     count = samples or accuracy.samples
