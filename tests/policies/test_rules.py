@@ -102,7 +102,8 @@ def test_advice_names_the_reports_that_would_change_the_level(followed, first):
     table = pd.DataFrame({"time": first + 7 * np.arange(3), "admitted": [10, 40, 60]})
     advice = followed.policy.advise(table)
     own = advice.controls["u"]
-    assert (advice.time, own.level, own.next_time, advice.warnings) == (21, 0.3, 28, ())
+    assert (advice.time, own.level, own.next_time) == (21, 0.3, 28)
+    assert bool(advice.warnings) == (first == 0)
     assert [(x.report, x.level) for x in own.changes] == [(19, 0), (121, 0.7)]
 
 

@@ -55,25 +55,20 @@ class Advice:
 def read_reports(
     source: Any, signals: list[Signal], span: TimeSpan
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each signal's column, and notes. A row may name the start, the end or the last day of its
-    period. With one signal, a table's only column of values serves whatever its name."""
+    """Each signal's column, and notes. A row names the end of its period, or a day of it."""
     found, notes = {}, []
     for signal in signals:
-        try:
-            series = read_series(source, column=str(signal.name))
-        except InputError as error:
-            try:
-                series = read_series(source, column=str(signal.name) if signals[1:] else None)
-            except InputError:
-                raise error from None
-            notes.append(f"{series.name} has no column {signal.name}, so its only one is read.")
+        series = read_series(source, column=str(signal.name))
         if series.dated and span.start_date is None:
             raise InputError(f"{series.name} has dates, but [time] has none. Add a `time` column.")
         times, every = span.to_times(series.times), signal.spec.every
         periods = (times - signal.start) / every
-        kept = periods > (-_INSTANT if abs(periods[0]) <= _INSTANT else _INSTANT)
-        if not kept.all():
-            notes.append(f"{(~kept).sum()} rows of {signal.name} come before the policy's start.")
+        from_start = signal.spec.kind == "new" and abs(periods[0]) <= _INSTANT
+        kept = periods > (-_INSTANT if from_start else _INSTANT)
+        if from_start:
+            notes.append(f"Each row of {signal.name} is read as naming the start of its period.")
+        if early := int((~kept).sum()):
+            notes.append(f"{signal.name} has {early} row(s) from before the policy began: unused.")
         periods, values = periods[kept], series.values[kept]
         first = min(periods[0], 1) if periods.size else 0
         if (astray := np.abs(periods - first - np.arange(periods.size)) > _INSTANT).any():

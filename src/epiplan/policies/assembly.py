@@ -199,8 +199,11 @@ class Assembly:
                         f"{problem.time.label(steered.times[-1])}, before any report is known. "
                         "Lower `every` or `delay`, or the control's `period`."
                     )
+        varying = {x.control.name.variable for x in policy.controls if x.rule.reads}
+        varying |= {*problem.compartments, *problem.flows, *problem.derived}
         for name, spec in problem.constraints.items() if self.model.inputs.dimension else ():
-            if not _has_statistic(problem, spec.require.root):
+            varies = any(x.name in varying for x in spec.require.names)
+            if varies and not _has_statistic(problem, spec.require.root):
                 warnings.append(
                     f"Under a policy each epidemic takes its own course, so '{name}' is kept on "
                     "average. Write mean(...) to confirm that, or P(...) >= 0.95 to keep it in "

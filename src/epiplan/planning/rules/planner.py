@@ -96,7 +96,9 @@ def find_policy(
     if fixed and not brief:
         findings.add(Outcome(alternatives=fixed.verdicts))
         findings.tables["alternatives"] = stacked(fixed.tables)
-    if not (brief or stop.reached or findings.outcome.diagnosis) and model.inputs.dimension:
+    # Random events cannot be known beforehand in any useful sense, as they depend on the levels.
+    can_know = model.inputs.dimension and not problem.dynamics.stochastic
+    if can_know and not (brief or stop.reached or findings.outcome.diagnosis):
         progress("Comparing with perfect information")
         if (cost := perfect_information(candidate, stop)) is not None:
             findings.add(Outcome(alternatives={PERFECT_INFORMATION: Alternative(cost, {})}))

@@ -42,6 +42,7 @@ class Stage:
 
 _SMOOTH_STAGES = (Stage(25, 20), Stage(25, 40), Stage(800, 20, thinned=True, remembers=True))
 _ROUGH_STAGES = (Stage(25, 30, reach=0.2), Stage(400, 25, thinned=True, reach=0.04))
+_USUAL_SIZE = 6  # the numbers that those generations suit; they grow with the count
 _USUAL_TAIL = 0.05  # sets the samples of a problem that has none
 _MOST_SAMPLES = 2**17
 # Noise is not spread evenly as Sobol points are, so the reference counts as this share of them.
@@ -193,7 +194,10 @@ class PolicySearch:
                 found = descend(task, found, stage.iterations)
                 values = task.smooth(found.point)[2].values
             else:
-                found = evolve(task, found, stage.iterations, stage.reach, self.accuracy.seed)
+                generations = round(
+                    stage.iterations * np.clip(found.point.size / _USUAL_SIZE, 0.5, 3)
+                )
+                found = evolve(task, found, generations, stage.reach, self.accuracy.seed)
                 values = task.values(found.point[None])[0]
             # A descent that is not finished may still be outside the limits.
             is_met = (
@@ -245,9 +249,10 @@ class PolicySearch:
         noise = np.array([x.noise[k] for x, k in zip(tracks, worst, strict=True)]) / sizes
         allowance = np.maximum(noise / 2, self._least_allowance)
         # A chance limit's margin for the reference's noise is in the risk aimed at. But a rule may
-        # hold many epidemics right on the bound, and then it must stay just inside.
+        # hold many epidemics right on the bound, and then it must stay just inside, unless they
+        # are whole people and so exactly on it.
         is_chance = [track.limit.name in chances for track in tracks]
-        margin = np.where(is_chance, 2 * allowance - noise, noise)
+        margin = np.where(is_chance, (2 * allowance - noise) * (excess != 0), noise)
         return np.arcsinh(excess + margin), allowance
 
     def _slopes(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:

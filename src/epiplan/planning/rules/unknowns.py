@@ -83,7 +83,8 @@ class Unknowns:
         specs = self.problem.policy
         chosen = [k for k, x in specs.items() if isinstance(x, SeesSpec) or k in self._plain]
         given = [x for name in specs if name not in chosen for x in assembly.given(name)]
-        self.is_smooth = not self._whole and all(map(_is_smooth, given))
+        jumps = self._whole or self.problem.dynamics.stochastic
+        self.is_smooth = not jumps and all(map(_is_smooth, given))
         for steered in given:
             self._open_thresholds(steered)
         found = [self._sum(name, x) for name in chosen for x in assembly.elements(name)]
