@@ -1,7 +1,8 @@
 """What the rows that are still incomplete will come to.
 
-If the share c of a row is in, and the model expects c m of it so far, then what is yet to come is
-drawn with the series' own noise about (1 - c) m, and added to what has been seen.
+The model expects m of a row in the end, of which the share c is in on average. Today's share, u,
+scatters about c (see `observation/lags.py`). Draws of m and u are weighed by the chance of the
+count so far under u m, and resampled. The rest is drawn with the series' noise about (1 - u) m.
 """
 
 from __future__ import annotations
@@ -10,32 +11,48 @@ import numpy as np
 
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.inference.posterior import Posterior
+from epiplan.observation import lags
+from epiplan.observation.likelihood import Independent
 from epiplan.observation.series import NEARLY_ALL
 from epiplan.outcomes.findings import Findings, stacked
+
+_DRAWS = 8000  # before resampling, which leaves about a tenth of them distinct
 
 
 def nowcast(
     posterior: Posterior, expected: np.ndarray, values: np.ndarray, generator: np.random.Generator
 ) -> Findings:
     """`expected` is shaped (observations, samples), and `values` are those samples' unknowns."""
-    shares = np.concatenate([x.complete for x in posterior.series])[:, None]
-    if (shares >= NEARLY_ALL).all():
-        return Findings()
-    to_come = posterior.noisy(expected * (1 / shares - 1).clip(0), values, generator)
-    parts, first = [], 0
-    for series in posterior.series:
+    parts = []
+    for likelihood, level in posterior.levels(values):
+        if not isinstance(likelihood, Independent):
+            continue
+        series, noise = likelihood.series, likelihood.noise
         rows = np.flatnonzero(series.complete < NEARLY_ALL)
-        finals = series.values[rows, None] + to_come[first + rows].clip(0)
-        first += series.values.size
-        if rows.size:
-            bands = np.quantile(finals, list(QUANTILES.values()), axis=1)
-            parts.append(
-                {
-                    "time": series.ends[rows],
-                    "series": series.name,
-                    "observed": series.values[rows],
-                    "share_in": series.complete[rows],
-                    **dict(zip(QUANTILES, bands, strict=True)),
-                }
-            )
-    return Findings(tables={"nowcast": stacked(parts)})
+        if not rows.size:
+            continue
+        drawn = np.arange(_DRAWS) % level.size
+        seen, usual = series.values[rows, None], series.complete[rows, None]
+        whole = expected[likelihood.rows[rows]][:, drawn] / usual
+        shares = lags.shares_today(usual, generator.standard_normal(whole.shape))
+        parameter = likelihood.reported(level)[drawn]
+        scores = np.nan_to_num(noise.log_density(seen, shares * whole, parameter), nan=-np.inf)
+        finals = seen + noise.sample(generator, (1 - shares) * whole, parameter).clip(0)
+        weights = np.exp(scores - scores.max(axis=1, keepdims=True))
+        finals = np.array(
+            [
+                generator.choice(x, _DRAWS, p=w / w.sum())
+                for x, w in zip(finals, weights, strict=True)
+            ]
+        )
+        bands = np.quantile(finals, list(QUANTILES.values()), axis=1)
+        parts.append(
+            {
+                "time": series.ends[rows],
+                "series": series.name,
+                "observed": seen[:, 0],
+                "share_in": usual[:, 0],
+                **dict(zip(QUANTILES, bands, strict=True)),
+            }
+        )
+    return Findings(tables={"nowcast": stacked(parts)} if parts else {})

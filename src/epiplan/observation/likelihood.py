@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from epiplan.observation.lags import share_variances
 from epiplan.observation.noise import NOISES
 from epiplan.observation.predictor import TOLERANCE
 from epiplan.observation.series import Observations
@@ -54,7 +55,7 @@ class Independent(Likelihood):
     def __init__(self, series: Observations, rows: np.ndarray) -> None:
         super().__init__([series], rows)
         self.noise, given = NOISES[series.spec.noise], series.spec.spread
-        self.trials = None if series.trials is None else series.trials[:, None]
+        self.series, self._doubts = series, share_variances(series.complete)
         self.name, self._least = f"{series.name}.{self.noise.key}", 0.0
         if given is not None:
             self.level = given**-0.5 if self.noise.key == "dispersion" else given
@@ -73,9 +74,19 @@ class Independent(Likelihood):
             return 1 / (level**2 + 1 / _LARGEST_DISPERSION)
         return np.hypot(level, self._least)
 
-    def parameter(self, level: np.ndarray) -> np.ndarray:
-        """That of the noise's family: by sample, or for trials by row."""
-        return self.reported(level) if self.trials is None else self.trials
+    def parameter(self, level: np.ndarray, row: int | None = None) -> np.ndarray:
+        """That of the noise's family, in every row or in one, which may be still to come."""
+        series, size = self.series, self.values.size
+        rows = np.arange(size)[:, None] if row is None else np.array(min(row, size))
+        if series.trials is not None:
+            return np.append(series.trials, series.usual_trials)[rows]
+        doubts, usual = np.append(self._doubts, 0)[rows], self.reported(level)
+        if not doubts.any():
+            return usual
+        if self.noise.key == "dispersion":
+            return 1 / (1 / usual + doubts)
+        scale = np.append(series.values, 0)[rows] if series.spec.noise == "normal" else 1
+        return np.sqrt(usual**2 + doubts * scale**2)
 
     def log_likelihood(self, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
         return self.noise.log_likelihood(self.values, expected, self.parameter(level))

@@ -123,6 +123,8 @@ class NegativeBinomial(_Count):
     def log_likelihood(
         self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> np.ndarray:
+        if np.ndim(parameter) > 1:
+            return super().log_likelihood(reports, expected, parameter)
         # The gamma function is most of the cost, and equal counts share it.
         distinct, repeats = np.unique(reports, return_counts=True)
         ways = repeats @ self._log_ways(distinct[:, None], parameter)

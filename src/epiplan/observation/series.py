@@ -61,6 +61,11 @@ class Observations:
             return self.trials / np.nan_to_num(self.ends - self.begins, nan=1)
         return self.complete * (self.pattern.factors[self.days % WEEK] if self.pattern else 1)
 
+    @property
+    def usual_trials(self) -> float:
+        assert self.trials is not None
+        return float(np.median(self.trials[-_RECENT_ROWS:]).round())
+
     def needed_times(self, earliest: float) -> np.ndarray:
         """Those at which `weights` needs the quantity, in a model that begins at `earliest`."""
         times = np.r_[self.ends, self.begins[~np.isnan(self.begins)]]
@@ -85,7 +90,7 @@ class Observations:
         count = 0 if np.isnan(usual) else max(int((until - last) / usual + 1e-6), 0)
         ends, trials = last + usual * np.arange(1, count + 1), self.trials
         if trials is not None:
-            trials = np.r_[trials, np.full(count, np.median(trials[-_RECENT_ROWS:]).round())]
+            trials = np.r_[trials, np.full(count, self.usual_trials)]
         return replace(
             self,
             begins=np.r_[self.begins, ends - (np.nan if self.spec.kind == "level" else usual)],

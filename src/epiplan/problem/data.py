@@ -116,7 +116,7 @@ def read_data(name: str, entry: Entry, context: Context) -> DataSpec:
         skip=skip,
         weekday=entry["weekday"].flag(),
         delay=read_lag(entry["delay"], context),
-        incomplete=_incomplete(entry["incomplete"], context, series, rows, skip),
+        incomplete=_incomplete(entry, context, series, rows, skip),
         trials=_trials(entry, context, rows, trials_table) if noise == "binomial" else None,
         trials_table=trials_table,
     )
@@ -184,18 +184,19 @@ def _spans(entry: Entry, context: Context) -> tuple[tuple[float, float], ...]:
 
 
 def _incomplete(
-    entry: Entry,
+    section: Entry,
     context: Context,
     series: tables.Series,
     rows: Rows,
     skip: tuple[tuple[float, float], ...],
 ) -> Distribution | np.ndarray | None:
+    entry = section["incomplete"]
     if entry.value == "estimate":
         if series.vintages is None:
             raise entry.error(
                 "estimating this takes earlier vintages. Name their column in `as_of`."
             )
-        return estimated_shares(series.vintages, rows.usual, skip, context.time)
+        return estimated_shares(series, rows.usual, skip, context.time, section["weekday"].flag())
     if isinstance(entry.value, list):
         return np.array([item.positive() for item in entry.items()])
     return read_lag(entry, context)

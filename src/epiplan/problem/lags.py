@@ -21,6 +21,8 @@ from epiplan.problem.quantities import read_quantity
 from epiplan.problem.time import TimeSpan
 
 _SETTLED_DAYS, _SETTLED_ROWS = 42, 6  # the age at which a row is final, with dates and without
+_RECENT_ROWS = 120  # older ones show how reporting used to be
+_WEEK = 7
 _NEGLIGIBLE = 1e-3  # the chance of a negative time that is put down to a distribution's tail
 _EXAMPLE = 'a distribution of a time, such as "Gamma(mean=5, std=3)", or one number'
 
@@ -59,26 +61,37 @@ def _literal(entry: Entry, node: ex.Node) -> Any:
 
 
 def estimated_shares(
-    vintages: tables.Vintages, step: float, skip: tuple[tuple[float, float], ...], time: TimeSpan
+    series: tables.Series,
+    step: float,
+    skip: tuple[tuple[float, float], ...],
+    time: TimeSpan,
+    by_weekday: bool,
 ) -> np.ndarray:
     """The share of a row's final count that is in, from the newest row back. 1 if nothing shows."""
+    assert series.vintages is not None
     if np.isnan(step):
         return np.ones(1)
-    ages = (
-        max(round(_SETTLED_DAYS / time.unit_days / step), 1) if time.start_date else _SETTLED_ROWS
-    )
-    dates = np.unique(vintages.times)
+    ages = round(_SETTLED_DAYS / time.unit_days / step) if time.start_date else _SETTLED_ROWS
+    ages, dates = max(ages, 1), np.unique(series.vintages.times)[-_RECENT_ROWS:]
     for first, last in skip:
         dates = dates[(dates < first - time.slack) | (dates > last + time.slack)]
     triangle = np.full((dates.size, ages + 1), np.nan)
-    for known in np.unique(vintages.known):
-        times, values = vintages.at(known)
-        age, wanted = np.round((times[-1] - times) / step).astype(int), np.isin(times, dates)
-        wanted &= age <= ages
-        triangle[np.searchsorted(dates, times[wanted]), age[wanted]] = values[wanted]
+    for known in np.unique(series.vintages.known):
+        times, values = series.vintages.at(known)
+        newest = known if series.is_line_list else times[-1]
+        age = np.round((newest - dates) / step).astype(int)
+        rows = np.flatnonzero((age >= 0) & (age <= ages))
+        at = np.searchsorted(times, dates[rows]).clip(max=times.size - 1)
+        absent = 0 if series.is_line_list else np.nan
+        triangle[rows, age[rows]] = np.where(times[at] == dates[rows], values[at], absent)
+    # A row goes on to grow as did those of its own weekday, which met the weekend at the same ages.
+    cycle = _WEEK if by_weekday else 1
+    ladders = [_chain_ladder(triangle[age % cycle == k]) for k in range(cycle)]
+    return np.array([ladders[k % cycle][k] for k in range(ages)])
+
+
+def _chain_ladder(triangle: np.ndarray) -> np.ndarray:
     both = ~np.isnan(triangle[:, 1:] + triangle[:, :-1])
     # One case more on each side keeps a ratio of few cases near 1.
-    later, earlier = (
-        1 + np.sum(x, axis=0, where=both) for x in (triangle[:, 1:], triangle[:, :-1])
-    )
+    later, earlier = (1 + x.sum(axis=0, where=both) for x in (triangle[:, 1:], triangle[:, :-1]))
     return 1 / np.cumprod((later / earlier)[::-1])[::-1]

@@ -62,8 +62,10 @@ def _written_out(
     if history:
         written["as_of"] = float(history.known[-1])
         if section.get("incomplete") == "estimate":
-            usual = replace(rows, dates=dates).usual
-            written["incomplete"] = estimated_shares(history, usual, spec.skip, time).tolist()
+            usual = rows.usual if spec.series.is_line_list else replace(rows, dates=dates).usual
+            series = replace(spec.series, vintages=history)
+            shares = estimated_shares(series, usual, spec.skip, time, spec.weekday)
+            written["incomplete"] = shares.tolist()
     elif spec.as_of is None or spec.as_of > when:
         # These rows have been completed since, as far as they ever were.
         section.pop("incomplete", None)
