@@ -156,6 +156,28 @@ def test_a_parameter_holds_during_its_own_week(table, text, keys):
     assert parameter(entry).parameters["level"].times.tolist() == [0, 7]
 
 
+@pytest.mark.parametrize(
+    ("keys", "times"),
+    [
+        ({}, [0, 3, 40, 47]),
+        ({"between": "linear"}, [0, 3, 40, 47]),
+        ({"label": "start"}, [0, 3, 40, 47]),
+        ({"label": "end"}, [-2, 1, 4, 41]),
+    ],
+)
+def test_uneven_changes_keep_their_dates(table, keys, times):
+    entry = table("start_date,n 2021-03-01,4 2021-03-04,5 2021-04-10,6 2021-04-17,7")
+    problem = parameter(entry | {"time": "start_date"} | keys)
+    assert problem.parameters["level"].times.tolist() == times
+    assert not problem.warnings
+
+
+@pytest.mark.parametrize(("gaps", "begin"), [("missing", 21), ("included", 14)])
+def test_a_gap_among_weeks_dated_by_their_start(table, gaps, begin):
+    problem = sir(table("t,n 0,4 7,5 21,6 28,7") | NEW | {"label": "start", "gaps": gaps})
+    assert rows(problem) == [[0, 7, 4], [7, 14, 5], [begin, 28, 6], [28, 35, 7]]
+
+
 def test_a_dated_column_is_not_silently_a_distribution(table):
     entry = table("date,n 2021-03-01,4 2021-03-08,5 2021-03-15,5") | {"hold": None}
     entry = {key: value for key, value in entry.items() if value}

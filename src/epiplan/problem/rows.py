@@ -56,16 +56,18 @@ class Rows:
     def periods(self, time: TimeSpan, gaps: Gaps) -> Periods:
         """A period runs from the end of the one before, or for the usual interval after a gap."""
         usual = self.usual if self.is_regular or gaps == "missing" else np.nan
-        ends, first = self.dates, self.dates[0] - _outer_length(time, self.dates[0], usual, -1)
+        dates, steps = self.dates, np.diff(self.dates)
+        after_gap = np.r_[False, steps > _GAP * usual]
         if self.label == "start":
-            steps = np.diff(self.dates)
-            last = _outer_length(time, self.dates[-1], usual, 1)
-            ends = self.dates + np.r_[np.where(steps > _GAP * usual, usual, steps), last]
-            first = self.dates[0]
-        begins = np.r_[first, ends[:-1]]
-        after_gap = ends - begins > _GAP * usual
+            last = _outer_length(time, dates[-1], usual, 1)
+            ends = dates + np.r_[np.where(after_gap[1:], usual, steps), last]
+            own_begins = dates
+        else:
+            ends, own_begins = dates, dates - usual
+            own_begins[0] = dates[0] - _outer_length(time, dates[0], usual, -1)
+        begins = np.r_[own_begins[0], ends[:-1]]
         if gaps == "missing":
-            begins = np.where(after_gap, ends - usual, begins)
+            begins = np.where(after_gap, own_begins, begins)
         return Periods(begins, ends, after_gap & (gaps is None))
 
 
@@ -182,7 +184,7 @@ def _label(
     given: tables.Label | None = None
     if entry["label"].given:
         given = entry["label"].choice(("start", "end"))
-    if dating.is_certain and default:
+    if dating.is_certain and (default or given):
         return dating.label  # the cells name whole periods, so there is no end to choose
     if given or not default or not series.dated or not rows.usual * time.unit_days > 1:
         return given
@@ -198,7 +200,8 @@ def _label(
             "each row is dated the first of a month, and is read as the month that ends then. If "
             'it is the month that begins then, add label = "start"; if not, label = "end".',
         )
-    return dating.label
+    # A parameter's rows start at their times anyway, and need not be periods.
+    return None if dating.label == default == "start" else dating.label
 
 
 def _unit_scale(entry: Entry, context: Context, series: tables.Series) -> float:

@@ -10,7 +10,7 @@ from epiplan import tables
 from epiplan.problem.context import Context, table_options
 from epiplan.problem.entry import Entry
 from epiplan.problem.reading import Reading, amount, source_of
-from epiplan.problem.rows import absent_value, read_table, rows_of, with_absent
+from epiplan.problem.rows import Rows, absent_value, read_table, rows_of, with_absent
 from epiplan.problem.time import TimeSpan
 
 Between = Literal["step", "linear"]
@@ -30,14 +30,7 @@ def tabled_values(
     first, last = times[0], times[-1] + np.diff(times[-2:]).sum() * (between == "step")
     meaning = "holds from its own time until the next row's"
     if rows.label and not np.isnan(rows.usual):
-        periods = rows.periods(time, "missing")
-        # A period that is named by its last day runs through that day.
-        is_day = series.dated and rows.label == "end" and rows.usual * time.unit_days >= 1
-        begins, ends = (x[kept] + is_day / time.unit_days for x in (periods.begins, periods.ends))
-        if not rows.is_regular:  # so there are no gaps, only longer periods
-            begins[1:], ends[:-1] = (
-                (ends[:-1], ends[:-1]) if rows.label == "end" else (begins[1:],) * 2
-            )
+        begins, ends = (x[kept] for x in _spans(rows, time, series.dated))
         times = begins if between == "step" else (begins + ends) / 2
         first, last = begins[0], ends[-1]
         meaning = f"holds for the period of which its time is the {rows.label}"
@@ -55,6 +48,20 @@ def tabled_values(
     ]
     context.readings.append(Reading(entry.path, tuple(lines), times, values))
     return times, values
+
+
+def _spans(rows: Rows, time: TimeSpan, dated: bool) -> tuple[np.ndarray, np.ndarray]:
+    """When each row's period begins and ends. Uneven rows have no gaps, only longer periods."""
+    periods, steps = rows.periods(time, "missing"), np.diff(rows.dates)
+    begins, ends = periods.begins, periods.ends
+    if not rows.is_regular and rows.label == "start":
+        ends = rows.dates + np.r_[steps, steps[-1]]
+    elif not rows.is_regular:
+        begins = rows.dates - np.r_[steps[0], steps]
+    # A period that is named by its last day runs through that day.
+    if dated and rows.label == "end" and rows.usual * time.unit_days >= 1:
+        return begins + 1 / time.unit_days, ends + 1 / time.unit_days
+    return begins, ends
 
 
 def check_reach(entry: Entry, time: TimeSpan, first: float, last: float) -> None:

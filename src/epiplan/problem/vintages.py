@@ -34,7 +34,8 @@ def known_at(problem: Problem, when: Any) -> Problem:
     time, sections = problem.time.to_time(when), plain(problem.sections)
     for name, spec in problem.data.items():
         section = {k: x for k, x in sections["data"][name].items() if k not in TABLE_KEYS}
-        sections["data"][name] = section | _written_out(problem, spec, section, time)
+        section |= _written_out(problem, spec, section, time)
+        sections["data"][name] = {key: x for key, x in section.items() if x is not None}
     files, needed = problem._files, set(_texts(sections))
     contents = {name: content for name, content in files.contents.items() if name in needed}
     return assemble(sections, problem._root.origin, Files(files.folder, contents))
@@ -68,8 +69,7 @@ def _written_out(
             written["incomplete"] = shares.tolist()
     elif spec.as_of is None or spec.as_of > when:
         # These rows have been completed since, as far as they ever were.
-        section.pop("incomplete", None)
-        written["as_of"] = when
+        written |= {"incomplete": None, "as_of": when}
     if spec.series.is_line_list and section.get("absent") != "missing":
         until = written.get("as_of", when)
         later = rows.dates[

@@ -82,9 +82,10 @@ def _slips(values: np.ndarray) -> np.ndarray:
             ahead = rest[position : position + _LONGEST_SLIP + 1]
             low = next((k for k, x in enumerate(ahead) if values[x] >= total), len(ahead))
             is_deep = low <= _LONGEST_SLIP and (values[ahead[:low]] < total / 2).all()
-            fits_earlier = values[at] >= values[good[-2]] if len(good) > 1 else low > _LONGEST_SLIP
-            if fits_earlier:
-                slips[good.pop()] = True
+            earlier = values[good[-2]] if len(good) > 1 else 0 if low > _LONGEST_SLIP else np.inf
+            if values[at] >= earlier:  # only the row before is too high: far too high, or revised
+                if total - values[at] > values[at] - earlier:
+                    slips[good.pop()] = True
             elif low == 1 or is_deep:
                 slips[ahead[:low]] = True
                 continue

@@ -14,12 +14,13 @@ Label: TypeAlias = Literal["start", "end"]
 
 _PERIOD = r"(?:week|wk|period|month|interval|woche|semaine|semana|settimana)"
 _FIRST = r"(?:start|begin|commenc|debut|inizio|inicio|anfang)"
-_LAST = r"(?:end|fin)"
 _HEADINGS: dict[Label, re.Pattern[str]] = {
     "start": re.compile(
         rf"{_PERIOD}.*{_FIRST}|{_FIRST}.*{_PERIOD}|^(start ?date|date ?start|week of|w/[cb])$"
     ),
-    "end": re.compile(rf"{_PERIOD}.+{_LAST}|\b{_LAST}\b.*{_PERIOD}|^(end ?date|date ?end|w/e)$"),
+    "end": re.compile(
+        rf"{_PERIOD}( end| ?ending| fin)|\b(end|fin)\b.*{_PERIOD}|^(end ?date|date ?end|w/e)$"
+    ),
 }
 _UNITS = {
     "hour": "hours?",
