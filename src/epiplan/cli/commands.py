@@ -39,6 +39,13 @@ Settings = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print only the summary, as JSON.")]
 NoReport = Annotated[bool, Option("--no-report", help="Do not write report.html.")]
+Ahead = Annotated[
+    float | None, Option(metavar="T", help="How far, in the units of [time]; 28 days by default.")
+]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Local processes; one per core by default.")
+]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Quiet = Annotated[bool, Option("-q", "--quiet", help="Print no progress and no summary.")]
 
 
@@ -97,6 +104,43 @@ def fit(
     Job("fit", problem, output, settings, as_json, not no_report, quiet).run(ep.fit)
 
 
+@app.command(epilog=_examples("forecast outbreak.toml --ahead 14"))
+def forecast(
+    problem: Source,
+    ahead: Ahead = None,
+    output: Output = None,
+    settings: Settings = None,
+    as_json: Json = False,
+    no_report: NoReport = False,
+    quiet: Quiet = False,
+) -> None:
+    """Fit, then predict the next reports."""
+    job = Job("forecast", problem, output, settings, as_json, not no_report, quiet)
+    job.run(ep.forecast, ahead=ahead)
+
+
+@app.command(epilog=_examples("backtest flu.toml", "backtest outbreak.toml --origins 30..58/7"))
+def backtest(
+    problem: Source,
+    ahead: Ahead = None,
+    origins: Annotated[
+        list[str] | None,
+        Option(metavar="A,B,C", help="Times or dates, or FIRST..LAST/STEP; else each vintage."),
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    output: Output = None,
+    settings: Settings = None,
+    as_json: Json = False,
+    no_report: NoReport = False,
+    quiet: Quiet = False,
+) -> None:
+    """Forecast from past origins, and score against what came."""
+    job = Job("backtest", problem, output, settings, as_json, not no_report, quiet)
+    given = ",".join(origins) if origins else None
+    job.run(ep.backtest, ahead=ahead, origins=given, workers=workers, scheduler=scheduler)
+
+
 @app.command(
     epilog=_examples(
         "sweep covid-testing --vary risk=0.01,0.05,0.2",
@@ -113,12 +157,8 @@ def sweep(
     scenarios: Annotated[
         str | None, Option(metavar="CSV", help="A table with a row for each scenario.")
     ] = None,
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Local processes; one per core by default.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     checkpoint: Annotated[
         str | None, Option(metavar="DIR", help="Keep finished points here, for later sweeps too.")
     ] = None,

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from epiplan.outcomes.constraints import ConstraintResult, Interval
 from epiplan.outcomes.fits import Estimate, Fitted, PenaltyFit, Sampling, SeriesFit, Tracking
+from epiplan.outcomes.forecasts import Forecasts
 from epiplan.outcomes.outbreak import Outbreak
 from epiplan.outcomes.plans import (
     Alternative,
@@ -121,6 +122,7 @@ class Outcome:
     tracking: Tracking | None = None
     fitted: Fitted | None = None
     penalty: PenaltyFit | None = None
+    forecast: Forecasts | None = None
 
     varied: tuple[str, ...] | None = None
     points: Mapping[str, int] | None = None  # a sweep's, counted by status

@@ -1,0 +1,91 @@
+"""`forecast` and `backtest`."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterable
+from contextlib import closing
+from numbers import Real
+from typing import Any
+
+from epiplan.api.opening import require_problem
+from epiplan.engine import sole_use_of_cores
+from epiplan.errors import InputError
+from epiplan.inference.fitting import fit_problem
+from epiplan.inference.forecasting import Forecast, hub_table, predict
+from epiplan.inference.scores import LEVELS
+from epiplan.outcomes.findings import Progress, silent
+from epiplan.outcomes.forecasts import Forecasts, NextReport
+from epiplan.outcomes.outcome import Outcome
+from epiplan.problem import Problem
+from epiplan.problem.vintages import known_at
+from epiplan.results import Result, make_result
+from epiplan.studies import backtest as backtests
+from epiplan.studies import choose_runner
+
+_DAYS_AHEAD = 28
+
+
+def forecast(
+    problem: Problem, ahead: float | None = None, *, progress: Progress | None = None
+) -> Result:
+    """Fit, then predict each series' reports for `ahead` units of time: by default, 28 days.
+
+    The result is that of `fit`, with the quantiles in `result.tables["forecast"]`.
+    """
+    require_problem(problem, "forecast")
+    ahead, progress = _ahead(problem, ahead), progress or silent
+    started = time.perf_counter()
+    with sole_use_of_cores():
+        progress("Forecasting")
+        forecasts = predict(problem, ahead)
+        seconds = {"forecast": time.perf_counter() - started}
+        findings, files = fit_problem(problem, progress)
+    reports = {found.series: _reports(found) for found in forecasts}
+    summary = Forecasts(ahead=ahead, origins=(forecasts[0].origin,), reports=reports)
+    findings.add(Outcome(forecast=summary, seconds=seconds))
+    findings.tables["forecast"] = hub_table(problem, forecasts)
+    return make_result("forecast", problem, findings, files)
+
+
+def backtest(
+    problem: Problem,
+    ahead: float | None = None,
+    *,
+    origins: Iterable[Any] | str | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Forecast from each vintage of the data, or each of `origins`, and score against what came.
+
+    The work is shared out as in `sweep`. See `result.tables["forecast"]` and `["scores"]`.
+    """
+    require_problem(problem, "backtest")
+    started, ahead = time.perf_counter(), _ahead(problem, ahead)
+    times = backtests.origins_of(problem, origins)
+    runner = choose_runner(known_at(problem, times[-1]), len(times), workers, client, scheduler)
+    with closing(runner):
+        findings = backtests.backtest(problem, times, ahead, runner, progress or silent)
+    findings.add(Outcome(seconds={"forecast": time.perf_counter() - started}))
+    return make_result("backtest", problem, findings)
+
+
+def _ahead(problem: Problem, ahead: float | None) -> float:
+    if ahead is None:
+        return _DAYS_AHEAD / problem.time.unit_days
+    if isinstance(ahead, bool) or not isinstance(ahead, Real) or not 0 < ahead < math.inf:
+        raise InputError(f"ahead is {ahead!r}. Give a positive number, in the units of [time].")
+    return float(ahead)
+
+
+def _reports(found: Forecast) -> tuple[NextReport, ...]:
+    low, median, high = (found.quantiles[:, LEVELS.tolist().index(x)] for x in (0.025, 0.5, 0.975))
+    return tuple(
+        NextReport(horizon=int(horizon), time=float(date), value=value, interval=(below, above))
+        for horizon, date, below, value, above in zip(
+            found.horizons, found.dates, low.tolist(), median.tolist(), high.tolist(), strict=True
+        )
+    )

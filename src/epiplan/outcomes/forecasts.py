@@ -1,0 +1,52 @@
+"""What a forecast says, and how a backtest's forecasts did."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from epiplan.outcomes.constraints import Interval
+from epiplan.problem import DataSpec, Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class NextReport:
+    horizon: int
+    time: float  # by which the series' own table would name it
+    value: float  # the median
+    interval: Interval
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score:
+    """Means over some forecasts. A relative score is a ratio of means: below 1 beats no change."""
+
+    forecasts: int
+    wis: float
+    relative_wis: float | None
+    relative_wis_log: float | None
+    coverage_50: float
+    coverage_95: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesScores:
+    overall: Score
+    by_horizon: Mapping[str, Score]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecasts:
+    ahead: float
+    origins: tuple[float, ...]
+    failed: Mapping[str, str] | None = None  # why, by the origin's label
+    reports: Mapping[str, tuple[NextReport, ...]] | None = None  # of a single forecast
+    scores: Mapping[str, SeriesScores] | None = None  # of a backtest
+
+
+def period_end(spec: DataSpec, problem: Problem) -> float:
+    """From a row's date to the last day of its period."""
+    if spec.kind != "new" or spec.rows.label != "start":
+        return 0.0
+    day = 1 / problem.time.unit_days if problem.time.start_date else 0.0
+    return max(spec.rows.usual - day, 0.0)
