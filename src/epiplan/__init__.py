@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from epiplan import sbml as sbml
     from epiplan import uncertainty as uncertainty
     from epiplan.api.fitting import fit
+    from epiplan.api.information import worth
     from epiplan.api.opening import example, load
     from epiplan.api.planning import optimize, simulate
     from epiplan.api.sweeping import sweep
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 # Loaded on first use, which keeps `epiplan --help` quick.
 _HOMES = {
     "api.fitting": ("fit",),
+    "api.information": ("worth",),
     "api.opening": ("example", "load"),
     "api.planning": ("optimize", "simulate"),
     "api.sweeping": ("sweep",),
@@ -58,6 +60,7 @@ __all__ = [
     "plot",
     "simulate",
     "sweep",
+    "worth",
 ]
 
 

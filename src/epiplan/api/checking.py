@@ -13,7 +13,12 @@ from epiplan.inference.readings import readings_of
 from epiplan.model import build_model
 from epiplan.outcomes.outcome import BasicReproduction, Outcome
 from epiplan.outcomes.serialise import INLINE, from_json, to_json
-from epiplan.planning.formulate import formulate
+from epiplan.planning.budget import Stop
+from epiplan.planning.decisions.evaluation import Evaluator
+from epiplan.planning.decisions.planner import needs_global_search
+from epiplan.planning.decisions.schedules import Schedules
+from epiplan.planning.decisions.trial import Terms
+from epiplan.planning.formulate import check_objective, formulate
 from epiplan.planning.rules.planner import open_policy
 from epiplan.planning.search.starts import initial_guess
 from epiplan.policies.assembly import is_open, model_with_policy
@@ -81,6 +86,10 @@ def check(problem: Problem) -> Check:
         rule, search_size = accuracy.rule(), None
         if problem.policy:
             commands = _policy_commands(problem) + commands[1:]
+        elif problem.objective and needs_global_search(problem):
+            check_objective(problem, model)
+            Schedules(Evaluator(model, Terms(problem.solver, Stop(), rough=True)).program)
+            commands = ["optimize", "sweep", *commands]
         elif problem.objective and problem.controls and not problem.feedback:
             search = formulate(problem)
             program, transcription = search.program, search.solver.transcription

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from epiplan.api.opening import require_problem
+from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
 from epiplan.inference.two_steps import fit_in_steps
 from epiplan.outcomes.findings import Progress, silent
@@ -17,6 +17,7 @@ def fit(problem: Problem, *, progress: Progress | None = None) -> Result:
     with those draws in place of the priors, ready for `optimize`.
     """
     require_problem(problem, "fit")
+    require_values(problem, "fit", of_controls=False)
     with sole_use_of_cores():
         findings, files = fit_in_steps(problem, progress or silent)
     return make_result("fit", problem, findings, files)

@@ -7,7 +7,7 @@ import os
 from epiplan import problem as problems
 from epiplan.errors import InputError
 from epiplan.model import build_model
-from epiplan.problem import Problem
+from epiplan.problem import Problem, expressions_in
 
 
 def load(path: str | os.PathLike[str]) -> Problem:
@@ -23,6 +23,25 @@ def example(name: str) -> Problem:
 def _checked(problem: Problem) -> Problem:
     build_model(problem)
     return problem
+
+
+def require_values(problem: Problem, verb: str, *, of_controls: bool = True) -> None:
+    """Refuses an unset decision that `verb` would have to guess. A rule checks its own."""
+    given = (*problem.parameters.values(), *problem.compartments.values())
+    sources = [*expressions_in(given), *problem.equations.values(), *problem.derived.values()]
+    sources += [flow.amount for flow in problem.flows.values()]
+    sources += [x for spec in problem.data.values() for x in spec.expressions]
+    if of_controls:
+        sources += [source for source, _ in problem._expressions()]
+    used = {node.name for source in sources for node in source.names}
+    for name, spec in problem.decisions.items():
+        if spec.value is None and (name in used or problem.sections["time"]["end"] == name):
+            solved = " An optimised result's solved.toml has them all." * of_controls
+            raise InputError(
+                f"{problem.place('decisions', name)}: `{verb}` needs a value for this decision. "
+                f"Add value = {spec.current:g} beside its bounds, or use --set {name}="
+                f"{spec.current:g}.{solved}"
+            )
 
 
 def require_problem(problem: object, verb: str) -> None:

@@ -15,13 +15,15 @@ from epiplan.analysis.given_plan import simulate_plan
 from epiplan.analysis.policy_paths import describe_policy
 from epiplan.analysis.replay import prepare
 from epiplan.analysis.reproduction import reproduction
-from epiplan.api.opening import require_problem
+from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
 from epiplan.model import Model
-from epiplan.outcomes.findings import Findings, Progress, silent
+from epiplan.outcomes.findings import Findings, Progress, plan_of, silent
+from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
+from epiplan.planning.decisions.planner import find_choice, needs_global_search
 from epiplan.planning.planner import WarmStart, find_plan
 from epiplan.planning.rules.planner import find_policy
 from epiplan.policies.assembly import is_open, rule_decisions, without_policy
@@ -50,18 +52,37 @@ def optimize(
     warm = None if start is None else WarmStart(*_plan_columns(problem, start)[:2])
     stop = Stop.after(problem.solver.time_limit)
     with sole_use_of_cores(), stop.on_interrupt():
-        if problem.policy:
-            findings, model = find_policy(problem, progress or silent, stop=stop)
-            plan = resting_plan(model)
-        else:
-            findings, candidate = find_plan(problem, progress or silent, warm, stop=stop)
-            columns = dict(findings.tables["plan"])
-            del columns["time"]
-            model = replace(candidate.search.model, grid=candidate.search.steps)
-            plan = np.column_stack(list(columns.values()))
-        findings.add(_reproduction(problem, model, plan))
-        findings.add(rebound(problem, model, plan, findings.outcome.constraints))
-    result = make_result("optimize", problem, findings)
+        findings, problem, _ = best_findings(problem, progress or silent, stop, warm)
+    return delivered("optimize", problem, findings, stop)
+
+
+def best_findings(
+    problem: Problem, progress: Progress, stop: Stop, warm: WarmStart | None = None
+) -> tuple[Findings, Problem, Model]:
+    """By the planner that suits the problem; the problem with its decisions; and its model."""
+    if problem.policy:
+        findings, model = find_policy(problem, progress, stop=stop)
+    elif needs_global_search(problem):
+        findings, problem, model = find_choice(problem, progress, stop=stop)
+    else:
+        findings, candidate = find_plan(problem, progress, warm, stop=stop)
+        model = replace(candidate.search.model, grid=candidate.search.steps)
+    plan = resting_plan(model) if problem.policy else plan_of(findings.tables["plan"], model)
+    if problem.decisions:
+        solved = findings.solved or problem
+        values = {name: spec.current for name, spec in solved.decisions.items()}
+        findings.add(Outcome(decisions=values))
+        findings.solved = solved.set(
+            {f"decisions.{k}": x.chosen for k, x in solved.decisions.items()}
+        )
+    findings.add(_reproduction(problem, model, plan))
+    findings.add(rebound(problem, model, plan, findings.outcome.constraints))
+    return findings, problem, model
+
+
+def delivered(command: str, problem: Problem, findings: Findings, stop: Stop) -> Result:
+    """The result, or the exception that carries it."""
+    result = make_result(command, problem, findings)
     status, message = findings.outcome.status, findings.outcome.message or ""
     if stop.interrupted:
         raise Interrupted(result)
@@ -70,7 +91,7 @@ def optimize(
     if status is Status.NOT_CONVERGED:
         raise NoPlanError(message, result)
     if status is Status.UNVERIFIED:
-        warnings.warn(f"The plan is unverified. {message}", stacklevel=2)
+        warnings.warn(f"The plan is unverified. {message}", stacklevel=3)
     return result
 
 
@@ -83,13 +104,21 @@ def simulate(
     """What a plan, the problem's policy or feedback laws, or no action leads to.
 
     A plan is a result, a table like plan.csv or its path, or constant values by control. A
-    result that has a policy gives that policy.
+    result also gives its policy or its decisions, and a mapping may give decisions.
     """
     require_problem(problem, "simulate")
     if isinstance(plan, Result) and hasattr(plan, "policy"):
         problem, plan = _with_policy_of(plan.solved, problem), None
     elif plan is not None and is_open(problem):
         problem = without_policy(problem)
+    chosen = plan._outcome.decisions if isinstance(plan, Result) else plan
+    if isinstance(chosen, Mapping) and problem.decisions:
+        problem = problem.decided({k: x for k, x in chosen.items() if k in problem.decisions})
+        if chosen is plan:
+            plan = {k: x for k, x in chosen.items() if k not in problem.decisions} or None
+    if isinstance(plan, Result) and not (problem.controls or plan.problem.controls):
+        plan = None
+    require_values(problem, "simulate")
     given = None if plan is None else _plan_columns(problem, plan)
     with sole_use_of_cores():
         model, values, preparation = prepare(problem, given)
@@ -101,6 +130,8 @@ def simulate(
         findings.add(_reproduction(problem, model, values))
         findings.add(rebound(problem, model, values, findings.outcome.constraints))
     findings.add(preparation)
+    values_given = {k: x.value for k, x in problem.decisions.items() if x.value is not None}
+    findings.add(Outcome(decisions=values_given or None))
     return make_result("simulate", problem, findings)
 
 

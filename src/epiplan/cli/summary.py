@@ -14,6 +14,7 @@ from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
+from epiplan.reporting.choices import decision_phrases, worth_phrases
 from epiplan.reporting.wording import calming, estimate, plan_phrases, sides, verdict
 
 if TYPE_CHECKING:
@@ -40,9 +41,12 @@ def print_result(result: Result, folder: Path) -> None:
         maximised = problem.objective is not None and problem.objective.maximize
         field("Objective" if maximised else "Cost", [number(result.objective, 5)])
     field("R0", _reproduction(outcome))
+    field("Decisions", _few(decision_phrases(result)))
     if "plan" in tables:
         phrases = [f"{name}: {phrase}" for name, phrase in plan_phrases(result).items()]
         field("Closest plan" if outcome.status is Status.INFEASIBLE else "Plan", _few(phrases))
+    field("Search", [outcome.search.message] if outcome.search else [])
+    field("Worth", _few(worth_phrases(result)))
     field("Calming", calming(result))
     field("Feedback", [law.law for law in (outcome.feedback or {}).values()])
     limits = sorted(outcome.constraints.items(), key=lambda item: item[1].holds)
@@ -68,7 +72,7 @@ def print_result(result: Result, folder: Path) -> None:
         for line in _few(columns(rows), _MOST_POINTS + 1, "sweep.csv"):
             say(f"  {line}")
     field("Warnings", _few(result.warnings), "yellow")
-    main = ("report.html", "plan.csv", "sweep.csv", "fitted.toml", "summary.json")
+    main = ("report.html", "worth.csv", "plan.csv", "sweep.csv", "fitted.toml", "summary.json")
     field("Files", [f"{folder}: " + ", ".join(name for name in main if (folder / name).exists())])
 
 

@@ -224,7 +224,11 @@ class ModelBuilder:
         if during is None:
             return None
         first, last = (self.quantities.numbers(end, f"{place}.during")[0] for end in during)
-        return self.problem.time.clip((float(first), float(last)), f"{place}.during")
+        time = self.problem.time
+        if any(spec.value is None for spec in self.problem.decisions.values()):
+            # Decisions stand at their middles for now, where a window need not make sense.
+            first, last = np.clip([first, max(first, last)], time.start, time.end)
+        return time.clip((float(first), float(last)), f"{place}.during")
 
     def define_control(self, spec: ControlSpec) -> list[Control]:
         place, time = self.problem.place("controls", spec.name), self.problem.time

@@ -39,6 +39,15 @@ class GlobalSearch:
 
 
 @dataclass(frozen=True)
+class Saving:
+    """What knowing an input before planning would gain, in the objective's units."""
+
+    saving: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
 class Calming:
     """What was traded for a plan that can be followed."""
 

@@ -30,13 +30,13 @@ def formulate(problem: Problem, progress: Progress = silent, stop: Stop | None =
     model = build_model(problem)
     _check_request(problem, model)
     stop = stop or Stop.after(problem.solver.time_limit)
-    return _search(model, model.grid, Accuracy(model, problem.solver), stop, progress)
+    return search_for(model, model.grid, Accuracy(model, problem.solver), stop, progress)
 
 
 def reformulated(search: Search, model: Model) -> Search:
     """The same search for a model with more limits, or more times at which they are checked."""
     accuracy = replace(search.accuracy, model=model)
-    again = _search(
+    again = search_for(
         model,
         search.steps,
         accuracy,
@@ -53,22 +53,22 @@ def simplified(search: Search, *, constant: bool = False, scenario: Rule | None 
     """A quiet, rougher search over constant plans, or for one scenario."""
     model = replace(search.model, grid=search.steps)
     settings = (model, search.steps, search.accuracy, search.stop, silent)
-    return _search(*settings, constant=constant, scenario=scenario, rough=True)
+    return search_for(*settings, constant=constant, scenario=scenario, rough=True)
 
 
-def _search(
+def search_for(
     model: Model,
     steps: np.ndarray,
     accuracy: Accuracy,
     stop: Stop,
-    progress: Progress,
+    progress: Progress = silent,
     *,
     constant: bool = False,
     scenario: Rule | None = None,
     rough: bool = False,
 ) -> Search:
     smoothing = Smoothing.of(reformulate(model, one_scenario=scenario is not None))
-    grid = _needed_times(smoothing.model, Variables.of(model, steps, constant=constant))
+    grid = needed_times(smoothing.model, Variables.of(model, steps, constant=constant))
     solved = replace(smoothing.model, grid=grid)
     variables = Variables.of(solved, steps, constant=constant)
     program = TranscribedNlp.of(solved, variables, scenario or accuracy.rule())
@@ -84,7 +84,7 @@ def _search(
     )
 
 
-def _needed_times(model: Model, variables: Variables) -> np.ndarray:
+def needed_times(model: Model, variables: Variables) -> np.ndarray:
     """Of the grid, the times that a search among many samples must stop at.
 
     Limits on whole-horizon peaks and totals read only their last time, so the steps between two
@@ -102,7 +102,7 @@ def _needed_times(model: Model, variables: Variables) -> np.ndarray:
     return grid[needed]
 
 
-def _check_request(problem: Problem, model: Model) -> None:
+def check_objective(problem: Problem, model: Model) -> None:
     if problem.feedback:
         raise InputError(
             f"{problem.place('feedback')}: a control that follows a feedback law is not "
@@ -113,6 +113,10 @@ def _check_request(problem: Problem, model: Model) -> None:
             f"{problem.place('objective')}: there is nothing to optimise. Add [objective] with "
             'minimize = "total(...)", or use `simulate`.'
         )
+
+
+def _check_request(problem: Problem, model: Model) -> None:
+    check_objective(problem, model)
     if not any(
         c.high > c.low and (c.during is None or c.during[0] < c.during[1]) for c in model.controls
     ):

@@ -31,6 +31,11 @@ class DecisionSpec:
             return self.value
         return float(math.ceil(middle)) if self.integer else middle
 
+    @property
+    def chosen(self) -> int | float:
+        """`current`, as it is written."""
+        return int(self.current) if self.integer else self.current
+
 
 def read_decisions(root: Entry) -> dict[str, DecisionSpec]:
     entries = root["decisions"].named()

@@ -9,6 +9,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
+from epiplan.expressions import listed
 from epiplan.model import build_model
 from epiplan.outcomes.constraints import ConstraintResult, PlainResult
 from epiplan.outcomes.fits import Estimate
@@ -18,7 +19,7 @@ from epiplan.outcomes.record import Record
 from epiplan.outcomes.verdict import Verdict
 from epiplan.problem import Problem, TimeSpan
 
-_MOST_CLAUSES = 5
+_MOST_CLAUSES, _MOST_STRETCHES = 5, 8
 # As shares of a control's largest move from rest: no change, and a turn and a bend worth telling.
 _FLAT, _TURN, _BEND = 0.002, 0.15, 0.3
 # A level is held if it lasts this share of the horizon.
@@ -107,6 +108,12 @@ def course(span: TimeSpan, times: np.ndarray, values: np.ndarray, rest: float = 
     if np.ptp(values) <= _FLAT * size:
         return f"{number(float(np.median(values)))} throughout"
     edges = np.append(times, span.end)
+    # An on/off plan is told by the stretches in which it is on, as long as those are few.
+    switches = np.flatnonzero(np.diff(values, prepend=rest, append=rest))
+    is_on_off = np.unique(values[values != rest]).size == 1
+    if is_on_off and _MOST_CLAUSES <= switches.size <= 2 * _MOST_STRETCHES:
+        spells = [f"{when(span, a)} to {when(span, b)}" for a, b in edges[switches].reshape(-1, 2)]
+        return f"{number(values[switches[0]])} from {listed(spells)}; otherwise {number(rest)}"
     for bend in (_BEND, np.inf):
         clauses = _clauses(span, edges, values, size, bend)
         if len(clauses) <= _MOST_CLAUSES:

@@ -110,7 +110,7 @@ class Queries(Record):
 
     def _replay(self, extra: Mapping[str, str]) -> tuple[Model, np.ndarray]:
         command = self._outcome.command
-        if command not in ("optimize", "simulate"):
+        if command not in ("optimize", "simulate", "worth"):
             source = "fitted.toml" if command == "fit" else "the problem that you want to look into"
             raise InputError(
                 f"The result of a {command} has no single plan to ask about. Simulate or optimize "

@@ -15,6 +15,7 @@ from epiplan.errors import InputError
 from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import Status
+from epiplan.planning.decisions.planner import find_choice, needs_global_search
 from epiplan.planning.planner import WarmStart, find_plan
 from epiplan.planning.rules.planner import find_policy
 from epiplan.planning.transcription.solver import Solution, SolveStatus
@@ -43,6 +44,7 @@ class PointOutcome:
     iterations: int = 0
     plan: dict[str, list[float]] = field(default_factory=dict)
     solution: _Optimum | None = None  # if a neighbour may start from it
+    decisions: Mapping[str, float] = field(default_factory=dict)
 
 
 def solve_point(problem: Problem, neighbour: PointOutcome | None) -> PointOutcome:
@@ -64,6 +66,8 @@ def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
     try:
         if problem.policy:
             findings, candidate = find_policy(problem, brief=True)[0], None
+        elif needs_global_search(problem):
+            findings, candidate = find_choice(problem, brief=True)[0], None
         else:
             findings, candidate = find_plan(problem, warm=warm, brief=True)
     except InputError as error:
@@ -83,6 +87,7 @@ def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
         (found.numerics and found.numerics.iterations) or 0,
         to_json(findings.tables["plan"]) if usable else {},
         _Optimum(*(getattr(solution, part.name) for part in fields(_Optimum))) if trusted else None,
+        (found.decisions or {}) if usable else {},
     )
 
 

@@ -45,6 +45,10 @@ def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
     table["status"] = [outcome.status.value for outcome in outcomes]
     table["objective"] = np.array([outcome.objective for outcome in outcomes], float)
     for row, outcome in enumerate(outcomes):
+        for name, value in outcome.decisions.items():
+            if name not in design.names:
+                blank = np.full(len(outcomes), np.nan)
+                table.setdefault(f"decisions.{name} (measured)", blank)[row] = value
         for name, result in outcome.constraints.items():
             key = "risk" if isinstance(result, ChanceResult) else "value"
             column = table.setdefault(f"{name}.{key} (measured)", np.full(len(outcomes), np.nan))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
 
 import numpy as np
 
@@ -64,6 +65,25 @@ def _departures(
             f"`during`, {label(opens)} to {label(closes)}, it should rest at {control.rest:g}."
         )
         yield "during", text
+
+    if control.levels:
+        off = inside & (np.abs(values[:, None] - control.levels).min(axis=1) > room)
+        if off.any():
+            text = (
+                f"The plan sets {name} to {values[off][0]:g} at time {label(starts[off][0])}, "
+                f"which is not among its `levels`, {listed([f'{x:g}' for x in control.levels])}."
+            )
+            yield "levels", text
+        switches = np.flatnonzero(np.abs(np.diff(values)) > room) + 1
+        for first, after in pairwise([0, *switches]):
+            length = starts[after] - starts[first]
+            if inside[first:after].all() and length < control.hold - instant:
+                text = (
+                    f"The plan keeps {name} at {values[first]:g} for only {length:g} from time "
+                    f"{label(starts[first])}, but its `hold` is {control.hold:g}."
+                )
+                yield "hold", text
+                break
 
     # As in the search, the steps into and out of the window are free.
     steps, times = np.abs(np.diff(values)) * (inside[:-1] & inside[1:]), starts[1:]

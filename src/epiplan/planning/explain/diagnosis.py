@@ -53,7 +53,7 @@ def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
             if at_once
             else [np.inf]
         )
-        return _shortfall(assessment, name, max(times), slack(accuracy), label)
+        return shortfall_of(assessment, name, max(times), slack(accuracy), label)
 
     by_limit, sentences = {}, []
     for name, solution in best.items():
@@ -116,7 +116,7 @@ def _examine(
     return list(impossible) or involved, best, impossible
 
 
-def _shortfall(
+def shortfall_of(
     assessment: Assessment, name: str, until: float, tolerance: float, label: Callable[[float], str]
 ) -> tuple[Shortfall, str]:
     """Considering the times up to `until`."""

@@ -23,14 +23,19 @@ class Variables:
     def of(cls, model: Model, steps: np.ndarray, *, constant: bool = False) -> Variables:
         """A control with no period may change at each of `steps`; a `constant` one never does."""
         middles = (model.grid[:-1] + model.grid[1:]) / 2
-        periods = np.column_stack([_periods(c, middles, steps, constant) for c in model.controls])
+        periods = np.full((middles.size, len(model.controls)), -1)
+        for index, control in enumerate(model.controls):
+            periods[:, index] = _periods(control, middles, steps, constant)
         periods[model.end_index :] = -1
         begins = (periods >= 0) & (np.diff(periods, axis=0, prepend=-1) != 0)
         numbers = np.where(begins, np.cumsum(begins).reshape(begins.shape) - 1, -1)
         columns = np.where(periods >= 0, np.maximum.accumulate(numbers, axis=0), -1)
         low = np.array([control.low for control in model.controls])
         high = np.array([control.high for control in model.controls])
-        base = np.where(columns >= 0, low, resting_plan(model))
+        base = resting_plan(model)
+        for index, control in enumerate(model.controls):
+            start, end = control.during or (steps[0], steps[-1])
+            base[(middles > start) & (middles < min(end, model.end)), index] = control.low
         return cls(columns, base, high - low, np.nonzero(begins)[1])
 
     @property
@@ -40,7 +45,7 @@ class Variables:
     @property
     def begun(self) -> np.ndarray:
         """How many variables have taken effect by each interval."""
-        return np.maximum.accumulate(self.columns.max(axis=1)) + 1
+        return np.maximum.accumulate(self.columns.max(axis=1, initial=-1)) + 1
 
     def plan(self, values: np.ndarray) -> np.ndarray:
         return self.base + self.span * np.append(values, 0)[self.columns]

@@ -15,6 +15,7 @@ from epiplan.reporting.figures import fits, flows, outcomes, plans, sweeps
 from epiplan.reporting.figures.panel import Panel
 from epiplan.reporting.figures.run import Run, families
 from epiplan.reporting.figures.sheet import sheet
+from epiplan.reporting.figures.worth import worth
 
 View = Callable[[list[Run], list[str] | None], list[Panel]]
 Results = Record | Sequence[Record] | Mapping[Any, Record]
@@ -22,6 +23,8 @@ _MOST_PANELS = 60
 
 
 def _overview(runs: list[Run], names: list[str] | None) -> list[Panel]:
+    if len(runs) == 1 and (panels := worth(runs, names)):
+        return panels
     if panels := sweeps.tradeoff(runs, None):
         return panels[:1] + (sweeps.plans(runs, names)[:3] if len(runs) == 1 else [])
     if panels := fits.fit(runs, names)[:4] + fits.penalty(runs, None):
@@ -52,6 +55,7 @@ _SINGLE: dict[str, View] = {
     "rebound": outcomes.rebound,
     "groups": outcomes.groups,
     "sobol": outcomes.sobol,
+    "worth": worth,
     "alternatives": plans.alternatives,
     "pairs": fits.pairs,
     "plans": sweeps.plans,
@@ -69,7 +73,8 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
     """A matplotlib figure of a result, or of several overlaid: a list, or a dict by label.
 
     `kind` is overview (the default), plan, trajectories, risk, limits, rebound, reproduction,
-    groups, sobol, alternatives, switching, costates, fit, estimates, pairs, penalty, tradeoff,
+    groups, sobol, worth,
+    alternatives, switching, costates, fit, estimates, pairs, penalty, tradeoff,
     plans or flows. The options are `variables` (a name or a list), `columns`, `size` (inches)
     and `title`.
     """

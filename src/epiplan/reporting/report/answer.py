@@ -12,6 +12,7 @@ from epiplan.outcomes.constraints import Risk, worst_verdict
 from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
+from epiplan.reporting.choices import decision_phrases, worth_phrases
 from epiplan.reporting.figures import Run, families, group_of, point_labels
 from epiplan.reporting.report.blocks import few
 from epiplan.reporting.report.limits import after_the_end, chance, limit_sentences
@@ -42,7 +43,7 @@ def alerts(run: Run) -> list[tuple[str, str]]:
         standing = "Its result may not be the best."
         if outcome.constraints:
             standing = _UNFINISHED[worst_verdict(outcome.constraints)]
-        elif outcome.command != "optimize":
+        elif outcome.command not in ("optimize", "worth"):
             standing = "Do not rely on this result."
         found.append((f"The search did not finish. {standing}", outcome.message or ""))
     elif status not in GOOD_STATUSES:
@@ -78,8 +79,13 @@ def answer(run: Run) -> dict[str, list[str]]:
         heading = headings.get(outcome.status, "The plan found")
         if outcome.command == "simulate":
             heading = "The response" if outcome.feedback else "The plan followed"
+        steps = [f"{phrase}." for phrase in decision_phrases(run.record)] + plan_sentences(run)
         parts = {
-            heading: few(plan_sentences(run), _MOST_SENTENCES) + calming(run.record),
+            "What knowing first would gain": few(
+                [f"{x}." for x in worth_phrases(run.record)], _MOST_SENTENCES
+            ),
+            heading: few(steps, _MOST_SENTENCES) + calming(run.record),
+            "The search": [outcome.search.message] if outcome.search else [],
             "What happens": _outcomes(run)
             if not outcome.constraints or outcome.command == "simulate"
             else [],

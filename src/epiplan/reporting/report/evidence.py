@@ -161,7 +161,10 @@ def caveats(run: Run) -> Section:
     items.append("Luck among small numbers of cases. The equations describe large populations.")
     if run.problem.controls:
         items.append("A plan that is carried out late or in part.")
-    if outcome.command != "simulate":
+    if outcome.search:
+        unproven = "A better choice that the search did not try."
+        items += [] if outcome.search.proven else [unproven]
+    elif outcome.command != "simulate":
         items.append("A better plan far from this one. The search finds a local optimum.")
     subject = "the stated risk does" if run.chances else "these results do"
     return Section(f"What {subject} not cover", [Bullets(items)])

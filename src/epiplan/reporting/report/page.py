@@ -13,7 +13,7 @@ from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.record import Record
 from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.reporting.figures import HEAT, Panel, Run, inline_svgs, panels_of
-from epiplan.reporting.report import evidence, findings
+from epiplan.reporting.report import choices, evidence, findings
 from epiplan.reporting.report.answer import alerts, answer
 from epiplan.reporting.report.blocks import Block, Columns, Figures, Section
 from epiplan.reporting.report.readings import what_was_read
@@ -25,6 +25,8 @@ _SECTIONS = (
     findings.plans,
     findings.fit,
     findings.estimates,
+    choices.worth,
+    choices.decisions,
     findings.plan,
     findings.feedback,
     findings.trajectories,
@@ -41,7 +43,13 @@ _SECTIONS = (
     evidence.optimality,
     evidence.caveats,
 )
-_KINDS = {"optimize": "Plan", "simulate": "Simulation", "fit": "Fit to data", "sweep": "Sweep"}
+_KINDS = {
+    "optimize": "Plan",
+    "worth": "The worth of knowing more",
+    "simulate": "Simulation",
+    "fit": "Fit to data",
+    "sweep": "Sweep",
+}
 
 
 def report_html(record: Record) -> str:

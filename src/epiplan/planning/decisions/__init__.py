@@ -1,0 +1,1 @@
+"""Global search, for `[decisions]` and for controls with `levels`."""
