@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from epiplan import sbml as sbml
     from epiplan import uncertainty as uncertainty
     from epiplan.api.fitting import fit
+    from epiplan.api.forecasting import backtest, forecast
     from epiplan.api.information import worth
     from epiplan.api.opening import example, load
     from epiplan.api.planning import optimize, simulate
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 # Loaded on first use, which keeps `epiplan --help` quick.
 _HOMES = {
     "api.fitting": ("fit",),
+    "api.forecasting": ("backtest", "forecast"),
     "api.information": ("worth",),
     "api.opening": ("example", "load"),
     "api.planning": ("optimize", "simulate"),
@@ -52,8 +54,10 @@ __all__ = [
     "Triangular",
     "Uniform",
     "__version__",
+    "backtest",
     "example",
     "fit",
+    "forecast",
     "load",
     "load_result",
     "optimize",

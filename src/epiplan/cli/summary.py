@@ -15,6 +15,7 @@ from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.reporting.choices import decision_phrases, worth_phrases
+from epiplan.reporting.forecasts import forecast_sentences
 from epiplan.reporting.wording import calming, estimate, plan_phrases, sides, verdict
 
 if TYPE_CHECKING:
@@ -59,6 +60,7 @@ def print_result(result: Result, folder: Path) -> None:
     if sampler := outcome.sampler:
         effective, rhat = number(sampler.ess), number(sampler.rhat, _DIGITS)
         field("Posterior", [f"{sampler.draws:,} draws, {effective} effective; R-hat {rhat}"])
+    field("Forecast", _few(forecast_sentences(result)))
     field("Next", [outcome.fitted.message] if outcome.fitted else [])
     if penalty := outcome.penalty:
         field(
@@ -72,7 +74,16 @@ def print_result(result: Result, folder: Path) -> None:
         for line in _few(columns(rows), _MOST_POINTS + 1, "sweep.csv"):
             say(f"  {line}")
     field("Warnings", _few(result.warnings), "yellow")
-    main = ("report.html", "worth.csv", "plan.csv", "sweep.csv", "fitted.toml", "summary.json")
+    main = (
+        "report.html",
+        "worth.csv",
+        "plan.csv",
+        "sweep.csv",
+        "forecast.csv",
+        "scores.csv",
+        "fitted.toml",
+        "summary.json",
+    )
     field("Files", [f"{folder}: " + ", ".join(name for name in main if (folder / name).exists())])
 
 

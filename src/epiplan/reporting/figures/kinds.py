@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from epiplan.errors import InputError
 from epiplan.expressions import suggestion
 from epiplan.outcomes.record import Record
-from epiplan.reporting.figures import fits, flows, outcomes, plans, sweeps
+from epiplan.reporting.figures import fits, flows, forecasts, outcomes, plans, sweeps
 from epiplan.reporting.figures.panel import Panel
 from epiplan.reporting.figures.run import Run, families
 from epiplan.reporting.figures.sheet import sheet
@@ -27,6 +27,8 @@ def _overview(runs: list[Run], names: list[str] | None) -> list[Panel]:
         return panels
     if panels := sweeps.tradeoff(runs, None):
         return panels[:1] + (sweeps.plans(runs, names)[:3] if len(runs) == 1 else [])
+    if len(runs) == 1 and (panels := forecasts.fans(runs, names)):
+        return panels[:4] + forecasts.scores(runs, names)
     if panels := fits.fit(runs, names)[:4] + fits.penalty(runs, None):
         return (panels + fits.estimates(runs, names))[:6]
     if names:
@@ -58,6 +60,8 @@ _SINGLE: dict[str, View] = {
     "worth": worth,
     "alternatives": plans.alternatives,
     "pairs": fits.pairs,
+    "forecast": forecasts.fans,
+    "scores": forecasts.scores,
     "plans": sweeps.plans,
     "flows": flows.flows,
 }

@@ -14,6 +14,7 @@ from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.reporting.choices import decision_phrases, worth_phrases
 from epiplan.reporting.figures import Run, families, group_of, point_labels
+from epiplan.reporting.forecasts import forecast_sentences
 from epiplan.reporting.report.blocks import few
 from epiplan.reporting.report.limits import after_the_end, chance, limit_sentences
 from epiplan.reporting.wording import calming, course, estimate, on
@@ -72,8 +73,10 @@ def answer(run: Run) -> dict[str, list[str]]:
     outcome = run.outcome
     if outcome.command == "sweep":
         parts = _sweep(run)
-    elif outcome.command == "fit":
-        parts = _fit(run)
+    elif outcome.command in ("fit", "forecast"):
+        parts = {"What to expect": forecast_sentences(run.record)} | _fit(run)
+    elif outcome.command == "backtest":
+        parts = {"How the forecasts did": forecast_sentences(run.record)}
     else:
         headings = {Status.OPTIMAL: "What to do", Status.INFEASIBLE: "The closest plan"}
         heading = headings.get(outcome.status, "The plan found")

@@ -76,7 +76,7 @@ def model(run: Run) -> Section:
         given[side] += [Table(head, rows)] if (rows := given_values(problem, section)) else []
     dynamics = Columns([diagram, [Code(equations)]]) if diagram else Code(equations)
     blocks: list[Block] = [dynamics, Columns([side for side in given if side])]
-    if run.outcome.command in ("fit", "sweep"):
+    if run.outcome.command in ("fit", "forecast", "backtest", "sweep"):
         blocks.append(Note("These are the values as given, before fitting or varying any."))
     return Section("The model", blocks)
 
@@ -144,7 +144,7 @@ def caveats(run: Run) -> Section:
         "A wrong model. Every number here takes the equations as true. A missing route of "
         "infection, a new variant or a change in behaviour is not counted."
     ]
-    if outcome.command == "fit":
+    if outcome.command in ("fit", "forecast", "backtest"):
         items += [
             "Faults in the data. Reporting that is late, partial or changing is taken for the "
             "epidemic itself unless the model describes it.",

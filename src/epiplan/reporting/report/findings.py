@@ -117,7 +117,7 @@ def trajectories(run: Run) -> Section:
                 [name, *(highest if whole else ["", ""]), spread(series, run.end_row(series), "")]
             )
     blocks += table(["Output", "Highest", "When", "At the end"], rows, "trajectories.csv")
-    idle = run.outcome.command == "fit" and run.problem.controls
+    idle = run.outcome.command in ("fit", "forecast") and run.problem.controls
     return Section("What happens with no action" if idle else "What happens", blocks)
 
 

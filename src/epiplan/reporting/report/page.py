@@ -13,7 +13,7 @@ from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.record import Record
 from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.reporting.figures import HEAT, Panel, Run, inline_svgs, panels_of
-from epiplan.reporting.report import choices, evidence, findings
+from epiplan.reporting.report import choices, evidence, findings, forecasts
 from epiplan.reporting.report.answer import alerts, answer
 from epiplan.reporting.report.blocks import Block, Columns, Figures, Section
 from epiplan.reporting.report.readings import what_was_read
@@ -23,6 +23,8 @@ _SECTIONS = (
     findings.diagnosis,
     findings.tradeoff,
     findings.plans,
+    forecasts.forecast,
+    forecasts.scores,
     findings.fit,
     findings.estimates,
     choices.worth,
@@ -48,6 +50,8 @@ _KINDS = {
     "worth": "The worth of knowing more",
     "simulate": "Simulation",
     "fit": "Fit to data",
+    "forecast": "Forecast",
+    "backtest": "Backtest",
     "sweep": "Sweep",
 }
 
