@@ -216,6 +216,19 @@ def advise(
     print_json(advice) if as_json else print_advice(advice, found.problem)
 
 
+@app.command(epilog=_examples("worth influenza"))
+def worth(
+    problem: Source,
+    output: Output = None,
+    settings: Settings = None,
+    as_json: Json = False,
+    no_report: NoReport = False,
+    quiet: Quiet = False,
+) -> None:
+    """What it would save to know each uncertain input first."""
+    Job("worth", problem, output, settings, as_json, not no_report, quiet).run(ep.worth)
+
+
 @app.command(epilog=_examples("check mine.toml", "check covid-testing --set solver.points=3"))
 def check(problem: Source, settings: Settings = None, as_json: Json = False) -> None:
     """Validate; print the equations, R0 and the size of the job."""

@@ -21,6 +21,7 @@ from epiplan.outcomes.plans import (
     Infeasibility,
     Optimality,
     Rebound,
+    Saving,
     Skipped,
     SkippedRebound,
 )
@@ -101,6 +102,7 @@ class Outcome:
 
     decisions: Mapping[str, float] | None = None
     search: GlobalSearch | None = None
+    worth: Mapping[str, Saving] | None = None
     alternatives: Mapping[str, Alternative] | None = None
     diagnosis: Infeasibility | None = None
     optimality: Skipped | Optimality | None = None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from epiplan.outcomes.formatting import number, percent
-from epiplan.outcomes.plans import Saving
 from epiplan.outcomes.record import Record
 from epiplan.reporting.wording import when
 
@@ -25,14 +24,8 @@ def decision_phrases(record: Record) -> list[str]:
     return phrases
 
 
-def savings_of(record: Record) -> dict[str, Saving]:
-    table = record._tables.get("worth")
-    rows = () if table is None else table.itertuples(index=False)
-    return {str(name): Saving(*numbers) for name, *numbers in rows}
-
-
 def worth_phrases(record: Record) -> list[str]:
-    found, objective, phrases = savings_of(record), record.objective, []
+    found, objective, phrases = record._outcome.worth or {}, record.objective, []
     gains = record.problem.objective is not None and record.problem.objective.maximize
     for name, x in found.items():
         share = f", or {percent(x.saving / abs(objective), 2)}" if objective and x.saving else ""

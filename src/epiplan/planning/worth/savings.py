@@ -26,6 +26,7 @@ from scipy import special
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Progress
+from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Saving
 from epiplan.planning.decisions.trial import Terms, Trial
 from epiplan.planning.formulation.program import TranscribedNlp
@@ -80,6 +81,7 @@ def savings(problem: Problem, base: Trial, terms: Terms, progress: Progress) -> 
     found = dict(sorted(found.items(), key=lambda item: (item[0] == ALL, -item[1].saving)))
     columns = {k: [getattr(x, k) for x in found.values()] for k in ("saving", "low", "high")}
     findings = Findings(tables={"worth": {"input": list(found)} | columns})
+    findings.add(Outcome(worth=found))
     if terms.stop.reached:
         findings.warnings.append(
             f"Not every plan was tried, since {terms.stop.reason}, so the savings may be too low."

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from epiplan.reporting.choices import savings_of
 from epiplan.reporting.figures.panel import BLUE, INK, Band, Line, Mark, Panel
 from epiplan.reporting.figures.run import Run
 
@@ -14,7 +13,7 @@ _HALF_HEIGHT = 0.3  # of a bar, in rows
 
 def worth(runs: list[Run], names: list[str] | None) -> list[Panel]:
     (run,) = runs
-    found = {k: x for k, x in savings_of(run.record).items() if not names or k in names}
+    found = {k: x for k, x in (run.outcome.worth or {}).items() if not names or k in names}
     if not found:
         return []
     # The row for all the inputs comes last, and is always shown.

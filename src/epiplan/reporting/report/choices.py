@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from epiplan.outcomes.formatting import number
-from epiplan.reporting.choices import savings_of
 from epiplan.reporting.figures import Run, panels_of
 from epiplan.reporting.report.blocks import Figures, Note, Section, table
 
@@ -21,7 +20,7 @@ def decisions(run: Run) -> Section:
 
 
 def worth(run: Run) -> Section:
-    if not (found := savings_of(run.record)):
+    if not (found := run.outcome.worth):
         return Section("")
     rows = [[name, *map(number, (x.saving, x.low, x.high))] for name, x in found.items()]
     note = Note(
