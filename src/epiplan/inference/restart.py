@@ -145,6 +145,8 @@ class Restart:
                 sections["parameters"][name] = self.written([x.rest for x in parts], spec.axes)
                 del sections["controls"][name]
                 sections.get("feedback", {}).pop(name, None)
+                for option in sections.get("options", {}).values():
+                    option.pop(name, None)
                 self.warnings.append(f"In fitted.toml, {name} is at rest: its window has ended.")
         for name, law in problem.feedback.items():
             if law.during and law.during[1] <= self.start and sections["feedback"].pop(name, None):
@@ -237,6 +239,7 @@ class Restart:
             if self.shift:
                 entry["at"] = [self.moved(at) for at in event.at]
                 entry |= {} if event.until is None else {"until": self.moved(event.until)}
+        self.move_options()
         if not self.shift:
             return
         for section in ("controls", "constraints", "feedback"):
@@ -244,6 +247,28 @@ class Restart:
                 if isinstance(entry, dict) and "during" in entry:
                     window = getattr(self.problem, section)[name].during
                     entry["during"] = [self.moved(end) for end in window]
+
+    def move_options(self) -> None:
+        """A plan's table is written out, as its times and its columns may no longer fit."""
+        controls = self.sections.get("controls", {})
+        has_changed = self.shift or controls.keys() != self.problem.controls.keys()
+        for name, option in self.problem.options.items() if has_changed else ():
+            entry = self.sections["options"][name]
+            kept = {k: x for k, x in option.controls.items() if k.partition("[")[0] in controls}
+            if any("[" in key for key in kept):
+                del self.sections["options"][name]
+                self.warnings.append(
+                    f"fitted.toml lacks the option '{name}', whose table is for the earlier start."
+                )
+                continue
+            if "file" not in option.controls:
+                entry.pop("file", None)
+            for key, x in kept.items():
+                if isinstance(x, TimeSeries):
+                    values = entry[key]["values"] if isinstance(x.values, tuple) else x.values
+                    times = [self.moved(time) if self.shift else time for time in x.times]
+                    entry[key] = {"times": times, "values": list(values), "between": x.between}
+                    entry[key]["hold"] = True
 
     def moved(self, end: Any) -> Any:
         if isinstance(end, ex.Expression):

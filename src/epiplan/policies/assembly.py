@@ -54,8 +54,11 @@ def _left_open(problem: Problem, spec: PolicySpec) -> str | None:
 
 def without_policy(problem: Problem) -> Problem:
     """The same question for a plan that does not react."""
-    decisions = {f"decisions.{name}": None for name in rule_decisions(problem)}
-    return problem.set({"policy": None, "signals": None, **decisions})
+    gone = rule_decisions(problem)
+    changes: dict[str, object] = {f"decisions.{name}": None for name in gone}
+    if options := problem.sections.get("options"):
+        changes["options"] = {k: x for k, x in options.items() if x.keys().isdisjoint(gone)}
+    return problem.set({"policy": None, "signals": None, **changes})
 
 
 def rule_decisions(problem: Problem) -> list[str]:

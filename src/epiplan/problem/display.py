@@ -22,7 +22,7 @@ _LISTED = (
     "feedback",
     "derived",
 )
-_ASKED = ("objective", "constraints", "data", "fit")
+_ASKED = ("objective", "constraints", "options", "data", "fit")
 _CELL = 'style="text-align:left;vertical-align:top;overflow-wrap:anywhere"'
 
 

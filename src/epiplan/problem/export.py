@@ -48,7 +48,10 @@ class _Exporter:
         if isinstance(value, dict):
             table = {key: self.portable(item, (*path, key)) for key, item in value.items()}
             # Otherwise a reader has to wonder whether 1.234 is above a thousand.
-            return {"decimal": ".", **table} if is_frame(value.get("file")) else table
+            is_plan = path[:1] == ("options",) and "column" not in value
+            return (
+                {"decimal": ".", **table} if is_frame(value.get("file")) and not is_plan else table
+            )
         if isinstance(value, list):
             return [self.portable(item, path) for item in value]
         label = path[min(1, len(path) - 2)] if len(path) > 1 else ""
@@ -57,6 +60,7 @@ class _Exporter:
             return self.add(f"{label}.csv", value.to_csv(index=labelled).encode())
         # Directly inside any section but [draws], `file` is a name of the user's.
         is_path = path[-1] == "file" and (len(path) > 2 or path[0] == "draws")
+        is_path |= path[0] == "options" and len(path) == 3 and isinstance(value, str)
         if is_path and "where" not in path[2:] and value in self.contents:
             return self.add(PureWindowsPath(value).name, self.contents[value])
         if isinstance(value, str | int | float | dt.date):

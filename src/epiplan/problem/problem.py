@@ -21,6 +21,7 @@ from epiplan.problem.files import Files
 from epiplan.problem.fit import read_fit
 from epiplan.problem.flows import read_event, read_flow, read_stages
 from epiplan.problem.groups import Groups, read_groups
+from epiplan.problem.options import read_option
 from epiplan.problem.plain import plain
 from epiplan.problem.policy import read_policy, read_signal
 from epiplan.problem.quantities import Quantity, expressions_in, read_quantity
@@ -134,6 +135,9 @@ class Problem(Statement):
             feedback={k: read_feedback(k, x, context, controls) for k, x in each("feedback")},
             signals=signals,
             policy={k: read_policy(k, x, controls, signals) for k, x in each("policy")},
+            options={
+                k: read_option(k, x, context, controls, decisions) for k, x in each("options")
+            },
             data={name: read_data(name, x, context) for name, x in each("data")},
         )
         sources = list(self._expressions())
@@ -159,6 +163,7 @@ class Problem(Statement):
         for x in self.controls.values():
             given += [x.low, x.high, x.rest, x.period, x.during, x.max_change, x.hold]
             given += x.levels
+        given += [x for option in self.options.values() for x in option.controls.values()]
         given += [constraint.during for constraint in self.constraints.values()]
         given += [(x.at, x.every, x.until, x.done) for x in self.events.values()]
         for source in expressions_in((*given, *self.stages.values())):

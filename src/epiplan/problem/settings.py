@@ -15,14 +15,14 @@ from epiplan.problem.policy import FORMS
 SECTIONS = (
     *("title", "source", "time", "groups", "parameters", "draws", "compartments", "controls"),
     *("flows", "equations", "derived", "objective", "constraints", "feedback", "data", "fit"),
-    *("events", "stages", "decisions", "signals", "policy", "dynamics", "solver"),
+    *("events", "stages", "decisions", "signals", "policy", "options", "dynamics", "solver"),
 )
 _ALTERNATIVES = [
     {("solver", "points"), ("solver", "level")},
     {("objective", "minimize"), ("objective", "maximize")},
 ]
 # Sections in which a dotted path may begin a new entry.
-_OPEN = ("solver", "events", "dynamics", "feedback", "data", "signals", "policy")
+_OPEN = ("solver", "events", "dynamics", "feedback", "data", "signals", "policy", "options")
 
 
 def parse_setting(text: str) -> tuple[str, Any]:

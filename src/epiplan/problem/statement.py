@@ -17,6 +17,7 @@ from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
 from epiplan.problem.flows import EventSpec, FlowSpec
 from epiplan.problem.groups import Axes, Groups, elements_of, picked
+from epiplan.problem.options import OptionSpec
 from epiplan.problem.plain import read_only
 from epiplan.problem.policy import PolicySpec, SignalSpec
 from epiplan.problem.quantities import Quantity
@@ -47,6 +48,7 @@ class Statement:
     feedback: Mapping[str, FeedbackSpec]
     signals: Mapping[str, SignalSpec]
     policy: Mapping[str, PolicySpec]
+    options: Mapping[str, OptionSpec]
     data: Mapping[str, DataSpec]
     fit: FitSpec | None
     order: names.Order

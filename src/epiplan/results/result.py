@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from epiplan.policies.acting import Policy
+    from epiplan.reporting.briefing import Briefing
 
 
 class Result(Queries):
@@ -56,6 +57,12 @@ class Result(Queries):
         if not (self.solved.policy and self._outcome.policy):
             raise AttributeError("only the result of following or optimising a [policy] has one")
         return Policy(self.solved)
+
+    def briefing(self) -> Briefing:
+        """Of a plan or a simulation: the answer in words, its caps, and its controls' ranges."""
+        from epiplan.reporting.briefing import briefing_of
+
+        return briefing_of(self)
 
     def plot(self, kind: str | None = None, **options: Any) -> Figure:
         """A matplotlib figure; by default, an overview."""
