@@ -30,9 +30,8 @@ def what_was_read(run: Run) -> Section:
 
 def _panel(reading: Reading, time: TimeSpan) -> Panel:
     x, y, left_out = reading.times, reading.values, reading.left_out
-    if left_out is None:
-        return Panel(reading.key, [Line(x, y, marker="." * (x.size <= _MOST_DOTS))], time)
-    marks = [("used", ~left_out, Line.colour, "."), ("left out", left_out, GREY, "x")]
+    left_out = np.zeros(x.size, bool) if left_out is None else left_out
+    marks = [("used", ~left_out, Line.colour, "."), ("left out", left_out, GREY, "o")]
     panel = Panel(reading.key, time=time)
     for label, rows, colour, marker in marks:
         if rows.sum() > _MOST_DOTS:
