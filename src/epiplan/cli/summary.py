@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from epiplan.cli.policies import rule_lines
 from epiplan.cli.terminal import columns, field, say
 from epiplan.outcomes.constraints import ConstraintResult, PlainResult, Risk
 from epiplan.outcomes.formatting import number, percent
@@ -16,6 +17,7 @@ from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.reporting.choices import decision_phrases, worth_phrases
 from epiplan.reporting.forecasts import forecast_sentences
+from epiplan.reporting.policy_wording import cost_spread, worse_reports
 from epiplan.reporting.wording import calming, estimate, plan_phrases, sides, verdict
 
 if TYPE_CHECKING:
@@ -40,10 +42,15 @@ def print_result(result: Result, folder: Path) -> None:
     field("Why", [outcome.message] if outcome.message else [])
     if result.objective is not None:
         maximised = problem.objective is not None and problem.objective.maximize
-        field("Objective" if maximised else "Cost", [number(result.objective, 5)])
+        field(
+            "Objective" if maximised else "Cost",
+            [number(result.objective, 5), *cost_spread(result)],
+        )
     field("R0", _reproduction(outcome))
     field("Decisions", _few(decision_phrases(result)))
-    if "plan" in tables:
+    if outcome.policy:
+        field("Closest rule" if outcome.status is Status.INFEASIBLE else "Rule", rule_lines(result))
+    elif "plan" in tables:
         phrases = [f"{name}: {phrase}" for name, phrase in plan_phrases(result).items()]
         field("Closest plan" if outcome.status is Status.INFEASIBLE else "Plan", _few(phrases))
     field("Search", [outcome.search.message] if outcome.search else [])
@@ -53,6 +60,7 @@ def print_result(result: Result, folder: Path) -> None:
     limits = sorted(outcome.constraints.items(), key=lambda item: item[1].holds)
     field("Limits", _few([line for name, x in limits for line in _limit(name, x, result)]))
     field("Alternatives", _alternatives(outcome.alternatives or {}, result.objective))
+    field("What if", worse_reports(result))
     estimates = [(name, estimate(x, _DIGITS)) for name, x in (outcome.estimates or {}).items()]
     field("Estimates", _few(columns(estimates), _MOST_POINTS))
     fixed = [(text, estimate(x, _DIGITS)) for text, x in (outcome.combinations or {}).items()]

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from epiplan.errors import InputError
 from epiplan.expressions import suggestion
 from epiplan.outcomes.record import Record
-from epiplan.reporting.figures import fits, flows, forecasts, outcomes, plans, sweeps
+from epiplan.reporting.figures import fits, flows, forecasts, outcomes, plans, policies, sweeps
 from epiplan.reporting.figures.panel import Panel
 from epiplan.reporting.figures.run import Run, families
 from epiplan.reporting.figures.sheet import sheet
@@ -54,6 +54,9 @@ _OVERLAID: dict[str, View] = {
     "tradeoff": sweeps.tradeoff,
 }
 _SINGLE: dict[str, View] = {
+    "rule": policies.rule,
+    "epidemics": policies.epidemics,
+    "costs": policies.costs,
     "rebound": outcomes.rebound,
     "groups": outcomes.groups,
     "sobol": outcomes.sobol,
@@ -77,6 +80,7 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
     """A matplotlib figure of a result, or of several overlaid: a list, or a dict by label.
 
     `kind` is overview (the default), plan, trajectories, risk, limits, rebound, reproduction,
+    rule, epidemics, costs,
     groups, sobol, worth,
     alternatives, switching, costates, fit, estimates, pairs, penalty, tradeoff,
     plans or flows. The options are `variables` (a name or a list), `columns`, `size` (inches)

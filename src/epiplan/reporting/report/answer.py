@@ -12,9 +12,11 @@ from epiplan.outcomes.constraints import Risk, worst_verdict
 from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
+from epiplan.policies.wording import rule_sentences
 from epiplan.reporting.choices import decision_phrases, worth_phrases
 from epiplan.reporting.figures import Run, families, group_of, point_labels
 from epiplan.reporting.forecasts import forecast_sentences
+from epiplan.reporting.policy_wording import cost_spread, worse_reports
 from epiplan.reporting.report.blocks import few
 from epiplan.reporting.report.limits import after_the_end, chance, limit_sentences
 from epiplan.reporting.wording import calming, course, estimate, on
@@ -32,6 +34,8 @@ ALTERNATIVES = {
     "no action": "Doing nothing",
     "best constant": "The best constant plan",
     "mean parameters": "The plan made for average parameters",
+    "fixed plan": "The best fixed plan",
+    "perfect information": "Knowing each epidemic beforehand",
 }
 _MOST_SENTENCES = 6
 
@@ -87,13 +91,14 @@ def answer(run: Run) -> dict[str, list[str]]:
             "What knowing first would gain": few(
                 [f"{x}." for x in worth_phrases(run.record)], _MOST_SENTENCES
             ),
-            heading: few(steps, _MOST_SENTENCES) + calming(run.record),
+            heading.replace("plan", run.subject): few(steps, _MOST_SENTENCES) + calming(run.record),
             "The search": [outcome.search.message] if outcome.search else [],
             "What happens": _outcomes(run)
             if not outcome.constraints or outcome.command == "simulate"
             else [],
             "What it achieves" if run.maximises else "What it costs": _cost(run),
             "The limits": few(limit_sentences(run), _MOST_SENTENCES),
+            "If the reports are worse": worse_reports(run.record),
             "After the end": after_the_end(run),
             "The alternatives": [
                 _alternative(run, *item) for item in (outcome.alternatives or {}).items()
@@ -103,6 +108,8 @@ def answer(run: Run) -> dict[str, list[str]]:
 
 
 def plan_sentences(run: Run) -> list[str]:
+    if run.outcome.policy:
+        return [x for lines in rule_sentences(run.record.solved).values() for x in lines]
     plan, span, sentences = run.plan, run.problem.time, []
     for family, names in families(name for name in plan if name != "time").items():
         if len(names) <= 4:
@@ -136,7 +143,10 @@ def _cost(run: Run) -> list[str]:
     objective, value = run.problem.objective, run.outcome.objective
     if objective is None or value is None:
         return []
-    return [f"{number(value, 4)}, measured as {objective.expression.text}."]
+    return [
+        f"{number(value, 4)}, measured as {objective.expression.text}.",
+        *cost_spread(run.record),
+    ]
 
 
 def _alternative(run: Run, name: str, other: Alternative) -> str:
@@ -161,11 +171,11 @@ def _alternative(run: Run, name: str, other: Alternative) -> str:
         return f"{text}."
     change = (own - value) / abs(value)
     if abs(change) < 5e-4:
-        return f"{text}. This plan {verb} the same."
+        return f"{text}. This {run.subject} {verb} the same."
     if change > 2 and value > 0:
-        return f"{text}. This plan {verb} {number(own / value, 2)} times as much."
+        return f"{text}. This {run.subject} {verb} {number(own / value, 2)} times as much."
     size = percent(abs(change), 3 if abs(change) > 0.99 else 2)
-    return f"{text}. This plan {verb} {size} {'more' if change > 0 else 'less'}."
+    return f"{text}. This {run.subject} {verb} {size} {'more' if change > 0 else 'less'}."
 
 
 def _outcomes(run: Run) -> list[str]:

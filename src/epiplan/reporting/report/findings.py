@@ -68,6 +68,9 @@ def diagnosis(run: Run) -> Section:
 
 def plan(run: Run) -> Section:
     blocks = figures(panels_of(run, "plan"), 9, "plan")
+    if run.outcome.policy:
+        note = "Each epidemic gets its own levels. Their mean, in plan.csv, is no plan to follow."
+        return Section("The levels that it sets", [*blocks, Note(note)])
     if len(sentences := plan_sentences(run)) > 7:
         blocks.append(Bullets(sentences))
     if blocks:
@@ -162,7 +165,7 @@ def alternatives(run: Run) -> Section:
     if not outcome.alternatives:
         return Section("")
     own = Alternative(outcome.objective, outcome.constraints)
-    for name, other in {"This plan": own, **outcome.alternatives}.items():
+    for name, other in {f"This {run.subject}": own, **outcome.alternatives}.items():
         chances = [x for x in other.constraints.values() if isinstance(x, Risk)]
         risks = [x.risk for x in chances], [x.risk_ever for x in chances]
         kept = _KEEPS[other.verdict] * bool(other.constraints)

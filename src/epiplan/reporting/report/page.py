@@ -13,7 +13,7 @@ from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.record import Record
 from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.reporting.figures import HEAT, Panel, Run, inline_svgs, panels_of
-from epiplan.reporting.report import choices, evidence, findings, forecasts
+from epiplan.reporting.report import choices, evidence, findings, forecasts, policy
 from epiplan.reporting.report.answer import alerts, answer
 from epiplan.reporting.report.blocks import Block, Columns, Figures, Section
 from epiplan.reporting.report.readings import what_was_read
@@ -29,7 +29,9 @@ _SECTIONS = (
     findings.estimates,
     choices.worth,
     choices.decisions,
+    policy.rule,
     findings.plan,
+    policy.behaviour,
     findings.feedback,
     findings.trajectories,
     findings.groups,
