@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError
 from epiplan.expressions import suggestion
@@ -14,7 +12,9 @@ from epiplan.outcomes.record import Record
 from epiplan.reporting.figures import fits, flows, forecasts, outcomes, plans, policies, sweeps
 from epiplan.reporting.figures.panel import Panel
 from epiplan.reporting.figures.run import Run, families
-from epiplan.reporting.figures.sheet import sheet
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 from epiplan.reporting.figures.worth import worth
 
 View = Callable[[list[Run], list[str] | None], list[Panel]]
@@ -110,6 +110,8 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
             f"plot: the figure would have {len(panels)} panels, and it needs 1 to {_MOST_PANELS}. "
             "Choose others with variables=[...]."
         )
+    from epiplan.reporting.figures.sheet import sheet
+
     return sheet(panels, **options)
 
 

@@ -1,161 +1,187 @@
-"""A panel's axes: their ranges, and few, short tick labels."""
+"""A panel's axes: their ranges, and few, short tick labels. Both ways of drawing use these."""
 
 from __future__ import annotations
 
 import datetime as dt
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from matplotlib import dates, ticker
-from matplotlib.axes import Axes
 
-from epiplan.reporting.figures.panel import INK, Band, Heat, Line, Panel, shortened
+from epiplan.reporting.figures.panel import Band, Heat, Line, Panel, shortened
 
-# Users' text is never read as mathematics.
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_MOST_ROW_LABELS = 16
-
-
-class Short(ticker.Formatter):
-    """0.25, 12k, 3.5M, 2e-5 or 5%, in the same form all along an axis."""
-
-    def __init__(self, percent: bool = False, each_alone: bool = False) -> None:
-        self.percent, self.each_alone = percent, each_alone
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return self.format_ticks([x])[0]
-
-    def format_ticks(self, values: Sequence[float]) -> list[str]:
-        if self.each_alone and len(values) > 1:
-            return [self(value) for value in values]
-        scaled = np.array(values, float) * (100 if self.percent else 1)
-        size = np.abs(scaled).max(initial=0)
-        power, suffix = 0, ""
-        if 1e4 <= size < 1e12:
-            power = 3 * int(math.log10(size) // 3)
-            suffix = {3: "k", 6: "M", 9: "bn"}[power]
-        elif size and not 1e-3 <= size < 1e4:
-            power = math.floor(math.log10(size))
-            suffix = f"e{power}"
-        texts = [
-            f"{value / 10.0**power:.7g}{suffix}" if abs(value) > 1e-9 * size else "0"
-            for value in scaled
-        ]
-        return [text.replace("-", "−") + "%" * self.percent for text in texts]
+# Dates are drawn as days since this.
+EPOCH = dt.datetime(1970, 1, 1)
+_DAY = dt.timedelta(days=1)
+_MOST_ROW_LABELS, _MOST_DATES, _MOST_DECADES = 16, 4, 6
+_DATE_STEPS = (
+    *(("h", n) for n in (1, 3, 6, 12)),
+    *(("D", n) for n in (1, 2, 4, 7, 14, 21)),
+    *(("M", n) for n in (1, 2, 3, 4, 6)),
+    *(("Y", n) for n in (1, 2, 5, 10, 20, 50, 100, 1000)),
+)
+_ROUNDING = 1e-9  # relative to a range
 
 
-class Dates(ticker.Formatter):
-    """`Mar 2020, May, Jul` or `1 Mar 2020, 15 Mar`: the year is shown when it is new."""
+@dataclass(frozen=True)
+class Scale:
+    """One axis. Its ticks are functions, since a matplotlib figure can be given another range."""
 
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return f"{dates.num2date(x, dt.UTC):%Y-%m-%d}"
+    low: float
+    high: float
+    ticks: Callable[[float, float], Sequence[float]]
+    labels: Callable[[Sequence[float]], list[str]]
+    title: str = ""
+    log: bool = False
+    dated: bool = False
 
-    def format_ticks(self, values: Sequence[float]) -> list[str]:
-        moments, labels, year = [dates.num2date(value, dt.UTC) for value in values], [], None
-        monthly = all(m.day == 1 for m in moments)
-        for m in moments:
-            if any(other.time() != dt.time() for other in moments):
-                labels.append(f"{m:%H:%M}" if m.time() != dt.time() else f"{m.day} {m:%b}")
-            elif monthly and all(other.month == 1 for other in moments):
-                labels.append(f"{m.year}")
-            else:
-                day = "" if monthly else f"{m.day} "
-                labels.append(f"{day}{m:%b}" + f" {m.year}" * (m.year != year))
-            year = m.year
-        return labels
-
-
-class FewDates(ticker.Locator):
-    """At most four round dates."""
-
-    _STEPS = (
-        *(("h", n) for n in (1, 3, 6, 12)),
-        *(("D", n) for n in (1, 2, 4, 7, 14, 21)),
-        *(("M", n) for n in (1, 2, 3, 4, 6)),
-        *(("Y", n) for n in (1, 2, 5, 10, 20, 50, 100, 1000)),
-    )
-
-    def __call__(self) -> Sequence[float]:
-        assert self.axis is not None
-        low, high = sorted(self.axis.get_view_interval())
-        ends = [np.datetime64(dates.num2date(x, dt.UTC).replace(tzinfo=None)) for x in (low, high)]
-        for unit, step in self._STEPS:
-            first, last = (int(end.astype(f"M8[{unit}]").astype(int)) for end in ends)
-            if last - first > 5 * step:
-                continue
-            origin = {"D": first, "Y": -1970}.get(unit, 0)
-            counts = np.arange(first - (first - origin) % step, last + 1, step)
-            ticks = dates.date2num(counts.astype(f"M8[{unit}]").astype("M8[s]"))
-            ticks = ticks[(ticks >= low - 1e-6) & (ticks <= high + 1e-6)]
-            if ticks.size <= 4:
-                return list(ticks)
-        return [low, high]
+    def share(self, values: np.ndarray | Sequence[float]) -> np.ndarray:
+        """From 0 at the low end to 1 at the high end."""
+        numbers = np.append([self.low, self.high], values)
+        with np.errstate(all="ignore"):
+            numbers = np.log(numbers) if self.log else numbers
+            return (numbers[2:] - numbers[0]) / (numbers[1] - numbers[0])
 
 
 def horizontal(panel: Panel, x: np.ndarray) -> np.ndarray:
-    """Times as matplotlib's dates, if the problem has dates."""
+    """Times as days since `EPOCH`, if the problem has dates."""
     span, x = panel.time, np.asarray(x, float)
     if span is None or span.start_date is None:
         return x
-    return dates.date2num(span.start_date) + x * (span.unit_length / dt.timedelta(days=1))
+    start = (np.datetime64(span.start_date) - np.datetime64(EPOCH)) / np.timedelta64(1, "D")
+    return start + x * (span.unit_length / _DAY)
 
 
-def set_scales(axes: Axes, panel: Panel, font_size: float) -> None:
-    xs = _finite([mark.x for mark in panel.marks if isinstance(mark, Line | Band | Heat)])
-    ys = [mark.y for mark in panel.marks if isinstance(mark, Line)]
-    ys += [y for mark in panel.marks if isinstance(mark, Band) for y in (mark.low, mark.high)]
-    _set_x(axes, panel, xs, font_size)
-    axes.yaxis.grid(not panel.heat)
-    if panel.rows:
-        count = len(panel.rows)
-        rows = range(0, count, math.ceil(count / _MOST_ROW_LABELS))
-        labels = [shortened(panel.rows[row], 16) for row in rows]
-        axes.set_yticks(list(rows), labels, **LITERAL)
-        axes.set_ylim(-0.5, count - 0.5)
-        return
-    values = _finite(ys)
-    low, high = float(values.min()), float(values.max())
-    if panel.from_zero:
-        low, high = min(low, 0), max(high, 0)
-    axes.set_ylim(*_padded(low, high, 0.015 if panel.from_zero and not low else 0.06, 0.06))
-    numbers = ticker.MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3)
-    axes.yaxis.set_major_locator(numbers if panel.rows is None else ticker.NullLocator())
-    axes.yaxis.set_major_formatter(Short("y" in panel.percent))
-
-
-def _set_x(axes: Axes, panel: Panel, xs: np.ndarray, font_size: float) -> None:
-    span, axis, label = panel.time, axes.xaxis, panel.x_label
-    low, high = float(xs.min()), float(xs.max())
-    if (axes.get_xscale() == "log") != panel.log_x:
-        axes.set_xlim(1, 2)
-        axes.set_xscale("log" if panel.log_x else "linear")
-        axis.set_minor_locator(ticker.NullLocator())
-    axis.set_major_locator(ticker.MaxNLocator(5 if span else 4, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(Short("x" in panel.percent, each_alone=panel.log_x))
+def x_scale(panel: Panel) -> Scale:
+    span, title = panel.time, shortened(panel.x_label, 34)
+    low, high = _extremes([mark.x for mark in panel.marks if isinstance(mark, Line | Band | Heat)])
+    labels = partial(short_labels, percent="x" in panel.percent, each_alone=panel.log_x)
+    ticks = partial(round_ticks, intervals=5 if span else 4, steps=(1, 2, 2.5, 5))
     if span:
         dotted = any(isinstance(mark, Line) and mark.marker for mark in panel.marks)
         if low == high or not dotted:
             low, high = min(low, span.start), max(high, span.last)
         room = 0.02 * dotted
-        axes.set_xlim(*horizontal(panel, np.array(_padded(low, high, room, room))))
-        label = "" if span.start_date else span.unit
+        low, high = horizontal(panel, np.array(_padded(low, high, room, room)))
         if span.start_date:
-            axis.set_major_locator(FewDates())
-            axis.set_major_formatter(Dates())
-    elif panel.log_x:
-        axes.set_xlim(*np.exp(_padded(math.log(low), math.log(high), 0.06, 0.06)))
-        axis.set_major_locator(ticker.LogLocator(numticks=6))
-    else:
-        axes.set_xlim(*_padded(low, high, 0.06, 0.06))
-    axes.set_xlabel(shortened(label, 34), fontsize=font_size, color=INK, labelpad=2, **LITERAL)
+            return Scale(low, high, _date_ticks, _date_labels, dated=True)
+        return Scale(low, high, ticks, labels, shortened(span.unit, 34))
+    if panel.log_x:
+        low, high = np.exp(_padded(math.log(low), math.log(high), 0.06, 0.06))
+        return Scale(low, high, _decades, labels, title, log=True)
+    return Scale(*_padded(low, high, 0.06, 0.06), ticks, labels, title)
 
 
-def _finite(arrays: list[np.ndarray]) -> np.ndarray:
+def y_scale(panel: Panel) -> Scale:
+    if rows := panel.rows:
+        return Scale(
+            -0.5, len(rows) - 0.5, partial(_row_ticks, len(rows)), partial(_row_labels, rows)
+        )
+    ys = [mark.y for mark in panel.marks if isinstance(mark, Line)]
+    ys += [y for mark in panel.marks if isinstance(mark, Band) for y in (mark.low, mark.high)]
+    low, high = _extremes(ys)
+    if panel.from_zero:
+        low, high = min(low, 0), max(high, 0)
+    low, high = _padded(low, high, 0.015 if panel.from_zero and not low else 0.06, 0.06)
+    ticks = partial(round_ticks, fewest=3) if rows is None else partial(_row_ticks, 0)
+    return Scale(low, high, ticks, partial(short_labels, percent="y" in panel.percent))
+
+
+def round_ticks(
+    low: float, high: float, intervals: int = 5, steps: Sequence[float] = (1, 2, 5), fewest: int = 2
+) -> list[float]:
+    """By the least round step that makes no more than `intervals`, if that gives `fewest` ticks."""
+    least, room = (high - low) / intervals, _ROUNDING * (high - low)
+    if not 0 < least < math.inf:
+        return []
+    decade = 10.0 ** math.floor(math.log10(least))
+    choices = [step * decade * power for power in (0.1, 1, 10) for step in steps]
+    for step in choices[int(np.searchsorted(choices, least - room)) :: -1]:
+        multiples = range(math.ceil((low - room) / step), math.floor((high + room) / step) + 1)
+        if len(multiples) >= fewest:
+            break
+    return [multiple * step for multiple in multiples]
+
+
+def short_labels(
+    values: Sequence[float], percent: bool = False, each_alone: bool = False
+) -> list[str]:
+    """0.25, 12k, 3.5M, 2e-5 or 5%, in the same form all along an axis."""
+    if each_alone:
+        return [short_labels([value], percent)[0] for value in values]
+    scaled = np.array(values, float) * (100 if percent else 1)
+    size = np.abs(scaled).max(initial=0)
+    power, suffix = 0, ""
+    if 1e4 <= size < 1e12:
+        power = 3 * int(math.log10(size) // 3)
+        suffix = {3: "k", 6: "M", 9: "bn"}[power]
+    elif size and not 1e-3 <= size < 1e4:
+        power = math.floor(math.log10(size))
+        suffix = f"e{power}"
+    texts = [
+        f"{value / 10.0**power:.7g}{suffix}" if abs(value) > _ROUNDING * size else "0"
+        for value in scaled
+    ]
+    return [text.replace("-", "−") + "%" * percent for text in texts]
+
+
+def _decades(low: float, high: float) -> list[float]:
+    powers = range(math.ceil(math.log10(low)), math.floor(math.log10(high)) + 1)
+    if len(powers) < 2:
+        return round_ticks(low, high, 4)
+    return [10.0**power for power in powers[:: math.ceil(len(powers) / _MOST_DECADES)]]
+
+
+def _row_ticks(count: int, low: float, high: float) -> Sequence[float]:
+    return range(0, count, math.ceil(count / _MOST_ROW_LABELS) or 1)
+
+
+def _row_labels(rows: Sequence[str], values: Sequence[float]) -> list[str]:
+    return [shortened(rows[k], 16) if 0 <= k < len(rows) else "" for k in map(round, values)]
+
+
+def _date_ticks(low: float, high: float) -> list[float]:
+    ends = [np.datetime64(moment(x)) for x in (low, high)]
+    for unit, step in _DATE_STEPS:
+        first, last = (int(end.astype(f"M8[{unit}]").astype(int)) for end in ends)
+        if last - first > (_MOST_DATES + 1) * step:
+            continue
+        origin = {"D": first, "Y": -EPOCH.year}.get(unit, 0)
+        counts = np.arange(first - (first - origin) % step, last + 1, step)
+        ticks = counts.astype(f"M8[{unit}]").astype("M8[s]").astype(float) / _DAY.total_seconds()
+        ticks = ticks[(ticks >= low - 1e-6) & (ticks <= high + 1e-6)]
+        if ticks.size <= _MOST_DATES:
+            return list(ticks)
+    return [low, high]
+
+
+def _date_labels(values: Sequence[float]) -> list[str]:
+    """`Mar 2020, May, Jul` or `1 Mar 2020, 15 Mar`: the year is shown when it is new."""
+    moments, labels, year = [moment(value) for value in values], [], None
+    monthly = all(m.day == 1 for m in moments)
+    for m in moments:
+        if any(other.time() != dt.time() for other in moments):
+            labels.append(f"{m:%H:%M}" if m.time() != dt.time() else f"{m.day} {m:%b}")
+        elif monthly and all(other.month == 1 for other in moments):
+            labels.append(f"{m.year}")
+        else:
+            day = "" if monthly else f"{m.day} "
+            labels.append(f"{day}{m:%b}" + f" {m.year}" * (m.year != year))
+        year = m.year
+    return labels
+
+
+def moment(days: float) -> dt.datetime:
+    """To the second."""
+    return EPOCH + dt.timedelta(seconds=round(days * _DAY.total_seconds()))
+
+
+def _extremes(arrays: list[np.ndarray]) -> tuple[float, float]:
     values = np.concatenate([[], *arrays]).astype(float)
     values = values[np.isfinite(values)]
-    return values if values.size else np.zeros(1)
+    return (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
 
 
 def _padded(low: float, high: float, below: float, above: float) -> tuple[float, float]:

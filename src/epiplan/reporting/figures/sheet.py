@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import textwrap
+from functools import partial
 from typing import Any
 
 import matplotlib as mpl
@@ -14,9 +15,10 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
-from epiplan.reporting.figures.drawing import FONT_SIZE, draw, key_artist, prepare
+from epiplan.reporting.figures.drawing import LITERAL, Labels, draw, key_artist
 from epiplan.reporting.figures.panel import INK, Band, Line, Panel, shortened
-from epiplan.reporting.figures.scales import LITERAL, Short
+from epiplan.reporting.figures.scales import short_labels
+from epiplan.reporting.figures.shapes import FONT_SIZE
 
 _WIDTH, _HEIGHT = 3.4, 2.3  # inches: a journal's column
 _MOST_SHARED_KEYS = 7
@@ -57,7 +59,6 @@ def sheet(
     width = size[0] / columns
     for index, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, index + 1)
-        prepare(axes)
         draw(axes, panel)
         if not panel.canvas:
             # The title starts above the axes, to the right of any row names.
@@ -65,7 +66,8 @@ def sheet(
             heading = textwrap.fill(shortened(panel.title, 100), max(int(9 * width) - indent, 10))
             axes.set_title(heading, loc="left", fontsize=FONT_SIZE + 1, color=INK, **LITERAL)
         if panel.heat:
-            bar = figure.colorbar(axes.images[0], format=Short("y" in panel.percent), pad=0.02)
+            labels = Labels(partial(short_labels, percent="y" in panel.percent))
+            bar = figure.colorbar(axes.images[0], format=labels, pad=0.02)
             bar.locator = MaxNLocator(4)
             bar.ax.tick_params(labelsize=FONT_SIZE)
         if panel.legend and not shared:

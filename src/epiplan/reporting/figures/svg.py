@@ -1,115 +1,213 @@
-"""Panels as inline SVG, quickly: one pair of axes is reused, and the page sets titles and keys."""
+"""Panels as inline SVG. The page sets their titles and keys.
+
+It is written directly: importing matplotlib and drawing with it takes longer than most solves.
+"""
 
 from __future__ import annotations
 
+import base64
 import html
-import io
-import re
-import threading
-import warnings
-from dataclasses import replace
-from typing import Any
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.backends.backend_svg import FigureCanvasSVG
-from matplotlib.figure import Figure
-from matplotlib.ticker import FixedFormatter, FixedLocator
 
-from epiplan.reporting.figures.drawing import FONT_SIZE, draw, prepare
-from epiplan.reporting.figures.panel import Band, Line, Mark, Panel
+from epiplan.reporting.figures import shapes
+from epiplan.reporting.figures.panel import (
+    BLUE,
+    HEAT,
+    INK,
+    Arrow,
+    Band,
+    Box,
+    Heat,
+    Line,
+    Mark,
+    Panel,
+)
+from epiplan.reporting.figures.scales import Scale, horizontal, x_scale, y_scale
+from epiplan.reporting.figures.shapes import ARROW, BOX_FILL, EDGE, FONT_SIZE, GRID
 
 # In points. At 4/3 of a pixel each, a panel fills a phone's width.
-_WIDTH, _HEIGHT, _BOTTOM, _TOP, _RIGHT = 246, 150, 28, 6, 14
+_WIDTH, _HEIGHT, _BOTTOM, _TOP, _LEFT, _RIGHT = 246, 150, 28, 6, 32, 14
+_ROW_HEIGHT, _TICK = 11.5, 3
 _MOST_POINTS = 300
-_settings_in_use = threading.Lock()
+# Markers other than dots, about their centres and of size 1.
+_CORNERS = {
+    "D": np.array([(0, 1), (1, 0), (0, -1), (-1, 0)]) * 0.7,
+    "^": np.array([(0, -1), (1, 1), (-1, 1)]) / 2,
+    "X": np.array([(-1, -2), (0, -1), (1, -2), (2, -1), (1, 0), (2, 1)]) / 4,
+}
+_CORNERS["X"] = np.vstack([_CORNERS["X"], -_CORNERS["X"]])
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """Where a panel's axes lie in the drawing, whose y runs downward."""
+
+    across: Scale
+    up: Scale
+    left: float
+    right: float
+    bottom: float
+
+    def x(self, values: np.ndarray) -> np.ndarray:
+        return self.left + (self.right - self.left) * self.across.share(values)
+
+    def y(self, values: np.ndarray) -> np.ndarray:
+        return self.bottom + (_TOP - self.bottom) * self.up.share(values)
 
 
 def inline_svgs(panels: list[Panel]) -> list[str]:
-    """They look the same whatever the user's matplotlib settings, which are left as they were."""
-    settings: Any = {
-        key: value
-        for key, value in dict.items(mpl.rcParamsDefault)
-        if key not in ("backend", "interactive", "date.epoch")
-    } | {"svg.fonttype": "none", "svg.hashsalt": "epiplan"}
-    with _settings_in_use, mpl.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # the browser sets the text
-        shared = _axes()
-        return [_svg(_axes() if p.canvas else shared, p, k) for k, p in enumerate(panels)]
+    return [_svg(panel) for panel in panels]
 
 
-def _axes() -> Axes:
-    figure = Figure(dpi=72, frameon=False)
-    FigureCanvasSVG(figure)
-    axes = figure.add_axes((0, 0, 1, 1), facecolor="none")
-    prepare(axes)
-    # Fixed places spare matplotlib from measuring the tick labels again for each.
-    axes.set_title("", y=1)
-    axes.yaxis.set_label_coords(0, 0)
-    return axes
-
-
-def _svg(axes: Axes, panel: Panel, index: int) -> str:
-    for artist in (*axes.lines, *axes.patches, *axes.images):
-        artist.remove()
-    draw(axes, replace(panel, marks=[_thinned(mark) for mark in panel.marks]))
-    width, height = panel.canvas or (_WIDTH, max(_HEIGHT, 11.5 * _rows(axes) + _BOTTOM + _TOP))
-    if not panel.canvas:
-        across, up = (_frozen(axis) for axis in (axes.xaxis, axes.yaxis))
-        left = max(32, 5 + max(map(_length, up), default=0), _length("".join(across[:1])) / 2 + 2)
-        right = max(_RIGHT, _length("".join(across[-1:])) / 2 + 1)
-        inner = height - _BOTTOM - _TOP
-        axes.set_position(
-            (left / width, _BOTTOM / height, 1 - (left + right) / width, inner / height)
-        )
-        axes.xaxis.set_label_coords(0.5, -16.5 / inner)
-        _uncrowd(axes.xaxis, across, width - left - right)
-    figure = axes.figure
-    assert isinstance(figure, Figure)
-    figure.set_size_inches(width / 72, height / 72)
-    buffer = io.StringIO()
-    FigureCanvasSVG(figure).print_svg(buffer, metadata=dict.fromkeys(("Date", "Creator")))
-    body = _tidied(buffer.getvalue(), f"f{index}")
+def _svg(panel: Panel) -> str:
+    if panel.canvas:
+        width, height = panel.canvas
+        body = "".join(part for mark in panel.marks for part in _diagram(mark, height))
+    else:
+        width, (frame, axes) = _WIDTH, _axes(panel)
+        height, body = frame.bottom + _BOTTOM, axes + "".join(_marks(panel, frame))
     size = f' style="max-width:{width * 1.5:.0f}px"' if panel.canvas else ""
     return (
         f'<svg class="plot" viewBox="0 0 {width:.1f} {height:.1f}" role="img" '
-        f'aria-label="{html.escape(panel.title)}"{size}>{body}'
+        f'aria-label="{html.escape(panel.title)}"{size} font-size="{FONT_SIZE}" fill="{INK}" '
+        f'text-anchor="middle">{body}</svg>'
     )
 
 
-def _rows(axes: Axes) -> int:
-    return len(axes.yaxis.get_major_locator()())
+def _axes(panel: Panel) -> tuple[_Frame, str]:
+    """A frame that leaves room for the labels; and the grid, the ticks and the labels."""
+    across, up = x_scale(panel), y_scale(panel)
+    xs, ys = (scale.ticks(scale.low, scale.high) for scale in (across, up))
+    below, beside = across.labels(xs), up.labels(ys)
+    left = max(_LEFT, 5 + max(map(_length, beside), default=0), _length("".join(below[:1])) / 2 + 2)
+    right = _WIDTH - max(_RIGHT, _length("".join(below[-1:])) / 2 + 1)
+    bottom = max(_HEIGHT - _BOTTOM, _ROW_HEIGHT * len(ys) + _TOP)
+    frame = _Frame(across, up, left, right, bottom)
+    columns, rows = frame.x(np.array(xs)), frame.y(np.array(ys))
+
+    grid = "".join(f"M{left:.1f} {y:.1f}H{right:.1f}" for y in rows if not panel.heat)
+    edge = f"M{left:.1f} {bottom:.1f}H{right:.1f}"
+    edge += "".join(f"M{x:.1f} {bottom:.1f}v{_TICK}" for x in columns)
+    parts = [_stroke(grid, GRID, 0.6), _stroke(edge, EDGE, 0.8)]
+    for y, label in zip(rows, beside, strict=True):
+        parts.append(_text(left - _TICK, y + 0.36 * FONT_SIZE, label, ' text-anchor="end"'))
+    taken = -np.inf
+    for x, label in zip(columns, below, strict=True):
+        if x - _length(label) / 2 > taken:  # else it would run into the one before
+            parts.append(_text(x, bottom + _TICK + FONT_SIZE, label))
+            taken = x + _length(label) / 2
+    parts.append(_text((left + right) / 2, bottom + _BOTTOM - 5, across.title))
+    return frame, "".join(parts)
+
+
+def _marks(panel: Panel, frame: _Frame) -> Iterator[str]:
+    if shade := panel.after_the_end:
+        edges = np.full((2, 2), [[frame.up.low], [frame.up.high]])
+        yield from _band(replace(shade, low=edges[0], high=edges[1]), panel, frame)
+    for mark in sorted(map(_thinned, panel.marks), key=lambda mark: isinstance(mark, Line)):
+        if isinstance(mark, Line):
+            yield from _line(mark, frame.x(horizontal(panel, mark.x)), frame.y(mark.y))
+        elif isinstance(mark, Band):
+            yield from _band(mark, panel, frame)
+        elif isinstance(mark, Heat):
+            yield _heat(mark, frame.x(horizontal(panel, mark.x)), frame)
+
+
+def _line(line: Line, x: np.ndarray, y: np.ndarray) -> Iterator[str]:
+    points = np.column_stack([x, y])
+    if line.width:
+        held = np.repeat(points, 2, axis=0)
+        corners = np.column_stack([held[1:, 0], held[:-1, 1]]) if line.steps else points
+        path = "".join(_path(corners[k]) for k in shapes.stretches(np.isfinite(corners).all(1)))
+        dashes = " ".join(f"{line.width * length:g}" for length in line.dashes)
+        yield _stroke(path, line.colour, line.width, dashes and f' stroke-dasharray="{dashes}"')
+    points, size = points[np.isfinite(points).all(axis=1)], shapes.marker_size(line)
+    if line.marker in _CORNERS:
+        yield _fill("".join(_path(p + size * _CORNERS[line.marker]) for p in points), line.colour)
+    elif line.marker:
+        dots = "".join(f"M{x:.1f} {y:.1f}h0" for x, y in points.tolist())
+        yield _stroke(dots, line.colour, size, ' stroke-linecap="round"')
+
+
+def _band(band: Band, panel: Panel, frame: _Frame) -> Iterator[str]:
+    placed = replace(band, low=frame.y(band.low), high=frame.y(band.high))
+    for outline in shapes.band_outlines(placed, frame.x(horizontal(panel, band.x))):
+        yield _fill(_path(outline), band.colour, f' opacity="{band.opacity}"')
+
+
+def _heat(heat: Heat, x: np.ndarray, frame: _Frame) -> str:
+    values, stops = shapes.even_columns(heat, x)[::-1], np.linspace(*heat.range, len(HEAT))
+    colours = np.array([list(bytes.fromhex(colour[1:])) for colour in HEAT])
+    channels = [np.interp(np.nan_to_num(values), stops, channel) for channel in colours.T]
+    pixels = np.stack([*channels, 255 * np.isfinite(values)], axis=-1).round().astype(np.uint8)
+    return (
+        f'<image x="{x[0]:.1f}" y="{_TOP}" width="{x[-1] - x[0]:.1f}" '
+        f'height="{frame.bottom - _TOP:.1f}" preserveAspectRatio="none" '
+        f'href="data:image/png;base64,{base64.b64encode(_png(pixels)).decode()}"/>'
+    )
+
+
+def _png(pixels: np.ndarray) -> bytes:
+    """From rows of red, green, blue and opacity."""
+    header = struct.pack(">II5B", pixels.shape[1], len(pixels), 8, 6, 0, 0, 0)
+    rows = zlib.compress(b"".join(b"\0" + row.tobytes() for row in pixels))
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+        for chunk in (b"IHDR" + header, b"IDAT" + rows, b"IEND")
+    )
+
+
+def _diagram(mark: Mark, height: float) -> Iterator[str]:
+    if isinstance(mark, Arrow):
+        curves, head = ((0, height) + (1, -1) * points for points in shapes.arrow_parts(mark))
+        path = "".join(f"M{_numbers(curve[:1])}C{_numbers(curve[1:])}" for curve in curves)
+        yield _stroke(path, ARROW, 0.9) + _fill(_path(head), ARROW)
+    elif isinstance(mark, Box):
+        if mark.width:
+            left, top = mark.x - mark.width / 2, height - mark.y - mark.height / 2
+            yield (
+                f'<rect x="{left:.1f}" y="{top:.1f}" '
+                f'width="{mark.width:.1f}" height="{mark.height:.1f}" rx="4" fill="{BOX_FILL}" '
+                f'stroke="{BLUE}" stroke-width="0.9"/>'
+            )
+        size, colour, baseline = shapes.box_font(mark)
+        yield _text(mark.x, height - baseline, mark.text, f' font-size="{size}" fill="{colour}"')
+
+
+def _path(points: np.ndarray) -> str:
+    """Without the points that lie between two others on a level."""
+    points = points.round(2)
+    level = np.diff(points[:, 1]) == 0
+    onward = np.sign(np.diff(points[:, 0]))
+    idle = np.flatnonzero(level[:-1] & level[1:] & (onward[:-1] * onward[1:] > 0)) + 1
+    return "M" + _numbers(np.delete(points, idle, axis=0))
+
+
+def _numbers(points: np.ndarray) -> str:
+    return " ".join(f"{number:g}" for number in points.round(2).ravel().tolist())
+
+
+def _stroke(path: str, colour: str, width: float, more: str = "") -> str:
+    return path and f'<path d="{path}" fill="none" stroke="{colour}" stroke-width="{width}"{more}/>'
+
+
+def _fill(path: str, colour: str, more: str = "") -> str:
+    return path and f'<path d="{path}" fill="{colour}"{more}/>'
+
+
+def _text(x: float, y: float, text: str, more: str = "") -> str:
+    return text and f'<text x="{x:.1f}" y="{y:.1f}"{more}>{html.escape(text)}</text>'
 
 
 def _length(text: str) -> float:
     """About how wide a label is in a wide font."""
     wide = sum(letter in "mwMW%…=+<>−" or letter > "\u2fff" for letter in text)
     return FONT_SIZE * (0.64 * len(text) + 0.36 * wide - 0.3 * text.count("."))
-
-
-def _frozen(axis: Axis) -> list[str]:
-    """Work the ticks out once; matplotlib would do so several times."""
-    low, high = axis.get_view_interval()
-    room = 1e-9 * (high - low)
-    ticks = [x for x in axis.get_major_locator()() if low - room <= x <= high + room]
-    labels = axis.get_major_formatter().format_ticks(ticks)
-    axis.set_major_locator(FixedLocator(ticks))
-    axis.set_major_formatter(FixedFormatter(labels))
-    return labels
-
-
-def _uncrowd(axis: Axis, labels: list[str], width: float) -> None:
-    """Blank each label that would run into the one before it."""
-    ticks = np.array([*axis.get_major_locator()(), *axis.get_view_interval()])
-    *places, low, high = axis.get_transform().transform(ticks)
-    kept, taken = [], -np.inf
-    for label, place in zip(labels, places, strict=True):
-        middle, half = width * (place - low) / (high - low), _length(label) / 2
-        kept.append(label if middle - half > taken else "")
-        taken = middle + half if kept[-1] else taken
-    axis.set_major_formatter(FixedFormatter(kept))
 
 
 def _thinned(mark: Mark) -> Mark:
@@ -128,19 +226,3 @@ def _thinned(mark: Mark) -> Mark:
     if isinstance(mark, Line):
         return replace(mark, x=mark.x[rows], y=mark.y[rows])
     return replace(mark, x=mark.x[rows], low=mark.low[rows], high=mark.high[rows])
-
-
-def _tidied(document: str, prefix: str) -> str:
-    """The drawing alone, short, in the page's font, and with identifiers of its own."""
-    body = document[document.index("<g ") :]
-
-    # Text is escaped, so this meets only matplotlib's own markup.
-    def tag(match: re.Match[str]) -> str:
-        text = re.sub(r'^<g id="[^"]*"', "<g", " ".join(match[0].split()))
-        text = re.sub(r'(\bid="|url\(#|href="#)', rf"\1{prefix}", text)
-        if text.startswith("<text"):
-            text = re.sub(r"font: ([\d.]+px)[^;\"]*", r"font-size: \1", text)
-            text = re.sub(r'font-family:[^;"]*;? ?', "", text)
-        return text if text.startswith("<image") else re.sub(r"(\.\d\d)\d+\b", r"\1", text)
-
-    return re.sub(r">\s+<", "><", re.sub(r"<[^>]*>", tag, body)).strip()
