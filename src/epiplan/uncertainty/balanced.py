@@ -17,10 +17,11 @@ from epiplan.uncertainty.arrays import Array
 from epiplan.uncertainty.basis import Basis
 from epiplan.uncertainty.discrete import Empirical
 from epiplan.uncertainty.entropy import tilt
-from epiplan.uncertainty.inputs import Inputs, sobol_points
+from epiplan.uncertainty.inputs import Inputs
 from epiplan.uncertainty.positive import affordable_terms, count_terms, positive_rule
 from epiplan.uncertainty.recurrence import polynomials
 from epiplan.uncertainty.rule import Rule, check_size
+from epiplan.uncertainty.sobol_sequence import sobol_points
 
 _OWN_DEGREE = 4  # each input's own moments are matched up to its kurtosis
 _HIGHEST_DEGREE = 9

@@ -89,20 +89,18 @@ class Distribution(ABC):
         return self.quantiles(rng.random(n))
 
     def quantiles(self, q: Array) -> Array:
-        """`ppf` for very many probabilities, by a spline over the normal score."""
+        """`ppf` for very many probabilities, by cubic interpolation over the normal score."""
         if self.discrete or q.size <= 2 * _TABLE_SCORES.size:
             return self.ppf(q)
         scores = special.ndtri(q)
-        values = self._spline(scores)
+        values = _interpolated(self._table, scores)
         beyond = np.abs(scores) > _TABLE_SCORES[-1]
         values[beyond] = self.ppf(q[beyond])
         return np.clip(values, *self.support)
 
     @cached_property
-    def _spline(self) -> Any:
-        from scipy.interpolate import CubicSpline
-
-        return CubicSpline(_TABLE_SCORES, self.from_scores(_TABLE_SCORES))
+    def _table(self) -> Array:
+        return self.from_scores(_TABLE_SCORES)
 
     def from_scores(self, scores: Array) -> Array:
         """The values as likely to be exceeded as these standard normal scores."""
@@ -136,6 +134,14 @@ class Distribution(ABC):
             return self.atoms
         nodes, weights = gauss_rule(self.recurrence(n))
         return np.clip(self.restore(nodes), *self.support), weights
+
+
+def _interpolated(table: Array, scores: Array) -> Array:
+    """Newton's cubic through the four nearest of the table's entries."""
+    place = np.interp(scores, _TABLE_SCORES[[0, -1]], [0, table.size - 1])
+    first = np.clip(np.nan_to_num(place).astype(int) - 1, 0, table.size - 4)
+    s, (y, d1, d2, d3) = place - first, (np.diff(table, order)[first] for order in range(4))
+    return y + s * (d1 + (s - 1) / 2 * (d2 + (s - 2) / 3 * d3))
 
 
 def mean_and_std(values: Array, weights: Array) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import Array, finite_vector, read_only
 from epiplan.uncertainty.distribution import Distribution
+from epiplan.uncertainty.sobol_sequence import sobol_points
 
 # A draw with less of the total weight is beyond any sample's reach, and only harms conditioning.
 _NEGLIGIBLE_WEIGHT = 1e-14
@@ -150,11 +151,3 @@ def effective_size(weights: Array) -> float:
     """Kish's (sum w)^2 / sum w^2: how many equally likely draws would estimate a mean as well."""
     shares = weights / weights.max()
     return float(shares.sum() ** 2 / (shares @ shares))
-
-
-def sobol_points(dimension: int, n: int, seed: int) -> Array:
-    """Points strictly inside the unit cube, shaped (dimension, n)."""
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(dimension, bits=30, rng=seed).random_base2((int(n) - 1).bit_length())
-    return np.ascontiguousarray(points[:n].T) + 2.0**-31

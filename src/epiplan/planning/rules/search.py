@@ -27,7 +27,7 @@ from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import ChanceBound, reformulate
 from epiplan.simulation.simulator import resting_plan
 from epiplan.uncertainty import Rule
-from epiplan.uncertainty.inputs import sobol_points
+from epiplan.uncertainty.sobol_sequence import sobol_points
 from epiplan.verification.assessment import assess
 
 
