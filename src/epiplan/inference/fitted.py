@@ -56,7 +56,7 @@ def fitted_problem(
     kept, states = {*posterior.parameters, *problem.draws}, None
     if tracked:
         inputs, states = tracked.at(start)
-        kept.update(tracked.space.names)
+        kept.update(tracked.carried)
         if start < posterior.last_time:
             warnings.append(
                 f"In {FILE}, {listed(posterior.tracked, most=8)} drifts at random from "

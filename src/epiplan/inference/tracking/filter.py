@@ -1,13 +1,8 @@
 """A regularised particle filter, and its smoother. It knows no epidemics.
 
 A particle x holds the state and the fixed unknowns. It moves by the model, which need only be
-simulated. At a time with data it is weighed by their likelihood L, resampled, and then moved to
-
-    x' = m + sqrt(1 - h^2) (x - m) + h e,    e ~ Normal(0, C),
-
-where m and C are the cloud's mean and covariance. That parts the copies, and keeps m and C (Liu and
-West, "Combined parameter and state estimation in simulation-based filtering"). It is exact for a
-normal cloud, and blurs any other shape by the share h^2.
+simulated. At a time with data it is weighed by their likelihood L, resampled, and moved a little to
+part the copies (`update.py`).
 
 Where L would leave few effective particles, the filter would collapse. L is then applied in parts,
 L^a L^b ..., with a move after each (progressive correction: Musso, Oudjane and Le Gland, "Improving
@@ -33,18 +28,24 @@ import numpy as np
 from epiplan.inference.sampling.smc import gentle_increment
 from epiplan.inference.sampling.target import kish_size, resample
 from epiplan.inference.tracking.coordinates import Coordinates
-
-LogLikelihood = Callable[[np.ndarray], np.ndarray]
+from epiplan.inference.tracking.update import standardised, updated
 
 _EFFECTIVE_SHARE = 0.4  # of the particles, that each part of a likelihood must leave
-# h^2 is this times the share of particles that were lost. Between a likelihood's parts, 1 - h^2
-# is the second number to the power of the parts so far: the cloud has to grow the tail into which
-# the next part will push it.
-_BLUR, _KEPT_BETWEEN = 0.15, 0.6
+# The blur h^2, over the root of the share of particles that were lost: for the rows that set a
+# scatter, and for the rest. With less, data that keep pulling one way use up the cloud's tail.
+_BLURS = np.array([0.1, 1.0])
+# Between a likelihood's parts, 1 - h^2 is also multiplied by this for each part so far.
+_KEPT_BETWEEN = 0.7
 _MOST_PARTS = 100
 _JUDGED = 1024  # particles that choose the size of a part
 _RIDGE = 1e-6  # added to the correlation matrix of a regression
-_ROUNDING = 1e-10  # a row whose spread is below this share of its size is constant
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    # From particles: the log likelihood, and rows that say how widely the model scatters there.
+    judge: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    focus: np.ndarray  # the rows of a particle that the likelihood reads
 
 
 class StateSpace(Protocol):
@@ -53,7 +54,7 @@ class StateSpace(Protocol):
     ) -> np.ndarray:
         """From time `step` - 1 to time `step`, as a new array. NaN where the model broke down."""
 
-    def log_likelihood(self, step: int) -> LogLikelihood | None:
+    def evidence(self, step: int) -> Evidence | None:
         """That of the data at this time, if there are any."""
 
     def coordinates(self, particles: np.ndarray) -> Coordinates: ...
@@ -104,9 +105,9 @@ def particle_filter(
             before, particles = before[:, chosen], particles[:, chosen]
         if paths and step:
             regressions.append(_regression(space, before, particles, paths))
-        if log_likelihood := space.log_likelihood(step):
+        if evidence := space.evidence(step):
             forecast = particles
-            particles, parts[step] = condition(space, particles, log_likelihood, generator, step)
+            particles, parts[step] = condition(space, particles, evidence, generator, step)
             if parts[step] > 1:
                 surprises[step] = _surprise(space, forecast[:, :_JUDGED], particles[:, :_JUDGED])
     return Filtered(particles, parts, surprises, regressions)
@@ -115,24 +116,27 @@ def particle_filter(
 def condition(
     space: StateSpace,
     particles: np.ndarray,
-    log_likelihood: LogLikelihood,
+    evidence: Evidence,
     generator: np.random.Generator,
     step: int,
 ) -> tuple[np.ndarray, int]:
     """Equally weighted particles, in random order, and the parts that the likelihood took."""
     left, count = 1.0, particles.shape[1]
     for part in range(1, _MOST_PARTS + 1):
-        logs = log_likelihood(particles)
+        logs, scatter = evidence.judge(particles)
         if (possible := np.isfinite(logs)).sum() <= len(particles):
             break
         logs = np.where(possible, logs - logs[possible].max(), -np.inf)
         judged = logs[possible][:_JUDGED]
         power = gentle_increment(judged - judged.max(), left, _EFFECTIVE_SHARE)
         weights, left = np.exp(power * logs), left - power
-        particles = particles.take(generator.permutation(resample(weights, count, generator)), 1)
         lost = max(1 - kish_size(weights) / count, 0)
-        blur = 1 - _KEPT_BETWEEN**part if left > 0 else lost * _BLUR
-        particles = _moved(space, particles, blur, generator)
+        blur = 1 - (1 - np.sqrt(lost) * _BLURS) * (_KEPT_BETWEEN ** (part - 1) if left > 0 else 1)
+        coordinates = space.coordinates(particles)
+        points = np.vstack([scatter, coordinates.forward(particles)])
+        focus = len(scatter) + evidence.focus
+        points = updated(points, weights, len(scatter), focus, tuple(blur), generator)
+        particles = coordinates.inverse(points[len(scatter) :])
         if left <= 0:
             return particles, part
     raise Collapse(step)
@@ -148,46 +152,15 @@ def smooth(filtered: Filtered, last: np.ndarray) -> np.ndarray:
     return np.array(paths[::-1])
 
 
-def _moved(
-    space: StateSpace, particles: np.ndarray, blur: float, generator: np.random.Generator
-) -> np.ndarray:
-    coordinates = space.coordinates(particles)
-    points = coordinates.forward(particles)
-    mean = points.mean(axis=1, keepdims=True)
-    points -= mean
-    covariance = points @ points.T / points.shape[1]
-    spread = np.sqrt(np.diag(covariance))[:, None]
-    unit = np.where(spread > _ROUNDING * np.abs(mean), spread, np.inf)
-    variances, axes = np.linalg.eigh(covariance / unit / unit.T)
-    used = variances > _ROUNDING
-    axes, lengths = axes[:, used], np.sqrt(variances[used])
-    white = (np.sqrt(1 - blur) * axes / lengths / unit).T @ points
-    white += np.float32(np.sqrt(blur)) * generator.standard_normal(white.shape, np.float32)
-    # Chance must not change the mean and the covariance, as its errors would add up over time.
-    white -= white.mean(axis=1, keepdims=True)
-    variances, turned = np.linalg.eigh(white @ white.T / white.shape[1])
-    restored = (spread * axes * lengths) @ (turned / np.sqrt(variances)) @ turned.T
-    return coordinates.inverse(restored @ white + mean)
-
-
-def _standardised(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's deviations in standard deviations, and 1 over those. Both are 0 if constant."""
-    mean = points.mean(axis=1, keepdims=True)
-    deviations = points - mean
-    spread = np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / points.shape[1])[:, None]
-    scale = np.divide(1, spread, where=spread > _ROUNDING * np.abs(mean), out=np.zeros_like(mean))
-    return deviations * scale, scale
-
-
 def _regression(
     space: StateSpace, before: np.ndarray, after: np.ndarray, paths: int
 ) -> _Regression:
     first, second = space.coordinates(before), space.coordinates(after)
     x, y = first.forward(before), second.forward(after)
-    scores, scale = _standardised(y)
+    scores, _, spread = standardised(y)
     correlation = scores @ scores.T / y.shape[1] + _RIDGE * np.eye(len(y))
     covariance = scores @ (x - x.mean(axis=1, keepdims=True)).T / y.shape[1]
-    gain = (np.linalg.solve(correlation, covariance) * scale).T
+    gain = (np.linalg.solve(correlation, covariance) / np.where(spread, spread, np.inf)).T
     return _Regression(first, second, gain, x[:, :paths] - gain @ y[:, :paths])
 
 
@@ -195,4 +168,5 @@ def _surprise(space: StateSpace, forecast: np.ndarray, updated: np.ndarray) -> f
     coordinates = space.coordinates(forecast)
     before, after = coordinates.forward(forecast), coordinates.forward(updated)
     shift = after.mean(axis=1) - before.mean(axis=1)
-    return float(np.abs(shift * _standardised(before)[1][:, 0]).max())
+    spread = standardised(before)[2][:, 0]
+    return float(np.abs(shift / np.where(spread, spread, np.inf)).max())

@@ -38,7 +38,8 @@ class Tracked:
         paths = np.array([*followed.paths, *later])
         self.paths = paths[..., np.isfinite(paths).all(axis=(0, 1))]
         # Inputs that bear on no state keep their own distributions.
-        self._idle = [k for k, x in enumerate(self.model.inputs.names) if x not in space.names]
+        self.carried = {*space.names, *(f"{drift.name}.deviation" for drift in self.model.drifts)}
+        self._idle = [k for k, x in enumerate(self.model.inputs.names) if x not in self.carried]
         self._drawn = self.model.inputs.sample(followed.last.shape[1], generator)[self._idle]
 
     def at(self, time: float) -> tuple[np.ndarray, np.ndarray]:

@@ -21,15 +21,23 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.inference.sampling.metropolis import Stop
-from epiplan.inference.tracking.filter import Collapse, Filtered, condition, particle_filter, smooth
+from epiplan.inference.tracking.filter import (
+    Collapse,
+    Evidence,
+    Filtered,
+    condition,
+    particle_filter,
+    smooth,
+)
 from epiplan.inference.tracking.space import EpidemicSpace
 from epiplan.outcomes.findings import Progress
 
 FILTERS = 4
-GOOD_RHAT = 1.05  # the pooled mean is then good to a sixth of a standard deviation
+GOOD_RHAT = 1.1  # the pooled mean is then good to a quarter of a standard deviation
 _SHARE = 0.2  # s: the start is over twice as wide as the posterior
+_MOST_UNTILTING = 4  # parts in which t may be divided out
 _PARTICLES_PER_ROW = 150  # at least, so that chance correlations stay small
-_MOST_WORK = 2e9  # rows times particles times moves: about a minute
+_MOST_WORK = 1e9  # rows times particles times moves: about a minute
 _PATHS, _HELD_VALUES = (50, 500), 5_000_000  # that each filter smooths, and their size
 
 
@@ -107,24 +115,35 @@ def onward(
 
 
 def _tilted(
-    space: EpidemicSpace, pilot: np.ndarray, count: int, paths: int, generator: np.random.Generator
+    space: EpidemicSpace,
+    pilot: np.ndarray,
+    count: int,
+    paths: int,
+    generator: np.random.Generator,
+    share: float = _SHARE,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """One filter's last particles, its paths, and its parts and surprises."""
     fixed, last = space.fixed, space.schedule.last
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(pilot[fixed])))
     variances = variances.clip(np.finfo(float).eps, 1)[:, None]
-    pull = _SHARE * axes.T @ pilot[fixed].mean(axis=1, keepdims=True) / variances
-    bend = _SHARE * (1 / variances - 1)
+    pull = share * axes.T @ pilot[fixed].mean(axis=1, keepdims=True) / variances
+    bend = share * (1 / variances - 1)
 
-    def untilt(particles: np.ndarray) -> np.ndarray:
+    def untilt(particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         along = axes.T @ particles[fixed]
-        return np.sum(along * (bend * along / 2 - pull), axis=0)
+        return np.sum(along * (bend * along / 2 - pull), axis=0), along[:0]
 
     normal = generator.standard_normal((fixed.stop, count))
     with _explained(space):
         start = space.start(axes @ (pull / (1 + bend) + normal / np.sqrt(1 + bend)))
         filtered = particle_filter(space, start, last, generator, paths)
-        end, _ = condition(space, filtered.particles, untilt, generator, last)
+        try:
+            evidence = Evidence(untilt, np.arange(fixed.stop))
+            end, parts = condition(space, filtered.particles, evidence, generator, last)
+        except Collapse:
+            parts = _MOST_UNTILTING + 1
+        if parts > _MOST_UNTILTING:  # the pilot was wrong, so start from the prior
+            return _tilted(space, pilot, count, paths, generator, share=0)
         smoothed = smooth(filtered, end[:, :paths])
     smoothed[:, fixed] = end[fixed, :paths]
     return end, smoothed, filtered.parts, filtered.surprises

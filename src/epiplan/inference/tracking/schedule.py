@@ -83,9 +83,6 @@ class Schedule:
         series = self.posterior.series
         return (x for x in self.due[step] if x.row < series[x.series].values.size)
 
-    def has_data(self, step: int) -> bool:
-        return any(self.observed(step))
-
     def log_likelihood(self, step: int, sums: np.ndarray, values: np.ndarray) -> np.ndarray:
         """`values` are those of the posterior's unknowns."""
         total = np.zeros(sums.shape[1])

@@ -19,9 +19,10 @@ from epiplan.engine import Pointwise, column, depends
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.priors import Priors
 from epiplan.inference.tracking.coordinates import Coordinates
-from epiplan.inference.tracking.filter import LogLikelihood
+from epiplan.inference.tracking.filter import Evidence
 from epiplan.inference.tracking.schedule import Schedule
 from epiplan.inference.tracking.transition import Readout, Transition
+from epiplan.inference.tracking.update import unrelated_normals
 from epiplan.model import Model
 from epiplan.observation.observed import label_of
 
@@ -72,20 +73,33 @@ class EpidemicSpace:
         inputs, correlation_times = self._inputs(max(step - 1, 0), particles)
         before = after = self._observed(times[max(step - 1, 0)], inputs, particles[self.states])
         if step:
+            shocks = unrelated_normals(
+                particles[: self.sums.start], len(self.model.drifts), generator
+            )
             particles[self.states] = self.transition(
-                step, inputs, particles[self.states], correlation_times, generator
+                step, inputs, particles[self.states], correlation_times, shocks, generator
             )
             self._set_levels(step, inputs, particles)
             after = self._observed(times[step], inputs, particles[self.states])
         self.schedule.accrue(step, particles[self.sums], before, after)
         return particles
 
-    def log_likelihood(self, step: int) -> LogLikelihood | None:
-        if not self.schedule.has_data(step):
+    def evidence(self, step: int) -> Evidence | None:
+        slots = [self.sums.start + report.slot for report in self.schedule.observed(step)]
+        if not slots:
             return None
-        return lambda particles: self.schedule.log_likelihood(
-            step, particles[self.sums], self.values(particles)
-        )
+
+        def judge(particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values = self.values(particles)
+            inputs = self._fixed_inputs(particles, values)
+            laws = self._laws(self.times[step], inputs, particles[self.states])
+            # The size of a process's steps is std / sqrt(correlation time).
+            sizes = np.log(laws[1::3] ** 2 / laws[2::3] + np.finfo(float).tiny)
+            logs = self.schedule.log_likelihood(step, particles[self.sums], values)
+            return logs, np.nan_to_num(sizes)
+
+        noises = range(len(self.posterior.parameters), self.posterior.priors.size)
+        return Evidence(judge, np.array([*noises, *slots]))
 
     def coordinates(self, particles: np.ndarray) -> Coordinates:
         return Coordinates.of(particles, slice(self.states.start, None), self._pools)
@@ -98,8 +112,8 @@ class EpidemicSpace:
         """All the model's inputs, with each drift's deviation as it is at this time."""
         return self._inputs(step, particles)[0]
 
-    def _fixed_inputs(self, particles: np.ndarray) -> np.ndarray:
-        inputs = self.posterior.inputs_at(self.values(particles))
+    def _fixed_inputs(self, particles: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        inputs = self.posterior.inputs_at(self.values(particles) if values is None else values)
         scores = particles[self.posterior.priors.size : self.fixed.stop]
         inputs[self._others] = self.others.interpolated(scores)
         return inputs
@@ -123,7 +137,10 @@ def _other_priors(posterior: Posterior) -> Priors:
     shaping += [x for drift in model.drifts for x in (drift.level, drift.correlation_time)]
     used = depends(column(shaping), [model.input_symbols])
     names = {x for x, is_used in zip(model.inputs.names, used, strict=True) if is_used}
-    names -= set(posterior.parameters)
+    names -= {
+        *posterior.parameters,
+        *(f"{x.name}.deviation" for x in model.drifts if x.first is not None),
+    }
     marginals = {name: law for name, law in model.inputs.marginals.items() if name in names}
     return Priors(marginals, model.inputs.draws if names & model.inputs.draws.keys() else {}, {})
 

@@ -81,15 +81,16 @@ class Transition:
         inputs: np.ndarray,
         states: np.ndarray,
         correlation_times: np.ndarray,
+        shocks: np.ndarray,
         generator: np.random.Generator,
     ) -> np.ndarray:
         """The states at time `step`, from the time before. It moves the deviations in `inputs`."""
         length, before = self.times[step] - self.times[step - 1], inputs[self.rows]
-        lags, after = length / correlation_times, generator.standard_normal(before.shape)
+        lags, after = length / correlation_times, np.empty(before.shape)
         for k, drift in enumerate(self.drifts):
             kept = np.exp(-lags[k]) if drift.reverts else 1.0
             variance = 1 - kept**2 if drift.reverts else lags[k]
-            after[k] = kept * before[k] + np.sqrt(variance) * after[k]
+            after[k] = kept * before[k] + np.sqrt(variance) * shocks[k]
         block, place = divmod(step - 1, _BLOCK)
         start, slopes = np.vstack([states, before]), (after - before) / length
         if block not in self._steppers:

@@ -1,0 +1,155 @@
+"""A cloud of points made to follow given weights, with little noise and no two points alike.
+
+The points are resampled, and each x is then moved to
+
+    x' = m + sqrt(1 - h^2) (x - m) + h e,    e ~ Normal(0, C),
+
+which keeps the mean m and the covariance C (Liu and West, "Combined parameter and state estimation
+in simulation-based filtering"). It is exact for a normal cloud, and blurs any other by h^2.
+
+One departure from normality matters most. Some rows g, such as a process's size, set how widely the
+others scatter, and only through that do the data speak of them. So they move less, and the variance
+of e along each axis v of E[(x x' - I) g], with eigenvalue l, is exp(l g - l^2 / 2). To regrow its
+tails, each g also moves toward the normal score of its rank.
+
+Nothing renews a fixed parameter, so chance errors in its m and C would add up over time. They are
+kept out in two ways. The moved cloud is given exactly the m and C that it should have. And the
+weights bear on a few rows u alone: in a normal cloud they would leave the residuals of the other
+rows on u as they were. So a change in a moment of those residuals counts only if it is larger than
+chance would make it, which any true change is once there are enough points.
+
+Points are shaped (rows, points).
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from epiplan.inference.sampling.target import kish_size, resample
+
+_SIGNIFICANT = 3.0  # standard errors
+_STEEPEST = 1.5  # l: a steeper one comes from a few far points
+_ROUNDING = 1e-10  # a spread below this share of the size, or a variance below it, is none
+
+
+def updated(
+    points: np.ndarray,
+    weights: np.ndarray,
+    scales: int,
+    focus: np.ndarray,
+    blur: tuple[float, float],
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Equally weighted points in random order.
+
+    The first `scales` rows are g. With those of `focus`, they are u. `blur` has h^2 for g, and for
+    the other rows.
+    """
+    count, weights = points.shape[1], weights / weights.sum()
+    scores, centre, spread = standardised(points)
+    correlation = scores @ scores.T / count
+    blocks = _whitening(correlation, [np.arange(scales), focus, np.arange(len(points))])
+    whitening, scales = np.vstack(blocks), len(blocks[0])
+    white = whitening @ scores
+    mean, covariance = _moments(white, weights, scales + len(blocks[1]))
+
+    white = white.take(generator.permutation(resample(weights, count, generator)), axis=1)
+    white = _whitener(white) @ white
+    noise = generator.standard_normal(white.shape, np.float32).astype(float)
+    for scale in white[:scales]:
+        _scatter_like(white[scales:], scale, noise[scales:])
+        order = scale.argsort()
+        scale[order] += blur[1] * (_normal_scores(count) - scale[order])
+    shares = np.where(np.arange(len(white)) < scales, *blur)[:, None]
+    white *= np.sqrt(1 - shares)
+    noise *= np.sqrt(shares)
+    white += noise
+    colouring = spread * correlation @ whitening.T
+    exact = colouring @ _cholesky(covariance) @ _whitener(white)
+    return np.asarray(exact @ white + (centre + colouring @ mean[:, None]))
+
+
+def unrelated_normals(points: np.ndarray, rows: int, generator: np.random.Generator) -> np.ndarray:
+    """Standard normal draws without any chance correlation with the points, or with each other."""
+    count, scores = points.shape[1], standardised(points)[0]
+    normals = generator.standard_normal((rows, count))
+    if count <= 2 * (len(points) + rows) or not np.isfinite(scores).all():
+        return normals
+    normals -= normals.mean(axis=1, keepdims=True)
+    normals -= (normals @ scores.T / count) @ _power(scores @ scores.T / count, -1) @ scores
+    return np.asarray(_power(normals @ normals.T / count, -0.5) @ normals)
+
+
+def standardised(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points in standard deviations from their mean, that mean, and those. 0 if constant."""
+    mean = points.mean(axis=1, keepdims=True)
+    deviations = points - mean
+    spread = np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / points.shape[1])[:, None]
+    varies = spread > _ROUNDING * np.abs(mean)
+    deviations *= np.divide(1, spread, where=varies, out=np.zeros_like(mean))
+    return deviations, mean, spread * varies
+
+
+def _whitening(correlation: np.ndarray, groups: list[np.ndarray]) -> list[np.ndarray]:
+    """Maps to uncorrelated rows of variance 1: for each group, what those before it leave of it."""
+    blocks, left = [], np.eye(len(correlation))
+    for group in groups:
+        variances, axes = np.linalg.eigh(left[group] @ correlation @ left[group].T)
+        used = variances > _ROUNDING
+        blocks.append((axes[:, used] / np.sqrt(variances[used])).T @ left[group])
+        left = left - correlation @ blocks[-1].T @ blocks[-1]
+    return blocks
+
+
+def _moments(white: np.ndarray, weights: np.ndarray, leading: int) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean and covariance, less what is chance in the rows after the `leading`."""
+    mean, identity = white @ weights, np.eye(len(white))
+    covariance = (white * weights) @ white.T - np.outer(mean, mean)
+    error, is_residual = (
+        _SIGNIFICANT / np.sqrt(kish_size(weights)),
+        np.arange(len(white)) >= leading,
+    )
+    sizes = np.sqrt(np.diag(covariance).clip(0))
+    is_chance = np.abs(covariance - identity) < error * np.outer(sizes, sizes) * np.sqrt(
+        1 + identity
+    )
+    return (
+        np.where(is_residual & (np.abs(mean) < error), 0, mean),
+        np.where(is_chance & (is_residual | is_residual[:, None]), identity, covariance),
+    )
+
+
+def _scatter_like(white: np.ndarray, scale: np.ndarray, noise: np.ndarray) -> None:
+    """Makes the variance of `noise` change with `scale` as that of `white` does."""
+    scale = scale.clip(-_SIGNIFICANT, _SIGNIFICANT)
+    slopes, axes = np.linalg.eigh((white * scale) @ white.T / scale.size)
+    used = np.abs(slopes) > 2 * np.sqrt(len(white) / scale.size)  # the largest by chance (Wigner)
+    slopes, axes = slopes[used, None].clip(-_STEEPEST, _STEEPEST), axes[:, used]
+    noise += axes @ (np.expm1(slopes * scale / 2 - slopes**2 / 4) * (axes.T @ noise))
+
+
+@lru_cache(maxsize=4)
+def _normal_scores(count: int) -> np.ndarray:
+    return special.ndtri((np.arange(count) + 0.5) / count)
+
+
+def _whitener(points: np.ndarray) -> np.ndarray:
+    """Centres the points, and returns the triangular map that would leave them uncorrelated."""
+    points -= points.mean(axis=1, keepdims=True)
+    return np.linalg.inv(_cholesky(points @ points.T / points.shape[1]))
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Of a symmetric matrix that is first made positive."""
+    values, axes = np.linalg.eigh(matrix)
+    return np.linalg.cholesky(axes * np.maximum(values, _ROUNDING) @ axes.T)
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Of a symmetric matrix, without the directions in which it is not positive."""
+    values, axes = np.linalg.eigh(matrix)
+    used = values > _ROUNDING
+    return np.asarray(axes[:, used] * values[used] ** exponent @ axes[:, used].T)
