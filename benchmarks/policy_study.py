@@ -53,10 +53,10 @@ def generated(number):
         signals["other"] = other | {"every": pick([1, 7]), "delay": pick([0, 7]), **pick(NOISES)}
         policy = {"sees": list(signals)}
     controls = ["u", "v"] if kind == "two controls" else ["u"]
-    beds, risk = people * generator.uniform(8e-4, 1.5e-3), pick([0.02, 0.05, 0.1])
+    beds, risk = people * generator.uniform(8e-4, 1.5e-3), pick([0.02, 0.05, 0.05, 0.1, 0.1])
     known = {"N": people, "stay": generator.uniform(6, 12), "beds": beds}
     sections = {
-        "time": {"end": pick([98, 126, 154])},
+        "time": {"end": pick([84, 98, 126])},
         "parameters": known | {name: f"Uniform({a}, {b})" for name, (a, b) in ranges.items()},
         "compartments": {"S": "N - seed", "E": 0, "I": "seed", "H": 0, "R": 0},
         "controls": {name: {"min": 0, "max": 0.8, "period": 7} for name in controls},

@@ -8,6 +8,7 @@ import pytest
 
 import epiplan as ep
 from epiplan.api.checking import check
+from epiplan.cli import main
 from epiplan.policies.acting import Policy
 from tests.policies.wards import FORMULA, GIVEN_TIERS, SIGNAL, TIERS, agrees, replayed, wards
 
@@ -95,6 +96,20 @@ def test_it_survives_saving_and_pickling(followed, tmp_path):
     loaded = ep.load_result(followed.save(tmp_path / "out"))
     for policy in (loaded.policy, pickle.loads(pickle.dumps(loaded.policy))):
         assert policy.act(14, {"admitted": [5, 130]}) == {"u": 0.7}
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "to 0.7 above 120" in page
+    assert "If reports come 7 days later" in page
+
+
+def test_the_command_advises_in_words(followed, tmp_path, capsys):
+    (tmp_path / "reports.csv").write_text("time,admitted\n7,10\n14,40\n21,60\n")
+    folder = followed.save(tmp_path / "out", report=False)
+    with pytest.raises(SystemExit, match="0"):
+        main(["advise", str(folder), str(tmp_path / "reports.csv")])
+    printed = capsys.readouterr().out
+    assert "u at 0.3, from day 21 until day 28" in printed
+    assert "to 0.7 if it is 121 or more" in printed
+    assert ("not confirmed" in printed) != followed.constraints["capacity"]["confirmed"]
 
 
 @pytest.mark.parametrize("first", [0, 6, 7])

@@ -37,7 +37,8 @@ _MOST_OUTPUTS = 60
 _COST_BINS, _LEVEL_BANDS = 40, 4
 # A report against the one before: the ratios that part the trends. And a cell's least share.
 _TRENDS = {"falling": 0.0, "steady": 0.8, "rising": 1.25, "doubling": 2.0}
-_REPORT_BANDS, _LEAST_SHARE = 7, 0.002
+_LEAST_SHARE = 0.002
+_REPORT_EDGES = (0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)  # as shares of all the reports
 _COUNTED = 0.8  # the share of cases that thinner reports count
 
 
@@ -165,6 +166,7 @@ def _rule_cells(found: _Epidemics, index: int) -> list[Table]:
     policy, history = found.policy, found.history
     steered = policy.controls[index]
     sources = [read.source for read in steered.rule.reads if read.series is not Series.LEVELS]
+    sources.sort(key=lambda k: policy.signals[k].name.groups != steered.control.name.groups)
     if isinstance(steered.rule, Tiers) or not sources or history.count == 1:
         return []
     signal, totals = policy.signals[sources[0]], history.series[Series.TOTALS][sources[0]]
@@ -197,8 +199,7 @@ def _rule_cells(found: _Epidemics, index: int) -> list[Table]:
 
 
 def _report_edges(reports: np.ndarray) -> list[float]:
-    shares = np.linspace(0, 1, _REPORT_BANDS + 1)[1:-1] ** 0.8
-    rounded = [float(f"{x:.1g}") for x in np.nanquantile(reports, [*shares, 0.97])]
+    rounded = [float(f"{x:.1g}") for x in np.nanquantile(reports, _REPORT_EDGES)]
     return [-np.inf, *sorted({x for x in rounded if x > 0}), np.inf]
 
 

@@ -85,7 +85,7 @@ def print_result(result: Result, folder: Path) -> None:
     main = (
         "report.html",
         "worth.csv",
-        "plan.csv",
+        "solved.toml" if outcome.policy else "plan.csv",
         "sweep.csv",
         "forecast.csv",
         "scores.csv",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from epiplan.expressions import listed
 from epiplan.outcomes.constraints import Risk
@@ -11,7 +12,7 @@ from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.record import Record
 from epiplan.outcomes.verdict import Verdict
 from epiplan.policies.advice import Advice
-from epiplan.policies.wording import length
+from epiplan.policies.wording import length, rule_sentences
 from epiplan.problem import TimeSpan
 from epiplan.reporting.wording import on, when
 
@@ -38,10 +39,11 @@ def rule_tables(record: Record, *, ranges: bool) -> list[RuleTable]:
         signal, count = cells["signal"].iloc[0], int(cells["reports"].iloc[0])
         every = record.solved.signals[signal.partition("[")[0]].every
         head = f"{signal}, last {length(record.solved, count * every)}" if count > 1 else signal
+        level = partial(_level, largest=float(cells["q90"].abs().max()))
         trends, rows = [x for x in TRENDS if x in set(cells["trend"])], []
         for (low, high), band in cells.groupby(["low", "high"]):
             texts = {
-                x.trend: _level(x.q50) + f" ({_level(x.q10)} to {_level(x.q90)})" * ranges
+                x.trend: level(x.q50) + f" ({level(x.q10)} to {level(x.q90)})" * ranges
                 for x in band.itertuples()
             }
             rows.append([_band(low, high), *(texts.get(trend, "-") for trend in trends)])
@@ -49,8 +51,25 @@ def rule_tables(record: Record, *, ranges: bool) -> list[RuleTable]:
     return found
 
 
-def _level(value: float) -> str:
-    return number(value, 2)
+def rule_in_words(record: Record) -> list[str]:
+    """For a formula, with the levels that it usually sets when reports are low and high."""
+    sentences = [x for lines in rule_sentences(record.solved).values() for x in lines]
+    for found in rule_tables(record, ranges=False)[:1]:
+        ends = [(row[0], sorted({float(x) for x in row[1:] if x != "-"})) for row in found.rows]
+        told = [
+            " to ".join(dict.fromkeys(map(number, (levels[0], levels[-1]))))
+            + f" when {found.head[0]} is {band}"
+            for band, levels in (ends[0], ends[-1])
+        ]
+        if len(ends) > 1:
+            sentences.append(f"Depending on the trend, it is usually {listed(told)}.")
+    return sentences
+
+
+def _level(value: float, largest: float) -> str:
+    """To two digits of the largest level."""
+    digits = 1 - math.floor(math.log10(largest)) if largest else 0
+    return f"{round(value, digits) + 0.0:g}"
 
 
 def _band(low: float, high: float) -> str:
@@ -105,7 +124,7 @@ def advice_lines(advice: Advice, span: TimeSpan) -> tuple[list[str], list[str]]:
             continue
         then.append(f"{opening}: to {number(x.next_level)} if {x.signal} is the same again,")
         then += [
-            f"  to {number(change.level)} at {number(change.report, 4)}"
+            f"  to {number(change.level)} if it is {number(change.report, 4)}"
             + (" or more" if change.is_above else " or less") * x.is_stepped
             for change in x.changes
         ]

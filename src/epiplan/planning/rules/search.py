@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epiplan.engine import System
 from epiplan.engine.codegen.builder import LANES
 from epiplan.model import Model
 from epiplan.model.horizon import with_only
@@ -41,14 +42,18 @@ class Stage:
 
 
 _SMOOTH_STAGES = (Stage(25, 20), Stage(25, 40), Stage(800, 20, thinned=True, remembers=True))
-_ROUGH_STAGES = (Stage(25, 30, reach=0.2), Stage(400, 25, thinned=True, reach=0.04))
+_ROUGH_STAGES = (Stage(25, 20, reach=0.2), Stage(400, 20, thinned=True, reach=0.04))
 _USUAL_SIZE = 6  # the numbers that those generations suit; they grow with the count
 _USUAL_TAIL = 0.05  # sets the samples of a problem that has none
-_MOST_SAMPLES = 2**17
+_MOST_SAMPLES, _FEWEST_IN_TAIL = 2**17, 25
+# A model whose rates take more operations than this gets fewer samples, down to a least share of
+# them. Random events take about so many times the work of the same rates.
+_USUAL_OPERATIONS, _LEAST_EFFORT, _EVENT_WORK = 100, 1 / 8, 20
 # Noise is not spread evenly as Sobol points are, so the reference counts as this share of them.
 _REFERENCE_IN_TAIL, _MOST_REFERENCE, _EVEN_SHARE = 3000, 2**20, 0.25
-# Epidemics within so many times a tail's probability are kept; of the rest, at least this share.
-_UNTHINNED, _SPARSEST = 3.0, 1 / 8
+# In multiples of a tail's probability: the epidemics that are all kept, and the least share of the
+# rest that is.
+_UNTHINNED, _SPARSEST = 3.0, 2.5
 _CONSTANT_LEVELS = 9  # tried at first, from each control's min to its max
 _SCREENED, _STARTS = 128, 2  # for bounded numbers: the points tried, and those improved
 # Thresholds are sought from this share of the largest report that matters, to this multiple of it.
@@ -85,6 +90,9 @@ class PolicySearch:
         tails = [min(s.level, 1 - s.level) for s in model.statistics if s.level]
         self._least_allowance = self.accuracy.tolerance / 4
         self._tail = min([*tails, _USUAL_TAIL])
+        work = System.of(model, [s.argument for s in model.statistics]).operations
+        work *= _EVENT_WORK if model.chance else 1
+        self._effort = max(min(_USUAL_OPERATIONS / work, 1) ** 0.5, _LEAST_EFFORT)
         count = self._count(_REFERENCE_IN_TAIL, _MOST_REFERENCE)
         self._reference = model.inputs.quasi_random(count, self.accuracy.seed)
         worth = max(int(count * _EVEN_SHARE), 1)
@@ -153,7 +161,8 @@ class PolicySearch:
     def _count(self, in_tail: int, most: int) -> int:
         if not self.unknowns.model.inputs.dimension:
             return 1
-        return min(2 ** math.ceil(math.log2(in_tail / self._tail)), most)
+        wanted = max(in_tail * self._effort, min(in_tail, _FEWEST_IN_TAIL)) / self._tail
+        return min(2 ** round(math.log2(wanted)), most)
 
     def _starts(self, count: int) -> list[Candidate]:
         """The best constant level also shows how large the reports and the cost are."""
@@ -221,7 +230,7 @@ class PolicySearch:
         size = float(np.clip(cost, 0.01 * self._cost_range, self._cost_range))
         average = replace(average, sizes=np.append(size, old.sizes[1:]))
         if stage.thinned:
-            average = _thinned(average, outputs)
+            average = _thinned(average, outputs, self._tail)
             task = replace(candidate.task, average=average)
             own = (
                 task.smooth(candidate.point)[2].values
@@ -325,11 +334,11 @@ def _with_risks(model: Model, factors: dict[str, float]) -> Model:
     return replace(model, statistics=statistics)
 
 
-def _thinned(average: SampleAverage, outputs: np.ndarray) -> SampleAverage:
+def _thinned(average: SampleAverage, outputs: np.ndarray, rarest: float) -> SampleAverage:
     """An epidemic is kept with a chance that falls with the square of its distance in rank from
     any tail, and weighs the inverse of that. Those kept are the first, which are spread evenly."""
     count = average.weights.size
-    chances = np.full(count, _SPARSEST)
+    chances = np.full(count, _SPARSEST * rarest)
     for index, statistic in enumerate(average.model.statistics):
         y = outputs[average.rows[index], index]
         if statistic.level and y.size:
@@ -338,7 +347,7 @@ def _thinned(average: SampleAverage, outputs: np.ndarray) -> SampleAverage:
             tail = min(statistic.level, 1 - statistic.level)
             chances = np.maximum(chances, np.minimum((_UNTHINNED * tail / ranks) ** 2, 1))
         elif statistic.kind == "probability":
-            chances = np.maximum(chances, 4 * _SPARSEST)
+            chances = np.maximum(chances, 0.5)
     kept = np.flatnonzero(np.arange(count) < chances * count)
     kept = kept[: kept.size - kept.size % LANES or None]
     weights = 1 / chances[kept]

@@ -57,9 +57,9 @@ def rule(runs: list[Run], names: list[str] | None) -> list[Panel]:
         low, high = cells["low"].astype(float), cells["high"].astype(float)
         if not (np.isfinite(low) | np.isfinite(high)).all():
             continue
-        middles = np.sqrt(np.where(low > 0, low, high / 2) * np.where(high < np.inf, high, 2 * low))
-        title = f"The usual {name}, by the latest report and its trend"
-        panel = Panel(title, x_label=cells["signal"][0], log_x=True)
+        middles = (np.where(low > 0, low, 0) + np.where(high < np.inf, high, 1.4 * low)) / 2
+        title = f"The usual {name}, by trend"
+        panel = Panel(title, x_label=cells["signal"][0])
         for colour, trend in zip(COLOURS, TRENDS, strict=False):
             if (own := cells["trend"] == trend).any():
                 panel.marks.append(Line(middles[own], cells["q50"][own], trend, colour, marker="o"))

@@ -12,11 +12,10 @@ from epiplan.outcomes.constraints import Risk, worst_verdict
 from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
-from epiplan.policies.wording import rule_sentences
 from epiplan.reporting.choices import decision_phrases, worth_phrases
 from epiplan.reporting.figures import Run, families, group_of, point_labels
 from epiplan.reporting.forecasts import forecast_sentences
-from epiplan.reporting.policy_wording import cost_spread, worse_reports
+from epiplan.reporting.policy_wording import cost_spread, rule_in_words, worse_reports
 from epiplan.reporting.report.blocks import few
 from epiplan.reporting.report.limits import after_the_end, chance, limit_sentences
 from epiplan.reporting.wording import calming, course, estimate, on
@@ -109,7 +108,7 @@ def answer(run: Run) -> dict[str, list[str]]:
 
 def plan_sentences(run: Run) -> list[str]:
     if run.outcome.policy:
-        return [x for lines in rule_sentences(run.record.solved).values() for x in lines]
+        return rule_in_words(run.record)
     plan, span, sentences = run.plan, run.problem.time, []
     for family, names in families(name for name in plan if name != "time").items():
         if len(names) <= 4:

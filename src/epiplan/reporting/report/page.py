@@ -74,7 +74,7 @@ def _render(template: str, run: Run, sections: list[Section]) -> str:
     sections = [section for section in sections if section.blocks]
     panels = [panel for section in sections for panel in _panels(section.blocks)]
     span, outcome, problems = run.problem.time, run.outcome, alerts(run)
-    kind = _KINDS[outcome.command]
+    kind = "Policy" if outcome.policy else _KINDS[outcome.command]
     values: dict[str, Any] = {
         "title": run.problem.title or kind,
         "source": run.problem.source,

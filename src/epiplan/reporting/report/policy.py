@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import re
+from itertools import pairwise
+
+import numpy as np
+
 from epiplan.outcomes.formatting import number, percent
 from epiplan.policies.wording import formula_lines, rule_sentences
 from epiplan.problem.policy import FormulaSpec
@@ -9,12 +14,13 @@ from epiplan.reporting.figures import Run, panels_of
 from epiplan.reporting.policy_wording import TRENDS_MEAN, cost_spread, rule_tables, worse_reports
 from epiplan.reporting.report.blocks import Block, Bullets, Code, Note, Section, figures, table
 
-_MOST_TABLES = 3
+_MOST_TABLES, _LONGEST_LINE = 3, 100
 
 
 def rule(run: Run) -> Section:
     if not run.outcome.policy:
         return Section("")
+    home = "problem.toml" if run.outcome.command == "simulate" else "solved.toml"
     solved, blocks = run.record.solved, list[Block]()
     blocks += [" ".join(sentences) for sentences in rule_sentences(solved).values()]
     blocks += figures(panels_of(run, "rule"), _MOST_TABLES, "rule")
@@ -26,15 +32,20 @@ def rule(run: Run) -> Section:
         blocks.append(Note(f"{TRENDS_MEAN} {guide}"))
     for name, spec in solved.policy.items():
         if lines := formula_lines(solved, name):
-            blocks.append(Code(lines))
+            blocks.append(Code([part for line in lines for part in _by_term(line)]))
             if isinstance(spec, FormulaSpec) and spec.baselines:
-                blocks.append(
-                    Note("The baseline has a number for each period; see the problem's file.")
-                )
-    blocks.append(
-        Note("`epiplan advise` takes this folder and a file of reports, and gives the level.")
-    )
+                blocks.append(Note(f"The baseline has a number for each period; {home} has them."))
+    blocks.append(Note("The command epiplan advise gives the level from a file of reports."))
     return Section("The rule", blocks)
+
+
+def _by_term(formula: str) -> list[str]:
+    """A long sum, with a line for each term."""
+    if len(formula) <= _LONGEST_LINE:
+        return [formula]
+    depths = np.cumsum([(x in "([") - (x in ")]") for x in formula])
+    cuts = [x.start() for x in re.finditer(r" [+-] ", formula) if not depths[x.start()]]
+    return [" " * bool(a) + formula[a:b] for a, b in pairwise([0, *cuts, len(formula)])]
 
 
 def behaviour(run: Run) -> Section:
