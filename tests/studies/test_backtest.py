@@ -69,7 +69,7 @@ def vintages(tmp_path, revised=0):
 def test_a_backtest_cannot_see_later_vintages(tmp_path):
     first, second = (ep.backtest(vintages(tmp_path, x), 14, workers=1) for x in (0, 40))
     early = [r.tables["forecast"].query("origin_date < '2024-02-24'") for r in (first, second)]
-    assert early[0]["origin_date"].unique().tolist() == ["2024-02-03", "2024-02-10"]
+    assert early[0]["origin_date"].astype(str).unique().tolist() == ["2024-02-03", "2024-02-10"]
     pd.testing.assert_frame_equal(*early)
     scores = [result.tables["scores"] for result in (first, second)]
     assert scores[0]["horizon"].tolist() == [1, 2, 1, 2]
@@ -81,6 +81,8 @@ def test_a_backtest_cannot_see_later_vintages(tmp_path):
     assert ratio < 1
     loaded = ep.load_result(first.save(tmp_path / "result"))
     assert "no-change forecast" in (tmp_path / "result" / "report.html").read_text("utf-8")
+    written = (tmp_path / "result" / "forecast.csv").read_text("utf-8").splitlines()
+    assert written[1].startswith("2024-02-03,seen,1,2024-02-10,quantile,0.01,")
     assert len(loaded.plot().axes) >= 3
 
 

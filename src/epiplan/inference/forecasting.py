@@ -87,7 +87,7 @@ def task_columns(problem: Problem, forecast: Forecast, rows: np.ndarray) -> Tabl
     ends = forecast.dates + period_end(problem.data[forecast.series], problem)
     labels = np.append(ends, forecast.origin)
     if problem.time.start_date is not None:
-        labels = np.array([problem.time.label(end) for end in labels])
+        labels = np.array([problem.time.to_date(end) for end in labels], "datetime64[us]")
     return {
         "origin_date": labels[-1],
         "target": forecast.series,

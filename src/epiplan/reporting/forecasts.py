@@ -14,7 +14,7 @@ def forecast_sentences(record: Record) -> list[str]:
 
     def phrase(report: NextReport) -> str:
         low, high = map(number, report.interval)
-        return f"{number(report.value)} at {label(report.time)} (95% interval {low} to {high})"
+        return f"{number(report.value)} for {label(report.time)} (95% interval {low} to {high})"
 
     sentences = [
         f"{name}: about {', and '.join(map(phrase, dict.fromkeys([reports[0], reports[-1]])))}."

@@ -7,10 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.outcomes.forecasts import period_end
-from epiplan.reporting.figures.panel import GREY, INK, Band, Line, Panel, nth_line
+from epiplan.reporting.figures.panel import GREY, INK, Band, Line, Mark, Panel, nth_line
 from epiplan.reporting.figures.run import Run
 
+_SCORES = (
+    ("Error against no change (lower is better)", "relative_wis", 1.0, "no change"),
+    ("Reports within the 95% interval", "coverage_95", 0.95, "aim"),
+    ("Reports within the 50% interval", "coverage_50", 0.5, "aim"),
+)
 _PAST_SHOWN = 4  # times the span of a forecast
+_HALF_WIDTH = 0.15  # of the time between reports
 
 
 def fans(runs: list[Run], names: list[str] | None) -> list[Panel]:
@@ -28,7 +34,10 @@ def fans(runs: list[Run], names: list[str] | None) -> list[Panel]:
         for origin in np.unique(origins):
             shown += [origin] * bool(origin >= shown[-1] + summary.ahead - span.slack)
         # A gap between two fans keeps their bands apart.
-        rows = np.concatenate([[*np.flatnonzero(origins == origin), -1] for origin in shown])
+        fans = [np.flatnonzero(origins == origin) for origin in shown]
+        # A fan of one report is given some width.
+        fans = [np.repeat(fan, 2) if fan.size == 1 else fan for fan in fans]
+        rows = np.concatenate([[*fan, -1] for fan in fans])
         x, low, lower, median, upper, high = (
             np.append(values, np.nan)[rows]
             for values in (
@@ -39,41 +48,32 @@ def fans(runs: list[Run], names: list[str] | None) -> list[Panel]:
                 ),
             )
         )
-        spec = run.problem.data[name]
+        spec, single = run.problem.data[name], np.flatnonzero(x[:-1] == x[1:])
+        x[single] -= _HALF_WIDTH * spec.rows.usual
+        x[single + 1] += _HALF_WIDTH * spec.rows.usual
         dates = spec.rows.dates + period_end(spec, run.problem)
         near = (dates >= origins.min() - _PAST_SHOWN * summary.ahead) & (dates <= ends.max())
-        marks = [
+        marks: list[Mark] = [
             Band(x, low, high, "middle 95%"),
             Band(x, lower, upper, "middle 50%", opacity=0.3),
-            Line(x, median, "median forecast", marker="." * (len(rows) == 2 * len(shown))),
+            Line(x, median, "median forecast"),
             Line(dates[near], spec.rows.values[near], "reported", INK, width=0, marker="."),
         ]
-        panels.append(Panel(name, [*marks], time=span))
+        panels.append(Panel(name, marks, time=span))
     return panels
 
 
 def scores(runs: list[Run], names: list[str] | None) -> list[Panel]:
-    (run,), label = runs, "reports ahead"
+    (run,), panels = runs, []
     found = (run.outcome.forecast.scores if run.outcome.forecast else None) or {}
-    found = {name: x for name, x in found.items() if not names or name in names}
-    skill = Panel("Score against no change (lower is better)", x_label=label)
-    coverage = Panel("Reports within the 95% and 50% intervals", x_label=label, percent="y")
-    for index, (name, series) in enumerate(found.items()):
-        x, by_horizon = np.array(list(series.by_horizon), float), series.by_horizon.values()
-        relative = np.array([score.relative_wis for score in by_horizon], float)
-        line = replace(nth_line(index, x, relative, name), marker=".")
-        skill.marks.append(line)
-        coverage.marks += [
-            replace(line, y=np.array([score.coverage_95 for score in by_horizon])),
-            replace(line, y=np.array([score.coverage_50 for score in by_horizon]), label=""),
-        ]
-    if not found:
-        return []
-    ends = np.array([1.0, max(int(h) for series in found.values() for h in series.by_horizon)])
-    for panel, level, text in (
-        (skill, 1, "no change"),
-        (coverage, 0.95, "aim"),
-        (coverage, 0.5, ""),
-    ):
-        panel.marks.append(Line(ends, np.full(2, level), text, GREY, (3, 2), 1.2))
-    return [skill, coverage]
+    found = {name: x.by_horizon for name, x in found.items() if not names or name in names}
+    for title, key, aim, label in _SCORES if found else ():
+        panel = Panel(title, x_label="reports ahead", percent="y" * (aim < 1))
+        for index, (name, by_horizon) in enumerate(found.items()):
+            y = np.array([getattr(score, key) for score in by_horizon.values()], float)
+            line = nth_line(index, np.array(list(by_horizon), float), y, name)
+            panel.marks.append(replace(line, marker="."))
+        ends = np.array([1.0, max(int(h) for by_horizon in found.values() for h in by_horizon)])
+        panel.marks.append(Line(ends, np.full(2, aim), label, GREY, (3, 2), 1.2))
+        panels.append(panel)
+    return panels

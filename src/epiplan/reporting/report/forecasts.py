@@ -37,7 +37,7 @@ def scores(run: Run) -> Section:
         for horizon, x in {"all": series.overall, **series.by_horizon}.items()
     ]
     head = ["Series", "Reports ahead", "Forecasts", "Score", "Against no change", "On a log scale"]
-    blocks = figures(panels_of(run, "scores"), 2, "scores")
+    blocks = figures(panels_of(run, "scores"), 3, "scores")
     blocks += table([*head, "Within 50%", "Within 95%"], rows, "scores.csv", 32)
     note = (
         "The score is the weighted interval score, in the series' own units. A ratio below 1 "
