@@ -200,7 +200,8 @@ class _NextGeneration:
         model = self.model
         samples, indices = self._design_over_time()
         # With the outputs of the trajectories, their compiled kernel serves here too.
-        named = {**model.outputs, **{x.name: x.symbol for x in model.compartments if x.name.stage}}
+        named = dict(model.outputs)
+        named.update((x.name, x.symbol) for x in model.compartments if x.name.stage)
         outputs, position = [*named.values(), *self.totals], {x: k for k, x in enumerate(named)}
         rows = [position[state.name] for state in model.compartments]
         rows += range(len(named), len(outputs))

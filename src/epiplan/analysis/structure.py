@@ -100,7 +100,10 @@ class Structure:
         """Whether the row's rate rises (or falls, with sign -1) with another kind, the column."""
         clear = sign * self.slopes(empty) > 0
         blocks = clear.reshape(self.count, self.groups, self.count, self.groups)
-        return np.asarray(blocks.any(axis=(1, 3)) & ~np.eye(self.count, dtype=bool))
+        # The stages of a wait all feed each other, even those that few inputs use, and crowding
+        # among them is no contact.
+        feeds = np.where(np.equal.outer(self.names, self.names), sign > 0, blocks.any(axis=(1, 3)))
+        return np.asarray(feeds & ~np.eye(self.count, dtype=bool))
 
     def depleted_by_contact(self) -> np.ndarray:
         """The kinds that another kind empties, but only while they have someone in them."""

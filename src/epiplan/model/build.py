@@ -315,11 +315,7 @@ class ModelBuilder:
         flowing = [route for name in problem.flows for route in routes[name]]
         self.transfers = [transfer for transfer, _ in flowing]
         self.flows = {transfer.name: amount for transfer, amount in flowing}
-        for transfer, amount in (*flowing, *events.routes):
-            if transfer.source:
-                rates[transfer.source] = rates[transfer.source] - amount
-            if transfer.target:
-                rates[transfer.target] = rates[transfer.target] + amount
+        rates = _moved(events.paused(_moved(rates, flowing)), events.routes)
         return [State(name, symbol, start, rates[name], True) for name, symbol, start in states]
 
     def define_flow(self, name: str, flow: FlowSpec, stages: Stages) -> list[Route]:
@@ -373,3 +369,12 @@ class ModelBuilder:
                 self.lowering, spec, during or (time.start, time.end), time.end
             ).lower()
         return found
+
+
+def _moved(rates: dict[Element, ca.SX], routes: list[Route]) -> dict[Element, ca.SX]:
+    for transfer, amount in routes:
+        if transfer.source:
+            rates[transfer.source] = rates[transfer.source] - amount
+        if transfer.target:
+            rates[transfer.target] = rates[transfer.target] + amount
+    return rates

@@ -7,8 +7,8 @@ With a hidden memory m of what has been moved so far,
     x' = p B a(x - B m),    m' = p a(x - B m).
 
 Then x - B m stays at the state before the event, so both rates are constant, and any Runge-Kutta
-step gives the jump exactly. A second pulse clears the memory before each repeat. An event at the
-start changes the initial values instead.
+step gives the jump exactly. Meanwhile the flows of those compartments pause. A second pulse clears
+the memory before each repeat. An event at the start changes the initial values instead.
 """
 
 from __future__ import annotations
@@ -31,7 +31,9 @@ MAX_OCCURRENCES = 2000
 # A pulse lasts about this share of the horizon: far above the rounding of a time, and so short
 # that the rest of the model moves by less than any tolerance meanwhile.
 _WIDTH = 1e-8
-_CLEARING = 20.0  # the memory falls by e to this power
+_CLEARING = 25.0  # the memory falls by e to this power
+# Rounding must not take an emptied compartment below zero, so an event moves this share less.
+_SPARED = 1e-10
 
 
 class Events:
@@ -70,7 +72,7 @@ class Events:
         slot = 2 * (len(self.problem.events) - list(self.problem.events).index(name))
         later = times[times != self.problem.time.start]
         opens = (np.round(later / self.width) - slot) * self.width
-        pulse = self._pulse(name, opens)
+        pulse = self._pulse(name, opens, (1 - _SPARED) / self.width)
         amounts, routes = [], list[Route]()
         for k, move in enumerate(spec.moves):
             amount = self.lowering.spread(move.amount, move.axes)
@@ -94,9 +96,8 @@ class Events:
             before = column(undone.values())
             rates = pulse * ca.substitute(moved, states, before)
             if spec.repeats:
-                rates -= (
-                    _CLEARING * self._pulse(f"{name} clearing", opens[1:] - self.width) * memory
-                )
+                earlier = opens[1:] - self.width
+                rates -= self._pulse(f"{name} clearing", earlier, _CLEARING / self.width) * memory
             for symbol, rate in zip(memory.nonzeros(), ca.densify(rates).nonzeros(), strict=True):
                 self.symbols.totals.append(
                     State(Element(symbol.name()), symbol, ca.SX(0), rate, False)
@@ -104,7 +105,13 @@ class Events:
                 self._memories.add(self.symbols.totals[-1].name)
         flows = ca.densify(pulse * ca.substitute(moved, states, before)).nonzeros()
         self.routes += [(x, flow) for (x, _), flow in zip(routes, flows, strict=True)]
-        self._events[name] = Event(name, times, pulse, tuple(x for x, _ in routes))
+        self._events[name] = Event(
+            name,
+            times,
+            pulse,
+            self._pulse(f"{name} pause", opens, 1.0),
+            tuple(x for x, _ in routes),
+        )
         if len({amount.axes for amount in amounts}) > 1:
             amounts = [values.summed(amount, amount.axes) for amount in amounts]
         rate = pulse * ca.substitute(sum(amount.sx for amount in amounts), states, before)
@@ -148,10 +155,10 @@ class Events:
             )
         return times
 
-    def _pulse(self, name: str, opens: np.ndarray) -> ca.SX:
+    def _pulse(self, name: str, opens: np.ndarray, height: float) -> ca.SX:
         times = np.column_stack([opens, opens + self.width]).ravel()
         times = np.r_[times.min(initial=self.problem.time.start) - 1, times]
-        levels = np.r_[0, np.tile([1 / self.width, 0], opens.size)]
+        levels = np.r_[0, np.tile([height, 0], opens.size)]
         self.symbols.forcings.append(Forcing(self.symbols.new(name), times, levels, "step"))
         return self.symbols.forcings[-1].symbol
 
@@ -165,6 +172,13 @@ class Events:
                 held = self.symbols.forcing("on the day", opens, levels, "step").sx
                 amount = ca.substitute(amount, forcing.symbol, held)
         return amount
+
+    def paused(self, rates: dict[Element, ca.SX]) -> dict[Element, ca.SX]:
+        rates = dict(rates)
+        for event in self.events:
+            for end in {end for x in event.transfers for end in (x.source, x.target) if end}:
+                rates[end] = (1 - event.pause) * rates[end]
+        return rates
 
     def applied_at_start(self, model: Model) -> Model:
         """With the events at the start made part of the initial values."""
@@ -204,7 +218,7 @@ def between_events(model: Model) -> Model:
     """With the rates as they are when no event is under way."""
     if not model.events:
         return model
-    pulses = column(event.pulse for event in model.events)
+    pulses = column(x for event in model.events for x in (event.pulse, event.pause))
     rates = ca.substitute(column(x.rate for x in model.states), pulses, ca.SX.zeros(pulses.numel()))
     states = zip(model.states, ca.densify(rates).nonzeros(), strict=True)
     return replace(model, states=tuple(replace(x, rate=rate) for x, rate in states), events=())

@@ -184,6 +184,7 @@ class Event:
     name: str
     times: np.ndarray
     pulse: ca.SX  # the forcing that drives it
+    pause: ca.SX  # and the one that holds up, meanwhile, the flows of what it changes
     transfers: tuple[Transfer, ...]
 
     def overdraft(self, place: str, when: str, source: str, left: float) -> str:

@@ -48,11 +48,22 @@ class Chain:
         return Chain(self.rates + self.rates[-1:] * extra, self.onward + (0.0,) * extra)
 
     def survival(self, times: np.ndarray) -> np.ndarray:
-        from scipy.linalg import expm
-
         rates, onward = np.array([self.rates, self.onward], float)
-        generator = np.diag(-rates) + np.diag((rates * onward)[:-1], 1)
-        return np.asarray(expm(generator * np.maximum(times, 0)[:, None, None])[:, 0].sum(axis=1))
+        times = np.maximum(times, _WHOLE**2)
+        if rates.size <= _MOST_FITTED:
+            return _talbot(rates, onward, times)
+        # A long chain has alike rates, so uniformisation is short: moves come as a Poisson process.
+        means = rates.max() * times
+        moves = np.arange(math.ceil(means.max() + 10 * math.sqrt(means.max())) + 10)
+        people, left = np.eye(rates.size)[0], []
+        for _ in moves:
+            left.append(people.sum())
+            moving = people * rates / rates.max()
+            people = people - moving + np.roll(moving * onward, 1)
+        factorials = np.log(np.maximum(moves, 1)).cumsum()
+        return np.asarray(
+            np.exp(np.outer(np.log(means), moves) - means[:, None] - factorials) @ left
+        )
 
     def error(self, wanted: Distribution) -> float:
         """The largest gap to the survival curve of a distribution, scaled to a mean of 1."""
@@ -142,7 +153,7 @@ def _fitted(curve: tuple[tuple[float, float], ...], shape: float, stages: int) -
 
 
 def _talbot(rates: np.ndarray, onward: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The survival curve from its Laplace transform, which is far quicker than `expm`.
+    """The survival curve from its Laplace transform, however far apart the rates are.
 
     The contour is that of Trefethen, Weideman and Schmelzer (2006), doi:10.1007/s10543-006-0077-9.
     """

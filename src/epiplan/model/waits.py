@@ -191,11 +191,13 @@ class Stages:
         if stages.numel() == 1:
             return [amount]
         each, whole = ca.densify(ca.jacobian(amount, stages[0])), ca.sum1(stages)
-        if not ca.depends_on(each, stages) and ca.substitute(amount, stages, 0 * stages).is_zero():
+        from_nobody = ca.substitute(amount, stages, ca.SX.zeros(stages.numel()))
+        if from_nobody.is_zero() and not ca.depends_on(each, stages):
             return list((each * stages).nonzeros())
+        # With nobody there, the rate for each person is its limit, which R0 depends on.
         empty = ca.eq(whole, 0)
         parts = (empty * each + (1 - empty) * amount / (whole + empty)) * stages
-        return [parts[0] + empty * amount, *parts.nonzeros()[1:]]
+        return [parts[0] + empty * from_nobody, *parts.nonzeros()[1:]]
 
     def _add_clocks(self, name: str, flow: FlowSpec, wait: Expression) -> None:
         assert flow.source

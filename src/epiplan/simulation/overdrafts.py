@@ -12,20 +12,26 @@ _SAMPLES = 256
 _TIME_TOLERANCE = 1e-5
 # Of a compartment's largest value. A search may come this close to emptying one from either side.
 _OVERDRAWN = 1e-3
+_TRACE = 1e-6  # of its value before the event, a step later still
 
 
-def refuse_overdrafts(model: Model, plan: np.ndarray) -> None:
-    """Judged just after each event, which is on the grid, in a few hundred samples."""
+def refuse_overdrafts(model: Model, plan: np.ndarray) -> list[str]:
+    """Judged just after each event, which is on the grid, in a few hundred samples.
+
+    Returns a warning for each compartment that an event empties, and that grows back from the trace
+    which arithmetic leaves.
+    """
     sources = {
         event: dict.fromkeys(x.source.whole for x in event.transfers if x.source)
         for event in model.events
     }
     if not any(sources.values()):
-        return
+        return []
     # With the outputs of the trajectories, their compiled kernel serves here too.
     names, samples = list(model.outputs), pilot_samples(model)[:, :_SAMPLES]
     outputs = list(model.outputs.values())
     simulator = Simulator(model, outputs, plan, samples, tolerance=_TIME_TOLERANCE)
+    warnings = {}
     for _, values in simulator.chunks(samples):
         for event, own in sources.items():
             times = event.times[(event.times >= model.grid[0]) & (event.times <= model.grid[-1])]
@@ -43,3 +49,13 @@ def refuse_overdrafts(model: Model, plan: np.ndarray) -> None:
                     raise InputError(
                         event.overdraft(f"events.{event.name}", when, name, path[row].min())
                     )
+                for row in rows[(rows > 0) & (rows < len(path) - 1)]:
+                    sizes, before = np.abs(path[row:]), path[row - 1]
+                    is_empty = sizes[:2].max(axis=0) < _TRACE * before
+                    if (is_empty & (sizes.max(axis=0) > _OVERDRAWN * before)).any():
+                        warnings[event, name] = (
+                            f"events.{event.name} empties {name} at time {model.grid[row]:g}, but "
+                            "leaves a trace of one part in ten billion. Unless something else "
+                            f"refills {name}, its return grows from that trace, and is not real."
+                        )
+    return list(warnings.values())

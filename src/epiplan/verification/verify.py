@@ -58,7 +58,7 @@ def verify(
     progress: Progress = silent,
 ) -> tuple[Assessment, Findings]:
     """`refinement` is the rule that found the plan. Each `stream` draws other samples."""
-    refuse_overdrafts(model, plan)
+    traces = refuse_overdrafts(model, plan)
     rule = accuracy.rule(refinement)
     finer = accuracy.finer_rule(refinement + 1)
     count = samples or accuracy.samples
@@ -89,7 +89,7 @@ def verify(
             samples=assessment.samples,
         ),
     )
-    findings = Findings(outcome=outcome, warnings=list(rule.notes))
+    findings = Findings(outcome=outcome, warnings=[*rule.notes, *traces])
     if audited.doubt:
         findings.warnings.append(audited.doubt)
     elif assessment.simulators and not (audited.samples or model.chance):
