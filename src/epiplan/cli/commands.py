@@ -78,7 +78,7 @@ def optimize(
 def simulate(
     problem: Source,
     plan: Annotated[
-        str | None, Option(metavar="CSV", help="A table of `time` or `date`, and the controls.")
+        str | None, Option(metavar="CSV", help="A table like plan.csv, or an option's name.")
     ] = None,
     output: Output = None,
     settings: Settings = None,
@@ -227,6 +227,22 @@ def worth(
 ) -> None:
     """What it would save to know each uncertain input first."""
     Job("worth", problem, output, settings, as_json, not no_report, quiet).run(ep.worth)
+
+
+@app.command(epilog=_examples("serve covid-testing", "serve mine.toml --port 8000 --no-browser"))
+def serve(
+    problem: Source,
+    port: Annotated[
+        int,
+        Option(metavar="N", min=0, max=65535, help="Any free one by default.", show_default=False),
+    ] = 0,
+    no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
+    settings: Settings = None,
+) -> None:
+    """A live page: move a limit, and the plan follows."""
+    from epiplan.cli.serving import serve
+
+    serve(open_problem(problem, settings), port, opens_browser=not no_browser)
 
 
 @app.command(epilog=_examples("check mine.toml", "check covid-testing --set solver.points=3"))

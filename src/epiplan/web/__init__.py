@@ -1,0 +1,1 @@
+"""The live page of `epiplan serve`. It uses only what `import epiplan` offers to anyone."""
