@@ -9,7 +9,7 @@ import platform
 
 import llvmlite.binding as llvm
 
-from benchmarks import ensembles, policies, reading, solving, stalls
+from benchmarks import decisions, ensembles, policies, reading, solving, stalls
 from epiplan.engine import sole_use_of_cores, thread_count
 
 SECTIONS = {
@@ -25,6 +25,7 @@ SECTIONS = {
     "commands": solving.commands,
     "policies": policies.commands,
     "closed-loop": policies.against_numba,
+    "decisions": decisions.commands,
     "stalls": stalls.hard_problems,
 }
 

@@ -12,8 +12,8 @@ the multipliers m come from column generation (Dantzig and Wolfe, doi:10.1287/op
 
 The samples are several independent Sobol sets. The estimate chooses the rule on all but one and
 scores it on that one, so it is a saving that can be had. The interval adds Student's 95% range
-over the sets. Its upper end also adds what more samples, narrower ranges and more plans might gain,
-judged from what the last doubling of each did.
+over the sets, and the solver's tolerance. Its upper end also adds what more samples, narrower
+ranges and more plans might gain, judged from what the last doubling of each did.
 """
 
 from __future__ import annotations
@@ -64,7 +64,7 @@ def savings(problem: Problem, base: Trial, terms: Terms, progress: Progress) -> 
     sets = np.arange(samples.shape[1]) * _SETS // samples.shape[1]
     ranges = min(_MOST_RANGES, sets.size // _FEWEST_IN_RANGE)
     ignorant = _costs(table, np.zeros(sets.size, int), sets)[0]
-    found = {}
+    found, tolerance = {}, Accuracy(base.model, terms.settings).tolerance
     for name, values in [*zip(inputs.names, samples, strict=True), (ALL, None)]:
         progress(f"Weighing {name}")
         cells = None if values is None else _cells(values, ranges)
@@ -74,6 +74,7 @@ def savings(problem: Problem, base: Trial, terms: Terms, progress: Progress) -> 
             left += max((_costs(table, _cells(values, ranges // 2), sets)[0] - fitted).mean(), 0)
         gains = ignorant - held_out
         noise = special.stdtrit(_SETS - 1, 0.975) * gains.std(ddof=1) / np.sqrt(_SETS)
+        noise += tolerance * abs(gains.mean())
         ends = gains.mean(), gains.mean() - noise, (ignorant - fitted).mean() + noise + left
         # An input that is itself called `all` must not be lost.
         key = f"{name} (input)" if name == ALL and values is not None else name

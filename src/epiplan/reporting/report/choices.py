@@ -33,7 +33,7 @@ def worth(run: Run) -> Section:
         "The worth of knowing more",
         [
             Figures(panels_of(run, "worth")),
-            *table(["Input", "Saving", "At least", "At most"], rows, "worth.csv"),
+            *table(["Input", "Saving", "Low", "High"], rows, "worth.csv"),
             note,
         ],
     )
