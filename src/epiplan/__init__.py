@@ -8,7 +8,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from epiplan.errors import EpiplanError, InfeasibleError, InputError, NoPlanError
+from epiplan.errors import Cancelled, EpiplanError, InfeasibleError, InputError, NoPlanError
 from epiplan.version import __version__
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ _HOMES = {
 
 __all__ = [
     "Beta",
+    "Cancelled",
     "EpiplanError",
     "Gamma",
     "InfeasibleError",

@@ -29,6 +29,8 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     outcome: Outcome = field(default_factory=Outcome)
     solved: Problem | None = None  # with all that a search chose filled in: solved.toml
+    # Analyses not yet made. None may change the status, the objective, the limits or the plan.
+    later: list[Callable[[], Findings]] = field(default_factory=list)
 
     def add(self, other: Findings | Outcome) -> None:
         """As in `findings.add(Outcome(calming=...))`."""
@@ -40,6 +42,16 @@ class Findings:
         self.tables |= other.tables
         self.solved = other.solved or self.solved
         self.warnings += other.warnings
+        self.later += other.later
+
+    def advance(self) -> None:
+        """Make the next analysis. One that is interrupted stays to be made."""
+        self.add(self.later[0]())
+        del self.later[0]
+
+    def finish(self) -> None:
+        while self.later:
+            self.advance()
 
 
 def _merged(known: _Parts, new: _Parts) -> _Parts:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
+import threading
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +22,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SOLVED = "solved"  # the stem of solved.toml and its tables
+_analysing = threading.RLock()
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    summary: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+    more: Callable[[], Contents] | None = None  # with the next analysis, if some are still to make
 
 
 class Record:
@@ -29,8 +39,7 @@ class Record:
     """
 
     problem: Problem
-    _summary: dict[str, Any]
-    _tables: dict[str, pd.DataFrame]
+    _contents: Contents  # so far
     _files: dict[str, bytes]  # further files of the folder, such as fitted.toml
 
     def __init__(
@@ -39,13 +48,33 @@ class Record:
         summary: Outcome | Mapping[str, Any],
         tables: Mapping[str, pd.DataFrame],
         files: Mapping[str, bytes] | None = None,
+        more: Callable[[], Contents] | None = None,
     ) -> None:
         self.__dict__.update(
             problem=problem,
-            _summary=to_json(summary),
-            _tables=dict(tables),
+            _contents=Contents(to_json(summary), dict(tables), more),
             _files=dict(files or {}),
         )
+
+    def _analysed(self, until: str | None = None) -> Contents:
+        """With every analysis made, or only those up to the one that gives this table."""
+        while (more := self._contents.more) and until not in self._contents.tables:
+            with _analysing:
+                if more is self._contents.more:  # else another thread has just made it
+                    self.__dict__["_contents"] = more()
+        return self._contents
+
+    @property
+    def _summary(self) -> dict[str, Any]:
+        return self._analysed().summary
+
+    @property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return self._analysed().tables
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._analysed()
+        return self.__dict__
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a Result cannot be changed")
@@ -79,15 +108,15 @@ class Record:
 
     @property
     def status(self) -> str:
-        return str(self._summary["status"])
+        return str(self._contents.summary["status"])
 
     @property
     def objective(self) -> float | None:
-        return self._summary.get("objective")
+        return self._contents.summary.get("objective")
 
     @property
     def constraints(self) -> dict[str, dict[str, Any]]:
-        return copy.deepcopy(self._summary["constraints"])
+        return copy.deepcopy(self._contents.summary["constraints"])
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -111,6 +140,7 @@ class Record:
         return self._table("sobol")
 
     def _table(self, name: str) -> pd.DataFrame:
-        if name not in self._tables:
-            raise AttributeError(f"this result has no {name}; it has {', '.join(self._tables)}")
-        return self._tables[name].copy()
+        tables = self._analysed(until=name).tables
+        if name not in tables:
+            raise AttributeError(f"this result has no {name}; it has {', '.join(tables)}")
+        return tables[name].copy()

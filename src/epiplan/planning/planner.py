@@ -14,7 +14,7 @@ from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, sil
 from epiplan.outcomes.outcome import Outcome
 from epiplan.planning.budget import Stop
 from epiplan.planning.candidate import Candidate, Search, regridded
-from epiplan.planning.confirmation import confirm
+from epiplan.planning.confirmation import Verified, confirm
 from epiplan.planning.explain.alternatives import alternatives_to, unbeaten
 from epiplan.planning.explain.explanation import describe_paths, explain
 from epiplan.planning.formulate import formulate
@@ -46,8 +46,12 @@ def find_plan(
     brief: bool = False,
     stop: Stop | None = None,
     on_draft: OnDraft | None = None,
+    lazy: bool = False,
 ) -> tuple[Findings, Candidate]:
-    """`brief` leaves out the alternatives and the trajectories."""
+    """`brief` leaves out the alternatives and the trajectories.
+
+    `lazy` leaves for later all that only describes the plan.
+    """
     seconds: dict[str, float] = {}
     with _timed(seconds, "build"):
         progress("Compiling")
@@ -67,11 +71,22 @@ def find_plan(
     with _timed(seconds, "verify"):
         verified = confirm(candidate, problem.time.label)
     findings = explain(problem, verified, alternatives)
-    if not brief:
-        with _timed(seconds, "analyse"):
-            findings.add(describe_paths(problem, verified))
     findings.add(Outcome(seconds=seconds))
+    if not brief:
+        findings.later.insert(0, partial(_paths, problem, verified))
+    if not lazy:
+        if not brief:
+            progress("Simulating the trajectories")
+        findings.finish()
     return findings, verified.candidate
+
+
+def _paths(problem: Problem, verified: Verified) -> Findings:
+    seconds: dict[str, float] = {}
+    with _timed(seconds, "analyse"):
+        findings = describe_paths(problem, verified)
+    findings.add(Outcome(seconds=seconds))
+    return findings
 
 
 def _send_draft(search: Search, to: OnDraft, program: TranscribedNlp, solution: Solution) -> None:

@@ -1,5 +1,6 @@
 """`Result`, its folder, its figures and its report."""
 
-from epiplan.results.result import Result, load_result, make_result
+from epiplan.results.draft import Draft
+from epiplan.results.result import Result, frame_of, load_result, make_result
 
-__all__ = ["Result", "load_result", "make_result"]
+__all__ = ["Draft", "Result", "frame_of", "load_result", "make_result"]

@@ -6,13 +6,13 @@ import os
 import platform
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiplan.outcomes.findings import Findings, Table
-from epiplan.outcomes.record import SOLVED
+from epiplan.outcomes.record import SOLVED, Contents
 from epiplan.outcomes.serialise import to_json
 from epiplan.problem import Problem
 from epiplan.results.queries import Queries
@@ -86,27 +86,43 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 def make_result(
     command: str, problem: Problem, findings: Findings, files: Mapping[str, bytes] | None = None
 ) -> Result:
-    libraries = {name: metadata.version(name) for name in ("casadi", "llvmlite", "numpy", "scipy")}
+    found = _contents(command, problem, findings)
+    solved = findings.solved.export(SOLVED) if findings.solved else {}
+    return Result(problem, found.summary, found.tables, {**(files or {}), **solved}, found.more)
+
+
+def _contents(command: str, problem: Problem, findings: Findings) -> Contents:
     outcome = replace(
         findings.outcome,
         command=command,
         title=problem.title,
         warnings=tuple(dict.fromkeys(findings.warnings)),
-        versions={"epiplan": __version__, "python": platform.python_version(), **libraries},
+        versions=_versions(),
         seed=problem.solver.seed,
     )
     summary = to_json(outcome)
     for key, value in findings.summary.items():
         summary[key] = summary.get(key, {}) | value if isinstance(value, dict) else value
-    tables = {name: _frame(problem, table) for name, table in findings.tables.items()}
-    for name in tables.keys() & {"plan", "alternatives"} if problem.time.after else ():
-        # There is nothing to carry out after the end.
-        tables[name] = tables[name][tables[name]["time"] < problem.time.end].reset_index(drop=True)
-    solved = findings.solved.export(SOLVED) if findings.solved else {}
-    return Result(problem, summary, tables, {**(files or {}), **solved})
+    tables = {name: frame_of(problem, name, table) for name, table in findings.tables.items()}
+
+    def more() -> Contents:
+        from epiplan.engine import sole_use_of_cores
+
+        if findings.later:  # it is not, if the last call was interrupted at its end
+            with sole_use_of_cores():
+                findings.advance()
+        return _contents(command, problem, findings)
+
+    return Contents(to_json(summary), tables, more if findings.later else None)
 
 
-def _frame(problem: Problem, table: Table) -> pd.DataFrame:
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("casadi", "llvmlite", "numpy", "scipy")}
+    return {"epiplan": __version__, "python": platform.python_version(), **libraries}
+
+
+def frame_of(problem: Problem, name: str, table: Table) -> pd.DataFrame:
     import pandas as pd
 
     frame = pd.DataFrame(table)
@@ -114,4 +130,7 @@ def _frame(problem: Problem, table: Table) -> pd.DataFrame:
         codes, times = pd.factorize(frame["time"])
         dates = pd.to_datetime([problem.time.to_date(time) for time in times]).as_unit("us")
         frame.insert(list(frame.columns).index("time") + 1, "date", dates[codes])
+    if problem.time.after and name in ("plan", "alternatives"):
+        # There is nothing to carry out after the end.
+        frame = frame[frame["time"] < problem.time.end].reset_index(drop=True)
     return frame

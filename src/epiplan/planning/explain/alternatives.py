@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -23,7 +25,12 @@ NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS = "no action", "best constant", "mean 
 @dataclass(frozen=True, eq=False)
 class Alternatives:
     plans: dict[str, np.ndarray]
-    verdicts: dict[str, Alternative]
+    # Judges a plan, by name, when first asked. None if the model breaks down under it.
+    verdict: Callable[[str], Alternative | None]
+
+    @property
+    def verdicts(self) -> dict[str, Alternative]:
+        return {name: found for name in self.plans if (found := self.verdict(name))}
 
 
 def alternatives_to(candidate: Candidate) -> Alternatives:
@@ -50,7 +57,12 @@ def alternatives_to(candidate: Candidate) -> Alternatives:
             continue
         if other.solution.status != SolveStatus.STOPPED:
             plans[name] = regridded(other.plan, other.search.model.grid, model.grid)
-    return Alternatives(plans, judged(model, plans, search.accuracy, candidate.refinement))
+
+    @cache
+    def verdict(name: str) -> Alternative | None:
+        return judged(model, {name: plans[name]}, search.accuracy, candidate.refinement).get(name)
+
+    return Alternatives(plans, verdict)
 
 
 def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
@@ -62,17 +74,20 @@ def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
     if any(limit.method != "auto" for limit in search.model.chance_constraints):
         return candidate  # a published formula may rule out plans that keep the risk
     variables, grids = program.variables, (search.model.grid, program.model.grid)
-    options = []
-    for name, verdict in alternatives.verdicts.items():
-        plan = regridded(alternatives.plans[name], *grids)
-        values = variables.nearest(plan)
-        # No action is no option where it lies outside a control's bounds.
-        if verdict.holds and np.allclose(variables.plan(values), plan):
-            options.append(search.solver.unsolved(program, values, SolveStatus.CONVERGED))
-    cheapest = min(options, key=lambda solution: solution.cost, default=candidate.solution)
     margin = search.accuracy.tolerance * program.cost_size(candidate.solution.cost)
-    if not cheapest.cost < candidate.solution.cost - margin:
+    options = []
+    for name, given in alternatives.plans.items():
+        plan = regridded(given, *grids)
+        values = variables.nearest(plan)
+        option = search.solver.unsolved(program, values, SolveStatus.CONVERGED)
+        is_cheaper = option.cost < candidate.solution.cost - margin
+        # No action is no option where it lies outside a control's bounds.
+        is_allowed = np.allclose(variables.plan(values), plan)
+        if is_cheaper and is_allowed and (verdict := alternatives.verdict(name)) and verdict.holds:
+            options.append(option)
+    if not options:
         return candidate
+    cheapest = min(options, key=lambda solution: solution.cost)
     again = solve(search, candidate.plan_of(cheapest.values))
     if not (again.converged and again.solution.cost < cheapest.cost):
         again = candidate.moved_to(cheapest)

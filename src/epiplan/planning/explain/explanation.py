@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,12 +31,7 @@ def explain(problem: Problem, verified: Verified, alternatives: Alternatives | N
             "and optimise its fitted.toml."
         )
     if alternatives:
-        findings.add(Outcome(alternatives=alternatives.verdicts))
-        plans = [
-            {"alternative": name} | _table(search, alternatives.plans[name])
-            for name in alternatives.verdicts
-        ]
-        findings.tables["alternatives"] = stacked(plans or [{"alternative": [], "time": []}])
+        findings.later.append(partial(_compared, search, alternatives))
     findings.add(verified.findings)
 
     constraints = findings.outcome.constraints
@@ -51,7 +47,9 @@ def explain(problem: Problem, verified: Verified, alternatives: Alternatives | N
             for name, price in shadow_prices(candidate).items()
         }
         findings.add(Outcome(constraints=priced, calming=candidate.calming))
-        findings.add(check_optimality(candidate.program, candidate.solution, search.steps))
+        findings.later.append(
+            partial(check_optimality, candidate.program, candidate.solution, search.steps)
+        )
         findings.add(_galerkin_check(candidate, verified.assessment))
         findings.warnings += formula_warnings(constraints, label) + unsettled_formula(candidate)
         if search.stop.reached:
@@ -73,9 +71,15 @@ def explain(problem: Problem, verified: Verified, alternatives: Alternatives | N
     return findings
 
 
+def _compared(search: Search, alternatives: Alternatives) -> Findings:
+    verdicts = alternatives.verdicts
+    plans = [{"alternative": name} | _table(search, alternatives.plans[name]) for name in verdicts]
+    table = stacked(plans or [{"alternative": [], "time": []}])
+    return Findings(outcome=Outcome(alternatives=verdicts), tables={"alternatives": table})
+
+
 def describe_paths(problem: Problem, verified: Verified) -> Findings:
     search = verified.candidate.search
-    search.progress("Simulating the trajectories")
     edges = 2 * np.searchsorted(search.model.grid, search.steps)
     endpoints = np.column_stack([edges[:-1], edges[1:] - 1]).ravel()
     return trajectories(

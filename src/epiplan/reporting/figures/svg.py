@@ -164,7 +164,7 @@ def _png(pixels: np.ndarray) -> bytes:
 
 def _diagram(mark: Mark, height: float) -> Iterator[str]:
     if isinstance(mark, Arrow):
-        curves, head = ((0, height) + (1, -1) * points for points in shapes.arrow_parts(mark))
+        curves, head = (points * [1, -1] + [0, height] for points in shapes.arrow_parts(mark))
         path = "".join(f"M{_numbers(curve[:1])}C{_numbers(curve[1:])}" for curve in curves)
         yield _stroke(path, ARROW, 0.9) + _fill(_path(head), ARROW)
     elif isinstance(mark, Box):
