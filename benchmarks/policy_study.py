@@ -125,12 +125,12 @@ def replayed(sections, ranges, act, generator):
     return cost, np.mean(peak > names["beds"])
 
 
-def main(count=20):
+def main(count=20, first=0):
     header(
         *("Problem", "Model", "Form", "Signals", "Status", "Allowed", "Verified", "Replayed"),
         *("Cost", "Replayed cost", "Fixed plan", "Saving", "Perfect information", "CPU seconds"),
     )
-    for number in range(count):
+    for number in range(first, first + count):
         (kind, sections, ranges), started = generated(number), time.process_time()
         try:
             result = ep.optimize(ep.Problem(**sections))
