@@ -21,6 +21,7 @@ _NOISES = {
     "binomial": "trials",
     "none": None,
 }
+_MOST_TIERS = 100
 FORMS = ("sees", "tiers", "rule")
 
 
@@ -135,6 +136,8 @@ def _read_tiers(entry: Entry, signals: Collection[str]) -> TiersSpec:
     levels = _numbers(entry["levels"])
     if len(levels) < 2 or len(set(levels)) < len(levels):
         raise entry["levels"].expected("two or more different levels, from the first to the last")
+    if len(levels) > _MOST_TIERS:
+        raise entry["levels"].error(f"give at most {_MOST_TIERS} levels; for more, use `sees`")
     hold = entry["hold"].number() if entry["hold"].given else 0.0
     if hold < 0:
         raise entry["hold"].expected("a length of time, 0 or more")

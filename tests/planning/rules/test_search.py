@@ -69,3 +69,29 @@ def test_perfect_information_has_a_closed_form():
     assert others["perfect information"]["objective"] == pytest.approx(4 * 0.9**3 / 3, rel=0.03)
     # The first report shows r. With u0 at first and none let go, the rest takes (4 r - u0) / 3.
     assert result.objective < 13 / 9 + 0.02
+
+
+STOCK = {
+    "time": {"end": 4, "step": 1},
+    "parameters": {"stock": "Uniform(1, 2)"},
+    "compartments": {"x": "stock", "used": 0},
+    "controls": {"u": {"min": 0, "max": 1, "period": 1}},
+    "flows": {"use": "x -> used: u"},
+    "signals": {"left": {"observes": "x", "every": 1, "noise": "none"}},
+    "policy": {"u": {"sees": ["left"]}},
+    "objective": {"maximize": "mean(final(used))"},
+}
+
+
+def test_a_rule_takes_no_more_than_there_is():
+    """It can use the whole stock, which averages 1.5. A fixed plan can count on 1."""
+    result = ep.optimize(ep.Problem(**STOCK))
+    assert 1.4 < result.objective < 1.51
+    assert result.quantile("x", 0.02) > -0.005
+
+
+def test_a_sweep_finds_a_policy_for_each_point():
+    problem = ep.Problem(**STOCK).set(objective={"minimize": "total((u - x / 4)^2)"})
+    swept = ep.sweep(problem, vary={"controls.u.max": [0.1, 1]}, workers=1).tables["sweep"]
+    assert list(swept["status"]) == ["optimal"] * 2
+    assert swept["objective"][1] < 0.1 * swept["objective"][0]

@@ -22,7 +22,8 @@ from epiplan.planning.formulation.reference import aimed_risk
 from epiplan.planning.rules.optimisers import Descent, Task, descend, evolve
 from epiplan.planning.rules.sample_average import SampleAverage, limit_sizes
 from epiplan.planning.rules.unknowns import SignalRange, Unknowns
-from epiplan.policies.controller import Run
+from epiplan.planning.search.nonnegative import with_implied_limits
+from epiplan.policies.controller import Controller, Run
 from epiplan.policies.rule import Series
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import ChanceBound, reformulate
@@ -86,7 +87,11 @@ class PolicySearch:
     def __init__(self, unknowns: Unknowns, stop: Stop, progress: Progress) -> None:
         self.unknowns, self.stop, self.progress = unknowns, stop, progress
         self.accuracy = Accuracy(unknowns.model, unknowns.problem.solver)
-        model = _restated(unknowns)
+        self._state(unknowns.model)
+
+    def _state(self, stated: Model) -> None:
+        """Set the problem as the search takes it, the reference sample, and the risks aimed at."""
+        model = _restated(stated, self.unknowns.policy)
         tails = [min(s.level, 1 - s.level) for s in model.statistics if s.level]
         self._least_allowance = self.accuracy.tolerance / 4
         self._tail = min([*tails, _USUAL_TAIL])
@@ -104,6 +109,17 @@ class PolicySearch:
         self._model = _with_risks(model, {s.name: factor for s, factor in aims.items()})
 
     def solve(self) -> Candidate:
+        """A rule that draws on an empty compartment is sought again, with a limit against that."""
+        candidate = self._searched()
+        model = replace(self.unknowns.model, policy=candidate.model.policy)
+        if model.chance or self.stop.reached:
+            return candidate
+        if (limited := with_implied_limits(model, resting_plan(model))) is model:
+            return candidate
+        self._state(limited)
+        return self._searched()
+
+    def _searched(self) -> Candidate:
         first, *later = _SMOOTH_STAGES if self.unknowns.is_smooth else _ROUGH_STAGES
         self.progress("Looking for a first rule")
         starts = self._starts(self._count(first.in_tail, _MOST_SAMPLES))
@@ -305,20 +321,19 @@ class _Constant:
         return found
 
 
-def _restated(unknowns: Unknowns) -> Model:
+def _restated(model: Model, policy: Controller) -> Model:
     """With quantiles for chance limits, inequalities alone, and only the times that matter."""
-    model = unknowns.model
     chances = tuple(replace(limit, method="auto") for limit in model.chance_constraints)
     model = reformulate(replace(model, chance_constraints=chances, summary_outputs={}))
     limits = [x for x in model.constraints if x.relation != "=="]
     for limit in (x for x in model.constraints if x.relation == "=="):
         limits += [replace(limit, relation="<="), replace(limit, relation=">=")]
-    grid, instant = model.grid, unknowns.policy.instant
+    grid, instant = model.grid, policy.instant
     needed = np.full(grid.size, bool(model.aggregates))
     needed[[0, model.end_index, -1]] = True
-    needed[
-        np.searchsorted(grid, np.concatenate([x.times for x in unknowns.policy.controls]) - instant)
-    ] = True
+    needed[np.searchsorted(grid, np.concatenate([x.times for x in policy.controls]) - instant)] = (
+        True
+    )
     for first, last in (limit.during for limit in limits):
         needed |= (grid >= first - instant) & (grid <= last + instant)
     return replace(model, grid=grid[needed], constraints=tuple(limits))

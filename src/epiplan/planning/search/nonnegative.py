@@ -26,7 +26,7 @@ def with_implied_limits(model: Model, plan: np.ndarray) -> Model:
     limited = {limit.name for limit in model.constraints}
     compartments = [state for state in _populations(model) if _name(state) not in limited]
     emptied = _negative(model, compartments, plan)
-    at_rest = _negative(model, emptied, resting_plan(model))
+    at_rest = _negative(replace(model, policy=None), emptied, resting_plan(model))
     emptied = [state for state in emptied if state not in at_rest]
     # The others may only follow from those that are drawn on even when they are empty.
     emptied = [state for state in emptied if _is_overdrawn(model, state)] or emptied
