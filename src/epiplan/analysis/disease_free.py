@@ -268,8 +268,11 @@ def _missing(structure: Structure, population: _Population, total: float, size: 
 
 
 def _nodes(expression: ca.SX, operations: tuple[int, ...] = (ca.OP_MUL,)) -> list[ca.SX]:
-    function = ca.Function("nodes", ca.symvar(expression), [expression])
-    return [node for node in function.instructions_sx().elements() if node.op() in operations]
+    function = ca.Function("nodes", [column(ca.symvar(expression))], [expression])
+    chosen = [
+        k for k in range(function.n_instructions()) if function.instruction_id(k) in operations
+    ]
+    return list(function.instructions_sx()[chosen].elements()) if chosen else []
 
 
 def _is_factor(factor: ca.SX, product: ca.SX) -> bool:

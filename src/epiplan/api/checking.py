@@ -21,6 +21,7 @@ from epiplan.planning.decisions.trial import Terms
 from epiplan.planning.formulate import check_objective, formulate
 from epiplan.planning.rules.planner import open_policy
 from epiplan.planning.search.starts import initial_guess
+from epiplan.planning.stochastic.space import Space
 from epiplan.policies.assembly import is_open, model_with_policy
 from epiplan.policies.feedback import derive_laws
 from epiplan.problem import Problem, describe_equations
@@ -86,6 +87,9 @@ def check(problem: Problem) -> Check:
         rule, search_size = accuracy.rule(), None
         if problem.policy:
             commands = _policy_commands(problem) + commands[1:]
+        elif problem.objective and model.chance and (problem.controls or problem.decisions):
+            Space(problem)
+            commands = ["optimize", "sweep", *commands]
         elif problem.objective and needs_global_search(problem):
             check_objective(problem, model)
             Schedules(Evaluator(model, Terms(problem.solver, Stop(), rough=True)).program)

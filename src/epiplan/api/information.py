@@ -30,6 +30,11 @@ def worth(problem: Problem, *, progress: Progress | None = None) -> Result:
             f"{problem.place('policy')}: `worth` compares plans that are fixed beforehand. Remove "
             "the section; `optimize` already compares a policy with perfect information."
         )
+    if problem.dynamics.stochastic:
+        raise InputError(
+            f"{problem.place('dynamics', 'stochastic')}: `worth` needs differential equations, "
+            "since chance cannot be known beforehand. Run it with --set dynamics.stochastic=false."
+        )
     formulas = [name for name, spec in problem.constraints.items() if spec.method != "auto"]
     problem = problem.set({f"constraints.{name}.method": None for name in formulas})
     stop, progress = Stop.after(problem.solver.time_limit), progress or silent

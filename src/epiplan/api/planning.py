@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplan.analysis.given_plan import simulate_plan
+from epiplan.analysis.outbreak import outbreak
 from epiplan.analysis.policy_paths import describe_policy
 from epiplan.analysis.replay import prepare
 from epiplan.analysis.reproduction import reproduction
@@ -26,6 +27,7 @@ from epiplan.planning.budget import Stop
 from epiplan.planning.decisions.planner import find_choice, needs_global_search
 from epiplan.planning.planner import WarmStart, find_plan
 from epiplan.planning.rules.planner import find_policy
+from epiplan.planning.stochastic.planner import find_stochastic_plan
 from epiplan.policies.assembly import is_open, rule_decisions, without_policy
 from epiplan.problem import Problem
 from epiplan.problem.plain import plain
@@ -62,6 +64,8 @@ def best_findings(
     """By the planner that suits the problem; the problem with its decisions; and its model."""
     if problem.policy:
         findings, model = find_policy(problem, progress, stop=stop)
+    elif problem.dynamics.stochastic:
+        findings, problem, model = find_stochastic_plan(problem, progress, stop=stop)
     elif needs_global_search(problem):
         findings, problem, model = find_choice(problem, progress, stop=stop)
     else:
@@ -76,6 +80,7 @@ def best_findings(
             {f"decisions.{k}": x.chosen for k, x in solved.decisions.items()}
         )
     findings.add(_reproduction(problem, model, plan))
+    findings.add(outbreak(model, plan, Accuracy(model, problem.solver)))
     findings.add(rebound(problem, model, plan, findings.outcome.constraints))
     return findings, problem, model
 

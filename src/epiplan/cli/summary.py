@@ -17,6 +17,7 @@ from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.reporting.choices import decision_phrases, worth_phrases
 from epiplan.reporting.forecasts import forecast_sentences
+from epiplan.reporting.outbreak import outbreak_sentences
 from epiplan.reporting.policy_wording import cost_spread, worse_reports
 from epiplan.reporting.wording import calming, estimate, plan_phrases, sides, verdict
 
@@ -47,6 +48,7 @@ def print_result(result: Result, folder: Path) -> None:
             [number(result.objective, 5), *cost_spread(result)],
         )
     field("R0", _reproduction(outcome))
+    field("Outbreak", outbreak_sentences(outcome.outbreak))
     field("Decisions", _few(decision_phrases(result)))
     if outcome.policy:
         field("Closest rule" if outcome.status is Status.INFEASIBLE else "Rule", rule_lines(result))

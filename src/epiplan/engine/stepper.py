@@ -25,7 +25,7 @@ from epiplan.engine.ode.forward import span_kernel
 from epiplan.engine.ode.mesh import ENDPOINT, Mesh
 from epiplan.engine.ode.system import System
 from epiplan.engine.stochastic.kernel import JUMPS, jump_kernel
-from epiplan.engine.stochastic.network import network_of
+from epiplan.engine.stochastic.network import network_of, whole_people
 
 # A guess at what the events of a substep cost, in Runge-Kutta stages, to size the calls.
 _STAGES_PER_SUBSTEP = 20
@@ -70,7 +70,8 @@ class Stepper:
         the opening and the close of each interval.
 
         Random events follow from each sample's noise input, so a sample is always the same
-        epidemic. With a `seed` they follow from that and the sample's place, so copies part ways.
+        epidemic. With a `seed` they follow from that and the sample's place, so copies part ways,
+        and a state with fractions in it is first rounded to whole people.
         """
         system, count = self.system, states.shape[1]
         if len(states) != len(system.names):
@@ -79,6 +80,9 @@ class Stepper:
             raise ValueError(f"the grid has no span from {first} to {last}")
         spans = last - first if controls.ndim == 3 else 1
         carried = in_lanes(states)
+        if system.chance and seed is not None:
+            people = carried[: system.chance.compartments]
+            people[:] = whole_people(people, np.random.default_rng([seed, 0]))
         stride = carried.shape[1]
         outputs = aligned(2 * (last - first), system.outputs.numel(), stride)
         arrays = {

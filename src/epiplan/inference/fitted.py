@@ -58,8 +58,13 @@ def fitted_problem(
         inputs, states = tracked.at(start)
         kept.update(tracked.carried)
         if start < posterior.last_time:
+            moves = (
+                f"{listed(posterior.tracked, most=8)} drifts"
+                if posterior.tracked
+                else "the epidemic runs"
+            )
             warnings.append(
-                f"In {FILE}, {listed(posterior.tracked, most=8)} drifts at random from "
+                f"In {FILE}, {moves} at random from "
                 f"{label(start)} on, and not along the path that was found. To go on from the "
                 "last observation, make time.end later than the data and leave out fit.plan_from."
             )

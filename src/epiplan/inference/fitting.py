@@ -43,7 +43,7 @@ def fit_problem(problem: Problem, progress: Progress) -> tuple[Findings, dict[st
     built = time.perf_counter()
     generator = np.random.default_rng([problem.solver.seed, 2])
     deadline = started + (problem.solver.time_limit or np.inf)
-    solve = _track if model.drifts else _sample
+    solve = _track if model.drifts or model.chance else _sample
     findings, files, solved = solve(posterior, generator, progress, deadline)
     findings.warnings += [note for series in posterior.series for note in series.notes]
     findings.warnings += [*_feedback_warnings(posterior), *model.warnings]

@@ -49,7 +49,8 @@ def predict(problem: Problem, ahead: float, origin: float | None = None) -> list
     for series in posterior.series:
         _check(problem, series, ahead, reach)
     generator = np.random.default_rng([problem.solver.seed, 3])
-    draw = forecast_reports if posterior.model.drifts else _reports_of_fixed_rates
+    is_followed = posterior.model.drifts or posterior.model.chance
+    draw = forecast_reports if is_followed else _reports_of_fixed_rates
     reports, found = draw(posterior, reach, generator), []
     for series, last in zip(posterior.series, lasts, strict=True):
         future, slack = reports[series.name], problem.time.slack

@@ -9,6 +9,7 @@ the Gauss-Newton curvature.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Posterior:
         self.estimated = _estimated(problem, self.spec, model)
 
         inputs = model.inputs
-        self.predictor = Predictor(self.model, self.series)
+        self.predictor = Predictor(replace(self.model, chance=None), self.series)  # by mean rates
         spread = inputs.sample(64, np.random.default_rng(0))
         self._typical = np.median(spread, axis=1, keepdims=True)
         self.predictor.prepare(self._typical, spread[:, :16])

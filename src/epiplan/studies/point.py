@@ -18,6 +18,7 @@ from epiplan.outcomes.verdict import Status
 from epiplan.planning.decisions.planner import find_choice, needs_global_search
 from epiplan.planning.planner import WarmStart, find_plan
 from epiplan.planning.rules.planner import find_policy
+from epiplan.planning.stochastic.planner import find_stochastic_plan
 from epiplan.planning.transcription.solver import Solution, SolveStatus
 from epiplan.problem import Problem
 
@@ -66,6 +67,8 @@ def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
     try:
         if problem.policy:
             findings, candidate = find_policy(problem, brief=True)[0], None
+        elif problem.dynamics.stochastic:
+            findings, candidate = find_stochastic_plan(problem, brief=True)[0], None
         elif needs_global_search(problem):
             findings, candidate = find_choice(problem, brief=True)[0], None
         else:

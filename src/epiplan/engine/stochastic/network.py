@@ -60,3 +60,12 @@ def network_of(system: System) -> Network:
     changing = [system.time, *(x.symbol for x in system.forcings if x.between == "linear")]
     is_autonomous = not depends(column([propensities, drift]), [*changing, *drifting]).any()
     return Network(propensities, jumps, drift, moves, sources, watched, is_autonomous)
+
+
+def whole_people(amounts: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Each of (compartments, samples) rounded up or down at random, keeping its mean and the sum.
+
+    The running sums are shifted by one uniform number and cut, as in systematic sampling.
+    """
+    shifted = np.cumsum(np.maximum(amounts, 0), axis=0) + generator.random(amounts.shape[1])
+    return np.diff(np.floor(shifted), axis=0, prepend=0)

@@ -2,7 +2,7 @@
 
 A particle x holds the state and the fixed unknowns. It moves by the model, which need only be
 simulated. At a time with data it is weighed by their likelihood L, resampled, and moved a little to
-part the copies (`update.py`).
+part the copies (`update.py`, or `bootstrap.py` for whole people).
 
 Where L would leave few effective particles, the filter would collapse. L is then applied in parts,
 L^a L^b ..., with a move after each (progressive correction: Musso, Oudjane and Le Gland, "Improving
@@ -27,6 +27,7 @@ import numpy as np
 
 from epiplan.inference.sampling.smc import gentle_increment
 from epiplan.inference.sampling.target import kish_size, resample
+from epiplan.inference.tracking.bootstrap import resampled
 from epiplan.inference.tracking.coordinates import Coordinates
 from epiplan.inference.tracking.update import standardised, updated
 
@@ -49,6 +50,9 @@ class Evidence:
 
 
 class StateSpace(Protocol):
+    # If the state is in whole numbers: the rows of the fixed unknowns, which alone may be moved.
+    movable: slice | None = None
+
     def advance(
         self, step: int, particles: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
@@ -127,6 +131,9 @@ def condition(
         if (possible := np.isfinite(logs)).sum() <= len(particles):
             break
         logs = np.where(possible, logs - logs[possible].max(), -np.inf)
+        if space.movable is not None:
+            coordinates = space.coordinates(particles)
+            return resampled(particles, np.exp(logs), space.movable, coordinates, generator), 1
         judged = logs[possible][:_JUDGED]
         power = gentle_increment(judged - judged.max(), left, _EFFECTIVE_SHARE)
         weights, left = np.exp(power * logs), left - power

@@ -144,7 +144,8 @@ def _weights(
 
 
 def _check(posterior: Posterior) -> None:
-    problem, name = posterior.problem, posterior.model.drifts[0].name
+    problem, drifts = posterior.problem, posterior.model.drifts
+    name = drifts[0].name if drifts else "the epidemic"
     for series in posterior.series:
         if series.spec.noise == "relative":
             raise InputError(
@@ -154,7 +155,7 @@ def _check(posterior: Posterior) -> None:
     if (rows := sum(series.values.size for series in posterior.series)) < _LEAST_ROWS:
         raise InputError(
             f"{problem.place('data')}: {rows} row(s) are too few to follow {name} over time. Give "
-            f"at least {_LEAST_ROWS}, or make {name} a distribution."
+            f"at least {_LEAST_ROWS}" + (f", or make {name} a distribution." if drifts else ".")
         )
     if not any(series.values.any() for series in posterior.series):
         raise InputError(

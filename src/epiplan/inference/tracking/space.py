@@ -41,7 +41,7 @@ class EpidemicSpace:
         sizes = [len(self.names), len(model.drifts), len(model.states), self.schedule.slots]
         edges = np.cumsum([0, *sizes]).tolist()
         self.fixed, self.levels, self.states, self.sums = map(slice, edges, edges[1:])
-        self.rows = edges[-1]
+        self.rows, self.movable = edges[-1], self.fixed if model.chance else None
         self._pools = [self.states.start + pool for pool in _pools(model)]
         self._others = [model.inputs.names.index(name) for name in self.others.names]
 
@@ -102,7 +102,12 @@ class EpidemicSpace:
         return Evidence(judge, np.array([*noises, *slots]))
 
     def coordinates(self, particles: np.ndarray) -> Coordinates:
-        return Coordinates.of(particles, slice(self.states.start, None), self._pools)
+        return Coordinates.of(
+            particles,
+            slice(self.states.start, None),
+            self._pools,
+            1.0 if self.model.chance else 0.0,
+        )
 
     def values(self, particles: np.ndarray) -> np.ndarray:
         """Those of the posterior's unknowns."""

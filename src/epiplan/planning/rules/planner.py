@@ -25,6 +25,7 @@ from epiplan.planning.planner import find_plan
 from epiplan.planning.rules.foresight import perfect_information
 from epiplan.planning.rules.search import Candidate, PolicySearch
 from epiplan.planning.rules.unknowns import Unknowns, rule_section
+from epiplan.planning.stochastic.planner import find_stochastic_plan
 from epiplan.policies.assembly import model_with_policy, without_policy
 from epiplan.policies.controller import controller_of
 from epiplan.problem import Problem
@@ -199,18 +200,24 @@ def _shortfall(result: ConstraintResult) -> Shortfall:
 
 def _fixed_plan(problem: Problem, stop: Stop, *, brief: bool) -> _Fixed | None:
     try:
-        findings, candidate = find_plan(without_policy(problem), brief=True, stop=stop)
+        if problem.dynamics.stochastic:
+            findings, candidate = (
+                find_stochastic_plan(without_policy(problem), brief=True, stop=stop)[0],
+                None,
+            )
+        else:
+            findings, candidate = find_plan(without_policy(problem), brief=True, stop=stop)
     except InputError:
         return None  # the problem means nothing without its policy
-    outcome, search = findings.outcome, candidate.search
+    outcome = findings.outcome
     limits = {name: x.brief for name, x in outcome.constraints.items()}
     verdicts = {FIXED_PLAN: Alternative(outcome.objective, limits)}
     tables = [{"alternative": FIXED_PLAN} | findings.tables["plan"]]
-    if candidate.converged and not brief:
+    if candidate and candidate.converged and not brief:
         others = alternatives_to(candidate)
         verdicts = others.verdicts | verdicts
         tables[:0] = [
-            {"alternative": name} | plan_table(search.model, others.plans[name])
+            {"alternative": name} | plan_table(candidate.search.model, others.plans[name])
             for name in others.verdicts
         ]
     return _Fixed(findings, verdicts, tables)

@@ -10,6 +10,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import suggestion
 from epiplan.outcomes.record import Record
 from epiplan.reporting.figures import fits, flows, forecasts, outcomes, plans, policies, sweeps
+from epiplan.reporting.figures.outbreak import outbreak
 from epiplan.reporting.figures.panel import Panel
 from epiplan.reporting.figures.run import Run, families
 
@@ -46,6 +47,7 @@ _OVERLAID: dict[str, View] = {
     "risk": outcomes.risk,
     "limits": outcomes.limits,
     "reproduction": outcomes.reproduction,
+    "outbreak": outbreak,
     "switching": plans.switching,
     "costates": plans.costates,
     "fit": fits.fit,
@@ -80,7 +82,7 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
     """A matplotlib figure of a result, or of several overlaid: a list, or a dict by label.
 
     `kind` is overview (the default), plan, trajectories, risk, limits, rebound, reproduction,
-    rule, epidemics, costs,
+    rule, epidemics, costs, outbreak,
     groups, sobol, worth,
     alternatives, switching, costates, fit, estimates, pairs, penalty, tradeoff,
     plans or flows. The options are `variables` (a name or a list), `columns`, `size` (inches)

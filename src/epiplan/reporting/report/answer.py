@@ -15,6 +15,7 @@ from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.reporting.choices import decision_phrases, worth_phrases
 from epiplan.reporting.figures import Run, families, group_of, point_labels
 from epiplan.reporting.forecasts import forecast_sentences
+from epiplan.reporting.outbreak import outbreak_sentences
 from epiplan.reporting.policy_wording import cost_spread, rule_in_words, worse_reports
 from epiplan.reporting.report.blocks import few
 from epiplan.reporting.report.limits import after_the_end, chance, limit_sentences
@@ -92,6 +93,7 @@ def answer(run: Run) -> dict[str, list[str]]:
             ),
             heading.replace("plan", run.subject): few(steps, _MOST_SENTENCES) + calming(run.record),
             "The search": [outcome.search.message] if outcome.search else [],
+            "The outbreak": outbreak_sentences(outcome.outbreak)[:2],
             "What happens": _outcomes(run)
             if not outcome.constraints or outcome.command == "simulate"
             else [],

@@ -16,6 +16,7 @@ from epiplan.reporting.figures import HEAT, Panel, Run, inline_svgs, panels_of
 from epiplan.reporting.report import choices, evidence, findings, forecasts, policy
 from epiplan.reporting.report.answer import alerts, answer
 from epiplan.reporting.report.blocks import Block, Columns, Figures, Section
+from epiplan.reporting.report.outbreak import outbreak
 from epiplan.reporting.report.readings import what_was_read
 from epiplan.reporting.wording import when
 
@@ -33,6 +34,7 @@ _SECTIONS = (
     findings.plan,
     policy.behaviour,
     findings.feedback,
+    outbreak,
     findings.trajectories,
     findings.groups,
     findings.limits,

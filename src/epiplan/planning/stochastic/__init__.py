@@ -1,0 +1,1 @@
+"""Plans and decisions for a stochastic model, by simulation of that model itself."""
