@@ -101,10 +101,7 @@ class Schedule:
     def _noise(self, report: Report, values: np.ndarray) -> tuple[Noise, np.ndarray]:
         likelihood, level = list(self.posterior.levels(values))[report.series]
         assert isinstance(likelihood, Independent)
-        trials = self.series[report.series].trials
-        return likelihood.noise, likelihood.reported(level) if trials is None else trials[
-            report.row
-        ]
+        return likelihood.noise, likelihood.parameter(level, report.row)
 
     def impossible(self, step: int) -> str:
         problem, series = self.posterior.problem, self.posterior.series
