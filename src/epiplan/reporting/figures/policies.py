@@ -108,7 +108,7 @@ def costs(runs: list[Run], names: list[str] | None) -> list[Panel]:
     fixed = (run.outcome.alternatives or {}).get("fixed plan")
     marked = [
         ("this rule", run.outcome.objective, INK),
-        ("fixed plan", fixed and fixed.objective, ALARM),
+        ("fixed plan", fixed.objective if fixed else None, ALARM),
     ]
     for label, value, colour in marked:
         if value is not None:
