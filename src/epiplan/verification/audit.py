@@ -183,6 +183,8 @@ def _summaries(
         cost = over_time(model.objective.expression)[0, 2 * model.end_index - 1]
         if abs(cost - claims.objective) > tolerance * abs(cost):
             yield f"the objective is {claims.objective:.6g}, but {cost:.6g} when worked out again"
+    if not claims.tracks:
+        return
     gaps = over_time(column(track.limit.left - track.limit.right for track in claims.tracks))
     for track, gap in zip(claims.tracks, gaps, strict=True):
         limit = track.limit
