@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -20,18 +22,18 @@ from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
 from epiplan.model import Model
-from epiplan.outcomes.findings import Findings, Progress, plan_of, silent
+from epiplan.outcomes.findings import Findings, Progress, Table, plan_of, silent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.decisions.planner import find_choice, needs_global_search
-from epiplan.planning.planner import WarmStart, find_plan
+from epiplan.planning.planner import OnDraft, WarmStart, find_plan
 from epiplan.planning.rules.planner import find_policy
 from epiplan.planning.stochastic.planner import find_stochastic_plan
 from epiplan.policies.assembly import is_open, rule_decisions, without_policy
 from epiplan.problem import Problem
 from epiplan.problem.plain import plain
-from epiplan.results import Result, make_result
+from epiplan.results import Draft, Result, frame_of, make_result
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import resting_plan
 from epiplan.tables import read_plan
@@ -42,9 +44,18 @@ if TYPE_CHECKING:
 
 
 def optimize(
-    problem: Problem, *, start: Result | None = None, progress: Progress | None = None
+    problem: Problem,
+    *,
+    start: Result | None = None,
+    progress: Progress | None = None,
+    on_draft: Callable[[Draft], object] | None = None,
+    cancel: threading.Event | None = None,
 ) -> Result:
-    """The best plan, verified. `start` is an earlier result to begin from.
+    """The best plan, verified.
+
+    `start` is an earlier result to begin from; what only describes the new plan is then computed
+    when first read. `on_draft` is given each plan that the search reaches, unverified. Setting
+    `cancel`, from any thread, drops the run with `Cancelled`.
 
     Raises `InfeasibleError` or `NoPlanError`, each carrying the closest result. A plan whose
     promise could not be confirmed is returned with a warning and the status `unverified`. Ctrl-C
@@ -52,14 +63,32 @@ def optimize(
     """
     require_problem(problem, "optimize")
     warm = None if start is None else WarmStart(*_plan_columns(problem, start)[:2])
-    stop = Stop.after(problem.solver.time_limit)
+    if on_draft is not None and not callable(on_draft):
+        raise InputError("optimize: on_draft must be a function that takes one draft.")
+    if cancel is not None and not hasattr(cancel, "is_set"):
+        raise InputError("optimize: cancel must be a threading.Event, which you set to cancel.")
+    stop = Stop.after(problem.solver.time_limit, cancel)
+
+    def report(message: str) -> None:
+        stop.raise_if_cancelled()
+        (progress or silent)(message)
+
+    def send(plan: Table, objective: float) -> None:
+        if on_draft:
+            on_draft(Draft(frame_of(problem, "plan", plan), objective))
+
     with sole_use_of_cores(), stop.on_interrupt():
-        findings, problem, _ = best_findings(problem, progress or silent, stop, warm)
+        findings, problem, _ = best_findings(problem, report, stop, warm, on_draft and send)
+    stop.raise_if_cancelled()
     return delivered("optimize", problem, findings, stop)
 
 
 def best_findings(
-    problem: Problem, progress: Progress, stop: Stop, warm: WarmStart | None = None
+    problem: Problem,
+    progress: Progress,
+    stop: Stop,
+    warm: WarmStart | None = None,
+    on_draft: OnDraft | None = None,
 ) -> tuple[Findings, Problem, Model]:
     """By the planner that suits the problem; the problem with its decisions; and its model."""
     if problem.policy:
@@ -69,7 +98,9 @@ def best_findings(
     elif needs_global_search(problem):
         findings, problem, model = find_choice(problem, progress, stop=stop)
     else:
-        findings, candidate = find_plan(problem, progress, warm, stop=stop)
+        findings, candidate = find_plan(
+            problem, progress, warm, stop=stop, on_draft=on_draft, lazy=warm is not None
+        )
         model = replace(candidate.search.model, grid=candidate.search.steps)
     plan = resting_plan(model) if problem.policy else plan_of(findings.tables["plan"], model)
     if problem.decisions:
@@ -79,9 +110,11 @@ def best_findings(
         findings.solved = solved.set(
             {f"decisions.{k}": x.chosen for k, x in solved.decisions.items()}
         )
-    findings.add(_reproduction(problem, model, plan))
-    findings.add(outbreak(model, plan, Accuracy(model, problem.solver)))
-    findings.add(rebound(problem, model, plan, findings.outcome.constraints))
+    findings.later.append(lambda: _reproduction(problem, model, plan))
+    findings.later.append(lambda: outbreak(model, plan, Accuracy(model, problem.solver)))
+    findings.later.append(partial(rebound, problem, model, plan, findings.outcome.constraints))
+    if warm is None:
+        findings.finish()
     return findings, problem, model
 
 
