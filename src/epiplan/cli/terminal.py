@@ -55,15 +55,25 @@ def emit_file(text: str) -> None:
 
 @contextlib.contextmanager
 def progress(quiet: bool) -> Iterator[Callable[[str], None]]:
-    """A status line on a terminal; otherwise a line for each stage."""
+    """A status line on a terminal, with a bar if it counts; otherwise a line for each stage."""
     if quiet:
         yield lambda message: None
     elif sys.stderr.isatty():
         from rich.console import Console
-        from rich.text import Text
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-        with Console(stderr=True).status("Starting", spinner="line") as status:
-            yield lambda message: status.update(Text(_CONTROL_CHARACTERS.sub("", message)))
+        parts = BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        with Progress(*parts, console=Console(stderr=True), transient=True) as display:
+            display.add_task("Starting", total=None)
+            (task,) = display.tasks
+
+            def show(message: str) -> None:
+                # Where the end is not known, the bar only pulses. The clock runs on throughout.
+                share = share_done(message)
+                task.total, task.completed = None if share is None else 1, share or 0
+                task.description = _CONTROL_CHARACTERS.sub("", message)
+
+            yield show
     else:
         shown: dict[str, float] = {}
 
@@ -74,6 +84,16 @@ def progress(quiet: bool) -> Iterator[Callable[[str], None]]:
                 note(message)
 
         yield log
+
+
+def share_done(message: str) -> float | None:
+    """From a message that ends in "40%", or that says "2 of 5"."""
+    if found := re.search(r"(\d+)%$", message):
+        return int(found[1]) / 100
+    if found := re.search(r"\b(\d[\d,]*) of ([1-9][\d,]*)\b", message):
+        done, total = (int(number.replace(",", "")) for number in found.groups())
+        return done / total
+    return None
 
 
 @contextlib.contextmanager
