@@ -130,6 +130,11 @@ def _processor(cpu: str) -> tuple[str, str, str]:
     return llvm.get_process_triple(), cpu or llvm.get_host_cpu_name(), features
 
 
+def has_feature(name: str) -> bool:
+    """Whether the code is for the host's processor, and that has this feature."""
+    return f"+{name}" in _processor(os.environ.get("EPIPLAN_CPU", "").strip())[2].split(",")
+
+
 def _target_machine(triple: str, cpu: str, features: str) -> llvm.TargetMachine:
     target = llvm.Target.from_triple(triple)
     return target.create_target_machine(cpu=cpu, features=features, opt=1, jit=True)

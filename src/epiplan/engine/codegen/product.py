@@ -7,10 +7,11 @@ from itertools import product
 
 from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Value
 from epiplan.engine.codegen.cache import kept_kernel
-from epiplan.engine.codegen.native import Kernel
+from epiplan.engine.codegen.native import Kernel, has_feature
 
-# A tile's sums stay in vector registers while its operands stream past.
-_TILE_ROWS, _TILE_COLUMNS = 3, 4
+# A tile's sums stay in vector registers while its operands stream past. AVX-512 holds 32 vectors,
+# and other processors 8, on which the larger tile spills and takes two to four times as long.
+_LARGE_TILE, _SMALL_TILE = (3, 4), (3, 2)
 # The same for a product with a vector: enough sums to hide the latency of each addition.
 _BAND = 4
 _NAMES = ("c", "c0", "c1", "a", "a0", "a1", "b", "b0", "b1", "m", "n", "depth", "keep")
@@ -35,6 +36,7 @@ def product_kernel() -> Kernel:
 
 def _write() -> Kernel:
     code = Builder("multiply", ", ".join(f"{t} %{n}" for t, n in zip(_TYPES, _NAMES, strict=True)))
+    height, width = _LARGE_TILE if has_feature("avx512f") else _SMALL_TILE
     step = {name: code.math("mul", f"%{name}", LANES) for name in _NAMES if name[-1] in "01"}
 
     def clamped(start: str, count: int, size: str) -> list[str]:
@@ -46,17 +48,17 @@ def _write() -> Kernel:
             for i in indices
         ]
 
-    with code.loop(0, "%n", _TILE_COLUMNS) as first_column:
-        columns = clamped(first_column, _TILE_COLUMNS, "%n")
-        with code.loop(0, "%m", _TILE_ROWS) as first_row:
-            rows = clamped(first_row, _TILE_ROWS, "%m")
+    with code.loop(0, "%n", width) as first_column:
+        columns = clamped(first_column, width, "%n")
+        with code.loop(0, "%m", height) as first_row:
+            rows = clamped(first_row, height, "%m")
             places = [
                 code.at(code.at("%c", i, step["c0"]), j, step["c1"])
                 for i, j in product(rows, columns)
             ]
             left = [code.at("%a", i, step["a0"]) for i in rows]
             right = [code.at("%b", j, step["b0"]) for j in columns]
-            with code.summing(_TILE_ROWS * _TILE_COLUMNS, "%depth") as (index, terms, sums):
+            with code.summing(height * width, "%depth") as (index, terms, sums):
                 lefts = [code.read(pointer, index, step["a1"]) for pointer in left]
                 rights = [code.read(pointer, index, step["b1"]) for pointer in right]
                 terms += [code.binary("fmul", a, b) for a, b in product(lefts, rights)]
