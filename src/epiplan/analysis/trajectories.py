@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from epiplan.analysis.sensitivity import sobol_table
-from epiplan.engine import System, column
+from epiplan.engine import System, column, thread_count
+from epiplan.engine.codegen.native import in_parallel
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Table
@@ -110,7 +111,8 @@ def _bands(
         for part, outputs in simulator.chunks(inputs.quasi_random(count, seed)):
             outputs -= centre[..., None]
             np.divide(outputs, unit[..., None], out=held[..., part], casting="same_kind")
-    held.sort(axis=-1)
+    # numpy's vectorised sort is quicker than its selection of ten ranks.
+    in_parallel(lambda _: None, lambda _, row: held[row].sort(), len(held), thread_count())
     places = np.clip(np.array(list(QUANTILES.values())) * count - 0.5, 0, count - 1.001)
     below, share = places.astype(int), places % 1
     bands = held[..., below] * (1 - share) + held[..., below + 1] * share

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -11,9 +13,22 @@ from epiplan.errors import EpiplanError, InputError
 
 __all__ = ["main"]
 
+# Objects made between two collections of garbage. Python's 700 makes imports a sixth slower.
+_OBJECTS_PER_COLLECTION = 200_000
+
+
+def _own_the_process() -> None:
+    """Settings that shorten a command, and that a library must not make."""
+    # BLAS is held to one thread anyway, and its others would spin as it loads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)  # nothing need be collected on the way out
+
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and leave with its exit status."""
+    if arguments is None:
+        _own_the_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

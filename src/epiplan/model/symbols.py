@@ -22,7 +22,13 @@ def symbols_in(expression: ca.SX) -> set[int]:
 
 
 def column(items: Iterable[ca.SX]) -> ca.SX:
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
+    # Each of CasADi's free functions takes tens of microseconds to call, and its methods one.
+    parts = list(items)
+    is_whole = len(parts) == 1 and isinstance(parts[0], ca.SX) and parts[0].is_column()
+    joined = (
+        ca.SX(parts[0]) if is_whole else ca.vcat([ca.SX(0, 1), *parts]) if parts else ca.SX(0, 1)
+    )
+    return joined if joined.is_dense() else ca.densify(joined)
 
 
 class Symbols:

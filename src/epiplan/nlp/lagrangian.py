@@ -14,7 +14,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+import scipy  # which loads `optimize` only when it is used
 
 from epiplan.nlp.problem import (
     Iterate,
@@ -112,8 +112,8 @@ class AugmentedLagrangian:
             "ftol": 0,
             "gtol": self.stationarity,
         }
-        bounds = optimize.Bounds(problem.lower, problem.upper)
-        found = optimize.minimize(
+        bounds = scipy.optimize.Bounds(problem.lower, problem.upper)
+        found = scipy.optimize.minimize(
             merit, x, jac=True, method="L-BFGS-B", bounds=bounds, callback=check, options=options
         )
         return found.x, bool(stopped)

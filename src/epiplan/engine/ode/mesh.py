@@ -182,17 +182,19 @@ class Mesh:
         segment = np.repeat(np.arange(self.segments), np.diff(first))
         substep, stage = np.divmod(np.arange(first[-1]) - first[segment] - 1, len(stages))
         h = (np.diff(self.edges) / self.substeps)[segment]
-        times = self.edges[segment] + (substep + stages[stage, 0]) * h
+        offsets, a, b = stages.T[:3].take(stage, axis=1)
+        times = self.edges[segment] + (substep + offsets) * h
         marks = np.column_stack([first[:-1], first[1:] - 1]).ravel()
         times[marks] = np.repeat(self.edges, 2)[1:-1]
 
-        integers = np.full((first[-1], INTEGERS), -1, np.int64)
+        by_stage = np.full((len(stages), INTEGERS), -1, np.int64)
+        by_stage[:, SOURCE:] = stages[:, 3:]
+        integers = by_stage.take(stage, axis=0)
         integers[marks, MARK] = np.arange(marks.size)
         integers[:, SEGMENT] = segment
         integers[marks[self.endpoint_marks], ENDPOINT] = np.arange(self.endpoint_marks.size)
-        integers[:, SOURCE:] = stages[stage, 3:]
         middles = (self.edges[:-1] + self.edges[1:])[segment] / 2
-        floats = [stages[stage, 1] * h, stages[stage, 2] * h, self.scheme.diagonal * h, times]
+        floats = [a * h, b * h, self.scheme.diagonal * h, times]
         floats += [forcing_values(forcing, times, middles) for forcing in self.forcings]
         spans = np.zeros(times.size)
         spans[marks[1::2]] = np.diff(self.edges)

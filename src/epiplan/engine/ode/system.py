@@ -11,7 +11,7 @@ import numpy as np
 
 from epiplan.engine.ode.peaks import Segment, smooth_max
 from epiplan.model.model import NOISE_INPUT, Chance, Forcing, Model, symbols_of
-from epiplan.model.symbols import column
+from epiplan.model.symbols import column, symbols_in
 
 # Below any value that a peak can take, yet safe to subtract and to scale.
 BEFORE_ANY_PEAK = -1e60
@@ -155,10 +155,9 @@ class System:
 
 def depends(expression: ca.SX, symbols: Sequence[ca.SX]) -> np.ndarray:
     """For each scalar symbol, whether the expression mentions it."""
-    distinct = ca.symvar(column(symbols))
-    found = ca.which_depends(expression, column(distinct), 1, False) if distinct else []
-    mentioned = {x.element_hash() for x, is_in in zip(distinct, found, strict=True) if is_in}
-    return np.array([s.element_hash() in mentioned for s in column(symbols).elements()], bool)
+    asked = [element for part in symbols for element in part.elements()]
+    mentioned = symbols_in(expression) if asked else set()
+    return np.array([symbol.element_hash() in mentioned for symbol in asked], bool)
 
 
 def nodes(expression: ca.SX) -> Iterator[ca.SX]:

@@ -12,7 +12,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+import scipy  # which loads `optimize` only when it is used
 
 from epiplan.planning.budget import Stop
 from epiplan.planning.rules.gradient import sweep_back
@@ -35,12 +35,12 @@ def perfect_information(candidate: Candidate, stop: Stop) -> float | None:
         if stop.reached:
             return None
         problem.weight = weight
-        levels = optimize.minimize(
+        levels = scipy.optimize.minimize(
             problem,
             levels,
             jac=True,
             method="L-BFGS-B",
-            bounds=optimize.Bounds(0, 1),
+            bounds=scipy.optimize.Bounds(0, 1),
             options={"maxiter": iterations, "maxfun": 2 * iterations, "maxcor": 6},
         ).x
         problem.update(levels, waive=number == 0)

@@ -17,7 +17,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+import scipy  # which loads `optimize` only when it is used
 
 from epiplan.planning.budget import Stop
 from epiplan.planning.rules.gradient import RepeatedRun
@@ -173,7 +173,7 @@ def _quadratic_step(
         root = np.linalg.cholesky(matrix + np.diag(1e-9 * np.diag(matrix) + 1e-12))
         target = np.linalg.solve(root, excess - rows @ inverse @ jacobian[0])
         most = np.where(np.arange(excess.size) < values.size - 1, task.price, np.inf)
-        multipliers = optimize.lsq_linear(root.T, target, (0, most), method="bvls").x
+        multipliers = scipy.optimize.lsq_linear(root.T, target, (0, most), method="bvls").x
     return -inverse @ (jacobian[0] + multipliers @ rows), multipliers[: values.size - 1]
 
 
