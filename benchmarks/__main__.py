@@ -5,14 +5,17 @@ benchmarks.policy_study, benchmarks.coverage, benchmarks.fitting and benchmarks.
 """
 
 import argparse
+import os
 import platform
 
 import llvmlite.binding as llvm
 
-from benchmarks import decisions, ensembles, policies, reading, solving, stalls
+from benchmarks import decisions, ensembles, policies, reading, solving, stalls, waiting
 from epiplan.engine import sole_use_of_cores, thread_count
 
 SECTIONS = {
+    "jax": waiting.against_jax,
+    "replan": waiting.replanning,
     "peers": solving.against_peers,
     "scenarios": solving.against_do_mpc,
     "warm": solving.warm_start,
@@ -39,6 +42,7 @@ def main():
     print(
         f"{llvm.get_host_cpu_name()}, {thread_count()} threads, Python {platform.python_version()}"
     )
+    os.environ["EPIPLAN_CACHE"] = "off"  # figures are cold unless they say otherwise
     with sole_use_of_cores():
         solving.load_libraries()
         for name in chosen:
