@@ -43,6 +43,7 @@ class Numerics:
     cubature_error: float | None = None
     time_error: float | None = None
     samples: int | None = None
+    stream: int | None = None  # which of the seed's random streams they came from
 
     method: str | None = None
     chains: int | None = None  # of a sweep's warm starts

@@ -87,6 +87,7 @@ def verify(
             cubature_error=error,
             time_error=assessment.time_error,
             samples=assessment.samples,
+            stream=stream,
         ),
     )
     findings = Findings(outcome=outcome, warnings=[*rule.notes, *traces])

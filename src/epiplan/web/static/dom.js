@@ -9,7 +9,7 @@ function filled(node, attributes, children) {
 }
 
 export function fill(node, ...children) {
-  node.replaceChildren(...children.flat(Infinity).filter((child) => child || child === 0));
+  node.replaceChildren(...children.flat(Infinity).filter(Boolean));
   return node;
 }
 

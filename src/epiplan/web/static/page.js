@@ -9,6 +9,7 @@ import { buildSliders } from "./sliders.js";
 import { Clock, badge, number, sentence, sliderValue } from "./words.js";
 
 const MOST_PINS = 6;
+const LEAST_WIDTH = 240; // of a chart, in pixels
 
 const problem = await (await fetch("/problem")).json();
 const clock = new Clock(problem.time);
@@ -115,7 +116,7 @@ function renderFigures() {
   if (!view || state.isDragging) return;
   byId("charts").hidden = false;
   const isTried = Boolean(state.controls) || view.kind === "option";
-  const shared = { view, clock, width: byId("plans").clientWidth, redraw: () => keepingFocus(renderFigures) };
+  const shared = { view, clock, width: Math.max(byId("plans").clientWidth, LEAST_WIDTH), redraw: () => keepingFocus(renderFigures) };
   fill(byId("plans"), planFigures({
     ...shared, controls: state.controls ?? view.controls, best: isTried ? best : null, draft, onEdit: edit, onBack: isTried && (() => show(undefined)),
   }));
