@@ -44,8 +44,8 @@ def with_rate(beta, end=100, **parameters):
 )
 def test_transmission_that_changes(beta, when, warns):
     findings = with_rate(beta)
-    assert findings.summary["R0"]["value"] == pytest.approx(3, rel=2e-4)
-    assert f"at {when}" in findings.summary["R0"]["at"]
+    assert findings.outcome.R0.value == pytest.approx(3, rel=2e-4)
+    assert f"at {when}" in findings.outcome.R0.at
     assert bool(findings.warnings) == warns
 
 
@@ -56,7 +56,7 @@ def test_an_uncertain_onset_is_awaited_in_every_epidemic():
 
 def test_seasons_give_the_range_and_the_average():
     findings = with_rate("0.4 * (1 + 0.5 * cos(2 * pi * t / 364))", end=728)
-    assert findings.summary["R0"]["range"] == pytest.approx([1, 3])
+    assert findings.outcome.R0.range == pytest.approx([1, 3])
     assert "from 1 to 3, and averages 2." in findings.warnings[0]
 
 
@@ -102,8 +102,8 @@ def test_a_share_of_each_group_is_susceptible():
 )
 def test_people_who_may_be_missing_are_left_out_and_that_is_said(compartments, incidence):
     findings = found(compartments, f"S -> I: {incidence}", "I ->: I / 5", parameters={"N": 1e6})
-    assert findings.summary["R0"]["value"] == pytest.approx(0.6 * 3, rel=2e-3)
-    assert "at the initial susceptibles" in findings.summary["R0"]["at"]
+    assert findings.outcome.R0.value == pytest.approx(0.6 * 3, rel=2e-3)
+    assert "at the initial susceptibles" in findings.outcome.R0.at
     assert not findings.warnings
 
 
@@ -229,7 +229,7 @@ def test_vectors_that_change_in_number_are_pointed_out(vectors, births, warns):
     flows = ["S -> I: 0.2 * S * Iv", "I -> R: I / 5", f"-> Sv: {births}", "Sv -> Iv: 0.2 * Sv * I"]
     findings = found(SIR | {"Sv": vectors, "Iv": 0}, *flows, "Sv ->: Sv / 10", "Iv ->: Iv / 10")
     assert any("initial number in Sv" in text for text in findings.warnings) == warns
-    assert ("number in Sv" in findings.summary["R0"]["at"]) == (warns or "t" in births)
+    assert ("number in Sv" in findings.outcome.R0.at) == (warns or "t" in births)
 
 
 def test_growth_that_leaves_r0_alone_is_not_pointed_out():

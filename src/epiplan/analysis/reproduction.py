@@ -27,6 +27,7 @@ from epiplan.engine.numeric import call, jacobian
 from epiplan.expressions import listed
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.outcome import BasicReproduction, Outcome
 from epiplan.simulation.simulator import Simulator, resting_plan
 
 # Roughly, the microseconds that go into R0 and into R(t). They set the counts of samples.
@@ -67,7 +68,7 @@ def reproduction(
             findings.tables["reproduction"] = table
         findings.add(matrix.basic(label))
     except Undefined as reason:
-        findings.summary["R0_undefined"] = str(reason)
+        findings.add(Outcome(R0_undefined=str(reason)))
     return findings
 
 
@@ -129,19 +130,19 @@ class _NextGeneration:
 
     def basic(self, label: Label) -> Findings:
         model, free = self.model, disease_free(self.infection)
-        index, extra, changes, warnings = 0, {}, "", []
+        index, over_time, changes, warnings = 0, None, "", []
         if self.varies:
             samples, indices = self._design_over_time()
             means = np.nan_to_num(self._at_rest(free.state, samples, indices).mean(axis=1))
             chosen, is_typical = _telling_time(means)
             index, low, high = int(indices[chosen]), float(means.min()), float(means.max())
             if high - low > _NOTABLE * high:
-                extra = {"range": [low, high]}
+                over_time = low, high
                 changes = f"; over time it runs from {low:.3g} to {high:.3g}"
             times, value = model.grid[indices], means[chosen]
             average = np.diff(times) @ (means[1:] + means[:-1]) / 2 / np.ptp(times)
             misleads = abs(value - average) > _MISLEADING * average or (value < 1) != (average < 1)
-            if extra and misleads and not is_typical:
+            if over_time and misleads and not is_typical:
                 warnings.append(
                     f"R0 is given for time {label(model.grid[index])}. The rates change over time, "
                     f"so it runs from {low:.3g} to {high:.3g}, and averages {average:.3g}."
@@ -171,13 +172,15 @@ class _NextGeneration:
         when = (
             f"at time {label(model.grid[index])}, when it is highest" if index else "at the start"
         )
-        basic = {
-            "value": float(radii.mean()),
-            "interval": np.quantile(radii, [0.025, 0.975], method="hazen").tolist(),
-            "infected": self.infection.structure.named(self.infection.infected),
-            "at": f"{free.description}; with {action}, {when}{changes}",
-        }
-        return Findings({"R0": basic | extra}, warnings=warnings)
+        lowest, highest = np.quantile(radii, [0.025, 0.975], method="hazen").tolist()
+        basic = BasicReproduction(
+            value=float(radii.mean()),
+            interval=(lowest, highest),
+            infected=tuple(self.infection.structure.named(self.infection.infected)),
+            at=f"{free.description}; with {action}, {when}{changes}",
+            range=over_time,
+        )
+        return Findings(outcome=Outcome(R0=basic), warnings=warnings)
 
     def _at_rest(self, state: ca.SX, samples: np.ndarray, indices: np.ndarray) -> np.ndarray:
         """The radii in one state with no action, shaped (times, samples)."""

@@ -11,8 +11,8 @@ from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
 from epiplan.inference.readings import readings_of
 from epiplan.model import build_model
-from epiplan.outcomes.outcome import BasicReproduction, Outcome
-from epiplan.outcomes.serialise import INLINE, from_json, to_json
+from epiplan.outcomes.outcome import BasicReproduction
+from epiplan.outcomes.serialise import INLINE
 from epiplan.planning.budget import Stop
 from epiplan.planning.decisions.evaluation import Evaluator
 from epiplan.planning.decisions.planner import needs_global_search
@@ -114,7 +114,7 @@ def check(problem: Problem) -> Check:
         basic = basic_reproduction(model, label=problem.time.label)
         readings, doubts = readings_of(problem)
         warnings = [*model.warnings, *doubts, *growth_warnings(model, plan), *basic.warnings]
-    goal, found = model.objective, from_json(Outcome, to_json(basic.summary))
+    goal, found = model.objective, basic.outcome
     return Check(
         title=problem.title,
         commands=commands,

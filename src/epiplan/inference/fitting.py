@@ -48,7 +48,7 @@ def fit_problem(problem: Problem, progress: Progress) -> tuple[Findings, dict[st
     findings.warnings += [note for series in posterior.series for note in series.notes]
     findings.warnings += [*_feedback_warnings(posterior), *model.warnings]
     seconds = np.diff([started, built, solved, time.perf_counter()]).tolist()
-    findings.summary["seconds"] = dict(zip(("build", "solve", "verify"), seconds, strict=True))
+    findings.add(Outcome(seconds=dict(zip(("build", "solve", "verify"), seconds, strict=True))))
     return findings, files
 
 

@@ -13,6 +13,8 @@ from epiplan.inference.posterior import Posterior
 from epiplan.observation.series import Observations
 from epiplan.observation.weekdays import NAMES
 from epiplan.outcomes.findings import Findings, stacked
+from epiplan.outcomes.fits import SeriesFit
+from epiplan.outcomes.outcome import Outcome
 
 _MOST_VALUES = 8_000_000
 _POOR_FIT = 0.002  # the chance of so many rows outside the 95% band, if the model were right
@@ -37,7 +39,7 @@ def compared(
 ) -> Findings:
     """The data beside the best fit, and beside replicas from each draw of `values`."""
     replicas = posterior.noisy(expected, values, generator)
-    findings, parts, first = Findings({"data": {}}), [], 0
+    findings, parts, first = Findings(), [], 0
     for series in posterior.series:
         rows = slice(first, first := first + series.values.size)
         bands = np.quantile(series.as_reported(replicas[rows]), list(QUANTILES.values()), axis=1)
@@ -52,16 +54,16 @@ def compared(
         )
         low, high = np.quantile(replicas[rows], [0.025, 0.975], axis=1)
         outside = int(((series.values < low) | (series.values > high)).sum())
-        findings.summary["data"][series.name] = {
-            "compared_with": posterior.observed[series.name].description,
-            "kind": series.spec.kind,
-            "noise": series.spec.noise,
-            "observations": series.values.size,
-            "within_band": 1 - outside / series.values.size,
-        }
-        if series.pattern:
-            factors = dict(zip(NAMES, series.pattern.factors.tolist(), strict=True))
-            findings.summary["data"][series.name]["weekday"] = factors
+        pattern = series.pattern
+        fit = SeriesFit(
+            compared_with=posterior.observed[series.name].description,
+            kind=series.spec.kind,
+            noise=series.spec.noise,
+            observations=series.values.size,
+            within_band=1 - outside / series.values.size,
+            weekday=dict(zip(NAMES, pattern.factors.tolist(), strict=True)) if pattern else None,
+        )
+        findings.add(Outcome(data={series.name: fit}))
         findings.warnings += _misfits(series, replicas[rows], outside)
     findings.tables["predictive"] = stacked(parts)
     findings.add(nowcast(posterior, expected, values, generator))

@@ -33,13 +33,14 @@ def fit_in_steps(problem: Problem, progress: Progress) -> tuple[Findings, dict[s
         header = b"".join(comments)
     else:
         seconds = dict.fromkeys(("build", "solve", "verify"), 0.0)
-        findings = Findings({"seconds": seconds}, outcome=Outcome(estimates={}))
+        findings = Findings(outcome=Outcome(estimates={}, seconds=seconds))
         fitted = problem.set({"data": None, f"feedback.{controls[0]}.calibrate": None})
         header = b""
     started = time.perf_counter()
     estimates = {key: entry.value for key, entry in (findings.outcome.estimates or {}).items()}
     findings.add(fit_penalty(problem, estimates, progress))
-    findings.summary["seconds"]["solve"] += time.perf_counter() - started
+    solving = findings.outcome.seconds["solve"] + time.perf_counter() - started
+    findings.add(Outcome(seconds={"solve": solving}))
     assert findings.outcome.penalty is not None
     findings.add(Outcome(penalty=replace(findings.outcome.penalty, parameter=name)))
     changes = {f"feedback.{control}.penalty": name for control in controls}

@@ -7,7 +7,9 @@ from collections.abc import Mapping, Sequence
 
 from epiplan import tables, uncertainty
 from epiplan.problem.context import Context, table_options
+from epiplan.problem.draws_wording import describe_draws
 from epiplan.problem.entry import Entry
+from epiplan.problem.reading import Reading
 
 _WEIGHTS = re.compile(r"\.?((log|ln|importance|sample|norm\w*?)[ _.]?)*weights?|log_?w|lw", re.I)
 _LOGARITHMS = re.compile(r"(^|[\W_])(log|ln)([\W_w]|$)|^lw$", re.I)
@@ -24,6 +26,8 @@ def read_sample(entry: Entry, context: Context) -> uncertainty.Empirical:
     spare = [name for name in header if name.lower() != column.lower()]
     weighting = weighting_of(entry, context, spare, adopt=False)
     draws = read_rows(entry, context, {column: column}, weighting, skip_blank=True)
+    lines = describe_draws(entry, draws, {column: column}, weighting, [])
+    context.readings.append(Reading(entry.path, tuple(lines)))
     with entry.blamed():
         return uncertainty.Empirical(draws.columns[column], draws.weights)
 
