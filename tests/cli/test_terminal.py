@@ -27,5 +27,5 @@ def test_a_terminal_shows_the_bar_beside_plain_text(monkeypatch):
     monkeypatch.setenv("NO_COLOR", "1")  # then only the part done is drawn
     with terminal.progress(quiet=False) as show:
         show("[bold]Solved 1 of 4")
-    assert " [bold]Solved 1 of 4" in screen.getvalue()
-    assert "━" * 5 + " " in screen.getvalue() and "━" * 6 not in screen.getvalue()
+    (line,) = {part for part in screen.getvalue().splitlines() if " [bold]Solved 1 of 4" in part}
+    assert line.count("━") == 5  # of 20
