@@ -14,7 +14,7 @@ from epiplan.model import build_model
 from epiplan.simulation.simulator import Simulator, resting_plan
 
 TIMES = np.linspace(0, 40, 21)
-CASES = ((100, 100_000), (1_000, 20_000), (10_000, 4_000), (1_000_000, 64))  # people, paths
+CASES = ((100, 100_000), (1_000, 20_000), (10_000, 4_000), (100_000, 400))  # people, paths
 
 
 @numba.njit
@@ -88,7 +88,7 @@ def main():
     for people, paths in CASES:
         with using_threads(1):
             ours = [timed(by_epiplan(people, leap), paths) for leap in (0.02, 0)]
-        others = timed(by_numba(people), paths), timed(by_gillespy(people), max(paths // 10, 16))
+        others = timed(by_numba(people), paths), timed(by_gillespy(people), max(paths // 10, 8))
         row(f"{people:,}", f"{paths:,}", *ours, *others)
 
 

@@ -20,7 +20,6 @@ _TINY, _LEAST_SHARE = 1e-300, 1e-30  # keep an iterate positive
 class SpectralRadius:
     def __init__(self, gains: ca.Sparsity, losses: ca.Sparsity, entries: np.ndarray) -> None:
         self._gains, self._losses, self._entries = _places(gains), _places(losses), entries
-        self._blocks = _uncoupled(losses)
 
     def __call__(self, gains: np.ndarray, losses: np.ndarray) -> np.ndarray:
         """From the non-zeros of each in turn. NaN where a stay is not finite and positive."""
@@ -36,7 +35,8 @@ class SpectralRadius:
         valid &= (losses[:, self._losses.diagonal()] > 0).all(axis=1)
         transposed = np.empty((len(gains), self._entries.size, self._entries.size))
         shortest, longest = np.zeros((2, len(gains)))
-        for rows in self._blocks:
+        # Terms that cancel leave zeros within the pattern.
+        for rows in _uncoupled(losses.any(axis=0)[self._losses]):
             blocks = losses[:, self._losses[rows[:, :, None], rows[:, None, :]]]
             blocks[~valid] = np.eye(rows.shape[1])
             try:
@@ -44,14 +44,15 @@ class SpectralRadius:
             except np.linalg.LinAlgError:
                 return np.full(len(gains), np.nan)
             is_entry = np.isin(rows, self._entries)
-            for place in np.flatnonzero(is_entry.any(axis=0)).tolist():
-                own = is_entry[:, place]
-                stays = inverses[..., place][:, own]
-                spreading = gains.take(self._gains.T[rows[own]], axis=1)
-                columns = np.searchsorted(self._entries, rows[own, place])
-                transposed[:, columns] = np.einsum("sbk,sbke->sbe", stays, spreading)
-                shortest = np.minimum(shortest, stays.min(axis=(1, 2)))
-                longest = np.maximum(longest, np.abs(stays).max(axis=(1, 2)))
+            if not (places := np.flatnonzero(is_entry.any(axis=0))).size:
+                continue
+            stays, wanted = inverses[..., places].swapaxes(2, 3), is_entry[:, places]
+            spread = stays @ gains.take(self._gains.T[rows], axis=1)
+            transposed[:, np.searchsorted(self._entries, rows[:, places][wanted])] = spread[
+                :, wanted
+            ]
+            shortest = np.minimum(shortest, stays[:, wanted].min(axis=(1, 2)))
+            longest = np.maximum(longest, np.abs(stays[:, wanted]).max(axis=(1, 2)))
         # A control that overshoots the contact rate stops transmission; it cannot reverse it.
         radii = _largest_eigenvalues(np.maximum(transposed, 0).swapaxes(1, 2))
         valid &= (shortest >= -_ROUNDING * longest) & (radii < _LARGEST_NUMBER)
@@ -65,9 +66,9 @@ def _places(pattern: ca.Sparsity) -> np.ndarray:
     return places
 
 
-def _uncoupled(pattern: ca.Sparsity) -> list[np.ndarray]:
+def _uncoupled(pattern: np.ndarray) -> list[np.ndarray]:
     """The blocks' indices. Those of one size are the rows of one array."""
-    labels, (rows, columns) = np.arange(pattern.size1()), np.array(pattern.get_triplet(), int)
+    labels, (rows, columns) = np.arange(len(pattern)), np.nonzero(pattern)
     while (labels[rows] != labels[columns]).any():
         np.minimum.at(labels, rows, labels[columns])
         np.minimum.at(labels, columns, labels[rows])

@@ -21,6 +21,7 @@ _BATCH = 1 << 14
 # To learn that no step integrates a sample is slow, so a simulator gives up after so many.
 _MOST_FAILURES = 3
 _STATES_AT_ONCE = 256
+_SORTED_AFTER = 12  # random epidemics are sorted by their size after one such part of the grid
 # Gauss nodes lighter than this lie over 11 standard deviations out, where a rate can be absurd.
 NEGLIGIBLE_WEIGHT = 1e-30
 # How often a search reads a peak that nothing corrects.
@@ -87,8 +88,24 @@ class Simulator:
         if not (self._stepper and self._stepper[0] is mesh):
             self._stepper = mesh, Stepper(self.system, mesh)
         stepper, plan = self._stepper[1], self.plan[..., None]
-        _, outputs = stepper.advance(stepper.initial(samples), samples, plan, 0, len(plan))
-        return outputs if mesh.two_sided else outputs[time_endpoints(mesh.grid)]
+        start, middle = stepper.initial(samples), len(plan) // _SORTED_AFTER + 1
+        states, early = stepper.advance(start, samples, plan[:middle], 0, middle)
+        if middle == len(plan):
+            return early if mesh.two_sided else early[time_endpoints(mesh.grid)]
+        # Eight samples step together until the last is done, so those that began alike go together.
+        people = len(self.model.compartments)
+        order = np.abs(states[:people] - start[:people]).sum(axis=0).argsort(kind="stable")
+        _, late = stepper.advance(
+            states[:, order], samples[:, order], plan[middle:], middle, len(plan)
+        )
+        rows = np.arange(2 * len(plan)) if mesh.two_sided else time_endpoints(mesh.grid)
+        outputs, back = np.empty((rows.size, *early.shape[1:])), order.argsort()
+        for output, row in zip(outputs, rows.tolist(), strict=True):
+            if row < len(early):
+                output[:] = early[row]
+            else:
+                late[row - len(early)].take(back, axis=1, out=output, mode="clip")
+        return outputs
 
     def own_plans(self, samples: np.ndarray) -> np.ndarray:
         """The levels that the policy sets, shaped (intervals, controls, samples)."""

@@ -31,7 +31,7 @@ from epiplan.engine.stochastic.network import network_of
 from epiplan.engine.stochastic.variates import Draw
 
 # A compartment is large if a leap may move at least this many people.
-_LEAST_MOVED = 2
+_LEAST_MOVED = 5
 # A leap costs about as much as this many exact events, so it must replace more.
 _WORTH_LEAPING = 10
 
