@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplan.analysis.given_plan import simulate_plan
+from epiplan.analysis.options import add_options, check_options, judge_options, option_plan
 from epiplan.analysis.outbreak import outbreak
 from epiplan.analysis.policy_paths import describe_policy
 from epiplan.analysis.replay import prepare
@@ -27,6 +28,7 @@ from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.decisions.planner import find_choice, needs_global_search
+from epiplan.planning.explain.options import beside_options
 from epiplan.planning.planner import OnDraft, WarmStart, find_plan
 from epiplan.planning.rules.planner import find_policy
 from epiplan.planning.stochastic.planner import find_stochastic_plan
@@ -77,10 +79,20 @@ def optimize(
         if on_draft:
             on_draft(Draft(frame_of(problem, "plan", plan), objective))
 
+    def search_from(option: WarmStart) -> tuple[Findings, Model]:
+        return best_findings(problem, report, stop, option)[::2]
+
+    check_options(problem)
+    takes_a_start = not (
+        problem.policy or problem.dynamics.stochastic or needs_global_search(problem)
+    )
     with sole_use_of_cores(), stop.on_interrupt():
-        findings, problem, _ = best_findings(problem, report, stop, warm, on_draft and send)
+        findings, decided, model = best_findings(problem, report, stop, warm, on_draft and send)
+        if problem.options and not stop.interrupted:
+            again = search_from if takes_a_start else None
+            findings = beside_options(problem, findings, model, again, report)
     stop.raise_if_cancelled()
-    return delivered("optimize", problem, findings, stop)
+    return delivered("optimize", decided, findings, stop)
 
 
 def best_findings(
@@ -141,11 +153,14 @@ def simulate(
 ) -> Result:
     """What a plan, the problem's policy or feedback laws, or no action leads to.
 
-    A plan is a result, a table like plan.csv or its path, or constant values by control. A
-    result also gives its policy or its decisions, and a mapping may give decisions.
+    A plan is a result, an option's name, a table like plan.csv or its path, or constant values by
+    control. A result also gives its policy or its decisions, and a mapping may give decisions.
     """
     require_problem(problem, "simulate")
-    if isinstance(plan, Result) and hasattr(plan, "policy"):
+    given, is_option = None, False
+    if isinstance(plan, str) and plan in problem.options:
+        (problem, given), plan, is_option = option_plan(problem, plan), None, True
+    elif isinstance(plan, Result) and hasattr(plan, "policy"):
         problem, plan = _with_policy_of(plan.solved, problem), None
     elif plan is not None and is_open(problem):
         problem = without_policy(problem)
@@ -157,7 +172,7 @@ def simulate(
     if isinstance(plan, Result) and not (problem.controls or plan.problem.controls):
         plan = None
     require_values(problem, "simulate")
-    given = None if plan is None else _plan_columns(problem, plan)
+    given = given if plan is None else _plan_columns(problem, plan)
     with sole_use_of_cores():
         model, values, preparation = prepare(problem, given)
         findings = simulate_plan(problem, model, values, progress or silent)
@@ -167,6 +182,8 @@ def simulate(
             )
         findings.add(_reproduction(problem, model, values))
         findings.add(rebound(problem, model, values, findings.outcome.constraints))
+        if problem.options and not is_option:
+            add_options(findings, judge_options(problem, findings, model, progress or silent))
     findings.add(preparation)
     values_given = {k: x.value for k, x in problem.decisions.items() if x.value is not None}
     findings.add(Outcome(decisions=values_given or None))

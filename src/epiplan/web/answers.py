@@ -14,7 +14,3 @@ class Answer:
     question: Question
     problem: ep.Problem  # as it was asked
     result: ep.Result
-
-    @property
-    def is_optimised(self) -> bool:
-        return self.result.summary["command"] == "optimize"

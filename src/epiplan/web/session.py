@@ -82,7 +82,13 @@ class Session:
             view = answer_view(self.offer, Answer(0, question, problem, meanwhile))
             job.emit(meanwhile=view)
         try:
-            return ep.optimize(problem, start=self._start, progress=_progress(job))
+            return ep.optimize(
+                problem,
+                start=self._start,
+                progress=_progress(job),
+                on_draft=send_draft if with_drafts else None,
+                cancel=job.cancelled,
+            )
         except ep.NoPlanError as error:
             return error.result
 

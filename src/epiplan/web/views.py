@@ -63,7 +63,7 @@ def answer_view(offer: Offer, answer: Answer, best: Answer | None = None) -> Vie
     """`best` is the answer that a plan of one's own, or an option, is compared with."""
     result, question = answer.result, answer.question
     summary, tables, briefing = result.summary, result.tables, result.briefing()
-    kind = "best" if answer.is_optimised else "given"
+    kind = "best" if summary["command"] == "optimize" else "given"
     kind = "own" if question.own else "option" if question.option else kind
     return {
         "number": answer.number,

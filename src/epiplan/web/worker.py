@@ -70,7 +70,7 @@ class Worker:
     def _run(self, job: Job) -> None:
         try:
             job.work(job)
-        except Superseded:
+        except (Superseded, ep.Cancelled):
             pass
         except ep.EpiplanError as error:
             job.listener({"error": str(error)})

@@ -1,0 +1,143 @@
+"""Named options: each as a plan, and judged on the epidemics that judged the result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.analysis.given_plan import GivenPlan
+from epiplan.analysis.replay import prepare
+from epiplan.errors import InputError
+from epiplan.expressions import suggestion
+from epiplan.model import Control, Model
+from epiplan.model.build import ModelBuilder
+from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, stacked
+from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.plans import Alternative
+from epiplan.problem import Problem, Quantity, TimeSeries
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.verification.assessment import assess
+from epiplan.verification.schedule import departures
+from epiplan.verification.verify import slack
+
+
+@dataclass(frozen=True, eq=False)
+class JudgedOption:
+    verdict: Alternative
+    table: Table  # like plan.csv
+    departures: list[str]  # from what the controls and decisions allow
+
+
+def check_options(problem: Problem) -> None:
+    """So that a faulty one is refused before a long search."""
+    for name in problem.options:
+        option_plan(problem, name)
+
+
+def option_plan(problem: Problem, name: str) -> tuple[Problem, GivenPlan | None]:
+    """The problem with the option's decisions, and the option's value of every control.
+
+    An option takes the place of a policy or a feedback law, unless it gives only decisions.
+    """
+    option, place = problem.options[name], problem.place("options", name)
+    changes: dict[str, object] = {f"decisions.{k}": x for k, x in option.decisions.items()}
+    follows_rules = bool(option.decisions and not option.controls)
+    if not follows_rules:
+        changes |= dict.fromkeys({"policy", "feedback"} & problem.sections.keys())
+    problem = problem.set(changes)
+    builder = ModelBuilder(problem)
+    model = builder.build({})
+    if not model.controls or (follows_rules and (problem.policy or problem.feedback)):
+        return problem, None
+
+    names = [control.name for control in model.controls]
+    series = [x.times for x in option.controls.values() if isinstance(x, TimeSeries)]
+    times = np.unique(np.concatenate([model.grid, *series]).clip(*model.grid[[0, -1]]))
+    starts, middles = times[:-1], (times[:-1] + times[1:]) / 2
+    columns: dict[str, np.ndarray] = {x.name: np.full(starts.size, x.rest) for x in model.controls}
+    for key, quantity in option.controls.items():
+        own = [x for x in model.controls if key in (x.name, x.name.variable)]
+        if not own:
+            raise InputError(f"{place}: '{key}' is not a control. {suggestion(key, names)}")
+        values = _values(builder, own, quantity, middles, f"{place}.{key}")
+        columns |= {control.name: row for control, row in zip(own, values, strict=True)}
+    return problem, (starts, columns, place)
+
+
+def _values(
+    builder: ModelBuilder, own: list[Control], quantity: Quantity, times: np.ndarray, place: str
+) -> np.ndarray:
+    """Shaped (controls, times). A constant holds within the control's `during`."""
+
+    def numbers(constant: Quantity) -> np.ndarray:
+        axes = builder.problem.controls[own[0].name.variable].axes
+        return builder.quantities.numbers(constant, place, axes)
+
+    if not isinstance(quantity, TimeSeries):
+        first, last = own[0].during or (-np.inf, np.inf)
+        acts = (times > first) & (times < last)
+        return np.where(acts, numbers(quantity)[:, None], [[x.rest] for x in own])
+    if isinstance(quantity.values, np.ndarray):
+        knots = np.tile(quantity.values, (len(own), 1))
+    else:
+        knots = np.column_stack([numbers(value) for value in quantity.values])
+    if quantity.between == "linear":
+        return np.array([np.interp(times, quantity.times, row) for row in knots])
+    return knots[:, (np.searchsorted(quantity.times, times, side="right") - 1).clip(0)]
+
+
+def judge_options(
+    asked: Problem, findings: Findings, model: Model, progress: Progress
+) -> dict[str, JudgedOption]:
+    """`model` is the one that was verified. What an option leaves undecided is as was found."""
+    answered = findings.solved or asked
+    accuracy, numerics = Accuracy(model, asked.solver), findings.outcome.numerics
+    assert numerics is not None
+    rule, found = accuracy.finer_rule(1) or accuracy.rule(), {}
+    for name, option in asked.options.items():
+        progress(f"Comparing with the option '{name}'")
+        problem, given = option_plan(answered, name)
+        own, plan, preparation = prepare(problem, given)
+        if model.policy:  # whose reports' noise is one more input, and so shapes the samples
+            own = _with_inputs_of(model, own)
+        generator = accuracy.generator(numerics.stream or 0)
+        assessment = assess(own, plan, rule, numerics.samples or accuracy.samples, generator)
+        limits = {k: x.brief for k, x in assessment.constraints(slack(accuracy)).items()}
+        table = preparation.tables.get("plan") or plan_table(own, plan)
+        odd = departures(own, {x.name: table[x.name] for x in own.controls}, problem.time)
+        odd += [
+            f"It sets {key} to {x:g}, which [decisions] does not allow. It is simulated as given."
+            for key, x in option.decisions.items()
+            if not _allows(asked, key, x)
+        ]
+        verdict = Alternative(assessment.objective, limits)
+        found[name] = JudgedOption(verdict, {} if own.policy else table, odd)
+    return found
+
+
+def _with_inputs_of(source: Model, model: Model) -> Model:
+    symbols = dict(zip(model.inputs.names, model.input_symbols.elements(), strict=True))
+    ordered = [symbols.get(name, ca.SX.sym(name)) for name in source.inputs.names]
+    return replace(model, inputs=source.inputs, input_symbols=ca.vertcat(ca.SX(0, 1), *ordered))
+
+
+def _allows(problem: Problem, decision: str, value: float) -> bool:
+    spec = problem.decisions[decision]
+    return spec.low <= value <= spec.high and not (spec.integer and value % 1)
+
+
+def add_options(findings: Findings, options: dict[str, JudgedOption]) -> None:
+    """They join the alternatives, in the summary and in the table of their plans."""
+    if not options:
+        return
+    findings.add(Outcome(alternatives={name: x.verdict for name, x in options.items()}))
+    findings.warnings += [
+        f"Option '{k}': {text}" for k, x in options.items() for text in x.departures
+    ]
+    earlier = findings.tables.get("alternatives")
+    parts = [earlier] if earlier and len(earlier["time"]) else []
+    parts += [{"alternative": name} | x.table for name, x in options.items() if x.table]
+    if parts:
+        findings.tables["alternatives"] = stacked(parts)
