@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from epiplan.analysis.options import check_options
 from epiplan.analysis.reproduction import basic_reproduction
 from epiplan.analysis.trajectories import check_size
 from epiplan.engine import sole_use_of_cores
@@ -80,6 +81,7 @@ def _policy_commands(problem: Problem) -> list[str]:
 def check(problem: Problem) -> Check:
     """Refuses what `optimize` would, if there is an objective and a control to choose."""
     model = build_model(problem)
+    check_options(problem)
     check_size(model)
     accuracy, plan = Accuracy(model, problem.solver), resting_plan(model)
     commands = ["simulate", *(["fit"] if problem.fit or problem.data else [])]
