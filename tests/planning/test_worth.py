@@ -69,6 +69,21 @@ def test_under_a_chance_limit_the_overall_risk_stays_the_same():
     assert table["all"] == pytest.approx(z * std + risk * 5 + std * stats.norm.pdf(z), rel=0.03)
 
 
+@pytest.mark.slow
+def test_a_posteriors_draws_are_not_learnt_by_heart():
+    import pandas as pd
+
+    a, noise = np.random.default_rng(0).normal(size=(2, 2000))
+    problem = static(
+        draws={"file": pd.DataFrame({"a": a + 1, "b": a / 2 + noise})},
+        controls={"u": {"levels": [0, 1]}},
+        objective={"maximize": "mean(total(u * (a - b)))"},
+    )
+    table = ep.worth(problem).tables["worth"].set_index("input")
+    assert table.loc["a", "low"] <= option(1, 0.5) <= table.loc["a", "high"]
+    assert table.loc["all", "low"] <= option(1, 1.25**0.5) <= table.loc["all", "high"]
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [

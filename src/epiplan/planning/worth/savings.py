@@ -34,11 +34,13 @@ from epiplan.planning.formulation.reference import aimed_risk
 from epiplan.planning.worth.library import BySample, Entry, library
 from epiplan.problem import Problem
 from epiplan.simulation.accuracy import Accuracy
+from epiplan.uncertainty import Inputs
 
 ALL = "all"
 _SETS, _FEWEST_SAMPLES, _MOST_SAMPLES = 8, 2**12, 2**17
 _MOST_VALUES, _MOST_WORK = 6e7, 6e10  # held at once (240 MB); arithmetic operations
 _MOST_RANGES, _FEWEST_IN_RANGE = 128, 256
+_DRAWS_IN_RANGE = 50
 _MOST_TIMES = 24  # at which one limit is read
 _MOST_COLUMNS, _GAP = 150, 1e-5  # of column generation; the gap is in the scaled cost
 # Doubling the plans in a few dimensions gains about a third of what is left to gain.
@@ -63,6 +65,8 @@ def savings(problem: Problem, base: Trial, terms: Terms, progress: Progress) -> 
     samples, table, is_early, unit = _outcomes(entries, terms, progress)
     sets = np.arange(samples.shape[1]) * _SETS // samples.shape[1]
     ranges = min(_MOST_RANGES, sets.size // _FEWEST_IN_RANGE)
+    if _is_a_sample(inputs):
+        ranges = min(ranges, inputs.draw_count // _DRAWS_IN_RANGE)
     ignorant = _costs(table, np.zeros(sets.size, int), sets)[0]
     found, tolerance = {}, Accuracy(base.model, terms.settings).tolerance
     for name, values in [*zip(inputs.names, samples, strict=True), (ALL, None)]:
@@ -103,8 +107,7 @@ def _outcomes(
     program, rows = first.program, _some_rows(first.program)
     affordable = min(_MOST_VALUES / (1 + rows.size), _MOST_WORK / program.simulation_work)
     count = 2 ** int(np.log2(np.clip(affordable / len(entries), _FEWEST_SAMPLES, _MOST_SAMPLES)))
-    seeds = np.random.default_rng([terms.settings.seed, 3]).integers(2**31, size=_SETS)
-    samples = np.hstack([model.inputs.quasi_random(count // _SETS, int(seed)) for seed in seeds])
+    samples = _sets(model.inputs, count // _SETS, terms.settings.seed)
 
     scales = program.scales[np.append(0, rows + 1), None]
     base = first(entries[0].plan, samples, rows) / scales
@@ -142,6 +145,26 @@ def _outcomes(
     if not (kept.all() and shared.all()):
         table = table[np.ix_(kept, np.append(True, shared))]
     return samples, table, is_early, float(scales[0, 0])
+
+
+def _is_a_sample(inputs: Inputs) -> bool:
+    """Many draws stand for a posterior, whereas a few are the very scenarios that can happen."""
+    return inputs.correlated and inputs.draw_count >= 4 * _DRAWS_IN_RANGE
+
+
+def _sets(inputs: Inputs, size: int, seed: int) -> np.ndarray:
+    """Side by side. They share no draw of a posterior, or a rule could learn the draws by heart."""
+    rng, sources = np.random.default_rng([seed, 3]), [inputs] * _SETS
+    if _is_a_sample(inputs):
+        marginals = dict(zip(inputs.names, inputs.distributions, strict=False))
+        names, weights = inputs.names[len(marginals) :], inputs.draw_weights
+        # Dealt out by weight, so that the sets weigh about the same.
+        order = np.lexsort((rng.random(weights.size), -weights))
+        sources = [
+            Inputs(marginals, dict(zip(names, inputs.joint[:, own], strict=True)), weights[own])
+            for own in (order[k::_SETS] for k in range(_SETS))
+        ]
+    return np.hstack([x.quasi_random(size, int(rng.integers(2**31))) for x in sources])
 
 
 def _some_rows(program: TranscribedNlp) -> np.ndarray:
