@@ -16,6 +16,7 @@ import scipy  # which loads `optimize` only when it is used
 
 from epiplan.planning.budget import Stop
 from epiplan.planning.rules.gradient import sweep_back
+from epiplan.planning.rules.sample_average import SampleAverage
 from epiplan.planning.rules.search import Candidate
 from epiplan.policies.rule import Series
 from epiplan.simulation.closed_loop import Recorded
@@ -23,7 +24,7 @@ from epiplan.simulation.reformulation import ChanceBound
 
 _EPIDEMICS, _FEWEST_EPIDEMICS, _MOST_VARIABLES = 256, 64, 20_000
 # For each round, the weight of the penalty and the iterations. The waiver is set after the first.
-_ROUNDS = ((10.0, 30), (30.0, 25), (100.0, 20))
+_ROUNDS = ((3.0, 30), (10.0, 30), (30.0, 30), (100.0, 20))
 _UNMET = 0.05  # as a share of a bound: a limit that ends further off leaves no answer
 
 
@@ -56,8 +57,9 @@ class _Foresight:
         sizes = [x.times.size for x in policy.controls]
         count = max(min(_EPIDEMICS, _MOST_VARIABLES // sum(sizes)), _FEWEST_EPIDEMICS)
         samples = model.inputs.quasi_random(count, unknowns.problem.solver.seed)
-        weights, offsets = np.full(count, 1 / count), 0 * candidate.task.average.offsets
-        average = replace(candidate.task.average, samples=samples, weights=weights, offsets=offsets)
+        # With rounded peaks, since each epidemic ends up running along its limit.
+        average = SampleAverage.of(model, samples, smooth=True)
+        average = replace(average, sizes=candidate.task.average.sizes)
         self.average, self.weight, self.cost, self.excess = average, 0.0, np.nan, np.inf
 
         controls = [x.control for x in policy.controls]
@@ -137,8 +139,11 @@ class _Foresight:
             self.point, np.eye(self.point.values.size)[0], self.outputs.shape
         )
         costs = np.nansum(by_outputs * self.outputs, axis=(0, 1)) * average.weights.size
+        owed = 0.0  # what mending the last small breaches would cost, by their multipliers
         for limit, (excess, _) in enumerate(self._excesses()):
             self.multipliers[limit] = np.maximum(self.multipliers[limit] + self.weight * excess, 0)
+            priced = np.sum(self.multipliers[limit] * excess * self.held[limit][None], axis=0)
+            owed += float(priced.mean())
             if (statistic := self.chances[limit]) is not None:
                 broken = np.maximum(excess.max(axis=0), 0)
                 if waive:
@@ -149,7 +154,10 @@ class _Foresight:
                 excess = np.quantile(broken * self.held[limit], 0.98)
             worst.append(float(excess))
         sign = -1 if average.model.objective and average.model.objective.maximize else 1
-        self.cost, self.excess = sign * float(self.point.values[0] * average.sizes[0]), max(worst)
+        self.cost, self.excess = (
+            sign * float((self.point.values[0] + owed) * average.sizes[0]),
+            max(worst),
+        )
 
     def _excesses(self) -> list[tuple[np.ndarray, np.ndarray | float]]:
         """For each limit, with the slope by the margins if it is a chance limit."""
