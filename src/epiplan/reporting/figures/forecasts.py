@@ -65,8 +65,8 @@ def fans(runs: list[Run], names: list[str] | None) -> list[Panel]:
 
 def scores(runs: list[Run], names: list[str] | None) -> list[Panel]:
     (run,), panels = runs, []
-    found = (run.outcome.forecast.scores if run.outcome.forecast else None) or {}
-    found = {name: x.by_horizon for name, x in found.items() if not names or name in names}
+    scored = (run.outcome.forecast.scores if run.outcome.forecast else None) or {}
+    found = {name: x.by_horizon for name, x in scored.items() if not names or name in names}
     for title, key, aim, label in _SCORES if found else ():
         panel = Panel(title, x_label="reports ahead", percent="y" * (aim < 1))
         for index, (name, by_horizon) in enumerate(found.items()):
