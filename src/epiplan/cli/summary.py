@@ -19,7 +19,14 @@ from epiplan.reporting.choices import decision_phrases, worth_phrases
 from epiplan.reporting.forecasts import forecast_sentences
 from epiplan.reporting.outbreak import outbreak_sentences
 from epiplan.reporting.policy_wording import cost_spread, worse_reports
-from epiplan.reporting.wording import calming, estimate, plan_phrases, sides, verdict
+from epiplan.reporting.wording import (
+    calming,
+    estimate,
+    plan_phrases,
+    sides,
+    tracked_sentences,
+    verdict,
+)
 
 if TYPE_CHECKING:
     from epiplan.api.checking import Check
@@ -67,6 +74,7 @@ def print_result(result: Result, folder: Path) -> None:
     field("Estimates", _few(columns(estimates), _MOST_POINTS))
     fixed = [(text, estimate(x, _DIGITS)) for text, x in (outcome.combinations or {}).items()]
     field("Combinations", _few(columns(fixed)))
+    field("Tracked", _few(tracked_sentences(outcome.tracking)))
     if sampler := outcome.sampler:
         effective, rhat = number(sampler.ess), number(sampler.rhat, _DIGITS)
         field("Posterior", [f"{sampler.draws:,} draws, {effective} effective; R-hat {rhat}"])

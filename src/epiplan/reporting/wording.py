@@ -12,7 +12,7 @@ import numpy as np
 from epiplan.expressions import listed
 from epiplan.model import build_model
 from epiplan.outcomes.constraints import ConstraintResult, PlainResult
-from epiplan.outcomes.fits import Estimate
+from epiplan.outcomes.fits import Estimate, Today, Tracking
 from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.outcome import BasicReproduction
 from epiplan.outcomes.record import Record
@@ -41,7 +41,16 @@ def sides(result: PlainResult) -> tuple[str, str]:
     return number(value, digits), number(bound, digits)
 
 
-def estimate(entry: Estimate | BasicReproduction, least_digits: int = 3) -> str:
+def tracked_sentences(tracking: Tracking | None) -> list[str]:
+    if tracking is None:
+        return []
+    found = dict(tracking.parameters)
+    if tracking.R:
+        found["the effective reproduction number"] = tracking.R
+    return [f"At the last observation, {name} is {estimate(x)}." for name, x in found.items()]
+
+
+def estimate(entry: Estimate | BasicReproduction | Today, least_digits: int = 3) -> str:
     """With enough digits to tell its interval's ends apart, or else without the interval."""
     low, high = entry.interval
     if number(low, 6) == number(high, 6):

@@ -36,7 +36,7 @@ FILTERS = 4
 GOOD_RHAT = 1.1  # the pooled mean is then good to a quarter of a standard deviation
 _SHARE = 0.2  # s: the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts in which t may be divided out
-_PARTICLES_PER_ROW = 150  # at least, so that chance correlations stay small
+_PARTICLES_PER_ROW = 55  # at least, so that chance correlations stay small
 _MOST_WORK = 1e9  # rows times particles times moves: about a minute
 _PATHS, _HELD_VALUES = (50, 500), 5_000_000  # that each filter smooths, and their size
 

@@ -10,6 +10,8 @@ from epiplan.inference.posterior import Posterior
 from epiplan.inference.tracking.follow import filter_once, onward
 from epiplan.inference.tracking.space import EpidemicSpace
 
+_LEAST_DRAWS = 3000  # futures, for the outer quantiles; a particle may have several
+
 
 @dataclass(frozen=True, eq=False)
 class FutureReports:
@@ -26,7 +28,8 @@ def forecast_reports(
     """By series, up to `ahead` past the last observation, from one filter and no smoother."""
     space = EpidemicSpace(posterior, ahead, to_end=False)
     particles = filter_once(space, posterior.spec.draws, generator).particles
-    return future_reports(space, particles, generator)
+    copies = -(-_LEAST_DRAWS // particles.shape[1])
+    return future_reports(space, np.tile(particles, copies), generator)
 
 
 def future_reports(

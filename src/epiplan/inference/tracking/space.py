@@ -26,6 +26,8 @@ from epiplan.inference.tracking.update import unrelated_normals
 from epiplan.model import Model
 from epiplan.observation.observed import label_of
 
+_IMPOSSIBLE = -25.0  # a log likelihood
+
 
 class EpidemicSpace:
     def __init__(self, posterior: Posterior, ahead: float = 0, to_end: bool = True) -> None:
@@ -96,6 +98,9 @@ class EpidemicSpace:
             # The size of a process's steps is std / sqrt(correlation time).
             sizes = np.log(laws[1::3] ** 2 / laws[2::3] + np.finfo(float).tiny)
             logs = self.schedule.log_likelihood(step, particles[self.sums], values)
+            # A report that no particle can come nearer to would otherwise pass unnoticed.
+            if logs.max() < _IMPOSSIBLE and not np.ptp(particles[slots], axis=1).any():
+                logs[:] = -np.inf
             return logs, np.nan_to_num(sizes)
 
         noises = range(len(self.posterior.parameters), self.posterior.priors.size)

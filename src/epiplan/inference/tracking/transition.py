@@ -29,9 +29,9 @@ from epiplan.engine import (
 from epiplan.model import Control, Model, State
 from epiplan.model.substitution import substituted
 
-_BLOCK = 32  # steps whose substeps are chosen together
+_BLOCK = 64  # steps whose substeps are chosen together
 _PILOTS = 16  # particles that choose them
-_TOLERANCE = 1e-3  # relative, over a block; the substeps are then doubled, as the rates will drift
+_TOLERANCE = 1e-2  # relative, over a block; doubling the substeps then divides it by 16
 _MOST_SUBSTEPS = 64  # to a segment, beyond which only the typical particle is served
 
 

@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from epiplan.reporting.figures.outcomes import fan
 from epiplan.reporting.figures.panel import GREY, INK, Band, Line, Panel, nth_line
 from epiplan.reporting.figures.run import Run
 
@@ -31,6 +32,20 @@ def fit(runs: list[Run], names: list[str] | None) -> list[Panel]:
                 x, colour = final["time"], nth_line(1, x, x, "").colour
                 panel.marks.append(Band(x, final["q025"], final["q975"], "", colour, 0.3))
                 panel.marks.append(Line(x, final["q50"], "once complete", colour, marker="."))
+    return list(panels.values())
+
+
+def tracking(runs: list[Run], names: list[str] | None) -> list[Panel]:
+    panels: dict[str, Panel] = {}
+    for index, run in enumerate(runs):
+        parts = run.parts("tracking", "variable")
+        for name in (name for name in names or parts if name in parts):
+            panel = panels.setdefault(name, Panel(name, time=run.problem.time))
+            panel.marks += fan(parts[name], index, run.label)
+            if run.outcome.fitted and not run.label:
+                ends = np.array([parts[name]["q025"].min(), parts[name]["q975"].max()])
+                last = np.full(2, run.outcome.fitted.last_observation)
+                panel.marks.append(Line(last, ends, "last observation", GREY, (3, 2), 1.2))
     return list(panels.values())
 
 

@@ -30,7 +30,11 @@ def _overview(runs: list[Run], names: list[str] | None) -> list[Panel]:
         return panels[:1] + (sweeps.plans(runs, names)[:3] if len(runs) == 1 else [])
     if len(runs) == 1 and (panels := forecasts.fans(runs, names)):
         return panels[:4] + forecasts.scores(runs, names)
-    if panels := fits.fit(runs, names)[:4] + fits.penalty(runs, None):
+    if (
+        panels := fits.fit(runs, names)[:4]
+        + fits.tracking(runs, names)[:2]
+        + fits.penalty(runs, None)
+    ):
         return (panels + fits.estimates(runs, names))[:6]
     if names:
         return plans.plan(runs, names) + outcomes.trajectories(runs, names)
@@ -52,6 +56,7 @@ _OVERLAID: dict[str, View] = {
     "costates": plans.costates,
     "fit": fits.fit,
     "estimates": fits.estimates,
+    "tracking": fits.tracking,
     "penalty": fits.penalty,
     "tradeoff": sweeps.tradeoff,
 }
@@ -84,7 +89,7 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
     `kind` is overview (the default), plan, trajectories, risk, limits, rebound, reproduction,
     rule, epidemics, costs, outbreak,
     groups, sobol, worth,
-    alternatives, switching, costates, fit, estimates, pairs, penalty, tradeoff,
+    alternatives, switching, costates, fit, tracking, estimates, pairs, penalty, tradeoff,
     plans or flows. The options are `variables` (a name or a list), `columns`, `size` (inches)
     and `title`.
     """

@@ -19,7 +19,7 @@ from epiplan.reporting.outbreak import outbreak_sentences
 from epiplan.reporting.policy_wording import cost_spread, rule_in_words, worse_reports
 from epiplan.reporting.report.blocks import few
 from epiplan.reporting.report.limits import after_the_end, chance, limit_sentences
-from epiplan.reporting.wording import calming, course, estimate, on
+from epiplan.reporting.wording import calming, course, estimate, on, tracked_sentences
 
 _HEADLINES = {
     Status.INFEASIBLE: "No plan keeps the limits.",
@@ -222,7 +222,7 @@ def _fit(run: Run) -> dict[str, list[str]]:
                 "that should hold about 95% of them."
             )
     return {
-        "What the data say": estimates,
+        "What the data say": [*few(tracked_sentences(outcome.tracking), 8), *estimates],
         "How well it fits": few(matches, _MOST_SENTENCES),
         "To plan from it": [outcome.fitted.message] if outcome.fitted else [],
     }

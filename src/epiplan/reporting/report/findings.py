@@ -24,7 +24,7 @@ from epiplan.reporting.report.blocks import (
     table,
 )
 from epiplan.reporting.report.limits import limit_tables
-from epiplan.reporting.wording import estimate, on, when
+from epiplan.reporting.wording import estimate, on, tracked_sentences, when
 
 BANDS = "The bands hold the middle 50% and 95% of simulated epidemics at each time."
 _KEEPS = {Verdict.KEPT: "yes", Verdict.NOT_CONFIRMED: "not confirmed", Verdict.BROKEN: "no"}
@@ -208,6 +208,10 @@ def reproduction(run: Run) -> Section:
     reason = run.outcome.R0_undefined or "it could not be computed"
     value = estimate(basic) if basic else f"not defined: {reason}"
     words: list[Block] = [f"The basic reproduction number is {value}."]
+    if run.outcome.tracking:
+        return Section(
+            "Reproduction number", [*tracked_sentences(run.outcome.tracking)[-1:], *drawn]
+        )
     if drawn:
         course = run.tables["reproduction"].dropna()
         ending = (
@@ -271,6 +275,15 @@ def fit(run: Run) -> Section:
         blocks.append(Note("The bands are for observations, so they include the data's noise."))
     blocks += figures(panels_of(run, "penalty"), 1, "penalty")
     return Section("The model against the data", blocks)
+
+
+def tracking(run: Run) -> Section:
+    blocks = figures(panels_of(run, "tracking"), 9, "tracking")
+    if blocks:
+        blocks.append(
+            Note("Each time is judged by all the data. After the last, it drifts on at random.")
+        )
+    return Section("What changed over time", blocks)
 
 
 def estimates(run: Run) -> Section:

@@ -27,6 +27,7 @@ _SECTIONS = (
     forecasts.forecast,
     forecasts.scores,
     findings.fit,
+    findings.tracking,
     findings.estimates,
     choices.worth,
     choices.decisions,
