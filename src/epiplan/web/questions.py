@@ -99,6 +99,18 @@ class Offer:
         return {k: {"times": x.index.tolist(), "values": x.tolist()} for k, x in changes.items()}
 
 
+def leaves_a_choice(problem: ep.Problem) -> bool:
+    sections = problem.sections
+    if not sections.get("objective") or sections.get("feedback"):
+        return False
+    if any(x.is_open for x in problem.decisions.values()):
+        return True
+    if policies := list(sections.get("policy", {}).values()):
+        tiers = [x["tiers"] for x in policies if "tiers" in x]
+        return any("sees" in x for x in policies) or any({"up", "down"} - x.keys() for x in tiers)
+    return bool(sections.get("controls"))
+
+
 def _in_order(values: Mapping[Slider, float]) -> tuple[tuple[Slider, float], ...]:
     """So that equal questions are equal."""
     return tuple(sorted(values.items(), key=lambda pair: repr((pair[0].path, pair[0].span))))

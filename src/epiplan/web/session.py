@@ -9,7 +9,7 @@ from typing import Any
 
 import epiplan as ep
 from epiplan.web.answers import Answer
-from epiplan.web.questions import Offer, Question
+from epiplan.web.questions import Offer, Question, leaves_a_choice
 from epiplan.web.remedies import remedy, suspects
 from epiplan.web.sliders import Slider, sliders_of
 from epiplan.web.views import answer_view, draft_view, plan_columns
@@ -50,7 +50,7 @@ class Session:
             if option:
                 decided = self._decided(problem, question, job)
                 result = ep.simulate(decided, option, progress=_progress(job))
-            elif _leaves_a_choice(problem):
+            elif leaves_a_choice(problem):
                 result = self._optimum(problem, question, job, with_drafts)
             else:
                 result = ep.simulate(problem, progress=_progress(job))
@@ -110,18 +110,6 @@ class Session:
                 job.emit(remedy={"slider": place, "value": value, "cost": result.objective})
         # The search for remedies must not push out the answer that is shown.
         self._kept[question] = self._kept.pop(question, infeasible)
-
-
-def _leaves_a_choice(problem: ep.Problem) -> bool:
-    sections = problem.sections
-    if not sections.get("objective") or sections.get("feedback"):
-        return False
-    if any(x.is_open for x in problem.decisions.values()):
-        return True
-    if policies := list(sections.get("policy", {}).values()):
-        tiers = [x["tiers"] for x in policies if "tiers" in x]
-        return any("sees" in x for x in policies) or any({"up", "down"} - x.keys() for x in tiers)
-    return bool(sections.get("controls"))
 
 
 def _progress(job: Job) -> Callable[[str], None]:

@@ -11,7 +11,7 @@ import numpy as np
 
 import epiplan as ep
 from epiplan.web.answers import Answer
-from epiplan.web.questions import Offer
+from epiplan.web.questions import Offer, leaves_a_choice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,6 +46,7 @@ def opening_view(offer: Offer) -> View:
         "maximize": "maximize" in objective,
         "sliders": sliders,
         "options": offer.options,
+        "has_choice": leaves_a_choice(problem),
     }
 
 
@@ -125,11 +126,10 @@ def _outputs(tables: Mapping[str, pd.DataFrame], briefing: Any) -> list[View]:
             for x in briefing.caps
             if x.variable == name
         ]
-        if any(cap["on_mean"] for cap in caps):
-            found.append({"name": name, "caps": caps, "mean": _numbers(series[name]["mean"])})
-        else:
-            found.append({"name": name, "caps": caps})
-        found[-1] |= {"bands": _bands(series[name])}
+        table = series[name]
+        found.append({"name": name, "caps": caps, "bands": _bands(table)})
+        if any(cap["on_mean"] for cap in caps) and (table["q025"] < table["q975"]).any():
+            found[-1]["mean"] = _numbers(table["mean"])
     drawn = {cap.constraint for cap in briefing.caps}
     undrawn = [(k, x) for k, x in sides.items() if k not in drawn and x["time"].nunique() > 1]
     for name, table in undrawn[:_MOST_CAPPED]:

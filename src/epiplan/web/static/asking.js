@@ -19,8 +19,8 @@ export async function ask(question, onEvent) {
     const response = await fetch("/ask", { method: "POST", headers, body: JSON.stringify(question), signal });
     if (!response.ok) onEvent({ error: await response.text() });
     else for await (const line of lines(response.body)) if (!signal.aborted) onEvent(JSON.parse(line));
-  } catch (error) {
-    if (!signal.aborted) onEvent({ error: LOST, cause: error });
+  } catch {
+    if (!signal.aborted) onEvent({ error: LOST });
   }
   if (!signal.aborted) onEvent({ done: true });
 }

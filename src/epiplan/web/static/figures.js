@@ -41,7 +41,7 @@ export function planFigures({ view, controls, best, draft, clock, width, onEdit,
       ghost && key("ghost", best.is_rule ? "the rule, on average" : "the plan before your change"), drafted && key("draft", "draft"),
     ];
     const hint = onBack
-      ? html("button", { class: "link", "data-key": "back", click: onBack }, "Back to the best plan")
+      ? html("button", { class: "link", "data-key": "back", click: onBack }, view.others[0]?.status === "done" ? "Back to the file" : "Back to the best plan")
       : html("span", { class: "hint" }, control.bands ? "Drag to try a fixed plan" : "Drag the line to try your own");
     return html("figure", { class: "plan" },
       html("figcaption", {}, html("span", {}, control.bands ? "The rule sets " : "The plan: ", picker(`Control ${place + 1}`, group.map((x) => x.name), control.name, pick)),

@@ -43,6 +43,7 @@ function receive(event) {
   if (event.remedy) state.remedies.push(event.remedy);
   if (event.error) state.trouble = event.error;
   if (event.superseded && !state.isCurrent) state.trouble = "Another tab asked a newer question, so this one was dropped.";
+  const hadDraft = Boolean(state.draft);
   if (event.done) Object.assign(state, { isBusy: false, draft: null });
   if (event.done && !state.isCurrent) state.trouble ??= "The answer did not arrive.";
   if (event.answer) {
@@ -51,7 +52,8 @@ function receive(event) {
     if (isPlain) state.best = view;
     if (view.status === "optimal" && !Object.keys(state.question.values).length) state.first = view;
   }
-  event.answer || event.draft || event.meanwhile ? render() : keepingFocus(renderState);
+  if (event.answer || event.meanwhile || hadDraft) render();
+  else keepingFocus(renderState);
 }
 
 function move(place, value) {
@@ -93,6 +95,7 @@ function renderState() {
   byId("pin").disabled = !isCurrent || state.pins.length >= MOST_PINS;
   byId("reset").hidden = !Object.keys(question.values).length;
   showSliders(question.values, view?.decisions);
+  choices.forEach((button, k) => button.setAttribute("aria-pressed", !question.own && (question.option ?? -1) === k - 1));
   renderRemedies();
 }
 
@@ -177,6 +180,9 @@ document.title = `${problem.title} · epiplan`;
 byId("title").textContent = problem.title;
 byId("source").textContent = problem.source;
 const showSliders = buildSliders(byId("sliders"), problem.sliders, clock, move);
+const choices = [problem.has_choice ? "the best plan" : "the file", ...problem.options].map((name, k) =>
+  html("button", { click: () => show(k ? k - 1 : undefined) }, name));
+fill(byId("choices").lastChild, choices).parentNode.hidden = choices.length < 2;
 byId("pin").addEventListener("click", pin);
 byId("reset").addEventListener("click", () => send({ ...state.question, values: {} }));
 for (const what of ["report", "problem"]) {

@@ -30,7 +30,7 @@ function stepped(control, value, steps) {
 
 // `cursor.piece` outlives the chart. `onEdit(values, isDone)` hears of each change.
 export function planChart({ control, siblings, ghost, draft, end, cursor, onEdit, ...frame }) {
-  const { times, clock = frame.clock } = control, values = [...control.values];
+  const { times } = control, { clock } = frame, values = [...control.values];
   // A bound far above the plan would flatten it.
   const reach = Math.max(...[control, ...siblings].flatMap((x) => x.bands?.q975 ?? x.values));
   const top = reach > control.low ? Math.min(control.high, control.low + 4 * (reach - control.low)) : control.high;

@@ -34,7 +34,7 @@ function row(slider, place, clock, onMove) {
   });
   const back = html("button", { class: "link", click: () => { onMove(place, undefined); range.focus(); } });
   const date = html("span"), chosen = html("span", {}, "Chosen for you. Move it to fix it.");
-  const node = html("div", { class: "slider", title: slider.note || null },
+  const node = html("div", { class: `slider ${slider.kind}`, title: slider.note || null },
     html("label", { for: range.id }, slider.label), html("span", { class: "value" }, box, date, scale > 1 && "%"), range,
     html("p", { class: "note" }, back, isDecision && chosen));
 

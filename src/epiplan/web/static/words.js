@@ -130,7 +130,7 @@ function costClause(view, problem) {
   if (view.cost == null) return null;
   const verb = problem.maximize ? "achieves" : "costs", other = yardstick(view, problem);
   const gap = other && difference(view.cost, other.cost);
-  if (!gap) return `${verb} ${number(view.cost, 4)}`;
+  if (!gap || (gap === "the same" && view.kind === "best")) return `${verb} ${number(view.cost, 4)}`;
   const name = nameOf(other, view);
   const told = other.option != null ? `“${name}”` : name[0].toLowerCase() + name.slice(1);
   return `${verb} ${gap} ${/more|less/.test(gap) ? "than" : "as"} ${told}`;

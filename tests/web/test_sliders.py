@@ -1,0 +1,65 @@
+"""Which numbers can be moved, and that moving one changes just that number."""
+
+import pandas as pd
+import pytest
+
+import epiplan as ep
+from epiplan.problem import example_names
+from epiplan.web.remedies import remedy
+from epiplan.web.sliders import Kind, moved, sliders_of
+
+BASE = ep.example("flatten-the-curve").set({"parameters.cap": 0.1, "parameters.risk": 0.05})
+
+
+def limits(text):
+    problem = BASE.set(constraints={"a.b": text})
+    return problem, [x for x in sliders_of(problem) if x.constraints]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("I <= 0.1", [(Kind.CAP, 0.1, 1)]),
+        ("1e-1 >= I", [(Kind.CAP, 0.1, 1)]),
+        ("S >= 0.3", [(Kind.CAP, 0.3, -1)]),
+        ("I <= 2 * cap", []),
+        ("P(peak(I) <= cap) >= 0.95", [(Kind.CAP, 0.1, 1), (Kind.RISK, 0.05, 1)]),
+        ("P(I <= 0.2) >= 1 - risk", [(Kind.CAP, 0.2, 1), (Kind.RISK, 0.05, 1)]),
+        ("P(I > 0.2) <= 0.01", [(Kind.CAP, 0.2, 1), (Kind.RISK, 0.01, 1)]),
+        ("P(I <= 0.2) >= 1 - 0.02", [(Kind.CAP, 0.2, 1), (Kind.RISK, 0.02, 1)]),
+    ],
+)
+def test_caps_and_risks_are_found_with_the_way_that_eases_them(text, expected):
+    assert [(x.kind, x.value, x.eases) for x in limits(text)[1]] == expected
+
+
+def test_several_numbers_of_one_text_move_together():
+    problem, sliders = limits("P(I <= 0.1 and S >= 0.25) >= 0.95")
+    changed = moved(problem, dict(zip(sliders, [0.125, 0.3, 0.1], strict=True)))
+    assert changed.sections["constraints"]["a.b"] == "P(I <= 0.125 and S >= 0.3) >= 0.9"
+
+
+def test_a_distribution_and_one_group_can_be_moved():
+    problem = ep.example("vaccine-by-age")
+    sliders = {x.label: x for x in sliders_of(problem)}
+    values = {sliders["transmissibility: high"]: 0.05, sliders["size: 65+"]: 1000.0}
+    parameters = moved(problem, values).sections["parameters"]
+    assert parameters["transmissibility"] == "Uniform(0.042, 0.05)"
+    assert list(parameters["size"]) == [200_000, 300_000, 270_000, 1000]
+
+
+def test_a_parameter_that_the_draws_give_has_no_slider():
+    problem = BASE.set(draws={"file": pd.DataFrame({"beta": [0.4, 0.5, 0.6]})})
+    labels = [x.label for x in sliders_of(problem)]
+    assert "gamma" in labels and "beta" not in labels
+
+
+@pytest.mark.parametrize("name", example_names())
+def test_each_slider_of_an_example_holds_its_value(name):
+    assert all(x.low <= x.value <= x.high and x.step > 0 for x in sliders_of(ep.example(name)))
+
+
+def test_a_remedy_works_and_is_near_the_least_that_does():
+    (cap,) = limits("I <= 0.1")[1]
+    assert 0.123 <= remedy(cap, 0.1, lambda value: value >= 0.123) <= 0.13
+    assert remedy(cap, 0.1, lambda value: False) is None
