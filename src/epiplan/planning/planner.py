@@ -59,7 +59,7 @@ def find_plan(
     if on_draft:
         search.solver.on_optimum = partial(_send_draft, search, on_draft)
     with _timed(seconds, "solve"):
-        candidate = solve(search, _start(search, warm))
+        candidate = solve(search, _start(search, warm), changed=True)
         candidate = keep_nonnegative(candidate)
         candidate = hold_between_grid_times(candidate, problem.time.label)
         candidate = calm(candidate)

@@ -104,6 +104,29 @@ class Kernel:
             arguments = arguments | {"scratch": address(scratch)}
         self._function(self._words(*[arguments.get(name, 0) for name in self._arguments]))
 
+    def by_block(self, arguments: dict[str, Any]) -> Callable[[int], None]:
+        """For one thread to call on block after block, with hardly any Python between.
+
+        A thread that finds the GIL taken sleeps, and wakes later than a small kernel would end.
+        """
+        if self._engine is None:
+            self._compile()
+        scratch = aligned(self._scratch_vectors, LANES)
+        arguments = arguments | {"scratch": address(scratch)}
+        words = self._words(*[arguments.get(name, 0) for name in self._arguments])
+        places = [
+            (self._arguments.index(name), offset)
+            for offset, name in enumerate(("block", "last_block"))
+            if name in self._arguments
+        ]
+
+        def call(block: int, _kept: np.ndarray = scratch) -> None:
+            for place, offset in places:
+                words[place] = block + offset
+            self._function(words)
+
+        return call
+
 
 def _free(engine: llvm.ExecutionEngine, context: Any) -> None:
     """In this order. Left to the garbage collector, the context can go first, and LLVM crashes."""

@@ -151,6 +151,10 @@ class Ensemble:
         vectors = marks * self._outputs + terms.output
         return np.column_stack([marks // 2, vectors, 1 + np.arange(marks.size), terms.row])
 
+    def compile_outputs(self) -> None:
+        """Start compiling, if they are wanted soon."""
+        self._kernel(forward_kernel)
+
     def compile_derivatives(self) -> None:
         """Start compiling all that derivatives need, in the order of use."""
         for write in (forward_kernel, adjoint_kernel, linearise_kernel):
@@ -261,19 +265,19 @@ class Ensemble:
         for name, value in shared.items():
             arguments[name] = value if isinstance(value, int) else address(value)
 
-        def start(thread: int) -> tuple[dict[str, int], np.ndarray]:
+        def start(thread: int) -> tuple[list[Callable[[int], None]], np.ndarray]:
             scratch = self._scratch.setdefault(thread, {})
             for name, vectors in working.items():
                 if name not in scratch or len(scratch[name]) < vectors:
                     scratch[name] = aligned(vectors, LANES)
             total = np.zeros(target)
             own = arguments | {name: address(scratch[name]) for name in working}
-            return own | {"target": address(total)}, total
+            own["target"] = address(total)
+            return [kernel.by_block(own) for kernel in kernels], total
 
-        def work(state: tuple[dict[str, int], np.ndarray], block: int) -> None:
-            state[0].update(block=block, last_block=block + 1)
-            for kernel in kernels:
-                kernel(state[0])
+        def work(state: tuple[list[Callable[[int], None]], np.ndarray], block: int) -> None:
+            for call in state[0]:
+                call(block)
 
         first, *others = (t for _, t in in_parallel(start, work, self._blocks, thread_count()))
         for other in others:

@@ -96,6 +96,12 @@ def solve_coarsely(candidate: Candidate) -> Candidate:
     return _on_new_samples(candidate, COARSE)
 
 
+def solve_roughly(candidate: Candidate) -> Candidate:
+    """From a plan that is near: a quick draft, whose multipliers make the full solve a warm one."""
+    rough = _on_new_samples(candidate, ROUGH)
+    return rough if rough.converged else candidate
+
+
 def match_reference(candidate: Candidate) -> Candidate:
     """From a plan that is close, choose the samples for good, and shift until they agree."""
     candidate = _with_settled_rule(candidate)

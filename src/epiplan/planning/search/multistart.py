@@ -84,16 +84,28 @@ def _attempt(candidate: Candidate, start: np.ndarray | Solution) -> Solution:
     return solver.attempt(program, start)
 
 
+def compile_probes(program: TranscribedNlp) -> None:
+    """Start on the kernel that looks for concavity, so that it compiles beside the first solve."""
+    if _curved_controls(program):
+        _held_still(program).integrator.compile_outputs()
+
+
+def _curved_controls(program: TranscribedNlp) -> list[int]:
+    controls = program.model.controls
+    totals = column(state.rate for state in program.model.states if not state.is_compartment)
+    read = depends(totals, [control.symbol for control in controls])
+    return [
+        index
+        for index in np.unique(program.variables.control)
+        if read[index] and not ca.is_linear(totals, controls[index].symbol)
+    ]
+
+
 def _concavity(program: TranscribedNlp) -> np.ndarray:
     """For each variable, the c that makes convex the part of the cost which reads no epidemic."""
-    model, variables = program.model, program.variables
+    variables = program.variables
     concavity = np.zeros(variables.count)
-    totals = column(state.rate for state in model.states if not state.is_compartment)
-    read = depends(totals, [control.symbol for control in model.controls])
-    for index in np.unique(variables.control):
-        symbol = model.controls[index].symbol
-        if not read[index] or ca.is_linear(totals, symbol):
-            continue
+    for index in _curved_controls(program):
         own = variables.control == index
         costs = _direct_costs(program, own)
         bend = np.diff(costs, 2).min() / (_PROBES[1] - _PROBES[0]) ** 2
@@ -107,13 +119,17 @@ def _concavity(program: TranscribedNlp) -> np.ndarray:
 
 def _direct_costs(program: TranscribedNlp, own: np.ndarray) -> np.ndarray:
     """The cost as some variables take each probed level, with every compartment held still."""
+    frozen = _held_still(program)
+    return np.array([frozen.evaluate(level * own)[0] for level in _PROBES]) * program.scales[0]
+
+
+def _held_still(program: TranscribedNlp) -> TranscribedNlp:
     system, model = program.system, program.model
     still = depends(column(s.symbol for s in model.states if s.is_compartment), [system.states])
     rate = column(
         ca.SX(0) if held else r for held, r in zip(still, system.rate.elements(), strict=True)
     )
-    frozen = replace(program, system=replace(system, rate=rate), galerkin=None)
-    return np.array([frozen.evaluate(level * own)[0] for level in _PROBES]) * program.scales[0]
+    return replace(program, system=replace(system, rate=rate), galerkin=None)
 
 
 def _on_off_starts(candidate: Candidate, concavity: np.ndarray) -> list[Solution]:

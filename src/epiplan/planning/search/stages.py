@@ -14,8 +14,14 @@ from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate, Search, regridded
 from epiplan.planning.formulation.program import TranscribedNlp, tail_indices
 from epiplan.planning.formulation.reference import Reference
-from epiplan.planning.search.matching import LOOSER_STEPS, Targets, match_reference, solve_coarsely
-from epiplan.planning.search.multistart import multistart
+from epiplan.planning.search.matching import (
+    LOOSER_STEPS,
+    Targets,
+    match_reference,
+    solve_coarsely,
+    solve_roughly,
+)
+from epiplan.planning.search.multistart import compile_probes, multistart
 from epiplan.planning.search.refinement import refine
 from epiplan.planning.search.starts import InitialGuess, initial_guess
 from epiplan.planning.transcription.solver import FEASIBLE, Solution, SolveStatus
@@ -29,8 +35,15 @@ _PLAINLY_KEPT = 0.5
 _BISECTIONS = 5
 
 
-def solve(search: Search, start: np.ndarray | Solution | None = None) -> Candidate:
-    """`start` is a plan on the model's grid, or a solution with the same variables and rows."""
+def solve(
+    search: Search, start: np.ndarray | Solution | None = None, *, changed: bool = False
+) -> Candidate:
+    """`start` is a plan on the model's grid, or a solution with the same variables and rows.
+
+    If the problem has `changed` since that plan, it is first approached on fewer samples.
+    """
+    if start is None and not search.rough:
+        compile_probes(search.program)
     candidate, initial = _initialise(search, start)
     if candidate.broken_at_start is not None:
         return candidate
@@ -38,6 +51,8 @@ def solve(search: Search, start: np.ndarray | Solution | None = None) -> Candida
         candidate = multistart(candidate, initial)
     candidate = _narrow_corners(candidate)
     if candidate.reference:
+        if changed and isinstance(start, np.ndarray):
+            candidate = solve_roughly(candidate)
         candidate = match_reference(candidate)
     else:
         candidate = refine(_on_full_rule(candidate))
