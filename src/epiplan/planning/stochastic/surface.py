@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import optimize
+import scipy  # which loads `optimize` only when it is used
 
 # With more coordinates than this, their products are left out.
 _FULL_UP_TO = 5
@@ -122,7 +122,7 @@ class Surface:
         ends = [(side - self.centre) / self.radius for side in (low, high)]
         start = np.append(np.clip(0, *ends), 0)
         start[-1] = violation(point(start))
-        found = optimize.minimize(
+        found = scipy.optimize.minimize(
             lambda z: cost(point(z)) + _PRICE * z[-1],
             start,
             method="SLSQP",
