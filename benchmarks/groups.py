@@ -79,18 +79,19 @@ def planning(groups: int = 16, weeks: int = 26, data: Path = DATA) -> ep.Problem
 
 def regions(weeks: int = 26, data: Path = DATA, count: int = 5) -> ep.Problem:
     """16 ages in regions along a road, which start unevenly, with weekly distancing in each."""
-    ages, size, contacts, _ = population(16, data)
     road = 0.05 * (np.eye(count, k=1) + np.eye(count, k=-1))
-    mixing = np.kron(road + np.diag(1 - road.sum(axis=1)), contacts)
-    return planning(16 * count, weeks, data).set(
+    force = "M @ (C @ (I / size))"
+    return planning(16, weeks, data).set(
         {
             "title": f"16 ages by {count} regions",
-            "parameters.size": np.tile(size / count, count).tolist(),
-            "parameters.C": mixing.tolist(),
-            "parameters.critical": np.tile(0.04 * np.exp((ages - 80) / 12), count).tolist(),
-            "parameters.seeded": np.repeat(np.geomspace(2e-3, 2e-4, count), 16).tolist(),
+            "groups.region": [f"r{k}" for k in range(count)],
+            "parameters.size": (population(16, data)[1] / count).tolist(),
+            "parameters.M": (road + np.diag(1 - road.sum(axis=1))).tolist(),
+            "parameters.seeded": np.geomspace(2e-3, 2e-4, count).tolist(),
             "compartments.E": "size * seeded",
             "compartments.I": "size * seeded",
+            "controls.u.by": ["age", "region"],
+            "flows.infection": f"S -> E: R0 / duration * (1 - u) * S * ({force})",
         }
     )
 
