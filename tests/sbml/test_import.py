@@ -21,6 +21,7 @@ def assert_as_in_roadrunner(file, tmp_path, end=None, skip=()):
     (tmp_path / "problem.toml").write_text(text, encoding="utf-8")
     found = ep.simulate(ep.load(tmp_path / "problem.toml")).trajectories
     found = found.pivot(index="time", columns="variable", values="mean")
+    found = found[found.index % 1 == 0]  # an event adds its own time
 
     document = libsbml.readSBML(str(file))
     model = document.getModel()
@@ -159,6 +160,12 @@ def pieces_undefined_elsewhere(m):
     m.rule("y", "piecewise(exp(-80 * (time - 20)), time > 20.5, 1)")
 
 
+def resets(m):
+    m.event("time > 4.5", S="0.7 * S", R="R + 0.3 * S + beta", beta="0.8")
+    m.event("time > 8.25", "2", I="0.05")
+    m.event("time > 20.5", R="0")
+
+
 def sudden_volume(m):
     m.event("time > 20.5", town="5")
 
@@ -167,7 +174,7 @@ def sudden_volume(m):
 @pytest.mark.parametrize(
     "feature",
     [volumes_and_stoichiometry, changing_volume, rules_and_functions, events, sudden_volume,
-     pieces_undefined_elsewhere],
+     pieces_undefined_elsewhere, resets],
 )  # fmt: skip
 def test_features(tmp_path, feature, level):
     model = Sir(level)
@@ -209,7 +216,7 @@ def test_the_file_is_readable(tmp_path):
     ("change", "message"),
     [
         (lambda m: m.event("I > 0.1", beta="0"), r"event 'e0'.*I > 0\.1"),
-        (lambda m: m.event("time > 5", S="0.5"), "event 'e0'.*S jump"),
+        (lambda m: m.event("time > 5", S="0.5", beta="S"), "event 'e0'.*copies S"),
         (lambda m: m.event("time > 5", "I", beta="0"), "event 'e0'.*delay"),
         (lambda m: m.event("time > 5", beta="I"), "'beta'.*drives the model"),
         (lambda m: [m.event("time > 5", beta=x) for x in "12"], "event 'e1'.*order matters"),

@@ -1,4 +1,4 @@
-"""Events at known times, as the values that each variable steps through."""
+"""Events at known times, as the values that parameters step through and that species jump to."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from epiplan.sbml.symbols import Symbols
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Firing:
     label: str
     time: float
@@ -35,8 +35,8 @@ def firing_of(event: Any, label: str, symbols: Symbols) -> Firing | None:
     assignments = {x.getVariable(): symbols.formula(x) for x in event.getListOfEventAssignments()}
     for target in assignments:
         symbols.of(target)
-        if target in symbols.reacting or target in symbols.rated or symbols.is_diluted(target):
-            raise Unsupported(f"it makes {target} jump, and only parameters can change at once")
+        if symbols.is_diluted(target):
+            raise Unsupported(f"it makes {target} jump, whose volume changes")
         if target in symbols.assigned or target in symbols.reactions:
             raise Unsupported(f"it sets {target}, which a rule also sets")
     # A trigger fires when it turns true, so not if it was true before the start.
@@ -83,6 +83,7 @@ class Timeline:
     def __init__(self, symbols: Symbols, recorded: Callable[[str, float], Node]) -> None:
         self.symbols, self.recorded = symbols, recorded
         self.steps: dict[str, list[tuple[float, Node]]] = {}
+        self.jumps: dict[Firing, dict[str, Node]] = {}  # new values, from the state just before
         self.fired: list[Firing] = []
 
     def fire(self, firing: Firing) -> None:
@@ -92,10 +93,19 @@ class Timeline:
                 self._touches(other, firing) or self._touches(firing, other)
             ):
                 raise Unsupported(f"it fires together with {other.label}, and their order matters")
-        values = {x: self._at(node, firing.reads_at) for x, node in firing.assignments.items()}
-        for target, value in values.items():
-            self.steps.setdefault(target, []).append((firing.time, self.symbols.checked(value)))
+        for target, node in firing.assignments.items():
+            jumps = self._moves(target)
+            value = self._at(node, firing.reads_at, is_now=jumps and firing.reads_at == firing.time)
+            if not jumps:
+                self.steps.setdefault(target, []).append((firing.time, self.symbols.checked(value)))
+            elif "total" in (x.function for x in ex.walk(value) if isinstance(x, ex.Call)):
+                raise Unsupported(f"it sets {target} from a species' value before its delay")
+            else:
+                self.jumps.setdefault(firing, {})[target] = self.symbols.checked(value)
         self.fired.append(firing)
+
+    def _moves(self, identifier: str) -> bool:
+        return identifier in self.symbols.reacting or identifier in self.symbols.rated
 
     def _touches(self, firing: Firing, other: Firing) -> bool:
         used = {x for node in firing.assignments.values() for x in self._inputs(node)}
@@ -107,7 +117,8 @@ class Timeline:
         rules = (symbols.formula(symbols.assigned[x]) for x in found & symbols.assigned.keys())
         return found.union(*map(self._inputs, rules))
 
-    def _at(self, node: Node, time: float) -> Node:
+    def _at(self, node: Node, time: float, *, is_now: bool) -> Node:
+        """With `is_now`, each compartment stands for itself."""
         symbols = self.symbols
 
         def meaning(name: str) -> Node:
@@ -117,10 +128,16 @@ class Timeline:
                 return al.name(name)
             identifier = symbols.identifiers[name]
             if identifier in symbols.assigned:
-                return self._at(symbols.formula(symbols.assigned[identifier]), time)
+                return self._at(symbols.formula(symbols.assigned[identifier]), time, is_now=is_now)
+            if self._moves(identifier) and is_now and not symbols.is_diluted(identifier):
+                return al.name(name)
+            if self._moves(identifier) and identifier in symbols.timed:
+                raise Unsupported(f"it copies {name}, which an event also makes jump")
             if identifier not in symbols.timed:
                 return self.recorded(name, time)
             earlier = [value for at, value in self.steps.get(identifier, ()) if at < time]
+            if is_now and earlier and not symbols.is_constant(earlier[-1]):
+                raise Unsupported(f"it reads {name}, which is a copy of a species' value")
             return earlier[-1] if earlier else symbols.initial(identifier)
 
         return al.substitute(node, meaning)

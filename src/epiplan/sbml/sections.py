@@ -26,6 +26,11 @@ class Flow(NamedTuple):
     amount: Node
 
 
+class Event(NamedTuple):
+    time: float
+    moves: list[Flow]
+
+
 class Sections:
     """Everything by its name in the problem file. `refusals` lists what has no place there."""
 
@@ -34,6 +39,7 @@ class Sections:
         self.parameters: dict[str, Node | Steps] = {}
         self.compartments: dict[str, Node] = {}
         self.flows: dict[str, Flow] = {}
+        self.events: dict[str, Event] = {}
         self.equations: dict[str, Node] = {}
         self.derived: dict[str, Node] = {}
         self.comments: dict[str, str] = {}
@@ -163,8 +169,11 @@ class Sections:
             if firing.timed_by:
                 self.remarks.append(
                     f"The time of {firing.label}, {firing.time:g}, was worked out from "
-                    f"{', '.join(sorted(firing.timed_by))}. To move it, edit the `times` below."
+                    f"{', '.join(sorted(firing.timed_by))}. To move it, edit the times below."
                 )
+        for firing, values in timeline.jumps.items():
+            moves = [_reset(symbols.names[target], value) for target, value in values.items()]
+            self.events[symbols.fresh(f"event_{len(self.events) + 1}")] = Event(firing.time, moves)
         for identifier, changes in timeline.steps.items():
             name = symbols.names[identifier]
             if isinstance(initial := self.parameters.get(name), Node):
@@ -213,3 +222,9 @@ class Sections:
         rates += [al.negative(al.name(x)) for x, flow in self.flows.items() if flow.source == name]
         since = al.call("total", al.multiply([self._after(time), al.add(rates)]))
         return al.subtract(al.name(name), since)
+
+
+def _reset(name: str, value: Node) -> Flow:
+    if value == al.ZERO:
+        return Flow(name, "", al.name(name))
+    return Flow("", name, al.subtract(value, al.name(name)))

@@ -15,6 +15,7 @@ _DEFAULT_END = 200  # or the first multiple of 100 after the last event
 
 def problem_text(sections: Sections, title: str, source: str, unit: str | None) -> str:
     changes = [x[-1][0] for x in sections.parameters.values() if isinstance(x, list)]
+    changes += [event.time for event in sections.events.values()]
     end = max(_DEFAULT_END, 100 * int(max(changes, default=0) // 100 + 1))
     lines = [f"title = {_quoted(title)}", f"source = {_quoted(source)}", ""]
     lines += [f"# {_one_line(remark)}" for remark in sections.remarks]
@@ -37,6 +38,9 @@ def problem_text(sections: Sections, title: str, source: str, unit: str | None) 
             lines.append(
                 f"{name} = {_entry(entry)}" + (f"  # {_one_line(comment)}" if comment else "")
             )
+    for name, event in sections.events.items():
+        lines += ["", f"[events.{name}]", f"at = {_number(event.time)}"]
+        lines.append(f"move = [{', '.join(map(_entry, event.moves))}]")
     return "\n".join(lines) + "\n"
 
 
