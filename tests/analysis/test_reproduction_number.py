@@ -5,6 +5,7 @@ from scipy.integrate import solve_ivp
 import epiplan as ep
 from epiplan.analysis.reproduction import basic_reproduction, reproduction
 from epiplan.model import build_model
+from epiplan.outcomes.serialise import to_json
 from epiplan.simulation.simulator import resting_plan
 
 SIR = {"S": 0.9, "I": 0.02, "R": 0.08}
@@ -18,7 +19,7 @@ def model(compartments, **sections):
 
 
 def basic(built):
-    return basic_reproduction(built).summary.get("R0")
+    return to_json(basic_reproduction(built).outcome).get("R0")
 
 
 def flows(*texts):
@@ -140,7 +141,7 @@ def test_closed_forms(name):
 def test_a_reason_instead_of_a_guess(compartments, sections, reason):
     built = model(compartments, **sections)
     assert basic(built) is None
-    assert reason in reproduction(built, resting_plan(built)).summary["R0_undefined"]
+    assert reason in to_json(reproduction(built, resting_plan(built)).outcome)["R0_undefined"]
 
 
 def test_sidarthe_has_the_published_value():

@@ -6,6 +6,7 @@ import pytest
 import epiplan as ep
 from epiplan.analysis.reproduction import basic_reproduction
 from epiplan.model import build_model
+from epiplan.outcomes.serialise import to_json
 
 SIR = {"S": 0.99, "I": 0.01, "R": 0}
 AGES = {"age": ["young", "old"]}
@@ -18,7 +19,7 @@ def found(compartments, *flows, end=100, **sections):
 
 
 def value(*arguments, **sections):
-    summary = found(*arguments, **sections).summary
+    summary = to_json(found(*arguments, **sections).outcome)
     assert "R0" in summary, summary
     return summary["R0"]["value"]
 
@@ -50,7 +51,7 @@ def test_transmission_that_changes(beta, when, warns):
 
 
 def test_an_uncertain_onset_is_awaited_in_every_epidemic():
-    basic = with_rate("0.3 * (1 + tanh(t - onset))", onset="Uniform(5, 30)").summary["R0"]
+    basic = to_json(with_rate("0.3 * (1 + tanh(t - onset))", onset="Uniform(5, 30)").outcome)["R0"]
     assert basic["interval"] == pytest.approx([3, 3], rel=1e-3)
 
 
@@ -63,7 +64,10 @@ def test_seasons_give_the_range_and_the_average():
 def test_no_transmission_at_rest_is_no_r0():
     flows = ("S -> I: 0.6 * contact * S * I", "I -> R: 0.2 * I")
     control = {"min": 0, "max": 1}
-    assert "`rest`" in found(SIR, *flows, controls={"contact": control}).summary["R0_undefined"]
+    assert (
+        "`rest`"
+        in to_json(found(SIR, *flows, controls={"contact": control}).outcome)["R0_undefined"]
+    )
     assert value(SIR, *flows, controls={"contact": control | {"rest": 1}}) == pytest.approx(3)
 
 
@@ -75,7 +79,9 @@ def test_a_share_of_the_population_is_susceptible(share, recovered, size, incide
     compartments = {"S": "share * N - I", "I": 1} | ({} if recovered is None else {"R": recovered})
     recovery = f"I -> {'' if recovered is None else 'R'}: I / 5"
     parameters = {"N": size, "share": share, "half": 500}
-    basic = found(compartments, f"S -> I: {incidence}", recovery, parameters=parameters).summary
+    basic = to_json(
+        found(compartments, f"S -> I: {incidence}", recovery, parameters=parameters).outcome
+    )
     assert basic["R0"]["interval"] == pytest.approx([3, 3])
     assert ("add up to N" in basic["R0"]["at"]) == (not recovered)
 
@@ -157,7 +163,7 @@ def test_most_are_recovered_and_can_be_infected_again():
 
 def test_the_vaccinated_stay_so_and_that_is_said():
     flows = ("S -> I: 0.6 * S * I", "V -> I: 0.1 * V * I", "S -> V: S / 100", "I -> R: I / 5")
-    basic = found({"S": 0.2, "V": 0.6, "I": 0.01, "R": 0.19}, *flows).summary["R0"]
+    basic = to_json(found({"S": 0.2, "V": 0.6, "I": 0.01, "R": 0.19}, *flows).outcome)["R0"]
     assert basic["value"] == pytest.approx(0.4 * 3 + 0.6 * 0.5)
     assert "I and R moved to S; V unchanged" in basic["at"]
 
@@ -173,7 +179,7 @@ def test_towns_joined_by_travel_keep_their_own_people():
 
 def test_equations_in_mixed_units_give_a_reason():
     equations = {"S": "-0.6 * S * I / 1e6", "I": "0.6 * S * I - I / 5", "R": "I / 5"}
-    summary = found({"S": 0.6, "I": 10, "R": 4e5}, equations=equations).summary
+    summary = to_json(found({"S": 0.6, "I": 10, "R": 4e5}, equations=equations).outcome)
     assert "[flows]" in summary["R0_undefined"]
 
 

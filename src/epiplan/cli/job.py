@@ -30,7 +30,7 @@ def open_problem(source: str, settings: list[str] | None) -> Problem:
     elif os.path.exists(source) or Path(source).stem != source:
         problem = load(source)
     else:
-        names = [*example_names(), *(path.name for path in Path().glob("*.toml"))]
+        names = [*(path.name for path in Path().glob("*.toml")), *example_names()]
         raise InputError(f"there is no file or example {source!r}. {suggestion(source, names)}")
     return problem.set(changes) if changes else problem
 

@@ -16,6 +16,8 @@ from epiplan.inference.posterior import Posterior
 from epiplan.inference.restart import Restart, obstacle
 from epiplan.inference.tracking.findings import Tracked
 from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.fits import Fitted
+from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import Problem
 from epiplan.problem.files import Files
 from epiplan.problem.plain import plain
@@ -92,8 +94,8 @@ def fitted_problem(
     files = problem.set(changes | {"data": None, "fit": None}).export(Path(FILE).stem)
     header = textwrap.wrap(" ".join([message, *warnings]), 96)
     files[FILE] = "".join(f"# {line}\n" for line in header).encode() + files[FILE]
-    summary = {"start": start, "last_observation": posterior.last_time, "message": message}
-    return files, Findings({"fitted": summary}, warnings=warnings)
+    summary = Fitted(start=start, last_observation=posterior.last_time, message=message)
+    return files, Findings(outcome=Outcome(fitted=summary), warnings=warnings)
 
 
 def _start(posterior: Posterior, given: Mapping[str, np.ndarray]) -> tuple[float, list[str]]:

@@ -22,9 +22,8 @@ def silent(message: str) -> None:
     """Progress that goes nowhere."""
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Findings:
-    summary: dict[str, Any] = field(default_factory=dict)  # keys that have no record
     tables: dict[str, Table] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     outcome: Outcome = field(default_factory=Outcome)
@@ -36,9 +35,6 @@ class Findings:
         """As in `findings.add(Outcome(calming=...))`."""
         other = Findings(outcome=other) if isinstance(other, Outcome) else other
         self.outcome = _merged(self.outcome, other.outcome)
-        for key, value in other.summary.items():
-            known = self.summary.get(key)
-            self.summary[key] = known | value if isinstance(known, dict) else value
         self.tables |= other.tables
         self.solved = other.solved or self.solved
         self.warnings += other.warnings

@@ -100,9 +100,6 @@ def _contents(command: str, problem: Problem, findings: Findings) -> Contents:
         versions=_versions(),
         seed=problem.solver.seed,
     )
-    summary = to_json(outcome)
-    for key, value in findings.summary.items():
-        summary[key] = summary.get(key, {}) | value if isinstance(value, dict) else value
     tables = {name: frame_of(problem, name, table) for name, table in findings.tables.items()}
 
     def more() -> Contents:
@@ -113,7 +110,7 @@ def _contents(command: str, problem: Problem, findings: Findings) -> Contents:
                 findings.advance()
         return _contents(command, problem, findings)
 
-    return Contents(to_json(summary), tables, more if findings.later else None)
+    return Contents(to_json(outcome), tables, more if findings.later else None)
 
 
 @cache
