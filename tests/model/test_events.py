@@ -124,6 +124,17 @@ def test_every_method_plans_around_events():
     assert others == pytest.approx([first] * 2, rel=1e-3)
 
 
+def test_a_feedback_law_acts_through_events():
+    law = {
+        "controls.u": {"min": 0, "max": 0.8},
+        "flows.infection": "S -> I: 0.5 * (1 - u) * S * I",
+        "feedback.u": {"perception": "I", "penalty": 0.05},
+    }
+    result = ep.simulate(sir(**law))
+    means = result.trajectories.pivot(index="time", columns="variable", values="mean")[:-1]
+    np.testing.assert_allclose(result.plan["u"], 10 * means["S"] * means["I"], rtol=1e-3)
+
+
 def test_an_epidemic_that_grows_back_from_a_trace_is_pointed_out():
     culled = sir(**{"events.campaign": {"at": 10, "move": "I ->: I"}})
     assert "is not real" in ep.simulate(culled).summary["warnings"][0]

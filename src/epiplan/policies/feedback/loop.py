@@ -149,8 +149,10 @@ class Loop:
 
         evaluations = 0
 
-        def flat(time: float, values: np.ndarray) -> np.ndarray:
+        # Time counts from the piece's start, or the steps of an event's pulse are lost in rounding.
+        def flat(elapsed: float, values: np.ndarray) -> np.ndarray:
             nonlocal evaluations
+            time = piece.start + elapsed
             evaluations += 1
             found = rate(time, values.reshape(start.shape)).ravel()
             if evaluations > _MOST_EVALUATIONS or (
@@ -168,12 +170,12 @@ class Loop:
             options["max_step"] = np.diff(self.model.grid).max() / 2
         method = "LSODA" if start.size <= _LARGEST_STIFF else "RK45"
         with np.errstate(all="ignore"):
-            span = (piece.start, piece.end)
+            span = (0.0, piece.end - piece.start)
             solution = solve_ivp(flat, span, start.ravel(), method, dense_output=True, **options)
         finite = np.isfinite(solution.y).all(axis=0)
         if not solution.success or not finite.all():
-            raise self._breakdown(solution.t[finite][-1])
-        return lambda time: solution.sol(time).reshape(start.shape)
+            raise self._breakdown(piece.start + solution.t[finite][-1])
+        return lambda time: solution.sol(time - piece.start).reshape(start.shape)
 
     def _check(self, time: float, valid: np.ndarray, key: str, wanted: str) -> None:
         if not valid.all():
