@@ -99,7 +99,7 @@ def test_an_option_gives_decisions_and_takes_the_others_from_the_plan():
         controls={"u": {"min": 0.5, "max": 0.5, "rest": 0, "during": ["start", "start + 14"]}},
         flows={"infection": "S -> I: 0.5 * (1 - u) * S * I", "recovery": "I ->: 0.2 * I"},
         objective={"minimize": "peak(I)"},
-        options={"early": {"start": 2, "u": 0.5}, "same": {"u": 0.5}},
+        options={"early": {"start": 2}, "same": {"u": 0.5}},
     )
     result = ep.optimize(problem)
 
@@ -162,6 +162,13 @@ def test_an_option_outside_the_bounds_is_flagged_and_does_not_beat_the_plan():
     assert result.status == "optimal"
     assert result.summary["alternatives"]["light"]["holds"]
     assert any("Option 'light'" in x and "outside its bounds" in x for x in result.warnings)
+
+
+def test_an_option_under_which_the_model_breaks_down_does_not_cost_the_result():
+    sections = DECAY | {"flows": {"growth": "-> x: u * x^2"}}
+    result = ep.simulate(ep.Problem(**sections, options={"wild": {"u": 1}, "calm": {"u": 0.01}}))
+    assert list(result.summary["alternatives"]) == ["calm"]
+    assert any("Option 'wild': It could not be simulated" in x for x in result.warnings)
 
 
 @pytest.mark.parametrize(

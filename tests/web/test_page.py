@@ -1,7 +1,12 @@
 """The live page in Chromium: by pointer and by keyboard, on a desktop and on a phone."""
 
+import http.client
 import re
+import signal
+import subprocess
+import sys
 import tomllib
+from functools import partial
 
 import pytest
 
@@ -127,6 +132,24 @@ def test_a_draft_is_marked_and_an_infeasible_setting_is_mended(browser, server):
         enter(page, "beta: low", 0.7)
         assert "parameters.beta" in page.inner_text("#trouble") and page.is_disabled("#pin")
         assert faults == []
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+def test_the_command_prints_its_address_and_ends_quietly():
+    command = [sys.executable, "-m", "epiplan", "serve", "flatten-the-curve", "--no-browser"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    # A job in a shell's background would pass on that it ignores the signal.
+    heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, preexec_fn=heeding, **pipes) as process:
+        try:
+            port = re.fullmatch(r"http://127\.0\.0\.1:(\d+)/\n", process.stdout.readline())[1]
+            connection = http.client.HTTPConnection("127.0.0.1", int(port), timeout=60)
+            connection.request("POST", "/ask", "{}", {"Content-Type": "application/json"})
+            assert "progress" in connection.getresponse().readline().decode()
+            process.send_signal(signal.SIGINT)
+            assert (process.communicate(timeout=60)[1], process.returncode) == ("", 0)
+        finally:
+            process.kill()
 
 
 def test_a_rule_with_a_decision(browser):

@@ -10,11 +10,11 @@ import numpy as np
 from epiplan.analysis.given_plan import GivenPlan
 from epiplan.analysis.replay import prepare
 from epiplan.errors import InputError
-from epiplan.expressions import suggestion
+from epiplan.expressions import listed, suggestion
 from epiplan.model import Control, Model
 from epiplan.model.build import ModelBuilder
 from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, stacked
-from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.plans import Alternative
 from epiplan.problem import Problem, Quantity, TimeSeries
 from epiplan.simulation.accuracy import Accuracy
@@ -25,9 +25,10 @@ from epiplan.verification.verify import slack
 
 @dataclass(frozen=True, eq=False)
 class JudgedOption:
-    verdict: Alternative
+    verdict: Alternative | None  # None if the model breaks down under it
     table: Table  # like plan.csv
-    departures: list[str]  # from what the controls and decisions allow
+    is_allowed: bool  # by the controls and the decisions
+    warnings: list[str]
 
 
 def check_options(problem: Problem) -> None:
@@ -57,6 +58,9 @@ def option_plan(problem: Problem, name: str) -> tuple[Problem, GivenPlan | None]
     times = np.unique(np.concatenate([model.grid, *series]).clip(*model.grid[[0, -1]]))
     starts, middles = times[:-1], (times[:-1] + times[1:]) / 2
     columns: dict[str, np.ndarray] = {x.name: np.full(starts.size, x.rest) for x in model.controls}
+    for control in model.controls:
+        if control.low == control.high:  # so only its window is in question
+            columns[control.name] = _within(control, control.low, middles)
     for key, quantity in option.controls.items():
         own = [x for x in model.controls if key in (x.name, x.name.variable)]
         if not own:
@@ -76,9 +80,9 @@ def _values(
         return builder.quantities.numbers(constant, place, axes)
 
     if not isinstance(quantity, TimeSeries):
-        first, last = own[0].during or (-np.inf, np.inf)
-        acts = (times > first) & (times < last)
-        return np.where(acts, numbers(quantity)[:, None], [[x.rest] for x in own])
+        return np.array(
+            [_within(*pair, times) for pair in zip(own, numbers(quantity), strict=True)]
+        )
     if isinstance(quantity.values, np.ndarray):
         knots = np.tile(quantity.values, (len(own), 1))
     else:
@@ -88,33 +92,51 @@ def _values(
     return knots[:, (np.searchsorted(quantity.times, times, side="right") - 1).clip(0)]
 
 
+def _within(control: Control, level: float, times: np.ndarray) -> np.ndarray:
+    first, last = control.during or (-np.inf, np.inf)
+    return np.where((times > first) & (times < last), level, control.rest)
+
+
 def judge_options(
     asked: Problem, findings: Findings, model: Model, progress: Progress
 ) -> dict[str, JudgedOption]:
     """`model` is the one that was verified. What an option leaves undecided is as was found."""
-    answered = findings.solved or asked
-    accuracy, numerics = Accuracy(model, asked.solver), findings.outcome.numerics
+    accuracy, numerics, found = Accuracy(model, asked.solver), findings.outcome.numerics, {}
     assert numerics is not None
-    rule, found = accuracy.finer_rule(1) or accuracy.rule(), {}
-    for name, option in asked.options.items():
+    for name in asked.options:
         progress(f"Comparing with the option '{name}'")
-        problem, given = option_plan(answered, name)
-        own, plan, preparation = prepare(problem, given)
-        if model.policy:  # whose reports' noise is one more input, and so shapes the samples
-            own = _with_inputs_of(model, own)
-        generator = accuracy.generator(numerics.stream or 0)
-        assessment = assess(own, plan, rule, numerics.samples or accuracy.samples, generator)
-        limits = {k: x.brief for k, x in assessment.constraints(slack(accuracy)).items()}
-        table = preparation.tables.get("plan") or plan_table(own, plan)
-        odd = departures(own, {x.name: table[x.name] for x in own.controls}, problem.time)
-        odd += [
-            f"It sets {key} to {x:g}, which [decisions] does not allow. It is simulated as given."
-            for key, x in option.decisions.items()
-            if not _allows(asked, key, x)
-        ]
-        verdict = Alternative(assessment.objective, limits)
-        found[name] = JudgedOption(verdict, {} if own.policy else table, odd)
+        try:
+            found[name] = _judged(asked, findings.solved or asked, name, accuracy, numerics)
+        except InputError as error:  # which must not cost the result
+            found[name] = JudgedOption(None, {}, False, [f"It could not be simulated. {error}"])
     return found
+
+
+def _judged(
+    asked: Problem, answered: Problem, name: str, accuracy: Accuracy, numerics: Numerics
+) -> JudgedOption:
+    option = asked.options[name]
+    problem, given = option_plan(answered, name)
+    model, plan, preparation = prepare(problem, given)
+    if accuracy.model.policy:  # whose reports' noise is one more input, and so shapes the samples
+        model = _with_inputs_of(accuracy.model, model)
+    rule, count = accuracy.finer_rule(1) or accuracy.rule(), numerics.samples or accuracy.samples
+    assessment = assess(model, plan, rule, count, accuracy.generator(numerics.stream or 0))
+    limits = {k: x.brief for k, x in assessment.constraints(slack(accuracy)).items()}
+
+    table = preparation.tables.get("plan") or plan_table(model, plan)
+    followed = {} if given is None else {x.name: table[x.name] for x in model.controls}
+    odd = departures(model, followed, problem.time) + [
+        f"It sets {key} to {x:g}, which [decisions] does not allow. It is simulated as given."
+        for key, x in option.decisions.items()
+        if not _allows(asked, key, x)
+    ]
+    free = {x.name.variable: None for x in model.controls if x.low < x.high}
+    remarks = []
+    if given and free and option.decisions and not option.controls:
+        remarks = [f"It gives no level for {listed(list(free))}, so there is no action. Add one."]
+    verdict = Alternative(assessment.objective, limits)
+    return JudgedOption(verdict, {} if model.policy else table, not odd, odd + remarks)
 
 
 def _with_inputs_of(source: Model, model: Model) -> Model:
@@ -132,9 +154,9 @@ def add_options(findings: Findings, options: dict[str, JudgedOption]) -> None:
     """They join the alternatives, in the summary and in the table of their plans."""
     if not options:
         return
-    findings.add(Outcome(alternatives={name: x.verdict for name, x in options.items()}))
+    findings.add(Outcome(alternatives={k: x.verdict for k, x in options.items() if x.verdict}))
     findings.warnings += [
-        f"Option '{k}': {text}" for k, x in options.items() for text in x.departures
+        f"Option '{k}': {text}" for k, x in options.items() for text in x.warnings
     ]
     earlier = findings.tables.get("alternatives")
     parts = [earlier] if earlier and len(earlier["time"]) else []

@@ -12,7 +12,7 @@ from epiplan.web.answers import Answer
 from epiplan.web.questions import Offer, Question, leaves_a_choice
 from epiplan.web.remedies import remedy, suspects
 from epiplan.web.sliders import Slider, sliders_of
-from epiplan.web.views import answer_view, draft_view, plan_columns
+from epiplan.web.views import answer_view, draft_view, plan_columns, verified_view
 from epiplan.web.worker import Job
 
 _MOST_KEPT = 48  # answers; each holds its tables
@@ -75,14 +75,10 @@ class Session:
         def send_draft(draft: Any) -> None:
             job.emit(draft=draft_view(draft))
 
-        if with_drafts and self._start and hasattr(self._start, "policy"):
-            # A new rule takes long to find, and what the last one would do is quick to measure.
-            plain = problem.set(options=None) if self.offer.options else problem
-            meanwhile = ep.simulate(plain, self._start, progress=_progress(job))
-            view = answer_view(self.offer, Answer(0, question, problem, meanwhile))
-            job.emit(meanwhile=view)
+        if with_drafts and hasattr(self._start, "policy"):
+            self._send_last_rule(problem, question, job)
         try:
-            return ep.optimize(
+            result = ep.optimize(
                 problem,
                 start=self._start,
                 progress=_progress(job),
@@ -91,6 +87,18 @@ class Session:
             )
         except ep.NoPlanError as error:
             return error.result
+        if with_drafts and result.status == "optimal" and not problem.sections.get("policy"):
+            job.emit(draft=verified_view(result))
+        return result
+
+    def _send_last_rule(self, problem: ep.Problem, question: Question, job: Job) -> None:
+        """A new rule takes long to find, and what the last one would do is quick to measure."""
+        plain = problem.set(options=None) if self.offer.options else problem
+        try:
+            result = ep.simulate(plain, self._start, progress=_progress(job))
+        except ep.InputError:
+            return  # the last rule does not fit this setting
+        job.emit(meanwhile=answer_view(self.offer, Answer(0, question, problem, result)))
 
     def _send_remedies(self, infeasible: Answer, job: Job) -> None:
         question, sliders = infeasible.question, self.offer.sliders
@@ -108,8 +116,6 @@ class Session:
             if value is not None and (result := tried(slider, value)):
                 place = sliders.index(slider)
                 job.emit(remedy={"slider": place, "value": value, "cost": result.objective})
-        # The search for remedies must not push out the answer that is shown.
-        self._kept[question] = self._kept.pop(question, infeasible)
 
 
 def _progress(job: Job) -> Callable[[str], None]:

@@ -60,6 +60,12 @@ def draft_view(draft: Any) -> View:
     return {"times": plan["time"].tolist(), "levels": levels, "cost": _finite(draft.objective)}
 
 
+def verified_view(result: ep.Result) -> View:
+    """What is ready before the bands are."""
+    standing = _standing({"objective": result.objective, "constraints": result.constraints})
+    return draft_view(result) | standing | {"is_verified": True}
+
+
 def answer_view(offer: Offer, answer: Answer, best: Answer | None = None) -> View:
     """`best` is the answer that a plan of one's own, or an option, is compared with."""
     result, question = answer.result, answer.question
@@ -96,6 +102,7 @@ def _others(offer: Offer, best: Answer) -> list[View]:
         return []
     summary, options = best.result.summary, offer.options
     own = {"name": None, "status": best.result.status, **_standing(summary)}
+    own["is_rule"] = hasattr(best.result, "policy")
     others = [
         {"name": name, "option": options.index(name) if name in options else None, **_standing(x)}
         for name, x in (summary.get("alternatives") or {}).items()

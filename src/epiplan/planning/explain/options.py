@@ -54,7 +54,7 @@ def _better_option(
     costs = {
         name: sign * x.verdict.objective
         for name, x in options.items()
-        if x.verdict.holds and x.verdict.objective is not None and not x.departures
+        if x.is_allowed and x.verdict and x.verdict.holds and x.verdict.objective is not None
     }
     if outcome.status is not Status.INFEASIBLE and outcome.objective is not None:
         calming = outcome.calming.extra_cost if outcome.calming else 0
@@ -64,6 +64,7 @@ def _better_option(
 
 
 def _beaten(problem: Problem, name: str, option: JudgedOption) -> str:
+    assert option.verdict is not None
     advice = "Follow the option, or narrow the bounds to the plans near it."
     if problem.policy:
         advice = "Follow the option, or give the rule other levels or another form."

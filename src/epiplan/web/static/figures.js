@@ -38,7 +38,7 @@ export function planFigures({ view, controls, best, draft, clock, width, onEdit,
     const pick = (name) => { chosen.controls.set(place, name); redraw(); };
     const keys = [
       control.bands && isSpread(control.bands) && bandKeys(), siblings.length > 0 && key("sibling", "other groups"),
-      ghost && key("ghost", best.is_rule ? "the rule, on average" : "the plan before your change"), drafted && key("draft", "draft"),
+      ghost && key("ghost", best.is_rule ? "the rule, on average" : "the plan before your change"), drafted && key("draft", draft.is_verified ? "new plan" : "draft"),
     ];
     const hint = onBack
       ? html("button", { class: "link", "data-key": "back", click: onBack }, view.others[0]?.status === "done" ? "Back to the file" : "Back to the best plan")

@@ -8,7 +8,7 @@ import * as parts from "./parts.js";
 import { buildSliders } from "./sliders.js";
 import { Clock, badge, number, sentence, sliderValue } from "./words.js";
 
-const MOST_PINS = 6;
+const MOST_PINS = 6, MOST_WARNINGS = 2;
 const LEAST_WIDTH = 240; // of a chart, in pixels
 
 const problem = await (await fetch("/problem")).json();
@@ -31,7 +31,7 @@ const state = {
 
 function send(question) {
   if (!question.own) state.controls = null;
-  Object.assign(state, { question, isCurrent: false, isBusy: true, draft: null, remedies: [], trouble: null });
+  Object.assign(state, { question, isCurrent: false, isBusy: true, isLastRule: false, draft: null, remedies: [], trouble: null });
   renderState();
   ask(question, receive);
 }
@@ -80,6 +80,7 @@ function renderState() {
   const { view, isCurrent, isBusy, draft, trouble, question } = state;
   let [text, tone] = isCurrent ? badge(view) : [state.controls ? "Your plan: not yet measured" : "Planning", "working"];
   if (draft) [text, tone] = [`Draft, unverified${draft.cost == null ? "" : `: ${parts.costName(problem).toLowerCase()} about ${number(draft.cost)}`}`, "doubtful"];
+  if (draft?.is_verified) [text, tone] = [`Verified: ${parts.glance(draft, problem).toLowerCase()}. Drawing the epidemic`, "good"];
   if (state.isLastRule && !isCurrent) [text, tone] = ["Draft, unverified: the last rule, while a better one is sought", "doubtful"];
   if (trouble && !isCurrent) [text, tone] = ["No answer to this setting", "bad"];
   Object.assign(byId("badge"), { textContent: text, className: `badge ${tone}` });
@@ -138,10 +139,10 @@ function render() {
     for (const [id, content] of [["rule", parts.rule(view)], ["others", parts.others(view, problem, show)]]) {
       fill(byId(id), content).hidden = !content?.length;
     }
-    const [summary, body] = byId("details").children, count = view.warnings.length;
-    summary.textContent = `In full${count ? `, with ${count} warning${count > 1 ? "s" : ""}` : ""}`;
-    summary.className = count ? "doubtful" : "";
-    fill(body, parts.details(view)).parentNode.hidden = false;
+    const more = view.warnings.length - MOST_WARNINGS;
+    const warnings = [...view.warnings.slice(0, MOST_WARNINGS), ...(more > 0 ? [`And ${more} more, under “In full”.`] : [])];
+    fill(byId("warnings"), warnings.map((text) => html("p", {}, text))).hidden = !warnings.length;
+    fill(byId("details").lastChild, parts.details(view)).parentNode.hidden = false;
   });
 }
 

@@ -18,7 +18,7 @@ export function tiles(view, problem, first) {
   const limits = worstFirst(view.limits).slice(0, MOST_TILES).map((x) => {
     const tone = TONES[x.verdict];
     if (!isChance(x)) return tile(`“${x.name}” is ${x.verdict}`, number(x.value, 4), tone, `against a limit of ${number(x.bound, 4)}`);
-    const [low, high] = x.risk_interval.map((end) => percent(end));
+    const [low, high] = x.risk_interval.map((end) => percent(end, 3));
     const ever = x.risk_ever > x.risk ? ` At some time: ${percent(x.risk_ever)}.` : "";
     return tile(`Risk of breaking “${x.name}”`, percent(x.risk), tone,
       `${percent(x.allowed_risk, 3)} allowed. Measured on ${number(x.samples, 9)} epidemics${low === high ? "" : `: ${low} to ${high}`}.${ever}`);
@@ -53,7 +53,7 @@ export function others(view, problem, onShow) {
   const longest = Math.max(...plans.map((x) => Math.abs(x.cost ?? 0))) || 1;
   const rows = plans.map((plan) => {
     const isShown = plan.isOwn || (view.kind === "option" ? plan.name === view.option : view.kind !== "own" && plan === best);
-    const name = nameOf(plan, view), canShow = plan === best || plan.option != null;
+    const name = nameOf(plan), canShow = plan === best || plan.option != null;
     const label = canShow ? html("button", { class: "link", "data-key": `show ${plan.name}`, "aria-pressed": String(isShown), click: () => onShow(plan.option ?? undefined) }, name) : name;
     const bar = html("span", { class: `bar ${plan.limits.length ? TONES[plan.verdict] : ""}` });
     bar.style.width = `${(100 * Math.abs(plan.cost ?? 0)) / longest}%`;
@@ -61,7 +61,7 @@ export function others(view, problem, onShow) {
     return html("tr", { class: isShown ? "current" : null }, html("th", { scope: "row" }, label),
       html("td", {}, plan.cost != null && [number(plan.cost, 4), gap && html("span", { class: "note" }, ` ${gap}`), bar]), html("td", {}, standing(plan)));
   });
-  return [html("h2", {}, "Other ways to go"), table(["Plan", costName(problem), "Limits"], rows)];
+  return [html("h2", {}, "Other ways to go"), table(["Plan", costName(problem), view.limits.length > 0 && "Limits"], rows)];
 }
 
 // For each control, the level that the rule sets by the latest report and its trend.

@@ -57,10 +57,10 @@ export function worstFirst(limits) {
   return [...limits].sort((a, b) => rank[a.verdict] - rank[b.verdict] || room(a) - room(b));
 }
 
-export function nameOf(other, view) {
+export function nameOf(other) {
   if (other.name !== null) return other.option == null && Object.hasOwn(NAMES, other.name) ? NAMES[other.name] : other.name;
   if (other.status === "infeasible") return "The closest plan";
-  return { optimal: "The best plan", done: "As in the file" }[other.status] ?? "The plan found";
+  return { optimal: other.is_rule ? "The best rule" : "The best plan", done: "As in the file" }[other.status] ?? "The plan found";
 }
 
 export function subject(view) {
@@ -97,7 +97,7 @@ function limitClause(view, limit) {
   const isSimple = caps.length === 1 && new Set(cap.levels).size === 1 && cap.relation === "<=" && !capped[0].mean && !/\b(and|or)\b/.test(limit.require);
   const isAlways = isSimple && cap.times[0] <= capped[0].bands.times[0] && cap.times.at(-1) >= view.end - 1e-6;
   const level = isAlways && number(cap.levels[0], 4);
-  const others = view.limits.length > 1 ? "every limit, and " : "";
+  const others = view.limits.length > 1 ? "every limit, with " : "";
   if (!isChance(limit)) {
     if (!limit.holds) return level ? `takes ${capped[0].name} to ${number(limit.value, 4)}, over its limit of ${level}` : `breaks “${limit.name}”`;
     return others ? "keeps every limit" : level ? `keeps ${capped[0].name} within ${level}` : `keeps “${limit.name}”`;
@@ -106,7 +106,7 @@ function limitClause(view, limit) {
   const when = limit.risk_ever > limit.risk ? " at the worst time" : "";
   if (limit.verdict === "kept") {
     const share = limit.risk ? percent(Math.floor(1000 * (1 - limit.risk) + 1e-9) / 1000, 3) : "all";
-    return `keeps ${others}${level ? `${capped[0].name} within ${level}` : `“${limit.name}”`} in ${share} of the simulated epidemics${when}`;
+    return `keeps ${others}${level ? `${capped[0].name} within ${level}` : `“${limit.name}”${others ? " kept" : ""}`} in ${share} of the simulated epidemics${when}`;
   }
   return `${level ? `takes ${capped[0].name} over ${level}` : `breaks “${limit.name}”`} in ${percent(limit.risk)} of the simulated epidemics${when}`;
 }
@@ -115,7 +115,7 @@ function limitClause(view, limit) {
 export function yardstick(view, problem) {
   const [best, ...rest] = view.others;
   if (view.kind === "own" || view.kind === "option") return best?.status === "optimal" ? best : null;
-  const rivals = rest.filter((x) => x.verdict === "kept" && x.cost && x.name !== "perfect information" && x.name !== "mean parameters");
+  const rivals = rest.filter((x) => x.verdict === "kept" && x.cost && difference(view.cost, x.cost) !== "the same" && x.name !== "perfect information" && x.name !== "mean parameters");
   return rivals.sort((a, b) => (a.cost - b.cost) * (problem.maximize ? -1 : 1))[0];
 }
 
@@ -123,15 +123,15 @@ export function difference(cost, other) {
   if (cost == null || !other) return null;
   const share = (cost - other) / Math.abs(other);
   if (Math.abs(share) < 0.0005) return "the same";
-  return share > 2 && other > 0 ? `${number(cost / other, 2)} times as much` : `${percent(Math.abs(share))} ${share > 0 ? "more" : "less"}`;
+  return share > 2 && other > 0 ? `${number(cost / other, 2)} times as much` : `${Math.abs(share) > 0.99 ? percent(Math.abs(share)) : `${number(100 * Math.abs(share), 2)}%`} ${share > 0 ? "more" : "less"}`;
 }
 
 function costClause(view, problem) {
   if (view.cost == null) return null;
   const verb = problem.maximize ? "achieves" : "costs", other = yardstick(view, problem);
   const gap = other && difference(view.cost, other.cost);
-  if (!gap || (gap === "the same" && view.kind === "best")) return `${verb} ${number(view.cost, 4)}`;
-  const name = nameOf(other, view);
+  if (!gap) return `${verb} ${number(view.cost, 4)}`;
+  const name = nameOf(other);
   const told = other.option != null ? `“${name}”` : name[0].toLowerCase() + name.slice(1);
   return `${verb} ${gap} ${/more|less/.test(gap) ? "than" : "as"} ${told}`;
 }
