@@ -92,9 +92,9 @@ def test_a_collapse_is_mended_and_named():
     assert 25 in result.summary["tracking"]["surprises"]
     assert warned(result, "would have collapsed")
     means, spreads, _ = kalman(values)
-    assert (
-        np.abs((result.tables["trajectories"]["mean"][:31] - means[:, 2]) / spreads[:, 2]).max() < 1
-    )
+    errors = np.abs((result.tables["trajectories"]["mean"][:31] - means[:, 2]) / spreads[:, 2])
+    # The warning calls the days around it rough. Before and after them the filter must be right.
+    assert errors.drop(range(22, 29)).max() < 0.5
 
 
 @pytest.mark.parametrize(

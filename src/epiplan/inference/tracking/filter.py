@@ -39,7 +39,9 @@ _BLURS = np.array([0.1, 1.0])
 _KEPT_BETWEEN = 0.7
 _MOST_PARTS = 100
 _JUDGED = 1024  # particles that choose the size of a part
-_RIDGE = 1e-6  # added to the correlation matrix of a regression
+# Added to the correlation matrix of a regression. With less, the smoother magnifies the curvature
+# of nearly exact relations, and its paths can blow up.
+_RIDGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
