@@ -6,7 +6,7 @@ import { byId, fill, html, keepingFocus } from "./dom.js";
 import { outputFigures, planFigures } from "./figures.js";
 import * as parts from "./parts.js";
 import { buildSliders } from "./sliders.js";
-import { Clock, badge, number, sentence, sliderValue } from "./words.js";
+import { Clock, badge, instruction, number, sentence, sliderValue } from "./words.js";
 
 const MOST_PINS = 6, MOST_WARNINGS = 2;
 const LEAST_WIDTH = 240; // of a chart, in pixels
@@ -133,7 +133,7 @@ function render() {
     const { view } = state;
     if (!view) return;
     byId("sentence").textContent = sentence(view, problem);
-    byId("instruction").textContent = (Object.values(view.words)[0] ?? []).slice(0, 4).join(" ");
+    byId("instruction").textContent = instruction(view);
     fill(byId("tiles"), parts.tiles(view, problem, state.first));
     renderFigures();
     for (const [id, content] of [["rule", parts.rule(view)], ["others", parts.others(view, problem, show)]]) {

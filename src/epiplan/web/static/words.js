@@ -1,6 +1,7 @@
 // Numbers, times and answers in plain words.
 
 const DAY = 86_400_000;
+const MOST_LETTERS = 260; // under the sentence
 const NAMES = {
   "no action": "Doing nothing",
   "best constant": "The best constant plan",
@@ -87,6 +88,12 @@ export function sentence(view, problem) {
   const clauses = [limit && limitClause(view, limit), costClause(view, problem)].filter(Boolean);
   if (!clauses.length) return `${subject(view)} leads to the epidemic below.`;
   return `${subject(view)} ${clauses.join(", and ")}.`;
+}
+
+// What to do, unless a long telling would push the charts out of sight. No chart shows a rule.
+export function instruction(view) {
+  const text = (Object.values(view.words)[0] ?? []).join(" ");
+  return text.length <= MOST_LETTERS * (view.is_rule ? 3 : 1) ? text : "It is drawn below, and told in words under “In full”.";
 }
 
 function limitClause(view, limit) {
