@@ -164,6 +164,7 @@ def test_an_option_outside_the_bounds_is_flagged_and_does_not_beat_the_plan():
     assert any("Option 'light'" in x and "outside its bounds" in x for x in result.warnings)
 
 
+@pytest.mark.slow
 def test_an_option_under_which_the_model_breaks_down_does_not_cost_the_result():
     sections = DECAY | {"flows": {"growth": "-> x: u * x^2"}}
     result = ep.simulate(ep.Problem(**sections, options={"wild": {"u": 1}, "calm": {"u": 0.01}}))

@@ -125,7 +125,7 @@ def _judged(
     limits = {k: x.brief for k, x in assessment.constraints(slack(accuracy)).items()}
 
     table = preparation.tables.get("plan") or plan_table(model, plan)
-    followed = {} if given is None else {x.name: table[x.name] for x in model.controls}
+    followed: Table = {} if given is None else {x.name: table[x.name] for x in model.controls}
     odd = departures(model, followed, problem.time) + [
         f"It sets {key} to {x:g}, which [decisions] does not allow. It is simulated as given."
         for key, x in option.decisions.items()
