@@ -19,7 +19,7 @@ LAYOUT_FAULTS = """() => {
   const walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT);
   for (let node; node = walker.nextNode(); ) {
     const text = node.data.trim().slice(0, 40), owner = node.parentElement;
-    if (!text || owner.closest("style")) continue;
+    if (!text || owner.closest("style, script")) continue;
     const range = document.createRange();
     range.selectNodeContents(node);
     const svg = owner.closest("svg");

@@ -30,7 +30,7 @@ class Page(HTMLParser):
         assert tag in self._open.pop()
 
     def handle_data(self, data):
-        if data.strip() and self._open and "style" not in self._open[-1]:
+        if data.strip() and self._open and not {"style", "script"} & self._open[-1]:
             self.texts.append((set().union(*self._open), data.strip()))
 
     def within(self, name):
@@ -160,7 +160,8 @@ def test_of_many_groups_the_worst_is_told():
 @pytest.mark.parametrize("render", [report_html, notebook_html])
 def test_users_text_stays_text(render):
     shown = Page(render(case("awkward")))
-    assert not {"script", "b"} & {tag for tag, _ in shown.elements}
+    own_script = [("script", {"type": "module"})] * (render is report_html)
+    assert [x for x in shown.elements if x[0] in ("script", "b")] == own_script
     assert shown.within("h1") == [SCRIPT]
     assert set(GROUPS) <= set(shown.within("legend"))
     assert "$\\day$" in shown.within("svg")

@@ -1,6 +1,5 @@
 """What the terminal and the report say of rest, R0, calming and unfinished searches."""
 
-import numpy as np
 import pytest
 
 import epiplan as ep
@@ -10,7 +9,7 @@ from epiplan.outcomes.record import Record
 from epiplan.reporting.figures import Run, panels_of
 from epiplan.reporting.report import report_html
 from epiplan.reporting.report.answer import alerts, answer, plan_sentences
-from epiplan.reporting.wording import calming, course
+from epiplan.reporting.wording import calming
 from tests.reporting.cases import case, grouped, sir
 from tests.reporting.test_report import Page, altered
 
@@ -18,16 +17,11 @@ CONTACT = {"min": 0.5, "max": 1, "rest": 1}
 FLOWS = {"infection": "S -> I: beta * u * S * I", "recovery": "I -> R: gamma * I"}
 
 
-def test_the_most_action_is_the_lowest_value_of_a_control_that_rests_at_its_max():
-    days = np.arange(60.0)
-    assert course(sir().time, days, 1 - 0.5 * (days // 5 % 2), 1).endswith("lowest on day 5")
-
-
 def test_the_groups_that_act_most_are_named():
     labels = list("abcde")
     problem = grouped(labels, controls={"u": CONTACT | {"by": "age"}}, constraints=None)
     result = ep.simulate(problem, {f"u[{x}]": 0.5 if x == "d" else 1 for x in labels})
-    assert plan_sentences(Run(result))[0].endswith("it is lowest for d.")
+    assert plan_sentences(Run(result))[-1].endswith("it is lowest for d.")
 
 
 def test_a_law_that_rests_at_its_max_falls_and_is_shaded_from_there():

@@ -38,6 +38,7 @@ from epiplan.problem.plain import plain
 from epiplan.results import Draft, Result, frame_of, make_result
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import resting_plan
+from epiplan.studies.curve import design_curve, trace_curve
 from epiplan.tables import read_plan
 from epiplan.verification.rebound import rebound
 
@@ -49,6 +50,7 @@ def optimize(
     problem: Problem,
     *,
     start: Result | None = None,
+    curve: str | None = None,
     progress: Progress | None = None,
     on_draft: Callable[[Draft], object] | None = None,
     cancel: threading.Event | None = None,
@@ -57,7 +59,8 @@ def optimize(
 
     `start` is an earlier result to begin from; what only describes the new plan is then computed
     when first read. `on_draft` is given each plan that the search reaches, unverified. Setting
-    `cancel`, from any thread, drops the run with `Cancelled`.
+    `cancel`, from any thread, drops the run with `Cancelled`. `curve` is "risk" or "cap", or with
+    a limit's name "cap:beds": stricter and looser limits are solved too, for `tables["curve"]`.
 
     Raises `InfeasibleError` or `NoPlanError`, each carrying the closest result. A plan whose
     promise could not be confirmed is returned with a warning and the status `unverified`. Ctrl-C
@@ -83,6 +86,7 @@ def optimize(
         return best_findings(problem, report, stop, option)[::2]
 
     check_options(problem)
+    design = None if curve is None else design_curve(problem, curve)
     takes_a_start = not (
         problem.policy or problem.dynamics.stochastic or needs_global_search(problem)
     )
@@ -91,6 +95,8 @@ def optimize(
         if problem.options and not stop.interrupted:
             again = search_from if takes_a_start else None
             findings = beside_options(problem, findings, model, again, report)
+        if design:
+            findings.add(trace_curve(design, findings, report, stop))
     stop.raise_if_cancelled()
     return delivered("optimize", decided, findings, stop)
 

@@ -60,10 +60,20 @@ def _start(
 
 
 @app.command(
-    epilog=_examples("optimize covid-testing", "optimize covid-testing --set limit=0.007 -o loose")
+    epilog=_examples(
+        "optimize covid-testing",
+        "optimize covid-testing --set limit=0.007 -o loose",
+        "optimize covid-testing --curve risk",
+    )
 )
 def optimize(
     problem: Source,
+    curve: Annotated[
+        str | None,
+        Option(
+            metavar="risk|cap[:LIMIT]", help="Also the cost of a few stricter and looser limits."
+        ),
+    ] = None,
     output: Output = None,
     settings: Settings = None,
     as_json: Json = False,
@@ -71,7 +81,8 @@ def optimize(
     quiet: Quiet = False,
 ) -> None:
     """The best plan, verified."""
-    Job("optimize", problem, output, settings, as_json, not no_report, quiet).run(ep.optimize)
+    job = Job("optimize", problem, output, settings, as_json, not no_report, quiet)
+    job.run(ep.optimize, curve=curve)
 
 
 @app.command(epilog=_examples("simulate covid-testing", "simulate mine.toml --plan plan.csv"))

@@ -16,13 +16,14 @@ from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.reporting.choices import decision_phrases, worth_phrases
+from epiplan.reporting.curve import curve_rows
 from epiplan.reporting.forecasts import forecast_sentences
 from epiplan.reporting.outbreak import outbreak_sentences
+from epiplan.reporting.plan_wording import plan_in_words
 from epiplan.reporting.policy_wording import cost_spread, worse_reports
 from epiplan.reporting.wording import (
     calming,
     estimate,
-    plan_phrases,
     sides,
     tracked_sentences,
     verdict,
@@ -60,8 +61,8 @@ def print_result(result: Result, folder: Path) -> None:
     if outcome.policy:
         field("Closest rule" if outcome.status is Status.INFEASIBLE else "Rule", rule_lines(result))
     elif "plan" in tables:
-        phrases = [f"{name}: {phrase}" for name, phrase in plan_phrases(result).items()]
-        field("Closest plan" if outcome.status is Status.INFEASIBLE else "Plan", _few(phrases))
+        phases = _few(plan_in_words(result), _MOST_POINTS, "plan.csv")
+        field("Closest plan" if outcome.status is Status.INFEASIBLE else "Plan", phases)
     field("Search", [outcome.search.message] if outcome.search else [])
     field("Worth", _few(worth_phrases(result)))
     field("Calming", calming(result))
@@ -69,6 +70,7 @@ def print_result(result: Result, folder: Path) -> None:
     limits = sorted(outcome.constraints.items(), key=lambda item: item[1].holds)
     field("Limits", _few([line for name, x in limits for line in _limit(name, x, result)]))
     field("Alternatives", _alternatives(outcome.alternatives or {}, result.objective))
+    field("Curve", columns(curve_rows(result)))
     field("What if", worse_reports(result))
     estimates = [(name, estimate(x, _DIGITS)) for name, x in (outcome.estimates or {}).items()]
     field("Estimates", _few(columns(estimates), _MOST_POINTS))
@@ -96,6 +98,7 @@ def print_result(result: Result, folder: Path) -> None:
         "report.html",
         "worth.csv",
         "solved.toml" if outcome.policy else "plan.csv",
+        "curve.csv",
         "sweep.csv",
         "forecast.csv",
         "scores.csv",

@@ -16,6 +16,7 @@ from epiplan.outcomes.outbreak import Outbreak
 from epiplan.outcomes.plans import (
     Alternative,
     Calming,
+    Curve,
     FeedbackLaw,
     GlobalSearch,
     Infeasibility,
@@ -105,6 +106,7 @@ class Outcome:
     search: GlobalSearch | None = None
     worth: Mapping[str, Saving] | None = None
     alternatives: Mapping[str, Alternative] | None = None
+    curve: Curve | None = None
     diagnosis: Infeasibility | None = None
     optimality: Skipped | Optimality | None = None
     calming: Calming | None = None

@@ -149,3 +149,23 @@ class FeedbackLaw:
     during: Window | None
     largest: float
     time_at_max: float
+
+
+class CurveAxis(StrEnum):
+    RISK = "risk"
+    CAP = "cap"
+
+
+@dataclass(frozen=True)
+class Curve:
+    """What the table `curve` varies."""
+
+    constraint: str
+    axis: CurveAxis
+    is_multiple: bool = False  # the cap is no single number, so the axis is multiples of it
+
+    @property
+    def column(self) -> str:
+        if self.axis is CurveAxis.RISK:
+            return "allowed_risk"
+        return "cap_multiple" if self.is_multiple else "cap"

@@ -47,12 +47,22 @@ class PointOutcome:
     solution: _Optimum | None = None  # if a neighbour may start from it
     decisions: Mapping[str, float] = field(default_factory=dict)
 
+    @property
+    def note(self) -> str | None:
+        """The message and warnings on one line, without the excerpt that an error points into."""
+        return " ".join([self.message.partition("\n")[0], *self.warnings]).strip() or None
 
-def solve_point(problem: Problem, neighbour: PointOutcome | None) -> PointOutcome:
+
+def solve_point(
+    problem: Problem, neighbour: PointOutcome | None, start: WarmStart | None = None
+) -> PointOutcome:
+    """From the neighbour's solution if it has one, or else from `start`."""
     try:
         with sole_use_of_cores():
             if neighbour and neighbour.solution:
-                outcome = _attempt(problem, _warm_start(neighbour.plan, neighbour.solution))
+                start = _warm_start(neighbour.plan, neighbour.solution)
+            if start:
+                outcome = _attempt(problem, start)
                 if outcome.status == Status.OPTIMAL:
                     return outcome
             # Only a search from scratch, which tries several starts, may declare a failure.

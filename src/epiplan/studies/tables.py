@@ -58,15 +58,10 @@ def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
         name if (short := name.removesuffix(" (measured)")) in table else short: column
         for name, column in table.items()
     }
-    table["message"] = list(map(_message, outcomes))
+    table["message"] = [outcome.note for outcome in outcomes]
     tables = {"sweep": table, "plans": _plans(schedule, outcomes)}
     warnings = [*design.warnings, *_warnings(outcomes)]
     return Findings(outcome=summary, tables=tables, warnings=warnings)
-
-
-def _message(outcome: PointOutcome) -> str | None:
-    """On one line, without the excerpt that an error points into."""
-    return " ".join([outcome.message.partition("\n")[0], *outcome.warnings]).strip() or None
 
 
 def _cell(value: Any) -> Any:
@@ -114,6 +109,6 @@ def _warnings(outcomes: list[PointOutcome]) -> list[str]:
     if others := [outcome for outcome in outcomes if outcome.status is not Status.OPTIMAL]:
         warnings.append(
             f"Points with no acceptable plan: {len(others)} of {len(outcomes)}; the `message` "
-            f"column says why. The first is {others[0].status}: {_message(others[0])}"
+            f"column says why. The first is {others[0].status}: {others[0].note}"
         )
     return warnings

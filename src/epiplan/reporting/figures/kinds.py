@@ -73,6 +73,7 @@ _SINGLE: dict[str, View] = {
     "forecast": forecasts.fans,
     "scores": forecasts.scores,
     "plans": sweeps.plans,
+    "curve": sweeps.curve,
     "flows": flows.flows,
 }
 KINDS = _OVERLAID | _SINGLE
@@ -87,11 +88,9 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
     """A matplotlib figure of a result, or of several overlaid: a list, or a dict by label.
 
     `kind` is overview (the default), plan, trajectories, risk, limits, rebound, reproduction,
-    rule, epidemics, costs, outbreak,
-    groups, sobol, worth,
-    alternatives, switching, costates, fit, tracking, estimates, pairs, penalty, tradeoff,
-    plans or flows. The options are `variables` (a name or a list), `columns`, `size` (inches)
-    and `title`.
+    rule, epidemics, costs, outbreak, groups, sobol, worth, alternatives, switching, costates, fit,
+    tracking, estimates, pairs, penalty, tradeoff, curve, plans or flows. The options are
+    `variables` (a name or a list), `columns`, `size` (inches) and `title`.
     """
     runs, kind = _runs(results), "overview" if kind is None else kind
     if not isinstance(kind, str) or kind not in KINDS:

@@ -14,6 +14,8 @@ DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (2.5, 1.2), (8, 2))
 BLUE, ALARM, GREY, INK = COLOURS[0], "#d55e00", "#8a9199", "#1f2933"
 HEAT = ("#f7fbff", "#c6dbef", "#6baed6", "#2171b5", "#08306b")
 MOST_LINES = len(COLOURS)
+# They mark where there is no result, so their distance from the axis means nothing.
+NO_VALUE_MARKERS = INFEASIBLE_MARKER, UNVERIFIED_MARKER = "X", "^"
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import base64
 import html
+import json
 import struct
 import zlib
 from collections.abc import Iterator
@@ -27,12 +28,14 @@ from epiplan.reporting.figures.panel import (
     Mark,
     Panel,
 )
+from epiplan.reporting.figures.readout import readout
 from epiplan.reporting.figures.scales import Scale, horizontal, x_scale, y_scale
 from epiplan.reporting.figures.shapes import ARROW, BOX_FILL, EDGE, FONT_SIZE, GRID
 
 # In points. At 4/3 of a pixel each, a panel fills a phone's width.
 _WIDTH, _HEIGHT, _BOTTOM, _TOP, _LEFT, _RIGHT = 246, 150, 28, 6, 32, 14
 _ROW_HEIGHT, _TICK = 11.5, 3
+_LARGEST_DIAGRAM = 1.5  # pixels for each point
 _MOST_POINTS = 300
 # Markers other than dots, about their centres and of size 1.
 _CORNERS = {
@@ -60,23 +63,35 @@ class _Frame:
         return self.bottom + (_TOP - self.bottom) * self.up.share(values)
 
 
-def inline_svgs(panels: list[Panel]) -> list[str]:
-    return [_svg(panel) for panel in panels]
+def inline_svgs(panels: list[Panel], with_values: bool = False) -> list[str]:
+    """`with_values` adds the data that the report's script shows on hovering."""
+    return [_svg(panel, with_values) for panel in panels]
 
 
-def _svg(panel: Panel) -> str:
+def _svg(panel: Panel, with_values: bool) -> str:
     if panel.canvas:
         width, height = panel.canvas
         body = "".join(part for mark in panel.marks for part in _diagram(mark, height))
+        more = f' style="max-width:{width * _LARGEST_DIAGRAM:.0f}px"'
     else:
         width, (frame, axes) = _WIDTH, _axes(panel)
         height, body = frame.bottom + _BOTTOM, axes + "".join(_marks(panel, frame))
-    size = f' style="max-width:{width * 1.5:.0f}px"' if panel.canvas else ""
+        more = _values(panel, frame) if with_values else ""
     return (
         f'<svg class="plot" viewBox="0 0 {width:.1f} {height:.1f}" role="img" '
-        f'aria-label="{html.escape(panel.title)}"{size} font-size="{FONT_SIZE}" fill="{INK}" '
+        f'aria-label="{html.escape(panel.title)}"{more} font-size="{FONT_SIZE}" fill="{INK}" '
         f'text-anchor="middle">{body}</svg>'
     )
+
+
+def _values(panel: Panel, frame: _Frame) -> str:
+    if not (found := readout(panel)):
+        return ""
+    across = frame.across
+    found["frame"] = {"left": frame.left, "right": frame.right, "top": _TOP, "bottom": frame.bottom}
+    found["frame"] |= {"low": across.low, "high": across.high, "log": across.log}
+    text = json.dumps(found, separators=(",", ":"))
+    return f' data-readout="{html.escape(text)}"'
 
 
 def _axes(panel: Panel) -> tuple[_Frame, str]:

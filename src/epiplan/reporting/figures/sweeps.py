@@ -8,12 +8,28 @@ from typing import Any
 import numpy as np
 
 from epiplan.outcomes.formatting import number
+from epiplan.outcomes.plans import CurveAxis
 from epiplan.outcomes.verdict import GOOD_STATUSES
-from epiplan.reporting.figures.panel import ALARM, GREY, MOST_LINES, Line, Panel, nth_line
+from epiplan.reporting.curve import axis_name, objective_name
+from epiplan.reporting.figures.panel import (
+    ALARM,
+    GREY,
+    INFEASIBLE_MARKER,
+    INK,
+    MOST_LINES,
+    UNVERIFIED_MARKER,
+    Line,
+    Panel,
+    nth_line,
+)
 from epiplan.reporting.figures.plans import compared
 from epiplan.reporting.figures.run import Columns, Run, columns_of
 
 _MOST_ROWS = 16
+# Ratios of the highest value to the lowest: of risks that make a curve, and of a logarithmic axis.
+_RISKS_DIFFER, _LOGARITHMIC_FROM = 1.5, 30
+# How far past the worst cost failures are marked, and each curve's further, as shares of the range.
+_PAST_THE_WORST, _LANE = 0.15, 0.09
 
 
 def point_labels(run: Run, names: list[str] | None = None) -> list[str]:
@@ -53,11 +69,33 @@ def tradeoff(runs: list[Run], names: list[str] | None) -> list[Panel]:
         name
         for name in table
         if name.endswith(".risk") and name not in first.varied
-        if solved[name].max() > 1.5 * solved[name].min()
+        if solved[name].max() > _RISKS_DIFFER * solved[name].min()
     ]
     chosen = names or [along, *risks[:2]]
     panels = [_curves(swept, along, name) for name in chosen]
     return [panel for panel in panels if panel.marks]
+
+
+def curve(runs: list[Run], names: list[str] | None) -> list[Panel]:
+    """The few points that `optimize` solved around its own."""
+    (run,) = runs
+    found = run.outcome.curve
+    if not found or "curve" not in run.tables or names:
+        return []
+    columns, along = columns_of(run.tables["curve"]), axis_name(found)
+    x, costs = columns[found.column].astype(float), _costs(columns)
+    title = f"{objective_name(run.record)} against the {along} of {found.constraint}"
+    panel = Panel(title, x_label=along, percent="x" * (found.axis is CurveAxis.RISK))
+    panel.from_zero = False
+    if not np.isfinite(costs).any():
+        panel.rows = ()
+    else:
+        panel.marks.append(Line(x, costs, f"best {run.subject}", marker="o"))
+    if (own := (columns["chosen"] == 1) & np.isfinite(costs)).any():
+        label = f"this {run.subject}"
+        panel.marks.append(Line(x[own], costs[own], label, INK, width=0, marker="D"))
+    panel.marks += _failures(x, np.full(x.size, _beyond(run, costs)), columns["status"])
+    return [panel]
 
 
 def _axis(run: Run) -> str | None:
@@ -105,7 +143,7 @@ def _curves(runs: list[Run], along: str, name: str) -> Panel:
         panel.rows = ()
     xs = np.concatenate([[], *(mark.x for mark in panel.marks if isinstance(mark, Line))])
     xs = xs[np.isfinite(xs)]
-    panel.log_x = bool(xs.size and xs.min() > 0 and xs.max() > 30 * xs.min())
+    panel.log_x = bool(xs.size and xs.min() > 0 and xs.max() > _LOGARITHMIC_FROM * xs.min())
     return panel
 
 
@@ -121,14 +159,17 @@ def _beyond(run: Run, costs: np.ndarray, lane: int = 0) -> float:
     solved = costs[np.isfinite(costs)]
     if not solved.size:
         return lane
-    room = (0.15 + 0.09 * lane) * (np.ptp(solved) or abs(solved[0]) or 1)
+    room = (_PAST_THE_WORST + _LANE * lane) * (np.ptp(solved) or abs(solved[0]) or 1)
     return float(solved.min() - room if run.maximises else solved.max() + room)
 
 
 def _failures(x: np.ndarray, y: np.ndarray, status: np.ndarray) -> list[Line]:
     infeasible = status == "infeasible"
     other = ~infeasible & ~np.isin(status, GOOD_STATUSES)
-    kinds = ((infeasible, "infeasible", ALARM, "X"), (other, "no verified plan", GREY, "^"))
+    kinds = (
+        (infeasible, "infeasible", ALARM, INFEASIBLE_MARKER),
+        (other, "no verified plan", GREY, UNVERIFIED_MARKER),
+    )
     return [
         Line(x[rows], y[rows], label, colour, width=0, marker=marker)
         for rows, label, colour, marker in kinds

@@ -13,13 +13,14 @@ from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.reporting.choices import decision_phrases, worth_phrases
-from epiplan.reporting.figures import Run, families, group_of, point_labels
+from epiplan.reporting.figures import Run, families, point_labels
 from epiplan.reporting.forecasts import forecast_sentences
 from epiplan.reporting.outbreak import outbreak_sentences
+from epiplan.reporting.plan_wording import plan_in_words
 from epiplan.reporting.policy_wording import cost_spread, rule_in_words, worse_reports
 from epiplan.reporting.report.blocks import few
 from epiplan.reporting.report.limits import after_the_end, chance, limit_sentences
-from epiplan.reporting.wording import calming, course, estimate, on, tracked_sentences
+from epiplan.reporting.wording import calming, estimate, on, tracked_sentences
 
 _HEADLINES = {
     Status.INFEASIBLE: "No plan keeps the limits.",
@@ -37,7 +38,7 @@ ALTERNATIVES = {
     "fixed plan": "The best fixed plan",
     "perfect information": "Knowing each epidemic beforehand",
 }
-_MOST_SENTENCES = 6
+_MOST_SENTENCES, MOST_STEPS = 6, 14  # under a heading; and of a plan
 
 
 def alerts(run: Run) -> list[tuple[str, str]]:
@@ -86,12 +87,13 @@ def answer(run: Run) -> dict[str, list[str]]:
         heading = headings.get(outcome.status, "The plan found")
         if outcome.command == "simulate":
             heading = "The response" if outcome.feedback else "The plan followed"
-        steps = [f"{phrase}." for phrase in decision_phrases(run.record)] + plan_sentences(run)
+        steps = few([f"{phrase}." for phrase in decision_phrases(run.record)], _MOST_SENTENCES)
+        steps += few(plan_sentences(run), _MOST_SENTENCES if outcome.policy else MOST_STEPS)
         parts = {
             "What knowing first would gain": few(
                 [f"{x}." for x in worth_phrases(run.record)], _MOST_SENTENCES
             ),
-            heading.replace("plan", run.subject): few(steps, _MOST_SENTENCES) + calming(run.record),
+            heading.replace("plan", run.subject): steps + calming(run.record),
             "The search": [outcome.search.message] if outcome.search else [],
             "The outbreak": outbreak_sentences(outcome.outbreak)[:2],
             "What happens": _outcomes(run)
@@ -109,35 +111,7 @@ def answer(run: Run) -> dict[str, list[str]]:
 
 
 def plan_sentences(run: Run) -> list[str]:
-    if run.outcome.policy:
-        return rule_in_words(run.record)
-    plan, span, sentences = run.plan, run.problem.time, []
-    for family, names in families(name for name in plan if name != "time").items():
-        if len(names) <= 4:
-            sentences += [
-                f"{x}: {course(span, plan['time'], plan[x], run.rests[x])}." for x in names
-            ]
-            continue
-        values = np.array([plan[name] for name in names])
-        totals = values @ np.diff(np.append(plan["time"], span.end))
-        rest = float(np.mean([run.rests[name] for name in names]))
-        average = course(span, plan["time"], values.mean(axis=0), rest)
-        is_lowered = values.mean() < rest
-        totals = -totals if is_lowered else totals
-        groups = "pairs of groups" if "," in group_of(names[0]) else "groups"
-        sentences.append(f"{family}, averaged over {len(names):,} {groups}: {average}.")
-        if np.ptp(totals) > 0.01 * np.abs(totals).max():
-            order = np.argsort(-totals, kind="stable")
-            most = [
-                group_of(names[k]).replace(",", " with ")
-                for k in order[:3]
-                if totals[k] > totals.mean()
-            ]
-            tied = int((totals >= totals.max() - 0.01 * abs(totals.max())).sum()) - len(most)
-            most += [f"{tied} more"] if tied > 0 else []
-            extreme = "lowest" if is_lowered else "highest"
-            sentences[-1] += f" Over the whole time it is {extreme} for {listed(most)}."
-    return sentences
+    return (rule_in_words if run.outcome.policy else plan_in_words)(run.record)
 
 
 def _cost(run: Run) -> list[str]:

@@ -12,7 +12,7 @@ from epiplan.outcomes.plans import Alternative, Rebound
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.problem import Element
 from epiplan.reporting.figures import Run, families, panels_of, shown, total_indices
-from epiplan.reporting.report.answer import ALTERNATIVES, plan_sentences, spread
+from epiplan.reporting.report.answer import ALTERNATIVES, MOST_STEPS, plan_sentences, spread
 from epiplan.reporting.report.blocks import (
     Block,
     Bullets,
@@ -71,7 +71,7 @@ def plan(run: Run) -> Section:
     if run.outcome.policy:
         note = "Each epidemic gets its own levels. Their mean, in plan.csv, is no plan to follow."
         return Section("The levels that it sets", [*blocks, Note(note)])
-    if len(sentences := plan_sentences(run)) > 7:
+    if len(sentences := plan_sentences(run)) > MOST_STEPS + 1:
         blocks.append(Bullets(sentences))
     if blocks:
         blocks.append(Note("plan.csv has the exact values. Each holds until the next row's time."))

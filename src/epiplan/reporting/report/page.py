@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import base64
+import hashlib
 from collections.abc import Iterable, Iterator
 from functools import cache
+from importlib import resources
 from typing import Any
 
 import jinja2
@@ -16,6 +19,7 @@ from epiplan.reporting.figures import HEAT, Panel, Run, inline_svgs, panels_of
 from epiplan.reporting.report import choices, evidence, findings, forecasts, policy
 from epiplan.reporting.report.answer import alerts, answer
 from epiplan.reporting.report.blocks import Block, Columns, Figures, Section
+from epiplan.reporting.report.curve import curve
 from epiplan.reporting.report.outbreak import outbreak
 from epiplan.reporting.report.readings import what_was_read
 from epiplan.reporting.wording import when
@@ -41,6 +45,7 @@ _SECTIONS = (
     findings.limits,
     findings.rebound,
     findings.alternatives,
+    curve,
     findings.reproduction,
     findings.drivers,
     what_was_read,
@@ -62,9 +67,9 @@ _KINDS = {
 
 
 def report_html(record: Record) -> str:
-    """One file that needs no network and no script."""
+    """One file that needs no network. Its script only adds the values under the pointer."""
     run = Run(record)
-    return _render("report.html", run, [section(run) for section in _SECTIONS])
+    return _render("report.html", run, [section(run) for section in _SECTIONS], _script())
 
 
 def notebook_html(record: Record) -> str:
@@ -73,7 +78,12 @@ def notebook_html(record: Record) -> str:
     return _render("notebook.html", run, [Section("", [Figures(panels_of(run, "overview"))])])
 
 
-def _render(template: str, run: Run, sections: list[Section]) -> str:
+@cache
+def _script() -> str:
+    return resources.files(__package__).joinpath("templates/readout.js").read_text("utf-8")
+
+
+def _render(template: str, run: Run, sections: list[Section], script: str = "") -> str:
     sections = [section for section in sections if section.blocks]
     panels = [panel for section in sections for panel in _panels(section.blocks)]
     span, outcome, problems = run.problem.time, run.outcome, alerts(run)
@@ -89,7 +99,10 @@ def _render(template: str, run: Run, sections: list[Section]) -> str:
         "alerts": problems,
         "answer": answer(run),
         "sections": sections,
-        "drawings": dict(zip(panels, map(Markup, inline_svgs(panels)), strict=True)),
+        "drawings": dict(zip(panels, map(Markup, inline_svgs(panels, bool(script))), strict=True)),
+        # The page lets a browser run the script with this digest, and no other.
+        "script": Markup(script),
+        "digest": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
     return _environment().get_template(template).render(values)
 
