@@ -23,6 +23,7 @@ from epiplan.inference.trajectories import posterior_trajectories
 from epiplan.outcomes.findings import Findings, Progress
 from epiplan.outcomes.fits import Sampling
 from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.problem import Element, Problem
 from epiplan.simulation.faults import growth_warnings
 from epiplan.simulation.simulator import resting_plan
@@ -34,44 +35,51 @@ LAWS_AT_REST = "A fit does not apply feedback laws"
 
 def fit_problem(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
     """The findings, and the files of the fitted problem."""
-    started = time.perf_counter()
+    watch, deadline = Stopwatch(), time.perf_counter() + (problem.solver.time_limit or np.inf)
     progress("Reading the model and the data")
     posterior = Posterior(problem)
     model = posterior.model
     check_size(model)
     check_plan_from(posterior)
-    built = time.perf_counter()
+    watch.lap("build")
     generator = np.random.default_rng([problem.solver.seed, 2])
-    deadline = started + (problem.solver.time_limit or np.inf)
     solve = _track if model.drifts or model.chance else _sample
-    findings, files, solved = solve(posterior, generator, progress, deadline)
+    findings, files = solve(posterior, generator, progress, deadline, watch)
     findings.warnings += [note for series in posterior.series for note in series.notes]
     findings.warnings += [*_feedback_warnings(posterior), *model.warnings]
-    seconds = np.diff([started, built, solved, time.perf_counter()]).tolist()
-    findings.add(Outcome(seconds=dict(zip(("build", "solve", "verify"), seconds, strict=True))))
+    watch.lap("verify")
+    findings.add(Outcome(seconds=watch.seconds))
     return findings, files
 
 
 def _track(
-    posterior: Posterior, generator: np.random.Generator, progress: Progress, deadline: float
-) -> tuple[Findings, dict[str, bytes], float]:
-    """Also returns the time at which the posterior was found."""
+    posterior: Posterior,
+    generator: np.random.Generator,
+    progress: Progress,
+    deadline: float,
+    watch: Stopwatch,
+) -> tuple[Findings, dict[str, bytes]]:
     space = EpidemicSpace(posterior)
     followed = follow(space, posterior.spec.draws, generator, progress, deadline)
-    solved = time.perf_counter()
+    watch.lap("solve")
     progress("Comparing the fit with the data")
     tracked = Tracked(space, followed, generator)
     findings = tracked.findings()
     files, carried = fitted_problem(posterior, tracked.at(posterior.last_time)[0], tracked)
     findings.add(carried)
-    return findings, files, solved
+    return findings, files
 
 
 def _sample(
-    posterior: Posterior, generator: np.random.Generator, progress: Progress, deadline: float
-) -> tuple[Findings, dict[str, bytes], float]:
+    posterior: Posterior,
+    generator: np.random.Generator,
+    progress: Progress,
+    deadline: float,
+    watch: Stopwatch,
+) -> tuple[Findings, dict[str, bytes]]:
     modes, sample = explore(posterior, generator, progress, deadline)
-    solved, model, mesh = time.perf_counter(), posterior.model, posterior.predictor.mesh
+    watch.lap("solve")
+    model, mesh = posterior.model, posterior.predictor.mesh
     progress("Comparing the fit with the data")
     findings = Findings(warnings=list(_sampler_warnings(posterior, sample)))
     findings.add(predictive(posterior, modes.best, sample.points, generator))
@@ -98,7 +106,7 @@ def _sample(
     )
     numerics = Numerics(integrator=mesh.scheme.name, time_error=float(mesh.error))
     findings.add(Outcome(sampler=sampler, numerics=numerics))
-    return findings, files, solved
+    return findings, files
 
 
 def explore(

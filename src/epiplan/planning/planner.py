@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,6 +10,7 @@ import numpy as np
 
 from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, silent
 from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.planning.budget import Stop
 from epiplan.planning.candidate import Candidate, Search, regridded
 from epiplan.planning.confirmation import Verified, confirm
@@ -52,26 +51,26 @@ def find_plan(
 
     `lazy` leaves for later all that only describes the plan.
     """
-    seconds: dict[str, float] = {}
-    with _timed(seconds, "build"):
-        progress("Compiling")
-        search = formulate(problem, progress, stop)
+    watch = Stopwatch()
+    progress("Compiling")
+    search = formulate(problem, progress, stop)
+    watch.lap("build")
     if on_draft:
         search.solver.on_optimum = partial(_send_draft, search, on_draft)
-    with _timed(seconds, "solve"):
-        candidate = solve(search, _start(search, warm), changed=True)
-        candidate = keep_nonnegative(candidate)
-        candidate = hold_between_grid_times(candidate, problem.time.label)
-        candidate = calm(candidate)
+    candidate = solve(search, _start(search, warm), changed=True)
+    candidate = keep_nonnegative(candidate)
+    candidate = hold_between_grid_times(candidate, problem.time.label)
+    candidate = calm(candidate)
+    watch.lap("solve")
     alternatives = None
     if candidate.converged and not brief:
-        with _timed(seconds, "compare"):
-            alternatives = alternatives_to(candidate)
-            candidate = unbeaten(candidate, alternatives)
-    with _timed(seconds, "verify"):
-        verified = confirm(candidate, problem.time.label)
+        alternatives = alternatives_to(candidate)
+        candidate = unbeaten(candidate, alternatives)
+        watch.lap("compare")
+    verified = confirm(candidate, problem.time.label)
+    watch.lap("verify")
     findings = explain(problem, verified, alternatives)
-    findings.add(Outcome(seconds=seconds))
+    findings.add(Outcome(seconds=watch.seconds))
     if not brief:
         findings.later.insert(0, partial(_paths, problem, verified))
     if not lazy:
@@ -82,10 +81,10 @@ def find_plan(
 
 
 def _paths(problem: Problem, verified: Verified) -> Findings:
-    seconds: dict[str, float] = {}
-    with _timed(seconds, "analyse"):
-        findings = describe_paths(problem, verified)
-    findings.add(Outcome(seconds=seconds))
+    watch = Stopwatch()
+    findings = describe_paths(problem, verified)
+    watch.lap("analyse")
+    findings.add(Outcome(seconds=watch.seconds))
     return findings
 
 
@@ -105,10 +104,3 @@ def _start(search: Search, warm: WarmStart | None) -> np.ndarray | Solution | No
         return earlier
     plan = np.column_stack([warm.plan[control.name] for control in model.controls])
     return regridded(plan, warm.times, model.grid)
-
-
-@contextmanager
-def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
-    started = time.perf_counter()
-    yield
-    seconds[stage] = time.perf_counter() - started

@@ -6,7 +6,6 @@ all the controls are continuous, the usual planner then solves the winner afresh
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -19,7 +18,8 @@ from epiplan.model import Model, build_model
 from epiplan.outcomes.findings import Findings, Progress, plan_table, silent, stacked
 from epiplan.outcomes.formatting import number
 from epiplan.outcomes.outcome import Numerics, Outcome
-from epiplan.outcomes.plans import GlobalSearch, Infeasibility
+from epiplan.outcomes.plans import GlobalSearch
+from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.outcomes.verdict import Status, Verdict
 from epiplan.planning.budget import Stop
 from epiplan.planning.confirmation import MOST_VERIFICATIONS, lower_aims
@@ -27,8 +27,13 @@ from epiplan.planning.decisions.box import BoxOptions, BoxSearch
 from epiplan.planning.decisions.inner import best_plan, kinds_of_control
 from epiplan.planning.decisions.trial import Terms, Trial
 from epiplan.planning.explain.alternatives import NO_ACTION
-from epiplan.planning.explain.diagnosis import shortfall_of
-from epiplan.planning.explain.status import doubts_about, formula_warnings
+from epiplan.planning.explain.diagnosis import shortfalls
+from epiplan.planning.explain.status import (
+    formula_warnings,
+    infeasible,
+    optimal_unless_doubted,
+    stopped_early,
+)
 from epiplan.planning.formulate import check_objective
 from epiplan.planning.planner import WarmStart, find_plan
 from epiplan.planning.search.nonnegative import with_implied_limits
@@ -47,6 +52,7 @@ _SAMPLED = BoxOptions(scan=10, descents=2, tolerance=4e-3, exhaustive=24, sharpe
 _WORSE = 0.01  # a fresh solve that costs this share more than the trial found another optimum
 _MOST_TIGHTENINGS = 4  # of the aim, to get another plan than the one that was not confirmed
 _HOPELESS = 0.9  # a risk above this is not searched for a lower one
+_BELOW_REACHED = 0.9  # a lower one is searched for at this share of the risk reached
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +74,9 @@ def find_choice(
     problem: Problem, progress: Progress = silent, *, brief: bool = False, stop: Stop | None = None
 ) -> tuple[Findings, Problem, Model]:
     """Also the problem with the decisions' values, and its model. `brief` is as in `find_plan`."""
-    started, stop = time.perf_counter(), stop or Stop.after(problem.solver.time_limit)
+    stop, watch = stop or Stop.after(problem.solver.time_limit), Stopwatch()
     choice = choose(problem, Terms(problem.solver, stop), progress)
-    seconds = {"search": time.perf_counter() - started}
+    watch.lap("search")
     findings, first_stream = None, 0
     if kinds_of_control(choice.trial.model) == (False, True) and not stop.reached:
         findings, model = _by_the_planner(choice, progress, brief)
@@ -80,11 +86,11 @@ def find_choice(
     if findings is None:
         choice, findings = _verified(choice, progress, brief, first_stream)
         model = choice.trial.model
-        spent = time.perf_counter() - started - seconds["search"]
-        seconds |= {"build": 0.0, "solve": 0.0, "verify": spent}
+        watch.seconds |= {"build": 0.0, "solve": 0.0}
+        watch.lap("verify")
     decisions = {name: spec.current for name, spec in choice.problem.decisions.items()}
     search = _extent(choice, findings.outcome)
-    findings.add(Outcome(decisions=decisions or None, search=search, seconds=seconds))
+    findings.add(Outcome(decisions=decisions or None, search=search, seconds=watch.seconds))
     return findings, choice.problem, model
 
 
@@ -236,7 +242,9 @@ def _verified(
 
 def _least_risk(choice: Choice, aims: dict[str, float], progress: Progress) -> Choice:
     """The closest to risks a little below those reached, which is about the least risk."""
-    terms = replace(choice.terms, risk_factors={name: 0.9 * x for name, x in aims.items()})
+    terms = replace(
+        choice.terms, risk_factors={name: _BELOW_REACHED * x for name, x in aims.items()}
+    )
     return choose(choice.problem, terms, progress, choice)
 
 
@@ -255,22 +263,11 @@ def _status(
 ) -> Outcome:
     trial, stop, label = choice.trial, choice.terms.stop, choice.problem.time.label
     if stop.reached:
-        keeps = "keeps" if outcome.verdict is Verdict.KEPT else "is not confirmed to keep"
-        advice = (
-            "Run it again to let it finish." if stop.interrupted else "Raise solver.time_limit."
-        )
-        message = f"The search did not finish: {stop.reason}. The best choice so far {keeps} "
-        message += f"the limits. {advice}"
-        return Outcome(status=Status.NOT_CONVERGED, message=message)
+        return stopped_early(stop, outcome, "choice")
     failing = [name for name, x in outcome.constraints.items() if x.verdict is not Verdict.KEPT]
     if trial.is_feasible or not failing:
-        doubts = " ".join(doubts_about(outcome, label, "Raise solver.points, or lower time.step."))
-        return Outcome(
-            status=Status.UNVERIFIED if doubts else Status.OPTIMAL, message=doubts or None
-        )
-    found = {
-        name: shortfall_of(assessment, name, np.inf, slack(accuracy), label) for name in failing
-    }
+        return optimal_unless_doubted(outcome, label, "Raise solver.points, or lower time.step.")
+    closest, reached = shortfalls(assessment, failing, slack(accuracy), label)
     levels = list(dict.fromkeys(c.name.variable for c in trial.model.controls if c.levels))
     opening = f"{listed([repr(str(name)) for name in failing])} cannot be met"
     opening += f" with the levels of {listed(levels)}." if levels else "."
@@ -279,15 +276,7 @@ def _status(
         if levels
         else "Widen the decisions' bounds"
     )
-    message = " ".join(
-        [opening, *(sentence for _, sentence in found.values()), f"{advice}, or loosen the limit."]
-    )
-    return Outcome(
-        status=Status.INFEASIBLE,
-        message=message,
-        diagnosis=Infeasibility(message, tuple(failing), (), 1),
-        constraints={k: replace(outcome.constraints[k], closest=x[0]) for k, x in found.items()},
-    )
+    return infeasible(outcome, f"{opening} {reached} {advice}, or loosen the limit.", closest)
 
 
 def _extent(choice: Choice, outcome: Outcome) -> GlobalSearch:

@@ -158,6 +158,14 @@ def shortfall_of(
     return found, sentence + "."
 
 
+def shortfalls(
+    assessment: Assessment, names: list[str], tolerance: float, label: Callable[[float], str]
+) -> tuple[dict[str, Shortfall], str]:
+    """Of these limits, over the whole horizon; and a sentence on each."""
+    found = {name: shortfall_of(assessment, name, np.inf, tolerance, label) for name in names}
+    return {name: x for name, (x, _) in found.items()}, " ".join(x for _, x in found.values())
+
+
 def _bounds_in_the_way(
     program: TranscribedNlp, best: Solution, names: np.ndarray
 ) -> list[BlockingBound]:

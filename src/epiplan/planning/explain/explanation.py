@@ -14,7 +14,12 @@ from epiplan.planning.candidate import Candidate, Search, regridded
 from epiplan.planning.confirmation import Verified
 from epiplan.planning.explain.alternatives import Alternatives
 from epiplan.planning.explain.prices import shadow_prices
-from epiplan.planning.explain.status import formula_warnings, status_of, unsettled_formula
+from epiplan.planning.explain.status import (
+    formula_warnings,
+    ignored_data,
+    status_of,
+    unsettled_formula,
+)
 from epiplan.planning.pontryagin.optimality import check_optimality
 from epiplan.problem import Problem
 from epiplan.simulation.galerkin.propagation import truncation
@@ -25,11 +30,7 @@ def explain(problem: Problem, verified: Verified, alternatives: Alternatives | N
     candidate, label = verified.candidate, problem.time.label
     search = candidate.search
     findings = Findings(warnings=[*search.model.warnings, *candidate.warnings])
-    if problem.data and problem.fit:
-        findings.warnings.append(
-            "This plan ignores [data]: it takes the priors as the uncertainty. Run `fit` first, "
-            "and optimise its fitted.toml."
-        )
+    findings.warnings += ignored_data(problem, "plan")
     if alternatives:
         findings.later.append(partial(_compared, search, alternatives))
     findings.add(verified.findings)
@@ -57,7 +58,7 @@ def explain(problem: Problem, verified: Verified, alternatives: Alternatives | N
                 f"The search had converged when {search.stop.reason}, but the steps that follow "
                 "were cut short: calming the plan, and comparing it with others."
             )
-    status, message = status_of(candidate, findings.outcome, label)
+    findings.add(status_of(candidate, findings.outcome, label))
     numerics = Numerics(
         method=search.solver.transcription.name,
         iterations=search.solver.iterations,
@@ -66,7 +67,7 @@ def explain(problem: Problem, verified: Verified, alternatives: Alternatives | N
         verifications=verified.verifications,
         checks_per_step=int(np.diff(np.searchsorted(search.model.grid, search.steps)).max()),
     )
-    findings.add(Outcome(status=status, message=message, numerics=numerics))
+    findings.add(Outcome(numerics=numerics))
     findings.tables["plan"] = _table(search, verified.plan)
     return findings
 

@@ -3,38 +3,69 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from epiplan.outcomes.constraints import ChanceResult, ConstraintResult, PlainResult
+from epiplan.outcomes.constraints import ChanceResult, ConstraintResult, PlainResult, Shortfall
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.plans import Infeasibility
 from epiplan.outcomes.verdict import Status, Verdict
+from epiplan.planning.budget import Stop
 from epiplan.planning.candidate import Candidate
 from epiplan.planning.formulation.program import has_formula_on_peak
+from epiplan.problem import Problem
 
 Label = Callable[[float], str]
 # A published formula's plan is not called optimal if its risk is this many times too high.
 _FAR_OFF = 1.5
 
 
-def status_of(candidate: Candidate, outcome: Outcome, label: Label) -> tuple[Status, str | None]:
+def status_of(candidate: Candidate, outcome: Outcome, label: Label) -> Outcome:
     """With the reason, unless it is optimal."""
     if outcome.diagnosis:
-        return Status.INFEASIBLE, outcome.diagnosis.message
+        return Outcome(status=Status.INFEASIBLE, message=outcome.diagnosis.message)
     if not candidate.converged:
-        return Status.NOT_CONVERGED, _unfinished(candidate, outcome.verdict)
+        return Outcome(status=Status.NOT_CONVERGED, message=_unfinished(candidate, outcome.verdict))
     finer = (
         "Raise solver.points or solver.level."
         if candidate.search.model.inputs.dimension
         else "Lower time.step."
     )
-    doubts = doubts_about(outcome, label, finer)
-    return (Status.UNVERIFIED, " ".join(doubts)) if doubts else (Status.OPTIMAL, None)
+    return optimal_unless_doubted(outcome, label, finer)
 
 
-def doubts_about(outcome: Outcome, label: Label, finer: str) -> list[str]:
-    """Why a verification does not stand. `finer` is the advice for a plain limit."""
+def stopped_early(stop: Stop, outcome: Outcome, sought: str) -> Outcome:
+    """`sought` is what the search was for, such as "rule"."""
+    keeps = "keeps" if outcome.verdict is Verdict.KEPT else "is not confirmed to keep"
+    advice = "Run it again to let it finish." if stop.interrupted else "Raise solver.time_limit."
+    message = (
+        f"The search stopped because {stop.reason}. The best {sought} so far {keeps} the limits. "
+        f"{advice}"
+    )
+    return Outcome(status=Status.NOT_CONVERGED, message=message)
+
+
+def infeasible(outcome: Outcome, message: str, closest: Mapping[str, Shortfall]) -> Outcome:
+    """`closest` says how near the search came to each limit that it could not keep."""
+    return Outcome(
+        status=Status.INFEASIBLE,
+        message=message,
+        diagnosis=Infeasibility(message, tuple(closest), (), 1),
+        constraints={k: replace(outcome.constraints[k], closest=x) for k, x in closest.items()},
+    )
+
+
+def optimal_unless_doubted(outcome: Outcome, label: Label, finer: str) -> Outcome:
+    """`finer` is the advice for a plain limit that verification finds broken."""
+    if doubts := _doubts(outcome, label, finer):
+        return Outcome(status=Status.UNVERIFIED, message=" ".join(doubts))
+    return Outcome(status=Status.OPTIMAL)
+
+
+def _doubts(outcome: Outcome, label: Label, finer: str) -> list[str]:
+    """Why a verification does not stand."""
     doubts = [outcome.audit.doubt] if outcome.audit and outcome.audit.doubt else []
     for name, result in outcome.constraints.items():
         if isinstance(result, PlainResult):
@@ -86,6 +117,23 @@ def unsettled_formula(candidate: Candidate) -> list[str]:
         f"The chance formula still moved by {candidate.rule_change:.2%} when the cubature was last "
         "refined, as the moments of a peak settle slowly. The risk is measured, so it stands. "
         'Use method = "auto", or raise solver.points.'
+    ]
+
+
+def ignored_data(problem: Problem, sought: str) -> list[str]:
+    if not (problem.data and problem.fit):
+        return []
+    return [
+        f"This {sought} ignores [data]: it takes the priors as the uncertainty. Run `fit` first, "
+        "and optimise its fitted.toml."
+    ]
+
+
+def unused_formulas(problem: Problem, searched: str) -> list[str]:
+    return [
+        f"The {spec.method} formula is not used for '{name}': {searched} is searched on samples."
+        for name, spec in problem.constraints.items()
+        if spec.method != "auto"
     ]
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,12 +14,19 @@ from epiplan.outcomes.constraints import ChanceResult, ConstraintResult, Shortfa
 from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, silent, stacked
 from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.outcome import Numerics, Outcome
-from epiplan.outcomes.plans import Alternative, Infeasibility
-from epiplan.outcomes.verdict import Status, Verdict
+from epiplan.outcomes.plans import Alternative
+from epiplan.outcomes.stopwatch import Stopwatch
+from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.confirmation import MOST_VERIFICATIONS, lower_aims
 from epiplan.planning.explain.alternatives import alternatives_to
-from epiplan.planning.explain.status import doubts_about
+from epiplan.planning.explain.status import (
+    ignored_data,
+    infeasible,
+    optimal_unless_doubted,
+    stopped_early,
+    unused_formulas,
+)
 from epiplan.planning.planner import find_plan
 from epiplan.planning.rules.foresight import perfect_information
 from epiplan.planning.rules.search import Candidate, PolicySearch
@@ -77,15 +83,15 @@ def find_policy(
     problem: Problem, progress: Progress = silent, *, brief: bool = False, stop: Stop | None = None
 ) -> tuple[Findings, Model]:
     """With the model under the policy found. `brief` leaves out all that only describes it."""
-    stop, marks = stop or Stop.after(problem.solver.time_limit), [time.perf_counter()]
+    stop, watch = stop or Stop.after(problem.solver.time_limit), Stopwatch()
     search = PolicySearch(open_policy(problem), stop, progress)
-    marks.append(time.perf_counter())
+    watch.lap("build")
     candidate = search.solve()
     finished = not stop.reached
-    marks.append(time.perf_counter())
+    watch.lap("solve")
     candidate, verified = _confirmed(search, candidate)
     verified.findings.add(_status(verified, candidate, None if finished else stop))
-    marks.append(time.perf_counter())
+    watch.lap("verify")
 
     fixed = None
     if not stop.reached and (search.unknowns.may_be_fixed or not brief):
@@ -103,10 +109,14 @@ def find_policy(
         progress("Comparing with perfect information")
         if (cost := perfect_information(candidate, stop)) is not None:
             findings.add(Outcome(alternatives={PERFECT_INFORMATION: Alternative(cost, {})}))
-    marks.append(time.perf_counter())
+    watch.lap("compare")
 
     findings.solved = verified.solved
-    findings.warnings[:0] = [*model.warnings, *_remarks(problem)]
+    findings.warnings[:0] = [
+        *model.warnings,
+        *unused_formulas(problem, "a policy"),
+        *ignored_data(problem, "policy"),
+    ]
     plan, accuracy, label = resting_plan(model), Accuracy(model, problem.solver), problem.time.label
     if brief:
         findings.tables["plan"] = plan_table(model, _mean_levels(candidate, verified))
@@ -115,9 +125,8 @@ def find_policy(
         findings.warnings += [x.warning(label(x.time)) for x in overshoots(model, plan, accuracy)]
         findings.add(trajectories(model, plan, accuracy, label, verified.assessment.statistics))
         findings.add(describe_policy(model, plan, accuracy, problem.time))
-    marks.append(time.perf_counter())
-    stages = ("build", "solve", "verify", "compare", "analyse")
-    findings.add(Outcome(seconds=dict(zip(stages, np.diff(marks).tolist(), strict=True))))
+    watch.lap("analyse")
+    findings.add(Outcome(seconds=watch.seconds))
     return findings, model
 
 
@@ -152,32 +161,16 @@ def _status(verified: _Verified, candidate: Candidate, cut_short: Stop | None) -
     outcome, label = verified.findings.outcome, verified.solved.time.label
     broken = {name: x for name, x in outcome.constraints.items() if not x.holds}
     if cut_short:
-        keeps = "keeps the limits" if outcome.verdict is Verdict.KEPT else "is not confirmed"
-        advice = (
-            "Run it again to let it finish."
-            if cut_short.interrupted
-            else "Raise solver.time_limit."
-        )
-        message = (
-            f"The search stopped because {cut_short.reason}. The best rule so far {keeps}. {advice}"
-        )
-        return Outcome(status=Status.NOT_CONVERGED, message=message)
+        return stopped_early(cut_short, outcome, "rule")
     if broken and not candidate.feasible:
         reached = "; ".join(f"for '{name}', {_best(x)}" for name, x in broken.items())
         message = (
             f"No rule of this form was found that keeps the limits. The best reaches, {reached}. "
             "Allow a stronger level, let the rule act sooner, or ease the limit."
         )
-        constraints = {name: replace(x, closest=_shortfall(x)) for name, x in broken.items()}
-        diagnosis = Infeasibility(message, tuple(broken), (), 1)
-        return Outcome(
-            status=Status.INFEASIBLE, message=message, diagnosis=diagnosis, constraints=constraints
-        )
-    if doubts := doubts_about(
-        outcome, label, "Try another solver.seed, or ease the limit a little."
-    ):
-        return Outcome(status=Status.UNVERIFIED, message=" ".join(doubts))
-    return Outcome(status=Status.OPTIMAL)
+        return infeasible(outcome, message, {name: _shortfall(x) for name, x in broken.items()})
+    advice = "Try another solver.seed, or ease the limit a little."
+    return optimal_unless_doubted(outcome, label, advice)
 
 
 def _best(result: ConstraintResult) -> str:
@@ -199,12 +192,10 @@ def _shortfall(result: ConstraintResult) -> Shortfall:
 
 
 def _fixed_plan(problem: Problem, stop: Stop, *, brief: bool) -> _Fixed | None:
+    candidate = None
     try:
         if problem.dynamics.stochastic:
-            findings, candidate = (
-                find_stochastic_plan(without_policy(problem), brief=True, stop=stop)[0],
-                None,
-            )
+            findings = find_stochastic_plan(without_policy(problem), brief=True, stop=stop)[0]
         else:
             findings, candidate = find_plan(without_policy(problem), brief=True, stop=stop)
     except InputError:
@@ -260,17 +251,3 @@ def _mean_levels(candidate: Candidate, verified: _Verified) -> np.ndarray:
     paths = average.loop.run(average.mesh, average.samples, policy.begin(average.samples))
     levels = np.nan_to_num(average.loop.plans(paths)) @ average.weights
     return levels[np.searchsorted(average.model.grid, grid[:-1], side="right") - 1]
-
-
-def _remarks(problem: Problem) -> list[str]:
-    remarks = [
-        f"The {spec.method} formula is not used for '{name}': a policy is searched on samples."
-        for name, spec in problem.constraints.items()
-        if spec.method != "auto"
-    ]
-    if problem.data and problem.fit:
-        remarks.append(
-            "This policy ignores [data]: it takes the priors as the uncertainty. Run `fit` first, "
-            "and optimise its fitted.toml."
-        )
-    return remarks

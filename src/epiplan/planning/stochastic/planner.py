@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import time
-from dataclasses import replace
-
-import numpy as np
-
 from epiplan.analysis.trajectories import check_size, trajectories
 from epiplan.expressions import listed
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Progress, plan_table, silent, stacked
 from epiplan.outcomes.outcome import Numerics, Outcome
-from epiplan.outcomes.plans import Infeasibility
-from epiplan.outcomes.verdict import Status, Verdict
+from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.planning.budget import Stop
 from epiplan.planning.confirmation import MOST_VERIFICATIONS, lower_aims
 from epiplan.planning.explain.alternatives import NO_ACTION
-from epiplan.planning.explain.diagnosis import shortfall_of
-from epiplan.planning.explain.status import doubts_about
+from epiplan.planning.explain.diagnosis import shortfalls
+from epiplan.planning.explain.status import (
+    ignored_data,
+    infeasible,
+    optimal_unless_doubted,
+    stopped_early,
+    unused_formulas,
+)
 from epiplan.planning.stochastic.guide import Guide
 from epiplan.planning.stochastic.search import Found, Search
 from epiplan.planning.stochastic.space import Space
@@ -36,10 +36,10 @@ def find_stochastic_plan(
     problem: Problem, progress: Progress = silent, *, brief: bool = False, stop: Stop | None = None
 ) -> tuple[Findings, Problem, Model]:
     """Also the problem with the decisions' values, and its model. `brief` is as in `find_plan`."""
-    stop, marks = stop or Stop.after(problem.solver.time_limit), [time.perf_counter()]
+    stop, watch = stop or Stop.after(problem.solver.time_limit), Stopwatch()
     space = Space(problem)
     check_size(space.model)
-    marks.append(time.perf_counter())
+    watch.lap("build")
     guide = None
     if not space.decisions:
         progress("Planning for the mean rates")
@@ -48,7 +48,7 @@ def find_stochastic_plan(
     search = Search(space, stop, progress)
     search.explore(guide)
     found = search.matched()
-    marks.append(time.perf_counter())
+    watch.lap("solve")
 
     for attempt in range(1, MOST_VERIFICATIONS + 1):
         model, plan = found.choice.model, found.choice.plan
@@ -63,10 +63,14 @@ def find_stochastic_plan(
             break  # the same plan must not get another try
         found = safer
     findings.add(_status(found, assessment, findings.outcome, stop if is_cut_short else None))
-    marks.append(time.perf_counter())
+    watch.lap("verify")
 
     decided = found.choice.problem
-    findings.warnings[:0] = [*model.warnings, *_remarks(problem)]
+    findings.warnings[:0] = [
+        *model.warnings,
+        *unused_formulas(problem, "this model"),
+        *ignored_data(problem, "plan"),
+    ]
     findings.tables["plan"] = plan_table(model, plan)
     if not brief:
         if model.controls:
@@ -79,18 +83,15 @@ def find_stochastic_plan(
             findings.tables["alternatives"] = stacked(tables)
         progress("Simulating the trajectories")
         findings.add(trajectories(model, plan, accuracy, decided.time.label, assessment.statistics))
-    marks.append(time.perf_counter())
+    watch.lap("analyse")
     numerics = Numerics(
         method="response surfaces",
         iterations=search.rounds,
         correction_rounds=search.matches,
         verifications=attempt,
     )
-    seconds = dict(
-        zip(("build", "solve", "verify", "analyse"), np.diff(marks).tolist(), strict=True)
-    )
     decisions = {name: spec.current for name, spec in decided.decisions.items()}
-    findings.add(Outcome(decisions=decisions or None, numerics=numerics, seconds=seconds))
+    findings.add(Outcome(decisions=decisions or None, numerics=numerics, seconds=watch.seconds))
     return findings, decided, model
 
 
@@ -100,43 +101,13 @@ def _status(
     problem = found.choice.problem
     label = problem.time.label
     if cut_short:
-        keeps = "keeps" if outcome.verdict is Verdict.KEPT else "is not confirmed to keep"
-        advice = "Run it again." if cut_short.interrupted else "Raise solver.time_limit."
-        message = (
-            f"The search stopped because {cut_short.reason}. The best plan so far {keeps} "
-            f"the limits. {advice}"
-        )
-        return Outcome(status=Status.NOT_CONVERGED, message=message)
+        return stopped_early(cut_short, outcome, "plan")
     broken = [name for name, x in outcome.constraints.items() if not x.holds]
     if found.is_feasible or not broken:
-        doubts = " ".join(
-            doubts_about(outcome, label, "Try another solver.seed, or ease the limit a little.")
-        )
-        return Outcome(
-            status=Status.UNVERIFIED if doubts else Status.OPTIMAL, message=doubts or None
-        )
+        advice = "Try another solver.seed, or ease the limit a little."
+        return optimal_unless_doubted(outcome, label, advice)
     tolerance = slack(Accuracy(found.choice.model, problem.solver))
-    closest = {name: shortfall_of(assessment, name, np.inf, tolerance, label) for name in broken}
+    closest, reached = shortfalls(assessment, broken, tolerance, label)
     opening = f"No plan was found that keeps {listed([repr(str(name)) for name in broken])}."
     advice = "Allow stronger or earlier action, or ease the limit."
-    message = " ".join([opening, *(sentence for _, sentence in closest.values()), advice])
-    return Outcome(
-        status=Status.INFEASIBLE,
-        message=message,
-        diagnosis=Infeasibility(message, tuple(broken), (), 1),
-        constraints={k: replace(outcome.constraints[k], closest=x[0]) for k, x in closest.items()},
-    )
-
-
-def _remarks(problem: Problem) -> list[str]:
-    remarks = [
-        f"The {spec.method} formula is not used for '{name}': this model is searched on samples."
-        for name, spec in problem.constraints.items()
-        if spec.method != "auto"
-    ]
-    if problem.data and problem.fit:
-        remarks.append(
-            "This plan ignores [data]: it takes the priors as the uncertainty. Run `fit` first, "
-            "and optimise its fitted.toml."
-        )
-    return remarks
+    return infeasible(outcome, f"{opening} {reached} {advice}", closest)
