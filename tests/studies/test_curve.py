@@ -11,6 +11,7 @@ from epiplan.reporting.report import report_html
 from epiplan.studies import curve
 from epiplan.studies.curve import design_curve
 from epiplan.studies.point import PointOutcome
+from tests.policies.wards import TIERS, wards
 
 
 def decay(require="final(x) <= c", r=1, most=1, **changes):
@@ -46,6 +47,7 @@ def test_the_risk_curve_is_the_closed_form_and_each_risk_is_measured():
     table = ep.optimize(problem, curve="risk").tables["curve"]
     assert list(table["allowed_risk"]) == [0.02, 0.05, 0.1, 0.2, 0.4]
     assert (table["risk_high"] <= table["allowed_risk"]).all()
+    assert set(table["verdict"]) == {"kept"}
     exact = (np.log(0.4) / (1 + table["allowed_risk"])) ** 2 / 10
     assert (table["objective"] >= exact).all()
     assert list(table["objective"]) == pytest.approx(exact, rel=0.03)
@@ -56,6 +58,15 @@ def test_decisions_have_a_curve():
     problem = decay(controls=None, decisions={"u": {"min": 0, "max": 1}})
     table = ep.optimize(problem, curve="cap:end").tables["curve"]
     assert list(table["objective"]) == pytest.approx(np.log(table["cap"]) ** 2 / 10, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_policy_has_a_curve():
+    problem = wards({"tiers": TIERS}, **{"solver.samples": 4000})
+    table = ep.optimize(problem, curve="cap").tables["curve"].query("status == 'optimal'")
+    assert len(table) >= 4
+    assert table["objective"].is_monotonic_decreasing
+    assert (table["risk_low"] <= 0.1).all()
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import Comparison, Expression, Logic, Node, to_text
 from epiplan.model import Model
 from epiplan.outcomes.findings import Table
+from epiplan.outcomes.formatting import percent
 from epiplan.problem import Element, SolverSettings
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator, pilot_samples
@@ -64,7 +65,7 @@ class Probes:
             if not np.isfinite(row).all():
                 raise InputError(
                     f"At time {probe.time:g}, {probe.place} is not a finite number in "
-                    f"{np.mean(~np.isfinite(row)):.2%} of the samples. Look for a division by "
+                    f"{percent(np.mean(~np.isfinite(row)))} of the samples. Look for a division by "
                     "zero, or the root or logarithm of a number that is not positive."
                 )
         return values if inputs.dimension else np.repeat(values, count, axis=1)

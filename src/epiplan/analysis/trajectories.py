@@ -12,6 +12,7 @@ from epiplan.engine.codegen.native import in_parallel
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Table
+from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.faults import growth_warnings, hazards
@@ -86,8 +87,9 @@ def trajectories(
     )
     if simulator.mesh.error > accuracy.tolerance:
         findings.warnings.append(
-            f"Some trajectories are only accurate to about {simulator.mesh.error:.1%}, even with "
-            "the shortest steps allowed. Look for a very sharp switch or a very fast rate."
+            f"Some trajectories are only accurate to about {percent(simulator.mesh.error, 2)}, "
+            "even with the shortest steps allowed. Look for a very sharp switch or a very fast "
+            "rate."
         )
     findings.add(sobol_table(simulator, names, accuracy, rule, expansion))
     findings.add(checked)

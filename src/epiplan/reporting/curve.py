@@ -30,7 +30,7 @@ def curve_rows(record: Record) -> list[list[str]]:
     points = record._tables["curve"].to_dict("records")
     own = next(x["objective"] for x in points if x["chosen"])
     head = [f"{axis_name(curve).capitalize()} of {curve.constraint}", objective_name(record)]
-    rows = [[*head, "Change", "Measured risk", "Status"]]
+    rows = [[*head, "Change", "Measured risk", "Limits"]]
     for point in points:
         value, cost = point[curve.column], point["objective"]
         shown = percent(value) if curve.axis is CurveAxis.RISK else number(value, _DIGITS)
@@ -42,7 +42,7 @@ def curve_rows(record: Record) -> list[list[str]]:
                 number(cost, _DIGITS) * math.isfinite(cost),
                 f"{percent(abs(change))} {'more' if change > 0 else 'less'}" * is_compared,
                 percent(point["risk"]) * math.isfinite(point["risk"]),
-                "verified" if point["status"] == Status.OPTIMAL else point["status"],
+                point["verdict"] if point["status"] == Status.OPTIMAL else point["status"],
             ]
         )
     used = [k for k in range(len(rows[0])) if any(row[k] for row in rows[1:])]

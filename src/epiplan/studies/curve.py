@@ -16,7 +16,7 @@ import numpy as np
 from epiplan import expressions as ex
 from epiplan.errors import InputError
 from epiplan.model import Model, build_model
-from epiplan.outcomes.constraints import ChanceResult
+from epiplan.outcomes.constraints import ChanceResult, worst_verdict
 from epiplan.outcomes.findings import Findings, Progress, Table
 from epiplan.outcomes.formatting import number
 from epiplan.outcomes.outcome import Outcome
@@ -225,6 +225,7 @@ def _table(design: CurveDesign, points: dict[float, PointOutcome]) -> Table:
                 "objective": point.objective
                 if is_usable and point.objective is not None
                 else np.nan,
+                "verdict": worst_verdict(point.constraints).value if is_usable else None,
                 "risk": risk,
                 "risk_low": low,
                 "risk_high": high,

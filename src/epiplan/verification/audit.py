@@ -21,6 +21,7 @@ import numpy as np
 
 from epiplan.model import Model, symbols_of
 from epiplan.model.symbols import column
+from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Audit
 from epiplan.verification.reference import Reference, at_each, forcings_at
 
@@ -211,7 +212,7 @@ def _tails(model: Model, claims: Assessment, sampled: dict[str, np.ndarray]) -> 
         share = min(max(statistic.level, fewest), most)
         count = 1 / (1 / values.size + 1 / claims.samples)
         if count * _divergence(share, statistic.level) > -math.log(_FALSE_ALARM):
-            yield f"{share:.1%} of other samples lie below the quantile of {name}"
+            yield f"{percent(share)} of other samples lie below the quantile of {name}"
 
 
 def _divergence(share: float, chance: float) -> float:

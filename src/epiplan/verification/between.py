@@ -14,6 +14,7 @@ import numpy as np
 
 from epiplan.engine import subdivide
 from epiplan.model import Model
+from epiplan.outcomes.formatting import percent
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import ChanceBound, reformulate
 from epiplan.verification.assessment import assess
@@ -34,8 +35,8 @@ class Overshoot:
 
     def warning(self, when: str) -> str:
         return (
-            f"'{self.name}' is exceeded between the grid times, by {self.share:.1%} of its bound "
-            f"at time {when}. Lower time.step."
+            f"'{self.name}' is exceeded between the grid times, by {percent(self.share, 2)} of its "
+            f"bound at time {when}. Lower time.step."
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from epiplan.model import Model
 from epiplan.outcomes.constraints import worst_verdict
 from epiplan.outcomes.findings import Findings, Progress, silent, stacked
+from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.verdict import Verdict
 from epiplan.simulation.accuracy import Accuracy
@@ -100,13 +101,13 @@ def verify(
         )
     if error > accuracy.tolerance:
         findings.warnings.append(
-            f"The {rule.description} gets the statistics to about {error:.2%}, short of the "
-            f"tolerance of {accuracy.tolerance:.2%}. Raise solver.points or solver.level."
+            f"The {rule.description} gets the statistics to about {percent(error, 2)}, short of "
+            f"the tolerance of {percent(accuracy.tolerance)}. Raise solver.points or solver.level."
         )
     if assessment.time_error > accuracy.tolerance:
         findings.warnings.append(
-            f"The integration is only accurate to about {assessment.time_error:.1%}, even with "
-            "the shortest steps allowed. Look for a jump or an extreme rate in the model."
+            f"The integration is only accurate to about {percent(assessment.time_error, 2)}, even "
+            "with the shortest steps allowed. Look for a jump or an extreme rate in the model."
         )
     for breaches in assessment.breaches:
         findings.warnings += _risk_warnings(model, breaches)
@@ -184,8 +185,8 @@ def _risk_warnings(model: Model, breaches: Breaches) -> list[str]:
     if breaches.needs_shorter_steps:
         warnings.append(
             f"Numerical error may move the risk of '{limit.name}' by "
-            f"{result.risk_numerical_error:.2%} even with shorter steps, and its interval is "
-            "wider for that. Many samples lie almost exactly on the bound."
+            f"{percent(result.risk_numerical_error, 2)} even with shorter steps, and its interval "
+            "is wider for that. Many samples lie almost exactly on the bound."
         )
     draws = round(model.inputs.effective_draws)
     if draws and result.risk and limit.risk * draws < _FEW_TAIL_DRAWS:
@@ -193,6 +194,6 @@ def _risk_warnings(model: Model, breaches: Breaches) -> list[str]:
         given = f"{draws:,} {'effective ' * model.inputs.weighted}draws given"
         warnings.append(
             f"The risk of '{limit.name}' is measured over the {given}. Other draws "
-            f"from the same posterior could move it by {noise:.1%} either way; supply more."
+            f"from the same posterior could move it by {percent(noise, 2)} either way; supply more."
         )
     return warnings

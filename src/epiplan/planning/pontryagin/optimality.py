@@ -16,6 +16,7 @@ import numpy as np
 
 from epiplan.engine import column, depends
 from epiplan.outcomes.findings import Findings, Table, stacked
+from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Arc, Optimality, Skipped
 from epiplan.planning.formulation.program import TranscribedNlp
@@ -108,8 +109,9 @@ def check_optimality(program: TranscribedNlp, solution: Solution, grid: np.ndarr
     findings = Findings(outcome=Outcome(optimality=found), tables=tables)
     if not residual <= _SUSPECT:
         findings.warnings.append(
-            f"The plan meets the maximum principle only to {residual:.1%} of its cost, so a "
-            "cheaper one may lie nearby. Try another solver.method, or a `period` on the controls."
+            f"The plan meets the maximum principle only to {percent(residual, 2)} of its cost, so "
+            "a cheaper one may lie nearby. Try another solver.method, or a `period` on the "
+            "controls."
         )
     return findings
 

@@ -15,6 +15,7 @@ import numpy as np
 from epiplan.model import Forcing, Model
 from epiplan.model.substitution import with_controls
 from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import FeedbackLaw
 from epiplan.policies.feedback.law import Law
@@ -44,8 +45,9 @@ def close_loop(
     findings = Findings()
     if error is not None and error > accuracy.tolerance:
         findings.warnings.append(
-            f"The {over} gets the feedback control to about {error:.2%}, short of the tolerance "
-            f"of {accuracy.tolerance:.2%}. Raise solver.points, or solver.degree under Galerkin."
+            f"The {over} gets the feedback control to about {percent(error, 2)}, short of the "
+            f"tolerance of {percent(accuracy.tolerance)}. Raise solver.points, or solver.degree "
+            "under Galerkin."
         )
     for position, law in enumerate(laws):
         own = loop.owner == position

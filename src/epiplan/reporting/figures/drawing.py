@@ -81,7 +81,7 @@ def _frame(axes: Axes, panel: Panel, across: Scale, shift: float) -> None:
     axes.spines[["top", "right", "left"]].set_visible(False)
     axes.spines["bottom"].set_color(EDGE)
     axes.tick_params(labelsize=FONT_SIZE, labelcolor=INK, color=EDGE, length=3, pad=2)
-    axes.tick_params(axis="y", left=False, pad=0, grid_color=GRID, grid_linewidth=0.6)
+    axes.tick_params(axis="y", left=False, pad=0, grid_color=GRID, grid_linewidth=shapes.GRID_WIDTH)
     axes.set_axisbelow(True)
     axes.yaxis.grid(not panel.heat)
     up = y_scale(panel)
@@ -141,7 +141,9 @@ def _box(axes: Axes, box: Box) -> None:
     if box.width:
         corner = box.x - box.width / 2, box.y - box.height / 2
         style = "round,pad=0,rounding_size=4"
-        frame = FancyBboxPatch(corner, box.width, box.height, style, fc=BOX_FILL, ec=BLUE, lw=0.9)
+        frame = FancyBboxPatch(
+            corner, box.width, box.height, style, fc=BOX_FILL, ec=BLUE, lw=shapes.DIAGRAM_WIDTH
+        )
         axes.add_artist(frame)
     size, colour, baseline = shapes.box_font(box)
     axes.text(box.x, baseline, box.text, size=size, color=colour, ha="center", **LITERAL)
@@ -150,5 +152,7 @@ def _box(axes: Axes, box: Box) -> None:
 def _arrow(axes: Axes, arrow: Arrow) -> None:
     curves, head = shapes.arrow_parts(arrow)
     codes = [Path.MOVETO, *[Path.CURVE4] * 3] * len(curves)
-    axes.add_artist(PathPatch(Path(curves.reshape(-1, 2), codes), fill=False, ec=ARROW, lw=0.9))
+    axes.add_artist(
+        PathPatch(Path(curves.reshape(-1, 2), codes), fill=False, ec=ARROW, lw=shapes.DIAGRAM_WIDTH)
+    )
     axes.add_artist(Polygon(head, facecolor=ARROW, linewidth=0))

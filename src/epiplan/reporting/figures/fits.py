@@ -8,10 +8,21 @@ from itertools import combinations
 import numpy as np
 
 from epiplan.reporting.figures.outcomes import fan
-from epiplan.reporting.figures.panel import GREY, INK, Band, Line, Panel, nth_line
+from epiplan.reporting.figures.panel import (
+    GREY,
+    GUIDE_DASHES,
+    GUIDE_WIDTH,
+    INK,
+    INNER_OPACITY,
+    Band,
+    Line,
+    Panel,
+    nth_line,
+)
 from epiplan.reporting.figures.run import Run
 
 _BINS, _MOST_DOTS, _MOST_PAIRS = 30, 300, 3
+_CUT_TAIL = 0.002  # of the draws on each side, which would squeeze a histogram
 
 
 def fit(runs: list[Run], names: list[str] | None) -> list[Panel]:
@@ -24,7 +35,9 @@ def fit(runs: list[Run], names: list[str] | None) -> list[Panel]:
             line = nth_line(index, x, part["fitted"], run.label or "best fit")
             if np.isfinite(part["q975"]).any():
                 if not run.label:
-                    panel.marks.append(Band(x, part["q25"], part["q75"], "middle 50%", opacity=0.3))
+                    panel.marks.append(
+                        Band(x, part["q25"], part["q75"], "middle 50%", opacity=INNER_OPACITY)
+                    )
                 outer = "" if run.label else "middle 95%"
                 panel.marks.append(Band(x, part["q025"], part["q975"], outer, line.colour))
             panel.marks += [line, Line(x, part["observed"], "observed", INK, width=0, marker=".")]
@@ -45,7 +58,9 @@ def tracking(runs: list[Run], names: list[str] | None) -> list[Panel]:
             if run.outcome.fitted and not run.label:
                 ends = np.array([parts[name]["q025"].min(), parts[name]["q975"].max()])
                 last = np.full(2, run.outcome.fitted.last_observation)
-                panel.marks.append(Line(last, ends, "last observation", GREY, (3, 2), 1.2))
+                panel.marks.append(
+                    Line(last, ends, "last observation", GREY, GUIDE_DASHES, GUIDE_WIDTH)
+                )
     return list(panels.values())
 
 
@@ -69,7 +84,7 @@ def estimates(runs: list[Run], names: list[str] | None) -> list[Panel]:
     panels: dict[str, Panel] = {}
     for index, run in enumerate(runs):
         for name, draws in _draws(run, names).items():
-            low, high = np.quantile(draws, [0.002, 0.998])
+            low, high = np.quantile(draws, [_CUT_TAIL, 1 - _CUT_TAIL])
             counts, edges = np.histogram(draws, _BINS, (low, high))
             x, y = np.repeat(edges, 2), np.r_[0, np.repeat(counts / counts.max(), 2), 0]
             panel = panels.setdefault(name, Panel(name, x_label="value", rows=()))
@@ -80,7 +95,7 @@ def estimates(runs: list[Run], names: list[str] | None) -> list[Panel]:
                 ends, tall = np.repeat(estimate.interval, 3), np.array([0, 1, np.nan] * 2)
                 panel.marks += [
                     Line(np.full(2, estimate.value), tall[:2], "estimate", INK, width=1.2),
-                    Line(ends, tall, "95% interval", GREY, (3, 2), 1.2),
+                    Line(ends, tall, "95% interval", GREY, GUIDE_DASHES, GUIDE_WIDTH),
                 ]
     return list(panels.values())
 

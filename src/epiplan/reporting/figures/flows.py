@@ -18,6 +18,9 @@ from epiplan.reporting.figures.run import Run
 _MOST_COMPARTMENTS = 30
 # In points.
 _LAYER, _BOX_HEIGHT, _NAME_HEIGHT, _GAP, _WIDEST = 33, 18, 10, 9, 330
+_BOX_LETTER, _ARROW_LETTER, _BOX_PADDING, _NARROWEST_BOX = 7, 4.7, 12, 32
+_WIDE_LETTER = 1.6  # times another
+_LONGEST_BOX_NAME, _LONGEST_ARROW_NAME = 20, 22  # letters
 
 _Route = tuple[str, str]  # the outside is a name that starts with a space
 
@@ -32,8 +35,12 @@ class _Stop:
 
     @property
     def width(self) -> float:
-        letters = sum(1.6 if letter in "mwMW" or letter > "\u2fff" else 1 for letter in self.text)
-        return max(7 * letters + 12, 32) if self.boxed else 4.7 * letters
+        letters = sum(
+            _WIDE_LETTER if letter in "mwMW" or letter > "\u2fff" else 1 for letter in self.text
+        )
+        if self.boxed:
+            return max(_BOX_LETTER * letters + _BOX_PADDING, _NARROWEST_BOX)
+        return _ARROW_LETTER * letters
 
     @property
     def height(self) -> float:
@@ -51,7 +58,9 @@ def flows(runs: list[Run], names: list[str] | None) -> list[Panel]:
     compartments = list(run.problem.compartments)
     if not routes or len(compartments) > _MOST_COMPARTMENTS:
         return []
-    panel = _diagram(compartments, {k: shortened(", ".join(v), 22) for k, v in routes.items()})
+    panel = _diagram(
+        compartments, {k: shortened(", ".join(v), _LONGEST_ARROW_NAME) for k, v in routes.items()}
+    )
     if panel.canvas and panel.canvas[0] > _WIDEST:
         panel = _diagram(compartments, dict.fromkeys(routes, ""))
     return [panel]
@@ -82,7 +91,10 @@ def _depths(compartments: list[str], routes: list[_Route]) -> dict[str, int]:
 
 def _diagram(compartments: list[str], routes: dict[_Route, str]) -> Panel:
     depths = _depths(compartments, list(routes))
-    boxes = {name: _Stop(2 * depths[name], shortened(name, 20), True) for name in compartments}
+    boxes = {
+        name: _Stop(2 * depths[name], shortened(name, _LONGEST_BOX_NAME), True)
+        for name in compartments
+    }
     chains = []
     for (source, target), name in routes.items():
         if source not in boxes:
@@ -131,7 +143,7 @@ def _port(stop: _Stop, other: _Stop) -> float:
     if not stop.boxed:
         return 0
     side = sorted((n for n in stop.neighbours if n.layer == other.layer), key=lambda n: n.x)
-    return (side.index(other) + 0.5 - len(side) / 2) * min(9, (stop.width - 4) / len(side))
+    return (side.index(other) + 0.5 - len(side) / 2) * min(_GAP, (stop.width - 4) / len(side))
 
 
 def _place(stops: list[_Stop]) -> None:

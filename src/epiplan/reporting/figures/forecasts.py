@@ -7,7 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.outcomes.forecasts import period_end
-from epiplan.reporting.figures.panel import GREY, INK, Band, Line, Mark, Panel, nth_line
+from epiplan.reporting.figures.panel import (
+    GREY,
+    GUIDE_DASHES,
+    GUIDE_WIDTH,
+    INK,
+    INNER_OPACITY,
+    Band,
+    Line,
+    Mark,
+    Panel,
+    nth_line,
+)
 from epiplan.reporting.figures.run import Run
 
 _SCORES = (
@@ -55,7 +66,7 @@ def fans(runs: list[Run], names: list[str] | None) -> list[Panel]:
         near = (dates >= origins.min() - _PAST_SHOWN * summary.ahead) & (dates <= ends.max())
         marks: list[Mark] = [
             Band(x, low, high, "middle 95%"),
-            Band(x, lower, upper, "middle 50%", opacity=0.3),
+            Band(x, lower, upper, "middle 50%", opacity=INNER_OPACITY),
             Line(x, median, "median forecast"),
             Line(dates[near], spec.rows.values[near], "reported", INK, width=0, marker="."),
         ]
@@ -74,6 +85,6 @@ def scores(runs: list[Run], names: list[str] | None) -> list[Panel]:
             line = nth_line(index, np.array(list(by_horizon), float), y, name)
             panel.marks.append(replace(line, marker="."))
         ends = np.array([1.0, max(int(h) for by_horizon in found.values() for h in by_horizon)])
-        panel.marks.append(Line(ends, np.full(2, aim), label, GREY, (3, 2), 1.2))
+        panel.marks.append(Line(ends, np.full(2, aim), label, GREY, GUIDE_DASHES, GUIDE_WIDTH))
         panels.append(panel)
     return panels

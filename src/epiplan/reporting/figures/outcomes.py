@@ -9,7 +9,10 @@ import numpy as np
 from epiplan.outcomes.plans import Rebound
 from epiplan.reporting.figures.panel import (
     GREY,
+    GUIDE_DASHES,
+    GUIDE_WIDTH,
     INK,
+    INNER_OPACITY,
     MOST_LINES,
     Band,
     Line,
@@ -23,11 +26,12 @@ from epiplan.reporting.figures.run import Columns, Run, columns_of, families, gr
 
 # An input is drawn if it is ever involved in this share of the variance.
 _MATTERS = 0.02
+_NO_SPREAD = 1e-7  # a band narrower than this share of the highest median is rounding error
 
 
 def is_uncertain(series: Columns) -> bool:
     spread = np.nan_to_num(series["q975"] - series["q025"])
-    return bool(spread.max() > 1e-7 * np.abs(np.nan_to_num(series["q50"])).max())
+    return bool(spread.max() > _NO_SPREAD * np.abs(np.nan_to_num(series["q50"])).max())
 
 
 def fan(series: Columns, index: int = 0, label: str = "") -> list[Mark]:
@@ -39,7 +43,7 @@ def fan(series: Columns, index: int = 0, label: str = "") -> list[Mark]:
     if label:
         return [Band(x, series["q025"], series["q975"], colour=line.colour, opacity=0.15), line]
     outer = Band(x, series["q025"], series["q975"], "middle 95%")
-    return [Band(x, series["q25"], series["q75"], "middle 50%", opacity=0.3), outer, line]
+    return [Band(x, series["q25"], series["q75"], "middle 50%", opacity=INNER_OPACITY), outer, line]
 
 
 def trajectories(runs: list[Run], names: list[str] | None) -> list[Panel]:
@@ -166,7 +170,9 @@ def reproduction(runs: list[Run], names: list[str] | None) -> list[Panel]:
     for index, run in enumerate(runs):
         if "reproduction" in run.tables:
             marks += fan(columns_of(run.tables["reproduction"]), index, run.label)
-    one = Line(np.array([span.start, span.last]), np.ones(2), "threshold", GREY, (3, 2), 1.2)
+    one = Line(
+        np.array([span.start, span.last]), np.ones(2), "threshold", GREY, GUIDE_DASHES, GUIDE_WIDTH
+    )
     return [Panel("Reproduction number", [*marks, one], span)] if marks else []
 
 

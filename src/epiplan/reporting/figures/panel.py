@@ -14,6 +14,8 @@ DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (2.5, 1.2), (8, 2))
 BLUE, ALARM, GREY, INK = COLOURS[0], "#d55e00", "#8a9199", "#1f2933"
 HEAT = ("#f7fbff", "#c6dbef", "#6baed6", "#2171b5", "#08306b")
 MOST_LINES = len(COLOURS)
+INNER_OPACITY = 0.3  # of the middle 50%, drawn over the middle 95%
+GUIDE_DASHES, GUIDE_WIDTH = (3, 2), 1.2  # of a line to compare with
 # They mark where there is no result, so their distance from the axis means nothing.
 NO_VALUE_MARKERS = INFEASIBLE_MARKER, UNVERIFIED_MARKER = "X", "^"
 
@@ -116,7 +118,7 @@ def nth_line(index: int, x: np.ndarray, y: np.ndarray, label: str, steps: bool =
 def limit_line(x: np.ndarray, y: np.ndarray, label: str = "limit") -> Line:
     if np.ptp(x) == 0:
         return Line(x[:1], y[:1], f"{label} at one time", ALARM, width=0, marker="D")
-    return Line(x, y, label, ALARM, (3, 2), width=1.3)
+    return Line(x, y, label, ALARM, GUIDE_DASHES, width=1.3)
 
 
 def shortened(text: str, length: int) -> str:

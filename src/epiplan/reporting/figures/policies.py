@@ -9,7 +9,9 @@ from epiplan.problem.policy import TiersSpec
 from epiplan.reporting.figures.panel import (
     ALARM,
     COLOURS,
+    GUIDE_DASHES,
     INK,
+    INNER_OPACITY,
     Band,
     Line,
     Panel,
@@ -18,6 +20,9 @@ from epiplan.reporting.figures.panel import (
 )
 from epiplan.reporting.figures.run import Columns, Run
 from epiplan.reporting.policy_wording import TRENDS
+
+# Where the last tier, and the last cell, are drawn to: multiples of where they start.
+_LAST_TIER, _LAST_CELL = 1.25, 1.4
 
 
 def _chosen(parts: dict[str, Columns], names: list[str] | None) -> dict[str, Columns]:
@@ -34,7 +39,7 @@ def levels(runs: list[Run], names: list[str] | None) -> list[Panel]:
         marks: list[Line | Band] = [median]
         if (q025 != q975).any():
             marks = [
-                Band(corners, q25, q75, "middle 50%", opacity=0.3),
+                Band(corners, q25, q75, "middle 50%", opacity=INNER_OPACITY),
                 Band(corners, q025, q975, "middle 95%"),
                 Line(median.x, median.y, "median", steps=True),
             ]
@@ -46,7 +51,10 @@ def rule(runs: list[Run], names: list[str] | None) -> list[Panel]:
     run, panels = runs[0], []
     for name, spec in run.record.solved.policy.items() if run.outcome.policy else ():
         if isinstance(spec, TiersSpec) and spec.up and spec.down and name in (names or [name]):
-            last, y = 1.25 * max(*spec.up, *spec.down), np.array([*spec.levels, spec.levels[-1]])
+            last, y = (
+                _LAST_TIER * max(*spec.up, *spec.down),
+                np.array([*spec.levels, spec.levels[-1]]),
+            )
             steps = {"stepping up": spec.up, "stepping down": spec.down}
             marks = [
                 nth_line(k, np.array([min(0, x[0]), *x, last]), y, label, steps=True)
@@ -57,7 +65,7 @@ def rule(runs: list[Run], names: list[str] | None) -> list[Panel]:
         low, high = cells["low"].astype(float), cells["high"].astype(float)
         if not (np.isfinite(low) | np.isfinite(high)).all():
             continue
-        middles = (np.where(low > 0, low, 0) + np.where(high < np.inf, high, 1.4 * low)) / 2
+        middles = (np.where(low > 0, low, 0) + np.where(high < np.inf, high, _LAST_CELL * low)) / 2
         title = f"The usual {name}, by trend"
         panel = Panel(title, x_label=cells["signal"][0])
         for colour, trend in zip(COLOURS, TRENDS, strict=False):
@@ -114,6 +122,6 @@ def costs(runs: list[Run], names: list[str] | None) -> list[Panel]:
         if value is not None:
             ends = np.array([0, y.max()])
             panel.marks.append(
-                Line(np.full(2, value), ends, f"{label}, {number(value)}", colour, (3, 2))
+                Line(np.full(2, value), ends, f"{label}, {number(value)}", colour, GUIDE_DASHES)
             )
     return [panel]

@@ -23,6 +23,11 @@ _DATE_STEPS = (
     *(("Y", n) for n in (1, 2, 5, 10, 20, 50, 100, 1000)),
 )
 _ROUNDING = 1e-9  # relative to a range
+_LONGEST_AXIS_NAME, LONGEST_ROW_NAME = 34, 16  # letters
+# Room past the data, as shares of their range: as a rule, below zero, and for dots in time.
+_ROOM, _ROOM_BELOW_ZERO, _ROOM_FOR_DOTS = 0.06, 0.015, 0.02
+# A range narrower than the first share of its values is widened by the second, on each side.
+_NO_RANGE, _WIDENED = 1e-5, 0.05
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ def horizontal(panel: Panel, x: np.ndarray) -> np.ndarray:
 
 
 def x_scale(panel: Panel) -> Scale:
-    span, title = panel.time, shortened(panel.x_label, 34)
+    span, title = panel.time, shortened(panel.x_label, _LONGEST_AXIS_NAME)
     low, high = _extremes([mark.x for mark in panel.marks if isinstance(mark, Line | Band | Heat)])
     labels = partial(short_labels, percent="x" in panel.percent, each_alone=panel.log_x)
     ticks = partial(round_ticks, intervals=5 if span else 4, steps=(1, 2, 2.5, 5))
@@ -63,15 +68,15 @@ def x_scale(panel: Panel) -> Scale:
         dotted = any(isinstance(mark, Line) and mark.marker for mark in panel.marks)
         if low == high or not dotted:
             low, high = min(low, span.start), max(high, span.last)
-        room = 0.02 * dotted
+        room = _ROOM_FOR_DOTS * dotted
         low, high = horizontal(panel, np.array(_padded(low, high, room, room)))
         if span.start_date:
             return Scale(low, high, _date_ticks, _date_labels, dated=True)
-        return Scale(low, high, ticks, labels, shortened(span.unit, 34))
+        return Scale(low, high, ticks, labels, shortened(span.unit, _LONGEST_AXIS_NAME))
     if panel.log_x:
-        low, high = np.exp(_padded(math.log(low), math.log(high), 0.06, 0.06))
+        low, high = np.exp(_padded(math.log(low), math.log(high), _ROOM, _ROOM))
         return Scale(low, high, _decades, labels, title, log=True)
-    return Scale(*_padded(low, high, 0.06, 0.06), ticks, labels, title)
+    return Scale(*_padded(low, high, _ROOM, _ROOM), ticks, labels, title)
 
 
 def y_scale(panel: Panel) -> Scale:
@@ -84,7 +89,9 @@ def y_scale(panel: Panel) -> Scale:
     low, high = _extremes(ys)
     if panel.from_zero:
         low, high = min(low, 0), max(high, 0)
-    low, high = _padded(low, high, 0.015 if panel.from_zero and not low else 0.06, 0.06)
+    low, high = _padded(
+        low, high, _ROOM_BELOW_ZERO if panel.from_zero and not low else _ROOM, _ROOM
+    )
     ticks = partial(round_ticks, fewest=3) if rows is None else partial(_row_ticks, 0)
     return Scale(low, high, ticks, partial(short_labels, percent="y" in panel.percent))
 
@@ -139,7 +146,10 @@ def _row_ticks(count: int, low: float, high: float) -> Sequence[float]:
 
 
 def _row_labels(rows: Sequence[str], values: Sequence[float]) -> list[str]:
-    return [shortened(rows[k], 16) if 0 <= k < len(rows) else "" for k in map(round, values)]
+    return [
+        shortened(rows[k], LONGEST_ROW_NAME) if 0 <= k < len(rows) else ""
+        for k in map(round, values)
+    ]
 
 
 def _date_ticks(low: float, high: float) -> list[float]:
@@ -185,6 +195,6 @@ def _extremes(arrays: list[np.ndarray]) -> tuple[float, float]:
 
 
 def _padded(low: float, high: float, below: float, above: float) -> tuple[float, float]:
-    if high - low <= 1e-5 * abs(high):
-        low, high = (low - 0.05 * abs(low), high + 0.05 * abs(high)) if high else (0, 1)
+    if high - low <= _NO_RANGE * abs(high):
+        low, high = (low - _WIDENED * abs(low), high + _WIDENED * abs(high)) if high else (0, 1)
     return low - below * (high - low), high + above * (high - low)

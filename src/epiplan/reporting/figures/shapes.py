@@ -8,7 +8,12 @@ from epiplan.reporting.figures.panel import INK, Arrow, Band, Box, Heat, Line
 
 FONT_SIZE = 8.5  # in points, as are all lengths
 EDGE, GRID, ARROW, BOX_FILL = "#9aa3ad", "#e3e7eb", "#5b6570", "#e3f0f8"
+GRID_WIDTH, EDGE_WIDTH, DIAGRAM_WIDTH = 0.6, 0.8, 0.9  # of lines
 _HEAT_COLUMNS = 720
+_DOT_SIZES, _MARKER_SIZE = {".": 2.5, "o": 4.5}, 6.5
+_BOX_FONT, _ARROW_FONT = 10, 7.5
+BASELINE = 0.35  # how far it lies below the middle of a line of text, as a share of the font's size
+_HEAD_LENGTH, _HEAD_HALF_WIDTH = 5, 2.4  # of an arrow
 
 
 def stretches(known: np.ndarray) -> list[np.ndarray]:
@@ -33,13 +38,13 @@ def even_columns(heat: Heat, x: np.ndarray) -> np.ndarray:
 
 
 def marker_size(line: Line) -> float:
-    return {".": 2.5, "o": 4.5}.get(line.marker, 6.5)
+    return _DOT_SIZES.get(line.marker, _MARKER_SIZE)
 
 
 def box_font(box: Box) -> tuple[float, str, float]:
     """Its size, its colour and the height of its baseline."""
-    size, colour = (10, INK) if box.width else (7.5, ARROW)
-    return size, colour, box.y - 0.33 * size
+    size, colour = (_BOX_FONT, INK) if box.width else (_ARROW_FONT, ARROW)
+    return size, colour, box.y - BASELINE * size
 
 
 def arrow_parts(arrow: Arrow) -> tuple[np.ndarray, np.ndarray]:
@@ -49,8 +54,8 @@ def arrow_parts(arrow: Arrow) -> tuple[np.ndarray, np.ndarray]:
     """
     ends = arrow.points.reshape(-1, 2, 2).copy()
     tip = ends[-1, 1].copy()
-    back = 5 * np.sign(ends[-1, 0, 1] - tip[1])
+    back = _HEAD_LENGTH * np.sign(ends[-1, 0, 1] - tip[1])
     ends[-1, 1, 1] += back
     curves = np.repeat(ends, 2, axis=1)
     curves[:, 1:3, 1] = ends[..., 1].mean(axis=1, keepdims=True)
-    return curves, tip + np.array([[0, 0], [-2.4, back], [2.4, back]])
+    return curves, tip + np.array([[0, 0], [-_HEAD_HALF_WIDTH, back], [_HEAD_HALF_WIDTH, back]])

@@ -36,6 +36,7 @@ from epiplan.reporting.figures.shapes import ARROW, BOX_FILL, EDGE, FONT_SIZE, G
 _WIDTH, _HEIGHT, _BOTTOM, _TOP, _LEFT, _RIGHT = 246, 150, 28, 6, 32, 14
 _ROW_HEIGHT, _TICK = 11.5, 3
 _LARGEST_DIAGRAM = 1.5  # pixels for each point
+_LETTER, _NARROWER = 0.64, 0.3  # in font sizes: a letter's width, and what a full stop lacks of it
 _MOST_POINTS = 300
 # Markers other than dots, about their centres and of size 1.
 _CORNERS = {
@@ -108,9 +109,11 @@ def _axes(panel: Panel) -> tuple[_Frame, str]:
     grid = "".join(f"M{left:.1f} {y:.1f}H{right:.1f}" for y in rows if not panel.heat)
     edge = f"M{left:.1f} {bottom:.1f}H{right:.1f}"
     edge += "".join(f"M{x:.1f} {bottom:.1f}v{_TICK}" for x in columns)
-    parts = [_stroke(grid, GRID, 0.6), _stroke(edge, EDGE, 0.8)]
+    parts = [_stroke(grid, GRID, shapes.GRID_WIDTH), _stroke(edge, EDGE, shapes.EDGE_WIDTH)]
     for y, label in zip(rows, beside, strict=True):
-        parts.append(_text(left - _TICK, y + 0.36 * FONT_SIZE, label, ' text-anchor="end"'))
+        parts.append(
+            _text(left - _TICK, y + shapes.BASELINE * FONT_SIZE, label, ' text-anchor="end"')
+        )
     taken = -np.inf
     for x, label in zip(columns, below, strict=True):
         if x - _length(label) / 2 > taken:  # else it would run into the one before
@@ -181,14 +184,14 @@ def _diagram(mark: Mark, height: float) -> Iterator[str]:
     if isinstance(mark, Arrow):
         curves, head = (points * [1, -1] + [0, height] for points in shapes.arrow_parts(mark))
         path = "".join(f"M{_numbers(curve[:1])}C{_numbers(curve[1:])}" for curve in curves)
-        yield _stroke(path, ARROW, 0.9) + _fill(_path(head), ARROW)
+        yield _stroke(path, ARROW, shapes.DIAGRAM_WIDTH) + _fill(_path(head), ARROW)
     elif isinstance(mark, Box):
         if mark.width:
             left, top = mark.x - mark.width / 2, height - mark.y - mark.height / 2
             yield (
                 f'<rect x="{left:.1f}" y="{top:.1f}" '
                 f'width="{mark.width:.1f}" height="{mark.height:.1f}" rx="4" fill="{BOX_FILL}" '
-                f'stroke="{BLUE}" stroke-width="0.9"/>'
+                f'stroke="{BLUE}" stroke-width="{shapes.DIAGRAM_WIDTH}"/>'
             )
         size, colour, baseline = shapes.box_font(mark)
         yield _text(mark.x, height - baseline, mark.text, f' font-size="{size}" fill="{colour}"')
@@ -222,7 +225,7 @@ def _text(x: float, y: float, text: str, more: str = "") -> str:
 def _length(text: str) -> float:
     """About how wide a label is in a wide font."""
     wide = sum(letter in "mwMW%…=+<>−" or letter > "\u2fff" for letter in text)
-    return FONT_SIZE * (0.64 * len(text) + 0.36 * wide - 0.3 * text.count("."))
+    return FONT_SIZE * (_LETTER * len(text) + (1 - _LETTER) * wide - _NARROWER * text.count("."))
 
 
 def _thinned(mark: Mark) -> Mark:

@@ -19,6 +19,7 @@ import numpy as np
 from epiplan.engine import Ensemble, Mesh, System, Terms, column
 from epiplan.errors import InputError
 from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.galerkin.basis import default_degree
@@ -203,7 +204,7 @@ def truncation(degree: int, error: float, tolerance: float, what: str) -> Findin
         outcome=Outcome(numerics=Numerics(galerkin_degree=degree, galerkin_error=error))
     )
     if not error <= tolerance:
-        gap = f"is off by {error:.2%} in {what}" if np.isfinite(error) else "breaks down"
+        gap = f"is off by {percent(error, 2)} in {what}" if np.isfinite(error) else "breaks down"
         findings.warnings.append(
             f"Against the model itself, the Galerkin system of degree {degree} {gap}. Raise "
             'solver.degree, or use propagation = "cubature".'
