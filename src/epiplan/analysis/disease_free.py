@@ -32,6 +32,7 @@ _FEWEST_PEOPLE, _PERCENT = 400, 100
 _DRIFT, _TIMES = 0.25, 50
 # A population that settles at this many times its initial size, or that part of it, is another one.
 _RESIZED = 2
+_UNBALANCED = 0.01  # of the largest slope: gains and losses may differ by this and still balance
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +178,7 @@ def _are_people(infection: Infection, kinds: np.ndarray, moved: np.ndarray) -> b
     own = np.isin(columns, structure.members(kinds))
     new = structure.slopes_of(infection.new, infected)[own][:, columns].sum(axis=0)
     # Births hide a little of what the susceptible lose, and crowding adds to it.
-    room = 0.01 * np.abs(slopes[structure.members(kinds)]).max(axis=0)
+    room = _UNBALANCED * np.abs(slopes[structure.members(kinds)]).max(axis=0)
     return bool((slopes[counted].sum(axis=0) - lost <= room).all() and lost.sum() <= 2 * new.sum())
 
 

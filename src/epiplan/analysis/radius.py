@@ -27,7 +27,7 @@ class SpectralRadius:
             gains.reshape(-1, self._gains.max() + 1),
             losses.reshape(-1, self._losses.max() + 1),
         )
-        valid = np.isfinite(gains.sum(axis=1) + losses.sum(axis=1))
+        valid: np.ndarray = np.isfinite(gains.sum(axis=1) + losses.sum(axis=1))
         # A last zero stands for every element outside the pattern.
         gains, losses = (
             np.pad(np.where(valid[:, None], x, 0), ((0, 0), (0, 1))) for x in (gains, losses)

@@ -17,6 +17,14 @@ from epiplan.outcomes.fits import Estimate
 from epiplan.outcomes.outcome import Outcome
 from epiplan.uncertainty import Distribution
 
+# A draw's score is its place in the prior, as a standard normal. Scores that spread more than this
+# are held by the prior, not the data.
+_HELD_BY_PRIOR = 0.3
+# Scores that spread more than the first, about a mean within the second, just repeat the prior.
+_IDLE_SPREAD, _IDLE_SHIFT = 0.8, 0.5
+_FAR_SCORE = 3.3  # the prior puts one value in a thousand further out
+_ON_BOUND = 1e-6  # in the prior's standard deviations: what the optimiser leaves of the distance
+
 
 def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Findings:
     names, count = posterior.priors.names, len(posterior.parameters)
@@ -42,7 +50,7 @@ def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Finding
     )
     findings = Findings(outcome=outcome, tables={"draws": dict(zip(names, draws, strict=True))})
     in_ridge: set[int] = set()
-    for ridge in find_ridges(parameters, scores.std(axis=1) > 0.3):
+    for ridge in find_ridges(parameters, scores.std(axis=1) > _HELD_BY_PRIOR):
         members = [names[k] for k in ridge.rows]
         if not set(members) & set(posterior.estimated):
             continue
@@ -85,13 +93,13 @@ def _cautions(
     scores: np.ndarray,
     may_be_idle: bool,
 ) -> Iterator[str]:
-    is_idle = scores.std() > 0.8 and abs(scores.mean()) < 0.5
+    is_idle = scores.std() > _IDLE_SPREAD and abs(scores.mean()) < _IDLE_SHIFT
     if is_idle and may_be_idle:
         yield f"The data say little about {name}: its estimate mostly repeats its prior."
     on_bound = [
         (side, bound)
         for side, bound in zip(("lower", "upper"), prior.support, strict=True)
-        if abs(value - bound) <= 1e-6 * prior.std and not prior.discrete
+        if abs(value - bound) <= _ON_BOUND * prior.std and not prior.discrete
     ]
     if on_bound:
         side, bound = on_bound[0]
@@ -104,7 +112,7 @@ def _cautions(
             f"The estimate of {name} presses against its bound, {near[0]:g}, which cuts off its "
             "interval. Widen the prior if values beyond it are possible."
         )
-    elif abs(np.median(scores)) > 3.3 and not (
+    elif abs(np.median(scores)) > _FAR_SCORE and not (
         np.isfinite(prior.support).all() and _is_flat(prior)
     ):
         yield (

@@ -15,6 +15,9 @@ from epiplan.model.grid import regular_times
 from epiplan.model.substitution import with_controls
 from epiplan.problem import MAX_GRID_POINTS, Problem
 
+_NEVER = 1e-12  # the chance of a start before the grid's, since a prior may have no lower end
+_ROUNDING = 1e-6  # of a step: a start that is earlier by less needs no lead-in
+
 
 def as_it_ran(problem: Problem, model: Model) -> Model:
     """A model without controls, whose grid begins at the earliest time that it may start."""
@@ -28,10 +31,10 @@ def as_it_ran(problem: Problem, model: Model) -> Model:
             "is known, set time.start instead."
         )
     prior, time = model.inputs.marginals.get(name), problem.time
-    earliest = float(prior.ppf(1e-12) if prior else model.inputs.draws[name].min())
+    earliest = float(prior.ppf(_NEVER) if prior else model.inputs.draws[name].min())
     if time.start - earliest > MAX_GRID_POINTS * time.step:
         raise InputError(f"{place}: {name} reaches back to {earliest:.3g}. Bound it with low=.")
-    if earliest < time.start - 1e-6 * time.step:
+    if earliest < time.start - _ROUNDING * time.step:
         lead_in = regular_times(0, time.start - earliest + 0.5 * time.step, time.step)[1:]
         lead_in = np.r_[lead_in, time.step * (lead_in.size + 1)]
         model = replace(model, grid=np.union1d(time.start - lead_in, model.grid))

@@ -145,7 +145,7 @@ class _Windows:
         self.resting = resting_plan(model)[0]
         self.followed = problem.fit.followed if problem.fit else {}
         self.origin = estimates.get((problem.fit and problem.fit.start) or "", problem.time.start)
-        self.slack = 1e-9 * (problem.time.end - problem.time.start)
+        self.slack = problem.time.slack
 
         values = dict(zip(model.inputs.names, model.inputs.mean, strict=True))
         values |= {**estimates, **(self.spec.scenario or {})}

@@ -19,6 +19,7 @@ from epiplan.outcomes.outcome import Outcome
 _MOST_VALUES = 8_000_000
 _POOR_FIT = 0.002  # the chance of so many rows outside the 95% band, if the model were right
 _LEAST_ROWS, _PERSISTENT = 10, 0.4  # to judge runs of misses by their lag-one correlation
+_LEAST_SCATTER = 0.1  # the mean square of ranks from -1 to 1, which is 1/3 if the noise is right
 
 
 def predictive(
@@ -88,7 +89,7 @@ def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterat
     misses = (ranks - 1)[both.std(axis=1) > 0]
     misses = misses[np.abs(misses) > 0]
     # Exact data stay in the very middle of the band, on whichever side.
-    if misses.size >= _LEAST_ROWS and np.mean(misses**2) > 0.1:
+    if misses.size >= _LEAST_ROWS and np.mean(misses**2) > _LEAST_SCATTER:
         persistence = misses[1:] @ misses[:-1] / (misses @ misses)
         if persistence > max(_PERSISTENT, 3 / np.sqrt(misses.size)):
             yield (

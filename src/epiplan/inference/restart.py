@@ -26,6 +26,7 @@ from epiplan.problem.groups import shape_of
 from epiplan.problem.quantities import ByGroups
 
 Columns = dict[str, np.ndarray]
+_ROUNDING = 1e-10  # draws that differ by less than this share of their size are one value
 
 
 def obstacle(posterior: Posterior) -> str | None:
@@ -92,7 +93,7 @@ class Restart:
             means = []
             for element in group:
                 draws = values[element].clip(0) if is_compartment else values[element]
-                varies = np.ptp(draws) > 1e-10 * np.abs(draws).max()
+                varies = np.ptp(draws) > _ROUNDING * np.abs(draws).max()
                 means.append(float(f"{draws.mean():.{6 if varies else 12}g}"))
                 if varies:
                     columns[element.renamed(name + "(0)" * is_compartment)] = draws

@@ -12,6 +12,7 @@ import numpy as np
 # fitted weights is always tighter than a plain sum or product, and harder to read.
 _TIGHT_IF_PLAIN, _TIGHT = 0.35, 0.2
 _MOST_FOR_TRIPLES = 16
+_WIDE = 0.15  # a parameter whose spread is above this share of its mean is loose by itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ def find_ridges(draws: np.ndarray, prior_bound: np.ndarray) -> list[Ridge]:
     """
     varying = [k for k in range(len(draws)) if np.ptp(draws[k]) > 0]
     positive = draws.min(axis=1) > 0
-    is_wide = positive & (draws.std(axis=1) > 0.15 * draws.mean(axis=1))
+    is_wide = positive & (draws.std(axis=1) > _WIDE * draws.mean(axis=1))
     logs = np.log(np.where(positive[:, None], draws, 1))
     covariances = {False: np.atleast_2d(np.cov(draws)), True: np.atleast_2d(np.cov(logs))}
     found: list[Ridge] = []

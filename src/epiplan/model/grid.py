@@ -9,10 +9,13 @@ import numpy as np
 from epiplan.model.model import Control, Window
 from epiplan.problem import TimeSpan
 
+_WHOLE = 1e-9  # of a step: a span that is over a whole number of steps by less gets no further one
+_MERGED = 1e-10  # of the horizon: closer times become one grid time
+
 
 def regular_times(start: float, end: float, step: float) -> np.ndarray:
     """From `start`, each step short of `end`, as the decimals that a person would write."""
-    count = int(np.ceil((end - start) / step - 1e-9))
+    count = int(np.ceil((end - start) / step - _WHOLE))
     times = start + step * np.arange(max(count, 1))
     times[1:] = np.round(times[1:], 12 - int(np.floor(np.log10(max(abs(start), abs(end))))))
     return times
@@ -27,7 +30,7 @@ def make_grid(time: TimeSpan, controls: Sequence[Control], windows: Sequence[Win
         regular_times(*horizon, time.step),
         *(regular_times(*window, period) for window, period in schedules if period),
     ]
-    tolerance = 1e-10 * (time.end - time.start)
+    tolerance = _MERGED * (time.end - time.start)
     grid = np.array(horizon, dtype=float)
     for times in lists:
         after = np.clip(np.searchsorted(grid, times), 1, len(grid) - 1)

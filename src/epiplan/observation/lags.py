@@ -28,6 +28,7 @@ from epiplan.uncertainty import Distribution
 _CELLS, _TAIL = 256, 1e-4  # a continuous delay is cut into cells, up to all but this share of it
 _SHARE_SCATTER = 0.6  # s: "half is in" means between a quarter and three quarters, 19 days in 20
 _POINTS = 56  # within a period: a multiple of 7, so that each day of a week weighs the same
+_ROUNDING = 1e-6  # of an interval: a lag that ends this near a time ends on it
 
 
 def atoms(delay: Distribution | None) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +54,7 @@ def weights(
         np.r_[np.ones(ends.size), -np.ones(opened.size)],
     )
     places = np.interp(np.r_[ends, begins[opened]][:, None] - lags, times, np.arange(times.size))
-    places = np.where(np.abs(places - places.round()) < 1e-6, places.round(), places)
+    places = np.where(np.abs(places - places.round()) < _ROUNDING, places.round(), places)
     below, amounts = places.astype(int), signs[:, None] * chances
     share = places - below
     matrix = sparse.csr_array(

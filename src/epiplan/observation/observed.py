@@ -16,6 +16,7 @@ from epiplan.problem.policy import SignalSpec
 from epiplan.simulation.faults import initial_states
 
 _PROBES = 256
+_ROUNDING = 1e-9  # of the sum of the terms' sizes: a smaller change is terms that cancel
 
 
 @dataclass(frozen=True)
@@ -118,5 +119,5 @@ def _behaviour(model: Model, value: ca.SX) -> tuple[bool, bool]:
     usual += [*((x.low + x.high) / 2 for x in model.controls), *np.ones(len(model.peaks))]
     found, weights = (x.full() for x in probe(tried, usual, samples, model.constant_values))
     change, size = found.sum(axis=0), np.abs(found).sum(axis=0)
-    rising = bool((change >= -1e-9 * size).all() and (change > 1e-9 * size).any())
+    rising = bool((change >= -_ROUNDING * size).all() and (change > _ROUNDING * size).any())
     return rising, bool(np.isin(weights, (-1, 0, 1)).all() and weights.any())

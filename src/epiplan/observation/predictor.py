@@ -13,6 +13,7 @@ from epiplan.engine import Ensemble, IntegrationError, Mesh, System, refine
 from epiplan.model import Model
 from epiplan.observation.observed import label_of
 from epiplan.observation.series import Observations
+from epiplan.problem import SAME_TIME
 from epiplan.simulation.faults import explained
 
 TOLERANCE = 1e-5
@@ -29,7 +30,7 @@ class Predictor:
     def __init__(self, model: Model, series: Sequence[Observations]) -> None:
         times = np.concatenate([x.needed_times(model.grid[0]) for x in series])
         grid = np.unique(np.r_[model.grid[0], times])
-        grid = grid[np.r_[True, np.diff(grid) > 1e-9 * np.ptp(model.grid)]]
+        grid = grid[np.r_[True, np.diff(grid) > SAME_TIME * np.ptp(model.grid)]]
         self.model = replace(model, grid=grid if grid.size > 1 else model.grid[:2])
         self.system = System.of(model, [model.outputs[label_of(x.spec)] for x in series])
         self.mesh = Mesh.over(self.system, self.model.grid)

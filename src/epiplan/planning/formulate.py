@@ -18,7 +18,7 @@ from epiplan.planning.formulation.smoothing import Smoothing
 from epiplan.planning.formulation.variables import Variables
 from epiplan.planning.transcription.choice import choose_transcription
 from epiplan.planning.transcription.solver import Solver
-from epiplan.problem import Problem
+from epiplan.problem import SAME_TIME, Problem
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.galerkin.propagation import Galerkin, galerkin_degree
 from epiplan.simulation.reformulation import reformulate
@@ -96,7 +96,7 @@ def needed_times(model: Model, variables: Variables) -> np.ndarray:
     needed = np.ones(grid.size, bool)
     needed[1:-1] = np.diff(variables.columns, axis=0).any(axis=1)
     needed[model.end_index] = True
-    rounding = 1e-9 * (grid[-1] - grid[0])
+    rounding = SAME_TIME * (grid[-1] - grid[0])
     for first, last in [limit.during for limit in model.constraints]:
         needed |= (grid >= first - rounding) & (grid <= last + rounding)
     return grid[needed]

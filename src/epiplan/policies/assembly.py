@@ -20,7 +20,7 @@ from epiplan.policies.formula import FormulaLowering
 from epiplan.policies.rule import Read, Rule, Series
 from epiplan.policies.signals import label, signals_of
 from epiplan.policies.tiers import Tiers
-from epiplan.problem import ENSEMBLE_FUNCTIONS, Element, Problem
+from epiplan.problem import ENSEMBLE_FUNCTIONS, SAME_TIME, Element, Problem
 from epiplan.problem.policy import FormulaSpec, PolicySpec, SeesSpec, TiersSpec
 from epiplan.uncertainty import Inputs, make_distribution
 
@@ -112,7 +112,7 @@ class Assembly:
         last = min(last, time.end)
         if control.period:
             return regular_times(first, last, control.period), last
-        instant = 1e-9 * np.ptp(grid)
+        instant = SAME_TIME * np.ptp(grid)
         return grid[(grid > first - instant) & (grid < last - instant)], last
 
     def steer(self, control: Control, rule: Rule, baseline: np.ndarray | None = None) -> Steered:

@@ -18,9 +18,7 @@ from epiplan.model import Control, Model
 from epiplan.observation.reports import Luck
 from epiplan.policies.rule import Read, Rule, Series
 from epiplan.policies.signals import Signal
-
-# Times closer than this share of the horizon are one.
-_INSTANT = 1e-9
+from epiplan.problem import SAME_TIME
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +78,7 @@ class Controller:
 
     @cached_property
     def instant(self) -> float:
-        return _INSTANT * (max(x.until for x in self.controls) - self.start)
+        return SAME_TIME * (max(x.until for x in self.controls) - self.start)
 
     @cached_property
     def timetable(self) -> tuple[Stop, ...]:

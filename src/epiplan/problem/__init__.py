@@ -14,11 +14,12 @@ from epiplan.problem.problem import Problem
 from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries, expressions_in
 from epiplan.problem.settings import parse_setting
 from epiplan.problem.solver import SolverSettings
-from epiplan.problem.time import MAX_GRID_POINTS, TimeSpan
+from epiplan.problem.time import MAX_GRID_POINTS, SAME_TIME, TimeSpan
 
 __all__ = [
     "ENSEMBLE_FUNCTIONS",
     "MAX_GRID_POINTS",
+    "SAME_TIME",
     "Axes",
     "ConstraintSpec",
     "ControlSpec",

@@ -18,6 +18,7 @@ from epiplan.problem.reading import Reading, amount
 _MOST_SHOWN = 8
 _VECTOR_KEYS = ("file", "column", "label", "where", "sheet", "decimal")
 _OR_DISTRIBUTION = 'If the column holds samples of one number, add as = "distribution".'
+_ROUNDED_SUM = 0.02  # relative: how far from 1 or 100 the rounded shares in a table may add up
 
 
 def read_vector(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
@@ -120,7 +121,7 @@ def _vector_by(
         people = _population(entry, context)
         with entry.blamed():  # merging averages a matrix's rows, and a diagonal row sums to itself
             return tables.merge_matrix((np.diag(values), labels), people, groups).sum(axis=1)
-    are_shares = np.isclose(values.sum(), [1, 100], rtol=0.02).any()
+    are_shares = np.isclose(values.sum(), [1, 100], rtol=_ROUNDED_SUM).any()
     if values.max() <= 100 and (values % 1).any() and not are_shares:
         context.warn(
             entry,

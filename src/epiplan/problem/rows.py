@@ -25,6 +25,7 @@ _ALIKE = 0.12  # steps that differ by less than this share are one interval, as 
 _MOSTLY = 2 / 3  # of the steps are alike in a regular series
 _GAP = 1.5  # usual intervals
 _MONTH = (28, 31)  # days
+_ON_STEP = 1e-6  # of a step: a row this near to a whole number of steps is on it
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,9 +162,9 @@ def with_absent(
             f"from {time.label(dates[0])} to {time.label(dates[-1])}, that would make over "
             f"{MAX_GRID_POINTS:,} rows. Look for a wrong time in the table."
         )
-    grid = dates[0] + step * np.arange(int(count + 1e-6) + 1) if months is None else months
-    places = np.searchsorted(grid, dates - 1e-6 * step).clip(max=grid.size - 1)
-    if (off := np.abs(grid[places] - dates) > 1e-6 * step).any():
+    grid = dates[0] + step * np.arange(int(count + _ON_STEP) + 1) if months is None else months
+    places = np.searchsorted(grid, dates - _ON_STEP * step).clip(max=grid.size - 1)
+    if (off := np.abs(grid[places] - dates) > _ON_STEP * step).any():
         raise entry.error(
             f"the row at {time.label(dates[off][0])} is not a whole number of steps of {step:g} "
             "from the first, so it is unclear which rows are absent. Write them out."

@@ -16,6 +16,8 @@ from epiplan.expressions import suggestion
 from epiplan.problem.entry import Entry
 
 MAX_GRID_POINTS = 100_000
+# Times closer than this share of the horizon differ only by rounding.
+SAME_TIME = 1e-9
 DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
@@ -50,7 +52,7 @@ class TimeSpan:
     @property
     def slack(self) -> float:
         """Times that are closer than this differ only by rounding."""
-        return 1e-9 * (self.end - self.start)
+        return SAME_TIME * (self.end - self.start)
 
     @property
     def unit_days(self) -> float:

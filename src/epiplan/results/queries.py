@@ -25,6 +25,7 @@ _MOST_VALUES = 50_000_000
 # A kernel estimate's cost grows with the samples, and its accuracy hardly does.
 _DENSITY_SAMPLES = 2**14
 _FEWEST_GIVEN = 100
+_ROUNDING = 1e-10  # a spread below this share of the mean is no variation
 
 
 class Queries(Record):
@@ -95,7 +96,7 @@ class Queries(Record):
         if samples.shape[1] < 2:
             raise InputError("A correlation needs two times or expressions, as in at=[10, 50].")
         spread = uncertainty.moments(samples.to_numpy().T)
-        varies = spread.std > 1e-10 * np.abs(spread.mean)
+        varies = spread.std > _ROUNDING * np.abs(spread.mean)
         return samples.corr().where(np.outer(varies, varies))
 
     def sobol_indices(self, expression: str, at: Any = None) -> pd.DataFrame:

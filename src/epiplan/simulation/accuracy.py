@@ -22,6 +22,7 @@ _MOMENT_SAMPLES = 2**15
 _MOST_TO_CONFIRM, _MOST_TO_REPORT = 20_000_000, 2_000_000
 # This many expected breaches measure a risk to 2% of itself.
 _BREACHES = 2500
+_FINEST_TIME_TOLERANCE = 1e-10  # below this, rounding outweighs the integrator's error
 
 
 def samples_for(risk: float, *, promised: bool) -> int:
@@ -52,7 +53,9 @@ class Accuracy:
     @property
     def time_tolerance(self) -> float:
         """On the states while solving, relative."""
-        return max(self.tolerance / (10 if self.model.inputs.dimension else 50), 1e-10)
+        return max(
+            self.tolerance / (10 if self.model.inputs.dimension else 50), _FINEST_TIME_TOLERANCE
+        )
 
     @property
     def is_fixed(self) -> bool:

@@ -11,9 +11,8 @@ import numpy as np
 from epiplan.engine import Mesh, Stepper, System, column, refine
 from epiplan.model import Model
 from epiplan.model.policy import Steering
+from epiplan.problem import SAME_TIME
 
-# Times closer than this share of the horizon are one.
-_INSTANT = 1e-9
 # Enough to see the range of the levels, and loose enough for a first look at them.
 _PILOTS, _FIRST_TOLERANCE = 256, 1e-2
 
@@ -46,7 +45,7 @@ class ClosedLoop:
         self.model, self.policy, self.plan = model, model.policy, plan
         self.watching = System.of(model, [*outputs, *self.policy.watched], smooth=smooth)
         self.system = replace(self.watching, outputs=column(outputs))
-        instant = _INSTANT * np.ptp(model.grid)
+        instant = SAME_TIME * np.ptp(model.grid)
         stops = self.policy.stops[self.policy.stops < model.grid[-1] - instant]
         apart = model.grid[np.searchsorted(model.grid, stops - instant)] - stops > instant
         self.grid = np.union1d(model.grid, stops[apart])

@@ -21,6 +21,8 @@ _ABSURD_GROWTH = 20.0
 _ENORMOUS, _RUNAWAY = 1e100, 1e6
 _MOST_STEPS, _STEPS_PER_SEGMENT = 5000, 10
 _ROOTS = (ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_POW, ca.OP_CONSTPOW)
+# Relative, and as a share of the smallest state. They need only find where the model breaks down.
+_TOLERANCE, _FLOOR = 1e-5, 1e-9
 
 
 def evaluate_at(
@@ -94,7 +96,7 @@ def _follow(system: System, mesh: Mesh, plan: np.ndarray, sample: np.ndarray) ->
     initial = ca.Function("initial", arguments[3:], [system.initial])
     states = np.array(initial(sample, system.constant_values)).ravel()
     states[states.size - system.peaks.numel() :] = 0
-    floor = 1e-9 * np.abs(states[states != 0]).min(initial=1)
+    floor = _FLOOR * np.abs(states[states != 0]).min(initial=1)
     steps = _MOST_STEPS + _STEPS_PER_SEGMENT * mesh.segments
     for begin, end, interval in zip(mesh.edges, mesh.edges[1:], mesh.interval, strict=False):
         middle = np.array((begin + end) / 2)
@@ -106,7 +108,7 @@ def _follow(system: System, mesh: Mesh, plan: np.ndarray, sample: np.ndarray) ->
         time = begin
         try:
             if np.isfinite(slope(begin, states)).all():
-                solver = Radau(slope, begin, states, end, rtol=1e-5, atol=floor)
+                solver = Radau(slope, begin, states, end, rtol=_TOLERANCE, atol=floor)
                 while solver.status == "running" and np.abs(states).max() < _ENORMOUS:
                     if (steps := steps - 1) < 0:
                         return None

@@ -24,8 +24,6 @@ _STATES_AT_ONCE = 256
 _SORTED_AFTER = 12  # random epidemics are sorted by their size after one such part of the grid
 # Gauss nodes lighter than this lie over 11 standard deviations out, where a rate can be absurd.
 NEGLIGIBLE_WEIGHT = 1e-30
-# How often a search reads a peak that nothing corrects.
-PEAK_READINGS = 600
 
 
 class Simulator:

@@ -9,6 +9,7 @@ import numpy as np
 
 from epiplan.engine import column, depends, forcing_values, smooth_max
 from epiplan.model import Model, Window, symbols_of
+from epiplan.problem import SAME_TIME
 
 
 def endpoint_times(grid: np.ndarray) -> np.ndarray:
@@ -23,7 +24,7 @@ def time_endpoints(grid: np.ndarray) -> np.ndarray:
 
 def endpoints_within(grid: np.ndarray, during: Window, *, both_sides: bool) -> np.ndarray:
     """The endpoints of a window. At its ends, only the side that lies inside counts."""
-    slack = 1e-9 * (grid[-1] - grid[0])
+    slack = SAME_TIME * (grid[-1] - grid[0])
     inside = np.flatnonzero((grid >= during[0] - slack) & (grid <= during[1] + slack))
     if inside.size <= 1:
         return time_endpoints(grid)[inside]

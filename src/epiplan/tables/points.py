@@ -20,6 +20,7 @@ from epiplan.tables.times import parse_times
 _TIME_NAMES = ("date", "time", "datum", "data", "fecha", "jour", "day", "t")
 _MONTHS_DIFFER = 0.12  # by up to this share of their length
 _TOTAL_TOLERANCE = 0.15  # a total may hold cases that none of its parts has
+_MOSTLY_EVEN = 0.8  # the share of the steps that must be alike, since a few rows may be absent
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ def regular_time_column(source: AnySource, sheet: str | int | None = None) -> st
     times, counts = np.unique(times[~np.isnan(times)], return_counts=True)
     steps = np.diff(times).astype(float)
     is_even = (
-        steps.size > 1 and np.mean(np.abs(steps / np.median(steps) - 1) < _MONTHS_DIFFER) > 0.8
+        steps.size > 1
+        and np.mean(np.abs(steps / np.median(steps) - 1) < _MONTHS_DIFFER) > _MOSTLY_EVEN
     )
     return names[0] if is_even and not np.ptp(counts) else None
 

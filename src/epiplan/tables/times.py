@@ -24,6 +24,10 @@ _UNDATED = re.compile(
 )
 _EXCEL_EPOCHS = {1900: np.datetime64("1899-12-30", "s"), 1904: np.datetime64("1904-01-01", "s")}
 _FORMATS = {"day": "%d{0}%m{0}{1}", "month": "%m{0}%d{0}{1}", "year": "%y{0}%m{0}%d"}
+_UNIX_FIRST, _UNIX_LAST = (
+    3e8,
+    4e9,
+)  # seconds, in 1979 and 2096: other numbers are not taken for dates
 
 
 def parse_times(table: Table, parts: list[Column], date_format: str | None = None) -> np.ndarray:
@@ -138,7 +142,7 @@ def _numbers(table: Table, column: Column) -> np.ndarray:
             )
             return _EXCEL_EPOCHS[year] + np.round(values * 86400).astype("timedelta64[s]")
         for per_second in (1, 1000):
-            if values.min() > 3e8 * per_second and values.max() < 4e9 * per_second:
+            if values.min() > _UNIX_FIRST * per_second and values.max() < _UNIX_LAST * per_second:
                 table.note(f"column {column.name!r}: the numbers are read as Unix time, in UTC.")
                 return (values // per_second).astype(np.int64).astype("datetime64[s]")
     return values

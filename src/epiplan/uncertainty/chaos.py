@@ -26,6 +26,8 @@ _LEAST_EIGENVALUE = 1e-3
 _HIGHEST_DEGREE = 8
 # With fewer effective draws to each term, chance patterns among them would pass for effects.
 _DRAWS_PER_TERM = 5
+_EXACT = 1e-12  # a Gram matrix this near the identity differs from it only by rounding
+_SINGULAR = 1e-10  # of the largest singular value: a smaller one leaves a term undetermined
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ def project(basis: Basis, rule: Rule, values: ArrayLike) -> Expansion:
     polynomials = basis.evaluate(rule.nodes)
     weighted = polynomials * rule.weights
     gram = weighted @ polynomials.T
-    if np.abs(gram - np.eye(basis.size)).max() < 1e-12:
+    if np.abs(gram - np.eye(basis.size)).max() < _EXACT:
         return _expand(basis, weighted.T, values)
     if np.linalg.eigvalsh(gram)[0] < _LEAST_EIGENVALUE:
         lower = min(expansion_degree(basis.inputs, rule), basis.degree - 1)
@@ -96,7 +98,7 @@ def regress(
     design = basis.evaluate(nodes)
     root = np.ones(design.shape[1]) if weights is None else np.sqrt(np.abs(np.asarray(weights)))
     left, singular, right = np.linalg.svd((design * root).T, full_matrices=False)
-    if singular.size < basis.size or singular[-1] < 1e-10 * singular[0]:
+    if singular.size < basis.size or singular[-1] < _SINGULAR * singular[0]:
         raise InputError(
             f"{design.shape[1]} nodes cannot determine the {basis.size} terms of an expansion of "
             f"degree {basis.degree}. Lower `degree`, or use more nodes"

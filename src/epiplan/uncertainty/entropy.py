@@ -27,6 +27,9 @@ _IMPOSSIBLE = (
     "found no distribution with these moments. Check that they are E[X], E[X^2], ... "
     "(not central moments), or give fewer"
 )
+# Rounding may change a standardised moment by this share before the moment counts as lost.
+_LOST = 1e-3
+_ROUNDING = 1e-8  # in standardised moments, and in the eigenvalues of their matrix
 
 
 def tilt(features: Array, prior: Array, iterations: int = 30) -> Array | None:
@@ -75,17 +78,17 @@ def from_moments(raw_moments: ArrayLike) -> Empirical:
     for k in range(raw.size):
         terms = [math.comb(k, j) * raw[j] * (-mean) ** (k - j) / std**k for j in range(k + 1)]
         standard[k] = math.fsum(terms)
-        if 1e-16 * np.abs(terms).sum() > 1e-3 * max(1, abs(standard[k])):
+        if 1e-16 * np.abs(terms).sum() > _LOST * max(1, abs(standard[k])):
             raise InputError(
                 f"rounding has erased moment {k}, as the spread is small beside the mean. Give "
                 "fewer moments, or those of the distance from the mean"
             )
     half = np.arange((raw.size + 1) // 2)
-    if np.linalg.eigvalsh(standard[half[:, None] + half])[0] < -1e-8:
+    if np.linalg.eigvalsh(standard[half[:, None] + half])[0] < -_ROUNDING:
         raise InputError(_IMPOSSIBLE)
     nodes, weights = _gauss_from_moments(standard)
     powers = np.arange(raw.size)[:, None]
-    if 2 * nodes.size < raw.size and np.allclose(nodes**powers @ weights, standard, atol=1e-8):
+    if 2 * nodes.size < raw.size and np.allclose(nodes**powers @ weights, standard, atol=_ROUNDING):
         return Empirical(mean + std * nodes, weights)
     for reach in max(_GRID_REACH, 1.5 * np.abs(nodes).max()) * np.array([1, 2, 4]):
         grid = np.linspace(-reach, reach, _GRID_POINTS)

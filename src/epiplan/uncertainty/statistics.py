@@ -13,6 +13,7 @@ from epiplan.uncertainty.arrays import Array
 
 # A spread this small beside the values themselves is rounding error.
 NIL_SPREAD = 1e-11
+_SINGULAR = 1e-12  # an eigenvalue of a correlation matrix below this is rounding error
 
 
 class Moments(NamedTuple):
@@ -74,7 +75,7 @@ def density(values: ArrayLike, at: ArrayLike) -> Any:
     if np.any(spread <= NIL_SPREAD * np.abs(centre)):
         raise InputError("a value that does not vary has no density; use its distribution function")
     standard = (samples - centre) / spread
-    if np.linalg.eigvalsh(standard @ standard.T / standard.shape[1])[0] < 1e-12:
+    if np.linalg.eigvalsh(standard @ standard.T / standard.shape[1])[0] < _SINGULAR:
         raise InputError("these values determine each other, so they have no joint density")
     return (gaussian_kde(standard)((points - centre) / spread) / spread.prod()).reshape(shape)[()]
 

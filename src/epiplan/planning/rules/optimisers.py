@@ -41,6 +41,8 @@ _PENALTY = 3.0  # of the augmented Lagrangian
 # The line search's trials and Armijo's constant, and Powell's least share of the curvature.
 _MOST_TRIALS, _SUFFICIENT, _DAMPING = 8, 1e-4, 0.2
 _POPULATION = 16
+# What one backtrack leaves of a step: at least the first, lest it stall, and at most the second.
+_BACKTRACK = 0.1, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +139,7 @@ def descend(task: Task, start: Descent, iterations: int) -> Descent:
             if rise <= _SUFFICIENT * slope:
                 break
             # To the least of a parabola, unless the simulation broke down.
-            share = np.clip(np.nan_to_num(-slope / (2 * (rise - slope))), 0.1, 0.5)
+            share = np.clip(np.nan_to_num(-slope / (2 * (rise - slope))), *_BACKTRACK)
             step, slope = share * step, share * slope
         else:
             break

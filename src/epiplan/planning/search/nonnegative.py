@@ -19,6 +19,7 @@ _LEVEL = 0.01
 _SAMPLES = 256
 # A compartment is empty at this share of its largest value below zero; less is numerical error.
 _NEGATIVE = 1e-4
+_TOLERANCE = 1e-5  # relative, on the states: only their signs matter here
 
 
 def with_implied_limits(model: Model, plan: np.ndarray) -> Model:
@@ -93,7 +94,9 @@ def _negative(model: Model, states: list[State], plan: np.ndarray) -> list[State
         return []
     samples = model.inputs.quasi_random(_SAMPLES if model.inputs.dimension else 1, 0)
     try:
-        paths = Simulator(model, [state.symbol for state in states], plan, samples, tolerance=1e-5)
+        paths = Simulator(
+            model, [state.symbol for state in states], plan, samples, tolerance=_TOLERANCE
+        )
     except InputError:
         return []  # verification explains a model that breaks down
     lowest, largest = [], np.zeros(len(states))

@@ -24,6 +24,8 @@ from epiplan.problem.groups import shape_of
 from epiplan.simulation.faults import initial_states
 
 _HIGHEST_DEGREE = 6
+# Nudged by the first share, a true value moves by less than the second, and rounding error by more.
+_NUDGE, _STEADY = 1e-9, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,9 +148,9 @@ def _vanishes(model: Model, expression: ca.SX) -> bool:
             ]
         )
         # A true value barely moves with the point, whereas rounding error changes altogether.
-        nudges = generator.uniform(1 - 1e-9, 1 + 1e-9, (16, point.size))
+        nudges = generator.uniform(1 - _NUDGE, 1 + _NUDGE, (16, point.size))
         values = np.array([call(function, point * nudge)[0] for nudge in nudges])
-        if (np.ptp(values, axis=0) < 1e-5 * np.abs(values[0])).any():
+        if (np.ptp(values, axis=0) < _STEADY * np.abs(values[0])).any():
             return False
     return True
 
