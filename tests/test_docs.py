@@ -2,12 +2,14 @@
 
 A page's blocks run in order in an empty folder: Python, `epiplan ...` lines of shell blocks, and
 TOML, which must load as a problem if it has [time]. On the line before a block,
-`<!-- fragment -->` skips it, and `<!-- file: NAME -->` writes it to that file.
+`<!-- fragment -->` skips it, and `<!-- file: NAME -->` writes it to that file. A page with
+`<!-- data: PATH -->` reads that publisher's file, and runs only if EPIPLAN_DATA holds it.
 """
 
 import os
 import re
 import shlex
+import shutil
 import sys
 import tomllib
 import types
@@ -55,7 +57,19 @@ def run_command(line):
     assert stop.value.code == (int(wanted[1]) if wanted else 0), f"epiplan {line}"
 
 
+def fetch(published):
+    """Copies a publisher's file to the working folder, if there is a copy."""
+    folder = os.environ.get("EPIPLAN_DATA")
+    if not folder or not (path := ROOT / folder / published).exists():
+        return False
+    shutil.copy(path, ".")
+    return True
+
+
 def run_page(text, name):
+    for published in re.findall(r"<!-- data: *(\S+) *-->", text):
+        if not fetch(published):
+            pytest.skip(f"EPIPLAN_DATA does not hold {published}")
     module = types.ModuleType("page")
     for mark, language, code, line in blocks(text):
         print(f"{name}, line {line}", file=sys.stderr)
@@ -76,7 +90,7 @@ def run_page(text, name):
 def with_weight(page):
     """A page that solves anything is slow."""
     codes = "".join(code for _, _, code, _ in blocks(page.read_text(encoding="utf-8")))
-    solves = re.search(r"(epiplan |ep\.)(optimize|simulate|fit|sweep)", codes)
+    solves = re.search(r"(epiplan |ep\.)(optimize|simulate|fit|sweep|forecast|backtest|worth)", codes)
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if solves else [])
 
 
