@@ -95,3 +95,34 @@ def test_a_sweep_finds_a_policy_for_each_point():
     swept = ep.sweep(problem, vary={"controls.u.max": [0.1, 1]}, workers=1).tables["sweep"]
     assert list(swept["status"]) == ["optimal"] * 2
     assert swept["objective"][1] < 0.1 * swept["objective"][0]
+
+
+def test_matching_keeps_the_tiers_nearest_the_limit_after_a_step_that_overshoots():
+    """Here the last step of matching lands on a risk of 0, at a third more cost."""
+    tiers = {"signal": "admitted", "levels": [0, 0.2, 0.4, 0.6], "hold": 14}
+    problem = ep.Problem(
+        time={"end": 140},
+        parameters={
+            "R0": "Uniform(1.3, 2.1)",
+            "severity": "LogNormal(median=0.03, sigma=0.2)",
+        },
+        compartments={"S": 299900, "I": 100, "H": 0},
+        controls={"distancing": {"min": 0, "max": 0.6, "period": 7}},
+        flows={
+            "infection": "S -> I: (1 - distancing) * R0 / 6 * S * I / 300000",
+            "recovery": "I ->: (1 - severity) * I / 6",
+            "admission": "I -> H: severity * I / 6",
+            "discharge": "H ->: H / 8",
+        },
+        signals={
+            "admitted": {"observes": "admission", "kind": "new", "every": 7, "dispersion": 20}
+        },
+        policy={"distancing": {"tiers": tiers}},
+        objective={"minimize": "total(distancing^2)"},
+        constraints={"capacity": "P(peak(H) <= 300) >= 0.95"},
+    )
+    guess = {"policy.distancing.tiers": tiers | {"up": [50, 100, 200], "down": [25, 50, 100]}}
+    guessed, found = ep.simulate(problem.set(guess)), ep.optimize(problem)
+    assert guessed.constraints["capacity"]["confirmed"]
+    assert found.constraints["capacity"]["confirmed"]
+    assert found.objective < 1.02 * guessed.objective

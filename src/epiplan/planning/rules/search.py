@@ -146,10 +146,11 @@ class PolicySearch:
             return candidate
         point, slopes, kept = candidate.point, None, None
         excess, allowance = self._measured(candidate)
-        closest = excess.max(), point
+        closest, least_slack = (excess.max(), point), np.inf
         for count in range(_MOST_MATCHES + 1):
             if (excess <= allowance).all():
-                kept = point
+                if -excess.max() < least_slack:  # a step may overshoot, far inside the limits
+                    kept, least_slack = point, -excess.max()
                 if (excess + allowance).max() >= 0 or excess.max() < -2 * _BINDING:
                     break
             if count == _MOST_MATCHES or self.stop.reached:
