@@ -21,6 +21,7 @@ import pytest
 
 import epiplan as ep
 from epiplan.cli import main
+from epiplan.problem import example_names
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -90,7 +91,9 @@ def run_page(text, name):
 def with_weight(page):
     """A page that solves anything is slow."""
     codes = "".join(code for _, _, code, _ in blocks(page.read_text(encoding="utf-8")))
-    solves = re.search(r"(epiplan |ep\.)(optimize|simulate|fit|sweep|forecast|backtest|worth)", codes)
+    solves = re.search(
+        r"(epiplan |ep\.)(optimize|simulate|fit|sweep|forecast|backtest|worth)", codes
+    )
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if solves else [])
 
 
@@ -114,6 +117,25 @@ def test_a_wrong_example_is_caught(block, failure, tmp_path, monkeypatch):
     run_page(f"<!-- fragment -->\n{block}", "page")
     with pytest.raises(failure):
         run_page(block, "page")
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_its_figures(tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "docs" / "notebook.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        shown = {kind for output in cell.outputs for kind in output.get("data", {})}
+        assert shown, cell.source
+        if "ep.plot" in cell.source:
+            assert any(kind.startswith("image/") for kind in shown), cell.source
+
+
+def test_the_gallery_shows_every_example():
+    text = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"gallery/(\S+)\.png", text)) == sorted(example_names(with_data=True))
 
 
 def prose(page):
