@@ -56,6 +56,7 @@ nav:
   - Tutorials:
       - A first plan: tutorial.md
       - Alert tiers for a hospital: tutorial-alerts.md
+      - A season, week by week: tutorial-season.md
   - How to:
       - Build a model:
           - Split it into groups: groups.md
@@ -64,6 +65,7 @@ nav:
       - Learn from data:
           - Fit parameters: fitting.md
           - Allow for late reports: surveillance.md
+          - Track a drifting parameter: tracking.md
           - Forecast and backtest: forecasts.md
       - Choose what to do:
           - React to reports: policies.md
@@ -71,6 +73,7 @@ nav:
           - Compare scenarios: sweeps.md
           - Apply a feedback law: feedback.md
       - Show the answer:
+          - Answer live: live-page.md
           - Report and figures: report.md
           - Ask a result: analysis.md
   - Reference:
