@@ -49,7 +49,7 @@ markdown_extensions:
 
 nav:
   - Start:
-      - index.md
+      - Overview: index.md
       - Gallery: gallery.md
       - Glossary: glossary.md
       - Upgrading: upgrading.md
