@@ -65,7 +65,7 @@ class Probes:
             if not np.isfinite(row).all():
                 raise InputError(
                     f"At time {probe.time:g}, {probe.place} is not a finite number in "
-                    f"{percent(np.mean(~np.isfinite(row)))} of the samples. Look for a division by "
+                    f"{percent((~np.isfinite(row)).mean())} of the samples. Look for a division by "
                     "zero, or the root or logarithm of a number that is not positive."
                 )
         return values if inputs.dimension else np.repeat(values, count, axis=1)

@@ -27,7 +27,7 @@ class SpectralRadius:
             gains.reshape(-1, self._gains.max() + 1),
             losses.reshape(-1, self._losses.max() + 1),
         )
-        valid: np.ndarray = np.isfinite(gains.sum(axis=1) + losses.sum(axis=1))
+        valid = np.isfinite(gains.sum(axis=1) + losses.sum(axis=1))
         # A last zero stands for every element outside the pattern.
         gains, losses = (
             np.pad(np.where(valid[:, None], x, 0), ((0, 0), (0, 1))) for x in (gains, losses)
@@ -36,7 +36,7 @@ class SpectralRadius:
         transposed = np.empty((len(gains), self._entries.size, self._entries.size))
         shortest, longest = np.zeros((2, len(gains)))
         # Terms that cancel leave zeros within the pattern.
-        for rows in _uncoupled(losses.any(axis=0)[self._losses]):
+        for rows in _uncoupled(np.count_nonzero(losses, axis=0)[self._losses] > 0):
             blocks = losses[:, self._losses[rows[:, :, None], rows[:, None, :]]]
             blocks[~valid] = np.eye(rows.shape[1])
             try:

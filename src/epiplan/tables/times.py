@@ -24,10 +24,8 @@ _UNDATED = re.compile(
 )
 _EXCEL_EPOCHS = {1900: np.datetime64("1899-12-30", "s"), 1904: np.datetime64("1904-01-01", "s")}
 _FORMATS = {"day": "%d{0}%m{0}{1}", "month": "%m{0}%d{0}{1}", "year": "%y{0}%m{0}%d"}
-_UNIX_FIRST, _UNIX_LAST = (
-    3e8,
-    4e9,
-)  # seconds, in 1979 and 2096: other numbers are not taken for dates
+# Seconds, in 1979 and 2096: other numbers are not taken for dates.
+_UNIX_FIRST, _UNIX_LAST = 3e8, 4e9
 
 
 def parse_times(table: Table, parts: list[Column], date_format: str | None = None) -> np.ndarray:

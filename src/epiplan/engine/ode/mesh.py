@@ -189,7 +189,7 @@ class Mesh:
 
         by_stage = np.full((len(stages), INTEGERS), -1, np.int64)
         by_stage[:, SOURCE:] = stages[:, 3:]
-        integers: np.ndarray = by_stage.take(stage, axis=0)
+        integers = by_stage.take(np.asarray(stage), axis=0)
         integers[marks, MARK] = np.arange(marks.size)
         integers[:, SEGMENT] = segment
         integers[marks[self.endpoint_marks], ENDPOINT] = np.arange(self.endpoint_marks.size)

@@ -19,5 +19,7 @@ def curve(run: Run) -> Section:
     )
     if (run.tables["curve"]["status"] != Status.OPTIMAL).any():
         note += f" A point with no verified {run.subject} is marked past the worst."
-    blocks = [Figures(panels_of(run, "curve")), Table(rows[0], rows[1:]), Note(note)]
-    return Section("A stricter or a looser limit", [*blocks])
+    return Section(
+        "A stricter or a looser limit",
+        [Figures(panels_of(run, "curve")), Table(rows[0], rows[1:]), Note(note)],
+    )
