@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from epiplan.reporting.figures import HEAT, Panel, inline_svgs
 from epiplan.reporting.figures.panel import Heat, Line
 from epiplan.reporting.figures.scales import round_ticks
+from epiplan.reporting.figures.shapes import BASELINE, FONT_SIZE
 
 
 def test_round_ticks_are_matplotlibs_from_zero():
@@ -28,7 +29,7 @@ def test_a_line_is_drawn_at_its_labels_and_breaks_where_it_is_undefined():
         t: (float(x), float(y)) for x, y, t in re.findall(r'x="(\S+)" y="(\S+?)".*?>(\d+)<', svg)
     }
     assert [first[2], second[0]] == pytest.approx([places["2"][0], places["4"][0]], abs=0.1)
-    heights = [places[label][1] - 3.06 for label in ("20", "40", "10")]  # of the labels' middles
+    heights = [places[label][1] - BASELINE * FONT_SIZE for label in ("20", "40", "10")]
     assert [first[3], *second[1::2]] == pytest.approx(heights, abs=0.1)
 
 

@@ -174,5 +174,39 @@ def test_saves_and_opens_take_turns(result, tmp_path):
 
     with pytest.warns(UserWarning, match="keeps its earlier"), ThreadPoolExecutor(6) as pool:
         list(pool.map(job, [1, 3, 1, 2, 3, 1, 3, 1, 3, 1, 3, 1]))
+        job(3)  # the success may have had the last turn
     assert ep.load_result(out).status == "optimal"
     assert not list(tmp_path.rglob(".epiplan*"))
+
+
+def test_a_folder_opens_though_its_parameter_table_is_now_refused(tmp_path, result):
+    folder = shutil.copytree(FIXTURE, tmp_path / "old")
+    (folder / "problem-contacts.csv").write_text("day,rate\n2021-03-01,fast\n2021-03-03,slow\n")
+    with pytest.warns(UserWarning, match="now refused.*parameters.beta"):
+        opened = ep.load_result(folder)
+    assert opened.summary == result.summary
+    assert opened.plan.equals(result.plan)
+    with pytest.raises(ep.InputError, match=r"parameters\.beta"):
+        ep.optimize(opened.problem)
+    with pytest.raises(ep.InputError, match=r"parameters\.beta"):
+        opened.problem.set(gamma=0.25)
+    assert ep.optimize(opened.problem.set(beta=0.5)).status == "optimal"
+
+
+def test_a_folder_opens_and_saves_though_its_data_are_now_refused(tmp_path, result):
+    folder = shutil.copytree(FIXTURE, tmp_path / "old")
+    (folder / "cases.csv").write_text("day,cases\n2021-03-03,-99\n2021-03-05,-99\n")
+    with (folder / "problem.toml").open("a") as file:
+        file.write('[data.cases]\nfile = "cases.csv"\nobserves = "I"\n')
+    with pytest.warns(UserWarning, match="now refused.*data.cases"):
+        opened = ep.load_result(folder)
+    assert "<svg" in (opened.save(tmp_path / "new") / "report.html").read_text(encoding="utf-8")
+    with pytest.raises(ep.InputError, match=r"data\.cases"):
+        ep.fit(opened.problem)
+
+
+def test_a_folder_that_has_lost_a_table_of_its_problem_is_refused(tmp_path):
+    folder = shutil.copytree(FIXTURE, tmp_path / "old")
+    (folder / "problem-contacts.csv").unlink()
+    with pytest.raises(ep.InputError, match=r"problem-contacts\.csv"):
+        ep.load_result(folder)

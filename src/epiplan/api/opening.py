@@ -50,3 +50,5 @@ def require_problem(problem: object, verb: str) -> None:
             f"{verb} takes a Problem, not a {type(problem).__name__}. Make one with "
             "epiplan.load(path), epiplan.example(name) or epiplan.Problem(...)."
         )
+    if problem.refusals:
+        raise InputError("\n".join(problem.refusals.values()))

@@ -17,7 +17,7 @@ from epiplan.problem import Problem
 
 def serve(problem: Problem, port: int, *, opens_browser: bool) -> None:
     if not all(importlib.util.find_spec(name) for name in ("starlette", "uvicorn")):
-        raise InputError('the live page needs the extra `web`. Run: pip install "epiplan[web]"')
+        raise InputError("The live page needs the `web` extra: pip install starlette uvicorn")
     from epiplan.web.server import Server
 
     check(problem)

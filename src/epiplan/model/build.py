@@ -59,6 +59,9 @@ class ModelBuilder:
     """After `build`, its `lowering` still knows every name."""
 
     def __init__(self, problem: Problem, tracked: Collection[str] = ()) -> None:
+        for key, refusal in problem.refusals.items():
+            if not key.startswith("data."):  # which are no part of the model
+                raise InputError(refusal)
         self.problem = problem
         self.symbols = Symbols()
         self.lowering = Lowering(self.symbols, problem.groups, problem.derived)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +21,11 @@ class Files:
     contents: dict[str, bytes] = field(default_factory=dict)
     parsed: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()  # about the problem file itself
+    # Those of a result folder, which must open even if this release would refuse one of them.
+    stored: bool = False
 
     def copy(self) -> Files:
-        return Files(self.folder, dict(self.contents), dict(self.parsed), self.warnings)
+        return replace(self, contents=dict(self.contents), parsed=dict(self.parsed))
 
     def read(self, entry: Entry, reader: Callable[..., Any], **options: Any) -> Any:
         """What `reader` makes of the path or the DataFrame in `entry`."""

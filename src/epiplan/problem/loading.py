@@ -26,6 +26,15 @@ _WIDE_KEY = re.compile(
 
 def load(path: str | os.PathLike[str]) -> Problem:
     """The problem in a TOML file. The tables that it names are read now, and kept."""
+    return _load(path, stored=False)
+
+
+def load_stored(path: Path) -> Problem:
+    """The problem of a result folder. A table that would now be refused is left unread."""
+    return _load(path, stored=True)
+
+
+def _load(path: str | os.PathLike[str], *, stored: bool) -> Problem:
     file = Path(os.path.expanduser(path))
     if os.path.isfile(file) and file.stat().st_size > MAX_FILE_BYTES:
         raise InputError(
@@ -33,7 +42,7 @@ def load(path: str | os.PathLike[str]) -> Problem:
             "long lists to CSV files, and name those with { file = ... }."
         )
     content = Source.open(path).content
-    text, files = decode_text(content, str(path)), Files(file.absolute().parent)
+    text, files = decode_text(content, str(path)), Files(file.absolute().parent, stored=stored)
     if b"\0" not in content and "\ufffd" in content.decode(errors="replace"):
         files.warnings = (
             f"{file.name} is not UTF-8, so its encoding was guessed. If a name or the title looks "

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -13,7 +15,7 @@ from epiplan.problem.context import Context
 from epiplan.problem.data import read_data
 from epiplan.problem.decisions import read_decisions
 from epiplan.problem.display import problem_html
-from epiplan.problem.draws import read_draws
+from epiplan.problem.draws import JointDraws, read_draws
 from epiplan.problem.dynamics import read_dynamics
 from epiplan.problem.entry import Entry
 from epiplan.problem.feedback import read_feedback
@@ -69,7 +71,7 @@ class Problem(Statement):
         sections = plain(self._root.value)
         for key, value in {**(mapping or {}), **values}.items():
             change(sections, str(key), value, self.parameters, self.draws)
-        return assemble(sections, self._root.origin, self._files)
+        return assemble(sections, self._root.origin, replace(self._files, stored=False))
 
     def decided(self, values: Mapping[str, float]) -> Problem:
         """A copy in which these decisions have values. They keep their bounds."""
@@ -107,8 +109,10 @@ class Problem(Statement):
         def each(section: str) -> Iterator[tuple[str, Entry]]:
             return iter(root[section].entries().items())
 
-        compartments = {name: read_quantity(x, context) for name, x in each("compartments")}
-        parameters = {name: read_quantity(x, context) for name, x in each("parameters")}
+        compartments, parameters = (
+            {name: context.unless_refused(read_quantity, x) for name, x in each(section)}
+            for section in ("compartments", "parameters")
+        )
         controls = {name: parts.read_control(name, x, context) for name, x in each("controls")}
         flows = {name: read_flow(x, context, compartments) for name, x in each("flows")}
         signals = {k: read_signal(k, x, context) for k, x in root["signals"].named().items()}
@@ -138,23 +142,30 @@ class Problem(Statement):
             options={
                 k: read_option(k, x, context, controls, decisions) for k, x in each("options")
             },
-            data={name: read_data(name, x, context) for name, x in each("data")},
+            data={
+                name: spec
+                for name, x in each("data")
+                if (spec := context.unless_refused(partial(read_data, name), x))
+            },
         )
         sources = list(self._expressions())
         undefined = {node.name for source, _ in sources for node in source.names} - kinds.keys()
-        draws = read_draws(root["draws"], context, parameters, compartments, undefined)
-        for name in draws:
+        draws = context.unless_refused(
+            read_draws, root["draws"], parameters, compartments, undefined
+        )
+        for name in undefined if draws is None else draws:
             if name in undefined:
                 parameters[name], kinds[name] = None, "parameters"
         for source, allowed in sources:
             names.check(source, kinds, allowed)
         self._keep(
             _kinds=kinds,
-            draws=draws,
+            draws=JointDraws() if draws is None else draws,
             fit=read_fit(root["fit"], context, [*parameters, *compartments]),
             order=self._order(kinds),
             warnings=(*files.warnings, *context.warnings),
             readings=tuple(context.readings),
+            refusals=context.refusals,
         )
 
     def _expressions(self) -> Iterator[tuple[Expression, tuple[str, ...] | None]]:

@@ -54,6 +54,8 @@ class Statement:
     order: names.Order
     warnings: tuple[str, ...]
     readings: tuple[Reading, ...]  # of every table but those of [data], which depend on the model
+    # By key, why a table of an earlier release's result would now be refused. It is left unread.
+    refusals: Mapping[str, str]
     _root: Entry
 
     @property

@@ -18,13 +18,14 @@ from epiplan.outcomes.outcome import FORMAT
 from epiplan.outcomes.record import Record
 from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.problem import Problem, load
+from epiplan.problem.loading import load_stored
 from epiplan.results import transaction
 from epiplan.tables import read_own_csv, write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SUMMARY, _MANIFEST = "summary.json", "manifest.json"
+_SUMMARY, _MANIFEST, _REPORT = "summary.json", "manifest.json", "report.html"
 # What file managers leave in a folder that its owner would call empty.
 _CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini", transaction.LOCK}
 
@@ -109,7 +110,13 @@ def read_folder(
             if _digest(content) != manifest["sha256"].get(file.name):
                 warnings.warn(f"{file} was changed after epiplan wrote it.", stacklevel=3)
         files = {name: (folder / name).read_bytes() for name in manifest["files"]}
-        return load(folder / "problem.toml"), summary, tables, files
+        is_whole = all((folder / name).exists() for name in manifest["sha256"] if name != _REPORT)
+        problem = (load_stored if is_whole else load)(folder / "problem.toml")
+    for refusal in problem.refusals.values():
+        warnings.warn(
+            f"This result may be wrong: its input is now refused. {refusal}", stacklevel=3
+        )
+    return problem, summary, tables, files
 
 
 def _contents(record: Record, pages: Mapping[str, bytes]) -> dict[str, bytes]:
