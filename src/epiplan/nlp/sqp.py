@@ -33,10 +33,13 @@ class _Quadratic(Nlp):
         self.constants = problem.values(around.point)
 
     def values(self, point: np.ndarray) -> np.ndarray:
-        step = point - self._centre
-        values = self.constants + self._jacobian @ step
-        values[0] += step @ self._hessian @ step / 2
+        values = self.constants + self._jacobian @ (point - self._centre)
+        values[0] += self.quadratic_term(point)
         return values
+
+    def quadratic_term(self, point: np.ndarray) -> float:
+        step = point - self._centre
+        return float(step @ self._hessian @ step / 2)
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         jacobian = self._jacobian.copy()
@@ -57,6 +60,10 @@ class Sqp:
     feasibility: float = 1e-6
     short_step: float = 0.03
     agreement: float = 1e-6  # relative to f
+    # The same, relative to the model's own quadratic term. Across a sharp bend, a step is short and
+    # its error small, yet the slope is far from zero.
+    curvature_agreement: float = 0.1
+    rounding: float = 1e-9  # relative to f: a smaller error says nothing of the curvature
     least_penalty: float = 1e-3  # so that a violation counts where every multiplier is zero
     merit_rounding: float = 1e-5  # relative to f: what the subproblem's tolerances can add
     interior: InteriorPoint = field(default_factory=InteriorPoint)
@@ -95,5 +102,7 @@ class Sqp:
         if new > old + self.merit_rounding * max(abs(values[0]), 1):
             return stalled
         is_short = np.abs(found.point - state.point).max() <= self.short_step
-        converged = is_feasible and is_short and errors[0] <= self.agreement
+        bend = abs(model.quadratic_term(found.point)) / max(abs(values[0]), 1)
+        foreseen = np.clip(self.curvature_agreement * bend, self.rounding, self.agreement)
+        converged = is_feasible and is_short and errors[0] <= foreseen
         return found if converged else replace(found, termination=None)
