@@ -1,12 +1,15 @@
-"""Installed outside the checkout, with no compiler on PATH, the main job runs."""
+"""Installed outside the checkout, with no compiler: the main job, a forecast and the page."""
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 import venv
 from pathlib import Path
+from urllib.parse import urljoin
+from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
@@ -20,6 +23,37 @@ def run(*command, **options):
     return done.stdout
 
 
+def check_main_job(epiplan, folder, **options):
+    summary = json.loads(
+        run(epiplan, "optimize", "hospital-alerts", "-o", folder, "--json", **options)
+    )
+    assert summary["status"] == "optimal"
+    assert summary["objective"] < 22.5
+    assert summary["constraints"]["capacity"]["risk"] < 0.05
+    assert "<html" in (folder / "report.html").read_text(encoding="utf-8")
+
+
+def check_forecast(epiplan, folder, **options):
+    run(epiplan, "forecast", "outbreak", "--ahead", "7", "-o", folder, **options)
+    assert len((folder / "forecast.csv").read_text(encoding="utf-8").splitlines()) == 1 + 7 * 23
+
+
+def check_page(epiplan, **options):
+    """The page, and each script and style that it names, came with the package."""
+    fetch = build_opener(ProxyHandler({})).open
+    command = (epiplan, "serve", "flatten-the-curve", "--no-browser")
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options) as server:
+        try:
+            address = server.stdout.readline().strip()
+            page = fetch(address, timeout=120).read().decode()
+            parts = re.findall(r'(?:src|href)="([^":]+\.(?:js|css))"', page)
+            assert parts
+            for part in parts:
+                assert fetch(urljoin(address, part), timeout=120).read()
+        finally:
+            server.terminate()
+
+
 def test_from_a_wheel_and_from_a_git_url(tmp_path):
     """One new environment serves both, so only the declared dependencies are there."""
     home, tools = tmp_path / "environment", tmp_path / "tools"
@@ -31,13 +65,12 @@ def test_from_a_wheel_and_from_a_git_url(tmp_path):
     pip = (home / "bin" / "python", "-m", "pip")
 
     run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT)
-    sources = {"wheel": next(tmp_path.glob("epiplan-*.whl")), "git": f"git+{ROOT.as_uri()}"}
+    wheel, epiplan = next(tmp_path.glob("epiplan-*.whl")), home / "bin" / "epiplan"
+    sources = {"wheel": f"{wheel}[web]", "git": f"epiplan[web] @ git+{ROOT.as_uri()}"}
     for name, source in sources.items():
         run(*pip, "install", "--no-compile", source, **outside)
-        command = (home / "bin" / "epiplan", "optimize", "covid-testing", "-o", name, "--json")
-        summary = json.loads(run(*command, **outside))
-        assert summary["status"] == "optimal"
-        assert summary["objective"] == pytest.approx(0.0811, rel=0.01)
-        assert "<html" in (tmp_path / name / "report.html").read_text(encoding="utf-8")
+        check_main_job(epiplan, tmp_path / f"{name}-rule", **outside)
+        check_forecast(epiplan, tmp_path / f"{name}-forecast", **outside)
+        check_page(epiplan, **outside)
         run(*pip, "uninstall", "--yes", "epiplan", **outside)
     shutil.rmtree(home)

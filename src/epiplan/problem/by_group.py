@@ -104,7 +104,9 @@ def _vector(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray
     try:
         labels, values = _column(entry, context)
     except InputError as fault:
-        raise InputError(f"{fault} {_OR_DISTRIBUTION}") from None
+        raise InputError(
+            f"{fault} For a time series, name its `time` column. {_OR_DISTRIBUTION}"
+        ) from None
     return _vector_by(entry, context, groups, labels, values)
 
 
@@ -138,7 +140,10 @@ def _matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray
     try:
         values, labels = context.files.read(entry["file"], tables.read_matrix, **options)
     except InputError as fault:
-        raise InputError(f"{fault} (Without `column`, the table is read as a matrix.)") from None
+        raise InputError(
+            f"{fault} (Without `column`, the table is read as a matrix. One with a row for each "
+            "pair needs `column`, `label` and `by`.)"
+        ) from None
     if entry["transpose"].flag():
         values = values.T
     return _matrix_by(entry, context, groups, labels, values)
