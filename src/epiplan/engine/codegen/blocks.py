@@ -37,7 +37,12 @@ def run_blocks(kernel: Kernel, arguments: dict[str, int], blocks: int, work: int
         kernel(arguments | {"last_block": blocks})
         return
 
-    def call(_: None, item: int) -> None:
-        kernel(arguments | {"block": item * batch, "last_block": min((item + 1) * batch, blocks)})
+    # Calls of one size, and as many for each thread, so that none waits for another.
+    threads = thread_count()
+    calls = min(-(-blocks // (batch * threads)) * threads, blocks)
 
-    in_parallel(lambda _: None, call, -(-blocks // batch), thread_count())
+    def call(_: None, item: int) -> None:
+        first, last = blocks * item // calls, blocks * (item + 1) // calls
+        kernel(arguments | {"block": first, "last_block": last})
+
+    in_parallel(lambda _: None, call, calls, threads)

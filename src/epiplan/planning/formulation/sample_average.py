@@ -49,8 +49,9 @@ class Level:
     effort: float  # the share of the samples that it takes
     bandwidth: float  # the kernel's half-width, in units of the tail's spread
     # The least half-width, as a share of a chance constraint's bound. A plan far from the optimum
-    # may leave the tail no spread at all.
-    least_bandwidth: float = 0.0
+    # may leave the tail no spread at all. So does a rare risk at the end of a bounded input, where
+    # a narrower kernel would make the quantile a maximum over samples, whose corners stall Newton.
+    least_bandwidth: float = 0.015
     # The least width of the corners. Seen from afar, a second wave must not hide below the first.
     rounding: float = 0.0
     most: float = np.inf  # samples
