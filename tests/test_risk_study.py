@@ -173,7 +173,8 @@ def test_a_log_is_resumed_and_summarised(tmp_path, monkeypatch, capsys):
     assert printed.endswith(capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("seed", [12, *slow(5, 7, 14, 18, 21)])
+# 174 asks for a rare risk of one bounded input, so its tail has almost no spread.
+@pytest.mark.parametrize("seed", [12, *slow(5, 7, 14, 18, 21, 174)])
 def test_plans_keep_their_promise(seed):
     row = trial.trial(generate(seed))
     assert (row.status, row.within) == ("optimal", True), row
