@@ -35,7 +35,8 @@ def check_main_job(epiplan, folder, **options):
 
 def check_forecast(epiplan, folder, **options):
     run(epiplan, "forecast", "outbreak", "--ahead", "7", "-o", folder, **options)
-    assert len((folder / "forecast.csv").read_text(encoding="utf-8").splitlines()) == 1 + 7 * 23
+    rows = (folder / "forecast.csv").read_text(encoding="utf-8").splitlines()[1:]
+    assert len(rows) == (7 + 1) * 23  # quantiles of seven daily reports and a weekly one
 
 
 def check_page(epiplan, **options):
