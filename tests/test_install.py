@@ -67,7 +67,8 @@ def test_from_a_wheel_and_from_a_git_url(tmp_path):
 
     run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT)
     wheel, epiplan = next(tmp_path.glob("epiplan-*.whl")), home / "bin" / "epiplan"
-    sources = {"wheel": f"{wheel}[web]", "git": f"epiplan[web] @ git+{ROOT.as_uri()}"}
+    # The extra's packages stay when epiplan is uninstalled.
+    sources = {"wheel": f"{wheel}[web]", "git": f"git+{ROOT.as_uri()}"}
     for name, source in sources.items():
         run(*pip, "install", "--no-compile", source, **outside)
         check_main_job(epiplan, tmp_path / f"{name}-rule", **outside)
