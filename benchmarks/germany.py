@@ -38,9 +38,9 @@ def main() -> None:
     folder, data = parser.parse_args().output, Path(os.environ["EPIPLAN_DATA"])
 
     def run(name: str, verb, problem: ep.Problem) -> ep.Result:
-        cpu = time.process_time()
+        started = time.perf_counter()
         result = verb(problem)
-        print(f"{name}: {result.status}, {time.process_time() - cpu:.1f} CPU seconds", flush=True)
+        print(f"{name}: {result.status}, {time.perf_counter() - started:.1f} seconds", flush=True)
         for key in ("sampler", "tracking", "data", "constraints", "warnings"):
             if result.summary.get(key):
                 print(f"  {key}: {result.summary[key]}", flush=True)
