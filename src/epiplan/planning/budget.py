@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from epiplan.errors import Cancelled
 
-# Seconds. Ten times the slowest problem of the risk study, so only a far larger one meets it.
+# Seconds. About twice the slowest problem of the risk study, on one thread.
 DEFAULT_TIME_LIMIT = 300.0
 
 
