@@ -52,3 +52,21 @@ def test_each_package_imports_only_those_above_it():
 
 def test_no_modules_import_each_other_in_a_circle():
     assert set(TopologicalSorter(GRAPH).static_order()) >= set(GRAPH)
+
+
+def test_epidemics_are_run_through_the_simulation_package():
+    integrating = re.compile(r"\b(Ensemble|Stepper|solve_ivp|ca\.integrator)\(")
+    found = {
+        name.removeprefix("epiplan.")
+        for name, path in MODULES.items()
+        if integrating.search(path.read_text(encoding="utf-8"))
+        and not name.startswith(("epiplan.engine", "epiplan.simulation"))
+    }
+    assert found == {
+        "planning.formulation.program",
+        "planning.transcription.condensed",
+        "planning.transcription.collocation",
+        "planning.decisions.evaluation",
+        "inference.tracking.transition",
+        "verification.reference",
+    }

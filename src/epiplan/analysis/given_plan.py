@@ -11,13 +11,13 @@ import numpy as np
 from epiplan.analysis.outbreak import outbreak
 from epiplan.analysis.trajectories import check_size, trajectories
 from epiplan.errors import InputError
-from epiplan.expressions import suggestion
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Progress, plan_table, silent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import Problem, TimeSpan
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator, resting_plan
+from epiplan.spelling import suggestion
 from epiplan.verification.between import overshoots
 from epiplan.verification.schedule import departures
 from epiplan.verification.verify import verify

@@ -10,7 +10,7 @@ import numpy as np
 from epiplan.analysis.given_plan import GivenPlan
 from epiplan.analysis.replay import prepare
 from epiplan.errors import InputError
-from epiplan.expressions import listed, suggestion
+from epiplan.expressions import listed
 from epiplan.model import Control, Model
 from epiplan.model.build import ModelBuilder
 from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, stacked
@@ -18,6 +18,7 @@ from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.plans import Alternative
 from epiplan.problem import Problem, Quantity, TimeSeries
 from epiplan.simulation.accuracy import Accuracy
+from epiplan.spelling import suggestion
 from epiplan.verification.assessment import assess
 from epiplan.verification.schedule import departures
 from epiplan.verification.verify import slack

@@ -21,8 +21,8 @@ _FINISHING = "Verifying the best plan so far. Press Ctrl-C again to quit without
 
 def open_problem(source: str, settings: list[str] | None) -> Problem:
     """A file wins over an example of the same name."""
-    from epiplan.expressions import suggestion
     from epiplan.problem import example, example_names, load, parse_setting
+    from epiplan.spelling import suggestion
 
     changes = dict(map(parse_setting, settings or []))
     if source in example_names(with_data=True) and not os.path.isfile(source):

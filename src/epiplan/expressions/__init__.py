@@ -1,7 +1,7 @@
 """Text to a checked expression tree, with errors that point into the text."""
 
 from epiplan.expressions.parser import is_name, parse
-from epiplan.expressions.text import listed, suggestion, to_text
+from epiplan.expressions.text import listed, to_text
 from epiplan.expressions.tree import (
     Call,
     Chain,
@@ -36,7 +36,6 @@ __all__ = [
     "is_name",
     "listed",
     "parse",
-    "suggestion",
     "to_text",
     "walk",
 ]

@@ -1,16 +1,13 @@
-"""Trees back to text, lists in words, and suggestions for misspelt ones."""
+"""Trees back to text, and lists in words."""
 
 from __future__ import annotations
 
-import difflib
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from epiplan.expressions import tree
 from epiplan.expressions.tree import Node
 
 _OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
-_MAX_LISTED = 15
 
 
 def listed(words: Sequence[str], most: int | None = None) -> str:
@@ -18,22 +15,6 @@ def listed(words: Sequence[str], most: int | None = None) -> str:
     if most and len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} more"]
     return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence offering the nearest of `known`, or else listing them."""
-    choices = list(known)
-    folded = {_fold(choice): choice for choice in choices}
-    if nearest := difflib.get_close_matches(_fold(word), folded, n=1):
-        return f"Did you mean {folded[nearest[0]]!r}?"
-    if not choices:
-        return "None is defined."
-    more = ", ..." if len(choices) > _MAX_LISTED else "."
-    return f"Choose from: {', '.join(choices[:_MAX_LISTED])}{more}"
-
-
-def _fold(word: str) -> str:
-    return unicodedata.normalize("NFKC", word).casefold()
 
 
 def to_text(node: Node) -> str:

@@ -9,11 +9,11 @@ import numpy as np
 
 from epiplan.engine import column, forcing_values
 from epiplan.errors import InputError
-from epiplan.expressions import suggestion
 from epiplan.model import Forcing, Model
 from epiplan.model.grid import regular_times
 from epiplan.model.substitution import with_controls
 from epiplan.problem import MAX_GRID_POINTS, Problem
+from epiplan.spelling import suggestion
 
 _NEVER = 1e-12  # the chance of a start before the grid's, since a prior may have no lower end
 _ROUNDING = 1e-6  # of a step: a start that is earlier by less needs no lead-in

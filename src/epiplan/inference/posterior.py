@@ -14,7 +14,6 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.expressions import suggestion
 from epiplan.inference.history import as_it_ran
 from epiplan.inference.priors import Priors
 from epiplan.model import Model, build_model
@@ -24,6 +23,7 @@ from epiplan.observation.observed import interpret, label_of
 from epiplan.observation.predictor import Predictor
 from epiplan.problem import FitSpec, Problem, Quantity, RandomProcess
 from epiplan.problem.draws import stem_of
+from epiplan.spelling import suggestion
 
 _STEP = 1e-4  # of a noise level's normal score
 

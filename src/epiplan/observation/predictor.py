@@ -9,17 +9,17 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import Ensemble, IntegrationError, Mesh, System, refine
+from epiplan.engine import IntegrationError, Mesh, System, refine
 from epiplan.model import Model
 from epiplan.observation.observed import label_of
 from epiplan.observation.series import Observations
 from epiplan.problem import SAME_TIME
+from epiplan.simulation.chunks import chunked_outputs
 from epiplan.simulation.faults import explained
 
 TOLERANCE = 1e-5
 # Accuracy gives way rather than let a jump in the model make each path this long.
 _MOST_SUBSTEPS, _MOST_PER_SEGMENT = 4000, 8
-_VALUES_AT_ONCE = 4_000_000
 _WORK_PER_ROW = 400  # arithmetic operations that take as long as scoring one observation
 _ROUGH_TOLERANCES = (1e-2, 1e-3)  # the first is kept whatever it costs
 
@@ -83,12 +83,10 @@ class Predictor:
         return bool(mesh.substeps.sum() <= _MOST_SUBSTEPS + _MOST_PER_SEGMENT * mesh.segments)
 
     def _predict(self, system: System, inputs: np.ndarray) -> np.ndarray:
-        size = max(64, _VALUES_AT_ONCE // (self.model.grid.size * system.outputs.numel()))
-        parts = []
-        for first in range(0, inputs.shape[1], size):
-            ensemble = Ensemble(system, self.mesh, inputs[:, first : first + size])
-            outputs = ensemble.outputs(self._plan)
-            parts.append(np.vstack([x @ outputs[:, k] for k, x in enumerate(self._weights)]))
+        parts = [
+            np.vstack([x @ outputs[:, k] for k, x in enumerate(self._weights)])
+            for outputs in chunked_outputs(system, self.mesh, self._plan, inputs)
+        ]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     @cached_property

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epiplan.errors import InputError
-from epiplan.expressions import suggestion
 from epiplan.policies.advice import Advice, advise, read_reports
 from epiplan.policies.assembly import model_with_policy
 from epiplan.policies.controller import History, controller_of
 from epiplan.policies.rule import Series
 from epiplan.policies.wording import rule_sentences
 from epiplan.problem import Problem
+from epiplan.spelling import suggestion
 
 
 class Policy:

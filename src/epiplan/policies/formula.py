@@ -11,13 +11,14 @@ import numpy as np
 
 from epiplan import expressions as ex
 from epiplan.engine import Pointwise, column, depends, forcing_values
-from epiplan.expressions import Expression, suggestion
+from epiplan.expressions import Expression
 from epiplan.model import Model
 from epiplan.model.build import ModelBuilder
 from epiplan.model.values import Trait, Value
 from epiplan.policies.rule import Decide, Read, Series
 from epiplan.problem import ENSEMBLE_FUNCTIONS, Element
 from epiplan.problem.names import check
+from epiplan.spelling import suggestion
 
 T = TypeVar("T")
 _FURTHEST_BACK = 10_000

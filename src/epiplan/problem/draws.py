@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -11,13 +10,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from epiplan import tables
-from epiplan.expressions import listed, suggestion
+from epiplan.expressions import listed
 from epiplan.problem.context import Context, table_options
 from epiplan.problem.draws_wording import describe_draws
 from epiplan.problem.entry import Entry
 from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries
 from epiplan.problem.reading import Reading
 from epiplan.problem.samples import read_rows, weighting_of
+from epiplan.spelling import nearest, suggestion
 
 _KEYS = ("file", "columns", "weights", "log_weights", "ignore", "where", "sheet", "decimal")
 # An element as samplers write it: q[2], C[1,2] and q[old]; q.2, C.1.2 and R's q.2.; q__1, C__0_1.
@@ -222,5 +222,5 @@ def _resembled(column: str, names: list[str]) -> str | None:
 
     by_spelling = {bare(name): name for name in names if name != "R(0)"}  # R0 means something else
     last_word = re.split(r"[:./]", column)[-1]
-    close = difflib.get_close_matches(bare(last_word), by_spelling, n=1, cutoff=_SIMILAR)
-    return by_spelling.get(bare(column)) or (by_spelling[close[0]] if close else None)
+    close = nearest(bare(last_word), by_spelling, _SIMILAR)
+    return by_spelling.get(bare(column)) or (by_spelling[close] if close else None)

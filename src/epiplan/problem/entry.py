@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from epiplan.errors import InputError
-from epiplan.expressions import Expression, is_name, parse, suggestion
+from epiplan.expressions import Expression, is_name, parse
+from epiplan.spelling import suggestion
 
 
 @dataclass(frozen=True)

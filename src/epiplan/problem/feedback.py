@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from epiplan.expressions import Expression, suggestion
+from epiplan.expressions import Expression
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
+from epiplan.spelling import suggestion
 
 
 @dataclass(frozen=True)

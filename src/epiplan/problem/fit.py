@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 
 from epiplan import tables
-from epiplan.expressions import suggestion
 from epiplan.problem.context import Context
 from epiplan.problem.draws import stem_of
 from epiplan.problem.entry import Entry
 from epiplan.problem.time import as_moment
+from epiplan.spelling import suggestion
 
 PlanFrom = Literal["last-observation", "start"] | float | None
 

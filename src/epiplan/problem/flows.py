@@ -6,13 +6,14 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from epiplan.expressions import Expression, parse, suggestion
+from epiplan.expressions import Expression, parse
 from epiplan.problem.context import Context
 from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
 from epiplan.problem.groups import Axes, picked
 from epiplan.problem.parts import read_moment
 from epiplan.problem.quantities import Quantity, read_quantity
+from epiplan.spelling import suggestion
 
 _END = r"""\s*(?:([^\s\[\]:>→-]+)\s*(?:\[([^\]]*)\]\s*)?)?"""
 _ROUTE = re.compile(f"{_END}(?:->|→){_END}:")

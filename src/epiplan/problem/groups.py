@@ -10,9 +10,10 @@ from functools import cached_property
 from itertools import product
 
 from epiplan.errors import InputError
-from epiplan.expressions import listed, suggestion
+from epiplan.expressions import listed
 from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
+from epiplan.spelling import suggestion
 
 # In one grouping, and in all their combinations.
 MAX_GROUPS, MAX_COMBINATIONS = 200, 1000

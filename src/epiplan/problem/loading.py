@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from epiplan.errors import InputError
-from epiplan.expressions import suggestion
 from epiplan.problem.files import Files
 from epiplan.problem.problem import Problem, assemble
+from epiplan.spelling import suggestion
 from epiplan.tables import Source, decode_text
 
 MAX_FILE_BYTES = 2_000_000

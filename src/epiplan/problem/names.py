@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from epiplan import expressions as ex
-from epiplan.expressions import Expression, suggestion
+from epiplan.expressions import Expression
+from epiplan.spelling import suggestion
 from epiplan.uncertainty import DISTRIBUTION_NAMES, SCIPY_PREFIX
 
 ENSEMBLE_FUNCTIONS = ("mean", "std", "var", "quantile", "cvar", "P")

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiplan import tables
-from epiplan.expressions import suggestion
 from epiplan.problem.context import Context
 from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
 from epiplan.problem.quantities import Quantity, TimeSeries, read_quantity
 from epiplan.problem.time import as_moment
+from epiplan.spelling import suggestion
 
 # What results call the plan itself, and the alternatives that epiplan adds.
 _TAKEN = (

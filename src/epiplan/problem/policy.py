@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
 
-from epiplan.expressions import Expression, suggestion
+from epiplan.expressions import Expression
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.time import MAX_GRID_POINTS
+from epiplan.spelling import suggestion
 
 # Each family of noise, and the key of its parameter.
 _NOISES = {

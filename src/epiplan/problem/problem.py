@@ -9,7 +9,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-from epiplan.expressions import Expression, parse, suggestion
+from epiplan.expressions import Expression, parse
 from epiplan.problem import names, parts
 from epiplan.problem.context import Context
 from epiplan.problem.data import read_data
@@ -31,6 +31,7 @@ from epiplan.problem.settings import SECTIONS, change
 from epiplan.problem.solver import read_solver
 from epiplan.problem.statement import Statement
 from epiplan.problem.time import read_time
+from epiplan.spelling import suggestion
 
 MAX_STATES = 5_000
 _NAMING = ("groups", "parameters", "decisions", "compartments", "controls", "flows", "derived")

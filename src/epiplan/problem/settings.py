@@ -7,10 +7,10 @@ from collections.abc import Collection
 from typing import Any
 
 from epiplan.errors import InputError
-from epiplan.expressions import suggestion
 from epiplan.problem.draws import stem_of
 from epiplan.problem.plain import plain
 from epiplan.problem.policy import FORMS
+from epiplan.spelling import suggestion
 
 SECTIONS = (
     *("title", "source", "time", "groups", "parameters", "draws", "compartments", "controls"),

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.expressions import suggestion
 from epiplan.problem.entry import Entry
+from epiplan.spelling import suggestion
 
 MAX_GRID_POINTS = 100_000
 # Times closer than this share of the horizon differ only by rounding.

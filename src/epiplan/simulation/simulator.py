@@ -11,11 +11,11 @@ import numpy as np
 from epiplan.engine import Ensemble, IntegrationError, Mesh, Stepper, System, refine
 from epiplan.engine.stochastic.kernel import JUMPS
 from epiplan.model import Model
+from epiplan.simulation.chunks import chunk_slices
 from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.faults import explained
 from epiplan.simulation.summaries import time_endpoints
 
-_CHUNK_BYTES = 16 << 20
 # Samples are drawn in batches of one size, so that they depend on nothing but the seed.
 _BATCH = 1 << 14
 # To learn that no step integrates a sample is slow, so a simulator gives up after so many.
@@ -159,11 +159,7 @@ class Simulator:
         return finer
 
     def chunks(self, samples: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        per_sample = 8 * self.mesh.endpoint_marks.size * max(self.system.outputs.numel(), 1)
-        # An odd number of cache lines keeps the rows of a chunk from evicting each other.
-        size = 8 * (max(_CHUNK_BYTES // per_sample // 8, 3) | 1)
-        for start in range(0, samples.shape[1], size):
-            part = slice(start, start + size)
+        for part in chunk_slices(self.system, self.mesh, samples.shape[1]):
             yield part, self(samples[:, part])
 
     def fresh(self, count: int, generator: np.random.Generator) -> Iterator[np.ndarray]:

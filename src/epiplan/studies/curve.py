@@ -25,6 +25,7 @@ from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.planner import WarmStart
 from epiplan.problem import Element, Problem
+from epiplan.spelling import suggestion
 from epiplan.studies.point import PointOutcome, solve_point
 
 # The points below and above the one chosen, as multiples of it, nearest first.
@@ -55,7 +56,7 @@ def design_curve(problem: Problem, request: object) -> CurveDesign:
     chances = dict.fromkeys(Element.of(x.name).variable for x in model.chance_constraints)
     fitting = [x for x in problem.constraints if axis is CurveAxis.CAP or x in chances]
     if name and name not in problem.constraints:
-        hint = ex.suggestion(name, problem.constraints)
+        hint = suggestion(name, problem.constraints)
         raise InputError(f"curve: there is no limit {name!r}. {hint}")
     if not problem.constraints:
         raise InputError("curve: the problem has no [constraints], so there is no limit to vary.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import os
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.problem import Problem, parse_setting
 from epiplan.problem.files import is_frame
+from epiplan.spelling import CLOSE, nearest
 from epiplan.tables.cells import Column, is_missing, text_of
 from epiplan.tables.numbers import is_number
 from epiplan.tables.table import Table
@@ -105,7 +105,7 @@ def _is_label(problem: Problem, name: str, cells: list[Any]) -> bool:
         check_settable(problem, name)
     except InputError:
         known = [*problem.parameters, *problem.compartments]
-        misspelt = "." in name or difflib.get_close_matches(name, known, cutoff=0.75)
+        misspelt = "." in name or nearest(name, known, CLOSE)
         words = any(isinstance(cell, str) and "(" not in cell for cell in cells)
         return name.casefold() in _LABEL_NAMES or (words and not misspelt)
     return False

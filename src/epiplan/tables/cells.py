@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
@@ -15,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from epiplan.errors import InputError
+from epiplan.spelling import folded
 
 # Text files hold only str; workbooks and DataFrames also hold numbers and dates. Blank is "".
 Cell: TypeAlias = str | float | date
@@ -113,21 +112,10 @@ def is_total(cell: Cell) -> bool:
 
 
 def fold(cell: object) -> str:
-    """A name without its case, accents, and kind of space, dash or apostrophe."""
-    text = text_of(cell).casefold()
-    if not text.isascii():
-        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
-        text = re.sub("[‐‑–—−]", "-", text.replace("’", "'"))
-    return " ".join(text.replace("_", " ").split())
+    return folded(text_of(cell))
 
 
 def listing(names: Iterable[object], limit: int = 12) -> str:
     shown = [repr(text_of(name)[:50]) for name in names]
     more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
     return ", ".join(shown[:limit]) + more
-
-
-def suggestion(wanted: object, names: Iterable[object]) -> str:
-    folded = {fold(name): text_of(name) for name in names}
-    close = difflib.get_close_matches(fold(wanted), folded, n=1)
-    return f" Did you mean {folded[close[0]]!r}?" if close else ""

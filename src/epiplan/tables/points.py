@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import Column, fold, is_total, listing, suggestion, text_of
+from epiplan.spelling import did_you_mean
+from epiplan.tables.cells import Column, fold, is_total, listing, text_of
 from epiplan.tables.dates import is_date
 from epiplan.tables.dating import Dating, dating_of
 from epiplan.tables.numbers import placeholders
@@ -252,6 +253,6 @@ def _rows_named(
     known = [cell for label in labels for cell in label.distinct]
     raise InputError(
         f"{table.name} has its dates across the columns, and no row labelled {names[0]!r}."
-        f"{suggestion(names[0], known)} Choose the rows with `where`, by "
+        f"{did_you_mean(names[0], map(text_of, known))} Choose the rows with `where`, by "
         f"{listing(label.name for label in labels)}."
     )

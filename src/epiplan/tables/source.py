@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import difflib
 import os
 import re
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from epiplan.errors import InputError
+from epiplan.spelling import CLOSE, did_you_mean
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,10 +63,10 @@ AnySource: TypeAlias = "str | os.PathLike[str] | Source | pd.DataFrame"
 
 def _neighbour(file: Path) -> str:
     try:
-        close = difflib.get_close_matches(file.name, os.listdir(file.parent), n=1, cutoff=0.75)
+        guess = did_you_mean(file.name, os.listdir(file.parent), CLOSE)
     except OSError:
-        close = []
-    return f"Did you mean {close[0]!r}?" if close else "Check the path."
+        guess = ""
+    return guess.lstrip() or "Check the path."
 
 
 def decode_text(content: bytes, name: str) -> str:

@@ -11,7 +11,8 @@ from itertools import islice, pairwise
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import Cell, Column, fold, is_missing, listing, suggestion, text_of
+from epiplan.spelling import did_you_mean
+from epiplan.tables.cells import Cell, Column, fold, is_missing, listing, text_of
 from epiplan.tables.dates import is_date
 from epiplan.tables.numbers import is_number, parse_numbers
 from epiplan.tables.records import Record, open_records
@@ -118,7 +119,7 @@ class Table:
             )
         if not found:
             raise InputError(
-                f"{self.name} has no column {name!r}.{suggestion(name, self.header)} "
+                f"{self.name} has no column {name!r}.{did_you_mean(name, self.header)} "
                 f"The header (row {self.header_row}) has {listing(self.header, 25)}."
             )
         return found[0]
@@ -242,9 +243,10 @@ def rows_holding(column: Column, wanted: object) -> np.ndarray:
         key = _key(choice)
         found = [code for code, other in enumerate(keys) if other == key]
         if not found:
+            guess = did_you_mean(text_of(choice), map(text_of, column.distinct[:5000]))
             raise InputError(
                 f"{column.file}: no row has {choice!r} in column {column.name!r}."
-                f"{suggestion(choice, column.distinct[:5000])} It holds {listing(column.distinct)}."
+                f"{guess} It holds {listing(column.distinct)}."
             )
         hit[found] = True
     return hit[column.codes]

@@ -16,7 +16,8 @@ from html import unescape
 from xml.etree import ElementTree
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import Cell, Uncomputed, as_cell, fold, listing, suggestion
+from epiplan.spelling import did_you_mean
+from epiplan.tables.cells import Cell, Uncomputed, as_cell, fold, listing
 from epiplan.tables.numbers import is_number
 from epiplan.tables.source import MAX_BYTES, Source
 
@@ -92,7 +93,7 @@ class _Workbook:
             found.append(titles[wanted - 1])
         if not found:
             raise InputError(
-                f"{name} has no sheet {wanted!r}.{suggestion(wanted, titles)} "
+                f"{name} has no sheet {wanted!r}.{did_you_mean(str(wanted), titles)} "
                 f"Its sheets: {listing(titles)}."
             )
         return found[0], self._rows(found[0])

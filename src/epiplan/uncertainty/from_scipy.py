@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from epiplan.errors import InputError
+from epiplan.spelling import nearest
 from epiplan.uncertainty.arrays import Array, finite_number
 from epiplan.uncertainty.discrete import Counts
 from epiplan.uncertainty.distribution import Distribution
@@ -110,8 +110,8 @@ def scipy_by_name(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> 
     generic = stats.rv_continuous | stats.rv_discrete
     families = {key: value for key, value in vars(stats).items() if isinstance(value, generic)}
     if name not in families:
-        nearest = difflib.get_close_matches(name, families, 1)
-        hint = f" Did you mean {SCIPY_PREFIX}{nearest[0]}?" if nearest else ""
+        meant = nearest(name, families)
+        hint = f" Did you mean {SCIPY_PREFIX}{meant}?" if meant else ""
         raise InputError(f"scipy.stats has no distribution {name!r}.{hint}")
     for value in (*args, *kwargs.values()):
         finite_number(value, f"each argument of {SCIPY_PREFIX}{name}")

@@ -7,7 +7,6 @@ Beta is the exception: there the two rescale it.
 from __future__ import annotations
 
 import contextlib
-import difflib
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from epiplan.errors import InputError
+from epiplan.spelling import nearest
 from epiplan.uncertainty import families
 from epiplan.uncertainty.arrays import finite_number
 from epiplan.uncertainty.discrete import Counts, PoissonLaw
@@ -165,8 +165,8 @@ def make_distribution(
     if name.startswith(SCIPY_PREFIX):
         return scipy_by_name(name.removeprefix(SCIPY_PREFIX), args, kwargs or {})
     if name not in _CONSTRUCTORS:
-        nearest = difflib.get_close_matches(name.title(), DISTRIBUTION_NAMES, 1)
-        hint = f"Did you mean {nearest[0]}?" if nearest else f"Use {', '.join(_CONSTRUCTORS)}."
+        meant = nearest(name, DISTRIBUTION_NAMES)
+        hint = f"Did you mean {meant}?" if meant else f"Use {', '.join(_CONSTRUCTORS)}."
         raise InputError(f"unknown distribution {name!r}. {hint}")
     return _CONSTRUCTORS[name](*args, **(kwargs or {}))
 
@@ -194,8 +194,8 @@ def _read(
         if key in given:
             raise InputError(f"{name} was given {key} twice. Write {usage}")
         if key not in known:
-            nearest = difflib.get_close_matches(key, known, 1)
-            hint = f" Did you mean {nearest[0]}?" if nearest else ""
+            meant = nearest(key, known)
+            hint = f" Did you mean {meant}?" if meant else ""
             raise InputError(f"{name} has no argument {key!r}.{hint} Write {usage}")
         given[key] = value
     if set(given) - optional not in map(set, forms):

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import Ensemble
 from epiplan.errors import InputError
 from epiplan.model import Constraint, Model, Statistic, build_model
 from epiplan.outcomes.findings import Progress
@@ -19,6 +18,7 @@ from epiplan.planning.decisions.schedules import Schedules
 from epiplan.planning.decisions.trial import Terms, Trial
 from epiplan.planning.formulation.variables import Variables
 from epiplan.problem import Problem
+from epiplan.simulation.chunks import chunked_outputs
 from epiplan.simulation.reformulation import reformulate
 from epiplan.uncertainty import Inputs, Uniform, tensor_rule
 
@@ -30,7 +30,7 @@ _STRATA = ((0.75, 0.97), (0.03, 0.25), (0.5, 0.75), (0.25, 0.5))
 _MOST_STRATA = 16
 _STRATUM_SAMPLES = 4096
 _OVERSHOOT = 0.15  # a blend may go this far beyond either of its two plans
-_CHUNK_VALUES = 2_000_000  # outputs held at once: 16 MB
+
 _NONLINEAR = 1e-6  # relative
 
 
@@ -146,13 +146,11 @@ class BySample:
         program, functions = self.program, self.program.functions
         plan = regridded(plan, self._grid, program.model.grid)
         values, size = program.variables.nearest(plan), functions.starts[-1]
-        width = program.mesh.endpoint_marks.size * program.system.outputs.numel()
         parts: list[np.ndarray] = []
-        for chunk in np.array_split(samples, -(-samples.shape[1] * width // _CHUNK_VALUES), axis=1):
-            outputs = Ensemble(program.system, program.mesh, chunk).outputs(plan)
+        for outputs in chunked_outputs(program.system, program.mesh, plan, samples):
             read = [(outputs[x.endpoints, x.output], x.statistic.kind) for x in program.averages]
             read = [(y <= 0 if kind == "probability" else y, kind) for y, kind in read]
-            y = np.vstack([np.empty((0, chunk.shape[1])), *(y for y, _ in read)])
+            y = np.vstack([np.empty((0, outputs.shape[2])), *(y for y, _ in read)])
             if not parts:
                 centre = np.nanmean(y, axis=1)
                 arguments = np.append(centre, values)

@@ -17,11 +17,12 @@ import numpy as np
 from epiplan.engine import column, depends
 from epiplan.engine.numeric import call
 from epiplan.errors import InputError
-from epiplan.expressions import Expression, suggestion
+from epiplan.expressions import Expression
 from epiplan.model import Model, Window, build_model, symbols_of
 from epiplan.problem import Element, FeedbackSpec, Problem
 from epiplan.problem.groups import shape_of
 from epiplan.simulation.faults import initial_states
+from epiplan.spelling import suggestion
 
 _HIGHEST_DEGREE = 6
 # Nudged by the first share, a true value moves by less than the second, and rounding error by more.

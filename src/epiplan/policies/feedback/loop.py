@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -14,16 +13,13 @@ from epiplan.engine.numeric import call
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.policies.feedback.law import Law
+from epiplan.simulation.coupled import Breakdown, coupled_path
 from epiplan.simulation.faults import hazards
 
 # With fewer nodes, compiling takes longer than it saves.
 _COMPILED_NODES = 48
 _MOST_ITERATIONS = 1000
-_MOST_EVALUATIONS = 100_000
-# The stiff integrator builds a dense Jacobian.
-_LARGEST_STIFF = 400
 _SETTLED = 1e-11  # the relative change at which a law's iteration stops
-_NEGLIGIBLE = 1e-14  # of a state's size, below which its error is not relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,37 +141,12 @@ class Loop:
         tolerance: float,
     ) -> Callable[[float], np.ndarray]:
         """The solution over the piece, shaped like `start`."""
-        from scipy.integrate import solve_ivp
-
-        evaluations = 0
-
-        # Time counts from the piece's start, or the steps of an event's pulse are lost in rounding.
-        def flat(elapsed: float, values: np.ndarray) -> np.ndarray:
-            nonlocal evaluations
-            time = piece.start + elapsed
-            evaluations += 1
-            found = rate(time, values.reshape(start.shape)).ravel()
-            if evaluations > _MOST_EVALUATIONS or (
-                evaluations == 1 and not np.isfinite(found).all()
-            ):
-                raise self._breakdown(time)
-            return found
-
-        # Each state has its own units. One that is still empty gets the smallest of the others'.
-        sizes = np.abs(start).max(axis=1)
-        sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
-        floors = np.repeat(_NEGLIGIBLE * sizes, start.shape[1])
-        options: dict[str, Any] = {"rtol": tolerance, "atol": floors}
-        if depends(self.system.rate, [self.system.time])[0]:
-            options["max_step"] = np.diff(self.model.grid).max() / 2
-        method = "LSODA" if start.size <= _LARGEST_STIFF else "RK45"
-        with np.errstate(all="ignore"):
-            span = (0.0, piece.end - piece.start)
-            solution = solve_ivp(flat, span, start.ravel(), method, dense_output=True, **options)
-        finite = np.isfinite(solution.y).all(axis=0)
-        if not solution.success or not finite.all():
-            raise self._breakdown(piece.start + solution.t[finite][-1])
-        return lambda time: solution.sol(time - piece.start).reshape(start.shape)
+        is_forced = depends(self.system.rate, [self.system.time])[0]
+        longest = np.diff(self.model.grid).max() / 2 if is_forced else np.inf
+        try:
+            return coupled_path(rate, (piece.start, piece.end), start, tolerance, longest)
+        except Breakdown as fault:
+            raise self._breakdown(fault.time) from None
 
     def _check(self, time: float, valid: np.ndarray, key: str, wanted: str) -> None:
         if not valid.all():

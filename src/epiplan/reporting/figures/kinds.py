@@ -7,12 +7,12 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError
-from epiplan.expressions import suggestion
 from epiplan.outcomes.record import Record
 from epiplan.reporting.figures import fits, flows, forecasts, outcomes, plans, policies, sweeps
 from epiplan.reporting.figures.outbreak import outbreak
 from epiplan.reporting.figures.panel import Panel
 from epiplan.reporting.figures.run import Run, families
+from epiplan.spelling import suggestion
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
