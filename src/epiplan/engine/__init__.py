@@ -1,7 +1,7 @@
 """A model's dynamics as compiled kernels: integrate an ensemble, and differentiate it."""
 
 from epiplan.engine.codegen.cache import forget_kernels
-from epiplan.engine.codegen.native import sole_use_of_cores, thread_count
+from epiplan.engine.codegen.native import in_parallel, sole_use_of_cores, thread_count
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.codegen.product import product_kernel
 from epiplan.engine.ode.ensemble import Ensemble, Terms
@@ -23,6 +23,7 @@ __all__ = [
     "depends",
     "forcing_values",
     "forget_kernels",
+    "in_parallel",
     "product_kernel",
     "refine",
     "smooth_max",

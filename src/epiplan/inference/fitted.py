@@ -60,11 +60,9 @@ def fitted_problem(
         inputs, states = tracked.at(start)
         kept.update(tracked.carried)
         if start < posterior.last_time:
-            moves = (
-                f"{listed(posterior.tracked, most=8)} drifts"
-                if posterior.tracked
-                else "the epidemic runs"
-            )
+            verb = "drift" if len(posterior.tracked) > 1 else "drifts"
+            which = listed(posterior.tracked, most=8)
+            moves = f"{which} {verb}" if posterior.tracked else "the epidemic runs"
             warnings.append(
                 f"In {FILE}, {moves} at random from "
                 f"{label(start)} on, and not along the path that was found. To go on from the "

@@ -42,6 +42,7 @@ _JUDGED = 1024  # particles that choose the size of a part
 # Added to the correlation matrix of a regression. With less, the smoother magnifies the curvature
 # of nearly exact relations, and its paths can blow up.
 _RIDGE = 1e-4
+_REGRESSED, _REGRESSED_PER_ROW = 4000, 55  # particles that are enough to fit it
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +100,12 @@ def particle_filter(
     steps: int,
     generator: np.random.Generator,
     paths: int = 0,
+    on_step: Callable[[], None] = lambda: None,
 ) -> Filtered:
     """From `particles` at time 0 to time `steps`, keeping what it takes to smooth `paths`."""
     parts, surprises, regressions = np.zeros(steps + 1, int), np.zeros(steps + 1), []
     for step in range(steps + 1):
+        on_step()
         before, particles = particles, space.advance(step, particles, generator)
         if not (sound := np.isfinite(particles.sum(axis=0))).all():
             if sound.sum() <= len(particles):
@@ -164,6 +167,8 @@ def smooth(filtered: Filtered, last: np.ndarray) -> np.ndarray:
 def _regression(
     space: StateSpace, before: np.ndarray, after: np.ndarray, paths: int
 ) -> _Regression:
+    count = max(_REGRESSED, _REGRESSED_PER_ROW * len(before), paths)
+    before, after = before[:, :count], after[:, :count]
     first, second = space.coordinates(before), space.coordinates(after)
     x, y = first.forward(before), second.forward(after)
     scores, _, spread = standardised(y)

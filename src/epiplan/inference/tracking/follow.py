@@ -7,19 +7,22 @@ Later filters start from the prior times a share s of that likelihood,
     t(x) = exp(s (x' C^-1 m - x' (C^-1 - I) x / 2)),
 
 and divide t out again at the end, so that the data count once. Several such filters run apart. The
-spread of their means measures the Monte Carlo error, and the particles double until it is small.
+spread of their means measures the Monte Carlo error, and the particles grow until it is small.
 """
 
 from __future__ import annotations
 
+import itertools
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
-from epiplan.errors import InputError
+from epiplan.engine import in_parallel, thread_count
+from epiplan.errors import Cancelled, InputError
 from epiplan.inference.sampling.metropolis import Stop
 from epiplan.inference.tracking.filter import (
     Collapse,
@@ -33,12 +36,17 @@ from epiplan.inference.tracking.space import EpidemicSpace
 from epiplan.outcomes.findings import Progress
 
 FILTERS = 4
-GOOD_RHAT = 1.1  # the pooled mean is then good to a quarter of a standard deviation
+GOOD_RHAT = 1.05  # the pooled mean is then good to a sixth of a standard deviation
 _SHARE = 0.2  # s: the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts in which t may be divided out
 _PARTICLES_PER_ROW = 55  # at least, so that chance correlations stay small
-_MOST_WORK = 1e9  # rows times particles times moves: about a minute
+_MOST_WORK = 2e9  # rows times particles times moves: about a minute on two cores
+# The next round's particles: so many times as many as seem needed, within these multiples.
+_MARGIN, _GROWTH = 2, (2, 6)
 _PATHS, _HELD_VALUES = (50, 500), 5_000_000  # that each filter smooths, and their size
+
+# One filter's last particles, its paths, and its parts and surprises.
+_Run = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,22 +82,24 @@ def follow(
     count = evaluations = pooled.shape[1]
     paths = min(count, int(np.clip(_HELD_VALUES // (times * space.rows), *_PATHS)))
     while True:
-        progress(f"Following the data with {FILTERS} filters of {count:,} particles")
-        runs = [_tilted(space, pooled, count, paths, generator) for _ in range(FILTERS)]
+        runs = _side_by_side(space, pooled, count, paths, generator, progress)
         ends, smoothed, parts, surprises = zip(*runs, strict=True)
         pooled, evaluations = np.hstack(ends), evaluations + FILTERS * count
         points = space.coordinates(pooled).forward(pooled)[: space.sums.start]
         points = points.reshape(len(points), FILTERS, count)
         rounding = (1e-9 * points.mean(axis=(1, 2))) ** 2 + np.finfo(float).tiny
         ratio = points.mean(axis=2).var(axis=1, ddof=1) / (points.var(axis=2).mean(1) + rounding)
+        # The ratio falls as one over the particles.
+        affordable = _MOST_WORK / (parts[0].clip(1).sum() * space.rows) - evaluations
+        wanted = count * np.clip(_MARGIN * ratio.max() / (GOOD_RHAT**2 - 1), *_GROWTH)
         if (rhat := np.sqrt(1 + ratio)).max() < GOOD_RHAT:
             stopped = Stop.CONVERGED
         elif time.perf_counter() > deadline:
             stopped = Stop.TIME_LIMIT
-        elif (evaluations + 2 * FILTERS * count) * parts[0].clip(1).sum() * space.rows > _MOST_WORK:
+        elif affordable < FILTERS * _GROWTH[0] * count:
             stopped = Stop.BUDGET
         else:
-            count *= 2
+            count = int(round(min(wanted, affordable / FILTERS), -2))
             continue
         return Followed(
             last=generator.permutation(pooled, axis=1),
@@ -114,15 +124,45 @@ def onward(
         yield step, particles
 
 
+def _side_by_side(
+    space: EpidemicSpace,
+    pilot: np.ndarray,
+    count: int,
+    paths: int,
+    generator: np.random.Generator,
+    progress: Progress,
+) -> list[_Run]:
+    """Each filter has its own random stream, so the threads do not change the result."""
+    streams, runs = generator.spawn(FILTERS), dict[int, _Run]()
+    steps, abandoned = itertools.count(), threading.Event()
+
+    def run(thread: int, index: int) -> None:
+        def on_step() -> None:
+            if abandoned.is_set():
+                raise KeyboardInterrupt
+            share = min(next(steps) / (FILTERS * (space.schedule.last + 1)), 1)
+            if thread == 0:
+                progress(f"Following the data with {FILTERS} filters of {count:,}: {share:.0%}")
+
+        try:
+            runs[index] = _tilted(space, pilot, count, paths, streams[index], on_step)
+        except (KeyboardInterrupt, Cancelled):
+            abandoned.set()
+            raise
+
+    in_parallel(lambda thread: thread, run, FILTERS, thread_count())
+    return [runs[index] for index in range(FILTERS)]
+
+
 def _tilted(
     space: EpidemicSpace,
     pilot: np.ndarray,
     count: int,
     paths: int,
     generator: np.random.Generator,
+    on_step: Callable[[], None] = lambda: None,
     share: float = _SHARE,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """One filter's last particles, its paths, and its parts and surprises."""
+) -> _Run:
     fixed, last = space.fixed, space.schedule.last
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(pilot[fixed])))
     variances = variances.clip(np.finfo(float).eps, 1)[:, None]
@@ -136,14 +176,14 @@ def _tilted(
     normal = generator.standard_normal((fixed.stop, count))
     with _explained(space):
         start = space.start(axes @ (pull / (1 + bend) + normal / np.sqrt(1 + bend)))
-        filtered = particle_filter(space, start, last, generator, paths)
+        filtered = particle_filter(space, start, last, generator, paths, on_step)
         try:
             evidence = Evidence(untilt, np.arange(fixed.stop))
             end, parts = condition(space, filtered.particles, evidence, generator, last)
         except Collapse:
             parts = _MOST_UNTILTING + 1
         if parts > _MOST_UNTILTING:  # the pilot was wrong, so start from the prior
-            return _tilted(space, pilot, count, paths, generator, share=0)
+            return _tilted(space, pilot, count, paths, generator, on_step, share=0)
         smoothed = smooth(filtered, end[:, :paths])
     smoothed[:, fixed] = end[fixed, :paths]
     return end, smoothed, filtered.parts, filtered.surprises

@@ -26,12 +26,14 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from epiplan.inference.sampling.target import kish_size, resample
 
 _SIGNIFICANT = 3.0  # standard errors
 _STEEPEST = 1.5  # l: a steeper one comes from a few far points
+_TABLE = 1 << 20  # normal draws
 _ROUNDING = 1e-10  # a spread below this share of the size, or a variance below it, is none
 
 
@@ -56,20 +58,24 @@ def updated(
     white = whitening @ scores
     mean, covariance = _moments(white, weights, scales + len(blocks[1]))
 
-    white = white.take(generator.permutation(resample(weights, count, generator)), axis=1)
-    white = _whitener(white) @ white
-    noise = generator.standard_normal(white.shape, np.float32).astype(float)
+    # Whitened rows are all of size 1, so single precision is enough to move them.
+    chosen = generator.permutation(resample(weights, count, generator))
+    white = white.astype(np.float32).take(chosen, axis=1)
+    white = _whitener(white).astype(np.float32) @ white
+    noise = _normals(white.shape, generator)
     for scale in white[:scales]:
         _scatter_like(white[scales:], scale, noise[scales:])
         order = scale.argsort()
         scale[order] += blur[1] * (_normal_scores(count) - scale[order])
-    shares = np.where(np.arange(len(white)) < scales, *blur)[:, None]
+    shares = np.where(np.arange(len(white)) < scales, *blur).astype(np.float32)[:, None]
     white *= np.sqrt(1 - shares)
     noise *= np.sqrt(shares)
     white += noise
-    colouring = spread * correlation @ whitening.T
+    colouring, white = spread * correlation @ whitening.T, white.astype(float)
     exact = colouring @ _cholesky(covariance) @ _whitener(white)
-    return np.asarray(exact @ white + (centre + colouring @ mean[:, None]))
+    points = exact @ white
+    points += centre + colouring @ mean[:, None]
+    return np.asarray(points)
 
 
 def unrelated_normals(points: np.ndarray, rows: int, generator: np.random.Generator) -> np.ndarray:
@@ -131,6 +137,21 @@ def _scatter_like(white: np.ndarray, scale: np.ndarray, noise: np.ndarray) -> No
     noise += axes @ (np.expm1(slopes * scale / 2 - slopes**2 / 4) * (axes.T @ noise))
 
 
+def _normals(shape: tuple[int, ...], generator: np.random.Generator) -> np.ndarray:
+    """Rows cut from one table at different places, which is far quicker than drawing them.
+
+    A row that is used again meets other points, since those are shuffled at every update.
+    """
+    rows, count = shape
+    windows = sliding_window_view(_normal_table(count), count)
+    return np.asarray(windows[generator.choice(len(windows), rows, replace=False)])
+
+
+@lru_cache(maxsize=4)
+def _normal_table(count: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(_TABLE + count, np.float32)
+
+
 @lru_cache(maxsize=4)
 def _normal_scores(count: int) -> np.ndarray:
     return special.ndtri((np.arange(count) + 0.5) / count)
@@ -139,7 +160,7 @@ def _normal_scores(count: int) -> np.ndarray:
 def _whitener(points: np.ndarray) -> np.ndarray:
     """Centres the points, and returns the triangular map that would leave them uncorrelated."""
     points -= points.mean(axis=1, keepdims=True)
-    return np.linalg.inv(_cholesky(points @ points.T / points.shape[1]))
+    return np.linalg.inv(_cholesky((points @ points.T).astype(float) / points.shape[1]))
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
