@@ -214,8 +214,12 @@ def _shortfalls(
     def value(expression: ca.SX) -> np.ndarray:
         return structure.evaluate(expression, structure.point)
 
-    totals = [value(_total(structure, state, x.kinds)) for x in populations]
-    everyone = value(_total(structure, state, np.ones(structure.count, bool)))
+    def values(expressions: list[ca.SX]) -> list[np.ndarray]:
+        ends = np.cumsum([x.numel() for x in expressions], dtype=int)
+        return np.split(value(column(expressions)), ends)[:-1]
+
+    sets = [*(x.kinds for x in populations), np.ones(structure.count, bool)]
+    *totals, everyone = values([_total(structure, state, kinds) for kinds in sets])
     sums = [*totals, sum(totals), everyone]
     counts = np.hstack([*sums, [np.sum(x) for x in sums]])
 
@@ -227,7 +231,9 @@ def _shortfalls(
         within = (held >= _LEAST_SHARE * size) & (held <= (1 + _FEW) * size)
         return bool(within.all() and not is_counted(size))
 
-    sizes = [(name, size, value(size)) for name, size in _divisors(infection)]
+    divisors = _divisors(infection)
+    numbers = values([size for _, size in divisors])
+    sizes = [(*divisor, number) for divisor, number in zip(divisors, numbers, strict=True)]
     is_sized, found = any(is_counted(number) for _, _, number in sizes), []
     remarks = []
     for population, total in zip(populations, totals, strict=True):
@@ -253,7 +259,7 @@ def _shortfalls(
             hints = [np.ones(1)] * bool(total.sum() >= _LEAST_FRACTION)
             others = population.kinds & ~population.homes & ~infection.infected
             if len(populations) == 1 and not structure.sizes[others].any():
-                numbers = [value(symbol) for symbol in ca.symvar(start)]
+                numbers = values(ca.symvar(start))
                 hints += [number for number in numbers if number[0] >= _FEWEST_PEOPLE]
             if not (is_sized or any(map(is_counted, hints))):
                 short = [hint[0] for hint in hints if is_short(total, hint)]

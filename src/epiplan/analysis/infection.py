@@ -43,7 +43,7 @@ def find_infection(model: Model) -> Infection:
 
 
 def _spreading(structure: Structure, infected: np.ndarray, new: ca.SX) -> np.ndarray:
-    spreading = structure.kinds_of(np.any(structure.slopes_of(new, infected), 0)) & infected
+    spreading = structure.kinds_of(structure.slopes_of(ca.sum1(new), infected)) & infected
     if not spreading.any():
         raise Undefined(
             "no flow from an uninfected to an infected compartment is proportional to the infected"

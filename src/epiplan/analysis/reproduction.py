@@ -23,7 +23,7 @@ from epiplan.analysis.infection import Undefined, find_infection
 from epiplan.analysis.radius import SpectralRadius
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.engine import column, depends, forcing_values
-from epiplan.engine.numeric import call, jacobian
+from epiplan.engine.numeric import for_each, jacobian
 from epiplan.expressions import listed
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings
@@ -186,7 +186,7 @@ class _NextGeneration:
         """The radii in one state with no action, shaped (times, samples)."""
         model, count = self.model, samples.shape[1]
         start = ca.Function("initial", [model.input_symbols, model.constants], [state])
-        (states,) = call(_mapped(start, count), samples.T, model.constant_values)
+        (states,) = for_each(start, count)(samples.T, model.constant_values)
         totals = np.zeros((count, len(self.totals)))
         varying = np.hstack([states.reshape(count, -1), totals, samples.T])
         shared = self._shared(indices, resting_plan(model), at_rest=True)
@@ -245,12 +245,12 @@ class _NextGeneration:
     def _radii(self, varying: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """From (times, samples, values) and (times, values) to (times, samples)."""
         times, count, _ = varying.shape
-        function = _mapped(self.function, count)
+        function = for_each(self.function, count)
         step = max(_CHUNK_VALUES // (count * self.function.size1_out(1) ** 2), 1)
         gains, losses = (self.function.sparsity_out(k) for k in range(2))
         radius, radii = SpectralRadius(gains, losses, self.entries), []
         for first in range(0, times, step):
-            found = [call(function, varying[k], shared[k]) for k in range(times)[first:][:step]]
+            found = [function(varying[k], shared[k]) for k in range(times)[first:][:step]]
             radii.append(radius(*(np.concatenate(x) for x in zip(*found, strict=True))))
         return np.concatenate(radii).reshape(times, count)
 
@@ -267,8 +267,3 @@ def _telling_time(values: np.ndarray) -> tuple[int, bool]:
     rises = values - np.minimum.accumulate(values) > _NOTABLE * values[0]
     is_held = highest[0] and values[0] == values[1]
     return 0, bool(is_held or not rises.any())
-
-
-def _mapped(function: ca.Function, count: int) -> ca.Function:
-    """Over `count` values of the first argument, with the second shared."""
-    return function.map("each", "serial", count, [1], [])

@@ -2,17 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import casadi as ca
 import numpy as np
 
 # Rows differentiated together. CasADi sweeps the graph of them all for each one.
 _ROWS_AT_ONCE = 16
+# CasADi's map copies the shared numbers for each sample. Past this many, a plain loop is quicker.
+_MOST_SHARED = 2000
 
 
 def jacobian(expression: ca.SX, symbols: ca.SX) -> ca.SX:
     """As CasADi's, in time linear in the non-zeros, where a dense matrix takes that time cubed."""
     starts = [*range(0, max(expression.numel(), 1), _ROWS_AT_ONCE), expression.numel()]
     return ca.vertcat(*(ca.jacobian(rows, symbols) for rows in ca.vertsplit(expression, starts)))
+
+
+def for_each(function: ca.Function, count: int) -> Callable[..., list[np.ndarray]]:
+    """Like `call`, with `count` rows in the first argument, and the second shared by them all."""
+    if function.nnz_in(1) <= _MOST_SHARED:
+        return partial(call, function.map("each", "serial", count, [1], []))
+
+    def looped(rows: np.ndarray, shared: np.ndarray) -> list[np.ndarray]:
+        found = [call(function, row, shared) for row in rows]
+        return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+
+    return looped
 
 
 def call(function: ca.Function, *arguments: np.ndarray) -> list[np.ndarray]:

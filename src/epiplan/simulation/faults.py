@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine import IntegrationError, Mesh, System, column, forcing_values
-from epiplan.engine.numeric import call, jacobian
+from epiplan.engine.numeric import call
 from epiplan.engine.ode.system import DIVISIONS, nodes
 from epiplan.errors import InputError
 from epiplan.model import Model, symbols_of
@@ -34,12 +34,19 @@ def evaluate_at(
     sample: np.ndarray,
 ) -> np.ndarray:
     """Sample expressions at one point. `states` holds the model's states, then its peaks."""
+    symbols, values = _point(model, time, states, controls, sample)
+    return call(ca.Function("point", [symbols], [column(expressions)]), values)[0]
+
+
+def _point(
+    model: Model, time: float, states: np.ndarray, controls: np.ndarray, sample: np.ndarray
+) -> tuple[ca.SX, np.ndarray]:
     parts = symbols_of(model.forcings, model.carried, model.controls)
     symbols = column([model.time, *parts, model.input_symbols, model.constants])
     now = np.array([time])
     forcings = [forcing_values(forcing, now, now) for forcing in model.forcings]
     values = np.concatenate([now, *forcings, states, controls, sample, model.constant_values])
-    return call(ca.Function("point", [symbols], [column(expressions)]), values)[0]
+    return symbols, values
 
 
 def initial_states(model: Model, sample: np.ndarray) -> np.ndarray:
@@ -184,17 +191,22 @@ def _explain(model: Model, system: System, plan: np.ndarray, error: IntegrationE
 
 def growth_warnings(model: Model, plan: np.ndarray) -> list[str]:
     """Catch a per-capita rate applied to numbers of people."""
-    compartments = [state for state in model.states if state.is_compartment]
-    slopes = jacobian(
-        column([state.rate for state in compartments]), column([s.symbol for s in compartments])
+    compartments, sample = model.compartments, model.inputs.mean
+    point = _point(model, float(model.grid[0]), initial_states(model, sample), plan[0], sample)
+    direction = ca.SX.sym("direction", len(compartments))
+    rates, states = column(x.rate for x in compartments), column(x.symbol for x in compartments)
+    along = ca.Function(
+        "along", [point[0], direction], [ca.densify(ca.jtimes(rates, states, direction))]
     )
-    sample, size = model.inputs.mean, len(compartments)
-    where = (float(model.grid[0]), initial_states(model, sample), plan[0], sample)
-    matrix = evaluate_at(model, [ca.vec(slopes)], *where).reshape(size, size)
+    # Column by column, as a symbolic Jacobian of a large model takes far longer.
+    matrix = np.array([call(along, point[1], unit)[0] for unit in np.eye(len(compartments))])
+    absurd = 100 * _ABSURD_GROWTH / (model.grid[-1] - model.grid[0])
+    if np.abs(matrix).sum(axis=1).max() < absurd:  # a bound on every eigenvalue
+        return []
     if not np.isfinite(matrix).all():
         return []
     growth = float(np.linalg.eigvals(matrix).real.max(initial=0))
-    if growth * (model.grid[-1] - model.grid[0]) / 100 < _ABSURD_GROWTH:
+    if growth < absurd:
         return []
     return [
         f"The initial growth rate is {growth:.3g} per unit of time, which is absurd for an "

@@ -16,6 +16,8 @@ from epiplan.verification.assessment import assess
 from epiplan.verification.verify import slack
 
 _STREAM = 101
+# A simpler plan aims about a tenth under its risk, which this many times the fewest samples show.
+_GROWTH = 3
 
 
 def judged(
@@ -32,9 +34,9 @@ def judged(
 
 
 def _judge(model: Model, plan: np.ndarray, accuracy: Accuracy, refinement: int) -> Alternative:
-    """On a small sample if that decides it, and otherwise on as many as the plan itself."""
-    rule, tolerance = accuracy.rule(refinement), slack(accuracy)
-    for count in sorted({accuracy.side_samples, accuracy.samples}):
+    """On a small sample if that decides it, then on more, and at last on as many as the plan."""
+    rule, tolerance, few = accuracy.rule(refinement), slack(accuracy), accuracy.side_samples
+    for count in sorted({few, min(_GROWTH * few, accuracy.samples), accuracy.samples}):
         assessment = assess(model, plan, rule, count, accuracy.generator(_STREAM))
         constraints = assessment.constraints(tolerance)
         verdict = worst_verdict(constraints)

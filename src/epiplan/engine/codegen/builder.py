@@ -8,7 +8,7 @@ lets us skip LLVM's optimiser, which would cost more than a small solve.
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import groupby
@@ -42,7 +42,7 @@ def literal(number: float) -> Value:
 @dataclass
 class _Scope:
     lines: list[str] = field(default_factory=list)
-    known: dict[str, str] = field(default_factory=dict)
+    known: dict[Hashable, str] = field(default_factory=dict)
     statements: int = 0
 
 
@@ -85,6 +85,13 @@ class Builder:
         if instruction not in known:
             known[instruction] = self.assign(instruction, depth)
         return known[instruction]
+
+    def once(self, key: Hashable, depth: int, write: Callable[[], str]) -> str:
+        """What `write` returned when that scope first met the key."""
+        known = self._scopes[depth].known
+        if key not in known:
+            known[key] = write()
+        return known[key]
 
     # Integers and addresses
 

@@ -13,7 +13,7 @@ from epiplan.engine.codegen.native import Kernel, has_feature
 # and other processors 8, on which the larger tile spills and takes two to four times as long.
 _LARGE_TILE, _SMALL_TILE = (3, 4), (3, 2)
 # The same for a product with a vector: enough sums to hide the latency of each addition.
-_BAND = 4
+_LARGE_BAND, _SMALL_BAND = 8, 4
 _NAMES = ("c", "c0", "c1", "a", "a0", "a1", "b", "b0", "b1", "m", "n", "depth", "keep")
 _TYPES = ["ptr" if name in "abc" else "i64" for name in _NAMES]
 
@@ -76,31 +76,52 @@ def times_vector(
     code: Builder, rows: Sequence[Sequence[Value]], vector: Sequence[Value]
 ) -> list[Value]:
     """The product, for a matrix whose elements lie anywhere in one array that all lanes share."""
-    rows = [*rows, *[rows[-1]] * (-len(rows) % _BAND)]
-    bands = [rows[first : first + _BAND] for first in range(0, len(rows), _BAND)]
-    table = code.table([row[j].offset or 0 for b in bands for j in range(len(vector)) for row in b])
+    band = _LARGE_BAND if has_feature("avx512f") else _SMALL_BAND
+    rows = [*rows, *[rows[-1]] * (-len(rows) % band)]
+    bands = [rows[first : first + band] for first in range(0, len(rows), band)]
+    packed = _packed(code, [row[j] for b in bands for j in range(len(vector)) for row in b])
     depth = max(value.depth for value in (rows[0][0], *vector))
     operand, result = code.scratch(len(vector)), code.scratch(len(rows))
     for index, value in enumerate(vector):
         place = code.pure(f"getelementptr {VECTOR}, ptr {operand}, i64 {index}", depth)
         code.statement(f"store {VECTOR} {code.operand(value, True, depth)}, ptr {place}", depth)
-    code.declarations.add(_times_vector())
-    pointers = ", ".join(f"ptr {p}" for p in (result, rows[0][0].name, table, operand))
+    code.declarations.add(_times_vector(band))
+    pointers = ", ".join(f"ptr {p}" for p in (result, packed, operand))
     code.statement(f"call void @apply({pointers}, i64 {len(rows)}, i64 {len(vector)})", depth)
     return [Value(result, True, depth, index * LANES) for index in range(len(rows))]
 
 
-def _times_vector() -> str:
-    code = Builder("apply", "ptr %y, ptr %numbers, ptr %table, ptr %x, i64 %m, i64 %n")
-    with code.loop(0, "%m", _BAND) as first:
-        band = code.math("mul", first, "%n")
-        with code.summing(_BAND, "%n") as (column, terms, sums):
-            x, start = code.read("%x", column), code.math("mul", column, _BAND)
-            for row in range(_BAND):
-                offset = code.look_up(
-                    "%table", code.math("add", code.math("add", band, start), row)
-                )
-                (number,) = code.view(code.at("%numbers", offset), 1, vector=False)
-                terms.append(code.binary("fmul", number, x))
+def _packed(code: Builder, numbers: Sequence[Value]) -> str:
+    """A copy in the order of use, made in the outermost loop that can."""
+    source, depth = numbers[0].name, numbers[0].depth
+
+    def pack() -> str:
+        table = code.table([number.offset or 0 for number in numbers])
+        copy = code.scratch(-(-len(numbers) // LANES))
+        code.declarations.add(_gather())
+        pointers = ", ".join(f"ptr {p}" for p in (copy, source, table))
+        code.statement(f"call void @gather({pointers}, i64 {len(numbers)})", depth)
+        return copy
+
+    return code.once((source, *(number.offset for number in numbers)), depth, pack)
+
+
+def _gather() -> str:
+    code = Builder("gather", "ptr %copy, ptr %numbers, ptr %table, i64 %n")
+    with code.loop(0, "%n") as index:
+        place = code.at("%numbers", code.look_up("%table", index))
+        number = code.assign(f"load double, ptr {place}")
+        code.statement(f"store double {number}, ptr {code.at('%copy', index)}")
+    return code.text().replace("define", "define internal")
+
+
+def _times_vector(band: int) -> str:
+    code = Builder("apply", "ptr %y, ptr %packed, ptr %x, i64 %m, i64 %n")
+    with code.loop(0, "%m", band) as first:
+        start = code.at("%packed", first, "%n")
+        with code.summing(band, "%n") as (column, terms, sums):
+            x = code.read("%x", column)
+            numbers = code.view(code.at(start, column, band), band, vector=False)
+            terms += [code.binary("fmul", number, x) for number in numbers]
         code.write_all(sums, code.at("%y", first, LANES))
     return code.text().replace("define", "define internal")

@@ -159,5 +159,6 @@ def _mark(row: Row, memory: str, held: str, mark: str) -> None:
         f"and i1 {code.test('sge', endpoint, 0)}, {code.given(code.pointer('outputs'))}"
     )
     with code.when(wanted):
-        outputs = row.evaluate([system.outputs], (system.states, code.read_all(memory, size)))[0]
+        states = code.view(memory, size, vector=True)
+        outputs = row.evaluate([system.outputs], (system.states, states))[0]
         code.write_all(outputs, block.lanes("outputs", endpoint, len(outputs)), block.stride)

@@ -160,11 +160,10 @@ def _for_states(
 def _step_doubling(
     system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float, budget: int
 ) -> Mesh:
-    reads_time = depends(system.rate, [system.time])[0]
     smooth = slice(system.states.numel() - system.peaks.numel())
     local_tolerance, error = tolerance, np.inf
     for _ in range(_MOST_TRIALS):
-        finer = mesh.stepping(np.maximum(2 * mesh.substeps, _probes(mesh) * reads_time))
+        finer = mesh.stepping(np.maximum(2 * mesh.substeps, _probes(mesh) * system.reads_time))
         reference = Ensemble(system, finer, samples).states(plan)
         ensemble = Ensemble(system, mesh, samples)
         errors = _errors(ensemble.states(plan)[1::2, smooth], reference[:, smooth])
@@ -278,9 +277,14 @@ def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The largest relative error at the end of each segment; infinite where either broke down."""
     with np.errstate(all="ignore"):
         sizes = np.abs(reference)
-        floor = _SMALL * np.where(np.isfinite(sizes), sizes, 0).max(axis=0) + _TINY
-        errors = np.abs(found - reference[1::2]) / (sizes[1::2] + floor)
-    return np.where(np.isfinite(errors), errors, np.inf).max(axis=(1, 2), initial=0)
+        largest = sizes.max(axis=0, initial=0)
+        if not np.isfinite(largest).all():
+            largest = np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
+        errors, scales = found - reference[1::2], sizes[1::2]
+        scales += _SMALL * largest + _TINY
+        errors /= scales
+        worst = np.abs(errors, out=errors).max(axis=(1, 2), initial=0)
+    return np.where(np.isfinite(worst), worst, np.inf)
 
 
 def _failure(system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray) -> IntegrationError:

@@ -119,6 +119,11 @@ class System:
         return column([self.time, *(forcing.symbol for forcing in self.forcings)])
 
     @cached_property
+    def reads_time(self) -> bool:
+        """Whether the rates do, other than through a forcing."""
+        return bool(ca.depends_on(self.rate, self.time))
+
+    @cached_property
     def marked(self) -> ca.SX:
         """What either kind of mark makes of the states and `held`: peaks, `held` and outputs."""
         count = self.peaks.numel()

@@ -141,8 +141,7 @@ class Loop:
         tolerance: float,
     ) -> Callable[[float], np.ndarray]:
         """The solution over the piece, shaped like `start`."""
-        is_forced = depends(self.system.rate, [self.system.time])[0]
-        longest = np.diff(self.model.grid).max() / 2 if is_forced else np.inf
+        longest = np.diff(self.model.grid).max() / 2 if self.system.reads_time else np.inf
         try:
             return coupled_path(rate, (piece.start, piece.end), start, tolerance, longest)
         except Breakdown as fault:
