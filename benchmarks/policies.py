@@ -11,6 +11,7 @@ import epiplan as ep
 from benchmarks.timing import header, in_new_process, row, timed, using_threads
 from epiplan.engine import Mesh
 from epiplan.policies.assembly import model_with_policy
+from epiplan.simulation.chunks import chunk_slices
 from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.simulator import resting_plan
 
@@ -19,7 +20,7 @@ RULE = (
     "0.3 * log(1 + admitted) - 0.25 * log(1 + previous(admitted)) "
     "+ 0.6 * previous(distancing) - 0.1"
 )
-EPIDEMICS, BATCH = 2**17, 2**13
+EPIDEMICS = 2**17
 
 
 def commands():
@@ -104,7 +105,6 @@ def against_numba():
     outputs = [model.statistics[0].argument, model.peaks[0].symbol]
     loop, peer = ClosedLoop(model, outputs, resting_plan(model)), hand_written()
     samples = model.inputs.sample(EPIDEMICS, np.random.default_rng(0))
-    batches = [np.ascontiguousarray(x) for x in np.split(samples, EPIDEMICS // BATCH, axis=1)]
 
     def report(name, steps, simulate, base=None):
         simulate()
@@ -126,7 +126,10 @@ def against_numba():
         mesh = Mesh.over(loop.system, model.grid, parts=2)
         mesh = mesh.stepping(np.resize([steps // 2, steps - steps // 2], mesh.segments))
 
-        def ours(mesh=mesh):
+        parts = chunk_slices(loop.system, mesh, EPIDEMICS)
+        batches = [np.ascontiguousarray(samples[:, part]) for part in parts]
+
+        def ours(mesh=mesh, batches=batches):
             return np.hstack([loop.run(mesh, batch).outputs[-1] for batch in batches])
 
         base = report(

@@ -9,12 +9,13 @@ import numpy as np
 from epiplan.engine import Ensemble, Mesh, System
 
 _CHUNK_BYTES = 16 << 20
+_MOST_BLOCKS = 1024  # of eight samples, so that the states of a closed loop stay in the cache
 
 
 def chunk_slices(system: System, mesh: Mesh, count: int) -> Iterator[slice]:
     per_sample = 8 * mesh.endpoint_marks.size * max(system.outputs.numel(), 1)
     # An odd number of cache lines keeps the rows of a chunk from evicting each other.
-    size = 8 * (max(_CHUNK_BYTES // per_sample // 8, 3) | 1)
+    size = 8 * (int(np.clip(_CHUNK_BYTES // per_sample // 8, 3, _MOST_BLOCKS)) | 1)
     return (slice(start, start + size) for start in range(0, count, size))
 
 

@@ -296,6 +296,34 @@ class Builder:
             yield f"%{b}.i", again
             self.statement(f"%{b}.go = and i1 {again[0]}, {self.test('slt', f'%{b}.i', most - 1)}")
 
+    @contextmanager
+    def carrying(
+        self, first: Sequence[Value], times: int
+    ) -> Iterator[tuple[str, list[Value], list[Value]]]:
+        """A loop, run at least once, that keeps values in registers from one pass to the next.
+
+        It yields its index, the values, and a list for the body to fill with their successors.
+        After the loop that list holds the last of them.
+        """
+        b, names = self._label(), [self.operand(value, True) for value in first]
+        before = f"br label %{b}.in\n{b}.in:\nbr label %{b}.body\n{b}.body:\n"
+        before += f"%{b}.i = phi i64 [0, %{b}.in], [%{b}.j, %{b}.next]"
+        for k, name in enumerate(names):
+            before += f"\n%{b}.old{k} = phi {VECTOR} [{name}, %{b}.in], [%{b}.new{k}, %{b}.next]"
+        after = (
+            f"br label %{b}.next\n{b}.next:\n%{b}.j = add i64 %{b}.i, 1\n"
+            f"%{b}.go = icmp slt i64 %{b}.j, {times}\n"
+            f"br i1 %{b}.go, label %{b}.body, label %{b}.out\n{b}.out:"
+        )
+        new: list[Value] = []
+        with self._nested(before, after):
+            old = [Value(f"%{b}.old{k}", True, self.depth) for k in range(len(names))]
+            yield f"%{b}.i", old, new
+            for k, value in enumerate(new):
+                name = self.operand(value, True)
+                self._scopes[-1].lines.append(f"%{b}.new{k} = bitcast {VECTOR} {name} to {VECTOR}")
+        new[:] = [Value(f"%{b}.new{k}", True, self.depth) for k in range(len(new))]
+
     def any_lane(self, value: Value) -> str:
         """Whether it is above zero in some lane."""
         lanes = self.assign(f"fcmp ogt {VECTOR} {self.operand(value, True)}, zeroinitializer")

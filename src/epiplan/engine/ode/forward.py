@@ -16,6 +16,7 @@ from epiplan.engine.ode import mesh, sparse
 from epiplan.engine.ode.system import System
 from epiplan.engine.ode.walk import Block, Row, iteration_matrix
 
+_MOST_IN_REGISTERS = 16  # states
 # Ample for a method that doubles its digits. Where it is not, the error control shortens the step.
 _NEWTON_ITERATIONS = 10
 # An iteration takes at most this share of a denominator away, and such short ones are given more.
@@ -62,7 +63,11 @@ def integrate(block: Block, memory: str, implicit: bool) -> None:
     with code.loop(code.integer("first_row"), code.integer("rows")) as row:
         mark = block.column(row, mesh.MARK)
         with code.when(code.test("slt", mark, 0)):
-            _stage(Row(block, row), memory, implicit)
+            if implicit or block.size > _MOST_IN_REGISTERS:
+                _stage(Row(block, row), memory, implicit)
+            else:
+                with code.when(code.test("eq", block.column(row, mesh.SOURCE), mesh.STATE)):
+                    _explicit_step(block, row, memory)
         with code.when(code.test("sge", mark, 0)):
             _mark(Row(block, row), memory, held, mark)
 
@@ -92,6 +97,23 @@ def _stage(row: Row, memory: str, implicit: bool) -> None:
         _record_point(row, source)
         slopes = row.evaluate([system.rate], (system.states, source))[0]
     row.advance(buffers, slopes)
+
+
+def _explicit_step(block: Block, first: str, memory: str) -> None:
+    """All the stages from row `first`. A small system would spend longer on memory than on sums."""
+    code, system, size = block.code, block.system, block.size
+    start = code.read_all(memory, size)
+    with code.carrying([*start, *start], len(mesh.EXPLICIT.stages)) as (stage, old, new):
+        row, trial, total = Row(block, code.math("add", first, stage)), old[:size], old[size:]
+        _record_point(row, trial)
+        slopes = row.evaluate([system.rate], (system.states, trial))[0]
+        # The last stage has its weight in `a`.
+        weight = code.apply(
+            "fcmp oeq {T} {1}, 0.0", "select {B} {2}, {T} {0}, {T} {1}", on=(row.a, row.b)
+        )
+        new += [code.add_product(x, row.a, k) for x, k in zip(start, slopes, strict=True)]
+        new += [code.add_product(x, weight, k) for x, k in zip(total, slopes, strict=True)]
+    code.write_all(new[size:], memory)
 
 
 def _newton(row: Row, source: list[Value], memory: str) -> list[Value]:
@@ -151,7 +173,12 @@ def _mark(row: Row, memory: str, held: str, mark: str) -> None:
             code.write_all(updated, place)
             code.write_all(holds, held)
         with code.when(code.test("ne", side, 0)):
-            code.write_all(row.evaluate([system.closing], (system.point, point()))[0], place)
+            known = (system.point, point())
+            (at_ends, (overshoot,)) = row.evaluate([system.peaks, system.overshoot], known)
+            code.write_all(at_ends, place)
+            with code.when(code.any_lane(overshoot)):
+                known = (system.point, [code.here(value) for value in known[1]])
+                code.write_all(row.evaluate([system.closing], known)[0], place)
     with code.when(code.given(code.pointer("states"))):
         code.write_all(code.read_all(memory, size), block.lanes("states", mark, size), block.stride)
     endpoint = block.column(row.index, mesh.ENDPOINT)

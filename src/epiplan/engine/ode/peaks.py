@@ -49,6 +49,10 @@ class _Cubic:
         b, c = self._coefficients()
         return self.g0 + s * (self.d0 + s * (b + s * c))
 
+    def may_pass(self, level: ca.SX) -> ca.SX:
+        """For a level above both ends. A cubic stays within its Bezier control points."""
+        return (self.g0 + self.d0 * (1 / 3) > level) + (self.g1 - self.d1 * (1 / 3) > level)
+
     def vertex(self) -> ca.SX:
         """Where the local maximum is, if the segment has one. Otherwise some point of it."""
         b, c = self._coefficients()
@@ -76,6 +80,7 @@ class Segment:
         self._moving, self._rates, self._span = moving, rates, span
         self.held: list[ca.SX] = []
         self.holds: list[ca.SX] = []
+        self.overshoot = ca.SX(0)  # above 0 if a peak may be passed between the ends
         self._cubics: dict[int, _Cubic] = {}
         # Each peak so far: its symbol, its argument, when it is last raised, and its new value.
         self._peaks: list[tuple[ca.SX, ca.SX, ca.SX, ca.SX]] = []
@@ -83,12 +88,15 @@ class Segment:
     def exact(self, peak: ca.SX, argument: ca.SX) -> ca.SX:
         """The peak at the end of the segment."""
         best, when = self._at_end(argument), ca.SX(1)
+        at_ends = ca.fmax(peak, best)
         for branch in _branches(argument):
             if self._reads_peaks(branch) or _has_corner(branch):
                 s, value = _highest(self._along(branch))
+                self.overshoot = ca.SX(1)
             elif ca.depends_on(branch, self._moving):
                 s = self._cubic(branch).vertex()
                 value = self._cubic(branch)(s)
+                self.overshoot += self._cubic(branch).may_pass(at_ends)
             else:
                 continue
             # An interpolant that is not a number loses, and an end that is not a number stays.

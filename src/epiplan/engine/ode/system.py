@@ -31,6 +31,7 @@ class System:
     rate: ca.SX
     peaks: ca.SX  # the last states after an opening mark
     closing: ca.SX  # and after a closing mark
+    overshoot: ca.SX  # if it is not above 0, `closing` is the same as `peaks`
     held: ca.SX
     holds: ca.SX
     pace: ca.SX  # the time since the mark before, then the slope of each forcing
@@ -92,6 +93,7 @@ class System:
             rate=rate,
             peaks=column(opening),
             closing=ca.cse(column(closing)),
+            overshoot=ca.SX(1) if smooth else segment.overshoot,
             held=column(segment.held),
             holds=column(segment.holds),
             pace=pace,

@@ -86,6 +86,7 @@ class Galerkin:
             rate=ca.cse(column([projection.project(system.rate[:smooth]), 0 * nodal])),
             peaks=column([projection.at_nodes(peak) for peak in system.peaks.elements()]),
             closing=column([projection.at_nodes(peak) for peak in system.closing.elements()]),
+            overshoot=ca.SX(1),
             held=column(projection.held),
             holds=column([projection.at_nodes(value) for value in system.holds.elements()]),
             outputs=projection.project(system.outputs),
