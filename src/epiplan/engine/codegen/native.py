@@ -208,18 +208,24 @@ def _pool(process: int, workers: int = 256) -> ThreadPoolExecutor:
 
 
 def in_parallel(
-    start: Callable[[int], T], work: Callable[[T, int], None], items: int, threads: int
+    start: Callable[[int], T],
+    work: Callable[[T, int], None],
+    items: int,
+    threads: int,
+    *,
+    fixed: bool = False,
 ) -> list[T]:
     """Call `work(state, item)` for each item, with one `start(thread)` state per thread.
 
-    Items are dealt in a fixed order, so that sums are reproducible.
+    A thread takes the next item when it is free, since cores differ in speed. If they are `fixed`
+    instead, the threads take turns, so that each one's sums are reproducible.
     """
     threads = max(1, min(threads, items))
-    stop = threading.Event()
+    stop, waiting = threading.Event(), iter(range(items))
 
     def run(thread: int) -> T:
         state = start(thread)
-        for item in range(thread, items, threads):
+        for item in range(thread, items, threads) if fixed else waiting:
             if stop.is_set():
                 break
             work(state, item)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import reduce
 
@@ -33,21 +33,33 @@ _INTRINSICS = {
 
 
 def emit(
-    code: Builder, bindings: Sequence[tuple[ca.SX, Sequence[Value]]], results: Sequence[ca.SX]
+    code: Builder,
+    bindings: Sequence[tuple[ca.SX, Sequence[Value]]],
+    results: Sequence[ca.SX],
+    into: str | None = None,
 ) -> list[list[Value]]:
-    """The values of `results`, with each vector of symbols bound to values."""
+    """The values of `results`, with each vector of symbols bound to values.
+
+    Each element of the first is stored `into` memory as soon as it is known, to free its register.
+    """
     graph = Graph.of([symbols for symbols, _ in bindings], results)
     values = {node: bindings[which][1][place] for node, (which, place) in graph.inputs.items()}
     values |= {node: literal(number) for node, number in graph.literals.items()}
     values[MINUS] = literal(-1.0)
     sums = find_products(graph, _matrix_entries(values))
     products: dict[Matrix, list[Value]] = {}
+    places = defaultdict[int, list[int]](list)
+    for place, node in enumerate(graph.outputs[0]):
+        places[node].append(place)
     for node in _needed(graph, sums):
         if node in sums:
             values[node] = _add_up(code, sums[node], values, products)
         elif node not in values:
             operands = [values[operand] for operand in graph.operands[node]]
             values[node] = _operate(code, graph.operations[node], operands)
+        if into:
+            for place in places[node]:
+                code.write(values[node], into, place)
     return [[values[node] for node in nodes] for nodes in graph.outputs]
 
 

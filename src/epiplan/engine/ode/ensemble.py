@@ -279,7 +279,8 @@ class Ensemble:
             for call in state[0]:
                 call(block)
 
-        first, *others = (t for _, t in in_parallel(start, work, self._blocks, thread_count()))
+        states = in_parallel(start, work, self._blocks, thread_count(), fixed=all(target))
+        first, *others = (total for _, total in states)
         for other in others:
             first += other
         return first

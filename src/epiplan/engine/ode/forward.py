@@ -95,7 +95,9 @@ def _stage(row: Row, memory: str, implicit: bool) -> None:
         slopes = [code.binary("fdiv", change, row.diagonal) for change in changes]
     else:
         _record_point(row, source)
-        slopes = row.evaluate([system.rate], (system.states, source))[0]
+        stored = code.scratch(size) if is_many else None
+        slopes = emit(code, [*row.bindings, (system.states, source)], [system.rate], stored)[0]
+        slopes = code.view(stored, size, vector=True) if stored else slopes
     row.advance(buffers, slopes)
 
 

@@ -87,8 +87,10 @@ class Row:
             for i, slope in enumerate(slopes):
                 update(i, slope)
             return
-        stored = code.scratch(len(slopes))
-        code.write_all(slopes, stored)
+        stored = slopes[0].name
+        if slopes != code.view(stored, len(slopes), vector=True):
+            stored = code.scratch(len(slopes))
+            code.write_all(slopes, stored)
         with code.loop(0, len(slopes)) as index:
             update(index, code.read(stored, index))
 
