@@ -122,3 +122,11 @@ def test_a_verified_plan_from_german_intensive_care(public_data):
     plan = ep.optimize(result.fitted)
     assert plan.status == "optimal"
     assert 0.035 < plan.constraints["capacity"]["risk"] <= 0.05
+
+
+def test_a_tracked_fit_is_the_same_on_any_number_of_threads(monkeypatch):
+    problem, draws = outbreak(0, days=12)[0].set({"fit.draws": 400}), []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("EPIPLAN_THREADS", threads)
+        draws.append(ep.fit(problem).tables["draws"])
+    assert draws[0].equals(draws[1])
