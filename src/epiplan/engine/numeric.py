@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 # Rows differentiated together. CasADi sweeps the graph of them all for each one.
-_ROWS_AT_ONCE = 16
+_ROWS_AT_ONCE = 4
 # CasADi's map copies the shared numbers for each sample. Past this many, a plain loop is quicker.
 _MOST_SHARED = 2000
 

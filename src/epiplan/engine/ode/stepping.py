@@ -57,6 +57,7 @@ _PEAK_ORDER = 4  # of the interpolant in peaks.py
 _MOST_CUTS = 20
 # Values of states (32 MB), and of Jacobians (8 MB), held at once.
 _HELD_VALUES, _HELD_JACOBIANS = 4_000_000, 2**20
+_CACHED_VALUES = 2**14  # compared at a time: a large array is slow to allocate
 
 
 class IntegrationError(ArithmeticError):
@@ -275,15 +276,17 @@ def _rate_and_jacobian(system: System) -> Pointwise:
 
 def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The largest relative error at the end of each segment; infinite where either broke down."""
+    largest = np.maximum(reference.max(axis=0, initial=0), -reference.min(axis=0, initial=0))
+    if not np.isfinite(largest).all():
+        largest = np.abs(np.nan_to_num(reference, posinf=0, neginf=0)).max(axis=0)
+    floor, worst = _SMALL * largest + _TINY, np.empty(len(found))
+    step = max(_CACHED_VALUES // max(largest.size, 1), 1)
     with np.errstate(all="ignore"):
-        sizes = np.abs(reference)
-        largest = sizes.max(axis=0, initial=0)
-        if not np.isfinite(largest).all():
-            largest = np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
-        errors, scales = found - reference[1::2], sizes[1::2]
-        scales += _SMALL * largest + _TINY
-        errors /= scales
-        worst = np.abs(errors, out=errors).max(axis=(1, 2), initial=0)
+        for first in range(0, len(found), step):
+            part = slice(first, first + step)
+            ends = reference[1::2][part]
+            errors = np.abs(found[part] - ends) / (np.abs(ends) + floor)
+            worst[part] = errors.max(axis=(1, 2), initial=0)
     return np.where(np.isfinite(worst), worst, np.inf)
 
 

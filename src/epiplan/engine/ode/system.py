@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -54,7 +55,14 @@ class System:
         A `smooth` system is one to differentiate: its peaks can be rounded off, and it has no
         random events.
         """
-        wanted = column(outputs)
+        wanted, made = column(outputs), _MADE.setdefault(model, {})
+        key = (smooth, *(output.element_hash() for output in wanted.elements()))
+        if key not in made:
+            made[key] = cls._for(model, wanted, smooth)
+        return made[key]
+
+    @classmethod
+    def _for(cls, model: Model, wanted: ca.SX, smooth: bool) -> System:
         symbols = column(symbols_of(model.carried))
         drivers = column([s.rate for s in model.states] + [p.argument for p in model.peaks])
         chance = None if smooth else model.chance
@@ -158,6 +166,10 @@ class System:
         arguments = [self.point, self.controls, self.inputs, self.constants, self.clock, self.pace]
         results = [self.initial, self.rate, self.peaks, self.closing, self.holds, self.outputs]
         return str(ca.Function("system", arguments, results).serialize())
+
+
+# A run asks for the same system several times, and a large one takes long to make.
+_MADE = WeakKeyDictionary[Model, dict[tuple[int, ...], System]]()
 
 
 def depends(expression: ca.SX, symbols: Sequence[ca.SX]) -> np.ndarray:
