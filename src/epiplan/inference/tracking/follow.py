@@ -7,12 +7,14 @@ Later filters start from the prior times a share s of that likelihood,
     t(x) = exp(s (x' C^-1 m - x' (C^-1 - I) x / 2)),
 
 and divide t out again at the end, so that the data count once. Several such filters run apart. The
-spread of their means measures the Monte Carlo error, and the particles grow until it is small.
+spread of their means measures the Monte Carlo error. Until it is small, each is joined by a larger
+filter of its own.
 """
 
 from __future__ import annotations
 
 import itertools
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -41,8 +43,8 @@ _SHARE = 0.2  # s: the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts in which t may be divided out
 _PARTICLES_PER_ROW = 55  # at least, so that chance correlations stay small
 _MOST_WORK = 2e9  # rows times particles times moves: about a minute on two cores
-# The next round's particles: so many times as many as seem needed, within these multiples.
-_MARGIN, _GROWTH = 2, (2, 6)
+# A round brings the particles to so many times as many as seem needed, within these multiples.
+_MARGIN, _GROWTH = 2, (2, 5)
 _PATHS, _HELD_VALUES = (50, 500), 5_000_000  # that each filter smooths, and their size
 
 # One filter's last particles, its paths, and its parts and surprises.
@@ -57,7 +59,7 @@ class Followed:
     ess: np.ndarray
     parts: np.ndarray  # as in `Filtered`, averaged over the filters
     surprises: np.ndarray
-    particles: int  # in each filter
+    particles: int  # in each filter, with those that joined it
     evaluations: int
     stopped: Stop
 
@@ -81,25 +83,28 @@ def follow(
     pooled, times = filter_once(space, count, generator).particles, space.schedule.last + 1
     count = evaluations = pooled.shape[1]
     paths = min(count, int(np.clip(_HELD_VALUES // (times * space.rows), *_PATHS)))
+    chains = np.empty((space.rows, FILTERS, 0))
     while True:
         runs = _side_by_side(space, pooled, count, paths, generator, progress)
         ends, smoothed, parts, surprises = zip(*runs, strict=True)
-        pooled, evaluations = np.hstack(ends), evaluations + FILTERS * count
+        chains = np.concatenate([chains, np.stack(ends, axis=1)], axis=2)
+        pooled, evaluations = chains.reshape(space.rows, -1), evaluations + FILTERS * count
+        count = chains.shape[2]
         points = space.coordinates(pooled).forward(pooled)[: space.sums.start]
         points = points.reshape(len(points), FILTERS, count)
         rounding = (1e-9 * points.mean(axis=(1, 2))) ** 2 + np.finfo(float).tiny
         ratio = points.mean(axis=2).var(axis=1, ddof=1) / (points.var(axis=2).mean(1) + rounding)
         # The ratio falls as one over the particles.
         affordable = _MOST_WORK / (parts[0].clip(1).sum() * space.rows) - evaluations
-        wanted = count * np.clip(_MARGIN * ratio.max() / (GOOD_RHAT**2 - 1), *_GROWTH)
+        wanted = count * (np.clip(_MARGIN * ratio.max() / (GOOD_RHAT**2 - 1), *_GROWTH) - 1)
         if (rhat := np.sqrt(1 + ratio)).max() < GOOD_RHAT:
             stopped = Stop.CONVERGED
         elif time.perf_counter() > deadline:
             stopped = Stop.TIME_LIMIT
-        elif affordable < FILTERS * _GROWTH[0] * count:
+        elif affordable < FILTERS * count:
             stopped = Stop.BUDGET
         else:
-            count = int(round(min(wanted, affordable / FILTERS), -2))
+            count = 100 * math.ceil(min(wanted, affordable / FILTERS) / 100)
             continue
         return Followed(
             last=generator.permutation(pooled, axis=1),
