@@ -42,7 +42,8 @@ _JUDGED = 1024  # particles that choose the size of a part
 # Added to the correlation matrix of a regression. With less, the smoother magnifies the curvature
 # of nearly exact relations, and its paths can blow up.
 _RIDGE = 1e-4
-_REGRESSED, _REGRESSED_PER_ROW = 4000, 55  # particles that are enough to fit it
+_REGRESSED = 4000  # particles that are enough to fit it
+PARTICLES_PER_ROW = 55  # at least, so that chance correlations stay small
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +168,7 @@ def smooth(filtered: Filtered, last: np.ndarray) -> np.ndarray:
 def _regression(
     space: StateSpace, before: np.ndarray, after: np.ndarray, paths: int
 ) -> _Regression:
-    count = max(_REGRESSED, _REGRESSED_PER_ROW * len(before), paths)
+    count = max(_REGRESSED, PARTICLES_PER_ROW * len(before), paths)
     before, after = before[:, :count], after[:, :count]
     first, second = space.coordinates(before), space.coordinates(after)
     x, y = first.forward(before), second.forward(after)

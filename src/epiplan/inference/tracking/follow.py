@@ -7,8 +7,8 @@ Later filters start from the prior times a share s of that likelihood,
     t(x) = exp(s (x' C^-1 m - x' (C^-1 - I) x / 2)),
 
 and divide t out again at the end, so that the data count once. Several such filters run apart. The
-spread of their means measures the Monte Carlo error. Until it is small, each is joined by a larger
-filter of its own.
+spread of their means measures the Monte Carlo error. Until it is small, each is joined by a further
+filter of its own, at least as large.
 """
 
 from __future__ import annotations
@@ -27,6 +27,7 @@ from epiplan.engine import in_parallel, thread_count
 from epiplan.errors import Cancelled, InputError
 from epiplan.inference.sampling.metropolis import Stop
 from epiplan.inference.tracking.filter import (
+    PARTICLES_PER_ROW,
     Collapse,
     Evidence,
     Filtered,
@@ -41,7 +42,6 @@ FILTERS = 4
 GOOD_RHAT = 1.05  # the pooled mean is then good to a sixth of a standard deviation
 _SHARE = 0.2  # s: the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts in which t may be divided out
-_PARTICLES_PER_ROW = 55  # at least, so that chance correlations stay small
 _MOST_WORK = 2e9  # rows times particles times moves: about a minute on two cores
 # A round brings the particles to so many times as many as seem needed, within these multiples.
 _MARGIN, _GROWTH = 2, (2, 5)
@@ -66,7 +66,7 @@ class Followed:
 
 def filter_once(space: EpidemicSpace, count: int, generator: np.random.Generator) -> Filtered:
     """One filter from the prior. It is enough for a forecast, and is the pilot of a fit."""
-    count = max(count, _PARTICLES_PER_ROW * space.rows)
+    count = max(count, PARTICLES_PER_ROW * space.rows)
     with _explained(space):
         start = space.start(generator.standard_normal((space.fixed.stop, count)))
         return particle_filter(space, start, space.schedule.last, generator)
