@@ -6,8 +6,8 @@ import pytest
 
 from epiplan.engine import Ensemble, Mesh, Pointwise, System, Terms, forget_kernels, refine
 from epiplan.engine.codegen import cache
-from epiplan.engine.codegen.native import thread_count
 from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT
+from epiplan.engine.threads import thread_count
 from epiplan.errors import InputError
 from epiplan.model import build_model
 from tests.models import generated, sir

@@ -8,7 +8,7 @@ import numpy as np
 
 from epiplan.analysis.sensitivity import sobol_table
 from epiplan.engine import System, column, thread_count
-from epiplan.engine.codegen.native import in_parallel
+from epiplan.engine.threads import in_parallel
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Table

@@ -1,15 +1,14 @@
 """A model's dynamics as compiled kernels: integrate an ensemble, and differentiate it."""
 
 from epiplan.engine.codegen.cache import forget_kernels
-from epiplan.engine.codegen.native import in_parallel, sole_use_of_cores, thread_count
 from epiplan.engine.codegen.pointwise import Pointwise
-from epiplan.engine.codegen.product import product_kernel
 from epiplan.engine.ode.ensemble import Ensemble, Terms
 from epiplan.engine.ode.mesh import Mesh, forcing_values, subdivide
 from epiplan.engine.ode.peaks import smooth_max
 from epiplan.engine.ode.stepping import IntegrationError, refine
 from epiplan.engine.ode.system import System, column, depends
 from epiplan.engine.stepper import Stepper
+from epiplan.engine.threads import consume_beside, in_parallel, sole_use_of_cores, thread_count
 
 __all__ = [
     "Ensemble",
@@ -20,11 +19,11 @@ __all__ = [
     "System",
     "Terms",
     "column",
+    "consume_beside",
     "depends",
     "forcing_values",
     "forget_kernels",
     "in_parallel",
-    "product_kernel",
     "refine",
     "smooth_max",
     "sole_use_of_cores",

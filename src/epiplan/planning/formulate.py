@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.analysis.trajectories import check_size
-from epiplan.engine import product_kernel
 from epiplan.errors import InputError
 from epiplan.model import Model, build_model
 from epiplan.outcomes.findings import Progress, silent
@@ -26,7 +25,6 @@ from epiplan.uncertainty import Rule
 
 
 def formulate(problem: Problem, progress: Progress = silent, stop: Stop | None = None) -> Search:
-    product_kernel()  # it needs no model, so it compiles meanwhile
     model = build_model(problem)
     _check_request(problem, model)
     stop = stop or Stop.after(problem.solver.time_limit)

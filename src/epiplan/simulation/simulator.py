@@ -18,6 +18,7 @@ from epiplan.simulation.summaries import time_endpoints
 
 # Samples are drawn in batches of one size, so that they depend on nothing but the seed.
 _BATCH = 1 << 14
+_DRAWN_AT_ONCE = 1 << 19  # numbers
 # To learn that no step integrates a sample is slow, so a simulator gives up after so many.
 _MOST_FAILURES = 3
 _STATES_AT_ONCE = 256
@@ -48,6 +49,7 @@ class Simulator:
         self.loop = ClosedLoop(model, outputs, plan) if model.policy else None
         self.system = self.loop.system if self.loop else System.of(model, outputs)
         self._tolerance, self._failures = tolerance, 0
+        self._hopeless: tuple[np.ndarray, ...] = ()  # samples that no step integrates
         # Once the steps are halved: the mesh on which a policy still chooses its levels.
         self._choosing: Mesh | None = None
         self._stepper: tuple[Mesh, Stepper] | None = None
@@ -116,7 +118,7 @@ class Simulator:
         return self.loop.run(self._hard_mesh, samples, self.loop.recorded(plans)).outputs
 
     def _redone(self, samples: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        used, hopeless = self.mesh, np.zeros(samples.shape[1], bool)
+        used = self.mesh
         while True:
             if self._hard_mesh is not used:
                 used = self._hard_mesh
@@ -124,14 +126,16 @@ class Simulator:
             if self._failures >= _MOST_FAILURES:
                 return outputs
             new = _outside(samples, *self._hard_range)
-            pending = (new | self._broken(used, samples, outputs)) & ~hopeless
+            pending = new | self._broken(used, samples, outputs)
+            for sample in self._hopeless:
+                pending &= (samples != sample[:, None]).any(axis=0)
             if not pending.any():
                 return outputs
             try:
                 mesh = self._refined(used, samples[:, pending])
             except IntegrationError as error:
                 self._failures += 1
-                hopeless |= (samples == error.sample[:, None]).all(axis=0)
+                self._hopeless += (error.sample,)
                 continue
             seen = np.column_stack([*self._hard_range, samples[:, pending]])
             self._hard_range = seen.min(axis=1), seen.max(axis=1)
@@ -159,14 +163,22 @@ class Simulator:
         return finer
 
     def chunks(self, samples: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        for part in chunk_slices(self.system, self.mesh, samples.shape[1]):
+        parts = list(chunk_slices(self.system, self.mesh, samples.shape[1]))
+        if len(parts) > 1 and not (self.system.chance or self.loop):
+            # The extremes go first, so that the second mesh is refined once and not in each chunk.
+            extremes = samples[:, np.union1d(samples.argmin(axis=1), samples.argmax(axis=1))]
+            if _outside(extremes, *self._hard_range).any():
+                self(extremes)
+        for part in parts:
             yield part, self(samples[:, part])
 
     def fresh(self, count: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
         """The outputs at `count` independent random samples, a chunk at a time."""
-        for start in range(0, count, _BATCH):
-            samples = self.model.inputs.sample(min(_BATCH, count - start), generator)
-            for _, outputs in self.chunks(samples):
+        inputs, sizes = self.model.inputs, np.diff([*range(0, count, _BATCH), count]).tolist()
+        together = max(_DRAWN_AT_ONCE // (_BATCH * max(inputs.dimension, 1)), 1)
+        for first in range(0, len(sizes), together):
+            batches = [inputs.sample(size, generator) for size in sizes[first : first + together]]
+            for _, outputs in self.chunks(np.hstack(batches)):
                 yield outputs
 
     def moments(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

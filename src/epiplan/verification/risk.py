@@ -29,6 +29,7 @@ from collections.abc import Callable, Iterator
 import casadi as ca
 import numpy as np
 
+from epiplan.engine import consume_beside
 from epiplan.model.model import ChanceConstraint, Model, Statistic
 from epiplan.outcomes.constraints import ChanceResult, Interval
 from epiplan.simulation.simulator import Simulator, pilot_samples
@@ -49,6 +50,7 @@ _ERROR_SAMPLES = 512
 _NEAREST = 16
 # Numerical error matters if it widens the interval by this share of what sampling gives.
 _MATERIAL = 0.1
+_FEW_NEAR = 0.3  # a smaller share of the samples is quicker to pick out than to count among all
 
 
 class MarginError:
@@ -91,6 +93,10 @@ class Breaches:
         self.count += margins.shape[-1]
         worst = margins.max(axis=(0, 1))
         self.broken_down += int((~(worst < np.inf)).sum())
+        # Most samples are far inside at every time, and one pass has shown which.
+        near = ~(worst <= np.min(slack) - np.max(self.error))
+        if near.mean() < _FEW_NEAR and not np.ndim(slack):
+            margins = margins.compress(near, axis=-1)
         for row, shift in enumerate((self.error, 0.0, -self.error)):
             failed = np.packbits(~(margins <= slack + shift), axis=-1)
             if self._merged:
@@ -123,8 +129,12 @@ class Breaches:
 
     def intervals(self) -> np.ndarray:
         """The low and the high end at each time."""
-        ranges, places = np.unique(self._counts[::2, :-1].T, axis=0, return_inverse=True)
-        return np.array([self.interval(*counts) for counts in ranges])[places.ravel()].T
+        fewest, most = self._counts[::2, :-1]
+        if self.count == 1:
+            return np.array([fewest, most], float)
+        counts, places = np.unique([fewest, most], return_inverse=True)
+        (low, high), (of_fewest, of_most) = risk_interval(counts, self.count), places.reshape(2, -1)
+        return np.array([low[of_fewest], high[of_most]])
 
     @property
     def needs_shorter_steps(self) -> bool:
@@ -211,10 +221,15 @@ class MonteCarlo:
             chunks: Iterator[np.ndarray] = (x for _, x in simulator.chunks(self._samples))
         else:
             chunks = simulator.fresh(self.count, copy.deepcopy(self._generator))
-        for outputs in chunks:
-            self._add(outputs, undefined_as)
-            if progress:
-                progress(self.seen)
+
+        def reported() -> Iterator[np.ndarray]:
+            for outputs in chunks:
+                self.seen += outputs.shape[-1]
+                yield outputs
+                if progress:
+                    progress(self.seen)
+
+        consume_beside(reported(), lambda outputs: self._add(outputs, undefined_as))
 
     def _margin_errors(self, simulator: Simulator) -> list[np.ndarray | float]:
         limits = range(len(self._windows))
@@ -256,7 +271,6 @@ class MonteCarlo:
         return np.unique(self._row_of(np.concatenate(endpoints)))
 
     def _add(self, outputs: np.ndarray, undefined_as: float) -> None:
-        self.seen += outputs.shape[-1]
         for output, ((i, _), rows) in enumerate(zip(self.sampled, self._rows, strict=True)):
             values = outputs[rows, output]
             if undefined := int(np.isnan(values.max(axis=0)).sum()):

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from epiplan.engine.codegen.builder import LANES
-from epiplan.engine.codegen.native import Kernel, aligned, in_parallel, thread_count
+from epiplan.engine.codegen.native import Kernel, aligned
+from epiplan.engine.threads import in_parallel, thread_count
 
 # Vectors updated in a call: enough to hide the call, few enough to notice Ctrl-C.
 WORK_PER_CALL = 300_000

@@ -228,6 +228,21 @@ class Builder:
         after = self.assign(f"call reassoc {function}(double {before}, {VECTOR} {lanes})")
         self.statement(f"store double {after}, ptr {place}")
 
+    def lane_sums(self, values: Sequence[Value]) -> Value:
+        """From one value for each lane, the vector of their sums over the lanes."""
+        names, run = [self.operand(value, True) for value in values], 1
+        while len(names) > 1:
+            # Of each pair, runs of lanes are taken in turn, so that their order is kept.
+            picks = [k - k // run % 2 * (run - LANES) for k in range(LANES)]
+            masks = [", ".join(f"i32 {k + shift}" for k in picks) for shift in (0, run)]
+            merged = []
+            for a, b in zip(names[::2], names[1::2], strict=True):
+                both = f"shufflevector {VECTOR} {a}, {VECTOR} {b}, <{LANES} x i32>"
+                low, high = (self.pure(f"{both} <{mask}>") for mask in masks)
+                merged.append(self.pure(f"fadd {VECTOR} {low}, {high}"))
+            names, run = merged, 2 * run
+        return Value(names[0], True, self.depth)
+
     # Control flow
 
     def _label(self) -> str:

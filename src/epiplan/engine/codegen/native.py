@@ -1,10 +1,9 @@
-"""Compile IR for the host CPU, call it, and share blocks of lanes among threads."""
+"""Compile IR for the host CPU, and call it."""
 
 from __future__ import annotations
 
 import ctypes
 import functools
-import importlib
 import math
 import os
 import subprocess
@@ -12,21 +11,17 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from epiplan.engine.codegen import disk
 from epiplan.engine.codegen.builder import LANES, Builder
+from epiplan.engine.threads import pool, thread_count
 from epiplan.errors import InputError
 
-T = TypeVar("T")
-_MOST_THREADS = 1024  # beyond this an operating system may refuse to start them
 # Compiles and runs a product and a sum of eight lanes for the processor in its argument.
 _TRIAL = """
 import ctypes, sys, llvmlite.binding as llvm
@@ -69,7 +64,7 @@ class Kernel:
                 f"code runs on this one ({llvm.get_host_cpu_name()}). Unset it, or try 'generic'."
             )
         if thread_count() > 1:
-            _pool(os.getpid(), 1).submit(self._compile)
+            pool(os.getpid(), 1).submit(self._compile)
 
     def _compile(self) -> None:
         with _compiling:
@@ -88,6 +83,9 @@ class Kernel:
                 self._address = int(engine.get_function_address(self._name))
                 self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
                 self._engine, self._text = engine, ""
+
+    def takes(self, argument: str) -> bool:
+        return argument in self._arguments
 
     @property
     def address(self) -> int:
@@ -173,68 +171,3 @@ def aligned(*shape: int) -> np.ndarray:
 
 def address(array: np.ndarray | None) -> int:
     return 0 if array is None else array.ctypes.data
-
-
-def thread_count() -> int:
-    """EPIPLAN_THREADS, or the cores that this process may use."""
-    setting = os.environ.get("EPIPLAN_THREADS", "").strip()
-    if setting:
-        if not setting.isdecimal() or not 1 <= int(setting) <= _MOST_THREADS:
-            raise InputError(
-                f"EPIPLAN_THREADS is {setting!r}. Set it to a whole number from 1 to "
-                f"{_MOST_THREADS}."
-            )
-        return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def sole_use_of_cores() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread: its idle workers spin, and would starve the kernels' threads."""
-    return _libraries().limit(limits=1, user_api="blas")
-
-
-@functools.cache
-def _libraries() -> ThreadpoolController:
-    importlib.import_module("scipy.linalg")  # it brings a BLAS of its own
-    return ThreadpoolController()
-
-
-@functools.cache
-def _pool(process: int, workers: int = 256) -> ThreadPoolExecutor:
-    # Keyed by process, since threads do not survive a fork.
-    return ThreadPoolExecutor(max_workers=workers, thread_name_prefix="epiplan")
-
-
-def in_parallel(
-    start: Callable[[int], T],
-    work: Callable[[T, int], None],
-    items: int,
-    threads: int,
-    *,
-    fixed: bool = False,
-) -> list[T]:
-    """Call `work(state, item)` for each item, with one `start(thread)` state per thread.
-
-    A thread takes the next item when it is free, since cores differ in speed. If they are `fixed`
-    instead, the threads take turns, so that each one's sums are reproducible.
-    """
-    threads = max(1, min(threads, items))
-    stop, waiting = threading.Event(), iter(range(items))
-
-    def run(thread: int) -> T:
-        state = start(thread)
-        for item in range(thread, items, threads) if fixed else waiting:
-            if stop.is_set():
-                break
-            work(state, item)
-        return state
-
-    others = [_pool(os.getpid()).submit(run, thread) for thread in range(1, threads)]
-    try:
-        return [run(0), *(other.result() for other in others)]
-    finally:
-        # On Ctrl-C the others must leave native code before their arrays are freed.
-        stop.set()
-        wait(others)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial, reduce
 from itertools import product
 
 from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Value
@@ -14,20 +15,40 @@ from epiplan.engine.codegen.native import Kernel, has_feature
 _LARGE_TILE, _SMALL_TILE = (3, 4), (3, 2)
 # The same for a product with a vector: enough sums to hide the latency of each addition.
 _LARGE_BAND, _SMALL_BAND = 8, 4
+# Terms in one column of a product. For so few, calling the tiled kernel costs more than they do.
+_MOST_WRITTEN_OUT = 72
 _NAMES = ("c", "c0", "c1", "a", "a0", "a1", "b", "b0", "b1", "m", "n", "depth", "keep")
 _TYPES = ["ptr" if name in "abc" else "i64" for name in _NAMES]
 
 # A pointer, and the steps in vectors along the first and the second index.
-Matrix = tuple[str, Integer, Integer]
+Matrix = tuple[str, int, int]
+
+
+def is_small(rows: int, depth: int) -> bool:
+    """Whether a product is written out in place. It may then overwrite b."""
+    return rows * depth <= _MOST_WRITTEN_OUT
 
 
 def multiply(
-    code: Builder, c: Matrix, a: Matrix, b: Matrix, sizes: tuple[Integer, ...], *, add: bool
+    code: Builder, c: Matrix, a: Matrix, b: Matrix, sizes: tuple[int, Integer, int], *, add: bool
 ) -> None:
     """c[i, j] = sum over l of a[i, l] b[j, l], with `sizes` for i, j and l (at least 1)."""
+    rows, columns, depth = sizes
+    if is_small(rows, depth):
+        with code.loop(0, columns) as j:
+            target = code.at(c[0], j, c[2] * LANES)
+            factors = code.read_all(code.at(b[0], j, b[1] * LANES), depth, b[2] * LANES)
+            for i in range(rows):
+                own = code.read_all(code.at(a[0], i, a[1] * LANES), depth, a[2] * LANES)
+                terms = [code.binary("fmul", x, y) for x, y in zip(own, factors, strict=True)]
+                before = [code.read(target, i, c[1] * LANES)] if add else []
+                total = reduce(partial(code.binary, "fadd"), before + terms)
+                code.write(total, target, i, c[1] * LANES)
+        return
     values = (*c, *a, *b, *sizes, int(add))
     arguments = ", ".join(f"{kind} {value}" for kind, value in zip(_TYPES, values, strict=True))
     code.statement(f"call void {code.pointer('multiply')}({arguments})")
+    product_kernel()  # it starts to compile
 
 
 def product_kernel() -> Kernel:

@@ -7,6 +7,9 @@ S = d(state)/d(decisions) are carried forward by S <- A S + B d(controls)/d(deci
 An *entry* names a vector v over (state, controls) at
 some segment, a row of lane weights and a target row; the target gains the weighted sum over the
 lanes of v [S; d(controls)/d(decisions)]. It knows only the number of states.
+
+A row is written a whole vector at a time, with zeros past its end, so the target needs a vector's
+room after its last row.
 """
 
 from __future__ import annotations
@@ -14,7 +17,7 @@ from __future__ import annotations
 from epiplan.engine.codegen.builder import LANES, Builder, Value
 from epiplan.engine.codegen.cache import kept_kernel
 from epiplan.engine.codegen.native import Kernel
-from epiplan.engine.codegen.product import multiply
+from epiplan.engine.codegen.product import is_small, multiply
 
 
 def condense_kernel(size: int) -> Kernel:
@@ -28,14 +31,16 @@ def _write(size: int) -> Kernel:
     pitch = size * LANES
     sensitivities, projected = code.pointer("sensitivities"), code.pointer("projected")
     extent = code.math("mul", decisions, size)
-    code.clear(sensitivities, code.math("mul", extent, 2))
+    copies = 1 if is_small(size, size) else 2
+    code.clear(sensitivities, code.math("mul", extent, copies))
+    code.clear(projected, code.math("add", decisions, LANES))
     weights = code.at(code.pointer("weights"), code.integer("block"), LANES)
 
     with code.loop(0, code.integer("segments")) as segment:
-        parity = code.math("and", segment, 1)
+        parity = code.math("and", segment, copies - 1)
         half = code.math("mul", extent, LANES)
         now = code.at(sensitivities, parity, half)
-        following = code.at(sensitivities, code.math("xor", parity, 1), half)
+        following = code.at(sensitivities, code.math("xor", parity, copies - 1), half)
         begun = code.read_integer(code.pointer("begun"), segment)
         columns = code.at(code.pointer("columns"), segment, controls)
         first = code.at(code.pointer("first_entries"), segment)
@@ -48,9 +53,12 @@ def _write(size: int) -> Kernel:
             # Several entries in a row often weigh the same vector.
             with code.when(code.test("ne", code.read_integer(entry, 3), 0)):
                 _project(code, code.read_all(vector, size), now, projected, begun)
-            with code.loop(0, begun) as column:
-                term = code.binary("fmul", weight, code.read(projected, column))
-                code.add_lanes_to(term, target, column)
+            with code.loop(0, begun, LANES) as column:
+                values = code.read_all(code.at(projected, column, LANES), LANES)
+                sums = code.lane_sums([code.binary("fmul", weight, x) for x in values])
+                code.write(
+                    code.binary("fadd", code.read(target, column, 1), sums), target, column, 1
+                )
             with code.loop(0, controls) as control:
                 column = code.read_integer(columns, control)
                 with code.when(code.test("sge", column, 0)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from epiplan.engine.codegen.blocks import WORK_PER_CALL, in_lanes, run_blocks
 from epiplan.engine.codegen.builder import LANES
 from epiplan.engine.codegen.cache import kept_kernel
-from epiplan.engine.codegen.native import Kernel, address, aligned, in_parallel, thread_count
+from epiplan.engine.codegen.native import Kernel, address, aligned
 from epiplan.engine.codegen.product import product_kernel
 from epiplan.engine.ode.adjoint import adjoint_kernel
 from epiplan.engine.ode.condense import condense_kernel
@@ -19,6 +20,7 @@ from epiplan.engine.ode.forward import forward_kernel
 from epiplan.engine.ode.linearise import linearise_kernel, scratch_vectors
 from epiplan.engine.ode.mesh import Mesh
 from epiplan.engine.ode.system import System
+from epiplan.engine.threads import in_parallel, thread_count
 from epiplan.errors import InputError
 
 # Values of the costates held at once (16 MB), which sets how many rows share a backward pass.
@@ -159,7 +161,6 @@ class Ensemble:
         """Start compiling all that derivatives need, in the order of use."""
         for write in (forward_kernel, adjoint_kernel, linearise_kernel):
             self._kernel(write)
-        product_kernel()
         condense_kernel(self._size)
 
     def _kernel(self, write: Callable[[System, bool], Kernel]) -> Kernel:
@@ -173,14 +174,13 @@ class Ensemble:
         shape = (leading + array.shape[0], *array.shape[1:-1], self._stride)
         if name not in self._buffers or self._buffers[name].shape != shape:
             self._buffers[name] = aligned(*shape)
+            self._buffers[name][:leading] = self._buffers[name][..., self.count :] = 0
         padded = self._buffers[name]
-        padded[:leading] = 0
         parts = thread_count() if array.size > WORK_PER_CALL else 1
-        sources, targets = np.array_split(array, parts), np.array_split(padded[leading:], parts)
 
         def copy(_: None, part: int) -> None:
-            targets[part][..., : self.count] = sources[part]
-            targets[part][..., self.count :] = 0
+            rows = slice(len(array) * part // parts, len(array) * (part + 1) // parts)
+            padded[leading:][rows, ..., : self.count] = array[rows]
 
         in_parallel(lambda _: None, copy, parts, parts)
         return padded
@@ -213,7 +213,7 @@ class Ensemble:
             "transitions": segments * width * self._size,
             "vectors": segments * (2 * self._outputs + self._controls) * width,  # slopes, couplings
             "sensitivities": 2 * decisions * self._size,
-            "projected": decisions,
+            "projected": decisions + LANES,
         }
 
     def working_bytes(self, decisions: int) -> int:
@@ -231,7 +231,8 @@ class Ensemble:
         rows: int,
     ) -> np.ndarray:
         by_segment = np.ascontiguousarray(columns[self.mesh.interval], np.int64)
-        decisions, product = int(columns.max()) + 1, product_kernel()
+        decisions, kernels = int(columns.max()) + 1, [*kernels, condense_kernel(self._size)]
+        product = product_kernel() if any(k.takes("multiply") for k in kernels) else None
         entries = entries[np.lexsort((entries[:, 1], entries[:, 0]))]
         segments, entries = entries[:, 0], entries[:, 1:] * [self._size + self._controls, 1, 1]
         is_new_vector = np.diff(entries[:, 0], prepend=-1) != 0
@@ -241,15 +242,13 @@ class Ensemble:
             "begun": np.maximum.accumulate(by_segment.max(axis=1)) + 1,
             "entries": np.ascontiguousarray(np.column_stack([entries, is_new_vector]), np.int64),
             "first_entries": first.astype(np.int64),
-            "multiply": product.address,
+            "multiply": product.address if product else 0,
             "controls": self._controls,
             "decisions": decisions,
             "second": int("curvatures" in arrays),
         }
         working = self._working_vectors(decisions)
-        return self._per_block(
-            plan, [*kernels, condense_kernel(self._size)], arrays, working, (rows, decisions)
-        )
+        return self._per_block(plan, kernels, arrays, working, (rows, decisions))
 
     def _per_block(
         self,
@@ -270,7 +269,7 @@ class Ensemble:
             for name, vectors in working.items():
                 if name not in scratch or len(scratch[name]) < vectors:
                     scratch[name] = aligned(vectors, LANES)
-            total = np.zeros(target)
+            total = np.zeros(math.prod(target) + LANES)[:-LANES].reshape(target)
             own = arguments | {name: address(scratch[name]) for name in working}
             own["target"] = address(total)
             return [kernel.by_block(own) for kernel in kernels], total

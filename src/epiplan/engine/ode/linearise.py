@@ -183,15 +183,18 @@ class _Writer:
         slopes = 2 * self.system.outputs.numel() * width * LANES
         couplings = code.at(code.pointer("vectors"), code.integer("segments"), slopes)
         couplings = code.at(couplings, segment, (width - size) * width * LANES)
-        with code.loop(0, width) as i, code.loop(0, width) as j:
+
+        def entries(i: str, j: str) -> tuple[Value, Value]:
+            """Of the half, and of the whole."""
             entry = code.read(code.at(half, i, width * LANES), j)
-            whole = code.binary("fadd", entry, code.read(code.at(half, j, width * LANES), i))
-            of_state = code.test("slt", j, size)
-            with code.when(code.pure(f"and i1 {of_state}, {code.test('slt', i, size)}")):
-                halved = code.binary("fmul", whole, literal(0.5))
-                code.write(halved, code.at(to_go, i, size * LANES), j)
-            with code.when(code.test("sge", i, size)):
-                place = code.at(couplings, code.math("sub", i, size), width * LANES)
-                code.write(entry, place, j)
-                with code.when(of_state):
-                    code.write(whole, place, j)
+            return entry, code.binary("fadd", entry, code.read(code.at(half, j, width * LANES), i))
+
+        with code.loop(0, size) as i, code.loop(0, size) as j:
+            halved = code.binary("fmul", entries(i, j)[1], literal(0.5))
+            code.write(halved, code.at(to_go, i, size * LANES), j)
+        with code.loop(size, width) as i, code.loop(0, width) as j:
+            entry, whole = entries(i, j)
+            place = code.at(couplings, code.math("sub", i, size), width * LANES)
+            code.write(entry, place, j)
+            with code.when(code.test("slt", j, size)):
+                code.write(whole, place, j)

@@ -143,7 +143,7 @@ class System:
         outputs = ca.substitute(self.outputs, self.states[-count:], peaks)
         return ca.cse(column([peaks, self.holds, outputs]))
 
-    @property
+    @cached_property
     def point(self) -> ca.SX:
         """All that a mark reads of a trajectory."""
         return column([self.states, self.held])

@@ -20,6 +20,8 @@ from epiplan.uncertainty import Rule, tensor_rule
 from epiplan.verification.comparison import judged
 
 NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS = "no action", "best constant", "mean parameters"
+# A scaled violation on the search's own samples that their error cannot explain.
+_PLAINLY_BROKEN = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,8 @@ def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
         is_cheaper = option.cost < candidate.solution.cost - margin
         # No action is no option where it lies outside a control's bounds.
         is_allowed = np.allclose(variables.plan(values), plan)
-        if is_cheaper and is_allowed and (verdict := alternatives.verdict(name)) and verdict.holds:
+        is_rival = is_cheaper and is_allowed and option.violation < _PLAINLY_BROKEN
+        if is_rival and (verdict := alternatives.verdict(name)) and verdict.holds:
             options.append(option)
     if not options:
         return candidate

@@ -142,7 +142,8 @@ class Compressed:
     size: float
 
     def compress(self, y: np.ndarray) -> np.ndarray:
-        return self.size * np.arcsinh(y / self.size)
+        scaled = y / self.size
+        return np.multiply(np.arcsinh(scaled, out=scaled), self.size, out=scaled)
 
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
         return self.inner.value(self.compress(y), weights, bandwidth)

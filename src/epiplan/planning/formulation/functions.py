@@ -116,6 +116,10 @@ class NlpFunctions:
     def pattern(self) -> sparse.csr_array:
         return self._jacobian.pattern
 
+    @property
+    def hessian_pattern(self) -> sparse.csr_array:
+        return self._hessian.pattern
+
     def jacobian(self, arguments: np.ndarray, parameters: np.ndarray) -> sparse.csr_array:
         return self._jacobian(arguments, parameters)
 
@@ -123,6 +127,28 @@ class NlpFunctions:
         self, arguments: np.ndarray, parameters: np.ndarray, weights: np.ndarray
     ) -> sparse.csr_array:
         return self._hessian(arguments, parameters, weights)
+
+
+class Rows:
+    """Picks the same rows from matrices of one pattern, far sooner than indexing each would.
+
+    Each non-zero is multiplied by its share, and left out if that is 0.
+    """
+
+    def __init__(
+        self, pattern: sparse.csr_array, rows: np.ndarray, shares: np.ndarray | float = 1.0
+    ) -> None:
+        numbered, shares = pattern.copy(), np.broadcast_to(shares, pattern.nnz)
+        numbered.data = np.where(shares, 1 + np.arange(pattern.nnz), 0)
+        numbered.eliminate_zeros()
+        self._picked = numbered[rows]
+        self._places = self._picked.data - 1
+        self._shares = shares[self._places]
+
+    def __call__(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        picked = copy.copy(self._picked)
+        picked.data = matrix.data[self._places] * self._shares
+        return picked
 
 
 class _Sparse:

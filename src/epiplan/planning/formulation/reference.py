@@ -15,24 +15,31 @@ confirmed with probability `POWER` if
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
 
+from epiplan.engine import consume_beside
 from epiplan.planning.budget import WORK
-from epiplan.planning.formulation.estimators import Compressed
 from epiplan.planning.formulation.program import (
     SampleAverage,
     TranscribedNlp,
     is_tail,
     tail_indices,
 )
+from epiplan.planning.formulation.tail_estimate import (
+    NEAR_THRESHOLD,
+    GuardedStream,
+    TailEstimate,
+    TailStream,
+    contenders_and_guards,
+)
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import ChanceBound
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator, pilot_samples
 from epiplan.simulation.summaries import jumps
-from epiplan.simulation.tails import Tail
 from epiplan.uncertainty import Rule
 from epiplan.verification.assessment import SAMPLED_TIME_TOLERANCE
 
@@ -46,17 +53,9 @@ _WANTED_IN_TAIL, _FEWEST_IN_TAIL = 600, 200
 _FEWEST_SAMPLES, _USUAL_SAMPLES, _MOST_SAMPLES = 2**13, 2**15, 2**21
 # A search that only yields an alternative to compare with takes this share of the samples.
 _ROUGH_SHARE = 1 / 8
-# A `P(...)` statistic has no level of its own, so the samples this near its threshold matter.
-_NEAR_THRESHOLD = 0.05
-# An estimate has matched when it is within this share of the tail's spread, which moves the risk
-# by about half a per cent of itself; or, with no spread, within this share of the bound.
-_SPREAD_ACCURACY, _BOUND_ACCURACY = 0.004, 2e-5
-# The same for a probability, relative to itself.
-_PROBABILITY_ACCURACY = 0.01
+# Past this share, simulating only the samples that matter is not worth its risk of a second try.
+_MOST_SCREENED = 0.6
 RAREST_TAIL = 1e-9
-# Shares of a statistic's size that stand in for a standard deviation, and a spread, of zero.
-_LEAST_DEVIATION, _LEAST_SPREAD = 1e-6, 1e-4
-_SPREAD_OF_ATOM = 0.01  # in standard deviations
 
 
 def aimed_risk(risk: float, verifying: int, reference: int) -> float:
@@ -68,21 +67,10 @@ def aimed_risk(risk: float, verifying: int, reference: int) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class TailEstimate:
-    """One statistic of a tail, at each endpoint where it is read."""
-
-    values: np.ndarray
-    spread: np.ndarray  # of the outputs near the part that decides the statistic
-    accuracy: np.ndarray  # how closely the search's estimate must come to `values`
-    ranks: np.ndarray  # of each sample, from 0 for the most decisive to 1; NaN if it broke down
-    share: float  # of the samples in the tail at one time
-    decisive: float  # the share in the tail at some time that matters
-
-
-@dataclass(frozen=True, eq=False)
 class Reference:
     samples: np.ndarray
     levels: dict[int, float | None]  # aimed at, by the index of each tail's statistic
+    earlier: dict[int, TailEstimate] | None = None  # under a plan near the next
 
     @classmethod
     def of(cls, program: TranscribedNlp, accuracy: Accuracy, *, rough: bool = False) -> Reference:
@@ -103,7 +91,12 @@ class Reference:
 
     def leading(self, share: float) -> Reference:
         """Its first samples alone."""
-        return replace(self, samples=self.samples[:, : int(share * self.samples.shape[1])])
+        return Reference(self.samples[:, : int(share * self.samples.shape[1])], self.levels)
+
+    def after(self, tails: dict[int, TailEstimate]) -> Reference:
+        """Remembering which samples mattered, if these estimates ranked them all."""
+        is_whole = all(tail.ranks.size == self.samples.shape[1] for tail in tails.values())
+        return replace(self, earlier=tails) if is_whole else self
 
     def tightened(self, program: TranscribedNlp, factors: dict[str, float]) -> Reference:
         """Aiming at these multiples of the named chance constraints' present risks."""
@@ -114,23 +107,40 @@ class Reference:
                 levels[i] = 1 - (1 - level) * factors.get(statistic.name, 1)
         return replace(self, levels=levels)
 
+    @np.errstate(all="ignore")
     def tails(self, program: TranscribedNlp, values: np.ndarray) -> dict[int, TailEstimate]:
         averages = [program.averages[i] for i in self.levels]
         simulator = _simulator(program, values, averages, pilot_samples(program.model))
-        count = self.samples.shape[1]
-        streams = [
-            _TailStream(average, level, count)
-            for average, level in zip(averages, self.levels.values(), strict=True)
-        ]
-        with np.errstate(all="ignore"):
-            for _, outputs in simulator.chunks(self.samples):
-                for output, stream in enumerate(streams):
-                    stream.add(outputs[_rows(simulator, stream.average), output])
-            return {i: s.estimate() for i, s in zip(self.levels, streams, strict=True)}
+        count, earlier = self.samples.shape[1], self.earlier
+        if earlier:
+            contenders, guards = contenders_and_guards(list(earlier.values()))
+            if contenders.size + guards.size <= _MOST_SCREENED * count:
+                guarded = {
+                    i: GuardedStream(program.averages[i], level, earlier[i], contenders.size)
+                    for i, level in self.levels.items()
+                    if level is not None
+                }
+                _feed(guarded.values(), simulator, self.samples[:, np.append(contenders, guards)])
+                found = {i: tail for i, s in guarded.items() if (tail := s.estimate())}
+                if len(found) == len(earlier):
+                    return found
+        streams = {i: TailStream(program.averages[i], x, count) for i, x in self.levels.items()}
+        _feed(streams.values(), simulator, self.samples)
+        return {i: stream.estimate() for i, stream in streams.items()}
+
+
+def _feed(
+    streams: Collection[TailStream | GuardedStream], simulator: Simulator, samples: np.ndarray
+) -> None:
+    def add(outputs: np.ndarray) -> None:
+        for output, stream in enumerate(streams):
+            stream.add(outputs[_rows(simulator, stream.average), output])
+
+    consume_beside((outputs for _, outputs in simulator.chunks(samples)), add)
 
 
 def tail_share(level: float | None) -> float:
-    return _NEAR_THRESHOLD if level is None else min(level, 1 - level)
+    return NEAR_THRESHOLD if level is None else min(level, 1 - level)
 
 
 def moments(program: TranscribedNlp, values: np.ndarray, rule: Rule) -> dict[int, np.ndarray]:
@@ -172,59 +182,3 @@ def _simulator(
 
 def _rows(simulator: Simulator, average: SampleAverage) -> np.ndarray:
     return average.endpoints if simulator.mesh.two_sided else (average.endpoints + 1) // 2
-
-
-class _TailStream:
-    """Takes the samples a chunk at a time, and keeps only the tail and a score for each."""
-
-    def __init__(self, average: SampleAverage, level: float | None, count: int) -> None:
-        self.average, self.count = average, count
-        self.tail = None if level is None else Tail(level, count)
-        self.met = np.zeros(average.endpoints.size)
-        self.scores: list[np.ndarray] = []
-
-    def add(self, y: np.ndarray) -> None:
-        if isinstance(self.average.estimator, Compressed):
-            y = self.average.estimator.compress(y)
-        if not self.scores:
-            self._locate_tail(y)
-        if self.tail:
-            self.tail.add(y)
-            scaled = (y - self.threshold[:, None]) * (self.tail.sign / self.unit[:, None])
-            self.scores.append(scaled.max(axis=0))
-        else:
-            self.met += (y <= 0).sum(axis=1)
-            self.scores.append(-np.abs(y / self.unit[:, None]).min(axis=0))
-
-    def _locate_tail(self, y: np.ndarray) -> None:
-        """From the first samples: where each endpoint's tail begins, and how wide it is."""
-        y = np.nan_to_num(y, posinf=0, neginf=0)
-        statistic = self.average.statistic
-        size = statistic.size if isinstance(statistic, ChanceBound) else 0.0
-        self.size = size or float(np.abs(y).max()) or 1.0
-        self.unit = y.std(axis=1) + _LEAST_DEVIATION * self.size
-        if self.tail:
-            self.threshold = np.quantile(y, self.tail.level, axis=1)
-            if isinstance(statistic, ChanceBound):
-                # Only times that come near the bound matter.
-                self.threshold = np.maximum(self.threshold, min(self.threshold.max(), 0))
-        else:
-            self.threshold = np.quantile(np.abs(y), 2 * _NEAR_THRESHOLD, axis=1)
-
-    def estimate(self) -> TailEstimate:
-        scores = np.concatenate(self.scores)
-        ranks = np.empty(self.count)
-        ranks[np.argsort(-scores, kind="stable")] = (np.arange(self.count) + 0.5) / self.count
-        ranks[~np.isfinite(scores)] = np.nan
-        if not self.tail:
-            values = self.met / self.count
-            spread = 3 * self.threshold + _LEAST_DEVIATION * self.size
-            accuracy = _PROBABILITY_ACCURACY * np.minimum(values, 1 - values) + 1 / self.count
-            return TailEstimate(values, spread, accuracy, ranks, _NEAR_THRESHOLD, _NEAR_THRESHOLD)
-        values = self.tail.cvar if self.average.statistic.kind == "cvar" else self.tail.quantile
-        accuracy = _SPREAD_ACCURACY * self.tail.spread + _BOUND_ACCURACY * self.size
-        share = self.tail.share
-        decisive = float(np.clip((scores > 0).mean(), share, 4 * share))
-        # An atom at the quantile, or no variance at all, must still leave the kernel a width.
-        spread = self.tail.spread + _SPREAD_OF_ATOM * self.unit + _LEAST_SPREAD * self.size
-        return TailEstimate(values, spread, accuracy, ranks, share, decisive)

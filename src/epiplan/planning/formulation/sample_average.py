@@ -28,7 +28,8 @@ from epiplan.planning.formulation.estimators import (
     TailMean,
 )
 from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp, noise_of
-from epiplan.planning.formulation.reference import RAREST_TAIL, Reference, TailEstimate
+from epiplan.planning.formulation.reference import RAREST_TAIL, Reference
+from epiplan.planning.formulation.tail_estimate import TailEstimate
 
 # Samples in the tail, for one, two, three and more inputs. With fewer, the plan fits their quirks.
 _IN_TAIL = (16, 32, 96, 256)

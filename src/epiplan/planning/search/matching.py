@@ -20,7 +20,7 @@ import numpy as np
 from epiplan.planning.budget import WORK
 from epiplan.planning.candidate import Candidate
 from epiplan.planning.formulation.program import TranscribedNlp
-from epiplan.planning.formulation.reference import TailEstimate, moments
+from epiplan.planning.formulation.reference import moments
 from epiplan.planning.formulation.sample_average import (
     COARSE,
     FINE,
@@ -28,6 +28,7 @@ from epiplan.planning.formulation.sample_average import (
     Level,
     with_tail_samples,
 )
+from epiplan.planning.formulation.tail_estimate import TailEstimate
 from epiplan.planning.transcription.solver import FEASIBLE, LEAST_COST, Goal, rows_of
 from epiplan.simulation.reformulation import ChanceBound
 from epiplan.uncertainty import Rule
@@ -122,7 +123,9 @@ def _on_new_samples(candidate: Candidate, level: Level) -> Candidate:
     program = with_tail_samples(_integrable(candidate), values, reference, targets.tails, level)
     program = search.smoothing.applied(program, values, max(candidate.rounding, level.rounding))
     solved = candidate.solved(targets.shifted(program, values, _BACK_OFF))
-    return replace(solved, shifts=candidate.shifts + 1)
+    return replace(
+        solved, reference=candidate.reference.after(targets.tails), shifts=candidate.shifts + 1
+    )
 
 
 def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candidate:
@@ -134,6 +137,8 @@ def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candid
         search.progress(f"Matching the risk, pass {turn + 1}")
         program, solution = candidate.program, candidate.solution
         targets = Targets.of(candidate, solution.values)
+        assert candidate.reference is not None
+        candidate = replace(candidate, reference=candidate.reference.after(targets.tails))
         excess, negligible = targets.excess(program, solution.values)
         is_rough = search.rough or solution.violation > _FAR_FROM_FEASIBLE
         leeway = _ROUGHER if is_rough else 1

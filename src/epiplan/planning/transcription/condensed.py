@@ -14,6 +14,8 @@ Predictive Control*, chapter 8, for single shooting and condensing.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +23,7 @@ from scipy import sparse
 from epiplan.engine import Ensemble, Terms
 from epiplan.nlp.problem import Nlp
 from epiplan.planning.formulation.estimators import EstimatorDerivatives
+from epiplan.planning.formulation.functions import Rows
 from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp
 from epiplan.simulation.galerkin.propagation import GalerkinEnsemble
 from epiplan.simulation.summaries import jumps
@@ -54,6 +57,12 @@ def _parts(program: TranscribedNlp, pattern: sparse.csr_array) -> list[_Part]:
     return parts
 
 
+def _combined(weights: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
+    """weights @ matrix, without the transpose that scipy would make."""
+    terms = np.repeat(weights, np.diff(matrix.indptr)) * matrix.data
+    return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float)
+
+
 class Condensed(Nlp):
     """The scaled cost and some of the scaled rows, with exact derivatives.
 
@@ -75,9 +84,27 @@ class Condensed(Nlp):
         )
         self._point = np.empty(0)
         self._jacobian: np.ndarray | None = None
-        # The derivative of v by the variables: C.
-        self._chain = np.zeros((program.functions.starts[-1] + self.size, self.size))
-        np.fill_diagonal(self._chain[program.functions.starts[-1] :], 1)
+        self._first = int(program.functions.starts[-1])  # of the variables in v
+
+    @cached_property
+    def _chain(self) -> np.ndarray:
+        """C. Like the engine's rows, it is by the controls' values, in their own units."""
+        chain = np.zeros((self._first + self.size, self.size))
+        np.fill_diagonal(chain[self._first :], 1 / self._span)
+        return chain
+
+    @cached_property
+    def _by_v(self) -> Rows:
+        return Rows(self.program.functions.pattern, self._results)
+
+    @cached_property
+    def _curved(self) -> tuple[Rows, np.ndarray]:
+        """A matrix L such that L + L' is w . d2F/dv2; and the statistics that have a row in it."""
+        pattern = self.program.functions.hessian_pattern
+        row, column = pattern.nonzero()
+        shares = (1 + np.sign(row - column)) / 2
+        used = np.unique(row[(row < self._first) & (shares > 0)])
+        return Rows(pattern, np.append(used, self._first + np.arange(self.size)), shares), used
 
     def sparsity(self) -> np.ndarray:
         program, rows = self.program, self._results[1:]
@@ -105,16 +132,18 @@ class Condensed(Nlp):
             plan, columns = program.variables.plan(values), program.variables.columns
             ensemble, kept = self._differentiated(estimates)
             rows = ensemble.jacobian(plan, columns, self._terms(estimates, kept))
-        by_v = program.functions.jacobian(self._arguments, program.parameters)
-        return self._chain_rule(by_v, estimates, self._by_part(rows, estimates))
+        return self._chain_rule(self._outer_slopes(), estimates, self._by_part(rows, estimates))
+
+    def _outer_slopes(self) -> sparse.csr_array:
+        """dF/dv, for the chosen results."""
+        return self._by_v(self.program.functions.jacobian(self._arguments, self.program.parameters))
 
     def pullback(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """By one backward pass through the samples."""
         self._move_to(values)
         program, estimates = self.program, self._estimator_derivatives()
-        weights = np.bincount(self._results, weights * self._factors, program.scales.size)
-        by_argument = weights @ program.functions.jacobian(self._arguments, program.parameters)
-        gradient = by_argument[program.functions.starts[-1] :]
+        by_argument = _combined(weights * self._factors, self._outer_slopes())
+        gradient = by_argument[self._first :]
         if not estimates:
             return np.asarray(gradient)
         ensemble, kept = self._differentiated(estimates)
@@ -145,9 +174,8 @@ class Condensed(Nlp):
     def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         self._move_to(values)
         program, estimates = self.program, self._estimator_derivatives()
-        weights = np.bincount(self._results, weights * self._factors, program.scales.size)
-        by_v = program.functions.jacobian(self._arguments, program.parameters)
-        adjoints = self._by_estimate(weights @ by_v)
+        by_v, weights = self._outer_slopes(), weights * self._factors
+        adjoints = self._by_estimate(_combined(weights, by_v))
 
         rows, hessian = np.empty((0, self.size)), np.zeros((self.size, self.size))
         if estimates:
@@ -160,23 +188,27 @@ class Condensed(Nlp):
             plan, columns = program.variables.plan(values), program.variables.columns
             terms = self._terms(estimates, kept)
             rows, hessian = ensemble.derivatives(plan, columns, terms, seeds, curvatures)
-            hessian *= self._span
-            hessian *= self._span[:, None]
         by_part = self._by_part(rows, estimates)
         self._chain_rule(by_v, estimates, by_part)
         for basis, local, adjoint in zip(by_part, estimates, adjoints, strict=True):
-            if local.core is not None:
-                weighed = (adjoint[:, None, None] * local.core) @ basis
-                hessian += basis.reshape(-1, self.size).T @ weighed.reshape(-1, self.size)
+            if local.core is not None and (live := local.core.any(axis=(0, 1))).any():
+                span = slice(live.argmax(), live.size - live[::-1].argmax())
+                core, vectors = adjoint[:, None, None] * local.core[:, span, span], basis[:, span]
+                weighed = core @ vectors if core.shape[1] > 1 else core * vectors
+                hessian += vectors.reshape(-1, self.size).T @ weighed.reshape(-1, self.size)
 
-        curved = program.functions.hessian(self._arguments, program.parameters, weights)
-        if curved.nnz:
-            first = program.functions.starts[-1]
-            statistics, variables = curved[:first, :first], curved[first:]
-            mixed = variables[:, :first] @ self._chain[:first]
-            hessian += mixed + mixed.T + variables[:, first:].toarray()
-            if (used := np.flatnonzero(np.diff(statistics.indptr))).size:
-                hessian += self._chain[used].T @ (statistics[used] @ self._chain[:first])
+        if program.functions.hessian_pattern.nnz:
+            weights = np.bincount(self._results, weights, program.scales.size)
+            lower, used = self._curved
+            outer = program.functions.hessian(self._arguments, program.parameters, weights)
+            product = lower(outer) @ self._chain
+            half = product[used.size :] / self._span[:, None]
+            if used.size:
+                half += self._chain[used].T @ product[: used.size]
+            hessian += half
+            hessian += half.T
+        hessian *= self._span
+        hessian *= self._span[:, None]
         return hessian
 
     def _estimator_derivatives(self) -> list[EstimatorDerivatives]:
@@ -214,12 +246,10 @@ class Condensed(Nlp):
 
     def _by_part(self, rows: np.ndarray, estimates: list[EstimatorDerivatives]) -> list[np.ndarray]:
         """Each shaped (endpoints, rank, variables)."""
-        pieces = np.split(
-            rows * self._span, np.cumsum([local.gradient.size for local in estimates])
-        )
+        ends = accumulate(local.gradient.size for local in estimates)
         return [
-            p.reshape(*local.gradient.shape, -1)
-            for p, local in zip(pieces, estimates, strict=False)
+            rows[end - local.gradient.size : end].reshape(*local.gradient.shape, -1)
+            for end, local in zip(ends, estimates, strict=True)
         ]
 
     def _chain_rule(
@@ -229,8 +259,9 @@ class Condensed(Nlp):
         by_part: list[np.ndarray],
     ) -> np.ndarray:
         for part, local, basis in zip(self._parts, estimates, by_part, strict=True):
-            self._chain[part.arguments] = (local.gradient[:, None] @ basis)[part.owner, 0]
-        jacobian = by_v[self._results] @ self._chain
+            self._chain[part.arguments] = np.einsum("sr,srv->sv", local.gradient, basis)[part.owner]
+        jacobian = by_v @ self._chain
+        jacobian *= self._span
         jacobian *= self._factors[:, None]
         self._jacobian = jacobian
         return jacobian

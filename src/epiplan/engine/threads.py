@@ -1,0 +1,109 @@
+"""Share work among threads. Kernels and numpy's long loops run without the GIL."""
+
+from __future__ import annotations
+
+import contextvars
+import functools
+import importlib
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from epiplan.errors import InputError
+
+T = TypeVar("T")
+_MOST_THREADS = 1024  # beyond this an operating system may refuse to start them
+
+
+def thread_count() -> int:
+    """EPIPLAN_THREADS, or the cores that this process may use."""
+    setting = os.environ.get("EPIPLAN_THREADS", "").strip()
+    if setting:
+        if not setting.isdecimal() or not 1 <= int(setting) <= _MOST_THREADS:
+            raise InputError(
+                f"EPIPLAN_THREADS is {setting!r}. Set it to a whole number from 1 to "
+                f"{_MOST_THREADS}."
+            )
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def sole_use_of_cores() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: its idle workers spin, and would starve the kernels' threads."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # it brings a BLAS of its own
+    return ThreadpoolController()
+
+
+@functools.cache
+def pool(process: int, workers: int = 256) -> ThreadPoolExecutor:
+    # Keyed by process, since threads do not survive a fork.
+    return ThreadPoolExecutor(max_workers=workers, thread_name_prefix="epiplan")
+
+
+def in_parallel(
+    start: Callable[[int], T],
+    work: Callable[[T, int], None],
+    items: int,
+    threads: int,
+    *,
+    fixed: bool = False,
+) -> list[T]:
+    """Call `work(state, item)` for each item, with one `start(thread)` state per thread.
+
+    A thread takes the next item when it is free, since cores differ in speed. If they are `fixed`
+    instead, the threads take turns, so that each one's sums are reproducible.
+    """
+    threads = max(1, min(threads, items))
+    if threads == 1:
+        only = start(0)
+        for item in range(items):
+            work(only, item)
+        return [only]
+    stop, waiting = threading.Event(), iter(range(items))
+
+    def run(thread: int) -> T:
+        state = start(thread)
+        for item in range(thread, items, threads) if fixed else waiting:
+            if stop.is_set():
+                break
+            work(state, item)
+        return state
+
+    others = [pool(os.getpid()).submit(run, thread) for thread in range(1, threads)]
+    try:
+        return [run(0), *(other.result() for other in others)]
+    finally:
+        # On Ctrl-C the others must leave native code before their arrays are freed.
+        stop.set()
+        wait(others)
+
+
+def consume_beside(items: Iterable[T], consume: Callable[[T], object]) -> None:
+    """Consume each item in turn, on another thread while the next is made."""
+    if thread_count() == 1:
+        for item in items:
+            consume(item)
+        return
+    pending: list[Future[object]] = []
+    try:
+        for item in items:
+            for earlier in pending:
+                earlier.result()
+            # The context holds numpy's error state.
+            pending = [pool(os.getpid()).submit(contextvars.copy_context().run, consume, item)]
+    finally:
+        wait(pending)
+    for last in pending:
+        last.result()
