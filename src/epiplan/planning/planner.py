@@ -14,7 +14,7 @@ from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.planning.budget import Stop
 from epiplan.planning.candidate import Candidate, Search, regridded
 from epiplan.planning.confirmation import Verified, confirm
-from epiplan.planning.explain.alternatives import alternatives_to, unbeaten
+from epiplan.planning.explain.alternatives import Alternatives, unbeaten
 from epiplan.planning.explain.explanation import describe_paths, explain
 from epiplan.planning.formulate import formulate
 from epiplan.planning.formulation.program import TranscribedNlp
@@ -64,7 +64,7 @@ def find_plan(
     watch.lap("solve")
     alternatives = None
     if candidate.converged and not brief:
-        alternatives = alternatives_to(candidate)
+        alternatives = Alternatives(candidate, lazy=lazy)
         candidate = unbeaten(candidate, alternatives)
         watch.lap("compare")
     verified = confirm(candidate, problem.time.label)

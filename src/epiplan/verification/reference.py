@@ -22,8 +22,9 @@ _RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-7, 1e-10
 _MOST_STEPS = 20_000  # between two readings
 # Above this many states, forming a Jacobian costs more than it saves.
 _MOST_STIFF_STATES = 60
-# A span takes about so many evaluations of the rates, each with this many operations of overhead.
+# Evaluations of the rates in a grid interval, and the operations of overhead in each.
 _EVALUATIONS, _OVERHEAD = 40, 1000
+_MOST_JOINED = 7  # grid intervals
 _ROUNDING = 1e-12  # of the horizon
 
 
@@ -79,7 +80,8 @@ class Reference:
         breaks = np.concatenate([[], *(x.times for x in model.forcings)]).clip(grid[0], grid[-1])
         rounding = _ROUNDING * (grid[-1] - grid[0])
         apart = np.abs(breaks - grid[np.searchsorted(grid, breaks - rounding)]) > rounding
-        self.edges = np.union1d(grid, breaks[apart])
+        joined = 1 if breaks.size else _joinable(grid, plan)
+        self.edges = np.union1d([*grid[::joined], grid[-1]], breaks[apart])
         middles = self.edges[:-1] + np.diff(self.edges) / 2
         controls = plan[np.searchsorted(grid, middles).clip(1) - 1].T
         self.opening, self.closing = (
@@ -87,9 +89,12 @@ class Reference:
             for times in (self.edges[:-1], self.edges[1:])
         )
         self.reads_time = ca.depends_on(self.rates, model.time)
-        self.parts = math.ceil(readings / middles.size) if model.peaks or self.reads_time else 1
+        wanted = readings / middles.size if model.peaks or self.reads_time else 1
+        # Each grid time is among the readings, in a shorter last span too.
+        unit = math.lcm(joined, len(plan) % joined or joined)
+        self.parts = unit * math.ceil(wanted / unit)
         # Roughly, the arithmetic operations that take one sample across one span.
-        self.work = (_EVALUATIONS + self.parts) * (ca.n_nodes(self.rates) + _OVERHEAD)
+        self.work = (_EVALUATIONS * joined + self.parts) * (ca.n_nodes(self.rates) + _OVERHEAD)
 
     def __call__(self, samples: np.ndarray, spans: int) -> tuple[np.ndarray, np.ndarray]:
         """The values over the first `spans`, and how far unseen peaks could move them.
@@ -105,8 +110,18 @@ class Reference:
         sizes = self._sizes(starts[:, 0], numbers[:, 0])
         integrate = self._integrator(sizes).mapaccum(spans)
 
-        at_grid = count * np.searchsorted(self.edges, model.grid)
-        endpoints = np.column_stack([at_grid[:-1], at_grid[1:] - 1]).ravel()
+        sides = np.column_stack([model.grid[:-1], model.grid[1:]])
+        span = (
+            np.column_stack(
+                [
+                    self.edges.searchsorted(sides[:, 0], "right"),
+                    self.edges.searchsorted(sides[:, 1]),
+                ]
+            )
+            - 1
+        )
+        shares = (sides - self.edges[span]) / np.diff(self.edges)[span]
+        endpoints = (count * span + np.rint(shares * self.parts).astype(int)).ravel()
         endpoints = endpoints[endpoints < count * spans]
         point = column([self.clock, self.states, self.peaks])
         arguments = column(peak.argument for peak in model.peaks)
@@ -172,6 +187,14 @@ class Reference:
         start, *given = (ca.MX.sym("argument", part.numel()) for part in parts)
         later = cvodes(x0=start, p=ca.vertcat(*given))["xf"]
         return ca.Function("span", [start, *given], [later[:, -1], ca.horzcat(start, later)])
+
+
+def _joinable(grid: np.ndarray, plan: np.ndarray) -> int:
+    """How many grid intervals can make one span. Starting afresh is most of what CVODES does."""
+    if np.ptp(np.diff(grid)) > _ROUNDING * np.ptp(grid):
+        return 1
+    changes = 1 + np.flatnonzero(np.diff(plan, axis=0).any(axis=1))
+    return max(k for k in range(1, min(_MOST_JOINED, len(plan)) + 1) if not (changes % k).any())
 
 
 def _following(rates: ca.SX, states: ca.SX, peaks: ca.SX) -> np.ndarray:

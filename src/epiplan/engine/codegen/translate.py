@@ -14,6 +14,7 @@ from epiplan.engine.codegen.product import times_vector
 from epiplan.engine.codegen.reroll import MINUS, Factors, Matrix, Sum, find_products
 
 _ZERO, _ONE = literal(0.0), literal(1.0)
+_SHARED_DIVISOR = 4  # so many divisions by one value, as derivatives make, share its reciprocal
 _ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul"}
 _COMPARISONS = {ca.OP_LT: "olt", ca.OP_LE: "ole", ca.OP_EQ: "oeq", ca.OP_NE: "une"}
 _INTRINSICS = {
@@ -51,9 +52,15 @@ def emit(
     places = defaultdict[int, list[int]](list)
     for place, node in enumerate(graph.outputs[0]):
         places[node].append(place)
-    for node in _needed(graph, sums):
+    needed = _needed(graph, sums)
+    divisors = {n: graph.operands[n][1] for n in needed if graph.operations[n] == ca.OP_DIV}
+    divisions = Counter(divisors.values())
+    for node in needed:
         if node in sums:
             values[node] = _add_up(code, sums[node], values, products)
+        elif node in divisors and divisions[divisors[node]] >= _SHARED_DIVISOR:
+            reciprocal = code.binary("fdiv", _ONE, values[divisors[node]])
+            values[node] = code.binary("fmul", values[graph.operands[node][0]], reciprocal)
         elif node not in values:
             operands = [values[operand] for operand in graph.operands[node]]
             values[node] = _operate(code, graph.operations[node], operands)

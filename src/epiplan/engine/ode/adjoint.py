@@ -42,7 +42,7 @@ def adjoint_kernel(system: System, implicit: bool) -> Kernel:
         with code.when(code.test("slt", mark, 0)):
             _stage(Row(block, index), memory, by_control, implicit)
         with code.when(code.test("sge", mark, 0)):
-            _mark(Row(block, index), memory, by_control)
+            _mark(block, index, memory, by_control)
             with code.when(code.test("eq", code.math("and", mark, 1), 0)):
                 with code.when(code.given(code.pointer("costates"))):
                     place = block.lanes("costates", code.math("lshr", mark, 1), size + controls)
@@ -72,7 +72,7 @@ def span_adjoint_kernel(system: System, implicit: bool) -> Kernel:
             with code.when(code.test("slt", mark, 0)):
                 _stage(Row(block, index), memory, by_control, implicit)
             with code.when(code.test("sge", mark, 0)):
-                _mark(Row(block, index), memory, by_control)
+                _mark(block, index, memory, by_control)
         values = code.read_all(memory, size) + code.read_all(by_control, controls)
         code.write_all(values, block.lanes("costates"), block.stride)
     return Kernel(code)
@@ -118,7 +118,12 @@ def _stage(row: Row, memory: str, by_control: str, implicit: bool) -> None:
     _add(code, gradient[size:], by_control)
 
 
-def _mark(row: Row, memory: str, by_control: str) -> None:
+def _mark(block: Block, index: str, memory: str, by_control: str) -> None:
+    for marked in block.each_kind(block.column(index, mesh.MARK)):
+        _pull_back(Row(block, index), marked, memory, by_control)
+
+
+def _pull_back(row: Row, marked: ca.SX, memory: str, by_control: str) -> None:
     code, system, size = row.block.code, row.block.system, row.block.size
     peaks, held = system.peaks.numel(), system.held.numel()
     place = code.at(memory, size - peaks, LANES)
@@ -127,10 +132,10 @@ def _mark(row: Row, memory: str, by_control: str) -> None:
     code.write_all(of_updated, row.tape("multipliers"))
     code.write_all([literal(0)] * peaks, place)
     code.write_all([literal(0)] * held, by_held)
-    seed = ca.SX.sym("seed", system.marked.numel())
+    seed = ca.SX.sym("seed", marked.numel())
     variables = ca.vertcat(system.states, system.controls, system.held)
     (gradient,) = row.evaluate(
-        [ca.gradient(ca.dot(seed, system.marked), variables)],
+        [ca.gradient(ca.dot(seed, marked), variables)],
         (system.point, code.view(row.tape("points"), size + held, vector=True)),
         (seed, of_updated + by_endpoint(row, "seeds")),
     )

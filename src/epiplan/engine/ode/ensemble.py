@@ -103,7 +103,7 @@ class Ensemble:
         return blocks < (self._size + self._controls) * self._blocks
 
     def _by_adjoints(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
-        """Each row takes its own copy of the samples, so that rows share blocks and threads."""
+        """Each row takes a copy of the samples that it weighs, so that rows share blocks."""
         by_segment = columns[self.mesh.interval]
         jacobian = np.zeros((terms.rows, columns.max() + 2))
         held = self.mesh.segments * (self._size + self._controls) * self.count
@@ -114,10 +114,13 @@ class Ensemble:
             seeds = np.zeros((self.mesh.endpoint_marks.size, self._outputs, rows, self.count))
             place = terms.endpoint[own], terms.output[own], terms.row[own] - first
             np.add.at(seeds, place, terms.weights[own])
-            copies = Ensemble(self.system, self.mesh, np.tile(self.samples, rows))
-            slopes = copies.costates(plan, seeds.reshape(*seeds.shape[:2], -1))[1]
-            slopes = slopes.reshape(by_segment.size, rows, self.count).sum(axis=2)
-            np.add.at(jacobian[first : first + rows].T, by_segment.ravel(), slopes)
+            row, sample = np.nonzero(seeds.any(axis=(0, 1)))
+            if row.size:
+                copies = Ensemble(self.system, self.mesh, self.samples[:, sample])
+                slopes = copies.costates(plan, seeds[..., row, sample])[1]
+                weighed, starts = np.unique(row, return_index=True)
+                totals = np.add.reduceat(slopes, starts, axis=2).reshape(by_segment.size, -1)
+                np.add.at(jacobian, (first + weighed, by_segment.reshape(-1, 1)), totals)
         return jacobian[:, :-1]  # the last column took the fixed values
 
     def derivatives(

@@ -60,7 +60,8 @@ class _Writer:
                 with code.when(code.test("slt", mark, 0)):
                     self._stage(Row(self.block, index))
                 with code.when(code.test("sge", mark, 0)):
-                    self._mark(Row(self.block, index), mark)
+                    for marked in self.block.each_kind(mark):
+                        self._mark(Row(self.block, index), mark, marked)
             transition = code.at(code.pointer("transitions"), segment, self.width * size * LANES)
             with code.loop(0, self.width) as d:
                 values = code.read_all(self._tangent(d), size)
@@ -134,15 +135,15 @@ class _Writer:
             direction = self._read_direction(d, buffers[0])
             row.advance(buffers, row.evaluate([slope], *known, direction)[0])
 
-    def _mark(self, row: Row, mark: str) -> None:
+    def _mark(self, row: Row, mark: str, marked: ca.SX) -> None:
         code, system, size = self.code, self.system, self.size
         peaks, held, outputs = system.peaks.numel(), system.held.numel(), system.outputs.numel()
         updated, variables = peaks + held, ca.vertcat(self.variables, system.held)
         of_held = ca.SX.sym("direction", held)
         direction = ca.vertcat(self.direction, of_held)
-        change = ca.densify(sparse.jacobian_product(system.marked, variables, direction))
+        change = ca.densify(sparse.jacobian_product(marked, variables, direction))
         seed, curvature = ca.SX.sym("seed", updated + outputs), ca.SX.sym("curvature", outputs)
-        cover, half = sparse.half_hessian_product(ca.dot(seed, system.marked), variables, direction)
+        cover, half = sparse.half_hessian_product(ca.dot(seed, marked), variables, direction)
         of_outputs = change[list(range(updated, updated + outputs))]
         left = ca.vertcat(*[direction[index] for index in cover], of_outputs)
         right = ca.vertcat(half, curvature * of_outputs / 2)

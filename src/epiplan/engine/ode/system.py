@@ -134,14 +134,19 @@ class System:
         return bool(ca.depends_on(self.rate, self.time))
 
     @cached_property
-    def marked(self) -> ca.SX:
-        """What either kind of mark makes of the states and `held`: peaks, `held` and outputs."""
+    def marks(self) -> tuple[ca.SX, ...]:
+        """What a mark makes of the states and `held`: the peaks, `held` and the outputs.
+
+        With peaks, the opening mark's comes first, and then the closing one's.
+        """
         count = self.peaks.numel()
         if not count:
-            return self.outputs
-        peaks = ca.if_else(self.pace[0] > 0, self.closing, self.peaks)
-        outputs = ca.substitute(self.outputs, self.states[-count:], peaks)
-        return ca.cse(column([peaks, self.holds, outputs]))
+            return (self.outputs,)
+        kinds = (self.peaks, self.holds), (self.closing, ca.SX.zeros(self.held.numel()))
+        return tuple(
+            ca.cse(column([peaks, holds, ca.substitute(self.outputs, self.states[-count:], peaks)]))
+            for peaks, holds in kinds
+        )
 
     @cached_property
     def point(self) -> ca.SX:

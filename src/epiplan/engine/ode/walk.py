@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import casadi as ca
 
@@ -40,6 +40,13 @@ class Block:
     def column(self, row: str, column: int) -> str:
         table = self.code.at(self.code.pointer("integers"), row, mesh.INTEGERS)
         return self.code.read_integer(table, column)
+
+    def each_kind(self, mark: str) -> Iterator[ca.SX]:
+        """Each of the system's `marks`, within the branch that a mark of its kind takes."""
+        code, kinds = self.code, self.system.marks
+        for side, marked in enumerate(kinds):
+            with code.when(code.test("eq", code.math("and", mark, len(kinds) - 1), side)):
+                yield marked
 
 
 class Row:

@@ -2,69 +2,114 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from epiplan.errors import InputError
+from epiplan.outcomes.findings import silent
 from epiplan.outcomes.plans import Alternative
-from epiplan.planning.candidate import Candidate, regridded
+from epiplan.planning.budget import Stop
+from epiplan.planning.candidate import Candidate, Search, regridded
 from epiplan.planning.formulate import simplified
 from epiplan.planning.search.implied import hold_between_grid_times
 from epiplan.planning.search.stages import solve
-from epiplan.planning.transcription.solver import SolveStatus
+from epiplan.planning.transcription.solver import Solution, SolveStatus
 from epiplan.simulation.simulator import resting_plan
-from epiplan.uncertainty import Rule, tensor_rule
+from epiplan.uncertainty import tensor_rule
 from epiplan.verification.comparison import judged
 
 NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS = "no action", "best constant", "mean parameters"
 # A scaled violation on the search's own samples that their error cannot explain.
 _PLAINLY_BROKEN = 0.5
+# The same for a constant plan that costs this share more than the candidate.
+_CLEARLY_BROKEN, _DEARER = 0.15, 0.02
+_LEVELS = np.linspace(0, 1, 6)
 
 
-@dataclass(frozen=True, eq=False)
 class Alternatives:
-    plans: dict[str, np.ndarray]
-    # Judges a plan, by name, when first asked. None if the model breaks down under it.
-    verdict: Callable[[str], Alternative | None]
+    """With `lazy`, a constant plan that cannot be a rival is not sought until `plans` is read."""
+
+    def __init__(self, candidate: Candidate, *, lazy: bool = False) -> None:
+        self._candidate, search = candidate, candidate.search
+        self._is_postponed = lazy and _outdoes_constant_plans(candidate)
+        self._verdicts: dict[str, Alternative | None] = {}
+        self.rivals = {NO_ACTION: resting_plan(search.model)}
+        if not self._is_postponed:
+            self.rivals |= _simpler_plan(search, BEST_CONSTANT, candidate.plan)
+        if search.model.inputs.dimension:
+            self.rivals |= _simpler_plan(search, MEAN_PARAMETERS, candidate.plan)
+
+    @cached_property
+    def plans(self) -> dict[str, np.ndarray]:
+        plans, search = dict(self.rivals), self._candidate.search
+        if self._is_postponed:  # the run's own clock and listeners have ended
+            solver = replace(search.solver, stop=Stop.after(search.accuracy.settings.time_limit))
+            later = replace(search, solver=solver, progress=silent)
+            plans |= _simpler_plan(later, BEST_CONSTANT, self._candidate.plan)
+        return {k: plans[k] for k in (NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS) if k in plans}
+
+    def verdict(self, name: str) -> Alternative | None:
+        """None if the model breaks down under that plan."""
+        if name not in self._verdicts:
+            search, refinement = self._candidate.search, self._candidate.refinement
+            plan = {name: (self.rivals if name in self.rivals else self.plans)[name]}
+            self._verdicts[name] = judged(search.model, plan, search.accuracy, refinement).get(name)
+        return self._verdicts[name]
 
     @property
     def verdicts(self) -> dict[str, Alternative]:
         return {name: found for name in self.plans if (found := self.verdict(name))}
 
 
-def alternatives_to(candidate: Candidate) -> Alternatives:
-    search, model = candidate.search, candidate.search.model
-    scenarios: dict[str, Rule | None] = {BEST_CONSTANT: None}
-    if model.inputs.dimension:
-        mean = model.inputs.mean[:, None]
-        at_mean = replace(tensor_rule(model.inputs, 1), nodes=mean, weights=np.ones(1))
-        scenarios[MEAN_PARAMETERS] = at_mean
-    plans = {NO_ACTION: resting_plan(model)}
-    is_checked_between = model.grid.size > search.steps.size
-    for name, scenario in scenarios.items():
-        if search.stop.reached:
-            break
-        search.progress(f"Comparing with the {name} plan")
-        try:
-            simple = simplified(search, constant=scenario is None, scenario=scenario)
-            if simple.constant:
-                other = solve(simple)
-                other = hold_between_grid_times(other, str) if is_checked_between else other
-            else:
-                other = solve(simple, regridded(candidate.plan, model.grid, search.steps))
-        except InputError:
-            continue
-        if other.solution.status != SolveStatus.STOPPED:
-            plans[name] = regridded(other.plan, other.search.model.grid, model.grid)
+def _simpler_plan(search: Search, name: str, near: np.ndarray) -> dict[str, np.ndarray]:
+    """By its name; empty if none is found."""
+    if search.stop.reached:
+        return {}
+    search.progress(f"Comparing with the {name} plan")
+    model = search.model
+    try:
+        if name == BEST_CONSTANT:
+            other = solve(simplified(search, constant=True))
+            if model.grid.size > search.steps.size:
+                other = hold_between_grid_times(other, str)
+        else:
+            mean = model.inputs.mean[:, None]
+            at_mean = replace(tensor_rule(model.inputs, 1), nodes=mean, weights=np.ones(1))
+            start = regridded(near, model.grid, search.steps)
+            other = solve(simplified(search, scenario=at_mean), start)
+    except InputError:
+        return {}
+    if other.solution.status == SolveStatus.STOPPED:
+        return {}
+    return {name: regridded(other.plan, other.search.model.grid, model.grid)}
 
-    @cache
-    def verdict(name: str) -> Alternative | None:
-        return judged(model, {name: plans[name]}, search.accuracy, candidate.refinement).get(name)
 
-    return Alternatives(plans, verdict)
+def _outdoes_constant_plans(candidate: Candidate) -> bool:
+    """Whether each constant plan costs more, or clearly breaks a limit, on the search's samples.
+
+    With one control, those plans lie along a line. It is tried at even levels, and where the cost
+    passes the candidate's: the cheaper plans come nearest to keeping the limits there.
+    """
+    program, cost = candidate.program, candidate.solution.cost
+    if np.unique(program.variables.control).size > 1:
+        return False
+    passing = cost + _DEARER * program.cost_size(cost)
+
+    def tried(level: float) -> Solution:
+        values = np.full(program.variables.count, level)
+        return candidate.search.solver.unsolved(program, values, SolveStatus.STOPPED)
+
+    found = [tried(level) for level in _LEVELS]
+    costs = np.array([solution.cost for solution in found])
+    if not np.isfinite(costs).all():
+        return False
+    curve = np.polynomial.Polynomial.fit(_LEVELS, costs - passing, _LEVELS.size - 1)
+    crossings = [tried(x.real) for x in curve.roots() if not x.imag and 0 < x.real < 1]
+    cheaper = [*crossings, *(solution for solution in found if solution.cost < passing)]
+    is_foreseen = all(abs(x.cost - passing) <= passing - cost for x in crossings)
+    return is_foreseen and all(solution.violation > _CLEARLY_BROKEN for solution in cheaper)
 
 
 def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
@@ -78,7 +123,7 @@ def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
     variables, grids = program.variables, (search.model.grid, program.model.grid)
     margin = search.accuracy.tolerance * program.cost_size(candidate.solution.cost)
     options = []
-    for name, given in alternatives.plans.items():
+    for name, given in alternatives.rivals.items():
         plan = regridded(given, *grids)
         values = variables.nearest(plan)
         option = search.solver.unsolved(program, values, SolveStatus.CONVERGED)

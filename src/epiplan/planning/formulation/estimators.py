@@ -44,6 +44,12 @@ class EstimatorDerivatives:
     diagonal: np.ndarray | None = None  # (endpoints, samples)
     core: np.ndarray | None = None  # (endpoints, rank, rank)
 
+    @property
+    def first(self) -> EstimatorDerivatives:
+        """The gradient alone, which has rank 1."""
+        slopes = np.einsum("sr,srn->sn", self.gradient, self.basis)
+        return EstimatorDerivatives(slopes[:, None], np.ones((len(slopes), 1)))
+
 
 class Estimator(Protocol):
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray: ...

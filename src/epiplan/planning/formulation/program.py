@@ -164,13 +164,26 @@ class TranscribedNlp:
         """With a function of the variables added to the cost."""
         return replace(self, functions=self.functions.penalised(penalty))
 
-    def outputs(self, values: np.ndarray) -> np.ndarray:
-        return self.ensemble.outputs(self.variables.plan(values))
+    @cached_property
+    def _recent(self) -> dict[bytes, tuple[np.ndarray, np.ndarray]]:
+        return {}
 
-    def arguments(self, values: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+    def _simulated(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last plan's are kept, since one stage after another asks about the same plan."""
+        if (key := np.asarray(values, float).tobytes()) not in self._recent:
+            self._recent.clear()
+            outputs = self.ensemble.outputs(self.variables.plan(values))
+            outputs.flags.writeable = False
+            estimates = [average.estimate(outputs) for average in self.averages]
+            self._recent[key] = outputs, np.concatenate([*estimates, values])
+        return self._recent[key]
+
+    def outputs(self, values: np.ndarray) -> np.ndarray:
+        return self._simulated(values)[0]
+
+    def arguments(self, values: np.ndarray) -> np.ndarray:
         """(q(v), v): the arguments of f and g."""
-        outputs = self.outputs(values) if outputs is None else outputs
-        return np.concatenate([*(average.estimate(outputs) for average in self.averages), values])
+        return self._simulated(values)[1].copy()
 
     def evaluate(self, values: np.ndarray) -> np.ndarray:
         """The scaled cost, then the scaled rows."""

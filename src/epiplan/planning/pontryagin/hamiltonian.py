@@ -36,7 +36,7 @@ class Hamiltonian:
         self.program, self.weights = program, weights
         self.plan = program.variables.plan(values)
         self._outputs = program.outputs(values)
-        self._arguments = program.arguments(values, self._outputs)
+        self._arguments = program.arguments(values)
         self._jacobian = program.functions.jacobian(self._arguments, program.parameters)
         self._ensemble = program.integrator
         self._seeds, direct = self._seeded(weights)

@@ -19,7 +19,7 @@ from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.confirmation import MOST_VERIFICATIONS, lower_aims
-from epiplan.planning.explain.alternatives import alternatives_to
+from epiplan.planning.explain.alternatives import Alternatives
 from epiplan.planning.explain.status import (
     ignored_data,
     infeasible,
@@ -205,7 +205,7 @@ def _fixed_plan(problem: Problem, stop: Stop, *, brief: bool) -> _Fixed | None:
     verdicts = {FIXED_PLAN: Alternative(outcome.objective, limits)}
     tables = [{"alternative": FIXED_PLAN} | findings.tables["plan"]]
     if candidate and candidate.converged and not brief:
-        others = alternatives_to(candidate)
+        others = Alternatives(candidate)
         verdicts = others.verdicts | verdicts
         tables[:0] = [
             {"alternative": name} | plan_table(candidate.search.model, others.plans[name])

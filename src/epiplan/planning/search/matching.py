@@ -44,6 +44,7 @@ _MOST_NODES = 256
 LOOSER_STEPS = 10
 # An alternative, or a plan that is this far from feasible, may be this many times less exact.
 _FAR_FROM_FEASIBLE, _ROUGHER = 0.01, 4
+_SHARES_OF_THE_WAY = (0, 0.03, 0.06, 0.12, 0.25, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +98,9 @@ def solve_coarsely(candidate: Candidate) -> Candidate:
     return _on_new_samples(candidate, COARSE)
 
 
-def solve_roughly(candidate: Candidate) -> Candidate:
+def solve_roughly(candidate: Candidate, safest: np.ndarray) -> Candidate:
     """From a plan that is near: a quick draft, whose multipliers make the full solve a warm one."""
-    rough = _on_new_samples(candidate, ROUGH)
+    rough = _on_new_samples(candidate, ROUGH, safest)
     return rough if rough.converged else candidate
 
 
@@ -111,7 +112,9 @@ def match_reference(candidate: Candidate) -> Candidate:
     )
 
 
-def _on_new_samples(candidate: Candidate, level: Level) -> Candidate:
+def _on_new_samples(
+    candidate: Candidate, level: Level, safest: np.ndarray | None = None
+) -> Candidate:
     search, values = candidate.search, candidate.solution.values
     if search.stop.reached:
         return candidate
@@ -122,10 +125,24 @@ def _on_new_samples(candidate: Candidate, level: Level) -> Candidate:
     targets = Targets.of(replace(candidate, reference=reference), values)
     program = with_tail_samples(_integrable(candidate), values, reference, targets.tails, level)
     program = search.smoothing.applied(program, values, max(candidate.rounding, level.rounding))
-    solved = candidate.solved(targets.shifted(program, values, _BACK_OFF))
-    return replace(
-        solved, reference=candidate.reference.after(targets.tails), shifts=candidate.shifts + 1
+    program, ranked = (
+        targets.shifted(program, values, _BACK_OFF),
+        candidate.reference.after(targets.tails),
     )
+    if safest is not None:
+        start = replace(candidate.solution, values=_toward(program, values, safest))
+        candidate = replace(candidate, solution=start)
+    solved = candidate.solved(program)
+    return replace(solved, reference=ranked, shifts=candidate.shifts + 1)
+
+
+def _toward(program: TranscribedNlp, values: np.ndarray, safest: np.ndarray) -> np.ndarray:
+    """The first plan on the way that keeps the limits, since a solver stalls far outside them."""
+    for share in _SHARES_OF_THE_WAY:
+        moved = values + share * (safest - values)
+        if (program.excess(program.evaluate(moved))[~program.fixed] <= 0).all():
+            return moved
+    return values
 
 
 def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candidate:

@@ -52,7 +52,7 @@ def solve(
     candidate = _narrow_corners(candidate)
     if candidate.reference:
         if changed and isinstance(start, np.ndarray):
-            candidate = solve_roughly(candidate)
+            candidate = solve_roughly(candidate, initial.safest)
         candidate = match_reference(candidate)
     else:
         candidate = refine(_on_full_rule(candidate))

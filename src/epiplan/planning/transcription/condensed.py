@@ -114,7 +114,7 @@ class Condensed(Nlp):
     def _move_to(self, values: np.ndarray) -> None:
         if not np.array_equal(values, self._point):
             self._outputs = self.program.outputs(values)
-            self._arguments = self.program.arguments(values, self._outputs)
+            self._arguments = self.program.arguments(values)
             self._point, self._jacobian = values.copy(), None
 
     def values(self, values: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ class Condensed(Nlp):
         self._move_to(values)
         if self._jacobian is not None:
             return self._jacobian
-        program, estimates = self.program, self._estimator_derivatives()
+        program, estimates = self.program, [x.first for x in self._estimator_derivatives()]
         rows = np.empty((0, self.size))
         if estimates:
             plan, columns = program.variables.plan(values), program.variables.columns
