@@ -22,7 +22,7 @@ from epiplan.outcomes.outbreak import Outbreak, Size
 from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import Element
 from epiplan.simulation.accuracy import Accuracy
-from epiplan.simulation.simulator import Simulator, pilot_samples
+from epiplan.simulation.simulator import Simulator, fresh_samples, pilot_samples
 from epiplan.uncertainty import risk_interval
 
 _STREAM = 201
@@ -51,7 +51,8 @@ def outbreak(model: Model, plan: np.ndarray, accuracy: Accuracy) -> Findings:
     count = min(accuracy.samples, _MOST_SAMPLES)
     parts = [
         (x[-1, 0].copy(), x[-1, 1].copy(), x[:, 2].max(axis=0))
-        for x in simulator.fresh(count, accuracy.generator(_STREAM))
+        for samples in fresh_samples(model, count, accuracy.generator(_STREAM))
+        for _, x in simulator.chunks(samples)
     ]
     sizes, left, negative = (np.concatenate(part) for part in zip(*parts, strict=True))
 

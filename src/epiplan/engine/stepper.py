@@ -126,7 +126,7 @@ class Stepper:
         integers[:, ENDPOINT] = np.maximum(integers[:, ENDPOINT] - 2 * first, -1)
         padded = np.concatenate([np.zeros_like(seeds[:1]), seeds])
         pulled = in_lanes(np.vstack([costates, controls]))
-        points, multipliers = aligned(2, end * (size + system.held.numel()), LANES)
+        points = aligned(end * (size + system.held.numel()), LANES)
         arrays = {
             "carried": as_lanes(states, size, count),
             "inputs": as_lanes(inputs, self._inputs, count),
@@ -137,7 +137,6 @@ class Stepper:
             "seeds": as_lanes(padded, *padded.shape),
             "costates": pulled,
             "points": points,
-            "multipliers": multipliers,
         }
         arguments = self.mesh.arguments | {name: address(array) for name, array in arrays.items()}
         stride = pulled.shape[1]

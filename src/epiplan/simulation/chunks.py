@@ -16,7 +16,7 @@ def chunk_slices(system: System, mesh: Mesh, count: int) -> Iterator[slice]:
     per_sample = 8 * mesh.endpoint_marks.size * max(system.outputs.numel(), 1)
     # An odd number of cache lines keeps the rows of a chunk from evicting each other.
     size = 8 * (int(np.clip(_CHUNK_BYTES // per_sample // 8, 3, _MOST_BLOCKS)) | 1)
-    return (slice(start, start + size) for start in range(0, count, size))
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def chunked_outputs(

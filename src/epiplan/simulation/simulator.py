@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import casadi as ca
 import numpy as np
@@ -25,6 +25,9 @@ _STATES_AT_ONCE = 256
 _SORTED_AFTER = 12  # random epidemics are sorted by their size after one such part of the grid
 # Gauss nodes lighter than this lie over 11 standard deviations out, where a rate can be absurd.
 NEGLIGIBLE_WEIGHT = 1e-30
+
+# From the outputs of some samples, those that are wanted. Any thread may call it.
+Keep = Callable[[np.ndarray], np.ndarray]
 
 
 class Simulator:
@@ -59,9 +62,17 @@ class Simulator:
         self._hard_mesh = self.mesh
         self._range = self._hard_range = pilots.min(axis=1), pilots.max(axis=1)
 
-    def __call__(self, samples: np.ndarray) -> np.ndarray:
-        """Shaped (endpoints, outputs, samples)."""
-        outputs = self._outputs(self.mesh, samples)
+    def __call__(self, samples: np.ndarray, keep: Keep | None = None) -> np.ndarray:
+        """Shaped (endpoints, outputs, samples). Those that `keep` does not mark may be left out."""
+        if keep and not (self.loop or self.system.chance):
+            kept, outputs = Ensemble(self.system, self.mesh, samples).sifted(
+                self.plan,
+                lambda y: keep(y) | ~np.isfinite(y[-1]).all(axis=0),
+                _outside(samples, *self._range),
+            )
+            samples = samples[:, kept]
+        else:
+            outputs = self._outputs(self.mesh, samples)
         if self.system.chance:  # each sample takes its own steps
             return outputs
         hard = _outside(samples, *self._range) | self._broken(self.mesh, samples, outputs)
@@ -162,7 +173,9 @@ class Simulator:
         finer._hard_mesh = finer.mesh if self._hard_mesh is self.mesh else self._hard_mesh.halved()
         return finer
 
-    def chunks(self, samples: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    def chunks(
+        self, samples: np.ndarray, keep: Keep | None = None
+    ) -> Iterator[tuple[slice, np.ndarray]]:
         parts = list(chunk_slices(self.system, self.mesh, samples.shape[1]))
         if len(parts) > 1 and not (self.system.chance or self.loop):
             # The extremes go first, so that the second mesh is refined once and not in each chunk.
@@ -170,16 +183,7 @@ class Simulator:
             if _outside(extremes, *self._hard_range).any():
                 self(extremes)
         for part in parts:
-            yield part, self(samples[:, part])
-
-    def fresh(self, count: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
-        """The outputs at `count` independent random samples, a chunk at a time."""
-        inputs, sizes = self.model.inputs, np.diff([*range(0, count, _BATCH), count]).tolist()
-        together = max(_DRAWN_AT_ONCE // (_BATCH * max(inputs.dimension, 1)), 1)
-        for first in range(0, len(sizes), together):
-            batches = [inputs.sample(size, generator) for size in sizes[first : first + together]]
-            for _, outputs in self.chunks(np.hstack(batches)):
-                yield outputs
+            yield part, self(samples[:, part], keep)
 
     def moments(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance by a cubature rule, each shaped (endpoints, outputs)."""
@@ -207,6 +211,16 @@ class Simulator:
 
 def _outside(samples: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.asarray(((samples < low[:, None]) | (samples > high[:, None])).any(axis=0))
+
+
+def fresh_samples(model: Model, count: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
+    """So many independent random samples, a few megabytes at a time."""
+    sizes = np.diff([*range(0, count, _BATCH), count]).tolist()
+    together = max(_DRAWN_AT_ONCE // (_BATCH * max(model.inputs.dimension, 1)), 1)
+    for first in range(0, len(sizes), together):
+        yield np.hstack(
+            [model.inputs.sample(n, generator) for n in sizes[first : first + together]]
+        )
 
 
 def pilot_samples(model: Model, seed: int = 0) -> np.ndarray:

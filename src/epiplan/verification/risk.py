@@ -23,6 +23,7 @@ and Wanner, Solving Ordinary Differential Equations I, section II.4).
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -32,7 +33,7 @@ import numpy as np
 from epiplan.engine import consume_beside
 from epiplan.model.model import ChanceConstraint, Model, Statistic
 from epiplan.outcomes.constraints import ChanceResult, Interval
-from epiplan.simulation.simulator import Simulator, pilot_samples
+from epiplan.simulation.simulator import Keep, Simulator, fresh_samples, pilot_samples
 from epiplan.simulation.summaries import constraint_endpoints, endpoint_times, jumps, last_endpoint
 from epiplan.simulation.tails import Tail
 from epiplan.uncertainty import risk_interval
@@ -50,7 +51,8 @@ _ERROR_SAMPLES = 512
 _NEAREST = 16
 # Numerical error matters if it widens the interval by this share of what sampling gives.
 _MATERIAL = 0.1
-_FEW_NEAR = 0.3  # a smaller share of the samples is quicker to pick out than to count among all
+# Of so many samples, a smaller share than this is quicker to pick out than to count among all.
+_SIFTED_FROM, _FEW_NEAR, _TRIED_FIRST = 20_000, 0.3, 64
 
 
 class MarginError:
@@ -88,15 +90,14 @@ class Breaches:
         self.by_event = np.zeros((len(limit.events), self.times.size), np.int64)
         self.count = self.broken_down = 0
 
-    def add(self, margins: np.ndarray, slack: np.ndarray | float = 0.0) -> None:
-        """Shaped (endpoints, events, samples). A margin that is not a number counts as a breach."""
-        self.count += margins.shape[-1]
+    def add(self, margins: np.ndarray, slack: np.ndarray | float = 0.0, *, inside: int = 0) -> None:
+        """Shaped (endpoints, events, samples). A margin that is not a number counts as a breach.
+
+        So many other samples were `inside` the limit at every time, by more than the error.
+        """
+        self.count += margins.shape[-1] + inside
         worst = margins.max(axis=(0, 1))
         self.broken_down += int((~(worst < np.inf)).sum())
-        # Most samples are far inside at every time, and one pass has shown which.
-        near = ~(worst <= np.min(slack) - np.max(self.error))
-        if near.mean() < _FEW_NEAR and not np.ndim(slack):
-            margins = margins.compress(near, axis=-1)
         for row, shift in enumerate((self.error, 0.0, -self.error)):
             failed = np.packbits(~(margins <= slack + shift), axis=-1)
             if self._merged:
@@ -218,18 +219,33 @@ class MonteCarlo:
         }
         self._frequencies = {i: np.zeros(()) for i, s in self.sampled if s.level is None}
         if isinstance(self._samples, np.ndarray):
-            chunks: Iterator[np.ndarray] = (x for _, x in simulator.chunks(self._samples))
+            batches: Iterator[np.ndarray] = iter([self._samples])
         else:
-            chunks = simulator.fresh(self.count, copy.deepcopy(self._generator))
+            batches = fresh_samples(model, self.count, copy.deepcopy(self._generator))
+        keep = self._near_bounds(simulator)
 
-        def reported() -> Iterator[np.ndarray]:
-            for outputs in chunks:
-                self.seen += outputs.shape[-1]
-                yield outputs
-                if progress:
-                    progress(self.seen)
+        def chunks() -> Iterator[tuple[np.ndarray, int]]:
+            for samples in batches:
+                for part, outputs in simulator.chunks(samples, keep):
+                    self.seen += part.stop - part.start
+                    yield outputs, part.stop - part.start - outputs.shape[-1]
+                    if progress:
+                        progress(self.seen)
 
-        consume_beside(reported(), lambda outputs: self._add(outputs, undefined_as))
+        consume_beside(chunks(), lambda chunk: self._add(*chunk, undefined_as))
+
+    def _near_bounds(self, simulator: Simulator) -> Keep | None:
+        """If few samples come within the error of a bound, and nothing else needs the rest."""
+        if self.sampled or self.count < _SIFTED_FROM or simulator.loop or self.model.chance:
+            return None
+        limits = [(self._place(k), -np.max(x.error)) for k, x in enumerate(self.breaches)]
+
+        def is_near(outputs: np.ndarray) -> np.ndarray:
+            inside = [outputs[place].max(axis=(0, 1)) <= edge for place, edge in limits]
+            return ~functools.reduce(np.logical_and, inside)
+
+        tried = simulator(pilot_samples(self.model)[:, :_TRIED_FIRST])
+        return is_near if is_near(tried).mean() < _FEW_NEAR else None
 
     def _margin_errors(self, simulator: Simulator) -> list[np.ndarray | float]:
         limits = range(len(self._windows))
@@ -245,13 +261,14 @@ class MonteCarlo:
         return [error.bound for error in errors]
 
     def _margins(self, outputs: np.ndarray, index: int, offset: int = 0) -> np.ndarray:
-        """Those of one chance limit, within its window."""
+        return outputs[self._place(index, offset)]
+
+    def _place(self, index: int, offset: int = 0) -> tuple[slice, slice]:
+        """Of one chance limit's margins among the outputs, within its window."""
         sizes = [len(limit.events) for limit in self.model.chance_constraints]
-        first, rows = (
-            len(self.sampled) + sum(sizes[:index]) + offset,
-            self._row_of(self._windows[index]),
-        )
-        return outputs[rows[0] : rows[-1] + 1, first : first + sizes[index]]
+        first = len(self.sampled) + sum(sizes[:index]) + offset
+        rows = self._row_of(self._windows[index])
+        return slice(rows[0], rows[-1] + 1), slice(first, first + sizes[index])
 
     def _row_of(self, endpoints: np.ndarray) -> np.ndarray:
         return endpoints if self.two_sided else (endpoints + 1) // 2
@@ -270,7 +287,7 @@ class MonteCarlo:
         ]
         return np.unique(self._row_of(np.concatenate(endpoints)))
 
-    def _add(self, outputs: np.ndarray, undefined_as: float) -> None:
+    def _add(self, outputs: np.ndarray, inside: int, undefined_as: float) -> None:
         for output, ((i, _), rows) in enumerate(zip(self.sampled, self._rows, strict=True)):
             values = outputs[rows, output]
             if undefined := int(np.isnan(values.max(axis=0)).sum()):
@@ -286,7 +303,7 @@ class MonteCarlo:
             if not self.model.inputs.dimension:
                 # With nothing uncertain the plan runs along the bound, to the solver's accuracy.
                 slack = _ON_THE_BOUND * np.abs(self._margins(outputs, index, offset=events))
-            breaches.add(self._margins(outputs, index), slack)
+            breaches.add(self._margins(outputs, index), slack, inside=inside)
 
     @np.errstate(invalid="ignore")
     def fill(self, values: np.ndarray, errors: np.ndarray) -> None:

@@ -39,6 +39,7 @@ trial = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("tri
 trial((ctypes.c_double * 8)())
 """
 _compiling = threading.Lock()
+_GLANCE = 1e-3  # seconds
 if hasattr(os, "register_at_fork"):
     # A child forked in the middle of a compilation would inherit a lock that nobody releases.
     os.register_at_fork(
@@ -67,22 +68,30 @@ class Kernel:
             pool(os.getpid(), 1).submit(self._compile)
 
     def _compile(self) -> None:
-        with _compiling:
-            if self._engine is None:
-                processor = _processor(self._cpu)
-                name = disk.name_for(llvmlite.__version__, *processor, self._text)
-                machine, context = _target_machine(*processor), llvm.create_context()
-                if not (code := disk.read(name)):
-                    with llvm.parse_assembly(self._text, context=context) as module:
-                        code = machine.emit_object(module)
-                    disk.write(name, code)
-                engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), machine)
-                weakref.finalize(self, _free, engine, context).atexit = False
-                engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-                engine.finalize_object()
-                self._address = int(engine.get_function_address(self._name))
-                self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
-                self._engine, self._text = engine, ""
+        # The lock may pass straight to the next kernel's turn, so a waiter looks up now and then.
+        while self._engine is None:
+            if _compiling.acquire(timeout=_GLANCE):
+                try:
+                    if self._engine is None:
+                        self._load()
+                finally:
+                    _compiling.release()
+
+    def _load(self) -> None:
+        processor = _processor(self._cpu)
+        name = disk.name_for(llvmlite.__version__, *processor, self._text)
+        machine, context = _target_machine(*processor), llvm.create_context()
+        if not (code := disk.read(name)):
+            with llvm.parse_assembly(self._text, context=context) as module:
+                code = machine.emit_object(module)
+            disk.write(name, code)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), machine)
+        weakref.finalize(self, _free, engine, context).atexit = False
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        self._address = int(engine.get_function_address(self._name))
+        self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
+        self._engine, self._text = engine, ""
 
     def takes(self, argument: str) -> bool:
         return argument in self._arguments

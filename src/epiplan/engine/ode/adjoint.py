@@ -25,7 +25,7 @@ from epiplan.engine.ode.walk import Block, Row, iteration_matrix
 
 
 def adjoint_kernel(system: System, implicit: bool) -> Kernel:
-    """Reads `points` and `seeds`; writes each row's `multipliers`.
+    """Reads `points` and `seeds`; writes each row's `multipliers`, if they are given.
 
     `costates` gets, for each segment, the derivative by its first state and by its controls.
     """
@@ -113,7 +113,7 @@ def _stage(row: Row, memory: str, by_control: str, implicit: bool) -> None:
         (seed, of_slope),
         (diagonal, [row.diagonal]),
     )
-    code.write_all(multipliers, row.tape("multipliers"))
+    row.record("multipliers", multipliers)
     _add(code, gradient[:size], source)
     _add(code, gradient[size:], by_control)
 
@@ -129,7 +129,7 @@ def _pull_back(row: Row, marked: ca.SX, memory: str, by_control: str) -> None:
     place = code.at(memory, size - peaks, LANES)
     by_held = code.at(by_control, system.controls.numel(), LANES)
     of_updated = code.read_all(place, peaks) + code.read_all(by_held, held)
-    code.write_all(of_updated, row.tape("multipliers"))
+    row.record("multipliers", of_updated)
     code.write_all([literal(0)] * peaks, place)
     code.write_all([literal(0)] * held, by_held)
     seed = ca.SX.sym("seed", marked.numel())

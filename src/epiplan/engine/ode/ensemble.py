@@ -25,6 +25,9 @@ from epiplan.errors import InputError
 
 # Values of the costates held at once (16 MB), which sets how many rows share a backward pass.
 _HELD_COSTATES = 2_000_000
+_CACHED_OUTPUTS = 8192  # vectors (512 kB)
+# Vectors of working memory, over all blocks. For fewer, waking a thread takes as long as it saves.
+_WORTH_A_THREAD = 60_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,39 @@ class Ensemble:
         self._integrate(plan, outputs=address(outputs))
         return outputs[..., : self.count]
 
+    def sifted(
+        self, plan: np.ndarray, keep: Callable[[np.ndarray], np.ndarray], always: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The indices and outputs of the samples that `keep` marks, from theirs, or `always` does.
+
+        The rest never leave the processor's cache, which spares a small model half its time.
+        """
+        kernel, by_segment = self._kernel(forward_kernel), self._by_segment(plan)
+        shape, arguments = (
+            (self.mesh.endpoint_marks.size, self._outputs),
+            self._arguments(by_segment),
+        )
+        affordable = WORK_PER_CALL // (arguments["rows"] * self._size)
+        blocks = min(_CACHED_OUTPUTS // math.prod(shape), affordable) | 1  # odd, as chunks are
+        width, found = blocks * LANES, {}
+
+        def start(_: int) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
+            inputs, outputs = aligned(len(self._inputs), width), aligned(*shape, width)
+            own = {"inputs": address(inputs), "outputs": address(outputs), "stride": width}
+            return inputs, outputs, arguments | own
+
+        def work(state: tuple[np.ndarray, np.ndarray, dict[str, int]], item: int) -> None:
+            (inputs, outputs, own), part = state, slice(item * width, (item + 1) * width)
+            lanes, marked = self._inputs[:, part], always[part]
+            inputs[:, : lanes.shape[1]] = lanes
+            kernel(own | {"last_block": lanes.shape[1] // LANES})
+            (picked,) = (marked | keep(outputs[..., : marked.size])).nonzero()
+            found[item] = part.start + picked, outputs.take(picked, axis=-1)
+
+        in_parallel(start, work, -(-self.count // width), thread_count())
+        indices, outputs = zip(*(found[item] for item in sorted(found)), strict=True)
+        return np.concatenate(indices), np.concatenate(outputs, axis=-1)
+
     def states(self, plan: np.ndarray, restart: np.ndarray | None = None) -> np.ndarray:
         """The states after each mark, shaped (2 * segments, states, samples).
 
@@ -86,7 +122,9 @@ class Ensemble:
         costates = aligned(self.mesh.segments, self._size + self._controls, self._stride)
         padded = self._padded("seeds", seeds, leading=1)
         kernels = [self._kernel(forward_kernel), self._kernel(adjoint_kernel)]
-        self._per_block(plan, kernels, {"seeds": padded, "costates": costates}, self._tapes())
+        self._per_block(
+            plan, kernels, {"seeds": padded, "costates": costates}, {"points": self._tape}
+        )
         return costates[:, : self._size, : self.count], costates[:, self._size :, : self.count]
 
     def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
@@ -206,13 +244,16 @@ class Ensemble:
         arguments = self._arguments(by_segment) | targets
         run_blocks(kernel, arguments, self._blocks, arguments["rows"] * self._size)
 
-    def _tapes(self) -> dict[str, int]:
-        vectors = int(self.mesh.first_rows[-1]) * self.system.point.numel()
-        return dict.fromkeys(("points", "multipliers"), vectors)
+    @property
+    def _tape(self) -> int:
+        """Its length, in vectors."""
+        return int(self.mesh.first_rows[-1]) * self.system.point.numel()
 
     def _working_vectors(self, decisions: int) -> dict[str, int]:
         segments, width = self.mesh.segments, self._size + self._controls
-        return (self._tapes() | scratch_vectors(self.system)) | {
+        return scratch_vectors(self.system) | {
+            "points": self._tape,
+            "multipliers": self._tape,
             "transitions": segments * width * self._size,
             "vectors": segments * (2 * self._outputs + self._controls) * width,  # slopes, couplings
             "sensitivities": 2 * decisions * self._size,
@@ -281,7 +322,8 @@ class Ensemble:
             for call in state[0]:
                 call(block)
 
-        states = in_parallel(start, work, self._blocks, thread_count(), fixed=all(target))
+        threads = min(thread_count(), self._blocks * sum(working.values()) // _WORTH_A_THREAD)
+        states = in_parallel(start, work, self._blocks, threads, fixed=all(target))
         first, *others = (total for _, total in states)
         for other in others:
             first += other

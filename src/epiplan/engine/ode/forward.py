@@ -72,12 +72,6 @@ def integrate(block: Block, memory: str, implicit: bool) -> None:
             _mark(Row(block, row), memory, held, mark)
 
 
-def _record_point(row: Row, point: list[Value]) -> None:
-    code = row.block.code
-    with code.when(code.given(code.pointer("points"))):
-        code.write_all(point, row.tape("points"))
-
-
 def _stage(row: Row, memory: str, implicit: bool) -> None:
     code, system = row.block.code, row.block.system
     buffers = row.buffers(memory)
@@ -89,12 +83,12 @@ def _stage(row: Row, memory: str, implicit: bool) -> None:
     )
     if implicit:
         point = _newton(row, source, memory)
-        _record_point(row, point)
+        row.record("points", point)
         # Evaluating the rate instead would multiply Newton's residual by the stiffness.
         changes = [code.binary("fsub", z, x) for z, x in zip(point, source, strict=True)]
         slopes = [code.binary("fdiv", change, row.diagonal) for change in changes]
     else:
-        _record_point(row, source)
+        row.record("points", source)
         stored = code.scratch(size) if is_many else None
         slopes = emit(code, [*row.bindings, (system.states, source)], [system.rate], stored)[0]
         slopes = code.view(stored, size, vector=True) if stored else slopes
@@ -107,7 +101,7 @@ def _explicit_step(block: Block, first: str, memory: str) -> None:
     start = code.read_all(memory, size)
     with code.carrying([*start, *start], len(mesh.EXPLICIT.stages)) as (stage, old, new):
         row, trial, total = Row(block, code.math("add", first, stage)), old[:size], old[size:]
-        _record_point(row, trial)
+        row.record("points", trial)
         slopes = row.evaluate([system.rate], (system.states, trial))[0]
         # The last stage has its weight in `a`.
         weight = code.apply(

@@ -105,6 +105,12 @@ class Row:
         code = self.block.code
         return code.at(code.pointer(name), self.index, self.block.taped * LANES)
 
+    def record(self, name: str, values: Sequence[Value]) -> None:
+        """On that tape, if the caller gave one."""
+        code = self.block.code
+        with code.when(code.given(code.pointer(name))):
+            code.write_all(values, self.tape(name))
+
 
 def iteration_matrix(system: System, diagonal: ca.SX) -> ca.SX:
     """The matrix that an implicit stage inverts."""

@@ -28,7 +28,7 @@ from epiplan.planning.formulation.estimators import (
     TailMean,
 )
 from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp, noise_of
-from epiplan.planning.formulation.reference import RAREST_TAIL, Reference
+from epiplan.planning.formulation.reference import RAREST_TAIL, Reference, tail_share
 from epiplan.planning.formulation.tail_estimate import TailEstimate
 
 # Samples in the tail, for one, two, three and more inputs. With fewer, the plan fits their quirks.
@@ -63,6 +63,18 @@ ROUGH = Level(effort=1 / 4, bandwidth=0.75)
 FINE = Level(effort=1, bandwidth=0.75)
 
 
+def ranking_share(reference: Reference) -> float:
+    """The least share of the reference, a power of two, that holds all which `FINE` may choose."""
+    inputs, count = reference.samples.shape
+    rarest = max(min(map(tail_share, reference.levels.values())), RAREST_TAIL)
+    chosen = _in_tail(inputs) / rarest / count
+    return float(2 ** np.ceil(np.log2(np.clip(chosen, ROUGH.effort, 1))))
+
+
+def _in_tail(inputs: int) -> int:
+    return _IN_TAIL[min(inputs, len(_IN_TAIL)) - 1]
+
+
 def with_tail_samples(
     program: TranscribedNlp,
     values: np.ndarray,
@@ -78,8 +90,7 @@ def with_tail_samples(
     most = min(
         level.most, min(affordable, _MOST_ALONG_PATHS) if along_paths else affordable / _IN_KERNEL
     )
-    in_tail = _IN_TAIL[min(program.model.inputs.dimension, len(_IN_TAIL)) - 1]
-    wanted = max(in_tail * level.effort, _FEWEST_IN_TAIL)
+    wanted = max(_in_tail(program.model.inputs.dimension) * level.effort, _FEWEST_IN_TAIL)
     lengths = np.max([_prefix_lengths(tail, wanted) for tail in tails.values()], axis=0)
     count = max(min(lengths.mean(), most * level.effort**0.5), _FEWEST_SAMPLES)
     lengths = np.clip(lengths * count / lengths.mean(), _SPARSEST, lengths.size)

@@ -12,6 +12,7 @@ If any guard reaches the tail, the order has changed too much, and every sample 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +32,7 @@ _PROBABILITY_ACCURACY = 0.01
 # Shares of a statistic's size that stand in for a standard deviation, and a spread, of zero.
 _LEAST_DEVIATION, _LEAST_SPREAD = 1e-6, 1e-4
 _SPREAD_OF_ATOM = 0.01  # in standard deviations
+_LOCATING = 200  # so many samples in a tail show well enough where it begins
 _CONTENDING, _GUARDING, _GUARDS_AMONG_REST = 2, 3, 1 / 16
 
 
@@ -86,7 +88,10 @@ class TailStream:
 
     def _locate_tail(self, y: np.ndarray) -> None:
         """From the first samples: where each endpoint's tail begins, and how wide it is."""
-        y = y if np.isfinite(y).all() else np.nan_to_num(y, posinf=0, neginf=0)
+        share = self.tail.share if self.tail else NEAR_THRESHOLD
+        y = np.nan_to_num(
+            y[:, : math.ceil(_LOCATING / max(share, 1 / self.count))], posinf=0, neginf=0
+        )
         statistic = self.average.statistic
         size = statistic.size if isinstance(statistic, ChanceBound) else 0.0
         self.size = size or float(np.abs(y).max()) or 1.0

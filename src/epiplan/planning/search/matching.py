@@ -26,6 +26,7 @@ from epiplan.planning.formulation.sample_average import (
     FINE,
     ROUGH,
     Level,
+    ranking_share,
     with_tail_samples,
 )
 from epiplan.planning.formulation.tail_estimate import TailEstimate
@@ -100,28 +101,36 @@ def solve_coarsely(candidate: Candidate) -> Candidate:
 
 def solve_roughly(candidate: Candidate, safest: np.ndarray) -> Candidate:
     """From a plan that is near: a quick draft, whose multipliers make the full solve a warm one."""
-    rough = _on_new_samples(candidate, ROUGH, safest)
+    rough = _on_new_samples(candidate, ROUGH, safest=safest)
     return rough if rough.converged else candidate
 
 
 def match_reference(candidate: Candidate) -> Candidate:
     """From a plan that is close, choose the samples for good, and shift until they agree."""
     candidate = _with_settled_rule(candidate)
-    return shift_until_matched(
-        _on_new_samples(candidate, ROUGH if candidate.search.rough else FINE)
-    )
+    assert candidate.reference is not None
+    if candidate.search.rough:
+        return shift_until_matched(_on_new_samples(candidate, ROUGH))
+    # From a coarse plan the next solve moves far, so its shift need not be exact.
+    share = None if candidate.is_warm else ranking_share(candidate.reference)
+    return shift_until_matched(_on_new_samples(candidate, FINE, share=share))
 
 
 def _on_new_samples(
-    candidate: Candidate, level: Level, safest: np.ndarray | None = None
+    candidate: Candidate,
+    level: Level,
+    *,
+    share: float | None = None,
+    safest: np.ndarray | None = None,
 ) -> Candidate:
+    """They come from that `share` of the reference, or else from the level's."""
     search, values = candidate.search, candidate.solution.values
     if search.stop.reached:
         return candidate
     assert candidate.reference is not None
     if search.solver.transcription.name == "collocation":
         level = replace(level, most=_MOST_COLLOCATED)
-    reference = candidate.reference.leading(level.effort)
+    reference = candidate.reference.leading(share or level.effort)
     targets = Targets.of(replace(candidate, reference=reference), values)
     program = with_tail_samples(_integrable(candidate), values, reference, targets.tails, level)
     program = search.smoothing.applied(program, values, max(candidate.rounding, level.rounding))

@@ -177,6 +177,7 @@ class Condensed(Nlp):
         by_v, weights = self._outer_slopes(), weights * self._factors
         adjoints = self._by_estimate(_combined(weights, by_v))
 
+        lower, used = self._curved  # at first, while the kernels compile
         rows, hessian = np.empty((0, self.size)), np.zeros((self.size, self.size))
         if estimates:
             ensemble, kept = self._differentiated(estimates)
@@ -199,7 +200,6 @@ class Condensed(Nlp):
 
         if program.functions.hessian_pattern.nnz:
             weights = np.bincount(self._results, weights, program.scales.size)
-            lower, used = self._curved
             outer = program.functions.hessian(self._arguments, program.parameters, weights)
             product = lower(outer) @ self._chain
             half = product[used.size :] / self._span[:, None]
