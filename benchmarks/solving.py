@@ -8,7 +8,7 @@ import numpy as np
 import epiplan as ep
 from benchmarks import groups, peers
 from benchmarks.timing import header, in_new_process, row, timed, using_threads
-from epiplan.engine import forget_kernels
+from epiplan.engine import forget_kernels, in_parallel, thread_count
 from epiplan.planning.formulate import formulate
 from epiplan.planning.search.stages import solve
 
@@ -132,16 +132,31 @@ def growth():
 
 
 def threads():
-    """Runs alternate, since a shared machine's speed drifts."""
-    problem, seconds = ep.example("sidarthe-nine"), {1: [], 2: []}
-    for count in [1, 2] * 11:
+    """Runs alternate, since a shared machine's speed drifts. The last row is the machine's own."""
+    nine, ages = ep.example("sidarthe-nine"), groups.planning().set({"solver.samples": 500_000})
+    plan, matrix = ep.optimize(groups.planning()), np.ones((200, 200))
+
+    def products():
+        in_parallel(
+            lambda _: None, lambda *_: [matrix @ matrix for _ in range(100)], 20, thread_count()
+        )
+
+    jobs = {
+        "Build plus solve of sidarthe-nine": lambda: solved(nine),
+        "The same, with kernels kept": lambda: solve(formulate(nine)),
+        "`simulate`: 16 ages, 500,000 epidemics": lambda: ep.simulate(ages, plan),
+        "Matrix products that share nothing": products,
+    }
+
+    def seconds(job, count):
         with using_threads(count):
-            first = timed(lambda: solved(problem))[0]
-            seconds[count].append((first, timed(lambda: solve(formulate(problem)))[0]))
-    header("sidarthe-nine", "One thread, seconds", "Two threads, seconds", "Ratio")
-    medians = [np.median(values, axis=0) for values in seconds.values()]
-    for name, one, two in zip(("Build plus solve", "Again, kernels kept"), *medians, strict=True):
-        row(name, one, two, one / two)
+            return timed(job)[0]
+
+    runs = [[[seconds(job, count) for count in (1, 2)] for job in jobs.values()] for _ in range(5)]
+    header("Job", "One thread, seconds", "Two threads", "Ratio", "Its range")
+    for name, (one, two) in zip(jobs, np.transpose(runs, (1, 2, 0)), strict=True):
+        ratios = one / two
+        row(name, *map(np.median, (one, two, ratios)), f"{ratios.min():.3g} to {ratios.max():.3g}")
 
 
 def transcriptions():

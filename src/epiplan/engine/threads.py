@@ -53,17 +53,11 @@ def pool(process: int, workers: int = 256) -> ThreadPoolExecutor:
 
 
 def in_parallel(
-    start: Callable[[int], T],
-    work: Callable[[T, int], None],
-    items: int,
-    threads: int,
-    *,
-    fixed: bool = False,
+    start: Callable[[int], T], work: Callable[[T, int], None], items: int, threads: int
 ) -> list[T]:
     """Call `work(state, item)` for each item, with one `start(thread)` state per thread.
 
-    A thread takes the next item when it is free, since cores differ in speed. If they are `fixed`
-    instead, the threads take turns, so that each one's sums are reproducible.
+    A thread takes the next item when it is free, since cores differ in speed.
     """
     threads = max(1, min(threads, items))
     if threads == 1:
@@ -75,7 +69,7 @@ def in_parallel(
 
     def run(thread: int) -> T:
         state = start(thread)
-        for item in range(thread, items, threads) if fixed else waiting:
+        for item in waiting:
             if stop.is_set():
                 break
             work(state, item)

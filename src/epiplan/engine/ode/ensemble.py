@@ -28,6 +28,9 @@ _HELD_COSTATES = 2_000_000
 _CACHED_OUTPUTS = 8192  # vectors (512 kB)
 # Vectors of working memory, over all blocks. For fewer, waking a thread takes as long as it saves.
 _WORTH_A_THREAD = 60_000
+# Several runs of blocks for each thread let a faster core take more, if their sums fit in so many
+# values (16 MB).
+_RUNS_PER_THREAD, _HELD_TARGETS = 12, 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -302,29 +305,34 @@ class Ensemble:
         working: dict[str, int],
         target: tuple[int, int] = (0, 0),
     ) -> np.ndarray:
-        """Run the kernels in turn on each block, and add up the threads' targets."""
-        by_segment = self._by_segment(plan)
+        """Run the kernels in turn on each block. The last may add to a target, which is returned.
+
+        Each run of blocks has a target of its own, so the sum is the same whichever thread took it.
+        """
+        by_segment, size = self._by_segment(plan), math.prod(target)
         arguments = self._arguments(by_segment)
         for name, value in shared.items():
             arguments[name] = value if isinstance(value, int) else address(value)
+        worthwhile = self._blocks * sum(working.values()) // _WORTH_A_THREAD
+        runs = threads = max(min(thread_count(), self._blocks, worthwhile), 1)
+        if threads > 1:
+            most = min(_RUNS_PER_THREAD * threads, _HELD_TARGETS // (size + 1), self._blocks // 2)
+            runs = max(threads, most)
+        totals = np.zeros((runs, size + LANES))
 
-        def start(thread: int) -> tuple[list[Callable[[int], None]], np.ndarray]:
+        def start(thread: int) -> tuple[dict[str, int], list[Callable[[int], None]]]:
             scratch = self._scratch.setdefault(thread, {})
             for name, vectors in working.items():
                 if name not in scratch or len(scratch[name]) < vectors:
                     scratch[name] = aligned(vectors, LANES)
-            total = np.zeros(math.prod(target) + LANES)[:-LANES].reshape(target)
             own = arguments | {name: address(scratch[name]) for name in working}
-            own["target"] = address(total)
-            return [kernel.by_block(own) for kernel in kernels], total
+            return own, [kernel.by_block(own) for kernel in kernels[:-1]]
 
-        def work(state: tuple[list[Callable[[int], None]], np.ndarray], block: int) -> None:
-            for call in state[0]:
-                call(block)
+        def work(state: tuple[dict[str, int], list[Callable[[int], None]]], run: int) -> None:
+            calls = [*state[1], kernels[-1].by_block(state[0] | {"target": address(totals[run])})]
+            for block in range(self._blocks * run // runs, self._blocks * (run + 1) // runs):
+                for call in calls:
+                    call(block)
 
-        threads = min(thread_count(), self._blocks * sum(working.values()) // _WORTH_A_THREAD)
-        states = in_parallel(start, work, self._blocks, threads, fixed=all(target))
-        first, *others = (total for _, total in states)
-        for other in others:
-            first += other
-        return first
+        in_parallel(start, work, runs, threads)
+        return (totals.sum(axis=0) if runs > 1 else totals[0])[:size].reshape(target)
