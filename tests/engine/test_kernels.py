@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from epiplan.engine import Ensemble, Mesh, Pointwise, System, Terms, forget_kernels, refine
-from epiplan.engine.codegen import cache
+from epiplan.engine.codegen import cache, product
 from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT
-from epiplan.engine.threads import thread_count
+from epiplan.engine.threads import consume_beside, thread_count
 from epiplan.errors import InputError
 from epiplan.model import build_model
 from tests.models import generated, sir
@@ -48,6 +48,15 @@ def test_the_estimated_error_is_close_to_the_true_one():
 DERIVED = {"mixed": "u * X0 * X1 + v^2", "cost": "total(X1^2 + u * X2)", "top": "peak(X2 + u)"}
 
 
+@pytest.fixture(params=["written out", "tiled"])
+def products(request, monkeypatch):
+    monkeypatch.setattr(product, "_MOST_WRITTEN_OUT", 200 if request.param == "written out" else 0)
+    forget_kernels()
+    yield
+    forget_kernels()
+
+
+@pytest.mark.usefixtures("products")
 @pytest.mark.parametrize(("seed", "stiff"), [(5, False), (6, False), (7, True)])
 def test_derivatives_agree_with_finite_differences(seed, stiff):
     _, ensemble, plan = prepared(seed, stiff, 1e-3, derived=DERIVED)
@@ -105,6 +114,35 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch, threads):
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names an x86 CPU")
+def test_sums_are_the_same_whichever_thread_takes_a_block(monkeypatch):
+    monkeypatch.setenv("EPIPLAN_THREADS", "3")
+    first, *others = (everything(count=3000)[-1] for _ in range(4))
+    assert all(np.array_equal(first, other) for other in others)
+    monkeypatch.setenv("EPIPLAN_THREADS", "1")
+    np.testing.assert_allclose(everything(count=3000)[-1], first, rtol=1e-9)
+
+
+@pytest.mark.parametrize("count", [1, 13, 4001])
+def test_sifting_gives_the_marked_samples_of_all_the_outputs(count):
+    _, ensemble, plan = prepared(8, tolerance=1e-3, count=count, derived=DERIVED)
+    outputs, always = ensemble.outputs(plan), np.arange(count) % 7 == 5
+    edge = np.quantile(outputs[-1, 1], 0.8)
+    indices, found = ensemble.sifted(plan, lambda y: y[-1, 1] > edge, always)
+    np.testing.assert_array_equal(indices, np.flatnonzero((outputs[-1, 1] > edge) | always))
+    np.testing.assert_array_equal(found, outputs[..., indices])
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_items_are_consumed_in_turn_and_an_error_comes_back(monkeypatch, threads):
+    monkeypatch.setenv("EPIPLAN_THREADS", threads)
+    seen = []
+    consume_beside(range(50), seen.append)
+    assert seen == list(range(50))
+    for items in ([0, 1], [1, 0]):
+        with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+            consume_beside(items, lambda x: np.ones(1) / x)
+
+
 def test_results_are_the_same_on_a_cpu_with_only_sse2(monkeypatch):
     expected = everything()
     monkeypatch.setenv("EPIPLAN_CPU", "x86-64")

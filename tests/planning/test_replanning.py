@@ -8,6 +8,7 @@ import pytest
 
 import epiplan as ep
 from epiplan.planning import planner
+from epiplan.planning.explain import alternatives
 
 
 @pytest.fixture(scope="module")
@@ -88,3 +89,37 @@ def test_bands_wait_until_read_and_survive_an_interrupt(problem, first, monkeypa
 def test_a_wrong_kind_of_argument_is_named(problem, name):
     with pytest.raises(ep.InputError, match=name):
         ep.optimize(problem, **{name: True})
+
+
+def test_a_constant_plan_that_cannot_win_is_sought_only_when_read(problem, first):
+    said = []
+    again = ep.optimize(problem, start=first, progress=said.append)
+    assert (
+        again.summary["alternatives"]["best constant"]
+        == first.summary["alternatives"]["best constant"]
+    )
+    assert "Comparing with the mean parameters plan" in said
+    assert not any("best constant" in message for message in said)
+    assert not again.warnings
+
+
+def with_two_basins(problem, **changes):
+    """Levels near 0.3 and near 0.55 both keep the cap. The first are cheaper."""
+    cost = "total(u^2 + 0.2 * exp(-((u - 0.45) / 0.05)^2))"
+    trapped = problem.set({"objective": {"minimize": cost}, "cap": 0.08, **changes})
+    return trapped, ep.simulate(trapped, {"u": 0.58})
+
+
+@pytest.mark.parametrize("changes", [{}, {"constraints.effort": "total(u) <= 26"}])
+def test_a_start_in_a_dear_basin_still_yields_to_a_constant_plan(problem, changes):
+    trapped, start = with_two_basins(problem, **changes)
+    result = ep.optimize(trapped, start=start)
+    constant = result.summary["alternatives"]["best constant"]
+    assert constant["holds"] and result.objective <= 1.001 * constant["objective"]
+    assert not result.warnings
+
+
+def test_a_constant_plan_that_was_wrongly_ruled_out_is_owned_up_to(problem, monkeypatch):
+    monkeypatch.setattr(alternatives, "_outdoes_constant_plans", lambda _: True)
+    trapped, start = with_two_basins(problem)
+    assert any("without `start`" in text for text in ep.optimize(trapped, start=start).warnings)

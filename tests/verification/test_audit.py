@@ -74,3 +74,24 @@ def test_the_reference_meets_closed_forms():
     assert values[1] - 1e3 <= 1e9 / np.e <= values[1] + room[1] < 1.001e9 / np.e
     assert values[2] == pytest.approx(1.25 - 0.05 + 7.5, rel=1e-6)
     assert np.isnan(values[3])
+
+
+@pytest.mark.parametrize(
+    ("days", "period", "spans"), [(33, 7, 5), (20, 10, 4), (9, 1, 9), (3, 9, 1)]
+)
+def test_a_span_holds_the_days_between_two_changes(days, period, spans):
+    model = build_model(
+        ep.Problem(
+            time={"end": days},
+            compartments={"A": 1},
+            controls={"u": {"min": 0, "max": 1}},
+            flows={"decay": "A ->: u * A"},
+            derived={"acting": "u * A"},
+        )
+    )
+    plan = 0.1 / (1 + np.arange(days)[:, None] // period)
+    reference = Reference(model, plan, [model.outputs["acting"]], 500, stiff=False)
+    assert reference.edges.size - 1 == spans
+    left = np.exp(-np.append(0, plan.cumsum()))
+    expected = (plan * np.column_stack([left[:-1], left[1:]])).ravel()
+    np.testing.assert_allclose(reference(np.empty((0, 1)), spans)[0].ravel(), expected, rtol=1e-5)

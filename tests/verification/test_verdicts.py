@@ -6,6 +6,7 @@ from scipy import stats
 
 import epiplan as ep
 from epiplan.cli.summary import print_result
+from epiplan.engine import Ensemble
 from epiplan.model import build_model
 from epiplan.outcomes.serialise import to_json
 from epiplan.reporting.report import report_html
@@ -13,8 +14,9 @@ from epiplan.results import Result
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import resting_plan
 from epiplan.simulation.tails import Tail
-from epiplan.verification import assessment
+from epiplan.verification import assessment, risk
 from epiplan.verification.comparison import judged
+from tests.small_problem import UNCERTAIN, small_problem
 
 
 def narrow_decay():
@@ -144,3 +146,22 @@ def test_the_terminal_and_the_report_give_an_alternative_its_verdict(capsys, tmp
     assert "breaks cap (risk over 99.9%)" in printed
     assert "is not confirmed to keep “cap”" in page
     assert "keeps the limits" not in printed + page
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"a": "P(peak(I) <= 0.187) >= 0.9"},
+        {"a": {"require": "P(I <= 0.185) >= 0.9", "during": [10, 30]}, "b": "P(S >= 0.14) >= 0.9"},
+        {"a": "P(sqrt(0.545 - beta) * I <= 0.04) >= 0.9"},  # in one sample of 20, not a number
+    ],
+)
+def test_counting_only_the_samples_near_a_bound_changes_no_figure(limits, monkeypatch):
+    problem, sifts, sifted = small_problem(**UNCERTAIN).set(constraints=limits), [], Ensemble.sifted
+    monkeypatch.setattr(Ensemble, "sifted", lambda *given: sifts.append(1) or sifted(*given))
+    few = ep.simulate(problem)
+    monkeypatch.setattr(risk, "_SIFTED_FROM", np.inf)
+    every = ep.simulate(problem)
+    assert sifts and 0 < few.constraints["a"]["risk"] < 0.3
+    assert (few.constraints, few.warnings) == (every.constraints, every.warnings)
+    assert few.tables["risk"].equals(every.tables["risk"])

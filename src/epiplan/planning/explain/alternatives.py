@@ -59,6 +59,16 @@ class Alternatives:
         return self._verdicts[name]
 
     @property
+    def overlooked(self) -> bool:
+        """Whether the postponed plan keeps the limits for less after all."""
+        if not (self._is_postponed and BEST_CONSTANT in self.plans):
+            return False
+        verdict = self.verdict(BEST_CONSTANT)
+        return bool(
+            verdict and verdict.holds and _cheaper(self._candidate, self.plans[BEST_CONSTANT])
+        )
+
+    @property
     def verdicts(self) -> dict[str, Alternative]:
         return {name: found for name in self.plans if (found := self.verdict(name))}
 
@@ -95,21 +105,39 @@ def _outdoes_constant_plans(candidate: Candidate) -> bool:
     program, cost = candidate.program, candidate.solution.cost
     if np.unique(program.variables.control).size > 1:
         return False
-    passing = cost + _DEARER * program.cost_size(cost)
+    leeway, ones = _DEARER * program.cost_size(cost), np.ones(program.variables.count)
+    results = {level: program.evaluate(level * ones) for level in _LEVELS}
 
-    def tried(level: float) -> Solution:
-        values = np.full(program.variables.count, level)
-        return candidate.search.solver.unsolved(program, values, SolveStatus.STOPPED)
+    def surplus(level: float) -> float:
+        return float(results[level][0] * program.scales[0] - cost - leeway)
 
-    found = [tried(level) for level in _LEVELS]
-    costs = np.array([solution.cost for solution in found])
-    if not np.isfinite(costs).all():
+    if not np.isfinite(list(results.values())).all():
         return False
-    curve = np.polynomial.Polynomial.fit(_LEVELS, costs - passing, _LEVELS.size - 1)
-    crossings = [tried(x.real) for x in curve.roots() if not x.imag and 0 < x.real < 1]
-    cheaper = [*crossings, *(solution for solution in found if solution.cost < passing)]
-    is_foreseen = all(abs(x.cost - passing) <= passing - cost for x in crossings)
-    return is_foreseen and all(solution.violation > _CLEARLY_BROKEN for solution in cheaper)
+    curve = np.polynomial.Polynomial.fit(_LEVELS, list(map(surplus, _LEVELS)), _LEVELS.size - 1)
+    crossings = [x.real for x in map(complex, curve.roots()) if not x.imag and 0 < x.real < 1]
+    results |= {level: program.evaluate(level * ones) for level in crossings}
+    if not all(abs(surplus(level)) <= leeway for level in crossings):
+        return False
+    # One row must be broken throughout, or a plan between two of these might keep them all.
+    cheaper = [*crossings, *(level for level in _LEVELS if surplus(level) < 0)]
+    broken = [program.excess(results[level]) > _CLEARLY_BROKEN for level in cheaper]
+    return bool(np.all(broken, axis=0).any())
+
+
+def _cheaper(candidate: Candidate, given: np.ndarray) -> Solution | None:
+    """The plan as a solution, if it is allowed, costs less, and may keep the limits."""
+    search, program = candidate.search, candidate.program
+    if any(limit.method != "auto" for limit in search.model.chance_constraints):
+        return None  # a published formula may rule out plans that keep the risk
+    plan = regridded(given, search.model.grid, program.model.grid)
+    values = program.variables.nearest(plan)
+    # No action is no option where it lies outside a control's bounds.
+    if not np.allclose(program.variables.plan(values), plan):
+        return None
+    option = search.solver.unsolved(program, values, SolveStatus.CONVERGED)
+    margin = search.accuracy.tolerance * program.cost_size(candidate.solution.cost)
+    is_cheaper = option.cost < candidate.solution.cost - margin
+    return option if is_cheaper and option.violation < _PLAINLY_BROKEN else None
 
 
 def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
@@ -117,21 +145,10 @@ def unbeaten(candidate: Candidate, alternatives: Alternatives) -> Candidate:
 
     The search then starts again from it, and keeps the alternative itself if it ends no better.
     """
-    search, program = candidate.search, candidate.program
-    if any(limit.method != "auto" for limit in search.model.chance_constraints):
-        return candidate  # a published formula may rule out plans that keep the risk
-    variables, grids = program.variables, (search.model.grid, program.model.grid)
-    margin = search.accuracy.tolerance * program.cost_size(candidate.solution.cost)
-    options = []
-    for name, given in alternatives.rivals.items():
-        plan = regridded(given, *grids)
-        values = variables.nearest(plan)
-        option = search.solver.unsolved(program, values, SolveStatus.CONVERGED)
-        is_cheaper = option.cost < candidate.solution.cost - margin
-        # No action is no option where it lies outside a control's bounds.
-        is_allowed = np.allclose(variables.plan(values), plan)
-        is_rival = is_cheaper and is_allowed and option.violation < _PLAINLY_BROKEN
-        if is_rival and (verdict := alternatives.verdict(name)) and verdict.holds:
+    search, options = candidate.search, []
+    for name, plan in alternatives.rivals.items():
+        option = _cheaper(candidate, plan)
+        if option and (verdict := alternatives.verdict(name)) and verdict.holds:
             options.append(option)
     if not options:
         return candidate

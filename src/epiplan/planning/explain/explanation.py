@@ -76,7 +76,13 @@ def _compared(search: Search, alternatives: Alternatives) -> Findings:
     verdicts = alternatives.verdicts
     plans = [{"alternative": name} | _table(search, alternatives.plans[name]) for name in verdicts]
     table = stacked(plans or [{"alternative": [], "time": []}])
-    return Findings(outcome=Outcome(alternatives=verdicts), tables={"alternatives": table})
+    findings = Findings(outcome=Outcome(alternatives=verdicts), tables={"alternatives": table})
+    if alternatives.overlooked:
+        findings.warnings.append(
+            "The best constant plan keeps the limits for less, so this plan is only a local "
+            "optimum near its start. Optimise again without `start`."
+        )
+    return findings
 
 
 def describe_paths(problem: Problem, verified: Verified) -> Findings:

@@ -34,6 +34,7 @@ _LEAST_DEVIATION, _LEAST_SPREAD = 1e-6, 1e-4
 _SPREAD_OF_ATOM = 0.01  # in standard deviations
 _LOCATING = 200  # so many samples in a tail show well enough where it begins
 _CONTENDING, _GUARDING, _GUARDS_AMONG_REST = 2, 3, 1 / 16
+_FEWEST_IN_BAND = 32  # samples, which s stands for at least
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,10 @@ class TailEstimate:
 
 def contenders_and_guards(estimates: list[TailEstimate]) -> tuple[np.ndarray, np.ndarray]:
     """The indices of the samples to simulate under a plan near that of the estimates."""
-    distance = np.min([(x.ranks - max(x.reached, x.share)) / x.share for x in estimates], axis=0)
+    shares = [max(x.share, _FEWEST_IN_BAND / x.ranks.size) for x in estimates]
+    distance = np.min(
+        [(x.ranks - max(x.reached, s)) / s for x, s in zip(estimates, shares, strict=True)], axis=0
+    )
     contends = ~(distance >= _CONTENDING) | (not all(x.is_of_tail_alone for x in estimates))
     guards = distance < _GUARDING
     guards[: int(_GUARDS_AMONG_REST * guards.size)] = True

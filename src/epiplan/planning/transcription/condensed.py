@@ -192,8 +192,9 @@ class Condensed(Nlp):
         by_part = self._by_part(rows, estimates)
         self._chain_rule(by_v, estimates, by_part)
         for basis, local, adjoint in zip(by_part, estimates, adjoints, strict=True):
-            if local.core is not None and (live := local.core.any(axis=(0, 1))).any():
-                span = slice(live.argmax(), live.size - live[::-1].argmax())
+            if local.core is not None and local.core.any():
+                live = np.nonzero(local.core)[2]  # the rest of the basis has no part in it
+                span = slice(live.min(), live.max() + 1)
                 core, vectors = adjoint[:, None, None] * local.core[:, span, span], basis[:, span]
                 weighed = core @ vectors if core.shape[1] > 1 else core * vectors
                 hessian += vectors.reshape(-1, self.size).T @ weighed.reshape(-1, self.size)
