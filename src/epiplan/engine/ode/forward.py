@@ -81,6 +81,7 @@ def _stage(row: Row, memory: str, implicit: bool) -> None:
     source = (
         code.view(buffers[0], size, vector=True) if is_many else code.read_all(buffers[0], size)
     )
+    stored = code.scratch(size) if is_many and not implicit else None
     if implicit:
         point = _newton(row, source, memory)
         row.record("points", point)
@@ -89,10 +90,8 @@ def _stage(row: Row, memory: str, implicit: bool) -> None:
         slopes = [code.binary("fdiv", change, row.diagonal) for change in changes]
     else:
         row.record("points", source)
-        stored = code.scratch(size) if is_many else None
         slopes = emit(code, [*row.bindings, (system.states, source)], [system.rate], stored)[0]
-        slopes = code.view(stored, size, vector=True) if stored else slopes
-    row.advance(buffers, slopes)
+    row.advance(buffers, slopes, stored)
 
 
 def _explicit_step(block: Block, first: str, memory: str) -> None:

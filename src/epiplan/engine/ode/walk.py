@@ -81,7 +81,10 @@ class Row:
         chosen: list[str | int] = [*(block.column(self.index, c) for c in columns), mesh.TOTAL]
         return [block.code.at(memory, index, block.size * LANES) for index in chosen]
 
-    def advance(self, buffers: Sequence[str], slopes: Sequence[Value]) -> None:
+    def advance(
+        self, buffers: Sequence[str], slopes: Sequence[Value], stored: str | None = None
+    ) -> None:
+        """Many slopes are first put in memory, unless they are `stored` there already."""
         code = self.block.code
         _, base, carried, target, total = buffers
 
@@ -94,8 +97,7 @@ class Row:
             for i, slope in enumerate(slopes):
                 update(i, slope)
             return
-        stored = slopes[0].name
-        if slopes != code.view(stored, len(slopes), vector=True):
+        if stored is None:
             stored = code.scratch(len(slopes))
             code.write_all(slopes, stored)
         with code.loop(0, len(slopes)) as index:
