@@ -93,7 +93,13 @@ class Sqp:
             if not np.isfinite(error).all():
                 return stalled
             errors.append(abs(error[0] + found.multipliers @ error[1:]) / max(abs(values[0]), 1))
-            if is_feasible := infeasibility(problem, values) <= self.feasibility:
+            is_short = np.abs(found.point - state.point).max() <= self.short_step
+            # A last step must not leave room in a row that has a price.
+            waste = -(found.multipliers @ error[1:]) / max(abs(values[0]), 1) if is_short else 0
+            if (
+                is_met := infeasibility(problem, values) <= self.feasibility
+                and waste <= self.agreement
+            ):
                 break
             model.constants[1:] += error[1:]
 
@@ -101,8 +107,7 @@ class Sqp:
         old, new = (v[0] + penalty * infeasibility(problem, v) for v in (before, values))
         if new > old + self.merit_rounding * max(abs(values[0]), 1):
             return stalled
-        is_short = np.abs(found.point - state.point).max() <= self.short_step
         bend = abs(model.quadratic_term(found.point)) / max(abs(values[0]), 1)
         foreseen = np.clip(self.curvature_agreement * bend, self.rounding, self.agreement)
-        converged = is_feasible and is_short and errors[0] <= foreseen
+        converged = is_met and is_short and errors[0] <= foreseen
         return found if converged else replace(found, termination=None)

@@ -65,14 +65,19 @@ class Condensing(Transcription):
             return solver.solve(problem, start, monitor)
         if not isinstance(start, Iterate):
             return _dropping_inactive_rows(interior, program, problem, rows, start, monitor)
-        size = program.variables.count
-        factorising = size**2 * (rows.size + size / 3)
-        if program.work * max(program.samples.shape[1], LANES) > _SQP_FACTORISATIONS * factorising:
-            solver = Sqp(interior=interior)
-        return solver.solve(problem, start, monitor)
+        return _finisher(interior, program, rows).solve(problem, start, monitor)
 
     def fallback(self) -> Transcription | None:
         return None if self.ipopt else replace(self, ipopt=True)
+
+
+def _finisher(interior: InteriorPoint, program: TranscribedNlp, rows: np.ndarray) -> NlpSolver:
+    """The quicker from a point that is close."""
+    size = program.variables.count
+    factorising = size**2 * (rows.size + size / 3)
+    if program.work * max(program.samples.shape[1], LANES) > _SQP_FACTORISATIONS * factorising:
+        return Sqp(interior=interior)
+    return interior
 
 
 def _nlp(program: TranscribedNlp, rows: np.ndarray, *, with_cost: bool = True) -> Nlp:
@@ -98,7 +103,8 @@ def _dropping_inactive_rows(
         return paused
     near = (problem.values(paused.point)[1:] >= -INACTIVE) | problem.equality
     resumed = replace(paused, multipliers=paused.multipliers[near])
-    found = interior.solve(_nlp(program, rows[near]), resumed, monitor)
+    finisher = _finisher(interior, program, rows[near])
+    found = finisher.solve(_nlp(program, rows[near]), resumed, monitor)
     if found.converged and (problem.values(found.point)[1:][~near] <= 0).all():
         multipliers = np.zeros(rows.size)
         multipliers[near] = found.multipliers
