@@ -3,8 +3,10 @@ import pytest
 from scipy.optimize import minimize
 
 import epiplan as ep
+from benchmarks.groups import planning
 from epiplan.planning.formulate import formulate
 from epiplan.planning.search.stages import solve
+from epiplan.planning.transcription import condensing
 from epiplan.planning.transcription.condensing import Condensing
 from tests.models import sir, sir_paths, uncertain_sir
 
@@ -196,3 +198,12 @@ def test_the_transcriptions_and_ipopt_agree(constraint):
     found = solve(by_ipopt).solution
     assert found.status == "converged"
     np.testing.assert_allclose(found.values, condensed.values, atol=2e-3)
+
+
+def test_finishing_by_sqp_takes_fewer_derivatives_to_the_same_cost(monkeypatch):
+    problem = planning(2).set({"constraints.beds.method": "gaussian", "solver.points": 2})
+    quick = solve(formulate(problem))
+    monkeypatch.setattr(condensing, "_SQP_FACTORISATIONS", np.inf)
+    plain = solve(formulate(problem))
+    assert quick.search.solver.iterations < plain.search.solver.iterations
+    assert quick.solution.cost == pytest.approx(plain.solution.cost, rel=1e-5)

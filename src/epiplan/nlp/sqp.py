@@ -96,10 +96,8 @@ class Sqp:
             is_short = np.abs(found.point - state.point).max() <= self.short_step
             # A last step must not leave room in a row that has a price.
             waste = -(found.multipliers @ error[1:]) / max(abs(values[0]), 1) if is_short else 0
-            if (
-                is_met := infeasibility(problem, values) <= self.feasibility
-                and waste <= self.agreement
-            ):
+            is_met = infeasibility(problem, values) <= self.feasibility and waste <= self.agreement
+            if is_met:
                 break
             model.constants[1:] += error[1:]
 

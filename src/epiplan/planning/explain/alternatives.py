@@ -33,7 +33,7 @@ class Alternatives:
 
     def __init__(self, candidate: Candidate, *, lazy: bool = False) -> None:
         self._candidate, search = candidate, candidate.search
-        self._is_postponed = lazy and _outdoes_constant_plans(candidate)
+        self._is_postponed = lazy and not search.stop.reached and _outdoes_constant_plans(candidate)
         self._verdicts: dict[str, Alternative | None] = {}
         self.rivals = {NO_ACTION: resting_plan(search.model)}
         if not self._is_postponed:

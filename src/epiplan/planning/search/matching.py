@@ -134,15 +134,12 @@ def _on_new_samples(
     targets = Targets.of(replace(candidate, reference=reference), values)
     program = with_tail_samples(_integrable(candidate), values, reference, targets.tails, level)
     program = search.smoothing.applied(program, values, max(candidate.rounding, level.rounding))
-    program, ranked = (
-        targets.shifted(program, values, _BACK_OFF),
-        candidate.reference.after(targets.tails),
-    )
+    program = targets.shifted(program, values, _BACK_OFF)
+    candidate = replace(candidate, reference=candidate.reference.after(targets.tails))
     if safest is not None:
         start = replace(candidate.solution, values=_toward(program, values, safest))
         candidate = replace(candidate, solution=start)
-    solved = candidate.solved(program)
-    return replace(solved, reference=ranked, shifts=candidate.shifts + 1)
+    return replace(candidate.solved(program), shifts=candidate.shifts + 1)
 
 
 def _toward(program: TranscribedNlp, values: np.ndarray, safest: np.ndarray) -> np.ndarray:
