@@ -96,15 +96,16 @@ def regions(weeks: int = 26, data: Path = DATA, count: int = 5) -> ep.Problem:
     )
 
 
-def measure(case: str, groups: int | None, weeks: int, data: Path) -> None:
+def measure(case: str, groups: int | None, weeks: int, data: Path, seed: int) -> None:
     started = time.perf_counter()
     if case != "simulate":
         given = planning(groups or 16, weeks, data) if case == "plan" else regions(weeks, data)
-        result = ep.optimize(given)
+        result = ep.optimize(given.set({"solver.seed": seed}))
         risk = result.constraints["beds"]["risk"]
-        detail = f"objective {result.objective:.5g}, risk {risk:.2%}"
+        times = result.summary["numerics"]["verifications"]
+        detail = f"objective {result.objective:.5g}, risk {risk:.2%}, verifications {times}"
     else:
-        result = ep.simulate(seir(groups or 200, weeks, data))
+        result = ep.simulate(seir(groups or 200, weeks, data).set({"solver.seed": seed}))
         detail = f"R0 {result.summary['R0']['value']:.3f}"
     seconds = time.perf_counter() - started
     unit = 1 if sys.platform == "darwin" else 1024
@@ -119,12 +120,13 @@ def main() -> None:
     parser.add_argument("case", nargs="?", choices=CASES, help="default: all")
     parser.add_argument("--groups", type=int, help="default: 16 to plan, 200 to simulate")
     parser.add_argument("--weeks", type=int, default=26)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--data", type=Path, default=DATA, help="the folder of published files")
     options = parser.parse_args()
     if options.case:
         threading.stack_size(THREAD_STACK)
         with ThreadPoolExecutor(1) as pool:
-            pool.submit(measure, options.case, options.groups, options.weeks, options.data).result()
+            pool.submit(measure, **vars(options)).result()
         return
     # A process each, so that compiling and peak memory are counted afresh.
     for case in CASES:
