@@ -49,7 +49,7 @@ def test_a_near_plan_needs_few_samples_for_the_same_values(limits, simulated):
         for name, tolerance in (("values", 1e-5), ("accuracy", 1e-2)):
             ours, theirs = (getattr(x, name)[binding] for x in (found[index], exact))
             np.testing.assert_allclose(ours, theirs, rtol=tolerance)
-        assert (found[index].values[~binding] < 0).all()
+        assert (found[index].values <= exact.values + 1e-5 * np.abs(exact.values).max()).all()
 
 
 def test_a_plan_that_reorders_the_samples_takes_them_all_again(simulated):

@@ -147,15 +147,15 @@ class GuardedStream:
         self._outermost = np.maximum(self._outermost, _compressed(self.average, outermost))
 
     def estimate(self) -> TailEstimate | None:
-        """None if a guard reached the tail."""
+        """None if a guard reached the tail.
+
+        At a time when a chance limit has room, the value may be too low but never too high. So
+        room that the search would pay for is never hidden.
+        """
         tail, earlier, sign = self.tail, self.earlier, self.tail.sign
         if not (self._outermost <= sign * _mattering(self.average, tail.quantile)).all():
             return None
-        if self.average.statistic.kind == "cvar":
-            values = tail.cvar
-        else:  # far from the bound, the quantile is only known to lie between these
-            outer = np.fmin(sign * earlier.values, self._outermost)
-            values = sign * np.maximum(sign * tail.quantile, outer)
+        values = tail.cvar if self.average.statistic.kind == "cvar" else tail.quantile
         return replace(earlier, values=values, accuracy=_accuracy(tail, earlier.size))
 
 
