@@ -79,7 +79,7 @@ class Ensemble:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The indices and outputs of the samples that `keep` marks, from theirs, or `always` does.
 
-        The rest never leave the processor's cache, which spares a small model half its time.
+        The rest never leave the processor's cache.
         """
         kernel, by_segment = self._kernel(forward_kernel), self._by_segment(plan)
         shape, arguments = (

@@ -149,8 +149,8 @@ class GuardedStream:
     def estimate(self) -> TailEstimate | None:
         """None if a guard reached the tail.
 
-        At a time when a chance limit has room, the value may be too low but never too high. So
-        room that the search would pay for is never hidden.
+        At a time when a chance limit has room, an upper quantile may be too low but never too
+        high. So room that the search would pay for is not hidden.
         """
         tail, earlier, sign = self.tail, self.earlier, self.tail.sign
         if not (self._outermost <= sign * _mattering(self.average, tail.quantile)).all():
