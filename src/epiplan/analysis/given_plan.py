@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiplan.analysis.outbreak import outbreak
 from epiplan.analysis.trajectories import check_size, trajectories
 from epiplan.errors import InputError
 from epiplan.model import Model
@@ -86,7 +85,6 @@ def simulate_plan(
     for overshoot in overshoots(model, plan, accuracy):
         findings.warnings.append(overshoot.warning(label(overshoot.time)))
     findings.add(trajectories(model, plan, accuracy, label, assessment.statistics, refinement))
-    findings.add(outbreak(model, plan, accuracy))
     findings.tables["plan"] = plan_table(model, plan)
     seconds = {"build": 0.0, "solve": 0.0, "verify": time.perf_counter() - started}
     findings.add(Outcome(seconds=seconds))

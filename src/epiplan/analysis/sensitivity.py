@@ -12,7 +12,7 @@ import re
 
 import numpy as np
 
-from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.findings import Findings, attempt
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator
@@ -70,6 +70,23 @@ def sobol_table(
     accuracy: Accuracy,
     rule: Rule,
     expansion: Expansion | None = None,
+) -> Findings:
+    """Return the table `sobol`: each parameter's indices for each named output at each time.
+
+    `names` are those of the simulator's outputs. The `expansion` is made unless it is given. A
+    failure leaves out this table alone.
+    """
+    return attempt(
+        "the Sobol indices", lambda: _sobol_table(simulator, names, accuracy, rule, expansion)
+    )
+
+
+def _sobol_table(
+    simulator: Simulator,
+    names: list[str],
+    accuracy: Accuracy,
+    rule: Rule,
+    expansion: Expansion | None,
 ) -> Findings:
     model = simulator.model
     groups: dict[str, list[str]] = {}

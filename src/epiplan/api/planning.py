@@ -23,7 +23,7 @@ from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
 from epiplan.model import Model
-from epiplan.outcomes.findings import Findings, Progress, Table, plan_of, silent
+from epiplan.outcomes.findings import Findings, Progress, Table, attempt, plan_of, silent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
@@ -96,7 +96,7 @@ def optimize(
             again = search_from if takes_a_start else None
             findings = beside_options(problem, findings, model, again, report)
         if design:
-            findings.add(trace_curve(design, findings, report, stop))
+            findings.add(attempt("the curve", partial(trace_curve, design, findings, report, stop)))
     stop.raise_if_cancelled()
     return delivered("optimize", decided, findings, stop)
 
@@ -128,9 +128,7 @@ def best_findings(
         findings.solved = solved.set(
             {f"decisions.{k}": x.chosen for k, x in solved.decisions.items()}
         )
-    findings.later.append(lambda: _reproduction(problem, model, plan))
-    findings.later.append(lambda: outbreak(model, plan, Accuracy(model, problem.solver)))
-    findings.later.append(partial(rebound, problem, model, plan, findings.outcome.constraints))
+    _describe(findings, problem, model, plan)
     if warm is None:
         findings.finish()
     return findings, problem, model
@@ -186,8 +184,8 @@ def simulate(
             findings.add(
                 describe_policy(model, values, Accuracy(model, problem.solver), problem.time)
             )
-        findings.add(_reproduction(problem, model, values))
-        findings.add(rebound(problem, model, values, findings.outcome.constraints))
+        _describe(findings, problem, model, values)
+        findings.finish()
         if problem.options and not is_option:
             add_options(findings, judge_options(problem, findings, model, progress or silent))
     findings.add(preparation)
@@ -204,6 +202,18 @@ def _with_policy_of(solved: Problem, problem: Problem) -> Problem:
     }
     changes |= {f"decisions.{k}": given["decisions"][k] for k in rule_decisions(solved)}
     return problem.set({**changes, "policy": given["policy"]})
+
+
+def _describe(findings: Findings, problem: Problem, model: Model, plan: np.ndarray) -> None:
+    """Queue the analyses that every plan gets, whether it was found or given."""
+    findings.describe("the reproduction number", lambda: _reproduction(problem, model, plan))
+    findings.describe(
+        "the size of the outbreak", lambda: outbreak(model, plan, Accuracy(model, problem.solver))
+    )
+    findings.describe(
+        "the look past the end",
+        partial(rebound, problem, model, plan, findings.outcome.constraints),
+    )
 
 
 def _reproduction(problem: Problem, model: Model, plan: np.ndarray) -> Findings:

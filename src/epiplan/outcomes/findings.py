@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from epiplan.errors import Cancelled, EpiplanError
 from epiplan.model import Model
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.problem import Problem
@@ -16,23 +18,25 @@ from epiplan.problem import Problem
 Table = dict[str, Any]
 Progress = Callable[[str], None]
 _Parts = TypeVar("_Parts", Outcome, Numerics)
+_log = logging.getLogger("epiplan")
 
 
 def silent(message: str) -> None:
-    """Progress that goes nowhere."""
+    """Report progress to nobody."""
 
 
 @dataclass(kw_only=True)
 class Findings:
+    """The parts of the outcome, the tables and the warnings that a stage of a run has found."""
+
     tables: dict[str, Table] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     outcome: Outcome = field(default_factory=Outcome)
     solved: Problem | None = None  # with all that a search chose filled in: solved.toml
-    # Analyses not yet made. None may change the status, the objective, the limits or the plan.
-    later: list[Callable[[], Findings]] = field(default_factory=list)
+    later: list[tuple[str, Analysis]] = field(default_factory=list)  # see `describe`
 
     def add(self, other: Findings | Outcome) -> None:
-        """As in `findings.add(Outcome(calming=...))`."""
+        """Merge in what another stage found, as in `findings.add(Outcome(calming=...))`."""
         other = Findings(outcome=other) if isinstance(other, Outcome) else other
         self.outcome = _merged(self.outcome, other.outcome)
         self.tables |= other.tables
@@ -40,18 +44,51 @@ class Findings:
         self.warnings += other.warnings
         self.later += other.later
 
+    def describe(self, subject: str, analysis: Analysis) -> None:
+        """Queue an analysis that only describes the result, to be made through `attempt`.
+
+        It may not change the status, the objective, the limits or the plan. `finish` makes all
+        that are queued, and a `Result` makes those that are left when they are first read.
+        """
+        self.later.append((subject, analysis))
+
     def advance(self) -> None:
-        """Make the next analysis. One that is interrupted stays to be made."""
-        self.add(self.later[0]())
+        """Make the next queued analysis. One that is interrupted stays in the queue."""
+        self.add(attempt(*self.later[0]))
         del self.later[0]
 
     def finish(self) -> None:
+        """Make every queued analysis."""
         while self.later:
             self.advance()
 
 
+Analysis = Callable[[], Findings]
+
+
+def attempt(subject: str, analysis: Analysis) -> Findings:
+    """Return what an analysis finds or, if it fails, a warning and an entry in `omitted`.
+
+    `subject` completes the sentence "The result lacks ...". Only Ctrl-C and `Cancelled` pass
+    through, so a failed description never costs the result that it describes.
+    """
+    try:
+        return analysis()
+    except Cancelled:
+        raise
+    except EpiplanError as error:
+        reason = str(error)
+    except Exception as error:
+        _log.info("The analysis of %s failed.", subject, exc_info=True)
+        reason = f"Internal error, which we ask you to report: {type(error).__name__}: {error}"
+    return Findings(
+        outcome=Outcome(omitted={subject: reason}),
+        warnings=[f"The result lacks {subject}, and the rest of it stands. {reason}"],
+    )
+
+
 def _merged(known: _Parts, new: _Parts) -> _Parts:
-    """What `new` sets takes the place of what is known. Mappings and numerics are joined."""
+    """Return `known` with each field that `new` sets. Mappings and numerics are joined."""
     changes: dict[str, Any] = {}
     blank = type(new)()
     for name in (part.name for part in fields(new)):
@@ -66,13 +103,13 @@ def _merged(known: _Parts, new: _Parts) -> _Parts:
 
 
 def stacked(parts: list[Table]) -> Table:
-    """Tables with the same columns, one below the other. Scalars repeat down their part."""
+    """Return tables with the same columns as one table. A scalar repeats down its part."""
     columns = [np.broadcast_arrays(*map(np.atleast_1d, part.values())) for part in parts]
     return {name: np.concatenate([c[i] for c in columns]) for i, name in enumerate(parts[0])}
 
 
 def plan_of(table: Table, model: Model) -> np.ndarray:
-    """The inverse of `plan_table`."""
+    """Return the plan in a table that `plan_table` made, shaped (steps, controls)."""
     columns = [table[control.name] for control in model.controls]
     return (
         np.array(columns, float).reshape(-1, model.grid.size - 1).T
@@ -82,4 +119,5 @@ def plan_of(table: Table, model: Model) -> np.ndarray:
 
 
 def plan_table(model: Model, plan: np.ndarray) -> Table:
+    """Return a plan shaped (steps, controls) as a table with each step's starting time."""
     return {"time": model.grid[:-1]} | {c.name: plan[:, i] for i, c in enumerate(model.controls)}

@@ -133,6 +133,7 @@ class Outcome:
     points: Mapping[str, int] | None = None  # a sweep's, counted by status
     resumed: int | None = None
 
+    omitted: Mapping[str, str] | None = None  # each description that failed, and why
     numerics: Numerics | None = None
     seconds: Mapping[str, float] = field(default_factory=dict)  # by stage
     warnings: tuple[str, ...] = ()

@@ -72,7 +72,7 @@ def find_plan(
     findings = explain(problem, verified, alternatives)
     findings.add(Outcome(seconds=watch.seconds))
     if not brief:
-        findings.later.insert(0, partial(_paths, problem, verified))
+        findings.later.insert(0, ("the trajectories", partial(_paths, problem, verified)))
     if not lazy:
         if not brief:
             progress("Simulating the trajectories")

@@ -27,6 +27,7 @@ _MOST_OPERATIONS = 5e10  # terms^2 * draws, to orthogonalise: about a minute
 # What is left of a unit polynomial, or of a unit column, once the earlier ones are projected out.
 # Below these it is a combination of them.
 _LEAST_NORM, _LEAST_SPREAD = 1e-5, 1e-6
+_REPLAY_ERROR = 1e-6  # of a unit polynomial: far below the last digit shown of any index
 _ROUNDING = 1e-13  # the relative range of a constant column
 Indices = NDArray[np.intp]
 
@@ -76,7 +77,8 @@ class DrawPolynomials:
                 f"degree {degree} needs {size:,} polynomials fitted to {count:,} draws, which is "
                 "too slow. Lower the degree, or keep fewer draws"
             )
-        rows = np.ones((size, count))
+        rows, replayed = np.ones((2, size, count))
+        rounded = whitening @ np.nextafter(draws - centre[:, None], np.inf)
         position: dict[tuple[int, ...], int] = {(): 0}
         steps = []
         for order in range(1, degree + 1):
@@ -89,7 +91,15 @@ class DrawPolynomials:
                     overlap = earlier @ (weights * row)
                     row, projections = row - overlap @ earlier, projections + overlap
                 norm = math.sqrt(weights @ row**2)
-                if norm > _LEAST_NORM:
+                if norm <= _LEAST_NORM:
+                    continue
+                # Where some columns are nearly functions of others, each division by a small norm
+                # magnifies rounding. Keep only what `evaluate` can compute again.
+                again = (
+                    rounded[term[-1]] * replayed[parent] - projections @ replayed[: len(earlier)]
+                )
+                if weights @ (again - row) ** 2 < (_REPLAY_ERROR * norm) ** 2:
+                    replayed[len(position)] = again / norm
                     rows[len(position)], position[term] = row / norm, len(position)
                     steps.append((term[-1], parent, projections, norm))
         exponents = [np.bincount(variables[list(term)], minlength=len(draws)) for term in position]

@@ -81,11 +81,19 @@ def expansion_degree(inputs: Inputs, rule: Rule) -> int:
         or 0 < inputs.effective_draws < _DRAWS_PER_TERM * math.comb(len(inputs.joint) + most, most)
     ):
         most -= 1
+
+    def resolves(degree: int) -> bool:
+        polynomials = Basis(inputs, degree).evaluate(rule.nodes)
+        gram = (polynomials * rule.weights) @ polynomials.T
+        return bool(np.linalg.eigvalsh(gram)[0] >= _LEAST_EIGENVALUE)
+
     degree = most if rule.exact else min(rule.degree // 2, most)
+    # A rule for draws matches only the polynomials that they tell apart, not all their products.
+    while inputs.correlated and degree > 0 and not resolves(degree):
+        degree -= 1
     room = min(rule.size / 2, affordable_terms(inputs))
     while degree < most and count_terms(inputs, degree) < count_terms(inputs, degree + 1) <= room:
-        polynomials = Basis(inputs, degree + 1).evaluate(rule.nodes)
-        if np.linalg.eigvalsh((polynomials * rule.weights) @ polynomials.T)[0] < _LEAST_EIGENVALUE:
+        if not resolves(degree + 1):
             break
         degree += 1
     return degree

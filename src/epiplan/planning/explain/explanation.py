@@ -32,7 +32,9 @@ def explain(problem: Problem, verified: Verified, alternatives: Alternatives | N
     findings = Findings(warnings=[*search.model.warnings, *candidate.warnings])
     findings.warnings += ignored_data(problem, "plan")
     if alternatives:
-        findings.later.append(partial(_compared, search, alternatives))
+        findings.describe(
+            "the comparison with other plans", partial(_compared, search, alternatives)
+        )
     findings.add(verified.findings)
 
     constraints = findings.outcome.constraints
@@ -48,8 +50,9 @@ def explain(problem: Problem, verified: Verified, alternatives: Alternatives | N
             for name, price in shadow_prices(candidate).items()
         }
         findings.add(Outcome(constraints=priced, calming=candidate.calming))
-        findings.later.append(
-            partial(check_optimality, candidate.program, candidate.solution, search.steps)
+        findings.describe(
+            "the check of optimality",
+            partial(check_optimality, candidate.program, candidate.solution, search.steps),
         )
         findings.add(_galerkin_check(candidate, verified.assessment))
         findings.warnings += formula_warnings(constraints, label) + unsettled_formula(candidate)
