@@ -35,10 +35,6 @@ _TIME_TOLERANCE, _STREAM = 1e-4, 104
 _SHOWN = {"mild": 0.1, "middling": 0.5, "severe": 0.95}
 _MOST_OUTPUTS = 60
 _COST_BINS, _LEVEL_BANDS = 40, 4
-# A report against the one before: the ratios that part the trends. And a cell's least share.
-_TRENDS = {"falling": 0.0, "steady": 0.8, "rising": 1.25, "doubling": 2.0}
-_LEAST_SHARE = 0.002
-_REPORT_EDGES = (0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)  # as shares of all the reports
 _COUNTED = 0.8  # the share of cases that thinner reports count
 
 
@@ -62,8 +58,6 @@ def describe_policy(model: Model, plan: np.ndarray, accuracy: Accuracy, span: Ti
         "time_at_level": stacked([_time_at_level(found, k) for k in range(len(policy.controls))]),
         "epidemics": stacked(_single_epidemics(found)),
     }
-    if cells := [cell for k in range(len(policy.controls)) for cell in _rule_cells(found, k)]:
-        tables["rule"] = stacked(cells)
     spread = None
     if costs is not None and np.isfinite(costs).all() and np.ptp(costs):
         q05, q50, q95 = np.quantile(costs, [0.05, 0.5, 0.95]).tolist()
@@ -159,48 +153,6 @@ def _single_epidemics(found: _Epidemics) -> list[Table]:
             if len(times)
         ]
     return parts
-
-
-def _rule_cells(found: _Epidemics, index: int) -> list[Table]:
-    """The levels that a formula set, by the latest report of its first signal and its trend."""
-    policy, history = found.policy, found.history
-    steered = policy.controls[index]
-    sources = [read.source for read in steered.rule.reads if read.series is not Series.LEVELS]
-    sources.sort(key=lambda k: policy.signals[k].name.groups != steered.control.name.groups)
-    if isinstance(steered.rule, Tiers) or not sources or history.count == 1:
-        return []
-    signal, totals = policy.signals[sources[0]], history.series[Series.TOTALS][sources[0]]
-    step = max(round(np.diff([*steered.times, steered.until])[0] / signal.spec.every), 1)
-    known = np.array([signal.known(time) for time in steered.times])
-    periods = np.flatnonzero(known >= 2 * step)
-    if not periods.size:
-        return []
-    if signal.spec.kind == "cumulative":
-        totals = history.series[Series.REPORTS][sources[0]]
-    running = np.array([np.zeros(history.count), *totals])
-    latest, before = (
-        (running[known[periods] - k * step] - running[known[periods] - (k + 1) * step]).ravel()
-        / (step if signal.spec.kind == "level" else 1)
-        for k in (0, 1)
-    )
-    levels = np.array(history.series[Series.LEVELS][index])[periods].ravel()
-    trends = sum(latest > ratio * before for ratio in list(_TRENDS.values())[1:])
-    trends = np.where(latest == before, 1, trends)
-    cells = []
-    for low, high in pairwise(_report_edges(latest)):
-        for k, trend in enumerate(_TRENDS):
-            inside = (latest >= low) & (latest < high) & (trends == k) & np.isfinite(levels)
-            if inside.mean() >= _LEAST_SHARE:
-                q10, q50, q90 = np.quantile(levels[inside], [0.1, 0.5, 0.9])
-                cell = {"control": steered.control.name, "signal": signal.name, "reports": step}
-                cell |= {"low": low, "high": high, "trend": trend, "share": inside.mean()}
-                cells.append(cell | {"q10": q10, "q50": q50, "q90": q90})
-    return cells
-
-
-def _report_edges(reports: np.ndarray) -> list[float]:
-    rounded = [float(f"{x:.1g}") for x in np.nanquantile(reports, _REPORT_EDGES)]
-    return [-np.inf, *sorted({x for x in rounded if x > 0}), np.inf]
 
 
 def _with_worse_reports(

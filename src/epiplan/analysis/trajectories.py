@@ -59,7 +59,7 @@ def trajectories(
     simulator = Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
     rule = accuracy.finer_rule(refinement + 1) or accuracy.rule(refinement)
     mean, variance = simulator.moments(rule.nodes, rule.weights)
-    bands, lowest, count = _bands(simulator, mean, np.sqrt(variance), accuracy.seed)
+    bands, lowest, peaks, count = _bands(simulator, mean, np.sqrt(variance), accuracy.seed)
     expansion, checked = None, Findings()
     if not verifying and (degree := galerkin_degree(accuracy)) is not None:
         expansion = propagate(simulator, degree)
@@ -82,7 +82,10 @@ def trajectories(
 
     findings = Findings(
         outcome=Outcome(numerics=Numerics(integrator=simulator.method, band_samples=count)),
-        tables={"trajectories": {name: values[meant] for name, values in table.items()}},
+        tables={
+            "trajectories": {name: values[meant] for name, values in table.items()},
+            "peaks": _peak_table(model, peaks),
+        },
         warnings=growth_warnings(model, plan) + _sign_warnings(model, mean, lowest, label),
     )
     if simulator.mesh.error > accuracy.tolerance:
@@ -98,19 +101,21 @@ def trajectories(
 
 def _bands(
     simulator: Simulator, mean: np.ndarray, std: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """The quantiles, the lowest values, and how many samples they rest on."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Return the quantiles, the lowest values, each sample's `_peaks`, and the samples' number."""
     inputs = simulator.model.inputs
     if not inputs.dimension:
-        return np.array([mean] * len(QUANTILES)), mean, 1
+        return np.array([mean] * len(QUANTILES)), mean, _peaks(mean[..., None]), 1
     count = 2 ** int(np.log2(np.clip(_HELD_VALUES / mean.size, _FEWEST_SAMPLES, _MOST_SAMPLES)))
     # Single precision must not cost small outputs their digits, nor large ones their range.
     centre = np.where(std < 0.01 * np.abs(mean), mean, 0)
     spread = np.where(std == 0, np.abs(mean), std)  # a rule of one node sees none
     unit = np.nan_to_num(np.abs(mean - centre) + spread, nan=1) + 1e-300
     held = np.empty((*mean.shape, count), np.float32)
+    peaks = np.empty((2, mean.shape[1], count))
     with np.errstate(all="ignore"):
         for part, outputs in simulator.chunks(inputs.quasi_random(count, seed)):
+            peaks[..., part] = _peaks(outputs)
             outputs -= centre[..., None]
             np.divide(outputs, unit[..., None], out=held[..., part], casting="same_kind")
     # numpy's vectorised sort is quicker than its selection of ten ranks.
@@ -118,7 +123,25 @@ def _bands(
     places = np.clip(np.array(list(QUANTILES.values())) * count - 0.5, 0, count - 1.001)
     below, share = places.astype(int), places % 1
     bands = held[..., below] * (1 - share) + held[..., below + 1] * share
-    return np.moveaxis(bands, -1, 0) * unit + centre, held[..., 0] * unit + centre, count
+    return np.moveaxis(bands, -1, 0) * unit + centre, held[..., 0] * unit + centre, peaks, count
+
+
+def _peaks(outputs: np.ndarray) -> np.ndarray:
+    """Return each path's highest value and its grid row, shaped (2, outputs, samples)."""
+    highest = outputs.max(axis=0)
+    return np.array([highest, (outputs == highest).argmax(axis=0)])
+
+
+def _peak_table(model: Model, peaks: np.ndarray) -> Table:
+    """Tabulate the quantiles of each epidemic's own peak, and of the time at which it comes."""
+    is_path = np.array([name not in model.final_outputs for name in model.outputs])
+    heights, rows = peaks[:, is_path]
+    levels = list(QUANTILES.values())
+    with np.errstate(invalid="ignore"):
+        table = dict(zip(QUANTILES, np.quantile(heights, levels, axis=1), strict=True))
+    times = model.grid[np.quantile(rows, levels, axis=1, method="nearest").astype(int)]
+    table |= {f"time_{name}": values for name, values in zip(QUANTILES, times, strict=True)}
+    return {"variable": np.array(list(model.outputs))[is_path], **table}
 
 
 def _sign_warnings(
