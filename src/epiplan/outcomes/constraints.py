@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from epiplan.outcomes.serialise import INLINE
 from epiplan.outcomes.verdict import Verdict
@@ -32,20 +32,27 @@ class Sides:
 class Risk:
     """The share of samples that break a chance limit: at its worst time, and at any."""
 
-    DERIVED: ClassVar = ("verdict",)
+    DERIVED: ClassVar = ("holds", "confirmed")
 
-    holds: bool  # unless the samples show otherwise
-    confirmed: bool  # the samples show that it holds
+    verdict: Verdict
     risk: float
     risk_interval: Interval
     risk_ever: float
     samples: int
 
     @property
-    def verdict(self) -> Verdict:
-        if not self.holds:
-            return Verdict.BROKEN
-        return Verdict.KEPT if self.confirmed else Verdict.NOT_CONFIRMED
+    def holds(self) -> bool:
+        """Whether the samples show that the limit is kept."""
+        return self.verdict is Verdict.KEPT
+
+    confirmed = holds
+
+    @staticmethod
+    def migrated(keys: dict[str, Any]) -> dict[str, Any]:
+        """Add the verdict to a summary that has none, in which `holds` meant "not broken"."""
+        if keys.get("confirmed"):
+            return {"verdict": Verdict.KEPT} | keys
+        return {"verdict": Verdict.NOT_CONFIRMED if keys.get("holds") else Verdict.BROKEN} | keys
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +92,8 @@ class ChanceResult(Risk, _Result):
     allowed_risk: float
     risk_ever_interval: Interval
     risk_numerical_error: float = 0.0
+    # If tables of draws add an error of their own: how many independent trials all is worth.
+    effective_samples: float | None = None
     event_risks: Mapping[str, float] | None = None  # of a joint limit's parts
 
     @property

@@ -5,6 +5,7 @@
 - A record in a field marked `INLINE` puts its keys among its parent's.
 - The properties that a record names in `DERIVED` are written, and not read.
 - A number that is not finite is null. It is read back as NaN, or as None if that is written too.
+- A record with a static method `migrated` passes its keys through that before they are read.
 - Of a union, the first member that fits is read. Unknown keys are passed over.
 """
 
@@ -86,6 +87,8 @@ def _read(kind: Any, data: Any, place: str) -> Any:
 
 def _read_record(kind: Any, data: dict[str, Any], place: str) -> Any:
     values = {}
+    if hasattr(kind, "migrated"):
+        data = kind.migrated(data)
     for field in fields(kind):
         key, hint = _key(field), _hints(kind)[field.name]
         members = get_args(hint) if _is_optional(field) else ()

@@ -39,7 +39,7 @@ def confirm(candidate: Candidate, label: Callable[[float], str]) -> Verified:
             plan,
             search.accuracy,
             refinement=candidate.refinement,
-            stream=attempt - 1,
+            attempt=attempt - 1,
             samples=search.accuracy.side_samples if diagnosis else None,
             progress=search.progress,
         )

@@ -16,7 +16,7 @@ _LOGARITHMS = re.compile(r"(^|[\W_])(log|ln)([\W_w]|$)|^lw$", re.I)
 _FEW_EFFECTIVE = 100  # below this, chance moves a mean by a tenth of the standard deviation
 
 
-def read_sample(entry: Entry, context: Context) -> uncertainty.Empirical:
+def read_sample(entry: Entry, context: Context) -> uncertainty.Sampled:
     """The distribution of one column."""
     entry.table(
         "file", "column", "weights", "log_weights", "where", "sheet", "decimal", "as", "time"
@@ -29,7 +29,7 @@ def read_sample(entry: Entry, context: Context) -> uncertainty.Empirical:
     lines = describe_draws(entry, draws, {column: column}, weighting, [])
     context.readings.append(Reading(entry.path, tuple(lines)))
     with entry.blamed():
-        return uncertainty.Empirical(draws.columns[column], draws.weights)
+        return uncertainty.Sampled(draws.columns[column], draws.weights)
 
 
 def weighting_of(

@@ -3,7 +3,7 @@
 from epiplan.uncertainty.basis import Basis
 from epiplan.uncertainty.chaos import Expansion, expansion_degree, project, regress
 from epiplan.uncertainty.choice import choose_rule
-from epiplan.uncertainty.discrete import Empirical
+from epiplan.uncertainty.discrete import Empirical, Sampled
 from epiplan.uncertainty.distribution import Distribution
 from epiplan.uncertainty.entropy import from_moments
 from epiplan.uncertainty.from_scipy import SCIPY_PREFIX, as_distribution
@@ -42,6 +42,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "Rule",
+    "Sampled",
     "Triangular",
     "Uniform",
     "as_distribution",

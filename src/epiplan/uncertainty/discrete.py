@@ -106,6 +106,15 @@ class Empirical(Distribution):
         return lanczos(self.standardise(values), weights, n)
 
 
+class Sampled(Empirical):
+    """The distribution of values that are a sample of a wider population, and not all of it."""
+
+    @property
+    def effective_size(self) -> float:
+        """The number of equally likely values that would estimate a mean as well."""
+        return float(1 / (self.weights @ self.weights))
+
+
 class Counts(Empirical):
     """A discrete law, tabulated wherever its probability is not negligible."""
 

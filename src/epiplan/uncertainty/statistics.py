@@ -52,10 +52,10 @@ def moments(values: ArrayLike, weights: ArrayLike | None = None) -> Moments:
     return Moments(mean, std, skewness[()], kurtosis[()])
 
 
-def risk_interval(count: ArrayLike, n: int, confidence: float = 0.95) -> tuple[Any, Any]:
+def risk_interval(count: ArrayLike, n: float, confidence: float = 0.95) -> tuple[Any, Any]:
     """The Clopper-Pearson interval of a probability seen `count` times in n independent trials."""
     k, tail = np.asarray(count, dtype=float), (1 - confidence) / 2
-    if n < 1 or not np.all((k >= 0) & (k <= n)):
+    if n <= 0 or not np.all((k >= 0) & (k <= n)):
         raise InputError(f"a count must lie between 0 and the number of trials, {n}")
     low = np.where(k > 0, special.betaincinv(k, n - k + 1, tail), 0.0)
     high = np.where(k < n, special.betainccinv(k + 1, n - k, tail), 1.0)

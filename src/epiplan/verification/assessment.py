@@ -122,11 +122,16 @@ def assess(
     samples: int | np.ndarray,
     generator: np.random.Generator | None = None,
     progress: Callable[[int], None] | None = None,
+    attempt: int | None = None,
 ) -> Assessment:
-    """Moments come from the rule; the rest from `samples`, given or drawn from `generator`."""
+    """Simulate the plan, and return its objective and how it stands against each limit.
+
+    Moments come from the rule, and the rest from `samples`, given or drawn from `generator`.
+    `attempt` sets the confidence of the risks' intervals, as `risk.py` explains.
+    """
     values, errors, simulators = moment_statistics(model, plan, rule)
     lowest = values
-    counter = MonteCarlo(model, samples, generator or np.random.default_rng(0))
+    counter = MonteCarlo(model, samples, generator or np.random.default_rng(0), attempt)
     if counter.outputs:
         simulator = Simulator(
             model,

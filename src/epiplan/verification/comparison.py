@@ -36,8 +36,10 @@ def judged(
 def _judge(model: Model, plan: np.ndarray, accuracy: Accuracy, refinement: int) -> Alternative:
     """On a small sample if that decides it, then on more, and at last on as many as the plan."""
     rule, tolerance, few = accuracy.rule(refinement), slack(accuracy), accuracy.side_samples
-    for count in sorted({few, min(_GROWTH * few, accuracy.samples), accuracy.samples}):
-        assessment = assess(model, plan, rule, count, accuracy.generator(_STREAM))
+    counts = sorted({few, min(_GROWTH * few, accuracy.samples), accuracy.samples})
+    for later, count in zip(reversed(range(len(counts))), counts, strict=True):
+        # The looks share one chance of a false confirmation, and the last takes most of it.
+        assessment = assess(model, plan, rule, count, accuracy.generator(_STREAM), attempt=later)
         constraints = assessment.constraints(tolerance)
         verdict = worst_verdict(constraints)
         clear = all(track.holds_clearly(tolerance) for track in assessment.tracks)

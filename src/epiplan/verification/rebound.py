@@ -21,6 +21,7 @@ from epiplan.outcomes.findings import Findings, stacked
 from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import LateBreach, Rebound, SkippedRebound
+from epiplan.outcomes.verdict import Verdict
 from epiplan.problem import Element, Problem, TimeSpan
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import resting_plan
@@ -52,7 +53,9 @@ def rebound(
     followed = [
         replace(limit, during=(begin, until))
         for limit in every
-        if goes_on(model, limit) and limit.name in constraints and constraints[limit.name].holds
+        if goes_on(model, limit)
+        and limit.name in constraints
+        and constraints[limit.name].verdict is not Verdict.BROKEN
     ]
     if not followed:
         return Findings()
@@ -95,7 +98,7 @@ def _of_breaches(breaches: Breaches) -> _Path:
     risks, found = breaches.by_time / breaches.count, None
     # A risk that does not rise was already judged, on far more samples.
     over = risks > max(allowed, risks[0])
-    if over.any() and not result.holds and result.risk_interval[0] > allowed:
+    if over.any() and result.verdict is Verdict.BROKEN and result.risk_interval[0] > allowed:
         first = float(breaches.times[over.argmax()])
         found = LateBreach(first, result.worst_time, result.risk, allowed, is_risk=True)
     return _Path(breaches.limit.name, breaches.times, risks, np.full(risks.size, allowed), found)

@@ -1,13 +1,19 @@
 """Where a risk is measured: plain Monte Carlo, on samples that the search never saw.
 
 `MonteCarlo` simulates n independent epidemics under the plan, and `Breaches` counts, at each time t
-of a chance limit's window, the k(t) in which it is broken. The risk is max_t k(t) / n, with the 95%
+of a chance limit's window, the k(t) in which it is broken. The risk is max_t k(t) / n, with the
 interval of Clopper and Pearson, "The use of confidence or fiducial limits illustrated in the case
-of the binomial" (1934). With a the risk allowed, the limit is
+of the binomial" (1934). Where a table of draws stands for a posterior, the n epidemics are worth
+only n' independent trials (`finite_draws.py`), and the interval is that of k n' / n in n'. With a
+the risk allowed, the limit is
 
     kept           if the whole interval is at or below a,
-    broken         if the risk is above a + 3 sqrt(a (1 - a) / n),
+    broken         if the risk is above a + 3 sqrt(a (1 - a) / n'),
     not confirmed  otherwise.
+
+A limit whose true risk is above a must be called kept with a chance of 2.5% at most. A plan that
+is given is verified once, on a 95% interval. A search may try again after a failure, so its
+attempts share the 2.5%: they take 2%, 0.4%, 0.08% and so on, and their intervals are wider.
 
 A sample breaks the limit if its margin m is positive. The computed margin is off by at most e, so
 of n samples the true number of breaches lies between
@@ -29,18 +35,24 @@ from collections.abc import Callable, Iterator
 
 import casadi as ca
 import numpy as np
+from scipy import special
 
 from epiplan.engine import consume_beside
 from epiplan.model.model import ChanceConstraint, Model, Statistic
 from epiplan.outcomes.constraints import ChanceResult, Interval
+from epiplan.outcomes.verdict import Verdict
 from epiplan.simulation.simulator import Keep, Simulator, fresh_samples, pilot_samples
 from epiplan.simulation.summaries import constraint_endpoints, endpoint_times, jumps, last_endpoint
 from epiplan.simulation.tails import Tail
 from epiplan.uncertainty import risk_interval
+from epiplan.verification.finite_draws import draws_variances
 
 MOMENTS = ("mean", "var", "std")  # the statistics that come from a cubature rule instead
 # Sampling alone passes this many in one run of 740.
 STANDARD_ERRORS = 3
+FALSE_CONFIRMATION = 0.025
+# Each attempt takes this share of the chance that is left. Most searches need only the first.
+_SPENT = 0.8
 # A tail keeps this many times the samples beyond its quantile, to estimate the quantile's error.
 _TAIL_REACH = 1.2
 # With nothing uncertain, a margin within this share of the bound is no breach.
@@ -53,6 +65,20 @@ _NEAREST = 16
 _MATERIAL = 0.1
 # Of so many samples, a smaller share than this is quicker to pick out than to count among all.
 _SIFTED_FROM, _FEW_NEAR, _TRIED_FIRST = 20_000, 0.3, 64
+
+
+def confidence_of(attempt: int | None) -> float:
+    """Return the confidence of the interval at a search's attempt, from 0, or at the only one."""
+    share = 1.0 if attempt is None else _SPENT * (1 - _SPENT) ** attempt
+    return 1 - 2 * FALSE_CONFIRMATION * share
+
+
+def highest_confirmed(allowed: float, trials: float, attempt: int | None) -> float:
+    """Return the highest measured risk that confirms `allowed` in n' trials, or 0 if none does."""
+    tail = (1 - confidence_of(attempt)) / 2
+    if allowed >= 1 or (1 - allowed) ** trials >= tail:
+        return float(allowed >= 1)
+    return float(special.bdtrik(tail, trials, allowed) / trials)
 
 
 class MarginError:
@@ -79,10 +105,17 @@ class Breaches:
     """For each time of a limit's window, the samples in which some event failed."""
 
     def __init__(
-        self, limit: ChanceConstraint, times: np.ndarray, error: np.ndarray | float = 0.0
+        self,
+        limit: ChanceConstraint,
+        times: np.ndarray,
+        error: np.ndarray | float = 0.0,
+        *,
+        attempt: int | None = None,
+        draws_variance: float = 0.0,
     ) -> None:
-        """`error` is that of the margins."""
+        """`error` is e, that of the margins. `draws_variance` is D of `finite_draws.py`."""
         self.limit, self.error = limit, error
+        self.confidence, self.draws_variance = confidence_of(attempt), draws_variance
         self.times, self._firsts = np.unique(times, return_index=True)
         self._merged = self.times.size < times.size
         # The rows are k-, k and k+. A column for each time is followed by one for any time.
@@ -120,12 +153,21 @@ class Breaches:
         """k-, k and k+, each at its own worst time."""
         return [int(count) for count in self._counts[:, :-1].max(axis=1)]
 
+    def trials(self, samples: int | None = None) -> float:
+        """Return n', the independent trials that so many samples are worth; by default these."""
+        return 1 / (1 / (samples or self.count) + self.draws_variance)
+
+    def _limits(self, breaches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and the upper confidence limit for each number of breaches."""
+        trials = self.trials()
+        return risk_interval(breaches / self.count * trials, trials, self.confidence)
+
     def interval(self, fewest: int, most: int | None = None) -> Interval:
         """For the risk, from a number of breaches or from a range of them."""
         most = fewest if most is None else most
         if self.count == 1:  # nothing is uncertain
             return float(fewest), float(most)
-        low, high = (risk_interval(int(breaches), self.count) for breaches in (fewest, most))
+        low, high = self._limits(np.array([fewest, most]))
         return float(low[0]), float(high[1])
 
     def intervals(self) -> np.ndarray:
@@ -134,7 +176,7 @@ class Breaches:
         if self.count == 1:
             return np.array([fewest, most], float)
         counts, places = np.unique([fewest, most], return_inverse=True)
-        (low, high), (of_fewest, of_most) = risk_interval(counts, self.count), places.reshape(2, -1)
+        (low, high), (of_fewest, of_most) = self._limits(counts), places.reshape(2, -1)
         return np.array([low[of_fewest], high[of_most]])
 
     @property
@@ -147,13 +189,15 @@ class Breaches:
     def result(self) -> ChanceResult:
         (fewest, breaches, most), allowed = self._at_worst, self.limit.risk
         interval = self.interval(fewest, most)
-        error = math.sqrt(allowed * (1 - allowed) / self.count) if self.count > 1 else 0.0
+        error = math.sqrt(allowed * (1 - allowed) / self.trials()) if self.count > 1 else 0.0
+        verdict = Verdict.KEPT if interval[1] <= allowed else Verdict.NOT_CONFIRMED
+        if fewest / self.count > allowed + STANDARD_ERRORS * error:
+            verdict = Verdict.BROKEN
         texts = [event.text for event in self.limit.events]
         risks = (self.by_event.max(axis=1) / self.count).tolist()
         return ChanceResult(
             require=self.limit.text,
-            holds=fewest / self.count <= allowed + STANDARD_ERRORS * error,
-            confirmed=interval[1] <= allowed,
+            verdict=verdict,
             method=self.limit.method,
             allowed_risk=allowed,
             risk=breaches / self.count,
@@ -163,6 +207,7 @@ class Breaches:
             risk_ever_interval=self.interval(*self._counts[::2, -1]),
             worst_time=float(self.times[self.by_time.argmax()]),
             samples=self.count,
+            effective_samples=self.trials() if self.draws_variance else None,
             event_risks=dict(zip(texts, risks, strict=True)) if len(texts) > 1 else None,
         )
 
@@ -175,8 +220,13 @@ class MonteCarlo:
     """Simulates the samples in chunks, and keeps only breach counts, tails and frequencies."""
 
     def __init__(
-        self, model: Model, samples: int | np.ndarray, generator: np.random.Generator
+        self,
+        model: Model,
+        samples: int | np.ndarray,
+        generator: np.random.Generator,
+        attempt: int | None = None,
     ) -> None:
+        self._attempt = attempt
         self.model, self.seen, self._samples, self._generator = model, 0, samples, generator
         self.count = samples.shape[1] if isinstance(samples, np.ndarray) else samples
         if not model.inputs.dimension:
@@ -206,10 +256,15 @@ class MonteCarlo:
     ) -> None:
         """Count afresh, always on the same samples."""
         model, self.seen, self.undefined = self.model, 0, {}
+        times, errors = endpoint_times(model.grid), self._margin_errors(simulator)
         self.breaches = tuple(
-            Breaches(limit, endpoint_times(model.grid)[endpoints], error)
-            for limit, endpoints, error in zip(
-                model.chance_constraints, self._windows, self._margin_errors(simulator), strict=True
+            Breaches(limit, times[window], error, attempt=self._attempt, draws_variance=variance)
+            for limit, window, error, variance in zip(
+                model.chance_constraints,
+                self._windows,
+                errors,
+                self._draws_variances(simulator),
+                strict=True,
             )
         )
         self._tails = {
@@ -246,6 +301,21 @@ class MonteCarlo:
 
         tried = simulator(pilot_samples(self.model)[:, :_TRIED_FIRST])
         return is_near if is_near(tried).mean() < _FEW_NEAR else None
+
+    def _draws_variances(self, simulator: Simulator) -> list[float]:
+        """Return each limit's D. Samples that were given serve a search, and need no interval."""
+        risks = [limit.risk for limit in self.model.chance_constraints]
+        if isinstance(self._samples, np.ndarray):
+            return [0.0 for _ in risks]
+
+        def margins(samples: np.ndarray) -> list[np.ndarray]:
+            chunks = [
+                [self._margins(outputs, k).max(axis=1) for k in range(len(risks))]
+                for _, outputs in simulator.chunks(samples)
+            ]
+            return [np.hstack(parts) for parts in zip(*chunks, strict=True)]
+
+        return draws_variances(self.model.inputs, margins, risks)
 
     def _margin_errors(self, simulator: Simulator) -> list[np.ndarray | float]:
         limits = range(len(self._windows))

@@ -6,6 +6,8 @@ large, they come from the search's own, and its error is taken against the rule 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from epiplan.model import Model
@@ -26,15 +28,15 @@ from epiplan.verification.assessment import (
     tracks_of,
 )
 from epiplan.verification.audit import audit
+from epiplan.verification.finite_draws import tables_of
 from epiplan.verification.risk import MOMENTS, Breaches
 
 # A rule that the user fixed may miss a limit by this share before the limit counts as broken.
 _FIXED_RULE_SLACK = 0.01
 # The rule's error in a limit matters only within this share of its bound.
 _NEAR = 0.01
-_Z_95 = 1.96
-# With fewer draws than this in the tail, the draws' own noise is worth a warning.
-_FEW_TAIL_DRAWS = 200
+# A fourth attempt would have so little of the 2.5% left that its plan would be dear.
+MOST_ATTEMPTS = 3
 _UNDEFINED_ADVICE = (
     "Look for the root or logarithm of a negative number, or 0 / 0, and bound the inputs with "
     "low= and high=."
@@ -54,11 +56,16 @@ def verify(
     accuracy: Accuracy,
     *,
     refinement: int = 0,
-    stream: int = 0,
+    attempt: int | None = None,
     samples: int | None = None,
     progress: Progress = silent,
 ) -> tuple[Assessment, Findings]:
-    """`refinement` is the rule that found the plan. Each `stream` draws other samples."""
+    """Judge a plan on fresh samples, and return the measurements with what is reported of them.
+
+    `refinement` numbers the cubature rule that found the plan. A search numbers its attempts from
+    0: each draws other samples, and all share one chance of a false confirmation.
+    """
+    stream = attempt or 0
     traces = refuse_overdrafts(model, plan)
     rule = accuracy.rule(refinement)
     finer = accuracy.finer_rule(refinement + 1)
@@ -67,7 +74,8 @@ def verify(
     def report(seen: int) -> None:
         progress(f"Verifying on {count:,} fresh samples, {100 * seen // count}%")
 
-    assessment = assess(model, plan, finer or rule, count, accuracy.generator(stream), report)
+    generator = accuracy.generator(stream)
+    assessment = assess(model, plan, finer or rule, count, generator, report, attempt)
     coarser = rule if finer else accuracy.rule(refinement - 1) if refinement else None
     error = 0.0 if rule.exact else np.nan
     if coarser and not rule.exact:
@@ -110,7 +118,7 @@ def verify(
             "with the shortest steps allowed. Look for a jump or an extreme rate in the model."
         )
     for breaches in assessment.breaches:
-        findings.warnings += _risk_warnings(model, breaches)
+        findings.warnings += _risk_warnings(breaches)
     findings.warnings += _undefined_warnings(model, assessment)
     if assessment.breaches:
         findings.tables["risk"] = stacked([_risk_table(part) for part in assessment.breaches])
@@ -122,6 +130,18 @@ def verify(
             ]
         )
     return assessment, findings
+
+
+def trials_of(model: Model, plan: np.ndarray, accuracy: Accuracy) -> dict[str, float]:
+    """Return, for each chance limit, the independent trials that a verification will be worth.
+
+    A search passes these to `highest_confirmed`, to learn how low it must aim.
+    """
+    if not tables_of(model.inputs):
+        return {limit.name: accuracy.samples for limit in model.chance_constraints}
+    bare = replace(model, statistics=(), constraints=(), objective=None)
+    counted = assess(bare, plan, accuracy.rule(), 1).breaches
+    return {breaches.limit.name: breaches.trials(accuracy.samples) for breaches in counted}
 
 
 def _rule_error(model: Model, plan: np.ndarray, fine: Assessment, rule: Rule) -> float:
@@ -174,7 +194,7 @@ def _undefined_warnings(model: Model, assessment: Assessment) -> list[str]:
     return [f"{text} {_UNDEFINED_ADVICE}" for text in warnings.values()]
 
 
-def _risk_warnings(model: Model, breaches: Breaches) -> list[str]:
+def _risk_warnings(breaches: Breaches) -> list[str]:
     limit, result, warnings = breaches.limit, breaches.result(), []
     if breaches.broken_down:
         warnings.append(
@@ -187,13 +207,5 @@ def _risk_warnings(model: Model, breaches: Breaches) -> list[str]:
             f"Numerical error may move the risk of '{limit.name}' by "
             f"{percent(result.risk_numerical_error, 2)} even with shorter steps, and its interval "
             "is wider for that. Many samples lie almost exactly on the bound."
-        )
-    draws = round(model.inputs.effective_draws)
-    if draws and result.risk and limit.risk * draws < _FEW_TAIL_DRAWS:
-        noise = _Z_95 * np.sqrt(limit.risk * (1 - limit.risk) / draws)
-        given = f"{draws:,} {'effective ' * model.inputs.weighted}draws given"
-        warnings.append(
-            f"The risk of '{limit.name}' is measured over the {given}. Other draws "
-            f"from the same posterior could move it by {percent(noise, 2)} either way; supply more."
         )
     return warnings

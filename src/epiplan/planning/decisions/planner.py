@@ -186,7 +186,7 @@ def _verified(
     for attempt in range(1, MOST_VERIFICATIONS + 1):
         trial, accuracy = choice.trial, Accuracy(choice.trial.model, settings)
         assessment, findings = verify(
-            trial.model, trial.plan, accuracy, stream=first_stream + attempt - 1, progress=progress
+            trial.model, trial.plan, accuracy, attempt=first_stream + attempt - 1, progress=progress
         )
         factors = lower_aims(assessment) if trial.is_feasible else {}
         if not factors or attempt == MOST_VERIFICATIONS or stop.reached:
@@ -208,7 +208,9 @@ def _verified(
         aims = {name: a / b for name, (a, b) in risks.items() if b < a < _HOPELESS}
         if aims:
             lower = _least_risk(choice, aims, progress)
-            other = verify(lower.trial.model, lower.trial.plan, accuracy, stream=MOST_VERIFICATIONS)
+            other = verify(
+                lower.trial.model, lower.trial.plan, accuracy, attempt=MOST_VERIFICATIONS
+            )
             if _risk_ratio(other[0]) < _risk_ratio(assessment):
                 (assessment, findings), trial = other, replace(lower.trial, margins=trial.margins)
                 choice = replace(choice, problem=lower.problem, trial=trial)

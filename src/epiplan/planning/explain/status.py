@@ -143,5 +143,7 @@ def formula_warnings(constraints: Mapping[str, ConstraintResult], label: Label) 
         f"{label(result.worst_time)}, above the {percent(result.allowed_risk)} asked for: the "
         f'{result.method} formula is an approximation. method = "auto" keeps the promise.'
         for name, result in constraints.items()
-        if isinstance(result, ChanceResult) and result.method != "auto" and not result.holds
+        if isinstance(result, ChanceResult)
+        and result.method != "auto"
+        and result.verdict is Verdict.BROKEN
     ]

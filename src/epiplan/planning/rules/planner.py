@@ -137,7 +137,7 @@ def _confirmed(search: PolicySearch, candidate: Candidate) -> tuple[Candidate, _
         model = model_with_policy(solved)
         accuracy = Accuracy(model, solved.solver)
         assessment, findings = verify(
-            model, resting_plan(model), accuracy, stream=attempt - 1, progress=search.progress
+            model, resting_plan(model), accuracy, attempt=attempt - 1, progress=search.progress
         )
         factors = lower_aims(assessment)
         if attempt == MOST_VERIFICATIONS or not (factors and candidate.feasible):
@@ -159,7 +159,7 @@ def _confirmed(search: PolicySearch, candidate: Candidate) -> tuple[Candidate, _
 
 def _status(verified: _Verified, candidate: Candidate, cut_short: Stop | None) -> Outcome:
     outcome, label = verified.findings.outcome, verified.solved.time.label
-    broken = {name: x for name, x in outcome.constraints.items() if not x.holds}
+    broken = {name: x for name, x in outcome.constraints.items() if x.verdict == "broken"}
     if cut_short:
         return stopped_early(cut_short, outcome, "rule")
     if broken and not candidate.feasible:

@@ -53,7 +53,7 @@ def find_stochastic_plan(
     for attempt in range(1, MOST_VERIFICATIONS + 1):
         model, plan = found.choice.model, found.choice.plan
         accuracy, is_cut_short = Accuracy(model, problem.solver), stop.reached
-        assessment, findings = verify(model, plan, accuracy, stream=attempt - 1, progress=progress)
+        assessment, findings = verify(model, plan, accuracy, attempt=attempt - 1, progress=progress)
         factors = lower_aims(assessment)
         if attempt == MOST_VERIFICATIONS or not factors or not found.is_feasible or stop.reached:
             break
@@ -102,7 +102,7 @@ def _status(
     label = problem.time.label
     if cut_short:
         return stopped_early(cut_short, outcome, "plan")
-    broken = [name for name, x in outcome.constraints.items() if not x.holds]
+    broken = [name for name, x in outcome.constraints.items() if x.verdict == "broken"]
     if found.is_feasible or not broken:
         advice = "Try another solver.seed, or ease the limit a little."
         return optimal_unless_doubted(outcome, label, advice)

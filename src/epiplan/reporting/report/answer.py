@@ -56,7 +56,7 @@ def alerts(run: Run) -> list[tuple[str, str]]:
         found.append((_HEADLINES.get(status, f"Status: {status}."), outcome.message or ""))
     if outcome.sampler and not outcome.sampler.converged:
         found.append(("The sampler did not converge. Do not rely on the intervals.", ""))
-    broken = [name for name, report in outcome.constraints.items() if not report.holds]
+    broken = [name for name, report in outcome.constraints.items() if report.verdict == "broken"]
     if broken and status is not Status.INFEASIBLE:
         names = list(families(broken)) if len(broken) > 3 else broken
         headline = "A limit does not hold" if len(names) == 1 else "Limits do not hold"

@@ -28,7 +28,7 @@ def limit_sentences(run: Run) -> list[str]:
         if len(names) <= 3:
             sentences += [_sentence(run, name) for name in names]
             continue
-        broken = sum(not reports[name].holds for name in names)
+        broken = sum(reports[name].verdict == "broken" for name in names)
         count = f"is broken in {broken} of" if broken else "applies to"
         worst = _sentence(run, names[0])
         sentences.append(f"“{family}” {count} {len(names)} groups. In the worst, {worst}")
