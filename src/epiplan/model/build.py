@@ -78,6 +78,7 @@ class ModelBuilder:
     def build(self, extra: Mapping[str, str]) -> Model:
         problem, symbols = self.problem, self.symbols
         self.define_parameters()
+        self.define_past()
         initial = self.define_compartments()
         controls = [x for spec in problem.controls.values() for x in self.define_control(spec)]
         stages = Stages(problem, self.quantities, controls)
@@ -95,6 +96,7 @@ class ModelBuilder:
             if self.names[name].has(Trait.JUMP):
                 self.names[name] = self.lowering.lower(problem.derived[name])
         objective = lower_objective(self.lowering, problem.objective) if problem.objective else None
+        self.look_ahead()
         found = self.lower_constraints()
         limits = tuple(limit for limit in found if isinstance(limit, Constraint))
 
@@ -131,6 +133,7 @@ class ModelBuilder:
                 if self.names[name].rank < 2
                 for label, element in self.labelled(name, self.names[name]).items()
             },
+            running=dict(symbols.named),
             transfers=tuple(self.transfers),
             events=events.events,
             drifts=tuple(self.quantities.processes.drifts),
@@ -184,9 +187,8 @@ class ModelBuilder:
 
         names = sorted(self.symbols.inputs, key=position)
         draws = {name: problem.draws[name] for name in names if name not in marginals}
-        return Inputs(
-            {x: marginals[x] for x in names if x in marginals}, draws, problem.draws.weights
-        )
+        laws = {name: marginals[name] for name in names if name in marginals}
+        return Inputs(laws, draws, problem.draws.weights, problem.draws.effective)
 
     def define_parameters(self) -> None:
         problem = self.problem
@@ -199,6 +201,20 @@ class ModelBuilder:
         for name in problem.order.parameters:
             place = problem.place("parameters", name)
             self.names[name] = self.quantities.value(name, problem.parameters[name], place)
+
+    def define_past(self) -> None:
+        """Define the inputs that [past] draws, and what each total and peak has reached."""
+        past, place = self.problem.past, self.problem.place("past")
+        drawn = {name: self.quantities.value(name, None, place).sx for name in past.drawn}
+        for name, x in past.reached.items():
+            known = drawn[x] if isinstance(x, str) else self.symbols.constant(f"past {name}", x).sx
+            self.symbols.reached[name] = known
+
+    def look_ahead(self) -> None:
+        """Count peaks from the start, as limits do: no plan can undo a peak that has passed."""
+        self.symbols.looks_ahead = True
+        for name in self.problem.order.reported if self.symbols.reached else ():
+            self.names[name] = self.lowering.lower(self.problem.derived[name])
 
     def define_compartments(self) -> dict[str, Value]:
         """Returns the initial values, which the names stand for until all are known."""
@@ -231,6 +247,8 @@ class ModelBuilder:
         if any(spec.value is None for spec in self.problem.decisions.values()):
             # Decisions stand at their middles for now, where a window need not make sense.
             first, last = np.clip([first, max(first, last)], time.start, time.end)
+        if time.elapsed and first <= last <= time.start:
+            return time.start, time.start
         return time.clip((float(first), float(last)), f"{place}.during")
 
     def define_control(self, spec: ControlSpec) -> list[Control]:
@@ -242,7 +260,7 @@ class ModelBuilder:
         highs = levels.max(axis=0) if spec.levels else numbers(spec.high, f"{place}.max", spec.axes)
         during = self.window(spec.during, place)
         # A decision may shrink a window to nothing.
-        if during and during[0] == during[1] and not self.problem.decisions:
+        if during and during[0] == during[1] and not (self.problem.decisions or time.elapsed):
             raise InputError(f"{place}.during: the window has no length within [time]; widen it")
         if time.after and self.follows_law(spec.name):
             during = during or (time.start, time.end)
@@ -274,6 +292,7 @@ class ModelBuilder:
             controls = [
                 self.with_levels(spec, *pair) for pair in zip(controls, levels.T, strict=True)
             ]
+        controls = [self.in_force(spec, control) for control in controls]
         elements = [control.symbol for control in controls]
         if time.after and not self.follows_law(spec.name):
             # Whatever a plan says of the time after the end, the model sees the controls at rest.
@@ -283,6 +302,19 @@ class ModelBuilder:
         traits = Trait.VARYING | (Trait.SAMPLE if reacts else Trait.NONE)
         self.names[spec.name] = values.from_elements(elements, spec.axes, traits)
         return controls
+
+    def in_force(self, spec: ControlSpec, control: Control) -> Control:
+        """Return the control with the level that [past] leaves in force, if its window was open."""
+        time, past = self.problem.time, self.problem.past.controls.get(control.name)
+        if past is None:
+            return control
+        if control.during and control.during[1] <= time.start:
+            return replace(control, hold=0.0)
+        level, since = past.before(time.start, control.rest)
+        opens = self.quantities.numbers(spec.during[0], spec.name)[0] if spec.during else -np.inf
+        if opens >= time.start or not control.low <= level <= control.high:
+            return control
+        return replace(control, before=level, held=time.start - since)
 
     def with_levels(self, spec: ControlSpec, control: Control, levels: np.ndarray) -> Control:
         """Unless `rest` is given, it rests at the level nearest to 0."""

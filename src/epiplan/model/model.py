@@ -62,6 +62,10 @@ class Control:
     rest: float = 0.0
     levels: tuple[float, ...] = ()  # in order. If there are any, no other value is allowed
     hold: float = 0.0  # the least time for which each level is kept
+    # The level in force just before the start, if the first level is tied to it by `max_change` or
+    # `hold`, and for how long it has been held by then. Both come from [past].
+    before: float | None = None
+    held: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,6 +228,8 @@ class Model:
     final_outputs: frozenset[str] = frozenset()
     # Sample expressions of the scalar parameters and of the elements of vector ones.
     parameters: Mapping[str, ca.SX] = field(default_factory=dict)
+    # Each `total` and `peak` of a sample expression, by the name that [past.reached] gives it.
+    running: Mapping[str, ca.SX] = field(default_factory=dict)
     transfers: tuple[Transfer, ...] = ()
     events: tuple[Event, ...] = ()
     drifts: tuple[Drift, ...] = ()

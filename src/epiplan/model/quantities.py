@@ -45,7 +45,9 @@ def placed(place: str) -> Iterator[None]:
 class Quantities:
     def __init__(self, lowering: Lowering, problem: Problem, tracked: Collection[str]) -> None:
         self.lowering, self.symbols, self.axes = lowering, lowering.symbols, problem.axes
-        self.draws, self.processes = problem.draws, Processes(problem, self.symbols, tracked)
+        self.columns, self.processes = problem.draws, Processes(problem, self.symbols, tracked)
+        # The columns that take the place of a value which the problem gives.
+        self.draws: Collection[str] = problem.draws if problem.draws.overrule else ()
 
     def value(self, name: str, quantity: Quantity, place: str) -> Value:
         """`quantity` as a value whose new symbols are called after `name`."""
@@ -113,6 +115,8 @@ class Quantities:
         if isinstance(quantity, ByGroups):
             return self._value(variable, quantity.values, place, quantity.by, path)
         if quantity is None:
+            if name not in self.columns:
+                raise Misuse(f"[draws] has no column {name}. Add one, or give a value here.")
             return self._input(name, None)
         if isinstance(quantity, float | np.ndarray):
             return self.symbols.constant(name, quantity, self._axes_of(quantity, by))

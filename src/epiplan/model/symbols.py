@@ -46,6 +46,9 @@ class Symbols:
         self.peaks: list[Peak] = []
         self.statistics: list[Statistic] = []
         self.aggregates: list[Aggregate] = []
+        self.reached: dict[str, ca.SX] = {}  # by name, what a total or peak was at the start
+        self.named: dict[str, ca.SX] = {}  # becomes `Model.running`
+        self.looks_ahead = False  # whether a peak leaves out what it reached before the start
 
     def new(self, name: str, *shape: int) -> ca.SX:
         # Sharing compares expressions by their serial form, so no two symbols may share a name.
@@ -89,7 +92,16 @@ class Symbols:
         return Value(self._shared[key], (), Trait.VARYING)
 
     def running(self, kind: str, name: str, argument: ca.SX) -> ca.SX:
-        """The `total` or `peak` of a sample expression."""
+        """Return the `total` or `peak` of a sample expression, with what it reached before."""
+        value = self._since_start(kind, name, argument)
+        if kind == "peak" and self.looks_ahead:
+            return value
+        if name in self.reached:
+            value = (ca.fmax if kind == "peak" else ca.plus)(value, self.reached[name])
+        self.named[name] = value
+        return value
+
+    def _since_start(self, kind: str, name: str, argument: ca.SX) -> ca.SX:
         key = (kind, argument.serialize())
         if key not in self._shared:
             if len(self.totals) + len(self.peaks) >= MAX_STATES:

@@ -233,5 +233,6 @@ def _with_seed(model: Model) -> Model:
     symbols = dict(zip(inputs.names, model.input_symbols.elements(), strict=True))
     symbols[NOISE_INPUT] = ca.SX.sym(NOISE_INPUT)
     marginals = inputs.marginals | {NOISE_INPUT: make_distribution("Uniform", [0.0, 1.0], {})}
-    inputs = Inputs(marginals, inputs.draws or None)
+    draws = dict(zip(inputs.draw_names, inputs.joint, strict=True))
+    inputs = Inputs(marginals, draws, inputs.draw_weights, inputs.effective)
     return replace(model, inputs=inputs, input_symbols=column(symbols[x] for x in inputs.names))

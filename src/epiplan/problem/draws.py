@@ -19,7 +19,10 @@ from epiplan.problem.reading import Reading
 from epiplan.problem.samples import read_rows, weighting_of
 from epiplan.spelling import nearest, suggestion
 
-_KEYS = ("file", "columns", "weights", "log_weights", "ignore", "where", "sheet", "decimal")
+_KEYS = (
+    *("file", "columns", "weights", "log_weights", "ignore", "where", "sheet", "decimal"),
+    *("overrule", "effective", "doubts"),
+)
 # An element as samplers write it: q[2], C[1,2] and q[old]; q.2, C.1.2 and R's q.2.; q__1, C__0_1.
 _ELEMENT = re.compile(
     r"(?P<stem>.+?)(?:\[(?P<square>[^]]+)\]|\.(?P<dots>\d+(?:\.\d+)*)\.?|__(?P<bars>\d+(?:_\d+)*))"
@@ -33,6 +36,11 @@ class JointDraws(Mapping[str, np.ndarray]):
 
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     weights: np.ndarray | None = None
+    # Whether a column replaces a value that the problem gives. If not, it serves only a value that
+    # is written "from draws", so that an edit to such a line takes effect.
+    overrule: bool = True
+    effective: float | None = None  # how many independent draws they are worth, if that is known
+    doubts: tuple[str, ...] = ()  # why the fit that made them cannot be trusted
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]
@@ -55,12 +63,13 @@ def read_draws(
     parameters: Mapping[str, Quantity],
     compartments: Collection[str],
     undefined: Collection[str],
+    past: Collection[str] = (),
 ) -> JointDraws:
-    """The columns that name a parameter, an initial value or one of the `undefined` names."""
+    """Read the columns that name a parameter, an initial value, an `undefined` name or the past."""
     if not entry.given:
         return JointDraws()
     entry.table(*_KEYS)
-    known = [*parameters, *(f"{name}(0)" for name in compartments), *sorted(undefined)]
+    known = [*parameters, *(f"{name}(0)" for name in compartments), *sorted(undefined), *past]
     ignored = [x.text() for x in entry["ignore"].items()] if entry["ignore"].value else []
     named = {name: x.text() for name, x in entry["columns"].entries().items()}
     header = context.files.read_all(
@@ -90,14 +99,18 @@ def read_draws(
             f'column" }}. For {first!r}: {suggestion(first, header)}'
         )
     drawn = {_split(name)[0] for name, _ in pairs}
-    _warn_of_unused(entry, context, spare, [name for name in known if name not in drawn])
+    overrule = not entry["overrule"].given or entry["overrule"].flag()
+    if overrule:
+        _warn_of_unused(entry, context, spare, [name for name in known if name not in drawn])
+    doubts = tuple(x.text() for x in entry["doubts"].items()) if entry["doubts"].value else ()
     if not sources:
-        return JointDraws()
+        return JointDraws(doubts=doubts)
     draws = read_rows(entry, context, sources, weighting)
     used = {*sources.values(), *entry["where"].entries(), weighting and weighting.column}
     lines = describe_draws(entry, draws, sources, weighting, [x for x in header if x not in used])
     context.readings.append(Reading(entry.path, tuple(lines)))
-    return JointDraws({name: draws.columns[x] for name, x in sources.items()}, draws.weights)
+    columns = {name: draws.columns[x] for name, x in sources.items()}
+    return JointDraws(columns, draws.weights, overrule, entry["effective"].positive(), doubts)
 
 
 def _split(name: str) -> tuple[str, tuple[str, ...]]:

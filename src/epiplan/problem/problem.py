@@ -24,6 +24,7 @@ from epiplan.problem.fit import read_fit
 from epiplan.problem.flows import read_event, read_flow, read_stages
 from epiplan.problem.groups import Groups, read_groups
 from epiplan.problem.options import read_option
+from epiplan.problem.past import read_past
 from epiplan.problem.plain import plain
 from epiplan.problem.policy import read_policy, read_signal
 from epiplan.problem.quantities import Quantity, expressions_in, read_quantity
@@ -71,7 +72,8 @@ class Problem(Statement):
         """A copy with parameters, or keys named by dotted paths, replaced. None removes a key."""
         sections = plain(self._root.value)
         for key, value in {**(mapping or {}), **values}.items():
-            change(sections, str(key), value, self.parameters, self.draws)
+            drawn = self.draws if self.draws.overrule else ()
+            change(sections, str(key), value, self.parameters, drawn)
         return assemble(sections, self._root.origin, replace(self._files, stored=False))
 
     def decided(self, values: Mapping[str, float]) -> Problem:
@@ -128,6 +130,7 @@ class Problem(Statement):
             solver=read_solver(root["solver"]),
             parameters=parameters,
             decisions=decisions,
+            past=read_past(root["past"], context),
             compartments=compartments,
             controls=controls,
             flows=flows,
@@ -152,7 +155,7 @@ class Problem(Statement):
         sources = list(self._expressions())
         undefined = {node.name for source, _ in sources for node in source.names} - kinds.keys()
         draws = context.unless_refused(
-            read_draws, root["draws"], parameters, compartments, undefined
+            read_draws, root["draws"], parameters, compartments, undefined, self.past.drawn
         )
         for name in undefined if draws is None else draws:
             if name in undefined:

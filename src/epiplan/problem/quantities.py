@@ -19,6 +19,7 @@ from epiplan.problem.samples import read_sample
 from epiplan.problem.time_series import check_reach, tabled_values, warn_if_series
 
 MAX_TERMS = 50
+DRAWN = "from draws"  # stands in place of a value that a column of [draws] gives
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ def read_quantity(entry: Entry, context: Context, by: Axes = ()) -> Quantity:
     if isinstance(value, int | float):
         return entry.number()
     if isinstance(value, str):
-        return entry.expression()
+        return None if value == DRAWN else entry.expression()
     if isinstance(value, list):
         return _grouped(entry, context, by)
     if isinstance(value, dict):

@@ -16,6 +16,7 @@ SECTIONS = (
     *("title", "source", "time", "groups", "parameters", "draws", "compartments", "controls"),
     *("flows", "equations", "derived", "objective", "constraints", "feedback", "data", "fit"),
     *("events", "stages", "decisions", "signals", "policy", "options", "dynamics", "solver"),
+    "past",
 )
 _ALTERNATIVES = [
     {("solver", "points"), ("solver", "level")},

@@ -18,6 +18,7 @@ from epiplan.problem.fit import FitSpec
 from epiplan.problem.flows import EventSpec, FlowSpec
 from epiplan.problem.groups import Axes, Groups, elements_of, picked
 from epiplan.problem.options import OptionSpec
+from epiplan.problem.past import Past
 from epiplan.problem.plain import read_only
 from epiplan.problem.policy import PolicySpec, SignalSpec
 from epiplan.problem.quantities import Quantity
@@ -36,6 +37,7 @@ class Statement:
     parameters: Mapping[str, Quantity]
     decisions: Mapping[str, DecisionSpec]
     draws: JointDraws
+    past: Past
     compartments: Mapping[str, Quantity]
     controls: Mapping[str, parts.ControlSpec]
     flows: Mapping[str, FlowSpec]

@@ -43,6 +43,12 @@ class TimeSpan:
     unit: str = "day"
     start_date: dt.date | None = None  # the date of time 0
     after: float = 0.0  # how long past the end the limits must hold, with the controls at rest
+    elapsed: float = 0.0  # from time.origin to the start, in a problem that goes on from a fit
+
+    @property
+    def origin(self) -> float:
+        """When the problem first began. A policy's periods and reports count from then."""
+        return self.start - self.elapsed
 
     @property
     def last(self) -> float:
@@ -134,11 +140,20 @@ def window_ends(entry: Entry) -> list[Entry]:
 
 def read_origin(entry: Entry) -> TimeSpan:
     """All of [time] that does not depend on its end, which is enough to read dates."""
-    entry.table("start", "end", "step", "unit", "after")
+    entry.table("origin", "start", "end", "step", "unit", "after")
+    if not entry["origin"].given:
+        return _beginning(entry, "start")
+    span = _beginning(entry, "origin")
+    if (start := span.read(entry["start"])) < span.start:
+        raise entry["origin"].expected("a time no later than time.start")
+    return replace(span, start=start, end=start, elapsed=start - span.start)
+
+
+def _beginning(entry: Entry, key: str) -> TimeSpan:
     step, unit = entry["step"].positive(1.0), entry["unit"].text("day")
-    first = as_moment(entry["start"].value)
+    first = as_moment(entry[key].value)
     if first is None:
-        start = entry["start"].number() if entry["start"].given else 0.0
+        start = entry[key].number() if entry[key].given else 0.0
         return TimeSpan(start, start, step, unit)
     if unit.lower().removesuffix("s") not in DAYS_IN:
         raise entry["unit"].expected(f"one of {', '.join(DAYS_IN)}, since there are dates")

@@ -25,20 +25,24 @@ class Inputs:
 
     Arrays of values have a row per name. All work is done in the order of the sorted names, so
     that no result depends on the order in which the inputs were listed. `weights` are the draws'
-    importance weights, on any scale; without them every row is equally likely.
+    importance weights, on any scale; without them every row is equally likely. `effective` is
+    the number of independent draws that the rows are worth, if their sampler measured it.
     """
 
     names: tuple[str, ...]
     distributions: tuple[Distribution, ...]
     joint: Array  # the draws, shaped (columns, draw_count)
     draw_weights: Array  # the probability of each draw
+    effective: float | None
 
     def __init__(
         self,
         marginals: Mapping[str, Distribution],
         draws: Mapping[str, ArrayLike] | None = None,
         weights: ArrayLike | None = None,
+        effective: float | None = None,
     ) -> None:
+        object.__setattr__(self, "effective", effective)
         draws = {} if draws is None else draws
         columns = [finite_vector(draws[name], f"the draws of {name}") for name in draws]
         if len({column.size for column in columns}) > 1:
@@ -82,13 +86,14 @@ class Inputs:
 
     @property
     def effective_draws(self) -> float:
-        return effective_size(self.draw_weights) if self.weighted else self.draw_count
+        own = effective_size(self.draw_weights) if self.weighted else self.draw_count
+        return min(own, self.effective or own)
 
     def only_draws(self, names: Collection[str] | None = None) -> Inputs:
         """The joint draws alone with their weights, or just some of their columns."""
         columns = zip(self.draw_names, self.joint, strict=True)
         chosen = {name: column for name, column in columns if names is None or name in names}
-        part = Inputs({}, chosen)
+        part = Inputs({}, chosen, effective=self.effective)
         object.__setattr__(part, "draw_weights", self.draw_weights)
         return part
 
