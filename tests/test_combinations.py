@@ -1,0 +1,74 @@
+"""Every form of plan works with every kind of dynamics, every feature and every verb.
+
+Each cost and risk is checked against the plain simulator of `town.py`. `check` is tried on every
+combination. The dearer verbs take each form with each kind of dynamics, and the features rotate
+among those, so that each feature meets each kind of dynamics and three of the forms.
+"""
+
+import itertools
+import json
+
+import numpy as np
+import pytest
+
+import epiplan as ep
+from epiplan.api.checking import check
+from tests.town import CAP, DYNAMICS, FEATURES, FORMS, RISK, Case, given, problem_of, replay
+
+
+def rotated(shift):
+    return [
+        Case(form, dynamics, FEATURES[(i + 3 * j + shift) % len(FEATURES)])
+        for i, form in enumerate(FORMS)
+        for j, dynamics in enumerate(DYNAMICS)
+    ]
+
+
+def assert_replays(case, result):
+    costs, peaks = replay(case, result)
+    limit, risk = result.constraints["cap"], (peaks > CAP).mean()
+    variance = max(risk * (1 - risk), 1e-3) * (1 / peaks.size + 1 / limit["samples"])
+    assert limit["risk"] == pytest.approx(risk, abs=4 * np.sqrt(variance))
+    noise = costs.std() / np.sqrt(costs.size)
+    assert result.objective == pytest.approx(costs.mean(), abs=5 * noise + 1e-3 * costs.mean())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
+def test_check_accepts_every_combination(form):
+    for dynamics, feature in itertools.product(DYNAMICS, FEATURES):
+        assert check(problem_of(Case(form, dynamics, feature)))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(x, marks=pytest.mark.slow if k % 5 else ()) for k, x in enumerate(rotated(0))],
+    ids=str,
+)
+def test_simulate_measures_what_a_plain_simulator_does(case):
+    problem, plan = given(case)
+    assert_replays(case, ep.simulate(problem, plan))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", rotated(1), ids=str)
+def test_optimize_keeps_its_risk_in_a_plain_simulator(case, tmp_path):
+    result = ep.optimize(problem_of(case))
+    assert result.status == "optimal"
+    assert result.constraints["cap"]["risk_interval"][1] <= RISK
+    assert_replays(case, result)
+
+    result.save(tmp_path / "saved", report=False)
+    assert json.dumps(ep.load_result(tmp_path / "saved").summary) == json.dumps(result.summary)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", rotated(2)[::5], ids=str)
+def test_a_warm_start_gives_drafts_and_a_plan_as_good(case):
+    first, drafts = ep.optimize(problem_of(case)), []
+    again = ep.optimize(
+        problem_of(case).set({"solver.seed": 1}), start=first, on_draft=drafts.append
+    )
+    assert drafts
+    assert again.objective <= 1.1 * first.objective
+    assert_replays(case, again)
