@@ -52,7 +52,6 @@ nav:
       - Overview: index.md
       - Gallery: gallery.md
       - Glossary: glossary.md
-      - Upgrading: upgrading.md
   - Tutorials:
       - A first plan: tutorial.md
       - Alert tiers for a hospital: tutorial-alerts.md

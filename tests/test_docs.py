@@ -24,7 +24,7 @@ from epiplan.cli import main
 from epiplan.problem import example_names
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(
     r"(?:^[ ]*<!-- *(?P<mark>[^\n]*?) *-->\n+)?^(?P<indent>[ ]*)```(?P<language>\w*)[^\n]*\n"
     r"(?P<code>.*?)^(?P=indent)```$",
