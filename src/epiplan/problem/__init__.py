@@ -11,7 +11,8 @@ from epiplan.problem.loading import example, example_names, example_text, load
 from epiplan.problem.names import ENSEMBLE_FUNCTIONS, is_distribution
 from epiplan.problem.parts import ConstraintSpec, ControlSpec, ObjectiveSpec
 from epiplan.problem.problem import Problem
-from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries, expressions_in
+from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries
+from epiplan.problem.schema import expressions_in
 from epiplan.problem.settings import parse_setting
 from epiplan.problem.solver import SolverSettings
 from epiplan.problem.time import MAX_GRID_POINTS, SAME_TIME, TimeSpan

@@ -4,77 +4,110 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from epiplan import tables
 from epiplan.errors import InputError
-from epiplan.problem.context import Context, column_names, table_options
-from epiplan.problem.entry import Entry
+from epiplan.problem.context import Context
 from epiplan.problem.groups import Axes
 from epiplan.problem.reading import Reading, amount
+from epiplan.problem.samples import FORM
+from epiplan.problem.schema import FLAG, key, table
+from epiplan.problem.table_keys import BY, COLUMNS, TableKeys
 
 _MOST_SHOWN = 8
-_VECTOR_KEYS = ("file", "column", "label", "where", "sheet", "decimal")
 _OR_DISTRIBUTION = 'If the column holds samples of one number, add as = "distribution".'
 _ROUNDED_SUM = 0.02  # relative: how far from 1 or 100 the rounded shares in a table may add up
 
 
-def read_vector(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
-    values = _vector(entry, context, groups)
-    labels, rows = _column(entry, context)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class VectorKeys(TableKeys):
+    """The keys of a table with a row for each group."""
+
+    column: str | list[str] | None = key(COLUMNS, "A vector's column, or several to add up.")
+    label: str | list[str] | None = key(
+        COLUMNS, "The column of group names, if it is not found by itself; or one for each of `by`."
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GroupedKeys(VectorKeys):
+    """The keys of a vector or a matrix that is read from a table."""
+
+    population: VectorKeys | None = key(
+        table(VectorKeys),
+        "The weights for merging. A matrix needs them. A vector is averaged with them (rates), and "
+        "summed without (counts).",
+    )
+    transpose: bool = key(FLAG, "The matrix's *columns* are the people who report contacts.", False)
+    by: Axes = key(BY, "The [groupings](groups.md#several-groupings) that the table is by.", ())
+    form: str | None = key(
+        FORM, "How to read the table. `distribution` takes samples of one number.", name="as"
+    )
+
+    def refuse(self, *names: str) -> None:
+        """Refuse the keys that do not apply to this shape of table."""
+        self.entry.table(*(name for name in self.declared() if name not in names))
+
+
+def read_vector(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
+    values = _vector(keys, context, groups)
+    labels, rows = _column(keys, context)
     span = f", from {labels[0]} to {labels[-1]}" if labels else ""
     lines = (
         f"{rows.size:,} rows{span}, with a total of {amount(rows.sum())}. Any row that is the "
         "total of others is left out.",
         f"By group: {_by_group(groups, values)}.",
     )
-    context.readings.append(Reading(entry.path, lines))
+    context.readings.append(Reading(keys.entry.path, lines))
     return values
 
 
-def read_matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
-    values = _matrix(entry, context, groups)
+def read_matrix(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
+    values = _matrix(keys, context, groups)
     line = f"A matrix whose rows add up to: {_by_group(groups, values.sum(axis=1))}."
-    context.readings.append(Reading(entry.path, (line,)))
+    context.readings.append(Reading(keys.entry.path, (line,)))
     return values
 
 
-def read_along(entry: Entry, context: Context, by: Axes) -> np.ndarray:
+def read_along(keys: GroupedKeys, context: Context, by: Axes) -> np.ndarray:
     """A vector, a square matrix, or a table with a row for each combination of groups."""
     if len(by) == 1:
-        return read_vector(entry, context, by[0].labels)
-    if len(by) == 2 and by[0] == by[1] and not entry["column"].given:
-        return read_matrix(entry, context, by[0].labels)
-    entry.table(*_VECTOR_KEYS, "population", "by")
-    if not entry["column"].given:
-        raise entry["column"].expected("the column of values, in a table with a row for each pair")
-    names = column_names(entry["label"]) or [axis.name for axis in by]
+        return read_vector(keys, context, by[0].labels)
+    if len(by) == 2 and by[0] == by[1] and not keys.column:
+        return read_matrix(keys, context, by[0].labels)
+    keys.refuse("transpose", "as")
+    if not keys.column:
+        raise keys.entry["column"].expected(
+            "the column of values, in a table with a row for each pair"
+        )
+    names = keys.label or [axis.name for axis in by]
     if isinstance(names, str) or not len(set(names)) == len(names) == len(by):
-        raise entry["label"].expected(f"{len(by)} columns of groups, one for each name in `by`")
-    options = {"labels": names, "column": column_names(entry["column"]), **table_options(entry)}
-    labels, values = context.files.read(entry["file"], tables.read_long, **options)
+        raise keys.entry["label"].expected(
+            f"{len(by)} columns of groups, one for each name in `by`"
+        )
+    labels, values = keys.load(context, tables.read_long, labels=names, column=keys.column)
     line = f"{np.isfinite(values).sum():,} rows, with a total of {amount(np.nansum(values))}."
     known = len(context.warnings)
     for axis in dict.fromkeys(by):
         places = [k for k, other in enumerate(by) if other == axis]
-        values = _along_one(
-            entry, context, axis.labels, [labels[k] for k in places], values, places
-        )
+        values = _along_one(keys, context, axis.labels, [labels[k] for k in places], values, places)
     context.warnings[known:] = dict.fromkeys(context.warnings[known:])
     if np.isnan(values).any():
         cell = np.argwhere(np.isnan(values))[0]
         groups = ", ".join(axis.labels[k] for axis, k in zip(by, cell, strict=True))
-        raise entry.error(f"a row is missing for {groups}. Add it, with 0 for none.")
+        raise keys.error(f"a row is missing for {groups}. Add it, with 0 for none.")
     sums = values.reshape(len(values), -1).sum(axis=1)
     lines = (line, f"Added up by {by[0].name}: {_by_group(by[0].labels, sums)}.")
-    context.readings.append(Reading(entry.path, lines))
+    context.readings.append(Reading(keys.entry.path, lines))
     return np.asarray(values)
 
 
 def _along_one(
-    entry: Entry,
+    keys: GroupedKeys,
     context: Context,
     groups: Sequence[str],
     labels: list[tuple[str, ...]],
@@ -86,11 +119,11 @@ def _along_one(
     values = np.moveaxis(values, places, last)
     if set(labels[0]) != set(labels[-1]):
         odd = min(set(labels[0]) ^ set(labels[-1]))
-        raise entry.error(f"{odd!r} is in only one of the two columns of groups; use it in both")
+        raise keys.error(f"{odd!r} is in only one of the two columns of groups; use it in both")
     values = values[..., [labels[-1].index(label) for label in labels[0]]]
     bring = _vector_by if len(places) == 1 else _matrix_by
     others = values.shape[: -len(places)]
-    parts = [bring(entry, context, groups, labels[0], values[at]) for at in np.ndindex(others)]
+    parts = [bring(keys, context, groups, labels[0], values[at]) for at in np.ndindex(others)]
     return np.moveaxis(np.reshape(parts, (*others, *parts[0].shape)), last, places)
 
 
@@ -99,102 +132,94 @@ def _by_group(groups: Sequence[str], values: np.ndarray) -> str:
     return "; ".join(pairs[:_MOST_SHOWN]) + "; and so on" * (len(pairs) > _MOST_SHOWN)
 
 
-def _vector(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
-    entry.table(*_VECTOR_KEYS, "population", "as", "by")
+def _vector(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
+    keys.refuse("transpose")
     try:
-        labels, values = _column(entry, context)
+        labels, values = _column(keys, context)
     except InputError as fault:
         raise InputError(
             f"{fault} For a time series, name its `time` column. {_OR_DISTRIBUTION}"
         ) from None
-    return _vector_by(entry, context, groups, labels, values)
+    return _vector_by(keys, context, groups, labels, values)
 
 
 def _vector_by(
-    entry: Entry, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
+    keys: GroupedKeys, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
 ) -> np.ndarray:
-    rows = _matching(entry, context, groups, labels, len(values))
+    rows = _matching(keys, context, groups, labels, len(values))
     if rows is not None:
         return values[rows]
     if labels is None or _bands(labels) is None or _bands(groups) is None:
-        hint = "" if entry["by"].given else f" {_OR_DISTRIBUTION}"
-        raise entry.error(_mismatch(groups, labels, len(values)) + hint)
-    if entry["population"].given:
-        people = _population(entry, context)
-        with entry.blamed():  # merging averages a matrix's rows, and a diagonal row sums to itself
+        hint = "" if keys.by else f" {_OR_DISTRIBUTION}"
+        raise keys.error(_mismatch(groups, labels, len(values)) + hint)
+    if keys.population:
+        people = _column(keys.population, context)
+        with (
+            keys.entry.blamed()
+        ):  # merging averages a matrix's rows, and a diagonal row sums to itself
             return tables.merge_matrix((np.diag(values), labels), people, groups).sum(axis=1)
     are_shares = np.isclose(values.sum(), [1, 100], rtol=_ROUNDED_SUM).any()
     if values.max() <= 100 and (values % 1).any() and not are_shares:
         context.warn(
-            entry,
+            keys.entry,
             "the rows were added up into the groups, but they look like rates. To average them "
             "instead, add population = { file, column }.",
         )
-    with entry.blamed():
+    with keys.entry.blamed():
         return tables.merge_bands((labels, values), groups)
 
 
-def _matrix(entry: Entry, context: Context, groups: Sequence[str]) -> np.ndarray:
-    entry.table("file", "sheet", "decimal", "population", "transpose", "as", "column", "by")
-    options = table_options(entry)
+def _matrix(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
+    keys.refuse("where", "label")
     try:
-        values, labels = context.files.read(entry["file"], tables.read_matrix, **options)
+        values, labels = keys.load(context, tables.read_matrix)
     except InputError as fault:
         raise InputError(
             f"{fault} (Without `column`, the table is read as a matrix. One with a row for each "
             "pair needs `column`, `label` and `by`.)"
         ) from None
-    if entry["transpose"].flag():
+    if keys.transpose:
         values = values.T
-    return _matrix_by(entry, context, groups, labels, values)
+    return _matrix_by(keys, context, groups, labels, values)
 
 
 def _matrix_by(
-    entry: Entry, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
+    keys: GroupedKeys, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
 ) -> np.ndarray:
-    rows = _matching(entry, context, groups, labels, len(values))
-    people = _population(entry, context) if entry["population"].given else None
+    rows = _matching(keys, context, groups, labels, len(values))
+    people = _column(keys.population, context) if keys.population else None
     if rows is not None:
         merged = values[np.ix_(rows, rows)]
-        if people is not None:
-            sizes = _vector(entry["population"], context, groups)
-            _check_reciprocity(entry, context, merged, sizes)
+        if keys.population:
+            sizes = _vector(GroupedKeys.read(keys.population.entry, context), context, groups)
+            _check_reciprocity(keys, context, merged, sizes)
         return merged
     if _bands(groups) is None:
-        raise entry.error(_mismatch(groups, labels, len(values)))
+        raise keys.error(_mismatch(groups, labels, len(values)))
     if people is None:
-        raise entry.error(
+        raise keys.error(
             f"merging the table's {len(values)} bands into your {len(groups)} groups takes their "
             "sizes. Add population = { file, column }."
         )
-    with entry.blamed():
+    with keys.entry.blamed():
         merged = tables.merge_matrix((values, labels), people, groups)
     # Merging blurs the asymmetry, so check the published bands, if the population covers them.
     with suppress(InputError):
         sizes = tables.merge_bands(people, labels or tables.usual_labels(len(values)))
-        _check_reciprocity(entry, context, values, sizes)
+        _check_reciprocity(keys, context, values, sizes)
     return merged
 
 
-def _check_reciprocity(entry: Entry, context: Context, matrix: np.ndarray, sizes: Any) -> None:
+def _check_reciprocity(keys: GroupedKeys, context: Context, matrix: np.ndarray, sizes: Any) -> None:
     if warning := tables.reciprocity_warning(matrix, sizes):
-        advice = "Remove" if entry["transpose"].flag() else "Add"
+        advice = "Remove" if keys.transpose else "Add"
         advice = f"{advice} transpose = true"
-        context.warn(entry, f"{warning} {'Swap the labels' if entry['label'].given else advice}.")
+        context.warn(keys.entry, f"{warning} {'Swap the labels' if keys.label else advice}.")
 
 
-def _column(entry: Entry, context: Context) -> Any:
-    return context.files.read(
-        entry["file"],
-        tables.read_population,
-        column=column_names(entry["column"]),
-        label=entry["label"].text(None),
-        **table_options(entry),
-    )
-
-
-def _population(entry: Entry, context: Context) -> Any:
-    return _column(entry["population"].table(*_VECTOR_KEYS), context)
+def _column(keys: VectorKeys, context: Context) -> Any:
+    label = keys.label and keys.entry["label"].text()
+    return keys.load(context, tables.read_population, column=keys.column, label=label)
 
 
 def _bands(labels: Sequence[str]) -> list[tuple[float, float]] | None:
@@ -205,7 +230,11 @@ def _bands(labels: Sequence[str]) -> list[tuple[float, float]] | None:
 
 
 def _matching(
-    entry: Entry, context: Context, groups: Sequence[str], labels: Sequence[str] | None, count: int
+    keys: GroupedKeys,
+    context: Context,
+    groups: Sequence[str],
+    labels: Sequence[str] | None,
+    count: int,
 ) -> list[int] | None:
     """The table's row for each group, if no merging is needed."""
     if labels is None:
@@ -220,7 +249,9 @@ def _matching(
     if count != len(groups) or set(wanted) & set(folded):
         return None
     pairs = ", ".join(f"{a} as {b}" for a, b in list(zip(labels, groups, strict=True))[:3])
-    context.warn(entry, f"the table's labels are not your groups, so it is read in order: {pairs}.")
+    context.warn(
+        keys.entry, f"the table's labels are not your groups, so it is read in order: {pairs}."
+    )
     return list(range(count))
 
 

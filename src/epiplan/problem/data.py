@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Literal, Self
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from epiplan.expressions import Expression
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.lags import estimated_shares, read_lag
+from epiplan.problem.quantities import QUANTITY
 from epiplan.problem.rows import (
-    ROW_KEYS,
     TABLE_KEYS,
     Gaps,
     Rows,
+    WrittenSeriesKeys,
     absent_value,
     number_or_nan,
     read_table,
@@ -24,10 +25,25 @@ from epiplan.problem.rows import (
     typed_times,
     with_absent,
 )
+from epiplan.problem.schema import (
+    EXPRESSION,
+    FLAG,
+    NUMBER,
+    NUMBERS,
+    POSITIVE,
+    TEXT,
+    TIME,
+    WINDOW,
+    Kind,
+    choice,
+    derived,
+    expressions_in,
+    key,
+    list_of,
+    unchecked,
+)
 from epiplan.problem.time import as_moment
 from epiplan.uncertainty import Distribution
-
-Kind: TypeAlias = Literal["level", "new", "cumulative"]
 
 # Each noise, the default first, and the key of its one parameter. See observation/noise.py.
 _NOISE_KEYS = {
@@ -38,115 +54,158 @@ _NOISE_KEYS = {
     "binomial": "trials",
     "relative": "weight",
 }
-_KEYS = ("observes", "kind", "noise", "weight", "dispersion", "sigma", "trials", "gaps", *ROW_KEYS)
-_REPORTING_KEYS = ("as_of", "skip", "weekday", "delay", "incomplete")
 
 
-@dataclass(frozen=True, eq=False)
-class DataSpec:
-    name: str
-    observes: Expression
-    kind: Kind
-    is_kind_given: bool
-    noise: str
-    weight: float
-    spread: float | None  # `dispersion` or `sigma`, if it is known
-    series: tables.Series  # as read, in the problem's time
-    rows: Rows
-    gaps: Gaps
-    as_of: float | None  # when these rows were known
-    skip: tuple[tuple[float, float], ...]
-    weekday: bool
-    delay: Distribution | None
-    incomplete: Distribution | np.ndarray | None  # or the share that is in, from the last row back
-    trials: np.ndarray | None  # for each of `rows`
-    trials_table: tables.Series | None
+def _read_spans(entry: Entry, context: Context) -> tuple[tuple[float, float], ...]:
+    if entry.value == []:
+        return ()
+    items = entry.items("a list of spans, as in [[from, to]]")
+    items = items if isinstance(items[0].value, list) else [entry]
+    return tuple(WINDOW.read(item, context) for item in items)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DataSpec(WrittenSeriesKeys):
+    """A series of observations, and how it relates to the model."""
+
+    observes: Expression = key(
+        EXPRESSION, 'What the rows measure. With groups, `sum(I)` or `I["old"]`.', needed=True
+    )
+    kind: Literal["level", "new", "cumulative"] = key(
+        choice("level", "new", "cumulative"),
+        "What a row gives. It is asked for if the rows look like counts of a flow.",
+        "level",
+    )
+    noise: str = key(
+        choice(*_NOISE_KEYS),
+        "How the rows scatter around the model. With `trials`, the default is `binomial`.",
+        "negative-binomial",
+    )
+    dispersion: float | None = key(
+        POSITIVE, "The level of negative-binomial noise, if it is known. Otherwise it is estimated."
+    )
+    sigma: float | None = key(POSITIVE, "The level of normal or log-normal noise, likewise.")
+    weight: float = key(POSITIVE, "The series' weight under `relative` noise.", 1.0)
+    gaps: Gaps = key(
+        choice("missing", "included"),
+        "For `new`: whether the counts of absent or blank rows are missing, or are included in "
+        "the next row.",
+    )
+    delay: Distribution | None = key(
+        Kind("value", read_lag, QUANTITY),
+        "The time from an event to the date under which it is reported.",
+    )
+    # Once read, a distribution, or the share that is in from the last row back.
+    incomplete: Distribution | np.ndarray | None = key(
+        unchecked("value", QUANTITY),
+        "The time until a row's count is in, so that the last rows are read as too low.",
+    )
+    weekday: bool = key(FLAG, "Estimates a day-of-week pattern.", False)
+    # Once read, the time at which the rows were known.
+    as_of: float | None = key(
+        unchecked("column or time", TIME),
+        "The column that says when each row was known; or one date, on which they all were.",
+    )
+    skip: tuple[tuple[float, float], ...] = key(
+        Kind("list", _read_spans, {"anyOf": [WINDOW, list_of(WINDOW)]}),
+        "Spans whose rows are not to be trusted, ends included: `[[2024-05-01, 2024-10-31]]`.",
+        (),
+    )
+    # Once read, the number of tests for each of `rows`.
+    trials: np.ndarray | None = key(
+        unchecked("column or number", TEXT, NUMBER, NUMBERS),
+        "The column of tests, or their number, for positives out of tests.",
+    )
+    series: tables.Series = derived()  # as read, in the problem's time
+    rows: Rows = derived()
+    trials_table: tables.Series | None = derived()
 
     @property
     def times(self) -> np.ndarray:
+        """The times of the rows that have a value."""
         return self.series.times
 
     @property
     def values(self) -> np.ndarray:
+        """The values at `times`."""
         return self.series.values
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
-        """Those whose names the problem checks."""
-        return (self.observes,)
+        """The expressions whose names the problem checks."""
+        return tuple(expressions_in(self))
 
+    @property
+    def is_kind_given(self) -> bool:
+        """Whether the user said what `kind` of series this is."""
+        return self.entry["kind"].given
 
-def read_data(name: str, entry: Entry, context: Context) -> DataSpec:
-    entry.table(*TABLE_KEYS, "times", "values", *_KEYS, *_REPORTING_KEYS)
-    is_typed = not entry["file"].given and (entry["times"].given or entry["values"].given)
-    entry.table(*(("times", "values") if is_typed else TABLE_KEYS), *_KEYS, *_REPORTING_KEYS)
-    kind, noise = entry["kind"].choice(("level", "new", "cumulative")), _noise(entry, context)
-    _check_kind(entry, kind, noise)
-    vintage_column = _column_of_vintages(entry, is_typed)
-    if is_typed:
-        series = _typed(entry, context)
-    else:
-        series = read_table(entry, context, as_of=vintage_column, line_list=kind == "new")
-    rows = rows_of(entry, context, series, None if kind == "level" else "end")
-    as_of = _as_of(entry, context, series)
-    if entry["absent"].given or series.is_line_list:
-        until = as_of if series.is_line_list and as_of is not None else -np.inf
-        rows = with_absent(entry["absent"], context.time, rows, absent_value(entry), until)
-    skip = _spans(entry["skip"], context)
-    trials_table = None
-    if noise == "binomial" and isinstance(entry["trials"].value, str) and not is_typed:
-        trials_table = read_table(
-            entry, context, column=entry["trials"].value, as_of=vintage_column
+    @property
+    def spread(self) -> float | None:
+        """The level of the noise, `dispersion` or `sigma`, if it is known."""
+        name = _NOISE_KEYS[self.noise]
+        return getattr(self, name) if name in ("sigma", "dispersion") else None
+
+    def checked(self, context: Context) -> Self:
+        """Read the rows, and the keys whose meaning depends on them."""
+        entry, kind = self.entry, self.kind
+        is_typed = not entry["file"].given and (entry["times"].given or entry["values"].given)
+        refused = TABLE_KEYS if is_typed else ("times", "values")
+        entry.table(*(name for name in self.declared() if name not in refused))
+        noise = _noise(self, context)
+        _check_kind(entry, kind, noise)
+        vintage_column = _column_of_vintages(entry, is_typed)
+        if is_typed:
+            series = _typed(self)
+        else:
+            series = read_table(self, context, as_of=vintage_column, line_list=kind == "new")
+        rows = rows_of(self, context, series, None if kind == "level" else "end")
+        as_of = _as_of(entry, context, series)
+        if self.absent or series.is_line_list:
+            until = as_of if series.is_line_list and as_of is not None else -np.inf
+            rows = with_absent(entry["absent"], context.time, rows, absent_value(self), until)
+        trials_table, tests = None, entry["trials"].value
+        if noise == "binomial" and isinstance(tests, str) and not is_typed:
+            trials_table = read_table(self, context, column=tests, as_of=vintage_column)
+        return replace(
+            self,
+            noise=noise,
+            series=series,
+            rows=rows,
+            as_of=as_of,
+            incomplete=_incomplete(self, context, series, rows),
+            trials=_trials(self, context, rows, trials_table) if noise == "binomial" else None,
+            trials_table=trials_table,
         )
-    spread = (
-        entry[key].positive() if (key := _NOISE_KEYS[noise]) in ("sigma", "dispersion") else None
-    )
-    return DataSpec(
-        name=name,
-        observes=entry["observes"].expression(),
-        kind=kind,
-        is_kind_given=entry["kind"].given,
-        noise=noise,
-        weight=entry["weight"].positive(1.0),
-        spread=spread,
-        series=series,
-        rows=rows,
-        gaps=entry["gaps"].choice(("missing", "included")) if entry["gaps"].given else None,
-        as_of=as_of,
-        skip=skip,
-        weekday=entry["weekday"].flag(),
-        delay=read_lag(entry["delay"], context),
-        incomplete=_incomplete(entry, context, series, rows, skip),
-        trials=_trials(entry, context, rows, trials_table) if noise == "binomial" else None,
-        trials_table=trials_table,
-    )
 
 
-def _noise(entry: Entry, context: Context) -> str:
-    default = "binomial" if entry["trials"].given else next(iter(_NOISE_KEYS))
-    noise: str = entry["noise"].choice(tuple(_NOISE_KEYS)) if entry["noise"].given else default
-    for key in dict.fromkeys(filter(None, _NOISE_KEYS.values())):
-        if entry[key].given and key != _NOISE_KEYS[noise]:
-            owners = " or ".join(f'"{name}"' for name, own in _NOISE_KEYS.items() if own == key)
-            context.warn(entry[key], f"this is unused: it applies only to noise = {owners}.")
+def _noise(spec: DataSpec, context: Context) -> str:
+    entry = spec.entry
+    noise = "binomial" if entry["trials"].given and not entry["noise"].given else spec.noise
+    for name in dict.fromkeys(filter(None, _NOISE_KEYS.values())):
+        if entry[name].given and name != _NOISE_KEYS[noise]:
+            owners = " or ".join(
+                f'"{family}"' for family, own in _NOISE_KEYS.items() if own == name
+            )
+            context.warn(entry[name], f"this is unused: it applies only to noise = {owners}.")
     return noise
 
 
-def _check_kind(entry: Entry, kind: Kind, noise: str) -> None:
-    for key in ("gaps", "incomplete"):
-        if entry[key].given and kind != "new":
-            raise entry[key].error('this applies only to kind = "new"; remove it')
+def _check_kind(entry: Entry, kind: str, noise: str) -> None:
+    for name in ("gaps", "incomplete"):
+        if entry[name].given and kind != "new":
+            raise entry[name].error('this applies only to kind = "new"; remove it')
     if kind == "cumulative" and entry["absent"].value == "zero":
         raise entry["absent"].error("a running total does not fall to 0 for a day; remove this")
     if kind == "cumulative" and noise == "binomial":
         raise entry["noise"].error('binomial noise needs kind = "level" or "new", not a total')
-    for key in ("weekday", "incomplete"):
-        if entry[key].value not in (None, False) and noise in ("binomial", "relative"):
-            raise entry[key].error(f"this does not go with {noise} noise; remove one of them")
+    for name in ("weekday", "incomplete"):
+        if entry[name].value not in (None, False) and noise in ("binomial", "relative"):
+            raise entry[name].error(f"this does not go with {noise} noise; remove one of them")
 
 
-def _typed(entry: Entry, context: Context) -> tables.Series:
-    times = typed_times(entry, context, "with nan for one that is missing")
+def _typed(spec: DataSpec) -> tables.Series:
+    entry, times = spec.entry, typed_times(spec, "with nan for one that is missing")
     values = np.array([number_or_nan(item) for item in entry["values"].items()])
     kept = ~np.isnan(values)
     if not kept.any():
@@ -166,7 +225,7 @@ def _as_of(entry: Entry, context: Context, series: tables.Series) -> float | Non
         return float(series.vintages.known[-1])
     if not entry["as_of"].given:
         return None
-    time, known = context.time, context.time.read(entry["as_of"])
+    time, known = context.time, TIME.read(entry["as_of"], context)
     if series.times[-1] > known + time.slack:
         raise entry["as_of"].error(
             f"the rows are said to be known on {time.label(known)}, but they run to "
@@ -175,40 +234,30 @@ def _as_of(entry: Entry, context: Context, series: tables.Series) -> float | Non
     return known
 
 
-def _spans(entry: Entry, context: Context) -> tuple[tuple[float, float], ...]:
-    if not entry.given or entry.value == []:
-        return ()
-    items = entry.items("a list of spans, as in [[from, to]]")
-    items = items if isinstance(items[0].value, list) else [entry]
-    return tuple(filter(None, map(context.time.read_window, items)))
-
-
 def _incomplete(
-    section: Entry,
-    context: Context,
-    series: tables.Series,
-    rows: Rows,
-    skip: tuple[tuple[float, float], ...],
+    spec: DataSpec, context: Context, series: tables.Series, rows: Rows
 ) -> Distribution | np.ndarray | None:
-    entry = section["incomplete"]
+    entry = spec.entry["incomplete"]
     if entry.value == "estimate":
         if series.vintages is None:
             raise entry.error(
                 "estimating this takes earlier vintages. Name their column in `as_of`."
             )
-        return estimated_shares(series, rows.usual, skip, context.time, section["weekday"].flag())
+        return estimated_shares(series, rows.usual, spec.skip, context.time, spec.weekday)
     if isinstance(entry.value, list):
         return np.array([item.positive() for item in entry.items()])
     return read_lag(entry, context)
 
 
-def _trials(entry: Entry, context: Context, rows: Rows, table: tables.Series | None) -> np.ndarray:
-    given, time = entry["trials"], context.time
-    if table is None and isinstance(given.value, list) and entry["times"].given:
-        times, counts = typed_times(entry, context, ""), [*map(number_or_nan, given.items())]
+def _trials(
+    spec: DataSpec, context: Context, rows: Rows, table: tables.Series | None
+) -> np.ndarray:
+    given, time = spec.entry["trials"], context.time
+    if table is None and isinstance(given.value, list) and spec.written_times:
+        times, counts = spec.written_times, [*map(number_or_nan, given.items())]
         if len(counts) != len(times):
             raise given.error(f"there are {len(times)} times and {len(counts)} numbers of trials")
-        table = replace(_typed(entry, context), times=times, values=np.array(counts))
+        table = replace(_typed(spec), times=np.array(times), values=np.array(counts))
     if table is not None:
         at = np.searchsorted(table.times, rows.dates - time.slack).clip(max=table.times.size - 1)
         trials = np.where(

@@ -1,31 +1,52 @@
-"""The [decisions] section: single numbers that `optimize` chooses."""
+"""The [time] and [decisions] sections, which are read together: the end may be a decision."""
 
 from __future__ import annotations
 
+import datetime as dt
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
-from epiplan.problem.time import TimeSpan, as_moment, read_origin
+from epiplan.problem.schema import (
+    FLAG,
+    NUMBER_OR_DATE,
+    POSITIVE,
+    TEXT,
+    TIME,
+    Keys,
+    Kind,
+    bounded,
+    key,
+    unchecked,
+)
+from epiplan.problem.time import DAYS_IN, MAX_GRID_POINTS, TimeSpan, as_moment
+from epiplan.spelling import suggestion
+
+_BOUNDS = "both bounds, as in { min = 0, max = 100 }"
 
 
-@dataclass(frozen=True)
-class DecisionSpec:
-    """One that is written as a bare number is settled: its bounds are that number."""
+@dataclass(frozen=True, kw_only=True)
+class DecisionSpec(Keys):
+    """A single number that `optimize` chooses. A bare number is settled: it is both bounds."""
 
-    low: float
-    high: float
-    integer: bool = False
-    value: float | None = None  # what `simulate` uses; `optimize` chooses anew
+    low: float = key(NUMBER_OR_DATE, "The lowest value.", name="min", needed=_BOUNDS)
+    high: float = key(NUMBER_OR_DATE, "The highest value.", name="max", needed=_BOUNDS)
+    integer: bool = key(FLAG, "Only whole numbers are allowed.", False)
+    value: float | None = key(
+        NUMBER_OR_DATE, "What `simulate` and `fit` use. `optimize` chooses anew."
+    )
     is_date: bool = False  # its bounds were written as dates
 
     @property
     def is_open(self) -> bool:
+        """Whether there is anything to choose."""
         return self.low < self.high
 
     @property
     def current(self) -> float:
-        """What the model is built with: the value, or else the middle of the range."""
+        """The number that the model is built with: the value, or else the middle of the range."""
         middle = (self.low + self.high) / 2
         if self.value is not None:
             return self.value
@@ -33,36 +54,94 @@ class DecisionSpec:
 
     @property
     def chosen(self) -> int | float:
-        """`current`, as it is written."""
+        """The current value, as an integer if the decision is a whole number."""
         return int(self.current) if self.integer else self.current
 
+    def checked(self, context: Context) -> Self:
+        """Narrow the bounds of a whole number, and settle a decision whose bounds meet."""
+        low, high = self.low, self.high
+        if low > high:
+            raise self.error(f"the min, {low:g}, is above the max, {high:g}")
+        if self.integer:
+            if math.ceil(low) > high:
+                raise self.error(f"no whole number lies from {low:g} to {high:g}; widen the bounds")
+            low, high = float(math.ceil(low)), float(math.floor(high))
+        value = low if self.value is None and low == high else self.value
+        is_date = as_moment(self.entry["min"].value) is not None
+        return replace(self, low=low, high=high, value=value, is_date=is_date)
 
-def read_decisions(root: Entry) -> dict[str, DecisionSpec]:
-    entries = root["decisions"].named()
-    span = read_origin(root["time"]) if entries else TimeSpan(0, 0)
-    return {name: _read(entry, span) for name, entry in entries.items()}
+
+def _read_decision(entry: Entry, context: Context) -> DecisionSpec:
+    if isinstance(entry.value, dict):
+        return DecisionSpec.read(entry, context)
+    value, is_date = NUMBER_OR_DATE.read(entry, context), as_moment(entry.value) is not None
+    return DecisionSpec(entry=entry, low=value, high=value, value=value, is_date=is_date)
 
 
-def _read(entry: Entry, span: TimeSpan) -> DecisionSpec:
-    def number(part: Entry) -> float:
-        return span.read(part) if as_moment(part.value) else part.number()
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TimeKeys(Keys):
+    """The [time] section as written. A problem keeps it as a `TimeSpan`."""
 
-    if not isinstance(entry.value, dict):
-        value = number(entry)
-        return DecisionSpec(value, value, False, value, as_moment(entry.value) is not None)
-    entry.table("min", "max", "integer", "value")
-    for key in ("min", "max"):
-        if not entry[key].given:
-            raise entry[key].expected("both bounds, as in { min = 0, max = 100 }")
-    low, high, integer = number(entry["min"]), number(entry["max"]), entry["integer"].flag()
-    if low > high:
-        raise entry.error(f"the min, {low:g}, is above the max, {high:g}")
-    if integer:
-        if math.ceil(low) > high:
-            raise entry.error(f"no whole number lies from {low:g} to {high:g}; widen the bounds")
-        low, high = float(math.ceil(low)), float(math.floor(high))
-    given = number(entry["value"]) if entry["value"].given else None
-    is_date = as_moment(entry["min"].value) is not None
-    return DecisionSpec(
-        low, high, integer, low if given is None and low == high else given, is_date
+    start: Any = key(unchecked("time", TIME), "The first time: a number or a date.", 0)
+    end: Any = key(
+        unchecked("time", TIME),
+        "The last time, in the same form. It may name a [decision](problem-file.md#decisions).",
+        needed="the last time, as in [time] end = 180",
     )
+    step: float = key(
+        POSITIVE, "The spacing of outputs and constraints. It is not the integrator's step.", 1.0
+    )
+    unit: str = key(
+        TEXT, "With dates: `hour`, `day`, `week`, `month` (30.4375 days) or `year` (365.25).", "day"
+    )
+    after: float = key(
+        bounded(None, "a length of time, 0 or more, as in after = 60"),
+        "How long past `end` the limits must hold too.",
+        0.0,
+    )
+    origin: Any = key(
+        unchecked("time", TIME),
+        "When the problem first began, if before `start`. With dates it is time 0. `fitted.toml` "
+        "sets it.",
+    )
+
+
+def _read_time(entry: Entry, context: Context) -> TimeSpan:
+    keys = TimeKeys.read(entry, context)
+    span = TimeSpan(0.0, 0.0, keys.step, keys.unit, after=keys.after)
+    origin = entry["origin"] if entry["origin"].given else entry["start"]
+    if (first := as_moment(origin.value)) is None:
+        span = replace(span, start=origin.number() if origin.given else 0.0)
+    elif keys.unit.lower().removesuffix("s") in DAYS_IN:
+        span = replace(span, start_date=first.date() if first.time() == dt.time() else first)
+    else:
+        raise entry["unit"].expected(f"one of {', '.join(DAYS_IN)}, since there are dates")
+    if entry["origin"].given:
+        if (start := span.read(entry["start"])) < span.start:
+            raise origin.expected("a time no later than time.start")
+        span = replace(span, start=start, elapsed=start - span.start)
+    context.sections["time"] = span  # enough to read a decision's dates
+    span = replace(span, end=_end(entry, context))
+    if span.end <= span.start:
+        raise entry["end"].error(f"the end must come after the start, {span.label(span.start)}")
+    if (steps := (span.last - span.start) / span.step) > MAX_GRID_POINTS:
+        raise entry.error(
+            f"the grid would have {steps:.3g} steps and the limit is "
+            f"{MAX_GRID_POINTS:,}. Raise `step`: it spaces the outputs, and does not set accuracy."
+        )
+    return span
+
+
+def _end(entry: Entry, context: Context) -> float:
+    end, decisions = entry["end"], context.root["decisions"].named()
+    if isinstance(end.value, str) and end.value.strip() in decisions:
+        return _read_decision(decisions[end.value.strip()], context).current
+    if decisions and isinstance(end.value, str) and end.value[:1].isalpha():
+        raise end.error(f"{end.value!r} is not a decision. {suggestion(end.value, decisions)}")
+    if (context.time.start_date is None) != (as_moment(end.value) is None):
+        raise entry.error("give start and end both as dates, or both as numbers")
+    return NUMBER_OR_DATE.read(end, context)
+
+
+DECISION = Kind("table", _read_decision, {"anyOf": [NUMBER_OR_DATE, DecisionSpec]})
+HORIZON = Kind("table", _read_time, TimeKeys)

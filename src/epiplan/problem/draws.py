@@ -11,23 +11,47 @@ import numpy as np
 
 from epiplan import tables
 from epiplan.expressions import listed
-from epiplan.problem.context import Context, table_options
+from epiplan.problem.context import Context
 from epiplan.problem.draws_wording import describe_draws
 from epiplan.problem.entry import Entry
-from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries
+from epiplan.problem.quantities import RandomProcess, TimeSeries
 from epiplan.problem.reading import Reading
-from epiplan.problem.samples import read_rows, weighting_of
+from epiplan.problem.samples import WeightedKeys, read_rows, weighting_of
+from epiplan.problem.schema import FLAG, POSITIVE, TEXT, by_name, key, list_of
 from epiplan.spelling import nearest, suggestion
 
-_KEYS = (
-    *("file", "columns", "weights", "log_weights", "ignore", "where", "sheet", "decimal"),
-    *("overrule", "effective", "doubts"),
-)
 # An element as samplers write it: q[2], C[1,2] and q[old]; q.2, C.1.2 and R's q.2.; q__1, C__0_1.
 _ELEMENT = re.compile(
     r"(?P<stem>.+?)(?:\[(?P<square>[^]]+)\]|\.(?P<dots>\d+(?:\.\d+)*)\.?|__(?P<bars>\d+(?:_\d+)*))"
 )
 _SIMILAR = 0.8  # difflib's ratio: one wrong letter in five
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DrawsKeys(WeightedKeys):
+    """The [draws] section as written."""
+
+    columns: Mapping[str, str] = key(
+        by_name(TEXT),
+        'Columns that bear another name: `{ beta = "sir:beta", "I(0)" = "seed" }`. `q = "b"` also '
+        "takes `b[0]`, `b[1]` and so on.",
+        {},
+    )
+    ignore: Sequence[str] = key(
+        list_of(TEXT, empty=True),
+        "Parameters that keep their value from `[parameters]`, and columns to leave unused.",
+        (),
+    )
+    overrule: bool = key(
+        FLAG,
+        "A column replaces a value that the problem gives. If `false`, it serves only a value that "
+        'is written `"from draws"`.',
+        True,
+    )
+    effective: float | None = key(POSITIVE, "How many independent draws the rows are worth.")
+    doubts: tuple[str, ...] = key(
+        list_of(TEXT, empty=True), "Why the fit that made the draws cannot be trusted.", ()
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,26 +81,20 @@ def stem_of(name: str) -> str:
     return re.split(r"[\[.(]", name)[0]
 
 
-def read_draws(
-    entry: Entry,
-    context: Context,
-    parameters: Mapping[str, Quantity],
-    compartments: Collection[str],
-    undefined: Collection[str],
-    past: Collection[str] = (),
-) -> JointDraws:
+def read_draws(entry: Entry, context: Context, undefined: Collection[str]) -> JointDraws:
     """Read the columns that name a parameter, an initial value, an `undefined` name or the past."""
     if not entry.given:
         return JointDraws()
-    entry.table(*_KEYS)
-    known = [*parameters, *(f"{name}(0)" for name in compartments), *sorted(undefined), *past]
-    ignored = [x.text() for x in entry["ignore"].items()] if entry["ignore"].value else []
-    named = {name: x.text() for name, x in entry["columns"].entries().items()}
+    keys = DrawsKeys.read(entry, context)
+    parameters, compartments = context.sections["parameters"], context.sections["compartments"]
+    known = [*parameters, *(f"{name}(0)" for name in compartments), *sorted(undefined)]
+    known += context.sections["past"].drawn
+    ignored, named = keys.ignore, keys.columns
     header = context.files.read_all(
         entry["file"],
         tables.draw_columns,
         expect=[*known, *named.values()],
-        sheet=table_options(entry)["sheet"],
+        sheet=keys.sheet,
     )
     numbered = {k for k, x in parameters.items() if isinstance(x, TimeSeries | RandomProcess)}
     pairs = _matches(entry, header, known, undefined)
@@ -90,7 +108,7 @@ def read_draws(
             sources[name] = column
     taken = {*(column for _, column in pairs), *entry["where"].entries(), *ignored}
     spare = [column for column in header if not {column, _split(column)[0]} & taken]
-    weighting = weighting_of(entry, context, spare)
+    weighting = weighting_of(keys, context, spare)
     spare = [column for column in spare if not weighting or column != weighting.column]
     if not sources and not ignored:
         first = next(iter(parameters), "beta")
@@ -99,18 +117,16 @@ def read_draws(
             f'column" }}. For {first!r}: {suggestion(first, header)}'
         )
     drawn = {_split(name)[0] for name, _ in pairs}
-    overrule = not entry["overrule"].given or entry["overrule"].flag()
-    if overrule:
+    if keys.overrule:
         _warn_of_unused(entry, context, spare, [name for name in known if name not in drawn])
-    doubts = tuple(x.text() for x in entry["doubts"].items()) if entry["doubts"].value else ()
     if not sources:
-        return JointDraws(doubts=doubts)
-    draws = read_rows(entry, context, sources, weighting)
+        return JointDraws(doubts=keys.doubts)
+    draws = read_rows(keys, context, sources, weighting)
     used = {*sources.values(), *entry["where"].entries(), weighting and weighting.column}
     lines = describe_draws(entry, draws, sources, weighting, [x for x in header if x not in used])
     context.readings.append(Reading(entry.path, tuple(lines)))
     columns = {name: draws.columns[x] for name, x in sources.items()}
-    return JointDraws(columns, draws.weights, overrule, entry["effective"].positive(), doubts)
+    return JointDraws(columns, draws.weights, keys.overrule, keys.effective, keys.doubts)
 
 
 def _split(name: str) -> tuple[str, tuple[str, ...]]:
@@ -210,11 +226,11 @@ def _warn_of_unused(entry: Entry, context: Context, columns: list[str], undrawn:
     others = []
     for stem in dict.fromkeys(_split(column)[0] for column in columns):
         if name := _resembled(stem, undrawn):
-            key = name if name.isidentifier() and name.isascii() else f'"{name}"'
+            quoted = name if name.isidentifier() and name.isascii() else f'"{name}"'
             context.warn(
                 entry,
                 f"column {stem!r} is unused, and {name} is not drawn. If they are the same, add "
-                f'columns = {{ {key} = "{stem}" }}; if not, list the column in `ignore`.',
+                f'columns = {{ {quoted} = "{stem}" }}; if not, list the column in `ignore`.',
             )
         else:
             others.append(repr(stem))

@@ -1,4 +1,4 @@
-"""A value of the problem together with its place, so that every complaint can name it."""
+"""A value of the problem together with its place, so that every error can name the place."""
 
 from __future__ import annotations
 
@@ -13,43 +13,56 @@ from epiplan.errors import InputError
 from epiplan.expressions import Expression, is_name, parse
 from epiplan.spelling import suggestion
 
+KeyPath = tuple[str | int, ...]  # keys of tables, and positions in lists counted from 0
+
 
 @dataclass(frozen=True)
 class Entry:
+    """A value as the user wrote it. Its methods check the value's type and return it."""
+
     value: Any  # None if the key is absent
     origin: str = ""  # the file's name
-    path: str = ""  # the dotted key
+    keys: KeyPath = ()
+
+    @property
+    def path(self) -> str:
+        """The dotted key, such as `events.campaign.at[2]`. Positions count from 1."""
+        parts = (f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in self.keys)
+        return "".join(parts).removeprefix(".")
 
     @property
     def place(self) -> str:
+        """The file and the dotted key, with which an error begins."""
         return ": ".join(part for part in (self.origin, self.path) if part) or "the problem"
 
     @property
     def given(self) -> bool:
+        """Whether the key is present."""
         return self.value is not None
 
     def error(self, message: str) -> InputError:
+        """Return an error that names this place."""
         return InputError(f"{self.place}: {message}")
 
     def expected(self, what: str) -> InputError:
+        """Return an error that says what should stand here."""
         if not self.given:
             return self.error(f"this is missing; give {what}")
         return self.error(f"expected {what}, not {reprlib.repr(self.value)}")
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Adds this place to the errors of packages that do not know it."""
+        """Add this place to the errors of packages that do not know it."""
         try:
             yield
         except InputError as fault:
             raise self.error(str(fault)) from None
 
     def __getitem__(self, key: str) -> Entry:
-        path = f"{self.path}.{key}" if self.path else key
-        return Entry((self.value or {}).get(key), self.origin, path)
+        return Entry((self.value or {}).get(key), self.origin, (*self.keys, key))
 
     def table(self, *keys: str) -> Entry:
-        """Checks that this is a table of those keys alone. An absent one counts as empty."""
+        """Check that this is a table of those keys alone. An absent one counts as empty."""
         if self.given and not isinstance(self.value, dict):
             raise self.expected(f"a table with the keys {', '.join(keys)}")
         for key in self.value or {}:
@@ -58,12 +71,13 @@ class Entry:
         return self
 
     def entries(self) -> dict[str, Entry]:
+        """Return the entries of a table whose keys the user chooses."""
         if self.given and not isinstance(self.value, dict):
             raise self.expected("a table of name = value")
         return {key: self[key] for key in self.value or {}}
 
     def named(self) -> dict[str, Entry]:
-        """The entries of a table whose keys will be used in expressions."""
+        """Return the entries of a table whose keys will be used in expressions."""
         for key in self.entries():
             if key == "t":
                 raise self[key].error("t is the time; choose another name")
@@ -75,32 +89,35 @@ class Entry:
         return self.entries()
 
     def items(self, what: str = "a list") -> list[Entry]:
+        """Return the entries of a list, which may not be empty."""
         if not isinstance(self.value, list) or not self.value:
             raise self.expected(what)
-        return [
-            Entry(item, self.origin, f"{self.path}[{k}]") for k, item in enumerate(self.value, 1)
-        ]
+        return [Entry(item, self.origin, (*self.keys, k)) for k, item in enumerate(self.value)]
 
-    def text(self, default: Any = ...) -> Any:
-        if not self.given and default is not ...:
-            return default
+    def one_or_more(self) -> list[Entry]:
+        """Return the entries of a list, or this entry alone if it is not a list."""
+        return self.items() if isinstance(self.value, list) else [self]
+
+    def text(self) -> str:
+        """Return the value, which must be text."""
         if not isinstance(self.value, str):
             raise self.expected("text in quotes")
         return self.value
 
     def choice(self, choices: Sequence[str]) -> Any:
-        """One of `choices`, the first by default."""
-        word = self.text(choices[0])
-        if word not in choices:
+        """Return the value, which must be one of `choices`."""
+        if (word := self.text()) not in choices:
             raise self.error(f"{word!r} is not known. {suggestion(word, choices)}")
         return word
 
     def flag(self) -> bool:
-        if self.given and not isinstance(self.value, bool):
+        """Return the value, which must be true or false."""
+        if not isinstance(self.value, bool):
             raise self.expected("true or false")
-        return bool(self.value)
+        return self.value
 
     def number(self) -> float:
+        """Return the value, which must be a finite number."""
         if isinstance(self.value, bool) or not isinstance(self.value, int | float | str):
             raise self.expected("a number")
         try:
@@ -111,21 +128,20 @@ class Entry:
             raise self.expected("a finite number")
         return number
 
-    def positive(self, default: float | None = None) -> Any:
-        if not self.given:
-            return default
+    def positive(self) -> float:
+        """Return the value, which must be a number above 0."""
         if self.number() <= 0:
             raise self.expected("a number above 0")
         return self.number()
 
-    def whole(self, low: int, high: int, default: int | None = None) -> Any:
-        if not self.given:
-            return default
+    def whole(self, low: int, high: int) -> int:
+        """Return the value, which must be a whole number from `low` to `high`."""
         if self.number() % 1 or not low <= self.number() <= high:
             raise self.expected(f"a whole number from {low:,} to {high:,}")
         return self.value if isinstance(self.value, int) else int(self.number())
 
     def expression(self) -> Expression:
+        """Return the value parsed. A number is an expression too."""
         if isinstance(self.value, str):
             return parse(self.value, self.place)
         if not isinstance(self.value, int | float):

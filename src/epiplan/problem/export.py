@@ -12,22 +12,24 @@ import numpy as np
 import tomli_w
 
 from epiplan import uncertainty
+from epiplan.problem.entry import KeyPath
 from epiplan.problem.files import is_frame
 
 _QUANTILES = 10_000
 
 
 def export(
-    sections: Mapping[str, Any], contents: Mapping[str, bytes], stem: str
+    sections: Mapping[str, Any], contents: Mapping[str, bytes], paths: list[KeyPath], stem: str
 ) -> dict[str, bytes]:
-    exporter = _Exporter(contents, stem)
+    """Return the files by name. `paths` are the keys that name a table in `contents`."""
+    exporter = _Exporter(contents, paths, stem)
     text = tomli_w.dumps(exporter.portable(sections, ()))
     return {f"{stem}.toml": (exporter.notes + text).encode(), **exporter.files}
 
 
 class _Exporter:
-    def __init__(self, contents: Mapping[str, bytes], stem: str) -> None:
-        self.contents, self.stem = contents, stem
+    def __init__(self, contents: Mapping[str, bytes], paths: list[KeyPath], stem: str) -> None:
+        self.contents, self.paths, self.stem = contents, set(paths), stem
         self.files: dict[str, bytes] = {}
         self.notes = ""
 
@@ -44,7 +46,7 @@ class _Exporter:
         self.files[name] = content
         return name
 
-    def portable(self, value: Any, path: tuple[str, ...]) -> Any:
+    def portable(self, value: Any, path: KeyPath) -> Any:
         if isinstance(value, dict):
             table = {key: self.portable(item, (*path, key)) for key, item in value.items()}
             # Otherwise a reader has to wonder whether 1.234 is above a thousand.
@@ -53,21 +55,18 @@ class _Exporter:
                 {"decimal": ".", **table} if is_frame(value.get("file")) and not is_plan else table
             )
         if isinstance(value, list):
-            return [self.portable(item, path) for item in value]
-        label = path[min(1, len(path) - 2)] if len(path) > 1 else ""
+            return [self.portable(item, (*path, k)) for k, item in enumerate(value)]
         if is_frame(value):
+            label = path[0] if path[0] == "draws" else path[1]
             labelled = any(value.index.names) or value.index.dtype.kind not in "iu"
             return self.add(f"{label}.csv", value.to_csv(index=labelled).encode())
-        # Directly inside any section but [draws], `file` is a name of the user's.
-        is_path = path[-1] == "file" and (len(path) > 2 or path[0] == "draws")
-        is_path |= path[0] == "options" and len(path) == 3 and isinstance(value, str)
-        if is_path and "where" not in path[2:] and value in self.contents:
+        if path in self.paths and value in self.contents:
             return self.add(PureWindowsPath(value).name, self.contents[value])
         if isinstance(value, str | int | float | dt.date):
             return value
         return self.distribution(value, path)
 
-    def distribution(self, value: Any, path: tuple[str, ...]) -> Any:
+    def distribution(self, value: Any, path: KeyPath) -> Any:
         distribution = uncertainty.as_distribution(value)
         assert distribution is not None  # the problem has accepted it
         if distribution.text is not None:

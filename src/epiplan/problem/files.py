@@ -33,8 +33,7 @@ class Files:
 
     def read_all(self, entry: Entry, reader: Callable[..., Any], **options: Any) -> Any:
         """The same for a reader of several tables, which `entry` may list."""
-        items = entry.items() if isinstance(entry.value, list) else [entry]
-        return self._parse(entry, [self._source(item) for item in items], reader, options)
+        return self._parse(entry, [self._source(x) for x in entry.one_or_more()], reader, options)
 
     def _parse(
         self, entry: Entry, source: Any, reader: Callable[..., Any], options: dict[str, Any]

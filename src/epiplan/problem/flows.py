@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Self
 
 from epiplan.expressions import Expression, parse
 from epiplan.problem.context import Context
 from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
 from epiplan.problem.groups import Axes, picked
-from epiplan.problem.parts import read_moment
-from epiplan.problem.quantities import Quantity, read_quantity
-from epiplan.spelling import suggestion
+from epiplan.problem.quantities import QUANTITY, Quantity
+from epiplan.problem.schema import CONSTANTS, MOMENT, TEXT, Keys, Kind, by_name, key, list_of
 
 _END = r"""\s*(?:([^\s\[\]:>→-]+)\s*(?:\[([^\]]*)\]\s*)?)?"""
 _ROUTE = re.compile(f"{_END}(?:->|→){_END}:")
@@ -23,32 +22,22 @@ _AFTER = re.compile(r"""(['"]).*?\1|(\*\s*)?\b(after)\s+(?!and\b|or\b)(?=[\w(.])
 
 @dataclass(frozen=True)
 class FlowSpec:
+    """People who move from one compartment to another."""
+
     source: Element | None  # `S`, or `S[young]`; None is the outside
     target: Element | None
     amount: Expression  # with a wait, the share of those who end it that goes this way
     axes: Axes  # the groupings of which the ends name no group
-    wait: Expression | None = None  # a distribution, or a fixed delay
+    # A distribution, or a fixed delay.
+    wait: Expression | None = field(default=None, metadata={"reads": (*CONSTANTS, "controls")})
 
 
-@dataclass(frozen=True, eq=False)
-class EventSpec:
-    at: tuple[Quantity, ...]
-    every: Quantity
-    until: Quantity  # the last time at which it may repeat
-    done: Quantity  # up to this time it has already happened
-    moves: tuple[FlowSpec, ...]
-
-    @property
-    def repeats(self) -> bool:
-        return len(self.at) > 1 or self.every is not None
-
-
-def read_flow(entry: Entry, context: Context, compartments: Collection[str]) -> FlowSpec:
+def _read_flow(entry: Entry, context: Context) -> FlowSpec:
     route = _ROUTE.match(entry.text())
     if route is None or not (route[1] or route[3]):
         raise entry.expected('"S -> I: amount", "-> S: births" or "I ->: deaths"')
     (source, axes), (target, others) = (
-        _end(entry, context, compartments, *route.group(k, k + 1)) for k in (1, 3)
+        _end(entry, context, *route.group(k, k + 1)) for k in (1, 3)
     )
     if source == target:
         raise entry.error(f"the flow leads from {source} to itself; change one end")
@@ -79,12 +68,12 @@ def split_route(text: str) -> tuple[str, str, str, str]:
 
 
 def _end(
-    entry: Entry, context: Context, compartments: Collection[str], name: str | None, groups: str
+    entry: Entry, context: Context, name: str | None, groups: str
 ) -> tuple[Element | None, Axes]:
     """One end of a flow, and the axes that it leaves open."""
     axes = context.groups.axes if context.groups else ()
-    if name and name not in compartments:
-        raise entry.error(f"{name!r} is not in [compartments]. {suggestion(name, compartments)}")
+    if name:
+        context.require(name, "compartments", entry)
     if not name or groups is None:
         return Element(name) if name else None, axes
     if not axes:
@@ -95,42 +84,59 @@ def _end(
     return end, tuple(axis for k, axis in enumerate(axes) if k not in chosen)
 
 
-def read_event(entry: Entry, context: Context, compartments: Collection[str]) -> EventSpec:
-    entry.table("at", "every", "until", "done", "move")
-    if not entry["at"].given:
-        raise entry["at"].expected("a time, a list of times or a decision")
-    if entry["until"].given and not entry["every"].given:
-        raise entry["until"].error("this ends the repeats; add `every`, or remove it")
-    if not entry["move"].given:
-        raise entry["move"].expected('who goes where, as in "S -> R: 0.3 * S"')
-    at, moves = (
-        entry[key].items() if isinstance(entry[key].value, list) else [entry[key]]
-        for key in ("at", "move")
-    )
-    flows = tuple(read_flow(move, context, compartments) for move in moves)
-    if any(flow.wait for flow in flows):
-        raise entry["move"].error("an event moves people at once. Put the wait in [flows].")
-    until, done = (
-        read_moment(entry[key], context) if entry[key].given else None for key in ("until", "done")
-    )
-    every = read_quantity(entry["every"], context) if entry["every"].given else None
-    return EventSpec(tuple(read_moment(x, context) for x in at), every, until, done, flows)
+FLOW = Kind("flow", _read_flow, TEXT)
 
 
-def read_stages(
-    root: Entry, context: Context, flows: Mapping[str, FlowSpec]
-) -> dict[str, tuple[Quantity, ...]]:
-    """How the people who are waiting at the start are spread over the hidden stages."""
-    waiting = {flow.source.variable for flow in flows.values() if flow.wait and flow.source}
-    for name in waiting & root["equations"].entries().keys():
-        raise root["equations"][name].error(
+@dataclass(frozen=True, kw_only=True, eq=False)
+class EventSpec(Keys):
+    """Moves that happen at once, at set times."""
+
+    at: tuple[Quantity, ...] = key(
+        list_of(MOMENT, or_one=True),
+        "When it happens. An expression may use constants and decisions.",
+        needed="a time, a list of times or a decision",
+        reads=CONSTANTS,
+    )
+    every: Quantity = key(QUANTITY, "The time after which it repeats.", reads=CONSTANTS)
+    until: Quantity = key(
+        MOMENT, "The last time at which it may repeat; by default the end.", reads=CONSTANTS
+    )
+    moves: tuple[FlowSpec, ...] = key(
+        list_of(FLOW, or_one=True),
+        "Written as a flow, but the amount is a number of people. A list moves all at once.",
+        name="move",
+        needed='who goes where, as in "S -> R: 0.3 * S"',
+    )
+    done: Quantity = key(
+        MOMENT, "Up to this time it has already happened. `fitted.toml` sets it.", reads=CONSTANTS
+    )
+
+    @property
+    def repeats(self) -> bool:
+        """Whether it may happen more than once."""
+        return len(self.at) > 1 or self.every is not None
+
+    def checked(self, context: Context) -> Self:
+        """Refuse an end without repeats, and a wait."""
+        if self.until is not None and self.every is None:
+            raise self.error("this ends the repeats; add `every`, or remove it", "until")
+        if any(flow.wait for flow in self.moves):
+            raise self.error("an event moves people at once. Put the wait in [flows].", "move")
+        return self
+
+
+def _read_stages(entry: Entry, context: Context) -> dict[str, tuple[Quantity, ...]]:
+    flows, equations = context.sections["flows"].values(), context.root["equations"]
+    waiting = {flow.source.variable for flow in flows if flow.wait and flow.source}
+    for name in waiting & equations.entries().keys():
+        raise equations[name].error(
             f"people wait in {name}, and an equation does not say how long those whom it moves "
             "have waited. Write its terms in [flows]."
         )
-    stages = root["stages"].entries()
-    for name in stages.keys() - waiting:
-        raise stages[name].error(f"no flow leaves {name} after a wait; remove this")
-    return {
-        name: tuple(read_quantity(x, context) for x in entry.items("a share for each stage"))
-        for name, entry in stages.items()
-    }
+    for name in entry.entries().keys() - waiting:
+        raise entry[name].error(f"no flow leaves {name} after a wait; remove this")
+    return _SHARES.read(entry, context)
+
+
+_SHARES = by_name(list_of(QUANTITY, "a share for each stage"))
+STAGES = Kind("table", _read_stages, _SHARES)

@@ -126,8 +126,7 @@ def read_by(entry: Entry, groups: Groups | None) -> Axes:
     if groups is None:
         raise entry.error("there is no [groups] section; add one, or remove `by`")
     known = {axis.name: axis for axis in groups.axes}
-    items = entry.items() if isinstance(entry.value, list) else [entry]
-    axes = tuple(known[item.choice(tuple(known))] for item in items)
+    axes = tuple(known[item.choice(tuple(known))] for item in entry.one_or_more())
     if max(map(axes.count, axes)) > 2:
         raise entry.expected("the grouping's name, or a list that has it twice")
     if math.prod(shape_of(axes)) > MAX_COMBINATIONS**2:

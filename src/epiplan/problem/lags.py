@@ -33,7 +33,7 @@ def read_lag(entry: Entry, context: Context) -> uncertainty.Distribution | None:
     if isinstance(entry.value, list):
         raise entry.expected(_EXAMPLE)
     if isinstance(entry.value, dict) and "file" in entry.value:
-        entry = Entry({"as": "distribution", **entry.value}, entry.origin, entry.path)
+        entry = Entry({"as": "distribution", **entry.value}, entry.origin, entry.keys)
     lag = read_quantity(entry, context)
     if isinstance(lag, float):
         lag = uncertainty.Empirical([lag])

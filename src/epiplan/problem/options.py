@@ -11,8 +11,8 @@ from epiplan import tables
 from epiplan.problem.context import Context
 from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
-from epiplan.problem.quantities import Quantity, TimeSeries, read_quantity
-from epiplan.problem.time import as_moment
+from epiplan.problem.quantities import QUANTITY, Quantity, TimeSeries
+from epiplan.problem.schema import FILE, NUMBER_OR_DATE, Kind, by_name
 from epiplan.spelling import suggestion
 
 # What results call the plan itself, and the alternatives that epiplan adds.
@@ -25,31 +25,46 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 
 @dataclass(frozen=True, eq=False)
 class OptionSpec:
+    """A named plan: levels for some controls, and values for some decisions."""
+
     # By control, or by one group's control such as `v[old]` if it is a column of a plan's table.
     controls: Mapping[str, Quantity]
     decisions: Mapping[str, float]
 
 
-def read_option(
-    name: str, entry: Entry, context: Context, controls: Collection[str], decisions: Collection[str]
-) -> OptionSpec:
+def _read_option(entry: Entry, context: Context) -> OptionSpec:
+    name = str(entry.keys[-1])
+    controls, decisions = context.sections["controls"], context.sections["decisions"]
     if not name.strip() or name.casefold() in _TAKEN:
         raise entry.error(f"results use the name {name!r} for a plan of their own; choose another")
     given: dict[str, Quantity] = {}
     decided = {}
     for key, part in entry.entries().items():
         if key in decisions:
-            decided[key] = context.time.read(part) if as_moment(part.value) else part.number()
+            decided[key] = NUMBER_OR_DATE.read(part, context)
         elif key in controls and (file := _plan_file(part)):
             given |= _columns(file, context, controls, only=key)
         elif key in controls:
-            given[key] = read_quantity(part, context)
+            given[key] = QUANTITY.read(part, context)
         elif key == "file":
             given = _columns(part, context, controls) | given
         else:
             hint = suggestion(key, [*controls, *decisions])
             raise entry.error(f"{key!r} is not a control or a decision. {hint}")
     return OptionSpec(given, decided)
+
+
+OPTION = Kind("table", _read_option, by_name(QUANTITY))
+
+
+def read_plan(entry: Entry, context: Context) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the times of a table like plan.csv, and its levels by column."""
+    FILE.read(entry, context)
+    has_dates = context.time.start_date is not None
+    times, dated, columns = context.files.read(entry, tables.read_plan, prefer_dates=has_dates)
+    if dated and not has_dates:
+        raise entry.error("the plan has dates, but [time] has none. Add a `time` column.")
+    return context.time.to_times(times), columns
 
 
 def _plan_file(entry: Entry) -> Entry | None:
@@ -64,11 +79,7 @@ def _columns(
     entry: Entry, context: Context, controls: Collection[str], only: str | None = None
 ) -> dict[str, Quantity]:
     span = context.time
-    has_dates = span.start_date is not None
-    times, dated, columns = context.files.read(entry, tables.read_plan, prefer_dates=has_dates)
-    if dated and not has_dates:
-        raise entry.error("the plan has dates, but [time] has none. Add a `time` column.")
-    times = span.to_times(times)
+    times, columns = read_plan(entry, context)
     if times[0] > span.start + span.slack:
         raise entry.error(
             f"the plan must give the controls from the start, time {span.label(span.start)}. "

@@ -1,106 +1,129 @@
-"""Controls, the objective and the constraints, as written."""
+"""The [controls], [objective] and [constraints] sections."""
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from epiplan.expressions import Expression
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.groups import Axes, read_by
-from epiplan.problem.quantities import Quantity, read_quantity
-from epiplan.problem.time import as_moment, window_ends
-
-CHANCE_METHODS = ("auto", "fourth-moment", "edgeworth", "cantelli", "gaussian")
+from epiplan.problem.quantities import QUANTITY, Quantity, read_quantity
+from epiplan.problem.schema import (
+    CONSTANTS,
+    EXPRESSION,
+    MOVING_WINDOW,
+    Keys,
+    Kind,
+    choice,
+    key,
+    list_of,
+)
+from epiplan.problem.table_keys import BY
 
 During = tuple[Quantity, Quantity]
 
 
-@dataclass(frozen=True, eq=False)
-class ControlSpec:
-    name: str
-    low: Quantity
-    high: Quantity
-    rest: Quantity
-    period: Quantity
-    during: During | None
-    max_change: Quantity
-    axes: Axes  # it has a value for each group along these
-    levels: tuple[Quantity, ...] = ()  # the only values allowed, in place of `low` and `high`
-    hold: Quantity = None  # the least time for which each level is kept
+def _read_setting(entry: Entry, context: Context) -> Quantity:
+    """Read one of a control's numbers. A list is taken to run along the control's own `by`."""
+    by = context.root["controls"][str(entry.keys[1])]["by"]
+    return read_quantity(entry, context, read_by(by, context.groups))
 
 
-@dataclass(frozen=True)
-class ObjectiveSpec:
-    expression: Expression
-    maximize: bool
+_SETTING = Kind("value", _read_setting, QUANTITY)
 
 
-@dataclass(frozen=True, eq=False)
-class ConstraintSpec:
-    name: str
-    require: Expression
-    method: str
-    during: During | None
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ControlSpec(Keys):
+    """A measure whose level over time is chosen."""
 
-
-def read_control(name: str, entry: Entry, context: Context) -> ControlSpec:
-    entry.table("min", "max", "rest", "period", "during", "max_change", "by", "levels", "hold")
-    by = read_by(entry["by"], context.groups)
-    items = entry["levels"].items("a list, as in [0, 0.6]") if entry["levels"].given else []
-    for key in ("min", "max"):
-        if items and entry[key].given:
-            raise entry[key].error("`levels` already gives the values allowed; remove this bound")
-        if not items and not entry[key].given:
-            raise entry[key].expected("both bounds, as in { min = 0, max = 1 }, or `levels`")
-    if entry["hold"].given and not items:
-        raise entry["hold"].error(
-            "this needs `levels`. To change a control less often, use `period`."
-        )
-    low, high, rest, period, max_change, hold = (
-        read_quantity(entry[key], context, by) if entry[key].given else None
-        for key in ("min", "max", "rest", "period", "max_change", "hold")
+    low: Quantity = key(_SETTING, "The lowest level. It is required without `levels`.", name="min")
+    high: Quantity = key(_SETTING, "The highest level, likewise.", name="max")
+    levels: tuple[Quantity, ...] = key(
+        list_of(_SETTING, "a list, as in [0, 0.6]"),
+        "[The only values allowed](decisions.md#measures-that-are-on-or-off), such as `[0, 0.6]`.",
+        (),
     )
-    levels = tuple(read_quantity(item, context, by) for item in items)
-    during = _during(entry["during"], context)
-    return ControlSpec(
-        name, low, high, rest, period, during, max_change, tuple(sorted(by)), levels, hold
+    hold: Quantity = key(_SETTING, "With `levels`, the least time for which each is kept.")
+    rest: Quantity = key(
+        _SETTING, 'The value that means "no action". By default 0, or the allowed value nearest 0.'
+    )
+    period: Quantity = key(
+        _SETTING,
+        "The control is constant for this long, counted from the start of `during`. By default "
+        "it is `time.step`.",
+    )
+    during: During | None = key(
+        MOVING_WINDOW, "`[from, to]`, cut to the horizon. Outside it the control is at `rest`."
+    )
+    max_change: Quantity = key(_SETTING, "The largest change from one period to the next.")
+    axes: Axes = key(
+        BY, "Gives a control for each [group](problem-file.md#groups) of these.", (), name="by"
     )
 
-
-def read_moment(entry: Entry, context: Context) -> Quantity:
-    """A time, a date or an expression."""
-    is_text = isinstance(entry.value, str) and as_moment(entry.value) is None
-    # A mistyped date must not pass for arithmetic.
-    if is_text and not re.fullmatch(r"\s*\d+([-/.]\d+){2}\s*", entry.value):
-        return entry.expression()
-    return context.time.read(entry)
-
-
-def _during(entry: Entry, context: Context) -> During | None:
-    if not entry.given:
-        return None
-    first, last = (read_moment(end, context) for end in window_ends(entry))
-    return first, last
+    def checked(self, context: Context) -> Self:
+        """Require either both bounds or `levels`."""
+        for bound in (self.entry["min"], self.entry["max"]):
+            if self.levels and bound.given:
+                raise bound.error("`levels` already gives the values allowed; remove this bound")
+            if not self.levels and not bound.given:
+                raise bound.expected("both bounds, as in { min = 0, max = 1 }, or `levels`")
+        if self.hold is not None and not self.levels:
+            raise self.error(
+                "this needs `levels`. To change a control less often, use `period`.", "hold"
+            )
+        return replace(self, axes=tuple(sorted(self.axes)))
 
 
-def read_objective(entry: Entry) -> ObjectiveSpec | None:
-    if not entry.table("minimize", "maximize").value:
-        return None
-    if len(entry.value) > 1:
-        raise entry.error("give `minimize` or `maximize`, not both")
-    (sense,) = entry.value
-    return ObjectiveSpec(entry[sense].expression(), sense == "maximize")
+@dataclass(frozen=True, kw_only=True)
+class ObjectiveSpec(Keys):
+    """What is to be made as small, or as large, as possible."""
 
-
-def read_constraint(name: str, entry: Entry, context: Context) -> ConstraintSpec:
-    if not isinstance(entry.value, dict):
-        return ConstraintSpec(name, entry.expression(), "auto", None)
-    entry.table("require", "method", "during")
-    return ConstraintSpec(
-        name,
-        entry["require"].expression(),
-        entry["method"].choice(CHANCE_METHODS),
-        _during(entry["during"], context),
+    cost: Expression | None = key(
+        EXPRESSION,
+        "What to make small, taken at the end time. With no statistic, its mean is meant.",
+        name="minimize",
     )
+    benefit: Expression | None = key(EXPRESSION, "What to make large instead.", name="maximize")
+
+    @property
+    def maximize(self) -> bool:
+        """Whether larger is better."""
+        return self.benefit is not None
+
+    @property
+    def expression(self) -> Expression:
+        """The expression, in whichever direction it is optimised."""
+        source = self.cost or self.benefit
+        assert source is not None
+        return source
+
+    def checked(self, context: Context) -> Self:
+        """Refuse both directions at once."""
+        if self.cost and self.benefit:
+            raise self.error("give `minimize` or `maximize`, not both")
+        return self
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ConstraintSpec(Keys):
+    """A limit that a plan must keep."""
+
+    require: Expression = key(EXPRESSION, "The inequality.", needed=True)
+    during: During | None = key(
+        MOVING_WINDOW, "`[from, to]`; by default the whole horizon.", reads=CONSTANTS
+    )
+    method: str = key(
+        choice("auto", "fourth-moment", "edgeworth", "cantelli", "gaussian"),
+        "For a chance constraint: `auto` is corrected until simulation confirms the risk, and the "
+        "others are published formulas, which are not corrected.",
+        "auto",
+    )
+
+
+def _read_objective(entry: Entry, context: Context) -> ObjectiveSpec | None:
+    return None if entry.value in (None, {}) else ObjectiveSpec.read(entry, context)
+
+
+OBJECTIVE = Kind("table", _read_objective, ObjectiveSpec)

@@ -3,24 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.quantities import DRAWN
+from epiplan.problem.schema import (
+    NUMBER,
+    NUMBERS,
+    TIME,
+    Keys,
+    by_name,
+    key,
+    list_of,
+    simple,
+    table,
+    unchecked,
+)
 
 # A number, or the name of the column of [draws] that gives it.
 Amount = float | str
 
 
-@dataclass(frozen=True, eq=False)
-class PastLevels:
+def pending_column(signal: str, period: int) -> str:
+    """Return the column of [draws] for a signal's true value in a period, counted from 1."""
+    return f"{signal} in period {period}"
+
+
+def _amount(entry: Entry, column: str) -> Amount:
+    return column if entry.value == DRAWN else entry.number()
+
+
+_AMOUNT = {"anyOf": [NUMBER, {"const": DRAWN}]}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PastLevels(Keys):
     """The levels that a control took, each from its time on. Before the first, it rested."""
 
-    times: np.ndarray
-    values: np.ndarray
+    times: np.ndarray = key(list_of(TIME), "When each level began.", needed=True)
+    values: np.ndarray = key(NUMBERS, "The level from each of `times` on.", needed=True)
+
+    def checked(self, context: Context) -> Self:
+        """Require one value for each time, and make arrays of both."""
+        if len(self.times) != len(self.values) or (np.diff(self.times) <= 0).any():
+            raise self.error("give one value for each time, with the times in order")
+        return replace(self, times=np.array(self.times), values=np.array(self.values))
 
     def before(self, time: float, rest: float) -> tuple[float, float]:
         """Return the level just before `time`, and when it began. Rest began at minus infinity."""
@@ -31,63 +62,43 @@ class PastLevels:
         return level, since
 
 
-@dataclass(frozen=True)
-class PastReports:
+@dataclass(frozen=True, kw_only=True)
+class PastReports(Keys):
     """A signal's periods so far, counted from time.origin."""
 
-    reports: tuple[float, ...] = ()
-    # The true values of the later periods, whose reports are still to come. For a count, the last
-    # may be what has accrued so far in the period that is under way.
-    pending: tuple[Amount, ...] = ()
+    reports: tuple[float, ...] = key(list_of(NUMBER, empty=True), "The reports so far.", ())
+    pending: tuple[Amount, ...] = key(
+        unchecked("list", {"type": "array", "items": _AMOUNT}),
+        "The true values of the later periods, whose reports are still to come. For a count, the "
+        "last may be what has accrued in the period that is under way.",
+        (),
+    )
+
+    def checked(self, context: Context) -> Self:
+        """Name the column of [draws] for each pending value that is drawn."""
+        items = enumerate(self.entry["pending"].items() if self.pending else [], len(self.reports))
+        pending = tuple(_amount(item, pending_column(self.name, k + 1)) for k, item in items)
+        return replace(self, pending=pending)
 
 
-@dataclass(frozen=True, eq=False)
-class Past:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Past(Keys):
     """Each key names one scalar, such as `u`, `u[old]` or `total(infection)[old]`."""
 
-    controls: Mapping[str, PastLevels] = field(default_factory=dict)
-    reached: Mapping[str, Amount] = field(default_factory=dict)  # by each total and peak
-    signals: Mapping[str, PastReports] = field(default_factory=dict)
+    controls: Mapping[str, PastLevels] = key(
+        by_name(table(PastLevels)), "By control, the levels that it took.", {}
+    )
+    reached: Mapping[str, Amount] = key(
+        by_name(simple("number", lambda entry: _amount(entry, str(entry.keys[-1])), _AMOUNT)),
+        'By total or peak, the value that it has reached, or `"from draws"`.',
+        {},
+    )
+    signals: Mapping[str, PastReports] = key(
+        by_name(table(PastReports)), "By signal, what has been reported.", {}
+    )
 
     @property
     def drawn(self) -> list[str]:
         """The columns that [draws] must have."""
         pending = (x for signal in self.signals.values() for x in signal.pending)
         return [x for x in (*self.reached.values(), *pending) if isinstance(x, str)]
-
-
-def pending_column(signal: str, period: int) -> str:
-    """Return the column of [draws] for a signal's true value in a period, counted from 1."""
-    return f"{signal} in period {period}"
-
-
-def read_past(entry: Entry, context: Context) -> Past:
-    """Read the section, which is empty in a problem that starts from its beginning."""
-    entry.table("controls", "reached", "signals")
-    return Past(
-        {name: _levels(x, context) for name, x in entry["controls"].entries().items()},
-        {name: _amount(x, name) for name, x in entry["reached"].entries().items()},
-        {name: _reports(x, name) for name, x in entry["signals"].entries().items()},
-    )
-
-
-def _amount(entry: Entry, column: str) -> Amount:
-    return column if entry.value == DRAWN else entry.number()
-
-
-def _levels(entry: Entry, context: Context) -> PastLevels:
-    entry.table("times", "values")
-    times = np.array([context.time.read(item) for item in entry["times"].items()])
-    values = np.array([item.number() for item in entry["values"].items()])
-    if times.size != values.size or (np.diff(times) <= 0).any():
-        raise entry.error("give one value for each time, with the times in order")
-    return PastLevels(times, values)
-
-
-def _reports(entry: Entry, name: str) -> PastReports:
-    entry.table("reports", "pending")
-    known, pending = (entry[k].items() if entry[k].value else [] for k in ("reports", "pending"))
-    return PastReports(
-        tuple(item.number() for item in known),
-        tuple(_amount(x, pending_column(name, k)) for k, x in enumerate(pending, len(known) + 1)),
-    )

@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, Self
 
 from epiplan.expressions import Expression
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
+from epiplan.problem.schema import (
+    DURATION,
+    EXPRESSION,
+    NAME,
+    NUMBERS,
+    POSITIVE,
+    Keys,
+    Kind,
+    choice,
+    key,
+    list_of,
+    table,
+)
 from epiplan.problem.time import MAX_GRID_POINTS
 from epiplan.spelling import suggestion
 
@@ -23,38 +35,123 @@ _NOISES = {
     "none": None,
 }
 _MOST_TIERS = 100
-FORMS = ("sees", "tiers", "rule")
 
 
-@dataclass(frozen=True, eq=False)
-class SignalSpec:
-    name: str
-    observes: Expression
-    kind: Literal["level", "new", "cumulative"]
-    every: float
-    delay: float
-    noise: str
-    spread: float | None  # the noise's parameter
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SignalSpec(Keys):
+    """A report that a rule may read."""
+
+    observes: Expression = key(
+        EXPRESSION,
+        "What is reported, as in [`[data]`](fitting.md). One by group gives each `NAME[group]`.",
+        needed=True,
+    )
+    kind: Literal["level", "new", "cumulative"] = key(
+        choice("level", "new", "cumulative"),
+        "A report gives the value at its time, the count in its period or the count so far.",
+        "level",
+    )
+    every: float = key(
+        POSITIVE,
+        "The time between reports. The first is for the period that ends at start + `every`.",
+        needed="the time between reports, as in every = 7",
+    )
+    delay: float = key(DURATION, "A report is known this long after its period ends.", 0.0)
+    noise: str = key(choice(*_NOISES), "How reports scatter around the truth.", "negative-binomial")
+    dispersion: float | None = key(POSITIVE, "The parameter of negative-binomial noise.")
+    sigma: float | None = key(POSITIVE, "The parameter of normal or log-normal noise.")
+    trials: float | None = key(POSITIVE, "The number of tests, for binomial noise.")
+
+    @property
+    def spread(self) -> float | None:
+        """The parameter of the noise, if it has one."""
+        name = _NOISES[self.noise]
+        return getattr(self, name) if name else None
+
+    def checked(self, context: Context) -> Self:
+        """Require a report within the horizon, and the parameter of the noise."""
+        horizon, own = context.time.end - context.time.origin, _NOISES[self.noise]
+        if self.every * MAX_GRID_POINTS < horizon:
+            raise self.error(f"this gives over {MAX_GRID_POINTS:,} reports; raise it", "every")
+        if (first := self.every + self.delay) >= horizon:
+            raise self.error(
+                f"this never reports: its first report would be known {first:g} after the "
+                f"start, and [time] lasts {horizon:g}. Lower `every` or `delay`."
+            )
+        for other in _NOISES.values():
+            if other and other != own and self.entry[other].given:
+                message = f'this is unused: noise = "{self.noise}" does not take it.'
+                context.warn(self.entry[other], message)
+        if own and self.spread is None:
+            raise self.error(
+                f'noise = "{self.noise}" needs this number, as a signal has no data to estimate it '
+                'from. Give it, or choose another noise, such as "poisson" or "none".',
+                own,
+            )
+        return self
+
+
+def _read_signal_name(entry: Entry, context: Context) -> str:
+    name, signals = entry.text(), context.sections["signals"]
+    if name not in signals:
+        raise entry.error(
+            f"{name!r} is not in [signals], and a rule sees only what is reported. Add "
+            f"[signals.NAME] with what it `observes`. {suggestion(name, signals)}"
+        )
+    return name
+
+
+_SIGNAL = Kind("name", _read_signal_name, NAME)
 
 
 @dataclass(frozen=True)
 class SeesSpec:
+    """A rule that the search designs from these signals."""
+
     signals: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class TiersSpec:
-    signal: str
-    levels: tuple[float, ...]
-    hold: float
-    # Each has a threshold for every step between two levels, or is left to the search.
-    up: tuple[float, ...] | None
-    down: tuple[float, ...] | None
+@dataclass(frozen=True, kw_only=True)
+class TiersSpec(Keys):
+    """A rule that moves between a few levels as a signal crosses thresholds."""
+
+    signal: str = key(_SIGNAL, "The signal that is compared with the thresholds.", needed=True)
+    levels: tuple[float, ...] = key(NUMBERS, "The control's level in each tier.", needed=True)
+    hold: float = key(DURATION, "The least time for which a tier is kept.", 0.0)
+    up: tuple[float, ...] | None = key(
+        NUMBERS, "The threshold for each step up. If it is left out, `optimize` chooses it."
+    )
+    down: tuple[float, ...] | None = key(NUMBERS, "The threshold for each step down, likewise.")
+
+    def checked(self, context: Context) -> Self:
+        """Require distinct levels, and one threshold for each step, in order."""
+        steps = len(self.levels) - 1
+        if not steps or len(set(self.levels)) <= steps:
+            raise self.entry["levels"].expected(
+                "two or more different levels, from the first to the last"
+            )
+        if steps >= _MOST_TIERS:
+            raise self.error(f"give at most {_MOST_TIERS} levels; for more, use `sees`", "levels")
+        for name, thresholds in (("up", self.up), ("down", self.down)):
+            if thresholds and len(thresholds) != steps:
+                raise self.error(
+                    f"{steps + 1} levels need {steps} threshold{'s' if steps > 1 else ''}, one for "
+                    f"each step between two of them, and this has {len(thresholds)}",
+                    name,
+                )
+            for before, after in pairwise(thresholds or ()):
+                if after < before:
+                    raise self.error(
+                        f"the thresholds are out of order: {after:g} follows {before:g}. List "
+                        "them from the lowest to the highest.",
+                        name,
+                    )
+        return self
 
 
 @dataclass(frozen=True, eq=False)
 class FormulaSpec:
-    """Each part has one entry for the whole control, or one for each of its groups."""
+    """A rule written out. Each part has one entry for the whole control, or one for each group."""
 
     formulas: tuple[Expression, ...]
     baselines: tuple[tuple[float, ...], ...]  # by period, added to the formula
@@ -63,106 +160,43 @@ class FormulaSpec:
 PolicySpec = SeesSpec | TiersSpec | FormulaSpec
 
 
-def read_signal(name: str, entry: Entry, context: Context) -> SignalSpec:
-    keys = dict.fromkeys(key for key in _NOISES.values() if key)
-    entry.table("observes", "kind", "every", "delay", "noise", *keys)
-    if not entry["every"].given:
-        raise entry["every"].expected("the time between reports, as in every = 7")
-    every, horizon = entry["every"].positive(), context.time.end - context.time.start
-    if every * MAX_GRID_POINTS < horizon:
-        raise entry["every"].error(f"this gives over {MAX_GRID_POINTS:,} reports; raise it")
-    delay = entry["delay"].number() if entry["delay"].given else 0.0
-    if delay < 0:
-        raise entry["delay"].expected("a length of time, 0 or more")
-    if every + delay >= horizon:
-        raise entry.error(
-            f"this never reports: its first report would be known {every + delay:g} after the "
-            f"start, and [time] lasts {horizon:g}. Lower `every` or `delay`."
-        )
-    noise = entry["noise"].choice(tuple(_NOISES))
-    key = _NOISES[noise]
-    for other in keys:
-        if other != key and entry[other].given:
-            context.warn(entry[other], f'this is unused: noise = "{noise}" does not take it.')
-    if key and not entry[key].given:
-        raise entry[key].error(
-            f'noise = "{noise}" needs this number, as a signal has no data to estimate it from. '
-            'Give it, or choose another noise, such as "poisson" or "none".'
-        )
-    kind = entry["kind"].choice(("level", "new", "cumulative"))
-    spread = entry[key].positive() if key else None
-    return SignalSpec(name, entry["observes"].expression(), kind, every, delay, noise, spread)
+def _read_baselines(entry: Entry, context: Context) -> tuple[tuple[float, ...], ...]:
+    rows = entry.items("a number for each period")
+    rows = rows if isinstance(rows[0].value, list) else [entry]
+    return tuple(NUMBERS.read(row, context) for row in rows)
 
 
-def read_policy(
-    control: str, entry: Entry, controls: Collection[str], signals: Collection[str]
-) -> PolicySpec:
-    if control not in controls:
-        raise entry.error(f"{control!r} is not in [controls]. {suggestion(control, controls)}")
-    entry.table(*FORMS, "baseline")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PolicyKeys(Keys):
+    """A [policy.CONTROL] section as written. It has just one of the `FORMS`."""
+
+    sees: tuple[str, ...] | None = key(
+        list_of(_SIGNAL, or_one=True), "The signals from which `optimize` designs a rule."
+    )
+    tiers: TiersSpec | None = key(table(TiersSpec), "Levels, and thresholds between them.")
+    rule: tuple[Expression, ...] | None = key(
+        list_of(EXPRESSION, or_one=True), "The level as a formula of the signals; or one by group."
+    )
+    baseline: tuple[tuple[float, ...], ...] = key(
+        Kind("list", _read_baselines, {"type": "array"}),
+        "A number for each period, which is added to `rule`; or such a list for each group.",
+        (),
+    )
+
+
+FORMS = tuple(name for name in PolicyKeys.declared() if name != "baseline")
+
+
+def _read_policy(entry: Entry, context: Context) -> PolicySpec:
+    entry.table(*PolicyKeys.declared())
     if sum(entry[form].given for form in FORMS) != 1:
         raise entry.error('give just one of `sees`, `tiers` and `rule`, as in sees = ["admitted"]')
-    if entry["rule"].given:
-        return _read_formula(entry)
-    if entry["baseline"].given:
-        raise entry["baseline"].error("this goes only with `rule`; remove it")
-    if entry["tiers"].given:
-        return _read_tiers(entry["tiers"], signals)
-    seen = entry["sees"]
-    items = [seen] if isinstance(seen.value, str) else seen.items("a list of signals")
-    return SeesSpec(tuple(dict.fromkeys(_signal_name(item, signals) for item in items)))
+    keys = PolicyKeys.read(entry, context)
+    if keys.rule:
+        return FormulaSpec(keys.rule, keys.baseline)
+    if keys.baseline:
+        raise keys.error("this goes only with `rule`; remove it", "baseline")
+    return keys.tiers or SeesSpec(tuple(dict.fromkeys(keys.sees or ())))
 
 
-def _signal_name(entry: Entry, signals: Collection[str]) -> str:
-    name = entry.text()
-    if name not in signals:
-        raise entry.error(
-            f"{name!r} is not in [signals], and a rule sees only what is reported. Add "
-            f"[signals.NAME] with what it `observes`. {suggestion(name, signals)}"
-        )
-    return str(name)
-
-
-def _read_formula(entry: Entry) -> FormulaSpec:
-    rule, baseline = entry["rule"], entry["baseline"]
-    formulas = rule.items() if isinstance(rule.value, list) else [rule]
-    rows = baseline.items("a number for each period") if baseline.given else []
-    if rows and not isinstance(rows[0].value, list):
-        rows = [baseline]
-    return FormulaSpec(tuple(x.expression() for x in formulas), tuple(map(_numbers, rows)))
-
-
-def _read_tiers(entry: Entry, signals: Collection[str]) -> TiersSpec:
-    entry.table("signal", "levels", "hold", "up", "down")
-    levels = _numbers(entry["levels"])
-    if len(levels) < 2 or len(set(levels)) < len(levels):
-        raise entry["levels"].expected("two or more different levels, from the first to the last")
-    if len(levels) > _MOST_TIERS:
-        raise entry["levels"].error(f"give at most {_MOST_TIERS} levels; for more, use `sees`")
-    hold = entry["hold"].number() if entry["hold"].given else 0.0
-    if hold < 0:
-        raise entry["hold"].expected("a length of time, 0 or more")
-    up, down = (_thresholds(entry[key], len(levels) - 1) for key in ("up", "down"))
-    return TiersSpec(_signal_name(entry["signal"], signals), levels, hold, up, down)
-
-
-def _thresholds(entry: Entry, count: int) -> tuple[float, ...] | None:
-    if not entry.given:
-        return None
-    thresholds = _numbers(entry)
-    if len(thresholds) != count:
-        raise entry.error(
-            f"{count + 1} levels need {count} threshold{'s' * (count > 1)}, one for each step "
-            f"between two of them, and this has {len(thresholds)}"
-        )
-    for before, after in pairwise(thresholds):
-        if after < before:
-            raise entry.error(
-                f"the thresholds are out of order: {after:g} follows {before:g}. List them from "
-                "the lowest to the highest."
-            )
-    return thresholds
-
-
-def _numbers(entry: Entry) -> tuple[float, ...]:
-    return tuple(item.number() for item in entry.items("a list of numbers"))
+POLICY = Kind("table", _read_policy, PolicyKeys)

@@ -4,48 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import wraps
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epiplan.expressions import Expression, parse
-from epiplan.problem import names, parts
+from epiplan.problem import names
 from epiplan.problem.context import Context
-from epiplan.problem.data import read_data
-from epiplan.problem.decisions import read_decisions
 from epiplan.problem.display import problem_html
-from epiplan.problem.draws import JointDraws, read_draws
-from epiplan.problem.dynamics import read_dynamics
-from epiplan.problem.entry import Entry
-from epiplan.problem.feedback import read_feedback
+from epiplan.problem.element import Element
+from epiplan.problem.entry import Entry, KeyPath
+from epiplan.problem.export import export
 from epiplan.problem.files import Files
-from epiplan.problem.fit import read_fit
-from epiplan.problem.flows import read_event, read_flow, read_stages
-from epiplan.problem.groups import Groups, read_groups
-from epiplan.problem.options import read_option
-from epiplan.problem.past import read_past
+from epiplan.problem.groups import Axes, elements_of, picked
 from epiplan.problem.plain import plain
-from epiplan.problem.policy import read_policy, read_signal
-from epiplan.problem.quantities import Quantity, expressions_in, read_quantity
-from epiplan.problem.settings import SECTIONS, change
-from epiplan.problem.solver import read_solver
-from epiplan.problem.statement import Statement
-from epiplan.problem.time import read_time
-from epiplan.spelling import suggestion
-
-MAX_STATES = 5_000
-_NAMING = ("groups", "parameters", "decisions", "compartments", "controls", "flows", "derived")
+from epiplan.problem.reading import Reading
+from epiplan.problem.schema import FILE, Scope, expressions_in
+from epiplan.problem.settings import change
+from epiplan.problem.statement import SECTIONS, Statement, expressions_of
 
 
 class Problem(Statement):
     """An epidemic model and what is asked of it. The keywords are the problem file's sections."""
 
+    warnings: tuple[str, ...]
+    readings: tuple[Reading, ...]  # of every table but those of [data], which depend on the model
+    # By key, why a table of an earlier release's result would now be refused. It is left unread.
+    refusals: Mapping[str, str]
     _files: Files
-    _kinds: Mapping[str, str]  # the section of each name
+    _names: Mapping[str, str]  # the section of each name
+    _kinds: Mapping[KeyPath, str]  # the kind of each value
 
-    def __init__(self, **sections: Any) -> None:
-        self._read(Entry(plain(sections)), Files(Path.cwd()))
+    if not TYPE_CHECKING:  # Editors show the signature of `Statement`, which lists the sections.
+
+        @wraps(Statement.__init__)
+        def __init__(self, **sections: Any) -> None:
+            self._read(Entry(plain(sections)), Files(Path.cwd()))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a Problem cannot be changed; problem.set(...) returns a changed copy")
@@ -61,6 +56,24 @@ class Problem(Statement):
 
     def _repr_html_(self) -> str:
         return problem_html(self)
+
+    @property
+    def axes(self) -> Axes:
+        """The groupings by which every compartment is split."""
+        return self.groups.axes if self.groups else ()
+
+    def cells(self, part: Element) -> list[Element]:
+        """Return a compartment in each combination of groups, or in those that `part` names."""
+        named = picked(self.axes, part.groups)
+        return [
+            cell
+            for cell in elements_of(part.variable, self.axes)
+            if all(cell.groups[k] == self.axes[k].labels[at] for k, at in named.items())
+        ]
+
+    def keys_of(self, kind: str) -> list[KeyPath]:
+        """Return the path within `sections` of each value of a kind, such as "file" or "time"."""
+        return [path for path, own in self._kinds.items() if own == kind]
 
     @property
     def paths(self) -> list[Path]:
@@ -83,18 +96,16 @@ class Problem(Statement):
 
     def export(self, stem: str = "problem") -> dict[str, bytes]:
         """By file name, the problem as TOML and every table that it needs."""
-        from epiplan.problem.export import export
-
-        return export(self._root.value, self._files.contents, stem)
+        return export(self._root.value, self._files.contents, self.keys_of(FILE.name), stem)
 
     def place(self, *keys: str) -> str:
         """The file and the key, to start an error message with."""
-        return Entry(None, self._root.origin, ".".join(keys)).place
+        return Entry(None, self._root.origin, keys).place
 
     def expression(self, text: str, place: str = "expression") -> Expression:
         """`text` parsed, with its names checked against this problem."""
         source = parse(text, place)
-        names.check(source, self._kinds)
+        names.check(source, self._names)
         return source
 
     def _keep(self, **attributes: Any) -> None:
@@ -103,99 +114,25 @@ class Problem(Statement):
 
     def _read(self, root: Entry, files: Files) -> None:
         root.table(*SECTIONS)
-        decisions = read_decisions(root)
-        decided = {name: spec.current for name, spec in decisions.items()}
-        context = Context(read_time(root["time"], decided), read_groups(root["groups"]), files)
-        kinds = _kinds(root, context.groups)
-        _check_compartments(root, context.groups)
-
-        def each(section: str) -> Iterator[tuple[str, Entry]]:
-            return iter(root[section].entries().items())
-
-        compartments, parameters = (
-            {name: context.unless_refused(read_quantity, x) for name, x in each(section)}
-            for section in ("compartments", "parameters")
-        )
-        controls = {name: parts.read_control(name, x, context) for name, x in each("controls")}
-        flows = {name: read_flow(x, context, compartments) for name, x in each("flows")}
-        signals = {k: read_signal(k, x, context) for k, x in root["signals"].named().items()}
+        context = Context(root, files)
+        for name, section in SECTIONS.items():
+            context.sections[name] = section.kind.read(root[name], context)
+        self._keep(**context.sections)
+        for source, scope in self._expressions():
+            names.check(source, context.names, scope)
         self._keep(
             _root=root,
             _files=files,
-            title=root["title"].text(""),
-            source=root["source"].text(""),
-            time=context.time,
-            groups=context.groups,
-            dynamics=read_dynamics(root),
-            solver=read_solver(root["solver"]),
-            parameters=parameters,
-            decisions=decisions,
-            past=read_past(root["past"], context),
-            compartments=compartments,
-            controls=controls,
-            flows=flows,
-            events={name: read_event(x, context, compartments) for name, x in each("events")},
-            stages=read_stages(root, context, flows),
-            equations={name: x.expression() for name, x in each("equations")},
-            derived={name: x.expression() for name, x in each("derived")},
-            objective=parts.read_objective(root["objective"]),
-            constraints={k: parts.read_constraint(k, x, context) for k, x in each("constraints")},
-            feedback={k: read_feedback(k, x, context, controls) for k, x in each("feedback")},
-            signals=signals,
-            policy={k: read_policy(k, x, controls, signals) for k, x in each("policy")},
-            options={
-                k: read_option(k, x, context, controls, decisions) for k, x in each("options")
-            },
-            data={
-                name: spec
-                for name, x in each("data")
-                if (spec := context.unless_refused(partial(read_data, name), x))
-            },
-        )
-        sources = list(self._expressions())
-        undefined = {node.name for source, _ in sources for node in source.names} - kinds.keys()
-        draws = context.unless_refused(
-            read_draws, root["draws"], parameters, compartments, undefined, self.past.drawn
-        )
-        for name in undefined if draws is None else draws:
-            if name in undefined:
-                parameters[name], kinds[name] = None, "parameters"
-        for source, allowed in sources:
-            names.check(source, kinds, allowed)
-        self._keep(
-            _kinds=kinds,
-            draws=JointDraws() if draws is None else draws,
-            fit=read_fit(root["fit"], context, [*parameters, *compartments]),
-            order=self._order(kinds),
+            _names=context.names,
+            _kinds=context.kinds,
+            order=self._order(context.names),
             warnings=(*files.warnings, *context.warnings),
             readings=tuple(context.readings),
             refusals=context.refusals,
         )
 
-    def _expressions(self) -> Iterator[tuple[Expression, tuple[str, ...] | None]]:
-        """Each expression, and the sections whose names it may use if not all."""
-        given: list[Quantity] = [*self.parameters.values()]
-        for x in self.controls.values():
-            given += [x.low, x.high, x.rest, x.period, x.during, x.max_change, x.hold]
-            given += x.levels
-        given += [x for option in self.options.values() for x in option.controls.values()]
-        given += [constraint.during for constraint in self.constraints.values()]
-        given += [(x.at, x.every, x.until, x.done) for x in self.events.values()]
-        for source in expressions_in((*given, *self.stages.values())):
-            yield source, ("parameters", "decisions")
-        for source in expressions_in(tuple(flow.wait for flow in self.flows.values())):
-            yield source, ("parameters", "decisions", "controls")
-        for source in expressions_in(tuple(self.compartments.values())):
-            yield source, ("parameters", "compartments", "decisions")
-        free = [*(flow.amount for flow in self.flows.values()), *self.equations.values()]
-        free += [move.amount for event in self.events.values() for move in event.moves]
-        free += [*self.derived.values(), *(x.require for x in self.constraints.values())]
-        free += [self.objective.expression] if self.objective else []
-        free += [x for spec in self.feedback.values() for x in spec.expressions]
-        free += [x for spec in self.data.values() for x in spec.expressions]
-        free += [spec.observes for spec in self.signals.values()]
-        for source in free:
-            yield source, None
+    def _expressions(self) -> Iterator[tuple[Expression, Scope]]:
+        return expressions_of(vars(self))
 
     def _order(self, kinds: Mapping[str, str]) -> names.Order:
         parameters, compartments = (
@@ -221,35 +158,3 @@ def assemble(sections: dict[str, Any], origin: str, files: Files) -> Problem:
     problem = Problem.__new__(Problem)
     problem._read(Entry(plain(sections), origin), files.copy())
     return problem
-
-
-def _kinds(root: Entry, groups: Groups | None) -> dict[str, str]:
-    kinds: dict[str, str] = {}
-    for section in _NAMING:
-        for name, entry in root[section].named().items():
-            if kinds.get(name, "groups") != "groups":  # a parameter may take the grouping's name
-                raise entry.error(f"{name!r} is already a name in [{kinds[name]}]; rename one")
-            kinds[name] = section
-    for axis in groups.axes if groups else ():
-        if axis.midpoints is None and kinds[axis.name] == "groups":
-            del kinds[axis.name]
-    # An event may take any name, and expressions can read it if nothing else has that one.
-    events = dict.fromkeys(root["events"].entries(), "events")
-    return {**events, "t": "built in", "pi": "built in", **kinds}
-
-
-def _check_compartments(root: Entry, groups: Groups | None) -> None:
-    compartments = root["compartments"].entries()
-    if not compartments:
-        raise root["compartments"].error("give each compartment's initial value, as in S = 0.99")
-    count = len(compartments) * (len(groups.labels) if groups else 1)
-    if count > MAX_STATES:
-        raise root["compartments"].error(
-            f"the model has {count:,} states and the limit is {MAX_STATES:,}. Merge groups or "
-            "compartments."
-        )
-    for name, entry in root["equations"].entries().items():
-        if name not in compartments:
-            raise entry.error(
-                f"{name!r} is not in [compartments]. {suggestion(name, compartments)}"
-            )

@@ -2,43 +2,115 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
 from epiplan import uncertainty
 from epiplan.expressions import Expression
-from epiplan.problem.by_group import read_along, read_matrix, read_vector
+from epiplan.problem.by_group import GroupedKeys, read_along, read_matrix, read_vector
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
-from epiplan.problem.groups import Axes, read_by
-from epiplan.problem.rows import ROW_KEYS, TABLE_KEYS, typed_times
-from epiplan.problem.samples import read_sample
-from epiplan.problem.time_series import check_reach, tabled_values, warn_if_series
+from epiplan.problem.groups import Axes
+from epiplan.problem.rows import SeriesKeys, typed_times
+from epiplan.problem.samples import FORM, SampleKeys, read_sample
+from epiplan.problem.schema import (
+    EXPRESSION,
+    FLAG,
+    NUMBER,
+    NUMBERS,
+    TIME,
+    Keys,
+    Kind,
+    choice,
+    key,
+    unchecked,
+    whole,
+)
+from epiplan.problem.table_keys import BY
+from epiplan.problem.time_series import TimeSeriesKeys, check_reach, tabled_values, warn_if_series
 
 MAX_TERMS = 50
 DRAWN = "from draws"  # stands in place of a value that a column of [draws] gives
+_VALUE = "a number, an expression in quotes or a distribution"
+
+# Its forms are added at the end of this module, since they contain quantities in turn.
+QUANTITY = Kind("value", lambda entry, context: read_quantity(entry, context), {"anyOf": []})
 
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
+    """Values over time, with one for each of `times`."""
+
     times: np.ndarray
     values: np.ndarray | tuple[Quantity, ...]  # an array if all are plain numbers
     between: Literal["step", "linear"]
 
 
-@dataclass(frozen=True, eq=False)
-class RandomProcess:
-    kernel: Literal["exponential", "gaussian", "random-walk"]
-    mean: Quantity
-    std: Quantity
-    correlation_time: Quantity
-    terms: int | None
-    log: bool
-    since: float | None = None  # when it began, if before the start
-    deviation: float | None = None  # from the mean when it began, in units of std
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RandomProcess(Keys):
+    """A parameter that wanders in time."""
+
+    kernel: Literal["exponential", "gaussian", "random-walk"] = key(
+        choice("exponential", "gaussian", "random-walk"),
+        "The correlation at lag $s$ is $e^{-s/T}$ or $e^{-s^2/(2T^2)}$. A random walk starts at "
+        "`mean` and spreads by `std` in each $T$.",
+        "exponential",
+        name="process",
+    )
+    mean: Quantity = key(QUANTITY, "The parameter's own mean, also with `log`.", needed=True)
+    std: Quantity = key(QUANTITY, "Its standard deviation, also with `log`.", needed=True)
+    correlation_time: Quantity = key(
+        QUANTITY, "$T$, which is 1 by default for a walk. It may be uncertain, unless `gaussian`."
+    )
+    terms: int | None = key(
+        whole(1, MAX_TERMS), "How many terms of the expansion to keep; chosen for you by default."
+    )
+    log: bool = key(
+        FLAG, "The logarithm is the Gaussian process, so that the parameter stays positive.", False
+    )
+    deviation: float | None = key(
+        NUMBER,
+        "How many `std` it lies from its mean when it begins. By default that is unknown, or 0 for "
+        "a walk.",
+    )
+    since: float | None = key(
+        TIME, "When it began, if before the start. `fitted.toml` sets this, or draws `deviation`."
+    )
+
+    def checked(self, context: Context) -> Self:
+        """Require a correlation time, except of a random walk."""
+        if self.since is not None and self.since > context.time.start:
+            raise self.entry["since"].expected("a time no later than time.start")
+        if self.entry["correlation_time"].given:
+            return self
+        if self.kernel != "random-walk":
+            raise self.entry["correlation_time"].expected(_VALUE)
+        return replace(self, correlation_time=1.0)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DiscreteKeys(Keys):
+    """The keys of a distribution over a few values."""
+
+    values: tuple[float, ...] = key(NUMBERS, "The possible values.", needed=True)
+    weights: tuple[float, ...] | None = key(NUMBERS, "Their weights, which are equal by default.")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MomentsKeys(Keys):
+    """The key of a distribution that is known only by its moments."""
+
+    moments: tuple[float, ...] = key(NUMBERS, "The raw moments, from the first on.", needed=True)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ListsKeys(Keys):
+    """The keys of nested lists that say which groupings they lie along."""
+
+    values: Any = key(unchecked("list", {"type": "array"}), "One level of lists for each of `by`.")
+    by: Axes = key(BY, "The groupings, from the outermost list in.", needed=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,25 +128,13 @@ Quantity: TypeAlias = (
 )
 
 
-def expressions_in(quantity: Quantity) -> Iterator[Expression]:
-    if isinstance(quantity, Expression):
-        yield quantity
-    elif isinstance(quantity, tuple):
-        for item in quantity:
-            yield from expressions_in(item)
-    elif isinstance(quantity, TimeSeries | ByGroups):
-        yield from expressions_in(quantity.values)
-    elif isinstance(quantity, RandomProcess):
-        yield from expressions_in((quantity.mean, quantity.std, quantity.correlation_time))
-
-
 def read_quantity(entry: Entry, context: Context, by: Axes = ()) -> Quantity:
     """`by` are the axes that a list is taken to have, if it is nested that deep."""
     value = entry.value
     if isinstance(value, int | float):
         return entry.number()
     if isinstance(value, str):
-        return None if value == DRAWN else entry.expression()
+        return None if value == DRAWN else EXPRESSION.read(entry, context)
     if isinstance(value, list):
         return _grouped(entry, context, by)
     if isinstance(value, dict):
@@ -82,7 +142,7 @@ def read_quantity(entry: Entry, context: Context, by: Axes = ()) -> Quantity:
     with entry.blamed():
         distribution = uncertainty.as_distribution(value) if entry.given else None
     if distribution is None:
-        raise entry.expected("a number, an expression in quotes or a distribution")
+        raise entry.expected(_VALUE)
     return distribution
 
 
@@ -131,10 +191,10 @@ def _list(entry: Entry, context: Context, by: Axes) -> Quantity:
 
 def _along(entry: Entry, context: Context) -> Quantity:
     """A table that says which groupings its values lie along."""
-    by = read_by(entry["by"], context.groups)
     if "file" in entry.value:
-        return ByGroups(by, read_along(entry, context, by))
-    values = entry.table("values", "by", "file")["values"]
+        keys = GroupedKeys.read(entry, context)
+        return ByGroups(keys.by, read_along(keys, context, keys.by))
+    by, values = ListsKeys.read(entry, context, near="file").by, entry["values"]
     if len(_lengths(values.value)) != len(by):
         raise values.expected(f"lists {len(by)} deep, one level for each name in `by`")
     return ByGroups(by, _list(values, context, by))
@@ -145,29 +205,28 @@ def _table(entry: Entry, context: Context) -> Quantity:
     if "by" in keys:
         return _along(entry, context)
     if keys & {"process", "correlation_time"}:
-        return _process(entry, context)
+        return RandomProcess.read(entry, context)
     if keys & {"times", "time", "between", "hold", "date_format"}:
         return _series(entry, context)
     if "moments" in keys:
-        moments = [item.number() for item in entry.table("moments")["moments"].items()]
+        moments = list(MomentsKeys.read(entry, context).moments)
         with entry.blamed():
             return uncertainty.from_moments(moments)
     if "values" in keys:
-        entry.table("values", "weights", "times")
-        values = [item.number() for item in entry["values"].items()]
-        weights = [x.number() for x in entry["weights"].items()] if "weights" in keys else None
+        discrete = DiscreteKeys.read(entry, context, near="times")
         with entry.blamed():
-            return uncertainty.Empirical(values, weights)
+            return uncertainty.Empirical(discrete.values, discrete.weights)
     if "file" not in keys:
         entry.table("file", "times", "values", "moments", "process")
         raise entry.expected("a table with `file`, `times`, `values`, `moments` or `process`")
     groups = context.groups
     form = "distribution" if groups is None else "vector" if "column" in keys else "matrix"
     if entry["as"].given:
-        form = entry["as"].choice(("distribution", "vector", "matrix"))
+        form = FORM.read(entry["as"], context)
     if form == "distribution" and "column" in keys:
-        warn_if_series(entry, context)
-        return read_sample(entry, context)
+        sample = SampleKeys.read(entry, context, near="time")
+        warn_if_series(sample, context)
+        return read_sample(sample, context)
     if groups is None or form == "distribution":
         raise entry.error(
             "name a `column` for a distribution, or `time` and `column` for a time series. A "
@@ -180,43 +239,25 @@ def _table(entry: Entry, context: Context) -> Quantity:
             f'"{first}"] for a matrix, or ["{first}", "{second}"] for a row for each pair. For '
             'samples of one number, add as = "distribution".'
         )
-    return (read_vector if form == "vector" else read_matrix)(entry, context, groups.labels)
-
-
-def _process(entry: Entry, context: Context) -> RandomProcess:
-    entry.table("process", "mean", "std", "correlation_time", "terms", "log", "since", "deviation")
-    kernel, time = (
-        entry["process"].choice(("exponential", "gaussian", "random-walk")),
-        entry["correlation_time"],
-    )
-    since = context.time.read(entry["since"]) if entry["since"].given else None
-    if since is not None and since > context.time.start:
-        raise entry["since"].expected("a time no later than time.start")
-    return RandomProcess(
-        kernel=kernel,
-        mean=read_quantity(entry["mean"], context),
-        std=read_quantity(entry["std"], context),
-        correlation_time=read_quantity(time, context)
-        if time.given or kernel != "random-walk"
-        else 1.0,
-        terms=entry["terms"].whole(1, MAX_TERMS),
-        log=entry["log"].flag(),
-        since=since,
-        deviation=entry["deviation"].number() if entry["deviation"].given else None,
-    )
+    read = read_vector if form == "vector" else read_matrix
+    return read(GroupedKeys.read(entry, context), context, groups.labels)
 
 
 def _series(entry: Entry, context: Context) -> TimeSeries:
-    from_file = "file" in entry.value
-    entry.table(
-        *((*TABLE_KEYS, *ROW_KEYS) if from_file else ("times", "values")), "between", "hold"
-    )
-    between = entry["between"].choice(("step", "linear"))
-    if from_file:
-        return TimeSeries(*tabled_values(entry, context, between), between)
-    times = typed_times(entry, context, "the first time being the start")
+    if "file" in entry.value:
+        keys = TimeSeriesKeys.read(entry, context, without=("times", "values"))
+        return TimeSeries(*tabled_values(keys, context), keys.between)
+    keys = TimeSeriesKeys.read(entry, context, without=SeriesKeys.declared())
+    times, between = typed_times(keys, "the first time being the start"), keys.between
     values = tuple(read_quantity(item, context) for item in entry["values"].items())
     # Typed steps are changes, so the last lasts.
-    check_reach(entry, context.time, times[0], np.inf if between == "step" else times[-1])
+    check_reach(keys, context.time, times[0], np.inf if between == "step" else times[-1])
     are_numbers = all(isinstance(value, float) for value in values)
     return TimeSeries(times, np.array(values) if are_numbers else values, between)
+
+
+QUANTITY.json["anyOf"] += [
+    EXPRESSION,
+    {"type": "array", "items": QUANTITY},
+    *(TimeSeriesKeys, RandomProcess, DiscreteKeys, MomentsKeys, SampleKeys, GroupedKeys, ListsKeys),
+]

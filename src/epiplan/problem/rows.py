@@ -6,18 +6,26 @@ This is decided here alone, for data and for parameters that change over time.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from epiplan import tables
-from epiplan.problem.context import Context, column_names, table_options
+from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
+from epiplan.problem.schema import (
+    NUMBER,
+    TEXT,
+    TIME,
+    by_name,
+    choice,
+    key,
+    list_of,
+    simple,
+    unchecked,
+)
+from epiplan.problem.table_keys import COLUMNS, TableKeys
 from epiplan.problem.time import DAYS_IN, MAX_GRID_POINTS, TimeSpan
-
-_CHOOSING = ("file", "time", "column", "where", "sheet", "combine")
-TABLE_KEYS = (*_CHOOSING, "date_format", "decimal", "recode", "unit")
-ROW_KEYS = ("label", "absent")
 
 Gaps: TypeAlias = Literal["missing", "included"] | None
 
@@ -26,6 +34,59 @@ _MOSTLY = 2 / 3  # of the steps are alike in a regular series
 _GAP = 1.5  # usual intervals
 _MONTH = (28, 31)  # days
 _ON_STEP = 1e-6  # of a step: a row this near to a whole number of steps is on it
+
+
+def number_or_nan(entry: Entry) -> float:
+    """Return a number, where `nan` stands for a missing one."""
+    return np.nan if isinstance(entry.value, float) and np.isnan(entry.value) else entry.number()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SeriesKeys(TableKeys):
+    """The keys of a table that holds a series over time."""
+
+    column: str | list[str] | None = key(COLUMNS, "The column of values, or several to add up.")
+    time: str | list[str] | None = key(
+        COLUMNS,
+        'The column of times, `["year", "week"]` or `["year", "month", "day"]`. It can be left out '
+        "if only one column fits.",
+    )
+    combine: str | None = key(
+        TEXT, '`"sum"` adds up the rows that share a time. Without it, such rows are an error.'
+    )
+    date_format: str | None = key(
+        TEXT, 'A `strptime` pattern such as `"%d/%m/%Y"`; `"iso"` or `"mmwr"` for numbered weeks.'
+    )
+    recode: dict[str, float] | None = key(
+        by_name(simple("number", number_or_nan, NUMBER)),
+        'The number that a cell stands for, as in `{ "<5" = 2, "-99" = 0 }`; `nan` is missing.',
+    )
+    unit: str | None = key(
+        choice(*DAYS_IN), "The unit of numbered times, if it is not the problem's."
+    )
+    label: tables.Label | None = key(
+        choice("start", "end"),
+        "Which end of its [period](tables.md#what-a-row-covers) a row's time names.",
+    )
+    absent: str | None = key(
+        choice("zero", "missing"), "What a time with no row means, between the first and the last."
+    )
+
+
+# The keys that a series does not have when it is written out.
+TABLE_KEYS = tuple(name for name in SeriesKeys.declared() if name not in ("label", "absent"))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WrittenSeriesKeys(SeriesKeys):
+    """The keys of a series that may be written out in the problem, in place of a table."""
+
+    written_times: tuple[float, ...] = key(
+        list_of(TIME), "The times, if the series is written out, with no `file`.", (), name="times"
+    )
+    written_values: Any = key(
+        unchecked("list", {"type": "array"}), "One value for each of `times`.", name="values"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +140,11 @@ class Periods:
     in_doubt: np.ndarray  # rows after a gap, which may or may not hold what it lacks
 
 
-def typed_times(entry: Entry, context: Context, advice: str) -> np.ndarray:
+def typed_times(keys: WrittenSeriesKeys, advice: str) -> np.ndarray:
     """The `times` of a series that is written out, one for each of its `values`."""
-    times = np.array([context.time.read(item) for item in entry["times"].items()])
+    entry, times = keys.entry, np.array(keys.written_times)
+    if not times.size:
+        raise entry["times"].expected("a list")
     if (count := len(entry["values"].items())) != len(times):
         raise entry.error(
             f"there are {len(times)} times and {count} values; give one value for each "
@@ -92,26 +155,23 @@ def typed_times(entry: Entry, context: Context, advice: str) -> np.ndarray:
     return times
 
 
-def read_table(entry: Entry, context: Context, **options: object) -> tables.Series:
+def read_table(keys: SeriesKeys, context: Context, **options: object) -> tables.Series:
     """The series that the table keys choose, with its times in the problem's time."""
-    recode = {cell: number_or_nan(x) for cell, x in entry["recode"].entries().items()}
-    keys = {
-        "time": column_names(entry["time"]),
-        "column": column_names(entry["column"]),
-        "date_format": entry["date_format"].text(None),
-        "combine": entry["combine"].text(None),
-        "recode": recode or None,
+    chosen = {
+        "time": keys.time,
+        "column": keys.column,
+        "date_format": keys.date_format,
+        "combine": keys.combine,
+        "recode": keys.recode or None,
     }
-    series = context.files.read(
-        entry["file"], tables.read_series, **keys | table_options(entry) | options
-    )
+    entry, series = keys.entry, keys.load(context, tables.read_series, **chosen | options)
     if series.dated and context.time.start_date is None:
         raise entry.error(
             "the table has dates, but [time] has none. Give its start and end as dates."
         )
     for note in series.notes:
         context.warn(entry, note)
-    scale = _unit_scale(entry, context, series)
+    scale = _unit_scale(keys, context, series)
 
     def converted(times: np.ndarray) -> np.ndarray:
         return scale * context.time.to_times(times)
@@ -125,12 +185,8 @@ def read_table(entry: Entry, context: Context, **options: object) -> tables.Seri
     )
 
 
-def number_or_nan(entry: Entry) -> float:
-    return np.nan if isinstance(entry.value, float) and np.isnan(entry.value) else entry.number()
-
-
 def rows_of(
-    entry: Entry, context: Context, series: tables.Series, default: tables.Label | None
+    keys: SeriesKeys, context: Context, series: tables.Series, default: tables.Label | None
 ) -> Rows:
     """`default` is the end of its period that a date names if nothing says; None for an instant."""
     dates = np.r_[series.times, series.skipped]
@@ -139,7 +195,7 @@ def rows_of(
     numbers = np.r_[series.rows, np.zeros(blanks, int)]
     length = series.dating.days and series.dating.days / context.time.unit_days
     rows = Rows(dates[order], values[order], numbers[order], None, length)
-    return replace(rows, label=_label(entry, context, series, rows, default))
+    return replace(rows, label=_label(keys, context, series, rows, default))
 
 
 def with_absent(
@@ -174,17 +230,19 @@ def with_absent(
     return replace(rows, dates=grid, values=values, numbers=numbers, added=grid.size - dates.size)
 
 
-def absent_value(entry: Entry) -> float:
-    return 0.0 if entry["absent"].choice(("zero", "missing")) == "zero" else np.nan
+def absent_value(keys: SeriesKeys) -> float:
+    """Return the value of a time that has no row."""
+    return np.nan if keys.absent == "missing" else 0.0
 
 
 def _label(
-    entry: Entry, context: Context, series: tables.Series, rows: Rows, default: tables.Label | None
+    keys: SeriesKeys,
+    context: Context,
+    series: tables.Series,
+    rows: Rows,
+    default: tables.Label | None,
 ) -> tables.Label | None:
-    dating, time = series.dating, context.time
-    given: tables.Label | None = None
-    if entry["label"].given:
-        given = entry["label"].choice(("start", "end"))
+    entry, given, dating, time = keys.entry, keys.label, series.dating, context.time
     if dating.is_certain and (default or given):
         return dating.label  # the cells name whole periods, so there is no end to choose
     if given or not default or not series.dated or not rows.usual * time.unit_days > 1:
@@ -205,17 +263,17 @@ def _label(
     return None if dating.label == default == "start" else dating.label
 
 
-def _unit_scale(entry: Entry, context: Context, series: tables.Series) -> float:
+def _unit_scale(keys: SeriesKeys, context: Context, series: tables.Series) -> float:
     """The length of one step of a table's numbered times, in the problem's unit."""
-    time, theirs = context.time, series.dating.unit
+    entry, time, theirs = keys.entry, context.time, series.dating.unit
     ours = time.unit.lower().removesuffix("s")
-    if entry["unit"].given:
+    if keys.unit:
         if series.dated or ours not in DAYS_IN:
             raise entry["unit"].error(
                 "this converts numbered times to the unit of [time]. It needs numbers, not dates, "
                 f"and one of these units there: {', '.join(DAYS_IN)}."
             )
-        return DAYS_IN[entry["unit"].choice(tuple(DAYS_IN))] / DAYS_IN[ours]
+        return DAYS_IN[keys.unit] / DAYS_IN[ours]
     if theirs in (None, ours) or ours not in DAYS_IN or series.times.size < 2:
         return 1.0
     ratio = DAYS_IN[theirs] / DAYS_IN[ours]

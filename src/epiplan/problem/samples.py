@@ -4,28 +4,60 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from epiplan import tables, uncertainty
-from epiplan.problem.context import Context, table_options
+from epiplan.problem.context import Context
 from epiplan.problem.draws_wording import describe_draws
-from epiplan.problem.entry import Entry
 from epiplan.problem.reading import Reading
+from epiplan.problem.schema import FILE, TEXT, choice, key, list_of, simple
+from epiplan.problem.table_keys import TableKeys
 
 _WEIGHTS = re.compile(r"\.?((log|ln|importance|sample|norm\w*?)[ _.]?)*weights?|log_?w|lw", re.I)
 _LOGARITHMS = re.compile(r"(^|[\W_])(log|ln)([\W_w]|$)|^lw$", re.I)
 _FEW_EFFECTIVE = 100  # below this, chance moves a mean by a tenth of the standard deviation
 
 
-def read_sample(entry: Entry, context: Context) -> uncertainty.Sampled:
-    """The distribution of one column."""
-    entry.table(
-        "file", "column", "weights", "log_weights", "where", "sheet", "decimal", "as", "time"
+FORM = choice("distribution", "vector", "matrix")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WeightedKeys(TableKeys):
+    """The keys of a table whose rows are samples."""
+
+    file: Any = key(
+        list_of(FILE, or_one=True),
+        "A table with a row for each draw, or a list of them, such as CmdStan's chains.",
     )
-    column, sheet = entry["column"].text(), table_options(entry)["sheet"]
-    header = context.files.read(entry["file"], tables.draw_columns, expect=[column], sheet=sheet)
+    weights: str | bool | None = key(
+        simple(
+            "text",
+            lambda entry: entry.value is not False and entry.text(),
+            {"anyOf": [TEXT, {"const": False}]},
+        ),
+        "The column of importance weights, on any scale. `false` says that there are none.",
+    )
+    log_weights: str | None = key(TEXT, "The column of the weights' logarithms instead.")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SampleKeys(WeightedKeys):
+    """The keys of a distribution that is given by samples in a table."""
+
+    column: str = key(TEXT, "The column that holds the samples.", needed=True)
+    form: str | None = key(FORM, '`"distribution"` says that the rows are samples.', name="as")
+
+
+def read_sample(keys: SampleKeys, context: Context) -> uncertainty.Sampled:
+    """Return the distribution of one column."""
+    entry, column = keys.entry, keys.column
+    header = context.files.read(
+        entry["file"], tables.draw_columns, expect=[column], sheet=keys.sheet
+    )
     spare = [name for name in header if name.lower() != column.lower()]
-    weighting = weighting_of(entry, context, spare, adopt=False)
-    draws = read_rows(entry, context, {column: column}, weighting, skip_blank=True)
+    weighting = weighting_of(keys, context, spare, adopt=False)
+    draws = read_rows(keys, context, {column: column}, weighting, skip_blank=True)
     lines = describe_draws(entry, draws, {column: column}, weighting, [])
     context.readings.append(Reading(entry.path, tuple(lines)))
     with entry.blamed():
@@ -33,21 +65,21 @@ def read_sample(entry: Entry, context: Context) -> uncertainty.Sampled:
 
 
 def weighting_of(
-    entry: Entry, context: Context, spare: Sequence[str], adopt: bool = True
+    keys: WeightedKeys, context: Context, spare: Sequence[str], adopt: bool = True
 ) -> tables.Weighting | None:
-    """The weights that `entry` names, or else one of the `spare` columns that is called so.
+    """The weights that `keys` name, or else one of the `spare` columns that is called so.
 
     Unless `adopt`, such a column only draws a warning: among patients, it may hold kilograms.
     """
-    plain, logs = entry["weights"], entry["log_weights"]
-    if plain.given and logs.given:
+    entry, plain, logs = keys.entry, keys.weights, keys.log_weights
+    if plain is not None and logs is not None:
         raise entry.error("give `weights` or `log_weights`, not both.")
-    if logs.given:
-        return tables.Weighting(logs.text(), log=True)
-    if plain.value is False:
+    if logs is not None:
+        return tables.Weighting(logs, log=True)
+    if isinstance(plain, str):
+        return tables.Weighting(plain, log=bool(_LOGARITHMS.search(plain)))
+    if plain is False:
         return None
-    if plain.given:
-        return tables.Weighting(plain.text(), log=bool(_LOGARITHMS.search(plain.text())))
     if likely := next(filter(_WEIGHTS.fullmatch, spare), None):
         log = bool(_LOGARITHMS.search(likely))
         if not adopt:
@@ -67,20 +99,21 @@ def weighting_of(
 
 
 def read_rows(
-    entry: Entry,
+    keys: WeightedKeys,
     context: Context,
     sources: Mapping[str, str],
     weighting: tables.Weighting | None,
     skip_blank: bool = False,
 ) -> tables.Draws:
     """The columns in `sources`, which are keyed by the names that they give."""
+    entry = keys.entry
     draws = context.files.read_all(
         entry["file"],
         tables.read_draws,
         wanted=list(dict.fromkeys(sources.values())),
         weighting=weighting,
         skip_blank=skip_blank,
-        **table_options(entry),
+        **keys.options,
     )
     for warning in draws.warnings:
         context.warn(entry, warning)

@@ -10,14 +10,9 @@ from epiplan.errors import InputError
 from epiplan.problem.draws import stem_of
 from epiplan.problem.plain import plain
 from epiplan.problem.policy import FORMS
+from epiplan.problem.statement import SECTIONS
 from epiplan.spelling import suggestion
 
-SECTIONS = (
-    *("title", "source", "time", "groups", "parameters", "draws", "compartments", "controls"),
-    *("flows", "equations", "derived", "objective", "constraints", "feedback", "data", "fit"),
-    *("events", "stages", "decisions", "signals", "policy", "options", "dynamics", "solver"),
-    "past",
-)
 _ALTERNATIVES = [
     {("solver", "points"), ("solver", "level")},
     {("objective", "minimize"), ("objective", "maximize")},

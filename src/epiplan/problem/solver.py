@@ -1,67 +1,99 @@
-"""The [solver] section."""
+"""The [solver] and [dynamics] sections, which say how a problem is computed."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from typing import Literal
+from dataclasses import dataclass
+from typing import Literal, Self
 
+from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
+from epiplan.problem.schema import FLAG, POSITIVE, Keys, bounded, choice, key, simple, whole
 
 MAX_SAMPLES = 100_000_000
-DEFAULT_CALM = 0.01
+_MAX_LEVEL = 30
 
 
-@dataclass(frozen=True)
-class SolverSettings:
-    """None leaves a choice to the solver."""
-
-    method: Literal["auto", "condensed", "collocation", "sweep"] = "auto"
-    propagation: Literal["cubature", "galerkin"] = "cubature"
-    points: int | None = None
-    level: int | dict[str, int] | None = None  # by input, for an anisotropic rule
-    degree: int | None = None
-    samples: int | None = None
-    seed: int = 0
-    tolerance: float | None = None
-    time_limit: float | None = None  # seconds
-    coefficients: Literal["projection", "regression"] = "projection"
-    calm: float = DEFAULT_CALM  # the share of the best cost that a calmer plan may add
+def _level(entry: Entry) -> int | dict[str, int]:
+    if not isinstance(entry.value, dict):
+        return entry.whole(0, _MAX_LEVEL)
+    levels = {}
+    for name, item in entry.entries().items():
+        level = _level(item)
+        if isinstance(level, dict):  # TOML reads the input `beta.1` as a table within a table
+            levels.update({f"{name}.{part}": x for part, x in level.items()})
+        else:
+            levels[name] = level
+    return levels
 
 
-def read_solver(entry: Entry) -> SolverSettings:
-    entry.table(*(field.name for field in fields(SolverSettings)))
-    if entry["points"].given and entry["level"].given:
-        raise entry.error("give `points` (a tensor rule) or `level` (a sparse one), not both")
-    return SolverSettings(
-        method=entry["method"].choice(("auto", "condensed", "collocation", "sweep")),
-        propagation=entry["propagation"].choice(("cubature", "galerkin")),
-        points=entry["points"].whole(1, 100),
-        level=_levels(entry["level"])
-        if isinstance(entry["level"].value, dict)
-        else entry["level"].whole(0, 30),
-        degree=entry["degree"].whole(0, 30),
-        samples=entry["samples"].whole(2, MAX_SAMPLES),
-        seed=entry["seed"].whole(0, 2**63 - 1, 0),
-        tolerance=entry["tolerance"].positive(),
-        time_limit=entry["time_limit"].positive(),
-        coefficients=entry["coefficients"].choice(("projection", "regression")),
-        calm=_calm(entry["calm"]),
+@dataclass(frozen=True, kw_only=True)
+class SolverSettings(Keys):
+    """The [solver] section. None leaves a choice to the solver."""
+
+    method: Literal["auto", "condensed", "collocation", "sweep"] = key(
+        choice("auto", "condensed", "collocation", "sweep"), "How a plan is searched for.", "auto"
+    )
+    propagation: Literal["cubature", "galerkin"] = key(
+        choice("cubature", "galerkin"), "How uncertainty is carried through the model.", "cubature"
+    )
+    points: int | None = key(whole(1, 100), "The points for each input, in a tensor rule.")
+    level: int | dict[str, int] | None = key(
+        simple("whole number or table", _level, {"type": ["integer", "object"]}),
+        "The level of a Smolyak rule instead, or a table of levels by input.",
+    )
+    degree: int | None = key(whole(0, 30), "The degree of the chaos expansion.")
+    coefficients: Literal["projection", "regression"] = key(
+        choice("projection", "regression"), "How that expansion is fitted.", "projection"
+    )
+    samples: int | None = key(whole(2, MAX_SAMPLES), "How many epidemics verify a plan.")
+    seed: int = key(whole(0, 2**63 - 1), "The seed of all random numbers.", 0)
+    tolerance: float | None = key(
+        POSITIVE, "The relative [error](methods.md#error-control) to aim for; 0.001 by default."
+    )
+    time_limit: float | None = key(
+        POSITIVE, "In seconds; 300 by default for `optimize` and for each point of a sweep."
+    )
+    calm: float = key(
+        bounded(1, "a share of the cost from 0 to 1, such as 0.01 for 1%"),
+        "The share of the best cost that a [calmer plan](methods.md#the-search) may add. 0 turns "
+        "calming off.",
+        0.01,
     )
 
+    def checked(self, context: Context) -> Self:
+        """Refuse two kinds of cubature rule at once."""
+        if self.points is not None and self.level is not None:
+            raise self.error("give `points` (a tensor rule) or `level` (a sparse one), not both")
+        return self
 
-def _calm(entry: Entry) -> float:
-    share = entry.number() if entry.given else DEFAULT_CALM
-    if not 0 <= share <= 1:
-        raise entry.error("give a share of the cost from 0 to 1, such as 0.01 for 1%")
-    return share
 
+@dataclass(frozen=True, kw_only=True)
+class Dynamics(Keys):
+    """The [dynamics] section."""
 
-def _levels(entry: Entry, prefix: str = "") -> dict[str, int]:
-    """TOML reads the input `beta.1` as a table within a table."""
-    levels = {}
-    for name, level in entry.entries().items():
-        if isinstance(level.value, dict):
-            levels.update(_levels(level, f"{prefix}{name}."))
-        else:
-            levels[prefix + name] = level.whole(0, 30)
-    return levels
+    stochastic: bool = key(FLAG, "Flows are random events in whole people.", False)
+    leap: float = key(
+        bounded(0.2, "a share from 0, for no leaps, to 0.2"),
+        "The largest share of a compartment that is expected to move in one leap. 0 simulates "
+        "every event.",
+        0.02,  # gets a standard deviation to about 1%, and a mean far more closely
+    )
+
+    def checked(self, context: Context) -> Self:
+        """Refuse what a stochastic model cannot have."""
+        root = context.root
+        if not self.stochastic:
+            return self
+        if root["equations"].entries():
+            raise root["equations"].error(
+                "a stochastic model moves whole people, and an equation does not say who goes "
+                'where. Write each term in [flows], as in infection = "S -> I: beta * S * I / N".'
+            )
+        if not root["flows"].entries():
+            raise self.error("there are no [flows], so nothing can happen by chance", "stochastic")
+        if root["feedback"].entries():
+            raise root["feedback"].error(
+                "a feedback law is derived from differential equations. In a stochastic model use "
+                "[policy], or remove dynamics.stochastic."
+            )
+        return self

@@ -1,80 +1,224 @@
-"""What a problem states, once it has been read and checked."""
+"""The sections of the problem file, each declared once. `schema.py` explains declarations."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from epiplan.expressions import Expression
-from epiplan.problem import names, parts
+from epiplan.problem.context import Context
 from epiplan.problem.data import DataSpec
-from epiplan.problem.decisions import DecisionSpec
-from epiplan.problem.draws import JointDraws
-from epiplan.problem.dynamics import Dynamics
-from epiplan.problem.element import Element
+from epiplan.problem.decisions import DECISION, HORIZON, DecisionSpec
+from epiplan.problem.draws import DrawsKeys, JointDraws, read_draws
 from epiplan.problem.entry import Entry
 from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
-from epiplan.problem.flows import EventSpec, FlowSpec
-from epiplan.problem.groups import Axes, Groups, elements_of, picked
-from epiplan.problem.options import OptionSpec
+from epiplan.problem.flows import FLOW, STAGES, EventSpec, FlowSpec
+from epiplan.problem.groups import Groups, read_groups
+from epiplan.problem.names import Order
+from epiplan.problem.options import OPTION, OptionSpec
+from epiplan.problem.parts import OBJECTIVE, ConstraintSpec, ControlSpec, ObjectiveSpec
 from epiplan.problem.past import Past
 from epiplan.problem.plain import read_only
-from epiplan.problem.policy import PolicySpec, SignalSpec
-from epiplan.problem.quantities import Quantity
-from epiplan.problem.reading import Reading
-from epiplan.problem.solver import SolverSettings
+from epiplan.problem.policy import POLICY, PolicySpec, SignalSpec
+from epiplan.problem.quantities import QUANTITY, Quantity
+from epiplan.problem.schema import (
+    CONSTANTS,
+    EXPRESSION,
+    TEXT,
+    Kind,
+    Scope,
+    by_name,
+    scoped_expressions,
+    table,
+    unless_refused,
+)
+from epiplan.problem.solver import Dynamics, SolverSettings
 from epiplan.problem.time import TimeSpan
 
+MAX_STATES = 5_000
 
-class Statement:
-    title: str
-    source: str
-    time: TimeSpan
-    solver: SolverSettings
-    dynamics: Dynamics
-    groups: Groups | None
-    parameters: Mapping[str, Quantity]
-    decisions: Mapping[str, DecisionSpec]
-    draws: JointDraws
-    past: Past
-    compartments: Mapping[str, Quantity]
-    controls: Mapping[str, parts.ControlSpec]
-    flows: Mapping[str, FlowSpec]
-    events: Mapping[str, EventSpec]
-    stages: Mapping[str, tuple[Quantity, ...]]
-    equations: Mapping[str, Expression]
-    derived: Mapping[str, Expression]
-    objective: parts.ObjectiveSpec | None
-    constraints: Mapping[str, parts.ConstraintSpec]
-    feedback: Mapping[str, FeedbackSpec]
-    signals: Mapping[str, SignalSpec]
-    policy: Mapping[str, PolicySpec]
-    options: Mapping[str, OptionSpec]
-    data: Mapping[str, DataSpec]
-    fit: FitSpec | None
-    order: names.Order
-    warnings: tuple[str, ...]
-    readings: tuple[Reading, ...]  # of every table but those of [data], which depend on the model
-    # By key, why a table of an earlier release's result would now be refused. It is left unread.
-    refusals: Mapping[str, str]
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, eq=False)
+class Section(Generic[Value]):
+    """The declaration of a section, which is both a keyword of `Problem` and an attribute."""
+
+    kind: Kind
+    description: str
+    reads: Scope = None  # the sections whose names its expressions may use, if not all
+
+    def __get__(self, problem: object, owner: type) -> Value:
+        # A problem's own attribute hides this, so it gives only the keyword's default.
+        return None  # type: ignore[return-value]
+
+    if TYPE_CHECKING:  # The keyword takes what the file would hold.
+
+        def __set__(self, problem: object, value: Any) -> None: ...
+
+
+def _optional(kind: Kind, default: Any = None) -> Kind:
+    return Kind(kind.name, lambda x, context: kind.read(x, context) if x.given else default, kind)
+
+
+def _defining(kind: Kind) -> Kind:
+    """Return the kind of a section whose keys become names in expressions."""
+
+    def read(entry: Entry, context: Context) -> dict[str, Any]:
+        for name, item in entry.named().items():
+            # Anything may take a grouping's name.
+            if (other := context.names.get(name, "groups")) != "groups":
+                raise item.error(f"{name!r} is already a name in [{other}]; rename one")
+            context.names[name] = entry.path
+        return by_name(kind).read(entry, context)
+
+    return Kind("table", read, by_name(kind))
+
+
+def _read_groups(entry: Entry, context: Context) -> Groups | None:
+    groups = read_groups(entry)
+    for axis in groups.axes if groups else ():
+        if axis.midpoints is not None:
+            context.names[axis.name] = "groups"
+    return groups
+
+
+def _read_compartments(entry: Entry, context: Context) -> dict[str, Quantity]:
+    if not entry.entries():
+        raise entry.error("give each compartment's initial value, as in S = 0.99")
+    count = len(entry.value) * (len(context.groups.labels) if context.groups else 1)
+    if count > MAX_STATES:
+        raise entry.error(
+            f"the model has {count:,} states and the limit is {MAX_STATES:,}. Merge groups or "
+            "compartments."
+        )
+    return _VALUES.read(entry, context)
+
+
+def _read_signals(entry: Entry, context: Context) -> dict[str, SignalSpec]:
+    return {name: SignalSpec.read(item, context) for name, item in entry.named().items()}
+
+
+def _read_data(entry: Entry, context: Context) -> dict[str, DataSpec]:
+    return {name: spec for name, spec in _DATA.read(entry, context).items() if spec}
+
+
+def _read_draws(entry: Entry, context: Context) -> JointDraws:
+    """Read [draws], whose columns may define the names that nothing else does."""
+    # An event may take any name, and expressions can read it if nothing else has that one.
+    events = dict.fromkeys(context.sections["events"], "events")
+    context.names = {**events, "t": "built in", "pi": "built in", **context.names}
+    used = {node.name for source, _ in expressions_of(context.sections) for node in source.names}
+    undefined = used - context.names.keys()
+    kind = Kind("table", lambda entry, context: read_draws(entry, context, undefined), DrawsKeys)
+    draws = unless_refused(kind).read(entry, context)
+    for name in undefined if draws is None else draws:
+        if name in undefined:
+            context.sections["parameters"][name], context.names[name] = None, "parameters"
+    return JointDraws() if draws is None else draws
+
+
+_VALUES = _defining(unless_refused(QUANTITY))
+_DATA = by_name(unless_refused(table(DataSpec)))
+_GROUP_NAMES = {"type": "array", "items": {"type": ["string", "number"]}}
+
+
+class _Given:
+    """What a statement holds beside its sections. These are not keywords of `Problem`."""
+
+    order: Order
     _root: Entry
 
     @property
-    def axes(self) -> Axes:
-        """Those of every compartment."""
-        return self.groups.axes if self.groups else ()
-
-    def cells(self, part: Element) -> list[Element]:
-        """A compartment in each combination of groups, or in those that `part` names."""
-        named = picked(self.axes, part.groups)
-        return [
-            cell
-            for cell in elements_of(part.variable, self.axes)
-            if all(cell.groups[k] == self.axes[k].labels[at] for k, at in named.items())
-        ]
-
-    @property
     def sections(self) -> Mapping[str, Any]:
-        """What was given, read-only."""
+        """The sections as they were given, read-only."""
         return read_only(self._root.value)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Statement(_Given):
+    """What a problem states. Sections are read in this order, so each may use those above it."""
+
+    title: Section[str] = Section(_optional(TEXT, ""), "The heading of the report.")
+    source: Section[str] = Section(_optional(TEXT, ""), "Where the model or the data come from.")
+    time: Section[TimeSpan] = Section(HORIZON, "The horizon, and the unit of time.")
+    groups: Section[Groups | None] = Section(
+        Kind("table", _read_groups, {"type": "object", "additionalProperties": _GROUP_NAMES}),
+        "Ways to divide people, such as by age. Every compartment is split by all of them.",
+    )
+    parameters: Section[Mapping[str, Quantity]] = Section(
+        _VALUES, "Numbers, expressions, distributions, time series and random processes.", CONSTANTS
+    )
+    decisions: Section[Mapping[str, DecisionSpec]] = Section(
+        _defining(DECISION), "Single numbers that `optimize` chooses."
+    )
+    compartments: Section[Mapping[str, Quantity]] = Section(
+        Kind("table", _read_compartments, _VALUES),
+        "Each compartment's initial value.",
+        ("parameters", "compartments", "decisions"),
+    )
+    controls: Section[Mapping[str, ControlSpec]] = Section(
+        _defining(table(ControlSpec)), "Measures whose level over time is chosen.", CONSTANTS
+    )
+    flows: Section[Mapping[str, FlowSpec]] = Section(
+        _defining(FLOW), 'Who moves where, as in `infection = "S -> I: beta * S * I"`.'
+    )
+    events: Section[Mapping[str, EventSpec]] = Section(
+        by_name(table(EventSpec)), "Moves that happen at once, at set times."
+    )
+    stages: Section[Mapping[str, tuple[Quantity, ...]]] = Section(
+        STAGES, "How those who are waiting at the start are spread over the stages.", CONSTANTS
+    )
+    equations: Section[Mapping[str, Expression]] = Section(
+        by_name(EXPRESSION, of="compartments"),
+        "Terms that are added to a compartment's derivative.",
+    )
+    derived: Section[Mapping[str, Expression]] = Section(
+        _defining(EXPRESSION), "Named expressions, which are also reported."
+    )
+    objective: Section[ObjectiveSpec | None] = Section(OBJECTIVE, "What makes one plan better.")
+    constraints: Section[Mapping[str, ConstraintSpec]] = Section(
+        by_name(table(ConstraintSpec, short="require")), "The limits that a plan must keep."
+    )
+    dynamics: Section[Dynamics] = Section(table(Dynamics), "Whether chance moves whole people.")
+    feedback: Section[Mapping[str, FeedbackSpec]] = Section(
+        by_name(table(FeedbackSpec), of="controls"),
+        "Laws that set a control from the state of the epidemic.",
+    )
+    data: Section[Mapping[str, DataSpec]] = Section(
+        Kind("table", _read_data, _DATA), "Series of observations."
+    )
+    signals: Section[Mapping[str, SignalSpec]] = Section(
+        Kind("table", _read_signals, by_name(table(SignalSpec))), "What will be reported."
+    )
+    policy: Section[Mapping[str, PolicySpec]] = Section(
+        by_name(POLICY, of="controls"), "Rules that set a control from what has been reported."
+    )
+    options: Section[Mapping[str, OptionSpec]] = Section(
+        by_name(OPTION), "Named plans, which are shown beside the result.", CONSTANTS
+    )
+    past: Section[Past] = Section(table(Past), "What happened before the start, and still matters.")
+    draws: Section[JointDraws] = Section(
+        Kind("table", _read_draws, DrawsKeys), "Joint samples of parameters, such as a posterior."
+    )
+    fit: Section[FitSpec | None] = Section(
+        _optional(table(FitSpec)), "What to estimate, and from which observations."
+    )
+    solver: Section[SolverSettings] = Section(table(SolverSettings), "How to compute the result.")
+
+
+SECTIONS: dict[str, Section[Any]] = {
+    name: section for name, section in vars(Statement).items() if isinstance(section, Section)
+}
+
+
+def expressions_of(sections: Mapping[str, Any]) -> Iterator[tuple[Expression, Scope]]:
+    """Yield each expression of the sections that have been read, with the sections it may use.
+
+    A policy's rules are left out, because they read signals and not the model's names.
+    """
+    for name, section in SECTIONS.items():
+        if name != "policy":
+            yield from scoped_expressions(sections.get(name), section.reads)

@@ -1,19 +1,17 @@
-"""The [time] section: the horizon, and dates as times."""
+"""The horizon, and dates as times."""
 
 from __future__ import annotations
 
 import datetime as dt
 import math
 import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.problem.entry import Entry
-from epiplan.spelling import suggestion
 
 MAX_GRID_POINTS = 100_000
 # Times closer than this share of the horizon differ only by rounding.
@@ -109,14 +107,6 @@ class TimeSpan:
         with entry.blamed():
             return self.to_time(entry.value)
 
-    def read_window(self, entry: Entry) -> tuple[float, float] | None:
-        if not entry.given:
-            return None
-        first, last = map(self.read, window_ends(entry))
-        if first > last:
-            raise entry.error("the window ends before it starts; write [from, to]")
-        return first, last
-
     def clip(self, window: tuple[float, float], place: str) -> tuple[float, float]:
         """The part of a window that lies within the horizon."""
         first, last = window
@@ -136,52 +126,3 @@ def window_ends(entry: Entry) -> list[Entry]:
     if not isinstance(entry.value, list) or len(entry.value) != 2:
         raise entry.expected("[from, to]")
     return entry.items()
-
-
-def read_origin(entry: Entry) -> TimeSpan:
-    """All of [time] that does not depend on its end, which is enough to read dates."""
-    entry.table("origin", "start", "end", "step", "unit", "after")
-    if not entry["origin"].given:
-        return _beginning(entry, "start")
-    span = _beginning(entry, "origin")
-    if (start := span.read(entry["start"])) < span.start:
-        raise entry["origin"].expected("a time no later than time.start")
-    return replace(span, start=start, end=start, elapsed=start - span.start)
-
-
-def _beginning(entry: Entry, key: str) -> TimeSpan:
-    step, unit = entry["step"].positive(1.0), entry["unit"].text("day")
-    first = as_moment(entry[key].value)
-    if first is None:
-        start = entry[key].number() if entry[key].given else 0.0
-        return TimeSpan(start, start, step, unit)
-    if unit.lower().removesuffix("s") not in DAYS_IN:
-        raise entry["unit"].expected(f"one of {', '.join(DAYS_IN)}, since there are dates")
-    return TimeSpan(0.0, 0.0, step, unit, first.date() if first.time() == dt.time() else first)
-
-
-def read_time(entry: Entry, decisions: Mapping[str, float]) -> TimeSpan:
-    """The end may name one of the decisions."""
-    span, end = read_origin(entry), entry["end"]
-    if not end.given:
-        raise end.expected("the last time, as in [time] end = 180")
-    if isinstance(end.value, str) and end.value.strip() in decisions:
-        span = replace(span, end=decisions[end.value.strip()])
-    elif decisions and isinstance(end.value, str) and end.value[:1].isalpha():
-        raise end.error(f"{end.value!r} is not a decision. {suggestion(end.value, decisions)}")
-    elif (span.start_date is None) != (as_moment(end.value) is None):
-        raise entry.error("give start and end both as dates, or both as numbers")
-    else:
-        span = replace(span, end=span.to_time(end.value) if span.start_date else end.number())
-    if span.end <= span.start:
-        raise entry["end"].error(f"the end must come after the start, {span.label(span.start)}")
-    if entry["after"].given:
-        if as_moment(entry["after"].value) or entry["after"].number() < 0:
-            raise entry["after"].expected("a length of time, 0 or more, as in after = 60")
-        span = replace(span, after=entry["after"].number())
-    if (steps := (span.last - span.start) / span.step) > MAX_GRID_POINTS:
-        raise entry.error(
-            f"the grid would have {steps:.3g} steps and the limit is "
-            f"{MAX_GRID_POINTS:,}. Raise `step`: it spaces the outputs, and does not set accuracy."
-        )
-    return span

@@ -2,28 +2,48 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from epiplan import tables
-from epiplan.problem.context import Context, table_options
-from epiplan.problem.entry import Entry
+from epiplan.problem.context import Context
 from epiplan.problem.reading import Reading, amount, source_of
-from epiplan.problem.rows import Rows, absent_value, read_table, rows_of, with_absent
+from epiplan.problem.rows import (
+    Rows,
+    WrittenSeriesKeys,
+    absent_value,
+    read_table,
+    rows_of,
+    with_absent,
+)
+from epiplan.problem.samples import SampleKeys
+from epiplan.problem.schema import FLAG, choice, key
 from epiplan.problem.time import TimeSpan
 
-Between = Literal["step", "linear"]
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TimeSeriesKeys(WrittenSeriesKeys):
+    """The keys of a parameter that changes over time."""
+
+    between: Literal["step", "linear"] = key(
+        choice("step", "linear"),
+        "Whether each value holds until the next time, or straight lines join them.",
+        "step",
+    )
+    hold: bool = key(
+        FLAG, "Keeps the first value before the series, and the last value after it.", False
+    )
 
 
-def tabled_values(
-    entry: Entry, context: Context, between: Between
-) -> tuple[np.ndarray, np.ndarray]:
+def tabled_values(keys: TimeSeriesKeys, context: Context) -> tuple[np.ndarray, np.ndarray]:
     """The times from which the values hold, or through which the line runs, and the values."""
-    time, series = context.time, read_table(entry, context)
-    rows = rows_of(entry, context, series, "start")
-    if entry["absent"].given:
-        rows = with_absent(entry["absent"], time, rows, absent_value(entry))
+    entry, between = keys.entry, keys.between
+    time, series = context.time, read_table(keys, context)
+    rows = rows_of(keys, context, series, "start")
+    if keys.absent:
+        rows = with_absent(entry["absent"], time, rows, absent_value(keys))
     kept = ~np.isnan(rows.values)
     times, values = rows.dates[kept], rows.values[kept]
     # A last row lasts as long as the one before it.
@@ -38,12 +58,12 @@ def tabled_values(
         meaning = (
             f"is a point of a line, at {'the middle of its period' if rows.label else 'its time'}"
         )
-    check_reach(entry, time, first, last)
+    check_reach(keys, time, first, last)
     lines = [
         f"{values.size:,} rows of {source_of(series)}. Each value {meaning}.",
         f"They cover {time.label(first)} to {time.label(last)}. The first is {amount(values[0])}, "
         f"the last {amount(values[-1])}, and their total {amount(values.sum())}.",
-        *([f"{rows.added:,} absent rows are read as {entry['absent'].value}."] * bool(rows.added)),
+        *([f"{rows.added:,} absent rows are read as {keys.absent}."] * bool(rows.added)),
         *series.notes,
     ]
     context.readings.append(Reading(entry.path, tuple(lines), times, values))
@@ -64,25 +84,23 @@ def _spans(rows: Rows, time: TimeSpan, dated: bool) -> tuple[np.ndarray, np.ndar
     return begins, ends
 
 
-def check_reach(entry: Entry, time: TimeSpan, first: float, last: float) -> None:
-    if not entry["hold"].flag() and (
-        first > time.start + time.slack or last < time.end - time.slack
-    ):
+def check_reach(keys: TimeSeriesKeys, time: TimeSpan, first: float, last: float) -> None:
+    if not keys.hold and (first > time.start + time.slack or last < time.end - time.slack):
         until = f"to {time.label(last)}" if np.isfinite(last) else "on"
-        raise entry.error(
+        raise keys.error(
             f"the series runs from {time.label(first)} {until}, but [time] from "
             f"{time.label(time.start)} to {time.label(time.end)}. Extend it, or add hold = true to "
             "keep its first value before it and its last value after."
         )
 
 
-def warn_if_series(entry: Entry, context: Context) -> None:
+def warn_if_series(keys: SampleKeys, context: Context) -> None:
     """For a column that is about to be read as samples of one number."""
-    if entry["as"].given or isinstance(entry["file"].value, list):
+    entry = keys.entry
+    if keys.form or isinstance(entry["file"].value, list):
         return
-    sheet = table_options(entry)["sheet"]
-    name = context.files.read(entry["file"], tables.regular_time_column, sheet=sheet)
-    if name and name.casefold() != str(entry["column"].value).casefold():
+    name = context.files.read(entry["file"], tables.regular_time_column, sheet=keys.sheet)
+    if name and name.casefold() != keys.column.casefold():
         context.warn(
             entry,
             f"the column is read as samples of one constant, but {name!r} steps through time. If "

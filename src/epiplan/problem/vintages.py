@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +10,13 @@ import numpy as np
 from epiplan import tables
 from epiplan.errors import InputError
 from epiplan.problem.data import DataSpec
+from epiplan.problem.entry import KeyPath
 from epiplan.problem.files import Files
 from epiplan.problem.lags import estimated_shares
 from epiplan.problem.plain import plain
 from epiplan.problem.problem import Problem, assemble
 from epiplan.problem.rows import TABLE_KEYS
+from epiplan.problem.schema import FILE
 from epiplan.problem.time import TimeSpan
 
 
@@ -36,7 +37,8 @@ def known_at(problem: Problem, when: Any) -> Problem:
         section = {k: x for k, x in sections["data"][name].items() if k not in TABLE_KEYS}
         section |= _written_out(problem, spec, section, time)
         sections["data"][name] = {key: x for key, x in section.items() if x is not None}
-    files, needed = problem._files, set(_texts(sections))
+    files = problem._files
+    needed = [_value_at(sections, path) for path in problem.keys_of(FILE.name)]
     contents = {name: content for name, content in files.contents.items() if name in needed}
     return assemble(sections, problem._root.origin, Files(files.folder, contents))
 
@@ -90,9 +92,11 @@ def _trials(spec: DataSpec, dates: np.ndarray, when: float, time: TimeSpan) -> n
     return trials[np.searchsorted(times, dates - time.slack)]
 
 
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _texts(item)
+def _value_at(sections: dict[str, Any], path: KeyPath) -> str | None:
+    """Return the text at a key, unless the key is gone or holds a DataFrame."""
+    value: Any = sections
+    for part in path:
+        if isinstance(value, dict) and part not in value:
+            return None
+        value = value[part]
+    return value if isinstance(value, str) else None
