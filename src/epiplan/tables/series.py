@@ -51,6 +51,24 @@ class Vintages:
         times, latest = np.unique(self.times[:count][::-1], return_index=True)
         return times, self.values[:count][::-1][latest]
 
+    def until(self, when: float) -> Vintages:
+        """Return the vintages that had been published by `when`."""
+        count = np.searchsorted(self.known, when, side="right")
+        return Vintages(self.known[:count], self.times[:count], self.values[:count])
+
+    def triangle(self, times: np.ndarray, absent: float = np.nan) -> tuple[np.ndarray, np.ndarray]:
+        """Return each vintage's time, and what it showed for `times`, shaped (vintages, times).
+
+        A time that had come, but had no row yet, reads as `absent`. Later times read as NaN.
+        """
+        known, vintage = np.unique(self.known, return_inverse=True)
+        column = np.searchsorted(times, self.times).clip(max=times.size - 1)
+        wanted = np.flatnonzero(times[column] == self.times)
+        latest = np.full((known.size, times.size), -1)
+        latest[vintage[wanted], column[wanted]] = wanted
+        values = np.r_[self.values, absent][np.maximum.accumulate(latest)]
+        return known, np.where(times <= known[:, None], values, np.nan)
+
 
 def read_series(
     source: AnySource,
