@@ -24,6 +24,7 @@ from epiplan.engine.ode.adjoint import span_adjoint_kernel
 from epiplan.engine.ode.forward import span_kernel
 from epiplan.engine.ode.mesh import ENDPOINT, Mesh
 from epiplan.engine.ode.system import System
+from epiplan.engine.paths import with_paths
 from epiplan.engine.stochastic.kernel import JUMPS, jump_kernel
 from epiplan.engine.stochastic.network import network_of, whole_people
 
@@ -35,7 +36,7 @@ class Stepper:
     """Samples lie along every array's last axis. The rows of a state are `system.names`.
 
     The steps are the mesh's, so `refine` it first for the hardest inputs and controls to come.
-    Nothing is kept between calls. A system with `chance` moves by random events.
+    A system with `chance` moves by random events.
     """
 
     def __init__(self, system: System, mesh: Mesh) -> None:
@@ -46,6 +47,7 @@ class Stepper:
         self._first_segments = np.searchsorted(mesh.edges, mesh.grid)
         self._constants = np.ascontiguousarray(system.constant_values, float)
         self._inputs, self._controls = system.inputs.numel(), system.controls.numel()
+        self._with_paths = np.empty((0, 0))
 
     def initial(self, inputs: np.ndarray) -> np.ndarray:
         """The states at the start of the grid, shaped (states, samples)."""
@@ -87,7 +89,7 @@ class Stepper:
         outputs = aligned(2 * (last - first), system.outputs.numel(), stride)
         arrays = {
             "carried": carried,
-            "inputs": as_lanes(inputs, self._inputs, count),
+            "inputs": self._in_lanes(inputs, count),
             "plan": as_lanes(
                 controls if controls.ndim == 3 else controls[None], spans, self._controls, count
             ),
@@ -129,7 +131,7 @@ class Stepper:
         points = aligned(end * (size + system.held.numel()), LANES)
         arrays = {
             "carried": as_lanes(states, size, count),
-            "inputs": as_lanes(inputs, self._inputs, count),
+            "inputs": self._in_lanes(inputs, count),
             "plan": as_lanes(controls, self._controls, count),
             "plan_rows": np.zeros(self.mesh.segments, np.int64),
             "constants": self._constants,
@@ -143,6 +145,15 @@ class Stepper:
         span = {"first_row": begin, "rows": end, "stride": stride, "last_block": stride // LANES}
         kernel(arguments | span)
         return pulled[:size, :count], pulled[size:, :count]
+
+    def _in_lanes(self, inputs: np.ndarray, count: int) -> np.ndarray:
+        """Return the inputs as the kernels read them. Paths are kept while the inputs repeat."""
+        lanes, kept = as_lanes(inputs, self._inputs, count), self._with_paths
+        if not self.system.path_rows:
+            return lanes
+        if not np.array_equal(lanes, kept[: self._inputs]):
+            kept = self._with_paths = with_paths(self.system, lanes)
+        return kept
 
     def _run(self, arguments: dict[str, int], segments: range) -> None:
         system, implicit = self.system, self.mesh.scheme.diagonal > 0

@@ -46,11 +46,12 @@ _ANY_INPUT = 0.618  # a value at which no expression is likely to vanish by chan
 
 
 def build_model(
-    problem: Problem, extra: Mapping[str, str] | None = None, tracked: Collection[str] = ()
+    problem: Problem, extra: Mapping[str, str] | None = None, tracked: Collection[str] | None = None
 ) -> Model:
     """The symbolic model. Each of `extra`, a label and an expression, becomes an output.
 
-    The random processes `tracked` are left for a filter to move, as `Model.drifts`.
+    A fit gives `tracked`, the random processes that its filter moves as `Model.drifts`. Any other
+    process is then the terms of its expansion alone, which the fit can estimate.
     """
     return ModelBuilder(problem, tracked).build(extra or {})
 
@@ -58,7 +59,7 @@ def build_model(
 class ModelBuilder:
     """After `build`, its `lowering` still knows every name."""
 
-    def __init__(self, problem: Problem, tracked: Collection[str] = ()) -> None:
+    def __init__(self, problem: Problem, tracked: Collection[str] | None = None) -> None:
         for key, refusal in problem.refusals.items():
             if not key.startswith("data."):  # which are no part of the model
                 raise InputError(refusal)

@@ -8,11 +8,10 @@ import casadi as ca
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.model.model import NOISE_INPUT, Chance, Model
+from epiplan.model.model import Chance, Model
 from epiplan.model.symbols import Symbols, column
 from epiplan.model.values import Value
 from epiplan.problem import Problem
-from epiplan.uncertainty import make_distribution
 
 # Each event costs as much as all the propensities, so the time grows as the square of this.
 MAX_EVENTS = 400
@@ -29,7 +28,7 @@ class EventMarks:
         self._weights: list[ca.SX] = []
         self._marks: list[ca.SX] = []
         self._leap = symbols.constant("(leap)", problem.dynamics.leap).sx
-        symbols.input(NOISE_INPUT, make_distribution("Uniform", [0.0, 1.0], {}))
+        symbols.require_noise()
 
     def marked(self, flow: Value) -> Value:
         """Where it reads another flow, it reads that one's rate."""

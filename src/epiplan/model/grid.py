@@ -16,7 +16,9 @@ _MERGED = 1e-10  # of the horizon: closer times become one grid time
 def regular_times(start: float, end: float, step: float) -> np.ndarray:
     """From `start`, each step short of `end`, as the decimals that a person would write."""
     count = int(np.ceil((end - start) / step - _WHOLE))
-    times = start + step * np.arange(max(count, 1))
+    if count <= 1:
+        return np.array([start], float)
+    times = start + step * np.arange(count)
     times[1:] = np.round(times[1:], 12 - int(np.floor(np.log10(max(abs(start), abs(end))))))
     return times
 

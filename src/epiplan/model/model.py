@@ -21,7 +21,7 @@ import numpy as np
 if TYPE_CHECKING:
     from epiplan.model.policy import Policy
     from epiplan.problem import Element
-    from epiplan.uncertainty import Inputs
+    from epiplan.uncertainty import Inputs, SteppedProcess
 
 Window = tuple[float, float]
 # The input from which all that is random within one epidemic follows. It is no legal name.
@@ -69,14 +69,29 @@ class Control:
 
 
 @dataclass(frozen=True, eq=False)
+class Remainder:
+    """What a random process adds to the terms of its expansion, in each epidemic."""
+
+    name: str
+    process: SteppedProcess
+    terms: ca.SX  # the inputs that multiply the process's modes
+    correlation_time: ca.SX
+    is_random: bool  # if not, as in a fit, it is only what follows from the terms
+
+
+@dataclass(frozen=True, eq=False)
 class Forcing:
-    """A known function of time, held at its first and last values outside `times`."""
+    """A known function of time, held at its first and last values outside `times`.
+
+    If it is a `remainder`, its `values` are 0, and the engine gives each epidemic its own.
+    """
 
     symbol: ca.SX
     times: np.ndarray
     values: np.ndarray
     between: Literal["step", "linear"]
     rest: float | None = None  # under no action, if it stands for a control that follows a law
+    remainder: Remainder | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,6 +259,11 @@ class Model:
     def end_index(self) -> int:
         """The end time's place in the grid."""
         return int(np.abs(self.grid - min(self.end, self.grid[-1])).argmin())
+
+    @property
+    def has_remainders(self) -> bool:
+        """Return whether a random process gives each epidemic a path of its own."""
+        return any(forcing.remainder for forcing in self.forcings)
 
     @property
     def compartments(self) -> tuple[State, ...]:

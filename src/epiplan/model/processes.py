@@ -6,12 +6,15 @@ The *deviation* z has one of three laws, with T the correlation time:
     gaussian      stationary, of correlation exp(-lag^2 / 2 T^2)
     random-walk   Brownian motion, whose variance grows by 1 in each T
 
-For simulating and planning, z is a Karhunen-Loeve expansion in a few standard normal inputs, which
-may be conditioned on z at the start. A filter moves z itself, so for tracking z is a single input.
+z is drawn exactly at the times of its steps, and runs along straight lines between them. In the
+model it is the sum of a few normal inputs times their modes, and of a remainder that the engine
+draws for each epidemic (see `uncertainty/process.py`). A filter moves z itself, so in a tracked
+process z is a single input.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -19,30 +22,61 @@ import casadi as ca
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.model.model import Drift
+from epiplan.model.grid import regular_times
+from epiplan.model.model import Drift, Forcing, Remainder
 from epiplan.model.symbols import Symbols, column
 from epiplan.model.values import Misuse, Trait, Value, elementwise
-from epiplan.problem import Element, Problem, RandomProcess
-from epiplan.uncertainty import karhunen_loeve, make_distribution
+from epiplan.problem import Element, Problem, RandomProcess, TimeSpan
+from epiplan.problem.time import DAYS_IN
+from epiplan.uncertainty import SteppedProcess, karhunen_loeve, make_distribution
+from epiplan.uncertainty.process import CELLS
 
-_POINTS = 201  # at which the modes are tabulated
-# A process is worth a warning if its terms keep less than this share of its variance, or if its
-# mean is within so many deviations of zero, which it then crosses with a chance above 1e-4.
-_ENOUGH_VARIANCE, _CLEAR_OF_ZERO = 0.9, 3.72
+# With steps of d, the variance of an exponential process's integral is too large by (d / T)^2 / 12,
+# which so many steps to a correlation time make 0.13%.
+_STEPS_PER_CORRELATION_TIME = 8
+# With n steps, the variance of a walk's integral is too small by 1 / (4 n^2), here 0.1%.
+_FEWEST_STEPS = 16
+# Time and memory grow with the steps. Past the first number they are longer than a day, and past
+# the second the problem is refused.
+_MOST_DAILY_STEPS = 2048
+_MOST_STEPS = 16_384
+# A fit that estimates a process by its terms warns if they hold less of its variance than this.
+_ENOUGH_VARIANCE = 0.9
+# A normal number falls this many deviations below its mean with a chance of 1e-4.
+_CLEAR_OF_ZERO = 3.72
+
+
+def _step_times(time: TimeSpan, process: RandomProcess, correlation_time: float) -> np.ndarray:
+    """Return when a process steps: daily, at each `time.step`, and as often as it changes."""
+    span = time.last - time.start
+    day = 1 / DAYS_IN.get(time.unit.lower().removesuffix("s"), 1)
+    step = max(min(day, time.step, span / _FEWEST_STEPS), span / _MOST_DAILY_STEPS)
+    if process.kernel != "random-walk":
+        step = min(step, correlation_time / _STEPS_PER_CORRELATION_TIME)
+    if span > _MOST_STEPS * step:
+        shortest = span / _MOST_STEPS * _STEPS_PER_CORRELATION_TIME
+        raise Misuse(f"over this span of time, correlation_time must be at least {shortest:g}")
+    # The steps share their times with the grid.
+    ratio = round(time.step / step, 9)
+    step = time.step / math.ceil(ratio) if ratio >= 1 else time.step * math.floor(1 / ratio)
+    since = time.start if process.since is None else process.since
+    return np.union1d(regular_times(time.start, time.last, step), [since, time.last])
 
 
 @dataclass
 class Processes:
+    """Writes random processes as expressions. `tracked` is None unless the model is a fit's."""
+
     problem: Problem
     symbols: Symbols
-    tracked: Collection[str]
+    tracked: Collection[str] | None
     drifts: list[Drift] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def lower(
         self, name: str, process: RandomProcess, mean: Value, std: Value, time: Value
     ) -> Value:
-        """`time` is the correlation time."""
+        """Return the parameter's value over time. `time` is the correlation time."""
         typical_time = self._typical(time)
         if typical_time <= 0 or (std.number is not None and (std.numbers() < 0).any()):
             raise Misuse("correlation_time must be above 0, and std cannot be negative")
@@ -50,19 +84,19 @@ class Processes:
             raise Misuse("with log = true the mean must be above 0: it is the parameter's own mean")
         if time.number is None and process.kernel == "gaussian":
             raise Misuse('only an "exponential" process can have an uncertain correlation_time')
-        is_tracked = Element.of(name).variable in self.tracked and process.kernel != "gaussian"
+        is_tracked = Element.of(name).variable in (self.tracked or ()) and process.kernel != "gaussian"
         if is_tracked:
-            deviation, variance = self._normal(f"{name}.deviation"), ca.SX(1)
+            deviation = self._normal(f"{name}.deviation")
         else:
-            deviation, variance = self._expansion(name, process, time, typical_time)
+            deviation = self._deviation(name, process, time, typical_time)
         reverts = process.kernel != "random-walk"
 
         def level(m: ca.SX, s: ca.SX, z: ca.SX) -> ca.SX:
             if not process.log:
                 return m + s * z
-            # With the variance that z has, this makes the mean exact. A walk keeps its median.
+            # A process that reverts keeps its mean, and a walk keeps its median.
             square = ca.log(1 + (s / m) ** 2)
-            return ca.log(m) + ca.sqrt(square) * z - reverts * square * variance / 2
+            return ca.log(m) + ca.sqrt(square) * z - (square / 2 if reverts else 0)
 
         value = elementwise(level, (mean, std, Value(deviation, (), Trait.SAMPLE | Trait.VARYING)))
         if is_tracked:
@@ -92,58 +126,72 @@ class Processes:
                 )
         return value
 
-    def _expansion(
+    def _deviation(
         self, name: str, process: RandomProcess, time: Value, typical_time: float
-    ) -> tuple[ca.SX, ca.SX]:
-        """The deviation, and the variance of the stationary process that it belongs to."""
-        span, draws, kernel = self.problem.time, self.problem.draws, process.kernel
-        # Fitted terms must keep their meaning whatever `after` is, so they stop at the end.
-        last = span.end if self.problem.fit or f"{name}.1" in draws else span.last
-        times = np.linspace(span.start if process.since is None else process.since, last, _POINTS)
+    ) -> ca.SX:
+        """Return z(t): what follows from its first value, plus its terms and their remainder."""
+        draws, kernel, is_fitted = self.problem.draws, process.kernel, self.tracked is not None
         is_given = process.deviation is not None or f"{name}.deviation" in draws
         is_anchored = is_given or kernel == "random-walk" or time.number is None
-        if (self.problem.fit or is_anchored) and kernel == "exponential":
-            # A filter can follow one that is too rough to expand, so the problem must load.
-            typical_time = max(typical_time, np.ptp(times) / (_POINTS - 2))
-        try:
-            modes, share = karhunen_loeve(
-                times, typical_time, kernel, process.terms, anchored=is_anchored
-            )
-        except InputError as fault:
-            raise Misuse(str(fault)) from None
-        if share < _ENOUGH_VARIANCE:
-            self.warnings.append(
-                f"{name}: {len(modes)} terms carry only {share:.0%} of this process's variance. "
-                "Raise `terms` to keep more."
-            )
+        stepped = self._stepped(name, process, typical_time, is_anchored=is_anchored)
+        times = stepped.times
         shapes = column(
             self.symbols.forcing(f"{name}@{k}", times, np.array(mode), "linear").sx
-            for k, mode in enumerate(modes)
+            for k, mode in enumerate(stepped.modes)
         )
-        terms = ca.dot(shapes, column(self._normal(f"{name}.{k + 1}") for k in range(len(modes))))
+        terms = column(self._normal(f"{name}.{k + 1}") for k in range(len(stepped.modes)))
+        deviation = ca.dot(shapes, terms)
+        if not is_fitted:
+            self.symbols.require_noise()
+        if not is_fitted or time.number is None:
+            remainder = Remainder(name, stepped, terms, time.sx, is_random=not is_fitted)
+            symbol = self.symbols.sampled(f"{name}@remainder")
+            self.symbols.forcings.append(
+                Forcing(symbol, times, np.zeros(times.size), "linear", remainder=remainder)
+            )
+            deviation += symbol
         if not is_anchored:
-            return terms, ca.sumsqr(shapes)
+            return deviation
 
         first: ca.SX | float = process.deviation or 0.0
         if f"{name}.deviation" in draws or (not is_given and kernel != "random-walk"):
             first = self._normal(f"{name}.deviation")
         if kernel == "random-walk":
-            return first + terms * ca.sqrt(typical_time / time.sx), ca.SX(1)
+            return first + deviation
         ends = times[[0, -1]]
-        lag = self.symbols.forcing(f"{name}@lag", ends, ends - ends[0], "linear").sx
-        if kernel == "gaussian":
-            return first * ca.exp(-((lag / time.sx) ** 2) / 2) + terms, ca.SX(1)
-        # The modes are those of the typical T, scaled to the variance that each T gives.
-        soon = lag + (times[1] - times[0]) / 2
-        ratio = (1 - ca.exp(-2 * soon / time.sx)) / (1 - ca.exp(-2 * soon / typical_time))
-        return first * ca.exp(-lag / time.sx) + terms * ca.sqrt(ratio), ca.SX(1)
+        lag = self.symbols.forcing(f"{name}@lag", ends, ends - ends[0], "linear").sx / time.sx
+        return first * ca.exp(-(lag**2) / 2 if kernel == "gaussian" else -lag) + deviation
+
+    def _stepped(
+        self, name: str, process: RandomProcess, typical_time: float, *, is_anchored: bool
+    ) -> SteppedProcess:
+        span, kernel = self.problem.time, process.kernel
+        times = _step_times(span, process, typical_time)
+        # Fitted terms must keep their meaning whatever `after` is, so their span stops at the end.
+        until = span.end if self.problem.fit or f"{name}.1" in self.problem.draws else span.last
+        smoother_time = typical_time
+        if kernel == "exponential":  # if it is too rough to expand, a smoother one lends its modes
+            smoother_time = max(typical_time, (until - times[0]) / (CELLS / 2 - 1))
+        try:
+            modes, share = karhunen_loeve(
+                times, smoother_time, kernel, process.terms, anchored=is_anchored, until=until
+            )
+        except InputError as fault:
+            raise Misuse(str(fault)) from None
+        if self.tracked is not None and share < _ENOUGH_VARIANCE:
+            self.warnings.append(
+                f"{name}: the fit estimates {len(modes)} terms, which carry only {share:.0%} of "
+                "this process's variance. Raise `terms`, or track an exponential process by "
+                "naming it in fit.estimate."
+            )
+        return SteppedProcess(kernel, times, typical_time, is_anchored, modes)
 
     def _normal(self, name: str) -> ca.SX:
         law = None if name in self.problem.draws else make_distribution("Normal", [0.0, 1.0], {})
         return self.symbols.input(name, law).sx
 
     def _typical(self, value: Value) -> float:
-        """With each input at its median."""
+        """Return the value with each input at its median."""
         if value.rank or value.has(Trait.VARYING):
             raise Misuse("correlation_time is one number or distribution, the same at all times")
         if value.number is not None:

@@ -43,7 +43,9 @@ def placed(place: str) -> Iterator[None]:
 
 
 class Quantities:
-    def __init__(self, lowering: Lowering, problem: Problem, tracked: Collection[str]) -> None:
+    def __init__(
+        self, lowering: Lowering, problem: Problem, tracked: Collection[str] | None
+    ) -> None:
         self.lowering, self.symbols, self.axes = lowering, lowering.symbols, problem.axes
         self.columns, self.processes = problem.draws, Processes(problem, self.symbols, tracked)
         # The columns that take the place of a value which the problem gives.

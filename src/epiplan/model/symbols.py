@@ -9,10 +9,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epiplan.model.model import Aggregate, Forcing, Peak, State, Statistic
+from epiplan.model.model import NOISE_INPUT, Aggregate, Forcing, Peak, State, Statistic
 from epiplan.model.values import Misuse, Trait, Value, literal
 from epiplan.problem import Axes, Element
-from epiplan.uncertainty import Distribution
+from epiplan.uncertainty import Distribution, make_distribution
 
 MAX_STATES = 5_000
 
@@ -83,6 +83,11 @@ class Symbols:
         if distribution is not None:
             self.marginals[name] = distribution
         return Value(symbol, (), Trait.SAMPLE)
+
+    def require_noise(self) -> None:
+        """Add the input from which all that is random within one epidemic follows."""
+        if NOISE_INPUT not in self.inputs:
+            self.input(NOISE_INPUT, make_distribution("Uniform", [0.0, 1.0], {}))
 
     def forcing(self, name: str, times: np.ndarray, values: np.ndarray, between: Any) -> Value:
         key = ("forcing", times.tobytes(), values.tobytes(), between)

@@ -9,6 +9,7 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.model import Model
+from epiplan.model.model import NOISE_INPUT
 from epiplan.problem import SolverSettings
 from epiplan.uncertainty import Rule, choose_rule
 
@@ -19,6 +20,7 @@ _MOST_CHECKING_NODES = 40_000
 DEFAULT_SAMPLES = 100_000
 # Behind the moments of a model that cubature cannot serve. A mean gets 0.55% of its spread or less.
 _MOMENT_SAMPLES = 2**15
+_FIRST_MOMENT_SAMPLES = 2**9  # as many as the default rule for many inputs has
 _MOST_TO_CONFIRM, _MOST_TO_REPORT = 20_000_000, 2_000_000
 # This many expected breaches measure a risk to 2% of itself.
 _BREACHES = 2500
@@ -31,8 +33,8 @@ def samples_for(risk: float, *, promised: bool) -> int:
 
 
 def samples_moments(model: Model) -> bool:
-    """Whether moments come from samples, since noise and thresholds defeat cubature."""
-    return bool(model.policy or model.chance) and model.inputs.dimension > 0
+    """Return whether moments come from samples, since noise and thresholds defeat cubature."""
+    return NOISE_INPUT in model.inputs.names or bool(model.policy and model.inputs.dimension)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,9 @@ class Accuracy:
 
     @property
     def is_fixed(self) -> bool:
-        """Whether the user chose the rule."""
-        return self.settings.points is not None or self.settings.level is not None
+        """Return whether the user chose the cubature rule, and it is used."""
+        is_chosen = self.settings.points is not None or self.settings.level is not None
+        return is_chosen and not self.samples_moments
 
     @property
     def samples(self) -> int:
@@ -88,35 +91,41 @@ class Accuracy:
         return np.random.default_rng([self.seed, 1, stream])
 
     def rule(self, refinement: int = 0) -> Rule:
-        rule = self._rules.get(refinement)
-        if rule is None and self.samples_moments:
-            count = _MOMENT_SAMPLES
-            # No search takes this seed.
-            nodes = self.model.inputs.quasi_random(count, self.seed + 1)
-            weights, description = np.full(count, 1 / count), f"sample of {count:,} epidemics"
-            rule = self._rules[refinement] = Rule(nodes, weights, description)
-        elif rule is None:
-            try:
-                rule = choose_rule(
-                    self.model.inputs, self.settings.points, self.settings.level, refinement
-                )
-            except InputError as error:
-                raise InputError(f"solver: {error}") from None
-            self._rules[refinement] = rule
-        return rule
+        """Return the rule for means and variances. Each `refinement` is a finer one."""
+        if refinement not in self._rules:
+            self._rules[refinement] = self._new_rule(refinement)
+        return self._rules[refinement]
 
     def finer_rule(self, refinement: int) -> Rule | None:
-        """None if the rule before is exact, or this one would be too large."""
+        """Return that rule, or None if the one before is exact or this one would be too large."""
         coarser = self.rule(0) if refinement == 1 else self.finer_rule(refinement - 1)
-        if (
-            not coarser
-            or coarser.exact
-            or self.samples_moments
-            or coarser.size > _MOST_CHECKING_NODES
-        ):
+        if not coarser or coarser.exact or coarser.size > _MOST_CHECKING_NODES:
+            return None
+        if self.samples_moments and coarser.size == _MOMENT_SAMPLES:
             return None
         try:
             rule = self.rule(refinement)
         except InputError:
             return None
         return rule if rule.size <= 3 * _MOST_CHECKING_NODES else None
+
+    def reported_rule(self, refinement: int = 0) -> Rule:
+        """Return the rule behind the moments in a result, if the search used that `refinement`."""
+        finer = self.finer_rule(refinement + 1)
+        if finer and self.samples_moments:
+            return self.reported_rule(refinement + 1)
+        return finer or self.rule(refinement)
+
+    def _new_rule(self, refinement: int) -> Rule:
+        model, settings = self.model, self.settings
+        if not self.samples_moments:
+            try:
+                return choose_rule(model.inputs, settings.points, settings.level, refinement)
+            except InputError as error:
+                raise InputError(f"solver: {error}") from None
+        count = _MOMENT_SAMPLES
+        if not (model.policy or model.chance):  # Newton's method then searches on the rule's nodes
+            count = min(_FIRST_MOMENT_SAMPLES * 4**refinement, count)
+        # A search's rule must not be part of the sample that checks it.
+        nodes = model.inputs.quasi_random(count, self.seed + (count == _MOMENT_SAMPLES))
+        return Rule(nodes, np.full(count, 1 / count), f"sample of {count:,} epidemics")

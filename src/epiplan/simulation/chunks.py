@@ -13,7 +13,7 @@ _MOST_BLOCKS = 1024  # of eight samples, so that the states of a closed loop sta
 
 
 def chunk_slices(system: System, mesh: Mesh, count: int) -> Iterator[slice]:
-    per_sample = 8 * mesh.endpoint_marks.size * max(system.outputs.numel(), 1)
+    per_sample = 8 * (mesh.endpoint_marks.size * max(system.outputs.numel(), 1) + system.path_rows)
     # An odd number of cache lines keeps the rows of a chunk from evicting each other.
     size = 8 * (int(np.clip(_CHUNK_BYTES // per_sample // 8, 3, _MOST_BLOCKS)) | 1)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))

@@ -9,7 +9,7 @@ from epiplan.uncertainty.entropy import from_moments
 from epiplan.uncertainty.from_scipy import SCIPY_PREFIX, as_distribution
 from epiplan.uncertainty.inputs import Inputs, effective_size
 from epiplan.uncertainty.positive import positive_rule
-from epiplan.uncertainty.process import karhunen_loeve
+from epiplan.uncertainty.process import SteppedProcess, karhunen_loeve
 from epiplan.uncertainty.rule import MAX_NODES, Rule
 from epiplan.uncertainty.sensitivity import sobol_indices, sobol_notes
 from epiplan.uncertainty.smolyak import smolyak_rule
@@ -42,6 +42,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "Rule",
+    "SteppedProcess",
     "Sampled",
     "Triangular",
     "Uniform",

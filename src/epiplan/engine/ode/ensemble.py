@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.engine.codegen.blocks import WORK_PER_CALL, in_lanes, run_blocks
+from epiplan.engine.codegen.blocks import WORK_PER_CALL, run_blocks
 from epiplan.engine.codegen.builder import LANES
 from epiplan.engine.codegen.cache import kept_kernel
 from epiplan.engine.codegen.native import Kernel, address, aligned
@@ -20,6 +20,7 @@ from epiplan.engine.ode.forward import forward_kernel
 from epiplan.engine.ode.linearise import linearise_kernel, scratch_vectors
 from epiplan.engine.ode.mesh import Mesh
 from epiplan.engine.ode.system import System
+from epiplan.engine.paths import with_paths
 from epiplan.engine.threads import in_parallel, thread_count
 from epiplan.errors import InputError
 
@@ -56,7 +57,7 @@ class Ensemble:
         self.count = samples.shape[1]
         self._blocks = -(-self.count // LANES)
         self._stride = self._blocks * LANES
-        self._inputs = in_lanes(samples)
+        self._inputs = with_paths(system, samples)
         self._constants = np.ascontiguousarray(system.constant_values, float)
         self._size, self._controls = system.states.numel(), system.controls.numel()
         self._outputs = system.outputs.numel()

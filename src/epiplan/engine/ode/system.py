@@ -129,6 +129,11 @@ class System:
         return column([self.time, *(forcing.symbol for forcing in self.forcings)])
 
     @cached_property
+    def path_rows(self) -> int:
+        """Return how many numbers describe one sample's paths of the random processes."""
+        return sum(forcing.times.size for forcing in self.forcings if forcing.remainder)
+
+    @cached_property
     def reads_time(self) -> bool:
         """Whether the rates do, other than through a forcing."""
         return bool(ca.depends_on(self.rate, self.time))
@@ -170,7 +175,8 @@ class System:
         """Equal for systems that differ only in numbers."""
         arguments = [self.point, self.controls, self.inputs, self.constants, self.clock, self.pace]
         results = [self.initial, self.rate, self.peaks, self.closing, self.holds, self.outputs]
-        return str(ca.Function("system", arguments, results).serialize())
+        own_paths = [k for k, forcing in enumerate(self.forcings) if forcing.remainder]
+        return f"{own_paths} {ca.Function('system', arguments, results).serialize()}"
 
 
 # A run asks for the same system several times, and a large one takes long to make.

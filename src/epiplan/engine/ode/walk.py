@@ -41,6 +41,15 @@ class Block:
         table = self.code.at(self.code.pointer("integers"), row, mesh.INTEGERS)
         return self.code.read_integer(table, column)
 
+    def remainder(self, row: Value, elapsed: Value, per_time: Value) -> tuple[Value, Value]:
+        """Return the value and the slope of each sample's path, `elapsed` after one of its rows."""
+        code = self.code
+        index = code.pure(f"fptosi double {code.operand(row, False)} to i64")
+        place = self.lanes("inputs", code.math("add", index, self.system.inputs.numel()))
+        before, after = code.read_all(place, 2, self.stride)
+        slope = code.binary("fmul", code.binary("fsub", after, before), per_time)
+        return code.add_product(before, elapsed, slope), slope
+
     def each_kind(self, mark: str) -> Iterator[ca.SX]:
         """Each of the system's `marks`, within the branch that a mark of its kind takes."""
         code, kinds = self.code, self.system.marks
@@ -55,10 +64,15 @@ class Row:
     def __init__(self, block: Block, index: str) -> None:
         code, system = block.code, block.system
         self.block, self.index = block, index
-        width = mesh.CLOCK + system.clock.numel() + system.pace.numel()
+        own_paths = [k for k, forcing in enumerate(system.forcings) if forcing.remainder]
+        clock, pace = system.clock.numel(), system.pace.numel()
+        width = mesh.CLOCK + clock + pace + 3 * len(own_paths)
         floats = code.view(code.at(code.pointer("floats"), index, width), width, vector=False)
         self.a, self.b, self.diagonal = floats[: mesh.CLOCK]
         self.time = floats[mesh.CLOCK]
+        moving, places = floats[mesh.CLOCK :][: clock + pace], floats[mesh.CLOCK + clock + pace :]
+        for number, k in enumerate(own_paths):
+            moving[1 + k], moving[clock + 1 + k] = block.remainder(*places[3 * number :][:3])
         count, segment = system.controls.numel(), block.column(index, mesh.SEGMENT)
         if block.own_controls:
             row = code.read_integer(code.pointer("plan_rows"), segment)
@@ -67,7 +81,7 @@ class Row:
             controls = code.view(code.at(code.pointer("plan"), segment, count), count, vector=False)
         self.bindings = [
             *block.bindings,
-            (ca.vertcat(system.clock, system.pace), floats[mesh.CLOCK :]),
+            (ca.vertcat(system.clock, system.pace), moving),
             (system.controls, controls),
         ]
 

@@ -12,8 +12,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import casadi as ca
+import numpy as np
 
+from epiplan.engine.codegen.blocks import run_blocks
 from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Value
+from epiplan.engine.codegen.cache import kept_kernel
+from epiplan.engine.codegen.native import Kernel, address
+from epiplan.engine.codegen.translate import emit
 
 WORDS = f"<{LANES} x i64>"
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -156,6 +161,30 @@ class Draw:
         w, root = self.normal, ca.sqrt(mean)
         quantile = mean + root * w + (2 + w**2) * (1 / 6) - w * (2 + w**2) / (72 * root)
         return ca.fmax(ca.floor(quantile), 0)
+
+
+def fill_with_normals(target: np.ndarray, keys: np.ndarray, stream: int) -> None:
+    """Fill `target`, shaped (numbers, samples), with standard normal numbers.
+
+    A sample's numbers follow from the 64 bits of its key and from the `stream`. The samples must
+    make whole blocks of lanes.
+    """
+    count, stride = target.shape
+    arguments = {"target": address(target), "keys": address(keys), "stream": stream}
+    kernel = kept_kernel((_normal_kernel,), _normal_kernel)
+    run_blocks(kernel, arguments | {"count": count, "stride": stride}, stride // LANES, count)
+
+
+def _normal_kernel() -> Kernel:
+    code, draw = Builder("normals"), Draw.new()
+    with code.loop(0, code.integer("count")) as row:
+        target = code.at(code.pointer("target"), row, code.integer("stride"))
+        with code.loop(code.integer("block"), code.integer("last_block")) as block:
+            place = code.at(code.pointer("keys"), block, LANES)
+            keys = code.assign(f"load {WORDS}, ptr {place}, align 8")
+            keys = substream(code, keys, code.integer("stream"))
+            code.write(emit(code, [draw.bound(code, keys, row)], [draw.normal])[0][0], target, block)
+    return Kernel(code)
 
 
 def _polynomial(coefficients: Sequence[float], x: ca.SX) -> ca.SX:

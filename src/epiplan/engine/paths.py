@@ -1,0 +1,56 @@
+"""Each sample's own path of the random processes, in the form that the kernels read.
+
+The kernels take the samples' inputs as rows of one array. The remainder of each process follows
+as further rows, one for each of its steps, and a kernel interpolates between two of them.
+"""
+
+from __future__ import annotations
+
+import functools
+import zlib
+
+import numpy as np
+
+from epiplan.engine.codegen.blocks import in_lanes
+from epiplan.engine.codegen.native import aligned
+from epiplan.engine.codegen.pointwise import Pointwise
+from epiplan.engine.ode.system import System, column
+from epiplan.engine.stochastic.variates import fill_with_normals
+from epiplan.model.model import Remainder
+
+
+def with_paths(system: System, samples: np.ndarray) -> np.ndarray:
+    """Return the samples with their remainders below them, filled up to whole blocks of lanes.
+
+    `samples` is shaped (inputs, samples). A path depends on its own sample alone.
+    """
+    inputs = in_lanes(samples)
+    if not system.path_rows:
+        return inputs
+    rows = aligned(len(inputs) + system.path_rows, inputs.shape[1])
+    rows[: len(inputs)] = inputs
+    first = len(inputs)
+    for forcing in system.forcings:
+        if forcing.remainder:
+            rows[first : first + forcing.times.size] = _paths(system, forcing.remainder, inputs)
+            first += forcing.times.size
+    return rows
+
+
+def _paths(system: System, remainder: Remainder, inputs: np.ndarray) -> np.ndarray | float:
+    if not len(inputs):  # a Galerkin system follows the expansion alone
+        return 0.0
+    values = _reader(system, remainder)(inputs, system.constant_values)
+    times, terms = values[0], values[1:]
+    noise = aligned(remainder.process.noise_size, inputs.shape[1])
+    if remainder.is_random:
+        fill_with_normals(noise, inputs[system.noise_row], zlib.crc32(remainder.name.encode()))
+    else:
+        noise[:] = 0
+    return remainder.process.remainder(terms, noise, times if np.ptp(times) else times[:1])
+
+
+@functools.lru_cache(maxsize=64)
+def _reader(system: System, remainder: Remainder) -> Pointwise:
+    wanted = column([remainder.correlation_time, remainder.terms])
+    return Pointwise(system.inputs, system.constants, wanted)
