@@ -22,6 +22,7 @@ from epiplan.policies.rule import Series
 from epiplan.policies.tiers import Tiers
 from epiplan.problem import TimeSpan
 from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.simulator import Simulator
 from epiplan.simulation.summaries import last_endpoint
 from epiplan.uncertainty import Rule
@@ -83,13 +84,13 @@ def _simulated(model: Model, plan: np.ndarray, accuracy: Accuracy) -> _Epidemics
     count = int(np.clip(_HELD_VALUES // held, _FEWEST_SAMPLES, _SAMPLES))
     samples = model.inputs.quasi_random(count if model.inputs.dimension else 1, accuracy.seed + 1)
     simulator = Simulator(model, outputs, plan, samples, tolerance=_TIME_TOLERANCE, two_sided=True)
-    assert simulator.loop is not None
-    run = policy.begin(samples)
-    paths = simulator.loop.run(simulator.mesh, samples, run)
+    loop, run = simulator.integrator, policy.begin(samples)
+    assert isinstance(loop, ClosedLoop)
+    paths = loop.run(simulator.mesh, samples, run)
     rows = np.append(np.arange(0, len(paths.outputs), 2), -1)
     courses = {name: paths.outputs[rows, k] for k, name in enumerate(names)}
     costs = None if cost is None else paths.outputs[last_endpoint(model), -1]
-    return _Epidemics(model, policy, run.history, simulator.loop.plans(paths), courses, costs)
+    return _Epidemics(model, policy, run.history, loop.plans(paths), courses, costs)
 
 
 def _own_cost(model: Model) -> ca.SX | None:

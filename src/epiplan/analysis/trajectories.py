@@ -57,11 +57,13 @@ def trajectories(
     """
     names = list(model.outputs)
     simulator = Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
-    rule = accuracy.finer_rule(refinement + 1) or accuracy.rule(refinement)
+    rule = accuracy.reported_rule(refinement)
     mean, variance = simulator.moments(rule.nodes, rule.weights)
     bands, lowest, peaks, count = _bands(simulator, mean, np.sqrt(variance), accuracy.seed)
     expansion, checked = None, Findings()
-    if not verifying and (degree := galerkin_degree(accuracy)) is not None:
+    degree = galerkin_degree(accuracy)
+    # No polynomial follows the noise within an epidemic, so moments then stay those of samples.
+    if degree is not None and not (verifying or accuracy.samples_moments):
         expansion = propagate(simulator, degree)
         error = moment_error(expansion, mean, variance)
         checked = truncation(expansion.basis.degree, error, accuracy.tolerance, "a mean or a std")

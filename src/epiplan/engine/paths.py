@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import zlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from epiplan.engine.codegen.native import aligned
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.ode.system import System, column
 from epiplan.engine.stochastic.variates import fill_with_normals
-from epiplan.model.model import Remainder
+from epiplan.model.model import Forcing, Model, Remainder
 
 
 def with_paths(system: System, samples: np.ndarray) -> np.ndarray:
@@ -37,9 +38,20 @@ def with_paths(system: System, samples: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _paths(system: System, remainder: Remainder, inputs: np.ndarray) -> np.ndarray | float:
+def forcings_in(model: Model, sample: np.ndarray) -> tuple[Forcing, ...]:
+    """Return the model's forcings as one epidemic meets them, each a known function of time."""
+    forcings = list(model.forcings)
+    for k, forcing in enumerate(forcings):
+        if forcing.remainder:
+            system = System.of(model, [forcing.symbol])
+            paths = _paths(system, forcing.remainder, in_lanes(sample[:, None]))
+            forcings[k] = replace(forcing, values=paths[:, 0], remainder=None)
+    return tuple(forcings)
+
+
+def _paths(system: System, remainder: Remainder, inputs: np.ndarray) -> np.ndarray:
     if not len(inputs):  # a Galerkin system follows the expansion alone
-        return 0.0
+        return np.zeros((1, 1))
     values = _reader(system, remainder)(inputs, system.constant_values)
     times, terms = values[0], values[1:]
     noise = aligned(remainder.process.noise_size, inputs.shape[1])

@@ -84,7 +84,9 @@ class Processes:
             raise Misuse("with log = true the mean must be above 0: it is the parameter's own mean")
         if time.number is None and process.kernel == "gaussian":
             raise Misuse('only an "exponential" process can have an uncertain correlation_time')
-        is_tracked = Element.of(name).variable in (self.tracked or ()) and process.kernel != "gaussian"
+        is_tracked = (
+            Element.of(name).variable in (self.tracked or ()) and process.kernel != "gaussian"
+        )
         if is_tracked:
             deviation = self._normal(f"{name}.deviation")
         else:

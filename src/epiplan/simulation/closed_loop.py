@@ -12,6 +12,7 @@ from epiplan.engine import Mesh, Stepper, System, column, refine
 from epiplan.model import Model
 from epiplan.model.policy import Steering
 from epiplan.problem import SAME_TIME
+from epiplan.simulation.integrators import Integrator
 
 # Enough to see the range of the levels, and loose enough for a first look at them.
 _PILOTS, _FIRST_TOLERANCE = 256, 1e-2
@@ -32,7 +33,7 @@ class Paths:
     states: list[np.ndarray]  # at each stop, if they were asked for
 
 
-class ClosedLoop:
+class ClosedLoop(Integrator):
     """The model's policy sets its controls in each epidemic, and `plan` gives the others.
 
     Meshes are over the model's grid. The stepper's `grid` has the policy's stops as well.
@@ -103,9 +104,16 @@ class ClosedLoop:
             readings = outputs[-1, count:]
         return paths
 
-    def repeat(self, mesh: Mesh, samples: np.ndarray, paths: Paths) -> Paths:
-        """The same epidemics with the same levels, on another mesh."""
-        return self.run(mesh, samples, Recorded(paths.levels))
+    def outputs(
+        self, mesh: Mesh, samples: np.ndarray, plans: np.ndarray | None = None
+    ) -> np.ndarray:
+        if plans is None:
+            return self.run(mesh, samples).outputs
+        intervals = self._intervals[[span.first for span in self.spans]]
+        return self.run(mesh, samples, Recorded(plans[intervals][:, self.policy.steered])).outputs
+
+    def own_plans(self, mesh: Mesh, samples: np.ndarray) -> np.ndarray:
+        return self.plans(self.run(mesh, samples))
 
     def plans(self, paths: Paths) -> np.ndarray:
         """Each epidemic's own plan, shaped (the model's intervals, controls, samples)."""
@@ -114,11 +122,6 @@ class ClosedLoop:
         plans = np.repeat(self.plan[..., None], paths.outputs.shape[-1], axis=-1)
         plans[:, self.policy.steered] = np.array(paths.levels)[stops]
         return plans
-
-    def recorded(self, plans: np.ndarray) -> Recorded:
-        """The inverse of `plans`."""
-        intervals = self._intervals[[span.first for span in self.spans]]
-        return Recorded(plans[intervals][:, self.policy.steered])
 
     def _controls(self, span: Span, levels: np.ndarray) -> np.ndarray:
         steered, given = self.policy.steered, self.plan[self._intervals[span.first : span.last]]

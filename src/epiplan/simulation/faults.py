@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -12,8 +12,10 @@ import numpy as np
 from epiplan.engine import IntegrationError, Mesh, System, column, forcing_values
 from epiplan.engine.numeric import call
 from epiplan.engine.ode.system import DIVISIONS, nodes
+from epiplan.engine.paths import forcings_in
 from epiplan.errors import InputError
 from epiplan.model import Model, symbols_of
+from epiplan.model.model import NOISE_INPUT
 
 # No epidemic multiplies by more than e to this power in a hundredth of its horizon.
 _ABSURD_GROWTH = 20.0
@@ -56,9 +58,8 @@ def initial_states(model: Model, sample: np.ndarray) -> np.ndarray:
 
 
 def describe_sample(model: Model, sample: np.ndarray) -> str:
-    values = [
-        f"{name} = {value:.4g}" for name, value in zip(model.inputs.names, sample, strict=True)
-    ]
+    named = zip(model.inputs.names, sample, strict=True)
+    values = [f"{name} = {value:.4g}" for name, value in named if name != NOISE_INPUT]
     return f" (with {', '.join(values[:6])})" if values else ""
 
 
@@ -130,6 +131,8 @@ def _follow(system: System, mesh: Mesh, plan: np.ndarray, sample: np.ndarray) ->
 
 def _explain(model: Model, system: System, plan: np.ndarray, error: IntegrationError) -> str:
     names, sample = [part.name for part in model.carried], error.sample
+    model = replace(model, forcings=forcings_in(model, sample))
+    system = System.of(model, system.outputs.elements(), smooth=system.smooth)
     first = initial_states(model, sample)
     for name, value in zip(names, first, strict=True):
         if not np.isfinite(value):

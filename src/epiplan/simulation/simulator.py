@@ -3,39 +3,44 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import Ensemble, IntegrationError, Mesh, Stepper, System, refine
+from epiplan.engine import Ensemble, IntegrationError, Mesh, System, depends
 from epiplan.engine.stochastic.kernel import JUMPS
 from epiplan.model import Model
 from epiplan.simulation.chunks import chunk_slices
 from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.faults import explained
-from epiplan.simulation.summaries import time_endpoints
+from epiplan.simulation.integrators import Integrator, JumpIntegrator, Keep, OdeIntegrator
 
 # Samples are drawn in batches of one size, so that they depend on nothing but the seed.
 _BATCH = 1 << 14
-_DRAWN_AT_ONCE = 1 << 19  # numbers
+_DRAWN_AT_ONCE = 1 << 19  # numbers, which take 4 MB
 # To learn that no step integrates a sample is slow, so a simulator gives up after so many.
 _MOST_FAILURES = 3
 _STATES_AT_ONCE = 256
-_SORTED_AFTER = 12  # random epidemics are sorted by their size after one such part of the grid
 # Gauss nodes lighter than this lie over 11 standard deviations out, where a rate can be absurd.
 NEGLIGIBLE_WEIGHT = 1e-30
 
-# From the outputs of some samples, those that are wanted. Any thread may call it.
-Keep = Callable[[np.ndarray], np.ndarray]
+
+def integrator_for(model: Model, outputs: Sequence[ca.SX], plan: np.ndarray) -> Integrator:
+    """Return the integrator that suits the model. This is the one place that asks its kind."""
+    kind = ClosedLoop if model.policy else JumpIntegrator if model.chance else OdeIntegrator
+    return kind(model, outputs, plan)
 
 
 class Simulator:
-    """Sample expressions under a plan, at each grid time or, `two_sided`, on both its sides.
+    """Reads sample expressions under a plan, at each grid time or, `two_sided`, on both its sides.
 
-    The pilots choose the mesh. Samples beyond their range, and any that break down on it, are
-    redone on a second mesh, which is refined as they come. If the model has a policy, that sets
-    its own controls in each sample. If it is stochastic, each sample is one chain of events.
+    It serves every kind of model: differential equations or whole people, under a plan or a rule.
+    Samples are shaped (inputs, samples), and a sample is always the same epidemic.
+
+    The `pilots` are samples that choose the mesh. Samples beyond their range, and any that break
+    down on it, are redone on a second mesh, which is refined as they come.
     """
 
     def __init__(
@@ -48,85 +53,79 @@ class Simulator:
         tolerance: float = 1e-6,
         two_sided: bool = False,
     ) -> None:
-        self.model, self.plan = model, plan
-        self.loop = ClosedLoop(model, outputs, plan) if model.policy else None
-        self.system = self.loop.system if self.loop else System.of(model, outputs)
+        self.model, self._expressions = model, outputs
+        self.integrator = integrator_for(model, outputs, plan)
+        # Random events come at each sample's own times, so only equations can use finer steps.
+        self.is_deterministic = model.chance is None
         self._tolerance, self._failures = tolerance, 0
         self._hopeless: tuple[np.ndarray, ...] = ()  # samples that no step integrates
-        # Once the steps are halved: the mesh on which a policy still chooses its levels.
+        # Once the steps are halved, a rule still chooses its levels on this mesh.
         self._choosing: Mesh | None = None
-        self._stepper: tuple[Mesh, Stepper] | None = None
         mesh = Mesh.over(self.system, model.grid, two_sided=two_sided)
         with explained(model, self.system, plan):
-            self.mesh = self._refined(mesh, pilots)
+            self.mesh = self.integrator.refined(mesh, pilots, tolerance)
         self._hard_mesh = self.mesh
         self._range = self._hard_range = pilots.min(axis=1), pilots.max(axis=1)
 
+    @property
+    def system(self) -> System:
+        """Return the part of the model that the outputs depend on."""
+        return self.integrator.system
+
+    @property
+    def plan(self) -> np.ndarray:
+        """Return the plan, shaped (grid intervals, controls)."""
+        return self.integrator.plan
+
+    @plan.setter
+    def plan(self, plan: np.ndarray) -> None:
+        self.integrator.plan = plan
+
     def __call__(self, samples: np.ndarray, keep: Keep | None = None) -> np.ndarray:
-        """Shaped (endpoints, outputs, samples). Those that `keep` does not mark may be left out."""
-        if keep and not (self.loop or self.system.chance):
-            kept, outputs = Ensemble(self.system, self.mesh, samples).sifted(
-                self.plan,
+        """Return the outputs, shaped (endpoints, outputs, samples).
+
+        Samples that `keep` does not mark may be left out.
+        """
+        if keep:
+            kept, outputs = self.integrator.sifted(
+                self.mesh,
+                samples,
                 lambda y: keep(y) | ~np.isfinite(y[-1]).all(axis=0),
                 _outside(samples, *self._range),
             )
             samples = samples[:, kept]
         else:
             outputs = self._outputs(self.mesh, samples)
-        if self.system.chance:  # each sample takes its own steps
+        if not self.is_deterministic:
             return outputs
         hard = _outside(samples, *self._range) | self._broken(self.mesh, samples, outputs)
         if hard.any():
             outputs[..., hard] = self._redone(samples[:, hard], outputs[..., hard])
         return outputs
 
-    def _refined(self, mesh: Mesh, samples: np.ndarray) -> Mesh:
-        if self.loop:
-            return self.loop.refined(mesh, samples, self._tolerance)
-        return refine(self.system, mesh, samples, self.plan, self._tolerance)
-
     def _outputs(self, mesh: Mesh, samples: np.ndarray) -> np.ndarray:
-        if self.system.chance and not self.loop:
-            return self._events(mesh, samples)
-        if not self.loop:
-            return Ensemble(self.system, mesh, samples).outputs(self.plan)
+        plans = None
         if self._choosing and mesh is self.mesh:
             # Else a count could round the other way, and that would pass for numerical error.
-            return self.loop.repeat(mesh, samples, self.loop.run(self._choosing, samples)).outputs
-        return self.loop.run(mesh, samples).outputs
-
-    def _events(self, mesh: Mesh, samples: np.ndarray) -> np.ndarray:
-        if not (self._stepper and self._stepper[0] is mesh):
-            self._stepper = mesh, Stepper(self.system, mesh)
-        stepper, plan = self._stepper[1], self.plan[..., None]
-        start, middle = stepper.initial(samples), len(plan) // _SORTED_AFTER + 1
-        states, early = stepper.advance(start, samples, plan[:middle], 0, middle)
-        if middle == len(plan):
-            return early if mesh.two_sided else early[time_endpoints(mesh.grid)]
-        # Eight samples step together until the last is done, so those that began alike go together.
-        people = len(self.model.compartments)
-        order = np.abs(states[:people] - start[:people]).sum(axis=0).argsort(kind="stable")
-        _, late = stepper.advance(
-            states[:, order], samples[:, order], plan[middle:], middle, len(plan)
-        )
-        rows = np.arange(2 * len(plan)) if mesh.two_sided else time_endpoints(mesh.grid)
-        outputs, back = np.empty((rows.size, *early.shape[1:])), order.argsort()
-        for output, row in zip(outputs, rows.tolist(), strict=True):
-            if row < len(early):
-                output[:] = early[row]
-            else:
-                late[row - len(early)].take(back, axis=1, out=output, mode="clip")
-        return outputs
+            plans = self.integrator.own_plans(self._choosing, samples)
+        return self.integrator.outputs(mesh, samples, plans)
 
     def own_plans(self, samples: np.ndarray) -> np.ndarray:
-        """The levels that the policy sets, shaped (intervals, controls, samples)."""
-        assert self.loop is not None
-        return self.loop.plans(self.loop.run(self._hard_mesh, samples))
+        """Return the controls in each epidemic, shaped (grid intervals, controls, samples)."""
+        return self.integrator.own_plans(self._hard_mesh, samples)
 
     def under(self, plans: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """The outputs if the policy had set those levels."""
-        assert self.loop is not None
-        return self.loop.run(self._hard_mesh, samples, self.loop.recorded(plans)).outputs
+        """Return the outputs if any rule sets the levels in `plans`, which `own_plans` gave."""
+        if not self.model.policy:
+            return self(samples)
+        return self.integrator.outputs(self._hard_mesh, samples, plans)
+
+    def with_plan(self, plan: np.ndarray) -> Simulator:
+        """Return a simulator of another plan on the same mesh, which is not refined for it."""
+        other = copy.copy(self)
+        other.integrator = copy.copy(self.integrator)
+        other.integrator.plan = plan
+        return other
 
     def _redone(self, samples: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         used = self.mesh
@@ -143,7 +142,7 @@ class Simulator:
             if not pending.any():
                 return outputs
             try:
-                mesh = self._refined(used, samples[:, pending])
+                mesh = self.integrator.refined(used, samples[:, pending], self._tolerance)
             except IntegrationError as error:
                 self._failures += 1
                 self._hopeless += (error.sample,)
@@ -156,7 +155,7 @@ class Simulator:
                 self._failures += 1
 
     def _broken(self, mesh: Mesh, samples: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """The samples whose states end undefined. No step mends an output that alone is."""
+        """Mark the samples whose states end undefined. No step mends an undefined output."""
         broken = ~np.isfinite(outputs[-1]).all(axis=0)
         suspects, smooth = np.flatnonzero(broken), self.system.states.numel()
         smooth -= self.system.peaks.numel()
@@ -167,8 +166,17 @@ class Simulator:
         return broken
 
     def halved(self) -> Simulator:
-        """The same with every step halved. The two differ by about this one's numerical error."""
-        finer = copy.copy(self)
+        """Return the same simulator with every step halved or, for whole people, every leap.
+
+        The two differ by about this one's numerical error.
+        """
+        finer, model = copy.copy(self), self.model
+        if model.chance:
+            is_leap = depends(model.chance.leap, [model.constants])
+            values = np.where(is_leap, model.constant_values / 2, model.constant_values)
+            finer.model = replace(model, constant_values=values)
+            finer.integrator = integrator_for(finer.model, self._expressions, self.plan)
+            return finer
         finer.mesh, finer._choosing = self.mesh.halved(), self._choosing or self.mesh
         finer._hard_mesh = finer.mesh if self._hard_mesh is self.mesh else self._hard_mesh.halved()
         return finer
@@ -176,8 +184,9 @@ class Simulator:
     def chunks(
         self, samples: np.ndarray, keep: Keep | None = None
     ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield a few megabytes of outputs at a time, each with its slice of the samples."""
         parts = list(chunk_slices(self.system, self.mesh, samples.shape[1]))
-        if len(parts) > 1 and not (self.system.chance or self.loop):
+        if len(parts) > 1 and self.is_deterministic:
             # The extremes go first, so that the second mesh is refined once and not in each chunk.
             extremes = samples[:, np.union1d(samples.argmin(axis=1), samples.argmax(axis=1))]
             if _outside(extremes, *self._hard_range).any():
@@ -186,7 +195,7 @@ class Simulator:
             yield part, self(samples[:, part], keep)
 
     def moments(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance by a cubature rule, each shaped (endpoints, outputs)."""
+        """Return the mean and the variance by a rule, each shaped (endpoints, outputs)."""
         kept = np.abs(weights) > NEGLIGIBLE_WEIGHT
         nodes, weights = nodes[:, kept], weights[kept]
         centre = first = second = np.zeros(())
@@ -201,11 +210,20 @@ class Simulator:
 
     @property
     def method(self) -> str:
-        return JUMPS.name if self.system.chance else self.mesh.scheme.name
+        """Return the name of the numerical method."""
+        return (self.mesh.scheme if self.is_deterministic else JUMPS).name
+
+    @property
+    def leap(self) -> float:
+        """Return the largest share of a compartment that one leap moves; 0 if nothing leaps."""
+        model = self.model
+        if not model.chance:
+            return 0.0
+        return float(model.constant_values[depends(model.chance.leap, [model.constants])][0])
 
     @property
     def work(self) -> float:
-        """Roughly, the arithmetic operations for one sample."""
+        """Return roughly how many arithmetic operations one sample takes."""
         return float(self.mesh.first_rows[-1]) * self.system.operations * self.mesh.scheme.cost
 
 
@@ -214,7 +232,7 @@ def _outside(samples: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarr
 
 
 def fresh_samples(model: Model, count: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
-    """So many independent random samples, a few megabytes at a time."""
+    """Yield `count` independent random samples, a few megabytes at a time."""
     sizes = np.diff([*range(0, count, _BATCH), count]).tolist()
     together = max(_DRAWN_AT_ONCE // (_BATCH * max(model.inputs.dimension, 1)), 1)
     for first in range(0, len(sizes), together):
@@ -224,11 +242,11 @@ def fresh_samples(model: Model, count: int, generator: np.random.Generator) -> I
 
 
 def pilot_samples(model: Model, seed: int = 0) -> np.ndarray:
-    """Random samples whose extremes stand for the hardest ones that a large run will meet."""
+    """Return random samples whose extremes stand for the hardest that a large run will meet."""
     count = 2048 if model.inputs.dimension else 1
     return model.inputs.sample(count, np.random.default_rng([seed, 0]))
 
 
 def resting_plan(model: Model) -> np.ndarray:
-    """No action."""
+    """Return the plan of no action, shaped (grid intervals, controls)."""
     return np.tile(np.array([c.rest for c in model.controls], float), (model.grid.size - 1, 1))

@@ -4,7 +4,8 @@ The search and verification both rest on the compiled engine, on `simulation.sum
 `Tail`, so a fault there could pass both. Each of their results is checked here by other means:
 
 - **Paths.** A few samples, those nearest the bounds among them, are integrated again by CVODES.
-  Each limit's margin and each statistic's argument, the cost's integrals too, must agree.
+  Each limit's margin and each statistic's argument, the cost's integrals too, must agree. An
+  epidemic keeps the levels that a rule gave it, and its own path of each random process.
 - **Summaries.** The cost and the limits are worked out again from the statistics.
 - **Tails.** Of n samples, the number below a p-quantile is Binomial(n, p). A count k is refused if
   Chernoff's bound exp(-n KL(k/n, p)) on its chance is below one in a billion.
@@ -14,11 +15,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
+from epiplan.engine.paths import forcings_in
 from epiplan.model import Model, symbols_of
 from epiplan.model.symbols import column
 from epiplan.outcomes.formatting import percent
@@ -48,22 +51,18 @@ def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, 
     named = _quantities(model)
     sampled = _claimed(claims, named, samples, last_only=True)
     found = [*_summaries(model, plan, claims, tolerance), *_tails(model, claims, sampled)]
-    if not named or model.chance:  # CVODES follows no random events
+    # CVODES follows no random events.
+    if not (named and all(simulator.is_deterministic for simulator in claims.simulators)):
         return Audit(0, None, tuple(found))
     samples = samples[:, _nearest_bounds(model, sampled)]
-    plans = None
-    if model.policy:  # one epidemic, under the levels that it was given
-        samples = samples[:, :1]
-        plans = claims.simulators[-1].own_plans(samples)
+    plans = claims.simulators[-1].own_plans(samples)
+    if model.has_remainders or np.ptp(plans, axis=-1).any():  # so each needs its own reference
+        samples, plans = samples[:, :1], plans[..., :1]
+    own = replace(model, forcings=forcings_in(model, samples[:, 0]))
     is_stiff = any(simulator.mesh.scheme.diagonal for simulator in claims.simulators)
     for readings, stiff in _ATTEMPTS:
-        reference = Reference(
-            model,
-            plan if plans is None else plans[..., 0],
-            list(named.values()),
-            readings,
-            stiff=stiff or is_stiff,
-        )
+        expressions = list(named.values())
+        reference = Reference(own, plans[..., 0], expressions, readings, stiff=stiff or is_stiff)
         spans = min(reference.edges.size - 1, max(int(_WORK_FOR_ONE / reference.work), 1))
         samples = samples[:, : max(int(_WORK / (spans * reference.work)), 1)]
         try:
@@ -73,7 +72,7 @@ def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, 
                 continue
             return Audit(0, None, tuple(found))
         error, words = _compared(
-            model, _claimed(claims, named, samples, plans), named, values, room
+            model, _claimed(claims, named, samples, plans[..., :1]), named, values, room
         )
         if error <= tolerance:
             return Audit(samples.shape[1], error, tuple(found))

@@ -24,6 +24,15 @@ The interval for the risk runs from the lower confidence limit of k- in n to the
 The error e is measured by step doubling: with d the change in m when every step is halved, a method
 of order p is off by d / (1 - 2^-p), which is at most 2 d for any p of 1 or more (Hairer, Norsett
 and Wanner, Solving Ordinary Differential Equations I, section II.4).
+
+In a model of whole people, halving the leap gives other random events from the first leap on, so
+d is mostly noise. Its spread s = std(d) / sqrt(2) is that which the leaps add to a margin. A leap l
+puts that spread off by a share l / 2, and the mean by 4/3 mean(d), as its error is of order 2. So
+the margins near a bound that lies z deviations out move by at most
+
+    4/3 |mean(d)| + z s l / 2.
+
+That, times the density of the margins at the bound, is added to each end of the interval.
 """
 
 from __future__ import annotations
@@ -41,7 +50,8 @@ from epiplan.engine import consume_beside
 from epiplan.model.model import ChanceConstraint, Model, Statistic
 from epiplan.outcomes.constraints import ChanceResult, Interval
 from epiplan.outcomes.verdict import Verdict
-from epiplan.simulation.simulator import Keep, Simulator, fresh_samples, pilot_samples
+from epiplan.simulation.integrators import Keep
+from epiplan.simulation.simulator import Simulator, fresh_samples, pilot_samples
 from epiplan.simulation.summaries import constraint_endpoints, endpoint_times, jumps, last_endpoint
 from epiplan.simulation.tails import Tail
 from epiplan.uncertainty import risk_interval
@@ -59,6 +69,10 @@ _TAIL_REACH = 1.2
 _ON_THE_BOUND = 1e-4
 # The samples that are simulated twice, to measure the margins' numerical error.
 _ERROR_SAMPLES = 512
+# To measure the leaps' error, this share of the samples is simulated with both leaps. At a risk of
+# 5%, the noise of mean(d) then widens an interval by about as much as the leaps' spread does.
+_LEAP_SHARE = 1 / 8
+_MOST_LEAP_SAMPLES = 16_384
 # The error at a bound is the largest among this many of the samples that come nearest to it.
 _NEAREST = 16
 # Numerical error matters if it widens the interval by this share of what sampling gives.
@@ -101,6 +115,21 @@ class MarginError:
         return 2 * np.nan_to_num(self._nearest[0][1], posinf=0).max(axis=-1, keepdims=True)
 
 
+def leap_error(margins: np.ndarray, finer: np.ndarray, leap: float, risk: float) -> float:
+    """Return how far the leaps may move a risk, from margins with `leap` and with half of it.
+
+    Both are shaped (endpoints, events, samples). The formula is in this module's description.
+    """
+    worst = (margins > 0).any(axis=1).sum(axis=1).argmax()
+    z, error = abs(special.ndtri(np.clip(risk, 1e-12, 0.5))), 0.0
+    for margin, change in zip(margins[worst], (margins - finer)[worst], strict=True):
+        change = change[np.isfinite(change)]
+        if change.size and (spread := change.std() / math.sqrt(2)):
+            density = np.mean(np.abs(margin) <= spread) / (2 * spread)
+            error += density * (4 / 3 * abs(change.mean()) + z * spread * leap / 2)
+    return float(error)
+
+
 class Breaches:
     """For each time of a limit's window, the samples in which some event failed."""
 
@@ -112,9 +141,13 @@ class Breaches:
         *,
         attempt: int | None = None,
         draws_variance: float = 0.0,
+        leap_error: float = 0.0,
     ) -> None:
-        """`error` is e, that of the margins. `draws_variance` is D of `finite_draws.py`."""
-        self.limit, self.error = limit, error
+        """`error` is e, that of the margins, and `leap_error` is in the risk itself.
+
+        `draws_variance` is D of `finite_draws.py`.
+        """
+        self.limit, self.error, self.leap_error = limit, error, leap_error
         self.confidence, self.draws_variance = confidence_of(attempt), draws_variance
         self.times, self._firsts = np.unique(times, return_index=True)
         self._merged = self.times.size < times.size
@@ -150,8 +183,15 @@ class Breaches:
 
     @property
     def _at_worst(self) -> list[int]:
-        """k-, k and k+, each at its own worst time."""
-        return [int(count) for count in self._counts[:, :-1].max(axis=1)]
+        """Return k-, k and k+, each at its own worst time."""
+        return [int(count) for count in self._widened[:, :-1].max(axis=1)]
+
+    @property
+    def _widened(self) -> np.ndarray:
+        """Return the counts, with k- and k+ moved apart in proportion by the leaps' error."""
+        share = self.leap_error * self.count / max(self.by_time.max(), 1)
+        moved = np.ceil(share * self._counts[1]).astype(np.int64)
+        return np.clip(self._counts + [[-1], [0], [1]] * moved, 0, self.count)
 
     def trials(self, samples: int | None = None) -> float:
         """Return n', the independent trials that so many samples are worth; by default these."""
@@ -172,7 +212,7 @@ class Breaches:
 
     def intervals(self) -> np.ndarray:
         """The low and the high end at each time."""
-        fewest, most = self._counts[::2, :-1]
+        fewest, most = self._widened[::2, :-1]
         if self.count == 1:
             return np.array([fewest, most], float)
         counts, places = np.unique([fewest, most], return_inverse=True)
@@ -181,8 +221,8 @@ class Breaches:
 
     @property
     def needs_shorter_steps(self) -> bool:
-        """Whether numerical error is a material part of the risk's interval."""
-        fewest, breaches, most = self._at_worst
+        """Return whether the steps' error is a material part of the risk's interval."""
+        fewest, breaches, most = self._counts[:, :-1].max(axis=1).tolist()
         widened, sampling = np.ptp(self.interval(fewest, most)), np.ptp(self.interval(breaches))
         return bool(widened > (1 + _MATERIAL) * sampling)
 
@@ -204,7 +244,7 @@ class Breaches:
             risk_interval=interval,
             risk_numerical_error=max(most - breaches, breaches - fewest) / self.count,
             risk_ever=self.ever / self.count,
-            risk_ever_interval=self.interval(*self._counts[::2, -1]),
+            risk_ever_interval=self.interval(*self._widened[::2, -1]),
             worst_time=float(self.times[self.by_time.argmax()]),
             samples=self.count,
             effective_samples=self.trials() if self.draws_variance else None,
@@ -257,15 +297,17 @@ class MonteCarlo:
         """Count afresh, always on the same samples."""
         model, self.seen, self.undefined = self.model, 0, {}
         times, errors = endpoint_times(model.grid), self._margin_errors(simulator)
+        variances, leaps = self._draws_variances(simulator), self._leap_errors(simulator)
         self.breaches = tuple(
-            Breaches(limit, times[window], error, attempt=self._attempt, draws_variance=variance)
-            for limit, window, error, variance in zip(
-                model.chance_constraints,
-                self._windows,
-                errors,
-                self._draws_variances(simulator),
-                strict=True,
+            Breaches(
+                limit,
+                times[self._windows[k]],
+                errors[k],
+                attempt=self._attempt,
+                draws_variance=variances[k],
+                leap_error=leaps[k],
             )
+            for k, limit in enumerate(model.chance_constraints)
         )
         self._tails = {
             i: Tail(s.level, self.count, reach=_TAIL_REACH)
@@ -291,7 +333,7 @@ class MonteCarlo:
 
     def _near_bounds(self, simulator: Simulator) -> Keep | None:
         """If few samples come within the error of a bound, and nothing else needs the rest."""
-        if self.sampled or self.count < _SIFTED_FROM or simulator.loop or self.model.chance:
+        if self.sampled or self.count < _SIFTED_FROM or not simulator.integrator.sifts:
             return None
         limits = [(self._place(k), -np.max(x.error)) for k, x in enumerate(self.breaches)]
 
@@ -319,8 +361,7 @@ class MonteCarlo:
 
     def _margin_errors(self, simulator: Simulator) -> list[np.ndarray | float]:
         limits = range(len(self._windows))
-        # Shorter steps give other random events, so comparing paths would show no error.
-        if not (limits and self.model.inputs.dimension) or self.model.chance:
+        if not (limits and self.model.inputs.dimension and simulator.is_deterministic):
             return [0.0 for _ in limits]
         samples, finer = pilot_samples(self.model)[:, :_ERROR_SAMPLES], simulator.halved()
         errors = [MarginError() for _ in limits]
@@ -329,6 +370,21 @@ class MonteCarlo:
             for k in limits:
                 errors[k].add(self._margins(outputs, k), self._margins(halved, k))
         return [error.bound for error in errors]
+
+    def _leap_errors(self, simulator: Simulator) -> list[float]:
+        limits = self.model.chance_constraints
+        if not (limits and simulator.leap) or isinstance(self._samples, np.ndarray):
+            return [0.0 for _ in limits]
+        count = int(np.clip(self.count * _LEAP_SHARE, 1, _MOST_LEAP_SAMPLES))
+        samples = self.model.inputs.sample(count, np.random.default_rng(0))
+        both = [
+            np.concatenate([outputs for _, outputs in each.chunks(samples)], axis=-1)
+            for each in (simulator, simulator.halved())
+        ]
+        return [
+            leap_error(*(self._margins(outputs, k) for outputs in both), simulator.leap, x.risk)
+            for k, x in enumerate(limits)
+        ]
 
     def _margins(self, outputs: np.ndarray, index: int, offset: int = 0) -> np.ndarray:
         return outputs[self._place(index, offset)]

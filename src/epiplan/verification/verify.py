@@ -68,17 +68,18 @@ def verify(
     stream = attempt or 0
     traces = refuse_overdrafts(model, plan)
     rule = accuracy.rule(refinement)
-    finer = accuracy.finer_rule(refinement + 1)
+    reported = accuracy.reported_rule(refinement)
     count = samples or accuracy.samples
 
     def report(seen: int) -> None:
         progress(f"Verifying on {count:,} fresh samples, {100 * seen // count}%")
 
     generator = accuracy.generator(stream)
-    assessment = assess(model, plan, finer or rule, count, generator, report, attempt)
-    coarser = rule if finer else accuracy.rule(refinement - 1) if refinement else None
+    assessment = assess(model, plan, reported, count, generator, report, attempt)
+    coarser = accuracy.rule(refinement - 1) if reported is rule and refinement else rule
     error = 0.0 if rule.exact else np.nan
-    if coarser and not rule.exact:
+    # The error of a sample's moments is counted as noise, in each limit.
+    if coarser is not reported and not (rule.exact or accuracy.samples_moments):
         error = _rule_error(model, plan, assessment, coarser)
     constraints = assessment.constraints(slack(accuracy))
     audited = audit(model, plan, assessment, accuracy.tolerance, accuracy.seed)
@@ -92,7 +93,7 @@ def verify(
             tolerance=accuracy.tolerance,
             rule=rule.description,
             nodes=rule.size,
-            verified_with=(finer or rule).description,
+            verified_with=reported.description,
             cubature_error=error,
             time_error=assessment.time_error,
             samples=assessment.samples,
@@ -102,7 +103,7 @@ def verify(
     findings = Findings(outcome=outcome, warnings=[*rule.notes, *traces])
     if audited.doubt:
         findings.warnings.append(audited.doubt)
-    elif assessment.simulators and not (audited.samples or model.chance):
+    elif not audited.samples and any(x.is_deterministic for x in assessment.simulators):
         findings.warnings.append(
             "The independent check could not integrate this model, so the result rests on one "
             "integrator. Look for a jump or an extreme rate in the model."

@@ -183,7 +183,9 @@ def _normal_kernel() -> Kernel:
             place = code.at(code.pointer("keys"), block, LANES)
             keys = code.assign(f"load {WORDS}, ptr {place}, align 8")
             keys = substream(code, keys, code.integer("stream"))
-            code.write(emit(code, [draw.bound(code, keys, row)], [draw.normal])[0][0], target, block)
+            code.write(
+                emit(code, [draw.bound(code, keys, row)], [draw.normal])[0][0], target, block
+            )
     return Kernel(code)
 
 

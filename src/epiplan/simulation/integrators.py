@@ -1,0 +1,104 @@
+"""The ways to move epidemics through time: by differential equations, or by random events.
+
+`closed_loop.py` adds a third, in which a rule sets the controls. A `Simulator` picks one when it is
+made, and no caller needs to know which.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import casadi as ca
+import numpy as np
+
+from epiplan.engine import Ensemble, Mesh, Stepper, System, refine
+from epiplan.model import Model
+from epiplan.simulation.summaries import time_endpoints
+
+# From the outputs of some samples, it marks those that are wanted. Any thread may call it.
+Keep = Callable[[np.ndarray], np.ndarray]
+
+# Random epidemics are sorted by their size after one such part of the grid.
+_SORTED_AFTER = 12
+
+
+class Integrator(ABC):
+    """Runs a model's epidemics on a mesh, and reads the `system`'s outputs.
+
+    A `plan` is shaped (grid intervals, controls), samples (inputs, samples), and outputs
+    (endpoints, outputs, samples).
+    """
+
+    # Whether `sifted` saves any time.
+    sifts = False
+
+    def __init__(self, model: Model, outputs: Sequence[ca.SX], plan: np.ndarray) -> None:
+        self.model, self.plan, self.system = model, plan, System.of(model, outputs)
+
+    def refined(self, mesh: Mesh, samples: np.ndarray, tolerance: float) -> Mesh:
+        """Return the mesh with enough steps to follow these samples to the relative tolerance."""
+        return refine(self.system, mesh, samples, self.plan, tolerance)
+
+    @abstractmethod
+    def outputs(
+        self, mesh: Mesh, samples: np.ndarray, plans: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the outputs. If `plans` from `own_plans` are given, a rule sets those levels."""
+
+    def own_plans(self, mesh: Mesh, samples: np.ndarray) -> np.ndarray:
+        """Return the controls in each epidemic, shaped (grid intervals, controls, samples)."""
+        return np.broadcast_to(self.plan[..., None], (*self.plan.shape, samples.shape[1]))
+
+    def sifted(
+        self, mesh: Mesh, samples: np.ndarray, keep: Keep, always: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices and outputs of at least the samples that `keep` or `always` marks."""
+        return np.arange(samples.shape[1]), self.outputs(mesh, samples)
+
+
+class OdeIntegrator(Integrator):
+    """Follows the differential equations under one plan."""
+
+    sifts = True
+
+    def outputs(
+        self, mesh: Mesh, samples: np.ndarray, plans: np.ndarray | None = None
+    ) -> np.ndarray:
+        return Ensemble(self.system, mesh, samples).outputs(self.plan)
+
+    def sifted(
+        self, mesh: Mesh, samples: np.ndarray, keep: Keep, always: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return Ensemble(self.system, mesh, samples).sifted(self.plan, keep, always)
+
+
+class JumpIntegrator(Integrator):
+    """Moves whole people by random events under one plan."""
+
+    _stepper: tuple[Mesh, Stepper] | None = None
+
+    def outputs(
+        self, mesh: Mesh, samples: np.ndarray, plans: np.ndarray | None = None
+    ) -> np.ndarray:
+        if not (self._stepper and self._stepper[0] is mesh):
+            self._stepper = mesh, Stepper(self.system, mesh)
+        stepper, plan = self._stepper[1], self.plan[..., None]
+        start, middle = stepper.initial(samples), len(plan) // _SORTED_AFTER + 1
+        states, early = stepper.advance(start, samples, plan[:middle], 0, middle)
+        if middle == len(plan):
+            return early if mesh.two_sided else early[time_endpoints(mesh.grid)]
+        # Eight samples step together until the last is done, so those that began alike go together.
+        people = len(self.model.compartments)
+        order = np.abs(states[:people] - start[:people]).sum(axis=0).argsort(kind="stable")
+        _, late = stepper.advance(
+            states[:, order], samples[:, order], plan[middle:], middle, len(plan)
+        )
+        rows = np.arange(2 * len(plan)) if mesh.two_sided else time_endpoints(mesh.grid)
+        outputs, back = np.empty((rows.size, *early.shape[1:])), order.argsort()
+        for output, row in zip(outputs, rows.tolist(), strict=True):
+            if row < len(early):
+                output[:] = early[row]
+            else:
+                late[row - len(early)].take(back, axis=1, out=output, mode="clip")
+        return outputs
