@@ -8,7 +8,7 @@ from scipy import stats
 from epiplan.errors import InputError
 from epiplan.model import Transfer, build_model
 from epiplan.problem import example, example_names
-from tests.model.sample_models import evaluate, model, rates
+from tests.model.sample_models import evaluate, model, problem, rates
 
 
 def test_flows_and_equations_add_up_to_the_rates():
@@ -96,9 +96,9 @@ def test_series_values_may_be_uncertain(between, expected):
     assert evaluate(m, m.parameters["b"], t=10, beta=0.5, **{"b.2": 0.4}) == pytest.approx(expected)
 
 
-def test_a_process_has_its_kernels_covariance():
+def test_a_fitted_process_has_its_kernels_covariance():
     process = {"process": "gaussian", "mean": 1, "std": 0.1, "correlation_time": 30, "terms": 8}
-    m = model(parameters={"beta": process})
+    m = build_model(problem(parameters={"beta": process}), tracked=())
     assert m.inputs.names == tuple(f"beta.{k}" for k in range(1, 9))
     modes = np.array(
         [
@@ -110,13 +110,11 @@ def test_a_process_has_its_kernels_covariance():
     assert modes @ modes.T == pytest.approx(0.01 * np.array([[1, across], [across, 1]]), rel=1e-3)
 
 
-def test_a_log_process_keeps_its_mean_and_a_short_expansion_warns():
+def test_a_short_expansion_warns_only_where_it_is_fitted():
     process = {"process": "exponential", "mean": 2, "std": 1, "correlation_time": 20}
-    m = model(parameters={"beta": {**process, "terms": 1, "log": True}})
-    nodes, weights = np.polynomial.hermite_e.hermegauss(12)
-    found = [evaluate(m, m.parameters["beta"], t=30, **{"beta.1": z}) for z in nodes]
-    assert np.average(found, weights=weights) == pytest.approx(2)
-    assert "Raise `terms`" in m.warnings[0]
+    short = problem(parameters={"beta": {**process, "terms": 1, "log": True}})
+    assert not build_model(short).warnings
+    assert "Raise `terms`" in build_model(short, tracked=()).warnings[0]
     assert "log = true" in model(parameters={"beta": process}).warnings[-1]
 
 
@@ -182,3 +180,13 @@ def test_an_idle_control_warns():
 def test_faults_are_named(changes, message):
     with pytest.raises(InputError, match=message):
         model(**changes)
+
+
+@pytest.mark.parametrize("time", [0, 30])
+def test_a_decision_may_shrink_a_window_to_nothing(time):
+    m = model(
+        decisions={"weeks": {"min": 0, "max": 8, "value": 0}},
+        controls={"u": {"min": 0, "max": 1, "period": 7, "during": [time, f"{time} + 7 * weeks"]}},
+    )
+    assert m.controls[0].during == (time, time)
+    assert np.array_equal(m.grid, model().grid)

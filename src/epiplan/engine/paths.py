@@ -15,6 +15,7 @@ import numpy as np
 from epiplan.engine.codegen.blocks import in_lanes
 from epiplan.engine.codegen.native import aligned
 from epiplan.engine.codegen.pointwise import Pointwise
+from epiplan.engine.ode.mesh import forcing_values
 from epiplan.engine.ode.system import System, column
 from epiplan.engine.stochastic.variates import fill_with_normals
 from epiplan.model.model import Forcing, Model, Remainder
@@ -36,6 +37,23 @@ def with_paths(system: System, samples: np.ndarray) -> np.ndarray:
             rows[first : first + forcing.times.size] = _paths(system, forcing.remainder, inputs)
             first += forcing.times.size
     return rows
+
+
+def clock_at(system: System, lanes: np.ndarray, time: float) -> np.ndarray:
+    """Return the time and the forcings in each sample, from the rows that `with_paths` gave."""
+    now, first = np.array(time), system.inputs.numel()
+    rows = [now]
+    for forcing in system.forcings:
+        if not forcing.remainder:
+            rows.append(forcing_values(forcing, now, now))
+            continue
+        size = forcing.times.size
+        place = float(np.interp(time, forcing.times, np.arange(size)))
+        step = min(int(place), size - 2)
+        before, after = lanes[first + step :][:2]
+        rows.append(before + (place - step) * (after - before))
+        first += size
+    return np.array([np.broadcast_to(row, lanes.shape[1]) for row in rows])
 
 
 def forcings_in(model: Model, sample: np.ndarray) -> tuple[Forcing, ...]:

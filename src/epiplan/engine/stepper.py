@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -22,11 +23,13 @@ from epiplan.engine.codegen.native import address, aligned
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.ode.adjoint import span_adjoint_kernel
 from epiplan.engine.ode.forward import span_kernel
-from epiplan.engine.ode.mesh import ENDPOINT, Mesh
-from epiplan.engine.ode.system import System
-from epiplan.engine.paths import with_paths
+from epiplan.engine.ode.mesh import ENDPOINT, Mesh, forcing_values
+from epiplan.engine.ode.system import System, depends
+from epiplan.engine.paths import clock_at, with_paths
 from epiplan.engine.stochastic.kernel import JUMPS, jump_kernel
 from epiplan.engine.stochastic.network import network_of, whole_people
+from epiplan.engine.stochastic.transfers import SuddenTransfer
+from epiplan.model.model import symbols_of
 
 # A guess at what the events of a substep cost, in Runge-Kutta stages, to size the calls.
 _STAGES_PER_SUBSTEP = 20
@@ -48,13 +51,32 @@ class Stepper:
         self._constants = np.ascontiguousarray(system.constant_values, float)
         self._inputs, self._controls = system.inputs.numel(), system.controls.numel()
         self._with_paths = np.empty((0, 0))
+        events = system.chance.events if system.chance else ()
+        self._transfers = [SuddenTransfer(system, event) for event in events]
+        # In place of a pulse, whole people are moved at the start of its segment.
+        middles, pulses = mesh.edges[:-1] + np.diff(mesh.edges) / 2, symbols_of(system.forcings)
+        self._stops = {
+            segment: transfer
+            for transfer in self._transfers
+            for pulse in compress(system.forcings, depends(transfer.event.pulse, pulses))
+            for segment in np.flatnonzero(forcing_values(pulse, middles, middles)).tolist()
+        }
 
     def initial(self, inputs: np.ndarray) -> np.ndarray:
-        """The states at the start of the grid, shaped (states, samples)."""
+        """Return the states at the start of the grid, shaped (states, samples)."""
+        system, start = self.system, float(self.mesh.grid[0])
         states = self._initial(inputs, self._constants)
-        if chance := self.system.chance:
-            states[: chance.compartments] = np.maximum(np.rint(states[: chance.compartments]), 0)
-        return states
+        if not system.chance:
+            return states
+        states, people = in_lanes(states), slice(system.chance.compartments)
+        states[people] = np.maximum(np.rint(states[people]), 0)
+        for transfer in self._transfers:
+            if start in transfer.event.times:
+                lanes = self._in_lanes(inputs, inputs.shape[1])
+                controls = np.repeat(system.resting[:, None], lanes.shape[1], axis=1)
+                known = self._known(lanes, controls, start)
+                transfer.apply(states, known, lanes[system.noise_row], start)
+        return states[:, : inputs.shape[1]]
 
     def advance(
         self,
@@ -103,8 +125,14 @@ class Stepper:
         arguments = {name: address(array) for name, array in arrays.items()}
         # The kernel counts endpoints from the start of the grid.
         arguments["outputs"] = address(outputs) - 2 * first * outputs[0].nbytes
-        segments = range(*self._first_segments[[first, last]].tolist())
-        self._run(arguments | {"stride": stride}, segments)
+        arguments["stride"] = stride
+        begin, end = self._first_segments[[first, last]].tolist()
+        for stop in sorted(segment for segment in self._stops if begin <= segment < end):
+            self._run(arguments, range(begin, stop))
+            begin, time = stop, float(self.mesh.edges[stop : stop + 2].mean())
+            known = self._known(arrays["inputs"], arrays["plan"][arrays["plan_rows"][stop]], time)
+            self._stops[stop].apply(carried, known, arrays["keys"], time)
+        self._run(arguments, range(begin, end))
         return carried[:, :count], outputs[..., :count]
 
     def retreat(
@@ -154,6 +182,10 @@ class Stepper:
         if not np.array_equal(lanes, kept[: self._inputs]):
             kept = self._with_paths = with_paths(self.system, lanes)
         return kept
+
+    def _known(self, lanes: np.ndarray, controls: np.ndarray, time: float) -> np.ndarray:
+        """Return the rows of the inputs, the controls and the clock."""
+        return np.vstack([lanes[: self._inputs], controls, clock_at(self.system, lanes, time)])
 
     def _run(self, arguments: dict[str, int], segments: range) -> None:
         system, implicit = self.system, self.mesh.scheme.diagonal > 0

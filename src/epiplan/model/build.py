@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import casadi as ca
@@ -83,9 +83,9 @@ class ModelBuilder:
         initial = self.define_compartments()
         controls = [x for spec in problem.controls.values() for x in self.define_control(spec)]
         stages = Stages(problem, self.quantities, controls)
-        events = Events(stages)
+        events = Events(stages, self.marks)
         compartments = self.define_dynamics(initial, stages, events)
-        symbols.trace_uncertainty(compartments)
+        symbols.trace_uncertainty(compartments, self.reacting(controls))
         if self.marks:
             symbols.make_random(state.symbol for state in (*compartments, *symbols.totals))
         self.lowering.in_dynamics, self.lowering.in_reports = False, True
@@ -105,7 +105,7 @@ class ModelBuilder:
         summaries = [*self.summary_outputs.values(), *(x.argument for x in symbols.aggregates)]
         summaries += [side for limit in limits for side in (limit.left, limit.right)]
         used = symbols_in(column([*summaries, *([objective.expression] if objective else [])]))
-        inputs = self.inputs()
+        inputs, states = self.inputs(), (*compartments, *symbols.totals)
         model = Model(
             grid=make_grid(problem.time, controls, [*(x.during for x in found), *events.moments]),
             time=symbols.time,
@@ -115,7 +115,7 @@ class ModelBuilder:
             inputs=inputs,
             input_symbols=column(symbols.inputs[name] for name in inputs.names),
             controls=tuple(controls),
-            states=(*compartments, *symbols.totals),
+            states=states,
             peaks=tuple(symbols.peaks),
             statistics=tuple(x for x in symbols.statistics if x.symbol.element_hash() in used),
             aggregates=tuple(symbols.aggregates),
@@ -138,7 +138,9 @@ class ModelBuilder:
             transfers=tuple(self.transfers),
             events=events.events,
             drifts=tuple(self.quantities.processes.drifts),
-            chance=self.marks.chance(len(compartments)) if self.marks else None,
+            chance=self.marks.chance(states, len(compartments), events.events)
+            if self.marks
+            else None,
         )
         model = events.applied_at_start(model)
         if problem.time.after:
@@ -171,6 +173,17 @@ class ModelBuilder:
             for x in model.controls
         )
         return extended(replace(model, controls=controls), time.last, time.step)
+
+    def reacting(self, controls: Sequence[Control]) -> list[tuple[str, ca.SX]]:
+        """Return the controls that a rule sets differently in each epidemic, each with a reason."""
+        problem = self.problem
+        if not self.symbols.inputs and all(x.noise == "none" for x in problem.signals.values()):
+            return []
+        return [
+            (f"the rule for {x.name.variable}, which acts differently in each epidemic", x.symbol)
+            for x in controls
+            if x.name.variable in problem.policy
+        ]
 
     def follows_law(self, control: str) -> bool:
         return control in self.problem.feedback

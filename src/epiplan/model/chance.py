@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.model.model import Chance, Model
+from epiplan.model.model import Chance, Event, Model, State
 from epiplan.model.symbols import Symbols, column
 from epiplan.model.values import Value
 from epiplan.problem import Problem
@@ -50,8 +51,17 @@ class EventMarks:
         weights, marks = column(self._weights[known:]), column(self._marks[known:])
         return replace(flow, sx=weights * amount + marks, number=None)
 
-    def chance(self, compartments: int) -> Chance:
-        return Chance(column(self._weights), column(self._marks), self._leap, compartments)
+    def latest(self, count: int) -> dict[int, ca.SX]:
+        """Return the last `count` marks, by their places."""
+        return dict(list(enumerate(self._marks))[len(self._marks) - count :])
+
+    def chance(
+        self, states: Sequence[State], compartments: int, events: tuple[Event, ...]
+    ) -> Chance:
+        """Return the record for a model of these states, which no event has changed yet."""
+        weights, marks = column(self._weights), column(self._marks)
+        initial = {state.name: state.initial for state in states} if events else {}
+        return Chance(weights, marks, self._leap, compartments, events, initial)
 
 
 def check_whole_people(problem: Problem, model: Model) -> list[str]:
@@ -59,7 +69,8 @@ def check_whole_people(problem: Problem, model: Model) -> list[str]:
     assert model.chance is not None
     compartments = model.compartments
     samples = model.inputs.sample(_PROBES, np.random.default_rng(0))
-    initial = column(state.initial for state in compartments)
+    earlier = model.chance.before_events
+    initial = column(earlier.get(state.name, state.initial) for state in compartments)
     evaluate = ca.Function("initial", [model.input_symbols, model.constants], [initial])
     starts, rounded = evaluate(samples, model.constant_values).full(), []
     for state, values in zip(compartments, starts, strict=True):

@@ -9,6 +9,9 @@ With a hidden memory m of what has been moved so far,
 Then x - B m stays at the state before the event, so both rates are constant, and any Runge-Kutta
 step gives the jump exactly. Meanwhile the flows of those compartments pause. A second pulse clears
 the memory before each repeat. An event at the start changes the initial values instead.
+
+In a model of whole people these rates are only the mean. Each move is then marked as a flow is, and
+the engine draws its count in place of the pulse.
 """
 
 from __future__ import annotations
@@ -21,11 +24,12 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.model import values
+from epiplan.model.chance import EventMarks
 from epiplan.model.model import Event, Forcing, Model, State, Window, symbols_of
 from epiplan.model.symbols import column, symbols_in
 from epiplan.model.values import Trait, Value
 from epiplan.model.waits import Route, Stages
-from epiplan.problem import Element, EventSpec
+from epiplan.problem import Element, EventSpec, elements_of
 
 MAX_OCCURRENCES = 2000
 # A pulse lasts about this share of the horizon: far above the rounding of a time, and so short
@@ -37,8 +41,10 @@ _SPARED = 1e-10
 
 
 class Events:
-    def __init__(self, stages: Stages) -> None:
-        self.stages, self.problem = stages, stages.problem
+    """Lowers each of [events] to routes, which are added to the rates of the compartments."""
+
+    def __init__(self, stages: Stages, marks: EventMarks | None) -> None:
+        self.stages, self.problem, self.marks = stages, stages.problem, marks
         self.lowering, self.symbols = stages.lowering, stages.symbols
         self.width = 2.0 ** math.floor(
             math.log2(_WIDTH * (self.problem.time.end - self.problem.time.start))
@@ -61,19 +67,15 @@ class Events:
     def lower(self, name: str) -> Value:
         """The rate at which it moves people, which means something only inside a total."""
         spec = self.problem.events[name]
-        if self.problem.dynamics.stochastic:
-            raise InputError(
-                f"{self.problem.place('events', name)}: a stochastic model cannot move people at "
-                'once. Write a brief flow, as in "S -> R: 0.36 * S * (30 <= t < 31)", which takes '
-                "each person with a chance of 30%, or remove dynamics.stochastic."
-            )
         times = self._times(name, spec)
         # Events at one time follow in the file's order, and a last slot stays free.
         slot = 2 * (len(self.problem.events) - list(self.problem.events).index(name))
         later = times[times != self.problem.time.start]
         opens = (np.round(later / self.width) - slot) * self.width
         pulse = self._pulse(name, opens, (1 - _SPARED) / self.width)
+        others = [self._pulse(f"{name} pause", opens, 1.0)]
         amounts, routes = [], list[Route]()
+        origins: list[tuple[int, int]] = []  # of each route: its move, and that one's element
         for k, move in enumerate(spec.moves):
             amount = self.lowering.spread(move.amount, move.axes)
             if ca.depends_on(amount.sx, column(x.symbol for x in self.stages.controls)):
@@ -82,7 +84,10 @@ class Events:
                     "its size chosen, put that in [decisions]."
                 )
             amounts.append(replace(amount, sx=self._read_at(amount.sx, times, slot)))
-            routes += self.stages.routes(f"{name}.{k + 1}", move, amounts[-1])
+            own = list(self.stages.routes(f"{name}.{k + 1}", move, amounts[-1]))
+            places = {x.groups: place for place, x in enumerate(elements_of(name, move.axes))}
+            origins += [(k, places[transfer.name.groups]) for transfer, _ in own]
+            routes += own
         changed = self.stages.symbols_of(end for x, _ in routes for end in (x.source, x.target))
         moved = column(amount for _, amount in routes)
         before = states = column(changed.values())
@@ -97,26 +102,40 @@ class Events:
             rates = pulse * ca.substitute(moved, states, before)
             if spec.repeats:
                 earlier = opens[1:] - self.width
-                rates -= self._pulse(f"{name} clearing", earlier, _CLEARING / self.width) * memory
+                others.append(self._pulse(f"{name} clearing", earlier, _CLEARING / self.width))
+                rates -= others[-1] * memory
             for symbol, rate in zip(memory.nonzeros(), ca.densify(rates).nonzeros(), strict=True):
                 self.symbols.totals.append(
                     State(Element(symbol.name()), symbol, ca.SX(0), rate, False)
                 )
                 self._memories.add(self.symbols.totals[-1].name)
-        flows = ca.densify(pulse * ca.substitute(moved, states, before)).nonzeros()
-        self.routes += [(x, flow) for (x, _), flow in zip(routes, flows, strict=True)]
-        self._events[name] = Event(
-            name,
-            times,
-            pulse,
-            self._pulse(f"{name} pause", opens, 1.0),
-            tuple(x for x, _ in routes),
-        )
-        if len({amount.axes for amount in amounts}) > 1:
-            amounts = [values.summed(amount, amount.axes) for amount in amounts]
-        rate = pulse * ca.substitute(sum(amount.sx for amount in amounts), states, before)
-        traits = values.traits_of(amounts) | Trait.VARYING | Trait.SAMPLE
-        return Value(rate, amounts[0].axes, traits)
+        flows = ca.densify(pulse * ca.substitute(moved, states, before))
+        event = Event(name, times, pulse, others[0], column(others), tuple(x for x, _ in routes))
+        counted = [replace(x, sx=pulse * ca.substitute(x.sx, states, before)) for x in amounts]
+        if self.marks:
+            flows = self.marks.marked(Value(flows)).sx
+            marks = self.marks.latest(len(routes))
+            for (k, place), mark in zip(origins, marks.values(), strict=True):
+                counted[k].sx[place] += mark
+            shares = [
+                self._is_share(amounts[k].sx[place], transfer.source)
+                for (k, place), transfer in zip(origins, event.transfers, strict=True)
+            ]
+            event = replace(event, marks=tuple(marks), shares=tuple(shares))
+        self._events[name] = event
+        self.routes += zip(event.transfers, flows.nonzeros(), strict=True)
+        if len({amount.axes for amount in counted}) > 1:
+            counted = [values.summed(amount, amount.axes) for amount in counted]
+        traits = values.traits_of(counted) | Trait.VARYING | Trait.SAMPLE
+        return Value(sum(amount.sx for amount in counted), counted[0].axes, traits)
+
+    def _is_share(self, amount: ca.SX, source: Element | None) -> bool:
+        """Return whether an amount is the size of its source times what does not depend on it."""
+        if source is None:
+            return False
+        people = self.stages.stages_of(source.whole)
+        is_linear = not ca.depends_on(ca.jacobian(amount, people), people)
+        return is_linear and ca.substitute(amount, people, ca.SX.zeros(people.numel())).is_zero()
 
     def _times(self, name: str, spec: EventSpec) -> np.ndarray:
         place, time = self.problem.place("events", name), self.problem.time

@@ -11,7 +11,7 @@ Expressions come at two levels:
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
@@ -194,6 +194,9 @@ class Chance:
     marks: ca.SX  # m
     leap: ca.SX
     compartments: int  # the first so many states hold whole people
+    events: tuple[Event, ...] = ()
+    # The initial values before any event at the start. The states' own include its mean effect.
+    before_events: Mapping[Element, ca.SX] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +207,12 @@ class Event:
     times: np.ndarray
     pulse: ca.SX  # the forcing that drives it
     pause: ca.SX  # and the one that holds up, meanwhile, the flows of what it changes
+    others: ca.SX  # all its forcings but the pulse
     transfers: tuple[Transfer, ...]
+    # In a stochastic model, for each transfer: its place among the marks of `Chance`, and whether
+    # it takes a share of its source.
+    marks: Sequence[int] = ()
+    shares: tuple[bool, ...] = ()
 
     def overdraft(self, place: str, when: str, source: str, left: float) -> str:
         return (

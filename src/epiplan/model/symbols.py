@@ -149,12 +149,18 @@ class Symbols:
         found = symbols_in(expression) & self._uncertain.keys()
         return min((self._uncertain[symbol] for symbol in found), default=None)
 
-    def trace_uncertainty(self, compartments: Iterable[State]) -> None:
-        """Follow the inputs through the dynamics, to every state that they reach."""
-        if not self.inputs:
+    def trace_uncertainty(
+        self, compartments: Iterable[State], others: Iterable[tuple[str, ca.SX]]
+    ) -> None:
+        """Follow the inputs through the dynamics, to every state that they reach.
+
+        `others` are further uncertain symbols, each with the words that name it in a message.
+        """
+        roots = [*self.inputs.items(), *others]
+        if not roots:
             return
         states = [*compartments, *self.totals]
-        inputs = column(self.inputs.values())
+        inputs = column(symbol for _, symbol in roots)
         reached = column(state.symbol for state in states)
         sources = ca.vertcat(inputs, reached, *(peak.symbol for peak in self.peaks))
         drivers = ca.vertcat(inputs, column(state.rate for state in states))
@@ -166,7 +172,7 @@ class Symbols:
                 *ca.jacobian_sparsity(expressions, sources).get_triplet(), strict=True
             ):
                 followers[source].append(row)
-        causes = dict(enumerate(self.inputs))
+        causes = {k: cause for k, (cause, _) in enumerate(roots)}
         pending = list(causes)
         for source in pending:
             for row in followers[source]:

@@ -110,6 +110,10 @@ class Stages:
         known = {name: symbol for stages in self._stages.values() for name, symbol in stages}
         return {name: known[name] for name in names if name}
 
+    def stages_of(self, compartment: Element) -> ca.SX:
+        """Return the symbols of a compartment's stages, as a column."""
+        return column(symbol for _, symbol in self._stages[compartment])
+
     def routes(self, name: str, flow: FlowSpec, amounts: Value) -> Iterator[Route]:
         """A flow between single states. For a wait, `amounts` are its shares."""
         labels = elements_of(name, flow.axes)

@@ -25,7 +25,7 @@ def refuse_overdrafts(model: Model, plan: np.ndarray) -> list[str]:
         event: dict.fromkeys(x.source.whole for x in event.transfers if x.source)
         for event in model.events
     }
-    if not any(sources.values()):
+    if model.chance or not any(sources.values()):  # whole people are moved only if they are there
         return []
     # With the outputs of the trajectories, their compiled kernel serves here too.
     names, samples = list(model.outputs), pilot_samples(model)[:, :_SAMPLES]

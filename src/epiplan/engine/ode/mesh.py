@@ -199,10 +199,13 @@ class Mesh:
         spans = np.zeros(times.size)
         spans[marks[1::2]] = np.diff(self.edges)
         floats += [spans, *self.forcing_slopes[:, segment]]
-        # For each remainder: its row before the time, the time since, and 1 / its step's length.
+        # For each remainder: its row before the time, the share of that step that has passed, and
+        # the rate at which the share grows. After its last row it is held.
         first_row = 0
         for steps in (forcing.times for forcing in self.forcings if forcing.remainder):
             step = np.clip(np.searchsorted(steps, middles) - 1, 0, steps.size - 2)
-            floats += [first_row + step, times - steps[step], 1 / np.diff(steps)[step]]
+            lengths = np.diff(steps)[step]
+            share = np.clip((times - steps[step]) / lengths, 0, 1)
+            floats += [first_row + step, share, np.where(middles < steps[-1], 1 / lengths, 0)]
             first_row += steps.size
         return integers, np.ascontiguousarray(np.column_stack(floats))

@@ -39,6 +39,7 @@ class System:
     smooth: bool
     outputs: ca.SX
     controls: ca.SX
+    resting: np.ndarray  # the controls under no action
     inputs: ca.SX
     constants: ca.SX  # ends with the width over which each peak is smoothed
     constant_values: np.ndarray
@@ -74,7 +75,9 @@ class System:
         peaks = [p for p, keep in zip(model.peaks, kept[len(model.states) :], strict=True) if keep]
 
         rate = column([state.rate for state in states] + [ca.SX(0)] * len(peaks))
-        initial = column([s.initial for s in states] + [ca.SX(BEFORE_ANY_PEAK)] * len(peaks))
+        earlier = chance.before_events if chance else {}
+        starts = [earlier.get(state.name, state.initial) for state in states]
+        initial = column(starts + [ca.SX(BEFORE_ANY_PEAK)] * len(peaks))
         everything = column([rate, wanted, *(peak.argument for peak in peaks)])
         read = depends(everything, [s.symbol for s in model.forcings])
         forcings = tuple(s for s, used in zip(model.forcings, read, strict=True) if used)
@@ -108,6 +111,7 @@ class System:
             smooth=smooth,
             outputs=wanted,
             controls=column([control.symbol for control in model.controls]),
+            resting=np.array([control.rest for control in model.controls], float),
             inputs=column([model.input_symbols]),
             constants=column([model.constants, widths]),
             constant_values=np.concatenate([model.constant_values, np.zeros(len(peaks))]),

@@ -41,14 +41,14 @@ class Block:
         table = self.code.at(self.code.pointer("integers"), row, mesh.INTEGERS)
         return self.code.read_integer(table, column)
 
-    def remainder(self, row: Value, elapsed: Value, per_time: Value) -> tuple[Value, Value]:
-        """Return the value and the slope of each sample's path, `elapsed` after one of its rows."""
+    def remainder(self, row: Value, share: Value, rate: Value) -> tuple[Value, Value]:
+        """Return the value and slope of each sample's path, that `share` of the way from `row`."""
         code = self.code
         index = code.pure(f"fptosi double {code.operand(row, False)} to i64")
         place = self.lanes("inputs", code.math("add", index, self.system.inputs.numel()))
         before, after = code.read_all(place, 2, self.stride)
-        slope = code.binary("fmul", code.binary("fsub", after, before), per_time)
-        return code.add_product(before, elapsed, slope), slope
+        rise = code.binary("fsub", after, before)
+        return code.add_product(before, share, rise), code.binary("fmul", rate, rise)
 
     def each_kind(self, mark: str) -> Iterator[ca.SX]:
         """Each of the system's `marks`, within the branch that a mark of its kind takes."""

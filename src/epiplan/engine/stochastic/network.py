@@ -9,6 +9,9 @@ m_k = 0. Its rates f then show the process, however the model was rewritten on i
 
 So `total(infection)` counts infections, and `total(I)` integrates. A total that is not linear in
 the flows integrates their rates.
+
+The moves of [events] are marked in the same way. They have no propensity, and a_k with their pulse
+at 1 is the amount that they move at once.
 """
 
 from __future__ import annotations
@@ -25,7 +28,10 @@ from epiplan.engine.ode.system import System, column, depends
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """The jump process of a system. Vectors have an entry for each marked flow or move."""
+
     propensities: ca.SX
+    amounts: ca.SX  # what each move of [events] takes at once
     jumps: ca.SX  # J, sparse
     drift: ca.SX
     moves: np.ndarray  # the compartments' rows of J, which come first
@@ -36,19 +42,27 @@ class Network:
 
 @functools.lru_cache(maxsize=16)
 def network_of(system: System) -> Network:
+    """Return the events that a stochastic system's rates stand for."""
     assert system.chance is not None
     weights, marks, people = system.chance.weights, system.chance.marks, system.chance.compartments
-    jumps = jacobian(system.rate, marks)
-    drift = ca.substitute(system.rate, weights, ca.SX.zeros(weights.numel()))
+    events = system.chance.events
+    pulses, others = column(x.pulse for x in events), column(x.others for x in events)
+    pulsed = ca.substitute(system.rate, others, ca.SX.zeros(others.numel()))
+    rate = ca.substitute(pulsed, pulses, ca.SX.zeros(pulses.numel()))
+    jumps = jacobian(rate, marks)
+    drift = ca.substitute(rate, weights, ca.SX.zeros(weights.numel()))
     for row in range(people, system.states.numel()):
         if ca.depends_on(jumps[row, :], marks):
-            jumps[row, :], drift[row] = ca.SX(1, marks.numel()), system.rate[row]
+            jumps[row, :], drift[row] = ca.SX(1, marks.numel()), rate[row]
     drift[:people] = 0
 
     moves = np.array(ca.evalf(jumps[:people, :]))
-    slopes = jacobian(system.rate[:people], weights)
+    slopes = jacobian(pulsed[:people], weights)
     moved = np.abs(moves).argmax(axis=0).tolist()
-    propensities = column(slopes[i, k] * moves[i, k] for k, i in enumerate(moved))
+    flows = column(slopes[i, k] * moves[i, k] for k, i in enumerate(moved))
+    propensities, amounts = (
+        ca.substitute(flows, pulses, height * ca.SX.ones(pulses.numel())) for height in (0, 1)
+    )
     sources = [int(move.argmin()) if move.min() < 0 else None for move in moves.T]
     watched = depends(propensities, [system.states[:people]]) | (moves < 0).any(axis=1)
 
@@ -59,7 +73,7 @@ def network_of(system: System) -> Network:
     ]
     changing = [system.time, *(x.symbol for x in system.forcings if x.between == "linear")]
     is_autonomous = not depends(column([propensities, drift]), [*changing, *drifting]).any()
-    return Network(propensities, jumps, drift, moves, sources, watched, is_autonomous)
+    return Network(propensities, amounts, jumps, drift, moves, sources, watched, is_autonomous)
 
 
 def whole_people(amounts: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from scipy import special
 
 from epiplan.engine.codegen.blocks import run_blocks
 from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Value
@@ -173,6 +174,32 @@ def fill_with_normals(target: np.ndarray, keys: np.ndarray, stream: int) -> None
     arguments = {"target": address(target), "keys": address(keys), "stream": stream}
     kernel = kept_kernel((_normal_kernel,), _normal_kernel)
     run_blocks(kernel, arguments | {"count": count, "stride": stride}, stride // LANES, count)
+
+
+def binomial(trials: np.ndarray, chances: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Return the binomial counts at the quantiles of these standard normal numbers.
+
+    A small count is found by adding up probabilities. A large one comes from the Cornish-Fisher
+    expansion of the quantile, which `Draw.large_poisson` is the limit of, and is as accurate.
+    """
+    p = np.minimum(chances, 1 - chances)
+    variance, w = trials * p * (1 - p), normals
+    is_small = trials * p < SMALL_MEAN
+    skew = (2 + 2 * p + (1 - 2 * p) * w**2) / 6
+    bend = w * (14 * p * (1 - p) - 2 - (1 + 2 * p * (1 - p)) * w**2) / 72
+    spread = np.sqrt(np.where(is_small, 1, variance))
+    counts = np.floor(trials * p + spread * w + skew + bend / spread)
+
+    n, q, left = trials[is_small], p[is_small], special.ndtr(w[is_small])
+    term, found = np.exp(n * np.log1p(-q)), np.zeros(n.size)
+    for k in range(_POISSON_TERMS):
+        left, term = left - term, term * (n - k) / (k + 1) * q / (1 - q)
+        if not (left > 0).any():
+            break
+        found += left > 0
+    counts[is_small] = found
+    counts = np.clip(counts, 0, trials)
+    return np.where(chances > p, trials - counts, counts)
 
 
 def _normal_kernel() -> Kernel:
