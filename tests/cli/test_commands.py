@@ -35,7 +35,7 @@ def test_optimize_prints_what_it_saved(run):
     assert out.startswith("[bold]a[/red] :smile: [2J\n")
     for risk in (report["risk"], *report["risk_interval"], report["risk_ever"]):
         assert f"{100 * risk:.3g}%" in out
-    assert f"{result.objective:.5g}" in out
+    assert f"{result.objective:.4g}" in out
     assert "no action" in out and "sir-result: report.html" in out
     assert "Optimising" in err and "Optimising" not in out
     assert "\x1b" not in out + err and "\r" not in out + err

@@ -13,10 +13,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import epiplan as ep
 from epiplan.outcomes.record import Record
-from epiplan.reporting.figures import Run, panels_of
-from epiplan.reporting.figures.kinds import KINDS
-from epiplan.reporting.figures.panel import Arrow, Box, Line
-from epiplan.reporting.figures.svg import _thinned
+from epiplan.reporting.charts.panel import Arrow, Box, Line
+from epiplan.reporting.charts.svg import _thinned
+from epiplan.reporting.figures import KINDS, panels_of
+from epiplan.reporting.run import Run
 from tests.reporting.cases import CASES, GROUPS, SCRIPT, case, sir
 
 
@@ -107,7 +107,7 @@ def test_figures_save_in_three_formats_with_users_text_intact(tmp_path):
 
 def test_wording_needs_no_matplotlib_and_the_report_no_pyplot():
     code = (
-        "import sys, epiplan.reporting.wording; print('matplotlib' in sys.modules);"
+        "import sys, epiplan.reporting.topics; print('matplotlib' in sys.modules);"
         "import epiplan.reporting.report; print('matplotlib.pyplot' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code]).split() == [b"False"] * 2
@@ -156,7 +156,7 @@ def test_a_flow_diagram_has_each_arrow_and_no_text_over_another(seed):
     routes = {tuple(map(str, generator.choice([*names, ""], 2, replace=False))) for _ in names * 2}
     flows = {f"f{k}": f"{a} -> {b}: 1" for k, (a, b) in enumerate(sorted(routes))}
     problem = ep.Problem(time={"end": 1}, compartments=dict.fromkeys(names, 1), flows=flows)
-    (panel,) = panels_of(Run(Record(problem, {}, {})), "flows")
+    (panel,) = panels_of([Run(Record(problem, {}, {}))], "flows")
     boxes = [mark for mark in panel.marks if isinstance(mark, Box)]
 
     def touched(x, y):
@@ -175,7 +175,7 @@ def test_a_flow_diagram_has_each_arrow_and_no_text_over_another(seed):
 @pytest.mark.parametrize("name", [name for name in CASES if name != "85 groups"])
 def test_every_figure_fits_its_sheet(name):
     result = case(name)
-    for kind in (kind for kind in KINDS if panels_of(Run(result), kind)):
+    for kind in (kind for kind in KINDS if panels_of([Run(result)], kind)):
         figure = result.plot(kind)
         renderer = FigureCanvasAgg(figure).get_renderer()
         figure.draw_without_rendering()

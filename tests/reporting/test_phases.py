@@ -1,29 +1,32 @@
 import datetime as dt
 import re
 from itertools import combinations, pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from epiplan.outcomes.words import Words
 from epiplan.problem import TimeSpan
 from epiplan.reporting.phases import cheapest_path
-from epiplan.reporting.plan_wording import MOST_PHASES, Course, briefed, plan_in_words
+from epiplan.reporting.run import Run
+from epiplan.reporting.topics.plan import MOST_PHASES, Course, briefed, plan_sentences
 from tests.reporting.cases import case
 
 DAYS, EDGES = np.arange(100.0), np.arange(101.0)
 
 
 def told(*controls, rest=0.0, **span):
-    courses = [Course.of(k, np.asarray(x, float), rest) for k, x in zip("uvw", controls)]  # noqa: B905
-    return briefed(TimeSpan(0, 100, **span), EDGES, courses)
+    courses = [Course.of(k, k, np.asarray(x, float), rest) for k, x in zip("uvw", controls)]  # noqa: B905
+    return briefed(Words(SimpleNamespace(time=TimeSpan(0, 100, **span), labels={})), EDGES, courses)
 
 
 def test_levels_are_told_exactly():
     assert told(0.25 + 1e-9 * DAYS) == ["Throughout: u at 0.25."]
     assert told(0.4 * (DAYS == 50)) == [
-        "From day 0 until day 50: no action (u at 0).",
+        "From day 0 until day 50: no action.",
         "From day 50 until day 51: u at 0.4.",
-        "From day 51 to the end: no action (u at 0).",
+        "From day 51 to the end: no action.",
     ]
 
 
@@ -33,7 +36,7 @@ def test_ramps_are_ramps():
     assert told(np.clip((60 - DAYS) / 40, 0, 1)) == [
         "From day 0 until day 21: u at 1.",
         "From day 21 until day 60: u falling from 0.975 to 0.025.",
-        "From day 60 to the end: no action (u at 0).",
+        "From day 60 to the end: no action.",
     ]
 
 
@@ -41,13 +44,15 @@ def test_controls_share_dated_phases():
     assert told(DAYS < 30, DAYS < 70, start_date=dt.date(2020, 11, 1)) == [
         "From 1 Nov until 1 Dec 2020: u and v at 1.",
         "From 1 Dec 2020 until 10 Jan 2021: u at 0; v at 1.",
-        "From 10 Jan 2021 to the end: no action (u and v at 0).",
+        "From 10 Jan 2021 to the end: no action.",
     ]
 
 
 def test_frequent_switching_is_listed_or_given_as_a_range():
     (spells,) = told((DAYS // 15) % 2, unit="weeks")
-    assert spells.startswith("u at 1 from week 15 until week 30, from week 45 until week 60 and")
+    assert spells.startswith(
+        "Hold u at 1 from week 15 until week 30, from week 45 until week 60 and"
+    )
     assert told(1 - 0.5 * (DAYS // 2 % 2), rest=1) == [
         "Throughout: u between 0.5 and 1 (0.75 on average, lowest on day 2)."
     ]
@@ -74,7 +79,7 @@ def test_every_sentence_is_true_of_the_plan():
             times, text = sentence.removesuffix(".").split(": ")
             first, last, *_ = [*map(int, re.findall(r"\d+", times) or [0]), 100]
             assert first == reached < last
-            reached = last
+            reached, text = last, text.replace("no action", "u and v at 0")
             for name, values in zip("uv", plan, strict=False):
                 shape, rest = re.search(rf"\b{name}(?: and v)? (\w+) ([^;]*)", text).groups()
                 said = [float(x) for x in re.findall(r"\d[\d.e-]*", rest)]
@@ -109,10 +114,9 @@ def test_the_cuts_are_the_best_of_all(most):
 
 
 def test_results_are_told_with_their_dates_and_groups():
-    assert plan_in_words(case("dated"))[0].startswith("From 2 Nov until 7 Nov 2020: u at")
-    assert plan_in_words(case("bare")) == []
-    assert plan_in_words(case("16 groups")) == [
-        "Throughout: average u at 0.141.",
-        "The average of u is over 16 groups. Over the whole time it is highest for 75-79, 70-74 "
-        "and 65-69.",
+    assert plan_sentences(Run(case("dated")))[0].startswith("From 2 Nov until 7 Nov 2020: u at")
+    assert plan_sentences(Run(case("bare"))) == []
+    assert plan_sentences(Run(case("16 groups"))) == [
+        "At first, and over the whole time, the level of u is highest for 75-79, 70-74 and 65-69.",
+        "Throughout: the average of u over 16 groups at 0.141.",
     ]

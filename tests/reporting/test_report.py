@@ -54,15 +54,17 @@ def test_the_opening_tells_the_plan_its_cost_its_risks_and_its_gain():
     cap, answer = result.constraints["cap"], shown.text("answer")
     assert shown.within("dt") == [
         "What to do",
-        "What it costs",
+        "What happens",
         "The limits",
         "After the end",
+        "What it costs",
         "The alternatives",
+        "How it spreads",
     ]
-    assert f"{result.objective:.4g}, measured as total(u^2)" in answer
+    assert f"{result.objective:.4g}. It is measured as total(u^2)" in answer
     assert "“cap” (I at most 0.1) holds." in answer
     worst = result.problem.time.to_date(cap["worst_time"])
-    assert f"on {worst.day} {worst:%b %Y}, at {100 * cap['risk']:.3g}%; 10% is allowed" in answer
+    assert f"on {worst.day} {worst:%b %Y}, at {100 * cap['risk']:.3g}% (interval" in answer
     assert f"ever broken is {100 * cap['risk_ever']:.3g}%" in answer
     saving = 1 - result.objective / result.summary["alternatives"]["best constant"]["objective"]
     assert f"keeps the limits. This plan costs {saving:.0%} less." in answer
@@ -86,7 +88,10 @@ def test_a_maximised_objective_is_not_called_a_cost():
 
 @pytest.mark.parametrize(
     ("name", "headline"),
-    [("broken", "A limit does not hold: “cap”."), ("infeasible", "No plan keeps the limits.")],
+    [
+        ("broken", "This plan breaks “cap”."),
+        ("infeasible", "No plan was found that keeps the limits."),
+    ],
 )
 def test_a_broken_limit_is_announced(name, headline):
     shown = page(name)
@@ -107,8 +112,8 @@ def test_a_doubtful_plan_is_not_advice(status, words):
 
 
 def test_an_optimal_plan_whose_formula_missed_is_announced():
-    cap = case("dated").constraints["cap"] | {"holds": False, "method": "gaussian"}
-    assert "does not hold" in Page(report_html(altered("dated", constraints={"cap": cap}))).text(
+    cap = case("dated").constraints["cap"] | {"verdict": "broken", "method": "gaussian"}
+    assert "breaks “cap”" in Page(report_html(altered("dated", constraints={"cap": cap}))).text(
         "alert"
     )
 
@@ -151,7 +156,7 @@ def test_each_kind_has_its_views_in_one_offline_file(name, headings):
 
 def test_of_many_groups_the_worst_is_told():
     reports = {k: x for k, x in case("16 groups").constraints.items() if k.startswith("each")}
-    broken, worst = sum(not x["holds"] for x in reports.values()), "each[0-4]"
+    broken, worst = sum(x["verdict"] == "broken" for x in reports.values()), "each[0-4]"
     assert reports[worst]["risk"] == max(x["risk"] for x in reports.values())
     told = f"“each” is broken in {broken} of 16 groups. In the worst, “{worst}”"
     assert told in page("16 groups").text("answer")
@@ -207,7 +212,7 @@ def test_a_notebook_display_styles_only_itself():
     selectors = [part.strip() for rule in rules if "@media" not in rule for part in rule.split(",")]
     assert all(selector.startswith(".epiplan") for selector in selectors)
     assert html.count("<style") == 1
-    assert Page(html).within("figcaption") == ["u", "I", "Chance of breaking cap"]
+    assert Page(html).within("figcaption") == ["u", "I", "Chance of breaking “cap”"]
 
 
 def test_a_problem_displays_in_a_notebook():

@@ -7,10 +7,9 @@ import pytest
 from matplotlib.image import imread
 from matplotlib.ticker import MaxNLocator
 
-from epiplan.reporting.figures import HEAT, Panel, inline_svgs
-from epiplan.reporting.figures.panel import Heat, Line
-from epiplan.reporting.figures.scales import round_ticks
-from epiplan.reporting.figures.shapes import BASELINE, FONT_SIZE
+from epiplan.reporting.charts.panel import BASELINE, FONT_SIZE, HEAT, Heat, Line, Panel
+from epiplan.reporting.charts.scales import round_ticks
+from epiplan.reporting.charts.svg import inline_svg
 
 
 def test_round_ticks_are_matplotlibs_from_zero():
@@ -22,7 +21,7 @@ def test_round_ticks_are_matplotlibs_from_zero():
 
 def test_a_line_is_drawn_at_its_labels_and_breaks_where_it_is_undefined():
     line = Line(np.array([0.0, 2, 3, 4, 6]), np.array([0, 20, np.nan, 40, 10]), colour="#123456")
-    (svg,) = inline_svgs([Panel("", [line])])
+    svg = inline_svg(Panel("", [line]))
     (path,) = re.findall(r'd="([^"]*)" fill="none" stroke="#123456"', svg)
     first, second = (np.array(part.split(), float) for part in path.split("M")[1:])
     places = {
@@ -35,7 +34,7 @@ def test_a_line_is_drawn_at_its_labels_and_breaks_where_it_is_undefined():
 
 def test_a_heat_map_is_an_image_with_its_first_row_lowest():
     heat = Heat(np.arange(3.0), np.array([[0, 1], [np.nan, 0.5]]))
-    (svg,) = inline_svgs([Panel("", [heat], rows=("a", "b"))])
+    svg = inline_svg(Panel("", [heat], rows=("a", "b")))
     pixels = imread(io.BytesIO(base64.b64decode(re.search(r"base64,([^\"]*)", svg)[1])))
     colours = [["#" + bytes(p).hex() for p in row] for row in (255 * pixels).round().astype("u1")]
     assert colours[1] == [HEAT[0] + "ff", HEAT[-1] + "ff"]

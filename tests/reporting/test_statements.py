@@ -6,10 +6,11 @@ import epiplan as ep
 from epiplan.api.checking import check
 from epiplan.cli.summary import print_check, print_result
 from epiplan.outcomes.record import Record
-from epiplan.reporting.figures import Run, panels_of
+from epiplan.reporting.briefing import briefing_of
+from epiplan.reporting.figures import panels_of
 from epiplan.reporting.report import report_html
-from epiplan.reporting.report.answer import alerts, answer, plan_sentences
-from epiplan.reporting.wording import calming
+from epiplan.reporting.run import Run
+from epiplan.reporting.topics.plan import plan_sentences
 from tests.reporting.cases import case, grouped, sir
 from tests.reporting.test_report import Page, altered
 
@@ -21,21 +22,21 @@ def test_the_groups_that_act_most_are_named():
     labels = list("abcde")
     problem = grouped(labels, controls={"u": CONTACT | {"by": "age"}}, constraints=None)
     result = ep.simulate(problem, {f"u[{x}]": 0.5 if x == "d" else 1 for x in labels})
-    assert plan_sentences(Run(result))[-1].endswith("it is lowest for d.")
+    assert plan_sentences(Run(result))[0].endswith("the level of u is lowest for d.")
 
 
 def test_a_law_that_rests_at_its_max_falls_and_is_shaded_from_there():
     law = {"u": {"perception": "I", "penalty": 0.001}}
     result = ep.simulate(sir(controls={"u": CONTACT}, flows=FLOWS, feedback=law))
     assert "It falls to 0.5, and is at its lower bound" in report_html(result)
-    assert (panels_of(Run(result), "plan")[0].marks[0].low == 1).all()
+    assert (panels_of([Run(result)], "plan")[0].marks[0].low == 1).all()
 
 
 def test_without_r0_the_reason_is_given_and_the_course_is_drawn(capsys, tmp_path):
     problem = sir(flows=FLOWS)
     result = ep.simulate(problem, {"u": 0.6})
     print_result(result, tmp_path)
-    print_check(check(problem))
+    print_check(check(problem), problem)
     assert capsys.readouterr().out.count("not defined: with no action") == 2
     shown = Page(report_html(result))
     assert "Reproduction number" in shown.text("figure")
@@ -54,13 +55,15 @@ def test_the_range_of_r0_is_printed(capsys, tmp_path):
 def test_calming_is_told(cost, ending):
     found = {"reversals_before": 49, "reversals": 1, "extra_cost": cost, "share": cost / 30}
     record = altered("certain", calming=found)
-    assert calming(record) == [f"The plan was calmed from 49 quick reversals to 1, {ending}"]
-    assert calming(record)[0] in answer(Run(record))["What to do"]
+    told = f"The plan was calmed from 49 quick reversals to 1, {ending}"
+    assert told in briefing_of(record).answer["What to do"]
 
 
 @pytest.mark.parametrize(("name", "words"), [("certain", "keeps the"), ("infeasible", "breaks a")])
 def test_an_unfinished_search_says_how_its_plan_stands(name, words):
-    assert f"Its plan {words} limit" in alerts(Run(altered(name, status="not-converged")))[0][0]
+    assert (
+        f"Its plan {words} limit" in briefing_of(altered(name, status="not-converged")).alerts[0][0]
+    )
 
 
 def test_a_limit_that_the_problem_lacks_is_explained_and_drawn():

@@ -18,7 +18,7 @@ _OBJECTS_PER_COLLECTION = 200_000
 
 
 def _own_the_process() -> None:
-    """Settings that shorten a command, and that a library must not make."""
+    """Make the settings that shorten a command, which a library must not make."""
     # BLAS is held to one thread anyway, and its others would spin as it loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(_OBJECTS_PER_COLLECTION)

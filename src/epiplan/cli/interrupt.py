@@ -30,7 +30,7 @@ def prompt_interrupt(farewell: str, first: str = "") -> Iterator[None]:
 
     def say(text: str) -> None:
         with contextlib.suppress(OSError):
-            os.write(2, f"{_CLEAR_STATUS_LINE * os.isatty(2)}{text}\n".encode())
+            os.write(2, f"{_CLEAR_STATUS_LINE if os.isatty(2) else ''}{text}\n".encode())
 
     def watch() -> None:
         notice = first

@@ -12,42 +12,45 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import TextIO
 
-FAULT, BAD_INPUT, NO_PLAN, INTERRUPTED = 1, 2, 3, 130
+# The exit statuses.
+FAULT = 1
+BAD_INPUT = 2
+NO_PLAN = 3
+INTERRUPTED = 130
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # In a log, a stage that only changes its numbers is repeated this often.
 _REPEAT_SECONDS = 5
+_LABEL_WIDTH = 17  # letters, which a passage's heading should not pass
 
 
 def say(text: str = "", style: str = "") -> None:
+    """Print to standard output. `style` is a colour or `bold`, and applies only on a terminal."""
     _print(sys.stdout, text, style)
 
 
 def note(text: str, style: str = "") -> None:
+    """Print to standard error."""
     _print(sys.stderr, text, style)
 
 
-def field(label: str, lines: Sequence[str], style: str = "") -> None:
-    """Lines beside a label. They are wrapped on a terminal, and left whole in a pipe."""
+def field(label: str, lines: Sequence[str], style: str = "", is_wrapped: bool = True) -> None:
+    """Print lines beside a label. They are wrapped on a terminal, and left whole in a pipe."""
     width = max(min(shutil.get_terminal_size().columns, 110), 40)
     for index, line in enumerate(lines):
-        lead = f"{'' if index else label:<13} "
-        if sys.stdout.isatty() and len(lead + line) > width:
+        lead = f"{'' if index else label:<{_LABEL_WIDTH}} "
+        if is_wrapped and sys.stdout.isatty() and len(lead + line) > width:
+            indent = " " * (_LABEL_WIDTH + 3)
             wrapper = textwrap.TextWrapper(
-                width, lead, " " * 16, break_long_words=False, break_on_hyphens=False
+                width, lead, indent, break_long_words=False, break_on_hyphens=False
             )
             say(wrapper.fill(line), style)
         else:
             say(lead + line, style)
 
 
-def columns(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
 def emit_file(text: str) -> None:
-    """Problem files are UTF-8, whatever the terminal is."""
+    """Print a problem file, which is UTF-8 whatever the terminal is."""
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode())
     sys.stdout.buffer.flush()
@@ -55,7 +58,7 @@ def emit_file(text: str) -> None:
 
 @contextlib.contextmanager
 def progress(quiet: bool) -> Iterator[Callable[[str], None]]:
-    """A status line on a terminal, with a bar if it counts; otherwise a line for each stage."""
+    """Give a function that shows progress: as a bar on a terminal, and else as lines of a log."""
     if quiet:
         yield lambda message: None
     elif sys.stderr.isatty():
@@ -87,7 +90,7 @@ def progress(quiet: bool) -> Iterator[Callable[[str], None]]:
 
 
 def share_done(message: str) -> float | None:
-    """From a message that ends in "40%", or that says "2 of 5"."""
+    """Return the share done, if a message ends in "40%" or says "2 of 5"."""
     if found := re.search(r"(\d+)%$", message):
         return int(found[1]) / 100
     if found := re.search(r"\b(\d[\d,]*) of ([1-9][\d,]*)\b", message):

@@ -3,27 +3,49 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from decimal import Decimal
+
+_LARGE_UNITS = ((1e12, "trillion"), (1e10, "billion"))  # each from this size upward
+_SMALLEST_DECIMAL = 1e-6
+_LARGEST_NAMED = 1e15
+_MOST_DIGITS = 10
 
 
 def number(value: float | None, digits: int = 3) -> str:
+    """Write a number as in prose: `0.0000368`, `12,890` or `1.5 trillion`.
+
+    Only a number that would take more than five leading zeros, or pass a thousand trillion, has an
+    exponent.
+    """
     if value is None or not math.isfinite(value):
         return "undefined"
-    rounded = float(f"{value:.{digits}g}") + 0.0
-    if 1000 <= abs(rounded) < 1e10:
-        return f"{rounded:,.0f}"
-    if 1 <= abs(rounded) < 1000:
-        return f"{rounded:.15g}"
-    mantissa, _, exponent = f"{rounded:.{digits}g}".partition("e")
-    return f"{mantissa}e{int(exponent)}" if exponent else mantissa
+    text = f"{value + 0.0:.{digits}g}"
+    size = abs(float(text))
+    if size and not _SMALLEST_DECIMAL <= size < _LARGEST_NAMED:
+        mantissa, _, exponent = text.partition("e")
+        return f"{mantissa}e{int(exponent)}" if exponent else mantissa
+    for least, unit in _LARGE_UNITS:
+        if size >= least:
+            return f"{Decimal(text).scaleb(-3 * (int(math.log10(size)) // 3)):f} {unit}"
+    return f"{Decimal(text):,f}"
 
 
 def percent(share: float | None, digits: int = 3) -> str:
-    """Never rounded up to certainty."""
+    """Write a share as a percentage. It is never rounded up to certainty."""
     if share is None or not math.isfinite(share):
         return "undefined"
     text = number(100 * share, digits)
-    return (
-        f"over {number(100 - 10.0 ** (2 - digits), digits)}%"
-        if text == "100" and share < 1
-        else f"{text}%"
-    )
+    if text == "100" and share < 1:
+        return f"over {number(100 - 10.0 ** (2 - digits), digits)}%"
+    return f"{text}%"
+
+
+def apart(
+    value: float, bound: float, write: Callable[[float, int], str] = percent, digits: int = 3
+) -> tuple[str, str]:
+    """Write a value and its bound, with more digits if they differ but would look the same."""
+    for enough in range(digits, _MOST_DIGITS):
+        if write(value, enough) != write(bound, enough):
+            return write(value, enough), write(bound, enough)
+    return write(value, digits), write(bound, digits)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from epiplan.expressions import listed
+from epiplan.outcomes.formatting import number
+from epiplan.outcomes.words import Words
 from epiplan.problem import Problem
 from epiplan.problem.policy import FormulaSpec, TiersSpec
 
+_EXACT = 12  # digits: a rule's numbers are shown as they were verified
+
 
 def rule_sentences(problem: Problem) -> dict[str, list[str]]:
-    """By control."""
+    """Return the sentences that tell each control's rule."""
     return {
         name: _tiers(problem, name, spec)
         if isinstance(spec, TiersSpec)
@@ -18,32 +22,26 @@ def rule_sentences(problem: Problem) -> dict[str, list[str]]:
     }
 
 
-def length(problem: Problem, value: float) -> str:
-    return f"{value:g} {problem.time.unit.removesuffix('s')}{'s' * (value != 1)}"
-
-
 def _every(problem: Problem, name: str) -> str:
     period = problem.controls[name].period
-    return (
-        f"Every {length(problem, period)}" if isinstance(period, float | int) else "In each period"
-    )
+    if isinstance(period, float | int):
+        return f"Every {Words(problem).length(period)}"
+    return "In each period"
 
 
 def _tiers(problem: Problem, name: str, spec: TiersSpec) -> list[str]:
     assert spec.up is not None and spec.down is not None
-    rises = [
-        f"to {level:g} above {x:,g}" for level, x in zip(spec.levels[1:], spec.up, strict=True)
-    ]
-    falls = [f"to {level:g} below {x:,g}" for level, x in zip(spec.levels, spec.down, strict=False)]
-    held = (
-        f"Once a level has been held for {length(problem, spec.hold)}, step"
-        if spec.hold
-        else "Step"
-    )
+    words = Words(problem)
+    levels = [words.amount(name, level, _EXACT) for level in spec.levels]
+    ups, downs = ([words.value(spec.signal, x, _EXACT) for x in xs] for xs in (spec.up, spec.down))
+    rises = [f"to {level} above {x}" for level, x in zip(levels[1:], ups, strict=True)]
+    falls = [f"to {level} below {x}" for level, x in zip(levels, downs, strict=False)]
+    step = f"Once a level has been held for {words.length(spec.hold)}, step"
     sentences = [
-        f"Start {name} at {spec.levels[0]:g}. {_every(problem, name)}, read {spec.signal}.",
+        f"Start {words.name(name)} at {levels[0]}. {_every(problem, name)}, read the latest report "
+        f"of {words.name(spec.signal)}.",
         f"Step up at once: {', '.join(rises)}.",
-        f"{held} down: {', '.join(reversed(falls))}.",
+        f"{step if spec.hold else 'Step'} down: {', '.join(reversed(falls))}.",
     ]
     if any(down > up for up, down in zip(spec.up, spec.down, strict=True)):
         sentences.append(
@@ -55,17 +53,17 @@ def _tiers(problem: Problem, name: str, spec: TiersSpec) -> list[str]:
 
 
 def _formula(problem: Problem, name: str, spec: FormulaSpec) -> list[str]:
-    used = {node.name for source in spec.formulas for node in source.names}
-    seen = [signal for signal in problem.signals if signal in used]
+    words, used = Words(problem), {node.name for source in spec.formulas for node in source.names}
+    seen = [words.name(signal) for signal in problem.signals if signal in used]
     if not used and spec.baselines:
-        return [f"{name} follows a fixed course, the same in every epidemic."]
-    reads = f"from the reports of {listed(seen)}" if seen else "by a formula that reads no report"
+        return [f"The course of {words.name(name)} is fixed, the same in every epidemic."]
+    reads = f"of the reports of {listed(seen)}" if seen else "that reads no report"
     earlier = " and the levels held so far" if seen and not used.isdisjoint(problem.policy) else ""
-    return [f"{_every(problem, name)}, set {name} {reads}{earlier}."]
+    return [f"{_every(problem, name)}, set {words.name(name)} by a formula {reads}{earlier}."]
 
 
 def formula_lines(problem: Problem, name: str) -> list[str]:
-    """The formulas of a control, with its decisions' values. Empty for tiers and fixed courses."""
+    """Return a control's formulas and its decisions' values. Tiers and fixed courses have none."""
     spec = problem.policy[name]
     if not isinstance(spec, FormulaSpec) or not any(source.names for source in spec.formulas):
         return []
@@ -75,5 +73,7 @@ def formula_lines(problem: Problem, name: str) -> list[str]:
         group = f" (group {k})" if len(spec.formulas) > 1 else ""
         lines.append(f"{name}{group} = {baseline}{source.text.strip()}".replace("+ -", "- "))
     used = {node.name for source in spec.formulas for node in source.names}
-    values = [f"{k} = {x.current:g}" for k, x in problem.decisions.items() if k in used]
-    return lines + [f"with {listed(values, most=len(values))}"] * bool(values)
+    values = [
+        f"{k} = {number(x.current, _EXACT)}" for k, x in problem.decisions.items() if k in used
+    ]
+    return [*lines, f"with {listed(values)}"] if values else lines

@@ -1,1 +1,1 @@
-"""Figures, pages and words."""
+"""A result in words and charts: `topics/` says what there is to tell, and printers lay it out."""

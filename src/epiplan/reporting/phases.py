@@ -32,6 +32,8 @@ _CUTS_OF_A_KIND = 12  # jumps and holds whose ends are tried as cuts; twice as m
 
 
 class Shape(IntEnum):
+    """What a control does within a phase."""
+
     HOLD = 0
     RAMP = 1
     RANGE = 2
@@ -39,13 +41,18 @@ class Shape(IntEnum):
 
 @dataclass(frozen=True)
 class Phase:
+    """A stretch of a plan that one sentence can tell."""
+
     rows: slice  # of the plan
     shapes: tuple[Shape, ...]  # by control
     in_steps: bool  # whether values last for several rows
 
 
 def phases_of(edges: np.ndarray, scaled: np.ndarray, most: int) -> list[Phase]:
-    """Row k of `scaled` holds from edges[k] to edges[k + 1], with a column for each control."""
+    """Cut a plan into at most `most` phases.
+
+    Row k of `scaled` holds from edges[k] to edges[k + 1], and it has a column for each control.
+    """
     count = len(scaled)
     changes = np.flatnonzero(np.diff(scaled, axis=0).any(axis=1)) + 1
     levels = _level_starts(scaled, most)
@@ -73,7 +80,7 @@ def phases_of(edges: np.ndarray, scaled: np.ndarray, most: int) -> list[Phase]:
 
 
 def cheapest_path(costs: np.ndarray, most: int) -> list[int]:
-    """From the first cut to the last in at most `most` steps; one from i to j costs costs[i, j]."""
+    """Return the cheapest path of at most `most` steps, where i to j costs costs[i, j]."""
     totals, parents = [costs[0]], []
     for _ in range(most - 1):
         onward = totals[-1][:, None] + costs

@@ -1,0 +1,158 @@
+"""What the plan costs, how it fares if things differ, and what the alternatives would cost."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from epiplan.expressions import listed
+from epiplan.outcomes.constraints import Risk
+from epiplan.outcomes.formatting import apart, number, percent
+from epiplan.outcomes.plans import Alternative
+from epiplan.outcomes.verdict import Verdict
+from epiplan.outcomes.words import OBJECTIVE, capitalised
+from epiplan.reporting.blocks import Names, Said, Section, Tile, Topic, few, figures, table
+from epiplan.reporting.charts.panel import Panel
+from epiplan.reporting.run import Run
+from epiplan.reporting.topics.limits import allowed_risk, chance, limit_names
+from epiplan.reporting.views import compared
+
+_NAMES = {
+    "no action": "doing nothing",
+    "best constant": "the best constant plan",
+    "mean parameters": "the plan made for average parameters",
+    "fixed plan": "the best fixed plan",
+    "perfect information": "knowing each epidemic beforehand",
+}
+_KEEPS = {Verdict.KEPT: "yes", Verdict.NOT_CONFIRMED: "not confirmed", Verdict.BROKEN: "no"}
+_THE_SAME = 5e-4  # a smaller share of a cost does not show in its four digits
+
+
+def cost_name(run: Run) -> str:
+    """Return the objective's name, as a heading."""
+    if run.words.is_labelled(OBJECTIVE):
+        return run.words.opening(OBJECTIVE)
+    return "Objective" if run.maximises else "Cost"
+
+
+def difference(own: float | None, other: float | None) -> str:
+    """Return `12% less`, `3 times as much` or `the same`; an empty text if there is no ratio."""
+    if own is None or not other:
+        return ""
+    change = (own - other) / abs(other)
+    if abs(change) < _THE_SAME:
+        return "the same"
+    if change > 2 and other > 0:
+        return f"{number(own / other, 2)} times as much"
+    size = percent(abs(change), 3 if abs(change) > 0.99 else 2)
+    return f"{size} {'more' if change > 0 else 'less'}"
+
+
+def compared_with(run: Run, other: float | None, name: str) -> str:
+    """Return `12% less than the best fixed plan`, given that plan's cost and its name."""
+    gap = difference(run.outcome.objective, other)
+    return gap and f"{gap} {'than' if gap.endswith(('more', 'less')) else 'as'} {name}"
+
+
+def _name(run: Run, name: str) -> str:
+    return f"“{name}”" if name in run.problem.options else _NAMES.get(name, name)
+
+
+def nearest_rival(run: Run) -> tuple[str, float] | None:
+    """Return the name and the cost of the best different plan that also keeps the limits."""
+    rivals = [
+        (_name(run, name), x.objective)
+        for name, x in (run.outcome.alternatives or {}).items()
+        if x.verdict is Verdict.KEPT and name not in ("perfect information", "mean parameters")
+        if x.objective and difference(run.outcome.objective, x.objective) != "the same"
+    ]
+    return (max if run.maximises else min)(rivals, key=lambda x: x[1]) if rivals else None
+
+
+def say(run: Run) -> Iterator[Said]:
+    objective, outcome, words = run.problem.objective, run.outcome, run.words
+    if objective is not None and outcome.objective is not None:
+        value, name = words.amount(OBJECTIVE, outcome.objective, 4), cost_name(run)
+        measure = f"It is measured as {objective.expression.text}."
+        sentences = [f"{name}: {value}. {measure}"]
+        if spread := outcome.policy and outcome.policy.cost:
+            ends = words.between(OBJECTIVE, spread.q05, spread.q95)
+            sentences.append(f"In 90% of single epidemics it is {ends}.")
+        note = "" if words.is_labelled(OBJECTIVE) else measure
+        yield Tile(name, value, " ".join([note, *sentences[1:]]).strip())
+        yield Section("What it achieves" if run.maximises else "What it costs", sentences)
+    worse = outcome.policy.if_reports if outcome.policy else {}
+    told = [what_if(run, f"reports {what}", other) for what, other in worse.items()]
+    yield Section("If things differ", list(filter(None, told)))
+    others = [_alternative(run, *item) for item in (outcome.alternatives or {}).items()]
+    yield Section("The alternatives", few(others, 12))
+
+
+def _alternative(run: Run, name: str, other: Alternative) -> str:
+    own, value, verdict = run.outcome.objective, other.objective, other.verdict
+    verb, told = "achieves" if run.maximises else "costs", []
+    if value is not None:
+        told.append(f"{verb} {run.words.amount(OBJECTIVE, value, 4)}")
+    joint = " and "
+    if verdict is not Verdict.KEPT:
+        fails = "breaks" if verdict is Verdict.BROKEN else "is not confirmed to keep"
+        told.append(f"{fails} {limit_names(run, other.constraints, verdict)}")
+        failed = {k: x for k, x in other.constraints.items() if x.verdict is verdict}
+        risks = [(x.risk, x.samples, k) for k, x in failed.items() if isinstance(x, Risk)]
+        if len(risks) == len(failed):
+            risk, samples, limit = max(risks)
+            shown = chance(risk, samples, allowed_risk(run, limit))
+            told[-1] += f", with a risk of {'up to ' if len(risks) > 1 else ''}{shown}"
+        if own is None or value is None or (own > value) != run.maximises:
+            joint = ", but "
+    elif other.constraints:
+        told.append("keeps the limits")
+    text = f"{capitalised(_name(run, name))} {joint.join(told) or 'was simulated'}."
+    gap = difference(own, value)
+    return f"{text} This {run.subject} {verb} {gap}." if gap else text
+
+
+def what_if(run: Run, condition: str, other: Alternative) -> str:
+    """Say how the same plan fares under a condition, such as `reports come 7 days later`."""
+    parts = [
+        f"the risk of breaking {run.words.quoted(name)} is "
+        f"{chance(x.risk, x.samples, allowed_risk(run, name))}"
+        for name, x in other.constraints.items()
+        if isinstance(x, Risk)
+    ][:3]
+    plain = {name: x for name, x in other.constraints.items() if not isinstance(x, Risk)}
+    if broken := limit_names(run, plain, Verdict.BROKEN):
+        parts.append(f"it breaks {broken}")
+    elif plain and not parts:
+        parts.append("the limits hold")
+    if other.objective is not None:
+        verb = "achieves" if run.maximises else "costs"
+        parts.append(f"it {verb} {run.words.amount(OBJECTIVE, other.objective)}")
+    return f"If {condition}, {listed(parts)}." if parts else ""
+
+
+def show(run: Run) -> Iterator[Section]:
+    outcome, rows = run.outcome, []
+    if not outcome.alternatives:
+        return
+    plans = {f"this {run.subject}": Alternative(outcome.objective, outcome.constraints)}
+    for name, other in (plans | dict(outcome.alternatives)).items():
+        cost = "" if other.objective is None else run.words.amount(OBJECTIVE, other.objective, 4)
+        kept = _KEEPS[other.verdict] if other.constraints else ""
+        rows.append([capitalised(_name(run, name)), cost, kept, "", ""])
+        if risks := {k: x for k, x in other.constraints.items() if isinstance(x, Risk)}:
+            worst = max((x.risk, allowed_risk(run, k)) for k, x in risks.items())
+            ever = max((x.risk_ever, allowed_risk(run, k)) for k, x in risks.items())
+            rows[-1][3:] = apart(*worst)[0], apart(*ever)[0]
+    head = ["Plan", cost_name(run), "Keeps the limits", "Highest risk", "Risk ever"]
+    blocks = table(head, rows) + figures(alternatives(run, None), 3)
+    yield Section("Compared with the alternatives", blocks)
+
+
+def alternatives(run: Run, names: Names) -> list[Panel]:
+    """Draw each control under the plan and under its alternatives."""
+    others = run.parts("alternatives", "alternative")
+    own = "this rule, on average" if run.outcome.policy else "this plan"
+    return compared(run, {own: run.plan} | others, names) if others else []
+
+
+TOPIC = Topic(say=say, show=show, is_live=True, figures={"alternatives": alternatives})

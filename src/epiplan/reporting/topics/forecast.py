@@ -1,0 +1,144 @@
+"""A forecast of the next reports, and how a backtest's forecasts did."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan.expressions import listed
+from epiplan.outcomes.forecasts import Score, period_end
+from epiplan.outcomes.formatting import number, percent
+from epiplan.reporting.blocks import Names, Note, Said, Section, Topic, few, figures, table
+from epiplan.reporting.charts.panel import INK, Line, Panel, nth_line
+from epiplan.reporting.run import Run
+from epiplan.reporting.views import bands, guide
+
+_SCORES = (
+    ("Error against no change (lower is better)", "relative_wis", 1.0, "no change"),
+    ("Reports within the 95% interval", "coverage_95", 0.95, "aim"),
+    ("Reports within the 50% interval", "coverage_50", 0.5, "aim"),
+)
+_QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
+_PAST_SHOWN = 4  # times the span of a forecast
+_HALF_WIDTH = 0.15  # of a fan of one report, as a share of the time between reports
+
+
+def say(run: Run) -> Iterator[Said]:
+    found, words, sentences = run.outcome.forecast, run.words, []
+    if found is None:
+        return
+    for name, reports in (found.reports or {}).items():
+        told = [
+            f"{words.estimate(name, x.value, x.interval)} for {words.when(x.time)}"
+            for x in dict.fromkeys([*reports[:1], *reports[-1:]])
+        ]
+        sentences += [f"{words.opening(name)}: about {listed(told)}."] if told else []
+    yield Section("What to expect", few(sentences, 12, "forecast.csv"))
+    if found.reports is None:
+        count, origins = len(found.origins), words.during(found.origins[0], found.origins[-1])
+        start = f"{count:,} origins, {origins}" if count > 1 else origins
+        scored = [_verdict(words.opening(k), x.overall) for k, x in (found.scores or {}).items()]
+        blocks = few(scored, 12, "scores.csv")
+        yield Section("How they did", [f"Forecasts were made from {start}.", *blocks])
+
+
+def _verdict(name: str, score: Score) -> str:
+    skill = f"a mean score of {number(score.wis)}"
+    if (ratio := score.relative_wis) is not None:
+        standing = "better" if ratio < 1 else "no better" if ratio == 1 else "worse"
+        skill = f"{number(ratio)} times the error of a no-change forecast, which is {standing}"
+    return (
+        f"{name}: {skill}. Of {score.forecasts:,} reports, {percent(score.coverage_95)} fell "
+        f"within the 95% interval and {percent(score.coverage_50)} within the 50% one."
+    )
+
+
+def show(run: Run) -> Iterator[Section]:
+    found, words, blocks = run.outcome.forecast, run.words, figures(fans(run, None), 9)
+    if found is None:
+        return
+    if found.reports is not None:
+        rows = [
+            [words.title(k), words.when(x.time), words.value(k, x.value), ends]
+            for k, reports in found.reports.items()
+            for x in reports
+            for ends in [words.between(k, *x.interval)]
+        ]
+        blocks += table(["Series", "Report", "Median", "95% interval"], rows, "forecast.csv", 32)
+        yield Section("The forecast", [*blocks, Note("These are reports, so they include noise.")])
+        return
+    note = Note("Each fan was made from the data as they stood then.", "forecast.csv has them all.")
+    yield Section("Forecasts, and what then happened", [*blocks, note])
+    rows = [
+        [words.opening(name), horizon, f"{x.forecasts:,}", number(x.wis)]
+        + [number(ratio, 2) for ratio in (x.relative_wis, x.relative_wis_log)]
+        + [percent(share) for share in (x.coverage_50, x.coverage_95)]
+        for name, series in (found.scores or {}).items()
+        for horizon, x in {"all": series.overall, **series.by_horizon}.items()
+    ]
+    head = ["Series", "Reports ahead", "Forecasts", "Score", "Against no change", "On a log scale"]
+    note = Note(
+        "The score is the weighted interval score, in the series' own units. A ratio below 1 "
+        "beats a forecast of no change."
+    )
+    if blocks := table([*head, "Within 50%", "Within 95%"], rows, "scores.csv", 32):
+        yield Section("How the forecasts did", [*figures(scores(run, None)), *blocks, note])
+
+
+def fans(run: Run, names: Names) -> list[Panel]:
+    """Draw each series' forecast over its reports. A backtest shows as many as fit side by side."""
+    span, summary, panels = run.problem.time, run.outcome.forecast, []
+    for name, part in run.parts("forecast", "target").items():
+        if summary is None or (names and name not in names):
+            continue
+        origins, ends = (
+            np.array([span.to_time(x) for x in part[key][part["output_type_id"] == 0.5]])
+            for key in ("origin_date", "target_end_date")
+        )
+        shown = [origins.min()]
+        for origin in np.unique(origins):
+            if origin >= shown[-1] + summary.ahead - span.slack:
+                shown.append(origin)
+        # A fan of one report is given some width, and a gap between two keeps their bands apart.
+        each = [np.flatnonzero(origins == origin) for origin in shown]
+        rows = np.concatenate([[*np.repeat(fan, 1 + (fan.size == 1)), -1] for fan in each])
+        series = {
+            key: np.append(part["value"][part["output_type_id"] == level], np.nan)[rows]
+            for key, level in _QUANTILES.items()
+        }
+        x = series["time"] = np.append(ends, np.nan)[rows]
+        spec, single = run.problem.data[name], np.flatnonzero(x[:-1] == x[1:])
+        x[single] -= _HALF_WIDTH * spec.rows.usual
+        x[single + 1] += _HALF_WIDTH * spec.rows.usual
+        dates = spec.rows.dates + period_end(spec, run.problem)
+        near = (dates >= origins.min() - _PAST_SHOWN * summary.ahead) & (dates <= ends.max())
+        reported = Line(dates[near], spec.rows.values[near], "reported", INK, width=0, marker=".")
+        panels.append(run.panel(name))
+        panels[-1].marks += [*bands(series), Line(x, series["q50"], "median forecast"), reported]
+    return panels
+
+
+def scores(run: Run, names: Names) -> list[Panel]:
+    """Draw a backtest's error and coverage against the number of reports ahead."""
+    scored, panels = (run.outcome.forecast.scores if run.outcome.forecast else None) or {}, []
+    found = {name: x.by_horizon for name, x in scored.items() if not names or name in names}
+    for title, key, aim, label in _SCORES if found else ():
+        panel = Panel(title, x_label="reports ahead", percent="y" if aim < 1 else "")
+        for index, (name, by_horizon) in enumerate(found.items()):
+            y = np.array([getattr(score, key) for score in by_horizon.values()], float)
+            line = nth_line(index, np.array(list(by_horizon), float), y, run.words.name(name))
+            panel.marks.append(replace(line, marker="."))
+        furthest = max(int(horizon) for by_horizon in found.values() for horizon in by_horizon)
+        panel.marks.append(guide([1, furthest], [aim, aim], label))
+        panels.append(panel)
+    return panels
+
+
+TOPIC = Topic(
+    say=say,
+    show=show,
+    figures={"forecast": fans, "scores": scores},
+    files=("forecast.csv", "scores.csv"),
+)

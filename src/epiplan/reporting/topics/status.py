@@ -1,0 +1,134 @@
+"""How far the result can be trusted, the answer in one sentence, and why there is no plan."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from epiplan.expressions import listed
+from epiplan.outcomes.constraints import ChanceResult, worst_verdict
+from epiplan.outcomes.formatting import apart, number, percent
+from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
+from epiplan.outcomes.words import OBJECTIVE
+from epiplan.reporting.blocks import Alert, Bullets, Note, Said, Section, Topic, table
+from epiplan.reporting.run import Run
+from epiplan.reporting.topics.cost import compared_with, nearest_rival
+from epiplan.reporting.topics.limits import TONES, fixed_cap, limit_names, quantity_of, sides
+
+_UNFINISHED = {
+    Verdict.KEPT: "Its plan keeps the limits, but may not be the best.",
+    Verdict.NOT_CONFIRMED: "Its plan is not confirmed to keep the limits. Do not rely on it.",
+    Verdict.BROKEN: "Its plan breaks a limit. Do not rely on it.",
+}
+_BADGES = {
+    Status.INFEASIBLE: ("No plan found", "bad"),
+    Status.UNVERIFIED: ("Unverified", "doubtful"),
+    Status.NOT_CONVERGED: ("Search unfinished", "doubtful"),
+}
+
+
+def say(run: Run) -> Iterator[Said]:
+    outcome = run.outcome
+    status, why = outcome.status, outcome.message or ""
+    if status is Status.NOT_CONVERGED:
+        standing = "Its result may not be the best."
+        if outcome.constraints:
+            standing = _UNFINISHED[worst_verdict(outcome.constraints)]
+        if outcome.command not in ("optimize", "worth"):
+            standing = "Do not rely on this result."
+        yield Alert(f"The search did not finish. {standing}", why)
+    elif status is Status.INFEASIBLE:
+        yield Alert(f"No {run.subject} was found that keeps the limits.", why)
+    elif status not in GOOD_STATUSES:
+        yield Alert("This result could not be verified. Do not rely on it as it stands.", why)
+
+
+def badge(run: Run, name: str) -> tuple[str, str]:
+    """Return a few words on a plan's standing, and their tone. `name` says whose plan it is."""
+    outcome, verdict = run.outcome, worst_verdict(run.outcome.constraints)
+    if outcome.status in _BADGES:
+        return _BADGES[outcome.status]
+    if verdict is not Verdict.KEPT:
+        fails = "breaks" if verdict is Verdict.BROKEN else "too close to call on"
+        return f"{name}: {fails} {limit_names(run, outcome.constraints, verdict)}", TONES[verdict]
+    if outcome.status is Status.OPTIMAL:
+        return f"Best {run.subject}, verified", "good"
+    return f"{name}: keeps the limits" if outcome.constraints else name, "good"
+
+
+def headline(run: Run, subject: str = "", rival: tuple[str, float] | None = None) -> str:
+    """Return the answer in one sentence, or an empty text if the result is not about a plan.
+
+    `rival` names a plan and gives its cost. By default it is the nearest alternative.
+    """
+    outcome = run.outcome
+    if run.is_fit or not (run.plan or outcome.decisions):
+        return ""
+    subject = subject or f"This {run.subject}"
+    if outcome.status is Status.INFEASIBLE and outcome.constraints:
+        return f"The closest {run.subject} found {_limit_clause(run)}."
+    clauses = [_limit_clause(run)] if outcome.constraints else []
+    if outcome.objective is not None:
+        words, (name, other) = run.words, rival or nearest_rival(run) or ("", 0)
+        cost = compared_with(run, other, name) or words.amount(OBJECTIVE, outcome.objective, 4)
+        if words.is_labelled(OBJECTIVE):
+            cost += f", counted in {words.name(OBJECTIVE)}"
+        clauses.append(f"{'achieves' if run.maximises else 'costs'} {cost}")
+    return f"{subject} {', and '.join(clauses)}." if clauses else ""
+
+
+def _limit_clause(run: Run) -> str:
+    """Say how the worst limit fares, as in `keeps I within 0.1 in 95% of the epidemics`."""
+    name, words = run.worst_first[0], run.words
+    report, cap = run.outcome.constraints[name], fixed_cap(run, name)
+    keeps, breaks = f"keeps {words.quoted(name)}", f"breaks {words.quoted(name)}"
+    if cap:
+        what, level = words.name(cap.variable), words.amount(cap.variable, cap.levels[0], 6)
+        keeps, breaks = f"keeps {what} within {level}", f"takes {what} over {level}"
+    is_alone = len(run.worst_first) == 1
+    if not isinstance(report, ChanceResult):
+        if report.holds:
+            return keeps if is_alone else "keeps every limit"
+        value, bound = sides(run, name, report)
+        return f"{breaks}, to {value}" if cap else f"{breaks}, with {value} against {bound}"
+    # A limit that applies at each time is broken at some time more often than at any one.
+    among = "of the simulated epidemics"
+    if report.risk_ever > report.risk:
+        among += " at the worst time"
+    if report.verdict is not Verdict.KEPT:
+        risk, allowed = apart(report.risk, report.allowed_risk)
+        return f"{breaks} in {risk} {among}, where {allowed} is allowed"
+    share = percent(math.floor(1000 * (1 - report.risk) + 1e-9) / 1000) if report.risk else "all"
+    return f"{keeps} in {share} {among}" + ("" if is_alone else ", keeps the other limits")
+
+
+def show(run: Run) -> Iterator[Section]:
+    words, found = run.words, run.outcome.diagnosis
+    if not found:
+        return
+    rows = []
+    for name, report in run.outcome.constraints.items():
+        if not (closest := report.closest):
+            continue
+        if isinstance(report, ChanceResult):
+            asked, best = (f"{percent(x)} risk" for x in (report.allowed_risk, closest.lowest_risk))
+            short = f"{number(100 * closest.shortfall)} percentage points"
+        else:
+            amounts = report.bound, closest.best_achievable, closest.shortfall
+            asked, best, short = (words.amount(quantity_of(run, name), x, 4) for x in amounts)
+        window = words.during(*closest.broken_during) if closest.broken_during else ""
+        rows.append([words.opening(name), asked, best, short, window])
+    blocks = table(["Limit", "Asked for", "Best found", "Short by", "Broken"], rows)
+    bounds = [
+        f"{words.opening(x.control)} is held back by its {x.bound} of "
+        f"{words.amount(x.control, x.value, 4)}, from {words.during(*x.during)}."
+        for x in found.bounds[:12]
+    ]
+    if bounds:
+        blocks.append(Bullets(bounds))
+    blamed = listed([words.quoted(name) for name in found.conflict], most=3) or "the limits"
+    note = Note(f"The figures below are for the closest plan found, which fails on {blamed}.")
+    yield Section("Why there is no plan", [*blocks, note])
+
+
+TOPIC = Topic(say=say, show=show)
