@@ -56,7 +56,7 @@ def test_the_highest_value_is_each_epidemics_own_peak():
     """Only the timing is uncertain, and the peak of SIR has a closed form."""
     start = {"S": "1 - I", "I": "LogNormal(median=1e-5, sigma=1.5)", "R": 0}
     result = ep.simulate(sir(compartments=start, time={"end": 100}, constraints=None))
-    assert highest(result, "I") == pytest.approx([0.5 - 0.5 * math.log(2)] * 3, rel=0.005)
+    assert highest(result, "I") == pytest.approx([0.5 - 0.5 * math.log(2)], rel=0.005)
     assert result.trajectories.query("variable == 'I'")["q50"].max() < 0.15
 
 

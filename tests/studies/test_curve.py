@@ -37,7 +37,7 @@ def test_the_cap_curve_is_the_closed_form_and_survives_saving(tmp_path, capsys):
     assert np.isnan(table["objective"][0])
     assert list(table["objective"][1:]) == pytest.approx(np.log(table["cap"][1:]) ** 2 / 10, 1e-3)
     assert table.query("chosen == 1")["objective"].item() == result.objective
-    assert "Cost against the cap of end" in report_html(result)
+    assert "Cost against the cap of “end”" in report_html(result)
     print_result(result, saved)
     assert "0.4 (chosen)" in capsys.readouterr().out
 

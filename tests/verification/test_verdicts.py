@@ -142,8 +142,8 @@ def test_the_terminal_and_the_report_give_an_alternative_its_verdict(capsys, tmp
     altered = Result(result.problem, summary, result.tables)
     print_result(altered, tmp_path)
     printed, page = " ".join(capsys.readouterr().out.split()), report_html(altered)
-    assert "is not confirmed to keep cap" in printed
-    assert "breaks cap (risk over 99.9%)" in printed
+    assert "is not confirmed to keep “cap”" in printed
+    assert "breaks “cap”, with a risk of over 99.9%" in printed
     assert "is not confirmed to keep “cap”" in page
     assert "keeps the limits" not in printed + page
 
