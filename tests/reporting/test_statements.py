@@ -36,7 +36,7 @@ def test_without_r0_the_reason_is_given_and_the_course_is_drawn(capsys, tmp_path
     problem = sir(flows=FLOWS)
     result = ep.simulate(problem, {"u": 0.6})
     print_result(result, tmp_path)
-    print_check(check(problem), problem)
+    print_check(check(problem))
     assert capsys.readouterr().out.count("not defined: with no action") == 2
     shown = Page(report_html(result))
     assert "Reproduction number" in shown.text("figure")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +11,7 @@ from typer import Argument, Option
 
 import epiplan as ep
 from epiplan.cli import terminal
-from epiplan.cli.job import Command, open_problem, serve_page
+from epiplan.cli.job import Job, open_problem
 
 
 def _examples(*lines: str) -> str:
@@ -80,7 +81,7 @@ def optimize(
     quiet: Quiet = False,
 ) -> None:
     """The best plan, verified."""
-    job = Command("optimize", problem, output, settings, as_json, not no_report, quiet)
+    job = Job("optimize", problem, output, settings, as_json, not no_report, quiet)
     job.run(ep.optimize, curve=curve)
 
 
@@ -97,7 +98,7 @@ def simulate(
     quiet: Quiet = False,
 ) -> None:
     """What a plan, a policy, a feedback law or no action leads to."""
-    job = Command("simulate", problem, output, settings, as_json, not no_report, quiet)
+    job = Job("simulate", problem, output, settings, as_json, not no_report, quiet)
     job.run(ep.simulate, plan=plan)
 
 
@@ -111,7 +112,7 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Estimate parameters from data."""
-    Command("fit", problem, output, settings, as_json, not no_report, quiet).run(ep.fit)
+    Job("fit", problem, output, settings, as_json, not no_report, quiet).run(ep.fit)
 
 
 @app.command(epilog=_examples("forecast outbreak.toml --ahead 14"))
@@ -125,7 +126,7 @@ def forecast(
     quiet: Quiet = False,
 ) -> None:
     """Fit, then predict the next reports."""
-    job = Command("forecast", problem, output, settings, as_json, not no_report, quiet)
+    job = Job("forecast", problem, output, settings, as_json, not no_report, quiet)
     job.run(ep.forecast, ahead=ahead)
 
 
@@ -146,7 +147,7 @@ def backtest(
     quiet: Quiet = False,
 ) -> None:
     """Forecast from past origins, and score against what came."""
-    job = Command("backtest", problem, output, settings, as_json, not no_report, quiet)
+    job = Job("backtest", problem, output, settings, as_json, not no_report, quiet)
     given = ",".join(origins) if origins else None
     job.run(ep.backtest, ahead=ahead, origins=given, workers=workers, scheduler=scheduler)
 
@@ -183,7 +184,7 @@ def sweep(
     from epiplan.studies import discard_checkpoint, parse_vary
 
     values = parse_vary(vary or [])
-    job = Command("sweep", problem, output, settings, as_json, not no_report, quiet)
+    job = Job("sweep", problem, output, settings, as_json, not no_report, quiet)
     temporary = Path(f"{job.folder.resolve()}-checkpoint")
     result = job.run(
         ep.sweep,
@@ -209,9 +210,10 @@ def advise(
     as_json: Json = False,
 ) -> None:
     """The level to hold now, and the report that would change it."""
-    from epiplan.cli.summary import print_advice, print_json
+    from epiplan.cli.policies import print_advice
+    from epiplan.cli.summary import print_json
+    from epiplan.outcomes.verdict import GOOD_STATUSES, Verdict
     from epiplan.problem import parse_setting
-    from epiplan.reporting.topics.rule import with_doubts
 
     found = ep.load_result(result)
     if not hasattr(found, "policy"):
@@ -219,8 +221,10 @@ def advise(
             f"{result} has no policy. Add [signals] and [policy] to the problem, and optimise it."
         )
     advice = found.policy.advise(reports, at and parse_setting(f"--at={at}")[1])
-    advice = with_doubts(advice, found._outcome)
-    print_json(advice) if as_json else print_advice(advice, found)
+    if found.status not in GOOD_STATUSES or found._outcome.verdict is not Verdict.KEPT:
+        doubt = "This policy is not confirmed to keep its limits. Do not rely on it."
+        advice = replace(advice, warnings=(doubt, *advice.warnings))
+    print_json(advice) if as_json else print_advice(advice, found.problem)
 
 
 @app.command(epilog=_examples("worth influenza"))
@@ -233,7 +237,7 @@ def worth(
     quiet: Quiet = False,
 ) -> None:
     """What it would save to know each uncertain input first."""
-    Command("worth", problem, output, settings, as_json, not no_report, quiet).run(ep.worth)
+    Job("worth", problem, output, settings, as_json, not no_report, quiet).run(ep.worth)
 
 
 @app.command(epilog=_examples("serve covid-testing", "serve mine.toml --port 8000 --no-browser"))
@@ -247,7 +251,9 @@ def serve(
     settings: Settings = None,
 ) -> None:
     """A live page: move a limit, and the plan follows."""
-    serve_page(open_problem(problem, settings), port, opens_browser=not no_browser)
+    from epiplan.cli.serving import serve
+
+    serve(open_problem(problem, settings), port, opens_browser=not no_browser)
 
 
 @app.command(epilog=_examples("check mine.toml", "check covid-testing --set solver.points=3"))
@@ -256,8 +262,7 @@ def check(problem: Source, settings: Settings = None, as_json: Json = False) -> 
     from epiplan.api.checking import check
     from epiplan.cli.summary import print_check, print_json
 
-    opened = open_problem(problem, settings)
-    print_json(check(opened)) if as_json else print_check(check(opened), opened)
+    (print_json if as_json else print_check)(check(open_problem(problem, settings)))
 
 
 @app.command("import", epilog=_examples("import model.xml > mine.toml"))
@@ -282,5 +287,4 @@ def examples(
         return
     names = example_names(with_data=True)
     rows = [(n, tomllib.loads(example_text(n)).get("title", "")) for n in names]
-    width = max(map(len, names))
-    terminal.say("\n".join(f"{name:<{width}}  {title}" for name, title in rows))
+    terminal.say("\n".join(terminal.columns(rows)))

@@ -58,13 +58,13 @@ def print_result(result: Result, folder: Path) -> None:
     field("Files", [f"{folder}: " + ", ".join(name for name in names if (folder / name).exists())])
 
 
-def print_advice(advice: Advice, result: Result) -> None:
+def print_advice(advice: Advice, problem: Problem) -> None:
     """Print the levels to hold now, and what would change them."""
-    _print_passages(advice_passages(Run(result), advice))
+    _print_passages(advice_passages(Words(problem), advice))
     field("Warnings", advice.warnings, "yellow")
 
 
-def print_check(report: Check, problem: Problem) -> None:
+def print_check(report: Check) -> None:
     """Print what a problem says, and how large its job is."""
     size = report.size
     if report.title:
@@ -74,7 +74,7 @@ def print_check(report: Check, problem: Problem) -> None:
     limits = [f"{name}: {text}" for name, text in report.constraints.items()]
     field("Limits", as_text(few(limits, _MOST_LINES, "--json")))
     taken = [f"It is taken in {report.R0.at}."] if report.R0 else []
-    field("R0", basic_number(Words(problem), report.R0, report.R0_undefined) + taken)
+    field("R0", basic_number(report.R0, report.R0_undefined) + taken)
     lines = [f"{size.states:,} states at {size.grid_times:,} grid times"]
     if size.uncertain_inputs:
         lines += [

@@ -49,3 +49,18 @@ def apart(
         if write(value, enough) != write(bound, enough):
             return write(value, enough), write(bound, enough)
     return write(value, digits), write(bound, digits)
+
+
+def estimate(
+    value: float,
+    interval: tuple[float, float],
+    kind: str = "95% interval",
+    write: Callable[[float, int], str] = number,
+    unit: str = "",
+) -> str:
+    """Write `12 (95% interval 9 to 15)`, with enough digits to tell the interval's ends apart."""
+    for digits in range(3, 7):
+        low, high = (write(end, digits) for end in interval)
+        if low != high:
+            return f"{write(value, digits)}{unit} ({f'{kind} {low} to {high}'.lstrip()})"
+    return write(value, 3) + unit

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import datetime as dt
 import math
+from functools import partial
 
-from epiplan.outcomes.formatting import number, percent
+from epiplan.outcomes.formatting import estimate, number, percent
 from epiplan.problem import Element, Problem
 
 OBJECTIVE = "objective"  # the key of the objective's label
@@ -64,8 +65,10 @@ class Words:
 
     def amount(self, key: str, value: float | None, digits: int = 3) -> str:
         """Return `30%` or `1,000 people`."""
-        unit = "" if self.is_share(key) else self.unit(key)
-        return f"{self.value(key, value, digits)} {unit}".rstrip()
+        return self.value(key, value, digits) + self._suffix(key)
+
+    def _suffix(self, key: str) -> str:
+        return f" {self.unit(key)}" if self.unit(key) and not self.is_share(key) else ""
 
     def between(self, key: str, low: float, high: float, digits: int = 3) -> str:
         """Return `10 to 20`, or one value if the two look the same."""
@@ -74,13 +77,8 @@ class Words:
     def estimate(
         self, key: str, value: float, interval: tuple[float, float], kind: str = "95% interval"
     ) -> str:
-        """Return `12 days (95% interval 9 to 15)`, with enough digits to tell the ends apart."""
-        low, high = interval
-        for digits in range(3, 7):
-            if number(low, digits) != number(high, digits):
-                ends = self.between(key, low, high, digits)
-                return f"{self.amount(key, value, digits)} ({f'{kind} {ends}'.lstrip()})"
-        return self.amount(key, value)
+        """Return `12 days (95% interval 9 to 15)`. `kind` says what the interval is."""
+        return estimate(value, interval, kind, partial(self.value, key), self._suffix(key))
 
     def when(self, time: float) -> str:
         """Return `24 Mar 2020`, or `day 42` if the problem has no dates."""

@@ -6,28 +6,28 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from epiplan.outcomes.formatting import estimate, number
 from epiplan.outcomes.outcome import BasicReproduction
-from epiplan.outcomes.words import Words
 from epiplan.reporting.blocks import Beside, Block, Names, Note, Said, Section, Topic, figures
 from epiplan.reporting.charts.panel import Panel
 from epiplan.reporting.run import Run, columns_of
 from epiplan.reporting.views import fan, guide
 
 
-def basic_number(words: Words, basic: BasicReproduction | None, undefined: str | None) -> list[str]:
+def basic_number(basic: BasicReproduction | None, undefined: str | None) -> list[str]:
     """Say what R0 is, or why it is not defined."""
     if not basic:
         return [f"The basic reproduction number is not defined: {undefined}"] if undefined else []
-    value = words.estimate("", basic.value, basic.interval)
-    course = f"; from {words.between('', *basic.range)} over time" if basic.range else ""
+    value = estimate(basic.value, basic.interval)
+    course = f"; from {' to '.join(map(number, basic.range))} over time" if basic.range else ""
     return [f"The basic reproduction number is {value}{course}."]
 
 
 def say(run: Run) -> Iterator[Said]:
-    outcome, words = run.outcome, run.words
-    sentences = basic_number(words, outcome.R0, outcome.R0_undefined)
+    outcome = run.outcome
+    sentences = basic_number(outcome.R0, outcome.R0_undefined)
     if outcome.tracking and (today := outcome.tracking.R):
-        value = words.estimate("", today.value, today.interval)
+        value = estimate(today.value, today.interval)
         sentences = [f"At the last observation, the effective reproduction number is {value}."]
     yield Section("How it spreads", sentences)
 

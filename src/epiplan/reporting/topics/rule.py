@@ -283,9 +283,9 @@ def with_doubts(advice: Advice, outcome: Outcome) -> Advice:
     return advice
 
 
-def advice_passages(run: Run, advice: Advice) -> list[Section]:
+def advice_passages(words: Words, advice: Advice) -> list[Section]:
     """Say what to do now, and what comes next."""
-    words, now, then = run.words, [], []
+    now, then = [], []
     for name, x in advice.controls.items():
         until = "to the end" if x.next_time is None else f"until {words.when(x.next_time)}"
         since = "" if x.since is None else f"from {words.when(x.since)} "
