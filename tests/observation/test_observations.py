@@ -86,8 +86,10 @@ def test_a_falling_total_names_its_row():
 
 
 def test_a_cumulative_column_mapped_to_prevalence_is_questioned():
-    assert "only rises" in notes(exact(WEEKS, infected_by(WEEKS), "I"))
-    assert "only rises" in notes(exact(WEEKS, infected_by(WEEKS), "infection", kind="new"))
+    assert "only rises" in notes(exact(WEEKS, infected_by(WEEKS), "I", kind="level"))
+    for observes, keys in (("I", {}), ("infection", {"kind": "new"})):
+        with pytest.raises(ep.InputError, match="only rises"):
+            notes(exact(WEEKS, infected_by(WEEKS), observes, **keys))
     assert notes(exact(WEEKS, infected_by(WEEKS), "I + R")) == ""
     assert notes(exact(WEEKS, sir_path(WEEKS)[1], "I")) == ""
 

@@ -34,7 +34,9 @@ def test_numbered_columns_meet_their_groups(form, first, groups):
 
 
 def test_doubtful_numbering():
-    assert "count from 1" in problem({"beta[1]": [1], "beta[2]": [2]}, GROUPS).warnings[0]
+    with pytest.raises(ep.InputError, match="from 0 or from 1"):
+        problem({"beta[1]": [1], "beta[2]": [2]}, GROUPS)
+    assert firsts(problem({"beta.1": [4]}, GROUPS)) == {f"beta[{GROUPS[0]}]": 4}
     with pytest.raises(ep.InputError, match="there are 3 groups"):
         problem({f"beta[{k}]": [1] for k in range(4)}, GROUPS)
     with pytest.raises(ep.InputError, match="both give"):
@@ -44,7 +46,8 @@ def test_doubtful_numbering():
 @pytest.mark.parametrize("column", ["Beta", "β", "sir:beta", "beta_1", "betta"])
 def test_a_near_miss_is_named_and_can_be_mapped(column):
     table = {column: [5, 6], "R0": [1, 2]}
-    assert f'beta = "{column}"' in problem(table).warnings[0]
+    with pytest.raises(ep.InputError, match=f'beta = "{column}"'):
+        problem(table)
     assert not problem(table, ignore=[column]).warnings
     mapped = problem(table, columns={"beta": column})
     assert (firsts(mapped), mapped.warnings) == ({"beta": 5, "R0": 1}, ())
@@ -68,7 +71,7 @@ def test_every_other_column_is_named():
 )
 def test_weights_are_read_and_saved(column, values, keys, tmp_path):
     read = problem({"beta": [1, 2, 3], column: values}, **keys)
-    assert bool(read.warnings) != bool(keys)
+    assert not read.warnings
     for name, content in read.export().items():
         (tmp_path / name).write_bytes(content)
     assert ep.load(tmp_path / "problem.toml").draws.weights == pytest.approx([0.25, 0.75, 0])

@@ -63,7 +63,9 @@ def test_months_are_calendar_months(table):
     problem = sir(data | {"date_format": "%Y-%m", "absent": "zero"}, time=DATED)
     assert rows(problem) == [[0, 31, 4], [31, 61, 5], [61, 92, 0], [92, 122, 6]]
     firsts = table("date,n 2021-04-01,4 2021-05-01,5 2021-06-01,6") | NEW
-    assert "first of a month" in said(sir(firsts, time=DATED))
+    with pytest.raises(ep.InputError, match="first of a month"):
+        sir(firsts, time=DATED)
+    assert rows(sir(firsts | {"label": "end"}, time=DATED))[0] == [0, 31, 4]
 
 
 @pytest.mark.parametrize(
@@ -91,20 +93,20 @@ def test_a_line_list_is_counted_by_day(table):
     ("text", "keys", "words"),
     [
         ("week,n 1,4 2,5", {"time": "week"}, "seems to count weeks"),
-        ("t,n 7,9 14,5", {"kind": None}, "no `kind`"),
-        ("t,n 7,5 14,9", {"kind": None, "observes": "total(infection)"}, "no `kind`"),
-        ("t,r,n 1,A,-1 1,B,9 2,A,7 2,B,9", {"combine": "sum"}, "negative values"),
-        ("t,n 1,9 2,8 3, 4, 5,27 6,9 7, 8,19 9,9 10, 11,17 12,8", {}, "follow blank"),
-        (
-            "t,r,n " + " ".join(f"{t},A,60 {t},B,40 {t},Land,104" for t in range(4)),
-            {"combine": "sum"},
-            "('Land') looks like the total",
-        ),
+        ("t,r,n 1,A,-1 1,B,9 2,A,7 2,B,9", {"combine": "sum"}, "recode"),
+        ("t,n 1,9 2,8 3, 4,17 5,9 6, 7,19 8,9 9, 10,17 11,8", {}, "follow blank"),
     ],
 )
-def test_doubts_are_warned_of(table, text, keys, words):
-    data = {key: x for key, x in (table(text) | NEW | keys).items() if x is not None}
-    assert words in said(sir(data))
+def test_doubts_are_asked_about(table, text, keys, words):
+    with pytest.raises(ep.InputError, match=words):
+        sir(table(text) | NEW | keys)
+
+
+@pytest.mark.parametrize("observes", ["infection", "total(infection)"])
+def test_a_kind_that_is_unclear_is_asked_for(table, observes):
+    data = table("t,n 7,5 14,9") | {"column": "n", "observes": observes}
+    assert "`fit` will refuse" in said(sir(data))
+    assert not said(sir(data | {"kind": "level"}))
 
 
 def test_what_cannot_be_right_is_refused(table):
@@ -182,7 +184,8 @@ def test_a_dated_column_is_not_silently_a_distribution(table):
     entry = table("date,n 2021-03-01,4 2021-03-08,5 2021-03-15,5") | {"hold": None}
     entry = {key: value for key, value in entry.items() if value}
     problem = sir({"times": [1], "values": [1], "observes": "I"}, time=DATED)
-    assert 'time = "date"' in problem.set({"parameters.x": entry | {"column": "n"}}).warnings[0]
+    with pytest.raises(ep.InputError, match='time = "date"'):
+        problem.set({"parameters.x": entry | {"column": "n"}})
     assert not problem.set({"parameters.x": entry | {"column": "n", "as": "distribution"}}).warnings
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from epiplan import tables
 from epiplan.errors import InputError
-from epiplan.tables import Matrix, Population, Source
+from epiplan.tables import ContactMatrix, Population, Source
 
 
 def source(text):
@@ -98,7 +98,7 @@ def test_bad_bands(labels, message):
 
 def test_merging_by_hand():
     people = Population(("0-9", "10-19", "20+"), np.array([10.0, 30, 80]))
-    matrix = Matrix(np.array([[1.0, 2, 3], [4, 5, 6], [7, 8, 9]]), people.labels)
+    matrix = ContactMatrix(np.array([[1.0, 2, 3], [4, 5, 6], [7, 8, 9]]), people.labels)
     merged = tables.merge_matrix(matrix, people, ["0-19", "20+"])
     assert_allclose(merged, [[(3 + 3 * 9) / 4, (3 + 3 * 6) / 4], [15, 9]])
     assert_allclose(tables.merge_bands(people, ["0-17", "18-59", "60+"]), [34, 46, 40])
@@ -111,7 +111,9 @@ def test_merging_keeps_contacts_and_reciprocity_even_when_bands_do_not_nest():
         totals = generator.uniform(size=(16, 16))
         totals += totals.T
         into = ["0", *map(str, sorted(generator.choice(range(1, 95), 4, replace=False)))]
-        merged = tables.merge_matrix(Matrix(totals / people.values[:, None], None), people, into)
+        merged = tables.merge_matrix(
+            ContactMatrix(totals / people.values[:, None], None), people, into
+        )
         new_totals = tables.merge_bands(people, into)[:, None] * merged
         assert_allclose(new_totals, new_totals.T)
         assert_allclose(new_totals.sum(), totals.sum())
@@ -119,7 +121,7 @@ def test_merging_keeps_contacts_and_reciprocity_even_when_bands_do_not_nest():
 
 def test_an_empty_band_gives_no_nan():
     people = Population(("0-9", "10+"), np.array([0.0, 5]))
-    matrix = Matrix(np.array([[1.0, 2], [0, 4]]), people.labels)
+    matrix = ContactMatrix(np.array([[1.0, 2], [0, 4]]), people.labels)
     assert_allclose(tables.merge_matrix(matrix, people, people.labels), matrix.values)
     assert tables.reciprocity_warning(np.eye(2), people.values) is None
 

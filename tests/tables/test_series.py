@@ -88,15 +88,6 @@ def test_messy_files_read_as_the_clean_one(kind):
 
 
 @pytest.mark.parametrize(
-    ("word", "codec"),
-    [("Москва и область", "cp1251"), ("東京都の感染者", "shift_jis"), ("Côte d’Ivoire", "cp1252")],
-)
-def test_legacy_code_pages(word, codec):
-    text = f'title = "{word}"\n'
-    assert tables.decode_text(text.encode(codec), "f") == text
-
-
-@pytest.mark.parametrize(
     "layout",
     ["%m/%d/%y", "%d/%m/%Y", "%d.%m.%Y", "%d.%m.%y", "%d %b %Y", "%B %d, %Y", "%d-%b-%y", "%Y%m%d",
      "%Y-%m-%dT18:00:00", "%Y/%m/%d 00:00:00+00", "%m/%d/%Y 11:59 PM", "%a, %d %b %Y", "%d%b%Y",

@@ -88,6 +88,15 @@ def test_formulas_are_read_only_if_they_were_computed():
 def test_an_error_is_no_blank():
     with pytest.raises(InputError, match=r"row 3.*#DIV/0!"):
         read_column(xlsx([["a"], [1], ["#DIV/0!"]]), "a")
+    book, file = xlwt.Workbook(), io.BytesIO()
+    sheet = book.add_sheet("a")
+    sheet.write(0, 0, "a")
+    sheet.write(1, 0, 1)
+    sheet.row(2).set_cell_error(0, "#REF!")
+    book.save(file)
+    with pytest.raises(InputError, match=r"row 3.*#REF!"):
+        read_column(tables.Source("f.xls", file.getvalue()), "a")
+    assert read_column(xlsx([["a"], [1], ["#N/A"]]), "a").tolist() == [1]
 
 
 def test_a_stray_cell_far_away_is_refused_before_memory_runs_out():

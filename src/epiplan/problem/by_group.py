@@ -1,10 +1,10 @@
-"""Vectors and matrices from published tables, brought to the problem's groups."""
+"""This module brings vectors and matrices from published tables to the problem's groups."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from epiplan.problem.context import Context
 from epiplan.problem.groups import Axes
 from epiplan.problem.reading import Reading, amount
 from epiplan.problem.samples import FORM
-from epiplan.problem.schema import FLAG, key, table
+from epiplan.problem.schema import FLAG, choice, key, table
 from epiplan.problem.table_keys import BY, COLUMNS, TableKeys
+from epiplan.spelling import did_you_mean
+from epiplan.tables.cells import encoding_hint, key_of, listing
 
 _MOST_SHOWN = 8
 _OR_DISTRIBUTION = 'If the column holds samples of one number, add as = "distribution".'
@@ -42,6 +44,9 @@ class GroupedKeys(VectorKeys):
         "The weights for merging. A matrix needs them. A vector is averaged with them (rates), and "
         "summed without (counts).",
     )
+    combine: str | None = key(
+        choice("sum"), "Adds up a vector's bands, though its values look like rates."
+    )
     transpose: bool = key(FLAG, "The matrix's *columns* are the people who report contacts.", False)
     by: Axes = key(BY, "The [groupings](groups.md#several-groupings) that the table is by.", ())
     form: str | None = key(
@@ -54,8 +59,9 @@ class GroupedKeys(VectorKeys):
 
 
 def read_vector(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
+    """Return a value for each group."""
     values = _vector(keys, context, groups)
-    labels, rows = _column(keys, context)
+    labels, rows = _column(keys, context, groups)
     span = f", from {labels[0]} to {labels[-1]}" if labels else ""
     lines = (
         f"{rows.size:,} rows{span}, with a total of {amount(rows.sum())}. Any row that is the "
@@ -67,6 +73,7 @@ def read_vector(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> n
 
 
 def read_matrix(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
+    """Return a square matrix, shaped (groups, groups)."""
     values = _matrix(keys, context, groups)
     line = f"A matrix whose rows add up to: {_by_group(groups, values.sum(axis=1))}."
     context.readings.append(Reading(keys.entry.path, (line,)))
@@ -74,7 +81,7 @@ def read_matrix(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> n
 
 
 def read_along(keys: GroupedKeys, context: Context, by: Axes) -> np.ndarray:
-    """A vector, a square matrix, or a table with a row for each combination of groups."""
+    """Return an array with an axis for each grouping in `by`, from any layout of table."""
     if len(by) == 1:
         return read_vector(keys, context, by[0].labels)
     if len(by) == 2 and by[0] == by[1] and not keys.column:
@@ -114,7 +121,7 @@ def _along_one(
     values: np.ndarray,
     places: list[int],
 ) -> np.ndarray:
-    """With the one or two axes at `places` brought from the table's labels to the groups."""
+    """Bring the one or two axes at `places` from the table's labels to the groups."""
     last = list(range(-len(places), 0))
     values = np.moveaxis(values, places, last)
     if set(labels[0]) != set(labels[-1]):
@@ -129,13 +136,13 @@ def _along_one(
 
 def _by_group(groups: Sequence[str], values: np.ndarray) -> str:
     pairs = [f"{group} {amount(value)}" for group, value in zip(groups, values, strict=True)]
-    return "; ".join(pairs[:_MOST_SHOWN]) + "; and so on" * (len(pairs) > _MOST_SHOWN)
+    return "; ".join(pairs[:_MOST_SHOWN]) + ("; and so on" if len(pairs) > _MOST_SHOWN else "")
 
 
 def _vector(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
     keys.refuse("transpose")
     try:
-        labels, values = _column(keys, context)
+        labels, values = _column(keys, context, groups)
     except InputError as fault:
         raise InputError(
             f"{fault} For a time series, name its `time` column. {_OR_DISTRIBUTION}"
@@ -146,24 +153,22 @@ def _vector(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.nd
 def _vector_by(
     keys: GroupedKeys, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
 ) -> np.ndarray:
-    rows = _matching(keys, context, groups, labels, len(values))
+    rows = _matching(groups, labels, len(values))
     if rows is not None:
         return values[rows]
     if labels is None or _bands(labels) is None or _bands(groups) is None:
         hint = "" if keys.by else f" {_OR_DISTRIBUTION}"
         raise keys.error(_mismatch(groups, labels, len(values)) + hint)
     if keys.population:
-        people = _column(keys.population, context)
-        with (
-            keys.entry.blamed()
-        ):  # merging averages a matrix's rows, and a diagonal row sums to itself
+        people = _column(keys.population, context, groups)
+        # Merging averages a matrix's rows, and a diagonal matrix's row sums to its one value.
+        with keys.entry.blamed():
             return tables.merge_matrix((np.diag(values), labels), people, groups).sum(axis=1)
     are_shares = np.isclose(values.sum(), [1, 100], rtol=_ROUNDED_SUM).any()
-    if values.max() <= 100 and (values % 1).any() and not are_shares:
-        context.warn(
-            keys.entry,
-            "the rows were added up into the groups, but they look like rates. To average them "
-            "instead, add population = { file, column }.",
+    if values.max() <= 100 and (values % 1).any() and not are_shares and not keys.combine:
+        raise keys.error(
+            "the rows have to be merged into the groups, and they look like rates. Add population "
+            '= { file, column } to average them, or combine = "sum" to add them up.'
         )
     with keys.entry.blamed():
         return tables.merge_bands((labels, values), groups)
@@ -186,12 +191,13 @@ def _matrix(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.nd
 def _matrix_by(
     keys: GroupedKeys, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
 ) -> np.ndarray:
-    rows = _matching(keys, context, groups, labels, len(values))
-    people = _column(keys.population, context) if keys.population else None
+    rows = _matching(groups, labels, len(values))
+    people = _column(keys.population, context, groups) if keys.population else None
     if rows is not None:
         merged = values[np.ix_(rows, rows)]
         if keys.population:
-            sizes = _vector(GroupedKeys.read(keys.population.entry, context), context, groups)
+            counts = replace(GroupedKeys.read(keys.population.entry, context), combine="sum")
+            sizes = _vector(counts, context, groups)
             _check_reciprocity(keys, context, merged, sizes)
         return merged
     if _bands(groups) is None:
@@ -217,9 +223,11 @@ def _check_reciprocity(keys: GroupedKeys, context: Context, matrix: np.ndarray, 
         context.warn(keys.entry, f"{warning} {'Swap the labels' if keys.label else advice}.")
 
 
-def _column(keys: VectorKeys, context: Context) -> Any:
+def _column(keys: VectorKeys, context: Context, groups: Sequence[str]) -> Any:
     label = keys.label and keys.entry["label"].text()
-    return keys.load(context, tables.read_population, column=keys.column, label=label)
+    return keys.load(
+        context, tables.read_population, column=keys.column, label=label, groups=groups
+    )
 
 
 def _bands(labels: Sequence[str]) -> list[tuple[float, float]] | None:
@@ -229,35 +237,28 @@ def _bands(labels: Sequence[str]) -> list[tuple[float, float]] | None:
         return None
 
 
-def _matching(
-    keys: GroupedKeys,
-    context: Context,
-    groups: Sequence[str],
-    labels: Sequence[str] | None,
-    count: int,
-) -> list[int] | None:
-    """The table's row for each group, if no merging is needed."""
+def _matching(groups: Sequence[str], labels: Sequence[str] | None, count: int) -> list[int] | None:
+    """Return the table's row for each group, or None if they have to be merged or do not match."""
     if labels is None:
         return list(range(count)) if count == len(groups) else None
     theirs, ours = _bands(labels), _bands(groups)
     if theirs is not None and ours is not None:
         return [theirs.index(band) for band in ours] if set(ours) <= set(theirs) else None
-    folded = [label.strip().casefold() for label in labels]
-    wanted = [group.strip().casefold() for group in groups]
-    if set(wanted) <= set(folded):
-        return [folded.index(group) for group in wanted]
-    if count != len(groups) or set(wanted) & set(folded):
-        return None
-    pairs = ", ".join(f"{a} as {b}" for a, b in list(zip(labels, groups, strict=True))[:3])
-    context.warn(
-        keys.entry, f"the table's labels are not your groups, so it is read in order: {pairs}."
-    )
-    return list(range(count))
+    found, wanted = [*map(key_of, labels)], [*map(key_of, groups)]
+    if all(found.count(group) == 1 for group in wanted) and len({*wanted}) == len(wanted):
+        return [found.index(group) for group in wanted]
+    return [labels.index(group) for group in groups] if {*groups} <= {*labels} else None
 
 
 def _mismatch(groups: Sequence[str], labels: Sequence[str] | None, count: int) -> str:
-    shown = f" ({', '.join(labels[:4])}{', ...' if count > 4 else ''})" if labels else ""
+    advice = (
+        'Give one row for each group, under its name, or name both as age bands such as "0-19".'
+    )
+    start = f"the table's {count} rows do not match the {len(groups)} groups"
+    lacking = [x for x in groups if key_of(x) not in map(key_of, labels or ())]
+    if not labels or not lacking:
+        return f"{start}. {advice}"
     return (
-        f"the table's {count} rows{shown} do not match the {len(groups)} groups. Give one row for "
-        'each group, under its name, or name both as age bands such as "0-19" and "65+".'
+        f"{start}: none is for {listing(lacking, 4)}.{did_you_mean(lacking[0], labels)} The table "
+        f"has {listing(labels, 6)}.{encoding_hint(labels)} {advice}"
     )

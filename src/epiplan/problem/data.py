@@ -19,6 +19,7 @@ from epiplan.problem.rows import (
     Rows,
     WrittenSeriesKeys,
     absent_value,
+    as_counts,
     number_or_nan,
     read_table,
     rows_of,
@@ -91,6 +92,10 @@ class DataSpec(WrittenSeriesKeys):
         "For `new`: whether the counts of absent or blank rows are missing, or are included in "
         "the next row.",
     )
+    # Once read, whether the column looks like a running total.
+    cumulative: bool | None = key(
+        FLAG, "`false` confirms that a column which rises as a running total does is not one."
+    )
     delay: Distribution | None = key(
         Kind("value", read_lag, QUANTITY),
         "The time from an event to the date under which it is reported.",
@@ -161,15 +166,20 @@ class DataSpec(WrittenSeriesKeys):
             series = read_table(self, context, as_of=vintage_column, line_list=kind == "new")
         rows = rows_of(self, context, series, None if kind == "level" else "end")
         as_of = _as_of(entry, context, series)
-        if self.absent or series.is_line_list:
+        # A running total with no row has not fallen to 0, though a part of its sum may be 0.
+        if (self.absent and kind != "cumulative") or series.is_line_list:
             until = as_of if series.is_line_list and as_of is not None else -np.inf
             rows = with_absent(entry["absent"], context.time, rows, absent_value(self), until)
+        elif kind == "new":
+            keep_zeros = self.weekday or series.vintages is not None
+            rows = as_counts(entry, context.time, rows, self.gaps, keep_zeros)
         trials_table, tests = None, entry["trials"].value
         if noise == "binomial" and isinstance(tests, str) and not is_typed:
             trials_table = read_table(self, context, column=tests, as_of=vintage_column)
         return replace(
             self,
             noise=noise,
+            cumulative=_seems_total(self, series, is_typed),
             series=series,
             rows=rows,
             as_of=as_of,
@@ -177,6 +187,22 @@ class DataSpec(WrittenSeriesKeys):
             trials=_trials(self, context, rows, trials_table) if noise == "binomial" else None,
             trials_table=trials_table,
         )
+
+
+def _seems_total(spec: DataSpec, series: tables.Series, is_typed: bool) -> bool:
+    """Tell whether the column looks like a running total, and refuse one as new counts."""
+    if spec.cumulative:
+        raise spec.error('remove this, and write kind = "cumulative"', "cumulative")
+    # A backtest writes out the rows known at each origin, and the whole table was judged before.
+    if spec.cumulative is False or (is_typed and spec.entry["as_of"].given):
+        return False
+    seems = tables.looks_cumulative(series.values, series.column)
+    if seems and spec.kind == "new":
+        raise spec.error(
+            'the column only rises, as a running total does. If so, set kind = "cumulative". If '
+            "these are new counts, add cumulative = false."
+        )
+    return seems
 
 
 def _noise(spec: DataSpec, context: Context) -> str:
@@ -195,8 +221,6 @@ def _check_kind(entry: Entry, kind: str, noise: str) -> None:
     for name in ("gaps", "incomplete"):
         if entry[name].given and kind != "new":
             raise entry[name].error('this applies only to kind = "new"; remove it')
-    if kind == "cumulative" and entry["absent"].value == "zero":
-        raise entry["absent"].error("a running total does not fall to 0 for a day; remove this")
     if kind == "cumulative" and noise == "binomial":
         raise entry["noise"].error('binomial noise needs kind = "level" or "new", not a total')
     for name in ("weekday", "incomplete"):

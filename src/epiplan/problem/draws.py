@@ -77,7 +77,7 @@ class JointDraws(Mapping[str, np.ndarray]):
 
 
 def stem_of(name: str) -> str:
-    """The parameter or compartment that `q[old]`, `beta.2` or `I(0)` belongs to."""
+    """Return the parameter or compartment that `q[old]`, `beta.2` or `I(0)` belongs to."""
     return re.split(r"[\[.(]", name)[0]
 
 
@@ -94,7 +94,7 @@ def read_draws(entry: Entry, context: Context, undefined: Collection[str]) -> Jo
         entry["file"],
         tables.draw_columns,
         expect=[*known, *named.values()],
-        sheet=keys.sheet,
+        **keys.layout,
     )
     numbered = {k for k, x in parameters.items() if isinstance(x, TimeSeries | RandomProcess)}
     pairs = _matches(entry, header, known, undefined)
@@ -118,7 +118,7 @@ def read_draws(entry: Entry, context: Context, undefined: Collection[str]) -> Jo
         )
     drawn = {_split(name)[0] for name, _ in pairs}
     if keys.overrule:
-        _warn_of_unused(entry, context, spare, [name for name in known if name not in drawn])
+        _check_unused(entry, context, spare, [name for name in known if name not in drawn])
     if not sources:
         return JointDraws(doubts=keys.doubts)
     draws = read_rows(keys, context, sources, weighting)
@@ -130,7 +130,7 @@ def read_draws(entry: Entry, context: Context, undefined: Collection[str]) -> Jo
 
 
 def _split(name: str) -> tuple[str, tuple[str, ...]]:
-    """The stem, and the indices as they are written."""
+    """Return the stem, and the indices as they are written."""
     match = _ELEMENT.fullmatch(name)
     if not match:
         return name, ()
@@ -142,7 +142,7 @@ def _split(name: str) -> tuple[str, tuple[str, ...]]:
 def _matches(
     entry: Entry, header: Sequence[str], known: Sequence[str], undefined: Collection[str]
 ) -> list[tuple[str, str]]:
-    """Pairs of an input, its indices still as in the file, and its column."""
+    """Return pairs of an input, its indices still as in the file, and its column."""
     pairs = []
     for name, given in entry["columns"].entries().items():
         if _split(name)[0] not in known and stem_of(name) not in known:
@@ -188,7 +188,8 @@ def _label_elements(
             f"the columns of {stem} are numbered, and with several groupings a number does not say "
             f'which group is meant. Name them, as in columns = {{ "{stem}[{labels[0]}]" = "..." }}.'
         )
-    first = _first_index(entry, context, positions, len(labels))
+    from_stan = all("." in name for name, _ in pairs if _split(name)[0] in positions)  # as in q.1
+    first = _first_index(entry, context, positions, len(labels), from_stan)
     for name, column in pairs:
         stem, own = _split(name)
         if stem in positions and all(x.isdecimal() and int(x) - first < len(labels) for x in own):
@@ -198,7 +199,7 @@ def _label_elements(
 
 
 def _first_index(
-    entry: Entry, context: Context, positions: Mapping[str, set[int]], groups: int
+    entry: Entry, context: Context, positions: Mapping[str, set[int]], groups: int, from_stan: bool
 ) -> int:
     """One sampler wrote the table, so all its columns count from the same number."""
     from_zero = [stem for stem, own in positions.items() if 0 in own]
@@ -213,27 +214,24 @@ def _first_index(
             f"{max(positions[from_one[0]])}, but there are {groups} groups. Say which column is "
             f"which group's, as in {example}, and list the others in `ignore`."
         )
-    if not from_zero:
-        context.warn(
-            entry,
-            f"the columns of {listed(list(positions))} leave out some groups, and are taken to "
-            f"count from 1. If they count from 0, say which is which, as in {example}.",
+    if not from_zero and not from_stan:
+        raise entry.error(
+            f"the columns of {listed(list(positions))} leave out some groups, so they could count "
+            f"from 0 or from 1. Say which is which, as in {example}."
         )
     return 0 if from_zero else 1
 
 
-def _warn_of_unused(entry: Entry, context: Context, columns: list[str], undrawn: list[str]) -> None:
+def _check_unused(entry: Entry, context: Context, columns: list[str], undrawn: list[str]) -> None:
     others = []
     for stem in dict.fromkeys(_split(column)[0] for column in columns):
         if name := _resembled(stem, undrawn):
             quoted = name if name.isidentifier() and name.isascii() else f'"{name}"'
-            context.warn(
-                entry,
+            raise entry.error(
                 f"column {stem!r} is unused, and {name} is not drawn. If they are the same, add "
-                f'columns = {{ {quoted} = "{stem}" }}; if not, list the column in `ignore`.',
+                f'columns = {{ {quoted} = "{stem}" }}; if not, list the column in `ignore`.'
             )
-        else:
-            others.append(repr(stem))
+        others.append(repr(stem))
     if others:
         context.warn(
             entry,
@@ -243,7 +241,7 @@ def _warn_of_unused(entry: Entry, context: Context, columns: list[str], undrawn:
 
 
 def _resembled(column: str, names: list[str]) -> str | None:
-    """The name that differs only in spelling, or by a model's prefix as in `sir:beta`."""
+    """Return the name that differs only in spelling, or by a model's prefix as in `sir:beta`."""
 
     def bare(text: str) -> str:
         spelt = (unicodedata.name(x, x).split()[-1] if "α" <= x <= "ω" else x for x in text)

@@ -29,7 +29,7 @@ from epiplan.problem.schema import (
     whole,
 )
 from epiplan.problem.table_keys import BY
-from epiplan.problem.time_series import TimeSeriesKeys, check_reach, tabled_values, warn_if_series
+from epiplan.problem.time_series import TimeSeriesKeys, check_reach, refuse_series, tabled_values
 
 MAX_TERMS = 50
 DRAWN = "from draws"  # stands in place of a value that a column of [draws] gives
@@ -225,7 +225,7 @@ def _table(entry: Entry, context: Context) -> Quantity:
         form = FORM.read(entry["as"], context)
     if form == "distribution" and "column" in keys:
         sample = SampleKeys.read(entry, context, near="time")
-        warn_if_series(sample, context)
+        refuse_series(sample, context)
         return read_sample(sample, context)
     if groups is None or form == "distribution":
         raise entry.error(

@@ -1,6 +1,6 @@
-"""What each row of a series means: its time, the period that it covers, and whether it is there.
+"""This module decides what each row of a series means: its time, and the period that it covers.
 
-This is decided here alone, for data and for parameters that change over time.
+That is decided here alone, for data, for parameters that change over time, and for advice.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from epiplan import tables
+from epiplan.problem import rhythm
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.schema import (
@@ -29,10 +30,13 @@ from epiplan.problem.time import DAYS_IN, MAX_GRID_POINTS, TimeSpan
 
 Gaps: TypeAlias = Literal["missing", "included"] | None
 
-_ALIKE = 0.12  # steps that differ by less than this share are one interval, as months are
-_MOSTLY = 2 / 3  # of the steps are alike in a regular series
-_GAP = 1.5  # usual intervals
 _MONTH = (28, 31)  # days
+_NO_ZEROS = 10  # among counts above this, a 0 is a report that was not made
+_LEANING = np.log(2)  # evidence under this for catching up is no reason to ask
+_WHICH_GAPS = (
+    'Add gaps = "included" if such a row holds all the counts since the one before, or gaps = '
+    '"missing" if those between are lost.'
+)
 _ON_STEP = 1e-6  # of a step: a row this near to a whole number of steps is on it
 
 
@@ -55,7 +59,9 @@ class SeriesKeys(TableKeys):
         TEXT, '`"sum"` adds up the rows that share a time. Without it, such rows are an error.'
     )
     date_format: str | None = key(
-        TEXT, 'A `strptime` pattern such as `"%d/%m/%Y"`; `"iso"` or `"mmwr"` for numbered weeks.'
+        TEXT,
+        'A `strptime` pattern such as `"%d/%m/%Y"`; `"iso"` or `"mmwr"` for numbered weeks; or '
+        '`"excel"` for a spreadsheet\'s day numbers.',
     )
     recode: dict[str, float] | None = key(
         by_name(simple("number", number_or_nan, NUMBER)),
@@ -69,7 +75,9 @@ class SeriesKeys(TableKeys):
         "Which end of its [period](tables.md#what-a-row-covers) a row's time names.",
     )
     absent: str | None = key(
-        choice("zero", "missing"), "What a time with no row means, between the first and the last."
+        choice("zero", "missing"),
+        "What a time with no row means, between the first and the last; or a part of a sum with "
+        "no row.",
     )
 
 
@@ -91,7 +99,7 @@ class WrittenSeriesKeys(SeriesKeys):
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Every row in order, the blank ones too, in the problem's time."""
+    """These are all of a series' rows in order, the blank ones too, in the problem's time."""
 
     dates: np.ndarray  # as written
     values: np.ndarray  # NaN if blank
@@ -102,31 +110,55 @@ class Rows:
 
     @property
     def usual(self) -> float:
-        """The interval of most rows."""
-        steps = np.sort(np.diff(self.dates))
-        return self.length or (float(steps[(steps.size - 1) // 2]) if steps.size else np.nan)
+        """The interval between the latest rows, at which more are expected."""
+        return self.usual_at(np.inf)
+
+    def usual_at(self, time: float) -> float:
+        """Return the interval between the rows up to a time, or NaN if there is only one row."""
+        count = np.searchsorted(self.dates, time, side="right") - 1
+        found = self.intervals()
+        if found is None or not found.size:
+            return self.length or rhythm.usual_step(np.diff(self.dates))
+        return float(found[np.clip(count, 1, found.size) - 1])
 
     @property
     def is_regular(self) -> bool:
-        alike = np.abs(np.diff(self.dates) - self.usual) < _ALIKE * self.usual
-        return self.length is not None or bool(alike.sum() >= _MOSTLY * alike.size)
+        """Whether most rows keep a rhythm, though it may change."""
+        return self.intervals() is not None
+
+    def intervals(self) -> np.ndarray | None:
+        """Return the interval in force at each step between rows, or None if there is no rhythm."""
+        steps = np.diff(self.dates)
+        if self.length:
+            return np.full(steps.size, self.length)
+        # Blank rows at the end are days on which the next report is still awaited.
+        last = np.flatnonzero(~np.isnan(self.values)).max(initial=0)
+        found = rhythm.intervals(steps[:last] if last >= rhythm.FEWEST else steps)
+        if found is None or not found.size:
+            return found
+        return np.pad(found, (0, steps.size - found.size), "edge")
 
     def take(self, keep: np.ndarray) -> Rows:
+        """Return the rows that a mask picks."""
         dates, values, numbers = self.dates[keep], self.values[keep], self.numbers[keep]
         return replace(self, dates=dates, values=values, numbers=numbers)
 
     def periods(self, time: TimeSpan, gaps: Gaps) -> Periods:
-        """A period runs from the end of the one before, or for the usual interval after a gap."""
-        usual = self.usual if self.is_regular or gaps == "missing" else np.nan
-        dates, steps = self.dates, np.diff(self.dates)
-        after_gap = np.r_[False, steps > _GAP * usual]
+        """Return each row's period. It runs from the end of the one before, or of a lost gap."""
+        dates, steps, usual = self.dates, np.diff(self.dates), self.intervals()
+        first, last = self.usual_at(-np.inf), self.usual
+        if usual is None:
+            first = last = last if gaps == "missing" else np.nan
+            usual = np.full(steps.size, last)
+        is_gap = steps > rhythm.GAP * usual
+        if gaps is None and self.label != "start":
+            is_gap &= rhythm.catching_up(steps, self.values[1:], usual) < rhythm.DECISIVE
+        after_gap = np.r_[False, is_gap]
         if self.label == "start":
-            last = _outer_length(time, dates[-1], usual, 1)
-            ends = dates + np.r_[np.where(after_gap[1:], usual, steps), last]
-            own_begins = dates
+            last = _outer_length(time, dates[-1], last, 1)
+            ends, own_begins = dates + np.r_[np.where(is_gap, usual, steps), last], dates
         else:
-            ends, own_begins = dates, dates - usual
-            own_begins[0] = dates[0] - _outer_length(time, dates[0], usual, -1)
+            ends, own_begins = dates, dates - np.r_[_outer_length(time, dates[0], first, -1), usual]
         begins = np.r_[own_begins[0], ends[:-1]]
         if gaps == "missing":
             begins = np.where(after_gap, own_begins, begins)
@@ -135,13 +167,15 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Periods:
+    """These are the spans of time that rows cover."""
+
     begins: np.ndarray  # NaN if unknown, as are `ends`
     ends: np.ndarray
     in_doubt: np.ndarray  # rows after a gap, which may or may not hold what it lacks
 
 
 def typed_times(keys: WrittenSeriesKeys, advice: str) -> np.ndarray:
-    """The `times` of a series that is written out, one for each of its `values`."""
+    """Return the `times` of a series that is written out, one for each of its `values`."""
     entry, times = keys.entry, np.array(keys.written_times)
     if not times.size:
         raise entry["times"].expected("a list")
@@ -156,15 +190,18 @@ def typed_times(keys: WrittenSeriesKeys, advice: str) -> np.ndarray:
 
 
 def read_table(keys: SeriesKeys, context: Context, **options: object) -> tables.Series:
-    """The series that the table keys choose, with its times in the problem's time."""
+    """Return the series that the table keys choose, with its times in the problem's time."""
     chosen = {
         "time": keys.time,
         "column": keys.column,
         "date_format": keys.date_format,
         "combine": keys.combine,
         "recode": keys.recode or None,
+        "absent": keys.absent,
     }
     entry, series = keys.entry, keys.load(context, tables.read_series, **chosen | options)
+    if _are_day_numbers(keys, context.time, series):
+        return read_table(keys, context, **options | {"date_format": "excel"})
     if series.dated and context.time.start_date is None:
         raise entry.error(
             "the table has dates, but [time] has none. Give its start and end as dates."
@@ -185,10 +222,18 @@ def read_table(keys: SeriesKeys, context: Context, **options: object) -> tables.
     )
 
 
+def _are_day_numbers(keys: SeriesKeys, time: TimeSpan, series: tables.Series) -> bool:
+    """Tell whether numbered times that lie beyond a dated horizon are a spreadsheet's dates."""
+    if series.dated or keys.unit or time.start_date is None:
+        return False
+    low, high = tables.EXCEL_DAYS
+    return bool(max(low, time.end) < series.times[0] and series.times[-1] < high)
+
+
 def rows_of(
     keys: SeriesKeys, context: Context, series: tables.Series, default: tables.Label | None
 ) -> Rows:
-    """`default` is the end of its period that a date names if nothing says; None for an instant."""
+    """Return the rows. A date names the `default` end of its period; None means an instant."""
     dates = np.r_[series.times, series.skipped]
     order, blanks = np.argsort(dates), series.skipped.size
     values = np.r_[series.values, np.full(blanks, np.nan)]
@@ -198,10 +243,59 @@ def rows_of(
     return replace(rows, label=_label(keys, context, series, rows, default))
 
 
+def as_counts(entry: Entry, time: TimeSpan, rows: Rows, gaps: Gaps, keep_zeros: bool) -> Rows:
+    """Return new counts without the blank and zero rows whose counts a later row holds.
+
+    Unless `gaps` says, the sizes of the counts decide that. Where they cannot, it is asked for.
+    """
+    if gaps == "included":
+        is_blank = np.isnan(rows.values)
+        rows = rows.take(~is_blank | np.logical_and.accumulate(is_blank[::-1])[::-1])
+    elif gaps is None:
+        rows = _caught_up(entry, time, rows, np.isnan(rows.values), 0)
+    if gaps != "missing" and not keep_zeros:
+        rows = _caught_up(entry, time, rows, rows.values == 0, _NO_ZEROS)
+    steps, usual = np.diff(rows.dates), rows.intervals()
+    if gaps == "included" or usual is None or not usual.size:
+        return rows
+    shortest = float(usual.min())
+    values = rows.values[:-1] if rows.label == "start" else rows.values[1:]
+    evidence = rhythm.catching_up(steps, values, shortest)
+    is_slower = (usual > rhythm.GAP * shortest) & (np.abs(steps - usual) < rhythm.ALIKE * usual)
+    if not (in_doubt := is_slower & (evidence < rhythm.DECISIVE)).any():
+        return rows
+    if gaps == "missing":
+        return replace(rows, length=shortest)
+    at = int(in_doubt.argmax())
+    raise entry.error(
+        f"the rows are {shortest:g} apart, but from {time.label(rows.dates[at])} they are "
+        f"{steps[at]:g} apart. {_WHICH_GAPS}"
+    )
+
+
+def _caught_up(entry: Entry, time: TimeSpan, rows: Rows, empty: np.ndarray, least: float) -> Rows:
+    """Drop the `empty` rows that the next row clearly makes up for."""
+    filled, usual = np.flatnonzero(~empty), rows.intervals()
+    if usual is None or filled.size < 2 or not empty.any():
+        return rows
+    steps, skipped = np.diff(rows.dates[filled]), np.diff(filled) - 1
+    evidence = rhythm.catching_up(steps, rows.values[filled[1:]], usual[filled[1:] - 1], least)
+    holds = (evidence >= rhythm.DECISIVE) & (skipped > 0) & (rows.label != "start")
+    recurs = np.bincount(skipped)[skipped] >= rhythm.FEWEST
+    if not least and (in_doubt := ~holds & recurs & (skipped > 0) & (evidence > _LEANING)).any():
+        date = time.label(rows.dates[filled[1:][in_doubt][0]])
+        raise entry.error(f"rows that follow blank ones are high, as at {date}. {_WHICH_GAPS}")
+    values, keep = rows.values.copy(), np.ones(empty.size, bool)
+    keep[filled[0] : filled[-1]] = ~(empty[filled[0] : filled[-1]] & holds.repeat(skipped + 1))
+    if 0 < empty.size - 1 - filled[-1] <= skipped[holds].max(initial=0):
+        values[filled[-1] + 1 :] = np.nan  # the row that makes up for these is still to come
+    return replace(rows, values=values).take(keep)
+
+
 def with_absent(
     entry: Entry, time: TimeSpan, rows: Rows, value: float, until: float = -np.inf
 ) -> Rows:
-    """The rows, with `value` at each time from the first that has none: to the last, or `until`."""
+    """Return the rows with `value` at each time that has none, up to the last or to `until`."""
     dates, day = rows.dates, 1 / time.unit_days if time.start_date else 1.0
     if dates.size < 2:
         return rows
@@ -247,24 +341,17 @@ def _label(
         return dating.label  # the cells name whole periods, so there is no end to choose
     if given or not default or not series.dated or not rows.usual * time.unit_days > 1:
         return given
-    if dating.label not in (None, default):
-        context.warn(
-            entry,
-            f"going by its name, column {dating.heading!r} gives the {dating.label} of each row's "
-            f'period. Confirm that with label = "{dating.label}", or set label = "{default}".',
-        )
-    elif default == "end" and not dating.label and _are_firsts(time, rows.dates):
-        context.warn(
-            entry,
-            "each row is dated the first of a month, and is read as the month that ends then. If "
-            'it is the month that begins then, add label = "start"; if not, label = "end".',
+    if default == "end" and not dating.label and _are_firsts(time, rows.dates):
+        raise entry.error(
+            'each row is dated the first of a month. Add label = "start" if it is for the month '
+            'that begins then, or label = "end" if it is for the month before.'
         )
     # A parameter's rows start at their times anyway, and need not be periods.
     return None if dating.label == default == "start" else dating.label
 
 
 def _unit_scale(keys: SeriesKeys, context: Context, series: tables.Series) -> float:
-    """The length of one step of a table's numbered times, in the problem's unit."""
+    """Return the length of one step of a table's numbered times, in the problem's unit."""
     entry, time, theirs = keys.entry, context.time, series.dating.unit
     ours = time.unit.lower().removesuffix("s")
     if keys.unit:
@@ -277,18 +364,16 @@ def _unit_scale(keys: SeriesKeys, context: Context, series: tables.Series) -> fl
     if theirs in (None, ours) or ours not in DAYS_IN or series.times.size < 2:
         return 1.0
     ratio = DAYS_IN[theirs] / DAYS_IN[ours]
-    if ratio > 1 and np.diff(series.times).min() >= (1 - _ALIKE) * ratio:
+    if ratio > 1 and np.diff(series.times).min() >= (1 - rhythm.ALIKE) * ratio:
         return 1.0  # weeks that are numbered 7, 14, 21
-    doubt = (
+    rates = (
+        "" if time.start_date else f' If your rates are per {theirs}, set time.unit = "{theirs}".'
+    )
+    raise entry.error(
         f"column {series.dating.heading!r} seems to count {theirs}s, but the unit of [time] is the "
         f'{ours}. Add unit = "{theirs}" here to convert them, or unit = "{ours}" if they are '
-        f"{ours}s."
+        f"{ours}s.{rates}"
     )
-    if time.start_date or ours != "day":
-        raise entry.error(doubt)
-    # A problem that names no unit may have all its rates in the table's.
-    context.warn(entry, f'{doubt} If your rates are per {theirs}, set time.unit = "{theirs}".')
-    return 1.0
 
 
 def _days(time: TimeSpan, dates: np.ndarray) -> np.ndarray:
@@ -303,7 +388,7 @@ def _are_firsts(time: TimeSpan, dates: np.ndarray) -> bool:
 
 
 def _months_through(time: TimeSpan, dates: np.ndarray) -> np.ndarray | None:
-    """Every month from the first date to the last, if they are all first days or all last days."""
+    """Return every month from the first date to the last, if all are first or last days."""
     for shift in (0, 1) if time.start_date else ():
         if _are_firsts(time, dates + shift / time.unit_days):
             first, last = (_days(time, dates[[0, -1]]) + shift).astype("datetime64[M]")
@@ -312,7 +397,7 @@ def _months_through(time: TimeSpan, dates: np.ndarray) -> np.ndarray | None:
 
 
 def _outer_length(time: TimeSpan, date: float, usual: float, direction: int) -> float:
-    """That of the period before the first date or after the last: a calendar month, or `usual`."""
+    """Return the length of the first or the last period: a calendar month, or `usual`."""
     if time.start_date is None or not _MONTH[0] < usual * time.unit_days <= _MONTH[1]:
         return usual
     # A first day lies in the month that it opens, and follows the one that it closes.

@@ -52,9 +52,7 @@ class SampleKeys(WeightedKeys):
 def read_sample(keys: SampleKeys, context: Context) -> uncertainty.Sampled:
     """Return the distribution of one column."""
     entry, column = keys.entry, keys.column
-    header = context.files.read(
-        entry["file"], tables.draw_columns, expect=[column], sheet=keys.sheet
-    )
+    header = context.files.read(entry["file"], tables.draw_columns, expect=[column], **keys.layout)
     spare = [name for name in header if name.lower() != column.lower()]
     weighting = weighting_of(keys, context, spare, adopt=False)
     draws = read_rows(keys, context, {column: column}, weighting, skip_blank=True)
@@ -67,9 +65,9 @@ def read_sample(keys: SampleKeys, context: Context) -> uncertainty.Sampled:
 def weighting_of(
     keys: WeightedKeys, context: Context, spare: Sequence[str], adopt: bool = True
 ) -> tables.Weighting | None:
-    """The weights that `keys` name, or else one of the `spare` columns that is called so.
+    """Return the weights that `keys` name, or else one of the `spare` columns that is called so.
 
-    Unless `adopt`, such a column only draws a warning: among patients, it may hold kilograms.
+    Unless `adopt`, such a column is asked about: among patients, it may hold kilograms.
     """
     entry, plain, logs = keys.entry, keys.weights, keys.log_weights
     if plain is not None and logs is not None:
@@ -83,17 +81,11 @@ def weighting_of(
     if likely := next(filter(_WEIGHTS.fullmatch, spare), None):
         log = bool(_LOGARITHMS.search(likely))
         if not adopt:
-            context.warn(
-                entry,
-                f"column {likely!r} is unused, so every row counts alike. If it holds the rows' "
-                f'weights, add {"log_" * log}weights = "{likely}"; if not, weights = false.',
+            prefix = "log_" if log else ""
+            raise entry.error(
+                f"column {likely!r} may hold the rows' weights. If it does, add {prefix}weights = "
+                f'"{likely}"; if every row counts alike, weights = false.'
             )
-            return None
-        context.warn(
-            entry,
-            f"column {likely!r} is taken as the rows' {'log ' * log}weights. Confirm that with "
-            f'{"log_" * log}weights = "{likely}", or set weights = false if all count alike.',
-        )
         return tables.Weighting(likely, log)
     return None
 
@@ -105,7 +97,7 @@ def read_rows(
     weighting: tables.Weighting | None,
     skip_blank: bool = False,
 ) -> tables.Draws:
-    """The columns in `sources`, which are keyed by the names that they give."""
+    """Read the columns in `sources`, which are keyed by the names that they give."""
     entry = keys.entry
     draws = context.files.read_all(
         entry["file"],

@@ -35,7 +35,9 @@ BY = Kind("name or list", lambda entry, context: read_by(entry, context.groups),
 class TableKeys(Keys):
     """Where a table is, and how to read it. Each key but `file` is an argument of its reader."""
 
-    file: Any = key(FILE, "The path of a CSV or TSV file or a workbook. In Python, a DataFrame.")
+    file: Any = key(
+        FILE, "The path of a text table, perhaps `.gz`, or a workbook. In Python, a DataFrame."
+    )
     where: dict[str, Any] | None = key(
         simple("table", _where, {"type": "object"}),
         'Keeps the rows that hold these values. A list means any of them, and `""` a blank cell.',
@@ -52,6 +54,11 @@ class TableKeys(Keys):
     def options(self) -> dict[str, Any]:
         """The keyword arguments for a reader in `tables`. Those that are None are not passed."""
         return {name: getattr(self, name) for name in TableKeys.declared() if name != "file"}
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """The `options` that say how the file is written, without the one that chooses rows."""
+        return {name: value for name, value in self.options.items() if name != "where"}
 
     def load(self, context: Context, reader: Any, **options: Any) -> Any:
         """Return what `reader` makes of the table."""

@@ -1,4 +1,4 @@
-"""A parameter that follows a table, or a list of changes, over time."""
+"""This module reads a parameter that follows a table over time."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class TimeSeriesKeys(WrittenSeriesKeys):
 
 
 def tabled_values(keys: TimeSeriesKeys, context: Context) -> tuple[np.ndarray, np.ndarray]:
-    """The times from which the values hold, or through which the line runs, and the values."""
+    """Return the times from which the values hold, or that a line joins, and the values."""
     entry, between = keys.entry, keys.between
     time, series = context.time, read_table(keys, context)
     rows = rows_of(keys, context, series, "start")
@@ -63,15 +63,16 @@ def tabled_values(keys: TimeSeriesKeys, context: Context) -> tuple[np.ndarray, n
         f"{values.size:,} rows of {source_of(series)}. Each value {meaning}.",
         f"They cover {time.label(first)} to {time.label(last)}. The first is {amount(values[0])}, "
         f"the last {amount(values[-1])}, and their total {amount(values.sum())}.",
-        *([f"{rows.added:,} absent rows are read as {keys.absent}."] * bool(rows.added)),
+        *([f"{rows.added:,} absent rows are read as {keys.absent}."] if rows.added else []),
         *series.notes,
+        *series.remarks,
     ]
     context.readings.append(Reading(entry.path, tuple(lines), times, values))
     return times, values
 
 
 def _spans(rows: Rows, time: TimeSpan, dated: bool) -> tuple[np.ndarray, np.ndarray]:
-    """When each row's period begins and ends. Uneven rows have no gaps, only longer periods."""
+    """Return when each row's period begins and ends. Uneven rows have no gaps."""
     periods, steps = rows.periods(time, "missing"), np.diff(rows.dates)
     begins, ends = periods.begins, periods.ends
     if not rows.is_regular and rows.label == "start":
@@ -85,6 +86,7 @@ def _spans(rows: Rows, time: TimeSpan, dated: bool) -> tuple[np.ndarray, np.ndar
 
 
 def check_reach(keys: TimeSeriesKeys, time: TimeSpan, first: float, last: float) -> None:
+    """Refuse a series that does not cover [time], unless it may `hold` its end values."""
     if not keys.hold and (first > time.start + time.slack or last < time.end - time.slack):
         until = f"to {time.label(last)}" if np.isfinite(last) else "on"
         raise keys.error(
@@ -94,15 +96,14 @@ def check_reach(keys: TimeSeriesKeys, time: TimeSpan, first: float, last: float)
         )
 
 
-def warn_if_series(keys: SampleKeys, context: Context) -> None:
-    """For a column that is about to be read as samples of one number."""
+def refuse_series(keys: SampleKeys, context: Context) -> None:
+    """Refuse to take a column as samples of one number if its rows look like a time series."""
     entry = keys.entry
     if keys.form or isinstance(entry["file"].value, list):
         return
-    name = context.files.read(entry["file"], tables.regular_time_column, sheet=keys.sheet)
+    name = context.files.read(entry["file"], tables.regular_time_column, **keys.layout)
     if name and name.casefold() != keys.column.casefold():
-        context.warn(
-            entry,
-            f"the column is read as samples of one constant, but {name!r} steps through time. If "
-            f'this is a time series, add time = "{name}"; if not, as = "distribution".',
+        raise entry.error(
+            f"the column could be samples of one constant, but {name!r} steps through time. If "
+            f'this is a time series, add time = "{name}"; if not, as = "distribution".'
         )

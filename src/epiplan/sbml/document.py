@@ -49,7 +49,10 @@ def _parse(source: Source) -> Any:
 
     if source.content.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError(f"{source.name} is an archive. Unpack it, and give the SBML file inside.")
-    text = decode_text(source.content, source.name).lstrip()
+    declared = re.match(rb"\s*<\?xml[^>]*encoding=.([\w-]+)", source.content)
+    text = decode_text(
+        source.content, source.name, declared[1].decode() if declared else None
+    ).lstrip()
     if not re.search(r"<(\w+:)?sbml\b", text):
         raise InputError(f"{source.name} is not an SBML file: it has no <sbml> element.")
     # The text is decoded now, whatever encoding it declares.

@@ -11,8 +11,7 @@ from epiplan.errors import InputError
 from epiplan.problem import Problem, parse_setting
 from epiplan.problem.files import is_frame
 from epiplan.spelling import CLOSE, nearest
-from epiplan.tables.cells import Column, is_missing, text_of
-from epiplan.tables.numbers import is_number
+from epiplan.tables.cells import Column, is_missing, is_number, text_of
 from epiplan.tables.table import Table
 
 _LABEL_NAMES = ("scenario", "name", "label", "id", "code", "region", "country")

@@ -1,4 +1,4 @@
-"""Users' CSV, TSV and Excel files, and DataFrames, as clean numbers. See docs/tables.md."""
+"""This package reads text tables, workbooks and DataFrames as numbers. See docs/tables.md."""
 
 from epiplan.tables.bands import (
     merge_bands,
@@ -7,21 +7,27 @@ from epiplan.tables.bands import (
     reciprocity_warning,
     usual_labels,
 )
-from epiplan.tables.contacts import Matrix, Population, read_matrix, read_population
+from epiplan.tables.contacts import (
+    ContactMatrix,
+    Population,
+    read_long,
+    read_matrix,
+    read_population,
+)
 from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
-from epiplan.tables.dating import Dating, Label
-from epiplan.tables.long import read_long
 from epiplan.tables.points import regular_time_column
 from epiplan.tables.results import read_own_csv, read_plan, write_csv
 from epiplan.tables.samples import Draws, Weighting, draw_columns, read_draws
 from epiplan.tables.series import Series, Vintages, read_series
 from epiplan.tables.source import Source, decode_text
+from epiplan.tables.times import EXCEL_DAYS, Dating, Label
 
 __all__ = [
+    "EXCEL_DAYS",
+    "ContactMatrix",
     "Dating",
     "Draws",
     "Label",
-    "Matrix",
     "Population",
     "Series",
     "Source",

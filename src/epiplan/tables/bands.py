@@ -1,4 +1,4 @@
-"""Age bands, and populations and contact matrices moved from one set of bands to another."""
+"""This module reads age bands, and moves populations and contact matrices to other bands."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _UNLABELLED = {16: 5, 85: 1}  # groups: their width in years (Prem et al.; Mistr
 
 
 def band_of(label: object) -> Band | None:
-    """The ages that a label covers. A bare lower bound has NaN for its end."""
+    """Return the ages that a label covers. A bare lower bound has NaN for its end."""
     text = " ".join(_UNITS.sub("", fold(label)).split())
     if re.fullmatch(r"\d+", text):
         return float(text), math.nan
@@ -51,7 +51,7 @@ def band_of(label: object) -> Band | None:
 
 
 def parse_bands(labels: Sequence[object]) -> list[Band]:
-    """Each label as (from, up to): "0-4" is (0, 5), and "75+" and "75-" are (75, inf).
+    """Return each label as (from, up to): "0-4" is (0, 5), and "75+" and "75-" are (75, inf).
 
     Lower bounds ("0", "5", ...) run to the next one, and the last is open.
     """
@@ -82,7 +82,7 @@ def parse_bands(labels: Sequence[object]) -> list[Band]:
 
 
 def finest_bands(labels: Sequence[str], sizes: np.ndarray) -> np.ndarray:
-    """A mask of the rows that count each person once, in a table that also lists subtotals.
+    """Return a mask of the rows that count each person once, though subtotals are listed.
 
     A band is dropped only if narrower rows cover its ages and add up to its size.
     """
@@ -101,7 +101,7 @@ def finest_bands(labels: Sequence[str], sizes: np.ndarray) -> np.ndarray:
 
 
 def _pieces(*partitions: list[Band]) -> np.ndarray:
-    """The (from, up to) of the finest bands that all the partitions are made of."""
+    """Return the (from, up to) of the finest bands that all the partitions are made of."""
     edges = sorted({edge for bands in partitions for band in bands for edge in band})
     return np.column_stack([edges[:-1], edges[1:]])
 
@@ -111,7 +111,7 @@ def _membership(bands: list[Band], pieces: np.ndarray) -> np.ndarray:
 
 
 def _spread(values: np.ndarray, bands: list[Band], pieces: np.ndarray) -> np.ndarray:
-    """The people in each piece, those of a band being spread evenly over its years."""
+    """Return the people in each piece, those of a band being spread evenly over its years."""
     oldest = max(OLDEST, pieces[-1, 0] + 5)
     shares = _membership(bands, pieces) * (np.minimum(pieces[:, 1], oldest) - pieces[:, 0])
     return np.asarray(values, dtype=float) @ (shares / shares.sum(axis=1, keepdims=True))
@@ -128,7 +128,7 @@ def _require_cover(bands: list[Band], wanted: list[Band], into: Sequence[object]
 
 
 def usual_labels(count: int) -> list[str]:
-    """The first ages of the bands of a table that is usually published without labels."""
+    """Return the first ages of the bands of a table that is usually published without labels."""
     return [str(_UNLABELLED[count] * index) for index in range(count)]
 
 
@@ -148,7 +148,7 @@ def _bands_of(labels: Sequence[object] | None, count: int, what: str) -> list[Ba
 def merge_bands(
     population: tuple[Sequence[str] | None, np.ndarray], into: Sequence[str]
 ) -> np.ndarray:
-    """The sizes of the bands `into`, from a population's (labels, values)."""
+    """Return the sizes of the bands `into`, from a population's (labels, values)."""
     labels, values = population
     bands, wanted = _bands_of(labels, len(values), "population"), parse_bands(into)
     _require_cover(bands, wanted, into, "population")
@@ -161,7 +161,7 @@ def merge_matrix(
     population: tuple[Sequence[str] | None, np.ndarray],
     into: Sequence[str],
 ) -> np.ndarray:
-    """A matrix's (values, labels) on the bands `into`, keeping the total of contacts.
+    """Move a matrix's (values, labels) to the bands `into`, keeping the total of contacts.
 
     Rows are averaged with population weights and columns are summed. The parts of a split band
     make the band's contacts per person, and receive contacts in proportion to their sizes.
@@ -184,7 +184,7 @@ def merge_matrix(
 
 
 def reciprocity_warning(matrix: np.ndarray, sizes: np.ndarray) -> str | None:
-    """A warning if the transpose balances i's contacts with j against j's with i much better.
+    """Return a warning if far more of the contacts are returned in the matrix's transpose.
 
     Imbalance alone is no sign of a mistake: matrices made from surveys have plenty of it.
     """

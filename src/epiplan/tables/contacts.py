@@ -1,4 +1,4 @@
-"""Contact matrices and population tables, as published."""
+"""This module reads values by group: contact matrices, populations, and tables in long format."""
 
 from __future__ import annotations
 
@@ -6,42 +6,50 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.tables.bands import band_of, finest_bands
-from epiplan.tables.cells import Cell, Column, fold, is_missing, is_total, listing, text_of
+from epiplan.tables.cells import (
+    Cell,
+    Column,
+    fold,
+    is_missing,
+    is_number,
+    is_total,
+    key_of,
+    listing,
+    parse_numbers,
+    text_of,
+)
 from epiplan.tables.dates import is_date
-from epiplan.tables.numbers import is_number, parse_numbers
-from epiplan.tables.records import Record, open_records
-from epiplan.tables.source import AnySource
-from epiplan.tables.table import Table, Where, as_names, filled, is_comment, is_remark
+from epiplan.tables.source import AnySource, Layout, Record, open_records
+from epiplan.tables.table import Table, Where, as_names, filled, is_comment, is_remark, rows_text
 
 _SEXES = ({"m", "f"}, {"male", "female"}, {"males", "females"}, {"men", "women"})
+_NO_AMOUNT = "is missing or negative. Write a number, 0 for none."
 _LABEL_WORD = re.compile(r"\bage|group|band|alter|\beta\b|edad|leeftijd")
 
 
-class Matrix(NamedTuple):
-    """values[i, j]: the contacts that one person of group i has with group j."""
+class ContactMatrix(NamedTuple):
+    """values[i, j] holds the contacts that one person of group i has with group j."""
 
     values: np.ndarray
     labels: tuple[str, ...] | None
 
 
 class Population(NamedTuple):
-    """The size of each group, in the file's order."""
+    """This holds the size of each group, in the file's order."""
 
     labels: tuple[str, ...] | None
     values: np.ndarray
 
 
-def read_matrix(
-    source: AnySource, *, sheet: str | int | None = None, decimal: str | None = None
-) -> Matrix:
-    """A square matrix, with or without labels above it and to its left."""
-    records = open_records(source, sheet)
+def read_matrix(source: AnySource, **layout: Unpack[Layout]) -> ContactMatrix:
+    """Read a square matrix, with or without labels above it and to its left."""
+    records = open_records(source, **layout)
     name = records.name
     rows = _block(list(records.scan()), name)
     if len(rows) > 2 and is_total(rows[-1][1][0]):
@@ -60,21 +68,21 @@ def read_matrix(
         )
     numbers = np.repeat([row for row, _ in body], size)
     cells = Column.of(name, "", (cell for _, row in body for cell in row[left:]), numbers)
-    values = parse_numbers(cells, decimal, records.delimiter)
-    _require_amounts(cells, values)
+    values = parse_numbers(cells, layout.get("decimal"), records.delimiter)
+    cells.refuse(~(values >= 0), _NO_AMOUNT)
     values = values.reshape(size, size)
     above = _labels(name, rows[0][1][left:]) if top else None
     beside = _labels(name, [row[0] for _, row in body]) if left else None
     if above and beside:
-        keys = [fold(label) for label in above]
-        if sorted(keys) == sorted(map(fold, beside)):
-            values = values[:, [keys.index(fold(label)) for label in beside]]
-        elif all(map(band_of, above + beside)) and _starts(above) != _starts(beside):
+        across, down = _keys(above, beside)
+        if sorted(across) == sorted(down) and len(set(down)) == size:
+            values = values[:, [across.index(key) for key in down]]
+        elif across != down:
             raise InputError(
                 f"{name}, row {rows[0][0]}: the columns are {listing(above)} but the rows are "
                 f"{listing(beside)}. Use the same groups for both."
             )
-    return Matrix(values, beside or above)
+    return ContactMatrix(values, beside or above)
 
 
 def _without_text_on_the_right(rows: list[Record]) -> list[Record]:
@@ -88,12 +96,15 @@ def _without_text_on_the_right(rows: list[Record]) -> list[Record]:
     return [(row, cells[:-1] if labelled else [cells[-1], *cells[:-1]]) for row, cells in rows]
 
 
-def _starts(labels: Sequence[str]) -> list[float]:
-    return [band[0] for band in map(band_of, labels) if band]
+def _keys(*margins: tuple[str, ...]) -> list[list[str]]:
+    """Return what each margin's labels are matched by. R writes "New York" as New.York."""
+    if all(band_of(label) for labels in margins for label in labels):
+        return [[str(band[0]) for band in map(band_of, labels) if band] for labels in margins]
+    return [[re.sub(r"^x(?=\d)|\W", "", fold(label)) for label in labels] for labels in margins]
 
 
 def _block(records: list[Record], name: str) -> list[Record]:
-    """The rows of the matrix and its labels, of one width, without titles and margins."""
+    """Return the rows of the matrix and its labels, of one width, without titles and margins."""
     rows = [
         (row, cells)
         for row, cells in records
@@ -129,7 +140,7 @@ def _block(records: list[Record], name: str) -> list[Record]:
 
 
 def _margins(rows: list[Record], width: int, is_frame: bool) -> tuple[int, int]:
-    """Whether the first row, and the first column, hold labels."""
+    """Return 1 or 0 for whether the first row holds labels, and the same for the first column."""
     first_row, first_column = rows[0][1], [cells[0] for _, cells in rows]
     corner = len(rows) == width and not is_number(first_row[0])
 
@@ -150,7 +161,7 @@ def _margins(rows: list[Record], width: int, is_frame: bool) -> tuple[int, int]:
 
 
 def _labels(name: str, cells: Sequence[Cell]) -> tuple[str, ...] | None:
-    """None for mere counters, such as X1, X2, ..."""
+    """Return the cells as labels, or None for mere counters such as X1, X2, X3."""
     for cell in cells:
         if is_date(cell) or re.fullmatch(r"\d\d?-[A-Z][a-z]{2}|[A-Z][a-z]{2}-\d\d", text_of(cell)):
             raise InputError(
@@ -164,55 +175,91 @@ def _labels(name: str, cells: Sequence[Cell]) -> tuple[str, ...] | None:
     return labels
 
 
-def _require_amounts(column: Column, values: np.ndarray) -> None:
-    if (bad := ~(values >= 0)).any():
-        raise column.error(
-            column.codes[bad.argmax()], "is missing or negative. Write a number, 0 for none."
-        )
-
-
 def read_population(
     source: AnySource,
     *,
     column: str | Sequence[str] | None = None,
     label: str | None = None,
     where: Where = None,
-    sheet: str | int | None = None,
-    decimal: str | None = None,
+    groups: Sequence[str] = (),
+    **layout: Unpack[Layout],
 ) -> Population:
-    """A size per group. Several columns are summed, and totals and subtotals are left out."""
+    """Read a size per group. Several columns are summed, and totals and subtotals are left out.
+
+    `groups` are the labels that are wanted, which help to find their column.
+    """
     names = as_names(column)
-    table = Table(source, sheet, [*names, *as_names(label), *(where or ())], decimal)
+    table = Table(source, [*names, *as_names(label), *(where or ())], **layout)
     if not names and is_number(table.header[-1]):
         raise InputError(f"{table.name}: add a header such as `age,population`, or name `column`.")
     used = [table.find(name) for name in [*names, *(where or ())]]
     free = [at for at in range(len(table.header)) if at not in used]
-    label_at = table.find(label) if label is not None else _label_column(table, free)
-    value_at = used[: len(names)] or _size_columns(table, [at for at in free if at != label_at])
-    columns, keep = table.select([*value_at, *([] if label_at is None else [label_at])], where)
-    labels = None
-    if label_at is not None:
-        groups = columns[label_at]
-        keep &= ~np.array([is_total(cell) for cell in groups.distinct])[groups.codes]
-        groups = groups.take(keep)
-        if (repeated := np.bincount(groups.codes) > 1).any():
-            raise groups.error(
-                int(repeated.argmax()), "has several rows. Choose one for each group with `where`."
+    label_at = _label_column(table, free, where, groups) if label is None else [table.find(label)]
+    value_at = used[: len(names)] or _size_columns(table, [x for x in free if x not in label_at])
+    found, sizes = _labelled(table, label_at, value_at, where)
+    if not found:
+        return Population(None, sizes)
+    once = finest_bands(found[0], sizes)
+    return Population(tuple(compress(found[0], once)), sizes[once])
+
+
+def read_long(
+    source: AnySource,
+    *,
+    labels: Sequence[str],
+    column: str | Sequence[str],
+    where: Where = None,
+    **layout: Unpack[Layout],
+) -> tuple[list[tuple[str, ...]], np.ndarray]:
+    """Read a row for each combination of groups, from a column of `labels` for each axis.
+
+    Return the groups along each axis, in the file's order, and an array with NaN for no row.
+    """
+    names = as_names(column)
+    table = Table(source, [*names, *labels, *(where or ())], **layout)
+    try:
+        label_at = [table.find(name) for name in labels]
+    except InputError as fault:
+        raise InputError(f"{fault} Name the columns of groups with label = [...].") from None
+    found, amounts = _labelled(table, label_at, [table.find(name) for name in names], where)
+    axes = [{text: k for k, text in enumerate(dict.fromkeys(texts))} for texts in found]
+    values = np.full([len(axis) for axis in axes], np.nan)
+    values[tuple([axis[x] for x in texts] for axis, texts in zip(axes, found, strict=True))] = (
+        amounts
+    )
+    return [tuple(axis) for axis in axes], values
+
+
+def _labelled(
+    table: Table, label_at: list[int], value_at: list[int], where: Where
+) -> tuple[list[list[str]], np.ndarray]:
+    """Return each column's label for every row, in one spelling, and the rows' summed values."""
+    columns, keep = table.select([*value_at, *label_at], where)
+    for at in label_at:
+        keep &= ~columns[at].marked(is_total)
+    if not keep.any():
+        raise InputError(f"{table.name} has no rows but totals.")
+    spellings: dict[str, str] = {}
+    found = []
+    for groups in (columns[at].take(keep) for at in label_at):
+        groups.refuse(~groups.marked(text_of), "is no label. Name the group, or remove the row.")
+        _labels(table.name, groups.distinct)
+        texts = [spellings.setdefault(fold(cell), text_of(cell)) for cell in groups.distinct]
+        found.append([texts[code] for code in groups.codes.tolist()])
+    combinations = list(zip(*found, strict=True))
+    for repeated, count in Counter(combinations).most_common(1):
+        if count > 1:
+            rows = groups.rows[[x == repeated for x in combinations]]
+            raise InputError(
+                f"{table.name}, {rows_text(rows)}: all are for {listing(repeated)}, and a "
+                "group cannot have several rows. Choose one with `where`."
             )
-        for code, cell in enumerate(groups.distinct):
-            if not text_of(cell):
-                raise groups.error(code, "is no label. Name the group, or remove the row.")
-        cells = [groups.distinct[code] for code in groups.codes]
-        labels = _labels(table.name, cells) or tuple(map(text_of, cells))
-    sizes = np.zeros(keep.sum())
-    for at in value_at:
-        part = columns[at].take(keep)
+    sums = np.zeros(keep.sum())
+    for part in (columns[at].take(keep) for at in value_at):
         values = table.numbers(part)
-        _require_amounts(part, values)
-        sizes += values
-    if labels is not None and not (once := finest_bands(labels, sizes)).all():
-        labels, sizes = tuple(compress(labels, once)), sizes[once]
-    return Population(labels, sizes)
+        part.refuse(~(values >= 0), _NO_AMOUNT)
+        sums += values
+    return found, sums
 
 
 def _is_numeric(table: Table, at: int) -> bool:
@@ -220,12 +267,18 @@ def _is_numeric(table: Table, at: int) -> bool:
     return 2 * sum(map(is_number, cells)) > len(cells)
 
 
-def _label_column(table: Table, free: list[int]) -> int | None:
+def _label_column(table: Table, free: list[int], where: Where, groups: Sequence[str]) -> list[int]:
+    """Return the column that holds the groups, or else the likeliest to hold labels, or none."""
+    if not free:
+        return []
+    columns, keep = table.select(free, where)
+    held = {at: {key_of(x) for x in columns[at].take(keep).distinct} for at in free}
+    wanted, worded = set(map(key_of, groups)), [at for at in free if not _is_numeric(table, at)]
+    # Numbers that only include the groups may be ages that are to be merged.
+    own = [at for at in free if held[at] == wanted or (at in worded and held[at] > wanted != set())]
     named = [at for at in free if _LABEL_WORD.search(fold(table.header[at]))]
-    worded = [at for at in free if not _is_numeric(table, at)]
-    varied = [at for at in worded if len({row[at] for row in table.sample if at < len(row)}) > 1]
-    found = [at for at in named if at in varied] or named or varied
-    return found[0] if found else None
+    varied = [at for at in worded if len(held[at]) > 1]
+    return (own or [at for at in named if at in varied] or named or varied)[:1]
 
 
 def _size_columns(table: Table, free: list[int]) -> list[int]:
@@ -241,6 +294,4 @@ def _size_columns(table: Table, free: list[int]) -> list[int]:
             return pair
     if len(numeric) == 1:
         return numeric
-    raise InputError(
-        f"{table.name}: name the `column` of sizes, or a list to add up: {listing(table.header)}."
-    )
+    raise table.error("has no obvious column of sizes. Name the `column`, or a list to add up.")

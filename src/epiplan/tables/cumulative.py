@@ -1,7 +1,8 @@
-"""Running totals: recognising them, and mending those that fall."""
+"""This module recognises running totals, and mends those that fall."""
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,25 +12,66 @@ from epiplan.tables.series import Series
 from epiplan.tables.table import rows_text
 from epiplan.tables.times import time_text
 
-_FEWEST_STEPS, _FEWEST_RISES = 7, 4  # that tell a running total from the start of an epidemic
-_MOST_FALLS, _MOST_FALLEN = 0.05, 0.02  # as shares of the steps, and of the whole rise
+_NAMED_TOTAL = re.compile(
+    r"(?<![a-z])[ack]{1,3}umul|(?<![a-z])cum(?![a-z]{2})|to.?date|running", re.I
+)
+_FEWEST_STEPS = 7  # that tell a running total from the start of an epidemic
+_MOST_FALLS = 0.05  # a running total's corrections, as a share of its steps
+_MOST_FALLEN = 0.02  # and as a share of its whole rise
+# These were chosen on simulated epidemics and on weekly admissions by state (docs/tables.md).
+_SMOOTH = 0.03  # of Poisson noise's variance: the totals scatter less than this
+_ROUGH = 0.2  # and their steps more than this
+_FEW = 5  # steps smaller than this may be only rounding
+_GROWN = 5  # times its first value: a total that has begun near 0
+_HALFWAY = 0.6  # of the rows: by then a total has made half its rise, and a growing count has not
+_LEVEL = 0.1  # of the rise: a total that has levelled off makes less in its last third
+_DRIFT = 0.25  # the usual relative change in a count from one row to the next
+_DECISIVE = 7  # a log-likelihood ratio of about a thousand to one
 _LONGEST_SLIP = 3  # rows that are far too low, though not 0
 # A lasting fall by half is a new count, unless it is smaller than this, or than this share of all.
-_SMALL_FALL, _SMALL_SHARE = 50, 0.1
+_SMALL_FALL = 50
+_SMALL_SHARE = 0.1
 _MOST_NOTES = 5
 
 
-def looks_cumulative(values: np.ndarray) -> bool:
-    """Whether the values rise throughout, but for small corrections."""
-    steps = np.diff(np.asarray(values, dtype=float))
-    if len(steps) < _FEWEST_STEPS or (steps > 0).sum() < _FEWEST_RISES:
+def looks_cumulative(values: np.ndarray, heading: str = "") -> bool:
+    """Tell whether a column is a running total, and not counts in a growing epidemic.
+
+    Both rise throughout, so it takes one more sign. The heading says so; or the steps scatter as
+    counts do and the values do not; or the values rise from near 0, and either level off or
+    rise too steadily for counts.
+    """
+    steps = np.diff(values)
+    falls, rise = steps[steps < 0], steps.sum()
+    if rise <= 0 or falls.size > _MOST_FALLS * steps.size or -falls.sum() > _MOST_FALLEN * rise:
         return False
-    falls = steps < 0
-    return bool(falls.mean() <= _MOST_FALLS and -steps[falls].sum() <= _MOST_FALLEN * steps.sum())
+    if _NAMED_TOTAL.search(heading) or steps.size < _FEWEST_STEPS:
+        return bool(_NAMED_TOTAL.search(heading))
+    if _scatter(values) < _SMOOTH and _scatter(steps) > _ROUGH and np.median(steps) >= _FEW:
+        return True
+    halfway = np.argmax(values >= values[0] + rise / 2) / steps.size
+    has_grown = values[-1] >= _GROWN * max(values[0], _FEW)
+    is_steady = halfway <= _HALFWAY and _fit(steps) - _fit(values[1:]) > _DECISIVE
+    has_levelled = steps[-max(3, steps.size // 3) :].sum() < _LEVEL * rise
+    return bool(has_grown and (is_steady or has_levelled))
+
+
+def _fit(counts: np.ndarray) -> float:
+    """Return the log-likelihood of counts as a random walk that is seen through Poisson noise."""
+    level = (np.abs(counts[1:]) + np.abs(counts[:-1]) + 1) / 2
+    variances = 2 * level + (_DRIFT * level) ** 2
+    return float(-np.sum(np.diff(counts) ** 2 / variances + np.log(variances)) / 2)
+
+
+def _scatter(counts: np.ndarray) -> float:
+    """Return the median squared second difference of the logarithms, over its Poisson variance."""
+    counts = counts.clip(0) + 0.5
+    variances = np.convolve(1 / counts, [1, 4, 1], "valid")
+    return float(np.median(np.diff(np.log(counts), 2) ** 2 / variances))
 
 
 def repair_cumulative(series: Series) -> Series:
-    """Totals that never fall, with notes that name the rows.
+    """Return totals that never fall, with notes that name the rows.
 
     A slip loses its own row: 380, 400, 0, 410 becomes 380, 400, 410. Only a fall that later rows
     confirm corrects the earlier ones: 380, 400, 322, 330 becomes 322, 322, 322, 330.
@@ -72,7 +114,7 @@ def repair_cumulative(series: Series) -> Series:
 
 
 def _slips(values: np.ndarray) -> np.ndarray:
-    """Placeholder zeros, lone spikes, short dips, and a last row that falls."""
+    """Mark placeholder zeros, lone spikes, short dips, and a last row that falls."""
     slips = (values <= 0) & (np.maximum.accumulate(values) > 0)
     rest, good = np.flatnonzero(~slips).tolist(), list[int]()
     for position, at in enumerate(rest):

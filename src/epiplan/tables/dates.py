@@ -1,4 +1,4 @@
-"""One cell's text as the dates that it could mean."""
+"""This module reads one cell as the dates, or the numbered week, that it could mean."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ _WEEK = re.compile(r"(\d{4})[-/ ]?(?:w|wk|week|kw|s) ?(\d\d?)|(?:w|week|kw) ?(\d
 
 
 def readings(cell: Cell) -> dict[str, datetime]:
-    """The moments that the cell could mean, by order of fields; the key "" means no doubt."""
+    """Return the moments that the cell could mean, by its first field; "" means no doubt."""
     if isinstance(cell, datetime):
         return {"": cell.replace(tzinfo=None)}
     if isinstance(cell, date):
@@ -55,16 +55,37 @@ def readings(cell: Cell) -> dict[str, datetime]:
 
 
 def week_of(cell: Cell) -> tuple[int, int] | None:
-    """The year and week of a cell such as 2020-W13."""
+    """Return the year and the week of a cell such as 2020-W13."""
     match = _WEEK.fullmatch(fold(cell))
     return (int(match[1] or match[4]), int(match[2] or match[3])) if match else None
 
 
+def bare_week(cell: Cell) -> tuple[int, int] | None:
+    """Return the year and the week of a cell such as 2020-13 or 202013."""
+    match = re.fullmatch(r"(\d{4})(?:[-/ ]w?(\d\d?)|(\d\d))", fold(cell))
+    return (int(match[1]), int(match[2] or match[3])) if match else None
+
+
+def week_pattern(pattern: str) -> tuple[str, str] | None:
+    """Return a strptime pattern of weeks with a day added, and the text of the week's last day.
+
+    Without a day, strptime ignores the week. Any other pattern gives None.
+    """
+    if re.search("%[aAuwdj]", pattern):
+        return None
+    if "%V" in pattern:
+        return pattern.replace("%Y", "%G") + " %u", " 7"
+    last = " 0" if "%W" in pattern else " 6" if "%U" in pattern else None
+    return (f"{pattern} %w", last) if last else None
+
+
 def is_period(text: str) -> bool:
+    """Tell whether the text is a period written out, such as 2020-05-13/2020-05-19."""
     return _PERIOD_START.match(text) is not None
 
 
 def is_date(cell: Cell) -> bool:
+    """Tell whether the cell is a date or a numbered week."""
     return bool(readings(cell) or week_of(cell))
 
 

@@ -1,32 +1,32 @@
-"""A table's cells as points in time, with its dates down the rows or across the columns."""
+"""This module reads a table as points in time, with its dates down the rows or across the top."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.spelling import did_you_mean
-from epiplan.tables.cells import Column, fold, is_total, listing, text_of
+from epiplan.tables.cells import Column, fold, is_total, listing, placeholders, text_of
 from epiplan.tables.dates import is_date
-from epiplan.tables.dating import Dating, dating_of
-from epiplan.tables.numbers import placeholders
-from epiplan.tables.source import AnySource
+from epiplan.tables.source import AnySource, Layout
+from epiplan.tables.sums import check_repeats, parts_only, several_rows
 from epiplan.tables.table import Table, Where, rows_holding, rows_text
-from epiplan.tables.times import parse_times
+from epiplan.tables.times import Dating, parse_times, time_text
 
 _TIME_NAMES = ("date", "time", "datum", "data", "fecha", "jour", "day", "t")
 _MONTHS_DIFFER = 0.12  # by up to this share of their length
-_TOTAL_TOLERANCE = 0.15  # a total may hold cases that none of its parts has
+_MOST_CODES = 2  # more distinct negative values than this are corrections, and not codes
 _MOSTLY_EVEN = 0.8  # the share of the steps that must be alike, since a few rows may be absent
 
 
 @dataclass(frozen=True)
 class Request:
-    """The keys that choose a series."""
+    """These are the keys that choose a series."""
 
     time: list[str]
     columns: list[str]  # none for a line list, each of whose rows counts 1
@@ -39,38 +39,72 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Points:
+    """Each point is a value at a time, from a numbered row of the file."""
+
     times: np.ndarray
     values: np.ndarray  # NaN where missing
     rows: np.ndarray
-    known: np.ndarray | None = None  # when each was
+    known: np.ndarray | None = None  # when each was published
 
     def take(self, keep: np.ndarray) -> Points:
+        """Return the points that a mask, or an array of positions, picks."""
         known = None if self.known is None else self.known[keep]
         return Points(self.times[keep], self.values[keep], self.rows[keep], known)
 
 
 def read_points(table: Table, request: Request) -> tuple[Points, Dating]:
+    """Return a point for each chosen row, and what the column of times says of periods."""
     named = [*request.columns, *request.time]
     if table.has_dates_across and not (request.columns and all(map(table.matches, named))):
         return _across(table, request)
     return _down(table, replace(request, time=request.time or _time_columns(table, request)))
 
 
-def regular_time_column(source: AnySource, sheet: str | int | None = None) -> str | None:
-    """The name of a column whose rows step evenly through time, as those of a series do."""
+def one_per_time(
+    table: Table, points: Points, summed: bool, counted: bool = False, absent: str | None = None
+) -> Points:
+    """Return the points in order of time, with those that share a time added up.
+
+    `counted` rows are those of a line list. `absent` is "zero" or "missing": it says what a sum
+    is where it lacks a part that it has at other times.
+    """
+    points = points.take(np.argsort(points.times, kind="stable"))
+    times, starts, sizes = np.unique(points.times, return_index=True, return_counts=True)
+    if sizes.max(initial=1) == 1:
+        return points
+    sums, rows = np.add.reduceat(points.values, starts), points.rows[starts]
+    if counted:
+        return Points(times, sums, rows)
+    most = np.lexsort((np.nan_to_num(sums), sizes))[-1] if summed else np.argmax(sizes > 1)
+    together = points.take(points.times == times[most])
+    if not summed:
+        raise several_rows(table, time_text(times[most]), together.rows)
+    check_repeats(table, together.rows, together.values)
+    if absent is None and np.ptp(sizes):
+        least = sizes.argmin()
+        raise InputError(
+            f"{table.name}, row {rows[least]}: the sum for {time_text(times[least])} has "
+            f"{sizes[least]} row(s), and that for {time_text(times[most])} has {sizes[most]}. Add "
+            'absent = "zero" if a part with no row had none, or absent = "missing" if it did not '
+            "report. If a row is there twice, remove it."
+        )
+    if absent == "missing":
+        sums[sizes < sizes.max()] = np.nan
+    return Points(times, sums, rows)
+
+
+def regular_time_column(source: AnySource, **layout: Unpack[Layout]) -> str | None:
+    """Return the name of a column that steps evenly through time, as that of a series does."""
     try:
-        table = Table(source, sheet)
+        table = Table(source, **layout)
         names = _time_columns(table, Request([], []), (*_TIME_NAMES, "week", "month"))
-        parts = list(table.load(map(table.find, names)).values())
-        times = parse_times(table, parts)
+        times, _ = parse_times(table, list(table.load(map(table.find, names)).values()))
     except InputError:
         return None
     times, counts = np.unique(times[~np.isnan(times)], return_counts=True)
-    steps = np.diff(times).astype(float)
-    is_even = (
-        steps.size > 1
-        and np.mean(np.abs(steps / np.median(steps) - 1) < _MONTHS_DIFFER) > _MOSTLY_EVEN
-    )
+    if (steps := np.diff(times).astype(float)).size < 2:
+        return None
+    is_even = np.mean(np.abs(steps / np.median(steps) - 1) < _MONTHS_DIFFER) > _MOSTLY_EVEN
     return names[0] if is_even and not np.ptp(counts) else None
 
 
@@ -84,9 +118,7 @@ def _time_columns(table: Table, request: Request, usual: Sequence[str] = _TIME_N
             return found
     if not dated and table.matches("year") and table.matches("week"):
         return ["year", "week"]
-    raise InputError(
-        f"{table.name}: name the column of times with `time`. There are {listing(table.header)}."
-    )
+    raise table.error("has no obvious column of times. Name it with `time`.")
 
 
 def _down(table: Table, request: Request) -> tuple[Points, Dating]:
@@ -101,49 +133,58 @@ def _down(table: Table, request: Request) -> tuple[Points, Dating]:
     worded = list(filter(table.holds_words, others)) if request.summed and value_at else []
     columns, keep = table.select([*used, *worded], request.where)
     parts = [columns[at] for at in time_at]
-    times = _times(table, parts, keep, request.date_format)
-    parts = [part.take(keep) for part in parts]
+    times, dating = _times(table, parts, keep, request.date_format)
+    clock = parts[0].take(keep)
     amounts = [_amounts(table, columns[at].take(keep), request) for at in value_at]
     values = np.sum(amounts, axis=0) if amounts else np.ones(times.size)
     timed = ~np.isnan(times)
-    _name_timeless(table, parts[0], ~timed & ~np.isnan(values), values, bool(value_at))
+    _name_timeless(table, clock, ~timed & ~np.isnan(values), values, bool(value_at))
     known = _known(table, columns[known_at[0]], keep, timed, request) if known_at else None
-    dating = dating_of([x.take(timed) for x in parts], request.date_format, times.dtype.kind == "M")
-    for at in worded:
-        timed &= ~_totals(table, columns[at].take(keep), np.where(timed, values, np.nan))
-    return Points(times, values, parts[0].rows, known).take(timed), dating
+    points = Points(times, values, clock.rows, known).take(timed)
+    labels = [columns[at].take(keep).take(timed) for at in worded]
+    return _without_totals(table, points, labels, request), dating
 
 
-def _times(table: Table, parts: list[Column], keep: np.ndarray, pattern: str | None) -> np.ndarray:
+def _without_totals(table: Table, points: Points, labels: list[Column], request: Request) -> Points:
+    if not request.summed or not (request.columns or table.has_dates_across):
+        return points
+    occasions = np.unique(points.times, return_inverse=True)[1]
+    if points.known is not None:
+        occasions = occasions + occasions.size * np.unique(points.known, return_inverse=True)[1]
+    keep = parts_only(table, labels, occasions, points.values, points.rows, request.where)
+    return points.take(keep)
+
+
+def _times(
+    table: Table, parts: list[Column], keep: np.ndarray, pattern: str | None
+) -> tuple[np.ndarray, Dating]:
     try:  # the other regions' rows can settle the order of day and month
-        times = parse_times(table, parts, pattern)[keep]
+        times, dating = parse_times(table, parts, pattern)
+        times = times[keep]
     except InputError:
         if keep.all():
             raise
-        times = parse_times(table, [part.take(keep) for part in parts], pattern)
+        times, dating = parse_times(table, [part.take(keep) for part in parts], pattern)
     if np.isnan(times).all():
         raise InputError(f"{table.name}: the chosen rows have no time in {parts[0].name!r}.")
-    has_hours = re.search("%[HI]", pattern or "")
-    return times.astype("datetime64[D]") if times.dtype.kind == "M" and not has_hours else times
+    is_daily = times.dtype.kind == "M" and not re.search("%[HI]", pattern or "")
+    return times.astype("datetime64[D]") if is_daily else times, dating
 
 
 def _known(
     table: Table, column: Column, keep: np.ndarray, needed: np.ndarray, request: Request
 ) -> np.ndarray:
     try:
-        known = _times(table, [column], keep, request.date_format)
+        known, _ = _times(table, [column], keep, request.date_format)
     except InputError:  # date_format may be for the other column alone
-        known = _times(table, [column], keep, None)
-    if (blank := needed & np.isnan(known)).any():
-        raise InputError(
-            f"{table.name}, {rows_text(column.rows[keep][blank])}: column {column.name!r} does not "
-            "say when this was known. Fill it in, or remove the row."
-        )
+        known, _ = _times(table, [column], keep, None)
+    complaint = "does not say when this was known. Fill it in, or remove the row."
+    column.take(keep).refuse(needed & np.isnan(known), complaint)
     return known
 
 
 def _amounts(table: Table, column: Column, request: Request) -> np.ndarray:
-    """The column's numbers, with NaN for a code that stands in for one."""
+    """Return the column's numbers, with NaN for a code that stands in for one."""
     recode = {fold(cell): value for cell, value in (request.recode or {}).items()}
     cells = [recode.get(fold(x), x) for x in column.distinct] if recode else column.distinct
     is_recoded = np.array([a is not b for a, b in zip(cells, column.distinct, strict=True)])
@@ -158,11 +199,13 @@ def _amounts(table: Table, column: Column, request: Request) -> np.ndarray:
             f'{{ "{code:.12g}" = 1 }}.'
         )
     negative = (values < 0) & ~is_recoded[column.codes]
-    if (request.summed or len(request.columns) > 1) and negative.any():
-        table.note(
-            f"{rows_text(np.unique(column.rows[negative]))}: negative values, such as "
-            f"{values[negative][0]:.12g}, are added into the sum. If they are codes and not "
-            "corrections, say what they stand for with `recode`."
+    is_summed = request.summed or len(request.columns) > 1
+    if is_summed and 0 < np.unique(values[negative]).size <= _MOST_CODES:
+        first = f"{values[negative][0]:.12g}"
+        column.refuse(
+            negative,
+            f'is negative, and would lower the sum. Add recode = {{ "{first}" = {first} }} if it '
+            "is a correction. If it is a code, give the number that it stands for, or nan.",
         )
     return values
 
@@ -185,26 +228,12 @@ def _name_timeless(
                 f'{time.name!r}. Fill it in, write "unknown", or remove the row.'
             )
     if totals:
-        table.note(f"{rows_text(time.rows[totals])}: left out, as a total.")
+        table.remark(f"{rows_text(time.rows[totals])}: left out, as a total.")
     if undated:
         table.note(
             f"{rows_text(time.rows[undated])}: left out, as the time is unknown. That is "
             f"{values[undated].sum():,.12g}, beside {np.nansum(values[~lost]):,.12g} in the rest."
         )
-
-
-def _totals(table: Table, labels: Column, values: np.ndarray) -> np.ndarray:
-    """The rows that are labelled as the total of the others, and are."""
-    marked = np.array([is_total(cell) for cell in labels.distinct])[labels.codes]
-    total, parts = np.nansum(values[marked]), np.nansum(values[~marked])
-    if not total or not parts:
-        return np.zeros(marked.size, bool)
-    start = f"{rows_text(labels.rows[marked])}: column {labels.name!r} calls this a total"
-    if abs(parts / total - 1) <= _TOTAL_TOLERANCE:
-        table.note(f"{start}, so it is left out of the sum. To use it instead, give `where`.")
-        return marked
-    table.note(f"{start}, but it is added to the rest. If that counts twice, give `where`.")
-    return np.zeros(marked.size, bool)
 
 
 def _across(table: Table, request: Request) -> tuple[Points, Dating]:
@@ -222,20 +251,18 @@ def _across(table: Table, request: Request) -> tuple[Points, Dating]:
         keep = keep & _rows_named(table, labels, request.columns, keep, bool(request.where))
     header_rows = np.full(len(across), table.header_row)
     heads = Column.of(table.name, "", (table.header_cells[at] for at in across), header_rows)
-    times = _times(table, [heads], np.ones(len(across), bool), request.date_format)
+    times, dating = _times(table, [heads], np.ones(len(across), bool), request.date_format)
     rows = columns[across[0]].rows[keep]
     cells = (columns[at].distinct[code] for at in across for code in columns[at].codes[keep])
     body = Column.of(table.name, "", cells, np.tile(rows, len(across)))
-    values = _amounts(table, body, request).reshape(len(across), -1)
-    parts = np.ones(rows.size, bool)
-    for label in labels if request.summed else ():
-        parts &= ~_totals(table, label.take(keep), np.nansum(values, axis=0) * parts)
+    kept = np.tile(np.flatnonzero(keep), len(across))  # the table's row of each point
     known = None
     if request.as_of:
-        known = _known(table, columns[table.find(request.as_of)], keep, parts, request)
-        known = np.tile(known, len(across))
-    points = Points(np.repeat(times, rows.size), values.ravel(), body.rows, known)
-    return points.take(np.tile(parts, len(across))), dating_of([heads], request.date_format, True)
+        vintage = columns[table.find(request.as_of)]
+        known = np.tile(_known(table, vintage, keep, keep[keep], request), len(across))
+    points = Points(np.repeat(times, rows.size), _amounts(table, body, request), body.rows, known)
+    labels = [columns[at].take(kept) for at in label_at if request.summed and table.holds_words(at)]
+    return _without_totals(table, points, labels, request), dating
 
 
 def _rows_named(

@@ -1,4 +1,4 @@
-"""The tables that epiplan writes, and plans read back from them or written by hand."""
+"""This module writes result tables and reads them back. It also reads plans typed by hand."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def _guard(text: str) -> str:
 
 
 def write_csv(frame: pd.DataFrame) -> bytes:
-    """The frame as UTF-8 CSV, without its index.
+    """Return the frame as UTF-8 CSV, without its index.
 
     Text that a spreadsheet would not keep as text gets a leading apostrophe.
     """
@@ -60,7 +60,7 @@ def _texts(column: pd.Series) -> list[str]:
 
 
 def read_own_csv(content: bytes) -> pd.DataFrame:
-    """The frame that `write_csv` was given. Dates come back in pandas' default resolution."""
+    """Return the frame that `write_csv` was given, with dates in pandas' default resolution."""
     import pandas as pd
 
     try:
@@ -95,7 +95,7 @@ def _restore(cells: tuple[str, ...]) -> Any:
 def read_plan(
     source: AnySource, *, prefer_dates: bool = False
 ) -> tuple[np.ndarray, bool, dict[str, np.ndarray]]:
-    """A plan's sorted times, whether they are dates, and its columns of numbers by name.
+    """Return a plan's sorted times, whether they are dates, and its columns of numbers by name.
 
     Of a `time` and a `date` column, `time` is used unless `prefer_dates`.
     """
@@ -111,13 +111,12 @@ def read_plan(
     controls = {name: at for name, at in positions.items() if not table.holds_words(at)}
     columns = table.load([*clocks, *controls.values()])
     clock = columns[clocks[-1 if prefer_dates else 0]]
-    keep = ~np.array([is_total(cell) for cell in clock.distinct])[clock.codes]
+    keep = ~clock.marked(is_total)
     clock, columns = clock.take(keep), {at: column.take(keep) for at, column in columns.items()}
     if not keep.any():
         raise InputError(f"{table.name} holds only a total. A plan needs a row for each time.")
-    times = parse_times(table, [clock])
-    if (blank := np.isnan(times)).any():
-        raise clock.error(clock.codes[blank.argmax()], "is not a time. Fill it in.")
+    times, _ = parse_times(table, [clock])
+    clock.refuse(np.isnan(times), "is not a time. Fill it in.")
     order = np.argsort(times, kind="stable")
     times = times[order]
     if (repeats := np.flatnonzero(times[1:] == times[:-1])).size:
@@ -126,14 +125,10 @@ def read_plan(
             f"{table.name}: rows {first} and {second} are both for "
             f"{time_text(times[repeats[0]])}. Keep one."
         )
-    plan = {}
+    plan, advice = {}, "For no action write 0, or the control's `rest` if it has one."
     for name, at in controls.items():
         values = table.numbers(columns[at])
-        if (blank := np.isnan(values)).any():
-            raise columns[at].error(
-                columns[at].codes[blank.argmax()],
-                "is not a value. For no action write 0, or the control's `rest` if it has one.",
-            )
+        columns[at].refuse(np.isnan(values), f"is not a value. {advice}")
         plan[name] = values[order]
     dated = times.dtype.kind == "M"
     if dated and (times == times.astype("datetime64[D]")).all():

@@ -1,4 +1,4 @@
-"""Samples: one column of values, or joint draws such as a posterior."""
+"""This module reads samples: one column of values, or joint draws such as a posterior."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import Column, listing, text_of
-from epiplan.tables.numbers import is_number
-from epiplan.tables.source import AnySource
+from epiplan.tables.cells import Column, is_number, listing, text_of
+from epiplan.tables.source import AnySource, Layout
 from epiplan.tables.table import Table, Where, is_comment
 
 # What samplers and data frames add: Stan's lp__ and the like, and counters.
@@ -24,7 +24,7 @@ _OPTIMISER = "steps of the optimiser"
 
 @dataclass(frozen=True)
 class Weighting:
-    """The column that holds importance weights, or their logarithms."""
+    """This names the column that holds importance weights, or their logarithms."""
 
     column: str
     log: bool = False
@@ -32,7 +32,7 @@ class Weighting:
 
 @dataclass(frozen=True)
 class Draws:
-    """Columns of equal length. `weights` sum to 1; None means that all rows are equally likely."""
+    """Draws are columns of equal length. `weights` sum to 1, or are None if all count alike."""
 
     columns: dict[str, np.ndarray]
     weights: np.ndarray | None
@@ -41,13 +41,10 @@ class Draws:
 
 
 def draw_columns(
-    sources: AnySource | Sequence[AnySource],
-    expect: Sequence[str] = (),
-    *,
-    sheet: str | int | None = None,
+    sources: AnySource | Sequence[AnySource], expect: Sequence[str] = (), **layout: Unpack[Layout]
 ) -> list[str]:
-    """The columns' names, less the sampler's own. `expect` helps to find the header."""
-    first, *others = _tables(sources, expect, sheet, None)
+    """Return the columns' names, less the sampler's own. `expect` helps to find the header."""
+    first, *others = _tables(sources, expect, layout)
     if all(map(is_number, filter(None, first.header))) and not {*expect} & {*first.header}:
         raise InputError(f"{first.name} has no header. Name the parameters in a first row.")
     names = _own_columns(first, expect)
@@ -67,16 +64,15 @@ def read_draws(
     weighting: Weighting | None = None,
     skip_blank: bool = False,
     where: Where = None,
-    sheet: str | int | None = None,
-    decimal: str | None = None,
+    **layout: Unpack[Layout],
 ) -> Draws:
-    """The `wanted` columns, by default all that hold numbers, with the chains one after another.
+    """Read the `wanted` columns, by default all of numbers, with the chains one after another.
 
     A row with a blank in one of them is an error, unless `skip_blank`.
     """
-    tables = _tables(sources, [*(wanted or ()), *(where or ())], sheet, decimal)
+    tables = _tables(sources, [*(wanted or ()), *(where or ())], layout)
     if wanted is None:
-        names = draw_columns(sources, sheet=sheet)
+        names = draw_columns(sources, **layout)
         wanted = [name for name in names if not tables[0].holds_words(tables[0].find(name))]
     if not wanted:
         raise InputError(f"{tables[0].name} has no column of numbers.")
@@ -107,7 +103,6 @@ def read_draws(
             for at in at_weights
         ]
         chains.append(np.vstack([values[:, complete], *weights]))
-        warnings += table.notes
     rows = np.hstack(chains)
     return Draws(
         dict(zip(wanted, rows, strict=False)),
@@ -118,16 +113,12 @@ def read_draws(
 
 
 def _tables(
-    sources: AnySource | Sequence[AnySource],
-    expect: Iterable[str],
-    sheet: str | int | None,
-    decimal: str | None,
+    sources: AnySource | Sequence[AnySource], expect: Iterable[str], layout: Layout
 ) -> list[Table]:
     files = list(sources) if isinstance(sources, list | tuple) else [sources]
     if not files:
         raise InputError("The list of files of draws is empty. Name at least one.")
-    names = [*expect, "lp__"]
-    return [Table(file, sheet, names, decimal) for file in files]
+    return [Table(file, [*expect, "lp__"], **layout) for file in files]
 
 
 def _own_columns(table: Table, expect: Sequence[str]) -> list[str]:
@@ -136,10 +127,8 @@ def _own_columns(table: Table, expect: Sequence[str]) -> list[str]:
 
 def _numbers(table: Table, column: Column, allow_blank: bool) -> np.ndarray:
     values = table.numbers(column)
-    if not allow_blank and (blank := np.isnan(values)).any():
-        raise column.error(
-            column.codes[blank.argmax()], "leaves a draw incomplete. Fill it or remove the row."
-        )
+    if not allow_blank:
+        column.refuse(np.isnan(values), "leaves a draw incomplete. Fill it or remove the row.")
     return values
 
 
@@ -151,11 +140,7 @@ def _log_weights(table: Table, column: Column, log: bool) -> np.ndarray:
         ]
         return _numbers(table, replace(column, distinct=cells), False)
     weights = _numbers(table, column, False)
-    if (negative := weights < 0).any():
-        raise column.error(
-            column.codes[negative.argmax()],
-            "is a negative weight. If these are logarithms, name the column as `log_weights`.",
-        )
+    column.refuse(weights < 0, "is a negative weight. For logarithms, use `log_weights`.")
     return np.log(weights, out=np.full(weights.size, _LOG_OF_ZERO), where=weights > 0)
 
 
@@ -167,7 +152,7 @@ def _normalised(log_weights: np.ndarray, column: str) -> np.ndarray:
 
 
 def _stan_draws(table: Table, rows: np.ndarray) -> tuple[str, np.ndarray]:
-    """What the rows of CmdStan's output that are no draws are, and a mask of the others."""
+    """Say what those rows of CmdStan's output are that are no draws, and mask the others."""
     keep = np.ones(len(rows), dtype=bool)
     if "lp__" not in table.header:
         return "", keep

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Unpack
 
 import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.tables.cells import listing
-from epiplan.tables.dating import Dating
-from epiplan.tables.points import Points, Request, read_points
-from epiplan.tables.source import AnySource
-from epiplan.tables.sums import one_per_time
+from epiplan.tables.points import Points, Request, one_per_time, read_points
+from epiplan.tables.source import AnySource, Layout
 from epiplan.tables.table import Table, Where, as_names, rows_text
-from epiplan.tables.times import time_text
+from epiplan.tables.times import Dating, time_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +34,7 @@ class Series:
     column: str = ""
     is_line_list: bool = False
     vintages: Vintages | None = None  # of which this is the newest
+    remarks: tuple[str, ...] = ()  # how it was read; `notes` are warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +76,13 @@ def read_series(
     time: str | Sequence[str] | None = None,
     column: str | Sequence[str] | None = None,
     where: Where = None,
-    sheet: str | int | None = None,
     date_format: str | None = None,
     combine: str | None = None,
-    decimal: str | None = None,
+    absent: str | None = None,
     recode: Mapping[str, float] | None = None,
     as_of: str | None = None,
     line_list: bool = False,
+    **layout: Unpack[Layout],
 ) -> Series:
     """One series: `column` (or the sum of several) against `time`, in the rows `where` keeps.
 
@@ -92,7 +92,7 @@ def read_series(
         raise InputError(f'`combine` can only be "sum", not {combine!r}.')
     names = as_names(column)
     request = Request(as_names(time), names, where, date_format, bool(combine), as_of, recode)
-    table = Table(source, sheet, [*request.time, *names, *(where or ())], decimal)
+    table = Table(source, [*request.time, *names, *(where or ())], **layout)
     counted = not names and not table.has_dates_across
     if counted and not line_list:
         raise InputError(f"{table.name}: name the `column` to read: {listing(table.header)}.")
@@ -100,7 +100,7 @@ def read_series(
     vintages = None
     if points.known is not None:
         vintages, points = _vintages(table, points, request.summed, counted)
-    points = one_per_time(table, points, request.summed, counted)
+    points = one_per_time(table, points, request.summed, counted, absent)
     if counted:
         _check_line_list(table, points)
     missing = np.isnan(points.values)
@@ -129,6 +129,7 @@ def read_series(
         " + ".join(names),
         counted,
         vintages,
+        tuple(table.remarks),
     )
 
 

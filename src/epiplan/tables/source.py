@@ -1,39 +1,54 @@
-"""A file's bytes, and the text that they stand for."""
+"""Any source as numbered rows of cells: delimited text, a workbook's sheet, or a DataFrame."""
 
 from __future__ import annotations
 
-import codecs
+import csv
+import gzip
+import io
 import os
 import re
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack
+
+from charset_normalizer import from_bytes
 
 from epiplan.errors import InputError
 from epiplan.spelling import CLOSE, did_you_mean
+from epiplan.tables.cells import Cell, as_cell
+from epiplan.tables.workbook import MAX_BYTES, WORKBOOK_MARKS, read_sheet
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_BYTES = 2 * 1024**3
-_SNIFFED_BYTES = 4096  # the start of a file tells text from binary, and UTF-16 from the rest
-_MOST_CONTROL_CHARACTERS = 8  # in those; text has a stray one at most
+Record: TypeAlias = tuple[int, Sequence[Cell]]  # a row's number in the file, and its cells
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
-_WESTERN_WORD = re.compile(r"[À-ÿŒœŠšŽž‘’“”–—…°±²³µ·§©®ªº«»€£†‡•¿¡\xa0]{1,3}")
+_GZIP_MARK = b"\x1f\x8b"
+_NARROW = ["utf_8", "cp1252"]
+_WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]  # their text holds zero bytes
+_NO_DELIMITER = "\x1f"
+_SNIFFED_LINES = 400  # the start of a file decides its delimiter
+# A comma also serves inside numbers and sentences, so it has to be clearly better than the others.
+_HANDICAPS = {"\t": 1.0, ";": 1.0, "|": 0.99, ",": 0.8}
+_LEAST_SHARE = 0.2  # of the lines that a delimiter splits alike; below it, spaces are tried
+_FRAME_CHUNK = 20_000  # rows of a DataFrame turned into cells at once
+
+
+class Layout(TypedDict, total=False):
+    """These keys say how a file is written, and every reader takes them."""
+
+    sheet: str | int | None
+    decimal: str | None
+    encoding: str | None
+    delimiter: str | None
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file held in memory, so that it can travel to a worker with no shared disk."""
+    """A source holds a file in memory, so that it can travel to a worker with no shared disk."""
 
     name: str
     content: bytes = field(repr=False)
@@ -69,54 +84,171 @@ def _neighbour(file: Path) -> str:
     return guess.lstrip() or "Check the path."
 
 
-def decode_text(content: bytes, name: str) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a legacy code page, with \\n line ends."""
-    declared = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
-    declared = declared or _unmarked_utf16(content[:_SNIFFED_BYTES])
+def decode_text(content: bytes, name: str, encoding: str | None = None) -> str:
+    """Return the text, with \\n line ends. By default it is UTF-8, -16 or -32, or Windows-1252."""
+    if encoding is None:
+        tried = _WIDE if b"\0" in content[:1000].rstrip(b"\0") else _NARROW
+        found = from_bytes(content, cp_isolation=tried, threshold=100, preemptive_behaviour=False)
+        # The library ranks by language, and so takes a lone ° or ± in UTF-8 for two other signs.
+        encoding = min((x.encoding for x in found), key=lambda x: x != "utf_8", default="utf_8")
     try:
-        text = content.decode(declared or "utf-8")
-    except UnicodeDecodeError as error:
-        if declared not in (None, "utf-8"):
-            raise InputError(
-                f"{name} is damaged: byte {error.start} is not valid {declared}. Save it again."
-            ) from None
-        text = _decode_legacy(content.removeprefix(codecs.BOM_UTF8))
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text or len(_CONTROL.findall(text, 0, _SNIFFED_BYTES)) > _MOST_CONTROL_CHARACTERS:
-        raise InputError(f"{name} is not a text file. Save it as UTF-8 text.")
-    if "\r" in text:
-        text = re.sub(r"\r+\n", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n")
-        text = text.replace("\r", "\n")
-    return text
+        text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
+    except LookupError:
+        raise InputError(f'{encoding!r} is no encoding. Write it like "windows-1250".') from None
+    except ValueError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(
+            f"{name} is not text in the encoding that was tried. Save it as UTF-8 text, or name a "
+            'table\'s code page, as in encoding = "shift-jis".'
+        )
+    return re.sub(r"\r\r?\n|\r", "\n", text)
 
 
-def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 50:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+@dataclass(frozen=True)
+class Records:
+    """These are a source's rows. `scan()` starts a pass over them. Only text has a delimiter."""
+
+    name: str
+    scan: Callable[[], Iterator[Record]]
+    delimiter: str | None = None
+    is_frame: bool = False
+    counts_from_1904: bool = False  # a workbook's day numbers; they usually count from 1900
 
 
-def _decode_legacy(content: bytes) -> str:
-    # Detection is unreliable on a few accents among digits, so Windows-1252 wins when plausible.
-    lines = [line for line in content[:1_000_000].splitlines() if not line.isascii()]
-    sample = b"\n".join(dict.fromkeys(lines))[:50_000]
-    western = sample.decode("cp1252", errors="replace")
-    runs = re.findall(r"[^\x00-\x7f]+", western)
-    if not all(_WESTERN_WORD.fullmatch(run) for run in runs) or re.search("[a-z]³[a-z]", western):
-        if re.search(rb"[\xc3\xc2][\x80-\xbf]", sample) and "Ã" in western:
-            return "".join(map(_utf8_or_western, content.splitlines(keepends=True)))
-        from charset_normalizer import from_bytes
+def open_records(source: AnySource, **layout: Unpack[Layout]) -> Records:
+    """Open a path, a `Source` or a DataFrame. A file's kind is told from its first bytes."""
+    if layout.get("decimal") not in (None, ".", ","):
+        raise InputError(f'`decimal` is "." or ",", not {layout["decimal"]!r}.')
+    if isinstance(source, str | os.PathLike):
+        source = Source.open(source)
+    if not isinstance(source, Source):
+        return _from_frame(source)
+    name, content, sheet = source.name, _unpacked(source), layout.get("sheet")
+    if content.startswith(WORKBOOK_MARKS):
+        name, rows, counts_from_1904 = read_sheet(name, content, sheet)
+        return Records(name, lambda: enumerate(rows, 1), counts_from_1904=counts_from_1904)
+    if sheet is not None:
+        raise InputError(f"{name} is not a workbook, so it has no sheet {sheet!r}. Remove `sheet`.")
+    text = decode_text(content, name, layout.get("encoding"))
+    return _from_text(name, text, layout.get("delimiter"))
 
-        best = from_bytes(sample, cp_exclusion=["utf_16", "utf_16_be", "utf_16_le"]).best()
-        if best is not None:
-            return content.decode(best.encoding, errors="replace")
-    return content.decode("cp1252", errors="replace")
 
-
-def _utf8_or_western(line: bytes) -> str:
-    """For a UTF-8 file to which another program has added rows."""
+def _unpacked(source: Source) -> bytes:
+    if not source.content.startswith(_GZIP_MARK):
+        return source.content
     try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
+        content = gzip.GzipFile(fileobj=io.BytesIO(source.content)).read(MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{source.name} is damaged ({error}). Download it again.") from None
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{source.name} unpacks to over 2 GB. Keep only the rows that you need.")
+    return content
+
+
+def _from_text(name: str, text: str, delimiter: str | None) -> Records:
+    start = text[:200].lstrip().lower()
+    if start.startswith(("<!doctype", "<html", "<?xml", '{"', "[{", "{\n", "[\n", "%pdf")):
+        raise InputError(f"{name} is a web page, JSON, XML or PDF, not a table. Get it as CSV.")
+    if start.startswith("version https://git-lfs"):
+        raise InputError(f"{name} is a Git LFS pointer, not the table. Run `git lfs pull`.")
+    if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
+        delimiter, text = delimiter or hint[1], text[hint.end() - 1 :]
+    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _find_delimiter(text)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise InputError(f'`delimiter` is one character, such as ";", or "tab", not {delimiter!r}.')
+    content = text.encode()  # a StringIO would take four bytes a character
+
+    def scan() -> Iterator[Record]:
+        lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="\n")
+        return _split(name, lines, delimiter)
+
+    return Records(name, scan, delimiter)
+
+
+def _split(name: str, lines: Iterator[str], delimiter: str) -> Iterator[Record]:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    row = 1
+    try:
+        for cells in reader:
+            end = reader.line_num
+            if end > row and _swallows_rows(cells, delimiter):
+                raise csv.Error
+            yield row, cells
+            row = end + 1
+    except csv.Error:
+        raise InputError(
+            f'{name}, row {row}: a quotation mark (") is opened and not closed. Remove it.'
+        ) from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Tell whether a cell that spans lines holds rows of data, rather than a long remark."""
+    mark = re.escape(delimiter)
+    data_row = re.compile(rf"\n(?:[^\n]*{mark})?[-\d./: T]+(?:{mark}[\d.]*(?:{mark}|\n|$)|\n)")
+    return any(data_row.search(cell) for cell in cells)
+
+
+def _find_delimiter(text: str) -> str:
+    """Return the mark that splits the most lines into the same number of cells."""
+    start = text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES]
+    lines = [line for line in start if line.strip()]
+    lines = [line for line in lines if not line.startswith("#")] or lines or [""]
+    best, best_share = _NO_DELIMITER, 0.0
+    for delimiter, handicap in _HANDICAPS.items():
+        widths = Counter(len(cells) for cells in _try_split(lines, delimiter))
+        count = max((count for width, count in widths.items() if width > 1), default=0)
+        share = handicap * count / max(widths.total(), 1)
+        if share > best_share and (count > 1 or len(lines) <= 2):
+            best, best_share = delimiter, share
+    numeric = [line for line in lines if re.fullmatch(r"[-+\d\s.,:/eE]+", line)]
+    single = all(re.fullmatch(r"\s*-?[\d.]+(,\d+([eE].\d+)?)?\s*", line) for line in numeric)
+    if best == "," and single and "," not in lines[0] and len(numeric) == len(lines) - 1:
+        return _NO_DELIMITER  # one column, with decimal commas
+    if best_share < _LEAST_SHARE:
+        spaced = [line for line in lines if re.search(r"\S\s+([-+.]?\d\S*|NA)\s*$", line)]
+        grouped = all(re.fullmatch(r"\s*\d{1,3}(\s\d{3})+\s*", line) for line in spaced)
+        if len(spaced) >= len(lines) / 2 and not (grouped and len(lines[0].split()) == 1):
+            return " "
+    return best
+
+
+def _try_split(lines: list[str], delimiter: str) -> list[list[str]]:
+    try:
+        return [
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines
+        ]
+    except csv.Error:
+        return []
+
+
+def _from_frame(frame: Any) -> Records:
+    import pandas as pd
+
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"A table is a path or a DataFrame, not {type(frame).__name__}.")
+    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+        unnamed = "date" if isinstance(frame.index, pd.DatetimeIndex) else ""
+        names = [name or unnamed for name in frame.index.names]
+        if not any(name in frame.columns for name in names):
+            frame = frame.reset_index(names=names, allow_duplicates=True)
+
+    def scan() -> Iterator[Record]:
+        yield 0, [as_cell(name) for name in frame.columns]
+        for start in range(0, len(frame), _FRAME_CHUNK):
+            columns = []
+            for _, column in frame.iloc[start : start + _FRAME_CHUNK].items():
+                codes, distinct = pd.factorize(column.astype(str) if _nested(column) else column)
+                cells = [*map(as_cell, distinct), ""]  # a missing cell has the code -1
+                columns.append([cells[code] for code in codes.tolist()])
+            yield from enumerate(zip(*columns, strict=True), start + 1)
+
+    return Records("the DataFrame", scan, is_frame=True)
+
+
+def _nested(column: Any) -> bool:
+    return column.dtype == object and any(type(value).__hash__ is None for value in column)

@@ -1,86 +1,109 @@
-"""Rows that share a time: added up if that was asked for, and never counted twice."""
+"""Rows that share a time are added up if that was asked for, and none is counted twice."""
 
 from __future__ import annotations
 
 import re
+from collections import Counter
+from itertools import islice
 
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import listing, text_of
+from epiplan.tables.cells import Column, is_total, listing, text_of
 from epiplan.tables.dates import is_date
-from epiplan.tables.points import Points
-from epiplan.tables.table import Table, rows_text
-from epiplan.tables.times import time_text
+from epiplan.tables.table import Table, Where, rows_text
 
-# A row is the total of the others if it equals their sum at this share of the times, and at least
-# this many. It looks like one if it lies within these multiples of their sum.
-_MOSTLY, _FEWEST_TIMES, _NEARLY = 0.9, 3, (0.98, 1.15)
+# A total is within these multiples of its parts' sum: it may hold cases that no part has.
+_NEARLY = (0.98, 1.15)
 _ROUNDING = 2  # counts by which a total may differ from its parts, however small they are
+_MOSTLY = 0.9  # of the times must show a total, and no one part may be this share of it
+_FEWEST_TIMES = 3
 
 
-def one_per_time(table: Table, points: Points, summed: bool, counted: bool = False) -> Points:
-    """In order of time. `counted` rows are those of a line list."""
-    points = points.take(np.argsort(points.times, kind="stable"))
-    times, values, rows = points.times, points.values, points.rows
-    starts = np.flatnonzero(np.r_[True, times[1:] != times[:-1]][: len(times)])
-    if len(starts) == len(times):
-        return points
-    sizes = np.diff(np.r_[starts, len(times)])
-    if not summed and not counted:
-        first = starts[np.argmax(sizes > 1)]
-        raise _several_rows(table, times[first], rows[times == times[first]])
-    if not counted:
-        _check_for_total(table, points, starts)
-    if sizes.min() < sizes.max() and not counted:
-        fewest = starts[sizes.argmin()]
-        table.note(
-            f"row {rows[fewest]}: the sum for {time_text(times[fewest])} has {sizes.min()} "
-            f"row(s), while others have up to {sizes.max()}."
-        )
-    return Points(times[starts], np.add.reduceat(values, starts), rows[starts])
+def parts_only(
+    table: Table,
+    labels: list[Column],
+    occasions: np.ndarray,
+    values: np.ndarray,
+    rows: np.ndarray,
+    where: Where,
+) -> np.ndarray:
+    """Return a mask without the rows labelled Total, and refuse a total under any other label.
+
+    Values with the same whole number in `occasions` are to be added up. A column whose labels
+    `where` lists is taken to hold parts, unless one is exactly the sum of the others.
+    """
+    chosen = [name for name, x in (where or {}).items() if isinstance(x, list | tuple | set)]
+    listed = {table.header[table.find(name)] for name in chosen}
+    values, keep = np.nan_to_num(values), np.ones(values.size, bool)
+    for column in labels:
+        marked = keep & column.marked(is_total)
+        total, parts = values[marked].sum(), values[keep & ~marked].sum()
+        if total and abs(parts / total - 1) <= _NEARLY[1] - 1:
+            table.remark(f"{rows_text(np.unique(rows[marked]))}: left out of the sum, as a total.")
+            keep &= ~marked
+        elif total and parts and column.name not in listed:
+            column.refuse(marked, "names a total, but not of the rest. List the parts in `where`.")
+    values, occasions = values * keep, np.unique(occasions, return_inverse=True)[1]
+    # A total that no column of words labels is still the largest row at each time.
+    order, ranks = np.lexsort((-values, occasions)), np.empty(values.size, int)
+    ranks[order] = np.arange(values.size) - np.searchsorted(occasions[order], occasions[order])
+    groupings = [(column.codes, column.name in listed) for column in labels]
+    for codes, is_listed in [*groupings, (ranks, bool(listed))]:
+        if (total := _total_among(codes, occasions, values, is_listed)) is not None:
+            row = rows[np.argmax(values * (codes == total))]
+            name = listing(filter(_is_word, _cells_of(table, np.array([row]))[0]), 2)
+            raise InputError(
+                f"{table.name}, row {row}{name and f' ({name})'} is the total of the other rows, "
+                "or nearly, time after time, so the sum would count everything twice. Choose the "
+                "total with `where`, or list there all the parts that are to be added."
+            )
+    return keep
 
 
-def _check_for_total(table: Table, points: Points, starts: np.ndarray) -> None:
-    values = np.nan_to_num(points.values)
-    largest = np.maximum.reduceat(values, starts)
-    rest = np.add.reduceat(values, starts) - largest
-    telling = np.add.reduceat(values > 0, starts) > 2
+def _total_among(
+    codes: np.ndarray, occasions: np.ndarray, values: np.ndarray, exactly: bool
+) -> int | None:
+    """Return the group whose values are the sum of two or more others', if there is one."""
+    sums = np.bincount(codes, values)
+    if (sums > 0).sum() < 3:
+        return None
+    second, first = np.argsort(sums)[-2:]
+    own, rest = (np.bincount(occasions, values * x) for x in (codes == first, codes != first))
+    telling = np.bincount(occasions, values > 0) > 2
+    near = np.isclose(own, rest, rtol=1e-9)
+    low, high = _NEARLY
+    # Women are about as many as men and the unknown together, and are no total.
+    is_spread = sums[second] < _MOSTLY * rest.sum()
+    if not exactly and is_spread and low * rest.sum() <= own.sum() <= high * rest.sum():
+        slack = _ROUNDING * (values % 1 == 0).all()
+        near = (own >= low * rest - slack) & (own <= high * rest + slack)
     enough = max(_FEWEST_TIMES, _MOSTLY * telling.sum())
-    equal = telling & np.isclose(rest, largest, rtol=1e-9)
-    slack = _ROUNDING * (values % 1 == 0).all()
-    near = telling & (largest >= _NEARLY[0] * rest - slack) & (largest <= _NEARLY[1] * rest + slack)
-    excess = largest[near].sum() / (rest[near].sum() or 1)
-    if near.sum() < enough or not _NEARLY[0] <= excess <= _NEARLY[1]:
-        return
-    group = np.split(np.arange(values.size), starts[1:])[np.argmax(largest * near)]
-    row = points.rows[group[values[group].argmax()]]
-    if equal.sum() >= enough:
-        raise InputError(
-            f"{table.name}, row {row} is the total of the other rows for its time, so the sum "
-            "would count everything twice. Choose the total, or its parts, with `where`."
-        )
-    words = (text_of(x) for x in next(cells for at, cells in table.body() if at == row))
-    name = listing((x for x in words if _is_word(x)), 2)
-    table.note(
-        f"row {row}{name and f' ({name})'} looks like the total of the other rows: time after "
-        f"time, one row is about {excess:.0%} of their sum. If it is, everything is counted twice: "
-        "choose the total, or its parts, with `where`."
-    )
+    return int(first) if (near & telling).sum() >= enough else None
+
+
+def check_repeats(table: Table, rows: np.ndarray, values: np.ndarray) -> None:
+    """Refuse the rows of one time if each is there twice, as when a download is appended again."""
+    if np.unique(values, return_counts=True)[1].min() > 1 and (values > 1).any():
+        counts = Counter(_cells_of(table, rows))
+        if len(counts) > 1 and min(counts.values()) > 1:
+            raise InputError(f"{table.name}, {rows_text(rows)}: each is there twice. Keep one.")
+
+
+def _cells_of(table: Table, rows: np.ndarray) -> list[tuple[str, ...]]:
+    wanted = set(rows.tolist())
+    found = (tuple(map(text_of, cells)) for row, cells in table.body() if row in wanted)
+    return list(islice(found, len(wanted)))
 
 
 def _is_word(text: str) -> bool:
     return bool(re.search(r"[^\W\d]", text)) and not is_date(text)
 
 
-def _several_rows(table: Table, time: np.generic, rows: np.ndarray) -> InputError:
-    pair = []
-    for row, cells in table.body():
-        if row in rows[:2]:
-            pair.append([text_of(cell) for cell in cells])
-        if row >= rows[1]:
-            break
-    start = f"{table.name}, {rows_text(rows)}: several rows for {time_text(time)}."
+def several_rows(table: Table, time: str, rows: np.ndarray) -> InputError:
+    """Return the error for rows that share a time, with a `where` that would choose one."""
+    pair = _cells_of(table, rows[:2])
+    start = f"{table.name}, {rows_text(rows)}: several rows for {time}."
     if len(pair) < 2 or pair[0] == pair[1]:
         return InputError(
             f'{start} Remove the repeat, choose rows with `where`, or add combine = "sum".'

@@ -1,4 +1,4 @@
-"""The table among a file's rows: its header, its columns, and the rows that `where` keeps."""
+"""This module finds the table among a file's rows, and the rows of it that `where` keeps."""
 
 from __future__ import annotations
 
@@ -7,16 +7,16 @@ from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, pairwise
+from typing import Unpack
 
 import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.spelling import did_you_mean
-from epiplan.tables.cells import Cell, Column, fold, is_missing, listing, text_of
+from epiplan.tables import cells as written
+from epiplan.tables.cells import Cell, Column, fold, is_missing, is_number, key_of, listing, text_of
 from epiplan.tables.dates import is_date
-from epiplan.tables.numbers import is_number, parse_numbers
-from epiplan.tables.records import Record, open_records
-from epiplan.tables.source import AnySource
+from epiplan.tables.source import AnySource, Layout, Record, open_records
 
 Where = Mapping[str, object] | None
 
@@ -29,11 +29,12 @@ _RULE = re.compile(r":?[-=_]{4,}:?|```\w*")
 
 
 def filled(cells: Sequence[Cell]) -> list[int]:
-    """The positions of the cells that are not blank."""
+    """Return the positions of the cells that are not blank."""
     return [i for i, cell in enumerate(cells) if cell != "" and text_of(cell)]
 
 
 def is_comment(cells: Sequence[Cell]) -> bool:
+    """Tell whether a row begins with #, other than in an error such as #DIV/0!."""
     first = cells[0] if cells else ""
     return isinstance(first, str) and first.startswith("#") and not _is_error_value(first)
 
@@ -43,7 +44,7 @@ def _is_error_value(text: str) -> bool:
 
 
 def is_remark(cells: Sequence[Cell], width: int) -> bool:
-    """Whether a row is a title or a footnote, in a table `width` cells wide."""
+    """Tell whether a row is a title or a footnote, in a table `width` cells wide."""
     used = filled(cells)
     first = text_of(cells[used[0]])
     if _FOOTNOTE.match(first):
@@ -61,27 +62,21 @@ def _is_data(cell: Cell) -> bool:
 
 
 def _is_units(cells: Sequence[Cell]) -> bool:
-    """Whether a row just below the header reads like `-, (people), [%]`."""
+    """Tell whether a row just below the header reads like `-, (people), [%]`."""
     unlabelled = is_missing(cells[0]) or text_of(cells[0]).startswith(("(", "["))
     return unlabelled and not any(re.search(r"^\W?\d", text_of(cell)) for cell in cells)
 
 
 class Table:
-    """A source with its header found. `expect` names columns that help to find it."""
+    """A table is a source whose header is found. `expect` names columns that help to find it."""
 
     def __init__(
-        self,
-        source: AnySource,
-        sheet: str | int | None = None,
-        expect: Iterable[str] = (),
-        decimal: str | None = None,
+        self, source: AnySource, expect: Iterable[str] = (), **layout: Unpack[Layout]
     ) -> None:
-        if decimal not in (None, ".", ","):
-            raise InputError(f'`decimal` is "." or ",", not {decimal!r}.')
-        self.records = open_records(source, sheet)
-        self.name = self.records.name
-        self.decimal = decimal
-        self.notes: list[str] = []
+        self.records = open_records(source, **layout)
+        self.name, self.decimal = self.records.name, layout.get("decimal")
+        self.notes: list[str] = []  # warnings, each about values that could not be used
+        self.remarks: list[str] = []  # for the account of what was read
         head = list(islice((r for r in self.records.scan() if any(map(text_of, r[1]))), 200))
         if not head:
             raise InputError(f"{self.name} is empty.")
@@ -98,10 +93,11 @@ class Table:
 
     @property
     def has_dates_across(self) -> bool:
+        """Tell whether the dates are in the header, with a column for each."""
         return sum(map(is_date, self.header_cells)) > 1
 
     def matches(self, name: str) -> list[int]:
-        """The columns called `name`: exactly, or else loosely."""
+        """Return the positions of the columns called `name`: exactly, or else loosely."""
         if not isinstance(name, str | int):
             raise InputError(f"{self.name}: a column is named by text, not by {name!r}.")
         for key in (text_of, fold, lambda text: re.sub(r"[ .\-#]", "", fold(text))):
@@ -111,6 +107,7 @@ class Table:
         return []
 
     def find(self, name: str) -> int:
+        """Return the position of the one column called `name`."""
         found = self.matches(name)
         if len(found) > 1:
             raise InputError(
@@ -118,14 +115,19 @@ class Table:
                 f"are both called {name!r}. Rename one."
             )
         if not found:
-            raise InputError(
-                f"{self.name} has no column {name!r}.{did_you_mean(name, self.header)} "
-                f"The header (row {self.header_row}) has {listing(self.header, 25)}."
-            )
+            raise self.error(f"has no column {name!r}.{did_you_mean(name, self.header)}")
         return found[0]
 
+    def error(self, complaint: str) -> InputError:
+        """Return an error about the columns that lists them, and says what may have spoilt them."""
+        hint = written.encoding_hint(self.header)
+        if len(self.header) == 1 and self.records.delimiter:
+            hint = ' If that is several columns, say what parts them, as in delimiter = ";".'
+        header = f"The header (row {self.header_row}) has {listing(self.header, 25)}."
+        return InputError(f"{self.name} {complaint} {header}{hint}")
+
     def body(self) -> Iterator[Record]:
-        """The rows of data, each at least as wide as the header."""
+        """Yield the rows of data, each at least as wide as the header."""
         width, length = len(self.header), len(self.header_cells)
         plain: set[Cell] = set()  # first cells already known to start a row of data
         short = []
@@ -152,7 +154,7 @@ class Table:
                 plain.add(first)
             yield row, cells
         if short and self.records.delimiter:
-            self.note(f"{rows_text(short)}: fewer cells than the header; the last count as blank.")
+            self.remark(f"{rows_text(short)}: cells are lacking at the end, and count as blank.")
 
     def _check_width(self, row: int, cells: Sequence[Cell], extent: int, length: int) -> None:
         if self.records.delimiter is None or len(cells) <= length:
@@ -163,11 +165,12 @@ class Table:
             raise InputError(
                 f"{self.name}, row {row} has {len(cells)} cells, but the header (row "
                 f"{self.header_row}) has {length}. If a number or a name holds the separator "
-                f"{self.records.delimiter!r}, put it in quotation marks."
+                f"{self.records.delimiter!r}, put it in quotation marks. If another mark "
+                "parts the cells, name it in `delimiter`."
             )
 
     def load(self, positions: Iterable[int]) -> dict[int, Column]:
-        """These columns alone, in one pass."""
+        """Return the columns at these positions, which are read in one pass."""
         seen: dict[int, dict[Cell, int]] = {position: {} for position in positions}
         codes = {position: array("i") for position in seen}
         numbers = array("i")
@@ -187,7 +190,7 @@ class Table:
     def select(
         self, positions: Iterable[int], where: Where
     ) -> tuple[dict[int, Column], np.ndarray]:
-        """These columns, whole, and a mask of the rows that `where` keeps."""
+        """Return these columns whole, and a mask of the rows that `where` keeps."""
         if where is not None and not isinstance(where, Mapping):
             raise InputError(f'{self.name}: write `where` as {{ region = "North" }}.')
         conditions = [(self.find(name), wanted) for name, wanted in (where or {}).items()]
@@ -200,18 +203,24 @@ class Table:
         return columns, keep
 
     def numbers(self, column: Column) -> np.ndarray:
-        """A value per row, NaN where it is missing."""
+        """Return the column's value in each row, with NaN where it is missing."""
         others = (cell for cells in self.sample for cell in cells)
-        return parse_numbers(column, self.decimal, self.records.delimiter, others)
+        return written.parse_numbers(column, self.decimal, self.records.delimiter, others)
 
     def holds_words(self, at: int) -> bool:
-        """Whether a column starts with text, not numbers."""
+        """Tell whether a column starts with text, not numbers."""
         cells = [row[at] for row in self.sample if at < len(row) and not is_missing(row[at])]
         return bool(cells) and not any(map(is_number, cells))
 
     def note(self, text: str) -> None:
+        """Warn of values that could not be used."""
         if (note := f"{self.name}, {text}") not in self.notes:
             self.notes.append(note)
+
+    def remark(self, text: str) -> None:
+        """Record how something was read, where that is in no doubt."""
+        if (remark := f"{self.name}, {text}") not in self.remarks:
+            self.remarks.append(remark)
 
 
 def _find_header(head: list[Record], expected: set[str]) -> Record:
@@ -235,37 +244,31 @@ def _find_header(head: list[Record], expected: set[str]) -> Record:
 
 
 def rows_holding(column: Column, wanted: object) -> np.ndarray:
-    """A mask of the rows that hold `wanted`, or any of a list."""
+    """Return a mask of the rows that hold `wanted`, or any item of it if it is a list."""
     choices = list(wanted) if isinstance(wanted, list | tuple | set | frozenset) else [wanted]
-    keys = [_key(cell) for cell in column.distinct]
-    hit = np.zeros(len(keys), dtype=bool)
+    keys = [key_of(cell) for cell in column.distinct]
     for choice in choices:
-        key = _key(choice)
-        found = [code for code, other in enumerate(keys) if other == key]
-        if not found:
+        if key_of(choice) not in keys:
             guess = did_you_mean(text_of(choice), map(text_of, column.distinct[:5000]))
             raise InputError(
-                f"{column.file}: no row has {choice!r} in column {column.name!r}."
-                f"{guess} It holds {listing(column.distinct)}."
+                f"{column.file}: no row has {choice!r} in column {column.name!r}.{guess} It holds "
+                f"{listing(column.distinct)}.{written.encoding_hint(column.distinct)}"
             )
-        hit[found] = True
-    return hit[column.codes]
-
-
-def _key(cell: object) -> str:
-    """Codes lose their leading zeros in a spreadsheet, and dates gain a midnight."""
-    text = fold(cell).removesuffix(" 00:00:00")
-    whole = re.fullmatch(r"0*(\d+?)(\.0+)?", text)
-    return whole[1] if whole and len(whole[2] or "") < 4 else text
+        if not str(choice).isascii():  # rows in UTF-8 among rows in Windows-1252 would be lost
+            garbled = str(choice).encode().decode("cp1252", "replace")
+            column.refuse(column.marked(garbled.__eq__), "is in another encoding. Save it in one.")
+    return np.isin(keys, [*map(key_of, choices)])[column.codes]
 
 
 def rows_text(rows: Sequence[int] | np.ndarray) -> str:
+    """Name the first few rows, for a message."""
     shown = ", ".join(str(row) for row in rows[:5])
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
     return f"row{'s' if len(rows) > 1 else ''} {shown}{more}"
 
 
 def as_names(names: str | Sequence[str] | None) -> list[str]:
+    """Return one name, several or none as a list."""
     if names is None:
         return []
     return list(names) if isinstance(names, list | tuple) else [str(names)]

@@ -1,22 +1,29 @@
-"""A column of times: numbers, dates or weeks, with doubts settled by the column as a whole."""
+"""This module reads a column of times. The column as a whole settles what one cell leaves open."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import date, datetime
+from typing import Literal, TypeAlias
 
 import numpy as np
+from epiweeks import Week, Year
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import Cell, Column, fold, is_missing, is_total, text_of
-from epiplan.tables.dates import readings, week_of
-from epiplan.tables.numbers import is_number
+from epiplan.tables.cells import Cell, Column, fold, is_missing, is_number, is_total, text_of
+from epiplan.tables.dates import bare_week, is_period, readings, week_of, week_pattern
 from epiplan.tables.table import Table
-from epiplan.tables.weeks import CALENDARS, bare_week, calendar_named, week_ends, week_pattern
 
-DATE_WORD = re.compile(r"dat[ae]|datum|fecha|\bjour\b")
-WEEK_WORD = re.compile(r"week|woche|semaine|semana|settimana|\bkw\b")
+Label: TypeAlias = Literal["start", "end"]
+
+EXCEL_DAYS = (10_000, 80_000)  # its day numbers in 1927 and 2119
+_UNIX_SECONDS = (3e8, 4e9)  # in 1979 and 2096
+_CALENDARS = {"iso": "iso", "mmwr": "cdc"}  # with the names that epiweeks has for them
+_CALENDAR_WORDS = {"mmwr": r"mmwr|\bcdc", "iso": r"\biso|kalenderwoche|meldewoche|\bkw\b"}
+_DATE_WORD = re.compile(r"dat[ae]|datum|fecha|\bjour\b")
+_WEEK_WORD = re.compile(r"week|woche|semaine|semana|settimana|\bkw\b")
 _UNDATED = re.compile(
     r"(date |week )?(unk|unknown|undated|unspecified|unassigned|pending|missing|no date|tb[cd]"
     r"|not (known|stated|specified|recorded|given)|under investigation|unbekannt|inconnue?"
@@ -24,26 +31,54 @@ _UNDATED = re.compile(
 )
 _EXCEL_EPOCHS = {1900: np.datetime64("1899-12-30", "s"), 1904: np.datetime64("1904-01-01", "s")}
 _FORMATS = {"day": "%d{0}%m{0}{1}", "month": "%m{0}%d{0}{1}", "year": "%y{0}%m{0}%d"}
-# Seconds, in 1979 and 2096: other numbers are not taken for dates.
-_UNIX_FIRST, _UNIX_LAST = 3e8, 4e9
+_PERIOD = r"(?:week|wk|period|month|interval|woche|semaine|semana|settimana)"
+_FIRST = r"(?:start|begin|commenc|debut|inizio|inicio|anfang)"
+_HEADINGS: dict[Label, re.Pattern[str]] = {
+    "start": re.compile(
+        rf"{_PERIOD}.*{_FIRST}|{_FIRST}.*{_PERIOD}|^(start ?date|date ?start|week of|w/[cb])$"
+    ),
+    "end": re.compile(
+        rf"{_PERIOD}( end| ?ending| fin)|\b(end|fin)\b.*{_PERIOD}|^(end ?date|date ?end|w/e)$"
+    ),
+}
+_UNITS = {
+    "hour": "hours?",
+    "day": "days?|tag|jour|giorno|dia",
+    "week": "weeks?|wk|woche|kw|semaine|semana|settimana",
+    "month": "months?|monat|mois|mese?",
+    "year": "years?|jahr|annee|anno",
+}
 
 
-def parse_times(table: Table, parts: list[Column], date_format: str | None = None) -> np.ndarray:
-    """A float64 or datetime64[s] per row; NaN or NaT for a blank, "unknown" or "Total".
+@dataclass(frozen=True)
+class Dating:
+    """This is what a column of times itself says about the periods that its rows cover."""
 
-    `parts` is one column, or the year and the week, or the year, the month and the day.
+    heading: str = ""
+    label: Label | None = None  # the end of its period that a time names
+    is_certain: bool = False  # the cells are periods. Otherwise `label` comes from the heading
+    days: float | None = None  # the length of each period, if the cells give it
+    unit: str | None = None  # that which the heading gives to plain numbers
+
+
+def parse_times(
+    table: Table, parts: list[Column], date_format: str | None = None
+) -> tuple[np.ndarray, Dating]:
+    """Return a float64 or datetime64[s] for each row, and what the column says of its periods.
+
+    `parts` is one column, or the year and the week, or the year, the month and the day. A blank,
+    "unknown" or "Total" gives NaN or NaT.
     """
     if date_format is not None and not isinstance(date_format, str):
         raise InputError(f'`date_format` is text such as "%d/%m/%Y", not {date_format!r}.')
     column = parts[0] if len(parts) == 1 else _joined(parts)
-    absent = np.array([_is_no_time(cell) for cell in column.distinct])
-    present = ~absent[column.codes]
+    present = ~column.marked(_is_no_time)
     if not present.any():
         raise InputError(f"{table.name}: column {column.name!r} holds no times.")
-    found = _parse(table, column.take(present), date_format, len(parts) == 2)
+    found, dating = _parse(table, column.take(present), date_format or "", len(parts) == 2)
     times = np.full(len(present), "NaT" if found.dtype.kind == "M" else np.nan, dtype=found.dtype)
     times[present] = found
-    return times
+    return times, dating
 
 
 def _is_no_time(cell: Cell) -> bool:
@@ -51,12 +86,13 @@ def _is_no_time(cell: Cell) -> bool:
 
 
 def time_text(time: np.generic) -> str:
+    """Return a date or a numbered time as a message shows it."""
     return str(time).removesuffix("T00:00:00") if time.dtype.kind == "M" else f"time {time:g}"
 
 
 def _joined(parts: list[Column]) -> Column:
-    if len(parts) == 2 and WEEK_WORD.search(fold(parts[0].name)):
-        parts = parts[::-1] if not WEEK_WORD.search(fold(parts[1].name)) else parts
+    if len(parts) == 2 and _WEEK_WORD.search(fold(parts[0].name)):
+        parts = parts[::-1] if not _WEEK_WORD.search(fold(parts[1].name)) else parts
     if len(parts) > 3 or (len(parts) == 2 and re.search("month|monat|mois", fold(parts[1].name))):
         raise InputError(
             f"{parts[0].file}: `time` is a column, [year, week] or [year, month, day]."
@@ -70,25 +106,40 @@ def _joined(parts: list[Column]) -> Column:
     return Column.of(parts[0].file, ", ".join(p.name for p in parts), cells, parts[0].rows)
 
 
-def _parse(table: Table, column: Column, date_format: str | None, weekly: bool) -> np.ndarray:
-    cells, title = column.distinct, fold(column.name)
-    calendar = date_format.lower() if date_format and date_format.lower() in CALENDARS else None
-    if date_format and not calendar:
-        return _moments(column, [_strptime(column, i, date_format) for i in range(len(cells))])
-    bare = bare_week(cells[0])
-    named = bare and (calendar or WEEK_WORD.search(title))
-    dashed = (
-        bare and "-" in text_of(cells[0]) and any((bare_week(c) or bare)[1] > 12 for c in cells)
-    )
-    if weekly or named or dashed or week_of(cells[0]):
-        return _weeks(table, column, calendar or calendar_named(title))
-    if is_number(cells[0]) and not readings(cells[0]):
-        return _numbers(table, column)
-    return _dates(table, column)
+def _parse(table: Table, column: Column, form: str, weekly: bool) -> tuple[np.ndarray, Dating]:
+    cells, first, title = column.distinct, column.distinct[0], fold(column.name)
+    weeks = Dating(column.name, "end", True, 7.0)
+    days = Dating(column.name, next((k for k, x in _HEADINGS.items() if x.search(title)), None))
+    calendar = form.lower() if form.lower() in _CALENDARS else None
+    if form and not calendar and form != "excel":
+        moments = [_strptime(column, code, form) for code in range(len(cells))]
+        if isinstance(first, str) and not re.search("%-?[djcxaAuwF]", form):
+            days = Dating(column.name, "start", True)  # a month or a year, read as its first day
+        return _moments(column, moments), weeks if week_pattern(form) else days
+    bare = bare_week(first)
+    dashed = bare and "-" in text_of(first) and any((bare_week(c) or bare)[1] > 12 for c in cells)
+    if weekly or dashed or week_of(first) or (bare and (calendar or _WEEK_WORD.search(title))):
+        named = next((k for k, words in _CALENDAR_WORDS.items() if re.search(words, title)), None)
+        notation = "iso" if week_of(first) else None  # 2020-W13 is ISO 8601's own
+        return _week_ends(column, calendar or named or notation), weeks
+    if is_number(first) and not readings(first):
+        times = _numbers(table, column, form == "excel")
+        return times, days if times.dtype.kind == "M" else Dating(column.name, unit=_unit(title))
+    if is_period(text_of(first)):
+        days = replace(days, label="end", is_certain=True)
+    return _dates(table, column), days
 
 
 def _moments(column: Column, moments: Sequence[date]) -> np.ndarray:
     return np.array(moments, dtype="datetime64[s]")[column.codes]
+
+
+def _unit(title: str) -> str | None:
+    for unit, words in _UNITS.items():
+        before, after = r"((epi|iso|mmwr|calendar|study|time|t|time in) ?\(?)?", r"\)?( ?n[ou]\w*)?"
+        if re.fullmatch(rf"{before}({words}){after}\.?( since .*)?", title):
+            return unit
+    return None
 
 
 def _strptime(column: Column, code: int, date_format: str) -> datetime:
@@ -98,7 +149,7 @@ def _strptime(column: Column, code: int, date_format: str) -> datetime:
     if not re.search("%[YyGcx]", date_format):
         raise InputError(
             f'date_format = {date_format!r} has no year. Write it like "%d/%m/%Y" or "%m/%d/%y", '
-            'or as "iso" or "mmwr" for numbered weeks.'
+            'as "iso" or "mmwr" for numbered weeks, or as "excel" for day numbers.'
         )
     pattern, weekday = week_pattern(date_format) or (date_format, "")
     for text in (text_of(cell), re.sub(r"[ T]\d\d?:.*", "", text_of(cell))):
@@ -109,40 +160,50 @@ def _strptime(column: Column, code: int, date_format: str) -> datetime:
     raise column.error(code, f"does not match date_format = {date_format!r}. Correct one of them.")
 
 
-def _weeks(table: Table, column: Column, calendar: str | None) -> np.ndarray:
-    weeks = []
+def _week_ends(column: Column, calendar: str | None) -> np.ndarray:
+    """Return the last day of each row's week. With no calendar given, the 53rd weeks settle it."""
+    systems, weeks = [_CALENDARS[calendar]] if calendar else [*_CALENDARS.values()], []
     for code, cell in enumerate(column.distinct):
-        if not (week := week_of(cell) or bare_week(cell)):
+        year, week = week_of(cell) or bare_week(cell) or (0, 0)
+        if not 1000 <= year <= 9000:
             raise column.error(code, "is not a year and a week, such as 2020-W13. Correct it.")
-        weeks.append(week)
-    if week_of(column.distinct[0]):
-        calendar = calendar or "iso"  # 2020-W13 is ISO 8601's own notation
-    ends = week_ends(weeks, calendar, column.error)
-    table.note(f"column {column.name!r}: each week is dated by its last day, a {ends[0]:%A}.")
-    return _moments(column, ends)
+        systems = [x for x in systems if 1 <= week <= Year(year, x).totalweeks()]
+        if not systems:
+            raise column.error(code, f"is not a week of {year}. Correct it, or the date_format.")
+        weeks.append((year, week))
+    short = [y for y, w in weeks if w == 52 and (y + 1, 1) in weeks and (y, 53) not in weeks]
+    if len(systems) > 1:
+        systems = [x for x in systems if all(Year(year, x).totalweeks() == 52 for year in short)]
+    if len(systems) != 1:
+        raise column.error(
+            0,
+            "could be an ISO week (Monday to Sunday) or an MMWR week (Sunday to Saturday). Add "
+            'date_format = "iso" or date_format = "mmwr".',
+        )
+    return _moments(column, [Week(year, week, systems[0]).enddate() for year, week in weeks])
 
 
-def _numbers(table: Table, column: Column) -> np.ndarray:
+def _numbers(table: Table, column: Column, are_day_numbers: bool) -> np.ndarray:
     values = table.numbers(column)
     new_year = (np.abs(np.diff(values)) >= 51) & (np.minimum(values[1:], values[:-1]) == 1)
-    if WEEK_WORD.search(fold(column.name)) and values.max() <= 53 and new_year.any():
+    if _WEEK_WORD.search(fold(column.name)) and values.max() <= 53 and new_year.any():
         # Several regions, each from week 1 to 52, turn back too, but they repeat every week.
         at = int(new_year.argmax()) + 1
         if values[0] not in (values.min(), values.max()):
             raise column.error(
                 column.codes[at], 'starts another year. Give both columns: time = ["year", "week"].'
             )
-    if DATE_WORD.search(fold(column.name)):
-        if values.min() > 10_000 and values.max() < 80_000:
-            year = 1904 if table.records.counts_from_1904 else 1900
-            table.note(
-                f"column {column.name!r}: the numbers are read as Excel's dates, from {year}."
-            )
-            return _EXCEL_EPOCHS[year] + np.round(values * 86400).astype("timedelta64[s]")
-        for per_second in (1, 1000):
-            if values.min() > _UNIX_FIRST * per_second and values.max() < _UNIX_LAST * per_second:
-                table.note(f"column {column.name!r}: the numbers are read as Unix time, in UTC.")
-                return (values // per_second).astype(np.int64).astype("datetime64[s]")
+    is_named = _DATE_WORD.search(fold(column.name))
+    outside = (values <= EXCEL_DAYS[0]) | (values >= EXCEL_DAYS[1])
+    if are_day_numbers or (is_named and not outside.any()):
+        column.refuse(outside, "is not a spreadsheet's day number. Correct it.")
+        year = 1904 if table.records.counts_from_1904 else 1900
+        table.remark(f"column {column.name!r}: the numbers are Excel's dates, from {year}.")
+        return _EXCEL_EPOCHS[year] + np.round(values * 86400).astype("timedelta64[s]")
+    for seconds in (values, values // 1000) if is_named else ():
+        if seconds.min() > _UNIX_SECONDS[0] and seconds.max() < _UNIX_SECONDS[1]:
+            table.remark(f"column {column.name!r}: the numbers are Unix time, in UTC.")
+            return seconds.astype(np.int64).astype("datetime64[s]")
     return values
 
 
@@ -177,10 +238,7 @@ def _dates(table: Table, column: Column) -> np.ndarray:
             for dates, order in candidates.items()
         )
         raise column.error(code, f"is ambiguous. Add date_format = {choices}.")
-    table.note(
-        f"row {column.row_of(code)}: {text!r} is read as {chosen[code]:%d %B %Y}, going by the "
-        "spacing of the dates. Give date_format if that is wrong."
-    )
+    table.remark(f"by the spacing of the dates, {text!r} is {chosen[code]:%d %B %Y}.")
     return _moments(column, chosen)
 
 
@@ -200,7 +258,7 @@ def _refuse_half_converted(column: Column, options: list[dict[str, datetime]]) -
 def _settle_by_spacing(
     candidates: dict[tuple[datetime, ...], str],
 ) -> tuple[datetime, ...] | None:
-    """The one reading that is evenly spaced, or else far denser than the others."""
+    """Return the one reading that is evenly spaced, or else far denser than the others."""
     if len(candidates) == 2 and "year" in candidates.values():
         spans = {order: max(dates) - min(dates) for dates, order in candidates.items()}
         if spans.pop("year") > 5 * spans.popitem()[1]:
