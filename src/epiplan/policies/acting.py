@@ -35,11 +35,11 @@ class Policy:
         return "\n".join(x for lines in rule_sentences(self._problem).values() for x in lines)
 
     def act(self, t: Any, reports: Mapping[str, ArrayLike]) -> dict[str, Any]:
-        """Each control's level for the period that begins at `t`, a time or a date.
+        """Return each control's level for the period that begins at `t`, a time or a date.
 
-        The last axis of a signal's array holds the reports known by `t`, oldest first, and any
-        axes before it are epidemics. With fewer reports than are due, the signal is taken to have
-        been running that late all along.
+        The last axis of a signal's array holds the reports known by `t`, oldest first, without any
+        that [past] already holds. Any axes before it are epidemics. With fewer reports than are
+        due, the signal is taken to have been running that late all along.
         """
         time, controller = self._time(t), self._controller
         series = self._series(reports)

@@ -26,7 +26,7 @@ from epiplan.uncertainty import Inputs, make_distribution
 
 
 def model_with_policy(problem: Problem, extra: Mapping[str, str] | None = None) -> Model:
-    """For a policy that is fully given. `extra` is as for `build_model`."""
+    """Return the model under a policy that is fully given. `extra` is as for `build_model`."""
     for name, spec in problem.policy.items():
         if left := _left_open(problem, spec):
             raise InputError(
@@ -38,7 +38,7 @@ def model_with_policy(problem: Problem, extra: Mapping[str, str] | None = None) 
 
 
 def is_open(problem: Problem) -> bool:
-    """Whether some rule cannot be followed until it has been optimised."""
+    """Return whether some rule cannot be followed until it has been optimised."""
     return any(_left_open(problem, spec) for spec in problem.policy.values())
 
 
@@ -53,7 +53,7 @@ def _left_open(problem: Problem, spec: PolicySpec) -> str | None:
 
 
 def without_policy(problem: Problem) -> Problem:
-    """The same question for a plan that does not react."""
+    """Return the same problem for a plan that does not react."""
     gone = rule_decisions(problem)
     changes: dict[str, object] = {f"decisions.{name}": None for name in gone}
     if options := problem.sections.get("options"):
@@ -62,7 +62,7 @@ def without_policy(problem: Problem) -> Problem:
 
 
 def rule_decisions(problem: Problem) -> list[str]:
-    """The decisions that rules alone use."""
+    """Return the decisions that only rules use."""
     formulas = [x for x in problem.policy.values() if isinstance(x, FormulaSpec)]
     used = {node.name for spec in formulas for source in spec.formulas for node in source.names}
     elsewhere = {node.name for source, _ in problem._expressions() for node in source.names}
@@ -93,35 +93,64 @@ class Assembly:
         if not model.chance and any(spec.noise != "none" for spec in problem.signals.values()):
             self.model = _with_seed(self.model)
         self.steered = [c for name in problem.policy for c in self.elements(name)]
+        for control in self.steered:  # whose periods keep their calendar after a fit
+            times, grid = self.periods(control)[0], self.model.grid
+            apart = grid[np.searchsorted(grid, times - problem.time.slack)] - times
+            grid = np.union1d(grid, times[apart > problem.time.slack])
+            self.model = replace(self.model, grid=grid)
         names = [x.name for x in self.signals], [x.name for x in self.steered]
         self.lowering = FormulaLowering(self._builder, self.model, *names)
         self.numbers: list[float] = []
 
     def elements(self, name: str) -> list[Control]:
+        """Return the named control in each of its groups."""
         return [control for control in self.model.controls if control.name.variable == name]
 
     def add(self, values: Sequence[float] | np.ndarray) -> np.ndarray:
-        """Returns their places among the policy's numbers."""
+        """Add numbers to the policy, and return their places among all of its numbers."""
         self.numbers += list(values)
         return np.arange(len(self.numbers) - len(values), len(self.numbers))
 
     def periods(self, control: Control) -> tuple[np.ndarray, float]:
-        """When each begins, and when the last ends."""
+        """Return when each of a control's periods begins, and when the last ends.
+
+        A period that began before the start is taken to begin at the start.
+        """
         time, grid = self.problem.time, self.model.grid
         first, last = control.during or (time.start, time.end)
-        last = min(last, time.end)
-        if control.period:
-            return regular_times(first, last, control.period), last
-        instant = SAME_TIME * np.ptp(grid)
-        return grid[(grid > first - instant) & (grid < last - instant)], last
+        last, instant = min(last, time.end), SAME_TIME * np.ptp(grid)
+        if not control.period:
+            return grid[(grid > first - instant) & (grid < last - instant)], last
+        earlier = self._earlier_periods(control)
+        times = regular_times(earlier[0] if earlier.size else first, last, control.period)
+        return np.r_[first, times[times > first + instant]], last
+
+    def _earlier_periods(self, control: Control) -> np.ndarray:
+        """Return the beginnings of the periods before the start, if [past] has the control."""
+        time, spec = self.problem.time, self.problem.controls[control.name.variable]
+        opens = time.origin
+        if spec.during:
+            opens = max(opens, self._builder.quantities.numbers(spec.during[0], spec.name)[0])
+        if control.name not in self.problem.past.controls or opens >= time.start:
+            return np.empty(0)
+        return regular_times(opens, time.start, control.period or time.step)
 
     def steer(self, control: Control, rule: Rule, baseline: np.ndarray | None = None) -> Steered:
-        origin = self.problem.place("policy", control.name.variable)
-        place = self.model.controls.index(control)
-        return Steered(place, control, *self.periods(control), rule, baseline, origin)
+        """Put a control under a rule, with the levels that it has had so far."""
+        time, origin = self.problem.time, self.problem.place("policy", control.name.variable)
+        place, begins = self.model.controls.index(control), self._earlier_periods(control)
+        steered = Steered(place, control, *self.periods(control), rule, baseline, origin)
+        if not begins.size:
+            return steered
+        past = self.problem.past.controls[control.name]
+        ends = [*begins[1:], time.start]
+        levels = tuple(past.before(end, control.rest)[0] for end in ends)
+        if begins[-1] + (control.period or 0) > time.start + time.slack:
+            return replace(steered, earlier=levels[:-1], under_way=levels[-1])
+        return replace(steered, earlier=levels)
 
     def given(self, name: str) -> list[Steered]:
-        """A control's rules as they are written. A threshold that is left out is NaN."""
+        """Return a control's rules as they are written. A threshold that is left out is NaN."""
         spec = self.problem.policy[name]
         assert not isinstance(spec, SeesSpec)
         return (
@@ -129,12 +158,9 @@ class Assembly:
         )
 
     def finished(self, controls: Sequence[Steered]) -> Model:
-        names = self.model.inputs.names
-        seed_row = names.index(NOISE_INPUT) if NOISE_INPUT in names else None
-        numbers = np.array(self.numbers, float)[:, None]
-        policy = Controller(
-            self.signals, tuple(controls), numbers, self.problem.time.start, seed_row
-        )
+        """Return the model with these rules in force."""
+        numbers, start = np.array(self.numbers, float)[:, None], self.problem.time.start
+        policy = Controller(self.signals, tuple(controls), numbers, start, self.model.inputs.names)
         warnings = (*self.model.warnings, *self._warnings(policy))
         return replace(self.model, policy=policy, warnings=warnings)
 
@@ -160,10 +186,35 @@ class Assembly:
             read = Read(
                 Series.REPORTS, signals.index(own if own in signals else Element(spec.signal))
             )
-            found.append(
-                self.steer(control, Tiers((read,), np.array(spec.levels), spec.hold, up, down))
-            )
+            tiers = Tiers((read,), np.array(spec.levels), spec.hold, up, down)
+            found.append(self.steer(control, self._in_force(control, tiers)))
         return found
+
+    def _in_force(self, control: Control, tiers: Tiers) -> Tiers:
+        """Return the rule at the tier that is in force: by default, the nearest to the level.
+
+        Under `max_change` a level lags behind its tier. So the rule is replayed on the reports so
+        far, and its own tier stands if it gives the very levels that were followed.
+        """
+        begins, start = self._earlier_periods(control), self.problem.time.start
+        if not begins.size:
+            return tiers
+        past, signal = self.problem.past.controls[control.name], self.signals[tiers.reads[0].source]
+        level, since = past.before(start, control.rest)
+        nearest = replace(tiers, tier=int(np.abs(tiers.levels - level).argmin()), since=since)
+        decide, reports = tiers.begin(np.array(self.numbers)[:, None], 1), signal.past.reports
+        most = np.inf if control.max_change is None else control.max_change
+        low, high = -np.inf, np.inf
+        for time, end in zip(begins, [*begins[1:], start], strict=True):
+            known = reports[: max(len(reports) + signal.latest(time) + 1, 0)]
+            (asked,) = decide(time, [np.array(known[-1:] or [0.0])])
+            level = past.before(end, control.rest)[0]
+            if not np.isclose(level, np.clip(asked, low, high)):
+                return nearest
+            if asked != tiers.levels[tiers.tier]:
+                tiers = replace(tiers, tier=tiers.levels.tolist().index(asked), since=time)
+            low, high = level - most, level + most
+        return tiers
 
     def _formulas(self, name: str, spec: FormulaSpec) -> list[Steered]:
         controls, place = self.elements(name), self.problem.place("policy", name)
@@ -182,11 +233,14 @@ class Assembly:
             steered = self.steer(
                 control, rule, baselines[k % len(baselines)] if baselines else None
             )
-            if steered.baseline is not None and steered.baseline.size != steered.times.size:
-                raise InputError(
-                    f"{place}.baseline: {name} has {steered.times.size} periods, and this has "
-                    f"{steered.baseline.size} numbers. Give one for each period."
-                )
+            ended, left = len(steered.earlier), steered.times.size
+            if steered.baseline is not None:
+                if steered.baseline.size not in (left, ended + left):
+                    raise InputError(
+                        f"{place}.baseline: {name} has {left} periods, and this has "
+                        f"{steered.baseline.size} numbers. Give one for each period."
+                    )
+                steered = replace(steered, baseline=steered.baseline[-left:])
             found.append(steered)
         return found
 
@@ -195,7 +249,7 @@ class Assembly:
         for steered in policy.controls:
             for read in steered.rule.reads:
                 signal = None if read.series is Series.LEVELS else policy.signals[read.source]
-                if signal and not signal.known(steered.times[-1]):
+                if signal and not (signal.known(steered.times[-1]) or signal.past.reports):
                     raise InputError(
                         f"{problem.place('signals', signal.spec.name)}: this never reports in "
                         f"time: the last period of {steered.control.name} begins at time "
@@ -228,7 +282,7 @@ def _has_statistic(problem: Problem, root: ex.Node) -> bool:
 
 
 def _with_seed(model: Model) -> Model:
-    """One more input, from which all of an epidemic's noise follows."""
+    """Add one more input, from which all of an epidemic's noise follows."""
     inputs = model.inputs
     symbols = dict(zip(inputs.names, model.input_symbols.elements(), strict=True))
     symbols[NOISE_INPUT] = ca.SX.sym(NOISE_INPUT)

@@ -15,6 +15,7 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.model import Control, Model
+from epiplan.model.model import NOISE_INPUT
 from epiplan.observation.reports import Luck
 from epiplan.policies.rule import Read, Rule, Series
 from epiplan.policies.signals import Signal
@@ -32,6 +33,9 @@ class Steered:
     rule: Rule
     baseline: np.ndarray | None  # places among the policy's numbers, one for each period
     origin: str  # where the rule is written
+    earlier: tuple[float, ...] = ()  # the levels of the periods that ended by the start
+    # The level of the first period, if that began before the start. The rule then does not set it.
+    under_way: float | None = None
 
 
 @dataclass(frozen=True)
@@ -44,11 +48,18 @@ class Stop:
 
 @dataclass(frozen=True, eq=False)
 class Controller:
+    """The signals and the rules of a policy, and the times at which they read and act."""
+
     signals: tuple[Signal, ...]
     controls: tuple[Steered, ...]
     numbers: np.ndarray  # thresholds, coefficients and baselines; see `Rule.begin`
     start: float
-    seed_row: int | None  # the input from which an epidemic's noise follows
+    inputs: tuple[str, ...]  # the names of a sample's rows
+
+    @property
+    def seed_row(self) -> int | None:
+        """The input from which an epidemic's noise follows, if there is one."""
+        return self.inputs.index(NOISE_INPUT) if NOISE_INPUT in self.inputs else None
 
     @property
     def steered(self) -> list[int]:
@@ -63,18 +74,21 @@ class Controller:
         return np.array([stop.time for stop in self.timetable])
 
     def begin(self, samples: np.ndarray) -> Run:
+        """Start the policy in a batch of epidemics, shaped (inputs, epidemics)."""
         return Run(self, samples)
 
     def with_numbers(self, numbers: np.ndarray) -> Controller:
+        """Return the same policy with other thresholds, coefficients and baselines."""
         other = replace(self, numbers=numbers)
         # A search does this thousands of times.
         vars(other).update(timetable=self.timetable, entries=self.entries)
         return other
 
     def luck(self, samples: np.ndarray, signal: int, report: int) -> Luck:
+        """Return the random numbers behind one report in each epidemic."""
         seeds = np.zeros(samples.shape[1]) if self.seed_row is None else samples[self.seed_row]
-        spec = self.signals[signal].spec
-        return Luck(spec.noise, spec.spread, seeds, report * len(self.signals) + signal)
+        spec, number = self.signals[signal].spec, report + len(self.signals[signal].past.reports)
+        return Luck(spec.noise, spec.spread, seeds, number * len(self.signals) + signal)
 
     @cached_property
     def instant(self) -> float:
@@ -82,14 +96,16 @@ class Controller:
 
     @cached_property
     def timetable(self) -> tuple[Stop, ...]:
+        """Each time at which a signal is read, a rule acts or a window closes."""
         last = max(x.times[-1] for x in self.controls)
         ends = [np.append(self.start, signal.ends(last)) for signal in self.signals]
-        acts = [x.times for x in self.controls]
+        acts = [x.times if x.under_way is None else x.times[1:] for x in self.controls]
         times = np.unique(np.concatenate([[self.start], *ends, *acts, *self._closings]))
+        times = times[times >= self.start]
         times = times[np.diff(times, prepend=-np.inf) > self.instant]
 
         def among(lists: Sequence[np.ndarray], time: float) -> tuple[int, ...]:
-            return tuple(k for k, x in enumerate(lists) if np.abs(x - time).min() <= self.instant)
+            return tuple(k for k, x in enumerate(lists) if (abs(x - time) <= self.instant).any())
 
         return tuple(
             Stop(t, among(ends, t), among(acts, t), tuple(self.period(x, t) for x in self.controls))
@@ -101,24 +117,26 @@ class Controller:
         return [[x.until] for x in self.controls]
 
     def period(self, steered: Steered, time: float) -> int | None:
-        """The one in force from a time on."""
+        """Return the number of the period in force from `time` on, or None if it is at rest."""
         begun = int(np.searchsorted(steered.times, time + self.instant))
         return begun - 1 if begun and time < steered.until - self.instant else None
 
     @cached_property
     def entries(self) -> list[list[list[int]]]:
-        """By rule, period and read: the place in its series. Below 0 is before the first."""
+        """By rule, period and read, the place in its series. A negative one lies in the past."""
 
         def entry(read: Read, time: float) -> int:
             if read.series is not Series.LEVELS:
-                return self.signals[read.source].known(time) - 1 - read.back
-            times = self.controls[read.source].times
-            return int(np.searchsorted(times, time - self.instant)) - 1 - read.back
+                return self.signals[read.source].latest(time) - read.back
+            source = self.controls[read.source]
+            begun = int(np.searchsorted(source.times, time - self.instant))
+            return max(begun, source.under_way is not None) - 1 - read.back
 
         return [[[entry(read, t) for read in x.rule.reads] for t in x.times] for x in self.controls]
 
 
 def controller_of(model: Model) -> Controller:
+    """Return the policy of a model that has one."""
     assert isinstance(model.policy, Controller)
     return model.policy
 
@@ -134,14 +152,31 @@ class History:
         }
         self.asked: list[list[np.ndarray]] = [[] for _ in policy.controls]  # before any cut
         self._decide = [x.rule.begin(policy.numbers, count) for x in policy.controls]
+        for index, steered in enumerate(policy.controls):
+            if steered.under_way is not None:
+                self.asked[index].append(np.full(count, steered.under_way))
+                self.series[Series.LEVELS][index].append(self.asked[index][0])
 
     def report(self, signal: int, values: np.ndarray) -> None:
+        """Add a signal's next report, which has a value for each epidemic."""
         totals = self.series[Series.TOTALS][signal]
+        totals.append(self.entry(Series.TOTALS, signal, len(totals) - 1) + values)
         self.series[Series.REPORTS][signal].append(values)
-        totals.append(totals[-1] + values if totals else values)
+
+    def entry(self, series: Series, source: int, place: int) -> np.ndarray:
+        """Return one entry in each epidemic. Before all that is known it is 0, or rest."""
+        if place >= 0:
+            return self.series[series][source][place]
+        if series is Series.LEVELS:
+            steered = self.policy.controls[source]
+            past = [steered.control.rest, *steered.earlier]
+        else:
+            past = [0.0, *self.policy.signals[source].past.reports]
+        past = past[: max(len(past) + place + 1, 1)]
+        return np.full(self.count, sum(past) if series is Series.TOTALS else past[-1], float)
 
     def act(self, stop: Stop) -> np.ndarray:
-        """The levels from this stop on, shaped (rules, epidemics)."""
+        """Return the levels from this stop on, shaped (rules, epidemics)."""
         for index in stop.acting:
             self._set(index, stop.time)
         levels = np.empty((len(stop.periods), self.count))
@@ -151,16 +186,9 @@ class History:
         return levels
 
     def values(self, index: int, period: int) -> list[np.ndarray]:
-        """What a rule reads at the start of one of its periods."""
-        values, reads = [], self.policy.controls[index].rule.reads
-        for read, entry in zip(reads, self.policy.entries[index][period], strict=True):
-            if entry >= 0:
-                values.append(self.series[read.series][read.source][entry])
-            elif read.series is Series.LEVELS:
-                values.append(np.full(self.count, self.policy.controls[read.source].control.rest))
-            else:
-                values.append(np.zeros(self.count))
-        return values
+        """Return what a rule reads at the start of one of its periods."""
+        reads, places = self.policy.controls[index].rule.reads, self.policy.entries[index][period]
+        return [self.entry(x.series, x.source, k) for x, k in zip(reads, places, strict=True)]
 
     def _set(self, index: int, time: float) -> None:
         steered, levels = self.policy.controls[index], self.series[Series.LEVELS][index]
@@ -175,8 +203,9 @@ class History:
         if steered.baseline is not None:
             asked = asked + self.policy.numbers[steered.baseline[len(levels)]]
         level = np.minimum(np.maximum(asked, control.low), control.high)
-        if control.max_change is not None and levels:
-            level = np.clip(level, levels[-1] - control.max_change, levels[-1] + control.max_change)
+        before = levels[-1] if levels else control.before
+        if control.max_change is not None and before is not None:
+            level = np.clip(level, before - control.max_change, before + control.max_change)
         self.asked[index].append(asked)
         levels.append(level)
 
@@ -187,24 +216,44 @@ class Run:
     def __init__(self, policy: Controller, samples: np.ndarray) -> None:
         self.policy, self.samples = policy, samples
         self.history = History(policy, samples.shape[1])
-        self._before: dict[int, np.ndarray] = {}  # each signal's last reading
+        self._before: dict[int, np.ndarray] = {}  # each signal's reading as its period began
+        self._count: dict[int, np.ndarray | float] = {}  # each cumulative signal's last report
 
     def at(self, stop: int, readings: np.ndarray) -> np.ndarray:
+        """Report what is watched at a stop, and return the levels that hold until the next."""
         moment = self.policy.timetable[stop]
         for index in moment.reporting:
-            reading = readings[index] * self.policy.signals[index].share
-            if stop:
+            signal = self.policy.signals[index]
+            reading = readings[index] * signal.share
+            if not stop:
+                self._resume(index, reading)
+            elif signal.spec.kind == "level":
                 self._report(index, reading)
-            self._before[index] = reading
+            else:
+                self._report(index, reading - self._before[index])
+                self._before[index] = reading
         return self.history.act(moment)
 
     def noisy(self, signal: int, report: int, expected: np.ndarray) -> np.ndarray:
+        """Return a report in each epidemic, from its true value there."""
         return self.policy.luck(self.samples, signal, report).report(expected)
 
-    def _report(self, index: int, reading: np.ndarray) -> None:
-        kind, before = self.policy.signals[index].spec.kind, self._before[index]
-        earlier = self.history.series[Series.REPORTS][index]
-        report = self.noisy(index, len(earlier), reading if kind == "level" else reading - before)
-        if kind == "cumulative":
-            report = report + (earlier[-1] if earlier else before)
+    def _resume(self, index: int, reading: np.ndarray) -> None:
+        """Report the periods that ended before the start, and open the one that is under way."""
+        signal, inputs = self.policy.signals[index], self.policy.inputs
+        pending = [
+            signal.share * (self.samples[inputs.index(x)] if isinstance(x, str) else x + 0 * reading)
+            for x in signal.past.pending
+        ]
+        ended, reports = signal.ends(self.policy.start).size, signal.past.reports
+        # The total of a rate is 0 at the start, as it was at the origin.
+        self._count[index] = reports[-1] if reports else np.maximum(reading - sum(pending), 0)
+        self._before[index] = reading - sum(pending[ended:])
+        for amount in pending[:ended]:
+            self._report(index, amount)
+
+    def _report(self, index: int, amount: np.ndarray) -> None:
+        report = self.noisy(index, len(self.history.series[Series.REPORTS][index]), amount)
+        if self.policy.signals[index].spec.kind == "cumulative":
+            report = self._count[index] = self._count[index] + report
         self.history.report(index, report)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 import numpy as np
 
+from epiplan.errors import InputError
 from epiplan.model import Model, State
 from epiplan.model.build import ModelBuilder
 from epiplan.observation.noise import NOISES
 from epiplan.observation.observed import interpret, label_of
-from epiplan.problem import Element
+from epiplan.problem import Element, Problem
+from epiplan.problem.past import PastReports
 from epiplan.problem.policy import SignalSpec
 
 # A share of a signal's period within which two times are one.
@@ -20,7 +23,11 @@ _INSTANT = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """One series of reports. A signal with a value for each group makes several of these."""
+    """One series of reports. A signal with a value for each group makes several of these.
+
+    Its reports are numbered from the first that `past` does not hold, whose period begins at
+    `start`. So the reports in `past` have negative numbers.
+    """
 
     name: Element
     spec: SignalSpec
@@ -28,41 +35,76 @@ class Signal:
     start: float
     delay: float
     share: float = 1.0  # of what happens that is counted
+    past: PastReports = field(default_factory=PastReports)
 
     @property
     def is_count(self) -> bool:
+        """Whether its reports are whole numbers."""
         return NOISES[self.spec.noise].is_count
 
     def ends(self, until: float) -> np.ndarray:
-        """Of the reports' periods, up to a time."""
+        """Return the ends of the reports' periods, up to a time."""
         count = int((until - self.start) / self.spec.every + _INSTANT)
         return self.start + self.spec.every * np.arange(1, count + 1)
 
+    def latest(self, time: float) -> int:
+        """Return the number of the last report that is known by `time`."""
+        return math.floor((time - self.delay - self.start) / self.spec.every + _INSTANT) - 1
+
     def known(self, time: float) -> int:
-        """How many reports are known by then."""
-        return max(int((time - self.delay - self.start) / self.spec.every + _INSTANT), 0)
+        """Return how many reports are known by `time`, besides those in `past`."""
+        return max(self.latest(time) + 1, 0)
+
+
+def periods_by(spec: SignalSpec, elapsed: float) -> tuple[int, bool]:
+    """Return how many periods end within `elapsed`, and whether a count is then under way."""
+    ended = int(elapsed / spec.every + _INSTANT)
+    return ended, spec.kind != "level" and elapsed / spec.every - ended > _INSTANT
 
 
 def signals_of(builder: ModelBuilder, model: Model) -> tuple[Model, tuple[Signal, ...]]:
-    """The model gains a running total for each rate that is reported."""
+    """Return the signals, and the model with a running total for each rate that they report."""
     problem, signals, totals = builder.problem, [], []
     for spec in problem.signals.values():
-        for name, watched in _observed(model, spec).items():
-            alone = replace(model, outputs={label_of(spec): watched})
-            if interpret(problem, spec, alone).text != spec.observes.text.strip():
+        is_rate = watched_text(problem, spec, model) != spec.observes.text.strip()
+        for name, watched in observed_by(model, spec).items():
+            if is_rate:
                 total = builder.symbols.new(f"total({name})")
                 totals.append(State(Element(total.name()), total, ca.SX(0), watched, False))
                 watched = total
-            signals.append(Signal(name, spec, watched, problem.time.start, spec.delay))
+            signal = Signal(name, spec, watched, problem.time.start, spec.delay)
+            signals.append(_resumed(problem, signal))
     return replace(model, states=(*model.states, *totals)), tuple(signals)
 
 
+def watched_text(problem: Problem, spec: SignalSpec, model: Model) -> str:
+    """Return the expression whose values or rises a signal reports: a rate goes inside `total`."""
+    first = next(iter(observed_by(model, spec).values()))
+    return interpret(problem, spec, replace(model, outputs={label_of(spec): first})).text
+
+
+def _resumed(problem: Problem, signal: Signal) -> Signal:
+    """Return the signal with its periods so far, if [past] has them."""
+    if (past := problem.past.signals.get(signal.name)) is None:
+        return signal
+    periods = sum(periods_by(signal.spec, problem.time.elapsed))
+    if (given := len(past.reports) + len(past.pending)) != periods:
+        raise InputError(
+            f"{problem.place('past', 'signals', signal.name)}: `reports` and `pending` cover "
+            f"{given} period(s), and from time.origin to time.start there are {periods}. If you "
+            "changed `every`, fit again, or remove this entry to begin the reports anew."
+        )
+    start = problem.time.origin + signal.spec.every * len(past.reports)
+    return replace(signal, start=start, past=past)
+
+
 def label(spec: SignalSpec) -> str:
-    """Of what a signal observes, among the extra outputs that the model is built with."""
+    """Return the name of what a signal observes, among the extra outputs of a model."""
     return f"signals.{spec.name}.observes"
 
 
-def _observed(model: Model, spec: SignalSpec) -> dict[Element, ca.SX]:
+def observed_by(model: Model, spec: SignalSpec) -> dict[Element, ca.SX]:
+    """Return the model's outputs under the signal's label, by the signal's name in each group."""
     found = {
         element.renamed(spec.name): value
         for name, value in model.outputs.items()

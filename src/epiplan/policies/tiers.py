@@ -13,9 +13,10 @@ _INSTANT = 1e-9  # as a share of `hold`
 
 @dataclass(frozen=True, eq=False)
 class Tiers:
-    """It begins at the first level, and rises at once to the highest whose `up` the latest report
-    is above. Once a level has been held for `hold`, it falls past each `down` that the report is
-    below."""
+    """A rule that rises at once to the highest tier whose `up` the latest report is above.
+
+    Once a tier has been held for `hold`, it falls past each `down` that the report is below.
+    """
 
     reads: tuple[Read, ...]  # the latest report
     levels: np.ndarray
@@ -23,10 +24,13 @@ class Tiers:
     # Places among the policy's numbers, one for each step between two levels.
     up: np.ndarray
     down: np.ndarray
+    tier: int = 0  # in force at the start
+    since: float = -np.inf  # when that tier began
 
     def begin(self, numbers: np.ndarray, count: int) -> Decide:
+        """Return the function that moves each of `count` epidemics between the tiers."""
         up, down = numbers[self.up], numbers[self.down]
-        tier, since = np.zeros(count, np.int8), np.full(count, -np.inf)
+        tier, since = np.full(count, self.tier, np.int8), np.full(count, self.since)
 
         def decide(time: float, values: list[np.ndarray]) -> np.ndarray:
             nonlocal tier
