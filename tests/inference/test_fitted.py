@@ -73,9 +73,8 @@ def test_a_later_start_changes_no_meaning(dated, tmp_path):
     assert_same_future(problem, fitted, ["S", "I", "H", "cases", "nested"])
     model, label = build_model(fitted), fitted.time.label
     windows = [label(x) for part in (*model.controls, *model.constraints) for x in part.during]
-    assert windows == [problem.time.label(x) for x in (40, 60, 20, 50)]
-    assert warned(result, "leaves out 'past'")
-    assert warned(result, "early is at rest")
+    assert windows == [problem.time.label(x) for x in (40, 60, 20, 20, 20, 50)]
+    assert warned(result, "leaves out constraints.past")
     assert not warned(result, "in the past")
 
 

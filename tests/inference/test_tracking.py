@@ -5,8 +5,9 @@ import pytest
 
 import epiplan as ep
 from benchmarks import germany
+from epiplan.inference.fitting import infer
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.tracking.forecast import forecast_reports
+from epiplan.inference.tracking.follow import GOOD_RHAT, Agreement
 from epiplan.model import build_model
 from epiplan.simulation.simulator import Simulator, resting_plan
 from tests.inference.drifting import PEOPLE, SIGMA, kalman, linear, linear_data, outbreak
@@ -43,11 +44,23 @@ def test_the_smoother_and_the_fitted_problem_give_kalmans_answer(process):
 
 def test_future_reports_have_kalmans_spread_and_the_noise():
     posterior = Posterior(linear(TIMES, VALUES[TIMES]))
-    future = forecast_reports(posterior, 10, np.random.default_rng(0))["y"]
+    fit = infer(posterior, lambda message: None, ahead=10)
+    (draws,) = fit.next_reports()
     means, spreads, _ = kalman(AHEAD)
-    assert future.times.tolist() == list(range(31, 41))
-    found = {"mean": future.draws.mean(1), "std": future.draws.std(1)}
+    assert fit.extended[0].dates[-len(draws) :].tolist() == list(range(31, 41))
+    found = {"mean": draws.mean(1), "std": draws.std(1)}
     assert_near(found, means[31:, 2], np.hypot(spreads[31:, 2], SIGMA))
+
+
+def test_filters_with_one_mean_can_disagree_in_spread_or_in_a_tail():
+    alike = np.random.default_rng(0).standard_normal((3, 4, 4000))
+    assert Agreement.of(alike).shortfall < 1
+    assert Agreement.of(alike).effective > 4000
+    wide, cut = alike.copy(), alike.copy()
+    wide[1, 0] *= 2
+    cut[2, :2] = cut[2, :2].clip(-1.2, 1.2)
+    for row, points in ((1, wide), (2, cut)):
+        assert (Agreement.of(points).rhat > GOOD_RHAT).tolist() == [k == row for k in range(3)]
 
 
 @pytest.mark.slow

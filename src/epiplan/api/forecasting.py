@@ -9,15 +9,17 @@ from contextlib import closing
 from numbers import Real
 from typing import Any
 
-from epiplan.api.opening import require_problem
+from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
-from epiplan.inference.fitting import fit_problem
-from epiplan.inference.forecasting import Forecast, hub_table, predict
+from epiplan.inference.fitting import fit_and_describe
+from epiplan.inference.forecasting import Forecast, assumed_levels, hub_table, predict, reach_of
+from epiplan.inference.posterior import Posterior
 from epiplan.inference.scores import LEVELS
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.outcomes.forecasts import Forecasts, NextReport
 from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.problem import Problem
 from epiplan.problem.vintages import known_at
 from epiplan.results import Result, make_result
@@ -35,16 +37,23 @@ def forecast(
     The result is that of `fit`, with the quantiles in `result.tables["forecast"]`.
     """
     require_problem(problem, "forecast")
-    ahead, progress = _ahead(problem, ahead), progress or silent
-    started = time.perf_counter()
+    require_values(problem, "forecast", of_controls=False)
+    ahead, progress, watch = _ahead(problem, ahead), progress or silent, Stopwatch()
     with sole_use_of_cores():
+        progress("Reading the model and the data")
+        posterior = Posterior(problem)
+        reach = reach_of(posterior, ahead)
+        fit, findings, files = fit_and_describe(posterior, progress, watch, reach)
         progress("Forecasting")
-        forecasts = predict(problem, ahead)
-        seconds = {"forecast": time.perf_counter() - started}
-        findings, files = fit_problem(problem, progress)
-    reports = {found.series: _reports(found) for found in forecasts}
-    summary = Forecasts(ahead=ahead, origins=(forecasts[0].origin,), reports=reports)
-    findings.add(Outcome(forecast=summary, seconds=seconds))
+        forecasts = predict(fit, ahead)
+    watch.lap("forecast")
+    summary = Forecasts(
+        ahead=ahead,
+        origins=(posterior.today,),
+        reports={found.series: _reports(found) for found in forecasts},
+        assumed=assumed_levels(posterior) or None,
+    )
+    findings.add(Outcome(forecast=summary, seconds=watch.seconds))
     findings.tables["forecast"] = hub_table(problem, forecasts)
     return make_result("forecast", problem, findings, files)
 

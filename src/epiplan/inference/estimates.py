@@ -27,6 +27,7 @@ _ON_BOUND = 1e-6  # in the prior's standard deviations: what the optimiser leave
 
 
 def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Findings:
+    """Return the estimates, their draws and their cautions. `best` is shaped (unknowns, 1)."""
     names, count = posterior.priors.names, len(posterior.parameters)
     values, draws = posterior.reported(best), posterior.reported(sample.points)
     entries = {
@@ -42,7 +43,7 @@ def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Finding
     values, parameters, laws = values[:count], draws[:count], posterior.priors.laws[:count]
     # Under the prior alone these would be standard normal.
     shares = np.array([law.cdf(x) for law, x in zip(laws, parameters, strict=True)])
-    scores = special.ndtri(shares.clip(1e-12, 1 - 1e-12))
+    scores = special.ndtri(shares.reshape(parameters.shape).clip(1e-12, 1 - 1e-12))
     outcome = Outcome(
         estimates={name: entries[name] for name in names[:count]},
         noise={name: entries[name] for name in names[count:]},
@@ -96,18 +97,15 @@ def _cautions(
     is_idle = scores.std() > _IDLE_SPREAD and abs(scores.mean()) < _IDLE_SHIFT
     if is_idle and may_be_idle:
         yield f"The data say little about {name}: its estimate mostly repeats its prior."
-    on_bound = [
-        (side, bound)
-        for side, bound in zip(("lower", "upper"), prior.support, strict=True)
-        if abs(value - bound) <= _ON_BOUND * prior.std and not prior.discrete
-    ]
+    bounds = _cutting_bounds(prior)
+    on_bound = [x for x in bounds.items() if abs(value - x[1]) <= _ON_BOUND * prior.std]
     if on_bound:
         side, bound = on_bound[0]
         yield (
             f"The best fit of {name} sits on its {side} bound, {bound:g}, so the bound decides "
             "it, not the data. Widen the prior if values beyond it are possible."
         )
-    elif near := [x for x in prior.support if abs(value - x) < 0.5 * spread < 0.25 * prior.std]:
+    elif near := [x for x in bounds.values() if abs(value - x) < 0.5 * spread < 0.25 * prior.std]:
         yield (
             f"The estimate of {name} presses against its bound, {near[0]:g}, which cuts off its "
             "interval. Widen the prior if values beyond it are possible."
@@ -119,6 +117,23 @@ def _cautions(
             f"The data pull {name} to {value:.3g}, far into the tail of its prior. Check the "
             "prior and its units, and the model."
         )
+
+
+def _cutting_bounds(prior: Distribution) -> dict[str, float]:
+    """Return, by side, the bounds at which the prior is cut off while its density is still high.
+
+    A log-normal has none: its density falls to nothing at 0, and cannot be widened past it.
+    """
+    if prior.discrete:
+        return {}
+    ends = zip(("lower", "upper"), prior.support, (0.01, 0.99), strict=True)
+    return {
+        side: bound
+        for side, bound, share in ends
+        if np.isfinite(bound)
+        for inner in [float(prior.ppf(share))]
+        if prior.logpdf(bound + _ON_BOUND * (inner - bound)) > prior.logpdf(inner) - 1
+    }
 
 
 def _is_flat(prior: Distribution) -> bool:

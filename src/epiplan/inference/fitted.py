@@ -1,126 +1,348 @@
-"""fitted.toml: the problem with the posterior in place of the priors."""
+"""fitted.toml: the problem that goes on from a fit.
+
+It is the user's problem with three changes. Each value that the fit drew is written "from draws".
+If it begins later, time.origin keeps time zero where it was, so no expression changes. And it then
+holds the whole state at its start: the compartments, their hidden stages, and [past].
+"""
 
 from __future__ import annotations
 
 import textwrap
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
+from epiplan import expressions as ex
 from epiplan.errors import InputError
-from epiplan.expressions import listed
+from epiplan.inference.fit import Fit
+from epiplan.inference.past import SignalSoFar, levels_so_far, overtaken_decisions
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.restart import Restart, obstacle
-from epiplan.inference.tracking.findings import Tracked
+from epiplan.model import ChanceConstraint, Constraint
+from epiplan.model.model import Window
 from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.fits import Fitted
 from epiplan.outcomes.outcome import Outcome
-from epiplan.problem import Problem
+from epiplan.policies.signals import observed_by
+from epiplan.problem import Axes, Element, Problem, Quantity, RandomProcess, TimeSeries, elements_of
+from epiplan.problem.draws import stem_of
 from epiplan.problem.files import Files
+from epiplan.problem.groups import Grouping, shape_of
+from epiplan.problem.past import pending_column
 from epiplan.problem.plain import plain
 from epiplan.problem.problem import assemble
+from epiplan.problem.quantities import DRAWN, ByGroups
 
 FILE = "fitted.toml"
+_ROUNDING = 1e-10  # draws that differ by less than this share of their size are one value
 
 
 def open_fitted(files: Mapping[str, bytes]) -> Problem:
-    """The problem among a fit's files."""
+    """Return the problem among a fit's files."""
     return assemble(tomllib.loads(files[FILE].decode()), FILE, Files(Path.cwd(), dict(files)))
 
 
 def check_plan_from(posterior: Posterior) -> None:
-    """Refuses what cannot be done, before the sampling rather than after."""
-    problem, wish = posterior.problem, posterior.spec.plan_from
-    place = problem.place("fit", "plan_from")
-    if wish == "last-observation" and posterior.last_time >= problem.time.end:
+    """Refuse a start that cannot be had, before the sampling rather than after."""
+    problem = posterior.problem
+    if posterior.spec.plan_from == "last-observation" and posterior.last_time >= problem.time.end:
+        place = problem.place("fit", "plan_from")
         raise InputError(f"{place}: the data reach the end of [time]. Move time.end later.")
-    if wish not in (None, "start") and (reason := obstacle(posterior)):
-        raise InputError(f'{place}: {reason} Set plan_from = "start".')
-    if posterior.spec.start and (reason := obstacle(posterior)):
-        raise InputError(f"{problem.place('fit', 'start')}: {reason} Fit without `start`.")
 
 
-def fitted_problem(
-    posterior: Posterior, inputs: np.ndarray, tracked: Tracked | None = None
-) -> tuple[dict[str, bytes], Findings]:
-    """`inputs` are joint draws of all the model's inputs."""
+def fitted_problem(fit: Fit) -> tuple[dict[str, bytes], Findings]:
+    """Return fitted.toml and its tables by file name, and what a user should know of it."""
     import pandas as pd
 
-    problem, label, names = (
-        posterior.problem,
-        posterior.problem.time.label,
-        posterior.model.inputs.names,
-    )
-    start, warnings = _start(posterior, dict(zip(names, inputs, strict=True)))
-    kept, states = {*posterior.parameters, *problem.draws}, None
-    if tracked:
-        inputs, states = tracked.at(start)
-        kept.update(tracked.carried)
-        if start < posterior.last_time:
-            verb = "drift" if len(posterior.tracked) > 1 else "drifts"
-            which = listed(posterior.tracked, most=8)
-            moves = f"{which} {verb}" if posterior.tracked else "the epidemic runs"
-            warnings.append(
-                f"In {FILE}, {moves} at random from "
-                f"{label(start)} on, and not along the path that was found. To go on from the "
-                "last observation, make time.end later than the data and leave out fit.plan_from."
-            )
-    columns = {name: x for name, x in zip(names, inputs, strict=True) if name in kept}
-    sections: dict[str, Any] = plain(problem.sections)
-    message = f"{FILE} begins at {label(start)}, with the parameters' joint draws."
-    if start > problem.time.start or posterior.spec.start or tracked:
-        restart = Restart(posterior, sections, start)
-        columns = restart.apply(inputs, columns, states)
-        warnings += restart.warnings
-        message = (
-            f"{FILE} begins at {label(start)}, with joint draws of the parameters and of the "
-            "state at that time."
-        )
-    if past := _acting(posterior, start):
-        warnings.append(
-            f"{FILE} begins at {label(start)} but the data run to {label(posterior.last_time)}, so "
-            f"a plan from it sets {listed(past, most=8)} in the past. To plan from now on, make "
-            'time.end later than the data and set fit.plan_from = "last-observation".'
-        )
-    sections["draws"] = {"file": pd.DataFrame(columns)}
-    for feedback in sections.get("feedback", {}).values():
-        feedback.pop("calibrate", None)
+    posterior, start = fit.posterior, _start(fit)
+    problem, label = posterior.problem, posterior.problem.time.label
+    onward = _Onward(fit, start)
+    sections, warnings = onward.sections, [*onward.warnings, *_early_start(posterior, start)]
+    sections["draws"] = {
+        "file": pd.DataFrame(onward.columns),
+        "overrule": not onward.is_marked,
+        "effective": round(onward.effective),
+        **({"doubts": list(fit.doubts)} if fit.doubts else {}),
+    }
     changes = {name: value for name, value in sections.items() if isinstance(value, dict)}
     files = problem.set(changes | {"data": None, "fit": None}).export(Path(FILE).stem)
+    drawn = "the parameters and of the state at that time" if onward.restarts else "the parameters"
+    message = f"{FILE} begins at {label(start)}, with joint draws of {drawn}."
     header = textwrap.wrap(" ".join([message, *warnings]), 96)
     files[FILE] = "".join(f"# {line}\n" for line in header).encode() + files[FILE]
     summary = Fitted(start=start, last_observation=posterior.last_time, message=message)
     return files, Findings(outcome=Outcome(fitted=summary), warnings=warnings)
 
 
-def _start(posterior: Posterior, given: Mapping[str, np.ndarray]) -> tuple[float, list[str]]:
-    problem, spec, warnings = posterior.problem, posterior.spec, []
-    wish = spec.plan_from
+def _start(fit: Fit) -> float:
+    posterior, model = fit.posterior, fit.model
+    problem, wish = posterior.problem, posterior.spec.plan_from
     if wish is None:
-        goes_on = (problem.objective and problem.controls) or posterior.tracked
-        is_plan = goes_on and posterior.last_time < problem.time.end
-        wish = "last-observation" if is_plan else "start"
-        if is_plan and (reason := obstacle(posterior)):
-            wish, warnings = "start", [reason]
+        goes_on = (problem.objective and problem.controls) or problem.policy or posterior.tracked
+        wish = "last-observation" if goes_on and posterior.last_time < problem.time.end else "start"
     named = {"start": problem.time.start, "last-observation": posterior.last_time}
     start = max(named[wish] if isinstance(wish, str) else wish, problem.time.start)
-    if spec.start and (latest := given[spec.start].max()) > start:
-        # Every draw's epidemic must have begun.
-        grid = posterior.model.grid
-        start = float(grid[min(np.searchsorted(grid, latest), grid.size - 2)])
-    return start, warnings
+    if name := posterior.spec.start:  # every draw's epidemic must have begun
+        began = model.input_symbols[model.inputs.names.index(name)]
+        if (latest := fit.along([began], [posterior.last_time]).values.max()) > start:
+            start = float(model.grid[min(np.searchsorted(model.grid, latest), model.grid.size - 2)])
+    return start
 
 
-def _acting(posterior: Posterior, start: float) -> list[str]:
-    """The controls that a plan could set between `start` and the last observation."""
-    return [
+def _early_start(posterior: Posterior, start: float) -> list[str]:
+    """Return the warnings that are due if the fitted problem begins before the data end."""
+    problem, last, warnings = posterior.problem, posterior.last_time, []
+    label = problem.time.label
+    if start < last and (posterior.model.drifts or posterior.model.chance):
+        verb = "drift" if len(posterior.tracked) > 1 else "drifts"
+        moves = f"{ex.listed(posterior.tracked, most=8)} {verb}"
+        warnings.append(
+            f"In {FILE}, {moves if posterior.tracked else 'the epidemic runs'} at random from "
+            f"{label(start)} on, and not along the path that was found. To go on from the last "
+            "observation, make time.end later than the data and leave out fit.plan_from."
+        )
+    acting = [
         control.name
         for control in posterior.controls
+        for opens, closes in [control.during or (start, last)]
         if control.low < control.high
-        and control.name.variable not in posterior.problem.feedback
-        and max(start, (control.during or (start,))[0])
-        < min(posterior.last_time, (control.during or (np.inf,))[-1])
+        and control.name.variable not in problem.feedback
+        and max(start, opens) < min(last, closes)
     ]
+    if acting:
+        warnings.append(
+            f"{FILE} begins at {label(start)} but the data run to {label(last)}, so a plan from it "
+            f"sets {ex.listed(acting, most=8)} in the past. To plan from now on, make time.end "
+            'later than the data and set fit.plan_from = "last-observation".'
+        )
+    return warnings
+
+
+class _Onward:
+    """The sections of the problem that begins at `start`, and the columns of its draws."""
+
+    def __init__(self, fit: Fit, start: float) -> None:
+        self.fit, self.model, self.start = fit, fit.model, start
+        self.posterior, self.problem = fit.posterior, (problem := fit.posterior.problem)
+        self.sections: dict[str, Any] = {"parameters": {}} | plain(problem.sections)
+        self.warnings: list[str] = []
+        self.is_marked = True  # whether each value that a column replaces is written "from draws"
+        for law in self.sections.get("feedback", {}).values():
+            law.pop("calibrate", None)
+        is_later, is_filtered = start > problem.time.start, self.model.drifts or self.model.chance
+        self.restarts = bool(is_later or is_filtered or self.posterior.spec.start)
+        if self.restarts:
+            self._restart(is_later)
+        else:
+            draws = fit.along([self.model.states[0].symbol], [start])
+            known = {*self.posterior.parameters, *self.model.inputs.draw_names}
+            self.columns = {name: x for name, x in draws.inputs.items() if name in known}
+            self.effective = draws.effective
+            self._mark("compartments", problem.compartments, "(0)")
+        self._mark("parameters", problem.parameters)
+
+    def _restart(self, is_later: bool) -> None:
+        problem, model, start = self.problem, self.model, self.start
+        signals = [
+            SignalSoFar(self.fit, spec, name, watched, start)
+            for spec in (problem.signals.values() if is_later else ())
+            for name, watched in observed_by(model, spec).items()
+        ]
+        people = [x for name in problem.compartments for x in elements_of(name, problem.axes)]
+        wanted: dict[str, ca.SX] = {name: model.outputs[name] for name in people}
+        wanted |= {x.name: x.symbol for x in model.compartments if x.name.stage}
+        running = self._running()
+        # One call, so that all of it is drawn together.
+        times = sorted({start, *(time for signal in signals for time in signal.times)})
+        read = [*wanted.values(), *running.values(), *(signal.watched for signal in signals)]
+        draws = self.fit.along(read, times)
+        stale = {*problem.past.reached, *(problem.past.drawn if is_later else ())}
+        self.effective, self.columns = (
+            draws.effective,
+            {
+                name: x
+                for name, x in draws.inputs.items()
+                if stem_of(name) not in problem.compartments and name not in stale
+            },
+        )
+        values = dict(zip([*wanted, *running], draws.values[-1], strict=False))
+        self._write_people({name: values[name].clip(0) for name in wanted})
+        past = self.sections.setdefault("past", {})
+        past["reached"] = {str(k): self._amount(k, values[k]) for k in running if values[k].any()}
+        for row, signal in enumerate(signals, len(values)):
+            readings = draws.values[np.searchsorted(times, signal.times), row]
+            self._write_signal(signal, signal.pending(readings, draws.inputs))
+        if is_later:
+            self._move_start()
+        self.sections["past"] = {key: part for key, part in past.items() if part}
+        for event in self.sections.get("events", {}).values():
+            event["done"] = self._time(start)
+        for name, quantity in problem.parameters.items():
+            self._anchor(name, self.sections["parameters"].get(name), quantity)
+
+    def _running(self) -> dict[str, ca.SX]:
+        """Return the totals and peaks that the problem reads, apart from those of its data."""
+        problem = self.problem
+        of_data = {id(x) for spec in problem.data.values() for x in spec.expressions}
+        calls = {
+            ex.to_text(node): node
+            for source, _ in problem._expressions()
+            for node in ex.walk(source.root)
+            if id(source) not in of_data and isinstance(node, ex.Call)
+        }
+        found = {k: x for k, x in self.model.running.items() if Element.of(k).variable in calls}
+        carried = {Element.of(name).variable for name in found}
+        for text, call in calls.items():
+            if call.function == "total" and text not in carried:
+                self.warnings.append(f"In {FILE}, {text} counts from its new start.")
+        return found
+
+    def _amount(self, column: str, draws: np.ndarray) -> float | str:
+        """Return the number that all the draws share, or else keep them as a column."""
+        if np.ptp(draws) <= _ROUNDING * np.abs(draws).max():
+            return float(f"{draws.mean():.12g}")
+        self.columns[column] = draws
+        return DRAWN
+
+    def _time(self, time: float) -> Any:
+        return self.problem.time.to_date(time) or time
+
+    def _by_group(self, name: str, rows: Sequence[np.ndarray]) -> Any:
+        """Return the entry of a value whose draws have a row for each group."""
+        axes, groups = self.problem.axes, self.problem.groups
+        amounts = [self._amount(*pair) for pair in zip(elements_of(name, axes), rows, strict=True)]
+        nested = np.array(amounts, object).reshape(shape_of(axes)).tolist()
+        return groups.written(axes, nested) if groups else nested
+
+    def _write_people(self, people: Mapping[str, np.ndarray]) -> None:
+        """Write each compartment, and the share of it that is in each hidden stage."""
+        problem, sections = self.problem, self.sections
+        for name in problem.compartments:
+            rows = [people[element] for element in elements_of(name, problem.axes)]
+            sections["compartments"][name] = self._by_group(f"{name}(0)", rows)
+            hidden = [x.name for x in self.model.compartments if x.name.stage]
+            if stages := [people[x] for x in hidden if x.variable == name]:
+                counts = np.reshape(stages, (len(stages) // len(rows), len(rows), -1))
+                counts[0] += counts.sum(axis=0) == 0
+                names = [self._new_name(f"{name}_stage_{k + 1}") for k in range(len(counts))]
+                sections.setdefault("stages", {})[name] = names
+                for stage, shares in zip(names, counts / counts.sum(axis=0), strict=True):
+                    sections["parameters"][stage] = self._by_group(stage, shares)
+
+    def _new_name(self, name: str) -> str:
+        while any(name in table for table in self.sections.values() if isinstance(table, dict)):
+            name += "_"
+        return name
+
+    def _write_signal(self, signal: SignalSoFar, pending: np.ndarray) -> None:
+        entry: dict[str, Any] = {"reports": signal.reports}
+        for period, draws in enumerate(pending, len(signal.reports) + 1):
+            amount = self._amount(pending_column(signal.name, period), draws)
+            entry.setdefault("pending", []).append(amount)
+        self.sections["past"].setdefault("signals", {})[str(signal.name)] = entry
+        if signal.estimated and self.problem.policy:
+            self.warnings.append(
+                f"The data do not hold {signal.estimated} of the reports of {signal.name} so far, "
+                f"so the fit's medians stand in for them. Put the real ones in {FILE}, under "
+                "[past.signals], or add them as a [data] series."
+            )
+
+    def _move_start(self) -> None:
+        """Begin later, with the levels so far, and without what time has overtaken."""
+        problem, sections, start = self.problem, self.sections, self.start
+        sections["time"] |= {"origin": self._time(problem.time.origin), "start": self._time(start)}
+        sections["past"]["controls"] = {
+            name: {"times": list(map(self._time, x.times.tolist())), "values": x.values.tolist()}
+            for name, x in levels_so_far(self.posterior, start).items()
+        }
+        for name, spec in overtaken_decisions(self.posterior, start):
+            written = self._time if spec.is_date else float
+            sections["decisions"][name]["min"] = low = written(spec.low)
+            if not spec.is_open:
+                sections["decisions"][name] = low
+                self.warnings.append(f"In {FILE}, {name} is settled at {low}: it lies in the past.")
+            elif spec.value is not None:
+                sections["decisions"][name]["value"] = written(spec.value)
+
+        limits: list[Constraint | ChanceConstraint]
+        limits = [*self.model.constraints, *self.model.chance_constraints]
+        ends: list[tuple[str, str, Window | None]]
+        ends = [("constraints", _owner(x.name, problem), x.during) for x in limits]
+        ends += [("feedback", name, law.during) for name, law in problem.feedback.items()]
+        for control in self.posterior.controls:
+            ends += [(x, control.name.variable, control.during) for x in ("feedback", "policy")]
+        for section, name, during in ends:
+            if during and during[1] <= start and sections.get(section, {}).pop(name, None):
+                self.warnings.append(f"{FILE} leaves out {section}.{name}: its window has ended.")
+
+    def _anchor(self, name: str, entry: Any, quantity: Quantity) -> None:
+        """Say from when each random process in a parameter counts."""
+        if isinstance(quantity, ByGroups | tuple):
+            for pair in _items(entry, quantity):
+                self._anchor(name, *pair)
+        elif isinstance(quantity, RandomProcess):
+            if name in self.posterior.tracked and quantity.kernel != "gaussian":
+                entry.pop("since", None)  # it begins again, from the draws of its deviation
+                entry.pop("deviation", None)
+            elif quantity.since is None:  # its terms keep their meaning
+                entry["since"] = self._time(self.problem.time.start)
+
+    def _mark(self, section: str, quantities: Mapping[str, Quantity], suffix: str = "") -> None:
+        """Write "from draws" in place of each value of a section that a column gives."""
+        for name, quantity in quantities.items():
+            if any(stem_of(column) == name for column in self.columns):
+                entry = self.sections[section].get(name)
+                self.sections[section][name] = self._marked(name + suffix, entry, quantity)
+
+    def _marked(
+        self,
+        variable: str,
+        entry: Any,
+        quantity: Quantity,
+        by: Axes = (),
+        path: tuple[tuple[Grouping, str], ...] = (),
+    ) -> Any:
+        """Walk a value as `model/quantities.py` does, which names the inputs in it."""
+        name = Element(variable, (label for _, label in sorted(path, key=lambda step: step[0])))
+        groups = self.problem.groups
+        if name in self.columns:
+            return DRAWN
+        if isinstance(quantity, ByGroups) and groups:
+            inner = entry.get("values") if isinstance(entry, dict) else entry
+            marked = self._marked(variable, inner, quantity.values, quantity.by, path)
+            return groups.written(quantity.by, marked)
+        if isinstance(quantity, np.ndarray) and quantity.ndim:
+            entry, quantity = quantity.tolist(), tuple(quantity)
+        if isinstance(quantity, tuple):
+            (axis,) = by[:1] or self.problem.axes
+            return [
+                self._marked(variable, *pair, by[1:], (*path, (axis, label)))
+                for label, *pair in zip(axis.labels, entry, quantity, strict=True)
+            ]
+        if isinstance(quantity, TimeSeries) and isinstance(quantity.values, tuple):
+            pieces = enumerate(zip(entry["values"], quantity.values, strict=True), 1)
+            return entry | {"values": [self._marked(f"{name}.{k}", *pair) for k, pair in pieces]}
+        if isinstance(quantity, RandomProcess):
+            keys = entry.keys() & {"mean", "std", "correlation_time"}
+            return entry | {
+                k: self._marked(f"{name}.{k}", entry[k], getattr(quantity, k)) for k in keys
+            }
+        if not path and any(column.startswith(f"{name}[") for column in self.columns):
+            self.is_marked = False  # one formula gives all the groups, and columns replace some
+        return entry
+
+
+def _items(entry: Any, quantity: ByGroups | tuple[Quantity, ...]) -> list[tuple[Any, Quantity]]:
+    """Return the entries one level inside a grouped value, each with what was read from it."""
+    if isinstance(quantity, tuple):
+        return list(zip(entry, quantity, strict=True))
+    return [(entry.get("values") if isinstance(entry, dict) else entry, quantity.values)]
+
+
+def _owner(limit: str, problem: Problem) -> str:
+    """Return the entry of [constraints] that a limit comes from, such as `cap` for `cap.2[old]`."""
+    name = Element.of(limit).variable
+    return name if name in problem.constraints else name.rpartition(".")[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import casadi as ca
@@ -13,18 +14,44 @@ from epiplan.model import Forcing, Model
 from epiplan.model.grid import regular_times
 from epiplan.model.substitution import with_controls
 from epiplan.problem import MAX_GRID_POINTS, Problem
+from epiplan.problem.past import PastLevels
 from epiplan.spelling import suggestion
 
 _NEVER = 1e-12  # the chance of a start before the grid's, since a prior may have no lower end
 _ROUNDING = 1e-6  # of a step: a start that is earlier by less needs no lead-in
 
 
-def as_it_ran(problem: Problem, model: Model) -> Model:
-    """A model without controls, whose grid begins at the earliest time that it may start."""
-    model = _settled(problem, model)
+def followed_levels(problem: Problem, model: Model, today: float) -> dict[str, PastLevels]:
+    """Return the levels that each control had before `today`, by fit.followed.
+
+    The last level stays in force until the control's window closes.
+    """
+    followed, found = problem.fit.followed if problem.fit else {}, {}
+    controls = {str(control.name): control for control in model.controls}
+    for name, (times, levels) in followed.items():
+        if name not in controls:
+            place = problem.place("fit", "followed")
+            raise InputError(f"{place}: {name!r} is not a control. {suggestion(name, controls)}")
+        done, rest, during = times < today, controls[name].rest, controls[name].during
+        times, levels = times[done], levels[done]
+        if during and today <= during[1] < problem.time.end:
+            times, levels = np.r_[times, during[1]], np.r_[levels, rest]
+        changes = np.diff(levels, prepend=rest) != 0
+        if changes.any():
+            found[name] = PastLevels(times=times[changes], values=levels[changes])
+    return found
+
+
+def earliest_grid(problem: Problem, model: Model) -> np.ndarray:
+    """Return the model's grid, led in from the earliest time that fit.start allows."""
     if problem.fit is None or problem.fit.start is None:
-        return model
+        return model.grid
     name, place = problem.fit.start, problem.place("fit", "start")
+    if model.chance:
+        raise InputError(
+            f"{place}: a model of whole people cannot have an unknown start. Remove `start`, and "
+            "give the number infected at time.start a distribution."
+        )
     if name not in model.inputs.names:
         raise InputError(
             f'{place}: give {name} a distribution, as in {name} = "Uniform(-30, 0)". If the start '
@@ -34,30 +61,24 @@ def as_it_ran(problem: Problem, model: Model) -> Model:
     earliest = float(prior.ppf(_NEVER) if prior else model.inputs.draws[name].min())
     if time.start - earliest > MAX_GRID_POINTS * time.step:
         raise InputError(f"{place}: {name} reaches back to {earliest:.3g}. Bound it with low=.")
-    if earliest < time.start - _ROUNDING * time.step:
-        lead_in = regular_times(0, time.start - earliest + 0.5 * time.step, time.step)[1:]
-        lead_in = np.r_[lead_in, time.step * (lead_in.size + 1)]
-        model = replace(model, grid=np.union1d(time.start - lead_in, model.grid))
-    return _delayed(model, model.input_symbols[model.inputs.names.index(name)])
+    if earliest >= time.start - _ROUNDING * time.step:
+        return model.grid
+    lead_in = regular_times(0, time.start - earliest + 0.5 * time.step, time.step)[1:]
+    return np.union1d(time.start - np.r_[lead_in, time.step * (lead_in.size + 1)], model.grid)
 
 
-def _settled(problem: Problem, model: Model) -> Model:
-    followed = problem.fit.followed if problem.fit else {}
-    names = [control.name for control in model.controls]
-    for name in followed:
-        if name not in names:
-            place = problem.place("fit", "followed")
-            raise InputError(f"{place}: {name!r} is not a control. {suggestion(name, names)}")
+def as_it_ran(problem: Problem, model: Model, followed: Mapping[str, PastLevels]) -> Model:
+    """Return a model whose controls rest or take the `followed` levels, and that starts in time."""
     forcings, values = [], dict[str, ca.SX]()
     for control in model.controls:
-        if control.name in followed:
-            times, levels = followed[control.name]
-            # Before its first row a control rests.
-            times, levels = np.r_[times[0] - 1, times], np.r_[control.rest, levels]
-            changes = np.r_[True, np.diff(levels) != 0]
-            forcings.append(Forcing(control.symbol, times[changes], levels[changes], "step"))
-        values[control.name] = control.symbol if control.name in followed else ca.SX(control.rest)
-    return with_controls(model, values, forcings)
+        if past := followed.get(control.name):
+            times, levels = np.r_[past.times[0] - 1, past.times], np.r_[control.rest, past.values]
+            forcings.append(Forcing(control.symbol, times, levels, "step"))
+        values[control.name] = control.symbol if past else ca.SX(control.rest)
+    model = replace(with_controls(model, values, forcings), grid=earliest_grid(problem, model))
+    if problem.fit is None or problem.fit.start is None:
+        return model
+    return _delayed(model, model.input_symbols[model.inputs.names.index(problem.fit.start)])
 
 
 def _delayed(model: Model, start: ca.SX) -> Model:

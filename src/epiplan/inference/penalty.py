@@ -150,12 +150,14 @@ class _Windows:
         values = dict(zip(model.inputs.names, model.inputs.mean, strict=True))
         values |= {**estimates, **(self.spec.scenario or {})}
         self.inputs = np.array([values[name] for name in model.inputs.names], float)[:, None]
-        everything = problem.set({"fit.during": None}) if problem.fit else problem
+        # All the rows within [time] serve, and not only those to which the rates were fitted.
+        window = [min(self.origin, problem.time.start), problem.time.end]
+        everything = problem.set({"fit": {"during": window}})
         self.series = [
             _as_increments(select(everything, spec, seen, self.origin))
             for spec, seen in zip(specs, observed, strict=True)
         ]
-        self.notes = [n for x in self.series for n in x.notes if "outside [time]" not in n]
+        self.notes = [note for series in self.series for note in series.notes]
         times = np.concatenate([np.r_[x.begins, x.ends] for x in self.series])
         times = np.unique(times[~np.isnan(times)])
         self.times = times[np.diff(times, prepend=-np.inf) > self.slack]

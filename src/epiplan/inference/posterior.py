@@ -14,14 +14,16 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.inference.history import as_it_ran
+from epiplan.inference.history import as_it_ran, earliest_grid, followed_levels
 from epiplan.inference.priors import Priors
 from epiplan.model import Model, build_model
 from epiplan.observation.likelihood import Likelihood, likelihoods_of
 from epiplan.observation.observations import select
 from epiplan.observation.observed import interpret, label_of
 from epiplan.observation.predictor import Predictor
-from epiplan.problem import FitSpec, Problem, Quantity, RandomProcess
+from epiplan.observation.series import Observations
+from epiplan.policies.signals import label, watched_text
+from epiplan.problem import Element, FitSpec, Problem, Quantity, RandomProcess
 from epiplan.problem.draws import stem_of
 from epiplan.spelling import suggestion
 
@@ -31,7 +33,8 @@ _STEP = 1e-4  # of a noise level's normal score
 class Posterior:
     """The unknowns are the inputs asked for, any other that the data bear on, and noise levels."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, today: float | None = None) -> None:
+        """`today` is by default the date on which the data were known."""
         if not problem.data:
             raise InputError(
                 f"{problem.place()}: there is nothing to fit to. Add a [data.NAME] section, as in "
@@ -40,15 +43,30 @@ class Posterior:
         self.problem, self.spec = problem, problem.fit or FitSpec()
         specs = list(problem.data.values())
         self.tracked = _tracked(problem, self.spec)
-        model = build_model(problem, {label_of(x): x.observes.text for x in specs}, self.tracked)
+        # A signal's quantity is followed too, so that a policy can go on from the fit.
+        texts = {label_of(x): x.observes.text for x in specs}
+        texts |= {label(x): x.observes.text for x in problem.signals.values()}
+        model = build_model(problem, texts, self.tracked)
         self.observed = {x.name: interpret(problem, x, model) for x in specs}
         texts = {label_of(x): self.observed[x.name].text for x in specs}
+        texts |= {label(x): watched_text(problem, x, model) for x in problem.signals.values()}
         model = build_model(problem, texts, self.tracked)
-        self.model, self.controls = as_it_ran(problem, model), model.controls
-        self.series = [
-            select(problem, x, self.observed[x.name], float(self.model.grid[0])) for x in specs
-        ]
+        earliest = earliest_grid(problem, model)[0]
+        self.series = [select(problem, x, self.observed[x.name], earliest) for x in specs]
         self.last_time = max(float(x.ends[-1]) for x in self.series)
+        self.today = _today(problem, self.series) if today is None else today
+        # A followed plan's later rows are only foreseen, unless `plan_from` vouches for them.
+        wish = self.spec.plan_from if isinstance(self.spec.plan_from, float) else -np.inf
+        self.known_until = max(self.today, self.last_time, wish)
+        self.controls = model.controls
+        self.followed = followed_levels(problem, model, self.known_until)
+        self.model = as_it_ran(problem, model, self.followed)
+        # Those that the problem itself names, without what its data and its signals observe.
+        self.outputs = {
+            name: x
+            for name, x in self.model.outputs.items()
+            if Element.of(name).variable not in texts
+        }
         self.noises = likelihoods_of(self.series)
         self.estimated = _estimated(problem, self.spec, model)
 
@@ -57,7 +75,7 @@ class Posterior:
         spread = inputs.sample(64, np.random.default_rng(0))
         self._typical = np.median(spread, axis=1, keepdims=True)
         self.predictor.prepare(self._typical, spread[:, :16])
-        self.influential = _influential(self.predictor, inputs.names, spread)
+        self.influential = influential(self.predictor, inputs.names, spread)
         unknown = {*self.estimated, *self.influential}
         if not self.influential:
             raise InputError(
@@ -77,11 +95,11 @@ class Posterior:
         self.rows = [inputs.names.index(name) for name in self.parameters]
 
     def inputs(self, points: np.ndarray) -> np.ndarray:
-        """All the model's inputs, with those that do not matter here at typical values."""
+        """Return all the model's inputs, with those that do not matter here at typical values."""
         return self.inputs_at(self.priors.values(points))
 
     def reported(self, points: np.ndarray) -> np.ndarray:
-        """The unknowns as users know them."""
+        """Return the unknowns on the scales that users give them."""
         values = self.priors.values(points)
         for noise, level in self.levels(values):
             if noise.prior:
@@ -89,12 +107,12 @@ class Posterior:
         return values
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
-        """Minus infinity where the model breaks down."""
+        """Return each point's log likelihood, or minus infinity where the model breaks down."""
         values = self.priors.values(points)
         return self._log_likelihood(self.predictor(self.inputs_at(values)), values)
 
     def scoring(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log likelihood's gradient (samples, d) and Gauss-Newton matrix (samples, d, d)."""
+        """Return the gradient (samples, d) and the Gauss-Newton matrix (samples, d, d)."""
         (size, count), used = points.shape, len(self.rows)
         values = self.priors.values(points)
         inputs = self.inputs_at(values)
@@ -123,17 +141,20 @@ class Posterior:
     def noisy(
         self, expected: np.ndarray, values: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
+        """Return a replica of the data for each draw, shaped (observations, draws)."""
         data = expected.copy()
         for noise, level in self.levels(values):
             data[noise.rows] = noise.simulate(data[noise.rows], level, generator)
         return data
 
     def inputs_at(self, values: np.ndarray) -> np.ndarray:
+        """Return all the model's inputs, from the values of the unknowns."""
         inputs = np.repeat(self._typical, values.shape[1], axis=1)
         inputs[self.rows] = values[: len(self.rows)]
         return inputs
 
     def levels(self, values: np.ndarray) -> Iterator[tuple[Likelihood, np.ndarray]]:
+        """Yield each likelihood with its noise level in each draw."""
         unknown = iter(values[len(self.rows) :])
         for noise in self.noises:
             yield noise, next(unknown) if noise.prior else np.full(values.shape[1], noise.level)
@@ -146,8 +167,25 @@ class Posterior:
         return np.where(np.isfinite(total), total, -np.inf)
 
 
+def last_row(problem: Problem, series: Observations) -> float:
+    """Return the date of the last row that has come, though `skip` may keep it from the fit."""
+    rows, during = series.spec.rows, problem.fit.during if problem.fit else None
+    end = min(problem.time.end, during[1] if during else np.inf) + problem.time.slack
+    return float(rows.dates[~np.isnan(rows.values) & (rows.dates <= end)].max())
+
+
+def _today(problem: Problem, series: list[Observations]) -> float:
+    """Return the date of the vintage, or of the last row if a window leaves later ones out."""
+    dates = []
+    for one in series:
+        last, rows, as_of = last_row(problem, one), one.spec.rows, one.spec.as_of
+        is_latest = last >= rows.dates[~np.isnan(rows.values)][-1]
+        dates.append(max(as_of, last) if as_of is not None and is_latest else last)
+    return max(dates)
+
+
 def _tracked(problem: Problem, spec: FitSpec) -> tuple[str, ...]:
-    """The random processes that a filter is to follow: those named, and any random walk."""
+    """Return the random processes that a filter follows: those named, and any random walk."""
     named = {stem_of(name) for name in spec.estimate}
 
     def is_followed(name: str, quantity: Quantity) -> bool:
@@ -163,10 +201,10 @@ def _tracked(problem: Problem, spec: FitSpec) -> tuple[str, ...]:
     )
 
 
-def _influential(
+def influential(
     function: Callable[[np.ndarray], np.ndarray], names: tuple[str, ...], samples: np.ndarray
 ) -> list[str]:
-    """The inputs whose change, at any of the samples, changes what `function` gives."""
+    """Return the inputs whose change, at any of the samples, changes what `function` gives."""
     base, found = function(samples), []
     for row, name in enumerate(names):
         changed = samples.copy()
@@ -177,7 +215,7 @@ def _influential(
 
 
 def _estimated(problem: Problem, spec: FitSpec, model: Model) -> tuple[str, ...]:
-    """The inputs that `estimate` names, whole or by element."""
+    """Return the inputs that `estimate` names, whole or by element."""
     found = []
     for item in (*spec.estimate, *([spec.start] if spec.start else [])):
         stem, bracket, rest = item.replace('"', "").replace("'", "").partition("[")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -16,31 +17,35 @@ from epiplan.outcomes.findings import Findings, stacked
 from epiplan.outcomes.fits import SeriesFit
 from epiplan.outcomes.outcome import Outcome
 
-_MOST_VALUES = 8_000_000
-_POOR_FIT = 0.002  # the chance of so many rows outside the 95% band, if the model were right
-_LEAST_ROWS, _PERSISTENT = 10, 0.4  # to judge runs of misses by their lag-one correlation
+# A fit is poor if a right model would do as badly about one time in 500.
+_POOR_FIT = 0.002  # the chance of so many rows outside the 95% band
+_STANDARD_ERRORS = 3.0  # of the lag-one correlation of the misses, which is 1 / sqrt(rows)
+_PERSISTENT = 0.4  # a lower correlation r widens no interval by over sqrt((1 + r) / (1 - r)) = 1.5
+_LEAST_ROWS = 10  # with fewer, no correlation can lie three standard errors from 0
 _LEAST_SCATTER = 0.1  # the mean square of ranks from -1 to 1, which is 1/3 if the noise is right
 
 
-def predictive(
-    posterior: Posterior, best: np.ndarray, points: np.ndarray, generator: np.random.Generator
-) -> Findings:
-    fitted = posterior.predictor(posterior.inputs(best))[:, 0]
-    values = posterior.priors.values(points[:, : max(200, _MOST_VALUES // fitted.size)])
-    expected = posterior.predictor(posterior.inputs_at(values))
-    return compared(posterior, fitted, expected, values, generator)
+@dataclass(frozen=True)
+class Comparison:
+    """The posterior predictive check: its tables, and a sentence for each series fitted poorly."""
+
+    findings: Findings
+    misfits: tuple[str, ...]
 
 
-def compared(
+def compare(
     posterior: Posterior,
     fitted: np.ndarray,
     expected: np.ndarray,
     values: np.ndarray,
     generator: np.random.Generator,
-) -> Findings:
-    """The data beside the best fit, and beside replicas from each draw of `values`."""
+) -> Comparison:
+    """Compare the data with the best fit, and with a replica from each draw.
+
+    `expected` is shaped (observations, draws), and `values` (unknowns, draws).
+    """
     replicas = posterior.noisy(expected, values, generator)
-    findings, parts, first = Findings(), [], 0
+    findings, parts, misfits, first = Findings(), [], list[str](), 0
     for series in posterior.series:
         rows = slice(first, first := first + series.values.size)
         bands = np.quantile(series.as_reported(replicas[rows]), list(QUANTILES.values()), axis=1)
@@ -65,10 +70,10 @@ def compared(
             weekday=dict(zip(NAMES, pattern.factors.tolist(), strict=True)) if pattern else None,
         )
         findings.add(Outcome(data={series.name: fit}))
-        findings.warnings += _misfits(series, replicas[rows], outside)
+        misfits += _misfits(series, replicas[rows], outside)
     findings.tables["predictive"] = stacked(parts)
     findings.add(nowcast(posterior, expected, values, generator))
-    return findings
+    return Comparison(findings, tuple(misfits))
 
 
 def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterator[str]:
@@ -91,7 +96,7 @@ def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterat
     # Exact data stay in the very middle of the band, on whichever side.
     if misses.size >= _LEAST_ROWS and np.mean(misses**2) > _LEAST_SCATTER:
         persistence = misses[1:] @ misses[:-1] / (misses @ misses)
-        if persistence > max(_PERSISTENT, 3 / np.sqrt(misses.size)):
+        if persistence > max(_PERSISTENT, _STANDARD_ERRORS / np.sqrt(misses.size)):
             yield (
                 f"{place}: the fit is poor. The data stay above or below it for long stretches "
                 f"(correlation {persistence:.2f} from one row to the next), so the intervals are "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from epiplan.errors import InputError
-from epiplan.inference.history import as_it_ran
+from epiplan.inference.history import earliest_grid, followed_levels
 from epiplan.model import build_model
 from epiplan.observation.observations import select
 from epiplan.observation.observed import interpret, label_of
@@ -12,12 +12,13 @@ from epiplan.problem.reading import Reading
 
 
 def readings_of(problem: Problem) -> tuple[list[Reading], list[str]]:
-    """Also the warnings about [data]. A series that `fit` would refuse is one: the rest may run."""
+    """Return what was read, and the warnings. A series that `fit` would refuse is a warning."""
     readings, warnings = list[Reading](), list[str]()
     for spec in problem.data.values():
         try:
             model = build_model(problem, {label_of(spec): spec.observes.text})
-            earliest = float(as_it_ran(problem, model).grid[0])
+            followed_levels(problem, model, problem.time.end)
+            earliest = float(earliest_grid(problem, model)[0])
             series = select(problem, spec, interpret(problem, spec, model), earliest)
         except InputError as fault:
             warnings.append(f"`fit` will refuse this. {fault}")

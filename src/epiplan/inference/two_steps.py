@@ -11,7 +11,7 @@ from typing import Any
 from epiplan.errors import InputError
 from epiplan.expressions import Number
 from epiplan.inference.fitted import FILE, open_fitted
-from epiplan.inference.fitting import LAWS_AT_REST, fit_problem
+from epiplan.inference.fitting import fit_problem, onset
 from epiplan.inference.penalty import calibrated_controls, fit_penalty
 from epiplan.model import build_model
 from epiplan.outcomes.findings import Findings, Progress, Table
@@ -20,7 +20,7 @@ from epiplan.problem import Problem
 
 
 def fit_in_steps(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
-    """The findings, and the files of the fitted problem. Without [fit], the rates stand."""
+    """Return the findings, and the files of the fitted problem. Without [fit], the rates stand."""
     controls = calibrated_controls(problem)
     if not controls:
         return fit_problem(problem, progress)
@@ -51,7 +51,7 @@ def fit_in_steps(problem: Problem, progress: Progress) -> tuple[Findings, dict[s
 
 
 def penalty_series(problem: Problem, table: Table) -> dict[str, Any]:
-    """The table `penalty` as a parameter. Its last value lasts."""
+    """Return the table `penalty` as a time series, whose last value lasts."""
     return {
         "times": [problem.time.to_date(time) or float(time) for time in table["time"]],
         "values": [float(f"{value:.5g}") for value in table["penalty"]],
@@ -60,7 +60,7 @@ def penalty_series(problem: Problem, table: Table) -> dict[str, Any]:
 
 
 def _penalty_name(problem: Problem, control: str) -> str:
-    """The parameter that becomes the series."""
+    """Return the name of the parameter that becomes the series."""
     penalty = problem.feedback[control].penalty
     if isinstance(penalty.root, Number):
         name = f"{control}_penalty"
@@ -79,20 +79,12 @@ def _fit_rates(problem: Problem, progress: Progress) -> tuple[Findings, dict[str
             f"{problem.place('fit', 'plan_from')}: with a calibrated penalty the fitted problem "
             "runs from the start. Remove this key."
         )
-    onset = min(_onset(problem, name) for name in problem.feedback)
-    if problem.fit.during is None or problem.fit.during[1] > onset:
+    controls = build_model(problem).controls
+    first = min(onset(problem, x) for x in controls if x.name.variable in problem.feedback)
+    if problem.fit.during is None or problem.fit.during[1] > first:
         raise InputError(
             f"{problem.place('fit', 'during')}: the rates are fitted before any law acts, which "
-            f"is from {problem.time.label(onset)}. End this window by then, or begin the law's "
+            f"is from {problem.time.label(first)}. End this window by then, or begin the law's "
             "`during` later."
         )
-    findings, files = fit_problem(problem.set({"fit.plan_from": "start"}), progress)
-    # The window has just been checked.
-    findings.warnings = [x for x in findings.warnings if not x.startswith(LAWS_AT_REST)]
-    return findings, files
-
-
-def _onset(problem: Problem, name: str) -> float:
-    control = next(x for x in build_model(problem).controls if x.name.variable == name)
-    windows = (problem.feedback[name].during, control.during)
-    return max(window[0] if window else problem.time.start for window in windows)
+    return fit_problem(problem.set({"fit.plan_from": "start"}), progress)

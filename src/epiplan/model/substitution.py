@@ -60,5 +60,6 @@ def _mapped(model: Model, change: Callable[[ca.SX], ca.SX]) -> Model:
         ),
         outputs={name: change(x) for name, x in model.outputs.items()},
         summary_outputs={name: change(x) for name, x in model.summary_outputs.items()},
+        running={name: change(x) for name, x in model.running.items()},
         flows={name: change(x) for name, x in model.flows.items()},
     )

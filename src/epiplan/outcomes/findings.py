@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
@@ -11,7 +11,9 @@ import numpy as np
 
 from epiplan.errors import Cancelled, EpiplanError
 from epiplan.model import Model
+from epiplan.outcomes.constraints import ChanceResult
 from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.problem import Problem
 
 # Columns by name. A `time` column gains a `date` beside it when the problem has dates.
@@ -84,6 +86,26 @@ def attempt(subject: str, analysis: Analysis) -> Findings:
     return Findings(
         outcome=Outcome(omitted={subject: reason}),
         warnings=[f"The result lacks {subject}, and the rest of it stands. {reason}"],
+    )
+
+
+def doubted(outcome: Outcome, doubts: Sequence[str]) -> Outcome:
+    """Return an outcome that confirms nothing, if it rests on a fit with these doubts."""
+    if all(doubt in (outcome.message or "") for doubt in doubts):
+        return outcome
+    why = " ".join(["The fit behind this result cannot be trusted.", *doubts])
+    limits = {
+        name: replace(x, verdict=Verdict.NOT_CONFIRMED)
+        if isinstance(x, ChanceResult) and x.verdict is Verdict.KEPT
+        else x
+        for name, x in outcome.constraints.items()
+    }
+    return replace(
+        outcome,
+        status=Status.UNVERIFIED if outcome.status in GOOD_STATUSES else outcome.status,
+        message=f"{outcome.message} {why}" if outcome.message else why,
+        constraints=limits,
+        verdict=Verdict.NOT_CONFIRMED if outcome.verdict is Verdict.KEPT else outcome.verdict,
     )
 
 

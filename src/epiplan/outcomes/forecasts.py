@@ -40,6 +40,9 @@ class Forecasts:
     ahead: float
     origins: tuple[float, ...]
     failed: Mapping[str, str] | None = None  # why, by the origin's label
+    doubtful: Mapping[str, str] | None = None  # why an origin's fit cannot be trusted, by its label
+    # Each control's level in force at the origin, which is taken to go on until its window closes.
+    assumed: Mapping[str, float] | None = None
     reports: Mapping[str, tuple[NextReport, ...]] | None = None  # of a single forecast
     scores: Mapping[str, SeriesScores] | None = None  # of a backtest
 

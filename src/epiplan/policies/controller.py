@@ -242,7 +242,8 @@ class Run:
         """Report the periods that ended before the start, and open the one that is under way."""
         signal, inputs = self.policy.signals[index], self.policy.inputs
         pending = [
-            signal.share * (self.samples[inputs.index(x)] if isinstance(x, str) else x + 0 * reading)
+            signal.share
+            * (self.samples[inputs.index(x)] if isinstance(x, str) else x + 0 * reading)
             for x in signal.past.pending
         ]
         ended, reports = signal.ends(self.policy.start).size, signal.past.reports

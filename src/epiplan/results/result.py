@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from epiplan.outcomes.findings import Findings, Table
+from epiplan.outcomes.findings import Findings, Table, doubted
 from epiplan.outcomes.record import SOLVED, Contents
 from epiplan.outcomes.serialise import to_json
 from epiplan.problem import Problem
@@ -86,6 +86,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 def make_result(
     command: str, problem: Problem, findings: Findings, files: Mapping[str, bytes] | None = None
 ) -> Result:
+    findings.outcome = doubted(findings.outcome, problem.draws.doubts)
     found = _contents(command, problem, findings)
     solved = findings.solved.export(SOLVED) if findings.solved else {}
     return Result(problem, found.summary, found.tables, {**(files or {}), **solved}, found.more)

@@ -7,16 +7,18 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
 from epiplan.expressions import listed
-from epiplan.inference.forecasting import Forecast, hub_table, predict, task_columns
+from epiplan.inference.fitting import infer
+from epiplan.inference.forecasting import Forecast, hub_table, predict, reach_of, task_columns
+from epiplan.inference.posterior import Posterior
 from epiplan.inference.scores import LEVELS, covers, no_change, weighted_interval_score
-from epiplan.outcomes.findings import Findings, Progress, Table, stacked
+from epiplan.outcomes.findings import Findings, Progress, Table, silent, stacked
 from epiplan.outcomes.forecasts import Forecasts, Score, SeriesScores
 from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import DataSpec, Problem
@@ -25,6 +27,13 @@ from epiplan.studies.runners import Runner, WorkerDied
 
 _MOST_ORIGINS = 10_000
 _QUEUED_PER_WORKER = 2
+
+
+class _Made(NamedTuple):
+    """One origin's forecasts, and why the fit behind them cannot be trusted, if it cannot."""
+
+    forecasts: list[Forecast]
+    doubts: tuple[str, ...]
 
 
 def origins_of(problem: Problem, given: Iterable[Any] | str | None) -> list[float]:
@@ -63,14 +72,17 @@ def _times(problem: Problem, item: Any) -> list[float]:
 def backtest(
     problem: Problem, origins: list[float], ahead: float, runner: Runner, progress: Progress
 ) -> Findings:
-    forecasts, scores, failed = [], [], {}
+    """Forecast from each origin, and score. A doubtful fit is scored too, and named."""
+    forecasts, scores, failed, doubtful = [], [], {}, {}
     for done, (origin, then, found) in enumerate(_forecasts(problem, origins, ahead, runner), 1):
         progress(f"Forecast from {done:,} of {len(origins):,} origins")
         if isinstance(found, str):
             failed[problem.time.label(origin)] = found
             continue
-        forecasts += found
-        scores += [_scored(problem, then, forecast) for forecast in found]
+        if found.doubts:
+            doubtful[problem.time.label(origin)] = " ".join(found.doubts)
+        forecasts += found.forecasts
+        scores += [_scored(problem, then, forecast) for forecast in found.forecasts]
     if not forecasts:
         when, why = next(reversed(failed.items()))
         raise InputError(f"No origin gives a forecast. At {when}: {why}")
@@ -79,6 +91,7 @@ def backtest(
         ahead=ahead,
         origins=tuple(dict.fromkeys(forecast.origin for forecast in forecasts)),
         failed=failed or None,
+        doubtful=doubtful or None,
         scores={name: _series_scores(table, name) for name in dict.fromkeys(table["target"])},
     )
     return Findings(
@@ -90,7 +103,7 @@ def backtest(
 
 def _forecasts(
     problem: Problem, origins: list[float], ahead: float, runner: Runner
-) -> Iterator[tuple[float, Problem, list[Forecast] | str]]:
+) -> Iterator[tuple[float, Problem, _Made | str]]:
     """In order: each origin, the problem as it stood, and its forecasts or why there are none."""
     waiting, running = deque(origins), deque[tuple[float, Problem, Any]]()
     while waiting or running:
@@ -110,10 +123,12 @@ def _forecasts(
                 yield origin, then, str(death)
 
 
-def _task(problem: Problem, ahead: float, origin: float) -> list[Forecast] | str:
+def _task(problem: Problem, ahead: float, origin: float) -> _Made | str:
     try:
         with sole_use_of_cores():
-            return predict(problem, ahead, origin)
+            posterior = Posterior(problem, today=origin)
+            fit = infer(posterior, silent, reach_of(posterior, ahead))
+            return _Made(predict(fit, ahead), fit.doubts)
     except InputError as error:
         return str(error)
 
@@ -179,6 +194,12 @@ def _warnings(summary: Forecasts) -> Iterator[str]:
         yield (
             f"There is no forecast from {listed(list(failed), most=5)}, so the scores leave "
             f"{'that origin' if len(failed) == 1 else 'those origins'} out. At {when}: {why}"
+        )
+    if doubtful := summary.doubtful:
+        when, why = next(iter(doubtful.items()))
+        yield (
+            f"The fit cannot be trusted at {listed(list(doubtful), most=5)}, though the "
+            f"forecasts from there are scored. At {when}: {why}"
         )
     if not summary.scores:
         yield "None of the reports that were forecast has come yet, so nothing is scored."

@@ -13,6 +13,7 @@ import numpy as np
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
 from epiplan.outcomes.constraints import ConstraintResult
+from epiplan.outcomes.findings import doubted
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.decisions.planner import find_choice, needs_global_search
@@ -85,7 +86,8 @@ def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
             findings, candidate = find_plan(problem, warm=warm, brief=True)
     except InputError as error:
         return PointOutcome(Status.INVALID, str(error))
-    found, solution = findings.outcome, candidate and candidate.solution
+    found = doubted(findings.outcome, problem.draws.doubts)
+    solution = candidate and candidate.solution
     usable = found.status in (Status.OPTIMAL, Status.UNVERIFIED)
     # Where there were signs of several optima, one point's basin says little about the next's.
     single = candidate and candidate.starts == 1 and not candidate.solution.nonconvex

@@ -9,16 +9,24 @@ import numpy as np
 from scipy import special
 
 
-def rhat(chains: np.ndarray) -> float:
-    """The larger of the values for the location and for the spread."""
+def features(chains: np.ndarray) -> list[np.ndarray]:
+    """Return the series whose means show the location, the spread and the two 5% tails."""
     folded = np.abs(chains - np.median(chains))
-    return max(_rhat(_split(_scores(chains))), _rhat(_split(_scores(folded))))
+    return [_scores(chains), _scores(folded), *_tails(chains)]
+
+
+def rhat(chains: np.ndarray) -> float:
+    """Return the larger of the R-hats for the location and for the spread."""
+    return max(_rhat(_split(x)) for x in features(chains)[:2])
 
 
 def effective_size(chains: np.ndarray) -> float:
-    """The smallest of those for the bulk and for the two tails."""
-    tails = [(chains <= edge).astype(float) for edge in np.quantile(chains, [0.05, 0.95])]
-    return min(_effective_size(_split(x)) for x in (_scores(chains), *tails))
+    """Return the smallest of the effective sizes for the bulk and for the two tails."""
+    return min(_effective_size(_split(x)) for x in (_scores(chains), *_tails(chains)))
+
+
+def _tails(chains: np.ndarray) -> list[np.ndarray]:
+    return [(chains <= edge).astype(float) for edge in np.quantile(chains, [0.05, 0.95])]
 
 
 def _scores(chains: np.ndarray) -> np.ndarray:

@@ -31,9 +31,22 @@ _EVEN_SHARE = 0.25  # of the turns: a poor proposal on average may be the only w
 
 
 class Stop(StrEnum):
+    """Why a sampler or a filter stopped."""
+
     CONVERGED = "converged"
     BUDGET = "budget"
     TIME_LIMIT = "time_limit"
+
+    @property
+    def limit(self) -> str:
+        """The limit that was reached, in words."""
+        return "solver.time_limit" if self is Stop.TIME_LIMIT else "its budget"
+
+    @property
+    def advice(self) -> str:
+        """What a user can do about that limit."""
+        first = "Raise that limit, narrow" if self is Stop.TIME_LIMIT else "Narrow"
+        return f"{first} the priors, or estimate fewer parameters."
 
 
 @dataclass(frozen=True, eq=False)

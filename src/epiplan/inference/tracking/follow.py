@@ -6,9 +6,16 @@ Later filters start from the prior times a share s of that likelihood,
 
     t(x) = exp(s (x' C^-1 m - x' (C^-1 - I) x / 2)),
 
-and divide t out again at the end, so that the data count once. Several such filters run apart. The
-spread of their means measures the Monte Carlo error. Until it is small, each is joined by a further
+and divide t out again at the end, so that the data count once. Several such filters run apart, and
+their differences measure the Monte Carlo error. Until it is small, each is joined by a further
 filter of its own, at least as large.
+
+The error is judged on four features of each row: its normal score by rank, for the location; that
+of its distance from the median, for the spread; and whether it lies in either 5% tail (as Vehtari
+et al., doi:10.1214/20-BA1221, do for chains). With B the variance between the filters' means of a
+feature and W the variance within a filter,
+
+    R-hat = sqrt(1 + B / W),    effective draws = filters * W / B.
 """
 
 from __future__ import annotations
@@ -25,6 +32,7 @@ import numpy as np
 
 from epiplan.engine import in_parallel, thread_count
 from epiplan.errors import Cancelled, InputError
+from epiplan.inference.sampling.diagnostics import features
 from epiplan.inference.sampling.metropolis import Stop
 from epiplan.inference.tracking.filter import (
     PARTICLES_PER_ROW,
@@ -39,7 +47,9 @@ from epiplan.inference.tracking.space import EpidemicSpace
 from epiplan.outcomes.findings import Progress
 
 FILTERS = 4
-GOOD_RHAT = 1.05  # the pooled mean is then good to a sixth of a standard deviation
+GOOD_RHAT = 1.02  # the worst feature of any row is then worth 100 draws
+_ENOUGH_DRAWS = 400  # for the tails, on average over the rows: the least that Vehtari et al. advise
+_ROUNDING = 1e-9  # a row whose values differ by less than this share of their size is constant
 _SHARE = 0.2  # s: the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts in which t may be divided out
 _MOST_WORK = 2e9  # rows times particles times moves: about a minute on two cores
@@ -52,11 +62,42 @@ _Run = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
+class Agreement:
+    """How closely independent filters agree. Each array has a value for each row."""
+
+    rhat: np.ndarray  # of the row's worst feature
+    ess: np.ndarray
+    # The effective draws for a tail's chance. A risk depends on many rows, and one row's B has only
+    # three degrees of freedom, so this rests on the mean of B / W over the rows.
+    effective: float
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> Agreement:
+        """Judge particles that are shaped (rows, filters, particles)."""
+        ratios, filters = np.zeros((len(points), 4)), points.shape[1]
+        varies = np.ptp(points, axis=(1, 2)) > _ROUNDING * np.abs(points).max(axis=(1, 2))
+        for row in np.flatnonzero(varies):
+            for k, x in enumerate(features(points[row].T)):
+                between, within = x.mean(axis=0).var(ddof=1), x.var(axis=0).mean()
+                ratios[row, k] = between / (within + _ROUNDING)
+        least = 1 / points.shape[2]  # what independent draws would give
+        worst, tails = ratios.max(axis=1), ratios[varies, 2:].sum() / max(2 * varies.sum(), 1)
+        return cls(np.sqrt(1 + worst), filters / worst.clip(least), filters / max(tails, least))
+
+    @property
+    def shortfall(self) -> float:
+        """The factor by which the particles must grow. The filters agree if it is below 1."""
+        worst = (self.rhat.max() ** 2 - 1) / (GOOD_RHAT**2 - 1)
+        return float(max(worst, _ENOUGH_DRAWS / self.effective))
+
+
+@dataclass(frozen=True, eq=False)
 class Followed:
+    """What the filters found together."""
+
     last: np.ndarray  # the particles at the last observation, in random order
     paths: np.ndarray  # shaped (times up to it, rows, paths)
-    rhat: np.ndarray  # by row, without the sums
-    ess: np.ndarray
+    agreement: Agreement  # by row, without the sums
     parts: np.ndarray  # as in `Filtered`, averaged over the filters
     surprises: np.ndarray
     particles: int  # in each filter, with those that joined it
@@ -64,8 +105,8 @@ class Followed:
     stopped: Stop
 
 
-def filter_once(space: EpidemicSpace, count: int, generator: np.random.Generator) -> Filtered:
-    """One filter from the prior. It is enough for a forecast, and is the pilot of a fit."""
+def _pilot(space: EpidemicSpace, count: int, generator: np.random.Generator) -> Filtered:
+    """Run one filter from the prior."""
     count = max(count, PARTICLES_PER_ROW * space.rows)
     with _explained(space):
         start = space.start(generator.standard_normal((space.fixed.stop, count)))
@@ -79,8 +120,9 @@ def follow(
     progress: Progress,
     deadline: float,
 ) -> Followed:
+    """Run filters of `count` particles or more, until they agree or reach a limit."""
     progress("Following the data with a pilot filter")
-    pooled, times = filter_once(space, count, generator).particles, space.schedule.last + 1
+    pooled, times = _pilot(space, count, generator).particles, space.schedule.last + 1
     count = evaluations = pooled.shape[1]
     paths = min(count, int(np.clip(_HELD_VALUES // (times * space.rows), *_PATHS)))
     chains = np.empty((space.rows, FILTERS, 0))
@@ -90,14 +132,10 @@ def follow(
         chains = np.concatenate([chains, np.stack(ends, axis=1)], axis=2)
         pooled, evaluations = chains.reshape(space.rows, -1), evaluations + FILTERS * count
         count = chains.shape[2]
-        points = space.coordinates(pooled).forward(pooled)[: space.sums.start]
-        points = points.reshape(len(points), FILTERS, count)
-        rounding = (1e-9 * points.mean(axis=(1, 2))) ** 2 + np.finfo(float).tiny
-        ratio = points.mean(axis=2).var(axis=1, ddof=1) / (points.var(axis=2).mean(1) + rounding)
-        # The ratio falls as one over the particles.
+        agreement = Agreement.of(chains[: space.sums.start])
         affordable = _MOST_WORK / (parts[0].clip(1).sum() * space.rows) - evaluations
-        wanted = count * (np.clip(_MARGIN * ratio.max() / (GOOD_RHAT**2 - 1), *_GROWTH) - 1)
-        if (rhat := np.sqrt(1 + ratio)).max() < GOOD_RHAT:
+        wanted = count * (np.clip(_MARGIN * agreement.shortfall, *_GROWTH) - 1)
+        if agreement.shortfall < 1:
             stopped = Stop.CONVERGED
         elif time.perf_counter() > deadline:
             stopped = Stop.TIME_LIMIT
@@ -109,8 +147,7 @@ def follow(
         return Followed(
             last=generator.permutation(pooled, axis=1),
             paths=np.concatenate(smoothed, axis=2)[..., generator.permutation(FILTERS * paths)],
-            rhat=rhat,
-            ess=FILTERS / ratio.clip(1 / count),
+            agreement=agreement,
             parts=np.mean(parts, axis=0),
             surprises=np.mean(surprises, axis=0),
             particles=count,
@@ -122,7 +159,7 @@ def follow(
 def onward(
     space: EpidemicSpace, particles: np.ndarray, generator: np.random.Generator
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Each later step of the schedule, with the particles of the last observation moved to it."""
+    """Yield each step after the last observation, with the particles moved on to it."""
     for step in range(space.schedule.last + 1, space.times.size):
         with np.errstate(all="ignore"):
             particles = space.advance(step, particles, generator)

@@ -38,14 +38,18 @@ class Report:
 
 
 class Schedule:
-    def __init__(self, posterior: Posterior, ahead: float, to_end: bool) -> None:
+    """The filter's times, and the reports that are open or due at each."""
+
+    def __init__(self, posterior: Posterior, ahead: float) -> None:
         self.posterior, grid = posterior, posterior.model.grid
-        grid = grid if to_end else grid[grid <= posterior.last_time + ahead]
         _check(posterior)
         self.series = [x.extended(posterior.last_time + ahead) for x in posterior.series]
         wish, step = posterior.spec.plan_from, posterior.problem.time.step
         needed = [x.needed_times(grid[0]) for x in self.series]
         ends = [x.ends for x in self.series]
+        for signal in posterior.problem.signals.values():
+            span = posterior.problem.time
+            ends.append(np.arange(span.origin, posterior.known_until, signal.every))
         times = np.concatenate([grid, *needed, *ends, [wish] if isinstance(wish, float) else []])
         times = np.union1d(times, np.arange(grid[-1], times.max(), step)).clip(grid[0])
         self._slack = _SAME_TIME * np.ptp(times)

@@ -30,13 +30,12 @@ _IMPOSSIBLE = -25.0  # a log likelihood
 
 
 class EpidemicSpace:
-    def __init__(self, posterior: Posterior, ahead: float = 0, to_end: bool = True) -> None:
-        """The schedule also has the reports due within `ahead` of the last observation.
+    """The moves and the likelihood that a particle filter needs, for a problem's posterior."""
 
-        It stops there, unless it is to run `to_end` of [time].
-        """
+    def __init__(self, posterior: Posterior, ahead: float = 0) -> None:
+        """The schedule also has the reports that are due within `ahead` of the last observation."""
         self.posterior, self.model = posterior, (model := posterior.model)
-        self.schedule = Schedule(posterior, ahead, to_end)
+        self.schedule = Schedule(posterior, ahead)
         self.times, self.transition = self.schedule.times, Transition(model, self.schedule.times)
         self.others = _other_priors(posterior)
         self.names = (*posterior.priors.names, *self.others.names)

@@ -1,0 +1,191 @@
+"""What a problem that goes on from a fit must know of the time before its start.
+
+That is the [past] section (the levels followed, the totals and peaks reached, and each signal's
+reports), and the decisions that time has overtaken.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epiplan import expressions as ex
+from epiplan.inference.fit import Fit
+from epiplan.inference.posterior import Posterior
+from epiplan.observation.noise import NOISES
+from epiplan.observation.observed import label_of
+from epiplan.policies.signals import periods_by
+from epiplan.problem import Problem, Quantity, expressions_in
+from epiplan.problem.decisions import DecisionSpec
+from epiplan.problem.past import PastLevels, PastReports
+from epiplan.problem.policy import SignalSpec
+
+
+def levels_so_far(posterior: Posterior, start: float) -> dict[str, PastLevels]:
+    """Return the levels of each control before `start`, after any that [past] already holds."""
+    problem, found = posterior.problem, {}
+    for control in posterior.controls:
+        rows = {}
+        if earlier := problem.past.controls.get(control.name):
+            rows = dict(zip(earlier.times.tolist(), earlier.values.tolist(), strict=True))
+        rows[problem.time.start] = control.rest
+        if followed := posterior.followed.get(control.name):
+            rows |= zip(followed.times.tolist(), followed.values.tolist(), strict=True)
+        times = np.array(sorted(time for time in rows if time < start))
+        values = np.array([rows[time] for time in times])
+        changes = np.diff(values, prepend=np.nan) != 0
+        found[str(control.name)] = PastLevels(times=times[changes], values=values[changes])
+    return found
+
+
+class SignalSoFar:
+    """One signal's periods from time.origin to a new start.
+
+    A report that is known by then is a fact, the same in every epidemic. It comes from the data if
+    they measure the same thing, and otherwise the fit's median stands in for it. The true values of
+    the later periods are uncertain, so they are drawn together with the state.
+    """
+
+    def __init__(self, fit: Fit, spec: SignalSpec, name: str, watched: ca.SX, start: float) -> None:
+        self.fit, self.spec, self.name, self.watched = fit, spec, name, watched
+        problem = fit.posterior.problem
+        self.time, self.earlier = problem.time, problem.past.signals.get(name, PastReports())
+        ended, under_way = periods_by(spec, start - self.time.origin)
+        # Period k runs from edges[k] to edges[k + 1]. The last may be cut short at the start.
+        self.edges = self.time.origin + spec.every * np.arange(ended + under_way + 1)
+        self.edges = self.edges.clip(max=start)
+        self.reports, self.estimated = list(self.earlier.reports), 0
+        due = periods_by(spec, max(start - spec.delay - self.time.origin, 0))[0]
+        typical: list[float] = []
+        for period in range(len(self.reports), ended):
+            if (report := self._in_data(period)) is None:
+                if period >= due:
+                    break
+                typical = typical or self._typical_reports()
+                report, self.estimated = typical[period], self.estimated + 1
+            self.reports.append(report)
+
+    @property
+    def times(self) -> list[float]:
+        """The times at which the pending periods need the signal's quantity."""
+        return self.edges[len(self.reports) :].clip(self.time.start).tolist()
+
+    def pending(self, readings: np.ndarray, inputs: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the pending periods' true values, from the readings at `times`, by draw."""
+        return self._amounts(len(self.reports), readings, inputs)
+
+    def _amounts(self, first: int, readings: np.ndarray, inputs: dict[str, Any]) -> np.ndarray:
+        """Return the true value of each period from `first` on, with what [past] gave it before."""
+        is_level = self.spec.kind == "level"
+        amounts = readings[1:].copy() if is_level else np.diff(readings, axis=0)
+        for period, given in enumerate(self.earlier.pending, len(self.earlier.reports)):
+            if period >= first:
+                before = inputs[given] if isinstance(given, str) else given
+                amounts[period - first] = before if is_level else amounts[period - first] + before
+        return amounts
+
+    def _typical_reports(self) -> list[float]:
+        draws = self.fit.along([self.watched], self.edges.clip(self.time.start).tolist())
+        amounts = self._amounts(0, draws.values[:, 0], draws.inputs)
+        if self.spec.kind == "cumulative":
+            first = self.earlier.reports[-1] if self.earlier.reports else draws.values[0, 0]
+            amounts = first + amounts.cumsum(axis=0)
+        medians = np.median(amounts, axis=1).tolist()
+        return [
+            round(x) if NOISES[self.spec.noise].is_count else float(f"{x:.6g}") for x in medians
+        ]
+
+    def _in_data(self, period: int) -> float | None:
+        """Return a period's report from a series of the same quantity, if its rows make it up."""
+        posterior, slack = self.fit.posterior, self.time.slack
+        begins, ends = self.edges[period : period + 2]
+        for series in posterior.series:
+            observed = posterior.model.outputs[label_of(series.spec)]
+            if observed.serialize() != self.watched.serialize() or series.spec.delay is not None:
+                continue
+            if self.spec.kind == "new" and series.spec.kind != "level":
+                rows = (series.begins > begins - slack) & (series.ends < ends + slack)
+                if abs((series.ends - series.begins)[rows].sum() - self.spec.every) <= slack:
+                    return float(series.values[rows].sum())
+            elif (
+                self.spec.kind == series.spec.kind
+                and (at := abs(series.ends - ends) <= slack).any()
+            ):
+                return float(series.as_reported(series.values)[at][0])
+        return None
+
+
+def overtaken_decisions(posterior: Posterior, start: float) -> Iterator[tuple[str, DecisionSpec]]:
+    """Yield each open decision that the time before `start` settles or narrows, as it then stands.
+
+    A time cannot be chosen in the past, and what was spent on the past cannot be chosen again.
+    """
+    problem = posterior.problem
+    times, spent = _decided_times(posterior, start), _spent(posterior, start)
+    for name, spec in problem.decisions.items():
+        if not spec.is_open:
+            continue
+        happened = times.get(name, spec.current if name in spent else None)
+        earliest = float(math.ceil(start)) if spec.integer else start
+        if problem.sections["time"]["end"] == name:
+            earliest += problem.time.step
+        if happened is None and name in times and spec.high < earliest:
+            happened = spec.high
+        if happened is not None:
+            yield name, replace(spec, low=happened, high=happened, value=happened)
+        elif name in times and spec.low < earliest:
+            value = None if spec.value is None else max(spec.value, earliest)
+            yield name, replace(spec, low=earliest, value=value)
+
+
+def _decided_times(posterior: Posterior, start: float) -> dict[str, float | None]:
+    """Return the decisions that are times, each with when it happened, or None if it has not."""
+    problem = posterior.problem
+    names = {name for name, spec in problem.decisions.items() if spec.is_date}
+    names.add(str(problem.sections["time"]["end"]))
+    names.update(_bare(x) for event in problem.events.values() for x in (*event.at, event.until))
+    for source, _ in problem._expressions():
+        for node in ex.walk(source.root):
+            if isinstance(node, ex.Comparison):
+                sides = [x.name for x in node.operands if isinstance(x, ex.Name)]
+                names.update(sides if "t" in sides else ())
+    found = {
+        name: spec.value if spec.value is not None and spec.value <= start else None
+        for name, spec in problem.decisions.items()
+        if name in names
+    }
+    # A control's window opens and closes when the control was in fact used, whatever was planned.
+    levels = levels_so_far(posterior, start)
+    for control in posterior.controls:
+        if during := problem.controls[control.name.variable].during:
+            past, (opens, closes) = levels[control.name], map(_bare, during)
+            if (used := past.times[past.values != control.rest]).size:
+                level, since = past.before(start, control.rest)
+                found |= {opens: float(used[0]), closes: since if level == control.rest else None}
+            elif not any(x.startswith(f"{control.name.variable}[") for x in posterior.followed):
+                found |= {opens: None, closes: None}
+    return found
+
+
+def _bare(quantity: Quantity) -> str:
+    """Return the name that a quantity consists of, or "" if it is anything else."""
+    is_name = isinstance(quantity, ex.Expression) and isinstance(quantity.root, ex.Name)
+    return quantity.text.strip() if is_name else ""  # type: ignore[union-attr]
+
+
+def _spent(posterior: Posterior, start: float) -> set[str]:
+    """Return the names that set an initial value, or the size of an event that is wholly over."""
+    problem: Problem = posterior.problem
+    over = [x.name for x in posterior.model.events if x.times.size and x.times.max() <= start]
+    amounts = (move.amount for name in over for move in problem.events[name].moves)
+    sources, found = [*expressions_in(tuple(problem.compartments.values())), *amounts], set()
+    for source in sources:
+        for name in {node.name for node in source.names} - found:
+            found.add(name)
+            sources += expressions_in(problem.parameters.get(name, problem.derived.get(name)))
+    return found

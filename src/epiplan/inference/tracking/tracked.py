@@ -1,0 +1,241 @@
+"""A fit by particle filter: the paths of the parameters that drift, R(t), and those that do not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from epiplan.analysis.infection import Undefined
+from epiplan.analysis.reproduction import reproduction_along
+from epiplan.engine import column, depends
+from epiplan.expressions import listed
+from epiplan.inference.estimates import estimates
+from epiplan.inference.fit import Draws, Fit
+from epiplan.inference.posterior import Posterior
+from epiplan.inference.predictive import Comparison, compare
+from epiplan.inference.sampling.metropolis import Sample, Stop
+from epiplan.inference.tracking.follow import FILTERS, GOOD_RHAT, Followed, follow, onward
+from epiplan.inference.tracking.space import EpidemicSpace
+from epiplan.inference.tracking.transition import Readout
+from epiplan.model import State
+from epiplan.outcomes.findings import Findings, Progress, Table
+from epiplan.outcomes.fits import Sampling, Today, Tracking
+from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.problem import Element
+
+# In standard deviations of the filter's own forecast. A right model goes past it once in a million.
+_SURPRISING = 5.0
+_FUTURES = 4000  # at least, so that 40 lie beyond each of the outer quantiles of a forecast
+
+
+def tracked_fit(
+    posterior: Posterior,
+    ahead: float,
+    generator: np.random.Generator,
+    progress: Progress,
+    deadline: float,
+) -> TrackedFit:
+    """Follow the data with more and more particles, until the filters agree or time is up."""
+    space = EpidemicSpace(posterior, ahead)
+    followed = follow(space, posterior.spec.draws, generator, progress, deadline)
+    return TrackedFit(posterior, ahead, generator, space, followed)
+
+
+class TrackedFit(Fit):
+    """The particles at the last observation, and the smoothed paths that lead to some of them."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        ahead: float,
+        generator: np.random.Generator,
+        space: EpidemicSpace,
+        followed: Followed,
+    ) -> None:
+        super().__init__(posterior, ahead, generator)
+        self.space, self.followed = space, followed
+        self._carried = {*space.names, *(f"{drift.name}.deviation" for drift in self.model.drifts)}
+        # Inputs that bear on no state keep their own distributions.
+        self._idle = [k for k, x in enumerate(self.model.inputs.names) if x not in self._carried]
+        self._drawn = self.model.inputs.sample(followed.last.shape[1], generator)[self._idle]
+        # Each use has a stream of its own, so that a forecast is the same whatever else is asked.
+        self._for_paths, self._for_replicas = generator.spawn(2)
+
+    @cached_property
+    def paths(self) -> np.ndarray:
+        """The paths, carried on at random past the data, shaped (times, rows, paths)."""
+        later = (x for _, x in onward(self.space, self.followed.paths[-1], self._for_paths))
+        paths = np.array([*self.followed.paths, *later])
+        return paths[..., np.isfinite(paths).all(axis=(0, 1))]
+
+    @property
+    def sampling(self) -> Sampling:
+        followed, draws = self.followed, self.posterior.spec.draws
+        return Sampling(
+            method="regularised particle filter and smoother",
+            converged=followed.stopped is Stop.CONVERGED,
+            stopped=followed.stopped.value,
+            draws=draws,
+            chains=FILTERS,
+            steps=self.space.schedule.last,
+            evaluations=followed.evaluations,
+            ess=min(float(followed.agreement.ess.min()), draws),
+            rhat=float(followed.agreement.rhat.max()),
+            starts=FILTERS,
+        )
+
+    def along(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> Draws:
+        space, followed, model = self.space, self.followed, self.model
+        steps, read = [space.schedule.step_at(time) for time in times], self._reader(expressions)
+        reads_peaks = depends(column(expressions), [column(x.symbol for x in model.peaks)]).any()
+        if reads_peaks or {*steps} != {space.schedule.last}:
+            clouds = [(self.paths[step], self._peaks[step]) for step in steps]
+        else:  # there are more of these than of paths
+            last = followed.last[:, : self.posterior.spec.draws]
+            clouds = [(last, np.zeros((len(model.peaks), last.shape[1])))] * len(steps)
+        values = np.array([read(step, *cloud) for step, cloud in zip(steps, clouds, strict=True)])
+        drawn = zip(model.inputs.names, self._inputs(steps[-1], clouds[-1][0]), strict=True)
+        kept = {*self._carried, *model.inputs.draw_names}
+        # The variance of a mean is that of all the particles, and that of choosing some of them.
+        variance = (
+            1 / followed.agreement.effective + 1 / values.shape[2] - 1 / followed.last.shape[1]
+        )
+        return Draws(values, {name: x for name, x in drawn if name in kept}, 1 / variance)
+
+    def findings(self) -> Findings:
+        space, followed, posterior = self.space, self.followed, self.posterior
+        priors, last, agreement = posterior.priors, space.schedule.last, followed.agreement
+        points = priors.from_scores(followed.last[: priors.size, : posterior.spec.draws])
+        ess = agreement.ess.clip(max=points.shape[1])
+        sample = Sample(points, agreement.rhat, ess, last, followed.evaluations, followed.stopped)
+        findings = estimates(posterior, np.median(points, axis=1, keepdims=True), sample)
+
+        drifting = {drift.name.variable for drift in self.model.drifts}
+        parameters = {
+            k: x for k, x in self.model.parameters.items() if Element.of(k).variable in drifting
+        }
+        findings.tables["trajectories"] = self._table(posterior.outputs)
+        findings.tables["tracking"] = table = self._table(parameters)
+        today = {x: _today(table, table["variable"] == x, space.times[last]) for x in parameters}
+        paths = self.paths[: self._shown[-1] + 1]
+        inputs = np.array([self._inputs(step, x) for step, x in enumerate(paths)])
+        try:
+            table = reproduction_along(
+                self.model, space.times[: len(paths)], paths[:, space.states], inputs, last
+            )
+            findings.tables["reproduction"], now = table, _today(table, True, space.times[last])
+        except Undefined:
+            now = None
+        surprises = np.flatnonzero(followed.surprises > _SURPRISING)
+        if (earlier := surprises[surprises < last]).size:
+            findings.warnings.append(
+                self._surprise(earlier, "the paths near those times are rough")
+            )
+        tracking = Tracking(
+            parameters=today,
+            R=now,
+            particles=followed.particles,
+            mended=int((followed.parts > 1.5).sum()),
+            surprises=tuple(space.times[surprises].tolist()),
+        )
+        numerics = Numerics(integrator=space.transition.integrator, band_samples=paths.shape[2])
+        findings.add(Outcome(tracking=tracking, numerics=numerics))
+        return findings
+
+    def _compare(self) -> Comparison:
+        space, schedule, paths = self.space, self.space.schedule, self.followed.paths
+        paths = paths[..., np.isfinite(paths).all(axis=(0, 1))]
+        reports = [x for step in range(schedule.last + 1) for x in schedule.observed(step)]
+        reports.sort(key=lambda report: (report.series, report.row))
+        expected = np.array([paths[x.last, space.sums][x.slot] for x in reports])
+        fitted, values = np.median(expected, axis=1), space.values(paths[0])
+        return compare(self.posterior, fitted, expected, values, self._for_replicas)
+
+    def _faults(self) -> list[str]:
+        followed, rhat, last = self.followed, self.followed.agreement.rhat, self.space.schedule.last
+        faults = []
+        if followed.stopped is not Stop.CONVERGED:
+            names = [*self.space.names, *(x.name for x in (*self.model.drifts, *self.model.states))]
+            faults.append(
+                f"The filter reached {followed.stopped.limit} before it converged: {FILTERS} runs "
+                f"of {followed.particles:,} particles agree least on {names[rhat.argmax()]} (R-hat "
+                f"{rhat.max():.3f}; good is under {GOOD_RHAT}), and are worth "
+                f"{followed.agreement.effective:,.0f} draws. {followed.stopped.advice}"
+            )
+        if followed.surprises[last] > _SURPRISING:
+            faults.append(self._surprise(np.array([last]), "the state at that time is unreliable"))
+        return faults
+
+    def _surprise(self, steps: np.ndarray, consequence: str) -> str:
+        dates = [self.posterior.problem.time.label(x) for x in self.space.times[steps]]
+        return (
+            f"The data at {listed(dates, most=5)} lay up to "
+            f"{self.followed.surprises[steps].max():.0f} standard deviations from the filter's "
+            f"forecast. It would have collapsed, and was led there in small steps, so "
+            f"{consequence}. Look for a wrong row or a sudden change, or widen the process's std "
+            "or the noise."
+        )
+
+    def _expected_ahead(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        space, count = self.space, max(self.posterior.spec.draws, _FUTURES)
+        particles = self.followed.last.take(np.arange(count), axis=1, mode="wrap")
+        known = [series.values.size for series in self.posterior.series]
+        rows = [x.values.size - n for x, n in zip(self.extended, known, strict=True)]
+        expected = [np.zeros((size, count)) for size in rows]
+        until = space.schedule.step_at(max(series.ends[-1] for series in self.extended))
+        for step, moved in onward(space, particles, self.generator):
+            for x in space.schedule.due[step]:
+                expected[x.series][x.row - known[x.series]] = moved[space.sums][x.slot]
+            if step == until:
+                break
+        return space.values(particles), expected
+
+    def _inputs(self, step: int, particles: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            inputs = self.space.inputs(step, particles)
+        inputs[self._idle] = self._drawn[:, : particles.shape[1]]
+        return inputs
+
+    def _reader(
+        self, expressions: Sequence[ca.SX]
+    ) -> Callable[[int, np.ndarray, np.ndarray], np.ndarray]:
+        """Return a function from a step, its particles and their peaks to the expressions."""
+        model, space = self.model, self.space
+        peaks = (State(Element(x.name), x.symbol, ca.SX(0), ca.SX(0), False) for x in model.peaks)
+        read = Readout(replace(model, states=(*model.states, *peaks)), expressions)
+        return lambda step, particles, reached: read(
+            space.times[step],
+            self._inputs(step, particles),
+            np.vstack([particles[space.states], reached]),
+        )
+
+    @cached_property
+    def _peaks(self) -> np.ndarray:
+        """Each peak so far at the filter's steps, shaped (times, peaks, paths)."""
+        peaks = np.zeros((len(self.paths), len(self.model.peaks), self.paths.shape[2]))
+        for k, peak in enumerate(self.model.peaks):  # inner ones come first
+            read = self._reader([peak.argument])
+            values = [read(step, x, peaks[step])[0] for step, x in enumerate(self.paths)]
+            peaks[:, k] = np.maximum.accumulate(values)
+        return peaks
+
+    @cached_property
+    def _shown(self) -> np.ndarray:
+        """The steps that lie within [time]."""
+        span, times = self.posterior.problem.time, self.space.times
+        return np.flatnonzero((times >= span.start) & (times <= span.last + span.slack))
+
+    def _table(self, expressions: dict[str, ca.SX]) -> Table:
+        read = self._reader(list(expressions.values()))
+        values = np.array([read(k, self.paths[k], self._peaks[k]) for k in self._shown])
+        return self._bands(list(expressions), self.space.times[self._shown], values)
+
+
+def _today(table: Table, rows: np.ndarray | bool, time: float) -> Today:
+    (row,) = np.flatnonzero(rows & (table["time"] == time))
+    median, low, high = (float(table[key][row]) for key in ("q50", "q025", "q975"))
+    return Today(value=median, interval=(low, high))
