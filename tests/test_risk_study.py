@@ -14,11 +14,13 @@ import epiplan as ep
 from benchmarks.risk_study import processes, trial
 from benchmarks.risk_study.__main__ import main, seed_list
 from benchmarks.risk_study.case import Case, Kind, Limit
+from benchmarks.risk_study.drift import Drift
 from benchmarks.risk_study.families import FAMILIES, YEAR
 from benchmarks.risk_study.generator import generate
 from benchmarks.risk_study.inputs import Law, sample
 from benchmarks.risk_study.judge import judge
 from benchmarks.risk_study.rows import Row, append_log, read_log
+from benchmarks.risk_study.rule import Rule
 from benchmarks.risk_study.simulator import simulate
 
 pytestmark = pytest.mark.skipif(
@@ -61,6 +63,29 @@ def test_the_simulator_agrees_with_scipy(seed):
         exact = by_scipy(case.family, inputs[:, i], plan, case.phase, 28)
         assert peaks[:, i] == pytest.approx(exact.max(axis=1), rel=5e-5)
         assert paths[:, :, i] == pytest.approx(exact[:, ::200], rel=1e-3, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("process", "variance"),
+    [("random-walk", 2), ("exponential", 1 - np.exp(-4)), ("gaussian", 1 - np.exp(-4))],
+)
+def test_drift_spreads_from_its_first_value_as_its_process_does(process, variance):
+    factors = Drift(process, 0.1, (5, 5), 0.0).factors(10, 2, 20_000, np.random.default_rng(0))
+    assert np.ptp(factors[0]) < 1e-12
+    assert np.log(factors[-1]).var() == pytest.approx(variance * np.log(1.01), rel=0.04)
+
+
+def test_a_factor_scales_transmission_and_a_rule_sets_each_periods_level():
+    inputs, plan = np.repeat([[2.0], [5], [1e-3]], 4, axis=1), np.zeros((2, 30))
+    steer = Rule("0.1 + previous(u) + 0 * total(reports)", None, 7, 0.35, 1).follow(
+        np.random.default_rng(0)
+    )
+    options = {"factors": np.full((61, 4), 1.5), "steer": steer, "period": 7}
+    found = simulate(FAMILIES[0], inputs, plan, 0, daily=True, **options)
+    plan[0] = np.repeat([0.1, 0.2, 0.3, 0.35, 0.35], 7)[:30]
+    expected = simulate(FAMILIES[0], inputs * [[1.5], [1], [1]], plan, 0, daily=True)
+    assert found[0] == pytest.approx(expected[0])
+    assert found[1] == pytest.approx(expected[1])
 
 
 def sir_peak(R0, seeded=1e-3):

@@ -4,10 +4,12 @@ import argparse
 import os
 import re
 import shutil
+from itertools import product
 from pathlib import Path
 
 import tomli_w
 
+from benchmarks.risk_study.case import KINDS
 from benchmarks.risk_study.generator import generate
 from benchmarks.risk_study.processes import run_trials
 from benchmarks.risk_study.rows import append_log, read_log
@@ -32,6 +34,7 @@ def _parser():
     parser = argparse.ArgumentParser("python -m benchmarks.risk_study", description=__doc__)
     add = parser.add_argument
     add("--seeds", type=seed_list, nargs="+", help=f"like 0-29,40,52 (0-{PROBLEMS - 1})")
+    add("--kinds", nargs="+", choices=KINDS, help="of problem, each for every seed (fixed)")
     add("--methods", nargs="+", choices=METHODS, help="of the chance limits (auto)")
     add("--workers", type=int, metavar="N", help="problems at once, each on one thread")
     add("--timeout", type=float, default=300, metavar="SECONDS", help="for each problem (300)")
@@ -49,25 +52,31 @@ def main(arguments=None):
     if options.summary:
         if not rows:
             parser.error("--summary needs --log FILE, with rows in it")
-        seeds, methods = seeds or {seed for seed, _ in rows}, options.methods or METHODS
-        return summarise([r for r in rows.values() if r.seed in seeds and r.method in methods])
+        keys = product(
+            seeds or sorted({row.seed for row in rows.values()}),
+            options.kinds or KINDS,
+            options.methods or METHODS,
+        )
+        return summarise([rows[key] for key in keys if key in rows])
     if not shutil.which("cc"):
         parser.error("the study's simulator needs a C compiler; install one as `cc`")
     methods = dict.fromkeys(options.methods or ["auto"])
+    kinds = dict.fromkeys(options.kinds or ["fixed"])
     if options.write:
         seed, path = options.write
         if not seed.isdecimal():
             parser.error("--write takes a seed, then a file, as in --write 17 problem.toml")
-        sections = generate(int(seed)).sections(next(iter(methods)))
+        sections = generate(int(seed), next(iter(kinds))).sections(next(iter(methods)))
         return Path(path).write_text(tomli_w.dumps(sections), encoding="utf-8")
     if options.workers is not None:
         if options.workers < 1:
             parser.error("--workers must be 1 or more")
         os.environ["EPIPLAN_THREADS"] = "1"
-    wanted = [(seed, method) for seed in seeds or range(PROBLEMS) for method in methods]
-    jobs = ((generate(seed), method) for seed, method in wanted if (seed, method) not in rows)
+    wanted = list(product(seeds or range(PROBLEMS), kinds, methods))
+    missing = (key for key in wanted if key not in rows)
+    jobs = ((generate(seed, kind), method) for seed, kind, method in missing)
     for row in run_trials(jobs, options.workers or 1, options.timeout):
-        rows[row.seed, row.method] = row
+        rows[row.key] = row
         if options.log:
             append_log(options.log, row)
         print(row, flush=True)

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.risk_study.case import Case, Kind, Limit
+from benchmarks.risk_study.drift import Drift
 from benchmarks.risk_study.families import FAMILIES, YEAR
 from benchmarks.risk_study.inputs import SHAPES, Law, rounded, sample
-from benchmarks.risk_study.simulator import simulate
 
 STREAM = 20261221
 MOST_INPUTS = 8
@@ -45,11 +45,11 @@ def _parameters(family, count, rng):
     return values
 
 
-def _outline(seed, rng):
-    """All but the limits."""
+def _outline(seed, kind, rng):
+    """Return all but the limits. Drift and rules last a year at most, and no rule is daily."""
     family = FAMILIES[seed % len(FAMILIES)]
-    days = _pick(rng, family.horizons)
-    period = _pick(rng, (1, 1, 7, 14) if days <= SHORT else (7, 14, 28))
+    days = _pick(rng, [x for x in family.horizons if kind == "fixed" or x <= YEAR])
+    period = _pick(rng, (1, 1, 7, 14) if days <= SHORT and "rule" not in kind else (7, 14, 28))
     controls = tuple(family.controls)[: _pick(rng, (1, 1, 2))]
     term = _pick(rng, COSTS)
     terms = [term.format(f"({name} / {family.controls[name]})") for name in controls]
@@ -64,13 +64,16 @@ def _outline(seed, rng):
         parameters=_parameters(family, count, rng),
         controls=controls,
         cost=f"total({' + '.join(terms)})",
+        kind=kind,
+        drift=Drift.random(days, rng) if "drift" in kind else None,
     )
 
 
 def _needs(case, effort, inputs, kind, risk):
     """The lowest caps that a constant plan keeps, for both watched compartments."""
     plan, daily = case.constant_plan(effort), kind != Kind.PEAK
-    peaks, paths = simulate(case.family, inputs, plan, case.phase, daily=daily, substeps=1)
+    rng = np.random.default_rng([STREAM, case.seed, 1])
+    peaks, paths, _ = case.epidemics(inputs, plan, rng, daily=daily, substeps=1)
     if not daily:
         return np.quantile(peaks, 1 - risk, axis=-1)
     paths = paths[:, case.grid]
@@ -105,14 +108,18 @@ def _with_limits(case, kind, risk, companion, rng):
     return replace(case, limits=(first, *beside.get(companion, [])), known_effort=effort)
 
 
-def generate(seed):
+def generate(seed, kind="fixed"):
+    """Return the problem of that seed and kind."""
     rng = np.random.default_rng([STREAM, seed])
-    case = _outline(seed, rng)
-    risks = [0.2, 0.1, 0.05]
-    risks += [0.01] * (case.days <= YEAR) + [0.001, 0.001] * (case.days <= SHORT)
-    kind, risk = _pick(rng, [Kind.PEAK] * 3 + [Kind.DAILY]), _pick(rng, risks)
+    case = _outline(seed, kind, rng)
+    risks = [0.2, 0.1, 0.05] + [0.01] * (case.days <= YEAR)
+    if case.days <= SHORT and kind == "fixed":
+        risks += [0.001, 0.001]
+    form, risk = _pick(rng, [Kind.PEAK] * 3 + [Kind.DAILY]), _pick(rng, risks)
     companion = rng.choice(list(COMPANIONS), p=list(COMPANIONS.values()))
-    while (found := _with_limits(case, kind, risk, companion, rng)) is None:
+    while (found := _with_limits(case, form, risk, companion, rng)) is None:
         # Only the parameters, so that hard outlines stay as common as easy ones.
         case = replace(case, parameters=_parameters(case.family, case.inputs, rng))
+        if case.drift:
+            case = replace(case, drift=Drift.random(case.days, rng))
     return found

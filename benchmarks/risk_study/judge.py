@@ -12,7 +12,6 @@ from scipy import stats
 
 from benchmarks.risk_study.case import Kind
 from benchmarks.risk_study.inputs import sample
-from benchmarks.risk_study.simulator import simulate
 
 STREAM = 20261222
 REPLICATES = 16
@@ -42,14 +41,13 @@ class Verdict:
     over: bool
 
 
-def _ratios(case, plan, inputs):
+def _ratios(case, plan, rule, inputs, rng):
     """For each limit, measured over allowed at each time that it covers."""
     daily = any(limit.kind in (Kind.DAILY, Kind.MEAN) for limit in case.limits)
-    peaks, paths = simulate(case.family, inputs, plan, case.phase, daily=daily)
+    peaks, paths, spent = case.epidemics(inputs, plan, rng, daily=daily, rule=rule)
     for limit in case.limits:
         if limit.kind == Kind.BUDGET:
-            [(name, cap)] = limit.caps.items()
-            yield np.array([plan[case.controls.index(name)].sum() / cap])
+            yield np.array([spent / limit.caps[case.controls[0]]])
             continue
         values = peaks[:, None] if limit.kind == Kind.PEAK else paths
         times = [0] if limit.kind == Kind.PEAK else case.grid
@@ -62,14 +60,14 @@ def _ratios(case, plan, inputs):
             yield (1 - kept.mean(axis=-1)[times]) / limit.risk
 
 
-def _look(case, plan, breaches, rng):
+def _look(case, plan, rule, breaches, rng):
     """For each limit, the ratios' means and standard errors."""
     count = max(breaches / case.limits[0].risk / REPLICATES, FEWEST_SAMPLES)
     replicates = []
     for _ in range(REPLICATES):
         inputs = sample(case.parameters, count, rng)
         batches = np.split(inputs, max(inputs.shape[1] // BATCH, 1), axis=1)
-        found = zip(*(_ratios(case, plan, batch) for batch in batches), strict=True)
+        found = zip(*(_ratios(case, plan, rule, batch, rng) for batch in batches), strict=True)
         replicates.append([np.mean(ratios, axis=0) for ratios in found])
     return [
         (np.mean(ratios, axis=0), np.std(ratios, axis=0, ddof=1) / np.sqrt(REPLICATES))
@@ -77,16 +75,16 @@ def _look(case, plan, breaches, rng):
     ]
 
 
-def judge(case, plan):
-    """A verdict for each limit."""
+def judge(case, plan, rule=None):
+    """Return a verdict for each limit. A `rule` sets the main control in place of the plan."""
     rng = np.random.default_rng([STREAM, case.seed])
-    first, second, verdicts = _look(case, plan, FIRST_BREACHES, rng), None, []
+    first, second, verdicts = _look(case, plan, rule, FIRST_BREACHES, rng), None, []
     for i, limit in enumerate(case.limits):
         allowed = 1 if limit.risk else 1 + TOLERANCE
         worst = np.argmax(first[i][0])
         ratio, error = (values[worst] for values in first[i])
         if not (ratio <= allowed and ratio + CRITICAL_T * error < DETECTED):
-            second = second or _look(case, plan, SECOND_BREACHES, rng)
+            second = second or _look(case, plan, rule, SECOND_BREACHES, rng)
             ratio, error = (values[worst] for values in second[i])
         kept = ratio - CRITICAL_T * error <= allowed
         verdicts.append(Verdict(float(ratio), float(error), not kept))

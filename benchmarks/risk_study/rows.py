@@ -19,15 +19,20 @@ class Row:
     ratio: float | None = None  # true risk over the risk asked for, of the tightest chance limit
     within: bool | None = None
     message: str = ""
+    kind: str = "fixed"
+
+    @property
+    def key(self):
+        return self.seed, self.kind, self.method
 
     @classmethod
     def of(cls, case, method, status, seconds, **found):
         outline = case.family.name, case.days, case.inputs, case.limits[0].risk
-        return cls(case.seed, method, *outline, status, seconds, **found)
+        return cls(case.seed, method, *outline, status, seconds, kind=case.kind, **found)
 
     def __str__(self):
         parts = [
-            f"{self.seed:3} {self.family:8} {self.days:4} days, {self.inputs} inputs",
+            f"{self.seed:3} {self.kind} {self.family:8} {self.days:4} days, {self.inputs} inputs",
             f"risk {self.risk:5.1%}, {self.method}: {self.status} in {self.seconds:.1f} s",
         ]
         if self.iterations is not None:
@@ -40,10 +45,10 @@ class Row:
 
 
 def read_log(path):
-    """By seed and method. A line cut short by an interruption is skipped, and so is run again."""
+    """Return the rows by key. A line that was cut short is skipped, and so is run again."""
     lines = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
     rows = [Row(**json.loads(line)) for line in lines if line.endswith("}")]
-    return {(row.seed, row.method): row for row in rows}
+    return {row.key: row for row in rows}
 
 
 def append_log(path, row):

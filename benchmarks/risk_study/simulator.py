@@ -3,6 +3,9 @@
 Steps are classical Runge-Kutta. Where a watched compartment's slope turns from rising to falling
 within a step, its peak is that of the cubic Hermite interpolant, of the same order as the step
 (Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.6).
+
+The first parameter is multiplied by a factor, which is given after each step and is a line between.
+Under a rule the run stops after each period, and each sample has its own first control.
 """
 
 import ctypes
@@ -27,7 +30,9 @@ enum { LANES = $lanes, STATES = $states };
 typedef double V __attribute__((vector_size(8 * LANES), aligned(8)));
 static const int watched[2] = {$watched};
 #define EACH _Pragma("GCC unroll 16") for (int i = 0; i < STATES; i++)
-#define RATES(x, k, cosine) { const double wave = cosine; $rates }
+#define AT(array, row) (*(V *)(array + (row) * count + first))
+#define RATES(x, k, cosine, factor) { \\
+    const double wave = cosine; const V $drifting = typical * (factor); $rates }
 
 /* The maximum of the cubic from y0 to y1 over [0, 1], with end slopes m0 > 0 > m1. */
 static double summit(double y0, double y1, double m0, double m1) {
@@ -37,12 +42,16 @@ static double summit(double y0, double y1, double m0, double m1) {
 }
 
 void simulate(long count, long days, long substeps, const double *inputs, const double *plan,
-              const double *waves, double *peaks, double *daily) {
+              const double *waves, double *peaks, double *daily,
+              double *factors, double *own, double *carried, long resumed) {
     const double h = 1.0 / substeps;
     const V zero = {0};
     for (long first = 0; first < count; first += LANES) {
         $parameters
         V x[STATES] = {$initial}, y[STATES], k1[STATES], k2[STATES], k3[STATES], k4[STATES];
+        if (resumed) EACH x[i] = AT(carried, i);
+        const V typical = $drifting;
+        V f0 = factors ? AT(factors, 0) : zero + 1, f1 = f0;
         double top[2][LANES];
         for (int w = 0; w < 2; w++) memcpy(top[w], &x[watched[w]], sizeof(V));
         const double *now = waves;
@@ -51,18 +60,19 @@ void simulate(long count, long days, long substeps, const double *inputs, const 
                 *(V *)(daily + (w * (days + 1) + day) * count + first) = x[watched[w]];
             if (day == days) break;
             $controls
-            RATES(x, k1, now[0])
-            for (long step = 0; step < substeps; step++, now += 2) {
+            RATES(x, k1, now[0], f0)
+            for (long step = 0; step < substeps; step++, now += 2, f0 = f1) {
+                if (factors) f1 = AT(factors, day * substeps + step + 1);
                 V before[2], slope[2];
                 for (int w = 0; w < 2; w++) before[w] = x[watched[w]], slope[w] = k1[watched[w]];
                 EACH y[i] = x[i] + h / 2 * k1[i];
-                RATES(y, k2, now[1])
+                RATES(y, k2, now[1], (f0 + f1) / 2)
                 EACH y[i] = x[i] + h / 2 * k2[i];
-                RATES(y, k3, now[1])
+                RATES(y, k3, now[1], (f0 + f1) / 2)
                 EACH y[i] = x[i] + h * k3[i];
-                RATES(y, k4, now[2])
+                RATES(y, k4, now[2], f1)
                 EACH x[i] += h / 6 * (k1[i] + 2 * (k2[i] + k3[i]) + k4[i]);
-                RATES(x, k1, now[2])
+                RATES(x, k1, now[2], f1)
                 for (int w = 0; w < 2; w++) {
                     const V after = x[watched[w]], end = k1[watched[w]];
                     long turns = 0;
@@ -79,6 +89,7 @@ void simulate(long count, long days, long substeps, const double *inputs, const 
             }
         }
         for (int w = 0; w < 2; w++) memcpy(peaks + w * count + first, top[w], sizeof(V));
+        EACH AT(carried, i) = x[i];
     }
 }
 """)
@@ -99,6 +110,7 @@ def source(family):
     rates += [f"k[{i}] = {sums[name]};" for i, name in enumerate(states)]
     return _SOURCE.substitute(
         lanes=LANES,
+        drifting=next(iter(family.parameters)),
         states=len(states),
         watched=", ".join(str(states.index(name)) for name in family.watched),
         rates=" ".join(rates),
@@ -108,7 +120,7 @@ def source(family):
         ),
         initial=", ".join(f"zero + ({value})" for value in family.compartments.values()),
         controls=" ".join(
-            f"const double {name} = plan[{i} * days + day];"
+            f"const V {name} = own && !{i} ? AT(own, 0) : zero + plan[{i} * days + day];"
             for i, name in enumerate(family.controls)
         ),
     )
@@ -121,21 +133,37 @@ def _compiled(text):
         flags = ["-O3", "-march=native", "-shared", "-fPIC", "-x", "c"]
         subprocess.run(["cc", *flags, "-", "-o", library, "-lm"], input=text.encode(), check=True)
         function = ctypes.CDLL(str(library)).simulate
-    function.argtypes, function.restype = [ctypes.c_long] * 3 + [ctypes.c_void_p] * 5, None
+    function.argtypes = [ctypes.c_long] * 3 + [ctypes.c_void_p] * 8 + [ctypes.c_long]
+    function.restype = None
     return function
 
 
-def simulate(family, inputs, plan, phase, *, daily=False, substeps=2):
-    """The watched compartments' peaks, (2, samples), and if asked for, (2, days + 1, samples).
+def simulate(
+    family, inputs, plan, phase, *, daily=False, substeps=2, factors=None, steer=None, period=None
+):
+    """Return the watched compartments' peaks, (2, samples), and if asked their daily paths.
 
-    `inputs` is (parameters, samples), and `plan` is (both controls, days).
+    `inputs` is (parameters, samples), `plan` is (both controls, days), and the paths are
+    (2, days + 1, samples). `factors` is (days * substeps + 1, samples). At the start of each
+    `period`, `steer` turns the first watched compartment into the first control's levels.
     """
-    inputs, plan = np.ascontiguousarray(inputs, float), np.ascontiguousarray(plan, float)
+    inputs = np.ascontiguousarray(inputs, float)
     count, days = inputs.shape[1], plan.shape[1]
     if count % LANES or (len(inputs), len(plan)) != (len(family.parameters), len(family.controls)):
         raise ValueError(f"give every parameter and control, and a multiple of {LANES} samples")
     waves = np.cos(2 * np.pi * (np.linspace(0, days, 2 * substeps * days + 1) - phase) / YEAR)
-    peaks, paths = np.empty((2, count)), np.empty((2, days + 1, count)) if daily else None
-    arrays = [None if a is None else a.ctypes.data for a in (inputs, plan, waves, peaks, paths)]
-    _compiled(source(family))(count, days, substeps, *arrays)
-    return peaks, paths
+    run, states = _compiled(source(family)), np.zeros((len(family.compartments), count))
+    watched, span = states[list(family.compartments).index(family.watched[0])], period or days
+    peaks, paths = [], []
+    for day in range(0, days, span):
+        part = np.ascontiguousarray(plan[:, day : day + span], float)
+        peaks.append(np.empty((2, count)))
+        path = np.empty((2, part.shape[1] + 1, count)) if daily else None
+        later = None if factors is None else np.ascontiguousarray(factors[day * substeps :])
+        own = steer(watched) if steer else None
+        arrays = (inputs, part, waves[2 * substeps * day :], peaks[-1], path, later, own, states)
+        addresses = [None if array is None else array.ctypes.data for array in arrays]
+        run(count, part.shape[1], substeps, *addresses, day)
+        if daily:
+            paths.append(path[:, 1:] if day else path)
+    return np.max(peaks, axis=0), np.concatenate(paths, axis=1) if daily else None

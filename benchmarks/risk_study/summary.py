@@ -15,10 +15,16 @@ def _quantiles(values, levels, form):
 
 
 def summarise(rows):
+    for kind in dict.fromkeys(r.kind for r in rows):
+        _summarise_kind(kind, [r for r in rows if r.kind == kind])
+    print(f"\n{TEST}")
+
+
+def _summarise_kind(kind, rows):
     auto = {r.seed: r.cost for r in rows if r.method == "auto" and r.status == "optimal" and r.cost}
     for method in sorted({r.method for r in rows}):
         own, compared = [r for r in rows if r.method == method], bool(auto) and method != "auto"
-        print(f"\nMethod `{method}`:\n")
+        print(f"\nKind `{kind}`, method `{method}`:\n")
         header(
             "Family",
             "Finish as `optimal`",
@@ -46,4 +52,3 @@ def summarise(rows):
                 failed.setdefault(label, []).append(str(r.seed))
         for label, seeds in failed.items():
             print(f"\nSeeds {label}: {','.join(seeds)}")
-    print(f"\n{TEST}")

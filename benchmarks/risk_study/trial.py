@@ -19,7 +19,8 @@ def trial(case, method="auto"):
             seconds, message = time.perf_counter() - started, f"{type(error).__name__}: {error}"
             return Row.of(case, method, "crashed", seconds, message=message)
     seconds, summary = time.perf_counter() - started, result.summary
-    verdicts = judge(case, case.daily_plan(result.plan))
+    rule = case.rule(result.solved.sections) if case.has_rule else None
+    verdicts = judge(case, case.daily_plan(result.plan), rule)
     return Row.of(
         case,
         method,

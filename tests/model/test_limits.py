@@ -172,13 +172,13 @@ def test_a_method_can_be_set_on_a_plain_constraint():
     assert (limit.method, limit.during) == ("cantelli", (5, 9))
 
 
-def ruled(noise, limit, **changes):
+def ruled(noise, limit, beta=0.3):
     return model(
+        parameters={"beta": beta},
         controls={"u": {"min": 0, "max": 1, "period": 7}},
         signals={"cases": {"observes": "1000 * I", "every": 7, "noise": noise}},
         policy={"u": {"rule": "cases / 100"}},
         constraints={"limit": limit},
-        **changes,
     )
 
 
@@ -190,7 +190,7 @@ def test_under_a_rule_with_noisy_reports_a_limit_must_name_its_statistic(limit):
 
 
 def test_under_a_rule_a_budget_is_uncertain_if_a_parameter_is():
-    uncertain = {"parameters": {"beta": "Uniform(0.2, 0.4)"}}
+    uncertain = {"beta": "Uniform(0.2, 0.4)"}
     with pytest.raises(InputError, match="the rule for u"):
         ruled("none", "total(u) <= 30", **uncertain)
     assert ruled("none", "mean(total(u)) <= 30", **uncertain).constraints

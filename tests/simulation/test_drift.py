@@ -117,6 +117,15 @@ def test_whole_people_and_rules_meet_the_same_paths_as_equations():
     assert simulated(model_with_policy(ruled), ["H"], 4000)[0] == pytest.approx(plain)
 
 
+def test_a_process_has_its_share_of_the_variance():
+    walking = problem({"process": "random-walk", "mean": 0, "std": 1, "terms": 1}, {"end": 20})
+    result = ep.simulate(walking.set({"compartments.H": "Normal(100, 6)"}))
+    indices = result.sobol_indices("H", at=6)  # the walk's integral then has a variance of 72
+    assert list(indices.index) == ["x", "H(0)"]
+    for column in ("first", "total"):
+        assert list(indices[column]) == pytest.approx([2 / 3, 1 / 3], abs=0.06)
+
+
 def test_derivatives_follow_each_samples_own_path():
     model = build_model(
         problem(

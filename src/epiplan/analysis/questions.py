@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.analysis.sensitivity import sobol_table
+from epiplan.analysis.sensitivity import has_indices, sobol_table
 from epiplan.errors import InputError
 from epiplan.expressions import Comparison, Expression, Logic, Node, to_text
 from epiplan.model import Model
@@ -72,10 +72,10 @@ class Probes:
 
     def sobol(self) -> Table:
         """The indices of the first probe, by parameter."""
-        if self._accuracy.samples_moments:
+        if not has_indices(self._simulator, self._accuracy):
             raise InputError(
-                "Sobol indices are not available under a policy, whose outcomes do not depend "
-                "smoothly on the inputs. Ask the result of a fixed plan."
+                "Sobol indices are not available under a rule or for whole people. Ask the result "
+                "of a fixed plan, with dynamics.stochastic = false."
             )
         self.values(256)
         accuracy, grid = self._accuracy, self._simulator.model.grid

@@ -3,6 +3,10 @@
 With y = sum of c_a P_a(inputs) in orthonormal polynomials, the variance is the sum of c_a^2 over
 all terms but the constant. An input's first-order index is the share of the terms in it alone, and
 its total index the share of all terms that have it (Sudret, 2008, doi:10.1016/j.ress.2007.04.002).
+
+No polynomial follows the path of a random process. There the indices come from pairs of epidemics
+a and b, and the hybrid h that takes one parameter from b and the rest from a. With D(x, y) the mean
+of (x - y)^2, the total index is D(a, h) / D(a, b) and the first-order one 1 - D(b, h) / D(a, b).
 """
 
 from __future__ import annotations
@@ -12,9 +16,12 @@ import re
 
 import numpy as np
 
+from epiplan.model import Model
+from epiplan.model.model import NOISE_INPUT
 from epiplan.outcomes.findings import Findings, attempt
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.integrators import OdeIntegrator
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator
 from epiplan.uncertainty import (
     Basis,
@@ -27,11 +34,19 @@ from epiplan.uncertainty import (
     sobol_indices,
     sobol_notes,
 )
+from epiplan.uncertainty.sensitivity import NIL_SPREAD
 
 # Past these, a coarser rule and then a lower degree are taken: seconds of work, and 120 MB.
 _MOST_NODES, _MOST_COEFFICIENTS = 2500, 15_000_000
 # A regression takes this many samples for each term, and at least so many in all.
 _OVERSAMPLING, _FEWEST_SAMPLES = 3, 256
+# So many pairs give an index a standard error of about 1 / sqrt(pairs), which is 0.02.
+_PAIRS = 2048
+
+
+def has_indices(simulator: Simulator, accuracy: Accuracy) -> bool:
+    """Return whether Sobol indices are given. They are not under a rule or for whole people."""
+    return not accuracy.samples_moments or isinstance(simulator.integrator, OdeIntegrator)
 
 
 def expand(simulator: Simulator, accuracy: Accuracy, rule: Rule) -> Expansion:
@@ -89,14 +104,12 @@ def _sobol_table(
     expansion: Expansion | None,
 ) -> Findings:
     model = simulator.model
-    groups: dict[str, list[str]] = {}
-    # No polynomial follows an epidemic that reacts to noise.
-    for name in () if accuracy.samples_moments else model.inputs.names:
-        # The terms of one random process count as one parameter.
-        groups.setdefault(re.sub(r"\.\d+$", "", name), []).append(name)
+    groups = _groups(model) if has_indices(simulator, accuracy) else {}
     findings = Findings()
     first = total = np.empty((model.grid.size, len(names), 0))
-    if groups:
+    if groups and model.has_remainders:
+        first, total = _by_pairs(simulator, groups, accuracy.seed)
+    elif groups:
         with np.errstate(all="ignore"):
             expansion = expansion or expand(simulator, accuracy, rule)
             first, total = sobol_indices(expansion, groups)
@@ -114,3 +127,44 @@ def _sobol_table(
         "total": total.transpose(1, 2, 0).ravel(),
     }
     return findings
+
+
+def _groups(model: Model) -> dict[str, list[str]]:
+    """Return the inputs that count as one parameter, by its name.
+
+    All the random processes take their paths from one input, so they count as one. Beside them, so
+    do the joint draws, since a hybrid must take a whole draw.
+    """
+    inputs, processes = model.inputs, [x.remainder.name for x in model.forcings if x.remainder]
+    groups: dict[str, list[str]] = {}
+    for name in inputs.names:
+        label = re.sub(r"\.\d+$", "", name)
+        if processes and len(inputs.draw_names) > 1 and name in inputs.draw_names:
+            label = "joint draws"
+        elif name == NOISE_INPUT or label in processes:
+            label = ", ".join(processes)
+        groups.setdefault(label, []).append(name)
+    return groups
+
+
+@np.errstate(all="ignore")
+def _by_pairs(
+    simulator: Simulator, groups: dict[str, list[str]], seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first-order and the total indices, each shaped (times, outputs, groups)."""
+    inputs = simulator.model.inputs
+    a, b = (inputs.sample(_PAIRS, np.random.default_rng([seed, 3, k])) for k in range(2))
+    whole = size = np.zeros(())
+    from_a = from_b = np.zeros(len(groups))
+    for part, of_a in simulator.chunks(a):
+        of_b, gaps = simulator(b[:, part]), []
+        for members in groups.values():
+            is_member = np.isin(inputs.names, members)[:, None]
+            hybrid = simulator(np.where(is_member, b[:, part], a[:, part]))
+            gaps.append([((x - hybrid) ** 2).sum(axis=-1) for x in (of_a, of_b)])
+        to_a, to_b = np.moveaxis(gaps, 0, -1)
+        from_a, from_b = from_a + to_a, from_b + to_b
+        whole, size = whole + ((of_a - of_b) ** 2).sum(axis=-1), size + (of_a**2).sum(axis=-1)
+    whole = np.where(whole > NIL_SPREAD**2 * size, whole, np.nan)[..., None]
+    total = np.minimum(from_a / whole, 1)
+    return np.clip(1 - from_b / whole, 0, total), total

@@ -19,7 +19,7 @@ from epiplan.uncertainty.chaos import Expansion
 from epiplan.uncertainty.inputs import Inputs
 
 # Integrators keep a conserved total to about this, so a smaller spread has no cause to find.
-_NIL_SPREAD = 1e-10
+NIL_SPREAD = 1e-10
 _NIL_INDEX = 1e-14
 Groups = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
 
@@ -36,7 +36,7 @@ def sobol_indices(
     basis, inputs = expansion.basis, expansion.basis.inputs
     members = _members(inputs, groups)
     variance = expansion.variance
-    varies = np.sqrt(variance) > _NIL_SPREAD * np.maximum(np.abs(expansion.mean), scale)
+    varies = np.sqrt(variance) > NIL_SPREAD * np.maximum(np.abs(expansion.mean), scale)
     squares = expansion.coefficients[..., 1:] ** 2
     involved = (basis.indices[1:] > 0).astype(float)
     touched = involved @ members.T > 0
