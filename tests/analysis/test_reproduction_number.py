@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epiplan as ep
-from epiplan.analysis.reproduction import basic_reproduction, reproduction
+from epiplan.analysis.reproduction import reproduction
 from epiplan.model import build_model
 from epiplan.outcomes.serialise import to_json
 from epiplan.simulation.simulator import resting_plan
@@ -15,11 +15,11 @@ WITH_BIRTHS = 0.6 * 0.25 / (0.251 * 0.201)
 
 
 def model(compartments, **sections):
-    return build_model(ep.Problem(time={"end": 50}, compartments=compartments, **sections))
+    return ep.Problem(time={"end": 50}, compartments=compartments, **sections)
 
 
-def basic(built):
-    return to_json(basic_reproduction(built).outcome).get("R0")
+def basic(problem):
+    return to_json(reproduction(problem, build_model(problem)).outcome).get("R0")
 
 
 def flows(*texts):
@@ -139,14 +139,17 @@ def test_closed_forms(name):
     ],
 )
 def test_a_reason_instead_of_a_guess(compartments, sections, reason):
-    built = model(compartments, **sections)
-    assert basic(built) is None
-    assert reason in to_json(reproduction(built, resting_plan(built)).outcome)["R0_undefined"]
+    problem = model(compartments, **sections)
+    built = build_model(problem)
+    assert basic(problem) is None
+    assert (
+        reason in to_json(reproduction(problem, built, resting_plan(built)).outcome)["R0_undefined"]
+    )
 
 
 def test_sidarthe_has_the_published_value():
     fixed = {"controls.testing.min": 0.171}
-    found = basic(build_model(ep.example("sidarthe").set(fixed, alpha=0.57, xi=0.017)))
+    found = basic(ep.example("sidarthe").set(fixed, alpha=0.57, xi=0.017))
     assert found["value"] == pytest.approx(2.38, abs=0.005)
     assert found["infected"] == ["I", "D", "A", "R"]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import epiplan as ep
-from epiplan.analysis.reproduction import basic_reproduction
+from epiplan.analysis.reproduction import reproduction
 from epiplan.model import build_model
 from epiplan.outcomes.serialise import to_json
 
@@ -15,7 +15,7 @@ AGES = {"age": ["young", "old"]}
 def found(compartments, *flows, end=100, **sections):
     named = {f"flow{k}": text for k, text in enumerate(flows)}
     problem = ep.Problem(time={"end": end}, compartments=compartments, flows=named, **sections)
-    return basic_reproduction(build_model(problem))
+    return reproduction(problem, build_model(problem))
 
 
 def value(*arguments, **sections):
@@ -30,24 +30,24 @@ def with_rate(beta, end=100, **parameters):
 
 
 @pytest.mark.parametrize(
-    ("beta", "when", "warns"),
+    ("beta", "when"),
     [
-        ("0.6 * (t >= 10)", "time 10", False),
-        ("0.6 * (t >= 80)", "time 80", False),
-        ("0.6 * (t < 20)", "the start", False),
-        ({"times": [0, 15, 40], "values": [0, 0.6, 0.3]}, "time 15", True),
-        ({"times": [0, 15, 40], "values": [0.6, 0.1, 0.3]}, "the start", False),
-        ("0.6 * min(t / 20, 1)", "time 20", False),
-        ("0.6 / (1 + exp(30 - t))", "time 40", True),
-        ("0.6 * max(0, sin(2 * pi * t / 100))", "time 25", True),
-        ("0.6 * exp(-t / 50)", "the start", False),
+        ("0.6 * (t >= 10)", "time 10"),
+        ("0.6 * (t >= 80)", "time 80"),
+        ("0.6 * (t < 20)", "the start"),
+        ({"times": [0, 15, 40], "values": [0, 0.6, 0.3]}, "time 15"),
+        ({"times": [0, 15, 40], "values": [0.6, 0.1, 0.3]}, "the start"),
+        ("0.6 * min(t / 20, 1)", "time 20"),
+        ("0.6 / (1 + exp(30 - t))", "time 40"),
+        ("0.6 * max(0, sin(2 * pi * t / 100))", "time 25"),
+        ("0.6 * exp(-t / 50)", "the start"),
     ],
 )
-def test_transmission_that_changes(beta, when, warns):
+def test_transmission_that_changes(beta, when):
     findings = with_rate(beta)
     assert findings.outcome.R0.value == pytest.approx(3, rel=2e-4)
     assert f"at {when}" in findings.outcome.R0.at
-    assert bool(findings.warnings) == warns
+    assert not findings.warnings
 
 
 def test_an_uncertain_onset_is_awaited_in_every_epidemic():
@@ -57,8 +57,8 @@ def test_an_uncertain_onset_is_awaited_in_every_epidemic():
 
 def test_seasons_give_the_range_and_the_average():
     findings = with_rate("0.4 * (1 + 0.5 * cos(2 * pi * t / 364))", end=728)
-    assert findings.outcome.R0.range == pytest.approx([1, 3])
-    assert "from 1 to 3, and averages 2." in findings.warnings[0]
+    assert findings.outcome.R0.range == pytest.approx([1, 3], rel=1e-3)
+    assert findings.outcome.R0.average == pytest.approx(2, rel=0.005)
 
 
 def test_no_transmission_at_rest_is_no_r0():

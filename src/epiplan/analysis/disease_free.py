@@ -29,14 +29,14 @@ _LEAST_FRACTION = 0.1
 # A smaller divisor is more likely a duration than a head count.
 _FEWEST_PEOPLE, _PERCENT = 400, 100
 # A change in a population's size that matters to R0, and at how many times it is looked for.
-_DRIFT, _TIMES = 0.25, 50
+_GROWTH, _TIMES = 0.25, 50
 # A population that settles at this many times its initial size, or that part of it, is another one.
 _RESIZED = 2
 _UNBALANCED = 0.01  # of the largest slope: gains and losses may differ by this and still balance
 
 
 @dataclass(frozen=True, eq=False)
-class Drift:
+class Resized:
     """A population that births and deaths resize."""
 
     name: str
@@ -48,7 +48,7 @@ class Drift:
 class DiseaseFree:
     state: ca.SX  # of constants and inputs
     description: str
-    drifting: list[Drift]
+    resized: list[Resized]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class _Population:
 
 def disease_free(infection: Infection) -> DiseaseFree:
     structure, infected = infection.structure, infection.infected
-    edges = _movements(infection)
+    edges = infection.movements
     moves, populations = np.diag(~infected).astype(float), []
     waiting, everything = infection.susceptible.copy(), np.ones(structure.count, bool)
     while waiting.any():
@@ -90,12 +90,12 @@ def disease_free(infection: Infection) -> DiseaseFree:
         state[rows] = state[rows] + size - _total(structure, state, population.kinds)
         changes.append(f"{structure.named(population.homes)[0]} raised until they add up to {name}")
     description = "the initial compartments, with " + "; ".join(changes) + "".join(remarks)
-    return DiseaseFree(state, description, list(_drifting(structure, state, populations)))
+    return DiseaseFree(state, description, list(_resized(structure, state, populations)))
 
 
-def _drifting(
+def _resized(
     structure: Structure, state: ca.SX, populations: list[_Population]
-) -> Iterator[Drift]:
+) -> Iterator[Resized]:
     grid, now = structure.model.grid, structure.evaluate(state, structure.point)
     times, horizon = np.linspace(grid[0], grid[-1], _TIMES), grid[-1] - grid[0]
     for population in populations:
@@ -105,23 +105,11 @@ def _drifting(
         growth, crowded = (structure.over_time(net, x, times) for x in (now, now * twice))
         # Growth goes on until deaths catch up with it, or to the end.
         reach = size / horizon + (growth - crowded).clip(0)
-        if (np.abs(growth) > _DRIFT * reach).any():
+        if (np.abs(growth) > _GROWTH * reach).any():
             usual = size * (reach + growth).mean()
             is_near = usual / _RESIZED < size * reach.mean() < usual * _RESIZED
             name = listed(structure.named(population.homes), most=8)
-            yield Drift(name, state * ca.DM(twice), not is_near)
-
-
-def _movements(infection: Infection) -> np.ndarray:
-    """Whether people move from the column's kind to the row's."""
-    structure, infected = infection.structure, infection.infected
-    edges = structure.gains(infected | infection.susceptible)
-    edges |= structure.gains(np.zeros_like(infected)) & np.outer(infected, infection.susceptible)
-    edges &= np.outer(~structure.explained, ~structure.explained)
-    for source, target in map(structure.ends, structure.model.transfers):
-        if source is not None and target is not None and source != target:
-            edges[target, source] = True
-    return np.asarray(edges)
+            yield Resized(name, state * ca.DM(twice), not is_near)
 
 
 def _homes(infection: Infection, edges: np.ndarray, kinds: np.ndarray) -> np.ndarray:

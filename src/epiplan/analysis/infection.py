@@ -6,6 +6,7 @@ what feeds what. A compartment's groups are always classed together.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import casadi as ca
@@ -17,19 +18,48 @@ from epiplan.model import Model
 
 
 class Undefined(Exception):
-    """Why a model has no reproduction number."""
+    """The model has no reproduction number, and the message says why."""
 
 
 @dataclass(frozen=True, eq=False)
 class Infection:
+    """Which kinds of compartment are infected, which can be infected, and at what rates."""
+
     structure: Structure
     infected: np.ndarray  # by kind of compartment
     susceptible: np.ndarray
     new: ca.SX  # the new infections among the rates of the infected
 
+    @property
+    def movements(self) -> np.ndarray:
+        """Return whether people move from the column's kind to the row's."""
+        structure, infected, susceptible = self.structure, self.infected, self.susceptible
+        edges = structure.gains(infected | susceptible)
+        edges |= structure.gains(np.zeros_like(infected)) & np.outer(infected, susceptible)
+        edges &= np.outer(~structure.explained, ~structure.explained)
+        for source, target in map(structure.ends, structure.model.transfers):
+            if source is not None and target is not None and source != target:
+                edges[target, source] = True
+        return np.asarray(edges)
+
 
 def find_infection(model: Model) -> Infection:
+    """Return the infection in a model, or raise `Undefined` with the reason for none.
+
+    The slopes are read near the initial state. Where transmission saturates, more infected may
+    there mean fewer infections, so each state that one kind nearly fills is tried next.
+    """
     structure = Structure(model)
+    try:
+        return _infection(structure)
+    except Undefined:
+        for kind in np.argsort(-structure.sizes).tolist():
+            with suppress(Undefined):
+                return _infection(structure.dominated_by(kind))
+        raise
+
+
+def _infection(structure: Structure) -> Infection:
     exposed = structure.depleted_by_contact()
     infected = _infected(structure, exposed)
     new = _new_infections(structure, infected, exposed)
@@ -52,7 +82,7 @@ def _spreading(structure: Structure, infected: np.ndarray, new: ca.SX) -> np.nda
 
 
 def _infected(structure: Structure, exposed: np.ndarray) -> np.ndarray:
-    """Those who deplete the susceptible, and all that keeps feeding them."""
+    """Return the kinds that deplete the susceptible, and all that keeps feeding them."""
     infected, infectious, susceptible = np.zeros((3, structure.count), bool)
     while True:
         losses = structure.gains(infected, -1) & ~infected & ~susceptible

@@ -6,6 +6,8 @@ units. A *kind* is a compartment, or one of its hidden stages, with all its grou
 
 from __future__ import annotations
 
+import copy
+
 import casadi as ca
 import numpy as np
 
@@ -15,8 +17,11 @@ from epiplan.model import Model, Transfer
 from epiplan.model.events import between_events
 
 # A true slope keeps its sign when the point is nudged, and rounding error does not.
-_NUDGES, _NUDGE = 8, 1e-6
-_MOST_TIMES = 200
+_NUDGES = 8
+_NUDGE = 1e-6
+# Settings of the time and the inputs that are tried, and the operations that they may take.
+_MOST_SETTINGS = 256
+_MOST_WORK = 30_000_000
 # Every compartment gains about this share, so that no slope vanishes by a coincidence.
 _SEEDING = 1e-3
 _ROUNDING = 1e-13  # in a sum of flows, relative
@@ -25,7 +30,7 @@ _SLIGHT_ACTION = 0.013
 
 
 class Structure:
-    """The rates near the initial state. Masks and graphs are over kinds of compartment."""
+    """A model's rates near its initial state. Masks and graphs are over kinds of compartment."""
 
     def __init__(self, model: Model) -> None:
         self.model = model = between_events(model)
@@ -59,45 +64,58 @@ class Structure:
         self._nudges = generator.uniform(1 - _NUDGE, 1 + _NUDGE, (_NUDGES, initial.size))
         self._jacobian = self._slopes_function(self.rates)
         self._slopes: dict[bytes, np.ndarray] = {}
-        if depends(self.rates, [model.time]).any():
-            self.values[-1] = self._busiest_time()
+        self._settings = self._telling_settings()
         self.explained = self._explained()
 
+    def dominated_by(self, kind: int) -> Structure:
+        """Return the same structure, read in a state where every other kind is nearly empty."""
+        other = copy.copy(self)
+        other.point = self.point * np.where(np.repeat(self.only(kind), self.groups), 1, _SEEDING)
+        other._slopes = {}
+        return other
+
     def members(self, kinds: np.ndarray) -> np.ndarray:
+        """Return the rows of the compartments of these kinds."""
         return np.flatnonzero(np.repeat(kinds, self.groups))
 
     def kinds_of(self, states: np.ndarray) -> np.ndarray:
+        """Return the mask of the kinds that hold any of these compartments."""
         return np.asarray(states.reshape(self.count, -1).any(axis=1))
 
     def only(self, kind: int) -> np.ndarray:
+        """Return the mask of one kind."""
         return np.asarray(np.arange(self.count) == kind)
 
     def named(self, kinds: np.ndarray) -> list[str]:
+        """Return the names of these kinds, each once."""
         return list(dict.fromkeys(self.names[kind] for kind in np.flatnonzero(kinds)))
 
     def largest(self, kinds: np.ndarray) -> int:
+        """Return the one of these kinds that starts with the most in it."""
         return int(np.where(kinds, self.sizes, -1).argmax())
 
     def evaluate(self, expression: ca.SX, state: np.ndarray) -> np.ndarray:
+        """Return an expression's values in a state, at the mean inputs."""
         function = ca.Function("probe", [self.symbols, self.others], [ca.densify(expression)])
         return call(function, state, self.values)[0]
 
     def over_time(self, expression: ca.SX, state: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """One value in a fixed state, at each of the times."""
+        """Return a scalar expression's value in a fixed state, at each of the times."""
         function = ca.Function("probe", [self.symbols, self.others], [ca.densify(expression)])
         return np.hstack([call(function, state, np.append(self.values[:-1], t))[0] for t in times])
 
     def slopes_of(self, expression: ca.SX, empty: np.ndarray) -> np.ndarray:
+        """Return an expression's Jacobian by the compartments, where the `empty` kinds are so."""
         return self._evaluated(self._slopes_function(expression), empty)
 
     def slopes(self, empty: np.ndarray) -> np.ndarray:
-        """The Jacobian where the `empty` kinds hold nobody."""
+        """Return the Jacobian of the rates where the `empty` kinds hold nobody."""
         if (key := empty.tobytes()) not in self._slopes:
             self._slopes[key] = self._evaluated(self._jacobian, empty)
         return self._slopes[key]
 
     def gains(self, empty: np.ndarray, sign: int = 1) -> np.ndarray:
-        """Whether the row's rate rises (or falls, with sign -1) with another kind, the column."""
+        """Return whether the row's rate rises (falls, for sign -1) with the column's kind."""
         clear = sign * self.slopes(empty) > 0
         blocks = clear.reshape(self.count, self.groups, self.count, self.groups)
         # The stages of a wait all feed each other, even those that few inputs use, and crowding
@@ -106,13 +124,14 @@ class Structure:
         return np.asarray(feeds & ~np.eye(self.count, dtype=bool))
 
     def depleted_by_contact(self) -> np.ndarray:
-        """The kinds that another kind empties, but only while they have someone in them."""
+        """Return the kinds that another empties, but only while they have someone in them."""
         depleted = np.asarray(self.gains(np.zeros(self.count, bool), -1).any(axis=1))
         for kind in np.flatnonzero(depleted).tolist():
             depleted[kind] = not self.gains(self.only(kind), -1)[kind].any()
         return depleted
 
     def ends(self, transfer: Transfer) -> tuple[int | None, int | None]:
+        """Return the kinds that a flow leaves and enters. None is the outside."""
         source, target = (
             self._kinds[end.variable, end.stage] if end else None
             for end in (transfer.source, transfer.target)
@@ -120,9 +139,11 @@ class Structure:
         return source, target
 
     def _explained(self) -> np.ndarray:
-        """The kinds whose rates come from [flows] alone."""
-        amounts = self.evaluate(column(list(self.model.flows.values())), self.point)
-        left = self.evaluate(self.rates, self.point)
+        """Return the kinds whose rates come from [flows] alone."""
+        both = ca.densify(column([self.rates, *self.model.flows.values()]))
+        function = ca.Function("probe", [self.symbols, self.others], [both])
+        values = np.sum([call(function, self.point, x)[0] for x in self._settings], axis=0)
+        left, amounts = np.split(values, [len(self.compartments)])
         turnover = np.zeros(left.size)
         rows = {state.name: row for row, state in enumerate(self.compartments)}
         for transfer, amount in zip(self.model.transfers, amounts, strict=True):
@@ -132,17 +153,27 @@ class Structure:
                     turnover[rows[end]] += abs(amount)
         return ~self.kinds_of(~(np.abs(left) <= _ROUNDING * turnover))
 
-    def _busiest_time(self) -> float:
-        """A time at which the most terms are switched on, those that deplete above all."""
-        grid = self.model.grid
-        middles = (grid[:-1] + grid[1:]) / 2
-        rows, columns = np.array(self._jacobian.sparsity_out(0).get_triplet())
+    def _telling_settings(self) -> list[np.ndarray]:
+        """Return values of `others` that between them switch on every term of the rates.
 
-        def busy(time: float) -> tuple[int, int]:
-            (slopes,) = call(self._jacobian, self.point, np.append(self.values[:-1], time))
-            return int((slopes[rows != columns] < 0).sum()), int((np.abs(slopes) > 0).sum())
-
-        return float(max([self.values[-1], *middles[:: 1 + grid.size // _MOST_TIMES]], key=busy))
+        A term may act at only some times, or for only some values of the inputs, as in one of
+        several rival models. Most models need just the first setting, which has the mean inputs.
+        """
+        model, grid = self.model, self.model.grid
+        timed = bool(depends(self.rates, [model.time]).any())
+        count = int(np.clip(_MOST_WORK // self._jacobian.n_instructions(), 1, _MOST_SETTINGS))
+        settings = np.tile(self.values, (1 + count if timed or model.inputs.dimension else 1, 1))
+        first = model.constants.numel()
+        settings[1:, first : first + model.inputs.dimension] = model.inputs.quasi_random(
+            len(settings) - 1, 0
+        ).T
+        shares = (np.arange(len(settings) - 1) + 0.618) / count
+        settings[1:, -1] = grid[0] + shares * (grid[-1] - grid[0])
+        active = np.array([np.abs(call(self._jacobian, self.point, x)[0]) > 0 for x in settings])
+        chosen = [int(active.sum(axis=1).argmax())]
+        while (unseen := active & ~active[chosen].any(axis=0)).any():
+            chosen.append(int(unseen.sum(axis=1).argmax()))
+        return list(settings[chosen])
 
     def _slopes_function(self, expression: ca.SX) -> ca.Function:
         slopes = jacobian(expression, self.symbols)
@@ -150,18 +181,35 @@ class Structure:
 
     def _evaluated(self, function: ca.Function, empty: np.ndarray) -> np.ndarray:
         point = np.where(np.repeat(empty, self.groups), 0, self.point)
-        trials = np.array([call(function, point * x, self.values)[0] for x in self._nudges])
-        is_true = ((trials > 0).all(axis=0) | (trials < 0).all(axis=0)) & np.isfinite(trials[0])
+        slopes = np.zeros(function.nnz_out(0))
+        for values in self._settings:
+            trials = np.array([call(function, point * x, values)[0] for x in self._nudges])
+            is_true = ((trials > 0).all(axis=0) | (trials < 0).all(axis=0)) & np.isfinite(trials[0])
+            slopes = np.where(is_true & (slopes == 0), trials[0], slopes)
         found = np.zeros(function.size_out(0))
-        rows, columns = function.sparsity_out(0).get_triplet()
-        found[rows, columns] = np.where(is_true, trials[0], 0)
+        found[tuple(function.sparsity_out(0).get_triplet())] = slopes
         return found
 
 
 def reached(edges: np.ndarray, start: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """Where `start` leads along edges, which run from column to row."""
+    """Return the mask of where `start` leads along edges, which run from column to row."""
     while True:
         grown = start | (edges[:, start].any(axis=1) & within)
         if (grown == start).all():
             return start
         start = grown
+
+
+def reachable(edges: np.ndarray) -> np.ndarray:
+    """Return whether a path of edges, which may be empty, leads from the column to the row."""
+    everywhere = np.ones(len(edges), bool)
+    return np.array([reached(edges, x, everywhere) for x in np.eye(len(edges), dtype=bool)]).T
+
+
+def components(edges: np.ndarray, among: np.ndarray) -> list[np.ndarray]:
+    """Split the indices `among` into sets that no edge joins, in either direction."""
+    labels, (rows, columns) = np.arange(among.size), np.nonzero(edges[np.ix_(among, among)])
+    while (labels[rows] != labels[columns]).any():
+        np.minimum.at(labels, rows, labels[columns])
+        np.minimum.at(labels, columns, labels[rows])
+    return [among[labels == label] for label in np.unique(labels)]

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from epiplan.analysis.options import check_options
-from epiplan.analysis.reproduction import basic_reproduction
+from epiplan.analysis.reproduction import reproduction
 from epiplan.analysis.trajectories import check_size
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
 from epiplan.inference.readings import readings_of
 from epiplan.model import build_model
-from epiplan.outcomes.outcome import BasicReproduction
+from epiplan.outcomes.reproduction import BasicReproduction
 from epiplan.outcomes.serialise import INLINE
 from epiplan.planning.budget import Stop
 from epiplan.planning.decisions.evaluation import Evaluator
@@ -113,7 +113,7 @@ def check(problem: Problem) -> Check:
             Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
         if not (problem.fit or problem.decisions):
             refuse_overdrafts(model, plan)
-        basic = basic_reproduction(model, label=problem.time.label)
+        basic = reproduction(problem, model)
         readings, doubts = readings_of(problem)
         warnings = [*model.warnings, *doubts, *growth_warnings(model, plan), *basic.warnings]
     goal, found = model.objective, basic.outcome

@@ -206,7 +206,7 @@ def _with_policy_of(solved: Problem, problem: Problem) -> Problem:
 
 def _describe(findings: Findings, problem: Problem, model: Model, plan: np.ndarray) -> None:
     """Queue the analyses that every plan gets, whether it was found or given."""
-    findings.describe("the reproduction number", lambda: _reproduction(problem, model, plan))
+    findings.describe("the reproduction number", partial(reproduction, problem, model, plan))
     findings.describe(
         "the size of the outbreak", lambda: outbreak(model, plan, Accuracy(model, problem.solver))
     )
@@ -214,12 +214,6 @@ def _describe(findings: Findings, problem: Problem, model: Model, plan: np.ndarr
         "the look past the end",
         partial(rebound, problem, model, plan, findings.outcome.constraints),
     )
-
-
-def _reproduction(problem: Problem, model: Model, plan: np.ndarray) -> Findings:
-    """Under a policy there is no one plan for the effective number to follow."""
-    seed, label = problem.solver.seed, problem.time.label
-    return reproduction(model, None if model.policy else plan, seed, label)
 
 
 def _plan_columns(problem: Problem, plan: Any) -> tuple[np.ndarray, dict[str, np.ndarray], str]:

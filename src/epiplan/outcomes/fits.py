@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from epiplan.outcomes.constraints import Interval
+from epiplan.outcomes.reproduction import EffectiveReproduction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +61,7 @@ class Tracking:
     """What a filter found of the parameters that drift."""
 
     parameters: Mapping[str, Today]
-    R: Today | None = None  # the effective reproduction number
+    R: EffectiveReproduction | None = None
     particles: int  # in each filter
     mended: int  # times at which the data were applied in parts, lest the filter collapse
     surprises: tuple[float, ...]  # those at which they lay far outside its forecast

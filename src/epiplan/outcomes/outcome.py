@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from epiplan.outcomes.constraints import ConstraintResult, Interval
+from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.fits import Estimate, Fitted, PenaltyFit, Sampling, SeriesFit, Tracking
 from epiplan.outcomes.forecasts import Forecasts
 from epiplan.outcomes.outbreak import Outbreak
@@ -27,6 +27,7 @@ from epiplan.outcomes.plans import (
     SkippedRebound,
 )
 from epiplan.outcomes.policies import PolicyOutcome
+from epiplan.outcomes.reproduction import BasicReproduction
 from epiplan.outcomes.serialise import ALWAYS
 from epiplan.outcomes.verdict import Status, Verdict
 
@@ -77,15 +78,6 @@ class Audit:
             f"An independent check disagrees with the simulation: {self.disagreements[0]}. Lower "
             "time.step; if that does not settle it, please report this as a fault in epiplan."
         )
-
-
-@dataclass(frozen=True, kw_only=True)
-class BasicReproduction:
-    value: float  # the mean
-    interval: Interval
-    infected: tuple[str, ...]
-    at: str  # the state and the time, in words
-    range: tuple[float, float] | None = None  # if it changes over time
 
 
 @dataclass(frozen=True, kw_only=True)
