@@ -7,12 +7,18 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-LOOSE, CLOSE = 0.6, 0.75  # how alike two spellings must be, from 0 to 1
+# How alike two spellings must be, as difflib's ratio from 0 to 1.
+LOOSE = 0.6  # difflib's own default
+CLOSE = 0.75  # one wrong letter in four
+# A part of a name that changes the scale of a number, as in `meanlog`, `log_beta` or `cum_cases`.
+_SCALE = re.compile(
+    r"log(?:it|10|1p|2)?|\bln\b|sqrt|\binv(?:erse)?|cum(?:ulative)?|pct|percent|half"
+)
 _MAX_LISTED = 15
 
 
 def folded(name: str) -> str:
-    """A name without its case, accents, and kind of space, dash or apostrophe."""
+    """Return a name without its case, accents, and kind of space, dash or apostrophe."""
     name = name.casefold()
     if not name.isascii():
         name = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name).casefold())
@@ -21,19 +27,36 @@ def folded(name: str) -> str:
 
 
 def nearest(word: str, known: Iterable[str], alike: float = LOOSE) -> str | None:
-    spellings = {folded(name): name for name in known}
-    close = difflib.get_close_matches(folded(word), spellings, n=1, cutoff=alike)
-    return spellings[close[0]] if close else None
+    """Return the name that `word` most likely meant, if any is at least this `alike`.
+
+    A name on another scale is never offered: whoever agreed would get a wrong number.
+    """
+    spellings, word = {folded(name): name for name in known}, folded(word)
+    close = difflib.get_close_matches(word, spellings, cutoff=alike)
+    return next((spellings[x] for x in close if not differ_in_scale(word, x)), None)
+
+
+def differ_in_scale(first: str, second: str) -> bool:
+    """Return whether two names are more alike once words such as `log` are taken out of both."""
+    names = folded(first), folded(second)
+    if _SCALE.findall(names[0]) == _SCALE.findall(names[1]):
+        return False
+    bare = [_SCALE.sub("", name).strip() for name in names]
+    return _ratio(*bare) > _ratio(*names)
+
+
+def _ratio(first: str, second: str) -> float:
+    return difflib.SequenceMatcher(None, first, second).ratio()
 
 
 def did_you_mean(word: str, known: Iterable[str], alike: float = LOOSE) -> str:
-    """A sentence with a space before it, or nothing."""
+    """Return a sentence that offers the nearest name, with a space before it; or else nothing."""
     meant = nearest(word, known, alike)
     return "" if meant is None else f" Did you mean {meant!r}?"
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence offering the nearest of `known`, or else listing them."""
+    """Return a sentence that offers the nearest of `known`, or else lists them."""
     choices = list(known)
     if guess := did_you_mean(word, choices):
         return guess.lstrip()

@@ -269,3 +269,21 @@ def test_without_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(InputError, match="pip install python-libsbml"):
         import_sbml("model.xml")
+
+
+@pytest.mark.parametrize("encoding", ["ISO-8859-2", "windows-1250", "UTF-8", "UTF-16"])
+def test_a_file_is_read_in_the_encoding_that_it_declares(encoding, tmp_path):
+    text = f"""<?xml version="1.0" encoding="{encoding}"?>
+<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2">
+<model name="Chřipka v Plzni">
+<listOfCompartments><compartment id="c" size="1" constant="true"/></listOfCompartments>
+<listOfSpecies><species id="I" compartment="c" initialAmount="1" hasOnlySubstanceUnits="true"
+boundaryCondition="false" constant="false"/></listOfSpecies>
+<listOfRules><rateRule variable="I"><math xmlns="http://www.w3.org/1998/Math/MathML"><ci>I</ci>
+</math></rateRule></listOfRules></model></sbml>"""
+    file = tmp_path / "model.xml"
+    file.write_bytes(text.encode(encoding))
+    assert "Chřipka v Plzni" in import_sbml(file)
+    file.write_bytes(text.replace(encoding, "UTF-8").encode("cp1250"))
+    with pytest.raises(InputError, match="the encoding that it declares, UTF-8"):
+        import_sbml(file)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
+from typing import Any
 
 from epiplan import problem as problems
 from epiplan.errors import InputError
@@ -10,14 +12,14 @@ from epiplan.model import build_model
 from epiplan.problem import Problem, expressions_in
 
 
-def load(path: str | os.PathLike[str]) -> Problem:
-    """Read a problem file."""
-    return _checked(problems.load(path))
+def load(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Problem:
+    """Read a problem file. `settings`, as for `Problem.set`, apply before any table is read."""
+    return _checked(problems.load(path, settings))
 
 
-def example(name: str) -> Problem:
-    """One of the problems that `epiplan examples` lists."""
-    return _checked(problems.example(name))
+def example(name: str, settings: Mapping[str, Any] | None = None) -> Problem:
+    """Return one of the problems that `epiplan examples` lists, with `settings` as for `load`."""
+    return _checked(problems.example(name, settings))
 
 
 def _checked(problem: Problem) -> Problem:

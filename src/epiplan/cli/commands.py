@@ -288,3 +288,13 @@ def examples(
     names = example_names(with_data=True)
     rows = [(n, tomllib.loads(example_text(n)).get("title", "")) for n in names]
     terminal.say("\n".join(terminal.columns(rows)))
+
+
+@app.command(epilog=_examples("schema > epiplan.schema.json"))
+def schema() -> None:
+    """Print the problem file's JSON Schema, for an editor."""
+    import json
+
+    from epiplan.problem.json_schema import json_schema
+
+    terminal.emit_file(json.dumps(json_schema(), indent=2) + "\n")

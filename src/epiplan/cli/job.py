@@ -26,13 +26,11 @@ def open_problem(source: str, settings: list[str] | None) -> Problem:
 
     changes = dict(map(parse_setting, settings or []))
     if source in example_names(with_data=True) and not os.path.isfile(source):
-        problem = example(source)
-    elif os.path.exists(source) or Path(source).stem != source:
-        problem = load(source)
-    else:
-        names = [*(path.name for path in Path().glob("*.toml")), *example_names()]
-        raise InputError(f"there is no file or example {source!r}. {suggestion(source, names)}")
-    return problem.set(changes) if changes else problem
+        return example(source, changes)
+    if os.path.exists(source) or Path(source).stem != source:
+        return load(source, changes)
+    names = [*(path.name for path in Path().glob("*.toml")), *example_names()]
+    raise InputError(f"there is no file or example {source!r}. {suggestion(source, names)}")
 
 
 class Job:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from epiplan.errors import InputError
 from epiplan.problem.files import Files
 from epiplan.problem.problem import Problem, assemble
+from epiplan.problem.settings import Changes
 from epiplan.spelling import suggestion
 from epiplan.tables import Source, decode_text
 
@@ -24,17 +26,19 @@ _WIDE_KEY = re.compile(
 )
 
 
-def load(path: str | os.PathLike[str]) -> Problem:
-    """The problem in a TOML file. The tables that it names are read now, and kept."""
-    return _load(path, stored=False)
+def load(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Problem:
+    """Read a problem file, apply the `settings`, and then read and keep the tables it names."""
+    return _load(path, settings, stored=False)
 
 
 def load_stored(path: Path) -> Problem:
-    """The problem of a result folder. A table that would now be refused is left unread."""
-    return _load(path, stored=True)
+    """Read the problem of a result folder. A table that would be refused today is left unread."""
+    return _load(path, None, stored=True)
 
 
-def _load(path: str | os.PathLike[str], *, stored: bool) -> Problem:
+def _load(
+    path: str | os.PathLike[str], settings: Mapping[str, Any] | None, *, stored: bool
+) -> Problem:
     file = Path(os.path.expanduser(path))
     if os.path.isfile(file) and file.stat().st_size > MAX_FILE_BYTES:
         raise InputError(
@@ -48,32 +52,37 @@ def _load(path: str | os.PathLike[str], *, stored: bool) -> Problem:
             f"{file.name} is not UTF-8, so its encoding was guessed. If a name or the title looks "
             "wrong, save it as UTF-8.",
         )
-    return assemble(_parse(text, str(path)), str(path), files)
+    return assemble(_parse(text, str(path)), str(path), files, settings)
 
 
 def example_names(*, with_data: bool = False) -> list[str]:
-    """`with_data` adds those that need a file from the user."""
+    """Return the examples' names. `with_data` adds those that need a file from the user."""
     return sorted(path.stem for path in _EXAMPLES.glob("**/*.toml" if with_data else "*.toml"))
 
 
 def example_text(name: str) -> str:
+    """Return an example's problem file."""
     if name not in (names := example_names(with_data=True)):
         raise InputError(f"there is no example {name!r}. {suggestion(name, names)}")
     return next(_EXAMPLES.rglob(f"{name}.toml")).read_text(encoding="utf-8")
 
 
-def example(name: str) -> Problem:
-    """One of the problems that come with epiplan. A user's file is sought in the current folder."""
-    sections = _parse(example_text(name), name)
+def example(name: str, settings: Mapping[str, Any] | None = None) -> Problem:
+    """Return a problem that comes with epiplan. A user's file is sought in the current folder."""
+    text = example_text(name)
     if name in example_names():
-        return assemble(sections, name, Files(_EXAMPLES))
-    for series in sections["data"].values():
-        if not Path(series["file"]).is_file():
+        return assemble(_parse(text, name), name, Files(_EXAMPLES), settings)
+    sections = _parse(text, name)
+    changed = Changes(_parse(text, name), settings or {}).sections.get("data", {})
+    for key, series in sections["data"].items():
+        file = series["file"]
+        is_used = isinstance(x := changed.get(key), dict) and str(x.get("file")) == file
+        if is_used and not Path(file).is_file():
             raise InputError(
-                f"{name}: this example needs {series['file']} in the current folder. Get it from "
-                f"its publisher. {sections['source']}"
+                f"{name}: this example needs {file} in the current folder. Get it from its "
+                f"publisher. {sections['source']}"
             )
-    return assemble(sections, name, Files(Path.cwd()))
+    return assemble(sections, name, Files(Path.cwd()), settings)
 
 
 def _parse(text: str, name: str) -> dict[str, Any]:
@@ -93,7 +102,7 @@ def _quote_key(match: re.Match[str]) -> str:
 
 
 def _explain(fault: str, text: str) -> str:
-    """TOML's complaint, with the line and its likely cause."""
+    """Return TOML's complaint, with the line and its likely cause."""
     lines = text.split("\n")
     found = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)", fault)
     if found is None:

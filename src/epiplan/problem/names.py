@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import graphlib
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
@@ -21,7 +22,30 @@ _SIGNATURES = {
     **dict.fromkeys(("quantile", "cvar"), "x, 0.95"),
     "P": "a <= b",
 }
-_ELSEWHERE = {"ln": "log", "integral": "total", "E": "mean", "sd": "std", "Pr": "P", "pow": "x^y"}
+# Functions of other languages, and how to get the same number here.
+_ELSEWHERE = {
+    "ln": "log",
+    "integral": "total",
+    "cumsum": "total",
+    "E": "mean",
+    "sd": "std",
+    "Pr": "P",
+    "pow": "x^y",
+    "median": "quantile(x, 0.5)",
+    "log10": "log(x) / log(10)",
+    "log2": "log(x) / log(2)",
+    "log1p": "log(1 + x)",
+    "logit": "log(x / (1 - x))",
+    "expit": "1 / (1 + exp(-x))",
+    "expm1": "exp(x) - 1",
+    "exp2": "2^x",
+    "tan": "sin(x) / cos(x)",
+    "sinh": "(exp(x) - exp(-x)) / 2",
+    "cosh": "(exp(x) + exp(-x)) / 2",
+    "Exponential": "Gamma(shape=1, scale=the mean)",
+}
+# These resemble functions that give another number, so none is suggested for them.
+_UNLIKE = re.compile(r"a(rc)?(sin|cos|tan)h?2?|sign|cbrt|arg\w+|\w+(Normal|Gamma|Beta|Uniform)")
 
 Definitions = Mapping[str, Collection[Expression]]
 
@@ -79,6 +103,8 @@ def _check_call(source: Expression, call: ex.Call, kinds: Collection[str], is_gi
             hint = f"Write {name} alone for its value, or {name} * (...) to multiply."
         elif name in _ELSEWHERE:
             hint = f"Use {_ELSEWHERE[name]}."
+        elif _UNLIKE.fullmatch(name):
+            hint = f"Choose from: {', '.join([*_SIGNATURES, *DISTRIBUTION_NAMES])}."
         raise source.error(f"unknown function {name!r}. {hint}", call)
     if is_given and name in (*_OVER_TIME, *ENSEMBLE_FUNCTIONS):
         raise source.error(f"{name}(...) cannot be used here; put it in [derived]", call)

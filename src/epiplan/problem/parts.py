@@ -1,9 +1,10 @@
-"""The [controls], [objective] and [constraints] sections."""
+"""The [controls], [objective], [constraints] and [labels] sections."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from epiplan.expressions import Expression
 from epiplan.problem.context import Context
@@ -14,13 +15,20 @@ from epiplan.problem.schema import (
     CONSTANTS,
     EXPRESSION,
     MOVING_WINDOW,
+    TEXT,
     Keys,
     Kind,
+    by_name,
     choice,
     key,
     list_of,
+    table,
 )
 from epiplan.problem.table_keys import BY
+from epiplan.spelling import suggestion
+
+# The sections whose keys are not names of the user's own.
+FIXED_SECTIONS = ("time", "objective", "dynamics", "draws", "fit", "past", "solver")
 
 During = tuple[Quantity, Quantity]
 
@@ -127,3 +135,29 @@ def _read_objective(entry: Entry, context: Context) -> ObjectiveSpec | None:
 
 
 OBJECTIVE = Kind("table", _read_objective, ObjectiveSpec)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Label(Keys):
+    """The words in which a reader is shown one of the problem's names."""
+
+    name: str = key(TEXT, 'What it is called, such as `"patients in hospital"`.', "")
+    unit: str = key(TEXT, 'Its unit, such as `"people"`. `"%"` shows 0.3 as 30%.', "")
+
+
+def labelled_names(sections: Mapping[str, Any]) -> list[str]:
+    """Return the names that may have a label, given the sections as written."""
+    tables = (x for name, x in sections.items() if name not in (*FIXED_SECTIONS, "labels"))
+    return ["objective", *(name for x in tables if isinstance(x, Mapping) for name in x)]
+
+
+def _read_labels(entry: Entry, context: Context) -> dict[str, Label]:
+    known = [*labelled_names(context.root.value), *context.sections["parameters"]]
+    for name in entry.entries():
+        if name not in known:
+            raise entry[name].error(f"the problem has no name {name!r}. {suggestion(name, known)}")
+    return _LABELS.read(entry, context)
+
+
+_LABELS = by_name(table(Label, short="name"))
+LABELS = Kind("table", _read_labels, _LABELS)

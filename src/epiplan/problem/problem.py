@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import wraps
 from pathlib import Path
 from types import MappingProxyType
@@ -19,24 +19,16 @@ from epiplan.problem.export import export
 from epiplan.problem.files import Files
 from epiplan.problem.groups import Axes, elements_of, picked
 from epiplan.problem.plain import plain
-from epiplan.problem.reading import Reading
 from epiplan.problem.schema import FILE, Scope, expressions_in
-from epiplan.problem.settings import change
+from epiplan.problem.settings import Changes
 from epiplan.problem.statement import SECTIONS, Statement, expressions_of
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class Problem(Statement):
     """An epidemic model and what is asked of it. The keywords are the problem file's sections."""
 
-    warnings: tuple[str, ...]
-    readings: tuple[Reading, ...]  # of every table but those of [data], which depend on the model
-    # By key, why a table of an earlier release's result would now be refused. It is left unread.
-    refusals: Mapping[str, str]
-    _files: Files
-    _names: Mapping[str, str]  # the section of each name
-    _kinds: Mapping[KeyPath, str]  # the kind of each value
-
-    if not TYPE_CHECKING:  # Editors show the signature of `Statement`, which lists the sections.
+    if not TYPE_CHECKING:  # Editors show the dataclass's signature, which lists the sections.
 
         @wraps(Statement.__init__)
         def __init__(self, **sections: Any) -> None:
@@ -82,12 +74,13 @@ class Problem(Statement):
         return [self._files.folder / name for name in names if name]
 
     def set(self, mapping: Mapping[str, Any] | None = None, /, **values: Any) -> Problem:
-        """A copy with parameters, or keys named by dotted paths, replaced. None removes a key."""
-        sections = plain(self._root.value)
-        for key, value in {**(mapping or {}), **values}.items():
-            drawn = self.draws if self.draws.overrule else ()
-            change(sections, str(key), value, self.parameters, drawn)
-        return assemble(sections, self._root.origin, replace(self._files, stored=False))
+        """Return a copy with parameters, or keys named by dotted paths, replaced.
+
+        None removes a key.
+        """
+        files = replace(self._files, stored=False)
+        settings = values if mapping is None else {**mapping, **values}
+        return assemble(self._root.value, self._root.origin, files, settings)
 
     def decided(self, values: Mapping[str, float]) -> Problem:
         """A copy in which these decisions have values. They keep their bounds."""
@@ -153,8 +146,19 @@ class Problem(Statement):
         return names.Order(parameters, compartments, dynamics, reported)
 
 
-def assemble(sections: dict[str, Any], origin: str, files: Files) -> Problem:
-    """A problem that comes from the file `origin` and starts out with the tables in `files`."""
+def assemble(
+    sections: Mapping[str, Any],
+    origin: str,
+    files: Files,
+    settings: Mapping[str, Any] | None = None,
+) -> Problem:
+    """Return the problem that comes from the file `origin` and starts out with `files`.
+
+    The `settings` are those of `Problem.set`. They apply before anything is read.
+    """
+    changed = Changes(plain(sections), settings or {})
     problem = Problem.__new__(Problem)
-    problem._read(Entry(plain(sections), origin), files.copy())
+    problem._read(Entry(changed.sections, origin), files.copy())
+    if changed.outrank_draws(problem):
+        problem._read(Entry(changed.sections, origin), problem._files)
     return problem

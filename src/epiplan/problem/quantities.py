@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import getitem
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
 from epiplan import uncertainty
-from epiplan.expressions import Expression
+from epiplan.expressions import Expression, listed
 from epiplan.problem.by_group import GroupedKeys, read_along, read_matrix, read_vector
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
-from epiplan.problem.groups import Axes
+from epiplan.problem.groups import Axes, Grouping, Groups
+from epiplan.problem.plain import Labelled
 from epiplan.problem.rows import SeriesKeys, typed_times
 from epiplan.problem.samples import FORM, SampleKeys, read_sample
 from epiplan.problem.schema import (
@@ -29,7 +32,9 @@ from epiplan.problem.schema import (
     whole,
 )
 from epiplan.problem.table_keys import BY
+from epiplan.problem.time import as_moment
 from epiplan.problem.time_series import TimeSeriesKeys, check_reach, refuse_series, tabled_values
+from epiplan.spelling import folded
 
 MAX_TERMS = 50
 DRAWN = "from draws"  # stands in place of a value that a column of [draws] gives
@@ -129,7 +134,7 @@ Quantity: TypeAlias = (
 
 
 def read_quantity(entry: Entry, context: Context, by: Axes = ()) -> Quantity:
-    """`by` are the axes that a list is taken to have, if it is nested that deep."""
+    """Read a value of any form. A list runs along the axes `by`, if it is nested that deep."""
     value = entry.value
     if isinstance(value, int | float):
         return entry.number()
@@ -139,6 +144,8 @@ def read_quantity(entry: Entry, context: Context, by: Axes = ()) -> Quantity:
         return _grouped(entry, context, by)
     if isinstance(value, dict):
         return _table(entry, context)
+    if entry.keys[0] == "parameters" and as_moment(value):
+        return TIME.read(entry, context)
     with entry.blamed():
         distribution = uncertainty.as_distribution(value) if entry.given else None
     if distribution is None:
@@ -154,14 +161,48 @@ def _grouped(entry: Entry, context: Context, by: Axes) -> Quantity:
         )
     if len(context.groups.axes) == 1:
         return _list(entry, context, context.groups.axes * 2)
-    if len(lengths := _lengths(entry.value)) != len(by):
+    if named := _named_by_labels(entry.value, context.groups):
+        # Say so in the sections too, since they are saved without the labels.
+        by, parent = named, reduce(getitem, entry.keys[:-1], context.root.value)
+        parent[entry.keys[-1]] = {"values": entry.value, "by": [axis.name for axis in by]}
+    elif len(lengths := _lengths(entry.value)) != len(by):
         with entry.blamed():
             by = tuple(map(context.groups.fitting, lengths))
     return ByGroups(by, _list(entry, context, by))
 
 
+def _are_groups(values: Labelled, axis: Grouping) -> bool:
+    return sorted(map(folded, values.labels)) == sorted(map(folded, axis.labels))
+
+
+def _named_by_labels(value: Any, groups: Groups) -> Axes:
+    """Return the grouping of each level of a Series, or none unless its labels name them all."""
+    found: list[Grouping] = []
+    while isinstance(value, Labelled):
+        fitting = [axis for axis in groups.axes if _are_groups(value, axis)]
+        if len(fitting) != 1:
+            return ()
+        found, value = [*found, fitting[0]], value[0]
+    return () if isinstance(value, list) else tuple(found)
+
+
+def _put_in_order(entry: Entry, axis: Grouping) -> None:
+    """Sort a Series into the order of the groups, in place, so that it is also saved that way."""
+    values = entry.value
+    if _are_groups(values, axis):
+        places = {folded(label): k for k, label in enumerate(values.labels)}
+        values[:] = [values[places[folded(label)]] for label in axis.labels]
+        values.labels = axis.labels
+    elif not values.may_be_row_numbers:
+        raise entry.error(
+            f"the Series is labelled {listed(values.labels, most=6)}, but the groups by "
+            f"{axis.name} are {listed(axis.labels, most=6)}. Give it those labels, or use "
+            ".tolist() to take its values in order."
+        )
+
+
 def _lengths(value: Any) -> list[int]:
-    """Of a list, and of the deepest lists within it."""
+    """Return the length of a list, and of the deepest lists within it."""
     if not isinstance(value, list):
         return []
     return [len(value), *max(map(_lengths, value), key=len, default=[])]
@@ -170,6 +211,8 @@ def _lengths(value: Any) -> list[int]:
 def _list(entry: Entry, context: Context, by: Axes) -> Quantity:
     if not by:
         raise entry.error("lists nest too deeply here: a matrix has each grouping at most twice")
+    if isinstance(entry.value, Labelled):
+        _put_in_order(entry, by[0])
     size = len(by[0].labels)
     if len(entry.items()) != size:
         which = f" by {by[0].name}" if context.groups and len(context.groups.axes) > 1 else ""
@@ -190,7 +233,7 @@ def _list(entry: Entry, context: Context, by: Axes) -> Quantity:
 
 
 def _along(entry: Entry, context: Context) -> Quantity:
-    """A table that says which groupings its values lie along."""
+    """Read a table that says which groupings its values lie along."""
     if "file" in entry.value:
         keys = GroupedKeys.read(entry, context)
         return ByGroups(keys.by, read_along(keys, context, keys.by))

@@ -7,7 +7,7 @@ A table of the file is a dataclass derived from `Keys`, and each of its keys is 
         stochastic: bool = key(FLAG, "Flows are random events in whole people.", False)
 
 That line validates the key, stores its value, and gives its row in the manual and its part of the
-JSON Schema (`reference.py`). Rules that involve several keys go in the class's `checked`. The
+JSON Schema (`json_schema.py`). Rules that involve several keys go in the class's `checked`. The
 sections themselves are declared in `statement.py`.
 """
 
@@ -16,6 +16,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cached_property
 from typing import Any, Self
 
 from epiplan.errors import InputError
@@ -56,6 +57,11 @@ class Key:
     needed: bool | str = False
     reads: Scope = None
 
+    @property
+    def has_default(self) -> bool:
+        """Whether the default is a value that the file could hold, and not just its absence."""
+        return isinstance(self.default, str | int | float) and self.default != ""
+
     def read(self, entry: Entry, context: Context) -> Any:
         """Return the entry's value, or the default if the entry is absent."""
         if not entry.given and isinstance(self.needed, str):
@@ -93,7 +99,7 @@ class Keys:
 
     entry: Entry = field(default=Entry(None), compare=False, repr=False)
 
-    @property
+    @cached_property  # so that a table may have a key called `name` instead
     def name(self) -> str:
         """The name under which the table stands, such as `cases` for [data.cases]."""
         return str(self.entry.keys[-1])

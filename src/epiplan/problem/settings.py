@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Collection
+from collections.abc import Mapping
 from typing import Any
 
 from epiplan.errors import InputError
 from epiplan.problem.draws import stem_of
+from epiplan.problem.parts import FIXED_SECTIONS, labelled_names
 from epiplan.problem.plain import plain
 from epiplan.problem.policy import FORMS
-from epiplan.problem.statement import SECTIONS
+from epiplan.problem.statement import SECTIONS, Statement, expressions_of
 from epiplan.spelling import suggestion
 
 _ALTERNATIVES = [
     {("solver", "points"), ("solver", "level")},
     {("objective", "minimize"), ("objective", "maximize")},
 ]
-# Sections in which a dotted path may begin a new entry.
-_OPEN = ("solver", "events", "dynamics", "feedback", "data", "signals", "policy", "options")
+# In these sections a dotted path may only change an entry, so that a misspelt name is caught.
+_CLOSED = ("parameters", "compartments", "controls", "decisions", "constraints")
+# The key that an entry of these sections stands for, when it is bare text.
+_SHORT = {"constraints": "require", "labels": "name"}
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
-    """NAME=VALUE as a pair. The value is TOML, or else bare text; `none` removes the key."""
+    """Return NAME=VALUE as a pair. The value is TOML, or else bare text; `none` is None."""
     name, sign, value = (part.strip() for part in text.partition("="))
     if not (name and sign and value):
         raise InputError(f"cannot read {text!r}. Write NAME=VALUE, as in solver.points=3.")
@@ -35,63 +38,84 @@ def parse_setting(text: str) -> tuple[str, Any]:
     return name, parsed["value"] if len(parsed) == 1 else value
 
 
-def change(
-    sections: dict[str, Any],
-    key: str,
-    value: Any,
-    parameters: Collection[str],
-    drawn: Collection[str],
-) -> None:
-    """Sets `key` in `sections`, or removes it if `value` is None."""
-    path = _path(sections, key, parameters)
-    table = sections
-    for depth, part in enumerate(path[:-1]):
-        if path[0] == "constraints" and depth == 1 and isinstance(table.get(part), str):
-            table[part] = {"require": table[part]}
-        if part not in table and value is None:
-            break
-        if part not in table and depth == 1 and path[0] not in _OPEN:
-            raise InputError(
-                f"cannot set {key}: [{path[0]}] has no {part!r}. {suggestion(part, table)}"
-            )
-        table = table.setdefault(part, {})
-        if not isinstance(table, dict):
-            whole = ".".join(path[: depth + 1])
-            raise InputError(f"cannot set {key}: {whole} has no parts. Set {whole} itself.")
-    else:
+class Changes:
+    """Applies settings to a problem's sections in place, without reading any table."""
+
+    def __init__(self, sections: dict[str, Any], settings: Mapping[str, Any]) -> None:
+        self.sections = sections
+        self._values: list[str] = []  # the parameters and compartments that have been set
+        self._presumed: dict[str, InputError] = {}  # unknown names, unless [draws] defines them
+        before = labelled_names(sections)
+        for key, value in settings.items():
+            self._set(str(key), value)
+        if isinstance(labels := sections.get("labels"), dict):
+            for name in {*before} - {*labelled_names(sections)}:
+                labels.pop(name, None)
+
+    def outrank_draws(self, problem: Statement) -> bool:
+        """Add the values that were set to draws.ignore, and return whether any was drawn."""
+        drawn = set(map(stem_of, problem.draws))
+        for name, error in self._presumed.items():
+            used = {x.name for source, _ in expressions_of(vars(problem)) for x in source.names}
+            if name not in drawn & used:
+                raise error
+        names = [name for name in self._values if name in drawn and problem.draws.overrule]
+        if names:
+            self.sections["draws"].setdefault("ignore", []).extend(dict.fromkeys(names))
+        return bool(names)
+
+    def _set(self, key: str, value: Any) -> None:
+        path, table = self._path(key), self.sections
+        for depth, part in enumerate(path[:-1]):
+            if depth == 1 and path[0] in _SHORT and isinstance(table.get(part), str):
+                table[part] = {_SHORT[path[0]]: table[part]}
+            if part not in table and value is None:
+                return
+            if part not in table and depth == 1 and path[0] in _CLOSED:
+                raise InputError(
+                    f"cannot set {key}: [{path[0]}] has no {part!r}. {suggestion(part, table)}"
+                )
+            table = table.setdefault(part, {})
+            if not isinstance(table, dict):
+                whole = ".".join(path[: depth + 1])
+                raise InputError(f"cannot set {key}: {whole} has no parts. Set {whole} itself.")
         if value is not None:
             table[path[-1]] = plain(value, path[-1])
-            _displace(sections, path, drawn)
+            self._displace(path)
         elif path[-1] in table:
             del table[path[-1]]
-        elif len(path) == 2 and path[0] not in ("solver", "time", "objective", "fit", "draws"):
+        elif len(path) == 2 and path[0] not in FIXED_SECTIONS:
             raise InputError(f"cannot remove {key}. {suggestion(path[-1], table)}")
 
+    def _displace(self, path: tuple[str, ...]) -> None:
+        """Remove what would contradict the value that was just set."""
+        for alternatives in _ALTERNATIVES:
+            if path[:2] in alternatives:
+                for section, other in alternatives - {path[:2]}:
+                    self.sections[section].pop(other, None)
+        if path[0] == "policy" and len(path) > 2 and path[2] in FORMS:
+            kept = {"rule", "baseline"} if path[2] == "rule" else {path[2]}
+            for other in {*FORMS, "baseline"} - kept:
+                self.sections["policy"][path[1]].pop(other, None)
+        if path[0] in ("parameters", "compartments") and len(path) > 1:
+            self._values.append(path[1])
 
-def _displace(sections: dict[str, Any], path: tuple[str, ...], drawn: Collection[str]) -> None:
-    """Removes what would contradict or override the value just set."""
-    for alternatives in _ALTERNATIVES:
-        if path[:2] in alternatives:
-            for section, other in alternatives - {path[:2]}:
-                sections[section].pop(other, None)
-    if path[0] == "policy" and len(path) > 2 and path[2] in FORMS:
-        for other in {*FORMS, "baseline"} - {path[2], "baseline" if path[2] == "rule" else ""}:
-            sections["policy"][path[1]].pop(other, None)
-    is_value = path[0] in ("parameters", "compartments") and len(path) > 1
-    if is_value and isinstance(sections.get("draws"), dict) and path[1] in map(stem_of, drawn):
-        sections["draws"].setdefault("ignore", []).append(path[1])
-
-
-def _path(sections: dict[str, Any], key: str, parameters: Collection[str]) -> tuple[str, ...]:
-    path = tuple(key.split("."))
-    if path[0] in parameters and (len(path) == 1 or path[0] not in SECTIONS):
-        return ("parameters", *path)
-    if path[0] in (sections.get("decisions") or ()) and (len(path) == 1 or path[0] not in SECTIONS):
-        return ("decisions", *path)
-    if path[0] in SECTIONS:
-        return path
-    for section, table in sections.items():
-        if isinstance(table, dict) and path[0] in table:
-            raise InputError(f"cannot set {key}: it is not a parameter. Write {section}.{key}.")
-    hint = suggestion(path[0], parameters if len(path) == 1 else SECTIONS)
-    raise InputError(f"cannot set {key}: there is no parameter or section {path[0]!r}. {hint}")
+    def _path(self, key: str) -> tuple[str, ...]:
+        path = tuple(key.split("."))
+        tables = {name: x for name, x in self.sections.items() if isinstance(x, dict)}
+        for section in ("parameters", "decisions"):
+            if path[0] in tables.get(section, ()) and (len(path) == 1 or path[0] not in SECTIONS):
+                return (section, *path)
+        if path[0] in SECTIONS:
+            return path
+        owners = [name for name, table in tables.items() if path[0] in table and name != "labels"]
+        if owners:
+            raise InputError(f"cannot set {key}: it is not a parameter. Write {owners[0]}.{key}.")
+        hint = suggestion(path[0], tables.get("parameters", ()) if len(path) == 1 else SECTIONS)
+        error = InputError(
+            f"cannot set {key}: there is no parameter or section {path[0]!r}. {hint}"
+        )
+        if len(path) > 1 or "draws" not in tables:
+            raise error
+        self._presumed[key] = error
+        return ("parameters", key)

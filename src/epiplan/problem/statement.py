@@ -11,18 +11,27 @@ from epiplan.problem.context import Context
 from epiplan.problem.data import DataSpec
 from epiplan.problem.decisions import DECISION, HORIZON, DecisionSpec
 from epiplan.problem.draws import DrawsKeys, JointDraws, read_draws
-from epiplan.problem.entry import Entry
+from epiplan.problem.entry import Entry, KeyPath
 from epiplan.problem.feedback import FeedbackSpec
+from epiplan.problem.files import Files
 from epiplan.problem.fit import FitSpec
 from epiplan.problem.flows import FLOW, STAGES, EventSpec, FlowSpec
 from epiplan.problem.groups import Groups, read_groups
 from epiplan.problem.names import Order
 from epiplan.problem.options import OPTION, OptionSpec
-from epiplan.problem.parts import OBJECTIVE, ConstraintSpec, ControlSpec, ObjectiveSpec
+from epiplan.problem.parts import (
+    LABELS,
+    OBJECTIVE,
+    ConstraintSpec,
+    ControlSpec,
+    Label,
+    ObjectiveSpec,
+)
 from epiplan.problem.past import Past
 from epiplan.problem.plain import read_only
 from epiplan.problem.policy import POLICY, PolicySpec, SignalSpec
 from epiplan.problem.quantities import QUANTITY, Quantity
+from epiplan.problem.reading import Reading
 from epiplan.problem.schema import (
     CONSTANTS,
     EXPRESSION,
@@ -130,6 +139,13 @@ class _Given:
 
     order: Order
     _root: Entry
+    warnings: tuple[str, ...]
+    readings: tuple[Reading, ...]  # of every table but those of [data], which depend on the model
+    # By key, why a table of an earlier release's result would now be refused. It is left unread.
+    refusals: Mapping[str, str]
+    _files: Files
+    _names: Mapping[str, str]  # the section of each name
+    _kinds: Mapping[KeyPath, str]  # the kind of each value
 
     @property
     def sections(self) -> Mapping[str, Any]:
@@ -205,6 +221,9 @@ class Statement(_Given):
     )
     fit: Section[FitSpec | None] = Section(
         _optional(table(FitSpec)), "What to estimate, and from which observations."
+    )
+    labels: Section[Mapping[str, Label]] = Section(
+        LABELS, "The words for the problem's names, in every sentence, table and chart."
     )
     solver: Section[SolverSettings] = Section(table(SolverSettings), "How to compute the result.")
 

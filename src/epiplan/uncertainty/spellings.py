@@ -29,6 +29,21 @@ _TAILS = np.array([0.025, 0.975])
 _Z95 = float(special.ndtri(0.975))
 _POSITIVE = {"std", "a", "b", "shape", "scale", "rate", "median", "sigma"}
 _SHARED = [("mean", "std"), ("interval95",)]
+# What R and the textbooks call an argument, where they mean exactly the same.
+_SYNONYMS = {
+    ("LogNormal", "meanlog"): "mu",
+    ("LogNormal", "sdlog"): "sigma",
+    ("Normal", "mu"): "mean",
+    ("Normal", "sigma"): "std",
+    ("Normal", "sd"): "std",
+    ("Gamma", "sd"): "std",
+    ("Beta", "sd"): "std",
+    ("Beta", "shape1"): "a",
+    ("Beta", "shape2"): "b",
+    ("Uniform", "min"): "low",
+    ("Uniform", "max"): "high",
+    ("Poisson", "lambda"): "mean",
+}
 _MOST_SIGMA, _MOST_MU = 10, 200  # of a LogNormal, whose variance overflows not far beyond
 _LEAST_MASS = 1e-12  # between the bounds of a truncated distribution
 _LOG_SHAPES = (-4.5, 20)  # where a shape parameter is sought
@@ -194,8 +209,9 @@ def _read(
         if key in given:
             raise InputError(f"{name} was given {key} twice. Write {usage}")
         if key not in known:
-            meant = nearest(key, known)
-            hint = f" Did you mean {meant}?" if meant else ""
+            # Arguments that look alike, such as `mean` and `median`, give different distributions.
+            meant = _SYNONYMS.get((name, key), key.lower())
+            hint = f" Did you mean {meant}?" if meant in known else ""
             raise InputError(f"{name} has no argument {key!r}.{hint} Write {usage}")
         given[key] = value
     if set(given) - optional not in map(set, forms):
