@@ -118,7 +118,7 @@ def test_advice_names_the_reports_that_would_change_the_level(followed, first):
     advice = followed.policy.advise(table)
     own = advice.controls["u"]
     assert (advice.time, own.level, own.next_time) == (21, 0.3, 28)
-    assert bool(advice.warnings) == (first == 0)
+    assert not advice.warnings
     assert [(x.report, x.level) for x in own.changes] == [(19, 0), (121, 0.7)]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -207,6 +207,10 @@ def advise(
     at: Annotated[
         str | None, Option(metavar="TIME", help="Today; by default, after the last report.")
     ] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="A key of the table, such as label=start."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """The level to hold now, and the report that would change it."""
@@ -220,9 +224,22 @@ def advise(
         raise ep.InputError(
             f"{result} has no policy. Add [signals] and [policy] to the problem, and optimise it."
         )
-    advice = found.policy.advise(reports, at and parse_setting(f"--at={at}")[1])
-    if found.status not in GOOD_STATUSES or found._outcome.verdict is not Verdict.KEPT:
+    keys: dict[str, Any] = {}
+    for name, value in map(parse_setting, settings or ()):
+        *outer, last = name.split(".")
+        table = keys
+        for part in outer:
+            if not isinstance(table := table.setdefault(part, {}), dict):
+                raise ep.InputError(f"cannot set {name}: {part} is already set, and is no table.")
+        table[last] = value
+    if misplaced := keys.keys() & {"reports", "at", "self"}:
+        raise ep.InputError(f"cannot set {misplaced.pop()}: it is no key of a table.")
+    advice = found.policy.advise(reports, at and parse_setting(f"--at={at}")[1], **keys)
+    if found._outcome.verdict is not Verdict.KEPT:
         doubt = "This policy is not confirmed to keep its limits. Do not rely on it."
+        advice = replace(advice, warnings=(doubt, *advice.warnings))
+    elif found.status not in GOOD_STATUSES:
+        doubt = "This policy keeps its limits, but a cheaper one may exist."
         advice = replace(advice, warnings=(doubt, *advice.warnings))
     print_json(advice) if as_json else print_advice(advice, found.problem)
 

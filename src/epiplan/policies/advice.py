@@ -1,4 +1,4 @@
-"""From a table of reports to the level to hold now, and to what the next report would change."""
+"""This module gives the level to hold now, and says what the next report would change."""
 
 from __future__ import annotations
 
@@ -8,34 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.errors import InputError
 from epiplan.policies.controller import Controller, Steered
 from epiplan.policies.rule import Series
 from epiplan.policies.signals import Signal
 from epiplan.policies.tiers import Tiers
 from epiplan.problem import TimeSpan
-from epiplan.tables import read_series
 
 Act = Callable[[float, Mapping[str, np.ndarray]], dict[str, Any]]
 
 # Under a formula, a change is a move by this share of the control's range.
 _CHANGE = 1 / 16
 # Next reports are tried up to this multiple of the largest so far, at so many values.
-_REACH, _TRIED = 20.0, 4000
-_INSTANT = 1e-6  # as a share of a signal's period
+_REACH = 20.0
+_TRIED = 4000
 
 
 @dataclass(frozen=True)
 class Change:
-    """A value of the next report, and the level that it would set."""
+    """This is a value of the next report, and the level that it would set."""
 
     report: float
-    is_above: bool  # those that change nothing
+    is_above: bool  # whether it lies above the reports that would change nothing
     level: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class ControlAdvice:
+    """This is the level of one control now, and what the next report would do to it."""
+
     level: float
     since: float | None  # when its period began, unless it is at rest
     next_time: float | None  # when the level is next set
@@ -47,44 +47,11 @@ class ControlAdvice:
 
 @dataclass(frozen=True)
 class Advice:
+    """This is the advice for each control at one time."""
+
     time: float
     controls: Mapping[str, ControlAdvice]
     warnings: tuple[str, ...]
-
-
-def read_reports(
-    source: Any, signals: list[Signal], span: TimeSpan
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each signal's column, and notes. A row names the end of its period, or a day of it."""
-    found, notes = {}, []
-    for signal in signals:
-        series = read_series(source, column=str(signal.name))
-        if series.dated and span.start_date is None:
-            raise InputError(f"{series.name} has dates, but [time] has none. Add a `time` column.")
-        times, every = span.to_times(series.times), signal.spec.every
-        periods = (times - signal.start) / every
-        from_start = signal.spec.kind == "new" and abs(periods[0]) <= _INSTANT
-        kept = periods > (-_INSTANT if from_start else _INSTANT)
-        if from_start:
-            notes.append(f"Each row of {signal.name} is read as naming the start of its period.")
-        if early := int((~kept).sum()):
-            notes.append(f"{signal.name} has {early} row(s) from before the policy began: unused.")
-        periods, values = periods[kept], series.values[kept]
-        first = min(periods[0], 1) if periods.size else 0
-        if (astray := np.abs(periods - first - np.arange(periods.size)) > _INSTANT).any():
-            due = signal.start + every * (first + astray.argmax())
-            raise InputError(
-                f"{series.name}: {signal.name} needs a row every {every:g} from the start, and "
-                f"where the one for {span.label(due)} should be, row "
-                f"{series.rows[kept][astray.argmax()]} is for "
-                f"{span.label(times[kept][astray.argmax()])}. The rule reads every report so far."
-            )
-        if signal.is_count and (values < 0).any():
-            row = series.rows[kept][(values < 0).argmax()]
-            raise InputError(f"{series.name}, row {row}: a count of {signal.name} is negative.")
-        found[str(signal.name)] = values
-        notes += series.notes
-    return found, notes
 
 
 def advise(
@@ -94,7 +61,7 @@ def advise(
     time: float | None,
     span: TimeSpan,
 ) -> Advice:
-    """By default, for the first period that begins once the last report is known."""
+    """Return the advice at `time`, by default the first period after the last report is known."""
     signals = [x for x in policy.signals if x.name in reports]
     if time is None:
         known = [x.start + x.delay + x.spec.every * reports[x.name].size for x in signals]
@@ -134,7 +101,7 @@ def _control(
     then, name = float(later[0]), steered.control.name
 
     def continued(signal: Signal, value: np.ndarray | None = None) -> np.ndarray:
-        """Each report that is due by then is `value`, or like the last."""
+        """Return the reports with each one that is due by then as `value`, or like the last."""
         past = reports[signal.name][: signal.known(time)]
         value = (past[-1:] if past.size else np.zeros(1)) if value is None else value
         due = np.repeat(value[:, None], signal.known(then) - signal.known(time), axis=1)
@@ -160,7 +127,7 @@ def _control(
 
 
 def _tried(policy: Controller, steered: Steered, signal: Signal, past: np.ndarray) -> np.ndarray:
-    """Values that the next report might take, with each side of every threshold."""
+    """Return values that the next report might take, with each side of every threshold."""
     largest, edges = np.abs(past).max(initial=0) or 1.0, np.empty(0)
     if isinstance(tiers := steered.rule, Tiers):
         edges = policy.numbers[np.append(tiers.up, tiers.down), 0]
@@ -174,7 +141,7 @@ def _tried(policy: Controller, steered: Steered, signal: Signal, past: np.ndarra
 def _changes(
     steered: Steered, tried: np.ndarray, levels: np.ndarray, now: float
 ) -> tuple[Change, ...]:
-    """Outward from the report that changes least: to each tier, or to the first change."""
+    """Search outward from the report that changes least, to each tier or to the first change."""
     is_tiers = isinstance(steered.rule, Tiers)
     least = 0.0 if is_tiers else _CHANGE * (steered.control.high - steered.control.low)
     centre, found = int(np.abs(levels - now).argmin()), []

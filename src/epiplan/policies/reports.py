@@ -1,0 +1,134 @@
+"""This module reads the real reports of a policy's signals, as [data] reads a table."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.policies.signals import Signal
+from epiplan.problem import TimeSpan
+from epiplan.problem.context import Context
+from epiplan.problem.entry import Entry
+from epiplan.problem.files import Files
+from epiplan.problem.rows import (
+    Gaps,
+    Rows,
+    SeriesKeys,
+    absent_value,
+    as_counts,
+    read_table,
+    rows_of,
+    with_absent,
+)
+from epiplan.problem.schema import FLAG, choice, key
+from epiplan.tables import looks_cumulative
+
+_INSTANT = 1e-6  # as a share of a signal's period
+_BASELINE = 5  # a first total above this many times every later rise is no one period's count
+_HOW = "`advise` takes such keys as --set KEY=VALUE, and in Python as keywords."
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReportKeys(SeriesKeys):
+    """These keys say how a signal's reports are laid out."""
+
+    gaps: Gaps = key(choice("missing", "included"), "Whether a row holds a gap's counts.")
+    cumulative: bool | None = key(FLAG, "Whether new counts are given as a running total.")
+
+
+def read_reports(
+    source: Any, signals: Sequence[Signal], span: TimeSpan, options: Mapping[str, Any]
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Return each signal's reports since its start, oldest first, and any warnings.
+
+    `options` are the table's keys. A table of them under a signal's name is for that signal alone.
+    """
+    context = Context(Entry({}), Files(Path()), {"time": span})
+    names = {name for x in signals for name in (x.spec.name, str(x.name))} - {"where", "recode"}
+    own = {name: x for name, x in options.items() if name in names and isinstance(x, dict)}
+    shared = {name: x for name, x in options.items() if name not in own}
+    file, found = os.fspath(source) if isinstance(source, os.PathLike) else source, {}
+    for signal in signals:
+        name = str(signal.name)
+        given = {"column": name} | shared | own.get(signal.spec.name, {}) | own.get(name, {})
+        keys = ReportKeys.read(Entry(given | {"file": file}, keys=(name,)), context)
+        try:
+            found[name] = _reports(keys, span, signal, _rows(keys, context, signal))
+        except InputError as fault:
+            raise InputError(f"{fault} {_HOW}") from None
+    return found, context.warnings
+
+
+def _rows(keys: ReportKeys, context: Context, signal: Signal) -> Rows:
+    span, series, is_new = context.time, read_table(keys, context), signal.spec.kind == "new"
+    rows = rows_of(keys, context, series, "end" if is_new else None)
+    if rows.dates.size == 1 and not rows.length:
+        rows = replace(rows, length=signal.spec.every, label=rows.label or series.dating.label)
+    if keys.cumulative and not is_new:
+        raise keys.error('this applies only to a signal of kind = "new".', "cumulative")
+    if keys.absent:
+        rows = with_absent(keys.entry["absent"], span, rows, absent_value(keys))
+    if not is_new:
+        return rows
+    if keys.cumulative:
+        rows = rows.take(~np.isnan(rows.values))
+        counts = np.diff(rows.values, prepend=0)
+        if counts[0] > _BASELINE * counts[1:].max(initial=1) and counts.size > 1:
+            counts[0] = np.nan  # it holds earlier periods too, so it is only the baseline
+        return replace(rows, values=counts)
+    if keys.cumulative is None and looks_cumulative(series.values, series.column):
+        raise keys.error(
+            "the column only rises, as a running total does, and the rule reads new counts. Add "
+            "cumulative = true if it is one, or cumulative = false if it is not."
+        )
+    if not keys.absent:
+        rows = as_counts(keys.entry, span, rows, keys.gaps, keep_zeros=True)
+    if rows.label or not -_INSTANT <= (rows.dates[0] - signal.start) / rows.usual_at(-np.inf) < 0.5:
+        return rows
+    if not series.dated and rows.dates[0] == span.origin:
+        return replace(rows, label="start")  # nothing is numbered before the clock starts
+    raise keys.error(
+        f"the first row, for {span.label(rows.dates[0])}, could be the policy's first period or "
+        'the one before it. Add label = "start" if each row is dated by the start of its period, '
+        'or label = "end".'
+    )
+
+
+def _reports(keys: ReportKeys, span: TimeSpan, signal: Signal, rows: Rows) -> np.ndarray:
+    """Gather the rows into the signal's periods: counts are added, and a level is the last one."""
+    every, is_new = signal.spec.every, signal.spec.kind == "new"
+    periods = rows.periods(span, "included" if keys.cumulative else keys.gaps)
+    lengths = np.nan_to_num(periods.ends - periods.begins, nan=every)
+    # A count belongs to the period that holds its middle, so a week may be off by a day or two.
+    times = np.fmax(periods.ends, rows.dates) - (lengths / 2 if is_new else 0)
+    places = np.ceil((times - signal.start) / every - _INSTANT).astype(int) - 1
+    used = (places >= 0) & ~np.isnan(rows.values)
+    if signal.is_count and (negative := used & (rows.values < 0)).any():
+        raise keys.error(f"row {rows.numbers[negative][0]} gives a negative count. Correct it.")
+    if not used.any():
+        return np.empty(0)
+    # No more periods can be whole than there are rows, however late a mistyped date is.
+    places, values = places[used].clip(max=used.sum()), rows.values[used]
+    if is_new:
+        reports, covered = np.bincount(places, values), np.bincount(places, lengths[used]) / every
+        is_whole, is_open = np.abs(covered - 1) <= _INSTANT, covered[-1] < 1 - _INSTANT
+    else:
+        reports, latest = np.full((2, places[-1] + 1), np.nan)
+        reports[places], latest[places] = values, times[used]
+        due = signal.start + every * np.arange(1, reports.size + 1)
+        is_whole = due - latest < min(rows.usual, every) * (1 - _INSTANT)
+        is_open = not is_whole[-1]
+    count = reports.size - is_open  # rows that come more often may stop within the last period
+    if not is_whole[:count].all():
+        due = signal.start + every * (is_whole.argmin() + 1)
+        raise keys.error(
+            f"the rule reads a report every {every:g} from the start, and where the one for "
+            f"{span.label(due)} should be, rows are missing or cover another length of time."
+        )
+    return reports[:count]
