@@ -25,6 +25,7 @@ def source(text):
         ("young,9,1.5\nold,3.5,4\n", ("young", "old")),
         ("young,old\nyoung,9,1.5\nold,3.5,4\n", ("young", "old")),
         (",old,young\nyoung,1.5,9\nold,4,3.5\n", ("young", "old")),
+        ("old,young,\n1.5,9,young\n4,3.5,old\n", ("young", "old")),
         (",0,65\n0,9,1.5\n65,3.5,4\n", ("0", "65")),
         ("0,65\n9,1.5\n3.5,4\n", ("0", "65")),
         (",a,b,Total\na,9,1.5,10.5\nb,3.5,4,7.5\nTotal,12.5,5.5,18\n", ("a", "b")),

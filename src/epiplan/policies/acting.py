@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epiplan.errors import InputError
-from epiplan.policies.advice import Advice, advise, read_reports
+from epiplan.policies.advice import Advice, advise
 from epiplan.policies.assembly import model_with_policy
 from epiplan.policies.controller import History, controller_of
+from epiplan.policies.reports import read_reports
 from epiplan.policies.rule import Series
 from epiplan.policies.wording import rule_sentences
 from epiplan.problem import Problem
@@ -67,15 +68,16 @@ class Policy:
             for steered, row in zip(late.controls, levels, strict=True)
         }
 
-    def advise(self, reports: Any, at: Any = None) -> Advice:
+    def advise(self, reports: Any, at: Any = None, **keys: Any) -> Advice:
         """The levels to hold now, and the next report that would change them.
 
         `reports` is a file or a DataFrame, with `time` or `date` and a column for each signal.
         `at` is today, by default the start of the first period after the last report is known.
+        `keys` say how to read the table, as in [data]: `where={"region": "North"}`.
         """
         controller, span = self._controller, self._problem.time
         signals = [signal for signal in controller.signals if signal.name in self.signals]
-        series, notes = read_reports(reports, signals, span)
+        series, notes = read_reports(reports, signals, span, keys)
         advice = advise(self.act, controller, series, None if at is None else self._time(at), span)
         return replace(advice, warnings=(*notes, *advice.warnings))
 

@@ -129,7 +129,10 @@ def _block(records: list[Record], name: str) -> list[Record]:
     for index, (row, cells) in enumerate(rows):
         extent = filled(cells)[-1] + 1
         if index == 0 and extent == end - 1 and len(rows) == end - start:
-            cells = [*cells[:start], "", *cells[start:]]  # R writes no corner cell
+            # R writes no corner cell. It belongs above the labels, on whichever side they are.
+            last = rows[-1][1]
+            corner = extent if is_number(last[start]) and not is_number(last[extent]) else start
+            cells = [*cells[:corner], "", *cells[corner:]]
         elif extent != end:
             raise InputError(
                 f"{name}, row {row} has {extent - start} cells, while most rows have "

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 Record: TypeAlias = tuple[int, Sequence[Cell]]  # a row's number in the file, and its cells
 
 _GZIP_MARK = b"\x1f\x8b"
-_NARROW = ["utf_8", "cp1252"]
-_WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]  # their text holds zero bytes
+_USUAL = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_UNMARKED = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]  # their text is full of zero bytes
 _NO_DELIMITER = "\x1f"
 _SNIFFED_LINES = 400  # the start of a file decides its delimiter
 # A comma also serves inside numbers and sentences, so it has to be clearly better than the others.
@@ -87,7 +87,7 @@ def _neighbour(file: Path) -> str:
 def decode_text(content: bytes, name: str, encoding: str | None = None) -> str:
     """Return the text, with \\n line ends. By default it is UTF-8, -16 or -32, or Windows-1252."""
     if encoding is None:
-        tried = _WIDE if b"\0" in content[:1000].rstrip(b"\0") else _NARROW
+        tried = _UNMARKED if content.count(0) > len(content) / 4 else _USUAL
         found = from_bytes(content, cp_isolation=tried, threshold=100, preemptive_behaviour=False)
         # The library ranks by language, and so takes a lone ° or ± in UTF-8 for two other signs.
         encoding = min((x.encoding for x in found), key=lambda x: x != "utf_8", default="utf_8")
@@ -99,7 +99,7 @@ def decode_text(content: bytes, name: str, encoding: str | None = None) -> str:
         text = "\0"
     if "\0" in text:
         raise InputError(
-            f"{name} is not text in the encoding that was tried. Save it as UTF-8 text, or name a "
+            f"{name} holds zero bytes, or is in another encoding. Save it as UTF-8 text, or name a "
             'table\'s code page, as in encoding = "shift-jis".'
         )
     return re.sub(r"\r\r?\n|\r", "\n", text)
