@@ -60,6 +60,7 @@ def test_a_level_is_the_last_of_its_period(read):
         ("date,n 2024-01-07,14 2024-01-14,21", 'label = "start".*--set'),
         ("t,n " + " ".join(f"{7 * k},{50 * k + k % 3}" for k in range(1, 11)), "cumulative = true"),
         ("t,n 7,4 14, 21,5", "the one for 2024-01-21"),
+        (DAILY.replace(" 2024-01-17,3", ""), "the one for 2024-01-21"),
         ("t,n 14,4 21,5", "the one for 2024-01-14"),
         ("t,n 7,4 14,5 21,6 70000000,7", "the one for 2024-02-04"),
         ("t,n 7,4 14,-5", "row 3.*negative"),

@@ -68,7 +68,7 @@ def read_reports(
 def _rows(keys: ReportKeys, context: Context, signal: Signal) -> Rows:
     span, series, is_new = context.time, read_table(keys, context), signal.spec.kind == "new"
     rows = rows_of(keys, context, series, "end" if is_new else None)
-    if rows.dates.size == 1 and not rows.length:
+    if not rows.length and not rows.usual_at(-np.inf) <= signal.spec.every:  # or only one row
         rows = replace(rows, length=signal.spec.every, label=rows.label or series.dating.label)
     if keys.cumulative and not is_new:
         raise keys.error('this applies only to a signal of kind = "new".', "cumulative")
@@ -116,6 +116,7 @@ def _reports(keys: ReportKeys, span: TimeSpan, signal: Signal, rows: Rows) -> np
     # No more periods can be whole than there are rows, however late a mistyped date is.
     places, values = places[used].clip(max=used.sum()), rows.values[used]
     if is_new:
+        lengths[periods.in_doubt] = np.inf
         reports, covered = np.bincount(places, values), np.bincount(places, lengths[used]) / every
         is_whole, is_open = np.abs(covered - 1) <= _INSTANT, covered[-1] < 1 - _INSTANT
     else:
@@ -129,6 +130,7 @@ def _reports(keys: ReportKeys, span: TimeSpan, signal: Signal, rows: Rows) -> np
         due = signal.start + every * (is_whole.argmin() + 1)
         raise keys.error(
             f"the rule reads a report every {every:g} from the start, and where the one for "
-            f"{span.label(due)} should be, rows are missing or cover another length of time."
+            f"{span.label(due)} should be, rows are missing or cover another length of time. "
+            'If a time with no row had no cases, add absent = "zero".'
         )
     return reports[:count]

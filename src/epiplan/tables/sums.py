@@ -52,7 +52,7 @@ def parts_only(
     for codes, is_listed in [*groupings, (ranks, bool(listed))]:
         if (total := _total_among(codes, occasions, values, is_listed)) is not None:
             row = rows[np.argmax(values * (codes == total))]
-            name = listing(filter(_is_word, _cells_of(table, np.array([row]))[0]), 2)
+            name = listing((x for x in _cells_of(table, np.array([row]))[0] if _is_word(x)), 2)
             raise InputError(
                 f"{table.name}, row {row}{name and f' ({name})'} is the total of the other rows, "
                 "or nearly, time after time, so the sum would count everything twice. Choose the "
