@@ -23,15 +23,20 @@ from epiplan.problem import Element, Problem
 DEFAULT_TIME_LIMIT = 300.0  # seconds, as for a search
 
 
-def infer(posterior: Posterior, progress: Progress, ahead: float = 0.0) -> Fit:
+def infer(
+    posterior: Posterior, progress: Progress, ahead: float = 0.0, *, only_forecast: bool = False
+) -> Fit:
     """Fit by a particle filter if a parameter drifts or there is chance, and else by sampling.
 
-    The fit can predict the reports that are due within `ahead` of the last observation.
+    The fit can predict the reports that are due within `ahead` of the last observation. If they
+    are all that is wanted, `only_forecast` lets the filters stop as soon as they agree on them.
     """
     solver, model = posterior.problem.solver, posterior.model
     deadline = time.perf_counter() + (solver.time_limit or DEFAULT_TIME_LIMIT)
-    method = tracked_fit if model.drifts or model.chance else sampled_fit
-    return method(posterior, ahead, np.random.default_rng([solver.seed, 2]), progress, deadline)
+    job = posterior, ahead, np.random.default_rng([solver.seed, 2]), progress, deadline
+    if model.drifts or model.chance:
+        return tracked_fit(*job, only_forecast=only_forecast)
+    return sampled_fit(*job)
 
 
 def fit_and_describe(

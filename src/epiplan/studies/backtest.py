@@ -127,7 +127,7 @@ def _task(problem: Problem, ahead: float, origin: float) -> _Made | str:
     try:
         with sole_use_of_cores():
             posterior = Posterior(problem, today=origin)
-            fit = infer(posterior, silent, reach_of(posterior, ahead))
+            fit = infer(posterior, silent, reach_of(posterior, ahead), only_forecast=True)
             return _Made(predict(fit, ahead), fit.doubts)
     except InputError as error:
         return str(error)

@@ -52,7 +52,7 @@ _ENOUGH_DRAWS = 400  # for the tails, on average over the rows: the least that V
 _ROUNDING = 1e-9  # a row whose values differ by less than this share of their size is constant
 _SHARE = 0.2  # s: the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts in which t may be divided out
-_MOST_WORK = 2e9  # rows times particles times moves: about a minute on two cores
+_MOST_WORK = 6e9  # rows times particles times moves: about three minutes on two cores
 # A round brings the particles to so many times as many as seem needed, within these multiples.
 _MARGIN, _GROWTH = 2, (2, 5)
 _PATHS, _HELD_VALUES = (50, 500), 5_000_000  # that each filter smooths, and their size
@@ -97,12 +97,13 @@ class Followed:
 
     last: np.ndarray  # the particles at the last observation, in random order
     paths: np.ndarray  # shaped (times up to it, rows, paths)
-    agreement: Agreement  # by row, without the sums
+    agreement: Agreement  # by row without the sums, or by report to come
     parts: np.ndarray  # as in `Filtered`, averaged over the filters
     surprises: np.ndarray
     particles: int  # in each filter, with those that joined it
     evaluations: int
     stopped: Stop
+    only_forecast: bool
 
 
 def _pilot(space: EpidemicSpace, count: int, generator: np.random.Generator) -> Filtered:
@@ -119,8 +120,13 @@ def follow(
     generator: np.random.Generator,
     progress: Progress,
     deadline: float,
+    *,
+    only_forecast: bool = False,
 ) -> Followed:
-    """Run filters of `count` particles or more, until they agree or reach a limit."""
+    """Run filters of `count` particles or more, until they agree or reach a limit.
+
+    They must agree on every unknown and state or, with `only_forecast`, on the next reports.
+    """
     progress("Following the data with a pilot filter")
     pooled, times = _pilot(space, count, generator).particles, space.schedule.last + 1
     count = evaluations = pooled.shape[1]
@@ -132,7 +138,10 @@ def follow(
         chains = np.concatenate([chains, np.stack(ends, axis=1)], axis=2)
         pooled, evaluations = chains.reshape(space.rows, -1), evaluations + FILTERS * count
         count = chains.shape[2]
-        agreement = Agreement.of(chains[: space.sums.start])
+        judged = pooled[: space.sums.start]
+        if only_forecast:
+            judged = np.nan_to_num(np.vstack(expected_ahead(space, pooled, generator)))
+        agreement = Agreement.of(judged.reshape(-1, FILTERS, count))
         affordable = _MOST_WORK / (parts[0].clip(1).sum() * space.rows) - evaluations
         wanted = count * (np.clip(_MARGIN * agreement.shortfall, *_GROWTH) - 1)
         if agreement.shortfall < 1:
@@ -153,6 +162,7 @@ def follow(
             particles=count,
             evaluations=evaluations,
             stopped=stopped,
+            only_forecast=only_forecast,
         )
 
 
@@ -164,6 +174,19 @@ def onward(
         with np.errstate(all="ignore"):
             particles = space.advance(step, particles, generator)
         yield step, particles
+
+
+def expected_ahead(
+    space: EpidemicSpace, particles: np.ndarray, generator: np.random.Generator
+) -> list[np.ndarray]:
+    """Return each series' expected reports after the data, shaped (rows, particles)."""
+    schedule = space.schedule
+    found: list[dict[int, np.ndarray]] = [{} for _ in schedule.series]
+    until = schedule.step_at(max(series.ends[-1] for series in schedule.series))
+    for step, moved in itertools.islice(onward(space, particles, generator), until - schedule.last):
+        for report in schedule.due[step]:
+            found[report.series][report.row] = moved[space.sums][report.slot]
+    return [np.reshape([x[row] for row in sorted(x)], (-1, particles.shape[1])) for x in found]
 
 
 def _side_by_side(

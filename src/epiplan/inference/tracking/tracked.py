@@ -18,7 +18,14 @@ from epiplan.inference.fit import Draws, Fit
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.predictive import Comparison, compare
 from epiplan.inference.sampling.metropolis import Sample, Stop
-from epiplan.inference.tracking.follow import FILTERS, GOOD_RHAT, Followed, follow, onward
+from epiplan.inference.tracking.follow import (
+    FILTERS,
+    GOOD_RHAT,
+    Followed,
+    expected_ahead,
+    follow,
+    onward,
+)
 from epiplan.inference.tracking.space import EpidemicSpace
 from epiplan.inference.tracking.transition import Readout
 from epiplan.model import State
@@ -38,10 +45,13 @@ def tracked_fit(
     generator: np.random.Generator,
     progress: Progress,
     deadline: float,
+    *,
+    only_forecast: bool,
 ) -> TrackedFit:
     """Follow the data with more and more particles, until the filters agree or time is up."""
     space = EpidemicSpace(posterior, ahead)
-    followed = follow(space, posterior.spec.draws, generator, progress, deadline)
+    draws = posterior.spec.draws
+    followed = follow(space, draws, generator, progress, deadline, only_forecast=only_forecast)
     return TrackedFit(posterior, ahead, generator, space, followed)
 
 
@@ -160,9 +170,10 @@ class TrackedFit(Fit):
         faults = []
         if followed.stopped is not Stop.CONVERGED:
             names = [*self.space.names, *(x.name for x in (*self.model.drifts, *self.model.states))]
+            worst = "the next reports" if followed.only_forecast else names[rhat.argmax()]
             faults.append(
                 f"The filter reached {followed.stopped.limit} before it converged: {FILTERS} runs "
-                f"of {followed.particles:,} particles agree least on {names[rhat.argmax()]} (R-hat "
+                f"of {followed.particles:,} particles agree least on {worst} (R-hat "
                 f"{rhat.max():.3f}; good is under {GOOD_RHAT}), and are worth "
                 f"{followed.agreement.effective:,.0f} draws. {followed.stopped.advice}"
             )
@@ -183,16 +194,7 @@ class TrackedFit(Fit):
     def _expected_ahead(self) -> tuple[np.ndarray, list[np.ndarray]]:
         space, count = self.space, max(self.posterior.spec.draws, _FUTURES)
         particles = self.followed.last.take(np.arange(count), axis=1, mode="wrap")
-        known = [series.values.size for series in self.posterior.series]
-        rows = [x.values.size - n for x, n in zip(self.extended, known, strict=True)]
-        expected = [np.zeros((size, count)) for size in rows]
-        until = space.schedule.step_at(max(series.ends[-1] for series in self.extended))
-        for step, moved in onward(space, particles, self.generator):
-            for x in space.schedule.due[step]:
-                expected[x.series][x.row - known[x.series]] = moved[space.sums][x.slot]
-            if step == until:
-                break
-        return space.values(particles), expected
+        return space.values(particles), expected_ahead(space, particles, self.generator)
 
     def _inputs(self, step: int, particles: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
