@@ -99,16 +99,6 @@ def effective_along(
     return _tables(times[np.union1d(others, today)], matrix.parts, columns), whole
 
 
-def reproduction_along(
-    model: Model, times: np.ndarray, states: np.ndarray, inputs: np.ndarray, today: int
-) -> Table:
-    """Return only the whole's table from `effective_along`, or raise `Undefined`."""
-    tables, _ = effective_along(model, times, states, inputs, today)
-    if not tables:
-        raise Undefined("it is not finite")
-    return tables["reproduction"]
-
-
 class _Reader:
     """A model's next-generation matrix, read in given states at given times."""
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.predictive import Comparison
+from epiplan.inference.predictive import PredictiveCheck
 from epiplan.observation.likelihood import Independent
 from epiplan.outcomes.findings import Findings, Table
 from epiplan.outcomes.fits import Sampling
@@ -55,7 +55,7 @@ class Fit(ABC):
         """Return the estimates, and the tables of the fitted epidemic."""
 
     @abstractmethod
-    def _compare(self) -> Comparison:
+    def _compare(self) -> PredictiveCheck:
         """Compare the data with replicas of them."""
 
     @abstractmethod
@@ -67,7 +67,7 @@ class Fit(ABC):
         """Return draws of the unknowns, and each series' next expected reports (rows, draws)."""
 
     @cached_property
-    def comparison(self) -> Comparison:
+    def comparison(self) -> PredictiveCheck:
         """The data beside the data that the fitted model would produce."""
         return self._compare()
 

@@ -26,7 +26,7 @@ _LEAST_SCATTER = 0.1  # the mean square of ranks from -1 to 1, which is 1/3 if t
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PredictiveCheck:
     """The posterior predictive check: its tables, and a sentence for each series fitted poorly."""
 
     findings: Findings
@@ -39,7 +39,7 @@ def compare(
     expected: np.ndarray,
     values: np.ndarray,
     generator: np.random.Generator,
-) -> Comparison:
+) -> PredictiveCheck:
     """Compare the data with the best fit, and with a replica from each draw.
 
     `expected` is shaped (observations, draws), and `values` (unknowns, draws).
@@ -73,7 +73,7 @@ def compare(
         misfits += _misfits(series, replicas[rows], outside)
     findings.tables["predictive"] = stacked(parts)
     findings.add(nowcast(posterior, expected, values, generator))
-    return Comparison(findings, tuple(misfits))
+    return PredictiveCheck(findings, tuple(misfits))
 
 
 def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterator[str]:

@@ -18,7 +18,7 @@ from epiplan.inference.estimates import estimates
 from epiplan.inference.fit import Draws, Fit
 from epiplan.inference.mode import STARTS, Modes, find_modes, maximise, profiles
 from epiplan.inference.posterior import Posterior, influential
-from epiplan.inference.predictive import Comparison, compare
+from epiplan.inference.predictive import PredictiveCheck, compare
 from epiplan.inference.sampling.importance import adaptive_importance_sampling
 from epiplan.inference.sampling.metropolis import (
     CHAINS,
@@ -112,7 +112,7 @@ class SampledFit(Fit):
         findings.add(Outcome(numerics=numerics))
         return findings
 
-    def _compare(self) -> Comparison:
+    def _compare(self) -> PredictiveCheck:
         posterior = self.posterior
         fitted = posterior.predictor(posterior.inputs(self.modes.best))[:, 0]
         values = self.values[:, : _affordable(fitted.size)]

@@ -9,14 +9,13 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from epiplan.analysis.infection import Undefined
-from epiplan.analysis.reproduction import reproduction_along
+from epiplan.analysis.reproduction import effective_along
 from epiplan.engine import column, depends
 from epiplan.expressions import listed
 from epiplan.inference.estimates import estimates
 from epiplan.inference.fit import Draws, Fit
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.predictive import Comparison, compare
+from epiplan.inference.predictive import PredictiveCheck, compare
 from epiplan.inference.sampling.metropolis import Sample, Stop
 from epiplan.inference.tracking.follow import (
     FILTERS,
@@ -133,13 +132,9 @@ class TrackedFit(Fit):
         today = {x: _today(table, table["variable"] == x, space.times[last]) for x in parameters}
         paths = self.paths[: self._shown[-1] + 1]
         inputs = np.array([self._inputs(step, x) for step, x in enumerate(paths)])
-        try:
-            table = reproduction_along(
-                self.model, space.times[: len(paths)], paths[:, space.states], inputs, last
-            )
-            findings.tables["reproduction"], now = table, _today(table, True, space.times[last])
-        except Undefined:
-            now = None
+        times, states = space.times[: len(paths)], paths[:, space.states]
+        tables, now = effective_along(self.model, times, states, inputs, last)
+        findings.tables |= tables
         surprises = np.flatnonzero(followed.surprises > _SURPRISING)
         if (earlier := surprises[surprises < last]).size:
             findings.warnings.append(
@@ -156,7 +151,7 @@ class TrackedFit(Fit):
         findings.add(Outcome(tracking=tracking, numerics=numerics))
         return findings
 
-    def _compare(self) -> Comparison:
+    def _compare(self) -> PredictiveCheck:
         space, schedule, paths = self.space, self.space.schedule, self.followed.paths
         paths = paths[..., np.isfinite(paths).all(axis=(0, 1))]
         reports = [x for step in range(schedule.last + 1) for x in schedule.observed(step)]
@@ -237,7 +232,7 @@ class TrackedFit(Fit):
         return self._bands(list(expressions), self.space.times[self._shown], values)
 
 
-def _today(table: Table, rows: np.ndarray | bool, time: float) -> Today:
+def _today(table: Table, rows: np.ndarray, time: float) -> Today:
     (row,) = np.flatnonzero(rows & (table["time"] == time))
     median, low, high = (float(table[key][row]) for key in ("q50", "q025", "q975"))
     return Today(value=median, interval=(low, high))
