@@ -129,6 +129,7 @@ def test_closed_forms(name):
     ("compartments", "sections", "reason"),
     [
         ({"x": 1}, {"equations": {"x": "-x"}}, "contact"),
+        ({"I": 1}, flows("-> I: 1"), "contact"),
         ({"S": 1, "I": 0.1}, flows("S -> I: S * I"), "never recover"),
         (SIR, flows("S -> I: S * I", "I -> R: I / 5", "R -> I: R / 7"), "recover or die"),
         (

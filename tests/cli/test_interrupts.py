@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import epiplan as ep
+from tests.processes import workers_of
 from tests.small_problem import TEXT, small_problem
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
@@ -109,7 +110,7 @@ def test_a_stopped_sweep_resumes(tmp_path, stop, code):
     with start(tmp_path, line) as job:
         while len(finished()) < 3 and job.poll() is None:
             time.sleep(0.01)
-        workers = psutil.Process(job.pid).children()
+        workers = workers_of(psutil.Process(job.pid))
         job.send_signal(getattr(signal, stop))
         _, err = job.communicate(timeout=60)
     assert (job.returncode, len(workers)) == (code, 2)

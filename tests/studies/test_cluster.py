@@ -76,7 +76,7 @@ def test_a_killed_worker_loses_nothing(cluster, tmp_path):
 
 def test_an_unreachable_scheduler_is_bad_input(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("epiplan.studies.cluster._CONNECT_SECONDS", 1)
+    monkeypatch.setattr("epiplan.studies.runners._CONNECT_SECONDS", 1)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(ep.InputError, match="Cannot reach"):

@@ -1,17 +1,23 @@
 import os
+import threading
+import time
 from contextlib import closing
 
 import pytest
 
-from epiplan.studies.processes import Processes
-from epiplan.studies.runners import WorkerDied
+from epiplan.errors import InputError
+from epiplan.studies.runners import Processes, WorkerDied
 
 
-def test_processes_run_any_task_and_outlive_errors_and_deaths():
-    with closing(Processes(1)) as runner:
-        with pytest.raises(WorkerDied, match="exit status 7"):
-            runner.result(runner.submit(os._exit, 7))
+@pytest.mark.slow
+def test_processes_outlive_errors_and_deaths_and_blame_only_the_killer():
+    with closing(Processes(2)) as runner:
+        innocent, killer = runner.submit(time.sleep, 2), runner.submit(os._exit, 7)
+        with pytest.raises(WorkerDied):
+            runner.result(killer)
+        assert runner.result(innocent) is None
         with pytest.raises(ZeroDivisionError):
             runner.result(runner.submit(divmod, 1, 0))
-        assert runner.result(runner.submit(print, "noise on standard output")) is None
-        assert runner.result(runner.submit(divmod, 7, 2)) == (3, 1)
+        with pytest.raises(InputError, match="workers=1"):
+            runner.result(runner.submit(print, threading.Lock()))
+        assert runner.result(runner.submit(os.getenv, "EPIPLAN_THREADS")) == "1"

@@ -9,6 +9,7 @@ import pytest
 
 import epiplan as ep
 from epiplan.studies import point
+from tests.processes import workers_of
 from tests.small_problem import TEXT, UNCERTAIN, small_problem
 
 CAPS = [0.07, 0.075, 0.08, 0.085, 0.09]
@@ -121,7 +122,7 @@ def test_a_dead_local_worker_is_replaced(swept):
 
     def kill(message):
         if message.startswith("Solved 1"):
-            killed.extend(set(psutil.Process().children()) - others)
+            killed.extend(x for x in workers_of(psutil.Process()) if x not in others)
             for worker in killed:
                 worker.kill()
 

@@ -161,7 +161,7 @@ class Structure:
         """
         model, grid = self.model, self.model.grid
         timed = bool(depends(self.rates, [model.time]).any())
-        count = int(np.clip(_MOST_WORK // self._jacobian.n_instructions(), 1, _MOST_SETTINGS))
+        count = int(np.clip(_MOST_WORK // (1 + self._jacobian.n_instructions()), 1, _MOST_SETTINGS))
         settings = np.tile(self.values, (1 + count if timed or model.inputs.dimension else 1, 1))
         first = model.constants.numel()
         settings[1:, first : first + model.inputs.dimension] = model.inputs.quasi_random(

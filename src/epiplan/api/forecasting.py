@@ -21,7 +21,6 @@ from epiplan.outcomes.forecasts import Forecasts, NextReport
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.problem import Problem
-from epiplan.problem.vintages import known_at
 from epiplan.results import Result, make_result
 from epiplan.studies import backtest as backtests
 from epiplan.studies import choose_runner
@@ -75,7 +74,7 @@ def backtest(
     require_problem(problem, "backtest")
     started, ahead = time.perf_counter(), _ahead(problem, ahead)
     times = backtests.origins_of(problem, origins)
-    runner = choose_runner(known_at(problem, times[-1]), len(times), workers, client, scheduler)
+    runner = choose_runner(len(times), workers, client, scheduler)
     with closing(runner):
         findings = backtests.backtest(problem, times, ahead, runner, progress or silent)
     findings.add(Outcome(seconds={"forecast": time.perf_counter() - started}))

@@ -1,4 +1,4 @@
-"""`sweep`."""
+"""The verb `sweep`."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """A verified plan for each combination of the values in `vary`, in each of the `scenarios`.
+    """Return a verified plan for each combination of the values in `vary`, in each scenario.
 
     Points run on `workers` local processes, or on Dask through a `client` or a `scheduler`'s
     address. Those finished are kept in the folder `checkpoint`, and are not solved again.
@@ -39,7 +39,7 @@ def sweep(
     started = time.perf_counter()
     design = design_sweep(problem, vary, scenarios)
     schedule = Schedule(problem, design, Checkpoint(checkpoint))
-    runner = choose_runner((problem, design), schedule.left, workers, client, scheduler)
+    runner = choose_runner(schedule.left, workers, client, scheduler)
     with closing(runner):
         schedule.run(runner, progress or silent)
     return make_result("sweep", problem, sweep_findings(schedule, time.perf_counter() - started))

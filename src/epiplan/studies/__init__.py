@@ -1,10 +1,9 @@
 """One plan for each of many variants of a problem. See docs/sweeps.md."""
 
 from epiplan.studies.checkpoint import Checkpoint, discard_checkpoint
-from epiplan.studies.choice import choose_runner
 from epiplan.studies.design import design_sweep, parse_vary
-from epiplan.studies.schedule import Schedule
-from epiplan.studies.tables import sweep_findings
+from epiplan.studies.runners import choose_runner
+from epiplan.studies.sweep import Schedule, sweep_findings
 
 __all__ = [
     "Checkpoint",

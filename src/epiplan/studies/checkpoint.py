@@ -23,7 +23,7 @@ _OWN_FILE = re.compile(r"point-[0-9a-f]{64}\.(json|[0-9a-f]{8}\.part)")
 
 
 class Checkpoint:
-    """With no folder, it keeps nothing."""
+    """A folder of finished points. With no folder, it keeps nothing."""
 
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
         self.folder = None if folder is None else Path(os.path.expanduser(folder))
@@ -33,6 +33,7 @@ class Checkpoint:
                 tempfile.TemporaryFile(dir=next(filter(os.path.lexists, places))).close()
 
     def find(self, problem: Problem) -> PointOutcome | None:
+        """Return the outcome that is kept for exactly this problem, if there is one."""
         if self.folder is None:
             return None
         try:
@@ -41,6 +42,7 @@ class Checkpoint:
             return None  # a damaged point is solved again
 
     def keep(self, problem: Problem, outcome: PointOutcome) -> None:
+        """Write a point's outcome, unless it is a failure that another run should try again."""
         if self.folder is None or outcome.status in (Status.FAILED, Status.INVALID):
             return
         file = self.folder / _name(problem)

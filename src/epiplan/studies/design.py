@@ -22,6 +22,8 @@ _TOKEN = re.compile(r""""[^"]*"|'[^']*'|.""", re.DOTALL)
 
 @dataclass(frozen=True)
 class Design:
+    """The values of each point of a sweep, and its chains as lists of the points' indices."""
+
     names: list[str]
     label: str | None  # the one name that only tells scenarios apart
     points: list[dict[str, Any]]
@@ -29,11 +31,12 @@ class Design:
     warnings: list[str]
 
     def settings(self, index: int) -> dict[str, Any]:
+        """Return what to set in the problem to make this point."""
         return {name: value for name, value in self.points[index].items() if name != self.label}
 
 
 def design_sweep(problem: Problem, vary: Mapping[str, Any] | None, scenarios: Any) -> Design:
-    """Every scenario with every combination of values; the last name changes fastest."""
+    """Return every scenario with every combination of values. The last name changes fastest."""
     if vary is not None and not isinstance(vary, Mapping):
         raise InputError('vary: give values by name, as in vary={"risk": [0.01, 0.05]}.')
     axes = {str(name): _values(name, values) for name, values in (vary or {}).items()}
@@ -62,7 +65,7 @@ def design_sweep(problem: Problem, vary: Mapping[str, Any] | None, scenarios: An
 
 
 def parse_vary(texts: Sequence[str]) -> dict[str, list[Any]]:
-    """The values by name, from options such as `risk=0.01,0.05` and `limit=0.005:0.008:4`."""
+    """Return the values by name, from options like `risk=0.01,0.05` and `limit=0.005:0.008:4`."""
     axes: dict[str, list[Any]] = {}
     for text in texts:
         name, _, listed = (part.strip() for part in text.partition("="))
@@ -76,7 +79,7 @@ def parse_vary(texts: Sequence[str]) -> dict[str, list[Any]]:
 
 
 def _split(text: str) -> list[str]:
-    """At the commas outside brackets and quotes."""
+    """Split the text at the commas outside brackets and quotes."""
     items, depth = [""], 0
     for token in _TOKEN.findall(text):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
@@ -124,7 +127,10 @@ def _check_count(count: int) -> None:
 
 
 def _chains(count: int, run: int) -> list[list[int]]:
-    """Pieces of each run of neighbours. They depend on the points alone, never on the workers."""
+    """Cut each run of neighbours into chains, which never depend on the number of workers.
+
+    A length of sqrt(count) gives as many chains to run at once as warm starts within each.
+    """
     pieces = math.ceil(run / min(round(math.sqrt(count)), _LONGEST_CHAIN))
     runs = np.arange(count).reshape(-1, run)
     return [chain.tolist() for line in runs for chain in np.array_split(line, pieces)]

@@ -18,6 +18,8 @@ _LABEL_NAMES = ("scenario", "name", "label", "id", "code", "region", "country")
 
 
 class Scenarios(NamedTuple):
+    """A table's columns, the one of them that names the scenarios, and its rows."""
+
     names: list[str]
     label: str | None
     rows: list[dict[str, Any]]  # without the cells that are blank
@@ -34,6 +36,7 @@ def check_settable(problem: Problem, name: str) -> None:
 
 
 def read_scenarios(problem: Problem, source: Any) -> Scenarios:
+    """Return the scenarios in a DataFrame, or in the CSV or Excel file at a path."""
     if is_frame(source):
         place, notes, columns = "scenarios", [], _frame_columns(source)
     elif isinstance(source, str | os.PathLike):
@@ -82,7 +85,7 @@ def _frame_columns(frame: Any) -> dict[str, list[Any]]:
 
 
 def _cells(table: Table, column: Column) -> list[Any]:
-    """Numbers as any table's are read, and the rest as `--set` would read it."""
+    """Return a column's numbers as any table's are read, and the rest as `--set` reads it."""
     numeric = np.array([is_number(cell) for cell in column.distinct])[column.codes]
     numbers = iter(table.numbers(column.take(numeric)).tolist() if numeric.any() else [])
     cells: list[Any] = []
@@ -99,7 +102,7 @@ def _cells(table: Table, column: Column) -> list[Any]:
 
 
 def _is_label(problem: Problem, name: str, cells: list[Any]) -> bool:
-    """A misspelt parameter must not pass for a column of names."""
+    """Return whether a column names the scenarios. A misspelt parameter must not pass for one."""
     try:
         check_settable(problem, name)
     except InputError:
