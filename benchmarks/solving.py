@@ -9,8 +9,8 @@ import epiplan as ep
 from benchmarks import groups, peers
 from benchmarks.timing import header, in_new_process, row, timed, using_threads
 from epiplan.engine import forget_kernels, in_parallel, thread_count
-from epiplan.planning.formulate import formulate
-from epiplan.planning.search.stages import solve
+from epiplan.planning.newton.formulate import formulate
+from epiplan.planning.newton.stages import solve
 
 
 def vaccination(points=3):

@@ -12,8 +12,8 @@ import numpy as np
 import epiplan as ep
 from benchmarks.solving import solved, vaccination
 from benchmarks.timing import header, in_new_process, row, timed
-from epiplan.planning.formulate import formulate
-from epiplan.planning.search.stages import solve
+from epiplan.planning.newton.formulate import formulate
+from epiplan.planning.newton.stages import solve
 
 HERE = Path(__file__).parent
 ROUNDS = 5

@@ -66,7 +66,6 @@ def test_epidemics_are_run_through_the_simulation_package():
         "planning.formulation.program",
         "planning.transcription.condensed",
         "planning.transcription.collocation",
-        "planning.decisions.evaluation",
         "inference.tracking.transition",
         "verification.reference",
     }

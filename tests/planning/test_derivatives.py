@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from epiplan.planning.formulate import formulate
 from epiplan.planning.formulation.estimators import (
     Compressed,
     Mean,
@@ -16,6 +15,7 @@ from epiplan.planning.formulation.estimators import (
     TailMean,
 )
 from epiplan.planning.formulation.formulas import published_bound
+from epiplan.planning.newton.formulate import formulate
 from epiplan.planning.transcription.condensed import Condensed
 from tests.models import generated
 

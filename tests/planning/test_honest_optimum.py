@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import epiplan as ep
+from epiplan.planning.aims import POWER, aimed_risk
 from epiplan.planning.budget import Stop
-from epiplan.planning.formulation.reference import POWER, aimed_risk
 from epiplan.uncertainty import risk_interval
+from epiplan.verification.risk import confidence_of
 from tests.models import sir, sir_paths, uncertain_sir
 
 
@@ -142,5 +143,8 @@ def test_the_aim_is_confirmed_as_often_as_its_derivation_says(risk, verifying):
     aim = aimed_risk(risk, verifying, reference)
     # Sobol points are taken to be worth four times as many random ones.
     true = rng.binomial(4 * reference, aim, 2000) / (4 * reference)
-    highs = [risk_interval(int(count), verifying)[1] for count in rng.binomial(verifying, true)]
+    highs = [
+        risk_interval(int(count), verifying, confidence_of(0))[1]
+        for count in rng.binomial(verifying, true)
+    ]
     assert np.mean(np.array(highs) <= risk) == pytest.approx(POWER, abs=0.02)

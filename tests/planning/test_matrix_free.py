@@ -5,7 +5,7 @@ import pytest
 
 import epiplan as ep
 from epiplan.planning.budget import WORK
-from epiplan.planning.formulate import formulate
+from epiplan.planning.newton.formulate import formulate
 from epiplan.planning.transcription import choice
 from epiplan.planning.transcription.condensed import Condensed
 

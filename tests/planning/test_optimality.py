@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import epiplan as ep
-from epiplan.planning.formulate import formulate
+from epiplan.planning.newton.formulate import formulate
+from epiplan.planning.newton.stages import solve
 from epiplan.planning.pontryagin.optimality import check_optimality
-from epiplan.planning.search.stages import solve
 
 DRAIN = ep.Problem(
     time={"end": 2, "step": 0.04},

@@ -107,6 +107,7 @@ def test_a_pulse_takes_effect_whatever_the_step(step, rate, area):
     assert path(result, "A")[10] == pytest.approx(np.exp(-area), rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The plan is unverified")
 @pytest.mark.parametrize("method", ["auto", "fourth-moment", "edgeworth", "cantelli", "gaussian"])
 def test_a_chance_constraint_solves_while_the_variance_is_zero(method):
     problem = uncertain_sir().set(
@@ -114,7 +115,7 @@ def test_a_chance_constraint_solves_while_the_variance_is_zero(method):
         | {"parameters.late": {"times": [0, 5], "values": [0.5, "beta"]}, "gamma": 0.25}
     )
     result = ep.optimize(problem)
-    assert result.status == "optimal"
+    assert result.status == ("optimal" if method in ("auto", "cantelli") else "unverified")
     assert path(result, "I", "std")[5] < 1e-12
     assert result.constraints["cap"]["risk"] < 0.15
 

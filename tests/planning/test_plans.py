@@ -4,8 +4,8 @@ from scipy.optimize import minimize
 
 import epiplan as ep
 from benchmarks.groups import planning
-from epiplan.planning.formulate import formulate
-from epiplan.planning.search.stages import solve
+from epiplan.planning.newton.formulate import formulate
+from epiplan.planning.newton.stages import solve
 from epiplan.planning.transcription import condensing
 from epiplan.planning.transcription.condensing import Condensing
 from tests.models import sir, sir_paths, uncertain_sir

@@ -104,19 +104,13 @@ def test_too_few_samples_to_confirm_is_unverified():
         assert ep.optimize(problem).status == "unverified"
 
 
-def test_a_published_formula_that_understates_the_risk_is_reported():
-    result, paths = solve({"cap": {"require": "P(I <= 0.1) >= 0.8", "method": "gaussian"}})
-    report = result.constraints["cap"]
+def test_a_published_formula_that_understates_the_risk_is_not_called_optimal():
+    cap = {"require": "P(I <= 0.1) >= 0.8", "method": "gaussian"}
+    with pytest.warns(UserWarning, match='above the 20% asked for.*method = "auto"'):
+        result = ep.optimize(uncertain_sir(constraints={"cap": cap}))
+    report, paths = result.constraints["cap"], sir_paths(result.plan, BETA, GAMMA, parts=2)
     assert report["risk"] == pytest.approx((paths[::2] > 0.1).mean(axis=1).max(), abs=0.008)
-    assert not report["holds"]
-    assert any('method = "auto"' in warning for warning in result.warnings)
-
-
-def test_a_published_formula_that_is_far_off_is_not_called_optimal():
-    cap = {"require": "P(I <= 0.1) >= 0.95", "method": "gaussian"}
-    with pytest.warns(UserWarning, match="far above"):
-        result = ep.optimize(uncertain_sir(constraints={"cap": cap}, solver={"points": 1}))
-    assert result.status == "unverified"
+    assert (result.status, report["verdict"]) == ("unverified", "broken")
 
 
 def test_a_formula_on_a_peak_owns_up_when_refining_is_cut_short(monkeypatch):
@@ -125,7 +119,7 @@ def test_a_formula_on_a_peak_owns_up_when_refining_is_cut_short(monkeypatch):
         time={"end": 40, "step": 4}, constraints={"cap": cap}, solver={"tolerance": 1e-5}
     )
     monkeypatch.setattr(
-        "epiplan.planning.search.refinement.WORK", WorkLimits(refining_formula=1e9 / 12)
+        "epiplan.planning.newton.refinement.WORK", WorkLimits(refining_formula=1e9 / 12)
     )
     assert any("chance formula still moved" in text for text in ep.optimize(problem).warnings)
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from epiplan.planning.formulate import formulate
 from epiplan.planning.formulation.reference import Reference
+from epiplan.planning.newton.formulate import formulate
 from epiplan.simulation.simulator import Simulator
 from tests.models import uncertain_sir
 
@@ -32,7 +32,7 @@ def simulated(monkeypatch):
 
 def ranked(limits, level):
     search = formulate(uncertain_sir(constraints=limits))
-    program, reference = search.program, Reference.of(search.program, search.accuracy)
+    program, reference = search.program, Reference.of(search.program, search.accuracy, search.terms)
     values = np.full(program.variables.count, level)
     return program, reference, reference.after(reference.tails(program, values)), values
 

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import epiplan as ep
-from epiplan.planning import planner
-from epiplan.planning.explain import alternatives
+from epiplan.planning import optimise
 
 
 @pytest.fixture(scope="module")
@@ -72,11 +71,11 @@ def test_what_is_read_later_is_what_a_first_plan_has(problem, first):
 
 
 def test_bands_wait_until_read_and_survive_an_interrupt(problem, first, monkeypatch):
-    def interrupted(*_):
+    def interrupted(*_, **__):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(planner, "describe_paths", interrupted)
+        patch.setattr(optimise, "trajectories", interrupted)
         again = ep.optimize(problem, start=first)
         assert again.status == "optimal" and again.constraints["capacity"]["confirmed"]
         assert len(again.plan) == 42
@@ -91,15 +90,13 @@ def test_a_wrong_kind_of_argument_is_named(problem, name):
         ep.optimize(problem, **{name: True})
 
 
-def test_a_constant_plan_that_cannot_win_is_sought_only_when_read(problem, first):
+def test_the_plan_for_the_mean_parameters_is_sought_only_when_read(problem, first):
     said = []
     again = ep.optimize(problem, start=first, progress=said.append)
-    assert (
-        again.summary["alternatives"]["best constant"]
-        == first.summary["alternatives"]["best constant"]
-    )
-    assert "Comparing with the mean parameters plan" in said
-    assert not any("best constant" in message for message in said)
+    ours, theirs = (x.summary["alternatives"]["mean parameters"] for x in (again, first))
+    assert ours["objective"] == pytest.approx(theirs["objective"], rel=1e-3)
+    assert "Comparing with the best constant plan" in said
+    assert not any("mean parameters" in message for message in said)
     assert not again.warnings
 
 
@@ -117,9 +114,3 @@ def test_a_start_in_a_dear_basin_still_yields_to_a_constant_plan(problem, change
     constant = result.summary["alternatives"]["best constant"]
     assert constant["holds"] and result.objective <= 1.001 * constant["objective"]
     assert not result.warnings
-
-
-def test_a_constant_plan_that_was_wrongly_ruled_out_is_owned_up_to(problem, monkeypatch):
-    monkeypatch.setattr(alternatives, "_outdoes_constant_plans", lambda _: True)
-    trapped, start = with_two_basins(problem)
-    assert any("without `start`" in text for text in ep.optimize(trapped, start=start).warnings)

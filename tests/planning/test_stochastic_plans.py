@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import epiplan as ep
 from epiplan.model import build_model
-from epiplan.planning.stochastic.surface import Surface
+from epiplan.planning.searchers.surface import Surface
 
 SIR = ep.Problem(
     time={"end": 60, "step": 5},
@@ -64,7 +64,6 @@ def test_what_is_not_in_whole_people_is_refused(changes, words):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"controls.u": {"levels": [0, 1], "period": 1}}, "levels are not searched"),
         ({"constraints.few": "final(mean(A)) == 3"}, "cannot meet an equality"),
     ],
 )

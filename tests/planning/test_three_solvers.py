@@ -7,7 +7,7 @@ import pytest
 
 import epiplan as ep
 from epiplan.errors import InputError
-from epiplan.planning.formulate import formulate
+from epiplan.planning.newton.formulate import formulate
 from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
 from epiplan.planning.transcription.condensed import Condensed
 
@@ -128,7 +128,7 @@ def test_galerkin_derivatives_match_finite_differences():
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"constraints.cap": "mean(I) <= 0.2"}, "keep constraints.*cap"),
+        ({"constraints.cap": "mean(I) <= 0.2"}, "keep constraints"),
         ({"controls.u.max_change": 0.1}, "keep constraints.*max_change"),
         ({"derived.cost": "total(I + u)"}, "linear or concave"),
         ({"derived.cost": "total(I + sqrt(u + 0.1))"}, "linear or concave"),

@@ -23,13 +23,13 @@ def swept():
 @pytest.fixture
 def searches(monkeypatch):
     """Each search's cap, and whether it began warm."""
-    calls, find_plan = [], point.find_plan
+    calls, optimise = [], point.optimise
 
-    def counting(problem, warm, brief):
+    def counting(problem, terms, warm, brief):
         calls.append((problem.sections["parameters"]["cap"], warm is not None))
-        return find_plan(problem, warm=warm, brief=brief)
+        return optimise(problem, terms, warm, brief=brief)
 
-    monkeypatch.setattr(point, "find_plan", counting)
+    monkeypatch.setattr(point, "optimise", counting)
     return calls
 
 
@@ -103,13 +103,17 @@ def test_changed_data_is_not_mistaken_for_a_finished_point(tmp_path):
 
 
 def test_a_crash_is_a_row_and_is_tried_again(monkeypatch, tmp_path):
-    find_plan, options = point.find_plan, {"vary": {"cap": [0.1, 0.11]}, "checkpoint": tmp_path}
+    optimise, options = point.optimise, {"vary": {"cap": [0.1, 0.11]}, "checkpoint": tmp_path}
 
-    def crashing(problem, **more):
-        return 1 / 0 if problem.sections["parameters"]["cap"] == 0.1 else find_plan(problem, **more)
+    def crashing(problem, *rest, **more):
+        return (
+            1 / 0
+            if problem.sections["parameters"]["cap"] == 0.1
+            else optimise(problem, *rest, **more)
+        )
 
     with monkeypatch.context() as patch:
-        patch.setattr(point, "find_plan", crashing)
+        patch.setattr(point, "optimise", crashing)
         assert ep.sweep(small_problem(), **options).summary["points"] == {"failed": 1, "optimal": 1}
     assert ep.sweep(small_problem(), **options).summary["points"] == {"optimal": 2}
 

@@ -15,14 +15,12 @@ from epiplan.model import build_model
 from epiplan.outcomes.reproduction import BasicReproduction
 from epiplan.outcomes.serialise import INLINE
 from epiplan.planning.budget import Stop
-from epiplan.planning.decisions.evaluation import Evaluator
-from epiplan.planning.decisions.planner import needs_global_search
-from epiplan.planning.decisions.schedules import Schedules
-from epiplan.planning.decisions.trial import Terms
-from epiplan.planning.formulate import check_objective, formulate
-from epiplan.planning.rules.planner import open_policy
-from epiplan.planning.search.starts import initial_guess
-from epiplan.planning.stochastic.space import Space
+from epiplan.planning.newton.formulate import search_for
+from epiplan.planning.newton.starts import initial_guess
+from epiplan.planning.searcher import Terms
+from epiplan.planning.searchers import newton, searcher_for, surfaces
+from epiplan.planning.searchers.schedules import Schedules
+from epiplan.planning.space import Space
 from epiplan.policies.assembly import is_open, model_with_policy
 from epiplan.policies.feedback import derive_laws
 from epiplan.problem import Problem, describe_equations
@@ -34,6 +32,8 @@ from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
 
 @dataclass(frozen=True, kw_only=True)
 class SearchSize:
+    """The size of the program that Newton's method will solve."""
+
     method: str
     control_values: int
     constraint_rows: int
@@ -42,6 +42,8 @@ class SearchSize:
 
 @dataclass(frozen=True, kw_only=True)
 class Size:
+    """The size of the model, and of the samples that it will be simulated on."""
+
     states: int
     grid_times: int
     uncertain_inputs: int
@@ -53,6 +55,8 @@ class Size:
 
 @dataclass(frozen=True, kw_only=True)
 class Check:
+    """What `check` reports."""
+
     title: str
     commands: list[str]  # those that the problem is valid for
     equations: list[str]
@@ -65,21 +69,44 @@ class Check:
     warnings: list[str]
 
 
-def _policy_commands(problem: Problem) -> list[str]:
-    follows = not is_open(problem)
-    if follows:
+def _space(problem: Problem) -> Space | None:
+    """Return what `optimize` would search, or None for a problem that is only to be simulated."""
+    if problem.feedback and not problem.policy:
+        derive_laws(problem)
+        return None
+    if problem.policy and not is_open(problem):
         model_with_policy(problem)
-    try:
-        open_policy(problem)
-    except InputError:
-        if follows:
-            return ["simulate"]
-        raise
-    return ["optimize", "sweep", *["simulate"] * follows]
+        try:
+            return Space.of(problem)
+        except InputError:
+            return None
+    is_asked = problem.objective and (
+        problem.controls or any(x.is_open for x in problem.decisions.values())
+    )
+    return Space.of(problem) if is_asked or problem.policy else None
+
+
+def _search_size(space: Space) -> SearchSize | None:
+    """Refuse what the search would before it starts. Only Newton's method has a size to give."""
+    if space.has_levels:
+        Schedules(space)
+    if searcher_for(space) is surfaces:
+        surfaces.Coordinates(space)
+    if searcher_for(space) is not newton:
+        return None
+    search = search_for(space.model, Terms(space.problem.solver, Stop()))
+    program, transcription = search.program, search.solver.transcription
+    initial_guess(program)  # it refuses a model that cannot be integrated
+    return SearchSize(
+        method=transcription.name,
+        control_values=program.variables.count,
+        constraint_rows=program.scales.size - 1,
+        memory_bytes=int(transcription.memory(program)),
+    )
 
 
 def check(problem: Problem) -> Check:
-    """Refuses what `optimize` would, if there is an objective and a control to choose."""
+    """Describe a problem, and refuse what `optimize` would if there is something to choose."""
     model = build_model(problem)
     check_options(problem)
     check_size(model)
@@ -87,29 +114,11 @@ def check(problem: Problem) -> Check:
     commands = ["simulate", *(["fit"] if problem.fit or problem.data else [])]
     with sole_use_of_cores():
         rule, search_size = accuracy.rule(), None
-        if problem.policy:
-            commands = _policy_commands(problem) + commands[1:]
-        elif problem.objective and model.chance and (problem.controls or problem.decisions):
-            Space(problem)
-            commands = ["optimize", "sweep", *commands]
-        elif problem.objective and needs_global_search(problem):
-            check_objective(problem, model)
-            Schedules(Evaluator(model, Terms(problem.solver, Stop(), rough=True)).program)
-            commands = ["optimize", "sweep", *commands]
-        elif problem.objective and problem.controls and not problem.feedback:
-            search = formulate(problem)
-            program, transcription = search.program, search.solver.transcription
-            search_size = SearchSize(
-                method=transcription.name,
-                control_values=program.variables.count,
-                constraint_rows=program.scales.size - 1,
-                memory_bytes=int(transcription.memory(program)),
-            )
-            commands = ["optimize", "sweep", *commands]
-            initial_guess(program)  # refuses a model that cannot be integrated
-        elif problem.feedback:
-            derive_laws(problem)
-        elif not problem.fit:
+        if problem.policy and is_open(problem):
+            commands.remove("simulate")
+        if space := _space(problem):
+            commands, search_size = ["optimize", "sweep", *commands], _search_size(space)
+        elif not (problem.fit or problem.feedback or problem.policy):
             Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
         if not (problem.fit or problem.decisions):
             refuse_overdrafts(model, plan)

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import time
 
+from epiplan.analysis.options import check_options
 from epiplan.api.opening import require_problem
-from epiplan.api.planning import best_findings, delivered
+from epiplan.api.planning import delivered, described_optimum
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
-from epiplan.outcomes.findings import Progress, plan_of, silent
+from epiplan.outcomes.findings import Progress, silent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
-from epiplan.planning.decisions.planner import checked_model
-from epiplan.planning.decisions.trial import Terms, Trial
+from epiplan.planning.searcher import Terms
+from epiplan.planning.space import Space
 from epiplan.planning.worth.savings import check_worth, savings
 from epiplan.problem import Problem
 from epiplan.results import Result
@@ -40,12 +41,13 @@ def worth(problem: Problem, *, progress: Progress | None = None) -> Result:
     stop, progress = Stop.after(problem.solver.time_limit), progress or silent
     terms = Terms(problem.solver, stop, rough=True)
     with sole_use_of_cores(), stop.on_interrupt():
-        check_worth(checked_model(problem), terms, problem.place("parameters"))
-        findings, problem, model = best_findings(problem, progress, stop)
+        check_worth(Space.of(problem).model, terms, problem.place("parameters"))
+        check_options(problem)
+        optimum = described_optimum(problem, Terms(problem.solver, stop, progress))
+        findings, problem = optimum.findings, optimum.problem
         if findings.outcome.status in (Status.OPTIMAL, Status.UNVERIFIED):
             started = time.perf_counter()
-            base = Trial(0.0, {}, model, plan_of(findings.tables["plan"], model))
-            findings.add(savings(problem, base, terms, progress))
+            findings.add(savings(problem, optimum.strategy, terms, progress))
             findings.add(Outcome(seconds={"worth": time.perf_counter() - started}))
     findings.warnings += [
         f"'{name}' is planned with method = \"auto\" here, so that every plan has the same risk."

@@ -6,7 +6,6 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -23,21 +22,17 @@ from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
 from epiplan.model import Model
-from epiplan.outcomes.findings import Findings, Progress, Table, attempt, plan_of, silent
+from epiplan.outcomes.findings import Findings, Progress, Table, attempt, silent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
-from epiplan.planning.decisions.planner import find_choice, needs_global_search
-from epiplan.planning.explain.options import beside_options
-from epiplan.planning.planner import OnDraft, WarmStart, find_plan
-from epiplan.planning.rules.planner import find_policy
-from epiplan.planning.stochastic.planner import find_stochastic_plan
+from epiplan.planning.optimise import Optimum, optimise
+from epiplan.planning.searcher import Terms, WarmStart
 from epiplan.policies.assembly import is_open, rule_decisions, without_policy
 from epiplan.problem import Problem
 from epiplan.problem.plain import plain
 from epiplan.results import Draft, Result, frame_of, make_result
 from epiplan.simulation.accuracy import Accuracy
-from epiplan.simulation.simulator import resting_plan
 from epiplan.studies.curve import design_curve, trace_curve
 from epiplan.tables import read_plan
 from epiplan.verification.rebound import rebound
@@ -55,7 +50,7 @@ def optimize(
     on_draft: Callable[[Draft], object] | None = None,
     cancel: threading.Event | None = None,
 ) -> Result:
-    """The best plan, verified.
+    """Return the best plan, rule or decisions for a problem, verified.
 
     `start` is an earlier result to begin from; what only describes the new plan is then computed
     when first read. `on_draft` is given each plan that the search reaches, unverified. Setting
@@ -67,7 +62,7 @@ def optimize(
     raises a `KeyboardInterrupt` whose `result` is the best plan so far, verified.
     """
     require_problem(problem, "optimize")
-    warm = None if start is None else WarmStart(*_plan_columns(problem, start)[:2])
+    warm = None if start is None else _warm_start(problem, start)
     if on_draft is not None and not callable(on_draft):
         raise InputError("optimize: on_draft must be a function that takes one draft.")
     if cancel is not None and not hasattr(cancel, "is_set"):
@@ -82,60 +77,40 @@ def optimize(
         if on_draft:
             on_draft(Draft(frame_of(problem, "plan", plan), objective))
 
-    def search_from(option: WarmStart) -> tuple[Findings, Model]:
-        return best_findings(problem, report, stop, option)[::2]
-
     check_options(problem)
     design = None if curve is None else design_curve(problem, curve)
-    takes_a_start = not (
-        problem.policy or problem.dynamics.stochastic or needs_global_search(problem)
-    )
+    terms = Terms(problem.solver, stop, report, send if on_draft else None)
     with sole_use_of_cores(), stop.on_interrupt():
-        findings, decided, model = best_findings(problem, report, stop, warm, on_draft and send)
-        if problem.options and not stop.interrupted:
-            again = search_from if takes_a_start else None
-            findings = beside_options(problem, findings, model, again, report)
+        optimum = described_optimum(problem, terms, warm)
         if design:
-            findings.add(attempt("the curve", partial(trace_curve, design, findings, report, stop)))
+            tracing = partial(trace_curve, design, optimum, report, stop)
+            optimum.findings.add(attempt("the curve", tracing))
     stop.raise_if_cancelled()
-    return delivered("optimize", decided, findings, stop)
+    return delivered("optimize", optimum.problem, optimum.findings, stop)
 
 
-def best_findings(
-    problem: Problem,
-    progress: Progress,
-    stop: Stop,
-    warm: WarmStart | None = None,
-    on_draft: OnDraft | None = None,
-) -> tuple[Findings, Problem, Model]:
-    """By the planner that suits the problem; the problem with its decisions; and its model."""
-    if problem.policy:
-        findings, model = find_policy(problem, progress, stop=stop)
-    elif problem.dynamics.stochastic:
-        findings, problem, model = find_stochastic_plan(problem, progress, stop=stop)
-    elif needs_global_search(problem):
-        findings, problem, model = find_choice(problem, progress, stop=stop)
-    else:
-        findings, candidate = find_plan(
-            problem, progress, warm, stop=stop, on_draft=on_draft, lazy=warm is not None
-        )
-        model = replace(candidate.search.model, grid=candidate.search.steps)
-    plan = resting_plan(model) if problem.policy else plan_of(findings.tables["plan"], model)
-    if problem.decisions:
-        solved = findings.solved or problem
-        values = {name: spec.current for name, spec in solved.decisions.items()}
-        findings.add(Outcome(decisions=values))
-        findings.solved = solved.set(
-            {f"decisions.{k}": x.chosen for k, x in solved.decisions.items()}
-        )
-    _describe(findings, problem, model, plan)
-    if warm is None:
+def described_optimum(problem: Problem, terms: Terms, warm: WarmStart | None = None) -> Optimum:
+    """Return the optimum with its descriptions. A re-plan leaves those until they are read."""
+    optimum = optimise(problem, terms, warm)
+    findings, strategy = optimum.findings, optimum.strategy
+    _describe(findings, optimum.problem, strategy.model, strategy.plan)
+    if warm is None or problem.policy or problem.options:
+        terms.progress("Simulating the trajectories")
         findings.finish()
-    return findings, problem, model
+    return optimum
+
+
+def _warm_start(problem: Problem, start: Any) -> WarmStart:
+    """Return what a search can take from an earlier result, or from a plan given in any form."""
+    times, columns, _ = _plan_columns(problem, start)
+    if not isinstance(start, Result):
+        return WarmStart({"time": times} | columns)
+    rules = plain(start.solved.sections.get("policy", {}))
+    return WarmStart({"time": times} | columns, start._outcome.decisions or {}, rules)
 
 
 def delivered(command: str, problem: Problem, findings: Findings, stop: Stop) -> Result:
-    """The result, or the exception that carries it."""
+    """Return the result, or raise the exception that its status calls for and that carries it."""
     result = make_result(command, problem, findings)
     status, message = findings.outcome.status, findings.outcome.message or ""
     if stop.interrupted:

@@ -40,6 +40,7 @@ from epiplan.problem import (
     elements_of,
 )
 from epiplan.problem.draws import stem_of
+from epiplan.problem.policy import FormulaSpec
 from epiplan.uncertainty import Inputs
 
 _ANY_INPUT = 0.618  # a value at which no expression is likely to vanish by chance
@@ -333,7 +334,10 @@ class ModelBuilder:
     def with_levels(self, spec: ControlSpec, control: Control, levels: np.ndarray) -> Control:
         """Unless `rest` is given, it rests at the level nearest to 0."""
         place = self.problem.place("controls", spec.name)
-        if self.follows_law(spec.name) or spec.name in self.problem.policy:
+        rule = self.problem.policy.get(spec.name)
+        # A rule of 0 only follows its baseline, which is how a schedule stands beside other rules.
+        is_schedule = isinstance(rule, FormulaSpec) and all(x.text == "0" for x in rule.formulas)
+        if self.follows_law(spec.name) or (rule and not is_schedule):
             raise InputError(
                 f"{place}.levels: a control that follows a law or a policy needs `min` and `max`. "
                 "For a policy that keeps to a few levels, use `tiers`."

@@ -1,1 +1,1 @@
-"""Finding a plan. Start at `planner.py`."""
+"""Finding a plan, a rule or a set of decisions. Start at `optimise.py`."""

@@ -14,6 +14,8 @@ from epiplan.errors import Cancelled
 
 # Seconds. About twice the slowest problem of the risk study, on one thread.
 DEFAULT_TIME_LIMIT = 300.0
+# A limit that is broken by up to this share of its bound counts as kept: solvers round so much.
+FEASIBLE = 2e-5
 
 
 @dataclass(frozen=True)

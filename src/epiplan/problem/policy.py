@@ -12,6 +12,7 @@ from epiplan.problem.entry import Entry
 from epiplan.problem.schema import (
     DURATION,
     EXPRESSION,
+    FLAG,
     NAME,
     NUMBERS,
     POSITIVE,
@@ -122,6 +123,11 @@ class TiersSpec(Keys):
         NUMBERS, "The threshold for each step up. If it is left out, `optimize` chooses it."
     )
     down: tuple[float, ...] | None = key(NUMBERS, "The threshold for each step down, likewise.")
+    trial: bool = key(
+        FLAG,
+        "Whether the search may put a `down` above its `up`, which relaxes a measure on trial.",
+        False,
+    )
 
     def checked(self, context: Context) -> Self:
         """Require distinct levels, and one threshold for each step, in order."""

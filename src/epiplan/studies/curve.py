@@ -23,7 +23,7 @@ from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Curve, CurveAxis
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
-from epiplan.planning.planner import WarmStart
+from epiplan.planning.optimise import Optimum
 from epiplan.problem import Element, Problem
 from epiplan.spelling import suggestion
 from epiplan.studies.point import PointOutcome, solve_point
@@ -37,6 +37,8 @@ _DIGITS = 12  # of a value, to drop the rounding errors of products
 
 @dataclass(frozen=True)
 class CurveDesign:
+    """The points of a curve, and how to restate the limit at each."""
+
     problem: Problem
     curve: Curve
     chosen: float
@@ -46,7 +48,7 @@ class CurveDesign:
 
 
 def design_curve(problem: Problem, request: object) -> CurveDesign:
-    """From `risk`, `cap`, or either followed by `:NAME`. Refuses before anything is solved."""
+    """Read a request, `risk` or `cap` with an optional `:NAME`, before anything is solved."""
     kind, _, name = (part.strip() for part in str(request).partition(":"))
     if kind not in list(CurveAxis):
         raise InputError(
@@ -169,14 +171,13 @@ def _with(node: ex.Node, place: int, operand: ex.Node) -> ex.Node:
     return replace(node, operands=(*node.operands[:place], operand, *node.operands[place + 1 :]))
 
 
-def trace_curve(design: CurveDesign, chosen: Findings, progress: Progress, stop: Stop) -> Findings:
-    """`chosen` is what optimising the problem itself found."""
-    found, name = chosen.outcome, design.curve.constraint
+def trace_curve(design: CurveDesign, chosen: Optimum, progress: Progress, stop: Stop) -> Findings:
+    """Solve the curve's other points. `chosen` is what optimising the problem itself found."""
+    found, name = chosen.findings.outcome, design.curve.constraint
     own = PointOutcome(found.status, found.message or "", found.objective, found.constraints)
     points, start = {design.chosen: own}, None
-    if found.status is Status.OPTIMAL and found.numerics and found.numerics.starts == 1:
-        plan = {key: np.asarray(column) for key, column in chosen.tables["plan"].items()}
-        start = WarmStart(plan.pop("time"), plan)
+    if found.status is Status.OPTIMAL and (chosen.found.numerics.starts or 1) == 1:
+        start = replace(chosen.found.start, memory=None)
     total, warnings = sum(map(len, design.chains)), []
     for chain in design.chains:
         neighbour = None

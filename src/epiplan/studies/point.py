@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import os
 import traceback
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-
-import numpy as np
+from dataclasses import dataclass, field
 
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
@@ -16,27 +13,18 @@ from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.findings import doubted
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import Status
-from epiplan.planning.decisions.planner import find_choice, needs_global_search
-from epiplan.planning.planner import WarmStart, find_plan
-from epiplan.planning.rules.planner import find_policy
-from epiplan.planning.stochastic.planner import find_stochastic_plan
-from epiplan.planning.transcription.solver import Solution, SolveStatus
+from epiplan.planning.budget import Stop
+from epiplan.planning.optimise import optimise
+from epiplan.planning.searcher import Terms, WarmStart
+from epiplan.planning.searchers.newton import neighbourly
+from epiplan.planning.transcription.solver import Solution
 from epiplan.problem import Problem
-
-
-@dataclass(frozen=True, eq=False)
-class _Optimum:
-    """As much of a solution as a neighbour needs to start from it."""
-
-    values: np.ndarray
-    multipliers: np.ndarray
-    bound_multipliers: np.ndarray
-    cost: float
-    violation: float
 
 
 @dataclass(frozen=True)
 class PointOutcome:
+    """What was found at one point of a sweep or a curve."""
+
     status: Status
     message: str = ""
     objective: float | None = None
@@ -45,7 +33,7 @@ class PointOutcome:
     seconds: Mapping[str, float] = field(default_factory=dict)
     iterations: int = 0
     plan: dict[str, list[float]] = field(default_factory=dict)
-    solution: _Optimum | None = None  # if a neighbour may start from it
+    solution: Solution | None = None  # if a neighbour may start from it
     decisions: Mapping[str, float] = field(default_factory=dict)
 
     @property
@@ -57,11 +45,11 @@ class PointOutcome:
 def solve_point(
     problem: Problem, neighbour: PointOutcome | None, start: WarmStart | None = None
 ) -> PointOutcome:
-    """From the neighbour's solution if it has one, or else from `start`."""
+    """Solve a point from its neighbour's solution if that has one, or else from `start`."""
     try:
         with sole_use_of_cores():
             if neighbour and neighbour.solution:
-                start = _warm_start(neighbour.plan, neighbour.solution)
+                start = WarmStart(neighbour.plan, memory=neighbour.solution)
             if start:
                 outcome = _attempt(problem, start)
                 if outcome.status == Status.OPTIMAL:
@@ -76,22 +64,13 @@ def solve_point(
 
 def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
     try:
-        if problem.policy:
-            findings, candidate = find_policy(problem, brief=True)[0], None
-        elif problem.dynamics.stochastic:
-            findings, candidate = find_stochastic_plan(problem, brief=True)[0], None
-        elif needs_global_search(problem):
-            findings, candidate = find_choice(problem, brief=True)[0], None
-        else:
-            findings, candidate = find_plan(problem, warm=warm, brief=True)
+        terms = Terms(problem.solver, Stop.after(problem.solver.time_limit))
+        optimum = optimise(problem, terms, warm, brief=True)
     except InputError as error:
         return PointOutcome(Status.INVALID, str(error))
+    findings = optimum.findings
     found = doubted(findings.outcome, problem.draws.doubts)
-    solution = candidate and candidate.solution
     usable = found.status in (Status.OPTIMAL, Status.UNVERIFIED)
-    # Where there were signs of several optima, one point's basin says little about the next's.
-    single = candidate and candidate.starts == 1 and not candidate.solution.nonconvex
-    trusted = found.status is Status.OPTIMAL and single
     return PointOutcome(
         found.status,
         found.message or "",
@@ -101,12 +80,6 @@ def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
         found.seconds,
         (found.numerics and found.numerics.iterations) or 0,
         to_json(findings.tables["plan"]) if usable else {},
-        _Optimum(*(getattr(solution, part.name) for part in fields(_Optimum))) if trusted else None,
+        neighbourly(optimum.found.memory) if found.status is Status.OPTIMAL else None,
         (found.decisions or {}) if usable else {},
     )
-
-
-def _warm_start(plan: dict[str, list[float]], optimum: _Optimum) -> WarmStart:
-    columns = {name: np.array(values) for name, values in plan.items()}
-    solution = Solution(status=SolveStatus.CONVERGED, **copy.deepcopy(vars(optimum)))
-    return WarmStart(columns.pop("time"), columns, solution)

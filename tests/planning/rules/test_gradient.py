@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from epiplan.planning.budget import Stop
-from epiplan.planning.rules.search import PolicySearch
-from epiplan.planning.rules.unknowns import Unknowns
+from epiplan.planning.rules.task import Smooth
+from epiplan.planning.searcher import Terms
+from epiplan.planning.searchers.rules import RuleSearch
+from epiplan.planning.space import Space
 from tests.policies.wards import wards
 
 SECOND = {
@@ -22,13 +24,14 @@ SECOND = {
 
 @pytest.mark.parametrize("changes", [{}, pytest.param(SECOND, marks=pytest.mark.slow)])
 def test_the_gradient_matches_differences(changes):
-    unknowns = Unknowns(wards({"sees": ["admitted"]}, **changes))
-    (start,) = PolicySearch(unknowns, Stop(), print)._starts(60)
-    task, generator = start.task, np.random.default_rng(1)
-    steps = task.whitening(start.point)
-    point = start.point + 0.03 * steps @ generator.standard_normal(unknowns.size)
-    jacobian = task.average.jacobian(*task.smooth(point)) @ unknowns.basis
+    space = Space.of(wards({"sees": ["admitted"]}, **changes))
+    task, level = RuleSearch(space, Terms(space.problem.solver, Stop())).first_task(60)
+    unknowns, generator, smooth = space.rules, np.random.default_rng(1), Smooth(task)
+    steps = task.whitening(unknowns.constant(level))
+    point = unknowns.constant(level) + 0.03 * steps @ generator.standard_normal(unknowns.size)
+    smooth.values(point)
+    jacobian = smooth.jacobian(point)
     for direction in (steps @ generator.standard_normal((unknowns.size, 2))).T:
-        above, below = (task.smooth(point + h * direction)[2].values for h in (1e-7, -1e-7))
+        above, below = (smooth.values(point + h * direction) for h in (1e-7, -1e-7))
         assert np.abs(jacobian @ direction).min() > 1e-5
         assert jacobian @ direction == pytest.approx((above - below) / 2e-7, rel=1e-3)

@@ -60,11 +60,15 @@ class NlpFunctions:
         for index, control in enumerate(model.controls):
             order = variables.columns[:, index]
             changes = np.flatnonzero((order[:-1] >= 0) & (order[1:] > order[:-1]))
-            if control.max_change is not None and changes.size:
-                step = chosen[order[changes + 1].tolist()] - chosen[order[changes].tolist()]
-                rows.append(ca.vertcat(step, -step) * variables.span[index] - control.max_change)
-                bounds.append(ca.SX.ones(2 * changes.size) * control.max_change)
-                times.append(np.tile(model.grid[changes + 1], 2))
+            steps = {int(k) + 1: chosen[int(order[k + 1])] - chosen[int(order[k])] for k in changes}
+            if control.before is not None and order[0] >= 0:
+                in_force = (control.before - control.low) / variables.span[index]
+                steps[0] = chosen[int(order[0])] - in_force
+            if control.max_change is not None and steps:
+                step = column(steps.values()) * variables.span[index]
+                rows.append(ca.vertcat(step, -step) - control.max_change)
+                bounds.append(ca.SX.ones(2 * len(steps)) * control.max_change)
+                times.append(np.tile(model.grid[list(steps)], 2))
                 self.names.append(f"{control.name}.max_change")
 
         self.limit = np.repeat(np.arange(len(rows)), [row.numel() for row in rows]).astype(int)

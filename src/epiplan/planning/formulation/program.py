@@ -86,7 +86,7 @@ class TranscribedNlp:
             if endpoints.size and not any(same):
                 arguments.append(statistic.argument)
             output = same.index(True) if any(same) else max(len(arguments) - 1, 0)
-            estimator, bandwidth = _first_estimator(statistic, rule)
+            estimator, bandwidth = first_estimator(statistic, rule.size)
             zeros = np.zeros(endpoints.size)
             averages.append(
                 SampleAverage(
@@ -298,11 +298,14 @@ def noise_of(statistic: Statistic) -> float:
     return _NOISE * statistic.size if isinstance(statistic, ChanceBound) else 0.0
 
 
-def _first_estimator(statistic: Statistic, rule: Rule) -> tuple[Estimator, float]:
-    """Statistics of tails start from a normal approximation, which samples then replace."""
+def first_estimator(statistic: Statistic, nodes: int) -> tuple[Estimator, float]:
+    """Return how to estimate a statistic on so many cubature nodes, and that estimator's setting.
+
+    A statistic of a tail starts from a normal approximation, which samples later replace.
+    """
     if statistic.kind in ("var", "std", "probability"):
         return Moments(statistic.kind), 0.0
-    if statistic.kind == "mean" or rule.size == 1:
+    if statistic.kind == "mean" or nodes == 1:
         return Mean(), 0.0
     if isinstance(statistic, ChanceBound) and statistic.method != "auto":
         formula, bandwidth = published_bound(statistic.method, statistic.risk)

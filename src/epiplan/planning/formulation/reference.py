@@ -1,28 +1,18 @@
-"""Reference values of the statistics under one plan, to which the search's estimates are shifted.
+"""Reference values of the statistics under one plan, to which the Newton search is shifted.
 
-Tails come from a large scrambled Sobol sample, and moments from a fine cubature rule, both
-simulated with exact peaks and short steps.
-
-Why a plan that may risk 5% measures about 4.7%. Verification confirms a risk r when the upper end
-of its interval from n fresh samples, about p + z s / sqrt(n) with s = sqrt(r (1 - r)), is below r.
-The measured p differs from the risk a that the search aims at by two independent errors: its own,
-of variance s^2 / n, and that of the m reference samples, of variance c s^2 / m. So the plan is
-confirmed with probability `POWER` if
-
-    a = r - s (z / sqrt(n) + z_POWER sqrt(1 / n + c / m)).
+Tails come from a large scrambled Sobol sample, and moments from a fine cubature rule. Both are
+simulated by the `Simulator` that verification uses, with exact peaks and short steps.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 
 import numpy as np
 
 from epiplan.engine import consume_beside
-from epiplan.planning.budget import WORK
+from epiplan.planning.aims import aimed_risk, reference_size
 from epiplan.planning.formulation.program import (
     SampleAverage,
     TranscribedNlp,
@@ -36,6 +26,7 @@ from epiplan.planning.formulation.tail_estimate import (
     TailStream,
     contenders_and_guards,
 )
+from epiplan.planning.searcher import Terms
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import ChanceBound
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator, pilot_samples
@@ -43,27 +34,8 @@ from epiplan.simulation.summaries import jumps
 from epiplan.uncertainty import Rule
 from epiplan.verification.assessment import SAMPLED_TIME_TOLERANCE
 
-CONFIDENCE, POWER = 0.95, 0.945
-# c above: the variance of a share among Sobol points, relative to random ones, on hard problems.
-_SOBOL_VARIANCE = 0.25
-# Too few samples to confirm anything must not drive the aim to zero.
-_LEAST_AIM = 0.25
-# Reference samples in the rarest tail: if they are affordable, and in any case.
-_WANTED_IN_TAIL, _FEWEST_IN_TAIL = 600, 200
-_FEWEST_SAMPLES, _USUAL_SAMPLES, _MOST_SAMPLES = 2**13, 2**15, 2**21
-# A search that only yields an alternative to compare with takes this share of the samples.
-_ROUGH_SHARE = 1 / 8
 # Past this share, simulating only the samples that matter is not worth its risk of a second try.
 _MOST_SCREENED = 0.6
-RAREST_TAIL = 1e-9
-
-
-def aimed_risk(risk: float, verifying: int, reference: int) -> float:
-    """The `a` of this module's formula, from r, n and m."""
-    z, z_power = (NormalDist().inv_cdf(p) for p in ((1 + CONFIDENCE) / 2, POWER))
-    noise = math.sqrt(1 / verifying + _SOBOL_VARIANCE / reference)
-    margin = math.sqrt(risk * (1 - risk)) * (z / math.sqrt(verifying) + z_power * noise)
-    return max(risk - margin, _LEAST_AIM * risk)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,21 +45,19 @@ class Reference:
     earlier: dict[int, TailEstimate] | None = None  # under a plan near the next
 
     @classmethod
-    def of(cls, program: TranscribedNlp, accuracy: Accuracy, *, rough: bool = False) -> Reference:
+    def of(cls, program: TranscribedNlp, accuracy: Accuracy, terms: Terms) -> Reference:
+        """Draw the sample, and set the level that each tail is aimed at."""
         statistics = {i: program.averages[i].statistic for i in tail_indices(program)}
-        rarest = max(min(tail_share(s.level) for s in statistics.values()), RAREST_TAIL)
-        wanted = min(max(_WANTED_IN_TAIL / rarest, _USUAL_SAMPLES), _MOST_SAMPLES)
-        affordable = max(
-            WORK.reference / program.simulation_work, _FEWEST_IN_TAIL / rarest, _FEWEST_SAMPLES
-        )
-        count = 2 ** math.ceil(math.log2(min(wanted, affordable) * (_ROUGH_SHARE if rough else 1)))
+        rarest = min((tail_share(s.level) for s in statistics.values()), default=NEAR_THRESHOLD)
+        count = reference_size(rarest, program.simulation_work, rough=terms.rough)
         levels = {
-            i: 1 - aimed_risk(s.risk, accuracy.samples, count)
+            i: 1 - aimed_risk(s.risk, accuracy.samples, count, noisy=accuracy.samples_moments)
             if isinstance(s, ChanceBound)
             else s.level
             for i, s in statistics.items()
         }
-        return cls(program.model.inputs.quasi_random(count, accuracy.seed), levels)
+        samples = program.model.inputs.quasi_random(count, accuracy.seed)
+        return cls(samples, levels).tightened(program, terms.risk_factors)
 
     def leading(self, share: float) -> Reference:
         """Its first samples alone."""
@@ -98,7 +68,7 @@ class Reference:
         is_whole = all(tail.ranks.size == self.samples.shape[1] for tail in tails.values())
         return replace(self, earlier=tails) if is_whole else self
 
-    def tightened(self, program: TranscribedNlp, factors: dict[str, float]) -> Reference:
+    def tightened(self, program: TranscribedNlp, factors: Mapping[str, float]) -> Reference:
         """Aiming at these multiples of the named chance constraints' present risks."""
         levels = dict(self.levels)
         for i, level in self.levels.items():
@@ -109,6 +79,8 @@ class Reference:
 
     @np.errstate(all="ignore")
     def tails(self, program: TranscribedNlp, values: np.ndarray) -> dict[int, TailEstimate]:
+        if not self.levels:
+            return {}
         averages = [program.averages[i] for i in self.levels]
         simulator = _simulator(program, values, averages, pilot_samples(program.model))
         count, earlier = self.samples.shape[1], self.earlier

@@ -18,6 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epiplan.planning.aims import RAREST_TAIL
 from epiplan.planning.budget import WORK
 from epiplan.planning.formulation.estimators import (
     Compressed,
@@ -28,7 +29,7 @@ from epiplan.planning.formulation.estimators import (
     TailMean,
 )
 from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp, noise_of
-from epiplan.planning.formulation.reference import RAREST_TAIL, Reference, tail_share
+from epiplan.planning.formulation.reference import Reference, tail_share
 from epiplan.planning.formulation.tail_estimate import TailEstimate
 
 # Samples in the tail, for one, two, three and more inputs. With fewer, the plan fits their quirks.
@@ -66,7 +67,7 @@ FINE = Level(effort=1, bandwidth=0.75)
 def ranking_share(reference: Reference) -> float:
     """The least share of the reference, a power of two, that holds all which `FINE` may choose."""
     inputs, count = reference.samples.shape
-    rarest = max(min(map(tail_share, reference.levels.values())), RAREST_TAIL)
+    rarest = max(min(map(tail_share, reference.levels.values()), default=0.5), RAREST_TAIL)
     chosen = _in_tail(inputs) / rarest / count
     return float(2 ** np.ceil(np.log2(np.clip(chosen, ROUGH.effort, 1))))
 
@@ -83,6 +84,8 @@ def with_tail_samples(
     level: Level,
 ) -> TranscribedNlp:
     """The offsets are left to the caller."""
+    if not tails:
+        return program
     along_paths = any(program.averages[i].endpoints.size > 1 for i in tails)
     affordable = WORK.tail_derivatives / program.work
     if affordable < _FEWEST_SAMPLES and all(reference.levels.values()):

@@ -9,6 +9,7 @@ import numpy as np
 
 from epiplan.model import Model
 from epiplan.model.model import Control
+from epiplan.problem import SAME_TIME
 from epiplan.simulation.simulator import resting_plan
 
 
@@ -75,3 +76,27 @@ def _periods(
     else:
         period = np.searchsorted(steps, middles)
     return np.where((middles > start) & (middles < end) & (control.high > control.low), period, -1)
+
+
+def regridded(plan: np.ndarray, times: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Return a plan whose rows begin at `times` with a row for each interval of `grid`."""
+    middles = (grid[:-1] + grid[1:]) / 2
+    return plan[np.clip(np.searchsorted(times, middles, side="right") - 1, 0, len(plan) - 1)]
+
+
+def needed_times(model: Model, variables: Variables) -> np.ndarray:
+    """Return the times of the grid at which a search among many samples must stop.
+
+    Limits on whole-horizon peaks and totals read only their last time, so the steps between two
+    changes of a control can be as long as accuracy allows.
+    """
+    grid, has_tails = model.grid, any(s.level or s.kind == "probability" for s in model.statistics)
+    if model.aggregates or not (model.policy or (model.inputs.dimension and has_tails)):
+        return grid
+    needed = np.ones(grid.size, bool)
+    needed[1:-1] = np.diff(np.hstack([variables.columns, variables.base]), axis=0).any(axis=1)
+    needed[model.end_index] = True
+    rounding = SAME_TIME * (grid[-1] - grid[0])
+    for first, last in [limit.during for limit in model.constraints]:
+        needed |= (grid >= first - rounding) & (grid <= last + rounding)
+    return grid[needed]

@@ -1,10 +1,10 @@
 """Perfect information: the cost if each epidemic were known in full before it began.
 
-Each of a few hundred epidemics gets levels of its own, and all are chosen together by an augmented
-Lagrangian (Nocedal and Wright, Numerical Optimization, section 17.4) and L-BFGS-B. A chance limit
-is required of each epidemic by itself, and is then waived for the dearest, up to the risk allowed.
-Other limits bind the epidemics together, as they do for a policy. The levels may be anything within
-the controls' bounds, so no form of rule can do better, but for the noise of so small a sample.
+Each of a few hundred epidemics gets levels of its own, and all are chosen together by the augmented
+Lagrangian of `nlp/`. A chance limit is required of each epidemic by itself, and is then waived for
+the dearest, up to the risk allowed. Other limits bind the epidemics together, as they do for a
+policy. The levels may be anything within the controls' bounds, so no form of rule can do better,
+but for the noise of so small a sample.
 """
 
 from __future__ import annotations
@@ -12,161 +12,164 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import scipy  # which loads `optimize` only when it is used
 
-from epiplan.planning.budget import Stop
+from epiplan.nlp.lagrangian import AugmentedLagrangian
+from epiplan.nlp.problem import Nlp
+from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.plans import Alternative
 from epiplan.planning.rules.gradient import sweep_back
-from epiplan.planning.rules.sample_average import SampleAverage
-from epiplan.planning.rules.search import Candidate
+from epiplan.planning.rules.sample_average import RuleSample
+from epiplan.planning.rules.task import Task
+from epiplan.planning.searcher import objective_of
 from epiplan.policies.rule import Series
 from epiplan.simulation.closed_loop import Recorded
-from epiplan.simulation.reformulation import ChanceBound
 
-_EPIDEMICS, _FEWEST_EPIDEMICS, _MOST_VARIABLES = 256, 64, 20_000
-# For each round, the weight of the penalty and the iterations. The waiver is set after the first.
-_ROUNDS = ((3.0, 30), (10.0, 30), (30.0, 30), (100.0, 20))
+PERFECT_INFORMATION = "perfect information"
+_EPIDEMICS = 256
+_FEWEST_EPIDEMICS = 64
+_MOST_VARIABLES = 20_000
+# The answer is wanted to about 1%, so the rounds are few and short, and the penalty always grows.
+_METHOD = AugmentedLagrangian(
+    max_iterations=30, memory=6, margin=0, growth=3, progress=0, stationarity=1e-5
+)
+_FIRST_PENALTY = 3.0  # for each epidemic
 _UNMET = 0.05  # as a share of a bound: a limit that ends further off leaves no answer
 
 
-def perfect_information(candidate: Candidate, stop: Stop) -> float | None:
-    """It starts from the candidate's levels."""
-    problem = _Foresight(candidate)
-    levels = problem.start
-    for number, (weight, iterations) in enumerate(_ROUNDS):
-        if stop.reached:
-            return None
-        problem.weight = weight
-        levels = scipy.optimize.minimize(
-            problem,
-            levels,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(0, 1),
-            options={"maxiter": iterations, "maxfun": 2 * iterations, "maxcor": 6},
-        ).x
-        problem.update(levels, waive=number == 0)
-    return problem.cost if problem.excess < _UNMET and np.isfinite(problem.cost) else None
+def perfect_information(task: Task, point: np.ndarray) -> Findings:
+    """Return the alternative with foresight, if it can be found from the rule at this point."""
+    problem = _Foresight(task, point)
+    unit = max(abs(problem.values(problem.start)[0]), 1)
+    first = replace(_METHOD, max_rounds=1, first_penalty=_FIRST_PENALTY / unit)
+    found = first.solve(problem, problem.start, lambda: task.stop.reached)
+    problem.waive(found.point)
+    found = replace(found, multipliers=found.multipliers * problem.held)
+    unit = max(abs(problem.values(found.point)[0]), 1)
+    later = replace(_METHOD, max_rounds=3, first_penalty=5 * _FIRST_PENALTY / unit)
+    found = later.solve(problem, found, lambda: task.stop.reached)
+    values = problem.values(found.point)
+    # The multipliers price what it would cost to mend the last small breaches.
+    cost = (values[0] + found.multipliers @ values[1:]) / problem.count * problem.sample.cost_size
+    if task.stop.reached or not (np.isfinite(cost) and problem.breach(values) < _UNMET):
+        return Findings()
+    alternative = Alternative(objective_of(problem.sample.model, float(cost)), {})
+    return Findings(outcome=Outcome(alternatives={PERFECT_INFORMATION: alternative}))
 
 
-class _Foresight:
-    """Variables are shaped (periods of every control, epidemics), each scaled to [0, 1]."""
+class _Foresight(Nlp):
+    """Its variables are shaped (periods of every control, epidemics), each scaled to [0, 1].
 
-    def __init__(self, candidate: Candidate) -> None:
-        unknowns, model = candidate.task.unknowns, candidate.model
-        self.policy = policy = unknowns.policy
-        sizes = [x.times.size for x in policy.controls]
-        count = max(min(_EPIDEMICS, _MOST_VARIABLES // sum(sizes)), _FEWEST_EPIDEMICS)
-        samples = model.inputs.quasi_random(count, unknowns.problem.solver.seed)
-        # With rounded peaks, since each epidemic ends up running along its limit.
-        average = SampleAverage.of(model, samples, smooth=True)
-        average = replace(average, sizes=candidate.task.average.sizes)
-        self.average, self.weight, self.cost, self.excess = average, 0.0, np.nan, np.inf
+    The cost and the rows are summed over the epidemics, so that each one's slopes are of order one.
+    The rows are the limits that they share, and then each epidemic's own, shaped (rows, epidemics).
+    """
 
-        controls = [x.control for x in policy.controls]
-        self.low, self.span = (
-            np.repeat(x, sizes)[:, None]
-            for x in ([c.low for c in controls], [c.high - c.low for c in controls])
-        )
-        self.rests = np.array([c.rest for c in controls])[:, None]
-        firsts = np.cumsum(sizes) - sizes
-        # By stop and control, the row in force, or -1 at rest.
-        self.rows = np.array(
+    def __init__(self, task: Task, point: np.ndarray) -> None:
+        policy, world = task.unknowns.policy, task.samples[0].world
+        sizes, numbers = [x.times.size for x in policy.controls], task.unknowns.written(point)
+        self.count = count = max(min(_EPIDEMICS, _MOST_VARIABLES // sum(sizes)), _FEWEST_EPIDEMICS)
+        # Peaks are rounded, since each epidemic ends up running along its limit.
+        sample = RuleSample.of(world, numbers, world.reference[:, :count], smooth=True)
+        self.sample = replace(sample, cost_size=task.samples[0].cost_size)
+        controls, firsts = [x.control for x in policy.controls], np.cumsum(sizes) - sizes
+        self._low = np.repeat([c.low for c in controls], sizes)[:, None]
+        self._span = np.repeat([c.high - c.low for c in controls], sizes)[:, None]
+        self._rests = np.array([c.rest for c in controls])[:, None]
+        # By stop and control, the period in force, or -1 at rest.
+        self._periods = np.array(
             [
                 [-1 if p is None else k + p for k, p in zip(firsts, x.periods, strict=True)]
                 for x in policy.timetable
             ]
         )
-        self.most_change = np.repeat(
-            [np.inf if c.max_change is None else c.max_change for c in controls], sizes
-        )[:, None]
-        self.most_change[firsts] = np.inf
-        history = average.run(unknowns.written(candidate.point))[0].history
-        levels = np.vstack([np.array(x) for x in history.series[Series.LEVELS]])
-        self.start = np.nan_to_num((levels - self.low) / np.where(self.span, self.span, 1)).ravel()
-
-        # By limit: the statistic of a chance limit, the multipliers, and who must keep it.
-        bounds = {
-            x.symbol.element_hash(): k
-            for k, x in enumerate(average.model.statistics)
-            if isinstance(x, ChanceBound)
-        }
-        self.chances = [bounds.get(x.left.element_hash()) for x in average.model.constraints]
-        self.multipliers: list[np.ndarray | float] = [0.0 for _ in self.chances]
-        self.held = np.ones((len(self.chances), count))
-
-    def __call__(self, variables: np.ndarray) -> tuple[float, np.ndarray]:
-        """The augmented Lagrangian, summed over the epidemics, and its gradient."""
-        average, count = self.average, self.average.weights.size
-        levels = self.low + self.span * variables.reshape(-1, count)
-        recorded = [np.where(rows[:, None] < 0, self.rests, levels[rows]) for rows in self.rows]
-        with np.errstate(all="ignore"):
-            paths = average.loop.run(
-                average.mesh, average.samples, Recorded(recorded), keep_states=True
-            )
-        self.outputs, self.point = paths.outputs, average.point(paths.outputs)
-        value, mix = float(self.point.values[0]), np.eye(self.point.values.size)[0]
-        own = np.zeros(paths.outputs.shape)
-        for limit, (excess, slope) in enumerate(self._excesses()):
-            force = np.maximum(self.multipliers[limit] + self.weight * excess, 0)
-            if (statistic := self.chances[limit]) is None:
-                value += float(force**2) / (2 * self.weight)
-                mix[1 + limit] = force
-            else:
-                value += float((force**2 * self.held[limit]).sum()) / (2 * self.weight * count)
-                own[average.rows[statistic], statistic] += force * slope * self.held[limit] / count
-
-        changes = np.diff(levels, axis=0, prepend=levels[:1])
-        abrupt = np.maximum(np.abs(changes) - self.most_change, 0) / np.where(
-            self.span, self.span, 1
+        most = np.repeat(
+            [(c.max_change or np.inf) / (c.high - c.low or 1) for c in controls], sizes
         )
-        value += self.weight * float((abrupt**2).sum()) / (2 * count)
-        by_change = self.weight * abrupt * np.sign(changes) / count
-        by_levels = np.zeros(levels.shape)
+        most[firsts] = np.inf
+        self._gradual = np.flatnonzero(most < np.inf)  # the periods whose change is limited
+        self._most = most[self._gradual, None]
+        self._chances = [
+            (limit, world.model.statistics.index(bound))
+            for limit, bound in enumerate(world.chances)
+            if bound
+        ]
+        self._shared = np.flatnonzero(~world.is_chance)
+        levels = self.sample.run(numbers)[0].history.series[Series.LEVELS]
+        own = np.vstack([np.array(x)[len(x) - n :] for x, n in zip(levels, sizes, strict=True)])
+        self.start = np.nan_to_num((own - self._low) / np.where(self._span, self._span, 1)).ravel()
+        self.lower, self.upper = np.zeros(self.start.size), np.ones(self.start.size)
+        self._at, self.held = np.empty(0), np.ones(1)
+        self.held = np.ones(self.values(self.start).size - 1)  # 0 for a row that is waived
+        self.equality = np.zeros(self.held.size, bool)
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        sample, shares = self.sample, point.reshape(-1, self.count)
+        if not np.array_equal(point, self._at):
+            levels = self._low + self._span * shares
+            recorded = [np.where(x[:, None] < 0, self._rests, levels[x]) for x in self._periods]
+            self._paths = sample.loop.run(
+                sample.mesh, sample.samples, Recorded(recorded), keep_states=True
+            )
+            self._at, self._point = point.copy(), sample.point(self._paths.outputs)
+        self._margins = [
+            np.nan_to_num(self._paths.outputs[sample.rows[k], k] / sample.sizes[1 + limit])
+            for limit, k in self._chances
+        ]
+        changes = np.abs(shares[self._gradual] - shares[self._gradual - 1]) - self._most
+        shared = self._point.values[1 + self._shared] * np.sqrt(self.count)
+        rows = np.append(shared, np.vstack([*map(np.arcsinh, self._margins), changes]))
+        return np.append(self.count * self._point.values[0], rows * self.held)
+
+    def pullback(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        self.values(point)
+        sample, shares, forces = self.sample, point.reshape(-1, self.count), weights[1:] * self.held
+        mix = np.zeros(self._point.values.size)
+        mix[0], mix[1 + self._shared] = (
+            self.count,
+            forces[: self._shared.size] * np.sqrt(self.count),
+        )
+        seeds = sample.seeds(self._point, mix, self._paths.outputs.shape)
+        own = forces[self._shared.size :].reshape(-1, self.count)
+        for (limit, k), margins in zip(self._chances, self._margins, strict=True):
+            seeds[sample.rows[k], k] += own[: len(margins)] / (
+                sample.sizes[1 + limit] * np.hypot(1, margins)
+            )
+            own = own[len(margins) :]
+        by_levels = np.zeros(shares.shape)
 
         def pull(stop: int, by_controls: np.ndarray) -> None:
-            acting = self.rows[stop] >= 0
-            by_levels[self.rows[stop, acting]] += by_controls[acting, 0]
+            acting = self._periods[stop] >= 0
+            by_levels[self._periods[stop, acting]] += by_controls[acting, 0]
 
-        seeds = own + average.seeds(self.point, mix, own.shape)
-        sweep_back(average.loop, average.mesh, average.samples, paths, seeds[None], pull)
-        gradient = by_levels * self.span - np.diff(by_change, axis=0, append=0)
-        return count * value, count * np.nan_to_num(gradient, posinf=0, neginf=0).ravel()
+        sweep_back(sample.loop, sample.mesh, sample.samples, self._paths, seeds[None], pull)
+        gradient = by_levels * self._span
+        by_change = own * np.sign(shares[self._gradual] - shares[self._gradual - 1])
+        gradient[self._gradual] += by_change
+        gradient[self._gradual - 1] -= by_change
+        return np.nan_to_num(gradient, posinf=0, neginf=0).ravel()
 
-    def update(self, variables: np.ndarray, *, waive: bool) -> None:
-        self(variables)
-        average, worst = self.average, [0.0]
-        by_outputs = average.seeds(
-            self.point, np.eye(self.point.values.size)[0], self.outputs.shape
-        )
-        costs = np.nansum(by_outputs * self.outputs, axis=(0, 1)) * average.weights.size
-        owed = 0.0  # what mending the last small breaches would cost, by their multipliers
-        for limit, (excess, _) in enumerate(self._excesses()):
-            self.multipliers[limit] = np.maximum(self.multipliers[limit] + self.weight * excess, 0)
-            priced = np.sum(self.multipliers[limit] * excess * self.held[limit][None], axis=0)
-            owed += float(priced.mean())
-            if (statistic := self.chances[limit]) is not None:
-                broken = np.maximum(excess.max(axis=0), 0)
-                if waive:
-                    bound = average.model.statistics[statistic]
-                    assert isinstance(bound, ChanceBound)
-                    dearest = np.argsort(-(costs + self.weight * broken**2))
-                    self.held[limit, dearest[: round(bound.risk * costs.size)]] = 0
-                excess = np.quantile(broken * self.held[limit], 0.98)
-            worst.append(float(excess))
-        sign = -1 if average.model.objective and average.model.objective.maximize else 1
-        self.cost, self.excess = (
-            sign * float((self.point.values[0] + owed) * average.sizes[0]),
-            max(worst),
-        )
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
+        raise NotImplementedError("This problem is too large for more than `pullback`.")
 
-    def _excesses(self) -> list[tuple[np.ndarray, np.ndarray | float]]:
-        """For each limit, with the slope by the margins if it is a chance limit."""
-        found: list[tuple[np.ndarray, np.ndarray | float]] = []
-        for limit, statistic in enumerate(self.chances):
-            if statistic is None:
-                found.append((self.point.values[1 + limit], 0.0))
-                continue
-            size = self.average.sizes[1 + limit]
-            margins = np.nan_to_num(self.outputs[self.average.rows[statistic], statistic] / size)
-            found.append((np.arcsinh(margins), 1 / (size * np.hypot(1, margins))))
-        return found
+    def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        raise NotImplementedError("This problem is too large for more than `pullback`.")
+
+    def waive(self, point: np.ndarray) -> None:
+        """Free the dearest epidemics of each chance limit, as many as its risk allows."""
+        self.values(point)
+        sample, outputs = self.sample, self._paths.outputs
+        by_outputs = sample.seeds(self._point, np.eye(self._point.values.size)[0], outputs.shape)
+        costs = np.nansum(by_outputs * outputs, axis=(0, 1)) * self.count
+        own = self.held[self._shared.size :].reshape(-1, self.count)
+        for (limit, _), margins in zip(self._chances, self._margins, strict=True):
+            bound, broken = sample.world.chances[limit], np.arcsinh(margins.max(axis=0)).clip(0)
+            assert bound is not None
+            dearest = np.argsort(-(costs + _FIRST_PENALTY * broken**2))
+            own[: len(margins), dearest[: round(bound.risk * self.count)]] = 0
+            own = own[len(margins) :]
+
+    def breach(self, values: np.ndarray) -> float:
+        """Return the most by which a limit is broken, leaving out the worst 2% of epidemics."""
+        shared, own = np.split(values[1:], [self._shared.size])
+        worst = np.quantile(own.reshape(-1, self.count).max(axis=0, initial=0), 0.98)
+        return float(max(worst, shared.max(initial=0) / np.sqrt(self.count)))

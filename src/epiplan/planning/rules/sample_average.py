@@ -12,24 +12,20 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 from scipy import special
 
-from epiplan.engine import Mesh, column
-from epiplan.engine.numeric import call
+from epiplan.engine import Mesh
+from epiplan.engine.codegen.builder import LANES
 from epiplan.model import Model, Statistic
+from epiplan.planning.evaluator import World
 from epiplan.planning.rules.gradient import Lucks, Pullback, RepeatedRun, sweep_back
 from epiplan.policies.controller import Controller
 from epiplan.simulation.closed_loop import ClosedLoop, Paths
 from epiplan.simulation.faults import explained
-from epiplan.simulation.reformulation import ChanceBound
 from epiplan.simulation.simulator import resting_plan
 from epiplan.simulation.summaries import (
-    constraint_endpoints,
     jumps,
-    last_endpoint,
-    over_endpoints,
 )
 
 # The order statistics of a quantile reach this share of the tail's probability to each side.
@@ -43,13 +39,17 @@ _TIME_TOLERANCE = 5e-3
 # A peak is read at least so many times, each rounded over this share of its usual size.
 _PEAK_READINGS, _PEAK_ROUNDING = 48, 0.005
 # Epidemics simulated at once: enough to hide the calls, few enough to stay in the cache.
-_LANES = 8192
+_AT_ONCE = 8192
+# In multiples of a tail's probability: the epidemics that are all kept when a sample is thinned,
+# and the least share of the rest that is.
+_UNTHINNED = 3.0
+_SPARSEST = 2.5
 
 
 def estimate(
     statistic: Statistic, y: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From (endpoints, samples): the statistic at each endpoint, and its slope by each y."""
+    """Return a statistic of y, shaped (endpoints, samples), at each endpoint, and its slopes."""
     if statistic.kind == "mean":
         return y @ weights, np.broadcast_to(weights, y.shape)
     if statistic.level is None:
@@ -78,52 +78,6 @@ def estimate(
 
 
 @dataclass(frozen=True, eq=False)
-class Results:
-    """The cost, then each limit's excess at each of its times, as functions of the statistics."""
-
-    model: Model  # with each chance limit as a quantile, and no equalities
-    endpoints: list[np.ndarray]  # at which each statistic is read
-    limit: np.ndarray  # of each excess
-    function: ca.Function
-    pullback: ca.Function
-
-    @classmethod
-    def of(cls, model: Model) -> Results:
-        assert model.objective is not None
-        count, endpoints = len(model.statistics), 2 * model.grid.size - 2
-        statistics = ca.SX.sym("statistic", endpoints, count)
-        expressions = [model.objective.expression * (-1 if model.objective.maximize else 1)]
-        expressions += [
-            (x.left - x.right) * (-1 if x.relation == ">=" else 1) for x in model.constraints
-        ]
-        numbers = resting_plan(model).T, model.constant_values, np.zeros(len(model.aggregates))
-        table = over_endpoints(model, expressions, statistics.T, *map(ca.DM, numbers))
-        rows = []
-        for index, limit in enumerate(model.constraints, 1):
-            both_sides = jumps(model, expressions[index])
-            window = constraint_endpoints(model, limit.during, both_sides=both_sides)
-            rows.append(table[index, window.tolist()].T)
-        results, flat = (
-            ca.densify(column([table[0, last_endpoint(model)], *rows])),
-            ca.vec(statistics),
-        )
-        used = (
-            np.flatnonzero(ca.which_depends(ca.SX(results), flat, 1, False))
-            if count
-            else np.empty(0, int)
-        )
-        variables, seeds = column(flat[int(k)] for k in used), ca.SX.sym("seed", results.numel())
-        slopes = ca.densify(ca.gradient(ca.dot(seeds, results), variables))
-        return cls(
-            model,
-            [used[used // endpoints == index] % endpoints for index in range(count)],
-            np.repeat(np.arange(len(rows)), [row.numel() for row in rows]),
-            ca.Function("results", [variables], [results]),
-            ca.Function("pullback", [variables, seeds], [slopes]),
-        )
-
-
-@dataclass(frozen=True, eq=False)
 class Point:
     """One policy on the sample."""
 
@@ -134,19 +88,24 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
-class SampleAverage:
-    results: Results
+class RuleSample:
+    """One world's closed loop on a weighted sample, with smooth estimates and their gradients."""
+
+    world: World
     loop: ClosedLoop
     mesh: Mesh
     samples: np.ndarray
     weights: np.ndarray
-    sizes: np.ndarray  # of the cost, then of each limit
+    cost_size: float  # what the cost is divided by
     offsets: np.ndarray  # added to each limit's g
     _lucks: dict[int, Lucks] = field(default_factory=dict, init=False)  # by copies of the sample
 
     @classmethod
-    def of(cls, model: Model, samples: np.ndarray, *, smooth: bool) -> SampleAverage:
-        """The model's policy chooses the steps."""
+    def of(
+        cls, world: World, numbers: np.ndarray, samples: np.ndarray, *, smooth: bool
+    ) -> RuleSample:
+        """Weigh the samples equally, and take steps that suit the policy with these numbers."""
+        model = world.with_numbers(numbers)
         arguments = [statistic.argument for statistic in model.statistics]
         loop = ClosedLoop(model, arguments, resting_plan(model), smooth=smooth)
         peaks = loop.system.peaks.numel()
@@ -160,24 +119,29 @@ class SampleAverage:
             size = np.nan_to_num(np.nanmedian(np.abs(reached), axis=1))
             loop.watching = loop.watching.smoothed(_PEAK_ROUNDING * size * (size < 1e50))
             mesh = replace(mesh)
-        count, limits = samples.shape[1], len(model.constraints)
-        weights = np.full(count, 1 / count)
-        ones = np.ones(1 + limits)
-        return cls(Results.of(model), loop, mesh, samples, weights, ones, np.zeros(limits))
+        weights = np.full(samples.shape[1], 1 / samples.shape[1])
+        return cls(world, loop, mesh, samples, weights, 1.0, np.zeros(len(model.constraints)))
 
     @property
     def model(self) -> Model:
-        return self.results.model
+        """The model as the search states it."""
+        return self.world.model
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """What the cost, and then each limit, is divided by. `raw` must have been called."""
+        assert self.world.sizes is not None
+        return np.append(self.cost_size, self.world.sizes)
 
     @cached_property
     def rows(self) -> list[np.ndarray]:
-        """Of the outputs, those that each statistic reads."""
-        return [x if self.mesh.two_sided else (x + 1) // 2 for x in self.results.endpoints]
+        """The rows of the outputs that each statistic reads."""
+        return [x if self.mesh.two_sided else (x + 1) // 2 for x in self.world.readings.endpoints]
 
     def run(
         self, numbers: np.ndarray, *, smooth: bool = False, among: np.ndarray | None = None
     ) -> tuple[RepeatedRun, Paths]:
-        """Candidates, shaped (numbers, candidates), lie one after another along the samples."""
+        """Simulate policies, shaped (numbers, candidates), one after another along the samples."""
         policy, copies = self.loop.policy, numbers.shape[1]
         assert isinstance(policy, Controller)
         samples, lucks = self.samples, self._lucks.setdefault(copies, {})
@@ -193,9 +157,9 @@ class SampleAverage:
             return run, self.loop.run(self.mesh, samples, run, keep_states=smooth)
 
     def values(self, numbers: np.ndarray) -> np.ndarray:
-        """Of many candidates, shaped (candidates, 1 + limits)."""
+        """Return the cost and each g for many policies, shaped (candidates, 1 + limits)."""
         count = self.weights.size
-        batch, found = max(_LANES // count, 1), []
+        batch, found = max(_AT_ONCE // count, 1), []
         for first in range(0, numbers.shape[1], batch):
             outputs = self.run(numbers[:, first : first + batch])[1].outputs
             parts = np.split(outputs, outputs.shape[-1] // count, axis=-1)
@@ -203,7 +167,7 @@ class SampleAverage:
         return np.array(found)
 
     def raw(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """The results in their own units, the statistics, and their slopes."""
+        """Return the readings in their own units, the statistics, and their slopes."""
         found = []
         for index, (statistic, rows) in enumerate(
             zip(self.model.statistics, self.rows, strict=True)
@@ -213,11 +177,13 @@ class SampleAverage:
                 y = np.where(np.isfinite(y), y, y[np.isfinite(y)].max(initial=0))
             found.append(estimate(statistic, y, self.weights))
         statistics = np.concatenate([[], *(value for value, _ in found)])
-        return call(self.results.function, statistics)[0], statistics, [x for _, x in found]
+        self.world.sized(statistics, self.loop.plan)
+        return self.world.readings(statistics, self.loop.plan), statistics, [x for _, x in found]
 
     def point(self, outputs: np.ndarray) -> Point:
+        """Return the scaled cost and each g, with what their gradients need."""
         results, statistics, slopes = self.raw(outputs)
-        owner = np.append(0, 1 + self.results.limit)
+        owner = np.append(0, 1 + self.world.readings.limit)
         scaled, values = results / self.sizes[owner], np.empty(self.sizes.size)
         by_result, values[0] = 1 / self.sizes[owner], scaled[0]
         for index in range(1, values.size):
@@ -229,9 +195,9 @@ class SampleAverage:
         return Point(values, statistics, slopes, by_result)
 
     def seeds(self, point: Point, mix: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """The derivative of `mix @ point.values` by the outputs."""
-        by_results = point.by_result * mix[np.append(0, 1 + self.results.limit)]
-        by_statistics = call(self.results.pullback, point.statistics, by_results)[0]
+        """Return the derivative of `mix @ point.values` by the outputs."""
+        by_results = point.by_result * mix[np.append(0, 1 + self.world.readings.limit)]
+        by_statistics = self.world.readings.pullback(point.statistics, self.loop.plan, by_results)
         parts = np.split(by_statistics, np.cumsum([rows.size for rows in self.rows])[:-1])
         seeds = np.zeros(shape)
         for index, rows in enumerate(self.rows):
@@ -241,7 +207,7 @@ class SampleAverage:
         return seeds
 
     def jacobian(self, run: RepeatedRun, paths: Paths, point: Point) -> np.ndarray:
-        """Of the values by the numbers."""
+        """Return the slopes of the values by the policy's numbers, shaped (1 + limits, numbers)."""
         mixes = np.eye(point.values.size)
         seeds = np.array([self.seeds(point, mix, paths.outputs.shape) for mix in mixes])
         pullback = Pullback(run, len(mixes))
@@ -249,16 +215,24 @@ class SampleAverage:
             sweep_back(self.loop, self.mesh, run.samples, paths, seeds, pullback)
         return pullback.by_numbers
 
+    def thinned(self, outputs: np.ndarray, rarest: float) -> RuleSample:
+        """Return a sample that keeps only some of the epidemics that are far from any tail.
 
-def limit_sizes(model: Model, left: np.ndarray) -> np.ndarray:
-    """What each limit's excess is compared with. `left` stands in for a bound of zero."""
-    sizes = {
-        x.symbol.element_hash(): x.size for x in model.statistics if isinstance(x, ChanceBound)
-    }
-    found = []
-    for limit, fallback in zip(model.constraints, left, strict=True):
-        size = sizes.get(limit.left.element_hash(), 0.0)
-        bound = ca.substitute(limit.right, model.constants, ca.DM(model.constant_values))
-        size = size or (abs(float(bound)) if bound.is_constant() else 0.0)
-        found.append(size or fallback or 1.0)
-    return np.array(found)
+        An epidemic is kept with a chance that falls with the square of its rank, and weighs the
+        inverse of that. Those kept are the first, which are spread evenly.
+        """
+        count = self.weights.size
+        chances = np.full(count, _SPARSEST * rarest)
+        for index, statistic in enumerate(self.model.statistics):
+            y = outputs[self.rows[index], index]
+            if statistic.level and y.size:
+                worst = np.nan_to_num((y if statistic.level >= 0.5 else -y).max(axis=0), nan=np.inf)
+                ranks = (np.argsort(np.argsort(-worst)) + 0.5) / count
+                tail = min(statistic.level, 1 - statistic.level)
+                chances = np.maximum(chances, np.minimum((_UNTHINNED * tail / ranks) ** 2, 1))
+            elif statistic.kind == "probability":
+                chances = np.maximum(chances, 0.5)
+        kept = np.flatnonzero(np.arange(count) < chances * count)
+        kept = kept[: kept.size - kept.size % LANES or None]
+        weights = 1 / chances[kept]
+        return replace(self, samples=self.samples[:, kept], weights=weights / weights.sum())

@@ -6,13 +6,14 @@ logarithms and sorted, and whole numbers are rounded.
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from epiplan.errors import InputError
 from epiplan.expressions import parse
 from epiplan.model import Control, Model
 from epiplan.planning.rules.terms import level_terms, signal_terms
@@ -21,7 +22,7 @@ from epiplan.policies.controller import Controller, Steered, controller_of
 from epiplan.policies.formula import Formula
 from epiplan.policies.tiers import Tiers
 from epiplan.problem import Problem
-from epiplan.problem.policy import SeesSpec
+from epiplan.problem.policy import SeesSpec, TiersSpec
 
 # A baseline is free at so many times, and linear in between: with gradients, and without.
 _KNOTS, _FEW_KNOTS = 26, 5
@@ -36,7 +37,7 @@ _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 
 @dataclass(frozen=True, eq=False)
 class SignalRange:
-    """Of the reports that matter, which only simulation shows."""
+    """The range of the reports that matter, which only simulation shows."""
 
     low: float
     high: float
@@ -60,7 +61,10 @@ class _Sum:
 
 @dataclass(eq=False)
 class Unknowns:
-    """A control that has no policy becomes a baseline alone, the same in every epidemic."""
+    """The numbers that a policy leaves open.
+
+    A control that has no rule becomes a baseline alone, which is the same in every epidemic.
+    """
 
     problem: Problem
     model: Model = field(init=False)
@@ -76,6 +80,8 @@ class Unknowns:
         self._levels: list[bool] = []  # whether it is a baseline's
         self._whole: list[int] = []
         self._thresholds: list[_Thresholds] = []
+        # Thresholds that are cut to others, so that no `down` lies above its `up`.
+        self._orders: list[tuple[np.ndarray, np.ndarray, np.ufunc]] = []
         self._floors: dict[int, int] = {}  # by signal
         self._sums: dict[str, list[_Sum]] = {}
         self._decisions = self._open_decisions()
@@ -99,6 +105,7 @@ class Unknowns:
 
     @property
     def size(self) -> int:
+        """The number of coordinates."""
         return len(self._columns)
 
     @property
@@ -107,7 +114,7 @@ class Unknowns:
         return set(self._sums) == set(self.problem.controls)
 
     def constant(self, share: float) -> np.ndarray:
-        """The point whose baselines stand at this share of their controls' range."""
+        """Return the point whose baselines stand at this share of their controls' range."""
         return np.where(self._levels, share, 0.5 * self.bounded)
 
     def scale(self, ranges: list[SignalRange]) -> None:
@@ -119,17 +126,68 @@ class Unknowns:
             self.base[part.places] = low
             self.basis[part.places] = (self.basis[part.places] != 0) * (high - low)
 
+    def nearest(
+        self, rules: Mapping[str, Any], decisions: Mapping[str, float], plan: np.ndarray | None
+    ) -> np.ndarray | None:
+        """Return the point most like an earlier answer, or None if that says nothing of any.
+
+        `rules` is its [policy] section. A control that had no rule takes its baseline from `plan`.
+        """
+        numbers = np.full(self.base.size, np.nan)
+        for name, place in self._decisions.items():
+            numbers[place] = decisions.get(name, np.nan)
+        for steered in self.policy.controls:
+            name, tiers = steered.control.name.variable, steered.rule
+            for side in ("up", "down") if isinstance(tiers, Tiers) else ():
+                given, places = (
+                    rules.get(name, {}).get("tiers", {}).get(side, ()),
+                    getattr(tiers, side),
+                )
+                if len(given) == places.size and self.basis[places].any():
+                    numbers[places] = np.log(np.maximum(given, np.exp(self.base[places])))
+        for name, parts in self._sums.items():
+            earlier = rules.get(name, {})
+            texts, levels = np.atleast_1d(earlier.get("rule", "0")), earlier.get("baseline")
+            own = [x for x in self.policy.controls if x.control.name.variable == name]
+            for k, (part, steered) in enumerate(zip(parts, own, strict=True)):
+                if levels is not None:
+                    row = np.atleast_2d(levels)[k % len(texts)]
+                    new, old = (np.linspace(0, 1, x.size) for x in (part.baseline, row))
+                    numbers[part.baseline] = np.interp(new, old, row)
+                    numbers[part.weights] = [
+                        self._weight(x, texts[k % len(texts)]) for x in part.terms
+                    ]
+                elif plan is not None and not earlier:
+                    rows = np.searchsorted(self.model.grid, steered.times + self.policy.instant) - 1
+                    numbers[part.baseline] = plan[rows.clip(0, len(plan) - 1), steered.place]
+        if not (known := np.isfinite(numbers)).any():
+            return None
+        middle = self.constant(0.5)
+        wanted = (numbers - self.base - self.basis @ middle)[known]
+        point = middle + np.linalg.lstsq(self.basis[known], wanted)[0]
+        return np.where(self.bounded, np.clip(point, 0, 1), point)
+
+    def _weight(self, term: str, rule: str) -> float:
+        """Return a term's weight in a rule that `solved` wrote, and take that rule's floors."""
+        pattern = re.sub(r"_floor_(\d+)_", r"(?P<f\1>[\\d.e+-]+)", re.escape(term))
+        found = re.search(rf"(?:^|(?<= ))(-?) ?([\d.][\d.e+-]*) \* {pattern}(?: [-+] \d|$)", rule)
+        for key, floor in found.groupdict().items() if found else ():
+            self.base[self._floors[int(key[1:])]] = float(floor)
+        return float(found[1] + found[2]) if found else 0.0
+
     def numbers(self, points: np.ndarray) -> np.ndarray:
-        """From (coordinates, candidates) to (numbers, candidates)."""
+        """Map points, shaped (coordinates, candidates), to numbers, (numbers, candidates)."""
         numbers = self.base[:, None] + self.basis @ points
         numbers[self._whole] = np.round(numbers[self._whole])
         for part in self._thresholds:
             values = _rounded(np.exp(np.sort(numbers[part.places], axis=0)), _THRESHOLD_DIGITS)
             numbers[part.places] = np.round(values) if part.is_count else values
+        for moved, other, bound in self._orders:
+            numbers[moved] = bound(numbers[moved], numbers[other])
         return numbers
 
     def written(self, point: np.ndarray) -> np.ndarray:
-        """The numbers as they are printed, shaped (numbers, 1)."""
+        """Return the numbers as they are printed, shaped (numbers, 1)."""
         numbers = self.numbers(point[:, None])
         for part in (part for parts in self._sums.values() for part in parts):
             for places in (part.weights, part.baseline):
@@ -143,11 +201,12 @@ class Unknowns:
         return numbers
 
     def decided(self, point: np.ndarray) -> dict[str, float]:
+        """Return the value of each decision that only rules read."""
         numbers = self.written(point)[:, 0]
         return {name: float(numbers[place]) for name, place in self._decisions.items()}
 
     def solved(self, point: np.ndarray) -> Problem:
-        """The problem with nothing left open."""
+        """Return the problem with nothing left open."""
         numbers = self.written(point)[:, 0]
         floors = {_floor_name(signal): numbers[place] for signal, place in self._floors.items()}
         changes: dict[str, Any] = {}
@@ -173,19 +232,14 @@ class Unknowns:
     def _open_decisions(self) -> dict[str, int]:
         """By name, each one's place among the numbers."""
         problem, places = self.problem, {}
-        for name in (name for name, spec in problem.decisions.items() if spec.is_open):
+        for name in (name for name in rule_decisions(problem) if problem.decisions[name].is_open):
             spec = problem.decisions[name]
-            if name not in rule_decisions(problem):
-                raise InputError(
-                    f"{problem.place('decisions', name)}: beside a policy, a decision is chosen "
-                    "only if rules alone use it. Give this one a number, and try others with "
-                    "`sweep`."
-                )
             # Each whole number gets an equal share of the range.
             margin = _HALF if spec.integer else 0.0
             places[name] = int(self._assembly.add([spec.low - margin])[0])
             self._open(np.array(places[name]), spec.high - spec.low + 2 * margin, bounded=True)
-            self._whole += [places[name]] * spec.integer
+            if spec.integer:
+                self._whole.append(places[name])
         self._assembly.lowering.leave_open(places)
         return places
 
@@ -200,6 +254,12 @@ class Unknowns:
                 self._thresholds.append(_Thresholds(places, source, is_count))
                 for place in places:
                     self._open(place, 1.0, bounded=True)
+        spec = self.problem.policy[steered.control.name.variable]
+        if isinstance(spec, TiersSpec) and not spec.trial:
+            if spec.down is None:
+                self._orders.append((tiers.down, tiers.up, np.minimum))
+            elif spec.up is None:
+                self._orders.append((tiers.up, tiers.down, np.maximum))
 
     def _sum(self, name: str, control: Control) -> Steered:
         assembly, lowering = self._assembly, self._assembly.lowering
@@ -247,7 +307,7 @@ class Unknowns:
 
 
 def rule_section(rules: list[str], baselines: list[list[float]]) -> dict[str, Any]:
-    """From a formula and a baseline for each group of a control."""
+    """Return a control's part of [policy], from a formula and a baseline for each group."""
     if len(rules) == 1:
         return {"rule": rules[0], "baseline": baselines[0]}
     return {"rule": rules, "baseline": baselines}

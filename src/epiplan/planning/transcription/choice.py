@@ -25,6 +25,8 @@ def choose_transcription(method: str, program: TranscribedNlp) -> Transcription:
     """For `auto`, the faster by the program's shape. One too large for memory is refused."""
     from epiplan.planning.transcription.collocation import Collocation
 
+    if method == "collocation" and program.model.has_remainders:
+        method = "condensed"  # collocation cannot see the part of a drift that the engine adds
     chosen: Transcription = Sweep.for_program(program) if method == "sweep" else Condensing()
     if method == "collocation" or (method == "auto" and _suits_collocation(program)):
         chosen = Collocation()
@@ -36,7 +38,7 @@ def choose_transcription(method: str, program: TranscribedNlp) -> Transcription:
 
 def _suits_collocation(program: TranscribedNlp) -> bool:
     """Compares the seconds that a solve takes."""
-    if program.system.states.numel() > _MOST_COLLOCATED_STATES:
+    if program.system.states.numel() > _MOST_COLLOCATED_STATES or program.model.has_remainders:
         return False
     variables, nodes = program.variables.count, program.integrator.count
     dense = _FACTORISING * variables**2 * (program.scales.size + variables / 3)

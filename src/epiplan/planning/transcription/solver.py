@@ -14,12 +14,10 @@ import numpy as np
 
 from epiplan.nlp.feasibility import Relaxation
 from epiplan.nlp.problem import INACTIVE, Iterate, Start
-from epiplan.planning.budget import Stop
+from epiplan.planning.budget import FEASIBLE, Stop
 from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.transcription.protocol import Transcription
 
-# Scaled violations up to this are the solver's rounding.
-FEASIBLE = 2e-5
 _SNAP = 2e-6  # an interior-point solution this near a bound is put on it
 # The feasibility phase ends at this scaled violation: inside, so that the next solve starts well.
 _STRICTLY_FEASIBLE = -0.02

@@ -8,16 +8,19 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
+from epiplan.engine import Mesh, System
 from epiplan.errors import InputError
 from epiplan.model import Constraint, Model, Statistic, build_model
 from epiplan.outcomes.findings import Progress
-from epiplan.planning.candidate import regridded
-from epiplan.planning.decisions.evaluation import Evaluator
-from epiplan.planning.decisions.inner import best_plan, kinds_of_control
-from epiplan.planning.decisions.schedules import Schedules
-from epiplan.planning.decisions.trial import Terms, Trial
-from epiplan.planning.formulation.variables import Variables
+from epiplan.planning.formulation.program import TranscribedNlp
+from epiplan.planning.formulation.variables import Variables, needed_times, regridded
+from epiplan.planning.newton.starts import initial_guess
+from epiplan.planning.searcher import Strategy, Terms, WarmStart
+from epiplan.planning.searchers import search
+from epiplan.planning.searchers.schedules import Schedules
+from epiplan.planning.space import Space
 from epiplan.problem import Problem
+from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.chunks import chunked_outputs
 from epiplan.simulation.reformulation import reformulate
 from epiplan.uncertainty import Inputs, Uniform, tensor_rule
@@ -41,10 +44,11 @@ class Entry:
     is_early: bool  # whether a search of half the size would have found it
 
 
-def library(problem: Problem, base: Trial, terms: Terms, progress: Progress) -> list[Entry]:
+def library(problem: Problem, base: Strategy, terms: Terms, progress: Progress) -> list[Entry]:
     """`base` comes first. `problem` has its decisions."""
     model, rng = base.model, np.random.default_rng([terms.settings.seed, 2])
-    has_levels, has_others = kinds_of_control(model)
+    space = Space(problem, model, {})
+    has_levels, has_others = space.has_levels, space.has_values
     entries, models = [Entry(model, base.plan, True)], _other_decisions(problem, rng)
     if not (has_levels or has_others):
         return entries + [
@@ -52,12 +56,10 @@ def library(problem: Problem, base: Trial, terms: Terms, progress: Progress) -> 
             for k, x in enumerate(models)
         ]
     if not (has_others or models):
-        program = Evaluator(model, terms).program
-        schedules, zeros = Schedules(program), np.zeros(program.variables.count)
+        schedules, zeros = Schedules(space), np.zeros(space.variables.count)
         if (every := schedules.enumerated(MOST_PLANS)) is not None:
-            plans = (program.variables.plan(schedules.values(x, zeros)) for x in every)
-            grids = program.model.grid, model.grid
-            return entries + [Entry(model, regridded(x, *grids), True) for x in plans]
+            plans = (space.variables.plan(schedules.values(x, zeros)) for x in every)
+            return entries + [Entry(model, plan, True) for plan in plans]
 
     one, nodes = tensor_rule(model.inputs, 1), model.inputs.quasi_random(4 * _SCENARIOS, 0)
     scenarios = [replace(one, nodes=node[:, None], weights=np.ones(1)) for node in nodes.T]
@@ -75,7 +77,7 @@ def library(problem: Problem, base: Trial, terms: Terms, progress: Progress) -> 
             break
         progress(f"Planning with more knowledge, {count + 1} of {len(jobs)}")
         try:
-            trial = best_plan(informed, own, base)
+            trial = search(Space(problem, informed, {}), own, WarmStart(base.table)).strategy
         except InputError:
             continue  # the model breaks down in this corner of the inputs
         entries.append(Entry(informed if own.scenario else model, trial.plan, is_early))
@@ -138,8 +140,24 @@ class BySample:
 
     def __init__(self, model: Model, terms: Terms) -> None:
         self._grid = model.grid
-        evaluator = Evaluator(_with_probabilities(terms.applied(model)), terms)
-        self.program = evaluator.for_any_plan()
+        chances = tuple(
+            replace(limit, risk=limit.risk * terms.risk_factors.get(limit.name, 1))
+            for limit in model.chance_constraints
+        )
+        solved = _with_probabilities(replace(model, chance_constraints=chances))
+        solved = replace(solved, grid=needed_times(solved, Variables.of(solved, model.grid)))
+        accuracy = Accuracy(model, terms.settings)
+        program = TranscribedNlp.of(solved, Variables.of(solved, model.grid), accuracy.rule())
+        system = System.of(solved, program.system.outputs.elements())  # with exact peaks
+        program = replace(
+            program, system=system, mesh=Mesh.over(system, solved.grid, two_sided=True)
+        )
+        if program.variables.count:
+            program = initial_guess(program).program
+        for level in (0.0, 1.0):
+            pilot = np.full(program.variables.count, level)
+            program = program.integrated_to(accuracy.time_tolerance, pilot)
+        self.program = program
 
     def __call__(self, plan: np.ndarray, samples: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Unscaled, and shaped (1 + rows, samples)."""

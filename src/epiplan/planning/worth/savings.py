@@ -28,9 +28,9 @@ from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Progress
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Saving
-from epiplan.planning.decisions.trial import Terms, Trial
+from epiplan.planning.aims import aimed_risk
 from epiplan.planning.formulation.program import TranscribedNlp
-from epiplan.planning.formulation.reference import aimed_risk
+from epiplan.planning.searcher import Strategy, Terms
 from epiplan.planning.worth.library import BySample, Entry, library
 from epiplan.problem import Problem
 from epiplan.simulation.accuracy import Accuracy
@@ -59,7 +59,7 @@ def check_worth(model: Model, terms: Terms, place: str) -> None:
     BySample(model, terms)(middle, model.inputs.quasi_random(8, 0), np.zeros(0, int))
 
 
-def savings(problem: Problem, base: Trial, terms: Terms, progress: Progress) -> Findings:
+def savings(problem: Problem, base: Strategy, terms: Terms, progress: Progress) -> Findings:
     """`base` is the best plan without the knowledge, and `problem` has its decisions."""
     entries, inputs = library(problem, base, terms, progress), base.model.inputs
     samples, table, is_early, unit = _outcomes(entries, terms, progress)

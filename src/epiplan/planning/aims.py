@@ -1,0 +1,67 @@
+"""The risk that a search aims at, and how many samples it measures that risk on.
+
+Why a plan that may risk 5% measures about 4.7%. Verification confirms a risk r from n fresh samples
+if their share of breaches is at most some r', a little below r. That share differs from the risk a
+that the search aims at by two independent errors. With s^2 = r' (1 - r'), its own has the variance
+s^2 / n, and that of the search's m reference samples has c s^2 / m. So the plan is confirmed with
+probability `POWER` if
+
+    a = r' - z_POWER s sqrt(1 / n + c / m).
+"""
+
+from __future__ import annotations
+
+import math
+from statistics import NormalDist
+
+from epiplan.planning.budget import WORK
+from epiplan.verification.assessment import Assessment
+from epiplan.verification.risk import highest_confirmed
+
+POWER = 0.945
+# This is c: the variance of a share among Sobol points, relative to random ones, on the hardest
+# problems of the risk study. Where reports, events or drift add noise, c is 1.
+_SOBOL_VARIANCE = 0.25
+_LEAST_AIM = 0.25  # as a share of r', so that few samples cannot drive the aim to zero
+RAREST_TAIL = 1e-9
+# The reference has so many samples in its rarest tail if they are affordable, and so many anyway.
+_WANTED_IN_TAIL = 600
+_FEWEST_IN_TAIL = 200
+_FEWEST_SAMPLES = 2**13
+_USUAL_SAMPLES = 2**15
+_MOST_SAMPLES = 2**21
+_ROUGH_SHARE = 1 / 8  # of those, for an answer that is only compared with others
+_LEAST_FACTOR = 0.05  # by which one failed verification lowers the aim
+
+
+def aimed_risk(risk: float, verifying: int, reference: int, *, noisy: bool = False) -> float:
+    """Return the a of this module's formula, from r, n and m."""
+    top = highest_confirmed(risk, verifying, 0) or risk
+    noise = math.sqrt(1 / verifying + (1 if noisy else _SOBOL_VARIANCE) / reference)
+    margin = NormalDist().inv_cdf(POWER) * math.sqrt(top * (1 - top)) * noise
+    return max(top - margin, _LEAST_AIM * top)
+
+
+def reference_size(tail: float, work: float, *, rough: bool) -> int:
+    """Return m, a power of two, from the rarest tail's probability and one sample's operations."""
+    tail = max(tail, RAREST_TAIL)
+    wanted = min(max(_WANTED_IN_TAIL / tail, _USUAL_SAMPLES), _MOST_SAMPLES)
+    affordable = max(WORK.reference / max(work, 1), _FEWEST_IN_TAIL / tail, _FEWEST_SAMPLES)
+    return int(2 ** math.ceil(math.log2(min(wanted, affordable) * (_ROUGH_SHARE if rough else 1))))
+
+
+def lower_aims(assessment: Assessment, attempt: int) -> dict[str, float]:
+    """Return what to multiply each unconfirmed limit's aim by, for this next attempt to pass.
+
+    The risk just measured is brought to one standard error below the highest that will confirm.
+    """
+    factors = {}
+    for breaches in assessment.breaches:
+        result, limit = breaches.result(), breaches.limit
+        top = highest_confirmed(limit.risk, breaches.trials(), attempt)
+        if limit.method == "auto" and not result.holds and top:
+            wanted = top - math.sqrt(top * (1 - top) / breaches.count)
+            # Numerical error widens an interval, and so counts as risk.
+            measured = max(result.risk + result.risk_numerical_error, top)
+            factors[limit.name] = max(wanted / measured, _LEAST_FACTOR)
+    return factors

@@ -1,1 +1,0 @@
-"""Global search, for `[decisions]` and for controls with `levels`."""

@@ -1,0 +1,120 @@
+"""The best strategy so far, and the limits that it turns out to need."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epiplan.engine import subdivide
+from epiplan.model import Model
+from epiplan.planning.formulation.variables import regridded
+from epiplan.planning.nonnegative import emptied
+from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
+from epiplan.planning.searchers import search
+from epiplan.planning.space import Space
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.verification.between import Overshoot, finest_parts, overshoots
+from epiplan.verification.risk import highest_confirmed
+from epiplan.verification.verify import trials_of
+
+_MOST_ADDITIONS = 3  # mending one breach can move it to another compartment, or to other times
+_LEFT_OVER = 0.3  # in tolerances: the overshoot that may remain once more times are checked
+
+
+@dataclass(frozen=True, eq=False)
+class Incumbent:
+    """What a search found, with the space and the terms that it was found in."""
+
+    space: Space
+    terms: Terms
+    found: Found
+    # If this is a fixed plan that is given in place of a rule: the space in which that was sought.
+    in_place_of: Space | None = None
+
+    @cached_property
+    def strategy(self) -> Strategy:
+        """The strategy as it will be verified and written."""
+        strategy = self.found.strategy
+        return strategy.as_rule(self.in_place_of.problem) if self.in_place_of else strategy
+
+    def again(self, **changes: Any) -> Incumbent:
+        """Search on from here, with these changes to the terms."""
+        terms = replace(self.terms, **changes)
+        return replace(self, terms=terms, found=search(self.space, terms, self.found.start))
+
+    def aiming(self, factors: Mapping[str, float]) -> Incumbent:
+        """Search on from here, with the aim of each named chance limit multiplied by its factor."""
+        known = self.terms.risk_factors
+        aims = {name: known.get(name, 1) * factor for name, factor in factors.items()}
+        return self.again(risk_factors={**known, **aims})
+
+    @cached_property
+    def checked(self) -> tuple[Model, np.ndarray]:
+        """The model with the implied limits and the times that are checked, and its plan."""
+        strategy = self.found.strategy
+        model = self.terms.checked(strategy.model)
+        return model, regridded(strategy.plan, strategy.model.grid, model.grid)
+
+    @cached_property
+    def overshoots(self) -> list[Overshoot]:
+        """The limits that hold at the times checked, and are broken between them."""
+        if self.found.unfinished or not self.found.is_feasible:
+            return []
+        model, plan = self.checked
+        return overshoots(model, plan, Accuracy(model, self.terms.settings), self.found.binding)
+
+
+def best_of(space: Space, terms: Terms, start: WarmStart | None = None) -> Incumbent:
+    """Search a space, and again for whatever the first answer shows that it must also keep."""
+    best = Incumbent(space, terms, search(space, terms, start))
+    return _between_grid_times(_allowing_for_draws(_nonnegative(best)))
+
+
+def _nonnegative(best: Incumbent) -> Incumbent:
+    """Add a limit for each compartment that the strategy takes below zero."""
+    for _ in range(_MOST_ADDITIONS):
+        if best.terms.stop.reached or not best.found.is_feasible:
+            break
+        if not (names := emptied(*best.checked)):
+            break
+        best = best.again(nonnegative=(*best.terms.nonnegative, *names))
+    return best
+
+
+def _allowing_for_draws(best: Incumbent) -> Incumbent:
+    """Aim lower where few draws widen a risk's interval, as verification will find."""
+    if best.found.unfinished or not best.found.is_feasible:
+        return best
+    model, plan = best.checked
+    accuracy, factors = Accuracy(model, best.terms.settings), {}
+    trials = trials_of(model, plan, accuracy)
+    for limit in model.chance_constraints:
+        top = highest_confirmed(limit.risk, trials[limit.name], 0)
+        if top and limit.method == "auto" and trials[limit.name] < accuracy.samples:
+            factors[limit.name] = top / highest_confirmed(limit.risk, accuracy.samples, 0)
+    safer = best.aiming(factors) if factors else best
+    return safer if safer.found.is_feasible else best
+
+
+def _between_grid_times(best: Incumbent) -> Incumbent:
+    """Check each limit at more times wherever it overshoots. This is the exchange method."""
+    for _ in range(_MOST_ADDITIONS):
+        if best.terms.stop.reached or not best.overshoots:
+            break
+        best.terms.progress("Checking the limits between the grid times")
+        model = best.checked[0]
+        left_over = _LEFT_OVER * Accuracy(model, best.terms.settings).tolerance
+        parts = np.ones(model.grid.size - 1, int)
+        for overshoot in best.overshoots:  # each falls with the square of the spacing
+            near = np.minimum(np.searchsorted(model.grid, overshoot.near, "right"), parts.size) - 1
+            needed = min(np.ceil(np.sqrt(overshoot.share / left_over)), finest_parts(model))
+            parts[near] = np.maximum(parts[near], needed)
+        finer = best.again(checked_times=tuple(subdivide(model.grid, parts).tolist()))
+        if finer.found.unfinished or not finer.found.is_feasible:
+            break
+        best = finer
+    return best

@@ -1,0 +1,1 @@
+"""The stages by which Newton's method takes a plan from a first guess to within the tolerances."""

@@ -1,0 +1,47 @@
+"""Make a model ready for Newton's method: smooth it, transcribe it, and pick its solver."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from epiplan.model import Model
+from epiplan.planning.budget import Stop
+from epiplan.planning.formulation.program import TranscribedNlp
+from epiplan.planning.formulation.smoothing import Smoothing
+from epiplan.planning.formulation.variables import Variables, needed_times
+from epiplan.planning.newton.candidate import Search
+from epiplan.planning.searcher import Terms
+from epiplan.planning.space import Space
+from epiplan.planning.transcription.choice import choose_transcription
+from epiplan.planning.transcription.solver import Solver
+from epiplan.problem import Problem
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.galerkin.propagation import Galerkin, galerkin_degree
+from epiplan.simulation.reformulation import reformulate
+
+
+def formulate(problem: Problem) -> Search:
+    """Return the search for a problem's plan on the default terms, without running it."""
+    terms = Terms(problem.solver, Stop.after(problem.solver.time_limit))
+    return search_for(Space.of(problem).model, terms)
+
+
+def search_for(stated: Model, terms: Terms) -> Search:
+    """Return the search for a model's plan. It takes a control with levels for one with bounds."""
+    model, steps = terms.checked(stated), stated.grid
+    accuracy = Accuracy(model, terms.settings)
+    smoothing = Smoothing.of(reformulate(model, one_scenario=terms.scenario is not None))
+    grid = needed_times(smoothing.model, Variables.of(model, steps, constant=terms.constant))
+    solved = replace(smoothing.model, grid=grid)
+    variables = Variables.of(solved, steps, constant=terms.constant)
+    program = TranscribedNlp.of(solved, variables, terms.scenario or accuracy.rule())
+    if not terms.rough and (degree := galerkin_degree(accuracy)) is not None:
+        galerkin = Galerkin.of(program.system, model.inputs, degree, derivatives=True)
+        program = replace(program, galerkin=galerkin)
+    transcription = choose_transcription("auto" if terms.rough else terms.settings.method, program)
+    if transcription.name == "condensed":
+        program.ensemble.compile_derivatives()
+    solver = Solver(
+        transcription, terms.stop, lambda count: terms.progress(f"Optimising, iteration {count}")
+    )
+    return Search(model, stated, terms, accuracy, smoothing, program, solver)

@@ -1,0 +1,70 @@
+"""Solve again until the cost's scale, the time steps and the cubature rule all suit the plan."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan.planning.budget import WORK
+from epiplan.planning.formulation.program import TranscribedNlp, has_formula_on_peak
+from epiplan.planning.newton.candidate import Candidate
+from epiplan.planning.transcription.choice import MEMORY_LIMIT
+
+_MOST_PASSES, _MOST_RESCALINGS = 8, 2
+# A cost this far below its scale is solved too loosely. One that nears zero must not be chased.
+_RESCALE_BELOW, _LEAST_RESCALING = 1 / 30, 1e-4
+# No finer rule will mend a violation this large.
+_FAR_FROM_FEASIBLE = 0.2
+
+
+def refine(candidate: Candidate) -> Candidate:
+    tolerance = candidate.search.accuracy.time_tolerance
+    for turn in range(_MOST_PASSES):
+        before, values = candidate.program, candidate.solution.values
+        if candidate.search.stop.reached:
+            break
+        program = before.integrated_to(tolerance, values)
+        if candidate.converged and turn < _MOST_RESCALINGS:
+            program = _rescaled(program, candidate.solution.cost)
+        candidate, program = _with_finer_rule(candidate, program)
+        if program is before:
+            break
+        only_steps = program.rule is before.rule and program.scales[0] == before.scales[0]
+        if only_steps and before.distance(program, values) <= tolerance:
+            return replace(candidate, program=program)
+        candidate = candidate.solved(program)
+    return candidate
+
+
+def _rescaled(program: TranscribedNlp, cost: float) -> TranscribedNlp:
+    size, scale = abs(cost) / program.scaled_cost_size, program.scales[0]
+    if not 0 < size < _RESCALE_BELOW * scale:
+        return program
+    unit = max(size, _LEAST_RESCALING * scale)
+    return replace(program, scales=np.append(unit, program.scales[1:]))
+
+
+def _with_finer_rule(
+    candidate: Candidate, program: TranscribedNlp
+) -> tuple[Candidate, TranscribedNlp]:
+    """The program on the next rule, if that changes the answer and is affordable."""
+    search, accuracy = candidate.search, candidate.search.accuracy
+    if (
+        search.terms.rough
+        or accuracy.is_fixed
+        or candidate.solution.violation >= _FAR_FROM_FEASIBLE
+    ):
+        return candidate, program
+    rule = accuracy.finer_rule(candidate.refinement + 1)
+    budget = WORK.refining_formula if has_formula_on_peak(program.model) else WORK.refining
+    if rule is None or program.work * rule.size > budget:
+        return candidate, program
+    finer = program.with_rule(rule)
+    if search.solver.transcription.memory(finer) > MEMORY_LIMIT / 4:
+        return candidate, program
+    change = candidate.program.distance(finer, candidate.solution.values)
+    candidate = replace(candidate, rule_change=change)
+    if change <= accuracy.tolerance / 2:
+        return candidate, program
+    return replace(candidate, refinement=candidate.refinement + 1), finer

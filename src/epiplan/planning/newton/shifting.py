@@ -1,0 +1,242 @@
+"""Make a plan keep its constraints on the reference sample, and not merely on the search's few.
+
+This is defect correction. With q(u) the search's smooth estimate of a statistic and Q(u) its
+reference value, each pass solves the program for
+
+    q(u) + Q(u_k) - q(u_k) + b,
+
+where u_k is the plan before and b a small back-off. The samples are held fixed, so Q - q changes
+little with the plan, and two or three passes are enough. The same shift removes the bias of the
+kernel, of the rounded peaks, of long time steps and of a coarse cubature rule. If the passes do not
+settle, b doubles with each, so that they end on the safe side.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.planning.budget import FEASIBLE, WORK
+from epiplan.planning.formulation.program import TranscribedNlp
+from epiplan.planning.formulation.reference import moments
+from epiplan.planning.formulation.sample_average import (
+    COARSE,
+    FINE,
+    ROUGH,
+    Level,
+    ranking_share,
+    with_tail_samples,
+)
+from epiplan.planning.formulation.tail_estimate import TailEstimate
+from epiplan.planning.newton.candidate import Candidate
+from epiplan.planning.searcher import Terms
+from epiplan.planning.transcription.solver import LEAST_COST, Goal, rows_of
+from epiplan.simulation.reformulation import ChanceBound
+from epiplan.uncertainty import Rule
+
+_MOST_PASSES, _PASSES_BEFORE_DOUBLING = 9, 4
+# b, in units of an estimate's accuracy. It also clears any atom that lies at the bound.
+_BACK_OFF = 1.5
+# Collocation couples every pair of samples.
+_MOST_COLLOCATED = 160
+# The search keeps no more cubature nodes than this; the shifts make up for the rest.
+_MOST_NODES = 256
+# Each shift also removes the time steps' error, so they may be this many times less accurate.
+LOOSER_STEPS = 10
+# An alternative, or a plan that is this far from feasible, may be this many times less exact.
+_FAR_FROM_FEASIBLE, _ROUGHER = 0.01, 4
+_SAME_TAIL = 0.7  # the samples that stand for a tail still do for an aim down to this share of it
+_SHARES_OF_THE_WAY = (0, 0.03, 0.06, 0.12, 0.25, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """The reference value of every statistic under one plan, by its index."""
+
+    tails: dict[int, TailEstimate]
+    moments: dict[int, np.ndarray]
+
+    @classmethod
+    def of(cls, candidate: Candidate, values: np.ndarray) -> Targets:
+        assert candidate.reference is not None
+        program, rule = candidate.program, candidate.search.accuracy.rule(candidate.refinement)
+        return cls(candidate.reference.tails(program, values), moments(program, values, rule))
+
+    def shifted(
+        self, program: TranscribedNlp, values: np.ndarray, back_off: float
+    ) -> TranscribedNlp:
+        """The program whose estimates under these variables are the targets."""
+        outputs, averages = program.outputs(values), list(program.averages)
+        targets = dict(self.moments)
+        for index, tail in self.tails.items():
+            is_promise = isinstance(averages[index].statistic, ChanceBound)
+            targets[index] = tail.values + back_off * is_promise * tail.accuracy
+        for index, target in targets.items():
+            gap = np.nan_to_num(target - averages[index].estimate(outputs), posinf=0, neginf=0)
+            averages[index] = replace(averages[index], offset=averages[index].offset + gap)
+        return replace(program, averages=tuple(averages))
+
+    def excess(
+        self, program: TranscribedNlp, values: np.ndarray, back_off: float = _BACK_OFF
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """By how much each scaled row is broken, with the back-off; and how much is negligible."""
+        arguments, starts = program.arguments(values), program.functions.starts
+        accuracy = np.zeros(arguments.size)
+        for index, value in self.moments.items():
+            arguments[starts[index] : starts[index + 1]] = value
+        for index, tail in self.tails.items():
+            own = slice(starts[index], starts[index + 1])
+            is_promise = isinstance(program.averages[index].statistic, ChanceBound)
+            arguments[own] = tail.values + back_off * is_promise * tail.accuracy
+            accuracy[own] = tail.accuracy
+        results = program.functions.values(arguments, program.parameters) / program.scales
+        slopes = abs(program.functions.jacobian(arguments, program.parameters))
+        negligible = (slopes @ accuracy / program.scales)[1:]
+        return program.excess(results), np.where(negligible > 0, negligible, 10 * FEASIBLE)
+
+
+def solve_coarsely(candidate: Candidate) -> Candidate:
+    """On few samples under a wide kernel, which gets close from afar."""
+    return _on_new_samples(candidate, COARSE)
+
+
+def solve_roughly(candidate: Candidate, safest: np.ndarray) -> Candidate:
+    """From a plan that is near: a quick draft, whose multipliers make the full solve a warm one."""
+    rough = _on_new_samples(candidate, ROUGH, safest=safest)
+    return rough if rough.converged else candidate
+
+
+def match_reference(candidate: Candidate) -> Candidate:
+    """From a plan that is close, choose the samples for good, and shift until they agree."""
+    candidate = _with_settled_rule(candidate)
+    assert candidate.reference is not None
+    if candidate.search.terms.rough:
+        return shift_until_matched(_on_new_samples(candidate, ROUGH))
+    # From a coarse plan the next solve moves far, so its shift need not be exact.
+    share = None if candidate.is_warm else ranking_share(candidate.reference)
+    return shift_until_matched(_on_new_samples(candidate, FINE, share=share))
+
+
+def reaimed(candidate: Candidate, terms: Terms) -> Candidate:
+    """Return the solution for the risks that these terms aim at, from one for other aims."""
+    before, reference = candidate.search.terms.risk_factors, candidate.reference
+    if reference is None:
+        return candidate
+    factors = {name: x / before.get(name, 1) for name, x in terms.risk_factors.items()}
+    search, reference = (
+        replace(candidate.search, terms=terms),
+        reference.tightened(candidate.program, factors),
+    )
+    candidate = replace(candidate, search=search, reference=reference)
+    if min(factors.values(), default=1) < _SAME_TAIL:
+        candidate = _on_new_samples(candidate, FINE)
+    return shift_until_matched(candidate)
+
+
+def _on_new_samples(
+    candidate: Candidate,
+    level: Level,
+    *,
+    share: float | None = None,
+    safest: np.ndarray | None = None,
+) -> Candidate:
+    """They come from that `share` of the reference, or else from the level's."""
+    search, values = candidate.search, candidate.solution.values
+    if search.stop.reached:
+        return candidate
+    assert candidate.reference is not None
+    if search.solver.transcription.name == "collocation":
+        level = replace(level, most=_MOST_COLLOCATED)
+    reference = candidate.reference.leading(share or level.effort)
+    targets = Targets.of(replace(candidate, reference=reference), values)
+    program = with_tail_samples(_integrable(candidate), values, reference, targets.tails, level)
+    program = search.smoothing.applied(program, values, max(candidate.rounding, level.rounding))
+    program = targets.shifted(program, values, _BACK_OFF)
+    candidate = replace(candidate, reference=candidate.reference.after(targets.tails))
+    if safest is not None:
+        start = replace(candidate.solution, values=_toward(program, values, safest))
+        candidate = replace(candidate, solution=start)
+    return replace(candidate.solved(program), shifts=candidate.shifts + 1)
+
+
+def _toward(program: TranscribedNlp, values: np.ndarray, safest: np.ndarray) -> np.ndarray:
+    """The first plan on the way that keeps the limits, since a solver stalls far outside them."""
+    for share in _SHARES_OF_THE_WAY:
+        moved = values + share * (safest - values)
+        if (program.excess(program.evaluate(moved))[~program.fixed] <= 0).all():
+            return moved
+    return values
+
+
+def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candidate:
+    search, kept = candidate.search, None
+    counted = rows_of(candidate.program, goal.ignored, invert=True) & ~candidate.program.fixed
+    for turn in range(_MOST_PASSES):
+        if search.stop.reached:
+            break
+        search.terms.progress(f"Matching the risk, pass {turn + 1}")
+        program, solution = candidate.program, candidate.solution
+        targets = Targets.of(candidate, solution.values)
+        assert candidate.reference is not None
+        candidate = replace(candidate, reference=candidate.reference.after(targets.tails))
+        excess, negligible = targets.excess(program, solution.values)
+        is_rough = search.terms.rough or solution.violation > _FAR_FROM_FEASIBLE
+        leeway = _ROUGHER if is_rough else 1
+        # Where no plan is feasible, the rows are to match their least violation.
+        level = max(solution.violation, 0.0) if goal.relaxed or not candidate.converged else 0.0
+        estimated = program.excess(program.evaluate(solution.values))
+        if (excess - level <= leeway * negligible)[counted].all():
+            kept = candidate if candidate.converged else kept
+            room = np.where(counted, np.maximum(estimated - excess, 0), 0)
+            if turn >= _PASSES_BEFORE_DOUBLING or _is_affordable(candidate, room, goal, leeway):
+                break
+        back_off = _BACK_OFF * 2.0 ** max(turn + 1 - _PASSES_BEFORE_DOUBLING, 0)
+        program = targets.shifted(_integrable(candidate), solution.values, back_off)
+        candidate = replace(candidate.solved(program, goal), shifts=candidate.shifts + 1)
+    else:
+        candidate = kept or candidate
+    if kept and not goal.relaxed and (search.stop.reached or not candidate.converged):
+        candidate = kept
+    return candidate
+
+
+def _is_affordable(candidate: Candidate, room: np.ndarray, goal: Goal, leeway: float) -> bool:
+    """Whether the room that the rows have on the reference is worth less than the tolerance."""
+    program, solution = candidate.program, candidate.solution
+    waste = float(np.abs(solution.multipliers * program.scales[1:]) @ np.nan_to_num(room, posinf=0))
+    minimises_cost = not goal.relaxed and solution.status != "infeasible"
+    size = program.cost_size(solution.cost) if minimises_cost else 1.0
+    return waste <= leeway * candidate.search.accuracy.tolerance * size
+
+
+def _integrable(candidate: Candidate) -> TranscribedNlp:
+    tolerance = LOOSER_STEPS * candidate.search.accuracy.time_tolerance
+    return candidate.program.integrated_to(tolerance, candidate.solution.values)
+
+
+def _with_settled_rule(candidate: Candidate) -> Candidate:
+    """Choose the reference's cubature rule, by simulation alone, and the search's own nodes."""
+    search, program, values = candidate.search, candidate.program, candidate.solution.values
+    accuracy, refinement, change = search.accuracy, 0, 0.0
+    nodes = _nodes(program, accuracy.rule())
+    if program.has_uncertain_moments and not (search.terms.rough or accuracy.is_fixed):
+        before = Targets({}, moments(program, values, accuracy.rule())).shifted(program, values, 0)
+        while (finer := accuracy.finer_rule(refinement + 1)) and (
+            finer.size * program.simulation_work <= WORK.reference / 10
+        ):
+            after = Targets({}, moments(program, values, finer)).shifted(program, values, 0)
+            change = before.distance(after, values)
+            if change <= accuracy.tolerance / 2:
+                break
+            before, refinement = after, refinement + 1
+    return replace(
+        candidate, program=program.with_rule(nodes), refinement=refinement, rule_change=change
+    )
+
+
+def _nodes(program: TranscribedNlp, rule: Rule) -> Rule:
+    if rule.size <= _MOST_NODES or not program.has_uncertain_moments:
+        return rule if program.has_uncertain_moments else program.rule
+    nodes = program.model.inputs.quasi_random(_MOST_NODES, 0)
+    return replace(rule, nodes=nodes, weights=np.full(_MOST_NODES, 1 / _MOST_NODES))

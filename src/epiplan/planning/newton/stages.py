@@ -1,0 +1,214 @@
+"""From a search to a locally optimal plan, with numerical errors brought within the tolerance.
+
+Each stage takes the best plan so far and returns the next.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.planning.budget import FEASIBLE, WORK
+from epiplan.planning.formulation.program import TranscribedNlp, tail_indices
+from epiplan.planning.formulation.reference import Reference
+from epiplan.planning.formulation.variables import regridded
+from epiplan.planning.newton.candidate import Candidate, Search
+from epiplan.planning.newton.multistart import compile_probes, multistart
+from epiplan.planning.newton.refinement import refine
+from epiplan.planning.newton.shifting import (
+    LOOSER_STEPS,
+    Targets,
+    match_reference,
+    solve_coarsely,
+    solve_roughly,
+)
+from epiplan.planning.newton.starts import InitialGuess, initial_guess
+from epiplan.planning.transcription.solver import Solution, SolveStatus
+from epiplan.uncertainty import Rule, tensor_rule
+
+# A rule with fewer nodes than this is never worth a coarser level, which has this many.
+_FEW_NODES, _COARSE_NODES = 64, 32
+# A row that no variable can change is checked on the reference unless it has this much room.
+_PLAINLY_KEPT = 0.5
+# Halvings of the way from an unfinished plan to a safe one.
+_BISECTIONS = 5
+
+
+def solve(
+    search: Search, start: np.ndarray | Solution | None = None, *, changed: bool = False
+) -> Candidate:
+    """`start` is a plan on the model's grid, or a solution with the same variables and rows.
+
+    If the problem has `changed` since that plan, it is first approached on fewer samples.
+    """
+    if start is None and not search.terms.rough:
+        compile_probes(search.program)
+    candidate, initial = _initialise(search, start)
+    if candidate.broken_at_start is not None:
+        return candidate
+    if start is None:
+        candidate = multistart(candidate, initial)
+    candidate = _narrow_corners(candidate)
+    if candidate.reference:
+        if changed and isinstance(start, np.ndarray):
+            candidate = solve_roughly(candidate, initial.safest)
+        candidate = match_reference(candidate)
+    else:
+        candidate = refine(_on_full_rule(candidate))
+    if search.stop.reached or candidate.solution.status == SolveStatus.STOPPED:
+        return _salvage(candidate, initial)
+    if isinstance(start, np.ndarray):
+        given = regridded(start, search.model.grid, search.program.model.grid)
+        least = search.accuracy.tolerance * candidate.program.cost_size(candidate.solution.cost)
+        candidate = prefer(candidate, search.program.variables.nearest(given), least)
+    return prefer(candidate, initial.best) if initial.is_feasible else candidate
+
+
+def prefer(candidate: Candidate, values: np.ndarray, by: float = 0.0) -> Candidate:
+    """Take these variables instead, if they keep the limits and save at least `by`.
+
+    An interior-point method only nears a plan that rests on its bounds, and can be pushed out of a
+    narrow basin there.
+    """
+    plain = candidate.search.solver.unsolved(candidate.program, values, SolveStatus.CONVERGED)
+    if not (candidate.converged and plain.cost <= candidate.solution.cost - by):
+        return candidate
+    if plain.violation > FEASIBLE or not _keeps_limits(candidate, values):
+        return candidate
+    return candidate.moved_to(plain)
+
+
+def _initialise(
+    search: Search, start: np.ndarray | Solution | None
+) -> tuple[Candidate, InitialGuess]:
+    """Scale the program, and solve it once: on few samples, and with wide corners."""
+    program, tolerance = search.program, search.accuracy.time_tolerance
+    is_sampled = tail_indices(program) or program.model.chance
+    has_tails = bool(is_sampled and not search.terms.scenario)
+    if has_tails:
+        program = program.with_rule(_coarse_rule(program, always=True))
+    if isinstance(start, np.ndarray):
+        start = program.variables.nearest(regridded(start, search.model.grid, program.model.grid))
+    guess = start.values if isinstance(start, Solution) else start
+    if guess is not None:
+        program = program.integrated_to(tolerance * (LOOSER_STEPS if has_tails else 1), guess)
+    initial = initial_guess(program, integrable=guess is not None)
+    program, guess = initial.program, initial.best if guess is None else guess
+
+    candidate = Candidate(
+        search,
+        program,
+        search.solver.unsolved(program, guess, SolveStatus.STOPPED),
+        is_warm=start is not None,
+        reference=Reference.of(program, search.accuracy, search.terms) if has_tails else None,
+    )
+    if (broken := _broken_from_the_start(candidate)).any():
+        solution = replace(candidate.solution, status=SolveStatus.INFEASIBLE)
+        return replace(candidate, solution=solution, broken_at_start=broken), initial
+
+    if start is None:
+        program = program.with_rule(_coarse_rule(program))
+        program = program.integrated_to(LOOSER_STEPS * tolerance, guess)
+    widths = search.smoothing.stages(program)
+    program = search.smoothing.applied(program, guess, widths[0]) if widths else program
+    candidate = replace(candidate, program=program, rounding=widths[0] if widths else 0.0)
+    if has_tails:
+        return solve_coarsely(candidate) if start is None else candidate, initial
+    solution = search.solver.solve(program, guess if start is None else start)
+    candidate = replace(candidate, solution=solution)
+    return _with_shorter_steps(candidate, guess), initial
+
+
+def _coarse_rule(program: TranscribedNlp, *, always: bool = False) -> Rule:
+    inputs, rule = program.model.inputs, program.rule
+    is_cheap = not always and program.work * rule.size < WORK.coarse_level
+    if program.galerkin or rule.size < _FEW_NODES or is_cheap:
+        return rule
+    if 2**inputs.dimension < _COARSE_NODES and not inputs.correlated:
+        return tensor_rule(inputs, 2)
+    nodes = inputs.quasi_random(_COARSE_NODES, 0)
+    return replace(rule, nodes=nodes, weights=np.full(_COARSE_NODES, 1 / _COARSE_NODES))
+
+
+def _broken_from_the_start(candidate: Candidate) -> np.ndarray:
+    program, values = candidate.program, candidate.solution.values
+    if not program.fixed.any():
+        return program.fixed
+    excess = program.excess(program.evaluate(values))
+    if candidate.reference and (excess[program.fixed] > -_PLAINLY_KEPT).any():
+        excess = Targets.of(candidate, values).excess(program, values, back_off=0)[0]
+    return program.fixed & (excess > 10 * FEASIBLE)
+
+
+def _with_shorter_steps(candidate: Candidate, guess: np.ndarray) -> Candidate:
+    """A search can stall by chasing the integrator's own error."""
+    search, program = candidate.search, candidate.program
+    if candidate.solution.status != SolveStatus.STOPPED or search.stop.reached:
+        return candidate
+    try:
+        finer = program.integrated_to(search.accuracy.time_tolerance, candidate.solution.values)
+    except InputError:
+        return candidate  # another start may stay where the model can be integrated
+    if finer is program:
+        return candidate
+    return replace(candidate, program=finer, solution=search.solver.solve(finer, guess))
+
+
+def _narrow_corners(candidate: Candidate) -> Candidate:
+    """Continuation: solve with ever narrower corners, as far as the solver can follow."""
+    search = candidate.search
+    widths = search.smoothing.stages(candidate.program)
+    if candidate.reference and (candidate.is_warm or len(widths) <= 1):
+        # Matching the reference solves again in any case.
+        return replace(candidate, rounding=widths[-1] if widths else 0.0)
+    for width in widths:
+        if search.stop.reached:
+            break
+        program = search.smoothing.applied(candidate.program, candidate.solution.values, width)
+        if not candidate.converged or width == widths[0]:
+            candidate = replace(candidate.solved(program), rounding=width)
+            continue
+        found = search.solver.attempt(program, candidate.solution)
+        if found.status != SolveStatus.CONVERGED:
+            break
+        candidate = replace(candidate, program=program, solution=found, rounding=width)
+    return candidate
+
+
+def _on_full_rule(candidate: Candidate) -> Candidate:
+    rule, program = candidate.search.program.rule, candidate.program
+    return candidate if program.rule is rule else candidate.solved(program.with_rule(rule))
+
+
+def _keeps_limits(candidate: Candidate, values: np.ndarray) -> bool:
+    program = candidate.program
+    if candidate.reference:
+        excess, negligible = Targets.of(candidate, values).excess(program, values)
+        return bool((excess <= negligible)[~program.fixed].all())
+    return bool((program.excess(program.evaluate(values)) <= FEASIBLE)[~program.fixed].all())
+
+
+def _salvage(candidate: Candidate, initial: InitialGuess) -> Candidate:
+    """The best plan that an unfinished search has: if it can, one that keeps the limits.
+
+    The solver's iterates need not keep them, so its last is moved toward the safest constant plan
+    until it does.
+    """
+    search, program, last = candidate.search, candidate.program, candidate.solution
+    message = search.stop.reason if search.stop.reached else last.message
+    plans = [last.values]
+    if not search.terms.rough and not _keeps_limits(candidate, last.values):
+        unsafe, safe = last.values, initial.safest
+        if _keeps_limits(candidate, safe):
+            for _ in range(_BISECTIONS):
+                middle = (unsafe + safe) / 2
+                if _keeps_limits(candidate, middle):
+                    safe = middle
+                else:
+                    unsafe = middle
+            plans = [safe, initial.best] if _keeps_limits(candidate, initial.best) else [safe]
+    found = [search.solver.unsolved(program, values, SolveStatus.STOPPED) for values in plans]
+    best = min(found, key=lambda solution: solution.cost)
+    return replace(candidate, solution=replace(best, message=message))

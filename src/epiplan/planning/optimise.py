@@ -1,0 +1,214 @@
+"""The one driver for every search: search, add implied limits, meet rivals, verify, and explain.
+
+The driver knows no method. Each stage changes the terms or the start, and calls `search` again.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from epiplan.analysis.options import judge_options
+from epiplan.analysis.policy_paths import describe_policy
+from epiplan.analysis.trajectories import trajectories
+from epiplan.model import Model
+from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.outcomes.stopwatch import Stopwatch
+from epiplan.outcomes.verdict import Verdict
+from epiplan.planning.aims import lower_aims
+from epiplan.planning.formulation.variables import regridded
+from epiplan.planning.incumbent import Incumbent, best_of
+from epiplan.planning.rivals import Rivals, better_option
+from epiplan.planning.searcher import Diagnosis, Found, Strategy, Terms, WarmStart, objective_of
+from epiplan.planning.space import Space
+from epiplan.planning.status import beaten, status_of, warnings_of
+from epiplan.problem import Problem
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.verification.assessment import Assessment
+from epiplan.verification.verify import MOST_ATTEMPTS, verify
+
+_MOST_TIGHTENINGS = 4  # of the aim, to get another plan than the one that was not confirmed
+_HOPELESS = 0.9  # where no plan keeps a limit, a risk above this is not searched for a lower one
+_BELOW_REACHED = 0.9  # and a lower one is searched for at this share of the risk reached
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """What the driver returns."""
+
+    findings: Findings  # the analyses that only describe the answer are still queued in it
+    problem: Problem  # as it was asked, but with a value for each decision that changes the model
+    strategy: Strategy  # what was verified
+    found: Found  # what the search said of it
+
+
+@dataclass(frozen=True, eq=False)
+class _Verified:
+    best: Incumbent
+    strategy: Strategy
+    model: Model  # with the implied limits, on the grid at which the limits were checked
+    assessment: Assessment
+    findings: Findings
+    attempts: int  # the verifications that have been spent so far
+    diagnosis: Diagnosis | None
+
+
+def optimise(
+    problem: Problem, terms: Terms, start: WarmStart | None = None, *, brief: bool = False
+) -> Optimum:
+    """Return the best strategy for a problem, verified and with its status.
+
+    A `brief` answer, as for a point of a sweep, has the same checks but no descriptions.
+    """
+    watch = Stopwatch()
+    terms.progress("Compiling")
+    space = Space.of(problem)
+    watch.lap("build")
+    best = best_of(space, terms, start)
+    watch.lap("solve")
+    rivals = Rivals(best, brief=brief, is_warm=start is not None)
+    best = rivals.unbeaten()
+    watch.lap("compare")
+    verified = _confirmed(best, 0)
+    findings = _reported(problem, verified, rivals)
+    watch.lap("verify")
+
+    options = {}
+    if problem.options and not terms.stop.interrupted:
+        options = judge_options(problem, findings, verified.strategy.model, terms.progress)
+        name = better_option(problem, findings.outcome, options)
+        if name and verified.attempts < MOST_ATTEMPTS and not terms.stop.reached:
+            terms.progress(f"Searching again from the option '{name}'")
+            decisions = verified.strategy.decisions | dict(problem.options[name].decisions)
+            again = best_of(space, terms, WarmStart(options[name].table, decisions))
+            if again.found.rank() < verified.best.found.rank():
+                verified = _confirmed(again, verified.attempts)
+                findings = _reported(problem, verified, rivals)
+                options = judge_options(problem, findings, verified.strategy.model, terms.progress)
+        if name := better_option(problem, findings.outcome, options):
+            beaten(findings, problem, f"The option '{name}'", options[name].verdict)
+    findings.add(Outcome(seconds=watch.seconds))
+
+    strategy = verified.strategy
+    if not brief:
+        findings.later.insert(0, ("the trajectories", partial(_paths, verified)))
+        findings.describe("the comparison with other plans", partial(rivals.compared, options))
+        if strategy.model.policy:
+            accuracy = Accuracy(strategy.model, terms.settings)
+            rule = partial(describe_policy, strategy.model, strategy.plan, accuracy, problem.time)
+            findings.describe("the description of the rule", rule)
+    asked = problem.decided({name: strategy.decisions[name] for name in space.decisions})
+    return Optimum(findings, asked, strategy, verified.best.found)
+
+
+def _confirmed(best: Incumbent, spent: int) -> _Verified:
+    """Verify a strategy and, while a chance limit is not confirmed, aim lower and verify anew."""
+    verified = _verified(best, spent)
+    while verified.attempts < MOST_ATTEMPTS and not (best.found.unfinished or verified.diagnosis):
+        if not best.found.is_feasible and verified.findings.outcome.verdict is Verdict.BROKEN:
+            return _least_risky(verified)
+        safer = _safer(best, lower_aims(verified.assessment, verified.attempts))
+        if safer is None:
+            break
+        best, verified = safer, _verified(safer, verified.attempts)
+    return verified
+
+
+def _verified(best: Incumbent, attempt: int) -> _Verified:
+    found, terms, strategy = best.found, best.terms, best.strategy
+    diagnosis = None
+    if found.diagnose and not (found.is_feasible or found.unfinished):
+        diagnosis = found.diagnose()
+        strategy = replace(strategy, plan=diagnosis.plan)
+    if terms.on_draft and not diagnosis:
+        terms.on_draft(strategy.table, objective_of(strategy.model, found.cost))
+    model = terms.checked(strategy.model)
+    accuracy = Accuracy(model, terms.settings)
+    assessment, findings = verify(
+        model,
+        regridded(strategy.plan, strategy.model.grid, model.grid),
+        accuracy,
+        refinement=found.refinement,
+        attempt=attempt,
+        samples=accuracy.side_samples if diagnosis else None,
+        progress=terms.progress,
+    )
+    return _Verified(best, strategy, model, assessment, findings, attempt + 1, diagnosis)
+
+
+def _safer(best: Incumbent, factors: dict[str, float]) -> Incumbent | None:
+    """Return another strategy for a lower aim, if there is one. The same may not get two tries."""
+    safer = best
+    for _ in range(_MOST_TIGHTENINGS if factors else 0):
+        if best.terms.stop.reached:
+            break
+        safer = safer.aiming(factors)
+        if safer.found.unfinished or not safer.found.is_feasible:
+            break
+        if not safer.strategy.is_same(best.strategy):
+            return safer
+    return None
+
+
+def _least_risky(verified: _Verified) -> _Verified:
+    """Where no strategy keeps a risk, look for the lowest risk that can be reached.
+
+    The least violation of a quantile is the least risk only at that risk's own level.
+    """
+
+    def ratios(assessment: Assessment) -> dict[str, float]:
+        return {x.limit.name: x.result().risk / x.limit.risk for x in assessment.breaches}
+
+    best, reached = verified.best, ratios(verified.assessment)
+    aims = {
+        x.name: _BELOW_REACHED * reached[x.name]
+        for x in verified.model.chance_constraints
+        if x.method == "auto" and 1 < reached[x.name] < _HOPELESS / x.risk
+    }
+    if not aims or best.terms.stop.reached:
+        return verified
+    lower = best.aiming(aims)
+    lower = replace(lower, found=replace(lower.found, margins=best.found.margins))
+    other = _verified(lower, verified.attempts)
+    is_lower = max(ratios(other.assessment).values()) < max(reached.values())
+    return other if is_lower else replace(verified, attempts=other.attempts)
+
+
+def _reported(problem: Problem, verified: _Verified, rivals: Rivals) -> Findings:
+    """Return the verified outcome with its status, its warnings and the solved problem."""
+    best, strategy, findings = verified.best, verified.strategy, verified.findings
+    if best.found.explain:
+        findings.add(best.found.explain(findings.outcome))
+    findings.warnings[:0] = warnings_of(problem, best)
+    findings.add(status_of(best, verified.assessment, findings.outcome, verified.diagnosis))
+    if fixed := rivals.fixed_plan_that_beats(findings.outcome):
+        beaten(findings, problem, "A fixed plan", fixed)
+    checks = int(np.diff(np.searchsorted(verified.model.grid, strategy.model.grid)).max())
+    findings.add(Outcome(numerics=best.found.numerics, decisions=strategy.decisions or None))
+    findings.add(
+        Outcome(numerics=Numerics(verifications=verified.attempts, checks_per_step=checks))
+    )
+    findings.tables["plan"] = strategy.table
+    if problem.decisions or problem.policy:
+        chosen = {f"decisions.{k}": x.chosen for k, x in strategy.problem.decisions.items()}
+        findings.solved = strategy.problem.set(chosen)
+    return findings
+
+
+def _paths(verified: _Verified) -> Findings:
+    watch, strategy, terms = Stopwatch(), verified.strategy, verified.best.terms
+    model, time = replace(verified.model, grid=strategy.model.grid), strategy.problem.time
+    edges = 2 * np.searchsorted(verified.model.grid, model.grid)
+    statistics = verified.assessment.statistics[
+        :, np.column_stack([edges[:-1], edges[1:] - 1]).ravel()
+    ]
+    accuracy, refinement = Accuracy(model, terms.settings), verified.best.found.refinement
+    findings = trajectories(
+        model, strategy.plan, accuracy, time.label, statistics, refinement, verifying=True
+    )
+    watch.lap("analyse")
+    findings.add(Outcome(seconds=watch.seconds))
+    return findings

@@ -1,0 +1,250 @@
+"""The strategies that one might follow instead. None may keep the limits for less than the best.
+
+A simpler plan that does so shows that the optimum is only local, and the search goes on from it. A
+fixed plan that does so takes the place of a rule, if that rule's form allows. Where a rival stays
+ahead, the answer is not called optimal.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from epiplan.analysis.options import JudgedOption, add_options
+from epiplan.errors import InputError
+from epiplan.outcomes.findings import Findings, silent, stacked
+from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.plans import Alternative
+from epiplan.outcomes.verdict import Status
+from epiplan.planning.budget import Stop
+from epiplan.planning.formulation.variables import regridded
+from epiplan.planning.incumbent import Incumbent, best_of
+from epiplan.planning.searcher import Strategy, Terms, WarmStart, objective_of
+from epiplan.planning.searchers import newton, search
+from epiplan.planning.space import Space
+from epiplan.policies.assembly import without_policy
+from epiplan.problem import Problem
+from epiplan.problem.policy import TiersSpec
+from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.simulator import resting_plan
+from epiplan.uncertainty import tensor_rule
+from epiplan.verification.comparison import judged
+
+NO_ACTION = "no action"
+BEST_CONSTANT = "best constant"
+MEAN_PARAMETERS = "mean parameters"
+WITHOUT_CHANCE = "ignoring chance"
+FIXED_PLAN = "fixed plan"
+# A share of the cost. The optimum aims a little inside its limits so that they can be confirmed,
+# and a rival that lies nearer to them may save this much without being another optimum.
+_MARGIN = 0.005
+
+
+class Rivals:
+    """The rivals of one answer. Each is sought, and judged, only when it is first needed."""
+
+    def __init__(self, best: Incumbent, *, brief: bool, is_warm: bool) -> None:
+        self._best, self._brief, self._is_warm = best, brief, is_warm
+        self._plans: dict[str, Incumbent | None] = {}
+        self._verdicts: dict[str, Alternative | None] = {}
+        self._is_late = False  # whether the run's own clock and listeners have ended
+
+    def unbeaten(self) -> Incumbent:
+        """Return the best strategy once the rivals have been met."""
+        best = self._best
+        if best.found.unfinished:
+            return best
+        if best.space.has_rules:
+            fixed = self._plan(FIXED_PLAN)
+            if fixed and best.space.rules.may_be_fixed and _is_as_good(fixed, best):
+                found = replace(fixed.found, explain=None, refinement=0)
+                terms = replace(fixed.terms, progress=best.terms.progress)
+                self._best = Incumbent(fixed.space, terms, found, in_place_of=best.space)
+            return self._best
+        # A re-plan must be quick, and the plan for the mean parameters seldom keeps a limit.
+        names = [BEST_CONSTANT] if self._is_warm else [BEST_CONSTANT, MEAN_PARAMETERS]
+        for name in [] if self._brief or not best.found.is_feasible else names:
+            rival = self._plan(name)
+            if rival and self._undercuts(name, rival, best):
+                start = replace(rival.found.start, memory=None)
+                again = best_of(best.space, best.terms, start)
+                if again.found.rank() < best.found.rank():
+                    starts = (best.found.numerics.starts or 1) + 1
+                    numerics = replace(again.found.numerics, starts=starts)
+                    best = replace(again, found=replace(again.found, numerics=numerics))
+        return best
+
+    def fixed_plan_that_beats(self, rule: Outcome) -> Alternative | None:
+        """Return the verdict on a fixed plan that keeps the limits for less than the rule."""
+        best = self._best
+        if not best.space.has_rules or rule.status is not Status.OPTIMAL:
+            return None
+        problem = best.space.problem
+        tiers = {k: x for k, x in problem.policy.items() if isinstance(x, TiersSpec)}
+        if tiers and _beats(problem, self._verdict(FIXED_PLAN), rule):
+            # It is a fair rival only if it takes the same levels, and holds them as long.
+            self._verdicts.pop(FIXED_PLAN)
+            self._plans[FIXED_PLAN] = self._sought(lambda terms: _staged(problem, tiers, terms))
+        fixed = self._plan(FIXED_PLAN)
+        if fixed is None or fixed.found.cost >= best.found.cost:
+            return None
+        return verdict if _beats(problem, verdict := self._verdict(FIXED_PLAN), rule) else None
+
+    def compared(self, options: Mapping[str, JudgedOption]) -> Findings:
+        """Return each rival's verdict and plan, with those of the named options."""
+        self._is_late, verdicts, tables = self._is_warm, {}, []
+        if self._open_loop and self._open_loop.found.is_feasible:
+            for name in (NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS, WITHOUT_CHANCE, FIXED_PLAN):
+                if (rival := self._plan(name)) and (verdict := self._verdict(name)):
+                    verdicts[name] = verdict
+                    tables.append({"alternative": name} | rival.found.strategy.table)
+        elif (rival := self._plan(FIXED_PLAN)) and (verdict := self._verdict(FIXED_PLAN)):
+            verdicts[FIXED_PLAN] = verdict
+            tables.append({"alternative": FIXED_PLAN} | rival.found.strategy.table)
+        findings = Findings(outcome=Outcome(alternatives=verdicts or None))
+        if tables:
+            findings.tables["alternatives"] = stacked(tables)
+        add_options(findings, dict(options))
+        return findings
+
+    @cached_property
+    def _open_loop(self) -> Incumbent | None:
+        """The best plan that does not react, which the simpler plans are made from."""
+        return self._plan(FIXED_PLAN) if self._best.space.has_rules else self._best
+
+    def _undercuts(self, name: str, rival: Incumbent, best: Incumbent) -> bool:
+        problem = best.space.problem
+        if any(spec.method != "auto" for spec in problem.constraints.values()):
+            return False  # a published formula may rule out plans that keep the risk
+        least = Accuracy(best.space.model, problem.solver).tolerance * abs(best.found.cost)
+        if name == BEST_CONSTANT and rival.found.cost >= best.found.cost - least:
+            return False
+        verdict = self._verdict(name)
+        if not (verdict and verdict.holds and verdict.objective is not None):
+            return False
+        return objective_of(best.space.model, verdict.objective) < best.found.cost - least
+
+    def _plan(self, name: str) -> Incumbent | None:
+        if name not in self._plans:
+            self._plans[name] = self._seek(name)
+        return self._plans[name]
+
+    def _seek(self, name: str) -> Incumbent | None:
+        if name == FIXED_PLAN:
+            if self._best.in_place_of or not self._best.space.has_rules:
+                return None
+            problem = without_policy(self._best.space.problem)
+            return self._sought(lambda terms: best_of(Space.of(problem), terms), name)
+        base = self._open_loop
+        assert base is not None
+        strategy = base.found.strategy
+        space, model = Space(strategy.problem, strategy.model, {}), strategy.model
+        if name == NO_ACTION:
+            idle = replace(base.found, strategy=replace(strategy, plan=resting_plan(model)))
+            return replace(base, found=idle) if model.controls else None
+        if not newton.accepts(space) or space.has_chance != (name == WITHOUT_CHANCE):
+            return None
+        if name == MEAN_PARAMETERS and not model.inputs.dimension:
+            return None
+
+        def simpler(terms: Terms) -> Incumbent:
+            terms, own, start = (
+                replace(terms.aside, nonnegative=base.terms.nonnegative),
+                space,
+                None,
+            )
+            if name == BEST_CONSTANT:
+                terms = replace(terms, constant=True)
+                if base.terms.checked_times:
+                    return best_of(space, terms)
+            elif name == MEAN_PARAMETERS:
+                mean = model.inputs.mean[:, None]
+                rule = replace(tensor_rule(model.inputs, 1), nodes=mean, weights=np.ones(1))
+                terms, start = replace(terms, scenario=rule), WarmStart(strategy.table)
+            else:
+                own = Space.of(strategy.problem.set({"dynamics.stochastic": False})).decided(
+                    strategy.decisions
+                )
+            found = search(own, terms, start)
+            plan = regridded(found.strategy.plan, own.model.grid, model.grid)
+            return Incumbent(
+                space, terms, replace(found, strategy=Strategy(space.problem, model, plan))
+            )
+
+        return self._sought(simpler, name)
+
+    def _sought(
+        self, how: Callable[[Terms], Incumbent], name: str = FIXED_PLAN
+    ) -> Incumbent | None:
+        """Run a quiet search. Return None if it is unfinished, or if its problem makes no sense."""
+        own = self._best.terms
+        stop = Stop.after(own.settings.time_limit) if self._is_late else own.stop
+        if stop.reached:
+            return None
+        (silent if self._is_late else own.progress)(
+            f"Comparing with the {name.removesuffix(' plan')} plan"
+        )
+        try:
+            rival = how(Terms(own.settings, stop))
+        except InputError:
+            return None
+        return None if rival.found.unfinished else rival
+
+    def _verdict(self, name: str) -> Alternative | None:
+        """Return how a rival does on the true uncertainty, or None if the model breaks under it."""
+        if name not in self._verdicts:
+            rival, base, self._verdicts[name] = self._plan(name), self._open_loop, None
+            if rival and base:
+                judge = rival if name == FIXED_PLAN else base
+                model, strategy = judge.checked[0], rival.found.strategy
+                plans = {name: regridded(strategy.plan, strategy.model.grid, model.grid)}
+                accuracy = Accuracy(model, base.terms.settings)
+                self._verdicts[name] = judged(model, plans, accuracy, judge.found.refinement).get(
+                    name
+                )
+        return self._verdicts[name]
+
+
+def better_option(
+    problem: Problem, outcome: Outcome, options: Mapping[str, JudgedOption]
+) -> str | None:
+    """Name the best option that the controls allow, that keeps the limits and beats the answer."""
+    sign = -1 if problem.objective and problem.objective.maximize else 1
+    costs = {
+        name: sign * x.verdict.objective
+        for name, x in options.items()
+        if x.is_allowed and x.verdict and x.verdict.objective is not None
+        if _beats(problem, x.verdict, outcome)
+    }
+    return min(costs, key=costs.__getitem__, default=None)
+
+
+def _beats(problem: Problem, rival: Alternative | None, outcome: Outcome) -> bool:
+    if any(spec.method != "auto" for spec in problem.constraints.values()):
+        return False  # a published formula may rule out plans that keep the risk
+    if not (rival and rival.holds and rival.objective is not None):
+        return False
+    if outcome.status is Status.INFEASIBLE or outcome.objective is None:
+        return True
+    sign = -1 if problem.objective and problem.objective.maximize else 1
+    calming = abs(outcome.calming.extra_cost) if outcome.calming else 0
+    return sign * (outcome.objective - rival.objective) > _MARGIN * abs(outcome.objective) + calming
+
+
+def _is_as_good(fixed: Incumbent, rule: Incumbent) -> bool:
+    """Return whether a fixed plan keeps the limits, and the rule saves nothing beyond noise."""
+    saving = fixed.found.cost - rule.found.cost
+    is_no_better = saving < _MARGIN * abs(fixed.found.cost) or not rule.found.is_feasible
+    return fixed.found.is_feasible and is_no_better
+
+
+def _staged(problem: Problem, tiers: Mapping[str, TiersSpec], terms: Terms) -> Incumbent:
+    """Return the best fixed plan in which each control with tiers takes only their levels."""
+    changes: dict[str, object] = {}
+    for name, spec in tiers.items():
+        keys = {"min": None, "max": None, "levels": sorted(spec.levels), "hold": spec.hold or None}
+        changes |= {f"controls.{name}.{key}": value for key, value in keys.items()}
+    return best_of(Space.of(without_policy(problem).set(changes)), terms.aside)

@@ -1,0 +1,157 @@
+"""A policy's numbers as a problem for an optimiser: the cost, subject to each g <= 0.
+
+A smooth rule takes pathwise gradients and `nlp/quasi_newton.py`. Its terms are nearly collinear, so
+the steps are whitened: a unit step in any direction moves the levels by about as much. Thresholds
+and whole numbers take CMA-ES (Hansen, The CMA Evolution Strategy: A Tutorial, arXiv:1604.00772).
+Both minimise cost + price * sum(max(g, 0)).
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplan.nlp.problem import Nlp
+from epiplan.nlp.quasi_newton import Descent
+from epiplan.planning.budget import Stop
+from epiplan.planning.rules.gradient import RepeatedRun
+from epiplan.planning.rules.sample_average import RuleSample
+from epiplan.planning.rules.unknowns import Unknowns
+from epiplan.policies.formula import Formula
+from epiplan.policies.rule import Series
+
+_UNIT = 0.15  # a unit step moves the levels by this share of their range, in the root mean square
+_CUT_WEIGHT = 0.02  # in that mean, of a level that is cut to its bounds
+_METRIC_SAMPLES = 256
+_RIDGE = 1e-5  # a direction that moves the levels by less than this share is not stretched further
+_POPULATION = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The open numbers, and a fixed sample of each world on which to judge them."""
+
+    unknowns: Unknowns
+    samples: Sequence[RuleSample]
+    weights: np.ndarray  # of the worlds
+    price: float  # in the cost's size, of an excess as large as the limit's bound
+    stop: Stop
+
+    def joined(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Join arrays whose first row is a world's cost, and whose others are its limits."""
+        cost = np.tensordot(self.weights, [part[:1] for part in parts], 1)
+        return np.concatenate([cost, *(part[1:] for part in parts)])
+
+    def merits(self, values: np.ndarray) -> np.ndarray:
+        """Return the penalised cost of each row of values."""
+        merits = values[..., 0] + self.price * np.maximum(values[..., 1:], 0).sum(axis=-1)
+        return np.where(np.isnan(merits), np.inf, merits)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Map points, shaped (candidates, coordinates), to values, (candidates, 1 + limits)."""
+        numbers = self.unknowns.numbers(points.T)
+        return self.joined([sample.values(numbers).T for sample in self.samples]).T
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        """Return the points with each bounded coordinate cut to its range."""
+        return np.where(self.unknowns.bounded, np.clip(points, 0, 1), points)
+
+    def whitening(self, point: np.ndarray) -> np.ndarray:
+        """Return, as columns, steps in x that each move the levels by about as much."""
+        unknowns = self.unknowns
+        among = np.arange(min(_METRIC_SAMPLES, self.samples[0].weights.size))
+        run = self.samples[0].run(unknowns.numbers(point[:, None]), smooth=True, among=among)[0]
+        metric = unknowns.basis.T @ _level_metric(run) @ unknowns.basis
+        # A bounded variable never takes a step longer than its range.
+        metric += np.diag(unknowns.bounded * _UNIT**2)
+        scales = np.sqrt(np.diag(metric))
+        scales[scales == 0] = np.inf
+        spectrum, vectors = np.linalg.eigh(metric / np.outer(scales, scales))
+        return _UNIT * vectors / np.sqrt(np.maximum(spectrum, 0) + _RIDGE) / scales[:, None]
+
+    def steps(self, point: np.ndarray) -> np.ndarray:
+        """Return the same steps, except that each bounded coordinate has a step of its own."""
+        steps, free = np.eye(point.size), ~self.unknowns.bounded
+        if free.any():
+            whitened = self.whitening(point)[free]
+            spectrum, vectors = np.linalg.eigh(whitened @ whitened.T)
+            steps[np.ix_(free, free)] = vectors * np.sqrt(np.maximum(spectrum, 0))
+        return steps
+
+
+class Smooth(Nlp):
+    """A task with rounded peaks and smoothed reports, which has gradients."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, bounded = task, task.unknowns.bounded
+        self.lower, self.upper = np.where(bounded, 0, -np.inf), np.where(bounded, 1, np.inf)
+        self.equality = np.zeros(sum(sample.offsets.size for sample in task.samples), bool)
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        """Return the scaled cost and each g, and keep the paths for `jacobian`."""
+        numbers = self._task.unknowns.numbers(point[:, None])
+        self._runs = []
+        for sample in self._task.samples:
+            run, paths = sample.run(numbers, smooth=True)
+            self._runs.append((sample, run, paths, sample.point(paths.outputs)))
+        return self._task.joined([found.values for *_, found in self._runs])
+
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
+        """Return the slopes at the point that `values` was last given."""
+        slopes = [sample.jacobian(run, paths, found) for sample, run, paths, found in self._runs]
+        return np.asarray(self._task.joined(slopes) @ self._task.unknowns.basis)
+
+    def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Raise, since a closed loop has only first derivatives."""
+        raise NotImplementedError
+
+
+def _level_metric(run: RepeatedRun) -> np.ndarray:
+    """Return the mean outer product of the levels' slopes by the numbers, for fixed reports."""
+    policy, history = run.policy, run.history
+    metric = np.zeros((len(policy.numbers),) * 2)
+    for index, steered in enumerate(policy.controls):
+        span, formula = steered.control.high - steered.control.low, steered.rule
+        if not (span and isinstance(formula, Formula)):
+            continue
+        for period, time in enumerate(steered.times.tolist()):
+            values, places = history.values(index, period), formula.coefficients
+            slopes = formula.slopes(time, values, policy.numbers, history.count)[1]
+            if steered.baseline is not None:
+                slopes = np.vstack([slopes, np.ones(history.count)])
+                places = np.append(places, steered.baseline[period])
+            free = history.asked[index][period] == history.series[Series.LEVELS][index][period]
+            slopes = np.nan_to_num(slopes, posinf=0, neginf=0) / span
+            weights = np.where(free, 1, _CUT_WEIGHT) / history.count / steered.times.size
+            metric[np.ix_(places, places)] += (slopes * weights) @ slopes.T
+    return metric
+
+
+def evolve(task: Task, first: Descent, generations: int, reach: float, seed: int) -> Descent:
+    """Return the best point that CMA-ES meets. `reach` is its first step, in ranges."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it remarks on a missing plotting library
+        import cma
+
+    start, bounded = first.point, task.unknowns.bounded
+    generator = np.random.default_rng([seed, 2, first.iterations])
+    steps = task.steps(start)
+
+    def points_of(z: np.ndarray) -> np.ndarray:
+        points = start + z[:, : start.size] @ steps.T
+        return np.where(bounded, 1 - np.abs(points % 2 - 1), points)  # mirrored at the bounds
+
+    options: dict[str, object] = {"popsize": _POPULATION, "verbose": -9, "seed": np.nan}
+    options["randn"] = lambda *shape: generator.standard_normal(shape)
+    strategy = cma.CMAEvolutionStrategy(np.zeros(max(start.size, 2)), reach, options)
+    best, least = start, float(task.merits(task.values(start[None]))[0])
+    while strategy.countiter < generations and not (task.stop.reached or strategy.stop()):
+        asked = strategy.ask()
+        merits = task.merits(task.values(points := points_of(np.array(asked))))
+        strategy.tell(asked, np.minimum(merits, np.finfo(float).max ** 0.25).tolist())
+        if merits.min() < least:
+            best, least = points[merits.argmin()], float(merits.min())
+    return Descent(best, first.iterations + int(strategy.countiter))

@@ -1,1 +1,0 @@
-"""The stages from a first guess to a plan within the tolerances."""

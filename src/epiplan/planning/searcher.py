@@ -1,0 +1,209 @@
+"""What the driver asks of a search, and what a search gives back.
+
+A searcher says which spaces it accepts, and searches one. The driver in `optimise.py` does the
+rest. Whenever it wants a lower risk, another limit or more times checked, it calls `search` again
+with changed `Terms`, and with the last answer as the start.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import casadi as ca
+import numpy as np
+
+from epiplan.model import Model
+from epiplan.outcomes.constraints import Shortfall
+from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, silent
+from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.outcomes.plans import Infeasibility
+from epiplan.planning.budget import FEASIBLE, Stop
+from epiplan.planning.formulation.variables import regridded
+from epiplan.planning.nonnegative import with_nonnegative
+from epiplan.planning.rules.unknowns import rule_section
+from epiplan.planning.space import Space
+from epiplan.policies.assembly import Assembly, model_with_policy
+from epiplan.problem import SAME_TIME, Problem, SolverSettings
+from epiplan.problem.plain import plain
+from epiplan.simulation.simulator import Simulator
+from epiplan.uncertainty import Rule
+
+COST_DIGITS = 10  # costs that agree this far are equal
+_MEAN_LEVEL_SAMPLES = 1024  # they give a rule's mean level to 3% of its spread
+
+# It takes a plan that a search has reached, not yet verified, and that plan's objective.
+OnDraft = Callable[[Table, float], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The terms on which a search works: its effort, its listeners, and what it must keep."""
+
+    settings: SolverSettings
+    stop: Stop
+    progress: Progress = silent
+    on_draft: OnDraft | None = None
+    rough: bool = False  # the answer is only compared with others, so fewer samples will do
+    constant: bool = False  # each control takes one value throughout
+    scenario: Rule | None = None  # these nodes are taken for all the uncertainty there is
+    # By chance limit, what the usual aim for its risk is multiplied by.
+    risk_factors: Mapping[str, float] = field(default_factory=dict)
+    nonnegative: tuple[str, ...] = ()  # the compartments that must be kept from going below zero
+    checked_times: tuple[float, ...] = ()  # at these too, besides the grid, the limits must hold
+
+    def checked(self, model: Model) -> Model:
+        """Return the model with the implied limits, on the grid at which limits must hold."""
+        grid, times = model.grid, np.array(self.checked_times)
+        times = times[(times > grid[0]) & (times < grid[-1])]
+        after = np.searchsorted(grid, times)
+        apart = np.minimum(grid[after] - times, times - grid[after - 1]) > SAME_TIME * np.ptp(grid)
+        model = with_nonnegative(model, self.nonnegative)
+        return replace(model, grid=np.union1d(grid, times[apart])) if apart.any() else model
+
+    @property
+    def aside(self) -> Terms:
+        """The same terms for a rough search that nobody watches."""
+        return replace(self, rough=True, progress=silent, on_draft=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Strategy:
+    """Decisions, rules and a plan with nothing left open, ready to be simulated."""
+
+    problem: Problem  # each decision has a value, and each rule is written out
+    model: Model  # built from that problem, with its policy in force
+    plan: np.ndarray  # (intervals, controls); a rule overrides the columns that it steers
+
+    @cached_property
+    def table(self) -> Table:
+        """The plan as in plan.csv. Under a rule it holds the mean levels."""
+        model, plan = self.model, self.plan
+        if model.policy:
+            count = _MEAN_LEVEL_SAMPLES if model.inputs.dimension else 1
+            samples = model.inputs.quasi_random(count, self.problem.solver.seed)
+            simulator = Simulator(model, [ca.SX(0)], plan, samples, tolerance=1e-3)
+            plan = np.nanmean(simulator.own_plans(samples), axis=-1)
+        return plan_table(model, plan)
+
+    @property
+    def decisions(self) -> dict[str, float]:
+        """The value of each decision, by name."""
+        return {name: spec.current for name, spec in self.problem.decisions.items()}
+
+    @property
+    def rules(self) -> Mapping[str, Any]:
+        """The problem's [policy] section as plain data."""
+        return dict(plain(self.problem.sections.get("policy", {})))
+
+    def as_rule(self, asked: Problem) -> Strategy:
+        """Return this fixed plan as a policy for the problem `asked`, whose rules read nothing."""
+        values = {name: x for name, x in self.decisions.items() if name in asked.decisions}
+        problem = asked.decided(values)
+        problem = problem.set(baselines(problem, self.plan, problem.controls))
+        return Strategy(problem, model_with_policy(problem), self.plan)
+
+    def is_same(self, other: Strategy) -> bool:
+        """Return whether the two would act alike in every epidemic."""
+        is_alike = (self.decisions, self.rules) == (other.decisions, other.rules)
+        return is_alike and np.array_equal(self.plan, other.plan)
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """An earlier answer, perhaps to another problem. A search takes from it whatever fits."""
+
+    table: Table = field(default_factory=dict)  # as in plan.csv
+    decisions: Mapping[str, float] = field(default_factory=dict)
+    rules: Mapping[str, Any] = field(default_factory=dict)  # a [policy] section
+    memory: object = None  # see `Found.memory`
+
+    def plan(self, model: Model) -> np.ndarray | None:
+        """Return the plan on the model's grid, or None if it lacks one of the model's controls."""
+        if not (model.controls and all(control.name in self.table for control in model.controls)):
+            return None
+        columns = np.column_stack([self.table[control.name] for control in model.controls])
+        return regridded(columns, np.asarray(self.table["time"]), model.grid)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """Why no plan keeps the limits, and the plan that comes closest."""
+
+    infeasibility: Infeasibility
+    by_limit: Mapping[str, Shortfall]
+    plan: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The best strategy that a search found. A search need give only the first three fields."""
+
+    strategy: Strategy
+    cost: float  # the objective, with its sign changed if it is maximised
+    margins: Mapping[str, float]  # by limit, as a share of its bound; positive where it is broken
+    numerics: Numerics = field(default_factory=Numerics)
+    unfinished: str | None = None  # why the search did not converge
+    # A global search says how many choices it simulated, and whether none can be better.
+    simulated: int | None = None
+    proven: bool = False
+    refinement: int = 0  # of the cubature rule that the search settled on
+    binding: frozenset[str] = frozenset()  # the limits that are known to be at their bounds
+    memory: object = None  # what lets the same searcher go on from here with little work
+    # What only this search can add: to a verified outcome, and to the news that there is no plan.
+    explain: Callable[[Outcome], Findings] | None = None
+    diagnose: Callable[[], Diagnosis] | None = None
+
+    @property
+    def excess(self) -> float:
+        """The largest margin."""
+        return max(self.margins.values(), default=-1.0)
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether the strategy keeps the limits, as far as the search can tell."""
+        return self.excess <= FEASIBLE and bool(np.isfinite(self.cost))
+
+    @property
+    def start(self) -> WarmStart:
+        """This answer as the start of another search."""
+        strategy = self.strategy
+        table = {} if strategy.model.policy else strategy.table
+        return WarmStart(table, strategy.decisions, strategy.rules, self.memory)
+
+    def rank(self) -> tuple[int, float, float]:
+        """Return a key that sorts the best first. Of two equal costs, more room is better."""
+        if self.is_feasible:
+            return 0, float(f"{self.cost:.{COST_DIGITS}g}"), self.excess
+        return 1, self.excess if np.isfinite(self.cost) else np.inf, self.cost
+
+
+class Searcher(Protocol):
+    """A method of search. A module with these two functions is one."""
+
+    def accepts(self, space: Space) -> bool:
+        """Return whether this method can choose all that the space leaves open."""
+
+    def search(self, space: Space, terms: Terms, start: WarmStart | None) -> Found:
+        """Return the best strategy found, even if it breaks a limit or the time ran out."""
+
+
+def baselines(problem: Problem, plan: np.ndarray, names: Iterable[str]) -> dict[str, Any]:
+    """Return the changes to [policy] that make the named controls follow a plan in any epidemic."""
+    assembly, changes = Assembly(problem), {}
+    model = assembly.model
+    for name in names:
+        levels = []
+        for control in assembly.elements(name):
+            begins = assembly.periods(control)[0] + SAME_TIME * np.ptp(model.grid)
+            rows = (np.searchsorted(model.grid, begins) - 1).clip(0, len(plan) - 1)
+            levels.append(plan[rows, model.controls.index(control)].tolist())
+        changes[f"policy.{name}"] = rule_section(["0"] * len(levels), levels)
+    return changes
+
+
+def objective_of(model: Model, cost: float) -> float:
+    """Return the objective that a cost stands for. The same function turns one into a cost."""
+    return -cost if model.objective and model.objective.maximize else cost

@@ -1,0 +1,189 @@
+"""The search for controls that may take any value: Newton's method, with exact derivatives.
+
+The stages are in `planning/newton/`. Among whole people it follows the mean rates, and shifts its
+estimates to samples of the random events themselves.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from epiplan.outcomes.findings import Findings, plan_table
+from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.planning.budget import FEASIBLE
+from epiplan.planning.formulation.program import TranscribedNlp, has_formula_on_peak
+from epiplan.planning.formulation.variables import regridded
+from epiplan.planning.newton.calming import calm
+from epiplan.planning.newton.candidate import Candidate, Search
+from epiplan.planning.newton.diagnosis import diagnose
+from epiplan.planning.newton.formulate import search_for
+from epiplan.planning.newton.shifting import reaimed
+from epiplan.planning.newton.stages import solve
+from epiplan.planning.pontryagin.optimality import check_optimality
+from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart, objective_of
+from epiplan.planning.space import Space
+from epiplan.planning.transcription.solver import Solution, SolveStatus
+from epiplan.simulation.galerkin.propagation import truncation
+
+# A limit binds if loosening it by its own size gains this share of the cost's scale.
+_BINDS = 1e-3
+
+
+def accepts(space: Space) -> bool:
+    """Return whether continuous controls are all that is open."""
+    return space.has_values and not (space.decisions or space.has_rules or space.has_levels)
+
+
+def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
+    """Return a locally optimal plan. Its `memory` is the `Candidate` that holds it."""
+    earlier = start.memory if start else None
+    if isinstance(earlier, Candidate) and earlier.search.stated is space.model:
+        candidate = _resumed(earlier, terms)
+    else:
+        new = _watched(search_for(space.model, terms))
+        first = _first_guess(new, start)
+        candidate = solve(new, first, changed=not terms.rough)
+        if first is not None and candidate.solution.status == SolveStatus.STOPPED:
+            candidate = candidate if terms.stop.reached else solve(new)
+    if not (terms.rough or candidate.calming):
+        candidate = calm(candidate)
+
+    solution, solver = candidate.solution, candidate.search.solver
+    return Found(
+        Strategy(space.problem, space.model, candidate.stated_plan),
+        solution.cost,
+        _margins(candidate),
+        Numerics(
+            method=solver.transcription.name,
+            iterations=solver.iterations,
+            starts=candidate.starts,
+            correction_rounds=candidate.shifts,
+        ),
+        unfinished=solution.message if solution.status == SolveStatus.STOPPED else None,
+        refinement=candidate.refinement,
+        binding=frozenset(name for name, price in _shadow_prices(candidate).items() if price),
+        memory=candidate,
+        explain=partial(_explained, candidate),
+        diagnose=partial(diagnose, candidate, space.problem.time.label),
+    )
+
+
+def neighbourly(memory: object) -> Solution | None:
+    """Return the solution from which a nearby problem may start, if it shows one basin alone."""
+    if not isinstance(memory, Candidate) or memory.starts > 1 or memory.solution.nonconvex:
+        return None
+    return memory.solution
+
+
+def _watched(search: Search) -> Search:
+    """Have the solver send a draft of each optimum that it reaches."""
+    model, send = search.stated, search.terms.on_draft
+
+    def on_optimum(program: TranscribedNlp, solution: Solution) -> None:
+        plan = regridded(program.variables.plan(solution.values), program.model.grid, model.grid)
+        if send:
+            send(plan_table(model, plan), objective_of(model, solution.cost))
+
+    search.solver.on_optimum = on_optimum if send else None
+    return search
+
+
+def _first_guess(search: Search, start: WarmStart | None) -> np.ndarray | Solution | None:
+    """Return a neighbour's whole solution if it has this program's shape, or else its plan."""
+    program, solution = search.program, start.memory if start else None
+    shape = program.variables.count, program.functions.limit.size
+    if (
+        isinstance(solution, Solution)
+        and (solution.values.size, solution.multipliers.size) == shape
+    ):
+        return solution
+    return start.plan(search.model) if start else None
+
+
+def _resumed(earlier: Candidate, terms: Terms) -> Candidate:
+    """Solve the same model again on changed terms, with as little work as the change allows."""
+    before = earlier.search.terms
+    if (before.nonnegative, before.checked_times) == (terms.nonnegative, terms.checked_times):
+        return reaimed(earlier, terms)
+    again = _watched(search_for(earlier.search.stated, terms))
+    again.solver.iterations = earlier.search.solver.iterations
+    if before.nonnegative != terms.nonnegative or not earlier.converged:
+        return solve(again)
+    # Each multiplier stays at its old time, and the new times have none.
+    old, new = earlier.program.functions, again.program.functions
+    rows = {key: row for row, key in enumerate(zip(new.limit, new.times, strict=True))}
+    places = [rows[key] for key in zip(old.limit, old.times, strict=True)]
+    multipliers = np.bincount(places, earlier.solution.multipliers, new.limit.size)
+    found = solve(again, replace(earlier.solution, multipliers=multipliers))
+    return replace(found, starts=earlier.starts, warnings=earlier.warnings)
+
+
+def _margins(candidate: Candidate) -> dict[str, float]:
+    """Return the margins of the rows that no control changes, and one for all the others.
+
+    That one is their least violation or, if they hold, the room under the safer of the two extreme
+    plans. So it passes smoothly through zero where a control at its bound only just suffices, and a
+    search over decisions can follow it.
+    """
+    program, solution = candidate.program, candidate.solution
+    excess, functions = program.excess(program.evaluate(solution.values)), program.functions
+    margins: dict[str, float] = {}
+    for index in np.unique(functions.limit[program.fixed]):
+        name, worst = (
+            functions.names[index],
+            excess[program.fixed & (functions.limit == index)].max(),
+        )
+        margins[name] = max(float(worst), margins.get(name, -np.inf))
+    if candidate.broken_at_start is not None:
+        name = max(margins, key=margins.__getitem__)
+        return margins | {name: max(margins[name], 2 * FEASIBLE)}
+    margins = {name: min(margin, 0) for name, margin in margins.items()}
+    is_broken = not candidate.converged and solution.violation > FEASIBLE
+    if solution.status == SolveStatus.INFEASIBLE or is_broken:
+        return margins | {"": max(solution.violation, 2 * FEASIBLE)}
+    extremes = (program.evaluate(np.full(solution.values.size, x)) for x in (0.0, 1.0))
+    room = min(program.excess(results)[~program.fixed].max(initial=-1) for results in extremes)
+    return margins | {"": min(float(room), 0)}
+
+
+def _shadow_prices(candidate: Candidate) -> dict[str, float]:
+    """Return what the objective gains when each limit is loosened by one unit at all its times."""
+    program, multipliers = candidate.program, candidate.solution.multipliers
+    names = np.array(program.functions.names, object)[program.functions.limit]
+    prices = {}
+    for name in dict.fromkeys(limit.name for limit in program.model.constraints):
+        own = names == name
+        binds = np.abs(multipliers * program.scales[1:])[own].sum() > _BINDS * program.scales[0]
+        prices[name] = float(multipliers[own].sum()) if binds else 0.0
+    return prices
+
+
+def _explained(candidate: Candidate, verified: Outcome) -> Findings:
+    """Return the prices, the check of optimality, and what the search's shortcuts got wrong."""
+    findings, program = Findings(warnings=list(candidate.warnings)), candidate.program
+    if not candidate.converged:
+        return findings
+    priced = {
+        name: replace(verified.constraints[name], active=price != 0, shadow_price=price)
+        for name, price in _shadow_prices(candidate).items()
+    }
+    findings.add(Outcome(constraints=priced, calming=candidate.calming))
+    steps, tolerance = candidate.search.stated.grid, candidate.search.accuracy.tolerance
+    findings.describe(
+        "the check of optimality", partial(check_optimality, program, candidate.solution, steps)
+    )
+    if program.galerkin and verified.objective:
+        unshifted = tuple(replace(m, offset=0 * m.offset) for m in program.averages)
+        promised = replace(program, averages=unshifted).cost(candidate.solution.values)
+        error = abs(objective_of(program.model, promised) / verified.objective - 1)
+        findings.add(truncation(program.galerkin.basis.degree, error, tolerance, "the objective"))
+    if candidate.rule_change > tolerance and has_formula_on_peak(program.model):
+        findings.warnings.append(
+            f"The chance formula still moved by {candidate.rule_change:.2%} when the cubature was "
+            "last refined, as the moments of a peak settle slowly. The risk is measured, so it "
+            'stands. Use method = "auto", or raise solver.points.'
+        )
+    return findings

@@ -1,0 +1,315 @@
+"""The search for a policy's numbers: begin, improve on ever larger samples, and match the risk.
+
+The parts are in `planning/rules/`. A control that has no rule is searched with the rules, as a
+baseline that reads nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from epiplan.nlp.quasi_newton import Descent, QuasiNewton
+from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.planning.evaluator import USUAL_TAIL, Evaluator
+from epiplan.planning.matching import Match, matched
+from epiplan.planning.rules.foresight import perfect_information
+from epiplan.planning.rules.sample_average import RuleSample
+from epiplan.planning.rules.task import Smooth, Task, evolve
+from epiplan.planning.rules.unknowns import SignalRange
+from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
+from epiplan.planning.space import Space
+from epiplan.policies.assembly import model_with_policy
+from epiplan.policies.controller import Run, controller_of
+from epiplan.policies.rule import Series
+from epiplan.simulation.simulator import resting_plan
+from epiplan.uncertainty.sobol_sequence import sobol_points
+
+
+@dataclass(frozen=True)
+class _Stage:
+    in_tail: int  # epidemics in the rarest tail, which sets the size of the sample
+    iterations: int
+    is_last: bool = False  # its sample is thinned, and its estimates are shifted to the reference
+    reach: float = 0.0  # of an evolution's first step, in ranges
+
+
+# These and the numbers below were chosen on benchmarks/policies.py.
+_SMOOTH_STAGES = (_Stage(25, 20), _Stage(25, 40), _Stage(800, 20, is_last=True))
+_ROUGH_STAGES = (_Stage(25, 20, reach=0.2), _Stage(400, 20, is_last=True, reach=0.04))
+_WARM_STAGE = _Stage(25, 10, reach=0.06)
+_USUAL_SIZE = 6  # the count of numbers that those generations suit; they grow with it
+_MOST_SAMPLES = 2**17
+_CONSTANT_LEVELS = 9  # tried at first, from each control's min to its max
+_SCREENED = 64  # points for each bounded number, of which the best few are improved
+_STARTS = 2
+_LOWEST = 1e-3  # thresholds are sought from this share of the largest report that matters,
+_HIGHEST = 2.0  # up to this multiple of it
+_FIRST_PRICE = 10.0
+_LAST_PRICE = 1e3
+_BINDING = 0.04  # as a share of its bound: a limit this near binds,
+_UNMET = 0.005  # and one that is broken by this much was not met
+_LONGEST_CORRECTION = 0.3
+_DIFFERENCE = 0.03  # the step for the slopes of a rule that has no gradient
+
+
+@dataclass(frozen=True, eq=False)
+class _Progress:
+    space: Space
+    terms: Terms
+    task: Task
+    descent: Descent
+    matches: int = 0
+
+
+def accepts(space: Space) -> bool:
+    """Return whether there is a policy, with no decision or schedule left for another search."""
+    return space.has_rules and not (space.decisions or space.has_levels)
+
+
+def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
+    """Return the best rule found. What is returned is built afresh from the text that it writes."""
+    run, unknowns = RuleSearch(space, terms), space.rules
+    earlier = start.memory if start else None
+    if not isinstance(earlier, _Progress) or earlier.space is not space:
+        state = run.searched(start)
+    elif earlier.terms.nonnegative != terms.nonnegative:
+        state = run.searched(None)
+    else:
+        state = run.resumed(earlier)
+    match, passes = run.matched(state)
+    state = replace(
+        state, descent=replace(state.descent, point=match.point), matches=state.matches + passes
+    )
+    solved = unknowns.solved(match.point)
+    model = model_with_policy(solved)
+
+    def explain(verified: Outcome) -> Findings:
+        findings = Findings()
+        # Random events cannot be known beforehand in any useful sense: they depend on the levels.
+        if model.inputs.dimension and not model.chance and match.excess.max(initial=0) <= 0:
+            foresight = partial(perfect_information, state.task, match.point)
+            findings.describe("the comparison with perfect information", foresight)
+        return findings
+
+    numerics = Numerics(
+        method="pathwise gradients" if unknowns.is_smooth else "CMA-ES",
+        iterations=state.descent.iterations,
+        correction_rounds=state.matches,
+    )
+    strategy, margins = (
+        Strategy(solved, model, resting_plan(model)),
+        run.evaluator.margins(match.excess),
+    )
+    return Found(strategy, match.cost, margins, numerics, memory=state, explain=explain)
+
+
+class RuleSearch:
+    """The stages of one search, which share an evaluator."""
+
+    def __init__(self, space: Space, terms: Terms) -> None:
+        self._space, self._terms, self._unknowns = space, terms, space.rules
+        self.evaluator = Evaluator([space.rules.model], terms)
+        self._plan = resting_plan(space.rules.model)
+        self._stages = _SMOOTH_STAGES if space.rules.is_smooth else _ROUGH_STAGES
+
+    def searched(self, start: WarmStart | None) -> _Progress:
+        """Improve the best first guesses on a small sample, and then the best on larger ones."""
+        terms, unknowns, (first, *later) = self._terms, self._unknowns, self._stages
+        terms.progress("Looking for a first rule")
+        task, level = self.first_task(self._count(first.in_tail))
+        warm = None
+        if start:
+            warm = unknowns.nearest(start.rules, start.decisions, start.plan(unknowns.model))
+        points = [] if warm is not None and terms.rough else self._screened(task, level)
+        tried = []
+        if warm is not None:
+            bar = task.merits(task.values(warm[None]))[0]
+            points = [x for x in points if task.merits(task.values(x[None]))[0] < bar]
+            tried.append(self._improved(task, Descent(warm, 0), _WARM_STAGE))
+        tried += [self._improved(task, Descent(point, 0), first) for point in points]
+        merits = task.merits(task.values(np.array([x.descent.point for x in tried])))
+        state = tried[int(merits.argmin())]
+        for stage in later:
+            if terms.stop.reached or (terms.rough and (stage.is_last or warm is not None)):
+                break
+            state = self._staged(state, stage)
+        return state
+
+    def resumed(self, earlier: _Progress) -> _Progress:
+        """Go on from an earlier answer. Matching alone makes up for a small change of aim."""
+        before, now = earlier.terms, self._terms
+        changes = [x / before.risk_factors.get(name, 1) for name, x in now.risk_factors.items()]
+        for world, sample in zip(self.evaluator.worlds, earlier.task.samples, strict=True):
+            world.sizes = sample.world.sizes
+        if before.checked_times == now.checked_times and all(0.7 < x < 1.4 for x in changes):
+            return replace(earlier, terms=now)
+        return replace(self._staged(earlier, self._stages[-1]), matches=earlier.matches)
+
+    def matched(self, state: _Progress) -> tuple[Match, int]:
+        """Move the rule onto its limits, by the shortest steps that its own sample suggests."""
+        task, unknowns, slopes = state.task, self._unknowns, list[np.ndarray]()
+
+        def measure(point: np.ndarray) -> Match:
+            measured = self.evaluator.measure(self._plan, unknowns.written(point))
+            return Match.of(point, measured, self.evaluator)
+
+        def correct(point: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+            binding = gaps > -_BINDING
+            if not (binding.any() or gaps.size == 0 or not unknowns.size):
+                binding = task.values(point[None])[0, 1:] > -_BINDING
+            if not (binding.any() and unknowns.size):
+                return point
+            if not slopes:
+                slopes.extend(self._slopes(task, point))
+            move = -np.linalg.pinv(slopes[1][binding], 1e-3) @ gaps[binding]
+            move /= max(np.linalg.norm(move) / _LONGEST_CORRECTION, 1)
+            return task.inside(point + slopes[0] @ move)
+
+        return matched(state.descent.point, measure, correct, self.evaluator)
+
+    def first_task(self, count: int) -> tuple[Task, float]:
+        """Return a task on so many samples, and the best constant share of the controls' range.
+
+        The constant levels also show how large the reports and the cost are.
+        """
+        unknowns, shares = self._unknowns, np.linspace(0, 1, _CONSTANT_LEVELS)
+        task = self._task(unknowns.constant(0.5), count, _FIRST_PRICE)
+        values, runs = [], []
+        for sample in task.samples:
+            runs = [
+                _Constant(controller_of(sample.loop.model).begin(sample.samples), x) for x in shares
+            ]
+            with np.errstate(all="ignore"):
+                outputs = [sample.loop.run(sample.mesh, sample.samples, x).outputs for x in runs]
+            values.append(np.transpose([sample.point(x).values for x in outputs]))
+        found = task.joined(values)
+        size = float(np.ptp(np.abs(found[0]))) or abs(float(found[0, 0])) or 1.0
+        found[0] /= size
+        best = int(task.merits(found.T).argmin())
+        unknowns.scale(runs[best].ranges())
+        samples = [replace(sample, cost_size=size) for sample in task.samples]
+        return replace(task, samples=samples), float(shares[best])
+
+    def _task(self, point: np.ndarray, count: int, price: float) -> Task:
+        numbers, smooth = self._unknowns.numbers(point[:, None]), self._unknowns.is_smooth
+        samples = [
+            RuleSample.of(world, numbers, world.reference[:, :count], smooth=smooth)
+            for world in self.evaluator.worlds
+        ]
+        return Task(self._unknowns, samples, self.evaluator.weights, price, self._terms.stop)
+
+    def _count(self, in_tail: int) -> int:
+        world = self.evaluator.worlds[0]
+        wanted = max(in_tail * world.effort, self._stages[0].in_tail)
+        count = 2 ** round(math.log2(wanted / min(self.evaluator.tail, USUAL_TAIL)))
+        return int(min(count, _MOST_SAMPLES, world.count))
+
+    def _screened(self, task: Task, level: float) -> list[np.ndarray]:
+        """Return the constant rule or, where there are bounded numbers, the best of many."""
+        points, bounded = self._unknowns.constant(level)[None], self._unknowns.bounded
+        if not bounded.any():
+            return list(points)
+        count = _SCREENED * min(int(bounded.sum()), 8)
+        points = np.repeat(points, count, axis=0)
+        points[1:, bounded] = sobol_points(bounded.sum(), count - 1, self._terms.settings.seed).T
+        order = np.argsort(task.merits(task.values(points)), kind="stable")
+        return list(points[order[: 1 if self._terms.rough else _STARTS]])
+
+    def _improved(self, task: Task, found: Descent, stage: _Stage) -> _Progress:
+        """Run one stage. The price of an excess rises until the limits are met, or cannot be."""
+        while found.point.size:
+            if self._unknowns.is_smooth:
+                method, steps = (
+                    QuasiNewton(stage.iterations, task.price),
+                    task.whitening(found.point),
+                )
+                found = method.solve(Smooth(task), found, steps, lambda: self._terms.stop.reached)
+                is_met = not found.is_priced_out
+            else:
+                generations = round(
+                    stage.iterations * np.clip(found.point.size / _USUAL_SIZE, 0.5, 3)
+                )
+                found = evolve(task, found, generations, stage.reach, self._terms.settings.seed)
+                is_met = task.values(found.point[None])[0, 1:].max(initial=0) < _UNMET
+            if is_met or task.price >= _LAST_PRICE or task.stop.reached:
+                break
+            task = replace(task, price=10 * task.price)
+        return _Progress(self._space, self._terms, task, found)
+
+    def _staged(self, state: _Progress, stage: _Stage) -> _Progress:
+        """Improve the rule on a new sample, with steps, sizes and offsets that suit it so far."""
+        self._terms.progress(f"Improving the rule, iteration {state.descent.iterations}")
+        point, count = state.descent.point, self._count(stage.in_tail)
+        task, numbers = (
+            self._task(point, count, state.task.price),
+            self._unknowns.numbers(point[:, None]),
+        )
+        outputs = [sample.run(numbers)[1].outputs for sample in task.samples]
+        costs = [sample.raw(y)[0][0] for sample, y in zip(task.samples, outputs, strict=True)]
+        old = state.task.samples[0].cost_size
+        size = float(np.clip(abs(task.weights @ costs), 0.01 * old, old))
+        samples = [replace(sample, cost_size=size) for sample in task.samples]
+        inverse = state.descent.inverse_hessian if stage.is_last else None
+        if stage.is_last:
+            rarest = min(self.evaluator.tail, USUAL_TAIL)
+            samples = [
+                self._shifted(x.thinned(y, rarest), point, count)
+                for x, y in zip(samples, outputs, strict=True)
+            ]
+        start = Descent(
+            point, state.descent.iterations, None if inverse is None else inverse * size / old
+        )
+        return self._improved(replace(task, samples=samples), start, stage)
+
+    def _shifted(self, sample: RuleSample, point: np.ndarray, count: int) -> RuleSample:
+        """Return the sample with offsets that make up for its smoothing and its thinning."""
+        if not sample.offsets.size:
+            return sample
+        numbers = self._unknowns.written(point)
+        own = sample.point(sample.run(numbers, smooth=self._unknowns.is_smooth)[1].outputs).values
+        true = sample.world.measure(self._plan, numbers, count, None, False).excess
+        # An estimate that is far from its bound says little of the error near it.
+        return replace(sample, offsets=np.clip(np.nan_to_num(true - own[1:]), -0.1, 0.1))
+
+    def _slopes(self, task: Task, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return steps in x, as columns, and the slope of each limit along them."""
+        if self._unknowns.is_smooth:
+            steps, smooth = task.whitening(point), Smooth(task)
+            smooth.values(point)
+            return steps, np.nan_to_num(smooth.jacobian(point)[1:] @ steps)
+        steps = task.steps(point)
+        points = task.inside(point + _DIFFERENCE * np.vstack([steps.T, -steps.T]))
+        above, below = np.split(task.values(points)[:, 1:], 2)
+        return steps, np.nan_to_num((above - below).T / (2 * _DIFFERENCE))
+
+
+@dataclass(frozen=True, eq=False)
+class _Constant:
+    """Each control at one share of its range, while the reports are made as usual."""
+
+    run: Run
+    share: float
+
+    def at(self, stop: int, readings: np.ndarray) -> np.ndarray:
+        levels, policy = self.run.at(stop, readings), self.run.policy
+        for row, x, period in zip(
+            levels, policy.controls, policy.timetable[stop].periods, strict=True
+        ):
+            if period is not None:
+                row[:] = x.control.low + self.share * (x.control.high - x.control.low)
+        return levels
+
+    def ranges(self) -> list[SignalRange]:
+        found = []
+        reports = self.run.history.series[Series.REPORTS]
+        for signal, values in zip(self.run.policy.signals, reports, strict=True):
+            largest = float(np.nanquantile(np.abs(values).max(axis=0), 0.98)) if values else 0.0
+            high = _HIGHEST * (largest if 0 < largest < np.inf else 1.0)
+            low = max(_LOWEST * high, 0.5) if signal.is_count else _LOWEST * high
+            found.append(SignalRange(low, max(high, 10 * low)))
+        return found

@@ -1,0 +1,99 @@
+"""All that a problem leaves open: decisions, the controls' values or levels, and rules' numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epiplan.analysis.trajectories import check_size
+from epiplan.errors import InputError
+from epiplan.model import Model, build_model
+from epiplan.planning.formulation.variables import Variables
+from epiplan.planning.refusals import refuse_impossible
+from epiplan.planning.rules.unknowns import Unknowns
+from epiplan.policies.assembly import rule_decisions
+from epiplan.problem import Problem
+from epiplan.problem.decisions import DecisionSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The strategies among which a search chooses."""
+
+    problem: Problem
+    model: Model  # at the decisions' present values, and with no policy in force
+    # The open decisions that change the model. One that only a rule reads is among `rules`.
+    decisions: Mapping[str, DecisionSpec]
+
+    @classmethod
+    def of(cls, problem: Problem) -> Space:
+        """Return a problem's space, or raise `InputError` if it cannot be optimised."""
+        model, of_rules = build_model(problem), rule_decisions(problem)
+        refuse_impossible(problem, model)
+        if model.objective is None:
+            raise InputError(
+                f"{problem.place('objective')}: there is nothing to optimise. Add [objective] with "
+                'minimize = "total(...)", or use `simulate`.'
+            )
+        check_size(model)
+        decisions = {k: x for k, x in problem.decisions.items() if x.is_open and k not in of_rules}
+        space = cls(problem, model, decisions)
+        if space.has_rules and not (space.rules.size or decisions):
+            raise InputError(
+                f"{problem.place('policy')}: the policy is fully given, so there is nothing to "
+                "choose. Use `simulate`, leave out thresholds, or write `sees` in place of the "
+                "rule."
+            )
+        if not (space.has_rules or decisions or space.variables.count):
+            raise InputError(
+                f"{problem.place('controls')}: there is no control to choose. Add one with room "
+                "between its bounds, as in u = { min = 0, max = 1 }, or use `simulate`."
+            )
+        return space
+
+    def decided(self, values: Mapping[str, float]) -> Space:
+        """Return the space that is left once the decisions have these values."""
+        if not self.decisions:
+            return self
+        problem = self.problem.decided({name: values[name] for name in self.decisions})
+        return Space(problem, build_model(problem), {})
+
+    @cached_property
+    def variables(self) -> Variables:
+        """One number for each period of each control that has room between its bounds."""
+        return Variables.of(self.model, self.model.grid)
+
+    @cached_property
+    def rules(self) -> Unknowns:
+        """The numbers that the policy leaves open. Only a space that `has_rules` has them."""
+        return Unknowns(self.problem)
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether some control reacts to reports."""
+        return bool(self.problem.policy)
+
+    @cached_property
+    def scheduled(self) -> list[str]:
+        """The names of the free controls that take only a few levels, and follow no rule."""
+        free = [self.model.controls[k] for k in np.unique(self.variables.control)]
+        names = [control.name.variable for control in free if control.levels]
+        return [name for name in dict.fromkeys(names) if name not in self.problem.policy]
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether there is a schedule of levels to choose."""
+        return bool(self.scheduled)
+
+    @property
+    def has_values(self) -> bool:
+        """Whether some free control may take any value between its bounds."""
+        return any(not self.model.controls[k].levels for k in set(self.variables.control.tolist()))
+
+    @property
+    def has_chance(self) -> bool:
+        """Whether whole people move by random events, so that no path has a derivative."""
+        return self.model.chance is not None

@@ -1,1 +1,0 @@
-"""Plans and decisions for a stochastic model, by simulation of that model itself."""
