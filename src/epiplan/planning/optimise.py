@@ -15,6 +15,7 @@ from epiplan.analysis.policy_paths import describe_policy
 from epiplan.analysis.trajectories import trajectories
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.formatting import number
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.outcomes.verdict import Verdict
@@ -184,8 +185,14 @@ def _reported(problem: Problem, verified: _Verified, rivals: Rivals) -> Findings
         findings.add(best.found.explain(findings.outcome))
     findings.warnings[:0] = warnings_of(problem, best)
     findings.add(status_of(best, verified.assessment, findings.outcome, verified.diagnosis))
-    if fixed := rivals.fixed_plan_that_beats(findings.outcome):
+    if fixed := rivals.fixed_plan_that_beats(findings.outcome, by_far=True):
         beaten(findings, problem, "A fixed plan", fixed)
+    elif fixed := rivals.fixed_plan_that_beats(findings.outcome, by_far=False):
+        findings.warnings.append(
+            "This is the best rule of its form that was found, but a fixed plan keeps the limits "
+            f"with a better objective, {number(fixed.objective, 5)}. A rule with `sees` is never "
+            "worse than a fixed plan."
+        )
     checks = int(np.diff(np.searchsorted(verified.model.grid, strategy.model.grid)).max())
     findings.add(Outcome(numerics=best.found.numerics, decisions=strategy.decisions or None))
     findings.add(

@@ -41,6 +41,9 @@ FIXED_PLAN = "fixed plan"
 # A share of the cost. The optimum aims a little inside its limits so that they can be confirmed,
 # and a rival that lies nearer to them may save this much without being another optimum.
 _MARGIN = 0.005
+# Whoever writes a rule's form gives up some cost for a rule that is simple and that reacts, so a
+# fixed plan may be cheaper. This is a judgement: past this share of the cost, the form is at fault.
+_PRICE_OF_FORM = 1 / 3
 
 
 class Rivals:
@@ -77,21 +80,20 @@ class Rivals:
                     best = replace(again, found=replace(again.found, numerics=numerics))
         return best
 
-    def fixed_plan_that_beats(self, rule: Outcome) -> Alternative | None:
+    def fixed_plan_that_beats(self, rule: Outcome, *, by_far: bool) -> Alternative | None:
         """Return the verdict on a fixed plan that keeps the limits for less than the rule."""
-        best = self._best
-        if not best.space.has_rules or rule.status is not Status.OPTIMAL:
+        best, margin = self._best, _PRICE_OF_FORM if by_far else _MARGIN
+        fixed = self._plan(FIXED_PLAN) if rule.status is Status.OPTIMAL else None
+        if fixed is None or best.found.cost - fixed.found.cost <= margin * abs(best.found.cost):
             return None
         problem = best.space.problem
         tiers = {k: x for k, x in problem.policy.items() if isinstance(x, TiersSpec)}
-        if tiers and _beats(problem, self._verdict(FIXED_PLAN), rule):
+        if tiers and by_far and not fixed.space.has_levels:
             # It is a fair rival only if it takes the same levels, and holds them as long.
-            self._verdicts.pop(FIXED_PLAN)
+            self._verdicts.pop(FIXED_PLAN, None)
             self._plans[FIXED_PLAN] = self._sought(lambda terms: _staged(problem, tiers, terms))
-        fixed = self._plan(FIXED_PLAN)
-        if fixed is None or fixed.found.cost >= best.found.cost:
-            return None
-        return verdict if _beats(problem, verdict := self._verdict(FIXED_PLAN), rule) else None
+        verdict = self._verdict(FIXED_PLAN)
+        return verdict if _beats(problem, verdict, rule, margin) else None
 
     def compared(self, options: Mapping[str, JudgedOption]) -> Findings:
         """Return each rival's verdict and plan, with those of the named options."""
@@ -222,7 +224,9 @@ def better_option(
     return min(costs, key=costs.__getitem__, default=None)
 
 
-def _beats(problem: Problem, rival: Alternative | None, outcome: Outcome) -> bool:
+def _beats(
+    problem: Problem, rival: Alternative | None, outcome: Outcome, margin: float = _MARGIN
+) -> bool:
     if any(spec.method != "auto" for spec in problem.constraints.values()):
         return False  # a published formula may rule out plans that keep the risk
     if not (rival and rival.holds and rival.objective is not None):
@@ -231,7 +235,7 @@ def _beats(problem: Problem, rival: Alternative | None, outcome: Outcome) -> boo
         return True
     sign = -1 if problem.objective and problem.objective.maximize else 1
     calming = abs(outcome.calming.extra_cost) if outcome.calming else 0
-    return sign * (outcome.objective - rival.objective) > _MARGIN * abs(outcome.objective) + calming
+    return sign * (outcome.objective - rival.objective) > margin * abs(outcome.objective) + calming
 
 
 def _is_as_good(fixed: Incumbent, rule: Incumbent) -> bool:
