@@ -161,3 +161,15 @@ def test_a_decision_is_named_only_if_r0_depends_on_it():
     )
     assert found.decisions == {"isolation": 0.1} and found.value == pytest.approx(2)
     assert "isolation = 0.1" in found.at and "no action" not in found.at
+
+
+def test_the_bands_under_drift_are_those_of_the_process():
+    beta = {"process": "exponential", "mean": 0.3, "std": 0.03, "correlation_time": 3}
+    flows = ("S -> I: beta * S * I", "I ->: I / 5")
+    asked = problem({"S": 1, "I": 1e-12}, *flows, time={"end": 100}, parameters={"beta": beta})
+    result = ep.simulate(asked.set({"solver.samples": 1000}))
+    exact = (1.5 - 1.96 * 0.15, 1.5 + 1.96 * 0.15)
+    assert result.summary["R0"]["interval"] == pytest.approx(exact, abs=0.04)
+    assert "range" not in result.summary["R0"]
+    table = result.tables["reproduction"]
+    assert (table["q025"].mean(), table["q975"].mean()) == pytest.approx(exact, abs=0.01)

@@ -1,5 +1,7 @@
 """The state and the time at which R0 is taken, against closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -109,7 +111,7 @@ def test_a_share_of_each_group_is_susceptible():
 def test_people_who_may_be_missing_are_left_out_and_that_is_said(compartments, incidence):
     findings = found(compartments, f"S -> I: {incidence}", "I ->: I / 5", parameters={"N": 1e6})
     assert findings.outcome.R0.value == pytest.approx(0.6 * 3, rel=2e-3)
-    assert "at the initial susceptibles" in findings.outcome.R0.at
+    assert re.search(r"\((0\.601|600,010|60\.1) in all\)", findings.outcome.R0.at)
     assert not findings.warnings
 
 

@@ -24,10 +24,6 @@ from epiplan.problem import Element
 _FEW = 0.02
 # The compartments hold at least this share of any number that is their population's size.
 _LEAST_SHARE = 0.02
-# Compartments that add up to between this and 1 look like fractions of a larger population.
-_LEAST_FRACTION = 0.1
-# A smaller divisor is more likely a duration than a head count.
-_FEWEST_PEOPLE, _PERCENT = 400, 100
 # A change in a population's size that matters to R0, and at how many times it is looked for.
 _GROWTH, _TIMES = 0.25, 50
 # A population that settles at this many times its initial size, or that part of it, is another one.
@@ -84,19 +80,20 @@ def disease_free(infection: Infection) -> DiseaseFree:
     clearing = ca.sparsify(ca.DM(np.kron(moves, np.eye(structure.groups))))
     state = ca.densify(ca.mtimes(clearing, structure.start))
     changes = _changes(structure, moves, populations)
-    shares, remarks = _shortfalls(infection, state, populations)
-    for population, size, name in shares:
+    for population, whole, name in list(_shortfalls(infection, state, populations)):
         rows = structure.members(population.homes).tolist()
-        state[rows] = state[rows] + size - _total(structure, state, population.kinds)
+        state[rows] = state[rows] + whole - _total(structure, state, population.kinds)
         changes.append(f"{structure.named(population.homes)[0]} raised until they add up to {name}")
-    description = "the initial compartments, with " + "; ".join(changes) + "".join(remarks)
+    totals = [structure.evaluate(_total(structure, state, x.kinds)).sum() for x in populations]
+    size = f" ({listed([f'{x:,.7g}' for x in totals], most=8)} in all)" if totals else ""
+    description = f"the initial compartments{size}, with " + "; ".join(changes)
     return DiseaseFree(state, description, list(_resized(structure, state, populations)))
 
 
 def _resized(
     structure: Structure, state: ca.SX, populations: list[_Population]
 ) -> Iterator[Resized]:
-    grid, now = structure.model.grid, structure.evaluate(state, structure.point)
+    grid, now = structure.model.grid, structure.evaluate(state)
     times, horizon = np.linspace(grid[0], grid[-1], _TIMES), grid[-1] - grid[0]
     for population in populations:
         twice = 1.0 + np.repeat(population.kinds, structure.groups)
@@ -190,76 +187,34 @@ def _total(structure: Structure, state: ca.SX, kinds: np.ndarray) -> ca.SX:
 
 def _shortfalls(
     infection: Infection, state: ca.SX, populations: list[_Population]
-) -> tuple[list[tuple[_Population, ca.SX, str]], list[str]]:
-    """Each population that starts as a share of the N in beta * S * I / N, with N and its name.
-
-    Then a remark on each that only seems to, and is left as it is.
-    """
+) -> Iterator[tuple[_Population, ca.SX, str]]:
+    """Yield each population that starts as a share of the N in beta * S * I / N, N and its name."""
     structure = infection.structure
-    if not populations:
-        return [], []
-
-    def value(expression: ca.SX) -> np.ndarray:
-        return structure.evaluate(expression, structure.point)
-
-    def values(expressions: list[ca.SX]) -> list[np.ndarray]:
-        ends = np.cumsum([x.numel() for x in expressions], dtype=int)
-        return np.split(value(column(expressions)), ends)[:-1]
-
     sets = [*(x.kinds for x in populations), np.ones(structure.count, bool)]
-    *totals, everyone = values([_total(structure, state, kinds) for kinds in sets])
+    *totals, everyone = (structure.evaluate(_total(structure, state, kinds)) for kinds in sets)
     sums = [*totals, sum(totals), everyone]
     counts = np.hstack([*sums, [np.sum(x) for x in sums]])
-
-    def is_counted(size: np.ndarray) -> bool:
-        return bool((np.abs(size[:, None] - counts) <= _FEW * size[:, None]).any(axis=1).all())
 
     def is_short(total: np.ndarray, size: np.ndarray) -> bool:
         held = total if size.size == total.size else total.sum()
         within = (held >= _LEAST_SHARE * size) & (held <= (1 + _FEW) * size)
-        return bool(within.all() and not is_counted(size))
+        is_counted = (np.abs(size[:, None] - counts) <= _FEW * size[:, None]).any(axis=1).all()
+        return bool(within.all() and not is_counted)
 
     divisors = _divisors(infection)
-    numbers = values([size for _, size in divisors])
-    sizes = [(*divisor, number) for divisor, number in zip(divisors, numbers, strict=True)]
-    is_sized, found = any(is_counted(number) for _, _, number in sizes), []
-    remarks = []
     for population, total in zip(populations, totals, strict=True):
         start = _total(structure, structure.start, population.homes)
-        for name, size, number in sizes:
-            if not is_short(total, number):
-                continue
+        products = _nodes(start)
+        for name, size in divisors if population.homes.sum() == 1 else ():
             is_share = size.is_valid_input() and ca.depends_on(start, size)
-            is_share = is_share or any(_is_factor(size[0], x) for x in _nodes(start))
-            is_sole = sum(is_short(other, number) for other in totals) == 1
-            if is_share and is_sole and total.size == number.size and population.homes.sum() == 1:
-                found.append((population, size, name))
-                break
-            # A dose in water has a divisor too, and it is no head count.
-            is_direct = not is_sized and not (infection.infected & ~population.kinds).any()
-            if is_share or (
-                is_direct and (number.sum() >= _FEWEST_PEOPLE or number[0] == _PERCENT)
+            if size.numel() != total.size or not (
+                is_share or any(_is_factor(size[0], x) for x in products)
             ):
-                remarks.append(_missing(structure, population, total.sum(), number.sum()))
+                continue
+            number = structure.evaluate(size)
+            if is_short(total, number) and sum(is_short(x, number) for x in totals) == 1:
+                yield population, size, name
                 break
-        else:
-            # With no divisor, the size may still show in the initial values, or be 1.
-            hints = [np.ones(1)] * bool(total.sum() >= _LEAST_FRACTION)
-            others = population.kinds & ~population.homes & ~infection.infected
-            if len(populations) == 1 and not structure.sizes[others].any():
-                numbers = values(ca.symvar(start))
-                hints += [number for number in numbers if number[0] >= _FEWEST_PEOPLE]
-            if not (is_sized or any(map(is_counted, hints))):
-                short = [hint[0] for hint in hints if is_short(total, hint)]
-                remarks += [_missing(structure, population, total.sum(), x) for x in short[:1]]
-    return found, remarks
-
-
-def _missing(structure: Structure, population: _Population, total: float, size: float) -> str:
-    return (
-        f" (so at the initial susceptibles: {listed(structure.named(population.kinds), most=8)} "
-        f"add up to {total:,.10g}, and if the population is {size:,.10g}, the others are left out)"
-    )
 
 
 def _nodes(expression: ca.SX, operations: tuple[int, ...] = (ca.OP_MUL,)) -> list[ca.SX]:

@@ -114,8 +114,12 @@ class _Reader:
             if state.is_compartment or ca.depends_on(self.terms, state.symbol)
         ]
         self.states = [model.states[row] for row in self.rows]
-        own = [*symbols_of(self.states), model.input_symbols]
-        shared = [model.constants, model.time, *symbols_of(model.forcings, model.controls)]
+        self.forcings = [x for x in model.forcings if not x.remainder]
+        self.remainders = [
+            x.symbol for x in model.forcings if x.remainder and ca.depends_on(self.terms, x.symbol)
+        ]
+        own = [*symbols_of(self.states), model.input_symbols, *self.remainders]
+        shared = [model.constants, model.time, *symbols_of(self.forcings, model.controls)]
         self.function = ca.Function("generation", [column(own), column(shared)], self.matrix.terms)
         self.work = self.matrix.work + self.function.n_instructions() / 150
 
@@ -173,11 +177,16 @@ class _Reader:
             np.full(times.size, forcing.rest)
             if plan is None and forcing.rest is not None
             else forcing_values(forcing, times, within)
-            for forcing in model.forcings
+            for forcing in self.forcings
         ]
         levels = (resting_plan(model) if plan is None else plan)[steps]
         constants = np.tile(model.constant_values, (times.size, 1))
         shared = np.column_stack([constants, times, *forcings, levels])
+        if self.remainders:  # each epidemic has its own path of a random process
+            samples = np.ascontiguousarray(own[0, :, len(self.states) :].T)
+            paths = Simulator(model, self.remainders, resting_plan(model), samples)(samples)
+            nearest = np.abs(times[:, None] - grid).argmin(axis=1)
+            own = np.concatenate([own, paths[nearest].transpose(0, 2, 1)], axis=2)
         return self.matrix.numbers(self.function, own, shared, growth)
 
 

@@ -55,7 +55,7 @@ class Structure:
         self.others = column([model.constants, model.input_symbols, *(s for s, _ in known)])
         self.values = np.hstack([model.constant_values, model.inputs.mean, [v for _, v in known]])
         self.start = column([state.initial for state in self.compartments])
-        initial = self.evaluate(self.start, np.zeros(len(self.compartments)))
+        initial = self.evaluate(self.start)
         self.sizes = initial.reshape(self.count, -1).sum(axis=1)
         # An empty compartment gets what is little in the units of any other.
         generator, little = np.random.default_rng(0), initial[initial > 0].min(initial=1.0)
@@ -94,10 +94,9 @@ class Structure:
         """Return the one of these kinds that starts with the most in it."""
         return int(np.where(kinds, self.sizes, -1).argmax())
 
-    def evaluate(self, expression: ca.SX, state: np.ndarray) -> np.ndarray:
-        """Return an expression's values in a state, at the mean inputs."""
-        function = ca.Function("probe", [self.symbols, self.others], [ca.densify(expression)])
-        return call(function, state, self.values)[0]
+    def evaluate(self, expression: ca.SX) -> np.ndarray:
+        """Return the values of an expression that reads no compartment, at the mean inputs."""
+        return call(ca.Function("probe", [self.others], [ca.densify(expression)]), self.values)[0]
 
     def over_time(self, expression: ca.SX, state: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return a scalar expression's value in a fixed state, at each of the times."""
