@@ -115,3 +115,19 @@ def test_workers_give_the_same_forecasts(tmp_path):
 def test_bad_requests(verb, options, message):
     with pytest.raises(ep.InputError, match=message):
         verb(sir(counted(TIMES, sir_path(TIMES)[1])), **options)
+
+
+def test_a_forecast_is_scored_only_against_a_row_of_its_own_length():
+    days = np.r_[1:15, 21, 28, 35, 42]
+    counts = np.diff(np.r_[0, np.cumsum(np.full(42, 100))[days - 1]])
+    problem = ep.Problem(
+        time={"end": 60},
+        parameters={"rate": "Uniform(50, 200)"},
+        compartments={"S": 1e5},
+        flows={"out": "S ->: rate"},
+        data={"seen": {"times": days, "values": counts, "observes": "out", "kind": "new"}},
+        fit={"draws": 400},
+    )
+    scores = ep.backtest(problem, origins=[12, 35], ahead=9, workers=1).tables["scores"]
+    assert scores["target_end_date"].tolist() == [13, 14, 42]
+    np.testing.assert_allclose(scores["median"], [100, 100, 700], rtol=0.1)

@@ -27,6 +27,7 @@ class Forecast:
 
     series: str
     origin: float
+    interval: float  # between the reports
     horizons: np.ndarray  # 1 is the next report
     dates: np.ndarray  # by which the user's table would name them
     quantiles: np.ndarray  # shaped (horizons, LEVELS)
@@ -57,10 +58,11 @@ def predict(fit: Fit, ahead: float) -> list[Forecast]:
             problem.time.slack,
         )
         due = (dates > last + slack) & (dates <= max(origin, last) + ahead + slack)
-        horizons = np.round((dates[due] - last) / series.spec.rows.usual).astype(int)
+        interval = series.spec.rows.usual_at(last)
+        horizons = np.round((dates[due] - last) / interval).astype(int)
         # Counts are forecast as counts.
         quantiles = np.quantile(draws[due], LEVELS, axis=1, method="inverted_cdf").T
-        found.append(Forecast(series.name, origin, horizons, dates[due], quantiles))
+        found.append(Forecast(series.name, origin, interval, horizons, dates[due], quantiles))
     return found
 
 
@@ -104,7 +106,7 @@ def task_columns(problem: Problem, forecast: Forecast, rows: np.ndarray) -> Tabl
 
 
 def _check(problem: Problem, series: Observations, ahead: float, reach: float) -> None:
-    place, usual = problem.place("data", series.name), series.spec.rows.usual
+    place, usual = problem.place("data", series.name), series.spec.rows.usual_at(series.ends[-1])
     if series.spec.noise == "relative":
         raise InputError(
             f"{place}: relative noise says nothing of how one report scatters, so reports cannot "

@@ -21,7 +21,8 @@ from epiplan.inference.scores import LEVELS, covers, no_change, weighted_interva
 from epiplan.outcomes.findings import Findings, Progress, Table, silent, stacked
 from epiplan.outcomes.forecasts import Forecasts, Score, SeriesScores
 from epiplan.outcomes.outcome import Outcome
-from epiplan.problem import DataSpec, Problem
+from epiplan.problem import DataSpec, Problem, TimeSpan
+from epiplan.problem.rhythm import ALIKE
 from epiplan.problem.vintages import known_at, vintages
 from epiplan.studies.runners import Runner, WorkerDied
 
@@ -133,9 +134,12 @@ def _task(problem: Problem, ahead: float, origin: float) -> _Made | str:
         return str(error)
 
 
-def _trusted(spec: DataSpec, slack: float) -> np.ndarray:
-    """The rows' values, with NaN for those in `skip`."""
-    dates, values = spec.rows.dates, spec.rows.values.copy()
+def _trusted(spec: DataSpec, time: TimeSpan, length: float) -> np.ndarray:
+    """Return the rows' values, with NaN in `skip` and for counts that cover another `length`."""
+    dates, values, slack = spec.rows.dates, spec.rows.values.copy(), time.slack
+    if spec.kind == "new":
+        periods = spec.rows.periods(time, spec.gaps)
+        values[np.abs(periods.ends - periods.begins - length) >= ALIKE * length] = np.nan
     for first, last in spec.skip:
         values[(dates >= first - slack) & (dates <= last + slack)] = np.nan
     return values
@@ -144,12 +148,14 @@ def _trusted(spec: DataSpec, slack: float) -> np.ndarray:
 def _scored(problem: Problem, then: Problem, forecast: Forecast) -> Table:
     """A row for each report that has since come."""
     spec, slack = problem.data[forecast.series], problem.time.slack
-    dates, values = spec.rows.dates, _trusted(spec, slack)
+    dates, values = spec.rows.dates, _trusted(spec, problem.time, forecast.interval)
     places = np.searchsorted(dates, forecast.dates - slack).clip(max=dates.size - 1)
     came = (np.abs(dates[places] - forecast.dates) <= slack) & ~np.isnan(values[places])
     observed, quantiles = values[places[came]], forecast.quantiles[came]
 
-    known = _trusted(then.data[forecast.series], slack)
+    known = _trusted(then.data[forecast.series], problem.time, forecast.interval)
+    if np.isnan(known).all():  # every row of that length is in `skip`
+        known = _trusted(then.data[forecast.series], problem.time, np.nan)
     changes, known = np.diff(known), known[~np.isnan(known)]
     baseline = no_change(known[-1], changes[~np.isnan(changes)], forecast.horizons.max(initial=1))
     baseline = baseline[forecast.horizons[came] - 1].clip(0 if known.min() >= 0 else -np.inf)
