@@ -109,7 +109,7 @@ class Run:
 
     @cached_property
     def caps(self) -> list[Cap]:
-        return _caps(build_model(self.problem)) if self.outcome.constraints and self.series else []
+        return caps_of(build_model(self.problem)) if self.outcome.constraints and self.series else []
 
     @cached_property
     def worst_first(self) -> list[str]:
@@ -144,7 +144,8 @@ def _standing(report: ConstraintResult) -> tuple[int, float]:
     return rank, 1 + gap if report.holds else -gap
 
 
-def _caps(model: Model) -> list[Cap]:
+def caps_of(model: Model) -> list[Cap]:
+    """Return each side of a limit that is an output, if the other side is known beforehand."""
     means = {s.symbol.element_hash(): s.argument for s in model.statistics if s.kind == "mean"}
     peaks = {peak.symbol.element_hash(): peak.argument for peak in model.peaks}
     sides = [

@@ -1,1 +1,1 @@
-"""The live page of `epiplan serve`. It uses only what `import epiplan` offers to anyone."""
+"""The live page of `epiplan serve`. Its sentences and charts are those of the report."""

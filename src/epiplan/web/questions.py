@@ -1,30 +1,50 @@
-"""What the page may ask: numbers for the sliders, and a plan to try. Nothing else is read."""
+"""What the page may ask: numbers for the sliders, a plan to try, and reports to act on."""
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
+import re
+import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 import epiplan as ep
-from epiplan.web.sliders import Slider, moved
+from epiplan.model import build_model
+from epiplan.outcomes.formatting import number, percent
+from epiplan.outcomes.words import Words
+from epiplan.policies.advice import Advice
+from epiplan.policies.assembly import is_open
+from epiplan.web.sliders import Kind, Slider, moved, sliders_of
 
 _LARGEST = 1e15
+_WIDTHS = (260, 1600)  # the narrowest and the widest chart, in pixels
+_REPORT = re.compile(r"-?(\d{1,3}(,\d{3})+|\d+)(\.\d+)?")
 OWN_PLAN = "my plan"
+
+
+class OtherProblem(Exception):
+    """The request comes from a page that an earlier server gave, for another problem."""
 
 
 @dataclass(frozen=True)
 class OwnPlan:
+    """A plan that was drawn by hand."""
+
     times: tuple[float, ...]
     levels: tuple[tuple[float, ...], ...]  # by column of the plan; each holds from its time
 
 
 @dataclass(frozen=True)
 class Question:
-    """With neither a plan nor an option, it asks for the best plan."""
+    """A setting of the page. With neither a plan nor an option, it asks for the best plan."""
 
     values: tuple[tuple[Slider, float], ...] = ()  # of the sliders that have moved
     own: OwnPlan | None = None
@@ -35,28 +55,67 @@ class Question:
         return Question(self.values)
 
     def with_value(self, slider: Slider, value: float) -> Question:
+        """Return the same question with one more slider moved."""
         return replace(self, values=_in_order(dict(self.values) | {slider: value}))
 
 
-@dataclass
+@dataclass(frozen=True)
+class Request:
+    """A question, with what does not bear on its answer."""
+
+    question: Question
+    tab: float
+    width: float  # of the charts, in pixels
+    reports: str  # as they were typed, for a rule to act on
+
+
 class Offer:
     """A problem, and all that may be asked of it."""
 
-    problem: ep.Problem
-    sliders: list[Slider]
-    columns: list[str] = field(default_factory=list)  # of a plan; known once there has been one
+    def __init__(self, problem: ep.Problem) -> None:
+        self.problem, self.words, self.sliders = problem, Words(problem), sliders_of(problem)
+        self.options = list(problem.options)
+        self.columns = [str(control.name) for control in build_model(problem).controls]
+        # By this a tab tells whether its settings, and the server, are still of this problem.
+        self.key = hashlib.sha256(b"".join(problem.export().values())).hexdigest()
 
-    @property
-    def options(self) -> list[str]:
-        return list(self.problem.sections.get("options", {}))
+    def is_date(self, slider: Slider) -> bool:
+        """Return whether a slider moves a decision that is a date."""
+        return slider.path[0] == "decisions" and self.problem.decisions[str(slider.path[1])].is_date
 
-    def read(self, body: bytes) -> Question:
-        """Sliders, options and columns are named by their places, so no text comes in."""
+    def shown(self, slider: Slider, value: float | None) -> str:
+        """Write a slider's value. None stands for the one in the file."""
+        if value is None and slider.kind is Kind.DECISION:
+            return "left to the search"
+        value = slider.value if value is None else value
+        if self.is_date(slider):
+            return self.words.when(value)
+        return percent(value, 6) if slider.unit == "%" else f"{number(value, 9)} {slider.unit}".strip()
+
+    def changes(self, question: Question) -> list[str]:
+        """Say what each moved slider is, and what it was."""
+        values = dict(question.values)
+        return [
+            f"{x.label}: {self.shown(x, values[x])} (was {self.shown(x, None)})"
+            for x in self.sliders
+            if x in values
+        ]
+
+    def read(self, body: bytes) -> Request:
+        """Read a request. Sliders, options and columns are named by their places."""
         try:
             asked = json.loads(body)
         except (ValueError, RecursionError):
             raise ep.InputError("The request is not JSON.") from None
-        asked = _table(asked, ("values", "own", "option"))
+        asked = _table(asked, ("key", "tab", "width", "reports", "values", "own", "option"))
+        if asked.get("key", self.key) != self.key:
+            raise OtherProblem
+        if not isinstance(reports := asked.get("reports", ""), str):
+            raise ep.InputError("The reports must be text.")
+        width = chart_width(_number(asked.get("width", 0)))
+        return Request(self._question(asked), _number(asked.get("tab", 0)), width, reports)
+
+    def _question(self, asked: Mapping[str, Any]) -> Question:
         places = [str(place) for place in range(len(self.sliders))]
         given = _table(asked.get("values", {}), places)
         values = _in_order({self.sliders[int(key)]: _number(x) for key, x in given.items()})
@@ -79,8 +138,13 @@ class Offer:
         return OwnPlan(times, levels)
 
     def problem_for(self, question: Question) -> tuple[ep.Problem, str | None]:
-        """The problem as it is asked, and the option to follow. One's own plan becomes one."""
+        """Return the problem as it is asked, and the option to follow. One's own plan is one."""
         problem = moved(self.problem, dict(question.values))
+        if changes := self.changes(question):
+            # The file's title may speak of the very numbers that were changed.
+            origin = f"Changed on the live page from “{problem.title or 'the file'}”."
+            title, source = f"What if… {'; '.join(changes)}", f"{origin} {problem.source}".strip()
+            problem = problem.set({"title": title, "source": source})
         if question.own is None:
             return problem, question.option
         name = OWN_PLAN
@@ -90,8 +154,6 @@ class Offer:
         return problem.set({"options": options}), name
 
     def _as_option(self, own: OwnPlan) -> dict[str, Any]:
-        import pandas as pd
-
         table = pd.DataFrame(dict(zip(self.columns, own.levels, strict=True)), index=own.times)
         if any("[" in name for name in self.columns):
             return {"file": table.rename_axis("time").reset_index()}
@@ -99,20 +161,49 @@ class Offer:
         return {k: {"times": x.index.tolist(), "values": x.tolist()} for k, x in changes.items()}
 
 
+def chart_width(pixels: float) -> float:
+    """Return the nearest width, in pixels, at which a chart can be drawn."""
+    return min(max(pixels, _WIDTHS[0]), _WIDTHS[1])
+
+
 def leaves_a_choice(problem: ep.Problem) -> bool:
-    sections = problem.sections
-    if not sections.get("objective") or sections.get("feedback"):
+    """Return whether there is anything for `optimize` to choose."""
+    if not problem.objective or problem.feedback:
         return False
     if any(x.is_open for x in problem.decisions.values()):
         return True
-    if policies := list(sections.get("policy", {}).values()):
-        tiers = [x["tiers"] for x in policies if "tiers" in x]
-        return any("sees" in x for x in policies) or any({"up", "down"} - x.keys() for x in tiers)
-    return bool(sections.get("controls"))
+    if problem.policy:
+        return is_open(problem)
+    return any(control.low < control.high for control in build_model(problem).controls)
+
+
+def advice_for(result: ep.Result, text: str) -> Advice:
+    """Apply a result's rule to a pasted table, or to one signal's reports typed in a row."""
+    policy, problem = result.policy, result.solved
+    if re.search(r"[^\W\d_]", text.strip().splitlines()[0]):  # it has headings
+        with tempfile.TemporaryDirectory() as folder:
+            (file := Path(folder) / "reports.csv").write_text(text, encoding="utf-8")
+            try:
+                return policy.advise(file)
+            except ep.InputError as error:
+                raise ep.InputError(str(error).replace(str(file), file.name)) from None
+    if len(policy.signals) != 1 or not (spec := problem.signals.get(policy.signals[0])):
+        raise ep.InputError(f"Paste a table with a column for each of {', '.join(policy.signals)}.")
+    typed = [word.removesuffix(",") for word in text.replace(";", " ").split() if word != ","]
+    for word in typed:
+        # By itself, 120,340 could be two reports or one.
+        if not _REPORT.fullmatch(word) or ("," in word and len(typed) == 1):
+            raise ep.InputError(
+                f"“{word}” is not clearly one number. Put a space or a new line between reports, "
+                "and write decimals with a point. A table needs its row of headings."
+            )
+    times = problem.time.start + spec.every * np.arange(1, len(typed) + 1)
+    values = [float(word.replace(",", "")) for word in typed]
+    return policy.advise(pd.DataFrame({"time": times, spec.name: values}))
 
 
 def _in_order(values: Mapping[Slider, float]) -> tuple[tuple[Slider, float], ...]:
-    """So that equal questions are equal."""
+    """Sort the values, so that equal questions are equal."""
     return tuple(sorted(values.items(), key=lambda pair: repr((pair[0].path, pair[0].span))))
 
 

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import io
 import json
 import os
 import socket
-from collections.abc import AsyncIterator
+import tempfile
+import zipfile
+from collections.abc import AsyncIterator, Mapping
 from importlib import resources
+from pathlib import Path
 
 import uvicorn
 from starlette.applications import Starlette
@@ -20,18 +24,23 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 import epiplan as ep
-from epiplan.web.downloads import DOWNLOADS
+from epiplan.reporting.report import TEMPLATES, report_html
+from epiplan.web.questions import OtherProblem, chart_width
 from epiplan.web.session import Session
-from epiplan.web.views import opening_view
+from epiplan.web.views import Answer, opening_view, pins_view
 from epiplan.web.worker import Event, Job, Worker
 
 LOOPBACK = "127.0.0.1"
 MOST_BYTES = 1_000_000  # of a request; a plan of 1,000 steps for 40 controls fits
 _MOST_CONNECTIONS = 64
 _CLOSING_SECONDS = 3
+_LETTERS = tuple("ABCDEF")  # of the pinned answers
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "Content-Security-Policy": (
+        "default-src 'self'; img-src 'self' data:; style-src-attr 'unsafe-inline'; "
+        "base-uri 'none'; frame-ancestors 'none'"
+    ),
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
@@ -39,7 +48,7 @@ _HEADERS = {
 
 
 class OwnPageOnly:
-    """Any site that the user visits can send requests here, under its own Origin or Host."""
+    """Middleware that refuses requests from other sites, any of which can send them here."""
 
     def __init__(self, app: ASGIApp, port: int) -> None:
         self.app = app
@@ -63,18 +72,50 @@ class OwnPageOnly:
         return host in self.hosts and headers.get("origin") in (None, f"http://{host}") and is_near
 
 
+def _archive(files: Mapping[str, bytes]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def _problem_file(answer: Answer) -> tuple[str, bytes]:
+    files = answer.problem.export()
+    return next(iter(files.items())) if len(files) == 1 else ("problem.zip", _archive(files))
+
+
+def _result_folder(answer: Answer) -> tuple[str, bytes]:
+    with tempfile.TemporaryDirectory() as folder:
+        saved = sorted(answer.result.save(Path(folder) / "result").glob("[!.]*"))
+        return "result.zip", _archive({f"result/{x.name}": x.read_bytes() for x in saved})
+
+
+# Each gives a file's name and its content.
+_DOWNLOADS = {
+    "problem": _problem_file,
+    "result": _result_folder,
+    "report": lambda answer: ("report.html", report_html(answer.result, alone=True).encode()),
+}
+
+
 class Page:
+    """The addresses of the live page, and what each does."""
+
     def __init__(self, problem: ep.Problem) -> None:
         self.session, self.worker = Session(problem), Worker()
         self.downloading = asyncio.Lock()
 
     def app(self) -> Starlette:
+        """Return the application, with the report's own style and script among its files."""
         routes = [
             Route("/problem", JSONResponse(opening_view(self.session.offer))),
             Route("/ask", self.ask, methods=["POST"]),
-            Route("/answers/{number:int}/{what}", self.download),
+            Route("/answers/{token}/{what}", self.download),
+            Route("/pins/{width:int}", self.pins),
         ]
-        for file in (resources.files("epiplan.web") / "static").iterdir():
+        shared = TEMPLATES / "style.css", TEMPLATES / "readout.js"
+        for file in (*(resources.files("epiplan.web") / "static").iterdir(), *shared):
             stem, _, suffix = file.name.partition(".")
             if suffix in _TYPES:
                 content = Response(file.read_bytes(), media_type=_TYPES[suffix])
@@ -82,7 +123,7 @@ class Page:
         return Starlette(routes=routes)
 
     async def ask(self, request: Request) -> Response:
-        """Answers with a line of JSON for each event: progress, a draft, the answer."""
+        """Answer with a line of JSON for each event: progress, a draft, the answer."""
         if request.headers.get("content-type") != "application/json":
             return PlainTextResponse("Send JSON.", 415)
         body = b""
@@ -91,7 +132,9 @@ class Page:
             if len(body) > MOST_BYTES:
                 return PlainTextResponse("The request is too large.", 413)
         try:
-            question = self.session.offer.read(body)
+            asked = self.session.offer.read(body)
+        except OtherProblem:
+            return PlainTextResponse("epiplan was restarted with another problem.", 409)
         except ep.InputError as error:
             return PlainTextResponse(str(error), 400)
         loop, events = asyncio.get_running_loop(), asyncio.Queue[Event | None]()
@@ -100,7 +143,7 @@ class Page:
             with contextlib.suppress(RuntimeError):  # the server has closed
                 loop.call_soon_threadsafe(events.put_nowait, event)
 
-        job = Job(lambda job: self.session.answer(question, job), listener)
+        job = Job(lambda job: self.session.answer(asked, job), listener, asked.tab)
         self.worker.submit(job)
 
         async def lines() -> AsyncIterator[str]:
@@ -112,9 +155,18 @@ class Page:
 
         return StreamingResponse(lines(), media_type="application/x-ndjson")
 
+    async def pins(self, request: Request) -> Response:
+        """Compare the answers whose tokens the query gives, each under its letter."""
+        tokens = {k: x for k, x in request.query_params.items() if k in _LETTERS}
+        found = {k: x for k, token in tokens.items() if (x := self.session.find(token, pins=True))}
+        if len(found) < max(len(tokens), 2):
+            return JSONResponse({"gaps": {}, "html": ""})
+        return JSONResponse(pins_view(found, chart_width(request.path_params["width"])))
+
     async def download(self, request: Request) -> Response:
-        make = DOWNLOADS.get(request.path_params["what"])
-        answer = self.session.numbered(request.path_params["number"])
+        """Send an answer's report, its problem file or its whole result folder."""
+        make = _DOWNLOADS.get(request.path_params["what"])
+        answer = self.session.find(request.path_params["token"])
         if not (make and answer):
             return PlainTextResponse("That answer is no longer kept. Show it again.", 404)
         if self.downloading.locked():
@@ -126,14 +178,14 @@ class Page:
 
 
 class Server:
-    """It listens from the moment that it is made. `run` answers until Ctrl-C or `stop`."""
+    """The server. It listens from the moment that it is made."""
 
     def __init__(self, problem: ep.Problem, port: int = 0) -> None:
         self.page = Page(problem)
         try:
             self._socket = socket.create_server((LOOPBACK, port))
         except OSError as error:
-            self.page.worker.close(0)
+            self.page.worker.close()
             raise ep.InputError(
                 f"cannot listen on port {port}: {os.strerror(error.errno or 0)}. Give another "
                 "--port, or leave it out."
@@ -153,6 +205,7 @@ class Server:
         self._server.worker = self.page.worker
 
     def run(self) -> None:
+        """Answer requests, and return once stopped."""
         try:
             self._server.run([self._socket])
         finally:
@@ -160,6 +213,7 @@ class Server:
             self._socket.close()
 
     def stop(self) -> None:
+        """Ask `run` to return. Any thread may call this."""
         self._server.should_exit = True
 
 
@@ -167,5 +221,5 @@ class _Uvicorn(uvicorn.Server):
     worker: Worker
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        self.worker.submit(None)  # which ends the answers that are still being sent
+        self.worker.close()  # which ends the answers that are still being sent
         await super().shutdown(sockets)

@@ -2,120 +2,188 @@
 
 from __future__ import annotations
 
-import itertools
 import time
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+
+import numpy as np
+import pandas as pd
 
 import epiplan as ep
-from epiplan.web.answers import Answer
-from epiplan.web.questions import Offer, Question, leaves_a_choice
-from epiplan.web.remedies import remedy, suspects
-from epiplan.web.sliders import Slider, sliders_of
-from epiplan.web.views import answer_view, draft_view, plan_columns, verified_view
+from epiplan.expressions import listed
+from epiplan.model import build_model
+from epiplan.outcomes.findings import plan_table
+from epiplan.outcomes.verdict import Status
+from epiplan.problem import Element
+from epiplan.results.draft import Draft
+from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
+from epiplan.web import views
+from epiplan.web.questions import Offer, Question, Request, advice_for, leaves_a_choice
+from epiplan.web.sliders import Kind, Slider, remedy, suspects
+from epiplan.web.views import Answer
 from epiplan.web.worker import Job
 
-_MOST_KEPT = 48  # answers; each holds its tables
+_MOST_KEPT = 48  # answers, each of which holds its tables
+_MOST_PINNED = 24  # further ones, which is four tabs' worth
 _PROGRESS_SECONDS = 0.2  # between two messages
+_FLOW_SAMPLES = 64  # epidemics in which the flows' signs are checked
+_ROUNDING = 1e-6  # of a flow's largest size: no further below zero is not backwards
 
 
 class Session:
-    """All but `numbered` and `offer` is for the worker's thread."""
+    """What the server remembers. `answer` is for the worker's thread alone."""
 
     def __init__(self, problem: ep.Problem) -> None:
-        self.offer = Offer(problem, sliders_of(problem))
+        self.offer = Offer(problem)
         self._kept: dict[Question, Answer] = {}  # the least recently used first
-        self._numbers = itertools.count(1)
+        self._pinned: list[Answer] = []
         self._start: ep.Result | None = None  # the latest optimum
 
-    def numbered(self, number: int) -> Answer | None:
-        return next((x for x in list(self._kept.values()) if x.number == number), None)
-
-    def answer(self, question: Question, job: Job) -> None:
-        if question == question.for_the_best:
-            best = self._answer(question, job, with_drafts=True)
-            job.emit(answer=answer_view(self.offer, best))
-            if best.result.status == "infeasible":
-                self._send_remedies(best, job)
-            return
-        tried = self._answer(question, job)
-        if question.for_the_best not in self._kept:
-            job.emit(answer=answer_view(self.offer, tried))
-        best = self._answer(question.for_the_best, job)
-        job.emit(answer=answer_view(self.offer, tried, best))
-
-    def _answer(self, question: Question, job: Job, *, with_drafts: bool = False) -> Answer:
-        if not (found := self._kept.get(question)):
-            problem, option = self.offer.problem_for(question)
-            if option:
-                decided = self._decided(problem, question, job)
-                result = ep.simulate(decided, option, progress=_progress(job))
-            elif leaves_a_choice(problem):
-                result = self._optimum(problem, question, job, with_drafts)
-            else:
-                result = ep.simulate(problem, progress=_progress(job))
-            found = Answer(next(self._numbers), question, problem, result)
-            self.offer.columns = self.offer.columns or plan_columns(result)
-        others = [(k, x) for k, x in self._kept.items() if k != question]
-        self._kept = dict([*others[1 - _MOST_KEPT :], (question, found)])
-        if found.result.status == "optimal":
-            self._start = found.result
+    def find(self, token: str, *, pins: bool = False) -> Answer | None:
+        """Return the answer with this token, if it is kept. With `pins`, keep it for longer."""
+        found = next((x for x in [*self._kept.values(), *self._pinned] if x.token == token), None)
+        if found and pins:
+            self._pinned = [x for x in self._pinned if x is not found][1 - _MOST_PINNED :] + [found]
         return found
 
+    def answer(self, request: Request, job: Job) -> None:
+        """Send the events that answer a request."""
+        question = request.question
+        view = partial(views.answer_view, self.offer, width=request.width)
+        if question != question.for_the_best:
+            tried = self._answer(question, job)
+            if question.for_the_best not in self._kept:
+                job.emit(answer=view(tried))
+            job.emit(answer=view(tried, best=self._answer(question.for_the_best, job)))
+            return
+        best = self._answer(question, job, view)
+        job.emit(answer=view(best))
+        if request.reports.strip() and best.run.outcome.policy:
+            try:
+                job.emit(advice=views.advice_view(best, advice_for(best.result, request.reports)))
+            except ep.InputError as error:
+                job.emit(advice=views.refusal_view(error))
+        if diagnosis := best.run.outcome.diagnosis:
+            self._send_remedies(best, suspects(self.offer.sliders, diagnosis), job)
+
+    def _answer(
+        self, question: Question, job: Job, view: Callable[[Answer], views.View] | None = None
+    ) -> Answer:
+        """Return a kept answer or a new one. With `view`, the page is sent drafts meanwhile."""
+        if found := self._kept.get(question):
+            return self._keep(found)
+        problem, option = self.offer.problem_for(question)
+        if any(slider.kind is Kind.PARAMETER for slider, _ in question.values):
+            self._refuse_backward_flows(problem)
+        progress = _progress(job)
+        if option:
+            result = ep.simulate(self._decided(problem, question, job), option, progress=progress)
+        elif not leaves_a_choice(problem):
+            result = ep.simulate(problem, _only_plan(problem), progress=progress)
+        else:
+            if view and (last := self._with_last_rule(problem, job)):
+                job.emit(meanwhile=view(Answer(question, problem, last)))
+            result = _optimum(problem, job, self._start, with_drafts=bool(view))
+            if result.status == Status.INFEASIBLE and self._start:
+                # From an earlier optimum, the search gives up before it has found the closest plan.
+                result = _optimum(problem, job, None)
+        return self._keep(Answer(question, problem, result))
+
+    def _keep(self, answer: Answer) -> Answer:
+        others = [(k, x) for k, x in self._kept.items() if k != answer.question]
+        self._kept = dict([*others[1 - _MOST_KEPT :], (answer.question, answer)])
+        if answer.result.status == Status.OPTIMAL:
+            self._start = answer.result
+        return answer
+
+    def _refuse_backward_flows(self, problem: ep.Problem) -> None:
+        """Refuse a setting, such as a rate below zero, that turns one of the file's flows round."""
+        backward = _backward_flows(problem)
+        if backward and (turned := sorted(backward - _backward_flows(self.offer.problem))):
+            raise ep.InputError(
+                f"With this setting, {listed([*map(self.offer.words.name, turned)], most=4)} would "
+                "run backwards, so no answer would mean anything. Look for a rate below 0, or a "
+                "share above 1."
+            )
+
     def _decided(self, problem: ep.Problem, question: Question, job: Job) -> ep.Problem:
-        """What a plan or an option leaves to be decided is as in the best plan."""
+        """Take what a plan or an option leaves to be decided from the best plan."""
         if not any(x.is_open for x in problem.decisions.values()):
             return problem
-        best = self._answer(question.for_the_best, job).result
-        return problem.decided(best.summary.get("decisions") or {})
+        return problem.decided(self._answer(question.for_the_best, job).run.outcome.decisions or {})
 
-    def _optimum(
-        self, problem: ep.Problem, question: Question, job: Job, with_drafts: bool
-    ) -> ep.Result:
-        def send_draft(draft: Any) -> None:
-            job.emit(draft=draft_view(draft))
-
-        if with_drafts and hasattr(self._start, "policy"):
-            self._send_last_rule(problem, question, job)
-        try:
-            result = ep.optimize(
-                problem,
-                start=self._start,
-                progress=_progress(job),
-                on_draft=send_draft if with_drafts else None,
-                cancel=job.cancelled,
-            )
-        except ep.NoPlanError as error:
-            return error.result
-        if with_drafts and result.status == "optimal" and not problem.sections.get("policy"):
-            job.emit(draft=verified_view(result))
-        return result
-
-    def _send_last_rule(self, problem: ep.Problem, question: Question, job: Job) -> None:
-        """A new rule takes long to find, and what the last one would do is quick to measure."""
+    def _with_last_rule(self, problem: ep.Problem, job: Job) -> ep.Result | None:
+        """Measure what the last rule would do, which is much quicker than finding a new one."""
+        if not hasattr(self._start, "policy"):
+            return None
         plain = problem.set(options=None) if self.offer.options else problem
         try:
-            result = ep.simulate(plain, self._start, progress=_progress(job))
+            return ep.simulate(plain, self._start, progress=_progress(job))
         except ep.InputError:
-            return  # the last rule does not fit this setting
-        job.emit(meanwhile=answer_view(self.offer, Answer(0, question, problem, result)))
+            return None  # the last rule does not fit this setting
 
-    def _send_remedies(self, infeasible: Answer, job: Job) -> None:
-        question, sliders = infeasible.question, self.offer.sliders
+    def _send_remedies(self, infeasible: Answer, sliders: list[Slider], job: Job) -> None:
+        def works(slider: Slider, value: float) -> bool:
+            question = infeasible.question.with_value(slider, value)
+            if question not in self._kept:
+                try:
+                    problem, _ = self.offer.problem_for(question)
+                    result = _optimum(problem, job, self._start)
+                except ep.InputError:
+                    return False
+                if result.status != Status.OPTIMAL:
+                    return False  # and it is not kept, as it may not be the closest plan
+                self._keep(Answer(question, problem, result))
+            return self._kept[question].result.status == Status.OPTIMAL
 
-        def tried(slider: Slider, value: float) -> ep.Result | None:
-            try:
-                result = self._answer(question.with_value(slider, value), job).result
-            except ep.InputError:
-                return None
-            return result if result.status == "optimal" else None
+        for slider in sliders:
+            now = dict(infeasible.question.values).get(slider, slider.value)
+            if (value := remedy(slider, now, partial(works, slider))) is not None:
+                found = self._kept[infeasible.question.with_value(slider, value)]
+                job.emit(remedy=views.remedy_view(self.offer, slider, now, found))
 
-        for slider in suspects(sliders, infeasible.result.summary["diagnosis"]):
-            now = dict(question.values).get(slider, slider.value)
-            value = remedy(slider, now, lambda x, s=slider: bool(tried(s, x)))  # type: ignore[misc]
-            if value is not None and (result := tried(slider, value)):
-                place = sliders.index(slider)
-                job.emit(remedy={"slider": place, "value": value, "cost": result.objective})
+
+def _optimum(
+    problem: ep.Problem, job: Job, start: ep.Result | None, *, with_drafts: bool = False
+) -> ep.Result:
+    def send(draft: Draft) -> None:
+        job.emit(draft=views.draft_view(problem, draft))
+
+    try:
+        return ep.optimize(
+            problem,
+            start=start,
+            progress=_progress(job),
+            on_draft=send if with_drafts else None,
+            cancel=job.cancelled,
+        )
+    except ep.NoPlanError as error:
+        return error.result
+
+
+def _only_plan(problem: ep.Problem) -> pd.DataFrame | None:
+    """Return the plan of controls that have one level each, unless something else sets them."""
+    model = build_model(problem)
+    is_fixed = all(control.low == control.high for control in model.controls)
+    if problem.policy or problem.feedback or not (model.controls and is_fixed):
+        return None
+    plan, middles = resting_plan(model), (model.grid[:-1] + model.grid[1:]) / 2
+    for column, control in zip(plan.T, model.controls, strict=True):
+        first, last = control.during or (-np.inf, np.inf)
+        column[(first < middles) & (middles < last)] = control.low
+    return pd.DataFrame(plan_table(model, plan))[: model.end_index]
+
+
+def _backward_flows(problem: ep.Problem) -> set[str]:
+    """Return the flows that are ever below zero, with no action, in a few epidemics."""
+    model = build_model(problem)
+    if not model.flows:
+        return set()
+    samples = pilot_samples(model)[:, :_FLOW_SAMPLES]
+    simulator = Simulator(model, list(model.flows.values()), resting_plan(model), samples)
+    rates = np.nan_to_num(simulator(samples))
+    is_backward = rates.min(axis=(0, 2)) < -_ROUNDING * np.abs(rates).max(axis=(0, 2))
+    return {Element.of(name).variable for name in np.array(list(model.flows))[is_backward]}
 
 
 def _progress(job: Job) -> Callable[[str], None]:

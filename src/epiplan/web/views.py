@@ -1,170 +1,268 @@
-"""A problem and its answers as the JSON that the page draws. All text is shown as text."""
+"""A problem and its answers as the page shows them: plain text, and HTML that is already escaped."""
 
 from __future__ import annotations
 
-import hashlib
-import math
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+import copy
+import secrets
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 import epiplan as ep
-from epiplan.web.answers import Answer
-from epiplan.web.questions import Offer, leaves_a_choice
-
-if TYPE_CHECKING:
-    import pandas as pd
+from epiplan.model import Control, Model, build_model
+from epiplan.outcomes.formatting import apart
+from epiplan.outcomes.verdict import Status
+from epiplan.outcomes.words import OBJECTIVE, Words
+from epiplan.policies.advice import Advice
+from epiplan.reporting.blocks import Alert, Figures, as_text
+from epiplan.reporting.charts.panel import MOST_LINES, Panel
+from epiplan.reporting.report import html_macros
+from epiplan.reporting.run import Run, families
+from epiplan.reporting.topics import epidemic, limits, plan, sections_of, summary_of
+from epiplan.reporting.topics.cost import compared_with, cost_name
+from epiplan.reporting.topics.rule import advice_passages, with_doubts
+from epiplan.reporting.topics.status import badge, headline
+from epiplan.reporting.views import controls_of, guide, held
+from epiplan.results.draft import Draft
+from epiplan.verification.schedule import departures
+from epiplan.web.questions import Offer, Question, leaves_a_choice
+from epiplan.web.sliders import Kind, Slider
 
 View = dict[str, Any]
-_BANDS = ("q025", "q25", "q50", "q75", "q975")
-_MOST_OUTPUTS, _MOST_CAPPED = 16, 3
-_DIGITS = 6  # of what is only drawn
+_MOST_OUTPUTS = 16  # to choose from
+_MOST_GROUPS = 24  # of a control, that can be changed by hand
+_MOST_PLANS = 3  # charts of the plan; more controls share one
+_MOST_LETTERS = 330  # of the instruction under the headline
+_PIECES = 25  # that a control with no `period` is changed in, at most
+_HEADROOM = 4  # a chart of the plan reaches the control's max, or else so many times the plan
+_POINTS_A_PIXEL = 0.7  # so that a chart's text is about 12 pixels high
+_CARD_WIDTH = 190  # points
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A question with its result."""
+
+    question: Question
+    problem: ep.Problem  # as it was asked
+    result: ep.Result
+    # Its files are asked for by this, which no answer of another server can have.
+    token: str = field(default_factory=lambda: secrets.token_hex(8))
+
+    @cached_property
+    def run(self) -> Run:
+        return Run(self.result)
+
+    @cached_property
+    def model(self) -> Model:
+        return build_model(self.result.solved)
 
 
 def opening_view(offer: Offer) -> View:
+    """Return what the page needs before any answer."""
     problem, span = offer.problem, offer.problem.time
-    origin = span.to_date(span.start)
     sliders = [
         {key: getattr(x, key) for key in ("label", "kind", "value", "low", "high", "step", "note")}
-        | {"is_date": x.path[0] == "decisions" and problem.decisions[str(x.path[1])].is_date}
+        | {"unit": x.unit, "text": offer.shown(x, x.value), "is_date": offer.is_date(x)}
         for x in offer.sliders
     ]
-    objective = dict(problem.sections.get("objective", {}))
     return {
-        # By this a browser's tab tells whether its pinned scenarios are of this problem.
-        "key": hashlib.sha256(b"".join(problem.export().values())).hexdigest(),
+        "key": offer.key,
         "title": problem.title or "A plan for an epidemic",
         "source": problem.source,
-        "time": {
-            "start": span.start,
-            "unit": span.unit.removesuffix("s"),
-            "date": origin and origin.isoformat(),
-            "unit_days": origin and span.unit_days,
-        },
-        "objective": next((str(text) for text in objective.values()), None),
-        "maximize": "maximize" in objective,
+        "dates": span.start_date and [span.start_date.isoformat()[:10], span.unit_days],
         "sliders": sliders,
         "options": offer.options,
         "has_choice": leaves_a_choice(problem),
     }
 
 
-def plan_columns(result: ep.Result) -> list[str]:
-    return [name for name in result.tables.get("plan", ()) if name not in ("time", "date")]
+def draft_view(problem: ep.Problem, draft: Draft) -> View:
+    """Return a plan that the search has reached, to draw over the last one."""
+    columns = draft.plan.drop(columns="date", errors="ignore").fillna(0).to_dict("list")
+    cost = Words(problem).amount(OBJECTIVE, draft.objective)
+    return {"plan": columns, "badge": [f"Draft, unverified: about {cost}", "doubtful"]}
 
 
-def draft_view(draft: Any) -> View:
-    plan = draft.plan
-    levels = {name: _numbers(plan[name]) for name in plan if name not in ("time", "date")}
-    return {"times": plan["time"].tolist(), "levels": levels, "cost": _finite(draft.objective)}
-
-
-def verified_view(result: ep.Result) -> View:
-    """What is ready before the bands are."""
-    standing = _standing({"objective": result.objective, "constraints": result.constraints})
-    return draft_view(result) | standing | {"is_verified": True}
-
-
-def answer_view(offer: Offer, answer: Answer, best: Answer | None = None) -> View:
-    """`best` is the answer that a plan of one's own, or an option, is compared with."""
-    result, question = answer.result, answer.question
-    summary, tables, briefing = result.summary, result.tables, result.briefing()
-    kind = "best" if summary["command"] == "optimize" else "given"
-    kind = "own" if question.own else "option" if question.option else kind
+def answer_view(offer: Offer, answer: Answer, width: float, best: Answer | None = None) -> View:
+    """Return an answer, `width` pixels wide. One's own plan or an option is set beside `best`."""
+    run, question = answer.run, answer.question
+    html, summary = html_macros(width=width * _POINTS_A_PIXEL), summary_of(run)
+    subject = "Your plan" if question.own else f"“{question.option}”" if question.option else ""
+    standing, alerts, rival = badge(run, subject or "Simulation"), summary.alerts, None
+    if subject and (faults := _departures(answer)):
+        standing = f"{subject}: cannot be carried out", "bad"
+        alerts = [Alert(f"{subject} does what its controls do not allow.", faults[0]), *alerts]
+    if best and best.result.status == Status.OPTIMAL and best.result.objective is not None:
+        rival = f"the best {best.run.subject}", best.result.objective
+    told = [x for x in summary.passages if x.title == plan.heading(run)]
+    instruction = " ".join(x for passage in told for x in passage.blocks if isinstance(x, str))
+    if len(instruction) > _MOST_LETTERS:
+        instruction = f"{as_text(told[0].blocks)[0]} The rest is drawn, and told, below."
+    values = dict(question.values)
+    chosen = {
+        place: run.outcome.decisions[str(x.path[1])]
+        for place, x in enumerate(offer.sliders)
+        if x.kind is Kind.DECISION and x.path[1] in (run.outcome.decisions or {})
+    }
     return {
-        "number": answer.number,
-        "kind": kind,
-        "option": question.option,
-        "status": result.status,
-        "message": summary.get("message"),
-        "is_rule": hasattr(result, "policy"),
-        **_standing(summary),
-        "words": briefing.answer,
-        "warnings": result.warnings,
-        "decisions": summary.get("decisions") or {},
-        "end": result.solved.time.end,
-        "controls": _controls(tables, briefing.controls),
-        "outputs": _outputs(tables, briefing),
-        "rule": _records(tables["rule"]) if "rule" in tables else [],
-        "others": _others(offer, best or answer),
+        "token": answer.token,
+        "status": run.outcome.status,
+        "cost": run.outcome.objective,
+        "badge": standing,
+        "headline": headline(run, subject, rival) or "This is what happens.",
+        "instruction": instruction,
+        "glance": _glance(run),
+        "name": "; ".join(filter(None, [subject, *offer.changes(question)])),
+        "inputs": [f"{x.label}: {offer.shown(x, values.get(x))}" for x in offer.sliders],
+        "decisions": chosen,
+        "signals": _signals(answer),
+        "plan": {name: np.nan_to_num(x).tolist() for name, x in run.plan.items()},
+        "plans": _plan_charts(answer, best, html),
+        "outputs": list(_output_charts(run, html)),
+        "card": html_macros(with_values=False, width=_CARD_WIDTH).show(
+            Figures(plan.controls([run], None)[:1])
+        ),
+        "html": {
+            "alerts": html.alerts(alerts),
+            "tiles": html.tiles(summary.tiles),
+            "warnings": html.warnings(run.outcome.warnings),
+            "passages": html.passages(summary.passages),
+            "sections": html_macros().sections(sections_of(run, live=True)),
+        },
     }
 
 
-def _standing(summary: Mapping[str, Any]) -> View:
-    """Of a result or an alternative: its cost, and how it keeps each limit."""
-    limits = [{"name": name, **limit} for name, limit in summary["constraints"].items()]
-    return {"cost": summary.get("objective"), "verdict": summary.get("verdict"), "limits": limits}
+def _glance(run: Run) -> list[str]:
+    """Return the cost, and the risk of the limit that is nearest to being broken."""
+    parts = []
+    if run.outcome.objective is not None:
+        parts.append(f"{cost_name(run)}: {run.words.amount(OBJECTIVE, run.outcome.objective, 4)}")
+    for name in [name for name in run.worst_first if name in run.chances][:1]:
+        risk, allowed = apart(run.chances[name].risk, run.chances[name].allowed_risk)
+        parts.append(f"Risk of breaking {run.words.quoted(name)}: {risk} ({allowed} allowed)")
+    return parts
 
 
-def _others(offer: Offer, best: Answer) -> list[View]:
-    if best.question != best.question.for_the_best:
-        return []
-    summary, options = best.result.summary, offer.options
-    own = {"name": None, "status": best.result.status, **_standing(summary)}
-    own["is_rule"] = hasattr(best.result, "policy")
-    others = [
-        {"name": name, "option": options.index(name) if name in options else None, **_standing(x)}
-        for name, x in (summary.get("alternatives") or {}).items()
+def _departures(answer: Answer) -> list[str]:
+    model, columns = answer.model, answer.run.plan
+    after = model.grid.size - 1 - model.end_index  # intervals, in which the controls rest
+    levels = {x.name: np.append(columns[x.name], [x.rest] * after) for x in model.controls}
+    return departures(model, levels, answer.result.solved.time)
+
+
+def _signals(answer: Answer) -> str:
+    """Return what to type for a rule's level, or an empty text if the answer has no such rule."""
+    if not (answer.run.outcome.policy and (names := answer.result.policy.signals)):
+        return ""
+    words, span = answer.run.words, answer.problem.time
+    table = f"a table with the columns {'date' if span.start_date else 'time'}, {', '.join(names)}"
+    if len(names) > 1 or not (spec := answer.problem.signals.get(names[0])):
+        return f"Paste {table}."
+    return (
+        f"Type the reports of {words.name(names[0])} so far, oldest first and with spaces between. "
+        f"The first is that of {words.when(span.start + spec.every)}, and there is one every "
+        f"{words.length(spec.every)}. Or paste {table}."
+    )
+
+
+def _plan_charts(answer: Answer, best: Answer | None, html: Any) -> list[list[View]]:
+    """Return the charts to choose from in each place. Those with a `control` can be redrawn."""
+    run, controls, places = answer.run, {x.name: x for x in answer.model.controls}, []
+    for name, columns in controls_of(run.plan).items():
+        together = plan.controls([run], [name])
+        is_together = len(together) == 1 and len(columns) <= MOST_LINES
+        charts = []
+        if together[0].heat:
+            charts.append({"name": "all groups", "html": html.figure(together[0])})
+        for column in columns[:_MOST_GROUPS]:
+            control, top = controls[column], np.nanmax([run.plan[x] for x in columns])
+            panel = together[0] if is_together else plan.control_panel(run, column)
+            # A bound far above the plan would flatten it.
+            top = control.low + _HEADROOM * (top - control.low) if top > control.low else np.inf
+            panel = replace(panel, marks=[*panel.marks], reach=(control.low, min(control.high, top)))
+            if best and column in best.run.plan:
+                label = "the rule, on average" if best.run.outcome.policy else "the plan before"
+                ghost = guide(*held(best.run, best.run.plan, [column]), label)
+                panel.marks.append(replace(ghost, steps=True))
+            chart = {"name": run.words.name(column), "html": html.figure(panel)}
+            charts.append(chart | {"control": _editable(answer, control)})
+        places.append(charts)
+    return places if len(places) <= _MOST_PLANS else [[x for charts in places for x in charts]]
+
+
+def _editable(answer: Answer, control: Control) -> View | None:
+    """Return a control's range, and the stretches in which it can change, if there is a choice."""
+    run, end = answer.run, answer.result.solved.time.end
+    first, last = np.clip(control.during or (-np.inf, np.inf), run.plan["time"][0], end)
+    instant = 1e-9 * (end - run.plan["time"][0])
+    times = run.plan["time"][(run.plan["time"] > first - instant) & (run.plan["time"] < last - instant)]
+    if control.low == control.high or not times.size:
+        return None
+    origin, length = control.during[0] if control.during else first, (last - first) / _PIECES
+    pieces = np.floor((times - origin + instant) / (control.period or length))
+    edges = [*times[np.diff(pieces, prepend=-np.inf) > 0].tolist(), float(last)]
+    return {
+        "column": control.name,
+        "low": control.low,
+        "high": control.high,
+        "levels": control.levels,
+        "is_share": run.words.is_share(control.name),
+        "edges": edges,
+        "pieces": [run.words.during(*ends) for ends in pairwise(edges)],
+    }
+
+
+def _output_charts(run: Run, html: Any) -> Iterator[View]:
+    """Yield first what the limits bear on. A limit on no single output is drawn by itself."""
+    capped, drawn = {cap.variable for cap in run.caps}, {cap.constraint for cap in run.caps}
+    panels: list[tuple[Panel, bool]] = [
+        (epidemic.trajectories([run], [name])[0], name in capped)
+        for name in run.focus[:_MOST_OUTPUTS]
     ]
-    return [own, *sorted(others, key=lambda other: other["option"] is None)]
+    sides = run.parts("limits", "constraint")
+    undrawn = families(k for k, x in sides.items() if k not in drawn and x["time"].size > 1)
+    panels += [(panel, True) for name in undrawn for panel in limits.values([run], [name])]
+    # The order does not change with which limit is the nearest.
+    for panel, is_limited in sorted(panels, key=lambda x: (not x[1], x[0].title if x[1] else "")):
+        yield {"name": panel.title, "html": html.figure(panel), "is_limited": is_limited}
 
 
-def _controls(tables: Mapping[str, pd.DataFrame], ranges: Mapping[str, Any]) -> list[View]:
-    """Under a rule the plan holds the mean levels, and `bands` how they differ by epidemic."""
-    plan, spreads = tables.get("plan", {}), _by(tables, "levels", "control")
-    return [
-        {"name": name, "times": plan["time"].tolist(), "values": plan[name].tolist()}
-        | vars(ranges[name])
-        | ({"bands": _bands(spreads[name])} if name in spreads else {})
-        for name in plan
-        if name in ranges
-    ]
+def remedy_view(offer: Offer, slider: Slider, now: float, found: Answer) -> View:
+    """Return a change of one slider, from `now`, with which a plan was found."""
+    value = dict(found.question.values)[slider]
+    change = f"{'Up' if value > now else 'Down'} from {offer.shown(slider, now)}"
+    return {
+        "slider": offer.sliders.index(slider),
+        "value": value,
+        "name": f"{slider.label}: {offer.shown(slider, value)}",
+        "note": ". ".join([change, *_glance(found.run)[:1]]),
+    }
 
 
-def _outputs(tables: Mapping[str, pd.DataFrame], briefing: Any) -> list[View]:
-    """First what the limits bear on. A limit on no single output is drawn from its two sides."""
-    series, sides = _by(tables, "trajectories", "variable"), _by(tables, "limits", "constraint")
-    found = []
-    for name in briefing.outputs[:_MOST_OUTPUTS]:
-        caps = [
-            {"limit": x.constraint, "relation": x.relation, "on_mean": x.on_mean}
-            | {"times": _numbers(x.times), "levels": _numbers(x.levels)}
-            for x in briefing.caps
-            if x.variable == name
-        ]
-        table = series[name]
-        found.append({"name": name, "caps": caps, "bands": _bands(table)})
-        if any(cap["on_mean"] for cap in caps) and (table["q025"] < table["q975"]).any():
-            found[-1]["mean"] = _numbers(table["mean"])
-    drawn = {cap.constraint for cap in briefing.caps}
-    undrawn = [(k, x) for k, x in sides.items() if k not in drawn and x["time"].nunique() > 1]
-    for name, table in undrawn[:_MOST_CAPPED]:
-        times, value = _numbers(table["time"]), _numbers(table["value"])
-        cap = {"limit": name, "times": times, "levels": _numbers(table["bound"])}
-        bands = {"times": times} | dict.fromkeys(_BANDS, value)
-        found.append({"name": name, "caps": [cap], "bands": bands})
-    return sorted(found, key=lambda output: not output["caps"])
+def advice_view(answer: Answer, advice: Advice) -> str:
+    """Return the rule's advice as HTML."""
+    html, advice = html_macros(), with_doubts(advice, answer.run.outcome)
+    passages = [x for x in advice_passages(answer.run.words, advice) if x.blocks]
+    return html.passages(passages) + html.warnings(advice.warnings)
 
 
-def _by(tables: Mapping[str, pd.DataFrame], table: str, key: str) -> dict[str, pd.DataFrame]:
-    return dict(iter(tables[table].groupby(key, sort=False))) if table in tables else {}
+def refusal_view(error: ep.InputError) -> str:
+    """Return, as HTML, why the reports could not be read."""
+    return html_macros().alerts([Alert("These reports cannot be used.", str(error))])
 
 
-def _bands(table: pd.DataFrame) -> View:
-    return {"times": _numbers(table["time"])} | {key: _numbers(table[key]) for key in _BANDS}
-
-
-def _records(table: pd.DataFrame) -> list[View]:
-    return [
-        {key: _finite(x) if isinstance(x, float) else x for key, x in row.items()}
-        for row in table.to_dict("records")
-    ]
-
-
-def _numbers(values: Iterable[float]) -> list[float | None]:
-    return [_finite(float(f"{x:.{_DIGITS}g}")) for x in np.asarray(values, float).tolist()]
-
-
-def _finite(value: float | None) -> float | None:
-    return value if value is not None and math.isfinite(value) else None
+def pins_view(answers: Mapping[str, Answer], width: float) -> View:
+    """Return how each lettered answer's cost differs from the first's, and one chart of all."""
+    runs = [copy.copy(answer.run) for answer in answers.values()]
+    for run, letter in zip(runs, answers, strict=True):
+        run.label = letter
+    first = runs[0]
+    gaps = {x.label: compared_with(x, first.outcome.objective, first.label) for x in runs[1:]}
+    html = html_macros(width=width * _POINTS_A_PIXEL)
+    charts = "".join(map(html.figure, epidemic.trajectories(runs, first.focus[:1])))
+    return {"gaps": gaps, "html": charts}

@@ -1,14 +1,15 @@
-"""One job at a time. A newer job cancels the one that runs, and takes the only place in line."""
+"""One job at a time, in the order of asking. A tab's newer job cancels its older one."""
 
 from __future__ import annotations
 
+import queue
 import threading
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import epiplan as ep
+from epiplan.errors import Cancelled, EpiplanError
 
 Event = dict[str, Any]
 
@@ -19,63 +20,64 @@ class Superseded(Exception):
 
 @dataclass(eq=False)
 class Job:
+    """The work that one request asks for."""
+
     work: Callable[[Job], None]
     listener: Callable[[Event | None], None]  # None ends the events
+    tab: float = 0  # the browser's tab that asked
     cancelled: threading.Event = field(default_factory=threading.Event)
 
     def emit(self, **event: Any) -> None:
+        """Send an event to the page, or stop the work if the job was cancelled."""
         if self.cancelled.is_set():
             raise Superseded
         self.listener(event)
 
     def cancel(self) -> None:
+        """End the events at once. The work stops when it next looks."""
         if not self.cancelled.is_set():
             self.cancelled.set()
-            self.listener({"superseded": True})
             self.listener(None)
 
 
 class Worker:
+    """The thread that does the jobs. All its methods are for one other thread."""
+
     def __init__(self) -> None:
-        self._changed = threading.Condition()
-        self._running: Job | None = None
-        self._waiting: Job | None = None
-        self._closed = False
+        self._waiting: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
+        self._unfinished: list[Job] = []
         self._thread = threading.Thread(target=self._serve, name="epiplan-page", daemon=True)
         self._thread.start()
 
-    def submit(self, job: Job | None) -> None:
-        with self._changed:
-            for older in filter(None, (self._running, self._waiting)):
+    def submit(self, job: Job) -> None:
+        """Put a job in line."""
+        for older in self._unfinished:
+            if older.tab == job.tab:
                 older.cancel()
-            self._waiting = job
-            self._changed.notify()
+        self._unfinished = [x for x in self._unfinished if not x.cancelled.is_set()]
+        if self._unfinished:
+            job.emit(progress="Waiting for another tab")
+        self._unfinished.append(job)
+        self._waiting.put(job)
 
-    def close(self, seconds: float) -> None:
-        """Waits so long for the job that runs to notice."""
-        self._closed = True
-        self.submit(None)
+    def close(self, seconds: float = 0) -> None:
+        """Cancel every job, and wait so long for the one that runs to notice."""
+        for job in self._unfinished:
+            job.cancel()
+        self._waiting.put(None)
         self._thread.join(seconds)
 
     def _serve(self) -> None:
-        while not self._closed:
-            with self._changed:
-                self._running = None
-                self._changed.wait_for(lambda: self._waiting or self._closed)
-                job = self._running = self._waiting
-                self._waiting = None
-            if job and not job.cancelled.is_set():
-                self._run(job)
-
-    def _run(self, job: Job) -> None:
-        try:
-            job.work(job)
-        except (Superseded, ep.Cancelled):
-            pass
-        except ep.EpiplanError as error:
-            job.listener({"error": str(error)})
-        except Exception:  # the page must outlive a fault in one answer
-            traceback.print_exc()
-            job.listener({"error": "epiplan failed on this setting. The terminal has the details."})
-        finally:
-            job.listener(None)
+        while job := self._waiting.get():
+            try:
+                if not job.cancelled.is_set():
+                    job.work(job)
+            except (Superseded, Cancelled):
+                pass
+            except EpiplanError as error:
+                job.listener({"error": str(error)})
+            except Exception:  # the page must outlive a fault in one answer
+                traceback.print_exc()
+                job.listener({"error": "epiplan failed on this setting. The terminal says why."})
+            finally:
+                job.cancel()
