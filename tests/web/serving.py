@@ -9,8 +9,8 @@ PATIENCE = 300_000  # milliseconds
 
 
 @contextmanager
-def served(problem):
-    server = Server(problem)
+def served(problem, port=0):
+    server = Server(problem, port)
     thread = threading.Thread(target=server.run)
     thread.start()
     try:

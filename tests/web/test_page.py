@@ -50,26 +50,29 @@ def cost(page):
 @pytest.mark.parametrize("width", WIDTHS.values())
 def test_a_meeting(browser, server, width):
     with visited(browser, server, width) as (page, faults):
-        assert "keeps I within 1,000 in 9" in page.inner_text("#sentence")
+        assert "keeps I within 1,000 in 9" in page.inner_text("#headline")
         first = cost(page)
         page.click("#pin")
         enter(page, "beds", 1200)
         assert page.inner_text("#badge") == "Best plan, verified"
         assert cost(page) < first
         page.click("#pin")
-        assert page.locator(".pin").count() == 2
+        page.locator("#overlay svg.plot").wait_for()
+        before, after = page.locator(".pin").all_inner_texts()
+        assert "beds: 1,000" in before and "B. beds: 1,200 (was 1,000)" in after
+        assert re.search(r"Cost: [\d.]+, \d+% less than A\nRisk", after)
 
-        plan = page.locator(".chart[role=slider]")
+        plan = page.locator(".chart[role=slider] svg.plot")
         plan.scroll_into_view_if_needed()
         box = plan.bounding_box()
-        page.mouse.move(box["x"] + 55, box["y"] + box["height"] - 22)
+        page.mouse.move(box["x"] + 25, box["y"] + box["height"] - 30)
         page.mouse.down()
-        page.mouse.move(box["x"] + box["width"] - 16, box["y"] + box["height"] - 22, steps=3)
+        page.mouse.move(box["x"] + box["width"] - 16, box["y"] + box["height"] - 30, steps=3)
         assert page.is_disabled("#get-report")
         page.mouse.up()
         settled(page)
         assert cost(page) == 0
-        assert "Your plan takes I over 1,200 in 100%" in page.inner_text("#sentence")
+        assert "Your plan takes I over 1,200 in 100%" in page.inner_text("#headline")
 
         page.locator("#choices").get_by_role("button", name=MARKUP).click()
         settled(page)
@@ -78,6 +81,8 @@ def test_a_meeting(browser, server, width):
 
         page.reload()
         settled(page)
+        assert page.get_by_label("beds, exactly").input_value() == "1200"
+        assert MARKUP in page.inner_text("#headline")
         page.get_by_label("Show B").click()
         settled(page)
         with page.expect_download() as download:
@@ -106,11 +111,11 @@ def test_by_keyboard_alone(browser, server):
         for _ in range(5):
             page.keyboard.press("ArrowRight")
         settled(page)
-        assert "Your plan keeps I within 1,100" in page.inner_text("#sentence")
+        assert "Your plan keeps I within 1,100" in page.inner_text("#headline")
         tab_to(page, "#get-report")
         with page.expect_download(timeout=300_000) as download:
             page.keyboard.press("Enter")
-        assert "Beds &lt;img" in download.value.path().read_text()
+        assert "from “Beds &lt;img" in download.value.path().read_text()
         assert faults == []
 
 
@@ -124,13 +129,16 @@ def test_a_draft_is_marked_and_an_infeasible_setting_is_mended(browser, server):
         enter(page, "beds", 900)
         seen = " | ".join(page.evaluate("badges"))
         assert re.search("Planning.*Draft, unverified.*Best plan, verified$", seen)
-        enter(page, "u: at most", 0.12)
+        enter(page, "u, at most", 0.12)
         assert page.inner_text("#badge") == "No plan found"
         page.locator("#remedies button").first.click()
         settled(page)
         assert page.inner_text("#badge") == "Best plan, verified"
-        enter(page, "beta: low", 0.7)
+        enter(page, "beta, low", 0.7)
         assert "parameters.beta" in page.inner_text("#trouble") and page.is_disabled("#pin")
+        enter(page, "beds", 1e14)
+        page.click("#reset")
+        assert page.get_attribute("#slider-0", "max") == "2000"
         assert faults == []
 
 
@@ -163,10 +171,46 @@ def test_a_rule_with_a_decision(browser):
     )
     with served(problem) as server, visited(browser, server, 1280) as (page, faults):
         assert page.inner_text("#badge") == "Best rule, verified"
+        page.fill("#reports", "100 400")
+        page.click("#advise")
+        settled(page)
+        gain = float(page.get_by_label("gain, exactly").input_value())
+        level = re.search(r"Hold u at ([\d.]+), from day 28", page.inner_text("#advice"))[1]
+        assert float(level) == pytest.approx(0.4 * gain, rel=0.01)
         best = cost(page)
         enter(page, "gain", 1)
         assert cost(page) > best
         page.locator(".chart[role=slider]").press("ArrowUp")
         settled(page)
-        assert page.inner_text("#sentence").startswith("Your plan")
+        assert page.inner_text("#headline").startswith("Your plan")
         assert faults + page.evaluate(LAYOUT_FAULTS) == []
+
+
+def test_a_tap_reads_the_plan_and_changes_it_only_when_asked_to(browser, server):
+    with visited(browser, server, WIDTHS["phone"], has_touch=True, is_mobile=True) as (
+        page,
+        faults,
+    ):
+        page.locator("#plans svg.plot").tap()
+        assert "day" in page.locator(".readout:visible").inner_text()
+        assert page.inner_text("#badge") == "Best plan, verified"
+        page.get_by_role("button", name="Draw my own plan").tap()
+        page.locator("#plans svg.plot").tap()
+        settled(page)
+        assert page.inner_text("#badge").startswith("Your plan") and faults == []
+
+
+def test_an_old_tab_notices_a_server_with_another_problem(browser):
+    page = browser.new_page()
+    problem = WARD.set(constraints=None, objective=None, options=None)
+    with served(problem) as first:
+        page.goto(first.address)
+        settled(page)
+    with served(problem.set(title="Another"), first.port):
+        page.click("#get-report")
+        page.get_by_text("no longer kept").wait_for()
+        enter(page, "beta, low", 0.46)
+        assert "another problem" in page.inner_text("#trouble") and page.is_disabled("#pin")
+        page.get_by_role("button", name="Open that problem").click()
+        page.get_by_role("heading", name="Another").wait_for()
+    page.close()

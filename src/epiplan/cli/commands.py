@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +10,7 @@ from typer import Argument, Option
 
 import epiplan as ep
 from epiplan.cli import terminal
-from epiplan.cli.job import Job, open_problem
+from epiplan.cli.job import Command, open_problem, serve_page
 
 
 def _examples(*lines: str) -> str:
@@ -80,8 +79,8 @@ def optimize(
     no_report: NoReport = False,
     quiet: Quiet = False,
 ) -> None:
-    """The best plan, verified."""
-    job = Job("optimize", problem, output, settings, as_json, not no_report, quiet)
+    """Find the best plan, and verify it."""
+    job = Command("optimize", problem, output, settings, as_json, not no_report, quiet)
     job.run(ep.optimize, curve=curve)
 
 
@@ -97,8 +96,8 @@ def simulate(
     no_report: NoReport = False,
     quiet: Quiet = False,
 ) -> None:
-    """What a plan, a policy, a feedback law or no action leads to."""
-    job = Job("simulate", problem, output, settings, as_json, not no_report, quiet)
+    """Show what a plan, a policy, a feedback law or no action leads to."""
+    job = Command("simulate", problem, output, settings, as_json, not no_report, quiet)
     job.run(ep.simulate, plan=plan)
 
 
@@ -112,7 +111,7 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Estimate parameters from data."""
-    Job("fit", problem, output, settings, as_json, not no_report, quiet).run(ep.fit)
+    Command("fit", problem, output, settings, as_json, not no_report, quiet).run(ep.fit)
 
 
 @app.command(epilog=_examples("forecast outbreak.toml --ahead 14"))
@@ -126,7 +125,7 @@ def forecast(
     quiet: Quiet = False,
 ) -> None:
     """Fit, then predict the next reports."""
-    job = Job("forecast", problem, output, settings, as_json, not no_report, quiet)
+    job = Command("forecast", problem, output, settings, as_json, not no_report, quiet)
     job.run(ep.forecast, ahead=ahead)
 
 
@@ -147,7 +146,7 @@ def backtest(
     quiet: Quiet = False,
 ) -> None:
     """Forecast from past origins, and score against what came."""
-    job = Job("backtest", problem, output, settings, as_json, not no_report, quiet)
+    job = Command("backtest", problem, output, settings, as_json, not no_report, quiet)
     given = ",".join(origins) if origins else None
     job.run(ep.backtest, ahead=ahead, origins=given, workers=workers, scheduler=scheduler)
 
@@ -179,12 +178,12 @@ def sweep(
     no_report: NoReport = False,
     quiet: Quiet = False,
 ) -> None:
-    """One plan per value or scenario. Run it again to resume."""
+    """Find a plan for each value or scenario. Run it again to resume."""
     from epiplan.outcomes.verdict import Status
     from epiplan.studies import discard_checkpoint, parse_vary
 
     values = parse_vary(vary or [])
-    job = Job("sweep", problem, output, settings, as_json, not no_report, quiet)
+    job = Command("sweep", problem, output, settings, as_json, not no_report, quiet)
     temporary = Path(f"{job.folder.resolve()}-checkpoint")
     result = job.run(
         ep.sweep,
@@ -213,11 +212,10 @@ def advise(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """The level to hold now, and the report that would change it."""
-    from epiplan.cli.policies import print_advice
-    from epiplan.cli.summary import print_json
-    from epiplan.outcomes.verdict import GOOD_STATUSES, Verdict
+    """Give the level to hold now, and the report that would change it."""
+    from epiplan.cli.summary import print_advice, print_json
     from epiplan.problem import parse_setting
+    from epiplan.reporting.topics.rule import with_doubts
 
     found = ep.load_result(result)
     if not hasattr(found, "policy"):
@@ -235,12 +233,7 @@ def advise(
     if misplaced := keys.keys() & {"reports", "at", "self"}:
         raise ep.InputError(f"cannot set {misplaced.pop()}: it is no key of a table.")
     advice = found.policy.advise(reports, at and parse_setting(f"--at={at}")[1], **keys)
-    if found._outcome.verdict is not Verdict.KEPT:
-        doubt = "This policy is not confirmed to keep its limits. Do not rely on it."
-        advice = replace(advice, warnings=(doubt, *advice.warnings))
-    elif found.status not in GOOD_STATUSES:
-        doubt = "This policy keeps its limits, but a cheaper one may exist."
-        advice = replace(advice, warnings=(doubt, *advice.warnings))
+    advice = with_doubts(advice, found._outcome)
     print_json(advice) if as_json else print_advice(advice, found.problem)
 
 
@@ -253,8 +246,8 @@ def worth(
     no_report: NoReport = False,
     quiet: Quiet = False,
 ) -> None:
-    """What it would save to know each uncertain input first."""
-    Job("worth", problem, output, settings, as_json, not no_report, quiet).run(ep.worth)
+    """Find what it would save to know each uncertain input first."""
+    Command("worth", problem, output, settings, as_json, not no_report, quiet).run(ep.worth)
 
 
 @app.command(epilog=_examples("serve covid-testing", "serve mine.toml --port 8000 --no-browser"))
@@ -267,10 +260,8 @@ def serve(
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
     settings: Settings = None,
 ) -> None:
-    """A live page: move a limit, and the plan follows."""
-    from epiplan.cli.serving import serve
-
-    serve(open_problem(problem, settings), port, opens_browser=not no_browser)
+    """Open a live page: move a limit, and the plan follows."""
+    serve_page(open_problem(problem, settings), port, opens_browser=not no_browser)
 
 
 @app.command(epilog=_examples("check mine.toml", "check covid-testing --set solver.points=3"))
@@ -304,7 +295,8 @@ def examples(
         return
     names = example_names(with_data=True)
     rows = [(n, tomllib.loads(example_text(n)).get("title", "")) for n in names]
-    terminal.say("\n".join(terminal.columns(rows)))
+    width = max(map(len, names))
+    terminal.say("\n".join(f"{name:<{width}}  {title}" for name, title in rows))
 
 
 @app.command(epilog=_examples("schema > epiplan.schema.json"))

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import importlib.util
 import os
+import sys
+import threading
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -20,7 +24,7 @@ _FINISHING = "Verifying the best plan so far. Press Ctrl-C again to quit without
 
 
 def open_problem(source: str, settings: list[str] | None) -> Problem:
-    """A file wins over an example of the same name."""
+    """Open a file or else the example of that name, and apply each `--set`."""
     from epiplan.problem import example, example_names, load, parse_setting
     from epiplan.spelling import suggestion
 
@@ -33,7 +37,9 @@ def open_problem(source: str, settings: list[str] | None) -> Problem:
     raise InputError(f"there is no file or example {source!r}. {suggestion(source, names)}")
 
 
-class Job:
+class Command:
+    """A command that writes a result. It opens its problem and checks its folder at once."""
+
     def __init__(
         self,
         command: str,
@@ -58,6 +64,7 @@ class Job:
             check_destination(self.folder)
 
     def run(self, verb: Callable[..., Result], **options: Any) -> Result:
+        """Do the work, save and print its result, and exit unless its status is good."""
         from epiplan.cli.summary import print_json, print_result
         from epiplan.outcomes.verdict import GOOD_STATUSES
 
@@ -101,3 +108,24 @@ class Job:
                 folder = result.save(self.folder, report=False)
                 terminal.note(f"The result is in {folder}, without its report.")
             raise
+
+
+def serve_page(problem: Problem, port: int, *, opens_browser: bool) -> None:
+    """Check the problem, print the live page's address, and answer until Ctrl-C."""
+    if not all(importlib.util.find_spec(name) for name in ("starlette", "uvicorn")):
+        raise InputError("The live page needs the `web` extra: pip install starlette uvicorn")
+    import webbrowser
+
+    from epiplan.api.checking import check
+    from epiplan.web.server import Server
+
+    check(problem)
+    server = Server(problem, port)
+    terminal.say(server.address)
+    terminal.say("The page is open to this computer only. Press Ctrl-C to stop.")
+    sys.stdout.flush()
+    if opens_browser:  # which may not return until the browser is closed
+        threading.Thread(target=webbrowser.open, args=[server.address], daemon=True).start()
+    warnings.filterwarnings("ignore", "The plan is unverified")  # the page says so
+    with contextlib.suppress(KeyboardInterrupt):
+        server.run()

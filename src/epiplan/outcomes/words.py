@@ -20,7 +20,7 @@ class Words:
     """The wording of one problem. A key is a name of the problem, such as `I` or `I[old]`."""
 
     def __init__(self, problem: Problem) -> None:
-        self._labels = getattr(problem, "labels", {})
+        self._labels = problem.labels
         self._span = problem.time
         self.time_unit = problem.time.unit.removesuffix("s")
 
@@ -34,7 +34,7 @@ class Words:
         if not self.is_labelled(key):
             return str(key)
         element = Element.of(key)
-        name = str(self._labels[element.variable].name)
+        name = self._labels[element.variable].name
         return f"{name} ({', '.join(element.groups)})" if element.groups else name
 
     def quoted(self, key: str) -> str:
@@ -48,7 +48,7 @@ class Words:
     def unit(self, key: str) -> str:
         """Return the key's unit, or an empty text."""
         label = self._labels.get(Element.of(key).variable)
-        return (label and label.unit) or ""
+        return label.unit if label else ""
 
     def is_share(self, key: str) -> bool:
         """Return whether the key's values are shown as percentages."""

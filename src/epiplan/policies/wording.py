@@ -5,7 +5,7 @@ from __future__ import annotations
 from epiplan.expressions import listed
 from epiplan.outcomes.formatting import number
 from epiplan.outcomes.words import Words
-from epiplan.problem import Problem
+from epiplan.problem import Element, Problem
 from epiplan.problem.policy import FormulaSpec, TiersSpec
 
 _EXACT = 12  # digits: a rule's numbers are shown as they were verified
@@ -37,9 +37,11 @@ def _tiers(problem: Problem, name: str, spec: TiersSpec) -> list[str]:
     rises = [f"to {level} above {x}" for level, x in zip(levels[1:], ups, strict=True)]
     falls = [f"to {level} below {x}" for level, x in zip(levels, downs, strict=False)]
     step = f"Once a level has been held for {words.length(spec.hold)}, step"
+    has_past = any(Element.of(key).variable == name for key in problem.past.controls)
+    start = "the level in force" if has_past else levels[0]
     sentences = [
-        f"Start {words.name(name)} at {levels[0]}. {_every(problem, name)}, read the latest report "
-        f"of {words.name(spec.signal)}.",
+        f"Start {words.name(name)} at {start}. {_every(problem, name)}, read the latest report of "
+        f"{words.name(spec.signal)}.",
         f"Step up at once: {', '.join(rises)}.",
         f"{step if spec.hold else 'Step'} down: {', '.join(reversed(falls))}.",
     ]

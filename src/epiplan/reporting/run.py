@@ -109,7 +109,9 @@ class Run:
 
     @cached_property
     def caps(self) -> list[Cap]:
-        return caps_of(build_model(self.problem)) if self.outcome.constraints and self.series else []
+        return (
+            caps_of(build_model(self.problem)) if self.outcome.constraints and self.series else []
+        )
 
     @cached_property
     def worst_first(self) -> list[str]:

@@ -20,9 +20,11 @@ import epiplan as ep
 from epiplan.model import build_model
 from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.words import Words
+from epiplan.policies.acting import Policy
 from epiplan.policies.advice import Advice
 from epiplan.policies.assembly import is_open
-from epiplan.web.sliders import Kind, Slider, moved, sliders_of
+from epiplan.policies.signals import Signal
+from epiplan.web.sliders import Slider, SliderKind, moved, sliders_of
 
 _LARGEST = 1e15
 _WIDTHS = (260, 1600)  # the narrowest and the widest chart, in pixels
@@ -85,12 +87,14 @@ class Offer:
 
     def shown(self, slider: Slider, value: float | None) -> str:
         """Write a slider's value. None stands for the one in the file."""
-        if value is None and slider.kind is Kind.DECISION:
+        if value is None and slider.kind is SliderKind.DECISION:
             return "left to the search"
         value = slider.value if value is None else value
         if self.is_date(slider):
             return self.words.when(value)
-        return percent(value, 6) if slider.unit == "%" else f"{number(value, 9)} {slider.unit}".strip()
+        return (
+            percent(value, 6) if slider.unit == "%" else f"{number(value, 9)} {slider.unit}".strip()
+        )
 
     def changes(self, question: Question) -> list[str]:
         """Say what each moved slider is, and what it was."""
@@ -177,9 +181,8 @@ def leaves_a_choice(problem: ep.Problem) -> bool:
     return any(control.low < control.high for control in build_model(problem).controls)
 
 
-def advice_for(result: ep.Result, text: str) -> Advice:
-    """Apply a result's rule to a pasted table, or to one signal's reports typed in a row."""
-    policy, problem = result.policy, result.solved
+def advice_for(policy: Policy, signals: list[Signal], text: str) -> Advice:
+    """Apply a rule to a pasted table, or to one signal's reports typed in a row."""
     if re.search(r"[^\W\d_]", text.strip().splitlines()[0]):  # it has headings
         with tempfile.TemporaryDirectory() as folder:
             (file := Path(folder) / "reports.csv").write_text(text, encoding="utf-8")
@@ -187,7 +190,7 @@ def advice_for(result: ep.Result, text: str) -> Advice:
                 return policy.advise(file)
             except ep.InputError as error:
                 raise ep.InputError(str(error).replace(str(file), file.name)) from None
-    if len(policy.signals) != 1 or not (spec := problem.signals.get(policy.signals[0])):
+    if len(signals) != 1:
         raise ep.InputError(f"Paste a table with a column for each of {', '.join(policy.signals)}.")
     typed = [word.removesuffix(",") for word in text.replace(";", " ").split() if word != ","]
     for word in typed:
@@ -197,9 +200,11 @@ def advice_for(result: ep.Result, text: str) -> Advice:
                 f"“{word}” is not clearly one number. Put a space or a new line between reports, "
                 "and write decimals with a point. A table needs its row of headings."
             )
-    times = problem.time.start + spec.every * np.arange(1, len(typed) + 1)
+    (signal,) = signals
+    times = signal.start + signal.spec.every * np.arange(1, len(typed) + 1)
+    keys = {"label": "end", "cumulative": False} if signal.spec.kind == "new" else {}
     values = [float(word.replace(",", "")) for word in typed]
-    return policy.advise(pd.DataFrame({"time": times, spec.name: values}))
+    return policy.advise(pd.DataFrame({"time": times, str(signal.name): values}), **keys)
 
 
 def _in_order(values: Mapping[Slider, float]) -> tuple[tuple[Slider, float], ...]:

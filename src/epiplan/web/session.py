@@ -19,7 +19,7 @@ from epiplan.results.draft import Draft
 from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
 from epiplan.web import views
 from epiplan.web.questions import Offer, Question, Request, advice_for, leaves_a_choice
-from epiplan.web.sliders import Kind, Slider, remedy, suspects
+from epiplan.web.sliders import Slider, SliderKind, remedy, suspects
 from epiplan.web.views import Answer
 from epiplan.web.worker import Job
 
@@ -43,7 +43,7 @@ class Session:
         """Return the answer with this token, if it is kept. With `pins`, keep it for longer."""
         found = next((x for x in [*self._kept.values(), *self._pinned] if x.token == token), None)
         if found and pins:
-            self._pinned = [x for x in self._pinned if x is not found][1 - _MOST_PINNED :] + [found]
+            self._pinned = [*(x for x in self._pinned if x is not found), found][-_MOST_PINNED:]
         return found
 
     def answer(self, request: Request, job: Job) -> None:
@@ -58,9 +58,10 @@ class Session:
             return
         best = self._answer(question, job, view)
         job.emit(answer=view(best))
-        if request.reports.strip() and best.run.outcome.policy:
+        if request.reports.strip() and best.signals:
             try:
-                job.emit(advice=views.advice_view(best, advice_for(best.result, request.reports)))
+                advice = advice_for(best.result.policy, best.signals, request.reports)
+                job.emit(advice=views.advice_view(best, advice))
             except ep.InputError as error:
                 job.emit(advice=views.refusal_view(error))
         if diagnosis := best.run.outcome.diagnosis:
@@ -73,7 +74,7 @@ class Session:
         if found := self._kept.get(question):
             return self._keep(found)
         problem, option = self.offer.problem_for(question)
-        if any(slider.kind is Kind.PARAMETER for slider, _ in question.values):
+        if any(slider.kind is SliderKind.PARAMETER for slider, _ in question.values):
             self._refuse_backward_flows(problem)
         progress = _progress(job)
         if option:

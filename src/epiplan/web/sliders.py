@@ -45,7 +45,7 @@ _WORST_RISK = 0.5  # a limit that is broken more often than kept is no limit
 _CAP_FACTORS = (1.5, 3, 10, 100, 1000)
 
 
-class Kind(StrEnum):
+class SliderKind(StrEnum):
     """What a slider moves, in the order of the page."""
 
     CAP = "cap"
@@ -60,7 +60,7 @@ class Slider:
     """One number of the problem file, with the range that the page offers for it."""
 
     label: str
-    kind: Kind
+    kind: SliderKind
     value: float  # as in the file
     low: float
     high: float
@@ -82,11 +82,11 @@ def sliders_of(problem: ep.Problem) -> list[Slider]:
         path = ("constraints", name) if isinstance(entry, str) else ("constraints", name, "require")
         text = entry if isinstance(entry, str) else entry["require"]
         for match, kind, eases in _sides(text):
-            term, complement = match["term"], kind is Kind.RISK and eases < 0
+            term, complement = match["term"], kind is SliderKind.RISK and eases < 0
             role: dict[str, Any] = {"kind": kind, "eases": eases, "note": text}
             if re.fullmatch(_NUMBER, term):
                 value = round(1 - float(term), 12) if complement else float(term)
-                label = f"{words.opening(name)}, {'allowed risk' if kind is Kind.RISK else 'limit'}"
+                label = f"{words.opening(name)}, {'allowed risk' if kind is SliderKind.RISK else 'limit'}"
                 capped = {x.variable for x in caps if Element.of(x.constraint).variable == name}
                 units = {words.unit(name) or words.unit(variable) for variable in capped or [name]}
                 unit = units.pop() if len(units) == 1 else ""
@@ -98,19 +98,36 @@ def sliders_of(problem: ep.Problem) -> list[Slider]:
                 if x.path[:2] == ("parameters", term) and x.span is None:
                     ranged = _slider(x.label, kind, x.value, x.path, x.unit)
                     found[key] = replace(ranged, constraints=(*x.constraints, name), **role)
-    return sorted(found.values(), key=lambda slider: list(Kind).index(slider.kind))
+    sliders = sorted(found.values(), key=lambda slider: list(SliderKind).index(slider.kind))
+    return (
+        [_in_whole_people(problem, x) for x in sliders] if problem.dynamics.stochastic else sliders
+    )
 
 
-def _sides(text: str) -> Iterator[tuple[re.Match[str], Kind, int]]:
+def _in_whole_people(problem: ep.Problem, slider: Slider) -> Slider:
+    """Lengthen a slider's step if one step would start a compartment with part of a person."""
+    for step in (
+        tidy(slider.step * k) for k in (1, 2, 4, 5, 10) if slider.kind is SliderKind.PARAMETER
+    ):
+        try:
+            build_model(moved(problem, {slider: slider.value + step}))
+        except ep.InputError:
+            continue
+        reach = step * math.floor((slider.value - slider.low) / step + 1e-9)
+        return replace(slider, low=tidy(slider.value - reach), step=step)
+    return slider
+
+
+def _sides(text: str) -> Iterator[tuple[re.Match[str], SliderKind, int]]:
     """Yield each term that bounds something in a constraint, and which way eases it."""
     chance = _CHANCE.fullmatch(text)
     is_reversed = bool(chance and chance["relation"] == "<")  # the event is the breach
     if chance:
-        yield chance, Kind.RISK, 1 if is_reversed != bool(chance["rest"]) else -1
+        yield chance, SliderKind.RISK, 1 if is_reversed != bool(chance["rest"]) else -1
     end = chance.start("relation") if chance else len(text)
     for pattern, roomier in ((_RIGHT, "<"), (_LEFT, ">")):
         for match in pattern.finditer(text, 0, end):
-            yield match, Kind.CAP, 1 if (match["relation"] == roomier) != is_reversed else -1
+            yield match, SliderKind.CAP, 1 if (match["relation"] == roomier) != is_reversed else -1
 
 
 def _bounds(problem: ep.Problem, words: Words) -> Iterator[Slider]:
@@ -122,10 +139,14 @@ def _bounds(problem: ep.Problem, words: Words) -> Iterator[Slider]:
             ("max_change", "largest change", 1),
         ):
             # A control with one level has no bound that could move alone.
-            if not _is_number(value := entry.get(key)) or least == most or (key, value) == ("min", 0):
+            if (
+                not _is_number(value := entry.get(key))
+                or least == most
+                or (key, value) == ("min", 0)
+            ):
                 continue
             label, path = f"{words.opening(name)}, {told}", ("controls", name, key)
-            slider = _slider(label, Kind.BOUND, value, path, words.unit(name))
+            slider = _slider(label, SliderKind.BOUND, value, path, words.unit(name))
             low, high = slider.low, slider.high
             if _is_number(most) and 0 < most <= 1:  # it is most often a share
                 high = min(high, 1)
@@ -136,10 +157,12 @@ def _bounds(problem: ep.Problem, words: Words) -> Iterator[Slider]:
             yield replace(slider, low=low, high=high, eases=eases)
     for name, spec in problem.decisions.items():
         label, unit = words.opening(name), words.unit(name)
-        slider = _slider(label, Kind.PARAMETER, spec.current, ("decisions", name), unit)
+        slider = _slider(label, SliderKind.PARAMETER, spec.current, ("decisions", name), unit)
         if spec.is_open:
             step = 1 if spec.integer else _round_step(spec.high - spec.low)
-            slider = replace(slider, kind=Kind.DECISION, low=spec.low, high=spec.high, step=step)
+            slider = replace(
+                slider, kind=SliderKind.DECISION, low=spec.low, high=spec.high, step=step
+            )
         yield slider
 
 
@@ -151,14 +174,16 @@ def _parameters(problem: ep.Problem, words: Words) -> Iterator[Slider]:
         if name not in used:
             continue
         if _is_number(value):
-            yield _slider(label, Kind.PARAMETER, value, path, unit)
+            yield _slider(label, SliderKind.PARAMETER, value, path, unit)
         elif isinstance(value, str):
             yield from _arguments(name, value, words)
         elif isinstance(value, tuple | list) and len(value) <= _MOST_GROUPS and len(groupings) == 1:
             groups = groupings[0] if isinstance(groupings[0], tuple | list) else ()
             for index, (group, item) in enumerate(zip(groups, value, strict=False)):
                 if _is_number(item):
-                    yield _slider(f"{label}, {group}", Kind.PARAMETER, item, (*path, index), unit)
+                    yield _slider(
+                        f"{label}, {group}", SliderKind.PARAMETER, item, (*path, index), unit
+                    )
 
 
 def _used_parameters(problem: ep.Problem) -> set[str]:
@@ -191,20 +216,22 @@ def _arguments(name: str, text: str, words: Words) -> Iterator[Slider]:
         key = match["name"] or (names[place] if place < len(names) else f"number {place + 1}")
         unit = words.unit(name) if key in ("low", "high", "mode", "mean", "median", "std") else ""
         label, value = f"{words.opening(name)}, {key}", float(match["term"])
-        slider = _slider(label, Kind.PARAMETER, value, ("parameters", name), unit, match.span("term"))
+        slider = _slider(
+            label, SliderKind.PARAMETER, value, ("parameters", name), unit, match.span("term")
+        )
         yield replace(slider, note=f"Uncertain: {call[1]}")
 
 
 def _slider(
     label: str,
-    kind: Kind,
+    kind: SliderKind,
     value: float,
     path: tuple[str | int, ...],
     unit: str,
     span: tuple[int, int] | None = None,
 ) -> Slider:
     """Return a slider from near nothing to twice the value. A share stops at 100%."""
-    if kind is Kind.RISK and 0 < value < 1:
+    if kind is SliderKind.RISK and 0 < value < 1:
         step = min(0.005, value, 1 - value)
         low, high = (step, max(_MOST_RISK, value)) if value <= 0.5 else (0.5, 1 - step)
         return Slider(label, kind, value, low, high, step, path, span, unit="%")
@@ -259,7 +286,7 @@ def suspects(sliders: list[Slider], diagnosis: Infeasibility) -> list[Slider]:
         slider
         for slider in sliders
         if blamed.intersection(slider.constraints)
-        or (slider.kind is Kind.BOUND and slider.path[1:] in named)
+        or (slider.kind is SliderKind.BOUND and slider.path[1:] in named)
     ][:_MOST_SUSPECTS]
 
 
@@ -283,9 +310,9 @@ def remedy(slider: Slider, now: float, has_plan: Callable[[float], bool]) -> flo
 def _moves(slider: Slider, now: float) -> list[float]:
     """Return values ever further in the direction that eases the problem. The file's is one."""
     ends = [slider.high if slider.eases > 0 else slider.low]
-    if slider.kind is Kind.RISK:
+    if slider.kind is SliderKind.RISK:
         ends = [_WORST_RISK]
-    elif slider.kind is Kind.CAP and now:
+    elif slider.kind is SliderKind.CAP and now:
         grows = (slider.eases > 0) == (now > 0)
         ends = [_on_a_step(slider, now * x if grows else now / x) for x in _CAP_FACTORS]
     onward = {end for end in (*ends, slider.value) if (end - now) * slider.eases > 0}

@@ -1,4 +1,4 @@
-"""A problem and its answers as the page shows them: plain text, and HTML that is already escaped."""
+"""A problem and its answers as the page shows them: plain text, and HTML that is escaped."""
 
 from __future__ import annotations
 
@@ -13,11 +13,15 @@ from typing import Any
 import numpy as np
 
 import epiplan as ep
+from epiplan.expressions import listed
 from epiplan.model import Control, Model, build_model
 from epiplan.outcomes.formatting import apart
 from epiplan.outcomes.verdict import Status
 from epiplan.outcomes.words import OBJECTIVE, Words
 from epiplan.policies.advice import Advice
+from epiplan.policies.assembly import model_with_policy
+from epiplan.policies.controller import controller_of
+from epiplan.policies.signals import Signal
 from epiplan.reporting.blocks import Alert, Figures, as_text
 from epiplan.reporting.charts.panel import MOST_LINES, Panel
 from epiplan.reporting.report import html_macros
@@ -30,7 +34,7 @@ from epiplan.reporting.views import controls_of, guide, held
 from epiplan.results.draft import Draft
 from epiplan.verification.schedule import departures
 from epiplan.web.questions import Offer, Question, leaves_a_choice
-from epiplan.web.sliders import Kind, Slider
+from epiplan.web.sliders import Slider, SliderKind
 
 View = dict[str, Any]
 _MOST_OUTPUTS = 16  # to choose from
@@ -60,6 +64,14 @@ class Answer:
     @cached_property
     def model(self) -> Model:
         return build_model(self.result.solved)
+
+    @cached_property
+    def signals(self) -> list[Signal]:
+        """The series of reports that its rule reads, if it has one."""
+        if not self.run.outcome.policy:
+            return []
+        signals = controller_of(model_with_policy(self.result.solved)).signals
+        return [signal for signal in signals if signal.name in self.result.policy.signals]
 
 
 def opening_view(offer: Offer) -> View:
@@ -103,11 +115,11 @@ def answer_view(offer: Offer, answer: Answer, width: float, best: Answer | None 
     instruction = " ".join(x for passage in told for x in passage.blocks if isinstance(x, str))
     if len(instruction) > _MOST_LETTERS:
         instruction = f"{as_text(told[0].blocks)[0]} The rest is drawn, and told, below."
-    values = dict(question.values)
+    values, decisions = dict(question.values), run.outcome.decisions or {}
     chosen = {
-        place: run.outcome.decisions[str(x.path[1])]
+        place: decisions[str(x.path[1])]
         for place, x in enumerate(offer.sliders)
-        if x.kind is Kind.DECISION and x.path[1] in (run.outcome.decisions or {})
+        if x.kind is SliderKind.DECISION and x.path[1] in decisions
     }
     return {
         "token": answer.token,
@@ -118,9 +130,10 @@ def answer_view(offer: Offer, answer: Answer, width: float, best: Answer | None 
         "instruction": instruction,
         "glance": _glance(run),
         "name": "; ".join(filter(None, [subject, *offer.changes(question)])),
+        "changes": answer.problem.title if question.values else "",
         "inputs": [f"{x.label}: {offer.shown(x, values.get(x))}" for x in offer.sliders],
         "decisions": chosen,
-        "signals": _signals(answer),
+        "signals": "" if subject else _what_to_type(answer),
         "plan": {name: np.nan_to_num(x).tolist() for name, x in run.plan.items()},
         "plans": _plan_charts(answer, best, html),
         "outputs": list(_output_charts(run, html)),
@@ -151,28 +164,28 @@ def _glance(run: Run) -> list[str]:
 def _departures(answer: Answer) -> list[str]:
     model, columns = answer.model, answer.run.plan
     after = model.grid.size - 1 - model.end_index  # intervals, in which the controls rest
-    levels = {x.name: np.append(columns[x.name], [x.rest] * after) for x in model.controls}
+    levels = {str(x.name): np.append(columns[x.name], [x.rest] * after) for x in model.controls}
     return departures(model, levels, answer.result.solved.time)
 
 
-def _signals(answer: Answer) -> str:
-    """Return what to type for a rule's level, or an empty text if the answer has no such rule."""
-    if not (answer.run.outcome.policy and (names := answer.result.policy.signals)):
-        return ""
-    words, span = answer.run.words, answer.problem.time
-    table = f"a table with the columns {'date' if span.start_date else 'time'}, {', '.join(names)}"
-    if len(names) > 1 or not (spec := answer.problem.signals.get(names[0])):
-        return f"Paste {table}."
+def _what_to_type(answer: Answer) -> str:
+    """Say how to give a rule its reports, or return an empty text if it reads none."""
+    words, signals = answer.run.words, answer.signals
+    columns = ["date" if answer.problem.time.start_date else "time", *(x.name for x in signals)]
+    table = f"a table with the columns {listed(columns)}"
+    if len(signals) != 1:
+        return f"Paste {table}." if signals else ""
+    name, every = words.name(signals[0].name), signals[0].spec.every
     return (
-        f"Type the reports of {words.name(names[0])} so far, oldest first and with spaces between. "
-        f"The first is that of {words.when(span.start + spec.every)}, and there is one every "
-        f"{words.length(spec.every)}. Or paste {table}."
+        f"Type the reports of {name} so far, oldest first, with spaces between. There is one every "
+        f"{words.length(every)}, and the first is for the period that ends "
+        f"{words.on(signals[0].start + every)}. Or paste {table}."
     )
 
 
 def _plan_charts(answer: Answer, best: Answer | None, html: Any) -> list[list[View]]:
     """Return the charts to choose from in each place. Those with a `control` can be redrawn."""
-    run, controls, places = answer.run, {x.name: x for x in answer.model.controls}, []
+    run, controls, places = answer.run, {str(x.name): x for x in answer.model.controls}, []
     for name, columns in controls_of(run.plan).items():
         together = plan.controls([run], [name])
         is_together = len(together) == 1 and len(columns) <= MOST_LINES
@@ -184,7 +197,9 @@ def _plan_charts(answer: Answer, best: Answer | None, html: Any) -> list[list[Vi
             panel = together[0] if is_together else plan.control_panel(run, column)
             # A bound far above the plan would flatten it.
             top = control.low + _HEADROOM * (top - control.low) if top > control.low else np.inf
-            panel = replace(panel, marks=[*panel.marks], reach=(control.low, min(control.high, top)))
+            panel = replace(
+                panel, marks=[*panel.marks], reach=(control.low, min(control.high, top))
+            )
             if best and column in best.run.plan:
                 label = "the rule, on average" if best.run.outcome.policy else "the plan before"
                 ghost = guide(*held(best.run, best.run.plan, [column]), label)
@@ -200,7 +215,9 @@ def _editable(answer: Answer, control: Control) -> View | None:
     run, end = answer.run, answer.result.solved.time.end
     first, last = np.clip(control.during or (-np.inf, np.inf), run.plan["time"][0], end)
     instant = 1e-9 * (end - run.plan["time"][0])
-    times = run.plan["time"][(run.plan["time"] > first - instant) & (run.plan["time"] < last - instant)]
+    times = run.plan["time"][
+        (run.plan["time"] > first - instant) & (run.plan["time"] < last - instant)
+    ]
     if control.low == control.high or not times.size:
         return None
     origin, length = control.during[0] if control.during else first, (last - first) / _PIECES

@@ -29,7 +29,8 @@ def _spread(run: Run, name: str, quantiles: Columns, row: int, kind: str = "") -
 
 def _at_the_end(run: Run, name: str, kind: str = "") -> str:
     series = run.series[name]
-    return _spread(run, name, series, np.abs(series["time"] - run.problem.time.end).argmin(), kind)
+    row = int(np.abs(series["time"] - run.problem.time.end).argmin())
+    return _spread(run, name, series, row, kind)
 
 
 def _peak(run: Run, name: str) -> Columns | None:

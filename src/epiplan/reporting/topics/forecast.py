@@ -35,7 +35,14 @@ def say(run: Run) -> Iterator[Said]:
             for x in dict.fromkeys([*reports[:1], *reports[-1:]])
         ]
         sentences += [f"{words.opening(name)}: about {listed(told)}."] if told else []
-    yield Section("What to expect", few(sentences, 12, "forecast.csv"))
+    blocks = few(sentences, 12, "forecast.csv")
+    if held := [
+        f"{words.name(k)} at {words.amount(k, x)}" for k, x in (found.assumed or {}).items()
+    ]:
+        blocks.append(
+            f"This assumes that what is in force goes on for as long as it may: {listed(held, 6)}."
+        )
+    yield Section("What to expect", blocks)
     if found.reports is None:
         count, origins = len(found.origins), words.during(found.origins[0], found.origins[-1])
         start = f"{count:,} origins, {origins}" if count > 1 else origins

@@ -103,7 +103,8 @@ class _Example:
     def __init__(self, controller: Controller, index: int, history: History) -> None:
         self.controller, self.steered = controller, controller.controls[index]
         levels = np.ravel(history.series[Series.LEVELS][index])
-        self.period = int(np.abs(np.diff(levels, prepend=levels[0])).argmax())
+        # The first period will not do if there is another, as its level may have been set before.
+        self.period = int(np.append(-1, np.abs(np.diff(levels))).argmax())
         self.time, self.level = float(self.steered.times[self.period]), float(levels[self.period])
         self.asked = float(history.asked[index][self.period][0])
         self.values = history.values(index, self.period)
@@ -156,8 +157,8 @@ class _Example:
             f"rule sets {words.name(control.name)} to {words.amount(control.name, self.level, 4)}.",
             Note(
                 "A signal's name stands for its latest report, previous(x, n) for the value n "
-                "before, and total(x) for the sum of all its reports. Before the first report a "
-                "signal counts as 0, and before the first period a control is at rest."
+                "before, and total(x) for the sum of all its reports. Further back than anything "
+                "is known, a signal counts as 0 and a control as at rest."
             ),
         ]
 
@@ -276,11 +277,14 @@ def costs(run: Run, names: Names) -> list[Panel]:
 
 
 def with_doubts(advice: Advice, outcome: Outcome) -> Advice:
-    """Put a warning first if the rule that gave this advice cannot be relied on."""
+    """Put a warning first if the rule that gave this advice is not a verified optimum."""
     if outcome.status is Status.UNVERIFIED or worst_verdict(outcome.constraints) != Verdict.KEPT:
         doubt = "This policy is not confirmed to keep its limits. Do not rely on it."
-        return replace(advice, warnings=(doubt, *advice.warnings))
-    return advice
+    elif outcome.status is Status.NOT_CONVERGED:
+        doubt = "This policy keeps its limits, but a cheaper one may exist."
+    else:
+        return advice
+    return replace(advice, warnings=(doubt, *advice.warnings))
 
 
 def advice_passages(words: Words, advice: Advice) -> list[Section]:

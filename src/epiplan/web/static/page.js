@@ -130,7 +130,7 @@ function renderAnswer() {
   const { view } = state;
   for (const id of ["headline", "instruction", "signals"]) byId(id).textContent = view[id];
   for (const [id, markup] of Object.entries(view.html)) show(byId(id), markup);
-  byId("title").textContent = Object.keys(state.question.values).length ? `What if… ${view.name}` : problem.title;
+  byId("changes").textContent = view.changes;
   byId("week").hidden = !view.signals;
 }
 
