@@ -44,7 +44,7 @@ def server():
 
 
 def cost(page):
-    return float(page.locator(".tile strong").first.inner_text().replace(",", ""))
+    return float(page.locator(".tile strong").last.inner_text().replace(",", ""))
 
 
 @pytest.mark.parametrize("width", WIDTHS.values())

@@ -236,5 +236,5 @@ def test_typed_or_pasted_reports_give_the_rules_level():
     for text in ("900 1200 1100", "900, 1,200, 1,100", "time\tseen\n5\t900\n10\t1200\n15\t1100"):
         assert "Hold cut in contacts at 35%, from day 15 until day 20." in advice(text)
     assert "at 34.5%, from day 30" in advice("10 20 30 40 1100 1250")  # they only rise
-    for text in ("120,340", "3 1,5", "5 -3", "time,other\n5,3"):
+    for text in ("120,340", "3 1,5", "5 ? 3", "time,other\n5,3"):
         assert "cannot be used" in advice(text) and "/tmp" not in advice(text)

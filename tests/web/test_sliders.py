@@ -51,7 +51,7 @@ def test_a_distribution_and_one_group_can_be_moved():
 
 
 def test_a_parameter_that_the_draws_give_has_no_slider():
-    problem = BASE.set(draws={"file": pd.DataFrame({"beta": [0.4, 0.5, 0.6]})})
+    problem = BASE.set(constraints=None, draws={"file": pd.DataFrame({"beta": [0.4, 0.5, 0.6]})})
     labels = [x.label for x in sliders_of(problem)]
     assert "Rate of recovery" in labels and "Transmission rate" not in labels
 

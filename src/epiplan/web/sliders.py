@@ -86,7 +86,8 @@ def sliders_of(problem: ep.Problem) -> list[Slider]:
             role: dict[str, Any] = {"kind": kind, "eases": eases, "note": text}
             if re.fullmatch(_NUMBER, term):
                 value = round(1 - float(term), 12) if complement else float(term)
-                label = f"{words.opening(name)}, {'allowed risk' if kind is SliderKind.RISK else 'limit'}"
+                what = "allowed risk" if kind is SliderKind.RISK else "limit"
+                label = f"{words.opening(name)}, {what}"
                 capped = {x.variable for x in caps if Element.of(x.constraint).variable == name}
                 units = {words.unit(name) or words.unit(variable) for variable in capped or [name]}
                 unit = units.pop() if len(units) == 1 else ""
@@ -105,7 +106,7 @@ def sliders_of(problem: ep.Problem) -> list[Slider]:
 
 
 def _in_whole_people(problem: ep.Problem, slider: Slider) -> Slider:
-    """Lengthen a slider's step if one step would start a compartment with part of a person."""
+    """Lengthen a step that would start a compartment with part of a person."""
     for step in (
         tidy(slider.step * k) for k in (1, 2, 4, 5, 10) if slider.kind is SliderKind.PARAMETER
     ):
