@@ -8,15 +8,17 @@ Each rule of the grammar is a method of `_Parser`, the loosest first:
     sum         = product {("+" | "-") product}
     product     = factor {("*" | "/" | "@") factor}
     factor      = ("+" | "-") factor | atom ["[" labels "]"] ["^" factor]
-    atom        = number | text | name ["(" arguments ")"] | "(" disjunction ")" | "[" arguments "]"
+    atom        = number | date | text | name ["(" arguments ")"]
+                | "(" disjunction ")" | "[" arguments "]"
 """
 
 from __future__ import annotations
 
+import datetime as dt
 import math
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from epiplan.errors import InputError
 from epiplan.expressions import tree
@@ -26,8 +28,11 @@ MAX_LENGTH = 100_000
 MAX_NESTING = 40
 
 _NAME = r"[^\W\d][\w\u0300-\u036f]*"
+# The years are those of real records, so that 1000-10-5 stays a subtraction.
+_DATE = r"(?:1[6-9]|2[01])[0-9]{2}-[0-9]{1,2}-[0-9]{1,2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2})?)?"
 _TOKEN = re.compile(
-    rf"""(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    rf"""(?P<date>{_DATE}(?![\w.])|"{_DATE}"|'{_DATE}')
+      | (?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
       | (?P<name>{_NAME})
       | (?P<text>"[^"]*"|'[^']*')
       | (?P<symbol>\*\*|<=|>=|==|!=|[-+*/@^<>=(),\[\]≤≥−×·])
@@ -53,12 +58,13 @@ _HINTS = {
 
 
 class _Token(NamedTuple):
-    kind: str  # number, name, text, stray, end, or the symbol itself
+    kind: str  # number, date, name, text, stray, end, or the symbol itself
     text: str
     span: Span
 
 
 def is_name(text: str) -> bool:
+    """Return whether `text` can be a name in an expression."""
     return re.fullmatch(_NAME, text) is not None and text not in _KEYWORDS
 
 
@@ -111,7 +117,7 @@ class _Parser:
         token = self.next
         if token.kind == "end":
             message = f"the expression ends where {wanted} should follow"
-        elif token.kind in ("name", "number", "("):
+        elif token.kind in ("name", "number", "date", "("):
             message = f"expected {wanted} before {token.text!r}; to multiply, write *"
         else:
             message = _HINTS.get(token.text, f"expected {wanted}, not {token.text!r}")
@@ -179,13 +185,21 @@ class _Parser:
         return node
 
     def atom(self) -> Node:
-        if self.next.kind not in ("number", "text", "name", "(", "["):
+        if self.next.kind not in ("number", "date", "text", "name", "(", "["):
             raise self.unexpected("a number or a name")
         token = self.take()
         if token.kind == "number":
             if math.isinf(float(token.text)):
                 raise self.error(token.span, "this number is too large; the limit is 1e308")
             return tree.Number(token.span, float(token.text))
+        if token.kind == "date":
+            parts: list[Any] = [int(part) for part in re.findall("[0-9]+", token.text)]
+            try:
+                return tree.Date(token.span, dt.datetime(*parts))
+            except ValueError:
+                raise self.error(
+                    token.span, "there is no such date; write year-month-day"
+                ) from None
         if token.kind == "text":
             return tree.Text(token.span, token.text[1:-1])
         if token.kind == "(":
@@ -226,7 +240,7 @@ class _Parser:
         opening, labels = self.next, []
         while self.next is opening or self.next.kind == ",":
             self.take()
-            if self.next.kind not in ("text", "name", "number"):
+            if self.next.kind not in ("text", "name", "number", "date"):
                 raise self.unexpected("a group's name in quotes")
             labels.append(self.take().text)
         self.close(opening, "]")

@@ -11,17 +11,19 @@ _OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
 
 
 def listed(words: Sequence[str], most: int | None = None) -> str:
-    """`a, b and c`. Past `most` words, the last says how many more there are."""
+    """Return `a, b and c`. Past `most` words, the last says how many more there are."""
     if most and len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} more"]
     return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
 
 
 def to_text(node: Node) -> str:
-    """Text that parses back to the same tree."""
+    """Return text that parses back to the same tree."""
     match node:
         case tree.Number():
             return repr(node.value).removesuffix(".0")
+        case tree.Date():
+            return node.value.isoformat().removesuffix("T00:00:00")
         case tree.Name():
             return node.name
         case tree.Text():

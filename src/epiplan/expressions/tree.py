@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,25 +16,41 @@ _CONTEXT = 45  # characters shown on each side of a fault
 
 @dataclass(frozen=True)
 class Node:
+    """A part of an expression. `span` is where it stands in the text."""
+
     span: Span = field(compare=False, repr=False)
 
     @property
     def children(self) -> tuple[Node, ...]:
+        """The nodes directly within this one."""
         return ()
 
 
 @dataclass(frozen=True)
 class Number(Node):
+    """A number. A minus sign before it is a `Negation`."""
+
     value: float
 
 
 @dataclass(frozen=True)
+class Date(Node):
+    """A date such as 2024-12-23, which stands for its time in the problem."""
+
+    value: dt.datetime
+
+
+@dataclass(frozen=True)
 class Name(Node):
+    """A name that the problem defines, or `t` or `pi`."""
+
     name: str
 
 
 @dataclass(frozen=True)
 class Text(Node):
+    """Text in quotes, such as a grouping's name."""
+
     value: str
 
 
@@ -53,7 +70,7 @@ class Items(_Branch):
 
 @dataclass(frozen=True)
 class Negation(_Branch):
-    """Minus its one operand."""
+    """The negative of its one operand."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +94,8 @@ class Comparison(_Branch):
 
 @dataclass(frozen=True)
 class Logic(_Branch):
+    """Conditions that are joined by one word."""
+
     operator: str  # "and" or "or"
 
 
@@ -89,6 +108,8 @@ class Index(_Branch):
 
 @dataclass(frozen=True)
 class Call(_Branch):
+    """A function or a distribution, with its arguments."""
+
     function: str
     keywords: tuple[tuple[str, Node], ...] = ()
 
@@ -98,7 +119,7 @@ class Call(_Branch):
 
 
 def walk(root: Node) -> Iterator[Node]:
-    """Every node, in reading order."""
+    """Yield every node, in reading order."""
     pending = [root]
     while pending:
         node = pending.pop()
@@ -107,7 +128,7 @@ def walk(root: Node) -> Iterator[Node]:
 
 
 def pointed_error(place: str, text: str, span: Span, message: str) -> InputError:
-    """An error that shows the text around `span` with carets beneath it."""
+    """Return an error that shows the text around `span` with carets beneath it."""
     start, end = span[0], min(span[1], span[0] + 2 * _CONTEXT)
     first, last = max(0, start - _CONTEXT), end + _CONTEXT
     lead = "..." if first else ""
@@ -127,7 +148,9 @@ class Expression:
 
     @cached_property
     def names(self) -> tuple[Name, ...]:
+        """Each use of a name, in reading order."""
         return tuple(node for node in walk(self.root) if isinstance(node, Name))
 
     def error(self, message: str, node: Node | None = None) -> InputError:
+        """Return an error that points at `node`, or at the whole expression."""
         return pointed_error(self.place, self.text, (node or self.root).span, message)

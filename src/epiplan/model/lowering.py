@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,11 +17,12 @@ import numpy as np
 from epiplan import expressions as ex
 from epiplan.errors import InputError
 from epiplan.expressions import Expression, Node, to_text
-from epiplan.model import reductions, values
+from epiplan.model import discrete, reductions, values
 from epiplan.model.symbols import Symbols
 from epiplan.model.values import Misuse, Trait, Value, elementwise, literal
-from epiplan.problem import ENSEMBLE_FUNCTIONS, Axes, Groups, elements_of
+from epiplan.problem import ENSEMBLE_FUNCTIONS, TIME_FUNCTIONS, Axes, Problem, elements_of
 from epiplan.problem.groups import picked
+from epiplan.problem.time import DAYS_IN
 
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 _RELATIONS = {"<=": ca.le, ">=": ca.ge, "<": ca.lt, ">": ca.gt, "==": ca.eq}
@@ -33,15 +35,17 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
 }
 _LONGEST_RUN = 32  # longer sums are added in pairs, which keeps CasADi's graphs shallow
 _JUST_ABOVE_ZERO = 1e-300  # turns `margin <= 0` into `margin < 0`
+_YEAR = r"(?:1[6-9]|2[01])\d\d"
+_OTHER_DATE = re.compile(rf"{_YEAR}/\d\d?/\d\d?|\d\d?([-/])\d\d?\1{_YEAR}")
 
 
 class Lowering:
     """Holds what each name stands for, and lowers expressions in those terms."""
 
-    def __init__(
-        self, symbols: Symbols, groups: Groups | None, definitions: Mapping[str, Expression]
-    ) -> None:
-        self.symbols, self.groups, self.definitions = symbols, groups, definitions
+    def __init__(self, symbols: Symbols, problem: Problem) -> None:
+        self.symbols, self.problem = symbols, problem
+        self.groups, self.definitions = problem.groups, problem.derived
+        self.levels: dict[int, np.ndarray] = {}  # by a control's symbol, the only values it takes
         self.names: dict[str, Value] = {
             "t": Value(symbols.time, (), Trait.VARYING),
             "pi": literal(math.pi),
@@ -90,6 +94,14 @@ class Lowering:
         match node:
             case ex.Number():
                 return literal(node.value)
+            case ex.Date():
+                with _misused():
+                    return literal(self.problem.time.to_time(node.value))
+            case ex.Chain() if self._looks_like_date(source, node):
+                raise Misuse(
+                    "write a date as year-month-day, as in 2024-12-23. If this is arithmetic, put "
+                    "spaces around its signs."
+                )
             case ex.Name():
                 if node.name in self.events and not self._in_total:
                     raise Misuse(
@@ -101,7 +113,7 @@ class Lowering:
                 raise Misuse('quotes belong around a group\'s name, as in I["old"]; remove these')
             case ex.Call():
                 outer, function = self._in_total, node.function
-                if function in ("total", "peak", "final", *ENSEMBLE_FUNCTIONS):
+                if function in (*TIME_FUNCTIONS, *ENSEMBLE_FUNCTIONS):
                     self._in_total = function == "total"
                 value, self._in_total = self._call(source, node), outer
                 return value
@@ -142,6 +154,10 @@ class Lowering:
                 else:
                     result = elementwise(_ARITHMETIC[sign], (result, operand))
         return result
+
+    def _looks_like_date(self, source: Expression, node: Node) -> bool:
+        has_dates = self.problem.time.start_date is not None
+        return has_dates and _OTHER_DATE.fullmatch(source.text, *node.span) is not None
 
     def _divide(self, top: Value, bottom: Value, divisor: str) -> Value:
         """Division, in which a share of an empty group is 0."""
@@ -196,13 +212,17 @@ class Lowering:
         result = elementwise(_RELATIONS[relation], (left, right))
         if result.number is not None:
             return replace(result, sx=ca.SX(result.number))
+        cases = [self._by_cases(x) for x in result.elements()]
+        if all(x is not None for x in cases):
+            return values.from_elements(cases, result.axes, result.traits)
         line = None if relation == "==" else self._line_in_time(left.sx - right.sx)
         if self.in_reports or not (line or self.in_dynamics):
             return replace(result, traits=result.traits | Trait.JUMP)
         if not line:
             raise Misuse(
-                "the dynamics can switch only at a known time, as in (t >= 30). For any other "
-                "switch use a smooth step, such as (1 + tanh((x - limit) / width)) / 2."
+                "the dynamics can switch only at a known time, as in (t >= 30), or on a control "
+                "with `levels`, a decision or a discrete input. For any other switch use a smooth "
+                "step, such as (1 + tanh((x - limit) / width)) / 2."
             )
         # As a forcing, the switch is a time that the integrator knows to stop at.
         slope, moment = line
@@ -211,6 +231,44 @@ class Lowering:
         times = np.array([moment - max(1.0, abs(moment)), moment])
         # Its name leaves out the moment, so that one kernel serves every moment.
         return self.symbols.forcing("switch", times, levels, "step")
+
+    def _by_cases(self, comparison: ca.SX) -> ca.SX | None:
+        """Return a comparison as `discrete.py` writes it, if all that it reads is discrete."""
+        constants = self.symbols.constant_symbols
+        comparison = ca.substitute(comparison, constants, ca.SX(self.symbols.constant_values))
+        steps = {x.symbol.element_hash() for x in self.symbols.forcings if x.between == "step"}
+        domains = []
+        for symbol in ca.symvar(comparison):
+            if symbol.element_hash() not in steps:  # those change only at known times anyway
+                if (points := self._possible_values(symbol)) is None:
+                    return None
+                domains.append((symbol, points))
+        return discrete.interpolated(comparison, domains)
+
+    def _possible_values(self, symbol: ca.SX) -> np.ndarray | None:
+        """Return the values of a control with levels or of a discrete input, in rising order."""
+        key = symbol.element_hash()
+        name = next((k for k, x in self.symbols.inputs.items() if x.element_hash() == key), None)
+        if name in self.symbols.marginals:
+            law = self.symbols.marginals[name]
+            atoms = getattr(law, "table", law).atoms  # a Poisson law keeps a table of its own
+            return None if atoms is None else atoms[0]
+        if name in self.problem.draws:
+            return np.unique(self.problem.draws[name])
+        return self.levels.get(key)
+
+    def _discounted(self, source: Expression, node: Node, value: Value) -> Value:
+        """Return `value` times (1 + r)^-years, with the years counted from time.origin."""
+        time, rate = self.problem.time, self.constant(source, node, "the discount rate")
+        if rate.rank or not 0 <= rate.numbers()[0] < 1:
+            raise source.error("give one yearly rate from 0 to below 1, such as 0.05 for 5%", node)
+        if time.unit.lower().removesuffix("s") not in DAYS_IN:
+            raise source.error(
+                f"this rate is yearly, so time.unit must be one of: {', '.join(DAYS_IN)}", node
+            )
+        years = (self.symbols.time - time.origin) * (time.unit_days / DAYS_IN["year"])
+        factor = Value(ca.exp(-ca.log(1 + rate.sx) * years), (), Trait.VARYING | rate.traits)
+        return elementwise(operator.mul, (value, factor))
 
     def _line_in_time(self, value: ca.SX) -> tuple[float, float] | None:
         """The slope and the root of a value that is a * t + b, for constants a and b."""
@@ -227,7 +285,7 @@ class Lowering:
 
     def _call(self, source: Expression, node: ex.Call) -> Value:
         function = node.function
-        if self.in_dynamics and function in (*ENSEMBLE_FUNCTIONS, "peak", "final"):
+        if self.in_dynamics and function in {*ENSEMBLE_FUNCTIONS, *TIME_FUNCTIONS} - {"total"}:
             raise Misuse(
                 f"{function}(...) cannot drive the dynamics, yet a flow or an equation uses this. "
                 "Keep it for the objective, the constraints and reported values."
@@ -247,7 +305,13 @@ class Lowering:
             return elementwise(_ELEMENTWISE[function], operands)
         if function == "final":
             return reductions.final(first)
+        if function == "peak_time":
+            peak = replace(node, function="peak")
+            own, of_peak = (elements_of(to_text(x), first.axes) for x in (node, peak))
+            return reductions.peak_time(self.symbols, first, self.problem.time, own, of_peak)
         if function in ("total", "peak"):
+            for _, rate in node.keywords:
+                first = self._discounted(source, rate, first)
             names = elements_of(to_text(node), first.axes)
             return reductions.over_time(self.symbols, function, first, names)
         if function == "transpose":

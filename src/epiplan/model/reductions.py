@@ -1,4 +1,4 @@
-"""The functions over time (total, peak, final) and over the uncertainty (mean and the rest)."""
+"""The functions over time (total, peak and the rest) and over the uncertainty (mean and the rest)."""
 
 from __future__ import annotations
 
@@ -9,8 +9,12 @@ import casadi as ca
 
 from epiplan.model.symbols import Symbols, column, symbols_in
 from epiplan.model.values import Misuse, Trait, Value, from_elements
+from epiplan.problem import TimeSpan
 
 _LEVELS = Trait.SAMPLE | Trait.SUMMARY
+# The share by which `peak_time` tilts a path over the horizon. That moves the peak by at most about
+# this share of the horizon, and rounding adds 1e-16 divided by it.
+_TILT = 1e-6
 
 
 def over_time(symbols: Symbols, kind: str, value: Value, names: Sequence[str]) -> Value:
@@ -32,6 +36,31 @@ def over_time(symbols: Symbols, kind: str, value: Value, names: Sequence[str]) -
         else:
             elements.append(symbols.statistic("mean", symbols.running(kind, name, inner)))
     return from_elements(elements, value.axes, traits)
+
+
+def peak_time(
+    symbols: Symbols, value: Value, span: TimeSpan, names: Sequence[str], peak_names: Sequence[str]
+) -> Value:
+    """Return when each element was at its highest so far. A flat top counts from its beginning.
+
+    Let p(e) be the peak of x(t) (1 - e (t - start)). By the envelope theorem, dp/de is -x (t - start)
+    at the time of the peak. So two slightly tilted peaks give that time, between grid times and with
+    derivatives, from any simulator that can find a peak.
+    """
+    if value.has(Trait.FINAL):
+        raise Misuse("final(...) is known only at the end, so it cannot be inside peak_time(...)")
+    tilt, is_summary = _TILT / (span.last - span.start), value.has(Trait.SUMMARY)
+    elements = []
+    for name, peak_name, x in zip(names, peak_names, value.elements(), strict=True):
+        paths = [x * (1 - k * tilt * (symbols.time - span.start)) for k in (1, 2)]
+        once, twice = (
+            symbols.aggregate("peak", y) if is_summary else symbols.since_start("peak", name, y)
+            for y in paths
+        )
+        when = span.start + (once - twice) / (tilt * (2 * once - twice + ca.eq(once, 0)))
+        elements.append(when if is_summary else symbols.time_of_peak(name, peak_name, x, when))
+    traits = value.traits & ~Trait.VARYING | Trait.RUNNING
+    return from_elements(elements, value.axes, traits if is_summary else traits | Trait.SAMPLE)
 
 
 def _inside_means(symbols: Symbols, summary: ca.SX) -> ca.SX | None:

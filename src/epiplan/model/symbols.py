@@ -98,7 +98,7 @@ class Symbols:
 
     def running(self, kind: str, name: str, argument: ca.SX) -> ca.SX:
         """Return the `total` or `peak` of a sample expression, with what it reached before."""
-        value = self._since_start(kind, name, argument)
+        value = self.since_start(kind, name, argument)
         if kind == "peak" and self.looks_ahead:
             return value
         if name in self.reached:
@@ -106,7 +106,19 @@ class Symbols:
         self.named[name] = value
         return value
 
-    def _since_start(self, kind: str, name: str, argument: ca.SX) -> ca.SX:
+    def time_of_peak(self, name: str, peak_name: str, argument: ca.SX, since: ca.SX) -> ca.SX:
+        """Return when a sample expression peaked, given the time of its peak `since` the start."""
+        if self.looks_ahead:
+            return since
+        self.running("peak", peak_name, argument)  # a later start needs it too
+        if name in self.reached and peak_name in self.reached:
+            is_higher = self.since_start("peak", peak_name, argument) > self.reached[peak_name]
+            since = is_higher * since + (1 - is_higher) * self.reached[name]
+        self.named[name] = since
+        return since
+
+    def since_start(self, kind: str, name: str, argument: ca.SX) -> ca.SX:
+        """Return the symbol of a `total` or `peak` that counts from the start."""
         key = (kind, argument.serialize())
         if key not in self._shared:
             if len(self.totals) + len(self.peaks) >= MAX_STATES:

@@ -16,7 +16,7 @@ from epiplan.model import Model
 from epiplan.model.build import ModelBuilder
 from epiplan.model.values import Trait, Value
 from epiplan.policies.rule import Decide, Read, Series
-from epiplan.problem import ENSEMBLE_FUNCTIONS, Element
+from epiplan.problem import ENSEMBLE_FUNCTIONS, TIME_FUNCTIONS, Element
 from epiplan.problem.names import check
 from epiplan.spelling import suggestion
 
@@ -127,7 +127,7 @@ class FormulaLowering:
             return self._renamed(source, *self._previous(source, node, back))
         if isinstance(node, ex.Call) and node.function == "total":
             return self._total(source, node, back)
-        if isinstance(node, ex.Call) and node.function in (*ENSEMBLE_FUNCTIONS, "peak", "final"):
+        if isinstance(node, ex.Call) and node.function in (*ENSEMBLE_FUNCTIONS, *TIME_FUNCTIONS):
             raise source.error(f"{node.function}(...) cannot be used here. {_SEES}", node)
         if operands := getattr(node, "operands", ()):
             renamed = tuple(self._renamed(source, child, back) for child in operands)
@@ -152,7 +152,7 @@ class FormulaLowering:
                 raise source.error("in a rule, total(...) adds up the reports of one signal", call)
             return replace(node, name=self._define(Series.TOTALS, node.name, back))
 
-        return summed(call.operands[0] if len(call.operands) == 1 else call)
+        return summed(call.operands[0] if len(call.children) == 1 and call.operands else call)
 
     def _name(self, source: Expression, node: ex.Name, back: int) -> str:
         name, problem = node.name, self._problem

@@ -8,7 +8,7 @@ from epiplan.problem.fit import FitSpec
 from epiplan.problem.flows import EventSpec, FlowSpec
 from epiplan.problem.groups import Axes, Groups, elements_of
 from epiplan.problem.loading import example, example_names, example_text, load
-from epiplan.problem.names import ENSEMBLE_FUNCTIONS, is_distribution
+from epiplan.problem.names import ENSEMBLE_FUNCTIONS, TIME_FUNCTIONS, is_distribution
 from epiplan.problem.parts import ConstraintSpec, ControlSpec, ObjectiveSpec
 from epiplan.problem.problem import Problem
 from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries
@@ -21,6 +21,7 @@ __all__ = [
     "ENSEMBLE_FUNCTIONS",
     "MAX_GRID_POINTS",
     "SAME_TIME",
+    "TIME_FUNCTIONS",
     "Axes",
     "ConstraintSpec",
     "ControlSpec",

@@ -14,13 +14,17 @@ from epiplan.uncertainty import DISTRIBUTION_NAMES, SCIPY_PREFIX
 
 ENSEMBLE_FUNCTIONS = ("mean", "std", "var", "quantile", "cvar", "P")
 _PLAIN = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "sum", "transpose", "diag")
-_OVER_TIME = ("total", "peak", "final")
+TIME_FUNCTIONS = ("total", "peak", "peak_time", "final")
 # How each is written, which also gives its number of arguments.
 _SIGNATURES = {
-    **dict.fromkeys((*_PLAIN, *_OVER_TIME, "mean", "std", "var"), "x"),
+    **dict.fromkeys((*_PLAIN, *TIME_FUNCTIONS, "mean", "std", "var"), "x"),
     **dict.fromkeys(("min", "max", "outer"), "a, b"),
     **dict.fromkeys(("quantile", "cvar"), "x, 0.95"),
     "P": "a <= b",
+}
+_USAGE_HINTS = {
+    "max": " For the largest value over time, use peak(x).",
+    "total": " With a yearly discount rate, it is total(x, discount=0.05).",
 }
 # Functions of other languages, and how to get the same number here.
 _ELSEWHERE = {
@@ -31,6 +35,7 @@ _ELSEWHERE = {
     "sd": "std",
     "Pr": "P",
     "pow": "x^y",
+    "argmax": "peak_time",
     "median": "quantile(x, 0.5)",
     "log10": "log(x) / log(10)",
     "log2": "log(x) / log(2)",
@@ -52,7 +57,7 @@ Definitions = Mapping[str, Collection[Expression]]
 
 @dataclass(frozen=True)
 class Order:
-    """Names, each after those that it uses."""
+    """The order of definition: each name comes after those that it uses."""
 
     parameters: tuple[str, ...]
     compartments: tuple[str, ...]  # by their initial values
@@ -61,13 +66,18 @@ class Order:
 
 
 def is_distribution(call: ex.Call) -> bool:
+    """Return whether a call names a distribution, and not a function."""
     return call.function in DISTRIBUTION_NAMES or call.function.startswith(SCIPY_PREFIX)
 
 
 def check(
     source: Expression, kinds: Mapping[str, str], allowed: Collection[str] | None = None
 ) -> None:
-    """`kinds` has each name's section. `allowed` limits the sections, for a given value."""
+    """Refuse unknown names and functions, and names from sections that are not `allowed`.
+
+    `kinds` gives each name's section. A value that is limited to some sections is one that is
+    given beforehand, so it may be a distribution and cannot use a statistic.
+    """
     for node in ex.walk(source.root):
         if isinstance(node, ex.Call):
             _check_call(source, node, kinds, is_given=allowed is not None)
@@ -106,16 +116,17 @@ def _check_call(source: Expression, call: ex.Call, kinds: Collection[str], is_gi
         elif _UNLIKE.fullmatch(name):
             hint = f"Choose from: {', '.join([*_SIGNATURES, *DISTRIBUTION_NAMES])}."
         raise source.error(f"unknown function {name!r}. {hint}", call)
-    if is_given and name in (*_OVER_TIME, *ENSEMBLE_FUNCTIONS):
+    if is_given and name in (*TIME_FUNCTIONS, *ENSEMBLE_FUNCTIONS):
         raise source.error(f"{name}(...) cannot be used here; put it in [derived]", call)
     count, wanted = len(call.operands), _SIGNATURES[name].count(",") + 1
-    if call.keywords or count < wanted or (count > wanted and name not in ("min", "max", "sum")):
-        hint = " For the largest value over time, use peak(x)." if name == "max" else ""
+    unknown = dict(call.keywords).keys() - ({"discount"} if name == "total" else set())
+    if unknown or count < wanted or (count > wanted and name not in ("min", "max", "sum")):
+        hint = _USAGE_HINTS.get(name, "")
         raise source.error(f"{name} is written {name}({_SIGNATURES[name]}).{hint}", call)
 
 
 def in_order(definitions: Definitions) -> tuple[str, ...]:
-    """The names, each after those that it uses."""
+    """Return the names, each after those that it uses."""
     graph = {name: _uses(sources, definitions) for name, sources in definitions.items()}
     try:
         return tuple(graphlib.TopologicalSorter(graph).static_order())
@@ -132,7 +143,7 @@ def in_order(definitions: Definitions) -> tuple[str, ...]:
 
 
 def reached(sources: Iterable[Expression], definitions: Definitions) -> set[str]:
-    """The definitions that `sources` use, directly or not."""
+    """Return the definitions that `sources` use, directly or not."""
     pending, found = _uses(sources, definitions), set()
     while pending:
         if (name := pending.pop()) not in found:
