@@ -35,7 +35,7 @@ def simulated(objective, plan=None, **sections):
     ],
 )
 def test_a_date_in_an_expression_is_its_time(rate, parameters, days):
-    flows = {"arrive": f"-> I: {rate}"}
+    flows = {"arrive": f"-> I: {rate}", "out": "I ->: 1e-12 * I"}
     result = simulated("final(I)", time=DATED, parameters=parameters, flows=flows)
     assert result.objective == pytest.approx(1 + days)
 
