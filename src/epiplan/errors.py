@@ -38,5 +38,5 @@ class InfeasibleError(NoPlanError):
 
     @property
     def diagnosis(self) -> dict[str, Any]:
-        """Which constraints conflict, when, by how much, and the control bounds in the way."""
+        """The constraints that conflict, when and by how much, and the bounds in the way."""
         return dict(self.result.summary["diagnosis"])

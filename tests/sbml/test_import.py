@@ -285,5 +285,5 @@ boundaryCondition="false" constant="false"/></listOfSpecies>
     file.write_bytes(text.encode(encoding))
     assert "Chřipka v Plzni" in import_sbml(file)
     file.write_bytes(text.replace(encoding, "UTF-8").encode("cp1250"))
-    with pytest.raises(InputError, match="the encoding that it declares, UTF-8"):
+    with pytest.raises(InputError, match="Save it as UTF-8"):
         import_sbml(file)

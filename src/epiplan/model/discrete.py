@@ -4,9 +4,9 @@ Let x take the values x_0 < ... < x_n, and let c_k be the comparison, 1 or 0, at
 
     c(x) = c_0 + sum over k of (c_k - c_{k-1}) clip((x - x_{k-1}) / (x_k - x_{k-1}), 0, 1),
 
-which is exact at every value that x takes, and a straight line between two of them. The lines matter
-because cubature nodes and means lie between a discrete input's values, where `x == 2` would always
-be 0. With several such quantities, the same is done for each in turn.
+which is exact at every value that x takes, and a straight line between two of them. The lines
+matter because cubature nodes and means lie between a discrete input's values, where `x == 2` would
+always be 0. With several such quantities, the same is done for each in turn.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The functions over time (total, peak and the rest) and over the uncertainty (mean and the rest)."""
+"""The functions over time (such as total and peak) and over the uncertainty (such as mean)."""
 
 from __future__ import annotations
 
@@ -43,9 +43,9 @@ def peak_time(
 ) -> Value:
     """Return when each element was at its highest so far. A flat top counts from its beginning.
 
-    Let p(e) be the peak of x(t) (1 - e (t - start)). By the envelope theorem, dp/de is -x (t - start)
-    at the time of the peak. So two slightly tilted peaks give that time, between grid times and with
-    derivatives, from any simulator that can find a peak.
+    Let p(e) be the peak of x(t) (1 - e (t - start)). By the envelope theorem, dp/de is
+    -x (t - start) at the time of the peak. So two slightly tilted peaks give that time, between
+    grid times and with derivatives, from any simulator that can find a peak.
     """
     if value.has(Trait.FINAL):
         raise Misuse("final(...) is known only at the end, so it cannot be inside peak_time(...)")

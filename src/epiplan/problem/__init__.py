@@ -1,12 +1,11 @@
 """The immutable `Problem` and its file format."""
 
 from epiplan.problem.data import DataSpec
-from epiplan.problem.describe import describe_equations, describe_flows
-from epiplan.problem.element import Element
+from epiplan.problem.display import describe_equations, describe_flows
 from epiplan.problem.feedback import FeedbackSpec
 from epiplan.problem.fit import FitSpec
 from epiplan.problem.flows import EventSpec, FlowSpec
-from epiplan.problem.groups import Axes, Groups, elements_of
+from epiplan.problem.groups import Axes, Element, Groups, elements_of
 from epiplan.problem.loading import example, example_names, example_text, load
 from epiplan.problem.names import ENSEMBLE_FUNCTIONS, TIME_FUNCTIONS, is_distribution
 from epiplan.problem.parts import ConstraintSpec, ControlSpec, ObjectiveSpec

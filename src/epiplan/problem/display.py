@@ -1,40 +1,82 @@
-"""A problem as it is shown in a notebook and in a report."""
+"""A problem as text in the user's own names, for `check`, the report and a notebook."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiplan.problem.describe import describe_equations
-from epiplan.problem.statement import Statement
+from epiplan.expressions import to_text
+from epiplan.problem.groups import Element
+from epiplan.problem.statement import SECTIONS, Statement
 
-_MOST_ITEMS, _MOST_ROWS = 8, 40
-_LISTED = (
-    "groups",
-    "compartments",
-    "parameters",
-    "draws",
-    "controls",
-    "events",
-    "feedback",
-    "derived",
-)
-_ASKED = ("objective", "constraints", "options", "data", "fit")
+_MOST_ITEMS = 8  # of a list
+_MOST_ROWS = 40  # of a section
+# The equations stand for [flows] too, and the heading for the others.
+_UNLISTED = ("title", "source", "time", "flows")
 _CELL = 'style="text-align:left;vertical-align:top;overflow-wrap:anywhere"'
 
 
+class FlowText(NamedTuple):
+    """A flow, or one move of an event, with its amount as text."""
+
+    name: str
+    source: Element | None  # None is the outside
+    target: Element | None
+    text: str
+
+
+def describe_flows(problem: Statement) -> list[FlowText]:
+    """Return the flows, and then the events' moves."""
+    found = []
+    for name, flow in problem.flows.items():
+        text = to_text(flow.amount.root)
+        if flow.wait:
+            text = f"{'those' if text == '1' else f'{text} of those'} in {flow.source}"
+            text += f" who end a wait of {to_text(flow.wait.root)}"
+        found.append(FlowText(name, flow.source, flow.target, text))
+    for name, event in problem.events.items():
+        found += [FlowText(name, x.source, x.target, to_text(x.amount.root)) for x in event.moves]
+    return found
+
+
+def describe_equations(problem: Statement) -> list[str]:
+    """Return each compartment's derivative, and the flows and derived values that those use."""
+    terms: dict[str, list[str]] = {name: [] for name in problem.compartments}
+    for name, source in problem.equations.items():
+        terms[name].append(f"+ {to_text(source.root)}")
+    moves = describe_flows(problem)
+    flows = moves[: len(problem.flows)]
+    for flow in flows:
+        for end, sign in ((flow.source, "-"), (flow.target, "+")):
+            if end:
+                terms.setdefault(end, []).append(f"{sign} {flow.name}")
+    lines = []
+    for name, parts in terms.items():
+        total = " ".join(parts) or "+ 0"
+        # A flow between single groups adds to the equation that all the groups share.
+        relation = "=" if name in problem.compartments else "+="
+        lines.append(f"d{name}/dt {relation} {'-' if total[0] == '-' else ''}{total[2:]}")
+    lines += [f"{flow.name} = {flow.text}" for flow in flows]
+    lines += [
+        f"at {x.name}, {x.text} move from {x.source or 'outside'} to {x.target or 'outside'}"
+        for x in moves[len(flows) :]
+    ]
+    driving = [name for name in problem.derived if name in problem.order.dynamics]
+    return lines + [f"{name} = {to_text(problem.derived[name].root)}" for name in driving]
+
+
 def given_values(problem: Statement, section: str) -> list[tuple[str, str]]:
-    """Each name in a section with what was given for it, long lists cut short."""
+    """Return each name in a section with what was given for it. Long lists are cut short."""
     entries = problem.sections.get(section) or {}
     rows = [(str(name), _text(value)) for name, value in entries.items()]
     return rows if len(rows) <= _MOST_ROWS else [*rows[:_MOST_ROWS], ("…", f"{len(rows)} in all")]
 
 
 def scipy_call(value: Any) -> str | None:
-    """A frozen scipy distribution as it was written, such as `norm(0.5, scale=0.1)`."""
+    """Return a frozen scipy distribution as it was written, such as `norm(0.5, scale=0.1)`."""
     if not (hasattr(value, "dist") and hasattr(value, "kwds")):
         return None
     arguments = [*map(_text, value.args), *(f"{k}={_text(x)}" for k, x in value.kwds.items())]
@@ -61,10 +103,11 @@ def _text(value: Any, depth: int = 0) -> str:
 
 
 def problem_html(problem: Statement) -> str:
+    """Return the table that a notebook shows for a problem."""
     span = problem.time
     horizon = f"{span.label(span.start)} to {span.label(span.end)}"
     parts = {"time": [f"{horizon}, step = {span.step:g}, unit = {span.unit}"]}
-    for section in (*_LISTED, "equations", *_ASKED):
+    for section in (name for name in SECTIONS if name not in _UNLISTED):
         if section == "equations":
             parts[section] = describe_equations(problem)
         else:

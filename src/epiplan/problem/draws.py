@@ -12,10 +12,9 @@ import numpy as np
 from epiplan import tables
 from epiplan.expressions import listed
 from epiplan.problem.context import Context
-from epiplan.problem.draws_wording import describe_draws
 from epiplan.problem.entry import Entry
 from epiplan.problem.quantities import RandomProcess, TimeSeries
-from epiplan.problem.reading import Reading
+from epiplan.problem.reading import Reading, describe_draws
 from epiplan.problem.samples import WeightedKeys, read_rows, weighting_of
 from epiplan.problem.schema import FLAG, POSITIVE, TEXT, by_name, key, list_of
 from epiplan.spelling import nearest, suggestion
@@ -165,7 +164,7 @@ def _matches(
 def _label_elements(
     entry: Entry, context: Context, pairs: list[tuple[str, str]], numbered: Collection[str]
 ) -> Iterator[tuple[str, str]]:
-    """Samplers number the groups, from 0 or from 1; the model names them.
+    """Replace the numbers that samplers give to groups, from 0 or from 1, by their names.
 
     The terms of the `numbered` parameters, processes and time series, keep their numbers.
     """
@@ -201,7 +200,7 @@ def _label_elements(
 def _first_index(
     entry: Entry, context: Context, positions: Mapping[str, set[int]], groups: int, from_stan: bool
 ) -> int:
-    """One sampler wrote the table, so all its columns count from the same number."""
+    """Return 0 or 1. One sampler wrote the table, so all its columns count from the same."""
     from_zero = [stem for stem, own in positions.items() if 0 in own]
     from_one = [stem for stem, own in positions.items() if max(own) >= groups]
     if not positions or (from_one and not from_zero):

@@ -12,11 +12,14 @@ from epiplan.tables import Source
 
 
 def is_frame(value: Any) -> bool:
+    """Return whether this is a DataFrame, without importing pandas."""
     return any(kind.__name__ == "DataFrame" for kind in type(value).__mro__)
 
 
 @dataclass
 class Files:
+    """The bytes of each table by the name that the problem gives it, and what was parsed."""
+
     folder: Path  # relative paths start here
     contents: dict[str, bytes] = field(default_factory=dict)
     parsed: dict[str, Any] = field(default_factory=dict)
@@ -25,14 +28,15 @@ class Files:
     stored: bool = False
 
     def copy(self) -> Files:
+        """Return a copy to which tables can be added without changing this one."""
         return replace(self, contents=dict(self.contents), parsed=dict(self.parsed))
 
     def read(self, entry: Entry, reader: Callable[..., Any], **options: Any) -> Any:
-        """What `reader` makes of the path or the DataFrame in `entry`."""
+        """Return what `reader` makes of the path or the DataFrame in `entry`."""
         return self._parse(entry, self._source(entry), reader, options)
 
     def read_all(self, entry: Entry, reader: Callable[..., Any], **options: Any) -> Any:
-        """The same for a reader of several tables, which `entry` may list."""
+        """Return what a reader of several tables makes of those that `entry` lists."""
         return self._parse(entry, [self._source(x) for x in entry.one_or_more()], reader, options)
 
     def _parse(

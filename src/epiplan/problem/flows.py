@@ -8,9 +8,8 @@ from typing import Self
 
 from epiplan.expressions import Expression, parse
 from epiplan.problem.context import Context
-from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
-from epiplan.problem.groups import Axes, picked
+from epiplan.problem.groups import Axes, Element, picked
 from epiplan.problem.quantities import QUANTITY, Quantity
 from epiplan.problem.schema import CONSTANTS, MOMENT, TEXT, Keys, Kind, by_name, key, list_of
 
@@ -46,7 +45,7 @@ def _read_flow(entry: Entry, context: Context) -> FlowSpec:
             'name a group at both ends, as in S["young"] -> S["old"], or at neither. Both must be '
             "of the same groupings."
         )
-    axes, (head, amount, after, wait) = axes if source else others, split_route(entry.value)
+    axes, (head, amount, after, wait) = axes if source else others, _split_route(entry.value)
     if not after:
         return FlowSpec(source, target, parse(entry.value, entry.place, len(head)), axes)
     if source is None:
@@ -56,8 +55,8 @@ def _read_flow(entry: Entry, context: Context) -> FlowSpec:
     return FlowSpec(source, target, share, axes, parse(entry.value, entry.place, start))
 
 
-def split_route(text: str) -> tuple[str, str, str, str]:
-    """A flow's text in parts: its ends, its amount, and `after` and the wait if it has one."""
+def _split_route(text: str) -> tuple[str, str, str, str]:
+    """Split a flow's text into its ends, its amount, and `after` and the wait if it has one."""
     route = _ROUTE.match(text)
     assert route is not None
     head, rest = text[: route.end()], text[route.end() :]
@@ -70,7 +69,7 @@ def split_route(text: str) -> tuple[str, str, str, str]:
 def _end(
     entry: Entry, context: Context, name: str | None, groups: str
 ) -> tuple[Element | None, Axes]:
-    """One end of a flow, and the axes that it leaves open."""
+    """Return one end of a flow, and the axes that it leaves open."""
     axes = context.groups.axes if context.groups else ()
     if name:
         context.require(name, "compartments", entry)

@@ -1,4 +1,4 @@
-"""The [groups] section, and the axes along which a quantity varies."""
+"""The [groups] section, the axes along which a quantity varies, and the names of its elements."""
 
 from __future__ import annotations
 
@@ -11,13 +11,52 @@ from itertools import product
 
 from epiplan.errors import InputError
 from epiplan.expressions import listed
-from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
 from epiplan.spelling import suggestion
 
-# In one grouping, and in all their combinations.
-MAX_GROUPS, MAX_COMBINATIONS = 200, 1000
+MAX_GROUPS = 200  # in one grouping
+MAX_COMBINATIONS = 1000  # of all groupings
 _BAND = re.compile(r"(\d+(?:\.\d+)?)\s*(?:(\+)|[-–]\s*(\d+))?")
+
+
+class Element(str):
+    """The name of one scalar, such as `I[old,north]`: `I` in one group of each of two groupings.
+
+    It is the text that heads a column and keys a summary, so it serves wherever a name does.
+    """
+
+    variable: str
+    groups: tuple[str, ...]
+    stage: int  # above 0 for a hidden stage of a waiting time, which no output shows
+
+    def __new__(cls, variable: str, groups: Iterable[str] = (), stage: int = 0) -> Element:
+        groups = tuple(groups)
+        text = variable + (f"[{','.join(groups)}]" if groups else "")
+        self = super().__new__(cls, f"{text} (stage {stage})" if stage else text)
+        self.variable, self.groups, self.stage = str(variable), groups, stage
+        return self
+
+    def __getnewargs__(self) -> tuple[str, tuple[str, ...], int]:  # type: ignore[override]
+        return self.variable, self.groups, self.stage
+
+    @classmethod
+    def of(cls, name: str) -> Element:
+        """Return the element of a name, which may be plain text from a user or a stored table."""
+        if isinstance(name, Element):
+            return name
+        variable, bracket, inside = name.rpartition("[")
+        if not bracket or not inside.endswith("]"):
+            return cls(name)
+        return cls(variable, inside[:-1].split(","))
+
+    @property
+    def whole(self) -> Element:
+        """The compartment that a hidden stage is part of."""
+        return Element(self.variable, self.groups)
+
+    def renamed(self, variable: str) -> Element:
+        """Return another variable in the same groups."""
+        return Element(variable, self.groups)
 
 
 @dataclass(frozen=True, order=True)
@@ -48,16 +87,17 @@ Axes = tuple[Grouping, ...]
 
 
 def shape_of(axes: Iterable[Grouping]) -> tuple[int, ...]:
+    """Return the number of groups along each axis."""
     return tuple(len(axis.labels) for axis in axes)
 
 
 def elements_of(variable: str, axes: Axes) -> list[Element]:
-    """Each scalar's name. The last axis changes fastest."""
+    """Return each scalar's name. The last axis changes fastest."""
     return [Element(variable, groups) for groups in product(*(axis.labels for axis in axes))]
 
 
 def picked(axes: Axes, labels: Sequence[str]) -> dict[int, int]:
-    """By each axis that one of the labels lies along, the label's position on it."""
+    """Return each label's position, keyed by the index of the axis that it lies along."""
     if len(labels) == len(axes) and all(x in a.labels for x, a in zip(labels, axes, strict=True)):
         return {k: axes[k].labels.index(label) for k, label in enumerate(labels)}
     found: dict[int, int] = {}
@@ -79,25 +119,22 @@ def picked(axes: Axes, labels: Sequence[str]) -> dict[int, int]:
 
 @dataclass(frozen=True)
 class Groups:
-    """Every compartment is split by all the groupings."""
+    """The groupings of a problem. Every compartment is split by all of them."""
 
     axes: Axes
 
     @property
     def name(self) -> str:
+        """The groupings' names in words, such as `age and town`."""
         return listed([axis.name for axis in self.axes])
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        """Of each combination, such as `old,north`."""
+        """The label of each combination of groups, such as `old,north`."""
         return tuple(",".join(element.groups) for element in elements_of("", self.axes))
 
-    @property
-    def midpoints(self) -> tuple[float, ...] | None:
-        return self.axes[0].midpoints if len(self.axes) == 1 else None
-
     def fitting(self, length: int) -> Grouping:
-        """The one grouping that a list of this length can be meant for."""
+        """Return the one grouping that a list of this length can be meant for."""
         fits = [axis for axis in self.axes if len(axis.labels) == length]
         if len(fits) > 1:
             raise InputError(
@@ -107,20 +144,20 @@ class Groups:
             )
         if not fits:
             sizes = [
-                f"{len(x.labels)} groups" + f" by {x.name}" * (len(self.axes) > 1)
+                f"{len(x.labels)} groups" + (f" by {x.name}" if len(self.axes) > 1 else "")
                 for x in self.axes
             ]
             raise InputError(f"the list has {length} entries, but there are {listed(sizes)}")
         return fits[0]
 
     def written(self, axes: Axes, values: object) -> object:
-        """Nested lists as a problem file gives them."""
+        """Return nested lists along `axes` as a problem file gives them."""
         is_plain = len(self.axes) == 1 or not axes
         return values if is_plain else {"values": values, "by": [axis.name for axis in axes]}
 
 
 def read_by(entry: Entry, groups: Groups | None) -> Axes:
-    """A `by` key, in the order written."""
+    """Return the groupings that a `by` key names, in the order written."""
     if not entry.given:
         return ()
     if groups is None:
@@ -135,6 +172,7 @@ def read_by(entry: Entry, groups: Groups | None) -> Axes:
 
 
 def read_groups(entry: Entry) -> Groups | None:
+    """Read the [groups] section, which may be absent."""
     groupings = entry.named().items()
     axes = tuple(Grouping(k, name, _labels(x)) for k, (name, x) in enumerate(groupings))
     if (count := math.prod(shape_of(axes))) > MAX_COMBINATIONS:

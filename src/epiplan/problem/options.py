@@ -9,8 +9,8 @@ import numpy as np
 
 from epiplan import tables
 from epiplan.problem.context import Context
-from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry
+from epiplan.problem.groups import Element
 from epiplan.problem.quantities import QUANTITY, Quantity, TimeSeries
 from epiplan.problem.schema import FILE, NUMBER_OR_DATE, Kind, by_name
 from epiplan.spelling import suggestion
@@ -68,7 +68,7 @@ def read_plan(entry: Entry, context: Context) -> tuple[np.ndarray, dict[str, np.
 
 
 def _plan_file(entry: Entry) -> Entry | None:
-    """A file that is named with no word of its columns is read like plan.csv."""
+    """Return the entry of a file that is named alone, and so is read like plan.csv."""
     if isinstance(entry.value, dict) and entry.value.keys() == {"file"}:
         return entry["file"]
     is_path = isinstance(entry.value, str) and entry.value.lower().endswith(_TABLE_SUFFIXES)

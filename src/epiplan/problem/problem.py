@@ -13,11 +13,10 @@ from epiplan.expressions import Expression, parse
 from epiplan.problem import names
 from epiplan.problem.context import Context
 from epiplan.problem.display import problem_html
-from epiplan.problem.element import Element
 from epiplan.problem.entry import Entry, KeyPath
 from epiplan.problem.export import export
 from epiplan.problem.files import Files
-from epiplan.problem.groups import Axes, elements_of, picked
+from epiplan.problem.groups import Axes, Element, elements_of, picked
 from epiplan.problem.plain import plain
 from epiplan.problem.schema import FILE, Scope, expressions_in
 from epiplan.problem.settings import Changes
@@ -69,7 +68,7 @@ class Problem(Statement):
 
     @property
     def paths(self) -> list[Path]:
-        """Where the problem file and its tables were read from."""
+        """The paths from which the problem file and its tables were read."""
         names = [Path(self._root.origin).name, *self._files.contents]
         return [self._files.folder / name for name in names if name]
 
@@ -83,20 +82,20 @@ class Problem(Statement):
         return assemble(self._root.value, self._root.origin, files, settings)
 
     def decided(self, values: Mapping[str, float]) -> Problem:
-        """A copy in which these decisions have values. They keep their bounds."""
+        """Return a copy in which these decisions have values. They keep their bounds."""
         is_open = {name: x for name, x in values.items() if self.decisions[name].is_open}
         return self.set({f"decisions.{name}.value": x for name, x in is_open.items()})
 
     def export(self, stem: str = "problem") -> dict[str, bytes]:
-        """By file name, the problem as TOML and every table that it needs."""
+        """Return the problem as TOML and every table that it needs, by file name."""
         return export(self._root.value, self._files.contents, self.keys_of(FILE.name), stem)
 
     def place(self, *keys: str) -> str:
-        """The file and the key, to start an error message with."""
+        """Return the file's name and the dotted key, with which an error message begins."""
         return Entry(None, self._root.origin, keys).place
 
     def expression(self, text: str, place: str = "expression") -> Expression:
-        """`text` parsed, with its names checked against this problem."""
+        """Parse `text`, and check its names against this problem."""
         source = parse(text, place)
         names.check(source, self._names)
         return source

@@ -9,8 +9,7 @@ from typing import Any
 
 from epiplan import tables, uncertainty
 from epiplan.problem.context import Context
-from epiplan.problem.draws_wording import describe_draws
-from epiplan.problem.reading import Reading
+from epiplan.problem.reading import Reading, describe_draws
 from epiplan.problem.schema import FILE, TEXT, choice, key, list_of, simple
 from epiplan.problem.table_keys import TableKeys
 

@@ -20,7 +20,7 @@ DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year"
 
 
 def as_moment(value: Any) -> dt.datetime | None:
-    """A date in any of its usual forms as a datetime, and anything else as None."""
+    """Return a date in any of its usual forms as a datetime, and anything else as None."""
     if type(value).__name__ == "datetime64":
         value = value.astype("datetime64[us]").item()
     if isinstance(value, str) and value[4:5] == "-":
@@ -35,6 +35,8 @@ def as_moment(value: Any) -> dt.datetime | None:
 
 @dataclass(frozen=True)
 class TimeSpan:
+    """The horizon of a problem. Times are in its `unit`, and may stand for dates."""
+
     start: float
     end: float
     step: float = 1.0
@@ -60,14 +62,16 @@ class TimeSpan:
 
     @property
     def unit_days(self) -> float:
+        """The length of one unit of time, in days."""
         return DAYS_IN[self.unit.lower().removesuffix("s")]
 
     @property
     def unit_length(self) -> dt.timedelta:
+        """The length of one unit of time."""
         return dt.timedelta(days=self.unit_days)
 
     def to_time(self, when: Any) -> float:
-        """A number, a date or ISO text as a time."""
+        """Return the time of a number, a date or ISO text."""
         moment, origin = as_moment(when), as_moment(self.start_date)
         if moment is not None:
             if origin is None:
@@ -86,14 +90,14 @@ class TimeSpan:
         raise InputError(f"{when!r} is not a time. Give a number, or a date such as 2020-03-24.")
 
     def to_times(self, times: np.ndarray) -> np.ndarray:
-        """An array of numbers or of datetime64 as times."""
+        """Return the times of an array of numbers or of datetime64."""
         if times.dtype.kind != "M":
             return np.array(times, dtype=float)
         elapsed = times - np.datetime64(self.start_date, "us")
         return elapsed / np.timedelta64(self.unit_length)
 
     def to_date(self, time: float) -> dt.date | None:
-        """The date of a time, as a datetime unless it is midnight; None if there are no dates."""
+        """Return a time's date, or its datetime if it is not midnight; None without dates."""
         origin = as_moment(self.start_date)
         if origin is None:
             return None
@@ -101,28 +105,31 @@ class TimeSpan:
         return moment.date() if moment.time() == dt.time() else moment
 
     def label(self, time: float) -> str:
+        """Return a time as a message shows it: as a date, if the problem has dates."""
         return str(self.to_date(time) or f"{time:g}")
 
     def read(self, entry: Entry) -> float:
+        """Return the time that an entry gives."""
         with entry.blamed():
             return self.to_time(entry.value)
 
     def clip(self, window: tuple[float, float], place: str) -> tuple[float, float]:
-        """The part of a window that lies within the horizon."""
+        """Return the part of a window that lies within the horizon."""
         first, last = window
         if first > last:
             raise InputError(f"{place}: the window ends before it starts; write [from, to]")
         if last < self.start or first > self.end:
+            after = " A limit's window that reaches the end goes on through `after`."
             raise InputError(
                 f"{place}: the window lies outside [time], which runs from "
                 f"{self.label(self.start)} to {self.label(self.end)}. Move one of them."
-                + " A limit's window that reaches the end goes on through `after`."
-                * (self.after > 0)
+                f"{after if self.after else ''}"
             )
         return max(first, self.start), min(last, self.end)
 
 
 def window_ends(entry: Entry) -> list[Entry]:
+    """Return the two entries of a window that is written [from, to]."""
     if not isinstance(entry.value, list) or len(entry.value) != 2:
         raise entry.expected("[from, to]")
     return entry.items()

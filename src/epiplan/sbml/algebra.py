@@ -22,33 +22,38 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 
 
 class Unsupported(Exception):
-    """Something that a problem file cannot say. The catcher names the part of the model."""
+    """The model has something that a problem file cannot say. The catcher names its part."""
 
 
 def number(value: float) -> Node:
+    """Return the node of a finite number."""
     if not math.isfinite(value):
         raise Unsupported("a value is missing or is not finite")
     return negative(ex.Number(SPAN, float(-value))) if value < 0 else ex.Number(SPAN, float(value))
 
 
 def name(text: str) -> Node:
+    """Return the node of a name."""
     return ex.Name(SPAN, text)
 
 
 def call(function: str, *operands: Node) -> Node:
+    """Return the node of a function's call."""
     return ex.Call(SPAN, operands, function)
 
 
 def power(base: Node, exponent: Node) -> Node:
+    """Return `base` raised to `exponent`."""
     return ex.Power(SPAN, (base, exponent))
 
 
 def negative(node: Node) -> Node:
+    """Return minus `node`. Two minus signs cancel."""
     return node.operands[0] if isinstance(node, ex.Negation) else ex.Negation(SPAN, (node,))
 
 
 def _parts(node: Node, signs: str, inverted: bool = False) -> list[tuple[str, Node]]:
-    """The terms (signs "+-") or the factors (signs "*/") of a node, each with its sign."""
+    """Return the terms (signs "+-") or the factors (signs "*/") of a node, with their signs."""
     if signs == "+-" and isinstance(node, ex.Negation):
         return _parts(node.operands[0], signs, not inverted)
     if isinstance(node, ex.Chain) and node.operators[0] in signs:
@@ -64,6 +69,7 @@ def _chain(first: Node, rest: list[tuple[str, Node]]) -> Node:
 
 
 def add(terms: Iterable[Node]) -> Node:
+    """Return one flat sum, without the terms that are 0."""
     parts = [part for term in terms for part in _parts(term, "+-") if part[1] != ZERO]
     if not parts:
         return ZERO
@@ -71,6 +77,7 @@ def add(terms: Iterable[Node]) -> Node:
 
 
 def subtract(left: Node, right: Node) -> Node:
+    """Return `left` minus `right`."""
     return add([left, negative(right)])
 
 
@@ -82,11 +89,12 @@ def _product(parts: list[tuple[str, Node]]) -> Node:
 
 
 def multiply(factors: Iterable[Node]) -> Node:
+    """Return one flat product, without the factors that are 1."""
     return _product([part for factor in factors for part in _parts(factor, "*/")])
 
 
 def divide(top: Node, bottom: Node) -> Node:
-    """A divisor that is also a factor cancels, as a compartment's volume usually does."""
+    """Return a quotient. A divisor that is also a factor cancels, as a volume usually does."""
     parts = _parts(top, "*/")
     if ("*", bottom) in parts:
         parts.remove(("*", bottom))
@@ -95,10 +103,12 @@ def divide(top: Node, bottom: Node) -> Node:
 
 
 def names_in(node: Node) -> set[str]:
+    """Return the names that an expression uses."""
     return {part.name for part in ex.walk(node) if isinstance(part, ex.Name)}
 
 
 def substitute(node: Node, meaning: Callable[[str], Node]) -> Node:
+    """Return `node` with each name replaced by its `meaning`."""
     if isinstance(node, ex.Name):
         return meaning(node.name)
     if isinstance(node, ex.Chain | ex.Call | ex.Power | ex.Negation | ex.Comparison):
@@ -107,7 +117,7 @@ def substitute(node: Node, meaning: Callable[[str], Node]) -> Node:
 
 
 def evaluate(node: Node) -> float:
-    """The value of a tree with no names in it but pi."""
+    """Return the value of a tree that has no names in it but pi."""
     if isinstance(node, ex.Number):
         return node.value
     if isinstance(node, ex.Name):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import importlib.util
 import math
 import os
@@ -10,7 +9,7 @@ import re
 from typing import Any
 
 from epiplan.errors import InputError
-from epiplan.tables import Source
+from epiplan.tables import Source, decode_text
 
 _SECONDS = {1: "second", 60: "minute", 3600: "hour", 86400: "day", 604800: "week"}
 
@@ -50,7 +49,10 @@ def _parse(source: Source) -> Any:
 
     if source.content.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError(f"{source.name} is an archive. Unpack it, and give the SBML file inside.")
-    text = _decoded(source).lstrip()
+    declared = re.match(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.:-]+)""", source.content)
+    text = decode_text(
+        source.content, source.name, declared[1].decode() if declared else None
+    ).lstrip()
     if not re.search(r"<(\w+:)?sbml\b", text):
         raise InputError(f"{source.name} is not an SBML file: it has no <sbml> element.")
     # libsbml reads only UTF-8, whatever the file declared.
@@ -67,22 +69,6 @@ def _parse(source: Source) -> Any:
     if document.getModel() is None:
         raise InputError(f"{source.name} holds no model.")
     return document
-
-
-def _decoded(source: Source) -> str:
-    """Decode the file as XML requires: by its byte order mark, its declaration, or as UTF-8."""
-    content = source.content
-    declared = re.match(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.:-]+)""", content)
-    encoding = declared[1].decode() if declared else "utf-8-sig"
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    try:
-        return content.decode(encoding)
-    except (UnicodeError, LookupError):
-        raise InputError(
-            f"{source.name} cannot be read in the encoding that it declares, "
-            f"{encoding.removesuffix('-sig')}. Save it as UTF-8, and say so in its first line."
-        ) from None
 
 
 def _required_packages(document: Any) -> list[str]:

@@ -11,13 +11,15 @@ from epiplan import expressions as ex
 from epiplan.expressions import Node
 from epiplan.sbml import algebra as al
 from epiplan.sbml.algebra import Unsupported
-from epiplan.sbml.symbols import Symbols
+from epiplan.sbml.symbols import Identifiers
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 
 
 @dataclass(frozen=True, eq=False)
 class Firing:
+    """One event of the model, at the time when it takes effect."""
+
     label: str
     time: float
     reads_at: float  # when the assigned values are worked out
@@ -25,8 +27,8 @@ class Firing:
     timed_by: frozenset[str]  # the parameters that went into `time`
 
 
-def firing_of(event: Any, label: str, symbols: Symbols) -> Firing | None:
-    """None for an event that never fires."""
+def firing_of(event: Any, label: str, symbols: Identifiers) -> Firing | None:
+    """Return when and how an event fires, or None if it never does."""
     trigger = symbols.formula(event.getTrigger())
     delay = symbols.formula(event.getDelay()) if event.isSetDelay() else al.ZERO
     if not symbols.is_constant(delay) or (wait := symbols.value(delay)) < 0:
@@ -49,8 +51,8 @@ def firing_of(event: Any, label: str, symbols: Symbols) -> Firing | None:
     return Firing(label, start + wait, reads_at, assignments, timed_by)
 
 
-def _window(trigger: Node, symbols: Symbols) -> tuple[float, float, bool]:
-    """When the trigger turns true, when it turns false, and whether it holds at time 0."""
+def _window(trigger: Node, symbols: Identifiers) -> tuple[float, float, bool]:
+    """Return when the trigger turns true, when it turns false, and whether it holds at 0."""
     is_joint = isinstance(trigger, ex.Chain) and set(trigger.operators) == {"*"}
     start, end, true_at_zero = 0.0, math.inf, True
     for condition in trigger.children if is_joint else [trigger]:
@@ -78,16 +80,16 @@ def _not_timed(trigger: Node) -> Unsupported:
 
 
 class Timeline:
-    """`recorded(name, time)` stands for the value that a compartment had at that time."""
+    """What the events do in turn. `recorded(name, time)` gives a compartment's past value."""
 
-    def __init__(self, symbols: Symbols, recorded: Callable[[str, float], Node]) -> None:
+    def __init__(self, symbols: Identifiers, recorded: Callable[[str, float], Node]) -> None:
         self.symbols, self.recorded = symbols, recorded
         self.steps: dict[str, list[tuple[float, Node]]] = {}
         self.jumps: dict[Firing, dict[str, Node]] = {}  # new values, from the state just before
         self.fired: list[Firing] = []
 
     def fire(self, firing: Firing) -> None:
-        """Firings must come in order of time."""
+        """Apply a firing's assignments. Firings must come in order of time."""
         for other in self.fired:
             if other.time == firing.time and (
                 self._touches(other, firing) or self._touches(firing, other)
@@ -118,7 +120,7 @@ class Timeline:
         return found.union(*map(self._inputs, rules))
 
     def _at(self, node: Node, time: float, *, is_now: bool) -> Node:
-        """With `is_now`, each compartment stands for itself."""
+        """Return an expression's value at `time`. With `is_now`, a compartment keeps its name."""
         symbols = self.symbols
 
         def meaning(name: str) -> Node:

@@ -53,7 +53,7 @@ def _piecewise(*parts: Node) -> Node:
 
 
 def _finite_unless(holds: Node, node: Node) -> Node:
-    """The same where the condition holds, and finite elsewhere, since 0 * NaN is not 0.
+    """Return `node` where the condition holds, and a finite value elsewhere: 0 * NaN is not 0.
 
     Elsewhere each root, logarithm, power and division is of 1, and each exponential of 0.
     """
@@ -112,7 +112,7 @@ _FUNCTIONS: dict[int, Callable[..., Node]] = {
 
 @dataclass(frozen=True)
 class Scope:
-    """What a formula can refer to."""
+    """The identifiers and functions that a formula can refer to."""
 
     meaning: Callable[[str], Node]  # of an identifier
     functions: Mapping[str, Any]  # the model's function definitions
@@ -120,7 +120,7 @@ class Scope:
 
 
 def translate(math: Any, scope: Scope) -> Node:
-    """Function definitions are written out."""
+    """Return libsbml's tree as an expression, with function definitions written out."""
     if math is None:
         raise Unsupported("it has no formula")
     kind = math.getType()

@@ -15,31 +15,35 @@ from epiplan.expressions import Node
 from epiplan.sbml import algebra as al
 from epiplan.sbml.algebra import Unsupported
 from epiplan.sbml.events import Timeline, firing_of
-from epiplan.sbml.symbols import Symbols
+from epiplan.sbml.symbols import Identifiers
 
 Steps = list[tuple[float, Node]]
 
 
 class Flow(NamedTuple):
+    """A flow of the problem file. An empty end is the outside."""
+
     source: str
     target: str
     amount: Node
 
 
-class Event(NamedTuple):
+class Jump(NamedTuple):
+    """An event of the problem file: the moves that happen at one time."""
+
     time: float
     moves: list[Flow]
 
 
 class Sections:
-    """Everything by its name in the problem file. `refusals` lists what has no place there."""
+    """The sections of the problem file. `refusals` lists what has no place in them."""
 
     def __init__(self, model: Any) -> None:
-        self.symbols = symbols = Symbols(model)
+        self.symbols = symbols = Identifiers(model)
         self.parameters: dict[str, Node | Steps] = {}
         self.compartments: dict[str, Node] = {}
         self.flows: dict[str, Flow] = {}
-        self.events: dict[str, Event] = {}
+        self.events: dict[str, Jump] = {}
         self.equations: dict[str, Node] = {}
         self.derived: dict[str, Node] = {}
         self.comments: dict[str, str] = {}
@@ -173,7 +177,7 @@ class Sections:
                 )
         for firing, values in timeline.jumps.items():
             moves = [_reset(symbols.names[target], value) for target, value in values.items()]
-            self.events[symbols.fresh(f"event_{len(self.events) + 1}")] = Event(firing.time, moves)
+            self.events[symbols.fresh(f"event_{len(self.events) + 1}")] = Jump(firing.time, moves)
         for identifier, changes in timeline.steps.items():
             name = symbols.names[identifier]
             if isinstance(initial := self.parameters.get(name), Node):
@@ -203,7 +207,7 @@ class Sections:
         return used
 
     def _after(self, time: float) -> Node:
-        """A parameter that turns from 0 to 1 at `time`."""
+        """Return a parameter that turns from 0 to 1 at `time`."""
         if time <= 0:
             return al.ONE
         if time not in self._clocks:
@@ -214,7 +218,7 @@ class Sections:
         return al.name(self._clocks[time])
 
     def _recorded(self, name: str, time: float) -> Node:
-        """A compartment's value at `time`, from then on: its value less its change since."""
+        """Return a compartment's value at `time`, as its present value less its change since."""
         if name not in self.compartments:
             raise Unsupported(f"it copies {name}, whose volume changes")
         rates = [self.equations.get(name, al.ZERO)]

@@ -14,8 +14,8 @@ from epiplan.sbml.mathml import Scope, translate
 BUILT_IN = ("t", "pi")
 
 
-class Symbols:
-    """A species stands for its concentration or its amount, as it does in SBML's formulas."""
+class Identifiers:
+    """The model's identifiers. As in SBML, a species stands for its concentration or amount."""
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -59,6 +59,7 @@ class Symbols:
         self._name_local_parameters()
 
     def fresh(self, stem: str) -> str:
+        """Return an unused name that begins with `stem`, and reserve it."""
         while stem in self._taken:
             stem += "_"
         self._taken.add(stem)
@@ -81,22 +82,23 @@ class Symbols:
             )
 
     def changes(self, identifier: str) -> bool:
+        """Return whether a rule, an event or a reaction changes a variable."""
         return any(identifier in x for x in (self.assigned, self.rated, self.timed, self.reacting))
 
     def is_unit_volume(self, identifier: str) -> bool:
-        """A fixed volume of 1, or none at all, only clutters the formulas."""
+        """Return whether this is a fixed volume of 1, which would only clutter the formulas."""
         volume = self.volumes.get(identifier)
         if volume is None or self.changes(identifier) or identifier in self.initialised:
             return False
         return not volume.isSetSize() or volume.getSize() == 1
 
     def volume_of(self, identifier: str) -> Node:
-        """What turns a species' amount into the value of its symbol."""
+        """Return the divisor that turns a species' amount into the value of its symbol."""
         species = self.species[identifier]
         return al.ONE if species.getHasOnlySubstanceUnits() else self.of(species.getCompartment())
 
     def is_diluted(self, identifier: str) -> bool:
-        """Whether this is a concentration that changes with its compartment's volume."""
+        """Return whether this is a concentration that changes with its compartment's volume."""
         species = self.species.get(identifier)
         if species is None or species.getHasOnlySubstanceUnits():
             return False
@@ -104,6 +106,7 @@ class Symbols:
         return not ruled and self.changes(species.getCompartment())
 
     def of(self, identifier: str) -> Node:
+        """Return the expression that an identifier stands for."""
         if identifier in self.reactions:
             return self.rate(identifier)
         if identifier not in self.variables:
@@ -111,6 +114,8 @@ class Symbols:
         return al.ONE if self.is_unit_volume(identifier) else al.name(self.names[identifier])
 
     def formula(self, part: Any, reaction: str = "") -> Node:
+        """Return an SBML element's formula, which may use the local parameters of `reaction`."""
+
         def meaning(identifier: str) -> Node:
             local = self.local_names.get((reaction, identifier))
             return al.name(local) if local else self.of(identifier)
@@ -119,10 +124,11 @@ class Symbols:
         return translate(None if part is None else part.getMath(), scope)
 
     def rate(self, reaction: str) -> Node:
+        """Return a reaction's kinetic law."""
         return self.formula(self.reactions[reaction].getKineticLaw(), reaction)
 
     def net_stoichiometry(self, reaction: Any) -> tuple[dict[str, Node], dict[str, Node]]:
-        """What is used up and what is made: S + I -> 2 I only turns S into I."""
+        """Return what is used up and what is made, net: S + I -> 2 I only turns S into I."""
         fixed: dict[str, float] = {}
         sides: tuple[dict[str, Node], dict[str, Node]] = ({}, {})
         for made, parts in enumerate((reaction.getListOfReactants(), reaction.getListOfProducts())):
@@ -144,13 +150,13 @@ class Symbols:
         return sides
 
     def change(self, species: str, count: Node, rate: Node) -> Node:
-        """How fast a reaction changes a species' symbol, or its amount if it is diluted."""
+        """Return how fast a reaction changes a species' symbol, or its amount if diluted."""
         factor = self.species[species].getConversionFactor() or self.model.getConversionFactor()
         amount = al.multiply([count, self.of(factor) if factor else al.ONE, rate])
         return amount if self.is_diluted(species) else al.divide(amount, self.volume_of(species))
 
     def rate_of(self, variable: Node) -> Node:
-        """SBML's rateOf: the right-hand side of the variable's equation."""
+        """Return SBML's rateOf, which is the right-hand side of the variable's equation."""
         if self.is_constant(variable):
             return al.ZERO
         identifier = self.identifiers.get(variable.name) if isinstance(variable, ex.Name) else None
@@ -170,6 +176,7 @@ class Symbols:
         return al.add(terms)
 
     def is_constant(self, node: Node) -> bool:
+        """Return whether an expression keeps its value for all time."""
         for name in al.names_in(node):
             if name == "t":
                 return False
@@ -182,7 +189,7 @@ class Symbols:
         return True
 
     def initial(self, identifier: str) -> Node:
-        """The value at time 0, in terms of constants."""
+        """Return a variable's value at time 0, in terms of constants."""
         if given := self.assigned.get(identifier) or self.initialised.get(identifier):
             return self.at_start(self.formula(given))
         element = self.variables[identifier]
@@ -203,11 +210,13 @@ class Symbols:
         raise Unsupported(f"{identifier} has no initial value")
 
     def is_state(self, identifier: str) -> bool:
-        """Whether this becomes a compartment of the problem, under its own name."""
+        """Return whether this becomes a compartment of the problem, under its own name."""
         moves = identifier in self.reacting or identifier in self.rated
         return moves and not self.is_diluted(identifier)
 
     def at_start(self, node: Node, keep_states: bool = False) -> Node:
+        """Return an expression at time 0. With `keep_states`, compartments keep their names."""
+
         def meaning(name: str) -> Node:
             if name == "t":
                 return al.ZERO
@@ -220,7 +229,7 @@ class Symbols:
         return al.substitute(node, meaning)
 
     def value(self, node: Node) -> float:
-        """The number that a constant expression comes to."""
+        """Return the number that a constant expression comes to."""
 
         def meaning(name: str) -> Node:
             if name == "pi":
@@ -232,7 +241,7 @@ class Symbols:
         return al.evaluate(al.substitute(node, meaning))
 
     def checked(self, node: Node) -> Node:
-        """The dynamics can switch only at times that are known beforehand."""
+        """Return `node`, unless it switches at a time that is not known beforehand."""
         for part in ex.walk(node):
             if isinstance(part, ex.Comparison) and not self.is_constant(part):
                 sides = [side for side in part.operands if not self.is_constant(side)]

@@ -14,6 +14,7 @@ _DEFAULT_END = 200  # or the first multiple of 100 after the last event
 
 
 def problem_text(sections: Sections, title: str, source: str, unit: str | None) -> str:
+    """Return the TOML. `unit` is the unit of time, if the SBML file names one."""
     changes = [x[-1][0] for x in sections.parameters.values() if isinstance(x, list)]
     changes += [event.time for event in sections.events.values()]
     end = max(_DEFAULT_END, 100 * int(max(changes, default=0) // 100 + 1))
