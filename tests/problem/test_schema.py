@@ -15,7 +15,7 @@ from epiplan.cli import main
 from epiplan.problem import example_names, example_text
 from epiplan.problem.json_schema import json_schema
 from epiplan.problem.schema import EXPRESSION, FILE, TIME, Keys, key, table
-from epiplan.problem.statement import SECTIONS, Section
+from epiplan.problem.statement import SECTIONS, SectionKey
 
 SMALL = {"time": {"end": 10}, "compartments": {"I": 1}, "flows": {"out": "I ->: I"}}
 
@@ -103,7 +103,7 @@ def test_a_new_key_takes_one_declaration(monkeypatch):
         since: float = key(TIME, "When it began.", 0.0)
         sheet: str = key(FILE, "Where it is kept.")
 
-    monkeypatch.setitem(SECTIONS, "toy", Section(table(Toy), "A toy."))
+    monkeypatch.setitem(SECTIONS, "toy", SectionKey(table(Toy), "A toy."))
     dated = SMALL | {"time": {"start": "2024-01-01", "end": "2024-02-01"}}
     problem = ep.Problem(**dated, toy={"since": "2024-01-08", "sheet": "toy.csv"})
     assert problem.toy.since == 7

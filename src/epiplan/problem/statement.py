@@ -52,7 +52,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
-class Section(Generic[Value]):
+class SectionKey(Generic[Value]):
     """The declaration of a section, which is both a keyword of `Problem` and an attribute."""
 
     kind: Kind
@@ -157,79 +157,89 @@ class _Given:
 class Statement(_Given):
     """What a problem states. Sections are read in this order, so each may use those above it."""
 
-    title: Section[str] = Section(_optional(TEXT, ""), "The heading of the report.")
-    source: Section[str] = Section(_optional(TEXT, ""), "Where the model or the data come from.")
-    time: Section[TimeSpan] = Section(HORIZON, "The horizon, and the unit of time.")
-    groups: Section[Groups | None] = Section(
+    title: SectionKey[str] = SectionKey(_optional(TEXT, ""), "The heading of the report.")
+    source: SectionKey[str] = SectionKey(
+        _optional(TEXT, ""), "Where the model or the data come from."
+    )
+    time: SectionKey[TimeSpan] = SectionKey(HORIZON, "The horizon, and the unit of time.")
+    groups: SectionKey[Groups | None] = SectionKey(
         Kind("table", _read_groups, {"type": "object", "additionalProperties": _GROUP_NAMES}),
         "Ways to divide people, such as by age. Every compartment is split by all of them.",
     )
-    parameters: Section[Mapping[str, Quantity]] = Section(
+    parameters: SectionKey[Mapping[str, Quantity]] = SectionKey(
         _VALUES, "Numbers, expressions, distributions, time series and random processes.", CONSTANTS
     )
-    decisions: Section[Mapping[str, DecisionSpec]] = Section(
+    decisions: SectionKey[Mapping[str, DecisionSpec]] = SectionKey(
         _defining(DECISION), "Single numbers that `optimize` chooses."
     )
-    compartments: Section[Mapping[str, Quantity]] = Section(
+    compartments: SectionKey[Mapping[str, Quantity]] = SectionKey(
         Kind("table", _read_compartments, _VALUES),
         "Each compartment's initial value.",
         ("parameters", "compartments", "decisions"),
     )
-    controls: Section[Mapping[str, ControlSpec]] = Section(
+    controls: SectionKey[Mapping[str, ControlSpec]] = SectionKey(
         _defining(table(ControlSpec)), "Measures whose level over time is chosen.", CONSTANTS
     )
-    flows: Section[Mapping[str, FlowSpec]] = Section(
+    flows: SectionKey[Mapping[str, FlowSpec]] = SectionKey(
         _defining(FLOW), 'Who moves where, as in `infection = "S -> I: beta * S * I"`.'
     )
-    events: Section[Mapping[str, EventSpec]] = Section(
+    events: SectionKey[Mapping[str, EventSpec]] = SectionKey(
         by_name(table(EventSpec)), "Moves that happen at once, at set times."
     )
-    stages: Section[Mapping[str, tuple[Quantity, ...]]] = Section(
+    stages: SectionKey[Mapping[str, tuple[Quantity, ...]]] = SectionKey(
         STAGES, "How those who are waiting at the start are spread over the stages.", CONSTANTS
     )
-    equations: Section[Mapping[str, Expression]] = Section(
+    equations: SectionKey[Mapping[str, Expression]] = SectionKey(
         by_name(EXPRESSION, of="compartments"),
         "Terms that are added to a compartment's derivative.",
     )
-    derived: Section[Mapping[str, Expression]] = Section(
+    derived: SectionKey[Mapping[str, Expression]] = SectionKey(
         _defining(EXPRESSION), "Named expressions, which are also reported."
     )
-    objective: Section[ObjectiveSpec | None] = Section(OBJECTIVE, "What makes one plan better.")
-    constraints: Section[Mapping[str, ConstraintSpec]] = Section(
+    objective: SectionKey[ObjectiveSpec | None] = SectionKey(
+        OBJECTIVE, "What makes one plan better."
+    )
+    constraints: SectionKey[Mapping[str, ConstraintSpec]] = SectionKey(
         by_name(table(ConstraintSpec, short="require")), "The limits that a plan must keep."
     )
-    dynamics: Section[Dynamics] = Section(table(Dynamics), "Whether chance moves whole people.")
-    feedback: Section[Mapping[str, FeedbackSpec]] = Section(
+    dynamics: SectionKey[Dynamics] = SectionKey(
+        table(Dynamics), "Whether chance moves whole people."
+    )
+    feedback: SectionKey[Mapping[str, FeedbackSpec]] = SectionKey(
         by_name(table(FeedbackSpec), of="controls"),
         "Laws that set a control from the state of the epidemic.",
     )
-    data: Section[Mapping[str, DataSpec]] = Section(
+    data: SectionKey[Mapping[str, DataSpec]] = SectionKey(
         Kind("table", _read_data, _DATA), "Series of observations."
     )
-    signals: Section[Mapping[str, SignalSpec]] = Section(
+    signals: SectionKey[Mapping[str, SignalSpec]] = SectionKey(
         Kind("table", _read_signals, by_name(table(SignalSpec))), "What will be reported."
     )
-    policy: Section[Mapping[str, PolicySpec]] = Section(
+    policy: SectionKey[Mapping[str, PolicySpec]] = SectionKey(
         by_name(POLICY, of="controls"), "Rules that set a control from what has been reported."
     )
-    options: Section[Mapping[str, OptionSpec]] = Section(
+    options: SectionKey[Mapping[str, OptionSpec]] = SectionKey(
         by_name(OPTION), "Named plans, which are shown beside the result.", CONSTANTS
     )
-    past: Section[Past] = Section(table(Past), "What happened before the start, and still matters.")
-    draws: Section[JointDraws] = Section(
+    past: SectionKey[Past] = SectionKey(
+        table(Past), "What happened before the start, and still matters."
+    )
+    draws: SectionKey[JointDraws] = SectionKey(
         Kind("table", _read_draws, DrawsKeys), "Joint samples of parameters, such as a posterior."
     )
-    fit: Section[FitSpec | None] = Section(
+    fit: SectionKey[FitSpec | None] = SectionKey(
         _optional(table(FitSpec)), "What to estimate, and from which observations."
     )
-    labels: Section[Mapping[str, Label]] = Section(
+    labels: SectionKey[Mapping[str, Label]] = SectionKey(
         LABELS, "The words for the problem's names, in every sentence, table and chart."
     )
-    solver: Section[SolverSettings] = Section(table(SolverSettings), "How to compute the result.")
+    solver: SectionKey[SolverSettings] = SectionKey(
+        table(SolverSettings), "How to compute the result."
+    )
 
 
-SECTIONS: dict[str, Section[Any]] = {
-    name: section for name, section in vars(Statement).items() if isinstance(section, Section)
+SECTIONS: dict[str, SectionKey[Any]] = {
+    name: section for name, section in vars(Statement).items() if isinstance(section, SectionKey)
 }
 
 

@@ -48,7 +48,9 @@ class TableKeys(Keys):
     )
     decimal: str | None = key(choice(".", ","), "The decimal mark, if the numbers leave a doubt.")
     encoding: str | None = key(TEXT, 'The encoding of a text file, such as `"cp1250"`.')
-    delimiter: str | None = key(TEXT, 'What separates the cells of a text file, such as `";"`.')
+    delimiter: str | None = key(
+        TEXT, 'What separates the cells of a text file, such as `";"` or `"tab"`.'
+    )
 
     @property
     def options(self) -> dict[str, Any]:
