@@ -36,16 +36,16 @@ _WHOLE = 1e-9  # a shape within this of a whole number is one
 
 
 @dataclass(frozen=True)
-class Chain:
+class StageChain:
     """Numbers, or symbolic expressions."""
 
     rates: tuple[Any, ...]
     onward: tuple[Any, ...]  # the last is 0
 
-    def padded(self, stages: int) -> Chain:
+    def padded(self, stages: int) -> StageChain:
         """With further stages that nobody enters."""
         extra = max(stages - len(self.rates), 0)
-        return Chain(self.rates + self.rates[-1:] * extra, self.onward + (0.0,) * extra)
+        return StageChain(self.rates + self.rates[-1:] * extra, self.onward + (0.0,) * extra)
 
     def survival(self, times: np.ndarray) -> np.ndarray:
         rates, onward = np.array([self.rates, self.onward], float)
@@ -78,7 +78,7 @@ def gamma_stages(lowest: float, highest: float) -> int:
     return min(max(math.ceil(highest), 3 if highest > 1 else 2), MAX_STAGES)
 
 
-def gamma_chain(shape: Any, stages: int) -> Chain:
+def gamma_chain(shape: Any, stages: int) -> StageChain:
     """Of a number or an expression. A shape above `stages` counts as that."""
     shape = _choose(shape > stages, stages, shape)
     parts = [_choose(shape > j + 1, 1, _choose(shape > j, shape - j, 0)) for j in range(stages)]
@@ -99,7 +99,7 @@ def gamma_chain(shape: Any, stages: int) -> Chain:
         unless(shape < 2, [shape, shape / low, shape / high], chances)
     if stages > 1:  # below 1, two stages keep the mean and the variance, but are not close
         unless(shape < 1, [2.0, shape], [shape / 2, 0.0])
-    return Chain(tuple(rates), tuple(onward))
+    return StageChain(tuple(rates), tuple(onward))
 
 
 def _choose(condition: Any, first: Any, second: Any) -> Any:
@@ -108,7 +108,7 @@ def _choose(condition: Any, first: Any, second: Any) -> Any:
     return first if condition else second
 
 
-def nearest_chain(wanted: Distribution) -> Chain:
+def nearest_chain(wanted: Distribution) -> StageChain:
     """With the fewest stages that come close enough, or else the closest."""
     shape = (wanted.mean / wanted.std) ** 2
     best = gamma_chain(shape, gamma_stages(shape, shape))
@@ -126,7 +126,7 @@ def nearest_chain(wanted: Distribution) -> Chain:
 
 
 @functools.lru_cache(maxsize=256)
-def _fitted(curve: tuple[tuple[float, float], ...], shape: float, stages: int) -> Chain:
+def _fitted(curve: tuple[tuple[float, float], ...], shape: float, stages: int) -> StageChain:
     from scipy.optimize import least_squares
 
     times, survival = np.array(curve).T
@@ -149,7 +149,7 @@ def _fitted(curve: tuple[tuple[float, float], ...], shape: float, stages: int) -
     high = np.r_[np.full(stages, math.log(fastest)), np.ones(stages - 1)]
     start = np.r_[np.log(rates), onward].clip(low, high)
     found = least_squares(misfit, start, bounds=(low, high), max_nfev=_MOST_EVALUATIONS)
-    return Chain(*(tuple(x.tolist()) for x in chain(found.x)))
+    return StageChain(*(tuple(x.tolist()) for x in chain(found.x)))
 
 
 def _talbot(rates: np.ndarray, onward: np.ndarray, times: np.ndarray) -> np.ndarray:

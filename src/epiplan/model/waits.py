@@ -20,7 +20,7 @@ from epiplan.expressions import Expression, to_text
 from epiplan.model import phase_type, values
 from epiplan.model.lowering import pointing
 from epiplan.model.model import Control, Transfer
-from epiplan.model.phase_type import CLOSE_ENOUGH, MAX_STAGES, Chain
+from epiplan.model.phase_type import CLOSE_ENOUGH, MAX_STAGES, StageChain
 from epiplan.model.quantities import Quantities
 from epiplan.model.symbols import column
 from epiplan.model.values import Misuse, Value
@@ -39,7 +39,7 @@ class _Clock:
     """One wait in one group, and the flows that share it."""
 
     mean: ca.SX
-    chain: Chain
+    chain: StageChain
     flow: str  # the first of them
 
 
@@ -228,7 +228,7 @@ class Stages:
 
     def _distributed(
         self, wait: Expression, call: ex.Call, flow: FlowSpec
-    ) -> tuple[list[tuple[ca.SX, Chain]], str | None]:
+    ) -> tuple[list[tuple[ca.SX, StageChain]], str | None]:
         """Each group's mean and chain, and a remark on how close they come."""
         given = {
             key: values.spread(self.lowering.lower(wait, node), flow.axes)
@@ -260,7 +260,7 @@ class Stages:
             )
         return list(zip(means, chains, strict=True)), remark
 
-    def _gamma_chain(self, shape: ca.SX) -> tuple[Chain, float]:
+    def _gamma_chain(self, shape: ca.SX) -> tuple[StageChain, float]:
         (shapes,) = self._trials(shape)
         low, high = shapes.min(), shapes.max()
         if high - low < _ROUNDING * high:
@@ -326,7 +326,7 @@ def _gamma_law(shape: float) -> Distribution:
     return make_distribution("Gamma", [], {"shape": float(shape), "scale": 1.0})
 
 
-def _nearest(family: str, ratios: np.ndarray) -> tuple[Chain, float]:
+def _nearest(family: str, ratios: np.ndarray) -> tuple[StageChain, float]:
     """For the typical ratio of std to mean, with the error over all the likely ones."""
     try:
         typical, *others = (
@@ -339,7 +339,7 @@ def _nearest(family: str, ratios: np.ndarray) -> tuple[Chain, float]:
     return chain, max(error, *map(chain.error, others))
 
 
-def _fitted(law: Distribution) -> tuple[Chain, float]:
+def _fitted(law: Distribution) -> tuple[StageChain, float]:
     if (chance := float(law.cdf(-1e-300))) > CLOSE_ENOUGH or not 0 < law.std < math.inf:
         cause = f"is negative with probability {chance:.2g}" if chance else "has no finite spread"
         raise Misuse(f"this wait {cause}. Add low=0, or use a Gamma or a LogNormal.")
