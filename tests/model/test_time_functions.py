@@ -180,3 +180,20 @@ def test_a_control_with_levels_and_a_whole_decision_can_be_compared(after):
     # With kind 2, a day at each stage removes 0, 1 or 2 from log(I), and costs 0, 1 or 5.
     assert result.summary["decisions"] == {"kind": 2}
     assert result.objective == pytest.approx(3 + 5)
+
+
+def test_tiers_may_set_a_control_with_levels():
+    tiers = {"signal": "clock", "levels": [0, 1, 2], "up": [2.5, 5.5], "down": [0, 0]}
+    problem = ep.Problem(
+        time={"end": 10},
+        compartments={"I": 1, "C": 0},
+        controls={"stage": {"levels": [0, 1, 2], "period": 1}},
+        flows={"out": "I ->: (0.1 * (stage == 1) + 0.3 * (stage == 2)) * I", "tick": "-> C: 1"},
+        signals={"clock": {"observes": "C", "every": 1, "noise": "none"}},
+        policy={"stage": {"tiers": tiers}},
+        objective={"minimize": "final(I)"},
+    )
+    # Stage 1 begins with the third report, and stage 2 with the sixth.
+    assert ep.simulate(problem).objective == pytest.approx(math.exp(-0.3 - 1.2), rel=1e-3)
+    with pytest.raises(ep.InputError, match="one of the `levels` of stage"):
+        ep.simulate(problem.set({"policy.stage.tiers.levels": [0, 1, 1.5]}))

@@ -40,7 +40,7 @@ from epiplan.problem import (
     elements_of,
 )
 from epiplan.problem.draws import stem_of
-from epiplan.problem.policy import FormulaSpec
+from epiplan.problem.policy import FormulaSpec, TiersSpec
 from epiplan.uncertainty import Inputs
 
 _ANY_INPUT = 0.618  # a value at which no expression is likely to vanish by chance
@@ -66,7 +66,7 @@ class ModelBuilder:
                 raise InputError(refusal)
         self.problem = problem
         self.symbols = Symbols()
-        self.lowering = Lowering(self.symbols, problem.groups, problem.derived)
+        self.lowering = Lowering(self.symbols, problem)
         self.names = self.lowering.names
         self.quantities = Quantities(self.lowering, problem, tracked)
         self.marks = EventMarks(self.symbols, problem) if problem.dynamics.stochastic else None
@@ -309,6 +309,8 @@ class ModelBuilder:
             ]
         controls = [self.in_force(spec, control) for control in controls]
         elements = [control.symbol for control in controls]
+        for x in controls if spec.levels else ():
+            self.lowering.levels[x.symbol.element_hash()] = np.union1d(x.levels, x.rest)
         if time.after and not self.follows_law(spec.name):
             # Whatever a plan says of the time after the end, the model sees the controls at rest.
             times, shares = np.array([time.start, time.end]), np.array([1.0, 0.0])
@@ -337,7 +339,15 @@ class ModelBuilder:
         rule = self.problem.policy.get(spec.name)
         # A rule of 0 only follows its baseline, which is how a schedule stands beside other rules.
         is_schedule = isinstance(rule, FormulaSpec) and all(x.text == "0" for x in rule.formulas)
-        if self.follows_law(spec.name) or (rule and not is_schedule):
+        if isinstance(rule, TiersSpec):
+            if not np.isin(rule.levels, levels).all():
+                raise rule.error(f"each must be one of the `levels` of {spec.name}", "levels")
+            if spec.hold is not None or spec.max_change is not None:
+                raise spec.error(
+                    "under `tiers`, a control with `levels` takes neither `hold` nor `max_change`. "
+                    "The tiers have their own `hold`."
+                )
+        elif self.follows_law(spec.name) or (rule and not is_schedule):
             raise InputError(
                 f"{place}.levels: a control that follows a law or a policy needs `min` and `max`. "
                 "For a policy that keeps to a few levels, use `tiers`."
