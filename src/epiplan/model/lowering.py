@@ -253,7 +253,7 @@ class Lowering:
             law = self.symbols.marginals[name]
             atoms = getattr(law, "table", law).atoms  # a Poisson law keeps a table of its own
             return None if atoms is None else atoms[0]
-        if name in self.problem.draws:
+        if name is not None and name in self.problem.draws:
             return np.unique(self.problem.draws[name])
         return self.levels.get(key)
 
