@@ -9,7 +9,7 @@ import epiplan as ep
 from epiplan.inference.fitted import fitted_problem
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.sampler import SampledFit
-from epiplan.inference.sampling.metropolis import Sample, Stop
+from epiplan.inference.sampling.metropolis import Sample, Stopped
 from epiplan.model import build_model
 from epiplan.model.model import NOISE_INPUT
 from epiplan.policies.assembly import model_with_policy
@@ -110,7 +110,7 @@ def stopped(problem, seed, folder, first=None):
     """A fit and its saved problem. Any draws must be carried rightly, so the prior's serve."""
     posterior, random = Posterior(problem), np.random.default_rng(seed)
     points = posterior.priors.from_scores(random.standard_normal((posterior.priors.size, 8)))
-    sample = Sample(points, np.ones(1), np.full(1, 8), 1, 1, Stop.CONVERGED)
+    sample = Sample(points, np.ones(1), np.full(1, 8), 1, 1, Stopped.CONVERGED)
     fit = SampledFit(posterior, 0, random, None, sample)
     fit.doubts = ()
     if first:

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from epiplan.inference.sampling.importance import adaptive_importance_sampling
-from epiplan.inference.sampling.metropolis import Stop, adaptive_metropolis
+from epiplan.inference.sampling.metropolis import Stopped, adaptive_metropolis
 from epiplan.inference.sampling.smc import tempered_smc
 from epiplan.inference.sampling.target import Target
 from epiplan.inference.sampling.transforms import Transform
@@ -62,7 +62,7 @@ def test_degenerate_weights_give_no_points():
 def test_adaptive_metropolis_corrects_a_wrong_pool():
     generator = np.random.default_rng(0)
     sample = adaptive_metropolis(conjugate(), drawn(0.1, 500, generator), 3000, generator)
-    assert sample.stopped is Stop.CONVERGED
+    assert sample.stopped is Stopped.CONVERGED
     assert distance(sample.points, 1) < 0.035
 
 

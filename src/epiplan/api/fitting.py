@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
-from epiplan.inference.two_steps import fit_in_steps
+from epiplan.inference.penalty import fit_in_steps
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result

@@ -21,7 +21,8 @@ from epiplan.uncertainty import Distribution
 # are held by the prior, not the data.
 _HELD_BY_PRIOR = 0.3
 # Scores that spread more than the first, about a mean within the second, just repeat the prior.
-_IDLE_SPREAD, _IDLE_SHIFT = 0.8, 0.5
+_IDLE_SPREAD = 0.8
+_IDLE_SHIFT = 0.5
 _FAR_SCORE = 3.3  # the prior puts one value in a thousand further out
 _ON_BOUND = 1e-6  # in the prior's standard deviations: what the optimiser leaves of the distance
 

@@ -23,7 +23,7 @@ from epiplan.outcomes.fits import Sampling
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class PathDraws:
     """Joint draws of some expressions along the fitted epidemic, and of the inputs behind them."""
 
     values: np.ndarray  # shaped (times, expressions, draws)
@@ -47,7 +47,7 @@ class Fit(ABC):
         """How the draws were made, and whether that converged."""
 
     @abstractmethod
-    def along(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> Draws:
+    def along(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> PathDraws:
         """Return draws of the model's sample expressions at these times, which are in order."""
 
     @abstractmethod

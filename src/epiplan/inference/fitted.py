@@ -319,8 +319,8 @@ class _Onward:
         if isinstance(quantity, tuple):
             (axis,) = by[:1] or self.problem.axes
             return [
-                self._marked(variable, *pair, by[1:], (*path, (axis, label)))
-                for label, *pair in zip(axis.labels, entry, quantity, strict=True)
+                self._marked(variable, item, read, by[1:], (*path, (axis, label)))
+                for label, item, read in zip(axis.labels, entry, quantity, strict=True)
             ]
         if isinstance(quantity, TimeSeries) and isinstance(quantity.values, tuple):
             pieces = enumerate(zip(entry["values"], quantity.values, strict=True), 1)

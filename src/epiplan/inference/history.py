@@ -82,7 +82,7 @@ def as_it_ran(problem: Problem, model: Model, followed: Mapping[str, PastLevels]
 
 
 def _delayed(model: Model, start: ca.SX) -> Model:
-    """Time stands still before `start`, and runs slowly in the interval that holds it.
+    """Return a model whose time stands still before `start`, and runs slowly in that interval.
 
     So samples with different starts share one mesh, and depend smoothly on their start.
     """

@@ -21,19 +21,28 @@ from epiplan.inference.sampling.proposals import Mixture
 from epiplan.inference.sampling.transforms import Transform
 from epiplan.simulation.faults import hazards
 
-STARTS = 32
-_SCREENED, _MOST_ITERATIONS = 1024, 200
+# The modes only give the best fit and seed the sampler, so these numbers cannot bias its draws.
+STARTS = 32  # four blocks of the engine's eight lanes
+_SCREENED = 1024  # points of the prior, from which the starts are chosen
+_MOST_ITERATIONS = 200
 _DAMPINGS = np.array([1e-3, 0.1, 1, 30])  # tried at once, as multiples of the last one
-_PROFILE_SCORES = np.array([-2.3, -1.7, -1.2, -0.8, -0.4, 0, 0.4, 0.8, 1.2, 1.7, 2.3])
-_MOST_PROFILES, _PROFILE_ITERATIONS = 6, 40
-_MOST_MODES, _DISTINCT = 8, 4.0  # the squared Mahalanobis distance that tells two modes apart
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-12, 1e10
+_FIRST_DAMPING = 1e-2
+_LEAST_DAMPING = 1e-12  # keeps the system solvable
+_MOST_DAMPING = 1e10  # beyond which a step is lost in rounding
 _LEAST_GAIN = 1e-9  # in log density
-# After so many steps, a start is dropped if this many more like its last would leave it this far
-# below the best.
-_PATIENCE, _HORIZON, _HOPELESS = 20, 300, 50.0
-_STEP, _INSIDE = 1e-4, 1e-9  # in prior spreads: of a difference, and from a bound
-_NEGLIGIBLE = 12.0  # in log density below the best
+_PROFILE_SCORES = np.array([-2.3, -1.7, -1.2, -0.8, -0.4, 0, 0.4, 0.8, 1.2, 1.7, 2.3])  # 1% to 99%
+_MOST_PROFILES = 6
+_PROFILE_ITERATIONS = 40
+_MOST_MODES = 8
+_DISTINCT = (
+    4.0  # a squared Mahalanobis distance: two normals show two modes from 2 deviations apart
+)
+_NEGLIGIBLE = 12.0  # in log density below the best, which is a factor of 160,000
+_PATIENCE = 20  # steps, after which a start is dropped if
+_HORIZON = 300  # this many more like its last would still leave it
+_HOPELESS = 50.0  # this far below the best
+_STEP = 1e-4  # of a second difference, in prior spreads: the fourth root of the rounding error
+_INSIDE = 1e-9  # the distance kept from a bound, in prior spreads
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +56,17 @@ class Modes:
 
     @property
     def best(self) -> np.ndarray:
+        """The highest mode, shaped (unknowns, 1)."""
         return self.points[:, :1]
 
     def mixture(self) -> Mixture:
+        """Return a proposal with one component for each mode."""
         centres = self.transform.forward(self.points).T
         return Mixture(self.transform, np.ones(len(centres)), centres, self.covariances)
 
 
 def find_modes(posterior: Posterior, generator: np.random.Generator) -> Modes:
-    """Also fits the integrator's steps to the modes."""
+    """Find the posterior's modes from many starts, and fit the integrator's steps to them."""
     scores = generator.standard_normal((posterior.priors.size, _SCREENED))
     scores[:, 0] = 0
     points = posterior.priors.from_scores(scores)
@@ -76,6 +87,7 @@ def find_modes(posterior: Posterior, generator: np.random.Generator) -> Modes:
 
 
 def maximise(posterior: Posterior, starts: np.ndarray) -> Modes:
+    """Climb from `starts`, shaped (unknowns, starts), and return the distinct modes reached."""
     with np.errstate(all="ignore"):
         search = _LevenbergMarquardt(posterior)
         here = search.transform.forward(starts)
@@ -83,7 +95,7 @@ def maximise(posterior: Posterior, starts: np.ndarray) -> Modes:
 
 
 def profiles(posterior: Posterior, modes: Modes) -> Modes:
-    """The best points with one parameter held at a quantile of its prior, where they are good."""
+    """Return the good ones among the best points with one parameter held at a prior quantile."""
     with np.errstate(all="ignore"):
         search, size = _LevenbergMarquardt(posterior), posterior.priors.size
         scores = np.tile(_PROFILE_SCORES, (size, 1))
@@ -123,7 +135,7 @@ class _LevenbergMarquardt:
     def run(
         self, starts: np.ndarray, held: np.ndarray, iterations: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Where each start ends, and its log posterior. The coordinates `held` do not move."""
+        """Return where each start ends, and its log posterior. Coordinates `held` do not move."""
         here = starts.clip(self.low, self.high)
         levels, damping = self.log_posterior(here), np.full(here.shape[1], _FIRST_DAMPING)
         moving = np.arange(here.shape[1])
@@ -157,7 +169,7 @@ class _LevenbergMarquardt:
         return np.where(np.isfinite(log_posterior), log_posterior, -np.inf)
 
     def derivatives(self, here: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the curvature, in units of the priors' spread."""
+        """Return the gradient and the curvature, in units of the priors' spread."""
         gradient, matrix = self.posterior.scoring(self.transform.inverse(here))
         jacobian = (np.exp(self.transform.log_jacobian(here)) * self.scale).T
         gradient, matrix = gradient * jacobian, matrix * jacobian[:, None] * jacobian[..., None]
@@ -170,7 +182,7 @@ class _LevenbergMarquardt:
         return tuple(np.nan_to_num(x, posinf=0, neginf=0) for x in (gradient, matrix))
 
     def trials(self, here: np.ndarray, held: np.ndarray, dampings: np.ndarray) -> np.ndarray:
-        """Shaped (unknowns, dampings, starts)."""
+        """Return the point that each damping leads to, shaped (unknowns, dampings, starts)."""
         gradient, matrix = self.derivatives(here)
         free = ~np.where(gradient > 0, (here >= self.high).T, (here <= self.low).T) & ~held.T
         unit = free / np.sqrt(np.diagonal(matrix, axis1=1, axis2=2) + 1)

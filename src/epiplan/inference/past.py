@@ -183,7 +183,7 @@ def _spent(posterior: Posterior, start: float) -> set[str]:
     problem: Problem = posterior.problem
     over = [x.name for x in posterior.model.events if x.times.size and x.times.max() <= start]
     amounts = (move.amount for name in over for move in problem.events[name].moves)
-    sources, found = [*expressions_in(tuple(problem.compartments.values())), *amounts], set()
+    sources, found = [*expressions_in(tuple(problem.compartments.values())), *amounts], set[str]()
     for source in sources:
         for name in {node.name for node in source.names} - found:
             found.add(name)

@@ -1,15 +1,18 @@
-"""The second step of the calibration of Albi, Pareschi and Zanella (2021): a law's penalty.
+"""Calibrate a feedback law's penalty in two steps, as Albi, Pareschi and Zanella (2021) do.
 
-With the rates fixed, each window restarts the model from the data and finds the one penalty that
-fits it best, in the weighted relative L2 norm.
+The rates are fitted first, to the time before any law acts. Then each window restarts the model
+from the data and finds the one penalty that fits it best, in the weighted relative L2 norm.
 """
 
 from __future__ import annotations
 
+import time as clock
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, takewhile
+from pathlib import Path
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,10 +20,13 @@ import numpy as np
 from epiplan.engine import column
 from epiplan.engine.numeric import call
 from epiplan.errors import InputError
+from epiplan.expressions import Number
+from epiplan.inference.fitted import FILE, open_fitted
+from epiplan.inference.fitting import fit_problem, onset
 from epiplan.model import build_model
 from epiplan.observation.observations import Observations, select
 from epiplan.observation.observed import interpret, label_of
-from epiplan.outcomes.findings import Findings, Progress, silent
+from epiplan.outcomes.findings import Findings, Progress, Table, silent
 from epiplan.outcomes.fits import PenaltyFit
 from epiplan.outcomes.outcome import Outcome
 from epiplan.policies.feedback import Loop, Piece, derive_laws
@@ -29,7 +35,8 @@ from epiplan.simulation.simulator import resting_plan
 
 # Decades around the penalty that just takes the control to its bound.
 _DECADES = (-2.0, 4.0)
-_CANDIDATES, _ZOOMS = 25, 3
+_CANDIDATES = 25
+_ZOOMS = 3  # each narrows the grid twelvefold, which leaves steps of 0.03% in the penalty
 _TOLERANCE = 1e-7
 _UNDETERMINED = {
     "at-max": "the data need {control} at its max or beyond, so any lower penalty fits as well",
@@ -37,8 +44,79 @@ _UNDETERMINED = {
 }
 
 
+def fit_in_steps(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
+    """Return the findings, and the files of the fitted problem. Without [fit], the rates stand."""
+    controls = calibrated_controls(problem)
+    if not controls:
+        return fit_problem(problem, progress)
+    name = _penalty_name(problem, controls[0])
+    if problem.fit:
+        findings, files = _fit_rates(problem, progress)
+        fitted = open_fitted(files)
+        lines = files[FILE].splitlines(keepends=True)
+        comments = list(takewhile(lambda line: line.startswith(b"#"), lines))
+        header = b"".join(comments)
+    else:
+        seconds = dict.fromkeys(("build", "solve", "verify"), 0.0)
+        findings = Findings(outcome=Outcome(estimates={}, seconds=seconds))
+        fitted = problem.set({"data": None, f"feedback.{controls[0]}.calibrate": None})
+        header = b""
+    started = clock.perf_counter()
+    estimates = {key: entry.value for key, entry in (findings.outcome.estimates or {}).items()}
+    findings.add(fit_penalty(problem, estimates, progress))
+    solving = findings.outcome.seconds["solve"] + clock.perf_counter() - started
+    findings.add(Outcome(seconds={"solve": solving}))
+    assert findings.outcome.penalty is not None
+    findings.add(Outcome(penalty=replace(findings.outcome.penalty, parameter=name)))
+    changes = {f"feedback.{control}.penalty": name for control in controls}
+    series = {f"parameters.{name}": penalty_series(problem, findings.tables["penalty"])}
+    files = fitted.set(series | changes).export(Path(FILE).stem)
+    files[FILE] = header + f"# {name} is fitted in sliding windows.\n".encode() + files[FILE]
+    return findings, files
+
+
+def penalty_series(problem: Problem, table: Table) -> dict[str, Any]:
+    """Return the table `penalty` as a time series, whose last value lasts."""
+    return {
+        "times": [problem.time.to_date(time) or float(time) for time in table["time"]],
+        "values": [float(f"{value:.5g}") for value in table["penalty"]],
+        "hold": True,
+    }
+
+
+def _penalty_name(problem: Problem, control: str) -> str:
+    """Return the name of the parameter that becomes the series."""
+    penalty = problem.feedback[control].penalty
+    if isinstance(penalty.root, Number):
+        name = f"{control}_penalty"
+        while any(name in x for x in problem.sections.values() if hasattr(x, "keys")):
+            name += "_"
+        return name
+    if penalty.text.strip() not in build_model(problem).parameters:
+        raise penalty.error("a penalty to calibrate must be a number, or the name of a single one")
+    return penalty.text.strip()
+
+
+def _fit_rates(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
+    assert problem.fit is not None
+    if problem.fit.plan_from not in (None, "start"):
+        raise InputError(
+            f"{problem.place('fit', 'plan_from')}: with a calibrated penalty the fitted problem "
+            "runs from the start. Remove this key."
+        )
+    controls = build_model(problem).controls
+    first = min(onset(problem, x) for x in controls if x.name.variable in problem.feedback)
+    if problem.fit.during is None or problem.fit.during[1] > first:
+        raise InputError(
+            f"{problem.place('fit', 'during')}: the rates are fitted before any law acts, which "
+            f"is from {problem.time.label(first)}. End this window by then, or begin the law's "
+            "`during` later."
+        )
+    return fit_problem(problem.set({"fit.plan_from": "start"}), progress)
+
+
 def calibrated_controls(problem: Problem) -> list[str]:
-    """The controls whose shared penalty is to be fitted, the one that asks for it first."""
+    """Return the controls that share the penalty to fit, with the one that asks for it first."""
     asking = [spec for spec in problem.feedback.values() if spec.calibrate]
     if len(asking) > 1:
         raise InputError(
@@ -55,7 +133,10 @@ def calibrated_controls(problem: Problem) -> list[str]:
 def fit_penalty(
     problem: Problem, estimates: Mapping[str, float], progress: Progress = silent
 ) -> Findings:
-    """The table `penalty`. Inputs not among `estimates` take their scenario's value or mean."""
+    """Fit the penalty in each window, and return the table `penalty`.
+
+    Inputs that are not among `estimates` take their scenario's value, or their mean.
+    """
     fitting = _Windows(problem, estimates)
     windows, label = fitting.spec.calibrate, problem.time.label
     assert windows is not None
@@ -103,7 +184,7 @@ def fit_penalty(
 
 
 def _as_increments(series: Observations) -> Observations:
-    """Amounts since one origin as amounts since the row before, which a window can hold."""
+    """Turn amounts since one origin into amounts since the row before, which a window can hold."""
     if series.ends.size < 2 or series.begins[0] != series.begins[1]:
         return series
     begins = np.r_[series.begins[0], series.ends[:-1]]
@@ -187,7 +268,7 @@ class _Windows:
     def run(
         self, state: np.ndarray, times: np.ndarray, penalties: np.ndarray | None
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        """The states and the outputs at `times`, with a column for each penalty."""
+        """Return the states and the outputs at `times`, with a column for each penalty."""
         current = np.repeat(state, 1 if penalties is None else penalties.size, axis=1)
         if times[-1] - times[0] <= self.slack:
             return [current], np.empty(0)
@@ -208,7 +289,7 @@ class _Windows:
         return states, np.array(outputs)
 
     def restarted(self, state: np.ndarray, time: float) -> np.ndarray:
-        """The nearest state, in proportion, that shows the data and keeps the population."""
+        """Return the nearest state, in proportion, that shows the data and keeps the population."""
         piece = self.piece(time, time + 1e3 * self.slack, None)
         piece = replace(piece, acting=np.zeros_like(piece.acting))
         targets = {len(self.series): self.evaluate("outputs", piece, time, state)[-1, 0]}
@@ -229,7 +310,7 @@ class _Windows:
         return state
 
     def best(self, state: np.ndarray, times: np.ndarray) -> tuple[float, float, str]:
-        """The penalty, its misfit, and whether the data determine it."""
+        """Return the best penalty, its misfit, and whether the data determine it."""
         loop, rows = self.loop, [self.rows_of(series, times) for series in self.series]
         piece = self.piece(times[0], times[1], np.ones(1))
         own = np.isin(loop.owner, self.fitted) & (loop.weights * (loop.high - loop.low) > 0)[:, 0]
@@ -261,7 +342,7 @@ class _Windows:
         return _Rows(np.where(np.isnan(series.begins[kept]), -1, begins), ends, series.values[kept])
 
     def misfits(self, rows: list[_Rows], outputs: np.ndarray) -> np.ndarray:
-        """The weighted mean of the series' relative errors, for each penalty."""
+        """Return the weighted mean of the series' relative errors, for each penalty."""
         errors, weights = [np.zeros(outputs.shape[2])], [1e-300]
         for k, (series, seen) in enumerate(zip(self.series, rows, strict=True)):
             if size := np.linalg.norm(seen.values):

@@ -20,6 +20,8 @@ _FARTHEST_SCORE = 30.0
 
 
 class Priors:
+    """The joint prior of the parameters and the noise levels."""
+
     def __init__(
         self,
         marginals: Mapping[str, Distribution],
@@ -39,13 +41,14 @@ class Priors:
         self._from_score = {int(k): _from_score(self.laws[k]) for k in np.flatnonzero(~self.direct)}
 
     def from_scores(self, scores: np.ndarray) -> np.ndarray:
-        """Independent standard normal scores as points that follow the prior."""
+        """Turn independent standard normal scores into points that follow the prior."""
         points = scores.copy()
         for k in np.flatnonzero(self.direct):
             points[k] = self.laws[k].from_scores(scores[k])
         return points
 
     def values(self, points: np.ndarray) -> np.ndarray:
+        """Return the unknowns' own values at some points."""
         values = points.copy()
         values[self._joint] = self._mixing @ points[self._joint]
         for k, convert in self._from_score.items():
@@ -53,7 +56,7 @@ class Priors:
         return values
 
     def interpolated(self, scores: np.ndarray) -> np.ndarray:
-        """`values(from_scores(scores))` from a table, for a filter that asks at every step."""
+        """Look up `values(from_scores(scores))` in a table, since a filter asks at every step."""
         scores = scores.copy()
         scores[self._joint] = self._mixing @ scores[self._joint]
         for k, (law, table) in enumerate(zip(self.laws, self._tables, strict=True)):
@@ -68,7 +71,7 @@ class Priors:
         return [self._from_score.get(k, x.from_scores)(_TABULATED) for k, x in enumerate(self.laws)]
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
-        """The derivatives of the values by the points, shaped (values, points, samples)."""
+        """Return the derivatives of the values by the points, shaped (values, points, samples)."""
         slopes = np.repeat(np.eye(self.size)[..., None], points.shape[1], axis=2)
         for k in self._from_score:
             step = np.zeros((self.size, 1))
@@ -77,7 +80,7 @@ class Priors:
         return slopes
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:
-        """Each unknown's own, up to a constant."""
+        """Return each unknown's log prior density, up to a constant."""
         densities = -0.5 * points**2
         for k in np.flatnonzero(self.direct):
             densities[k] = self.laws[k].logpdf(points[k])
@@ -103,7 +106,7 @@ def _from_score(law: Distribution) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _mixing(draws: np.ndarray) -> np.ndarray:
-    """The factor of a Gaussian copula."""
+    """Return the Cholesky factor of the draws' Gaussian copula."""
     ranks = draws.argsort(axis=1).argsort(axis=1)
     scores = special.ndtri((ranks + 0.5) / draws.shape[1])
     correlation = np.atleast_2d(np.corrcoef(scores))

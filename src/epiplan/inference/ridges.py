@@ -10,13 +10,16 @@ import numpy as np
 
 # A combination's spread, as a share of what independent parameters would give it. One with
 # fitted weights is always tighter than a plain sum or product, and harder to read.
-_TIGHT_IF_PLAIN, _TIGHT = 0.35, 0.2
+_TIGHT_IF_PLAIN = 0.35  # for two parameters, a correlation of 0.88
+_TIGHT = 0.2  # and of 0.96
 _MOST_FOR_TRIPLES = 16
 _WIDE = 0.15  # a parameter whose spread is above this share of its mean is loose by itself
 
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
+    """A weighted sum of some parameters, or a product of their powers, that the data fix."""
+
     rows: tuple[int, ...]
     weights: np.ndarray
     is_product: bool
@@ -30,24 +33,30 @@ class Ridge:
         return self.tightness / (_TIGHT_IF_PLAIN if len(self.rows) == 2 else 1.2 * _TIGHT)
 
     def values(self, draws: np.ndarray) -> np.ndarray:
+        """Return the combination in each draw, from draws shaped (parameters, draws)."""
         parts = draws[list(self.rows)]
         return np.exp(self.weights @ np.log(parts)) if self.is_product else self.weights @ parts
 
     def text(self, names: Sequence[str]) -> str:
+        """Return the combination as a formula, such as `beta / gamma`."""
         text = ""
         for weight, row in sorted(
             zip(self.weights, self.rows, strict=True), key=lambda x: x[0] < 0
         ):
             name, size = names[row], abs(weight)
             if self.is_product:
-                text += (" * " if weight > 0 else " / ") + name + (f"^{size:g}" * bool(size != 1))
+                text += (
+                    (" * " if weight > 0 else " / ") + name + (f"^{size:g}" if size != 1 else "")
+                )
             else:
-                text += (" + " if weight > 0 else " - ") + (f"{size:g} * " * bool(size != 1)) + name
+                text += (" + " if weight > 0 else " - ") + (
+                    name if size == 1 else f"{size:g} * {name}"
+                )
         return text[3:]
 
 
 def find_ridges(draws: np.ndarray, prior_bound: np.ndarray) -> list[Ridge]:
-    """Each is the simplest tight combination for some parameter that is loose by itself.
+    """Return the simplest tight combination for each parameter that is loose by itself.
 
     That is one which varies widely or, in a pair, is `prior_bound`: held by its prior.
     """

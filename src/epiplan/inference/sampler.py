@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.inference.estimates import estimates
-from epiplan.inference.fit import Draws, Fit
+from epiplan.inference.fit import Fit, PathDraws
 from epiplan.inference.mode import STARTS, Modes, find_modes, maximise, profiles
 from epiplan.inference.posterior import Posterior, influential
 from epiplan.inference.predictive import PredictiveCheck, compare
@@ -24,7 +24,7 @@ from epiplan.inference.sampling.metropolis import (
     CHAINS,
     GOOD_RHAT,
     Sample,
-    Stop,
+    Stopped,
     adaptive_metropolis,
 )
 from epiplan.inference.sampling.smc import tempered_smc
@@ -73,7 +73,7 @@ class SampledFit(Fit):
         sample = self.sample
         return Sampling(
             method="tempering, then adaptive Metropolis chains",
-            converged=sample.stopped is Stop.CONVERGED,
+            converged=sample.stopped is Stopped.CONVERGED,
             stopped=sample.stopped.value,
             draws=sample.points.shape[1],
             chains=CHAINS,
@@ -84,7 +84,7 @@ class SampledFit(Fit):
             starts=STARTS,
         )
 
-    def along(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> Draws:
+    def along(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> PathDraws:
         grid = np.union1d(self.model.grid[0], times)
         model = replace(self.model, grid=grid if grid.size > 1 else self.model.grid[:2])
         simulate = Simulator(model, expressions, resting_plan(model), self.inputs)
@@ -94,7 +94,7 @@ class SampledFit(Fit):
         if len(kept) < len(names):
             kept.update(influential(lambda x: simulate(x)[rows], names, self.inputs[:, :8]))
         inputs = {name: x for name, x in zip(names, self.inputs, strict=True) if name in kept}
-        return Draws(values, inputs, self.sampling.ess)
+        return PathDraws(values, inputs, self.sampling.ess)
 
     def findings(self) -> Findings:
         model, mesh, outputs = self.model, self.posterior.predictor.mesh, self.posterior.outputs
@@ -121,7 +121,7 @@ class SampledFit(Fit):
 
     def _faults(self) -> list[str]:
         sample, error, faults = self.sample, self.posterior.predictor.mesh.error, []
-        if sample.stopped is not Stop.CONVERGED:
+        if sample.stopped is not Stopped.CONVERGED:
             faults.append(
                 f"The sampler reached {sample.stopped.limit} before it converged: R-hat is "
                 f"{sample.rhat.max():.3f} for {self.posterior.priors.names[sample.rhat.argmax()]} "
@@ -162,7 +162,7 @@ def sampled_fit(
         # The draws may lead to a higher mode, or to where the steps were too long.
         is_stale = posterior.predictor.adapt(posterior.inputs(sample.points), slack=_ROUGH)
         modes = maximise(posterior, np.hstack([modes.points, sample.points[:, -16:]]))
-        if not is_stale or sample.stopped is not Stop.CONVERGED:
+        if not is_stale or sample.stopped is not Stopped.CONVERGED:
             break
     return SampledFit(posterior, ahead, generator, modes, sample)
 

@@ -21,19 +21,19 @@ _WALKS = 10_000
 
 
 def weighted_interval_score(quantiles: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """`quantiles` has LEVELS along its last axis."""
+    """Return the score of each forecast. `quantiles` has LEVELS along its last axis."""
     error = np.asarray(observed)[..., None] - quantiles
     return 2 * np.maximum(LEVELS * error, (LEVELS - 1) * error).mean(axis=-1)
 
 
 def covers(quantiles: np.ndarray, observed: np.ndarray, share: float) -> np.ndarray:
-    """Whether the central interval of this share holds what was observed, its ends included."""
+    """Return whether the central interval of this share, with its ends, holds what was observed."""
     low, high = (np.abs(LEVELS - (1 + sign * share) / 2).argmin() for sign in (-1, 1))
     return (quantiles[..., low] <= observed) & (observed <= quantiles[..., high])
 
 
 def no_change(last: float, changes: np.ndarray, horizons: int) -> np.ndarray:
-    """The baseline's quantiles, shaped (horizons, LEVELS)."""
+    """Return the baseline's quantiles, shaped (horizons, LEVELS)."""
     steps = np.random.default_rng(0).choice(changes if changes.size else [0.0], (horizons, _WALKS))
     signs = np.random.default_rng(1).choice([-1, 1], steps.shape)
     walks = np.cumsum(steps * signs, axis=0)

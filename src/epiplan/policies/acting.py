@@ -69,11 +69,11 @@ class Policy:
         }
 
     def advise(self, reports: Any, at: Any = None, **keys: Any) -> Advice:
-        """The levels to hold now, and the next report that would change them.
+        """Return the levels to hold now, and the next report that would change them.
 
-        `reports` is a file or a DataFrame, with `time` or `date` and a column for each signal.
-        `at` is today, by default the start of the first period after the last report is known.
-        `keys` say how to read the table, as in [data]: `where={"region": "North"}`.
+        `reports` is a file or a DataFrame, with `time` or `date` and a column for each signal. `at`
+        is today, by default the start of the first period after the last report is known. `keys`
+        say how to read the table, as in [data]: `where={"region": "North"}`.
         """
         controller, span = self._controller, self._problem.time
         signals = [signal for signal in controller.signals if signal.name in self.signals]
@@ -103,7 +103,7 @@ class Policy:
         return time
 
     def _series(self, reports: Mapping[str, ArrayLike]) -> dict[int, np.ndarray]:
-        """By the signal's place."""
+        """Return the checked reports, by each signal's place in the policy."""
         names = [str(signal.name) for signal in self._controller.signals]
         if not isinstance(reports, Mapping):
             raise InputError('reports: give each signal by name, as in {"admitted": [3, 12]}.')

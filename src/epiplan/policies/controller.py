@@ -39,7 +39,9 @@ class Steered:
 
 
 @dataclass(frozen=True)
-class Stop:
+class Pause:
+    """A time at which a simulation pauses for the policy."""
+
     time: float
     reporting: tuple[int, ...]  # the signals whose period ends, or whose first begins
     acting: tuple[int, ...]  # the rules that set a level
@@ -63,14 +65,17 @@ class Controller:
 
     @property
     def steered(self) -> list[int]:
+        """The places of the steered controls among the model's."""
         return [x.place for x in self.controls]
 
     @property
     def watched(self) -> list[ca.SX]:
+        """The expressions from which the signals' reports are made."""
         return [signal.watched for signal in self.signals]
 
     @property
     def stops(self) -> np.ndarray:
+        """The times in the timetable."""
         return np.array([stop.time for stop in self.timetable])
 
     def begin(self, samples: np.ndarray) -> Run:
@@ -92,10 +97,11 @@ class Controller:
 
     @cached_property
     def instant(self) -> float:
+        """The length of time within which two times are one."""
         return SAME_TIME * (max(x.until for x in self.controls) - self.start)
 
     @cached_property
-    def timetable(self) -> tuple[Stop, ...]:
+    def timetable(self) -> tuple[Pause, ...]:
         """Each time at which a signal is read, a rule acts or a window closes."""
         last = max(x.times[-1] for x in self.controls)
         ends = [np.append(self.start, signal.ends(last)) for signal in self.signals]
@@ -108,7 +114,9 @@ class Controller:
             return tuple(k for k, x in enumerate(lists) if (abs(x - time) <= self.instant).any())
 
         return tuple(
-            Stop(t, among(ends, t), among(acts, t), tuple(self.period(x, t) for x in self.controls))
+            Pause(
+                t, among(ends, t), among(acts, t), tuple(self.period(x, t) for x in self.controls)
+            )
             for t in times.tolist()
         )
 
@@ -175,7 +183,7 @@ class History:
         past = past[: max(len(past) + place + 1, 1)]
         return np.full(self.count, sum(past) if series is Series.TOTALS else past[-1], float)
 
-    def act(self, stop: Stop) -> np.ndarray:
+    def act(self, stop: Pause) -> np.ndarray:
         """Return the levels from this stop on, shaped (rules, epidemics)."""
         for index in stop.acting:
             self._set(index, stop.time)

@@ -11,6 +11,8 @@ import numpy as np
 
 
 class Series(IntEnum):
+    """The kinds of record that a rule can read."""
+
     REPORTS = auto()  # of a signal
     TOTALS = auto()  # the running sum of those
     LEVELS = auto()  # that a rule has set
@@ -30,9 +32,15 @@ Decide = Callable[[float, list[np.ndarray]], np.ndarray]
 
 
 class Rule(Protocol):
+    """What sets one control from the reports and the levels so far."""
+
     @property
-    def reads(self) -> tuple[Read, ...]: ...
+    def reads(self) -> tuple[Read, ...]:
+        """The entries that it needs, in the order in which it is given their values."""
 
     def begin(self, numbers: np.ndarray, count: int) -> Decide:
-        """For `count` epidemics. The rule finds its own among the policy's `numbers`, which are
-        shaped (numbers, 1), or (numbers, count) to try many rules side by side."""
+        """Return the function that decides for `count` epidemics.
+
+        The rule finds its own among the policy's `numbers`, which are shaped (numbers, 1), or
+        (numbers, count) to try many rules side by side.
+        """

@@ -41,7 +41,7 @@ def _split(chains: np.ndarray) -> np.ndarray:
 
 
 def _variances(chains: np.ndarray) -> tuple[float, float]:
-    """Within the chains, and in all."""
+    """Return the variance within the chains, and the estimate of the whole variance."""
     within = chains.var(axis=0, ddof=1).mean()
     return within, within * (1 - 1 / len(chains)) + chains.mean(axis=0).var(ddof=1)
 

@@ -18,7 +18,8 @@ import numpy as np
 from epiplan.inference.sampling.proposals import Mixture
 from epiplan.inference.sampling.target import Target, kish_size, resample
 
-_DRAWS_PER_UNKNOWN, _MOST_DRAWS = 800, 8192
+_DRAWS_PER_UNKNOWN = 800
+_MOST_DRAWS = 8192
 _LEAST_EFFECTIVE_PER_UNKNOWN = 20
 
 
@@ -28,7 +29,7 @@ def adaptive_importance_sampling(
     inverse_temperatures: Sequence[float],
     generator: np.random.Generator,
 ) -> tuple[np.ndarray | None, Mixture | None]:
-    """Points at the last inverse temperature, and the mixture that best covers the first.
+    """Return points at the last inverse temperature, and the best mixture for the first.
 
     `pool` roughly covers the first. There are no points if the weights degenerate.
     """

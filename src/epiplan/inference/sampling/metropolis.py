@@ -21,16 +21,19 @@ from epiplan.inference.sampling.target import Particles, Target
 from epiplan.outcomes.findings import Progress, silent
 
 CHAINS = 40
-GOOD_RHAT = 1.01
-_POOR_RHAT, _RETUNINGS = 1.03, 3  # above it, the chains have seen more than the proposals did
-_FIRST_STEPS, _MOST_STEPS = 500, 32_000
+GOOD_RHAT = 1.01  # as Vehtari et al. advise (see diagnostics.py)
+_RETUNINGS = 3
+_POOR_RHAT = 1.03  # above it, the chains have seen more than the proposals did
+_FIRST_STEPS = 500
+_MOST_STEPS = 32_000  # six doublings
 _MOST_WORK = 6e11  # arithmetic operations: a minute or two
 _DIAGNOSED_STEPS = 4000  # longer chains are thinned for R-hat
-_PILOTS_PER_UNKNOWN, _PILOTS = 64, (256, 2048)
+_PILOTS_PER_UNKNOWN = 64
+_PILOTS = (256, 2048)  # the fewest and the most
 _EVEN_SHARE = 0.25  # of the turns: a poor proposal on average may be the only way out of a tail
 
 
-class Stop(StrEnum):
+class Stopped(StrEnum):
     """Why a sampler or a filter stopped."""
 
     CONVERGED = "converged"
@@ -40,23 +43,25 @@ class Stop(StrEnum):
     @property
     def limit(self) -> str:
         """The limit that was reached, in words."""
-        return "solver.time_limit" if self is Stop.TIME_LIMIT else "its budget"
+        return "solver.time_limit" if self is Stopped.TIME_LIMIT else "its budget"
 
     @property
     def advice(self) -> str:
         """What a user can do about that limit."""
-        first = "Raise that limit, narrow" if self is Stop.TIME_LIMIT else "Narrow"
+        first = "Raise that limit, narrow" if self is Stopped.TIME_LIMIT else "Narrow"
         return f"{first} the priors, or estimate fewer parameters."
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """Draws from a posterior, shaped (unknowns, draws), with each unknown's diagnostics."""
+
     points: np.ndarray
     rhat: np.ndarray
     ess: np.ndarray  # of `points`, not of the longer chains that they were thinned from
     steps: int
     evaluations: int
-    stopped: Stop
+    stopped: Stopped
 
 
 def adaptive_metropolis(
@@ -69,7 +74,10 @@ def adaptive_metropolis(
     deadline: float = np.inf,
     progress: Progress = silent,
 ) -> Sample:
-    """`pool` roughly follows the target. `extra` proposals compete with those shaped by it."""
+    """Run chains until they converge or reach a limit, and return `draws` of their points.
+
+    `pool` roughly follows the target. `extra` proposals compete with those shaped by it.
+    """
 
     def some(points: np.ndarray, count: int) -> np.ndarray:
         return generator.permutation(points.shape[1])[:count]
@@ -98,7 +106,7 @@ def adaptive_metropolis(
         rhats = np.array([rhat(x[:: 1 + len(trail) // _DIAGNOSED_STEPS]) for x in visited])
         sizes = np.array([effective_size(x) for x in kept]).clip(max=draws)
         if rhats.max() < GOOD_RHAT and sizes.min() >= draws / 2:
-            stopped = Stop.CONVERGED
+            stopped = Stopped.CONVERGED
         if stopped:
             points = kept.reshape(target.size, -1)[:, -draws:]
             return Sample(points, rhats, sizes, len(trail), target.evaluations, stopped)
@@ -113,10 +121,10 @@ def adaptive_metropolis(
         steps *= 2
 
 
-def _limit(steps: int, work: float, deadline: float) -> Stop | None:
+def _limit(steps: int, work: float, deadline: float) -> Stopped | None:
     if time.perf_counter() > deadline:
-        return Stop.TIME_LIMIT
-    return Stop.BUDGET if work > _MOST_WORK or steps >= _MOST_STEPS else None
+        return Stopped.TIME_LIMIT
+    return Stopped.BUDGET if work > _MOST_WORK or steps >= _MOST_STEPS else None
 
 
 def _tune(
@@ -126,7 +134,7 @@ def _tune(
     extra: Sequence[Proposal],
     generator: np.random.Generator,
 ) -> tuple[Particles, np.ndarray, list[Proposal], np.ndarray]:
-    """The pilots moved on, a fresh pool, proposals shaped by `pool`, and their shares of turns."""
+    """Return the pilots moved on, a fresh pool, new proposals and their shares of the turns."""
     proposals = list(extra)
     for transform in target.transforms:
         whole, pieces = Mixture.fitted(transform, pool, 1), Mixture.fitted(transform, pool)

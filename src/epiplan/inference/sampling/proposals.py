@@ -15,12 +15,15 @@ from epiplan.inference.sampling.transforms import TINY, Transform
 _STRAYS = 12  # points too few to deserve a component
 _FREEDOM = 7.0  # of the t distributions, whose tails must outlast the posterior's
 _OPTIMAL_STEP = 2.38  # of a random walk, in standard deviations over the root of the dimension
-_EM_ROUNDS, _MOST_COMPONENTS = 8, 32
+_EM_ROUNDS = 8
+_MOST_COMPONENTS = 32
 _LEAST_VARIANCE = 1e-14  # of a component along any axis, relative to its own size
 _FLATTENING = 0.6  # a power of the weights: a chain sticks where the proposal is too thin
 
 
 class Proposal(Protocol):
+    """A function from points to proposed points, and the log of the Hastings correction."""
+
     def __call__(
         self, points: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]: ...
@@ -70,7 +73,7 @@ class Mixture:
     def fitted(
         cls, transform: Transform, points: np.ndarray, components: int | None = None
     ) -> Mixture:
-        """By a few rounds of expectation-maximisation, from centres spread far apart."""
+        """Fit a mixture by expectation-maximisation, from centres that are spread far apart."""
         pool = transform.forward(points)
         size, count = pool.shape
         if components is None:  # as many as have enough points for a covariance
@@ -101,7 +104,7 @@ class Mixture:
         return self.transform.inverse(there), densities[:count] - densities[count:]
 
     def sample(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Points, and their log density up to a constant."""
+        """Return `count` points, and their log density up to a constant."""
         there = self._sample(count, generator)
         return self.transform.inverse(there), self._log_density(there)
 
@@ -120,7 +123,7 @@ class Mixture:
     def nearby(
         self, points: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A step shaped like a component that the point belongs to, so it follows a curve."""
+        """Propose a step shaped like a component that the point is in, so it follows a curve."""
         (size, count), here = points.shape, self.transform.forward(points)
         before = self._memberships(here)
         chosen = (before + generator.gumbel(size=before.shape)).argmax(axis=0)
@@ -132,7 +135,7 @@ class Mixture:
         return self.transform.inverse(there), odds + log_jacobian.sum(axis=0)
 
     def _parts(self, coordinates: np.ndarray) -> np.ndarray:
-        """The log density of each component, with its weight."""
+        """Return the log density of each component, with its weight."""
         size = len(coordinates)
         freedom = _FREEDOM + size
         return self.log_normalisers - (freedom + size) / 2 * np.log1p(
@@ -148,7 +151,7 @@ class Mixture:
 
 
 def _clusters(points: np.ndarray, count: int) -> np.ndarray:
-    """Each point's nearest centre. Each new centre is the point farthest from the earlier ones."""
+    """Return each point's nearest centre. Each new centre is far from the earlier ones."""
     nearest, distances = np.zeros(points.shape[1], int), np.full(points.shape[1], np.inf)
     centre = (points**2).sum(axis=0).argmin()
     for label in range(count):

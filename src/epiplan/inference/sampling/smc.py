@@ -19,7 +19,8 @@ from epiplan.inference.sampling.target import Particles, Target, kish_size, resa
 _MOST_STAGES = 150
 _EFFECTIVE_SHARE = 0.5
 _ACCEPTANCE = 0.25  # near the optimum for a random walk in many dimensions
-_LEAST_LOG_INCREMENT, _BISECTIONS = -300.0, 16
+_LEAST_LOG_INCREMENT = -300.0
+_BISECTIONS = 16  # which find the increment to 0.5%
 
 
 def tempered_smc(
@@ -31,7 +32,7 @@ def tempered_smc(
     extra: Sequence[Proposal] = (),
     deadline: float = np.inf,
 ) -> Particles:
-    """`count` particles at the second inverse temperature of `span`, from some at the first.
+    """Carry particles from the first inverse temperature of `span` to the second.
 
     Each stage ends with one step of each `extra` proposal.
     """
@@ -59,7 +60,7 @@ def tempered_smc(
 def gentle_increment(
     log_likelihoods: np.ndarray, most: float, share: float = _EFFECTIVE_SHARE
 ) -> float:
-    """The largest rise in inverse temperature that leaves this share of the particles effective."""
+    """Return the largest rise in inverse temperature that leaves `share` effective."""
     finite = log_likelihoods[np.isfinite(log_likelihoods)]
 
     def is_gentle(increment: float) -> bool:

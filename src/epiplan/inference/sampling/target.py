@@ -23,11 +23,14 @@ from epiplan.inference.sampling.transforms import Transform
 
 @dataclass(frozen=True, eq=False)
 class Particles:
+    """Points, each with its log prior and its log likelihood."""
+
     points: np.ndarray
     log_priors: np.ndarray
     log_likelihoods: np.ndarray
 
     def take(self, chosen: np.ndarray) -> Particles:
+        """Return the particles at these indices."""
         return Particles(
             self.points[:, chosen], self.log_priors[chosen], self.log_likelihoods[chosen]
         )
@@ -35,6 +38,8 @@ class Particles:
 
 @dataclass(eq=False)
 class Target:
+    """A prior and a likelihood, with a count of the likelihood's evaluations."""
+
     log_prior: Callable[[np.ndarray], np.ndarray]
     log_likelihood: Callable[[np.ndarray], np.ndarray]
     low: np.ndarray  # the prior's support
@@ -46,6 +51,7 @@ class Target:
 
     @property
     def size(self) -> int:
+        """The number of unknowns."""
         return self.low.size
 
     @property
@@ -54,6 +60,7 @@ class Target:
         return [Transform.of(kind, self.low, self.high) for kind in ("plain", "log", "free")]
 
     def evaluate(self, points: np.ndarray) -> Particles:
+        """Return the points with their log priors and log likelihoods."""
         log_priors = self.log_prior(points)
         possible = np.isfinite(log_priors)
         log_likelihoods = np.full(log_priors.size, -np.inf)
@@ -69,7 +76,7 @@ class Target:
         generator: np.random.Generator,
         inverse_temperature: float = 1.0,
     ) -> tuple[Particles, float]:
-        """One Metropolis-Hastings step for each particle, and the share accepted."""
+        """Take one Metropolis-Hastings step, and return the particles and the share accepted."""
         points, log_correction = proposal(old.points, generator)
         new = self.evaluate(points)
         gain = inverse_temperature * (new.log_likelihoods - old.log_likelihoods)
@@ -83,11 +90,11 @@ class Target:
 
 
 def resample(weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-    """Indices in proportion to `weights`, by systematic resampling."""
+    """Return indices in proportion to `weights`, by systematic resampling."""
     totals = weights.cumsum()
     return np.searchsorted(totals, (np.arange(count) + generator.random()) / count * totals[-1])
 
 
 def kish_size(weights: np.ndarray) -> float:
-    """The effective sample size of weighted points."""
+    """Return the effective sample size of weighted points."""
     return float(np.nan_to_num(weights.sum() ** 2 / (weights @ weights)))

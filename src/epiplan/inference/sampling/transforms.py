@@ -12,7 +12,8 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-TINY, _LARGEST_LOG = 1e-300, 700  # keep logarithms and exponentials finite
+TINY = 1e-300  # keeps a logarithm finite
+_LARGEST_LOG = 700  # keeps an exponential finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,7 @@ class Transform:
         return cls(low[:, None], high[:, None], np.flatnonzero(logged), np.flatnonzero(odds))
 
     def forward(self, points: np.ndarray) -> np.ndarray:
+        """Return the coordinates of some points."""
         found, odds = points.copy(), self.odds
         found[self.logged] = np.log((points[self.logged] - self.low[self.logged]).clip(TINY))
         share = (points[odds] - self.low[odds]) / (self.high[odds] - self.low[odds])
@@ -47,6 +49,7 @@ class Transform:
         return found
 
     def inverse(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the points that have these coordinates."""
         found, odds = coordinates.copy(), self.odds
         found[self.logged] = self.low[self.logged] + np.exp(
             coordinates[self.logged].clip(max=_LARGEST_LOG)
@@ -57,7 +60,7 @@ class Transform:
         return found
 
     def log_jacobian(self, coordinates: np.ndarray) -> np.ndarray:
-        """The logarithm of each point's derivative by its coordinate, up to a constant."""
+        """Return the log of each point's derivative by its coordinate, up to a constant."""
         found = np.zeros(coordinates.shape)
         found[self.logged] = coordinates[self.logged]
         if self.odds.size:

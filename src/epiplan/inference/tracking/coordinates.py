@@ -20,6 +20,8 @@ _TINY = np.finfo(float).tiny
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
+    """A map from particles to coordinates that suit one cloud, and back."""
+
     positive: np.ndarray  # rows
     logged: np.ndarray
     floors: np.ndarray
@@ -29,7 +31,7 @@ class Coordinates:
     def of(
         cls, particles: np.ndarray, amounts: slice, pools: Sequence[np.ndarray], unit: float = 0.0
     ) -> Coordinates:
-        """`unit` is the least amount above 0, if there is one, as with whole people."""
+        """Choose coordinates for a cloud. `unit` is the least amount above 0, as for people."""
         is_positive = np.zeros(len(particles), bool)
         is_positive[amounts] = particles[amounts].min(axis=1) >= 0
         positive = np.flatnonzero(is_positive)
@@ -43,12 +45,13 @@ class Coordinates:
         return cls(positive, positive[suits], floors[suits], kept)
 
     def forward(self, particles: np.ndarray) -> np.ndarray:
+        """Return the particles' coordinates, followed by the total of each pool."""
         found = np.vstack([particles, *(particles[pool].sum(axis=0) for pool in self.pools)])
         found[self.logged] = np.log(np.maximum(particles[self.logged], 0) + self.floors)
         return found
 
     def inverse(self, coordinates: np.ndarray) -> np.ndarray:
-        """Overwrites `coordinates`."""
+        """Return the particles that have these coordinates, which it overwrites."""
         particles, totals = np.split(coordinates, [len(coordinates) - len(self.pools)])
         particles[self.logged] = np.exp(particles[self.logged]) - self.floors
         particles[self.positive] = np.maximum(particles[self.positive], 0)

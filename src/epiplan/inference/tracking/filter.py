@@ -2,7 +2,7 @@
 
 A particle x holds the state and the fixed unknowns. It moves by the model, which need only be
 simulated. At a time with data it is weighed by their likelihood L, resampled, and moved a little to
-part the copies (`update.py`, or `bootstrap.py` for whole people).
+part the copies (see `update.py`).
 
 Where L would leave few effective particles, the filter would collapse. L is then applied in parts,
 L^a L^b ..., with a move after each (progressive correction: Musso, Oudjane and Le Gland, "Improving
@@ -27,9 +27,8 @@ import numpy as np
 
 from epiplan.inference.sampling.smc import gentle_increment
 from epiplan.inference.sampling.target import kish_size, resample
-from epiplan.inference.tracking.bootstrap import resampled
 from epiplan.inference.tracking.coordinates import Coordinates
-from epiplan.inference.tracking.update import standardised, updated
+from epiplan.inference.tracking.update import resampled, standardised, updated
 
 _EFFECTIVE_SHARE = 0.4  # of the particles, that each part of a likelihood must leave
 # The blur h^2, over the root of the share of particles that were lost: for the rows that set a
@@ -48,24 +47,29 @@ PARTICLES_PER_ROW = 55  # at least, so that chance correlations stay small
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
+    """The data at one time, as a likelihood of the particles."""
+
     # From particles: the log likelihood, and rows that say how widely the model scatters there.
     judge: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     focus: np.ndarray  # the rows of a particle that the likelihood reads
 
 
 class StateSpace(Protocol):
+    """What the filter needs of a model."""
+
     # If the state is in whole numbers: the rows of the fixed unknowns, which alone may be moved.
     movable: slice | None = None
 
     def advance(
         self, step: int, particles: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
-        """From time `step` - 1 to time `step`, as a new array. NaN where the model broke down."""
+        """Return new particles, moved on to time `step`, with NaN where the model broke down."""
 
     def evidence(self, step: int) -> Evidence | None:
-        """That of the data at this time, if there are any."""
+        """Return the evidence of the data at this time, if there are any."""
 
-    def coordinates(self, particles: np.ndarray) -> Coordinates: ...
+    def coordinates(self, particles: np.ndarray) -> Coordinates:
+        """Return coordinates in which this cloud is nearly normal."""
 
 
 class Collapse(ArithmeticError):
@@ -88,6 +92,8 @@ class _Regression:
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
+    """What one pass through the data leaves, including what the smoother needs."""
+
     particles: np.ndarray  # at the last time
     parts: np.ndarray  # by time, in how many the likelihood was applied
     # By time, the farthest that the data moved a row's mean, in its forecast's standard deviations.
@@ -103,7 +109,7 @@ def particle_filter(
     paths: int = 0,
     on_step: Callable[[], None] = lambda: None,
 ) -> Filtered:
-    """From `particles` at time 0 to time `steps`, keeping what it takes to smooth `paths`."""
+    """Filter from time 0 to time `steps`, and keep what it takes to smooth `paths` paths."""
     parts, surprises, regressions = np.zeros(steps + 1, int), np.zeros(steps + 1), []
     for step in range(steps + 1):
         on_step()
@@ -130,7 +136,7 @@ def condition(
     generator: np.random.Generator,
     step: int,
 ) -> tuple[np.ndarray, int]:
-    """Equally weighted particles, in random order, and the parts that the likelihood took."""
+    """Apply the evidence. Return equally weighted particles, and the number of parts it took."""
     left, count = 1.0, particles.shape[1]
     for part in range(1, _MOST_PARTS + 1):
         logs, scatter = evidence.judge(particles)
@@ -156,7 +162,7 @@ def condition(
 
 
 def smooth(filtered: Filtered, last: np.ndarray) -> np.ndarray:
-    """Paths that end in the particles `last`, shaped (times, rows, paths)."""
+    """Return paths that end in the particles `last`, shaped (times, rows, paths)."""
     paths = [last]
     for link in reversed(filtered.regressions):
         paths.append(

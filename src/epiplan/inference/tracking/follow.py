@@ -33,7 +33,7 @@ import numpy as np
 from epiplan.engine import in_parallel, thread_count
 from epiplan.errors import Cancelled, InputError
 from epiplan.inference.sampling.diagnostics import features
-from epiplan.inference.sampling.metropolis import Stop
+from epiplan.inference.sampling.metropolis import Stopped
 from epiplan.inference.tracking.filter import (
     PARTICLES_PER_ROW,
     Collapse,
@@ -53,9 +53,10 @@ _ROUNDING = 1e-9  # a row whose values differ by less than this share of their s
 _SHARE = 0.2  # s: the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts in which t may be divided out
 _MOST_WORK = 6e9  # rows times particles times moves: about three minutes on two cores
-# A round brings the particles to so many times as many as seem needed, within these multiples.
-_MARGIN, _GROWTH = 2, (2, 5)
-_PATHS, _HELD_VALUES = (50, 500), 5_000_000  # that each filter smooths, and their size
+_MARGIN = 2  # times the particles that seem needed, since B is measured roughly
+_GROWTH = (2, 5)  # the least and the most by which a round multiplies the particles
+_PATHS = (50, 500)  # the fewest and the most that each filter smooths
+_HELD_VALUES = 5_000_000  # in each filter's paths: 40 MB
 
 # One filter's last particles, its paths, and its parts and surprises.
 _Run = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -102,7 +103,7 @@ class Followed:
     surprises: np.ndarray
     particles: int  # in each filter, with those that joined it
     evaluations: int
-    stopped: Stop
+    stopped: Stopped
     only_forecast: bool
 
 
@@ -145,11 +146,11 @@ def follow(
         affordable = _MOST_WORK / (parts[0].clip(1).sum() * space.rows) - evaluations
         wanted = count * (np.clip(_MARGIN * agreement.shortfall, *_GROWTH) - 1)
         if agreement.shortfall < 1:
-            stopped = Stop.CONVERGED
+            stopped = Stopped.CONVERGED
         elif time.perf_counter() > deadline:
-            stopped = Stop.TIME_LIMIT
+            stopped = Stopped.TIME_LIMIT
         elif affordable < FILTERS * count:
-            stopped = Stop.BUDGET
+            stopped = Stopped.BUDGET
         else:
             count = 100 * math.ceil(min(wanted, affordable / FILTERS) / 100)
             continue
@@ -197,7 +198,7 @@ def _side_by_side(
     generator: np.random.Generator,
     progress: Progress,
 ) -> list[_Run]:
-    """Each filter has its own random stream, so the threads do not change the result."""
+    """Run the filters in threads. Each has its own random stream, so threads change nothing."""
     streams, runs = generator.spawn(FILTERS), dict[int, _Run]()
     steps, abandoned = itertools.count(), threading.Event()
 

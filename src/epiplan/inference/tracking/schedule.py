@@ -25,6 +25,8 @@ _NEGLIGIBLE = 1e-3  # of a report: its longest delays are cut short, to spare sl
 
 @dataclass(frozen=True, eq=False)
 class Report:
+    """One row of a series, as weights on the filter's steps."""
+
     series: int
     row: int  # beyond the series' own, if it is still to come
     slot: int
@@ -34,10 +36,11 @@ class Report:
 
     @property
     def last(self) -> int:
+        """The step at which the report is complete."""
         return self.first + self.weights.size - 1
 
 
-class Schedule:
+class ReportSchedule:
     """The filter's times, and the reports that are open or due at each."""
 
     def __init__(self, posterior: Posterior, ahead: float) -> None:
@@ -74,21 +77,23 @@ class Schedule:
         self.slots = len(taken_until)
 
     def step_at(self, time: float) -> int:
+        """Return the first step at or after a time."""
         return int(np.searchsorted(self.times, time - self._slack))
 
     def accrue(self, step: int, sums: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
-        """Adds to `sums` this step's share, from each series' quantity before and after it."""
+        """Add to `sums` this step's share, from each series' quantity before and after it."""
         sums[[report.slot for report in self.due[step - 1]]] = 0
         for report in self._open[step]:
             amount = after[report.series] - report.of_rises * before[report.series]
             sums[report.slot] += report.weights[step - report.first] * amount
 
     def observed(self, step: int) -> Iterator[Report]:
+        """Return the reports that are complete at this step, and that the data hold."""
         series = self.posterior.series
         return (x for x in self.due[step] if x.row < series[x.series].values.size)
 
     def log_likelihood(self, step: int, sums: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """`values` are those of the posterior's unknowns."""
+        """Return each particle's log likelihood at this step, given its unknowns' `values`."""
         total = np.zeros(sums.shape[1])
         for report in self.observed(step):
             noise, parameter = self._noise(report, values)
@@ -96,18 +101,13 @@ class Schedule:
             total += noise.log_density(seen, sums[report.slot], parameter)
         return total
 
-    def sample(
-        self, report: Report, sums: np.ndarray, values: np.ndarray, generator: np.random.Generator
-    ) -> np.ndarray:
-        noise, parameter = self._noise(report, values)
-        return noise.sample(generator, sums[report.slot], parameter)
-
     def _noise(self, report: Report, values: np.ndarray) -> tuple[Noise, np.ndarray]:
         likelihood, level = list(self.posterior.levels(values))[report.series]
         assert isinstance(likelihood, Independent)
         return likelihood.noise, likelihood.parameter(level, report.row)
 
     def impossible(self, step: int) -> str:
+        """Return the message for a filter that collapsed at this step."""
         problem, series = self.posterior.problem, self.posterior.series
         when = problem.time.label(self.times[step])
         if not (reports := list(self.observed(step))):
@@ -133,7 +133,7 @@ def _rows(matrix: sparse.csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 def _weights(
     row: tuple[np.ndarray, np.ndarray], last: int, of_rises: bool
 ) -> tuple[int, np.ndarray, bool]:
-    """A report's first step and its weights, from the steps and the weights of the values."""
+    """Return a report's first step and its weights, from those of the quantity's values."""
     first = int(row[0].min(initial=last))
     weights = np.bincount(row[0] - first, row[1], last + 1 - first)
     if of_rises:  # summed by parts, so that no large totals cancel

@@ -20,7 +20,7 @@ from epiplan.inference.posterior import Posterior
 from epiplan.inference.priors import Priors
 from epiplan.inference.tracking.coordinates import Coordinates
 from epiplan.inference.tracking.filter import Evidence
-from epiplan.inference.tracking.schedule import Schedule
+from epiplan.inference.tracking.schedule import ReportSchedule
 from epiplan.inference.tracking.transition import Readout, Transition
 from epiplan.inference.tracking.update import unrelated_normals
 from epiplan.model import Model
@@ -35,7 +35,7 @@ class EpidemicSpace:
     def __init__(self, posterior: Posterior, ahead: float = 0) -> None:
         """The schedule also has the reports that are due within `ahead` of the last observation."""
         self.posterior, self.model = posterior, (model := posterior.model)
-        self.schedule = Schedule(posterior, ahead)
+        self.schedule = ReportSchedule(posterior, ahead)
         self.times, self.transition = self.schedule.times, Transition(model, self.schedule.times)
         self.others = _other_priors(posterior)
         self.names = (*posterior.priors.names, *self.others.names)
@@ -56,7 +56,7 @@ class EpidemicSpace:
         self._initial = Pointwise(model.input_symbols, model.constants, initial)
 
     def start(self, scores: np.ndarray) -> np.ndarray:
-        """Particles at the first time, from their fixed rows."""
+        """Return particles at the first time, from their fixed rows."""
         particles = np.zeros((self.rows, scores.shape[1]))
         particles[self.fixed] = scores
         inputs = self._fixed_inputs(particles)
@@ -70,6 +70,7 @@ class EpidemicSpace:
     def advance(
         self, step: int, particles: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
+        """Return new particles, moved on to time `step` with fresh random drift and events."""
         times, particles = self.times, particles.copy()
         inputs, correlation_times = self._inputs(max(step - 1, 0), particles)
         before = after = self._observed(times[max(step - 1, 0)], inputs, particles[self.states])
@@ -86,6 +87,7 @@ class EpidemicSpace:
         return particles
 
     def evidence(self, step: int) -> Evidence | None:
+        """Return the evidence of the reports that are complete at this step, if there are any."""
         slots = [self.sums.start + report.slot for report in self.schedule.observed(step)]
         if not slots:
             return None
@@ -106,6 +108,7 @@ class EpidemicSpace:
         return Evidence(judge, np.array([*noises, *slots]))
 
     def coordinates(self, particles: np.ndarray) -> Coordinates:
+        """Return coordinates that keep the states positive, and each pool's total."""
         return Coordinates.of(
             particles,
             slice(self.states.start, None),
@@ -114,11 +117,11 @@ class EpidemicSpace:
         )
 
     def values(self, particles: np.ndarray) -> np.ndarray:
-        """Those of the posterior's unknowns."""
+        """Return the values of the posterior's unknowns, shaped (unknowns, particles)."""
         return self.posterior.priors.interpolated(particles[: self.posterior.priors.size])
 
     def inputs(self, step: int, particles: np.ndarray) -> np.ndarray:
-        """All the model's inputs, with each drift's deviation as it is at this time."""
+        """Return all the model's inputs, with each drift's deviation as it is at this time."""
         return self._inputs(step, particles)[0]
 
     def _fixed_inputs(self, particles: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
@@ -140,7 +143,7 @@ class EpidemicSpace:
 
 
 def _other_priors(posterior: Posterior) -> Priors:
-    """Of the inputs that shape the state, though they are not among the posterior's unknowns."""
+    """Return the prior of the inputs that shape the state but are not among the unknowns."""
     model = posterior.model
     shaping = [x for state in model.states for x in (state.initial, state.rate)]
     shaping += [x for drift in model.drifts for x in (drift.level, drift.correlation_time)]
@@ -155,7 +158,7 @@ def _other_priors(posterior: Posterior) -> Priors:
 
 
 def _pools(model: Model) -> list[np.ndarray]:
-    """The sets of compartments that flows join. Those of [equations] are one set."""
+    """Return the sets of compartments that flows join. Those of [equations] are one set."""
     rows = {state.name: k for k, state in enumerate(model.states) if state.is_compartment}
     links = [(rows[x.source], rows[x.target]) for x in model.transfers if x.source and x.target]
     flowing = {end for x in model.transfers for end in (x.source, x.target)}

@@ -13,10 +13,10 @@ from epiplan.analysis.reproduction import effective_along
 from epiplan.engine import column, depends
 from epiplan.expressions import listed
 from epiplan.inference.estimates import estimates
-from epiplan.inference.fit import Draws, Fit
+from epiplan.inference.fit import Fit, PathDraws
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.predictive import PredictiveCheck, compare
-from epiplan.inference.sampling.metropolis import Sample, Stop
+from epiplan.inference.sampling.metropolis import Sample, Stopped
 from epiplan.inference.tracking.follow import (
     FILTERS,
     GOOD_RHAT,
@@ -86,7 +86,7 @@ class TrackedFit(Fit):
         followed, draws = self.followed, self.posterior.spec.draws
         return Sampling(
             method="regularised particle filter and smoother",
-            converged=followed.stopped is Stop.CONVERGED,
+            converged=followed.stopped is Stopped.CONVERGED,
             stopped=followed.stopped.value,
             draws=draws,
             chains=FILTERS,
@@ -97,7 +97,7 @@ class TrackedFit(Fit):
             starts=FILTERS,
         )
 
-    def along(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> Draws:
+    def along(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> PathDraws:
         space, followed, model = self.space, self.followed, self.model
         steps, read = [space.schedule.step_at(time) for time in times], self._reader(expressions)
         reads_peaks = depends(column(expressions), [column(x.symbol for x in model.peaks)]).any()
@@ -113,7 +113,7 @@ class TrackedFit(Fit):
         variance = (
             1 / followed.agreement.effective + 1 / values.shape[2] - 1 / followed.last.shape[1]
         )
-        return Draws(values, {name: x for name, x in drawn if name in kept}, 1 / variance)
+        return PathDraws(values, {name: x for name, x in drawn if name in kept}, 1 / variance)
 
     def findings(self) -> Findings:
         space, followed, posterior = self.space, self.followed, self.posterior
@@ -163,8 +163,9 @@ class TrackedFit(Fit):
     def _faults(self) -> list[str]:
         followed, rhat, last = self.followed, self.followed.agreement.rhat, self.space.schedule.last
         faults = []
-        if followed.stopped is not Stop.CONVERGED:
-            names = [*self.space.names, *(x.name for x in (*self.model.drifts, *self.model.states))]
+        if followed.stopped is not Stopped.CONVERGED:
+            names = [*self.space.names, *(x.name for x in self.model.drifts)]
+            names += [x.name for x in self.model.states]
             worst = "the next reports" if followed.only_forecast else names[rhat.argmax()]
             faults.append(
                 f"The filter reached {followed.stopped.limit} before it converged: {FILTERS} runs "

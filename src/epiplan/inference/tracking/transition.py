@@ -84,7 +84,7 @@ class Transition:
         shocks: np.ndarray,
         generator: np.random.Generator,
     ) -> np.ndarray:
-        """The states at time `step`, from the time before. It moves the deviations in `inputs`."""
+        """Return the states at time `step`, and move the deviations in `inputs` on to it."""
         length, before = self.times[step] - self.times[step - 1], inputs[self.rows]
         lags, after = length / correlation_times, np.empty(before.shape)
         for k, drift in enumerate(self.drifts):
@@ -102,6 +102,7 @@ class Transition:
 
     @property
     def integrator(self) -> str:
+        """The names of the integration schemes used so far."""
         return " and ".join(sorted({x.mesh.scheme.name for x in self._steppers.values()}))
 
     def _stepper(self, block: int, samples: np.ndarray) -> Stepper:

@@ -18,6 +18,13 @@ weights bear on a few rows u alone: in a normal cloud they would leave the resid
 rows on u as they were. So a change in a moment of those residuals counts only if it is larger than
 chance would make it, which any true change is once there are enough points.
 
+In a model of whole people, such a blur would bring dead outbreaks back to life. So there the
+particles are only resampled (Gordon, Salmond and Smith, doi:10.1049/ip-f-2.1993.0015), and
+their own random events part the copies. Nothing renews the fixed unknowns u, so those move a
+little, around their regression m(x) on the state:
+
+    u' = m(x) + sqrt(1 - h^2) (u - m(x)) + h e,    e ~ Normal(0, var(u - m(x))).
+
 Points are shaped (rows, points).
 """
 
@@ -30,7 +37,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from epiplan.inference.sampling.target import kish_size, resample
+from epiplan.inference.tracking.coordinates import Coordinates
 
+_BLUR = 0.05  # h^2, over the share of particles that were lost
+_COLLINEAR = 1e-8  # a direction of the states with less of their variance is left out
 _SIGNIFICANT = 3.0  # standard errors
 _STEEPEST = 1.5  # l: a steeper one comes from a few far points
 _TABLE = 1 << 20  # normal draws
@@ -45,7 +55,7 @@ def updated(
     blur: tuple[float, float],
     generator: np.random.Generator,
 ) -> np.ndarray:
-    """Equally weighted points in random order.
+    """Return equally weighted points in random order, with the weighted points' moments.
 
     The first `scales` rows are g. With those of `focus`, they are u. `blur` has h^2 for g, and for
     the other rows.
@@ -78,8 +88,29 @@ def updated(
     return np.asarray(points)
 
 
+def resampled(
+    particles: np.ndarray,
+    weights: np.ndarray,
+    fixed: slice,
+    coordinates: Coordinates,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Return equally weighted particles in random order. The `fixed` rows must come first."""
+    count = weights.size
+    particles = particles.take(generator.permutation(resample(weights, count, generator)), axis=1)
+    states = standardised(coordinates.forward(particles)[fixed.stop :])[0]
+    centred = particles[fixed] - particles[fixed].mean(axis=1, keepdims=True)
+    gain = centred @ states.T @ np.linalg.pinv(states @ states.T, _COLLINEAR, hermitian=True)
+    residuals = centred - gain @ states
+    variances, axes = np.linalg.eigh(residuals @ residuals.T / count)
+    noise = axes * np.sqrt(variances.clip(0)) @ generator.standard_normal(residuals.shape)
+    blur = _BLUR * max(1 - kish_size(weights) / count, 0)
+    particles[fixed] += (np.sqrt(1 - blur) - 1) * residuals + np.sqrt(blur) * noise
+    return particles
+
+
 def unrelated_normals(points: np.ndarray, rows: int, generator: np.random.Generator) -> np.ndarray:
-    """Standard normal draws without any chance correlation with the points, or with each other."""
+    """Return standard normal draws with no chance correlation with the points or each other."""
     count, scores = points.shape[1], standardised(points)[0]
     normals = generator.standard_normal((rows, count))
     if count <= 2 * (len(points) + rows) or not np.isfinite(scores).all():
@@ -90,7 +121,7 @@ def unrelated_normals(points: np.ndarray, rows: int, generator: np.random.Genera
 
 
 def standardised(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points in standard deviations from their mean, that mean, and those. 0 if constant."""
+    """Return the points' standard scores, their mean and their spread, which is 0 if constant."""
     mean = points.mean(axis=1, keepdims=True)
     deviations = points - mean
     spread = np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / points.shape[1])[:, None]
@@ -100,7 +131,7 @@ def standardised(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _whitening(correlation: np.ndarray, groups: list[np.ndarray]) -> list[np.ndarray]:
-    """Maps to uncorrelated rows of variance 1: for each group, what those before it leave of it."""
+    """Return maps to uncorrelated rows of variance 1, each group after those before it."""
     blocks, left = [], np.eye(len(correlation))
     for group in groups:
         variances, axes = np.linalg.eigh(left[group] @ correlation @ left[group].T)
@@ -111,7 +142,7 @@ def _whitening(correlation: np.ndarray, groups: list[np.ndarray]) -> list[np.nda
 
 
 def _moments(white: np.ndarray, weights: np.ndarray, leading: int) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean and covariance, less what is chance in the rows after the `leading`."""
+    """Return the weighted mean and covariance, less what is chance after the `leading` rows."""
     mean, identity = white @ weights, np.eye(len(white))
     covariance = (white * weights) @ white.T - np.outer(mean, mean)
     error, is_residual = (
@@ -129,7 +160,7 @@ def _moments(white: np.ndarray, weights: np.ndarray, leading: int) -> tuple[np.n
 
 
 def _scatter_like(white: np.ndarray, scale: np.ndarray, noise: np.ndarray) -> None:
-    """Makes the variance of `noise` change with `scale` as that of `white` does."""
+    """Make the variance of `noise` change with `scale` as that of `white` does."""
     scale = scale.clip(-_SIGNIFICANT, _SIGNIFICANT)
     slopes, axes = np.linalg.eigh((white * scale) @ white.T / scale.size)
     used = np.abs(slopes) > 2 * np.sqrt(len(white) / scale.size)  # the largest by chance (Wigner)
@@ -138,7 +169,7 @@ def _scatter_like(white: np.ndarray, scale: np.ndarray, noise: np.ndarray) -> No
 
 
 def _normals(shape: tuple[int, ...], generator: np.random.Generator) -> np.ndarray:
-    """Rows cut from one table at different places, which is far quicker than drawing them.
+    """Return rows cut from one table of normal draws, which is far quicker than drawing them.
 
     A row that is used again meets other points, since those are shuffled at every update.
     """
@@ -158,19 +189,19 @@ def _normal_scores(count: int) -> np.ndarray:
 
 
 def _whitener(points: np.ndarray) -> np.ndarray:
-    """Centres the points, and returns the triangular map that would leave them uncorrelated."""
+    """Centre the points, and return the triangular map that would leave them uncorrelated."""
     points -= points.mean(axis=1, keepdims=True)
     return np.linalg.inv(_cholesky((points @ points.T).astype(float) / points.shape[1]))
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
-    """Of a symmetric matrix that is first made positive."""
+    """Return the Cholesky factor of a symmetric matrix, which is first made positive."""
     values, axes = np.linalg.eigh(matrix)
     return np.linalg.cholesky(axes * np.maximum(values, _ROUNDING) @ axes.T)
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    """Of a symmetric matrix, without the directions in which it is not positive."""
+    """Return a power of a symmetric matrix, without the directions in which it is not positive."""
     values, axes = np.linalg.eigh(matrix)
     used = values > _ROUNDING
     return np.asarray(axes[:, used] * values[used] ** exponent @ axes[:, used].T)

@@ -27,7 +27,9 @@ from epiplan.simulation.accuracy import Accuracy
 
 
 @dataclass(frozen=True, eq=False)
-class ClosedLoop:
+class FollowedLaws:
+    """A model in which the laws' controls have become known functions of time."""
+
     model: Model  # without the feedback controls
     plan: np.ndarray  # of the other controls
     whole_plan: np.ndarray  # of all the controls, just after each grid time
@@ -36,7 +38,8 @@ class ClosedLoop:
 
 def close_loop(
     model: Model, laws: Sequence[Law], plan: np.ndarray, settings: SolverSettings
-) -> ClosedLoop:
+) -> FollowedLaws:
+    """Follow the laws, with the other controls as in `plan`, shaped (intervals, controls)."""
     loop, accuracy = Loop(model, laws), Accuracy(model, settings)
     whole_plan = plan.copy()
     whole_plan[:, loop.rows] = loop.rest[:, 0]
@@ -78,13 +81,13 @@ def close_loop(
         )
         findings.add(Outcome(feedback={law.spec.control: found}))
     closed = _substituted(model, loop.rows, trajectory)
-    return ClosedLoop(closed, np.delete(plan, loop.rows, axis=1), whole_plan, findings)
+    return FollowedLaws(closed, np.delete(plan, loop.rows, axis=1), whole_plan, findings)
 
 
 def _converged(
     loop: Loop, plan: np.ndarray, accuracy: Accuracy
 ) -> tuple[ControlTrajectory, str | None, float | None]:
-    """The trajectory, how the mean was taken, and how far another way of taking it moves it."""
+    """Return the trajectory, how the mean was taken, and how far a finer mean moves it."""
     tolerance, settings, times = accuracy.tolerance, accuracy.settings, loop.model.grid[:-1]
     if not loop.model.inputs.dimension or all(law.scenario is not None for law in loop.laws):
         return follow(loop, plan, None, tolerance), None, None

@@ -26,11 +26,14 @@ from epiplan.spelling import suggestion
 
 _HIGHEST_DEGREE = 6
 # Nudged by the first share, a true value moves by less than the second, and rounding error by more.
-_NUDGE, _STEADY = 1e-9, 1e-5
+_NUDGE = 1e-9
+_STEADY = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
+    """One control's feedback law, as expressions of the model."""
+
     spec: FeedbackSpec
     place: str
     rows: np.ndarray  # the control's elements in `Model.controls`
@@ -48,7 +51,7 @@ class Law:
 def derive_laws(
     problem: Problem, extra: Mapping[str, str] | None = None
 ) -> tuple[Model, tuple[Law, ...]]:
-    """The model, with `extra` as for `build_model`, and the law of each feedback control."""
+    """Return the model, with `extra` as for `build_model`, and each feedback control's law."""
     sources = [source for spec in problem.feedback.values() for source in spec.expressions]
     full = build_model(problem, {**(extra or {}), **{x.place: x.text for x in sources}})
     laws = tuple(_derive(problem, full, spec) for spec in problem.feedback.values())
@@ -61,7 +64,7 @@ def _elements(named: Mapping[str, object], name: str) -> list[str]:
 
 
 def _lowered(model: Model, source: Expression, count: int) -> ca.SX:
-    """One value, or `count` of them, as `count` values."""
+    """Return an expression as `count` values. A single value is repeated."""
     found = column([model.outputs[name] for name in _elements(model.outputs, source.place)])
     if (
         not found.numel()
@@ -130,7 +133,7 @@ def _push(model: Model, spec: FeedbackSpec, controls: ca.SX) -> tuple[int, ca.SX
 
 
 def _vanishes(model: Model, expression: ca.SX) -> bool:
-    """Whether terms cancel, as when a control moves people between two perceived compartments."""
+    """Return whether terms cancel, as when people move between two perceived compartments."""
     if expression.is_zero():
         return True
     generator, total = np.random.default_rng(0), initial_states(model, model.inputs.mean).sum()
@@ -157,7 +160,7 @@ def _vanishes(model: Model, expression: ca.SX) -> bool:
 
 
 def _weights(problem: Problem, model: Model, spec: FeedbackSpec) -> np.ndarray:
-    """Shares that sum to 1, so that splitting a population into equal groups changes nothing."""
+    """Return shares that sum to 1, so that splitting people into equal groups changes nothing."""
     axes = problem.controls[spec.control].axes
     if not axes:
         if spec.weights:

@@ -35,6 +35,7 @@ class Piece:
     penalties: dict[int, np.ndarray] = field(default_factory=dict)
 
     def shared(self, time: float) -> np.ndarray:
+        """Return the constants, the time and the forcings at a time within the piece."""
         share = (time - self.start) / (self.end - self.start)
         return np.asarray(self.clock[0] + share * (self.clock[1] - self.clock[0]))
 
@@ -69,21 +70,24 @@ class Loop:
         self._functions: dict[tuple[str, int], Callable[..., np.ndarray]] = {}
 
     def initial(self, inputs: np.ndarray) -> np.ndarray:
+        """Return each epidemic's states at the start."""
         system = self.system
         function = ca.Function("initial", [system.inputs, system.constants], [system.initial])
         return np.array([call(function, x, system.constant_values)[0] for x in inputs.T]).T
 
     def breaks(self) -> np.ndarray:
+        """Return the times at which a forcing jumps or bends."""
         return np.concatenate([[], *(forcing.times for forcing in self.system.forcings)])
 
     def piece(self, start: float, end: float, controls: np.ndarray, acting: np.ndarray) -> Piece:
+        """Return a stretch of time, which must hold none of the `breaks`."""
         ends, middle = np.array([start, end]), np.full(2, (start + end) / 2)
         forcings = [forcing_values(forcing, ends, middle) for forcing in self.system.forcings]
         clock = np.column_stack([np.tile(self.system.constant_values, (2, 1)), ends, *forcings])
         return Piece(start, end, controls, acting, clock)
 
     def evaluate(self, name: str, shared: np.ndarray, *varying: np.ndarray) -> np.ndarray:
-        """The `rate`, the `outputs` or the laws' `terms`, from states, inputs and controls."""
+        """Return the `rate`, the `outputs` or the `terms`, from states, inputs and controls."""
         count = varying[0].shape[1]
         if (name, count) not in self._functions:
             self._functions[name, count] = _batched(
@@ -99,7 +103,7 @@ class Loop:
         piece: Piece,
         view: np.ndarray | None,
     ) -> np.ndarray:
-        """Every control of the model, for each epidemic."""
+        """Return every control of the model, shaped (controls, epidemics)."""
         controls = np.repeat(piece.controls[:, None], states.shape[1], axis=1)
         if not piece.acting.any():
             return controls
@@ -140,7 +144,7 @@ class Loop:
         start: np.ndarray,
         tolerance: float,
     ) -> Callable[[float], np.ndarray]:
-        """The solution over the piece, shaped like `start`."""
+        """Return the solution over the piece, as a function of time shaped like `start`."""
         longest = np.diff(self.model.grid).max() / 2 if self.system.reads_time else np.inf
         try:
             return coupled_path(rate, (piece.start, piece.end), start, tolerance, longest)

@@ -16,10 +16,13 @@ from epiplan.simulation.galerkin.propagation import galerkin_degree
 from epiplan.uncertainty import Basis, Rule
 
 # The mean is refined this often at most, and not past so many nodes or chaos terms.
-_MOST_REFINEMENTS, _MOST_NODES, _MOST_TERMS = 4, 3000, 300
-# As shares of the tolerance.
-_STEP_ERROR, _CURVE_ERROR = 1e-4, 0.02
-_NARROWEST, _TYPICAL = 1e-9, 1 / 200  # segments, as shares of the horizon
+_MOST_REFINEMENTS = 4
+_MOST_NODES = 3000
+_MOST_TERMS = 300
+_STEP_ERROR = 1e-4  # of the integration, as a share of the tolerance
+_CURVE_ERROR = 0.02  # of a parabola, likewise
+_NARROWEST = 1e-9  # segment, as a share of the horizon
+_TYPICAL = 1 / 200  # segment, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class ControlTrajectory:
     values: np.ndarray  # (segments, 3, elements)
 
     def at(self, edges: np.ndarray) -> np.ndarray:
-        """Just after some of the edges."""
+        """Return the controls just after some of the edges, shaped (edges, elements)."""
         rounding = _NARROWEST * (self.edges[-1] - self.edges[0])
         return self.values[np.searchsorted(self.edges, edges + rounding, side="right") - 1, 0]
 
@@ -44,13 +47,14 @@ class Averaging:
 
     @property
     def description(self) -> str:
+        """The method, in words."""
         if self.projection:
             return f"Galerkin expansion of degree {self.projection.basis.degree}"
         return self.rule.description
 
 
 def averagings(accuracy: Accuracy) -> Iterator[Averaging]:
-    """Ever finer ones, while they are affordable."""
+    """Yield ever finer ways to take the mean, while they are affordable."""
     inputs = accuracy.model.inputs
     if (first := galerkin_degree(accuracy)) is not None:
         for degree in range(first, first + 13, 2):
@@ -73,7 +77,10 @@ def averagings(accuracy: Accuracy) -> Iterator[Averaging]:
 def follow(
     loop: Loop, plan: np.ndarray, averaging: Averaging | None, tolerance: float
 ) -> ControlTrajectory:
-    """`plan` has the other controls. `averaging` is None if no law needs a mean."""
+    """Return the laws' controls over time, with the other controls as in `plan`.
+
+    `averaging` is None if no law needs a mean.
+    """
     model, coupled = loop.model, _Coupled(loop, averaging)
     rounding = _NARROWEST * (model.grid[-1] - model.grid[0])
     opens, closes = np.array([law.during for law in loop.laws])[loop.owner].T
@@ -116,7 +123,7 @@ def _edges(start: float, end: float, inner: np.ndarray, rounding: float) -> np.n
 
 
 def _review_times(loop: Loop) -> dict[int, np.ndarray]:
-    """For each law whose control has a period, the times at which it is set."""
+    """Return, for each law whose control has a period, the times at which it is set."""
     reviews = {}
     for position, law in enumerate(loop.laws):
         control = loop.model.controls[law.rows[0]]

@@ -9,7 +9,8 @@ import casadi as ca
 from epiplan.model import Model
 from epiplan.policies.feedback.law import Law
 
-_MOST_TERMS, _MOST_NODES = 6, 300
+_MOST_TERMS = 6  # in a law that is written out
+_MOST_NODES = 300
 # Coefficients by monomial, which is a sorted tuple of (name, power).
 _Polynomial = dict[tuple[tuple[str, int], ...], float]
 
@@ -19,7 +20,7 @@ class _TooLong(Exception):
 
 
 def law_text(model: Model, law: Law) -> str:
-    """Before bounds and relaxation. Written out where that is short, and else as a derivative."""
+    """Return the law before bounds and relaxation: in full if short, and else as a derivative."""
     name, penalty = law.spec.control, law.spec.penalty.text
     try:
         if law.rows.size > 1 or ca.n_nodes(law.push) > _MOST_NODES:
