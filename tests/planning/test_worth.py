@@ -1,6 +1,7 @@
 """The value of information, against closed forms."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -71,8 +72,6 @@ def test_under_a_chance_limit_the_overall_risk_stays_the_same():
 
 @pytest.mark.slow
 def test_a_posteriors_draws_are_not_learnt_by_heart():
-    import pandas as pd
-
     a, noise = np.random.default_rng(0).normal(size=(2, 2000))
     problem = static(
         draws={"file": pd.DataFrame({"a": a + 1, "b": a / 2 + noise})},
@@ -96,3 +95,73 @@ def test_a_posteriors_draws_are_not_learnt_by_heart():
 def test_what_it_cannot_weigh_is_refused(changes, words):
     with pytest.raises(ep.InputError, match=words):
         ep.worth(CHOICE.set(changes))
+
+
+def test_a_whole_number_decision_is_valued_as_the_same_choice_of_levels():
+    problem = static(
+        parameters={"a": "Normal(1, 1)", "b": "Normal(0, 2)"},
+        decisions={"u": {"min": 0, "max": 1, "integer": True}},
+        objective={"maximize": "mean(total(u * (a - b)))"},
+    )
+    result = ep.worth(problem)
+    assert_worth(result, {"a": option(1, 1), "b": option(1, 2), "all": option(1, 5**0.5)}, 0.01)
+    assert result.summary["worth"]["all"]["high"] < 1.02 * option(1, 5**0.5)
+
+
+def drawn(rows, **keys):
+    return static(
+        draws={"file": pd.DataFrame(rows), **keys},
+        controls={"u": {"levels": [0, 1]}},
+        objective={"maximize": "mean(total(u * a + 0 * idle))"},
+    )
+
+
+def test_an_idle_column_of_a_short_table_is_worth_nothing():
+    a, idle = np.random.default_rng(1).normal(size=(2, 60))
+    worth = ep.worth(drawn({"a": a, "idle": idle})).summary["worth"]
+    assert worth["idle"]["low"] == 0
+    assert worth["a"]["low"] > 0.1
+
+
+def test_a_few_rows_are_valued_only_if_they_are_all_that_can_happen():
+    rows = {"a": [-2, -2, 1, 1], "idle": [0, 1, 0, 1]}
+    with pytest.raises(ep.InputError, match="exhaustive = true"):
+        ep.worth(drawn(rows))
+    assert_worth(ep.worth(drawn(rows, exhaustive=True)), {"a": 0.5, "idle": 0, "all": 0.5}, 0.01)
+
+
+def test_among_whole_people_luck_is_not_counted_as_knowledge():
+    """Cases are Poisson with the mean a b. Paying 1 averts them, which is right if a b > 1."""
+    problem = ep.Problem(
+        time={"end": 1},
+        dynamics={"stochastic": True},
+        parameters={"a": "Uniform(0, 2)", "b": "Uniform(0.999, 1.001)"},
+        compartments={"I": 0},
+        controls={"u": {"levels": [0, 1]}},
+        flows={"arrival": "-> I: a * b * (1 - u)"},
+        objective={"minimize": "mean(total(u) + final(I))"},
+    )
+    worth = ep.worth(problem).summary["worth"]
+    assert set(worth) == {"a", "b", "all"}
+    assert worth["a"]["saving"] == pytest.approx(0.25, abs=0.01)
+    assert worth["all"]["saving"] == pytest.approx(0.25, abs=0.015)  # knowing the luck saves 0.43
+    assert worth["b"]["low"] == 0
+
+
+@pytest.mark.slow
+def test_under_a_rule_only_what_the_reports_leave_unknown_is_worth_anything():
+    """The rule sees a exactly after one day. So a is worth its variance once, and b twice."""
+    problem = ep.Problem(
+        time={"end": 2},
+        parameters={"a": "Uniform(1, 3)", "b": "Uniform(0, 1)"},
+        compartments={"x": "a"},
+        equations={"x": "0"},
+        decisions={"c": {"min": 0, "max": 4}, "d": {"min": 0, "max": 4}},
+        controls={"u": {"min": 0, "max": 5}},
+        signals={"seen": {"observes": "x", "every": 1, "noise": "none"}},
+        policy={"u": {"rule": "c * (t < 1) + (seen + d) * (t >= 1)"}},
+        objective={"minimize": "mean(total((u - a - b)^2))"},
+    )
+    worth = ep.worth(problem).summary["worth"]
+    for name, exact in {"a": 1 / 3, "b": 2 / 12, "all": 1 / 2}.items():
+        assert 0.85 * exact < worth[name]["saving"] < 1.03 * exact

@@ -1,4 +1,4 @@
-"""`worth`."""
+"""The verb `worth`."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from epiplan.analysis.options import check_options
 from epiplan.api.opening import require_problem
 from epiplan.api.planning import delivered, described_optimum
 from epiplan.engine import sole_use_of_cores
-from epiplan.errors import InputError
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import Status
@@ -21,33 +20,24 @@ from epiplan.results import Result
 
 
 def worth(problem: Problem, *, progress: Progress | None = None) -> Result:
-    """What it would save to know each uncertain input before planning, at the same overall risk.
+    """Return what it would save to know each uncertain input first, at the same overall risk.
 
     The result is that of `optimize`, which may raise as it does there, with the table `worth`.
     """
     require_problem(problem, "worth")
-    if problem.policy:
-        raise InputError(
-            f"{problem.place('policy')}: `worth` compares plans that are fixed beforehand. Remove "
-            "the section; `optimize` already compares a policy with perfect information."
-        )
-    if problem.dynamics.stochastic:
-        raise InputError(
-            f"{problem.place('dynamics', 'stochastic')}: `worth` needs differential equations, "
-            "since chance cannot be known beforehand. Run it with --set dynamics.stochastic=false."
-        )
     formulas = [name for name, spec in problem.constraints.items() if spec.method != "auto"]
     problem = problem.set({f"constraints.{name}.method": None for name in formulas})
-    stop, progress = Stop.after(problem.solver.time_limit), progress or silent
-    terms = Terms(problem.solver, stop, rough=True)
+    stop = Stop.after(problem.solver.time_limit)
+    terms = Terms(problem.solver, stop, progress or silent)
     with sole_use_of_cores(), stop.on_interrupt():
-        check_worth(Space.of(problem).model, terms, problem.place("parameters"))
+        space = Space.of(problem)
+        check_worth(problem, space.rules.model if space.has_rules else space.model, terms)
         check_options(problem)
-        optimum = described_optimum(problem, Terms(problem.solver, stop, progress))
+        optimum = described_optimum(problem, terms)
         findings, problem = optimum.findings, optimum.problem
         if findings.outcome.status in (Status.OPTIMAL, Status.UNVERIFIED):
             started = time.perf_counter()
-            findings.add(savings(problem, optimum.strategy, terms, progress))
+            findings.add(savings(problem, optimum.strategy, terms))
             findings.add(Outcome(seconds={"worth": time.perf_counter() - started}))
     findings.warnings += [
         f"'{name}' is planned with method = \"auto\" here, so that every plan has the same risk."

@@ -26,7 +26,8 @@ class Inputs:
     Arrays of values have a row per name. All work is done in the order of the sorted names, so
     that no result depends on the order in which the inputs were listed. `weights` are the draws'
     importance weights, on any scale; without them every row is equally likely. `effective` is
-    the number of independent draws that the rows are worth, if their sampler measured it.
+    the number of independent draws that the rows are worth, if their sampler measured it. It is
+    infinite if the rows are all that can happen.
     """
 
     names: tuple[str, ...]
@@ -88,6 +89,11 @@ class Inputs:
     def effective_draws(self) -> float:
         own = effective_size(self.draw_weights) if self.weighted else self.draw_count
         return min(own, self.effective or own)
+
+    @property
+    def draws_are_a_sample(self) -> bool:
+        """Whether the draws stand for a wider distribution. One row alone just states values."""
+        return self.draw_count > 1 and self.effective != np.inf
 
     def only_draws(self, names: Collection[str] | None = None) -> Inputs:
         """The joint draws alone with their weights, or just some of their columns."""

@@ -44,7 +44,7 @@ def tables_of(inputs: Inputs) -> list[tuple[list[int], float]]:
         for row, law in enumerate(inputs.distributions)
         if isinstance(law, Sampled) and law.values.size > 1
     ]
-    if inputs.draw_count > 1:
+    if inputs.draws_are_a_sample:
         tables.append((inputs.draw_rows, inputs.effective_draws))
     return tables
 

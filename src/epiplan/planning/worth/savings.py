@@ -14,76 +14,108 @@ The samples are several independent Sobol sets. The estimate chooses the rule on
 scores it on that one, so it is a saving that can be had. The interval adds Student's 95% range
 over the sets, and the solver's tolerance. Its upper end also adds what more samples, narrower
 ranges and more plans might gain, judged from what the last doubling of each did.
+
+Nobody can know beforehand the noise of reports or of random events. Where there is such noise,
+knowing all the inputs is therefore valued on a few points, each with many epidemics.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from epiplan.errors import InputError
 from epiplan.model import Model
-from epiplan.outcomes.findings import Findings, Progress
+from epiplan.model.model import NOISE_INPUT
+from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Saving
-from epiplan.planning.aims import aimed_risk
-from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.searcher import Strategy, Terms
-from epiplan.planning.worth.library import BySample, Entry, library
+from epiplan.planning.worth.epidemics import EpidemicReader
+from epiplan.planning.worth.library import Choice, library
 from epiplan.problem import Problem
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.uncertainty import Inputs
 
 ALL = "all"
-_SETS, _FEWEST_SAMPLES, _MOST_SAMPLES = 8, 2**12, 2**17
-_MOST_VALUES, _MOST_WORK = 6e7, 6e10  # held at once (240 MB); arithmetic operations
-_MOST_RANGES, _FEWEST_IN_RANGE = 128, 256
-_DRAWS_IN_RANGE = 50
-_MOST_TIMES = 24  # at which one limit is read
-_MOST_COLUMNS, _GAP = 150, 1e-5  # of column generation; the gap is in the scaled cost
+_SETS = 8
+_FEWEST_SAMPLES = 2**12
+_MOST_SAMPLES = 2**17
+_MOST_VALUES = 6e7  # held at once, which take 240 MB
+_MOST_WORK = 6e10  # arithmetic operations, which take about ten seconds
+_MOST_RANGES = 128
+_FEWEST_IN_RANGE = 256  # samples; a risk of 5% is then a dozen breaches
+_DRAWS_IN_RANGE = 25  # with fewer, knowing any one column would nearly pick out the row
+_FEWEST_DRAWS = 2 * _DRAWS_IN_RANGE
+_MOST_COLUMNS = 150  # of column generation,
+_GAP = 1e-5  # which stops at this gap in the scaled cost
 # Doubling the plans in a few dimensions gains about a third of what is left to gain.
 _LEFT_BY_PLANS = 2
 _UNDEFINED = 1e6  # scaled: what an epidemic that breaks down counts as
 _HOLDS = 1e-3  # scaled: verification's tolerance
 
 
-def check_worth(model: Model, terms: Terms, place: str) -> None:
-    if not model.inputs.dimension:
+@dataclass(frozen=True, eq=False)
+class _Payoffs:
+    """What each choice of the library does in each epidemic."""
+
+    values: np.ndarray  # C and G, scaled, and shaped (choices, 1 + rows, samples)
+    is_early: np.ndarray  # by choice
+    unit: float  # of C
+
+
+def check_worth(problem: Problem, model: Model, terms: Terms) -> None:
+    """Raise `InputError` if the value of information is not defined for the problem."""
+    inputs = model.inputs
+    if set(inputs.names) <= {NOISE_INPUT}:
         raise InputError(
-            f"{place}: nothing is uncertain, so there is nothing to learn. Give a parameter a "
-            'distribution, as in R0 = "Uniform(2, 3)".'
+            f"{problem.place('parameters')}: nothing is uncertain, so there is nothing to learn. "
+            'Give a parameter a distribution, as in R0 = "Uniform(2, 3)".'
+        )
+    if inputs.draws_are_a_sample and inputs.draw_count < _FEWEST_DRAWS:
+        raise InputError(
+            f"{problem.place('draws')}: `worth` needs at least {_FEWEST_DRAWS} draws, and there "
+            f"are {inputs.draw_count}. If these rows are all that can happen, add exhaustive = true."
         )
     middle = np.tile([(c.low + c.high) / 2 for c in model.controls], (model.grid.size - 1, 1))
-    BySample(model, terms)(middle, model.inputs.quasi_random(8, 0), np.zeros(0, int))
+    reader = EpidemicReader(model, terms)
+    samples = dict(zip(inputs.names, inputs.quasi_random(8, 0), strict=True))
+    reader(middle, samples, list(reader.rows))
 
 
-def savings(problem: Problem, base: Strategy, terms: Terms, progress: Progress) -> Findings:
-    """`base` is the best plan without the knowledge, and `problem` has its decisions."""
-    entries, inputs = library(problem, base, terms, progress), base.model.inputs
-    samples, table, is_early, unit = _outcomes(entries, terms, progress)
-    sets = np.arange(samples.shape[1]) * _SETS // samples.shape[1]
-    ranges = min(_MOST_RANGES, sets.size // _FEWEST_IN_RANGE)
-    if _is_a_sample(inputs):
-        ranges = min(ranges, inputs.draw_count // _DRAWS_IN_RANGE)
-    ignorant = _costs(table, np.zeros(sets.size, int), sets)[0]
-    found, tolerance = {}, Accuracy(base.model, terms.settings).tolerance
-    for name, values in [*zip(inputs.names, samples, strict=True), (ALL, None)]:
-        progress(f"Weighing {name}")
-        cells = None if values is None else _cells(values, ranges)
-        fitted, held_out = _costs(table, cells, sets)
-        left = _LEFT_BY_PLANS * max((_costs(table[is_early], cells, sets)[0] - fitted).mean(), 0)
-        if values is not None:
-            left += max((_costs(table, _cells(values, ranges // 2), sets)[0] - fitted).mean(), 0)
-        gains = ignorant - held_out
-        noise = special.stdtrit(_SETS - 1, 0.975) * gains.std(ddof=1) / np.sqrt(_SETS)
-        noise += tolerance * abs(gains.mean())
-        ends = gains.mean(), gains.mean() - noise, (ignorant - fitted).mean() + noise + left
-        # An input that is itself called `all` must not be lost.
-        key = f"{name} (input)" if name == ALL and values is not None else name
-        found[key] = Saving(*(max(float(x * unit), 0.0) for x in ends))
-    found = dict(sorted(found.items(), key=lambda item: (item[0] == ALL, -item[1].saving)))
+def savings(problem: Problem, base: Strategy, terms: Terms) -> Findings:
+    """Return what knowing each input saves over `base`, the best strategy without the knowledge."""
+    choices, inputs = library(problem, base, terms), base.model.inputs
+    reader = EpidemicReader(base.model, terms)
+    affordable = min(_MOST_VALUES / (1 + len(reader.rows)), _MOST_WORK / (reader.world.work(1) or 1))
+    count = 2 ** int(np.log2(np.clip(affordable / len(choices), _FEWEST_SAMPLES, _MOST_SAMPLES)))
+    samples = _sets(inputs, count // _SETS, terms.settings.seed)
+    payoffs, ranges = _payoffs(choices, samples, terms), min(_MOST_RANGES, count // _FEWEST_IN_RANGE)
+    tolerance, found = Accuracy(base.model, terms.settings).tolerance, {}
+    for name, values in samples.items():
+        own = ranges
+        if name in inputs.draw_names and inputs.draws_are_a_sample:
+            own = min(ranges, inputs.draw_count // _DRAWS_IN_RANGE)
+        if name != NOISE_INPUT:
+            terms.progress(f"Weighing {name}")
+            # An input that is itself called `all` must not be lost.
+            key = f"{name} (input)" if name == ALL else name
+            found[key] = _saving(payoffs, tolerance, _cells(values, own), _cells(values, own // 2))
+    found = dict(sorted(found.items(), key=lambda item: -item[1].saving))
+
+    if not (base.model.policy or base.model.chance):
+        found[ALL] = _saving(payoffs, tolerance, None, None)
+    else:
+        each = list(found.values())
+        if len(each) > 1:
+            cells = np.arange(count) % ranges
+            points = dict(zip(inputs.names, inputs.quasi_random(ranges, 0)[:, cells], strict=True))
+            points |= {name: x for name, x in samples.items() if name == NOISE_INPUT}
+            each.append(_saving(_payoffs(choices, points, terms), tolerance, cells, None))
+        found[ALL] = Saving(*(max(getattr(x, k) for x in each) for k in ("saving", "low", "high")))
+
     columns = {k: [getattr(x, k) for x in found.values()] for k in ("saving", "low", "high")}
     findings = Findings(tables={"worth": {"input": list(found)} | columns})
     findings.add(Outcome(worth=found))
@@ -94,100 +126,86 @@ def savings(problem: Problem, base: Strategy, terms: Terms, progress: Progress) 
     return findings
 
 
-def _outcomes(
-    entries: list[Entry], terms: Terms, progress: Progress
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The samples; C and G, shaped (plans, 1 + rows, samples); the early plans; and C's unit."""
-    model = entries[0].model
-    verifying = Accuracy(model, terms.settings).samples
-    aims = {
-        x.name: aimed_risk(x.risk, verifying, verifying) / x.risk for x in model.chance_constraints
-    }
-    reader = first = BySample(model, replace(terms, risk_factors=aims))
-    program, rows = first.program, _some_rows(first.program)
-    affordable = min(_MOST_VALUES / (1 + rows.size), _MOST_WORK / program.simulation_work)
-    count = 2 ** int(np.log2(np.clip(affordable / len(entries), _FEWEST_SAMPLES, _MOST_SAMPLES)))
-    samples = _sets(model.inputs, count // _SETS, terms.settings.seed)
+def _saving(
+    payoffs: _Payoffs, tolerance: float, cells: np.ndarray | None, wider: np.ndarray | None
+) -> Saving:
+    """Return the saving from knowing each sample's cell. `wider` are cells of twice the width."""
+    table = payoffs.values
+    sets = np.arange(table.shape[2]) * _SETS // table.shape[2]
+    ignorant = _costs(table, np.zeros(sets.size, int), sets)[0]
+    fitted, held_out = _costs(table, cells, sets)
+    early = _costs(table[payoffs.is_early], cells, sets)[0]
+    left = _LEFT_BY_PLANS * max((early - fitted).mean(), 0)
+    if wider is not None:
+        left += max((_costs(table, wider, sets)[0] - fitted).mean(), 0)
+    gains = ignorant - held_out
+    noise = special.stdtrit(_SETS - 1, 0.975) * gains.std(ddof=1) / np.sqrt(_SETS)
+    noise += tolerance * abs(gains.mean())
+    ends = gains.mean(), gains.mean() - noise, (ignorant - fitted).mean() + noise + left
+    return Saving(*(max(float(x * payoffs.unit), 0.0) for x in ends))
 
-    scales = program.scales[np.append(0, rows + 1), None]
-    base = first(entries[0].plan, samples, rows) / scales
-    scales[0] *= np.nanstd(base[0]) + 1
-    base = first(entries[0].plan, samples, rows) / scales
-    # An equality is a row on either side. The base plan's own level is always allowed.
-    sides = np.append(
-        np.arange(1 + rows.size), 1 + np.flatnonzero(program.functions.equality[rows])
-    )
-    signs = np.where(np.arange(sides.size) <= rows.size, 1, -1)[:, None]
-    limits = program.functions.limit[rows][sides[1:] - 1]
-    means = np.nanmean(signs * base[sides], axis=1)[1:]
-    allowed = np.array([max(means[limits == limit].max(), 0) for limit in limits])
 
-    table = np.empty((len(entries), sides.size, count), np.float32)
-    for k, entry in enumerate(entries):
-        progress(f"Trying plan {k + 1} of {len(entries)} on {count:,} epidemics")
-        reader = (
-            first
-            if entry.model is model
-            else BySample(entry.model, replace(terms, risk_factors=aims))
-        )
-        own = rows if reader is first else _matching(program, rows, reader.program)
-        results = signs * (reader(entry.plan, samples, own) / scales)[sides]
-        results[0] -= np.nan_to_num(base[0])
-        results[1:] -= allowed[:, None]
-        table[k] = np.nan_to_num(results, nan=_UNDEFINED).clip(-_UNDEFINED, _UNDEFINED)
+def _payoffs(choices: list[Choice], samples: dict[str, np.ndarray], terms: Terms) -> _Payoffs:
+    """Simulate every choice on the same samples. The first is the base, which sets the scales."""
+    readers = {id(choices[0].model): EpidemicReader(choices[0].model, terms)}
+    (first,), count = readers.values(), len(next(iter(samples.values())))
+    # Of a limit that has fewer times than rows, each time is kept once.
+    rows = list({place: row for row, place in first.rows.items()}.values())
+    table = np.empty((len(choices), 1 + len(rows), count), np.float32)
+    for k, choice in enumerate(choices):
+        terms.progress(f"Trying plan {k + 1} of {len(choices)} on {count:,} epidemics")
+        reader = readers.get(id(choice.model)) or EpidemicReader(choice.model, terms)
+        if k + 1 < len(choices) and choices[k + 1].model is choice.model:
+            readers[id(choice.model)] = reader
+        values = reader(choice.plan, samples, rows)
+        if not k:
+            base = np.nan_to_num(values[0])
+        values[0] -= base
+        table[k] = np.where(np.isnan(values), np.inf, values)
+
+    limits = np.unique([row[0] for row in rows], return_inverse=True)[1]
+    sizes = np.array([np.abs(row[np.isfinite(row)]).mean() for row in table.transpose(1, 0, 2)])
+    shared = []
+    for limit in range(limits.max(initial=-1) + 1):
+        own = 1 + np.flatnonzero(limits == limit)
+        sizes[own] = sizes[own].max()
+        # The base's own level is always allowed.
+        finite = np.where(np.isfinite(table[0, own]), table[0, own], 0)
+        table[:, own] -= max(finite.mean(axis=1).max(), 0)
+        if (table[:, own] != table[:, own, :1]).any():
+            shared += own.tolist()
+    sizes[~(sizes > 0)] = 1
+    table /= sizes[:, None]
+    table.clip(-_UNDEFINED, _UNDEFINED, out=table)
 
     # A limit that is the same in every epidemic, such as a budget, binds each plan by itself.
-    varies = np.ptp(table[:, 1:], axis=2).max(axis=0) > 0
-    is_chance = np.isin(np.array(program.functions.names, object)[limits], list(aims))
-    shared = np.isin(limits, limits[varies | is_chance])
-    kept = (table[:, 1:, 0][:, ~shared] <= _HOLDS).all(axis=1)
-    is_early = np.array([entry.is_early for entry in entries])[kept]
-    if not (kept.all() and shared.all()):
-        table = table[np.ix_(kept, np.append(True, shared))]
-    return samples, table, is_early, float(scales[0, 0])
+    others = [row for row in range(1, 1 + len(rows)) if row not in shared]
+    kept = (table[:, others, 0] <= _HOLDS).all(axis=1)
+    if others:
+        table = table[np.ix_(kept, [0, *shared])]
+    return _Payoffs(table, np.array([x.is_early for x in choices])[kept], float(sizes[0]))
 
 
-def _is_a_sample(inputs: Inputs) -> bool:
-    """Many draws stand for a posterior, whereas a few are the very scenarios that can happen."""
-    return inputs.correlated and inputs.draw_count >= 4 * _DRAWS_IN_RANGE
+def _sets(inputs: Inputs, size: int, seed: int) -> dict[str, np.ndarray]:
+    """Return each input's values in all the sets, side by side.
 
-
-def _sets(inputs: Inputs, size: int, seed: int) -> np.ndarray:
-    """Side by side. They share no draw of a posterior, or a rule could learn the draws by heart."""
-    rng, sources = np.random.default_rng([seed, 3]), [inputs] * _SETS
-    if _is_a_sample(inputs):
-        marginals = dict(zip(inputs.names, inputs.distributions, strict=False))
-        names, weights = inputs.names[len(marginals) :], inputs.draw_weights
-        # Dealt out by weight, so that the sets weigh about the same.
-        order = np.lexsort((rng.random(weights.size), -weights))
+    The sets share no draw of a posterior, or a rule could learn the draws by heart.
+    """
+    generator, sources = np.random.default_rng([seed, 3]), [inputs] * _SETS
+    if inputs.draws_are_a_sample:
+        names, weights = inputs.draw_names, inputs.draw_weights
+        # The draws are dealt out by weight, so that the sets weigh about the same.
+        order = np.lexsort((generator.random(weights.size), -weights))
         sources = [
-            Inputs(marginals, dict(zip(names, inputs.joint[:, own], strict=True)), weights[own])
-            for own in (order[k::_SETS] for k in range(_SETS))
+            Inputs(inputs.marginals, dict(zip(names, inputs.joint[:, x], strict=True)), weights[x])
+            for x in (order[k::_SETS] for k in range(_SETS))
         ]
-    return np.hstack([x.quasi_random(size, int(rng.integers(2**31))) for x in sources])
-
-
-def _some_rows(program: TranscribedNlp) -> np.ndarray:
-    """Of a limit on the epidemic, a few evenly spaced; of any other, all."""
-    functions, chosen = program.functions, [np.zeros(0, int)]
-    for limit in np.unique(functions.limit):
-        own = np.flatnonzero(functions.limit == limit)
-        if limit < len(program.model.constraints):
-            own = own[np.unique(np.linspace(own.size - 1, 0, _MOST_TIMES).astype(int))]
-        chosen.append(own)
-    return np.concatenate(chosen)
-
-
-def _matching(program: TranscribedNlp, rows: np.ndarray, other: TranscribedNlp) -> np.ndarray:
-    """For each row, the other program's of the same limit that is nearest in time."""
-    ours, theirs = program.functions, other.functions
-    distance = np.abs(ours.times[rows, None] - theirs.times)
-    distance[ours.limit[rows, None] != theirs.limit] = np.inf
-    return distance.argmin(axis=1) if rows.size else rows
+    samples = np.hstack([x.quasi_random(size, int(generator.integers(2**31))) for x in sources])
+    return dict(zip(inputs.names, samples, strict=True))
 
 
 def _cells(values: np.ndarray, count: int) -> np.ndarray:
-    """The range that each value lies in. Equal values share one."""
+    """Return the number of the range that each value lies in. Equal values share one."""
     edges = np.quantile(values, np.arange(1, count) / count, method="lower")
     return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
 
@@ -195,7 +213,7 @@ def _cells(values: np.ndarray, count: int) -> np.ndarray:
 def _costs(
     table: np.ndarray, cells: np.ndarray | None, sets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of C + m . G in each set, under the rule chosen on all sets, and on the others.
+    """Return each set's mean of C + m . G, under the rule chosen on all sets, and on the others.
 
     With no `cells`, each sample is known exactly.
     """
@@ -218,7 +236,7 @@ def _costs(
 
 
 def _multipliers(sums: np.ndarray, count: int) -> np.ndarray:
-    """1 for the cost, then m. `sums` is shaped (plans, 1 + rows, cells), and plan 0 is feasible."""
+    """Return 1 and then m, from sums shaped (plans, 1 + rows, cells). Plan 0 must be feasible."""
     weights = best = np.append(1.0, np.zeros(sums.shape[1] - 1))
     if sums.shape[1] == 1:
         return weights
