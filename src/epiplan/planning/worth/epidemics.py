@@ -30,7 +30,9 @@ class EpidemicReader:
 
     def __init__(self, model: Model, terms: Terms) -> None:
         count, self._grid = Accuracy(model, terms.settings).samples, model.grid
-        aimed = [replace(x, risk=aimed_risk(x.risk, count, count)) for x in model.chance_constraints]
+        aimed = [
+            replace(x, risk=aimed_risk(x.risk, count, count)) for x in model.chance_constraints
+        ]
         solved = _with_probabilities(replace(model, chance_constraints=tuple(aimed)))
         self.world = World(solved, terms)
         self.rows: dict[RowName, int] = {}  # each row's place among the world's readings

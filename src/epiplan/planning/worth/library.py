@@ -97,7 +97,7 @@ def _plans(problem: Problem, base: Choice, terms: Terms) -> list[Choice]:
             plans = (space.variables.plan(schedules.values(x, zeros)) for x in every)
             return [Choice(model, plan, True) for plan in plans]
 
-    # Each job is the model to search in, the terms, the model to follow in, and whether it is early.
+    # A job is the model to search in, the terms, the model to follow in, and whether it is early.
     rough = terms.aside
     jobs = [(replace(model, inputs=x), rough, model, k < 2) for k, _, x in _strata(model.inputs)]
     if not space.has_chance:  # a plan for one chain of random events would suit no other

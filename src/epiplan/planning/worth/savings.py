@@ -77,7 +77,7 @@ def check_worth(problem: Problem, model: Model, terms: Terms) -> None:
     if inputs.draws_are_a_sample and inputs.draw_count < _FEWEST_DRAWS:
         raise InputError(
             f"{problem.place('draws')}: `worth` needs at least {_FEWEST_DRAWS} draws, and there "
-            f"are {inputs.draw_count}. If these rows are all that can happen, add exhaustive = true."
+            f"are {inputs.draw_count}. If they are all that can happen, add exhaustive = true."
         )
     middle = np.tile([(c.low + c.high) / 2 for c in model.controls], (model.grid.size - 1, 1))
     reader = EpidemicReader(model, terms)
@@ -89,10 +89,15 @@ def savings(problem: Problem, base: Strategy, terms: Terms) -> Findings:
     """Return what knowing each input saves over `base`, the best strategy without the knowledge."""
     choices, inputs = library(problem, base, terms), base.model.inputs
     reader = EpidemicReader(base.model, terms)
-    affordable = min(_MOST_VALUES / (1 + len(reader.rows)), _MOST_WORK / (reader.world.work(1) or 1))
+    affordable = min(
+        _MOST_VALUES / (1 + len(reader.rows)), _MOST_WORK / (reader.world.work(1) or 1)
+    )
     count = 2 ** int(np.log2(np.clip(affordable / len(choices), _FEWEST_SAMPLES, _MOST_SAMPLES)))
     samples = _sets(inputs, count // _SETS, terms.settings.seed)
-    payoffs, ranges = _payoffs(choices, samples, terms), min(_MOST_RANGES, count // _FEWEST_IN_RANGE)
+    payoffs, ranges = (
+        _payoffs(choices, samples, terms),
+        min(_MOST_RANGES, count // _FEWEST_IN_RANGE),
+    )
     tolerance, found = Accuracy(base.model, terms.settings).tolerance, {}
     for name, values in samples.items():
         own = ranges
