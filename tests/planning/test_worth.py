@@ -144,7 +144,9 @@ def test_among_whole_people_luck_is_not_counted_as_knowledge():
     worth = ep.worth(problem).summary["worth"]
     assert set(worth) == {"a", "b", "all"}
     assert worth["a"]["saving"] == pytest.approx(0.25, abs=0.01)
-    assert worth["all"]["saving"] == pytest.approx(0.25, abs=0.015)  # knowing the luck would save more
+    assert worth["all"]["saving"] == pytest.approx(
+        0.25, abs=0.015
+    )  # knowing the luck would save more
     assert worth["b"]["saving"] < 0.01
 
 

@@ -103,7 +103,11 @@ def test_a_plan_keeps_its_risk_under_the_weighted_distribution():
     result = ep.optimize(
         ep.Problem(
             time={"end": 1},
-            draws={"file": pd.DataFrame({"beta": grid, "w": law.pdf(grid)}), "weights": "w"},
+            draws={
+                "file": pd.DataFrame({"beta": grid, "w": law.pdf(grid)}),
+                "weights": "w",
+                "exhaustive": True,
+            },
             compartments={"I": 1},
             controls={"u": {"min": 0, "max": 1, "period": 1}},
             equations={"I": "beta * (1 - u)"},

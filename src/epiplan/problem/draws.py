@@ -48,6 +48,12 @@ class DrawsKeys(WeightedKeys):
         True,
     )
     effective: float | None = key(POSITIVE, "How many independent draws the rows are worth.")
+    exhaustive: bool = key(
+        FLAG,
+        "`true` says that the rows are all that can happen, and no sample. They then add no "
+        "sampling error to a risk.",
+        False,
+    )
     doubts: tuple[str, ...] = key(
         list_of(TEXT, empty=True), "Why the fit that made the draws cannot be trusted.", ()
     )
@@ -125,7 +131,8 @@ def read_draws(entry: Entry, context: Context, undefined: Collection[str]) -> Jo
     lines = describe_draws(entry, draws, sources, weighting, [x for x in header if x not in used])
     context.readings.append(Reading(entry.path, tuple(lines)))
     columns = {name: draws.columns[x] for name, x in sources.items()}
-    return JointDraws(columns, draws.weights, keys.overrule, keys.effective, keys.doubts)
+    effective = np.inf if keys.exhaustive else keys.effective
+    return JointDraws(columns, draws.weights, keys.overrule, effective, keys.doubts)
 
 
 def _split(name: str) -> tuple[str, tuple[str, ...]]:
