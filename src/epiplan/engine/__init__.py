@@ -1,6 +1,6 @@
 """A model's dynamics as compiled kernels: integrate an ensemble, and differentiate it."""
 
-from epiplan.engine.codegen.cache import forget_kernels
+from epiplan.engine.codegen.native import forget_kernels
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.ode.ensemble import Ensemble, Terms
 from epiplan.engine.ode.mesh import Mesh, forcing_values, subdivide

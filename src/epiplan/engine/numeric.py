@@ -15,13 +15,13 @@ _MOST_SHARED = 2000
 
 
 def jacobian(expression: ca.SX, symbols: ca.SX) -> ca.SX:
-    """As CasADi's, in time linear in the non-zeros, where a dense matrix takes that time cubed."""
+    """Return the Jacobian in time linear in its non-zeros. CasADi's own is cubic if it is dense."""
     starts = [*range(0, max(expression.numel(), 1), _ROWS_AT_ONCE), expression.numel()]
     return ca.vertcat(*(ca.jacobian(rows, symbols) for rows in ca.vertsplit(expression, starts)))
 
 
 def for_each(function: ca.Function, count: int) -> Callable[..., list[np.ndarray]]:
-    """Like `call`, with `count` rows in the first argument, and the second shared by them all."""
+    """Return a `call` that takes `count` rows of the first argument, and one of the second."""
     if function.nnz_in(1) <= _MOST_SHARED:
         return partial(call, function.map("each", "serial", count, [1], []))
 
@@ -33,7 +33,7 @@ def for_each(function: ca.Function, count: int) -> Callable[..., list[np.ndarray
 
 
 def call(function: ca.Function, *arguments: np.ndarray) -> list[np.ndarray]:
-    """Arguments and results are each matrix's non-zeros, column by column."""
+    """Call a function on arrays, which hold each matrix's non-zeros column by column."""
     buffer, evaluate = function.buffer()
     inputs = [np.ascontiguousarray(argument, float).ravel() for argument in arguments]
     outputs = [np.empty(function.nnz_out(index)) for index in range(function.n_out())]

@@ -18,8 +18,7 @@ import numpy as np
 
 from epiplan.engine.codegen.blocks import as_lanes, in_lanes, run_blocks
 from epiplan.engine.codegen.builder import LANES
-from epiplan.engine.codegen.cache import kept_kernel
-from epiplan.engine.codegen.native import address, aligned
+from epiplan.engine.codegen.native import address, aligned, kept_kernel
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.ode.adjoint import span_adjoint_kernel
 from epiplan.engine.ode.forward import span_kernel
@@ -36,7 +35,7 @@ _STAGES_PER_SUBSTEP = 20
 
 
 class Stepper:
-    """Samples lie along every array's last axis. The rows of a state are `system.names`.
+    """Advances samples, which lie along each array's last axis. A state's rows are `system.names`.
 
     The steps are the mesh's, so `refine` it first for the hardest inputs and controls to come.
     A system with `chance` moves by random events.
@@ -44,8 +43,10 @@ class Stepper:
 
     def __init__(self, system: System, mesh: Mesh) -> None:
         if system.chance:
-            substeps = 2 * mesh.substeps * (not network_of(system).is_autonomous)
-            mesh = replace(mesh, scheme=JUMPS, substeps=np.maximum(substeps, 1))
+            substeps = 2 * mesh.substeps
+            if network_of(system).is_autonomous:
+                substeps = np.ones_like(substeps)
+            mesh = replace(mesh, scheme=JUMPS, substeps=substeps)
         self.system, self.mesh = system, replace(mesh, two_sided=True)
         self._first_segments = np.searchsorted(mesh.edges, mesh.grid)
         self._constants = np.ascontiguousarray(system.constant_values, float)
@@ -87,7 +88,7 @@ class Stepper:
         last: int,
         seed: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From `grid[first]` to `grid[last]`: the states there, and the outputs on the way.
+        """Go from `grid[first]` to `grid[last]`. Return the states, and the outputs on the way.
 
         `controls` is (controls, samples), or (last - first, controls, samples) if they change; an
         axis of one sample serves all. The outputs are (2 * (last - first), outputs, samples), at
@@ -145,8 +146,11 @@ class Stepper:
         seeds: np.ndarray,
         costates: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The adjoint of `advance`, with controls that do not change: the derivatives of
-        sum(seeds * outputs) + sum(costates * last states) by the first states and the controls."""
+        """Run the adjoint of `advance`, with controls that do not change.
+
+        Return the derivatives of sum(seeds * outputs) + sum(costates * last states) by the first
+        states and by the controls.
+        """
         system, (size, count) = self.system, states.shape
         implicit = self.mesh.scheme.diagonal > 0
         key = (span_adjoint_kernel, implicit, system.fingerprint)

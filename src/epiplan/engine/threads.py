@@ -21,7 +21,7 @@ _MOST_THREADS = 1024  # beyond this an operating system may refuse to start them
 
 
 def thread_count() -> int:
-    """EPIPLAN_THREADS, or the cores that this process may use."""
+    """Return EPIPLAN_THREADS, or else the number of cores that this process may use."""
     setting = os.environ.get("EPIPLAN_THREADS", "").strip()
     if setting:
         if not setting.isdecimal() or not 1 <= int(setting) <= _MOST_THREADS:
@@ -48,6 +48,7 @@ def _libraries() -> ThreadpoolController:
 
 @functools.cache
 def pool(process: int, workers: int = 256) -> ThreadPoolExecutor:
+    """Return that process's pool of threads."""
     # Keyed by process, since threads do not survive a fork.
     return ThreadPoolExecutor(max_workers=workers, thread_name_prefix="epiplan")
 

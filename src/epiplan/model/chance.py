@@ -32,7 +32,7 @@ class EventMarks:
         symbols.require_noise()
 
     def marked(self, flow: Value) -> Value:
-        """Where it reads another flow, it reads that one's rate."""
+        """Return the flow as w a + m. Where it reads another flow, it reads that one's rate."""
         known, count = len(self._marks), flow.sx.numel()
         if known + count > MAX_EVENTS:
             raise InputError(
@@ -65,7 +65,7 @@ class EventMarks:
 
 
 def check_whole_people(problem: Problem, model: Model) -> list[str]:
-    """Refuses fractions of a person. What is uncertain is rounded, with a warning."""
+    """Refuse fractions of a person. Return a warning if uncertain ones are rounded."""
     assert model.chance is not None
     compartments = model.compartments
     samples = model.inputs.sample(_PROBES, np.random.default_rng(0))
@@ -92,4 +92,6 @@ def check_whole_people(problem: Problem, model: Model) -> list[str]:
             "differential equations. Remove that setting, or dynamics.stochastic."
         )
     names = ", ".join(dict.fromkeys(rounded))
-    return [f"The uncertain initial values of {names} are rounded to whole people."] * bool(names)
+    return (
+        [f"The uncertain initial values of {names} are rounded to whole people."] if names else []
+    )

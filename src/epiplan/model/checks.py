@@ -22,7 +22,7 @@ _SIGN_HIDING = ("exp", "abs", "max", "tanh", "sin", "cos")
 
 
 def check_model(problem: Problem, model: Model) -> list[str]:
-    """Refuses an impossible start, and returns the warnings."""
+    """Refuse an impossible start, and return the warnings about the model."""
     starts = _initial_values(problem, model)
     sizes = starts.reshape(-1, *shape_of(problem.axes)).sum(axis=0)
     return [
@@ -33,7 +33,7 @@ def check_model(problem: Problem, model: Model) -> list[str]:
 
 
 def _initial_values(problem: Problem, model: Model) -> np.ndarray:
-    """The start when each input is at its mean."""
+    """Return the start when each input is at its mean."""
     compartments = model.compartments
     means = model.inputs.mean
     initial = ca.vertcat(*(state.initial for state in compartments))
@@ -123,7 +123,7 @@ def _negative_rates(problem: Problem, model: Model) -> Iterator[str]:
 
 
 def _floors(problem: Problem) -> dict[str, float]:
-    """For names in flows, equations and initial values, the value at which their sign turns."""
+    """Return, for each name in the dynamics, the value at which its term's sign turns."""
     sources = [flow.amount for flow in problem.flows.values()] + list(problem.equations.values())
     sources += [x for value in problem.compartments.values() for x in expressions_in(value)]
     pending = [(source.root, 0.0) for source in sources]

@@ -56,16 +56,17 @@ class Events:
 
     @property
     def events(self) -> tuple[Event, ...]:
+        """Return the events in the file's order."""
         return tuple(self._events[name] for name in self.problem.events)
 
     @property
     def moments(self) -> list[Window]:
-        """When they happen, for the grid."""
+        """Return the times at which events happen, as windows for the grid."""
         time = self.problem.time
         return [(t, t) for x in self.events for t in x.times.tolist() if time.start < t < time.end]
 
     def lower(self, name: str) -> Value:
-        """The rate at which it moves people, which means something only inside a total."""
+        """Return the rate at which an event moves people, which has a meaning only in a total."""
         spec = self.problem.events[name]
         times = self._times(name, spec)
         # Events at one time follow in the file's order, and a last slot stays free.
@@ -182,7 +183,7 @@ class Events:
         return self.symbols.forcings[-1].symbol
 
     def _read_at(self, amount: ca.SX, times: np.ndarray, slot: int) -> ca.SX:
-        """With each series that steps at its value on the day, and not just before."""
+        """Return the amount with each stepped series at its value on the day, not before it."""
         used, opens = symbols_in(amount), (np.round(times / self.width) - slot) * self.width
         pulses = {event.pulse.element_hash() for event in self._events.values()}
         for forcing in list(self.symbols.forcings) if times.size else ():
@@ -193,6 +194,7 @@ class Events:
         return amount
 
     def paused(self, rates: dict[Element, ca.SX]) -> dict[Element, ca.SX]:
+        """Return the rates, held at 0 during the pulse of an event that changes their state."""
         rates = dict(rates)
         for event in self.events:
             for end in {end for x in event.transfers for end in (x.source, x.target) if end}:
@@ -200,7 +202,7 @@ class Events:
         return rates
 
     def applied_at_start(self, model: Model) -> Model:
-        """With the events at the start made part of the initial values."""
+        """Return the model with the events at the start made part of the initial values."""
         if not model.events:
             return model
         pulses = column(event.pulse for event in model.events)
@@ -234,7 +236,7 @@ def _values(forcing: Forcing, times: np.ndarray) -> np.ndarray:
 
 
 def between_events(model: Model) -> Model:
-    """With the rates as they are when no event is under way."""
+    """Return the model with the rates as they are when no event is under way."""
     if not model.events:
         return model
     pulses = column(x for event in model.events for x in (event.pulse, event.pause))

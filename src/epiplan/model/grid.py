@@ -14,7 +14,7 @@ _MERGED = 1e-10  # of the horizon: closer times become one grid time
 
 
 def regular_times(start: float, end: float, step: float) -> np.ndarray:
-    """From `start`, each step short of `end`, as the decimals that a person would write."""
+    """Return each step from `start` short of `end`, as decimals that a person would write."""
     count = int(np.ceil((end - start) / step - _WHOLE))
     if count <= 1:
         return np.array([start], float)
@@ -24,6 +24,7 @@ def regular_times(start: float, end: float, step: float) -> np.ndarray:
 
 
 def make_grid(time: TimeSpan, controls: Sequence[Control], windows: Sequence[Window]) -> np.ndarray:
+    """Return every `time.step`, and each time at which a period or a window starts or ends."""
     horizon = (time.start, time.end)
     schedules = {(control.during or horizon, control.period) for control in controls}
     # Of two times that differ only by rounding, the one from the earlier list is kept.

@@ -25,12 +25,13 @@ AnyLimit = TypeVar("AnyLimit", Constraint, ChanceConstraint)
 
 
 def sides_of(limit: Constraint | ChanceConstraint) -> ca.SX:
+    """Return both sides of each of a limit's inequalities, as one column."""
     parts = limit.events if isinstance(limit, ChanceConstraint) else (limit,)
     return column(side for part in parts for side in (part.left, part.right))
 
 
 def _read_by(expression: ca.SX, wrappers: Sequence[Peak | Statistic | Aggregate]) -> set[int]:
-    """The symbols in an expression and, through `wrappers` (inner ones first), behind it."""
+    """Return the symbols in an expression and, through `wrappers` (inner first), behind it."""
     read = symbols_in(expression)
     for wrapper in reversed(wrappers):
         if wrapper.symbol.element_hash() in read:
@@ -39,7 +40,7 @@ def _read_by(expression: ca.SX, wrappers: Sequence[Peak | Statistic | Aggregate]
 
 
 def goes_on(model: Model, limit: Constraint | ChanceConstraint) -> bool:
-    """Whether a limit still means something after the model's last time.
+    """Return whether a limit still means something after the model's last time.
 
     It must run to that time and read a compartment outside `total(...)`. That leaves out budgets,
     `final(...)`, and rules on the controls alone.
@@ -52,7 +53,7 @@ def goes_on(model: Model, limit: Constraint | ChanceConstraint) -> bool:
 
 
 def extended(model: Model, last: float, step: float) -> Model:
-    """With its grid, and the limits that go on, carried on to `last`."""
+    """Return the model with its grid, and the limits that go on, carried on to `last`."""
 
     def carried(limit: AnyLimit) -> AnyLimit:
         return replace(limit, during=(limit.during[0], last)) if goes_on(model, limit) else limit
@@ -78,7 +79,7 @@ def _resting(forcing: Forcing, until: float) -> Forcing:
 
 
 def with_only(model: Model, limits: Sequence[Constraint | ChanceConstraint]) -> Model:
-    """Asking about these limits alone, so that nothing else is simulated."""
+    """Return the model with these limits alone, so that nothing else is simulated."""
     read = _read_by(column(map(sides_of, limits)), model.aggregates)
     return replace(
         model,

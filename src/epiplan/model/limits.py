@@ -21,6 +21,7 @@ _Inequality = tuple[str, Value, str, Value]
 
 
 def lower_objective(lowering: Lowering, spec: ObjectiveSpec) -> Objective:
+    """Return the objective as a summary expression. One with no statistic means its mean."""
     source = spec.expression
     value = lowering.lower(source)
     with pointing(source):
@@ -44,7 +45,7 @@ def _refuse_jumps(traits: Trait) -> None:
 
 @dataclass
 class ConstraintLowering:
-    """One entry of [constraints], which may come to several limits."""
+    """Lowers one entry of [constraints], which may come to several limits."""
 
     lowering: Lowering
     spec: ConstraintSpec
@@ -52,6 +53,7 @@ class ConstraintLowering:
     end: float
 
     def lower(self) -> list[Constraint | ChanceConstraint]:
+        """Return a limit for each comparison in the entry, and for each of its groups."""
         links = list(self._links(self.spec.require, self.spec.require.root))
         found: list[Constraint | ChanceConstraint] = []
         for k, (source, link) in enumerate(links, start=1):
@@ -69,7 +71,7 @@ class ConstraintLowering:
         return found
 
     def _links(self, source: Expression, node: Node) -> Iterator[tuple[Expression, ex.Comparison]]:
-        """The single comparisons that must all hold."""
+        """Yield the single comparisons that must all hold."""
         source, node = self.lowering.resolved(source, node)
         if isinstance(node, ex.Logic) and node.operator == "and":
             for child in node.operands:
@@ -114,7 +116,7 @@ class ConstraintLowering:
         return [Constraint(label, *row, window) for label, row in zip(names, rows, strict=True)]
 
     def _rows(self, inequality: _Inequality, axes: Axes) -> list[tuple[str, ca.SX, Any, ca.SX]]:
-        """The inequality for each element, with a constant side on the right."""
+        """Return the inequality for each element, with a constant side on the right."""
         text, left, relation, right = inequality
         if _movement(left) < _movement(right):
             left, relation, right = right, MIRRORED[relation], left
@@ -122,7 +124,7 @@ class ConstraintLowering:
         return [(text, a, _CLOSED[relation], b) for a, b in zip(lefts, rights, strict=True)]
 
     def _chance(self, name: str, text: str, source: Expression, link: ex.Comparison) -> list[Any]:
-        """The chance limits, if the link compares one probability with a constant."""
+        """Return the chance limits, if the link compares one probability with a constant."""
         for side, relation in enumerate((link.operators[0], MIRRORED[link.operators[0]])):
             inner, call = self.lowering.resolved(source, link.operands[side])
             if isinstance(call, ex.Call) and call.function == "P" and relation != "==":
@@ -154,7 +156,7 @@ class ConstraintLowering:
         ]
 
     def _events(self, source: Expression, node: Node, negated: bool) -> list[_Inequality]:
-        """Inequalities that all hold just when the condition does, or does not if `negated`."""
+        """Return inequalities that all hold just when the (`negated`) condition does."""
         source, node = self.lowering.resolved(source, node)
         if isinstance(node, ex.Logic):
             if (node.operator == "and") != negated:
@@ -177,5 +179,5 @@ class ConstraintLowering:
 
 
 def _movement(value: Value) -> int:
-    """Orders a constant before a known function, and that before what is simulated."""
+    """Rank a constant before a known function, and that before what is simulated."""
     return (not value.is_settled) + (value.number is None) + value.has(Trait.SAMPLE | Trait.SUMMARY)

@@ -13,13 +13,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Protocol
 
 import casadi as ca
 import numpy as np
 
 if TYPE_CHECKING:
-    from epiplan.model.policy import Policy
     from epiplan.problem import Element
     from epiplan.uncertainty import Inputs, SteppedProcess
 
@@ -50,6 +49,8 @@ class Peak:
 
 @dataclass(frozen=True, eq=False)
 class Control:
+    """Describes one control in one group. Its times are in the problem's unit."""
+
     name: Element
     symbol: ca.SX
     low: float
@@ -127,6 +128,8 @@ class Aggregate:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
+    """Holds what the plan is to minimise or maximise."""
+
     text: str
     expression: ca.SX  # a summary expression, taken at the end time
     maximize: bool
@@ -158,7 +161,7 @@ class Inequality:
 
     @property
     def margin(self) -> ca.SX:
-        """Positive where the event fails."""
+        """Return the expression that is positive where the event fails."""
         return self.left - self.right if self.relation == "<=" else self.right - self.left
 
 
@@ -215,14 +218,46 @@ class Event:
     shares: tuple[bool, ...] = ()
 
     def overdraft(self, place: str, when: str, source: str, left: float) -> str:
+        """Return the message for an event that would leave `left` people in its source."""
         return (
             f"{place}: at {when} it moves more than there is in {source}, and would leave "
             f"{left:.4g}. Move a share, as in 0.3 * S, or cap the number, as in min(1000, S)."
         )
 
 
+class Steering(Protocol):
+    """Sets the levels in one batch of epidemics, stop by stop."""
+
+    def at(self, stop: int, readings: np.ndarray) -> np.ndarray:
+        """Return the levels that hold until the next stop, shaped (steered, samples).
+
+        It is called at each stop in turn, with `readings` shaped (watched, samples).
+        """
+
+
+class SteeringPolicy(Protocol):
+    """Sets some of a model's controls in each epidemic by itself."""
+
+    @property
+    def steered(self) -> Sequence[int]:
+        """Return the places of its controls. A plan gives them typical values."""
+
+    @property
+    def watched(self) -> Sequence[ca.SX]:
+        """Return the sample expressions from which reports are made."""
+
+    @property
+    def stops(self) -> np.ndarray:
+        """Return the times at which it reads or acts, from the model's first."""
+
+    def begin(self, samples: np.ndarray) -> Steering:
+        """Return the steering for these samples. All that is random follows from a sample."""
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
+    """Holds a whole problem in symbols, as the contract between the front end and the solvers."""
+
     # Every `step`, the end time, and each time at which a control's period or window, or a
     # constraint's window, starts or ends.
     grid: np.ndarray
@@ -260,12 +295,12 @@ class Model:
     # objective and `final` are taken at it.
     end: float = np.inf
     # What sets some of the controls in each epidemic by itself. `policies` puts it here.
-    policy: Policy | None = None
+    policy: SteeringPolicy | None = None
     chance: Chance | None = None  # if the model is stochastic
 
     @property
     def end_index(self) -> int:
-        """The end time's place in the grid."""
+        """Return the end time's place in the grid."""
         return int(np.abs(self.grid - min(self.end, self.grid[-1])).argmin())
 
     @property
@@ -275,13 +310,15 @@ class Model:
 
     @property
     def compartments(self) -> tuple[State, ...]:
+        """Return the states that hold people."""
         return tuple(state for state in self.states if state.is_compartment)
 
     @property
     def carried(self) -> tuple[State | Peak, ...]:
-        """All that a simulation carries forward: the states, then the peaks."""
+        """Return all that a simulation carries forward: the states, then the peaks."""
         return (*self.states, *self.peaks)
 
 
 def symbols_of(*groups: Iterable[State | Peak | Control | Forcing | Statistic]) -> list[ca.SX]:
+    """Return the symbols of these parts of a model, in order."""
     return [part.symbol for group in groups for part in group]

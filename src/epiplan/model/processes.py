@@ -64,7 +64,7 @@ def _step_times(time: TimeSpan, process: RandomProcess, correlation_time: float)
 
 
 @dataclass
-class Processes:
+class ProcessLowering:
     """Writes random processes as expressions. `tracked` is None unless the model is a fit's."""
 
     problem: Problem

@@ -15,7 +15,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import Expression, Node
 from epiplan.model import values
 from epiplan.model.lowering import Lowering
-from epiplan.model.processes import Processes
+from epiplan.model.processes import ProcessLowering
 from epiplan.model.values import Misuse, Trait, Value, elementwise, literal
 from epiplan.problem import (
     Axes,
@@ -36,6 +36,7 @@ _Path = tuple[tuple[Grouping, str], ...]
 
 @contextmanager
 def placed(place: str) -> Iterator[None]:
+    """Turn a `Misuse` into an error that names this place in the problem."""
     try:
         yield
     except Misuse as fault:
@@ -43,16 +44,21 @@ def placed(place: str) -> Iterator[None]:
 
 
 class Quantities:
+    """Turns the quantities of a problem file into symbolic values."""
+
     def __init__(
         self, lowering: Lowering, problem: Problem, tracked: Collection[str] | None
     ) -> None:
         self.lowering, self.symbols, self.axes = lowering, lowering.symbols, problem.axes
-        self.columns, self.processes = problem.draws, Processes(problem, self.symbols, tracked)
+        self.columns, self.processes = (
+            problem.draws,
+            ProcessLowering(problem, self.symbols, tracked),
+        )
         # The columns that take the place of a value which the problem gives.
         self.draws: Collection[str] = problem.draws if problem.draws.overrule else ()
 
     def value(self, name: str, quantity: Quantity, place: str) -> Value:
-        """`quantity` as a value whose new symbols are called after `name`."""
+        """Return a quantity as a value, whose new symbols are called after `name`."""
         with placed(place):
             value = self._value(name, quantity, place)
             if name in self.draws and value.rank == 0 and name not in self.symbols.inputs:
@@ -67,7 +73,7 @@ class Quantities:
             return self._with_draws(name, replace(value, traits=value.traits | Trait.GROUPED))
 
     def spread(self, name: str, quantity: Quantity, place: str, axes: Axes) -> Value:
-        """The same for what holds at the start, in each group along the axes."""
+        """Return a quantity that holds at the start, in each group along the axes."""
         value = self.value(name, quantity, place)
         with placed(place):
             if value.has(Trait.VARYING):
@@ -75,7 +81,7 @@ class Quantities:
             return values.spread(value, axes)
 
     def numbers(self, quantity: Quantity, place: str, axes: Axes = ()) -> np.ndarray:
-        """The elements of a quantity that must be constant."""
+        """Return the elements of a quantity that must be constant."""
         with placed(place):
             return values.spread(self._fixed(quantity), axes).numbers()
 
@@ -141,6 +147,8 @@ class Quantities:
         return self._input(name, quantity)
 
     def distribution(self, source: Expression, call: ex.Call) -> Distribution:
+        """Return the distribution that a call names. Its arguments must be constants."""
+
         def argument(node: Node) -> Any:
             if isinstance(node, ex.Items):
                 return [argument(item) for item in node.operands]

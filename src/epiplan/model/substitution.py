@@ -15,7 +15,7 @@ from epiplan.model.symbols import column
 def with_controls(
     model: Model, known: Mapping[str, ca.SX], forcings: Iterable[Forcing] = ()
 ) -> Model:
-    """Without the `known` controls: each is its expression, which may read the new `forcings`."""
+    """Return the model with expressions, which may read `forcings`, for `known` controls."""
     settled = [control for control in model.controls if control.name in known]
     opened = replace(
         model,
@@ -28,7 +28,7 @@ def with_controls(
 
 
 def substituted(model: Model, symbols: ca.SX, values: ca.SX) -> Model:
-    """All the expressions are substituted at once, so that they keep sharing their terms."""
+    """Return the model with values in place of symbols. Its expressions keep sharing terms."""
     found: list[ca.SX] = []
 
     def collect(expression: ca.SX) -> ca.SX:
@@ -41,7 +41,7 @@ def substituted(model: Model, symbols: ca.SX, values: ca.SX) -> Model:
 
 
 def _mapped(model: Model, change: Callable[[ca.SX], ca.SX]) -> Model:
-    """The model with each of its expressions changed."""
+    """Return the model with each of its expressions changed."""
 
     def each(parts: Sequence[Any], *names: str) -> tuple[Any, ...]:
         return tuple(replace(x, **{k: change(getattr(x, k)) for k in names}) for x in parts)

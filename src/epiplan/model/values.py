@@ -21,6 +21,8 @@ class Misuse(Exception):
 
 
 class Trait(Flag):
+    """Says what a value depends on, which decides where it may be used."""
+
     NONE = 0
     SAMPLE = auto()  # uses a state, a peak or an input
     SUMMARY = auto()  # uses a statistic or an aggregate
@@ -34,6 +36,8 @@ class Trait(Flag):
 
 @dataclass(frozen=True, eq=False)
 class Value:
+    """Holds a symbolic array over some groupings."""
+
     sx: ca.SX  # a column, in which the last axis changes fastest
     axes: Axes = ()  # sorted
     traits: Trait = Trait.NONE
@@ -41,40 +45,46 @@ class Value:
 
     @property
     def rank(self) -> int:
-        """0 for a single value, 1 for one by group, and 2 for a matrix along some grouping."""
+        """Return 0 for a single value, 1 for one by group, and 2 for a matrix."""
         return max(Counter(self.axes).values(), default=0)
 
     def has(self, traits: Trait) -> bool:
+        """Return whether the value has any of these traits."""
         return bool(self.traits & traits)
 
     @property
     def is_settled(self) -> bool:
-        """Whether it is a constant that no search can change."""
+        """Return whether it is a constant that no search can change."""
         return self.number is not None and not self.has(Trait.DECIDED)
 
     def elements(self) -> list[ca.SX]:
+        """Return the scalar expressions, with the last axis changing fastest."""
         return list(ca.densify(self.sx).nonzeros())
 
     def numbers(self) -> np.ndarray:
+        """Return the elements of a constant, as a flat array."""
         assert self.number is not None
         return np.asarray(self.number.full()).ravel()
 
 
 def literal(number: float | np.ndarray, axes: Axes = ()) -> Value:
-    """`axes` are those of the array, in any order."""
+    """Return a number or an array as a value. `axes` are those of the array, in any order."""
     column = ca.DM(np.transpose(number, sorting(axes)).ravel())
     return Value(ca.SX(column), tuple(sorted(axes)), number=column)
 
 
 def from_elements(elements: Sequence[ca.SX], axes: Axes, traits: Trait) -> Value:
+    """Return the value that has these scalar elements."""
     return Value(ca.vertcat(*elements), axes, traits)
 
 
 def sorting(axes: Axes) -> list[int]:
+    """Return the permutation that sorts the axes."""
     return sorted(range(len(axes)), key=axes.__getitem__)
 
 
 def described(axes: Axes, is_plain: bool = False) -> str:
+    """Return the words for a value over these axes, such as "a vector by age"."""
     kind = ("a single value", "a vector", "a matrix")[max(Counter(axes).values(), default=0)]
     if is_plain or not axes:
         return kind
@@ -82,6 +92,7 @@ def described(axes: Axes, is_plain: bool = False) -> str:
 
 
 def traits_of(values: Iterable[Value]) -> Trait:
+    """Return all the traits that any of the values has."""
     traits = Trait.NONE
     for value in values:
         traits |= value.traits
@@ -89,7 +100,7 @@ def traits_of(values: Iterable[Value]) -> Trait:
 
 
 def apply(operation: Callable[..., Any], operands: Sequence[Value], axes: Axes) -> Value:
-    """`operation` on the symbols, and on the numbers too if all the operands are constants."""
+    """Apply an operation to the symbols, and to the numbers if all the operands are constants."""
     number = None
     if all(operand.number is not None for operand in operands):
         number = ca.DM(operation(*(operand.number for operand in operands)))
@@ -98,20 +109,20 @@ def apply(operation: Callable[..., Any], operands: Sequence[Value], axes: Axes) 
 
 
 def positions(axes: Axes) -> np.ndarray:
-    """Each element's place in the column, as an array over the axes."""
+    """Return each element's place in the column, as an array over the axes."""
     if (count := math.prod(shape_of(axes))) > MAX_COMBINATIONS**2:
         raise Misuse(f"this comes to {count:,} values. Start from the vector, as in A @ (B @ x).")
     return np.arange(count).reshape(shape_of(axes))
 
 
 def taken(value: Value, places: np.ndarray, axes: Axes) -> Value:
-    """The elements at `places`, which is an array over `axes`, in any order."""
+    """Return the elements at `places`, which is an array over `axes`, in any order."""
     rows = places.transpose(sorting(axes)).ravel().tolist()
     return apply(lambda x: x[rows, 0], (value,), tuple(sorted(axes)))
 
 
 def common_axes(operands: Iterable[Value]) -> Axes:
-    """Those over which values meet element by element."""
+    """Return the axes over which the values meet element by element."""
     counts: dict[Any, int] = {}
     for operand in operands:
         for axis, count in Counter(operand.axes).items():
@@ -124,7 +135,7 @@ def common_axes(operands: Iterable[Value]) -> Axes:
 
 
 def spread(value: Value, axes: Axes) -> Value:
-    """`value`, repeated along those of the axes that it lacks."""
+    """Return the value repeated along those of the axes that it lacks."""
     if value.axes == axes:
         return value
     if extra := [x for x in value.axes if value.axes.count(x) != axes.count(x)]:
@@ -140,12 +151,13 @@ def spread(value: Value, axes: Axes) -> Value:
 
 
 def elementwise(operation: Callable[..., Any], operands: Sequence[Value]) -> Value:
+    """Apply an operation element by element, over the operands' common axes."""
     axes = common_axes(operands)
     return apply(operation, [spread(x, axes) if x.axes else x for x in operands], axes)
 
 
 def stack(items: Sequence[Value], along: Axes) -> Value:
-    """One item for each group `along` one grouping. Vectors along it become a matrix's rows."""
+    """Join one item for each group `along` a grouping. Vectors along it become a matrix's rows."""
     if len({item.axes.count(along[0]) for item in items}) > 1 or along[0] in _doubled(items[0]):
         raise Misuse("a list must hold single values (a vector) or lists of them (a matrix)")
     inner = common_axes(items)
@@ -154,6 +166,7 @@ def stack(items: Sequence[Value], along: Axes) -> Value:
 
 
 def summed(value: Value, over: Axes) -> Value:
+    """Return the sum of a value over some of its axes."""
     places, axes = positions(value.axes), value.axes
     order = sorted(range(len(axes)), key=lambda k: axes[k] in over)
     kept = tuple(axis for axis in axes if axis not in over)
@@ -162,6 +175,7 @@ def summed(value: Value, over: Axes) -> Value:
 
 
 def transposed(value: Value) -> Value:
+    """Return the value with the rows and columns of each matrix exchanged."""
     places = positions(value.axes)
     for axis in _doubled(value):
         places = places.swapaxes(first := value.axes.index(axis), first + 1)
@@ -169,7 +183,7 @@ def transposed(value: Value) -> Value:
 
 
 def outer(left: Value, right: Value, axes: Axes) -> Value:
-    """The matrix of left[i] * right[j], for all groups i and j along the axes."""
+    """Return the matrix of left[i] * right[j], for all groups i and j along the axes."""
     pairs = np.meshgrid(*[positions(axes).ravel()] * 2, indexing="ij")
     rows, columns = (
         taken(spread(side, axes), places.reshape(positions(axes * 2).shape), axes * 2)
@@ -179,7 +193,7 @@ def outer(left: Value, right: Value, axes: Axes) -> Value:
 
 
 def matrix_product(left: Value, right: Value) -> Value:
-    """It sums along each grouping that one side has twice and the other has too.
+    """Return left @ right, which sums along each grouping that one has twice and both have.
 
     Along any other, the sides meet element by element. Two vectors give their inner product.
     """

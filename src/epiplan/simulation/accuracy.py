@@ -21,13 +21,15 @@ DEFAULT_SAMPLES = 100_000
 # Behind the moments of a model that cubature cannot serve. A mean gets 0.55% of its spread or less.
 _MOMENT_SAMPLES = 2**15
 _FIRST_MOMENT_SAMPLES = 2**9  # as many as the default rule for many inputs has
-_MOST_TO_CONFIRM, _MOST_TO_REPORT = 20_000_000, 2_000_000
+_MOST_TO_CONFIRM = 20_000_000
+_MOST_TO_REPORT = 2_000_000
 # This many expected breaches measure a risk to 2% of itself.
 _BREACHES = 2500
 _FINEST_TIME_TOLERANCE = 1e-10  # below this, rounding outweighs the integrator's error
 
 
 def samples_for(risk: float, *, promised: bool) -> int:
+    """Return how many samples measure a risk to 2% of itself, within limits."""
     needed = math.ceil(_BREACHES / max(risk, 1e-12))
     return min(max(DEFAULT_SAMPLES, needed), _MOST_TO_CONFIRM if promised else _MOST_TO_REPORT)
 
@@ -39,22 +41,25 @@ def samples_moments(model: Model) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Accuracy:
+    """Works out the tolerances, samples and rules for one model from its [solver] settings."""
+
     model: Model
     settings: SolverSettings
     _rules: dict[int, Rule] = field(default_factory=dict)
 
     @property
     def seed(self) -> int:
+        """Return the seed from which all the samples follow."""
         return self.settings.seed
 
     @property
     def tolerance(self) -> float:
-        """On statistics, relative."""
+        """Return the relative tolerance on statistics."""
         return self.settings.tolerance or DEFAULT_TOLERANCE
 
     @property
     def time_tolerance(self) -> float:
-        """On the states while solving, relative."""
+        """Return the relative tolerance on the states during a search."""
         return max(
             self.tolerance / (10 if self.model.inputs.dimension else 50), _FINEST_TIME_TOLERANCE
         )
@@ -67,6 +72,7 @@ class Accuracy:
 
     @property
     def samples(self) -> int:
+        """Return how many random samples verify a plan."""
         if not self.model.inputs.dimension:
             return 1
         limits, levels = (
@@ -79,15 +85,16 @@ class Accuracy:
 
     @property
     def side_samples(self) -> int:
-        """For plans that are only compared with, or that are known to fail."""
+        """Return how many judge a plan that is only compared with, or is known to fail."""
         return min(self.samples, max(self.samples // 10, 10_000), 200_000)
 
     @property
     def samples_moments(self) -> bool:
+        """Return whether means and variances come from samples, and not from cubature."""
         return samples_moments(self.model)
 
     def generator(self, stream: int) -> np.random.Generator:
-        """Streams are independent of each other and of the quasi-random samples."""
+        """Return a stream of random numbers, independent of the others and of Sobol points."""
         return np.random.default_rng([self.seed, 1, stream])
 
     def rule(self, refinement: int = 0) -> Rule:

@@ -13,6 +13,7 @@ _MOST_BLOCKS = 1024  # of eight samples, so that the states of a closed loop sta
 
 
 def chunk_slices(system: System, mesh: Mesh, count: int) -> Iterator[slice]:
+    """Yield slices of `count` samples whose outputs and paths take about 16 MB each."""
     per_sample = 8 * (mesh.endpoint_marks.size * max(system.outputs.numel(), 1) + system.path_rows)
     # An odd number of cache lines keeps the rows of a chunk from evicting each other.
     size = 8 * (int(np.clip(_CHUNK_BYTES // per_sample // 8, 3, _MOST_BLOCKS)) | 1)
@@ -22,7 +23,7 @@ def chunk_slices(system: System, mesh: Mesh, count: int) -> Iterator[slice]:
 def chunked_outputs(
     system: System, mesh: Mesh, plan: np.ndarray, samples: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Each shaped (endpoints, outputs, samples).
+    """Yield the outputs chunk by chunk, each shaped (endpoints, outputs, samples).
 
     Unlike a `Simulator`, it gives hard samples no finer steps. So the outputs are a smooth function
     of the inputs, as a likelihood or a comparison of plans needs.

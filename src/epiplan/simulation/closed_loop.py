@@ -10,17 +10,18 @@ import numpy as np
 
 from epiplan.engine import Mesh, Stepper, System, column, refine
 from epiplan.model import Model
-from epiplan.model.policy import Steering
+from epiplan.model.model import Steering
 from epiplan.problem import SAME_TIME
 from epiplan.simulation.integrators import Integrator
 
 # Enough to see the range of the levels, and loose enough for a first look at them.
-_PILOTS, _FIRST_TOLERANCE = 256, 1e-2
+_PILOTS = 256
+_FIRST_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
 class Span:
-    """From one stop to the next, as places in the loop's grid."""
+    """Reaches from one stop to the next, as places in the loop's grid."""
 
     first: int
     last: int
@@ -28,13 +29,15 @@ class Span:
 
 @dataclass(frozen=True, eq=False)
 class Paths:
+    """Holds what happened in each epidemic of one run of a closed loop."""
+
     outputs: np.ndarray  # (endpoints, outputs, samples)
     levels: list[np.ndarray]  # from each stop on, (steered controls, samples)
     states: list[np.ndarray]  # at each stop, if they were asked for
 
 
 class ClosedLoop(Integrator):
-    """The model's policy sets its controls in each epidemic, and `plan` gives the others.
+    """Lets the model's rule set its controls in each epidemic, while `plan` gives the others.
 
     Meshes are over the model's grid. The stepper's `grid` has the policy's stops as well.
     """
@@ -56,8 +59,7 @@ class ClosedLoop(Integrator):
         self._stepper: tuple[Mesh, Stepper] | None = None
 
     def refined(self, mesh: Mesh, samples: np.ndarray, tolerance: float) -> Mesh:
-        """With an edge at each stop, and steps that suit the lowest and the highest levels that
-        the policy sets at each time."""
+        """Return the mesh with an edge at each stop, and steps that suit the rule's extremes."""
         system = self.watching
         mesh = mesh if np.isin(self.grid, mesh.edges).all() else mesh.through(self.grid)
         if np.isnan(mesh.error):
@@ -70,12 +72,13 @@ class ClosedLoop(Integrator):
         return mesh
 
     def stepper(self, mesh: Mesh) -> Stepper:
+        """Return the stepper for a mesh, which stops wherever the rule reads or acts."""
         if not (self._stepper and self._stepper[0] is mesh):
             self._stepper = mesh, Stepper(self.watching, replace(mesh, grid=self.grid))
         return self._stepper[1]
 
     def endpoints(self, mesh: Mesh) -> np.ndarray:
-        """For each endpoint of the mesh, the stepper's."""
+        """Return the stepper's endpoint for each endpoint of the mesh."""
         return np.searchsorted(self.stepper(mesh).mesh.endpoint_marks, mesh.endpoint_marks)
 
     def run(
@@ -86,6 +89,7 @@ class ClosedLoop(Integrator):
         *,
         keep_states: bool = False,
     ) -> Paths:
+        """Run the samples to the end, with levels from `steering` or else from the rule."""
         steering, stepper = steering or self.policy.begin(samples), self.stepper(mesh)
         endpoints, count = self.endpoints(mesh), self.system.outputs.numel()
         paths = Paths(np.empty((endpoints.size, count, samples.shape[1])), [], [])
@@ -116,7 +120,7 @@ class ClosedLoop(Integrator):
         return self.plans(self.run(mesh, samples))
 
     def plans(self, paths: Paths) -> np.ndarray:
-        """Each epidemic's own plan, shaped (the model's intervals, controls, samples)."""
+        """Return each epidemic's controls, shaped (the model's intervals, controls, samples)."""
         starts = self.grid[[span.first for span in self.spans]]
         stops = np.searchsorted(starts, self.model.grid[:-1], side="right") - 1
         plans = np.repeat(self.plan[..., None], paths.outputs.shape[-1], axis=-1)
@@ -135,9 +139,10 @@ class ClosedLoop(Integrator):
 
 @dataclass(frozen=True, eq=False)
 class Recorded:
-    """Levels that are settled beforehand, though each epidemic has its own."""
+    """Steers by levels that are settled beforehand, though each epidemic has its own."""
 
     levels: Sequence[np.ndarray] | np.ndarray
 
     def at(self, stop: int, readings: np.ndarray) -> np.ndarray:
+        """Return the levels recorded for that stop, whatever the readings."""
         return self.levels[stop]

@@ -32,7 +32,7 @@ def coupled_path(
     tolerance: float,
     longest_step: float,
 ) -> Callable[[float], np.ndarray]:
-    """The solution over `span`, shaped like `start`: (states, epidemics)."""
+    """Return the solution as a function of time, shaped like `start`: (states, epidemics)."""
     from scipy.integrate import solve_ivp
 
     evaluations, first = 0, span[0]

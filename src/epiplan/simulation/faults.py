@@ -20,11 +20,14 @@ from epiplan.model.model import NOISE_INPUT
 # No epidemic multiplies by more than e to this power in a hundredth of its horizon.
 _ABSURD_GROWTH = 20.0
 # No quantity in a model is this large, and none that is bounded stalls a solver after so much gain.
-_ENORMOUS, _RUNAWAY = 1e100, 1e6
-_MOST_STEPS, _STEPS_PER_SEGMENT = 5000, 10
+_ENORMOUS = 1e100
+_RUNAWAY = 1e6
+_MOST_STEPS = 5000
+_STEPS_PER_SEGMENT = 10
 _ROOTS = (ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_POW, ca.OP_CONSTPOW)
 # Relative, and as a share of the smallest state. They need only find where the model breaks down.
-_TOLERANCE, _FLOOR = 1e-5, 1e-9
+_TOLERANCE = 1e-5
+_FLOOR = 1e-9
 
 
 def evaluate_at(
@@ -35,7 +38,7 @@ def evaluate_at(
     controls: np.ndarray,
     sample: np.ndarray,
 ) -> np.ndarray:
-    """Sample expressions at one point. `states` holds the model's states, then its peaks."""
+    """Evaluate sample expressions at one point. `states` has the states, then the peaks."""
     symbols, values = _point(model, time, states, controls, sample)
     return call(ca.Function("point", [symbols], [column(expressions)]), values)[0]
 
@@ -52,12 +55,14 @@ def _point(
 
 
 def initial_states(model: Model, sample: np.ndarray) -> np.ndarray:
+    """Return one sample's first states, followed by a 0 for each peak."""
     initial = column([state.initial for state in model.states] + [ca.SX(0)] * len(model.peaks))
     function = ca.Function("initial", [model.input_symbols, model.constants], [initial])
     return call(function, sample, model.constant_values)[0]
 
 
 def describe_sample(model: Model, sample: np.ndarray) -> str:
+    """Return a sample's first few inputs, as a parenthesis for a message."""
     named = zip(model.inputs.names, sample, strict=True)
     values = [f"{name} = {value:.4g}" for name, value in named if name != NOISE_INPUT]
     return f" (with {', '.join(values[:6])})" if values else ""
@@ -73,7 +78,7 @@ def explained(model: Model, system: System, plan: np.ndarray) -> Iterator[None]:
 
 
 def hazards(expression: ca.SX) -> str:
-    """What in an expression can make it undefined, as words to follow "look for"."""
+    """Return what can make an expression undefined, as words to follow "look for"."""
     used = {node.op() for node in nodes(expression)}
     causes = {
         "a division by zero": DIVISIONS,
@@ -93,7 +98,7 @@ class _Stall:
 
 
 def _follow(system: System, mesh: Mesh, plan: np.ndarray, sample: np.ndarray) -> _Stall | None:
-    """One sample by an adaptive stiff solver, to tell a fault of the model from one of the steps.
+    """Follow one sample by a stiff solver, to tell a fault of the model from one of the steps.
 
     None if nothing stops it.
     """
@@ -193,7 +198,7 @@ def _explain(model: Model, system: System, plan: np.ndarray, error: IntegrationE
 
 
 def growth_warnings(model: Model, plan: np.ndarray) -> list[str]:
-    """Catch a per-capita rate applied to numbers of people."""
+    """Return a warning if a rate for shares seems to be applied to numbers of people."""
     compartments, sample = model.compartments, model.inputs.mean
     point = _point(model, float(model.grid[0]), initial_states(model, sample), plan[0], sample)
     direction = ca.SX.sym("direction", len(compartments))

@@ -6,6 +6,7 @@ made, and no caller needs to know which.
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
@@ -76,14 +77,14 @@ class OdeIntegrator(Integrator):
 class JumpIntegrator(Integrator):
     """Moves whole people by random events under one plan."""
 
-    _stepper: tuple[Mesh, Stepper] | None = None
+    def __init__(self, model: Model, outputs: Sequence[ca.SX], plan: np.ndarray) -> None:
+        super().__init__(model, outputs, plan)
+        self._stepper = functools.cache(functools.partial(Stepper, self.system))
 
     def outputs(
         self, mesh: Mesh, samples: np.ndarray, plans: np.ndarray | None = None
     ) -> np.ndarray:
-        if not (self._stepper and self._stepper[0] is mesh):
-            self._stepper = mesh, Stepper(self.system, mesh)
-        stepper, plan = self._stepper[1], self.plan[..., None]
+        stepper, plan = self._stepper(mesh), self.plan[..., None]
         start, middle = stepper.initial(samples), len(plan) // _SORTED_AFTER + 1
         states, early = stepper.advance(start, samples, plan[:middle], 0, middle)
         if middle == len(plan):

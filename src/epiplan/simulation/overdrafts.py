@@ -16,7 +16,7 @@ _TRACE = 1e-6  # of its value before the event, a step later still
 
 
 def refuse_overdrafts(model: Model, plan: np.ndarray) -> list[str]:
-    """Judged just after each event, which is on the grid, in a few hundred samples.
+    """Refuse an event that overdraws its source in any of a few hundred samples.
 
     Returns a warning for each compartment that an event empties, and that grows back from the trace
     which arithmetic leaves.
@@ -43,9 +43,9 @@ def refuse_overdrafts(model: Model, plan: np.ndarray) -> list[str]:
                 short = (path[rows] < floor) & ((path[rows - 1] >= floor) | (rows == 0)[:, None])
                 if short.any():
                     row = rows[short.any(axis=1).argmax()]
-                    when = f"time {model.grid[row]:g}" + ", in some samples," * (
-                        not short.all(axis=1).any()
-                    )
+                    when = f"time {model.grid[row]:g}"
+                    if not short.all(axis=1).any():
+                        when += ", in some samples,"
                     raise InputError(
                         event.overdraft(f"events.{event.name}", when, name, path[row].min())
                     )

@@ -32,6 +32,7 @@ class ChanceBound(Statistic):
 
 
 def reformulate(model: Model, *, one_scenario: bool = False) -> Model:
+    """Return the model with each chance limit restated as a bound on a statistic."""
     statistics, limits = list(model.statistics), []
     for limit in model.constraints:
         limits.append(_without_peak(model, limit, statistics))

@@ -77,10 +77,6 @@ class Simulator:
         """Return the plan, shaped (grid intervals, controls)."""
         return self.integrator.plan
 
-    @plan.setter
-    def plan(self, plan: np.ndarray) -> None:
-        self.integrator.plan = plan
-
     def __call__(self, samples: np.ndarray, keep: Keep | None = None) -> np.ndarray:
         """Return the outputs, shaped (endpoints, outputs, samples).
 

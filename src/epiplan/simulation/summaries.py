@@ -13,17 +13,17 @@ from epiplan.problem import SAME_TIME
 
 
 def endpoint_times(grid: np.ndarray) -> np.ndarray:
-    """Endpoints 2k and 2k + 1 open and close interval k."""
+    """Return each endpoint's time. Endpoints 2k and 2k + 1 open and close interval k."""
     return np.repeat(grid, 2)[1:-1]
 
 
 def time_endpoints(grid: np.ndarray) -> np.ndarray:
-    """One endpoint for each grid time."""
+    """Return one endpoint for each grid time."""
     return np.append(np.arange(0, 2 * grid.size - 2, 2), 2 * grid.size - 3)
 
 
 def endpoints_within(grid: np.ndarray, during: Window, *, both_sides: bool) -> np.ndarray:
-    """The endpoints of a window. At its ends, only the side that lies inside counts."""
+    """Return the endpoints of a window. At its ends, only the inner side counts."""
     slack = SAME_TIME * (grid[-1] - grid[0])
     inside = np.flatnonzero((grid >= during[0] - slack) & (grid <= during[1] + slack))
     if inside.size <= 1:
@@ -34,19 +34,19 @@ def endpoints_within(grid: np.ndarray, during: Window, *, both_sides: bool) -> n
 
 
 def last_endpoint(model: Model) -> int:
-    """The endpoint that closes the horizon, at which the objective is taken."""
+    """Return the endpoint that closes the horizon, at which the objective is taken."""
     return 2 * model.end_index - 1
 
 
 def constraint_endpoints(model: Model, during: Window, *, both_sides: bool) -> np.ndarray:
-    """Those of a limit's window. One at the end time alone sees the controls' last values."""
+    """Return a limit's endpoints. One at the end time sees the controls' last values."""
     if during == (model.end, model.end):
         return np.array([last_endpoint(model)])
     return endpoints_within(model.grid, during, both_sides=both_sides)
 
 
 def statistics_in(model: Model, expression: ca.SX) -> np.ndarray:
-    """For each of the model's statistics, whether a summary expression needs it."""
+    """Return, for each of the model's statistics, whether a summary expression needs it."""
     for aggregate in reversed(model.aggregates):
         if depends(expression, [aggregate.symbol])[0]:
             expression = ca.vertcat(expression, aggregate.argument)
@@ -54,7 +54,7 @@ def statistics_in(model: Model, expression: ca.SX) -> np.ndarray:
 
 
 def jumps(model: Model, expression: ca.SX) -> bool:
-    """Whether an expression can differ on the two sides of a grid time."""
+    """Return whether an expression can differ on the two sides of a grid time."""
     used = depends(expression, [statistic.symbol for statistic in model.statistics])
     parts = [s.argument for s, needed in zip(model.statistics, used, strict=True) if needed]
     whole = column([expression, *parts])
@@ -70,7 +70,7 @@ def over_endpoints(
     constants: ca.SX | ca.DM,
     widths: ca.SX | ca.DM,
 ) -> ca.SX | ca.DM:
-    """One row for each expression and one column for each endpoint, symbolic or numeric.
+    """Return summary expressions shaped (expressions, endpoints), in symbols or numbers.
 
     `statistics` is (statistics, endpoints), `plan` is (controls, intervals), and `widths` smooths
     each aggregate that is a peak.
@@ -108,7 +108,7 @@ def _trapezoids(series: ca.SX | ca.DM, lengths: np.ndarray) -> ca.SX | ca.DM:
 def evaluate_summaries(
     model: Model, expressions: Sequence[ca.SX], statistics: np.ndarray, plan: np.ndarray
 ) -> np.ndarray:
-    """Shaped (expressions, endpoints), with peaks taken exactly."""
+    """Return summary expressions shaped (expressions, endpoints), with exact peaks."""
     if not expressions:
         return np.empty((0, statistics.shape[1]))
     widths = ca.DM.zeros(len(model.aggregates))

@@ -16,7 +16,7 @@ import numpy as np
 
 
 class Tail:
-    """Statistics about `level` for each of several series, from `count` samples in all."""
+    """Collects statistics about `level` for each of several series, from `count` samples in all."""
 
     def __init__(self, level: float, count: int, reach: float = 2.0) -> None:
         """The samples out to `reach` times the tail's probability are kept."""
@@ -30,7 +30,7 @@ class Tail:
         self._sorted: np.ndarray | None = None
 
     def add(self, values: np.ndarray) -> None:
-        """Shaped (series, samples). A sample that is not a number counts as plus infinity."""
+        """Add values shaped (series, samples). One that is not a number counts as plus infinity."""
         with np.errstate(invalid="ignore"):
             total, summed = values.sum(axis=1), np.array(values.shape[1])
         if not np.isfinite(total).all():
@@ -56,17 +56,18 @@ class Tail:
         return self._sorted
 
     def beyond(self, share: float) -> np.ndarray:
-        """The value with that share of the samples further out."""
+        """Return the value with that share of the samples further out."""
         values = self._outermost_first
         return self.sign * values[:, min(max(int(share * self.count), 0), values.shape[1] - 1)]
 
     @property
     def quantile(self) -> np.ndarray:
+        """Return each series' quantile at `level`."""
         return self.beyond(self.share)
 
     @property
     def spread(self) -> np.ndarray:
-        """The distance over which the tail's probability changes fourfold, on its steeper side."""
+        """Return the distance over which the tail's probability changes fourfold, where steeper."""
         with np.errstate(invalid="ignore"):
             outer = np.abs(self.beyond(self.share / 2) - self.quantile)
             inner = np.abs(self.beyond(min(2 * self.share, 0.75)) - self.quantile)
@@ -74,6 +75,7 @@ class Tail:
 
     @property
     def quantile_error(self) -> np.ndarray:
+        """Return the standard error of each quantile."""
         error = math.sqrt(self.share * (1 - self.share) / self.count)
         return np.abs(self.beyond(self.share - 2 * error) - self.beyond(self.share + 2 * error)) / 4
 
@@ -83,7 +85,7 @@ class Tail:
 
     @property
     def cvar(self) -> np.ndarray:
-        """The mean of what lies above the quantile."""
+        """Return the mean of what lies above the quantile."""
         quantile, beyond = self.quantile, self._excess()
         excess = beyond.sum(axis=1)
         if self.sign < 0:
@@ -93,5 +95,6 @@ class Tail:
 
     @property
     def cvar_error(self) -> np.ndarray:
+        """Return the standard error of each tail mean."""
         spread = np.sqrt((self._excess() ** 2).sum(axis=1)) / self.count
         return np.maximum(spread / max(1 - self.level, 1 / self.count), self.quantile_error)

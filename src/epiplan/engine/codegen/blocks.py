@@ -13,7 +13,7 @@ WORK_PER_CALL = 300_000
 
 
 def in_lanes(array: np.ndarray) -> np.ndarray:
-    """An aligned copy whose last axis is filled up to whole blocks with its last sample."""
+    """Return an aligned copy whose last axis is filled up to whole blocks with its last sample."""
     count = array.shape[-1]
     padded = aligned(*array.shape[:-1], -(-count // LANES) * LANES)
     padded[..., :count], padded[..., count:] = array, array[..., -1:]
@@ -21,7 +21,7 @@ def in_lanes(array: np.ndarray) -> np.ndarray:
 
 
 def as_lanes(array: np.ndarray, *shape: int) -> np.ndarray:
-    """For a kernel that only reads it: spread to a shape, and copied only if it must be."""
+    """Return the array spread to a shape, for a kernel to read. It is copied only if it must be."""
     array = array if array.shape == shape else np.broadcast_to(array, shape)
     fits = not shape[-1] % LANES and array.flags.c_contiguous and array.dtype == float
     return array if fits else in_lanes(array)

@@ -26,7 +26,7 @@ Integer = int | str
 
 
 @dataclass(frozen=True, slots=True)
-class Value:
+class Operand:
     """A register, a literal, or a read-only place in memory that is loaded where it is used."""
 
     name: str
@@ -35,8 +35,9 @@ class Value:
     offset: int | None = None  # in doubles from the pointer `name`; None if not in memory
 
 
-def literal(number: float) -> Value:
-    return Value("0x" + struct.pack(">d", number).hex(), False, 0)
+def literal(number: float) -> Operand:
+    """Return a number as an operand."""
+    return Operand("0x" + struct.pack(">d", number).hex(), False, 0)
 
 
 @dataclass
@@ -47,7 +48,7 @@ class _Scope:
 
 
 class Builder:
-    """One function. A kernel takes a single array of 64-bit words, named by `arguments`."""
+    """Writes one function. A kernel takes one array of 64-bit words, named by `arguments`."""
 
     def __init__(self, name: str, parameters: str = "ptr %words") -> None:
         self.name = name
@@ -59,14 +60,17 @@ class Builder:
         self._count = 0
 
     def text(self) -> str:
+        """Return the function's IR."""
         body = "\n".join(self._scopes[0].lines)
         return f"define void @{self.name}({self._parameters}) nounwind {{\n{body}\nret void\n}}\n"
 
     @property
     def depth(self) -> int:
+        """Return how many loops and branches enclose the present scope."""
         return len(self._scopes) - 1
 
     def statement(self, line: str, depth: int = -1) -> None:
+        """Write an instruction that has an effect and no result."""
         scope = self._scopes[depth]
         scope.lines.append(line)
         scope.statements += 1
@@ -75,19 +79,21 @@ class Builder:
             scope.lines.append("call void @pause()")
 
     def assign(self, instruction: str, depth: int = -1) -> str:
+        """Write an instruction, and return the register of its result."""
         self._count += 1
         name = f"%v{self._count}"
         self._scopes[depth].lines.append(f"{name} = {instruction}")
         return name
 
     def pure(self, instruction: str, depth: int = -1) -> str:
+        """Return the register of an instruction, which is written once in its scope."""
         known = self._scopes[depth].known
         if instruction not in known:
             known[instruction] = self.assign(instruction, depth)
         return known[instruction]
 
     def once(self, key: Hashable, depth: int, write: Callable[[], str]) -> str:
-        """What `write` returned when that scope first met the key."""
+        """Return what `write` returned when that scope first met the key."""
         known = self._scopes[depth].known
         if key not in known:
             known[key] = write()
@@ -96,19 +102,22 @@ class Builder:
     # Integers and addresses
 
     def integer(self, name: str, kind: str = "i64") -> str:
+        """Return the kernel's argument of that name."""
         if name not in self.arguments:
             self.arguments.append(name)
         place = self.pure(f"getelementptr i64, ptr %words, i64 {self.arguments.index(name)}", 0)
         return self.pure(f"load {kind}, ptr {place}", 0)
 
     def pointer(self, name: str) -> str:
+        """Return the kernel's argument of that name, as an address."""
         return self.integer(name, "ptr")
 
     def math(self, operation: str, a: Integer, b: Integer) -> str:
+        """Return the result of an operation on two integers."""
         return self.pure(f"{operation} i64 {a}, {b}")
 
     def at(self, pointer: str, index: Integer, stride: Integer = 1) -> str:
-        """The address `index * stride` doubles or integers past `pointer`."""
+        """Return the address `index * stride` doubles or integers past `pointer`."""
         if isinstance(index, int) and isinstance(stride, int):
             offset: Integer = index * stride
         else:
@@ -118,38 +127,44 @@ class Builder:
         return self.pure(f"getelementptr double, ptr {pointer}, i64 {offset}")
 
     def read_integer(self, pointer: str, index: Integer = 0) -> str:
+        """Load one integer from an array."""
         return self.assign(f"load i64, ptr {self.at(pointer, index)}")
 
     def test(self, comparison: str, a: Integer, b: Integer) -> str:
+        """Return the result of comparing two integers."""
         return self.pure(f"icmp {comparison} i64 {a}, {b}")
 
     def given(self, pointer: str) -> str:
+        """Return whether a pointer is not null."""
         return self.pure(f"icmp ne ptr {pointer}, null")
 
     def scratch(self, vectors: int) -> str:
-        """Working memory of the kernel's own, for the length of one call."""
+        """Return working memory that lasts for one call of the kernel."""
         if vectors <= _MOST_ON_STACK:
             return self.assign(f"alloca {VECTOR}, i64 {max(vectors, 1)}, align 64", 0)
         start, self.scratch_vectors = self.scratch_vectors, self.scratch_vectors + vectors
         return self.assign(f"getelementptr {VECTOR}, ptr {self.pointer('scratch')}, i64 {start}", 0)
 
     def table(self, integers: Sequence[int]) -> str:
-        """A constant array, for `look_up`."""
+        """Return a constant array, for `look_up`."""
         name, items = f"@{self._label()}", ", ".join(f"i32 {item}" for item in integers)
         self.declarations.add(f"{name} = internal constant [{len(integers)} x i32] [{items}]")
         return name
 
     def look_up(self, table: str, index: Integer) -> str:
+        """Load one entry of a `table`."""
         place = self.pure(f"getelementptr i32, ptr {table}, i64 {index}")
         return self.pure(f"sext i32 {self.pure(f'load i32, ptr {place}')} to i64")
 
     # Floating point
 
-    def read(self, pointer: str, index: Integer = 0, stride: Integer = LANES) -> Value:
+    def read(self, pointer: str, index: Integer = 0, stride: Integer = LANES) -> Operand:
+        """Load one vector from an array."""
         place = self.at(pointer, index, stride)
-        return Value(self.assign(f"load {VECTOR}, ptr {place}, align 8"), True, self.depth)
+        return Operand(self.assign(f"load {VECTOR}, ptr {place}, align 8"), True, self.depth)
 
-    def read_all(self, pointer: str, count: int, stride: Integer = LANES) -> list[Value]:
+    def read_all(self, pointer: str, count: int, stride: Integer = LANES) -> list[Operand]:
+        """Load `count` vectors that lie `stride` doubles apart."""
         if count <= MOST_UNROLLED:
             return [self.read(pointer, index, stride) for index in range(count)]
         copy = self.scratch(count)
@@ -157,18 +172,21 @@ class Builder:
             self.write(self.read(pointer, index, stride), copy, index)
         return self.view(copy, count, vector=True)
 
-    def view(self, pointer: str, count: int, *, vector: bool) -> list[Value]:
-        """Consecutive values in memory that nothing writes while this scope is open."""
+    def view(self, pointer: str, count: int, *, vector: bool) -> list[Operand]:
+        """Return consecutive values in memory that nothing writes while this scope is open."""
         width = LANES if vector else 1
-        return [Value(pointer, vector, self.depth, index * width) for index in range(count)]
+        return [Operand(pointer, vector, self.depth, index * width) for index in range(count)]
 
     def write(
-        self, value: Value, pointer: str, index: Integer = 0, stride: Integer = LANES
+        self, value: Operand, pointer: str, index: Integer = 0, stride: Integer = LANES
     ) -> None:
+        """Store one vector in an array."""
         stored = self.operand(value, True)
         self.statement(f"store {VECTOR} {stored}, ptr {self.at(pointer, index, stride)}, align 8")
 
-    def write_all(self, values: Sequence[Value], pointer: str, stride: Integer = LANES) -> None:
+    def write_all(self, values: Sequence[Operand], pointer: str, stride: Integer = LANES) -> None:
+        """Store vectors `stride` doubles apart."""
+
         def origin(index: int) -> tuple[str, int | None]:
             """Equal for vectors that follow one another in memory."""
             value = values[index]
@@ -184,7 +202,8 @@ class Builder:
             with self.loop(run[0], run[-1] + 1) as place:
                 self.write(self.read(self.at(source, offset), place), pointer, place, stride)
 
-    def operand(self, value: Value, vector: bool, depth: int = -1) -> str:
+    def operand(self, value: Operand, vector: bool, depth: int = -1) -> str:
+        """Return a value's name in the IR, loaded and spread over the lanes if need be."""
         name = value.name
         if value.offset is not None:
             place = self.pure(f"getelementptr double, ptr {name}, i64 {value.offset}", depth)
@@ -198,7 +217,7 @@ class Builder:
         mask = f"<{LANES} x i32> zeroinitializer"
         return self.pure(f"shufflevector {VECTOR} {first}, {VECTOR} poison, {mask}", depth)
 
-    def apply(self, *templates: str, on: Sequence[Value]) -> Value:
+    def apply(self, *templates: str, on: Sequence[Operand]) -> Operand:
         """Emit instructions in turn. `{0}`.. are the operands, then each earlier result."""
         vector = any(value.vector for value in on)
         depth = max(value.depth for value in on)
@@ -210,15 +229,17 @@ class Builder:
         }
         for template in templates:
             names.append(self.pure(template.format(*names, **types), depth))
-        return Value(names[-1], vector, depth)
+        return Operand(names[-1], vector, depth)
 
-    def binary(self, operation: str, a: Value, b: Value) -> Value:
+    def binary(self, operation: str, a: Operand, b: Operand) -> Operand:
+        """Return the result of a floating-point operation on two values."""
         return self.apply(operation + " contract {T} {0}, {1}", on=(a, b))
 
-    def add_product(self, total: Value, a: Value, b: Value) -> Value:
+    def add_product(self, total: Operand, a: Operand, b: Operand) -> Operand:
+        """Return total + a * b."""
         return self.binary("fadd", total, self.binary("fmul", a, b))
 
-    def add_lanes_to(self, value: Value, pointer: str, index: Integer) -> None:
+    def add_lanes_to(self, value: Operand, pointer: str, index: Integer) -> None:
         """Add the sum over the lanes to one double in memory."""
         function = f"double @llvm.vector.reduce.fadd.v{LANES}f64"
         self.declarations.add(f"declare {function}(double, {VECTOR})")
@@ -228,8 +249,8 @@ class Builder:
         after = self.assign(f"call reassoc {function}(double {before}, {VECTOR} {lanes})")
         self.statement(f"store double {after}, ptr {place}")
 
-    def lane_sums(self, values: Sequence[Value]) -> Value:
-        """From one value for each lane, the vector of their sums over the lanes."""
+    def lane_sums(self, values: Sequence[Operand]) -> Operand:
+        """Return the vector whose lane k is the sum over the lanes of value k."""
         names, run = [self.operand(value, True) for value in values], 1
         while len(names) > 1:
             # Of each pair, runs of lanes are taken in turn, so that their order is kept.
@@ -241,7 +262,7 @@ class Builder:
                 low, high = (self.pure(f"{both} <{mask}>") for mask in masks)
                 merged.append(self.pure(f"fadd {VECTOR} {low}, {high}"))
             names, run = merged, 2 * run
-        return Value(names[0], True, self.depth)
+        return Operand(names[0], True, self.depth)
 
     # Control flow
 
@@ -258,6 +279,7 @@ class Builder:
 
     @contextmanager
     def loop(self, start: Integer, stop: Integer, step: int = 1) -> Iterator[str]:
+        """Open a loop over a range, and yield its index."""
         b = self._label()
         comparison = "slt" if step > 0 else "sgt"
         before = (
@@ -274,8 +296,10 @@ class Builder:
             yield f"%{b}.i"
 
     @contextmanager
-    def summing(self, count: int, stop: Integer) -> Iterator[tuple[str, list[Value], list[Value]]]:
-        """A loop, run at least once, that keeps `count` sums in registers.
+    def summing(
+        self, count: int, stop: Integer
+    ) -> Iterator[tuple[str, list[Operand], list[Operand]]]:
+        """Open a loop, run at least once, that keeps `count` sums in registers.
 
         It yields its index, a list for the body to fill with each sum's term, and the sums.
         """
@@ -289,8 +313,8 @@ class Builder:
             f"%{b}.j = add i64 %{b}.i, 1\n%{b}.go = icmp slt i64 %{b}.j, {stop}\n"
             f"br i1 %{b}.go, label %{b}.body, label %{b}.out\n{b}.out:"
         )
-        terms: list[Value] = []
-        sums = [Value(f"%{b}.sum{k}", True, self.depth) for k in range(count)]
+        terms: list[Operand] = []
+        sums = [Operand(f"%{b}.sum{k}", True, self.depth) for k in range(count)]
         with self._nested(before, after):
             yield f"%{b}.i", terms, sums
             for k, term in enumerate(terms):
@@ -298,7 +322,7 @@ class Builder:
 
     @contextmanager
     def repeating(self, most: int) -> Iterator[tuple[str, list[str]]]:
-        """A loop that yields its index, and a list for the body to put "go on?" into."""
+        """Open a loop. Yield its index, and a list for the body to put "go on?" into."""
         b = self._label()
         before = f"br label %{b}.in\n{b}.in:\nbr label %{b}.body\n{b}.body:\n"
         before += f"%{b}.i = phi i64 [0, %{b}.in], [%{b}.j, %{b}.next]"
@@ -313,9 +337,9 @@ class Builder:
 
     @contextmanager
     def carrying(
-        self, first: Sequence[Value], times: int
-    ) -> Iterator[tuple[str, list[Value], list[Value]]]:
-        """A loop, run at least once, that keeps values in registers from one pass to the next.
+        self, first: Sequence[Operand], times: int
+    ) -> Iterator[tuple[str, list[Operand], list[Operand]]]:
+        """Open a loop, run at least once, that keeps values in registers between passes.
 
         It yields its index, the values, and a list for the body to fill with their successors.
         After the loop that list holds the last of them.
@@ -330,33 +354,35 @@ class Builder:
             f"%{b}.go = icmp slt i64 %{b}.j, {times}\n"
             f"br i1 %{b}.go, label %{b}.body, label %{b}.out\n{b}.out:"
         )
-        new: list[Value] = []
+        new: list[Operand] = []
         with self._nested(before, after):
-            old = [Value(f"%{b}.old{k}", True, self.depth) for k in range(len(names))]
+            old = [Operand(f"%{b}.old{k}", True, self.depth) for k in range(len(names))]
             yield f"%{b}.i", old, new
             for k, value in enumerate(new):
                 name = self.operand(value, True)
                 self._scopes[-1].lines.append(f"%{b}.new{k} = bitcast {VECTOR} {name} to {VECTOR}")
-        new[:] = [Value(f"%{b}.new{k}", True, self.depth) for k in range(len(new))]
+        new[:] = [Operand(f"%{b}.new{k}", True, self.depth) for k in range(len(new))]
 
-    def any_lane(self, value: Value) -> str:
-        """Whether it is above zero in some lane."""
+    def any_lane(self, value: Operand) -> str:
+        """Return whether a value is above zero in some lane."""
         lanes = self.assign(f"fcmp ogt {VECTOR} {self.operand(value, True)}, zeroinitializer")
         bits = self.assign(f"bitcast <{LANES} x i1> {lanes} to i{LANES}")
         return self.assign(f"icmp ne i{LANES} {bits}, 0")
 
-    def here(self, value: Value) -> Value:
-        """The same, so that what is computed from it stays in the present scope."""
+    def here(self, value: Operand) -> Operand:
+        """Return the value so marked that what is computed from it stays in this scope."""
         return replace(value, depth=self.depth)
 
     @contextmanager
     def when(self, condition: str) -> Iterator[None]:
+        """Open a branch that runs only if the condition holds."""
         b = self._label()
         before = f"br i1 {condition}, label %{b}.then, label %{b}.out\n{b}.then:"
         with self._nested(before, f"br label %{b}.out\n{b}.out:"):
             yield
 
     def clear(self, pointer: str, vectors: Integer) -> None:
+        """Set so many vectors of memory to zero."""
         self.declarations.add("declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)")
         size = self.math("mul", vectors, 8 * LANES)
         self.statement(f"call void @llvm.memset.p0.i64(ptr {pointer}, i8 0, i64 {size}, i1 false)")

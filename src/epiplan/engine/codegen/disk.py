@@ -27,7 +27,7 @@ _WRITABLE_BY_OTHERS = 0o022
 
 
 def folder() -> Path | None:
-    """Within EPIPLAN_CACHE, or the user's folder for caches. None if EPIPLAN_CACHE is `off`."""
+    """Return the folder of compiled kernels, or None if EPIPLAN_CACHE is `off`."""
     setting = os.environ.get("EPIPLAN_CACHE", "").strip()
     if setting.lower() in ("off", "0", "no", "false"):
         return None
@@ -40,10 +40,12 @@ def folder() -> Path | None:
 
 
 def name_for(*parts: str) -> str:
+    """Return the file name for the code that these parts decide."""
     return hashlib.sha256("\0".join([__version__, *parts]).encode()).hexdigest() + ".kernel"
 
 
 def read(name: str) -> bytes | None:
+    """Return the machine code kept under that name, or None if it is absent or unsound."""
     with contextlib.suppress(OSError):
         if (home := folder()) and _is_private(home.stat()):
             with open(home / name, "rb") as file:
@@ -57,6 +59,7 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, code: bytes) -> None:
+    """Keep machine code under that name, if the folder allows it."""
     if not (home := folder()) or len(code) > MOST_BYTES // 2:
         return
     with contextlib.suppress(OSError):

@@ -10,7 +10,7 @@ import casadi as ca
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Nodes are numbered so that each comes after its operands."""
+    """Holds expressions as nodes, numbered so that each comes after its operands."""
 
     operations: list[int]
     operands: list[Sequence[int]]
@@ -20,6 +20,7 @@ class Graph:
 
     @classmethod
     def of(cls, symbols: Sequence[ca.SX], results: Sequence[ca.SX]) -> Graph:
+        """Return the graph of the results, as functions of these vectors of symbols."""
         function = ca.Function("f", list(symbols), [ca.densify(ca.vec(r)) for r in results])
         graph = cls([], [], {}, {}, [[0] * result.numel() for result in results])
         in_register: dict[int, int] = {}
@@ -39,7 +40,7 @@ class Graph:
         return graph
 
     def uses(self) -> list[int]:
-        """How often each node is an operand or a result."""
+        """Return how often each node is an operand or a result."""
         counts = [0] * len(self.operations)
         for nodes in (*self.operands, *self.outputs):
             for node in nodes:

@@ -1,4 +1,4 @@
-"""Compile IR for the host CPU, and call it."""
+"""Compile IR for the host CPU, keep it for the life of the process, and call it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import subprocess
 import sys
 import threading
 import weakref
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import llvmlite
@@ -38,6 +39,10 @@ engine.finalize_object()
 trial = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("trial"))
 trial((ctypes.c_double * 8)())
 """
+# Enough for every system of one solve. The least recently used goes first.
+_KEPT_KERNELS = 64
+_kernels: OrderedDict[Hashable, Kernel] = OrderedDict()
+_lock = threading.RLock()
 _compiling = threading.Lock()
 _GLANCE = 1e-3  # seconds
 if hasattr(os, "register_at_fork"):
@@ -94,10 +99,12 @@ class Kernel:
         self._engine, self._text = engine, ""
 
     def takes(self, argument: str) -> bool:
+        """Return whether the kernel reads an argument of that name."""
         return argument in self._arguments
 
     @property
     def address(self) -> int:
+        """Return the address of the machine code, once it is compiled."""
         if self._engine is None:
             self._compile()
         return self._address
@@ -112,7 +119,7 @@ class Kernel:
         self._function(self._words(*[arguments.get(name, 0) for name in self._arguments]))
 
     def by_block(self, arguments: dict[str, Any]) -> Callable[[int], None]:
-        """For one thread to call on block after block, with hardly any Python between.
+        """Return a function that runs one block, for one thread to call again and again.
 
         A thread that finds the GIL taken sleeps, and wakes later than a small kernel would end.
         """
@@ -135,22 +142,39 @@ class Kernel:
         return call
 
 
+def kept_kernel(key: Hashable, write: Callable[[], Kernel]) -> Kernel:
+    """Return the kernel kept under this key, or write one. Hold on to it while it runs."""
+    with _lock:
+        if key not in _kernels:
+            _kernels[key] = write()
+            if len(_kernels) > _KEPT_KERNELS:
+                _kernels.popitem(last=False)
+        _kernels.move_to_end(key)
+        return _kernels[key]
+
+
+def forget_kernels() -> None:
+    """Drop all compiled code, so that the next use compiles afresh."""
+    with _lock:
+        _kernels.clear()
+
+
 def _free(engine: llvm.ExecutionEngine, context: Any) -> None:
-    """In this order. Left to the garbage collector, the context can go first, and LLVM crashes."""
+    """Free the engine first. The garbage collector may not, and LLVM then crashes."""
     engine.close()
     context.close()
 
 
 @functools.cache
 def _runs_here(cpu: str) -> bool:
-    """Tried in another process, as LLVM aborts on a bad name, and a processor on a newer's code."""
+    """Try a processor's code in another process, as a bad name or instruction aborts."""
     trial = subprocess.run([sys.executable, "-P", "-c", _TRIAL, cpu], capture_output=True)
     return trial.returncode == 0 and b"not a recognized processor" not in trial.stderr
 
 
 @functools.cache
 def _processor(cpu: str) -> tuple[str, str, str]:
-    """The triple, the name and the features to compile for: by default, the host's."""
+    """Return the triple, name and features to compile for, which are the host's by default."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -161,7 +185,7 @@ def _processor(cpu: str) -> tuple[str, str, str]:
 
 
 def has_feature(name: str) -> bool:
-    """Whether the code is for the host's processor, and that has this feature."""
+    """Return whether the code is for the host's processor, and that has this feature."""
     return f"+{name}" in _processor(os.environ.get("EPIPLAN_CPU", "").strip())[2].split(",")
 
 
@@ -171,7 +195,7 @@ def _target_machine(triple: str, cpu: str, features: str) -> llvm.TargetMachine:
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """An uninitialised array that starts on a cache line, so no vector straddles two."""
+    """Return an uninitialised array that starts on a cache line, so no vector straddles two."""
     size = math.prod(shape)
     memory = np.empty(size + 8)
     start = -memory.ctypes.data % 64 // 8
@@ -179,4 +203,5 @@ def aligned(*shape: int) -> np.ndarray:
 
 
 def address(array: np.ndarray | None) -> int:
+    """Return the address of an array's data, or 0 for None."""
     return 0 if array is None else array.ctypes.data

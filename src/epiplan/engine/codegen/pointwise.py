@@ -7,13 +7,12 @@ import numpy as np
 
 from epiplan.engine.codegen.blocks import as_lanes
 from epiplan.engine.codegen.builder import LANES, Builder
-from epiplan.engine.codegen.cache import kept_kernel
-from epiplan.engine.codegen.native import Kernel, address, aligned
+from epiplan.engine.codegen.native import Kernel, address, aligned, kept_kernel
 from epiplan.engine.codegen.translate import emit
 
 
 class Pointwise:
-    """`results` as a function of symbols that vary by sample, and symbols shared by all."""
+    """Evaluates `results` from symbols that vary by sample and symbols that all share."""
 
     def __init__(self, varying: ca.SX, shared: ca.SX, results: ca.SX) -> None:
         self._shapes = varying.numel(), shared.numel()
@@ -33,7 +32,7 @@ class Pointwise:
         return Kernel(code)
 
     def __call__(self, varying: np.ndarray, shared: np.ndarray) -> np.ndarray:
-        """From (symbols, samples) and (symbols,) to (results, samples)."""
+        """Return (results, samples), from arrays shaped (symbols, samples) and (symbols,)."""
         if (len(varying), len(shared)) != self._shapes:
             raise ValueError(f"expected {self._shapes} values, not {len(varying), len(shared)}")
         count = varying.shape[1]

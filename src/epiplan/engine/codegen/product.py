@@ -6,15 +6,16 @@ from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import product
 
-from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Value
-from epiplan.engine.codegen.cache import kept_kernel
-from epiplan.engine.codegen.native import Kernel, has_feature
+from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Operand
+from epiplan.engine.codegen.native import Kernel, has_feature, kept_kernel
 
 # A tile's sums stay in vector registers while its operands stream past. AVX-512 holds 32 vectors,
 # and other processors 8, on which the larger tile spills and takes two to four times as long.
-_LARGE_TILE, _SMALL_TILE = (3, 4), (3, 2)
+_LARGE_TILE = (3, 4)
+_SMALL_TILE = (3, 2)
 # The same for a product with a vector: enough sums to hide the latency of each addition.
-_LARGE_BAND, _SMALL_BAND = 8, 4
+_LARGE_BAND = 8
+_SMALL_BAND = 4
 # Terms in one column of a product. For so few, calling the tiled kernel costs more than they do.
 _MOST_WRITTEN_OUT = 72
 _NAMES = ("c", "c0", "c1", "a", "a0", "a1", "b", "b0", "b1", "m", "n", "depth", "keep")
@@ -25,14 +26,14 @@ Matrix = tuple[str, int, int]
 
 
 def is_small(rows: int, depth: int) -> bool:
-    """Whether a product is written out in place. It may then overwrite b."""
+    """Return whether a product is written out in place. It may then overwrite b."""
     return rows * depth <= _MOST_WRITTEN_OUT
 
 
 def multiply(
     code: Builder, c: Matrix, a: Matrix, b: Matrix, sizes: tuple[int, Integer, int], *, add: bool
 ) -> None:
-    """c[i, j] = sum over l of a[i, l] b[j, l], with `sizes` for i, j and l (at least 1)."""
+    """Write c[i, j] = sum over l of a[i, l] b[j, l], with `sizes` for i, j and l, each above 0."""
     rows, columns, depth = sizes
     if is_small(rows, depth):
         with code.loop(0, columns) as j:
@@ -52,6 +53,7 @@ def multiply(
 
 
 def product_kernel() -> Kernel:
+    """Return the tiled kernel that multiplies large matrices."""
     return kept_kernel("multiply", _write)
 
 
@@ -94,9 +96,9 @@ def _write() -> Kernel:
 
 
 def times_vector(
-    code: Builder, rows: Sequence[Sequence[Value]], vector: Sequence[Value]
-) -> list[Value]:
-    """The product, for a matrix whose elements lie anywhere in one array that all lanes share."""
+    code: Builder, rows: Sequence[Sequence[Operand]], vector: Sequence[Operand]
+) -> list[Operand]:
+    """Return a matrix times a vector. The matrix lies in one array that all lanes share."""
     band = _LARGE_BAND if has_feature("avx512f") else _SMALL_BAND
     rows = [*rows, *[rows[-1]] * (-len(rows) % band)]
     bands = [rows[first : first + band] for first in range(0, len(rows), band)]
@@ -109,11 +111,11 @@ def times_vector(
     code.declarations.add(_times_vector(band))
     pointers = ", ".join(f"ptr {p}" for p in (result, packed, operand))
     code.statement(f"call void @apply({pointers}, i64 {len(rows)}, i64 {len(vector)})", depth)
-    return [Value(result, True, depth, index * LANES) for index in range(len(rows))]
+    return [Operand(result, True, depth, index * LANES) for index in range(len(rows))]
 
 
-def _packed(code: Builder, numbers: Sequence[Value]) -> str:
-    """A copy in the order of use, made in the outermost loop that can."""
+def _packed(code: Builder, numbers: Sequence[Operand]) -> str:
+    """Return a copy in the order of use, made in the outermost loop that can."""
     source, depth = numbers[0].name, numbers[0].depth
 
     def pack() -> str:

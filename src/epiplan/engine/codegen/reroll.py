@@ -24,7 +24,8 @@ from epiplan.engine.codegen.graph import Graph
 # A matrix with fewer rows or columns than this runs as fast unrolled.
 SMALLEST_MATRIX = 10
 # A term is not multiplied out into more products than this, nor further down than this.
-_MOST_PRODUCTS, _DEEPEST = 8, 8
+_MOST_PRODUCTS = 8
+_DEEPEST = 8
 _SUMS = (ca.OP_ADD, ca.OP_SUB)
 
 # Nodes to multiply, in order. ~node is its reciprocal, and MINUS is -1.
@@ -34,12 +35,16 @@ MINUS = 1 << 62
 
 @dataclass(eq=False)
 class Matrix:
+    """Holds the rows M_ij that multiply one vector z."""
+
     columns: tuple[Factors, ...]  # z
     rows: list[list[int]] = field(default_factory=list)  # the nodes of M
 
 
 @dataclass(frozen=True)
 class Part:
+    """Stands for r_i times one row of a matrix times that matrix's vector."""
+
     scale: Factors  # r
     matrix: Matrix
     row: int
@@ -47,18 +52,21 @@ class Part:
 
 @dataclass(frozen=True)
 class Sum:
+    """Stands for one long sum, regrouped into products with matrices."""
+
     parts: list[Part]
     rest: list[Factors]  # the products that fit no matrix
 
     @property
     def operands(self) -> set[int]:
+        """Return the nodes that must be computed before this sum."""
         products = [*self.rest, *(part.scale for part in self.parts)]
         products += [z for part in self.parts for z in part.matrix.columns]
         return {max(f, ~f) for f in chain.from_iterable(products) if f != MINUS}
 
 
 def find_products(graph: Graph, entries: Container[int]) -> dict[int, Sum]:
-    """By node, the sums that hold a row of a matrix. Its elements are among the `entries`."""
+    """Return the sums that hold a row of a matrix of `entries`, by their nodes."""
     if len(graph.operations) < 2 * SMALLEST_MATRIX**2:
         return {}
     finder = _Finder(graph, entries)
@@ -95,7 +103,7 @@ class _Finder:
                     self.long_sums[node] = terms
 
     def _terms(self, root: int, absorbed: set[int]) -> list[tuple[int, bool]]:
-        """Each with whether it is subtracted. A partial sum that is used elsewhere stays whole."""
+        """Return each term, and whether it is subtracted. A shared partial sum stays whole."""
         terms, pending = [], [(root, False)]
         while pending:
             node, minus = pending.pop()
@@ -109,7 +117,7 @@ class _Finder:
         return terms
 
     def _products(self, node: int, depth: int = _DEEPEST) -> list[Factors]:
-        """The node multiplied out, down to the values that many others share."""
+        """Return the node multiplied out, down to the values that many others share."""
         operation, operands = self.graph.operations[node], self.graph.operands[node]
         whole: list[Factors] = [(node,)]
         if not (operands and depth) or self.uses[node] >= SMALLEST_MATRIX or node in self.long_sums:
@@ -119,7 +127,7 @@ class _Finder:
             right = self._products(operands[-1], depth - 1)
             found = [a + b for a in left for b in right]
         elif operation in _SUMS:
-            sign = (MINUS,) * (operation == ca.OP_SUB)
+            sign = (MINUS,) if operation == ca.OP_SUB else ()
             found = left + [b + sign for b in self._products(operands[1], depth - 1)]
         elif operation == ca.OP_DIV:
             found = [(*a, ~operands[1]) for a in left]
@@ -130,7 +138,9 @@ class _Finder:
         return found if len(found) <= _MOST_PRODUCTS else whole
 
     def split(self, terms: list[tuple[int, bool]]) -> tuple[_Rows, list[Factors]]:
-        products = [p + (MINUS,) * minus for node, minus in terms for p in self._products(node)]
+        products = [
+            (*p, MINUS) if minus else p for node, minus in terms for p in self._products(node)
+        ]
         counts = Counter(chain.from_iterable(products))
         recurring = {factor for factor, count in counts.items() if count >= SMALLEST_MATRIX}
         rows: _Rows = {}

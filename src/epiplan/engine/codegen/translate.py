@@ -8,12 +8,13 @@ from functools import reduce
 
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Value, literal
+from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Operand, literal
 from epiplan.engine.codegen.graph import Graph
 from epiplan.engine.codegen.product import times_vector
 from epiplan.engine.codegen.reroll import MINUS, Factors, Matrix, Sum, find_products
 
-_ZERO, _ONE = literal(0.0), literal(1.0)
+_ZERO = literal(0.0)
+_ONE = literal(1.0)
 _SHARED_DIVISOR = 4  # so many divisions by one value, as derivatives make, share its reciprocal
 _ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul"}
 _COMPARISONS = {ca.OP_LT: "olt", ca.OP_LE: "ole", ca.OP_EQ: "oeq", ca.OP_NE: "une"}
@@ -35,11 +36,11 @@ _INTRINSICS = {
 
 def emit(
     code: Builder,
-    bindings: Sequence[tuple[ca.SX, Sequence[Value]]],
+    bindings: Sequence[tuple[ca.SX, Sequence[Operand]]],
     results: Sequence[ca.SX],
     into: str | None = None,
-) -> list[list[Value]]:
-    """The values of `results`, with each vector of symbols bound to values.
+) -> list[list[Operand]]:
+    """Return the values of `results`, with each vector of symbols bound to values.
 
     Each element of the first is stored `into` memory as soon as it is known, to free its register.
     """
@@ -48,7 +49,7 @@ def emit(
     values |= {node: literal(number) for node, number in graph.literals.items()}
     values[MINUS] = literal(-1.0)
     sums = find_products(graph, _matrix_entries(values))
-    products: dict[Matrix, list[Value]] = {}
+    products: dict[Matrix, list[Operand]] = {}
     places = defaultdict[int, list[int]](list)
     for place, node in enumerate(graph.outputs[0]):
         places[node].append(place)
@@ -70,8 +71,8 @@ def emit(
     return [[values[node] for node in nodes] for nodes in graph.outputs]
 
 
-def _matrix_entries(values: dict[int, Value]) -> set[int]:
-    """The numbers that all lanes share, in the array that holds the most of them."""
+def _matrix_entries(values: dict[int, Operand]) -> set[int]:
+    """Return the numbers that all lanes share, in the array that holds the most of them."""
     arrays = {n: v.name for n, v in values.items() if v.offset is not None and not v.vector}
     largest = [name for name, _ in Counter(arrays.values()).most_common(1)]
     return {node for node, name in arrays.items() if name in largest}
@@ -86,9 +87,9 @@ def _needed(graph: Graph, sums: dict[int, Sum]) -> list[int]:
 
 
 def _add_up(
-    code: Builder, whole: Sum, values: dict[int, Value], products: dict[Matrix, list[Value]]
-) -> Value:
-    def multiplied(factors: Factors, *more: Value) -> Value:
+    code: Builder, whole: Sum, values: dict[int, Operand], products: dict[Matrix, list[Operand]]
+) -> Operand:
+    def multiplied(factors: Factors, *more: Operand) -> Operand:
         found = [values[f] if f >= 0 else code.binary("fdiv", _ONE, values[~f]) for f in factors]
         # What changes least comes first, so that its product leaves the loops.
         ordered = sorted([*found, *more], key=lambda value: value.depth) or [_ONE]
@@ -103,7 +104,9 @@ def _add_up(
     return reduce(lambda a, b: code.binary("fadd", a, b), terms)
 
 
-def _choose(code: Builder, comparison: str, a: Value, b: Value, yes: Value, no: Value) -> Value:
+def _choose(
+    code: Builder, comparison: str, a: Operand, b: Operand, yes: Operand, no: Operand
+) -> Operand:
     return code.apply(
         f"fcmp {comparison} {{T}} {{0}}, {{1}}",
         "select {B} {4}, {T} {2}, {T} {3}",
@@ -111,7 +114,7 @@ def _choose(code: Builder, comparison: str, a: Value, b: Value, yes: Value, no: 
     )
 
 
-def _intrinsic(code: Builder, name: str, operands: Sequence[Value]) -> Value:
+def _intrinsic(code: Builder, name: str, operands: Sequence[Operand]) -> Operand:
     vector = any(value.vector for value in operands)
     kind, suffix = (VECTOR, f"v{LANES}f64") if vector else ("double", "f64")
     function = f"{kind} @llvm.{name}.{suffix}"
@@ -120,7 +123,7 @@ def _intrinsic(code: Builder, name: str, operands: Sequence[Value]) -> Value:
     return code.apply(f"call {function}({arguments})", on=operands)
 
 
-def _operate(code: Builder, operation: int, operands: Sequence[Value]) -> Value:
+def _operate(code: Builder, operation: int, operands: Sequence[Operand]) -> Operand:
     a, b = operands[0], operands[-1]
     if operation in _ARITHMETIC:
         return code.binary(_ARITHMETIC[operation], a, b)

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, Builder, Value, literal
+from epiplan.engine.codegen.builder import LANES, Builder, Operand, literal
 from epiplan.engine.codegen.native import Kernel
 from epiplan.engine.ode import mesh, sparse
 from epiplan.engine.ode.forward import integrate
@@ -25,7 +25,7 @@ from epiplan.engine.ode.walk import Block, Row, iteration_matrix
 
 
 def adjoint_kernel(system: System, implicit: bool) -> Kernel:
-    """Reads `points` and `seeds`; writes each row's `multipliers`, if they are given.
+    """Return the kernel that reads `points` and `seeds`, and writes any `multipliers`.
 
     `costates` gets, for each segment, the derivative by its first state and by its controls.
     """
@@ -53,8 +53,11 @@ def adjoint_kernel(system: System, implicit: bool) -> Kernel:
 
 
 def span_adjoint_kernel(system: System, implicit: bool) -> Kernel:
-    """The adjoint of `span_kernel`, which it first runs again. `costates` holds the derivative by
-    the span's last state, and is replaced by those by its first state and its controls."""
+    """Return the adjoint of `span_kernel`, which it first runs again.
+
+    `costates` holds the derivative by the span's last state, and is replaced by those by its first
+    state and its controls.
+    """
     code = Builder("span_adjoint")
     size, controls = system.states.numel(), system.controls.numel()
     vectors = 3 * size + controls + system.held.numel()
@@ -78,15 +81,15 @@ def span_adjoint_kernel(system: System, implicit: bool) -> Kernel:
     return Kernel(code)
 
 
-def by_endpoint(row: Row, array: str) -> list[Value]:
-    """A mark's row of an array shaped (1 + endpoints, outputs, samples); row 0 is zero."""
+def by_endpoint(row: Row, array: str) -> list[Operand]:
+    """Return a mark's row of an array shaped (1 + endpoints, outputs, samples). Row 0 is 0."""
     block = row.block
     count = block.system.outputs.numel()
     endpoint = block.code.math("add", block.column(row.index, mesh.ENDPOINT), 1)
     return block.code.read_all(block.lanes(array, endpoint, count), count, block.stride)
 
 
-def _add(code: Builder, values: Sequence[Value], pointer: str) -> None:
+def _add(code: Builder, values: Sequence[Operand], pointer: str) -> None:
     for i, value in enumerate(values):
         if value != literal(0):
             code.write(code.binary("fadd", code.read(pointer, i), value), pointer, i)

@@ -14,13 +14,13 @@ room after its last row.
 
 from __future__ import annotations
 
-from epiplan.engine.codegen.builder import LANES, Builder, Value
-from epiplan.engine.codegen.cache import kept_kernel
-from epiplan.engine.codegen.native import Kernel
+from epiplan.engine.codegen.builder import LANES, Builder, Operand
+from epiplan.engine.codegen.native import Kernel, kept_kernel
 from epiplan.engine.codegen.product import is_small, multiply
 
 
 def condense_kernel(size: int) -> Kernel:
+    """Return the condensing kernel for systems of so many states."""
     return kept_kernel(("condense", size), lambda: _write(size))
 
 
@@ -84,7 +84,7 @@ def _write(size: int) -> Kernel:
     return Kernel(code)
 
 
-def _project(code: Builder, vector: list[Value], now: str, projected: str, columns: str) -> None:
+def _project(code: Builder, vector: list[Operand], now: str, projected: str, columns: str) -> None:
     with code.loop(0, columns) as column:
         entries = code.read_all(code.at(now, column, len(vector) * LANES), len(vector))
         total = code.binary("fmul", vector[0], entries[0])

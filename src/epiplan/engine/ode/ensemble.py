@@ -11,8 +11,7 @@ import numpy as np
 
 from epiplan.engine.codegen.blocks import WORK_PER_CALL, run_blocks
 from epiplan.engine.codegen.builder import LANES
-from epiplan.engine.codegen.cache import kept_kernel
-from epiplan.engine.codegen.native import Kernel, address, aligned
+from epiplan.engine.codegen.native import Kernel, address, aligned, kept_kernel
 from epiplan.engine.codegen.product import product_kernel
 from epiplan.engine.ode.adjoint import adjoint_kernel
 from epiplan.engine.ode.condense import condense_kernel
@@ -31,12 +30,16 @@ _CACHED_OUTPUTS = 8192  # vectors (512 kB)
 _WORTH_A_THREAD = 60_000
 # Several runs of blocks for each thread let a faster core take more, if their sums fit in so many
 # values (16 MB).
-_RUNS_PER_THREAD, _HELD_TARGETS = 12, 2_000_000
+_RUNS_PER_THREAD = 12
+_HELD_TARGETS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Term e adds `weights[e] @ outputs[endpoint[e], output[e]]` to `row[e]`."""
+    """Holds weighted sums of outputs.
+
+    Term e adds `weights[e] @ outputs[endpoint[e], output[e]]` to `row[e]`.
+    """
 
     endpoint: np.ndarray
     output: np.ndarray
@@ -46,7 +49,7 @@ class Terms:
 
 
 class Ensemble:
-    """A plan is shaped (grid intervals, controls), and samples lie along every result's last axis.
+    """Integrates a system at many samples. A plan is shaped (grid intervals, controls).
 
     `columns`, shaped like a plan, numbers the decision behind each value in order of first use,
     with -1 where the value is fixed. Results are fresh arrays; one instance is not thread-safe.
@@ -65,7 +68,7 @@ class Ensemble:
         self._buffers: dict[str, np.ndarray] = {}
 
     def outputs(self, plan: np.ndarray) -> np.ndarray:
-        """Shaped (endpoints, outputs, samples)."""
+        """Return the outputs under a plan, shaped (endpoints, outputs, samples)."""
         if self.system.chance:  # its mean rates must not pass for its paths
             raise InputError(
                 "dynamics.stochastic: this needs differential equations, and cannot follow random "
@@ -78,7 +81,7 @@ class Ensemble:
     def sifted(
         self, plan: np.ndarray, keep: Callable[[np.ndarray], np.ndarray], always: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The indices and outputs of the samples that `keep` marks, from theirs, or `always` does.
+        """Return the indices and outputs of the samples that `keep` or `always` marks.
 
         The rest never leave the processor's cache.
         """
@@ -109,7 +112,7 @@ class Ensemble:
         return np.concatenate(indices), np.concatenate(outputs, axis=-1)
 
     def states(self, plan: np.ndarray, restart: np.ndarray | None = None) -> np.ndarray:
-        """The states after each mark, shaped (2 * segments, states, samples).
+        """Return the states after each mark, shaped (2 * segments, states, samples).
 
         With `restart`, shaped alike, the integration resumes from it in every segment.
         """
@@ -119,7 +122,7 @@ class Ensemble:
         return states[..., : self.count]
 
     def costates(self, plan: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Derivatives of `sum(seeds * outputs)` by each segment's first state and its controls.
+        """Return the slopes of `sum(seeds * outputs)` by each segment's state and controls.
 
         They are shaped (segments, states, samples) and (segments, controls, samples).
         """
@@ -132,7 +135,7 @@ class Ensemble:
         return costates[:, : self._size, : self.count], costates[:, self._size :, : self.count]
 
     def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
-        """The derivative of each row of `terms` by each decision."""
+        """Return the derivatives of `terms`, shaped (rows, decisions)."""
         if self.favours_adjoints(terms.rows):
             return self._by_adjoints(plan, columns, terms)
         kernels = [self._kernel(forward_kernel), self._kernel(linearise_kernel)]
@@ -140,7 +143,7 @@ class Ensemble:
         return self._condense(plan, columns, kernels, arrays, self._entries(terms), terms.rows)
 
     def favours_adjoints(self, rows: int) -> bool:
-        """Whether a backward pass for each row costs less than a forward one for each state."""
+        """Return whether a backward pass a row is cheaper than a forward one a state."""
         blocks = -(-rows * self.count // LANES)
         return blocks < (self._size + self._controls) * self._blocks
 
@@ -173,8 +176,10 @@ class Ensemble:
         seeds: np.ndarray,
         curvatures: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The Jacobian, and in the same pass the sum over outputs y of
-        `seed * y'' + curvature * y' y'^T`."""
+        """Return the Jacobian of `terms` and, from the same pass, a Hessian by the decisions.
+
+        The Hessian is the sum over outputs y of `seed * y'' + curvature * y' y'^T`.
+        """
         by_segment = columns[self.mesh.interval]
         segment, control = np.nonzero(by_segment >= 0)
         vectors = 2 * self.mesh.segments * self._outputs + segment * self._controls + control
@@ -193,13 +198,13 @@ class Ensemble:
         return both[: terms.rows], both[terms.rows :] + both[terms.rows :].T
 
     def _entries(self, terms: Terms) -> np.ndarray:
-        """For each term: its segment, its vector, its row of weights and its target row."""
+        """Return each term's segment, vector, row of weights and target row."""
         marks = self.mesh.endpoint_marks[terms.endpoint]
         vectors = marks * self._outputs + terms.output
         return np.column_stack([marks // 2, vectors, 1 + np.arange(marks.size), terms.row])
 
     def compile_outputs(self) -> None:
-        """Start compiling, if they are wanted soon."""
+        """Start compiling the kernel that gives the outputs."""
         self._kernel(forward_kernel)
 
     def compile_derivatives(self) -> None:
@@ -250,7 +255,7 @@ class Ensemble:
 
     @property
     def _tape(self) -> int:
-        """Its length, in vectors."""
+        """Return the length of the tape of points, in vectors."""
         return int(self.mesh.first_rows[-1]) * self.system.point.numel()
 
     def _working_vectors(self, decisions: int) -> dict[str, int]:
@@ -265,7 +270,7 @@ class Ensemble:
         }
 
     def working_bytes(self, decisions: int) -> int:
-        """The memory that derivatives will need."""
+        """Return the memory that derivatives by so many decisions will need."""
         vectors = sum(self._working_vectors(decisions).values())
         return 8 * LANES * vectors * min(thread_count(), self._blocks)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, MOST_UNROLLED, Builder, Value, literal
+from epiplan.engine.codegen.builder import LANES, MOST_UNROLLED, Builder, Operand, literal
 from epiplan.engine.codegen.native import Kernel
 from epiplan.engine.codegen.translate import emit
 from epiplan.engine.ode import mesh, sparse
@@ -27,7 +27,7 @@ _NEWTON_TOLERANCE = 1e-6
 
 
 def forward_kernel(system: System, implicit: bool) -> Kernel:
-    """Optional arrays: `outputs` by endpoint, `states` by mark, and the `points` of every row.
+    """Return the kernel that writes any of `outputs`, `states` and every row's `points`.
 
     With `restart`, each segment starts from those states, which exposes its local error.
     """
@@ -35,7 +35,7 @@ def forward_kernel(system: System, implicit: bool) -> Kernel:
 
 
 def span_kernel(system: System, implicit: bool) -> Kernel:
-    """From `first_row` on. Each sample has its own controls, and its state is `carried` through."""
+    """Return the kernel that moves `carried` states from `first_row`, under their own controls."""
     return _walk(system, implicit, resumed=True)
 
 
@@ -95,7 +95,7 @@ def _stage(row: Row, memory: str, implicit: bool) -> None:
 
 
 def _explicit_step(block: Block, first: str, memory: str) -> None:
-    """All the stages from row `first`. A small system would spend longer on memory than on sums."""
+    """Take all the stages from row `first` in registers, which is quicker for a small system."""
     code, system, size = block.code, block.system, block.size
     start = code.read_all(memory, size)
     with code.carrying([*start, *start], len(mesh.EXPLICIT.stages)) as (stage, old, new):
@@ -111,7 +111,7 @@ def _explicit_step(block: Block, first: str, memory: str) -> None:
     code.write_all(new[size:], memory)
 
 
-def _newton(row: Row, source: list[Value], memory: str) -> list[Value]:
+def _newton(row: Row, source: list[Operand], memory: str) -> list[Operand]:
     """Solve point = source + diagonal * rate(point).
 
     A saturating rate such as I / (I + k) gives a second, false root beyond its pole. To stay on
@@ -154,7 +154,7 @@ def _mark(row: Row, memory: str, held: str, mark: str) -> None:
     peaks, side = system.peaks.numel(), code.math("and", mark, 1)
     opens, place = code.test("eq", side, 0), code.at(memory, size - peaks, LANES)
 
-    def point() -> list[Value]:
+    def point() -> list[Operand]:
         return code.read_all(memory, size) + code.read_all(held, system.held.numel())
 
     with code.when(code.pure(f"and i1 {opens}, {code.given(code.pointer('restart'))}")):

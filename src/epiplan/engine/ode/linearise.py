@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, Builder, Value, literal
+from epiplan.engine.codegen.builder import LANES, Builder, Operand, literal
 from epiplan.engine.codegen.native import Kernel
 from epiplan.engine.codegen.product import multiply
 from epiplan.engine.ode import mesh, sparse
@@ -20,7 +20,7 @@ from epiplan.engine.ode.walk import Binding, Block, Row, iteration_matrix
 
 
 def scratch_vectors(system: System) -> dict[str, int]:
-    """The working memory that the kernel needs, in vectors."""
+    """Return the working memory that the kernel needs, in vectors."""
     size, width = system.states.numel(), system.states.numel() + system.controls.numel()
     held = system.held.numel()
     factors = width * (width + held + system.outputs.numel())
@@ -34,6 +34,7 @@ def scratch_vectors(system: System) -> dict[str, int]:
 
 
 def linearise_kernel(system: System, implicit: bool) -> Kernel:
+    """Return the kernel that this module describes."""
     return Kernel(_Writer(system, implicit).write())
 
 
@@ -88,7 +89,7 @@ class _Writer:
             shift = code.pure(f"select i1 {is_state}, i64 0, i64 {2 * self.size}")
             code.write(literal(1), self._tangent(d), code.math("add", d, shift))
 
-    def _write_factors(self, direction: str, left: list[Value], right: list[Value]) -> None:
+    def _write_factors(self, direction: str, left: list[Operand], right: list[Operand]) -> None:
         code = self.code
         code.write_all(left, code.at(code.pointer("left"), direction, len(left) * LANES))
         code.write_all(right, code.at(code.pointer("right"), direction, len(left) * LANES))
@@ -185,7 +186,7 @@ class _Writer:
         couplings = code.at(code.pointer("vectors"), code.integer("segments"), slopes)
         couplings = code.at(couplings, segment, (width - size) * width * LANES)
 
-        def entries(i: str, j: str) -> tuple[Value, Value]:
+        def entries(i: str, j: str) -> tuple[Operand, Operand]:
             """Of the half, and of the whole."""
             entry = code.read(code.at(half, i, width * LANES), j)
             return entry, code.binary("fadd", entry, code.read(code.at(half, j, width * LANES), i))

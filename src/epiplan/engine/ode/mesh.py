@@ -53,7 +53,8 @@ EXPLICIT = Scheme(
 )
 # The L-stable scheme of Alexander (1977), doi:10.1137/0714068.
 _G = 0.43586652150845900
-_B1, _B2 = -(6 * _G**2 - 16 * _G + 1) / 4, (6 * _G**2 - 20 * _G + 5) / 4
+_B1 = -(6 * _G**2 - 16 * _G + 1) / 4
+_B2 = (6 * _G**2 - 20 * _G + 5) / 4
 IMPLICIT = Scheme(
     "implicit Runge-Kutta 3",
     3,
@@ -68,7 +69,7 @@ IMPLICIT = Scheme(
 
 
 def forcing_values(forcing: Forcing, times: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """A forcing at `times`. A jump takes the side on which `within` lies."""
+    """Return a forcing at `times`. At a jump it takes the side on which `within` lies."""
     if forcing.between == "linear":
         return np.interp(times, forcing.times, forcing.values)
     piece = np.searchsorted(forcing.times, within, side="right") - 1
@@ -76,6 +77,7 @@ def forcing_values(forcing: Forcing, times: np.ndarray, within: np.ndarray) -> n
 
 
 def subdivide(grid: np.ndarray, parts: int | np.ndarray) -> np.ndarray:
+    """Return the grid with each interval cut into so many equal parts."""
     counts = np.broadcast_to(parts, grid.size - 1)
     owner = np.repeat(np.arange(grid.size - 1), counts)
     position = np.arange(owner.size) - (np.cumsum(counts) - counts)[owner]
@@ -84,7 +86,10 @@ def subdivide(grid: np.ndarray, parts: int | np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Two-sided, endpoints 2k and 2k + 1 bound grid interval k. Otherwise there is one a time."""
+    """Holds the steps.
+
+    If `two_sided`, endpoints 2k and 2k + 1 bound interval k; else each time has one.
+    """
 
     grid: np.ndarray
     edges: np.ndarray
@@ -98,7 +103,7 @@ class Mesh:
     def over(
         cls, system: System, grid: np.ndarray, *, two_sided: bool = False, parts: int = 1
     ) -> Mesh:
-        """One substep per segment. `parts` cuts each interval, for a closer reading of peaks."""
+        """Return a mesh with one substep a segment. `parts` cuts each interval, to read peaks."""
         edges = subdivide(grid, parts)
         breaks = np.unique(np.concatenate([[], *(forcing.times for forcing in system.forcings)]))
         breaks = breaks[(breaks > grid[0]) & (breaks < grid[-1])]
@@ -108,37 +113,39 @@ class Mesh:
         return cls(grid, edges, np.ones(edges.size - 1, int), EXPLICIT, system.forcings, two_sided)
 
     def stepping(self, substeps: np.ndarray) -> Mesh:
+        """Return the mesh with so many substeps in each segment."""
         return replace(self, substeps=substeps)
 
     def cut(self, parts: int | np.ndarray) -> Mesh:
-        """Each segment in equal parts, which share its substeps and have at least one each."""
+        """Return the mesh with each segment cut into equal parts, which share its substeps."""
         counts = np.broadcast_to(parts, self.segments)
         substeps = np.repeat(-(-self.substeps // counts), counts)
         return replace(self, edges=subdivide(self.edges, counts), substeps=substeps)
 
     def through(self, times: np.ndarray) -> Mesh:
-        """With an edge at each of these times too, and no step longer than before."""
+        """Return the mesh with an edge at each of these times too, and no longer step."""
         edges = np.union1d(self.edges, times)
         owner = np.searchsorted(self.edges, edges[:-1], side="right") - 1
         steps = (np.diff(self.edges) / self.substeps)[owner]
         return replace(self, edges=edges, substeps=np.ceil(np.diff(edges) / steps).astype(int))
 
     def halved(self) -> Mesh:
-        """Twice the segments and twice the steps."""
+        """Return the mesh with twice the segments and twice the steps."""
         return self.stepping(2 * self.substeps).cut(2)
 
     @property
     def segments(self) -> int:
+        """Return the number of segments."""
         return self.edges.size - 1
 
     @cached_property
     def interval(self) -> np.ndarray:
-        """The grid interval of each segment."""
+        """Return the grid interval of each segment."""
         return np.searchsorted(self.grid, self.edges[:-1], side="right") - 1
 
     @cached_property
     def endpoint_marks(self) -> np.ndarray:
-        """The mark that records each endpoint. Marks 2s and 2s + 1 belong to segment s."""
+        """Return the mark that records each endpoint. Marks 2s and 2s + 1 belong to segment s."""
         first = np.searchsorted(self.edges, self.grid)
         if self.two_sided:
             return np.column_stack([2 * first[:-1], 2 * first[1:] - 1]).ravel()
@@ -146,20 +153,23 @@ class Mesh:
 
     @property
     def endpoint_times(self) -> np.ndarray:
+        """Return the time of each endpoint."""
         return self.edges[(self.endpoint_marks + 1) // 2]
 
     @property
     def endpoint_intervals(self) -> np.ndarray:
+        """Return the grid interval of each endpoint."""
         return self.interval[self.endpoint_marks // 2]
 
     @cached_property
     def first_rows(self) -> np.ndarray:
+        """Return each segment's first row in the table, and then the number of rows."""
         rows = self.substeps * len(self.scheme.stages) + 2
         return np.concatenate([[0], np.cumsum(rows)]).astype(np.int64)
 
     @property
     def forcing_slopes(self) -> np.ndarray:
-        """Shaped (forcings, segments)."""
+        """Return each forcing's rate of change, shaped (forcings, segments)."""
         begin, end = self.edges[:-1], self.edges[1:]
         middle = (begin + end) / 2
         rises = [
@@ -169,7 +179,7 @@ class Mesh:
 
     @property
     def arguments(self) -> dict[str, int]:
-        """The table as a kernel takes it. The addresses last as long as the mesh."""
+        """Return the table as a kernel takes it. The addresses last as long as the mesh."""
         integers, floats = self.rows
         arrays = {"integers": integers, "floats": floats, "first_rows": self.first_rows}
         sizes = {"rows": len(integers), "segments": self.segments}
@@ -177,7 +187,7 @@ class Mesh:
 
     @cached_property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The integer and the floating-point columns of the table."""
+        """Return the integer and the floating-point columns of the table."""
         first, stages = self.first_rows, np.array(self.scheme.stages)
         segment = np.repeat(np.arange(self.segments), np.diff(first))
         substep, stage = np.divmod(np.arange(first[-1]) - first[segment] - 1, len(stages))

@@ -19,7 +19,8 @@ import casadi as ca
 from epiplan.model.symbols import column
 
 # A search along a segment compares this many even steps, then halves the step so many times.
-_SCAN, _HALVINGS = 4, 16
+_SCAN = 4
+_HALVINGS = 16
 # Keeps 0/0 out of a flat segment, and its cube is still a number.
 _TINY = 1e-60
 # Under a square root, keeps it and its second derivative finite at a width of zero.
@@ -28,8 +29,10 @@ _CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
 
 
 def smooth_max(a: ca.SX, b: ca.SX, width: ca.SX) -> ca.SX:
-    """A hyperbola: convex, curved everywhere so that Newton's method sees the corner coming, and
-    above the maximum by at most half the width."""
+    """Return a hyperbola that lies above max(a, b) by at most half the width.
+
+    It is convex, and curved everywhere so that Newton's method sees the corner coming.
+    """
     larger, gap = ca.if_else(a > b, a, b), ca.if_else(a > b, a - b, b - a)
     return larger + width**2 / 2 / (gap + ca.sqrt(gap**2 + (width**2 + _FLOOR_OF_ROOT)))
 
@@ -50,18 +53,18 @@ class _Cubic:
         return self.g0 + s * (self.d0 + s * (b + s * c))
 
     def may_pass(self, level: ca.SX) -> ca.SX:
-        """For a level above both ends. A cubic stays within its Bezier control points."""
+        """Return whether it may pass a level above both ends, by its Bezier control points."""
         return (self.g0 + self.d0 * (1 / 3) > level) + (self.g1 - self.d1 * (1 / 3) > level)
 
     def vertex(self) -> ca.SX:
-        """Where the local maximum is, if the segment has one. Otherwise some point of it."""
+        """Return where the local maximum is, or any point if the segment has none."""
         b, c = self._coefficients()
         total = ca.fabs(b) + ca.sqrt(ca.fabs(b**2 - 3 * c * self.d0))
         s = ca.if_else(b < 0, self.d0, total) / ca.if_else(b < 0, total, -3 * c)
         return ca.if_else(ca.logic_and(s > 0, s < 1), s, 1)
 
     def smooth_vertex(self, width: ca.SX) -> ca.SX:
-        """The root of the secant of the slope, or the end if the slope rises there.
+        """Return the root of the secant of the slope, or the end if the slope rises there.
 
         Its error enters p squared, which keeps the fourth order. A huge slope, as a stiff model
         has after a switch, moves it to the other end, where that slope has no weight.
@@ -86,7 +89,7 @@ class Segment:
         self._peaks: list[tuple[ca.SX, ca.SX, ca.SX, ca.SX]] = []
 
     def exact(self, peak: ca.SX, argument: ca.SX) -> ca.SX:
-        """The peak at the end of the segment."""
+        """Return the peak at the end of the segment."""
         best, when = self._at_end(argument), ca.SX(1)
         at_ends = ca.fmax(peak, best)
         for branch in _branches(argument):
@@ -105,7 +108,7 @@ class Segment:
         return self._peaks[-1][-1]
 
     def smooth(self, peak: ca.SX, argument: ca.SX, width: ca.SX) -> ca.SX:
-        """The same, twice differentiable. What reads another peak is read at the ends alone."""
+        """Return that peak twice differentiable. What reads another is read at the ends alone."""
         value = self._at_end(argument)
         if not self._reads_peaks(argument) and ca.depends_on(argument, self._moving):
             cubic = self._cubic(argument)
@@ -133,7 +136,7 @@ class Segment:
         return self._cubics[key]
 
     def _along(self, expression: ca.SX) -> Callable[[ca.SX], ca.SX]:
-        """The expression at s, from interpolants of what it reads, which have no corners."""
+        """Return the expression at s, from interpolants of what it reads, which have no corners."""
         moving = [x for x in self._moving.elements() if ca.depends_on(expression, x)]
         inner = [
             (symbol, self._along(argument), when, last)
@@ -152,7 +155,7 @@ class Segment:
 
 
 def _branches(expression: ca.SX) -> list[ca.SX]:
-    """Expressions whose maximum this is."""
+    """Return the expressions of which this is the maximum."""
     found, pending = [], [expression]
     while pending:
         node = pending.pop()
@@ -171,7 +174,7 @@ def _has_corner(expression: ca.SX) -> bool:
 
 
 def _highest(function: Callable[[ca.SX], ca.SX]) -> tuple[ca.SX, ca.SX]:
-    """Where a function on [0, 1] is highest, and its value there, without derivatives."""
+    """Return where a function on [0, 1] is highest, and its value there."""
     when, best = ca.SX(0), ca.SX(-ca.inf)
     trials = [ca.SX(k / _SCAN) for k in range(_SCAN + 1)]
     for halving in range(_HALVINGS + 1):

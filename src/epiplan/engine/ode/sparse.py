@@ -10,7 +10,7 @@ from epiplan.engine.ode.system import column
 
 
 def solve(matrix: ca.SX, right: ca.SX) -> ca.SX:
-    """Gaussian elimination without pivoting.
+    """Solve a linear system by Gaussian elimination without pivoting.
 
     The matrix is I - hJ. For a compartmental model it is dominant by columns, and elsewhere the
     error control shrinks h until it is.
@@ -37,7 +37,7 @@ def solve(matrix: ca.SX, right: ca.SX) -> ca.SX:
 
 
 def jacobian_product(function: ca.SX, variables: ca.SX, direction: ca.SX) -> ca.SX:
-    """By the matrix, whose entries serve every direction, unless it outgrows the function.
+    """Return the Jacobian times a direction, by the matrix unless that is too large.
 
     A sum over groups that every group reads makes the matrix dense, but not the function, and
     a product with a matrix of contacts is a loop only while it keeps that form.
@@ -52,7 +52,7 @@ def jacobian_product(function: ca.SX, variables: ca.SX, direction: ca.SX) -> ca.
 def half_hessian_product(
     function: ca.SX, variables: ca.SX, direction: ca.SX
 ) -> tuple[list[int], ca.SX]:
-    """A few rows of a matrix K such that the Hessian is K + K', and their product with a vector.
+    """Return the few rows of a K for which the Hessian is K + K', and K times a vector.
 
     Each product of two variables needs a row for only one of them: S alone covers S * (a I + b A).
     Entries that join two of those rows are shared between them.

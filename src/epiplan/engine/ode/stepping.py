@@ -29,7 +29,8 @@ from epiplan.engine.stochastic.network import network_of
 
 _MOST_SUBSTEPS = 200_000
 # Past this many explicit substeps, for each segment or in all, stiffness is the likely cause.
-_SUSPECT_PER_SEGMENT, _SUSPECT_IN_ALL = 24, 3000
+_SUSPECT_PER_SEGMENT = 24
+_SUSPECT_IN_ALL = 3000
 # A rate that reads the time may hide a narrow pulse, so it is checked at least this finely.
 _PROBES_OF_TIME = 4096
 # Errors count relative to a state's value, down to this share of its largest value.
@@ -38,11 +39,13 @@ _MOST_TRIALS = 150
 # An implicit segment with more substeps than this is cut, so that a transient is refined alone.
 _SPLIT_AT = 32
 # The fastest growth rate times an implicit step stays under this. Far past it, all is lost.
-_MOST_GROWTH, _LOST_AT = 0.7, 20
+_MOST_GROWTH = 0.7
+_LOST_AT = 20
 # A trial multiplies a segment's substeps, or its parts, by at most this.
 _MOST_REFINEMENT = 4
 # When local errors add up, their tolerance shrinks by the shortfall, with a safety factor.
-_SAFETY, _MOST_TIGHTENING = 0.7, 0.02
+_SAFETY = 0.7
+_MOST_TIGHTENING = 0.02
 _SHORTEST_STEP = 1e-14  # relative to the time
 # Past this relative error, if the explicit scheme breaks down too, there is no answer.
 _HOPELESS = 0.05
@@ -56,7 +59,8 @@ _PEAK_PILOTS = 128
 _PEAK_ORDER = 4  # of the interpolant in peaks.py
 _MOST_CUTS = 20
 # Values of states (32 MB), and of Jacobians (8 MB), held at once.
-_HELD_VALUES, _HELD_JACOBIANS = 4_000_000, 2**20
+_HELD_VALUES = 4_000_000
+_HELD_JACOBIANS = 2**20
 _CACHED_VALUES = 2**14  # compared at a time: a large array is slow to allocate
 
 
@@ -69,7 +73,7 @@ class IntegrationError(ArithmeticError):
 
 
 def pilots(samples: np.ndarray, count: int = 2 * LANES) -> np.ndarray:
-    """The samples that choose the step for all: each input's extremes, and a spread of the rest."""
+    """Return the samples that choose the step: each input's extremes, and a spread of the rest."""
     if samples.shape[1] <= count:
         return samples
     extremes = np.concatenate([samples.argmin(axis=1), samples.argmax(axis=1)])
@@ -203,7 +207,7 @@ def _step_doubling(
 def _crosses_pole(
     system: System, mesh: Mesh, states: np.ndarray, samples: np.ndarray, plan: np.ndarray
 ) -> np.ndarray:
-    """The segments in which a state overshoots zero and takes a denominator with it.
+    """Mark the segments in which a state overshoots zero and takes a denominator with it.
 
     Beyond its pole, I / (I + k) is near 1 again, so long steps agree on a false solution.
     """
@@ -222,7 +226,7 @@ def _crosses_pole(
 
 
 def _clock(mesh: Mesh) -> np.ndarray:
-    """The time and the forcings at each segment's start."""
+    """Return the time and the forcings at each segment's start."""
     starts, middles = mesh.edges[:-1], (mesh.edges[:-1] + mesh.edges[1:]) / 2
     return np.array([starts, *(forcing_values(s, starts, middles) for s in mesh.forcings)])
 
@@ -236,7 +240,7 @@ def _denominators(system: System) -> Pointwise:
 def _growth_per_step(
     system: System, mesh: Mesh, states: np.ndarray, samples: np.ndarray, plan: np.ndarray
 ) -> np.ndarray:
-    """The fastest growth rate at each segment's start, times its substep.
+    """Return the fastest growth rate at each segment's start, times its substep.
 
     A long implicit step damps fast growth just as it damps fast decay, and halving the step does
     not show it: an explosive outbreak would pass for one that dies out. It also empties at once
@@ -275,7 +279,7 @@ def _rate_and_jacobian(system: System) -> Pointwise:
 
 
 def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The largest relative error at the end of each segment; infinite where either broke down."""
+    """Return the largest relative error at each segment's end, or infinity if either broke down."""
     largest = np.maximum(reference.max(axis=0, initial=0), -reference.min(axis=0, initial=0))
     if not np.isfinite(largest).all():
         largest = np.abs(np.nan_to_num(reference, posinf=0, neginf=0)).max(axis=0)
@@ -291,7 +295,7 @@ def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def _failure(system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray) -> IntegrationError:
-    """Blames the first sample to break down or, if none does, the first to fall below zero."""
+    """Blame the first sample to break down or, if none does, the first to fall below zero."""
     smooth = slice(system.states.numel() - system.peaks.numel())
     meshes = (mesh, mesh.stepping(2 * mesh.substeps))
     states = np.hstack([Ensemble(system, m, samples).states(plan)[:, smooth] for m in meshes])

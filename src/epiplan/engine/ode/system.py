@@ -21,7 +21,7 @@ DIVISIONS = (ca.OP_DIV, ca.OP_INV)
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`states' = rate`. At both ends of a segment the peaks are updated, then `outputs` read.
+    """Holds `states' = rate`. At each end of a segment the peaks are updated and `outputs` read.
 
     The opening mark sets `held = holds`, from which the closing mark finds the maximum in between.
     """
@@ -51,7 +51,7 @@ class System:
 
     @classmethod
     def of(cls, model: Model, outputs: Sequence[ca.SX], *, smooth: bool = False) -> System:
-        """Without the states that cannot affect the outputs.
+        """Return the model's system, without the states that cannot affect the outputs.
 
         A `smooth` system is one to differentiate: its peaks can be rounded off, and it has no
         random events.
@@ -122,14 +122,14 @@ class System:
         )
 
     def smoothed(self, widths: np.ndarray) -> System:
-        """The same system with its peaks rounded off, so that they can be differentiated."""
+        """Return the same system with its peaks rounded off, so that they can be differentiated."""
         values = self.constant_values.copy()
         values[values.size - self.peaks.numel() :] = widths
         return replace(self, constant_values=values)
 
     @cached_property
     def clock(self) -> ca.SX:
-        """The time and the forcings."""
+        """Return the symbols of the time and the forcings."""
         return column([self.time, *(forcing.symbol for forcing in self.forcings)])
 
     @cached_property
@@ -139,12 +139,12 @@ class System:
 
     @cached_property
     def reads_time(self) -> bool:
-        """Whether the rates do, other than through a forcing."""
+        """Return whether the rates read the time, other than through a forcing."""
         return bool(ca.depends_on(self.rate, self.time))
 
     @cached_property
     def marks(self) -> tuple[ca.SX, ...]:
-        """What a mark makes of the states and `held`: the peaks, `held` and the outputs.
+        """Return what a mark makes of the states and `held`: the peaks, `held` and the outputs.
 
         With peaks, the opening mark's comes first, and then the closing one's.
         """
@@ -159,24 +159,24 @@ class System:
 
     @cached_property
     def point(self) -> ca.SX:
-        """All that a mark reads of a trajectory."""
+        """Return the symbols of all that a mark reads of a trajectory."""
         return column([self.states, self.held])
 
     @cached_property
     def denominators(self) -> ca.SX:
-        """Those in the rates that depend on the states. No solution takes one through zero."""
+        """Return the rates' denominators that read states. No solution takes one past zero."""
         found = [node.dep(node.n_dep() - 1) for node in nodes(self.rate) if node.op() in DIVISIONS]
         distinct = {node.element_hash(): node for node in found}.values()
         return column(node for node in distinct if ca.depends_on(node, self.states))
 
     @cached_property
     def operations(self) -> int:
-        """Roughly, the arithmetic in one stage."""
+        """Return roughly how many arithmetic operations one stage takes."""
         return int(ca.n_nodes(self.rate)) // 2 + 4 * self.states.numel()
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for systems that differ only in numbers."""
+        """Return a text that is equal for systems that differ only in numbers."""
         arguments = [self.point, self.controls, self.inputs, self.constants, self.clock, self.pace]
         results = [self.initial, self.rate, self.peaks, self.closing, self.holds, self.outputs]
         own_paths = [k for k, forcing in enumerate(self.forcings) if forcing.remainder]
@@ -188,14 +188,14 @@ _MADE = WeakKeyDictionary[Model, dict[tuple[int, ...], System]]()
 
 
 def depends(expression: ca.SX, symbols: Sequence[ca.SX]) -> np.ndarray:
-    """For each scalar symbol, whether the expression mentions it."""
+    """Return, for each scalar symbol, whether the expression mentions it."""
     asked = [element for part in symbols for element in part.elements()]
     mentioned = symbols_in(expression) if asked else set()
     return np.array([symbol.element_hash() in mentioned for symbol in asked], bool)
 
 
 def nodes(expression: ca.SX) -> Iterator[ca.SX]:
-    """Each subexpression, once."""
+    """Yield each subexpression once."""
     seen, pending = set(), expression.nonzeros()
     while pending:
         node = pending.pop()

@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, MOST_UNROLLED, Builder, Integer, Value
+from epiplan.engine.codegen.builder import LANES, MOST_UNROLLED, Builder, Integer, Operand
 from epiplan.engine.codegen.translate import emit
 from epiplan.engine.ode import mesh
 from epiplan.engine.ode.system import System
 
-Binding = tuple[ca.SX, Sequence[Value]]
+Binding = tuple[ca.SX, Sequence[Operand]]
 
 
 class Block:
-    """The constants, and the inputs of one block of samples.
+    """Binds the constants, and the inputs of one block of samples.
 
     The samples share one plan, unless each has its `own_controls`.
     """
@@ -32,16 +32,17 @@ class Block:
         self.bindings: list[Binding] = [(system.constants, constants), (system.inputs, inputs)]
 
     def lanes(self, array: str, row: str | int = 0, height: int = 1) -> str:
-        """This block's part of `array[row]`, for an array shaped (rows, height, samples)."""
+        """Return this block's part of `array[row]`, for an array shaped (rows, height, samples)."""
         code = self.code
         start = code.at(code.pointer(array), self.index, LANES)
         return start if row == 0 else code.at(start, row, code.math("mul", self.stride, height))
 
     def column(self, row: str, column: int) -> str:
+        """Load one integer of a row of the mesh's table."""
         table = self.code.at(self.code.pointer("integers"), row, mesh.INTEGERS)
         return self.code.read_integer(table, column)
 
-    def remainder(self, row: Value, share: Value, rate: Value) -> tuple[Value, Value]:
+    def remainder(self, row: Operand, share: Operand, rate: Operand) -> tuple[Operand, Operand]:
         """Return the value and slope of each sample's path, that `share` of the way from `row`."""
         code = self.code
         index = code.pure(f"fptosi double {code.operand(row, False)} to i64")
@@ -51,7 +52,7 @@ class Block:
         return code.add_product(before, share, rise), code.binary("fmul", rate, rise)
 
     def each_kind(self, mark: str) -> Iterator[ca.SX]:
-        """Each of the system's `marks`, within the branch that a mark of its kind takes."""
+        """Yield each of the system's `marks`, within the branch for a mark of its kind."""
         code, kinds = self.code, self.system.marks
         for side, marked in enumerate(kinds):
             with code.when(code.test("eq", code.math("and", mark, len(kinds) - 1), side)):
@@ -59,7 +60,7 @@ class Block:
 
 
 class Row:
-    """One stage or mark. Create it inside the branch that uses it, to keep its work there."""
+    """Binds one stage or mark. Create it inside the branch that uses it, to keep its work there."""
 
     def __init__(self, block: Block, index: str) -> None:
         code, system = block.code, block.system
@@ -85,24 +86,25 @@ class Row:
             (system.controls, controls),
         ]
 
-    def evaluate(self, results: Sequence[ca.SX], *bindings: Binding) -> list[list[Value]]:
+    def evaluate(self, results: Sequence[ca.SX], *bindings: Binding) -> list[list[Operand]]:
+        """Return the values of expressions at this row, with further symbols bound."""
         return emit(self.block.code, [*self.bindings, *bindings], results)
 
     def buffers(self, memory: str) -> list[str]:
-        """The source, base, carried, target and total buffers within `memory`."""
+        """Return the source, base, carried, target and total buffers within `memory`."""
         block = self.block
         columns = (mesh.SOURCE, mesh.BASE, mesh.CARRIED, mesh.TARGET)
         chosen: list[str | int] = [*(block.column(self.index, c) for c in columns), mesh.TOTAL]
         return [block.code.at(memory, index, block.size * LANES) for index in chosen]
 
     def advance(
-        self, buffers: Sequence[str], slopes: Sequence[Value], stored: str | None = None
+        self, buffers: Sequence[str], slopes: Sequence[Operand], stored: str | None = None
     ) -> None:
-        """Many slopes are first put in memory, unless they are `stored` there already."""
+        """Add a stage's slopes to the buffers. Many are first put in memory, unless `stored`."""
         code = self.block.code
         _, base, carried, target, total = buffers
 
-        def update(i: Integer, slope: Value) -> None:
+        def update(i: Integer, slope: Operand) -> None:
             start, so_far = code.read(base, i), code.read(carried, i)
             code.write(code.add_product(so_far, self.b, slope), total, i)
             code.write(code.add_product(start, self.a, slope), target, i)
@@ -118,16 +120,17 @@ class Row:
             update(index, code.read(stored, index))
 
     def tape(self, name: str) -> str:
+        """Return this row's place on the tape of that name."""
         code = self.block.code
         return code.at(code.pointer(name), self.index, self.block.taped * LANES)
 
-    def record(self, name: str, values: Sequence[Value]) -> None:
-        """On that tape, if the caller gave one."""
+    def record(self, name: str, values: Sequence[Operand]) -> None:
+        """Write values on the tape of that name, if the caller gave one."""
         code = self.block.code
         with code.when(code.given(code.pointer(name))):
             code.write_all(values, self.tape(name))
 
 
 def iteration_matrix(system: System, diagonal: ca.SX) -> ca.SX:
-    """The matrix that an implicit stage inverts."""
+    """Return the matrix that an implicit stage inverts."""
     return ca.SX.eye(system.states.numel()) - diagonal * ca.jacobian(system.rate, system.states)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, Builder, Value, literal
+from epiplan.engine.codegen.builder import LANES, Builder, Operand, literal
 from epiplan.engine.codegen.native import Kernel
 from epiplan.engine.ode import mesh
 from epiplan.engine.ode.system import System
@@ -21,11 +21,11 @@ MOST_STEPS = 2_000_000
 
 
 def jump_kernel(system: System) -> Kernel:
-    """As the ODE's `span_kernel`, with the 64-bit `keys` of each sample's random numbers."""
-    return Kernel(_Writer(system).write())
+    """Return a kernel like `span_kernel` that also takes each sample's 64-bit `keys`."""
+    return Kernel(_JumpWriter(system).write())
 
 
-class _Writer:
+class _JumpWriter:
     def __init__(self, system: System) -> None:
         self.system, self.code, self.step = system, Builder("jumps"), Step(system)
         step = self.step
@@ -48,11 +48,11 @@ class _Writer:
     def load(self, *symbols: ca.SX) -> list[Binding]:
         return [(x, self.code.read_all(self.place(x), x.numel())) for x in symbols]
 
-    def store(self, symbols: Sequence[ca.SX], values: Sequence[Sequence[Value]]) -> None:
+    def store(self, symbols: Sequence[ca.SX], values: Sequence[Sequence[Operand]]) -> None:
         for x, found in zip(symbols, values, strict=True):
             self.code.write_all(found, self.place(x))
 
-    def store_peaks(self, values: Sequence[Value]) -> None:
+    def store_peaks(self, values: Sequence[Operand]) -> None:
         code, states = self.code, self.place(self.system.states)
         code.write_all(values, code.at(states, self.size - self.peaks, LANES))
 

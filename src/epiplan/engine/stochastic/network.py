@@ -77,7 +77,7 @@ def network_of(system: System) -> Network:
 
 
 def whole_people(amounts: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """Each of (compartments, samples) rounded up or down at random, keeping its mean and the sum.
+    """Round (compartments, samples) up or down at random, keeping each mean and the sum.
 
     The running sums are shifted by one uniform number and cut, as in systematic sampling.
     """

@@ -37,7 +37,7 @@ _WORTH_LEAPING = 10
 
 
 class Step:
-    """Each method's results are what the symbols of the same names stand for in the next."""
+    """Writes the parts of a step. Each one's results are the next one's symbols."""
 
     def __init__(self, system: System) -> None:
         assert system.chance is not None
@@ -53,13 +53,13 @@ class Step:
         self.counts = ca.SX.sym("counts", self.events)
 
     def propose(self) -> list[ca.SX]:
-        """`exact` and `reach` for a step with no leap, and whether a leap might pay."""
+        """Return `exact` and `reach` for a step with no leap, and whether a leap might pay."""
         rates = self._propensities(self.system.states)
         may_pay = ca.sum1(self._is_large() * rates) * self.left >= _WORTH_LEAPING
         return [rates, self.left, may_pay]
 
     def plan_leap(self) -> list[ca.SX]:
-        """`exact`, `reach` and `leaping`, from what `propose` gave."""
+        """Return `exact`, `reach` and `leaping`, from what `propose` gave."""
         states, moves, rates = self.system.states, self.network.moves, self.exact
         is_large = self._is_large()
         leaping = is_large * rates
@@ -86,7 +86,7 @@ class Step:
         ]
 
     def fire(self) -> list[ca.SX]:
-        """The states after the next exact event, if it comes within reach; `left`; `length`."""
+        """Return the states after the next exact event within reach, then `left` and `length`."""
         states, network = self.system.states, self.network
         sums = list(accumulate(self.exact.elements()))
         wait = self.draw.exponential / sums[-1]
@@ -102,7 +102,7 @@ class Step:
         return [moved + broken, ca.if_else(is_sound, left, 0), length]
 
     def take_leap(self) -> ca.SX:
-        """The states after `counts` of each event. None takes more people than there are."""
+        """Return the states after `counts` of each event, capped at the people who are there."""
         states, network = self.system.states, self.network
         remaining, counts = states.elements(), self.counts.elements()
         for k, source in enumerate(network.sources):
@@ -116,10 +116,11 @@ class Step:
         return states + drift * self.length + ca.mtimes(jumps, column(counts))
 
     def peaks(self) -> ca.SX:
+        """Return the peaks, raised to their arguments' present values."""
         return self._at(self.system.peaks, self.left)
 
     def peaks_within(self, after: ca.SX) -> ca.SX:
-        """The peaks once a leap has led to the states `after`."""
+        """Return the peaks once a leap has led to the states `after`."""
         states, peaks, found = self.system.states, self.peaks(), []
         for peak, updated in zip(
             states[-peaks.numel() :].elements(), peaks.elements(), strict=True
@@ -138,12 +139,12 @@ class Step:
         return column(found)
 
     def _moved(self, people: ca.SX) -> ca.SX:
-        """The states, with these added to the compartments."""
+        """Return the states, with these added to the compartments."""
         others = self.system.states.numel() - self.people
         return self.system.states + column([people, ca.SX(others, 1)])
 
     def _is_large(self) -> ca.SX:
-        """For each event, whether all the watched compartments that it touches are."""
+        """Return, for each event, whether each watched compartment that it touches is large."""
         is_large = self.leap * self.system.states >= _LEAST_MOVED
         found = []
         for move in self.network.moves.T:
@@ -159,12 +160,12 @@ class Step:
         return column(rates)
 
     def _midway(self, expression: ca.SX, states: ca.SX) -> ca.SX:
-        """With what drifts taken where it will be, or was, in the middle of the substep."""
+        """Return the expression with each drifting state taken at the middle of the substep."""
         midway = states + self.network.drift * (self.left - self.half)
         return ca.substitute(expression, self.system.states, midway)
 
     def _at(self, expression: ca.SX, left: ca.SX) -> ca.SX:
-        """With the clock at that time before the substep's end, and not at its middle."""
+        """Return the expression with the clock at `left` before the substep's end."""
         clock, slopes = (
             self.system.clock,
             ca.vertcat(1, self.system.pace)[[0, *range(2, 1 + self.system.pace.numel())]],

@@ -16,22 +16,24 @@ import numpy as np
 from scipy import special
 
 from epiplan.engine.codegen.blocks import run_blocks
-from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Value
-from epiplan.engine.codegen.cache import kept_kernel
-from epiplan.engine.codegen.native import Kernel, address
+from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Operand
+from epiplan.engine.codegen.native import Kernel, address, kept_kernel
 from epiplan.engine.codegen.translate import emit
 
 WORDS = f"<{LANES} x i64>"
 _GOLDEN = 0x9E3779B97F4A7C15
 _MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _LAST_SHIFT = 31
-_FRACTION_BITS, _BIAS = 52, 1023  # of a double
+_FRACTION_BITS = 52
+_BIAS = 1023  # of a double
 _UNIFORM_BITS = 32
 _LOG_TERMS = 8  # of the series for atanh: the logarithm is within 1e-14
 
 # Below this mean a Poisson count is found by adding up probabilities. So many terms leave 1e-11.
-SMALL_MEAN, _POISSON_TERMS = 10, 38
-_EXP_SQUARINGS, _EXP_TERMS = 7, 9
+SMALL_MEAN = 10
+_POISSON_TERMS = 38
+_EXP_SQUARINGS = 7
+_EXP_TERMS = 9
 # P. J. Acklam's rational functions for the normal quantile, within 1.2e-9. Highest powers first.
 _TAIL_BELOW = 0.02425
 _CENTRE = (
@@ -71,7 +73,7 @@ def _words(code: Builder, operation: str, a: str, b: str | int) -> str:
 
 
 def substream(code: Builder, key: str, counter: Integer) -> str:
-    """Number `counter` of each lane's stream, which serves as another stream's key too."""
+    """Return number `counter` of each lane's stream, which can be another stream's key."""
     first = code.assign(
         f"insertelement {WORDS} poison, i64 {code.math('mul', counter, _GOLDEN)}, i64 0"
     )
@@ -92,14 +94,15 @@ class Draw:
 
     @classmethod
     def new(cls) -> Draw:
+        """Return a draw with fresh symbols."""
         return cls(ca.SX.sym("draw", 4))
 
-    def bound(self, code: Builder, key: str, counter: Integer) -> tuple[ca.SX, list[Value]]:
-        """The values of the symbols: 1 + u, 1 + v, and the mantissa and the exponent of u."""
+    def bound(self, code: Builder, key: str, counter: Integer) -> tuple[ca.SX, list[Operand]]:
+        """Return the symbols with their values: 1 + u, 1 + v, and u's mantissa and exponent."""
 
-        def double(bits: str, exponent: int = 0) -> Value:
+        def double(bits: str, exponent: int = 0) -> Operand:
             bits = _words(code, "or", bits, (_BIAS + exponent) << _FRACTION_BITS)
-            return Value(code.assign(f"bitcast {WORDS} {bits} to {VECTOR}"), True, code.depth)
+            return Operand(code.assign(f"bitcast {WORDS} {bits} to {VECTOR}"), True, code.depth)
 
         word, spare = substream(code, key, counter), _FRACTION_BITS - _UNIFORM_BITS
         halves = (
@@ -118,15 +121,17 @@ class Draw:
 
     @property
     def u(self) -> ca.SX:
+        """Return the first uniform number."""
         return self.symbols[0] - 1
 
     @property
     def v(self) -> ca.SX:
+        """Return the second uniform number."""
         return self.symbols[1] - 1
 
     @property
     def exponential(self) -> ca.SX:
-        """-log u, by log m = log sqrt 2 + 2 atanh s. The library's logarithm takes one lane."""
+        """Return -log u, by log m = log sqrt 2 + 2 atanh s. The library's log takes one lane."""
         mantissa, exponent = self.symbols[2], self.symbols[3] - (2.0**_FRACTION_BITS + _BIAS)
         s = (mantissa - math.sqrt(2)) / (mantissa + math.sqrt(2))
         series = _polynomial([2 / (2 * k + 1) for k in reversed(range(_LOG_TERMS))], s**2)
@@ -134,7 +139,7 @@ class Draw:
 
     @property
     def normal(self) -> ca.SX:
-        """The quantile of u / 2, with the sign of v - 1/2."""
+        """Return a standard normal number: the quantile of u / 2, with the sign of v - 1/2."""
         q, root = (self.u - 1) / 2, ca.sqrt(2 * (self.exponential + math.log(2)))
         in_tail = self.u < 2 * _TAIL_BELOW
         above, below = (
@@ -144,7 +149,7 @@ class Draw:
         return ca.copysign(above / below, self.v - 0.5)
 
     def small_poisson(self, mean: ca.SX) -> ca.SX:
-        """By inversion, for a mean below `SMALL_MEAN`."""
+        """Return a Poisson count by inversion, for a mean below `SMALL_MEAN`."""
         taylor = [1 / math.factorial(k) for k in reversed(range(_EXP_TERMS))]
         term = _polynomial(taylor, mean * -(0.5**_EXP_SQUARINGS))
         for _ in range(_EXP_SQUARINGS):
@@ -156,9 +161,12 @@ class Draw:
         return count
 
     def large_poisson(self, mean: ca.SX) -> ca.SX:
-        """By the expansion of the quantile in Giles, Algorithm 955: approximation of the inverse
-        Poisson cumulative distribution function (2016). From `SMALL_MEAN` on, the distribution
-        function is within 3e-4, and that falls as mean^-1.5."""
+        """Return a Poisson count, for a mean of `SMALL_MEAN` or more.
+
+        It comes from the expansion of the quantile in Giles, Algorithm 955: approximation of the
+        inverse Poisson cumulative distribution function (2016). The distribution function is within
+        3e-4, and that falls as mean^-1.5.
+        """
         w, root = self.normal, ca.sqrt(mean)
         quantile = mean + root * w + (2 + w**2) * (1 / 6) - w * (2 + w**2) / (72 * root)
         return ca.fmax(ca.floor(quantile), 0)

@@ -17,7 +17,7 @@ _SINGULAR = 1e-3
 
 
 def default_degree(inputs: Inputs) -> int:
-    """4 for one input, 3 for two, and 2 for more."""
+    """Return the default degree, which is 4 for one input, 3 for two, and 2 for more."""
     fitting = (p for p in (4, 3) if math.comb(inputs.dimension + p, p) <= _DEFAULT_TERMS)
     return next(fitting, 2)
 
@@ -33,7 +33,7 @@ class Projection:
 
     @classmethod
     def of(cls, basis: Basis, exactness: int = 0) -> Projection:
-        """The rule is exact to degree `exactness`, and at least for products of two terms."""
+        """Return one whose rule is exact to degree `exactness`, and for products of two terms."""
         inputs, points = basis.inputs, max(exactness // 2, basis.degree) + 1
         if inputs.correlated or inputs.dimension <= _MOST_TENSOR_INPUTS:
             rule = tensor_rule(inputs, points)
@@ -51,9 +51,9 @@ class Projection:
         return cls(basis, rule, polynomials, np.linalg.solve(gram, weighted).T)
 
     def values(self, coefficients: np.ndarray) -> np.ndarray:
-        """From (..., terms) to (..., nodes)."""
+        """Turn coefficients, shaped (..., terms), into values, shaped (..., nodes)."""
         return coefficients @ self.polynomials
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
-        """From (..., nodes) to (..., terms). The first is the mean."""
+        """Turn values at the nodes into coefficients, of which the first is the mean."""
         return values @ self.operator

@@ -30,11 +30,12 @@ from epiplan.uncertainty import Basis, Expansion, Inputs
 NO_INPUTS = np.empty((0, 1))
 # The most states, and operations in their rates, that compile in seconds: to simulate; to optimise.
 _LIMITS = {False: (600, 80_000), True: (150, 25_000)}
-_MOST_POLYNOMIALS, _MOST_DERIVATIVE_OPERATIONS = 100, 80_000
+_MOST_POLYNOMIALS = 100
+_MOST_DERIVATIVE_OPERATIONS = 80_000
 
 
 def galerkin_degree(accuracy: Accuracy) -> int | None:
-    """None unless the problem asks for Galerkin propagation and has something to propagate."""
+    """Return the degree, or None unless Galerkin is asked for and something is uncertain."""
     settings, inputs = accuracy.settings, accuracy.model.inputs
     if settings.propagation != "galerkin" or not inputs.dimension:
         return None
@@ -51,6 +52,7 @@ class Galerkin:
 
     @classmethod
     def of(cls, system: System, inputs: Inputs, degree: int, *, derivatives: bool) -> Galerkin:
+        """Return the projection of a system, or refuse one that is too large to compile."""
         most_states, budget = _LIMITS[derivatives]
 
         def require(amount: int, limit: int, what: str) -> None:
@@ -98,13 +100,13 @@ class Galerkin:
         return cls(basis, lifted, projection.quadrature.rule.nodes)
 
     def following(self, system: System) -> System:
-        """The projected system, with corners and peaks rounded as they now are in the original."""
+        """Return the projected system, with corners and peaks rounded as in the original."""
         if np.array_equal(system.constant_values, self.system.constant_values):
             return self.system
         return replace(self.system, constant_values=system.constant_values)
 
     def shared_scales(self, scales: np.ndarray) -> np.ndarray:
-        """The scale of a state's mean for all its coefficients, some of which are mere rounding."""
+        """Return the scales with that of each state's mean for all its coefficients."""
         smooth, shared = self.system.states.numel() - self.system.peaks.numel(), scales.copy()
         means = scales[..., : smooth : self.basis.size]
         shared[..., :smooth] = np.repeat(means, self.basis.size, axis=-1)
@@ -112,7 +114,7 @@ class Galerkin:
 
 
 class GalerkinEnsemble:
-    """As `Ensemble`, but the outputs at the samples are read off their chaos expansions."""
+    """Stands in for an `Ensemble`, and reads the outputs off their chaos expansions."""
 
     def __init__(self, galerkin: Galerkin, system: System, mesh: Mesh, samples: np.ndarray) -> None:
         self.samples = samples
@@ -122,14 +124,16 @@ class GalerkinEnsemble:
         self._original = Ensemble(system, mesh, samples)
 
     def outputs(self, plan: np.ndarray) -> np.ndarray:
+        """Return the outputs under a plan, shaped (endpoints, outputs, samples)."""
         coefficients = self.lifted.outputs(plan)
         return coefficients.reshape(len(coefficients), -1, self._size) @ self.polynomials
 
     def states(self, plan: np.ndarray) -> np.ndarray:
-        """Those of the original system, which serve to set scales."""
+        """Return the states of the original system, which serve to set scales."""
         return self._original.states(plan)
 
     def lifted_seeds(self, seeds: np.ndarray) -> np.ndarray:
+        """Turn weights on the samples' outputs into weights on their coefficients."""
         return (seeds @ self.polynomials.T).reshape(len(seeds), -1, 1)
 
     def _lifted_terms(self, terms: Terms) -> Terms:
@@ -141,9 +145,11 @@ class GalerkinEnsemble:
         )
 
     def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+        """Return the derivatives of `terms`, shaped (rows, decisions)."""
         return self.lifted.jacobian(plan, columns, self._lifted_terms(terms))
 
     def compile_derivatives(self) -> None:
+        """Start compiling all that derivatives need."""
         self.lifted.compile_derivatives()
 
     def derivatives(
@@ -154,6 +160,7 @@ class GalerkinEnsemble:
         seeds: np.ndarray,
         curvatures: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Jacobian and the Hessian, as `Ensemble.derivatives` does."""
         lifted = self.lifted_seeds(seeds)
         jacobian, hessian = self.lifted.derivatives(
             plan, columns, self._lifted_terms(terms), lifted, np.zeros(lifted.shape)
@@ -177,6 +184,7 @@ class GalerkinEnsemble:
         return jacobian, hessian + slopes.T @ coupled.reshape(slopes.shape)
 
     def working_bytes(self, decisions: int) -> int:
+        """Return the memory that derivatives by so many decisions will need."""
         slopes = (
             self.lifted.mesh.endpoint_marks.size * self.lifted.system.outputs.numel() * decisions
         )
@@ -184,14 +192,14 @@ class GalerkinEnsemble:
 
 
 def propagate(simulator: Simulator, degree: int) -> Expansion:
-    """The expansion of each of a simulator's outputs at each endpoint, on its time steps."""
+    """Return the expansion of each of a simulator's outputs at each endpoint."""
     galerkin = Galerkin.of(simulator.system, simulator.model.inputs, degree, derivatives=False)
     found = Ensemble(galerkin.system, simulator.mesh, NO_INPUTS).outputs(simulator.plan)
     return Expansion(galerkin.basis, found.reshape(len(found), -1, galerkin.basis.size))
 
 
 def moment_error(expansion: Expansion, mean: np.ndarray, variance: np.ndarray) -> float:
-    """The largest error in a mean or a standard deviation, relative to that output's size."""
+    """Return the largest error in a mean or a standard deviation, relative to its output."""
     with np.errstate(all="ignore"):
         exact = np.array([mean, np.sqrt(variance)])
         errors = np.abs(np.array([expansion.mean, np.sqrt(expansion.variance)]) - exact)
@@ -201,6 +209,7 @@ def moment_error(expansion: Expansion, mean: np.ndarray, variance: np.ndarray) -
 
 
 def truncation(degree: int, error: float, tolerance: float, what: str) -> Findings:
+    """Return the findings on an expansion's error, with a warning if it is too large."""
     findings = Findings(
         outcome=Outcome(numerics=Numerics(galerkin_degree=degree, galerkin_error=error))
     )

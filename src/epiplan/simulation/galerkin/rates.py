@@ -18,8 +18,11 @@ from epiplan.simulation.galerkin.basis import Projection
 from epiplan.uncertainty import Basis
 
 # What a subexpression reads, besides constants.
-_CLOCK, _INPUT, _STATE = 1, 2, 4
-_MOST_TERMS, _FEW_NODES = 64, 40
+_CLOCK = 1
+_INPUT = 2
+_STATE = 4
+_MOST_TERMS = 64
+_FEW_NODES = 40
 _ROUNDING = 1e-12
 
 # A sum of products: the factors that differ by sample, as hashes, and the factor that does not.
@@ -27,7 +30,7 @@ _Terms = dict[tuple[int, ...], ca.SX]
 
 
 class GalerkinProjection:
-    """`spend` hears of the arithmetic that each step will add, and may refuse it."""
+    """Projects expressions. `spend` is told the arithmetic of each step, and may refuse it."""
 
     def __init__(self, system: System, basis: Basis, spend: Callable[[int], None]) -> None:
         self.system, self.basis, self._spend = system, basis, spend
@@ -58,7 +61,7 @@ class GalerkinProjection:
         self._projected: dict[tuple[int, ...], ca.SX] = {}
 
     def project(self, expressions: ca.SX) -> ca.SX:
-        """The coefficients of each expression in turn."""
+        """Return the coefficients of each expression in turn."""
         results = []
         for expression in expressions.elements():
             for node in self._unseen(expression):
@@ -72,7 +75,7 @@ class GalerkinProjection:
         return column(results)
 
     def at_nodes(self, expression: ca.SX) -> ca.SX:
-        """A scalar expression at each node of the quadrature."""
+        """Return a scalar expression at each node of the quadrature."""
         system, nodes = self.system, self.quadrature.rule.nodes
         self._spend(nodes.shape[1] * ca.n_nodes(expression))
         shared = column([system.controls, system.clock, system.pace, system.constants])
@@ -80,7 +83,7 @@ class GalerkinProjection:
         return function.map(nodes.shape[1])(self._nodal, ca.DM(nodes), shared).T
 
     def _unseen(self, root: ca.SX) -> Iterator[ca.SX]:
-        """Operands before their results, without recursion: sums can be long."""
+        """Yield operands before their results, with no recursion, as sums can be long."""
         pending = [root]
         while pending:
             node = pending[-1]
@@ -119,7 +122,7 @@ class GalerkinProjection:
         return whole
 
     def _product(self, a: _Terms, b: _Terms) -> _Terms | None:
-        """None where multiplying out would not pay."""
+        """Return the product multiplied out, or None where that would not pay."""
         scaling = set(a) == {()} or set(b) == {()}
         if not scaling and len(a) * len(b) > _MOST_TERMS:
             return None
@@ -178,7 +181,7 @@ def _sum(a: _Terms, b: _Terms, sign: int) -> _Terms:
 
 
 def _matrix(table: np.ndarray) -> ca.DM:
-    """Sparse, since orthogonality makes most entries zero."""
+    """Return the table as a sparse matrix, since orthogonality makes most entries zero."""
     kept = sparse.csc_array(np.where(np.abs(table) <= _ROUNDING * np.abs(table).max(), 0, table))
     pattern = ca.Sparsity(*table.shape, kept.indptr.tolist(), kept.indices.tolist())
     return ca.DM(pattern, kept.data.tolist()) if kept.nnz else ca.DM(*table.shape)
