@@ -25,7 +25,7 @@ from epiplan.policies.signals import Signal
 from epiplan.reporting.blocks import Alert, Figures, as_text
 from epiplan.reporting.charts.panel import MOST_LINES, Panel
 from epiplan.reporting.report import html_macros
-from epiplan.reporting.run import Run, families
+from epiplan.reporting.run import Run, families, group_of
 from epiplan.reporting.topics import epidemic, limits, plan, sections_of, summary_of
 from epiplan.reporting.topics.cost import compared_with, cost_name
 from epiplan.reporting.topics.rule import advice_passages, with_doubts
@@ -186,6 +186,7 @@ def _what_to_type(answer: Answer) -> str:
 def _plan_charts(answer: Answer, best: Answer | None, html: Any) -> list[list[View]]:
     """Return the charts to choose from in each place. Those with a `control` can be redrawn."""
     run, controls, places = answer.run, {str(x.name): x for x in answer.model.controls}, []
+    is_few = len(controls_of(run.plan)) <= _MOST_PLANS
     for name, columns in controls_of(run.plan).items():
         together = plan.controls([run], [name])
         is_together = len(together) == 1 and len(columns) <= MOST_LINES
@@ -204,10 +205,12 @@ def _plan_charts(answer: Answer, best: Answer | None, html: Any) -> list[list[Vi
                 label = "the rule, on average" if best.run.outcome.policy else "the plan before"
                 ghost = guide(*held(best.run, best.run.plan, [column]), label)
                 panel.marks.append(replace(ghost, steps=True))
-            chart = {"name": run.words.name(column), "html": html.figure(panel)}
+            group = group_of(column)
+            told = f"Change {group}" if is_few and group else run.words.name(column)
+            chart = {"name": told, "html": html.figure(panel)}
             charts.append(chart | {"control": _editable(answer, control)})
         places.append(charts)
-    return places if len(places) <= _MOST_PLANS else [[x for charts in places for x in charts]]
+    return places if is_few else [[x for charts in places for x in charts]]
 
 
 def _editable(answer: Answer, control: Control) -> View | None:

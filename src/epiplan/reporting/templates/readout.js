@@ -39,7 +39,7 @@ class Readout {
     this.stops = [...new Set(xs.filter(Number.isFinite))].sort((a, b) => a - b);
     this.byRow = Boolean(this.heat || this.notes);
     this.tip = svg.parentElement.appendChild(element("div", "readout"));
-    this.tip.setAttribute("role", "status");
+    Object.assign(this.tip, { role: "status", hidden: true });
     this.cursor = svg.appendChild(document.createElementNS(svg.namespaceURI, "path"));
     this.cursor.setAttribute("class", "cursor");
   }

@@ -158,7 +158,7 @@ def _tile(run: Run, name: str) -> Tile:
         note = f"The limit is {bound}."
         return Tile(f"{quoted} {_standing(report.verdict)}", value, note, tone)
     risk, allowed = apart(report.risk, report.allowed_risk)
-    note = f"{allowed} is allowed. The limit is {_meaning(run, name)}."
+    note = f"{allowed} is allowed. The limit: {_meaning(run, name)}."
     if report.risk_ever > report.risk:
         note += f" This is for the worst time; at any time, it is {percent(report.risk_ever)}."
     return Tile(f"Risk of breaking {quoted}", risk, note, tone)

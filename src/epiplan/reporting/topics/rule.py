@@ -56,10 +56,8 @@ def say(run: Run) -> Iterator[Said]:
     formulas = [line for name in solved.policy for line in formula_lines(solved, name)]
     has_baseline = any(isinstance(x, FormulaSpec) and x.baselines for x in solved.policy.values())
     if has_baseline or sum(map(len, formulas)) > _MOST_IN_SUMMARY:
-        blocks.append(
-            "The report gives all of it under “The rule”. Each time, `epiplan advise` or the live "
-            "page works out the level from the reports."
-        )
+        how = "The live page, or the command epiplan advise, works out the level from the reports."
+        blocks.append(Note(f"The report gives all of it under “The rule”. {how}"))
     elif formulas:
         blocks.append(Code(formulas))
     yield Section(heading(run), blocks)

@@ -68,8 +68,9 @@ def headline(run: Run, subject: str = "", rival: tuple[str, float] | None = None
     if outcome.status is Status.INFEASIBLE and outcome.constraints:
         return f"The closest {run.subject} found {_limit_clause(run)}."
     clauses = [_limit_clause(run)] if outcome.constraints else []
-    if outcome.objective is not None:
-        words, (name, other) = run.words, rival or nearest_rival(run) or ("", 0)
+    rival = rival or nearest_rival(run)
+    if outcome.objective is not None and (rival or not clauses):
+        words, (name, other) = run.words, rival or ("", 0)
         cost = compared_with(run, other, name) or words.amount(OBJECTIVE, outcome.objective, 4)
         if words.is_labelled(OBJECTIVE):
             cost += f", counted in {words.name(OBJECTIVE)}"
@@ -99,7 +100,7 @@ def _limit_clause(run: Run) -> str:
         risk, allowed = apart(report.risk, report.allowed_risk)
         return f"{breaks} in {risk} {among}, where {allowed} is allowed"
     share = percent(math.floor(1000 * (1 - report.risk) + 1e-9) / 1000) if report.risk else "all"
-    return f"{keeps} in {share} {among}" + ("" if is_alone else ", keeps the other limits")
+    return f"{keeps} in {share} {among}" + ("" if is_alone else " (the other limits hold too)")
 
 
 def show(run: Run) -> Iterator[Section]:

@@ -8,6 +8,7 @@ import { buildSliders } from "./sliders.js";
 const LETTERS = [..."ABCDEF"], DOWNLOADS = ["report", "result", "problem"];
 const MOST_OUTPUTS = 2; // charts of the epidemic
 const REDRAWN_FROM = 1.15; // charts are stretched until the page's width has changed by this factor
+const RESIZE_PAUSE = 300; // milliseconds
 
 const problem = await (await fetch("/problem")).json();
 const tab = Math.random();
@@ -40,8 +41,8 @@ function remember() {
 }
 
 function send(question) {
-  const width = byId("plans").clientWidth;
-  Object.assign(state, { question, width, isCurrent: false, isBusy: true, isLastRule: false, draft: null, remedies: [], trouble: null });
+  const width = byId("plans").clientWidth, isCurrent = state.isCurrent && question === state.question;
+  Object.assign(state, { question, width, isCurrent, isBusy: true, isLastRule: false, draft: null, remedies: [], trouble: null });
   remember();
   show(byId("advice"), "");
   renderState();
@@ -56,14 +57,20 @@ function receive(event) {
   if (event.meanwhile) Object.assign(state, { view: event.meanwhile, isLastRule: true });
   if (event.answer) Object.assign(state, { view: event.answer, isCurrent: true, draft: null, isLastRule: false });
   if (event.remedy) state.remedies.push(event.remedy);
-  if (event.error) Object.assign(state, { trouble: event.error, isOutdated: event.isOutdated });
+  if (event.error) Object.assign(state, { trouble: event.error, isCurrent: false, isOutdated: event.isOutdated });
   if (event.done) Object.assign(state, { isBusy: false, draft: null });
+  if (event.done) setTimeout(fitWidth);
   if (event.done && !state.isCurrent) state.trouble ??= "The answer did not arrive.";
   keepingFocus(() => {
     renderState();
     if (event.answer || event.meanwhile) renderAnswer();
     if (event.answer || event.meanwhile || event.draft || hadDraft) renderCharts();
   });
+}
+
+function fitWidth() {
+  const ratio = byId("plans").clientWidth / state.width;
+  if (!state.isBusy && state.isCurrent && Math.max(ratio, 1 / ratio) > REDRAWN_FROM) send(state.question);
 }
 
 function move(place, value) {
@@ -217,9 +224,6 @@ for (const what of DOWNLOADS) {
     renderState();
   });
 }
-addEventListener("resize", () => {
-  const ratio = byId("plans").clientWidth / state.width;
-  if (!state.isBusy && state.isCurrent && Math.max(ratio, 1 / ratio) > REDRAWN_FROM) send(state.question);
-});
+addEventListener("resize", () => setTimeout(fitWidth, RESIZE_PAUSE));
 setPins(state.pins);
 send(state.question);
