@@ -12,7 +12,11 @@ from epiplan.cli.summary import print_result
 from epiplan.outcomes.formatting import apart, number, percent
 from epiplan.outcomes.record import Record
 from epiplan.outcomes.words import Words
+from epiplan.reporting import topics
+from epiplan.reporting.blocks import Section, Topic
 from epiplan.reporting.report import report_html
+from epiplan.web.questions import Offer, Question
+from epiplan.web.views import Answer, answer_view
 from tests.reporting.cases import case, risky, sir
 from tests.reporting.test_report import Page, altered
 
@@ -108,3 +112,34 @@ def test_a_formula_is_shown_whole_and_its_example_can_be_worked_by_hand():
     assert levels.set_index("time")["value"][given["t"]] == pytest.approx(by_hand, rel=1e-5)
     (line, _) = result.plot("rule").axes[0].lines
     assert np.interp(given["seen"], *line.get_data()) == pytest.approx(by_hand, rel=1e-5)
+
+
+def test_labels_reach_the_sentences_the_tables_and_the_charts():
+    labels = {
+        "I": {"name": "prevalence", "unit": "%"},
+        "u": {"name": "cut in contacts", "unit": "%"},
+        "cap": "capacity",
+        "objective": {"name": "burden", "unit": "points"},
+    }
+    result = case("certain")
+    record = Record(sir(labels=labels), result.summary, result.tables)
+    page = Page(report_html(record))
+    assert "keeps prevalence within 10%" in page.text("headline")
+    assert f"cut in contacts at {100 * result.plan['u'][0]:.3g}%" in page.text("answer")
+    assert "“capacity” (prevalence at most 10%) holds" in page.text("answer")
+    assert f"Burden: {result.objective:.4g} points" in page.text("answer")
+    assert not re.search(
+        r"(?<!\w)(u|I|cap)(?![\w^])", page.text("answer") + page.text("figcaption")
+    )
+    assert "Prevalence" in page.within("th") and "10%" in page.within("svg")
+
+
+def test_a_new_topic_is_told_by_every_printer(monkeypatch, capsys, tmp_path):
+    topic = Topic(say=lambda run: [Section("News", [f"It is {run.outcome.status} <now>."])])
+    monkeypatch.setattr(topics, "TOPICS", (*topics.TOPICS, topic))
+    result = case("certain")
+    print_result(result, tmp_path)
+    view = answer_view(Offer(result.problem), Answer(Question(), result.problem, result), 600)
+    assert "It is optimal <now>." in capsys.readouterr().out
+    assert "It is optimal &lt;now&gt;." in report_html(result)
+    assert "It is optimal &lt;now&gt;." in view["html"]["passages"]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from epiplan.outcomes.constraints import Shortfall
-from epiplan.outcomes.formatting import percent
+from epiplan.outcomes.formatting import number, percent
 from epiplan.verification.assessment import Assessment
 
 
@@ -23,8 +23,9 @@ def shortfall_of(
             best, lowest_risk, short = value, None, max(float(excess[worst]), 0.0)
             times, broken = track.times, excess > tolerance * track.size
             sentence = (
-                f"For {track.limit.text}, the best achievable is {value:.4g} against {bound:.4g} "
-                f"at time {label(float(times[worst]))}, short by {short:.4g}"
+                f"For {track.limit.text}, the best achievable is {number(value, 4)} against "
+                f"{number(bound, 4)} at time {label(float(times[worst]))}, short by "
+                f"{number(short, 4)}"
             )
             break
     else:

@@ -144,8 +144,8 @@ def _doubts(best: Incumbent, verified: Outcome) -> list[str]:
             doubts += _risk_doubts(name, result)
         elif result.verdict is not Verdict.KEPT:
             doubts.append(
-                f"In a more accurate simulation '{name}' reaches {result.value:.4g} against "
-                f"{result.bound:.4g} at time {label(result.worst_time)}. {advice}"
+                f"In a more accurate simulation '{name}' reaches {number(result.value, 4)} against "
+                f"{number(result.bound, 4)} at time {label(result.worst_time)}. {advice}"
             )
     if verified.objective is None or not np.isfinite(verified.objective):
         doubts.append("In a more accurate simulation the objective is not a finite number.")

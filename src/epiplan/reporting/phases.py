@@ -31,7 +31,7 @@ _FEWEST_RAMP_VALUES = 3  # two are a jump
 _CUTS_OF_A_KIND = 12  # jumps and holds whose ends are tried as cuts; twice as many bends
 
 
-class Shape(IntEnum):
+class PhaseShape(IntEnum):
     """What a control does within a phase."""
 
     HOLD = 0
@@ -44,7 +44,7 @@ class Phase:
     """A stretch of a plan that one sentence can tell."""
 
     rows: slice  # of the plan
-    shapes: tuple[Shape, ...]  # by control
+    shapes: tuple[PhaseShape, ...]  # by control
     in_steps: bool  # whether values last for several rows
 
 
@@ -57,7 +57,7 @@ def phases_of(edges: np.ndarray, scaled: np.ndarray, most: int) -> list[Phase]:
     changes = np.flatnonzero(np.diff(scaled, axis=0).any(axis=1)) + 1
     levels = _level_starts(scaled, most)
     if len(levels) <= most:
-        holds = (Shape.HOLD,) * scaled.shape[1]
+        holds = (PhaseShape.HOLD,) * scaled.shape[1]
         return [Phase(slice(a, b), holds, False) for a, b in pairwise([*levels, count])]
     # A plan that changes weekly is judged week by week.
     period = int(np.gcd.reduce(np.diff(changes)))
@@ -74,7 +74,7 @@ def phases_of(edges: np.ndarray, scaled: np.ndarray, most: int) -> list[Phase]:
             costs[i, i + 1 :] += misfits.min(axis=0)
             shapes[i, i + 1 :, k] = misfits.argmin(axis=0)
     return [
-        Phase(slice(ends[cuts[i]], ends[cuts[j]]), tuple(map(Shape, shapes[i, j])), period > 1)
+        Phase(slice(ends[cuts[i]], ends[cuts[j]]), tuple(map(PhaseShape, shapes[i, j])), period > 1)
         for i, j in pairwise(cheapest_path(costs, most))
     ]
 

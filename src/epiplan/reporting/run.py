@@ -61,6 +61,7 @@ class Run:
 
     @property
     def outcome(self) -> Outcome:
+        """The summary, typed."""
         return self.record._outcome
 
     @property
@@ -70,6 +71,7 @@ class Run:
 
     @property
     def maximises(self) -> bool:
+        """Whether a larger objective is better."""
         return bool(self.problem.objective and self.problem.objective.maximize)
 
     @property
@@ -79,6 +81,7 @@ class Run:
 
     @property
     def is_fit(self) -> bool:
+        """Whether the result comes from fitting data, as a forecast does too."""
         return self.outcome.command in ("fit", "forecast", "backtest")
 
     @property
@@ -89,10 +92,12 @@ class Run:
 
     @property
     def grouping(self) -> str:
+        """What the problem's groups are groups of, such as `age`."""
         return self.words.name(self.problem.groups.name) if self.problem.groups else "group"
 
     @cached_property
     def plan(self) -> Columns:
+        """The plan's `time` and its columns, or nothing if there is no plan."""
         return columns_of(self.tables["plan"]) if "plan" in self.tables else {}
 
     @cached_property
@@ -109,6 +114,7 @@ class Run:
 
     @cached_property
     def caps(self) -> list[Cap]:
+        """The limits that can be drawn on an output."""
         return (
             caps_of(build_model(self.problem)) if self.outcome.constraints and self.series else []
         )

@@ -54,6 +54,7 @@ class Question:
 
     @property
     def for_the_best(self) -> Question:
+        """The question of the best plan at the same setting."""
         return Question(self.values)
 
     def with_value(self, slider: Slider, value: float) -> Question:
@@ -62,7 +63,7 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Request:
+class PageRequest:
     """A question, with what does not bear on its answer."""
 
     question: Question
@@ -105,7 +106,7 @@ class Offer:
             if x in values
         ]
 
-    def read(self, body: bytes) -> Request:
+    def read(self, body: bytes) -> PageRequest:
         """Read a request. Sliders, options and columns are named by their places."""
         try:
             asked = json.loads(body)
@@ -117,7 +118,7 @@ class Offer:
         if not isinstance(reports := asked.get("reports", ""), str):
             raise ep.InputError("The reports must be text.")
         width = chart_width(_number(asked.get("width", 0)))
-        return Request(self._question(asked), _number(asked.get("tab", 0)), width, reports)
+        return PageRequest(self._question(asked), _number(asked.get("tab", 0)), width, reports)
 
     def _question(self, asked: Mapping[str, Any]) -> Question:
         places = [str(place) for place in range(len(self.sliders))]

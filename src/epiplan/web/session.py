@@ -18,7 +18,7 @@ from epiplan.problem import Element
 from epiplan.results.draft import Draft
 from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
 from epiplan.web import views
-from epiplan.web.questions import Offer, Question, Request, advice_for, leaves_a_choice
+from epiplan.web.questions import Offer, PageRequest, Question, advice_for, leaves_a_choice
 from epiplan.web.sliders import Slider, SliderKind, remedy, suspects
 from epiplan.web.views import Answer
 from epiplan.web.worker import Job
@@ -46,7 +46,7 @@ class Session:
             self._pinned = [*(x for x in self._pinned if x is not found), found][-_MOST_PINNED:]
         return found
 
-    def answer(self, request: Request, job: Job) -> None:
+    def answer(self, request: PageRequest, job: Job) -> None:
         """Send the events that answer a request."""
         question = request.question
         view = partial(views.answer_view, self.offer, width=request.width)

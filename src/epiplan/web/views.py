@@ -59,10 +59,12 @@ class Answer:
 
     @cached_property
     def run(self) -> Run:
+        """The result, indexed for telling and drawing."""
         return Run(self.result)
 
     @cached_property
     def model(self) -> Model:
+        """The model with all that the search chose filled in."""
         return build_model(self.result.solved)
 
     @cached_property

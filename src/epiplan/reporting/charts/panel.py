@@ -107,6 +107,7 @@ class Panel:
 
     @property
     def heat(self) -> Heat | None:
+        """Its heat map, if it is one."""
         return next((mark for mark in self.marks if isinstance(mark, Heat)), None)
 
     @property

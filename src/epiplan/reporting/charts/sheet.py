@@ -76,6 +76,7 @@ class Sheet(Figure):
     """A figure that shows in a notebook without pyplot."""
 
     def savefig(self, fname: Any, **options: Any) -> None:
+        """Save the figure as matplotlib does, but with TrueType fonts."""
         # Publishers turn away matplotlib's default, Type 3 fonts.
         with mpl.rc_context({"pdf.fonttype": _TRUETYPE, "ps.fonttype": _TRUETYPE}):
             super().savefig(fname, **options)

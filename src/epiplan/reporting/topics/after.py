@@ -17,7 +17,7 @@ from epiplan.reporting.topics import limits
 from epiplan.reporting.views import limit_line
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     yield Section("After the end", list(_sentences(run)))
 
 
@@ -56,7 +56,7 @@ def _sentences(run: Run) -> Iterator[str]:
     )
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     if (blocks := figures(rebound(run, None))) and isinstance(run.outcome.rebound, Rebound):
         text = "In the shaded stretch any controls rest, and time series keep their last values."
         if (count := run.outcome.rebound.samples) > 1:
@@ -87,4 +87,4 @@ def rebound(run: Run, names: Names) -> list[Panel]:
     return panels
 
 
-TOPIC = Topic(say=say, show=show, figures={"rebound": rebound})
+TOPIC = Topic(say=_say, show=_show, figures={"rebound": rebound})

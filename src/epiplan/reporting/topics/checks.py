@@ -61,7 +61,7 @@ _ARCS = {
 _MOST_ARCS = 8
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     yield Section("What the limits cost", _prices(run))
     yield Section("Numerical checks", _numerics(run))
     yield Section("The maximum-principle check", _optimality(run))
@@ -204,4 +204,4 @@ def _lines(
     return list(panels.values())
 
 
-TOPIC = Topic(show=show, overlays={"switching": switching, "costates": costates})
+TOPIC = Topic(show=_show, overlays={"switching": switching, "costates": costates})

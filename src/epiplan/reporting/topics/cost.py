@@ -68,7 +68,7 @@ def nearest_rival(run: Run) -> tuple[str, float] | None:
     return (max if run.maximises else min)(rivals, key=lambda x: x[1]) if rivals else None
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     objective, outcome, words = run.problem.objective, run.outcome, run.words
     if objective is not None and outcome.objective is not None:
         value, name = words.amount(OBJECTIVE, outcome.objective, 4), cost_name(run)
@@ -130,7 +130,7 @@ def what_if(run: Run, condition: str, other: Alternative) -> str:
     return f"If {condition}, {listed(parts)}." if parts else ""
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     outcome, rows = run.outcome, []
     if not outcome.alternatives:
         return
@@ -155,4 +155,4 @@ def alternatives(run: Run, names: Names) -> list[Panel]:
     return compared(run, {own: run.plan} | others, names) if others else []
 
 
-TOPIC = Topic(say=say, show=show, is_live=True, figures={"alternatives": alternatives})
+TOPIC = Topic(say=_say, show=_show, is_live=True, figures={"alternatives": alternatives})

@@ -26,7 +26,7 @@ def _total_indices(run: Run, name: str) -> dict[str, Columns]:
     return split(rows, "parameter") if rows["total"].notna().any() else {}
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     words, sentences, title = run.words, {}, "What drives the uncertainty"
     blocks: list[Block] = [Note(note) for note in run.outcome.sobol_notes or ()]
     for name in run.focus:
@@ -76,4 +76,4 @@ def sobol(run: Run, names: Names) -> list[Panel]:
     return panels
 
 
-TOPIC = Topic(show=show, figures={"sobol": sobol})
+TOPIC = Topic(show=_show, figures={"sobol": sobol})

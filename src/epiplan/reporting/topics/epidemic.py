@@ -54,7 +54,7 @@ def _peak_time(run: Run, peak: Columns, kind: str = "") -> str:
     return run.words.when(middle) + ends
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     outcome = run.outcome
     if outcome.outbreak:
         yield Section("The outbreak", _outbreak_sentences(outcome.outbreak))
@@ -95,7 +95,7 @@ def _outbreak_sentences(outbreak: Outbreak) -> list[str]:
     return sentences
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     if found := run.outcome.outbreak:
         note = Note(
             f"This is from {found.samples:,} epidemics, simulated in whole people. An outbreak dies"
@@ -170,8 +170,8 @@ def sizes(runs: list[Run], names: Names) -> list[Panel]:
 
 
 TOPIC = Topic(
-    say=say,
-    show=show,
+    say=_say,
+    show=_show,
     figures={"groups": groups},
     overlays={"trajectories": trajectories, "outbreak": sizes},
 )

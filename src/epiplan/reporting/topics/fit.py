@@ -21,7 +21,7 @@ _MOST_PAIRS = 3
 _CUT_TAIL = 0.002  # of the draws on each side, which would squeeze a histogram
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     outcome, words, sampler = run.outcome, run.words, run.outcome.sampler
     if sampler and not sampler.converged:
         yield Alert("The sampler did not converge. Do not rely on the intervals.")
@@ -59,7 +59,7 @@ def say(run: Run) -> Iterator[Said]:
     yield Section("To plan from it", [outcome.fitted.message] if outcome.fitted else [])
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     if blocks := figures(against_data([run], None), 9):
         blocks.append(Note("The bands are for observations, so they include the data's noise."))
     yield Section("The model against the data", blocks + figures(penalty([run], None)))
@@ -165,8 +165,8 @@ def pairs(run: Run, names: Names) -> list[Panel]:
 
 
 TOPIC = Topic(
-    say=say,
-    show=show,
+    say=_say,
+    show=_show,
     figures={"pairs": pairs},
     overlays={
         "fit": against_data,

@@ -25,7 +25,7 @@ _PAST_SHOWN = 4  # times the span of a forecast
 _HALF_WIDTH = 0.15  # of a fan of one report, as a share of the time between reports
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     found, words, sentences = run.outcome.forecast, run.words, []
     if found is None:
         return
@@ -62,7 +62,7 @@ def _verdict(name: str, score: Score) -> str:
     )
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     found, words, blocks = run.outcome.forecast, run.words, figures(fans(run, None), 9)
     if found is None:
         return
@@ -144,8 +144,8 @@ def scores(run: Run, names: Names) -> list[Panel]:
 
 
 TOPIC = Topic(
-    say=say,
-    show=show,
+    say=_say,
+    show=_show,
     figures={"forecast": fans, "scores": scores},
     files=("forecast.csv", "scores.csv"),
 )

@@ -164,7 +164,7 @@ def _tile(run: Run, name: str) -> Tile:
     return Tile(f"Risk of breaking {quoted}", risk, note, tone)
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     outcome, reports, sentences = run.outcome, run.outcome.constraints, []
     broken = limit_names(run, reports, Verdict.BROKEN)
     if broken and outcome.status is not Status.INFEASIBLE:
@@ -186,7 +186,7 @@ def say(run: Run) -> Iterator[Said]:
     yield Section("The limits", few(sentences))
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     # A limit on an output's own value is already drawn on its trajectory.
     drawn = {cap.constraint for cap in run.caps if cap.variable in run.focus[:12]}
     others = list(families(name for name in run.parts("limits", "constraint") if name not in drawn))
@@ -293,4 +293,4 @@ def _visible(line: Line) -> Line:
     return line if np.ptp(line.x) else replace(line, marker="o", width=0)
 
 
-TOPIC = Topic(say=say, show=show, overlays={"risk": risk, "limits": values})
+TOPIC = Topic(say=_say, show=_show, overlays={"risk": risk, "limits": values})

@@ -41,7 +41,7 @@ _INPUTS = (
 )
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     yield Section("What was read", list(_readings(run)))
     problem, words, equations = run.problem, run.words, describe_equations(run.problem)
     equations += [
@@ -103,4 +103,4 @@ def flows(run: Run, names: Names) -> list[Panel]:
     return [flow_diagram(compartments, routes)] if is_drawn else []
 
 
-TOPIC = Topic(show=show, figures={"flows": flows})
+TOPIC = Topic(show=_show, figures={"flows": flows})

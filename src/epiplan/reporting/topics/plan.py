@@ -26,7 +26,7 @@ from epiplan.reporting.blocks import (
     table,
 )
 from epiplan.reporting.charts.panel import MOST_LINES, Band, Line, Panel
-from epiplan.reporting.phases import FLAT, Shape, phases_of
+from epiplan.reporting.phases import FLAT, PhaseShape, phases_of
 from epiplan.reporting.run import Run, group_of
 from epiplan.reporting.views import bands, by_group, compared, controls_of, held
 
@@ -50,7 +50,7 @@ def heading(run: Run) -> str:
     return headings.get(run.outcome.status, f"The {run.subject} found")
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     outcome = run.outcome
     blocks = few([_decision(run, *item) for item in (outcome.decisions or {}).items()], 12)
     if not (outcome.policy or run.is_fit):
@@ -82,7 +82,7 @@ def _decision(run: Run, name: str, value: float) -> str:
     return f"{text}."
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     words, rows = run.words, []
     for name, value in (run.outcome.decisions or {}).items():
         spec = run.problem.decisions[name]
@@ -277,12 +277,12 @@ def _during(words: Words, edges: np.ndarray, rows: slice) -> str:
     return f"From {first} until {last}"
 
 
-def _doing(words: Words, edges: np.ndarray, course: Course, rows: slice, shape: Shape) -> str:
+def _doing(words: Words, edges: np.ndarray, course: Course, rows: slice, shape: PhaseShape) -> str:
     key, values = course.key, course.values[rows]
     low, high = values.min(), values.max()
-    if shape is Shape.HOLD or number(low) == number(high):
+    if shape is PhaseShape.HOLD or number(low) == number(high):
         return f"at {words.amount(key, float(np.median(values)))}"
-    if shape is Shape.RAMP:
+    if shape is PhaseShape.RAMP:
         verb = "rising" if values[-1] > values[0] else "falling"
         return f"{verb} from {words.value(key, values[0])} to {words.amount(key, values[-1])}"
     average = words.value(key, float(np.average(values, weights=np.diff(edges))))
@@ -305,4 +305,4 @@ def _spells(words: Words, edges: np.ndarray, course: Course) -> str | None:
     return f"Hold {course.name} at {on} {listed(times)}; otherwise at {off}."
 
 
-TOPIC = Topic(say=say, show=show, overlays={"plan": controls}, files=("plan.csv",))
+TOPIC = Topic(say=_say, show=_show, overlays={"plan": controls}, files=("plan.csv",))

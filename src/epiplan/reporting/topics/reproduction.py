@@ -52,7 +52,7 @@ def _by_part(
     return sentences
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     outcome = run.outcome
     if not (today := outcome.tracking and outcome.tracking.R):
         yield Section("How it spreads", basic_number(outcome.R0, outcome.R0_undefined))
@@ -68,7 +68,7 @@ def say(run: Run) -> Iterator[Said]:
     yield Section("How it spreads", sentences + _by_part(parts, largest))
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     span, drawn, told = run.problem.time, figures(effective([run], None)), list[Block]()
     if "reproduction" in run.tables and not run.outcome.tracking:
         course = run.tables["reproduction"].dropna()
@@ -103,4 +103,4 @@ def effective(runs: list[Run], names: Names) -> list[Panel]:
     return panels
 
 
-TOPIC = Topic(say=say, show=show, overlays={"reproduction": effective})
+TOPIC = Topic(say=_say, show=_show, overlays={"reproduction": effective})

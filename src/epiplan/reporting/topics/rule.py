@@ -48,7 +48,7 @@ _LAST_TIER = 1.25  # it is drawn up to this multiple of where it starts
 _NEXT_REPORTS = np.linspace(0, 3, 61)  # tried in a formula's figure, as multiples of the example's
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     if not run.outcome.policy:
         return
     solved = run.record.solved
@@ -63,7 +63,7 @@ def say(run: Run) -> Iterator[Said]:
     yield Section(heading(run), blocks)
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     if not (found := run.outcome.policy):
         return
     solved, words, blocks = run.record.solved, run.words, list[Block]()
@@ -310,8 +310,8 @@ def advice_passages(words: Words, advice: Advice) -> list[Section]:
 
 
 TOPIC = Topic(
-    say=say,
-    show=show,
+    say=_say,
+    show=_show,
     is_live=True,
     figures={"rule": rule, "epidemics": epidemics, "costs": costs},
     files=("solved.toml",),

@@ -27,7 +27,7 @@ _BADGES = {
 }
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     outcome = run.outcome
     status, why = outcome.status, outcome.message or ""
     if status is Status.NOT_CONVERGED:
@@ -103,7 +103,7 @@ def _limit_clause(run: Run) -> str:
     return f"{keeps} in {share} {among}" + ("" if is_alone else " (the other limits hold too)")
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     words, found = run.words, run.outcome.diagnosis
     if not found:
         return
@@ -132,4 +132,4 @@ def show(run: Run) -> Iterator[Section]:
     yield Section("Why there is no plan", [*blocks, note])
 
 
-TOPIC = Topic(say=say, show=show)
+TOPIC = Topic(say=_say, show=_show)

@@ -49,7 +49,7 @@ _PAST_THE_WORST = 0.15  # failures are marked this share of the range past the w
 _LANE = 0.09  # and each further curve's this much further
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     if found := run.outcome.curve:
         yield Section("Other limits", _curve_table(run, found))
     if "sweep" not in run.tables:
@@ -132,7 +132,7 @@ def _curve_table(run: Run, curve: Curve) -> list[Block]:
     return table([first, cost_name(run), "Change", "Measured risk", "Limits"], rows, "curve.csv")
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     failures = f"A point with no verified {run.subject} is marked past the worst."
     if (found := run.outcome.curve) and (blocks := figures(curve(run, None))):
         text = (
@@ -325,8 +325,8 @@ def _spaced(items: list[str], most: int) -> list[str]:
 
 
 TOPIC = Topic(
-    say=say,
-    show=show,
+    say=_say,
+    show=_show,
     figures={"plans": plans, "curve": curve},
     overlays={"tradeoff": tradeoff},
     files=("curve.csv", "sweep.csv"),

@@ -20,7 +20,7 @@ def _name(run: Run, name: str) -> str:
     return "all the inputs" if name == "all" else run.words.name(name)
 
 
-def say(run: Run) -> Iterator[Said]:
+def _say(run: Run) -> Iterator[Said]:
     objective, verb, sentences = run.outcome.objective, "gains" if run.maximises else "saves", []
     for name, x in (run.outcome.worth or {}).items():
         saving = run.words.estimate(OBJECTIVE, x.saving, (x.low, x.high), "")
@@ -29,7 +29,7 @@ def say(run: Run) -> Iterator[Said]:
     yield Section("Knowing first", few(sentences, 12, "worth.csv"))
 
 
-def show(run: Run) -> Iterator[Section]:
+def _show(run: Run) -> Iterator[Section]:
     if not (found := run.outcome.worth):
         return
     rows = [
@@ -64,4 +64,4 @@ def bars(run: Run, names: Names) -> list[Panel]:
     return [panel]
 
 
-TOPIC = Topic(say=say, show=show, figures={"worth": bars}, files=("worth.csv",))
+TOPIC = Topic(say=_say, show=_show, figures={"worth": bars}, files=("worth.csv",))
