@@ -6,12 +6,12 @@ from contextlib import closing
 import pytest
 
 from epiplan.errors import InputError
-from epiplan.studies.runners import Processes, WorkerDied
+from epiplan.studies.runners import LocalPool, WorkerDied
 
 
 @pytest.mark.slow
 def test_processes_outlive_errors_and_deaths_and_blame_only_the_killer():
-    with closing(Processes(2)) as runner:
+    with closing(LocalPool(2)) as runner:
         innocent, killer = runner.submit(time.sleep, 2), runner.submit(os._exit, 7)
         with pytest.raises(WorkerDied):
             runner.result(killer)

@@ -25,7 +25,8 @@ _FEW = 0.02
 # The compartments hold at least this share of any number that is their population's size.
 _LEAST_SHARE = 0.02
 # A change in a population's size that matters to R0, and at how many times it is looked for.
-_GROWTH, _TIMES = 0.25, 50
+_GROWTH = 0.25
+_TIMES = 50
 # A population that settles at this many times its initial size, or that part of it, is another one.
 _RESIZED = 2
 _UNBALANCED = 0.01  # of the largest slope: gains and losses may differ by this and still balance
@@ -42,6 +43,8 @@ class Resized:
 
 @dataclass(frozen=True, eq=False)
 class DiseaseFree:
+    """The state at which R0 is taken, the words for it, and the populations that change in size."""
+
     state: ca.SX  # of constants and inputs
     description: str
     resized: list[Resized]
@@ -56,6 +59,7 @@ class _Population:
 
 
 def disease_free(infection: Infection) -> DiseaseFree:
+    """Return the initial state as it was before anyone was infected, or raise `Undefined`."""
     structure, infected = infection.structure, infection.infected
     edges = infection.movements
     moves, populations = np.diag(~infected).astype(float), []
@@ -110,7 +114,7 @@ def _resized(
 
 
 def _homes(infection: Infection, edges: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """The kinds that can be infected, less those who can be infected again."""
+    """Return the kinds that can be infected, less those who can be infected again."""
     structure, infected = infection.structure, infection.infected
     exposed = infection.susceptible & kinds
     if exposed.sum() == 1:
@@ -139,7 +143,7 @@ def _homes(infection: Infection, edges: np.ndarray, kinds: np.ndarray) -> np.nda
 def _origins(
     structure: Structure, edges: np.ndarray, homes: np.ndarray, moved: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Each moved kind returns to the home that is the fewest steps before it."""
+    """Yield each home with the moved kinds that lie the fewest steps after it."""
     # Of two that are as near, the unvaccinated come before the vaccinated, and then the larger.
     order = sorted(
         np.flatnonzero(homes).tolist(),
@@ -154,7 +158,7 @@ def _origins(
 
 
 def _are_people(infection: Infection, kinds: np.ndarray, moved: np.ndarray) -> bool:
-    """False of a counter, a reservoir or other units, where gains do not match losses."""
+    """Return whether gains match losses, as they do not for a counter or a reservoir."""
     structure, infected = infection.structure, infection.infected
     columns = structure.members(infected)
     slopes = structure.slopes(infected)[:, columns]
@@ -181,7 +185,7 @@ def _changes(structure: Structure, moves: np.ndarray, populations: list[_Populat
 
 
 def _total(structure: Structure, state: ca.SX, kinds: np.ndarray) -> ca.SX:
-    """By group."""
+    """Return the sum of these kinds in each group."""
     return ca.sum2(ca.reshape(state[structure.members(kinds).tolist()], structure.groups, -1))
 
 
@@ -230,7 +234,7 @@ def _is_factor(factor: ca.SX, product: ca.SX) -> bool:
 
 
 def _divisors(infection: Infection) -> list[tuple[str, ca.SX]]:
-    """The fixed numbers that divide new infections: parameters by name, and others one by one."""
+    """Return the fixed numbers that divide new infections, with their names."""
     model = infection.structure.model
     pending = [x.dep(x.n_dep() - 1) for x in _nodes(infection.new, (ca.OP_DIV, ca.OP_INV))]
     nodes: dict[int, ca.SX] = {}

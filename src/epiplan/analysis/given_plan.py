@@ -22,7 +22,8 @@ from epiplan.verification.schedule import departures
 from epiplan.verification.verify import verify
 
 # Arithmetic that may go into simulating one rule while refining it, and that rule's nodes.
-_REFINING_WORK, _MOST_NODES = 2e10, 3000
+_REFINING_WORK = 2e10
+_MOST_NODES = 3000
 # On the states, relative. Rules are compared on the same steps, so this error mostly cancels.
 _TIME_TOLERANCE = 1e-4
 # As a share of the horizon, or of a mean.
@@ -35,9 +36,9 @@ GivenPlan = tuple[np.ndarray, Mapping[str, np.ndarray], str]
 def planned(
     model: Model, given_plan: GivenPlan, span: TimeSpan, steered: Collection[str]
 ) -> tuple[Model, np.ndarray, list[str]]:
-    """The model with each change of the plan on its grid, the plan, and what is odd about it.
+    """Return the model with each change of a plan on its grid, the plan, and warnings about it.
 
-    The `steered` controls follow a law, and are left at rest.
+    The plan is shaped (steps, controls). The `steered` controls follow a law, and are left at rest.
     """
     times, columns, place = given_plan
     names = [control.name for control in model.controls]
@@ -75,6 +76,7 @@ def planned(
 def simulate_plan(
     problem: Problem, model: Model, plan: np.ndarray, progress: Progress = silent
 ) -> Findings:
+    """Return the verdicts and the trajectories under a plan shaped (steps, controls)."""
     started = time.perf_counter()
     check_size(model)
     accuracy, label = Accuracy(model, problem.solver), problem.time.label
@@ -92,7 +94,7 @@ def simulate_plan(
 
 
 def _refinement(model: Model, plan: np.ndarray, accuracy: Accuracy) -> int:
-    """The first rule that the next one confirms, for every output's mean and spread."""
+    """Return the first rule that the next one confirms, for every output's mean and spread."""
     if accuracy.is_fixed or accuracy.finer_rule(1) is None:
         return 0
     rule, refinement = accuracy.rule(), 0

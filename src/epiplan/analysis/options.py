@@ -26,6 +26,8 @@ from epiplan.verification.verify import slack
 
 @dataclass(frozen=True, eq=False)
 class JudgedOption:
+    """An option's verdict, its plan, and whether the problem allows it."""
+
     verdict: Alternative | None  # None if the model breaks down under it
     table: Table  # like plan.csv
     is_allowed: bool  # by the controls and the decisions
@@ -33,13 +35,13 @@ class JudgedOption:
 
 
 def check_options(problem: Problem) -> None:
-    """So that a faulty one is refused before a long search."""
+    """Refuse a faulty option now, so that no long search is wasted."""
     for name in problem.options:
         option_plan(problem, name)
 
 
 def option_plan(problem: Problem, name: str) -> tuple[Problem, GivenPlan | None]:
-    """The problem with the option's decisions, and the option's value of every control.
+    """Return the problem with an option's decisions, and the option's value of every control.
 
     An option takes the place of a policy or a feedback law, unless it gives only decisions.
     """
@@ -74,7 +76,7 @@ def option_plan(problem: Problem, name: str) -> tuple[Problem, GivenPlan | None]
 def _values(
     builder: ModelBuilder, own: list[Control], quantity: Quantity, times: np.ndarray, place: str
 ) -> np.ndarray:
-    """Shaped (controls, times). A constant holds within the control's `during`."""
+    """Return levels shaped (controls, times). A constant holds within the control's `during`."""
 
     def numbers(constant: Quantity) -> np.ndarray:
         axes = builder.problem.controls[own[0].name.variable].axes
@@ -101,7 +103,10 @@ def _within(control: Control, level: float, times: np.ndarray) -> np.ndarray:
 def judge_options(
     asked: Problem, findings: Findings, model: Model, progress: Progress
 ) -> dict[str, JudgedOption]:
-    """`model` is the one that was verified. What an option leaves undecided is as was found."""
+    """Return each option as judged on the epidemics that verified the findings.
+
+    `model` is the one that was verified. What an option leaves undecided stays as it was found.
+    """
     accuracy, numerics, found = Accuracy(model, asked.solver), findings.outcome.numerics, {}
     assert numerics is not None
     for name in asked.options:
@@ -152,7 +157,7 @@ def _allows(problem: Problem, decision: str, value: float) -> bool:
 
 
 def add_options(findings: Findings, options: dict[str, JudgedOption]) -> None:
-    """They join the alternatives, in the summary and in the table of their plans."""
+    """Add the options to the alternatives, in the summary and in the table of their plans."""
     if not options:
         return
     findings.add(Outcome(alternatives={k: x.verdict for k, x in options.items() if x.verdict}))

@@ -34,7 +34,10 @@ _ROUNDING = 1e-6  # events in a unit of time: a rate no further below zero is ze
 
 
 def outbreak(model: Model, plan: np.ndarray, accuracy: Accuracy) -> Findings:
-    """Nothing for a model that is not stochastic, or has no infection."""
+    """Return the chance of dying out and the sizes, under a plan shaped (steps, controls).
+
+    The findings are empty for a model that is not stochastic, or has no infection.
+    """
     if not model.chance:
         return Findings()
     try:
@@ -85,7 +88,7 @@ def outbreak(model: Model, plan: np.ndarray, accuracy: Accuracy) -> Findings:
 
 
 def _negative_flow(model: Model) -> ca.SX:
-    """The place, from 1, of a flow whose rate is negative; or 0."""
+    """Return the place, from 1, of a flow whose rate is negative, or else 0."""
     rates = column(model.flows.values())
     return ca.mmax(ca.if_else(rates < -_ROUNDING, ca.DM(np.arange(rates.numel()) + 1), 0))
 
@@ -97,7 +100,7 @@ def _size(sizes: np.ndarray) -> Size:
 
 
 def _distribution(sizes: np.ndarray) -> dict[str, np.ndarray]:
-    """The chance of at most so many cases, at every size that occurs or at evenly spaced ranks."""
+    """Return the chance of at most so many cases, at each size or at evenly spaced ranks."""
     levels, counts = np.unique(sizes, return_counts=True)
     kept = np.unique(
         np.linspace(0, levels.size - 1, min(levels.size, _MOST_ROWS)).round().astype(int)

@@ -15,8 +15,7 @@ from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Table, plan_table, stacked
 from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.outcome import Outcome
-from epiplan.outcomes.plans import Alternative
-from epiplan.outcomes.policies import CostSpread, PolicyOutcome
+from epiplan.outcomes.plans import Alternative, CostSpread, PolicyOutcome
 from epiplan.policies.controller import Controller, History, controller_of
 from epiplan.policies.rule import Series
 from epiplan.policies.tiers import Tiers

@@ -34,12 +34,14 @@ from epiplan.uncertainty import (
     sobol_indices,
     sobol_notes,
 )
-from epiplan.uncertainty.sensitivity import NIL_SPREAD
+from epiplan.uncertainty.chaos import NIL_SPREAD
 
 # Past these, a coarser rule and then a lower degree are taken: seconds of work, and 120 MB.
-_MOST_NODES, _MOST_COEFFICIENTS = 2500, 15_000_000
+_MOST_NODES = 2500
+_MOST_COEFFICIENTS = 15_000_000
 # A regression takes this many samples for each term, and at least so many in all.
-_OVERSAMPLING, _FEWEST_SAMPLES = 3, 256
+_OVERSAMPLING = 3
+_FEWEST_SAMPLES = 256
 # So many pairs give an index a standard error of about 1 / sqrt(pairs), which is 0.02.
 _PAIRS = 2048
 
@@ -50,7 +52,7 @@ def has_indices(simulator: Simulator, accuracy: Accuracy) -> bool:
 
 
 def expand(simulator: Simulator, accuracy: Accuracy, rule: Rule) -> Expansion:
-    """The expansion of each output at each endpoint."""
+    """Return the expansion of the simulator's outputs, shaped (times, outputs, terms)."""
     inputs, settings = simulator.model.inputs, accuracy.settings
     if rule.size > _MOST_NODES:
         rule = accuracy.rule() if accuracy.rule().size <= _MOST_NODES else choose_rule(inputs)
@@ -162,7 +164,7 @@ def _by_pairs(
             is_member = np.isin(inputs.names, members)[:, None]
             hybrid = simulator(np.where(is_member, b[:, part], a[:, part]))
             gaps.append([((x - hybrid) ** 2).sum(axis=-1) for x in (of_a, of_b)])
-        to_a, to_b = np.moveaxis(gaps, 0, -1)
+        to_a, to_b = np.moveaxis(np.array(gaps), 0, -1)
         from_a, from_b = from_a + to_a, from_b + to_b
         whole, size = whole + ((of_a - of_b) ** 2).sum(axis=-1), size + (of_a**2).sum(axis=-1)
     whole = np.where(whole > NIL_SPREAD**2 * size, whole, np.nan)[..., None]

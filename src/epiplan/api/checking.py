@@ -12,6 +12,7 @@ from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
 from epiplan.inference.readings import readings_of
 from epiplan.model import build_model
+from epiplan.outcomes.findings import attempt
 from epiplan.outcomes.reproduction import BasicReproduction
 from epiplan.outcomes.serialise import INLINE
 from epiplan.planning.budget import Stop
@@ -122,7 +123,7 @@ def check(problem: Problem) -> Check:
             Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
         if not (problem.fit or problem.decisions):
             refuse_overdrafts(model, plan)
-        basic = reproduction(problem, model)
+        basic = attempt("the reproduction number", lambda: reproduction(problem, model))
         readings, doubts = readings_of(problem)
         warnings = [*model.warnings, *doubts, *growth_warnings(model, plan), *basic.warnings]
     goal, found = model.objective, basic.outcome

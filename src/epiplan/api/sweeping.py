@@ -12,7 +12,7 @@ from epiplan.api.opening import require_problem
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
-from epiplan.studies import Checkpoint, Schedule, choose_runner, design_sweep, sweep_findings
+from epiplan.studies import Checkpoint, Sweep, choose_runner, design_sweep, sweep_findings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,8 +38,8 @@ def sweep(
     require_problem(problem, "sweep")
     started = time.perf_counter()
     design = design_sweep(problem, vary, scenarios)
-    schedule = Schedule(problem, design, Checkpoint(checkpoint))
-    runner = choose_runner(schedule.left, workers, client, scheduler)
+    study = Sweep(problem, design, Checkpoint(checkpoint))
+    runner = choose_runner(study.left, workers, client, scheduler)
     with closing(runner):
-        schedule.run(runner, progress or silent)
-    return make_result("sweep", problem, sweep_findings(schedule, time.perf_counter() - started))
+        study.run(runner, progress or silent)
+    return make_result("sweep", problem, sweep_findings(study, time.perf_counter() - started))

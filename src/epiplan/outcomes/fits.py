@@ -26,6 +26,8 @@ class Estimate:
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesFit:
+    """How one series of reports was modelled, and how well the fit covers it."""
+
     compared_with: str
     kind: str
     noise: str
@@ -36,6 +38,8 @@ class SeriesFit:
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
+    """How the posterior was sampled, and whether that converged."""
+
     method: str
     converged: bool
     stopped: str  # why

@@ -11,6 +11,8 @@ from epiplan.problem import DataSpec, Problem
 
 @dataclass(frozen=True, kw_only=True)
 class NextReport:
+    """The forecast of one report that is still to come."""
+
     horizon: int
     time: float  # by which the series' own table would name it
     value: float  # the median
@@ -31,12 +33,16 @@ class Score:
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesScores:
+    """The scores of one series' forecasts, in all and at each horizon."""
+
     overall: Score
     by_horizon: Mapping[str, Score]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Forecasts:
+    """The origins and the reports of a forecast, or the scores of a backtest."""
+
     ahead: float
     origins: tuple[float, ...]
     failed: Mapping[str, str] | None = None  # why, by the origin's label
@@ -48,7 +54,7 @@ class Forecasts:
 
 
 def period_end(spec: DataSpec, problem: Problem) -> float:
-    """From a row's date to the last day of its period."""
+    """Return the time from a row's date to the last day of its period."""
     if spec.kind != "new" or spec.rows.label != "start":
         return 0.0
     day = 1 / problem.time.unit_days if problem.time.start_date else 0.0

@@ -19,6 +19,8 @@ class Size:
 
 @dataclass(frozen=True, kw_only=True)
 class Outbreak:
+    """The chance that an outbreak dies out, and the number of its cases."""
+
     dies_out: float  # the chance that it ends with at most `minor_up_to` cases
     dies_out_interval: Interval
     minor_up_to: int

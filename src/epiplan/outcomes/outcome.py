@@ -21,12 +21,12 @@ from epiplan.outcomes.plans import (
     GlobalSearch,
     Infeasibility,
     Optimality,
+    PolicyOutcome,
     Rebound,
     Saving,
     Skipped,
     SkippedRebound,
 )
-from epiplan.outcomes.policies import PolicyOutcome
 from epiplan.outcomes.reproduction import BasicReproduction
 from epiplan.outcomes.serialise import ALWAYS
 from epiplan.outcomes.verdict import Status, Verdict
@@ -72,6 +72,7 @@ class Audit:
 
     @property
     def doubt(self) -> str | None:
+        """Return a sentence on the first disagreement, or None if there is none."""
         if not self.disagreements:
             return None
         return (

@@ -1,4 +1,4 @@
-"""What is said of a plan besides its cost and its limits."""
+"""What is said of a plan or a policy besides its cost and its limits."""
 
 from __future__ import annotations
 
@@ -22,10 +22,12 @@ class Alternative:
 
     @property
     def verdict(self) -> Verdict:
+        """Return the worst of its limits' verdicts."""
         return worst_verdict(self.constraints)
 
     @property
     def holds(self) -> bool:
+        """Return whether every limit is confirmed to be kept."""
         return self.verdict is Verdict.KEPT
 
 
@@ -69,6 +71,8 @@ class BlockingBound:
 
 @dataclass(frozen=True)
 class Infeasibility:
+    """Why no plan keeps the limits."""
+
     message: str
     conflict: tuple[str, ...]  # the limits to blame
     bounds: tuple[BlockingBound, ...]  # the dearest first
@@ -83,6 +87,8 @@ class Skipped:
 
 
 class ArcKind(StrEnum):
+    """What sets a control along a stretch of time."""
+
     BANG = "bang"  # at a bound
     BOUNDARY = "boundary"  # held by a limit
     INTERIOR = "interior"
@@ -91,6 +97,8 @@ class ArcKind(StrEnum):
 
 @dataclass(frozen=True)
 class Arc:
+    """A stretch of time in which one thing sets a control."""
+
     kind: ArcKind
     start: float
     end: float
@@ -131,12 +139,16 @@ class Rebound:
 
 @dataclass(frozen=True)
 class SkippedRebound(Skipped):
+    """A look past the end that could not be made, and the times that it would have covered."""
+
     from_: float
     until: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class FeedbackLaw:
+    """A control's feedback law, what it acts on, and how hard it acts."""
+
     law: str
     perception: str
     penalty: str
@@ -152,6 +164,8 @@ class FeedbackLaw:
 
 
 class CurveAxis(StrEnum):
+    """What a curve varies: the risk that a limit allows, or its bound."""
+
     RISK = "risk"
     CAP = "cap"
 
@@ -166,6 +180,27 @@ class Curve:
 
     @property
     def column(self) -> str:
+        """Return the name of the table's column that holds the varied value."""
         if self.axis is CurveAxis.RISK:
             return "allowed_risk"
         return "cap_multiple" if self.is_multiple else "cap"
+
+
+@dataclass(frozen=True, kw_only=True)
+class CostSpread:
+    """The quantiles of the objective over single epidemics."""
+
+    q05: float
+    q50: float
+    q95: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicyOutcome:
+    """What a policy steers, how its cost varies, and how it bears worse reports."""
+
+    steered: tuple[str, ...]  # the controls whose level differs from epidemic to epidemic
+    samples: int  # behind the spread and the tables
+    cost: CostSpread | None = None
+    # The same rule when the reports are worse than assumed, by what is wrong with them.
+    if_reports: Mapping[str, Alternative]

@@ -27,13 +27,15 @@ _analysing = threading.RLock()
 
 @dataclass(frozen=True, eq=False)
 class Contents:
+    """A result's summary and tables, as far as its analyses have been made."""
+
     summary: dict[str, Any]
     tables: dict[str, pd.DataFrame]
     more: Callable[[], Contents] | None = None  # with the next analysis, if some are still to make
 
 
 class Record:
-    """Immutable: `summary` and each table are copies.
+    """An immutable summary and tables. What it hands out are copies.
 
     It keeps the summary as JSON holds it, so that keys from a later version survive saving.
     """
@@ -57,7 +59,7 @@ class Record:
         )
 
     def _analysed(self, until: str | None = None) -> Contents:
-        """With every analysis made, or only those up to the one that gives this table."""
+        """Return the contents after every analysis, or after the one that gives this table."""
         while (more := self._contents.more) and until not in self._contents.tables:
             with _analysing:
                 if more is self._contents.more:  # else another thread has just made it
@@ -85,7 +87,7 @@ class Record:
 
     @cached_property
     def _outcome(self) -> Outcome:
-        """The summary, typed, for the terminal and the report."""
+        """Return the summary as typed records, for the terminal and the report."""
         try:
             return from_json(Outcome, self._summary)
         except ValueError as error:
@@ -95,7 +97,7 @@ class Record:
 
     @cached_property
     def solved(self) -> Problem:
-        """The problem with every decision, threshold and rule filled in, as in solved.toml."""
+        """Return the problem with every decision and rule filled in, as in solved.toml."""
         if (name := f"{SOLVED}.toml") not in self._files:
             return self.problem
         sections = tomllib.loads(self._files[name].decode())
@@ -103,40 +105,47 @@ class Record:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The contents of summary.json."""
+        """Return the contents of summary.json."""
         return copy.deepcopy(self._summary)
 
     @property
     def status(self) -> str:
+        """Return how the run ended, such as `optimal`, `infeasible` or `done`."""
         return str(self._contents.summary["status"])
 
     @property
     def objective(self) -> float | None:
+        """Return the objective's verified value, or None if there is none."""
         return self._contents.summary.get("objective")
 
     @property
     def constraints(self) -> dict[str, dict[str, Any]]:
+        """Return each limit's verdict and measurements, by its name."""
         return copy.deepcopy(self._contents.summary["constraints"])
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Return the sentences that a reader of the result should see."""
         return tuple(self._summary["warnings"])
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Every table, by the name of its CSV file."""
+        """Return every table, by the name of its CSV file."""
         return {name: table.copy() for name, table in self._tables.items()}
 
     @property
     def plan(self) -> pd.DataFrame:
+        """Return the controls' levels, with a row for each step that holds from its `time`."""
         return self._table("plan")
 
     @property
     def trajectories(self) -> pd.DataFrame:
+        """Return the mean, std and quantiles, with a row for each output and grid time."""
         return self._table("trajectories")
 
     @property
     def sobol(self) -> pd.DataFrame:
+        """Return the Sobol indices, with a row for each output, parameter and grid time."""
         return self._table("sobol")
 
     def _table(self, name: str) -> pd.DataFrame:

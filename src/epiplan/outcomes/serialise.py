@@ -21,13 +21,14 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-ALWAYS, INLINE = {"always": True}, {"inline": True}
+ALWAYS = {"always": True}
+INLINE = {"inline": True}
 
 T = TypeVar("T")
 
 
 def to_json(value: object) -> Any:
-    """Of records, enums, mappings, sequences, arrays and scalars, nested in any way."""
+    """Return plain data for records, enums, mappings, sequences and arrays, nested in any way."""
     if is_dataclass(value):
         return _write(value)
     if isinstance(value, Mapping):
@@ -42,7 +43,7 @@ def to_json(value: object) -> Any:
 
 
 def from_json(kind: type[T], data: object) -> T:
-    """Raises a ValueError that names the key which does not fit."""
+    """Return a record of this kind, or raise a ValueError that names the key which does not fit."""
     return _read(kind, data, "")
 
 

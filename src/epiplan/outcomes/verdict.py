@@ -6,6 +6,8 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
+    """How a run, or a point of a sweep, ended."""
+
     OPTIMAL = "optimal"
     UNVERIFIED = "unverified"  # the search converged, but a limit is not confirmed
     NOT_CONVERGED = "not-converged"
@@ -19,7 +21,7 @@ GOOD_STATUSES = (Status.OPTIMAL, Status.DONE)
 
 
 class Verdict(StrEnum):
-    """From the best to the worst."""
+    """What the simulations say of a limit, in order from the best to the worst."""
 
     KEPT = "kept"
     NOT_CONFIRMED = "not confirmed"  # the samples show neither that it is kept nor that it is not

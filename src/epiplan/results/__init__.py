@@ -1,6 +1,5 @@
-"""`Result`, its folder, its figures and its report."""
+"""`Result`: its questions and its folder."""
 
-from epiplan.results.draft import Draft
-from epiplan.results.result import Result, frame_of, load_result, make_result
+from epiplan.results.result import Draft, Result, frame_of, load_result, make_result
 
 __all__ = ["Draft", "Result", "frame_of", "load_result", "make_result"]

@@ -25,7 +25,9 @@ from epiplan.tables import read_own_csv, write_csv
 if TYPE_CHECKING:
     import pandas as pd
 
-_SUMMARY, _MANIFEST, _REPORT = "summary.json", "manifest.json", "report.html"
+_SUMMARY = "summary.json"
+_MANIFEST = "manifest.json"
+_REPORT = "report.html"
 # What file managers leave in a folder that its owner would call empty.
 _CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini", transaction.LOCK}
 
@@ -58,7 +60,10 @@ def _earlier_summary(folder: Path) -> dict[str, Any] | None:
 
 
 def write_folder(record: Record, path: str | os.PathLike[str], pages: Mapping[str, bytes]) -> Path:
-    """Returns the folder written, which is beside `path` if a failure would replace a success."""
+    """Write a result and its pages, and return the folder.
+
+    That is a folder beside `path` if a failure would otherwise replace a success.
+    """
     folder = asked = Path(os.path.expanduser(path))
     check_destination(folder)
     contents = _contents(record, pages)
@@ -74,7 +79,7 @@ def write_folder(record: Record, path: str | os.PathLike[str], pages: Mapping[st
 
 
 def _write(folder: Path, record: Record, contents: Mapping[str, bytes]) -> list[str] | None:
-    """What the user must be told; or None, with nothing written, if a success must stay."""
+    """Return notices for the user, or None if a success must stay and nothing is written."""
     with _writing(folder):
         if not folder.exists() and transaction.create(folder, contents):
             return []
@@ -90,7 +95,7 @@ def _write(folder: Path, record: Record, contents: Mapping[str, bytes]) -> list[
 def read_folder(
     path: str | os.PathLike[str],
 ) -> tuple[Problem, dict[str, Any], dict[str, pd.DataFrame], dict[str, bytes]]:
-    """The problem, the summary, the tables and the further files."""
+    """Return a folder's problem, summary, tables and further files."""
     folder = Path(os.path.expanduser(path))
     with _reading(folder):
         summary, manifest = _json(folder / _SUMMARY), _manifest(folder)
@@ -120,7 +125,7 @@ def read_folder(
 
 
 def _contents(record: Record, pages: Mapping[str, bytes]) -> dict[str, bytes]:
-    """The summary comes last, so a folder that has one is complete."""
+    """Return the files to write. The summary comes last, so a folder that has one is complete."""
     tables = {f"{name}.csv": write_csv(table) for name, table in record._tables.items()}
     contents = {**record.problem.export(), **tables, **record._files, **pages}
     summary = _pretty(record._summary)
@@ -132,7 +137,7 @@ def _contents(record: Record, pages: Mapping[str, bytes]) -> dict[str, bytes]:
 def _make_room(
     folder: Path, contents: Mapping[str, bytes], problem: Problem
 ) -> tuple[list[str], dict[str, str]]:
-    """The files to drop, and new names for those that are in the way but are not ours to drop."""
+    """Return the files to drop, and new names for those in the way that are not ours to drop."""
     written = (_manifest(folder) or {}).get("sha256", {})
     inputs = {path.resolve() for path in problem.paths}
     names = sorted(os.listdir(folder), key=lambda name: name != _SUMMARY)
@@ -155,7 +160,7 @@ def _make_room(
 
 
 def _beside(folder: Path) -> Path:
-    """A neighbour that is free, or holds an earlier failure."""
+    """Return a neighbouring folder that is free, or holds an earlier failure."""
     folder = folder.resolve() if folder.name in ("", "..") else folder
     options = (folder.with_name(f"{folder.name}-failed{tag}") for tag in _tags())
     return next(
@@ -191,7 +196,7 @@ def _manifest(folder: Path) -> dict[str, Any] | None:
 
 
 def _json(file: Path) -> dict[str, Any]:
-    """Empty if the file is missing or is something else."""
+    """Return a file's JSON object, or an empty one if the file is missing or is something else."""
     try:
         value = json.loads(file.read_bytes())
     except (OSError, ValueError):

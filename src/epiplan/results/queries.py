@@ -36,7 +36,7 @@ class Queries(Record):
     """
 
     def samples(self, expression: Texts, at: Any = None, count: int | None = None) -> pd.DataFrame:
-        """A row for each simulated epidemic, and a column for each expression and time."""
+        """Return a row for each simulated epidemic, and a column for each expression and time."""
         import pandas as pd
 
         probes = self._probes(expression, at)
@@ -46,7 +46,7 @@ class Queries(Record):
     def probability(
         self, condition: Texts, at: Any = None, given: Texts | None = None, given_at: Any = None
     ) -> float:
-        """That all the conditions hold, among the epidemics in which those `given` do.
+        """Return the chance that all the conditions hold, where those that are `given` do.
 
         `given_at` is by default `at`.
         """
@@ -69,29 +69,35 @@ class Queries(Record):
         return float(holds.mean())
 
     def moments(self, expression: Texts, at: Any = None) -> dict[str, Any]:
-        """`mean`, `std`, `skewness` and `kurtosis` (3 for a normal), as arrays for lists."""
+        """Return `mean`, `std`, `skewness` and `kurtosis` (3 for a normal), as arrays for lists."""
         found = uncertainty.moments(self._drawn(expression, at))
         return {name: _plain(value) for name, value in found._asdict().items()}
 
     def quantile(self, expression: Texts, level: ArrayLike, at: Any = None) -> Any:
-        """The value that a share `level` of the epidemics do not exceed. Levels lead the shape."""
+        """Return the value that a share `level` of the epidemics do not exceed.
+
+        For lists the result is shaped (levels, expressions or times).
+        """
         levels = _numbers(level, "level")
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"level: {levels} is not between 0 and 1. Write 95% as 0.95.")
         return _plain(np.quantile(self._drawn(expression, at), levels, axis=-1))
 
     def density(self, expression: Texts, values: ArrayLike, at: Any = None) -> Any:
-        """A kernel estimate at `values`. For lists it is joint, with a row of values for each."""
+        """Return a kernel estimate of the density at `values`.
+
+        For lists it is the joint density, and `values` has a row for each expression or time.
+        """
         points = _numbers(values, "values")
         return _plain(uncertainty.density(self._drawn(expression, at, _DENSITY_SAMPLES), points))
 
     def distribution(self, expression: Texts, values: ArrayLike, at: Any = None) -> Any:
-        """The probability of being at or below `values`, which are as for `density`."""
+        """Return the chance of being at or below `values`, which are as for `density`."""
         points = _numbers(values, "values")
         return _plain(uncertainty.distribution_function(self._drawn(expression, at), points))
 
     def correlation(self, expression: Texts, at: Any = None) -> pd.DataFrame:
-        """Pearson's matrix across times or expressions; NaN for a value that does not vary."""
+        """Return Pearson's matrix across times or expressions, with NaN where nothing varies."""
         samples = self.samples(expression, at)
         if samples.shape[1] < 2:
             raise InputError("A correlation needs two times or expressions, as in at=[10, 50].")
@@ -100,7 +106,7 @@ class Queries(Record):
         return samples.corr().where(np.outer(varies, varies))
 
     def sobol_indices(self, expression: str, at: Any = None) -> pd.DataFrame:
-        """The `first` and `total` index of each parameter; NaN if the value does not vary."""
+        """Return each parameter's `first` and `total` index, or NaN if the value does not vary."""
         import pandas as pd
 
         if _is_list(expression) or _is_list(at):

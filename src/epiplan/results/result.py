@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import platform
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
@@ -42,7 +42,7 @@ class Result(Queries):
 
     @property
     def fitted(self) -> Problem:
-        """Of a fit: the problem in fitted.toml, with the posterior in place of the priors."""
+        """Return a fit's problem, as in fitted.toml, with the posterior in place of the priors."""
         from epiplan.inference.fitted import FILE, open_fitted
 
         if FILE not in self._files:
@@ -51,7 +51,7 @@ class Result(Queries):
 
     @cached_property
     def policy(self) -> Policy:
-        """The rules that react to reports. `policy.act` applies them."""
+        """Return the rules that react to reports. `policy.act` applies them."""
         from epiplan.policies.acting import Policy
 
         if not (self.solved.policy and self._outcome.policy):
@@ -59,13 +59,13 @@ class Result(Queries):
         return Policy(self.solved)
 
     def briefing(self) -> Briefing:
-        """Of a plan or a simulation: the answer in words, its caps, and its controls' ranges."""
+        """Return a plan's or a simulation's answer in words, its caps and its controls' ranges."""
         from epiplan.reporting.briefing import briefing_of
 
         return briefing_of(self)
 
     def plot(self, kind: str | None = None, **options: Any) -> Figure:
-        """A matplotlib figure; by default, an overview."""
+        """Return a matplotlib figure of this kind, which is by default an overview."""
         from epiplan.reporting.figures import plot
 
         return plot(self, kind, **options)
@@ -74,6 +74,14 @@ class Result(Queries):
         from epiplan.reporting.report import notebook_html
 
         return notebook_html(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """An unverified plan. It may break a limit, and its objective is the search's own estimate."""
+
+    plan: pd.DataFrame  # like a result's
+    objective: float
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -86,6 +94,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 def make_result(
     command: str, problem: Problem, findings: Findings, files: Mapping[str, bytes] | None = None
 ) -> Result:
+    """Return the result of a command, with any further `files` that its folder should hold."""
     findings.outcome = doubted(findings.outcome, problem.draws.doubts)
     found = _contents(command, problem, findings)
     solved = findings.solved.export(SOLVED) if findings.solved else {}
@@ -121,6 +130,7 @@ def _versions() -> dict[str, str]:
 
 
 def frame_of(problem: Problem, name: str, table: Table) -> pd.DataFrame:
+    """Return a table as a DataFrame, with a `date` beside its `time` if the problem has dates."""
     import pandas as pd
 
     frame = pd.DataFrame(table)

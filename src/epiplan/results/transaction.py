@@ -23,7 +23,7 @@ _WAIT_SECONDS = 300  # far longer than a save to a slow network disk
 
 @contextlib.contextmanager
 def locked(folder: Path, *, reading: bool = False) -> Iterator[None]:
-    """Sole use of an existing folder, with any update that was cut short undone.
+    """Hold an existing folder's lock, and first undo any update that was cut short.
 
     A folder in which no lock can be made, such as a read-only one, can still be read.
     """
@@ -47,13 +47,13 @@ def locked(folder: Path, *, reading: bool = False) -> Iterator[None]:
 
 
 def _remove_lock(folder: Path) -> None:
-    """While it is held: a waiting process sees that its file is gone, and makes another."""
+    """Remove the lock while it is held. A waiting process sees that, and makes another."""
     with contextlib.suppress(OSError):  # Windows refuses, and there filelock removes it
         os.remove(folder / LOCK)
 
 
 def create(folder: Path, contents: Mapping[str, bytes]) -> bool:
-    """A new folder, which appears only when it is complete. False if another's appeared first."""
+    """Make a folder that appears only when complete. Return False if another's appeared first."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     staged = folder.with_name(f"{_WORK}-{secrets.token_hex(4)}")
     try:

@@ -3,11 +3,11 @@
 from epiplan.studies.checkpoint import Checkpoint, discard_checkpoint
 from epiplan.studies.design import design_sweep, parse_vary
 from epiplan.studies.runners import choose_runner
-from epiplan.studies.sweep import Schedule, sweep_findings
+from epiplan.studies.sweep import Sweep, sweep_findings
 
 __all__ = [
     "Checkpoint",
-    "Schedule",
+    "Sweep",
     "choose_runner",
     "design_sweep",
     "discard_checkpoint",

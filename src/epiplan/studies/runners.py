@@ -67,10 +67,10 @@ def choose_runner(tasks: int, workers: int | None, client: Any, scheduler: str |
     if tasks and (client is not None or scheduler is not None):
         return Cluster(client, scheduler)
     count = min(workers or (thread_count() if tasks > _FEW_TASKS else 1), tasks)
-    return Processes(count) if count > 1 else Runner()
+    return LocalPool(count) if count > 1 else Runner()
 
 
-class Processes(Runner):
+class LocalPool(Runner):
     """A runner with local processes. Unlike `multiprocessing`, loky needs no `__main__` guard."""
 
     def __init__(self, count: int) -> None:

@@ -24,7 +24,7 @@ from epiplan.studies.runners import Runner, WorkerDied
 _RESERVED = ("status", "objective", "message")
 
 
-class Schedule:
+class Sweep:
     """The outcomes of a sweep so far. Only this process touches the disk, so workers need none."""
 
     def __init__(self, problem: Problem, design: Design, checkpoint: Checkpoint) -> None:
@@ -94,10 +94,10 @@ class Schedule:
         return self.problem.set(self.design.settings(index))
 
 
-def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
+def sweep_findings(sweep: Sweep, seconds: float) -> Findings:
     """Return the summary and the tables of a finished sweep that took so many seconds."""
-    design = schedule.design
-    outcomes = [schedule.outcomes[index] for index in range(len(design.points))]
+    design = sweep.design
+    outcomes = [sweep.outcomes[index] for index in range(len(design.points))]
     counts = Counter(outcome.status for outcome in outcomes)
     if counts.keys() <= {Status.INVALID, Status.FAILED}:
         kind = EpiplanError if counts[Status.FAILED] else InputError
@@ -112,7 +112,7 @@ def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
     summary = Outcome(
         varied=tuple(table),
         points={status.value: count for status, count in counts.most_common()},
-        resumed=schedule.resumed,
+        resumed=sweep.resumed,
         numerics=Numerics(
             chains=len(design.chains), iterations=sum(outcome.iterations for outcome in outcomes)
         ),
@@ -135,7 +135,7 @@ def sweep_findings(schedule: Schedule, seconds: float) -> Findings:
         for name, column in table.items()
     }
     table["message"] = [outcome.note for outcome in outcomes]
-    tables = {"sweep": table, "plans": _plans(schedule, outcomes)}
+    tables = {"sweep": table, "plans": _plans(sweep, outcomes)}
     warnings = [*design.warnings, *_warnings(outcomes)]
     return Findings(outcome=summary, tables=tables, warnings=warnings)
 
@@ -157,19 +157,17 @@ def _seconds(outcomes: list[PointOutcome], elapsed: float) -> dict[str, float]:
     return dict(zip(stages, (elapsed * spent / spent.sum()).tolist(), strict=True))
 
 
-def _plans(schedule: Schedule, outcomes: list[PointOutcome]) -> Table:
+def _plans(sweep: Sweep, outcomes: list[PointOutcome]) -> Table:
     import pandas as pd
 
     frames = []
-    own_dates = any(
-        s.start_date != schedule.problem.time.start_date for s in schedule.spans.values()
-    )
+    own_dates = any(s.start_date != sweep.problem.time.start_date for s in sweep.spans.values())
     for row, outcome in enumerate(outcomes):
         if outcome.plan:
             frame = pd.DataFrame(outcome.plan).rename(columns={"point": "controls.point"})
             frame.insert(0, "point", row)
             if own_dates:
-                dates = pd.to_datetime(list(map(schedule.spans[row].to_date, frame["time"])))
+                dates = pd.to_datetime(list(map(sweep.spans[row].to_date, frame["time"])))
                 frame.insert(2, "date", dates.as_unit("us"))
             frames.append(frame)
     return dict(pd.concat(frames, ignore_index=True)) if frames else {"point": [], "time": []}

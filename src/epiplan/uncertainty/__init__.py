@@ -1,8 +1,15 @@
 """Distributions, cubature rules and polynomial chaos. Nodes and samples are shaped (inputs, n)."""
 
 from epiplan.uncertainty.basis import Basis
-from epiplan.uncertainty.chaos import Expansion, expansion_degree, project, regress
-from epiplan.uncertainty.choice import choose_rule
+from epiplan.uncertainty.chaos import (
+    Expansion,
+    expansion_degree,
+    project,
+    regress,
+    sobol_indices,
+    sobol_notes,
+)
+from epiplan.uncertainty.choice import choose_rule, tensor_rule
 from epiplan.uncertainty.discrete import Empirical, Sampled
 from epiplan.uncertainty.distribution import Distribution
 from epiplan.uncertainty.entropy import from_moments
@@ -11,7 +18,6 @@ from epiplan.uncertainty.inputs import Inputs, effective_size
 from epiplan.uncertainty.positive import positive_rule
 from epiplan.uncertainty.process import SteppedProcess, karhunen_loeve
 from epiplan.uncertainty.rule import MAX_NODES, Rule
-from epiplan.uncertainty.sensitivity import sobol_indices, sobol_notes
 from epiplan.uncertainty.smolyak import smolyak_rule
 from epiplan.uncertainty.spellings import (
     DISTRIBUTION_NAMES,
@@ -25,7 +31,6 @@ from epiplan.uncertainty.spellings import (
     make_distribution,
 )
 from epiplan.uncertainty.statistics import density, distribution_function, moments, risk_interval
-from epiplan.uncertainty.tensor import tensor_rule
 
 __all__ = [
     "DISTRIBUTION_NAMES",

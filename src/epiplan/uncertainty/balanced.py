@@ -33,7 +33,7 @@ _MOST_LOG_FAVOUR = 5  # so that a few outlying draws cannot take all the nodes
 
 
 def balanced_rule(inputs: Inputs, size: int) -> Rule:
-    """About `size` nodes, exact up to the highest total degree that they comfortably allow."""
+    """Return a rule of about `size` nodes, exact up to the highest degree that they allow."""
     check_size(size, "a finer rule", "Ask for less accuracy, or fix the inputs that matter least.")
     nodes, prior = _candidates(inputs, size)
     if any(law.discrete for law in inputs.distributions):
@@ -56,7 +56,7 @@ def balanced_rule(inputs: Inputs, size: int) -> Rule:
 
 
 def _candidates(inputs: Inputs, size: int) -> tuple[Array, Array]:
-    """Mirrored Sobol points that favour the tails, and the importance weights that undo that."""
+    """Return mirrored Sobol points that favour the tails, and the weights that undo that."""
     stretch = 1 + _STRETCH / math.sqrt(inputs.dimension)
     favour = (1 - stretch**-2) / 2
     half = sobol_points(len(inputs.distributions) + inputs.correlated, size // 2, seed=size)
@@ -81,7 +81,7 @@ def _candidates(inputs: Inputs, size: int) -> tuple[Array, Array]:
 
 
 def _choose_draws(inputs: Inputs, favour: float, count: int) -> tuple[np.ndarray, Array]:
-    """A systematic sample from the centre outwards, and each one's weight over its chance."""
+    """Return a systematic sample from the centre outwards, and each one's importance weight."""
     distance = (Basis(inputs.only_draws(), 1).draw_factors() ** 2).sum(axis=0)
     order = np.argsort(distance, kind="stable")
     distance, weights = distance[order], inputs.draw_weights[order]
@@ -95,7 +95,7 @@ def _choose_draws(inputs: Inputs, favour: float, count: int) -> tuple[np.ndarray
 
 
 def _features(inputs: Inputs, nodes: Array, degree: int, own_degree: int) -> Array:
-    """Polynomials whose true mean is 0."""
+    """Return polynomials whose true mean is 0, shaped (polynomials, nodes)."""
     laws = [*inputs.distributions, *(Empirical(x, inputs.draw_weights) for x in inputs.joint)]
     own = [
         polynomials(laws[row].recurrence(own_degree + 1), laws[row].standardise(nodes[row]))

@@ -26,14 +26,15 @@ _MOST_DEGREE = 100
 _MOST_OPERATIONS = 5e10  # terms^2 * draws, to orthogonalise: about a minute
 # What is left of a unit polynomial, or of a unit column, once the earlier ones are projected out.
 # Below these it is a combination of them.
-_LEAST_NORM, _LEAST_SPREAD = 1e-5, 1e-6
+_LEAST_NORM = 1e-5
+_LEAST_SPREAD = 1e-6
 _REPLAY_ERROR = 1e-6  # of a unit polynomial: far below the last digit shown of any index
 _ROUNDING = 1e-13  # the relative range of a constant column
 Indices = NDArray[np.intp]
 
 
 def count_indices(caps: Sequence[int], degree: int) -> int:
-    """How many rows `graded_indices` has, without building them."""
+    """Return how many rows `graded_indices` has, without building them."""
     counts = [1] + [0] * degree
     for cap in caps:
         counts = [sum(counts[max(0, k - cap) : k + 1]) for k in range(degree + 1)]
@@ -41,7 +42,7 @@ def count_indices(caps: Sequence[int], degree: int) -> int:
 
 
 def graded_indices(caps: Sequence[int], degree: int) -> Indices:
-    """All exponents within their caps that sum to at most `degree`, the lowest sums first."""
+    """Return all exponents within their caps that sum to at most `degree`, the lowest first."""
     indices = np.zeros((1, 0), dtype=np.intp)
     for cap in caps:
         used = indices.sum(axis=1)
@@ -69,6 +70,7 @@ class DrawPolynomials:
 
     @classmethod
     def fit(cls, draws: Array, weights: Array, degree: int) -> DrawPolynomials:
+        """Return the polynomials up to a degree, for weighted draws shaped (columns, count)."""
         centre, whitening, variables = _whiten(draws, weights)
         z, count = whitening @ (draws - centre[:, None]), draws.shape[1]
         size = min(math.comb(len(z) + degree, degree), count)
@@ -106,6 +108,7 @@ class DrawPolynomials:
         return cls(centre, whitening, np.array(exponents), tuple(steps))
 
     def evaluate(self, values: Array) -> Array:
+        """Return the polynomials at values shaped (columns, n), shaped (polynomials, n)."""
         z = self.whitening @ (values - self.centre[:, None])
         rows = np.ones((len(self.steps) + 1, values.shape[1]))
         for k, (variable, parent, projections, norm) in enumerate(self.steps, 1):
@@ -114,7 +117,7 @@ class DrawPolynomials:
 
 
 def _whiten(draws: Array, weights: Array) -> tuple[Array, Array, Indices]:
-    """The mean, a triangular map to uncorrelated unit variables, and the columns that add one."""
+    """Return the mean, a triangular map to uncorrelated unit variables, and the columns used."""
     centre = draws @ weights
     centred = (draws - centre[:, None]) * np.sqrt(weights)
     whitening, kept = np.zeros((0, len(draws))), []
@@ -193,10 +196,11 @@ class Basis:
 
     @property
     def size(self) -> int:
+        """Return the number of polynomials."""
         return len(self.indices)
 
     def evaluate(self, nodes: Array) -> Array:
-        """Every polynomial at every node, shaped (size, n)."""
+        """Return every polynomial at nodes shaped (inputs, n), shaped (size, n)."""
         nodes = np.asarray(nodes, dtype=float)
         if self._joint is None:
             values = np.ones((self.size, nodes.shape[1]))
@@ -209,7 +213,7 @@ class Basis:
         return values
 
     def draw_factors(self) -> Array:
-        """Each term's factor in the joint draws, at those draws, shaped (size, draw_count)."""
+        """Return each term's factor in the joint draws, at those draws, shaped (size, draws)."""
         if self._joint is None:
             return np.empty((self.size, 0))
         columns = np.array(self.inputs.draw_rows) - len(self.inputs.distributions)

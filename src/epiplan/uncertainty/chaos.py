@@ -4,11 +4,18 @@
 
 `project` takes the expectations with a cubature rule, and `regress` fits c by least squares. See
 Xiu, "Numerical methods for stochastic computations: a spectral method approach".
+
+The coefficients give Sobol indices (Sudret, "Global sensitivity analysis using polynomial chaos
+expansions"):
+
+    first-order_i = Var(E[Y | X_i]) / Var(Y) = (sum of c_a^2 over terms in X_i alone) / Var(Y)
+    total_i = E[Var(Y | all but X_i)] / Var(Y) = (sum of c_a^2 over terms with X_i) / Var(Y)
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,11 +35,15 @@ _HIGHEST_DEGREE = 8
 _DRAWS_PER_TERM = 5
 _EXACT = 1e-12  # a Gram matrix this near the identity differs from it only by rounding
 _SINGULAR = 1e-10  # of the largest singular value: a smaller one leaves a term undetermined
+# Integrators keep a conserved total to about this, so a smaller spread has no cause to find.
+NIL_SPREAD = 1e-10
+_NIL_INDEX = 1e-14
+Groups = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """`coefficients` is shaped (..., basis.size), with any number of outputs in front."""
+    """Outputs as sums of a basis's polynomials. `coefficients` is shaped (..., basis.size)."""
 
     basis: Basis
     coefficients: Array
@@ -42,19 +53,21 @@ class Expansion:
 
     @property
     def mean(self) -> Array:
+        """Return each output's mean."""
         return self.coefficients[..., 0]
 
     @property
     def variance(self) -> Array:
+        """Return each output's variance."""
         return (self.coefficients[..., 1:] ** 2).sum(axis=-1)
 
     def evaluate(self, nodes: Array) -> Array:
-        """The outputs at the nodes, shaped (..., n)."""
+        """Return the outputs at nodes shaped (inputs, n), shaped (..., n)."""
         return self.coefficients @ self.basis.evaluate(nodes)
 
 
 def project(basis: Basis, rule: Rule, values: ArrayLike) -> Expansion:
-    """Coefficients by projection, from values at the rule's nodes shaped (..., rule.size).
+    """Return the expansion by projection of values at the rule's nodes, shaped (..., rule.size).
 
     Where the rule is not exact for products of the terms, plain integrals would confuse the
     terms with each other, so the projection is taken in the rule's own inner product.
@@ -74,7 +87,7 @@ def project(basis: Basis, rule: Rule, values: ArrayLike) -> Expansion:
 
 
 def expansion_degree(inputs: Inputs, rule: Rule) -> int:
-    """The highest degree, up to 8, that `project` can get from this rule quickly and soundly."""
+    """Return the highest degree, up to 8, that `project` gets soundly and quickly from a rule."""
     most = _HIGHEST_DEGREE
     while most > 1 and (
         count_terms(inputs, most) > 2 * affordable_terms(inputs)
@@ -102,7 +115,7 @@ def expansion_degree(inputs: Inputs, rule: Rule) -> int:
 def regress(
     basis: Basis, nodes: Array, values: ArrayLike, weights: ArrayLike | None = None
 ) -> Expansion:
-    """Coefficients by least squares, from values shaped (..., n). Weights count by their size."""
+    """Return the least-squares expansion of values shaped (..., n). Weights count by their size."""
     design = basis.evaluate(nodes)
     root = np.ones(design.shape[1]) if weights is None else np.sqrt(np.abs(np.asarray(weights)))
     left, singular, right = np.linalg.svd((design * root).T, full_matrices=False)
@@ -122,3 +135,68 @@ def _expand(basis: Basis, operator: Array, values: ArrayLike) -> Expansion:
     coefficients = (flat - typical[:, None]) @ operator
     coefficients[:, 0] += typical
     return Expansion(basis, coefficients.reshape(*outputs.shape[:-1], basis.size))
+
+
+def sobol_indices(
+    expansion: Expansion, groups: Groups | None = None, scale: ArrayLike = 0.0
+) -> tuple[Array, Array]:
+    """Return the first-order and the total indices, each shaped (..., inputs or groups).
+
+    A group lists inputs, by name or row, that count as one. For a part of the joint draws the
+    first-order index is Var(E[Y | X]) / Var(Y) and the total is NaN: see `sobol_notes`. Both are
+    NaN where the spread is nil beside the mean, or beside `scale` if that is larger.
+    """
+    basis, inputs = expansion.basis, expansion.basis.inputs
+    members = _members(inputs, groups)
+    variance = expansion.variance
+    varies = np.sqrt(variance) > NIL_SPREAD * np.maximum(np.abs(expansion.mean), scale)
+    squares = expansion.coefficients[..., 1:] ** 2
+    involved = (basis.indices[1:] > 0).astype(float)
+    touched = involved @ members.T > 0
+    first, total = squares @ (touched & (involved @ ~members.T == 0)), squares @ touched
+    for column, member in enumerate(members):
+        drawn = member[len(inputs.distributions) :]
+        if drawn.any() and not drawn.all():
+            first[..., column] = _explained_variance(expansion, member)
+            total[..., column] = np.nan
+    divisor = np.where(varies, variance, np.nan)[..., None]
+    first, total = np.minimum(first / divisor, 1), np.minimum(total / divisor, 1)
+    return np.where(first < _NIL_INDEX, 0.0, first), np.where(total < _NIL_INDEX, 0.0, total)
+
+
+def sobol_notes(inputs: Inputs) -> tuple[str, ...]:
+    """Return what a reader of the indices has to be told."""
+    if len(inputs.joint) < 2:
+        return ()
+    return (
+        f"{', '.join(inputs.draw_names)} are drawn jointly. Their first-order Sobol index is "
+        "Var(E[Y|X])/Var(Y), which includes what each tells about the others, so the indices can "
+        "sum to more than 1. No total index is given for them, as it would assume independence.",
+    )
+
+
+def _members(inputs: Inputs, groups: Groups | None) -> np.ndarray:
+    if groups is None:
+        return np.eye(inputs.dimension, dtype=bool)
+    lists = list(groups.values() if isinstance(groups, Mapping) else groups)
+    members = np.zeros((len(lists), inputs.dimension), dtype=bool)
+    for member, group in zip(members, lists, strict=True):
+        member[[inputs.names.index(i) if isinstance(i, str) else i for i in group]] = True
+    return members
+
+
+def _explained_variance(expansion: Expansion, member: np.ndarray) -> Array:
+    """Return the variance of the projection on the polynomials of some inputs alone."""
+    basis, inputs = expansion.basis, expansion.basis.inputs
+    count = len(inputs.distributions)
+    chosen = inputs.only_draws([name for name, x in zip(inputs.names, member, strict=True) if x])
+    own = Basis(chosen, basis.degree).evaluate(chosen.joint)
+    overlap = (basis.draw_factors() * inputs.draw_weights) @ own.T
+    overlap[0] = 0  # the mean
+    patterns, pattern_of = np.unique(basis.indices[:, :count], axis=0, return_inverse=True)
+    explained = np.zeros(expansion.mean.shape)
+    for k, pattern in enumerate(patterns):
+        if not pattern[~member[:count]].any():
+            terms = pattern_of.ravel() == k
+            explained += ((expansion.coefficients[..., terms] @ overlap[terms]) ** 2).sum(axis=-1)
+    return explained

@@ -1,4 +1,11 @@
-"""Which rule to use, and the finer ones that check it."""
+"""The tensor rule, which rule to use, and the finer ones that check it.
+
+The tensor product of Gauss rules is
+
+    E f(X) ~ sum over (i, j, ...) of w_i w_j ... f(x_i, x_j, ...).
+
+With n points for each of d inputs it has n^d nodes, and is exact up to degree 2n - 1 in each.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +24,15 @@ from epiplan.uncertainty.positive import (
     count_terms,
     positive_rule,
 )
-from epiplan.uncertainty.rule import CERTAIN, Rule
+from epiplan.uncertainty.rule import CERTAIN, Rule, check_size, product
 from epiplan.uncertainty.smolyak import smolyak_rule
-from epiplan.uncertainty.tensor import tensor_rule, tensor_size
 
 # Sizes are in nodes, each of which is a simulated epidemic at every step of a search.
 _FEW_OUTCOMES = 64  # up to this, every possible case is taken
 _SMALL_RULE = 350  # the largest default rule that is exact to a high degree
 _BALANCED_SIZE = 512  # the default quasi-random rule, for more inputs than that allows
 _GAUSS_POINTS = {1: 8, 2: 5}  # by dimension; more inputs get 4 each, or else 3
+MAX_POINTS = 1000
 
 
 def choose_rule(
@@ -34,7 +41,7 @@ def choose_rule(
     level: int | Mapping[str, int] | None = None,
     refinement: int = 0,
 ) -> Rule:
-    """The tensor rule for `points`, the Smolyak rule for `level`, or else a small positive rule.
+    """Return the tensor rule for `points`, the Smolyak rule for `level`, or a small positive rule.
 
     Each `refinement` gives a larger and finer rule, until one is exact or too large (InputError).
     """
@@ -70,7 +77,7 @@ def _tensor(inputs: Inputs, points: int, refinement: int) -> Rule:
 def _for_draws(
     inputs: Inputs, points: int | None, level: int | Mapping[str, int] | None, refinement: int
 ) -> Rule:
-    """Positive rules of rising degree, then ever more quasi-random nodes, then all the draws."""
+    """Return positive rules of rising degree, then quasi-random ones, then all the draws."""
     terms = {k: count_terms(inputs, k) for k in range(4, MAX_DEGREE + 1)}
     terms = {k: count for k, count in terms.items() if count <= affordable_terms(inputs)}
     if points is None and level is None:
@@ -93,3 +100,46 @@ def _for_draws(
         if everything.size <= max(_FEW_OUTCOMES, 2 * size):
             return everything
     return positive_rule(inputs, degree) if degree else balanced_rule(inputs, size)
+
+
+def tensor_size(inputs: Inputs, points: float) -> float:
+    """Return the number of combinations of the marginals' points."""
+    return math.prod(
+        points if law.atoms is None else min(points, law.atoms[0].size)
+        for law in inputs.distributions
+    )
+
+
+def tensor_rule(inputs: Inputs, points: int) -> Rule:
+    """Return every combination of each input's Gauss points. Joint draws count as one input."""
+    points = whole_number(points, "points", 1)
+    if inputs.dimension == 0:
+        return CERTAIN
+    what = f"a tensor rule with {points} points for each of {inputs.dimension} inputs"
+    remedy = "Lower `points`, set `level` for a sparse rule instead, or leave both out."
+    size = int(tensor_size(inputs, points))
+    check_size(size, what, remedy)
+    if points > MAX_POINTS:
+        raise InputError(f"points must be at most {MAX_POINTS}, not {points}")
+    factors, notes, exact, degree = [], [], True, 2 * points - 1
+    for row in inputs.marginal_rows:
+        law = inputs.distributions[row]
+        nodes, weights = law.gauss(points)
+        factors.append(([row], nodes, weights))
+        exact &= law.atoms is not None and law.atoms[0].size <= points
+        if nodes.size < points:
+            notes.append(
+                f"{inputs.names[row]} takes only {nodes.size} distinct values, so it has that "
+                f"many points instead of {points}."
+            )
+    description = f"tensor rule, {points} point{'s' if points > 1 else ''} per input"
+    if inputs.correlated:
+        joint = positive_rule(inputs.only_draws(), degree)
+        check_size(size * joint.size, what, remedy)
+        factors.append((sorted(inputs.draw_rows), joint.nodes, joint.weights))
+        exact, degree = exact and joint.exact, joint.degree
+        notes += joint.notes
+        description = (
+            f"{description}, times a {joint.description}" if size > 1 else joint.description
+        )
+    return Rule(*product(factors), description, tuple(notes), exact, degree)

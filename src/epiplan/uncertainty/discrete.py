@@ -111,7 +111,7 @@ class Sampled(Empirical):
 
     @property
     def effective_size(self) -> float:
-        """The number of equally likely values that would estimate a mean as well."""
+        """Return the number of equally likely values that would estimate a mean as well."""
         return float(1 / (self.weights @ self.weights))
 
 
@@ -126,10 +126,13 @@ class Counts(Empirical):
 
 @dataclass(frozen=True, repr=False)
 class PoissonLaw(Distribution):
+    """The Poisson distribution whose mean is `rate`."""
+
     rate: float
 
     @cached_property
     def table(self) -> Counts:
+        """Return the law on the counts whose probability is not negligible."""
         reach = 12 * self.std + 40
         counts = np.arange(max(0, int(self.rate - reach)), self.rate + reach, dtype=float)
         return Counts(counts, np.exp(self._logpdf(counts)))

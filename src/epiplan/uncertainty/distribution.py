@@ -36,15 +36,18 @@ class Distribution(ABC):
 
     @property
     @abstractmethod
-    def mean(self) -> float: ...
+    def mean(self) -> float:
+        """Return the mean."""
 
     @property
     @abstractmethod
-    def std(self) -> float: ...
+    def std(self) -> float:
+        """Return the standard deviation."""
 
     @property
     @abstractmethod
-    def support(self) -> tuple[float, float]: ...
+    def support(self) -> tuple[float, float]:
+        """Return the lowest and the highest possible value, which may be infinite."""
 
     @abstractmethod
     def _cdf(self, x: Array) -> Array: ...
@@ -63,33 +66,38 @@ class Distribution(ABC):
 
     @property
     def discrete(self) -> bool:
+        """Return whether it takes only separate values."""
         return False
 
     @property
     def atoms(self) -> tuple[Array, Array] | None:
-        """The possible values and their probabilities, if they are finitely many."""
+        """Return the possible values and their probabilities, if they are finitely many."""
         return None
 
     def cdf(self, x: ArrayLike) -> Any:
+        """Return the probability of being at or below each value."""
         x = np.asarray(x, dtype=float)
         low, high = self.support
         with np.errstate(divide="ignore"):
             return np.where(x < low, 0.0, self._cdf(np.clip(x, low, high)))[()]
 
     def ppf(self, q: ArrayLike) -> Any:
+        """Return the value that is not exceeded with each probability."""
         return np.clip(self._ppf(np.asarray(q, dtype=float)), *self.support)[()]
 
     def logpdf(self, x: ArrayLike) -> Any:
+        """Return the logarithm of the density, or of the probability, at each value."""
         x = np.asarray(x, dtype=float)
         low, high = self.support
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where((x < low) | (x > high), -np.inf, self._logpdf(x))[()]
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """Return n independent random values."""
         return self.quantiles(rng.random(n))
 
     def quantiles(self, q: Array) -> Array:
-        """`ppf` for very many probabilities, by cubic interpolation over the normal score."""
+        """Return `ppf` of very many probabilities, by interpolation over the normal score."""
         if self.discrete or q.size <= 2 * _TABLE_SCORES.size:
             return self.ppf(q)
         scores = special.ndtri(q)
@@ -103,32 +111,34 @@ class Distribution(ABC):
         return self.from_scores(_TABLE_SCORES)
 
     def from_scores(self, scores: Array) -> Array:
-        """The values as likely to be exceeded as these standard normal scores."""
+        """Return the values as likely to be exceeded as these standard normal scores."""
         tail, upper = special.ndtr(-np.abs(scores)), scores > 0
         values = np.empty(scores.shape)
         values[upper], values[~upper] = self._isf(tail[upper]), self._ppf(tail[~upper])
         return np.clip(values, *self.support)
 
     def standardise(self, x: Array) -> Array:
+        """Return the standard variable at these values."""
         return (x - self.mean) / (self.std or 1.0)
 
     def restore(self, z: Array) -> Array:
+        """Return the values at which the standard variable is z."""
         return self.mean + self.std * z
 
     def _discretised(self, reach: float) -> tuple[Array, Array]:
-        """Weighted points that stand in for the density: the trapezoid rule in normal scores."""
+        """Return weighted points for the density, by the trapezoid rule in normal scores."""
         scores = np.linspace(-reach, reach, 2 * int(_POINTS_PER_SCORE * reach) + 1)
         values, weights = self.from_scores(scores), np.exp(-(scores**2) / 2)
         usable = np.isfinite(values)
         return values[usable], weights[usable] / weights[usable].sum()
 
     def recurrence(self, n: int) -> Recurrence:
-        """n terms (a, b) for the standard variable; fewer if it has fewer distinct values."""
+        """Return n terms (a, b) for the standard variable, or fewer if its values run out."""
         values, weights = self._discretised(min(8 + 3 * np.sqrt(n), _FARTHEST_SCORE))
         return lanczos(self.standardise(values), weights, n)
 
     def gauss(self, n: int) -> tuple[Array, Array]:
-        """Nodes and weights, exact up to degree 2n - 1 in the standard variable."""
+        """Return n nodes and weights, exact up to degree 2n - 1 in the standard variable."""
         n = whole_number(n, "the number of points", 1)
         if self.atoms is not None and n >= self.atoms[0].size:
             return self.atoms
@@ -137,7 +147,7 @@ class Distribution(ABC):
 
 
 def _interpolated(table: Array, scores: Array) -> Array:
-    """Newton's cubic through the four nearest of the table's entries."""
+    """Return Newton's cubic through the four nearest of the table's entries."""
     place = np.interp(scores, _TABLE_SCORES[[0, -1]], [0, table.size - 1])
     first = np.clip(np.nan_to_num(place).astype(int) - 1, 0, table.size - 4)
     s, (y, d1, d2, d3) = place - first, (np.diff(table, order)[first] for order in range(4))
@@ -145,5 +155,6 @@ def _interpolated(table: Array, scores: Array) -> Array:
 
 
 def mean_and_std(values: Array, weights: Array) -> tuple[float, float]:
+    """Return the mean and the standard deviation under weights that sum to 1."""
     mean = float(weights @ values)
     return mean, float(np.sqrt(weights @ (values - mean) ** 2))

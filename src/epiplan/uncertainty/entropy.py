@@ -22,7 +22,8 @@ from epiplan.uncertainty.recurrence import gauss_rule
 
 _MOMENT_TOLERANCE = 1e-11  # of each feature's mean, the features being of unit size
 _MOST_HALVINGS = 60  # of a Newton step, by when it is lost in rounding
-_GRID_POINTS, _GRID_REACH = 8001, 8  # the reach is in standard deviations
+_GRID_POINTS = 8001
+_GRID_REACH = 8  # in standard deviations
 _IMPOSSIBLE = (
     "found no distribution with these moments. Check that they are E[X], E[X^2], ... "
     "(not central moments), or give fewer"
@@ -33,9 +34,10 @@ _ROUNDING = 1e-8  # in standardised moments, and in the eigenvalues of their mat
 
 
 def tilt(features: Array, prior: Array, iterations: int = 30) -> Array | None:
-    """The positive weights nearest `prior` in relative entropy that give each row a mean of 0.
+    """Return the positive weights nearest `prior` that give each row of `features` a mean of 0.
 
-    Newton's method on the convex dual. None if there are no such weights.
+    Nearness is relative entropy, and the method is Newton's on the convex dual. `features` is
+    shaped (rows, points). The result is None if there are no such weights.
     """
     logs = np.log(prior / prior.sum())
     # Feasible moments keep the dual above the smallest log weight.
@@ -64,7 +66,7 @@ def tilt(features: Array, prior: Array, iterations: int = 30) -> Array | None:
 
 
 def from_moments(raw_moments: ArrayLike) -> Empirical:
-    """The distribution with the raw moments E[X], E[X^2], ..., at least two of them.
+    """Return the distribution with the raw moments E[X], E[X^2], ..., at least two of them.
 
     Moments do not settle a distribution. This is the one of largest entropy on a fine grid that
     reaches at least 8 standard deviations from the mean, or, where only a few separate values
@@ -102,7 +104,7 @@ def from_moments(raw_moments: ArrayLike) -> Empirical:
 
 
 def _gauss_from_moments(moments: Array) -> tuple[Array, Array]:
-    """Chebyshev's algorithm, stopping where the moments leave no room for another node."""
+    """Return a Gauss rule by Chebyshev's algorithm, with as many nodes as the moments allow."""
     a, b = [moments[1]], [1.0]
     before, current = np.zeros(moments.size), moments
     for k in range(1, moments.size // 2):

@@ -1,20 +1,25 @@
-"""The named continuous distributions, in closed form. `spellings` checks their arguments."""
+"""The named continuous distributions, and their truncation. `spellings` checks the arguments."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from epiplan.uncertainty.arrays import Array
-from epiplan.uncertainty.distribution import Distribution
+from epiplan.uncertainty.distribution import Distribution, mean_and_std
 from epiplan.uncertainty.recurrence import Recurrence, hermite, lanczos
+
+_REACH = 14  # normal scores, for the moments; the probability beyond is 1e-44
 
 
 @dataclass(frozen=True, repr=False)
 class NormalLaw(Distribution):
+    """The normal distribution of mean `centre` and standard deviation `spread`."""
+
     centre: float
     spread: float
 
@@ -87,6 +92,8 @@ class LogNormalLaw(NormalLaw):
 
 @dataclass(frozen=True, repr=False)
 class GammaLaw(Distribution):
+    """The gamma distribution, whose mean is `shape` times `scale`."""
+
     shape: float
     scale: float
 
@@ -149,6 +156,8 @@ class BoundedLaw(Distribution):
 
 @dataclass(frozen=True, repr=False)
 class BetaLaw(BoundedLaw):
+    """The beta distribution of shapes `a` and `b`, stretched over [low, high]."""
+
     a: float
     b: float
 
@@ -191,6 +200,8 @@ class BetaLaw(BoundedLaw):
 
 @dataclass(frozen=True, repr=False)
 class UniformLaw(BetaLaw):
+    """The uniform distribution on [low, high]."""
+
     a: float = 1.0
     b: float = 1.0
 
@@ -206,6 +217,8 @@ class UniformLaw(BetaLaw):
 
 @dataclass(frozen=True, repr=False)
 class TriangularLaw(BoundedLaw):
+    """The distribution whose density rises straight from `low` to `mode`, and falls to `high`."""
+
     mode: float
 
     @property
@@ -243,3 +256,85 @@ class TriangularLaw(BoundedLaw):
         c = self._peak
         values = self.low + self._width * np.concatenate([c * y, 1 - (1 - c) * y])
         return lanczos(self.standardise(values), np.concatenate([c * y * w, (1 - c) * y * w]), n)
+
+
+@dataclass(frozen=True, repr=False)
+class Truncated(Distribution):
+    """A continuous law F kept between two bounds: its cdf is (F(x) - F(low)) / `mass`."""
+
+    base: Distribution
+    low: float
+    high: float
+
+    @cached_property
+    def _ends(self) -> tuple[Array, Array]:
+        """Return the base law's probabilities below, and above, each bound."""
+        bounds = np.array([self.low, self.high])
+        with np.errstate(divide="ignore"):
+            return self.base._cdf(bounds), self.base._sf(bounds)
+
+    @cached_property
+    def mass(self) -> float:
+        """Return the base law's probability between the bounds."""
+        below, above = self._ends
+        return float(below[1] - below[0] if below[0] < 0.5 else above[0] - above[1])
+
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
+        return mean_and_std(*self._discretised(_REACH))
+
+    @cached_property
+    def _standard_moments(self) -> tuple[float, float]:
+        values, weights = self._discretised(_REACH)
+        return mean_and_std(self.base.standardise(values), weights)
+
+    @property
+    def mean(self) -> float:
+        return self._moments[0]
+
+    @property
+    def std(self) -> float:
+        return self._moments[1]
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def _cdf(self, x: Array) -> Array:
+        below, above = self._ends
+        inside = self.base._cdf(x) - below[0] if below[0] < 0.5 else above[0] - self.base._sf(x)
+        return inside / self.mass
+
+    def _between(self, lower_share: Array, upper_share: Array) -> Array:
+        # Counting from the nearer tail keeps the digits of a far one.
+        below = np.asarray(self._ends[0][0] + lower_share * self.mass)
+        above = np.asarray(self._ends[1][1] + upper_share * self.mass)
+        lower, values = below < above, np.empty(below.shape)
+        values[lower], values[~lower] = self.base._ppf(below[lower]), self.base._isf(above[~lower])
+        return values
+
+    def _ppf(self, q: Array) -> Array:
+        return self._between(q, 1 - q)
+
+    def _isf(self, q: Array) -> Array:
+        return self._between(1 - q, q)
+
+    def _logpdf(self, x: Array) -> Array:
+        return self.base._logpdf(x) - np.log(self.mass)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        if self.mass < 0.5:
+            return super().sample(n, rng)
+        values = self.base.sample(n, rng)
+        outside = np.flatnonzero((values < self.low) | (values > self.high))
+        if outside.size:
+            values[outside] = self.sample(outside.size, rng)
+        return values
+
+    def standardise(self, x: Array) -> Array:
+        mean, std = self._standard_moments
+        return (self.base.standardise(x) - mean) / std
+
+    def restore(self, z: Array) -> Array:
+        mean, std = self._standard_moments
+        return self.base.restore(mean + std * z)

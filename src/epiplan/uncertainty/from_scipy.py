@@ -22,12 +22,15 @@ SCIPY_PREFIX = "scipy_"
 _MAX_COUNTS = 2_000_000
 _NIL_PROBABILITY = 1e-30  # at which the table of a discrete law ends
 # An exponential's quantile at this tail lies 22 std out; a heavy tail's lies clearly further.
-_FAR_TAIL, _HEAVY_STDS = 1e-10, 30
+_FAR_TAIL = 1e-10
+_HEAVY_STDS = 30
 _TRUSTED_REACH = 8  # normal scores; many of scipy's quantile functions fail further out
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ScipyLaw(Distribution):
+    """A frozen continuous distribution of scipy.stats."""
+
     frozen: Any
 
     def __eq__(self, other: object) -> bool:
@@ -89,7 +92,7 @@ class ScipyLaw(Distribution):
 
 
 def as_distribution(obj: object) -> Distribution | None:
-    """Ours as it is, a frozen scipy.stats distribution converted, and None for anything else."""
+    """Return our own distribution as it is, one of scipy.stats converted, and otherwise None."""
     if isinstance(obj, Distribution):
         return obj
     if not any(kind.__module__.startswith("scipy.stats") for kind in type(obj).__mro__):
@@ -105,6 +108,7 @@ def as_distribution(obj: object) -> Distribution | None:
 
 
 def scipy_by_name(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Distribution:
+    """Return the distribution that scipy.stats has under this name, with these arguments."""
     from scipy import stats
 
     generic = stats.rv_continuous | stats.rv_discrete

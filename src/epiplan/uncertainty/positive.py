@@ -22,23 +22,25 @@ from epiplan.uncertainty.rule import CERTAIN, Rule, product
 
 MAX_DEGREE = 21
 # Matching m moments over n draws takes about m^3 + m^2 n operations. Each limit is about a second.
-_MOST_MOMENTS, _MOST_OPERATIONS = 750, 1.2e9
+_MOST_MOMENTS = 750
+_MOST_OPERATIONS = 1.2e9
 _GROUPS_PER_MOMENT = 4  # so each pass of recombination keeps at most a quarter of the nodes
 _NIL_WEIGHT = 1e-14
 
 
 def affordable_terms(inputs: Inputs) -> int:
-    """How many moments can be matched in a second or two."""
+    """Return how many moments can be matched in a second or two."""
     return min(_MOST_MOMENTS, int(math.sqrt(_MOST_OPERATIONS / max(inputs.draw_count, 1))))
 
 
 def count_terms(inputs: Inputs, degree: int) -> int:
+    """Return the number of polynomials in the inputs up to a total degree."""
     caps = [degree if law.atoms is None else law.atoms[0].size - 1 for law in inputs.distributions]
     return count_indices(caps + [degree] * len(inputs.joint), degree)
 
 
 def all_draws(inputs: Inputs) -> Rule:
-    """The distinct rows of inputs that have only draws."""
+    """Return the rule of every distinct draw, for inputs that have only draws."""
     rows = inputs.draw_rows
     nodes, position = np.unique(inputs.joint[rows], axis=1, return_inverse=True)
     weights = np.bincount(position.ravel(), inputs.draw_weights).astype(float)
@@ -47,7 +49,7 @@ def all_draws(inputs: Inputs) -> Rule:
 
 
 def positive_rule(inputs: Inputs, degree: int) -> Rule:
-    """Positive weights, exact up to a total degree, on at most one node per polynomial.
+    """Return positive weights, exact up to a total degree, on at most one node per polynomial.
 
     The nodes combine the marginals' Gauss points with whole rows of the draws, so they are
     possible values and keep the correlation. A degree that would be slow is lowered, with a note.
@@ -85,7 +87,7 @@ def positive_rule(inputs: Inputs, degree: int) -> Rule:
 
 
 def _recombine(features: Array, weights: Array) -> Array:
-    """Non-negative weights with the same `features @ weights`, on at most one point per row."""
+    """Return weights >= 0 with the same `features @ weights`, on at most one point per row."""
     from scipy.optimize import nnls
 
     weights, alive = weights.copy(), np.flatnonzero(weights)

@@ -16,11 +16,12 @@ _BREAKDOWN = 1e-22  # a squared norm this small is rounding: the points allow no
 
 
 def hermite(n: int) -> Recurrence:
+    """Return n terms of the standard normal distribution's recurrence."""
     return np.zeros(n), np.maximum(np.arange(n, dtype=float), 1.0)
 
 
 def lanczos(points: Array, weights: Array, n: int) -> Recurrence:
-    """The recurrence of weighted, standardised points; shorter than n if they run out."""
+    """Return the recurrence of weighted, standardised points: n terms, or as many as they allow."""
     n = min(n, points.size)
     vectors = np.zeros((n, points.size))
     vectors[0] = np.sqrt(weights / weights.sum())
@@ -40,7 +41,7 @@ def lanczos(points: Array, weights: Array, n: int) -> Recurrence:
 
 
 def gauss_rule(recurrence: Recurrence) -> tuple[Array, Array]:
-    """Golub and Welsch, "Calculation of Gauss quadrature rules"."""
+    """Return the nodes and weights (Golub and Welsch, "Calculation of Gauss quadrature rules")."""
     a, b = recurrence
     nodes, vectors = np.linalg.eigh(np.diag(a) + np.diag(np.sqrt(b[1:]), -1))
     weights = vectors[0] ** 2
@@ -48,7 +49,7 @@ def gauss_rule(recurrence: Recurrence) -> tuple[Array, Array]:
 
 
 def polynomials(recurrence: Recurrence, points: Array) -> Array:
-    """The orthonormal polynomials at the points, a row per degree."""
+    """Return the orthonormal polynomials at the points, shaped (degrees, points)."""
     a, root = recurrence[0], np.sqrt(recurrence[1])
     rows = np.ones((a.size, points.size))
     for k in range(a.size - 1):

@@ -34,6 +34,7 @@ class Rule:
 
     @property
     def size(self) -> int:
+        """Return the number of nodes."""
         return self.weights.size
 
 
@@ -41,13 +42,14 @@ CERTAIN = Rule(np.empty((0, 1)), np.ones(1), "one node, as nothing is uncertain"
 
 
 def check_size(size: int, what: str, remedy: str) -> None:
+    """Refuse a rule of too many nodes, naming `what` needs them and the `remedy`."""
     if size > MAX_NODES:
         count = f"{size:,}" if size < 10**15 else f"about 1e{len(str(size)) - 1}"
         raise InputError(f"{what} needs {count} nodes, and the limit is {MAX_NODES:,}. {remedy}")
 
 
 def product(factors: Sequence[tuple[Sequence[int], Array, Array]]) -> tuple[Array, Array]:
-    """Every combination of independent rules, each given as (its rows, nodes, weights)."""
+    """Return every combination of independent rules, each given as (its rows, nodes, weights)."""
     weights = np.ones(1)
     for _, _, factor_weights in factors:
         weights = np.outer(weights, factor_weights).ravel()

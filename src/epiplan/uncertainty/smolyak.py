@@ -32,10 +32,10 @@ _Rung = tuple[np.ndarray, Array]
 
 
 def smolyak_rule(inputs: Inputs, level: int | Mapping[str, int], refinement: int = 0) -> Rule:
-    """The sparse rule whose level l is exact up to total degree 2l + 1. Some weights are negative.
+    """Return the sparse rule whose level l is exact up to total degree 2l + 1.
 
-    With a level per input (1 for those left out), it combines the grids of k[i] + 1 points that
-    have sum(k[i] / level[i]) <= 1. `refinement` is added to every level.
+    Some weights are negative. With a level per input (1 for those left out), it combines the grids
+    of k[i] + 1 points that have sum(k[i] / level[i]) <= 1. `refinement` is added to every level.
     """
     levels = [own + refinement for own in _levels(inputs, level)]
     if not levels:
@@ -89,7 +89,7 @@ def _levels(inputs: Inputs, level: int | Mapping[str, int]) -> list[int]:
 
 
 def _ladder(law: Distribution, level: int) -> tuple[Array, list[_Rung]]:
-    """The distinct nodes of an input's rules, and those rules."""
+    """Return the distinct nodes of an input's rules, and those rules."""
     rules = [law.gauss(k + 1) for k in range(law.recurrence(level + 1)[0].size)]
     values = np.concatenate([nodes for nodes, _ in rules])
     # Symmetric laws share their middle node between rules, up to rounding.

@@ -23,7 +23,6 @@ from epiplan.uncertainty.arrays import finite_number
 from epiplan.uncertainty.discrete import Counts, PoissonLaw
 from epiplan.uncertainty.distribution import Distribution
 from epiplan.uncertainty.from_scipy import SCIPY_PREFIX, scipy_by_name
-from epiplan.uncertainty.truncated import Truncated
 
 _TAILS = np.array([0.025, 0.975])
 _Z95 = float(special.ndtri(0.975))
@@ -267,7 +266,7 @@ def _truncate(law: Distribution, name: str, given: Mapping[str, Any]) -> Distrib
     high = min(given.get("high", math.inf), law.support[1])
     if (low, high) == law.support:
         return replace(law, text=text)
-    truncated = Truncated(law, low, high, text=text)
+    truncated = families.Truncated(law, low, high, text=text)
     _check_mass(name, truncated.mass if low < high else 0.0)
     return truncated
 

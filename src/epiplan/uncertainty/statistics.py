@@ -16,19 +16,21 @@ NIL_SPREAD = 1e-11
 _SINGULAR = 1e-12  # an eigenvalue of a correlation matrix below this is rounding error
 
 
-class Moments(NamedTuple):
+class FourMoments(NamedTuple):
+    """The first four moments, each shaped like the values without their last axis."""
+
     mean: Array
     std: Array
     skewness: Array
     kurtosis: Array
 
 
-def moments(values: ArrayLike, weights: ArrayLike | None = None) -> Moments:
-    """Mean, std, skewness and kurtosis (3 for a normal); without spread the last are 0 and 3.
+def moments(values: ArrayLike, weights: ArrayLike | None = None) -> FourMoments:
+    """Return the mean, std, skewness and kurtosis (3 for a normal) along the last axis.
 
-    Negative weights can give moments that no distribution has. Where the variance comes out
-    negative, the spread and shape are those under the positive weights alone: a rough figure,
-    but one that does not pass an uncertain value off as certain.
+    Without spread the last two are 0 and 3. Negative weights can give a negative variance. The
+    spread and shape are then those under the positive weights alone: a rough figure, but one that
+    does not pass an uncertain value off as certain.
     """
     x = np.asarray(values, dtype=float)
     w = np.ones(x.shape[-1]) if weights is None else np.asarray(weights, dtype=float)
@@ -49,11 +51,11 @@ def moments(values: ArrayLike, weights: ArrayLike | None = None) -> Moments:
     unit = np.where(flat, 1.0, np.sqrt(central[0]))
     skewness = np.where(flat, 0.0, central[1] / unit**3)
     kurtosis = np.where(flat, 3.0, np.maximum(central[2] / unit**4, 1 + skewness**2))
-    return Moments(mean, std, skewness[()], kurtosis[()])
+    return FourMoments(mean, std, skewness[()], kurtosis[()])
 
 
 def risk_interval(count: ArrayLike, n: float, confidence: float = 0.95) -> tuple[Any, Any]:
-    """The Clopper-Pearson interval of a probability seen `count` times in n independent trials."""
+    """Return the Clopper-Pearson interval of a chance seen `count` times in n trials."""
     k, tail = np.asarray(count, dtype=float), (1 - confidence) / 2
     if n <= 0 or not np.all((k >= 0) & (k <= n)):
         raise InputError(f"a count must lie between 0 and the number of trials, {n}")
@@ -63,7 +65,7 @@ def risk_interval(count: ArrayLike, n: float, confidence: float = 0.95) -> tuple
 
 
 def density(values: ArrayLike, at: ArrayLike) -> Any:
-    """A Gaussian kernel estimate, with Scott's bandwidth.
+    """Return a Gaussian kernel estimate, with Scott's bandwidth.
 
     Samples shaped (n,) take points of any shape. Joint samples shaped (k, n) take points shaped
     (k, ...). The result has the shape of the points, less that first axis.
@@ -81,7 +83,7 @@ def density(values: ArrayLike, at: ArrayLike) -> Any:
 
 
 def distribution_function(values: ArrayLike, at: ArrayLike) -> Any:
-    """The share of samples at or below each point, in every row. Shapes are as for `density`."""
+    """Return the share of samples at or below each point in every row, shaped as for `density`."""
     samples, points, shape = _samples_and_points(values, at)
     if len(samples) == 1:
         counts = np.searchsorted(np.sort(samples[0]), points[0], side="right")
