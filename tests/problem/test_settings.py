@@ -164,3 +164,12 @@ def test_a_name_on_another_scale_is_not_a_misspelling():
         assert nearest(word, [other]) is None
     for word, meant in [("lgo", "log"), ("log_bta", "log_beta"), ("invasoin", "invasion")]:
         assert nearest(word, [meant, "beta"]) == meant
+
+
+def test_exhaustive_draws_are_no_sample_and_can_be_saved(folder):
+    problem = ep.load(
+        "p.toml", {"data": None, "draws.exhaustive": True, "constraints.c": "P(I <= 1) >= 0.9"}
+    )
+    assert problem.draws.effective == np.inf
+    ep.simulate(problem).save("result", report=False)
+    assert ep.load_result("result").problem.draws.effective == np.inf
