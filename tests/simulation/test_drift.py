@@ -126,6 +126,30 @@ def test_a_process_has_its_share_of_the_variance():
         assert list(indices[column]) == pytest.approx([2 / 3, 1 / 3], abs=0.06)
 
 
+def test_the_epidemic_at_the_mean_inputs_follows_the_mean_path():
+    model = build_model(problem({"process": "random-walk", "mean": 2, "std": 1}, {"end": 20}))
+    mean = model.inputs.mean[:, None]
+    simulator = Simulator(model, [model.outputs["H"]], resting_plan(model), mean)
+    assert simulator(mean)[:, 0, 0] == pytest.approx(2 * model.grid)
+
+
+@pytest.mark.slow
+def test_a_feedback_law_takes_its_mean_over_whole_paths():
+    result = ep.simulate(
+        problem(
+            {"process": "random-walk", "mean": 0, "std": 1, "terms": 1},
+            {"end": 16},
+            controls={"u": {"min": 0, "max": 100}},
+            flows={"change": "-> H: (20 - u) * (1 + x^2)"},
+            feedback={"u": {"perception": "H", "penalty": 1}},
+        )
+    )
+    times, levels = (np.array(result.plan[name]) for name in ("time", "u"))
+    # The mean of x^2 is t.
+    assert levels[2] / levels[12] == pytest.approx((1 + times[2]) / (1 + times[12]), rel=0.1)
+    assert not result.warnings
+
+
 def test_derivatives_follow_each_samples_own_path():
     model = build_model(
         problem(

@@ -49,7 +49,7 @@ _ANY_INPUT = 0.618  # a value at which no expression is likely to vanish by chan
 def build_model(
     problem: Problem, extra: Mapping[str, str] | None = None, tracked: Collection[str] | None = None
 ) -> Model:
-    """The symbolic model. Each of `extra`, a label and an expression, becomes an output.
+    """Return the symbolic model. Each of `extra`, a label and an expression, is an output.
 
     A fit gives `tracked`, the random processes that its filter moves as `Model.drifts`. Any other
     process is then the terms of its expansion alone, which the fit can estimate.
@@ -58,7 +58,7 @@ def build_model(
 
 
 class ModelBuilder:
-    """After `build`, its `lowering` still knows every name."""
+    """Builds the model of one problem. After `build`, its `lowering` still knows every name."""
 
     def __init__(self, problem: Problem, tracked: Collection[str] | None = None) -> None:
         for key, refusal in problem.refusals.items():
@@ -78,6 +78,7 @@ class ModelBuilder:
         self.final_outputs: set[str] = set()
 
     def build(self, extra: Mapping[str, str]) -> Model:
+        """Return the model, with the `extra` expressions among its outputs."""
         problem, symbols = self.problem, self.symbols
         self.define_parameters()
         self.define_past()
@@ -160,6 +161,7 @@ class ModelBuilder:
         return replace(model, warnings=tuple(warnings))
 
     def with_time_after(self, model: Model) -> Model:
+        """Return the model carried on through `time.after`, with the controls at rest."""
         time = self.problem.time
         if self.problem.solver.method == "sweep":
             raise InputError(
@@ -187,13 +189,15 @@ class ModelBuilder:
         ]
 
     def follows_law(self, control: str) -> bool:
+        """Return whether a feedback law sets that control."""
         return control in self.problem.feedback
 
     def labelled(self, name: str, value: Value) -> dict[Element, ca.SX]:
+        """Return a value's elements by their names."""
         return dict(zip(elements_of(name, value.axes), value.elements(), strict=True))
 
     def inputs(self) -> Inputs:
-        """The inputs in the order in which the problem gives them."""
+        """Return the inputs in the order in which the problem gives them."""
         problem, marginals = self.problem, self.symbols.marginals
         places = {name: k for k, name in enumerate(problem.parameters)}
 
@@ -206,6 +210,7 @@ class ModelBuilder:
         return Inputs(laws, draws, problem.draws.weights, problem.draws.effective)
 
     def define_parameters(self) -> None:
+        """Give the groupings, the decisions and the parameters their values."""
         problem = self.problem
         for axis in problem.axes:
             if axis.midpoints is not None:
@@ -232,7 +237,7 @@ class ModelBuilder:
             self.names[name] = self.lowering.lower(self.problem.derived[name])
 
     def define_compartments(self) -> dict[str, Value]:
-        """Returns the initial values, which the names stand for until all are known."""
+        """Give the compartments their symbols, and return their initial values."""
         problem = self.problem
         for name in problem.order.compartments:
             place = problem.place("compartments", name)
@@ -248,13 +253,14 @@ class ModelBuilder:
         return initial
 
     def has_empty_group(self, initial: Mapping[str, Value]) -> bool:
-        """Whether some group starts with nobody in it, whatever the inputs."""
+        """Return whether some group starts with nobody in it, whatever the inputs."""
         symbols = self.symbols
         arguments = [symbols.constant_symbols, column(symbols.inputs.values())]
         sizes = ca.Function("sizes", arguments, [sum(ca.fabs(x.sx) for x in initial.values())])
         return bool((sizes(symbols.constant_values, _ANY_INPUT).full() == 0).any())
 
     def window(self, during: tuple[Quantity, Quantity] | None, place: str) -> Window | None:
+        """Return a `during` as two times within [time], or None if there is none."""
         if during is None:
             return None
         first, last = (self.quantities.numbers(end, f"{place}.during")[0] for end in during)
@@ -267,6 +273,7 @@ class ModelBuilder:
         return time.clip((float(first), float(last)), f"{place}.during")
 
     def define_control(self, spec: ControlSpec) -> list[Control]:
+        """Give a control its symbols, and return its element for each group."""
         place, time = self.problem.place("controls", spec.name), self.problem.time
         names = elements_of(spec.name, spec.axes)
         numbers = self.quantities.numbers
@@ -334,7 +341,7 @@ class ModelBuilder:
         return replace(control, before=level, held=time.start - since)
 
     def with_levels(self, spec: ControlSpec, control: Control, levels: np.ndarray) -> Control:
-        """Unless `rest` is given, it rests at the level nearest to 0."""
+        """Return the control with its levels. By default it rests at the one nearest 0."""
         place = self.problem.place("controls", spec.name)
         rule = self.problem.policy.get(spec.name)
         # A rule of 0 only follows its baseline, which is how a schedule stands beside other rules.
@@ -361,6 +368,7 @@ class ModelBuilder:
     def define_dynamics(
         self, initial: Mapping[str, Value], stages: Stages, events: Events
     ) -> list[State]:
+        """Return the compartments' states, with flows, equations and events as rates."""
         problem, routes = self.problem, {}
         for name in problem.order.dynamics:
             if name in problem.flows:
@@ -382,7 +390,7 @@ class ModelBuilder:
         return [State(name, symbol, start, rates[name], True) for name, symbol, start in states]
 
     def define_flow(self, name: str, flow: FlowSpec, stages: Stages) -> list[Route]:
-        """Its name stands for all that it moves, from whichever stage."""
+        """Return a flow's routes. Its name stands for all that it moves, from any stage."""
         value = self.names[name] = self.lowering.spread(flow.amount, flow.axes)
         routes = list(stages.routes(name, flow, value))
         if self.marks:
@@ -400,6 +408,7 @@ class ModelBuilder:
         return routes
 
     def report(self, extra: Mapping[str, str]) -> None:
+        """Make outputs of the compartments, the derived values and the `extra` expressions."""
         problem = self.problem
         for name in (*problem.compartments, *problem.derived):
             value = self.names[name]
@@ -417,6 +426,7 @@ class ModelBuilder:
             self.output(label, self.extra[label])
 
     def output(self, name: str, value: Value) -> None:
+        """Add each element of a value to the outputs of its level."""
         elements = self.labelled(name, value)
         (self.summary_outputs if value.has(Trait.SUMMARY) else self.outputs).update(
             elements.items()
@@ -425,6 +435,7 @@ class ModelBuilder:
             self.final_outputs.update(elements)
 
     def lower_constraints(self) -> list[Constraint | ChanceConstraint]:
+        """Return every limit, with one for each group where it has groups."""
         time, found = self.problem.time, []
         for name, spec in self.problem.constraints.items():
             during = self.window(spec.during, self.problem.place("constraints", name))

@@ -59,6 +59,7 @@ class Lowering:
         self.zero_divisors: list[str] = []  # warnings, unless a group turns out to be empty
 
     def lower(self, source: Expression, node: Node | None = None) -> Value:
+        """Return the symbolic value of an expression, or of one node of it."""
         node = node or source.root
         with pointing(source, node):
             value = self._lower(source, node)
@@ -70,21 +71,24 @@ class Lowering:
             return value
 
     def spread(self, source: Expression, axes: Axes) -> Value:
+        """Return an expression's value, repeated along those of the axes that it lacks."""
         with pointing(source):
             return values.spread(self.lower(source), axes)
 
     def constant(self, source: Expression, node: Node, what: str) -> Value:
+        """Return a node's value, which must be a constant. `what` names it in the error."""
         value = self.lower(source, node)
         if value.number is None:
             raise source.error(f"{what} must be a number, or an expression of constants", node)
         return value
 
     def summary(self, source: Expression, node: Node, value: Value) -> Value:
+        """Return a value as a summary expression, and refuse it if it is uncertain."""
         with pointing(source, node):
             return reductions.as_summary(self.symbols, value, to_text(node))
 
     def _operands(self, source: Expression, nodes: Sequence[Node]) -> list[Value]:
-        """The values of `nodes`, brought to one level."""
+        """Return the values of `nodes`, brought to one level."""
         found = [self.lower(source, node) for node in nodes]
         if any(value.has(Trait.SUMMARY) for value in found):
             return [self.summary(source, *pair) for pair in zip(nodes, found, strict=True)]
@@ -160,7 +164,7 @@ class Lowering:
         return has_dates and _OTHER_DATE.fullmatch(source.text, *node.span) is not None
 
     def _divide(self, top: Value, bottom: Value, divisor: str) -> Value:
-        """Division, in which a share of an empty group is 0."""
+        """Divide, so that a share of an empty group is 0."""
         if bottom.number is None:
             may_vanish = self.has_empty_group and bottom.has(Trait.GROUPED)
         else:
@@ -185,7 +189,7 @@ class Lowering:
         return values.taken(value, np.asarray(values.positions(value.axes)[at]), rest)
 
     def fitting(self, length: int) -> Axes:
-        """The grouping along which a list of this length lies."""
+        """Return the grouping along which a list of this length lies."""
         if self.groups is None:
             raise Misuse("a list gives one value for each group, but there is no [groups] section")
         with _misused():
@@ -271,7 +275,7 @@ class Lowering:
         return elementwise(operator.mul, (value, factor))
 
     def _line_in_time(self, value: ca.SX) -> tuple[float, float] | None:
-        """The slope and the root of a value that is a * t + b, for constants a and b."""
+        """Return the slope and the root of a value that is a * t + b, for constants a and b."""
         time, constants = self.symbols.time, self.symbols.constants
         if not value.is_scalar() or not ca.depends_on(value, time):
             return None
@@ -330,6 +334,7 @@ class Lowering:
         return elementwise(operator.mul, (identity, values.outer(first, literal(1.0), axes)))
 
     def level(self, source: Expression, node: Node) -> float:
+        """Return the level of a quantile or a tail mean."""
         value = self.constant(source, node, "the level")
         if value.rank or not 0 < value.numbers()[0] < 1:
             raise source.error("the level must be one number between 0 and 1, such as 0.95", node)
@@ -343,7 +348,7 @@ class Lowering:
         return source, node
 
     def margin(self, source: Expression, node: Node, strict: bool = False) -> Value:
-        """A value that is at most 0 just where the condition holds."""
+        """Return a value that is at most 0 just where the condition holds."""
         source, node = self.resolved(source, node)
         if isinstance(node, ex.Logic):
             margins = [self.margin(source, child, strict) for child in node.operands]
@@ -357,7 +362,7 @@ class Lowering:
         return elementwise(_ELEMENTWISE["max"], margins)
 
     def inequalities(self, source: Expression, node: Node) -> list[tuple[str, Value, str, Value]]:
-        """The text, left side, relation and right side of each link of a condition in P(...)."""
+        """Return the text, left side, relation and right side of each link inside P(...)."""
         if not isinstance(node, ex.Comparison) or "==" in node.operators:
             raise source.error("P(...) needs an inequality, as in P(I <= 0.1)", node)
         sides = [self.lower(source, child) for child in node.operands]
@@ -372,6 +377,7 @@ class Lowering:
 
 @contextmanager
 def pointing(source: Expression, node: Node | None = None) -> Iterator[None]:
+    """Turn a `Misuse` into an error that points at this node of the expression."""
     try:
         yield
     except Misuse as fault:
@@ -380,7 +386,7 @@ def pointing(source: Expression, node: Node | None = None) -> Iterator[None]:
 
 @contextmanager
 def _misused() -> Iterator[None]:
-    """For the errors of packages that do not know the place."""
+    """Turn the error of a package that does not know the place into a `Misuse`."""
     try:
         yield
     except InputError as fault:

@@ -28,26 +28,30 @@ MAX_STAGES = 100
 # The survival curves are compared where the wanted one passes these.
 _LEVELS = np.r_[0.002, 0.005, np.linspace(0.01, 0.99, 50), 0.997]
 # A fit tries this many stages beyond those that the variance needs, and so many in all.
-_EXTRA_STAGES, _MOST_FITTED, _MOST_EVALUATIONS = (1, 2, 4, 6), 16, 60
+_EXTRA_STAGES = (1, 2, 4, 6)
+_MOST_FITTED = 16
+_MOST_EVALUATIONS = 60
 # A fast stage makes a model stiff, so no rate is above this times the number of stages, unless the
 # distribution is wider than an exponential, and may need a very quick start.
-_FASTEST, _FASTEST_IF_WIDE = 10.0, 2000.0
+_FASTEST = 10.0
+_FASTEST_IF_WIDE = 2000.0
 _WHOLE = 1e-9  # a shape within this of a whole number is one
 
 
 @dataclass(frozen=True)
 class StageChain:
-    """Numbers, or symbolic expressions."""
+    """Holds each stage's rate, and the chance of going on to the next, as numbers or symbols."""
 
     rates: tuple[Any, ...]
     onward: tuple[Any, ...]  # the last is 0
 
     def padded(self, stages: int) -> StageChain:
-        """With further stages that nobody enters."""
+        """Return the chain with further stages that nobody enters."""
         extra = max(stages - len(self.rates), 0)
         return StageChain(self.rates + self.rates[-1:] * extra, self.onward + (0.0,) * extra)
 
     def survival(self, times: np.ndarray) -> np.ndarray:
+        """Return the share still waiting at each time, which is in units of the mean wait."""
         rates, onward = np.array([self.rates, self.onward], float)
         times = np.maximum(times, _WHOLE**2)
         if rates.size <= _MOST_FITTED:
@@ -66,20 +70,20 @@ class StageChain:
         )
 
     def error(self, wanted: Distribution) -> float:
-        """The largest gap to the survival curve of a distribution, scaled to a mean of 1."""
+        """Return the largest gap to a distribution's survival curve, scaled to a mean of 1."""
         times = wanted.ppf(_LEVELS)
         return float(np.abs(self.survival(times / wanted.mean) - 1 + wanted.cdf(times)).max())
 
 
 def gamma_stages(lowest: float, highest: float) -> int:
-    """How many serve every shape in a range."""
+    """Return how many stages serve every shape in a range."""
     if highest - lowest < _WHOLE and abs(highest - round(highest)) < _WHOLE:
         return min(max(round(highest), 1), MAX_STAGES)
     return min(max(math.ceil(highest), 3 if highest > 1 else 2), MAX_STAGES)
 
 
 def gamma_chain(shape: Any, stages: int) -> StageChain:
-    """Of a number or an expression. A shape above `stages` counts as that."""
+    """Return the chain for a gamma shape, in numbers or symbols, which is capped at `stages`."""
     shape = _choose(shape > stages, stages, shape)
     parts = [_choose(shape > j + 1, 1, _choose(shape > j, shape - j, 0)) for j in range(stages)]
     rates = [2 * shape / (1 + f) for f in parts]
@@ -109,7 +113,7 @@ def _choose(condition: Any, first: Any, second: Any) -> Any:
 
 
 def nearest_chain(wanted: Distribution) -> StageChain:
-    """With the fewest stages that come close enough, or else the closest."""
+    """Return the chain with the fewest stages that is close enough, or else the closest."""
     shape = (wanted.mean / wanted.std) ** 2
     best = gamma_chain(shape, gamma_stages(shape, shape))
     times = wanted.ppf(_LEVELS)
@@ -153,7 +157,7 @@ def _fitted(curve: tuple[tuple[float, float], ...], shape: float, stages: int) -
 
 
 def _talbot(rates: np.ndarray, onward: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The survival curve from its Laplace transform, however far apart the rates are.
+    """Return the survival curve from its Laplace transform, however far apart the rates are.
 
     The contour is that of Trefethen, Weideman and Schmelzer (2006), doi:10.1007/s10543-006-0077-9.
     """

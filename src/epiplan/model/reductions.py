@@ -18,7 +18,7 @@ _TILT = 1e-6
 
 
 def over_time(symbols: Symbols, kind: str, value: Value, names: Sequence[str]) -> Value:
-    """`total` or `peak`. `names` has one name for each element."""
+    """Return the `total` or the `peak` of a value. `names` has one name for each element."""
     if value.has(Trait.FINAL):
         raise Misuse(f"final(...) is known only at the end, so it cannot be inside {kind}(...)")
     traits = value.traits & ~Trait.VARYING | Trait.RUNNING
@@ -64,7 +64,7 @@ def peak_time(
 
 
 def _inside_means(symbols: Symbols, summary: ca.SX) -> ca.SX | None:
-    """The sample expression whose mean is `summary`, if that is linear in means."""
+    """Return the sample expression whose mean is `summary`, if that is linear in means."""
     used = symbols_in(summary)
     statistics = [s for s in symbols.statistics if s.symbol.element_hash() in used]
     if any(s.kind != "mean" for s in statistics):
@@ -79,10 +79,12 @@ def _inside_means(symbols: Symbols, summary: ca.SX) -> ca.SX | None:
 
 
 def final(value: Value) -> Value:
+    """Return the value, marked as meant only at the end time."""
     return replace(value, traits=value.traits & ~(Trait.VARYING | Trait.RUNNING) | Trait.FINAL)
 
 
 def statistic(symbols: Symbols, kind: str, value: Value, level: float | None = None) -> Value:
+    """Return a statistic of a sample value, as a summary expression."""
     if value.has(Trait.SUMMARY):
         raise Misuse(
             "one statistic cannot be inside another. Keep the outer one, or combine them side "
@@ -98,7 +100,7 @@ def statistic(symbols: Symbols, kind: str, value: Value, level: float | None = N
 
 
 def as_summary(symbols: Symbols, value: Value, text: str) -> Value:
-    """A value that is the same in every sample, at the level of the ensemble."""
+    """Return a value that is the same in every sample as a summary, and refuse any other."""
     if not value.has(Trait.SAMPLE):
         return value
     if cause := symbols.cause_of_uncertainty(value.sx):

@@ -18,10 +18,12 @@ MAX_STATES = 5_000
 
 
 def symbols_in(expression: ca.SX) -> set[int]:
+    """Return the hashes of the symbols that an expression mentions."""
     return {symbol.element_hash() for symbol in ca.symvar(expression)}
 
 
 def column(items: Iterable[ca.SX]) -> ca.SX:
+    """Return the items stacked as one dense column."""
     # Each of CasADi's free functions takes tens of microseconds to call, and its methods one.
     parts = list(items)
     is_whole = len(parts) == 1 and isinstance(parts[0], ca.SX) and parts[0].is_column()
@@ -32,6 +34,8 @@ def column(items: Iterable[ca.SX]) -> ca.SX:
 
 
 class Symbols:
+    """Makes a model's symbols, and remembers what each one stands for."""
+
     def __init__(self) -> None:
         self._names: set[str] = set()
         self._shared: dict[tuple[Any, ...], ca.SX] = {}
@@ -51,6 +55,7 @@ class Symbols:
         self.looks_ahead = False  # whether a peak leaves out what it reached before the start
 
     def new(self, name: str, *shape: int) -> ca.SX:
+        """Return a new symbol, under a name that no other has."""
         # Sharing compares expressions by their serial form, so no two symbols may share a name.
         while name in self._names:
             name += "'"
@@ -58,6 +63,7 @@ class Symbols:
         return ca.SX.sym(name, *shape)
 
     def constant(self, name: str, number: float | np.ndarray, axes: Axes = ()) -> Value:
+        """Return a symbol that stands for a number, or for an array over the axes."""
         numbers = literal(number, axes)
         sx = self.new(f"{name}[]" if axes else name, numbers.sx.numel())
         self.constants.append(replace(numbers, sx=sx, traits=Trait.GROUPED if axes else Trait.NONE))
@@ -65,19 +71,22 @@ class Symbols:
 
     @property
     def constant_symbols(self) -> ca.SX:
+        """Return the symbols of all the constants, as a column."""
         return column(value.sx for value in self.constants)
 
     @property
     def constant_values(self) -> np.ndarray:
+        """Return the numbers of all the constants, in the same order."""
         return np.concatenate([[], *(value.numbers() for value in self.constants)])
 
     def sampled(self, name: str) -> ca.SX:
+        """Return a new symbol that has a value in each epidemic."""
         symbol = self.new(name)
         self._sampled.add(symbol.element_hash())
         return symbol
 
     def input(self, name: str, distribution: Distribution | None) -> Value:
-        """An uncertain input. One without a distribution comes from the joint draws."""
+        """Return an uncertain input. One without a distribution comes from the joint draws."""
         symbol = self.inputs[name] = self.sampled(name)
         self._uncertain[symbol.element_hash()] = name
         if distribution is not None:
@@ -90,6 +99,7 @@ class Symbols:
             self.input(NOISE_INPUT, make_distribution("Uniform", [0.0, 1.0], {}))
 
     def forcing(self, name: str, times: np.ndarray, values: np.ndarray, between: Any) -> Value:
+        """Return the symbol of a known function of time, which equal tables share."""
         key = ("forcing", times.tobytes(), values.tobytes(), between)
         if key not in self._shared:
             self._shared[key] = self.new(name)
@@ -136,6 +146,7 @@ class Symbols:
         return self._shared[key]
 
     def statistic(self, kind: Any, argument: ca.SX, level: float | None = None) -> ca.SX:
+        """Return the symbol of a statistic of a sample expression."""
         key = (kind, argument.serialize(), level)
         if key not in self._shared:
             self._shared[key] = self.new(f"{kind}#{len(self.statistics)}")
@@ -143,6 +154,7 @@ class Symbols:
         return self._shared[key]
 
     def aggregate(self, kind: Any, argument: ca.SX) -> ca.SX:
+        """Return the symbol of the `total` or the `peak` of a summary expression."""
         key = ("aggregate", kind, argument.serialize())
         if key not in self._shared:
             self._shared[key] = self.new(f"{kind}#{len(self.aggregates)}")
@@ -150,14 +162,15 @@ class Symbols:
         return self._shared[key]
 
     def make_random(self, symbols: Iterable[ca.SX]) -> None:
-        """These differ between epidemics of a stochastic model, whatever the inputs."""
+        """Note that these differ between a stochastic model's epidemics, whatever the inputs."""
         self._uncertain |= {x.element_hash(): "chance (dynamics.stochastic)" for x in symbols}
 
     def is_sampled(self, expression: ca.SX) -> bool:
+        """Return whether an expression has a value in each epidemic."""
         return not self._sampled.isdisjoint(symbols_in(expression))
 
     def cause_of_uncertainty(self, expression: ca.SX) -> str | None:
-        """An input that `expression` depends on, directly or through the dynamics."""
+        """Return what makes an expression uncertain, in words, or None if nothing does."""
         found = symbols_in(expression) & self._uncertain.keys()
         return min((self._uncertain[symbol] for symbol in found), default=None)
 

@@ -30,7 +30,8 @@ from epiplan.uncertainty import Distribution, make_distribution
 
 _FIXED_DELAY_STAGES = 25  # its standard deviation is then a fifth of it
 # Values of the inputs and controls at which a wait is tried, and the share of each tail left out.
-_TRIALS, _TAIL = 512, 0.001
+_TRIALS = 512
+_TAIL = 0.001
 _ROUNDING = 1e-9
 
 
@@ -47,7 +48,7 @@ Route = tuple[Transfer, ca.SX]
 
 
 class Stages:
-    """Making this puts the sum of its stages in place of each compartment that has a wait."""
+    """Holds the hidden stages. Making it puts their sum in place of a compartment with a wait."""
 
     def __init__(
         self, problem: Problem, quantities: Quantities, controls: Sequence[Control]
@@ -80,7 +81,7 @@ class Stages:
             self.lowering.names[name] = replace(value, sx=sums)
 
     def states(self, name: str, initial: Value) -> Iterator[tuple[Element, ca.SX, ca.SX]]:
-        """A compartment's names, symbols and initial values: stage by stage, each in all groups."""
+        """Yield a compartment's names, symbols and initial values, by stage and then by group."""
         cells, shares = self.problem.cells(Element(name)), self._opening_shares(name)
         for k in range(len(self._stages[cells[0]])):
             starts = initial.sx * (shares[k] / sum(shares) if k < len(shares) else 0)
@@ -88,7 +89,7 @@ class Stages:
                 yield *self._stages[cell][k], start
 
     def _opening_shares(self, name: str) -> list[ca.SX]:
-        """Of each stage. Unless [stages] says otherwise, everyone has just begun to wait."""
+        """Return each stage's share at the start. By default all have just begun to wait."""
         place, given = self.problem.place("stages", name), self.problem.stages.get(name)
         if given is None:
             return [ca.SX(1)]
@@ -107,6 +108,7 @@ class Stages:
         return shares
 
     def symbols_of(self, names: Iterable[Element | None]) -> dict[Element, ca.SX]:
+        """Return the symbols of these states, by their names."""
         known = {name: symbol for stages in self._stages.values() for name, symbol in stages}
         return {name: known[name] for name in names if name}
 
@@ -115,7 +117,7 @@ class Stages:
         return column(symbol for _, symbol in self._stages[compartment])
 
     def routes(self, name: str, flow: FlowSpec, amounts: Value) -> Iterator[Route]:
-        """A flow between single states. For a wait, `amounts` are its shares."""
+        """Yield a flow as transfers between single states. For a wait, `amounts` are shares."""
         labels = elements_of(name, flow.axes)
         if flow.wait:
             self._shares[name] = amounts
@@ -149,7 +151,7 @@ class Stages:
                         yield Transfer(own, stages[k], stages[k + step]), part
 
     def check_shares(self) -> None:
-        """Those of the flows that end one wait must add up to 1."""
+        """Refuse the flows that end one wait if their shares do not add up to 1."""
         totals: dict[tuple[Element, str], ca.SX] = {}
         for name, value in self._shares.items():
             flow = self.problem.flows[name]
@@ -174,12 +176,12 @@ class Stages:
         return [len(clock.chain.rates) for clock in self._clocks.get(cell, {}).values()]
 
     def _stride(self, cell: Element, flow: FlowSpec) -> int:
-        """How far apart the states are that differ by one stage of this flow's wait."""
+        """Return how far apart the states are that differ by one stage of this flow's wait."""
         assert flow.wait
         return math.prod(self._shape(cell)[list(self._clocks[cell]).index(_key(flow.wait)) + 1 :])
 
     def _moves(self, cell: Element, flow: FlowSpec, *, onward: bool) -> list[ca.SX]:
-        """From each stage, the rate at which people move on to the next, or else end the wait."""
+        """Return the rate at which people go `onward` from each stage, or else end the wait."""
         assert flow.wait
         clock, stride = self._clocks[cell][_key(flow.wait)], self._stride(cell, flow)
         found, last = [], math.prod(self._shape(cell)) - 1
@@ -229,7 +231,7 @@ class Stages:
     def _distributed(
         self, wait: Expression, call: ex.Call, flow: FlowSpec
     ) -> tuple[list[tuple[ca.SX, StageChain]], str | None]:
-        """Each group's mean and chain, and a remark on how close they come."""
+        """Return each group's mean and chain, and a remark on how close they come."""
         given = {
             key: values.spread(self.lowering.lower(wait, node), flow.axes)
             for key, node in call.keywords
@@ -283,7 +285,7 @@ class Stages:
         return trials
 
     def _trials(self, expressions: ca.SX) -> np.ndarray:
-        """Shaped (expressions, trials), over the ranges of all that they may read."""
+        """Return values shaped (expressions, trials), over the ranges of all that they read."""
         symbols, draws, time = self.symbols, self.problem.draws, self.problem.time
         generator, levels = np.random.default_rng(0), np.linspace(_TAIL, 1 - _TAIL, _TRIALS)
         ranges = [(symbols.time, np.linspace(time.start, time.last, _TRIALS))]
@@ -309,7 +311,7 @@ def _key(wait: Expression) -> str:
 
 
 def _gamma(given: dict[str, Value]) -> tuple[ca.SX, ca.SX] | None:
-    """The mean and the shape."""
+    """Return the mean and the shape that a Gamma's arguments give."""
     match {key: value.sx for key, value in given.items()}:
         case {"mean": mean, "std": std, **rest} if not rest:
             return mean, (mean / std) ** 2
@@ -327,7 +329,7 @@ def _gamma_law(shape: float) -> Distribution:
 
 
 def _nearest(family: str, ratios: np.ndarray) -> tuple[StageChain, float]:
-    """For the typical ratio of std to mean, with the error over all the likely ones."""
+    """Return the chain for the typical ratio of std to mean, and its error over likely ones."""
     try:
         typical, *others = (
             make_distribution(family, [], {"mean": 1.0, "std": float(f"{ratio:.10g}")})

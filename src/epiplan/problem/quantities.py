@@ -70,7 +70,9 @@ class RandomProcess(Keys):
         QUANTITY, "$T$, which is 1 by default for a walk. It may be uncertain, unless `gaussian`."
     )
     terms: int | None = key(
-        whole(1, MAX_TERMS), "How many terms of the expansion to keep; chosen for you by default."
+        whole(1, MAX_TERMS),
+        "How many slow changes are inputs of their own; chosen for you by default. Only a fit "
+        "that does not track the process is limited to them.",
     )
     log: bool = key(
         FLAG, "The logarithm is the Gaussian process, so that the parameter stays positive.", False

@@ -13,6 +13,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.model import Forcing, Model
+from epiplan.model.model import NOISE_INPUT
 from epiplan.model.substitution import with_controls
 from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.formatting import percent
@@ -46,7 +47,8 @@ def close_loop(
     trajectory, over, error = _converged(loop, whole_plan, accuracy)
     whole_plan[:, loop.rows] = trajectory.at(model.grid[:-1])
     findings = Findings()
-    if error is not None and error > accuracy.tolerance:
+    # No setting lowers the noise of a sample, which `mean_error` reports.
+    if error is not None and error > accuracy.tolerance and not accuracy.samples_moments:
         findings.warnings.append(
             f"The {over} gets the feedback control to about {percent(error, 2)}, short of the "
             f"tolerance of {percent(accuracy.tolerance)}. Raise solver.points, or solver.degree "
@@ -64,7 +66,9 @@ def close_loop(
                 f"{law.spec.perception.text} at once."
             )
         is_mean = law.scenario is None
-        scenario = () if law.scenario is None else law.scenario.tolist()
+        chosen = () if law.scenario is None else law.scenario.tolist()
+        scenario = dict(zip(model.inputs.names, chosen, strict=False))
+        scenario.pop(NOISE_INPUT, None)
         found = FeedbackLaw(
             law=law_text(model, law),
             perception=law.spec.perception.text,
@@ -72,7 +76,7 @@ def close_loop(
             relaxation=law.spec.relaxation.text if law.spec.relaxation else None,
             relative_degree=law.degree,
             acts_on="mean" if is_mean else "scenario",
-            scenario=dict(zip(model.inputs.names, scenario, strict=False)) or None,
+            scenario=scenario or None,
             mean_over=over if is_mean else None,
             mean_error=error if is_mean else None,
             during=law.during,

@@ -10,6 +10,7 @@ import numpy as np
 
 from epiplan.engine import Pointwise, System, column, depends, forcing_values
 from epiplan.engine.numeric import call
+from epiplan.engine.paths import clock_at, with_paths
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.policies.feedback.law import Law
@@ -64,8 +65,13 @@ class Loop:
         if not self.is_affine:
             terms.append(ca.sum2(ca.fabs(ca.jacobian(push, steered))))
         self.system = system = System.of(model, [*terms, *outputs])
-        self._varying = column([system.states, system.inputs, system.controls])
-        self._shared = column([system.constants, system.clock])
+        # Under a random process each epidemic has a clock of its own.
+        own, common = system.clock, ca.SX.sym("unused", system.clock.numel())
+        if not system.path_rows:
+            own, common = column([]), system.clock
+        self._varying = column([system.states, system.inputs, system.controls, own])
+        self._shared = column([system.constants, common])
+        self._paths: dict[bytes, np.ndarray] = {}
         self._results = {"terms": column(terms), "rate": system.rate, "outputs": column(outputs)}
         self._functions: dict[tuple[str, int], Callable[..., np.ndarray]] = {}
 
@@ -93,7 +99,19 @@ class Loop:
             self._functions[name, count] = _batched(
                 self._varying, self._shared, self._results[name], count
             )
+        if self.system.path_rows:
+            varying = (*varying, self._own_clocks(shared, varying[1]))
         return self._functions[name, count](np.vstack(varying), shared)
+
+    def _own_clocks(self, shared: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Return the time and the forcings, with each epidemic's own remainders among them."""
+        system, key = self.system, inputs.tobytes()
+        if key not in self._paths:
+            self._paths = {key: with_paths(system, inputs)}
+        common = shared[system.constants.numel() :]
+        is_own = np.array([False, *(bool(forcing.remainder) for forcing in system.forcings)])
+        own = clock_at(system, self._paths[key], common[0])[:, : inputs.shape[1]]
+        return np.where(is_own[:, None], own, common[:, None])
 
     def controls(
         self,

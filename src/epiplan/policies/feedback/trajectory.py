@@ -56,7 +56,7 @@ class Averaging:
 def averagings(accuracy: Accuracy) -> Iterator[Averaging]:
     """Yield ever finer ways to take the mean, while they are affordable."""
     inputs = accuracy.model.inputs
-    if (first := galerkin_degree(accuracy)) is not None:
+    if (first := galerkin_degree(accuracy)) is not None and not accuracy.samples_moments:
         for degree in range(first, first + 13, 2):
             basis = Basis(inputs, degree)
             if degree > first and basis.size > _MOST_TERMS:
