@@ -200,8 +200,8 @@ def test_an_earlier_vintage_holds_nothing_of_the_later(table, text):
     assert problem.data["seen"].values.tolist() == [100, 200, 300, 7771]
     earlier = known_at(problem, 3.5)
     assert rows(earlier) == [[0, 1, 100], [1, 2, 200], [2, 3, 150]]
-    assert earlier.data["seen"].incomplete[:2] == pytest.approx([0.5, 1], abs=0.01)
-    assert known_at(problem, 2).data["seen"].incomplete[0] == 1
+    assert earlier.data["seen"].incomplete.values.tolist() == [100, 100, 200, 150]
+    assert "one vintage" in said(known_at(problem, 2))
     assert b"7771" in pickle.dumps(problem)
     assert b"7771" not in pickle.dumps(earlier)
     with pytest.raises(ep.InputError, match="no row was known by 1"):

@@ -9,13 +9,15 @@ import numpy as np
 from scipy import special
 
 from epiplan.analysis.trajectories import QUANTILES
-from epiplan.inference.nowcast import nowcast
+from epiplan.expressions import listed
 from epiplan.inference.posterior import Posterior
+from epiplan.observation.revisions import Nowcast
 from epiplan.observation.series import Observations
 from epiplan.observation.weekdays import NAMES
-from epiplan.outcomes.findings import Findings, stacked
+from epiplan.outcomes.findings import Findings, Table, stacked
 from epiplan.outcomes.fits import SeriesFit
 from epiplan.outcomes.outcome import Outcome
+from epiplan.problem.reading import amount
 
 # A fit is poor if a right model would do as badly about one time in 500.
 _POOR_FIT = 0.002  # the chance of so many rows outside the 95% band
@@ -46,19 +48,29 @@ def compare(
     """
     replicas = posterior.noisy(expected, values, generator)
     findings, parts, misfits, first = Findings(), [], list[str](), 0
+    is_fault = np.zeros(fitted.size, bool)
+    for likelihood, level in posterior.levels(values):
+        is_fault[likelihood.rows[likelihood.outliers(expected[likelihood.rows], level)]] = True
     for series in posterior.series:
         rows = slice(first, first := first + series.values.size)
-        bands = np.quantile(series.as_reported(replicas[rows]), list(QUANTILES.values()), axis=1)
+        aside, best, drawn = is_fault[rows], fitted[rows], replicas[rows]
+        if aside.any():
+            findings.warnings.append(_set_aside(series, aside, best))
+        # A fault is no sign of a poor fit, and it stays in a running total.
+        judged = np.where(aside[:, None], series.values[:, None], drawn)
+        if series.spec.kind == "cumulative":
+            best, drawn = np.where(aside, series.values, best), judged
+        bands = np.quantile(series.as_reported(drawn), list(QUANTILES.values()), axis=1)
         parts.append(
             {
                 "time": series.ends,
                 "series": series.name,
                 "observed": series.as_reported(series.values),
-                "fitted": series.as_reported(fitted[rows]),
+                "fitted": series.as_reported(best),
                 **dict(zip(QUANTILES, bands, strict=True)),
             }
         )
-        low, high = np.quantile(replicas[rows], [0.025, 0.975], axis=1)
+        low, high = np.quantile(judged, [0.025, 0.975], axis=1)
         outside = int(((series.values < low) | (series.values > high)).sum())
         pattern = series.pattern
         fit = SeriesFit(
@@ -68,12 +80,40 @@ def compare(
             observations=series.values.size,
             within_band=1 - outside / series.values.size,
             weekday=dict(zip(NAMES, pattern.factors.tolist(), strict=True)) if pattern else None,
+            outliers=tuple(series.dates[aside].tolist()) or None,
         )
         findings.add(Outcome(data={series.name: fit}))
-        misfits += _misfits(series, replicas[rows], outside)
+        misfits += _misfits(series, judged, outside)
     findings.tables["predictive"] = stacked(parts)
-    findings.add(nowcast(posterior, expected, values, generator))
+    if nowcasts := [_nowcast(x.name, x.nowcast) for x in posterior.series if x.nowcast]:
+        findings.tables["nowcast"] = stacked(nowcasts)
     return PredictiveCheck(findings, tuple(misfits))
+
+
+def _nowcast(name: str, nowcast: Nowcast) -> Table:
+    """Return what the rows that may yet be revised will come to."""
+    rows = np.flatnonzero(nowcast.completeness.scatter)
+    bands = nowcast.quantiles(np.array(list(QUANTILES.values())))[rows]
+    return {
+        "time": nowcast.times[rows],
+        "series": name,
+        "observed": nowcast.values[rows],
+        "share_in": nowcast.completeness.shares[rows],
+        **dict(zip(QUANTILES, bands.T, strict=True)),
+    }
+
+
+def _set_aside(series: Observations, aside: np.ndarray, fitted: np.ndarray) -> str:
+    rows = [
+        f"{series.time.label(date)} ({amount(value)}, where about {amount(float(f'{mean:.2g}'))} "
+        "was expected)"
+        for date, value, mean in np.column_stack([series.dates, series.values, fitted])[aside]
+    ]
+    return (
+        f"data.{series.name}: the fit set aside {listed(rows, most=5)} as a fault of reporting, "
+        "which neither the model nor the rows nearby bear out. Confirm that with `skip`, or fit "
+        "every row with robust = false."
+    )
 
 
 def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterator[str]:

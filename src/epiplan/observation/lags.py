@@ -13,26 +13,23 @@ to come in, then at time T the share that is in, of events spread evenly over (b
 
 (Lawless 1994, "Adjustments for reporting delays and the prediction of occurred but not reported
 events", doi:10.2307/3315820).
-
-That share, c, is an average: weekends and backlogs move it. So the log odds of today's share are
-normal about those of c, with standard deviation s, and its logarithm scatters by about s (1 - c).
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from epiplan.uncertainty import Distribution
 
-_CELLS, _TAIL = 256, 1e-4  # a continuous delay is cut into cells, up to all but this share of it
-_SHARE_SCATTER = 0.6  # s: "half is in" means between a quarter and three quarters, 19 days in 20
+_CELLS = 256  # into which a continuous delay is cut
+_TAIL = 1e-4  # the share of it that lies beyond the last cell
 _POINTS = 56  # within a period: a multiple of 7, so that each day of a week weighs the same
 _ROUNDING = 1e-6  # of an interval: a lag that ends this near a time ends on it
 
 
 def atoms(delay: Distribution | None) -> tuple[np.ndarray, np.ndarray]:
-    """Some delays, in order, and their probabilities."""
+    """Return the delay as a discrete distribution: its values in order, and their chances."""
     if delay is None:
         return np.zeros(1), np.ones(1)
     if delay.atoms is not None and delay.atoms[0].size <= _CELLS:
@@ -46,7 +43,7 @@ def atoms(delay: Distribution | None) -> tuple[np.ndarray, np.ndarray]:
 def weights(
     times: np.ndarray, begins: np.ndarray, ends: np.ndarray, delay: Distribution | None = None
 ) -> sparse.csr_array:
-    """The matrix that takes X at `times` to each report's expected value. A level begins at NaN."""
+    """Return the matrix from X at `times` to the expected reports. A level begins at NaN."""
     lags, chances = atoms(delay)
     opened = np.flatnonzero(~np.isnan(begins))
     rows, signs = (
@@ -68,21 +65,7 @@ def weights(
     return matrix
 
 
-def completeness(begins: np.ndarray, ends: np.ndarray, now: float, lag: Distribution) -> np.ndarray:
-    """The share of each period's count that is in by `now`."""
+def shares_in(begins: np.ndarray, ends: np.ndarray, now: float, lag: Distribution) -> np.ndarray:
+    """Return the share of each period's count that is in by `now`."""
     events = begins[:, None] + (ends - begins)[:, None] * (np.arange(_POINTS) + 0.5) / _POINTS
     return np.mean(lag.cdf(now - events) * (events <= now), axis=1)
-
-
-def shares_today(shares: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """From the usual shares, which are under 1, and standard normal scores."""
-    return special.expit(special.logit(shares) + _SHARE_SCATTER * scores)
-
-
-def share_variances(shares: np.ndarray) -> np.ndarray:
-    """The relative variance to add to each row's noise, for the doubt about its share.
-
-    The rows share one error, so each carries enough of it that together they count as one row.
-    """
-    lacking = (1 - shares).clip(0)
-    return _SHARE_SCATTER**2 * lacking**2 * lacking.sum() / (lacking.max() or 1)

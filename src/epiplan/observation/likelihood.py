@@ -2,6 +2,15 @@
 
 `expected` is shaped (observations, samples), and `level` holds each sample's noise level: sigma,
 or 1 / sqrt(dispersion), so that 0 is the least noise in either case.
+
+A value at or under the detection limit L has the likelihood P(Y <= L). A row that departs from its
+neighbours by d (see `outliers.py`) has that of a mixture,
+
+    p(y | m) + e / (2 d),
+
+where e is the chance of a fault, whose size is spread evenly up to d either way. Where the model
+can explain the row, the first term rules. Where it cannot, the row bears neither on m nor on the
+noise's level.
 """
 
 from __future__ import annotations
@@ -10,18 +19,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
-from epiplan.observation.lags import share_variances
 from epiplan.observation.noise import NOISES
 from epiplan.observation.predictor import TOLERANCE
 from epiplan.observation.series import Observations
 from epiplan.uncertainty import Distribution, make_distribution
 
 _LARGEST_DISPERSION = 1e8  # beyond it, rounding swamps the difference from Poisson noise
+_FAULT_CHANCE = 0.01  # e, with which a fault is likelier than normal noise beyond 3.4 deviations
+_STEP = 1e-3  # of an expected value, for differences
 
 
 class Likelihood(ABC):
-    """That of some `rows` of the observations. With a `prior`, the noise's level is an unknown."""
+    """The likelihood of some `rows`. With a `prior`, the noise's level is an unknown."""
 
     name = ""
     prior: Distribution | None = None
@@ -33,19 +44,24 @@ class Likelihood(ABC):
 
     @abstractmethod
     def log_likelihood(self, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """For each sample, up to a constant."""
+        """Return each sample's log likelihood, up to a constant."""
 
     @abstractmethod
     def scoring(self, expected: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log likelihood's derivative by `expected`, and a positive stand-in for curvature."""
+        """Return the log likelihood's derivative by `expected`, and a positive curvature."""
 
     @abstractmethod
     def simulate(
         self, expected: np.ndarray, level: np.ndarray, generator: np.random.Generator
-    ) -> np.ndarray: ...
+    ) -> np.ndarray:
+        """Draw data as each sample would produce them, shaped like `expected`."""
+
+    def outliers(self, expected: np.ndarray, level: np.ndarray) -> list[int]:
+        """Return the rows, counted from the series' first, that the samples take for faults."""
+        return []
 
     def reported(self, level: np.ndarray) -> np.ndarray:
-        """The level as users know it."""
+        """Return the level as users know it: sigma, or the dispersion."""
         return level
 
 
@@ -54,33 +70,44 @@ class Independent(Likelihood):
 
     def __init__(self, series: Observations, rows: np.ndarray) -> None:
         super().__init__([series], rows)
-        self.noise, given = NOISES[series.spec.noise], series.spec.spread
-        self.series, self._doubts = series, share_variances(series.complete)
+        self.series, spec = series, series.spec
+        self.noise, self._doubts = NOISES[spec.noise], series.doubts
         self.name, self._least = f"{series.name}.{self.noise.key}", 0.0
-        if given is not None:
-            self.level = given**-0.5 if self.noise.key == "dispersion" else given
+        if spec.noise == "poisson":
+            if self._doubts.any():  # a Poisson count of a doubtful share is negative binomial
+                self.noise = NOISES["negative-binomial"]
+        elif spec.spread is not None:
+            self.level = spec.spread**-0.5 if self.noise.key == "dispersion" else spec.spread
         elif self.noise.key == "dispersion":
             self.prior = make_distribution("Normal", [0.0, 1.0], {"low": 0.0})
-        elif series.spec.noise == "log-normal":
+        elif spec.noise == "log-normal":
             self.prior = make_distribution("Normal", [0.0, 1.0], {"low": 0.0})
             self._least = TOLERANCE
-        elif series.spec.noise == "normal":
+        elif spec.noise == "normal":
             size = float(np.sqrt(np.mean(self.values**2)))
             self.prior = make_distribution("LogNormal", [], {"median": size / 10, "sigma": 3.0})
             self._least = TOLERANCE * size  # exact data must not expose the integrator's error
+        self._limit = spec.detection_limit or -np.inf
+        self._censored, departures = series.values <= self._limit, series.departures
+        self._suspects = np.flatnonzero(departures)
+        self._log_faults = np.full(rows.size, -np.inf)
+        widths = np.where(self._censored, 1, 2 * departures)[self._suspects]
+        self._log_faults[self._suspects] = np.log(_FAULT_CHANCE / widths)
 
     def reported(self, level: np.ndarray) -> np.ndarray:
         if self.noise.key == "dispersion":
             return 1 / (level**2 + 1 / _LARGEST_DISPERSION)
         return np.hypot(level, self._least)
 
-    def parameter(self, level: np.ndarray, row: int | None = None) -> np.ndarray:
-        """That of the noise's family, in every row or in one, which may be still to come."""
-        series, size = self.series, self.values.size
-        rows = np.arange(size)[:, None] if row is None else np.array(min(row, size))
+    def parameter(self, level: np.ndarray, row: int | np.ndarray | None = None) -> np.ndarray:
+        """Return the noise family's parameter in `row`, which may be still to come, or in all."""
+        series, size, usual = self.series, self.values.size, self.reported(level)
+        rows = np.arange(size)[:, None] if row is None else np.minimum(row, size)
         if series.trials is not None:
-            return np.append(series.trials, series.usual_trials)[rows]
-        doubts, usual = np.append(self._doubts, 0)[rows], self.reported(level)
+            trials = np.append(series.trials, series.usual_trials)[rows]
+            is_beta = series.spec.noise == "beta-binomial"
+            return np.array(np.broadcast_arrays(trials, usual)) if is_beta else trials
+        doubts = np.append(self._doubts, 0)[rows]
         if not doubts.any():
             return usual
         if self.noise.key == "dispersion":
@@ -88,16 +115,55 @@ class Independent(Likelihood):
         scale = np.append(series.values, 0)[rows] if series.spec.noise == "normal" else 1
         return np.sqrt(usual**2 + doubts * scale**2)
 
+    def row_log_likelihood(self, row: int, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """Return the log likelihood of one row, from its expected value in each sample."""
+        sound = self._log_density(row, expected, level)
+        return np.logaddexp(sound, self._log_faults[row]) if row in self._suspects else sound
+
     def log_likelihood(self, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
-        return self.noise.log_likelihood(self.values, expected, self.parameter(level))
+        is_special = self._censored | np.isfinite(self._log_faults)
+        if not is_special.any():
+            return self.noise.log_likelihood(self.values, expected, self.parameter(level))
+        plain = np.flatnonzero(~is_special)
+        parameter = self.parameter(level, plain[:, None])
+        total = self.noise.log_likelihood(self.values[plain], expected[plain], parameter)
+        for row in np.flatnonzero(is_special).tolist():
+            total += self.row_log_likelihood(row, expected[row], level)
+        return total
 
     def scoring(self, expected: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.noise.scoring(self.values, expected, self.parameter(level))
+        score, curvature = self.noise.scoring(self.values, expected, self.parameter(level))
+        for row in np.flatnonzero(self._censored).tolist():
+            step = _STEP * (np.abs(expected[row]) + _STEP * self._limit)
+            below, here, above = (
+                self._log_density(row, expected[row] + x, level) for x in (-step, 0, step)
+            )
+            score[row] = (above - below) / (2 * step)
+            curvature[row] = np.abs(above - 2 * here + below) / step**2
+        for row in self._suspects.tolist():
+            trust = self._trust(row, expected[row], level)
+            score[row], curvature[row] = trust * score[row], trust * curvature[row]
+        return score, curvature
 
     def simulate(
         self, expected: np.ndarray, level: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
-        return self.noise.sample(generator, expected, self.parameter(level))
+        drawn = self.noise.sample(generator, expected, self.parameter(level))
+        return np.maximum(drawn, self._limit)
+
+    def outliers(self, expected: np.ndarray, level: np.ndarray) -> list[int]:
+        rows = self._suspects.tolist()
+        return [row for row in rows if self._trust(row, expected[row], level).mean() < 0.5]
+
+    def _log_density(self, row: int, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
+        parameter = self.parameter(level, row)
+        if self._censored[row]:
+            return self.noise.log_cdf(self._limit, expected, parameter)
+        return self.noise.log_density(self.values[row, 0], expected, parameter)
+
+    def _trust(self, row: int, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """Return the chance, in each sample, that a suspect row is sound."""
+        return special.expit(self._log_density(row, expected, level) - self._log_faults[row])
 
 
 class Relative(Likelihood):
@@ -137,7 +203,7 @@ class Relative(Likelihood):
 
 
 def likelihoods_of(series: Sequence[Observations]) -> list[Likelihood]:
-    """Their `rows` count through all the series in turn."""
+    """Return the likelihoods of all the series, whose `rows` count through them in turn."""
     owner = np.repeat(np.arange(len(series)), [x.values.size for x in series])
     found: list[Likelihood] = [
         Independent(x, np.flatnonzero(owner == k))

@@ -8,7 +8,11 @@ Each family has at most one parameter s, named by its key in a problem file:
     normal             sigma        m + s z, z ~ Normal(0, 1)            s^2
     log-normal         sigma        m exp(s z), whose median is m        m^2 e^(s^2) (e^(s^2) - 1)
     binomial           trials       Binomial(s, m / s)                   m (1 - m / s)
+    beta-binomial      dispersion   Binomial(n, u), u ~ Beta             below
     none                            m                                    0
+
+With n tests and p = m / n, the beta-binomial's u has mean p and concentration s / (p (1 - p)). So
+its log odds scatter by about 1 / sqrt(s), and for rare positives it is the negative binomial.
 
 A family scores reports, samples them, and gives its quantile function, which turns uniform numbers
 drawn once into reports for any m (common random numbers). For the search for a best fit it also
@@ -16,7 +20,7 @@ gives the score d log p / dm, and a positive curvature: the Fisher information o
 1 / variance in the exponential families (McCullagh and Nelder, Generalized Linear Models, ch. 2).
 
 All arguments broadcast against each other, and nothing here knows of a model. To add a family,
-subclass `Noise`, list it in `NOISES`, and give its name and key a line in `problem/data.py`.
+subclass `Noise`, list it in `NOISES`, and name it in `problem/data.py`.
 """
 
 from __future__ import annotations
@@ -32,6 +36,7 @@ Parameter: TypeAlias = "np.ndarray | float"
 LEAST_EXPECTED = 1e-6  # so that a case where none is expected is very unlikely, not impossible
 _MOST_EXPECTED = 1e15  # a count that a float still holds exactly
 _LEAST_LEVEL = 1e-15  # of a quantile: levels 0 and 1 have no finite one
+_MOST_CONCENTRATION = 1e9  # beyond it, rounding swamps the difference from binomial noise
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -45,33 +50,40 @@ class Noise(ABC):
     def log_density(
         self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> np.ndarray:
-        """log p(y | m, s) of each report."""
+        """Return log p(y | m, s) for each report."""
 
     @abstractmethod
     def quantile(
         self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> np.ndarray:
-        """The least y with P(Y <= y) >= level."""
+        """Return the least y with P(Y <= y) >= level."""
 
     @abstractmethod
-    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray: ...
+    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+        """Return the variance of a report."""
+
+    def log_cdf(self, limit: float, expected: np.ndarray, parameter: Parameter) -> np.ndarray:
+        """Return log P(Y <= limit). For counts it is a sum, which stays finite far in the tail."""
+        counts = np.arange(np.floor(limit) + 1)
+        return np.logaddexp.reduce([self.log_density(y, expected, parameter) for y in counts])
 
     def sample(
         self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> np.ndarray:
+        """Draw a report for each expected value."""
         levels = generator.random(np.broadcast(expected, parameter).shape)
         return self.quantile(levels, expected, parameter)
 
     def log_likelihood(
         self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> np.ndarray:
-        """`log_density` added up over a column of reports, for each column of `expected`."""
+        """Add up `log_density` over a column of reports, for each column of `expected`."""
         return self.log_density(reports, expected, parameter).sum(axis=0)
 
     def scoring(
         self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The score and the curvature."""
+        """Return the score and the curvature, each shaped like `expected`."""
         precision = 1 / self.variance(expected, parameter)
         return (reports - expected) * precision, precision
 
@@ -90,6 +102,8 @@ class _Count(Noise):
 
 
 class Poisson(_Count):
+    """Counts of independent events."""
+
     def log_density(
         self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
     ) -> np.ndarray:
@@ -113,6 +127,8 @@ class Poisson(_Count):
 
 
 class NegativeBinomial(_Count):
+    """Counts whose rate itself scatters from row to row."""
+
     key = "dispersion"
 
     def log_density(
@@ -159,7 +175,10 @@ class NegativeBinomial(_Count):
 
 
 class Binomial(Noise):
-    key, is_count = "trials", True
+    """Positives out of independent tests."""
+
+    key = "trials"
+    is_count = True
 
     def log_density(
         self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
@@ -192,7 +211,55 @@ class Binomial(Noise):
         return np.clip(expected, LEAST_EXPECTED, trials - LEAST_EXPECTED) / trials
 
 
+class BetaBinomial(Noise):
+    """Positives out of tests, whose chance scatters. Its parameter stacks n and s on axis 0."""
+
+    key = "dispersion"
+    is_count = True
+
+    def log_density(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        trials, a, b = self._shapes(expected, parameter)
+        ways = -np.log1p(trials) - special.betaln(reports + 1, trials - reports + 1)
+        return ways + special.betaln(reports + a, trials - reports + b) - special.betaln(a, b)
+
+    def quantile(
+        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        from scipy import stats
+
+        trials, a, b = self._shapes(expected, parameter)
+        return stats.betabinom.ppf(_inside(levels), np.round(trials), a, b)
+
+    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+        trials, a, b = self._shapes(expected, parameter)
+        return trials * a * b * (a + b + trials) / ((a + b) ** 2 * (a + b + 1))
+
+    def sample(
+        self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> np.ndarray:
+        trials, a, b = self._shapes(expected, parameter)
+        return Binomial().sample(generator, trials * generator.beta(a, b), trials)
+
+    def scoring(
+        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
+    ) -> tuple[np.ndarray, np.ndarray]:
+        step = 1e-3 * _positive(expected)
+        above, below = (self.log_density(reports, expected + x, parameter) for x in (step, -step))
+        return (above - below) / (2 * step), 1 / self.variance(expected, parameter)
+
+    @staticmethod
+    def _shapes(expected: np.ndarray, parameter: Parameter) -> tuple[np.ndarray, ...]:
+        trials, dispersion = np.asarray(parameter)
+        share = Binomial._share(expected, trials)
+        concentration = 1 / (share * (1 - share) / dispersion + 1 / _MOST_CONCENTRATION)
+        return trials, share * concentration, (1 - share) * concentration
+
+
 class Normal(Noise):
+    """Measurements with an error of one size."""
+
     key = "sigma"
 
     def log_density(
@@ -209,8 +276,13 @@ class Normal(Noise):
     def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
         return np.zeros_like(expected) + parameter**2
 
+    def log_cdf(self, limit: float, expected: np.ndarray, parameter: Parameter) -> np.ndarray:
+        return special.log_ndtr((limit - expected) / parameter)
+
 
 class LogNormal(Noise):
+    """Measurements whose error is in proportion to their size."""
+
     key = "sigma"
     _LEAST_MEDIAN = 1e-300  # the reports may be in any unit, however small
 
@@ -227,6 +299,10 @@ class LogNormal(Noise):
 
     def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
         return expected**2 * np.exp(parameter**2) * np.expm1(parameter**2)
+
+    def log_cdf(self, limit: float, expected: np.ndarray, parameter: Parameter) -> np.ndarray:
+        centre = np.log(np.maximum(expected, self._LEAST_MEDIAN))
+        return Normal().log_cdf(np.log(limit), centre, parameter)
 
     def scoring(
         self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
@@ -259,6 +335,7 @@ NOISES: dict[str, Noise] = {
     "normal": Normal(),
     "log-normal": LogNormal(),
     "binomial": Binomial(),
+    "beta-binomial": BetaBinomial(),
     "none": Exact(),
 }
 
@@ -276,5 +353,5 @@ def _inside(levels: np.ndarray) -> np.ndarray:
 
 
 def _poisson(generator: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-    """An epidemic that broke down has no report."""
+    """Draw Poisson counts, with NaN for an epidemic that broke down."""
     return np.where(np.isnan(mean), np.nan, generator.poisson(np.nan_to_num(_countable(mean))))

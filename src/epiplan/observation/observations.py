@@ -7,36 +7,39 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.observation import doubts, lags, weekdays
+from epiplan.observation import lags, outliers, weekdays
 from epiplan.observation.noise import NOISES
-from epiplan.observation.observed import Observed
-from epiplan.observation.series import Observations
-from epiplan.observation.wording import describe
+from epiplan.observation.observed import Observed, doubts_about_kind
+from epiplan.observation.revisions import Completeness, Nowcast, learn_shares
+from epiplan.observation.series import Observations, describe
 from epiplan.problem import DataSpec, Problem
 from epiplan.problem.reading import Reading
-from epiplan.tables import repair_cumulative
+from epiplan.tables import Vintages, repair_cumulative
 
 _WHOLE = 1e-6  # a count is within this of a whole number
 _LEAST_SHARE = 0.01  # of a row's count that must be in for the row to say anything
 # Under a delay, a row is left out if this share of it may date from before the model begins, unless
 # such rows are this small beside the largest, as at the start of an outbreak.
-_FROM_BEFORE, _SMALL = 0.05, 0.05
+_FROM_BEFORE = 0.05
+_SMALL = 0.05
+_FEWEST_FLOORS = 3  # equal lowest measurements, which chance does not give
 
 
 def select(problem: Problem, spec: DataSpec, observed: Observed, earliest: float) -> Observations:
-    """The rows within [time] and fit.during. The model begins at `earliest`."""
+    """Return the rows within [time] and fit.during. The model begins at `earliest`."""
     return _Selection(problem, spec, observed, earliest).observations()
 
 
 class _Selection:
-    """Holds an entry for every row, and strikes rows off, each for a reason."""
+    """An entry for every row, from which rows are struck off, each for a reason."""
 
     def __init__(self, problem: Problem, spec: DataSpec, observed: Observed, earliest: float):
         self.spec, self.observed, self.time = spec, observed, problem.time
         self.place, self.slack = problem.place("data", spec.name), problem.time.slack
         self.earliest, self.during = earliest, problem.fit.during if problem.fit else None
-        self.notes = [*observed.notes, *doubts.about(self.place, spec, observed)]
+        self.notes = [*observed.notes, *doubts_about_kind(self.place, spec, observed)]
         self.reasons: list[str] = []
+        self.week = weekdays.WEEK / self.time.unit_days
         self.has_company = any(x.values.any() for x in problem.data.values() if x is not spec)
 
         # A blank row ends its period, unless the next row holds its count.
@@ -54,6 +57,7 @@ class _Selection:
         for first, last in spec.skip:
             self.strike((dates >= first - self.slack) & (dates <= last + self.slack), "in `skip`")
         self.strike(np.isnan(self.ends), "whose period has no known end", warn=True)
+        trusted = self.used
         if spec.kind == "cumulative":
             self.mend()
         began_before = self.keep_within()
@@ -62,9 +66,26 @@ class _Selection:
         elif spec.kind == "new":
             self.keep_placed()
         self.keep_explicable()
-        complete = self.completeness()
-        self.strike(complete < _LEAST_SHARE, "of which next to nothing is in yet")
         self.keep_possible()
+        series = self.reported(trusted)
+        shown = ~np.isnan(self.rows.values)
+        lines = (
+            *describe(series, self.observed),
+            *self.reasons,
+            *spec.series.remarks,
+            *spec.series.notes,
+        )
+        reading = Reading(
+            f"data.{spec.name}", lines, dates[shown], self.rows.values[shown], ~self.used[shown]
+        )
+        notes = tuple(f"data.{spec.name}: {note}" for note in self.notes)
+        return replace(series, notes=notes, reading=reading)
+
+    def reported(self, trusted: np.ndarray) -> Observations:
+        """Return the rows that are left, with what is known of how they were reported."""
+        spec, listed = self.spec, self.used
+        found = self.completeness(trusted)
+        self.strike(found.shares < _LEAST_SHARE, "of which next to nothing is in yet")
         used = self.used
         series = Observations(
             spec,
@@ -72,21 +93,32 @@ class _Selection:
             self.begins[used],
             self.ends[used],
             self.values[used],
-            complete[used],
+            found.shares[used],
+            Completeness(found.shares[used], found.scatter[used]).doubts,
+            np.zeros(used.sum()),
             trials=None if self.trials is None else self.trials[used],
             baseline=self.baseline,
         )
-        if spec.weekday:
-            series = replace(series, pattern=self.pattern(series))
-        shown = ~np.isnan(self.rows.values)
-        lines = (*describe(series, self.observed), *self.reasons, *spec.series.notes)
-        reading = Reading(
-            f"data.{spec.name}", lines, dates[shown], self.rows.values[shown], ~used[shown]
+        # A fault would bend the weekday pattern, and a pattern hides faults, so each is done twice.
+        for _ in range(2 if spec.weekday else 1):
+            series = replace(series, pattern=self.pattern(series) if spec.weekday else None)
+            series = replace(series, departures=_departures(series))
+        if not found.scatter[listed].any():
+            return series
+        whole = replace(series, begins=self.begins[listed], ends=self.ends[listed])
+        whole = replace(whole, complete=whole.ends - whole.begins)
+        nowcast = Nowcast(
+            whole.ends,
+            self.values[listed],
+            Completeness(found.shares[listed], found.scatter[listed]),
+            exposure=whole.scales,
+            span=max(round(np.nan_to_num(self.week / self.rows.usual)), 1),
+            only_grows=spec.only_grows,
         )
-        notes = tuple(f"data.{spec.name}: {note}" for note in self.notes)
-        return replace(series, notes=notes, reading=reading)
+        return replace(series, nowcast=nowcast)
 
     def strike(self, rows: np.ndarray, why: str, warn: bool = False, advice: str = "") -> None:
+        """Leave out the rows of a mask, and record why."""
         if (struck := self.used & rows).any():
             self.used = self.used & ~struck
             first = self.time.label(self.rows.dates[struck][0])
@@ -100,7 +132,7 @@ class _Selection:
             )
 
     def keep_within(self) -> bool:
-        """Says whether the rows begin before the window, or no later than the model."""
+        """Keep the rows within the window, and say whether they begin no later than it."""
         first, last = self.during or (-np.inf, np.inf)
         dates, ends, label = self.rows.dates, self.ends, self.time.label
         wanted = (dates >= first - self.slack) & (dates <= last + self.slack)
@@ -161,7 +193,7 @@ class _Selection:
             self.values[used] = np.diff(self.values[used], prepend=self.baseline)
 
     def keep_explicable(self) -> None:
-        """Leaves out the rows that report what happened before the model begins."""
+        """Leave out the rows that report what happened before the model begins."""
         if self.spec.delay is None:
             return
         earlier = 1 - self.spec.delay.cdf(
@@ -176,25 +208,43 @@ class _Selection:
                 earlier > _FROM_BEFORE, why, warn=True, advice=" Start earlier to use them."
             )
 
-    def completeness(self) -> np.ndarray:
-        spec, shares = self.spec, np.ones(self.ends.size)
-        if spec.incomplete is None:
-            return shares
+    def completeness(self, trusted: np.ndarray) -> Completeness:
+        """Return how far every row is in. Earlier vintages are read for the `trusted` rows."""
+        spec, used, shares = self.spec, self.used, np.ones(self.ends.size)
         newest = self.ends[~np.isnan(self.rows.values + self.ends)][-1]
+        if isinstance(spec.incomplete, Vintages):
+            if not np.ptp(spec.incomplete.known):
+                self.notes.append("there is one vintage, so no share is learnt for `incomplete`.")
+            learnt = learn_shares(
+                spec.incomplete,
+                self.rows.dates[trusted],
+                np.nan_to_num(self.rows.usual, nan=self.week),
+                self.week,
+                by_weekday=spec.weekday,
+                is_added=spec.revisions == "additions",
+            )
+            scatter = np.zeros(shares.size)
+            shares[trusted], scatter[trusted] = learnt.shares, learnt.scatter
+            return Completeness(shares, scatter)
         if isinstance(spec.incomplete, np.ndarray):
             ages = np.nan_to_num((newest - self.ends) / self.rows.usual).round().astype(int)
-            return np.r_[spec.incomplete, 1][ages.clip(0, spec.incomplete.size)]
-        now = newest if spec.as_of is None else spec.as_of
-        if self.rows.label == "start" and spec.as_of is not None and self.time.start_date:
-            now += 1 / self.time.unit_days  # a day that is dated by its start has passed by then
-        used = self.used
-        shares[used] = lags.completeness(self.begins[used], self.ends[used], now, spec.incomplete)
-        return shares
+            shares = np.r_[spec.incomplete, 1][ages.clip(0, spec.incomplete.size)]
+        elif spec.incomplete is not None:
+            now = newest if spec.as_of is None else spec.as_of
+            if self.rows.label == "start" and spec.as_of is not None and self.time.start_date:
+                now += 1 / self.time.unit_days  # a day dated by its start has passed by then
+            shares[used] = lags.shares_in(self.begins[used], self.ends[used], now, spec.incomplete)
+        return Completeness.given(shares)
 
     def keep_possible(self) -> None:
-        """Leaves out the values that the noise cannot have produced."""
-        name, values = self.spec.noise, self.values[self.used]
+        """Leave out the values that the noise cannot have produced."""
+        name, limit = self.spec.noise, self.spec.detection_limit
         is_count = name in NOISES and NOISES[name].is_count
+        if limit:
+            self.values = np.maximum(self.values, np.floor(limit) if is_count else limit)
+        elif limit is None and name in ("normal", "log-normal") and self.spec.kind == "level":
+            self.check_floor()
+        values = self.values[self.used]
         if is_count and (np.abs(values - values.round()) > _WHOLE).any():
             advice = f'{name} noise is for counts. Use noise = "normal" for other data.'
             if values.max() <= 1:
@@ -209,12 +259,43 @@ class _Selection:
         if is_count:
             self.strike(self.values < 0, "with a negative count", warn=True)
         if name == "log-normal":
-            advice = ' That biases the fit upward; for counts, use noise = "negative-binomial".'
-            self.strike(self.values <= 0, "of 0 or less, which have no logarithm", True, advice)
+            if limit is None and (values == 0).any():
+                raise InputError(
+                    f"{self.place}: log-normal noise cannot give 0, as at "
+                    f"{self.time.label(self.rows.dates[self.used][values == 0][0])}. Give the "
+                    "`detection_limit` that such rows were under, or detection_limit = 0 if they "
+                    'are missing. For counts, use noise = "negative-binomial".'
+                )
+            self.strike(self.values <= 0, "of 0 or less, which have no logarithm", limit is None)
         if self.trials is not None:
             self.strike(~(self.trials > 0), "with no tests")
+            over = self.values > self.trials
+            if 2 * (over & self.used).sum() > self.used.sum():
+                first = int((over & self.used).argmax())
+                raise InputError(
+                    f"{self.place}: at {self.time.label(self.rows.dates[first])} there are "
+                    f"{self.values[first]:g} positives out of {self.trials[first]:g} tests. "
+                    "`column` counts the positives, and `trials` all the tests."
+                )
+            self.strike(over, "with more positives than tests", warn=True)
+
+    def check_floor(self) -> None:
+        """Refuse measurements whose lowest value alone repeats, as a detection limit makes it."""
+        values, repeats = np.unique(self.values[self.used], return_counts=True)
+        ties = (repeats[1:] - 1).sum()
+        if (
+            values[0] > 0
+            and values.size > repeats[0] / 2
+            and repeats[0] >= _FEWEST_FLOORS * (1 + ties)
+        ):
+            raise InputError(
+                f"{self.place}: {repeats[0]} rows have the same lowest value, {values[0]:g}, as if "
+                "they were too low to measure. Give the laboratory's `detection_limit`, or "
+                "detection_limit = 0 if they are measurements."
+            )
 
     def pattern(self, series: Observations) -> weekdays.WeekdayPattern:
+        """Return the weekday pattern of the rows that are not suspect."""
         place = f"{self.place}.weekday"
         if self.time.start_date is None:
             raise InputError(f"{place}: weekdays need dates. Give the start and end of [time] so.")
@@ -229,4 +310,17 @@ class _Selection:
                 f"{place}: {series.values.size} rows are too few to show a weekday pattern. Give "
                 f"at least {weekdays.FEWEST_WEEKS} weeks, or remove it."
             )
-        return weekdays.estimate_pattern(series.days, series.values / series.complete)
+        sound = series.departures == 0
+        return weekdays.estimate_pattern(
+            series.days[sound], (series.values / series.complete)[sound]
+        )
+
+
+def _departures(series: Observations) -> np.ndarray:
+    """Return the departures of the suspect rows. Positives are judged by their odds."""
+    if not series.spec.robust or series.spec.noise == "relative":
+        return np.zeros(series.values.size)
+    exposure = series.scales * np.nan_to_num(series.ends - series.begins, nan=1)
+    if series.trials is not None:
+        exposure = series.trials - series.values + 0.5
+    return outliers.departures(series.values, exposure, series.doubts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,17 +11,22 @@ import numpy as np
 
 from epiplan import expressions as ex
 from epiplan.engine import System, column, depends
+from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.problem import DataSpec, Problem
 from epiplan.problem.policy import SignalSpec
 from epiplan.simulation.faults import initial_states
 
-_PROBES = 256
+_NEW = re.compile(r"(?<![a-z])(new|weekly|monthly|nuovi|neue?)(?![a-z])", re.IGNORECASE)
+_RATE = re.compile(r"daily|per.?day|av(era)?g|mean|rate|smooth|new.?(york|zealand|jersey)", re.I)
+_PROBES = 256  # random states at which a quantity's rise is tested
 _ROUNDING = 1e-9  # of the sum of the terms' sizes: a smaller change is terms that cancel
 
 
 @dataclass(frozen=True)
 class Observed:
+    """The quantity of the model that a series measures."""
+
     text: str  # the expression whose values, or their differences, the data measure
     description: str
     never_falls: bool
@@ -32,12 +38,12 @@ class Observed:
 
 
 def label_of(spec: DataSpec | SignalSpec) -> str:
-    """The name of a series' quantity among the model's outputs."""
+    """Return the name of a series' quantity among the model's outputs."""
     return f"data.{spec.name}.observes"
 
 
 def interpret(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> Observed:
-    """`model` has `observes` as an output."""
+    """Return what a series measures, in a model that has its `observes` as an output."""
     text, value = spec.observes.text.strip(), _sample_expression(problem, spec, model)
     rising, is_plain_sum = _behaviour(model, value)
     totals = [state.symbol for state in model.states if not state.is_compartment]
@@ -63,6 +69,45 @@ def interpret(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> Ob
             'that, or set kind = "level" if it is the count itself.'
         )
     return Observed(f"total({text})", f"{text}, added up over time", True, True, tuple(notes))
+
+
+def doubts_about_kind(place: str, spec: DataSpec, observed: Observed) -> Iterator[str]:
+    """Yield the warnings about a series that is read as a level, or ask for its `kind`."""
+    if spec.kind != "level":
+        return
+    doubt = None if spec.is_kind_given else _without_kind(spec, observed)
+    if spec.cumulative and not observed.never_falls:
+        doubt = (
+            f"the column only rises, as a cumulative count does, but it is compared with "
+            f"{observed.description}, which can fall. If it is a running total, set kind = "
+            '"cumulative" and observe the flow that it counts. If not, add cumulative = false'
+            + ("." if spec.is_kind_given else ' and kind = "level".')
+        )
+    if doubt and not spec.is_kind_given:
+        raise InputError(f"{place}: {doubt}")
+    if doubt:
+        yield doubt
+
+
+def _without_kind(spec: DataSpec, observed: Observed) -> str | None:
+    heading, usual, text = spec.series.column, spec.rows.usual, observed.description
+    choice = 'Set kind = "new" if each row counts the events of its period, or else kind = "level".'
+    if observed.is_total:
+        return (
+            f"there is no `kind`, and {text} starts at 0. For a running total set kind = "
+            '"cumulative", which allows for cases before the start. For new counts set kind = '
+            '"new", and to compare each row with it as it stands, kind = "level".'
+        )
+    if spec.trials is not None or _RATE.search(heading):
+        return None
+    if observed.is_rate and abs(usual - 1) > 1e-6:
+        return (
+            f"the rows are {usual:g} apart, but with no `kind` each would be compared with {text} "
+            f"in one unit of time. {choice}"
+        )
+    if _NEW.search(heading) and not observed.is_rate:
+        return f"column {heading!r} would be compared with the level of {text}. {choice}"
+    return None
 
 
 def _flows(problem: Problem) -> str:
@@ -101,7 +146,7 @@ def _names(problem: Problem, root: ex.Node) -> Iterator[str]:
 
 
 def _behaviour(model: Model, value: ca.SX) -> tuple[bool, bool]:
-    """Whether `value` rises at every state tried, and whether it just adds up compartments."""
+    """Tell whether `value` rises at every state tried, and whether it just adds compartments."""
     states = column([state.symbol for state in model.states])
     slopes = ca.gradient(value, states)
     terms = slopes * column([state.rate for state in model.states])

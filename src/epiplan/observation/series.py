@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from epiplan.observation import lags
-from epiplan.observation.weekdays import WEEK, WeekdayPattern
+from epiplan.observation.observed import Observed
+from epiplan.observation.revisions import Nowcast
+from epiplan.observation.weekdays import NAMES, WEEK, WeekdayPattern
 from epiplan.problem import DataSpec, TimeSpan
-from epiplan.problem.reading import Reading
+from epiplan.problem.reading import Reading, amount, source_of
 
 # Under a delay, the quantity is read this often in each row, which is within 0.2% at a growth of
 # 30% a row; but never more often than this in all.
-_READS_PER_ROW, _MOST_READS = 2, 4000
-NEARLY_ALL = 0.995  # a row with this share of its count in is as good as complete
+_READS_PER_ROW = 2
+_MOST_READS = 4000
 _RECENT_ROWS = 7  # whose tests tell how many are to come
 
 
@@ -32,14 +35,18 @@ class Observations:
     ends: np.ndarray
     values: np.ndarray
     complete: np.ndarray  # the share of each count that is in
+    doubts: np.ndarray  # the relative variance of that share
+    departures: np.ndarray  # of a suspect row from its neighbours, or else 0
     trials: np.ndarray | None = None
     pattern: WeekdayPattern | None = None
     baseline: float = 0.0  # the part of a cumulative count that came before the first interval
+    nowcast: Nowcast | None = None
     notes: tuple[str, ...] = ()
     reading: Reading | None = None
 
     @property
     def name(self) -> str:
+        """The name of the [data] section."""
         return self.spec.name
 
     @property
@@ -57,17 +64,19 @@ class Observations:
 
     @property
     def scales(self) -> np.ndarray:
+        """The factor on each row's quantity: its tests, or its share and its weekday's."""
         if self.trials is not None:  # the quantity is a share, and over a period its mean
             return self.trials / np.nan_to_num(self.ends - self.begins, nan=1)
         return self.complete * (self.pattern.factors[self.days % WEEK] if self.pattern else 1)
 
     @property
     def usual_trials(self) -> float:
+        """The number of tests that a future row is expected to have."""
         assert self.trials is not None
         return float(np.median(self.trials[-_RECENT_ROWS:]).round())
 
     def needed_times(self, earliest: float) -> np.ndarray:
-        """Those at which `weights` needs the quantity, in a model that begins at `earliest`."""
+        """Return the times at which `weights` needs the quantity, from `earliest` on."""
         times = np.r_[self.ends, self.begins[~np.isnan(self.begins)]]
         if self.spec.delay is not None:
             delays = lags.atoms(self.spec.delay)[0]
@@ -80,12 +89,12 @@ class Observations:
         return times.clip(earliest)
 
     def weights(self, times: np.ndarray) -> sparse.csr_array:
-        """The matrix that takes the quantity at `times` to each value's expected value."""
+        """Return the matrix that takes the quantity at `times` to each value's expected value."""
         matrix = lags.weights(times, self.begins, self.ends, self.spec.delay)
         return sparse.csr_array(matrix.multiply(self.scales[:, None]))
 
     def extended(self, until: float) -> Observations:
-        """With the reports that are due by `until` as further rows: complete, and valued NaN."""
+        """Return the series with a complete row of NaN for each report due by `until`."""
         usual, last = self.spec.rows.usual, self.ends[-1]
         count = 0 if np.isnan(usual) else max(int((until - last) / usual + 1e-6), 0)
         ends, trials = last + usual * np.arange(1, count + 1), self.trials
@@ -101,7 +110,60 @@ class Observations:
         )
 
     def as_reported(self, amounts: np.ndarray) -> np.ndarray:
-        """Amounts like `values`, along the first axis, on the scale of the user's column."""
+        """Return amounts like `values`, along the first axis, on the user's scale."""
         if self.spec.kind != "cumulative":
             return amounts
         return self.baseline + (amounts if self.spec.noise == "relative" else amounts.cumsum(0))
+
+
+def describe(series: Observations, observed: Observed) -> Iterator[str]:
+    """Yield the sentences that `check` and the report show of a series."""
+    spec, label, unit = series.spec, series.time.label, series.time.unit.removesuffix("s")
+    rows, values = spec.rows, series.as_reported(series.values)
+    known = "" if spec.as_of is None else f", as known at {label(spec.as_of)}"
+    source = source_of(spec.series)
+    yield f"{values.size:,} of {rows.dates.size:,} rows are used, from {source}{known}."
+    if spec.kind == "new":
+        lengths = series.ends - series.begins
+        length = " to ".join(dict.fromkeys(f"{x:.4g}" for x in (lengths.min(), lengths.max())))
+        yield (
+            f"Each is a new count for the {length} {unit}{'s' * (length != '1')} that "
+            f"{'begin' if rows.label == 'start' else 'end'}{'s' * (length == '1')} at its time: "
+            f"the first covers {label(series.begins[0])} to {label(series.ends[0])}, and the last "
+            f"{label(series.begins[-1])} to {label(series.ends[-1])}."
+        )
+    else:
+        yield (
+            f"Each is a {'level' if spec.kind == 'level' else 'running total'} at one time, from "
+            f"{label(series.ends[0])} to {label(series.ends[-1])}."
+        )
+    total = "the rise" if spec.kind == "cumulative" else "their total"
+    whole = values[-1] - series.baseline if spec.kind == "cumulative" else values.sum()
+    first, last = amount(values[0]), amount(values[-1])
+    yield f"The first is {first}, the last {last}, and {total} {amount(whole)}."
+    delay = f", after a mean delay of {spec.delay.mean:.3g} {unit}s" if spec.delay else ""
+    if series.trials is None:
+        yield f"They are compared with {observed.description}{delay}."
+    else:
+        yield (
+            f"They are the positives of {amount(series.trials.sum())} tests, and their share is "
+            f"compared with {spec.observes.text.strip()}{delay}."
+        )
+    if rows.added:
+        meaning = "missing" if np.isnan(rows.values).sum() > spec.series.skipped.size else "zero"
+        yield f"{rows.added:,} times have no row, and are read as {meaning}."
+    if series.nowcast:
+        completeness = series.nowcast.completeness
+        yield (
+            f"The last {np.count_nonzero(completeness.scatter):,} row(s) may yet be revised. The "
+            f"very last is read as {completeness.shares[-1]:.0%} of what it will be."
+        )
+    if spec.detection_limit:
+        under = (series.values <= spec.detection_limit).sum()
+        yield f"{under:,} row(s) say only that they were under {spec.detection_limit:g}."
+    if series.pattern:
+        pairs = zip(NAMES, series.pattern.factors, strict=True)
+        yield (
+            f"Beside the weekly mean: {', '.join(f'{day} {x:.2f}' for day, x in pairs)}, with "
+            f"standard errors up to {series.pattern.errors.max():.2f}."
+        )

@@ -22,18 +22,20 @@ NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Su
 FEWEST_WEEKS = 3
 
 _DISPERSION = 20  # k: large counts weigh alike, and small ones by their size
-_ROUNDS = 20
+_ROUNDS = 20  # of the two steps
 _PRIOR_ROWS = 0.02  # of the weekly mean, added on each weekday, so that no weekday is ruled out
 
 
 @dataclass(frozen=True, eq=False)
 class WeekdayPattern:
+    """Each weekday's reports, as a multiple of the weekly mean."""
+
     factors: np.ndarray  # from Monday
     errors: np.ndarray  # their standard errors
 
 
 def estimate_pattern(days: np.ndarray, values: np.ndarray) -> WeekdayPattern:
-    """`days` are whole numbers in order, with Mondays at the multiples of 7."""
+    """Return the pattern of `values` on `days`, which rise, with Mondays at the multiples of 7."""
     weekday, places = days % WEEK, days - days[0]
 
     def weekly(amounts: np.ndarray) -> np.ndarray:

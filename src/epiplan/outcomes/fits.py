@@ -34,6 +34,7 @@ class SeriesFit:
     observations: int
     within_band: float  # the share inside the 95% predictive band
     weekday: Mapping[str, float] | None = None  # each day's reports beside the weekly mean
+    outliers: tuple[float, ...] | None = None  # the times of rows that were set aside as faults
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from epiplan import tables
 from epiplan.expressions import Expression
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
-from epiplan.problem.lags import estimated_shares, read_lag
+from epiplan.problem.lags import read_incomplete, read_lag
 from epiplan.problem.quantities import QUANTITY
 from epiplan.problem.rows import (
     TABLE_KEYS,
@@ -43,6 +43,7 @@ from epiplan.problem.schema import (
     list_of,
     unchecked,
 )
+from epiplan.problem.table_keys import COLUMNS
 from epiplan.problem.time import as_moment
 from epiplan.uncertainty import Distribution
 
@@ -53,8 +54,11 @@ _NOISE_KEYS = {
     "normal": "sigma",
     "log-normal": "sigma",
     "binomial": "trials",
+    "beta-binomial": "dispersion",
     "relative": "weight",
 }
+_OUT_OF_TESTS = ("binomial", "beta-binomial")
+_LARGEST_COUNT_LIMIT = 100  # the chance of a count under a limit is a sum with that many terms
 
 
 def _read_spans(entry: Entry, context: Context) -> tuple[tuple[float, float], ...]:
@@ -83,7 +87,8 @@ class DataSpec(WrittenSeriesKeys):
         "negative-binomial",
     )
     dispersion: float | None = key(
-        POSITIVE, "The level of negative-binomial noise, if it is known. Otherwise it is estimated."
+        POSITIVE,
+        "The level of negative-binomial or beta-binomial noise. It is estimated if left out.",
     )
     sigma: float | None = key(POSITIVE, "The level of normal or log-normal noise, likewise.")
     weight: float = key(POSITIVE, "The series' weight under `relative` noise.", 1.0)
@@ -100,9 +105,9 @@ class DataSpec(WrittenSeriesKeys):
         Kind("value", read_lag, QUANTITY),
         "The time from an event to the date under which it is reported.",
     )
-    # Once read, a distribution, or the share that is in from the last row back.
-    incomplete: Distribution | np.ndarray | None = key(
-        unchecked("value", QUANTITY),
+    # Once read, a distribution, the share that is in from the last row back, or vintages.
+    incomplete: Distribution | np.ndarray | tables.Vintages | None = key(
+        unchecked("value", QUANTITY, {"type": "object"}),
         "The time until a row's count is in, so that the last rows are read as too low.",
     )
     weekday: bool = key(FLAG, "Estimates a day-of-week pattern.", False)
@@ -111,6 +116,15 @@ class DataSpec(WrittenSeriesKeys):
         unchecked("column or time", TIME),
         "The column that says when each row was known; or one date, on which they all were.",
     )
+    revisions: str | None = key(
+        choice("totals", "additions"),
+        "Whether each vintage gives whole counts, as by default, or what it added. Without "
+        "`as_of`, `column` lists the delays of a reporting triangle.",
+    )
+    robust: bool = key(FLAG, "`false` fits every row, even a lone one that looks wrong.", True)
+    detection_limit: float | None = key(
+        NUMBER, "A value at or under it says only that it was under it. 0 says that there is none."
+    )
     skip: tuple[tuple[float, float], ...] = key(
         Kind("list", _read_spans, {"anyOf": [WINDOW, list_of(WINDOW)]}),
         "Spans whose rows are not to be trusted, ends included: `[[2024-05-01, 2024-10-31]]`.",
@@ -118,8 +132,9 @@ class DataSpec(WrittenSeriesKeys):
     )
     # Once read, the number of tests for each of `rows`.
     trials: np.ndarray | None = key(
-        unchecked("column or number", TEXT, NUMBER, NUMBERS),
-        "The column of tests, or their number, for positives out of tests.",
+        unchecked("column or number", TEXT, NUMBER, NUMBERS, {"type": "object"}),
+        "For positives out of tests: the column of tests, their number, or a table with the "
+        "`where` and `column` that differ for them.",
     )
     series: tables.Series = derived()  # as read, in the problem's time
     rows: Rows = derived()
@@ -151,6 +166,15 @@ class DataSpec(WrittenSeriesKeys):
         name = _NOISE_KEYS[self.noise]
         return getattr(self, name) if name in ("sigma", "dispersion") else None
 
+    @property
+    def only_grows(self) -> bool:
+        """Whether a row cannot end below what it reads."""
+        if not isinstance(self.incomplete, tables.Vintages):
+            return not isinstance(self.incomplete, np.ndarray) or bool((self.incomplete <= 1).all())
+        order = np.argsort(self.incomplete.times, kind="stable")
+        steps, rises = np.diff(self.incomplete.times[order]), np.diff(self.incomplete.values[order])
+        return self.revisions == "additions" and not (rises[steps == 0] < 0).any()
+
     def checked(self, context: Context) -> Self:
         """Read the rows, and the keys whose meaning depends on them."""
         entry, kind = self.entry, self.kind
@@ -159,23 +183,27 @@ class DataSpec(WrittenSeriesKeys):
         entry.table(*(name for name in self.declared() if name not in refused))
         noise = _noise(self, context)
         _check_kind(entry, kind, noise)
-        vintage_column = _column_of_vintages(entry, is_typed)
+        _check_limit(self, noise)
+        history = {"as_of": _column_of_vintages(entry, is_typed), "revisions": self.revisions}
         if is_typed:
             series = _typed(self)
         else:
-            series = read_table(self, context, as_of=vintage_column, line_list=kind == "new")
+            series = read_table(self, context, line_list=kind == "new", **history)
+            _check_triangle(self, series)
         rows = rows_of(self, context, series, None if kind == "level" else "end")
         as_of = _as_of(entry, context, series)
         # A running total with no row has not fallen to 0, though a part of its sum may be 0.
-        if (self.absent and kind != "cumulative") or series.is_line_list:
+        revisions = "additions" if series.is_line_list else self.revisions
+        if (self.absent and kind != "cumulative") or (revisions == "additions" and kind == "new"):
             until = as_of if series.is_line_list and as_of is not None else -np.inf
             rows = with_absent(entry["absent"], context.time, rows, absent_value(self), until)
         elif kind == "new":
             keep_zeros = self.weekday or series.vintages is not None
             rows = as_counts(entry, context.time, rows, self.gaps, keep_zeros)
-        trials_table, tests = None, entry["trials"].value
-        if noise == "binomial" and isinstance(tests, str) and not is_typed:
-            trials_table = read_table(self, context, column=tests, as_of=vintage_column)
+        has_tests = noise in _OUT_OF_TESTS
+        trials_table = (
+            _table_of_tests(self, context, history) if has_tests and not is_typed else None
+        )
         return replace(
             self,
             noise=noise,
@@ -183,8 +211,9 @@ class DataSpec(WrittenSeriesKeys):
             series=series,
             rows=rows,
             as_of=as_of,
-            incomplete=_incomplete(self, context, series, rows),
-            trials=_trials(self, context, rows, trials_table) if noise == "binomial" else None,
+            revisions=revisions,
+            incomplete=read_incomplete(entry["incomplete"], context, series),
+            trials=_trials(self, context, rows, trials_table) if has_tests else None,
             trials_table=trials_table,
         )
 
@@ -209,7 +238,8 @@ def _noise(spec: DataSpec, context: Context) -> str:
     entry = spec.entry
     noise = "binomial" if entry["trials"].given and not entry["noise"].given else spec.noise
     for name in dict.fromkeys(filter(None, _NOISE_KEYS.values())):
-        if entry[name].given and name != _NOISE_KEYS[noise]:
+        is_used = name == _NOISE_KEYS[noise] or (name == "trials" and noise in _OUT_OF_TESTS)
+        if entry[name].given and not is_used:
             owners = " or ".join(
                 f'"{family}"' for family, own in _NOISE_KEYS.items() if own == name
             )
@@ -221,11 +251,37 @@ def _check_kind(entry: Entry, kind: str, noise: str) -> None:
     for name in ("gaps", "incomplete"):
         if entry[name].given and kind != "new":
             raise entry[name].error('this applies only to kind = "new"; remove it')
-    if kind == "cumulative" and noise == "binomial":
-        raise entry["noise"].error('binomial noise needs kind = "level" or "new", not a total')
+    if kind == "cumulative" and noise in _OUT_OF_TESTS:
+        raise entry["noise"].error(f'{noise} noise needs kind = "level" or "new", not a total')
     for name in ("weekday", "incomplete"):
-        if entry[name].value not in (None, False) and noise in ("binomial", "relative"):
+        if entry[name].value not in (None, False) and noise in (*_OUT_OF_TESTS, "relative"):
             raise entry[name].error(f"this does not go with {noise} noise; remove one of them")
+
+
+def _check_limit(spec: DataSpec, noise: str) -> None:
+    limit, name = spec.detection_limit or 0, "detection_limit"
+    if limit < 0:
+        raise spec.error("this cannot be negative", name)
+    if limit and (spec.kind == "cumulative" or noise in (*_OUT_OF_TESTS, "relative")):
+        raise spec.error("this does not go with a running total, `trials` or relative noise", name)
+    if limit > _LARGEST_COUNT_LIMIT and noise in ("poisson", "negative-binomial"):
+        raise spec.error(
+            f"for counts this can be at most {_LARGEST_COUNT_LIMIT}. For measurements, add noise = "
+            '"log-normal".',
+            name,
+        )
+
+
+def _check_triangle(spec: DataSpec, series: tables.Series) -> None:
+    """Refuse stated shares beside summed columns that end in blanks, as a triangle's do."""
+    is_summed = isinstance(spec.column, list) and len(spec.column) > 1 and not series.vintages
+    if is_summed and spec.entry["incomplete"].given and (series.skipped > series.times[-1]).any():
+        raise spec.error(
+            "the last rows have blanks in some of the columns, so it is unclear which rows this is "
+            'for. If the columns are the delays of a triangle, add revisions = "additions". If '
+            "not, remove those rows.",
+            "incomplete",
+        )
 
 
 def _typed(spec: DataSpec) -> tables.Series:
@@ -239,7 +295,7 @@ def _typed(spec: DataSpec) -> tables.Series:
 
 
 def _column_of_vintages(entry: Entry, is_typed: bool) -> str | None:
-    """`as_of` is a column's name, or else one time for all the rows."""
+    """Return `as_of` if it is a column's name, and not one time for all the rows."""
     value = entry["as_of"].value
     return value if isinstance(value, str) and not as_moment(value) and not is_typed else None
 
@@ -258,19 +314,22 @@ def _as_of(entry: Entry, context: Context, series: tables.Series) -> float | Non
     return known
 
 
-def _incomplete(
-    spec: DataSpec, context: Context, series: tables.Series, rows: Rows
-) -> Distribution | np.ndarray | None:
-    entry = spec.entry["incomplete"]
-    if entry.value == "estimate":
-        if series.vintages is None:
-            raise entry.error(
-                "estimating this takes earlier vintages. Name their column in `as_of`."
-            )
-        return estimated_shares(series, rows.usual, spec.skip, context.time, spec.weekday)
-    if isinstance(entry.value, list):
-        return np.array([item.positive() for item in entry.items()])
-    return read_lag(entry, context)
+def _table_of_tests(
+    spec: DataSpec, context: Context, history: dict[str, str | None]
+) -> tables.Series | None:
+    """Return the tests, if they are another column or other rows of the positives' table."""
+    given = spec.entry["trials"]
+    if isinstance(given.value, str):
+        return read_table(spec, context, column=given.value, **history)
+    if not isinstance(given.value, dict):
+        return None
+    given.table("where", "column")
+    where = (spec.where or {}) | {name: x.value for name, x in given["where"].entries().items()}
+    column = COLUMNS.read(given["column"], context) if given["column"].given else spec.column
+    if (where, column) == (spec.where or {}, spec.column):
+        raise given.error("this chooses the positives again. Give another `where` or `column`.")
+    line_list = spec.kind == "new"
+    return read_table(spec, context, column=column, where=where, line_list=line_list, **history)
 
 
 def _trials(
@@ -291,10 +350,4 @@ def _trials(
         trials = np.full(rows.dates.size, given.positive())
     else:
         raise given.expected("the column of tests, or their number, for binomial noise")
-    if (over := rows.values > trials).any():
-        first = int(over.argmax())
-        raise given.error(
-            f"at {time.label(rows.dates[first])} there are {rows.values[first]:g} positives out of "
-            f"{trials[first]:g} tests. `column` counts the positives, and `trials` all the tests."
-        )
     return trials

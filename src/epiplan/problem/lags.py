@@ -1,11 +1,4 @@
-"""`delay` and `incomplete`: distributions of a time, or what earlier vintages show of one.
-
-From vintages, the share of a row's count that is in at each age comes from the chain ladder (Mack
-1993, doi:10.2143/AST.23.2.2005092). With y(d, a) the row for time d as known a rows later,
-
-    f(a) = sum of y(d, a + 1) / sum of y(d, a), over the d that have both
-    share(a) = 1 / (f(a) f(a + 1) ... f(oldest))
-"""
+"""The keys `delay` and `incomplete`: distributions of a time, stated shares, or vintages."""
 
 from __future__ import annotations
 
@@ -18,16 +11,16 @@ from epiplan import tables, uncertainty
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.quantities import read_quantity
-from epiplan.problem.time import TimeSpan
+from epiplan.problem.rows import number_or_nan
 
-_SETTLED_DAYS, _SETTLED_ROWS = 42, 6  # the age at which a row is final, with dates and without
-_RECENT_ROWS = 120  # older ones show how reporting used to be
-_WEEK = 7
+_PER_CENT = 3  # no row reads this many times its final count
+_MOSTLY_IN = 0.9  # a list of shares that ends below this, and below its highest, is something else
 _NEGLIGIBLE = 1e-3  # the chance of a negative time that is put down to a distribution's tail
 _EXAMPLE = 'a distribution of a time, such as "Gamma(mean=5, std=3)", or one number'
 
 
 def read_lag(entry: Entry, context: Context) -> uncertainty.Distribution | None:
+    """Return the distribution of a time that cannot be negative, if the entry is given."""
     if not entry.given:
         return None
     if isinstance(entry.value, list):
@@ -60,38 +53,38 @@ def _literal(entry: Entry, node: ex.Node) -> Any:
     return node.value
 
 
-def estimated_shares(
-    series: tables.Series,
-    step: float,
-    skip: tuple[tuple[float, float], ...],
-    time: TimeSpan,
-    by_weekday: bool,
-) -> np.ndarray:
-    """The share of a row's final count that is in, from the newest row back. 1 if nothing shows."""
-    assert series.vintages is not None
-    if np.isnan(step):
-        return np.ones(1)
-    ages = round(_SETTLED_DAYS / time.unit_days / step) if time.start_date else _SETTLED_ROWS
-    ages, dates = max(ages, 1), np.unique(series.vintages.times)[-_RECENT_ROWS:]
-    for first, last in skip:
-        dates = dates[(dates < first - time.slack) | (dates > last + time.slack)]
-    triangle = np.full((dates.size, ages + 1), np.nan)
-    for known in np.unique(series.vintages.known):
-        times, values = series.vintages.at(known)
-        newest = known if series.is_line_list else times[-1]
-        age = np.round((newest - dates) / step).astype(int)
-        rows = np.flatnonzero((age >= 0) & (age <= ages))
-        at = np.searchsorted(times, dates[rows]).clip(max=times.size - 1)
-        absent = 0 if series.is_line_list else np.nan
-        triangle[rows, age[rows]] = np.where(times[at] == dates[rows], values[at], absent)
-    # A row goes on to grow as did those of its own weekday, which met the weekend at the same ages.
-    cycle = _WEEK if by_weekday else 1
-    ladders = [_chain_ladder(triangle[age % cycle == k]) for k in range(cycle)]
-    return np.array([ladders[k % cycle][k] for k in range(ages)])
+def read_incomplete(
+    entry: Entry, context: Context, series: tables.Series
+) -> uncertainty.Distribution | np.ndarray | tables.Vintages | None:
+    """Return a distribution, the shares from the last row back, or the vintages to learn from."""
+    if entry.value == "estimate":
+        if series.vintages is None:
+            raise entry.error(
+                "estimating this takes earlier vintages. Name their column in `as_of`."
+            )
+        return series.vintages
+    if isinstance(entry.value, dict) and "as_of" in entry.value:
+        return _written_vintages(entry, context)
+    if not isinstance(entry.value, list):
+        return read_lag(entry, context)
+    shares = np.array([item.positive() for item in entry.items()])
+    if shares.max(initial=0) > _PER_CENT:
+        raise entry.error("these seem to be in per cent. Write shares, such as 0.8 for 80%.")
+    if shares.size and shares[-1] < min(shares.max(), _MOSTLY_IN):
+        totals = (shares.cumsum() / max(shares.sum(), 1)).round(3).tolist()
+        raise entry.error(
+            "these are the shares that are in, from the last row back, so they should rise toward "
+            f"1. If they are the chance of each delay, add them up: {totals}."
+        )
+    return shares
 
 
-def _chain_ladder(triangle: np.ndarray) -> np.ndarray:
-    both = ~np.isnan(triangle[:, 1:] + triangle[:, :-1])
-    # One case more on each side keeps a ratio of few cases near 1.
-    later, earlier = (1 + x.sum(axis=0, where=both) for x in (triangle[:, 1:], triangle[:, :-1]))
-    return 1 / np.cumprod((later / earlier)[::-1])[::-1]
+def _written_vintages(entry: Entry, context: Context) -> tables.Vintages:
+    entry.table("as_of", "times", "values")
+    known, times = ([*map(context.time.read, entry[key].items())] for key in ("as_of", "times"))
+    values = [*map(number_or_nan, entry["values"].items())]
+    if not len(known) == len(times) == len(values) > 0 or known != sorted(known):
+        raise entry.error(
+            "`as_of`, `times` and `values` must be equally long, and `as_of` in order"
+        )
+    return tables.Vintages(np.array(known), np.array(times), np.array(values))

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from epiplan import tables
 from epiplan.errors import InputError
 from epiplan.problem.data import DataSpec
 from epiplan.problem.entry import KeyPath
 from epiplan.problem.files import Files
-from epiplan.problem.lags import estimated_shares
 from epiplan.problem.plain import plain
 from epiplan.problem.problem import Problem, assemble
 from epiplan.problem.rows import TABLE_KEYS
@@ -21,13 +18,13 @@ from epiplan.problem.time import TimeSpan
 
 
 def vintages(problem: Problem) -> np.ndarray:
-    """The times in every `as_of` column, in order. Empty if there is none."""
+    """Return the times of all the series' vintages, in order. There may be none."""
     found = [x.series.vintages.known for x in problem.data.values() if x.series.vintages]
     return np.unique(np.concatenate([np.empty(0), *found]))
 
 
 def known_at(problem: Problem, when: Any) -> Problem:
-    """The problem with each series written out as it was known at a time or a date.
+    """Return the problem with each series written out as it was known at a time or a date.
 
     A series without vintages keeps the rows that had ended by then. The copy holds neither the
     later rows nor the files that they came from, so nothing that is done with it can see them.
@@ -48,11 +45,8 @@ def _written_out(
 ) -> dict[str, Any]:
     time, rows, history = problem.time, spec.rows, spec.series.vintages
     if history:
-        dates, values = history.at(when + time.slack)
-        count = np.searchsorted(history.known, when + time.slack)
-        history = tables.Vintages(
-            *(x[:count] for x in (history.known, history.times, history.values))
-        )
+        history = history.until(when + time.slack)
+        dates, values = history.at(np.inf)
     else:
         ended = rows.periods(time, spec.gaps).ends <= when + time.slack
         dates, values = rows.dates[ended], rows.values[ended]
@@ -64,11 +58,11 @@ def _written_out(
     written: dict[str, Any] = {"label": rows.label} if rows.label else {}
     if history:
         written["as_of"] = float(history.known[-1])
+        written["revisions"] = spec.revisions
         if section.get("incomplete") == "estimate":
-            usual = rows.usual if spec.series.is_line_list else replace(rows, dates=dates).usual
-            series = replace(spec.series, vintages=history)
-            shares = estimated_shares(series, usual, spec.skip, time, spec.weekday)
-            written["incomplete"] = shares.tolist()
+            news = history.changes()
+            columns = {"as_of": news.known, "times": news.times, "values": news.values}
+            written["incomplete"] = {key: x.tolist() for key, x in columns.items()}
     elif spec.as_of is None or spec.as_of > when:
         # These rows have been completed since, as far as they ever were.
         written |= {"incomplete": None, "as_of": when}
@@ -89,7 +83,9 @@ def _trials(spec: DataSpec, dates: np.ndarray, when: float, time: TimeSpan) -> n
     times, trials = spec.rows.dates, spec.trials
     if spec.trials_table and spec.trials_table.vintages:
         times, trials = spec.trials_table.vintages.at(when + time.slack)
-    return trials[np.searchsorted(times, dates - time.slack)]
+    places = np.searchsorted(times, dates - time.slack)
+    found = np.abs(np.r_[times, np.inf][places] - dates) <= time.slack
+    return np.where(found, np.r_[trials, np.nan][places], np.nan)
 
 
 def _value_at(sections: dict[str, Any], path: KeyPath) -> str | None:

@@ -16,7 +16,6 @@ from scipy import sparse
 from epiplan.errors import InputError
 from epiplan.inference.posterior import Posterior
 from epiplan.observation.likelihood import Independent
-from epiplan.observation.noise import Noise
 
 _SAME_TIME = 1e-9  # of the whole span
 _LEAST_ROWS = 3
@@ -96,15 +95,10 @@ class ReportSchedule:
         """Return each particle's log likelihood at this step, given its unknowns' `values`."""
         total = np.zeros(sums.shape[1])
         for report in self.observed(step):
-            noise, parameter = self._noise(report, values)
-            seen = self.series[report.series].values[report.row]
-            total += noise.log_density(seen, sums[report.slot], parameter)
+            likelihood, level = list(self.posterior.levels(values))[report.series]
+            assert isinstance(likelihood, Independent)
+            total += likelihood.row_log_likelihood(report.row, sums[report.slot], level)
         return total
-
-    def _noise(self, report: Report, values: np.ndarray) -> tuple[Noise, np.ndarray]:
-        likelihood, level = list(self.posterior.levels(values))[report.series]
-        assert isinstance(likelihood, Independent)
-        return likelihood.noise, likelihood.parameter(level, report.row)
 
     def impossible(self, step: int) -> str:
         """Return the message for a filter that collapsed at this step."""

@@ -1,0 +1,234 @@
+"""The reporting triangle: how much of a recent row is in, and what the row will come to.
+
+A row whose final count is F reads y at age a, the time from its date to the vintage. About its
+usual share c(a), which may be above 1, y scatters with heavy tails (Student's t) and the variance
+
+    (s c F)^2 + (|1 - c| + q) c F.
+
+The second term is the chance in counting. The first is how revisions differ from row to row.
+
+`learn_shares` estimates c and s from *precedents*: earlier rows, as they read at the same age,
+beside what they have come to. Recent precedents count for more, and the heavy tails discount an
+outage. A precedent that is still young is first completed by its own share, so rows are taken from
+the oldest on. That is the recursive form of the chain ladder (Mack 1993,
+doi:10.2143/AST.23.2.2005092), with real ages in place of columns.
+
+`Nowcast` stretches this likelihood upward, where revisions run further, and multiplies it by a
+prior for log F: the trend of the rows before. The prior matters only where y says little, at a
+small share or in a row that has not come in. No epidemic model enters.
+
+The tuned numbers were chosen on the first seasons of `benchmarks/nowcasts.py`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from epiplan.tables import Vintages
+
+# Spans of time are in periods: weeks, or rows if those are longer.
+_SETTLED = 8  # the age at which a row is taken as final
+_OLD = 4  # the age from which a change is taken for a change in what is counted
+_HALF_LIFE = 10  # of a precedent's weight
+_SAME_AGE = 0.1  # ages that differ by this share of the age, plus one row, count as alike
+_OTHER_WEEKDAY = 0.1  # the weight of a vintage from another weekday, where weekdays matter
+_FREEDOM = 3  # of every t distribution
+_LEAST_CHANCE = 0.02  # q
+_PRIOR_SCATTER = (0.05, 0.2)  # s before any precedent: a part that is fixed, and one times |1 - c|
+_PRIOR_WEIGHT = 1.0  # of that, in precedents
+_LEEWAY = 0.6  # the scatter of c about the share of the row before, over what that row lacks
+_UPWARD = 3  # the scatter of upward revisions is this many times s,
+_MOST_UPWARD = 0.15  # but exceeds s by no more than this
+_NOT_IN = 0.005  # the density, in log y, of a row that has not come in, whatever it will come to
+_DAMPING = 0.5  # the share of the latest growth that the trend carries on
+_LEAST_CHANGE = 0.6  # the scatter of log F about the trend, however smooth the past was
+_TREND_PERIODS = 10  # whose errors give that scatter
+_ROUNDS = 8  # of reweighting; further ones move a share by a small part of its error
+_NEARLY_ALL = 0.005  # a stated share that lacks less than this is taken as whole
+_LEAST_SHARE = 1e-4  # keeps a share's logarithm finite
+_LARGEST_LOG = 40  # of a count, against overflow
+_GRID = special.stdtrit(_FREEDOM, np.linspace(0.0005, 0.9995, 300))
+
+
+@dataclass(frozen=True, eq=False)
+class Completeness:
+    """How far each row of a series is in. Both arrays are shaped (rows,)."""
+
+    shares: np.ndarray  # c, which is 1 for a settled row
+    scatter: np.ndarray  # s, which is 0 for a settled row
+
+    @classmethod
+    def given(cls, shares: np.ndarray) -> Completeness:
+        """Return shares that a user stated, with the scatter that holds before any precedent."""
+        return cls(shares, np.where(abs(1 - shares) < _NEARLY_ALL, 0, _prior_scatter(shares)))
+
+    @property
+    def doubts(self) -> np.ndarray:
+        """The relative variance that each row's noise gains from the doubt about its share.
+
+        Rows of one vintage err together, so each carries enough that they count as one row.
+        """
+        variances = self.scatter**2 * _FREEDOM / (_FREEDOM - 2)
+        return variances * variances.sum() / (variances.max() or 1)
+
+
+def learn_shares(
+    vintages: Vintages,
+    dates: np.ndarray,
+    step: float,
+    week: float,
+    *,
+    by_weekday: bool = False,
+    is_added: bool = False,
+) -> Completeness:
+    """Return the completeness of the rows at `dates` in the newest vintage.
+
+    Only those rows serve as precedents. `step` is the time between rows, and `week` is the length
+    of a week. If cases were added one by one, a row that a vintage lacks had none yet.
+    """
+    known, counts = vintages.triangle(dates, 0 if is_added else np.nan)
+    counts = counts.clip(0) / counting_unit(counts[-1])
+    ages, period = known[:, None] - dates, max(step, week)
+    maturity = ages - ages[-1, -1]  # the age beyond that of the newest row
+    if is_added:  # slow reports lengthen the period, so that nine in ten are in after two
+        added = np.diff(np.nan_to_num(counts), axis=0, prepend=np.nan_to_num(counts[:1])).clip(0)
+        period = max(period, _quantile(maturity, 0.9, added, 0) / 2)
+    else:
+        counts = _restated(counts, maturity / period)
+    since = known[-1] - known
+    relevance = 0.5 ** (since / (_HALF_LIFE * period))
+    if by_weekday:
+        relevance *= np.where(np.isclose(since / week, np.round(since / week)), 1, _OTHER_WEEKDAY)
+    seen_at = np.where(np.isnan(counts) | (since == 0)[:, None], np.inf, ages)
+    shares, scatter = np.ones(dates.size), np.zeros(dates.size)
+    for row in np.flatnonzero(maturity[-1] < _SETTLED * period):
+        # Each earlier row is a precedent once, in the vintage in which its age was nearest.
+        apart = np.abs(seen_at[:, :row] - ages[-1, row]) / (_SAME_AGE * (ages[-1, row] + step))
+        nearest = apart.argmin(axis=0)
+        weights = np.exp(-(apart.min(axis=0) ** 2)) * relevance[nearest]
+        others = np.flatnonzero(weights > 0.01)
+        earlier, finals = counts[nearest[others], others], counts[-1, others] / shares[others]
+        weights, older = weights[others], shares[row - 1] if row else 1.0
+        shares[row], own = _fit_share(earlier, finals, weights, older)
+        scatter[row] = np.sqrt(own**2 + weights @ scatter[others] ** 2 / (weights.sum() or 1))
+    return Completeness(shares, scatter)
+
+
+def _restated(counts: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """Return the triangle with each vintage at the level of the newest.
+
+    A vintage that moves old rows has changed what is counted, as when a hospital joins. That
+    happens once, and must not be taken for the way in which young rows grow.
+    """
+    is_old = (ages[:-1] >= _OLD) & (ages[:-1] < _OLD + _SETTLED) & ~np.isnan(counts[:-1])
+    before, after = (1 + x.sum(axis=1, where=is_old) for x in (counts[:-1], counts[1:]))
+    return counts * np.r_[np.cumprod((after / before)[::-1])[::-1], 1][:, None]
+
+
+def _fit_share(
+    earlier: np.ndarray, finals: np.ndarray, weights: np.ndarray, older: float
+) -> tuple[float, float]:
+    """Return c and s by iteratively reweighted least squares, from the weighted median.
+
+    The prior of c is centred on `older`, the share of the row before. The error of c is part of s.
+    """
+    ratios = (earlier + older) / (finals + 1)
+    leeway = np.hypot(_PRIOR_SCATTER[0], _LEEWAY * (1 - older) / older)
+    share = _quantile(ratios, 0.5, weights * np.sqrt(finals), older)
+    variance = float(_prior_scatter(share)) ** 2
+    for _ in range(_ROUNDS):
+        expected = share * finals + 1
+        misses = np.log((earlier + 1) / expected) ** 2
+        variances = variance + (abs(1 - share) + _LEAST_CHANCE) / expected
+        precisions = weights * (_FREEDOM + 1) / (_FREEDOM * variances + misses)
+        pull = (_FREEDOM + 1) / (_FREEDOM * leeway**2 + np.log(share / older) ** 2) / share
+        parts = variance / variances
+        squares = _PRIOR_WEIGHT * _prior_scatter(share) ** 2
+        squares += variance * (parts * precisions) @ misses
+        variance = squares / (_PRIOR_WEIGHT + parts @ weights)
+        exposure = precisions @ (finals / expected) + pull
+        share = max((precisions @ (earlier / expected) + pull * older) / exposure, _LEAST_SHARE)
+    return share, float(np.sqrt(variance + 1 / (share * exposure)))
+
+
+@dataclass(frozen=True, eq=False)
+class Nowcast:
+    """The distribution of what each row of a series will come to."""
+
+    times: np.ndarray
+    values: np.ndarray  # as they read in the newest vintage
+    completeness: Completeness
+    exposure: np.ndarray  # the trend is that of the values over this, such as a weekday's factor
+    span: int = 1  # the number of rows in a period
+    only_grows: bool = False
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Return the quantiles, shaped (rows, levels). A settled row keeps its value."""
+        unit, exposure = counting_unit(self.values), self.exposure
+        counts = self.values.clip(0) / unit
+        quantiles = np.repeat(self.values[:, None], levels.size, axis=1)
+        for row in np.flatnonzero(self.completeness.scatter):
+            trend = _trend(np.log1p(counts[:row] / exposure[:row] * exposure[row]), self.span)
+            logs, density = self._posterior(row, counts[row], *trend)
+            mass = np.r_[0, np.cumsum(np.diff(logs) * (density[1:] + density[:-1]))]
+            finals = np.expm1(np.interp(np.r_[0.5, levels] * mass[-1], mass, logs))
+            counts[row], quantiles[row] = finals[0], finals[1:].round() * unit
+        return quantiles
+
+    def _posterior(
+        self, row: int, count: float, centre: float, change: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return values of log(1 + F), dense under the likelihood or the prior, and the density."""
+        share = max(self.completeness.shares[row], _LEAST_SHARE)
+        chance = abs(1 - share) + _LEAST_CHANCE
+        usual = self.completeness.scatter[row]
+        upward = min(_UPWARD * usual, usual + _MOST_UPWARD)
+        deviation = np.sqrt(upward**2 + chance / (count + 0.25))  # of log y
+        likely = np.log1p((count + 0.25) / share) + deviation * _GRID
+        logs = np.r_[likely, centre + change * _GRID]
+        logs = np.unique(logs.clip(np.log1p(count) if self.only_grows else 0, _LARGEST_LOG))
+        expected = share * np.expm1(logs)
+        scatter = np.where(expected > count, upward, usual)
+        # The transform asinh(sqrt(k (y + 1/4))) gives y the deviation s / 2, whatever F is.
+        k = scatter**2 / chance
+        misses = np.arcsinh(np.sqrt(k * (expected + 0.25))) - np.arcsinh(
+            np.sqrt(k * (count + 0.25))
+        )
+        likelihood = _student(2 * misses / scatter) / np.sqrt(scatter**2 + chance / (count + 0.25))
+        likelihood += _NOT_IN * (expected > count)
+        return logs, likelihood * _student((logs - centre) / change)
+
+
+def _trend(logs: np.ndarray, span: int) -> tuple[float, float]:
+    """Return the next value by a damped trend, and the scale of that forecast's recent errors."""
+    if not logs.size:
+        return 0.0, 10.0  # any count is about as likely as another
+    padded = np.r_[np.full(2 * span, logs[0]), logs][-(_TREND_PERIODS + 2) * span :]
+    means = np.convolve(padded, np.ones(span) / span, "valid")
+    growth = (means[span:] - means[:-span]) * (span + 1) / (2 * span)
+    forecasts = means[span:] + _DAMPING * growth
+    errors = np.abs(padded[2 * span :] - forecasts[:-1])
+    variance = _LEAST_CHANGE**2 + errors.mean() ** 2 + np.exp(-forecasts[-1]) + 1 / logs.size**2
+    return float(forecasts[-1]), float(np.sqrt(variance))
+
+
+def _prior_scatter(shares: np.ndarray | float) -> np.ndarray:
+    return np.hypot(_PRIOR_SCATTER[0], _PRIOR_SCATTER[1] * (1 - shares))
+
+
+def _quantile(values: np.ndarray, level: float, weights: np.ndarray, default: float) -> float:
+    if not weights.any():
+        return default
+    return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
+
+
+def _student(scores: np.ndarray) -> np.ndarray:
+    return (1 + scores**2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2)
+
+
+def counting_unit(values: np.ndarray) -> float:
+    """Return 1 for counts. Other values get a unit so small that chance in counting vanishes."""
+    return 1.0 if (values % 1 == 0).all() else 1e-4 * float(np.abs(values).mean())
