@@ -58,6 +58,7 @@ def test_the_sampler_resists_one_bad_row(row, factor):
     assert not left_out.warnings
 
 
+@pytest.mark.slow
 def test_a_user_can_insist_on_every_row():
     values = np.r_[cases()[:-1], 900]
     result = ep.fit(problem(values, robust=False))
@@ -137,6 +138,7 @@ def survey(**keys):
     return data | {"trials": {"where": {"what": "tested"}}, "observes": "I / N"} | keys
 
 
+@pytest.mark.slow
 def test_positives_that_scatter_are_fitted_and_forecast():
     result = ep.forecast(sir(survey(noise="beta-binomial")), 4)
     low, high = result.summary["noise"]["seen.dispersion"]["interval"]

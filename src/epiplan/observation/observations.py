@@ -53,6 +53,7 @@ class _Selection:
         self.used = ~np.isnan(self.values)
 
     def observations(self) -> Observations:
+        """Strike off every row that a fit cannot use, and return the rest."""
         spec, dates = self.spec, self.rows.dates
         for first, last in spec.skip:
             self.strike((dates >= first - self.slack) & (dates <= last + self.slack), "in `skip`")
@@ -149,6 +150,7 @@ class _Selection:
         return bool(ends[opening] <= self.earliest + self.slack or not self.used[opening])
 
     def keep_placed(self) -> None:
+        """Leave out the new counts whose period is unknown, or begins before the model."""
         advice = (
             ' To use them, add gaps = "missing" if the gap\'s counts are lost, gaps = "included" '
             'if the next row has them, or absent = "zero" if there were none.'
@@ -159,6 +161,7 @@ class _Selection:
         self.strike(unplaced, "whose period has no known beginning within [time]", warn=True)
 
     def mend(self) -> None:
+        """Repair a running total that falls."""
         # Revisions long after the window are not its concern. One more row shows up a slip.
         last = min(self.time.end, self.during[1]) if self.during else self.time.end
         head = np.flatnonzero(self.used)
@@ -179,6 +182,7 @@ class _Selection:
         self.values[head[~slips]], self.used[head[slips]] = totals.values, False
 
     def take_increments(self, began_before: bool) -> None:
+        """Turn a running total into its rises from row to row."""
         # What the model counts from 0 cannot account for cases before it began.
         origin, first = np.nan, int(self.used.argmax())
         if self.observed.starts_at_zero and began_before:
@@ -300,7 +304,8 @@ class _Selection:
         if self.time.start_date is None:
             raise InputError(f"{place}: weekdays need dates. Give the start and end of [time] so.")
         lengths = np.nan_to_num((series.ends - series.begins) * self.time.unit_days, nan=1)
-        if not np.allclose([*lengths, self.rows.usual * self.time.unit_days], 1):
+        usual = self.rows.usual_at(series.ends[-1])
+        if not np.allclose([*lengths, usual * self.time.unit_days], 1):
             raise InputError(
                 f"{place}: a weekday pattern needs each row to be one day's, and some are not. "
                 "Remove it, or `skip` those rows."

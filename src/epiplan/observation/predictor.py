@@ -17,15 +17,16 @@ from epiplan.problem import SAME_TIME
 from epiplan.simulation.chunks import chunked_outputs
 from epiplan.simulation.faults import explained
 
-TOLERANCE = 1e-5
+TOLERANCE = 1e-5  # relative, of the integration: far under the noise of any real count
 # Accuracy gives way rather than let a jump in the model make each path this long.
-_MOST_SUBSTEPS, _MOST_PER_SEGMENT = 4000, 8
+_MOST_SUBSTEPS = 4000
+_MOST_PER_SEGMENT = 8
 _WORK_PER_ROW = 400  # arithmetic operations that take as long as scoring one observation
 _ROUGH_TOLERANCES = (1e-2, 1e-3)  # the first is kept whatever it costs
 
 
 class Predictor:
-    """Inputs are shaped (inputs, samples), and predictions (observations, samples)."""
+    """A map from inputs (inputs, samples) to expected reports (observations, samples)."""
 
     def __init__(self, model: Model, series: Sequence[Observations]) -> None:
         times = np.concatenate([x.needed_times(model.grid[0]) for x in series])
@@ -42,7 +43,7 @@ class Predictor:
         return self._predict(self.system, inputs)
 
     def sensitivities(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """From directions (inputs, d, samples), exact derivatives (observations, d, samples)."""
+        """Return derivatives (observations, d, samples) along directions (inputs, d, samples)."""
         size, count = directions.shape[1:]
         lanes = np.vstack([np.tile(inputs, size), directions.reshape(len(inputs), -1)])
         return self._predict(self._tangent, lanes).reshape(-1, size, count)
@@ -73,7 +74,7 @@ class Predictor:
 
     @property
     def work(self) -> float:
-        """Roughly, the arithmetic operations for one sample."""
+        """The rough number of arithmetic operations for one sample."""
         stages = float(self.mesh.first_rows[-1]) * self.mesh.scheme.cost
         return stages * self.system.operations + sum(
             _WORK_PER_ROW * x.shape[0] + x.nnz for x in self._weights

@@ -1,5 +1,6 @@
-"""Noisy reports that are a function of each epidemic's seed: the same epidemic, simulated again
-under another rule or with other steps, meets the same luck (common random numbers).
+"""Common random numbers for reports: their noise is a function of each epidemic's seed.
+
+So an epidemic that is simulated again, under another rule or with other steps, keeps its noise.
 
 The seed and the report's number are hashed (Steele, Lea and Flood, doi:10.1145/2660193.2660195)
 to a level u, one of 65,536 evenly spaced, and the report is the noise's quantile at u. A negative
@@ -25,8 +26,10 @@ from epiplan.observation.noise import NOISES, NegativeBinomial, Poisson
 
 _LEVELS = (np.arange(2**16) + 0.5) / 2**16
 # The mean from which the series serves, and the largest count that the levels reach below it.
-_LARGE_MEAN, _MOST_TERMS = 10.0, 28
-_GOLDEN, _MIXERS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+_LARGE_MEAN = 10.0
+_MOST_TERMS = 28
+_GOLDEN = 0x9E3779B97F4A7C15
+_MIXERS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _DIFFERENCE = 1e-6  # the relative step for a slope
 
 
@@ -48,12 +51,14 @@ class Luck:
         return (self._place + 0.5) * (1 / _LEVELS.size)
 
     def report(self, expected: np.ndarray) -> np.ndarray:
+        """Return each epidemic's report, from its expected value."""
         if not self._is_poisson:
             return self._family.quantile(self._level, expected, self._spread)
         known = np.array([expected * self._factor, self._level, self._score])
         return _poisson_quantile()(known, np.empty(0))[0]
 
     def smooth_report(self, expected: np.ndarray) -> np.ndarray:
+        """Return nearly the same reports, unrounded, so that they have a slope."""
         if not self._family.is_count:
             return self.report(expected)
         mean, w = np.maximum(expected * self._factor, 0), self._score
@@ -63,7 +68,7 @@ class Luck:
         return np.maximum(mean * (1 + w / np.sqrt(softened) + (w * w - 1) / (6 * softened)), 0)
 
     def slope(self, expected: np.ndarray, report: np.ndarray) -> np.ndarray:
-        """Of the smooth report, by what is expected."""
+        """Return the derivative of the smooth `report` by its expected value."""
         step = _DIFFERENCE * np.abs(expected) + 1e-300
         return (self.smooth_report(expected + step) - report) / step
 

@@ -170,7 +170,7 @@ class Nowcast:
         unit, exposure = counting_unit(self.values), self.exposure
         counts = self.values.clip(0) / unit
         quantiles = np.repeat(self.values[:, None], levels.size, axis=1)
-        for row in np.flatnonzero(self.completeness.scatter):
+        for row in np.flatnonzero(self.completeness.scatter).tolist():
             trend = _trend(np.log1p(counts[:row] / exposure[:row] * exposure[row]), self.span)
             logs, density = self._posterior(row, counts[row], *trend)
             mass = np.r_[0, np.cumsum(np.diff(logs) * (density[1:] + density[:-1]))]

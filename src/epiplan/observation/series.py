@@ -95,7 +95,7 @@ class Observations:
 
     def extended(self, until: float) -> Observations:
         """Return the series with a complete row of NaN for each report due by `until`."""
-        usual, last = self.spec.rows.usual, self.ends[-1]
+        usual, last = self.spec.rows.usual_at(self.ends[-1]), self.ends[-1]
         count = 0 if np.isnan(usual) else max(int((until - last) / usual + 1e-6), 0)
         ends, trials = last + usual * np.arange(1, count + 1), self.trials
         if trials is not None:

@@ -104,7 +104,8 @@ def read_vintages(
         points = _without_slips(table, replace(points, values=np.nan_to_num(points.values)))
     assert points.known is not None
     order = np.lexsort((points.known, points.times))
-    points, known, times = points.take(order), points.known[order], points.times[order]
+    known, times = points.known[order], points.times[order]
+    points = points.take(order)
     is_new_time = np.r_[True, times[1:] != times[:-1]]
     # A cell is a time in one vintage. `firsts` and `lasts` are each time's first and last cells.
     starts = np.flatnonzero(is_new_time | np.r_[True, known[1:] != known[:-1]])
