@@ -53,7 +53,7 @@ def check_against_a_fit(table: pd.DataFrame) -> None:
         compartments={"H": 0},
         flows={"admission": "-> H: daily"},
         data={"admissions": data | {"observes": "admission", "incomplete": "estimate"}},
-        fit={"draws": 200},
+        fit={"draws": 400},
     )
     fitted = ep.fit(problem).tables["nowcast"][COLUMNS[4:]].iloc[-1]
     np.testing.assert_array_equal(fitted, weekly_nowcast(table)[1])

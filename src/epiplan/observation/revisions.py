@@ -71,7 +71,7 @@ class Completeness:
 
         Rows of one vintage err together, so each carries enough that they count as one row.
         """
-        variances = self.scatter**2 * _FREEDOM / (_FREEDOM - 2)
+        variances = self.scatter**2
         return variances * variances.sum() / (variances.max() or 1)
 
 
