@@ -72,3 +72,11 @@ def test_draws_that_are_functions_of_one_of_them_can_be_expanded(seed):
         assert values @ values.T / 400 == pytest.approx(np.eye(basis.size), abs=1e-4)
         expansion = project(basis, rule, np.log(rule.nodes[2]))
         assert expansion.variance == pytest.approx(np.log(infected).var(), rel=1e-3)
+
+
+def test_a_question_raises_what_a_description_would_leave_out(monkeypatch):
+    monkeypatch.setattr("epiplan.analysis.sensitivity.expand", failing(InputError("Too big.")))
+    result = ep.simulate(PROBLEM)
+    assert result.summary["omitted"] == {"the Sobol indices": "Too big."}
+    with pytest.raises(InputError, match="Too big"):
+        result.sobol_indices("I")

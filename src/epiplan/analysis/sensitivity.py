@@ -18,7 +18,7 @@ import numpy as np
 
 from epiplan.model import Model
 from epiplan.model.model import NOISE_INPUT
-from epiplan.outcomes.findings import Findings, attempt
+from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.integrators import OdeIntegrator
@@ -90,21 +90,8 @@ def sobol_table(
 ) -> Findings:
     """Return the table `sobol`: each parameter's indices for each named output at each time.
 
-    `names` are those of the simulator's outputs. The `expansion` is made unless it is given. A
-    failure leaves out this table alone.
+    `names` are those of the simulator's outputs. The `expansion` is made unless it is given.
     """
-    return attempt(
-        "the Sobol indices", lambda: _sobol_table(simulator, names, accuracy, rule, expansion)
-    )
-
-
-def _sobol_table(
-    simulator: Simulator,
-    names: list[str],
-    accuracy: Accuracy,
-    rule: Rule,
-    expansion: Expansion | None,
-) -> Findings:
     model = simulator.model
     groups = _groups(model) if has_indices(simulator, accuracy) else {}
     findings = Findings()

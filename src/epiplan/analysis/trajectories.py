@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from epiplan.engine import System, column, thread_count
 from epiplan.engine.threads import in_parallel
 from epiplan.errors import InputError
 from epiplan.model import Model
-from epiplan.outcomes.findings import Findings, Table
+from epiplan.outcomes.findings import Findings, Table, attempt
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
@@ -96,7 +97,8 @@ def trajectories(
             "even with the shortest steps allowed. Look for a very sharp switch or a very fast "
             "rate."
         )
-    findings.add(sobol_table(simulator, names, accuracy, rule, expansion))
+    indices = partial(sobol_table, simulator, names, accuracy, rule, expansion)
+    findings.add(attempt("the Sobol indices", indices))
     findings.add(checked)
     return findings
 
