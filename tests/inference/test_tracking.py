@@ -130,7 +130,7 @@ def test_bad_data_are_explained(changes, words):
 def test_a_verified_plan_from_german_intensive_care(public_data):
     result = ep.fit(germany.until_today(public_data).set({"fit.draws": 2000}))
     assert result.summary["sampler"]["converged"]
-    assert result.fitted.time.start_date == dt.date(2021, 11, 1)
+    assert result.fitted.time.to_date(result.fitted.time.start) == dt.date(2021, 11, 1)
     assert np.median(result.fitted.draws["H(0)"]) == pytest.approx(2054, rel=0.02)
     plan = ep.optimize(result.fitted)
     assert plan.status == "optimal"
