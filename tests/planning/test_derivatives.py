@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from epiplan.planning.formulation.estimators import (
     Compressed,
     Mean,
-    Moments,
+    MomentEstimator,
     Probability,
     Quantile,
     TailMean,
@@ -21,12 +21,12 @@ from tests.models import generated
 
 ESTIMATORS = [
     (Mean(), 0),
-    (Moments("var"), 0),
-    (Moments("std"), 0),
-    (Moments("probability"), 0),
-    (Moments("margin", 0.1), 2),
-    (Moments("fourth-moment"), 1.645),
-    (Moments("edgeworth"), 0.05),
+    (MomentEstimator("var"), 0),
+    (MomentEstimator("std"), 0),
+    (MomentEstimator("probability"), 0),
+    (MomentEstimator("margin", 0.1), 2),
+    (MomentEstimator("fourth-moment"), 1.645),
+    (MomentEstimator("edgeworth"), 0.05),
     (Quantile(0.9), 0.2),
     (Compressed(Quantile(0.8), 0.7), 0.5),
     (TailMean(0.8), 0.2),
@@ -58,7 +58,7 @@ def test_each_estimators_derivatives(estimator, bandwidth):
 
 def bound(method, y, weights, risk):
     formula, bandwidth = published_bound(method, risk)
-    return Moments(formula).value(y[None], weights, np.array([bandwidth]))[0]
+    return MomentEstimator(formula).value(y[None], weights, np.array([bandwidth]))[0]
 
 
 @pytest.mark.parametrize("risk", [0.2, 0.05, 0.001])

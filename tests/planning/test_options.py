@@ -142,7 +142,7 @@ def test_the_search_goes_on_from_an_option_that_beats_it():
 
 
 @pytest.mark.slow
-def test_a_plan_that_stays_beaten_is_not_optimal():
+def test_a_search_for_decisions_goes_on_from_an_option_too():
     problem = ep.Problem(
         time={"end": 1},
         compartments={"x": 1},
@@ -151,7 +151,19 @@ def test_a_plan_that_stays_beaten_is_not_optimal():
         objective={"minimize": f"final(0 * x + {NEEDLE})"},
         options={"needle": {"u": 0.83}},
     )
-    with pytest.raises(ep.NoPlanError, match="The option 'needle' keeps the limits") as error:
+    assert ep.optimize(problem).summary["decisions"]["u"] == pytest.approx(0.83, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_rule_that_stays_beaten_is_not_optimal():
+    problem = ep.Problem(
+        **DECAY,
+        decisions={"a": {"min": 0, "max": 1}},
+        signals={"seen": {"observes": "x", "kind": "level", "every": 2, "noise": "none"}},
+        policy={"u": {"rule": "0.18 + a * seen"}},
+        options={"steady": {"u": 0.17}},
+    )
+    with pytest.raises(ep.NoPlanError, match="The option 'steady' keeps the limits") as error:
         ep.optimize(problem)
     assert error.value.result.status == "not-converged"
 

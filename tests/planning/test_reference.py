@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from epiplan.planning.formulation.reference import Reference
+from epiplan.planning.formulation.reference import ReferenceSample
 from epiplan.planning.newton.formulate import formulate
 from epiplan.simulation.simulator import Simulator
 from tests.models import uncertain_sir
@@ -32,7 +32,10 @@ def simulated(monkeypatch):
 
 def ranked(limits, level):
     search = formulate(uncertain_sir(constraints=limits))
-    program, reference = search.program, Reference.of(search.program, search.accuracy, search.terms)
+    program, reference = (
+        search.program,
+        ReferenceSample.of(search.program, search.accuracy, search.terms),
+    )
     values = np.full(program.variables.count, level)
     return program, reference, reference.after(reference.tails(program, values)), values
 

@@ -92,7 +92,7 @@ def _search_size(space: Space) -> SearchSize | None:
     if space.has_levels:
         Schedules(space)
     if searcher_for(space) is surfaces:
-        surfaces.Coordinates(space)
+        surfaces.KnotMap(space)
     if searcher_for(space) is not newton:
         return None
     search = search_for(space.model, Terms(space.problem.solver, Stop()))

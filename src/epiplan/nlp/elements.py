@@ -18,18 +18,21 @@ from epiplan.engine.numeric import call
 Pattern = tuple[np.ndarray, np.ndarray]
 
 
-class Element(Protocol):
+class Summand(Protocol):
     """Terms that are added into the NLP's values, of which the first is f."""
 
     rows: np.ndarray
     jacobian_pattern: Pattern
     hessian_pattern: Pattern  # each symmetric pair once
 
-    def values(self, point: np.ndarray, /) -> np.ndarray: ...
+    def values(self, point: np.ndarray, /) -> np.ndarray:
+        """Return the terms, one for each of `rows`."""
 
-    def jacobian(self, point: np.ndarray, /) -> np.ndarray: ...
+    def jacobian(self, point: np.ndarray, /) -> np.ndarray:
+        """Return the terms' first derivatives, in the order of `jacobian_pattern`."""
 
-    def hessian(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray: ...
+    def hessian(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray:
+        """Return the second derivatives of the weighted terms, as in `hessian_pattern`."""
 
 
 class Repeated:
@@ -89,9 +92,11 @@ class _Sum:
 
 
 class Assembled:
+    """The sparse NLP that is the sum of some elements. It implements `SparseNlp`."""
+
     def __init__(
         self,
-        elements: Sequence[Element],
+        elements: Sequence[Summand],
         lower: np.ndarray,
         upper: np.ndarray,
         equality: np.ndarray,

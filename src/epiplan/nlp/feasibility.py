@@ -17,7 +17,7 @@ _NO_BOUND = 1e12
 
 
 def violation_weight(size: int) -> float:
-    """Gives t the scale of an objective whose gradient has `size` entries of order one."""
+    """Return the weight that scales t like a cost whose gradient has `size` entries of one."""
     return max(size / 10, 1)
 
 
@@ -29,7 +29,7 @@ class Relaxation:
     enough: float
 
     def rows(self, equality: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row and its sign. A relaxed equality comes once with either sign."""
+        """Return each row and its sign. A relaxed equality comes once with either sign."""
         mirrored = np.flatnonzero(equality & self.relaxed)
         signs = np.append(np.ones(equality.size), -np.ones(mirrored.size))
         return np.append(np.arange(equality.size), mirrored), signs
@@ -47,11 +47,12 @@ class LeastViolation(Nlp):
         self.upper = np.append(problem.upper, _NO_BOUND)
 
     def start(self, point: np.ndarray) -> np.ndarray:
+        """Return a point with a t at which every relaxed row holds strictly."""
         worst = self.values(np.append(point, 0))[1:][self._relaxed].max(initial=self.lower[-1])
         return np.append(point, worst + START_MARGIN * max(abs(worst), START_MARGIN))
 
     def original(self, found: Iterate) -> Iterate:
-        """A solution in the original unknowns and rows, with multipliers per unit of violation."""
+        """Return a solution in the original unknowns, with multipliers per unit of violation."""
         return replace(
             found,
             point=found.point[:-1],

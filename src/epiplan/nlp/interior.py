@@ -35,7 +35,9 @@ from epiplan.nlp.problem import (
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class PrimalDual:
+    """An iterate of the method, in the notation of `kkt.py`."""
+
     x: np.ndarray
     values: np.ndarray  # f and g at x
     s: np.ndarray
@@ -97,6 +99,7 @@ class InteriorPoint:
 
     @np.errstate(all="ignore")
     def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:
+        """Iterate from `start` until the method ends or the monitor stops it."""
         state = self.initial(problem, start)
         while state.termination is None and not monitor():
             state = self.step(problem, state)
@@ -107,8 +110,8 @@ class InteriorPoint:
         duals = state.z[:rows], upper - lower
         return Iterate(state.x, *duals, termination, state.shift > 0, barrier)
 
-    def initial(self, problem: Nlp, start: Start) -> State:
-        """The start, moved inside the bounds and near the central path."""
+    def initial(self, problem: Nlp, start: Start) -> PrimalDual:
+        """Return the start, moved inside the bounds and near the central path."""
         rows, inequality = problem.equality.size, kkt.inequalities(problem)
         barrier, z = self.cold_barrier, np.zeros(inequality.size)
         room = np.full(z.size, self.cold_slack)
@@ -126,11 +129,11 @@ class InteriorPoint:
         s[rows:] = -c[rows:]
         z = np.where(inequality, np.maximum(z, barrier / s), z)
         bound = self.divergence * max(x.size, np.abs(values[0]), np.abs(z).max())
-        return State(x, values, s, z, np.zeros(z.size), barrier, bound)
+        return PrimalDual(x, values, s, z, np.zeros(z.size), barrier, bound)
 
     @np.errstate(all="ignore")
-    def step(self, problem: Nlp, state: State) -> State:
-        """The next iterate, or the same one with the reason that there is no next."""
+    def step(self, problem: Nlp, state: PrimalDual) -> PrimalDual:
+        """Return the next iterate, or the same one with the reason that there is no next."""
         s, z, inequality = state.s, state.z, kkt.inequalities(problem)
         hessian = problem.hessian(state.x, np.append(1, z[: problem.equality.size]))
         derivatives = problem.jacobian(state.x)
@@ -169,7 +172,7 @@ class InteriorPoint:
         return replace(state, iteration=state.iteration + 1, stalls=stalls)
 
     def _failure(
-        self, problem: Nlp, state: State, error: float, violation: float
+        self, problem: Nlp, state: PrimalDual, error: float, violation: float
     ) -> Termination | None:
         largest = np.abs(state.z[: problem.equality.size]).max(initial=0)
         if not np.isfinite(error):
@@ -180,7 +183,7 @@ class InteriorPoint:
             return Termination.STALLED
         return Termination.ITERATION_LIMIT if state.iteration >= self.max_iterations else None
 
-    def _ends(self, problem: Nlp, state: State, slope: float) -> bool:
+    def _ends(self, problem: Nlp, state: PrimalDual, slope: float) -> bool:
         c = kkt.constraints(problem, state.x, state.values)
         gap = (np.abs(c) * state.z)[kkt.inequalities(problem)].max()
         return bool(
@@ -189,7 +192,7 @@ class InteriorPoint:
             and gap <= self.last_gap * self.complementarity
         )
 
-    def _is_mostly_inactive(self, state: State) -> bool:
+    def _is_mostly_inactive(self, state: PrimalDual) -> bool:
         rows = state.values[1:]
         many = np.count_nonzero(rows < -INACTIVE) > max(rows.size / 2, self.pause_rows)
         return bool(many and state.iteration >= 2 and state.barrier < self.pause_barrier)
@@ -197,7 +200,7 @@ class InteriorPoint:
     def _barrier(
         self, newton: kkt.NewtonSystem, c: np.ndarray, error: float
     ) -> tuple[float, np.ndarray]:
-        """Mehrotra's predictor: mu, and the second-order term of s z."""
+        """Return mu and the second-order term of s z, by Mehrotra's predictor."""
         _, ds, dz = newton.direction(0.0, c)
         primal, dual = newton.lengths(ds, dz, 1.0)
         gap = (newton.s * newton.z)[newton.inequality].mean()
@@ -209,12 +212,12 @@ class InteriorPoint:
     def _line_search(
         self,
         problem: Nlp,
-        state: State,
+        state: PrimalDual,
         newton: kkt.NewtonSystem,
         c: np.ndarray,
         choices: tuple[np.ndarray | float, ...],
-    ) -> tuple[State, float, float, float]:
-        """Along the first choice of targets that descends: the state, slope and step lengths."""
+    ) -> tuple[PrimalDual, float, float, float]:
+        """Step toward the first targets that descend. Return the state, slope and lengths."""
         rows, inequality, mu = problem.equality.size, newton.inequality, state.barrier
         penalties, residual = state.penalties, np.abs(c + state.s * inequality)
         for targets in choices:

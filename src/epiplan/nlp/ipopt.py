@@ -96,13 +96,17 @@ class SparseNlp(Protocol):
     jacobian_pattern: ca.Sparsity
     hessian_pattern: ca.Sparsity  # the upper triangle
 
-    def values(self, point: np.ndarray, /) -> np.ndarray: ...
+    def values(self, point: np.ndarray, /) -> np.ndarray:
+        """Return f followed by g."""
 
-    def gradient(self, point: np.ndarray, /) -> np.ndarray: ...
+    def gradient(self, point: np.ndarray, /) -> np.ndarray:
+        """Return the dense gradient of f."""
 
-    def jacobian(self, point: np.ndarray, /) -> np.ndarray: ...
+    def jacobian(self, point: np.ndarray, /) -> np.ndarray:
+        """Return the non-zeros of g's Jacobian."""
 
-    def hessian(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray: ...
+    def hessian(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray:
+        """Return the non-zeros of the upper triangle of the Hessian of weights . values."""
 
 
 def _callbacks(problem: SparseNlp, failures: list[BaseException]) -> dict[str, ca.Function]:
@@ -151,6 +155,8 @@ class _AsSparse:
 
 @dataclass(frozen=True)
 class Ipopt:
+    """IPOPT with its options."""
+
     # Close to `InteriorPoint`'s, so that either solver's answer can stand for the other's.
     tol: float = 1e-7
     constr_viol_tol: float = 1e-6
@@ -165,6 +171,7 @@ class Ipopt:
     nlp_scaling_method: str = "none"  # the caller scales
 
     def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:
+        """Solve a dense NLP from the start's point. Its multipliers are not used."""
         # The matrix is dense, so the cheapest ordering will do.
         ordering = {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
         return self.solve_sparse(_AsSparse(problem), point_of(start), monitor, **ordering)
@@ -172,6 +179,7 @@ class Ipopt:
     def solve_sparse(
         self, problem: SparseNlp, start: np.ndarray, monitor: Monitor, **extra: int
     ) -> Iterate:
+        """Solve a sparse NLP, with any `extra` options of IPOPT's."""
         failures: list[BaseException] = []
         callbacks = _callbacks(problem, failures)
         unknowns, values = ca.MX.sym("x", start.size), callbacks.pop("values")

@@ -26,20 +26,23 @@ from epiplan.nlp.problem import Nlp
 
 _EQUALITY_WEIGHT = 1e9  # a step leaves |dz| / this in an equality, far below any tolerance
 _ROUNDING = 1e-14  # relative, on the diagonal: a semidefinite matrix is not taken for indefinite
-_LEAST_SHIFT, _SHIFT_GROWTH, _MOST_SHIFT = 1e-8, 4, 1e30
+_LEAST_SHIFT = 1e-8
+_SHIFT_GROWTH = 4
+_MOST_SHIFT = 1e30
 
 
 def constraints(problem: Nlp, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return c(x), from the NLP's values at x."""
     return np.concatenate([values[1:], problem.lower - x, x - problem.upper])
 
 
 def inequalities(problem: Nlp) -> np.ndarray:
-    """Which of the constraints have slacks."""
+    """Return which of the constraints have slacks."""
     return np.append(~problem.equality, np.ones(2 * problem.lower.size, bool))
 
 
 def transposed_product(jacobian: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """A' z, from g's Jacobian."""
+    """Return A' z, from g's Jacobian."""
     rows, size = jacobian.shape
     return z[:rows] @ jacobian + z[-size:] - z[rows:-size]
 
@@ -47,7 +50,7 @@ def transposed_product(jacobian: np.ndarray, z: np.ndarray) -> np.ndarray:
 def factorise(
     hessian: np.ndarray, jacobian: np.ndarray, weights: np.ndarray, last_shift: float
 ) -> tuple[np.ndarray | None, float]:
-    """The reduced matrix's Cholesky factor, if it is finite, and its shift. W is overwritten."""
+    """Return the reduced matrix's Cholesky factor, or None, and its shift. W is overwritten."""
     matrix, rows, shift = hessian.T, len(jacobian), 0.0
     if rows:
         weighed = jacobian * np.sqrt(weights[:rows, None])
@@ -64,7 +67,7 @@ def factorise(
 
 
 def weights_of(s: np.ndarray, z: np.ndarray, inequality: np.ndarray) -> np.ndarray:
-    """The diagonal of D."""
+    """Return the diagonal of D."""
     return np.where(inequality, z / s, _EQUALITY_WEIGHT)
 
 
@@ -81,7 +84,7 @@ class NewtonSystem:
     factor: np.ndarray
 
     def direction(self, targets: np.ndarray | float, c: np.ndarray) -> tuple[np.ndarray, ...]:
-        """dx, ds and dz toward s z = targets, for constraints whose values are c."""
+        """Return dx, ds and dz toward s z = targets, for constraints whose values are c."""
         known = self.weights * c + np.where(self.inequality, targets / self.s, 0)
         right = -self.gradient - transposed_product(self.jacobian, self.z + known)
         dx = lapack.dpotrs(self.factor, right, lower=True)[0]
@@ -89,6 +92,6 @@ class NewtonSystem:
         return dx, np.where(self.inequality, -c - self.s - dc, 0), known + self.weights * dc
 
     def lengths(self, ds: np.ndarray, dz: np.ndarray, fraction: float) -> tuple[float, float]:
-        """The longest primal and dual steps that go at most this fraction of the way to zero."""
+        """Return the longest primal and dual steps that go this fraction of the way to zero."""
         primal, dual = float((-ds / self.s).max()), float((-dz / self.z)[self.inequality].max())
         return fraction / max(primal, fraction), fraction / max(dual, fraction)

@@ -30,6 +30,8 @@ from epiplan.nlp.problem import (
 
 @dataclass(frozen=True)
 class AugmentedLagrangian:
+    """The method with its options. It needs only `values` and `pullback` of an NLP."""
+
     max_rounds: int = 25
     max_iterations: int = 150  # in a round
     memory: int = 30  # pairs of vectors that L-BFGS keeps
@@ -47,6 +49,7 @@ class AugmentedLagrangian:
 
     @np.errstate(all="ignore")
     def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:
+        """Minimise in rounds from `start`, whose multipliers are used if it has any."""
         x = np.clip(point_of(start), problem.lower, problem.upper)
         z = start.multipliers if isinstance(start, Iterate) else np.zeros(problem.equality.size)
         values = problem.values(x)
@@ -90,7 +93,7 @@ class AugmentedLagrangian:
     def _minimise(
         self, problem: Nlp, x: np.ndarray, z: np.ndarray, penalty: float, monitor: Monitor
     ) -> tuple[np.ndarray, bool]:
-        """The point, and whether the monitor stopped it."""
+        """Return one round's point, and whether the monitor stopped it."""
         stopped = []
 
         def merit(point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -27,23 +27,25 @@ class Nlp(Protocol):
     equality: np.ndarray  # for each row
 
     def sparsity(self) -> np.ndarray:
-        """Where g's Jacobian can be non-zero."""
+        """Return where g's Jacobian can be non-zero, shaped (rows, unknowns)."""
         return np.ones((self.equality.size, self.lower.size), bool)
 
-    def values(self, point: np.ndarray, /) -> np.ndarray: ...
+    def values(self, point: np.ndarray, /) -> np.ndarray:
+        """Return f followed by g."""
 
-    def jacobian(self, point: np.ndarray, /) -> np.ndarray: ...
+    def jacobian(self, point: np.ndarray, /) -> np.ndarray:
+        """Return the derivatives of `values`, shaped (1 + rows, unknowns)."""
 
     def pullback(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray:
-        """The gradient of weights . values."""
+        """Return the gradient of weights . values."""
         return np.asarray(weights @ self.jacobian(point))
 
     def hessian(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray:
-        """Of weights . values, in a new array that the solver may overwrite."""
+        """Return the Hessian of weights . values, in a new array that a solver may overwrite."""
 
 
 def infeasibility(problem: Nlp, values: np.ndarray) -> float:
-    """The largest violation of a row."""
+    """Return the largest violation of a row."""
     return float(np.where(problem.equality, np.abs(values[1:]), values[1:]).max(initial=0))
 
 
@@ -72,6 +74,7 @@ class Iterate:
 
     @property
     def converged(self) -> bool:
+        """Whether the solver ended at a solution."""
         return self.termination is Termination.CONVERGED
 
 
@@ -80,12 +83,17 @@ Monitor = Callable[[], bool]  # called before each iteration; true means stop
 
 
 def point_of(start: Start) -> np.ndarray:
+    """Return the unknowns of a cold or a warm start."""
     return start.point if isinstance(start, Iterate) else start
 
 
 def never_stop() -> bool:
+    """Let a solver go on. This is the default monitor."""
     return False
 
 
 class NlpSolver(Protocol):
-    def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate: ...
+    """A method that solves an `Nlp`."""
+
+    def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:
+        """Return the last iterate, whose `termination` says why it is the last."""

@@ -17,6 +17,8 @@ _WELL_POSED = 1e-2  # the least |cos| of the angle between r and s
 
 
 class Secant(Nlp):
+    """Another NLP, with a Hessian that is mostly updated instead of computed."""
+
     def __init__(self, problem: Nlp) -> None:
         self._problem, self.equality = problem, problem.equality
         self.lower, self.upper = problem.lower, problem.upper

@@ -52,6 +52,8 @@ class _Quadratic(Nlp):
 
 @dataclass(frozen=True)
 class Sqp:
+    """The method with its options."""
+
     max_iterations: int = 8  # a start that needs more was not warm
     max_corrections: int = 4
     radius: float = 0.3  # of the trust region, in the max norm
@@ -69,6 +71,7 @@ class Sqp:
     interior: InteriorPoint = field(default_factory=InteriorPoint)
 
     def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:
+        """Take a few steps from a warm start, and leave the rest to the interior-point method."""
         for _ in range(self.max_iterations):
             if not isinstance(start, Iterate) or monitor():
                 break
@@ -81,7 +84,7 @@ class Sqp:
 
     @np.errstate(all="ignore")
     def step(self, problem: Nlp, state: Iterate) -> Iterate:
-        """The next iterate, or the same one marked as stalled."""
+        """Return the next iterate, or the same one marked as stalled."""
         model, found, errors = _Quadratic(problem, state, self.radius), state, []
         before, stalled = model.constants.copy(), replace(state, termination=Termination.STALLED)
         for _ in range(self.max_corrections):

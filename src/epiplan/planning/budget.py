@@ -58,9 +58,11 @@ class Stop:
 
     @classmethod
     def after(cls, seconds: float | None, cancel: threading.Event | None = None) -> Stop:
+        """Return a stop so many seconds from now, or at the default time limit."""
         return cls(time.monotonic() + (seconds or DEFAULT_TIME_LIMIT), cancel=cancel)
 
     def raise_if_cancelled(self) -> None:
+        """Raise `Cancelled` if no result is wanted any more."""
         if self.cancel and self.cancel.is_set():
             raise Cancelled("The run was cancelled.")
 
@@ -84,9 +86,11 @@ class Stop:
 
     @property
     def reached(self) -> bool:
+        """Whether the search should end with what it has."""
         self.raise_if_cancelled()
         return self.interrupted or time.monotonic() > self.deadline
 
     @property
     def reason(self) -> str:
+        """Why it should end, as a clause."""
         return "it was interrupted" if self.interrupted else "the time limit was reached"

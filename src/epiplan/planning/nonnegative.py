@@ -53,7 +53,7 @@ def with_nonnegative(model: Model, names: tuple[str, ...]) -> Model:
 
 
 def _is_overdrawn(model: Model, state: State) -> bool:
-    """Whether something leaves it when it is empty and every other state is 1."""
+    """Return whether something leaves a compartment that is empty, with every other at 1."""
     states = np.array([float(part is not state) for part in model.carried])
     for bound in ("low", "high"):
         controls = np.array([getattr(control, bound) for control in model.controls])
@@ -68,7 +68,7 @@ def _name(state: State) -> str:
 
 
 def _populations(model: Model) -> list[State]:
-    """The compartments that count something, and so cannot be negative.
+    """Return the compartments that count something, and so cannot be negative.
 
     One that no flow touches may be a signed quantity. It counts only if it starts above zero, in a
     model with a transmission term: a product of two compartments.
@@ -87,7 +87,7 @@ def _populations(model: Model) -> list[State]:
 
 
 def _wholes(model: Model, states: list[State]) -> list[State]:
-    """With one for all the hidden stages of a compartment."""
+    """Return the states with one in place of all the hidden stages of a compartment."""
     return [
         replace(x, name=x.name.whole, symbol=model.outputs[x.name.whole]) if x.name.stage else x
         for x in states

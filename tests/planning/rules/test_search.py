@@ -44,7 +44,7 @@ def test_pure_noise_gives_the_fixed_plan():
 
 def test_levels_that_are_too_weak_give_the_best_risk_that_they_reach():
     weak = wards({"tiers": TIERS | {"levels": [0, 0.15, 0.3]}}, SIGNAL)
-    with pytest.raises(ep.InfeasibleError, match="a risk of") as caught:
+    with pytest.raises(ep.InfeasibleError, match="lowest risk found") as caught:
         ep.optimize(weak)
     _, peak = replayed(lambda t, reports: {"u": 0.3 * (t > 0)}, 20_000)
     lowest = caught.value.result.constraints["capacity"]["lowest_risk"]

@@ -25,13 +25,15 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine.numeric import call
-from epiplan.planning.formulation.formulas import FORMULAS, Formula
+from epiplan.planning.formulation.formulas import FORMULAS, MomentFormula
 
 # A spread below this share of the mean is rounding.
 _RELATIVE_NOISE = 1e-8
 _TINY = 1e-100  # in place of a zero that would divide
 # A quantile has settled when it moves by this share of the bandwidth: by Newton, or by bisection.
-_NEWTON_SETTLED, _BISECTION_SETTLED, _MOST_STEPS = 1e-7, 1e-12, 100
+_NEWTON_SETTLED = 1e-7
+_BISECTION_SETTLED = 1e-12
+_MOST_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +54,21 @@ class EstimatorDerivatives:
 
 
 class Estimator(Protocol):
-    def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray: ...
+    """A smooth statistic of weighted samples, shaped (endpoints, samples)."""
+
+    def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
+        """Return the statistic at each endpoint."""
 
     def derivatives(
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
-    ) -> EstimatorDerivatives: ...
+    ) -> EstimatorDerivatives:
+        """Return its first and second derivatives by the samples."""
 
 
 @dataclass(frozen=True)
 class Mean:
+    """The weighted mean."""
+
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
         return y @ weights
 
@@ -73,7 +81,7 @@ class Mean:
 
 
 @dataclass(frozen=True)
-class Moments:
+class MomentEstimator:
     """One of `FORMULAS`. Independent normal `noise` is added, so that zero variance is regular."""
 
     formula: str
@@ -82,8 +90,10 @@ class Moments:
     def standardised(
         self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The deviations from the mean in units of `scale`, their power sums, and the settings
-        (centre, scale, noise, parameter, hint) that the formula takes as constants."""
+        """Return the deviations from the mean in units of `scale`, their power sums, and settings.
+
+        The settings are the centre, scale, noise, parameter and hint that the formula holds fixed.
+        """
         formula = FORMULAS[self.formula]
         centre = y @ weights
         deviations = y - centre[:, None]
@@ -122,12 +132,12 @@ class Moments:
 
 
 @functools.lru_cache(maxsize=256)
-def _mapped(formula: Formula, endpoints: int, derivatives: bool) -> ca.Function:
+def _mapped(formula: MomentFormula, endpoints: int, derivatives: bool) -> ca.Function:
     return _function(formula, derivatives).map(endpoints)
 
 
 @functools.cache
-def _function(formula: Formula, derivatives: bool) -> ca.Function:
+def _function(formula: MomentFormula, derivatives: bool) -> ca.Function:
     sums, settings = ca.SX.sym("sums", formula.order), ca.SX.sym("settings", 5)
     value = formula.of(sums, settings)
     results = (
@@ -148,6 +158,7 @@ class Compressed:
     size: float
 
     def compress(self, y: np.ndarray) -> np.ndarray:
+        """Return size * asinh(y / size)."""
         scaled = y / self.size
         return np.multiply(np.arcsinh(scaled, out=scaled), self.size, out=scaled)
 
@@ -169,7 +180,7 @@ class Compressed:
 
 
 def _triweight(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distribution function and the density of the kernel 35/32 (1 - z^2)^3 on [-1, 1].
+    """Return the distribution function and density of 35/32 (1 - z^2)^3 on [-1, 1].
 
     Samples beyond it have no derivatives, so most of them need only be simulated.
     """
@@ -183,7 +194,7 @@ def _triweight(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def smoothed_quantile(
     y: np.ndarray, weights: np.ndarray, width: np.ndarray, level: float
 ) -> np.ndarray:
-    """The quantile of y plus the kernel's noise, by Newton's method within a shrinking bracket."""
+    """Return the quantile of y plus the kernel's noise, by Newton's method within a bracket."""
     order = np.argsort(y, axis=1)
     place = (np.cumsum(weights[order], axis=1) < level).sum(axis=1).clip(max=y.shape[1] - 1)
     rows = np.arange(len(y))
@@ -209,7 +220,7 @@ def smoothed_quantile(
 def _kernel(
     y: np.ndarray, weights: np.ndarray, centre: np.ndarray, width: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each sample's weight above the centre, and its first two derivatives by y."""
+    """Return each sample's weight above the centre, and its first two derivatives by y."""
     h = width[:, None]
     z = np.clip((y - centre[:, None]) / h, -1, 1)
     above, density = _triweight(z)
@@ -219,6 +230,8 @@ def _kernel(
 
 @dataclass(frozen=True)
 class Quantile:
+    """The quantile of the samples plus the kernel's noise."""
+
     level: float
 
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:

@@ -21,12 +21,16 @@ _PEARSON_MARGIN = 1e-6
 # Where the reliability index never reaches its target, the discriminant is held at this share.
 _LEAST_DISCRIMINANT = 1e-2
 # The Edgeworth root is sought from this k over this span, on ever finer scans of so many points.
-_LOWEST_ROOT, _ROOT_SPAN, _SCANS = -8.0, 20.0, (100, 32, 32, 32, 32)
+_LOWEST_ROOT = -8.0
+_ROOT_SPAN = 20.0
+_SCANS = (100, 32, 32, 32, 32)
 _LEAST_TAIL_SLOPE = 1e-3  # relative to the risk: the series' tail need not fall everywhere
 
 
 @dataclass(frozen=True)
-class Shape:
+class FourMoments:
+    """The first four moments of a distribution, as numbers or as expressions."""
+
     mean: Any
     std: Any
     skewness: Any = 0.0
@@ -34,13 +38,15 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Formula:
+class MomentFormula:
+    """A statistic as an expression of the first `order` moments."""
+
     order: int
-    expression: Callable[[Shape, ca.SX, ca.SX], ca.SX]  # of the shape, a parameter and a hint
+    expression: Callable[[FourMoments, ca.SX, ca.SX], ca.SX]  # of the shape, a parameter and a hint
     hint: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def of(self, sums: ca.SX, settings: ca.SX) -> ca.SX:
-        """From the power sums of (y - centre) / scale. Any fixed centre and scale are exact."""
+        """Return it from the power sums of (y - centre) / scale, for any fixed centre and scale."""
         centre, scale, noise, parameter, hint = settings.elements()
         shift = sums[0]
         # Negative cubature weights can give a negative variance.
@@ -48,14 +54,16 @@ class Formula:
         variance = spread + noise**2
         mean, std = centre + scale * shift, scale * ca.sqrt(variance)
         if self.order == 2:
-            return self.expression(Shape(mean, std), parameter, hint)
+            return self.expression(FourMoments(mean, std), parameter, hint)
         third = sums[2] - 3 * shift * sums[1] + 2 * shift**3
         fourth = sums[3] - 4 * shift * sums[2] + 6 * shift**2 * sums[1] - 3 * shift**4
         kurtosis = 3 + (fourth - 3 * spread**2) / variance**2
-        return self.expression(Shape(mean, std, third / variance**1.5, kurtosis), parameter, hint)
+        return self.expression(
+            FourMoments(mean, std, third / variance**1.5, kurtosis), parameter, hint
+        )
 
 
-def _fourth_moment(shape: Shape, index: ca.SX, _: ca.SX) -> ca.SX:
+def _fourth_moment(shape: FourMoments, index: ca.SX, _: ca.SX) -> ca.SX:
     # The reliability index is quadratic in k. This root lies on its rising branch.
     skewness = shape.skewness
     excess = ca.fmax(shape.kurtosis - 1, skewness**2 + _PEARSON_MARGIN)
@@ -73,7 +81,7 @@ def _edgeworth_correction(k: Any, skewness: Any, kurtosis: Any) -> Any:
 
 
 def _edgeworth_root(sums: np.ndarray, noise: np.ndarray, risk: np.ndarray) -> np.ndarray:
-    """The largest k at which the series' upper tail equals the risk."""
+    """Return the largest k at which the series' upper tail equals the risk."""
     from scipy.special import ndtr
 
     spread = np.maximum(sums[:, 1:2], 0)
@@ -92,7 +100,7 @@ def _edgeworth_root(sums: np.ndarray, noise: np.ndarray, risk: np.ndarray) -> np
     return start[:, 0]
 
 
-def _edgeworth(shape: Shape, risk: ca.SX, root: ca.SX) -> ca.SX:
+def _edgeworth(shape: FourMoments, risk: ca.SX, root: ca.SX) -> ca.SX:
     k, skewness, kurtosis, level = (ca.SX.sym(name) for name in "ksKr")
     density = ca.exp(-(k**2) / 2) / math.sqrt(2 * math.pi)
     tail = (1 - ca.erf(k / math.sqrt(2))) / 2 + density * _edgeworth_correction(
@@ -106,28 +114,29 @@ def _edgeworth(shape: Shape, risk: ca.SX, root: ca.SX) -> ca.SX:
     return shape.mean + shape.std * root
 
 
-def _rough_probability(shape: Shape, _: ca.SX, __: ca.SX) -> ca.SX:
+def _rough_probability(shape: FourMoments, _: ca.SX, __: ca.SX) -> ca.SX:
     # Heavy tails keep a slope far from the bound, which the first search needs.
     z = -shape.mean / shape.std
     return (1 + z / ca.sqrt(1 + z**2)) / 2
 
 
 FORMULAS = {
-    "var": Formula(2, lambda shape, *_: shape.std**2),
-    "std": Formula(2, lambda shape, *_: shape.std),
-    "margin": Formula(2, lambda shape, k, _: shape.mean + k * shape.std),
-    "probability": Formula(2, _rough_probability),
-    "fourth-moment": Formula(4, _fourth_moment),
-    "edgeworth": Formula(4, _edgeworth, _edgeworth_root),
+    "var": MomentFormula(2, lambda shape, *_: shape.std**2),
+    "std": MomentFormula(2, lambda shape, *_: shape.std),
+    "margin": MomentFormula(2, lambda shape, k, _: shape.mean + k * shape.std),
+    "probability": MomentFormula(2, _rough_probability),
+    "fourth-moment": MomentFormula(4, _fourth_moment),
+    "edgeworth": MomentFormula(4, _edgeworth, _edgeworth_root),
 }
 
 
 def normal_quantile(level: float) -> float:
+    """Return the standard normal quantile, which stays finite at levels of 0 and 1."""
     return NormalDist().inv_cdf(min(max(level, _LEAST_PROBABILITY), 1 - _LEAST_PROBABILITY))
 
 
 def published_bound(method: str, risk: float) -> tuple[str, float]:
-    """The formula and its parameter, by which a chance method bounds a risk."""
+    """Return the formula's name and parameter by which a chance method bounds a risk."""
     risk = max(risk, _LEAST_PROBABILITY)
     return {
         "cantelli": ("margin", math.sqrt((1 - risk) / risk)),

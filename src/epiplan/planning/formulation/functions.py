@@ -90,7 +90,7 @@ class NlpFunctions:
         self._sizes = ca.Function("sizes", inputs, [sizes])
 
     def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> NlpFunctions:
-        """With a function of the variables added to the cost."""
+        """Return these functions with a function of the variables added to the cost."""
         other = copy.copy(self)
         for derivative in ("_jacobian", "_hessian"):
             vars(other).pop(derivative, None)
@@ -100,10 +100,11 @@ class NlpFunctions:
         return other
 
     def values(self, arguments: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Return the cost and then the rows, unscaled."""
         return call(self.function, arguments, parameters)[0]
 
     def sizes(self, arguments: np.ndarray, parameters: np.ndarray) -> list[np.ndarray]:
-        """The bound of each row, and the last value of each aggregate."""
+        """Return the bound of each row, and the last value of each aggregate."""
         return np.split(call(self._sizes, arguments, parameters)[0], [self.limit.size])
 
     @cached_property
@@ -118,22 +119,26 @@ class NlpFunctions:
 
     @property
     def pattern(self) -> sparse.csr_array:
+        """Where the Jacobian can be non-zero."""
         return self._jacobian.pattern
 
     @property
     def hessian_pattern(self) -> sparse.csr_array:
+        """Where the Hessian can be non-zero."""
         return self._hessian.pattern
 
     def jacobian(self, arguments: np.ndarray, parameters: np.ndarray) -> sparse.csr_array:
+        """Return the results' derivatives, shaped (results, arguments)."""
         return self._jacobian(arguments, parameters)
 
     def hessian(
         self, arguments: np.ndarray, parameters: np.ndarray, weights: np.ndarray
     ) -> sparse.csr_array:
+        """Return the Hessian of weights . results by the arguments."""
         return self._hessian(arguments, parameters, weights)
 
 
-class Rows:
+class RowPicker:
     """Picks the same rows from matrices of one pattern, far sooner than indexing each would.
 
     Each non-zero is multiplied by its share, and left out if that is 0.

@@ -19,7 +19,7 @@ import numpy as np
 from epiplan.engine import Ensemble, Mesh, System, column, depends, refine
 from epiplan.model import Model
 from epiplan.model.model import Statistic
-from epiplan.planning.formulation.estimators import Compressed, Estimator, Mean, Moments
+from epiplan.planning.formulation.estimators import Compressed, Estimator, Mean, MomentEstimator
 from epiplan.planning.formulation.formulas import normal_quantile, published_bound
 from epiplan.planning.formulation.functions import NlpFunctions
 from epiplan.planning.formulation.variables import Variables
@@ -33,13 +33,15 @@ from epiplan.uncertainty import Rule
 _NOISE = 1e-5
 # The fewest segments in which the search reads a peak: if nothing shifts it to its exact value,
 # and if the reference does.
-_PEAK_SEGMENTS, _SHIFTED_PEAK_SEGMENTS = 300, 100
+_PEAK_SEGMENTS = 300
+_SHIFTED_PEAK_SEGMENTS = 100
 _ROUNDING = 1e-9
 _NEARLY_BINDING = 0.01  # of a row's scale
 # The cost is scaled so that each variable moves it by about this much.
 _COST_PER_VARIABLE = 0.1
 # A cost is taken to be of at least this share of its scale: in judging a plan, and a rule.
-_LEAST_COST, _LEAST_COMPARED_COST = 1 / 30, 0.1
+_LEAST_COST = 1 / 30
+_LEAST_COMPARED_COST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,7 @@ class SampleAverage:
     offset: np.ndarray
 
     def estimate(self, outputs: np.ndarray) -> np.ndarray:
+        """Return the statistic, from outputs shaped (endpoints, outputs, samples)."""
         if not self.endpoints.size:
             return np.empty(0)
         y = outputs[self.endpoints, self.output]
@@ -64,6 +67,8 @@ class SampleAverage:
 
 @dataclass(frozen=True, eq=False)
 class TranscribedNlp:
+    """The program of this module's formula, with all that is needed to evaluate it."""
+
     model: Model  # reformulated
     variables: Variables
     functions: NlpFunctions
@@ -78,6 +83,7 @@ class TranscribedNlp:
 
     @classmethod
     def of(cls, model: Model, variables: Variables, rule: Rule) -> TranscribedNlp:
+        """Transcribe a reformulated model on a rule's nodes, with no scaling yet."""
         functions = NlpFunctions(model, variables)
         arguments: list[ca.SX] = []
         averages = []
@@ -113,7 +119,7 @@ class TranscribedNlp:
         )
 
     def with_rule(self, rule: Rule) -> TranscribedNlp:
-        """Another rule in place of this one, keeping the samples for tails."""
+        """Return the program on another cubature rule, keeping the samples for tails."""
         old, extra = self.rule.size, self.samples.shape[1] - self.rule.size
         averages = []
         for average in self.averages:
@@ -126,7 +132,7 @@ class TranscribedNlp:
         return replace(self, rule=rule, samples=samples, averages=tuple(averages))
 
     def integrated_to(self, tolerance: float, values: np.ndarray) -> TranscribedNlp:
-        """With substeps enough for these variables. If there already are, the program itself."""
+        """Return the program with enough substeps for these variables, or itself if it has them."""
         plan = self.variables.plan(values)
         # A Galerkin system is about as fast as the model at its quadrature's nodes.
         samples = self.samples[
@@ -144,6 +150,7 @@ class TranscribedNlp:
 
     @cached_property
     def ensemble(self) -> Ensemble | GalerkinEnsemble:
+        """What gives the outputs at the samples."""
         if self.galerkin:
             return GalerkinEnsemble(self.galerkin, self.system, self.mesh, self.samples)
         return Ensemble(self.system, self.mesh, self.samples)
@@ -161,7 +168,7 @@ class TranscribedNlp:
         return np.concatenate([constants, self.widths])
 
     def penalised(self, penalty: Callable[[ca.SX], ca.SX]) -> TranscribedNlp:
-        """With a function of the variables added to the cost."""
+        """Return the program with a function of the variables added to the cost."""
         return replace(self, functions=self.functions.penalised(penalty))
 
     @cached_property
@@ -179,17 +186,19 @@ class TranscribedNlp:
         return self._recent[key]
 
     def outputs(self, values: np.ndarray) -> np.ndarray:
+        """Return the outputs under these variables, shaped (endpoints, outputs, samples)."""
         return self._simulated(values)[0]
 
     def arguments(self, values: np.ndarray) -> np.ndarray:
-        """(q(v), v): the arguments of f and g."""
+        """Return (q(v), v), the arguments of f and g."""
         return self._simulated(values)[1].copy()
 
     def evaluate(self, values: np.ndarray) -> np.ndarray:
-        """The scaled cost, then the scaled rows."""
+        """Return the scaled cost, and then the scaled rows."""
         return self.functions.values(self.arguments(values), self.parameters) / self.scales
 
     def cost(self, values: np.ndarray) -> float:
+        """Return the cost in its own units."""
         return float(self.evaluate(values)[0] * self.scales[0])
 
     @property
@@ -198,7 +207,7 @@ class TranscribedNlp:
         return max(self.variables.count * _COST_PER_VARIABLE, 1)
 
     def cost_size(self, cost: float) -> float:
-        """What a change in this cost is compared with.
+        """Return what a change in this cost is compared with.
 
         The solver's scale discounts a constant part of the cost, and stands in for a cost of zero.
         """
@@ -206,7 +215,7 @@ class TranscribedNlp:
         return float(np.clip(abs(cost), _LEAST_COST * scale, scale))
 
     def distance(self, other: TranscribedNlp, values: np.ndarray) -> float:
-        """How much the cost, and the rows that bind or nearly do, differ for their sizes."""
+        """Return the largest relative change in the cost, or in a row that nearly binds."""
         before, after = self.evaluate(values), other.evaluate(values)
         change = np.abs(after - before)
         change[0] /= max(abs(before[0]), _LEAST_COMPARED_COST * self.scaled_cost_size)
@@ -216,7 +225,7 @@ class TranscribedNlp:
         return float(np.nan_to_num(change, nan=0).max())
 
     def excess(self, results: np.ndarray) -> np.ndarray:
-        """By how much each row is broken; infinitely, if it is not a number."""
+        """Return by how much each row is broken. One that is not a number is broken infinitely."""
         excess = np.where(self.functions.equality, np.abs(results[1:]), results[1:])
         return np.where(np.isnan(excess), np.inf, excess)
 
@@ -270,31 +279,34 @@ class TranscribedNlp:
 
 
 def is_tail(statistic: Statistic) -> bool:
-    """Whether a statistic is one that only a large sample can pin down."""
+    """Return whether a statistic is one that only a large sample can pin down."""
     if isinstance(statistic, ChanceBound):
         return statistic.method == "auto"
     return statistic.kind in ("quantile", "cvar", "probability")
 
 
 def tail_indices(program: TranscribedNlp) -> list[int]:
-    """The statistics that need the reference sample."""
+    """Return the indices of the statistics that need the reference sample."""
     if not program.model.inputs.dimension:
         return []
     return [i for i, m in enumerate(program.averages) if m.endpoints.size and is_tail(m.statistic)]
 
 
 def has_unshifted_peak(model: Model) -> bool:
+    """Return whether a peak is read by a statistic that no reference sample corrects."""
     uncertain = model.inputs.dimension > 0
     arguments = column([s.argument for s in model.statistics if not (uncertain and is_tail(s))])
     return bool(depends(arguments, [peak.symbol for peak in model.peaks]).any())
 
 
 def has_formula_on_peak(model: Model) -> bool:
+    """Return whether a published chance formula reads a peak."""
     formulas = [s for s in model.statistics if isinstance(s, ChanceBound) and not is_tail(s)]
     return has_unshifted_peak(replace(model, statistics=tuple(formulas)))
 
 
 def noise_of(statistic: Statistic) -> float:
+    """Return the standard deviation of the noise that keeps a zero variance regular."""
     return _NOISE * statistic.size if isinstance(statistic, ChanceBound) else 0.0
 
 
@@ -304,17 +316,17 @@ def first_estimator(statistic: Statistic, nodes: int) -> tuple[Estimator, float]
     A statistic of a tail starts from a normal approximation, which samples later replace.
     """
     if statistic.kind in ("var", "std", "probability"):
-        return Moments(statistic.kind), 0.0
+        return MomentEstimator(statistic.kind), 0.0
     if statistic.kind == "mean" or nodes == 1:
         return Mean(), 0.0
     if isinstance(statistic, ChanceBound) and statistic.method != "auto":
         formula, bandwidth = published_bound(statistic.method, statistic.risk)
-        return Moments(formula, noise_of(statistic)), bandwidth
+        return MomentEstimator(formula, noise_of(statistic)), bandwidth
     assert statistic.level is not None
     k = normal_quantile(statistic.level)
     if statistic.kind == "cvar":
         k = float(np.exp(-(k**2) / 2) / np.sqrt(2 * np.pi) / max(1 - statistic.level, _ROUNDING))
-    normal = Moments("margin", noise_of(statistic))
+    normal = MomentEstimator("margin", noise_of(statistic))
     if isinstance(statistic, ChanceBound) and statistic.size:
         return Compressed(normal, statistic.size), k
     return normal, k

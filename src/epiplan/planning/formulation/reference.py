@@ -39,13 +39,15 @@ _MOST_SCREENED = 0.6
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class ReferenceSample:
+    """The large sample, shaped (inputs, samples), and the level at which each tail is read."""
+
     samples: np.ndarray
     levels: dict[int, float | None]  # aimed at, by the index of each tail's statistic
     earlier: dict[int, TailEstimate] | None = None  # under a plan near the next
 
     @classmethod
-    def of(cls, program: TranscribedNlp, accuracy: Accuracy, terms: Terms) -> Reference:
+    def of(cls, program: TranscribedNlp, accuracy: Accuracy, terms: Terms) -> ReferenceSample:
         """Draw the sample, and set the level that each tail is aimed at."""
         statistics = {i: program.averages[i].statistic for i in tail_indices(program)}
         rarest = min((tail_share(s.level) for s in statistics.values()), default=NEAR_THRESHOLD)
@@ -59,17 +61,17 @@ class Reference:
         samples = program.model.inputs.quasi_random(count, accuracy.seed)
         return cls(samples, levels).tightened(program, terms.risk_factors)
 
-    def leading(self, share: float) -> Reference:
-        """Its first samples alone."""
-        return Reference(self.samples[:, : int(share * self.samples.shape[1])], self.levels)
+    def leading(self, share: float) -> ReferenceSample:
+        """Return the reference with only this share of its samples."""
+        return ReferenceSample(self.samples[:, : int(share * self.samples.shape[1])], self.levels)
 
-    def after(self, tails: dict[int, TailEstimate]) -> Reference:
-        """Remembering which samples mattered, if these estimates ranked them all."""
+    def after(self, tails: dict[int, TailEstimate]) -> ReferenceSample:
+        """Return the reference that remembers which samples mattered, if these ranked them all."""
         is_whole = all(tail.ranks.size == self.samples.shape[1] for tail in tails.values())
         return replace(self, earlier=tails) if is_whole else self
 
-    def tightened(self, program: TranscribedNlp, factors: Mapping[str, float]) -> Reference:
-        """Aiming at these multiples of the named chance constraints' present risks."""
+    def tightened(self, program: TranscribedNlp, factors: Mapping[str, float]) -> ReferenceSample:
+        """Return the reference that aims at these multiples of the named limits' present risks."""
         levels = dict(self.levels)
         for i, level in self.levels.items():
             statistic = program.averages[i].statistic
@@ -79,6 +81,7 @@ class Reference:
 
     @np.errstate(all="ignore")
     def tails(self, program: TranscribedNlp, values: np.ndarray) -> dict[int, TailEstimate]:
+        """Simulate the plan of these variables, and return each tail's estimate by its index."""
         if not self.levels:
             return {}
         averages = [program.averages[i] for i in self.levels]
@@ -112,11 +115,12 @@ def _feed(
 
 
 def tail_share(level: float | None) -> float:
+    """Return the share of samples that decide a statistic with this level, or a probability."""
     return NEAR_THRESHOLD if level is None else min(level, 1 - level)
 
 
 def moments(program: TranscribedNlp, values: np.ndarray, rule: Rule) -> dict[int, np.ndarray]:
-    """Each statistic that is not a tail's, by its index."""
+    """Return each statistic that is not a tail's, by its index."""
     averages = {
         i: m
         for i, m in enumerate(program.averages)

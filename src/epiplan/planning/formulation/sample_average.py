@@ -23,31 +23,35 @@ from epiplan.planning.budget import WORK
 from epiplan.planning.formulation.estimators import (
     Compressed,
     Estimator,
-    Moments,
+    MomentEstimator,
     Probability,
     Quantile,
     TailMean,
 )
 from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp, noise_of
-from epiplan.planning.formulation.reference import Reference, tail_share
+from epiplan.planning.formulation.reference import ReferenceSample, tail_share
 from epiplan.planning.formulation.tail_estimate import TailEstimate
 
 # Samples in the tail, for one, two, three and more inputs. With fewer, the plan fits their quirks.
 _IN_TAIL = (16, 32, 96, 256)
 # w, in multiples of the decisive share: a new plan reorders the samples. Then the power above.
-_UNTHINNED, _THINNING = 3.0, 1.5
+_UNTHINNED = 3.0
+_THINNING = 1.5
 _SPARSEST = 16  # the least n(r)
 # A statistic read at one time has derivatives at only about this share of the samples.
 _IN_KERNEL = 0.3
 # One read at every time has them at nearly all, and sorts them at each, so it gets no more.
 _MOST_ALONG_PATHS = 320
-_FEWEST_SAMPLES, _FEWEST_IN_TAIL = 48, 8
+_FEWEST_SAMPLES = 48
+_FEWEST_IN_TAIL = 8
 _LOGISTIC = 0.25  # the scale of a logistic kernel that is about as wide
 _MOST_DEVIATIONS = 10
 
 
 @dataclass(frozen=True)
 class Level:
+    """How many samples stand for the tails at one stage of the search, and how smoothly."""
+
     effort: float  # the share of the samples that it takes
     bandwidth: float  # the kernel's half-width, in units of the tail's spread
     # The least half-width, as a share of a chance constraint's bound. A plan far from the optimum
@@ -64,8 +68,8 @@ ROUGH = Level(effort=1 / 4, bandwidth=0.75)
 FINE = Level(effort=1, bandwidth=0.75)
 
 
-def ranking_share(reference: Reference) -> float:
-    """The least share of the reference, a power of two, that holds all which `FINE` may choose."""
+def ranking_share(reference: ReferenceSample) -> float:
+    """Return the least share of the reference that holds every sample which `FINE` may choose."""
     inputs, count = reference.samples.shape
     rarest = max(min(map(tail_share, reference.levels.values()), default=0.5), RAREST_TAIL)
     chosen = _in_tail(inputs) / rarest / count
@@ -79,15 +83,19 @@ def _in_tail(inputs: int) -> int:
 def with_tail_samples(
     program: TranscribedNlp,
     values: np.ndarray,
-    reference: Reference,
+    reference: ReferenceSample,
     tails: dict[int, TailEstimate],
     level: Level,
+    work: float,
 ) -> TranscribedNlp:
-    """The offsets are left to the caller."""
+    """Return the program on samples chosen for its tails. The offsets are left to the caller.
+
+    `work` is the arithmetic that the solver's derivatives take for one sample.
+    """
     if not tails:
         return program
     along_paths = any(program.averages[i].endpoints.size > 1 for i in tails)
-    affordable = WORK.tail_derivatives / program.work
+    affordable = WORK.tail_derivatives / work
     if affordable < _FEWEST_SAMPLES and all(reference.levels.values()):
         return _with_fitted_moments(program, values, tails)
     most = min(
@@ -117,7 +125,7 @@ def with_tail_samples(
 
 
 def _prefix_lengths(tail: TailEstimate, in_tail: float) -> np.ndarray:
-    """n(r) for each reference sample."""
+    """Return n(r) for each reference sample."""
     thinned = (_UNTHINNED * tail.decisive / np.nan_to_num(tail.ranks, nan=1)) ** _THINNING
     return min(in_tail / max(tail.share, RAREST_TAIL), tail.ranks.size) * np.minimum(thinned, 1)
 
@@ -140,14 +148,14 @@ def _smoothed(
 def _with_fitted_moments(
     program: TranscribedNlp, values: np.ndarray, tails: dict[int, TailEstimate]
 ) -> TranscribedNlp:
-    """For a model too large for samples: mean + k std on the nodes, with k fitted at each time."""
+    """Use mean + k std on the nodes, with k fitted, in a model too large for samples."""
     outputs, averages = program.outputs(values), list(program.averages)
     for index, tail in tails.items():
         average = averages[index]
         y = outputs[average.endpoints, average.output]
         if isinstance(average.estimator, Compressed):
             y = average.estimator.compress(y)
-        std = Moments("std", noise_of(average.statistic)).value(
+        std = MomentEstimator("std", noise_of(average.statistic)).value(
             y, average.weights, average.bandwidth
         )
         k = np.nan_to_num((tail.values - y @ average.weights) / std)

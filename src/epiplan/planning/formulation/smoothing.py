@@ -21,20 +21,26 @@ from epiplan.simulation.summaries import evaluate_summaries
 
 _WIDTHS = (3e-2, 6e-3, 1.5e-3, 4e-4)
 _PEAK_SIZE_LEVEL = 0.75  # a peak's size is this quantile of the samples' peaks
-_PROBED_NODES, _PROBE_TOLERANCE = 32, 1e-2  # with which the size of each corner is found
+# with which the size of each corner is found
+_PROBED_NODES = 32
+_PROBE_TOLERANCE = 1e-2
 _CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
 # A root of an empty compartment has an infinite slope. This shift makes it merely huge.
-_ROOTS, _SHIFT = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW), 1e-60
+_ROOTS = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW)
+_SHIFT = 1e-60
 
 
 @dataclass(frozen=True, eq=False)
 class Smoothing:
+    """A model whose corners are rounded, each by a width that is one of its constants."""
+
     model: Model  # its last constants are the corners' widths
     gaps: tuple[ca.SX, ...]  # zero at each corner: those in samples, then those in summaries
     sampled: int = 0  # how many are in samples
 
     @classmethod
     def of(cls, model: Model) -> Smoothing:
+        """Round every corner that a control can move."""
         exact = [state.rate for state in model.states] + [peak.argument for peak in model.peaks]
         whole = column(exact + [statistic.argument for statistic in model.statistics])
         rounded, gaps, widths = _round_corners(whole, symbols_of(model.carried, model.controls))
@@ -62,7 +68,7 @@ class Smoothing:
         return cls(smooth, (*gaps, *outer_gaps), len(gaps))
 
     def stages(self, program: TranscribedNlp) -> tuple[float, ...]:
-        """The corners' widths in turn, relative to the size of what has the corner."""
+        """Return the corners' widths in turn, relative to the size of what has the corner."""
         outer_peak = any(aggregate.kind == "peak" for aggregate in self.model.aggregates)
         peaks = program.system.peaks.numel()
         if (
@@ -74,6 +80,7 @@ class Smoothing:
         return _WIDTHS[:1] if peaks else ()
 
     def applied(self, program: TranscribedNlp, values: np.ndarray, share: float) -> TranscribedNlp:
+        """Return the program with each width at this share of its corner's size."""
         system, plan = program.system, program.variables.plan(values)
         peaks = system.peaks.numel()
         if peaks:
@@ -92,7 +99,7 @@ class Smoothing:
         )
 
     def _reach(self, program: TranscribedNlp, values: np.ndarray) -> np.ndarray:
-        """How far each gap goes on its shorter side, so that a mere guard stays sharp."""
+        """Return how far each gap goes on its shorter side, so that a mere guard stays sharp."""
         above, below = np.zeros((2, len(self.gaps)))
         for trial in (values, 0 * values, 0 * values + 1):
             try:

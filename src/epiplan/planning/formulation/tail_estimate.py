@@ -26,14 +26,18 @@ from epiplan.simulation.tails import Tail
 NEAR_THRESHOLD = 0.05
 # An estimate has matched when it is within this share of the tail's spread, which moves the risk
 # by about half a per cent of itself; or, with no spread, within this share of the bound.
-_SPREAD_ACCURACY, _BOUND_ACCURACY = 0.004, 2e-5
+_SPREAD_ACCURACY = 0.004
+_BOUND_ACCURACY = 2e-5
 # The same for a probability, relative to itself.
 _PROBABILITY_ACCURACY = 0.01
 # Shares of a statistic's size that stand in for a standard deviation, and a spread, of zero.
-_LEAST_DEVIATION, _LEAST_SPREAD = 1e-6, 1e-4
+_LEAST_DEVIATION = 1e-6
+_LEAST_SPREAD = 1e-4
 _SPREAD_OF_ATOM = 0.01  # in standard deviations
 _LOCATING = 200  # so many samples in a tail show well enough where it begins
-_CONTENDING, _GUARDING, _GUARDS_AMONG_REST = 2, 3, 1 / 16
+_CONTENDING = 2
+_GUARDING = 3
+_GUARDS_AMONG_REST = 1 / 16
 _FEWEST_IN_BAND = 32  # samples, which s stands for at least
 
 
@@ -52,6 +56,7 @@ class TailEstimate:
 
     @property
     def decisive(self) -> float:
+        """The share of the samples that can decide the statistic."""
         return float(np.clip(self.reached, self.share, 4 * self.share))
 
 
@@ -77,7 +82,7 @@ class TailStream:
         self.scores: list[np.ndarray] = []
 
     def add(self, y: np.ndarray) -> None:
-        """Shaped (endpoints, samples). It is overwritten."""
+        """Take in a chunk, shaped (endpoints, samples), and overwrite it."""
         y = _compressed(self.average, y)
         if not self.scores:
             self._locate_tail(y)
@@ -91,7 +96,7 @@ class TailStream:
             self.scores.append(-np.abs(y / self.unit[:, None]).min(axis=0))
 
     def _locate_tail(self, y: np.ndarray) -> None:
-        """From the first samples: where each endpoint's tail begins, and how wide it is."""
+        """Find from the first samples where each endpoint's tail begins, and its width."""
         share = self.tail.share if self.tail else NEAR_THRESHOLD
         y = np.nan_to_num(
             y[:, : math.ceil(_LOCATING / max(share, 1 / self.count))], posinf=0, neginf=0
@@ -106,6 +111,7 @@ class TailStream:
             self.threshold = np.quantile(np.abs(y), 2 * NEAR_THRESHOLD, axis=1)
 
     def estimate(self) -> TailEstimate:
+        """Return the statistic and each sample's rank, once every chunk is in."""
         scores, tail, size = np.concatenate(self.scores), self.tail, self.size
         ranks = np.empty(self.count)
         ranks[_descending(scores)] = (np.arange(self.count) + 0.5) / self.count
@@ -164,7 +170,7 @@ def _compressed(average: SampleAverage, y: np.ndarray) -> np.ndarray:
 
 
 def _mattering(average: SampleAverage, quantiles: np.ndarray) -> np.ndarray:
-    """Where the tail begins. Of a chance limit, only times that come near the bound matter."""
+    """Return where the tail begins. Of a chance limit, only times near the bound matter."""
     if isinstance(average.statistic, ChanceBound):
         return np.maximum(quantiles, min(quantiles.max(), 0))
     return quantiles

@@ -15,6 +15,8 @@ from epiplan.simulation.simulator import resting_plan
 
 @dataclass(frozen=True, eq=False)
 class Variables:
+    """The map from the numbers that a search chooses to a plan."""
+
     columns: np.ndarray  # (intervals, controls): the variable in force, or -1
     base: np.ndarray  # the plan when every variable is 0
     span: np.ndarray  # of each control
@@ -22,7 +24,10 @@ class Variables:
 
     @classmethod
     def of(cls, model: Model, steps: np.ndarray, *, constant: bool = False) -> Variables:
-        """A control with no period may change at each of `steps`; a `constant` one never does."""
+        """Give each period of each free control a variable, or each control one if `constant`.
+
+        A control with no period may change at each of `steps`.
+        """
         middles = (model.grid[:-1] + model.grid[1:]) / 2
         periods = np.full((middles.size, len(model.controls)), -1)
         for index, control in enumerate(model.controls):
@@ -41,6 +46,7 @@ class Variables:
 
     @property
     def count(self) -> int:
+        """The number of variables."""
         return self.control.size
 
     @property
@@ -49,16 +55,17 @@ class Variables:
         return np.maximum.accumulate(self.columns.max(axis=1, initial=-1)) + 1
 
     def plan(self, values: np.ndarray) -> np.ndarray:
+        """Return the plan that the variables make, shaped (intervals, controls)."""
         return self.base + self.span * np.append(values, 0)[self.columns]
 
     def symbolic_plan(self, values: ca.SX) -> ca.SX:
-        """Shaped (controls, intervals)."""
+        """Return the plan as expressions, shaped (controls, intervals)."""
         picks = np.where(self.columns >= 0, self.columns, self.count).ravel().tolist()
         chosen = ca.reshape(ca.vertcat(values, 0)[picks], *self.columns.shape[::-1])
         return ca.DM(self.base.T) + ca.DM(np.broadcast_to(self.span, self.base.shape).T) * chosen
 
     def nearest(self, plan: np.ndarray) -> np.ndarray:
-        """The variables that come closest to a plan."""
+        """Return the variables that come closest to a plan."""
         free = self.columns >= 0
         shares = ((plan - self.base) / np.where(self.span > 0, self.span, 1))[free]
         totals = np.bincount(self.columns[free], shares, self.count)

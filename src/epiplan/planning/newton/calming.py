@@ -23,16 +23,18 @@ from epiplan.planning.newton.refinement import refine
 from epiplan.planning.newton.shifting import shift_until_matched
 
 # A reversal is a change of over this share of a control's range, undone within so many periods.
-_JUMP, _SOON = 0.1, 4
+_JUMP = 0.1
+_SOON = 4
 # A plan with fewer reversals than this is calm.
 _CHATTERING = 3
 # The first w, in units of the rise allowed, which one switch on and off then about weighs.
 _FIRST_WEIGHT = 0.5
-_MOST_TRIALS, _WEIGHT_RATIO = 4, 4.0
+_MOST_TRIALS = 4
+_WEIGHT_RATIO = 4.0
 
 
 def reversals(variables: Variables, values: np.ndarray) -> int:
-    """Of the control that has the most."""
+    """Return the largest number of quick reversals in any one control."""
     count = 0
     for index in np.unique(variables.control):
         changes = np.diff(values[variables.control == index])
@@ -43,6 +45,7 @@ def reversals(variables: Variables, values: np.ndarray) -> int:
 
 
 def calm(best: Candidate) -> Candidate:
+    """Return a calmer plan if this one chatters and calm is cheap enough, or else the same."""
     search, program = best.search, best.program
     before = reversals(program.variables, best.solution.values)
     allowed = search.accuracy.settings.calm * program.cost_size(best.solution.cost)

@@ -10,7 +10,7 @@ from epiplan.model import Model
 from epiplan.outcomes.plans import Calming
 from epiplan.planning.budget import Stop
 from epiplan.planning.formulation.program import TranscribedNlp
-from epiplan.planning.formulation.reference import Reference
+from epiplan.planning.formulation.reference import ReferenceSample
 from epiplan.planning.formulation.smoothing import Smoothing
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.searcher import Terms
@@ -47,7 +47,7 @@ class Candidate:
     solution: Solution
     is_warm: bool = False  # begun from an earlier plan
     rounding: float = 0.0  # the corners' width, relative to the size of what has the corner
-    reference: Reference | None = None  # if some statistic is a tail's
+    reference: ReferenceSample | None = None  # if some statistic is a tail's
     shifts: int = 0  # solves that were shifted to match the reference
     refinement: int = 0  # of the cubature rule
     rule_change: float = 0.0  # relative, between the last two rules compared

@@ -25,7 +25,8 @@ _MOST_EXAMINED = 6
 _MATTERS = 1e-3
 # A bound is in the way at the times when its price is above this share of its highest.
 _PRESSED = 1e-3
-_MOST_ADVISED, _STREAM = 3, 102
+_MOST_ADVISED = 3
+_STREAM = 102
 
 
 def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
@@ -85,7 +86,7 @@ def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
 def _examine(
     candidate: Candidate, names: np.ndarray
 ) -> tuple[list[str], dict[str, Solution], dict[str, Solution]]:
-    """The limits to blame, the best plan for each limit examined, and for each that fails alone."""
+    """Return the limits to blame, the best plan for each, and for each that fails alone."""
     search, program, closest = candidate.search, candidate.program, candidate.solution
     limits = list(dict.fromkeys(limit.name for limit in program.model.constraints))
     prices = np.abs(closest.multipliers) * program.scales[1:]

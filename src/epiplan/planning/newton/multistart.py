@@ -32,12 +32,15 @@ _RECOVERED_STARTS = 2
 # Rounding with these gains on the relaxed plan: the larger ones are on more often, and so safer.
 _GAINS = (1.0, 1.35, 1.7, 2.5)
 # The levels at which concavity is probed; and the share of the cost's scale that counts.
-_PROBES, _CONCAVE = np.linspace(0, 1, 5), 1e-3
+_PROBES = np.linspace(0, 1, 5)
+_CONCAVE = 1e-3
 # Of the local search from each start; and the decimals to which two scaled costs are the same.
-_MOST_TRIALS, _COST_DECIMALS = 600, 6
+_MOST_TRIALS = 600
+_COST_DECIMALS = 6
 
 
 def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
+    """Return the best of this solution and of those from other starts, if any are called for."""
     search, program, first = candidate.search, candidate.program, candidate.solution
     if search.terms.rough or search.stop.reached:
         return candidate
@@ -102,7 +105,7 @@ def _curved_controls(program: TranscribedNlp) -> list[int]:
 
 
 def _concavity(program: TranscribedNlp) -> np.ndarray:
-    """For each variable, the c that makes convex the part of the cost which reads no epidemic."""
+    """Return each variable's c, which makes convex the cost that reads no epidemic."""
     variables = program.variables
     concavity = np.zeros(variables.count)
     for index in _curved_controls(program):
@@ -118,7 +121,7 @@ def _concavity(program: TranscribedNlp) -> np.ndarray:
 
 
 def _direct_costs(program: TranscribedNlp, own: np.ndarray) -> np.ndarray:
-    """The cost as some variables take each probed level, with every compartment held still."""
+    """Return the cost as some variables take each probed level, with compartments held still."""
     frozen = _held_still(program)
     return np.array([frozen.evaluate(level * own)[0] for level in _PROBES]) * program.scales[0]
 
@@ -154,7 +157,7 @@ def _on_off_starts(candidate: Candidate, concavity: np.ndarray) -> list[Solution
 
 
 def _switched(candidate: Candidate, values: np.ndarray, switches: np.ndarray) -> np.ndarray:
-    """Local search: flip one period, or swap two neighbours, for as long as that does any good.
+    """Flip one period, or swap two neighbours, for as long as that does any good.
 
     Of two plans with the same cost, the one with more room in its tightest row is the better.
     """

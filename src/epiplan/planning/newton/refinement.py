@@ -11,14 +11,17 @@ from epiplan.planning.formulation.program import TranscribedNlp, has_formula_on_
 from epiplan.planning.newton.candidate import Candidate
 from epiplan.planning.transcription.choice import MEMORY_LIMIT
 
-_MOST_PASSES, _MOST_RESCALINGS = 8, 2
+_MOST_PASSES = 8
+_MOST_RESCALINGS = 2
 # A cost this far below its scale is solved too loosely. One that nears zero must not be chased.
-_RESCALE_BELOW, _LEAST_RESCALING = 1 / 30, 1e-4
+_RESCALE_BELOW = 1 / 30
+_LEAST_RESCALING = 1e-4
 # No finer rule will mend a violation this large.
 _FAR_FROM_FEASIBLE = 0.2
 
 
 def refine(candidate: Candidate) -> Candidate:
+    """Return the solution once rescaling, shorter steps and a finer rule no longer change it."""
     tolerance = candidate.search.accuracy.time_tolerance
     for turn in range(_MOST_PASSES):
         before, values = candidate.program, candidate.solution.values
@@ -48,7 +51,7 @@ def _rescaled(program: TranscribedNlp, cost: float) -> TranscribedNlp:
 def _with_finer_rule(
     candidate: Candidate, program: TranscribedNlp
 ) -> tuple[Candidate, TranscribedNlp]:
-    """The program on the next rule, if that changes the answer and is affordable."""
+    """Return the program on the next rule, if that changes the answer and is affordable."""
     search, accuracy = candidate.search, candidate.search.accuracy
     if (
         search.terms.rough

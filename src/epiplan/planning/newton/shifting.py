@@ -35,7 +35,8 @@ from epiplan.planning.transcription.solver import LEAST_COST, Goal, rows_of
 from epiplan.simulation.reformulation import ChanceBound
 from epiplan.uncertainty import Rule
 
-_MOST_PASSES, _PASSES_BEFORE_DOUBLING = 9, 4
+_MOST_PASSES = 9
+_PASSES_BEFORE_DOUBLING = 4
 # b, in units of an estimate's accuracy. It also clears any atom that lies at the bound.
 _BACK_OFF = 1.5
 # Collocation couples every pair of samples.
@@ -45,7 +46,10 @@ _MOST_NODES = 256
 # Each shift also removes the time steps' error, so they may be this many times less accurate.
 LOOSER_STEPS = 10
 # An alternative, or a plan that is this far from feasible, may be this many times less exact.
-_FAR_FROM_FEASIBLE, _ROUGHER = 0.01, 4
+_FAR_FROM_FEASIBLE = 0.01
+_ROUGHER = 4
+# A gradient costs three simulations, and that method takes about ten times as many steps.
+_ADJOINT_SIMULATIONS = 30
 _SAME_TAIL = 0.7  # the samples that stand for a tail still do for an aim down to this share of it
 _SHARES_OF_THE_WAY = (0, 0.03, 0.06, 0.12, 0.25, 0.5)
 
@@ -59,6 +63,7 @@ class Targets:
 
     @classmethod
     def of(cls, candidate: Candidate, values: np.ndarray) -> Targets:
+        """Simulate the plan of these variables on the reference."""
         assert candidate.reference is not None
         program, rule = candidate.program, candidate.search.accuracy.rule(candidate.refinement)
         return cls(candidate.reference.tails(program, values), moments(program, values, rule))
@@ -66,7 +71,7 @@ class Targets:
     def shifted(
         self, program: TranscribedNlp, values: np.ndarray, back_off: float
     ) -> TranscribedNlp:
-        """The program whose estimates under these variables are the targets."""
+        """Return the program whose estimates under these variables are the targets."""
         outputs, averages = program.outputs(values), list(program.averages)
         targets = dict(self.moments)
         for index, tail in self.tails.items():
@@ -80,7 +85,7 @@ class Targets:
     def excess(
         self, program: TranscribedNlp, values: np.ndarray, back_off: float = _BACK_OFF
     ) -> tuple[np.ndarray, np.ndarray]:
-        """By how much each scaled row is broken, with the back-off; and how much is negligible."""
+        """Return by how much each scaled row is broken, and how much of that is negligible."""
         arguments, starts = program.arguments(values), program.functions.starts
         accuracy = np.zeros(arguments.size)
         for index, value in self.moments.items():
@@ -97,18 +102,18 @@ class Targets:
 
 
 def solve_coarsely(candidate: Candidate) -> Candidate:
-    """On few samples under a wide kernel, which gets close from afar."""
+    """Solve on few samples under a wide kernel, which gets close from afar."""
     return _on_new_samples(candidate, COARSE)
 
 
 def solve_roughly(candidate: Candidate, safest: np.ndarray) -> Candidate:
-    """From a plan that is near: a quick draft, whose multipliers make the full solve a warm one."""
+    """Solve quickly from a plan that is near, so that the full solve has multipliers."""
     rough = _on_new_samples(candidate, ROUGH, safest=safest)
     return rough if rough.converged else candidate
 
 
 def match_reference(candidate: Candidate) -> Candidate:
-    """From a plan that is close, choose the samples for good, and shift until they agree."""
+    """Choose the samples for good near this plan, and shift until they match the reference."""
     candidate = _with_settled_rule(candidate)
     assert candidate.reference is not None
     if candidate.search.terms.rough:
@@ -141,7 +146,7 @@ def _on_new_samples(
     share: float | None = None,
     safest: np.ndarray | None = None,
 ) -> Candidate:
-    """They come from that `share` of the reference, or else from the level's."""
+    """Solve on samples chosen from that `share` of the reference, or else from the level's."""
     search, values = candidate.search, candidate.solution.values
     if search.stop.reached:
         return candidate
@@ -150,7 +155,11 @@ def _on_new_samples(
         level = replace(level, most=_MOST_COLLOCATED)
     reference = candidate.reference.leading(share or level.effort)
     targets = Targets.of(replace(candidate, reference=reference), values)
-    program = with_tail_samples(_integrable(candidate), values, reference, targets.tails, level)
+    program = _integrable(candidate)
+    work = program.work
+    if search.solver.transcription.name == "adjoint":
+        work = min(work, _ADJOINT_SIMULATIONS * program.simulation_work)
+    program = with_tail_samples(program, values, reference, targets.tails, level, work)
     program = search.smoothing.applied(program, values, max(candidate.rounding, level.rounding))
     program = targets.shifted(program, values, _BACK_OFF)
     candidate = replace(candidate, reference=candidate.reference.after(targets.tails))
@@ -161,7 +170,7 @@ def _on_new_samples(
 
 
 def _toward(program: TranscribedNlp, values: np.ndarray, safest: np.ndarray) -> np.ndarray:
-    """The first plan on the way that keeps the limits, since a solver stalls far outside them."""
+    """Return the first plan toward the safest that keeps the limits. Solvers stall far outside."""
     for share in _SHARES_OF_THE_WAY:
         moved = values + share * (safest - values)
         if (program.excess(program.evaluate(moved))[~program.fixed] <= 0).all():
@@ -170,6 +179,7 @@ def _toward(program: TranscribedNlp, values: np.ndarray, safest: np.ndarray) -> 
 
 
 def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candidate:
+    """Shift the estimates and solve again, until the reference agrees that the rows hold."""
     search, kept = candidate.search, None
     counted = rows_of(candidate.program, goal.ignored, invert=True) & ~candidate.program.fixed
     for turn in range(_MOST_PASSES):
@@ -202,7 +212,7 @@ def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candid
 
 
 def _is_affordable(candidate: Candidate, room: np.ndarray, goal: Goal, leeway: float) -> bool:
-    """Whether the room that the rows have on the reference is worth less than the tolerance."""
+    """Return whether the rows' room on the reference is worth less than the tolerance."""
     program, solution = candidate.program, candidate.solution
     waste = float(np.abs(solution.multipliers * program.scales[1:]) @ np.nan_to_num(room, posinf=0))
     minimises_cost = not goal.relaxed and solution.status != "infeasible"

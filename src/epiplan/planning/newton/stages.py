@@ -12,7 +12,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.planning.budget import FEASIBLE, WORK
 from epiplan.planning.formulation.program import TranscribedNlp, tail_indices
-from epiplan.planning.formulation.reference import Reference
+from epiplan.planning.formulation.reference import ReferenceSample
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.newton.candidate import Candidate, Search
 from epiplan.planning.newton.multistart import compile_probes, multistart
@@ -29,7 +29,8 @@ from epiplan.planning.transcription.solver import Solution, SolveStatus
 from epiplan.uncertainty import Rule, tensor_rule
 
 # A rule with fewer nodes than this is never worth a coarser level, which has this many.
-_FEW_NODES, _COARSE_NODES = 64, 32
+_FEW_NODES = 64
+_COARSE_NODES = 32
 # A row that no variable can change is checked on the reference unless it has this much room.
 _PLAINLY_KEPT = 0.5
 # Halvings of the way from an unfinished plan to a safe one.
@@ -39,8 +40,9 @@ _BISECTIONS = 5
 def solve(
     search: Search, start: np.ndarray | Solution | None = None, *, changed: bool = False
 ) -> Candidate:
-    """`start` is a plan on the model's grid, or a solution with the same variables and rows.
+    """Return a local optimum, or the least violation, or the best plan of an unfinished search.
 
+    `start` is a plan on the model's grid, or a solution with the same variables and rows.
     If the problem has `changed` since that plan, it is first approached on fewer samples.
     """
     if start is None and not search.terms.rough:
@@ -102,7 +104,7 @@ def _initialise(
         program,
         search.solver.unsolved(program, guess, SolveStatus.STOPPED),
         is_warm=start is not None,
-        reference=Reference.of(program, search.accuracy, search.terms) if has_tails else None,
+        reference=ReferenceSample.of(program, search.accuracy, search.terms) if has_tails else None,
     )
     if (broken := _broken_from_the_start(candidate)).any():
         solution = replace(candidate.solution, status=SolveStatus.INFEASIBLE)
@@ -143,7 +145,7 @@ def _broken_from_the_start(candidate: Candidate) -> np.ndarray:
 
 
 def _with_shorter_steps(candidate: Candidate, guess: np.ndarray) -> Candidate:
-    """A search can stall by chasing the integrator's own error."""
+    """Solve again with shorter steps, since a search can stall on the integrator's error."""
     search, program = candidate.search, candidate.program
     if candidate.solution.status != SolveStatus.STOPPED or search.stop.reached:
         return candidate
@@ -157,7 +159,7 @@ def _with_shorter_steps(candidate: Candidate, guess: np.ndarray) -> Candidate:
 
 
 def _narrow_corners(candidate: Candidate) -> Candidate:
-    """Continuation: solve with ever narrower corners, as far as the solver can follow."""
+    """Solve with ever narrower corners, as far as the solver can follow."""
     search = candidate.search
     widths = search.smoothing.stages(candidate.program)
     if candidate.reference and (candidate.is_warm or len(widths) <= 1):
@@ -191,7 +193,7 @@ def _keeps_limits(candidate: Candidate, values: np.ndarray) -> bool:
 
 
 def _salvage(candidate: Candidate, initial: InitialGuess) -> Candidate:
-    """The best plan that an unfinished search has: if it can, one that keeps the limits.
+    """Return the best plan that an unfinished search has, if possible within the limits.
 
     The solver's iterates need not keep them, so its last is moved toward the safest constant plan
     until it does.

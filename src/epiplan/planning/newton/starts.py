@@ -17,7 +17,10 @@ _LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.45, 0.7, 1])
 _ROUGH_TOLERANCE = 1e-2
 _NO_COST = 1e-12  # a cost below this share of its range gives no scale
 # Levels of the other starts: light, heavy, and the rest of a plan that is heavy for a third.
-_LIGHT, _HEAVY, _EASED, _MIDDLING = 0.03, 0.9, 0.05, 0.45
+_LIGHT = 0.03
+_HEAVY = 0.9
+_EASED = 0.05
+_MIDDLING = 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,10 @@ class InitialGuess:
 
 
 def initial_guess(program: TranscribedNlp, *, integrable: bool = False) -> InitialGuess:
-    """`integrable` says that the mesh already suits the plans that matter."""
+    """Try constant plans, and scale the program by them.
+
+    `integrable` says that the mesh already suits the plans that matter.
+    """
     program = program if integrable else _integrable(program)
     ones = np.ones(program.variables.count)
     arguments = [program.arguments(level * ones) for level in _LEVELS]
@@ -64,7 +70,7 @@ def initial_guess(program: TranscribedNlp, *, integrable: bool = False) -> Initi
 
 
 def other_starts(program: TranscribedNlp) -> list[np.ndarray]:
-    """Plans of other shapes: light, heavy, early, in the middle and late."""
+    """Return plans of other shapes: light, heavy, early, in the middle and late."""
     columns = program.variables.columns
     first_interval = np.nonzero(columns >= 0)[0][
         np.unique(columns[columns >= 0], return_index=True)[1]
@@ -76,7 +82,7 @@ def other_starts(program: TranscribedNlp) -> list[np.ndarray]:
 
 
 def _integrable(program: TranscribedNlp) -> TranscribedNlp:
-    """With steps short enough for every constant plan under which the model can be integrated."""
+    """Return the program with steps that suit every constant plan that can be integrated."""
     failures = []
     for level in (0.0, 1.0):
         try:

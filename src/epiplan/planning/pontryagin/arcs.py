@@ -30,9 +30,11 @@ class Pieces:
 
     @property
     def middles(self) -> np.ndarray:
+        """The time at the middle of each period."""
         return (self.edges[:-1] + self.edges[1:]) / 2
 
     def arcs(self) -> tuple[Arc, ...]:
+        """Return the arcs in order, with each switch placed as well as the periods allow."""
         runs = [list(run) for _, run in groupby(range(self.kinds.size), self.kinds.__getitem__)]
         runs = [run for run in runs if not self._straddles_a_switch(run)]
         times = [self._switch(before, after) for before, after in pairwise(runs)]

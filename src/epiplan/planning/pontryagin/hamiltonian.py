@@ -44,7 +44,7 @@ class Hamiltonian:
         self.gradient = direct + self._by_variable(by_control.sum(axis=2), program.mesh.interval)
 
     def costates(self, spread: np.ndarray) -> np.ndarray:
-        """At each edge of the mesh, for each state but the peaks, summed over the samples.
+        """Return the costates, summed over samples and shaped (mesh edges, states but peaks).
 
         The weights in `spread` stand for densities, so half of each acts before its grid time.
         """
@@ -62,7 +62,7 @@ class Hamiltonian:
         return whole[:, : system.states.numel() - system.peaks.numel() : stride]
 
     def direct(self, weights: np.ndarray) -> np.ndarray:
-        """The derivative of other weighted results, with the states held still."""
+        """Return the derivative of other weighted results, with the states held still."""
         mesh, system = self.program.mesh, self._ensemble.system
         seeds, direct = self._seeded(weights)
         endpoints = np.flatnonzero(seeds.any(axis=(1, 2)))
@@ -72,7 +72,7 @@ class Hamiltonian:
         return direct + self._by_variable(by_endpoint, mesh.endpoint_intervals[endpoints])
 
     def curvature(self, weights: np.ndarray) -> np.ndarray:
-        """The second derivative by each variable, with the states and costates held still.
+        """Return the second derivative by each variable, with states and costates held still.
 
         Of the cost and the rows, only those in `weights` count.
         """
@@ -86,7 +86,7 @@ class Hamiltonian:
         return own[program.functions.starts[-1] :] + self._by_variable(by_segment, mesh.interval)
 
     def _seeded(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives by the integrated outputs, and by the variables themselves."""
+        """Return the derivatives by the integrated outputs, and by the variables themselves."""
         program, starts = self.program, self.program.functions.starts
         by_variable, seeds = weights @ self._jacobian, np.zeros(self._outputs.shape)
         for average, start, stop in zip(program.averages, starts, starts[1:], strict=False):
@@ -115,7 +115,7 @@ class Hamiltonian:
     def _summed(
         self, expression: ca.SX, marks: np.ndarray, symbols: ca.SX, values: np.ndarray
     ) -> np.ndarray:
-        """Shaped (marks, entries), summed over samples. `values` is (marks, symbols, samples)."""
+        """Sum over samples, to (marks, entries). `values` is shaped (marks, symbols, samples)."""
         ensemble, mesh = self._ensemble, self.program.mesh
         system, total = ensemble.system, np.zeros((marks.size, expression.numel()))
         if expression.is_zero() or not marks.size:

@@ -26,7 +26,8 @@ from epiplan.planning.transcription.solver import Solution
 from epiplan.simulation.summaries import endpoints_within, jumps
 
 # A variable this near a bound, or a scaled row this near zero, is on it.
-_ON_BOUND, _ACTIVE = 1e-3, 3e-4
+_ON_BOUND = 1e-3
+_ACTIVE = 3e-4
 _SUSPECT = 0.01  # the residual, as a share of the cost, that earns a warning
 _FLAT = 1e-9  # a scaled d2H/du2 below this is rounding, and the arc is singular
 _MOST_VALUES = 30_000_000  # costates held at once: 240 MB
@@ -48,7 +49,7 @@ class _PathConstraint:
 
 
 def check_optimality(program: TranscribedNlp, solution: Solution, grid: np.ndarray) -> Findings:
-    """The tables are on `grid`, which need not be the program's."""
+    """Return a plan's arcs and residual, with tables on `grid`, which may be any grid."""
     integrator = program.integrator
     if program.mesh.segments * integrator.system.states.numel() * integrator.count > _MOST_VALUES:
         reason = "The costates of every sample at every time would take too much memory."
@@ -119,7 +120,7 @@ def check_optimality(program: TranscribedNlp, solution: Solution, grid: np.ndarr
 def _residual(
     program: TranscribedNlp, solution: Solution, gradient: np.ndarray, results: np.ndarray
 ) -> float:
-    """The worse of any breach, and what the conditions leave to gain, relative to the cost.
+    """Return the worse of any breach and of what is left to gain, relative to the cost.
 
     The gain is that of moving each variable to its better bound along the Hamiltonian's tangent,
     plus each multiplier times its row's slack. In a convex problem no plan gains more.
@@ -152,7 +153,7 @@ def _path_constraints(program: TranscribedNlp) -> list[_PathConstraint]:
 
 
 def _edges(program: TranscribedNlp, control: int) -> np.ndarray:
-    """The times at which a control's variables begin, and at which the last one ends."""
+    """Return the times at which a control's variables begin, and at which the last one ends."""
     changes = np.diff(program.variables.columns[:, control], prepend=-1, append=-1)
     return program.model.grid[np.flatnonzero(changes)]
 
@@ -164,7 +165,7 @@ def _on_boundary(
     control: int,
     edges: np.ndarray,
 ) -> np.ndarray:
-    """For each of a control's variables, whether a limit is what holds it in place."""
+    """Return, for each of a control's variables, whether a limit holds it in place."""
     functions, grid, held = program.functions, program.model.grid, np.zeros(edges.size - 1, bool)
 
     def reached(times: np.ndarray) -> np.ndarray:
@@ -206,7 +207,7 @@ def _costates(
 def _multiplier_density(
     program: TranscribedNlp, solution: Solution, path: _PathConstraint, grid: np.ndarray
 ) -> Table:
-    """A path constraint's multiplier per unit of time, averaged over each interval of the grid."""
+    """Return a path constraint's multiplier per unit of time, in each grid interval."""
     fine, masses = program.model.grid, solution.multipliers[path.rows]
     intervals = path.endpoints // 2
     if not path.two_sided:

@@ -24,12 +24,16 @@ from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
 from epiplan.planning.transcription.protocol import Transcription
 
 _LONGEST_UPDATE = 1e3  # in widths of the control's range, where H is flat
-_LEAST_CURVATURE, _MOST_CURVATURE = 1e-12, 1e100  # keep H' / H'' a number
+# keep H' / H'' a number
+_LEAST_CURVATURE = 1e-12
+_MOST_CURVATURE = 1e100
 _PROBES = 0.45, 0.9  # constant plans at which H must be convex; no special value of any cost
 
 
 @dataclass(frozen=True)
 class Sweep(Transcription):
+    """The forward-backward sweep with its options."""
+
     name: str = "sweep"
     max_sweeps: int = 3000
     # What a full update promises to gain in the scaled cost: at the end, or if rounding stalls it.
@@ -42,6 +46,7 @@ class Sweep(Transcription):
 
     @classmethod
     def for_program(cls, program: TranscribedNlp) -> Sweep:
+        """Return the sweep, or raise `InputError` for a program that it cannot solve."""
         if names := list(dict.fromkeys(program.functions.names)):
             raise _refusal(f"keep constraints, and this problem has {', '.join(names)}")
         if program.system.peaks.numel() or any(a.kind == "peak" for a in program.model.aggregates):
@@ -92,7 +97,7 @@ class Sweep(Transcription):
 
 
 def _sweep(program: TranscribedNlp, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Hamiltonian's slope and curvature. Where it is flat, the update goes to a bound."""
+    """Return the Hamiltonian's slope and curvature. Where it is flat, a step goes to a bound."""
     weights = 1 / program.scales
     hamiltonian = Hamiltonian(program, values, weights)
     curvature = np.nan_to_num(hamiltonian.curvature(weights), posinf=_MOST_CURVATURE)

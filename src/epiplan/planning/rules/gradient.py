@@ -36,6 +36,7 @@ class RepeatedRun(Run):
         self._made: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
 
     def noisy(self, signal: int, report: int, expected: np.ndarray) -> np.ndarray:
+        """Return a report with the noise that this sample always has, smoothed if asked."""
         key = signal, report
         if key not in self._lucks:
             self._lucks[key] = self.policy.luck(self.samples, *key)
@@ -45,6 +46,7 @@ class RepeatedRun(Run):
         return self._made[key][1]
 
     def slope(self, signal: int, report: int) -> np.ndarray:
+        """Return the derivative of a smoothed report by its expected value."""
         return self._lucks[signal, report].slope(*self._made[signal, report])
 
 
@@ -56,7 +58,7 @@ def sweep_back(
     seeds: np.ndarray,
     pull: Callable[[int, np.ndarray], np.ndarray | None],
 ) -> None:
-    """For the derivative of sum(seeds[k] * outputs), for each k at once. Every control is steered.
+    """Go back through a closed loop, for the derivative of each sum(seeds[k] * outputs).
 
     At each stop `pull` is given the derivatives by the levels, (controls, k, samples), and returns
     those by the readings. The kernel takes only the pairs of k and sample that have any seed.

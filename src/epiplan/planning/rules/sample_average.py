@@ -37,7 +37,8 @@ _ROUNDING = 0.005
 # Relative. The offsets absorb an error that is alike in all epidemics.
 _TIME_TOLERANCE = 5e-3
 # A peak is read at least so many times, each rounded over this share of its usual size.
-_PEAK_READINGS, _PEAK_ROUNDING = 48, 0.005
+_PEAK_READINGS = 48
+_PEAK_ROUNDING = 0.005
 # Epidemics simulated at once: enough to hide the calls, few enough to stay in the cache.
 _AT_ONCE = 8192
 # In multiples of a tail's probability: the epidemics that are all kept when a sample is thinned,

@@ -16,11 +16,12 @@ from epiplan.policies.signals import Signal
 from epiplan.problem import Element
 
 # In periods: how fast the weights of the first reports and of the last ones fade.
-_EARLY, _LATE = 3, 4
+_EARLY = 3
+_LATE = 4
 
 
 def reference(element: Element) -> str:
-    """As an expression names it."""
+    """Return an element's name as an expression writes it."""
     groups = ", ".join(json.dumps(group, ensure_ascii=False) for group in element.groups)
     return f"{element.variable}[{groups}]" if groups else element.variable
 
@@ -28,7 +29,10 @@ def reference(element: Element) -> str:
 def signal_terms(
     signal: Signal, floor: str, period: float, window: tuple[float, float], *, brief: bool
 ) -> list[str]:
-    """`floor` is added inside logarithms. Reports that come more often than `period` are summed."""
+    """Return the terms that read one signal. `floor` is added inside logarithms.
+
+    Reports that come more often than `period` are summed.
+    """
     name, spec = reference(signal.name), signal.spec
     step = max(round(period / spec.every), 1)
     running = name if spec.kind == "cumulative" else f"total({name})"
@@ -57,5 +61,6 @@ def signal_terms(
 
 
 def level_terms(controls: Sequence[Element], own: Element, *, brief: bool) -> list[str]:
+    """Return the terms that read each control's last level, and this one's earlier levels."""
     earlier = [] if brief else [f"previous({reference(own)}, {back})" for back in (2, 3)]
     return [*(f"previous({reference(control)})" for control in controls), *earlier]

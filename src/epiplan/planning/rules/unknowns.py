@@ -25,12 +25,14 @@ from epiplan.problem import Problem
 from epiplan.problem.policy import SeesSpec, TiersSpec
 
 # A baseline is free at so many times, and linear in between: with gradients, and without.
-_KNOTS, _FEW_KNOTS = 26, 5
+_KNOTS = 26
+_FEW_KNOTS = 5
 _MOST_KNOTS = 120  # over all the controls
 # Beyond so many groups, a control by group sees its own group's signal alone.
 _GROUPS_SEEN = 3
 # Digits that a person is given. Coefficients largely cancel, so they need more than thresholds.
-_COEFFICIENT_DIGITS, _THRESHOLD_DIGITS = 5, 3
+_COEFFICIENT_DIGITS = 5
+_THRESHOLD_DIGITS = 3
 _HALF = 0.5 - 1e-9
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 
@@ -230,7 +232,7 @@ class Unknowns:
         self._levels.append(level)
 
     def _open_decisions(self) -> dict[str, int]:
-        """By name, each one's place among the numbers."""
+        """Open the decisions that only rules read, and return their places among the numbers."""
         problem, places = self.problem, {}
         for name in (name for name in rule_decisions(problem) if problem.decisions[name].is_open):
             spec = problem.decisions[name]

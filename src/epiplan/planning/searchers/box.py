@@ -113,7 +113,7 @@ class BoxSearch:
         return self._over_wholes(min(point, relaxed, key=self._rank), step)[0]
 
     def _over_wholes(self, point: np.ndarray, step: float) -> list[np.ndarray]:
-        """The best point that was met for each choice of the whole numbers, the best first."""
+        """Return the best point met for each choice of the whole numbers, the best first."""
         found: dict[bytes, np.ndarray] = {}
 
         def adjusted(x: np.ndarray) -> np.ndarray:
@@ -148,7 +148,7 @@ class BoxSearch:
         return np.clip(np.where(self._whole, point.round(), point), self._low, self._high)
 
     def _over_reals(self, point: np.ndarray, step: float, tolerance: float) -> np.ndarray:
-        """With the whole numbers held."""
+        """Descend with the whole numbers held."""
         free = ~self._whole
         if free.sum() > 1:
             point, step = self._by_models(point, free, step, tolerance), 2 * tolerance
@@ -174,7 +174,7 @@ class BoxSearch:
     def _by_models(
         self, point: np.ndarray, free: np.ndarray, step: float, tolerance: float
     ) -> np.ndarray:
-        """The best point that COBYQA visits."""
+        """Return the best point that COBYQA visits."""
         first = self.trial(point)
         if point.size == 1 or first is None or not np.isfinite([first.cost, first.excess]).all():
             return point
@@ -212,7 +212,7 @@ class BoxSearch:
 
 
 def _scan(size: int, count: int) -> np.ndarray:
-    """Points of the unit box: evenly spread, with its first and its last corner."""
+    """Return evenly spread points of the unit box, with its first and its last corner."""
     if size == 1:
         return np.linspace(0, 1, count + 1)[:, None]
     from scipy.stats import qmc

@@ -112,7 +112,7 @@ class Surface:
     def _solved(
         self, low: np.ndarray, high: np.ndarray, offsets: np.ndarray | float
     ) -> tuple[float, np.ndarray]:
-        """The merit and the point. The last variable is the largest violation."""
+        """Return the least merit in a box, and its point. A last variable is the violation."""
 
         def point(z: np.ndarray) -> np.ndarray:
             return np.asarray(np.clip(self.centre + self.radius * z[:-1], low, high))

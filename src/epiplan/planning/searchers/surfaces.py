@@ -77,7 +77,7 @@ def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
     return replace(found, numerics=numerics, memory=earlier)
 
 
-class Coordinates:
+class KnotMap:
     """The map between a strategy and a point, each of whose coordinates is from 0 to 1."""
 
     def __init__(self, space: Space) -> None:
@@ -150,7 +150,7 @@ def _resampled(knots: np.ndarray, count: int) -> np.ndarray:
 
 class _Search:
     def __init__(self, space: Space, terms: Terms) -> None:
-        self._space, self._terms, self._coordinates = space, terms, Coordinates(space)
+        self._space, self._terms, self._coordinates = space, terms, KnotMap(space)
         self._evaluator = Evaluator([space.model], terms)
         self._generator = np.random.default_rng([terms.settings.seed, 3])
         self._seen: list[tuple[np.ndarray, np.ndarray, int]] = []  # points, values, epidemics

@@ -16,13 +16,16 @@ MEMORY_LIMIT = 6e9  # bytes: what a laptop can spare
 _MOST_COLLOCATED_STATES = 30
 # Seconds for a whole solve, fitted to the transcriptions benchmark. Condensed: for each operation
 # of one factorisation, and of one block of samples' derivatives.
-_FACTORISING, _DIFFERENTIATING = 4e-10, 2e-9
+_FACTORISING = 4e-10
+_DIFFERENTIATING = 2e-9
 # Collocation: to set up, and for each unknown, which doubles at this many unknowns a step.
-_SETTING_UP, _UNKNOWN, _DOUBLING_WIDTH = 0.1, 4e-5, 50
+_SETTING_UP = 0.1
+_UNKNOWN = 4e-5
+_DOUBLING_WIDTH = 50
 
 
 def choose_transcription(method: str, program: TranscribedNlp) -> Transcription:
-    """For `auto`, the faster by the program's shape. One too large for memory is refused."""
+    """Return the method asked for, or for `auto` the faster. Refuse one that is too large."""
     from epiplan.planning.transcription.collocation import Collocation
 
     if method == "collocation" and program.model.has_remainders:
@@ -37,7 +40,7 @@ def choose_transcription(method: str, program: TranscribedNlp) -> Transcription:
 
 
 def _suits_collocation(program: TranscribedNlp) -> bool:
-    """Compares the seconds that a solve takes."""
+    """Return whether collocation would take fewer seconds than condensing."""
     if program.system.states.numel() > _MOST_COLLOCATED_STATES or program.model.has_remainders:
         return False
     variables, nodes = program.variables.count, program.integrator.count

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from epiplan.engine import Ensemble, column, forcing_values, subdivide
 from epiplan.engine.ode.system import BEFORE_ANY_PEAK
-from epiplan.nlp.elements import Assembled, Element, Repeated
+from epiplan.nlp.elements import Assembled, Repeated, Summand
 from epiplan.nlp.feasibility import START_MARGIN, Relaxation, violation_weight
 from epiplan.nlp.ipopt import Ipopt
 from epiplan.nlp.problem import Iterate, Monitor, Start, point_of
@@ -32,11 +32,15 @@ _IPOPT = Ipopt(tol=1e-8)  # the defects' residuals add up along the path
 _INSIDE = 0.01  # the start's distance from the bounds, to which IPOPT would push it anyway
 _LEAST_SCALE = 0.05  # of the largest value of its kind, so that no scale is zero
 # Bytes: for each state at each point, each pair of those, and each pair of samples.
-_STATE_BYTES, _BLOCK_BYTES, _COUPLING_BYTES = 3000, 600, 200
+_STATE_BYTES = 3000
+_BLOCK_BYTES = 600
+_COUPLING_BYTES = 200
 
 
 @dataclass(frozen=True)
 class Collocation(Transcription):
+    """The transcription in which the states are unknowns too, solved by IPOPT."""
+
     name: str = "collocation"
 
     def memory(self, program: TranscribedNlp) -> float:
@@ -73,7 +77,7 @@ class Collocation(Transcription):
 
 
 def _magnitudes(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    """A positive scale for each value: its own size, or a share of the largest along the axes."""
+    """Return a positive scale for each value, from its size and the largest along the axes."""
     sizes = np.abs(values)
     largest = sizes.max(axis=axes, keepdims=True)
     return np.where(largest > 0, sizes + _LEAST_SCALE * largest, 1.0)
@@ -86,7 +90,7 @@ class _Layout:
         self.program, self.values = program, values
         self.system, self.samples = program.integrator.system, program.integrator.samples
         self.start, self.equalities, self.weight = [values], 0, 1.0
-        self.elements: list[Element] = []
+        self.elements: list[Summand] = []
         mesh = program.mesh
         self.times = subdivide(mesh.edges, mesh.substeps)
         self.substeps = mesh.substeps.repeat(mesh.substeps)
@@ -106,7 +110,7 @@ class _Layout:
         self._describe_step()
 
     def _unknowns(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The places of new unknowns, and as many new equalities."""
+        """Add unknowns and as many equalities, and return their places and rows."""
         offsets = np.arange(start.size).reshape(start.shape)
         places = sum(part.size for part in self.start) + offsets
         rows = 1 + self.equalities + offsets
@@ -152,7 +156,7 @@ class _Layout:
     def _step_arguments(
         self, steps: np.ndarray, nodes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The places and the data of each pair of a step and a node."""
+        """Return the places and the data of each pair of a step and a node."""
         program, variables = self.program, self.program.variables
         step, node = np.repeat(steps, nodes.size), np.tile(nodes, steps.size)
         interval = self.intervals[step]
@@ -236,7 +240,7 @@ class _Layout:
     def finish(
         self, rows: np.ndarray, relaxation: Relaxation | None
     ) -> tuple[Assembled, sparse.csr_array]:
-        """The program, and the matrix that turns its last multipliers into those of `rows`."""
+        """Return the NLP, and the matrix that turns its last multipliers into those of `rows`."""
         program = self.program
         functions, count = program.functions, program.variables.count
         scales = np.concatenate([*self.statistic_scales, np.ones(count)])

@@ -23,7 +23,7 @@ from scipy import sparse
 from epiplan.engine import Ensemble, Terms
 from epiplan.nlp.problem import Nlp
 from epiplan.planning.formulation.estimators import EstimatorDerivatives
-from epiplan.planning.formulation.functions import Rows
+from epiplan.planning.formulation.functions import RowPicker
 from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp
 from epiplan.simulation.galerkin.propagation import GalerkinEnsemble
 from epiplan.simulation.summaries import jumps
@@ -58,7 +58,7 @@ def _parts(program: TranscribedNlp, pattern: sparse.csr_array) -> list[_Part]:
 
 
 def _combined(weights: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
-    """weights @ matrix, without the transpose that scipy would make."""
+    """Return weights @ matrix, without the transpose that scipy would make."""
     terms = np.repeat(weights, np.diff(matrix.indptr)) * matrix.data
     return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float)
 
@@ -94,17 +94,17 @@ class Condensed(Nlp):
         return chain
 
     @cached_property
-    def _by_v(self) -> Rows:
-        return Rows(self.program.functions.pattern, self._results)
+    def _by_v(self) -> RowPicker:
+        return RowPicker(self.program.functions.pattern, self._results)
 
     @cached_property
-    def _curved(self) -> tuple[Rows, np.ndarray]:
+    def _curved(self) -> tuple[RowPicker, np.ndarray]:
         """A matrix L such that L + L' is w . d2F/dv2; and the statistics that have a row in it."""
         pattern = self.program.functions.hessian_pattern
         row, column = pattern.nonzero()
         shares = (1 + np.sign(row - column)) / 2
         used = np.unique(row[(row < self._first) & (shares > 0)])
-        return Rows(pattern, np.append(used, self._first + np.arange(self.size)), shares), used
+        return RowPicker(pattern, np.append(used, self._first + np.arange(self.size)), shares), used
 
     def sparsity(self) -> np.ndarray:
         program, rows = self.program, self._results[1:]
@@ -135,11 +135,11 @@ class Condensed(Nlp):
         return self._chain_rule(self._outer_slopes(), estimates, self._by_part(rows, estimates))
 
     def _outer_slopes(self) -> sparse.csr_array:
-        """dF/dv, for the chosen results."""
+        """Return dF/dv for the chosen results."""
         return self._by_v(self.program.functions.jacobian(self._arguments, self.program.parameters))
 
     def pullback(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """By one backward pass through the samples."""
+        """Return the gradient of weights . values, by one backward pass through the samples."""
         self._move_to(values)
         program, estimates = self.program, self._estimator_derivatives()
         by_argument = _combined(weights * self._factors, self._outer_slopes())
@@ -164,7 +164,7 @@ class Condensed(Nlp):
         adjoints: list[np.ndarray],
         kept: np.ndarray | slice,
     ) -> np.ndarray:
-        """The derivatives by the kept samples' outputs."""
+        """Return the derivatives by the kept samples' outputs."""
         seeds = np.zeros(self._outputs[..., kept].shape)
         for part, local, adjoint in zip(self._parts, estimates, adjoints, strict=True):
             slopes = local.gradient * adjoint[:, None]
@@ -223,7 +223,7 @@ class Condensed(Nlp):
     def _differentiated(
         self, estimates: list[EstimatorDerivatives]
     ) -> tuple[Ensemble | GalerkinEnsemble, np.ndarray | slice]:
-        """The samples on which some statistic depends here, and their places among all."""
+        """Return the samples on which some statistic depends here, and their places."""
         program = self.program
         if program.galerkin or program.samples.shape[1] == program.rule.size:
             return program.ensemble, slice(None)
@@ -233,7 +233,7 @@ class Condensed(Nlp):
         return Ensemble(program.system, program.mesh, program.samples[:, kept]), kept
 
     def _terms(self, estimates: list[EstimatorDerivatives], kept: np.ndarray | slice) -> Terms:
-        """One row for each vector of each basis."""
+        """Return one row for each vector of each basis."""
         endpoints = [
             np.repeat(part.place[0], local.basis.shape[1])
             for part, local in zip(self._parts, estimates, strict=True)
@@ -246,7 +246,7 @@ class Condensed(Nlp):
         return Terms(np.concatenate(endpoints), outputs, rows, weights[:, kept], rows.size)
 
     def _by_part(self, rows: np.ndarray, estimates: list[EstimatorDerivatives]) -> list[np.ndarray]:
-        """Each shaped (endpoints, rank, variables)."""
+        """Split the rows by part, each shaped (endpoints, rank, variables)."""
         ends = accumulate(local.gradient.size for local in estimates)
         return [
             rows[end - local.gradient.size : end].reshape(*local.gradient.shape, -1)

@@ -36,11 +36,13 @@ _TAIL_FUNNEL = 0.05
 
 @dataclass(frozen=True)
 class Condensing(Transcription):
+    """The transcription in which only the controls are unknown, solved by a dense method."""
+
     ipopt: bool = False
     name: str = "condensed"
 
     def memory(self, program: TranscribedNlp) -> float:
-        """Doubles: the copies of the Hessian and the Jacobian, and what each sample holds."""
+        """Return the bytes of the Hessian's and Jacobian's copies, and of each sample's data."""
         variables, estimates = program.variables.count, program.functions.starts[-1]
         outputs = program.mesh.endpoint_marks.size * program.system.outputs.numel()
         doubles = variables * (7 * variables + 4 * (estimates + program.scales.size))
@@ -72,7 +74,7 @@ class Condensing(Transcription):
 
 
 def _finisher(interior: InteriorPoint, program: TranscribedNlp, rows: np.ndarray) -> NlpSolver:
-    """The quicker from a point that is close."""
+    """Choose SQP or the interior-point method, whichever is cheaper from a warm start."""
     size = program.variables.count
     factorising = size**2 * (rows.size + size / 3)
     if program.work * max(program.samples.shape[1], LANES) > _SQP_FACTORISATIONS * factorising:

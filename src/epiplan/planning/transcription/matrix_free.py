@@ -20,11 +20,13 @@ from epiplan.planning.transcription.protocol import Transcription
 
 @dataclass(frozen=True)
 class MatrixFree(Transcription):
+    """The condensed transcription, solved by the augmented Lagrangian method."""
+
     second_order: Transcription | None = None  # if it is affordable
     name: str = "adjoint"
 
     def memory(self, program: TranscribedNlp) -> float:
-        """Doubles: each sample's outputs, their seeds, and its costates."""
+        """Return the bytes of each sample's outputs, their seeds, and its costates."""
         system, mesh = program.system, program.mesh
         doubles = 6 * mesh.endpoint_marks.size * system.outputs.numel()
         doubles += mesh.segments * (system.states.numel() + system.controls.numel())

@@ -12,11 +12,14 @@ from epiplan.planning.formulation.program import TranscribedNlp
 
 
 class Transcription(Protocol):
+    """A way to hand a program to a solver of `nlp/`."""
+
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What a result reports as its method."""
 
     def memory(self, program: TranscribedNlp) -> float:
-        """An estimate in bytes."""
+        """Return roughly the bytes that a solve needs."""
 
     def solve(
         self,
@@ -29,5 +32,5 @@ class Transcription(Protocol):
         """Minimise the cost or, with a relaxation, the violation, subject to the given rows."""
 
     def fallback(self) -> Transcription | None:
-        """What to try when this one fails."""
+        """Return what to try when this one fails, if there is anything."""
         return None

@@ -26,6 +26,8 @@ _AGREEMENT = 1e-3  # two solvers that stall this close, relative to the violatio
 
 
 class SolveStatus(StrEnum):
+    """How a solve ended."""
+
     CONVERGED = "converged"
     INFEASIBLE = "infeasible"  # at the least violation, which is positive
     STOPPED = "stopped"
@@ -44,6 +46,8 @@ LEAST_COST = Goal()
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """The variables at which a solve ended, with their cost and multipliers."""
+
     values: np.ndarray
     status: SolveStatus
     # The gain, in the cost's units, from loosening each row or bound by one of its own units.
@@ -56,7 +60,7 @@ class Solution:
     message: str = ""
 
     def rank(self) -> tuple[int, float]:
-        """Lower is better."""
+        """Return a key that sorts the best first: converged, then feasible, then the closest."""
         if self.status == SolveStatus.CONVERGED:
             return 0, self.cost
         if self.violation > FEASIBLE or self.status == SolveStatus.INFEASIBLE:
@@ -66,6 +70,8 @@ class Solution:
 
 @dataclass
 class Solver:
+    """A transcription with the means to recover from its failures. It counts iterations."""
+
     transcription: Transcription
     stop: Stop = field(default_factory=Stop)
     progress: Callable[[int], None] = field(default=lambda iterations: None)
@@ -76,6 +82,7 @@ class Solver:
     def solve(
         self, program: TranscribedNlp, start: np.ndarray | Solution, goal: Goal = LEAST_COST
     ) -> Solution:
+        """Solve for a goal, and if the first attempt fails, recover from a feasible point."""
         found = self._solve(program, start, goal)
         if self.on_optimum and goal == LEAST_COST and found.status == SolveStatus.CONVERGED:
             self.on_optimum(program, found)
@@ -103,7 +110,7 @@ class Solver:
         )
 
     def from_closest(self, program: TranscribedNlp, start: np.ndarray) -> Solution:
-        """First look for variables that keep every row, and only then for the least cost."""
+        """Look first for variables that keep every row, and only then for the least cost."""
         every = np.ones(program.fixed.size, bool)
         closest = self._least_violation(program, start, every, every, _STRICTLY_FEASIBLE)
         if closest.violation > FEASIBLE:
@@ -125,7 +132,7 @@ class Solver:
         wanted: np.ndarray | None = None,
         transcription: Transcription | None = None,
     ) -> Solution:
-        """One try for the least cost, with no recovery, on the `wanted` rows or on all."""
+        """Try once for the least cost, with no recovery, on the `wanted` rows or on all."""
         wanted = np.ones(program.fixed.size, bool) if wanted is None else wanted
         working = wanted & ~program.fixed
         if isinstance(start, Solution):
@@ -173,7 +180,7 @@ class Solver:
     def unsolved(
         self, program: TranscribedNlp, values: np.ndarray, status: SolveStatus
     ) -> Solution:
-        """These variables as they stand."""
+        """Return these variables as a solution, as they stand."""
         results = program.evaluate(values)
         violation = float(program.excess(results).max(initial=0))
         no_multipliers = np.zeros(results.size - 1), np.zeros(values.size)
@@ -223,6 +230,7 @@ class Solver:
 
 
 def rows_of(program: TranscribedNlp, names: frozenset[str], *, invert: bool = False) -> np.ndarray:
+    """Return which rows belong to the named limits or, with `invert`, to the others."""
     chosen = np.array([(name in names) != invert for name in program.functions.names], bool)
     return chosen[program.functions.limit]
 
