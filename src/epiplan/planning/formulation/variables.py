@@ -91,19 +91,21 @@ def regridded(plan: np.ndarray, times: np.ndarray, grid: np.ndarray) -> np.ndarr
     return plan[np.clip(np.searchsorted(times, middles, side="right") - 1, 0, len(plan) - 1)]
 
 
-def needed_times(model: Model, variables: Variables) -> np.ndarray:
+def needed_times(model: Model, variables: Variables, *, sparse: bool = False) -> np.ndarray:
     """Return the times of the grid at which a search among many samples must stop.
 
     Limits on whole-horizon peaks and totals read only their last time, so the steps between two
-    changes of a control can be as long as accuracy allows.
+    changes of a control can be as long as accuracy allows. If `sparse`, every limit is read only
+    at those changes and at the ends of its window, which relaxes the problem.
     """
     grid, has_tails = model.grid, any(s.level or s.kind == "probability" for s in model.statistics)
-    if model.aggregates or not (model.policy or (model.inputs.dimension and has_tails)):
+    if model.aggregates or not (sparse or model.policy or (model.inputs.dimension and has_tails)):
         return grid
     needed = np.ones(grid.size, bool)
     needed[1:-1] = np.diff(np.hstack([variables.columns, variables.base]), axis=0).any(axis=1)
     needed[model.end_index] = True
     rounding = SAME_TIME * (grid[-1] - grid[0])
     for first, last in [limit.during for limit in model.constraints]:
-        needed |= (grid >= first - rounding) & (grid <= last + rounding)
+        inside = np.flatnonzero((grid >= first - rounding) & (grid <= last + rounding))
+        needed[[*inside[:1], *inside[-1:]] if sparse else inside] = True
     return grid[needed]

@@ -26,12 +26,17 @@ def formulate(problem: Problem) -> Search:
     return search_for(Space.of(problem).model, terms)
 
 
-def search_for(stated: Model, terms: Terms) -> Search:
-    """Return the search for a model's plan. It takes a control with levels for one with bounds."""
+def search_for(stated: Model, terms: Terms, *, sparse: bool = False) -> Search:
+    """Return the search for a model's plan. It takes a control with levels for one with bounds.
+
+    A `sparse` search reads the limits only where a control changes.
+    """
     model, steps = terms.checked(stated), stated.grid
     accuracy = Accuracy(model, terms.settings)
     smoothing = Smoothing.of(reformulate(model, one_scenario=terms.scenario is not None))
-    grid = needed_times(smoothing.model, Variables.of(model, steps, constant=terms.constant))
+    grid = needed_times(
+        smoothing.model, Variables.of(model, steps, constant=terms.constant), sparse=sparse
+    )
     solved = replace(smoothing.model, grid=grid)
     variables = Variables.of(solved, steps, constant=terms.constant)
     program = TranscribedNlp.of(solved, variables, terms.scenario or accuracy.rule())

@@ -43,11 +43,7 @@ def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
     if isinstance(earlier, Candidate) and earlier.search.stated is space.model:
         candidate = _resumed(earlier, terms)
     else:
-        new = _watched(search_for(space.model, terms))
-        first = _first_guess(new, start)
-        candidate = solve(new, first, changed=not terms.rough)
-        if first is not None and candidate.solution.status == SolveStatus.STOPPED:
-            candidate = candidate if terms.stop.reached else solve(new)
+        candidate = _afresh(_watched(search_for(space.model, terms)), start)
     if not (terms.rough or candidate.calming):
         candidate = calm(candidate)
 
@@ -89,6 +85,34 @@ def _watched(search: Search) -> Search:
 
     search.solver.on_optimum = on_optimum if send else None
     return search
+
+
+def _afresh(search: Search, start: WarmStart | None) -> Candidate:
+    """Solve from a start if one fits, and without it if that fails."""
+    first, terms = _first_guess(search, start), search.terms
+    if first is None and search.solver.transcription.name == "adjoint":
+        # On fewer times, exact Hessians may be affordable. That problem is a relaxation, so its
+        # optimum stands if it keeps the limits at every time, and otherwise it is a good start.
+        sparse = _watched(search_for(search.stated, terms, sparse=True))
+        if sparse.solver.transcription.name != "adjoint" and (near := solve(sparse)).converged:
+            if not near.reference and _holds_throughout(near, search.program):
+                return near
+            first = near.plan_on(search.model.grid, near.solution.values)
+    candidate = solve(search, first, changed=not terms.rough)
+    is_stuck = first is not None and candidate.solution.status == SolveStatus.STOPPED
+    return solve(search) if is_stuck and not terms.stop.reached else candidate
+
+
+def _holds_throughout(sparse: Candidate, program: TranscribedNlp) -> bool:
+    """Return whether a sparse search's plan keeps each row of the whole program."""
+    values, search = sparse.solution.values, sparse.search
+    program = program.with_rule(sparse.program.rule).integrated_to(
+        search.accuracy.time_tolerance, values
+    )
+    sizes = np.ones(len(program.functions.names))
+    sizes[sparse.program.functions.limit] = sparse.program.scales[1:]
+    excess = program.excess(program.evaluate(values)) / sizes[program.functions.limit]
+    return bool((excess <= search.accuracy.tolerance / 4).all())
 
 
 def _first_guess(search: Search, start: WarmStart | None) -> np.ndarray | Solution | None:
