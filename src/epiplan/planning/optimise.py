@@ -96,7 +96,9 @@ def optimise(
     strategy = verified.strategy
     if not brief:
         findings.later.insert(0, ("the trajectories", partial(_paths, verified)))
-        findings.describe("the comparison with other plans", partial(rivals.compared, options))
+        findings.describe(
+            "the comparison with other plans", partial(rivals.compared, findings.outcome, options)
+        )
         if strategy.model.policy:
             accuracy = Accuracy(strategy.model, terms.settings)
             rule = partial(describe_policy, strategy.model, strategy.plan, accuracy, problem.time)
@@ -192,6 +194,11 @@ def _reported(problem: Problem, verified: _Verified, rivals: Rivals) -> Findings
             "This is the best rule of its form that was found, but a fixed plan keeps the limits "
             f"with a better objective, {number(fixed.objective, 5)}. A rule with `sees` is never "
             "worse than a fixed plan."
+        )
+    if rivals.is_cut_short and not best.found.unfinished:
+        findings.warnings.append(
+            f"The search had converged when {best.terms.stop.reason}, but the answer was not "
+            "compared with every simpler plan."
         )
     checks = int(np.diff(np.searchsorted(verified.model.grid, strategy.model.grid)).max())
     findings.add(Outcome(numerics=best.found.numerics, decisions=strategy.decisions or None))

@@ -53,6 +53,7 @@ class Rivals:
         self._best, self._brief, self._is_warm = best, brief, is_warm
         self._plans: dict[str, Incumbent | None] = {}
         self._verdicts: dict[str, Alternative | None] = {}
+        self.is_cut_short = False  # whether the time ran out before some rival was found
         self._is_late = False  # whether the run's own clock and listeners have ended
 
     def unbeaten(self) -> Incumbent:
@@ -95,17 +96,18 @@ class Rivals:
         verdict = self._verdict(FIXED_PLAN)
         return verdict if _beats(problem, verdict, rule, margin) else None
 
-    def compared(self, options: Mapping[str, JudgedOption]) -> Findings:
+    def compared(self, verified: Outcome, options: Mapping[str, JudgedOption]) -> Findings:
         """Return each rival's verdict and plan, with those of the named options."""
         self._is_late, verdicts, tables = self._is_warm, {}, []
-        if self._open_loop and self._open_loop.found.is_feasible:
-            for name in (NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS, WITHOUT_CHANCE, FIXED_PLAN):
-                if (rival := self._plan(name)) and (verdict := self._verdict(name)):
-                    verdicts[name] = verdict
-                    tables.append({"alternative": name} | rival.found.strategy.table)
-        elif (rival := self._plan(FIXED_PLAN)) and (verdict := self._verdict(FIXED_PLAN)):
-            verdicts[FIXED_PLAN] = verdict
-            tables.append({"alternative": FIXED_PLAN} | rival.found.strategy.table)
+        if self._best.in_place_of:  # the fixed plan is the answer
+            limits = {name: x.brief for name, x in verified.constraints.items()}
+            self._verdicts[FIXED_PLAN] = Alternative(verified.objective, limits)
+        has_plan = self._open_loop and self._open_loop.found.is_feasible
+        simpler = [NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS, WITHOUT_CHANCE] if has_plan else []
+        for name in [*simpler, FIXED_PLAN]:
+            if (rival := self._plan(name)) and (verdict := self._verdict(name)):
+                verdicts[name] = verdict
+                tables.append({"alternative": name} | rival.found.strategy.table)
         findings = Findings(outcome=Outcome(alternatives=verdicts or None))
         if tables:
             findings.tables["alternatives"] = stacked(tables)
@@ -185,6 +187,7 @@ class Rivals:
         own = self._best.terms
         stop = Stop.after(own.settings.time_limit) if self._is_late else own.stop
         if stop.reached:
+            self.is_cut_short = True
             return None
         (silent if self._is_late else own.progress)(
             f"Comparing with the {name.removesuffix(' plan')} plan"
@@ -193,6 +196,7 @@ class Rivals:
             rival = how(Terms(own.settings, stop))
         except InputError:
             return None
+        self.is_cut_short |= stop.reached
         return None if rival.found.unfinished else rival
 
     def _verdict(self, name: str) -> Alternative | None:

@@ -18,6 +18,7 @@ from epiplan.outcomes.formatting import percent
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import ChanceBound, reformulate
 from epiplan.verification.assessment import assess
+from epiplan.verification.risk import STANDARD_ERRORS
 
 _FEWEST_PARTS, _FEWEST_READINGS = 3, 500
 _SAMPLES, _STREAM = 1024, 100
@@ -78,6 +79,9 @@ def overshoots(
         noise = (
             track.noise.max() / track.size if track.limit.left.element_hash() not in sizes else 0
         )
+        if model.chance:  # random events move a quantile of few samples from one time to the next
+            size = sizes.get(track.limit.left.element_hash()) or track.size
+            noise = (STANDARD_ERRORS * track.noise.max() + 1) / size
         allowed = _PEAK_OVERSHOOT if track.limit.name in on_peaks else _OVERSHOOT
         if share > allowed * accuracy.tolerance + noise:
             near = track.times[excess > excess.max() - 2 * share]

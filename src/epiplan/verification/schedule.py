@@ -66,8 +66,14 @@ def _departures(
         )
         yield "during", text
 
+    if control.before is not None:  # the level in force counts as one more stretch
+        began = starts[0] - min(control.held, control.hold + 1)
+        starts, values = np.append(began, starts), np.append(control.before, values)
+        inside = np.append(True, inside)
+
     if control.levels:
         off = inside & (np.abs(values[:, None] - control.levels).min(axis=1) > room)
+        off[0] &= control.before is None
         if off.any():
             text = (
                 f"The plan sets {name} to {values[off][0]:g} at time {label(starts[off][0])}, "

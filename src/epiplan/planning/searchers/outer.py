@@ -57,7 +57,8 @@ class Outer:
             rest, found = memory.rest, self.inner(memory.rest, terms, memory.found.start)
             if not (found.is_feasible and trials.adjusts):
                 rest, found = trials.adjusted(point)
-            return trials.answer(rest, found, memory.simulated, proven=False)
+            proven = trials.is_exact and all(x.proven for x in trials.spaces)
+            return trials.answer(rest, found, memory.simulated, proven=proven)
 
         box = trials.box(terms if trials.is_exact else terms.aside)
         known = start and space.decisions.keys() <= start.decisions.keys()
