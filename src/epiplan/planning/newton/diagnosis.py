@@ -9,6 +9,7 @@ import numpy as np
 
 from epiplan.expressions import listed
 from epiplan.outcomes.constraints import Shortfall
+from epiplan.outcomes.formatting import number
 from epiplan.outcomes.plans import BlockingBound, Infeasibility
 from epiplan.planning.budget import FEASIBLE
 from epiplan.planning.formulation.program import TranscribedNlp
@@ -60,7 +61,7 @@ def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
         if name in alone and alone[name] is not solution:
             reached = shortfall(name, alone[name])[0].best_achievable
             by_limit[name] = replace(by_limit[name], best_alone=reached)
-            sentences.append(f"With no other limit it would be {reached:.4g}.")
+            sentences.append(f"With no other limit it would be {number(reached, 4)}.")
 
     blocked = alone.get(conflict[0], best[conflict[0]])
     bounds = [] if at_once else _bounds_in_the_way(program, blocked, names)
@@ -143,6 +144,6 @@ def _bounds_in_the_way(
 def _advice(bound: BlockingBound, label: Callable[[float], str]) -> str:
     first, last = map(label, bound.during)
     return (
-        f"controls.{bound.control}.{bound.bound} = {bound.value:.4g} is in the way from "
+        f"controls.{bound.control}.{bound.bound} = {number(bound.value, 4)} is in the way from "
         f"time {first} to {last}."
     )

@@ -42,6 +42,7 @@ class SignalRange:
     """The range of the reports that matter, which only simulation shows."""
 
     low: float
+    usual: float  # most reports are above this
     high: float
 
 
@@ -104,6 +105,7 @@ class Unknowns:
         for index, (places, amounts) in enumerate(self._columns):
             self.basis[places, index] = amounts
         self.bounded = np.array(self._bounded, bool)  # the coordinates that lie in [0, 1]
+        self.usual = np.zeros(self.size)  # above this, a threshold's coordinate meets most reports
 
     @property
     def size(self) -> int:
@@ -126,6 +128,8 @@ class Unknowns:
         for part in self._thresholds:
             low, high = np.log([ranges[part.signal].low, ranges[part.signal].high])
             self.base[part.places] = low
+            usual = (np.log(ranges[part.signal].usual) - low) / (high - low)
+            self.usual[self.basis[part.places].any(axis=0)] = usual
             self.basis[part.places] = (self.basis[part.places] != 0) * (high - low)
 
     def nearest(

@@ -49,6 +49,7 @@ _SCREENED = 64  # points for each bounded number, of which the best few are impr
 _STARTS = 2
 _LOWEST = 1e-3  # thresholds are sought from this share of the largest report that matters,
 _HIGHEST = 2.0  # up to this multiple of it
+_SELDOM = 0.1  # and mostly above the report that this share of them lie under
 _FIRST_PRICE = 10.0
 _LAST_PRICE = 1e3
 _BINDING = 0.04  # as a share of its bound: a limit this near binds,
@@ -217,7 +218,11 @@ class RuleSearch:
         count = _SCREENED * min(int(bounded.sum()), 8)
         points = np.repeat(points, count, axis=0)
         points[1:, bounded] = sobol_points(bounded.sum(), count - 1, self._terms.settings.seed).T
-        order = np.argsort(task.merits(task.values(points)), kind="stable")
+        # A threshold below nearly every report acts like any other there, so few are tried.
+        usual = self._unknowns.usual * (np.arange(count) % 4 > 0)[:, None]
+        points = np.where(bounded, usual + (1 - usual) * points, points)
+        # Points of equal merit lie on one plateau, and only the first is worth a start.
+        order = np.unique(task.merits(task.values(points)), return_index=True)[1]
         return list(points[order[: 1 if self._terms.rough else _STARTS]])
 
     def _improved(self, task: Task, found: Descent, stage: _Stage) -> _Progress:
@@ -311,5 +316,7 @@ class _Constant:
             largest = float(np.nanquantile(np.abs(values).max(axis=0), 0.98)) if values else 0.0
             high = _HIGHEST * (largest if 0 < largest < np.inf else 1.0)
             low = max(_LOWEST * high, 0.5) if signal.is_count else _LOWEST * high
-            found.append(SignalRange(low, max(high, 10 * low)))
+            high = max(high, 10 * low)
+            usual = np.nan_to_num(np.nanquantile(values, _SELDOM)) if values else 0.0
+            found.append(SignalRange(low, float(np.clip(usual, low, high / 10)), high))
         return found

@@ -112,7 +112,10 @@ class Solver:
     def from_closest(self, program: TranscribedNlp, start: np.ndarray) -> Solution:
         """Look first for variables that keep every row, and only then for the least cost."""
         every = np.ones(program.fixed.size, bool)
-        closest = self._least_violation(program, start, every, every, _STRICTLY_FEASIBLE)
+        # A `max_change` stays as hard as a bound, unless nothing else can give way.
+        limits = program.functions.limit < len(program.model.constraints)
+        relaxed = limits if (limits & ~program.fixed).any() else every
+        closest = self._least_violation(program, start, every, relaxed, _STRICTLY_FEASIBLE)
         if closest.violation > FEASIBLE:
             is_least = closest.status == SolveStatus.CONVERGED
             return replace(closest, status=SolveStatus.INFEASIBLE) if is_least else closest
