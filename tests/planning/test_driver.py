@@ -145,12 +145,12 @@ def test_no_down_lies_above_its_up_unless_a_trial_is_allowed(trial):
 
 
 def test_levels_are_not_solved_on_their_priors_without_a_word():
-    table = pd.DataFrame({"time": [1, 2, 3], "left": [0.8, 0.6, 0.5]})
+    rows = {"times": [1, 2, 3], "values": [0.8, 0.6, 0.5]}
     problem = DECAY.set(
         {
             "controls.u": {"levels": [0, 0.5], "period": 5},
-            "data.left": {"file": table, "observes": "x", "kind": "level", "noise": "normal"},
-            "fit": {"k": "Uniform(0.5, 1.5)"},
+            "data.left": rows | {"observes": "x", "kind": "level", "noise": "normal"},
+            "fit": {"draws": 400},
             "constraints.low": "mean(final(x)) <= 0.2",
         }
     )
