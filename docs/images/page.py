@@ -19,13 +19,13 @@ with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         with sync_playwright() as driver:
             browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
             page = browser.new_page(
-                viewport={"width": 1280, "height": 760}, device_scale_factor=1.5
+                viewport={"width": 1280, "height": 800}, device_scale_factor=1.5
             )
             page.set_default_timeout(PATIENCE)
             page.goto(server.stdout.readline().strip())
             page.locator("body[data-state=idle]").wait_for()
-            page.get_by_label("beds, exactly").fill("1400")
-            page.get_by_label("beds, exactly").blur()
+            page.get_by_label("Hospital beds, exactly").fill("1400")
+            page.get_by_label("Hospital beds, exactly").blur()
             page.locator("body[data-state=idle]").wait_for()
             page.screenshot(path=HERE / "page.png", animations="disabled")
     finally:
