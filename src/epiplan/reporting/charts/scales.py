@@ -60,12 +60,12 @@ def horizontal(panel: Panel, x: np.ndarray) -> np.ndarray:
     return start + x * (span.unit_length / _DAY)
 
 
-def x_scale(panel: Panel) -> Scale:
-    """Return the horizontal axis that takes in all of a panel's marks."""
+def x_scale(panel: Panel, times: int = 1) -> Scale:
+    """Return the horizontal axis for a panel's marks, with so many `times` the usual ticks."""
     span, title = panel.time, shortened(panel.x_label, _LONGEST_AXIS_NAME)
     low, high = _extremes([mark.x for mark in panel.marks if isinstance(mark, Line | Band | Heat)])
     labels = partial(short_labels, percent="x" in panel.percent, each_alone=panel.log_x)
-    ticks = partial(round_ticks, intervals=5 if span else 4, steps=(1, 2, 2.5, 5))
+    ticks = partial(round_ticks, intervals=times * (5 if span else 4), steps=(1, 2, 2.5, 5))
     if span:
         dotted = any(isinstance(mark, Line) and mark.marker for mark in panel.marks)
         if low == high or not dotted:
@@ -73,7 +73,9 @@ def x_scale(panel: Panel) -> Scale:
         room = _ROOM_FOR_DOTS * dotted
         low, high = horizontal(panel, np.array(_padded(low, high, room, room)))
         if span.start_date:
-            return Scale(low, high, _date_ticks, _date_labels, dated=True)
+            return Scale(
+                low, high, partial(_date_ticks, times * _MOST_DATES), _date_labels, dated=True
+            )
         return Scale(low, high, ticks, labels, shortened(span.unit, _LONGEST_AXIS_NAME))
     if panel.log_x:
         low, high = np.exp(_padded(math.log(low), math.log(high), _ROOM, _ROOM))
@@ -155,17 +157,17 @@ def _row_labels(rows: Sequence[str], values: Sequence[float]) -> list[str]:
     ]
 
 
-def _date_ticks(low: float, high: float) -> list[float]:
+def _date_ticks(most: int, low: float, high: float) -> list[float]:
     ends = [np.datetime64(moment(x)) for x in (low, high)]
     for unit, step in _DATE_STEPS:
         first, last = (int(end.astype(f"M8[{unit}]").astype(int)) for end in ends)
-        if last - first > (_MOST_DATES + 1) * step:
+        if last - first > (most + 1) * step:
             continue
         origin = {"D": first, "Y": -EPOCH.year}.get(unit, 0)
         counts = np.arange(first - (first - origin) % step, last + 1, step)
         ticks = counts.astype(f"M8[{unit}]").astype("M8[s]").astype(float) / _DAY.total_seconds()
         ticks = ticks[(ticks >= low - 1e-6) & (ticks <= high + 1e-6)]
-        if ticks.size <= _MOST_DATES:
+        if ticks.size <= most:
             return list(ticks)
     return [low, high]
 

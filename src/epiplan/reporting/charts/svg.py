@@ -107,7 +107,7 @@ def _values(panel: Panel, frame: _Frame) -> str:
 
 def _axes(panel: Panel, width: float) -> tuple[_Frame, str]:
     """A frame that leaves room for the labels; and the grid, the ticks and the labels."""
-    across, up = x_scale(panel), y_scale(panel)
+    across, up = x_scale(panel, max(int(width / _WIDTH), 1)), y_scale(panel)
     xs, ys = (scale.ticks(scale.low, scale.high) for scale in (across, up))
     below, beside = across.labels(xs), up.labels(ys)
     left = max(_LEFT, 5 + max(map(_length, beside), default=0), _length("".join(below[:1])) / 2 + 2)

@@ -91,6 +91,8 @@ function edit(place, values, isDone) {
   const { times, levels } = planInHand();
   const question = { values: state.question.values, own: { times, levels: levels.with(place, [...values]) } };
   state.isDragging = !isDone;
+  // If the text above grew meanwhile, the chart would slip from under the pointer.
+  byId("answer").style.height = isDone ? "" : `${byId("answer").offsetHeight}px`;
   if (isDone) return send(question);
   drop();
   Object.assign(state, { question, isCurrent: false, isBusy: true, draft: null });
