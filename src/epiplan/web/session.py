@@ -15,7 +15,7 @@ from epiplan.model import build_model
 from epiplan.outcomes.findings import plan_table
 from epiplan.outcomes.verdict import Status
 from epiplan.problem import Element
-from epiplan.results.draft import Draft
+from epiplan.results.result import Draft
 from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
 from epiplan.web import views
 from epiplan.web.questions import Offer, PageRequest, Question, advice_for, leaves_a_choice

@@ -31,7 +31,7 @@ from epiplan.reporting.topics.cost import compared_with, cost_name
 from epiplan.reporting.topics.rule import advice_passages, with_doubts
 from epiplan.reporting.topics.status import badge, headline
 from epiplan.reporting.views import controls_of, guide, held
-from epiplan.results.draft import Draft
+from epiplan.results.result import Draft
 from epiplan.verification.schedule import departures
 from epiplan.web.questions import Offer, Question, leaves_a_choice
 from epiplan.web.sliders import Slider, SliderKind
