@@ -4,6 +4,7 @@ import { fill, html } from "./dom.js";
 
 const HEADINGS = { cap: "Limits", risk: "Limits", bound: "What can be done", decision: "Decisions", parameter: "Assumptions" };
 const MOST_OPEN = 6; // under one heading; the others are folded away
+const LONGEST_UNIT = 6; // letters, beside the box; a longer one follows the label
 const DAY = 86_400_000;
 
 const tidy = (value) => Number(value.toPrecision(12));
@@ -31,9 +32,10 @@ function row(slider, place, dates, onMove) {
   });
   const back = html("button", { class: "link", click: () => { onMove(place, undefined); range.focus(); } },
     isDecision ? "Choose it for me" : `Back to ${slider.text}`);
-  const suffix = html("span", {}, unit), chosen = html("span", {}, "Chosen for you. Move it to fix it.");
+  const isShort = unit.length <= LONGEST_UNIT;
+  const suffix = html("span", {}, isShort && unit), chosen = html("span", {}, "Chosen for you. Move it to fix it.");
   const node = html("div", { class: `slider ${slider.kind}`, title: slider.note || null },
-    html("label", { for: range.id }, slider.label), html("span", { class: "value" }, box, suffix), range,
+    html("label", { for: range.id }, slider.label, !isShort && ` (${unit})`), html("span", { class: "value" }, box, suffix), range,
     html("p", { class: "note" }, back, isDecision && chosen));
 
   function show(given, decided) {
