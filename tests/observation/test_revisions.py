@@ -110,6 +110,15 @@ def test_daily_rows_get_their_shares_however_often_they_are_published(batch):
     assert median.sum() == pytest.approx(finals[-7:].sum(), rel=0.2)
 
 
+def test_a_row_older_than_every_delay_is_final():
+    table = pd.DataFrame({"t": np.arange(1, 31), "d0": 50, "d1": 30.0, "d2": 20.0})
+    table.loc[29, "d1"] = table.loc[28:, "d2"] = np.nan
+    nowcast = read({"file": table, "column": ["d0", "d1", "d2"], "revisions": "additions"}).nowcast
+    bands = nowcast.quantiles(LEVELS)
+    assert (bands[:-2] == 100).all()
+    assert bands[-2:, 1] == pytest.approx(100, rel=0.03)
+
+
 def test_every_layout_of_a_triangle_gives_the_same():
     cases = line_list()[0]
     added = cases.groupby(["t", "known"]).size().rename("n").reset_index()

@@ -47,7 +47,7 @@ _DAMPING = 0.5  # the share of the latest growth that the trend carries on
 _LEAST_CHANGE = 0.6  # the scatter of log F about the trend, however smooth the past was
 _TREND_PERIODS = 10  # whose errors give that scatter
 _ROUNDS = 8  # of reweighting; further ones move a share by a small part of its error
-_NEARLY_ALL = 0.005  # a stated share that lacks less than this is taken as whole
+_NEARLY_ALL = 0.005  # a share that lacks less than this is taken as whole
 _LEAST_SHARE = 1e-4  # keeps a share's logarithm finite
 _LARGEST_LOG = 40  # of a count, against overflow
 _GRID = special.stdtrit(_FREEDOM, np.linspace(0.0005, 0.9995, 300))
@@ -93,9 +93,11 @@ def learn_shares(
     counts = counts.clip(0) / counting_unit(counts[-1])
     ages, period = known[:, None] - dates, max(step, week)
     maturity = ages - ages[-1, -1]  # the age beyond that of the newest row
-    if is_added:  # slow reports lengthen the period, so that nine in ten are in after two
-        added = np.diff(np.nan_to_num(counts), axis=0, prepend=np.nan_to_num(counts[:1])).clip(0)
-        period = max(period, _quantile(maturity, 0.9, added, 0) / 2)
+    settled = _SETTLED * period
+    if is_added:  # nothing is restated, so rows are settled at the age by which nearly all is in
+        added = np.abs(np.diff(np.nan_to_num(counts), axis=0, prepend=np.nan_to_num(counts[:1])))
+        settled = max(_quantile(maturity, 1 - _NEARLY_ALL, added, settled), step) - step / 2
+        period = max(period, settled / _SETTLED)
     else:
         counts = _restated(counts, maturity / period)
     since = known[-1] - known
@@ -104,7 +106,7 @@ def learn_shares(
         relevance *= np.where(np.isclose(since / week, np.round(since / week)), 1, _OTHER_WEEKDAY)
     seen_at = np.where(np.isnan(counts) | (since == 0)[:, None], np.inf, ages)
     shares, scatter = np.ones(dates.size), np.zeros(dates.size)
-    for row in np.flatnonzero(maturity[-1] < _SETTLED * period):
+    for row in np.flatnonzero(maturity[-1] < settled):
         # Each earlier row is a precedent once, in the vintage in which its age was nearest.
         apart = np.abs(seen_at[:, :row] - ages[-1, row]) / (_SAME_AGE * (ages[-1, row] + step))
         nearest = apart.argmin(axis=0)
@@ -171,10 +173,13 @@ class Nowcast:
         counts = self.values.clip(0) / unit
         quantiles = np.repeat(self.values[:, None], levels.size, axis=1)
         for row in np.flatnonzero(self.completeness.scatter).tolist():
-            trend = _trend(np.log1p(counts[:row] / exposure[:row] * exposure[row]), self.span)
+            past = slice(max(row, 1))  # the first row has only itself to go by
+            trend = _trend(np.log1p(counts[past] / exposure[past] * exposure[row]), self.span)
             logs, density = self._posterior(row, counts[row], *trend)
             mass = np.r_[0, np.cumsum(np.diff(logs) * (density[1:] + density[:-1]))]
             finals = np.expm1(np.interp(np.r_[0.5, levels] * mass[-1], mass, logs))
+            if self.only_grows:
+                finals = np.maximum(finals, counts[row])
             counts[row], quantiles[row] = finals[0], finals[1:].round() * unit
         return quantiles
 
@@ -189,7 +194,7 @@ class Nowcast:
         deviation = np.sqrt(upward**2 + chance / (count + 0.25))  # of log y
         likely = np.log1p((count + 0.25) / share) + deviation * _GRID
         logs = np.r_[likely, centre + change * _GRID]
-        logs = np.unique(logs.clip(np.log1p(count) if self.only_grows else 0, _LARGEST_LOG))
+        logs = np.unique(logs.clip(0, _LARGEST_LOG))
         expected = share * np.expm1(logs)
         scatter = np.where(expected > count, upward, usual)
         # The transform asinh(sqrt(k (y + 1/4))) gives y the deviation s / 2, whatever F is.
@@ -204,8 +209,6 @@ class Nowcast:
 
 def _trend(logs: np.ndarray, span: int) -> tuple[float, float]:
     """Return the next value by a damped trend, and the scale of that forecast's recent errors."""
-    if not logs.size:
-        return 0.0, 10.0  # any count is about as likely as another
     padded = np.r_[np.full(2 * span, logs[0]), logs][-(_TREND_PERIODS + 2) * span :]
     means = np.convolve(padded, np.ones(span) / span, "valid")
     growth = (means[span:] - means[:-span]) * (span + 1) / (2 * span)
