@@ -14,7 +14,9 @@ from epiplan.outcomes.record import Record
 from epiplan.outcomes.words import Words
 from epiplan.reporting import topics
 from epiplan.reporting.blocks import Section, Topic
+from epiplan.reporting.figures import panels_of
 from epiplan.reporting.report import report_html
+from epiplan.reporting.run import Run
 from epiplan.web.questions import Offer, Question
 from epiplan.web.views import Answer, answer_view
 from tests.reporting.cases import case, risky, sir
@@ -143,3 +145,29 @@ def test_a_new_topic_is_told_by_every_printer(monkeypatch, capsys, tmp_path):
     assert "It is optimal <now>." in capsys.readouterr().out
     assert "It is optimal &lt;now&gt;." in report_html(result)
     assert "It is optimal &lt;now&gt;." in view["html"]["passages"]
+
+
+def test_a_result_is_told_whichever_description_was_left_out():
+    result = case("dated")
+    for missing in set(result.tables) - {"plan"}:
+        tables = {name: table for name, table in result.tables.items() if name != missing}
+        assert "What to do" in report_html(Record(result.problem, result.summary, tables))
+
+
+def test_separate_regions_each_get_their_reproduction_number():
+    flows = {"infection": "S -> I: beta * S * I", "recovery": "I -> R: I / 4"}
+    result = ep.simulate(
+        ep.Problem(
+            time={"end": 20},
+            groups={"region": ["north", "south"]},
+            parameters={"beta": [0.2, 0.75]},
+            compartments={"S": 1, "I": 1e-6, "R": 0},
+            flows=flows,
+        )
+    )
+    told = " ".join(result.briefing().answer["How it spreads"])
+    assert "never infect each other" in told and "3 for south and 0.8 for north" in told
+    assert [key.label for key in panels_of([Run(result)], "reproduction")[1].legend][:2] == [
+        "north",
+        "south",
+    ]

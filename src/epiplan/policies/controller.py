@@ -1,6 +1,6 @@
 """A whole policy: its signals, and a rule for each control that it steers.
 
-A `Run` is one batch of epidemics under it. Rules read only the run's `History` of reports and
+A `PolicyRun` is one batch of epidemics under it. Rules read only its `History` of reports and
 levels, whether a simulation fills that in or a user does.
 """
 
@@ -78,9 +78,9 @@ class Controller:
         """The times in the timetable."""
         return np.array([stop.time for stop in self.timetable])
 
-    def begin(self, samples: np.ndarray) -> Run:
+    def begin(self, samples: np.ndarray) -> PolicyRun:
         """Start the policy in a batch of epidemics, shaped (inputs, epidemics)."""
-        return Run(self, samples)
+        return PolicyRun(self, samples)
 
     def with_numbers(self, numbers: np.ndarray) -> Controller:
         """Return the same policy with other thresholds, coefficients and baselines."""
@@ -218,7 +218,7 @@ class History:
         levels.append(level)
 
 
-class Run:
+class PolicyRun:
     """A policy at work in simulated epidemics, whose readings it turns into reports."""
 
     def __init__(self, policy: Controller, samples: np.ndarray) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from epiplan.engine import Mesh
 from epiplan.engine.codegen.builder import LANES
 from epiplan.observation.reports import Luck
-from epiplan.policies.controller import Controller, Run
+from epiplan.policies.controller import Controller, PolicyRun
 from epiplan.policies.formula import Formula
 from epiplan.policies.rule import Series
 from epiplan.simulation.closed_loop import ClosedLoop, Paths
@@ -25,7 +25,7 @@ from epiplan.simulation.closed_loop import ClosedLoop, Paths
 Lucks = dict[tuple[int, int], Luck]  # by signal and report, for one set of samples
 
 
-class RepeatedRun(Run):
+class RepeatedRun(PolicyRun):
     """On samples that are simulated many times, whose noise is drawn once."""
 
     def __init__(

@@ -24,7 +24,7 @@ from epiplan.planning.rules.unknowns import SignalRange
 from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
 from epiplan.planning.space import Space
 from epiplan.policies.assembly import model_with_policy
-from epiplan.policies.controller import Run, controller_of
+from epiplan.policies.controller import PolicyRun, controller_of
 from epiplan.policies.rule import Series
 from epiplan.simulation.simulator import resting_plan
 from epiplan.uncertainty.sobol_sequence import sobol_points
@@ -297,7 +297,7 @@ class RuleSearch:
 class _Constant:
     """Each control at one share of its range, while the reports are made as usual."""
 
-    run: Run
+    run: PolicyRun
     share: float
 
     def at(self, stop: int, readings: np.ndarray) -> np.ndarray:
