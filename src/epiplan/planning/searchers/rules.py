@@ -38,17 +38,17 @@ class _Stage:
     reach: float = 0.0  # of an evolution's first step, in ranges
 
 
-# These and the numbers below were chosen on benchmarks/policies.py.
+# These and the numbers below were chosen on benchmarks/policies.py and on the tests of rules.
 _SMOOTH_STAGES = (_Stage(25, 20), _Stage(25, 40), _Stage(800, 20, is_last=True))
-_ROUGH_STAGES = (_Stage(25, 20, reach=0.2), _Stage(400, 20, is_last=True, reach=0.04))
+_ROUGH_STAGES = (_Stage(25, 20, reach=0.1), _Stage(400, 20, is_last=True, reach=0.04))
 _WARM_STAGE = _Stage(25, 10, reach=0.06)
 _USUAL_SIZE = 6  # the count of numbers that those generations suit; they grow with it
 _MOST_SAMPLES = 2**17
 _CONSTANT_LEVELS = 9  # tried at first, from each control's min to its max
 _SCREENED = 64  # points for each bounded number, of which the best few are improved
 _STARTS = 2
-_LOWEST = 1e-3  # thresholds are sought from this share of the largest report that matters,
-_HIGHEST = 2.0  # up to this multiple of it
+_LOWEST = 4e-4  # thresholds are sought from this share of the largest report that matters,
+_HIGHEST = 5.0  # up to this multiple of it, since a rule lets reports rise further
 _SELDOM = 0.1  # and mostly above the report that this share of them lie under
 _FIRST_PRICE = 10.0
 _LAST_PRICE = 1e3
