@@ -9,6 +9,7 @@ import epiplan as ep
 from epiplan.inference.posterior import Posterior
 from epiplan.model import build_model
 from epiplan.policies.acting import Policy
+from epiplan.simulation.simulator import Simulator, resting_plan
 from tests.inference.outbreaks import warned
 from tests.inference.test_round_trip import stopped
 
@@ -187,3 +188,14 @@ def test_a_drift_that_is_the_only_unknown_goes_on_with_its_policy_and_peak():
     assert draws["peak(I)"] == pytest.approx(draws["I(0)"])
     assert draws["seen in period 5"].mean() == pytest.approx(0.18 * draws["I(0)"].mean(), rel=0.1)
     assert ep.simulate(result.fitted).plan["u"][0] == pytest.approx(past.reports[-1] / 10000)
+
+
+def test_a_process_that_is_fitted_by_its_terms_keeps_their_meaning(tmp_path):
+    beta = {"process": "gaussian", "mean": 0.4, "std": 0.03, "correlation_time": 30}
+    problem = surge(parameters={"beta": beta})
+    fit, fitted = stopped(problem, 0, tmp_path)
+    through = fit.along([fit.model.outputs["S"]], [70]).values[0]
+    model = build_model(fitted, tracked=())  # without the random remainder
+    inputs = np.array([fitted.draws[name] for name in model.inputs.names])
+    onward = Simulator(model, [model.outputs["S"]], resting_plan(model), inputs)(inputs)[-1]
+    assert onward == pytest.approx(through, rel=1e-3)

@@ -178,7 +178,8 @@ def under_policy(problem, inputs):
     outputs = [model.outputs[name] for name in ("spent", "worst", "treated", "beds")]
     simulator = Simulator(model, outputs, resting_plan(model), sample)
     run = model.policy.begin(sample)
-    levels = simulator.loop.plans(simulator.loop.run(simulator.mesh, sample, run))[:, 0, 0]
+    loop = simulator.integrator
+    levels = loop.plans(loop.run(simulator.mesh, sample, run))[:, 0, 0]
     reports = [float(x[0]) for x in run.history.series[Series.REPORTS][0]]
     return model.grid, levels, simulator(sample)[..., 0], reports
 

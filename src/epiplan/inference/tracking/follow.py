@@ -126,12 +126,20 @@ def follow(
 ) -> Followed:
     """Run filters of `count` particles or more, until they agree or reach a limit.
 
-    They must agree on every unknown and state or, with `only_forecast`, on the next reports.
+    They must agree on every unknown and state or, with `only_forecast`, on the next reports. Those
+    settle far sooner, so the pilot and one more filter are then tried first.
     """
     progress("Following the data with a pilot filter")
     pooled, times = _pilot(space, count, generator).particles, space.schedule.last + 1
     count = evaluations = pooled.shape[1]
     paths = min(count, int(np.clip(_HELD_VALUES // (times * space.rows), *_PATHS)))
+    if only_forecast:
+        end, path, part, surprise = _tilted(space, pooled, count, paths, generator)
+        pooled = np.hstack([pooled, end])
+        agreement = Agreement.of(_forecasts(space, pooled, generator).reshape(-1, 2, count))
+        if agreement.rhat.max() < GOOD_RHAT:
+            last, stopped = generator.permutation(pooled, axis=1), Stopped.CONVERGED
+            return Followed(last, path, agreement, part, surprise, count, 2 * count, stopped, True)
     chains = np.empty((space.rows, FILTERS, 0))
     while True:
         runs = _side_by_side(space, pooled, count, paths, generator, progress)
@@ -139,9 +147,9 @@ def follow(
         chains = np.concatenate([chains, np.stack(ends, axis=1)], axis=2)
         pooled, evaluations = chains.reshape(space.rows, -1), evaluations + FILTERS * count
         count = chains.shape[2]
-        judged = pooled[: space.sums.start]
-        if only_forecast:
-            judged = np.nan_to_num(np.vstack(expected_ahead(space, pooled, generator)))
+        judged = (
+            _forecasts(space, pooled, generator) if only_forecast else pooled[: space.sums.start]
+        )
         agreement = Agreement.of(judged.reshape(-1, FILTERS, count))
         affordable = _MOST_WORK / (parts[0].clip(1).sum() * space.rows) - evaluations
         wanted = count * (np.clip(_MARGIN * agreement.shortfall, *_GROWTH) - 1)
@@ -188,6 +196,12 @@ def expected_ahead(
         for report in schedule.due[step]:
             found[report.series][report.row] = moved[space.sums][report.slot]
     return [np.reshape([x[row] for row in sorted(x)], (-1, particles.shape[1])) for x in found]
+
+
+def _forecasts(
+    space: EpidemicSpace, particles: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    return np.nan_to_num(np.vstack(expected_ahead(space, particles, generator)))
 
 
 def _side_by_side(
