@@ -377,12 +377,12 @@ class MonteCarlo:
             return [0.0 for _ in limits]
         count = int(np.clip(self.count * _LEAP_SHARE, 1, _MOST_LEAP_SAMPLES))
         samples = self.model.inputs.sample(count, np.random.default_rng(0))
-        both = [
-            np.concatenate([outputs for _, outputs in each.chunks(samples)], axis=-1)
+        outputs, finer = [
+            np.concatenate([part for _, part in each.chunks(samples)], axis=-1)
             for each in (simulator, simulator.halved())
         ]
         return [
-            leap_error(*(self._margins(outputs, k) for outputs in both), simulator.leap, x.risk)
+            leap_error(self._margins(outputs, k), self._margins(finer, k), simulator.leap, x.risk)
             for k, x in enumerate(limits)
         ]
 
