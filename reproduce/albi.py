@@ -198,7 +198,7 @@ def draw(folder: Path, locked: ep.Result, ages: Mapping[str, ep.Result]) -> None
             draw_bands(course, {name: ages[name] for name in shown}, "I", POPULATION)
             for name in shown:
                 july = ages[name].problem.time.to_time("2020-07-01")
-                profile.plot(ages[name].problem.groups.midpoints, age_profile(ages[name], july))
+                profile.plot(ages[name].problem.axes[0].midpoints, age_profile(ages[name], july))
             profile.set_xlabel("age")
 
 

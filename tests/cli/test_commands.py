@@ -148,6 +148,11 @@ def test_sweep(run):
     assert sorted(os.listdir()) == ["out", "sir.toml"]
 
 
+def test_a_sweep_may_vary_what_keeps_the_problem_from_opening(run):
+    code, out, _ = run("sweep sir.toml --set cap=unset --vary cap=0.1 -o out --no-report")
+    assert code == 0 and "1 optimal" in out
+
+
 @pytest.mark.parametrize("arguments", [["--help"], ["sweep", "--help"], ["--version"]])
 def test_help_imports_nothing_heavy(arguments):
     command = [sys.executable, "-X", "importtime", "-m", "epiplan", *arguments]

@@ -233,3 +233,11 @@ def test_a_case_counts_from_when_it_was_known(table):
 def test_bad_vintages_are_named(table, text, message):
     with pytest.raises(ep.InputError, match=message):
         sir(table(text) | NEW | {"as_of": "known"})
+
+
+def test_only_blanks_that_nothing_makes_up_for_are_warned_of(table):
+    week = ["300", "100", "100", "100", "100", "", ""]
+    text = "t,n " + " ".join(f"{day},{count}" for day, count in enumerate(week * 4, 1))
+    assert "skipped" not in said(sir(NEW | table(text)))
+    lost = sir(NEW | table(text) | {"gaps": "missing"})
+    assert "rows 7, 8, 14, 15, 21 and 3 more: skipped 8 missing values of 'n'" in said(lost)

@@ -236,3 +236,33 @@ def test_a_growing_epidemic_is_told_from_a_running_total(seed):
     with pytest.raises(ep.InputError, match='kind = "cumulative"'):
         counts(weeks, totals)
     assert covered(counts(weeks, totals, cumulative=False))[-1][2] == totals[-1]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [",Male,,Female, Age,2020,2021,2020,2021", "Age,Male,Male,Female,Female ,2020,2021,2020,2021"],
+)
+def test_a_header_of_two_rows_names_each_column(header):
+    source = Source("f.csv", f"{header} 0-4,1,2,3,4 5+,5,6,7,8".replace(" ", "\n").encode())
+    labels, sizes = tables.read_population(source, column=["Male 2021", "Female 2021"])
+    assert (labels, sizes.tolist()) == (("0-4", "5+"), [6, 14])
+    for column in ("Male", "2020"):
+        with pytest.raises(ep.InputError, match="could be any of 'Male 2020'"):
+            tables.read_population(source, column=column)
+
+
+def test_a_heading_over_both_sexes_is_not_the_first_of_them():
+    source = Source("f.csv", b"Age,Population,\n,Male,Female\n0-4,10,11\n5+,20,21\n")
+    assert tables.read_population(source).values.tolist() == [21, 41]
+
+
+@pytest.mark.parametrize(("word", "unit"), [("", None), ("Day_", "day"), ("week", "week")])
+def test_numbered_times_across_the_columns(word, unit):
+    found = series(f"area,{word}2,{word}4,{word}6 m,1,1,1 n,5,6,7")
+    assert (found.times.tolist(), found.values.tolist()) == ([2, 4, 6], [5, 6, 7])
+    assert found.dating.unit == unit
+
+
+def test_numbered_columns_beside_dates_are_not_times():
+    with pytest.raises(ep.InputError, match="has no column 'n'"):
+        series("date,0,1,2 2024-01-01,5,6,7 2024-01-02,5,6,7")

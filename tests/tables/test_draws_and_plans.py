@@ -25,21 +25,21 @@ def test_saved_warmup_is_dropped(marker):
         "#  num_warmup = 4\n#  save_warmup = true\n#  thin = 2\nlp__,beta\n-1,9\n-1,8\n"
         f"{marker}-1,0.1\n-1,0.2\n# Elapsed Time: 1, 2\n"
     )
-    draws = tables.read_draws([chain, chain]).columns
+    draws = tables.read_draws([chain, chain], tables.draw_columns(chain)).columns
     assert {name: x.tolist() for name, x in draws.items()} == {"beta": [0.1, 0.2, 0.1, 0.2]}
     assert read_column(chain, "beta").tolist() == [0.1, 0.2]
 
 
 def test_draws_from_a_dataframe_lose_their_bookkeeping():
     frame = pd.DataFrame({".chain": [1, 1], "draw": [1, 2], "run": ["a", "b"], "R": [0.1, 0.2]})
-    assert list(tables.read_draws(frame).columns) == ["R"]
+    assert tables.draw_columns(frame) == ["run", "R"]
 
 
 def test_bad_draws():
     with pytest.raises(InputError, match=r"row 3.*incomplete"):
-        tables.read_draws(source("a,b\n1,2\n3,\n"))
+        tables.read_draws(source("a,b\n1,2\n3,\n"), ["a", "b"])
     with pytest.raises(InputError, match="not chains of one model"):
-        tables.read_draws([source("a,b\n1,2\n"), source("a,c\n1,2\n")])
+        tables.draw_columns([source("a,b\n1,2\n"), source("a,c\n1,2\n")])
 
 
 @pytest.mark.parametrize(

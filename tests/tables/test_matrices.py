@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from epiplan import tables
 from epiplan.errors import InputError
-from epiplan.tables import ContactMatrix, Population, Source
+from epiplan.tables import Source
+from epiplan.tables.contacts import ContactMatrix, Population
 
 
 def source(text):

@@ -109,7 +109,7 @@ def test_cmdstan_chains(public_data):
     draws = tables.read_draws(files, ["beta", "gamma"]).columns
     assert list(draws) == ["beta", "gamma"]
     assert_allclose(draws["gamma"], frame["gamma"], rtol=1e-14)
-    everything = tables.read_draws(files[0]).columns
+    everything = tables.read_draws(files[0], tables.draw_columns(files[0])).columns
     assert list(everything) == list(frame.columns[7:])
     assert_allclose(np.column_stack(list(everything.values())), frame.iloc[:300, 7:], rtol=1e-14)
 

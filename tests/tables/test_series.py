@@ -171,7 +171,7 @@ def test_missing_cells_are_skipped_and_counted():
     series = read(column_of(DAYS, ["", "NA", "0", "X", "-"]))
     assert (series.values.tolist(), series.rows.tolist()) == ([0], [4])
     assert series.skipped.tolist() == DAYS[:2] + DAYS[3:]
-    assert "rows 2, 3, 5, 6: skipped 4 missing values" in series.notes[0]
+    assert series.skipped_rows.tolist() == [2, 3, 5, 6]
 
 
 def test_a_sum_with_a_missing_part_is_missing():
@@ -231,7 +231,7 @@ def test_damaged_files_never_raise_anything_but_input_errors():
     readers = [
         lambda source: tables.read_series(source, column="cases"),
         lambda source: tables.read_draws(source, ["cases"], skip_blank=True),
-        tables.read_matrix, tables.read_population, tables.read_draws, tables.read_plan,
+        tables.read_matrix, tables.read_population, tables.draw_columns, tables.read_plan,
     ]  # fmt: skip
     for _ in range(500):
         content = bytearray(generator.choice(texts).encode())

@@ -32,7 +32,7 @@ def require_values(problem: Problem, verb: str, *, of_controls: bool = True) -> 
     given = (*problem.parameters.values(), *problem.compartments.values())
     sources = [*expressions_in(given), *problem.equations.values(), *problem.derived.values()]
     sources += [flow.amount for flow in problem.flows.values()]
-    sources += [x for spec in problem.data.values() for x in spec.expressions]
+    sources += expressions_in(problem.data)
     if of_controls:
         sources += [source for source, _ in problem._expressions()]
     used = {node.name for source in sources for node in source.names}

@@ -183,7 +183,7 @@ def sweep(
     from epiplan.studies import discard_checkpoint, parse_vary
 
     values = parse_vary(vary or [])
-    job = Command("sweep", problem, output, settings, as_json, not no_report, quiet)
+    job = Command("sweep", problem, output, settings, as_json, not no_report, quiet, values)
     temporary = Path(f"{job.folder.resolve()}-checkpoint")
     result = job.run(
         ep.sweep,

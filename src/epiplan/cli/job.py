@@ -8,7 +8,7 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,18 +23,29 @@ if TYPE_CHECKING:
 _FINISHING = "Verifying the best plan so far. Press Ctrl-C again to quit without it."
 
 
-def open_problem(source: str, settings: list[str] | None) -> Problem:
-    """Open a file or else the example of that name, and apply each `--set`."""
+def open_problem(
+    source: str, settings: list[str] | None, varied: Mapping[str, list[Any]] | None = None
+) -> Problem:
+    """Open a file or else the example of that name, and apply each `--set`.
+
+    A problem that does not open as it stands is opened with the first of each `varied` value.
+    """
     from epiplan.problem import example, example_names, load, parse_setting
     from epiplan.spelling import suggestion
 
     changes = dict(map(parse_setting, settings or []))
-    if source in example_names(with_data=True) and not os.path.isfile(source):
-        return example(source, changes)
-    if os.path.exists(source) or Path(source).stem != source:
-        return load(source, changes)
-    names = [*(path.name for path in Path().glob("*.toml")), *example_names()]
-    raise InputError(f"there is no file or example {source!r}. {suggestion(source, names)}")
+    is_example = source in example_names(with_data=True) and not os.path.isfile(source)
+    if not is_example and not os.path.exists(source) and Path(source).stem == source:
+        names = [*(path.name for path in Path().glob("*.toml")), *example_names()]
+        raise InputError(f"there is no file or example {source!r}. {suggestion(source, names)}")
+    read = example if is_example else load
+    try:
+        return read(source, changes)
+    except InputError:
+        if not varied:
+            raise
+    firsts = {name: x for name, values in varied.items() for x in values[::-1] if x is not None}
+    return read(source, changes | firsts)
 
 
 class Command:
@@ -49,12 +60,13 @@ class Command:
         as_json: bool,
         report: bool,
         quiet: bool,
+        varied: Mapping[str, list[Any]] | None = None,
     ) -> None:
         from epiplan.results.folder import check_destination
 
         self.command = command
         self.as_json, self.report, self.quiet = as_json, report, quiet
-        self.problem = open_problem(source, settings)
+        self.problem = open_problem(source, settings, varied)
         name = Path(source).stem
         self.folder = Path(os.path.expanduser(output or f"{name}-result"))
         earlier = check_destination(self.folder)

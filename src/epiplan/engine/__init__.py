@@ -9,24 +9,3 @@ from epiplan.engine.ode.stepping import IntegrationError, refine
 from epiplan.engine.ode.system import System, column, depends
 from epiplan.engine.stepper import Stepper
 from epiplan.engine.threads import consume_beside, in_parallel, sole_use_of_cores, thread_count
-
-__all__ = [
-    "Ensemble",
-    "IntegrationError",
-    "Mesh",
-    "Pointwise",
-    "Stepper",
-    "System",
-    "Terms",
-    "column",
-    "consume_beside",
-    "depends",
-    "forcing_values",
-    "forget_kernels",
-    "in_parallel",
-    "refine",
-    "smooth_max",
-    "sole_use_of_cores",
-    "subdivide",
-    "thread_count",
-]

@@ -19,25 +19,3 @@ from epiplan.expressions.tree import (
     Text,
     walk,
 )
-
-__all__ = [
-    "Call",
-    "Chain",
-    "Comparison",
-    "Date",
-    "Expression",
-    "Index",
-    "Items",
-    "Logic",
-    "Name",
-    "Negation",
-    "Node",
-    "Number",
-    "Power",
-    "Text",
-    "is_name",
-    "listed",
-    "parse",
-    "to_text",
-    "walk",
-]

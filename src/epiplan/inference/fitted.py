@@ -27,7 +27,16 @@ from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.fits import Fitted
 from epiplan.outcomes.outcome import Outcome
 from epiplan.policies.signals import observed_by
-from epiplan.problem import Axes, Element, Problem, Quantity, RandomProcess, TimeSeries, elements_of
+from epiplan.problem import (
+    Axes,
+    Element,
+    Problem,
+    Quantity,
+    RandomProcess,
+    TimeSeries,
+    elements_of,
+    expressions_in,
+)
 from epiplan.problem.draws import stem_of
 from epiplan.problem.files import Files
 from epiplan.problem.groups import Grouping, shape_of
@@ -186,7 +195,7 @@ class _Onward:
     def _running(self) -> dict[str, ca.SX]:
         """Return the totals and peaks that the problem reads, apart from those of its data."""
         problem = self.problem
-        of_data = {id(x) for spec in problem.data.values() for x in spec.expressions}
+        of_data = {id(x) for x in expressions_in(problem.data)}
         calls = {
             ex.to_text(node): node
             for source, _ in problem._expressions()

@@ -18,22 +18,3 @@ from epiplan.model.model import (
     symbols_of,
 )
 from epiplan.model.substitution import with_controls
-
-__all__ = [
-    "Aggregate",
-    "ChanceConstraint",
-    "Constraint",
-    "Control",
-    "Forcing",
-    "Inequality",
-    "Model",
-    "Objective",
-    "Peak",
-    "State",
-    "Statistic",
-    "Transfer",
-    "Window",
-    "build_model",
-    "symbols_of",
-    "with_controls",
-]

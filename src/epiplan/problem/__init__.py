@@ -15,37 +15,3 @@ from epiplan.problem.schema import expressions_in
 from epiplan.problem.settings import parse_setting
 from epiplan.problem.solver import SolverSettings
 from epiplan.problem.time import MAX_GRID_POINTS, SAME_TIME, TimeSpan
-
-__all__ = [
-    "ENSEMBLE_FUNCTIONS",
-    "MAX_GRID_POINTS",
-    "SAME_TIME",
-    "TIME_FUNCTIONS",
-    "Axes",
-    "ConstraintSpec",
-    "ControlSpec",
-    "DataSpec",
-    "Element",
-    "EventSpec",
-    "FeedbackSpec",
-    "FitSpec",
-    "FlowSpec",
-    "Groups",
-    "ObjectiveSpec",
-    "Problem",
-    "Quantity",
-    "RandomProcess",
-    "SolverSettings",
-    "TimeSeries",
-    "TimeSpan",
-    "describe_equations",
-    "describe_flows",
-    "elements_of",
-    "example",
-    "example_names",
-    "example_text",
-    "expressions_in",
-    "is_distribution",
-    "load",
-    "parse_setting",
-]

@@ -58,34 +58,42 @@ class GroupedKeys(VectorKeys):
         self.entry.table(*(name for name in self.declared() if name not in names))
 
 
-def read_vector(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
-    """Return a value for each group."""
+def read_along(keys: GroupedKeys, context: Context, by: Axes) -> np.ndarray:
+    """Return an array with an axis for each grouping in `by`, from any layout of table."""
+    is_matrix = by == (by[0], by[0]) and not (keys.by and keys.column)
+    read = _read_vector if len(by) == 1 else _read_matrix if is_matrix else _read_long
+    values, lines = read(keys, context, by)
+    context.readings.append(Reading(keys.entry.path, tuple(lines)))
+    return values
+
+
+def _read_vector(keys: GroupedKeys, context: Context, by: Axes) -> tuple[np.ndarray, list[str]]:
+    groups = by[0].labels
     values = _vector(keys, context, groups)
     labels, rows = _column(keys, context, groups)
     span = f", from {labels[0]} to {labels[-1]}" if labels else ""
-    lines = (
+    return values, [
         f"{rows.size:,} rows{span}, with a total of {amount(rows.sum())}. Any row that is the "
         "total of others is left out.",
         f"By group: {_by_group(groups, values)}.",
-    )
-    context.readings.append(Reading(keys.entry.path, lines))
-    return values
+    ]
 
 
-def read_matrix(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
-    """Return a square matrix, shaped (groups, groups)."""
-    values = _matrix(keys, context, groups)
-    line = f"A matrix whose rows add up to: {_by_group(groups, values.sum(axis=1))}."
-    context.readings.append(Reading(keys.entry.path, (line,)))
-    return values
+def _read_matrix(keys: GroupedKeys, context: Context, by: Axes) -> tuple[np.ndarray, list[str]]:
+    keys.refuse("where", "label")
+    try:
+        values, labels = keys.load(context, tables.read_matrix)
+    except InputError as fault:
+        raise InputError(
+            f"{fault} (Without `column`, the table is read as a matrix. One with a row for each "
+            "pair needs `column`, `label` and `by`.)"
+        ) from None
+    groups = by[0].labels
+    values = _matrix_by(keys, context, groups, labels, values.T if keys.transpose else values)
+    return values, [f"A matrix whose rows add up to: {_by_group(groups, values.sum(axis=1))}."]
 
 
-def read_along(keys: GroupedKeys, context: Context, by: Axes) -> np.ndarray:
-    """Return an array with an axis for each grouping in `by`, from any layout of table."""
-    if len(by) == 1:
-        return read_vector(keys, context, by[0].labels)
-    if len(by) == 2 and by[0] == by[1] and not keys.column:
-        return read_matrix(keys, context, by[0].labels)
+def _read_long(keys: GroupedKeys, context: Context, by: Axes) -> tuple[np.ndarray, list[str]]:
     keys.refuse("transpose", "as")
     if not keys.column:
         raise keys.entry["column"].expected(
@@ -98,19 +106,15 @@ def read_along(keys: GroupedKeys, context: Context, by: Axes) -> np.ndarray:
         )
     labels, values = keys.load(context, tables.read_long, labels=names, column=keys.column)
     line = f"{np.isfinite(values).sum():,} rows, with a total of {amount(np.nansum(values))}."
-    known = len(context.warnings)
     for axis in dict.fromkeys(by):
         places = [k for k, other in enumerate(by) if other == axis]
         values = _along_one(keys, context, axis.labels, [labels[k] for k in places], values, places)
-    context.warnings[known:] = dict.fromkeys(context.warnings[known:])
     if np.isnan(values).any():
         cell = np.argwhere(np.isnan(values))[0]
         groups = ", ".join(axis.labels[k] for axis, k in zip(by, cell, strict=True))
         raise keys.error(f"a row is missing for {groups}. Add it, with 0 for none.")
     sums = values.reshape(len(values), -1).sum(axis=1)
-    lines = (line, f"Added up by {by[0].name}: {_by_group(by[0].labels, sums)}.")
-    context.readings.append(Reading(keys.entry.path, lines))
-    return np.asarray(values)
+    return values, [line, f"Added up by {by[0].name}: {_by_group(by[0].labels, sums)}."]
 
 
 def _along_one(
@@ -174,20 +178,6 @@ def _vector_by(
         return tables.merge_bands((labels, values), groups)
 
 
-def _matrix(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
-    keys.refuse("where", "label")
-    try:
-        values, labels = keys.load(context, tables.read_matrix)
-    except InputError as fault:
-        raise InputError(
-            f"{fault} (Without `column`, the table is read as a matrix. One with a row for each "
-            "pair needs `column`, `label` and `by`.)"
-        ) from None
-    if keys.transpose:
-        values = values.T
-    return _matrix_by(keys, context, groups, labels, values)
-
-
 def _matrix_by(
     keys: GroupedKeys, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
 ) -> np.ndarray:
@@ -218,8 +208,7 @@ def _matrix_by(
 
 def _check_reciprocity(keys: GroupedKeys, context: Context, matrix: np.ndarray, sizes: Any) -> None:
     if warning := tables.reciprocity_warning(matrix, sizes):
-        advice = "Remove" if keys.transpose else "Add"
-        advice = f"{advice} transpose = true"
+        advice = "Remove transpose = true" if keys.transpose else "Add transpose = true"
         context.warn(keys.entry, f"{warning} {'Swap the labels' if keys.label else advice}.")
 
 

@@ -20,6 +20,7 @@ from epiplan.problem.rows import (
     WrittenSeriesKeys,
     absent_value,
     as_counts,
+    note_blanks,
     number_or_nan,
     read_table,
     rows_of,
@@ -38,7 +39,6 @@ from epiplan.problem.schema import (
     Kind,
     choice,
     derived,
-    expressions_in,
     key,
     list_of,
     unchecked,
@@ -151,11 +151,6 @@ class DataSpec(WrittenSeriesKeys):
         return self.series.values
 
     @property
-    def expressions(self) -> tuple[Expression, ...]:
-        """The expressions whose names the problem checks."""
-        return tuple(expressions_in(self))
-
-    @property
     def is_kind_given(self) -> bool:
         """Whether the user said what `kind` of series this is."""
         return self.entry["kind"].given
@@ -208,13 +203,13 @@ class DataSpec(WrittenSeriesKeys):
             self,
             noise=noise,
             cumulative=_seems_total(self, series, is_typed),
-            series=series,
+            series=series if is_typed else note_blanks(self, context, series, rows),
             rows=rows,
             as_of=as_of,
             revisions=revisions,
             incomplete=read_incomplete(entry["incomplete"], context, series),
             trials=_trials(self, context, rows, trials_table) if has_tests else None,
-            trials_table=trials_table,
+            trials_table=trials_table and note_blanks(self, context, trials_table, rows),
         )
 
 

@@ -14,8 +14,8 @@ from epiplan.expressions import listed
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.quantities import RandomProcess, TimeSeries
-from epiplan.problem.reading import Reading, describe_draws
-from epiplan.problem.samples import WeightedKeys, read_rows, weighting_of
+from epiplan.problem.reading import Reading
+from epiplan.problem.samples import WeightedKeys, describe_draws, read_rows, weighting_of
 from epiplan.problem.schema import FLAG, POSITIVE, TEXT, by_name, key, list_of
 from epiplan.spelling import nearest, suggestion
 

@@ -16,7 +16,6 @@ from epiplan.problem.schema import (
     Keys,
     Kind,
     by_name,
-    expressions_in,
     key,
     simple,
     table,
@@ -90,11 +89,6 @@ class FeedbackSpec(Keys):
     def control(self) -> str:
         """The control that the law sets."""
         return self.name
-
-    @property
-    def expressions(self) -> tuple[Expression, ...]:
-        """The expressions whose names the problem checks."""
-        return tuple(expressions_in(self))
 
     def checked(self, context: Context) -> Self:
         """Require a positive penalty."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from epiplan import uncertainty
 from epiplan.expressions import Expression, listed
-from epiplan.problem.by_group import GroupedKeys, read_along, read_matrix, read_vector
+from epiplan.problem.by_group import GroupedKeys, read_along
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.groups import Axes, Grouping, Groups
@@ -284,8 +284,8 @@ def _table(entry: Entry, context: Context) -> Quantity:
             f'"{first}"] for a matrix, or ["{first}", "{second}"] for a row for each pair. For '
             'samples of one number, add as = "distribution".'
         )
-    read = read_vector if form == "vector" else read_matrix
-    return read(GroupedKeys.read(entry, context), context, groups.labels)
+    by = groups.axes if form == "vector" else groups.axes * 2
+    return read_along(GroupedKeys.read(entry, context), context, by)
 
 
 def _series(entry: Entry, context: Context) -> TimeSeries:

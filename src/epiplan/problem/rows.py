@@ -56,7 +56,7 @@ class SeriesKeys(TableKeys):
         "if only one column fits.",
     )
     combine: str | None = key(
-        TEXT, '`"sum"` adds up the rows that share a time. Without it, such rows are an error.'
+        choice("sum"), "Adds up the rows that share a time. Without it, such rows are an error."
     )
     date_format: str | None = key(
         TEXT,
@@ -241,6 +241,29 @@ def rows_of(
     length = series.dating.days and series.dating.days / context.time.unit_days
     rows = Rows(dates[order], values[order], numbers[order], None, length)
     return replace(rows, label=_label(keys, context, series, rows, default))
+
+
+def note_blanks(
+    keys: SeriesKeys, context: Context, series: tables.Series, rows: Rows | None = None
+) -> tables.Series:
+    """Warn of a table's missing values, other than those that a later one of `rows` makes up for.
+
+    Return the series with that warning among its notes.
+    """
+    is_lost = np.isin(series.skipped, series.skipped if rows is None else rows.dates)
+    if not is_lost.all():
+        remark = f"{series.name}: {(~is_lost).sum():,} blank value(s) are counted in a later row."
+        series = replace(series, remarks=(*series.remarks, remark))
+        is_lost &= series.skipped < series.times[-1]  # the row that holds these is still to come
+    if not (count := int(is_lost.sum())):
+        return series
+    note = (
+        f"{series.name}, {tables.rows_text(np.unique(series.skipped_rows[is_lost]))}: skipped "
+        f"{count} missing value{'s' if count > 1 else ''}"
+        f"{series.column and f' of {series.column!r}'}."
+    )
+    context.warn(keys.entry, note)
+    return replace(series, notes=(*series.notes, note))
 
 
 def as_counts(entry: Entry, time: TimeSpan, rows: Rows, gaps: Gaps, keep_zeros: bool) -> Rows:

@@ -14,6 +14,7 @@ from epiplan.problem.rows import (
     Rows,
     WrittenSeriesKeys,
     absent_value,
+    note_blanks,
     read_table,
     rows_of,
     with_absent,
@@ -40,7 +41,7 @@ class TimeSeriesKeys(WrittenSeriesKeys):
 def tabled_values(keys: TimeSeriesKeys, context: Context) -> tuple[np.ndarray, np.ndarray]:
     """Return the times from which the values hold, or that a line joins, and the values."""
     entry, between = keys.entry, keys.between
-    time, series = context.time, read_table(keys, context)
+    time, series = context.time, note_blanks(keys, context, read_table(keys, context))
     rows = rows_of(keys, context, series, "start")
     if keys.absent:
         rows = with_absent(entry["absent"], time, rows, absent_value(keys))

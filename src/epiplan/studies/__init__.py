@@ -4,13 +4,3 @@ from epiplan.studies.checkpoint import Checkpoint, discard_checkpoint
 from epiplan.studies.design import design_sweep, parse_vary
 from epiplan.studies.runners import choose_runner
 from epiplan.studies.sweep import Sweep, sweep_findings
-
-__all__ = [
-    "Checkpoint",
-    "Sweep",
-    "choose_runner",
-    "design_sweep",
-    "discard_checkpoint",
-    "parse_vary",
-    "sweep_findings",
-]

@@ -7,49 +7,13 @@ from epiplan.tables.bands import (
     reciprocity_warning,
     usual_labels,
 )
-from epiplan.tables.contacts import (
-    ContactMatrix,
-    Population,
-    read_long,
-    read_matrix,
-    read_population,
-)
+from epiplan.tables.contacts import read_long, read_matrix, read_population
 from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
 from epiplan.tables.points import regular_time_column
 from epiplan.tables.results import read_own_csv, read_plan, write_csv
 from epiplan.tables.samples import Draws, Weighting, draw_columns, read_draws
 from epiplan.tables.series import Series, read_series
 from epiplan.tables.source import Source, decode_text
-from epiplan.tables.times import EXCEL_DAYS, Dating, Label
+from epiplan.tables.table import rows_text
+from epiplan.tables.times import EXCEL_DAYS, Label
 from epiplan.tables.vintages import Vintages
-
-__all__ = [
-    "EXCEL_DAYS",
-    "ContactMatrix",
-    "Dating",
-    "Draws",
-    "Label",
-    "Population",
-    "Series",
-    "Source",
-    "Vintages",
-    "Weighting",
-    "decode_text",
-    "draw_columns",
-    "looks_cumulative",
-    "merge_bands",
-    "merge_matrix",
-    "parse_bands",
-    "read_draws",
-    "read_long",
-    "read_matrix",
-    "read_own_csv",
-    "read_plan",
-    "read_population",
-    "read_series",
-    "reciprocity_warning",
-    "regular_time_column",
-    "repair_cumulative",
-    "usual_labels",
-    "write_csv",
-]

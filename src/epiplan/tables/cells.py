@@ -195,7 +195,10 @@ def parse_numbers(
     invalid = np.isinf(both)
     if (neither := invalid.all(axis=1)).any():
         code = int(neither.argmax())
-        raise column.error(code, _why_not(text_of(column.distinct[code])))
+        text = text_of(column.distinct[code])
+        is_first_word = code == column.codes[0] and text[:1].isalpha()
+        hint = " If its row is part of the header, join the two rows." if is_first_word else ""
+        raise column.error(code, _why_not(text) + hint)
     decimal = decimal or _decimal_mark(column, both, delimiter, others)
     side = ".,".index(decimal)
     column.refuse(

@@ -194,7 +194,7 @@ def read_population(
     names = as_names(column)
     table = Table(source, [*names, *as_names(label), *(where or ())], **layout)
     if not names and is_number(table.header[-1]):
-        raise InputError(f"{table.name}: add a header such as `age,population`, or name `column`.")
+        raise table.error("needs a header such as `age,population`, or else name its `column`.")
     used = [table.find(name) for name in [*names, *(where or ())]]
     free = [at for at in range(len(table.header)) if at not in used]
     label_at = _label_column(table, free, where, groups) if label is None else [table.find(label)]

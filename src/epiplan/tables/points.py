@@ -1,4 +1,4 @@
-"""This module reads a table as points in time, with its dates down the rows or across the top."""
+"""This module reads a table as points in time, with its times down the rows or across the top."""
 
 from __future__ import annotations
 
@@ -11,11 +11,18 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.spelling import did_you_mean
-from epiplan.tables.cells import Column, fold, is_total, listing, placeholders, text_of
+from epiplan.tables.cells import Column, fold, is_number, is_total, listing, placeholders, text_of
 from epiplan.tables.dates import is_date
 from epiplan.tables.source import AnySource, Layout
 from epiplan.tables.sums import check_repeats, parts_only, several_rows
-from epiplan.tables.table import Table, Where, rows_holding, rows_text
+from epiplan.tables.table import (
+    NUMBERED_TIME,
+    Table,
+    Where,
+    numbered_times,
+    rows_holding,
+    rows_text,
+)
 from epiplan.tables.times import Dating, parse_times, time_text
 
 _TIME_NAMES = ("date", "time", "datum", "data", "fecha", "jour", "day", "t")
@@ -54,10 +61,25 @@ class Points:
 
 def read_points(table: Table, request: Request) -> tuple[Points, Dating]:
     """Return a point for each chosen row, and what the column of times says of periods."""
-    named = [*request.columns, *request.time]
-    if table.has_dates_across and not (request.columns and all(map(table.matches, named))):
-        return _across(table, request)
-    return _down(table, replace(request, time=request.time or _time_columns(table, request)))
+    if across := times_across(table, request):
+        return _across(table, request, across)
+    request = replace(request, time=request.time or _time_columns(table, request))
+    return _down(table, request)
+
+
+def times_across(table: Table, request: Request) -> list[int]:
+    """Return the positions of the columns that are each headed by a time, if the table is so."""
+    if request.columns and all(map(table.matches, [*request.columns, *request.time])):
+        return []
+    dated = [at for at, cell in enumerate(table.header_cells) if is_date(cell)]
+    if len(dated) > 1:
+        return dated
+    # Beside a column of times, numbered headings are ages or delays.
+    names = (*_TIME_NAMES, "week", *map(fold, request.time))
+    for name, cell in zip(table.header, table.sample[0] if table.sample else (), strict=False):
+        if is_date(cell) or (is_number(cell) and fold(name) in names):
+            return []
+    return numbered_times(table.header_cells)
 
 
 def one_per_time(
@@ -142,11 +164,11 @@ def _down(table: Table, request: Request) -> tuple[Points, Dating]:
     known = _known(table, columns[known_at[0]], keep, timed, request) if known_at else None
     points = Points(times, values, clock.rows, known).take(timed)
     labels = [columns[at].take(keep).take(timed) for at in worded]
-    return _without_totals(table, points, labels, request), dating
+    return _without_totals(table, points, labels, request) if value_at else points, dating
 
 
 def _without_totals(table: Table, points: Points, labels: list[Column], request: Request) -> Points:
-    if not request.summed or not (request.columns or table.has_dates_across):
+    if not request.summed:
         return points
     occasions = np.unique(points.times, return_inverse=True)[1]
     if points.known is not None:
@@ -236,8 +258,7 @@ def _name_timeless(
         )
 
 
-def _across(table: Table, request: Request) -> tuple[Points, Dating]:
-    across = [at for at, cell in enumerate(table.header_cells) if is_date(cell)]
+def _across(table: Table, request: Request, across: list[int]) -> tuple[Points, Dating]:
     for at in range(across[0], across[-1]):
         if at not in across and re.match(r"\d", table.header[at]):
             raise InputError(
@@ -251,6 +272,9 @@ def _across(table: Table, request: Request) -> tuple[Points, Dating]:
         keep = keep & _rows_named(table, labels, request.columns, keep, bool(request.where))
     header_rows = np.full(len(across), table.header_row)
     heads = Column.of(table.name, "", (table.header_cells[at] for at in across), header_rows)
+    if not any(map(is_date, heads.distinct)):  # "Week 3" reads as 3 in a column called week
+        numbered = [x for cell in heads.distinct if (x := NUMBERED_TIME.fullmatch(fold(cell)))]
+        heads = replace(heads, name=numbered[0][1] or "", distinct=[x[2] for x in numbered])
     times, dating = _times(table, [heads], np.ones(len(across), bool), request.date_format)
     rows = columns[across[0]].rows[keep]
     cells = (columns[at].distinct[code] for at in across for code in columns[at].codes[keep])
@@ -268,7 +292,7 @@ def _across(table: Table, request: Request) -> tuple[Points, Dating]:
 def _rows_named(
     table: Table, labels: list[Column], names: list[str], keep: np.ndarray, filtered: bool
 ) -> np.ndarray:
-    """With dates across, `column` is a row's label, or a mere name if `where` chose the rows."""
+    """With times across, `column` is a row's label, or a mere name if `where` chose the rows."""
     for label in labels:
         if fold(names[0]) in map(fold, label.distinct):
             named = rows_holding(label, names)
@@ -279,7 +303,7 @@ def _rows_named(
         return keep
     known = [cell for label in labels for cell in label.distinct]
     raise InputError(
-        f"{table.name} has its dates across the columns, and no row labelled {names[0]!r}."
+        f"{table.name} has its times across the columns, and no row labelled {names[0]!r}."
         f"{did_you_mean(names[0], map(text_of, known))} Choose the rows with `where`, by "
         f"{listing(label.name for label in labels)}."
     )

@@ -59,23 +59,18 @@ def draw_columns(
 
 def read_draws(
     sources: AnySource | Sequence[AnySource],
-    wanted: Sequence[str] | None = None,
+    wanted: Sequence[str],
     *,
     weighting: Weighting | None = None,
     skip_blank: bool = False,
     where: Where = None,
     **layout: Unpack[Layout],
 ) -> Draws:
-    """Read the `wanted` columns, by default all of numbers, with the chains one after another.
+    """Read the `wanted` columns, with the chains one after another.
 
     A row with a blank in one of them is an error, unless `skip_blank`.
     """
-    tables = _tables(sources, [*(wanted or ()), *(where or ())], layout)
-    if wanted is None:
-        names = draw_columns(sources, **layout)
-        wanted = [name for name in names if not tables[0].holds_words(tables[0].find(name))]
-    if not wanted:
-        raise InputError(f"{tables[0].name} has no column of numbers.")
+    tables = _tables(sources, [*wanted, *(where or ())], layout)
     left_out: Counter[str] = Counter()
     chains, warnings = [], []
     for table in tables:
@@ -116,8 +111,6 @@ def _tables(
     sources: AnySource | Sequence[AnySource], expect: Iterable[str], layout: Layout
 ) -> list[Table]:
     files = list(sources) if isinstance(sources, list | tuple) else [sources]
-    if not files:
-        raise InputError("The list of files of draws is empty. Name at least one.")
     return [Table(file, [*expect, "lp__"], **layout) for file in files]
 
 

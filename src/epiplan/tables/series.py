@@ -10,9 +10,9 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.tables.cells import listing
-from epiplan.tables.points import Request, one_per_time, read_points
+from epiplan.tables.points import Request, one_per_time, read_points, times_across
 from epiplan.tables.source import AnySource, Layout
-from epiplan.tables.table import Table, Where, as_names, rows_text
+from epiplan.tables.table import Table, Where, as_names
 from epiplan.tables.times import Dating
 from epiplan.tables.vintages import Vintages, check_line_list, read_vintages, read_wide
 
@@ -36,6 +36,7 @@ class Series:
     is_line_list: bool = False
     vintages: Vintages | None = None  # of which this is the newest
     remarks: tuple[str, ...] = ()  # how it was read; `notes` are warnings
+    skipped_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
 
 def read_series(
@@ -58,12 +59,10 @@ def read_series(
     With `line_list` and no `column`, the rows of each time are counted. With `revisions` and no
     `as_of`, the columns are the delays of a reporting triangle.
     """
-    if combine not in (None, "sum"):
-        raise InputError(f'`combine` can only be "sum", not {combine!r}.')
     names = as_names(column)
     request = Request(as_names(time), names, where, date_format, bool(combine), as_of, recode)
     table = Table(source, [*request.time, *names, *(where or ())], **layout)
-    counted = not names and not table.has_dates_across
+    counted = not names and not times_across(table, request)
     if counted and not line_list:
         raise InputError(f"{table.name}: name the `column` to read: {listing(table.header)}.")
     points, dating = (read_wide if revisions and not as_of else read_points)(table, request)
@@ -81,11 +80,6 @@ def read_series(
         raise InputError(
             f"{table.name}: every value{label} is missing in the chosen rows.{parts}{causes}"
         )
-    if count := int(missing.sum()):
-        table.note(
-            f"{rows_text(np.unique(points.rows[missing]))}: skipped {count} missing "
-            f"value{'s' if count > 1 else ''}{label}."
-        )
     kept = points.take(~missing)
     return Series(
         kept.times,
@@ -100,4 +94,5 @@ def read_series(
         counted,
         vintages,
         tuple(table.remarks),
+        points.rows[missing],
     )

@@ -118,8 +118,6 @@ class Records:
 
 def open_records(source: AnySource, **layout: Unpack[Layout]) -> Records:
     """Open a path, a `Source` or a DataFrame. A file's kind is told from its first bytes."""
-    if layout.get("decimal") not in (None, ".", ","):
-        raise InputError(f'`decimal` is "." or ",", not {layout["decimal"]!r}.')
     if isinstance(source, str | os.PathLike):
         source = Source.open(source)
     if not isinstance(source, Source):

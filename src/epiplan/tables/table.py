@@ -6,7 +6,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice, pairwise
+from itertools import islice, pairwise, zip_longest
 from typing import Unpack
 
 import numpy as np
@@ -26,6 +26,8 @@ _FOOTNOTE = re.compile(
     re.IGNORECASE,
 )
 _RULE = re.compile(r":?[-=_]{4,}:?|```\w*")
+_YEAR = re.compile(r"(19|20)\d\d")
+NUMBERED_TIME = re.compile(r"(hour|day|week|month|t|x)?[ .]?(\d+)")
 
 
 def filled(cells: Sequence[Cell]) -> list[int]:
@@ -81,8 +83,12 @@ class Table:
         if not head:
             raise InputError(f"{self.name} is empty.")
         found = head[0] if self.records.is_frame else _find_header(head, set(map(fold, expect)))
+        above, found = ((), found) if self.records.is_frame else _with_headings(head, found)
         self.header_row, self.header_cells = found
         self.header = [text_of(cell) for cell in self.header_cells[: filled(found[1])[-1] + 1]]
+        self._headings: list[str] = []  # in a header of two rows, the one that spans each column
+        if above:
+            self._join_headings([*map(text_of, above[: filled(above)[-1] + 1])])
         if is_comment(self.header) and len(self.header[0]) > 1 and not self.records.is_frame:
             self.header[0] = self.header[0].lstrip("# ")
         below = [(row, c) for row, c in head if row > self.header_row and not is_comment(c)]
@@ -91,24 +97,35 @@ class Table:
             self._last_heading = below.pop(0)[0]
         self.sample = [cells for _, cells in below]
 
-    @property
-    def has_dates_across(self) -> bool:
-        """Tell whether the dates are in the header, with a column for each."""
-        return sum(map(is_date, self.header_cells)) > 1
+    def _join_headings(self, above: list[str]) -> None:
+        """Give each column whose own name is blank or repeated the heading above it too."""
+        pairs = list(zip_longest(above, self.header, fillvalue=""))
+        for heading, _ in pairs:
+            self._headings.append(heading or "".join(self._headings[-1:]))
+        self.header = [
+            f"{heading} {name}".strip() if self.header.count(name) > 1 and name else name or own
+            for heading, (own, name) in zip(self._headings, pairs, strict=True)
+        ]
 
     def matches(self, name: str) -> list[int]:
         """Return the positions of the columns called `name`: exactly, or else loosely."""
-        if not isinstance(name, str | int):
-            raise InputError(f"{self.name}: a column is named by text, not by {name!r}.")
-        for key in (text_of, fold, lambda text: re.sub(r"[ .\-#]", "", fold(text))):
-            wanted = key(name)
-            if found := [i for i, title in enumerate(self.header) if key(title) == wanted]:
-                return found
+        own = [text_of(cell) for cell in self.header_cells[: len(self._headings)]]
+        joined = [" ".join(pair) for pair in zip(self._headings, own, strict=False)]
+        for titles in (self.header, own, joined, self._headings):
+            for key in (text_of, fold, lambda text: re.sub(r"[ .\-#]", "", fold(text))):
+                wanted = key(name)
+                if found := [i for i, title in enumerate(titles) if key(title) == wanted]:
+                    return found
         return []
 
     def find(self, name: str) -> int:
         """Return the position of the one column called `name`."""
         found = self.matches(name)
+        if self._headings and len(names := dict.fromkeys(self.header[at] for at in found)) > 1:
+            raise InputError(
+                f"{self.name}: the header has two rows, and {name!r} could be any of "
+                f"{listing(names)}. Name one of those, or list several to add them up."
+            )
         if len(found) > 1:
             raise InputError(
                 f"{self.name}, row {self.header_row}: columns {found[0] + 1} and {found[1] + 1} "
@@ -191,8 +208,6 @@ class Table:
         self, positions: Iterable[int], where: Where
     ) -> tuple[dict[int, Column], np.ndarray]:
         """Return these columns whole, and a mask of the rows that `where` keeps."""
-        if where is not None and not isinstance(where, Mapping):
-            raise InputError(f'{self.name}: write `where` as {{ region = "North" }}.')
         conditions = [(self.find(name), wanted) for name, wanted in (where or {}).items()]
         columns = self.load([*positions, *(at for at, _ in conditions)])
         keep = np.ones(len(next(iter(columns.values())).rows), dtype=bool)
@@ -237,10 +252,37 @@ def _find_header(head: list[Record], expected: set[str]) -> Record:
         names, below = ({fold(cell) for cell in r[1]} - {""} for r in (record, following))
         if record is first and len(below) > len(names) and not any(map(_is_data, following[1])):
             first = following
-    if not expected or sum(map(is_date, first[1])) > 2:
-        return first  # with dates across, an expected name may be a row's label
+    if not expected or sum(map(is_date, first[1])) > 2 or numbered_times(first[1]):
+        return first  # with times across, an expected name may be a row's label
     named = max(head, key=score)
     return named if score(named)[0] > score(first)[0] else first
+
+
+def _with_headings(head: list[Record], header: Record) -> tuple[Sequence[Cell], Record]:
+    """Return the upper row's cells and the lower row of a header of two, or none and `header`."""
+    at = head.index(header)
+    for first in (at, at - 1):
+        rows = head[first : first + 3] if first >= 0 else []
+        if len(rows) == 3 and _spans(*(cells for _, cells in rows)):
+            return rows[0][1], rows[1]
+    return (), header
+
+
+def _spans(upper: Sequence[Cell], lower: Sequence[Cell], data: Sequence[Cell]) -> bool:
+    """Tell whether a heading in one row spans columns of numbers that the next row names."""
+    cells = [x for x in list(zip_longest(upper, lower, data, fillvalue=""))[1:] if is_number(x[2])]
+    headings, names = [text_of(x[0]) for x in cells], [text_of(x[1]) for x in cells if x[1] != ""]
+    is_spanning = any(headings) and len(set(headings) - {""}) < len(headings)
+    others = (name for name in names if not _YEAR.fullmatch(name))
+    has_values = any(_is_data(x) or is_missing(x) or x[0] in "<>" for x in others)
+    return is_spanning and len(names) > 1 and not has_values and not _is_data(lower[0])
+
+
+def numbered_times(cells: Sequence[Cell]) -> list[int]:
+    """Return the positions of the headings that count evenly, as 1, 2, 3 or Day 1, Day 2, Day 3."""
+    found = {at: x for at, cell in enumerate(cells) if (x := NUMBERED_TIME.fullmatch(fold(cell)))}
+    steps = np.diff([float(match[2]) for match in found.values()])
+    return list(found) if steps.size > 1 and 0 < steps.min() == steps.max() else []
 
 
 def rows_holding(column: Column, wanted: object) -> np.ndarray:

@@ -69,8 +69,6 @@ def parse_times(
     `parts` is one column, or the year and the week, or the year, the month and the day. A blank,
     "unknown" or "Total" gives NaN or NaT.
     """
-    if date_format is not None and not isinstance(date_format, str):
-        raise InputError(f'`date_format` is text such as "%d/%m/%Y", not {date_format!r}.')
     column = parts[0] if len(parts) == 1 else _joined(parts)
     present = ~column.marked(_is_no_time)
     if not present.any():

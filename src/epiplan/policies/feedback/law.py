@@ -19,7 +19,7 @@ from epiplan.engine.numeric import call
 from epiplan.errors import InputError
 from epiplan.expressions import Expression
 from epiplan.model import Model, Window, build_model, symbols_of
-from epiplan.problem import Element, FeedbackSpec, Problem
+from epiplan.problem import Element, FeedbackSpec, Problem, expressions_in
 from epiplan.problem.groups import shape_of
 from epiplan.simulation.faults import initial_states
 from epiplan.spelling import suggestion
@@ -52,7 +52,7 @@ def derive_laws(
     problem: Problem, extra: Mapping[str, str] | None = None
 ) -> tuple[Model, tuple[Law, ...]]:
     """Return the model, with `extra` as for `build_model`, and each feedback control's law."""
-    sources = [source for spec in problem.feedback.values() for source in spec.expressions]
+    sources = list(expressions_in(problem.feedback))
     full = build_model(problem, {**(extra or {}), **{x.place: x.text for x in sources}})
     laws = tuple(_derive(problem, full, spec) for spec in problem.feedback.values())
     own = {name for source in sources for name in _elements(full.outputs, source.place)}
