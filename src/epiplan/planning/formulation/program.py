@@ -185,6 +185,11 @@ class TranscribedNlp:
             self._recent[key] = outputs, np.concatenate([*estimates, values])
         return self._recent[key]
 
+    @property
+    def latest(self) -> np.ndarray | None:
+        """The variables that were last simulated, if any were."""
+        return next(map(np.frombuffer, self._recent), None)
+
     def outputs(self, values: np.ndarray) -> np.ndarray:
         """Return the outputs under these variables, shaped (endpoints, outputs, samples)."""
         return self._simulated(values)[0]

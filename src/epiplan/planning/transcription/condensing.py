@@ -106,7 +106,13 @@ def _dropping_inactive_rows(
     near = (problem.values(paused.point)[1:] >= -INACTIVE) | problem.equality
     resumed = replace(paused, multipliers=paused.multipliers[near])
     finisher = _finisher(interior, program, rows[near])
-    found = finisher.solve(_nlp(program, rows[near]), resumed, monitor)
+
+    def strays() -> bool:
+        """Stop once a dropped row is plainly broken, since the model may mean nothing there."""
+        point = paused.point if program.latest is None else program.latest
+        return monitor() or bool((program.evaluate(point)[1 + rows[~near]] > INACTIVE).any())
+
+    found = finisher.solve(_nlp(program, rows[near]), resumed, strays)
     if found.converged and (problem.values(found.point)[1:][~near] <= 0).all():
         multipliers = np.zeros(rows.size)
         multipliers[near] = found.multipliers
