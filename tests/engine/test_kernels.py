@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from epiplan.engine import Ensemble, Mesh, Pointwise, System, Terms, forget_kernels, refine
-from epiplan.engine.codegen import cache, product
+from epiplan.engine.codegen import native, product
 from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT
 from epiplan.engine.threads import consume_beside, thread_count
 from epiplan.errors import InputError
@@ -171,7 +171,7 @@ def test_kernels_are_reused_when_only_numbers_change():
 
     forget_kernels()
     assert prevalence(0.6).max() > prevalence(0.5).max()
-    assert len(cache._kernels) == 1
+    assert len(native._kernels) == 1
 
 
 def test_states_that_nothing_reads_are_left_out():

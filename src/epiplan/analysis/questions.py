@@ -34,6 +34,7 @@ class Probe:
 
     @property
     def place(self) -> str:
+        """The words that name it in a message, which are also its output's name."""
         return f"the expression `{self.text}`"
 
 
@@ -55,7 +56,7 @@ class Probes:
         self._simulator = Simulator(model, outputs, plan, pilot_samples(model))
 
     def values(self, count: int) -> np.ndarray:
-        """Shaped (probes, count), at quasi-random samples that no search has seen."""
+        """Return the values, shaped (probes, count), at samples that no search has seen."""
         inputs = self._simulator.model.inputs
         samples = inputs.quasi_random(count if inputs.dimension else 1, self._accuracy.seed + 1)
         values = np.empty((len(self._probes), samples.shape[1]))
@@ -71,7 +72,7 @@ class Probes:
         return values if inputs.dimension else np.repeat(values, count, axis=1)
 
     def sobol(self) -> Table:
-        """The indices of the first probe, by parameter."""
+        """Return the Sobol indices of the first probe, by parameter."""
         if not has_indices(self._simulator, self._accuracy):
             raise InputError(
                 "Sobol indices are not available under a rule or for whole people. Ask the result "
@@ -100,7 +101,7 @@ def _check_sampled(model: Model, place: str) -> None:
 def _stopping_at(
     model: Model, plan: np.ndarray, times: np.ndarray
 ) -> tuple[Model, np.ndarray, np.ndarray]:
-    """The model with these times on its grid, the plan to match, and the endpoint of each time."""
+    """Return the model with these times on its grid, the plan to match, and their endpoints."""
 
     def nearest(grid: np.ndarray) -> np.ndarray:
         return np.abs(grid - times[:, None]).argmin(axis=1)
@@ -119,6 +120,7 @@ class Condition:
     time: float
 
     def probes(self, node: Node | None = None) -> list[Probe]:
+        """Return a probe for each side of each comparison."""
         node = node or self.source.root
         if isinstance(node, Logic):
             return [probe for operand in node.operands for probe in self.probes(operand)]
@@ -127,6 +129,7 @@ class Condition:
         return [Probe(to_text(side), self.time) for side in node.operands]
 
     def holds(self, values: Mapping[Probe, np.ndarray], node: Node | None = None) -> np.ndarray:
+        """Return, for each sample, whether the probes' values meet the condition."""
         node = node or self.source.root
         if isinstance(node, Logic):
             parts = np.array([self.holds(values, operand) for operand in node.operands])

@@ -18,7 +18,10 @@ from epiplan.simulation.simulator import resting_plan
 def prepare(
     problem: Problem, given: GivenPlan | None, extra: Mapping[str, str] | None = None
 ) -> tuple[Model, np.ndarray, Findings]:
-    """The model lacks the feedback controls, while the findings' plan table has them all."""
+    """Return the model and the plan to simulate, and what was found in making them.
+
+    The model lacks the feedback controls, while the findings' plan table has them all.
+    """
     if problem.policy:
         return _with_policy(problem, given, extra)
     model, laws = derive_laws(problem, extra)
@@ -64,5 +67,5 @@ def replay(
     columns: Mapping[str, np.ndarray],
     extra: Mapping[str, str] | None = None,
 ) -> tuple[Model, np.ndarray]:
-    """`times` and `columns` are a result's plan; `extra` names further outputs."""
+    """Return the model, with `extra` outputs, and the plan behind a result's plan table."""
     return prepare(problem, (times, columns, "plan") if columns else None, extra)[:2]

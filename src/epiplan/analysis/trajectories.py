@@ -29,11 +29,14 @@ from epiplan.simulation.summaries import evaluate_summaries, time_endpoints
 QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 MOST_ROWS = 5_000_000
 # The samples behind the quantiles are held at once, in single precision.
-_MOST_SAMPLES, _FEWEST_SAMPLES, _HELD_VALUES = 8192, 128, 25_000_000
+_HELD_VALUES = 25_000_000
+_FEWEST_SAMPLES = 128
+_MOST_SAMPLES = 8192
 _NEGATIVE = 1e-6  # of a compartment's largest value: further below zero is no rounding
 
 
 def check_size(model: Model) -> None:
+    """Refuse a model whose table of trajectories would be too long."""
     rows = model.grid.size * len(model.outputs)
     if rows > MOST_ROWS:
         raise InputError(
@@ -52,8 +55,9 @@ def trajectories(
     *,
     verifying: bool = False,
 ) -> Findings:
-    """`statistics` are an assessment's, for the derived values that are summaries.
+    """Return the tables of trajectories, peaks and Sobol indices under a plan.
 
+    `statistics` are an assessment's, for the derived values that are summaries.
     When `verifying`, the model itself is simulated, whatever solver.propagation says.
     """
     names = list(model.outputs)

@@ -42,7 +42,7 @@ class SearchSize:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Size:
+class JobSize:
     """The size of the model, and of the samples that it will be simulated on."""
 
     states: int
@@ -65,7 +65,7 @@ class Check:
     constraints: Mapping[str, str]
     R0: BasicReproduction | None
     R0_undefined: str | None = None
-    size: Size
+    size: JobSize
     tables: Mapping[str, list[str]]  # what was read, by the key that names each
     warnings: list[str]
 
@@ -136,7 +136,7 @@ def check(problem: Problem) -> Check:
         | {x.name: x.text for x in model.chance_constraints},
         R0=found.R0,
         R0_undefined=found.R0_undefined,
-        size=Size(
+        size=JobSize(
             states=len(model.states),
             grid_times=model.grid.size,
             uncertain_inputs=model.inputs.dimension,

@@ -1,4 +1,4 @@
-"""`fit`."""
+"""The verb `fit`."""
 
 from __future__ import annotations
 

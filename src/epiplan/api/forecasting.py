@@ -1,4 +1,4 @@
-"""`forecast` and `backtest`."""
+"""The verbs `forecast` and `backtest`."""
 
 from __future__ import annotations
 

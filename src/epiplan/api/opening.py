@@ -28,7 +28,7 @@ def _checked(problem: Problem) -> Problem:
 
 
 def require_values(problem: Problem, verb: str, *, of_controls: bool = True) -> None:
-    """Refuses an unset decision that `verb` would have to guess. A rule checks its own."""
+    """Refuse an unset decision that `verb` would have to guess. A rule checks its own."""
     given = (*problem.parameters.values(), *problem.compartments.values())
     sources = [*expressions_in(given), *problem.equations.values(), *problem.derived.values()]
     sources += [flow.amount for flow in problem.flows.values()]
@@ -38,7 +38,7 @@ def require_values(problem: Problem, verb: str, *, of_controls: bool = True) -> 
     used = {node.name for source in sources for node in source.names}
     for name, spec in problem.decisions.items():
         if spec.value is None and (name in used or problem.sections["time"]["end"] == name):
-            solved = " An optimised result's solved.toml has them all." * of_controls
+            solved = " An optimised result's solved.toml has them all." if of_controls else ""
             raise InputError(
                 f"{problem.place('decisions', name)}: `{verb}` needs a value for this decision. "
                 f"Add value = {spec.current:g} beside its bounds, or use --set {name}="
@@ -47,6 +47,7 @@ def require_values(problem: Problem, verb: str, *, of_controls: bool = True) -> 
 
 
 def require_problem(problem: object, verb: str) -> None:
+    """Refuse anything but a `Problem`, and a stored one whose tables are now refused."""
     if not isinstance(problem, Problem):
         raise InputError(
             f"{verb} takes a Problem, not a {type(problem).__name__}. Make one with "

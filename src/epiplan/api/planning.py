@@ -1,4 +1,4 @@
-"""`optimize` and `simulate`."""
+"""The verbs `optimize` and `simulate`."""
 
 from __future__ import annotations
 
@@ -130,7 +130,7 @@ def simulate(
     *,
     progress: Progress | None = None,
 ) -> Result:
-    """What a plan, the problem's policy or feedback laws, or no action leads to.
+    """Return what a plan, the problem's policy or feedback laws, or no action leads to.
 
     A plan is a result, an option's name, a table like plan.csv or its path, or constant values by
     control. A result also gives its policy or its decisions, and a mapping may give decisions.
@@ -170,7 +170,7 @@ def simulate(
 
 
 def _with_policy_of(solved: Problem, problem: Problem) -> Problem:
-    """The problem's own signals stand, so that a rule can be tried on worse reports."""
+    """Give a problem a solved one's rule. Its own signals stand, to try worse reports."""
     given = plain(solved.sections)
     changes = {
         f"signals.{k}": given["signals"][k] for k in solved.signals if k not in problem.signals
@@ -192,7 +192,7 @@ def _describe(findings: Findings, problem: Problem, model: Model, plan: np.ndarr
 
 
 def _plan_columns(problem: Problem, plan: Any) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
-    """The times, the columns, and how to name the plan in a message."""
+    """Return a plan's times, its columns, and how to name it in a message."""
     if isinstance(plan, Mapping):
         if not all(isinstance(v, Real) and np.isfinite(float(v)) for v in plan.values()):
             raise InputError("plan: give each control one number, or pass a table with `time`.")

@@ -12,7 +12,7 @@ from epiplan.api.opening import require_problem
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
-from epiplan.studies import Checkpoint, Sweep, choose_runner, design_sweep, sweep_findings
+from epiplan.studies import Checkpoint, SweepRun, choose_runner, design_sweep, sweep_findings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +38,7 @@ def sweep(
     require_problem(problem, "sweep")
     started = time.perf_counter()
     design = design_sweep(problem, vary, scenarios)
-    study = Sweep(problem, design, Checkpoint(checkpoint))
+    study = SweepRun(problem, design, Checkpoint(checkpoint))
     runner = choose_runner(study.left, workers, client, scheduler)
     with closing(runner):
         study.run(runner, progress or silent)

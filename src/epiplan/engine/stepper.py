@@ -22,13 +22,13 @@ from epiplan.engine.codegen.native import address, aligned, kept_kernel
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.ode.adjoint import span_adjoint_kernel
 from epiplan.engine.ode.forward import span_kernel
-from epiplan.engine.ode.mesh import ENDPOINT, Mesh, forcing_values
+from epiplan.engine.ode.mesh import ENDPOINT, Mesh
 from epiplan.engine.ode.system import System, depends
 from epiplan.engine.paths import clock_at, with_paths
 from epiplan.engine.stochastic.kernel import JUMPS, jump_kernel
 from epiplan.engine.stochastic.network import network_of, whole_people
 from epiplan.engine.stochastic.transfers import SuddenTransfer
-from epiplan.model.model import symbols_of
+from epiplan.model.model import forcing_values, symbols_of
 
 # A guess at what the events of a substep cost, in Runge-Kutta stages, to size the calls.
 _STAGES_PER_SUBSTEP = 20

@@ -2,15 +2,11 @@
 
 from epiplan.model.build import build_model
 from epiplan.model.model import (
-    Aggregate,
     ChanceConstraint,
     Constraint,
     Control,
     Forcing,
-    Inequality,
     Model,
-    Objective,
-    Peak,
     State,
     Statistic,
     Transfer,

@@ -25,7 +25,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.model import values
 from epiplan.model.chance import EventMarks
-from epiplan.model.model import Event, Forcing, Model, State, Window, symbols_of
+from epiplan.model.model import Event, Forcing, Model, State, Window, forcing_values, symbols_of
 from epiplan.model.symbols import column, symbols_in
 from epiplan.model.values import Trait, Value
 from epiplan.model.waits import Route, Stages
@@ -188,7 +188,7 @@ class Events:
         pulses = {event.pulse.element_hash() for event in self._events.values()}
         for forcing in list(self.symbols.forcings) if times.size else ():
             if forcing.between == "step" and forcing.symbol.element_hash() in used - pulses:
-                levels = _values(forcing, times + self.width)
+                levels = forcing_values(forcing, times + self.width, times + self.width)
                 held = self.symbols.forcing("on the day", opens, levels, "step").sx
                 amount = ca.substitute(amount, forcing.symbol, held)
         return amount
@@ -216,7 +216,7 @@ class Events:
         start, initial = model.grid[:1], column(state.initial for state in model.states)
         kept = np.array([state.name not in self._memories for state in model.states], float)
         known = column([model.time, *symbols_of(model.forcings, model.controls, model.states)])
-        first = [start[0], *(_values(forcing, start)[0] for forcing in model.forcings)]
+        first = [start[0], *(forcing_values(x, start, start)[0] for x in model.forcings)]
         first += [control.rest for control in model.controls]
         for k, event in enumerate(model.events):
             if start[0] in event.times:
@@ -227,12 +227,6 @@ class Events:
                 initial = initial + kept * jump
         states = zip(model.states, ca.densify(initial).nonzeros(), strict=True)
         return replace(model, states=tuple(replace(state, initial=x) for state, x in states))
-
-
-def _values(forcing: Forcing, times: np.ndarray) -> np.ndarray:
-    if forcing.between == "linear":
-        return np.interp(times, forcing.times, forcing.values)
-    return np.asarray(forcing.values[(np.searchsorted(forcing.times, times, "right") - 1).clip(0)])
 
 
 def between_events(model: Model) -> Model:

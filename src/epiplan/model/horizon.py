@@ -70,7 +70,7 @@ def extended(model: Model, last: float, step: float) -> Model:
 
 
 def _resting(forcing: Forcing, until: float) -> Forcing:
-    """A forcing that stands for a feedback law stops acting."""
+    """Return the forcing, made to stop acting if it stands for a feedback law."""
     if forcing.rest is None or forcing.between != "step":
         return forcing
     before = forcing.times < until

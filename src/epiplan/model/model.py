@@ -95,6 +95,14 @@ class Forcing:
     remainder: Remainder | None = None
 
 
+def forcing_values(forcing: Forcing, times: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """Return a forcing at `times`. At a jump it takes the side on which `within` lies."""
+    if forcing.between == "linear":
+        return np.interp(times, forcing.times, forcing.values)
+    piece = np.searchsorted(forcing.times, within, side="right") - 1
+    return np.asarray(forcing.values, float)[np.maximum(piece, 0)]
+
+
 @dataclass(frozen=True, eq=False)
 class Drift:
     """A random process that a filter moves, by changing the input `deviation` over time."""

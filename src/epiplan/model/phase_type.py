@@ -45,11 +45,6 @@ class StageChain:
     rates: tuple[Any, ...]
     onward: tuple[Any, ...]  # the last is 0
 
-    def padded(self, stages: int) -> StageChain:
-        """Return the chain with further stages that nobody enters."""
-        extra = max(stages - len(self.rates), 0)
-        return StageChain(self.rates + self.rates[-1:] * extra, self.onward + (0.0,) * extra)
-
     def survival(self, times: np.ndarray) -> np.ndarray:
         """Return the share still waiting at each time, which is in units of the mean wait."""
         rates, onward = np.array([self.rates, self.onward], float)

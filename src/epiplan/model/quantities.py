@@ -118,7 +118,7 @@ class Quantities:
     def _value(
         self, variable: str, quantity: Quantity, place: str, by: Axes = (), path: _Path = ()
     ) -> Value:
-        """`by` are the axes of the lists still to come, and `path` the groups passed on the way."""
+        """Return a quantity's value, given the axes still to come and the groups on the way."""
         name = Element(variable, (label for _, label in sorted(path, key=lambda step: step[0])))
         if isinstance(quantity, ByGroups):
             return self._value(variable, quantity.values, place, quantity.by, path)

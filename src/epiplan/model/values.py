@@ -210,7 +210,7 @@ def matrix_product(left: Value, right: Value) -> Value:
     batch = tuple(axis for axis in shared if axis not in inner)
 
     def arranged(value: Value, is_left: bool) -> tuple[np.ndarray, Axes]:
-        """Places shaped (batch, inner, the rest), and the axes of the rest."""
+        """Return the places, shaped (batch, inner, the rest), and the axes of the rest."""
         axes = value.axes
         first = [axes.index(x) + is_left * (axes.count(x) - 1) for x in (*batch, *inner)]
         rest = [k for k in range(len(axes)) if k not in first]

@@ -75,7 +75,7 @@ class _Function(ca.Callback):
 
 @contextmanager
 def _deferred_interrupt(failures: list[BaseException]) -> Iterator[None]:
-    """An exception cannot cross IPOPT, so Ctrl-C is noted and ends the next iteration."""
+    """Note Ctrl-C and end the next iteration, since an exception cannot cross IPOPT."""
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

@@ -25,6 +25,7 @@ class Sides:
 
     @property
     def verdict(self) -> Verdict:
+        """Whether the limit is kept or broken."""
         return Verdict.KEPT if self.holds else Verdict.BROKEN
 
 
@@ -81,6 +82,7 @@ class PlainResult(Sides, _Result):
 
     @property
     def brief(self) -> Sides:
+        """The part that is reported of a plan that is only compared."""
         return Sides(**{part.name: getattr(self, part.name) for part in fields(Sides)})
 
 
@@ -98,6 +100,7 @@ class ChanceResult(Risk, _Result):
 
     @property
     def brief(self) -> Risk:
+        """The part that is reported of a plan that is only compared."""
         return Risk(**{part.name: getattr(self, part.name) for part in fields(Risk)})
 
 
@@ -105,5 +108,6 @@ ConstraintResult = PlainResult | ChanceResult
 
 
 def worst_verdict(results: Mapping[str, Sides | Risk]) -> Verdict:
+    """Return the worst of the limits' verdicts, or `KEPT` if there are no limits."""
     verdicts = (result.verdict for result in results.values())
     return max(verdicts, key=list(Verdict).index, default=Verdict.KEPT)

@@ -130,16 +130,6 @@ def stacked(parts: list[Table]) -> Table:
     return {name: np.concatenate([c[i] for c in columns]) for i, name in enumerate(parts[0])}
 
 
-def plan_of(table: Table, model: Model) -> np.ndarray:
-    """Return the plan in a table that `plan_table` made, shaped (steps, controls)."""
-    columns = [table[control.name] for control in model.controls]
-    return (
-        np.array(columns, float).reshape(-1, model.grid.size - 1).T
-        if columns
-        else np.empty((model.grid.size - 1, 0))
-    )
-
-
 def plan_table(model: Model, plan: np.ndarray) -> Table:
     """Return a plan shaped (steps, controls) as a table with each step's starting time."""
     return {"time": model.grid[:-1]} | {c.name: plan[:, i] for i, c in enumerate(model.controls)}

@@ -136,9 +136,9 @@ class DataSpec(WrittenSeriesKeys):
         "For positives out of tests: the column of tests, their number, or a table with the "
         "`where` and `column` that differ for them.",
     )
-    series: tables.Series = derived()  # as read, in the problem's time
+    series: tables.TableSeries = derived()  # as read, in the problem's time
     rows: Rows = derived()
-    trials_table: tables.Series | None = derived()
+    trials_table: tables.TableSeries | None = derived()
 
     @property
     def times(self) -> np.ndarray:
@@ -213,7 +213,7 @@ class DataSpec(WrittenSeriesKeys):
         )
 
 
-def _seems_total(spec: DataSpec, series: tables.Series, is_typed: bool) -> bool:
+def _seems_total(spec: DataSpec, series: tables.TableSeries, is_typed: bool) -> bool:
     """Tell whether the column looks like a running total, and refuse one as new counts."""
     if spec.cumulative:
         raise spec.error('remove this, and write kind = "cumulative"', "cumulative")
@@ -267,7 +267,7 @@ def _check_limit(spec: DataSpec, noise: str) -> None:
         )
 
 
-def _check_triangle(spec: DataSpec, series: tables.Series) -> None:
+def _check_triangle(spec: DataSpec, series: tables.TableSeries) -> None:
     """Refuse stated shares beside summed columns that end in blanks, as a triangle's do."""
     is_summed = isinstance(spec.column, list) and len(spec.column) > 1 and not series.vintages
     if is_summed and spec.entry["incomplete"].given and (series.skipped > series.times[-1]).any():
@@ -279,14 +279,14 @@ def _check_triangle(spec: DataSpec, series: tables.Series) -> None:
         )
 
 
-def _typed(spec: DataSpec) -> tables.Series:
+def _typed(spec: DataSpec) -> tables.TableSeries:
     entry, times = spec.entry, typed_times(spec, "with nan for one that is missing")
     values = np.array([number_or_nan(item) for item in entry["values"].items()])
     kept = ~np.isnan(values)
     if not kept.any():
         raise entry["values"].error("every value is missing")
     rows = np.flatnonzero(kept) + 1
-    return tables.Series(times[kept], values[kept], False, rows, (), times[~kept], "values")
+    return tables.TableSeries(times[kept], values[kept], False, rows, (), times[~kept], "values")
 
 
 def _column_of_vintages(entry: Entry, is_typed: bool) -> str | None:
@@ -295,7 +295,7 @@ def _column_of_vintages(entry: Entry, is_typed: bool) -> str | None:
     return value if isinstance(value, str) and not as_moment(value) and not is_typed else None
 
 
-def _as_of(entry: Entry, context: Context, series: tables.Series) -> float | None:
+def _as_of(entry: Entry, context: Context, series: tables.TableSeries) -> float | None:
     if series.vintages:
         return float(series.vintages.known[-1])
     if not entry["as_of"].given:
@@ -311,7 +311,7 @@ def _as_of(entry: Entry, context: Context, series: tables.Series) -> float | Non
 
 def _table_of_tests(
     spec: DataSpec, context: Context, history: dict[str, str | None]
-) -> tables.Series | None:
+) -> tables.TableSeries | None:
     """Return the tests, if they are another column or other rows of the positives' table."""
     given = spec.entry["trials"]
     if isinstance(given.value, str):
@@ -328,7 +328,7 @@ def _table_of_tests(
 
 
 def _trials(
-    spec: DataSpec, context: Context, rows: Rows, table: tables.Series | None
+    spec: DataSpec, context: Context, rows: Rows, table: tables.TableSeries | None
 ) -> np.ndarray:
     given, time = spec.entry["trials"], context.time
     if table is None and isinstance(given.value, list) and spec.written_times:

@@ -34,7 +34,7 @@ class _Exporter:
         self.notes = ""
 
     def add(self, name: str, content: bytes) -> str:
-        """Keeps a table under a name that is legal everywhere and is not yet another's."""
+        """Keep a table under a name that is legal everywhere and is not yet another's."""
         path = PurePath(re.sub(r"[^\w.-]", "_", name).removeprefix(f"{self.stem}-"))
         taken = {key.casefold(): (key, kept) for key, kept in self.files.items()}
         name, count = f"{self.stem}-{path}", 1

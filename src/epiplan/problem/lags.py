@@ -54,7 +54,7 @@ def _literal(entry: Entry, node: ex.Node) -> Any:
 
 
 def read_incomplete(
-    entry: Entry, context: Context, series: tables.Series
+    entry: Entry, context: Context, series: tables.TableSeries
 ) -> uncertainty.Distribution | np.ndarray | tables.Vintages | None:
     """Return a distribution, the shares from the last row back, or the vintages to learn from."""
     if entry.value == "estimate":

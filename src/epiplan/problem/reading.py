@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epiplan.tables import Series
+from epiplan.tables import TableSeries
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def source_of(series: Series) -> str:
+def source_of(series: TableSeries) -> str:
     """Return the words for where a series came from: its file and its column."""
     if series.name == "values":
         return "`values`"

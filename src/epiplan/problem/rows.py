@@ -189,7 +189,7 @@ def typed_times(keys: WrittenSeriesKeys, advice: str) -> np.ndarray:
     return times
 
 
-def read_table(keys: SeriesKeys, context: Context, **options: object) -> tables.Series:
+def read_table(keys: SeriesKeys, context: Context, **options: object) -> tables.TableSeries:
     """Return the series that the table keys choose, with its times in the problem's time."""
     chosen = {
         "time": keys.time,
@@ -222,7 +222,7 @@ def read_table(keys: SeriesKeys, context: Context, **options: object) -> tables.
     )
 
 
-def _are_day_numbers(keys: SeriesKeys, time: TimeSpan, series: tables.Series) -> bool:
+def _are_day_numbers(keys: SeriesKeys, time: TimeSpan, series: tables.TableSeries) -> bool:
     """Tell whether numbered times that lie beyond a dated horizon are a spreadsheet's dates."""
     if series.dated or keys.unit or time.start_date is None:
         return False
@@ -231,7 +231,7 @@ def _are_day_numbers(keys: SeriesKeys, time: TimeSpan, series: tables.Series) ->
 
 
 def rows_of(
-    keys: SeriesKeys, context: Context, series: tables.Series, default: tables.Label | None
+    keys: SeriesKeys, context: Context, series: tables.TableSeries, default: tables.Label | None
 ) -> Rows:
     """Return the rows. A date names the `default` end of its period; None means an instant."""
     dates = np.r_[series.times, series.skipped]
@@ -244,8 +244,8 @@ def rows_of(
 
 
 def note_blanks(
-    keys: SeriesKeys, context: Context, series: tables.Series, rows: Rows | None = None
-) -> tables.Series:
+    keys: SeriesKeys, context: Context, series: tables.TableSeries, rows: Rows | None = None
+) -> tables.TableSeries:
     """Warn of a table's missing values, other than those that a later one of `rows` makes up for.
 
     Return the series with that warning among its notes.
@@ -355,7 +355,7 @@ def absent_value(keys: SeriesKeys) -> float:
 def _label(
     keys: SeriesKeys,
     context: Context,
-    series: tables.Series,
+    series: tables.TableSeries,
     rows: Rows,
     default: tables.Label | None,
 ) -> tables.Label | None:
@@ -373,7 +373,7 @@ def _label(
     return None if dating.label == default == "start" else dating.label
 
 
-def _unit_scale(keys: SeriesKeys, context: Context, series: tables.Series) -> float:
+def _unit_scale(keys: SeriesKeys, context: Context, series: tables.TableSeries) -> float:
     """Return the length of one step of a table's numbered times, in the problem's unit."""
     entry, time, theirs = keys.entry, context.time, series.dating.unit
     ours = time.unit.lower().removesuffix("s")

@@ -1,5 +1,3 @@
 """`Result`: its questions and its folder."""
 
 from epiplan.results.result import Draft, Result, frame_of, load_result, make_result
-
-__all__ = ["Draft", "Result", "frame_of", "load_result", "make_result"]

@@ -55,7 +55,7 @@ def reformulate(model: Model, *, one_scenario: bool = False) -> Model:
 
 
 def _at_all_times(model: Model, limit: ChanceConstraint) -> ChanceConstraint:
-    """In one scenario, a cap on a peak is a cap at every time, which is smooth."""
+    """Restate a cap on each scenario's peak as a cap at every time, which is smooth."""
     events = [
         replace(event, left=peak.argument)
         for event in limit.events
@@ -103,7 +103,7 @@ def _is(expression: ca.SX, symbol: ca.SX) -> bool:
 
 
 def _only_worsens(model: Model, event: Inequality) -> bool:
-    """Whether an event that fails once fails ever after, so that its last time decides."""
+    """Return whether an event that fails once fails ever after, so its last time decides."""
     changing = symbols_of(model.states, model.controls, model.forcings)
     peaks = column([peak.symbol for peak in model.peaks])
     if not peaks.numel() or depends(event.margin, [model.time, *changing]).any():
@@ -116,7 +116,7 @@ def _only_worsens(model: Model, event: Inequality) -> bool:
 
 
 def _without_peak(model: Model, limit: Constraint, statistics: list[Statistic]) -> Constraint:
-    """A cap on the peak of what is not uncertain is a cap at every time, which is smooth."""
+    """Restate a cap on the peak of what is certain as a cap at every time, which is smooth."""
     if limit.relation != "<=" or not _is_constant(model, limit.right):
         return limit
     so_far = (float(model.grid[0]), limit.during[1])

@@ -19,7 +19,7 @@ class Tail:
     """Collects statistics about `level` for each of several series, from `count` samples in all."""
 
     def __init__(self, level: float, count: int, reach: float = 2.0) -> None:
-        """The samples out to `reach` times the tail's probability are kept."""
+        """Prepare to keep the samples out to `reach` times the tail's probability."""
         self.level, self.count = level, count
         self.sign = 1.0 if level >= 0.5 else -1.0
         self.share = min(level, 1 - level)

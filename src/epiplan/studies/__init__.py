@@ -3,4 +3,4 @@
 from epiplan.studies.checkpoint import Checkpoint, discard_checkpoint
 from epiplan.studies.design import design_sweep, parse_vary
 from epiplan.studies.runners import choose_runner
-from epiplan.studies.sweep import Sweep, sweep_findings
+from epiplan.studies.sweep import SweepRun, sweep_findings

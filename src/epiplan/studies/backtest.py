@@ -105,7 +105,7 @@ def backtest(
 def _forecasts(
     problem: Problem, origins: list[float], ahead: float, runner: Runner
 ) -> Iterator[tuple[float, Problem, _Made | str]]:
-    """In order: each origin, the problem as it stood, and its forecasts or why there are none."""
+    """Yield each origin, the problem as it stood, and its forecasts or why there are none."""
     waiting, running = deque(origins), deque[tuple[float, Problem, Any]]()
     while waiting or running:
         while waiting and len(running) < _QUEUED_PER_WORKER * runner.capacity:
@@ -146,7 +146,7 @@ def _trusted(spec: DataSpec, time: TimeSpan, length: float) -> np.ndarray:
 
 
 def _scored(problem: Problem, then: Problem, forecast: Forecast) -> Table:
-    """A row for each report that has since come."""
+    """Return a row of scores for each report that has since come."""
     spec, slack = problem.data[forecast.series], problem.time.slack
     dates, values = spec.rows.dates, _trusted(spec, problem.time, forecast.interval)
     places = np.searchsorted(dates, forecast.dates - slack).clip(max=dates.size - 1)

@@ -139,7 +139,7 @@ def _risks(model: Model, name: str) -> set[float]:
 
 
 def _cap(model: Model, name: str) -> float | None:
-    """Its value, if that is one number for all times, groups and epidemics."""
+    """Return a limit's cap, if that is one number for all times, groups and epidemics."""
     sides = [x.right for x in model.constraints if Element.of(x.name).variable == name]
     for limit in model.chance_constraints:
         sides += [x.right for x in limit.events if Element.of(limit.name).variable == name]
@@ -196,7 +196,7 @@ def trace_curve(design: CurveDesign, chosen: Optimum, progress: Progress, stop: 
 
 
 def _disorder(design: CurveDesign, points: dict[float, PointOutcome]) -> list[str]:
-    """A looser limit cannot cost more, unless the search missed the best plan for it."""
+    """Warn where a looser limit costs more, which means that a search missed its best plan."""
     objective, order = design.problem.objective, sorted(points, key=lambda x: design.loosens * x)
     sign = -1 if objective and objective.maximize else 1
     costs = {

@@ -24,7 +24,7 @@ from epiplan.studies.runners import Runner, WorkerDied
 _RESERVED = ("status", "objective", "message")
 
 
-class Sweep:
+class SweepRun:
     """The outcomes of a sweep so far. Only this process touches the disk, so workers need none."""
 
     def __init__(self, problem: Problem, design: Design, checkpoint: Checkpoint) -> None:
@@ -94,7 +94,7 @@ class Sweep:
         return self.problem.set(self.design.settings(index))
 
 
-def sweep_findings(sweep: Sweep, seconds: float) -> Findings:
+def sweep_findings(sweep: SweepRun, seconds: float) -> Findings:
     """Return the summary and the tables of a finished sweep that took so many seconds."""
     design = sweep.design
     outcomes = [sweep.outcomes[index] for index in range(len(design.points))]
@@ -157,7 +157,7 @@ def _seconds(outcomes: list[PointOutcome], elapsed: float) -> dict[str, float]:
     return dict(zip(stages, (elapsed * spent / spent.sum()).tolist(), strict=True))
 
 
-def _plans(sweep: Sweep, outcomes: list[PointOutcome]) -> Table:
+def _plans(sweep: SweepRun, outcomes: list[PointOutcome]) -> Table:
     import pandas as pd
 
     frames = []

@@ -12,7 +12,7 @@ from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
 from epiplan.tables.points import regular_time_column
 from epiplan.tables.results import read_own_csv, read_plan, write_csv
 from epiplan.tables.samples import Draws, Weighting, draw_columns, read_draws
-from epiplan.tables.series import Series, read_series
+from epiplan.tables.series import TableSeries, read_series
 from epiplan.tables.source import Source, decode_text
 from epiplan.tables.table import rows_text
 from epiplan.tables.times import EXCEL_DAYS, Label

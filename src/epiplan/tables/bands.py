@@ -17,7 +17,8 @@ _SUBTOTAL_TOLERANCE = 0.02  # published sizes are rounded
 _OLD_ENOUGH = 80  # a table that ends at this age or later may stand for all ages
 # A matrix looks transposed if more than this share of contacts is not returned, and its transpose
 # brings that below this multiple of it.
-_UNRETURNED, _BETTER = 0.05, 0.55
+_UNRETURNED = 0.05
+_BETTER = 0.55
 OLDEST = 100.0  # where an open band is taken to end, if it has to be split
 _UNITS = re.compile(
     r"years?( old)?|yrs?|jahre?|\banni\b|\bans\b|anos|jaar|aged?|\b[axy](?=\d)|^y |y$"

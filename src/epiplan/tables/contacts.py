@@ -86,7 +86,7 @@ def read_matrix(source: AnySource, **layout: Unpack[Layout]) -> ContactMatrix:
 
 
 def _without_text_on_the_right(rows: list[Record]) -> list[Record]:
-    """A last column of text holds remarks if there are labels on the left, and else the labels."""
+    """Drop a last column of text if there are labels on the left, or else make it the labels."""
     first, last = ([cells[at] for _, cells in rows[1:]] for at in (0, -1))
     if len(last) < 2 or any(is_number(cell) or is_missing(cell) for cell in last):
         return rows

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.series import Series
+from epiplan.tables.series import TableSeries
 from epiplan.tables.table import rows_text
 from epiplan.tables.times import time_text
 
@@ -70,7 +70,7 @@ def _scatter(counts: np.ndarray) -> float:
     return float(np.median(np.diff(np.log(counts), 2) ** 2 / variances))
 
 
-def repair_cumulative(series: Series) -> Series:
+def repair_cumulative(series: TableSeries) -> TableSeries:
     """Return totals that never fall, with notes that name the rows.
 
     A slip loses its own row: 380, 400, 0, 410 becomes 380, 400, 410. Only a fall that later rows

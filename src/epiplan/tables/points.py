@@ -235,7 +235,7 @@ def _amounts(table: Table, column: Column, request: Request) -> np.ndarray:
 def _name_timeless(
     table: Table, time: Column, lost: np.ndarray, values: np.ndarray, has_values: bool
 ) -> None:
-    """A blank may mean "as above", so only a total, or a time said to be unknown, is left out."""
+    """Leave out a total or a time said to be unknown. Refuse a blank, which may mean "above"."""
     totals, undated = [], []
     for index in np.flatnonzero(lost):
         cell = time.distinct[time.codes[index]]
@@ -292,7 +292,7 @@ def _across(table: Table, request: Request, across: list[int]) -> tuple[Points, 
 def _rows_named(
     table: Table, labels: list[Column], names: list[str], keep: np.ndarray, filtered: bool
 ) -> np.ndarray:
-    """With times across, `column` is a row's label, or a mere name if `where` chose the rows."""
+    """Return the rows that `column` labels. It is a mere name if `where` chose the rows."""
     for label in labels:
         if fold(names[0]) in map(fold, label.distinct):
             named = rows_holding(label, names)

@@ -18,7 +18,7 @@ from epiplan.tables.vintages import Vintages, check_line_list, read_vintages, re
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class TableSeries:
     """Values in order of time: float64 times, or datetime64 when `dated`.
 
     `rows` are the rows of the file `name`. `skipped` are the times whose value is missing.
@@ -53,7 +53,7 @@ def read_series(
     revisions: str | None = None,
     line_list: bool = False,
     **layout: Unpack[Layout],
-) -> Series:
+) -> TableSeries:
     """Return `column` (or the sum of several) against `time`, in the rows that `where` keeps.
 
     With `line_list` and no `column`, the rows of each time are counted. With `revisions` and no
@@ -81,7 +81,7 @@ def read_series(
             f"{table.name}: every value{label} is missing in the chosen rows.{parts}{causes}"
         )
     kept = points.take(~missing)
-    return Series(
+    return TableSeries(
         kept.times,
         kept.values,
         kept.times.dtype.kind == "M",

@@ -241,7 +241,7 @@ def _dates(table: Table, column: Column) -> np.ndarray:
 
 
 def _refuse_half_converted(column: Column, options: list[dict[str, datetime]]) -> None:
-    """A spreadsheet in another locale converts 01/02 wrongly, and leaves 13/02 as text."""
+    """Refuse dates from a spreadsheet that converted 01/02 wrongly, and left 13/02 as text."""
     typed = [cell for cell in column.distinct if isinstance(cell, date)]
     texts = [code for code, option in enumerate(options) if "" not in option]
     unconvertible = all(len(options[code].keys() - {"year"}) == 1 for code in texts)

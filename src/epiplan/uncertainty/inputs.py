@@ -65,6 +65,7 @@ class Inputs:
 
     @property
     def marginals(self) -> dict[str, Distribution]:
+        """The distribution of each independent input, by name."""
         return dict(zip(self.names, self.distributions, strict=False))
 
     @property
@@ -78,6 +79,7 @@ class Inputs:
 
     @property
     def draw_names(self) -> tuple[str, ...]:
+        """The names of the inputs that are drawn jointly."""
         return self.names[len(self.distributions) :]
 
     @cached_property
@@ -87,6 +89,7 @@ class Inputs:
 
     @property
     def effective_draws(self) -> float:
+        """The number of independent, equally likely draws that the rows are worth."""
         own = effective_size(self.draw_weights) if self.weighted else self.draw_count
         return min(own, self.effective or own)
 
@@ -96,7 +99,7 @@ class Inputs:
         return self.draw_count > 1 and self.effective != np.inf
 
     def only_draws(self, names: Collection[str] | None = None) -> Inputs:
-        """The joint draws alone with their weights, or just some of their columns."""
+        """Return the joint draws alone with their weights, or just some of their columns."""
         columns = zip(self.draw_names, self.joint, strict=True)
         chosen = {name: column for name, column in columns if names is None or name in names}
         part = Inputs({}, chosen, effective=self.effective)
@@ -105,10 +108,12 @@ class Inputs:
 
     @property
     def dimension(self) -> int:
+        """The number of uncertain inputs."""
         return len(self.names)
 
     @property
     def draw_count(self) -> int:
+        """The number of joint draws."""
         return self.joint.shape[1]
 
     @property
@@ -118,6 +123,7 @@ class Inputs:
 
     @property
     def mean(self) -> Array:
+        """The mean of each input."""
         return np.array(
             [law.mean for law in self.distributions] + [*self.joint @ self.draw_weights]
         )
@@ -133,6 +139,7 @@ class Inputs:
         return sorted(range(len(self.distributions), self.dimension), key=self.names.__getitem__)
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """Return `n` random samples, shaped (inputs, n)."""
         values = np.empty((self.dimension, n))
         for row in self.marginal_rows:
             values[row] = self.distributions[row].sample(n, rng)
@@ -142,7 +149,7 @@ class Inputs:
         return values
 
     def quasi_random(self, n: int, seed: int) -> Array:
-        """Scrambled Sobol points; they are best balanced when n is a power of 2."""
+        """Return scrambled Sobol points, which are best balanced when `n` is a power of 2."""
         values = np.empty((self.dimension, n))
         if values.size == 0:
             return values
@@ -154,11 +161,11 @@ class Inputs:
         return values
 
     def _draws_at(self, probabilities: Array) -> np.ndarray:
-        """The inverse of the distribution function of the row number."""
+        """Return the row at which the cumulative weight passes each probability."""
         return np.searchsorted(np.cumsum(self.draw_weights)[:-1], probabilities, side="right")
 
 
 def effective_size(weights: Array) -> float:
-    """Kish's (sum w)^2 / sum w^2: how many equally likely draws would estimate a mean as well."""
+    """Return Kish's (sum w)^2 / sum w^2: the equally likely draws that weights are worth."""
     shares = weights / weights.max()
     return float(shares.sum() ** 2 / (shares @ shares))

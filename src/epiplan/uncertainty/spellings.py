@@ -43,7 +43,8 @@ _SYNONYMS = {
     ("Uniform", "max"): "high",
     ("Poisson", "lambda"): "mean",
 }
-_MOST_SIGMA, _MOST_MU = 10, 200  # of a LogNormal, whose variance overflows not far beyond
+_MOST_SIGMA = 10  # of a LogNormal, whose variance overflows not far beyond
+_MOST_MU = 200  # likewise
 _LEAST_MASS = 1e-12  # between the bounds of a truncated distribution
 _LOG_SHAPES = (-4.5, 20)  # where a shape parameter is sought
 
@@ -175,7 +176,7 @@ DISTRIBUTION_NAMES = tuple(_CONSTRUCTORS)
 def make_distribution(
     name: str, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
 ) -> Distribution:
-    """One of DISTRIBUTION_NAMES, or `scipy_NAME` for a distribution of scipy.stats."""
+    """Return one of DISTRIBUTION_NAMES, or for `scipy_NAME` a distribution of scipy.stats."""
     if name.startswith(SCIPY_PREFIX):
         return scipy_by_name(name.removeprefix(SCIPY_PREFIX), args, kwargs or {})
     if name not in _CONSTRUCTORS:
@@ -193,7 +194,7 @@ def _read(
     forms: Sequence[tuple[str, ...]],
     takes_bounds: bool = True,
 ) -> dict[str, Any]:
-    """The arguments by name, once they are known to be one of the forms."""
+    """Return the arguments by name, once they are known to be one of the forms."""
     usage = " or ".join(
         f"{name}({', '.join(key if form == positional else key + '=' for key in form)})"
         for form in forms
@@ -302,7 +303,7 @@ def _beta_by_interval(lower: float, upper: float) -> tuple[float, float]:
 
 
 def _root(function: Callable[[float], float]) -> float:
-    """The shape parameter at which a monotone function is 0."""
+    """Return the shape parameter at which a monotone function is 0."""
     from scipy.optimize import brentq
 
     try:

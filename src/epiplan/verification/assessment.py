@@ -32,8 +32,8 @@ from epiplan.verification.risk import MOMENTS, STANDARD_ERRORS, Breaches, MonteC
 
 # On the states, relative.
 TIME_TOLERANCE = 1e-6
-# Sampling noise usually dwarfs this. Where it does not, the steps are halved, at most so often.
-SAMPLED_TIME_TOLERANCE, _MOST_HALVINGS = 2e-5, 3
+SAMPLED_TIME_TOLERANCE = 2e-5  # sampling noise usually dwarfs this
+_MOST_HALVINGS = 3  # of the steps, where it does not
 # In `a - b <= 0`, shortfalls are compared with at least this share of the parts.
 LEAST_SIZE = 1e-3
 
@@ -58,14 +58,15 @@ class Track:
         return np.where(np.isnan(excess), np.inf, excess)
 
     def holds_clearly(self, tolerance: float) -> bool:
-        """Whether it would hold on any number of samples."""
+        """Return whether the limit would hold on any number of samples."""
         return bool((self.excess <= tolerance * self.size - STANDARD_ERRORS * self.noise).all())
 
     def exceeds(self, tolerance: float) -> np.ndarray:
-        """At each time, whether it is broken by more than the tolerance and the noise."""
+        """Return, at each time, whether it is broken by more than the tolerance and noise."""
         return ~(self.excess <= tolerance * self.size + STANDARD_ERRORS * self.noise)
 
     def result(self, tolerance: float) -> PlainResult:
+        """Return the verdict, with both sides at the time when the limit fares worst."""
         worst = int(self.excess.argmax())
         return PlainResult(
             require=self.limit.text,
@@ -78,6 +79,8 @@ class Track:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
+    """What the simulations of one plan measured."""
+
     objective: float | None
     tracks: tuple[Track, ...]
     breaches: tuple[Breaches, ...]
@@ -89,6 +92,7 @@ class Assessment:
     simulators: tuple[Simulator, ...] = ()  # that of the moments, then that of the samples
 
     def constraints(self, tolerance: float) -> dict[str, ConstraintResult]:
+        """Return the result of each limit, plain or by chance, under its name."""
         plain = {track.limit.name: track.result(tolerance) for track in self.tracks}
         return {**plain, **{count.limit.name: count.result() for count in self.breaches}}
 
@@ -96,7 +100,10 @@ class Assessment:
 def moment_statistics(
     model: Model, plan: np.ndarray, rule: Rule
 ) -> tuple[np.ndarray, np.ndarray, list[Simulator]]:
-    """Shaped (statistics, endpoints), 0 for other kinds; their noise; and the simulator, if any."""
+    """Return the moments, their standard errors, and the simulator if one was needed.
+
+    The arrays are shaped (statistics, endpoints), and are 0 for statistics of other kinds.
+    """
     values = np.zeros((len(model.statistics), 2 * model.grid.size - 2))
     errors = np.zeros(values.shape)
     moments = [i for i, statistic in enumerate(model.statistics) if statistic.kind in MOMENTS]
@@ -155,7 +162,7 @@ def assess(
         simulators.append(simulator)
 
     def at_worst(harm: Callable[[np.ndarray], float]) -> np.ndarray:
-        """The statistics, with each one's undefined samples on the side that does most harm."""
+        """Return the statistics, with undefined samples on the side that does most harm."""
         worst = values
         for index in counter.undefined:
             other = worst.copy()
@@ -192,6 +199,7 @@ def assess(
 def tracks_of(
     model: Model, plan: np.ndarray, values: np.ndarray, errors: np.ndarray
 ) -> tuple[Track, ...]:
+    """Return each plain limit's track, from the statistics' values and standard errors."""
     sides = [side for limit in model.constraints for side in (limit.left, limit.right)]
     found = evaluate_summaries(model, sides, values, plan)
     shifted = evaluate_summaries(model, sides, values + errors, plan) if errors.any() else found
@@ -218,11 +226,12 @@ def tracks_of(
 
 
 def controls_in(model: Model, expression: ca.SX) -> np.ndarray:
+    """Return, for each control, whether the expression reads it."""
     return np.array([ca.depends_on(expression, c.symbol) for c in model.controls], bool)
 
 
 def limit_size(left: np.ndarray, right: np.ndarray) -> float:
-    """The bound's magnitude or, for a bound of zero, the left side's."""
+    """Return the bound's magnitude or, for a bound of zero, the left side's."""
     return _largest(right) or _largest(left) or 1.0
 
 

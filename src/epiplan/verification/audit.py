@@ -31,11 +31,10 @@ from epiplan.verification.reference import Reference, at_each, forcings_at
 if TYPE_CHECKING:
     from epiplan.verification.assessment import Assessment
 
-# The samples from which those nearest the bounds are picked, and the most that are integrated.
-_CANDIDATES, _MOST_SAMPLES = 512, 3
-# Arithmetic operations, about a tenth of a second's. One sample may take ten times that, and is
-# then followed only as far as it reaches.
-_WORK, _WORK_FOR_ONE = 3e7, 3e8
+_CANDIDATES = 512  # samples from which those nearest the bounds are picked
+_MOST_SAMPLES = 3  # that are integrated
+_WORK = 3e7  # arithmetic operations, about a tenth of a second's
+_WORK_FOR_ONE = 3e8  # a single sample may take this, and is followed only as far as it reaches
 # Readings of a peak over the horizon, and whether by BDF: at first, and before a failure or a
 # disagreement is believed.
 _ATTEMPTS = ((500, False), (16_000, True))
@@ -45,6 +44,7 @@ _FALSE_ALARM = 1e-9
 
 
 def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, seed: int) -> Audit:
+    """Return where other methods disagree with what an assessment claims of a plan."""
     tolerance = max(tolerance, _LEAST_TOLERANCE, 10 * claims.time_error)
     count = _CANDIDATES if model.inputs.dimension else 1
     samples = model.inputs.sample(count, np.random.default_rng([seed, 2]))
@@ -80,7 +80,7 @@ def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, 
 
 
 def _quantities(model: Model) -> dict[str, ca.SX]:
-    """All that the verdict reads of one epidemic."""
+    """Return, by name, all that the verdict reads of one epidemic."""
     named = {_statistic(model, k): x.argument for k, x in enumerate(model.statistics)}
     for limit in model.chance_constraints:
         named |= {f"the margin of {x.text} in '{limit.name}'": x.margin for x in limit.events}
@@ -101,7 +101,7 @@ def _claimed(
     *,
     last_only: bool = False,
 ) -> dict[str, np.ndarray]:
-    """By name, what verification's own simulators give, shaped (endpoints, samples)."""
+    """Return what verification's own simulators give, shaped (endpoints, samples), by name."""
     found: dict[str, np.ndarray] = {}
     for simulator in claims.simulators[-1:] if last_only else claims.simulators:
         if plans is None:
@@ -116,13 +116,13 @@ def _claimed(
 
 
 def _key(expression: ca.SX) -> tuple[int, ...]:
-    """Equal for two differences of the same sides, as each reading of a margin makes a new one."""
+    """Return a key that two differences of the same sides share, though each is a new node."""
     parts = [expression.dep(k) for k in range(expression.n_dep())] or [expression]
     return (expression.op(), *(part.element_hash() for part in parts))
 
 
 def _nearest_bounds(model: Model, sampled: dict[str, np.ndarray]) -> list[int]:
-    """Those nearest to a chance limit's bound, and then any."""
+    """Return the samples to integrate: those nearest to a chance limit's bound, then any."""
     nearest = []
     for limit in model.chance_constraints:
         names = [name for name in sampled if name.endswith(f"'{limit.name}'")]
@@ -145,7 +145,7 @@ def _compared(
     values: np.ndarray,
     room: np.ndarray,
 ) -> tuple[float, str]:
-    """The largest relative difference, and where it is."""
+    """Return the largest relative difference, and words that say where it is."""
     worst = (0.0, "")
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=(0, 2))
     for k, name in enumerate(named):
@@ -198,7 +198,7 @@ def _summaries(
 
 
 def _tails(model: Model, claims: Assessment, sampled: dict[str, np.ndarray]) -> Iterator[str]:
-    """At the last time, where every statistic is read."""
+    """Yield a complaint for each quantile at the last time that other samples contradict."""
     for index, statistic in enumerate(model.statistics):
         name = _statistic(model, index)
         if statistic.kind != "quantile" or index in claims.undefined or claims.samples == 1:
@@ -215,5 +215,5 @@ def _tails(model: Model, claims: Assessment, sampled: dict[str, np.ndarray]) -> 
 
 
 def _divergence(share: float, chance: float) -> float:
-    """Kullback and Leibler's, between two coins."""
+    """Return Kullback and Leibler's divergence between two coins."""
     return sum(p * math.log(p / q) for p, q in ((share, chance), (1 - share, 1 - chance)) if p)

@@ -20,21 +20,25 @@ from epiplan.simulation.reformulation import ChanceBound, reformulate
 from epiplan.verification.assessment import assess
 from epiplan.verification.risk import STANDARD_ERRORS
 
-_FEWEST_PARTS, _FEWEST_READINGS = 3, 500
-_SAMPLES, _STREAM = 1024, 100
-# In tolerances: a smaller overshoot does not count. A cap on a peak covers every instant, so
-# verification holds it to the tolerance itself.
-_OVERSHOOT, _PEAK_OVERSHOOT = 5, 0.5
+_FEWEST_PARTS = 3  # of each grid interval
+_FEWEST_READINGS = 500  # over the horizon
+_SAMPLES = 1024
+_STREAM = 100
+_OVERSHOOT = 5  # tolerances; a smaller overshoot does not count
+_PEAK_OVERSHOOT = 0.5  # a cap on a peak covers every instant, so it is held to the tolerance
 
 
 @dataclass(frozen=True)
 class Overshoot:
+    """The worst breach of one limit between the grid times."""
+
     name: str
     time: float
     share: float  # of the bound
     near: np.ndarray  # the times at which it is within twice that share of its worst
 
     def warning(self, when: str) -> str:
+        """Return the warning for the user, where `when` names the time."""
         return (
             f"'{self.name}' is exceeded between the grid times, by {percent(self.share, 2)} of its "
             f"bound at time {when}. Lower time.step."
@@ -42,14 +46,17 @@ class Overshoot:
 
 
 def finest_parts(model: Model) -> int:
-    """Into how many parts each grid interval is cut for the check."""
+    """Return into how many parts each grid interval is cut for the check."""
     return max(_FEWEST_PARTS, -(-_FEWEST_READINGS // (model.grid.size - 1)))
 
 
 def overshoots(
     model: Model, plan: np.ndarray, accuracy: Accuracy, binding: frozenset[str] = frozenset()
 ) -> list[Overshoot]:
-    """`binding` names the limits known to be at their bounds, whatever a small sample says."""
+    """Return the limits that a plan breaks between the grid times.
+
+    `binding` names the limits known to be at their bounds, whatever a small sample says.
+    """
     parts = finest_parts(model)
     fine = replace(reformulate(model), grid=subdivide(model.grid, parts))
     on_peaks = {

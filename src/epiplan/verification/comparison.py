@@ -23,7 +23,7 @@ _GROWTH = 3
 def judged(
     model: Model, plans: Mapping[str, np.ndarray], accuracy: Accuracy, refinement: int
 ) -> dict[str, Alternative]:
-    """By name, each plan's objective and verdict."""
+    """Return each plan's objective and verdicts, under its name."""
     verdicts = {}
     for name, plan in plans.items():
         try:
@@ -34,7 +34,7 @@ def judged(
 
 
 def _judge(model: Model, plan: np.ndarray, accuracy: Accuracy, refinement: int) -> Alternative:
-    """On a small sample if that decides it, then on more, and at last on as many as the plan."""
+    """Judge on a small sample if that decides it, then on more, up to as many as the plan."""
     rule, tolerance, few = accuracy.rule(refinement), slack(accuracy), accuracy.side_samples
     counts = sorted({few, min(_GROWTH * few, accuracy.samples), accuracy.samples})
     for later, count in zip(reversed(range(len(counts))), counts, strict=True):

@@ -28,8 +28,8 @@ from epiplan.simulation.simulator import resting_plan
 from epiplan.verification.assessment import Track, assess
 from epiplan.verification.risk import Breaches
 
-# Enough to tell a risk of 6.5% from one of 5%.
-_SAMPLES, _STREAM = 4096, 103
+_SAMPLES = 4096  # enough to tell a risk of 6.5% from one of 5%
+_STREAM = 103
 # A plan that ends on its bound may pass it by this share without that being a rebound.
 _SLACK = 0.01
 
@@ -46,7 +46,7 @@ class _Path:
 def rebound(
     problem: Problem, model: Model, plan: np.ndarray, constraints: Mapping[str, ConstraintResult]
 ) -> Findings:
-    """`constraints` are the verified results. Only the limits that held are followed."""
+    """Follow past the end each limit that held, according to the verified `constraints`."""
     span, begin = problem.time, float(model.grid[-1])
     until = begin + span.end - span.start
     every: list[Constraint | ChanceConstraint] = [*model.constraints, *model.chance_constraints]
@@ -118,8 +118,9 @@ def _warning(
     own, *variables = (Element.of(x).variable for x in (name, *others))
     names = [x for x in dict.fromkeys(variables) if x != own]
     also = f" Broken too: {listed([repr(x) for x in names], most=3)}." if names else ""
+    at_rest = "with the controls at rest, " if controlled else ""
     return (
-        f"Rebound after the end: {'with the controls at rest, ' * controlled}'{name}' breaks at "
+        f"Rebound after the end: {at_rest}'{name}' breaks at "
         f"time {span.label(first.first_time)}, and {size} at time {span.label(first.worst_time)}."
         f"{also} To require the limits for that time too, set after = {until - span.end:g} in "
         "[time]. If no plan can keep them so long, move the end later."

@@ -18,18 +18,19 @@ from epiplan.model import Forcing, Model, symbols_of
 from epiplan.model.symbols import column
 
 # Each state is divided by its size at the start, so that these hold in any units.
-_RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-7, 1e-10
+_RELATIVE_ERROR = 1e-7
+_ABSOLUTE_ERROR = 1e-10
 _MOST_STEPS = 20_000  # between two readings
 # Above this many states, forming a Jacobian costs more than it saves.
 _MOST_STIFF_STATES = 60
-# Evaluations of the rates in a grid interval, and the operations of overhead in each.
-_EVALUATIONS, _OVERHEAD = 40, 1000
+_EVALUATIONS = 40  # of the rates in a grid interval
+_OVERHEAD = 1000  # operations in each evaluation
 _MOST_JOINED = 7  # grid intervals
 _ROUNDING = 1e-12  # of the horizon
 
 
 def forcings_at(forcings: Sequence[Forcing], times: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """Shaped (forcings, times). One that steps is read at `within`."""
+    """Return the values, shaped (forcings, times). A forcing that steps is read at `within`."""
     rows = [
         np.interp(times, x.times, x.values)
         if x.between == "linear"
@@ -40,7 +41,7 @@ def forcings_at(forcings: Sequence[Forcing], times: np.ndarray, within: np.ndarr
 
 
 def at_each(function: ca.Function, points: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """A function of a point and of shared numbers, at each column of `points`."""
+    """Evaluate a function of a point and of shared numbers at each column of `points`."""
     count = points.shape[1]
     buffer, evaluate = function.map("each", "serial", count, [1], []).buffer()
     arrays = [points.T.flatten(), numbers.copy()]
@@ -66,7 +67,7 @@ class Reference:
         *,
         stiff: bool,
     ) -> None:
-        """Peaks, and rates that read the time, are looked at `readings` times or more."""
+        """Prepare to look at peaks, and rates that read the time, `readings` times or more."""
         self.stiff = stiff
         self.model, self.expressions, grid = model, column(expressions), model.grid
         self.states, self.peaks = column(symbols_of(model.states)), column(symbols_of(model.peaks))
@@ -97,7 +98,7 @@ class Reference:
         self.work = (_EVALUATIONS * joined + self.parts) * (ca.n_nodes(self.rates) + _OVERHEAD)
 
     def __call__(self, samples: np.ndarray, spans: int) -> tuple[np.ndarray, np.ndarray]:
-        """The values over the first `spans`, and how far unseen peaks could move them.
+        """Return the values over the first `spans`, and how far unseen peaks could move them.
 
         Each is shaped (endpoints, expressions, samples). Raises RuntimeError if CVODES fails.
         """
@@ -111,15 +112,8 @@ class Reference:
         integrate = self._integrator(sizes).mapaccum(spans)
 
         sides = np.column_stack([model.grid[:-1], model.grid[1:]])
-        span = (
-            np.column_stack(
-                [
-                    self.edges.searchsorted(sides[:, 0], "right"),
-                    self.edges.searchsorted(sides[:, 1]),
-                ]
-            )
-            - 1
-        )
+        after = self.edges.searchsorted(sides[:, 0], "right"), self.edges.searchsorted(sides[:, 1])
+        span = np.column_stack(after) - 1
         shares = (sides - self.edges[span]) / np.diff(self.edges)[span]
         endpoints = (count * span + np.rint(shares * self.parts).astype(int)).ravel()
         endpoints = endpoints[endpoints < count * spans]
@@ -148,7 +142,7 @@ class Reference:
         return values, np.abs(others - values)
 
     def _sizes(self, start: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """An empty state is sized by what its first rate would add in a span."""
+        """Return each state's size. An empty one takes what its first rate adds in a span."""
         rate = ca.Function("rate", [column([self.clock, self.states]), self.fixed], [self.rates])
         points = np.vstack([self.opening, np.tile(start[:, None], self.edges.size - 1)])
         gains = np.abs(at_each(rate, points, numbers)) * np.diff(self.edges)
@@ -156,8 +150,8 @@ class Reference:
         return np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
 
     def _integrator(self, sizes: np.ndarray) -> ca.Function:
-        """Across one span, in a time of its own from 0 to 1: the last state, and every reading."""
-        share = ca.SX.sym("share")
+        """Return a function that crosses one span, giving the last state and every reading."""
+        share = ca.SX.sym("share")  # the span's own time, from 0 to 1
         opening, closing = (ca.SX.sym(name, self.clock.numel()) for name in ("opening", "closing"))
         (rates,) = ca.substitute(
             [self.rates],
@@ -190,7 +184,7 @@ class Reference:
 
 
 def _joinable(grid: np.ndarray, plan: np.ndarray) -> int:
-    """How many grid intervals can make one span. Starting afresh is most of what CVODES does."""
+    """Return how many grid intervals can make one span, since restarts cost CVODES most."""
     if np.ptp(np.diff(grid)) > _ROUNDING * np.ptp(grid):
         return 1
     changes = 1 + np.flatnonzero(np.diff(plan, axis=0).any(axis=1))
@@ -198,7 +192,7 @@ def _joinable(grid: np.ndarray, plan: np.ndarray) -> int:
 
 
 def _following(rates: ca.SX, states: ca.SX, peaks: ca.SX) -> np.ndarray:
-    """The states that follow from a peak."""
+    """Return, for each state, whether it follows from a peak."""
     found = np.zeros(states.numel(), bool)
     while True:
         sources = column([peaks, *(states[k] for k in np.flatnonzero(found).tolist())])

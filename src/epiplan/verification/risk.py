@@ -77,8 +77,10 @@ _MOST_LEAP_SAMPLES = 16_384
 _NEAREST = 16
 # Numerical error matters if it widens the interval by this share of what sampling gives.
 _MATERIAL = 0.1
-# Of so many samples, a smaller share than this is quicker to pick out than to count among all.
-_SIFTED_FROM, _FEW_NEAR, _TRIED_FIRST = 20_000, 0.3, 64
+# Samples near a bound are quicker to pick out than to count among all, if they are few of many.
+_SIFTED_FROM = 20_000
+_FEW_NEAR = 0.3
+_TRIED_FIRST = 64  # samples, to see whether they are few
 
 
 def confidence_of(attempt: int | None) -> float:
@@ -102,7 +104,7 @@ class MarginError:
         self._nearest: list[np.ndarray] = []  # distances from zero, and changes
 
     def add(self, margins: np.ndarray, finer: np.ndarray) -> None:
-        """The same samples' margins at the steps in use and at half those."""
+        """Take in the same samples' margins at the steps in use and at half those."""
         with np.errstate(invalid="ignore"):
             both = np.concatenate([*self._nearest, np.abs([margins, margins - finer])], axis=-1)
         count = min(_NEAREST, both.shape[-1])
@@ -111,7 +113,7 @@ class MarginError:
 
     @property
     def bound(self) -> np.ndarray:
-        """Shaped (endpoints, events, 1). What is not a number is a breach whatever its error."""
+        """The error, shaped (endpoints, events, 1). It is 0 where a margin is not a number."""
         return 2 * np.nan_to_num(self._nearest[0][1], posinf=0).max(axis=-1, keepdims=True)
 
 
@@ -143,7 +145,7 @@ class Breaches:
         draws_variance: float = 0.0,
         leap_error: float = 0.0,
     ) -> None:
-        """`error` is e, that of the margins, and `leap_error` is in the risk itself.
+        """Start counting. `error` is the margins' e, and `leap_error` is in the risk itself.
 
         `draws_variance` is D of `finite_draws.py`.
         """
@@ -157,7 +159,7 @@ class Breaches:
         self.count = self.broken_down = 0
 
     def add(self, margins: np.ndarray, slack: np.ndarray | float = 0.0, *, inside: int = 0) -> None:
-        """Shaped (endpoints, events, samples). A margin that is not a number counts as a breach.
+        """Count margins shaped (endpoints, events, samples). One that is no number is a breach.
 
         So many other samples were `inside` the limit at every time, by more than the error.
         """
@@ -175,10 +177,12 @@ class Breaches:
 
     @property
     def by_time(self) -> np.ndarray:
+        """The number of samples that break the limit at each time."""
         return self._counts[1, :-1]
 
     @property
     def ever(self) -> int:
+        """The number of samples that break the limit at any time."""
         return int(self._counts[1, -1])
 
     @property
@@ -203,7 +207,7 @@ class Breaches:
         return risk_interval(breaches / self.count * trials, trials, self.confidence)
 
     def interval(self, fewest: int, most: int | None = None) -> Interval:
-        """For the risk, from a number of breaches or from a range of them."""
+        """Return the risk's interval, from a number of breaches or from a range of them."""
         most = fewest if most is None else most
         if self.count == 1:  # nothing is uncertain
             return float(fewest), float(most)
@@ -211,7 +215,7 @@ class Breaches:
         return float(low[0]), float(high[1])
 
     def intervals(self) -> np.ndarray:
-        """The low and the high end at each time."""
+        """Return the low and the high end of the risk's interval at each time."""
         fewest, most = self._widened[::2, :-1]
         if self.count == 1:
             return np.array([fewest, most], float)
@@ -227,6 +231,7 @@ class Breaches:
         return bool(widened > (1 + _MATERIAL) * sampling)
 
     def result(self) -> ChanceResult:
+        """Return the verdict, and the measurements behind it."""
         (fewest, breaches, most), allowed = self._at_worst, self.limit.risk
         interval = self.interval(fewest, most)
         error = math.sqrt(allowed * (1 - allowed) / self.trials()) if self.count > 1 else 0.0
@@ -257,7 +262,7 @@ def _count(bits: np.ndarray) -> np.ndarray:
 
 
 class MonteCarlo:
-    """Simulates the samples in chunks, and keeps only breach counts, tails and frequencies."""
+    """A simulation in chunks that keeps only breach counts, tails and frequencies."""
 
     def __init__(
         self,
@@ -332,7 +337,7 @@ class MonteCarlo:
         consume_beside(chunks(), lambda chunk: self._add(*chunk, undefined_as))
 
     def _near_bounds(self, simulator: Simulator) -> Keep | None:
-        """If few samples come within the error of a bound, and nothing else needs the rest."""
+        """Return a filter for the samples near a bound, if they are few and are all we need."""
         if self.sampled or self.count < _SIFTED_FROM or not simulator.integrator.sifts:
             return None
         limits = [(self._place(k), -np.max(x.error)) for k, x in enumerate(self.breaches)]
@@ -390,7 +395,7 @@ class MonteCarlo:
         return outputs[self._place(index, offset)]
 
     def _place(self, index: int, offset: int = 0) -> tuple[slice, slice]:
-        """Of one chance limit's margins among the outputs, within its window."""
+        """Return where one chance limit's margins are among the outputs, within its window."""
         sizes = [len(limit.events) for limit in self.model.chance_constraints]
         first = len(self.sampled) + sum(sizes[:index]) + offset
         rows = self._row_of(self._windows[index])
@@ -400,7 +405,7 @@ class MonteCarlo:
         return endpoints if self.two_sided else (endpoints + 1) // 2
 
     def _rows_for(self, statistic: Statistic) -> np.ndarray:
-        """The rows at which anything reads the statistic, since tails are costly to keep."""
+        """Return the rows at which anything reads the statistic, as tails are costly to keep."""
         model = self.model
         every = np.arange(2 * model.grid.size - 2)
         readers = [a.argument for a in model.aggregates] + list(model.summary_outputs.values())
@@ -433,6 +438,7 @@ class MonteCarlo:
 
     @np.errstate(invalid="ignore")
     def fill(self, values: np.ndarray, errors: np.ndarray) -> None:
+        """Write the sampled statistics and their standard errors into their rows."""
         row_of_endpoint = self._row_of(np.arange(values.shape[1]))
         for (i, statistic), rows in zip(self.sampled, self._rows, strict=True):
             if statistic.kind == "probability":

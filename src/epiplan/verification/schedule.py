@@ -19,7 +19,7 @@ _SLACK = 1e-3
 
 
 def departures(model: Model, columns: Mapping[str, np.ndarray], time: TimeSpan) -> list[str]:
-    """A warning for each control and key. `columns` have a value for each grid interval."""
+    """Return a warning for each broken key. `columns` have a value for each grid interval."""
     instant = _ROUNDING * (model.grid[-1] - model.grid[0])
     if time.start_date is not None:  # dates are written to the second
         instant = max(instant, 1 / time.unit_length.total_seconds())

@@ -44,7 +44,7 @@ _UNDEFINED_ADVICE = (
 
 
 def slack(accuracy: Accuracy) -> float:
-    """The relative shortfall within which a limit holds."""
+    """Return the relative shortfall within which a limit holds."""
     if not accuracy.model.inputs.dimension:
         return accuracy.tolerance
     return max(accuracy.tolerance, _FIXED_RULE_SLACK if accuracy.is_fixed else 0)
@@ -146,7 +146,7 @@ def trials_of(model: Model, plan: np.ndarray, accuracy: Accuracy) -> dict[str, f
 
 
 def _rule_error(model: Model, plan: np.ndarray, fine: Assessment, rule: Rule) -> float:
-    """How much the objective, and the limits near their bounds, change on the coarser rule."""
+    """Return how much the objective, and limits near their bounds, change on a coarser rule."""
     values = fine.statistics.copy()
     moments = np.array([statistic.kind in MOMENTS for statistic in model.statistics], bool)
     values[moments] = moment_statistics(model, plan, rule)[0][moments]

@@ -110,7 +110,7 @@ class Kernel:
         return self._address
 
     def __call__(self, arguments: dict[str, Any]) -> None:
-        """Arguments are integers or addresses; a missing one is zero."""
+        """Run the kernel. Arguments are integers or addresses, and a missing one is zero."""
         if self._engine is None:
             self._compile()
         if self._scratch_vectors:

@@ -86,10 +86,8 @@ class Ensemble:
         The rest never leave the processor's cache.
         """
         kernel, by_segment = self._kernel(forward_kernel), self._by_segment(plan)
-        shape, arguments = (
-            (self.mesh.endpoint_marks.size, self._outputs),
-            self._arguments(by_segment),
-        )
+        shape = self.mesh.endpoint_marks.size, self._outputs
+        arguments = self._arguments(by_segment)
         affordable = WORK_PER_CALL // (arguments["rows"] * self._size)
         blocks = min(_CACHED_OUTPUTS // math.prod(shape), affordable) | 1  # odd, as chunks are
         width, found = blocks * LANES, {}
@@ -148,7 +146,7 @@ class Ensemble:
         return blocks < (self._size + self._controls) * self._blocks
 
     def _by_adjoints(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
-        """Each row takes a copy of the samples that it weighs, so that rows share blocks."""
+        """Return the Jacobian by backward passes, with a copy of its own samples for each row."""
         by_segment = columns[self.mesh.interval]
         jacobian = np.zeros((terms.rows, columns.max() + 2))
         held = self.mesh.segments * (self._size + self._controls) * self.count
@@ -220,7 +218,7 @@ class Ensemble:
         )
 
     def _padded(self, name: str, array: np.ndarray, leading: int = 0) -> np.ndarray:
-        """Zeros fill the unused lanes, and `leading` first rows. Each name's memory is reused."""
+        """Copy an array into the name's memory, with zeros in spare lanes and `leading` rows."""
         shape = (leading + array.shape[0], *array.shape[1:-1], self._stride)
         if name not in self._buffers or self._buffers[name].shape != shape:
             self._buffers[name] = aligned(*shape)

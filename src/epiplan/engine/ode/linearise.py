@@ -187,7 +187,7 @@ class _Writer:
         couplings = code.at(couplings, segment, (width - size) * width * LANES)
 
         def entries(i: str, j: str) -> tuple[Operand, Operand]:
-            """Of the half, and of the whole."""
+            """Return the entry of the half, and that of the whole."""
             entry = code.read(code.at(half, i, width * LANES), j)
             return entry, code.binary("fadd", entry, code.read(code.at(half, j, width * LANES), i))
 

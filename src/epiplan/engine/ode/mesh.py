@@ -14,7 +14,7 @@ import numpy as np
 
 from epiplan.engine.codegen.native import address
 from epiplan.engine.ode.system import System
-from epiplan.model.model import Forcing
+from epiplan.model.model import Forcing, forcing_values
 
 # The buffers of a step. A stage evaluates k at buffer SOURCE, then sets
 # TOTAL = CARRIED + b k and TARGET = BASE + a k.
@@ -66,14 +66,6 @@ IMPLICIT = Scheme(
     ),
     cost=4.0,
 )
-
-
-def forcing_values(forcing: Forcing, times: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """Return a forcing at `times`. At a jump it takes the side on which `within` lies."""
-    if forcing.between == "linear":
-        return np.interp(times, forcing.times, forcing.values)
-    piece = np.searchsorted(forcing.times, within, side="right") - 1
-    return np.asarray(forcing.values, float)[np.maximum(piece, 0)]
 
 
 def subdivide(grid: np.ndarray, parts: int | np.ndarray) -> np.ndarray:
@@ -150,11 +142,6 @@ class Mesh:
         if self.two_sided:
             return np.column_stack([2 * first[:-1], 2 * first[1:] - 1]).ravel()
         return np.append(2 * first[:-1], 2 * self.segments - 1)
-
-    @property
-    def endpoint_times(self) -> np.ndarray:
-        """Return the time of each endpoint."""
-        return self.edges[(self.endpoint_marks + 1) // 2]
 
     @property
     def endpoint_intervals(self) -> np.ndarray:

@@ -23,9 +23,10 @@ from epiplan.engine.codegen.builder import LANES
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.numeric import jacobian
 from epiplan.engine.ode.ensemble import Ensemble
-from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT, Mesh, forcing_values
+from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT, Mesh
 from epiplan.engine.ode.system import System, column, depends
 from epiplan.engine.stochastic.network import network_of
+from epiplan.model.model import forcing_values
 
 _MOST_SUBSTEPS = 200_000
 # Past this many explicit substeps, for each segment or in all, stiffness is the likely cause.
