@@ -11,8 +11,8 @@ import epiplan as ep
 from benchmarks.timing import header, in_new_process, row, timed, using_threads
 from epiplan.engine import Mesh
 from epiplan.policies.assembly import model_with_policy
-from epiplan.simulation.chunks import chunk_slices
 from epiplan.simulation.closed_loop import ClosedLoop
+from epiplan.simulation.integrators import chunk_slices
 from epiplan.simulation.simulator import resting_plan
 
 TIERS = '{signal="admitted", levels=[0, 0.25, 0.5, 0.75], hold=14}'

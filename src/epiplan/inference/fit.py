@@ -36,7 +36,7 @@ class Fit(ABC):
     """A posterior's draws, with the checks on them and the epidemics that they imply."""
 
     def __init__(self, posterior: Posterior, ahead: float, generator: np.random.Generator) -> None:
-        """Reports can be predicted up to `ahead` past the last observation."""
+        """Prepare to predict reports up to `ahead` past the last observation."""
         self.posterior, self.model, self.generator = posterior, posterior.model, generator
         # Each series, with the reports to come as further rows.
         self.extended = [x.extended(posterior.last_time + ahead) for x in posterior.series]
@@ -54,9 +54,10 @@ class Fit(ABC):
     def findings(self) -> Findings:
         """Return the estimates, and the tables of the fitted epidemic."""
 
+    @property
     @abstractmethod
-    def _compare(self) -> PredictiveCheck:
-        """Compare the data with replicas of them."""
+    def comparison(self) -> PredictiveCheck:
+        """The data beside the data that the fitted model would produce."""
 
     @abstractmethod
     def _faults(self) -> list[str]:
@@ -65,11 +66,6 @@ class Fit(ABC):
     @abstractmethod
     def _expected_ahead(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return draws of the unknowns, and each series' next expected reports (rows, draws)."""
-
-    @cached_property
-    def comparison(self) -> PredictiveCheck:
-        """The data beside the data that the fitted model would produce."""
-        return self._compare()
 
     @cached_property
     def doubts(self) -> tuple[str, ...]:

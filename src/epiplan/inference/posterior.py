@@ -34,7 +34,7 @@ class Posterior:
     """The unknowns are the inputs asked for, any other that the data bear on, and noise levels."""
 
     def __init__(self, problem: Problem, today: float | None = None) -> None:
-        """`today` is by default the date on which the data were known."""
+        """Read the model and the data as of `today`, by default the date they were known."""
         if not problem.data:
             raise InputError(
                 f"{problem.place()}: there is nothing to fit to. Add a [data.NAME] section, as in "

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import casadi as ca
 import numpy as np
@@ -98,10 +98,8 @@ class SampledFit(Fit):
 
     def findings(self) -> Findings:
         model, mesh, outputs = self.model, self.posterior.predictor.mesh, self.posterior.outputs
-        findings, plan = (
-            estimates(self.posterior, self.modes.best, self.sample),
-            resting_plan(model),
-        )
+        findings = estimates(self.posterior, self.modes.best, self.sample)
+        plan = resting_plan(model)
         findings.warnings += growth_warnings(model, plan)
         inputs = self.inputs[:, : _affordable(model.grid.size * len(outputs))]
         simulate = Simulator(model, [*outputs.values()], plan, inputs, tolerance=_BAND_TOLERANCE)
@@ -112,7 +110,8 @@ class SampledFit(Fit):
         findings.add(Outcome(numerics=numerics))
         return findings
 
-    def _compare(self) -> PredictiveCheck:
+    @cached_property
+    def comparison(self) -> PredictiveCheck:
         posterior = self.posterior
         fitted = posterior.predictor(posterior.inputs(self.modes.best))[:, 0]
         values = self.values[:, : _affordable(fitted.size)]

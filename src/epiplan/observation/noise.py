@@ -31,7 +31,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-Parameter: TypeAlias = "np.ndarray | float"
+Array: TypeAlias = np.ndarray
+Parameter: TypeAlias = Array | float
 
 LEAST_EXPECTED = 1e-6  # so that a case where none is expected is very unlikely, not impossible
 _MOST_EXPECTED = 1e15  # a count that a float still holds exactly
@@ -47,42 +48,34 @@ class Noise(ABC):
     is_count = False
 
     @abstractmethod
-    def log_density(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         """Return log p(y | m, s) for each report."""
 
     @abstractmethod
-    def quantile(
-        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
         """Return the least y with P(Y <= y) >= level."""
 
     @abstractmethod
-    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+    def variance(self, expected: Array, parameter: Parameter) -> Array:
         """Return the variance of a report."""
 
-    def log_cdf(self, limit: float, expected: np.ndarray, parameter: Parameter) -> np.ndarray:
+    def log_cdf(self, limit: float, expected: Array, parameter: Parameter) -> Array:
         """Return log P(Y <= limit). For counts it is a sum, which stays finite far in the tail."""
         counts = np.arange(np.floor(limit) + 1)
         return np.logaddexp.reduce([self.log_density(y, expected, parameter) for y in counts])
 
     def sample(
-        self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+        self, generator: np.random.Generator, expected: Array, parameter: Parameter
+    ) -> Array:
         """Draw a report for each expected value."""
         levels = generator.random(np.broadcast(expected, parameter).shape)
         return self.quantile(levels, expected, parameter)
 
-    def log_likelihood(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def log_likelihood(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         """Add up `log_density` over a column of reports, for each column of `expected`."""
         return self.log_density(reports, expected, parameter).sum(axis=0)
 
-    def scoring(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def scoring(self, reports: Array, expected: Array, parameter: Parameter) -> tuple[Array, Array]:
         """Return the score and the curvature, each shaped like `expected`."""
         precision = 1 / self.variance(expected, parameter)
         return (reports - expected) * precision, precision
@@ -91,9 +84,7 @@ class Noise(ABC):
 class _Count(Noise):
     is_count = True
 
-    def scoring(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def scoring(self, reports: Array, expected: Array, parameter: Parameter) -> tuple[Array, Array]:
         mean = _positive(expected)
         precision = (expected > LEAST_EXPECTED) / self.variance(mean, parameter)
         # Far below a count, the Fisher information alone would ask for a wild step.
@@ -104,25 +95,21 @@ class _Count(Noise):
 class Poisson(_Count):
     """Counts of independent events."""
 
-    def log_density(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         mean = _positive(expected)
         return reports * np.log(mean) - mean - special.gammaln(reports + 1)
 
-    def quantile(
-        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
         from scipy import stats
 
         return stats.poisson.ppf(_inside(levels), _countable(expected))
 
-    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+    def variance(self, expected: Array, parameter: Parameter) -> Array:
         return expected
 
     def sample(
-        self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+        self, generator: np.random.Generator, expected: Array, parameter: Parameter
+    ) -> Array:
         return _poisson(generator, expected)
 
 
@@ -131,14 +118,10 @@ class NegativeBinomial(_Count):
 
     key = "dispersion"
 
-    def log_density(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         return self._kernel(reports, expected, parameter) + self._log_ways(reports, parameter)
 
-    def log_likelihood(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def log_likelihood(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         if np.ndim(parameter) > 1:
             return super().log_likelihood(reports, expected, parameter)
         # The gamma function is most of the cost, and equal counts share it.
@@ -146,30 +129,28 @@ class NegativeBinomial(_Count):
         ways = repeats @ self._log_ways(distinct[:, None], parameter)
         return self._kernel(reports, expected, parameter).sum(axis=0) + ways
 
-    def quantile(
-        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
         from scipy import stats
 
         chance = parameter / (parameter + _countable(expected))
         return stats.nbinom.ppf(_inside(levels), parameter, chance)
 
-    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+    def variance(self, expected: Array, parameter: Parameter) -> Array:
         return expected + expected**2 / parameter
 
     def sample(
-        self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+        self, generator: np.random.Generator, expected: Array, parameter: Parameter
+    ) -> Array:
         luck = generator.gamma(parameter, 1 / parameter, np.broadcast(expected, parameter).shape)
         return _poisson(generator, expected * luck)
 
     @staticmethod
-    def _kernel(reports: np.ndarray, expected: np.ndarray, size: Parameter) -> np.ndarray:
+    def _kernel(reports: Array, expected: Array, size: Parameter) -> Array:
         ratio = _positive(expected) / size
         return reports * np.log(ratio) - (reports + size) * np.log1p(ratio)
 
     @staticmethod
-    def _log_ways(reports: np.ndarray, size: Parameter) -> np.ndarray:
+    def _log_ways(reports: Array, size: Parameter) -> Array:
         orders = special.gammaln(reports + 1)
         return special.gammaln(reports + size) - special.gammaln(size) - orders
 
@@ -180,34 +161,30 @@ class Binomial(Noise):
     key = "trials"
     is_count = True
 
-    def log_density(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         share, failures = self._share(expected, parameter), parameter - reports
         ways = -np.log1p(parameter) - special.betaln(reports + 1, failures + 1)
         return ways + reports * np.log(share) + failures * np.log1p(-share)
 
-    def quantile(
-        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
         from scipy import stats
 
         share = np.clip(expected / parameter, 0, 1)
         return stats.binom.ppf(_inside(levels), np.round(parameter), share)
 
-    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+    def variance(self, expected: Array, parameter: Parameter) -> Array:
         share = self._share(expected, parameter)
         return parameter * share * (1 - share)
 
     def sample(
-        self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+        self, generator: np.random.Generator, expected: Array, parameter: Parameter
+    ) -> Array:
         share = np.clip(expected / parameter, 0, 1)
         drawn = generator.binomial(np.round(parameter).astype(np.int64), np.nan_to_num(share))
         return np.where(np.isnan(share), np.nan, drawn)
 
     @staticmethod
-    def _share(expected: np.ndarray, trials: Parameter) -> np.ndarray:
+    def _share(expected: Array, trials: Parameter) -> Array:
         return np.clip(expected, LEAST_EXPECTED, trials - LEAST_EXPECTED) / trials
 
 
@@ -217,40 +194,34 @@ class BetaBinomial(Noise):
     key = "dispersion"
     is_count = True
 
-    def log_density(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         trials, a, b = self._shapes(expected, parameter)
         ways = -np.log1p(trials) - special.betaln(reports + 1, trials - reports + 1)
         return ways + special.betaln(reports + a, trials - reports + b) - special.betaln(a, b)
 
-    def quantile(
-        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
         from scipy import stats
 
         trials, a, b = self._shapes(expected, parameter)
         return stats.betabinom.ppf(_inside(levels), np.round(trials), a, b)
 
-    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+    def variance(self, expected: Array, parameter: Parameter) -> Array:
         trials, a, b = self._shapes(expected, parameter)
         return trials * a * b * (a + b + trials) / ((a + b) ** 2 * (a + b + 1))
 
     def sample(
-        self, generator: np.random.Generator, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+        self, generator: np.random.Generator, expected: Array, parameter: Parameter
+    ) -> Array:
         trials, a, b = self._shapes(expected, parameter)
         return Binomial().sample(generator, trials * generator.beta(a, b), trials)
 
-    def scoring(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def scoring(self, reports: Array, expected: Array, parameter: Parameter) -> tuple[Array, Array]:
         step = 1e-3 * _positive(expected)
         above, below = (self.log_density(reports, expected + x, parameter) for x in (step, -step))
         return (above - below) / (2 * step), 1 / self.variance(expected, parameter)
 
     @staticmethod
-    def _shapes(expected: np.ndarray, parameter: Parameter) -> tuple[np.ndarray, ...]:
+    def _shapes(expected: Array, parameter: Parameter) -> tuple[Array, ...]:
         trials, dispersion = np.asarray(parameter)
         share = Binomial._share(expected, trials)
         concentration = 1 / (share * (1 - share) / dispersion + 1 / _MOST_CONCENTRATION)
@@ -262,21 +233,17 @@ class Normal(Noise):
 
     key = "sigma"
 
-    def log_density(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         constant = np.log(parameter) + _LOG_ROOT_TWO_PI
         return -0.5 * ((reports - expected) / parameter) ** 2 - constant
 
-    def quantile(
-        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
         return expected + parameter * special.ndtri(_inside(levels))
 
-    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+    def variance(self, expected: Array, parameter: Parameter) -> Array:
         return np.zeros_like(expected) + parameter**2
 
-    def log_cdf(self, limit: float, expected: np.ndarray, parameter: Parameter) -> np.ndarray:
+    def log_cdf(self, limit: float, expected: Array, parameter: Parameter) -> Array:
         return special.log_ndtr((limit - expected) / parameter)
 
 
@@ -286,27 +253,21 @@ class LogNormal(Noise):
     key = "sigma"
     _LEAST_MEDIAN = 1e-300  # the reports may be in any unit, however small
 
-    def log_density(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         logs, centre = np.log(reports), np.log(np.maximum(expected, self._LEAST_MEDIAN))
         return Normal().log_density(logs, centre, parameter) - logs
 
-    def quantile(
-        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
         return np.maximum(expected, 0) * np.exp(parameter * special.ndtri(_inside(levels)))
 
-    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+    def variance(self, expected: Array, parameter: Parameter) -> Array:
         return expected**2 * np.exp(parameter**2) * np.expm1(parameter**2)
 
-    def log_cdf(self, limit: float, expected: np.ndarray, parameter: Parameter) -> np.ndarray:
+    def log_cdf(self, limit: float, expected: Array, parameter: Parameter) -> Array:
         centre = np.log(np.maximum(expected, self._LEAST_MEDIAN))
         return Normal().log_cdf(np.log(limit), centre, parameter)
 
-    def scoring(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def scoring(self, reports: Array, expected: Array, parameter: Parameter) -> tuple[Array, Array]:
         median = np.maximum(expected, np.sqrt(self._LEAST_MEDIAN))
         precision = (expected > 0) / (median * parameter) ** 2
         return np.log(reports / median) * median * precision, precision
@@ -315,17 +276,13 @@ class LogNormal(Noise):
 class Exact(Noise):
     """The report is its expected value."""
 
-    def log_density(
-        self, reports: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         return np.where(reports == expected, 0.0, -np.inf)
 
-    def quantile(
-        self, levels: np.ndarray, expected: np.ndarray, parameter: Parameter = np.nan
-    ) -> np.ndarray:
+    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
         return expected + np.zeros_like(levels)
 
-    def variance(self, expected: np.ndarray, parameter: Parameter = np.nan) -> np.ndarray:
+    def variance(self, expected: Array, parameter: Parameter) -> Array:
         return np.zeros_like(expected)
 
 
@@ -340,18 +297,18 @@ NOISES: dict[str, Noise] = {
 }
 
 
-def _positive(expected: np.ndarray) -> np.ndarray:
+def _positive(expected: Array) -> Array:
     return np.maximum(expected, LEAST_EXPECTED)
 
 
-def _countable(expected: np.ndarray) -> np.ndarray:
+def _countable(expected: Array) -> Array:
     return np.clip(expected, 0, _MOST_EXPECTED)
 
 
-def _inside(levels: np.ndarray) -> np.ndarray:
+def _inside(levels: Array) -> Array:
     return np.clip(levels, _LEAST_LEVEL, 1 - _LEAST_LEVEL)
 
 
-def _poisson(generator: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+def _poisson(generator: np.random.Generator, mean: Array) -> Array:
     """Draw Poisson counts, with NaN for an epidemic that broke down."""
     return np.where(np.isnan(mean), np.nan, generator.poisson(np.nan_to_num(_countable(mean))))

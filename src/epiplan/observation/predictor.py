@@ -14,8 +14,8 @@ from epiplan.model import Model
 from epiplan.observation.observed import label_of
 from epiplan.observation.series import Observations
 from epiplan.problem import SAME_TIME
-from epiplan.simulation.chunks import chunked_outputs
 from epiplan.simulation.faults import explained
+from epiplan.simulation.integrators import chunked_outputs
 
 TOLERANCE = 1e-5  # relative, of the integration: far under the noise of any real count
 # Accuracy gives way rather than let a jump in the model make each path this long.

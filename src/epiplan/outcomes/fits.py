@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from epiplan.outcomes.constraints import Interval
-from epiplan.outcomes.reproduction import EffectiveReproduction
+from epiplan.outcomes.reproduction import EffectiveReproduction, PartNumber
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,18 +54,10 @@ class Sampling:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Today:
-    """The median and the 95% interval at the last observation."""
-
-    value: float
-    interval: Interval
-
-
-@dataclass(frozen=True, kw_only=True)
 class Tracking:
     """What a filter found of the parameters that drift."""
 
-    parameters: Mapping[str, Today]
+    parameters: Mapping[str, PartNumber]  # the median and its interval at the last observation
     R: EffectiveReproduction | None = None
     particles: int  # in each filter
     mended: int  # times at which the data were applied in parts, lest the filter collapse

@@ -12,10 +12,15 @@ import numpy as np
 from epiplan.engine import Ensemble, IntegrationError, Mesh, System, depends
 from epiplan.engine.stochastic.kernel import JUMPS
 from epiplan.model import Model
-from epiplan.simulation.chunks import chunk_slices
 from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.faults import explained
-from epiplan.simulation.integrators import Integrator, JumpIntegrator, Keep, OdeIntegrator
+from epiplan.simulation.integrators import (
+    Integrator,
+    JumpIntegrator,
+    Keep,
+    OdeIntegrator,
+    chunk_slices,
+)
 
 # Samples are drawn in batches of one size, so that they depend on nothing but the seed.
 _BATCH = 1 << 14
@@ -237,10 +242,10 @@ def fresh_samples(model: Model, count: int, generator: np.random.Generator) -> I
         )
 
 
-def pilot_samples(model: Model, seed: int = 0) -> np.ndarray:
+def pilot_samples(model: Model) -> np.ndarray:
     """Return random samples whose extremes stand for the hardest that a large run will meet."""
     count = 2048 if model.inputs.dimension else 1
-    return model.inputs.sample(count, np.random.default_rng([seed, 0]))
+    return model.inputs.sample(count, np.random.default_rng([0, 0]))
 
 
 def resting_plan(model: Model) -> np.ndarray:

@@ -29,7 +29,7 @@ class Transform:
     def of(
         cls, kind: Literal["plain", "log", "free", "boxed"], low: np.ndarray, high: np.ndarray
     ) -> Transform:
-        """`plain`; `log` wherever values are positive; `free` of all bounds; or `boxed`."""
+        """Return a transform: `plain`, `log` where positive, `free` of all bounds, or `boxed`."""
         floor, both, none = np.isfinite(low), np.isfinite(high - low), np.zeros(low.size, bool)
         logged, odds = {
             "plain": (none, none),

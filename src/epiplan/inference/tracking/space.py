@@ -33,7 +33,7 @@ class EpidemicSpace:
     """The moves and the likelihood that a particle filter needs, for a problem's posterior."""
 
     def __init__(self, posterior: Posterior, ahead: float = 0) -> None:
-        """The schedule also has the reports that are due within `ahead` of the last observation."""
+        """Lay out the state, and a schedule that reaches `ahead` past the last observation."""
         self.posterior, self.model = posterior, (model := posterior.model)
         self.schedule = ReportSchedule(posterior, ahead)
         self.times, self.transition = self.schedule.times, Transition(model, self.schedule.times)

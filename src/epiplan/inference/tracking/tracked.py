@@ -29,8 +29,9 @@ from epiplan.inference.tracking.space import EpidemicSpace
 from epiplan.inference.tracking.transition import Readout
 from epiplan.model import State
 from epiplan.outcomes.findings import Findings, Progress, Table
-from epiplan.outcomes.fits import Sampling, Today, Tracking
+from epiplan.outcomes.fits import Sampling, Tracking
 from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.outcomes.reproduction import PartNumber
 from epiplan.problem import Element
 
 # In standard deviations of the filter's own forecast. A right model goes past it once in a million.
@@ -151,7 +152,8 @@ class TrackedFit(Fit):
         findings.add(Outcome(tracking=tracking, numerics=numerics))
         return findings
 
-    def _compare(self) -> PredictiveCheck:
+    @cached_property
+    def comparison(self) -> PredictiveCheck:
         space, schedule, paths = self.space, self.space.schedule, self.followed.paths
         paths = paths[..., np.isfinite(paths).all(axis=(0, 1))]
         reports = [x for step in range(schedule.last + 1) for x in schedule.observed(step)]
@@ -233,7 +235,7 @@ class TrackedFit(Fit):
         return self._bands(list(expressions), self.space.times[self._shown], values)
 
 
-def _today(table: Table, rows: np.ndarray, time: float) -> Today:
+def _today(table: Table, rows: np.ndarray, time: float) -> PartNumber:
     (row,) = np.flatnonzero(rows & (table["time"] == time))
     median, low, high = (float(table[key][row]) for key in ("q50", "q025", "q975"))
-    return Today(value=median, interval=(low, high))
+    return PartNumber(value=median, interval=(low, high))
