@@ -28,7 +28,7 @@ _LEAST_TAIL_SLOPE = 1e-3  # relative to the risk: the series' tail need not fall
 
 
 @dataclass(frozen=True)
-class FourMoments:
+class MomentShape:
     """The first four moments of a distribution, as numbers or as expressions."""
 
     mean: Any
@@ -42,7 +42,7 @@ class MomentFormula:
     """A statistic as an expression of the first `order` moments."""
 
     order: int
-    expression: Callable[[FourMoments, ca.SX, ca.SX], ca.SX]  # of the shape, a parameter and a hint
+    expression: Callable[[MomentShape, ca.SX, ca.SX], ca.SX]  # of the shape, a parameter and a hint
     hint: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def of(self, sums: ca.SX, settings: ca.SX) -> ca.SX:
@@ -54,16 +54,16 @@ class MomentFormula:
         variance = spread + noise**2
         mean, std = centre + scale * shift, scale * ca.sqrt(variance)
         if self.order == 2:
-            return self.expression(FourMoments(mean, std), parameter, hint)
+            return self.expression(MomentShape(mean, std), parameter, hint)
         third = sums[2] - 3 * shift * sums[1] + 2 * shift**3
         fourth = sums[3] - 4 * shift * sums[2] + 6 * shift**2 * sums[1] - 3 * shift**4
         kurtosis = 3 + (fourth - 3 * spread**2) / variance**2
         return self.expression(
-            FourMoments(mean, std, third / variance**1.5, kurtosis), parameter, hint
+            MomentShape(mean, std, third / variance**1.5, kurtosis), parameter, hint
         )
 
 
-def _fourth_moment(shape: FourMoments, index: ca.SX, _: ca.SX) -> ca.SX:
+def _fourth_moment(shape: MomentShape, index: ca.SX, _: ca.SX) -> ca.SX:
     # The reliability index is quadratic in k. This root lies on its rising branch.
     skewness = shape.skewness
     excess = ca.fmax(shape.kurtosis - 1, skewness**2 + _PEARSON_MARGIN)
@@ -100,7 +100,7 @@ def _edgeworth_root(sums: np.ndarray, noise: np.ndarray, risk: np.ndarray) -> np
     return start[:, 0]
 
 
-def _edgeworth(shape: FourMoments, risk: ca.SX, root: ca.SX) -> ca.SX:
+def _edgeworth(shape: MomentShape, risk: ca.SX, root: ca.SX) -> ca.SX:
     k, skewness, kurtosis, level = (ca.SX.sym(name) for name in "ksKr")
     density = ca.exp(-(k**2) / 2) / math.sqrt(2 * math.pi)
     tail = (1 - ca.erf(k / math.sqrt(2))) / 2 + density * _edgeworth_correction(
@@ -114,7 +114,7 @@ def _edgeworth(shape: FourMoments, risk: ca.SX, root: ca.SX) -> ca.SX:
     return shape.mean + shape.std * root
 
 
-def _rough_probability(shape: FourMoments, _: ca.SX, __: ca.SX) -> ca.SX:
+def _rough_probability(shape: MomentShape, _: ca.SX, __: ca.SX) -> ca.SX:
     # Heavy tails keep a slope far from the bound, which the first search needs.
     z = -shape.mean / shape.std
     return (1 + z / ca.sqrt(1 + z**2)) / 2

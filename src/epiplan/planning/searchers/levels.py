@@ -58,7 +58,7 @@ _SUMMED = 1e-8  # relative: how far a sum of the periods' costs may be from the 
 
 
 @dataclass(frozen=True, eq=False)
-class _Memory:
+class _BestSchedule:
     space: Space
     plan: np.ndarray  # it holds the best schedule
     simulated: int
@@ -88,7 +88,7 @@ class Levels:
 
     def _alternated(self, space: Space, terms: Terms, start: WarmStart | None) -> Found:
         memory = start.memory if start else None
-        if start and isinstance(memory, _Memory) and memory.space is space:
+        if start and isinstance(memory, _BestSchedule) and memory.space is space:
             again = self._given(space, terms, memory.plan, replace(start, memory=None))
             if again.is_feasible:
                 return replace(again, simulated=memory.simulated, memory=memory)
@@ -124,7 +124,7 @@ class Levels:
             if best.is_feasible or not trial.is_feasible or terms.stop.reached:
                 break
         return replace(
-            best, simulated=simulated, memory=_Memory(space, best.strategy.plan, simulated)
+            best, simulated=simulated, memory=_BestSchedule(space, best.strategy.plan, simulated)
         )
 
     def _given(

@@ -31,7 +31,7 @@ _WORSE = 0.01  # a full solve that costs this share more than the trial found an
 
 
 @dataclass(frozen=True, eq=False)
-class _Memory:
+class _BestDecisions:
     whole: Space
     rest: Space  # what is left at the best decisions
     found: Found  # the inner search's answer there
@@ -52,7 +52,7 @@ class Outer:
         """Return the best decisions found. A start from elsewhere joins the points scanned."""
         trials = _Trials(self, space, terms)
         memory = start.memory if start else None
-        if isinstance(memory, _Memory) and memory.whole is space:
+        if isinstance(memory, _BestDecisions) and memory.whole is space:
             point = trials.point_of(memory.found.strategy.decisions)
             rest, found = memory.rest, self.inner(memory.rest, terms, memory.found.start)
             if not (found.is_feasible and trials.adjusts):
@@ -152,7 +152,7 @@ class _Trials:
         numerics = found.numerics
         if not numerics.method:
             numerics = Numerics(method="global search", iterations=simulated)
-        memory = _Memory(self._space, rest, found, simulated)
+        memory = _BestDecisions(self._space, rest, found, simulated)
         # The inner diagnosis would blame the controls alone, where other decisions might do.
         return replace(
             found,
