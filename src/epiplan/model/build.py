@@ -27,6 +27,7 @@ from epiplan.model.model import (
     Window,
 )
 from epiplan.model.quantities import Quantities
+from epiplan.model.substitution import substituted
 from epiplan.model.symbols import Symbols, column, symbols_in
 from epiplan.model.values import Trait, Value
 from epiplan.model.waits import Route, Stages
@@ -84,10 +85,13 @@ class ModelBuilder:
         self.define_past()
         initial = self.define_compartments()
         controls = [x for spec in problem.controls.values() for x in self.define_control(spec)]
-        stages = Stages(problem, self.quantities, controls)
+        ordered = {name: self.names[name] for name in problem.controls}
+        felt = [x for spec in problem.controls.values() for x in self.define_felt(spec, controls)]
+        stages = Stages(problem, self.quantities, [*controls, *(x for x, _ in felt)])
         events = Events(stages, self.marks)
         compartments = self.define_dynamics(initial, stages, events)
-        symbols.trace_uncertainty(compartments, self.reacting(controls))
+        self.names.update(ordered)
+        symbols.trace_uncertainty(compartments, self.reacting([*controls, *(x for x, _ in felt)]))
         if self.marks:
             symbols.make_random(state.symbol for state in (*compartments, *symbols.totals))
         self.lowering.in_dynamics, self.lowering.in_reports = False, True
@@ -144,6 +148,9 @@ class ModelBuilder:
             if self.marks
             else None,
         )
+        if felt:
+            stand_ins = column(x.symbol for x, _ in felt)
+            model = substituted(model, stand_ins, column(x for _, x in felt))
         model = events.applied_at_start(model)
         if problem.time.after:
             model = self.with_time_after(model)
@@ -220,7 +227,15 @@ class ModelBuilder:
             self.names[name] = replace(constant, traits=Trait.DECIDED)
         for name in problem.order.parameters:
             place = problem.place("parameters", name)
-            self.names[name] = self.quantities.value(name, problem.parameters[name], place)
+            value = self.quantities.value(name, problem.parameters[name], place)
+            self.names[name] = self.scaled(name, value)
+
+    def scaled(self, name: str, value: Value) -> Value:
+        """Return a parameter or a flow times its entry in `dynamics.factors`, if it has one."""
+        if (factor := (self.problem.dynamics.factors or {}).get(name)) is None:
+            return value
+        number = None if value.number is None else factor * value.number
+        return replace(value, sx=factor * value.sx, number=number)
 
     def define_past(self) -> None:
         """Define the inputs that [past] draws, and what each total and peak has reached."""
@@ -327,6 +342,39 @@ class ModelBuilder:
         self.names[spec.name] = values.from_elements(elements, spec.axes, traits)
         return controls
 
+    def define_felt(
+        self, spec: ControlSpec, controls: Sequence[Control]
+    ) -> list[tuple[Control, ca.SX]]:
+        """Let the dynamics read a control through its `effect` e and its `delay` d.
+
+        They feel rest + x, where d x' = e (u - rest) - x. Until the model is whole, a stand-in
+        takes that place, so that a comparison such as (stage == 2) is a line between the levels.
+        Return each stand-in with what it stands for.
+        """
+        if spec.effect == 1 and not spec.delay:
+            return []
+        ordered, found = self.names[spec.name], []
+        own = [x for x in controls if x.name.variable == spec.name]
+        for control, level in zip(own, ordered.elements(), strict=True):
+            name = control.name.renamed(f"{spec.name} as felt")
+            felt = spec.effect * (level - control.rest)
+            if spec.delay:
+                lag = self.symbols.sampled(name)
+                start = 0 if control.before is None else control.before - control.rest
+                rate = (felt - lag) / spec.delay
+                self.symbols.totals.append(
+                    State(name, lag, ca.SX(spec.effect * start), rate, False)
+                )
+                felt = lag
+            stand_in = replace(control, symbol=self.symbols.sampled(name))
+            if control.levels:
+                points = np.union1d(control.levels, control.rest)
+                self.lowering.levels[stand_in.symbol.element_hash()] = points
+            found.append((stand_in, control.rest + felt))
+        elements, traits = [x.symbol for x, _ in found], ordered.traits | Trait.SAMPLE
+        self.names[spec.name] = values.from_elements(elements, spec.axes, traits)
+        return found
+
     def in_force(self, spec: ControlSpec, control: Control) -> Control:
         """Return the control with the level that [past] leaves in force, if its window was open."""
         time, past = self.problem.time, self.problem.past.controls.get(control.name)
@@ -391,7 +439,7 @@ class ModelBuilder:
 
     def define_flow(self, name: str, flow: FlowSpec, stages: Stages) -> list[Route]:
         """Return a flow's routes. Its name stands for all that it moves, from any stage."""
-        value = self.names[name] = self.lowering.spread(flow.amount, flow.axes)
+        value = self.names[name] = self.scaled(name, self.lowering.spread(flow.amount, flow.axes))
         routes = list(stages.routes(name, flow, value))
         if self.marks:
             amounts = self.marks.marked(Value(column(x for _, x in routes))).elements()

@@ -9,7 +9,7 @@ from epiplan.problem.groups import Axes, Element, Groups, elements_of
 from epiplan.problem.loading import example, example_names, example_text, load
 from epiplan.problem.names import ENSEMBLE_FUNCTIONS, TIME_FUNCTIONS, is_distribution
 from epiplan.problem.parts import ConstraintSpec, ControlSpec, ObjectiveSpec
-from epiplan.problem.problem import Problem
+from epiplan.problem.problem import Problem, Scenario
 from epiplan.problem.quantities import Quantity, RandomProcess, TimeSeries
 from epiplan.problem.schema import expressions_in
 from epiplan.problem.settings import parse_setting

@@ -19,11 +19,22 @@ _QUANTILES = 10_000
 
 
 def export(
-    sections: Mapping[str, Any], contents: Mapping[str, bytes], paths: list[KeyPath], stem: str
+    sections: Mapping[str, Any],
+    contents: Mapping[str, bytes],
+    paths: list[KeyPath],
+    stem: str,
+    rivals: Mapping[str, Mapping[str, Any]],
 ) -> dict[str, bytes]:
-    """Return the files by name. `paths` are the keys that name a table in `contents`."""
-    exporter = _Exporter(contents, paths, stem)
-    text = tomli_w.dumps(exporter.portable(sections, ()))
+    """Return the files by name. `paths` are the keys that name a table in `contents`.
+
+    `rivals` holds the sections of each scenario that has a file.
+    """
+    exporter = _Exporter(contents, [x for x in paths if x[0] != "scenarios"], stem)
+    portable = exporter.portable(sections, ())
+    for name, own in rivals.items():
+        text = tomli_w.dumps(exporter.portable(own, ("scenarios", name)))
+        portable["scenarios"][name]["file"] = exporter.add(f"{name}.toml", text.encode())
+    text = tomli_w.dumps(portable)
     return {f"{stem}.toml": (exporter.notes + text).encode(), **exporter.files}
 
 
@@ -60,7 +71,10 @@ class _Exporter:
             label = path[0] if path[0] == "draws" else path[1]
             labelled = any(value.index.names) or value.index.dtype.kind not in "iu"
             return self.add(f"{label}.csv", value.to_csv(index=labelled).encode())
-        if path in self.paths and value in self.contents:
+        # A scenario's tables are read by its own problem, so they are known by their key.
+        keys = ".".join(x for x in path if isinstance(x, str))
+        is_scenarios = path[0] == "scenarios" and len(path) > 3 and keys.endswith(".file")
+        if (path in self.paths or is_scenarios) and value in self.contents:
             return self.add(PureWindowsPath(value).name, self.contents[value])
         if isinstance(value, str | int | float | dt.date):
             return value

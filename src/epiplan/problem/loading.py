@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,17 +11,12 @@ from epiplan.errors import InputError
 from epiplan.problem.files import Files
 from epiplan.problem.problem import Problem, assemble
 from epiplan.problem.settings import Changes
+from epiplan.problem.syntax import parse_toml
 from epiplan.spelling import suggestion
 from epiplan.tables import Source, decode_text
 
 MAX_FILE_BYTES = 2_000_000
 _EXAMPLES = Path(__file__).parent.parent / "examples"
-# TOML wants quotes around a key such as β. Strings and comments are matched to be left alone.
-_WIDE_KEY = re.compile(
-    r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#.*'''
-    r"|(?P<key>[\w\u0300-\u036f]+)(?P<follows>(?=[ \t]*[=.]|\][ \t]*(?:\#.*)?$))?",
-    re.MULTILINE,
-)
 
 
 def load(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Problem:
@@ -52,7 +45,7 @@ def _load(
             f"{file.name} is not UTF-8, so its encoding was guessed. If a name or the title looks "
             "wrong, save it as UTF-8.",
         )
-    return assemble(_parse(text, str(path)), str(path), files, settings)
+    return assemble(parse_toml(text, str(path)), str(path), files, settings)._whole()
 
 
 def example_names(*, with_data: bool = False) -> list[str]:
@@ -71,9 +64,9 @@ def example(name: str, settings: Mapping[str, Any] | None = None) -> Problem:
     """Return a problem that comes with epiplan. A user's file is sought in the current folder."""
     text = example_text(name)
     if name in example_names():
-        return assemble(_parse(text, name), name, Files(_EXAMPLES), settings)
-    sections = _parse(text, name)
-    changed = Changes(_parse(text, name), settings or {}).sections.get("data", {})
+        return assemble(parse_toml(text, name), name, Files(_EXAMPLES), settings)._whole()
+    sections = parse_toml(text, name)
+    changed = Changes(parse_toml(text, name), settings or {}).sections.get("data", {})
     for key, series in sections["data"].items():
         file = series["file"]
         is_used = isinstance(x := changed.get(key), dict) and str(x.get("file")) == file
@@ -82,53 +75,4 @@ def example(name: str, settings: Mapping[str, Any] | None = None) -> Problem:
                 f"{name}: this example needs {file} in the current folder. Get it from its "
                 f"publisher. {sections['source']}"
             )
-    return assemble(sections, name, Files(Path.cwd()), settings)
-
-
-def _parse(text: str, name: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text if text.isascii() else _WIDE_KEY.sub(_quote_key, text))
-    except RecursionError:
-        raise InputError(
-            f"{name}: lists are nested too deeply; a matrix needs two levels"
-        ) from None
-    except ValueError as fault:
-        raise InputError(f"{name}: {_explain(str(fault), text)}") from None
-
-
-def _quote_key(match: re.Match[str]) -> str:
-    is_wide_key = match["follows"] is not None and not match["key"].isascii()
-    return f'"{match[0]}"' if is_wide_key else match[0]
-
-
-def _explain(fault: str, text: str) -> str:
-    """Return TOML's complaint, with the line and its likely cause."""
-    lines = text.split("\n")
-    found = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)", fault)
-    if found is None:
-        return f"this is not valid TOML: {fault}"
-    row = int(found[1] or len(text.rstrip().split("\n")))
-    line = lines[row - 1]
-    column = min(int(found[2] or len(line) + 1), len(line) + 1)
-    cause = fault[: found.start()]
-    if text.lstrip().startswith("<"):
-        cause = "this is XML. For an SBML model, run `epiplan import` first"
-    elif line.startswith("```"):
-        cause = "remove this line: it is the fence of a Markdown code block"
-    elif re.search("[“”‘’„]", line):
-        cause = 'this line has curly quotes, as word processors write. Use straight ones, "'
-    elif "\xa0" in line:
-        cause = "this line has a non-breaking space. Type an ordinary one in its place"
-    elif re.search(r"overwrite|twice|Duplicate", cause):
-        cause = "this name is given twice. Remove one"
-    elif "\\" in line:
-        cause += ". Write paths with / in place of \\"
-    elif re.search(r"=\s*-?\d+,\d+\s*(#.*)?$", line):
-        cause = "write numbers with a decimal point and no commas, as in 1234.5"
-    elif re.search(r"=\s*-?\.\d", line):
-        cause = "write a digit before the decimal point, as in 0.5"
-    elif "=" in line and re.match("Invalid value|Expected newline|Unclosed inline", cause):
-        cause += '. Expressions, distributions and text go in quotes, as in gamma = "1 / 7"'
-    first = max(0, column - 60)
-    shown = re.sub(r"[\x00-\x1f]", " ", line[first : column + 60])
-    return f"line {row}: {cause}.\n    {shown}\n    {' ' * (column - 1 - first)}^"
+    return assemble(sections, name, Files(Path.cwd()), settings)._whole()

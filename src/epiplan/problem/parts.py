@@ -13,11 +13,13 @@ from epiplan.problem.groups import Axes, read_by
 from epiplan.problem.quantities import QUANTITY, Quantity, read_quantity
 from epiplan.problem.schema import (
     CONSTANTS,
+    DURATION,
     EXPRESSION,
     MOVING_WINDOW,
     TEXT,
     Keys,
     Kind,
+    bounded,
     by_name,
     choice,
     key,
@@ -66,6 +68,14 @@ class ControlSpec(Keys):
         MOVING_WINDOW, "`[from, to]`, cut to the horizon. Outside it the control is at `rest`."
     )
     max_change: Quantity = key(_SETTING, "The largest change from one period to the next.")
+    effect: float = key(
+        bounded(None, "a share of 0 or more"),
+        "The flows feel this share of the control's distance from `rest`. Its cost is unchanged.",
+        1.0,
+    )
+    delay: float = key(
+        DURATION, "The flows feel a change gradually, and on average this much later.", 0.0
+    )
     axes: Axes = key(
         BY, "Gives a control for each [group](problem-file.md#groups) of these.", (), name="by"
     )
@@ -94,6 +104,12 @@ class ObjectiveSpec(Keys):
         name="minimize",
     )
     benefit: Expression | None = key(EXPRESSION, "What to make large instead.", name="maximize")
+    over: str = key(
+        choice("mean", "worst", "regret"),
+        "How [scenarios](scenarios.md) count: by their weights, by the worst, or by the largest "
+        "excess over a scenario's own best.",
+        "mean",
+    )
 
     @property
     def maximize(self) -> bool:
@@ -111,6 +127,8 @@ class ObjectiveSpec(Keys):
         """Refuse both directions at once."""
         if self.cost and self.benefit:
             raise self.error("give `minimize` or `maximize`, not both")
+        if not (self.cost or self.benefit):
+            raise self.error("give `minimize` or `maximize`")
         return self
 
 

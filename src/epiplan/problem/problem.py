@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from functools import wraps
+from functools import cached_property, wraps
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+from epiplan.errors import InputError
 from epiplan.expressions import Expression, parse
 from epiplan.problem import names
 from epiplan.problem.context import Context
@@ -18,6 +20,7 @@ from epiplan.problem.export import export
 from epiplan.problem.files import Files
 from epiplan.problem.groups import Axes, Element, elements_of, picked
 from epiplan.problem.plain import plain
+from epiplan.problem.scenarios import BASE, SHARED, ScenarioSpec, other
 from epiplan.problem.schema import FILE, Scope, expressions_in
 from epiplan.problem.settings import Changes
 from epiplan.problem.statement import SECTIONS, Statement, expressions_of
@@ -32,6 +35,7 @@ class Problem(Statement):
         @wraps(Statement.__init__)
         def __init__(self, **sections: Any) -> None:
             self._read(Entry(plain(sections)), Files(Path.cwd()))
+            self._whole()
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a Problem cannot be changed; problem.set(...) returns a changed copy")
@@ -62,6 +66,35 @@ class Problem(Statement):
             if all(cell.groups[k] == self.axes[k].labels[at] for k, at in named.items())
         ]
 
+    @cached_property
+    def worlds(self) -> tuple[Scenario, ...]:
+        """Every scenario as a problem of its own. The first is `base`, which is always there."""
+        if not self.scenarios:
+            return (Scenario(BASE, self, 1.0, True, None),)
+        total = sum(x.weight for x in self.scenarios.values() if x.plan_for)
+        return tuple(
+            Scenario(name, self._as(x), x.weight / total if x.plan_for else 0.0, x.plan_for, x.best)
+            for name, x in self.scenarios.items()
+        )
+
+    @property
+    def planned_for(self) -> tuple[Scenario, ...]:
+        """The scenarios in which every limit must hold."""
+        return tuple(x for x in self.worlds if x.plan_for)
+
+    def combined(self, objectives: Sequence[float]) -> float:
+        """Return the objective by `over`, given its value in each scenario that is planned for.
+
+        The regret of an objective that is maximised is 0 or below, so that larger stays better.
+        """
+        assert self.objective is not None
+        over = self.objective.over if self.scenarios else "mean"
+        pairs = list(zip(self.planned_for, objectives, strict=True))
+        if over == "mean":
+            return sum(x.weight * value for x, value in pairs if x.weight)
+        values = [value - ((x.best or 0) if over == "regret" else 0) for x, value in pairs]
+        return min(values) if self.objective.maximize else max(values)
+
     def keys_of(self, kind: str) -> list[KeyPath]:
         """Return the path within `sections` of each value of a kind, such as "file" or "time"."""
         return [path for path, own in self._kinds.items() if own == kind]
@@ -88,7 +121,11 @@ class Problem(Statement):
 
     def export(self, stem: str = "problem") -> dict[str, bytes]:
         """Return the problem as TOML and every table that it needs, by file name."""
-        return export(self._root.value, self._files.contents, self.keys_of(FILE.name), stem)
+        rivals = {k: x.replacing for k, x in self.scenarios.items() if x.file}
+        tables = self._files.contents
+        for scenario in self.worlds:
+            tables = scenario.problem._files.contents | tables
+        return export(self._root.value, tables, self.keys_of(FILE.name), stem, rivals)
 
     def place(self, *keys: str) -> str:
         """Return the file's name and the dotted key, with which an error message begins."""
@@ -99,6 +136,39 @@ class Problem(Statement):
         source = parse(text, place)
         names.check(source, self._names)
         return source
+
+    def _whole(self) -> Problem:
+        """Check the scenarios and keep their tables. A changed copy reads them only when asked."""
+        for spec in self.scenarios.values():
+            spec.refuse_other_choices(self._root.value)
+        for scenario in self.worlds:
+            self._files.contents.update(scenario.problem._files.contents)
+            self._files.parsed.update(scenario.problem._files.parsed)
+        return self
+
+    def _as(self, spec: ScenarioSpec) -> Problem:
+        """Return a scenario's own problem. Its errors, now and later, begin with its name."""
+        sections, settings = spec.applied(self._root.value)
+        origin = self._root.origin if spec.name == BASE else spec.entry.place
+        with _blamed(origin):
+            found = assemble(sections, origin, self._files, settings)
+        ours, theirs = _shared(self), _shared(found)
+        for name in ours:
+            if ours[name] != theirs[name]:
+                raise spec.error(other(name))
+        for name in self.constraints.keys() ^ found.constraints.keys():
+            raise spec.error(
+                f"the limit '{name}' must be both in this scenario and in the problem, because "
+                "limits are matched by name."
+            )
+        definitions = {k: list(expressions_in(x)) for k, x in self.parameters.items()}
+        for name in names.reached(expressions_in(self.policy), definitions):
+            if _written(found, name) != _written(self, name):
+                raise spec.error(
+                    f"this scenario changes {name}, which the policy reads, and a rule is not told "
+                    "which scenario is true. Give the rule a parameter of its own."
+                )
+        return found
 
     def _keep(self, **attributes: Any) -> None:
         for name, value in attributes.items():
@@ -143,6 +213,46 @@ class Problem(Statement):
         dynamics = tuple(name for name in ordered if name in driving)
         reported = tuple(name for name in ordered if name not in driving)
         return names.Order(parameters, compartments, dynamics, reported)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """One way that the world may be."""
+
+    name: str
+    problem: Problem  # it has no scenarios, and the decisions and the policy of the whole problem
+    weight: float  # the weights sum to 1
+    plan_for: bool
+    best: float | None  # its own best objective, if regret is asked for and that is known
+
+    def blamed(self) -> AbstractContextManager[None]:
+        """Return a context in which each error begins with this scenario's name."""
+        return _blamed(self.problem._root.origin)
+
+
+@contextmanager
+def _blamed(origin: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(origin):
+            raise
+        raise InputError(f"{origin}: {error}") from None
+
+
+def _written(problem: Problem, parameter: str) -> str:
+    """Return a parameter as it is written, with its factor."""
+    factor = (problem.dynamics.factors or {}).get(parameter)
+    return repr((problem._root["parameters"][parameter].value, factor))
+
+
+def _shared(problem: Problem) -> dict[str, Any]:
+    """Return, by section, what no scenario may change. The controls' numbers need a model."""
+    return {name: problem._root.value.get(name) for name in SHARED} | {
+        "time": replace(problem.time, elapsed=0.0),
+        "controls": list(problem.controls),
+        "objective": problem.objective and problem.objective.maximize,
+    }
 
 
 def assemble(

@@ -102,6 +102,8 @@ class Changes:
 
     def _path(self, key: str) -> tuple[str, ...]:
         path = tuple(key.split("."))
+        if path[0] == "scenarios" and path[2:3] == ("set",) and path[3:]:
+            return (*path[:3], ".".join(path[3:]))  # a scenario's own keys are dotted too
         tables = {name: x for name, x in self.sections.items() if isinstance(x, dict)}
         for section in ("parameters", "decisions"):
             if path[0] in tables.get(section, ()) and (len(path) == 1 or path[0] not in SECTIONS):

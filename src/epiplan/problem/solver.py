@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, Self
 
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
-from epiplan.problem.schema import FLAG, POSITIVE, Keys, bounded, choice, key, simple, whole
+from epiplan.problem.schema import (
+    FLAG,
+    POSITIVE,
+    Keys,
+    bounded,
+    by_name,
+    choice,
+    key,
+    simple,
+    whole,
+)
+from epiplan.spelling import suggestion
 
 MAX_SAMPLES = 100_000_000
 _MAX_LEVEL = 30
@@ -78,10 +90,17 @@ class Dynamics(Keys):
         "every event.",
         0.02,  # gets a standard deviation to about 1%, and a mean far more closely
     )
+    factors: Mapping[str, float] | None = key(
+        by_name(bounded(None, "a factor of 0 or more")),
+        "Multiplies flows or parameters, as in `{ infection = 1.1 }`, however they are written.",
+    )
 
     def checked(self, context: Context) -> Self:
-        """Refuse what a stochastic model cannot have."""
-        root = context.root
+        """Refuse a factor of nothing, and what a stochastic model cannot have."""
+        root, known = context.root, [*context.sections["flows"], *context.sections["parameters"]]
+        for name in (self.factors or {}).keys() - known:
+            message = f"{name!r} is not a flow or a parameter. {suggestion(name, known)}"
+            raise self.error(message, "factors")
         if not self.stochastic:
             return self
         if root["equations"].entries():

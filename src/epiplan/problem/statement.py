@@ -32,6 +32,7 @@ from epiplan.problem.plain import read_only
 from epiplan.problem.policy import POLICY, PolicySpec, SignalSpec
 from epiplan.problem.quantities import QUANTITY, Quantity
 from epiplan.problem.reading import Reading
+from epiplan.problem.scenarios import SCENARIOS, ScenarioSpec
 from epiplan.problem.schema import (
     CONSTANTS,
     EXPRESSION,
@@ -220,6 +221,9 @@ class Statement(_Given):
     )
     options: SectionKey[Mapping[str, OptionSpec]] = SectionKey(
         by_name(OPTION), "Named plans, which are shown beside the result.", CONSTANTS
+    )
+    scenarios: SectionKey[Mapping[str, ScenarioSpec]] = SectionKey(
+        SCENARIOS, "Other ways that the world may be. One plan or rule must serve them all."
     )
     past: SectionKey[Past] = SectionKey(
         table(Past), "What happened before the start, and still matters."
