@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from epiplan.engine import Ensemble, Mesh, Pointwise, System, Terms, forget_kernels, refine
+from epiplan.engine import Ensemble, Mesh, Pointwise, System, WeightedSums, forget_kernels, refine
 from epiplan.engine.codegen import native, product
 from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT
 from epiplan.engine.threads import consume_beside, thread_count
@@ -77,14 +77,14 @@ def test_derivatives_agree_with_finite_differences(seed, stiff):
 
     def gradient(change):
         weights = seeds + curvatures * (ensemble.outputs(moved(change)) - centre)
-        terms = Terms(endpoint, output, 0 * endpoint, weights.reshape(endpoint.size, -1), 1)
+        terms = WeightedSums(endpoint, output, 0 * endpoint, weights.reshape(endpoint.size, -1), 1)
         return ensemble.jacobian(moved(change), columns, terms)[0]
 
     steps = 1e-5 * np.eye(10)
     by_values = np.array([value(step) - value(-step) for step in steps]) / 2e-5
     by_gradients = np.array([gradient(step) - gradient(-step) for step in steps]) / 2e-5
     np.testing.assert_allclose(gradient(np.zeros(10)), by_values, rtol=1e-5, atol=1e-5)
-    terms = Terms(endpoint, output, 0 * endpoint, seeds.reshape(endpoint.size, -1), 1)
+    terms = WeightedSums(endpoint, output, 0 * endpoint, seeds.reshape(endpoint.size, -1), 1)
     jacobian, hessian = ensemble.derivatives(plan, columns, terms, seeds, curvatures)
     # Forward against adjoint: they differ by the tolerance of the implicit stages.
     np.testing.assert_allclose(jacobian[0], gradient(np.zeros(10)), rtol=1e-9)
@@ -99,7 +99,7 @@ def test_derivatives_agree_with_finite_differences(seed, stiff):
 def everything(count=70):
     _, ensemble, plan = prepared(8, tolerance=1e-3, count=count, derived=DERIVED)
     outputs = ensemble.outputs(plan)
-    terms = Terms(np.array([15]), np.array([1]), np.array([0]), outputs[15, 1:2], 1)
+    terms = WeightedSums(np.array([15]), np.array([1]), np.array([0]), outputs[15, 1:2], 1)
     return outputs, *ensemble.derivatives(
         plan, np.arange(16).reshape(8, 2), terms, outputs, outputs
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import epiplan as ep
-from epiplan.engine import Ensemble, Mesh, System, Terms
+from epiplan.engine import Ensemble, Mesh, System, WeightedSums
 from epiplan.model import build_model
 from epiplan.policies.assembly import model_with_policy
 from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
@@ -164,7 +164,7 @@ def test_derivatives_follow_each_samples_own_path():
     system = System.of(model, [model.outputs["most"]], smooth=True).smoothed(np.array([0.01]))
     mesh = Mesh.over(system, model.grid)
     ensemble = Ensemble(system, mesh, model.inputs.sample(5, np.random.default_rng(0)))
-    plan, last = np.full((4, 1), 0.7), Terms(*np.array([[4], [0], [0]]), np.ones((1, 5)), 1)
+    plan, last = np.full((4, 1), 0.7), WeightedSums(*np.array([[4], [0], [0]]), np.ones((1, 5)), 1)
     slopes = ensemble.jacobian(plan, np.arange(4)[:, None], last)[0]
     changes = [
         (ensemble.outputs(plan + step) - ensemble.outputs(plan - step))[-1].sum() / 2e-6

@@ -2,7 +2,7 @@
 
 from epiplan.engine.codegen.native import forget_kernels
 from epiplan.engine.codegen.pointwise import Pointwise
-from epiplan.engine.ode.ensemble import Ensemble, Terms
+from epiplan.engine.ode.ensemble import Ensemble, WeightedSums
 from epiplan.engine.ode.mesh import Mesh, subdivide
 from epiplan.engine.ode.peaks import smooth_max
 from epiplan.engine.ode.stepping import IntegrationError, refine

@@ -21,6 +21,7 @@ from epiplan.engine.codegen.builder import LANES
 from epiplan.engine.codegen.native import address, aligned, kept_kernel
 from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.ode.adjoint import span_adjoint_kernel
+from epiplan.engine.ode.ensemble import kernel_for
 from epiplan.engine.ode.forward import span_kernel
 from epiplan.engine.ode.mesh import ENDPOINT, Mesh
 from epiplan.engine.ode.system import System, depends
@@ -152,9 +153,7 @@ class Stepper:
         states and by the controls.
         """
         system, (size, count) = self.system, states.shape
-        implicit = self.mesh.scheme.diagonal > 0
-        key = (span_adjoint_kernel, implicit, system.fingerprint)
-        kernel = kept_kernel(key, lambda: span_adjoint_kernel(system, implicit))
+        kernel = kernel_for(span_adjoint_kernel, system, self.mesh)
         begin, end = self.mesh.first_rows[self._first_segments[[first, last]]].tolist()
         integers = self.mesh.rows[0].copy()  # with endpoints that count from the span's first
         integers[:, ENDPOINT] = np.maximum(integers[:, ENDPOINT] - 2 * first, -1)
@@ -192,15 +191,14 @@ class Stepper:
         return np.vstack([lanes[: self._inputs], controls, clock_at(self.system, lanes, time)])
 
     def _run(self, arguments: dict[str, int], segments: range) -> None:
-        system, implicit = self.system, self.mesh.scheme.diagonal > 0
+        system = self.system
         begin, end = self.mesh.first_rows[[segments.start, segments.stop]].tolist()
         work = (end - begin) * system.states.numel()
         if system.chance:
             kernel = kept_kernel((jump_kernel, system.fingerprint), lambda: jump_kernel(system))
             work *= _STAGES_PER_SUBSTEP
         else:
-            key = (span_kernel, implicit, system.fingerprint)
-            kernel = kept_kernel(key, lambda: span_kernel(system, implicit))
+            kernel = kernel_for(span_kernel, system, self.mesh)
         arguments = self.mesh.arguments | arguments | {"first_row": begin, "rows": end}
         run_blocks(kernel, arguments, arguments["stride"] // LANES, work)
 

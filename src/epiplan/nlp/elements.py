@@ -78,8 +78,8 @@ class Repeated:
         )[0]
 
 
-class _Sum:
-    """Adds up entries that share a position, and drops those outside the matrix."""
+class _SparseSum:
+    """A sparse matrix that adds up entries in one position, and drops those outside it."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
         self._kept = np.flatnonzero((rows >= 0) & (columns >= 0))
@@ -107,9 +107,9 @@ class Assembled:
         rows, columns = np.hstack([element.jacobian_pattern for element in elements]).astype(int)
         self._of_cost = np.flatnonzero((rows == 0) & (columns >= 0))
         self._cost_columns = columns[self._of_cost]
-        self._jacobian = _Sum(rows - 1, columns, (equality.size, size))
+        self._jacobian = _SparseSum(rows - 1, columns, (equality.size, size))
         pairs = np.hstack([element.hessian_pattern for element in elements]).astype(int)
-        self._hessian = _Sum(pairs.min(axis=0), pairs.max(axis=0), (size, size))
+        self._hessian = _SparseSum(pairs.min(axis=0), pairs.max(axis=0), (size, size))
         self.jacobian_pattern, self.hessian_pattern = self._jacobian.pattern, self._hessian.pattern
         self._known: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 

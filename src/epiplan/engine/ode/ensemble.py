@@ -35,8 +35,8 @@ _HELD_TARGETS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """Holds weighted sums of outputs.
+class WeightedSums:
+    """Weighted sums of outputs, each of which is one row of a Jacobian.
 
     Term e adds `weights[e] @ outputs[endpoint[e], output[e]]` to `row[e]`.
     """
@@ -46,6 +46,12 @@ class Terms:
     row: np.ndarray
     weights: np.ndarray
     rows: int
+
+
+def kernel_for(write: Callable[[System, bool], Kernel], system: System, mesh: Mesh) -> Kernel:
+    """Return the kernel that `write` makes for a system and a mesh's scheme. It is made once."""
+    implicit = mesh.scheme.diagonal > 0
+    return kept_kernel((write, implicit, system.fingerprint), lambda: write(system, implicit))
 
 
 class Ensemble:
@@ -132,7 +138,7 @@ class Ensemble:
         )
         return costates[:, : self._size, : self.count], costates[:, self._size :, : self.count]
 
-    def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+    def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: WeightedSums) -> np.ndarray:
         """Return the derivatives of `terms`, shaped (rows, decisions)."""
         if self.favours_adjoints(terms.rows):
             return self._by_adjoints(plan, columns, terms)
@@ -145,7 +151,9 @@ class Ensemble:
         blocks = -(-rows * self.count // LANES)
         return blocks < (self._size + self._controls) * self._blocks
 
-    def _by_adjoints(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+    def _by_adjoints(
+        self, plan: np.ndarray, columns: np.ndarray, terms: WeightedSums
+    ) -> np.ndarray:
         """Return the Jacobian by backward passes, with a copy of its own samples for each row."""
         by_segment = columns[self.mesh.interval]
         jacobian = np.zeros((terms.rows, columns.max() + 2))
@@ -170,7 +178,7 @@ class Ensemble:
         self,
         plan: np.ndarray,
         columns: np.ndarray,
-        terms: Terms,
+        terms: WeightedSums,
         seeds: np.ndarray,
         curvatures: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -195,7 +203,7 @@ class Ensemble:
         )
         return both[: terms.rows], both[terms.rows :] + both[terms.rows :].T
 
-    def _entries(self, terms: Terms) -> np.ndarray:
+    def _entries(self, terms: WeightedSums) -> np.ndarray:
         """Return each term's segment, vector, row of weights and target row."""
         marks = self.mesh.endpoint_marks[terms.endpoint]
         vectors = marks * self._outputs + terms.output
@@ -212,10 +220,7 @@ class Ensemble:
         condense_kernel(self._size)
 
     def _kernel(self, write: Callable[[System, bool], Kernel]) -> Kernel:
-        implicit = self.mesh.scheme.diagonal > 0
-        return kept_kernel(
-            (write, implicit, self.system.fingerprint), lambda: write(self.system, implicit)
-        )
+        return kernel_for(write, self.system, self.mesh)
 
     def _padded(self, name: str, array: np.ndarray, leading: int = 0) -> np.ndarray:
         """Copy an array into the name's memory, with zeros in spare lanes and `leading` rows."""

@@ -20,7 +20,7 @@ from itertools import accumulate
 import numpy as np
 from scipy import sparse
 
-from epiplan.engine import Ensemble, Terms
+from epiplan.engine import Ensemble, WeightedSums
 from epiplan.nlp.problem import Nlp
 from epiplan.planning.formulation.estimators import EstimatorDerivatives
 from epiplan.planning.formulation.functions import RowPicker
@@ -232,7 +232,9 @@ class Condensed(Nlp):
         kept = np.flatnonzero(matters)
         return Ensemble(program.system, program.mesh, program.samples[:, kept]), kept
 
-    def _terms(self, estimates: list[EstimatorDerivatives], kept: np.ndarray | slice) -> Terms:
+    def _terms(
+        self, estimates: list[EstimatorDerivatives], kept: np.ndarray | slice
+    ) -> WeightedSums:
         """Return one row for each vector of each basis."""
         endpoints = [
             np.repeat(part.place[0], local.basis.shape[1])
@@ -243,7 +245,7 @@ class Condensed(Nlp):
         )
         weights = np.vstack([local.basis.reshape(-1, local.basis.shape[2]) for local in estimates])
         rows = np.arange(outputs.size)
-        return Terms(np.concatenate(endpoints), outputs, rows, weights[:, kept], rows.size)
+        return WeightedSums(np.concatenate(endpoints), outputs, rows, weights[:, kept], rows.size)
 
     def _by_part(self, rows: np.ndarray, estimates: list[EstimatorDerivatives]) -> list[np.ndarray]:
         """Split the rows by part, each shaped (endpoints, rank, variables)."""

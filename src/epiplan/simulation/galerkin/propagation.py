@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import Ensemble, Mesh, System, Terms, column
+from epiplan.engine import Ensemble, Mesh, System, WeightedSums, column
 from epiplan.errors import InputError
 from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.formatting import percent
@@ -136,15 +136,15 @@ class GalerkinEnsemble:
         """Turn weights on the samples' outputs into weights on their coefficients."""
         return (seeds @ self.polynomials.T).reshape(len(seeds), -1, 1)
 
-    def _lifted_terms(self, terms: Terms) -> Terms:
+    def _lifted_terms(self, terms: WeightedSums) -> WeightedSums:
         weights = terms.weights @ self.polynomials.T
         entry, mode = np.indices(weights.shape).reshape(2, -1)
         output = terms.output[entry] * self._size + mode
-        return Terms(
+        return WeightedSums(
             terms.endpoint[entry], output, terms.row[entry], weights.reshape(-1, 1), terms.rows
         )
 
-    def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: Terms) -> np.ndarray:
+    def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: WeightedSums) -> np.ndarray:
         """Return the derivatives of `terms`, shaped (rows, decisions)."""
         return self.lifted.jacobian(plan, columns, self._lifted_terms(terms))
 
@@ -156,7 +156,7 @@ class GalerkinEnsemble:
         self,
         plan: np.ndarray,
         columns: np.ndarray,
-        terms: Terms,
+        terms: WeightedSums,
         seeds: np.ndarray,
         curvatures: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -171,7 +171,7 @@ class GalerkinEnsemble:
         # Curvature at a sample couples the coefficients, which the engine takes one at a time.
         entry, mode = np.indices((endpoint.size, self._size)).reshape(2, -1)
         rows = np.arange(entry.size)
-        terms = Terms(
+        terms = WeightedSums(
             endpoint[entry],
             output[entry] * self._size + mode,
             rows,
