@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from epiplan.analysis.given_plan import GivenPlan
-from epiplan.analysis.replay import prepare
+from epiplan.analysis.replay import GivenPlan, prepare
+from epiplan.analysis.scenarios import combined, followed
 from epiplan.errors import InputError
 from epiplan.expressions import listed
 from epiplan.model import Control, Model
@@ -126,13 +126,15 @@ def _judged(
     model, plan, preparation = prepare(problem, given)
     if accuracy.model.policy:  # whose reports' noise is one more input, and so shapes the samples
         model = _with_inputs_of(accuracy.model, model)
-    rule, count = accuracy.finer_rule(1) or accuracy.rule(), numerics.samples or accuracy.samples
-    assessment = assess(model, plan, rule, count, accuracy.generator(numerics.stream or 0))
-    limits = {k: x.brief for k, x in assessment.constraints(slack(accuracy)).items()}
+    verdicts = [_verdict(model, plan, accuracy, numerics)]
+    for scenario in problem.planned_for[1:]:
+        with scenario.blamed():
+            own, steps = followed(scenario, model, plan)
+            verdicts.append(_verdict(own, steps, Accuracy(own, problem.solver), numerics))
 
     table = preparation.tables.get("plan") or plan_table(model, plan)
-    followed: Table = {} if given is None else {x.name: table[x.name] for x in model.controls}
-    odd = departures(model, followed, problem.time) + [
+    levels: Table = {} if given is None else {x.name: table[x.name] for x in model.controls}
+    odd = departures(model, levels, problem.time) + [
         f"It sets {key} to {x:g}, which [decisions] does not allow. It is simulated as given."
         for key, x in option.decisions.items()
         if not _allows(asked, key, x)
@@ -141,8 +143,15 @@ def _judged(
     remarks = []
     if given and free and option.decisions and not option.controls:
         remarks = [f"It gives no level for {listed(list(free))}, so there is no action. Add one."]
-    verdict = Alternative(assessment.objective, limits)
+    verdict = combined(problem, verdicts)
     return JudgedOption(verdict, {} if model.policy else table, not odd, odd + remarks)
+
+
+def _verdict(model: Model, plan: np.ndarray, accuracy: Accuracy, numerics: Numerics) -> Alternative:
+    rule, count = accuracy.finer_rule(1) or accuracy.rule(), numerics.samples or accuracy.samples
+    assessment = assess(model, plan, rule, count, accuracy.generator(numerics.stream or 0))
+    limits = assessment.constraints(slack(accuracy))
+    return Alternative(assessment.objective, {name: x.brief for name, x in limits.items()})
 
 
 def _with_inputs_of(source: Model, model: Model) -> Model:

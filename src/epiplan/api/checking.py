@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from epiplan.analysis.options import check_options
 from epiplan.analysis.reproduction import reproduction
+from epiplan.analysis.scenarios import check_scenarios
 from epiplan.analysis.trajectories import check_size
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
@@ -63,6 +64,7 @@ class Check:
     equations: list[str]
     objective: str | None
     constraints: Mapping[str, str]
+    scenarios: Mapping[str, float] | None = None  # the weight of each
     R0: BasicReproduction | None
     R0_undefined: str | None = None
     size: JobSize
@@ -111,6 +113,7 @@ def check(problem: Problem) -> Check:
     model = build_model(problem)
     check_options(problem)
     check_size(model)
+    elsewhere = check_scenarios(problem)
     accuracy, plan = Accuracy(model, problem.solver), resting_plan(model)
     commands = ["simulate", *(["fit"] if problem.fit or problem.data else [])]
     with sole_use_of_cores():
@@ -134,6 +137,7 @@ def check(problem: Problem) -> Check:
         objective=f"{'maximize' if goal.maximize else 'minimize'} {goal.text}" if goal else None,
         constraints={x.name: x.text for x in model.constraints}
         | {x.name: x.text for x in model.chance_constraints},
+        scenarios={x.name: x.weight for x in problem.worlds} if problem.scenarios else None,
         R0=found.R0,
         R0_undefined=found.R0_undefined,
         size=JobSize(
@@ -146,5 +150,5 @@ def check(problem: Problem) -> Check:
             search=search_size,
         ),
         tables={x.key: list(x.lines) for x in readings},
-        warnings=list(dict.fromkeys(warnings)),
+        warnings=list(dict.fromkeys(warnings + elsewhere)),
     )

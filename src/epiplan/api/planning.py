@@ -18,6 +18,8 @@ from epiplan.analysis.outbreak import outbreak
 from epiplan.analysis.policy_paths import describe_policy
 from epiplan.analysis.replay import prepare
 from epiplan.analysis.reproduction import reproduction
+from epiplan.analysis.scenarios import check_scenarios
+from epiplan.analysis.stress import stress_test
 from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
@@ -27,6 +29,7 @@ from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.optimise import Optimum, optimise
+from epiplan.planning.regret import with_bests
 from epiplan.planning.searcher import Terms, WarmStart
 from epiplan.policies.assembly import is_open, rule_decisions, without_policy
 from epiplan.problem import Problem
@@ -94,6 +97,8 @@ def described_optimum(problem: Problem, terms: Terms, warm: WarmStart | None = N
     optimum = optimise(problem, terms, warm)
     findings, strategy = optimum.findings, optimum.strategy
     _describe(findings, optimum.problem, strategy.model, strategy.plan)
+    stressing = partial(stress_test, problem, strategy.problem, strategy.model, strategy.plan)
+    findings.describe("the stresses", partial(stressing, findings))
     if warm is None or problem.policy or problem.options:
         terms.progress("Simulating the trajectories")
         findings.finish()
@@ -136,7 +141,10 @@ def simulate(
     control. A result also gives its policy or its decisions, and a mapping may give decisions.
     """
     require_problem(problem, "simulate")
-    given, is_option = None, False
+    check_scenarios(problem)
+    asked, given, is_option = problem, None, False
+    with sole_use_of_cores():
+        problem = with_bests(problem, Terms(problem.solver, Stop(), progress or silent))
     if isinstance(plan, str) and plan in problem.options:
         (problem, given), plan, is_option = option_plan(problem, plan), None, True
     elif isinstance(plan, Result) and hasattr(plan, "policy"):
@@ -160,6 +168,8 @@ def simulate(
                 describe_policy(model, values, Accuracy(model, problem.solver), problem.time)
             )
         _describe(findings, problem, model, values)
+        stressing = partial(stress_test, asked, problem, model, values, findings)
+        findings.describe("the stresses", stressing)
         findings.finish()
         if problem.options and not is_option:
             add_options(findings, judge_options(problem, findings, model, progress or silent))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from epiplan.cli.terminal import field, say
+from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.outcomes.words import Words
@@ -73,6 +74,8 @@ def print_check(report: Check) -> None:
     field("Objective", [report.objective] if report.objective else [])
     limits = [f"{name}: {text}" for name, text in report.constraints.items()]
     field("Limits", as_text(few(limits, _MOST_LINES, "--json")))
+    weights = [f"{name} ({percent(x)})" for name, x in (report.scenarios or {}).items()]
+    field("Scenarios", [", ".join(weights)] if weights else [])
     taken = [f"It is taken in {report.R0.at}."] if report.R0 else []
     field("R0", basic_number(report.R0, report.R0_undefined) + taken)
     lines = [f"{size.states:,} states at {size.grid_times:,} grid times"]

@@ -77,13 +77,33 @@ def fitted_problem(fit: Fit) -> tuple[dict[str, bytes], Findings]:
         **({"doubts": list(fit.doubts)} if fit.doubts else {}),
     }
     changes = {name: value for name, value in sections.items() if isinstance(value, dict)}
-    files = problem.set(changes | {"data": None, "fit": None}).export(Path(FILE).stem)
+    fitted = problem.set(changes | {"data": None, "fit": None, "scenarios": None})
+    files = _with_scenarios(fitted, problem, warnings).export(Path(FILE).stem)
     drawn = "the parameters and of the state at that time" if onward.restarts else "the parameters"
     message = f"{FILE} begins at {label(start)}, with joint draws of {drawn}."
     header = textwrap.wrap(" ".join([message, *warnings]), 96)
     files[FILE] = "".join(f"# {line}\n" for line in header).encode() + files[FILE]
     summary = Fitted(start=start, last_observation=posterior.last_time, message=message)
     return files, Findings(outcome=Outcome(fitted=summary), warnings=warnings)
+
+
+def _with_scenarios(fitted: Problem, problem: Problem, warnings: list[str]) -> Problem:
+    """Return the fitted problem with the scenarios that can go on from it. Warn of the others."""
+    kept: dict[str, Any] = {}
+    for name, written in plain(problem.sections.get("scenarios", {})).items():
+        own = problem.scenarios.get(name)
+        try:
+            if own and {"compartments", "flows", "equations", "draws"} & own.replacing.keys():
+                raise InputError("It is another model, and only the problem's own was fitted.")
+            fitted.set({"scenarios": {name: written | {"weight": 1}}})._whole()
+            kept[name] = {key: x for key, x in written.items() if key != "best"}
+        except InputError as error:
+            warnings.append(
+                f"{FILE} leaves out the scenario '{name}'. {error} Fit it as a problem of its own, "
+                f"and give its {FILE} as the scenario's `file`."
+            )
+    has_weight = any(x.get("weight", 1) for x in ({"base": {}} | kept).values())
+    return fitted.set({"scenarios": kept}) if kept and has_weight else fitted
 
 
 def _start(fit: Fit) -> float:

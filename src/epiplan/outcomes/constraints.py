@@ -22,6 +22,7 @@ class Sides:
     holds: bool
     value: float
     bound: float
+    scenario: str | None = None  # if this is the worst of several
 
     @property
     def verdict(self) -> Verdict:
@@ -40,6 +41,7 @@ class Risk:
     risk_interval: Interval
     risk_ever: float
     samples: int
+    scenario: str | None = None  # if this is the worst of several
 
     @property
     def holds(self) -> bool:

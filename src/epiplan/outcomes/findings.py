@@ -11,7 +11,7 @@ import numpy as np
 
 from epiplan.errors import Cancelled, EpiplanError
 from epiplan.model import Model
-from epiplan.outcomes.constraints import ChanceResult
+from epiplan.outcomes.constraints import Risk
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.problem import Problem
@@ -35,6 +35,7 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     outcome: Outcome = field(default_factory=Outcome)
     solved: Problem | None = None  # with all that a search chose filled in: solved.toml
+    files: dict[str, bytes] = field(default_factory=dict)  # further ones, by name
     later: list[tuple[str, Analysis]] = field(default_factory=list)  # see `describe`
 
     def add(self, other: Findings | Outcome) -> None:
@@ -42,6 +43,7 @@ class Findings:
         other = Findings(outcome=other) if isinstance(other, Outcome) else other
         self.outcome = _merged(self.outcome, other.outcome)
         self.tables |= other.tables
+        self.files |= other.files
         self.solved = other.solved or self.solved
         self.warnings += other.warnings
         self.later += other.later
@@ -94,17 +96,25 @@ def doubted(outcome: Outcome, doubts: Sequence[str]) -> Outcome:
     if all(doubt in (outcome.message or "") for doubt in doubts):
         return outcome
     why = " ".join(["The fit behind this result cannot be trusted.", *doubts])
-    limits = {
-        name: replace(x, verdict=Verdict.NOT_CONFIRMED)
-        if isinstance(x, ChanceResult) and x.verdict is Verdict.KEPT
-        else x
-        for name, x in outcome.constraints.items()
+
+    def unconfirmed(limits: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: replace(x, verdict=Verdict.NOT_CONFIRMED)
+            if isinstance(x, Risk) and x.holds
+            else x
+            for name, x in limits.items()
+        }
+
+    scenarios = {
+        name: replace(x, constraints=unconfirmed(x.constraints))
+        for name, x in (outcome.scenarios or {}).items()
     }
     return replace(
         outcome,
         status=Status.UNVERIFIED if outcome.status in GOOD_STATUSES else outcome.status,
         message=f"{outcome.message} {why}" if outcome.message else why,
-        constraints=limits,
+        constraints=unconfirmed(outcome.constraints),
+        scenarios=scenarios or None,
         verdict=Verdict.NOT_CONFIRMED if outcome.verdict is Verdict.KEPT else outcome.verdict,
     )
 

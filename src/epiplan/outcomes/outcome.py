@@ -24,8 +24,10 @@ from epiplan.outcomes.plans import (
     PolicyOutcome,
     Rebound,
     Saving,
+    ScenarioOutcome,
     Skipped,
     SkippedRebound,
+    StressOutcome,
 )
 from epiplan.outcomes.reproduction import BasicReproduction
 from epiplan.outcomes.serialise import ALWAYS
@@ -99,6 +101,8 @@ class Outcome:
     search: GlobalSearch | None = None
     worth: Mapping[str, Saving] | None = None
     alternatives: Mapping[str, Alternative] | None = None
+    scenarios: Mapping[str, ScenarioOutcome] | None = None
+    stress: Mapping[str, StressOutcome] | None = None
     curve: Curve | None = None
     diagnosis: Infeasibility | None = None
     optimality: Skipped | Optimality | None = None

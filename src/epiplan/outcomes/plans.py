@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import ClassVar
 
@@ -19,6 +19,7 @@ class Alternative:
 
     objective: float | None
     constraints: Mapping[str, Sides | Risk]
+    objectives: Mapping[str, float] | None = None  # by scenario
 
     @property
     def verdict(self) -> Verdict:
@@ -29,6 +30,22 @@ class Alternative:
     def holds(self) -> bool:
         """Return whether every limit is confirmed to be kept."""
         return self.verdict is Verdict.KEPT
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScenarioOutcome(Alternative):
+    """How the plan fares in one scenario."""
+
+    weight: float
+    plan_for: bool
+    best: float | None = None  # the objective of a plan for this scenario alone, under regret
+
+
+@dataclass(frozen=True, kw_only=True)
+class StressOutcome(Alternative):
+    """How the plan fares under one of the standard stresses."""
+
+    condition: str  # it follows "if" in a sentence
 
 
 @dataclass(frozen=True)
@@ -202,5 +219,5 @@ class PolicyOutcome:
     steered: tuple[str, ...]  # the controls whose level differs from epidemic to epidemic
     samples: int  # behind the spread and the tables
     cost: CostSpread | None = None
-    # The same rule when the reports are worse than assumed, by what is wrong with them.
-    if_reports: Mapping[str, Alternative]
+    # The stresses that bear on the reports, by what is wrong with them.
+    if_reports: Mapping[str, Alternative] = field(default_factory=dict)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SOLVED = "solved"  # the stem of solved.toml and its tables
+STRESSED = "stressed"
 _analysing = threading.RLock()
 
 
@@ -31,7 +32,14 @@ class Contents:
 
     summary: dict[str, Any]
     tables: dict[str, pd.DataFrame]
+    files: Mapping[str, bytes]
     more: Callable[[], Contents] | None = None  # with the next analysis, if some are still to make
+
+
+def _opened(files: Mapping[str, bytes], stem: str) -> Problem | None:
+    if (name := f"{stem}.toml") not in files:
+        return None
+    return assemble(tomllib.loads(files[name].decode()), name, Files(Path.cwd(), dict(files)))
 
 
 class Record:
@@ -42,7 +50,6 @@ class Record:
 
     problem: Problem
     _contents: Contents  # so far
-    _files: dict[str, bytes]  # further files of the folder, such as fitted.toml
 
     def __init__(
         self,
@@ -54,8 +61,7 @@ class Record:
     ) -> None:
         self.__dict__.update(
             problem=problem,
-            _contents=Contents(to_json(summary), dict(tables), more),
-            _files=dict(files or {}),
+            _contents=Contents(to_json(summary), dict(tables), dict(files or {}), more),
         )
 
     def _analysed(self, until: str | None = None) -> Contents:
@@ -73,6 +79,11 @@ class Record:
     @property
     def _tables(self) -> dict[str, pd.DataFrame]:
         return self._analysed().tables
+
+    @property
+    def _files(self) -> Mapping[str, bytes]:
+        """Return the folder's further files, such as fitted.toml."""
+        return self._analysed().files
 
     def __getstate__(self) -> dict[str, Any]:
         self._analysed()
@@ -98,10 +109,14 @@ class Record:
     @cached_property
     def solved(self) -> Problem:
         """Return the problem with every decision and rule filled in, as in solved.toml."""
-        if (name := f"{SOLVED}.toml") not in self._files:
-            return self.problem
-        sections = tomllib.loads(self._files[name].decode())
-        return assemble(sections, name, Files(Path.cwd(), dict(self._files)))
+        return _opened(self._contents.files, SOLVED) or self.problem
+
+    @cached_property
+    def stressed(self) -> Problem:
+        """Return the problem with the standard stresses as scenarios, as in stressed.toml."""
+        if (found := _opened(self._files, STRESSED)) is None:
+            raise AttributeError("no stress applies to this result")
+        return found
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from epiplan.analysis.options import judge_options
 from epiplan.analysis.policy_paths import describe_policy
+from epiplan.analysis.scenarios import check_scenarios, verify_everywhere
 from epiplan.analysis.trajectories import trajectories
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings
@@ -22,6 +23,7 @@ from epiplan.outcomes.verdict import Verdict
 from epiplan.planning.aims import lower_aims
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.incumbent import Incumbent, best_of
+from epiplan.planning.regret import with_bests
 from epiplan.planning.rivals import Rivals, better_option
 from epiplan.planning.searcher import Diagnosis, Found, Strategy, Terms, WarmStart, objective_of
 from epiplan.planning.space import Space
@@ -29,7 +31,7 @@ from epiplan.planning.status import beaten, status_of, warnings_of
 from epiplan.problem import Problem
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.verification.assessment import Assessment
-from epiplan.verification.verify import MOST_ATTEMPTS, verify
+from epiplan.verification.verify import MOST_ATTEMPTS
 
 _MOST_TIGHTENINGS = 4  # of the aim, to get another plan than the one that was not confirmed
 _HOPELESS = 0.9  # where no plan keeps a limit, a risk above this is not searched for a lower one
@@ -66,6 +68,8 @@ def optimise(
     """
     watch = Stopwatch()
     terms.progress("Compiling")
+    check_scenarios(problem)
+    written, problem = problem, with_bests(problem, terms)
     space = Space.of(problem)
     watch.lap("build")
     best = best_of(space, terms, start)
@@ -103,7 +107,7 @@ def optimise(
             accuracy = Accuracy(strategy.model, terms.settings)
             rule = partial(describe_policy, strategy.model, strategy.plan, accuracy, problem.time)
             findings.describe("the description of the rule", rule)
-    asked = problem.decided({name: strategy.decisions[name] for name in space.decisions})
+    asked = written.decided({name: strategy.decisions[name] for name in space.decisions})
     return Optimum(findings, asked, strategy, verified.best.found)
 
 
@@ -130,7 +134,8 @@ def _verified(best: Incumbent, attempt: int) -> _Verified:
         terms.on_draft(strategy.table, objective_of(strategy.model, found.cost))
     model = terms.checked(strategy.model)
     accuracy = Accuracy(model, terms.settings)
-    assessment, findings = verify(
+    assessment, findings = verify_everywhere(
+        strategy.problem,
         model,
         regridded(strategy.plan, strategy.model.grid, model.grid),
         accuracy,

@@ -96,9 +96,12 @@ def make_result(
 ) -> Result:
     """Return the result of a command, with any further `files` that its folder should hold."""
     findings.outcome = doubted(findings.outcome, problem.draws.doubts)
+    findings.files |= {
+        **(files or {}),
+        **(findings.solved.export(SOLVED) if findings.solved else {}),
+    }
     found = _contents(command, problem, findings)
-    solved = findings.solved.export(SOLVED) if findings.solved else {}
-    return Result(problem, found.summary, found.tables, {**(files or {}), **solved}, found.more)
+    return Result(problem, found.summary, found.tables, found.files, found.more)
 
 
 def _contents(command: str, problem: Problem, findings: Findings) -> Contents:
@@ -120,7 +123,9 @@ def _contents(command: str, problem: Problem, findings: Findings) -> Contents:
                 findings.advance()
         return _contents(command, problem, findings)
 
-    return Contents(to_json(outcome), tables, more if findings.later else None)
+    return Contents(
+        to_json(outcome), tables, dict(findings.files), more if findings.later else None
+    )
 
 
 @cache

@@ -23,6 +23,7 @@ from epiplan.reporting.topics import (
     plan,
     reproduction,
     rule,
+    scenarios,
     status,
     sweep,
     worth,
@@ -30,7 +31,7 @@ from epiplan.reporting.topics import (
 
 # In the order in which they are told.
 _MODULES = (
-    *(status, forecast, fit, worth, rule, plan, epidemic, limits, after, cost, sweep),
+    *(status, forecast, fit, worth, rule, plan, epidemic, limits, scenarios, after, cost, sweep),
     *(reproduction, drivers, model, checks),
 )
 TOPICS = tuple(module.TOPIC for module in _MODULES)

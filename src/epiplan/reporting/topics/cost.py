@@ -1,10 +1,9 @@
-"""What the plan costs, how it fares if things differ, and what the alternatives would cost."""
+"""What the plan costs, and what the alternatives would cost."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
-from epiplan.expressions import listed
 from epiplan.outcomes.constraints import Risk
 from epiplan.outcomes.formatting import apart, number, percent
 from epiplan.outcomes.plans import Alternative
@@ -16,14 +15,21 @@ from epiplan.reporting.run import Run
 from epiplan.reporting.topics.limits import allowed_risk, chance, limit_names
 from epiplan.reporting.views import compared
 
+BASE_ALONE = "base alone"
 _NAMES = {
+    BASE_ALONE: "the best for the problem as written",
     "no action": "doing nothing",
     "best constant": "the best constant plan",
     "mean parameters": "the plan made for average parameters",
     "fixed plan": "the best fixed plan",
     "perfect information": "knowing each epidemic beforehand",
 }
-_KEEPS = {Verdict.KEPT: "yes", Verdict.NOT_CONFIRMED: "not confirmed", Verdict.BROKEN: "no"}
+KEEPS = {Verdict.KEPT: "yes", Verdict.NOT_CONFIRMED: "not confirmed", Verdict.BROKEN: "no"}
+_OVER = {
+    "mean": ", averaged over the scenarios",
+    "worst": ", in the worst scenario",
+    "regret": " beyond a scenario's own best, in the scenario where that regret is greatest",
+}
 _THE_SAME = 5e-4  # a smaller share of a cost does not show in its four digits
 
 
@@ -53,14 +59,15 @@ def compared_with(run: Run, other: float | None, name: str) -> str:
     return gap and f"{gap} {'than' if gap.endswith(('more', 'less')) else 'as'} {name}"
 
 
-def _name(run: Run, name: str) -> str:
+def plan_name(run: Run, name: str) -> str:
+    """Return what an option, or an alternative that epiplan adds, is called in a sentence."""
     return f"“{name}”" if name in run.problem.options else _NAMES.get(name, name)
 
 
 def nearest_rival(run: Run) -> tuple[str, float] | None:
     """Return the name and the cost of the best different plan that also keeps the limits."""
     rivals = [
-        (_name(run, name), x.objective)
+        (plan_name(run, name), x.objective)
         for name, x in (run.outcome.alternatives or {}).items()
         if x.verdict is Verdict.KEPT and name not in ("perfect information", "mean parameters")
         if x.objective and difference(run.outcome.objective, x.objective) != "the same"
@@ -72,17 +79,16 @@ def _say(run: Run) -> Iterator[Said]:
     objective, outcome, words = run.problem.objective, run.outcome, run.words
     if objective is not None and outcome.objective is not None:
         value, name = words.amount(OBJECTIVE, outcome.objective, 4), cost_name(run)
-        measure = f"It is measured as {objective.expression.text}."
+        over = _OVER[objective.over] if outcome.scenarios else ""
+        measure = f"It is measured as {objective.expression.text}{over}."
         sentences = [f"{name}: {value}. {measure}"]
         if spread := outcome.policy and outcome.policy.cost:
             ends = words.between(OBJECTIVE, spread.q05, spread.q95)
-            sentences.append(f"In 90% of single epidemics it is {ends}.")
+            among = "epidemics of the problem as written" if over else "epidemics"
+            sentences.append(f"In 90% of single {among} it is {ends}.")
         note = "" if words.is_labelled(OBJECTIVE) else measure
         yield Tile(name, value, " ".join([note, *sentences[1:]]).strip())
         yield Section("What it achieves" if run.maximises else "What it costs", sentences)
-    worse = outcome.policy.if_reports if outcome.policy else {}
-    told = [what_if(run, f"reports {what}", other) for what, other in worse.items()]
-    yield Section("If things differ", list(filter(None, told)))
     others = [_alternative(run, *item) for item in (outcome.alternatives or {}).items()]
     yield Section("The alternatives", few(others, 12))
 
@@ -106,28 +112,9 @@ def _alternative(run: Run, name: str, other: Alternative) -> str:
             joint = ", but "
     elif other.constraints:
         told.append("keeps the limits")
-    text = f"{capitalised(_name(run, name))} {joint.join(told) or 'was simulated'}."
+    text = f"{capitalised(plan_name(run, name))} {joint.join(told) or 'was simulated'}."
     gap = difference(own, value)
     return f"{text} This {run.subject} {verb} {gap}." if gap else text
-
-
-def what_if(run: Run, condition: str, other: Alternative) -> str:
-    """Say how the same plan fares under a condition, such as `reports come 7 days later`."""
-    parts = [
-        f"the risk of breaking {run.words.quoted(name)} is "
-        f"{chance(x.risk, x.samples, allowed_risk(run, name))}"
-        for name, x in other.constraints.items()
-        if isinstance(x, Risk)
-    ][:3]
-    plain = {name: x for name, x in other.constraints.items() if not isinstance(x, Risk)}
-    if broken := limit_names(run, plain, Verdict.BROKEN):
-        parts.append(f"it breaks {broken}")
-    elif plain and not parts:
-        parts.append("the limits hold")
-    if other.objective is not None:
-        verb = "achieves" if run.maximises else "costs"
-        parts.append(f"it {verb} {run.words.amount(OBJECTIVE, other.objective)}")
-    return f"If {condition}, {listed(parts)}." if parts else ""
 
 
 def _show(run: Run) -> Iterator[Section]:
@@ -137,8 +124,8 @@ def _show(run: Run) -> Iterator[Section]:
     plans = {f"this {run.subject}": Alternative(outcome.objective, outcome.constraints)}
     for name, other in (plans | dict(outcome.alternatives)).items():
         cost = "" if other.objective is None else run.words.amount(OBJECTIVE, other.objective, 4)
-        kept = _KEEPS[other.verdict] if other.constraints else ""
-        rows.append([capitalised(_name(run, name)), cost, kept, "", ""])
+        kept = KEEPS[other.verdict] if other.constraints else ""
+        rows.append([capitalised(plan_name(run, name)), cost, kept, "", ""])
         if risks := {k: x for k, x in other.constraints.items() if isinstance(x, Risk)}:
             worst = max((x.risk, allowed_risk(run, k)) for k, x in risks.items())
             ever = max((x.risk_ever, allowed_risk(run, k)) for k, x in risks.items())

@@ -61,7 +61,7 @@ def quantity_of(run: Run, name: str) -> str:
     return capped[0] if len(capped) == 1 and not run.words.unit(name) else name
 
 
-def sides(run: Run, name: str, report: PlainResult) -> tuple[str, str]:
+def sides(run: Run, name: str, report: Sides) -> tuple[str, str]:
     """Write a limit's value and its bound. If it is broken, they never look the same."""
     write = partial(run.words.amount, quantity_of(run, name))
     if report.holds:
@@ -147,6 +147,8 @@ def _sentence(run: Run, name: str) -> str:
     opening = f"{run.words.quoted(name)} ({_meaning(run, name)}) {_standing(verdict)}."
     if is_implied(run, name):
         opening += " It was added, as the plan would otherwise take from an empty compartment."
+    if scenario := run.outcome.constraints[name].scenario:
+        opening += f" It stands worst in the scenario {run.words.quoted(scenario)}."
     return f"{opening} {_finding(run, name)}"
 
 

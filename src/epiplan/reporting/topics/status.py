@@ -14,6 +14,7 @@ from epiplan.reporting.blocks import Alert, Bullets, Note, Said, Section, Topic,
 from epiplan.reporting.run import Run
 from epiplan.reporting.topics.cost import compared_with, nearest_rival
 from epiplan.reporting.topics.limits import TONES, fixed_cap, limit_names, quantity_of, sides
+from epiplan.reporting.topics.scenarios import stress_sentence
 
 _UNFINISHED = {
     Verdict.KEPT: "Its plan keeps the limits, but may not be the best.",
@@ -57,7 +58,7 @@ def badge(run: Run, name: str) -> tuple[str, str]:
 
 
 def headline(run: Run, subject: str = "", rival: tuple[str, float] | None = None) -> str:
-    """Return the answer in one sentence, or an empty text if the result is not about a plan.
+    """Return the answer and its worst stress, or an empty text if the result is not about a plan.
 
     `rival` names a plan and gives its cost. By default it is the nearest alternative.
     """
@@ -75,12 +76,23 @@ def headline(run: Run, subject: str = "", rival: tuple[str, float] | None = None
         if words.is_labelled(OBJECTIVE):
             cost += f", counted in {words.name(OBJECTIVE)}"
         clauses.append(f"{'achieves' if run.maximises else 'costs'} {cost}")
-    return f"{subject} {', and '.join(clauses)}." if clauses else ""
+    return f"{subject} {', and '.join(clauses)}. {stress_sentence(run)}".strip() if clauses else ""
 
 
 def _limit_clause(run: Run) -> str:
     """Say how the worst limit fares, as in `keeps I within 0.1 in 95% of the epidemics`."""
-    name, words = run.worst_first[0], run.words
+    name = run.worst_first[0]
+    report, clause = run.outcome.constraints[name], _standing(run, name)
+    if report.scenario is None:
+        return clause
+    if report.holds:
+        count = len(run.problem.planned_for)
+        return f"{clause}, in {'the worst' if name in run.chances else 'each'} of {count} scenarios"
+    return f"{clause}, in the scenario {run.words.quoted(report.scenario)}"
+
+
+def _standing(run: Run, name: str) -> str:
+    words = run.words
     report, cap = run.outcome.constraints[name], fixed_cap(run, name)
     keeps, breaks = f"keeps {words.quoted(name)}", f"breaks {words.quoted(name)}"
     if cap:
