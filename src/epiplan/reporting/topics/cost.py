@@ -40,6 +40,17 @@ def cost_name(run: Run) -> str:
     return "Objective" if run.maximises else "Cost"
 
 
+def is_regret(run: Run) -> bool:
+    """Return whether the objective is the greatest regret over several scenarios."""
+    objective = run.problem.objective
+    return bool(run.outcome.scenarios and objective and objective.over == "regret")
+
+
+def verb_of(run: Run) -> str:
+    """Return the verb that leads to the objective's value, such as `costs`."""
+    return "risks a regret of" if is_regret(run) else "achieves" if run.maximises else "costs"
+
+
 def difference(own: float | None, other: float | None) -> str:
     """Return `12% less`, `3 times as much` or `the same`; an empty text if there is no ratio."""
     if own is None or not other:
@@ -78,7 +89,8 @@ def nearest_rival(run: Run) -> tuple[str, float] | None:
 def _say(run: Run) -> Iterator[Said]:
     objective, outcome, words = run.problem.objective, run.outcome, run.words
     if objective is not None and outcome.objective is not None:
-        value, name = words.amount(OBJECTIVE, outcome.objective, 4), cost_name(run)
+        value = words.amount(OBJECTIVE, outcome.objective, 4)
+        name = "Greatest regret" if is_regret(run) else cost_name(run)
         over = _OVER[objective.over] if outcome.scenarios else ""
         measure = f"It is measured as {objective.expression.text}{over}."
         sentences = [f"{name}: {value}. {measure}"]
@@ -95,7 +107,7 @@ def _say(run: Run) -> Iterator[Said]:
 
 def _alternative(run: Run, name: str, other: Alternative) -> str:
     own, value, verdict = run.outcome.objective, other.objective, other.verdict
-    verb, told = "achieves" if run.maximises else "costs", []
+    verb, told = verb_of(run), []
     if value is not None:
         told.append(f"{verb} {run.words.amount(OBJECTIVE, value, 4)}")
     joint = " and "

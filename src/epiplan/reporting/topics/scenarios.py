@@ -90,10 +90,13 @@ def _what_if(run: Run, stress: StressOutcome) -> str:
     ][:3]
     plain = {name: x for name, x in stress.constraints.items() if not isinstance(x, Risk)}
     if broken := limit_names(run, plain, Verdict.BROKEN):
-        parts.append(f"it breaks {broken}")
+        values = [sides(run, name, x)[0] for name, x in plain.items() if not x.holds]
+        parts.append(f"it breaks {broken}" + ("" if values[1:] else f", with {values[0]}"))
     elif plain and not parts:
         parts.append("the limits hold")
-    if stress.objective is not None:
+    own = run.outcome.scenarios[BASE] if run.outcome.scenarios else run.outcome
+    is_same = difference(stress.objective, own.objective) == "the same"
+    if stress.objective is not None and not (parts and is_same):
         verb = "achieves" if run.maximises else "costs"
         parts.append(f"it {verb} {run.words.amount(OBJECTIVE, stress.objective)}")
     return f"If {stress.condition}, {listed(parts)}."

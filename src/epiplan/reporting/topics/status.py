@@ -12,7 +12,7 @@ from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.outcomes.words import OBJECTIVE
 from epiplan.reporting.blocks import Alert, Bullets, Note, Said, Section, Topic, table
 from epiplan.reporting.run import Run
-from epiplan.reporting.topics.cost import compared_with, nearest_rival
+from epiplan.reporting.topics.cost import compared_with, nearest_rival, verb_of
 from epiplan.reporting.topics.limits import TONES, fixed_cap, limit_names, quantity_of, sides
 from epiplan.reporting.topics.scenarios import stress_sentence
 
@@ -75,7 +75,7 @@ def headline(run: Run, subject: str = "", rival: tuple[str, float] | None = None
         cost = compared_with(run, other, name) or words.amount(OBJECTIVE, outcome.objective, 4)
         if words.is_labelled(OBJECTIVE):
             cost += f", counted in {words.name(OBJECTIVE)}"
-        clauses.append(f"{'achieves' if run.maximises else 'costs'} {cost}")
+        clauses.append(f"{verb_of(run)} {cost}")
     return f"{subject} {', and '.join(clauses)}. {stress_sentence(run)}".strip() if clauses else ""
 
 
