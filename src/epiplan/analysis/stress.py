@@ -117,7 +117,10 @@ def standard_stresses(problem: Problem, model: Model, plan: np.ndarray) -> Itera
         lag = float(max(min(periods), *(x.every for x in signals.values())))
         later = {f"signals.{k}.delay": _neat(x.delay + lag) for k, x in signals.items()}
         yield Stress("later reports", f"{_REPORTS}come {words.length(_neat(lag))} later", later)
-        fewer = {f"signals.{k}.share": _neat(_COUNTED * x.share) for k, x in signals.items()}
+        fewer = {
+            f"signals.{k}.share": _neat(_COUNTED * getattr(x, "share", 1))
+            for k, x in signals.items()
+        }
         yield Stress("fewer reports", f"{_REPORTS}count {percent(1 - _COUNTED)} fewer", fewer)
 
 
