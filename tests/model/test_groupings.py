@@ -143,7 +143,7 @@ def test_a_long_table_gives_a_matrix():
     ("table", "keys", "message"),
     [
         (people().drop(index=1), {}, "a row is missing for 0-19, S"),
-        (pd.concat([people(), people()[:1]]), {}, "Choose one for each combination"),
+        (pd.concat([people(), people()[:1]]), {}, "a group cannot have several rows"),
         (people().rename(columns={"age": "band"}), {}, "label = "),
         (people(), {"by": ["region", "region"]}, "2 columns of groups"),
     ],

@@ -4,7 +4,9 @@ import pandas as pd
 import pytest
 
 import epiplan as ep
+from epiplan.model import build_model
 from epiplan.problem import example_names
+from epiplan.simulation.faults import initial_states
 from epiplan.web.sliders import SliderKind, moved, remedy, sliders_of
 
 BASE = ep.example("flatten-the-curve").set({"parameters.cap": 0.1, "parameters.risk": 0.05})
@@ -68,9 +70,8 @@ def test_each_step_of_the_school_is_a_school_of_that_size():
     assert "quarantine" not in sliders  # it has one level
     size = sliders["N"]
     for pupils in (size.low, size.value + size.step, size.high):
-        changed = moved(problem, {size: pupils}).set({"solver.samples": 100, "time.end": 90})
-        start = ep.simulate(changed, {"start": 5, "days": 5}).trajectories.query("time == 0")
-        assert start.query("variable in ['S', 'E', 'I', 'R']")["q50"].sum() == pupils
+        model = build_model(moved(problem, {size: pupils}))
+        assert initial_states(model, model.inputs.mean).sum() == pupils
 
 
 @pytest.mark.parametrize("name", example_names())
