@@ -59,6 +59,7 @@ nav:
   - How to:
       - Build a model:
           - Split it into groups: groups.md
+          - Plan for several scenarios: scenarios.md
           - Count whole people: stochastic.md
           - Import SBML: sbml.md
       - Learn from data:

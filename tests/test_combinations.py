@@ -24,13 +24,27 @@ def rotated(shift):
     ]
 
 
-def assert_replays(case, result):
-    costs, peaks = replay(case, result)
-    limit, risk = result.constraints["cap"], (peaks > CAP).mean()
+def assert_replays(case, result, stated=None, **changes):
+    """`stated` is a scenario's or a stress's part of the summary, and `changes` describe it."""
+    (costs, peaks), stated = replay(case, result, **changes), stated or result.summary
+    limit, risk = stated["constraints"]["cap"], (peaks > CAP).mean()
     variance = max(risk * (1 - risk), 1e-3) * (1 / peaks.size + 1 / limit["samples"])
     assert limit["risk"] == pytest.approx(risk, abs=4 * np.sqrt(variance))
     noise = costs.std() / np.sqrt(costs.size)
-    assert result.objective == pytest.approx(costs.mean(), abs=5 * noise + 1e-3 * costs.mean())
+    assert stated["objective"] == pytest.approx(costs.mean(), abs=5 * noise + 1e-3 * costs.mean())
+
+
+def with_scenario(problem):
+    changes = {f"controls.{name}.effect": 0.95 for name in problem.controls}
+    return problem.set({"scenarios.harsher.set": changes | {"dynamics.factors.infection": 1.03}})
+
+
+def assert_replays_in_both(case, result):
+    base, harsher = result.summary["scenarios"].values()
+    assert_replays(case, result, base)
+    assert_replays(case, result, harsher, effect=0.95, transmission=1.03)
+    assert result.objective == pytest.approx((base["objective"] + harsher["objective"]) / 2)
+    assert result.constraints["cap"]["risk"] == harsher["constraints"]["cap"]["risk"]
 
 
 @pytest.mark.slow
@@ -72,3 +86,25 @@ def test_a_warm_start_gives_drafts_and_a_plan_as_good(case):
     assert drafts
     assert again.objective <= 1.1 * first.objective
     assert_replays(case, again)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", rotated(3)[1::4], ids=str)
+def test_simulate_measures_each_scenario_and_stress(case):
+    problem, plan = given(case)
+    result = ep.simulate(with_scenario(problem), plan)
+    assert_replays_in_both(case, result)
+    stresses = result.summary["stress"]
+    assert_replays(case, result, stresses["higher transmission"], transmission=1.1)
+    if problem.controls:
+        assert_replays(case, result, stresses["weaker measures"], effect=0.8)
+    assert len(stresses) == 1 + 2 * bool(problem.controls) + 2 * case.has_rule
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", rotated(4)[::4], ids=str)
+def test_optimize_keeps_its_risk_in_each_scenario(case):
+    result = ep.optimize(with_scenario(problem_of(case)))
+    assert result.status == "optimal"
+    assert result.constraints["cap"]["risk_interval"][1] <= RISK
+    assert_replays_in_both(case, result)

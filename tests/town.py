@@ -144,8 +144,11 @@ def given(case):
     return problem, plan if len(plan) else None
 
 
-def replay(case, result, count=4000):
-    """Follow a result in fresh epidemics, and return each one's cost and its peak."""
+def replay(case, result, count=4000, *, effect=1.0, transmission=1.0):
+    """Follow a result in fresh epidemics, and return each one's cost and its peak.
+
+    The controls have only the share `effect` of their effect, and `transmission` is a factor.
+    """
     rng = np.random.default_rng(11)
     groups, stages = 1 + (case.feature == "groups"), 1 + (case.feature == "wait")
     beta = rng.choice(_DRAWS, count) if case.feature == "draws" else rng.uniform(0.36, 0.48, count)
@@ -173,7 +176,8 @@ def replay(case, result, count=4000):
             state[1] += 8
             peak = np.maximum(peak, state[1:].sum(axis=(0, 1)))
         season = 0.9 if case.feature == "series" and day >= 10 else 1.0
-        force = beta * season * (1 - distancing) * (1 - masks) * (1 - cover) * susceptibility
+        contacts = (1 - effect * distancing) * (1 - effect * masks) * (1 - cover)
+        force = transmission * beta * season * contacts * susceptibility
         if case.dynamics == "people":
             _events_of_a_day(state, force, peak, rng)
             continue

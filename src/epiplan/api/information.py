@@ -37,7 +37,9 @@ def worth(problem: Problem, *, progress: Progress | None = None) -> Result:
         findings, problem = optimum.findings, optimum.problem
         if findings.outcome.status in (Status.OPTIMAL, Status.UNVERIFIED):
             started = time.perf_counter()
-            findings.add(savings(problem, optimum.strategy, terms))
+            findings.add(
+                savings(problem, optimum.strategy, findings.outcome.objective or 0.0, terms)
+            )
             findings.add(Outcome(seconds={"worth": time.perf_counter() - started}))
     findings.warnings += [
         f"'{name}' is planned with method = \"auto\" here, so that every plan has the same risk."

@@ -15,6 +15,8 @@ scores it on that one, so it is a saving that can be had. The interval adds Stud
 over the sets, and the solver's tolerance. Its upper end also adds what more samples, narrower
 ranges and more plans might gain, judged from what the last doubling of each did.
 
+Knowing the scenario saves the objective less what the scenarios' own bests come to.
+
 Nobody can know beforehand the noise of reports or of random events. Where there is such noise,
 knowing all the inputs is therefore valued on a few points, each with many epidemics.
 """
@@ -26,13 +28,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from epiplan.analysis.scenarios import followed
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.model.model import NOISE_INPUT
-from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.findings import Findings, Table
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Saving
-from epiplan.planning.searcher import Strategy, Terms
+from epiplan.planning.regret import own_best
+from epiplan.planning.searcher import Strategy, Terms, objective_of
 from epiplan.planning.worth.epidemics import EpidemicReader
 from epiplan.planning.worth.library import Choice, library
 from epiplan.problem import Problem
@@ -40,6 +44,8 @@ from epiplan.simulation.accuracy import Accuracy
 from epiplan.uncertainty import Inputs
 
 ALL = "all"
+SCENARIO = "scenario"
+_SAMPLED = 0.02  # of a rule's cost: about how far it moves from one seed to another
 _SETS = 8
 _FEWEST_SAMPLES = 2**12
 _MOST_SAMPLES = 2**17
@@ -69,6 +75,8 @@ class _Payoffs:
 def check_worth(problem: Problem, model: Model, terms: Terms) -> None:
     """Raise `InputError` if the value of information is not defined for the problem."""
     inputs = model.inputs
+    if problem.scenarios and not _weighs_inputs(problem, model):
+        return
     if set(inputs.names) <= {NOISE_INPUT}:
         raise InputError(
             f"{problem.place('parameters')}: nothing is uncertain, so there is nothing to learn. "
@@ -85,9 +93,51 @@ def check_worth(problem: Problem, model: Model, terms: Terms) -> None:
     reader(middle, samples, list(reader.rows))
 
 
-def savings(problem: Problem, base: Strategy, terms: Terms) -> Findings:
-    """Return what knowing each input saves over `base`, the best strategy without the knowledge."""
-    choices, inputs = library(problem, base, terms), base.model.inputs
+def _weighs_inputs(problem: Problem, model: Model) -> bool:
+    """Return whether a problem with scenarios also gets a row for each input.
+
+    Its cost must be an average, and its library must not be made for `base` alone.
+    """
+    is_mean = problem.objective and problem.objective.over == "mean"
+    is_plain = not (problem.policy or model.chance or any(x.low < x.high for x in model.controls))
+    return bool(is_mean and is_plain and set(model.inputs.names) - {NOISE_INPUT})
+
+
+def savings(problem: Problem, base: Strategy, objective: float, terms: Terms) -> Findings:
+    """Return what knowing each input, or the scenario, saves over the best strategy without that.
+
+    `base` is that strategy, and `objective` is what it was verified to reach.
+    """
+    found, warnings = {}, []
+    if problem.scenarios:
+        informed = base.problem.combined([own_best(x, terms) for x in base.problem.planned_for])
+        gain = objective_of(base.model, objective - informed)
+        accuracy = Accuracy(base.model, terms.settings)
+        error = abs(objective) * (_SAMPLED if accuracy.samples_moments else accuracy.tolerance)
+        found[SCENARIO] = Saving(*(max(gain + k * error, 0.0) for k in (0, -1, 1)))
+    if not problem.scenarios or _weighs_inputs(problem, base.model):
+        found |= _input_savings(problem, base, terms)
+    elif set(base.model.inputs.names) - {NOISE_INPUT}:
+        warnings.append(
+            "Only knowing the scenario is weighed here. For the worth of each uncertain input, run "
+            "`worth` with --set scenarios=none."
+        )
+    if terms.stop.reached:
+        warnings.append(
+            f"Not every plan was tried, since {terms.stop.reason}, so the savings may be too low."
+        )
+    columns = {k: [getattr(x, k) for x in found.values()] for k in ("saving", "low", "high")}
+    tables: dict[str, Table] = {"worth": {"input": list(found)} | columns}
+    return Findings(outcome=Outcome(worth=found), tables=tables, warnings=warnings)
+
+
+def _input_savings(problem: Problem, base: Strategy, terms: Terms) -> dict[str, Saving]:
+    libraries = []
+    for scenario in problem.planned_for:
+        own = followed(scenario, base.model, base.plan) if libraries else (base.model, base.plan)
+        strategy = Strategy(scenario.problem, *own) if libraries else base
+        libraries.append((scenario.weight, library(scenario.problem, strategy, terms)))
+    choices, inputs = libraries[0][1], base.model.inputs
     reader = EpidemicReader(base.model, terms)
     affordable = min(
         _MOST_VALUES / (1 + len(reader.rows)), _MOST_WORK / (reader.world.work(1) or 1)
@@ -95,7 +145,7 @@ def savings(problem: Problem, base: Strategy, terms: Terms) -> Findings:
     count = 2 ** int(np.log2(np.clip(affordable / len(choices), _FEWEST_SAMPLES, _MOST_SAMPLES)))
     samples = _sets(inputs, count // _SETS, terms.settings.seed)
     payoffs, ranges = (
-        _payoffs(choices, samples, terms),
+        _payoffs(libraries, samples, terms),
         min(_MOST_RANGES, count // _FEWEST_IN_RANGE),
     )
     tolerance, found = Accuracy(base.model, terms.settings).tolerance, {}
@@ -105,8 +155,9 @@ def savings(problem: Problem, base: Strategy, terms: Terms) -> Findings:
             own = min(ranges, inputs.draw_count // _DRAWS_IN_RANGE)
         if name != NOISE_INPUT:
             terms.progress(f"Weighing {name}")
-            # An input that is itself called `all` must not be lost.
-            key = f"{name} (input)" if name == ALL else name
+            # An input that has the name of another row must not be lost.
+            is_taken = name == ALL or (name == SCENARIO and problem.scenarios)
+            key = f"{name} (input)" if is_taken else name
             found[key] = _saving(payoffs, tolerance, _cells(values, own), _cells(values, own // 2))
     found = dict(sorted(found.items(), key=lambda item: -item[1].saving))
 
@@ -118,17 +169,9 @@ def savings(problem: Problem, base: Strategy, terms: Terms) -> Findings:
             cells = np.arange(count) % ranges
             points = dict(zip(inputs.names, inputs.quasi_random(ranges, 0)[:, cells], strict=True))
             points |= {name: x for name, x in samples.items() if name == NOISE_INPUT}
-            each.append(_saving(_payoffs(choices, points, terms), tolerance, cells, None))
+            each.append(_saving(_payoffs(libraries, points, terms), tolerance, cells, None))
         found[ALL] = Saving(*(max(getattr(x, k) for x in each) for k in ("saving", "low", "high")))
-
-    columns = {k: [getattr(x, k) for x in found.values()] for k in ("saving", "low", "high")}
-    findings = Findings(tables={"worth": {"input": list(found)} | columns})
-    findings.add(Outcome(worth=found))
-    if terms.stop.reached:
-        findings.warnings.append(
-            f"Not every plan was tried, since {terms.stop.reason}, so the savings may be too low."
-        )
-    return findings
+    return found
 
 
 def _saving(
@@ -150,8 +193,10 @@ def _saving(
     return Saving(*(max(float(x * payoffs.unit), 0.0) for x in ends))
 
 
-def _payoffs(choices: list[Choice], samples: dict[str, np.ndarray], terms: Terms) -> _Payoffs:
-    """Simulate every choice on the same samples. The first is the base, which sets the scales."""
+def _simulated(
+    choices: list[Choice], samples: dict[str, np.ndarray], terms: Terms
+) -> tuple[np.ndarray, list[str]]:
+    """Return C less the first choice's, and G, as in `_Payoffs`; and the limit of each row of G."""
     readers = {id(choices[0].model): EpidemicReader(choices[0].model, terms)}
     (first,), count = readers.values(), len(next(iter(samples.values())))
     # Of a limit that has fewer times than rows, each time is kept once.
@@ -167,8 +212,32 @@ def _payoffs(choices: list[Choice], samples: dict[str, np.ndarray], terms: Terms
             base = np.nan_to_num(values[0])
         values[0] -= base
         table[k] = np.where(np.isnan(values), np.inf, values)
+    return table, [row[0] for row in rows]
 
-    limits = np.unique([row[0] for row in rows], return_inverse=True)[1]
+
+def _payoffs(
+    libraries: list[tuple[float, list[Choice]]], samples: dict[str, np.ndarray], terms: Terms
+) -> _Payoffs:
+    """Simulate every choice on the same samples. The first is the base, which sets the scales.
+
+    Each scenario has a weight and a library of the same choices. It shares the samples of each
+    input that it leaves as it is.
+    """
+    (weight, choices), *others = libraries
+    table, rows = _simulated(choices, samples, terms)
+    table[:, 0] *= weight
+    known = choices[0].model.inputs.marginals
+    for k, (weight, own) in enumerate(others):
+        inputs = own[0].model.inputs
+        values = dict(zip(inputs.names, inputs.quasi_random(table.shape[2], k + 1), strict=True))
+        same = [y for y, x in inputs.marginals.items() if y in known and x.text == known[y].text]
+        if np.array_equal(inputs.joint, choices[0].model.inputs.joint):
+            same += inputs.draw_names
+        part, names = _simulated(own, values | {name: samples[name] for name in same}, terms)
+        table[:, 0] += weight * part[:, 0]
+        table, rows = np.hstack([table, part[:, 1:]]), rows + [f"{k} {name}" for name in names]
+
+    limits = np.unique(rows, return_inverse=True)[1]
     sizes = np.array([np.abs(row[np.isfinite(row)]).mean() for row in table.transpose(1, 0, 2)])
     shared = []
     for limit in range(limits.max(initial=-1) + 1):

@@ -17,6 +17,8 @@ _HALF_HEIGHT = 0.3  # of a bar, in rows
 
 
 def _name(run: Run, name: str) -> str:
+    if name == "scenario" and run.outcome.scenarios:
+        return "the scenario"
     return "all the inputs" if name == "all" else run.words.name(name)
 
 
