@@ -1,7 +1,8 @@
 """Speed, as ratios within one run: python -m benchmarks [SECTION ...]. Prints Markdown.
 
 Run it on an idle machine. The longer studies have their own commands: benchmarks.risk_study,
-benchmarks.policy_study, benchmarks.coverage, benchmarks.fitting and benchmarks.groups.
+benchmarks.policy_study, benchmarks.scenarios, benchmarks.coverage, benchmarks.fitting and
+benchmarks.groups.
 """
 
 import argparse
@@ -10,7 +11,7 @@ import platform
 
 import llvmlite.binding as llvm
 
-from benchmarks import decisions, ensembles, policies, reading, solving, stalls, waiting
+from benchmarks import decisions, ensembles, policies, reading, scenarios, solving, stalls, waiting
 from epiplan.engine import sole_use_of_cores, thread_count
 
 SECTIONS = {
@@ -27,6 +28,8 @@ SECTIONS = {
     "tables": reading.long_tables,
     "commands": solving.commands,
     "policies": policies.commands,
+    "four-hospitals": scenarios.four_hospitals,
+    "many-scenarios": scenarios.growth,
     "closed-loop": policies.against_numba,
     "decisions": decisions.commands,
     "stalls": stalls.hard_problems,

@@ -28,7 +28,7 @@ loss = "X ->: k * u * X"
 [objective]
 minimize = "final(X)"
 [constraints]
-left = "final(X) <= 0.5"
+left = "mean(final(X)) <= 0.5"
 """
 
 
