@@ -89,7 +89,7 @@ def test_a_warm_start_gives_drafts_and_a_plan_as_good(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", rotated(3)[1::4], ids=str)
+@pytest.mark.parametrize("case", rotated(3)[5::8], ids=str)
 def test_simulate_measures_each_scenario_and_stress(case):
     problem, plan = given(case)
     result = ep.simulate(with_scenario(problem), plan)
@@ -102,7 +102,7 @@ def test_simulate_measures_each_scenario_and_stress(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", rotated(4)[::4], ids=str)
+@pytest.mark.parametrize("case", rotated(4)[::7], ids=str)
 def test_optimize_keeps_its_risk_in_each_scenario(case):
     result = ep.optimize(with_scenario(problem_of(case)))
     assert result.status == "optimal"

@@ -185,7 +185,7 @@ def test_scenarios_go_on_from_a_fit_and_a_rival_needs_its_own(written, tmp_path)
     changes = {
         "k": "Uniform(0.01, 0.3)",
         "flows.loss": "X ->: k * (1 + u) * X",
-        "data.X": {"file": seen, "observes": "X", "noise": "normal", "sigma": 0.01},
+        "data.X": {"file": seen, "column": "X", "observes": "X", "noise": "normal", "sigma": 0.01},
         "fit.estimate": ["k"],
     }
     problem = ep.load(written(text, {"rival.toml": rival})).set(changes)
