@@ -199,3 +199,75 @@ def test_a_process_that_is_fitted_by_its_terms_keeps_their_meaning(tmp_path):
     inputs = np.array([fitted.draws[name] for name in model.inputs.names])
     onward = Simulator(model, [model.outputs["S"]], resting_plan(model), inputs)(inputs)[-1]
     assert onward == pytest.approx(through, rel=1e-3)
+
+
+def test_a_gaussian_process_is_fitted_with_all_its_variance():
+    beta = {"process": "gaussian", "mean": 0.4, "std": 0.03, "correlation_time": 4, "terms": 3}
+    model = Posterior(surge(parameters={"beta": beta})).model
+    inputs = model.inputs.sample(4000, np.random.default_rng(0))
+    paths = Simulator(model, [model.parameters["beta"]], resting_plan(model), inputs)(inputs)
+    assert paths[:, 0].std(axis=1) == pytest.approx(0.03, rel=0.06)
+    assert not model.warnings
+
+
+def test_a_rough_process_is_tracked_if_the_data_see_it_and_else_stepped(tmp_path):
+    rough = {"process": "exponential", "mean": 0.4, "std": 0.03, "correlation_time": 2}
+    assert Posterior(surge(parameters={"beta": rough})).tracked == ("beta",)
+    problem = surge(parameters={"price": rough}, derived={"bill": "total(price * I)"})
+    fit, fitted = stopped(problem, 0, tmp_path)
+    assert not fit.posterior.tracked
+    assert not build_model(fitted).warnings
+    fit.inputs = fit.model.inputs.sample(2000, np.random.default_rng(0))
+    prices = fit.along([fit.model.parameters["price"]], [30, 50]).values
+    assert prices.std(axis=2) == pytest.approx(0.03, rel=0.06)
+
+
+def test_totals_and_peaks_of_statistics_go_on(tmp_path):
+    derived = {
+        "doubt": "total(std(I) + cvar(I, 0.75))",
+        "most": "peak(quantile(S, 0.5))",
+        "when": "peak_time(mean(S * (t - 100)^2 * t^0.2))",
+        "when_each": "mean(peak_time(S))",
+    }
+    fit, fitted = stopped(surge(derived=derived), 0, tmp_path)
+    days = np.arange(22.0)
+    infected, well = fit.along([fit.model.outputs[x] for x in "IS"], days).values.swapaxes(0, 1)
+    doubt = np.trapezoid(infected.std(axis=1) + np.sort(infected)[:, -2:].mean(axis=1))
+    when = (well.mean(axis=1) * (days - 100) ** 2 * days**0.2).argmax()
+    table = ep.simulate(fitted).tables["trajectories"].groupby("variable")["mean"]
+    assert table.first()["doubt"] == pytest.approx(doubt, rel=1e-3)
+    found = table.last()[["most", "when", "when_each"]].tolist()
+    assert found == pytest.approx([99900, when, 0], abs=0.01)
+
+
+def test_draws_for_one_group_of_a_formula_leave_every_line_editable(tmp_path):
+    (tmp_path / "given.csv").write_text("share[old]\n0.9\n1.1\n1.0\n")
+    cases = CASES | {"observes": "sum(infection)"}
+    problem = surge(
+        groups={"age": ["young", "old"]},
+        parameters={"base": [0.4, 0.3], "share": "2 * base"},
+        flows={"infection": "S -> I: beta * share * S * I / 100000"},
+        data={"cases": cases},
+        draws={"file": tmp_path / "given.csv"},
+    )
+    stopped(problem, 0, tmp_path)
+    path = tmp_path / "fitted.toml"
+    path.write_text(path.read_text().replace('beta = "from draws"', "beta = 0.25"))
+    model = build_model(ep.load(path))
+    inputs = model.inputs.sample(8, np.random.default_rng(0))
+    wanted = [model.parameters[x] for x in ("beta", "share[young]", "share[old]")]
+    beta, young, old = Simulator(model, wanted, resting_plan(model), inputs)(inputs)[0]
+    assert (*beta, *young) == pytest.approx([0.25] * 8 + [0.8] * 8)
+    assert old == pytest.approx(1, abs=0.11)
+
+
+def test_a_failed_reproduction_number_does_not_lose_the_fit(monkeypatch):
+    def fail(*_):
+        raise ep.InputError("No infection was found.")
+
+    monkeypatch.setattr("epiplan.inference.tracking.tracked.effective_along", fail)
+    result = ep.fit(
+        surge(parameters={"beta": {"process": "random-walk", "mean": 0.4, "std": 0.01}})
+    )
+    assert "the reproduction number" in result.summary["omitted"]
+    assert result.fitted.time.start == 21

@@ -94,6 +94,13 @@ def test_a_cumulative_column_mapped_to_prevalence_is_questioned():
     assert notes(exact(WEEKS, sir_path(WEEKS)[1], "I")) == ""
 
 
+def test_a_census_that_is_still_rising_is_not_questioned():
+    days = np.arange(1.0, 41)
+    census = np.random.default_rng(0).poisson(25, days.size).cumsum()
+    for values in (census, sir_path(days, lambda t: 0.4 if t < 12 else 0.28)[1]):
+        assert notes(exact(days, values, "I")) == ""
+
+
 def test_blanks_and_corrections_are_not_counts(tmp_path):
     path = tmp_path / "cases.csv"
     path.write_text("day,n\n1,4\n2,NA\n3,7\n4,-2\n5,0\n")

@@ -183,3 +183,29 @@ def test_a_vintage_appended_twice_is_refused(known):
 def test_shares_in_another_form_are_refused(shares, message):
     with pytest.raises(ep.InputError, match=message):
         read({"file": line_list()[0], "incomplete": shares})
+
+
+@pytest.mark.parametrize("later", ["", "0"])
+@pytest.mark.parametrize("named", [False, True])
+def test_columns_headed_by_dates_are_vintages(tmp_path, later, named):
+    weeks = pd.date_range("2024-01-06", periods=5, freq="7D").strftime("%Y-%m-%d").tolist()
+    known = ["2024-01-24", "2024-01-31", "2024-02-09"]
+    cells = [[10, 10, 10], [18, 20, 20], [21, 29, 30], [later, 30, 40], [later, later, 35]]
+    wide = pd.DataFrame(cells, pd.Index(weeks, name="week"), known)
+    wide.to_csv(tmp_path / "wide.csv")
+    long = wide.melt(ignore_index=False).reset_index().query("week <= variable")
+    long.to_csv(tmp_path / "long.csv", index=False)
+
+    def vintages(file, **keys):
+        data = NEW | {"file": tmp_path / file, "time": "week"} | keys
+        problem = sir(data, time={"start": "2023-12-30", "end": "2024-03-01"})
+        return np.array([*vars(problem.data["seen"].incomplete).values()]).tolist()
+
+    found = vintages("wide.csv", revisions="totals", **({"column": known} if named else {}))
+    assert found == vintages("long.csv", column="value", as_of="variable")
+
+
+def test_a_correction_that_past_revisions_do_not_bear_out_is_shrunk():
+    steady, erratic = (newest(first_reports(0.98 + x * np.cos(2 * WEEKS)))[0] for x in (0, 0.2))
+    assert steady == pytest.approx(0.98, abs=0.005)
+    assert erratic == pytest.approx(1, abs=0.005)

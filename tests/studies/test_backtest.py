@@ -131,3 +131,18 @@ def test_a_forecast_is_scored_only_against_a_row_of_its_own_length():
     scores = ep.backtest(problem, origins=[12, 35], ahead=9, workers=1).tables["scores"]
     assert scores["target_end_date"].tolist() == [13, 14, 42]
     np.testing.assert_allclose(scores["median"], [100, 100, 700], rtol=0.1)
+
+
+def test_a_row_that_is_a_day_longer_than_the_forecast_is_not_scored():
+    days = np.array([10, 20, 30, 40, 50, 59, 70, 80])
+    data = {"times": days, "values": 100 * np.diff(days, prepend=0), "observes": "out"}
+    problem = ep.Problem(
+        time={"end": 90},
+        parameters={"rate": "Uniform(50, 200)"},
+        compartments={"S": 1e5},
+        flows={"out": "S ->: rate"},
+        data={"seen": data | {"kind": "new", "noise": "poisson"}},
+        fit={"draws": 400},
+    )
+    scores = ep.backtest(problem, origins=[40], ahead=40, workers=1).tables["scores"]
+    assert scores["target_end_date"].tolist() == [50, 80]

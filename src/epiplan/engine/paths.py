@@ -72,12 +72,9 @@ def _paths(system: System, remainder: Remainder, inputs: np.ndarray) -> np.ndarr
     values = _reader(system, remainder)(inputs, system.constant_values)
     times, terms = values[0], values[1:]
     noise = aligned(remainder.process.noise_size, inputs.shape[1])
-    if remainder.is_random:
-        fill_with_normals(noise, inputs[system.noise_row], zlib.crc32(remainder.name.encode()))
-        # The epidemic whose inputs are all at their means follows the mean path.
-        noise[:, inputs[system.noise_row] == 0.5] = 0
-    else:
-        noise[:] = 0
+    fill_with_normals(noise, inputs[system.noise_row], zlib.crc32(remainder.name.encode()))
+    # The epidemic whose inputs are all at their means follows the mean path.
+    noise[:, inputs[system.noise_row] == 0.5] = 0
     return remainder.process.remainder(terms, noise, times if np.ptp(times) else times[:1])
 
 

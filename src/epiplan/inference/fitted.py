@@ -7,6 +7,8 @@ holds the whole state at its start: the compartments, their hidden stages, and [
 
 from __future__ import annotations
 
+import itertools
+import json
 import textwrap
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -17,9 +19,16 @@ import casadi as ca
 import numpy as np
 
 from epiplan import expressions as ex
+from epiplan.engine import depends
 from epiplan.errors import InputError
 from epiplan.inference.fit import Fit
-from epiplan.inference.past import SignalSoFar, levels_so_far, overtaken_decisions
+from epiplan.inference.past import (
+    SignalSoFar,
+    levels_so_far,
+    overtaken_decisions,
+    running_values,
+    summaries_so_far,
+)
 from epiplan.inference.posterior import Posterior
 from epiplan.model import ChanceConstraint, Constraint
 from epiplan.model.model import Window
@@ -35,7 +44,6 @@ from epiplan.problem import (
     RandomProcess,
     TimeSeries,
     elements_of,
-    expressions_in,
 )
 from epiplan.problem.draws import stem_of
 from epiplan.problem.files import Files
@@ -72,7 +80,7 @@ def fitted_problem(fit: Fit) -> tuple[dict[str, bytes], Findings]:
     sections, warnings = onward.sections, [*onward.warnings, *_early_start(posterior, start)]
     sections["draws"] = {
         "file": pd.DataFrame(onward.columns),
-        "overrule": not onward.is_marked,
+        "overrule": False,
         "effective": round(onward.effective),
         **({"doubts": list(fit.doubts)} if fit.doubts else {}),
     }
@@ -158,7 +166,6 @@ class _Onward:
         self.posterior, self.problem = fit.posterior, (problem := fit.posterior.problem)
         self.sections: dict[str, Any] = {"parameters": {}} | plain(problem.sections)
         self.warnings: list[str] = []
-        self.is_marked = True  # whether each value that a column replaces is written "from draws"
         for law in self.sections.get("feedback", {}).values():
             law.pop("calibrate", None)
         is_later, is_filtered = start > problem.time.start, self.model.drifts or self.model.chance
@@ -183,7 +190,10 @@ class _Onward:
         people = [x for name in problem.compartments for x in elements_of(name, problem.axes)]
         wanted: dict[str, ca.SX] = {name: model.outputs[name] for name in people}
         wanted |= {x.name: x.symbol for x in model.compartments if x.name.stage}
-        running = self._running()
+        running, aggregates = running_values(self.posterior), [x.symbol for x in model.aggregates]
+        summaries = {
+            k: running.pop(k) for k, x in [*running.items()] if depends(x, aggregates).any()
+        }
         # One call, so that all of it is drawn together.
         times = sorted({start, *(time for signal in signals for time in signal.times)})
         read = [*wanted.values(), *running.values(), *(signal.watched for signal in signals)]
@@ -200,7 +210,11 @@ class _Onward:
         values = dict(zip([*wanted, *running], draws.values[-1], strict=False))
         self._write_people({name: values[name].clip(0) for name in wanted})
         past = self.sections.setdefault("past", {})
-        past["reached"] = {str(k): self._amount(k, values[k]) for k in running if values[k].any()}
+        needed = [k for k in running if values[k].any() or not k.startswith("total")]
+        past["reached"] = {str(k): self._amount(k, values[k]) for k in needed}
+        past["reached"] |= {
+            str(k): x for k, x in summaries_so_far(self.fit, summaries, start).items()
+        }
         for row, signal in enumerate(signals, len(values)):
             readings = draws.values[np.searchsorted(times, signal.times), row]
             self._write_signal(signal, signal.pending(readings, draws.inputs))
@@ -211,23 +225,6 @@ class _Onward:
             event["done"] = self._time(start)
         for name, quantity in problem.parameters.items():
             self._anchor(name, self.sections["parameters"].get(name), quantity)
-
-    def _running(self) -> dict[str, ca.SX]:
-        """Return the totals and peaks that the problem reads, apart from those of its data."""
-        problem = self.problem
-        of_data = {id(x) for x in expressions_in(problem.data)}
-        calls = {
-            ex.to_text(node): node
-            for source, _ in problem._expressions()
-            for node in ex.walk(source.root)
-            if id(source) not in of_data and isinstance(node, ex.Call)
-        }
-        found = {k: x for k, x in self.model.running.items() if Element.of(k).variable in calls}
-        carried = {Element.of(name).variable for name in found}
-        for text, call in calls.items():
-            if call.function == "total" and text not in carried:
-                self.warnings.append(f"In {FILE}, {text} counts from its new start.")
-        return found
 
     def _amount(self, column: str, draws: np.ndarray) -> float | str:
         """Return the number that all the draws share, or else keep them as a column."""
@@ -241,10 +238,12 @@ class _Onward:
 
     def _by_group(self, name: str, rows: Sequence[np.ndarray]) -> Any:
         """Return the entry of a value whose draws have a row for each group."""
-        axes, groups = self.problem.axes, self.problem.groups
-        amounts = [self._amount(*pair) for pair in zip(elements_of(name, axes), rows, strict=True)]
-        nested = np.array(amounts, object).reshape(shape_of(axes)).tolist()
-        return groups.written(axes, nested) if groups else nested
+        pairs = zip(elements_of(name, self.problem.axes), rows, strict=True)
+        return self._nested(self.problem.axes, [self._amount(*pair) for pair in pairs])
+
+    def _nested(self, axes: Axes, items: Sequence[float | str]) -> Any:
+        nested = np.array(items, object).reshape(shape_of(axes)).tolist()
+        return self.problem.groups.written(axes, nested) if self.problem.groups else nested
 
     def _write_people(self, people: Mapping[str, np.ndarray]) -> None:
         """Write each compartment, and the share of it that is in each hidden stage."""
@@ -359,9 +358,20 @@ class _Onward:
             return entry | {
                 k: self._marked(f"{name}.{k}", entry[k], getattr(quantity, k)) for k in keys
             }
-        if not path and any(column.startswith(f"{name}[") for column in self.columns):
-            self.is_marked = False  # one formula gives all the groups, and columns replace some
+        if not path and (drawn := {x for x in self.columns if x.startswith(f"{name}[")}):
+            return self._split(name, entry, drawn)
         return entry
+
+    def _split(self, name: str, formula: str, drawn: set[str]) -> Any:
+        """Write out a formula group by group, so that the groups which are `drawn` can say so."""
+        rank = len(Element.of(min(drawn)).groups)
+        candidates = itertools.product(self.problem.axes, repeat=rank)
+        axes = next(x for x in candidates if drawn <= {*elements_of(name, x)})
+        items = [
+            DRAWN if x in drawn else f"({formula}){json.dumps(list(x.groups), ensure_ascii=False)}"
+            for x in elements_of(name, axes)
+        ]
+        return self._nested(axes, items)
 
 
 def _items(entry: Any, quantity: ByGroups | tuple[Quantity, ...]) -> list[tuple[Any, Quantity]]:

@@ -7,7 +7,7 @@ reports), and the decisions that time has overtaken.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,13 +17,54 @@ import numpy as np
 from epiplan import expressions as ex
 from epiplan.inference.fit import Fit
 from epiplan.inference.posterior import Posterior
+from epiplan.model.model import Statistic
 from epiplan.observation.noise import NOISES
 from epiplan.observation.observed import label_of
 from epiplan.policies.signals import periods_by
-from epiplan.problem import Problem, Quantity, expressions_in
+from epiplan.problem import Element, Problem, Quantity, expressions_in
 from epiplan.problem.decisions import DecisionSpec
-from epiplan.problem.past import PastLevels, PastReports
+from epiplan.problem.past import Amount, PastLevels, PastReports
 from epiplan.problem.policy import SignalSpec
+from epiplan.simulation.summaries import evaluate_summaries
+
+
+def running_values(posterior: Posterior) -> dict[str, ca.SX]:
+    """Return the totals and peaks that the problem reads, apart from those of its data."""
+    problem = posterior.problem
+    of_data = {id(x) for x in expressions_in(problem.data)}
+    calls = {
+        ex.to_text(node)
+        for source, _ in problem._expressions()
+        for node in ex.walk(source.root)
+        if id(source) not in of_data and isinstance(node, ex.Call)
+    }
+    calls |= {x.replace("peak_time", "peak", 1) for x in calls}  # a peak's time needs its height
+    return {k: x for k, x in posterior.model.running.items() if Element.of(k).variable in calls}
+
+
+def summaries_so_far(fit: Fit, wanted: Mapping[str, ca.SX], start: float) -> dict[str, Amount]:
+    """Return what totals and peaks of statistics have reached by `start`, over the fit's draws."""
+    model, earlier = fit.model, fit.posterior.problem.past.reached
+    times = np.r_[model.grid[model.grid < start - fit.posterior.problem.time.slack], start]
+    if not wanted or times.size == 1:
+        return {name: earlier[name] for name in wanted if name in earlier}
+    draws = fit.along([x.argument for x in model.statistics], times.tolist()).values
+    found = np.array([_statistic(x, draws[:, k]) for k, x in enumerate(model.statistics)])
+    at_endpoints, plan = found.repeat(2, axis=1)[:, 1:-1], np.empty((times.size - 1, 0))
+    values = evaluate_summaries(replace(model, grid=times), [*wanted.values()], at_endpoints, plan)
+    return dict(zip(wanted, values[:, -1].tolist(), strict=True))
+
+
+def _statistic(statistic: Statistic, draws: np.ndarray) -> np.ndarray:
+    """Return a statistic at each time, from its argument's draws shaped (times, draws)."""
+    if statistic.kind == "probability":
+        return np.mean(draws <= 0, axis=1)
+    if statistic.level is None:
+        return np.asarray(getattr(np, statistic.kind)(draws, axis=1))
+    quantile = np.quantile(draws, statistic.level, axis=1)
+    if statistic.kind == "quantile":
+        return quantile
+    return quantile + np.mean((draws.T - quantile).clip(0), axis=0) / (1 - statistic.level)
 
 
 def levels_so_far(posterior: Posterior, start: float) -> dict[str, PastLevels]:

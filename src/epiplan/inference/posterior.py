@@ -24,7 +24,7 @@ from epiplan.observation.predictor import Predictor
 from epiplan.observation.series import Observations
 from epiplan.policies.signals import label, watched_text
 from epiplan.problem import Element, FitSpec, Problem, Quantity, RandomProcess
-from epiplan.problem.draws import stem_of
+from epiplan.problem.quantities import ByGroups
 from epiplan.spelling import suggestion
 
 _STEP = 1e-4  # of a noise level's normal score
@@ -41,8 +41,32 @@ class Posterior:
                 "`epiplan examples outbreak`."
             )
         self.problem, self.spec = problem, problem.fit or FitSpec()
-        specs = list(problem.data.values())
-        self.tracked = _tracked(problem, self.spec)
+        model = self._read(_steppable(problem), today)
+        # Only a filter follows a process exactly, but the sampler is better if the data see none.
+        moving = {f"{drift.name}.deviation" for drift in model.drifts}
+        is_wanted = moving & {*self.estimated, *self.influential} or model.chance
+        if moving and not is_wanted and all(drift.reverts for drift in model.drifts):
+            model = self._read((), today)
+        inputs, unknown = model.inputs, {*self.estimated, *self.influential}
+        if not self.influential:
+            raise InputError(
+                f"{problem.place('fit')}: the observations do not depend on any uncertain "
+                "parameter. Check `observes`, and that the initial values let the epidemic start."
+            )
+        self.influential = [name for name in self.influential if name not in moving]
+        self.estimated = tuple(name for name in self.estimated if name not in moving)
+        self.priors = Priors(
+            {name: law for name, law in inputs.marginals.items() if name in unknown - moving},
+            inputs.draws if unknown & inputs.draws.keys() else {},
+            {noise.name: noise.prior for noise in self.noises if noise.prior},
+        )
+        self.parameters = tuple(name for name in self.priors.names if name in inputs.names)
+        self.estimated = self.estimated or self.parameters
+        self.rows = [inputs.names.index(name) for name in self.parameters]
+
+    def _read(self, tracked: tuple[str, ...], today: float | None) -> Model:
+        """Read the data and the model, in which a filter moves the `tracked` processes."""
+        problem, specs, self.tracked = self.problem, list(self.problem.data.values()), tracked
         # A signal's quantity is followed too, so that a policy can go on from the fit.
         texts = {label_of(x): x.observes.text for x in specs}
         texts |= {label(x): x.observes.text for x in problem.signals.values()}
@@ -76,23 +100,7 @@ class Posterior:
         self._typical = np.median(spread, axis=1, keepdims=True)
         self.predictor.prepare(self._typical, spread[:, :16])
         self.influential = influential(self.predictor, inputs.names, spread)
-        unknown = {*self.estimated, *self.influential}
-        if not self.influential:
-            raise InputError(
-                f"{problem.place('fit')}: the observations do not depend on any uncertain "
-                "parameter. Check `observes`, and that the initial values let the epidemic start."
-            )
-        moving = {f"{drift.name}.deviation" for drift in model.drifts}
-        self.influential = [name for name in self.influential if name not in moving]
-        self.estimated = tuple(name for name in self.estimated if name not in moving)
-        self.priors = Priors(
-            {name: law for name, law in inputs.marginals.items() if name in unknown - moving},
-            inputs.draws if unknown & inputs.draws.keys() else {},
-            {noise.name: noise.prior for noise in self.noises if noise.prior},
-        )
-        self.parameters = tuple(name for name in self.priors.names if name in inputs.names)
-        self.estimated = self.estimated or self.parameters
-        self.rows = [inputs.names.index(name) for name in self.parameters]
+        return model
 
     def inputs(self, points: np.ndarray) -> np.ndarray:
         """Return all the model's inputs, with those that do not matter here at typical values."""
@@ -184,21 +192,17 @@ def _today(problem: Problem, series: list[Observations]) -> float:
     return max(dates)
 
 
-def _tracked(problem: Problem, spec: FitSpec) -> tuple[str, ...]:
-    """Return the random processes that a filter follows: those named, and any random walk."""
-    named = {stem_of(name) for name in spec.estimate}
+def _steppable(problem: Problem) -> tuple[str, ...]:
+    """Return the parameters that hold a process which a filter can step: any but a gaussian."""
 
-    def is_followed(name: str, quantity: Quantity) -> bool:
-        kernel = quantity.kernel if isinstance(quantity, RandomProcess) else None
-        return kernel == "random-walk" or (kernel == "exponential" and name in named)
+    def is_steppable(quantity: Quantity) -> bool:
+        if isinstance(quantity, ByGroups):
+            return is_steppable(quantity.values)
+        if isinstance(quantity, tuple):
+            return any(map(is_steppable, quantity))
+        return isinstance(quantity, RandomProcess) and quantity.kernel != "gaussian"
 
-    return tuple(
-        name
-        for name, quantity in problem.parameters.items()
-        if any(
-            is_followed(name, x) for x in (quantity if isinstance(quantity, tuple) else [quantity])
-        )
-    )
+    return tuple(name for name, quantity in problem.parameters.items() if is_steppable(quantity))
 
 
 def influential(

@@ -57,18 +57,27 @@ class Priors:
 
     def interpolated(self, scores: np.ndarray) -> np.ndarray:
         """Look up `values(from_scores(scores))` in a table, since a filter asks at every step."""
-        scores = scores.copy()
-        scores[self._joint] = self._mixing @ scores[self._joint]
-        for k, (law, table) in enumerate(zip(self.laws, self._tables, strict=True)):
-            place = (scores[k] - _TABULATED[0]) / (_TABULATED[1] - _TABULATED[0])
-            below = place.astype(np.intp).clip(0, table.size - 2)
-            share = 0 if law.discrete else (place - below).clip(0, 1)
-            scores[k] = table[below] * (1 - share) + table[below + 1] * share
-        return scores
+        values, rises = self._tables
+        places = scores.copy()
+        places[self._joint] = self._mixing @ scores[self._joint]
+        places -= _TABULATED[0]
+        places /= _TABULATED[1] - _TABULATED[0]
+        places.clip(0, _TABULATED.size - 1, out=places)
+        places += _TABULATED.size * np.arange(self.size)[:, None]
+        below = places.astype(np.intp)
+        places -= below
+        places *= rises.take(below, mode="clip")
+        places += values.take(below, mode="clip")
+        return places
 
     @cached_property
-    def _tables(self) -> list[np.ndarray]:
-        return [self._from_score.get(k, x.from_scores)(_TABULATED) for k, x in enumerate(self.laws)]
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each unknown's values at the tabulated scores, and the rises to the next ones."""
+        rows = [self._from_score.get(k, x.from_scores)(_TABULATED) for k, x in enumerate(self.laws)]
+        values = np.reshape(rows, (self.size, _TABULATED.size)).astype(float)
+        rises = np.diff(values, append=values[:, -1:])
+        rises[[law.discrete for law in self.laws]] = 0
+        return values, rises
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """Return the derivatives of the values by the points, shaped (values, points, samples)."""

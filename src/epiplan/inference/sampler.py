@@ -29,6 +29,7 @@ from epiplan.inference.sampling.metropolis import (
 )
 from epiplan.inference.sampling.smc import tempered_smc
 from epiplan.inference.sampling.target import Target
+from epiplan.model.model import NOISE_INPUT
 from epiplan.observation.predictor import Predictor
 from epiplan.outcomes.findings import Findings, Progress
 from epiplan.outcomes.fits import Sampling
@@ -93,6 +94,7 @@ class SampledFit(Fit):
         kept = {*self.posterior.parameters, *model.inputs.draw_names}
         if len(kept) < len(names):
             kept.update(influential(lambda x: simulate(x)[rows], names, self.inputs[:, :8]))
+        kept.discard(NOISE_INPUT)
         inputs = {name: x for name, x in zip(names, self.inputs, strict=True) if name in kept}
         return PathDraws(values, inputs, self.sampling.ess)
 

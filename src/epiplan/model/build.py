@@ -52,7 +52,7 @@ def build_model(
 ) -> Model:
     """Return the symbolic model. Each of `extra`, a label and an expression, is an output.
 
-    A fit gives `tracked`, the random processes that its filter moves as `Model.drifts`. Any other
+    A fit gives `tracked`, the random processes that its filter moves as `Model.drifts`. A gaussian
     process is then the terms of its expansion alone, which the fit can estimate.
     """
     return ModelBuilder(problem, tracked).build(extra or {})

@@ -77,7 +77,6 @@ class Remainder:
     process: SteppedProcess
     terms: ca.SX  # the inputs that multiply the process's modes
     correlation_time: ca.SX
-    is_random: bool  # if not, as in a fit, it is only what follows from the terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -294,7 +293,7 @@ class Model:
     final_outputs: frozenset[str] = frozenset()
     # Sample expressions of the scalar parameters and of the elements of vector ones.
     parameters: Mapping[str, ca.SX] = field(default_factory=dict)
-    # Each `total` and `peak` of a sample expression, by the name that [past.reached] gives it.
+    # Each `total` and `peak`, of a statistic too, by the name that [past.reached] gives it.
     running: Mapping[str, ca.SX] = field(default_factory=dict)
     transfers: tuple[Transfer, ...] = ()
     events: tuple[Event, ...] = ()

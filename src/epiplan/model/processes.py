@@ -9,7 +9,8 @@ The *deviation* z has one of three laws, with T the correlation time:
 z is drawn exactly at the times of its steps, and runs along straight lines between them. In the
 model it is the sum of a few normal inputs times their modes, and of a remainder that the engine
 draws for each epidemic (see `uncertainty/process.py`). A filter moves z itself, so in a tracked
-process z is a single input.
+process z is a single input. A fit estimates a gaussian process by its terms alone, and takes so
+many that no remainder is left.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -40,8 +42,6 @@ _FEWEST_STEPS = 16
 # the second the problem is refused.
 _MOST_DAILY_STEPS = 2048
 _MOST_STEPS = 16_384
-# A fit that estimates a process by its terms warns if they hold less of its variance than this.
-_ENOUGH_VARIANCE = 0.9
 # A normal number falls this many deviations below its mean with a chance of 1e-4.
 _CLEAR_OF_ZERO = 3.72
 
@@ -132,7 +132,7 @@ class ProcessLowering:
         self, name: str, process: RandomProcess, time: Value, typical_time: float
     ) -> ca.SX:
         """Return z(t): what follows from its first value, plus its terms and their remainder."""
-        draws, kernel, is_fitted = self.problem.draws, process.kernel, self.tracked is not None
+        draws, kernel = self.problem.draws, process.kernel
         is_given = process.deviation is not None or f"{name}.deviation" in draws
         is_anchored = is_given or kernel == "random-walk" or time.number is None
         stepped = self._stepped(name, process, typical_time, is_anchored=is_anchored)
@@ -143,10 +143,9 @@ class ProcessLowering:
         )
         terms = column(self._normal(f"{name}.{k + 1}") for k in range(len(stepped.modes)))
         deviation = ca.dot(shapes, terms)
-        if not is_fitted:
+        if self.tracked is None or kernel != "gaussian":
             self.symbols.require_noise()
-        if not is_fitted or time.number is None:
-            remainder = Remainder(name, stepped, terms, time.sx, is_random=not is_fitted)
+            remainder = Remainder(name, stepped, terms, time.sx)
             symbol = self.symbols.sampled(f"{name}@remainder")
             self.symbols.forcings.append(
                 Forcing(symbol, times, np.zeros(times.size), "linear", remainder=remainder)
@@ -174,18 +173,17 @@ class ProcessLowering:
         smoother_time = typical_time
         if kernel == "exponential":  # if it is too rough to expand, a smoother one lends its modes
             smoother_time = max(typical_time, (until - times[0]) / (CELLS / 2 - 1))
+        expand = partial(
+            karhunen_loeve, times, smoother_time, kernel, anchored=is_anchored, until=until
+        )
         try:
-            modes, share = karhunen_loeve(
-                times, smoother_time, kernel, process.terms, anchored=is_anchored, until=until
-            )
+            modes, _ = expand(process.terms)
         except InputError as fault:
             raise Misuse(str(fault)) from None
-        if self.tracked is not None and share < _ENOUGH_VARIANCE:
-            self.warnings.append(
-                f"{name}: the fit estimates {len(modes)} terms, which carry only {share:.0%} of "
-                "this process's variance. Raise `terms`, or track an exponential process by "
-                "naming it in fit.estimate."
-            )
+        is_fitted = self.tracked is not None or f"{name}.{len(modes) + 1}" in self.problem.draws
+        if kernel == "gaussian" and is_fitted:
+            # Its spectrum is normal, so a term for each T and two more hold 99.8% of its variance.
+            modes, _ = expand(max(len(modes), math.ceil((until - times[0]) / typical_time) + 2))
         return SteppedProcess(kernel, times, typical_time, is_anchored, modes)
 
     def _normal(self, name: str) -> ca.SX:

@@ -32,7 +32,7 @@ def over_time(symbols: Symbols, kind: str, value: Value, names: Sequence[str]) -
     for name, element in pairs:
         inner = _inside_means(symbols, element) if may_commute else None
         if inner is None:
-            elements.append(symbols.aggregate(kind, element))
+            elements.append(symbols.carried(kind, name, symbols.aggregate(kind, element)))
         else:
             elements.append(symbols.statistic("mean", symbols.running(kind, name, inner)))
     return from_elements(elements, value.axes, traits)
@@ -50,15 +50,17 @@ def peak_time(
     if value.has(Trait.FINAL):
         raise Misuse("final(...) is known only at the end, so it cannot be inside peak_time(...)")
     tilt, is_summary = _TILT / (span.last - span.start), value.has(Trait.SUMMARY)
+
+    def peak(name: str, x: ca.SX) -> ca.SX:
+        return symbols.aggregate("peak", x) if is_summary else symbols.since_start("peak", name, x)
+
     elements = []
     for name, peak_name, x in zip(names, peak_names, value.elements(), strict=True):
-        paths = [x * (1 - k * tilt * (symbols.time - span.start)) for k in (1, 2)]
-        once, twice = (
-            symbols.aggregate("peak", y) if is_summary else symbols.since_start("peak", name, y)
-            for y in paths
-        )
+        once, twice = (peak(name, x * (1 - k * tilt * (symbols.time - span.start))) for k in (1, 2))
         when = span.start + (once - twice) / (tilt * (2 * once - twice + ca.eq(once, 0)))
-        elements.append(when if is_summary else symbols.time_of_peak(name, peak_name, x, when))
+        if not symbols.looks_ahead:
+            when = symbols.time_of_peak(name, peak_name, peak(peak_name, x), when)
+        elements.append(when)
     traits = value.traits & ~Trait.VARYING | Trait.RUNNING
     return from_elements(elements, value.axes, traits if is_summary else traits | Trait.SAMPLE)
 

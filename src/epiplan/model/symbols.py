@@ -108,7 +108,10 @@ class Symbols:
 
     def running(self, kind: str, name: str, argument: ca.SX) -> ca.SX:
         """Return the `total` or `peak` of a sample expression, with what it reached before."""
-        value = self.since_start(kind, name, argument)
+        return self.carried(kind, name, self.since_start(kind, name, argument))
+
+    def carried(self, kind: str, name: str, value: ca.SX) -> ca.SX:
+        """Return a `total` or `peak` since the start, joined with what it reached before."""
         if kind == "peak" and self.looks_ahead:
             return value
         if name in self.reached:
@@ -116,13 +119,11 @@ class Symbols:
         self.named[name] = value
         return value
 
-    def time_of_peak(self, name: str, peak_name: str, argument: ca.SX, since: ca.SX) -> ca.SX:
-        """Return when a sample expression peaked, given the time of its peak `since` the start."""
-        if self.looks_ahead:
-            return since
-        self.running("peak", peak_name, argument)  # a later start needs it too
+    def time_of_peak(self, name: str, peak_name: str, peak: ca.SX, since: ca.SX) -> ca.SX:
+        """Return when a value peaked, given its `peak` and the time of that `since` the start."""
+        self.carried("peak", peak_name, peak)  # a later start needs it too
         if name in self.reached and peak_name in self.reached:
-            is_higher = self.since_start("peak", peak_name, argument) > self.reached[peak_name]
+            is_higher = peak > self.reached[peak_name]
             since = is_higher * since + (1 - is_higher) * self.reached[name]
         self.named[name] = since
         return since

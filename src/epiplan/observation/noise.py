@@ -141,8 +141,8 @@ class NegativeBinomial(_Count):
     def sample(
         self, generator: np.random.Generator, expected: Array, parameter: Parameter
     ) -> Array:
-        luck = generator.gamma(parameter, 1 / parameter, np.broadcast(expected, parameter).shape)
-        return _poisson(generator, expected * luck)
+        factor = generator.gamma(parameter, 1 / parameter, np.broadcast(expected, parameter).shape)
+        return _poisson(generator, expected * factor)
 
     @staticmethod
     def _kernel(reports: Array, expected: Array, size: Parameter) -> Array:

@@ -33,7 +33,7 @@ _MIXERS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _DIFFERENCE = 1e-6  # the relative step for a slope
 
 
-class Luck:
+class CommonRandomNumbers:
     """The noise of one report in each epidemic. `stream` numbers it among all the reports."""
 
     def __init__(self, noise: str, spread: float | None, seeds: np.ndarray, stream: int) -> None:

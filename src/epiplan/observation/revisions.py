@@ -11,11 +11,12 @@ The second term is the chance in counting. The first is how revisions differ fro
 beside what they have come to. Recent precedents count for more, and the heavy tails discount an
 outage. A precedent that is still young is first completed by its own share, so rows are taken from
 the oldest on. That is the recursive form of the chain ladder (Mack 1993,
-doi:10.2143/AST.23.2.2005092), with real ages in place of columns.
+doi:10.2143/AST.23.2.2005092), with real ages in place of columns. A correction that is small beside
+its scatter is then shrunk toward none: c becomes c^e, where e = z^2 / (z^2 + k) and z = log(c) / s.
 
-`Nowcast` stretches this likelihood upward, where revisions run further, and multiplies it by a
-prior for log F: the trend of the rows before. The prior matters only where y says little, at a
-small share or in a row that has not come in. No epidemic model enters.
+`Nowcast` stretches this likelihood upward, where revisions run further, the more so the larger e
+is. It multiplies that by a prior for log F: the trend of the rows before. The prior matters only
+where y says little, at a small share or in a row that has not come in. No epidemic model enters.
 
 The tuned numbers were chosen on the first seasons of `benchmarks/nowcasts.py`.
 """
@@ -40,11 +41,12 @@ _LEAST_CHANCE = 0.02  # q
 _PRIOR_SCATTER = (0.05, 0.2)  # s before any precedent: a part that is fixed, and one times |1 - c|
 _PRIOR_WEIGHT = 1.0  # of that, in precedents
 _LEEWAY = 0.6  # the scatter of c about the share of the row before, over what that row lacks
-_UPWARD = 3  # the scatter of upward revisions is this many times s,
+_SHRINKAGE = 0.15  # k
+_UPWARD = 1.5  # the scatter of upward revisions is this many times (1 + e) s,
 _MOST_UPWARD = 0.15  # but exceeds s by no more than this
-_NOT_IN = 0.005  # the density, in log y, of a row that has not come in, whatever it will come to
+_NOT_IN = 0.02  # the density, in log y, of a row that has not come in, whatever it will come to
 _DAMPING = 0.5  # the share of the latest growth that the trend carries on
-_LEAST_CHANGE = 0.6  # the scatter of log F about the trend, however smooth the past was
+_LEAST_CHANGE = 0.4  # the scatter of log F about the trend, however smooth the past was
 _TREND_PERIODS = 10  # whose errors give that scatter
 _ROUNDS = 8  # of reweighting; further ones move a share by a small part of its error
 _NEARLY_ALL = 0.005  # a share that lacks less than this is taken as whole
@@ -116,7 +118,13 @@ def learn_shares(
         weights, older = weights[others], shares[row - 1] if row else 1.0
         shares[row], own = _fit_share(earlier, finals, weights, older)
         scatter[row] = np.sqrt(own**2 + weights @ scatter[others] ** 2 / (weights.sum() or 1))
-    return Completeness(shares, scatter)
+    return Completeness(shares ** _earned(shares, scatter), scatter)
+
+
+def _earned(shares: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    """Return e, the part of each correction that past revisions bear out."""
+    squares = np.log(shares.clip(_LEAST_SHARE)) ** 2
+    return squares / (squares + _SHRINKAGE * scatter**2 + np.finfo(float).tiny)
 
 
 def _restated(counts: np.ndarray, ages: np.ndarray) -> np.ndarray:
@@ -190,7 +198,8 @@ class Nowcast:
         share = max(self.completeness.shares[row], _LEAST_SHARE)
         chance = abs(1 - share) + _LEAST_CHANCE
         usual = self.completeness.scatter[row]
-        upward = min(_UPWARD * usual, usual + _MOST_UPWARD)
+        earned = _earned(self.completeness.shares, self.completeness.scatter)[row]
+        upward = min(_UPWARD * (1 + earned) * usual, usual + _MOST_UPWARD)
         deviation = np.sqrt(upward**2 + chance / (count + 0.25))  # of log y
         likely = np.log1p((count + 0.25) / share) + deviation * _GRID
         logs = np.r_[likely, centre + change * _GRID]

@@ -16,7 +16,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.model import Control, Model
 from epiplan.model.model import NOISE_INPUT
-from epiplan.observation.reports import Luck
+from epiplan.observation.reports import CommonRandomNumbers
 from epiplan.policies.rule import Read, Rule, Series
 from epiplan.policies.signals import Signal
 from epiplan.problem import SAME_TIME
@@ -89,11 +89,13 @@ class Controller:
         vars(other).update(timetable=self.timetable, entries=self.entries)
         return other
 
-    def luck(self, samples: np.ndarray, signal: int, report: int) -> Luck:
+    def random_numbers(self, samples: np.ndarray, signal: int, report: int) -> CommonRandomNumbers:
         """Return the random numbers behind one report in each epidemic."""
         seeds = np.zeros(samples.shape[1]) if self.seed_row is None else samples[self.seed_row]
         spec, number = self.signals[signal].spec, report + len(self.signals[signal].past.reports)
-        return Luck(spec.noise, spec.spread, seeds, number * len(self.signals) + signal)
+        return CommonRandomNumbers(
+            spec.noise, spec.spread, seeds, number * len(self.signals) + signal
+        )
 
     @cached_property
     def instant(self) -> float:
@@ -244,7 +246,7 @@ class PolicyRun:
 
     def noisy(self, signal: int, report: int, expected: np.ndarray) -> np.ndarray:
         """Return a report in each epidemic, from its true value there."""
-        return self.policy.luck(self.samples, signal, report).report(expected)
+        return self.policy.random_numbers(self.samples, signal, report).report(expected)
 
     def _resume(self, index: int, reading: np.ndarray) -> None:
         """Report the periods that ended before the start, and open the one that is under way."""

@@ -119,7 +119,7 @@ class DataSpec(WrittenSeriesKeys):
     revisions: str | None = key(
         choice("totals", "additions"),
         "Whether each vintage gives whole counts, as by default, or what it added. Without "
-        "`as_of`, `column` lists the delays of a reporting triangle.",
+        "`as_of`, the columns are dated vintages, or delays that `column` lists.",
     )
     robust: bool = key(FLAG, "`false` fits every row, even a lone one that looks wrong.", True)
     detection_limit: float | None = key(
@@ -220,7 +220,7 @@ def _seems_total(spec: DataSpec, series: tables.TableSeries, is_typed: bool) -> 
     # A backtest writes out the rows known at each origin, and the whole table was judged before.
     if spec.cumulative is False or (is_typed and spec.entry["as_of"].given):
         return False
-    seems = tables.looks_cumulative(series.values, series.column)
+    seems = tables.looks_cumulative(series.values, series.column, is_level=spec.kind == "level")
     if seems and spec.kind == "new":
         raise spec.error(
             'the column only rises, as a running total does. If so, set kind = "cumulative". If '

@@ -134,28 +134,29 @@ def _task(problem: Problem, ahead: float, origin: float) -> _Made | str:
         return str(error)
 
 
-def _trusted(spec: DataSpec, time: TimeSpan, length: float) -> np.ndarray:
+def _trusted(spec: DataSpec, time: TimeSpan, length: float, leeway: float) -> np.ndarray:
     """Return the rows' values, with NaN in `skip` and for counts that cover another `length`."""
     dates, values, slack = spec.rows.dates, spec.rows.values.copy(), time.slack
     if spec.kind == "new":
         periods = spec.rows.periods(time, spec.gaps)
-        values[np.abs(periods.ends - periods.begins - length) >= ALIKE * length] = np.nan
+        values[np.abs(periods.ends - periods.begins - length) > leeway] = np.nan
     for first, last in spec.skip:
         values[(dates >= first - slack) & (dates <= last + slack)] = np.nan
     return values
 
 
 def _scored(problem: Problem, then: Problem, forecast: Forecast) -> Table:
-    """Return a row of scores for each report that has since come."""
+    """Return a row of scores for each report that has come, for just the period forecast."""
     spec, slack = problem.data[forecast.series], problem.time.slack
-    dates, values = spec.rows.dates, _trusted(spec, problem.time, forecast.interval)
+    dates, values = spec.rows.dates, _trusted(spec, problem.time, forecast.interval, slack)
     places = np.searchsorted(dates, forecast.dates - slack).clip(max=dates.size - 1)
     came = (np.abs(dates[places] - forecast.dates) <= slack) & ~np.isnan(values[places])
     observed, quantiles = values[places[came]], forecast.quantiles[came]
 
-    known = _trusted(then.data[forecast.series], problem.time, forecast.interval)
+    earlier = then.data[forecast.series]
+    known = _trusted(earlier, problem.time, forecast.interval, ALIKE * forecast.interval)
     if np.isnan(known).all():  # every row of that length is in `skip`
-        known = _trusted(then.data[forecast.series], problem.time, np.nan)
+        known = _trusted(earlier, problem.time, forecast.interval, np.inf)
     changes, known = np.diff(known), known[~np.isnan(known)]
     baseline = no_change(known[-1], changes[~np.isnan(changes)], forecast.horizons.max(initial=1))
     baseline = baseline[forecast.horizons[came] - 1].clip(0 if known.min() >= 0 else -np.inf)

@@ -34,12 +34,13 @@ _SMALL_SHARE = 0.1
 _MOST_NOTES = 5
 
 
-def looks_cumulative(values: np.ndarray, heading: str = "") -> bool:
+def looks_cumulative(values: np.ndarray, heading: str = "", *, is_level: bool = False) -> bool:
     """Tell whether a column is a running total, and not counts in a growing epidemic.
 
     Both rise throughout, so it takes one more sign. The heading says so; or the steps scatter as
     counts do and the values do not; or the values rise from near 0, and either level off or
-    rise too steadily for counts.
+    rise too steadily for counts. A level, such as a census, adds up its own changes and so is
+    smooth and steady too. It is suspect only by its heading, or if it levels off and never falls.
     """
     steps = np.diff(values)
     falls, rise = steps[steps < 0], steps.sum()
@@ -47,12 +48,14 @@ def looks_cumulative(values: np.ndarray, heading: str = "") -> bool:
         return False
     if _NAMED_TOTAL.search(heading) or steps.size < _FEWEST_STEPS:
         return bool(_NAMED_TOTAL.search(heading))
+    has_grown = values[-1] >= _GROWN * max(values[0], _FEW)
+    has_levelled = steps[-max(3, steps.size // 3) :].sum() < _LEVEL * rise
+    if is_level:
+        return bool(has_grown and has_levelled)
     if _scatter(values) < _SMOOTH and _scatter(steps) > _ROUGH and np.median(steps) >= _FEW:
         return True
     halfway = np.argmax(values >= values[0] + rise / 2) / steps.size
-    has_grown = values[-1] >= _GROWN * max(values[0], _FEW)
     is_steady = halfway <= _HALFWAY and _fit(steps) - _fit(values[1:]) > _DECISIVE
-    has_levelled = steps[-max(3, steps.size // 3) :].sum() < _LEVEL * rise
     return bool(has_grown and (is_steady or has_levelled))
 
 

@@ -258,6 +258,16 @@ def _name_timeless(
         )
 
 
+def heading_times(table: Table, at: list[int], pattern: str | None) -> tuple[np.ndarray, Dating]:
+    """Return the times that head the columns at these positions."""
+    header_rows = np.full(len(at), table.header_row)
+    heads = Column.of(table.name, "", (table.header_cells[k] for k in at), header_rows)
+    if not any(map(is_date, heads.distinct)):  # "Week 3" reads as 3 in a column called week
+        numbered = [x for cell in heads.distinct if (x := NUMBERED_TIME.fullmatch(fold(cell)))]
+        heads = replace(heads, name=numbered[0][1] or "", distinct=[x[2] for x in numbered])
+    return _times(table, [heads], np.ones(len(at), bool), pattern)
+
+
 def _across(table: Table, request: Request, across: list[int]) -> tuple[Points, Dating]:
     for at in range(across[0], across[-1]):
         if at not in across and re.match(r"\d", table.header[at]):
@@ -270,12 +280,7 @@ def _across(table: Table, request: Request, across: list[int]) -> tuple[Points, 
     labels = [columns[at] for at in label_at]
     if request.columns:
         keep = keep & _rows_named(table, labels, request.columns, keep, bool(request.where))
-    header_rows = np.full(len(across), table.header_row)
-    heads = Column.of(table.name, "", (table.header_cells[at] for at in across), header_rows)
-    if not any(map(is_date, heads.distinct)):  # "Week 3" reads as 3 in a column called week
-        numbered = [x for cell in heads.distinct if (x := NUMBERED_TIME.fullmatch(fold(cell)))]
-        heads = replace(heads, name=numbered[0][1] or "", distinct=[x[2] for x in numbered])
-    times, dating = _times(table, [heads], np.ones(len(across), bool), request.date_format)
+    times, dating = heading_times(table, across, request.date_format)
     rows = columns[across[0]].rows[keep]
     cells = (columns[at].distinct[code] for at in across for code in columns[at].codes[keep])
     body = Column.of(table.name, "", cells, np.tile(rows, len(across)))

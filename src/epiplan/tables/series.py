@@ -57,7 +57,7 @@ def read_series(
     """Return `column` (or the sum of several) against `time`, in the rows that `where` keeps.
 
     With `line_list` and no `column`, the rows of each time are counted. With `revisions` and no
-    `as_of`, the columns are the delays of a reporting triangle.
+    `as_of`, the columns are the vintages or the delays of a reporting triangle.
     """
     names = as_names(column)
     request = Request(as_names(time), names, where, date_format, bool(combine), as_of, recode)

@@ -9,7 +9,8 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.tables.cells import fold, listing
-from epiplan.tables.points import Points, Request, one_per_time, read_points
+from epiplan.tables.dates import is_date
+from epiplan.tables.points import Points, Request, heading_times, one_per_time, read_points
 from epiplan.tables.table import Table, rows_text
 from epiplan.tables.times import Dating, time_text
 
@@ -65,29 +66,41 @@ class Vintages:
 
 
 def read_wide(table: Table, request: Request) -> tuple[Points, Dating]:
-    """Return the cells of a triangle whose columns are evenly spaced delays, from 0 on.
-
-    The blanks show how far apart the delays are. Without blanks, they are one row apart.
-    """
-    if len(request.columns) < 2:
+    """Return the cells of a triangle whose columns are vintages' dates, or else delays."""
+    dated = [at for at, cell in enumerate(table.header_cells) if is_date(cell)]
+    chosen = [table.find(name) for name in request.columns] or dated
+    if len(chosen) < 2:
         raise InputError(
-            f"{table.name}: `revisions` needs the column of vintages in `as_of`, or else a list in "
-            "`column` that has one column for each delay."
+            f"{table.name}: `revisions` needs the column of vintages in `as_of`, or columns that "
+            "are headed by the vintages' dates, or a list in `column` with one for each delay."
         )
-    read = [read_points(table, replace(request, columns=[name])) for name in request.columns]
+    read = [read_points(table, replace(request, columns=[table.header[at]])) for at in chosen]
     times, rows, values = read[0][0].times, read[0][0].rows, np.array([x.values for x, _ in read])
     filled = ~np.isnan(values)
+    if {*chosen} <= {*dated}:
+        known = heading_times(table, chosen, request.date_format)[0][:, None].repeat(times.size, 1)
+        is_later = known.dtype.kind == times.dtype.kind and known < times
+    else:
+        known, latest = _delayed(table, times, filled)
+        is_later = known > latest
+    if not np.nan_to_num(values[is_later]).any():  # zeros may stand for what has not yet come
+        filled &= np.logical_not(is_later)
+    at = np.nonzero(filled)[1]
+    return Points(times[at], values[filled], rows[at], known[filled]), read[0][1]
+
+
+def _delayed(table: Table, times: np.ndarray, filled: np.ndarray) -> tuple[np.ndarray, np.generic]:
+    """Return when each cell is due, shaped (delays, times), and the date of the whole triangle.
+
+    The delays are evenly spaced from 0 on. The blanks show how far apart they are, and without
+    blanks they are one row apart.
+    """
     lasts = np.array([times[x].max() for x in filled if x.any()], times.dtype)
     steps = -np.diff(lasts) if (lasts[1:] < lasts[:-1]).any() else np.diff(np.unique(times))
     if not lasts.size or not steps.size:
         raise InputError(f"{table.name}: a triangle needs values for two times or more.")
     steps = np.sort(steps[steps.astype(float) > 0])
-    known = times + steps[steps.size // 2] * np.arange(len(values))[:, None]
-    is_later = known > lasts.max()
-    if not np.nan_to_num(values[is_later]).any():  # zeros may stand for what has not yet come
-        filled &= ~is_later
-    at = np.nonzero(filled)[1]
-    return Points(times[at], values[filled], rows[at], known[filled]), read[0][1]
+    return times + steps[steps.size // 2] * np.arange(len(filled))[:, None], lasts.max()
 
 
 def read_vintages(

@@ -97,4 +97,5 @@ def resample(weights: np.ndarray, count: int, generator: np.random.Generator) ->
 
 def kish_size(weights: np.ndarray) -> float:
     """Return the effective sample size of weighted points."""
-    return float(np.nan_to_num(weights.sum() ** 2 / (weights @ weights)))
+    squares = weights @ weights
+    return float(weights.sum() ** 2 / squares) if squares > 0 else 0.0

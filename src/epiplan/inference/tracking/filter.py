@@ -111,6 +111,7 @@ def particle_filter(
 ) -> Filtered:
     """Filter from time 0 to time `steps`, and keep what it takes to smooth `paths` paths."""
     parts, surprises, regressions = np.zeros(steps + 1, int), np.zeros(steps + 1), []
+    coordinates = space.coordinates(particles)
     for step in range(steps + 1):
         on_step()
         before, particles = particles, space.advance(step, particles, generator)
@@ -119,19 +120,23 @@ def particle_filter(
                 raise Collapse(step)
             chosen = generator.permutation(resample(sound * 1.0, sound.size, generator))
             before, particles = before[:, chosen], particles[:, chosen]
+        earlier, coordinates = coordinates, space.coordinates(particles)
         if paths and step:
-            regressions.append(_regression(space, before, particles, paths))
+            regressions.append(_regression(earlier, before, coordinates, particles, paths))
         if evidence := space.evidence(step):
-            forecast = particles
-            particles, parts[step] = condition(space, particles, evidence, generator, step)
+            forecast = particles[:, :_JUDGED]
+            particles, parts[step] = condition(
+                space, particles, coordinates, evidence, generator, step
+            )
             if parts[step] > 1:
-                surprises[step] = _surprise(space, forecast[:, :_JUDGED], particles[:, :_JUDGED])
+                surprises[step] = _surprise(coordinates, forecast, particles[:, :_JUDGED])
     return Filtered(particles, parts, surprises, regressions)
 
 
 def condition(
     space: StateSpace,
     particles: np.ndarray,
+    coordinates: Coordinates,
     evidence: Evidence,
     generator: np.random.Generator,
     step: int,
@@ -144,20 +149,19 @@ def condition(
             break
         logs = np.where(possible, logs - logs[possible].max(), -np.inf)
         if space.movable is not None:
-            coordinates = space.coordinates(particles)
             return resampled(particles, np.exp(logs), space.movable, coordinates, generator), 1
         judged = logs[possible][:_JUDGED]
         power = gentle_increment(judged - judged.max(), left, _EFFECTIVE_SHARE)
         weights, left = np.exp(power * logs), left - power
         lost = max(1 - kish_size(weights) / count, 0)
         blur = 1 - (1 - np.sqrt(lost) * _BLURS) * (_KEPT_BETWEEN ** (part - 1) if left > 0 else 1)
-        coordinates = space.coordinates(particles)
         points = np.vstack([scatter, coordinates.forward(particles)])
         focus = len(scatter) + evidence.focus
         points = updated(points, weights, len(scatter), focus, tuple(blur), generator)
         particles = coordinates.inverse(points[len(scatter) :])
         if left <= 0:
             return particles, part
+        coordinates = space.coordinates(particles)
     raise Collapse(step)
 
 
@@ -172,12 +176,10 @@ def smooth(filtered: Filtered, last: np.ndarray) -> np.ndarray:
 
 
 def _regression(
-    space: StateSpace, before: np.ndarray, after: np.ndarray, paths: int
+    first: Coordinates, before: np.ndarray, second: Coordinates, after: np.ndarray, paths: int
 ) -> _Regression:
     count = max(_REGRESSED, PARTICLES_PER_ROW * len(before), paths)
-    before, after = before[:, :count], after[:, :count]
-    first, second = space.coordinates(before), space.coordinates(after)
-    x, y = first.forward(before), second.forward(after)
+    x, y = first.forward(before[:, :count]), second.forward(after[:, :count])
     scores, _, spread = standardised(y)
     correlation = scores @ scores.T / y.shape[1] + _RIDGE * np.eye(len(y))
     covariance = scores @ (x - x.mean(axis=1, keepdims=True)).T / y.shape[1]
@@ -185,8 +187,7 @@ def _regression(
     return _Regression(first, second, gain, x[:, :paths] - gain @ y[:, :paths])
 
 
-def _surprise(space: StateSpace, forecast: np.ndarray, updated: np.ndarray) -> float:
-    coordinates = space.coordinates(forecast)
+def _surprise(coordinates: Coordinates, forecast: np.ndarray, updated: np.ndarray) -> float:
     before, after = coordinates.forward(forecast), coordinates.forward(updated)
     shift = after.mean(axis=1) - before.mean(axis=1)
     spread = standardised(before)[2][:, 0]

@@ -53,7 +53,6 @@ _ROUNDING = 1e-9  # a row whose values differ by less than this share of their s
 _SHARE = 0.2  # s: the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts in which t may be divided out
 _MOST_WORK = 6e9  # rows times particles times moves: about three minutes on two cores
-_MARGIN = 2  # times the particles that seem needed, since B is measured roughly
 _GROWTH = (2, 5)  # the least and the most by which a round multiplies the particles
 _PATHS = (50, 500)  # the fewest and the most that each filter smooths
 _HELD_VALUES = 5_000_000  # in each filter's paths: 40 MB
@@ -152,7 +151,7 @@ def follow(
         )
         agreement = Agreement.of(judged.reshape(-1, FILTERS, count))
         affordable = _MOST_WORK / (parts[0].clip(1).sum() * space.rows) - evaluations
-        wanted = count * (np.clip(_MARGIN * agreement.shortfall, *_GROWTH) - 1)
+        wanted = count * (np.clip(agreement.shortfall, *_GROWTH) - 1)
         if agreement.shortfall < 1:
             stopped = Stopped.CONVERGED
         elif time.perf_counter() > deadline:
@@ -258,8 +257,8 @@ def _tilted(
         start = space.start(axes @ (pull / (1 + bend) + normal / np.sqrt(1 + bend)))
         filtered = particle_filter(space, start, last, generator, paths, on_step)
         try:
-            evidence = Evidence(untilt, np.arange(fixed.stop))
-            end, parts = condition(space, filtered.particles, evidence, generator, last)
+            evidence, end = Evidence(untilt, np.arange(fixed.stop)), filtered.particles
+            end, parts = condition(space, end, space.coordinates(end), evidence, generator, last)
         except Collapse:
             parts = _MOST_UNTILTING + 1
         if parts > _MOST_UNTILTING:  # the pilot was wrong, so start from the prior

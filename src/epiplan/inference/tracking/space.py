@@ -127,7 +127,8 @@ class EpidemicSpace:
     def _fixed_inputs(self, particles: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         inputs = self.posterior.inputs_at(self.values(particles) if values is None else values)
         scores = particles[self.posterior.priors.size : self.fixed.stop]
-        inputs[self._others] = self.others.interpolated(scores)
+        if self._others:
+            inputs[self._others] = self.others.interpolated(scores)
         return inputs
 
     def _inputs(self, step: int, particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

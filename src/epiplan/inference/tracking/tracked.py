@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -28,7 +28,7 @@ from epiplan.inference.tracking.follow import (
 from epiplan.inference.tracking.space import EpidemicSpace
 from epiplan.inference.tracking.transition import Readout
 from epiplan.model import State
-from epiplan.outcomes.findings import Findings, Progress, Table
+from epiplan.outcomes.findings import Findings, Progress, Table, attempt
 from epiplan.outcomes.fits import Sampling, Tracking
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.reproduction import PartNumber
@@ -103,12 +103,13 @@ class TrackedFit(Fit):
         steps, read = [space.schedule.step_at(time) for time in times], self._reader(expressions)
         reads_peaks = depends(column(expressions), [column(x.symbol for x in model.peaks)]).any()
         if reads_peaks or {*steps} != {space.schedule.last}:
-            clouds = [(self.paths[step], self._peaks[step]) for step in steps]
+            clouds = [(self._path_inputs[step], self._path_states[step]) for step in steps]
         else:  # there are more of these than of paths
             last = followed.last[:, : self.posterior.spec.draws]
-            clouds = [(last, np.zeros((len(model.peaks), last.shape[1])))] * len(steps)
-        values = np.array([read(step, *cloud) for step, cloud in zip(steps, clouds, strict=True)])
-        drawn = zip(model.inputs.names, self._inputs(steps[-1], clouds[-1][0]), strict=True)
+            states = np.vstack([last[space.states], np.zeros((len(model.peaks), last.shape[1]))])
+            clouds = [(self._inputs(steps[0], last), states)] * len(steps)
+        values = np.array([read(space.times[k], *x) for k, x in zip(steps, clouds, strict=True)])
+        drawn = zip(model.inputs.names, clouds[-1][0], strict=True)
         kept = {*self._carried, *model.inputs.draw_names}
         # The variance of a mean is that of all the particles, and that of choosing some of them.
         variance = (
@@ -131,11 +132,6 @@ class TrackedFit(Fit):
         findings.tables["trajectories"] = self._table(posterior.outputs)
         findings.tables["tracking"] = table = self._table(parameters)
         today = {x: _today(table, table["variable"] == x, space.times[last]) for x in parameters}
-        paths = self.paths[: self._shown[-1] + 1]
-        inputs = np.array([self._inputs(step, x) for step, x in enumerate(paths)])
-        times, states = space.times[: len(paths)], paths[:, space.states]
-        tables, now = effective_along(self.model, times, states, inputs, last)
-        findings.tables |= tables
         surprises = np.flatnonzero(followed.surprises > _SURPRISING)
         if (earlier := surprises[surprises < last]).size:
             findings.warnings.append(
@@ -143,14 +139,23 @@ class TrackedFit(Fit):
             )
         tracking = Tracking(
             parameters=today,
-            R=now,
             particles=followed.particles,
             mended=int((followed.parts > 1.5).sum()),
             surprises=tuple(space.times[surprises].tolist()),
         )
-        numerics = Numerics(integrator=space.transition.integrator, band_samples=paths.shape[2])
+        numerics = Numerics(
+            integrator=space.transition.integrator, band_samples=self.paths.shape[2]
+        )
         findings.add(Outcome(tracking=tracking, numerics=numerics))
+        findings.add(attempt("the reproduction number", lambda: self._reproduction(tracking)))
         return findings
+
+    def _reproduction(self, tracking: Tracking) -> Findings:
+        """Return the tables of R(t), and `tracking` with today's value."""
+        space, shown = self.space, slice(self._shown[-1] + 1)
+        along = space.times[shown], self.paths[shown, space.states], self._path_inputs[shown]
+        tables, now = effective_along(self.model, *along, space.schedule.last)
+        return Findings(tables=tables, outcome=Outcome(tracking=replace(tracking, R=now)))
 
     @cached_property
     def comparison(self) -> PredictiveCheck:
@@ -200,28 +205,26 @@ class TrackedFit(Fit):
         inputs[self._idle] = self._drawn[:, : particles.shape[1]]
         return inputs
 
-    def _reader(
-        self, expressions: Sequence[ca.SX]
-    ) -> Callable[[int, np.ndarray, np.ndarray], np.ndarray]:
-        """Return a function from a step, its particles and their peaks to the expressions."""
-        model, space = self.model, self.space
+    @cached_property
+    def _path_inputs(self) -> np.ndarray:
+        """The model's inputs along the paths, shaped (times, inputs, paths)."""
+        return np.array([self._inputs(step, x) for step, x in enumerate(self.paths)])
+
+    def _reader(self, expressions: Sequence[ca.SX]) -> Readout:
+        """Return a readout whose states are followed by the peaks so far."""
+        model = self.model
         peaks = (State(Element(x.name), x.symbol, ca.SX(0), ca.SX(0), False) for x in model.peaks)
-        read = Readout(replace(model, states=(*model.states, *peaks)), expressions)
-        return lambda step, particles, reached: read(
-            space.times[step],
-            self._inputs(step, particles),
-            np.vstack([particles[space.states], reached]),
-        )
+        return Readout(replace(model, states=(*model.states, *peaks)), expressions)
 
     @cached_property
-    def _peaks(self) -> np.ndarray:
-        """Each peak so far at the filter's steps, shaped (times, peaks, paths)."""
-        peaks = np.zeros((len(self.paths), len(self.model.peaks), self.paths.shape[2]))
-        for k, peak in enumerate(self.model.peaks):  # inner ones come first
-            read = self._reader([peak.argument])
-            values = [read(step, x, peaks[step])[0] for step, x in enumerate(self.paths)]
-            peaks[:, k] = np.maximum.accumulate(values)
-        return peaks
+    def _path_states(self) -> np.ndarray:
+        """The states and then each peak so far along the paths, shaped (times, rows, paths)."""
+        peaks = self.model.peaks
+        states = np.pad(self.paths[:, self.space.states], [(0, 0), (0, len(peaks)), (0, 0)])
+        for row, peak in enumerate(peaks, len(self.model.states)):  # inner ones come first
+            values = map(self._reader([peak.argument]), self.space.times, self._path_inputs, states)
+            states[:, row] = np.maximum.accumulate([x[0] for x in values])
+        return states
 
     @cached_property
     def _shown(self) -> np.ndarray:
@@ -231,8 +234,9 @@ class TrackedFit(Fit):
 
     def _table(self, expressions: dict[str, ca.SX]) -> Table:
         read = self._reader(list(expressions.values()))
-        values = np.array([read(k, self.paths[k], self._peaks[k]) for k in self._shown])
-        return self._bands(list(expressions), self.space.times[self._shown], values)
+        times, inputs, states = self.space.times, self._path_inputs, self._path_states
+        values = np.array([read(times[k], inputs[k], states[k]) for k in self._shown])
+        return self._bands(list(expressions), times[self._shown], values)
 
 
 def _today(table: Table, rows: np.ndarray, time: float) -> PartNumber:

@@ -115,9 +115,9 @@ def unrelated_normals(points: np.ndarray, rows: int, generator: np.random.Genera
     normals = generator.standard_normal((rows, count))
     if count <= 2 * (len(points) + rows) or not np.isfinite(scores).all():
         return normals
-    normals -= normals.mean(axis=1, keepdims=True)
-    normals -= (normals @ scores.T / count) @ _power(scores @ scores.T / count, -1) @ scores
-    return np.asarray(_power(normals @ normals.T / count, -0.5) @ normals)
+    correlation = scores @ scores.T / count + _ROUNDING * np.eye(len(scores))
+    normals -= np.linalg.solve(correlation, scores @ normals.T / count).T @ scores
+    return np.asarray(_whitener(normals) @ normals)
 
 
 def standardised(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -191,17 +191,12 @@ def _normal_scores(count: int) -> np.ndarray:
 def _whitener(points: np.ndarray) -> np.ndarray:
     """Centre the points, and return the triangular map that would leave them uncorrelated."""
     points -= points.mean(axis=1, keepdims=True)
-    return np.linalg.inv(_cholesky((points @ points.T).astype(float) / points.shape[1]))
+    exact = points.astype(float, copy=False)
+    covariance = exact @ exact.T / points.shape[1] + _ROUNDING * np.eye(len(points))
+    return np.linalg.inv(np.linalg.cholesky(covariance))
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
     """Return the Cholesky factor of a symmetric matrix, which is first made positive."""
     values, axes = np.linalg.eigh(matrix)
     return np.linalg.cholesky(axes * np.maximum(values, _ROUNDING) @ axes.T)
-
-
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    """Return a power of a symmetric matrix, without the directions in which it is not positive."""
-    values, axes = np.linalg.eigh(matrix)
-    used = values > _ROUNDING
-    return np.asarray(axes[:, used] * values[used] ** exponent @ axes[:, used].T)

@@ -16,38 +16,40 @@ import numpy as np
 
 from epiplan.engine import Mesh
 from epiplan.engine.codegen.builder import LANES
-from epiplan.observation.reports import Luck
+from epiplan.observation.reports import CommonRandomNumbers
 from epiplan.policies.controller import Controller, PolicyRun
 from epiplan.policies.formula import Formula
 from epiplan.policies.rule import Series
 from epiplan.simulation.closed_loop import ClosedLoop, Paths
 
-Lucks = dict[tuple[int, int], Luck]  # by signal and report, for one set of samples
+KeptNoise = dict[
+    tuple[int, int], CommonRandomNumbers
+]  # by signal and report, for one set of samples
 
 
 class RepeatedRun(PolicyRun):
     """On samples that are simulated many times, whose noise is drawn once."""
 
     def __init__(
-        self, policy: Controller, samples: np.ndarray, lucks: Lucks, *, smooth: bool
+        self, policy: Controller, samples: np.ndarray, noise: KeptNoise, *, smooth: bool
     ) -> None:
         super().__init__(policy, samples)
-        self._lucks, self._smooth = lucks, smooth
+        self._noise, self._smooth = noise, smooth
         self._made: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
 
     def noisy(self, signal: int, report: int, expected: np.ndarray) -> np.ndarray:
         """Return a report with the noise that this sample always has, smoothed if asked."""
         key = signal, report
-        if key not in self._lucks:
-            self._lucks[key] = self.policy.luck(self.samples, *key)
+        if key not in self._noise:
+            self._noise[key] = self.policy.random_numbers(self.samples, *key)
         if not self._smooth:
-            return self._lucks[key].report(expected)
-        self._made[key] = expected, self._lucks[key].smooth_report(expected)
+            return self._noise[key].report(expected)
+        self._made[key] = expected, self._noise[key].smooth_report(expected)
         return self._made[key][1]
 
     def slope(self, signal: int, report: int) -> np.ndarray:
         """Return the derivative of a smoothed report by its expected value."""
-        return self._lucks[signal, report].slope(*self._made[signal, report])
+        return self._noise[signal, report].slope(*self._made[signal, report])
 
 
 def sweep_back(

@@ -19,7 +19,7 @@ from epiplan.engine import Mesh
 from epiplan.engine.codegen.builder import LANES
 from epiplan.model import Model, Statistic
 from epiplan.planning.evaluator import World
-from epiplan.planning.rules.gradient import Lucks, Pullback, RepeatedRun, sweep_back
+from epiplan.planning.rules.gradient import KeptNoise, Pullback, RepeatedRun, sweep_back
 from epiplan.policies.controller import Controller
 from epiplan.simulation.closed_loop import ClosedLoop, Paths
 from epiplan.simulation.faults import explained
@@ -99,7 +99,9 @@ class RuleSample:
     weights: np.ndarray
     cost_size: float  # what the cost is divided by
     offsets: np.ndarray  # added to each limit's g
-    _lucks: dict[int, Lucks] = field(default_factory=dict, init=False)  # by copies of the sample
+    _noise: dict[int, KeptNoise] = field(
+        default_factory=dict, init=False
+    )  # by copies of the sample
 
     @classmethod
     def of(
@@ -145,15 +147,15 @@ class RuleSample:
         """Simulate policies, shaped (numbers, candidates), one after another along the samples."""
         policy, copies = self.loop.policy, numbers.shape[1]
         assert isinstance(policy, Controller)
-        samples, lucks = self.samples, self._lucks.setdefault(copies, {})
+        samples, noise = self.samples, self._noise.setdefault(copies, {})
         if among is not None:
-            samples, lucks = samples[:, among], {}
+            samples, noise = samples[:, among], {}
         if copies > 1:
             numbers, samples = (
                 np.repeat(numbers, samples.shape[1], axis=1),
                 np.tile(samples, copies),
             )
-        run = RepeatedRun(policy.with_numbers(numbers), samples, lucks, smooth=smooth)
+        run = RepeatedRun(policy.with_numbers(numbers), samples, noise, smooth=smooth)
         with np.errstate(all="ignore"):
             return run, self.loop.run(self.mesh, samples, run, keep_states=smooth)
 
