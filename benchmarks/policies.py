@@ -1,7 +1,11 @@
-"""Policies: the whole command, and closed-loop epidemics a second against a hand-written loop."""
+"""Policies: the whole command, and closed-loop epidemics a second against a hand-written loop.
+
+`python -m benchmarks.policies` replays optimised tables with numpy.
+"""
 
 import json
 import tempfile
+import tomllib
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +19,11 @@ from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.integrators import chunk_slices
 from epiplan.simulation.simulator import resting_plan
 
-TIERS = '{signal="admitted", levels=[0, 0.25, 0.5, 0.75], hold=14}'
+FORMS = {
+    "sees": '["admitted"]',
+    "table": '{signal="admitted"}',
+    "tiers": '{signal="admitted", levels=[0, 0.25, 0.5, 0.75], hold=14}',
+}
 RULE = (
     "0.3 * log(1 + admitted) - 0.25 * log(1 + previous(admitted)) "
     "+ 0.6 * previous(distancing) - 0.1"
@@ -25,16 +33,67 @@ EPIDEMICS = 2**17
 
 def commands():
     header("Form", "Cost", "Risk (95% interval)", "Fixed plan", "Perfect information", "Seconds")
-    for form, settings in (("sees", []), ("tiers", ["--set", f"policy.distancing.tiers={TIERS}"])):
-        with tempfile.TemporaryDirectory() as folder:
-            command = ["-m", "epiplan", "optimize", "hospital-alerts", "-o", folder, *settings]
-            seconds, _ = in_new_process(*command)
-            summary = json.loads(Path(folder, "summary.json").read_text())
+    for form, value in FORMS.items():
+        summary, _, seconds = optimised(f"policy.distancing.{form}={value}")
         limit, others = summary["constraints"]["capacity"], summary["alternatives"]
         risk = "{:.2%} ({:.2%} to {:.2%})".format(limit["risk"], *limit["risk_interval"])
         costs = (others[name]["objective"] for name in ("fixed plan", "perfect information"))
         stages = ", ".join(f"{name} {x:.1f}" for name, x in summary["seconds"].items())
         row(form, summary["objective"], risk, *costs, f"{seconds:.1f} ({stages})")
+
+
+def optimised(*settings):
+    """The summary, the rule as solved.toml has it, and the seconds of the whole command."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["-m", "epiplan", "optimize", "hospital-alerts", "-o", folder]
+        seconds, _ = in_new_process(*command, *(x for text in settings for x in ("--set", text)))
+        summary = json.loads(Path(folder, "summary.json").read_text())
+        solved = tomllib.loads(Path(folder, "solved.toml").read_text())
+    return summary, solved["policy"]["distancing"], seconds
+
+
+def cards(seeds=(11, 12, 13)):
+    """Tables from seeds that chose none of the search's settings, each replayed with numpy."""
+    header("Seed", "Cost", "Risk", "Replayed cost", "Replayed risk (95% margin)", "Seconds")
+    for seed in seeds:
+        settings = f"policy.distancing.table={FORMS['table']}", f"solver.seed={seed}"
+        summary, rule, seconds = optimised(*settings)
+        costs, peaks = replayed_card(rule["table"], 40_000, np.random.default_rng(seed))
+        risk, stated = np.mean(peaks > 1000), summary["constraints"]["capacity"]["risk"]
+        margin = 1.96 * np.sqrt(risk * (1 - risk) / peaks.size)
+        replay = costs.mean(), f"{risk:.2%} ({margin:.2%})"
+        row(str(seed), summary["objective"], f"{stated:.2%}", *replay, seconds)
+
+
+def replayed_card(card, count, generator):
+    """Each epidemic's cost and peak in hospital-alerts under a table, with no code of epiplan's."""
+    r0, effect = generator.uniform(1.6, 2.6, count), generator.uniform(0.7, 1, count)
+    severity = generator.lognormal(np.log(0.02), 0.25, count)
+    seed = generator.lognormal(np.log(200), 0.7, count)
+    x = np.array([1e6 - 2 * seed, seed, seed, *np.zeros((3, count))])
+    level, costs, peaks, reports = np.full(count, card["start"]), 0, 0, []
+
+    def rate(x):
+        s, e, i, w, h, _ = x
+        infection, worsening = r0 / 5 * (1 - effect * level) * s * i / 1e6, severity * i / 5
+        changes = [-infection, infection - e / 3, e / 3 - i / 5, worsening - w / 4, w / 4 - h / 9]
+        return np.array([*changes, w / 4])
+
+    for _ in range(26):
+        if len(reports) >= 2:
+            trend = (reports[-1] + 1) / (reports[-2] + 1)
+            band = np.searchsorted(card["bands"], reports[-1], side="right")
+            column = np.searchsorted(card["trends"], trend, side="right")
+            level = np.clip(level + np.array(card["steps"])[band, column], 0, 0.8)
+        costs, admitted = costs + 7 * level**2, x[5]
+        for _ in range(7):  # Runge-Kutta 4, a day at a time
+            k1 = rate(x)
+            k2 = rate(x + k1 / 2)
+            k3 = rate(x + k2 / 2)
+            x = x + (k1 + 2 * k2 + 2 * k3 + rate(x + k3)) / 6
+            peaks = np.maximum(peaks, x[4])
+        reports.append(generator.negative_binomial(20, 20 / (20 + x[5] - admitted)))
+    return costs, peaks
 
 
 def hand_written():
@@ -138,3 +197,7 @@ def against_numba():
         for threads in (1, 2):
             with using_threads(threads):
                 report(f"epiplan, {threads} thread{'s' * (threads > 1)}", steps, ours, base)
+
+
+if __name__ == "__main__":
+    cards()

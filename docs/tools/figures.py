@@ -30,6 +30,7 @@ def from_data(problem: ep.Problem) -> ep.Result:
 
 # The examples that are not simply optimised, and the published file that some of them read.
 VERBS = {
+    "alert-stages": ep.simulate,
     "feedback-sir": ep.simulate,
     "flu-forecast": ep.forecast,
     "italy-by-age": ep.simulate,

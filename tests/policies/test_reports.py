@@ -20,7 +20,7 @@ def read(tmp_path):
     def reports(text, kind="new", **keys):
         (tmp_path / "f.csv").write_text(text.replace(" ", "\n"))
         spec = SimpleNamespace(name="n", kind=kind, every=7.0)
-        signal = SimpleNamespace(name="n", spec=spec, start=0.0, is_count=True)
+        signal = SimpleNamespace(name="n", spec=spec, dated_from=0.0, is_count=True)
         found, warnings = read_reports(tmp_path / "f.csv", [signal], SPAN, keys)
         assert not warnings
         return found["n"].tolist()

@@ -126,6 +126,9 @@ def _time_at_level(found: _Epidemics, index: int) -> Table:
     durations = np.array([lengths @ x for x in inside])
     low, high = np.transpose(bands)
     table = {"control": control.name, "low": low, "high": high, "mean": durations.mean(axis=1)}
+    if any(isinstance(x.rule, Tiers) and x.rule.names for x in found.policy.controls):
+        named = steered.rule.name if isinstance(steered.rule, Tiers) else lambda level: None
+        table["tier"] = np.array([(named(a) if a == b else None) or "" for a, b in bands])
     q05, q95 = np.quantile(durations, [0.05, 0.95], axis=1, method="nearest")
     return table | {"share": durations.mean(axis=1) / lengths.sum(), "q05": q05, "q95": q95}
 
@@ -145,7 +148,7 @@ def _single_epidemics(found: _Epidemics) -> list[Table]:
         for signal, reports in zip(
             found.policy.signals, history.series[Series.REPORTS], strict=True
         ):
-            times = signal.ends(model.grid[-1])[: len(reports)]
+            times = signal.ends(model.grid[-1])[: len(reports)] + signal.spec.lag
             series.append((signal.name, "report", times, np.array([x[k] for x in reports])))
         parts += [
             {"epidemic": label, "time": times, "kind": kind, "variable": name, "value": values}

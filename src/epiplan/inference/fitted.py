@@ -33,7 +33,7 @@ from epiplan.inference.posterior import Posterior
 from epiplan.model import ChanceConstraint, Constraint
 from epiplan.model.model import Window
 from epiplan.outcomes.findings import Findings
-from epiplan.outcomes.fits import Fitted
+from epiplan.outcomes.fits import Estimate, Fitted
 from epiplan.outcomes.outcome import Outcome
 from epiplan.policies.signals import observed_by
 from epiplan.problem import (
@@ -70,14 +70,18 @@ def check_plan_from(posterior: Posterior) -> None:
         raise InputError(f"{place}: the data reach the end of [time]. Move time.end later.")
 
 
-def fitted_problem(fit: Fit) -> tuple[dict[str, bytes], Findings]:
-    """Return fitted.toml and its tables by file name, and what a user should know of it."""
+def fitted_problem(fit: Fit, noise: Mapping[str, Estimate]) -> tuple[dict[str, bytes], Findings]:
+    """Return fitted.toml and its tables by file name, and what a user should know of it.
+
+    `noise` has the estimated level of each series' noise, under keys such as `cases.dispersion`.
+    """
     import pandas as pd
 
     posterior, start = fit.posterior, _start(fit)
     problem, label = posterior.problem, posterior.problem.time.label
     onward = _Onward(fit, start)
     sections, warnings = onward.sections, [*onward.warnings, *_early_start(posterior, start)]
+    onward.write_series_read(noise)
     sections["draws"] = {
         "file": pd.DataFrame(onward.columns),
         "overrule": False,
@@ -179,6 +183,15 @@ class _Onward:
             self.effective = draws.effective
             self._mark("compartments", problem.compartments, "(0)")
         self._mark("parameters", problem.parameters)
+
+    def write_series_read(self, noise: Mapping[str, Estimate]) -> None:
+        """Write each series of data that a rule reads as a signal, since [data] is left behind."""
+        for name, spec in self.problem.signals.items():
+            if name not in self.problem.sections.get("signals", {}):
+                keys = spec.written(self.problem.time)
+                if key := spec.unknown_spread:
+                    keys[key] = float(f"{noise[f'{name}.{key}'].median:.3g}")
+                self.sections.setdefault("signals", {})[name] = keys
 
     def _restart(self, is_later: bool) -> None:
         problem, model, start = self.problem, self.model, self.start

@@ -52,7 +52,7 @@ def fit_and_describe(
     findings = Findings(warnings=list(fit.doubts), outcome=Outcome(sampler=fit.sampling))
     findings.add(fit.comparison.findings)
     findings.add(fit.findings())
-    files, carried = fitted_problem(fit)
+    files, carried = fitted_problem(fit, findings.outcome.noise or {})
     findings.add(carried)
     findings.warnings += [note for series in posterior.series for note in series.notes]
     findings.warnings += [*_feedback_warnings(posterior), *posterior.model.warnings]

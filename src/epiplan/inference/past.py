@@ -96,12 +96,13 @@ class SignalSoFar:
         self.fit, self.spec, self.name, self.watched = fit, spec, name, watched
         problem = fit.posterior.problem
         self.time, self.earlier = problem.time, problem.past.signals.get(name, PastReports())
-        ended, under_way = periods_by(spec, start - self.time.origin)
+        first = spec.begins(self.time.origin)
+        ended, under_way = periods_by(spec, start - first)
         # Period k runs from edges[k] to edges[k + 1]. The last may be cut short at the start.
-        self.edges = self.time.origin + spec.every * np.arange(ended + under_way + 1)
+        self.edges = first + spec.every * np.arange(ended + under_way + 1)
         self.edges = self.edges.clip(max=start)
         self.reports, self.estimated = list(self.earlier.reports), 0
-        due = periods_by(spec, max(start - spec.delay - self.time.origin, 0))[0]
+        due = periods_by(spec, max(start - spec.delay - spec.lag - first, 0))[0]
         typical: list[float] = []
         for period in range(len(self.reports), ended):
             if (report := self._in_data(period)) is None:
@@ -109,6 +110,8 @@ class SignalSoFar:
                     break
                 typical = typical or self._typical_reports()
                 report, self.estimated = typical[period], self.estimated + 1
+            elif self.estimated == period - len(self.earlier.reports):
+                self.estimated = 0  # the series had not begun, so no report is missing
             self.reports.append(report)
 
     @property
@@ -136,7 +139,7 @@ class SignalSoFar:
         if self.spec.kind == "cumulative":
             first = self.earlier.reports[-1] if self.earlier.reports else draws.values[0, 0]
             amounts = first + amounts.cumsum(axis=0)
-        medians = np.median(amounts, axis=1).tolist()
+        medians = (self.spec.share * np.median(amounts, axis=1)).tolist()
         return [
             round(x) if NOISES[self.spec.noise].is_count else float(f"{x:.6g}") for x in medians
         ]
@@ -144,10 +147,11 @@ class SignalSoFar:
     def _in_data(self, period: int) -> float | None:
         """Return a period's report from a series of the same quantity, if its rows make it up."""
         posterior, slack = self.fit.posterior, self.time.slack
-        begins, ends = self.edges[period : period + 2]
+        begins, ends = self.edges[period : period + 2] + self.spec.lag
         for series in posterior.series:
             observed = posterior.model.outputs[label_of(series.spec)]
-            if observed.serialize() != self.watched.serialize() or series.spec.delay is not None:
+            is_lagged_alike = (series.spec.delay is None) == (not self.spec.lag)
+            if observed.serialize() != self.watched.serialize() or not is_lagged_alike:
                 continue
             if self.spec.kind == "new" and series.spec.kind != "level":
                 rows = (series.begins > begins - slack) & (series.ends < ends + slack)

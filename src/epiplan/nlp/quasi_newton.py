@@ -92,10 +92,14 @@ class QuasiNewton:
         multipliers = np.zeros(excess.size)
         if excess.size:
             matrix = rows @ inverse @ rows.T
-            root = np.linalg.cholesky(matrix + np.diag(1e-9 * np.diag(matrix) + 1e-12))
+            root = np.linalg.cholesky(matrix + np.diag(1e-7 * np.diag(matrix) + 1e-12))
             target = np.linalg.solve(root, excess - rows @ inverse @ jacobian[0])
             most = np.where(np.arange(excess.size) < values.size - 1, self.price, np.inf)
-            multipliers = scipy.optimize.lsq_linear(root.T, target, (0, most), method="bvls").x
+            # With more rows than variables the residual stays huge, and the default tolerance,
+            # which is relative to it, would stop far from the solution.
+            multipliers = scipy.optimize.lsq_linear(
+                root.T, target, (0, most), method="bvls", tol=1e-15, max_iter=5 * most.size
+            ).x
         return -inverse @ (jacobian[0] + multipliers @ rows), multipliers[: values.size - 1]
 
 

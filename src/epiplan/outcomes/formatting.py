@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 _LARGE_UNITS = ((1e12, "trillion"), (1e10, "billion"))  # each from this size upward
@@ -39,6 +39,12 @@ def percent(share: float | None, digits: int = 3) -> str:
     if text == "100" and share < 1:
         return f"over {number(100 - 10.0 ** (2 - digits), digits)}%"
     return f"{text}%"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Write a table as lines of text, with its columns in line."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def apart(

@@ -12,6 +12,7 @@ from functools import partial
 
 from epiplan.outcomes.formatting import estimate, number, percent
 from epiplan.problem import Element, Problem
+from epiplan.problem.policy import TiersSpec
 
 OBJECTIVE = "objective"  # the key of the objective's label
 
@@ -22,6 +23,7 @@ class Words:
     def __init__(self, problem: Problem) -> None:
         self._labels = problem.labels
         self._span = problem.time
+        self._policy = problem.policy
         self.time_unit = problem.time.unit.removesuffix("s")
 
     def is_labelled(self, key: str) -> bool:
@@ -66,6 +68,21 @@ class Words:
     def amount(self, key: str, value: float | None, digits: int = 3) -> str:
         """Return `30%` or `1,000 people`."""
         return self.value(key, value, digits) + self._suffix(key)
+
+    def tiers(self, key: str) -> dict[float, str]:
+        """Return the name of each of a control's levels, if it follows tiers that have names."""
+        spec = self._policy.get(Element.of(key).variable)
+        if not isinstance(spec, TiersSpec):
+            return {}
+        return dict(zip(spec.levels, spec.names, strict=False))
+
+    def level(self, key: str, value: float | None, digits: int = 3) -> str:
+        """Return a control's level as `30%`, as `red (30%)`, or as `red` for a numbered stage."""
+        tiers, amount = self.tiers(key), self.amount(key, value, digits)
+        if value is None or value not in tiers:
+            return amount
+        is_numbered = not self.unit(key) and all(x.is_integer() for x in tiers)
+        return tiers[value] if is_numbered else f"{tiers[value]} ({amount})"
 
     def _suffix(self, key: str) -> str:
         return f" {self.unit(key)}" if self.unit(key) and not self.is_share(key) else ""

@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epiplan.errors import InputError
+from epiplan.outcomes.formatting import aligned
 from epiplan.policies.advice import Advice, advise
 from epiplan.policies.assembly import model_with_policy
 from epiplan.policies.controller import History, controller_of
 from epiplan.policies.reports import read_reports
 from epiplan.policies.rule import Series
-from epiplan.policies.wording import rule_sentences
+from epiplan.policies.wording import card_of, rule_sentences
 from epiplan.problem import Problem
 from epiplan.spelling import suggestion
 
@@ -33,7 +34,10 @@ class Policy:
         return f"<Policy for {', '.join(self._problem.policy)}>"
 
     def __str__(self) -> str:
-        return "\n".join(x for lines in rule_sentences(self._problem).values() for x in lines)
+        lines = []
+        for name, sentences in rule_sentences(self._problem).items():
+            lines += [*sentences, *aligned(card_of(self._problem, name))]
+        return "\n".join(lines)
 
     def act(self, t: Any, reports: Mapping[str, ArrayLike]) -> dict[str, Any]:
         """Return each control's level for the period that begins at `t`, a time or a date.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from epiplan.policies.controller import Controller, Steered
 from epiplan.policies.rule import Series
 from epiplan.policies.signals import Signal
+from epiplan.policies.table import TableRule
 from epiplan.policies.tiers import Tiers
 from epiplan.problem import TimeSpan
 
@@ -21,6 +22,9 @@ _CHANGE = 1 / 16
 # Next reports are tried up to this multiple of the largest so far, at so many values.
 _REACH = 20.0
 _TRIED = 4000
+# Each jump between two of those is then placed to within 32^-5 of their distance.
+_PARTS = 32
+_REFINEMENTS = 5
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class ControlAdvice:
     """This is the level of one control now, and what the next report would do to it."""
 
     level: float
+    tier: str | None = None  # its name, if the rule's tiers have names
     since: float | None  # when its period began, unless it is at rest
     next_time: float | None  # when the level is next set
     signal: str | None = None  # the one whose next report `changes` are about
@@ -96,8 +101,10 @@ def _control(
         steered.times[steered.times > time + policy.instant],
     )
     since = None if period is None else float(steered.times[period])
+    tier = steered.rule.name(level) if isinstance(steered.rule, Tiers) else None
+    now = ControlAdvice(level=level, tier=tier, since=since, next_time=None)
     if not later.size:
-        return ControlAdvice(level=level, since=since, next_time=None)
+        return now
     then, name = float(later[0]), steered.control.name
 
     def continued(signal: Signal, value: np.ndarray | None = None) -> np.ndarray:
@@ -112,45 +119,51 @@ def _control(
     read = [policy.signals[x.source] for x in steered.rule.reads if x.series is not Series.LEVELS]
     signal = next((x for x in read if x.known(then) > x.known(time)), None)
     if signal is None:
-        return ControlAdvice(level=level, since=since, next_time=then, next_level=usual)
+        return replace(now, next_time=then, next_level=usual)
+    is_stepped = isinstance(steered.rule, Tiers | TableRule)
     tried = _tried(policy, steered, signal, reports[signal.name])
-    levels = act(then, alike | {str(signal.name): continued(signal, tried)})[name]
-    return ControlAdvice(
-        level=level,
-        since=since,
+    for _ in range(_REFINEMENTS + 1):
+        values = np.unique(np.round(tried) if signal.is_count else tried)
+        levels = act(then, alike | {str(signal.name): continued(signal, values)})[name]
+        if not (is_stepped and (jumps := np.flatnonzero(np.diff(levels))).size):
+            break
+        tried = np.linspace(values[jumps], values[jumps + 1], _PARTS + 1).ravel()
+    least = None if is_stepped else _CHANGE * (steered.control.high - steered.control.low)
+    return replace(
+        now,
         next_time=then,
         signal=str(signal.name),
-        changes=_changes(steered, tried, levels, level),
-        is_stepped=isinstance(steered.rule, Tiers),
+        changes=_changes(values, levels, usual if is_stepped else level, least),
+        is_stepped=is_stepped,
         next_level=usual,
     )
 
 
 def _tried(policy: Controller, steered: Steered, signal: Signal, past: np.ndarray) -> np.ndarray:
-    """Return values that the next report might take, with each side of every threshold."""
-    largest, edges = np.abs(past).max(initial=0) or 1.0, np.empty(0)
-    if isinstance(tiers := steered.rule, Tiers):
-        edges = policy.numbers[np.append(tiers.up, tiers.down), 0]
-        step = 1.0 if signal.is_count else 1e-9 * np.abs(edges).max()
-        edges = np.concatenate([edges - step, edges, edges + step])
-    values = np.r_[0, np.geomspace(1e-3, _REACH, _TRIED) * (largest + 10 * signal.is_count), edges]
-    values = values[values >= (past[-1] if past.size and signal.spec.kind == "cumulative" else 0)]
-    return np.unique(np.round(values) if signal.is_count else values)
+    """Return values that the next report might take, up to well past every threshold."""
+    rule, edges = steered.rule, np.empty(0, int)
+    if isinstance(rule, Tiers | TableRule):
+        edges = np.append(rule.up, rule.down) if isinstance(rule, Tiers) else rule.card.bands
+    # To carry a mean past a threshold, one report must pass it as many times as there are reports.
+    largest = np.abs(np.append(past, len(rule.reads) * policy.numbers[edges, 0])).max(initial=0)
+    values = np.r_[0, np.geomspace(1e-6, _REACH, _TRIED) * ((largest or 1) + 10 * signal.is_count)]
+    return values[values >= (past[-1] if past.size and signal.spec.kind == "cumulative" else 0)]
 
 
 def _changes(
-    steered: Steered, tried: np.ndarray, levels: np.ndarray, now: float
+    tried: np.ndarray, levels: np.ndarray, now: float, least: float | None
 ) -> tuple[Change, ...]:
-    """Search outward from the report that changes least, to each tier or to the first change."""
-    is_tiers = isinstance(steered.rule, Tiers)
-    least = 0.0 if is_tiers else _CHANGE * (steered.control.high - steered.control.low)
+    """Search outward from the report whose level is nearest to `now`.
+
+    Without `least`, every change is returned. With it, only the first of that size on each side.
+    """
     centre, found = int(np.abs(levels - now).argmin()), []
     for side in (np.arange(centre, -1, -1), np.arange(centre, tried.size)):
         before = now
         for k in side.tolist():
-            if abs(levels[k] - before) > least and k != centre:
+            if abs(levels[k] - before) > (least or 0) and k != centre:
                 found.append(Change(float(tried[k]), k > centre, float(levels[k])))
                 before = levels[k]
-                if not is_tiers:
+                if least is not None:
                     break
     return tuple(sorted(found, key=lambda change: change.report))

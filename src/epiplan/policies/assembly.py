@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,11 +18,12 @@ from epiplan.model.grid import regular_times
 from epiplan.model.model import NOISE_INPUT
 from epiplan.policies.controller import Controller, Steered
 from epiplan.policies.formula import FormulaLowering
-from epiplan.policies.rule import Read, Rule, Series
+from epiplan.policies.rule import PolicyRule, Series, recent
 from epiplan.policies.signals import label, signals_of
+from epiplan.policies.table import Card, table_rule
 from epiplan.policies.tiers import Tiers
 from epiplan.problem import ENSEMBLE_FUNCTIONS, SAME_TIME, Element, Problem
-from epiplan.problem.policy import FormulaSpec, PolicySpec, SeesSpec, TiersSpec
+from epiplan.problem.policy import FormulaSpec, PolicySpec, SeesSpec, TableSpec, TiersSpec
 from epiplan.uncertainty import Inputs, make_distribution
 
 
@@ -47,6 +49,8 @@ def _left_open(problem: Problem, spec: PolicySpec) -> str | None:
         return "the rule"
     if isinstance(spec, TiersSpec):
         return "thresholds" if None in (spec.up, spec.down) else None
+    if isinstance(spec, TableSpec):
+        return ex.listed([f"`{name}`" for name in spec.left_out]) if spec.left_out else None
     used = {node.name for source in spec.formulas for node in source.names}
     unset = [k for k, x in problem.decisions.items() if k in used and x.value is None]
     return f"the decision {unset[0]}" if unset else None
@@ -135,7 +139,9 @@ class Assembly:
             return np.empty(0)
         return regular_times(opens, time.start, control.period or time.step)
 
-    def steer(self, control: Control, rule: Rule, baseline: np.ndarray | None = None) -> Steered:
+    def steer(
+        self, control: Control, rule: PolicyRule, baseline: np.ndarray | None = None
+    ) -> Steered:
         """Put a control under a rule, with the levels that it has had so far."""
         time, origin = self.problem.time, self.problem.place("policy", control.name.variable)
         place, begins = self.model.controls.index(control), self._earlier_periods(control)
@@ -150,12 +156,12 @@ class Assembly:
         return replace(steered, earlier=levels)
 
     def given(self, name: str) -> list[Steered]:
-        """Return a control's rules as they are written. A threshold that is left out is NaN."""
+        """Return a control's rules as they are written. A number that is left out is NaN."""
         spec = self.problem.policy[name]
         assert not isinstance(spec, SeesSpec)
-        return (
-            self._tiers(name, spec) if isinstance(spec, TiersSpec) else self._formulas(name, spec)
-        )
+        if isinstance(spec, FormulaSpec):
+            return self._formulas(name, spec)
+        return self._tiers(name, spec) if isinstance(spec, TiersSpec) else self._table(name, spec)
 
     def finished(self, controls: Sequence[Steered]) -> Model:
         """Return the model with these rules in force."""
@@ -165,30 +171,47 @@ class Assembly:
         return replace(self.model, policy=policy, warnings=warnings)
 
     def _tiers(self, name: str, spec: TiersSpec) -> list[Steered]:
-        place, unknown = (
-            self.problem.place("policy", name, "tiers"),
-            [np.nan] * len(spec.levels[1:]),
-        )
+        unknown, found = [np.nan] * len(spec.levels[1:]), []
         up, down = self.add(spec.up or unknown), self.add(spec.down or unknown)
-        signals, found = [signal.name for signal in self.signals], []
         for control in self.elements(name):
-            if outside := [x for x in spec.levels if not control.low <= x <= control.high]:
-                raise InputError(
-                    f"{place}.levels: {outside[0]:g} is outside the bounds of {control.name}, "
-                    f"{control.low:g} and {control.high:g}. Change the level, or the bound."
-                )
-            own = control.name.renamed(spec.signal)
-            if spec.signal not in signals and own not in signals:
-                raise InputError(
-                    f"{place}.signal: {spec.signal} has a value for each group, and {name} does "
-                    "not go by those groups. Let the signal observe sum(...)."
-                )
-            read = Read(
-                Series.REPORTS, signals.index(own if own in signals else Element(spec.signal))
-            )
-            tiers = Tiers((read,), np.array(spec.levels), spec.hold, up, down)
+            _check_within(control, spec, "levels", spec.levels)
+            reads = recent(self._signal(control, spec), spec.average)
+            tiers = Tiers(reads, np.array(spec.levels), spec.names, spec.hold, up, down)
             found.append(self.steer(control, self._in_force(control, tiers)))
         return found
+
+    def _table(self, name: str, spec: TableSpec) -> list[Steered]:
+        def places(given: Any, count: int) -> np.ndarray:
+            return self.add(np.full(count, np.nan) if given is None else np.ravel(given))
+
+        (rows, columns), found = spec.shape, []
+        card = Card(
+            start=places(spec.start, 1),
+            bands=places(spec.bands, rows - 1),
+            trends=places(spec.trends, columns - 1),
+            steps=places(spec.steps, rows * columns).reshape(rows, columns),
+            blurs=self.add([0.0, 0.0]),
+        )
+        for control in self.elements(name):
+            _check_within(control, spec, "start", [] if spec.start is None else [spec.start])
+            first = self.periods(control)[0][0] + self.problem.time.slack
+            fresh_until = -np.inf if self._earlier_periods(control).size else first
+            signal, place = self._signal(control, spec), self.steered.index(control)
+            rule = table_rule(card, self.model, signal, spec.average, place, fresh_until)
+            found.append(self.steer(control, rule))
+        return found
+
+    def _signal(self, control: Control, spec: TiersSpec | TableSpec) -> int:
+        """Return the place of the signal that a control reads: its own group's, or the only one."""
+        names = [signal.name for signal in self.signals]
+        for name in (control.name.renamed(spec.signal), Element(spec.signal)):
+            if name in names:
+                return names.index(name)
+        raise spec.error(
+            f"{spec.signal} has a value for each group, and {control.name.variable} does not go "
+            "by those groups. Let the signal observe sum(...).",
+            "signal",
+        )
 
     def _in_force(self, control: Control, tiers: Tiers) -> Tiers:
         """Return the rule at the tier that is in force: by default, the nearest to the level.
@@ -207,7 +230,8 @@ class Assembly:
         low, high = -np.inf, np.inf
         for time, end in zip(begins, [*begins[1:], start], strict=True):
             known = reports[: max(len(reports) + signal.latest(time) + 1, 0)]
-            (asked,) = decide(time, [np.array(known[-1:] or [0.0])])
+            latest = [*known[::-1], *np.zeros(len(tiers.reads))][: len(tiers.reads) - 1]
+            (asked,) = decide(time, [np.array([x]) for x in (*latest, len(known))])
             level = past.before(end, control.rest)[0]
             if not np.isclose(level, np.clip(asked, low, high)):
                 return nearest
@@ -267,6 +291,17 @@ class Assembly:
                     "nearly every epidemic."
                 )
         return warnings
+
+
+def _check_within(
+    control: Control, spec: TiersSpec | TableSpec, key: str, levels: Sequence[float]
+) -> None:
+    if outside := [x for x in levels if not control.low <= x <= control.high]:
+        raise spec.error(
+            f"{outside[0]:g} is outside the bounds of {control.name}, {control.low:g} and "
+            f"{control.high:g}. Change the level, or the bound.",
+            key,
+        )
 
 
 def _has_statistic(problem: Problem, root: ex.Node) -> bool:

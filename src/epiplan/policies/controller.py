@@ -17,7 +17,7 @@ from epiplan.errors import InputError
 from epiplan.model import Control, Model
 from epiplan.model.model import NOISE_INPUT
 from epiplan.observation.reports import CommonRandomNumbers
-from epiplan.policies.rule import Read, Rule, Series
+from epiplan.policies.rule import PolicyRule, Read, Series
 from epiplan.policies.signals import Signal
 from epiplan.problem import SAME_TIME
 
@@ -30,7 +30,7 @@ class Steered:
     control: Control
     times: np.ndarray  # at which its periods begin
     until: float
-    rule: Rule
+    rule: PolicyRule
     baseline: np.ndarray | None  # places among the policy's numbers, one for each period
     origin: str  # where the rule is written
     earlier: tuple[float, ...] = ()  # the levels of the periods that ended by the start
@@ -54,7 +54,7 @@ class Controller:
 
     signals: tuple[Signal, ...]
     controls: tuple[Steered, ...]
-    numbers: np.ndarray  # thresholds, coefficients and baselines; see `Rule.begin`
+    numbers: np.ndarray  # thresholds, coefficients and baselines; see `PolicyRule.begin`
     start: float
     inputs: tuple[str, ...]  # the names of a sample's rows
 
@@ -175,6 +175,9 @@ class History:
 
     def entry(self, series: Series, source: int, place: int) -> np.ndarray:
         """Return one entry in each epidemic. Before all that is known it is 0, or rest."""
+        if series is Series.COUNTS:
+            earlier = len(self.policy.signals[source].past.reports)
+            return np.full(self.count, max(earlier + place + 1, 0), float)
         if place >= 0:
             return self.series[series][source][place]
         if series is Series.LEVELS:

@@ -22,6 +22,7 @@ from epiplan.problem.rows import (
     SeriesKeys,
     absent_value,
     as_counts,
+    note_blanks,
     read_table,
     rows_of,
     with_absent,
@@ -74,6 +75,9 @@ def _rows(keys: ReportKeys, context: Context, signal: Signal) -> Rows:
         raise keys.error('this applies only to a signal of kind = "new".', "cumulative")
     if keys.absent:
         rows = with_absent(keys.entry["absent"], span, rows, absent_value(keys))
+    elif is_new and not keys.cumulative:
+        rows = as_counts(keys.entry, span, rows, keys.gaps, keep_zeros=True)
+    note_blanks(keys, context, series, rows)
     if not is_new:
         return rows
     if keys.cumulative:
@@ -87,9 +91,10 @@ def _rows(keys: ReportKeys, context: Context, signal: Signal) -> Rows:
             "the column only rises, as a running total does, and the rule reads new counts. Add "
             "cumulative = true if it is one, or cumulative = false if it is not."
         )
-    if not keys.absent:
-        rows = as_counts(keys.entry, span, rows, keys.gaps, keep_zeros=True)
-    if rows.label or not -_INSTANT <= (rows.dates[0] - signal.start) / rows.usual_at(-np.inf) < 0.5:
+    if (
+        rows.label
+        or not -_INSTANT <= (rows.dates[0] - signal.dated_from) / rows.usual_at(-np.inf) < 0.5
+    ):
         return rows
     if not series.dated and rows.dates[0] == span.origin:
         return replace(rows, label="start")  # nothing is numbered before the clock starts
@@ -107,7 +112,7 @@ def _reports(keys: ReportKeys, span: TimeSpan, signal: Signal, rows: Rows) -> np
     lengths = np.nan_to_num(periods.ends - periods.begins, nan=every)
     # A count belongs to the period that holds its middle, so a week may be off by a day or two.
     times = np.fmax(periods.ends, rows.dates) - (lengths / 2 if is_new else 0)
-    places = np.ceil((times - signal.start) / every - _INSTANT).astype(int) - 1
+    places = np.ceil((times - signal.dated_from) / every - _INSTANT).astype(int) - 1
     used = (places >= 0) & ~np.isnan(rows.values)
     if signal.is_count and (negative := used & (rows.values < 0)).any():
         raise keys.error(f"row {rows.numbers[negative][0]} gives a negative count. Correct it.")
@@ -122,15 +127,15 @@ def _reports(keys: ReportKeys, span: TimeSpan, signal: Signal, rows: Rows) -> np
     else:
         reports, latest = np.full((2, places[-1] + 1), np.nan)
         reports[places], latest[places] = values, times[used]
-        due = signal.start + every * np.arange(1, reports.size + 1)
+        due = signal.dated_from + every * np.arange(1, reports.size + 1)
         is_whole = due - latest < min(rows.usual, every) * (1 - _INSTANT)
         is_open = not is_whole[-1]
     count = reports.size - is_open  # rows that come more often may stop within the last period
     if not is_whole[:count].all():
-        due = signal.start + every * (is_whole.argmin() + 1)
+        missing = signal.dated_from + every * (is_whole.argmin() + 1)
         raise keys.error(
             f"the rule reads a report every {every:g} from the start, and where the one for "
-            f"{span.label(due)} should be, rows are missing or cover another length of time. "
+            f"{span.label(missing)} should be, rows are missing or cover another length of time. "
             'If a time with no row had no cases, add absent = "zero".'
         )
     return reports[:count]

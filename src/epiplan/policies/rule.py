@@ -15,6 +15,7 @@ class Series(IntEnum):
 
     REPORTS = auto()  # of a signal
     TOTALS = auto()  # the running sum of those
+    COUNTS = auto()  # how many of those there have been
     LEVELS = auto()  # that a rule has set
 
 
@@ -27,11 +28,17 @@ class Read:
     back: int = 0  # from the latest entry
 
 
+def recent(signal: int, count: int) -> tuple[Read, ...]:
+    """Return the reads of a signal's last reports, newest first, and then of how many there are."""
+    reports = (Read(Series.REPORTS, signal, back) for back in range(count))
+    return (*reports, Read(Series.COUNTS, signal))
+
+
 # From a time and the values of its reads to the level that a rule asks for, in each epidemic.
 Decide = Callable[[float, list[np.ndarray]], np.ndarray]
 
 
-class Rule(Protocol):
+class PolicyRule(Protocol):
     """What sets one control from the reports and the levels so far."""
 
     @property

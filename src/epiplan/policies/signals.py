@@ -42,6 +42,11 @@ class Signal:
         """Whether its reports are whole numbers."""
         return NOISES[self.spec.noise].is_count
 
+    @property
+    def dated_from(self) -> float:
+        """The beginning of its first period, by the dates that the reports bear."""
+        return self.start + self.spec.lag
+
     def ends(self, until: float) -> np.ndarray:
         """Return the ends of the reports' periods, up to a time."""
         count = int((until - self.start) / self.spec.every + _INSTANT)
@@ -66,13 +71,19 @@ def signals_of(builder: ModelBuilder, model: Model) -> tuple[Model, tuple[Signal
     """Return the signals, and the model with a running total for each rate that they report."""
     problem, signals, totals = builder.problem, [], []
     for spec in problem.signals.values():
+        if unknown := spec.unknown_spread:
+            raise spec.error(
+                f"a rule reads this series, and its `{unknown}` is not yet known. Run `epiplan "
+                f"fit`, and go on from the fitted.toml that it writes. Or give `{unknown}` here."
+            )
         is_rate = watched_text(problem, spec, model) != spec.observes.text.strip()
         for name, watched in observed_by(model, spec).items():
             if is_rate:
                 total = builder.symbols.new(f"total({name})")
                 totals.append(State(Element(total.name()), total, ca.SX(0), watched, False))
                 watched = total
-            signal = Signal(name, spec, watched, problem.time.start, spec.delay)
+            start, delay = spec.begins(problem.time.start), spec.delay + spec.lag
+            signal = Signal(name, spec, watched, start, delay, spec.share)
             signals.append(_resumed(problem, signal))
     return replace(model, states=(*model.states, *totals)), tuple(signals)
 
@@ -87,14 +98,15 @@ def _resumed(problem: Problem, signal: Signal) -> Signal:
     """Return the signal with its periods so far, if [past] has them."""
     if (past := problem.past.signals.get(signal.name)) is None:
         return signal
-    periods = sum(periods_by(signal.spec, problem.time.elapsed))
+    first = signal.spec.begins(problem.time.origin)
+    periods = sum(periods_by(signal.spec, problem.time.start - first))
     if (given := len(past.reports) + len(past.pending)) != periods:
         raise InputError(
             f"{problem.place('past', 'signals', signal.name)}: `reports` and `pending` cover "
             f"{given} period(s), and from time.origin to time.start there are {periods}. If you "
             "changed `every`, fit again, or remove this entry to begin the reports anew."
         )
-    start = problem.time.origin + signal.spec.every * len(past.reports)
+    start = first + signal.spec.every * len(past.reports)
     return replace(signal, start=start, past=past)
 
 

@@ -13,13 +13,15 @@ _INSTANT = 1e-9  # as a share of `hold`
 
 @dataclass(frozen=True, eq=False)
 class Tiers:
-    """A rule that rises at once to the highest tier whose `up` the latest report is above.
+    """A rule that rises at once to the highest tier whose `up` its reading is above.
 
-    Once a tier has been held for `hold`, it falls past each `down` that the report is below.
+    Once a tier has been held for `hold`, it falls past each `down` that the reading is below.
+    The reading is the mean of the last few reports, or of all so far.
     """
 
-    reads: tuple[Read, ...]  # the latest report
+    reads: tuple[Read, ...]  # those reports and their count, as `recent` gives them
     levels: np.ndarray
+    names: tuple[str, ...]  # of the tiers, if they have any
     hold: float
     # Places among the policy's numbers, one for each step between two levels.
     up: np.ndarray
@@ -34,8 +36,10 @@ class Tiers:
 
         def decide(time: float, values: list[np.ndarray]) -> np.ndarray:
             nonlocal tier
-            risen = (values[0] > up).sum(axis=0, dtype=np.int8)
-            fallen = np.minimum((values[0] >= down).sum(axis=0, dtype=np.int8), tier)
+            *reports, known = values
+            reading = sum(reports) / known.clip(1, len(reports))
+            risen = (reading > up).sum(axis=0, dtype=np.int8)
+            fallen = np.minimum((reading >= down).sum(axis=0, dtype=np.int8), tier)
             may_fall = since <= time - self.hold * (1 - _INSTANT)
             new = np.where(risen > tier, risen, np.where(may_fall, fallen, tier))
             np.putmask(since, new != tier, time)
@@ -43,3 +47,7 @@ class Tiers:
             return self.levels.take(tier)
 
         return decide
+
+    def name(self, level: float) -> str | None:
+        """Return the name of the tier that has this level, if it has one."""
+        return dict(zip(self.levels.tolist(), self.names, strict=False)).get(level)

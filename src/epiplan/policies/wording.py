@@ -2,46 +2,63 @@
 
 from __future__ import annotations
 
-from epiplan.expressions import listed
+from epiplan.expressions import Expression, listed
 from epiplan.outcomes.formatting import number
 from epiplan.outcomes.words import Words
-from epiplan.problem import Element, Problem
-from epiplan.problem.policy import FormulaSpec, TiersSpec
+from epiplan.problem import Element, Problem, Quantity
+from epiplan.problem.policy import FormulaSpec, TableSpec, TiersSpec
 
 _EXACT = 12  # digits: a rule's numbers are shown as they were verified
 
 
 def rule_sentences(problem: Problem) -> dict[str, list[str]]:
     """Return the sentences that tell each control's rule."""
-    return {
-        name: _tiers(problem, name, spec)
-        if isinstance(spec, TiersSpec)
-        else _formula(problem, name, spec)
-        for name, spec in problem.policy.items()
-        if isinstance(spec, TiersSpec | FormulaSpec)
-    }
+    found = {}
+    for name, spec in problem.policy.items():
+        if isinstance(spec, TiersSpec):
+            found[name] = _tiers(problem, name, spec)
+        elif isinstance(spec, TableSpec):
+            found[name] = _table(problem, name, spec)
+        elif isinstance(spec, FormulaSpec):
+            found[name] = _formula(problem, name, spec)
+    return found
 
 
 def _every(problem: Problem, name: str) -> str:
     period = problem.controls[name].period
     if isinstance(period, float | int):
-        return f"Every {Words(problem).length(period)}"
+        words = Words(problem)
+        return f"Every {words.time_unit if period == 1 else words.length(period)}"
     return "In each period"
+
+
+def _reading(problem: Problem, name: str, spec: TiersSpec | TableSpec) -> str:
+    signal = Words(problem).name(spec.signal)
+    if spec.average == 1:
+        return f"{_every(problem, name)}, read the latest report of {signal}"
+    last = f"the last {spec.average} reports of {signal}"
+    return f"{_every(problem, name)}, take the mean of {last}, or of all so far"
+
+
+def _is_of(key: str, name: str) -> bool:
+    return Element.of(key).variable == name
+
+
+def _has_past(problem: Problem, name: str) -> bool:
+    return any(_is_of(key, name) for key in problem.past.controls)
 
 
 def _tiers(problem: Problem, name: str, spec: TiersSpec) -> list[str]:
     assert spec.up is not None and spec.down is not None
     words = Words(problem)
-    levels = [words.amount(name, level, _EXACT) for level in spec.levels]
+    levels = [words.level(name, level, _EXACT) for level in spec.levels]
     ups, downs = ([words.value(spec.signal, x, _EXACT) for x in xs] for xs in (spec.up, spec.down))
     rises = [f"to {level} above {x}" for level, x in zip(levels[1:], ups, strict=True)]
     falls = [f"to {level} below {x}" for level, x in zip(levels, downs, strict=False)]
     step = f"Once a level has been held for {words.length(spec.hold)}, step"
-    has_past = any(Element.of(key).variable == name for key in problem.past.controls)
-    start = "the level in force" if has_past else levels[0]
+    start = "the level in force" if _has_past(problem, name) else levels[0]
     sentences = [
-        f"Start {words.name(name)} at {start}. {_every(problem, name)}, read the latest report of "
-        f"{words.name(spec.signal)}.",
+        f"Start {words.name(name)} at {start}. {_reading(problem, name, spec)}.",
         f"Step up at once: {', '.join(rises)}.",
         f"{step if spec.hold else 'Step'} down: {', '.join(reversed(falls))}.",
     ]
@@ -52,6 +69,49 @@ def _tiers(problem: Problem, name: str, spec: TiersSpec) -> list[str]:
             "still above its threshold up."
         )
     return sentences
+
+
+def _table(problem: Problem, name: str, spec: TableSpec) -> list[str]:
+    words, control = Words(problem), problem.controls[name]
+    start = f"Hold {words.name(name)} at {words.amount(name, spec.start, _EXACT)}"
+    sentences = [f"{start} until two reports are known."]
+    known = [len(x.reports) for k, x in problem.past.signals.items() if _is_of(k, spec.signal)]
+    if _has_past(problem, name) and min(known, default=0) >= 2:
+        sentences = [f"Start {words.name(name)} at the level in force."]
+    sentences.append(f"{_reading(problem, name, spec)}.")
+    if spec.trends:
+        before = "the same mean one report earlier" if spec.average > 1 else "the report before"
+        sentences[-1] += f" Its trend is (latest + 1) / (previous + 1), where previous is {before}."
+    limits = f"between {_bound(words, name, control.low)} and {_bound(words, name, control.high)}"
+    if control.max_change is not None:
+        limits += f", and within {_bound(words, name, control.max_change)} of the level before"
+    points = ", in percentage points" if words.is_share(name) else ""
+    return [*sentences, f"Add the step in the table to the level{points}, but stay {limits}."]
+
+
+def _bound(words: Words, name: str, bound: Quantity | None) -> str:
+    if isinstance(bound, float | int):
+        return words.amount(name, bound, _EXACT)
+    return bound.text if isinstance(bound, Expression) else "the group's own bound"
+
+
+def card_of(problem: Problem, name: str) -> list[list[str]]:
+    """Return the cells of a control's table, the headings first. Other rules have none."""
+    spec, words = problem.policy[name], Words(problem)
+    if not isinstance(spec, TableSpec) or spec.steps is None:
+        return []
+    scale = 100 if words.is_share(name) else 1
+    bands = _spans([words.value(spec.signal, x, _EXACT) for x in spec.bands or ()])
+    trends = _spans([number(x, _EXACT) for x in spec.trends or ()])
+    head = [f"Trend {trends[0]}", *trends[1:]] if spec.trends else ["Step"]
+    cells = [[f"{scale * x:+,.{_EXACT}g}" if x else "0" for x in row] for row in spec.steps]
+    rows = [[band, *row] for band, row in zip(bands, cells, strict=True)]
+    return [[words.opening(spec.signal), *head], *rows]
+
+
+def _spans(edges: list[str]) -> list[str]:
+    """Name the spans between thresholds. Each holds from its own number up to the next one's."""
+    return [f"under {edges[0]}", *(f"from {x}" for x in edges)] if edges else ["any"]
 
 
 def _formula(problem: Problem, name: str, spec: FormulaSpec) -> list[str]:
@@ -65,7 +125,7 @@ def _formula(problem: Problem, name: str, spec: FormulaSpec) -> list[str]:
 
 
 def formula_lines(problem: Problem, name: str) -> list[str]:
-    """Return a control's formulas and its decisions' values. Tiers and fixed courses have none."""
+    """Return a control's formulas and its decisions' values. Other rules have none."""
     spec = problem.policy[name]
     if not isinstance(spec, FormulaSpec) or not any(source.names for source in spec.formulas):
         return []

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
+import numpy as np
+
+from epiplan.errors import InputError
 from epiplan.expressions import Expression
 from epiplan.problem.context import Context
+from epiplan.problem.data import DataSpec
 from epiplan.problem.entry import Entry
 from epiplan.problem.schema import (
     DURATION,
     EXPRESSION,
     FLAG,
     NAME,
+    NUMBER,
     NUMBERS,
     POSITIVE,
+    TEXT,
+    TIME,
     Keys,
     Kind,
     choice,
     key,
     list_of,
     table,
+    whole,
 )
-from epiplan.problem.time import MAX_GRID_POINTS
+from epiplan.problem.time import MAX_GRID_POINTS, TimeSpan
 from epiplan.spelling import suggestion
 
 # Each family of noise, and the key of its parameter.
@@ -35,7 +43,11 @@ _NOISES = {
     "binomial": "trials",
     "none": None,
 }
+_RECENT_ROWS = 8  # of a series, whose usual number of tests is taken to go on
 _MOST_TIERS = 100
+_MOST_AVERAGED = 100  # reports
+_CHOSEN_SHAPE = (7, 5)  # the most rows and columns that `optimize` gives a table
+_LARGEST_SHAPE = (12, 8)  # of a table that is given, since it is to be read by eye
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,6 +70,11 @@ class SignalSpec(Keys):
         needed="the time between reports, as in every = 7",
     )
     delay: float = key(DURATION, "A report is known this long after its period ends.", 0.0)
+    ends: float | None = key(
+        TIME, "The end of any one period, if they have a calendar. The first is then cut short."
+    )
+    lag: float = key(DURATION, "An event is reported under the date this long after it.", 0.0)
+    share: float = key(POSITIVE, "The share of what happens that the reports count.", 1.0)
     noise: str = key(choice(*_NOISES), "How reports scatter around the truth.", "negative-binomial")
     dispersion: float | None = key(POSITIVE, "The parameter of negative-binomial noise.")
     sigma: float | None = key(POSITIVE, "The parameter of normal or log-normal noise.")
@@ -69,12 +86,29 @@ class SignalSpec(Keys):
         name = _NOISES[self.noise]
         return getattr(self, name) if name else None
 
+    @property
+    def unknown_spread(self) -> str | None:
+        """The key of the noise's parameter, if that is left to a fit."""
+        return _NOISES[self.noise] if self.spread is None else None
+
+    def written(self, time: TimeSpan) -> dict[str, Any]:
+        """Return it as a table of [signals], even if it was made from a series of [data]."""
+        keys = {name: x for name in self.declared() if (x := getattr(self, name))}
+        if self.ends is not None:
+            keys["ends"] = time.to_date(self.ends) or self.ends
+        return keys | {"observes": self.observes.text}
+
+    def begins(self, start: float) -> float:
+        """Return when the events of the period that is under way at `start` began."""
+        ahead = ((start if self.ends is None else self.ends) - self.lag - start) / self.every
+        return start + self.every * round(ahead - np.ceil(round(ahead, 9)), 12)
+
     def checked(self, context: Context) -> Self:
         """Require a report within the horizon, and the parameter of the noise."""
         horizon, own = context.time.end - context.time.origin, _NOISES[self.noise]
         if self.every * MAX_GRID_POINTS < horizon:
             raise self.error(f"this gives over {MAX_GRID_POINTS:,} reports; raise it", "every")
-        if (first := self.every + self.delay) >= horizon:
+        if (first := self.every + self.delay + self.lag) >= horizon:
             raise self.error(
                 f"this never reports: its first report would be known {first:g} after the "
                 f"start, and [time] lasts {horizon:g}. Lower `every` or `delay`."
@@ -92,12 +126,57 @@ class SignalSpec(Keys):
         return self
 
 
+def _signal_of(data: DataSpec, context: Context) -> SignalSpec:
+    """Return the signal that goes on as a series of data has: its rhythm, its delays, its noise."""
+    rows, is_level = data.rows, data.kind == "level"
+    faults = {
+        "its last rows are incomplete": data.incomplete is not None,
+        f"a signal cannot have {data.noise} noise": data.noise not in _NOISES,
+        "its rows come at no regular interval": not (rows.is_regular and rows.usual > 0),
+    }
+    for fault in (fault for fault, is_found in faults.items() if is_found):
+        raise _unreadable(data, fault)
+    last = float((rows.dates if is_level else rows.periods(context.time, data.gaps).ends)[-1])
+    tests = None if data.trials is None else data.trials[np.isfinite(data.trials)]
+    return SignalSpec(
+        entry=data.entry,
+        observes=replace(data.observes),  # a copy, since what only data read is not carried on
+        kind=data.kind,
+        every=rows.usual,
+        delay=0.0 if data.as_of is None else max(data.as_of - last, 0.0),
+        ends=last,
+        lag=0.0 if data.delay is None else float(f"{data.delay.mean:.3g}"),
+        noise=data.noise,
+        dispersion=data.spread if data.noise == "negative-binomial" else None,
+        sigma=None if data.noise == "negative-binomial" else data.spread,
+        trials=None if tests is None else float(np.round(np.median(tests[-_RECENT_ROWS:]))),
+    )
+
+
+def _unreadable(data: DataSpec, fault: str) -> InputError:
+    return data.error(
+        f"a rule cannot read this series as it stands, because {fault}. Add [signals.{data.name}] "
+        "with the same `observes`, and with the `every`, `delay` and `noise` of the reports that "
+        "will be acted on."
+    )
+
+
+def _adopt(name: str, context: Context, reports: int = 1) -> None:
+    """Make a signal of a series of data. The rule adds up so many `reports` at a time."""
+    signals, data = context.sections["signals"], context.sections["data"].get(name)
+    if data and name not in signals:
+        signals[name] = signal = _signal_of(data, context)
+        days = reports * signal.every * context.time.unit_length.total_seconds() / 86400
+        if data.weekday and round(days) % 7:
+            raise _unreadable(data, "it has a pattern by weekday, and the rule lacks average = 7")
+
+
 def _read_signal_name(entry: Entry, context: Context) -> str:
-    name, signals = entry.text(), context.sections["signals"]
-    if name not in signals:
+    name, known = entry.text(), [*context.sections["signals"], *context.sections["data"]]
+    if name not in known:
         raise entry.error(
-            f"{name!r} is not in [signals], and a rule sees only what is reported. Add "
-            f"[signals.NAME] with what it `observes`. {suggestion(name, signals)}"
+            f"{name!r} is not in [signals] or [data], and a rule sees only what is reported. Add "
+            f"[signals.NAME] with what it `observes`. {suggestion(name, known)}"
         )
     return name
 
@@ -113,11 +192,30 @@ class SeesSpec:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TiersSpec(Keys):
+class ByEyeKeys(Keys):
+    """The keys of a rule that a person applies to one signal."""
+
+    signal: str = key(_SIGNAL, "The signal, or the series of `[data]`, that is read.", needed=True)
+    average: int = key(
+        whole(1, _MOST_AVERAGED), "The mean of so many reports is read, or of all so far.", 1
+    )
+
+    def _check_order(self, name: str) -> None:
+        for before, after in pairwise(getattr(self, name) or ()):
+            if after < before:
+                raise self.error(
+                    f"the thresholds are out of order: {after:g} follows {before:g}. List them "
+                    "from the lowest to the highest.",
+                    name,
+                )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TiersSpec(ByEyeKeys):
     """A rule that moves between a few levels as a signal crosses thresholds."""
 
-    signal: str = key(_SIGNAL, "The signal that is compared with the thresholds.", needed=True)
     levels: tuple[float, ...] = key(NUMBERS, "The control's level in each tier.", needed=True)
+    names: tuple[str, ...] = key(list_of(TEXT), "A name for each tier, such as a colour.", ())
     hold: float = key(DURATION, "The least time for which a tier is kept.", 0.0)
     up: tuple[float, ...] | None = key(
         NUMBERS, "The threshold for each step up. If it is left out, `optimize` chooses it."
@@ -138,6 +236,8 @@ class TiersSpec(Keys):
             )
         if steps >= _MOST_TIERS:
             raise self.error(f"give at most {_MOST_TIERS} levels; for more, use `sees`", "levels")
+        if self.names and not len(set(self.names) - {""}) == len(self.names) == steps + 1:
+            raise self.error(f"give {steps + 1} different names, one for each level", "names")
         for name, thresholds in (("up", self.up), ("down", self.down)):
             if thresholds and len(thresholds) != steps:
                 raise self.error(
@@ -145,13 +245,57 @@ class TiersSpec(Keys):
                     f"each step between two of them, and this has {len(thresholds)}",
                     name,
                 )
-            for before, after in pairwise(thresholds or ()):
-                if after < before:
-                    raise self.error(
-                        f"the thresholds are out of order: {after:g} follows {before:g}. List "
-                        "them from the lowest to the highest.",
-                        name,
-                    )
+            self._check_order(name)
+        return self
+
+
+_THRESHOLDS = list_of(NUMBER, "a list of numbers", empty=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableSpec(ByEyeKeys):
+    """A rule that changes the level by a step, which the latest report and its trend pick."""
+
+    start: float | None = key(NUMBER, "The level until two reports are known.")
+    bands: tuple[float, ...] | None = key(
+        _THRESHOLDS, "The reports at which the second row begins, the third, and so on."
+    )
+    trends: tuple[float, ...] | None = key(
+        _THRESHOLDS, "The same for the columns, in values of (latest + 1) / (previous + 1)."
+    )
+    steps: tuple[tuple[float, ...], ...] | None = key(
+        list_of(NUMBERS, "a list of rows"), "By row and column, what is added to the level."
+    )
+
+    @property
+    def left_out(self) -> list[str]:
+        """The keys that `optimize` is to fill in."""
+        return [x for x in ("start", "bands", "trends", "steps") if getattr(self, x) is None]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of rows, and of columns."""
+        rows, columns = (len(self.steps), len(self.steps[0])) if self.steps else _CHOSEN_SHAPE
+        return (
+            rows if self.bands is None else len(self.bands) + 1,
+            columns if self.trends is None else len(self.trends) + 1,
+        )
+
+    def checked(self, context: Context) -> Self:
+        """Require thresholds in order, and one step for each row and column."""
+        self._check_order("bands")
+        self._check_order("trends")
+        if self.trends and self.trends[0] <= 0:
+            raise self.error("these are ratios, such as 0.8 for a fall of 20%", "trends")
+        rows, columns = self.shape
+        if rows > _LARGEST_SHAPE[0] or columns > _LARGEST_SHAPE[1]:
+            raise self.error("give at most {} rows and {} columns".format(*_LARGEST_SHAPE))
+        if self.steps and [len(row) for row in self.steps] != [columns] * rows:
+            raise self.error(
+                f"give {rows} row(s) of {columns} number(s). There is one row more than `bands`, "
+                "and one column more than `trends`.",
+                "steps",
+            )
         return self
 
 
@@ -163,7 +307,7 @@ class FormulaSpec:
     baselines: tuple[tuple[float, ...], ...]  # by period, added to the formula
 
 
-PolicySpec = SeesSpec | TiersSpec | FormulaSpec
+PolicySpec = SeesSpec | TiersSpec | TableSpec | FormulaSpec
 
 
 def _read_baselines(entry: Entry, context: Context) -> tuple[tuple[float, ...], ...]:
@@ -180,6 +324,9 @@ class PolicyKeys(Keys):
         list_of(_SIGNAL, or_one=True), "The signals from which `optimize` designs a rule."
     )
     tiers: TiersSpec | None = key(table(TiersSpec), "Levels, and thresholds between them.")
+    card: TableSpec | None = key(
+        table(TableSpec), "A card of steps, by the latest report and its trend.", name="table"
+    )
     rule: tuple[Expression, ...] | None = key(
         list_of(EXPRESSION, or_one=True), "The level as a formula of the signals; or one by group."
     )
@@ -190,19 +337,28 @@ class PolicyKeys(Keys):
     )
 
 
+_NAMED_FIRST = ("parameters", "decisions", "controls", "built in")  # in a formula, before any data
 FORMS = tuple(name for name in PolicyKeys.declared() if name != "baseline")
 
 
 def _read_policy(entry: Entry, context: Context) -> PolicySpec:
     entry.table(*PolicyKeys.declared())
     if sum(entry[form].given for form in FORMS) != 1:
-        raise entry.error('give just one of `sees`, `tiers` and `rule`, as in sees = ["admitted"]')
+        raise entry.error(
+            'give just one of `sees`, `tiers`, `table` and `rule`, as in sees = ["admitted"]'
+        )
     keys = PolicyKeys.read(entry, context)
+    if by_eye := keys.tiers or keys.card:
+        _adopt(by_eye.signal, context, by_eye.average)
+    named = [node.name for source in keys.rule or () for node in source.names]
+    named = [name for name in named if context.names.get(name) not in _NAMED_FIRST]
+    for name in keys.sees or named:
+        _adopt(name, context)
     if keys.rule:
         return FormulaSpec(keys.rule, keys.baseline)
     if keys.baseline:
         raise keys.error("this goes only with `rule`; remove it", "baseline")
-    return keys.tiers or SeesSpec(tuple(dict.fromkeys(keys.sees or ())))
+    return by_eye or SeesSpec(tuple(dict.fromkeys(keys.sees or ())))
 
 
 POLICY = Kind("table", _read_policy, PolicyKeys)

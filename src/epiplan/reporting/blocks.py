@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from epiplan.outcomes.formatting import aligned
 from epiplan.reporting.charts.panel import Panel
 from epiplan.reporting.run import Run
 
@@ -37,6 +38,7 @@ class Grid:
 
     head: Sequence[str]
     rows: Sequence[Sequence[str]]
+    is_matrix: bool = False  # it is read by row and column, so it keeps its shape on a phone too
 
 
 @dataclass(frozen=True)
@@ -152,9 +154,7 @@ def as_text(blocks: Iterable[Block]) -> list[str]:
             case Bullets(items) | Code(items):
                 lines += items
             case Grid(head, body):
-                rows = [head, *body] if head else body
-                widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-                lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+                lines += aligned([head, *body] if head else body)
             case Beside(columns):
                 lines += [line for column in columns for line in as_text(column)]
     return lines

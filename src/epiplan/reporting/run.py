@@ -57,7 +57,8 @@ class Run:
     def panel(self, key: str, detail: str = "") -> Panel:
         """Return an empty chart of a named quantity over time, titled and scaled by its label."""
         share = "y" if self.words.is_share(key) else ""
-        return Panel(self.words.title(key, detail), time=self.problem.time, percent=share)
+        title, named = self.words.title(key, detail), self.words.tiers(key)
+        return Panel(title, time=self.problem.time, percent=share, named=named)
 
     @property
     def outcome(self) -> Outcome:

@@ -202,7 +202,7 @@ def advice_for(policy: Policy, signals: list[Signal], text: str) -> Advice:
                 "and write decimals with a point. A table needs its row of headings."
             )
     (signal,) = signals
-    times = signal.start + signal.spec.every * np.arange(1, len(typed) + 1)
+    times = signal.dated_from + signal.spec.every * np.arange(1, len(typed) + 1)
     keys = {"label": "end", "cumulative": False} if signal.spec.kind == "new" else {}
     values = [float(word.replace(",", "")) for word in typed]
     return policy.advise(pd.DataFrame({"time": times, str(signal.name): values}), **keys)

@@ -181,7 +181,7 @@ def _what_to_type(answer: Answer) -> str:
     return (
         f"Type the reports of {name} so far, oldest first, with spaces between. There is one every "
         f"{words.length(every)}, and the first is for the period that ends "
-        f"{words.on(signals[0].start + every)}. Or paste {table}."
+        f"{words.on(signals[0].dated_from + every)}. Or paste {table}."
     )
 
 

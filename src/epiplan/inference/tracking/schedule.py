@@ -50,8 +50,8 @@ class ReportSchedule:
         needed = [x.needed_times(grid[0]) for x in self.series]
         ends = [x.ends for x in self.series]
         for signal in posterior.problem.signals.values():
-            span = posterior.problem.time
-            ends.append(np.arange(span.origin, posterior.known_until, signal.every))
+            first = signal.begins(posterior.problem.time.origin)
+            ends.append(np.arange(first, posterior.known_until, signal.every))
         times = np.concatenate([grid, *needed, *ends, [wish] if isinstance(wish, float) else []])
         times = np.union1d(times, np.arange(grid[-1], times.max(), step)).clip(grid[0])
         self._slack = _SAME_TIME * np.ptp(times)

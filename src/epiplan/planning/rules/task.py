@@ -65,8 +65,7 @@ class Task:
         among = np.arange(min(_METRIC_SAMPLES, self.samples[0].weights.size))
         run = self.samples[0].run(unknowns.numbers(point[:, None]), smooth=True, among=among)[0]
         metric = unknowns.basis.T @ _level_metric(run) @ unknowns.basis
-        # A bounded variable never takes a step longer than its range.
-        metric += np.diag(unknowns.bounded * _UNIT**2)
+        metric += np.diag(unknowns.scaled * _UNIT**2)
         scales = np.sqrt(np.diag(metric))
         scales[scales == 0] = np.inf
         spectrum, vectors = np.linalg.eigh(metric / np.outer(scales, scales))
@@ -83,12 +82,17 @@ class Task:
 
 
 class Smooth(Nlp):
-    """A task with rounded peaks and smoothed reports, which has gradients."""
+    """A task with rounded peaks and smoothed reports, which has gradients.
+
+    Its rows are each world's limits, and then the inequalities that keep tables in order.
+    """
 
     def __init__(self, task: Task) -> None:
         self._task, bounded = task, task.unknowns.bounded
         self.lower, self.upper = np.where(bounded, 0, -np.inf), np.where(bounded, 1, np.inf)
-        self.equality = np.zeros(sum(sample.offsets.size for sample in task.samples), bool)
+        self._orders, self._gaps = task.unknowns.orders()
+        limits = sum(sample.offsets.size for sample in task.samples)
+        self.equality = np.zeros(limits + self._gaps.size, bool)
 
     def values(self, point: np.ndarray) -> np.ndarray:
         """Return the scaled cost and each g, and keep the paths for `jacobian`."""
@@ -97,12 +101,13 @@ class Smooth(Nlp):
         for sample in self._task.samples:
             run, paths = sample.run(numbers, smooth=True)
             self._runs.append((sample, run, paths, sample.point(paths.outputs)))
-        return self._task.joined([found.values for *_, found in self._runs])
+        values = self._task.joined([found.values for *_, found in self._runs])
+        return np.append(values, self._orders @ point + self._gaps)
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """Return the slopes at the point that `values` was last given."""
         slopes = [sample.jacobian(run, paths, found) for sample, run, paths, found in self._runs]
-        return np.asarray(self._task.joined(slopes) @ self._task.unknowns.basis)
+        return np.vstack([self._task.joined(slopes) @ self._task.unknowns.basis, self._orders])
 
     def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Raise, since a closed loop has only first derivatives."""

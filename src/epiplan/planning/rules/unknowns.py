@@ -1,7 +1,7 @@
 """What a policy leaves open, as one point x that a search moves.
 
 The policy's numbers are `base + basis @ x`, after which thresholds are taken out of their
-logarithms and sorted, and whole numbers are rounded.
+logarithms and sorted, and whole numbers are rounded. `cards.py` has the part for tables.
 """
 
 from __future__ import annotations
@@ -16,13 +16,15 @@ import numpy as np
 
 from epiplan.expressions import parse
 from epiplan.model import Control, Model
+from epiplan.planning.rules.cards import OpenCard, SignalRange, rounded
 from epiplan.planning.rules.terms import level_terms, signal_terms
 from epiplan.policies.assembly import Assembly, rule_decisions
 from epiplan.policies.controller import Controller, Steered, controller_of
 from epiplan.policies.formula import Formula
+from epiplan.policies.table import TableRule
 from epiplan.policies.tiers import Tiers
 from epiplan.problem import Problem
-from epiplan.problem.policy import SeesSpec, TiersSpec
+from epiplan.problem.policy import SeesSpec, TableSpec, TiersSpec
 
 # A baseline is free at so many times, and linear in between: with gradients, and without.
 _KNOTS = 26
@@ -38,15 +40,6 @@ _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 
 
 @dataclass(frozen=True, eq=False)
-class SignalRange:
-    """The range of the reports that matter, which only simulation shows."""
-
-    low: float
-    usual: float  # most reports are above this
-    high: float
-
-
-@dataclass(frozen=True, eq=False)
 class _Thresholds:
     places: np.ndarray
     signal: int
@@ -54,7 +47,7 @@ class _Thresholds:
 
 
 @dataclass(frozen=True, eq=False)
-class _Sum:
+class _WeightedSum:
     """A rule that `sees` writes."""
 
     terms: list[str]
@@ -86,7 +79,8 @@ class Unknowns:
         # Thresholds that are cut to others, so that no `down` lies above its `up`.
         self._orders: list[tuple[np.ndarray, np.ndarray, np.ufunc]] = []
         self._floors: dict[int, int] = {}  # by signal
-        self._sums: dict[str, list[_Sum]] = {}
+        self._sums: dict[str, list[_WeightedSum]] = {}
+        self._cards: dict[str, tuple[OpenCard, int]] = {}  # each with its first coordinate
         self._decisions = self._open_decisions()
 
         specs = self.problem.policy
@@ -96,6 +90,7 @@ class Unknowns:
         self.is_smooth = not jumps and all(map(_is_smooth, given))
         for steered in given:
             self._open_thresholds(steered)
+            self._open_card(steered)
         found = [self._sum(name, x) for name in chosen for x in assembly.elements(name)]
         controls = sorted([*given, *found], key=lambda x: assembly.steered.index(x.control))
         self.model = assembly.finished(controls)
@@ -105,6 +100,9 @@ class Unknowns:
         for index, (places, amounts) in enumerate(self._columns):
             self.basis[places, index] = amounts
         self.bounded = np.array(self._bounded, bool)  # the coordinates that lie in [0, 1]
+        # The coordinates of which 1 is a long step, however little it seems to move the levels.
+        self.scaled = self.bounded.copy()
+        self._place_cards()
         self.usual = np.zeros(self.size)  # above this, a threshold's coordinate meets most reports
 
     @property
@@ -117,6 +115,11 @@ class Unknowns:
         """Whether every fixed plan is among the policies."""
         return set(self._sums) == set(self.problem.controls)
 
+    @property
+    def has_tables(self) -> bool:
+        """Whether some rule is a `table`."""
+        return bool(self._cards)
+
     def constant(self, share: float) -> np.ndarray:
         """Return the point whose baselines stand at this share of their controls' range."""
         return np.where(self._levels, share, 0.5 * self.bounded)
@@ -124,13 +127,35 @@ class Unknowns:
     def scale(self, ranges: list[SignalRange]) -> None:
         """Fit the logarithms to the size of each signal."""
         for signal, place in self._floors.items():
-            self.base[place] = _rounded(np.array(ranges[signal].low), 1)
+            self.base[place] = rounded(np.array(ranges[signal].low), 1)
         for part in self._thresholds:
             low, high = np.log([ranges[part.signal].low, ranges[part.signal].high])
             self.base[part.places] = low
             usual = (np.log(ranges[part.signal].usual) - low) / (high - low)
             self.usual[self.basis[part.places].any(axis=0)] = usual
             self.basis[part.places] = (self.basis[part.places] != 0) * (high - low)
+        for card, _ in self._cards.values():
+            card.fit(ranges[card.signal])
+        self._place_cards()
+
+    def _place_cards(self) -> None:
+        for card, first in self._cards.values():
+            for index, (places, amounts, _) in enumerate(card.begin(self.base), first):
+                self.basis[places, index], self.scaled[index] = amounts, True
+        self.blur(0.0)
+
+    def blur(self, share: float) -> None:
+        """Set how blurred the tables are in `numbers`, where 0 is not at all."""
+        for card, _ in self._cards.values():
+            card.blur(self.base, share)
+
+    def orders(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return A and b, such that the tables are in order where A x + b is not positive."""
+        rows = [row for card, _ in self._cards.values() for row in card.orders()]
+        weights = np.zeros((len(rows), self.base.size))
+        for row, (by_place, _) in zip(weights, rows, strict=True):
+            row[list(by_place)] = list(by_place.values())
+        return weights @ self.basis, weights @ self.base + [constant for _, constant in rows]
 
     def nearest(
         self, rules: Mapping[str, Any], decisions: Mapping[str, float], plan: np.ndarray | None
@@ -151,6 +176,8 @@ class Unknowns:
                 )
                 if len(given) == places.size and self.basis[places].any():
                     numbers[places] = np.log(np.maximum(given, np.exp(self.base[places])))
+        for name, (card, _) in self._cards.items():
+            card.recall(numbers, rules.get(name, {}).get("table", {}))
         for name, parts in self._sums.items():
             earlier = rules.get(name, {})
             texts, levels = np.atleast_1d(earlier.get("rule", "0")), earlier.get("baseline")
@@ -171,7 +198,10 @@ class Unknowns:
         middle = self.constant(0.5)
         wanted = (numbers - self.base - self.basis @ middle)[known]
         point = middle + np.linalg.lstsq(self.basis[known], wanted)[0]
-        return np.where(self.bounded, np.clip(point, 0, 1), point)
+        point, free = np.where(self.bounded, np.clip(point, 0, 1), point), ~self.bounded
+        wanted -= self.basis[known] @ (point - middle)  # what the bounds have cut off
+        point[free] += np.linalg.lstsq(self.basis[known][:, free], wanted)[0]
+        return point
 
     def _weight(self, term: str, rule: str) -> float:
         """Return a term's weight in a rule that `solved` wrote, and take that rule's floors."""
@@ -186,24 +216,26 @@ class Unknowns:
         numbers = self.base[:, None] + self.basis @ points
         numbers[self._whole] = np.round(numbers[self._whole])
         for part in self._thresholds:
-            values = _rounded(np.exp(np.sort(numbers[part.places], axis=0)), _THRESHOLD_DIGITS)
+            values = rounded(np.exp(np.sort(numbers[part.places], axis=0)), _THRESHOLD_DIGITS)
             numbers[part.places] = np.round(values) if part.is_count else values
         for moved, other, bound in self._orders:
             numbers[moved] = bound(numbers[moved], numbers[other])
+        for card, _ in () if self.is_smooth else self._cards.values():
+            card.round(numbers)
         return numbers
 
     def written(self, point: np.ndarray) -> np.ndarray:
         """Return the numbers as they are printed, shaped (numbers, 1)."""
         numbers = self.numbers(point[:, None])
+        for card, _ in self._cards.values():
+            card.round(numbers)
         for part in (part for parts in self._sums.values() for part in parts):
             for places in (part.weights, part.baseline):
-                numbers[places] = _rounded(numbers[places], _COEFFICIENT_DIGITS)
+                numbers[places] = rounded(numbers[places], _COEFFICIENT_DIGITS)
         for name, place in self._decisions.items():
             spec = self.problem.decisions[name]
-            rounded = (
-                numbers[place] if spec.integer else _rounded(numbers[place], _COEFFICIENT_DIGITS)
-            )
-            numbers[place] = np.clip(rounded, spec.low, spec.high)
+            value = numbers[place] if spec.integer else rounded(numbers[place], _COEFFICIENT_DIGITS)
+            numbers[place] = np.clip(value, spec.low, spec.high)
         return numbers
 
     def decided(self, point: np.ndarray) -> dict[str, float]:
@@ -226,6 +258,8 @@ class Unknowns:
                 for side, places in (("up", tiers.up), ("down", tiers.down)):
                     values = numbers[places].tolist()
                     changes[f"{key}.{side}"] = [int(x) if x.is_integer() else x for x in values]
+        for name, (card, _) in self._cards.items():
+            changes |= {f"policy.{name}.table.{key}": x for key, x in card.keys(numbers).items()}
         return self.problem.set(changes).decided(self.decided(point))
 
     def _open(
@@ -267,6 +301,16 @@ class Unknowns:
             elif spec.up is None:
                 self._orders.append((tiers.up, tiers.down, np.maximum))
 
+    def _open_card(self, steered: Steered) -> None:
+        name, rule = steered.control.name.variable, steered.rule
+        spec = self.problem.policy[name]
+        if isinstance(rule, TableRule) and isinstance(spec, TableSpec) and name not in self._cards:
+            is_count = self._assembly.signals[rule.reads[0].source].is_count
+            card = OpenCard(spec, rule.card, steered, is_count, self.is_smooth)
+            self._cards[name] = card, self.size
+            for places, amounts, bounded in card.begin(np.array(self._assembly.numbers)):
+                self._open(places, amounts, bounded=bounded)
+
     def _sum(self, name: str, control: Control) -> Steered:
         assembly, lowering = self._assembly, self._assembly.lowering
         times, until = assembly.periods(control)
@@ -284,7 +328,7 @@ class Unknowns:
         for unit in np.eye(knots.size):
             hat = np.interp(np.arange(times.size), knots, unit) * (control.high - control.low)
             self._open(baseline, hat, bounded=False, level=True)
-        self._sums.setdefault(name, []).append(_Sum(terms, weights, baseline))
+        self._sums.setdefault(name, []).append(_WeightedSum(terms, weights, baseline))
         return assembly.steer(control, lowering.formula(expression), baseline)
 
     def _terms(
@@ -326,12 +370,10 @@ def _floor_name(signal: int) -> str:
 def _is_smooth(steered: Steered) -> bool:
     if not isinstance(formula := steered.rule, Formula):
         return False
+    if isinstance(formula, TableRule):
+        return True  # once it is blurred
     function = ca.Function("rule", ca.symvar(formula.expression), [formula.expression])
     return _JUMPS.isdisjoint(map(function.instruction_id, range(function.n_instructions())))
-
-
-def _rounded(values: np.ndarray, digits: int) -> np.ndarray:
-    return np.reshape([float(f"{x:.{digits}g}") for x in values.ravel()], values.shape)
 
 
 def _text(terms: list[str], weights: np.ndarray, floors: dict[str, float]) -> str:

@@ -15,12 +15,12 @@ import numpy as np
 from epiplan.nlp.quasi_newton import Descent, QuasiNewton
 from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.outcome import Numerics, Outcome
-from epiplan.planning.evaluator import USUAL_TAIL, Evaluator
+from epiplan.planning.evaluator import USUAL_TAIL, Evaluator, Measurement
 from epiplan.planning.matching import Match, matched
+from epiplan.planning.rules.cards import SignalRange
 from epiplan.planning.rules.foresight import perfect_information
 from epiplan.planning.rules.sample_average import RuleSample
 from epiplan.planning.rules.task import Smooth, Task, evolve
-from epiplan.planning.rules.unknowns import SignalRange
 from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
 from epiplan.planning.space import Space
 from epiplan.policies.assembly import model_with_policy
@@ -35,13 +35,20 @@ class _Stage:
     in_tail: int  # epidemics in the rarest tail, which sets the size of the sample
     iterations: int
     is_last: bool = False  # its sample is thinned, and its estimates are shifted to the reference
-    reach: float = 0.0  # of an evolution's first step, in ranges
+    reach: float = 1.0  # an evolution's first step, in ranges, or a descent's longest, whitened
+    blur: float = 0.5  # of a table's thresholds; see `OpenCard.blur`
 
 
 # These and the numbers below were chosen on benchmarks/policies.py and on the tests of rules.
 _SMOOTH_STAGES = (_Stage(25, 20), _Stage(25, 40), _Stage(800, 20, is_last=True))
+_TABLE_STAGES = (
+    _Stage(25, 12, reach=0.5),
+    _Stage(200, 40, is_last=True, reach=0.5, blur=0.35),
+    _Stage(800, 15, is_last=True, reach=0.3, blur=0.25),
+)
 _ROUGH_STAGES = (_Stage(25, 20, reach=0.1), _Stage(400, 20, is_last=True, reach=0.04))
-_WARM_STAGE = _Stage(25, 10, reach=0.06)
+_WARM_STAGE = _Stage(25, 10)
+_WARM_REACH = 0.06  # of an evolution
 _USUAL_SIZE = 6  # the count of numbers that those generations suit; they grow with it
 _MOST_SAMPLES = 2**17
 _CONSTANT_LEVELS = 9  # tried at first, from each control's min to its max
@@ -54,6 +61,7 @@ _FIRST_PRICE = 10.0
 _LAST_PRICE = 1e3
 _BINDING = 0.04  # as a share of its bound: a limit this near binds,
 _UNMET = 0.005  # and one that is broken by this much was not met
+_TABLE_ROOM = 0.012  # rounding one number of a table moves a limit by about half as much
 _LONGEST_CORRECTION = 0.3
 _DIFFERENCE = 0.03  # the step for the slopes of a rule that has no gradient
 
@@ -116,7 +124,8 @@ class RuleSearch:
         self._space, self._terms, self._unknowns = space, terms, space.rules
         self.evaluator = Evaluator([space.rules.model], terms)
         self._plan = resting_plan(space.rules.model)
-        self._stages = _SMOOTH_STAGES if space.rules.is_smooth else _ROUGH_STAGES
+        smooth = _TABLE_STAGES if space.rules.has_tables else _SMOOTH_STAGES
+        self._stages = smooth if space.rules.is_smooth else _ROUGH_STAGES
 
     def searched(self, start: WarmStart | None) -> _Progress:
         """Improve the best first guesses on a small sample, and then the best on larger ones."""
@@ -128,10 +137,12 @@ class RuleSearch:
             warm = unknowns.nearest(start.rules, start.decisions, start.plan(unknowns.model))
         points = [] if warm is not None and terms.rough else self._screened(task, level)
         tried = []
+        unknowns.blur(first.blur)
         if warm is not None:
             bar = task.merits(task.values(warm[None]))[0]
             points = [x for x in points if task.merits(task.values(x[None]))[0] < bar]
-            tried.append(self._improved(task, Descent(warm, 0), _WARM_STAGE))
+            stage = replace(_WARM_STAGE, reach=first.reach if unknowns.is_smooth else _WARM_REACH)
+            tried.append(self._improved(task, Descent(warm, 0), stage))
         tried += [self._improved(task, Descent(point, 0), first) for point in points]
         merits = task.merits(task.values(np.array([x.descent.point for x in tried])))
         state = tried[int(merits.argmin())]
@@ -154,10 +165,16 @@ class RuleSearch:
     def matched(self, state: _Progress) -> tuple[Match, int]:
         """Move the rule onto its limits, by the shortest steps that its own sample suggests."""
         task, unknowns, slopes = state.task, self._unknowns, list[np.ndarray]()
+        known: dict[bytes, Measurement] = {}
 
         def measure(point: np.ndarray) -> Match:
-            measured = self.evaluator.measure(self._plan, unknowns.written(point))
-            return Match.of(point, measured, self.evaluator)
+            numbers = unknowns.written(point)
+            if (key := numbers.tobytes()) not in known:  # many points round to one rule
+                known[key] = self.evaluator.measure(self._plan, numbers)
+            match = Match.of(point, known[key], self.evaluator)
+            return (
+                replace(match, room=match.room.clip(_TABLE_ROOM)) if unknowns.has_tables else match
+            )
 
         def correct(point: np.ndarray, gaps: np.ndarray) -> np.ndarray:
             binding = gaps > -_BINDING
@@ -215,7 +232,7 @@ class RuleSearch:
         points, bounded = self._unknowns.constant(level)[None], self._unknowns.bounded
         if not bounded.any():
             return list(points)
-        count = _SCREENED * min(int(bounded.sum()), 8)
+        count = _SCREENED * min(int(bounded.sum()), 2 if self._unknowns.is_smooth else 8)
         points = np.repeat(points, count, axis=0)
         points[1:, bounded] = sobol_points(bounded.sum(), count - 1, self._terms.settings.seed).T
         # A threshold below nearly every report acts like any other there, so few are tried.
@@ -230,11 +247,17 @@ class RuleSearch:
         while found.point.size:
             if self._unknowns.is_smooth:
                 method, steps = (
-                    QuasiNewton(stage.iterations, task.price),
+                    QuasiNewton(stage.iterations, task.price, longest_step=stage.reach),
                     task.whitening(found.point),
                 )
                 found = method.solve(Smooth(task), found, steps, lambda: self._terms.stop.reached)
                 is_met = not found.is_priced_out
+                if self._unknowns.has_tables:
+                    # A table's cost is rough at a small scale. That inflates the estimate of its
+                    # curvature and so the multipliers, and matching mends a small excess anyway.
+                    is_met = (
+                        is_met or task.values(found.point[None])[0, 1:].max(initial=0) < _BINDING
+                    )
             else:
                 generations = round(
                     stage.iterations * np.clip(found.point.size / _USUAL_SIZE, 0.5, 3)
@@ -250,6 +273,7 @@ class RuleSearch:
         """Improve the rule on a new sample, with steps, sizes and offsets that suit it so far."""
         self._terms.progress(f"Improving the rule, iteration {state.descent.iterations}")
         point, count = state.descent.point, self._count(stage.in_tail)
+        self._unknowns.blur(stage.blur)
         task, numbers = (
             self._task(point, count, state.task.price),
             self._unknowns.numbers(point[:, None]),
@@ -276,7 +300,8 @@ class RuleSearch:
         if not sample.offsets.size:
             return sample
         numbers = self._unknowns.written(point)
-        own = sample.point(sample.run(numbers, smooth=self._unknowns.is_smooth)[1].outputs).values
+        seen = self._unknowns.numbers(point[:, None])
+        own = sample.point(sample.run(seen, smooth=self._unknowns.is_smooth)[1].outputs).values
         true = sample.world.measure(self._plan, numbers, count, None, False).excess
         # An estimate that is far from its bound says little of the error near it.
         return replace(sample, offsets=np.clip(np.nan_to_num(true - own[1:]), -0.1, 0.1))
@@ -285,8 +310,9 @@ class RuleSearch:
         """Return steps in x, as columns, and the slope of each limit along them."""
         if self._unknowns.is_smooth:
             steps, smooth = task.whitening(point), Smooth(task)
+            limits = sum(sample.offsets.size for sample in task.samples)
             smooth.values(point)
-            return steps, np.nan_to_num(smooth.jacobian(point)[1:] @ steps)
+            return steps, np.nan_to_num(smooth.jacobian(point)[1 : 1 + limits] @ steps)
         steps = task.steps(point)
         points = task.inside(point + _DIFFERENCE * np.vstack([steps.T, -steps.T]))
         above, below = np.split(task.values(points)[:, 1:], 2)
@@ -318,5 +344,12 @@ class _Constant:
             low = max(_LOWEST * high, 0.5) if signal.is_count else _LOWEST * high
             high = max(high, 10 * low)
             usual = np.nan_to_num(np.nanquantile(values, _SELDOM)) if values else 0.0
-            found.append(SignalRange(low, float(np.clip(usual, low, high / 10)), high))
+            found.append(
+                SignalRange(
+                    low,
+                    float(np.clip(usual, low, high / 10)),
+                    high,
+                    np.array(values or [np.zeros(1)]),
+                )
+            )
         return found

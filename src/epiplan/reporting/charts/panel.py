@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -102,6 +103,7 @@ class Panel:
     percent: str = ""  # which of "x" and "y" (or a heat map's colour) are shares
     from_zero: bool = True
     rows: tuple[str, ...] | None = None  # names in place of numbers on the y axis
+    named: Mapping[float, str] = field(default_factory=dict)  # the only values marked on the y axis
     reach: tuple[float, ...] = ()  # values that the y axis takes in, besides the marks'
     canvas: tuple[float, float] | None = None  # a diagram's size in points; it has no axes
 

@@ -91,12 +91,14 @@ def y_scale(panel: Panel) -> Scale:
         )
     ys = [mark.y for mark in panel.marks if isinstance(mark, Line)]
     ys += [y for mark in panel.marks if isinstance(mark, Band) for y in (mark.low, mark.high)]
-    low, high = _extremes([*ys, np.array(panel.reach)])
+    low, high = _extremes([*ys, np.array([*panel.reach, *panel.named])])
     if panel.from_zero:
         low, high = min(low, 0), max(high, 0)
     low, high = _padded(
         low, high, _ROOM_BELOW_ZERO if panel.from_zero and not low else _ROOM, _ROOM
     )
+    if named := panel.named:
+        return Scale(low, high, lambda *_: sorted(named), lambda ys: [named[y] for y in ys])
     ticks = partial(round_ticks, fewest=3) if rows is None else partial(_row_ticks, 0)
     return Scale(low, high, ticks, partial(short_labels, percent="y" in panel.percent))
 

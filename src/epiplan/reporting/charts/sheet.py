@@ -234,7 +234,7 @@ def _frame(axes: Axes, panel: Panel, across: Scale, shift: float) -> None:
         axes.xaxis.set_minor_locator(ticker.NullLocator())
     axes.set_xlabel(across.title, fontsize=FONT_SIZE, color=INK, labelpad=2, **_LITERAL)
     _set_ticks(axes.xaxis, across, shift)
-    if panel.rows:
+    if panel.rows or panel.named:
         rows = up.ticks(up.low, up.high)
         axes.set_yticks(list(rows), up.labels(rows), **_LITERAL)
     else:

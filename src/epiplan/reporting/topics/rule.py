@@ -22,7 +22,7 @@ from epiplan.policies.advice import Advice
 from epiplan.policies.assembly import model_with_policy
 from epiplan.policies.controller import Controller, History, controller_of
 from epiplan.policies.rule import Read, Series
-from epiplan.policies.wording import formula_lines, rule_sentences
+from epiplan.policies.wording import card_of, formula_lines, rule_sentences
 from epiplan.problem.policy import FormulaSpec, TiersSpec
 from epiplan.reporting.blocks import (
     Block,
@@ -44,6 +44,7 @@ from epiplan.reporting.views import limit_line
 
 _LONGEST_LINE = 100  # letters; a longer formula gets a line for each term
 _MOST_IN_SUMMARY = 320  # letters of formulas
+_MOST_MOVES = 12  # between tiers, in one sentence
 _LAST_TIER = 1.25  # it is drawn up to this multiple of where it starts
 _NEXT_REPORTS = np.linspace(0, 3, 61)  # tried in a formula's figure, as multiples of the example's
 
@@ -52,7 +53,9 @@ def _say(run: Run) -> Iterator[Said]:
     if not run.outcome.policy:
         return
     solved = run.record.solved
-    blocks: list[Block] = [x for sentences in rule_sentences(solved).values() for x in sentences]
+    blocks: list[Block] = []
+    for name, sentences in rule_sentences(solved).items():
+        blocks += [*sentences, *_card(run, name), *_course(run, name)]
     formulas = [line for name in solved.policy for line in formula_lines(solved, name)]
     has_baseline = any(isinstance(x, FormulaSpec) and x.baselines for x in solved.policy.values())
     if has_baseline or sum(map(len, formulas)) > _MOST_IN_SUMMARY:
@@ -63,13 +66,29 @@ def _say(run: Run) -> Iterator[Said]:
     yield Section(heading(run), blocks)
 
 
+def _card(run: Run, name: str) -> list[Block]:
+    cells = card_of(run.record.solved, name)
+    return [Grid(cells[0], cells[1:], is_matrix=True)] if cells else []
+
+
+def _course(run: Run, name: str) -> list[Block]:
+    """Tell when the tiers change, if nothing is uncertain and so there is only one course."""
+    is_tiers = isinstance(run.record.solved.policy[name], TiersSpec)
+    if not (is_tiers and name in run.plan and "certain" in run.parts("epidemics", "epidemic")):
+        return []
+    words, times, levels = run.words, run.plan["time"], run.plan[name]
+    changes = np.flatnonzero(np.diff(levels)) + 1
+    moves = [f"to {words.level(name, levels[k])} {words.on(times[k])}" for k in changes]
+    return [f"It moves {listed(moves, most=_MOST_MOVES)}."] if moves else []
+
+
 def _show(run: Run) -> Iterator[Section]:
     if not (found := run.outcome.policy):
         return
     solved, words, blocks = run.record.solved, run.words, list[Block]()
     controller = controller_of(model_with_policy(solved))
     for name, sentences in rule_sentences(solved).items():
-        blocks.append(" ".join(sentences))
+        blocks += [" ".join(sentences), *_card(run, name)]
         if lines := formula_lines(solved, name):
             blocks.append(Code([part for line in lines for part in _by_term(line)]))
         for steered in (x for x in controller.controls if x.control.name.variable == name):
@@ -186,7 +205,9 @@ class _Example:
 
 def _by_report(words: Words, control: str, signal: str) -> Panel:
     title, share = words.title(control, ", by the latest report"), words.is_share(control)
-    return Panel(title, x_label=words.name(signal), percent="y" if share else "")
+    return Panel(
+        title, x_label=words.name(signal), percent="y" if share else "", named=words.tiers(control)
+    )
 
 
 def rule(run: Run, names: Names) -> list[Panel]:
@@ -203,6 +224,8 @@ def _rule_panels(run: Run, names: Names, example: _Example | None) -> list[Panel
         if isinstance(spec, TiersSpec) and spec.up and spec.down:
             last, y = _LAST_TIER * max(*spec.up, *spec.down), [*spec.levels, spec.levels[-1]]
             panel = panels[name] = _by_report(run.words, name, spec.signal)
+            if spec.average > 1:
+                panel.title = run.words.title(name, f", by the mean of {spec.average} reports")
             for k, (way, x) in enumerate({"up": spec.up, "down": spec.down}.items()):
                 corners = np.array([min(0, x[0]), *x, last])
                 panel.marks.append(nth_line(k, corners, np.array(y), f"stepping {way}", steps=True))
@@ -216,7 +239,9 @@ def _behaviour(run: Run, samples: int) -> list[Block]:
     rows = [
         [
             words.title(name),
-            words.between(name, x["low"][k], x["high"][k]),
+            words.level(name, x["low"][k])
+            if x["low"][k] == x["high"][k]
+            else words.between(name, x["low"][k], x["high"][k]),
             percent(x["share"][k], 2),
             number(x["mean"][k]),
             words.between("", x["q05"][k], x["q95"][k]),
@@ -291,18 +316,18 @@ def advice_passages(words: Words, advice: Advice) -> list[Section]:
     for name, x in advice.controls.items():
         until = "to the end" if x.next_time is None else f"until {words.when(x.next_time)}"
         since = "" if x.since is None else f"from {words.when(x.since)} "
-        now.append(f"Hold {words.name(name)} at {words.amount(name, x.level)}, {since}{until}.")
+        now.append(f"Hold {words.name(name)} at {words.level(name, x.level)}, {since}{until}.")
         if x.next_time is None:
             continue
         opening = f"{words.opening(name)} is next set {words.on(x.next_time)}"
-        usual, signal = words.amount(name, x.next_level), x.signal or ""
+        usual, signal = words.level(name, x.next_level), x.signal or ""
         if not x.changes:
             is_fixed = signal and x.next_level == x.level
             then.append(f"{opening}, to {usual}{', whatever is reported' if is_fixed else ''}.")
             continue
         cases = [f"to {usual} if the next report of {words.name(signal)} is like the last"]
         for change in x.changes:
-            level, report = words.amount(name, change.level), words.value(signal, change.report, 6)
+            level, report = words.level(name, change.level), words.value(signal, change.report, 6)
             side = (" or more" if change.is_above else " or less") if x.is_stepped else ""
             cases.append(f"to {level} if it is {report}{side}")
         then.append(f"{opening}: {listed(cases)}.")
