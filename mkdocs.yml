@@ -51,6 +51,7 @@ nav:
   - Start:
       - Overview: index.md
       - Gallery: gallery.md
+      - How far a risk can be trusted: trust.md
       - Glossary: glossary.md
   - Tutorials:
       - A first plan: tutorial.md
