@@ -56,6 +56,7 @@ def test_the_opening_tells_the_plan_its_cost_its_risks_and_its_gain():
         "What to do",
         "What happens",
         "The limits",
+        "If things differ",
         "After the end",
         "What it costs",
         "The alternatives",
