@@ -95,7 +95,7 @@ def test_simulate_measures_each_scenario_and_stress(case):
     result = ep.simulate(with_scenario(problem), plan)
     assert_replays_in_both(case, result)
     stresses = result.summary["stress"]
-    assert_replays(case, result, stresses["higher transmission"], transmission=1.1)
+    assert_replays(case, result, stresses["faster spread"], transmission=1.1)
     if problem.controls:
         assert_replays(case, result, stresses["weaker measures"], effect=0.8)
     assert len(stresses) == 1 + 2 * bool(problem.controls) + 2 * case.has_rule

@@ -198,3 +198,15 @@ def test_scenarios_go_on_from_a_fit_and_a_rival_needs_its_own(written, tmp_path)
     assert found["slow"]["objective"] == pytest.approx(np.exp(-0.5 - 0.05), rel=0.01)
     by_itself = ep.simulate(ep.load(folder / "fitted.toml"), {"u": 0})
     assert found["rival"]["objective"] == pytest.approx(by_itself.objective, rel=1e-3)
+
+
+def test_a_rule_that_reads_data_is_stressed_too(written):
+    seen = pd.DataFrame({"time": [1, 2], "X": [1, 1]})
+    series = {"file": seen, "column": "X", "observes": "X", "noise": "normal", "sigma": 1e-6}
+    changes = {"data.seen": series, "policy.u.rule": "seen", "solver.samples": 100}
+    stress = ep.simulate(ep.load(written("")).set(changes)).summary["stress"]
+    for name, share, first in [("fewer reports", 0.8, 1), ("later reports", 1, 2)]:
+        left = [1.0] * (first + 1)
+        for day in range(first, 10):
+            left.append(left[-1] * np.exp(-0.1 * share * left[day + 1 - first]))
+        assert stress[name]["objective"] == pytest.approx(left[-1], rel=1e-4)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import casadi as ca
@@ -10,12 +10,10 @@ import numpy as np
 
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.engine import column, depends
-from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Table, plan_table, stacked
-from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.outcome import Outcome
-from epiplan.outcomes.plans import Alternative, CostSpread, PolicyOutcome
+from epiplan.outcomes.plans import CostSpread, PolicyOutcome
 from epiplan.policies.controller import Controller, History, controller_of
 from epiplan.policies.rule import Series
 from epiplan.policies.tiers import Tiers
@@ -24,18 +22,14 @@ from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.simulator import Simulator
 from epiplan.simulation.summaries import last_endpoint
-from epiplan.uncertainty import Rule
-from epiplan.verification.assessment import assess
-from epiplan.verification.verify import slack
 
 # Epidemics behind these tables, unless their levels and outputs would pass so many numbers.
 _SAMPLES, _FEWEST_SAMPLES, _HELD_VALUES = 4096, 256, 10_000_000
-_TIME_TOLERANCE, _STREAM = 1e-4, 104
+_TIME_TOLERANCE = 1e-4
 # The single epidemics that are shown, by the share of all that cost less.
 _SHOWN = {"mild": 0.1, "middling": 0.5, "severe": 0.95}
 _MOST_OUTPUTS = 60
 _COST_BINS, _LEVEL_BANDS = 40, 4
-_COUNTED = 0.8  # the share of cases that thinner reports count
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +62,6 @@ def describe_policy(model: Model, plan: np.ndarray, accuracy: Accuracy, span: Ti
         steered=tuple(x.control.name for x in policy.controls if x.rule.reads),
         samples=found.history.count,
         cost=spread,
-        if_reports=_with_worse_reports(model, policy, plan, accuracy, span),
     )
     return Findings(outcome=Outcome(policy=outcome), tables=tables)
 
@@ -156,33 +149,3 @@ def _single_epidemics(found: _Epidemics) -> list[Table]:
             if len(times)
         ]
     return parts
-
-
-def _with_worse_reports(
-    model: Model, policy: Controller, plan: np.ndarray, accuracy: Accuracy, span: TimeSpan
-) -> dict[str, Alternative]:
-    if not any(read.series is not Series.LEVELS for x in policy.controls for read in x.rule.reads):
-        return {}
-    periods = [float(np.diff([*x.times, x.until])[0]) for x in policy.controls]
-    later = max(min(periods), *(signal.spec.every for signal in policy.signals))
-    unit = span.unit.removesuffix("s") + "s" * (later != 1)
-    worse = {
-        f"come {number(later)} {unit} later": [
-            replace(x, delay=x.delay + later) for x in policy.signals
-        ],
-        f"count {percent(1 - _COUNTED)} fewer": [
-            replace(x, share=_COUNTED) for x in policy.signals
-        ],
-    }
-    rule = accuracy.rule()
-    count = min(rule.size, _SAMPLES)
-    rule, found = Rule(rule.nodes[:, :count], np.full(count, 1 / count), "a sample"), {}
-    for what, signals in worse.items():
-        other = replace(model, policy=replace(policy, signals=tuple(signals)))
-        try:
-            result = assess(other, plan, rule, accuracy.side_samples, accuracy.generator(_STREAM))
-        except InputError:
-            continue  # the model breaks down under it
-        limits = result.constraints(slack(accuracy))
-        found[what] = Alternative(result.objective, {k: x.brief for k, x in limits.items()})
-    return found

@@ -69,8 +69,9 @@ def stress_test(
     weight = asked.scenarios[BASE].weight if asked.scenarios else 1.0
     for name, condition, settings in standard_stresses(base, model, plan):
         verdict: Alternative | None = None
-        if written.get(name, {}).get("set") == settings and known.outcome.scenarios:
-            verdict = known.outcome.scenarios[name]  # it has been planned for
+        same = [k for k, x in asked.scenarios.items() if x.settings == settings and not x.file]
+        if same and known.outcome.scenarios:
+            verdict = known.outcome.scenarios[same[0]]
         else:
             with suppress(InputError):  # the model breaks down under it, or cannot take it
                 stressed = base.set({"scenarios": {name: {"set": settings}}}).worlds[1]
@@ -109,17 +110,19 @@ def standard_stresses(problem: Problem, model: Model, plan: np.ndarray) -> Itera
         for name in _transmitting(problem)
     }:
         condition = f"transmission is {percent(_TRANSMISSION - 1)} higher"
-        yield Stress("higher transmission", condition, higher)
+        yield Stress("faster spread", condition, higher)
     steered = controller_of(model).controls if model.policy else ()
     if any(read.series is not Series.LEVELS for x in steered for read in x.rule.reads):
         # A shorter delay may change nothing, because a rule acts only as each period begins.
         signals, periods = problem.signals, [np.diff([*x.times, x.until])[0] for x in steered]
         lag = float(max(min(periods), *(x.every for x in signals.values())))
-        later = {f"signals.{k}.delay": _neat(x.delay + lag) for k, x in signals.items()}
+        # A signal that was made from a series of data must first be written out.
+        made = signals.keys() - problem.sections.get("signals", {}).keys()
+        tables = {f"signals.{k}": signals[k].written(time) for k in sorted(made)}
+        later = tables | {f"signals.{k}.delay": _neat(x.delay + lag) for k, x in signals.items()}
         yield Stress("later reports", f"{_REPORTS}come {words.length(_neat(lag))} later", later)
-        fewer = {
-            f"signals.{k}.share": _neat(_COUNTED * getattr(x, "share", 1))
-            for k, x in signals.items()
+        fewer = tables | {
+            f"signals.{k}.share": _neat(_COUNTED * x.share) for k, x in signals.items()
         }
         yield Stress("fewer reports", f"{_REPORTS}count {percent(1 - _COUNTED)} fewer", fewer)
 

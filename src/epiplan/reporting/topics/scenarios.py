@@ -15,11 +15,10 @@ from epiplan.outcomes.verdict import Verdict
 from epiplan.outcomes.words import OBJECTIVE, capitalised
 from epiplan.problem.scenarios import BASE
 from epiplan.reporting.blocks import Names, Note, Said, Section, Tile, Topic, figures, table
-from epiplan.reporting.charts.panel import BLUE, INK, Band, Line, Panel
+from epiplan.reporting.charts.panel import ALARM, BLUE, GUIDE_DASHES, INK, Band, Line, Panel
 from epiplan.reporting.run import Run
 from epiplan.reporting.topics.cost import BASE_ALONE, KEEPS, cost_name, difference, plan_name
 from epiplan.reporting.topics.limits import TONES, allowed_risk, chance, limit_names, sides
-from epiplan.reporting.views import limit_line
 
 _MOST_LIMITS = 2  # that have a column or a chart
 _MOST_ROWS = 12
@@ -118,7 +117,10 @@ def _say(run: Run) -> Iterator[Said]:
     ]
     head = ["Scenario", "Weight", cost_name(run), "Its own best"]
     head += [*(_heading(run, name) for name in limits), "Keeps the limits"]
-    yield Section("The scenarios", [*table(head, rows, most=_MOST_ROWS), *_price_of_safety(run)])
+    if rows:
+        note = Note("What happens, R, and the time after the end are told for the first alone.")
+        blocks = [*table(head, rows, most=_MOST_ROWS), *_price_of_safety(run), note]
+        yield Section("The scenarios", blocks)
 
     stresses = {k: x for k, x in (outcome.stress or {}).items() if k not in scenarios}
     told: list[str | Note] = [_what_if(run, x) for x in stresses.values()]
@@ -159,11 +161,11 @@ def _show(run: Run) -> Iterator[Section]:
         head = [f"{cost_name(run)} in", *map(run.words.name, scenarios)]
         blocks += table(head, [[f"This {run.subject}", *own], *rows])
     if blocks and outcome.stress:
-        text = "A stress changes the problem as written in one way, and the {} is not told of it. "
-        blocks.append(Note(text.format(run.subject) + "Its size is a convention, and no forecast."))
-    if outcome.scenarios:
-        text = "The charts of the epidemic, R, and the look past the end are for “{}” alone."
-        blocks.append(Note(text.format(run.words.name(BASE))))
+        text = (
+            f"Grey bars are worlds that the {run.subject} was not made for. A stress changes the "
+            "problem as written in one way. Its size is a convention, and no forecast."
+        )
+        blocks.append(Note(text))
     yield Section("Scenarios and stresses" if outcome.scenarios else "Under stress", blocks)
 
 
@@ -188,8 +190,8 @@ def bars(run: Run, names: Names) -> list[Panel]:
             colour, opacity = (BLUE, 0.7) if name in planned else (INK, 0.3)
             found.marks.append(Band(np.array([0, value]), *ends, colour=colour, opacity=opacity))
         if bound is not None:
-            line: Line = limit_line(np.full(2, bound), np.array([-0.5, len(cases) - 0.5]), "limit")
-            found.marks.append(line)
+            across = np.full(2, bound), np.array([-0.5, len(cases) - 0.5])
+            found.marks.append(Line(*across, "limit", ALARM, GUIDE_DASHES, width=1.3))
         return found
 
     panels = []
