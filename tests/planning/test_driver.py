@@ -62,8 +62,9 @@ def test_a_toy_searcher_gets_verification_tightening_rivals_and_drafts(monkeypat
 
 def test_several_worlds_weigh_their_costs_and_each_keeps_its_limits():
     problem = DECAY.set({"objective.minimize": "mean(k) * total(u)"})
-    models = [build_model(problem), build_model(problem.set(k="Uniform(0.3, 0.9)"))]
-    evaluator = Evaluator(models, terms_of(problem), [3, 1])
+    slow = {"set": {"k": "Uniform(0.3, 0.9)"}}
+    problem = problem.set({"scenarios": {"base": {"weight": 3}, "slow": slow}})
+    evaluator = Evaluator(problem, Space.of(problem).models, terms_of(problem))
     found = evaluator.measure(np.full((10, 1), 0.3))
     assert found.cost == pytest.approx(3 * (0.75 * 1 + 0.25 * 0.6))
     aim = 1 - evaluator.worlds[0].chances[0].level
@@ -72,7 +73,7 @@ def test_several_worlds_weigh_their_costs_and_each_keeps_its_limits():
 
 
 def test_matching_reaches_a_limit_that_the_search_misjudges_tenfold():
-    evaluator = Evaluator([build_model(DECAY)], terms_of(DECAY))
+    evaluator = Evaluator(DECAY, [build_model(DECAY)], terms_of(DECAY))
 
     def measure(point):
         return Match.of(point, evaluator.measure(np.full((10, 1), point[0])), evaluator)

@@ -12,10 +12,13 @@ probability `POWER` if
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from statistics import NormalDist
 
+from epiplan.outcomes.constraints import ChanceResult
+from epiplan.outcomes.outcome import Outcome
 from epiplan.planning.budget import WORK
-from epiplan.verification.assessment import Assessment
+from epiplan.problem.scenarios import BASE
 from epiplan.verification.risk import highest_confirmed
 
 POWER = 0.945
@@ -50,18 +53,38 @@ def reference_size(tail: float, work: float, *, rough: bool) -> int:
     return int(2 ** math.ceil(math.log2(min(wanted, affordable) * (_ROUGH_SHARE if rough else 1))))
 
 
-def lower_aims(assessment: Assessment, attempt: int) -> dict[str, float]:
-    """Return what to multiply each unconfirmed limit's aim by, for this next attempt to pass.
+def aim_key(limit: str, scenario: str) -> str:
+    """Return the name by which a search knows one limit in one scenario."""
+    return limit if scenario == BASE else f"{limit} in {scenario}"
+
+
+def risks_of(verified: Outcome) -> dict[tuple[str, str], ChanceResult]:
+    """Return the risks that a search aims at, by limit and scenario. A formula has no aim."""
+    each: Mapping[str, Mapping[str, object]] = {BASE: verified.constraints}
+    if verified.scenarios:
+        each = {name: x.constraints for name, x in verified.scenarios.items() if x.plan_for}
+    return {
+        (limit, scenario): result
+        for scenario, results in each.items()
+        for limit, result in results.items()
+        if isinstance(result, ChanceResult) and result.method == "auto"
+    }
+
+
+def lower_aims(verified: Outcome, attempt: int) -> dict[str, float]:
+    """Return what to multiply each unconfirmed limit's aims by, for this next attempt to pass.
 
     The risk just measured is brought to one standard error below the highest that will confirm.
+    That goes for every scenario in which it is higher, since all are verified anew.
     """
     factors = {}
-    for breaches in assessment.breaches:
-        result, limit = breaches.result(), breaches.limit
-        top = highest_confirmed(limit.risk, breaches.trials(), attempt)
-        if limit.method == "auto" and not result.holds and top:
-            wanted = top - math.sqrt(top * (1 - top) / breaches.count)
+    for (limit, scenario), result in risks_of(verified).items():
+        trials = result.effective_samples or result.samples
+        top = highest_confirmed(result.allowed_risk, trials, attempt)
+        if top and not verified.constraints[limit].holds:
+            wanted = top - math.sqrt(top * (1 - top) / result.samples)
             # Numerical error widens an interval, and so counts as risk.
-            measured = max(result.risk + result.risk_numerical_error, top)
-            factors[limit.name] = max(wanted / measured, _LEAST_FACTOR)
+            measured = max(result.risk + result.risk_numerical_error, 0 if result.holds else top)
+            if measured > wanted:
+                factors[aim_key(limit, scenario)] = max(wanted / measured, _LEAST_FACTOR)
     return factors

@@ -28,11 +28,12 @@ from scipy import special
 from epiplan.engine import System, column
 from epiplan.engine.numeric import call
 from epiplan.model import Model, Statistic
-from epiplan.planning.aims import aimed_risk, reference_size
+from epiplan.planning.aims import aim_key, aimed_risk, reference_size
 from epiplan.planning.formulation.program import first_estimator, is_tail
 from epiplan.planning.formulation.variables import Variables, needed_times, regridded
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Terms, objective_of
 from epiplan.policies.controller import controller_of
+from epiplan.problem import Problem
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import ChanceBound, reformulate
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator
@@ -124,13 +125,16 @@ class Readings:
 
 
 class World:
-    """One model, restated so that each limit is an inequality between statistics."""
+    """One scenario's model, restated so that each limit is an inequality between statistics."""
 
-    def __init__(self, stated: Model, terms: Terms) -> None:
-        self.stated, self.terms = stated, terms
+    def __init__(self, name: str, stated: Model, terms: Terms, steps: np.ndarray) -> None:
+        self.name, self.terms, self.steps = name, terms, steps  # a plan has a row for each step
         self.accuracy = Accuracy(stated, terms.settings)
         self.is_noisy = self.accuracy.samples_moments and not terms.scenario
-        model = _restated(stated, terms)
+        model = replace(terms, checked_times=(*terms.checked_times, *steps)).checked(stated)
+        if name in terms.waived:
+            model = replace(model, constraints=(), chance_constraints=())
+        model = _restated(model, terms, steps)
         self.tail = min([*(min(s.level, 1 - s.level) for s in model.statistics if s.level), 0.5])
         self.effort, self.count = self._sized(model)
         statistics = tuple(self._aimed(statistic) for statistic in model.statistics)
@@ -142,7 +146,7 @@ class World:
         self.sizes: np.ndarray | None = None  # of each limit; the first measurement sets them
         self.has_bound = np.ones(len(model.constraints), bool)  # one that is not zero
         self._firsts = np.unique(self.readings.limit, return_index=True)[1]
-        self._rows = regridded(np.arange(stated.grid.size - 1), stated.grid, model.grid)
+        self._rows = regridded(np.arange(steps.size - 1), steps, model.grid)
         self._two_sided = any(jumps(model, s.argument) for s in statistics)
         is_uncertain = bool(model.inputs.dimension and not terms.scenario)
         read = [k for k, endpoints in enumerate(self.readings.endpoints) if endpoints.size]
@@ -155,7 +159,7 @@ class World:
             return 1.0, 1
         operations = System.of(model, [s.argument for s in model.statistics]).operations
         if not self.is_noisy:
-            work = operations * _STAGES_PER_STEP * self.stated.grid.size
+            work = operations * _STAGES_PER_STEP * self.steps.size
             return 1.0, reference_size(self.tail, work, rough=self.terms.rough)
         work = operations * (_EVENT_WORK if model.chance else 1)
         effort = max(min(_USUAL_OPERATIONS / work, 1) ** 0.5, _LEAST_EFFORT) if model.policy else 1
@@ -166,7 +170,7 @@ class World:
         if not (isinstance(statistic, ChanceBound) and statistic.method == "auto"):
             return statistic
         aim = aimed_risk(statistic.risk, self.accuracy.samples, self.count, noisy=self.is_noisy)
-        aim *= self.terms.risk_factors.get(statistic.name, 1)
+        aim *= self.terms.risk_factors.get(aim_key(statistic.name, self.name), 1)
         return replace(statistic, level=1 - min(aim, 0.99))
 
     @cached_property
@@ -222,7 +226,7 @@ class World:
     @cached_property
     def screen(self) -> Simulator:
         """A simulator whose steps suit the lowest and the highest plan, and so those between."""
-        variables = Variables.of(self.model, self.stated.grid)
+        variables = Variables.of(self.model, self.steps)
         levels = (0.0, 1.0) if variables.count and not self.model.chance else (0.0,)
         plans = [variables.plan(np.full(variables.count, level)) for level in levels]
         return max((self._simulator(self.model, plan) for plan in plans), key=lambda x: x.work)
@@ -338,17 +342,22 @@ class _TailReader:
 
 
 class Evaluator:
-    """Measures one strategy in several worlds, which share their grid, controls and policy.
+    """Measures one strategy in each scenario that a problem plans for, given the model of each.
 
-    The cost is the weighted mean of the worlds' costs, and every limit must hold in each world.
+    The costs are combined as `objective.over` says, and every limit must hold in each scenario.
     """
 
-    def __init__(
-        self, models: Sequence[Model], terms: Terms, weights: Sequence[float] | None = None
-    ) -> None:
-        self.terms, self.worlds = terms, [World(model, terms) for model in models]
-        shares = np.ones(len(models)) if weights is None else np.array(weights, float)
-        self.weights = shares / shares.sum()
+    def __init__(self, problem: Problem, models: Sequence[Model], terms: Terms) -> None:
+        self.terms = terms
+        pairs = zip(problem.planned_for, models, strict=True)
+        self.worlds = [World(x.name, model, terms, models[0].grid) for x, model in pairs]
+        self.weights = np.array([x.weight for x in problem.planned_for])
+        over = problem.objective.over if problem.objective and len(models) > 1 else "mean"
+        self.is_mean = over == "mean"
+        # Otherwise the cost is the most by which any scenario's cost lies above its entry here.
+        bests = [(x.best or 0.0) if over == "regret" else 0.0 for x in problem.planned_for]
+        self.bests = np.array([objective_of(models[0], best) for best in bests])
+        self.count = max(world.count for world in self.worlds)  # of the largest reference
         self.limits = [limit for world in self.worlds for limit in world.model.constraints]
         self.is_chance = np.concatenate([world.is_chance for world in self.worlds])
         self.tail = min(world.tail for world in self.worlds)  # the probability of the rarest
@@ -370,24 +379,31 @@ class Evaluator:
         """
         found = [x.measure(plan, numbers, count, generator, optimistic) for x in self.worlds]
         return Measurement(
-            float(self.weights @ [x.cost for x in found]),
+            self.combined(np.array([x.cost for x in found])),
             np.concatenate([x.excess for x in found]),
             np.concatenate([x.noise for x in found]),
             sum(x.violation for x in found),
         )
 
+    def combined(self, costs: np.ndarray) -> float:
+        """Return one cost from the cost in each scenario."""
+        if self.is_mean:
+            return float(sum(w * x for w, x in zip(self.weights, costs, strict=True) if w))
+        return float(np.max(costs - self.bests))
+
     def margins(self, excess: np.ndarray) -> dict[str, float]:
         """Return the worst excess of each limit by name. An equality has one on either side."""
         margins: dict[str, float] = {}
-        for limit, value in zip(self.limits, excess.tolist(), strict=True):
-            key = f"{limit.name} {limit.relation}"
+        names = [world.name for world in self.worlds for _ in world.model.constraints]
+        for limit, name, value in zip(self.limits, names, excess.tolist(), strict=True):
+            key = aim_key(f"{limit.name} {limit.relation}", name)
             margins[key] = max(value, margins.get(key, value))
         return margins
 
 
-def _restated(stated: Model, terms: Terms) -> Model:
+def _restated(model: Model, terms: Terms, steps: np.ndarray) -> Model:
     """Return the model with quantiles for chance limits, no equalities, and no needless times."""
-    model = replace(terms.checked(stated), summary_outputs={})
+    model = replace(model, summary_outputs={})
     if model.policy or model.chance:  # a published formula needs moments from cubature
         chances = tuple(replace(limit, method="auto") for limit in model.chance_constraints)
         model = replace(model, chance_constraints=chances)
@@ -396,4 +412,4 @@ def _restated(stated: Model, terms: Terms) -> Model:
     for limit in (x for x in model.constraints if x.relation == "=="):
         limits += [replace(limit, relation="<="), replace(limit, relation=">=")]
     model = replace(model, constraints=tuple(limits))
-    return replace(model, grid=needed_times(model, Variables.of(model, stated.grid)))
+    return replace(model, grid=needed_times(model, Variables.of(model, steps)))

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from epiplan.analysis.scenarios import followed
 from epiplan.engine import subdivide
 from epiplan.model import Model
+from epiplan.planning.aims import aim_key
 from epiplan.planning.formulation.variables import regridded
-from epiplan.planning.nonnegative import emptied
+from epiplan.planning.nonnegative import emptied, with_nonnegative
 from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
 from epiplan.planning.searchers import search
 from epiplan.planning.space import Space
@@ -59,13 +61,25 @@ class Incumbent:
         model = self.terms.checked(strategy.model)
         return model, regridded(strategy.plan, strategy.model.grid, model.grid)
 
+    def everywhere(self) -> Iterator[tuple[str, Model, np.ndarray]]:
+        """Yield the name of each scenario that is planned for, and what `checked` is in it."""
+        base, *others = self.found.strategy.problem.planned_for
+        yield base.name, *self.checked
+        for scenario in others:
+            model, plan = followed(scenario, *self.checked)
+            yield scenario.name, with_nonnegative(model, self.terms.nonnegative), plan
+
     @cached_property
     def overshoots(self) -> list[Overshoot]:
         """The limits that hold at the times checked, and are broken between them."""
         if self.found.unfinished or not self.found.is_feasible:
             return []
-        model, plan = self.checked
-        return overshoots(model, plan, Accuracy(model, self.terms.settings), self.found.binding)
+        settings, binding = self.terms.settings, self.found.binding
+        return [
+            overshoot
+            for _, model, plan in self.everywhere()
+            for overshoot in overshoots(model, plan, Accuracy(model, settings), binding)
+        ]
 
 
 def best_of(space: Space, terms: Terms, start: WarmStart | None = None) -> Incumbent:
@@ -79,7 +93,10 @@ def _nonnegative(best: Incumbent) -> Incumbent:
     for _ in range(_MOST_ADDITIONS):
         if best.terms.stop.reached or not best.found.is_feasible:
             break
-        if not (names := emptied(*best.checked)):
+        names = dict.fromkeys(
+            x for _, model, plan in best.everywhere() for x in emptied(model, plan)
+        )
+        if not names:
             break
         best = best.again(nonnegative=(*best.terms.nonnegative, *names))
     return best
@@ -89,13 +106,15 @@ def _allowing_for_draws(best: Incumbent) -> Incumbent:
     """Aim lower where few draws widen a risk's interval, as verification will find."""
     if best.found.unfinished or not best.found.is_feasible:
         return best
-    model, plan = best.checked
-    accuracy, factors = Accuracy(model, best.terms.settings), {}
-    trials = trials_of(model, plan, accuracy)
-    for limit in model.chance_constraints:
-        top = highest_confirmed(limit.risk, trials[limit.name], 0)
-        if top and limit.method == "auto" and trials[limit.name] < accuracy.samples:
-            factors[limit.name] = top / highest_confirmed(limit.risk, accuracy.samples, 0)
+    factors = {}
+    for scenario, model, plan in best.everywhere():
+        accuracy = Accuracy(model, best.terms.settings)
+        trials = trials_of(model, plan, accuracy)
+        for limit in model.chance_constraints:
+            top = highest_confirmed(limit.risk, trials[limit.name], 0)
+            if top and limit.method == "auto" and trials[limit.name] < accuracy.samples:
+                usual = highest_confirmed(limit.risk, accuracy.samples, 0)
+                factors[aim_key(limit.name, scenario)] = top / usual
     safer = best.aiming(factors) if factors else best
     return safer if safer.found.is_feasible else best
 

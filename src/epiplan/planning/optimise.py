@@ -20,7 +20,7 @@ from epiplan.outcomes.formatting import number
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.outcomes.verdict import Verdict
-from epiplan.planning.aims import lower_aims
+from epiplan.planning.aims import aim_key, lower_aims, risks_of
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.incumbent import Incumbent, best_of
 from epiplan.planning.regret import with_bests
@@ -117,7 +117,7 @@ def _confirmed(best: Incumbent, spent: int) -> _Verified:
     while verified.attempts < MOST_ATTEMPTS and not (best.found.unfinished or verified.diagnosis):
         if not best.found.is_feasible and verified.findings.outcome.verdict is Verdict.BROKEN:
             return _least_risky(verified)
-        safer = _safer(best, lower_aims(verified.assessment, verified.attempts))
+        safer = _safer(best, lower_aims(verified.findings.outcome, verified.attempts))
         if safer is None:
             break
         best, verified = safer, _verified(safer, verified.attempts)
@@ -167,22 +167,20 @@ def _least_risky(verified: _Verified) -> _Verified:
     The least violation of a quantile is the least risk only at that risk's own level.
     """
 
-    def ratios(assessment: Assessment) -> dict[str, float]:
-        return {x.limit.name: x.result().risk / x.limit.risk for x in assessment.breaches}
+    def worst(of: _Verified) -> float:
+        return max(x.risk / x.allowed_risk for x in risks_of(of.findings.outcome).values())
 
-    best, reached = verified.best, ratios(verified.assessment)
-    aims = {
-        x.name: _BELOW_REACHED * reached[x.name]
-        for x in verified.model.chance_constraints
-        if x.method == "auto" and 1 < reached[x.name] < _HOPELESS / x.risk
-    }
+    best, outcome, aims = verified.best, verified.findings.outcome, {}
+    for (limit, scenario), result in risks_of(outcome).items():
+        reached = getattr(outcome.constraints[limit], "risk", 0)  # in the worst scenario
+        if result.allowed_risk < reached < _HOPELESS:
+            aims[aim_key(limit, scenario)] = _BELOW_REACHED * reached / result.allowed_risk
     if not aims or best.terms.stop.reached:
         return verified
     lower = best.aiming(aims)
     lower = replace(lower, found=replace(lower.found, margins=best.found.margins))
     other = _verified(lower, verified.attempts)
-    is_lower = max(ratios(other.assessment).values()) < max(reached.values())
-    return other if is_lower else replace(verified, attempts=other.attempts)
+    return other if worst(other) < worst(verified) else replace(verified, attempts=other.attempts)
 
 
 def _reported(problem: Problem, verified: _Verified, rivals: Rivals) -> Findings:

@@ -40,6 +40,16 @@ REFUSALS = (
         lambda problem, model: bool(problem.policy) and problem.solver.propagation == "galerkin",
     ),
     Refusal(
+        "Galerkin or the sweep with `[scenarios]`",
+        ("solver",),
+        "these methods solve one system of equations, and each scenario has its own.",
+        "Remove solver.propagation and solver.method.",
+        lambda problem, model: (
+            len(problem.planned_for) > 1
+            and (problem.solver.propagation == "galerkin" or problem.solver.method == "sweep")
+        ),
+    ),
+    Refusal(
         "The sweep with limits",
         ("solver", "method"),
         "the forward-backward sweep cannot keep constraints, since it has no multipliers.",

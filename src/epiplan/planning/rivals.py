@@ -9,11 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from epiplan.analysis.options import JudgedOption, add_options
+from epiplan.analysis.scenarios import judged_everywhere
 from epiplan.errors import InputError
 from epiplan.outcomes.findings import Findings, silent, stacked
 from epiplan.outcomes.outcome import Outcome
@@ -38,6 +39,7 @@ BEST_CONSTANT = "best constant"
 MEAN_PARAMETERS = "mean parameters"
 WITHOUT_CHANCE = "ignoring chance"
 FIXED_PLAN = "fixed plan"
+BASE_ALONE = "base alone"  # the best strategy if the other scenarios are ignored
 # A share of the cost. The optimum aims a little inside its limits so that they can be confirmed,
 # and a rival that lies nearer to them may save this much without being another optimum.
 _MARGIN = 0.005
@@ -70,6 +72,8 @@ class Rivals:
             return self._best
         # A re-plan must be quick, and the plan for the mean parameters seldom keeps a limit.
         names = [BEST_CONSTANT] if self._is_warm else [BEST_CONSTANT, MEAN_PARAMETERS]
+        if best.space.has_scenarios and not self._is_warm:
+            names = [BASE_ALONE]
         for name in [] if self._brief or not best.found.is_feasible else names:
             rival = self._plan(name)
             if rival and self._undercuts(name, rival, best):
@@ -104,7 +108,7 @@ class Rivals:
             self._verdicts[FIXED_PLAN] = Alternative(verified.objective, limits)
         has_plan = self._open_loop and self._open_loop.found.is_feasible
         simpler = [NO_ACTION, BEST_CONSTANT, MEAN_PARAMETERS, WITHOUT_CHANCE] if has_plan else []
-        for name in [*simpler, FIXED_PLAN]:
+        for name in [*simpler, FIXED_PLAN, BASE_ALONE]:
             if (rival := self._plan(name)) and (verdict := self._verdict(name)):
                 verdicts[name] = verdict
                 tables.append({"alternative": name} | rival.found.strategy.table)
@@ -142,6 +146,9 @@ class Rivals:
                 return None
             problem = without_policy(self._best.space.problem)
             return self._sought(lambda terms: best_of(Space.of(problem), terms), name)
+        if name == BASE_ALONE:
+            alone = self._best.in_place_of or self._best.space
+            return self._sought(partial(_for_base, alone), name) if alone.has_scenarios else None
         base = self._open_loop
         assert base is not None
         strategy = base.found.strategy
@@ -202,15 +209,14 @@ class Rivals:
     def _verdict(self, name: str) -> Alternative | None:
         """Return how a rival does on the true uncertainty, or None if the model breaks under it."""
         if name not in self._verdicts:
-            rival, base, self._verdicts[name] = self._plan(name), self._open_loop, None
-            if rival and base:
-                judge = rival if name == FIXED_PLAN else base
+            rival, self._verdicts[name] = self._plan(name), None
+            judge = rival if name in (FIXED_PLAN, BASE_ALONE) else self._open_loop
+            if rival and judge:
                 model, strategy = judge.checked[0], rival.found.strategy
-                plans = {name: regridded(strategy.plan, strategy.model.grid, model.grid)}
-                accuracy = Accuracy(model, base.terms.settings)
-                self._verdicts[name] = judged(model, plans, accuracy, judge.found.refinement).get(
-                    name
-                )
+                plan = regridded(strategy.plan, strategy.model.grid, model.grid)
+                accuracy = Accuracy(model, judge.terms.settings)
+                in_base = judged(model, {name: plan}, accuracy, judge.found.refinement).get(name)
+                self._verdicts[name] = judged_everywhere(strategy.problem, model, plan, in_base)
         return self._verdicts[name]
 
 
@@ -247,6 +253,16 @@ def _is_as_good(fixed: Incumbent, rule: Incumbent) -> bool:
     saving = fixed.found.cost - rule.found.cost
     is_no_better = saving < _MARGIN * abs(fixed.found.cost) or not rule.found.is_feasible
     return fixed.found.is_feasible and is_no_better
+
+
+def _for_base(space: Space, terms: Terms) -> Incumbent:
+    """Return the best strategy for `base`, as a strategy of the problem with all its scenarios."""
+    best = best_of(Space.of(space.problem.worlds[0].problem), terms)
+    strategy = best.found.strategy
+    problem = space.problem.decided(strategy.decisions)
+    if space.has_rules:
+        problem = problem.set({"policy": strategy.rules})
+    return replace(best, found=replace(best.found, strategy=replace(strategy, problem=problem)))
 
 
 def _staged(problem: Problem, tiers: Mapping[str, TiersSpec], terms: Terms) -> Incumbent:

@@ -49,10 +49,11 @@ class Terms:
     rough: bool = False  # the answer is only compared with others, so fewer samples will do
     constant: bool = False  # each control takes one value throughout
     scenario: Rule | None = None  # these nodes are taken for all the uncertainty there is
-    # By chance limit, what the usual aim for its risk is multiplied by.
+    # What the usual aim for a risk is multiplied by. Each key is made by `aim_key`.
     risk_factors: Mapping[str, float] = field(default_factory=dict)
     nonnegative: tuple[str, ...] = ()  # the compartments that must be kept from going below zero
     checked_times: tuple[float, ...] = ()  # at these too, besides the grid, the limits must hold
+    waived: frozenset[str] = frozenset()  # the scenarios whose limits need not hold
 
     def checked(self, model: Model) -> Model:
         """Return the model with the implied limits, on the grid at which limits must hold."""
@@ -104,6 +105,12 @@ class Strategy:
         problem = asked.decided(values)
         problem = problem.set(baselines(problem, self.plan, problem.controls))
         return Strategy(problem, model_with_policy(problem), self.plan)
+
+    def as_plan(self, space: Space) -> Strategy:
+        """Return this policy, whose rules read nothing, as a fixed plan of that space."""
+        plan, variables = WarmStart(self.table).plan(space.model), space.variables
+        assert plan is not None
+        return Strategy(space.problem, space.model, variables.plan(variables.nearest(plan)))
 
     def is_same(self, other: Strategy) -> bool:
         """Return whether the two would act alike in every epidemic."""

@@ -24,15 +24,15 @@ class Space:
     """The strategies among which a search chooses."""
 
     problem: Problem
-    model: Model  # at the decisions' present values, and with no policy in force
+    model: Model  # of `base`, at the decisions' present values, and with no policy in force
     # The open decisions that change the model. One that only a rule reads is among `rules`.
     decisions: Mapping[str, DecisionSpec]
 
     @classmethod
     def of(cls, problem: Problem) -> Space:
         """Return a problem's space, or raise `InputError` if it cannot be optimised."""
-        model, of_rules = build_model(problem), rule_decisions(problem)
-        refuse_impossible(problem, model)
+        model = build_model(problem)
+        of_rules = set.intersection(*(set(rule_decisions(x.problem)) for x in problem.planned_for))
         if model.objective is None:
             raise InputError(
                 f"{problem.place('objective')}: there is nothing to optimise. Add [objective] with "
@@ -41,6 +41,8 @@ class Space:
         check_size(model)
         decisions = {k: x for k, x in problem.decisions.items() if x.is_open and k not in of_rules}
         space = cls(problem, model, decisions)
+        for each in space.models:
+            refuse_impossible(problem, each)
         if space.has_rules and not (space.rules.size or decisions):
             raise InputError(
                 f"{problem.place('policy')}: the policy is fully given, so there is nothing to "
@@ -62,13 +64,28 @@ class Space:
         return Space(problem, build_model(problem), {})
 
     @cached_property
+    def models(self) -> tuple[Model, ...]:
+        """The model of each scenario that is planned for, beginning with `model`."""
+        return (self.model, *(build_model(x.problem) for x in self.problem.planned_for[1:]))
+
+    @property
+    def has_scenarios(self) -> bool:
+        """Whether one strategy must serve several scenarios."""
+        return len(self.problem.planned_for) > 1
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether some scenario has an uncertain input."""
+        return any(model.inputs.dimension for model in self.models)
+
+    @cached_property
     def variables(self) -> Variables:
         """One number for each period of each control that has room between its bounds."""
         return Variables.of(self.model, self.model.grid)
 
     @cached_property
     def rules(self) -> Unknowns:
-        """The numbers that the policy leaves open. Only a space that `has_rules` has them."""
+        """The numbers that the policy leaves open. A control with no rule is a baseline."""
         return Unknowns(self.problem)
 
     @property
@@ -96,4 +113,4 @@ class Space:
     @property
     def has_chance(self) -> bool:
         """Whether whole people move by random events, so that no path has a derivative."""
-        return self.model.chance is not None
+        return any(model.chance for model in self.models)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from epiplan.analysis.scenarios import severity
 from epiplan.expressions import listed
 from epiplan.outcomes.constraints import ChanceResult, Shortfall
 from epiplan.outcomes.findings import Findings
@@ -16,6 +17,7 @@ from epiplan.outcomes.plans import Alternative, GlobalSearch, Infeasibility
 from epiplan.outcomes.verdict import Status, Verdict
 from epiplan.planning.incumbent import Incumbent
 from epiplan.planning.searcher import Diagnosis
+from epiplan.planning.searchers import search
 from epiplan.planning.shortfall import shortfall_of
 from epiplan.problem import Problem
 from epiplan.simulation.accuracy import Accuracy
@@ -67,7 +69,8 @@ def warnings_of(problem: Problem, best: Incumbent) -> list[str]:
             f"This {'policy' if problem.policy else 'plan'} ignores [data]: it takes the priors "
             "as the uncertainty. Run `fit` first, and optimise its fitted.toml."
         )
-    if best.space.has_rules or best.space.has_chance:
+    space = best.space
+    if space.has_rules or space.has_chance or (space.has_scenarios and space.has_values):
         warnings += [
             f"The {spec.method} formula is not used for '{name}': "
             f"{'a policy' if problem.policy else 'this model'} is searched on samples."
@@ -126,8 +129,36 @@ def _closest(
         advice = "Widen the bounds of the decisions or the controls"
     opening = f"{listed([repr(str(name)) for name in names])} cannot be met{means}."
     reached = " ".join(sentence for _, sentence in found.values())
-    why = Infeasibility(f"{opening} {reached} {advice}, or loosen the limit.", tuple(names), (), 1)
+    why = Infeasibility(
+        f"{opening} {reached}{_conflict(best, verified)} {advice}, or loosen the limit.",
+        tuple(names),
+        (),
+        1,
+    )
     return why, {name: shortfall for name, (shortfall, _) in found.items()}
+
+
+def _conflict(best: Incumbent, verified: Outcome) -> str:
+    """Return a sentence that names scenarios which no strategy serves together.
+
+    They are taken in, the worst first, until a rough search finds no strategy for those so far.
+    """
+    if not (best.space.has_scenarios and verified.scenarios):
+        return ""
+    each = {k: x.constraints.values() for k, x in verified.scenarios.items() if x.plan_for}
+    names = sorted(each, key=lambda name: max(map(severity, each[name])), reverse=True)
+    count = 1
+    while count < len(names):
+        best.terms.progress("Looking for the scenarios that conflict")
+        terms = replace(best.terms.aside, waived=frozenset(names[count:]), risk_factors={})
+        found = search(best.space, terms)
+        if not (found.is_feasible or found.unfinished):
+            break
+        count = len(names) if found.unfinished else count + 1
+    if count == 1:
+        return f" Nothing was found that serves the scenario '{names[0]}', even alone."
+    blamed = listed([f"'{name}'" for name in names[:count]])
+    return f" The scenarios {blamed} conflict: nothing was found that serves them together."
 
 
 def _doubts(best: Incumbent, verified: Outcome) -> list[str]:

@@ -18,7 +18,7 @@ from epiplan.spelling import suggestion
 # What results call the plan itself, and the alternatives that epiplan adds.
 _TAKEN = (
     *("this plan", "no action", "best constant", "mean parameters"),
-    *("fixed plan", "perfect information"),
+    *("fixed plan", "perfect information", "base alone"),
 )
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 

@@ -13,10 +13,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from epiplan.nlp.problem import Nlp
 from epiplan.nlp.quasi_newton import Descent
 from epiplan.planning.budget import Stop
+from epiplan.planning.evaluator import Evaluator
 from epiplan.planning.rules.gradient import RepeatedRun
 from epiplan.planning.rules.sample_average import RuleSample
 from epiplan.planning.rules.unknowns import Unknowns
@@ -28,6 +30,7 @@ _CUT_WEIGHT = 0.02  # in that mean, of a level that is cut to its bounds
 _METRIC_SAMPLES = 256
 _RIDGE = 1e-5  # a direction that moves the levels by less than this share is not stretched further
 _POPULATION = 16
+_BLEND = 0.003  # of the cost's size: scenarios this near to the worst one count with it
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +39,29 @@ class Task:
 
     unknowns: Unknowns
     samples: Sequence[RuleSample]
-    weights: np.ndarray  # of the worlds
+    evaluator: Evaluator
     price: float  # in the cost's size, of an excess as large as the limit's bound
     stop: Stop
 
-    def joined(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+    def joined(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """Join arrays whose first row is a world's cost, and whose others are its limits."""
-        cost = np.tensordot(self.weights, [part[:1] for part in parts], 1)
-        return np.concatenate([cost, *(part[1:] for part in parts)])
+        cost = self.combined(np.array([part[:1] for part in values]))[0]
+        return np.concatenate([cost, *(part[1:] for part in values)])
+
+    def combined(self, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return one scaled cost from a row for each world, and its slope by each row.
+
+        The worst is a smooth maximum, whose slopes do not jump where two worlds cost the same.
+        """
+        if self.evaluator.is_mean:
+            return np.tensordot(self.evaluator.weights, costs, 1), self.evaluator.weights
+        excess = (costs.T - self.evaluator.bests / self.samples[0].cost_size).T / _BLEND
+        return _BLEND * special.logsumexp(excess, axis=0), special.softmax(excess, axis=0)
+
+    def joined_slopes(self, values: Sequence[np.ndarray], slopes: list[np.ndarray]) -> np.ndarray:
+        """Return the slopes of `joined`, from those of each world's values."""
+        shares = self.combined(np.array([part[0] for part in values]))[1]
+        return np.vstack([shares @ [part[0] for part in slopes], *(part[1:] for part in slopes)])
 
     def merits(self, values: np.ndarray) -> np.ndarray:
         """Return the penalised cost of each row of values."""
@@ -106,8 +124,9 @@ class Smooth(Nlp):
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """Return the slopes at the point that `values` was last given."""
-        slopes = [sample.jacobian(run, paths, found) for sample, run, paths, found in self._runs]
-        return np.vstack([self._task.joined(slopes) @ self._task.unknowns.basis, self._orders])
+        each = [sample.jacobian(run, paths, found) for sample, run, paths, found in self._runs]
+        slopes = self._task.joined_slopes([found.values for *_, found in self._runs], each)
+        return np.vstack([slopes @ self._task.unknowns.basis, self._orders])
 
     def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Raise, since a closed loop has only first derivatives."""

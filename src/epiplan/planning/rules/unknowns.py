@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from epiplan.errors import InputError
 from epiplan.expressions import parse
 from epiplan.model import Control, Model
 from epiplan.planning.rules.cards import OpenCard, SignalRange, rounded
@@ -36,6 +38,7 @@ _GROUPS_SEEN = 3
 _COEFFICIENT_DIGITS = 5
 _THRESHOLD_DIGITS = 3
 _HALF = 0.5 - 1e-9
+_INSIDE = 1 - 1e-12
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 
 
@@ -86,7 +89,9 @@ class Unknowns:
         specs = self.problem.policy
         chosen = [k for k, x in specs.items() if isinstance(x, SeesSpec) or k in self._plain]
         given = [x for name in specs if name not in chosen for x in assembly.given(name)]
-        jumps = self._whole or self.problem.dynamics.stochastic
+        # Whether no rule reads anything, so that the policy is a fixed plan.
+        self.is_plan = chosen == self._plain and not any(x.rule.reads for x in given)
+        jumps = self._whole or any(x.problem.dynamics.stochastic for x in self.problem.planned_for)
         self.is_smooth = not jumps and all(map(_is_smooth, given))
         for steered in given:
             self._open_thresholds(steered)
@@ -101,9 +106,30 @@ class Unknowns:
             self.basis[places, index] = amounts
         self.bounded = np.array(self._bounded, bool)  # the coordinates that lie in [0, 1]
         # The coordinates of which 1 is a long step, however little it seems to move the levels.
-        self.scaled = self.bounded.copy()
+        self.scaled = self.sought
         self._place_cards()
         self.usual = np.zeros(self.size)  # above this, a threshold's coordinate meets most reports
+
+    @cached_property
+    def models(self) -> list[Model]:
+        """The model of each scenario that is planned for, all under the very same rules."""
+        models = [self.model]
+        for scenario in self.problem.planned_for[1:]:
+            with scenario.blamed():
+                assembly = Assembly(scenario.problem)
+                own = {signal.name: signal for signal in assembly.signals}
+                if lacking := [x.name for x in self.policy.signals if x.name not in own]:
+                    raise InputError(f"a rule needs the signal {lacking[0]} in every scenario.")
+            assembly.signals = tuple(own[x.name] for x in self.policy.signals)
+            assembly.numbers, controls = self._assembly.numbers, assembly.model.controls
+            steered = [replace(x, control=controls[x.place]) for x in self.policy.controls]
+            models.append(assembly.finished(steered))
+        return models
+
+    @property
+    def sought(self) -> np.ndarray:
+        """Which coordinates have no good first guess, and so are sought across their range."""
+        return self.bounded & ~np.array(self._levels, bool)
 
     @property
     def size(self) -> int:
@@ -324,10 +350,14 @@ class Unknowns:
             self._open(np.array(weight), 1.0, bounded=False)
         baseline = assembly.add(np.full(times.size, control.low))
         most = min(_KNOTS, _MOST_KNOTS // len(assembly.steered)) if self.is_smooth else _FEW_KNOTS
+        if self.is_plan and self.is_smooth:
+            most = _MOST_KNOTS // len(assembly.steered)
         knots = np.linspace(0, times.size - 1, min(max(most, 2), times.size))
         for unit in np.eye(knots.size):
             hat = np.interp(np.arange(times.size), knots, unit) * (control.high - control.low)
-            self._open(baseline, hat, bounded=False, level=True)
+            # A level that is cut to its bounds has no slope, so a fixed plan stays within them.
+            inside = hat * _INSIDE if self.is_plan else hat
+            self._open(baseline, inside, bounded=self.is_plan, level=True)
         self._sums.setdefault(name, []).append(_WeightedSum(terms, weights, baseline))
         return assembly.steer(control, lowering.formula(expression), baseline)
 

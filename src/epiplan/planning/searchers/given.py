@@ -21,7 +21,7 @@ def accepts(space: Space) -> bool:
 
 def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
     """Measure the one strategy that there is."""
-    plan, evaluator = space.variables.base, Evaluator([space.model], terms)
+    plan, evaluator = space.variables.base, Evaluator(space.problem, space.models, terms)
     measured = evaluator.measure(plan)
     has_bound = np.concatenate([world.has_bound for world in evaluator.worlds])
     equalities = {limit.name for limit in space.model.constraints if limit.relation == "=="}

@@ -13,7 +13,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -82,7 +82,7 @@ class Levels:
         else:
             plan = start.plan(space.model) if start else None
             first = space.variables.base if plan is None else plan
-            found = LevelSearch(space, space.model, terms, first).best()
+            found = LevelSearch(space, space.models, terms, first).best()
         numerics = Numerics(method="global search", iterations=found.simulated)
         return replace(found, numerics=numerics)
 
@@ -95,14 +95,13 @@ class Levels:
         best = self.inner(_relaxed(space), terms.aside, start and replace(start, memory=None))
         tried, simulated = dict[bytes, Found](), 0
         for _ in range(OPTIONS.alternations // (2 if space.has_rules else 1)):
-            held, model = best.strategy, space.model
+            held, models = best.strategy, space.models
             if space.has_rules:  # the rules stay in force, and the plan gives the levels
-                model = model_with_policy(
-                    held.problem.set({f"policy.{k}": None for k in space.scheduled})
-                )
+                ruled = held.problem.set({f"policy.{k}": None for k in space.scheduled})
+                models = tuple(model_with_policy(x.problem) for x in ruled.planned_for)
             plan = WarmStart(held.table).plan(space.model)
             assert plan is not None
-            search = LevelSearch(space, model, terms.aside if space.has_rules else terms, plan)
+            search = LevelSearch(space, models, terms.aside if space.has_rules else terms, plan)
             every = None if space.has_rules else search.schedules.enumerated(OPTIONS.few)
             if every is None:
                 search.explore()
@@ -133,10 +132,14 @@ class Levels:
         """Return the best for all else, while the controls with levels follow this plan."""
         model, terms = space.model, replace(terms, on_draft=None)
         is_given = np.array([c.name.variable in space.scheduled for c in model.controls])
-        if space.has_rules:
+        if space.has_rules or space.has_scenarios:
             problem = space.problem.set(baselines(space.problem, plan, space.scheduled))
             found = self.inner(Space(problem, model, {}), terms, start)
-            return replace(found, strategy=replace(found.strategy, plan=plan), memory=None)
+            strategy = replace(found.strategy, plan=plan)
+            if not space.has_rules:
+                strategy = strategy.as_plan(space)
+                strategy.plan[:, is_given] = plan[:, is_given]
+            return replace(found, strategy=strategy, memory=None)
         symbols = Symbols()
         forcings = {
             str(c.name): Forcing(symbols.new(f"{c.name}@"), model.grid[:-1], plan[:, k], "step")
@@ -159,9 +162,12 @@ def _relaxed(space: Space) -> Space:
 class LevelSearch:
     """The search among schedules. The other controls stay as they are in the plan `first`."""
 
-    def __init__(self, space: Space, model: Model, terms: Terms, first: np.ndarray) -> None:
+    def __init__(
+        self, space: Space, models: Sequence[Model], terms: Terms, first: np.ndarray
+    ) -> None:
         self._space, self._terms, self._stop = space, terms, terms.stop
-        self._evaluator, self._others = Evaluator([model], terms), space.variables.nearest(first)
+        self._evaluator = Evaluator(space.problem, models, terms)
+        self._others = space.variables.nearest(first)
         self.schedules = Schedules(space)
         self.first = self.schedules.nearest(self._others)
         worlds = self._evaluator.worlds
@@ -292,7 +298,8 @@ class LevelSearch:
 
     def _costs(self) -> tuple[list[np.ndarray], float] | None:
         """If the cost is a sum over periods, return what each level adds in each, and the least."""
-        if not all(_is_additive(world.model) for world in self._evaluator.worlds):
+        evaluator = self._evaluator
+        if not (evaluator.is_mean and all(_is_additive(x.model) for x in evaluator.worlds)):
             return None
 
         def cost(period: int, level: int) -> float:
@@ -317,7 +324,7 @@ class LevelSearch:
             OPTIONS.noisy_samples if any(x.is_noisy for x in worlds) else OPTIONS.fewest_samples
         )
         count = 2 ** int(np.ceil(np.log2(max(OPTIONS.in_tail / self._evaluator.tail, fewest))))
-        return [count, *(n for n in (8 * count, 64 * count) if n < worlds[0].count)]
+        return [count, *(n for n in (8 * count, 64 * count) if n < self._evaluator.count)]
 
     def _work(self, count: int) -> float:
         """Return roughly the arithmetic operations of one screen."""

@@ -33,8 +33,9 @@ _BINDS = 1e-3
 
 
 def accepts(space: Space) -> bool:
-    """Return whether continuous controls are all that is open."""
-    return space.has_values and not (space.decisions or space.has_rules or space.has_levels)
+    """Return whether continuous controls are all that is open, and there is one scenario."""
+    is_plain = not (space.decisions or space.has_rules or space.has_levels or space.has_scenarios)
+    return space.has_values and is_plain
 
 
 def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:

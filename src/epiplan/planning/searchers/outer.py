@@ -66,7 +66,7 @@ class Outer:
         if (trial := box.trial(point)) is None:
             raise trials.failures[0]
         found = trial
-        rest, is_uncertain = trials.spaces[found], bool(space.model.inputs.dimension)
+        rest, is_uncertain = trials.spaces[found], space.is_uncertain
         if not (trials.is_exact or terms.rough or terms.stop.reached):
             if trials.adjusts or space.has_levels or not is_uncertain:
                 found = self._in_full(rest, terms, trial)
@@ -102,9 +102,9 @@ class _Trials:
         free = [control for control in space.model.controls if control.low < control.high]
         # Whether something besides the decisions can make up for a small change in a limit.
         self.adjusts = space.has_rules or any(not control.levels for control in free)
-        is_uncertain = space.model.inputs.dimension and not terms.scenario
+        is_uncertain = space.is_uncertain and not terms.scenario
         self.options = _SAMPLED if is_uncertain else _SOLVED
-        if space.has_rules or space.has_chance:
+        if space.has_rules or space.has_chance or (space.has_scenarios and self.adjusts):
             self.options = _NOISY
         elif not free:
             self.options = _SIMULATED
@@ -119,7 +119,8 @@ class _Trials:
             values = dict(zip(self._space.decisions, point.tolist(), strict=True))
             trying = ", ".join(f"{name} = {number(x, 4)}" for name, x in values.items())
             self._terms.progress(f"Trying {trying}")
-            if self._space.has_rules:  # a search for a rule is too dear to begin afresh each time
+            # The pathwise search is too dear to begin afresh each time.
+            if self._space.has_rules or (self._space.has_scenarios and self.adjusts):
                 near = near or min(self.spaces, key=Found.rank, default=None)
             try:
                 rest = self._space.decided(values)

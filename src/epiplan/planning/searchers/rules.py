@@ -1,7 +1,8 @@
 """The search for a policy's numbers: begin, improve on ever larger samples, and match the risk.
 
 The parts are in `planning/rules/`. A control that has no rule is searched with the rules, as a
-baseline that reads nothing.
+baseline that reads nothing. So is a fixed plan for several scenarios, since the work of this search
+grows only linearly with their number.
 """
 
 from __future__ import annotations
@@ -76,8 +77,9 @@ class _Progress:
 
 
 def accepts(space: Space) -> bool:
-    """Return whether there is a policy, with no decision or schedule left for another search."""
-    return space.has_rules and not (space.decisions or space.has_levels)
+    """Return whether all that is open is a policy, or one plan for several scenarios."""
+    is_steered = space.has_rules or (space.has_scenarios and space.has_values)
+    return is_steered and not (space.decisions or space.has_levels)
 
 
 def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
@@ -100,7 +102,8 @@ def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
     def explain(verified: Outcome) -> Findings:
         findings = Findings()
         # Random events cannot be known beforehand in any useful sense: they depend on the levels.
-        if model.inputs.dimension and not model.chance and match.excess.max(initial=0) <= 0:
+        is_known = model.inputs.dimension and not (model.chance or space.has_scenarios)
+        if is_known and match.excess.max(initial=0) <= 0:
             foresight = partial(perfect_information, state.task, match.point)
             findings.describe("the comparison with perfect information", foresight)
         return findings
@@ -110,10 +113,9 @@ def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
         iterations=state.descent.iterations,
         correction_rounds=state.matches,
     )
-    strategy, margins = (
-        Strategy(solved, model, resting_plan(model)),
-        run.evaluator.margins(match.excess),
-    )
+    strategy = Strategy(solved, model, resting_plan(model))
+    strategy = strategy if space.has_rules else strategy.as_plan(space)
+    margins = run.evaluator.margins(match.excess)
     return Found(strategy, match.cost, margins, numerics, memory=state, explain=explain)
 
 
@@ -122,7 +124,7 @@ class RuleSearch:
 
     def __init__(self, space: Space, terms: Terms) -> None:
         self._space, self._terms, self._unknowns = space, terms, space.rules
-        self.evaluator = Evaluator([space.rules.model], terms)
+        self.evaluator = Evaluator(space.problem, space.rules.models, terms)
         self._plan = resting_plan(space.rules.model)
         smooth = _TABLE_STAGES if space.rules.has_tables else _SMOOTH_STAGES
         self._stages = smooth if space.rules.is_smooth else _ROUGH_STAGES
@@ -199,19 +201,22 @@ class RuleSearch:
         task = self._task(unknowns.constant(0.5), count, _FIRST_PRICE)
         values, runs = [], []
         for sample in task.samples:
-            runs = [
-                _Constant(controller_of(sample.loop.model).begin(sample.samples), x) for x in shares
-            ]
+            policy = controller_of(sample.loop.model)
+            runs.append([_Constant(policy.begin(sample.samples), x) for x in shares])
             with np.errstate(all="ignore"):
-                outputs = [sample.loop.run(sample.mesh, sample.samples, x).outputs for x in runs]
+                outputs = [
+                    sample.loop.run(sample.mesh, sample.samples, x).outputs for x in runs[-1]
+                ]
             values.append(np.transpose([sample.point(x).values for x in outputs]))
-        found = task.joined(values)
-        size = float(np.ptp(np.abs(found[0]))) or abs(float(found[0, 0])) or 1.0
-        found[0] /= size
-        best = int(task.merits(found.T).argmin())
-        unknowns.scale(runs[best].ranges())
+        costs = self.evaluator.weights @ [part[0] for part in values]
+        size = float(np.ptp(np.abs(costs))) or abs(float(costs[0])) or 1.0
+        for part in values:
+            part[0] /= size
         samples = [replace(sample, cost_size=size) for sample in task.samples]
-        return replace(task, samples=samples), float(shares[best])
+        task = replace(task, samples=samples)
+        best = int(task.merits(task.joined(values).T).argmin())
+        unknowns.scale(runs[0][best].ranges())
+        return task, float(shares[best])
 
     def _task(self, point: np.ndarray, count: int, price: float) -> Task:
         numbers, smooth = self._unknowns.numbers(point[:, None]), self._unknowns.is_smooth
@@ -219,17 +224,17 @@ class RuleSearch:
             RuleSample.of(world, numbers, world.reference[:, :count], smooth=smooth)
             for world in self.evaluator.worlds
         ]
-        return Task(self._unknowns, samples, self.evaluator.weights, price, self._terms.stop)
+        return Task(self._unknowns, samples, self.evaluator, price, self._terms.stop)
 
     def _count(self, in_tail: int) -> int:
-        world = self.evaluator.worlds[0]
-        wanted = max(in_tail * world.effort, self._stages[0].in_tail)
+        effort = min(world.effort for world in self.evaluator.worlds)
+        wanted = max(in_tail * effort, self._stages[0].in_tail)
         count = 2 ** round(math.log2(wanted / min(self.evaluator.tail, USUAL_TAIL)))
-        return int(min(count, _MOST_SAMPLES, world.count))
+        return int(min(count, _MOST_SAMPLES, self.evaluator.count))
 
     def _screened(self, task: Task, level: float) -> list[np.ndarray]:
         """Return the constant rule or, where there are bounded numbers, the best of many."""
-        points, bounded = self._unknowns.constant(level)[None], self._unknowns.bounded
+        points, bounded = self._unknowns.constant(level)[None], self._unknowns.sought
         if not bounded.any():
             return list(points)
         count = _SCREENED * min(int(bounded.sum()), 2 if self._unknowns.is_smooth else 8)
@@ -281,7 +286,7 @@ class RuleSearch:
         outputs = [sample.run(numbers)[1].outputs for sample in task.samples]
         costs = [sample.raw(y)[0][0] for sample, y in zip(task.samples, outputs, strict=True)]
         old = state.task.samples[0].cost_size
-        size = float(np.clip(abs(task.weights @ costs), 0.01 * old, old))
+        size = float(np.clip(abs(self.evaluator.weights @ costs), 0.01 * old, old))
         samples = [replace(sample, cost_size=size) for sample in task.samples]
         inverse = state.descent.inverse_hessian if stage.is_last else None
         if stage.is_last:

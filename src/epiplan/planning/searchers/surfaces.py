@@ -151,13 +151,13 @@ def _resampled(knots: np.ndarray, count: int) -> np.ndarray:
 class _Search:
     def __init__(self, space: Space, terms: Terms) -> None:
         self._space, self._terms, self._coordinates = space, terms, KnotMap(space)
-        self._evaluator = Evaluator([space.model], terms)
+        self._evaluator = Evaluator(space.problem, space.models, terms)
         self._generator = np.random.default_rng([terms.settings.seed, 3])
         self._seen: list[tuple[np.ndarray, np.ndarray, int]] = []  # points, values, epidemics
 
     def guide(self) -> Found | None:
-        """Return Newton's plan, unless there are decisions or it finds none."""
-        if self._space.decisions:
+        """Return Newton's plan, unless there are decisions or scenarios, or it finds none."""
+        if self._space.decisions or self._space.has_scenarios:
             return None
         self._terms.progress("Planning for the mean rates")
         try:
@@ -243,8 +243,10 @@ class _Search:
         ]
 
     def _evaluator_of(self, strategy: Strategy) -> Evaluator:
-        is_same = strategy.model is self._space.model
-        return self._evaluator if is_same else Evaluator([strategy.model], self._terms)
+        if strategy.model is self._space.model:
+            return self._evaluator
+        rest = Space(strategy.problem, strategy.model, {})
+        return Evaluator(rest.problem, rest.models, self._terms)
 
     def _match(self, point: np.ndarray, strategy: Strategy) -> Match:
         return Match.of(point, self._evaluator_of(strategy).measure(strategy.plan), self._evaluator)
