@@ -46,6 +46,7 @@ _MARGIN = 0.005
 # Whoever writes a rule's form gives up some cost for a rule that is simple and that reacts, so a
 # fixed plan may be cheaper. This is a judgement: past this share of the cost, the form is at fault.
 _PRICE_OF_FORM = 1 / 3
+_ROUGHNESS = 0.1  # a full search is taken to save less than this share of a rough one's cost
 
 
 class Rivals:
@@ -144,8 +145,7 @@ class Rivals:
         if name == FIXED_PLAN:
             if self._best.in_place_of or not self._best.space.has_rules:
                 return None
-            problem = without_policy(self._best.space.problem)
-            return self._sought(lambda terms: best_of(Space.of(problem), terms), name)
+            return self._sought(partial(_fixed, self._best), name)
         if name == BASE_ALONE:
             alone = self._best.in_place_of or self._best.space
             return self._sought(partial(_for_base, alone), name) if alone.has_scenarios else None
@@ -253,6 +253,16 @@ def _is_as_good(fixed: Incumbent, rule: Incumbent) -> bool:
     saving = fixed.found.cost - rule.found.cost
     is_no_better = saving < _MARGIN * abs(fixed.found.cost) or not rule.found.is_feasible
     return fixed.found.is_feasible and is_no_better
+
+
+def _fixed(rule: Incumbent, terms: Terms) -> Incumbent:
+    """Return the best fixed plan. For several scenarios it stays rough if it is far behind."""
+    space = Space.of(without_policy(rule.space.problem))
+    if not space.has_scenarios:
+        return best_of(space, terms)
+    rough = best_of(space, terms.aside)
+    is_behind = rough.found.cost > rule.found.cost + _ROUGHNESS * abs(rough.found.cost)
+    return rough if is_behind and rule.found.is_feasible else best_of(space, terms)
 
 
 def _for_base(space: Space, terms: Terms) -> Incumbent:

@@ -85,10 +85,10 @@ class ScenarioSpec(Keys):
         for name in settings:
             if name.partition(".")[0] in UNUSED and "." in name:
                 raise self.error(f"{name} is no part of a scenario; remove it", "set")
-        # Only a rule reads reports.
-        return sections, settings | (
-            {} if written.get("policy") else {"signals": None, "data": None}
-        )
+        # Only a rule reads reports, and a fixed plan that is written as a rule has none to read.
+        if not (written.get("policy") and (written.get("signals") or written.get("data"))):
+            settings |= {"signals": None, "data": None}
+        return sections, settings
 
     def refuse_other_choices(self, written: Mapping[str, Any]) -> None:
         """Refuse a file with a policy or decisions of its own, since they would not be used."""
