@@ -162,7 +162,8 @@ class World:
             work = operations * _STAGES_PER_STEP * self.steps.size
             return 1.0, reference_size(self.tail, work, rough=self.terms.rough)
         work = operations * (_EVENT_WORK if model.chance else 1)
-        effort = max(min(_USUAL_OPERATIONS / work, 1) ** 0.5, _LEAST_EFFORT) if model.policy else 1
+        affordable = self.terms.effort * min(_USUAL_OPERATIONS / work, 1) ** 0.5
+        effort = max(affordable, _LEAST_EFFORT) if model.policy else 1
         wanted = _NOISY_IN_TAIL * (_LEAST_EFFORT if self.terms.rough else effort)
         return effort, min(2 ** round(math.log2(wanted / min(self.tail, USUAL_TAIL))), _MOST_NOISY)
 

@@ -36,6 +36,7 @@ from epiplan.verification.verify import MOST_ATTEMPTS
 _MOST_TIGHTENINGS = 4  # of the aim, to get another plan than the one that was not confirmed
 _HOPELESS = 0.9  # where no plan keeps a limit, a risk above this is not searched for a lower one
 _BELOW_REACHED = 0.9  # and a lower one is searched for at this share of the risk reached
+_EFFORT_WITH_SCENARIOS = 0.5  # every sample is simulated in each of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,8 @@ def optimise(
     check_scenarios(problem)
     written, problem = problem, with_bests(problem, terms)
     space = Space.of(problem)
+    if space.has_scenarios:
+        terms = replace(terms, effort=_EFFORT_WITH_SCENARIOS)
     watch.lap("build")
     best = best_of(space, terms, start)
     watch.lap("solve")

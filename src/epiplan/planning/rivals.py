@@ -200,7 +200,7 @@ class Rivals:
             f"Comparing with the {name.removesuffix(' plan')} plan"
         )
         try:
-            rival = how(Terms(own.settings, stop))
+            rival = how(Terms(own.settings, stop, effort=own.effort))
         except InputError:
             return None
         self.is_cut_short |= stop.reached

@@ -47,6 +47,7 @@ class Terms:
     progress: Progress = silent
     on_draft: OnDraft | None = None
     rough: bool = False  # the answer is only compared with others, so fewer samples will do
+    effort: float = 1.0  # the share of its usual samples that the search for a rule takes
     constant: bool = False  # each control takes one value throughout
     scenario: Rule | None = None  # these nodes are taken for all the uncertainty there is
     # What the usual aim for a risk is multiplied by. Each key is made by `aim_key`.

@@ -128,23 +128,27 @@ def _closest(
     elif space.decisions:
         advice = "Widen the bounds of the decisions or the controls"
     opening = f"{listed([repr(str(name)) for name in names])} cannot be met{means}."
+    match _conflicting(best, verified):
+        case [alone]:
+            opening += f" Nothing was found that serves the scenario '{alone}', even alone."
+        case [*several] if several:
+            opening += (
+                f" The scenarios {listed([repr(name) for name in several])} conflict: nothing was "
+                "found that serves them together. In the closest compromise:"
+            )
+            advice = "Give one of them plan_for = false"
     reached = " ".join(sentence for _, sentence in found.values())
-    why = Infeasibility(
-        f"{opening} {reached}{_conflict(best, verified)} {advice}, or loosen the limit.",
-        tuple(names),
-        (),
-        1,
-    )
+    why = Infeasibility(f"{opening} {reached} {advice}, or loosen the limit.", tuple(names), (), 1)
     return why, {name: shortfall for name, (shortfall, _) in found.items()}
 
 
-def _conflict(best: Incumbent, verified: Outcome) -> str:
-    """Return a sentence that names scenarios which no strategy serves together.
+def _conflicting(best: Incumbent, verified: Outcome) -> list[str]:
+    """Return the names of some scenarios that no strategy serves together.
 
     They are taken in, the worst first, until a rough search finds no strategy for those so far.
     """
     if not (best.space.has_scenarios and verified.scenarios):
-        return ""
+        return []
     each = {k: x.constraints.values() for k, x in verified.scenarios.items() if x.plan_for}
     names = sorted(each, key=lambda name: max(map(severity, each[name])), reverse=True)
     count = 1
@@ -155,10 +159,7 @@ def _conflict(best: Incumbent, verified: Outcome) -> str:
         if not (found.is_feasible or found.unfinished):
             break
         count = len(names) if found.unfinished else count + 1
-    if count == 1:
-        return f" Nothing was found that serves the scenario '{names[0]}', even alone."
-    blamed = listed([f"'{name}'" for name in names[:count]])
-    return f" The scenarios {blamed} conflict: nothing was found that serves them together."
+    return names[:count]
 
 
 def _doubts(best: Incumbent, verified: Outcome) -> list[str]:
