@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 import epiplan as ep
+from epiplan.api.checking import check
 from epiplan.policies.acting import Policy
-from tests.policies.wards import SIGNAL, agrees, replayed, wards
+from tests.policies.wards import agrees, replayed, wards
 
 CARD = {
     "signal": "admitted",
@@ -55,6 +56,7 @@ def test_a_table_that_begins_late_takes_its_first_step_from_start():
     assert levels == pytest.approx([0, 0.3, 0.3])
 
 
+@pytest.mark.slow
 def test_a_simulated_table_has_the_cost_and_risk_of_a_replay_and_is_shown_whole(tmp_path):
     result = ep.simulate(wards({"table": CARD}))
     assert is_confirmed(result, CARD)
@@ -90,8 +92,8 @@ def test_a_wrong_table_is_refused(change, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("given", [{}, {"steps": CARD["steps"], "start": 0.1}])
-def test_a_chosen_table_is_round_and_ordered_and_a_replay_confirms_it(given):
+def test_a_chosen_table_is_round_and_ordered_and_a_replay_confirms_it():
+    given = {"trends": [0.8, 1.1, 1.5]}
     result = ep.optimize(wards({"table": {"signal": "admitted", **given}}))
     card = result.solved.sections["policy"]["u"]["table"]
     steps = np.array(card["steps"])
@@ -100,7 +102,7 @@ def test_a_chosen_table_is_round_and_ordered_and_a_replay_confirms_it(given):
     assert np.allclose(steps, steps.round(2)) and all(float(f"{x:.2g}") == x for x in card["bands"])
     assert all(np.array_equal(card[key], value) for key, value in given.items())
     assert result.status == "optimal" and is_confirmed(result, card)
-    assert given or result.objective < result.summary["alternatives"]["fixed plan"]["objective"]
+    assert result.objective < result.summary["alternatives"]["fixed plan"]["objective"]
 
 
 def test_alert_stages_change_on_the_days_that_scipy_gives():
@@ -147,13 +149,17 @@ def test_a_rule_reads_a_series_with_its_timing_and_its_fitted_noise_after_a_fit(
     assert policy.act(56, {"admitted": [220]})["u"] == pytest.approx(0.4)
 
 
+def test_a_problem_whose_noise_is_still_to_be_fitted_is_valid_for_a_fit_alone():
+    assert check(with_data({"table": {"signal": "admitted"}})).commands == ["fit"]
+
+
 def test_a_series_that_lags_its_events_is_read_as_late():
     rule = {"rule": "admitted / 1000"}
-    lagging = ep.simulate(with_data(rule, noise="poisson", delay=3))
-    signal = {**SIGNAL, "noise": "poisson", "delay": 3}
-    del signal["dispersion"]
-    late = ep.simulate(wards(rule, signal, **{"parameters.beds": 1500}))
-    assert lagging.objective == pytest.approx(late.objective, rel=1e-6)
+    policy = Policy(with_data(rule, noise="poisson", delay=3, as_of=47))
+    # The row of day 17 counts the events of days 7 to 14, and it is known on day 19.
+    rows = pd.DataFrame({"time": [10, 17, 24], "admitted": [16, 24, 47]})
+    levels = [policy.advise(rows, at=t).controls["u"].level for t in (7, 14, 21, 28)]
+    assert levels == pytest.approx([0, 0.016, 0.024, 0.047])
 
 
 @pytest.mark.parametrize(

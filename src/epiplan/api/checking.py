@@ -118,9 +118,10 @@ def check(problem: Problem) -> Check:
     commands = ["simulate", *(["fit"] if problem.fit or problem.data else [])]
     with sole_use_of_cores():
         rule, search_size = accuracy.rule(), None
-        if problem.policy and is_open(problem):
+        awaits_fit = any(x.unknown_spread for x in problem.signals.values())
+        if problem.policy and (awaits_fit or is_open(problem)):
             commands.remove("simulate")
-        if space := _space(problem):
+        if not awaits_fit and (space := _space(problem)):
             commands, search_size = ["optimize", "sweep", *commands], _search_size(space)
         elif not (problem.fit or problem.feedback or problem.policy):
             Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))

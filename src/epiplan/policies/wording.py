@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from epiplan.expressions import Expression, listed
 from epiplan.outcomes.formatting import number
 from epiplan.outcomes.words import Words
@@ -44,8 +46,13 @@ def _is_of(key: str, name: str) -> bool:
     return Element.of(key).variable == name
 
 
-def _has_past(problem: Problem, name: str) -> bool:
-    return any(_is_of(key, name) for key in problem.past.controls)
+def _in_force(problem: Problem, name: str) -> str | None:
+    """Return the words for the level that a control has at the start, if [past] gives one."""
+    pasts = [x for key, x in problem.past.controls.items() if _is_of(key, name)]
+    levels = {x.before(problem.time.start, np.nan)[0] for x in pasts}
+    if len(levels) == 1 and np.isfinite(level := levels.pop()):
+        return f"the level in force, {Words(problem).level(name, level, _EXACT)}"
+    return "the level in force" if pasts else None
 
 
 def _tiers(problem: Problem, name: str, spec: TiersSpec) -> list[str]:
@@ -56,7 +63,7 @@ def _tiers(problem: Problem, name: str, spec: TiersSpec) -> list[str]:
     rises = [f"to {level} above {x}" for level, x in zip(levels[1:], ups, strict=True)]
     falls = [f"to {level} below {x}" for level, x in zip(levels, downs, strict=False)]
     step = f"Once a level has been held for {words.length(spec.hold)}, step"
-    start = "the level in force" if _has_past(problem, name) else levels[0]
+    start = _in_force(problem, name) or levels[0]
     sentences = [
         f"Start {words.name(name)} at {start}. {_reading(problem, name, spec)}.",
         f"Step up at once: {', '.join(rises)}.",
@@ -76,8 +83,8 @@ def _table(problem: Problem, name: str, spec: TableSpec) -> list[str]:
     start = f"Hold {words.name(name)} at {words.amount(name, spec.start, _EXACT)}"
     sentences = [f"{start} until two reports are known."]
     known = [len(x.reports) for k, x in problem.past.signals.items() if _is_of(k, spec.signal)]
-    if _has_past(problem, name) and min(known, default=0) >= 2:
-        sentences = [f"Start {words.name(name)} at the level in force."]
+    if (level := _in_force(problem, name)) and min(known, default=0) >= 2:
+        sentences = [f"Start {words.name(name)} at {level}."]
     sentences.append(f"{_reading(problem, name, spec)}.")
     if spec.trends:
         before = "the same mean one report earlier" if spec.average > 1 else "the report before"
