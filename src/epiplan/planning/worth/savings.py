@@ -256,7 +256,7 @@ def _payoffs(
     others = [row for row in range(1, 1 + len(rows)) if row not in shared]
     kept = (table[:, others, 0] <= _HOLDS).all(axis=1)
     if others:
-        table = table[np.ix_(kept, [0, *shared])]
+        table = table[np.ix_(kept, np.array([0, *shared]))]
     return _Payoffs(table, np.array([x.is_early for x in choices])[kept], float(sizes[0]))
 
 
