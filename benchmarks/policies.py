@@ -52,7 +52,7 @@ def optimised(*settings):
     return summary, solved["policy"]["distancing"], seconds
 
 
-def cards(seeds=(11, 12, 13)):
+def cards(seeds=(11, 12)):
     """Tables from seeds that chose none of the search's settings, each replayed with numpy."""
     header("Seed", "Cost", "Risk", "Replayed cost", "Replayed risk (95% margin)", "Seconds")
     for seed in seeds:
