@@ -238,3 +238,10 @@ def test_typed_or_pasted_reports_give_the_rules_level():
     assert "at 34.5%, from day 30" in advice("10 20 30 40 1100 1250")  # they only rise
     for text in ("120,340", "3 1,5", "5 ? 3", "time,other\n5,3"):
         assert "cannot be used" in advice(text) and "/tmp" not in advice(text)
+
+
+def test_the_stresses_can_be_planned_for(server):
+    usual, safer = (last(ask(server, values={CAP: 0.5}, stressed=x)) for x in (False, True))
+    assert "Under the worst stress, when measures take a week longer" in usual["headline"]
+    assert "also holds under each of the standard stresses" in safer["headline"]
+    assert safer["cost"] > usual["cost"] / 0.8**2

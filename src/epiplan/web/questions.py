@@ -51,11 +51,12 @@ class Question:
     values: tuple[tuple[Slider, float], ...] = ()  # of the sliders that have moved
     own: OwnPlan | None = None
     option: str | None = None
+    stressed: bool = False  # whether the standard stresses are planned for, as scenarios
 
     @property
     def for_the_best(self) -> Question:
         """The question of the best plan at the same setting."""
-        return Question(self.values)
+        return Question(self.values, stressed=self.stressed)
 
     def with_value(self, slider: Slider, value: float) -> Question:
         """Return the same question with one more slider moved."""
@@ -112,13 +113,15 @@ class Offer:
             asked = json.loads(body)
         except (ValueError, RecursionError):
             raise ep.InputError("The request is not JSON.") from None
-        asked = _table(asked, ("key", "tab", "width", "reports", "values", "own", "option"))
+        keys = "key", "tab", "width", "reports", "values", "own", "option", "stressed"
+        asked = _table(asked, keys)
         if asked.get("key", self.key) != self.key:
             raise OtherProblem
         if not isinstance(reports := asked.get("reports", ""), str):
             raise ep.InputError("The reports must be text.")
         width = chart_width(_number(asked.get("width", 0)))
-        return PageRequest(self._question(asked), _number(asked.get("tab", 0)), width, reports)
+        question = replace(self._question(asked), stressed=asked.get("stressed") is True)
+        return PageRequest(question, _number(asked.get("tab", 0)), width, reports)
 
     def _question(self, asked: Mapping[str, Any]) -> Question:
         places = [str(place) for place in range(len(self.sliders))]

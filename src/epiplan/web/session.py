@@ -76,6 +76,12 @@ class Session:
         problem, option = self.offer.problem_for(question)
         if any(slider.kind is SliderKind.PARAMETER for slider, _ in question.values):
             self._refuse_backward_flows(problem)
+        if question.stressed:
+            usual = self._answer(Question(question.values), job)
+            if usual.run.outcome.stress:
+                stresses = usual.result.stressed.sections["scenarios"]
+                own = problem.sections.get("scenarios", {})
+                problem = problem.set({"scenarios": {**stresses, **own}})
         progress = _progress(job)
         if option:
             result = ep.simulate(self._decided(problem, question, job), option, progress=progress)

@@ -117,6 +117,7 @@ def answer_view(offer: Offer, answer: Answer, width: float, best: Answer | None 
     instruction = " ".join(x for passage in told for x in passage.blocks if isinstance(x, str))
     if len(instruction) > _MOST_LETTERS:
         instruction = f"{as_text(told[0].blocks)[0]} The rest is drawn, and told, below."
+    stressed = "With the stresses" if question.stressed else ""
     values, decisions = dict(question.values), run.outcome.decisions or {}
     chosen = {
         place: decisions[str(x.path[1])]
@@ -131,7 +132,7 @@ def answer_view(offer: Offer, answer: Answer, width: float, best: Answer | None 
         "headline": headline(run, subject, rival) or "This is what happens.",
         "instruction": instruction,
         "glance": _glance(run),
-        "name": "; ".join(filter(None, [subject, *offer.changes(question)])),
+        "name": "; ".join(filter(None, [subject, *offer.changes(question), stressed])),
         "changes": answer.problem.title if question.values else "",
         "inputs": [f"{x.label}: {offer.shown(x, values.get(x))}" for x in offer.sliders],
         "decisions": chosen,

@@ -79,7 +79,7 @@ function move(place, value) {
   send({ ...state.question, values });
 }
 
-const follow = (option) => send({ values: state.question.values, option });
+const follow = (option) => send({ ...state.question, own: undefined, option });
 
 // The plan as it is being drawn. The first change to a rule starts from its mean levels.
 function planInHand() {
@@ -89,7 +89,7 @@ function planInHand() {
 
 function edit(place, values, isDone) {
   const { times, levels } = planInHand();
-  const question = { values: state.question.values, own: { times, levels: levels.with(place, [...values]) } };
+  const question = { ...state.question, option: undefined, own: { times, levels: levels.with(place, [...values]) } };
   state.isDragging = !isDone;
   // If the text above grew meanwhile, the chart would slip from under the pointer.
   byId("answer").style.height = isDone ? "" : `${byId("answer").offsetHeight}px`;
@@ -124,6 +124,7 @@ function renderState() {
   byId("pin").disabled = !isCurrent || state.pins.length >= LETTERS.length;
   byId("reset").hidden = !Object.keys(question.values).length;
   byId("back").hidden = !question.own && question.option == null;
+  byId("stressed").ariaPressed = Boolean(question.stressed);
   showSliders(question.values, view?.decisions);
   choices.forEach((button, k) => (button.ariaPressed = !question.own && (question.option ?? -1) === k - 1));
 
@@ -215,6 +216,8 @@ const choices = [problem.has_choice ? "the best plan" : "the file", ...problem.o
 fill(byId("choices").lastChild, choices).parentNode.hidden = choices.length < 2;
 byId("back").textContent = `Back to ${choices[0].textContent}`;
 byId("back").addEventListener("click", () => follow(undefined));
+byId("stressed").hidden = !problem.has_choice;
+byId("stressed").addEventListener("click", () => send({ ...state.question, stressed: !state.question.stressed }));
 byId("pin").addEventListener("click", pin);
 byId("reset").addEventListener("click", () => send({ ...state.question, values: {} }));
 byId("advise").addEventListener("click", () => { state.reports = byId("reports").value; send(state.question); });
