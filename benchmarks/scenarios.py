@@ -16,10 +16,15 @@ import numpy as np
 
 import epiplan as ep
 from benchmarks.risk_study.case import Kind
+from benchmarks.risk_study.families import FAMILIES
 from benchmarks.risk_study.generator import generate
 from benchmarks.risk_study.inputs import sample
 from benchmarks.risk_study.simulator import simulate
 from benchmarks.timing import header, in_new_process, row
+from epiplan.analysis.stress import standard_stresses
+from epiplan.planning.budget import Stop
+from epiplan.planning.optimise import optimise
+from epiplan.planning.searcher import Terms
 from epiplan.policies.acting import Policy
 
 EPIDEMICS, STEP = 20_000, 0.5
@@ -100,6 +105,7 @@ def growth():
         row(count, seconds, peak, seconds / count)
 
 
+DAYS = 120  # the longest horizon in the study
 # None of these is a standard stress. Each is a keyword of `replayed`.
 UNSEEN = {
     "variant": {"variant": 0.2},
@@ -150,19 +156,19 @@ def replayed(case, rule, **world):
 def cases():
     """Yield the short problems with one cap on a peak, which full effort keeps under stress."""
     for seed in itertools.count():
+        if FAMILIES[seed % len(FAMILIES)].horizons[0] > DAYS:
+            continue
         case = generate(seed, "rule")
         case, limit = replace(case, limits=case.limits[:1]), case.limits[0]
-        is_small = case.days <= 120 and len(case.controls) == len(limit.caps) == 1
+        is_small = case.days <= DAYS and len(case.controls) == len(limit.caps) == 1
         is_plain = is_small and limit.kind is Kind.PEAK and limit.risk >= 0.05
         if is_plain and replayed(case, None, effect=0.8)[1] <= limit.risk / 2:
             yield case
 
 
 def planned(problem):
-    try:
-        return ep.optimize(problem)
-    except ep.NoPlanError as error:
-        return error.result
+    """Return what `optimize` finds and verifies, without the time spent on describing it."""
+    return optimise(problem, Terms(problem.solver, Stop()), brief=True)
 
 
 def main(count=20, first=0):
@@ -170,16 +176,20 @@ def main(count=20, first=0):
     header("Problem", "Model", "Allowed", "Status", "Cost", *worlds, "CPU seconds")
     for case in itertools.islice(cases(), first, first + count):
         started, allowed = time.process_time(), case.limits[0].risk
-        alone = planned(ep.Problem(**case.sections(), solver={"samples": 20_000}))
-        results = alone, planned(alone.stressed)
+        problem = ep.Problem(**case.sections(), solver={"samples": 20_000})
+        alone = planned(problem)
+        stresses = standard_stresses(problem, alone.strategy.model, alone.strategy.plan)
+        scenarios = {x.name: {"set": x.settings} for x in stresses}
+        results = alone, planned(problem.set({"scenarios": scenarios}))
+        statuses = ", ".join(x.findings.outcome.status for x in results)
         seconds, rules = (
             time.process_time() - started,
-            [case.rule(x.solved.sections) for x in results],
+            [case.rule(x.strategy.problem.sections) for x in results],
         )
         # Shaped (cost and risk, worlds, the two rules).
         both = np.transpose([[replayed(case, x, **y) for y in worlds.values()] for x in rules])
         row(
-            *(case.seed, case.family.name, f"{allowed:.0%}", ", ".join(x.status for x in results)),
+            *(case.seed, case.family.name, f"{allowed:.0%}", statuses),
             "{:.3g} to {:.3g}".format(*both[0, 0]),
             *("{:.1%} to {:.1%}".format(*risks) for risks in both[1]),
             seconds,

@@ -17,7 +17,6 @@ from epiplan.outcomes.plans import CostSpread, PolicyOutcome
 from epiplan.policies.controller import Controller, History, controller_of
 from epiplan.policies.rule import Series
 from epiplan.policies.tiers import Tiers
-from epiplan.problem import TimeSpan
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.simulator import Simulator
@@ -42,7 +41,7 @@ class _Epidemics:
     costs: np.ndarray | None
 
 
-def describe_policy(model: Model, plan: np.ndarray, accuracy: Accuracy, span: TimeSpan) -> Findings:
+def describe_policy(model: Model, plan: np.ndarray, accuracy: Accuracy) -> Findings:
     """The `plan` table holds the mean levels."""
     found = _simulated(model, plan, accuracy)
     policy, costs = found.policy, found.costs

@@ -164,9 +164,7 @@ def simulate(
         model, values, preparation = prepare(problem, given)
         findings = simulate_plan(problem, model, values, progress or silent)
         if model.policy:
-            findings.add(
-                describe_policy(model, values, Accuracy(model, problem.solver), problem.time)
-            )
+            findings.add(describe_policy(model, values, Accuracy(model, problem.solver)))
         _describe(findings, problem, model, values)
         stressing = partial(stress_test, asked, problem, model, values, findings)
         findings.describe("the stresses", stressing)

@@ -108,7 +108,7 @@ def optimise(
         )
         if strategy.model.policy:
             accuracy = Accuracy(strategy.model, terms.settings)
-            rule = partial(describe_policy, strategy.model, strategy.plan, accuracy, problem.time)
+            rule = partial(describe_policy, strategy.model, strategy.plan, accuracy)
             findings.describe("the description of the rule", rule)
     asked = written.decided({name: strategy.decisions[name] for name in space.decisions})
     return Optimum(findings, asked, strategy, verified.best.found)
