@@ -23,8 +23,9 @@ from benchmarks.risk_study.simulator import simulate
 from benchmarks.timing import header, in_new_process, row
 from epiplan.analysis.stress import standard_stresses
 from epiplan.planning.budget import Stop
-from epiplan.planning.optimise import optimise
+from epiplan.planning.incumbent import best_of
 from epiplan.planning.searcher import Terms
+from epiplan.planning.space import Space
 from epiplan.policies.acting import Policy
 
 EPIDEMICS, STEP = 20_000, 0.5
@@ -167,8 +168,8 @@ def cases():
 
 
 def planned(problem):
-    """Return what `optimize` finds and verifies, without the time spent on describing it."""
-    return optimise(problem, Terms(problem.solver, Stop()), brief=True)
+    """Return the rule of a rough search. It has fewer samples, and the replay alone verifies it."""
+    return best_of(Space.of(problem), Terms(problem.solver, Stop(), rough=True))
 
 
 def main(count=20, first=0):
@@ -181,7 +182,7 @@ def main(count=20, first=0):
         stresses = standard_stresses(problem, alone.strategy.model, alone.strategy.plan)
         scenarios = {x.name: {"set": x.settings} for x in stresses}
         results = alone, planned(problem.set({"scenarios": scenarios}))
-        statuses = ", ".join(x.findings.outcome.status for x in results)
+        statuses = ", ".join("found" if x.found.is_feasible else "none" for x in results)
         seconds, rules = (
             time.process_time() - started,
             [case.rule(x.strategy.problem.sections) for x in results],

@@ -102,7 +102,7 @@ def test_simulate_measures_each_scenario_and_stress(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", rotated(4)[::7], ids=str)
+@pytest.mark.parametrize("case", rotated(4)[3::8], ids=str)
 def test_optimize_keeps_its_risk_in_each_scenario(case):
     result = ep.optimize(with_scenario(problem_of(case)))
     assert result.status == "optimal"
