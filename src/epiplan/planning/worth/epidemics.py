@@ -14,6 +14,7 @@ from epiplan.planning.aims import aimed_risk
 from epiplan.planning.evaluator import World
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.searcher import Terms
+from epiplan.problem.scenarios import BASE
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import reformulate
 
@@ -34,7 +35,7 @@ class EpidemicReader:
             replace(x, risk=aimed_risk(x.risk, count, count)) for x in model.chance_constraints
         ]
         solved = _with_probabilities(replace(model, chance_constraints=tuple(aimed)))
-        self.world = World(solved, terms)
+        self.world = World(BASE, solved, terms, model.grid)
         self.rows: dict[RowName, int] = {}  # each row's place among the world's readings
         for index, limit in enumerate(self.world.model.constraints):
             own = 1 + np.flatnonzero(self.world.readings.limit == index)
