@@ -59,8 +59,20 @@ class Case:
         except InfeasibleError as error:
             return error.result
 
+    def has_status(self, result: ep.Result) -> bool:
+        """Return whether the result has the status that is expected.
+
+        A published formula may give a plan whose measured risk is too high, and so `unverified`.
+        That is still the paper's optimum, provided that nothing else is in doubt.
+        """
+        if (self.status, result.status) != ("optimal", "unverified"):
+            return result.status == self.status
+        unkept = [x for x in result.summary["constraints"].values() if x["verdict"] != "kept"]
+        is_formula = [x.get("method", "auto") != "auto" for x in unkept]
+        return bool(unkept) and all(is_formula) and not result.summary.get("audit", {}).get("doubt")
+
     def disagreements(self, result: ep.Result) -> list[str]:
-        if result.status != self.status:
+        if not self.has_status(result):
             return [f"the status is {result.status}, not {self.status}"]
         computed = [(value, value.read(result)) for value in self.values]
         return [f"{v.name} is {x:.6g}, not {v.reference}" for v, x in computed if not v.agrees(x)]
@@ -110,8 +122,8 @@ def tabulate(cases: Sequence[Case], path: Path) -> tuple[dict[str, ep.Result], s
     results, rows = {}, [["Case", "Quantity", "Published", "Reference", "epiplan", "Agrees"]]
     for case in cases:
         result = results[case.name] = case.run()
-        as_expected = result.status == case.status
-        if case.status == "infeasible" or not as_expected:
+        as_expected = case.has_status(result)
+        if case.status == "infeasible" or result.status != case.status:
             rows.append([case.name, "status", "", case.status, result.status, _word(as_expected)])
         for value in case.values if as_expected else ():
             found = value.read(result)

@@ -66,3 +66,19 @@ def test_the_vaccination_problem_as_printed_has_no_solution():
     assert 3.5e-4 <= report["best_alone"] <= 1.0001 * full_rate["value"]
     assert report["best_achievable"] > report["best_alone"]
     assert "'predictable' cannot be met" in str(error)
+
+
+def test_the_bound_in_the_way_is_named_beside_a_decision():
+    problem = ep.Problem(
+        time={"end": 10},
+        decisions={"teams": {"min": 1, "max": 2, "integer": True}},
+        compartments={"I": 1},
+        controls={"u": {"min": 0, "max": 0.05, "period": 5}},
+        flows={"removal": "I ->: teams * u * I"},
+        objective={"minimize": "teams + total(u^2)"},
+        constraints={"low": "final(I) <= 0.2"},
+    )
+    error = failure(problem)
+    assert error.result.constraints["low"]["best_achievable"] == pytest.approx(np.exp(-1), 1e-3)
+    assert [(x["control"], x["bound"]) for x in error.diagnosis["bounds"]] == [("u", "max")]
+    assert "teams = 2" in str(error)

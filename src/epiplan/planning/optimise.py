@@ -132,7 +132,7 @@ def _verified(best: Incumbent, attempt: int) -> _Verified:
     diagnosis = None
     if found.diagnose and not (found.is_feasible or found.unfinished):
         diagnosis = found.diagnose()
-        strategy = replace(strategy, plan=diagnosis.plan)
+        strategy = replace(strategy, plan=diagnosis.plan) if diagnosis else strategy
     if terms.on_draft and not diagnosis:
         terms.on_draft(strategy.table, objective_of(strategy.model, found.cost))
     model = terms.checked(strategy.model)

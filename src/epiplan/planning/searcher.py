@@ -162,7 +162,7 @@ class Found:
     memory: object = None  # what lets the same searcher go on from here with little work
     # What only this search can add: to a verified outcome, and to the news that there is no plan.
     explain: Callable[[Outcome], Findings] | None = None
-    diagnose: Callable[[], Diagnosis] | None = None
+    diagnose: Callable[[], Diagnosis | None] | None = None
 
     @property
     def excess(self) -> float:

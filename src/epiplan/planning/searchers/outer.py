@@ -8,15 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from epiplan.errors import InputError
+from epiplan.expressions import listed
 from epiplan.model import Model
 from epiplan.outcomes.findings import plan_table
 from epiplan.outcomes.formatting import number
 from epiplan.outcomes.outcome import Numerics
-from epiplan.planning.searcher import Found, Terms, WarmStart
+from epiplan.planning.searcher import Diagnosis, Found, Terms, WarmStart
 from epiplan.planning.searchers.box import BoxOptions, BoxSearch
 from epiplan.planning.space import Space
 
@@ -154,15 +156,27 @@ class _Trials:
         if not numerics.method:
             numerics = Numerics(method="global search", iterations=simulated)
         memory = _BestDecisions(self._space, rest, found, simulated)
-        # The inner diagnosis would blame the controls alone, where other decisions might do.
         return replace(
             found,
             numerics=numerics,
             simulated=simulated,
             proven=proven,
             memory=memory,
-            diagnose=None,
+            diagnose=partial(self._diagnosis, found),
         )
+
+    def _diagnosis(self, found: Found) -> Diagnosis | None:
+        """Return the inner diagnosis, if it names bounds. Otherwise the decisions are to blame."""
+        inner = found.diagnose() if found.diagnose else None
+        if not (inner and inner.infeasibility.bounds):
+            return None
+        values = found.strategy.decisions
+        chosen = listed([f"{name} = {number(values[name], 4)}" for name in self._space.decisions])
+        message = (
+            f"{inner.infeasibility.message} This is with {chosen}, which came closest, so wider "
+            "bounds on the decisions may also help."
+        )
+        return replace(inner, infeasibility=replace(inner.infeasibility, message=message))
 
 
 def _carried(near: Found, model: Model) -> WarmStart:
