@@ -1,9 +1,10 @@
 """Backtest the example flu-forecast in each state, and score it against the FluSight baseline.
 
-    EPIPLAN_DATA=DIR python -m benchmarks.flu [-o DIR] [STATES]
+    EPIPLAN_DATA=DIR python -m benchmarks.flu [-o DIR] [--every N] [STATES]
 
 DIR/flu has admissions.csv, population.csv and score.py. A state whose forecasts are already in the
-output folder is not run again.
+output folder is not run again. `--every N` takes every Nth round, and each state begins one round
+later than the state before, so that all the rounds are used.
 """
 
 from __future__ import annotations
@@ -20,17 +21,22 @@ from pathlib import Path
 import pandas as pd
 
 import epiplan as ep
+from epiplan.problem.vintages import vintages
 
 SEASONS = {"2023-24": ("2023-08", "2024-08"), "2024-25": ("2024-08", "2025-08"), "Both": ("0", "9")}
 SCORES = ("tasks", "relative_wis", "relative_wis_log", "coverage_50", "coverage_95")
 
 
-def backtest(folder: Path, state: str, population: int) -> pd.DataFrame:
+def backtest(folder: Path, state: str, population: int, some: slice) -> pd.DataFrame:
     """As FluSight has it: a round is named a week after its vintage, and horizons count from 0."""
     with contextlib.chdir(folder):
         problem = ep.example("flu-forecast")
     problem = problem.set({"data.admissions.where.location": state, "N": population})
-    rows = ep.backtest(problem, 28, workers=1).tables["forecast"]
+    origins = vintages(problem)[some].tolist()
+    result = ep.backtest(problem, 28, origins=origins, workers=1)
+    for warning in result.warnings:
+        print(f"{state}: {warning}")
+    rows = result.tables["forecast"]
     rounds = pd.to_datetime(rows["origin_date"]) + pd.Timedelta(days=7)
     horizons = (pd.to_datetime(rows["target_end_date"]) - rounds).dt.days // 7
     return rows.assign(reference_date=rounds, horizon=horizons, location=state)
@@ -40,14 +46,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("states", nargs="*")
     parser.add_argument("-o", "--output", type=Path, default=Path("flu-backtests"))
+    parser.add_argument("--every", type=int, default=1)
     options, folder = parser.parse_args(), Path(os.environ["EPIPLAN_DATA"]).resolve() / "flu"
     populations = pd.read_csv(folder / "population.csv", index_col="location")["population"]
     options.output.mkdir(exist_ok=True)
     paths = {x: options.output / f"{x}.csv" for x in options.states or populations.index}
-    for state, path in paths.items():
+    for k, (state, path) in enumerate(paths.items()):
         if not path.exists():
-            cpu = time.process_time()
-            backtest(folder, state, int(populations[state])).to_csv(path, index=False)
+            cpu, some = time.process_time(), slice(k % options.every, None, options.every)
+            backtest(folder, state, int(populations[state]), some).to_csv(path, index=False)
             print(f"{state}: {time.process_time() - cpu:.0f} CPU seconds", flush=True)
 
     rows, path = pd.concat(map(pd.read_csv, paths.values())), options.output / "scored.csv"

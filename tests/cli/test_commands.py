@@ -133,7 +133,9 @@ def test_from_data_to_a_plan_in_one_folder(run):
     code, out, _ = run("fit outbreak -o fit --no-report")
     fitted = ep.load("fit/fitted.toml").export()
     assert code == 0
-    assert all(name in out for name in ep.load_result("fit").summary["estimates"])
+    labels = ep.example("outbreak").labels
+    for name in ep.load_result("fit").summary["estimates"]:
+        assert (labels[name].name if name in labels else name).lower() in out.lower()
     assert run("optimize fit/fitted.toml -o fit --no-report")[0] == 0
     assert ep.load_result("fit").status == "optimal"
     assert ep.load("fit/fitted.toml").export() == fitted

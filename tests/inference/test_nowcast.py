@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import epiplan as ep
+from epiplan.inference.posterior import Posterior
 from tests.inference.outbreaks import covers, sir, sir_path
 
 
@@ -30,7 +31,7 @@ def admissions(triangle, day, incomplete):
     if incomplete == "distribution":  # that of the rows which are already complete
         delays = rows.iloc[:-40].sum().tolist()
         data["incomplete"] = {"values": list(range(len(delays))), "weights": delays}
-    elif incomplete:
+    else:
         data["incomplete"] = incomplete
     beta = {"process": "random-walk", "mean": "LogNormal(median=0.2, sigma=0.2)", "std": 0.04}
     infectious = rows.iloc[:7].sum().sum() / 7 / 0.02 * 5
@@ -50,13 +51,10 @@ def test_the_last_week_of_german_admissions(public_data, day):
     path = public_data / "hospital" / "germany_admissions_by_delay.csv"
     triangle, day = pd.read_csv(path, index_col="date", parse_dates=True), pd.Timestamp(day)
     finals = triangle.loc[:day].tail(7).sum(axis=1).to_numpy()
-    plain = ep.fit(admissions(triangle, day, None)).tables["predictive"].tail(7)
-    without = np.abs(plain.fitted / finals - 1).mean()
     for incomplete in ("distribution", "estimate"):
-        week = ep.fit(admissions(triangle, day, incomplete)).tables["nowcast"].tail(7)
-        error = np.abs(week.q50 / finals - 1).mean()
-        covered = ((week.q025 <= finals) & (finals <= week.q975)).sum()
-        width = ((week.q975 - week.q025) / finals).mean()
-        print(f"{incomplete}: {error=:.3f} {without=:.3f} covered={covered} {width=:.2f}")
+        nowcast = Posterior(admissions(triangle, day, incomplete)).series[0].nowcast
+        low, median, high = nowcast.quantiles(np.array([0.025, 0.5, 0.975]))[-7:].T
+        error, without = (np.abs(x / finals - 1).mean() for x in (median, nowcast.values[-7:]))
+        covered = ((low <= finals) & (finals <= high)).sum()
         assert error < 0.6 * without
         assert covered >= 6

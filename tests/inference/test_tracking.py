@@ -7,7 +7,7 @@ import epiplan as ep
 from benchmarks import germany
 from epiplan.inference.fitting import infer
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.tracking.follow import GOOD_RHAT, Agreement
+from epiplan.inference.tracking.follow import Agreement
 from epiplan.model import build_model
 from epiplan.simulation.simulator import Simulator, resting_plan
 from tests.inference.drifting import PEOPLE, SIGMA, kalman, linear, linear_data, outbreak
@@ -60,7 +60,7 @@ def test_filters_with_one_mean_can_disagree_in_spread_or_in_a_tail():
     wide[1, 0] *= 2
     cut[2, :2] = cut[2, :2].clip(-1.2, 1.2)
     for row, points in ((1, wide), (2, cut)):
-        assert (Agreement.of(points).rhat > GOOD_RHAT).tolist() == [k == row for k in range(3)]
+        assert (Agreement.of(points).shortfalls > 1).tolist() == [k == row for k in range(3)]
 
 
 @pytest.mark.slow
@@ -101,7 +101,7 @@ def test_intervals_cover_simulated_outbreaks():
 @pytest.mark.slow
 def test_a_collapse_is_mended_and_named():
     values = VALUES + 9 * (np.arange(31) == 25)
-    result = ep.fit(linear(TIMES, values[TIMES]).set({"fit.draws": 2000}))
+    result = ep.fit(linear(TIMES, values[TIMES]).set({"fit.draws": 2000, "data.y.robust": False}))
     assert 25 in result.summary["tracking"]["surprises"]
     assert warned(result, "would have collapsed")
     means, spreads, _ = kalman(values)

@@ -80,8 +80,13 @@ def test_recent_behaviour_rules_and_an_outage_does_not():
 
 def test_a_week_that_is_not_in_follows_the_weeks_before():
     _, low, median, high = newest(first_reports(np.where(WEEKS < 140, 0.75, 0)))
-    assert low < 1000 < high
+    assert 200 < low < 1000 < high < 5000
     assert median == pytest.approx(1000, rel=0.15)
+
+
+def test_one_high_row_does_not_make_the_rows_after_it_look_missing():
+    finals = np.r_[np.zeros(15), 88, 0, 3, 29, 26]
+    assert newest(first_reports(1, finals))[2] == pytest.approx(26, rel=0.2)
 
 
 def test_a_change_in_what_is_counted_is_not_taken_for_growth():

@@ -212,7 +212,9 @@ class Nowcast:
             np.sqrt(k * (count + 0.25))
         )
         likelihood = _student(2 * misses / scatter) / np.sqrt(scatter**2 + chance / (count + 0.25))
-        likelihood += _NOT_IN * (expected > count)
+        # Only the newest rows may be missing. Otherwise one such guess would justify the next.
+        if row >= self.values.size - self.span or not self.values[row:].any():
+            likelihood += _NOT_IN * (expected > count)
         return logs, likelihood * _student((logs - centre) / change)
 
 

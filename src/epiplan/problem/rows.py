@@ -255,6 +255,8 @@ def note_blanks(
         remark = f"{series.name}: {(~is_lost).sum():,} blank value(s) are counted in a later row."
         series = replace(series, remarks=(*series.remarks, remark))
         is_lost &= series.skipped < series.times[-1]  # the row that holds these is still to come
+    if rows is not None:  # blanks before both the series and the model begin are no loss
+        is_lost &= series.skipped > min(series.times[0], context.time.start)
     if not (count := int(is_lost.sum())):
         return series
     note = (

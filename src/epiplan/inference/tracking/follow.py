@@ -24,7 +24,7 @@ import itertools
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -47,7 +47,10 @@ from epiplan.inference.tracking.space import EpidemicSpace
 from epiplan.outcomes.findings import Progress
 
 FILTERS = 4
-GOOD_RHAT = 1.02  # the worst feature of any row is then worth 100 draws
+_GOOD_RHAT = 1.02  # the worst feature of any row is then worth 100 draws
+# The data speak of the size of a process or of a noise only through the scatter of the other rows,
+# so it settles many times more slowly. This holds its mean to a sixth of a standard deviation.
+_GOOD_RHAT_OF_SIZES = 1.05
 _ENOUGH_DRAWS = 400  # for the tails, on average over the rows: the least that Vehtari et al. advise
 _ROUNDING = 1e-9  # a row whose values differ by less than this share of their size is constant
 _SHARE = 0.2  # s: the start is over twice as wide as the posterior
@@ -66,14 +69,15 @@ class Agreement:
     """How closely independent filters agree. Each array has a value for each row."""
 
     rhat: np.ndarray  # of the row's worst feature
+    good: np.ndarray  # the R-hat that the row must be under
     ess: np.ndarray
     # The effective draws for a tail's chance. A risk depends on many rows, and one row's B has only
     # three degrees of freedom, so this rests on the mean of B / W over the rows.
     effective: float
 
     @classmethod
-    def of(cls, points: np.ndarray) -> Agreement:
-        """Judge particles that are shaped (rows, filters, particles)."""
+    def of(cls, points: np.ndarray, sizes: Sequence[int] = ()) -> Agreement:
+        """Judge particles that are shaped (rows, filters, particles). Some rows are `sizes`."""
         ratios, filters = np.zeros((len(points), 4)), points.shape[1]
         varies = np.ptp(points, axis=(1, 2)) > _ROUNDING * np.abs(points).max(axis=(1, 2))
         for row in np.flatnonzero(varies):
@@ -82,13 +86,19 @@ class Agreement:
                 ratios[row, k] = between / (within + _ROUNDING)
         least = 1 / points.shape[2]  # what independent draws would give
         worst, tails = ratios.max(axis=1), ratios[varies, 2:].sum() / max(2 * varies.sum(), 1)
-        return cls(np.sqrt(1 + worst), filters / worst.clip(least), filters / max(tails, least))
+        good = np.where(np.isin(np.arange(len(points)), sizes), _GOOD_RHAT_OF_SIZES, _GOOD_RHAT)
+        ess, effective = filters / worst.clip(least), filters / max(tails, least)
+        return cls(np.sqrt(1 + worst), good, ess, effective)
+
+    @property
+    def shortfalls(self) -> np.ndarray:
+        """The factor by which the particles must grow, for each row's R-hat to be good."""
+        return (self.rhat**2 - 1) / (self.good**2 - 1)
 
     @property
     def shortfall(self) -> float:
         """The factor by which the particles must grow. The filters agree if it is below 1."""
-        worst = (self.rhat.max() ** 2 - 1) / (GOOD_RHAT**2 - 1)
-        return float(max(worst, _ENOUGH_DRAWS / self.effective))
+        return float(max(self.shortfalls.max(), _ENOUGH_DRAWS / self.effective))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +146,7 @@ def follow(
         end, path, part, surprise = _tilted(space, pooled, count, paths, generator)
         pooled = np.hstack([pooled, end])
         agreement = Agreement.of(_forecasts(space, pooled, generator).reshape(-1, 2, count))
-        if agreement.rhat.max() < GOOD_RHAT:
+        if agreement.rhat.max() < _GOOD_RHAT:
             last, stopped = generator.permutation(pooled, axis=1), Stopped.CONVERGED
             return Followed(last, path, agreement, part, surprise, count, 2 * count, stopped, True)
     chains = np.empty((space.rows, FILTERS, 0))
@@ -146,10 +156,11 @@ def follow(
         chains = np.concatenate([chains, np.stack(ends, axis=1)], axis=2)
         pooled, evaluations = chains.reshape(space.rows, -1), evaluations + FILTERS * count
         count = chains.shape[2]
-        judged = (
-            _forecasts(space, pooled, generator) if only_forecast else pooled[: space.sums.start]
-        )
-        agreement = Agreement.of(judged.reshape(-1, FILTERS, count))
+        if only_forecast:
+            judged = _forecasts(space, pooled, generator)
+            agreement = Agreement.of(judged.reshape(-1, FILTERS, count))
+        else:
+            agreement = Agreement.of(chains[: space.sums.start], space.sizes)
         affordable = _MOST_WORK / (parts[0].clip(1).sum() * space.rows) - evaluations
         wanted = count * (np.clip(agreement.shortfall, *_GROWTH) - 1)
         if agreement.shortfall < 1:

@@ -39,8 +39,8 @@ class EpidemicSpace:
         self.times, self.transition = self.schedule.times, Transition(model, self.schedule.times)
         self.others = _other_priors(posterior)
         self.names = (*posterior.priors.names, *self.others.names)
-        sizes = [len(self.names), len(model.drifts), len(model.states), self.schedule.slots]
-        edges = np.cumsum([0, *sizes]).tolist()
+        counts = [len(self.names), len(model.drifts), len(model.states), self.schedule.slots]
+        edges = np.cumsum([0, *counts]).tolist()
         self.fixed, self.levels, self.states, self.sums = map(slice, edges, edges[1:])
         self.rows, self.movable = edges[-1], self.fixed if model.chance else None
         self._pools = [self.states.start + pool for pool in _pools(model)]
@@ -51,6 +51,13 @@ class EpidemicSpace:
             location = ca.substitute(drift.level, drift.deviation, ca.SX(0))
             laws += [location, ca.jacobian(drift.level, drift.deviation), drift.correlation_time]
         self._laws = Readout(model, laws)
+        sizing = depends(column([*laws[1::3], *laws[2::3]]), [model.input_symbols])
+        # The fixed rows that set how widely a process or a noise scatters.
+        self.sizes = [
+            row
+            for row, name in enumerate(self.names)
+            if name not in model.inputs.names or sizing[model.inputs.names.index(name)]
+        ]
         self._observed = Readout(model, [model.outputs[label_of(x.spec)] for x in posterior.series])
         initial = column(state.initial for state in model.states)
         self._initial = Pointwise(model.input_symbols, model.constants, initial)

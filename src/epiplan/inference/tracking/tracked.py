@@ -19,7 +19,6 @@ from epiplan.inference.predictive import PredictiveCheck, compare
 from epiplan.inference.sampling.metropolis import Sample, Stopped
 from epiplan.inference.tracking.follow import (
     FILTERS,
-    GOOD_RHAT,
     Followed,
     expected_ahead,
     follow,
@@ -168,17 +167,17 @@ class TrackedFit(Fit):
         return compare(self.posterior, fitted, expected, values, self._for_replicas)
 
     def _faults(self) -> list[str]:
-        followed, rhat, last = self.followed, self.followed.agreement.rhat, self.space.schedule.last
-        faults = []
+        followed, last, faults = self.followed, self.space.schedule.last, []
         if followed.stopped is not Stopped.CONVERGED:
             names = [*self.space.names, *(x.name for x in self.model.drifts)]
             names += [x.name for x in self.model.states]
-            worst = "the next reports" if followed.only_forecast else names[rhat.argmax()]
+            agreement, row = followed.agreement, followed.agreement.shortfalls.argmax()
+            worst = "the next reports" if followed.only_forecast else names[row]
             faults.append(
                 f"The filter reached {followed.stopped.limit} before it converged: {FILTERS} runs "
                 f"of {followed.particles:,} particles agree least on {worst} (R-hat "
-                f"{rhat.max():.3f}; good is under {GOOD_RHAT}), and are worth "
-                f"{followed.agreement.effective:,.0f} draws. {followed.stopped.advice}"
+                f"{agreement.rhat[row]:.3f}; good is under {agreement.good[row]}), and are worth "
+                f"{agreement.effective:,.0f} draws. {followed.stopped.advice}"
             )
         if followed.surprises[last] > _SURPRISING:
             faults.append(self._surprise(np.array([last]), "the state at that time is unreliable"))
