@@ -7,9 +7,10 @@ logarithms and sorted, and whole numbers are rounded. `cards.py` has the part fo
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
@@ -38,7 +39,9 @@ _GROUPS_SEEN = 3
 _COEFFICIENT_DIGITS = 5
 _THRESHOLD_DIGITS = 3
 _HALF = 0.5 - 1e-9
+# A fixed plan keeps within these shares of its range and of `max_change`, despite rounding.
 _INSIDE = 1 - 1e-12
+_NEARLY = 0.999
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 
 
@@ -176,12 +179,25 @@ class Unknowns:
             card.blur(self.base, share)
 
     def orders(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return A and b, such that the tables are in order where A x + b is not positive."""
+        """Return A and b, such that A x + b <= 0 keeps tables in order and a plan gradual."""
         rows = [row for card, _ in self._cards.values() for row in card.orders()]
+        rows += self._gradual() if self.is_plan else []
         weights = np.zeros((len(rows), self.base.size))
         for row, (by_place, _) in zip(weights, rows, strict=True):
             row[list(by_place)] = list(by_place.values())
         return weights @ self.basis, weights @ self.base + [constant for _, constant in rows]
+
+    def _gradual(self) -> Iterator[tuple[dict[int, float], float]]:
+        """Yield the rows for `max_change`. A level that it holds back would have no slope."""
+        for steered in self.policy.controls:
+            control, places = steered.control, steered.baseline
+            if places is None or control.max_change is None or control.high == control.low:
+                continue
+            for unit in np.array([1, -1]) / (control.high - control.low):
+                most = _NEARLY * control.max_change * abs(unit)
+                yield from (({b: unit, a: -unit}, -most) for a, b in pairwise(places.tolist()))
+                if control.before is not None:
+                    yield {int(places[0]): unit}, -unit * control.before - most
 
     def nearest(
         self, rules: Mapping[str, Any], decisions: Mapping[str, float], plan: np.ndarray | None
