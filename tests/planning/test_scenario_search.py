@@ -93,6 +93,17 @@ def test_levels_beside_a_continuous_control():
 
 
 @pytest.mark.slow
+def test_a_rule_for_two_scenarios_acts_on_what_the_reports_tell_of_them():
+    signal = {"observes": "I", "kind": "level", "every": 2, "noise": "none"}
+    result = ep.optimize(DECAY.set({"signals.seen": signal, "policy.u.sees": ["seen"]}))
+    others = result.summary["alternatives"]
+    assert result.status == "optimal"
+    assert result.objective <= 1.005 * others["base alone"]["objective"]  # which also reacts
+    # No rule beats knowing the scenario, and a fixed plan must act as if it were the weak one.
+    assert (1 / 4 + 3) / 2 * 10 * NEEDED**2 < result.objective < others["fixed plan"]["objective"]
+
+
+@pytest.mark.slow
 def test_whole_people_keep_the_risk_in_each_scenario():
     changes = {
         "dynamics.stochastic": True,

@@ -64,17 +64,12 @@ class Rivals:
         best = self._best
         if best.found.unfinished:
             return best
-        if best.space.has_rules:
-            fixed = self._plan(FIXED_PLAN)
-            if fixed and best.space.rules.may_be_fixed and _is_as_good(fixed, best):
-                found = replace(fixed.found, explain=None, refinement=0)
-                terms = replace(fixed.terms, progress=best.terms.progress)
-                self._best = Incumbent(fixed.space, terms, found, in_place_of=best.space)
-            return self._best
-        # A re-plan must be quick, and the plan for the mean parameters seldom keeps a limit.
-        names = [BEST_CONSTANT] if self._is_warm else [BEST_CONSTANT, MEAN_PARAMETERS]
-        if best.space.has_scenarios and not self._is_warm:
-            names = [BASE_ALONE]
+        if best.space.has_scenarios:
+            names = [] if self._is_warm else [BASE_ALONE]
+        elif best.space.has_rules:
+            names = []
+        else:  # a re-plan must be quick, and the plan for the mean parameters seldom keeps a limit
+            names = [BEST_CONSTANT] if self._is_warm else [BEST_CONSTANT, MEAN_PARAMETERS]
         for name in [] if self._brief or not best.found.is_feasible else names:
             rival = self._plan(name)
             if rival and self._undercuts(name, rival, best):
@@ -84,6 +79,13 @@ class Rivals:
                     starts = (best.found.numerics.starts or 1) + 1
                     numerics = replace(again.found.numerics, starts=starts)
                     best = replace(again, found=replace(again.found, numerics=numerics))
+        if best.space.has_rules:
+            fixed = self._plan(FIXED_PLAN)
+            if fixed and best.space.rules.may_be_fixed and _is_as_good(fixed, best):
+                found = replace(fixed.found, explain=None, refinement=0)
+                terms = replace(fixed.terms, progress=best.terms.progress)
+                best = Incumbent(fixed.space, terms, found, in_place_of=best.space)
+            self._best = best
         return best
 
     def fixed_plan_that_beats(self, rule: Outcome, *, by_far: bool) -> Alternative | None:
@@ -129,6 +131,8 @@ class Rivals:
         if any(spec.method != "auto" for spec in problem.constraints.values()):
             return False  # a published formula may rule out plans that keep the risk
         least = Accuracy(best.space.model, problem.solver).tolerance * abs(best.found.cost)
+        if name == BASE_ALONE:
+            least = _MARGIN * abs(best.found.cost)
         if name == BEST_CONSTANT and rival.found.cost >= best.found.cost - least:
             return False
         verdict = self._verdict(name)
