@@ -14,7 +14,7 @@ from epiplan.outcomes.plans import Alternative, StressOutcome
 from epiplan.outcomes.verdict import Verdict
 from epiplan.outcomes.words import OBJECTIVE, capitalised
 from epiplan.problem.scenarios import BASE
-from epiplan.reporting.blocks import Names, Note, Said, Section, Tile, Topic, figures, table
+from epiplan.reporting.blocks import Block, Names, Note, Said, Section, Tile, Topic, figures, table
 from epiplan.reporting.charts.panel import ALARM, BLUE, GUIDE_DASHES, INK, Band, Line, Panel
 from epiplan.reporting.run import Run
 from epiplan.reporting.topics.cost import BASE_ALONE, KEEPS, cost_name, difference, plan_name
@@ -119,7 +119,7 @@ def _say(run: Run) -> Iterator[Said]:
     head += [*(_heading(run, name) for name in limits), "Keeps the limits"]
     if rows:
         note = Note("What happens, R, and the time after the end are told for the first alone.")
-        blocks = [*table(head, rows, most=_MOST_ROWS), *_price_of_safety(run), note]
+        blocks: list[Block] = [*table(head, rows, most=_MOST_ROWS), *_price_of_safety(run), note]
         yield Section("The scenarios", blocks)
 
     stresses = {k: x for k, x in (outcome.stress or {}).items() if k not in scenarios}
