@@ -33,6 +33,9 @@ _STEP = 1e-4  # of a noise level's normal score
 class Posterior:
     """The unknowns are the inputs asked for, any other that the data bear on, and noise levels."""
 
+    estimated: tuple[str, ...]
+    influential: list[str]
+
     def __init__(self, problem: Problem, today: float | None = None) -> None:
         """Read the model and the data as of `today`, by default the date they were known."""
         if not problem.data:
