@@ -114,7 +114,7 @@ def _with_scenarios(fitted: Problem, problem: Problem, warnings: list[str]) -> P
                 f"{FILE} leaves out the scenario '{name}'. {error} Fit it as a problem of its own, "
                 f"and give its {FILE} as the scenario's `file`."
             )
-    has_weight = any(x.get("weight", 1) for x in ({"base": {}} | kept).values())
+    has_weight = "base" not in kept or any(x.get("weight", 1) for x in kept.values())
     return fitted.set({"scenarios": kept}) if kept and has_weight else fitted
 
 
