@@ -179,7 +179,7 @@ def _worst_limits(problem: Problem, reports: Sequence[Mapping[str, Report]]) -> 
     found: dict[str, list[Report]] = {}
     for scenario, own in zip(problem.planned_for, reports, strict=True):
         for name, report in own.items():
-            found.setdefault(name, []).append(replace(report, scenario=scenario.name))  # type: ignore[type-var]
+            found.setdefault(name, []).append(replace(report, scenario=scenario.name))
     return {name: max(each, key=severity) for name, each in found.items()}
 
 

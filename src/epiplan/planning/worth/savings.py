@@ -132,10 +132,11 @@ def savings(problem: Problem, base: Strategy, objective: float, terms: Terms) ->
 
 
 def _input_savings(problem: Problem, base: Strategy, terms: Terms) -> dict[str, Saving]:
-    libraries = []
+    libraries: list[tuple[float, list[Choice]]] = []
     for scenario in problem.planned_for:
-        own = followed(scenario, base.model, base.plan) if libraries else (base.model, base.plan)
-        strategy = Strategy(scenario.problem, *own) if libraries else base
+        strategy = base
+        if libraries:
+            strategy = Strategy(scenario.problem, *followed(scenario, base.model, base.plan))
         libraries.append((scenario.weight, library(scenario.problem, strategy, terms)))
     choices, inputs = libraries[0][1], base.model.inputs
     reader = EpidemicReader(base.model, terms)
@@ -223,17 +224,17 @@ def _payoffs(
     Each scenario has a weight and a library of the same choices. It shares the samples of each
     input that it leaves as it is.
     """
-    (weight, choices), *others = libraries
+    (weight, choices), *elsewhere = libraries
     table, rows = _simulated(choices, samples, terms)
     table[:, 0] *= weight
     known = choices[0].model.inputs.marginals
-    for k, (weight, own) in enumerate(others):
-        inputs = own[0].model.inputs
+    for k, (weight, same_choices) in enumerate(elsewhere):
+        inputs = same_choices[0].model.inputs
         values = dict(zip(inputs.names, inputs.quasi_random(table.shape[2], k + 1), strict=True))
         same = [y for y, x in inputs.marginals.items() if y in known and x.text == known[y].text]
         if np.array_equal(inputs.joint, choices[0].model.inputs.joint):
             same += inputs.draw_names
-        part, names = _simulated(own, values | {name: samples[name] for name in same}, terms)
+        part, names = _simulated(same_choices, values | {x: samples[x] for x in same}, terms)
         table[:, 0] += weight * part[:, 0]
         table, rows = np.hstack([table, part[:, 1:]]), rows + [f"{k} {name}" for name in names]
 

@@ -132,8 +132,8 @@ def _say(run: Run) -> Iterator[Said]:
     if (worst := _worst_stress(run)) and worst.constraints:
         name = _worst_limit(run, worst)[1]
         value = _measured(run, name, worst.constraints[name])
-        note = f"{_heading(run, name)}, if {worst.condition}."
-        yield Tile("Under the worst stress", value, note, TONES[worst.verdict])
+        detail = f"{_heading(run, name)}, if {worst.condition}."
+        yield Tile("Under the worst stress", value, detail, TONES[worst.verdict])
 
 
 def _price_of_safety(run: Run) -> Iterator[str]:
