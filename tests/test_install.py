@@ -25,10 +25,12 @@ def run(*command, **options):
 
 def check_main_job(epiplan, folder, **options):
     summary = json.loads(
-        run(epiplan, "optimize", "hospital-alerts", "-o", folder, "--json", **options)
+        run(epiplan, "optimize", "safe-distancing", "-o", folder, "--json", **options)
     )
     assert summary["status"] == "optimal"
-    assert summary["objective"] < 22.5
+    assert summary["warnings"] == []
+    assert len(summary["scenarios"]) == 3
+    assert summary["objective"] < 0.6 * summary["alternatives"]["fixed plan"]["objective"]
     assert summary["constraints"]["capacity"]["risk"] < 0.05
     assert "<html" in (folder / "report.html").read_text(encoding="utf-8")
 

@@ -18,7 +18,8 @@ DAYS, EDGES = np.arange(100.0), np.arange(101.0)
 
 def told(*controls, rest=0.0, **span):
     courses = [Course.of(k, k, np.asarray(x, float), rest) for k, x in zip("uvw", controls)]  # noqa: B905
-    return briefed(Words(SimpleNamespace(time=TimeSpan(0, 100, **span), labels={})), EDGES, courses)
+    problem = SimpleNamespace(time=TimeSpan(0, 100, **span), labels={}, policy={})
+    return briefed(Words(problem), EDGES, courses)
 
 
 def test_levels_are_told_exactly():
