@@ -76,7 +76,7 @@ def assumed_levels(posterior: Posterior) -> dict[str, float]:
 
 
 def hub_table(problem: Problem, forecasts: list[Forecast]) -> Table:
-    """Return the forecasts in the hubverse's format for model output."""
+    """Return the forecasts as a long table of quantiles, with the hubverse's names for columns."""
     return stacked(
         [
             {
