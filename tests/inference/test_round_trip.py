@@ -115,7 +115,7 @@ def stopped(problem, seed, folder, first=None):
     fit.doubts = ()
     if first:
         fit.inputs[:, 0] = [first.get(name) for name in fit.model.inputs.names]
-    for name, content in fitted_problem(fit)[0].items():
+    for name, content in fitted_problem(fit, {})[0].items():
         (folder / name).write_bytes(content)
     return fit, ep.load(folder / "fitted.toml")
 

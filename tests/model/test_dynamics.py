@@ -110,11 +110,10 @@ def test_a_fitted_process_has_its_kernels_covariance():
     assert modes @ modes.T == pytest.approx(0.01 * np.array([[1, across], [across, 1]]), rel=1e-3)
 
 
-def test_a_short_expansion_warns_only_where_it_is_fitted():
+def test_a_process_draws_a_warning_only_if_it_can_be_negative():
     process = {"process": "exponential", "mean": 2, "std": 1, "correlation_time": 20}
     short = problem(parameters={"beta": {**process, "terms": 1, "log": True}})
     assert not build_model(short).warnings
-    assert "Raise `terms`" in build_model(short, tracked=()).warnings[0]
     assert "log = true" in model(parameters={"beta": process}).warnings[-1]
 
 
