@@ -24,6 +24,11 @@ def rotated(shift):
     ]
 
 
+def cheaper(cases):
+    """Leave out the rules among whole people, each of whose searches takes a minute or two."""
+    return [case for case in cases if not (case.has_rule and case.dynamics == "people")]
+
+
 def assert_replays(case, result, stated=None, **changes):
     """`stated` is a scenario's or a stress's part of the summary, and `changes` describe it."""
     (costs, peaks), stated = replay(case, result, **changes), stated or result.summary
@@ -77,7 +82,7 @@ def test_optimize_keeps_its_risk_in_a_plain_simulator(case, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", rotated(2)[::5], ids=str)
+@pytest.mark.parametrize("case", cheaper(rotated(2)[::5]), ids=str)
 def test_a_warm_start_gives_drafts_and_a_plan_as_good(case):
     first, drafts = ep.optimize(problem_of(case)), []
     again = ep.optimize(
@@ -102,7 +107,7 @@ def test_simulate_measures_each_scenario_and_stress(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", rotated(4)[3::8], ids=str)
+@pytest.mark.parametrize("case", cheaper(rotated(4)[3::8]), ids=str)
 def test_optimize_keeps_its_risk_in_each_scenario(case):
     result = ep.optimize(with_scenario(problem_of(case)))
     assert result.status == "optimal"

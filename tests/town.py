@@ -62,7 +62,7 @@ def problem_of(case):
         "controls": {},
         "decisions": {},
         "constraints": {"cap": f"P(peak({total('I')}) <= {CAP}) >= {1 - RISK}"},
-        "solver": {"samples": 20_000},
+        "solver": {"samples": 20_000, "time_limit": 1800},
     }
     if case.has_distancing:
         sections["controls"]["distancing"] = {"min": 0, "max": 0.8, "period": 7}
@@ -82,7 +82,9 @@ def problem_of(case):
         sections["signals"] = {"cases": signal}
         sections["policy"] = {"distancing": {"rule": "a + b * log(1 + cases)"}}
         if case.form == "tiers":
-            sections["policy"] = {"distancing": {"tiers": _TIERS}}
+            # With a wait the first cases all last, so the lowest tier must do more before a report.
+            firmer = {"levels": [0.3, 0.5, 0.7]} if case.feature == "wait" else {}
+            sections["policy"] = {"distancing": {"tiers": _TIERS | firmer}}
         elif case.form == "sees":
             sections["policy"] = {"distancing": {"sees": ["cases"]}}
         else:

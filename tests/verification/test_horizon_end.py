@@ -167,7 +167,7 @@ def test_after_works_with_groups_draws_and_a_chance_limit():
     problem = capped(
         time={"end": END, "after": 40},
         groups={"age": ["young", "old"]},
-        draws={"file": pd.DataFrame({"beta": betas})},
+        draws={"file": pd.DataFrame({"beta": betas}), "exhaustive": True},
         compartments={"S": 0.495, "I": 0.005},
         flows={"infection": "S -> I: beta * (1 - u) * S * sum(I)", "recovery": "I ->: 0.2 * I"},
         objective={"minimize": "total(u^2) + 8 * final(1 - sum(S))"},
