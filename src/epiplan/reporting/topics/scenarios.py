@@ -54,7 +54,7 @@ def _worst_limit(run: Run, case: Alternative) -> tuple[tuple[int, float], str]:
 def _worst_stress(run: Run) -> StressOutcome | None:
     """Return the stress under which a limit stands worst or, with no limits, the objective."""
     stresses, sign = (run.outcome.stress or {}).values(), -1 if run.maximises else 1
-    if not run.outcome.constraints:
+    if not all(x.constraints for x in stresses):  # a limit that the search added is not stressed
         return max(stresses, key=lambda x: sign * (x.objective or 0), default=None)
     return max(stresses, key=lambda x: _worst_limit(run, x)[0], default=None)
 
