@@ -57,7 +57,7 @@ def test_a_bang_bang_plan_stays_as_it_is():
     ],
     ids=["plain", "uncertain", "groups"],
 )
-def test_nobody_is_vaccinated_from_an_empty_compartment(changes):
+def test_nobody_is_vaccinated_from_an_empty_compartment(changes, tmp_path):
     flows = {
         "infection": "S -> I: beta * S * I",
         "recovery": "I -> R: gamma * I",
@@ -78,6 +78,7 @@ def test_nobody_is_vaccinated_from_an_empty_compartment(changes):
     assert result.objective > 0
     assert paths[paths["variable"].str.startswith("S")]["mean"].min() > -1e-3
     assert any("nonnegative" in name for name in result.constraints)
+    assert "worst stress" in (result.save(tmp_path / "out") / "report.html").read_text("utf-8")
 
 
 def test_a_plan_is_never_dearer_than_an_alternative_that_keeps_the_limits():
