@@ -61,7 +61,7 @@ def test_check_accepts_every_combination(form):
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(x, marks=pytest.mark.slow if k % 5 else ()) for k, x in enumerate(rotated(0))],
+    [pytest.param(x, marks=pytest.mark.slow if k % 10 else ()) for k, x in enumerate(rotated(0))],
     ids=str,
 )
 def test_simulate_measures_what_a_plain_simulator_does(case):

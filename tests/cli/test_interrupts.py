@@ -126,6 +126,7 @@ def test_a_stopped_sweep_resumes(tmp_path, stop, code):
     assert summary["points"] == {"optimal": 40}
 
 
+@pytest.mark.slow
 def test_a_problem_and_a_result_pass_through_a_spawn_pool():
     problem = small_problem()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

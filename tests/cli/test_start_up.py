@@ -17,6 +17,7 @@ FOR_UNCERTAINTY = {"scipy.stats", "scipy.optimize", "scipy.interpolate"}
         ("Gamma(shape=400, scale=0.00125)", SLOW_TO_IMPORT),
     ],
 )
+@pytest.mark.slow
 def test_a_plan_and_its_report_need_none_of_the_slow_imports(tmp_path, beta, unneeded):
     (tmp_path / "sir.toml").write_text(TEXT, encoding="utf-8")
     script = (

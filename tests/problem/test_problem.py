@@ -193,6 +193,7 @@ def paths(table, prefix=""):
 
 
 @pytest.mark.parametrize("base", [AGED, tomllib.loads(example_text("covid-testing"))])
+@pytest.mark.slow
 def test_a_value_of_the_wrong_kind_is_never_a_traceback(base):
     series = {"times": [0, 5], "values": [1, 2], "between": "step", "hold": True}
     process = {"process": "gaussian", "mean": 1, "std": 1, "correlation_time": 50, "terms": 2}

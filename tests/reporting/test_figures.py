@@ -73,6 +73,7 @@ def test_results_overlay_with_their_labels():
     assert [text.get_text() for text in legend.get_texts()] == ["result 1", "result 2"]
 
 
+@pytest.mark.slow
 def test_many_groups_make_a_heat_map_in_their_order():
     result = case("16 groups")
     axes = result.plot("groups", variables="R").axes[0]
@@ -90,6 +91,7 @@ def test_an_infeasible_point_is_marked_and_kept_off_the_curve():
     assert failed.get_ydata()[0] > costs[0.08]
 
 
+@pytest.mark.slow
 def test_figures_save_in_three_formats_with_users_text_intact(tmp_path):
     before = dict(dict.items(mpl.rcParams))
     figure = pickle.loads(pickle.dumps(case("awkward").plot("plan", title=SCRIPT + " $a$")))

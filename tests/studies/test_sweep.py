@@ -42,6 +42,7 @@ def test_each_point_is_the_optimum(swept):
     assert np.allclose(table["beds.value"], CAPS, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_processes_agree_from_a_script_with_no_guard(swept, tmp_path):
     (tmp_path / "sir.toml").write_text(TEXT)
     (tmp_path / "script.py").write_text(
