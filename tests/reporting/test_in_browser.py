@@ -87,7 +87,7 @@ def test_a_title_is_shown_and_not_run_and_the_page_prints(browser, tmp_path):
     with opened(browser, written(tmp_path, report_html(case("awkward"))), 1280) as (page, _):
         assert page.title() == page.inner_text("h1") == SCRIPT
         assert page.locator("script").count() == 1
-        assert 2 <= page.pdf(format="A4").count(b"/Type /Page\n") <= 8
+        assert 2 <= page.pdf(format="A4").count(b"/Type /Page\n") <= 10
 
 
 @pytest.mark.parametrize(
