@@ -109,11 +109,6 @@ class Empirical(Distribution):
 class Sampled(Empirical):
     """The distribution of values that are a sample of a wider population, and not all of it."""
 
-    @property
-    def effective_size(self) -> float:
-        """Return the number of equally likely values that would estimate a mean as well."""
-        return float(1 / (self.weights @ self.weights))
-
 
 class Counts(Empirical):
     """A discrete law, tabulated wherever its probability is not negligible."""

@@ -23,10 +23,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from epiplan.uncertainty import Inputs, Sampled
+from epiplan.uncertainty import Inputs, Sampled, effective_size
 
-# With this share marked, 4,096 samples hold 200 marks, which give S to within about 0.04. The
-# dependence between the far tails is no greater, so a rarer risk errs on the safe side.
+# With this share marked, 4,096 samples hold 200 marks, which give S to within about 0.04. A
+# rarer risk would leave too few marks, so it takes the S of this share.
 _LEAST_SHARE = 0.05
 _SAMPLES = 4096
 
@@ -40,7 +40,7 @@ def tables_of(inputs: Inputs) -> list[tuple[list[int], float]]:
     A table of one row is left out, since it states a value and is no sample.
     """
     tables = [
-        ([row], law.effective_size)
+        ([row], effective_size(law.weights))
         for row, law in enumerate(inputs.distributions)
         if isinstance(law, Sampled) and law.values.size > 1
     ]
