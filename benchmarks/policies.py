@@ -189,7 +189,7 @@ def against_numba():
         batches = [np.ascontiguousarray(samples[:, part]) for part in parts]
 
         def ours(mesh=mesh, batches=batches):
-            return np.hstack([loop.run(mesh, batch).outputs[-1] for batch in batches])
+            return np.hstack([loop.outputs(mesh, batch)[-1] for batch in batches])
 
         base = report(
             "numba, 1 thread", steps, lambda k=steps: peer(samples, k, np.random.default_rng(1))

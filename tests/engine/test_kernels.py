@@ -190,3 +190,28 @@ def test_every_operation_matches_casadi():
     xs = np.array([[-1.5, -0.2, 0.3, 0.7, 1.0, 1.3, 2.0, 2.5, 4.0]])
     expected = ca.Function("f", [x, y], [results])(xs, 1.3)
     np.testing.assert_allclose(Pointwise(x, y, results)(xs, np.array([1.3])), expected, rtol=1e-13)
+
+
+@np.errstate(all="ignore")
+def test_the_lanes_own_exponential_and_logarithm_are_the_library_s():
+    rng, x = np.random.default_rng(0), ca.SX.sym("x")
+    edges = [
+        0,
+        -0.0,
+        1,
+        -1,
+        5e-324,
+        1e-310,
+        709.7,
+        709.9,
+        -745,
+        -750,
+        1e308,
+        np.inf,
+        -np.inf,
+        np.nan,
+    ]
+    xs = np.r_[edges, rng.uniform(-700, 700, 2000), np.exp(rng.uniform(-700, 700, 2000))]
+    xs = np.r_[xs, 1 + rng.normal(0, 1e-9, 100), rng.uniform(0.5, 2, 2000)]
+    found = Pointwise(x, ca.SX(0, 1), ca.vertcat(ca.exp(x), ca.log(x)))(xs[None], np.empty(0))
+    np.testing.assert_allclose(found, [np.exp(xs), np.log(xs)], rtol=1e-15, atol=1e-323)

@@ -13,7 +13,7 @@ FORMS = {
     "scaled, with a remainder": lambda c, d, x, v, b: v - (b * c / v[0]) @ (x / v) + b * x,
     "two settings": lambda c, d, x, v, b: (c - (1 - b) * d.T) @ x,
     "scaled by rows and columns": lambda c, d, x, v, b: (c * (v @ v.T)) @ x,
-    "one after another": lambda c, d, x, v, b: c @ ca.exp(-(d @ x) / SIZE) + c @ v,
+    "one after another": lambda c, d, x, v, b: c @ ca.tanh(-(d @ x) / SIZE) + c @ v,
     "forward derivative": lambda c, d, x, v, b: ca.jtimes(x * ((b * c) @ x), x, v),
     "reverse derivative": lambda c, d, x, v, b: ca.jtimes(x * (c @ (b * x)), x, v, True),
 }

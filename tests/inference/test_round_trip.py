@@ -13,7 +13,6 @@ from epiplan.inference.sampling.metropolis import Sample, Stopped
 from epiplan.model import build_model
 from epiplan.model.model import NOISE_INPUT
 from epiplan.policies.assembly import model_with_policy
-from epiplan.policies.rule import Series
 from epiplan.simulation.simulator import Simulator, resting_plan
 from tests.inference.test_fitted import assert_same_future
 
@@ -177,10 +176,9 @@ def under_policy(problem, inputs):
     sample = np.array([[inputs[name]] for name in model.inputs.names])
     outputs = [model.outputs[name] for name in ("spent", "worst", "treated", "beds")]
     simulator = Simulator(model, outputs, resting_plan(model), sample)
-    run = model.policy.begin(sample)
-    loop = simulator.integrator
-    levels = loop.plans(loop.run(simulator.mesh, sample, run))[:, 0, 0]
-    reports = [float(x[0]) for x in run.history.series[Series.REPORTS][0]]
+    ledger = simulator.integrator.recorded(simulator.mesh, sample)[1]
+    levels = simulator.integrator.plans(ledger)[:, 0, 0]
+    reports = model.policy.history(ledger).reports(0)[:, 0].tolist()
     return model.grid, levels, simulator(sample)[..., 0], reports
 
 

@@ -1,10 +1,12 @@
 """[events] in a model of whole people, and the error that its leaps add to a risk."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import epiplan as ep
+from epiplan.engine import Pointwise
 from epiplan.engine.stochastic.variates import binomial
 from epiplan.model import build_model
 from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
@@ -38,8 +40,9 @@ def assert_follows(counts, law):
 @pytest.mark.parametrize("trials", [0, 1, 7, 21, 40, 1000, 10**6])
 @pytest.mark.parametrize("chance", [0, 0.003, 0.011, 0.3, 0.5, 0.98, 1])
 def test_binomial_counts_have_their_distribution(trials, chance):
-    normals = special.ndtri((np.arange(4000) + 0.5) / 4000)
-    counts = np.sort(binomial(np.full(4000, float(trials)), np.full(4000, chance), normals))
+    levels, x = (np.arange(4000) + 0.5) / 4000, ca.SX.sym("x", 4)
+    known = np.array(np.broadcast_arrays(trials, chance, levels, special.ndtri(levels)))
+    counts = np.sort(Pointwise(x, ca.SX(0, 1), binomial(*x.elements()))(known, np.empty(0))[0])
     values = np.unique(counts)
     found = np.searchsorted(counts, values, side="right") / 4000
     assert found == pytest.approx(stats.binom.cdf(values, trials, chance), abs=6e-4)

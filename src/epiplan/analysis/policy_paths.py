@@ -15,7 +15,6 @@ from epiplan.outcomes.findings import Findings, Table, plan_table, stacked
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import CostSpread, PolicyOutcome
 from epiplan.policies.controller import Controller, History, controller_of
-from epiplan.policies.rule import Series
 from epiplan.policies.tiers import Tiers
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.closed_loop import ClosedLoop
@@ -42,7 +41,7 @@ class _Epidemics:
 
 
 def describe_policy(model: Model, plan: np.ndarray, accuracy: Accuracy) -> Findings:
-    """The `plan` table holds the mean levels."""
+    """Return the tables of a policy's levels, courses and costs. `plan` has the mean levels."""
     found = _simulated(model, plan, accuracy)
     policy, costs = found.policy, found.costs
     tables = {
@@ -75,13 +74,13 @@ def _simulated(model: Model, plan: np.ndarray, accuracy: Accuracy) -> _Epidemics
     count = int(np.clip(_HELD_VALUES // held, _FEWEST_SAMPLES, _SAMPLES))
     samples = model.inputs.quasi_random(count if model.inputs.dimension else 1, accuracy.seed + 1)
     simulator = Simulator(model, outputs, plan, samples, tolerance=_TIME_TOLERANCE, two_sided=True)
-    loop, run = simulator.integrator, policy.begin(samples)
+    loop = simulator.integrator
     assert isinstance(loop, ClosedLoop)
-    paths = loop.run(simulator.mesh, samples, run)
-    rows = np.append(np.arange(0, len(paths.outputs), 2), -1)
-    courses = {name: paths.outputs[rows, k] for k, name in enumerate(names)}
-    costs = None if cost is None else paths.outputs[last_endpoint(model), -1]
-    return _Epidemics(model, policy, run.history, loop.plans(paths), courses, costs)
+    paths, ledger = loop.recorded(simulator.mesh, samples)
+    rows = np.append(np.arange(0, len(paths), 2), -1)
+    courses = {name: paths[rows, k] for k, name in enumerate(names)}
+    costs = None if cost is None else paths[last_endpoint(model), -1]
+    return _Epidemics(model, policy, policy.history(ledger), loop.plans(ledger), courses, costs)
 
 
 def _own_cost(model: Model) -> ca.SX | None:
@@ -106,7 +105,7 @@ def _level_bands(found: _Epidemics, place: int) -> Table:
 def _time_at_level(found: _Epidemics, index: int) -> Table:
     """At each tier, or else at each bound and in bands between them."""
     steered = found.policy.controls[index]
-    control, levels = steered.control, np.array(found.history.series[Series.LEVELS][index])
+    control, levels = steered.control, found.history.levels(index)
     lengths = np.diff(np.append(steered.times, steered.until))
     if isinstance(steered.rule, Tiers) and control.max_change is None:
         bands = [(level, level) for level in steered.rule.levels.tolist()]
@@ -137,11 +136,10 @@ def _single_epidemics(found: _Epidemics) -> list[Table]:
         for steered in found.policy.controls:
             times, levels = model.grid[: model.end_index], found.plans[: model.end_index]
             series.append((steered.control.name, "level", times, levels[:, steered.place, k]))
-        for signal, reports in zip(
-            found.policy.signals, history.series[Series.REPORTS], strict=True
-        ):
+        for index, signal in enumerate(found.policy.signals):
+            reports = history.reports(index)[:, k]
             times = signal.ends(model.grid[-1])[: len(reports)] + signal.spec.lag
-            series.append((signal.name, "report", times, np.array([x[k] for x in reports])))
+            series.append((signal.name, "report", times, reports))
         parts += [
             {"epidemic": label, "time": times, "kind": kind, "variable": name, "value": values}
             for name, kind, times, values in series

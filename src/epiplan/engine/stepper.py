@@ -20,10 +20,9 @@ from epiplan.engine.codegen.blocks import as_lanes, in_lanes, run_blocks
 from epiplan.engine.codegen.builder import LANES
 from epiplan.engine.codegen.native import address, aligned, kept_kernel
 from epiplan.engine.codegen.pointwise import Pointwise
-from epiplan.engine.ode.adjoint import span_adjoint_kernel
 from epiplan.engine.ode.ensemble import kernel_for
 from epiplan.engine.ode.forward import span_kernel
-from epiplan.engine.ode.mesh import ENDPOINT, Mesh
+from epiplan.engine.ode.mesh import Mesh
 from epiplan.engine.ode.system import System, depends
 from epiplan.engine.paths import clock_at, with_paths
 from epiplan.engine.stochastic.kernel import JUMPS, jump_kernel
@@ -136,46 +135,6 @@ class Stepper:
             self._stops[stop].apply(carried, known, arrays["keys"], time)
         self._run(arguments, range(begin, end))
         return carried[:, :count], outputs[..., :count]
-
-    def retreat(
-        self,
-        states: np.ndarray,
-        inputs: np.ndarray,
-        controls: np.ndarray,
-        first: int,
-        last: int,
-        seeds: np.ndarray,
-        costates: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Run the adjoint of `advance`, with controls that do not change.
-
-        Return the derivatives of sum(seeds * outputs) + sum(costates * last states) by the first
-        states and by the controls.
-        """
-        system, (size, count) = self.system, states.shape
-        kernel = kernel_for(span_adjoint_kernel, system, self.mesh)
-        begin, end = self.mesh.first_rows[self._first_segments[[first, last]]].tolist()
-        integers = self.mesh.rows[0].copy()  # with endpoints that count from the span's first
-        integers[:, ENDPOINT] = np.maximum(integers[:, ENDPOINT] - 2 * first, -1)
-        padded = np.concatenate([np.zeros_like(seeds[:1]), seeds])
-        pulled = in_lanes(np.vstack([costates, controls]))
-        points = aligned(end * (size + system.held.numel()), LANES)
-        arrays = {
-            "carried": as_lanes(states, size, count),
-            "inputs": self._in_lanes(inputs, count),
-            "plan": as_lanes(controls, self._controls, count),
-            "plan_rows": np.zeros(self.mesh.segments, np.int64),
-            "constants": self._constants,
-            "integers": integers,
-            "seeds": as_lanes(padded, *padded.shape),
-            "costates": pulled,
-            "points": points,
-        }
-        arguments = self.mesh.arguments | {name: address(array) for name, array in arrays.items()}
-        stride = pulled.shape[1]
-        span = {"first_row": begin, "rows": end, "stride": stride, "last_block": stride // LANES}
-        kernel(arguments | span)
-        return pulled[:size, :count], pulled[size:, :count]
 
     def _in_lanes(self, inputs: np.ndarray, count: int) -> np.ndarray:
         """Return the inputs as the kernels read them. Paths are kept while the inputs repeat."""

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import casadi as ca
 import numpy as np
@@ -232,16 +232,6 @@ class Event:
         )
 
 
-class Steering(Protocol):
-    """Sets the levels in one batch of epidemics, stop by stop."""
-
-    def at(self, stop: int, readings: np.ndarray) -> np.ndarray:
-        """Return the levels that hold until the next stop, shaped (steered, samples).
-
-        It is called at each stop in turn, with `readings` shaped (watched, samples).
-        """
-
-
 class SteeringPolicy(Protocol):
     """Sets some of a model's controls in each epidemic by itself."""
 
@@ -257,8 +247,15 @@ class SteeringPolicy(Protocol):
     def stops(self) -> np.ndarray:
         """Return the times at which it reads or acts, from the model's first."""
 
-    def begin(self, samples: np.ndarray) -> Steering:
-        """Return the steering for these samples. All that is random follows from a sample."""
+    @property
+    def numbers(self) -> np.ndarray:
+        """Return its thresholds and coefficients, shaped (numbers, 1)."""
+
+    def steering(self, *, smooth: bool = False) -> Any:
+        """Return its steps as the engine's `Steering`, with smooth reports or exact ones."""
+
+    def history(self, ledger: np.ndarray) -> object:
+        """Return what those steps' ledger says, or raise `InputError` if a rule was undefined."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from epiplan.errors import InputError
 from epiplan.outcomes.formatting import aligned
 from epiplan.policies.advice import Advice, advise
 from epiplan.policies.assembly import model_with_policy
-from epiplan.policies.controller import History, controller_of
+from epiplan.policies.controller import controller_of
 from epiplan.policies.reports import read_reports
 from epiplan.policies.rule import Series
 from epiplan.policies.wording import card_of, rule_sentences
@@ -58,15 +58,13 @@ class Policy:
                 delay = signals[index].delay + missing * signals[index].spec.every
                 signals[index] = replace(signals[index], delay=delay)
         late = replace(controller, signals=tuple(signals))
-        late = controller if late.signals == controller.signals else late
-        history = History(late, int(np.prod(shape)))
-        for index, values in series.items():
-            rows = np.broadcast_to(values, (*shape, values.shape[-1]))
-            for report in np.moveaxis(rows, -1, 0):
-                history.report(index, report.ravel())
-        for stop in late.timetable:
-            if stop.time <= time + late.instant:
-                levels = history.act(stop)
+        count = int(np.prod(shape))
+        given = {
+            index: np.broadcast_to(x, (*shape, x.shape[-1])).reshape(count, x.shape[-1]).T
+            for index, x in series.items()
+        }
+        history = late.replayed(given, count, time)
+        levels = history.ledger[history.script.last_levels]
         return {
             str(steered.control.name): row.reshape(shape) if shape else float(row[0])
             for steered, row in zip(late.controls, levels, strict=True)
@@ -87,7 +85,7 @@ class Policy:
 
     @property
     def signals(self) -> tuple[str, ...]:
-        """Those that the rules read."""
+        """The names of the signals that the rules read."""
         reads = (read for x in self._controller.controls for read in x.rule.reads)
         sources = sorted({read.source for read in reads if read.series is not Series.LEVELS})
         return tuple(str(self._controller.signals[source].name) for source in sources)

@@ -18,10 +18,10 @@ from epiplan.model.grid import regular_times
 from epiplan.model.model import NOISE_INPUT
 from epiplan.policies.controller import Controller, Steered
 from epiplan.policies.formula import FormulaLowering
-from epiplan.policies.rule import PolicyRule, Series, recent
+from epiplan.policies.rule import Formula, Series
 from epiplan.policies.signals import label, signals_of
 from epiplan.policies.table import Card, table_rule
-from epiplan.policies.tiers import Tiers
+from epiplan.policies.tiers import Tiers, tiers_rule
 from epiplan.problem import ENSEMBLE_FUNCTIONS, SAME_TIME, Element, Problem
 from epiplan.problem.policy import FormulaSpec, PolicySpec, SeesSpec, TableSpec, TiersSpec
 from epiplan.uncertainty import Inputs, make_distribution
@@ -139,9 +139,7 @@ class Assembly:
             return np.empty(0)
         return regular_times(opens, time.start, control.period or time.step)
 
-    def steer(
-        self, control: Control, rule: PolicyRule, baseline: np.ndarray | None = None
-    ) -> Steered:
+    def steer(self, control: Control, rule: Formula, baseline: np.ndarray | None = None) -> Steered:
         """Put a control under a rule, with the levels that it has had so far."""
         time, origin = self.problem.time, self.problem.place("policy", control.name.variable)
         place, begins = self.model.controls.index(control), self._earlier_periods(control)
@@ -166,7 +164,10 @@ class Assembly:
     def finished(self, controls: Sequence[Steered]) -> Model:
         """Return the model with these rules in force."""
         numbers, start = np.array(self.numbers, float)[:, None], self.problem.time.start
-        policy = Controller(self.signals, tuple(controls), numbers, start, self.model.inputs.names)
+        inputs = dict(
+            zip(self.model.inputs.names, self.model.input_symbols.elements(), strict=True)
+        )
+        policy = Controller(self.signals, tuple(controls), numbers, start, inputs)
         warnings = (*self.model.warnings, *self._warnings(policy))
         return replace(self.model, policy=policy, warnings=warnings)
 
@@ -175,8 +176,7 @@ class Assembly:
         up, down = self.add(spec.up or unknown), self.add(spec.down or unknown)
         for control in self.elements(name):
             _check_within(control, spec, "levels", spec.levels)
-            reads = recent(self._signal(control, spec), spec.average)
-            tiers = Tiers(reads, np.array(spec.levels), spec.names, spec.hold, up, down)
+            tiers = tiers_rule(spec, self.model, self._signal(control, spec), up, down)
             found.append(self.steer(control, self._in_force(control, tiers)))
         return found
 
@@ -224,20 +224,19 @@ class Assembly:
             return tiers
         past, signal = self.problem.past.controls[control.name], self.signals[tiers.reads[0].source]
         level, since = past.before(start, control.rest)
-        nearest = replace(tiers, tier=int(np.abs(tiers.levels - level).argmin()), since=since)
-        decide, reports = tiers.begin(np.array(self.numbers)[:, None], 1), signal.past.reports
+        nearest = replace(tiers, memory=(int(np.abs(tiers.levels - level).argmin()), since))
+        numbers, reports = np.array(self.numbers)[:, None], signal.past.reports
         most = np.inf if control.max_change is None else control.max_change
         low, high = -np.inf, np.inf
         for time, end in zip(begins, [*begins[1:], start], strict=True):
             known = reports[: max(len(reports) + signal.latest(time) + 1, 0)]
             latest = [*known[::-1], *np.zeros(len(tiers.reads))][: len(tiers.reads) - 1]
-            (asked,) = decide(time, [np.array([x]) for x in (*latest, len(known))])
+            values = [np.array([x]) for x in (*latest, len(known))]
+            asked, *memory = tiers.ask(time, values, numbers)[:, 0].tolist()
             level = past.before(end, control.rest)[0]
             if not np.isclose(level, np.clip(asked, low, high)):
                 return nearest
-            if asked != tiers.levels[tiers.tier]:
-                tiers = replace(tiers, tier=tiers.levels.tolist().index(asked), since=time)
-            low, high = level - most, level + most
+            tiers, low, high = replace(tiers, memory=tuple(memory)), level - most, level + most
         return tiers
 
     def _formulas(self, name: str, spec: FormulaSpec) -> list[Steered]:

@@ -1,23 +1,25 @@
-"""A whole policy: its signals, and a rule for each control that it steers.
+"""A whole policy: its signals, a rule for each control that it steers, and when they act.
 
-A `PolicyRun` is one batch of epidemics under it. Rules read only its `History` of reports and
-levels, whether a simulation fills that in or a user does.
+`Script` writes a policy out as the engine's steps, and `History` reads the ledger that they fill.
+Rules read only reports and levels from it, whether a simulation gives the reports or a user does.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
+from epiplan.engine import Steering, Update, column
 from epiplan.errors import InputError
 from epiplan.model import Control, Model
 from epiplan.model.model import NOISE_INPUT
-from epiplan.observation.reports import CommonRandomNumbers
-from epiplan.policies.rule import PolicyRule, Read, Series
+from epiplan.policies.noise import gamma_factors, reporting
+from epiplan.policies.rule import Formula, Read, Series
 from epiplan.policies.signals import Signal
 from epiplan.problem import SAME_TIME
 
@@ -30,7 +32,7 @@ class Steered:
     control: Control
     times: np.ndarray  # at which its periods begin
     until: float
-    rule: PolicyRule
+    rule: Formula
     baseline: np.ndarray | None  # places among the policy's numbers, one for each period
     origin: str  # where the rule is written
     earlier: tuple[float, ...] = ()  # the levels of the periods that ended by the start
@@ -54,14 +56,10 @@ class Controller:
 
     signals: tuple[Signal, ...]
     controls: tuple[Steered, ...]
-    numbers: np.ndarray  # thresholds, coefficients and baselines; see `PolicyRule.begin`
+    numbers: np.ndarray  # thresholds, coefficients and baselines, shaped (numbers, 1)
     start: float
-    inputs: tuple[str, ...]  # the names of a sample's rows
-
-    @property
-    def seed_row(self) -> int | None:
-        """The input from which an epidemic's noise follows, if there is one."""
-        return self.inputs.index(NOISE_INPUT) if NOISE_INPUT in self.inputs else None
+    inputs: Mapping[str, ca.SX]  # the model's, by name
+    _scripts: dict[bool, Script] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def steered(self) -> list[int]:
@@ -70,32 +68,55 @@ class Controller:
 
     @property
     def watched(self) -> list[ca.SX]:
-        """The expressions from which the signals' reports are made."""
-        return [signal.watched for signal in self.signals]
+        """What each signal observes, and then the inputs that its reports need."""
+        inputs = (self.inputs[name] for name in self.watched_inputs)
+        return [*(signal.watched for signal in self.signals), *inputs]
+
+    @property
+    def watched_inputs(self) -> list[str]:
+        """The names of the key to the noise, and of the counts that were pending at the start."""
+        pending = {x for signal in self.signals for x in signal.past.pending}
+        return [name for name in self.inputs if name == NOISE_INPUT or name in pending]
 
     @property
     def stops(self) -> np.ndarray:
         """The times in the timetable."""
         return np.array([stop.time for stop in self.timetable])
 
-    def begin(self, samples: np.ndarray) -> PolicyRun:
-        """Start the policy in a batch of epidemics, shaped (inputs, epidemics)."""
-        return PolicyRun(self, samples)
+    def script(self, *, smooth: bool = False) -> Script:
+        """Return the policy written out for a simulation, with `smooth` reports or exact ones."""
+        if smooth not in self._scripts:
+            self._scripts[smooth] = Script(self, smooth=smooth)
+        return self._scripts[smooth]
+
+    def steering(self, *, smooth: bool = False) -> Steering:
+        """Return the steps of that script."""
+        return self.script(smooth=smooth).steering
+
+    def history(self, ledger: np.ndarray) -> History:
+        """Return what a simulation's ledger says, or raise `InputError` if a rule was undefined."""
+        return History(self.script(), ledger)
+
+    def replayed(self, reports: Mapping[int, np.ndarray], count: int, until: float) -> History:
+        """Return what the rules do up to a time, in `count` epidemics with these reports.
+
+        Each signal's are under its place, shaped (reports, epidemics).
+        """
+        script = Script(self, until=until, given={k: len(x) for k, x in reports.items()})
+        ledger = script.steering.ledger(self.numbers[:, 0], count)
+        for index, values in reports.items():
+            totals = sum(self.signals[index].past.reports) + values.cumsum(axis=0)
+            ledger[script.rows[Series.REPORTS][index], :count] = values
+            ledger[script.rows[Series.TOTALS][index], :count] = totals
+        for pause in range(len(script.steering.pauses) - 1):
+            script.steering.run(ledger, pause)
+        return History(script, ledger[:, :count])
 
     def with_numbers(self, numbers: np.ndarray) -> Controller:
         """Return the same policy with other thresholds, coefficients and baselines."""
-        other = replace(self, numbers=numbers)
-        # A search does this thousands of times.
-        vars(other).update(timetable=self.timetable, entries=self.entries)
+        other = copy.copy(self)  # which shares all that has been worked out
+        vars(other)["numbers"] = numbers
         return other
-
-    def random_numbers(self, samples: np.ndarray, signal: int, report: int) -> CommonRandomNumbers:
-        """Return the random numbers behind one report in each epidemic."""
-        seeds = np.zeros(samples.shape[1]) if self.seed_row is None else samples[self.seed_row]
-        spec, number = self.signals[signal].spec, report + len(self.signals[signal].past.reports)
-        return CommonRandomNumbers(
-            spec.noise, spec.spread, seeds, number * len(self.signals) + signal
-        )
 
     @cached_property
     def instant(self) -> float:
@@ -131,18 +152,13 @@ class Controller:
         begun = int(np.searchsorted(steered.times, time + self.instant))
         return begun - 1 if begun and time < steered.until - self.instant else None
 
-    @cached_property
-    def entries(self) -> list[list[list[int]]]:
-        """By rule, period and read, the place in its series. A negative one lies in the past."""
-
-        def entry(read: Read, time: float) -> int:
-            if read.series is not Series.LEVELS:
-                return self.signals[read.source].latest(time) - read.back
-            source = self.controls[read.source]
-            begun = int(np.searchsorted(source.times, time - self.instant))
-            return max(begun, source.under_way is not None) - 1 - read.back
-
-        return [[[entry(read, t) for read in x.rule.reads] for t in x.times] for x in self.controls]
+    def entry(self, read: Read, time: float) -> int:
+        """Return the place in its series of what is read at a time. A negative one is past."""
+        if read.series is not Series.LEVELS:
+            return self.signals[read.source].latest(time) - read.back
+        source = self.controls[read.source]
+        begun = int(np.searchsorted(source.times, time - self.instant))
+        return max(begun, source.under_way is not None) - 1 - read.back
 
 
 def controller_of(model: Model) -> Controller:
@@ -151,123 +167,154 @@ def controller_of(model: Model) -> Controller:
     return model.policy
 
 
-class History:
-    """The reports and the levels so far in each of `count` epidemics."""
+class Script:
+    """A policy as the engine's steps, with the rows of the ledger that hold each series."""
 
-    def __init__(self, policy: Controller, count: int) -> None:
-        self.policy, self.count = policy, count
-        self.series: dict[Series, list[list[np.ndarray]]] = {
-            series: [[] for _ in (policy.controls if series is Series.LEVELS else policy.signals)]
-            for series in Series
-        }
-        self.asked: list[list[np.ndarray]] = [[] for _ in policy.controls]  # before any cut
-        self._decide = [x.rule.begin(policy.numbers, count) for x in policy.controls]
-        for index, steered in enumerate(policy.controls):
-            if steered.under_way is not None:
-                self.asked[index].append(np.full(count, steered.under_way))
-                self.series[Series.LEVELS][index].append(self.asked[index][0])
+    def __init__(
+        self,
+        policy: Controller,
+        *,
+        smooth: bool = False,
+        until: float = np.inf,
+        given: Mapping[int, int] | None = None,
+    ) -> None:
+        """Write the steps up to a time. If signals are `given` so many reports, none are made."""
+        self.policy, self._smooth = policy, smooth
+        self.steering = steering = Steering(policy.numbers[:, 0])
+        counts = [(given or {}).get(k, 0) for k in range(len(policy.signals))]
+        self.rows = {x: [*map(steering.blank, counts)] for x in (Series.REPORTS, Series.TOTALS)}
+        self.rows[Series.LEVELS] = [
+            [] if x.under_way is None else steering.blank(1, x.under_way) for x in policy.controls
+        ]
+        # By rule and by each period that it sets: the rows that `Formula.slopes` takes, and the row
+        # of the level before any cut.
+        self.arguments: list[dict[int, list[int]]] = [{} for _ in policy.controls]
+        self.asked = [list(rows) for rows in self.rows[Series.LEVELS]]
+        self._memory = [[*map(steering.constant, x.rule.memory)] for x in policy.controls]
+        self._before: dict[int, int] = {}  # each signal's reading as its period began
+        self._count: dict[int, int] = {}  # each signal's last report, if it is cumulative
+        self._zero = steering.constant(0.0)
+        levels = rests = [steering.constant(x.control.rest) for x in policy.controls]
+        watched, names = len(policy.watched), policy.watched_inputs
+        for stop in (x for x in policy.timetable if x.time <= until + policy.instant):
+            readings = steering.pause(watched, levels)
+            self._inputs = dict(zip(names, readings[len(policy.signals) :], strict=True))
+            for index in stop.reporting if given is None else ():
+                (self._close if index in self._before else self._resume)(index, readings[index])
+            for index in stop.acting:
+                self._act(index, stop.time)
+            in_force = zip(rests, self.rows[Series.LEVELS], stop.periods, strict=True)
+            levels = [rest if period is None else rows[period] for rest, rows, period in in_force]
+        steering.pause(0, levels)
+        self.last_levels = levels
 
-    def report(self, signal: int, values: np.ndarray) -> None:
-        """Add a signal's next report, which has a value for each epidemic."""
-        totals = self.series[Series.TOTALS][signal]
-        totals.append(self.entry(Series.TOTALS, signal, len(totals) - 1) + values)
-        self.series[Series.REPORTS][signal].append(values)
-
-    def entry(self, series: Series, source: int, place: int) -> np.ndarray:
-        """Return one entry in each epidemic. Before all that is known it is 0, or rest."""
+    def _row(self, series: Series, source: int, place: int) -> int:
+        """Return the row of one entry. Before all that is known it is 0, or rest."""
         if series is Series.COUNTS:
             earlier = len(self.policy.signals[source].past.reports)
-            return np.full(self.count, max(earlier + place + 1, 0), float)
+            return self.steering.constant(max(earlier + place + 1, 0))
         if place >= 0:
-            return self.series[series][source][place]
+            return self.rows[series][source][place]
         if series is Series.LEVELS:
             steered = self.policy.controls[source]
             past = [steered.control.rest, *steered.earlier]
         else:
             past = [0.0, *self.policy.signals[source].past.reports]
         past = past[: max(len(past) + place + 1, 1)]
-        return np.full(self.count, sum(past) if series is Series.TOTALS else past[-1], float)
+        return self.steering.constant(sum(past) if series is Series.TOTALS else past[-1])
 
-    def act(self, stop: Pause) -> np.ndarray:
-        """Return the levels from this stop on, shaped (rules, epidemics)."""
-        for index in stop.acting:
-            self._set(index, stop.time)
-        levels = np.empty((len(stop.periods), self.count))
-        for index, period in enumerate(stop.periods):
-            rest = self.policy.controls[index].control.rest
-            levels[index] = rest if period is None else self.series[Series.LEVELS][index][period]
-        return levels
-
-    def values(self, index: int, period: int) -> list[np.ndarray]:
-        """Return what a rule reads at the start of one of its periods."""
-        reads, places = self.policy.controls[index].rule.reads, self.policy.entries[index][period]
-        return [self.entry(x.series, x.source, k) for x, k in zip(reads, places, strict=True)]
-
-    def _set(self, index: int, time: float) -> None:
-        steered, levels = self.policy.controls[index], self.series[Series.LEVELS][index]
-        control, values = steered.control, self.values(index, len(levels))
-        asked = self._decide[index](time, values)
-        if np.isnan(asked.max()) and np.isnan(asked[np.isfinite(values).all(axis=0)]).any():
-            raise InputError(
-                f"{steered.origin}: at time {time:g} this is not a number in some epidemics. A "
-                "signal can be 0, as it is before its first report, so write log(1 + x) for "
-                "log(x), and (1 + x) / (1 + y) for x / y."
-            )
-        if steered.baseline is not None:
-            asked = asked + self.policy.numbers[steered.baseline[len(levels)]]
-        level = np.minimum(np.maximum(asked, control.low), control.high)
-        before = levels[-1] if levels else control.before
-        if control.max_change is not None and before is not None:
-            level = np.clip(level, before - control.max_change, before + control.max_change)
+    def _act(self, index: int, time: float) -> None:
+        steered, constant = self.policy.controls[index], self.steering.constant
+        control, rule, levels = steered.control, steered.rule, self.rows[Series.LEVELS][index]
+        reads = [self._row(x.series, x.source, self.policy.entry(x, time)) for x in rule.reads]
+        symbols = [*reads, *rule.coefficients.tolist(), *self._memory[index]]
+        known = [*map(constant, rule.known(time))]
+        baseline = self._zero if steered.baseline is None else int(steered.baseline[len(levels)])
+        before = levels[-1] if levels else constant(control.before or 0.0)
+        is_free = control.max_change is None or (control.before is None and not levels)
+        limits = control.low, control.high, np.inf if is_free else control.max_change or 0.0
+        rows = [
+            *symbols,
+            baseline,
+            self._zero if is_free else before,
+            *known,
+            *map(constant, limits),
+        ]
+        level, asked, *self._memory[index] = self.steering.step(rule.update, rows)
+        self.arguments[index][len(levels)] = symbols + known
         self.asked[index].append(asked)
         levels.append(level)
 
-
-class PolicyRun:
-    """A policy at work in simulated epidemics, whose readings it turns into reports."""
-
-    def __init__(self, policy: Controller, samples: np.ndarray) -> None:
-        self.policy, self.samples = policy, samples
-        self.history = History(policy, samples.shape[1])
-        self._before: dict[int, np.ndarray] = {}  # each signal's reading as its period began
-        self._count: dict[int, np.ndarray | float] = {}  # each cumulative signal's last report
-
-    def at(self, stop: int, readings: np.ndarray) -> np.ndarray:
-        """Report what is watched at a stop, and return the levels that hold until the next."""
-        moment = self.policy.timetable[stop]
-        for index in moment.reporting:
-            signal = self.policy.signals[index]
-            reading = readings[index] * signal.share
-            if not stop:
-                self._resume(index, reading)
-            elif signal.spec.kind == "level":
-                self._report(index, reading)
-            else:
-                self._report(index, reading - self._before[index])
-                self._before[index] = reading
-        return self.history.act(moment)
-
-    def noisy(self, signal: int, report: int, expected: np.ndarray) -> np.ndarray:
-        """Return a report in each epidemic, from its true value there."""
-        return self.policy.random_numbers(self.samples, signal, report).report(expected)
-
-    def _resume(self, index: int, reading: np.ndarray) -> None:
+    def _resume(self, index: int, reading: int) -> None:
         """Report the periods that ended before the start, and open the one that is under way."""
-        signal, inputs = self.policy.signals[index], self.policy.inputs
+        signal, constant = self.policy.signals[index], self.steering.constant
         pending = [
-            signal.share
-            * (self.samples[inputs.index(x)] if isinstance(x, str) else x + 0 * reading)
-            for x in signal.past.pending
+            self._inputs[x] if isinstance(x, str) else constant(x) for x in signal.past.pending
         ]
         ended, reports = signal.ends(self.policy.start).size, signal.past.reports
+        reads, share = ca.SX.sym("read", 1 + len(pending)), ca.SX.sym("share")
+        now, *amounts = reads.elements()
         # The total of a rate is 0 at the start, as it was at the origin.
-        self._count[index] = reports[-1] if reports else np.maximum(reading - sum(pending), 0)
-        self._before[index] = reading - sum(pending[ended:])
+        opened = column([now - sum(amounts[ended:]), ca.fmax(share * (now - sum(amounts)), 0)])
+        rows = [reading, *pending, constant(signal.share)]
+        self._before[index], count = self.steering.step(Update(reads, share, opened), rows)
+        if signal.spec.kind == "cumulative":
+            self._count[index] = constant(reports[-1]) if reports else count
         for amount in pending[:ended]:
-            self._report(index, amount)
+            self._report(index, amount, self._zero)
 
-    def _report(self, index: int, amount: np.ndarray) -> None:
-        report = self.noisy(index, len(self.history.series[Series.REPORTS][index]), amount)
-        if self.policy.signals[index].spec.kind == "cumulative":
-            report = self._count[index] = self._count[index] + report
-        self.history.report(index, report)
+    def _close(self, index: int, reading: int) -> None:
+        """Report the period that ends with this reading."""
+        is_level = self.policy.signals[index].spec.kind == "level"
+        self._report(index, reading, self._zero if is_level else self._before[index])
+        self._before[index] = reading
+
+    def _report(self, index: int, reading: int, before: int) -> None:
+        signals, constant = self.policy.signals, self.steering.constant
+        signal, spec, made = signals[index], signals[index].spec, self.rows[Series.REPORTS][index]
+        total = self._row(Series.TOTALS, index, len(made) - 1)
+        reads = [reading, before, self._count.get(index, self._zero), total]
+        key = self._inputs.get(NOISE_INPUT, self._zero)
+        report, total = self.steering.step(
+            reporting(spec.noise, smooth=self._smooth),
+            [*reads, key, constant(signal.share), constant(spec.spread or 0.0)],
+            (len(made) + len(signal.past.reports)) * len(signals) + index,
+            gamma_factors(spec.spread) if spec.noise == "negative-binomial" else None,
+        )
+        made.append(report)
+        self.rows[Series.TOTALS][index].append(total)
+        if index in self._count:
+            self._count[index] = report
+
+
+class History:
+    """The reports and the levels of some epidemics, from a ledger shaped (rows, epidemics)."""
+
+    def __init__(self, script: Script, ledger: np.ndarray) -> None:
+        self.script, self.ledger, self.count = script, ledger, ledger.shape[1]
+        for index, steered in enumerate(script.policy.controls):
+            undefined = np.isnan(self.asked(index))
+            for period in np.flatnonzero(undefined.any(axis=1)).tolist():
+                if (undefined[period] & np.isfinite(self.values(index, period)).all(axis=0)).any():
+                    raise InputError(
+                        f"{steered.origin}: at time {steered.times[period]:g} this is not a number "
+                        "in some epidemics. A signal can be 0, as it is before its first report, "
+                        "so write log(1 + x) for log(x), and (1 + x) / (1 + y) for x / y."
+                    )
+
+    def reports(self, signal: int) -> np.ndarray:
+        """Return a signal's reports, shaped (reports, epidemics)."""
+        return self.ledger[self.script.rows[Series.REPORTS][signal]]
+
+    def levels(self, rule: int) -> np.ndarray:
+        """Return the levels that a rule set, shaped (periods, epidemics)."""
+        return self.ledger[self.script.rows[Series.LEVELS][rule]]
+
+    def asked(self, rule: int) -> np.ndarray:
+        """Return those levels as they were before any cut to the bounds or to `max_change`."""
+        return self.ledger[self.script.asked[rule]]
+
+    def values(self, rule: int, period: int) -> np.ndarray:
+        """Return what a rule read at the start of a period, shaped (reads, epidemics)."""
+        reads = self.script.policy.controls[rule].rule.reads
+        return self.ledger[self.script.arguments[rule][period][: len(reads)]]

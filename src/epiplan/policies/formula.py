@@ -1,21 +1,21 @@
-"""A rule written as a formula of the reports, the earlier levels, the time and constants."""
+"""This module lowers a rule that is written as text to a `Formula`."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import TypeVar
 
 import casadi as ca
 import numpy as np
 
 from epiplan import expressions as ex
-from epiplan.engine import Pointwise, column, depends, forcing_values
+from epiplan.engine import column, depends
 from epiplan.expressions import Expression
 from epiplan.model import Model
 from epiplan.model.build import ModelBuilder
 from epiplan.model.values import Trait, Value
-from epiplan.policies.rule import Decide, Read, Series
+from epiplan.policies.rule import Formula, Read, Series
 from epiplan.problem import ENSEMBLE_FUNCTIONS, TIME_FUNCTIONS, Element
 from epiplan.problem.names import check
 from epiplan.spelling import suggestion
@@ -25,64 +25,8 @@ _FURTHEST_BACK = 10_000
 _SEES = "A rule sees only signals, previous(...), t, decisions and parameters that are known."
 
 
-@dataclass(frozen=True, eq=False)
-class Formula:
-    expression: ca.SX
-    model: Model  # for its time, forcings and constants
-    reads: tuple[Read, ...]
-    symbols: ca.SX  # of the reads, then of the coefficients
-    coefficients: np.ndarray  # places among the policy's numbers
-    _kernels: dict[tuple[int, bool], Pointwise] = field(default_factory=dict, repr=False)
-
-    def begin(self, numbers: np.ndarray, count: int) -> Decide:
-        def decide(time: float, values: list[np.ndarray]) -> np.ndarray:
-            return self._evaluate(time, values, numbers, count, slopes=False)[0]
-
-        return decide
-
-    def slopes(
-        self, time: float, values: list[np.ndarray], numbers: np.ndarray, count: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """By each read and by each coefficient."""
-        found = self._evaluate(time, values, numbers, count, slopes=True)
-        return found[: len(values)], found[len(values) :]
-
-    def _evaluate(
-        self,
-        time: float,
-        values: list[np.ndarray],
-        numbers: np.ndarray,
-        count: int,
-        *,
-        slopes: bool,
-    ) -> np.ndarray:
-        model, own, now = self.model, numbers[self.coefficients], np.array([time])
-        shared = [
-            now,
-            *(forcing_values(x, now, now) for x in model.forcings),
-            model.constant_values,
-        ]
-        if numbers.shape[1] == 1:
-            shared.append(own[:, 0])
-        else:
-            values = [*values, *own]
-        key = len(values), slopes
-        if key not in self._kernels:
-            symbols = self.symbols.nonzeros()
-            known = [model.time, *(x.symbol for x in model.forcings), model.constants]
-            results = ca.gradient(self.expression, self.symbols) if slopes else self.expression
-            self._kernels[key] = Pointwise(
-                column(symbols[: len(values)]),
-                column([*known, *symbols[len(values) :]]),
-                ca.cse(results),
-            )
-        varying = np.array(values) if values else np.empty((0, count))
-        return self._kernels[key](varying, np.concatenate(shared))
-
-
 class FormulaLowering:
-    """Lowers rules as the model's own expressions are, once each signal and each earlier level in
-    them has been given a name of its own."""
+    """Names each signal and earlier level in a rule, and lowers it like any other expression."""
 
     def __init__(
         self,
@@ -100,27 +44,29 @@ class FormulaLowering:
         builder.lowering.in_reports = True
 
     def coefficient(self, place: int) -> ca.SX:
-        """The symbol of one of the policy's numbers."""
+        """Return the symbol of one of the policy's numbers."""
         return self._coefficients.setdefault(place, ca.SX.sym(f"number#{place}"))
 
     def leave_open(self, decisions: Mapping[str, int]) -> None:
-        """These names stand for the policy's numbers at these places."""
+        """Let these names stand for the policy's numbers at these places."""
         for name, place in decisions.items():
             self._open[name] = f"decision {name}"
             self._builder.names[self._open[name]] = Value(self.coefficient(place))
 
     def lower(self, source: Expression) -> Value:
+        """Return a rule's text as an expression, with a value for each group."""
         renamed = replace(source, root=self._renamed(source, source.root, 0))
         check(renamed, dict.fromkeys(self._builder.names, "built in"))
         return self._builder.lowering.lower(renamed)
 
     def formula(self, expression: ca.SX) -> Formula:
+        """Return the rule that asks for this level, with what it reads."""
         reads, places = _used(self._reads, expression), _used(self._coefficients, expression)
         symbols = column([*(self._reads[x] for x in reads), *map(self.coefficient, places)])
         return Formula(expression, self._model, tuple(reads), symbols, np.array(places, int))
 
     def _renamed(self, source: Expression, node: ex.Node, back: int) -> ex.Node:
-        """`back` is how far the calls of `previous` around the node reach."""
+        """Rename what a node reads. `back` is how far the calls of `previous` around it reach."""
         if isinstance(node, ex.Name):
             return replace(node, name=self._name(source, node, back))
         if isinstance(node, ex.Call) and node.function == "previous":
@@ -184,7 +130,7 @@ class FormulaLowering:
         return name
 
     def _define(self, series: Series, variable: str, back: int) -> str:
-        """Returns a name that no problem can have."""
+        """Give a read its symbols, under a name that no problem can have, and return the name."""
         name, builder = f"{series.name} of {variable}, {back} back", self._builder
         if name not in builder.names:
             if series is Series.LEVELS:

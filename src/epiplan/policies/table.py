@@ -16,8 +16,7 @@ import numpy as np
 
 from epiplan.engine import column
 from epiplan.model import Model
-from epiplan.policies.formula import Formula
-from epiplan.policies.rule import Read, Series, recent
+from epiplan.policies.rule import Formula, Read, Series, recent
 
 _ROUNDING = 1e-13  # as a share of a threshold: a value this far under it is at it
 
@@ -35,7 +34,7 @@ class Card:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TableRule(Formula):
-    """A table as a formula, which gives it a compiled kernel and slopes."""
+    """A table as a formula, whose numbers `card` places."""
 
     card: Card
 

@@ -1,16 +1,19 @@
-"""Epidemics under a policy: advance to the next stop, let the policy read and act, and repeat."""
+"""Epidemics under a policy, which pause at each of its stops so that it can read and act."""
 
 from __future__ import annotations
 
+import copy
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import Mesh, Stepper, System, column, refine
+from epiplan.engine import Loop, Mesh, Steering, Stepper, System, refine
 from epiplan.model import Model
-from epiplan.model.model import Steering
+from epiplan.model.model import SteeringPolicy
 from epiplan.problem import SAME_TIME
 from epiplan.simulation.integrators import Integrator
 
@@ -19,130 +22,112 @@ _PILOTS = 256
 _FIRST_TOLERANCE = 1e-2
 
 
-@dataclass(frozen=True)
-class Span:
-    """Reaches from one stop to the next, as places in the loop's grid."""
-
-    first: int
-    last: int
-
-
-@dataclass(frozen=True, eq=False)
-class Paths:
-    """Holds what happened in each epidemic of one run of a closed loop."""
-
-    outputs: np.ndarray  # (endpoints, outputs, samples)
-    levels: list[np.ndarray]  # from each stop on, (steered controls, samples)
-    states: list[np.ndarray]  # at each stop, if they were asked for
-
-
 class ClosedLoop(Integrator):
-    """Lets the model's rule set its controls in each epidemic, while `plan` gives the others.
+    """Lets the model's policy set its controls in each epidemic, while `plan` gives the others.
 
-    Meshes are over the model's grid. The stepper's `grid` has the policy's stops as well.
+    A `smooth` loop can be differentiated: it rounds its peaks, and does not round its reports.
     """
 
     def __init__(
         self, model: Model, outputs: Sequence[ca.SX], plan: np.ndarray, *, smooth: bool = False
     ) -> None:
         assert model.policy is not None
-        self.model, self.policy, self.plan = model, model.policy, plan
-        self.watching = System.of(model, [*outputs, *self.policy.watched], smooth=smooth)
-        self.system = replace(self.watching, outputs=column(outputs))
+        self.model, self.policy, self.plan, self._smooth = model, model.policy, plan, smooth
+        self.system = System.of(model, outputs, smooth=smooth)
+        self.steering: Steering = self.policy.steering(smooth=smooth)
+        self.numbers = self.policy.numbers[:, 0]
         instant = SAME_TIME * np.ptp(model.grid)
         stops = self.policy.stops[self.policy.stops < model.grid[-1] - instant]
-        apart = model.grid[np.searchsorted(model.grid, stops - instant)] - stops > instant
-        self.grid = np.union1d(model.grid, stops[apart])
-        firsts = np.searchsorted(self.grid, stops - instant).tolist()
-        self.spans = list(map(Span, firsts, [*firsts[1:], self.grid.size - 1]))
-        self._intervals = np.searchsorted(model.grid, self.grid[:-1], side="right") - 1
-        self._stepper: tuple[Mesh, Stepper] | None = None
+        nearest = model.grid[np.searchsorted(model.grid, stops - instant)]
+        self._stops = np.where(nearest - stops > instant, stops, nearest)
+
+    @property
+    def _levels(self) -> np.ndarray:
+        """By stop and steered control, the row of the ledger whose level holds from then on."""
+        return np.array(self.steering.pauses)[1 : 1 + self._stops.size, 2:]
+
+    def under(self, policy: SteeringPolicy) -> ClosedLoop:
+        """Return the same loop under a policy that differs only in its numbers or its bounds."""
+        other = copy.copy(self)
+        other.policy, other.numbers = policy, policy.numbers[:, 0]
+        other.steering = policy.steering(smooth=self._smooth)
+        return other
 
     def refined(self, mesh: Mesh, samples: np.ndarray, tolerance: float) -> Mesh:
         """Return the mesh with an edge at each stop, and steps that suit the rule's extremes."""
-        system = self.watching
-        mesh = mesh if np.isin(self.grid, mesh.edges).all() else mesh.through(self.grid)
+        mesh = mesh if np.isin(self._stops, mesh.edges).all() else mesh.through(self._stops)
         if np.isnan(mesh.error):
-            mesh = refine(system, mesh, samples, self.plan, max(tolerance, _FIRST_TOLERANCE))
-        plans = self.plans(self.run(mesh, samples[:, :_PILOTS]))
+            mesh = refine(self.system, mesh, samples, self.plan, max(tolerance, _FIRST_TOLERANCE))
+        plans = self.own_plans(mesh, samples[:, :_PILOTS])
         for extreme in (np.fmin, np.fmax):
             plan = extreme.reduce(plans, axis=-1)
             plan = np.where(np.isnan(plan), self.plan, plan)
-            mesh = refine(system, mesh, samples, plan, tolerance)
+            mesh = refine(self.system, mesh, samples, plan, tolerance)
         return mesh
 
-    def stepper(self, mesh: Mesh) -> Stepper:
-        """Return the stepper for a mesh, which stops wherever the rule reads or acts."""
-        if not (self._stepper and self._stepper[0] is mesh):
-            self._stepper = mesh, Stepper(self.watching, replace(mesh, grid=self.grid))
-        return self._stepper[1]
-
-    def endpoints(self, mesh: Mesh) -> np.ndarray:
-        """Return the stepper's endpoint for each endpoint of the mesh."""
-        return np.searchsorted(self.stepper(mesh).mesh.endpoint_marks, mesh.endpoint_marks)
-
-    def run(
-        self,
-        mesh: Mesh,
-        samples: np.ndarray,
-        steering: Steering | None = None,
-        *,
-        keep_states: bool = False,
-    ) -> Paths:
-        """Run the samples to the end, with levels from `steering` or else from the rule."""
-        steering, stepper = steering or self.policy.begin(samples), self.stepper(mesh)
-        endpoints, count = self.endpoints(mesh), self.system.outputs.numel()
-        paths = Paths(np.empty((endpoints.size, count, samples.shape[1])), [], [])
-        states = stepper.initial(samples)
-        # A first step shows what is watched at the start.
-        readings = stepper.advance(states, samples, self.plan[0, :, None], 0, 1)[1][0, count:]
-        for stop, span in enumerate(self.spans):
-            paths.levels.append(steering.at(stop, readings))
-            if keep_states:
-                paths.states.append(states)
-            controls = self._controls(span, paths.levels[-1])
-            states, outputs = stepper.advance(states, samples, controls, span.first, span.last)
-            low, high = np.searchsorted(endpoints, [2 * span.first, 2 * span.last]).tolist()
-            for row in range(low, high):
-                paths.outputs[row] = outputs[endpoints[row] - 2 * span.first, :count]
-            readings = outputs[-1, count:]
-        return paths
+    def loop(self, mesh: Mesh, *, open: bool = False) -> Loop:
+        """Return the engine's loop on a mesh that `refined` gave."""
+        segments = np.searchsorted(mesh.edges, self._stops)
+        return Loop(self.system, mesh, self.plan, self.steering, segments, open=open)
 
     def outputs(
         self, mesh: Mesh, samples: np.ndarray, plans: np.ndarray | None = None
     ) -> np.ndarray:
-        if plans is None:
-            return self.run(mesh, samples).outputs
-        intervals = self._intervals[[span.first for span in self.spans]]
-        return self.run(mesh, samples, Recorded(plans[intervals][:, self.policy.steered])).outputs
+        if plans is not None:
+            ledger = self.steering.ledger(self.numbers, samples.shape[1])
+            intervals = np.searchsorted(self.model.grid, self._stops, side="right") - 1
+            ledger[self._levels, : samples.shape[1]] = plans[intervals][:, self.policy.steered]
+            return self.loop(mesh, open=True).outputs(samples, self.numbers, ledger)
+        outputs = self._run(mesh, samples, None)
+        if (undefined := np.isnan(outputs[-1]).any(axis=0)).any():  # the rule may be to blame
+            self.recorded(mesh, samples[:, undefined][:, :_PILOTS])
+        return outputs
+
+    def recorded(self, mesh: Mesh, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the outputs, and the ledger of the policy's steps, shaped (rows, samples)."""
+        ledger = self.steering.ledger(self.numbers, samples.shape[1])
+        outputs, ledger = self._run(mesh, samples, ledger), ledger[:, : samples.shape[1]]
+        self.policy.history(ledger)
+        return outputs, ledger
 
     def own_plans(self, mesh: Mesh, samples: np.ndarray) -> np.ndarray:
-        return self.plans(self.run(mesh, samples))
+        return self.plans(self.recorded(mesh, samples)[1])
 
-    def plans(self, paths: Paths) -> np.ndarray:
+    def plans(self, ledger: np.ndarray) -> np.ndarray:
         """Return each epidemic's controls, shaped (the model's intervals, controls, samples)."""
-        starts = self.grid[[span.first for span in self.spans]]
-        stops = np.searchsorted(starts, self.model.grid[:-1], side="right") - 1
-        plans = np.repeat(self.plan[..., None], paths.outputs.shape[-1], axis=-1)
-        plans[:, self.policy.steered] = np.array(paths.levels)[stops]
+        stops = np.searchsorted(self._stops, self.model.grid[:-1], side="right") - 1
+        plans = np.repeat(self.plan[..., None], ledger.shape[1], axis=-1)
+        plans[:, self.policy.steered] = ledger[self._levels[stops]]
         return plans
 
-    def _controls(self, span: Span, levels: np.ndarray) -> np.ndarray:
-        steered, given = self.policy.steered, self.plan[self._intervals[span.first : span.last]]
-        if len(steered) == given.shape[1]:
-            given = given[0]
-        controls = np.empty((*given.shape, levels.shape[1]))
-        controls[:] = given[..., None]
-        controls[..., steered, :] = levels
-        return controls
+    def _run(self, mesh: Mesh, samples: np.ndarray, ledger: np.ndarray | None) -> np.ndarray:
+        return self.loop(mesh).outputs(samples, self.numbers, ledger)
 
 
-@dataclass(frozen=True, eq=False)
-class Recorded:
-    """Steers by levels that are settled beforehand, though each epidemic has its own."""
+class JumpLoop(ClosedLoop):
+    """The same among whole people. Their events take far longer than to pause here in Python."""
 
-    levels: Sequence[np.ndarray] | np.ndarray
+    def __init__(self, model: Model, outputs: Sequence[ca.SX], plan: np.ndarray) -> None:
+        super().__init__(model, outputs, plan)
+        watching = System.of(model, [*outputs, *self.policy.watched])
+        grid = self._grid = np.union1d(model.grid, self._stops)
+        self._stepper = functools.cache(lambda mesh: Stepper(watching, replace(mesh, grid=grid)))
 
-    def at(self, stop: int, readings: np.ndarray) -> np.ndarray:
-        """Return the levels recorded for that stop, whatever the readings."""
-        return self.levels[stop]
+    def _run(self, mesh: Mesh, samples: np.ndarray, ledger: np.ndarray | None) -> np.ndarray:
+        stepper, size, count = self._stepper(mesh), self.system.outputs.numel(), samples.shape[1]
+        ledger = self.steering.ledger(self.numbers, count) if ledger is None else ledger
+        plan = self.plan[np.searchsorted(self.model.grid, self._grid[:-1], side="right") - 1]
+        endpoints = np.searchsorted(stepper.mesh.endpoint_marks, mesh.endpoint_marks)
+        states, parts = stepper.initial(samples), []
+        # A first step shows what is watched at the start.
+        readings = stepper.advance(states, samples, plan[0, :, None], 0, 1)[1][0, size:]
+        firsts = np.searchsorted(self._grid, self._stops).tolist()
+        for stop, (first, last) in enumerate(pairwise([*firsts, len(plan)])):
+            ledger[self.steering.pauses[stop][1] :][: len(readings), :count] = readings
+            controls = np.repeat(plan[first:last, :, None], count, axis=-1)
+            controls[:, self.policy.steered] = self.steering.run(ledger, stop)[:, :count]
+            states, outputs = stepper.advance(states, samples, controls, first, last)
+            rows = endpoints[(endpoints >= 2 * first) & (endpoints < 2 * last)] - 2 * first
+            parts.append(outputs[rows, :size])
+            readings = outputs[-1, size:]
+        return np.concatenate(parts)

@@ -12,7 +12,7 @@ import numpy as np
 from epiplan.engine import Ensemble, IntegrationError, Mesh, System, depends
 from epiplan.engine.stochastic.kernel import JUMPS
 from epiplan.model import Model
-from epiplan.simulation.closed_loop import ClosedLoop
+from epiplan.simulation.closed_loop import ClosedLoop, JumpLoop
 from epiplan.simulation.faults import explained
 from epiplan.simulation.integrators import (
     Integrator,
@@ -34,8 +34,9 @@ NEGLIGIBLE_WEIGHT = 1e-30
 
 def integrator_for(model: Model, outputs: Sequence[ca.SX], plan: np.ndarray) -> Integrator:
     """Return the integrator that suits the model. This is the one place that asks its kind."""
-    kind = ClosedLoop if model.policy else JumpIntegrator if model.chance else OdeIntegrator
-    return kind(model, outputs, plan)
+    if model.policy:
+        return (JumpLoop if model.chance else ClosedLoop)(model, outputs, plan)
+    return (JumpIntegrator if model.chance else OdeIntegrator)(model, outputs, plan)
 
 
 class Simulator:

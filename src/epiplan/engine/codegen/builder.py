@@ -15,6 +15,7 @@ from itertools import groupby
 
 LANES = 8
 VECTOR = f"<{LANES} x double>"
+WORDS = f"<{LANES} x i64>"
 # Larger working arrays are not put on the stack, which may be as small as 512 kB in a thread.
 _MOST_ON_STACK = 64  # vectors
 # Work on more vectors than this is a loop, as compiling it unrolled takes more than linear time.
@@ -172,6 +173,15 @@ class Builder:
             self.write(self.read(pointer, index, stride), copy, index)
         return self.view(copy, count, vector=True)
 
+    def gather(self, pointer: str, indices: str) -> Operand:
+        """Load one double for each lane, at that lane's index."""
+        value = "poison"
+        for lane in range(LANES):
+            index = self.assign(f"extractelement {WORDS} {indices}, i64 {lane}")
+            entry = self.assign(f"load double, ptr {self.at(pointer, index)}")
+            value = self.assign(f"insertelement {VECTOR} {value}, double {entry}, i64 {lane}")
+        return Operand(value, True, self.depth)
+
     def view(self, pointer: str, count: int, *, vector: bool) -> list[Operand]:
         """Return consecutive values in memory that nothing writes while this scope is open."""
         width = LANES if vector else 1
@@ -201,6 +211,12 @@ class Builder:
                 continue
             with self.loop(run[0], run[-1] + 1) as place:
                 self.write(self.read(self.at(source, offset), place), pointer, place, stride)
+
+    def add_all(self, values: Sequence[Operand], pointer: str) -> None:
+        """Add vectors to those that follow one another in memory."""
+        for index, value in enumerate(values):
+            if value != literal(0):
+                self.write(self.binary("fadd", self.read(pointer, index), value), pointer, index)
 
     def operand(self, value: Operand, vector: bool, depth: int = -1) -> str:
         """Return a value's name in the IR, loaded and spread over the lanes if need be."""

@@ -9,6 +9,7 @@ from functools import reduce
 import casadi as ca
 
 from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Operand, literal
+from epiplan.engine.codegen.elementary import choose, exp, log
 from epiplan.engine.codegen.graph import Graph
 from epiplan.engine.codegen.product import times_vector
 from epiplan.engine.codegen.reroll import MINUS, Factors, Matrix, Sum, find_products
@@ -104,18 +105,10 @@ def _add_up(
     return reduce(lambda a, b: code.binary("fadd", a, b), terms)
 
 
-def _choose(
-    code: Builder, comparison: str, a: Operand, b: Operand, yes: Operand, no: Operand
-) -> Operand:
-    return code.apply(
-        f"fcmp {comparison} {{T}} {{0}}, {{1}}",
-        "select {B} {4}, {T} {2}, {T} {3}",
-        on=(a, b, yes, no),
-    )
-
-
 def _intrinsic(code: Builder, name: str, operands: Sequence[Operand]) -> Operand:
     vector = any(value.vector for value in operands)
+    if vector and name in ("exp", "log"):
+        return (exp if name == "exp" else log)(code, operands[0])
     kind, suffix = (VECTOR, f"v{LANES}f64") if vector else ("double", "f64")
     function = f"{kind} @llvm.{name}.{suffix}"
     code.declarations.add(f"declare {function}({', '.join([kind] * len(operands))})")
@@ -130,7 +123,7 @@ def _operate(code: Builder, operation: int, operands: Sequence[Operand]) -> Oper
     if operation in _INTRINSICS:
         return _intrinsic(code, _INTRINSICS[operation], operands)
     if operation in _COMPARISONS:
-        return _choose(code, _COMPARISONS[operation], a, b, _ONE, _ZERO)
+        return choose(code, _COMPARISONS[operation], a, b, _ONE, _ZERO)
     match operation:
         case ca.OP_DIV if b.depth < a.depth:
             # The reciprocal leaves the loop, and a product is ten times cheaper than a division.
@@ -147,21 +140,21 @@ def _operate(code: Builder, operation: int, operands: Sequence[Operand]) -> Oper
             return code.binary("fadd", a, a)
         case ca.OP_FMIN | ca.OP_FMAX:
             # A comparison with NaN fails, which passes on b. Unlike in C, a NaN in a stays too.
-            chosen = _choose(code, "olt" if operation == ca.OP_FMIN else "ogt", a, b, a, b)
-            return _choose(code, "uno", a, a, a, chosen)
+            chosen = choose(code, "olt" if operation == ca.OP_FMIN else "ogt", a, b, a, b)
+            return choose(code, "uno", a, a, a, chosen)
         case ca.OP_IF_ELSE_ZERO:
-            return _choose(code, "une", a, _ZERO, b, _ZERO)
+            return choose(code, "une", a, _ZERO, b, _ZERO)
         case ca.OP_NOT:
-            return _choose(code, "oeq", a, _ZERO, _ONE, _ZERO)
+            return choose(code, "oeq", a, _ZERO, _ONE, _ZERO)
         case ca.OP_AND:
-            second = _choose(code, "une", b, _ZERO, _ONE, _ZERO)
-            return _choose(code, "une", a, _ZERO, second, _ZERO)
+            second = choose(code, "une", b, _ZERO, _ONE, _ZERO)
+            return choose(code, "une", a, _ZERO, second, _ZERO)
         case ca.OP_OR:
-            second = _choose(code, "une", b, _ZERO, _ONE, _ZERO)
-            return _choose(code, "une", a, _ZERO, _ONE, second)
+            second = choose(code, "une", b, _ZERO, _ONE, _ZERO)
+            return choose(code, "une", a, _ZERO, _ONE, second)
         case ca.OP_SIGN:
-            negative = _choose(code, "olt", a, _ZERO, literal(-1.0), _ZERO)
-            return _choose(code, "ogt", a, _ZERO, _ONE, negative)
+            negative = choose(code, "olt", a, _ZERO, literal(-1.0), _ZERO)
+            return choose(code, "ogt", a, _ZERO, _ONE, negative)
         case ca.OP_LOG1P:
             return _intrinsic(code, "log", [code.binary("fadd", _ONE, a)])
         case ca.OP_EXPM1:

@@ -12,14 +12,14 @@ kernel computed (Hager, Runge-Kutta methods in optimal control and the transform
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import casadi as ca
 
 from epiplan.engine.codegen.builder import LANES, Builder, Operand, literal
 from epiplan.engine.codegen.native import Kernel
+from epiplan.engine.codegen.translate import emit
 from epiplan.engine.ode import mesh, sparse
 from epiplan.engine.ode.forward import integrate
+from epiplan.engine.ode.pauses import Pauses
 from epiplan.engine.ode.system import System
 from epiplan.engine.ode.walk import Block, Row, iteration_matrix
 
@@ -52,32 +52,29 @@ def adjoint_kernel(system: System, implicit: bool) -> Kernel:
     return Kernel(code)
 
 
-def span_adjoint_kernel(system: System, implicit: bool) -> Kernel:
-    """Return the adjoint of `span_kernel`, which it first runs again.
-
-    `costates` holds the derivative by the span's last state, and is replaced by those by its first
-    state and its controls.
-    """
-    code = Builder("span_adjoint")
-    size, controls = system.states.numel(), system.controls.numel()
-    vectors = 3 * size + controls + system.held.numel()
-    ahead, memory = code.scratch(3 * size), code.scratch(vectors)
+def loop_adjoint_kernel(system: System, implicit: bool) -> Kernel:
+    """Return the kernel that runs a closed loop, and then adds its adjoint to `slopes`."""
+    code = Builder("loop_adjoint")
+    size = system.states.numel()
+    vectors = 3 * size + system.controls.numel() + system.held.numel()
+    memory = code.scratch(vectors)
     by_control = code.at(memory, 3 * size, LANES)
-    first, last = (code.math("sub", code.integer(name), 1) for name in ("first_row", "rows"))
     with code.loop(code.integer("block"), code.integer("last_block")) as number:
-        block = Block(code, system, number, own_controls=True)
-        code.write_all(code.read_all(block.lanes("carried"), size, block.stride), ahead)
-        integrate(block, ahead, implicit)
+        block = Block(code, system, number)
+        pauses = Pauses(block)
+        code.write_all(emit(code, block.bindings, [system.initial])[0], memory)
+        with pauses.forward(memory) as rows:
+            integrate(block, memory, implicit, *rows)
         code.clear(memory, vectors)
-        code.write_all(code.read_all(block.lanes("costates"), size, block.stride), memory)
-        with code.loop(last, first, -1) as index:
+        with (
+            pauses.backward(memory, by_control) as (first, last),
+            code.loop(code.math("sub", last, 1), code.math("sub", first, 1), -1) as index,
+        ):
             mark = block.column(index, mesh.MARK)
             with code.when(code.test("slt", mark, 0)):
                 _stage(Row(block, index), memory, by_control, implicit)
             with code.when(code.test("sge", mark, 0)):
                 _mark(block, index, memory, by_control)
-        values = code.read_all(memory, size) + code.read_all(by_control, controls)
-        code.write_all(values, block.lanes("costates"), block.stride)
     return Kernel(code)
 
 
@@ -87,12 +84,6 @@ def by_endpoint(row: Row, array: str) -> list[Operand]:
     count = block.system.outputs.numel()
     endpoint = block.code.math("add", block.column(row.index, mesh.ENDPOINT), 1)
     return block.code.read_all(block.lanes(array, endpoint, count), count, block.stride)
-
-
-def _add(code: Builder, values: Sequence[Operand], pointer: str) -> None:
-    for i, value in enumerate(values):
-        if value != literal(0):
-            code.write(code.binary("fadd", code.read(pointer, i), value), pointer, i)
 
 
 def _stage(row: Row, memory: str, by_control: str, implicit: bool) -> None:
@@ -117,8 +108,8 @@ def _stage(row: Row, memory: str, by_control: str, implicit: bool) -> None:
         (diagonal, [row.diagonal]),
     )
     row.record("multipliers", multipliers)
-    _add(code, gradient[:size], source)
-    _add(code, gradient[size:], by_control)
+    code.add_all(gradient[:size], source)
+    code.add_all(gradient[size:], by_control)
 
 
 def _mark(block: Block, index: str, memory: str, by_control: str) -> None:
@@ -142,5 +133,5 @@ def _pull_back(row: Row, marked: ca.SX, memory: str, by_control: str) -> None:
         (system.point, code.view(row.tape("points"), size + held, vector=True)),
         (seed, of_updated + by_endpoint(row, "seeds")),
     )
-    _add(code, gradient[:size], memory)
-    _add(code, gradient[size:], by_control)
+    code.add_all(gradient[:size], memory)
+    code.add_all(gradient[size:], by_control)

@@ -13,6 +13,7 @@ from epiplan.engine.codegen.builder import LANES, MOST_UNROLLED, Builder, Operan
 from epiplan.engine.codegen.native import Kernel
 from epiplan.engine.codegen.translate import emit
 from epiplan.engine.ode import mesh, sparse
+from epiplan.engine.ode.pauses import Pauses
 from epiplan.engine.ode.system import System
 from epiplan.engine.ode.walk import Block, Row, iteration_matrix
 
@@ -49,18 +50,22 @@ def _walk(system: System, implicit: bool, *, resumed: bool) -> Kernel:
             code.write_all(code.read_all(block.lanes("carried"), size, block.stride), memory)
         else:
             code.write_all(emit(code, block.bindings, [system.initial])[0], memory)
-        integrate(block, memory, implicit)
+        if system.steered and not resumed:
+            with Pauses(block).forward(memory) as rows:
+                integrate(block, memory, implicit, *rows)
+        else:
+            integrate(block, memory, implicit, code.integer("first_row"), code.integer("rows"))
         if resumed:
             code.write_all(code.read_all(memory, size), block.lanes("carried"), block.stride)
     return Kernel(code)
 
 
-def integrate(block: Block, memory: str, implicit: bool) -> None:
-    """Walk the rows, from the state at the head of `memory`."""
+def integrate(block: Block, memory: str, implicit: bool, first: str, last: str) -> None:
+    """Walk the rows from `first` up to `last`, from the state at the head of `memory`."""
     code, system = block.code, block.system
     held = code.scratch(system.held.numel())
     code.write_all([literal(0)] * system.held.numel(), held)
-    with code.loop(code.integer("first_row"), code.integer("rows")) as row:
+    with code.loop(first, last) as row:
         mark = block.column(row, mesh.MARK)
         with code.when(code.test("slt", mark, 0)):
             if implicit or block.size > _MOST_IN_REGISTERS:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from weakref import WeakKeyDictionary
 
 import casadi as ca
@@ -45,6 +46,8 @@ class System:
     constant_values: np.ndarray
     time: ca.SX
     forcings: tuple[Forcing, ...]
+    steered: tuple[int, ...]  # the controls that a policy sets in each epidemic
+    watched: ca.SX  # what the policy is told at each pause
     # If the flows are random events. `Stepper` follows those, and `Ensemble` their mean rates.
     chance: Chance | None = None
     noise_row: int | None = None  # the input from which a sample's events follow
@@ -67,8 +70,10 @@ class System:
         symbols = column(symbols_of(model.carried))
         drivers = column([s.rate for s in model.states] + [p.argument for p in model.peaks])
         chance = None if smooth else model.chance
+        watched = column(model.policy.watched if model.policy else [])
+        read = column([wanted, watched])
         # Every event is simulated, so that a sample is the same epidemic whatever is asked of it.
-        needed = column([wanted, symbols[: chance.compartments]]) if chance else wanted
+        needed = column([read, symbols[: chance.compartments]]) if chance else read
         kept = _upstream(needed, drivers, symbols)
         names = model.inputs.names
         states = [state for state, keep in zip(model.states, kept, strict=False) if keep]
@@ -78,9 +83,8 @@ class System:
         earlier = chance.before_events if chance else {}
         starts = [earlier.get(state.name, state.initial) for state in states]
         initial = column(starts + [ca.SX(BEFORE_ANY_PEAK)] * len(peaks))
-        everything = column([rate, wanted, *(peak.argument for peak in peaks)])
-        read = depends(everything, [s.symbol for s in model.forcings])
-        forcings = tuple(s for s, used in zip(model.forcings, read, strict=True) if used)
+        everything = column([rate, read, *(peak.argument for peak in peaks)])
+        forcings = tuple(compress(model.forcings, depends(everything, symbols_of(model.forcings))))
 
         pace, widths = ca.SX.sym("pace", 1 + len(forcings)), ca.SX.sym("width", len(peaks))
         moving = [(model.time, ca.SX(1)), *((state.symbol, state.rate) for state in states)]
@@ -117,6 +121,8 @@ class System:
             constant_values=np.concatenate([model.constant_values, np.zeros(len(peaks))]),
             time=model.time,
             forcings=forcings,
+            steered=tuple(model.policy.steered) if model.policy else (),
+            watched=ca.substitute(watched, column(symbols_of(peaks)), column(opening)),
             chance=chance,
             noise_row=names.index(NOISE_INPUT) if NOISE_INPUT in names else None,
         )
@@ -180,7 +186,8 @@ class System:
         arguments = [self.point, self.controls, self.inputs, self.constants, self.clock, self.pace]
         results = [self.initial, self.rate, self.peaks, self.closing, self.holds, self.outputs]
         own_paths = [k for k, forcing in enumerate(self.forcings) if forcing.remainder]
-        return f"{own_paths} {ca.Function('system', arguments, results).serialize()}"
+        function = ca.Function("system", arguments, [*results, self.watched])
+        return f"{own_paths} {self.steered} {function.serialize()}"
 
 
 # A run asks for the same system several times, and a large one takes long to make.

@@ -25,6 +25,7 @@ class Block:
     ) -> None:
         self.code, self.system, self.index, self.own_controls = code, system, index, own_controls
         self.size = system.states.numel()
+        self.levels: list[Operand] = []  # of the steered controls, in a closed loop
         self.taped = system.point.numel()
         self.stride = code.integer("stride")
         constants = code.view(code.pointer("constants"), system.constants.numel(), vector=False)
@@ -80,6 +81,8 @@ class Row:
             controls = code.read_all(block.lanes("plan", row, count), count, block.stride)
         else:
             controls = code.view(code.at(code.pointer("plan"), segment, count), count, vector=False)
+        for place, level in zip(system.steered, block.levels, strict=False):
+            controls[place] = level
         self.bindings = [
             *block.bindings,
             (ca.vertcat(system.clock, system.pace), moving),

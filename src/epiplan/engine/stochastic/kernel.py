@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, Builder, Operand, literal
+from epiplan.engine.codegen.builder import LANES, WORDS, Builder, Operand, literal
 from epiplan.engine.codegen.native import Kernel
 from epiplan.engine.ode import mesh
 from epiplan.engine.ode.system import System
 from epiplan.engine.ode.walk import Binding, Block, Row
 from epiplan.engine.stochastic.step import Step
-from epiplan.engine.stochastic.variates import SMALL_MEAN, WORDS, substream
+from epiplan.engine.stochastic.variates import SMALL_MEAN, large_poisson, small_poisson, substream
 
 # One row for each substep, with the clock at its middle and its length as the coefficient a.
 JUMPS = mesh.Scheme("exact events and leaps", 2, 0.0, ((0.5, 1, 0, 0, 0, 0, 0),), cost=1.0)
@@ -138,8 +138,8 @@ class _JumpWriter:
         expected = code.binary("fmul", rate, length)
         code.write(literal(0), counts, event)
         for applies, count in (
-            (ca.logic_and(mean > 0, mean < SMALL_MEAN), step.draw.small_poisson(mean)),
-            (mean >= SMALL_MEAN, step.draw.large_poisson(mean)),
+            (ca.logic_and(mean > 0, mean < SMALL_MEAN), small_poisson(mean, step.draw.u)),
+            (mean >= SMALL_MEAN, large_poisson(mean, step.draw.normal)),
         ):
             with code.when(code.any_lane(row.evaluate([applies], (mean, [expected]))[0][0])):
                 # At this depth, or the builder would hoist the work out of the branch.

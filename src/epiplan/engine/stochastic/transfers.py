@@ -33,6 +33,8 @@ class SuddenTransfer:
         known = column([system.states, system.inputs, system.controls, system.clock])
         wanted = column([network.amounts[marks], *effects.nonzeros()])
         self._read = Pointwise(known, system.constants, ca.densify(wanted))
+        drawn = ca.SX.sym("binomial", 4)
+        self._binomial = Pointwise(drawn, column([]), binomial(*drawn.elements()))
 
     def apply(self, states: np.ndarray, known: np.ndarray, keys: np.ndarray, time: float) -> None:
         """Change `states`, shaped (states, samples), by what happens at `time`.
@@ -54,7 +56,8 @@ class SuddenTransfer:
     def _counts(self, amounts: np.ndarray, states: np.ndarray, normals: np.ndarray) -> np.ndarray:
         # One shift of the running sum rounds them all, so that a whole total stays exact.
         fixed = np.where(np.array(self.event.shares)[:, None], 0, amounts)
-        shifted = np.cumsum(fixed, axis=0) + special.ndtr(normals[-1])
+        levels = special.ndtr(normals)
+        shifted = np.cumsum(fixed, axis=0) + levels[-1]
         counts = np.diff(np.floor(shifted), axis=0, prepend=0)
         left, expected = states.copy(), states.copy()
         for k, source in enumerate(self._sources):
@@ -62,7 +65,8 @@ class SuddenTransfer:
                 continue
             if self.event.shares[k]:
                 chance = np.where(amounts[k] < expected[source], amounts[k] / expected[source], 1)
-                counts[k] = binomial(left[source], chance * (amounts[k] > 0), normals[k])
+                known = [left[source], chance * (amounts[k] > 0), levels[k], normals[k]]
+                counts[k] = self._binomial(np.array(known), np.empty(0))[0]
             counts[k] = np.minimum(counts[k], left[source])
             left[source] -= counts[k]
             expected[source] -= amounts[k]

@@ -8,32 +8,26 @@ sample draws depends neither on the other samples nor on the threads.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from scipy import special
 
 from epiplan.engine.codegen.blocks import run_blocks
-from epiplan.engine.codegen.builder import LANES, VECTOR, Builder, Integer, Operand
+from epiplan.engine.codegen.builder import LANES, VECTOR, WORDS, Builder, Integer, Operand
+from epiplan.engine.codegen.elementary import BIAS, FRACTION_BITS
 from epiplan.engine.codegen.native import Kernel, address, kept_kernel
 from epiplan.engine.codegen.translate import emit
 
-WORDS = f"<{LANES} x i64>"
 _GOLDEN = 0x9E3779B97F4A7C15
 _MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _LAST_SHIFT = 31
-_FRACTION_BITS = 52
-_BIAS = 1023  # of a double
 _UNIFORM_BITS = 32
-_LOG_TERMS = 8  # of the series for atanh: the logarithm is within 1e-14
 
-# Below this mean a Poisson count is found by adding up probabilities. So many terms leave 1e-11.
+# Below this mean a count is found by adding up probabilities. So many terms leave 1e-11.
 SMALL_MEAN = 10
 _POISSON_TERMS = 38
-_EXP_SQUARINGS = 7
-_EXP_TERMS = 9
 # P. J. Acklam's rational functions for the normal quantile, within 1.2e-9. Highest powers first.
 _TAIL_BELOW = 0.02425
 _CENTRE = (
@@ -95,29 +89,17 @@ class Draw:
     @classmethod
     def new(cls) -> Draw:
         """Return a draw with fresh symbols."""
-        return cls(ca.SX.sym("draw", 4))
+        return cls(ca.SX.sym("draw", 2))
 
     def bound(self, code: Builder, key: str, counter: Integer) -> tuple[ca.SX, list[Operand]]:
-        """Return the symbols with their values: 1 + u, 1 + v, and u's mantissa and exponent."""
-
-        def double(bits: str, exponent: int = 0) -> Operand:
-            bits = _words(code, "or", bits, (_BIAS + exponent) << _FRACTION_BITS)
-            return Operand(code.assign(f"bitcast {WORDS} {bits} to {VECTOR}"), True, code.depth)
-
-        word, spare = substream(code, key, counter), _FRACTION_BITS - _UNIFORM_BITS
-        halves = (
-            _words(code, "lshr", word, _UNIFORM_BITS),
-            _words(code, "and", word, 2**_UNIFORM_BITS - 1),
-        )
-        first, second = (
-            double(_words(code, "or", _words(code, "shl", half, spare), 1 << spare - 1))
-            for half in halves
-        )
-        u = code.assign(f"fsub {VECTOR} {first.name}, splat (double 1.0)")
-        bits = code.assign(f"bitcast {VECTOR} {u} to {WORDS}")
-        mantissa = double(_words(code, "and", bits, 2**_FRACTION_BITS - 1))
-        exponent = double(_words(code, "lshr", bits, _FRACTION_BITS), _FRACTION_BITS)
-        return self.symbols, [first, second, mantissa, exponent]
+        """Return the symbols with their values, which are 1 + u and 1 + v."""
+        word, spare = substream(code, key, counter), FRACTION_BITS - _UNIFORM_BITS
+        values, one = [], BIAS << FRACTION_BITS | 1 << spare - 1
+        for operation, operand in (("lshr", _UNIFORM_BITS), ("and", 2**_UNIFORM_BITS - 1)):
+            fraction = _words(code, "shl", _words(code, operation, word, operand), spare)
+            double = code.assign(f"bitcast {WORDS} {_words(code, 'or', fraction, one)} to {VECTOR}")
+            values.append(Operand(double, True, code.depth))
+        return self.symbols, values
 
     @property
     def u(self) -> ca.SX:
@@ -131,11 +113,8 @@ class Draw:
 
     @property
     def exponential(self) -> ca.SX:
-        """Return -log u, by log m = log sqrt 2 + 2 atanh s. The library's log takes one lane."""
-        mantissa, exponent = self.symbols[2], self.symbols[3] - (2.0**_FRACTION_BITS + _BIAS)
-        s = (mantissa - math.sqrt(2)) / (mantissa + math.sqrt(2))
-        series = _polynomial([2 / (2 * k + 1) for k in reversed(range(_LOG_TERMS))], s**2)
-        return (exponent + 0.5) * -math.log(2) - s * series
+        """Return an exponential number whose mean is 1."""
+        return -ca.log(self.u)
 
     @property
     def normal(self) -> ca.SX:
@@ -148,28 +127,53 @@ class Draw:
         )
         return ca.copysign(above / below, self.v - 0.5)
 
-    def small_poisson(self, mean: ca.SX) -> ca.SX:
-        """Return a Poisson count by inversion, for a mean below `SMALL_MEAN`."""
-        taylor = [1 / math.factorial(k) for k in reversed(range(_EXP_TERMS))]
-        term = _polynomial(taylor, mean * -(0.5**_EXP_SQUARINGS))
-        for _ in range(_EXP_SQUARINGS):
-            term = term**2
-        count, left = ca.SX(0), self.u
-        for k in range(1, _POISSON_TERMS + 1):
-            left, term = left - term, term * (mean * (1 / k))
-            count = count + (left > 0)
-        return count
 
-    def large_poisson(self, mean: ca.SX) -> ca.SX:
-        """Return a Poisson count, for a mean of `SMALL_MEAN` or more.
+def small_poisson(mean: ca.SX, level: ca.SX) -> ca.SX:
+    """Return the Poisson quantile at a level, for a mean below `SMALL_MEAN`."""
+    return _inverted(level, ca.exp(-mean), lambda k: mean * (1 / k))
 
-        It comes from the expansion of the quantile in Giles, Algorithm 955: approximation of the
-        inverse Poisson cumulative distribution function (2016). The distribution function is within
-        3e-4, and that falls as mean^-1.5.
-        """
-        w, root = self.normal, ca.sqrt(mean)
-        quantile = mean + root * w + (2 + w**2) * (1 / 6) - w * (2 + w**2) / (72 * root)
-        return ca.fmax(ca.floor(quantile), 0)
+
+def large_poisson(mean: ca.SX, score: ca.SX) -> ca.SX:
+    """Return the Poisson quantile at a normal score's level, for a mean of `SMALL_MEAN` or more.
+
+    It comes from the expansion of the quantile in Giles, Algorithm 955: approximation of the
+    inverse Poisson cumulative distribution function (2016), doi:10.1145/2699466.
+    """
+    w, square, root = score, score**2, ca.sqrt(mean)
+    inverse = 1 / root
+    last = (-8 / 405 + square * (7 / 810 + square * (1 / 270))) * inverse
+    quantile = mean + w * root + (2 + square) * (1 / 6)
+    return ca.fmax(ca.floor(quantile + (last - w * (2 + square) * (1 / 72)) * inverse), 0)
+
+
+def binomial(trials: ca.SX, chance: ca.SX, level: ca.SX, score: ca.SX) -> ca.SX:
+    """Return the binomial quantile at a level, whose normal score is given too.
+
+    The rarer of successes and failures is counted. A large count comes from the Cornish-Fisher
+    expansion of the quantile, whose distribution function is within about 3e-4.
+    """
+    is_flipped = chance > 0.5
+    p, w = ca.fmin(chance, 1 - chance), ca.if_else(is_flipped, -score, score)
+    odds, spread = p / (1 - p), ca.sqrt(trials * p * (1 - p))
+    small = _inverted(
+        ca.if_else(is_flipped, 1 - level, level),
+        ca.exp(trials * ca.log(1 - p)),
+        lambda k: (trials - (k - 1)) * (odds * (1 / k)),
+    )
+    skew = (2 + 2 * p + (1 - 2 * p) * w**2) / 6
+    bend = w * (14 * p * (1 - p) - 2 - (1 + 2 * p * (1 - p)) * w**2) / 72
+    large = ca.floor(trials * p + spread * w + skew + bend / spread)
+    count = ca.fmin(ca.fmax(ca.if_else(trials * p < SMALL_MEAN, small, large), 0), trials)
+    return ca.if_else(is_flipped, trials - count, count)
+
+
+def _inverted(level: ca.SX, term: ca.SX, ratio: Callable[[int], ca.SX]) -> ca.SX:
+    """Add up the probabilities to a level, from that of 0 and each one's ratio to the last."""
+    count = ca.SX(0)
+    for k in range(1, _POISSON_TERMS + 1):
+        level, term = level - term, term * ratio(k)
+        count = count + (level > 0)
+    return count
 
 
 def fill_with_normals(target: np.ndarray, keys: np.ndarray, stream: int) -> None:
@@ -182,32 +186,6 @@ def fill_with_normals(target: np.ndarray, keys: np.ndarray, stream: int) -> None
     arguments = {"target": address(target), "keys": address(keys), "stream": stream}
     kernel = kept_kernel((_normal_kernel,), _normal_kernel)
     run_blocks(kernel, arguments | {"count": count, "stride": stride}, stride // LANES, count)
-
-
-def binomial(trials: np.ndarray, chances: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Return the binomial counts at the quantiles of these standard normal numbers.
-
-    A small count is found by adding up probabilities. A large one comes from the Cornish-Fisher
-    expansion of the quantile, which `Draw.large_poisson` is the limit of, and is as accurate.
-    """
-    p = np.minimum(chances, 1 - chances)
-    variance, w = trials * p * (1 - p), normals
-    is_small = trials * p < SMALL_MEAN
-    skew = (2 + 2 * p + (1 - 2 * p) * w**2) / 6
-    bend = w * (14 * p * (1 - p) - 2 - (1 + 2 * p * (1 - p)) * w**2) / 72
-    spread = np.sqrt(np.where(is_small, 1, variance))
-    counts = np.floor(trials * p + spread * w + skew + bend / spread)
-
-    n, q, left = trials[is_small], p[is_small], special.ndtr(w[is_small])
-    term, found = np.exp(n * np.log1p(-q)), np.zeros(n.size)
-    for k in range(_POISSON_TERMS):
-        left, term = left - term, term * (n - k) / (k + 1) * q / (1 - q)
-        if not (left > 0).any():
-            break
-        found += left > 0
-    counts[is_small] = found
-    counts = np.clip(counts, 0, trials)
-    return np.where(chances > p, trials - counts, counts)
 
 
 def _normal_kernel() -> Kernel:

@@ -18,12 +18,11 @@ from epiplan.nlp.problem import Nlp
 from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Alternative
-from epiplan.planning.rules.gradient import sweep_back
-from epiplan.planning.rules.sample_average import RuleSample
+from epiplan.planning.rules.samples import RuleSample
 from epiplan.planning.rules.task import Task
 from epiplan.planning.searcher import objective_of
+from epiplan.policies.controller import controller_of
 from epiplan.policies.rule import Series
-from epiplan.simulation.closed_loop import Recorded
 
 PERFECT_INFORMATION = "perfect information"
 _EPIDEMICS = 256
@@ -74,14 +73,6 @@ class _Foresight(Nlp):
         controls, firsts = [x.control for x in policy.controls], np.cumsum(sizes) - sizes
         self._low = np.repeat([c.low for c in controls], sizes)[:, None]
         self._span = np.repeat([c.high - c.low for c in controls], sizes)[:, None]
-        self._rests = np.array([c.rest for c in controls])[:, None]
-        # By stop and control, the period in force, or -1 at rest.
-        self._periods = np.array(
-            [
-                [-1 if p is None else k + p for k, p in zip(firsts, x.periods, strict=True)]
-                for x in policy.timetable
-            ]
-        )
         most = np.repeat(
             [(c.max_change or np.inf) / (c.high - c.low or 1) for c in controls], sizes
         )
@@ -94,8 +85,11 @@ class _Foresight(Nlp):
             if bound
         ]
         self._shared = np.flatnonzero(~world.is_chance)
-        levels = self.sample.run(numbers)[0].history.series[Series.LEVELS]
-        own = np.vstack([np.array(x)[len(x) - n :] for x, n in zip(levels, sizes, strict=True)])
+        history = sample.recorded(controller_of(sample.loop.model))[1]
+        self._loop = sample.loop.loop(sample.mesh, open=True)
+        self._rows = np.concatenate(history.script.rows[Series.LEVELS])
+        self._ledger = self._loop.steering.ledger(numbers[:, 0], count)
+        own = history.ledger[self._rows]
         self.start = np.nan_to_num((own - self._low) / np.where(self._span, self._span, 1)).ravel()
         self.lower, self.upper = np.zeros(self.start.size), np.ones(self.start.size)
         self._at, self.held = np.empty(0), np.ones(1)
@@ -105,14 +99,11 @@ class _Foresight(Nlp):
     def values(self, point: np.ndarray) -> np.ndarray:
         sample, shares = self.sample, point.reshape(-1, self.count)
         if not np.array_equal(point, self._at):
-            levels = self._low + self._span * shares
-            recorded = [np.where(x[:, None] < 0, self._rests, levels[x]) for x in self._periods]
-            self._paths = sample.loop.run(
-                sample.mesh, sample.samples, Recorded(recorded), keep_states=True
-            )
-            self._at, self._point = point.copy(), sample.point(self._paths.outputs)
+            self._ledger[self._rows, : self.count] = self._low + self._span * shares
+            self._outputs = self._loop.outputs(sample.samples, sample.loop.numbers, self._ledger)
+            self._at, self._point = point.copy(), sample.point(self._outputs)
         self._margins = [
-            np.nan_to_num(self._paths.outputs[sample.rows[k], k] / sample.sizes[1 + limit])
+            np.nan_to_num(self._outputs[sample.rows[k], k] / sample.sizes[1 + limit])
             for limit, k in self._chances
         ]
         changes = np.abs(shares[self._gradual] - shares[self._gradual - 1]) - self._most
@@ -128,21 +119,15 @@ class _Foresight(Nlp):
             self.count,
             forces[: self._shared.size] * np.sqrt(self.count),
         )
-        seeds = sample.seeds(self._point, mix, self._paths.outputs.shape)
+        seeds = sample.seeds(self._point, mix, self._outputs.shape)
         own = forces[self._shared.size :].reshape(-1, self.count)
         for (limit, k), margins in zip(self._chances, self._margins, strict=True):
             seeds[sample.rows[k], k] += own[: len(margins)] / (
                 sample.sizes[1 + limit] * np.hypot(1, margins)
             )
             own = own[len(margins) :]
-        by_levels = np.zeros(shares.shape)
-
-        def pull(stop: int, by_controls: np.ndarray) -> None:
-            acting = self._periods[stop] >= 0
-            by_levels[self._periods[stop, acting]] += by_controls[acting, 0]
-
-        sweep_back(sample.loop, sample.mesh, sample.samples, self._paths, seeds[None], pull)
-        gradient = by_levels * self._span
+        slopes = self._loop.slopes(sample.samples, sample.loop.numbers, seeds, self._ledger)
+        gradient = slopes[self._rows] * self._span
         by_change = own * np.sign(shares[self._gradual] - shares[self._gradual - 1])
         gradient[self._gradual] += by_change
         gradient[self._gradual - 1] -= by_change
@@ -157,7 +142,7 @@ class _Foresight(Nlp):
     def waive(self, point: np.ndarray) -> None:
         """Free the dearest epidemics of each chance limit, as many as its risk allows."""
         self.values(point)
-        sample, outputs = self.sample, self._paths.outputs
+        sample, outputs = self.sample, self._outputs
         by_outputs = sample.seeds(self._point, np.eye(self._point.values.size)[0], outputs.shape)
         costs = np.nansum(by_outputs * outputs, axis=(0, 1)) * self.count
         own = self.held[self._shared.size :].reshape(-1, self.count)

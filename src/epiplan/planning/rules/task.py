@@ -19,11 +19,9 @@ from epiplan.nlp.problem import Nlp
 from epiplan.nlp.quasi_newton import Descent
 from epiplan.planning.budget import Stop
 from epiplan.planning.evaluator import Evaluator
-from epiplan.planning.rules.gradient import RepeatedRun
-from epiplan.planning.rules.sample_average import RuleSample
+from epiplan.planning.rules.samples import RuleSample
 from epiplan.planning.rules.unknowns import Unknowns
-from epiplan.policies.formula import Formula
-from epiplan.policies.rule import Series
+from epiplan.policies.controller import History, controller_of
 
 _UNIT = 0.15  # a unit step moves the levels by this share of their range, in the root mean square
 _CUT_WEIGHT = 0.02  # in that mean, of a level that is cut to its bounds
@@ -80,9 +78,9 @@ class Task:
     def whitening(self, point: np.ndarray) -> np.ndarray:
         """Return, as columns, steps in x that each move the levels by about as much."""
         unknowns = self.unknowns
-        among = np.arange(min(_METRIC_SAMPLES, self.samples[0].weights.size))
-        run = self.samples[0].run(unknowns.numbers(point[:, None]), smooth=True, among=among)[0]
-        metric = unknowns.basis.T @ _level_metric(run) @ unknowns.basis
+        policy = controller_of(self.samples[0].model).with_numbers(unknowns.numbers(point[:, None]))
+        history = self.samples[0].recorded(policy, _METRIC_SAMPLES)[1]
+        metric = unknowns.basis.T @ _level_metric(history) @ unknowns.basis
         metric += np.diag(unknowns.scaled * _UNIT**2)
         scales = np.sqrt(np.diag(metric))
         scales[scales == 0] = np.inf
@@ -113,19 +111,18 @@ class Smooth(Nlp):
         self.equality = np.zeros(limits + self._gaps.size, bool)
 
     def values(self, point: np.ndarray) -> np.ndarray:
-        """Return the scaled cost and each g, and keep the paths for `jacobian`."""
-        numbers = self._task.unknowns.numbers(point[:, None])
-        self._runs = []
+        """Return the scaled cost and each g, and keep what `jacobian` needs."""
+        self._numbers, self._found = self._task.unknowns.numbers(point[:, None]), []
         for sample in self._task.samples:
-            run, paths = sample.run(numbers, smooth=True)
-            self._runs.append((sample, run, paths, sample.point(paths.outputs)))
-        values = self._task.joined([found.values for *_, found in self._runs])
+            outputs = sample.run(self._numbers)
+            self._found.append((sample, sample.point(outputs), outputs.shape))
+        values = self._task.joined([found.values for _, found, _ in self._found])
         return np.append(values, self._orders @ point + self._gaps)
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """Return the slopes at the point that `values` was last given."""
-        each = [sample.jacobian(run, paths, found) for sample, run, paths, found in self._runs]
-        slopes = self._task.joined_slopes([found.values for *_, found in self._runs], each)
+        each = [sample.jacobian(self._numbers, x, shape) for sample, x, shape in self._found]
+        slopes = self._task.joined_slopes([found.values for _, found, _ in self._found], each)
         return np.vstack([slopes @ self._task.unknowns.basis, self._orders])
 
     def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -133,24 +130,27 @@ class Smooth(Nlp):
         raise NotImplementedError
 
 
-def _level_metric(run: RepeatedRun) -> np.ndarray:
+def _level_metric(history: History) -> np.ndarray:
     """Return the mean outer product of the levels' slopes by the numbers, for fixed reports."""
-    policy, history = run.policy, run.history
-    metric = np.zeros((len(policy.numbers),) * 2)
-    for index, steered in enumerate(policy.controls):
-        span, formula = steered.control.high - steered.control.low, steered.rule
-        if not (span and isinstance(formula, Formula)):
+    script = history.script
+    metric = np.zeros((len(script.policy.numbers),) * 2)
+    for index, steered in enumerate(script.policy.controls):
+        span, rows = steered.control.high - steered.control.low, script.arguments[index]
+        if not (span and rows):
             continue
-        for period, time in enumerate(steered.times.tolist()):
-            values, places = history.values(index, period), formula.coefficients
-            slopes = formula.slopes(time, values, policy.numbers, history.count)[1]
-            if steered.baseline is not None:
-                slopes = np.vstack([slopes, np.ones(history.count)])
-                places = np.append(places, steered.baseline[period])
-            free = history.asked[index][period] == history.series[Series.LEVELS][index][period]
-            slopes = np.nan_to_num(slopes, posinf=0, neginf=0) / span
-            weights = np.where(free, 1, _CUT_WEIGHT) / history.count / steered.times.size
-            metric[np.ix_(places, places)] += (slopes * weights) @ slopes.T
+        periods, own = list(rows), steered.rule.coefficients
+        arguments = np.hstack(list(history.ledger[list(rows.values())]))
+        slopes = np.nan_to_num(steered.rule.slopes(arguments), posinf=0, neginf=0)
+        is_free = (history.asked(index) == history.levels(index))[periods]
+        weights = np.where(is_free, 1, _CUT_WEIGHT) / (is_free.size * span**2)
+        weighed = slopes * weights.ravel()
+        metric[np.ix_(own, own)] += weighed @ slopes.T
+        if steered.baseline is not None:
+            places = steered.baseline[periods]
+            mixed = weighed.reshape(own.size, *weights.shape).sum(axis=2)
+            metric[np.ix_(own, places)] += mixed
+            metric[np.ix_(places, own)] += mixed.T
+            metric[places, places] += weights.sum(axis=1)
     return metric
 
 

@@ -23,7 +23,6 @@ from epiplan.planning.rules.cards import OpenCard, SignalRange, rounded
 from epiplan.planning.rules.terms import level_terms, signal_terms
 from epiplan.policies.assembly import Assembly, rule_decisions
 from epiplan.policies.controller import Controller, Steered, controller_of
-from epiplan.policies.formula import Formula
 from epiplan.policies.table import TableRule
 from epiplan.policies.tiers import Tiers
 from epiplan.problem import Problem
@@ -414,9 +413,7 @@ def _floor_name(signal: int) -> str:
 
 
 def _is_smooth(steered: Steered) -> bool:
-    if not isinstance(formula := steered.rule, Formula):
-        return False
-    if isinstance(formula, TableRule):
+    if isinstance(formula := steered.rule, TableRule):
         return True  # once it is blurred
     function = ca.Function("rule", ca.symvar(formula.expression), [formula.expression])
     return _JUMPS.isdisjoint(map(function.instruction_id, range(function.n_instructions())))

@@ -20,13 +20,12 @@ from epiplan.planning.evaluator import USUAL_TAIL, Evaluator, Measurement
 from epiplan.planning.matching import Match, matched
 from epiplan.planning.rules.cards import SignalRange
 from epiplan.planning.rules.foresight import perfect_information
-from epiplan.planning.rules.sample_average import RuleSample
+from epiplan.planning.rules.samples import RuleSample
 from epiplan.planning.rules.task import Smooth, Task, evolve
 from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
 from epiplan.planning.space import Space
 from epiplan.policies.assembly import model_with_policy
-from epiplan.policies.controller import PolicyRun, controller_of
-from epiplan.policies.rule import Series
+from epiplan.policies.controller import Controller, History, controller_of
 from epiplan.simulation.simulator import resting_plan
 from epiplan.uncertainty.sobol_sequence import sobol_points
 
@@ -199,15 +198,11 @@ class RuleSearch:
         """
         unknowns, shares = self._unknowns, np.linspace(0, 1, _CONSTANT_LEVELS)
         task = self._task(unknowns.constant(0.5), count, _FIRST_PRICE)
-        values, runs = [], []
+        values, histories = [], []
         for sample in task.samples:
-            policy = controller_of(sample.loop.model)
-            runs.append([_Constant(policy.begin(sample.samples), x) for x in shares])
-            with np.errstate(all="ignore"):
-                outputs = [
-                    sample.loop.run(sample.mesh, sample.samples, x).outputs for x in runs[-1]
-                ]
-            values.append(np.transpose([sample.point(x).values for x in outputs]))
+            runs = [sample.recorded(_pinned(controller_of(sample.loop.model), x)) for x in shares]
+            values.append(np.transpose([sample.point(outputs).values for outputs, _ in runs]))
+            histories.append([history for _, history in runs])
         costs = self.evaluator.weights @ [part[0] for part in values]
         size = float(np.ptp(np.abs(costs))) or abs(float(costs[0])) or 1.0
         for part in values:
@@ -215,7 +210,7 @@ class RuleSearch:
         samples = [replace(sample, cost_size=size) for sample in task.samples]
         task = replace(task, samples=samples)
         best = int(task.merits(task.joined(values).T).argmin())
-        unknowns.scale(runs[0][best].ranges())
+        unknowns.scale(_ranges(histories[0][best]))
         return task, float(shares[best])
 
     def _task(self, point: np.ndarray, count: int, price: float) -> Task:
@@ -283,7 +278,7 @@ class RuleSearch:
             self._task(point, count, state.task.price),
             self._unknowns.numbers(point[:, None]),
         )
-        outputs = [sample.run(numbers)[1].outputs for sample in task.samples]
+        outputs = [sample.run(numbers) for sample in task.samples]
         costs = [sample.raw(y)[0][0] for sample, y in zip(task.samples, outputs, strict=True)]
         old = state.task.samples[0].cost_size
         size = float(np.clip(abs(self.evaluator.weights @ costs), 0.01 * old, old))
@@ -306,7 +301,7 @@ class RuleSearch:
             return sample
         numbers = self._unknowns.written(point)
         seen = self._unknowns.numbers(point[:, None])
-        own = sample.point(sample.run(seen, smooth=self._unknowns.is_smooth)[1].outputs).values
+        own = sample.point(sample.run(seen)).values
         true = sample.world.measure(self._plan, numbers, count, None, False).excess
         # An estimate that is far from its bound says little of the error near it.
         return replace(sample, offsets=np.clip(np.nan_to_num(true - own[1:]), -0.1, 0.1))
@@ -324,37 +319,24 @@ class RuleSearch:
         return steps, np.nan_to_num((above - below).T / (2 * _DIFFERENCE))
 
 
-@dataclass(frozen=True, eq=False)
-class _Constant:
-    """Each control at one share of its range, while the reports are made as usual."""
+def _pinned(policy: Controller, share: float) -> Controller:
+    """Return the policy with both bounds of each control at one share of its range."""
+    controls = []
+    for steered in policy.controls:
+        level = steered.control.low + share * (steered.control.high - steered.control.low)
+        control = replace(steered.control, low=level, high=level, max_change=None)
+        controls.append(replace(steered, control=control))
+    return replace(policy, controls=tuple(controls))
 
-    run: PolicyRun
-    share: float
 
-    def at(self, stop: int, readings: np.ndarray) -> np.ndarray:
-        levels, policy = self.run.at(stop, readings), self.run.policy
-        for row, x, period in zip(
-            levels, policy.controls, policy.timetable[stop].periods, strict=True
-        ):
-            if period is not None:
-                row[:] = x.control.low + self.share * (x.control.high - x.control.low)
-        return levels
-
-    def ranges(self) -> list[SignalRange]:
-        found = []
-        reports = self.run.history.series[Series.REPORTS]
-        for signal, values in zip(self.run.policy.signals, reports, strict=True):
-            largest = float(np.nanquantile(np.abs(values).max(axis=0), 0.98)) if values else 0.0
-            high = _HIGHEST * (largest if 0 < largest < np.inf else 1.0)
-            low = max(_LOWEST * high, 0.5) if signal.is_count else _LOWEST * high
-            high = max(high, 10 * low)
-            usual = np.nan_to_num(np.nanquantile(values, _SELDOM)) if values else 0.0
-            found.append(
-                SignalRange(
-                    low,
-                    float(np.clip(usual, low, high / 10)),
-                    high,
-                    np.array(values or [np.zeros(1)]),
-                )
-            )
-        return found
+def _ranges(history: History) -> list[SignalRange]:
+    """Return the range of each signal's reports."""
+    found = []
+    for index, signal in enumerate(history.script.policy.signals):
+        reports = history.reports(index) if len(history.reports(index)) else np.zeros((1, 1))
+        largest = float(np.nanquantile(np.abs(reports).max(axis=0), 0.98))
+        high = _HIGHEST * (largest if 0 < largest < np.inf else 1.0)
+        low = max(_LOWEST * high, 0.5) if signal.is_count else _LOWEST * high
+        high, usual = max(high, 10 * low), np.nan_to_num(np.nanquantile(reports, _SELDOM))
+        found.append(SignalRange(low, float(np.clip(usual, low, high / 10)), high, reports))
+    return found

@@ -119,11 +119,11 @@ class _Example:
 
     def __init__(self, controller: Controller, index: int, history: History) -> None:
         self.controller, self.steered = controller, controller.controls[index]
-        levels = np.ravel(history.series[Series.LEVELS][index])
+        levels = history.levels(index)[:, 0]
         # The first period will not do if there is another, as its level may have been set before.
         self.period = int(np.append(-1, np.abs(np.diff(levels))).argmax())
         self.time, self.level = float(self.steered.times[self.period]), float(levels[self.period])
-        self.asked = float(history.asked[index][self.period][0])
+        self.asked = float(history.asked(index)[self.period, 0])
         self.values = history.values(index, self.period)
         baseline = self.steered.baseline
         self.baseline = None if baseline is None else controller.numbers[baseline[self.period], 0]
@@ -139,14 +139,12 @@ class _Example:
         ]
         if not (formulas and (part := epidemics.get("middling") or epidemics.get("certain"))):
             return None
-        history = History(controller, 1)
-        for index, signal in enumerate(controller.signals):
-            rows = (part["kind"] == "report") & (part["variable"] == signal.name)
-            for report in part["value"][rows].astype(float):
-                history.report(index, np.array([report]))
-        for stop in controller.timetable:
-            history.act(stop)
-        return cls(controller, formulas[0], history)
+        is_report = part["kind"] == "report"
+        reports = {
+            index: part["value"][is_report & (part["variable"] == x.name), None].astype(float)
+            for index, x in enumerate(controller.signals)
+        }
+        return cls(controller, formulas[0], controller.replayed(reports, 1, np.inf))
 
     def term(self, read: Read) -> str:
         """Return what a formula calls one of the things that it reads."""
@@ -192,7 +190,7 @@ class _Example:
             value + x - report if read in moved else np.full(x.size, value[0])
             for read, value in zip(reads, self.values, strict=True)
         ]
-        asked = self.steered.rule.begin(self.controller.numbers, x.size)(self.time, values)
+        asked = self.steered.rule.ask(self.time, values, self.controller.numbers)[0]
         y = np.clip(asked + (self.baseline or 0), control.low, control.high)
         own = Line(
             np.array([report]), np.array([self.level]), "the example", INK, width=0, marker="D"

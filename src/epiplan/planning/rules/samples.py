@@ -9,7 +9,7 @@ smoothing and the small sample get wrong is left to `offsets`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,9 +19,8 @@ from epiplan.engine import Mesh
 from epiplan.engine.codegen.builder import LANES
 from epiplan.model import Model, Statistic
 from epiplan.planning.evaluator import World
-from epiplan.planning.rules.gradient import KeptNoise, Pullback, RepeatedRun, sweep_back
-from epiplan.policies.controller import Controller
-from epiplan.simulation.closed_loop import ClosedLoop, Paths
+from epiplan.policies.controller import Controller, History, controller_of
+from epiplan.simulation.closed_loop import ClosedLoop, JumpLoop
 from epiplan.simulation.faults import explained
 from epiplan.simulation.simulator import resting_plan
 from epiplan.simulation.summaries import (
@@ -39,8 +38,7 @@ _TIME_TOLERANCE = 5e-3
 # A peak is read at least so many times, each rounded over this share of its usual size.
 _PEAK_READINGS = 48
 _PEAK_ROUNDING = 0.005
-# Epidemics simulated at once: enough to hide the calls, few enough to stay in the cache.
-_AT_ONCE = 8192
+_PEAK_SAMPLES = 256
 # In multiples of a tail's probability: the epidemics that are all kept when a sample is thinned,
 # and the least share of the rest that is.
 _UNTHINNED = 3.0
@@ -99,9 +97,6 @@ class RuleSample:
     weights: np.ndarray
     cost_size: float  # what the cost is divided by
     offsets: np.ndarray  # added to each limit's g
-    _noise: dict[int, KeptNoise] = field(
-        default_factory=dict, init=False
-    )  # by copies of the sample
 
     @classmethod
     def of(
@@ -110,7 +105,12 @@ class RuleSample:
         """Weigh the samples equally, and take steps that suit the policy with these numbers."""
         model = world.with_numbers(numbers)
         arguments = [statistic.argument for statistic in model.statistics]
-        loop = ClosedLoop(model, arguments, resting_plan(model), smooth=smooth)
+        plan = resting_plan(model)
+        loop = (
+            JumpLoop(model, arguments, plan)
+            if model.chance
+            else ClosedLoop(model, arguments, plan, smooth=smooth)
+        )
         peaks = loop.system.peaks.numel()
         parts = -(-_PEAK_READINGS // (model.grid.size - 1)) if peaks else 1
         two_sided = any(jumps(model, argument) for argument in arguments)
@@ -118,10 +118,9 @@ class RuleSample:
         with explained(model, loop.system, loop.plan):
             mesh = loop.refined(mesh, samples, _TIME_TOLERANCE)
         if peaks and smooth:
-            reached = loop.run(mesh, samples, keep_states=True).states[-1][-peaks:]
+            reached = loop.loop(mesh).last_states(samples[:, :_PEAK_SAMPLES], loop.numbers)[-peaks:]
             size = np.nan_to_num(np.nanmedian(np.abs(reached), axis=1))
-            loop.watching = loop.watching.smoothed(_PEAK_ROUNDING * size * (size < 1e50))
-            mesh = replace(mesh)
+            loop.system = loop.system.smoothed(_PEAK_ROUNDING * size * (size < 1e50))
         weights = np.full(samples.shape[1], 1 / samples.shape[1])
         return cls(world, loop, mesh, samples, weights, 1.0, np.zeros(len(model.constraints)))
 
@@ -141,33 +140,19 @@ class RuleSample:
         """The rows of the outputs that each statistic reads."""
         return [x if self.mesh.two_sided else (x + 1) // 2 for x in self.world.readings.endpoints]
 
-    def run(
-        self, numbers: np.ndarray, *, smooth: bool = False, among: np.ndarray | None = None
-    ) -> tuple[RepeatedRun, Paths]:
-        """Simulate policies, shaped (numbers, candidates), one after another along the samples."""
-        policy, copies = self.loop.policy, numbers.shape[1]
-        assert isinstance(policy, Controller)
-        samples, noise = self.samples, self._noise.setdefault(copies, {})
-        if among is not None:
-            samples, noise = samples[:, among], {}
-        if copies > 1:
-            numbers, samples = (
-                np.repeat(numbers, samples.shape[1], axis=1),
-                np.tile(samples, copies),
-            )
-        run = RepeatedRun(policy.with_numbers(numbers), samples, noise, smooth=smooth)
-        with np.errstate(all="ignore"):
-            return run, self.loop.run(self.mesh, samples, run, keep_states=smooth)
+    def run(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the outputs under the policy with these numbers, shaped (numbers, 1)."""
+        policy = controller_of(self.loop.model).with_numbers(numbers)
+        return self.loop.under(policy).outputs(self.mesh, self.samples)
+
+    def recorded(self, policy: Controller, count: int | None = None) -> tuple[np.ndarray, History]:
+        """Return the outputs and the history of the first `count` epidemics under a policy."""
+        outputs, ledger = self.loop.under(policy).recorded(self.mesh, self.samples[:, :count])
+        return outputs, policy.history(ledger)
 
     def values(self, numbers: np.ndarray) -> np.ndarray:
         """Return the cost and each g for many policies, shaped (candidates, 1 + limits)."""
-        count = self.weights.size
-        batch, found = max(_AT_ONCE // count, 1), []
-        for first in range(0, numbers.shape[1], batch):
-            outputs = self.run(numbers[:, first : first + batch])[1].outputs
-            parts = np.split(outputs, outputs.shape[-1] // count, axis=-1)
-            found += [self.point(part).values for part in parts]
-        return np.array(found)
+        return np.array([self.point(self.run(x[:, None])).values for x in numbers.T])
 
     def raw(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Return the readings in their own units, the statistics, and their slopes."""
@@ -209,14 +194,18 @@ class RuleSample:
                     seeds[row, index] += weight * slope
         return seeds
 
-    def jacobian(self, run: RepeatedRun, paths: Paths, point: Point) -> np.ndarray:
-        """Return the slopes of the values by the policy's numbers, shaped (1 + limits, numbers)."""
-        mixes = np.eye(point.values.size)
-        seeds = np.array([self.seeds(point, mix, paths.outputs.shape) for mix in mixes])
-        pullback = Pullback(run, len(mixes))
-        with np.errstate(all="ignore"):
-            sweep_back(self.loop, self.mesh, run.samples, paths, seeds, pullback)
-        return pullback.by_numbers
+    def jacobian(self, numbers: np.ndarray, point: Point, shape: tuple[int, ...]) -> np.ndarray:
+        """Return the slopes of the values by the policy's numbers, shaped (1 + limits, numbers).
+
+        With the noise held fixed, the outputs are a smooth function of the numbers (the pathwise
+        derivative: Glasserman, Monte Carlo Methods in Financial Engineering, section 7.2).
+        """
+        loop, rows = self.loop.loop(self.mesh), np.zeros((point.values.size, len(numbers)))
+        for row, mix in zip(rows, np.eye(len(rows)), strict=True):
+            seeds = self.seeds(point, mix, shape)
+            if (matters := seeds.any(axis=(0, 1))).any():
+                row[:] = loop.slopes(self.samples[:, matters], numbers[:, 0], seeds[..., matters])
+        return rows
 
     def thinned(self, outputs: np.ndarray, rarest: float) -> RuleSample:
         """Return a sample that keeps only some of the epidemics that are far from any tail.
