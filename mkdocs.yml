@@ -69,6 +69,7 @@ nav:
           - Track a drifting parameter: tracking.md
           - Forecast and backtest: forecasts.md
       - Choose what to do:
+          - Outcomes and options: outcomes.md
           - React to reports: policies.md
           - Choose when, and which: decisions.md
           - Compare scenarios: sweeps.md

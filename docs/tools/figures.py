@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from contextlib import chdir
+from functools import partial
 from pathlib import Path
 
 from PIL import Image
@@ -31,6 +32,7 @@ def from_data(problem: ep.Problem) -> ep.Result:
 # The examples that are not simply optimised, and the published file that some of them read.
 VERBS = {
     "alert-stages": ep.simulate,
+    "endemic-programmes": partial(ep.compare, cost="cost", benefit="qalys"),
     "feedback-sir": ep.simulate,
     "flu-forecast": ep.forecast,
     "italy-by-age": ep.simulate,

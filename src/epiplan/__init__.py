@@ -14,6 +14,7 @@ from epiplan.version import __version__
 if TYPE_CHECKING:
     from epiplan import sbml as sbml
     from epiplan import uncertainty as uncertainty
+    from epiplan.api.comparing import compare
     from epiplan.api.fitting import fit
     from epiplan.api.forecasting import backtest, forecast
     from epiplan.api.information import worth
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, which keeps `epiplan --help` quick.
 _HOMES = {
+    "api.comparing": ("compare",),
     "api.fitting": ("fit",),
     "api.forecasting": ("backtest", "forecast"),
     "api.information": ("worth",),
@@ -56,6 +58,7 @@ __all__ = [
     "Uniform",
     "__version__",
     "backtest",
+    "compare",
     "example",
     "fit",
     "forecast",

@@ -1,14 +1,26 @@
-"""Named options: each as a plan, and judged on the epidemics that judged the result."""
+"""Named options: each as a course of action, and all of them judged on the same epidemics."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
-from epiplan.analysis.replay import GivenPlan, prepare
+from epiplan.analysis.outcomes import (
+    Course,
+    Values,
+    check_outcomes,
+    epidemics,
+    measure,
+    outcomes_table,
+    summarised,
+    until,
+)
+from epiplan.analysis.replay import prepare
 from epiplan.analysis.scenarios import combined, followed
+from epiplan.analysis.trajectories import QUANTILES
 from epiplan.errors import InputError
 from epiplan.expressions import listed
 from epiplan.model import Control, Model
@@ -16,12 +28,17 @@ from epiplan.model.build import ModelBuilder
 from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, stacked
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.plans import Alternative
-from epiplan.problem import Problem, Quantity, TimeSeries
+from epiplan.outcomes.words import OBJECTIVE
+from epiplan.problem import Element, Problem, Quantity, TimeSeries
 from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.simulator import Simulator
 from epiplan.spelling import suggestion
 from epiplan.verification.assessment import assess
 from epiplan.verification.schedule import departures
 from epiplan.verification.verify import slack
+
+_PATH_SAMPLES = 1024
+_MOST_PATHS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +52,13 @@ class JudgedOption:
 
 
 def check_options(problem: Problem) -> None:
-    """Refuse a faulty option now, so that no long search is wasted."""
+    """Refuse a faulty option or outcome now, so that no long search is wasted."""
+    check_outcomes(problem)
     for name in problem.options:
-        option_plan(problem, name)
+        option_course(problem, name)
 
 
-def option_plan(problem: Problem, name: str) -> tuple[Problem, GivenPlan | None]:
+def option_course(problem: Problem, name: str) -> Course:
     """Return the problem with an option's decisions, and the option's value of every control.
 
     An option takes the place of a policy or a feedback law, unless it gives only decisions.
@@ -54,7 +72,7 @@ def option_plan(problem: Problem, name: str) -> tuple[Problem, GivenPlan | None]
     builder = ModelBuilder(problem)
     model = builder.build({})
     if not model.controls or (follows_rules and (problem.policy or problem.feedback)):
-        return problem, None
+        return Course(problem)
 
     names = [control.name for control in model.controls]
     series = [x.times for x in option.controls.values() if isinstance(x, TimeSeries)]
@@ -70,7 +88,7 @@ def option_plan(problem: Problem, name: str) -> tuple[Problem, GivenPlan | None]
             raise InputError(f"{place}: '{key}' is not a control. {suggestion(key, names)}")
         values = _values(builder, own, quantity, middles, f"{place}.{key}")
         columns |= {control.name: row for control, row in zip(own, values, strict=True)}
-    return problem, (starts, columns, place)
+    return Course(problem, (starts, columns, place))
 
 
 def _values(
@@ -112,18 +130,33 @@ def judge_options(
     for name in asked.options:
         progress(f"Comparing with the option '{name}'")
         try:
-            found[name] = _judged(asked, findings.solved or asked, name, accuracy, numerics)
+            course = option_course(findings.solved or asked, name)
+            found[name] = _judged(asked, name, course, accuracy, numerics)
         except InputError as error:  # which must not cost the result
             found[name] = JudgedOption(None, {}, False, [f"It could not be simulated. {error}"])
     return found
 
 
 def _judged(
-    asked: Problem, answered: Problem, name: str, accuracy: Accuracy, numerics: Numerics
+    asked: Problem, name: str, course: Course, accuracy: Accuracy, numerics: Numerics
 ) -> JudgedOption:
-    option = asked.options[name]
-    problem, given = option_plan(answered, name)
+    problem, given = course.problem, course.given
     model, plan, preparation = prepare(problem, given)
+    table = preparation.tables.get("plan") or plan_table(model, plan)
+    levels: Table = {} if given is None else {x.name: table[x.name] for x in model.controls}
+    odd, remarks = [], []
+    if option := asked.options.get(name):
+        odd = departures(model, levels, problem.time) + [
+            f"It sets {key} to {x:g}, which [decisions] does not allow. It is simulated as given."
+            for key, x in option.decisions.items()
+            if not _allows(asked, key, x)
+        ]
+        free = [*{x.name.variable: None for x in model.controls if x.low < x.high}]
+        if given and free and option.decisions and not option.controls:
+            remarks = [f"It gives no level for {listed(free)}, so there is no action. Add one."]
+
+    if course.until is not None:
+        model, plan = _cut(model, plan, course.until)
     if accuracy.model.policy:  # whose reports' noise is one more input, and so shapes the samples
         model = _with_inputs_of(accuracy.model, model)
     verdicts = [_verdict(model, plan, accuracy, numerics)]
@@ -131,20 +164,16 @@ def _judged(
         with scenario.blamed():
             own, steps = followed(scenario, model, plan)
             verdicts.append(_verdict(own, steps, Accuracy(own, problem.solver), numerics))
-
-    table = preparation.tables.get("plan") or plan_table(model, plan)
-    levels: Table = {} if given is None else {x.name: table[x.name] for x in model.controls}
-    odd = departures(model, levels, problem.time) + [
-        f"It sets {key} to {x:g}, which [decisions] does not allow. It is simulated as given."
-        for key, x in option.decisions.items()
-        if not _allows(asked, key, x)
-    ]
-    free = {x.name.variable: None for x in model.controls if x.low < x.high}
-    remarks = []
-    if given and free and option.decisions and not option.controls:
-        remarks = [f"It gives no level for {listed(list(free))}, so there is no action. Add one."]
     verdict = combined(problem, verdicts)
     return JudgedOption(verdict, {} if model.policy else table, not odd, odd + remarks)
+
+
+def _cut(model: Model, plan: np.ndarray, time: float) -> tuple[Model, np.ndarray]:
+    """Return the model and the plan up to a time, without the limits that begin later."""
+    model, plan, _ = until(model, plan, time)
+    plain = tuple(x for x in model.constraints if x.during[0] <= time)
+    chances = tuple(x for x in model.chance_constraints if x.during[0] <= time)
+    return replace(model, constraints=plain, chance_constraints=chances), plan
 
 
 def _verdict(model: Model, plan: np.ndarray, accuracy: Accuracy, numerics: Numerics) -> Alternative:
@@ -178,3 +207,79 @@ def add_options(findings: Findings, options: dict[str, JudgedOption]) -> None:
     parts += [{"alternative": name} | x.table for name, x in options.items() if x.table]
     if parts:
         findings.tables["alternatives"] = stacked(parts)
+
+
+def described_outcomes(
+    label: str, own: Course, source: Problem, options: Iterable[str]
+) -> Findings:
+    """Return the outcomes of a result, called `label`, and of these options of `source`."""
+    courses = {name: replace(option_course(source, name), until=own.until) for name in options}
+    if label in courses:
+        raise InputError(f"{source.place('options', label)}: the result has this name. Rename it.")
+    courses = {label: own} | courses
+    findings = _outcomes(courses, {name: measure(x) for name, x in courses.items()}, label)
+    others = {k: x for k, x in (findings.outcome.options or {}).items() if k != label}
+    findings.outcome = replace(findings.outcome, options=others or None)
+    return findings
+
+
+def _outcomes(
+    courses: Mapping[str, Course], values: Mapping[str, Mapping[str, Values]], reference: str
+) -> Findings:
+    each = {
+        name: summarised(x, values[name], None if name == reference else values[reference])
+        for name, x in courses.items()
+    }
+    tables = {"outcomes": outcomes_table(values, reference)} if each[reference] else {}
+    return Findings(outcome=Outcome(outcomes=each[reference], options=each), tables=tables)
+
+
+def side_by_side(
+    asked: Problem, courses: Mapping[str, Course], reference: str, progress: Progress
+) -> tuple[Findings, dict[str, dict[str, Values]]]:
+    """Return each course's verdict and outcomes, and the outcomes' values in every epidemic."""
+    models = [x.prepared()[0] for x in courses.values()]
+    accuracy = Accuracy(max(models, key=lambda x: x.inputs.dimension), asked.solver)
+    judged, values = {}, {}
+    for name, course in courses.items():
+        progress(f"Simulating '{name}'")
+        judged[name] = _judged(asked, name, course, accuracy, Numerics())
+        values[name] = measure(course, with_objective=True)
+    findings = _outcomes(courses, values, reference)
+    findings.warnings += models[0].warnings
+    add_options(findings, judged)
+    if asked.objective and OBJECTIVE not in (findings.outcome.outcomes or {}):
+        findings.warnings.append(
+            "The objective is no mean over the epidemics, so it has no range or paired difference. "
+            "Its values are among the alternatives."
+        )
+    return findings, values
+
+
+def option_paths(courses: Mapping[str, Course]) -> Findings:
+    """Return each course's quantiles over time, of the outputs that the question is about."""
+    parts = []
+    for option, course in courses.items():
+        problem = course.problem
+        model, plan, _ = until(*course.prepared(), course.ends(None))
+        asked = [x.of for x in problem.outcomes.values()]
+        asked += [x.require for x in problem.constraints.values()]
+        read = [node.name for source in asked for node in source.names]
+        known = [x for x in model.outputs if not Element.of(x).groups]
+        names = [x for x in known if x in read and x not in model.final_outputs] or known
+        names, samples = names[:_MOST_PATHS], epidemics(model, problem, _PATH_SAMPLES)
+        values = Simulator(model, [model.outputs[x] for x in names], plan, samples)(samples)
+        levels = np.quantile(values, list(QUANTILES.values()), axis=2)
+        for k, name in enumerate(names):
+            row = {"option": option, "time": model.grid, "variable": str(name)}
+            parts.append(row | dict(zip(QUANTILES, levels[..., k], strict=True)))
+    return Findings(tables={"paths": stacked(parts)})
+
+
+def plan_outcomes(problem: Problem, findings: Findings) -> Findings:
+    """Return the outcomes of the plan that `findings` hold, and of the options that they judged."""
+    solved, columns = findings.solved or problem, dict(findings.tables["plan"])
+    times = np.asarray(columns.pop("time"))
+    own = Course(solved, (times, columns, "plan") if columns else None)
+    judged = [x for x in solved.options if x in (findings.outcome.alternatives or ())]
+    return described_outcomes("this plan", own, solved, judged)

@@ -48,7 +48,7 @@ class Probes:
             _check_sampled(model, place)
         end = model.grid[model.end_index]
         times = [end if p.place in model.final_outputs else p.time for p in probes]
-        model, plan, self._endpoints = _stopping_at(model, plan, np.array(times))
+        model, plan, self._endpoints = stopping_at(model, plan, np.array(times))
         self._probes, self._places = probes, list(texts)
         self._outputs = [self._places.index(probe.place) for probe in probes]
         self._accuracy = Accuracy(model, settings)
@@ -98,7 +98,7 @@ def _check_sampled(model: Model, place: str) -> None:
         )
 
 
-def _stopping_at(
+def stopping_at(
     model: Model, plan: np.ndarray, times: np.ndarray
 ) -> tuple[Model, np.ndarray, np.ndarray]:
     """Return the model with these times on its grid, the plan to match, and their endpoints."""

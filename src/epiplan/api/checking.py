@@ -116,6 +116,8 @@ def check(problem: Problem) -> Check:
     elsewhere = check_scenarios(problem)
     accuracy, plan = Accuracy(model, problem.solver), resting_plan(model)
     commands = ["simulate", *(["fit"] if problem.fit or problem.data else [])]
+    if problem.options and (problem.outcomes or problem.objective):
+        commands.append("compare")
     with sole_use_of_cores():
         rule, search_size = accuracy.rule(), None
         awaits_fit = any(x.unknown_spread for x in problem.signals.values())

@@ -13,8 +13,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplan.analysis.given_plan import simulate_plan
-from epiplan.analysis.options import add_options, check_options, judge_options, option_plan
+from epiplan.analysis.options import (
+    add_options,
+    check_options,
+    judge_options,
+    option_course,
+    plan_outcomes,
+)
 from epiplan.analysis.outbreak import outbreak
+from epiplan.analysis.outcomes import check_outcomes
 from epiplan.analysis.policy_paths import describe_policy
 from epiplan.analysis.replay import prepare
 from epiplan.analysis.reproduction import reproduction
@@ -97,6 +104,8 @@ def described_optimum(problem: Problem, terms: Terms, warm: WarmStart | None = N
     optimum = optimise(problem, terms, warm)
     findings, strategy = optimum.findings, optimum.strategy
     _describe(findings, optimum.problem, strategy.model, strategy.plan)
+    if problem.outcomes:
+        findings.describe("the outcomes", partial(plan_outcomes, optimum.problem, findings))
     stressing = partial(stress_test, problem, strategy.problem, strategy.model, strategy.plan)
     findings.describe("the stresses", partial(stressing, findings))
     if warm is None or problem.policy or problem.options:
@@ -142,11 +151,13 @@ def simulate(
     """
     require_problem(problem, "simulate")
     check_scenarios(problem)
+    check_outcomes(problem)
     asked, given, is_option = problem, None, False
     with sole_use_of_cores():
         problem = with_bests(problem, Terms(problem.solver, Stop(), progress or silent))
     if isinstance(plan, str) and plan in problem.options:
-        (problem, given), plan, is_option = option_plan(problem, plan), None, True
+        course = option_course(problem, plan)
+        problem, given, plan, is_option = course.problem, course.given, None, True
     elif isinstance(plan, Result) and hasattr(plan, "policy"):
         problem, plan = _with_policy_of(plan.solved, problem), None
     elif plan is not None and is_open(problem):
@@ -171,6 +182,8 @@ def simulate(
         findings.finish()
         if problem.options and not is_option:
             add_options(findings, judge_options(problem, findings, model, progress or silent))
+        if problem.outcomes:
+            findings.add(attempt("the outcomes", partial(plan_outcomes, problem, findings)))
     findings.add(preparation)
     values_given = {k: x.value for k, x in problem.decisions.items() if x.value is not None}
     findings.add(Outcome(decisions=values_given or None))

@@ -101,6 +101,36 @@ def simulate(
     job.run(ep.simulate, plan=plan)
 
 
+@app.command(
+    epilog=_examples(
+        "compare endemic-programmes --cost cost --benefit qalys --price 1000,3000",
+        "compare mine.toml --past",
+    )
+)
+def compare(
+    problem: Source,
+    versus: Annotated[
+        str | None, Option(metavar="OPTION", help="The reference; the first option by default.")
+    ] = None,
+    cost: Annotated[str | None, Option(metavar="OUTCOME", help="What is paid.")] = None,
+    benefit: Annotated[str | None, Option(metavar="OUTCOME", help="What is gained.")] = None,
+    price: Annotated[
+        str | None, Option(metavar="A,B,C", help="What a unit of the benefit may be worth.")
+    ] = None,
+    past: Annotated[
+        bool, Option("--past", help="Fit, then run the options along the fitted past.")
+    ] = False,
+    output: Output = None,
+    settings: Settings = None,
+    as_json: Json = False,
+    no_report: NoReport = False,
+    quiet: Quiet = False,
+) -> None:
+    """Run every option on the same epidemics, and compare their outcomes."""
+    job = Command("compare", problem, output, settings, as_json, not no_report, quiet)
+    job.run(ep.compare, versus=versus, cost=cost, benefit=benefit, price=price, past=past)
+
+
 @app.command(epilog=_examples("fit outbreak.toml -o fit", "optimize fit/fitted.toml"))
 def fit(
     problem: Source,

@@ -47,6 +47,7 @@ from epiplan.problem import (
 )
 from epiplan.problem.draws import stem_of
 from epiplan.problem.files import Files
+from epiplan.problem.fit import PlanFrom
 from epiplan.problem.groups import Grouping, shape_of
 from epiplan.problem.past import pending_column
 from epiplan.problem.plain import plain
@@ -70,18 +71,23 @@ def check_plan_from(posterior: Posterior) -> None:
         raise InputError(f"{place}: the data reach the end of [time]. Move time.end later.")
 
 
-def fitted_problem(fit: Fit, noise: Mapping[str, Estimate]) -> tuple[dict[str, bytes], Findings]:
+def fitted_problem(
+    fit: Fit, noise: Mapping[str, Estimate], plan_from: PlanFrom = None, end: float = -np.inf
+) -> tuple[dict[str, bytes], Findings]:
     """Return fitted.toml and its tables by file name, and what a user should know of it.
 
     `noise` has the estimated level of each series' noise, under keys such as `cases.dispersion`.
+    `plan_from` takes the place of that key, and the problem runs at least until `end`.
     """
     import pandas as pd
 
-    posterior, start = fit.posterior, _start(fit)
+    posterior, start = fit.posterior, _start(fit, plan_from)
     problem, label = posterior.problem, posterior.problem.time.label
     onward = _Onward(fit, start)
     sections, warnings = onward.sections, [*onward.warnings, *_early_start(posterior, start)]
     onward.write_series_read(noise)
+    if end > problem.time.end:
+        sections["time"]["end"] = problem.time.to_date(end) or end
     sections["draws"] = {
         "file": pd.DataFrame(onward.columns),
         "overrule": False,
@@ -118,11 +124,12 @@ def _with_scenarios(fitted: Problem, problem: Problem, warnings: list[str]) -> P
     return fitted.set({"scenarios": kept}) if kept and has_weight else fitted
 
 
-def _start(fit: Fit) -> float:
+def _start(fit: Fit, wish: PlanFrom) -> float:
     posterior, model = fit.posterior, fit.model
-    problem, wish = posterior.problem, posterior.spec.plan_from
+    problem, wish = posterior.problem, posterior.spec.plan_from if wish is None else wish
     if wish is None:
         goes_on = (problem.objective and problem.controls) or problem.policy or posterior.tracked
+        goes_on = goes_on or tuple(k for k, x in problem.outcomes.items() if x.within)
         wish = "last-observation" if goes_on and posterior.last_time < problem.time.end else "start"
     named = {"start": problem.time.start, "last-observation": posterior.last_time}
     start = max(named[wish] if isinstance(wish, str) else wish, problem.time.start)
@@ -195,6 +202,7 @@ class _Onward:
 
     def _restart(self, is_later: bool) -> None:
         problem, model, start = self.problem, self.model, self.start
+        self.sections["time"].pop("begin", None)
         signals = [
             SignalSoFar(self.fit, spec, name, watched, start)
             for spec in (problem.signals.values() if is_later else ())

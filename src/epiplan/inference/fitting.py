@@ -7,15 +7,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from epiplan.analysis.outcomes import check_outcomes
 from epiplan.analysis.trajectories import check_size
 from epiplan.expressions import listed
 from epiplan.inference.fit import Fit
 from epiplan.inference.fitted import check_plan_from, fitted_problem
+from epiplan.inference.outcomes import outcomes_ahead
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.sampler import sampled_fit
 from epiplan.inference.tracking.tracked import tracked_fit
 from epiplan.model import Control
-from epiplan.outcomes.findings import Findings, Progress, doubted
+from epiplan.outcomes.findings import Findings, Progress, attempt, doubted
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.problem import Element, Problem
@@ -45,6 +47,7 @@ def fit_and_describe(
     """Return the fit, all that it found, and the files of the problem that goes on from it."""
     check_size(posterior.model)
     check_plan_from(posterior)
+    check_outcomes(posterior.problem)
     watch.lap("build")
     fit = infer(posterior, progress, ahead)
     watch.lap("solve")
@@ -54,6 +57,8 @@ def fit_and_describe(
     findings.add(fit.findings())
     files, carried = fitted_problem(fit, findings.outcome.noise or {})
     findings.add(carried)
+    if posterior.problem.outcomes:
+        findings.add(attempt("the outcomes", lambda: outcomes_ahead(fit, findings.outcome, files)))
     findings.warnings += [note for series in posterior.series for note in series.notes]
     findings.warnings += [*_feedback_warnings(posterior), *posterior.model.warnings]
     watch.lap("verify")

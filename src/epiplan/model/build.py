@@ -12,6 +12,7 @@ from epiplan.errors import InputError
 from epiplan.model import values
 from epiplan.model.chance import EventMarks, check_whole_people
 from epiplan.model.checks import check_model
+from epiplan.model.equilibrium import at_equilibrium
 from epiplan.model.events import Events
 from epiplan.model.grid import make_grid
 from epiplan.model.horizon import extended
@@ -26,7 +27,7 @@ from epiplan.model.model import (
     Transfer,
     Window,
 )
-from epiplan.model.quantities import Quantities
+from epiplan.model.quantities import Quantities, placed
 from epiplan.model.substitution import substituted
 from epiplan.model.symbols import Symbols, column, symbols_in
 from epiplan.model.values import Trait, Value
@@ -98,6 +99,10 @@ class ModelBuilder:
         for name in problem.order.reported:
             self.names[name] = self.lowering.lower(problem.derived[name])
         self.report(extra)
+        # A fit follows the outcomes' totals and peaks, so that they can go on from it.
+        for spec in problem.outcomes.values() if self.quantities.processes.is_fitting else ():
+            if not spec.within:
+                self.lowering.lower(problem.expression(spec.text, spec.of.place))
         self.lowering.in_reports = False
         for name in problem.order.reported:
             if self.names[name].has(Trait.JUMP):
@@ -151,6 +156,9 @@ class ModelBuilder:
         if felt:
             stand_ins = column(x.symbol for x, _ in felt)
             model = substituted(model, stand_ins, column(x for _, x in felt))
+        if problem.time.at_equilibrium:
+            with placed(problem.place("time", "begin")):
+                model = at_equilibrium(model, self.quantities.processes.normals)
         model = events.applied_at_start(model)
         if problem.time.after:
             model = self.with_time_after(model)

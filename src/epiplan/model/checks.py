@@ -98,6 +98,7 @@ def _idle_parts(problem: Problem, model: Model) -> Iterator[str]:
         if not total.is_compartment and total.symbol.element_hash() in driving:
             driving |= symbols_in(total.rate)
     active = {x.name.variable for x in model.controls if x.symbol.element_hash() in driving}
+    active |= {node.name for x in problem.outcomes.values() for node in x.of.names}  # as a cost
     for name in problem.controls:
         if name not in active:
             yield f"controls.{name}: no flow or equation uses it, so it cannot change the epidemic."

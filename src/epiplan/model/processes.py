@@ -31,7 +31,7 @@ from epiplan.model.values import Misuse, Trait, Value, elementwise
 from epiplan.problem import Element, Problem, RandomProcess, TimeSpan
 from epiplan.problem.time import DAYS_IN
 from epiplan.uncertainty import SteppedProcess, karhunen_loeve, make_distribution
-from epiplan.uncertainty.process import CELLS
+from epiplan.uncertainty.process import CELLS, DrawnProcess
 
 # With steps of d, the variance of an exponential process's integral is too large by (d / T)^2 / 12,
 # which so many steps to a correlation time make 0.13%.
@@ -63,6 +63,11 @@ def _step_times(time: TimeSpan, process: RandomProcess, correlation_time: float)
     return np.union1d(regular_times(time.start, time.last, step), [since, time.last])
 
 
+def path_column(process: str, time: float) -> str:
+    """Return the column of [draws] that gives a process's deviation at one time."""
+    return f"{process}.deviation({time!r})"
+
+
 @dataclass
 class ProcessLowering:
     """Writes random processes as expressions. `tracked` is None unless the model is a fit's."""
@@ -72,6 +77,12 @@ class ProcessLowering:
     tracked: Collection[str] | None
     drifts: list[Drift] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    normals: list[ca.SX] = field(default_factory=list)  # the inputs that make up the deviations
+
+    @property
+    def is_fitting(self) -> bool:
+        """Whether the model is a fit's."""
+        return self.tracked is not None
 
     def lower(
         self, name: str, process: RandomProcess, mean: Value, std: Value, time: Value
@@ -89,6 +100,8 @@ class ProcessLowering:
         )
         if is_tracked:
             deviation = self._normal(f"{name}.deviation")
+        elif (path := self._drawn_path(name)) is not None:
+            deviation = path
         else:
             deviation = self._deviation(name, process, time, typical_time)
         reverts = process.kernel != "random-walk"
@@ -127,6 +140,20 @@ class ProcessLowering:
                     "positive."
                 )
         return value
+
+    def _drawn_path(self, name: str) -> ca.SX | None:
+        """Return z(t) if the draws give its whole path, as they do to run a fitted past again."""
+        prefix = path_column(name, 0).removesuffix("0)")
+        known = [x for x in self.problem.draws if x.startswith(prefix)]
+        if not known:
+            return None
+        self.symbols.require_noise()  # no cubature rule could serve so many inputs
+        times = np.array([float(x[len(prefix) : -1]) for x in known])
+        drawn = DrawnProcess("random-walk", times, 1.0, True, np.empty((0, times.size)))
+        remainder = Remainder(name, drawn, column(map(self._normal, known)), ca.SX(1))
+        symbol = self.symbols.sampled(f"{name}@remainder")
+        self.symbols.forcings.append(Forcing(symbol, times, 0 * times, "linear", None, remainder))
+        return symbol
 
     def _deviation(
         self, name: str, process: RandomProcess, time: Value, typical_time: float
@@ -188,7 +215,8 @@ class ProcessLowering:
 
     def _normal(self, name: str) -> ca.SX:
         law = None if name in self.problem.draws else make_distribution("Normal", [0.0, 1.0], {})
-        return self.symbols.input(name, law).sx
+        self.normals.append(self.symbols.input(name, law).sx)
+        return self.normals[-1]
 
     def _typical(self, value: Value) -> float:
         """Return the value with each input at its median."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from epiplan.outcomes.comparisons import Comparison, Measured
 from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.fits import Estimate, Fitted, PenaltyFit, Sampling, SeriesFit, Tracking
 from epiplan.outcomes.forecasts import Forecasts
@@ -97,6 +98,9 @@ class Outcome:
     verdict: Verdict | None = None
     audit: Audit | None = None
 
+    outcomes: Mapping[str, Measured] | None = None
+    options: Mapping[str, Mapping[str, Measured]] | None = None  # each option's outcomes
+    comparison: Comparison | None = None
     decisions: Mapping[str, float] | None = None
     search: GlobalSearch | None = None
     worth: Mapping[str, Saving] | None = None

@@ -139,6 +139,16 @@ class Record:
         return copy.deepcopy(self._contents.summary["constraints"])
 
     @property
+    def decisions(self) -> dict[str, float]:
+        """Return each decision's value, by its name."""
+        return dict(self._contents.summary.get("decisions", {}))
+
+    @property
+    def outcomes(self) -> dict[str, dict[str, Any]]:
+        """Return each outcome's `mean`, `median` and `interval`, or its `probability`, by name."""
+        return copy.deepcopy(self._summary.get("outcomes", {}))
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Return the sentences that a reader of the result should see."""
         return tuple(self._summary["warnings"])

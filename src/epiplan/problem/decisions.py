@@ -18,6 +18,7 @@ from epiplan.problem.schema import (
     Keys,
     Kind,
     bounded,
+    choice,
     key,
     unchecked,
 )
@@ -104,11 +105,18 @@ class TimeKeys(Keys):
         "When the problem first began, if before `start`. With dates it is time 0. `fitted.toml` "
         "sets it.",
     )
+    begin: str = key(
+        choice("given", "equilibrium"),
+        "Each epidemic starts from `[compartments]` as given, or [where it settles]"
+        "(outcomes.md#starting-from-an-endemic-level) from there with the controls at rest.",
+        "given",
+    )
 
 
 def _read_time(entry: Entry, context: Context) -> TimeSpan:
     keys = TimeKeys.read(entry, context)
     span = TimeSpan(0.0, 0.0, keys.step, keys.unit, after=keys.after)
+    span = replace(span, at_equilibrium=keys.begin == "equilibrium")
     origin = entry["origin"] if entry["origin"].given else entry["start"]
     if (first := as_moment(origin.value)) is None:
         span = replace(span, start=origin.number() if origin.given else 0.0)

@@ -20,6 +20,7 @@ _TAKEN = (
     *("this plan", "no action", "best constant", "mean parameters"),
     *("fixed plan", "perfect information", "base alone"),
 )
+FOLLOWED = "followed"  # what a fit calls the levels that were in force
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 
 

@@ -1,4 +1,4 @@
-"""The [controls], [objective], [constraints] and [labels] sections."""
+"""The [controls], [objective], [constraints], [outcomes] and [labels] sections."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from epiplan.expressions import Expression
+from epiplan.expressions import Call, Comparison, Expression, Logic
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.groups import Axes, read_by
@@ -16,6 +16,7 @@ from epiplan.problem.schema import (
     DURATION,
     EXPRESSION,
     MOVING_WINDOW,
+    POSITIVE,
     TEXT,
     Keys,
     Kind,
@@ -153,6 +154,46 @@ def _read_objective(entry: Entry, context: Context) -> ObjectiveSpec | None:
 
 
 OBJECTIVE = Kind("table", _read_objective, ObjectiveSpec)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OutcomeSpec(Keys):
+    """A quantity or a chance that every command reports."""
+
+    of: Expression = key(
+        EXPRESSION, "A value in each epidemic, or a condition, which gives its chance.", needed=True
+    )
+    within: float | None = key(
+        POSITIVE,
+        "It covers only this long from the start, or from the last report of a fit. By default "
+        "it is taken at the end, and covers all the time before.",
+    )
+
+    @property
+    def is_condition(self) -> bool:
+        """Whether it holds or fails, and so has a chance."""
+        return isinstance(self.of.root, Comparison | Logic)
+
+    @property
+    def is_time(self) -> bool:
+        """Whether it says when something happens."""
+        return isinstance(self.of.root, Call) and self.of.root.function == "peak_time"
+
+    @property
+    def text(self) -> str:
+        """The expression that a model needs in order to measure it."""
+        return f"P({self.of.text})" if self.is_condition else self.of.text
+
+
+def _read_outcomes(entry: Entry, context: Context) -> dict[str, OutcomeSpec]:
+    for name in entry.entries():
+        if name == "objective" or "[" in name or not name.strip():
+            raise entry[name].error("choose a name with no brackets, other than `objective`")
+    return _OUTCOMES.read(entry, context)
+
+
+_OUTCOMES = by_name(table(OutcomeSpec, short="of"))
+OUTCOMES = Kind("table", _read_outcomes, _OUTCOMES)
 
 
 @dataclass(frozen=True, kw_only=True)

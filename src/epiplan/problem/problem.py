@@ -249,7 +249,7 @@ def _written(problem: Problem, parameter: str) -> str:
 def _shared(problem: Problem) -> dict[str, Any]:
     """Return, by section, what no scenario may change. The controls' numbers need a model."""
     return {name: problem._root.value.get(name) for name in SHARED} | {
-        "time": replace(problem.time, elapsed=0.0),
+        "time": replace(problem.time, elapsed=0.0, at_equilibrium=False),
         "controls": list(problem.controls),
         "objective": problem.objective and problem.objective.maximize,
     }

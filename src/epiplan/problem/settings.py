@@ -21,7 +21,7 @@ _ALTERNATIVES = [
 # In these sections a dotted path may only change an entry, so that a misspelt name is caught.
 _CLOSED = ("parameters", "compartments", "controls", "decisions", "constraints")
 # The key that an entry of these sections stands for, when it is bare text.
-_SHORT = {"constraints": "require", "labels": "name"}
+_SHORT = {"constraints": "require", "outcomes": "of", "labels": "name"}
 
 
 def parse_setting(text: str) -> tuple[str, Any]:

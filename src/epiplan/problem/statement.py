@@ -22,10 +22,12 @@ from epiplan.problem.options import OPTION, OptionSpec
 from epiplan.problem.parts import (
     LABELS,
     OBJECTIVE,
+    OUTCOMES,
     ConstraintSpec,
     ControlSpec,
     Label,
     ObjectiveSpec,
+    OutcomeSpec,
 )
 from epiplan.problem.past import Past
 from epiplan.problem.plain import read_only
@@ -202,6 +204,9 @@ class Statement(_Given):
     )
     constraints: SectionKey[Mapping[str, ConstraintSpec]] = SectionKey(
         by_name(table(ConstraintSpec, short="require")), "The limits that a plan must keep."
+    )
+    outcomes: SectionKey[Mapping[str, OutcomeSpec]] = SectionKey(
+        OUTCOMES, "Named quantities and chances, which every command reports."
     )
     dynamics: SectionKey[Dynamics] = SectionKey(
         table(Dynamics), "Whether chance moves whole people."

@@ -44,6 +44,7 @@ class TimeSpan:
     start_date: dt.date | None = None  # the date of time 0
     after: float = 0.0  # how long past the end the limits must hold, with the controls at rest
     elapsed: float = 0.0  # from time.origin to the start, in a problem that goes on from a fit
+    at_equilibrium: bool = False  # whether each epidemic begins where it would settle
 
     @property
     def origin(self) -> float:

@@ -37,6 +37,8 @@ def _overview(runs: list[Run], names: Names) -> list[Panel]:
     def view(kind: str, chosen: Names = names) -> list[Panel]:
         return panels_of(runs, kind, chosen)
 
+    if runs[0].outcome.comparison and len(runs) == 1:
+        return (view("plane") + view("acceptability") or view("outcomes")[:3]) + view("paths")[:3]
     if panels := view("worth"):
         return panels
     if panels := view("tradeoff", None):
@@ -58,8 +60,9 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
 
     `kind` is overview (the default), plan, trajectories, risk, limits, rebound, reproduction,
     rule, epidemics, costs, outbreak, groups, sobol, worth, alternatives, switching, costates, fit,
-    tracking, estimates, pairs, penalty, tradeoff, curve, plans or flows. The options are
-    `variables` (a name or a list), `columns`, `size` (inches) and `title`.
+    tracking, estimates, pairs, penalty, tradeoff, curve, plans, outcomes, paths, plane,
+    acceptability or flows. The options are `variables` (a name or a list), `columns`, `size`
+    (inches) and `title`. `ax` is matplotlib axes to draw on, or a list: they get the first panels.
     """
     runs, kind = _runs(results), "overview" if kind is None else kind
     if not isinstance(kind, str) or kind not in KINDS:
@@ -85,8 +88,10 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
             f"plot: the figure would have {len(panels)} panels, and it needs 1 to {_MOST_PANELS}. "
             "Choose others with variables=[...]."
         )
-    from epiplan.reporting.charts.sheet import sheet
+    from epiplan.reporting.charts.sheet import on_axes, sheet
 
+    if (axes := options.pop("ax", None)) is not None:
+        return on_axes(panels, axes, options.get("title"), needs_all=bool(names))
     return sheet(panels, **options)
 
 
@@ -99,6 +104,7 @@ def _names(runs: list[Run]) -> list[str]:
     for run in runs:
         names += [*run.plan, *run.series, *run.problem.controls, *run.problem.data]
         outcome = run.outcome
+        names += outcome.outcomes or ()
         names += [*outcome.constraints, *(outcome.estimates or {}), *(outcome.varied or ())]
     found = families(dict.fromkeys(names))
     return list(dict.fromkeys([*found, *(x for members in found.values() for x in members[:6])]))
@@ -128,7 +134,7 @@ def _runs(results: Results) -> list[Run]:
 
 
 def _check(options: dict[str, Any]) -> None:
-    known = ("variables", "columns", "size", "title")
+    known = ("variables", "columns", "size", "title", "ax")
     for name in options.keys() - set(known):
         raise InputError(f"plot: there is no option {name!r}. {suggestion(name, known)}")
     columns, size = options.get("columns"), options.get("size")

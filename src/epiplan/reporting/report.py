@@ -28,6 +28,7 @@ _KINDS = {
     "worth": "The worth of knowing more",
     "simulate": "Simulation",
     "fit": "Fit to data",
+    "compare": "Comparison of options",
 }
 
 

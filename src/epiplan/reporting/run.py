@@ -83,7 +83,7 @@ class Run:
     @property
     def is_fit(self) -> bool:
         """Whether the result comes from fitting data, as a forecast does too."""
-        return self.outcome.command in ("fit", "forecast", "backtest")
+        return self.outcome.command in ("fit", "forecast", "backtest") or bool(self.outcome.sampler)
 
     @property
     def is_uncertain(self) -> bool:

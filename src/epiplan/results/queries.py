@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epiplan import uncertainty
+from epiplan.analysis.outcomes import Course
 from epiplan.analysis.questions import SAMPLES, Condition, Probe, Probes
 from epiplan.analysis.replay import replay
 from epiplan.engine import sole_use_of_cores
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Texts = str | Sequence[str]
+_FITS = ("fit", "forecast")
 _MOST_VALUES = 50_000_000
 # A kernel estimate's cost grows with the samples, and its accuracy hardly does.
 _DENSITY_SAMPLES = 2**14
@@ -32,7 +35,8 @@ class Queries(Record):
     """Each question simulates the result's plan again, on the same quasi-random samples.
 
     `at` is a time or a date, on the grid or off it, and by default the end. Expressions and times
-    may be lists, which are paired; a single one goes with each of the other's.
+    may be lists, which are paired; a single one goes with each of the other's. A fit or a forecast
+    answers from its fitted.toml, with the levels that are in force.
     """
 
     def samples(self, expression: Texts, at: Any = None, count: int | None = None) -> pd.DataFrame:
@@ -115,13 +119,30 @@ class Queries(Record):
             table = Probes(self._replay, self.problem.solver, self._probes(expression, at)).sobol()
         return pd.DataFrame(table).set_index("parameter")
 
+    @cached_property
+    def _going_on(self) -> Course:
+        """Return a fit's problem that goes on, with what is in force."""
+        from epiplan.inference.fitted import open_fitted
+        from epiplan.inference.outcomes import followed_course
+
+        outcome, fitted = self._outcome, open_fitted(self._files)
+        today = outcome.fitted.last_observation if outcome.fitted else fitted.time.start
+        if outcome.tracking and fitted.time.start < today:
+            raise InputError(
+                "fitted.toml begins before the last report, so it does not follow the fitted "
+                "drift. Make time.end later than the data, leave out fit.plan_from, and fit again."
+            )
+        origins = outcome.forecast.origins if outcome.forecast else ()
+        return followed_course(self.problem, fitted, max(today, fitted.time.start, *origins))
+
     def _replay(self, extra: Mapping[str, str]) -> tuple[Model, np.ndarray]:
         command = self._outcome.command
+        if command in _FITS:
+            return self._going_on.prepared(extra=extra)
         if command not in ("optimize", "simulate", "worth"):
-            source = "fitted.toml" if command == "fit" else "the problem that you want to look into"
             raise InputError(
                 f"The result of a {command} has no single plan to ask about. Simulate or optimize "
-                f"{source}, and ask that result."
+                "the problem that you want to look into, and ask that result."
             )
         plan = self._table("plan")
         columns = {
@@ -145,14 +166,15 @@ class Queries(Record):
         return [Probe(texts[k % len(texts)], times[k % len(times)]) for k in range(count)]
 
     def _time(self, when: Any) -> float:
-        span = self.problem.time
+        span = (self._going_on.problem if self._outcome.command in _FITS else self.problem).time
         try:
             time = span.end if when is None else span.to_time(when)
         except InputError as error:
             raise InputError(f"at: {error}") from None
         if not span.start <= time <= span.last:
+            whose = " of fitted.toml" if self._outcome.command in _FITS else ""
             raise InputError(
-                f"at: {when} lies outside [time]. Choose from {span.label(span.start)} to "
+                f"at: {when} lies outside [time]{whose}. Choose from {span.label(span.start)} to "
                 f"{span.label(span.last)}."
             )
         return time

@@ -7,19 +7,22 @@ import platform
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from importlib import metadata
+from importlib import metadata, util
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from epiplan.errors import InputError
 from epiplan.outcomes.findings import Findings, Table, doubted
 from epiplan.outcomes.record import SOLVED, Contents
 from epiplan.outcomes.serialise import to_json
 from epiplan.problem import Problem
 from epiplan.results.queries import Queries
+from epiplan.spelling import suggestion
 from epiplan.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.figure import Figure
 
     from epiplan.policies.acting import Policy
@@ -28,6 +31,43 @@ if TYPE_CHECKING:
 
 class Result(Queries):
     """A summary and tables, with the problem that they answer."""
+
+    __iter__ = None  # which Python would otherwise try through `__getitem__`
+
+    def __getitem__(self, name: str) -> pd.DataFrame | pd.Series:
+        """Return an output's mean and quantiles, or a control's levels, by time or date."""
+        index, known = "date" if self.problem.time.start_date else "time", []
+        is_comparison = self._contents.summary.get("command") == "compare"
+        for key in ("paths",) if is_comparison else ("trajectories", "tracking", "plan"):
+            if (table := self._analysed(until=key).tables.get(key)) is None:
+                continue
+            table = table.set_index(["option", index] if key == "paths" else index)
+            table = table.drop(columns="time", errors="ignore")
+            known += list(table if key == "plan" else table["variable"].unique())
+            if name in known and key == "plan":
+                return table[name]
+            if name in known:
+                return table[table.pop("variable") == name]
+        raise KeyError(f"this result has no {name!r} over time. {suggestion(str(name), known)}")
+
+    def to_xarray(self) -> xr.Dataset:
+        """Return a fit's draws by `chain` and `draw`, as ArviZ reads them, or else the outputs.
+
+        An output is by `statistic` and `time`, and after `compare` by `option` too.
+        """
+        if not util.find_spec("xarray"):
+            raise InputError("to_xarray needs the package xarray: pip install xarray")
+        import xarray as xr
+
+        if "draws" in self._tables and (sampler := self._outcome.sampler):
+            # The rows take the sampler's chains in turn. A filter's particles are shuffled.
+            draws, chains = self._tables["draws"], 1 if self._outcome.tracking else sampler.chains
+            values = draws.to_numpy()[len(draws) % chains :].reshape(-1, chains, draws.shape[1]).T
+            arrays = {k: (("chain", "draw"), x) for k, x in zip(draws, values, strict=True)}
+            return xr.Dataset(arrays, {"chain": range(chains), "draw": range(values.shape[2])})
+        names = self._table("paths" if "paths" in self._tables else "trajectories")["variable"]
+        frames = {name: self[name].rename_axis(columns="statistic") for name in names.unique()}
+        return xr.Dataset({name: x.stack().to_xarray() for name, x in frames.items()})
 
     def save(self, path: str | os.PathLike[str], *, report: bool = True) -> Path:
         """Write the result folder, whole or not at all."""

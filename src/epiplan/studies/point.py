@@ -7,10 +7,12 @@ import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from epiplan.analysis.options import plan_outcomes
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
+from epiplan.outcomes.comparisons import Measured
 from epiplan.outcomes.constraints import ConstraintResult
-from epiplan.outcomes.findings import doubted
+from epiplan.outcomes.findings import attempt, doubted
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
@@ -35,6 +37,7 @@ class PointOutcome:
     plan: dict[str, list[float]] = field(default_factory=dict)
     solution: Solution | None = None  # if a neighbour may start from it
     decisions: Mapping[str, float] = field(default_factory=dict)
+    outcomes: Mapping[str, Measured] = field(default_factory=dict)
 
     @property
     def note(self) -> str | None:
@@ -71,6 +74,8 @@ def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
     findings = optimum.findings
     found = doubted(findings.outcome, problem.draws.doubts)
     usable = found.status in (Status.OPTIMAL, Status.UNVERIFIED)
+    if usable and problem.outcomes:
+        findings.add(attempt("the outcomes", lambda: plan_outcomes(optimum.problem, findings)))
     return PointOutcome(
         found.status,
         found.message or "",
@@ -82,4 +87,5 @@ def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
         to_json(findings.tables["plan"]) if usable else {},
         neighbourly(optimum.found.memory) if found.status is Status.OPTIMAL else None,
         (found.decisions or {}) if usable else {},
+        findings.outcome.outcomes or {},
     )

@@ -129,6 +129,13 @@ def sweep_findings(sweep: SweepRun, seconds: float) -> Findings:
             key = "risk" if isinstance(result, ChanceResult) else "value"
             column = table.setdefault(f"{name}.{key} (measured)", np.full(len(outcomes), np.nan))
             column[row] = getattr(result, key)
+        for name, x in outcome.outcomes.items():
+            cells = {"probability" if x.mean is None else "mean": x.expected}
+            for key, value in (
+                cells | dict(zip(("low", "high"), x.interval or (), strict=False))
+            ).items():
+                blank = np.full(len(outcomes), np.nan)
+                table.setdefault(f"{name}.{key} (measured)", blank)[row] = value
     # A varied key, such as cap.value of a parameter `cap`, keeps its name.
     table = {
         name if (short := name.removesuffix(" (measured)")) in table else short: column

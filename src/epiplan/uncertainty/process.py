@@ -165,3 +165,11 @@ class SteppedProcess:
             coupling = (modes - kept * before) / np.where(spread > 0, spread, np.inf)
         u, s, v = np.linalg.svd(coupling, full_matrices=False)
         return u, np.minimum(s, 1)[:, None], v
+
+
+class DrawnProcess(SteppedProcess):
+    """A process with no modes, whose terms are its own values at the `times`."""
+
+    def remainder(self, terms: Array, noise: Array, correlation_times: Array) -> Array:
+        """Return the paths as they were given."""
+        return terms

@@ -6,6 +6,7 @@ import io
 import math
 import textwrap
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from matplotlib.patches import FancyBboxPatch, Patch, PathPatch, Polygon
 from matplotlib.path import Path
 from matplotlib.transforms import ScaledTranslation
 
+from epiplan.errors import InputError
 from epiplan.reporting.charts.panel import (
     ARROW,
     BLUE,
@@ -110,18 +112,7 @@ def sheet(
     width = size[0] / columns
     for index, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, index + 1)
-        _draw(axes, panel)
-        if not panel.canvas:
-            # The title starts above the axes, to the right of any row names.
-            indent = min(max(map(len, panel.rows or ()), default=0), LONGEST_ROW_NAME)
-            letters = max(int(_LETTERS_AN_INCH * width) - indent, _LETTERS_AN_INCH)
-            heading = textwrap.fill(shortened(panel.title, _LONGEST_TITLE), letters)
-            axes.set_title(heading, loc="left", fontsize=FONT_SIZE + 1, color=INK, **_LITERAL)
-        if panel.heat:
-            labels = _TickLabels(partial(short_labels, percent="y" in panel.percent))
-            bar = figure.colorbar(axes.images[0], format=labels, pad=0.02)
-            bar.locator = ticker.MaxNLocator(4)
-            bar.ax.tick_params(labelsize=FONT_SIZE)
+        _titled(axes, panel, width)
         if panel.legend and not shared:
             under = axes.transAxes + ScaledTranslation(0, -_UNDER_AXES, figure.dpi_scale_trans)
             place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": under}
@@ -132,6 +123,37 @@ def sheet(
         heading = textwrap.fill(str(title), int(_LETTERS_AN_INCH * max(size[0], 1)))
         figure.suptitle(heading, fontsize=FONT_SIZE + 2.5, color=INK, **_LITERAL)
     return figure
+
+
+def _titled(axes: Axes, panel: Panel, width: float) -> None:
+    """Draw a panel that is `width` inches wide, with its title and any bar of colours."""
+    _draw(axes, panel)
+    if not panel.canvas:
+        # The title starts above the axes, to the right of any row names.
+        indent = min(max(map(len, panel.rows or ()), default=0), LONGEST_ROW_NAME)
+        letters = max(int(_LETTERS_AN_INCH * width) - indent, _LETTERS_AN_INCH)
+        heading = textwrap.fill(shortened(panel.title, _LONGEST_TITLE), letters)
+        axes.set_title(heading, loc="left", fontsize=FONT_SIZE + 1, color=INK, **_LITERAL)
+    if panel.heat:
+        labels = _TickLabels(partial(short_labels, percent="y" in panel.percent))
+        bar = axes.figure.colorbar(axes.images[0], format=labels, pad=0.02)
+        bar.locator = ticker.MaxNLocator(4)
+        bar.ax.tick_params(labelsize=FONT_SIZE)
+
+
+def on_axes(panels: list[Panel], given: Any, title: str | None, *, needs_all: bool) -> Any:
+    """Draw the first panels on the user's own axes, and return their figure."""
+    places = np.ravel(given).tolist()
+    if not places or not all(isinstance(axes, Axes) for axes in places):
+        raise InputError("plot: ax must be matplotlib axes, or a list of them.")
+    if needs_all and len(panels) > len(places):
+        raise InputError(f"plot: these variables need {len(panels)} axes. Pass a list of so many.")
+    for axes, panel in zip(places, panels, strict=False):
+        width = axes.bbox.width / axes.figure.dpi
+        _titled(axes, replace(panel, title=title or panel.title), width)
+        if panel.legend:
+            _legend(axes, panel.legend, width / 2, loc="best")
+    return places[0].figure
 
 
 def _shared_keys(panels: list[Panel]) -> list[Line | Band]:

@@ -20,6 +20,7 @@ from epiplan.reporting.topics import (
     forecast,
     limits,
     model,
+    outcomes,
     plan,
     reproduction,
     rule,
@@ -31,8 +32,8 @@ from epiplan.reporting.topics import (
 
 # In the order in which they are told.
 _MODULES = (
-    *(status, forecast, fit, worth, rule, plan, epidemic, limits, scenarios, after, cost, sweep),
-    *(reproduction, drivers, model, checks),
+    *(status, forecast, worth, rule, plan, outcomes, fit, epidemic, limits, scenarios, after, cost),
+    *(sweep, reproduction, drivers, model, checks),
 )
 TOPICS = tuple(module.TOPIC for module in _MODULES)
 

@@ -21,6 +21,8 @@ _NAMES = {
     "no action": "doing nothing",
     "best constant": "the best constant plan",
     "mean parameters": "the plan made for average parameters",
+    "followed": "what was followed",
+    "policy": "the policy",
     "fixed plan": "the best fixed plan",
     "perfect information": "knowing each epidemic beforehand",
 }
@@ -72,7 +74,7 @@ def compared_with(run: Run, other: float | None, name: str) -> str:
 
 def plan_name(run: Run, name: str) -> str:
     """Return what an option, or an alternative that epiplan adds, is called in a sentence."""
-    return f"“{name}”" if name in run.problem.options else _NAMES.get(name, name)
+    return f"“{run.words.name(name)}”" if name in run.problem.options else _NAMES.get(name, name)
 
 
 def nearest_rival(run: Run) -> tuple[str, float] | None:
@@ -101,8 +103,14 @@ def _say(run: Run) -> Iterator[Said]:
         note = "" if words.is_labelled(OBJECTIVE) else measure
         yield Tile(name, value, " ".join([note, *sentences[1:]]).strip())
         yield Section("What it achieves" if run.maximises else "What it costs", sentences)
-    others = [_alternative(run, *item) for item in (outcome.alternatives or {}).items()]
+    others = [_alternative(run, *item) for item in _judged(run).items()]
     yield Section("The alternatives", few(others, 12))
+
+
+def _judged(run: Run) -> dict[str, Alternative]:
+    """Return the alternatives that have a cost or a limit to tell of."""
+    found = (run.outcome.alternatives or {}).items()
+    return {name: x for name, x in found if x.objective is not None or x.constraints}
 
 
 def _alternative(run: Run, name: str, other: Alternative) -> str:
@@ -134,7 +142,7 @@ def _show(run: Run) -> Iterator[Section]:
     if not outcome.alternatives:
         return
     plans = {f"this {run.subject}": Alternative(outcome.objective, outcome.constraints)}
-    for name, other in (plans | dict(outcome.alternatives)).items():
+    for name, other in (_judged(run) if outcome.comparison else plans | _judged(run)).items():
         cost = "" if other.objective is None else run.words.amount(OBJECTIVE, other.objective, 4)
         kept = KEEPS[other.verdict] if other.constraints else ""
         rows.append([capitalised(plan_name(run, name)), cost, kept, "", ""])
@@ -151,7 +159,8 @@ def alternatives(run: Run, names: Names) -> list[Panel]:
     """Draw each control under the plan and under its alternatives."""
     others = run.parts("alternatives", "alternative")
     own = "this rule, on average" if run.outcome.policy else "this plan"
-    return compared(run, {own: run.plan} | others, names) if others else []
+    plans = others if run.outcome.comparison else {own: run.plan} | others
+    return compared(run, plans, names) if others else []
 
 
 TOPIC = Topic(say=_say, show=_show, is_live=True, figures={"alternatives": alternatives})

@@ -86,7 +86,11 @@ def _cell(run: Run, name: str, value: object) -> str:
         return str(value)
     if name in _varied(run):
         return run.words.value(name, value, 6)
-    return percent(value) if name.endswith(".risk") else run.words.value(name, value, 4)
+    return (
+        percent(value)
+        if name.endswith((".risk", ".probability"))
+        else run.words.value(name, value, 4)
+    )
 
 
 def _point_labels(run: Run, names: Names = None) -> list[str]:

@@ -1,0 +1,230 @@
+"""The [outcomes] of a course of action, epidemic by epidemic.
+
+The samples depend on nothing but the problem's inputs and its seed. So every course of action meets
+the same epidemics (common random numbers), and their differences are paired.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.analysis.questions import stopping_at
+from epiplan.analysis.replay import GivenPlan, prepare
+from epiplan.analysis.trajectories import QUANTILES
+from epiplan.engine import column, depends
+from epiplan.errors import InputError
+from epiplan.model import Model, build_model
+from epiplan.model.model import NOISE_INPUT
+from epiplan.outcomes.comparisons import Measured
+from epiplan.outcomes.findings import Table, stacked
+from epiplan.outcomes.formatting import percent
+from epiplan.outcomes.words import OBJECTIVE
+from epiplan.problem import Element, Problem
+from epiplan.problem.parts import OutcomeSpec
+from epiplan.simulation.simulator import Simulator
+from epiplan.uncertainty import Inputs, Uniform
+
+# Independent samples would give a chance to 0.4 percentage points at worst. These do better.
+_SAMPLES = 2**14
+_MOST_SAMPLES = 2**16
+_PILOTS = 2048
+_TIME_DIGITS = 5  # past the horizon's first
+_INTERVAL = (0.025, 0.975)
+
+# By outcome, as in `cost` or `cost[old]`, its value in each epidemic. A condition's is a boolean.
+Values = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """A course of action: a problem with its decisions and rules, and a plan for the rest."""
+
+    problem: Problem
+    given: GivenPlan | None = None
+    until: float | None = None  # when it is judged, if that is before the end
+
+    def prepared(
+        self, problem: Problem | None = None, extra: Mapping[str, str] | None = None
+    ) -> tuple[Model, np.ndarray]:
+        """Return the model and the plan, in another world if its `problem` is given."""
+        return prepare(problem or self.problem, self.given, extra)[:2]
+
+    def ends(self, spec: OutcomeSpec | None) -> float:
+        """Return the time at which an outcome, or else the objective, is taken."""
+        span = self.problem.time
+        if spec and spec.within:
+            return span.start + spec.within
+        return span.end if self.until is None else self.until
+
+
+def check_outcomes(problem: Problem) -> None:
+    """Refuse a faulty outcome now, so that no long run is wasted."""
+    if problem.outcomes:
+        _expressions(build_model(problem, _texts(problem.outcomes)), problem.outcomes)
+
+
+def _texts(specs: Mapping[str, OutcomeSpec]) -> dict[str, str]:
+    return {f"outcomes.{name}": spec.text for name, spec in specs.items()}
+
+
+def _expressions(model: Model, specs: Mapping[str, OutcomeSpec]) -> dict[str, ca.SX]:
+    """Return each outcome's sample expression, by group. A condition holds where it is <= 0."""
+    margins = {x.symbol.element_hash(): x.argument for x in model.statistics}
+    found: dict[str, ca.SX] = {}
+    for name, spec in specs.items():
+        source = model.summary_outputs if spec.is_condition else model.outputs
+        own = {Element.of(k): x for k, x in source.items()}
+        own = {k.renamed(name): x for k, x in own.items() if k.variable == f"outcomes.{name}"}
+        if not own:
+            raise spec.of.error(
+                "an outcome has a value in each epidemic, and its mean and quantiles are reported "
+                "anyway. Leave out mean(...), quantile(...) and P(...)."
+            )
+        found |= {k: margins[x.element_hash()] if spec.is_condition else x for k, x in own.items()}
+    return found
+
+
+def epidemics(model: Model, problem: Problem, count: int | None = None) -> np.ndarray:
+    """Return the samples, which are the same whether or not a rule adds noise to the inputs."""
+    own = model.inputs
+    draws = dict(zip(own.draw_names, own.joint, strict=True))
+    inputs = Inputs(own.marginals | {NOISE_INPUT: Uniform(0, 1)}, draws, own.draw_weights)
+    count = count or min(problem.solver.samples or _SAMPLES, _MOST_SAMPLES)
+    samples = inputs.quasi_random(count, problem.solver.seed + 1)
+    return samples[[inputs.names.index(name) for name in own.names]]
+
+
+def until(model: Model, plan: np.ndarray, *times: float) -> tuple[Model, np.ndarray, np.ndarray]:
+    """Return the model and the plan cut off after the last of the times, and their endpoints."""
+    model, plan, rows = stopping_at(model, plan, np.array(times))
+    last = max(rows.max(), 1)
+    return replace(model, grid=model.grid[: last + 1]), plan[:last], rows
+
+
+def measure(course: Course, *, with_objective: bool = False) -> dict[str, Values]:
+    """Return the outcomes in each scenario, and perhaps the objective if epidemics have one."""
+    found: dict[str, Values] = {}
+    for world in course.problem.worlds:
+        with world.blamed():
+            problem, specs = world.problem, course.problem.outcomes
+            if problem.outcomes.keys() != specs.keys():
+                raise InputError("its [outcomes] must have the same names as the problem's.")
+            whole = {k: x for k, x in problem.outcomes.items() if not x.within}
+            values = _simulated(course, problem, whole, with_objective)
+            if windows := {k: x for k, x in problem.outcomes.items() if x.within}:
+                span = problem.time
+                after = max(span.after, max(map(course.ends, windows.values())) - span.end)
+                afresh = problem.set({"past.reached": None, "time.after": after})
+                values |= _simulated(course, afresh, windows, False)
+        order = [*specs, OBJECTIVE]
+        found[world.name] = {
+            str(k): values[k] for k in sorted(values, key=lambda k: order.index(_stem(k)))
+        }
+    return found
+
+
+def _stem(name: str) -> str:
+    return Element.of(name).variable
+
+
+def _simulated(
+    course: Course, problem: Problem, specs: Mapping[str, OutcomeSpec], with_objective: bool
+) -> Values:
+    if not (specs or (with_objective and problem.objective)):
+        return {}
+    model, plan = course.prepared(problem, _texts(specs))
+    wanted = _expressions(model, specs)
+    if with_objective and (own := _own_objective(model)) is not None:
+        wanted[OBJECTIVE] = own
+    if not wanted:
+        return {}
+    model, plan, rows = until(model, plan, *(course.ends(specs.get(_stem(k))) for k in wanted))
+    samples = epidemics(model, problem)
+    count, samples = samples.shape[1], samples[:, : None if len(samples) else 1]
+    simulator = Simulator(model, list(wanted.values()), plan, samples[:, :_PILOTS])
+    values = np.hstack([x[rows, np.arange(rows.size)] for _, x in simulator.chunks(samples)])
+    found = {}
+    for name, row in zip(wanted, np.broadcast_to(values, (rows.size, count)), strict=True):
+        if not np.isfinite(row).all():
+            raise InputError(
+                f"{problem.place('outcomes', name)}: this is not a finite number in "
+                f"{percent((~np.isfinite(row)).mean())} of the epidemics. Look for a division by "
+                "zero, or the root or logarithm of a number that is not positive."
+            )
+        spec = specs.get(_stem(name))
+        if spec and spec.is_time:  # whose further digits are rounding error
+            row = row.round(_TIME_DIGITS - int(np.log10(problem.time.last - problem.time.start)))
+        found[name] = row <= 0 if spec and spec.is_condition else row
+    return found
+
+
+def _own_objective(model: Model) -> ca.SX | None:
+    """Return the sample expression whose mean is the objective, if there is one."""
+    if model.objective is None:
+        return None
+    whole, means = model.objective.expression, [x for x in model.statistics if x.kind == "mean"]
+    symbols = column(x.symbol for x in means)
+    others = [x.symbol for x in model.statistics if x.kind != "mean"]
+    others += [x.symbol for x in model.aggregates]
+    if depends(whole, others).any() or depends(ca.jacobian(whole, symbols), [symbols]).any():
+        return None
+    return ca.substitute(whole, symbols, column(x.argument for x in means))
+
+
+def pooled(problem: Problem, found: Mapping[str, Values], name: str) -> tuple[np.ndarray, ...]:
+    """Return an outcome's values in all the scenarios that have a weight, and their weights."""
+    worlds = [x for x in problem.worlds if x.weight]
+    if lacking := [x.name for x in worlds if name not in found[x.name]]:
+        raise InputError(f"The scenario '{lacking[0]}' has no outcome {name}. Sum over its groups.")
+    parts = [found[x.name][name] for x in worlds]
+    weights = [np.full(y.size, x.weight / y.size) for x, y in zip(worlds, parts, strict=True)]
+    return np.concatenate(parts), np.concatenate(weights)
+
+
+def summarised(
+    course: Course, found: Mapping[str, Values], reference: Mapping[str, Values] | None = None
+) -> dict[str, Measured]:
+    """Return each outcome over the scenarios by their weights, with its change from `reference`."""
+    problem, span, summary = course.problem, course.problem.time, {}
+
+    def spread(values: np.ndarray, weights: np.ndarray) -> list[float]:
+        ends = np.quantile(values, [0.5, *_INTERVAL], weights=weights, method="inverted_cdf")
+        return [float(np.average(values, weights=weights)), *ends.tolist()]
+
+    for name in next(iter(found.values())):
+        spec = problem.outcomes.get(_stem(name))
+        values, weights = pooled(problem, found, name)
+        mean, median, low, high = spread(values.astype(float), weights)
+        during = span.start if spec and spec.within else span.origin, course.ends(spec)
+        entry = Measured(probability=mean, during=during)
+        if values.dtype != bool:
+            entry = Measured(mean=mean, median=median, interval=(low, high), during=during)
+        if spec and spec.is_time:
+            entry = replace(entry, is_time=True)
+        if reference:
+            change = np.subtract(values, pooled(problem, reference, name)[0], dtype=float)
+            mean, _, low, high = spread(change, weights)
+            entry = replace(entry, difference=mean, difference_interval=(low, high))
+        summary[name] = entry
+    return summary
+
+
+def outcomes_table(found: Mapping[str, Mapping[str, Values]], reference: str) -> Table:
+    """Return outcomes.csv, from the values by option and then by scenario."""
+    rows = []
+    for scenario, theirs in found[reference].items():
+        for option, own in found.items():
+            for name, values in own[scenario].items():
+                change = np.subtract(values, theirs[name], dtype=float)
+                levels = np.quantile(values.astype(float), list(QUANTILES.values()))
+                low, high = np.quantile(change, _INTERVAL)
+                rows.append(
+                    {"scenario": scenario, "option": option, "outcome": name}
+                    | {"mean": values.mean(), **dict(zip(QUANTILES, levels, strict=True))}
+                    | {"difference": change.mean(), "low": low, "high": high}
+                )
+    return stacked(rows)
