@@ -30,6 +30,7 @@ from epiplan.reporting.views import fan
 
 _HOME = "outcomes.csv"
 _MOST_TILES = 3
+_MOST_TABLES = 8
 _STANDING = {
     "reference": "the cheapest",
     "dominated": "dominated: another does more for less",
@@ -51,6 +52,11 @@ def _heading(run: Run, name: str, x: Measured) -> str:
     spec = run.problem.outcomes.get(Element.of(name).variable)
     window = f", {run.words.during(*x.during)}" if spec and spec.within else ""
     return run.words.opening(name) + window
+
+
+def _centre(x: Measured) -> str:
+    """Return which one number stands for an outcome. A time can have two far apart modes."""
+    return "chance" if x.mean is None else "median" if x.is_time else "mean"
 
 
 def _value(run: Run, name: str, x: Measured, kind: str = "95% range") -> str:
@@ -84,18 +90,18 @@ def _say(run: Run) -> Iterator[Said]:
     if len(options) == 1:
         blocks = few([f"{_heading(run, k, x)}: {_value(run, k, x)}." for k, x in own.items()], 12)
     else:
-        rows = [
-            [_heading(run, name, x) if k == 0 else "", option, *cells]
-            for name in own
-            for k, (option, theirs) in enumerate(options.items())
-            for x in [theirs[name]]
-            for cells in [(_value(run, name, x, ""), _change(run, name, x))]
-        ]
-        versus = words.name(asked.reference) if asked else next(iter(options))
-        head = ["Outcome", "Option", "Mean (95% range)", f"Change from “{versus}”"]
-        blocks = table(head, rows, _HOME, 40)
+        versus, blocks = words.name(asked.reference) if asked else next(iter(options)), []
+        for name, first in list(own.items())[:_MOST_TABLES]:
+            kind = {"mean": "Mean (95% range)", "median": "Median (95% range)", "chance": "Chance"}
+            head = [_heading(run, name, first), kind[_centre(first)], f"Change from “{versus}”"]
+            each = {option: theirs[name] for option, theirs in options.items()}
+            rows = [[k, _value(run, name, x, ""), _change(run, name, x)] for k, x in each.items()]
+            blocks += table(head, rows, _HOME)
+        if len(own) > _MOST_TABLES:
+            blocks.append(
+                Note(f"These are {_MOST_TABLES} of {len(own)}.", f"{_HOME} has them all.")
+            )
         notes.append("Every option meets the same epidemics, so each change is paired.")
-        notes += ["A time is given by its median."] if any(x.is_time for x in own.values()) else []
     if len(run.parts("outcomes", "scenario")) > 1:
         notes.append("The scenarios are pooled by their weights.")
     if run.is_fit and run.problem.controls and not asked:
@@ -167,7 +173,7 @@ def _show(run: Run) -> Iterator[Section]:
             names = map(words.name, (x.outcome, x.scenario, x.option))
             rows += [[*names, _value(run, x.outcome, entry, "")]] if own else []
         rows.sort(key=lambda row: row[0])
-        blocks += table(["Outcome", "Scenario", "Option", "Mean (95% range)"], rows, _HOME, 60)
+        blocks += table(["Outcome", "Scenario", "Option", "Value (95% range)"], rows, _HOME, 60)
     yield Section("The outcomes compared", blocks)
     yield Section("Cost-effectiveness", figures(plane(run, None) + acceptability(run, None)))
 
@@ -184,8 +190,8 @@ def intervals(run: Run, names: Names) -> list[Panel]:
         for row, x in enumerate(x[name] for x in reversed(options.values())):
             if x.interval:
                 panel.marks.append(Line(np.array(x.interval), np.full(2, row), "95% range", BLUE))
-            point = np.array([x.expected]), np.array([row])
-            panel.marks.append(Line(*point, "mean", INK, width=0, marker="o"))
+            point = np.array([x.median if x.is_time else x.expected]), np.array([row])
+            panel.marks.append(Line(*point, _centre(x), INK, width=0, marker="o"))
         panels.append(panel)
     return panels
 
