@@ -96,7 +96,7 @@ def _say(run: Run) -> Iterator[Said]:
             head = [_heading(run, name, first), kind[_centre(first)], f"Change from “{versus}”"]
             each = {option: theirs[name] for option, theirs in options.items()}
             rows = [[k, _value(run, name, x, ""), _change(run, name, x)] for k, x in each.items()]
-            blocks += table(head, rows, _HOME)
+            blocks += [*table(head, rows, _HOME), ""]  # a gap, in the terminal too
         if len(own) > _MOST_TABLES:
             blocks.append(
                 Note(f"These are {_MOST_TABLES} of {len(own)}.", f"{_HOME} has them all.")
