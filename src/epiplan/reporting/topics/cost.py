@@ -157,7 +157,7 @@ def _show(run: Run) -> Iterator[Section]:
 
 def alternatives(run: Run, names: Names) -> list[Panel]:
     """Draw each control under the plan and under its alternatives."""
-    others = run.parts("alternatives", "alternative")
+    others = {run.words.name(k): x for k, x in run.parts("alternatives", "alternative").items()}
     own = "this rule, on average" if run.outcome.policy else "this plan"
     plans = others if run.outcome.comparison else {own: run.plan} | others
     return compared(run, plans, names) if others else []
