@@ -2,19 +2,19 @@
 
 A smooth rule takes pathwise gradients and `nlp/quasi_newton.py`. Its terms are nearly collinear, so
 the steps are whitened: a unit step in any direction moves the levels by about as much. Thresholds
-and whole numbers take CMA-ES (Hansen, The CMA Evolution Strategy: A Tutorial, arXiv:1604.00772).
+and whole numbers take `nlp/evolution.py`.
 Both minimise cost + price * sum(max(g, 0)).
 """
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from epiplan.nlp.evolution import evolve
 from epiplan.nlp.problem import Nlp
 from epiplan.nlp.quasi_newton import Descent
 from epiplan.planning.budget import Stop
@@ -27,7 +27,6 @@ _UNIT = 0.15  # a unit step moves the levels by this share of their range, in th
 _CUT_WEIGHT = 0.02  # in that mean, of a level that is cut to its bounds
 _METRIC_SAMPLES = 256
 _RIDGE = 1e-5  # a direction that moves the levels by less than this share is not stretched further
-_POPULATION = 16
 _BLEND = 0.003  # of the cost's size: scenarios this near to the worst one count with it
 
 
@@ -154,28 +153,18 @@ def _level_metric(history: History) -> np.ndarray:
     return metric
 
 
-def evolve(task: Task, first: Descent, generations: int, reach: float, seed: int) -> Descent:
-    """Return the best point that CMA-ES meets. `reach` is its first step, in ranges."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it remarks on a missing plotting library
-        import cma
-
-    start, bounded = first.point, task.unknowns.bounded
-    generator = np.random.default_rng([seed, 2, first.iterations])
-    steps = task.steps(start)
+def evolved(task: Task, first: Descent, generations: int, reach: float, seed: int) -> Descent:
+    """Return the best point that an evolution meets. `reach` is its first step, in ranges."""
+    steps = reach * task.steps(first.point)
 
     def points_of(z: np.ndarray) -> np.ndarray:
-        points = start + z[:, : start.size] @ steps.T
-        return np.where(bounded, 1 - np.abs(points % 2 - 1), points)  # mirrored at the bounds
+        points = first.point + z @ steps.T
+        mirrored = 1 - np.abs(points % 2 - 1)
+        return np.where(task.unknowns.bounded, mirrored, points)
 
-    options: dict[str, object] = {"popsize": _POPULATION, "verbose": -9, "seed": np.nan}
-    options["randn"] = lambda *shape: generator.standard_normal(shape)
-    strategy = cma.CMAEvolutionStrategy(np.zeros(max(start.size, 2)), reach, options)
-    best, least = start, float(task.merits(task.values(start[None]))[0])
-    while strategy.countiter < generations and not (task.stop.reached or strategy.stop()):
-        asked = strategy.ask()
-        merits = task.merits(task.values(points := points_of(np.array(asked))))
-        strategy.tell(asked, np.minimum(merits, np.finfo(float).max ** 0.25).tolist())
-        if merits.min() < least:
-            best, least = points[merits.argmin()], float(merits.min())
-    return Descent(best, first.iterations + int(strategy.countiter))
+    def merits(z: np.ndarray) -> np.ndarray:
+        return task.merits(task.values(points_of(z)))
+
+    generator = np.random.default_rng([seed, 2, first.iterations])
+    best = evolve(merits, len(steps), generations, generator, lambda: task.stop.reached)
+    return Descent(points_of(best), first.iterations + generations)

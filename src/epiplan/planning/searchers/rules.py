@@ -21,7 +21,7 @@ from epiplan.planning.matching import Match, matched
 from epiplan.planning.rules.cards import SignalRange
 from epiplan.planning.rules.foresight import perfect_information
 from epiplan.planning.rules.samples import RuleSample
-from epiplan.planning.rules.task import Smooth, Task, evolve
+from epiplan.planning.rules.task import Smooth, Task, evolved
 from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
 from epiplan.planning.space import Space
 from epiplan.policies.assembly import model_with_policy
@@ -238,6 +238,8 @@ class RuleSearch:
         # A threshold below nearly every report acts like any other there, so few are tried.
         usual = self._unknowns.usual * (np.arange(count) % 4 > 0)[:, None]
         points = np.where(bounded, usual + (1 - usual) * points, points)
+        # On the diagonal all the thresholds are one, so only the first and last tiers are used.
+        points[2::8, bounded] = points[2::8, bounded][:, :1]
         # Points of equal merit lie on one plateau, and only the first is worth a start.
         order = np.unique(task.merits(task.values(points)), return_index=True)[1]
         return list(points[order[: 1 if self._terms.rough else _STARTS]])
@@ -262,7 +264,7 @@ class RuleSearch:
                 generations = round(
                     stage.iterations * np.clip(found.point.size / _USUAL_SIZE, 0.5, 3)
                 )
-                found = evolve(task, found, generations, stage.reach, self._terms.settings.seed)
+                found = evolved(task, found, generations, stage.reach, self._terms.settings.seed)
                 is_met = task.values(found.point[None])[0, 1:].max(initial=0) < _UNMET
             if is_met or task.price >= _LAST_PRICE or task.stop.reached:
                 break
