@@ -11,8 +11,8 @@ from benchmarks.timing import header, in_new_process, row, timed, using_threads
 from epiplan.engine.codegen.builder import LANES, VECTOR, Builder
 from epiplan.engine.codegen.native import Kernel, address
 from epiplan.model import build_model
+from epiplan.simulation.accuracy import time_tolerance
 from epiplan.simulation.simulator import Simulator, pilot_samples
-from epiplan.verification.assessment import SAMPLED_TIME_TOLERANCE
 
 _ARITHMETIC = (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV, ca.OP_SQ, ca.OP_TWICE)
 
@@ -61,7 +61,7 @@ def against_solve_ivp():
 
     outputs = [model.outputs[name] for name in ("S", "E", "Is", "Ia", "cost")]
     simulator = Simulator(
-        model, outputs, plan[:, None], pilot_samples(model), tolerance=SAMPLED_TIME_TOLERANCE
+        model, outputs, plan[:, None], pilot_samples(model), tolerance=time_tolerance(sampled=True)
     )
     own_error = error(simulator(samples[:, :40]))
     speeds = {}

@@ -11,7 +11,6 @@ from epiplan.nlp.feasibility import LeastViolation, Relaxation
 from epiplan.nlp.interior import InteriorPoint
 from epiplan.nlp.ipopt import Ipopt
 from epiplan.nlp.problem import Nlp, Termination, infeasibility
-from epiplan.nlp.secant import Secant
 from epiplan.nlp.sqp import Sqp
 
 FREE = 1000  # stands for no bound
@@ -195,12 +194,6 @@ def test_sqp_steps_alone_return_from_a_nearby_point(number):
     for _ in range(Sqp().max_iterations):
         state = state if state.termination else Sqp().step(problem, state)
     assert_solves(problem, state, 1e-4)  # it stops a step early, by design
-
-
-@pytest.mark.parametrize("number", [1, 43, 71, 100])
-def test_secant_updates_reach_the_same_optimum(number):
-    problem = PROBLEMS[number]
-    assert_solves(problem, InteriorPoint().solve(Secant(problem), problem.start))
 
 
 def test_a_cusp_with_no_multipliers_is_approached():

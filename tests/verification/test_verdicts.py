@@ -32,7 +32,7 @@ def narrow_decay():
 
 
 def test_the_interval_covers_the_true_risk_when_the_steps_are_too_long(monkeypatch):
-    monkeypatch.setattr(assessment, "SAMPLED_TIME_TOLERANCE", 0.2)
+    monkeypatch.setattr(assessment, "time_tolerance", lambda sampled: 0.2 if sampled else 1e-6)
     monkeypatch.setattr(assessment, "_MOST_HALVINGS", 0)
     result = ep.simulate(narrow_decay())
     report = result.constraints["low"]
@@ -44,7 +44,7 @@ def test_the_interval_covers_the_true_risk_when_the_steps_are_too_long(monkeypat
 
 
 def test_the_steps_are_halved_until_their_error_is_immaterial(monkeypatch):
-    monkeypatch.setattr(assessment, "SAMPLED_TIME_TOLERANCE", 5e-3)
+    monkeypatch.setattr(assessment, "time_tolerance", lambda sampled: 5e-3 if sampled else 1e-6)
     result = ep.simulate(narrow_decay())
     report = result.constraints["low"]
     assert report["risk"] == pytest.approx(0.1, abs=0.006)

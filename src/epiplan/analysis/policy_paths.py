@@ -11,7 +11,7 @@ import numpy as np
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.engine import column, depends
 from epiplan.model import Model
-from epiplan.outcomes.findings import Findings, Table, plan_table, stacked
+from epiplan.outcomes.findings import Findings, Table, stacked
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import CostSpread, PolicyOutcome
 from epiplan.policies.controller import Controller, History, controller_of
@@ -40,12 +40,24 @@ class _Epidemics:
     costs: np.ndarray | None
 
 
+def mean_levels(model: Model, plan: np.ndarray, seed: int) -> np.ndarray:
+    """Return the mean of the plans that a policy leads to, shaped (intervals, controls)."""
+    samples = _samples(model, len(model.controls), seed)
+    simulator = Simulator(model, [ca.SX(0)], plan, samples, tolerance=_TIME_TOLERANCE)
+    return np.asarray(np.nanmean(simulator.own_plans(samples), axis=-1))
+
+
+def _samples(model: Model, values: int, seed: int) -> np.ndarray:
+    """Return the epidemics to describe, if each needs so many values at each time."""
+    count = int(np.clip(_HELD_VALUES // (model.grid.size * values), _FEWEST_SAMPLES, _SAMPLES))
+    return model.inputs.quasi_random(count if model.inputs.dimension else 1, seed + 1)
+
+
 def describe_policy(model: Model, plan: np.ndarray, accuracy: Accuracy) -> Findings:
-    """Return the tables of a policy's levels, courses and costs. `plan` has the mean levels."""
+    """Return the tables of a policy's levels, courses and costs."""
     found = _simulated(model, plan, accuracy)
     policy, costs = found.policy, found.costs
     tables = {
-        "plan": plan_table(model, np.nanmean(found.plans, axis=-1)),
         "levels": stacked([_level_bands(found, x.place) for x in policy.controls]),
         "time_at_level": stacked([_time_at_level(found, k) for k in range(len(policy.controls))]),
         "epidemics": stacked(_single_epidemics(found)),
@@ -70,9 +82,7 @@ def _simulated(model: Model, plan: np.ndarray, accuracy: Accuracy) -> _Epidemics
     names = names if len(names) <= _MOST_OUTPUTS else [x for x in names if "[" not in x]
     cost = _own_cost(model)
     outputs = [model.outputs[name] for name in names] + ([] if cost is None else [cost])
-    held = model.grid.size * (2 * len(outputs) + len(model.controls))
-    count = int(np.clip(_HELD_VALUES // held, _FEWEST_SAMPLES, _SAMPLES))
-    samples = model.inputs.quasi_random(count if model.inputs.dimension else 1, accuracy.seed + 1)
+    samples = _samples(model, 2 * len(outputs) + len(model.controls), accuracy.seed)
     simulator = Simulator(model, outputs, plan, samples, tolerance=_TIME_TOLERANCE, two_sided=True)
     loop = simulator.integrator
     assert isinstance(loop, ClosedLoop)

@@ -15,7 +15,7 @@ from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Table, attempt
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Numerics, Outcome
-from epiplan.simulation.accuracy import Accuracy
+from epiplan.simulation.accuracy import Accuracy, time_tolerance
 from epiplan.simulation.faults import growth_warnings, hazards
 from epiplan.simulation.galerkin.propagation import (
     galerkin_degree,
@@ -61,7 +61,8 @@ def trajectories(
     When `verifying`, the model itself is simulated, whatever solver.propagation says.
     """
     names = list(model.outputs)
-    simulator = Simulator(model, list(model.outputs.values()), plan, pilot_samples(model))
+    outputs, tolerance = [*model.outputs.values()], time_tolerance(sampled=accuracy.samples_moments)
+    simulator = Simulator(model, outputs, plan, pilot_samples(model), tolerance=tolerance)
     rule = accuracy.reported_rule(refinement)
     mean, variance = simulator.moments(rule.nodes, rule.weights)
     bands, lowest, peaks, count = _bands(simulator, mean, np.sqrt(variance), accuracy.seed)

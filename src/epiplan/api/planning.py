@@ -22,7 +22,7 @@ from epiplan.analysis.options import (
 )
 from epiplan.analysis.outbreak import outbreak
 from epiplan.analysis.outcomes import check_outcomes
-from epiplan.analysis.policy_paths import describe_policy
+from epiplan.analysis.policy_paths import describe_policy, mean_levels
 from epiplan.analysis.replay import prepare
 from epiplan.analysis.reproduction import reproduction
 from epiplan.analysis.scenarios import check_scenarios
@@ -31,7 +31,7 @@ from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InfeasibleError, InputError, Interrupted, NoPlanError
 from epiplan.model import Model
-from epiplan.outcomes.findings import Findings, Progress, Table, attempt, silent
+from epiplan.outcomes.findings import Findings, Progress, Table, attempt, plan_table, silent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
@@ -108,7 +108,7 @@ def described_optimum(problem: Problem, terms: Terms, warm: WarmStart | None = N
         findings.describe("the outcomes", partial(plan_outcomes, optimum.problem, findings))
     stressing = partial(stress_test, problem, strategy.problem, strategy.model, strategy.plan)
     findings.describe("the stresses", partial(stressing, findings))
-    if warm is None or problem.policy or problem.options:
+    if warm is None or problem.options:
         terms.progress("Simulating the trajectories")
         findings.finish()
     return optimum
@@ -119,8 +119,9 @@ def _warm_start(problem: Problem, start: Any) -> WarmStart:
     times, columns, _ = _plan_columns(problem, start)
     if not isinstance(start, Result):
         return WarmStart({"time": times} | columns)
-    rules = plain(start.solved.sections.get("policy", {}))
-    return WarmStart({"time": times} | columns, start._outcome.decisions or {}, rules)
+    solved = start.solved
+    decisions = {name: x.value for name, x in solved.decisions.items() if x.value is not None}
+    return WarmStart({"time": times} | columns, decisions, plain(solved.sections.get("policy", {})))
 
 
 def delivered(command: str, problem: Problem, findings: Findings, stop: Stop) -> Result:
@@ -175,6 +176,8 @@ def simulate(
         model, values, preparation = prepare(problem, given)
         findings = simulate_plan(problem, model, values, progress or silent)
         if model.policy:
+            levels = mean_levels(model, values, problem.solver.seed)
+            findings.tables["plan"] = plan_table(model, levels)
             findings.add(describe_policy(model, values, Accuracy(model, problem.solver)))
         _describe(findings, problem, model, values)
         stressing = partial(stress_test, asked, problem, model, values, findings)

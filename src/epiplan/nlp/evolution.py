@@ -2,7 +2,7 @@
 
 It is the CMA evolution strategy (Hansen, The CMA Evolution Strategy: A Tutorial, arXiv:1604.00772)
 with the rank-mu update alone, since the searches here are too short for evolution paths to pay.
-Each generation draws points x = m + y with y ~ N(0, C), gives weights w to the better half, and sets
+Each generation draws points x = m + y with y ~ N(0, C), weighs the better half by w, and sets
 
     m <- m + sum(w y),    C <- (1 - c) C + c sum(w y y').
 """

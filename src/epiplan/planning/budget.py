@@ -29,16 +29,12 @@ class WorkLimits:
     refining: float = 3e10
     # The same for a published formula on a peak, whose moments settle too slowly to wait for.
     refining_formula: float = 2.5e9
-    # One evaluation of the derivatives. Past this, the search first gets close on a few nodes.
-    coarse_level: float = 8e9
     # One evaluation of the derivatives, summed over the extra starts.
     multistart: float = 1.5e10
     # One evaluation of the derivatives at the samples that stand for the tails.
     tail_derivatives: float = 6e9
-    # One Hessian of one block of samples. Past this, gradients update it where they can.
-    exact_hessian: float = 5e8
-    # The same. Past the first, the search takes gradients alone. Past the second, it does so even
-    # where that fails.
+    # One Hessian of one block of samples. Past the first, the search takes gradients alone. Past
+    # the second, it does so even where that fails.
     any_hessian: float = 1.5e9
     fallback_hessian: float = 2e10
     # One simulation of the reference sample.

@@ -1,9 +1,8 @@
 """The cost and the limits of a strategy, on samples of one or several simulators.
 
-This is the measure that risks are matched to. It only simulates, so it serves differential
-equations, drift, whole people and closed loops alike. A chance limit is read as the quantile of its
-margin at the risk aimed at (see `aims.py`), and each limit becomes one number, its *excess*: the
-most by which it is broken at any time, as a share of its bound.
+It only simulates the reference (`reference.py`), so it serves differential equations, drift, whole
+people and closed loops alike. Each limit becomes one number, its *excess*: the most by which it is
+broken at any time, as a share of its bound.
 
 Among whole people the quantile alone is a poor guide, since it leaps between minor and major
 outbreaks; and in a large population the risk leaps from 0 to 1. With a = h (logit(risk) -
@@ -21,39 +20,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 from scipy import special
 
-from epiplan.engine import System, column
-from epiplan.engine.numeric import call
 from epiplan.model import Model, Statistic
-from epiplan.planning.aims import aim_key, aimed_risk, reference_size
-from epiplan.planning.formulation.program import first_estimator, is_tail
+from epiplan.planning.aims import aim_key
+from epiplan.planning.formulation.readings import Readings
 from epiplan.planning.formulation.variables import Variables, needed_times, regridded
+from epiplan.planning.reference import EVENT_WORK, ReferenceSample, TailStream
 from epiplan.planning.searcher import Terms, objective_of
 from epiplan.policies.controller import controller_of
 from epiplan.problem import Problem
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import ChanceBound, reformulate
-from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT, Simulator
-from epiplan.simulation.summaries import constraint_endpoints, jumps, last_endpoint, over_endpoints
-from epiplan.simulation.tails import Tail
+from epiplan.simulation.simulator import Simulator
 from epiplan.uncertainty import Rule
-from epiplan.verification.assessment import SAMPLED_TIME_TOLERANCE, TIME_TOLERANCE
 
-USUAL_TAIL = 0.05  # a problem with a wider tail, or none, gets as many samples as this one
-# Where the noise of reports or events defeats Sobol points, the reference has so many epidemics in
-# its rarest tail. They measure a risk to 1.8% of itself, which is about what verification does.
-_NOISY_IN_TAIL = 3000
-_MOST_NOISY = 2**20
-# A closed loop whose rates take more operations than this gets fewer samples, down to a least
-# share. Random events take about twenty times the work of the same rates (benchmarks/stochastic).
-_USUAL_OPERATIONS = 100
-_LEAST_EFFORT = 1 / 8
-_EVENT_WORK = 20
-_STAGES_PER_STEP = 8  # two steps of Runge-Kutta, which is a guess that only sizes the reference
-_PILOTS = 2048  # the samples that choose the time steps, as in verification
 _LOG_ODDS_WIDTH = 0.1  # h: one unit of log odds counts as this share of the bound
 _WRONG_REJECTION = 1e-6  # the chance that an optimistic reading rejects a plan that is good
 
@@ -68,116 +50,26 @@ class Measurement:
     violation: float  # the positive excesses, summed over the limits and their times
 
 
-class Readings:
-    """A model's cost, and each limit's excess at each of its times, from its statistics."""
-
-    def __init__(self, model: Model) -> None:
-        assert model.objective is not None
-        count, endpoints = len(model.statistics), 2 * model.grid.size - 2
-        statistics = ca.SX.sym("statistic", endpoints, count)
-        plan = ca.SX.sym("plan", len(model.controls), model.grid.size - 1)
-        expressions = [model.objective.expression * (-1 if model.objective.maximize else 1)]
-        expressions += [side for limit in model.constraints for side in (limit.left, limit.right)]
-        numbers = ca.DM(model.constant_values), ca.DM.zeros(len(model.aggregates))
-        table = over_endpoints(model, expressions, statistics.T, plan, *numbers)
-        rows, bounds = [], []
-        for index, limit in enumerate(model.constraints):
-            both_sides = jumps(model, limit.left - limit.right)
-            window = constraint_endpoints(model, limit.during, both_sides=both_sides).tolist()
-            left, right = (table[1 + 2 * index + side, window].T for side in (0, 1))
-            rows.append(right - left if limit.relation == ">=" else left - right)
-            bounds.append(right)
-        results, flat = (
-            ca.densify(column([table[0, last_endpoint(model)], *rows])),
-            ca.vec(statistics),
-        )
-        used = np.flatnonzero(ca.which_depends(ca.SX(results), flat, 1, False) if count else [])
-        # The endpoints at which each statistic is read, and the limit of each excess.
-        self.endpoints = [used[used // endpoints == index] % endpoints for index in range(count)]
-        self.limit = np.repeat(np.arange(len(rows)), [row.numel() for row in rows])
-        self._inputs, self._results = [column(flat[int(k)] for k in used), ca.vec(plan)], results
-        self._function = ca.Function("readings", self._inputs, [results])
-        self._bounds = ca.Function("bounds", self._inputs, [ca.densify(column(bounds))])
-
-    def __call__(self, statistics: np.ndarray, plan: np.ndarray) -> np.ndarray:
-        """Return the cost and then the excesses, in the model's own units."""
-        return call(self._function, statistics, plan.ravel())[0]
-
-    def pullback(self, statistics: np.ndarray, plan: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """Return the gradient of `seeds @ self(statistics, plan)` by the statistics."""
-        return call(self._pullback, statistics, plan.ravel(), seeds)[0]
-
-    @cached_property
-    def _pullback(self) -> ca.Function:
-        seeds = ca.SX.sym("seed", self._results.numel())
-        slopes = ca.densify(ca.gradient(ca.dot(seeds, self._results), self._inputs[0]))
-        return ca.Function("pullback", [*self._inputs, seeds], [slopes])
-
-    def sizes(self, statistics: np.ndarray, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the size of each limit's bound, and of the largest statistic that it reads."""
-        bounds = np.abs(call(self._bounds, statistics, plan.ravel())[0])
-        rows, columns = self._function.jac_sparsity(0, 0).get_triplet()
-        read = np.zeros(1 + bounds.size)
-        np.fmax.at(read, np.array(rows, int), np.abs(statistics[np.array(columns, int)]))
-        firsts = np.unique(self.limit, return_index=True)[1]
-        found = np.nan_to_num([bounds, read[1:]], posinf=0)
-        return np.maximum.reduceat(found[0], firsts), np.maximum.reduceat(found[1], firsts)
-
-
-class World:
-    """One scenario's model, restated so that each limit is an inequality between statistics."""
+class World(ReferenceSample):
+    """One scenario's reference, with its model restated so that each limit is an inequality."""
 
     def __init__(self, name: str, stated: Model, terms: Terms, steps: np.ndarray) -> None:
-        self.name, self.terms, self.steps = name, terms, steps  # a plan has a row for each step
-        self.accuracy = Accuracy(stated, terms.settings)
-        self.is_noisy = self.accuracy.samples_moments and not terms.scenario
+        self.steps = steps  # a plan has a row for each
         model = replace(terms, checked_times=(*terms.checked_times, *steps)).checked(stated)
         if name in terms.waived:
             model = replace(model, constraints=(), chance_constraints=())
         model = _restated(model, terms, steps)
-        self.tail = min([*(min(s.level, 1 - s.level) for s in model.statistics if s.level), 0.5])
-        self.effort, self.count = self._sized(model)
-        statistics = tuple(self._aimed(statistic) for statistic in model.statistics)
-        self.model = replace(model, statistics=statistics)
-        self.readings = Readings(self.model)
-        chances = {s.symbol.element_hash(): s for s in statistics if isinstance(s, ChanceBound)}
+        self.readings = Readings(model)
+        accuracy = Accuracy(stated, terms.settings)
+        super().__init__(model, self.readings.endpoints, accuracy, terms, name)
+        bounds = [s for s in self.model.statistics if isinstance(s, ChanceBound)]
+        chances = {s.symbol.element_hash(): s for s in bounds}
         self.chances = [chances.get(x.left.element_hash()) for x in model.constraints]
         self.is_chance = np.array([x is not None for x in self.chances], bool)
         self.sizes: np.ndarray | None = None  # of each limit; the first measurement sets them
         self.has_bound = np.ones(len(model.constraints), bool)  # one that is not zero
         self._firsts = np.unique(self.readings.limit, return_index=True)[1]
-        self._rows = regridded(np.arange(steps.size - 1), steps, model.grid)
-        self._two_sided = any(jumps(model, s.argument) for s in statistics)
-        is_uncertain = bool(model.inputs.dimension and not terms.scenario)
-        read = [k for k, endpoints in enumerate(self.readings.endpoints) if endpoints.size]
-        self.tails = [k for k in read if is_uncertain and is_tail(statistics[k])]
-        self._moments = [k for k in read if k not in self.tails]
-
-    def _sized(self, model: Model) -> tuple[float, int]:
-        """Return the share of the usual samples that the model can afford, and the reference's."""
-        if not model.inputs.dimension:
-            return 1.0, 1
-        operations = System.of(model, [s.argument for s in model.statistics]).operations
-        if not self.is_noisy:
-            work = operations * _STAGES_PER_STEP * self.steps.size
-            return 1.0, reference_size(self.tail, work, rough=self.terms.rough)
-        work = operations * (_EVENT_WORK if model.chance else 1)
-        affordable = self.terms.effort * min(_USUAL_OPERATIONS / work, 1) ** 0.5
-        effort = max(affordable, _LEAST_EFFORT) if model.policy else 1
-        wanted = _NOISY_IN_TAIL * (_LEAST_EFFORT if self.terms.rough else effort)
-        return effort, min(2 ** round(math.log2(wanted / min(self.tail, USUAL_TAIL))), _MOST_NOISY)
-
-    def _aimed(self, statistic: Statistic) -> Statistic:
-        if not (isinstance(statistic, ChanceBound) and statistic.method == "auto"):
-            return statistic
-        aim = aimed_risk(statistic.risk, self.accuracy.samples, self.count, noisy=self.is_noisy)
-        aim *= self.terms.risk_factors.get(aim_key(statistic.name, self.name), 1)
-        return replace(statistic, level=1 - min(aim, 0.99))
-
-    @cached_property
-    def reference(self) -> np.ndarray:
-        """The large sample of scrambled Sobol points, shaped (inputs, samples)."""
-        return self.model.inputs.quasi_random(self.count, self.accuracy.seed)
+        self._intervals = regridded(np.arange(steps.size - 1), steps, model.grid)
 
     def with_numbers(self, numbers: np.ndarray) -> Model:
         """Return the restated model whose policy has these numbers, shaped (numbers, 1)."""
@@ -192,12 +84,12 @@ class World:
         optimistic: bool,
     ) -> Measurement:
         """Measure a strategy in this world, as `Evaluator.measure` describes."""
-        plan, is_exact = plan[self._rows], count is None
+        plan, is_exact = plan[self._intervals], count is None
         values = errors = np.empty(0)
-        if self.tails or self._moments:
+        if self.tails or self.moments:
             if is_exact or numbers is not None:
-                model = self.model if numbers is None else self.with_numbers(numbers)
-                simulator = self._simulator(model, plan)
+                model = None if numbers is None else self.with_numbers(numbers)
+                simulator = self.simulator(plan, model)
             else:
                 simulator = self.screen.with_plan(plan)
             values, errors = self._statistics(simulator, count, generator, optimistic)
@@ -230,38 +122,20 @@ class World:
         variables = Variables.of(self.model, self.steps)
         levels = (0.0, 1.0) if variables.count and not self.model.chance else (0.0,)
         plans = [variables.plan(np.full(variables.count, level)) for level in levels]
-        return max((self._simulator(self.model, plan) for plan in plans), key=lambda x: x.work)
+        return max(map(self.simulator, plans), key=lambda x: x.work)
 
     def work(self, count: int) -> float:
         """Return roughly the arithmetic operations of a measurement on so many samples."""
-        if not (self.tails or self._moments):
+        if not (self.tails or self.moments):
             return 0.0
         nodes = 0 if self.is_noisy else self._rule(is_exact=False).size
         samples = count if self.tails or self.is_noisy else 0
-        return self.screen.work * (nodes + samples) * (_EVENT_WORK if self.model.chance else 1)
+        return self.screen.work * (nodes + samples) * (EVENT_WORK if self.model.chance else 1)
 
     def _rule(self, *, is_exact: bool) -> Rule:
         """Return the cubature rule for moments. Verification takes the finer one."""
         finer = self.accuracy.finer_rule(1) if is_exact and not self.terms.rough else None
         return self.terms.scenario or finer or self.accuracy.rule()
-
-    def _simulator(self, model: Model, plan: np.ndarray) -> Simulator:
-        pilots = [] if self.is_noisy else [self._nodes(self._rule(is_exact=False))[0]]
-        if self.tails or self.is_noisy:
-            pilots.append(model.inputs.quasi_random(min(_PILOTS, self.count), self.accuracy.seed))
-        return Simulator(
-            model,
-            [statistic.argument for statistic in model.statistics],
-            plan,
-            np.hstack(pilots),
-            tolerance=SAMPLED_TIME_TOLERANCE if model.inputs.dimension else TIME_TOLERANCE,
-            two_sided=self._two_sided,
-        )
-
-    @staticmethod
-    def _nodes(rule: Rule) -> tuple[np.ndarray, np.ndarray]:
-        kept = np.abs(rule.weights) > NEGLIGIBLE_WEIGHT
-        return rule.nodes[:, kept], rule.weights[kept]
 
     @np.errstate(all="ignore")
     def _statistics(
@@ -272,59 +146,34 @@ class World:
         optimistic: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each statistic at the endpoints where it is read, and its standard error."""
-        statistics, found = self.model.statistics, {}
-        rows = [x if self._two_sided else (x + 1) // 2 for x in self.readings.endpoints]
-        parts: dict[int, list[np.ndarray]] = {k: [] for k in self._moments}
+        samples, size = None, count or self.count
         if self.tails or self.is_noisy:
-            size = count or self.count
             inputs = self.model.inputs
-            samples = inputs.sample(size, generator) if generator else self.reference[:, :size]
-            tails = {
-                k: _TailReader(statistics[k], samples.shape[1], self.model) for k in self.tails
-            }
-            for _, outputs in simulator.chunks(samples):
-                for k, tail in tails.items():
-                    tail.add(outputs[rows[k], k])
-                for k in self._moments if self.is_noisy else ():
-                    parts[k].append(outputs[rows[k], k])
-            found = {k: tail.read(optimistic=optimistic) for k, tail in tails.items()}
-            weights = np.full(samples.shape[1], 1 / samples.shape[1])
-        if self._moments and not self.is_noisy:
-            nodes, weights = self._nodes(self._rule(is_exact=count is None))
-            for _, outputs in simulator.chunks(nodes):
-                for k in self._moments:
-                    parts[k].append(outputs[rows[k], k])
-        for k in self._moments:
-            y, (estimator, setting) = (
-                np.hstack(parts[k]),
-                first_estimator(statistics[k], weights.size),
-            )
-            error = y.std(axis=1) / math.sqrt(weights.size) if self.is_noisy else np.zeros(len(y))
-            found[k] = estimator.value(y, weights, np.full(len(y), setting)), error
+            samples = inputs.sample(size, generator) if generator else self.samples[:, :size]
+            size = samples.shape[1]
+        streams = {k: _TailReader(self.model.statistics[k], size, self.model) for k in self.tails}
+        found = self.read(simulator, samples, self._rule(is_exact=count is None), streams)
+        found |= {k: stream.read(optimistic=optimistic) for k, stream in streams.items()}
         values, errors = (np.concatenate([found[k][i] for k in sorted(found)]) for i in (0, 1))
         return values, errors * (count is None)
 
 
-class _TailReader:
-    """A quantile, a tail mean or a probability, from a stream of samples."""
-
+class _TailReader(TailStream):
     def __init__(self, statistic: Statistic, count: int, model: Model) -> None:
-        self._statistic, self._count, self._above = statistic, count, np.zeros(())
-        self._tail = None if statistic.level is None else Tail(statistic.level, count)
+        super().__init__(statistic, count)
         self._is_blended = model.chance is not None and isinstance(statistic, ChanceBound)
 
     def add(self, y: np.ndarray) -> None:
-        self._above = self._above + (~(y <= 0)).sum(axis=1)
-        if self._is_blended and (y[-1] == np.rint(y[-1])).all():
+        if self._is_blended and (y == np.rint(y)).all():
             # Counts are spread down to the count below, which changes no breach and leaves no ties.
             y = y - np.random.default_rng(0).random(y.shape[1])
-        if self._tail:
-            self._tail.add(y)
+        super().add(y)
 
     def read(self, *, optimistic: bool) -> tuple[np.ndarray, np.ndarray]:
-        statistic, tail, count = self._statistic, self._tail, self._count
+        """Return the statistic at each endpoint, and its standard error."""
+        statistic, tail, count = self.statistic, self.tail, self.count
         if tail is None:
-            share = 1 - self._above / count
+            share = 1 - self.above / count
             return share, np.sqrt(share * (1 - share) / count)
         if statistic.kind == "cvar":
             return tail.cvar, tail.cvar_error
@@ -333,10 +182,10 @@ class _TailReader:
         aim, width = 1 - tail.level, _LOG_ODDS_WIDTH * (statistic.size or 1)
         if optimistic:  # only the sign is meant: whether even so many breaches are passed
             most = np.ceil(special.bdtrik(1 - _WRONG_REJECTION, count, aim))
-            return np.where(self._above > most, 1.0, -1.0) * 10 * width, np.zeros(self._above.size)
+            return np.where(self.above > most, 1.0, -1.0) * 10 * width, np.zeros(self.above.size)
         if not self._is_blended:
             return tail.quantile, tail.quantile_error
-        a = width * (special.logit((self._above + 0.5) / (count + 1)) - special.logit(aim))
+        a = width * (special.logit((self.above + 0.5) / (count + 1)) - special.logit(aim))
         b = np.clip(tail.quantile, -1e3 * width, 1e3 * width)
         error = np.minimum(tail.quantile_error, width / math.sqrt(count * aim * (1 - aim)))
         return np.where(a * b > 0, a * b / (a + b), 0.0), error

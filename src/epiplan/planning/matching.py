@@ -5,8 +5,8 @@ pass measures the present point on the reference and asks the search for a corre
 grow until points on both sides of the limits are known, and then the next lies between those two
 (regula falsi). The cheapest point that keeps the limits wins.
 
-The Newton search has a row for each time and a solver that is cheap to restart, so it corrects its
-estimates row by row instead (`newton/shifting.py`).
+The Newton search measures on the same reference. But it has a row for each time and a solver that
+is cheap to restart, so it corrects its estimates row by row instead (`newton/shifting.py`).
 """
 
 from __future__ import annotations

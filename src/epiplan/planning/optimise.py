@@ -193,9 +193,10 @@ def _reported(problem: Problem, verified: _Verified, rivals: Rivals) -> Findings
         findings.add(best.found.explain(findings.outcome))
     findings.warnings[:0] = warnings_of(problem, best)
     findings.add(status_of(best, verified.assessment, findings.outcome, verified.diagnosis))
-    if fixed := rivals.fixed_plan_that_beats(findings.outcome, by_far=True):
+    fixed, is_at_fault = rivals.fixed_plan_that_beats(findings.outcome) or (None, False)
+    if is_at_fault:
         beaten(findings, problem, "A fixed plan", fixed)
-    elif fixed := rivals.fixed_plan_that_beats(findings.outcome, by_far=False):
+    elif fixed:
         findings.warnings.append(
             "This is the best rule of its form that was found, but a fixed plan keeps the limits "
             f"with a better objective, {number(fixed.objective, 5)}. A rule with `sees` is never "

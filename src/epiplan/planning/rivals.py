@@ -88,24 +88,27 @@ class Rivals:
             self._best = best
         return best
 
-    def fixed_plan_that_beats(self, rule: Outcome, *, by_far: bool) -> Alternative | None:
-        """Return the verdict on a fixed plan that keeps the limits for less than the rule."""
-        best, margin = self._best, _PRICE_OF_FORM if by_far else _MARGIN
+    def fixed_plan_that_beats(self, rule: Outcome) -> tuple[Alternative, bool] | None:
+        """Return the verdict on a fixed plan that keeps the limits for less than the rule.
+
+        It comes with whether the rule's form is at fault. Tiers are not, since they have only a few
+        levels, and a fixed plan may take any.
+        """
+        best, problem = self._best, self._best.space.problem
         fixed = self._plan(FIXED_PLAN) if rule.status is Status.OPTIMAL else None
-        if fixed is None or best.found.cost - fixed.found.cost <= margin * abs(best.found.cost):
+        if fixed is None or best.found.cost - fixed.found.cost <= _MARGIN * abs(best.found.cost):
             return None
-        problem = best.space.problem
-        tiers = {k: x for k, x in problem.policy.items() if isinstance(x, TiersSpec)}
-        if tiers and by_far and not fixed.space.has_levels:
-            # It is a fair rival only if it takes the same levels, and holds them as long.
-            self._verdicts.pop(FIXED_PLAN, None)
-            self._plans[FIXED_PLAN] = self._sought(lambda terms: _staged(problem, tiers, terms))
         verdict = self._verdict(FIXED_PLAN)
-        return verdict if _beats(problem, verdict, rule, margin) else None
+        if not (verdict and _beats(problem, verdict, rule)):
+            return None
+        has_tiers = any(isinstance(x, TiersSpec) for x in problem.policy.values())
+        return verdict, not has_tiers and _beats(problem, verdict, rule, _PRICE_OF_FORM)
 
     def compared(self, verified: Outcome, options: Mapping[str, JudgedOption]) -> Findings:
         """Return each rival's verdict and plan, with those of the named options."""
         self._is_late, verdicts, tables = self._is_warm, {}, []
+        if (fixed := self._plans.get(FIXED_PLAN)) and fixed.terms.rough and not self._is_hurried:
+            del self._plans[FIXED_PLAN]  # there is time for the full search now
         if self._best.in_place_of:  # the fixed plan is the answer
             limits = {name: x.brief for name, x in verified.constraints.items()}
             self._verdicts[FIXED_PLAN] = Alternative(verified.objective, limits)
@@ -120,6 +123,11 @@ class Rivals:
             findings.tables["alternatives"] = stacked(tables)
         add_options(findings, dict(options))
         return findings
+
+    @property
+    def _is_hurried(self) -> bool:
+        """Whether a fixed plan that is far behind a rule may stay rough."""
+        return self._best.space.has_scenarios or (self._is_warm and not self._is_late)
 
     @cached_property
     def _open_loop(self) -> Incumbent | None:
@@ -149,7 +157,7 @@ class Rivals:
         if name == FIXED_PLAN:
             if self._best.in_place_of or not self._best.space.has_rules:
                 return None
-            return self._sought(partial(_fixed, self._best), name)
+            return self._sought(partial(_fixed, self._best, self._is_hurried), name)
         if name == BASE_ALONE:
             alone = self._best.in_place_of or self._best.space
             return self._sought(partial(_for_base, alone), name) if alone.has_scenarios else None
@@ -259,10 +267,10 @@ def _is_as_good(fixed: Incumbent, rule: Incumbent) -> bool:
     return fixed.found.is_feasible and is_no_better
 
 
-def _fixed(rule: Incumbent, terms: Terms) -> Incumbent:
-    """Return the best fixed plan. For several scenarios it stays rough if it is far behind."""
+def _fixed(rule: Incumbent, is_hurried: bool, terms: Terms) -> Incumbent:
+    """Return the best fixed plan. In a hurry, it stays rough if it is far behind the rule."""
     space = Space.of(without_policy(rule.space.problem))
-    if not space.has_scenarios:
+    if not is_hurried:
         return best_of(space, terms)
     rough = best_of(space, terms.aside)
     is_behind = rough.found.cost > rule.found.cost + _ROUGHNESS * abs(rough.found.cost)
@@ -277,12 +285,3 @@ def _for_base(space: Space, terms: Terms) -> Incumbent:
     if space.has_rules:
         problem = problem.set({"policy": strategy.rules})
     return replace(best, found=replace(best.found, strategy=replace(strategy, problem=problem)))
-
-
-def _staged(problem: Problem, tiers: Mapping[str, TiersSpec], terms: Terms) -> Incumbent:
-    """Return the best fixed plan in which each control with tiers takes only their levels."""
-    changes: dict[str, object] = {}
-    for name, spec in tiers.items():
-        keys = {"min": None, "max": None, "levels": sorted(spec.levels), "hold": spec.hold or None}
-        changes |= {f"controls.{name}.{key}": value for key, value in keys.items()}
-    return best_of(Space.of(without_policy(problem).set(changes)), terms.aside)

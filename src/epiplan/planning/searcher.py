@@ -12,9 +12,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
-import casadi as ca
 import numpy as np
 
+from epiplan.analysis.policy_paths import mean_levels
 from epiplan.model import Model
 from epiplan.outcomes.constraints import Shortfall
 from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, silent
@@ -28,11 +28,9 @@ from epiplan.planning.space import Space
 from epiplan.policies.assembly import Assembly, model_with_policy
 from epiplan.problem import SAME_TIME, Problem, SolverSettings
 from epiplan.problem.plain import plain
-from epiplan.simulation.simulator import Simulator
 from epiplan.uncertainty import Rule
 
 COST_DIGITS = 10  # costs that agree this far are equal
-_MEAN_LEVEL_SAMPLES = 1024  # they give a rule's mean level to 3% of its spread
 
 # It takes a plan that a search has reached, not yet verified, and that plan's objective.
 OnDraft = Callable[[Table, float], None]
@@ -84,10 +82,7 @@ class Strategy:
         """The plan as in plan.csv. Under a rule it holds the mean levels."""
         model, plan = self.model, self.plan
         if model.policy:
-            count = _MEAN_LEVEL_SAMPLES if model.inputs.dimension else 1
-            samples = model.inputs.quasi_random(count, self.problem.solver.seed)
-            simulator = Simulator(model, [ca.SX(0)], plan, samples, tolerance=1e-3)
-            plan = np.nanmean(simulator.own_plans(samples), axis=-1)
+            plan = mean_levels(model, plan, self.problem.solver.seed)
         return plan_table(model, plan)
 
     @property

@@ -94,7 +94,8 @@ class Result(Queries):
         """Return the rules that react to reports. `policy.act` applies them."""
         from epiplan.policies.acting import Policy
 
-        if not (self.solved.policy and self._outcome.policy):
+        is_optimised = self._contents.summary["command"] == "optimize"  # this waits for no analysis
+        if not (self.solved.policy and (is_optimised or self._outcome.policy)):
             raise AttributeError("only the result of following or optimising a [policy] has one")
         return Policy(self.solved)
 

@@ -34,6 +34,14 @@ def samples_for(risk: float, *, promised: bool) -> int:
     return min(max(DEFAULT_SAMPLES, needed), _MOST_TO_CONFIRM if promised else _MOST_TO_REPORT)
 
 
+def time_tolerance(*, sampled: bool) -> float:
+    """Return the relative tolerance on the states in a measurement.
+
+    The noise of a sample of 100,000 is a hundred times the looser one.
+    """
+    return 2e-5 if sampled else 1e-6
+
+
 def samples_moments(model: Model) -> bool:
     """Return whether moments come from samples, since noise and thresholds defeat cubature."""
     return NOISE_INPUT in model.inputs.names or bool(model.policy and model.inputs.dimension)

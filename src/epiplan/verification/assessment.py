@@ -17,7 +17,7 @@ import numpy as np
 from epiplan.model import Model
 from epiplan.model.model import Constraint
 from epiplan.outcomes.constraints import ConstraintResult, PlainResult
-from epiplan.simulation.accuracy import samples_moments
+from epiplan.simulation.accuracy import samples_moments, time_tolerance
 from epiplan.simulation.simulator import Simulator, pilot_samples
 from epiplan.simulation.summaries import (
     constraint_endpoints,
@@ -30,10 +30,7 @@ from epiplan.simulation.summaries import statistics_in as needed_by
 from epiplan.uncertainty import Rule
 from epiplan.verification.risk import MOMENTS, STANDARD_ERRORS, Breaches, MonteCarlo
 
-# On the states, relative.
-TIME_TOLERANCE = 1e-6
-SAMPLED_TIME_TOLERANCE = 2e-5  # sampling noise usually dwarfs this
-_MOST_HALVINGS = 3  # of the steps, where it does not
+_MOST_HALVINGS = 3  # of the steps, where sampling noise does not dwarf their error
 # In `a - b <= 0`, shortfalls are compared with at least this share of the parts.
 LEAST_SIZE = 1e-3
 
@@ -97,21 +94,30 @@ class Assessment:
         return {**plain, **{count.limit.name: count.result() for count in self.breaches}}
 
 
-def moment_statistics(
-    model: Model, plan: np.ndarray, rule: Rule
-) -> tuple[np.ndarray, np.ndarray, list[Simulator]]:
-    """Return the moments, their standard errors, and the simulator if one was needed.
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The arrays are shaped (statistics, endpoints), and are 0 for statistics of other kinds."""
 
-    The arrays are shaped (statistics, endpoints), and are 0 for statistics of other kinds.
-    """
+    values: np.ndarray
+    errors: np.ndarray  # the standard errors
+    simulators: tuple[Simulator, ...]  # one, if any was needed
+
+
+def moment_statistics(model: Model, plan: np.ndarray, rule: Rule) -> Moments:
+    """Return the means, the variances and the standard deviations under a plan, by a rule."""
     values = np.zeros((len(model.statistics), 2 * model.grid.size - 2))
     errors = np.zeros(values.shape)
     moments = [i for i, statistic in enumerate(model.statistics) if statistic.kind in MOMENTS]
     if not moments:
-        return values, errors, []
+        return Moments(values, errors, ())
     arguments = [model.statistics[i].argument for i in moments]
-    simulator = Simulator(model, arguments, plan, rule.nodes, two_sided=True)
-    mean, variance = simulator.moments(rule.nodes, rule.weights)
+    two_sided = any(jumps(model, argument) for argument in arguments)
+    tolerance = time_tolerance(sampled=samples_moments(model))
+    simulator = Simulator(
+        model, arguments, plan, rule.nodes, tolerance=tolerance, two_sided=two_sided
+    )
+    rows = np.arange(values.shape[1]) if two_sided else np.arange(1, values.shape[1] + 1) // 2
+    mean, variance = (x[rows] for x in simulator.moments(rule.nodes, rule.weights))
     by_kind = {"mean": mean, "var": variance, "std": np.sqrt(variance)}
     for output, i in enumerate(moments):
         kind = model.statistics[i].kind
@@ -119,13 +125,13 @@ def moment_statistics(
         if samples_moments(model):  # a spread's error is taken for a kurtosis of 5
             spread = 2 * variance if kind == "var" else by_kind["std"]
             errors[i] = np.nan_to_num(spread[:, output], posinf=0) / np.sqrt(rule.size)
-    return values, errors, [simulator]
+    return Moments(values, errors, (simulator,))
 
 
 def assess(
     model: Model,
     plan: np.ndarray,
-    rule: Rule,
+    rule: Rule | Moments,
     samples: int | np.ndarray,
     generator: np.random.Generator | None = None,
     progress: Callable[[int], None] | None = None,
@@ -133,10 +139,11 @@ def assess(
 ) -> Assessment:
     """Simulate the plan, and return its objective and how it stands against each limit.
 
-    Moments come from the rule, and the rest from `samples`, given or drawn from `generator`.
-    `attempt` sets the confidence of the risks' intervals, as `risk.py` explains.
+    Moments come from the rule, unless they are given. The rest comes from `samples`, which are
+    given or drawn from `generator`. `attempt` sets the intervals' confidence, as in `risk.py`.
     """
-    values, errors, simulators = moment_statistics(model, plan, rule)
+    moments = rule if isinstance(rule, Moments) else moment_statistics(model, plan, rule)
+    values, errors, simulators = moments.values.copy(), moments.errors.copy(), [*moments.simulators]
     lowest = values
     counter = MonteCarlo(model, samples, generator or np.random.default_rng(0), attempt)
     if counter.outputs:
@@ -145,7 +152,7 @@ def assess(
             counter.outputs,
             plan,
             pilot_samples(model),
-            tolerance=SAMPLED_TIME_TOLERANCE if model.inputs.dimension else TIME_TOLERANCE,
+            tolerance=time_tolerance(sampled=model.inputs.dimension > 0),
             two_sided=counter.two_sided,
         )
         counter.run(simulator, progress)

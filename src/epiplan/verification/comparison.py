@@ -12,7 +12,7 @@ from epiplan.outcomes.constraints import worst_verdict
 from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.verdict import Verdict
 from epiplan.simulation.accuracy import Accuracy
-from epiplan.verification.assessment import assess
+from epiplan.verification.assessment import assess, moment_statistics
 from epiplan.verification.verify import slack
 
 _STREAM = 101
@@ -37,9 +37,10 @@ def _judge(model: Model, plan: np.ndarray, accuracy: Accuracy, refinement: int) 
     """Judge on a small sample if that decides it, then on more, up to as many as the plan."""
     rule, tolerance, few = accuracy.rule(refinement), slack(accuracy), accuracy.side_samples
     counts = sorted({few, min(_GROWTH * few, accuracy.samples), accuracy.samples})
+    moments = moment_statistics(model, plan, rule)
     for later, count in zip(reversed(range(len(counts))), counts, strict=True):
         # The looks share one chance of a false confirmation, and the last takes most of it.
-        assessment = assess(model, plan, rule, count, accuracy.generator(_STREAM), attempt=later)
+        assessment = assess(model, plan, moments, count, accuracy.generator(_STREAM), attempt=later)
         constraints = assessment.constraints(tolerance)
         verdict = worst_verdict(constraints)
         clear = all(track.holds_clearly(tolerance) for track in assessment.tracks)

@@ -149,7 +149,7 @@ def _rule_error(model: Model, plan: np.ndarray, fine: Assessment, rule: Rule) ->
     """Return how much the objective, and limits near their bounds, change on a coarser rule."""
     values = fine.statistics.copy()
     moments = np.array([statistic.kind in MOMENTS for statistic in model.statistics], bool)
-    values[moments] = moment_statistics(model, plan, rule)[0][moments]
+    values[moments] = moment_statistics(model, plan, rule).values[moments]
     errors = [0.0]
     if model.objective and fine.objective:
         end = last_endpoint(model)

@@ -13,14 +13,8 @@ from scipy import sparse
 from epiplan.engine import column
 from epiplan.engine.numeric import call
 from epiplan.model import Model
+from epiplan.planning.formulation.readings import Results
 from epiplan.planning.formulation.variables import Variables
-from epiplan.simulation.summaries import (
-    constraint_endpoints,
-    endpoint_times,
-    jumps,
-    last_endpoint,
-    over_endpoints,
-)
 
 
 class NlpFunctions:
@@ -31,32 +25,11 @@ class NlpFunctions:
     """
 
     def __init__(self, model: Model, variables: Variables) -> None:
-        assert model.objective is not None
-        count, endpoints = len(model.statistics), 2 * model.grid.size - 2
-        statistics = ca.SX.sym("statistic", endpoints, count)
         chosen = ca.SX.sym("decision", variables.count)
         widths = ca.SX.sym("width", len(model.aggregates))
-        expressions = [model.objective.expression * (-1 if model.objective.maximize else 1)]
-        expressions += [side for limit in model.constraints for side in (limit.left, limit.right)]
-        expressions += [aggregate.symbol for aggregate in model.aggregates]
-        table = over_endpoints(
-            model,
-            expressions,
-            statistics.T,
-            variables.symbolic_plan(chosen),
-            model.constants,
-            widths,
-        )
-
+        found = Results(model, variables.symbolic_plan(chosen), model.constants, widths)
         self.names = [limit.name for limit in model.constraints]
-        rows, bounds, times = [], [], []
-        for index, limit in enumerate(model.constraints):
-            both_sides = jumps(model, limit.left - limit.right)
-            window = constraint_endpoints(model, limit.during, both_sides=both_sides)
-            left, right = (table[1 + 2 * index + side, window.tolist()].T for side in (0, 1))
-            rows.append(right - left if limit.relation == ">=" else left - right)
-            bounds.append(right)
-            times.append(endpoint_times(model.grid)[window])
+        rows, bounds, times = found.rows, found.bounds, found.times
         for index, control in enumerate(model.controls):
             order = variables.columns[:, index]
             changes = np.flatnonzero((order[:-1] >= 0) & (order[1:] > order[:-1]))
@@ -75,15 +48,10 @@ class NlpFunctions:
         self.times = np.concatenate([[], *times])
         is_equality = [limit.relation == "==" for limit in model.constraints]
         self.equality = np.array(is_equality + [False] * len(model.controls), bool)[self.limit]
-        self.results = column([table[0, last_endpoint(model)], *rows])
-        sizes = column([*bounds, table[1 + 2 * len(model.constraints) :, -1]])
-
-        flat = ca.vec(statistics)
-        used = np.flatnonzero(ca.which_depends(ca.vertcat(self.results, sizes), flat, 1, False))
-        self.endpoints = [used[used // endpoints == index] % endpoints for index in range(count)]
+        self.results, sizes = column([found.cost, *rows]), column([*bounds, found.aggregates])
+        statistics, self.endpoints = found.read_by(ca.vertcat(self.results, sizes))
         self.starts = np.cumsum([0] + [part.size for part in self.endpoints])
-        self._chosen = chosen
-        self.arguments = column([flat[used.tolist()], chosen] if used.size else [chosen])
+        self._chosen, self.arguments = chosen, column([statistics, chosen])
         self.parameters = column([model.constants, widths])
         inputs = [self.arguments, self.parameters]
         self.function = ca.Function("outer", inputs, [self.results])

@@ -29,8 +29,8 @@ from epiplan.planning.formulation.estimators import (
     TailMean,
 )
 from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp, noise_of
-from epiplan.planning.formulation.reference import ReferenceSample, tail_share
 from epiplan.planning.formulation.tail_estimate import TailEstimate
+from epiplan.planning.reference import ReferenceSample
 
 # Samples in the tail, for one, two, three and more inputs. With fewer, the plan fits their quirks.
 _IN_TAIL = (16, 32, 96, 256)
@@ -53,6 +53,7 @@ class Level:
     """How many samples stand for the tails at one stage of the search, and how smoothly."""
 
     effort: float  # the share of the samples that it takes
+    share: float  # of the reference, among which it chooses them and to which it is first shifted
     bandwidth: float  # the kernel's half-width, in units of the tail's spread
     # The least half-width, as a share of a chance constraint's bound. A plan far from the optimum
     # may leave the tail no spread at all. So does a rare risk at the end of a bounded input, where
@@ -63,21 +64,9 @@ class Level:
     most: float = np.inf  # samples
 
 
-COARSE = Level(effort=1 / 8, bandwidth=1.5, least_bandwidth=0.3, rounding=0.3)
-ROUGH = Level(effort=1 / 4, bandwidth=0.75)
-FINE = Level(effort=1, bandwidth=0.75)
-
-
-def ranking_share(reference: ReferenceSample) -> float:
-    """Return the least share of the reference that holds every sample which `FINE` may choose."""
-    inputs, count = reference.samples.shape
-    rarest = max(min(map(tail_share, reference.levels.values()), default=0.5), RAREST_TAIL)
-    chosen = _in_tail(inputs) / rarest / count
-    return float(2 ** np.ceil(np.log2(np.clip(chosen, ROUGH.effort, 1))))
-
-
-def _in_tail(inputs: int) -> int:
-    return _IN_TAIL[min(inputs, len(_IN_TAIL)) - 1]
+COARSE = Level(effort=1 / 8, share=1 / 8, bandwidth=1.5, least_bandwidth=0.3, rounding=0.3)
+ROUGH = Level(effort=1 / 4, share=1 / 4, bandwidth=0.75)
+FINE = Level(effort=1, share=1 / 2, bandwidth=0.75)
 
 
 def with_tail_samples(
@@ -95,13 +84,14 @@ def with_tail_samples(
     if not tails:
         return program
     along_paths = any(program.averages[i].endpoints.size > 1 for i in tails)
+    aims = {index: reference.model.statistics[index].level for index in tails}
     affordable = WORK.tail_derivatives / work
-    if affordable < _FEWEST_SAMPLES and all(reference.levels.values()):
+    if affordable < _FEWEST_SAMPLES and all(aims.values()):
         return _with_fitted_moments(program, values, tails)
     most = min(
         level.most, min(affordable, _MOST_ALONG_PATHS) if along_paths else affordable / _IN_KERNEL
     )
-    wanted = max(_in_tail(program.model.inputs.dimension) * level.effort, _FEWEST_IN_TAIL)
+    wanted = max(_IN_TAIL[: program.model.inputs.dimension][-1] * level.effort, _FEWEST_IN_TAIL)
     lengths = np.max([_prefix_lengths(tail, wanted) for tail in tails.values()], axis=0)
     count = max(min(lengths.mean(), most * level.effort**0.5), _FEWEST_SAMPLES)
     lengths = np.clip(lengths * count / lengths.mean(), _SPARSEST, lengths.size)
@@ -115,7 +105,7 @@ def with_tail_samples(
     averages = []
     for index, average in enumerate(program.averages):
         if index in tails:
-            average = _smoothed(average, reference.levels[index], tails[index].spread, level)
+            average = _smoothed(average, aims[index], tails[index].spread, level)
             own = np.append(np.zeros(nodes), weights)
         else:
             own = np.append(average.weights[:nodes], np.zeros(chosen.size))

@@ -10,9 +10,9 @@ from epiplan.model import Model
 from epiplan.outcomes.plans import Calming
 from epiplan.planning.budget import Stop
 from epiplan.planning.formulation.program import TranscribedNlp
-from epiplan.planning.formulation.reference import ReferenceSample
 from epiplan.planning.formulation.smoothing import Smoothing
 from epiplan.planning.formulation.variables import regridded
+from epiplan.planning.reference import ReferenceSample
 from epiplan.planning.searcher import Terms
 from epiplan.planning.transcription.solver import LEAST_COST, Goal, Solution, Solver
 from epiplan.simulation.accuracy import Accuracy
@@ -36,6 +36,13 @@ class Search:
     def stop(self) -> Stop:
         """What tells the search to end early."""
         return self.terms.stop
+
+    def reference(self) -> ReferenceSample:
+        """Return the reference sample of the program's statistics, for the aims of the terms."""
+        program = self.program
+        return ReferenceSample(
+            program.model, program.functions.endpoints, self.accuracy, self.terms
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,16 +19,14 @@ import numpy as np
 
 from epiplan.planning.budget import FEASIBLE, WORK
 from epiplan.planning.formulation.program import TranscribedNlp
-from epiplan.planning.formulation.reference import moments
 from epiplan.planning.formulation.sample_average import (
     COARSE,
     FINE,
     ROUGH,
     Level,
-    ranking_share,
     with_tail_samples,
 )
-from epiplan.planning.formulation.tail_estimate import TailEstimate
+from epiplan.planning.formulation.tail_estimate import RankedStream, TailEstimate
 from epiplan.planning.newton.candidate import Candidate
 from epiplan.planning.searcher import Terms
 from epiplan.planning.transcription.solver import LEAST_COST, Goal, rows_of
@@ -50,7 +48,6 @@ _FAR_FROM_FEASIBLE = 0.01
 _ROUGHER = 4
 # A gradient costs three simulations, and that method takes about ten times as many steps.
 _ADJOINT_SIMULATIONS = 30
-_SAME_TAIL = 0.7  # the samples that stand for a tail still do for an aim down to this share of it
 _SHARES_OF_THE_WAY = (0, 0.03, 0.06, 0.12, 0.25, 0.5)
 
 
@@ -62,11 +59,20 @@ class Targets:
     moments: dict[int, np.ndarray]
 
     @classmethod
-    def of(cls, candidate: Candidate, values: np.ndarray) -> Targets:
-        """Simulate the plan of these variables on the reference."""
-        assert candidate.reference is not None
-        program, rule = candidate.program, candidate.search.accuracy.rule(candidate.refinement)
-        return cls(candidate.reference.tails(program, values), moments(program, values, rule))
+    def of(cls, candidate: Candidate, values: np.ndarray, share: float = 1) -> Targets:
+        """Simulate the plan of these variables on a leading share of the reference."""
+        program, reference = candidate.program, candidate.reference
+        assert reference is not None
+        count, statistics = int(share * reference.count), reference.model.statistics
+        streams = {
+            k: RankedStream(statistics[k], count, program.averages[k].estimator)
+            for k in reference.tails
+        }
+        simulator = reference.simulator(program.variables.plan(values))
+        rule = reference.accuracy.rule(candidate.refinement)
+        moments = reference.read(simulator, reference.samples[:, :count], rule, streams)
+        tails = {k: stream.estimate() for k, stream in streams.items()}
+        return cls(tails, {k: value for k, (value, _) in moments.items()})
 
     def shifted(
         self, program: TranscribedNlp, values: np.ndarray, back_off: float
@@ -114,47 +120,29 @@ def solve_roughly(candidate: Candidate, safest: np.ndarray) -> Candidate:
 
 def match_reference(candidate: Candidate) -> Candidate:
     """Choose the samples for good near this plan, and shift until they match the reference."""
-    candidate = _with_settled_rule(candidate)
-    assert candidate.reference is not None
-    if candidate.search.terms.rough:
-        return shift_until_matched(_on_new_samples(candidate, ROUGH))
-    # From a coarse plan the next solve moves far, so its shift need not be exact.
-    share = None if candidate.is_warm else ranking_share(candidate.reference)
-    return shift_until_matched(_on_new_samples(candidate, FINE, share=share))
+    level = ROUGH if candidate.search.terms.rough else FINE
+    return shift_until_matched(_on_new_samples(_with_settled_rule(candidate), level))
 
 
 def reaimed(candidate: Candidate, terms: Terms) -> Candidate:
     """Return the solution for the risks that these terms aim at, from one for other aims."""
-    before, reference = candidate.search.terms.risk_factors, candidate.reference
-    if reference is None:
+    if candidate.reference is None:
         return candidate
-    factors = {name: x / before.get(name, 1) for name, x in terms.risk_factors.items()}
-    search, reference = (
-        replace(candidate.search, terms=terms),
-        reference.tightened(candidate.program, factors),
-    )
-    candidate = replace(candidate, search=search, reference=reference)
-    if min(factors.values(), default=1) < _SAME_TAIL:
-        candidate = _on_new_samples(candidate, FINE)
-    return shift_until_matched(candidate)
+    search = replace(candidate.search, terms=terms)
+    return match_reference(replace(candidate, search=search, reference=search.reference()))
 
 
 def _on_new_samples(
-    candidate: Candidate,
-    level: Level,
-    *,
-    share: float | None = None,
-    safest: np.ndarray | None = None,
+    candidate: Candidate, level: Level, safest: np.ndarray | None = None
 ) -> Candidate:
-    """Solve on samples chosen from that `share` of the reference, or else from the level's."""
+    """Solve on samples chosen from the level's share of the reference."""
     search, values = candidate.search, candidate.solution.values
     if search.stop.reached:
         return candidate
     assert candidate.reference is not None
     if search.solver.transcription.name == "collocation":
         level = replace(level, most=_MOST_COLLOCATED)
-    reference = candidate.reference.leading(share or level.effort)
-    targets = Targets.of(replace(candidate, reference=reference), values)
+    reference, targets = candidate.reference, Targets.of(candidate, values, level.share)
     program = _integrable(candidate)
     work = program.work
     if search.solver.transcription.name == "adjoint":
@@ -162,7 +150,6 @@ def _on_new_samples(
     program = with_tail_samples(program, values, reference, targets.tails, level, work)
     program = search.smoothing.applied(program, values, max(candidate.rounding, level.rounding))
     program = targets.shifted(program, values, _BACK_OFF)
-    candidate = replace(candidate, reference=candidate.reference.after(targets.tails))
     if safest is not None:
         start = replace(candidate.solution, values=_toward(program, values, safest))
         candidate = replace(candidate, solution=start)
@@ -188,8 +175,6 @@ def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candid
         search.terms.progress(f"Matching the risk, pass {turn + 1}")
         program, solution = candidate.program, candidate.solution
         targets = Targets.of(candidate, solution.values)
-        assert candidate.reference is not None
-        candidate = replace(candidate, reference=candidate.reference.after(targets.tails))
         excess, negligible = targets.excess(program, solution.values)
         is_rough = search.terms.rough or solution.violation > _FAR_FROM_FEASIBLE
         leeway = _ROUGHER if is_rough else 1
@@ -227,22 +212,27 @@ def _integrable(candidate: Candidate) -> TranscribedNlp:
 
 def _with_settled_rule(candidate: Candidate) -> Candidate:
     """Choose the reference's cubature rule, by simulation alone, and the search's own nodes."""
-    search, program, values = candidate.search, candidate.program, candidate.solution.values
-    accuracy, refinement, change = search.accuracy, 0, 0.0
-    nodes = _nodes(program, accuracy.rule())
-    if program.has_uncertain_moments and not (search.terms.rough or accuracy.is_fixed):
-        before = Targets({}, moments(program, values, accuracy.rule())).shifted(program, values, 0)
+    program, values, reference = candidate.program, candidate.solution.values, candidate.reference
+    assert reference is not None
+    accuracy, refinement, change = reference.accuracy, 0, 0.0
+    is_fixed = reference.terms.rough or accuracy.is_fixed or reference.is_noisy
+    if program.has_uncertain_moments and not is_fixed:
+        simulator = reference.simulator(program.variables.plan(values))
+
+        def shifted(rule: Rule) -> TranscribedNlp:
+            moments = {k: x for k, (x, _) in reference.read(simulator, None, rule, {}).items()}
+            return Targets({}, moments).shifted(program, values, 0)
+
+        before = shifted(accuracy.rule())
         while (finer := accuracy.finer_rule(refinement + 1)) and (
             finer.size * program.simulation_work <= WORK.reference / 10
         ):
-            after = Targets({}, moments(program, values, finer)).shifted(program, values, 0)
-            change = before.distance(after, values)
+            change = before.distance(after := shifted(finer), values)
             if change <= accuracy.tolerance / 2:
                 break
             before, refinement = after, refinement + 1
-    return replace(
-        candidate, program=program.with_rule(nodes), refinement=refinement, rule_change=change
-    )
+    program = program.with_rule(_nodes(program, accuracy.rule()))
+    return replace(candidate, program=program, refinement=refinement, rule_change=change)
 
 
 def _nodes(program: TranscribedNlp, rule: Rule) -> Rule:

@@ -9,10 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiplan.errors import InputError
-from epiplan.planning.budget import FEASIBLE, WORK
+from epiplan.planning.budget import FEASIBLE
 from epiplan.planning.formulation.program import TranscribedNlp, tail_indices
-from epiplan.planning.formulation.reference import ReferenceSample
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.newton.candidate import Candidate, Search
 from epiplan.planning.newton.multistart import compile_probes, multistart
@@ -28,7 +26,7 @@ from epiplan.planning.newton.starts import InitialGuess, initial_guess
 from epiplan.planning.transcription.solver import Solution, SolveStatus
 from epiplan.uncertainty import Rule, tensor_rule
 
-# A rule with fewer nodes than this is never worth a coarser level, which has this many.
+# Until the tails are near, a rule with so many nodes gives way to one with these few.
 _FEW_NODES = 64
 _COARSE_NODES = 32
 # A row that no variable can change is checked on the reference unless it has this much room.
@@ -58,7 +56,7 @@ def solve(
             candidate = solve_roughly(candidate, initial.safest)
         candidate = match_reference(candidate)
     else:
-        candidate = refine(_on_full_rule(candidate))
+        candidate = refine(candidate)
     if search.stop.reached or candidate.solution.status == SolveStatus.STOPPED:
         return _salvage(candidate, initial)
     if isinstance(start, np.ndarray):
@@ -90,7 +88,7 @@ def _initialise(
     is_sampled = tail_indices(program) or program.model.chance
     has_tails = bool(is_sampled and not search.terms.scenario)
     if has_tails:
-        program = program.with_rule(_coarse_rule(program, always=True))
+        program = program.with_rule(_coarse_rule(program))
     if isinstance(start, np.ndarray):
         start = program.variables.nearest(regridded(start, search.model.grid, program.model.grid))
     guess = start.values if isinstance(start, Solution) else start
@@ -104,14 +102,13 @@ def _initialise(
         program,
         search.solver.unsolved(program, guess, SolveStatus.STOPPED),
         is_warm=start is not None,
-        reference=ReferenceSample.of(program, search.accuracy, search.terms) if has_tails else None,
+        reference=search.reference() if has_tails else None,
     )
     if (broken := _broken_from_the_start(candidate)).any():
         solution = replace(candidate.solution, status=SolveStatus.INFEASIBLE)
         return replace(candidate, solution=solution, broken_at_start=broken), initial
 
     if start is None:
-        program = program.with_rule(_coarse_rule(program))
         program = program.integrated_to(LOOSER_STEPS * tolerance, guess)
     widths = search.smoothing.stages(program)
     program = search.smoothing.applied(program, guess, widths[0]) if widths else program
@@ -119,14 +116,12 @@ def _initialise(
     if has_tails:
         return solve_coarsely(candidate) if start is None else candidate, initial
     solution = search.solver.solve(program, guess if start is None else start)
-    candidate = replace(candidate, solution=solution)
-    return _with_shorter_steps(candidate, guess), initial
+    return replace(candidate, solution=solution), initial
 
 
-def _coarse_rule(program: TranscribedNlp, *, always: bool = False) -> Rule:
+def _coarse_rule(program: TranscribedNlp) -> Rule:
     inputs, rule = program.model.inputs, program.rule
-    is_cheap = not always and program.work * rule.size < WORK.coarse_level
-    if program.galerkin or rule.size < _FEW_NODES or is_cheap:
+    if program.galerkin or rule.size < _FEW_NODES:
         return rule
     if 2**inputs.dimension < _COARSE_NODES and not inputs.correlated:
         return tensor_rule(inputs, 2)
@@ -142,20 +137,6 @@ def _broken_from_the_start(candidate: Candidate) -> np.ndarray:
     if candidate.reference and (excess[program.fixed] > -_PLAINLY_KEPT).any():
         excess = Targets.of(candidate, values).excess(program, values, back_off=0)[0]
     return program.fixed & (excess > 10 * FEASIBLE)
-
-
-def _with_shorter_steps(candidate: Candidate, guess: np.ndarray) -> Candidate:
-    """Solve again with shorter steps, since a search can stall on the integrator's error."""
-    search, program = candidate.search, candidate.program
-    if candidate.solution.status != SolveStatus.STOPPED or search.stop.reached:
-        return candidate
-    try:
-        finer = program.integrated_to(search.accuracy.time_tolerance, candidate.solution.values)
-    except InputError:
-        return candidate  # another start may stay where the model can be integrated
-    if finer is program:
-        return candidate
-    return replace(candidate, program=finer, solution=search.solver.solve(finer, guess))
 
 
 def _narrow_corners(candidate: Candidate) -> Candidate:
@@ -177,11 +158,6 @@ def _narrow_corners(candidate: Candidate) -> Candidate:
             break
         candidate = replace(candidate, program=program, solution=found, rounding=width)
     return candidate
-
-
-def _on_full_rule(candidate: Candidate) -> Candidate:
-    rule, program = candidate.search.program.rule, candidate.program
-    return candidate if program.rule is rule else candidate.solved(program.with_rule(rule))
 
 
 def _keeps_limits(candidate: Candidate, values: np.ndarray) -> bool:

@@ -68,7 +68,7 @@ class _Foresight(Nlp):
         sizes, numbers = [x.times.size for x in policy.controls], task.unknowns.written(point)
         self.count = count = max(min(_EPIDEMICS, _MOST_VARIABLES // sum(sizes)), _FEWEST_EPIDEMICS)
         # Peaks are rounded, since each epidemic ends up running along its limit.
-        sample = RuleSample.of(world, numbers, world.reference[:, :count], smooth=True)
+        sample = RuleSample.of(world, numbers, world.samples[:, :count], smooth=True)
         self.sample = replace(sample, cost_size=task.samples[0].cost_size)
         controls, firsts = [x.control for x in policy.controls], np.cumsum(sizes) - sizes
         self._low = np.repeat([c.low for c in controls], sizes)[:, None]

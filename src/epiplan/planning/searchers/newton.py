@@ -137,12 +137,7 @@ def _resumed(earlier: Candidate, terms: Terms) -> Candidate:
     again.solver.iterations = earlier.search.solver.iterations
     if before.nonnegative != terms.nonnegative or not earlier.converged:
         return solve(again)
-    # Each multiplier stays at its old time, and the new times have none.
-    old, new = earlier.program.functions, again.program.functions
-    rows = {key: row for row, key in enumerate(zip(new.limit, new.times, strict=True))}
-    places = [rows[key] for key in zip(old.limit, old.times, strict=True)]
-    multipliers = np.bincount(places, earlier.solution.multipliers, new.limit.size)
-    found = solve(again, replace(earlier.solution, multipliers=multipliers))
+    found = solve(again, earlier.plan_on(again.model.grid, earlier.solution.values))
     return replace(found, starts=earlier.starts, warnings=earlier.warnings)
 
 

@@ -16,8 +16,9 @@ import numpy as np
 from epiplan.nlp.quasi_newton import Descent, QuasiNewton
 from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.outcome import Numerics, Outcome
-from epiplan.planning.evaluator import USUAL_TAIL, Evaluator, Measurement
+from epiplan.planning.evaluator import Evaluator, Measurement
 from epiplan.planning.matching import Match, matched
+from epiplan.planning.reference import USUAL_TAIL
 from epiplan.planning.rules.cards import SignalRange
 from epiplan.planning.rules.foresight import perfect_information
 from epiplan.planning.rules.samples import RuleSample
@@ -216,7 +217,7 @@ class RuleSearch:
     def _task(self, point: np.ndarray, count: int, price: float) -> Task:
         numbers, smooth = self._unknowns.numbers(point[:, None]), self._unknowns.is_smooth
         samples = [
-            RuleSample.of(world, numbers, world.reference[:, :count], smooth=smooth)
+            RuleSample.of(world, numbers, world.samples[:, :count], smooth=smooth)
             for world in self.evaluator.worlds
         ]
         return Task(self._unknowns, samples, self.evaluator, price, self._terms.stop)

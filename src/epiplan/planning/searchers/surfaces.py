@@ -19,8 +19,9 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.outcomes.outcome import Numerics
-from epiplan.planning.evaluator import USUAL_TAIL, Evaluator
+from epiplan.planning.evaluator import Evaluator
 from epiplan.planning.matching import Match, matched
+from epiplan.planning.reference import USUAL_TAIL
 from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
 from epiplan.planning.searchers import newton
 from epiplan.planning.searchers.surface import Surface

@@ -20,9 +20,7 @@ from epiplan.nlp.problem import (
     Termination,
     point_of,
 )
-from epiplan.nlp.secant import Secant
 from epiplan.nlp.sqp import Sqp
-from epiplan.planning.budget import WORK
 from epiplan.planning.formulation.program import TranscribedNlp, tail_indices
 from epiplan.planning.transcription.condensed import Condensed
 from epiplan.planning.transcription.protocol import Transcription
@@ -59,7 +57,7 @@ class Condensing(Transcription):
     ) -> Iterate:
         interior = InteriorPoint(funnel=_TAIL_FUNNEL if tail_indices(program) else np.inf)
         solver: NlpSolver = Ipopt() if self.ipopt else interior
-        problem = _nlp(program, rows, with_cost=relaxation is None)
+        problem = Condensed(program, rows, with_cost=relaxation is None)
         if relaxation is not None:
             relaxed = LeastViolation(problem, relaxation)
             return relaxed.original(solver.solve(relaxed, relaxed.start(point_of(start)), monitor))
@@ -80,15 +78,6 @@ def _finisher(interior: InteriorPoint, program: TranscribedNlp, rows: np.ndarray
     if program.work * max(program.samples.shape[1], LANES) > _SQP_FACTORISATIONS * factorising:
         return Sqp(interior=interior)
     return interior
-
-
-def _nlp(program: TranscribedNlp, rows: np.ndarray, *, with_cost: bool = True) -> Nlp:
-    """In a large model with few rows, a Hessian costs many Jacobians, so most are spared."""
-    problem = Condensed(program, rows, with_cost=with_cost)
-    is_large = program.work * LANES > WORK.exact_hessian
-    if is_large and program.integrator.favours_adjoints(rows.size + 1):
-        return Secant(problem)
-    return problem
 
 
 def _dropping_inactive_rows(
@@ -112,7 +101,7 @@ def _dropping_inactive_rows(
         point = paused.point if program.latest is None else program.latest
         return monitor() or bool((program.evaluate(point)[1 + rows[~near]] > INACTIVE).any())
 
-    found = finisher.solve(_nlp(program, rows[near]), resumed, strays)
+    found = finisher.solve(Condensed(program, rows[near]), resumed, strays)
     if found.converged and (problem.values(found.point)[1:][~near] <= 0).all():
         multipliers = np.zeros(rows.size)
         multipliers[near] = found.multipliers
