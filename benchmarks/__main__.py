@@ -11,11 +11,22 @@ import platform
 
 import llvmlite.binding as llvm
 
-from benchmarks import decisions, ensembles, policies, reading, scenarios, solving, stalls, waiting
+from benchmarks import (
+    decisions,
+    ensembles,
+    policies,
+    reading,
+    rules,
+    scenarios,
+    solving,
+    stalls,
+    waiting,
+)
 from epiplan.engine import sole_use_of_cores, thread_count
 
 SECTIONS = {
     "jax": waiting.against_jax,
+    "rules": rules.against_jax,
     "replan": waiting.replanning,
     "peers": solving.against_peers,
     "scenarios": solving.against_do_mpc,

@@ -17,6 +17,7 @@ from epiplan.planning.budget import Stop
 from epiplan.planning.evaluator import Evaluator
 from epiplan.planning.matching import Match, matched
 from epiplan.planning.refusals import manual_table
+from epiplan.planning.rules.part import Earlier
 from epiplan.planning.searcher import Found, Strategy, Terms
 from epiplan.planning.searchers.schedules import Schedules
 from epiplan.planning.space import Space
@@ -133,7 +134,9 @@ def test_a_rule_that_was_written_out_is_read_back_as_a_start():
         np.arange(unknowns.size) % 7
     )
     rules = Strategy(unknowns.solved(point), None, None).rules
-    np.testing.assert_allclose(Space.of(RULED).rules.nearest(rules, {}, None), point, atol=1e-4)
+    np.testing.assert_allclose(
+        Space.of(RULED).rules.nearest(Earlier(rules, {}, None)), point, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("trial", [False, True])

@@ -71,7 +71,8 @@ def test_a_model_too_large_for_hessians_gets_as_good_a_plan(monkeypatch):
 
 
 @pytest.mark.slow
-def test_thresholds_are_found_among_reports_that_lie_in_a_narrow_band():
+@pytest.mark.parametrize("levels", [[0, 1], [0, 0.3, 0.7, 1]])
+def test_thresholds_are_found_among_reports_that_lie_in_a_narrow_band(levels):
     # The rule must wait until I, which starts at 100, is between 165 and 182.
     problem = ep.Problem(
         time={"end": 20},
@@ -79,7 +80,7 @@ def test_thresholds_are_found_among_reports_that_lie_in_a_narrow_band():
         controls={"u": {"min": 0, "max": 1, "period": 2}},
         flows={"growth": "-> I: 0.05 * I", "removal": "I ->: 0.1 * u^2 * I"},
         signals={"seen": {"observes": "I", "kind": "level", "every": 2, "noise": "none"}},
-        policy={"u": {"tiers": {"signal": "seen", "levels": [0, 1]}}},
+        policy={"u": {"tiers": {"signal": "seen", "levels": levels}}},
         objective={"minimize": "total(u)"},
         constraints={"cap": "I <= 190"},
     )

@@ -23,7 +23,7 @@ from epiplan.outcomes.plans import Infeasibility
 from epiplan.planning.budget import FEASIBLE, Stop
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.nonnegative import with_nonnegative
-from epiplan.planning.rules.unknowns import rule_section
+from epiplan.planning.rules.sums import levels_of, rule_section
 from epiplan.planning.space import Space
 from epiplan.policies.assembly import Assembly, model_with_policy
 from epiplan.problem import SAME_TIME, Problem, SolverSettings
@@ -200,9 +200,8 @@ def baselines(problem: Problem, plan: np.ndarray, names: Iterable[str]) -> dict[
     for name in names:
         levels = []
         for control in assembly.elements(name):
-            begins = assembly.periods(control)[0] + SAME_TIME * np.ptp(model.grid)
-            rows = (np.searchsorted(model.grid, begins) - 1).clip(0, len(plan) - 1)
-            levels.append(plan[rows, model.controls.index(control)].tolist())
+            own = levels_of(plan, model.grid, assembly.periods(control)[0])
+            levels.append(own[:, model.controls.index(control)].tolist())
         changes[f"policy.{name}"] = rule_section(["0"] * len(levels), levels)
     return changes
 

@@ -1,7 +1,7 @@
 """Judge a plan by simulation alone: its cost, and whether each limit holds.
 
 Means and variances come from a cubature rule. Risks, probabilities and tails come from random
-samples, in `risk.py`. A plain limit g <= b holds if, at every time of its window,
+samples, in `monte_carlo.py`. A plain limit g <= b holds if, at every time of its window,
 
     g - b  <=  tolerance * |b| + 3 * (the standard error of g - b).
 """
@@ -28,7 +28,8 @@ from epiplan.simulation.summaries import (
 )
 from epiplan.simulation.summaries import statistics_in as needed_by
 from epiplan.uncertainty import Rule
-from epiplan.verification.risk import MOMENTS, STANDARD_ERRORS, Breaches, MonteCarlo
+from epiplan.verification.monte_carlo import MOMENTS, MonteCarlo
+from epiplan.verification.risk import STANDARD_ERRORS, Breaches
 
 _MOST_HALVINGS = 3  # of the steps, where sampling noise does not dwarf their error
 # In `a - b <= 0`, shortfalls are compared with at least this share of the parts.

@@ -29,7 +29,8 @@ from epiplan.verification.assessment import (
 )
 from epiplan.verification.audit import audit
 from epiplan.verification.finite_draws import tables_of
-from epiplan.verification.risk import MOMENTS, Breaches
+from epiplan.verification.monte_carlo import MOMENTS
+from epiplan.verification.risk import Breaches
 
 # A rule that the user fixed may miss a limit by this share before the limit counts as broken.
 _FIXED_RULE_SLACK = 0.01

@@ -209,10 +209,6 @@ class Ensemble:
         vectors = marks * self._outputs + terms.output
         return np.column_stack([marks // 2, vectors, 1 + np.arange(marks.size), terms.row])
 
-    def compile_outputs(self) -> None:
-        """Start compiling the kernel that gives the outputs."""
-        self._kernel(forward_kernel)
-
     def compile_derivatives(self) -> None:
         """Start compiling all that derivatives need, in the order of use."""
         for write in (forward_kernel, adjoint_kernel, linearise_kernel):

@@ -87,12 +87,6 @@ def _attempt(candidate: Candidate, start: np.ndarray | Solution) -> Solution:
     return solver.attempt(program, start)
 
 
-def compile_probes(program: TranscribedNlp) -> None:
-    """Start on the kernel that looks for concavity, so that it compiles beside the first solve."""
-    if _curved_controls(program):
-        _held_still(program).integrator.compile_outputs()
-
-
 def _curved_controls(program: TranscribedNlp) -> list[int]:
     controls = program.model.controls
     totals = column(state.rate for state in program.model.states if not state.is_compartment)

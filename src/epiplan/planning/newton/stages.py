@@ -13,7 +13,7 @@ from epiplan.planning.budget import FEASIBLE
 from epiplan.planning.formulation.program import TranscribedNlp, tail_indices
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.newton.candidate import Candidate, Search
-from epiplan.planning.newton.multistart import compile_probes, multistart
+from epiplan.planning.newton.multistart import multistart
 from epiplan.planning.newton.refinement import refine
 from epiplan.planning.newton.shifting import (
     LOOSER_STEPS,
@@ -43,8 +43,6 @@ def solve(
     `start` is a plan on the model's grid, or a solution with the same variables and rows.
     If the problem has `changed` since that plan, it is first approached on fewer samples.
     """
-    if start is None and not search.terms.rough:
-        compile_probes(search.program)
     candidate, initial = _initialise(search, start)
     if candidate.broken_at_start is not None:
         return candidate

@@ -10,15 +10,15 @@ The shares below were chosen on hospital-alerts. They only shape the start and t
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from epiplan.planning.rules.part import Coordinate, Earlier, OpenPart, Order, SignalRange, rounded
 from epiplan.policies.controller import Steered
-from epiplan.policies.table import Card
+from epiplan.policies.table import TableRule
 from epiplan.problem.policy import TableSpec
 
 _USUAL_PERIODS = 26  # with more, the level changes more often, so its steps are smaller
@@ -30,32 +30,21 @@ _BAND_BLUR = 0.4  # as a share of the band
 _TREND_BLUR = 0.5  # as a share of the trends' spread
 
 
-@dataclass(frozen=True, eq=False)
-class SignalRange:
-    """The range of the reports that matter, which only simulation shows."""
+class OpenCard(OpenPart):
+    """One control's table, which all its groups share."""
 
-    low: float
-    usual: float  # most reports are above this
-    high: float
-    reports: np.ndarray  # under a constant level, shaped (reports, epidemics)
-
-
-class OpenCard:
-    """One control's table in a search. Until `fit` is called, its scales are arbitrary."""
-
-    def __init__(
-        self, spec: TableSpec, card: Card, steered: Steered, is_count: bool, is_smooth: bool
-    ) -> None:
-        self.card, self.signal = card, steered.rule.reads[0].source
+    def __init__(self, spec: TableSpec, steered: Steered, is_count: bool, is_smooth: bool) -> None:
+        assert isinstance(steered.rule, TableRule)
+        self.card, self._signal = steered.rule.card, steered.rule.reads[0].source
+        self._name = steered.control.name.variable
         self._spec, self._is_count, self._is_smooth = spec, is_count, is_smooth
         self._open, self._control = spec.left_out, (control := steered.control)
         # To ask more of a control that rests at its `max` is to lower it.
         self._sign = -1 if control.rest == control.high else 1
         pace = min(_USUAL_PERIODS / steered.times.size, 1) ** 0.5
         self._reach = (control.high - control.low or 1) * pace
-        self.fit(SignalRange(1, 1, 10, np.ones((2, 1))))
 
-    def fit(self, signal: SignalRange) -> None:
+    def _fit(self, signal: SignalRange) -> None:
         """Take the scale of the bands, and the spread of the trends, from simulated reports."""
         self._range, count = signal, self._spec.average
         totals = np.nan_to_num(signal.reports).clip(0).cumsum(axis=0)
@@ -65,11 +54,8 @@ class OpenCard:
         squares = np.diff(np.log1p(means), axis=0) ** 2 * means[1:]
         self._spread = min(float(np.sqrt(squares.sum() / (means[1:].sum() or 1))) or 0.1, 0.8)
 
-    def begin(self, numbers: np.ndarray) -> list[tuple[np.ndarray, Any, bool]]:
-        """Write the open numbers' values where all coordinates are 0, and return the coordinates.
-
-        Each is the places that it moves, how far it moves them, and whether it is bounded.
-        """
+    def coordinates(self, numbers: np.ndarray, ranges: Sequence[SignalRange]) -> list[Coordinate]:
+        self._fit(ranges[self._signal])
         card, signal, control = self.card, self._range, self._control
         shares = np.linspace(0, 1, card.bands.size + 1)[1:] ** 1.7 * signal.high
         growths = np.expm1(self._spread * np.linspace(-0.7, 1.3, card.trends.size))
@@ -83,21 +69,20 @@ class OpenCard:
             "trends": (1 + 0.5 * growths, [1.5 * growths], 0.5 * self._spread),
             "steps": (-0.1 * reach, [reach * x for x in ramps], 0.1 * reach),
         }
-        moves: list[tuple[np.ndarray, Any, bool]] = []
+        moves = []
         for name in (name for name in self._open if getattr(card, name).size):
             places, (first, bounded, alone) = getattr(card, name), parts[name]
             numbers[places] = first
-            moves += [(places, amounts, True) for amounts in bounded]
+            moves += [Coordinate(places, x, is_bounded=True, is_scaled=True) for x in bounded]
             if self._is_smooth and alone is not None:
-                moves += [(place, amount, False) for place, amount in np.broadcast(places, alone)]
+                moves += [Coordinate(k, x, is_scaled=True) for k, x in np.broadcast(places, alone)]
         return moves
 
     def blur(self, numbers: np.ndarray, share: float) -> None:
         """Blur the thresholds. At a share of 1, the blurs of neighbours about meet."""
         numbers[self.card.blurs] = share * _BAND_BLUR, share * _TREND_BLUR * self._spread
 
-    def orders(self) -> Iterator[tuple[dict[int, float], float]]:
-        """Yield each inequality, as weights by place and a constant. Its sum must be 0 or less."""
+    def orders(self) -> Iterator[Order]:
         card, signal = self.card, self._range
         if "bands" in self._open:
             size = 0.1 * signal.high
@@ -112,8 +97,12 @@ class OpenCard:
             for line in (*card.steps, *card.steps.T):
                 yield from (({a: weight, b: -weight}, 0) for a, b in pairwise(line))
 
+    def settle(self, numbers: np.ndarray) -> None:
+        if not self._is_smooth:
+            self.round(numbers)
+
     def round(self, numbers: np.ndarray) -> None:
-        """Make the table sharp, ordered and round. `numbers` is shaped (numbers, candidates)."""
+        """Make the table sharp, ordered and round."""
         card, control, unit = self.card, self._control, _round_under(_FINEST_STEP * self._reach)
         numbers[card.blurs] = 0
         if "start" in self._open:
@@ -133,7 +122,7 @@ class OpenCard:
             steps = np.sort(np.sort(self._sign * numbers[card.steps], axis=0), axis=1)
             numbers[card.steps] = _multiples(self._sign * steps, unit)
 
-    def keys(self, numbers: np.ndarray) -> dict[str, Any]:
+    def changes(self, numbers: np.ndarray) -> dict[str, Any]:
         """Return the keys that were left out, without rows or columns that change nothing."""
         found = {name: numbers[getattr(self.card, name)] for name in ("bands", "trends", "steps")}
         for axis, name in enumerate(("bands", "trends")):
@@ -146,27 +135,22 @@ class OpenCard:
         keys = {name: x.tolist() for name, x in found.items()}
         keys["bands"] = [int(x) if x.is_integer() else x for x in keys["bands"]]
         keys["start"] = float(numbers[self.card.start[0]])
-        return {name: keys[name] for name in self._open}
+        return {f"policy.{self._name}.table.{name}": keys[name] for name in self._open}
 
-    def recall(self, numbers: np.ndarray, earlier: dict[str, Any]) -> None:
+    def recall(self, numbers: np.ndarray, base: np.ndarray, earlier: Earlier) -> None:
         """Write an earlier table's numbers, with its last row and column repeated as needed."""
-        card = self.card
-        if not {"start", "bands", "trends", "steps"} <= earlier.keys():
+        card, table = self.card, earlier.rules.get(self._name, {}).get("table", {})
+        if not {"start", "bands", "trends", "steps"} <= table.keys():
             return
-        lacking = np.subtract(card.steps.shape, np.shape(earlier["steps"]))
+        lacking = np.subtract(card.steps.shape, np.shape(table["steps"]))
         if lacking.min() < 0:
             return
-        numbers[card.start] = earlier["start"]
-        numbers[card.steps] = np.pad(earlier["steps"], [(0, n) for n in lacking], "edge")
+        numbers[card.start] = table["start"]
+        numbers[card.steps] = np.pad(table["steps"], [(0, n) for n in lacking], "edge")
         gaps = {"bands": _BAND_GAP**2, "trends": 1 + self._spread}
         for (name, gap), count in zip(gaps.items(), lacking, strict=True):
-            more = max(earlier[name], default=1) * gap ** np.arange(1, count + 1)
-            numbers[getattr(card, name)] = np.append(earlier[name], more)
-
-
-def rounded(values: np.ndarray, digits: int) -> np.ndarray:
-    """Return the values to so many significant digits."""
-    return np.reshape([float(f"{x:.{digits}g}") for x in values.ravel()], values.shape)
+            more = max(table[name], default=1) * gap ** np.arange(1, count + 1)
+            numbers[getattr(card, name)] = np.append(table[name], more)
 
 
 def _multiples(values: np.ndarray, unit: float) -> np.ndarray:

@@ -4,7 +4,7 @@ Each limit becomes one number g, which must not be positive: a smooth maximum ov
 excess, relative to the bound, and taken through asinh since peaks grow exponentially. A quantile is
 a weighted mean of the order statistics around it (Sheather and Marron,
 doi:10.1080/01621459.1990.10476214), which needs no bandwidth in the output's own units. What
-smoothing and the small sample get wrong is left to `offsets`.
+smoothing and the small sample get wrong is left to matching.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ _REACH = 0.9
 _BANDWIDTH = 0.1
 # The maximum over a limit's times is rounded over this share of its bound.
 _ROUNDING = 0.005
-# Relative. The offsets absorb an error that is alike in all epidemics.
+# Relative. Matching absorbs an error that is alike in all epidemics.
 _TIME_TOLERANCE = 5e-3
 # A peak is read at least so many times, each rounded over this share of its usual size.
 _PEAK_READINGS = 48
@@ -96,7 +96,6 @@ class RuleSample:
     samples: np.ndarray
     weights: np.ndarray
     cost_size: float  # what the cost is divided by
-    offsets: np.ndarray  # added to each limit's g
 
     @classmethod
     def of(
@@ -122,7 +121,7 @@ class RuleSample:
             size = np.nan_to_num(np.nanmedian(np.abs(reached), axis=1))
             loop.system = loop.system.smoothed(_PEAK_ROUNDING * size * (size < 1e50))
         weights = np.full(samples.shape[1], 1 / samples.shape[1])
-        return cls(world, loop, mesh, samples, weights, 1.0, np.zeros(len(model.constraints)))
+        return cls(world, loop, mesh, samples, weights, 1.0)
 
     @property
     def model(self) -> Model:
@@ -178,7 +177,7 @@ class RuleSample:
             excess = scaled[owner == index]
             shares = np.exp((excess - excess.max()) / _ROUNDING)
             worst = excess.max() + _ROUNDING * np.log(shares.sum())
-            values[index] = np.arcsinh(worst) + self.offsets[index - 1]
+            values[index] = np.arcsinh(worst)
             by_result[owner == index] *= shares / shares.sum() / np.hypot(1, worst)
         return Point(values, statistics, slopes, by_result)
 

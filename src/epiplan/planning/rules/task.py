@@ -106,7 +106,7 @@ class Smooth(Nlp):
         self._task, bounded = task, task.unknowns.bounded
         self.lower, self.upper = np.where(bounded, 0, -np.inf), np.where(bounded, 1, np.inf)
         self._orders, self._gaps = task.unknowns.orders()
-        limits = sum(sample.offsets.size for sample in task.samples)
+        limits = len(task.evaluator.limits)
         self.equality = np.zeros(limits + self._gaps.size, bool)
 
     def values(self, point: np.ndarray) -> np.ndarray:

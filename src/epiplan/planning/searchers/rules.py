@@ -19,8 +19,8 @@ from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.planning.evaluator import Evaluator, Measurement
 from epiplan.planning.matching import Match, matched
 from epiplan.planning.reference import USUAL_TAIL
-from epiplan.planning.rules.cards import SignalRange
 from epiplan.planning.rules.foresight import perfect_information
+from epiplan.planning.rules.part import Earlier, SignalRange
 from epiplan.planning.rules.samples import RuleSample
 from epiplan.planning.rules.task import Smooth, Task, evolved
 from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
@@ -35,7 +35,7 @@ from epiplan.uncertainty.sobol_sequence import sobol_points
 class _Stage:
     in_tail: int  # epidemics in the rarest tail, which sets the size of the sample
     iterations: int
-    is_last: bool = False  # its sample is thinned, and its estimates are shifted to the reference
+    is_last: bool = False  # its sample is thinned, and it goes on with the curvature found so far
     reach: float = 1.0  # an evolution's first step, in ranges, or a descent's longest, whitened
     blur: float = 0.5  # of a table's thresholds; see `OpenCard.blur`
 
@@ -126,7 +126,7 @@ class RuleSearch:
         self._space, self._terms, self._unknowns = space, terms, space.rules
         self.evaluator = Evaluator(space.problem, space.rules.models, terms)
         self._plan = resting_plan(space.rules.model)
-        smooth = _TABLE_STAGES if space.rules.has_tables else _SMOOTH_STAGES
+        smooth = _TABLE_STAGES if space.rules.tables else _SMOOTH_STAGES
         self._stages = smooth if space.rules.is_smooth else _ROUGH_STAGES
 
     def searched(self, start: WarmStart | None) -> _Progress:
@@ -136,7 +136,9 @@ class RuleSearch:
         task, level = self.first_task(self._count(first.in_tail))
         warm = None
         if start:
-            warm = unknowns.nearest(start.rules, start.decisions, start.plan(unknowns.model))
+            warm = unknowns.nearest(
+                Earlier(start.rules, start.decisions, start.plan(unknowns.model))
+            )
         points = [] if warm is not None and terms.rough else self._screened(task, level)
         tried = []
         unknowns.blur(first.blur)
@@ -174,9 +176,7 @@ class RuleSearch:
             if (key := numbers.tobytes()) not in known:  # many points round to one rule
                 known[key] = self.evaluator.measure(self._plan, numbers)
             match = Match.of(point, known[key], self.evaluator)
-            return (
-                replace(match, room=match.room.clip(_TABLE_ROOM)) if unknowns.has_tables else match
-            )
+            return replace(match, room=match.room.clip(_TABLE_ROOM)) if unknowns.tables else match
 
         def correct(point: np.ndarray, gaps: np.ndarray) -> np.ndarray:
             binding = gaps > -_BINDING
@@ -230,7 +230,8 @@ class RuleSearch:
 
     def _screened(self, task: Task, level: float) -> list[np.ndarray]:
         """Return the constant rule or, where there are bounded numbers, the best of many."""
-        points, bounded = self._unknowns.constant(level)[None], self._unknowns.sought
+        points = self._unknowns.constant(level)[None]
+        bounded = self._unknowns.bounded & ~self._unknowns.levels  # these have no good first guess
         if not bounded.any():
             return list(points)
         count = _SCREENED * min(int(bounded.sum()), 2 if self._unknowns.is_smooth else 8)
@@ -255,7 +256,7 @@ class RuleSearch:
                 )
                 found = method.solve(Smooth(task), found, steps, lambda: self._terms.stop.reached)
                 is_met = not found.is_priced_out
-                if self._unknowns.has_tables:
+                if self._unknowns.tables:
                     # A table's cost is rough at a small scale. That inflates the estimate of its
                     # curvature and so the multipliers, and matching mends a small excess anyway.
                     is_met = (
@@ -273,7 +274,7 @@ class RuleSearch:
         return _Progress(self._space, self._terms, task, found)
 
     def _staged(self, state: _Progress, stage: _Stage) -> _Progress:
-        """Improve the rule on a new sample, with steps, sizes and offsets that suit it so far."""
+        """Improve the rule on a new sample, with steps and sizes that suit it so far."""
         self._terms.progress(f"Improving the rule, iteration {state.descent.iterations}")
         point, count = state.descent.point, self._count(stage.in_tail)
         self._unknowns.blur(stage.blur)
@@ -289,31 +290,17 @@ class RuleSearch:
         inverse = state.descent.inverse_hessian if stage.is_last else None
         if stage.is_last:
             rarest = min(self.evaluator.tail, USUAL_TAIL)
-            samples = [
-                self._shifted(x.thinned(y, rarest), point, count)
-                for x, y in zip(samples, outputs, strict=True)
-            ]
+            samples = [x.thinned(y, rarest) for x, y in zip(samples, outputs, strict=True)]
         start = Descent(
             point, state.descent.iterations, None if inverse is None else inverse * size / old
         )
         return self._improved(replace(task, samples=samples), start, stage)
 
-    def _shifted(self, sample: RuleSample, point: np.ndarray, count: int) -> RuleSample:
-        """Return the sample with offsets that make up for its smoothing and its thinning."""
-        if not sample.offsets.size:
-            return sample
-        numbers = self._unknowns.written(point)
-        seen = self._unknowns.numbers(point[:, None])
-        own = sample.point(sample.run(seen)).values
-        true = sample.world.measure(self._plan, numbers, count, None, False).excess
-        # An estimate that is far from its bound says little of the error near it.
-        return replace(sample, offsets=np.clip(np.nan_to_num(true - own[1:]), -0.1, 0.1))
-
     def _slopes(self, task: Task, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return steps in x, as columns, and the slope of each limit along them."""
         if self._unknowns.is_smooth:
             steps, smooth = task.whitening(point), Smooth(task)
-            limits = sum(sample.offsets.size for sample in task.samples)
+            limits = len(self.evaluator.limits)
             smooth.values(point)
             return steps, np.nan_to_num(smooth.jacobian(point)[1 : 1 + limits] @ steps)
         steps = task.steps(point)

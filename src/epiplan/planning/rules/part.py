@@ -1,0 +1,74 @@
+"""What the search needs of each form of rule that leaves some numbers open."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class SignalRange:
+    """The range of the reports that matter, which only simulation shows."""
+
+    low: float
+    usual: float  # most reports are above this
+    high: float
+    reports: np.ndarray  # under a constant level, shaped (reports, epidemics)
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """One unit of it adds these `amounts` to the policy's numbers at these `places`."""
+
+    places: Any
+    amounts: Any
+    is_bounded: bool = False  # to the range from 0 to 1
+    is_level: bool = False  # it is a share of a control's range, which makes a constant rule
+    is_scaled: bool = False  # a unit is a long step, however little it seems to move the levels
+    usual: float = 0.0  # above this, a threshold meets most reports
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """An earlier answer: its [policy] section, its decisions, and its plan on the model's grid."""
+
+    rules: Mapping[str, Any]
+    decisions: Mapping[str, float]
+    plan: np.ndarray | None
+
+
+# A linear inequality: weights by place, and a constant. Their sum must be 0 or less.
+Order = tuple[dict[int, float], float]
+
+
+class OpenPart:
+    """Some of a policy's open numbers. Each method changes `numbers`, which has a row for each."""
+
+    def coordinates(self, numbers: np.ndarray, ranges: Sequence[SignalRange]) -> list[Coordinate]:
+        """Return the coordinates, and write the numbers at which they are all 0."""
+        raise NotImplementedError
+
+    def settle(self, numbers: np.ndarray) -> None:
+        """Turn what the coordinates give into the numbers that a search simulates."""
+
+    def round(self, numbers: np.ndarray) -> None:
+        """Turn those into the numbers that a person is given."""
+
+    def changes(self, numbers: np.ndarray) -> dict[str, Any]:
+        """Return the keys of the problem that state those numbers."""
+        return {}
+
+    def recall(self, numbers: np.ndarray, base: np.ndarray, earlier: Earlier) -> None:
+        """Write what the coordinates must give, to repeat as much of an earlier answer as fits."""
+
+    def orders(self) -> Iterator[Order]:
+        """Yield the inequalities that a search by gradients must keep."""
+        yield from ()
+
+
+def rounded(values: np.ndarray, digits: int) -> np.ndarray:
+    """Return the values to so many significant digits."""
+    return np.reshape([float(f"{x:.{digits}g}") for x in values.ravel()], values.shape)
