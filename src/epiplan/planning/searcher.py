@@ -44,7 +44,9 @@ class Terms:
     stop: Stop
     progress: Progress = silent
     on_draft: OnDraft | None = None
-    rough: bool = False  # the answer is only compared with others, so fewer samples will do
+    # The answer is only compared with others, so it need be right only to about 1%. It is measured
+    # on an eighth of the samples, and gets no last stage, further starts or calming.
+    rough: bool = False
     effort: float = 1.0  # the share of its usual samples that the search for a rule takes
     constant: bool = False  # each control takes one value throughout
     scenario: Rule | None = None  # these nodes are taken for all the uncertainty there is

@@ -22,7 +22,26 @@ SECOND = {
 }
 
 
-@pytest.mark.parametrize("changes", [{}, pytest.param(SECOND, marks=pytest.mark.slow)])
+# More controls and states than a kernel keeps in registers, with a drift.
+GROUPS = {
+    "groups.place": [f"p{k}" for k in range(34)],
+    "controls.u.by": "place",
+    "parameters.wander": {"process": "random-walk", "mean": 1, "std": 0.05, "correlation_time": 9},
+    "flows.imports": "-> I: wander",
+    "constraints.capacity": "P(peak(sum(H)) <= 34 * beds) >= 0.9",
+    "objective.minimize": "total(sum(u^2))",
+}
+STIFF = {
+    "compartments.Q": 0,
+    "equations.Q": "1e5 * (u * I - Q)",
+    "signals.admitted.observes": "Q",
+    "signals.admitted.kind": "level",
+}
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, *(pytest.param(x, marks=pytest.mark.slow) for x in (SECOND, GROUPS, STIFF))]
+)
 def test_the_gradient_matches_differences(changes):
     space = Space.of(wards({"sees": ["admitted"]}, **changes))
     task, level = RuleSearch(space, Terms(space.problem.solver, Stop())).first_task(60)

@@ -46,6 +46,11 @@ class Loop:
         if open:
             self._arrays["pauses"][:, 0] = 0
 
+    def compile_slopes(self) -> None:
+        """Start compiling what `slopes` needs, beside whatever is done until then."""
+        kernel_for(loop_adjoint_kernel, self.system, self.mesh)
+        self.steering.kernel(reverse=True)
+
     def outputs(
         self, samples: np.ndarray, numbers: np.ndarray, ledger: np.ndarray | None = None
     ) -> np.ndarray:

@@ -113,7 +113,10 @@ def solve_coarsely(candidate: Candidate) -> Candidate:
 
 
 def solve_roughly(candidate: Candidate, safest: np.ndarray) -> Candidate:
-    """Solve quickly from a plan that is near, so that the full solve has multipliers."""
+    """Solve quickly from a plan that is near, so that the full solve has multipliers.
+
+    Without this, the first draft of a plan that is made again takes two to three times as long.
+    """
     rough = _on_new_samples(candidate, ROUGH, safest=safest)
     return rough if rough.converged else candidate
 

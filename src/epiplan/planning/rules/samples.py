@@ -116,6 +116,8 @@ class RuleSample:
         mesh = Mesh.over(loop.system, model.grid, two_sided=two_sided, parts=parts)
         with explained(model, loop.system, loop.plan):
             mesh = loop.refined(mesh, samples, _TIME_TOLERANCE)
+        if smooth:
+            loop.loop(mesh).compile_slopes()
         if peaks and smooth:
             reached = loop.loop(mesh).last_states(samples[:, :_PEAK_SAMPLES], loop.numbers)[-peaks:]
             size = np.nan_to_num(np.nanmedian(np.abs(reached), axis=1))

@@ -94,6 +94,7 @@ def _afresh(search: Search, start: WarmStart | None) -> Candidate:
     if first is None and search.solver.transcription.name == "adjoint":
         # On fewer times, exact Hessians may be affordable. That problem is a relaxation, so its
         # optimum stands if it keeps the limits at every time, and otherwise it is a good start.
+        # Daily limits on weekly doses for nine ages do not converge without it.
         sparse = _watched(search_for(search.stated, terms, sparse=True))
         if sparse.solver.transcription.name != "adjoint" and (near := solve(sparse)).converged:
             if not near.reference and _holds_throughout(near, search.program):

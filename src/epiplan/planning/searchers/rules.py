@@ -35,19 +35,21 @@ from epiplan.uncertainty.sobol_sequence import sobol_points
 class _Stage:
     in_tail: int  # epidemics in the rarest tail, which sets the size of the sample
     iterations: int
-    is_last: bool = False  # its sample is thinned, and it goes on with the curvature found so far
+    is_thinned: bool = False  # such a stage also goes on with the curvature found so far
     reach: float = 1.0  # an evolution's first step, in ranges, or a descent's longest, whitened
     blur: float = 0.5  # of a table's thresholds; see `OpenCard.blur`
 
 
-# These and the numbers below were chosen on benchmarks/policies.py and on the tests of rules.
-_SMOOTH_STAGES = (_Stage(25, 20), _Stage(25, 40), _Stage(800, 20, is_last=True))
+# These and the numbers below were chosen on benchmarks/policies.py and on the tests of rules. On
+# fresh problems of the policy study, one smooth stage fewer costs 1% more, and an evolution half as
+# long up to 10% more.
+_SMOOTH_STAGES = (_Stage(25, 20), _Stage(25, 40), _Stage(800, 20, is_thinned=True))
 _TABLE_STAGES = (
     _Stage(25, 12, reach=0.5),
-    _Stage(200, 40, is_last=True, reach=0.5, blur=0.35),
-    _Stage(800, 15, is_last=True, reach=0.3, blur=0.25),
+    _Stage(200, 40, is_thinned=True, reach=0.5, blur=0.35),
+    _Stage(800, 15, is_thinned=True, reach=0.3, blur=0.25),
 )
-_ROUGH_STAGES = (_Stage(25, 20, reach=0.1), _Stage(400, 20, is_last=True, reach=0.04))
+_ROUGH_STAGES = (_Stage(25, 20, reach=0.1), _Stage(400, 20, is_thinned=True, reach=0.04))
 _WARM_STAGE = _Stage(25, 10)
 _WARM_REACH = 0.06  # of an evolution
 _USUAL_SIZE = 6  # the count of numbers that those generations suit; they grow with it
@@ -151,7 +153,7 @@ class RuleSearch:
         merits = task.merits(task.values(np.array([x.descent.point for x in tried])))
         state = tried[int(merits.argmin())]
         for stage in later:
-            if terms.stop.reached or (terms.rough and (stage.is_last or warm is not None)):
+            if terms.stop.reached or (terms.rough and (stage.is_thinned or warm is not None)):
                 break
             state = self._staged(state, stage)
         return state
@@ -278,23 +280,17 @@ class RuleSearch:
         self._terms.progress(f"Improving the rule, iteration {state.descent.iterations}")
         point, count = state.descent.point, self._count(stage.in_tail)
         self._unknowns.blur(stage.blur)
-        task, numbers = (
-            self._task(point, count, state.task.price),
-            self._unknowns.numbers(point[:, None]),
-        )
-        outputs = [sample.run(numbers) for sample in task.samples]
-        costs = [sample.raw(y)[0][0] for sample, y in zip(task.samples, outputs, strict=True)]
-        old = state.task.samples[0].cost_size
-        size = float(np.clip(abs(self.evaluator.weights @ costs), 0.01 * old, old))
-        samples = [replace(sample, cost_size=size) for sample in task.samples]
-        inverse = state.descent.inverse_hessian if stage.is_last else None
-        if stage.is_last:
+        task, old = self._task(point, count, state.task.price), state.task.samples[0].cost_size
+        samples, numbers = task.samples, self._unknowns.numbers(point[:, None])
+        if stage.is_thinned:
             rarest = min(self.evaluator.tail, USUAL_TAIL)
-            samples = [x.thinned(y, rarest) for x, y in zip(samples, outputs, strict=True)]
-        start = Descent(
-            point, state.descent.iterations, None if inverse is None else inverse * size / old
-        )
-        return self._improved(replace(task, samples=samples), start, stage)
+            samples = [sample.thinned(sample.run(numbers), rarest) for sample in samples]
+        costs = [sample.raw(sample.run(numbers))[0][0] for sample in samples]
+        size = float(np.clip(abs(self.evaluator.weights @ costs), 0.01 * old, old))
+        task = replace(task, samples=[replace(sample, cost_size=size) for sample in samples])
+        inverse = state.descent.inverse_hessian if stage.is_thinned else None
+        inverse = None if inverse is None else inverse * size / old
+        return self._improved(task, Descent(point, state.descent.iterations, inverse), stage)
 
     def _slopes(self, task: Task, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return steps in x, as columns, and the slope of each limit along them."""

@@ -8,6 +8,7 @@ result is a local optimum, to within the noise.
 
 With no decisions, Newton's method on the mean rates gives a guide. It has a value for every period,
 and in a large population it is nearly right. The search starts from it, and it competes at the end.
+Alone it would not do: in a school of 200, where an outbreak may die out, it costs twice as much.
 """
 
 from __future__ import annotations

@@ -26,6 +26,8 @@ from epiplan.planning.transcription.condensed import Condensed
 from epiplan.planning.transcription.protocol import Transcription
 
 # SQP factorises about this many times as often as the interior-point method, to save derivatives.
+# Without it a plan for 8 ages takes twice as long, and without dropping rows covid-vaccination
+# takes 1.4 times as long (benchmarks/groups.py and benchmarks/solving.py).
 _SQP_FACTORISATIONS = 3
 # Far past its bound, a quantile of a few samples is nearly flat and full of corners, so a search
 # that goes there does not come back. Its scaled row is held within this.
