@@ -68,6 +68,7 @@ nav:
           - Allow for late reports: surveillance.md
           - Track a drifting parameter: tracking.md
           - Forecast and backtest: forecasts.md
+          - Follow many regions: regions.md
       - Choose what to do:
           - Outcomes and options: outcomes.md
           - React to reports: policies.md

@@ -45,7 +45,7 @@ def test_the_smoother_and_the_fitted_problem_give_kalmans_answer(process):
 def test_future_reports_have_kalmans_spread_and_the_noise():
     posterior = Posterior(linear(TIMES, VALUES[TIMES]))
     fit = infer(posterior, lambda message: None, ahead=10)
-    (draws,) = fit.next_reports()
+    (draws,) = fit.next_reports().values()
     means, spreads, _ = kalman(AHEAD)
     assert fit.extended[0].dates[-len(draws) :].tolist() == list(range(31, 41))
     found = {"mean": draws.mean(1), "std": draws.std(1)}

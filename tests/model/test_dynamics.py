@@ -167,7 +167,7 @@ def test_an_idle_control_warns():
         ({"parameters": {"a": "1 / (gamma - 0.25)"}}, "parameters.a: this divisor is 0"),
         ({"parameters": {"a": "log(-gamma)"}}, "finite number"),
         ({"parameters": {"a": "Uniform(2, 1)"}}, "parameters.a: "),
-        ({"parameters": {"a": "Normal(beta, 1)"}}, "expression of constants"),
+        ({"parameters": {"a": "Gamma(mean=beta, std=1)"}}, "Only Normal, LogNormal and Uniform"),
         ({"controls": {"u": {"min": 1, "max": "gamma"}}}, "min of u, 1, is above its max, 0.25"),
         ({"controls": {"u": {"min": 0, "max": "beta"}}}, "controls.u.max: .*constants"),
         ({"controls": {"u": {"min": 0, "max": 1, "period": 0}}}, "period: 0 is too short"),

@@ -3,17 +3,26 @@
 from __future__ import annotations
 
 import math
+import os
 import time
 from collections.abc import Iterable
 from contextlib import closing
 from numbers import Real
 from typing import Any
 
+from epiplan.api.fitting import as_known, count_regions
 from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
 from epiplan.inference.fitting import fit_and_describe
-from epiplan.inference.forecasting import Forecast, assumed_levels, hub_table, predict, reach_of
+from epiplan.inference.forecasting import (
+    Forecast,
+    assumed_levels,
+    predict,
+    quantile_table,
+    reach_of,
+)
+from epiplan.inference.hub import Hub
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.scores import LEVELS
 from epiplan.outcomes.findings import Progress, silent
@@ -29,22 +38,42 @@ _DAYS_AHEAD = 28
 
 
 def forecast(
-    problem: Problem, ahead: float | None = None, *, progress: Progress | None = None
+    problem: Problem,
+    ahead: float | None = None,
+    *,
+    as_of: Any = None,
+    hub: str | os.PathLike[str] | None = None,
+    model: str | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
 ) -> Result:
     """Fit, then predict each series' reports for `ahead` units of time: by default, 28 days.
 
-    The result is that of `fit`, with the quantiles in `result.tables["forecast"]`.
+    The result is that of `fit`, with the quantiles in `result.tables["forecast"]`. Given a `hub`'s
+    tasks.json and a `model` such as "team-name", its folder also holds a file for that hub.
     """
     require_problem(problem, "forecast")
     require_values(problem, "forecast", of_controls=False)
     ahead, progress, watch = _ahead(problem, ahead), progress or silent, Stopwatch()
-    with sole_use_of_cores():
+    problem = as_known(problem, as_of)
+    if model and not hub:
+        raise InputError("--model names a file for a hub, so it needs --hub TASKS.json.")
+    runner = choose_runner(count_regions(problem), workers, client, scheduler)
+    with closing(runner), sole_use_of_cores():
         progress("Reading the model and the data")
         posterior = Posterior(problem)
-        reach = reach_of(posterior, ahead)
-        fit, findings, files = fit_and_describe(posterior, progress, watch, reach)
+        submission = Hub(problem, hub, model) if hub else None
+        furthest = max(ahead, submission.ahead) if submission else ahead
+        reach = reach_of(posterior, furthest)
+        fit, findings, files = fit_and_describe(posterior, progress, watch, reach, runner)
         progress("Forecasting")
-        forecasts = predict(fit, ahead)
+        forecasts = predict(fit, furthest)
+    if submission:
+        files |= submission.file(forecasts)
+        findings.warnings += submission.warnings
+        forecasts = [x.within(ahead, problem.time.slack) for x in forecasts]
     watch.lap("forecast")
     summary = Forecasts(
         ahead=ahead,
@@ -53,7 +82,7 @@ def forecast(
         assumed=assumed_levels(posterior) or None,
     )
     findings.add(Outcome(forecast=summary, seconds=watch.seconds))
-    findings.tables["forecast"] = hub_table(problem, forecasts)
+    findings.tables["forecast"] = quantile_table(problem, forecasts)
     return make_result("forecast", problem, findings, files)
 
 
@@ -74,7 +103,7 @@ def backtest(
     require_problem(problem, "backtest")
     started, ahead = time.perf_counter(), _ahead(problem, ahead)
     times = backtests.origins_of(problem, origins)
-    runner = choose_runner(len(times), workers, client, scheduler)
+    runner = choose_runner(max(len(times), count_regions(problem)), workers, client, scheduler)
     with closing(runner):
         findings = backtests.backtest(problem, times, ahead, runner, progress or silent)
     findings.add(Outcome(seconds={"forecast": time.perf_counter() - started}))

@@ -45,6 +45,9 @@ Workers = Annotated[
     int | None, Option(metavar="N", help="Local processes; one per core by default.")
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+AsOf = Annotated[
+    str | None, Option(metavar="DATE", help="Use only the data that were known by then.")
+]
 Quiet = Annotated[bool, Option("-q", "--quiet", help="Print no progress and no summary.")]
 
 
@@ -134,6 +137,9 @@ def compare(
 @app.command(epilog=_examples("fit outbreak.toml -o fit", "optimize fit/fitted.toml"))
 def fit(
     problem: Source,
+    as_of: AsOf = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     output: Output = None,
     settings: Settings = None,
     as_json: Json = False,
@@ -141,13 +147,23 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Estimate parameters from data."""
-    Command("fit", problem, output, settings, as_json, not no_report, quiet).run(ep.fit)
+    job = Command("fit", problem, output, settings, as_json, not no_report, quiet)
+    job.run(ep.fit, as_of=as_of, workers=workers, scheduler=scheduler)
 
 
 @app.command(epilog=_examples("forecast outbreak.toml --ahead 14"))
 def forecast(
     problem: Source,
     ahead: Ahead = None,
+    as_of: AsOf = None,
+    hub: Annotated[
+        str | None, Option(metavar="TASKS.json", help="Also write a file for this forecast hub.")
+    ] = None,
+    model: Annotated[
+        str | None, Option(metavar="TEAM-NAME", help="The name by which the hub knows you.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     output: Output = None,
     settings: Settings = None,
     as_json: Json = False,
@@ -156,7 +172,8 @@ def forecast(
 ) -> None:
     """Fit, then predict the next reports."""
     job = Command("forecast", problem, output, settings, as_json, not no_report, quiet)
-    job.run(ep.forecast, ahead=ahead)
+    where = {"workers": workers, "scheduler": scheduler}
+    job.run(ep.forecast, ahead=ahead, as_of=as_of, hub=hub, model=model, **where)
 
 
 @app.command(epilog=_examples("backtest flu.toml", "backtest outbreak.toml --origins 30..58/7"))

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from epiplan.engine import Pointwise, column
 from epiplan.expressions import listed
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.ridges import find_ridges
@@ -51,6 +52,7 @@ def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Finding
         combinations={},
     )
     findings = Findings(outcome=outcome, tables={"draws": dict(zip(names, draws, strict=True))})
+    _without_scores(posterior, np.hstack([best, sample.points]), findings)
     in_ridge: set[int] = set()
     for ridge in find_ridges(parameters, scores.std(axis=1) > _HELD_BY_PRIOR):
         members = [names[k] for k in ridge.rows]
@@ -68,12 +70,47 @@ def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Finding
         in_ridge.update(ridge.rows)
     for k, name in enumerate(posterior.parameters):
         if name in posterior.influential:
-            may_be_idle = name in posterior.estimated and k not in in_ridge
+            # Each of many regions has unknowns of its own, which matter only if they are asked for.
+            is_minor = (
+                posterior.shared and name not in posterior.shared and not posterior.spec.estimate
+            )
+            may_be_idle = name in posterior.estimated and k not in in_ridge and not is_minor
             findings.warnings += _cautions(
-                name, laws[k], values[k, 0], parameters[k].std(), scores[k], may_be_idle
+                name.removesuffix(".score"),
+                laws[k],
+                values[k, 0],
+                parameters[k].std(),
+                scores[k],
+                may_be_idle,
             )
     findings.warnings += _treatment(posterior)
     return findings
+
+
+def _without_scores(posterior: Posterior, points: np.ndarray, findings: Findings) -> None:
+    """Report each parameter whose prior reads others, in place of the score that it is made from.
+
+    The first of the `points` is the best fit.
+    """
+    model, entries, draws = posterior.model, findings.outcome.estimates, findings.tables["draws"]
+    names = [x for x in model.parameters if f"{x}.score" in draws]
+    if not (names and entries):
+        return
+    read = Pointwise(
+        model.input_symbols, model.constants, column(model.parameters[x] for x in names)
+    )
+    found = read(posterior.inputs(points), model.constant_values)
+    own = {f"{name}.score": (name, x) for name, x in zip(names, found, strict=True)}
+    findings.tables["draws"] = dict(
+        (own[k][0], own[k][1][1:]) if k in own else (k, x) for k, x in draws.items()
+    )
+    shown = {}
+    for key, entry in entries.items():
+        name, x = own.get(key, (key, None))
+        shown[name] = (
+            entry if x is None else replace(_entry(x[0], x[1:]), ess=entry.ess, rhat=entry.rhat)
+        )
+    findings.outcome = replace(findings.outcome, estimates=shown)
 
 
 def _entry(value: float, draws: np.ndarray) -> Estimate:

@@ -17,7 +17,9 @@ import numpy as np
 from epiplan.analysis.trajectories import QUANTILES
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.predictive import PredictiveCheck
+from epiplan.inference.record.learning import Learnt, untested
 from epiplan.observation.likelihood import Independent
+from epiplan.observation.series import Observations
 from epiplan.outcomes.findings import Findings, Table
 from epiplan.outcomes.fits import Sampling
 
@@ -30,6 +32,7 @@ class PathDraws:
     # The inputs that the data or those values depend on. A drift is as at the last time.
     inputs: dict[str, np.ndarray]
     effective: float  # how many independent draws they are worth
+    is_corrected: bool = False  # by the track record. The inputs then hold each drift's path ahead
 
 
 class Fit(ABC):
@@ -40,6 +43,7 @@ class Fit(ABC):
         self.posterior, self.model, self.generator = posterior, posterior.model, generator
         # Each series, with the reports to come as further rows.
         self.extended = [x.extended(posterior.last_time + ahead) for x in posterior.series]
+        self.learnt, self.track_record = Learnt(), untested(posterior)
 
     @property
     @abstractmethod
@@ -49,6 +53,13 @@ class Fit(ABC):
     @abstractmethod
     def along(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> PathDraws:
         """Return draws of the model's sample expressions at these times, which are in order."""
+
+    def onward(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> PathDraws:
+        """Return the draws from which a problem goes on at the last of these times.
+
+        They are those of `along`, as the track record corrects them if it can.
+        """
+        return self.along(expressions, times)
 
     @abstractmethod
     def findings(self) -> Findings:
@@ -63,36 +74,28 @@ class Fit(ABC):
     def _faults(self) -> list[str]:
         """Return a sentence for each way in which the method itself failed."""
 
-    @abstractmethod
-    def _expected_ahead(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return draws of the unknowns, and each series' next expected reports (rows, draws)."""
-
     @cached_property
     def doubts(self) -> tuple[str, ...]:
         """Why these draws cannot be trusted. A sound fit has no doubts."""
         inherited = self.posterior.problem.draws.doubts
         return (*self._faults(), *self.comparison.misfits, *inherited)
 
-    def next_reports(self) -> list[np.ndarray]:
-        """Return each series' reports to come, noise included, shaped (rows, draws).
+    @property
+    def carried_doubts(self) -> tuple[str, ...]:
+        """Why a plan that is made from these draws cannot be trusted."""
+        return self.doubts
 
-        They are on the scale of the user's column. Draws that break down are left out.
+    @abstractmethod
+    def next_reports(self) -> dict[str, np.ndarray]:
+        """Return by series the reports to come, uncorrected and with noise, shaped (rows, draws).
+
+        A running total is given by its rises. A draw that breaks down is NaN.
         """
-        posterior, (values, expected), found = self.posterior, self._expected_ahead(), []
-        for series, means, (likelihood, level) in zip(
-            self.extended, expected, posterior.levels(values), strict=True
-        ):
-            assert isinstance(likelihood, Independent)
-            known, sound = series.values.size - len(means), np.isfinite(means).all(axis=0)
-            reports = np.repeat(series.values[:, None], sound.sum(), axis=1)
-            for row, mean in enumerate(means[:, sound], known):
-                parameter = likelihood.parameter(level[sound], row)
-                reports[row] = likelihood.noise.sample(self.generator, mean, parameter)
-            # Normal noise could go below zero, where neither the model nor any report has been.
-            if (series.values[:known] >= 0).all():
-                reports[known:] = reports[known:].clip(np.where(means[:, sound] < 0, -np.inf, 0))
-            found.append(series.as_reported(reports)[known:])
-        return found
+
+    def _with_noise(self, values: np.ndarray, expected: list[np.ndarray]) -> dict[str, np.ndarray]:
+        """Return `next_reports`, from draws of the unknowns and of each series' expected rows."""
+        drawn = noisy_reports(self.posterior, self.extended, values, expected, self.generator)
+        return dict(zip((x.name for x in self.extended), drawn, strict=True))
 
     def _bands(self, names: Sequence[str], times: np.ndarray, values: np.ndarray) -> Table:
         """Return a table of bands from `values`, shaped (times, names, draws), which it sorts."""
@@ -106,3 +109,29 @@ class Fit(ABC):
         is_final = np.isin(table["variable"], list(self.model.final_outputs))
         meant = ~is_final | (table["time"] == times[-1])
         return {name: column[meant] for name, column in table.items()}
+
+
+def noisy_reports(
+    posterior: Posterior,
+    extended: Sequence[Observations],
+    values: np.ndarray,
+    expected: Sequence[np.ndarray],
+    generator: np.random.Generator,
+) -> list[np.ndarray]:
+    """Add each series' noise to the `expected` values of its last rows, shaped (rows, draws).
+
+    `values` are the unknowns in each draw. What is not finite stays NaN.
+    """
+    found = []
+    for series, means, (likelihood, level) in zip(
+        extended, expected, posterior.levels(values), strict=True
+    ):
+        assert isinstance(likelihood, Independent)
+        sound, rows = np.isfinite(means), np.arange(series.ends.size)[-len(means) :, None]
+        parameter = likelihood.parameter(level, rows[: len(means)])
+        reports = likelihood.noise.sample(generator, np.where(sound, means, 0), parameter)
+        # Normal noise could go below zero, where neither the model nor any report has been.
+        if not (series.values < 0).any():
+            reports = reports.clip(np.where(means < 0, -np.inf, 0))
+        found.append(np.where(sound, reports, np.nan))
+    return found

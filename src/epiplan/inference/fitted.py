@@ -34,7 +34,9 @@ from epiplan.model import ChanceConstraint, Constraint
 from epiplan.model.model import Window
 from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.fits import Estimate, Fitted
+from epiplan.outcomes.forecasts import TrackRecord
 from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.serialise import to_json
 from epiplan.policies.signals import observed_by
 from epiplan.problem import (
     Axes,
@@ -56,6 +58,11 @@ from epiplan.problem.quantities import DRAWN, ByGroups
 
 FILE = "fitted.toml"
 _ROUNDING = 1e-10  # draws that differ by less than this share of their size are one value
+_TOO_EARLY = TrackRecord(
+    tested=False,
+    message="These chances and risks are untested on real reports: the track record corrects only "
+    "a problem that begins at the last observation, or soon after it.",
+)
 
 
 def open_fitted(files: Mapping[str, bytes]) -> Problem:
@@ -92,7 +99,8 @@ def fitted_problem(
         "file": pd.DataFrame(onward.columns),
         "overrule": False,
         "effective": round(onward.effective),
-        **({"doubts": list(fit.doubts)} if fit.doubts else {}),
+        **({"doubts": list(fit.carried_doubts)} if fit.carried_doubts else {}),
+        "track_record": to_json(onward.track_record),
     }
     changes = {name: value for name, value in sections.items() if isinstance(value, dict)}
     fitted = problem.set(changes | {"data": None, "fit": None, "scenarios": None})
@@ -177,6 +185,7 @@ class _Onward:
         self.posterior, self.problem = fit.posterior, (problem := fit.posterior.problem)
         self.sections: dict[str, Any] = {"parameters": {}} | plain(problem.sections)
         self.warnings: list[str] = []
+        self.track_record = _TOO_EARLY if fit.track_record.tested else fit.track_record
         for law in self.sections.get("feedback", {}).values():
             law.pop("calibrate", None)
         is_later, is_filtered = start > problem.time.start, self.model.drifts or self.model.chance
@@ -218,7 +227,9 @@ class _Onward:
         # One call, so that all of it is drawn together.
         times = sorted({start, *(time for signal in signals for time in signal.times)})
         read = [*wanted.values(), *running.values(), *(signal.watched for signal in signals)]
-        draws = self.fit.along(read, times)
+        draws = self.fit.onward(read, times)
+        if draws.is_corrected:
+            self.track_record = self.fit.track_record
         stale = {*problem.past.reached, *(problem.past.drawn if is_later else ())}
         self.effective, self.columns = (
             draws.effective,
@@ -360,23 +371,27 @@ class _Onward:
         if name in self.columns:
             return DRAWN
         if isinstance(quantity, ByGroups) and groups:
-            inner = entry.get("values") if isinstance(entry, dict) else entry
+            ((inner, _),) = _items(entry, quantity)
             marked = self._marked(variable, inner, quantity.values, quantity.by, path)
-            return groups.written(quantity.by, marked)
+            if not quantity.is_own:
+                return groups.written(quantity.by, marked)
+            while isinstance(marked, list) and all(x == marked[0] for x in marked):
+                marked = marked[0]
+            return {"each": marked, "by": [axis.name for axis in quantity.by]}
         if isinstance(quantity, np.ndarray) and quantity.ndim:
             entry, quantity = quantity.tolist(), tuple(quantity)
         if isinstance(quantity, tuple):
             (axis,) = by[:1] or self.problem.axes
             return [
                 self._marked(variable, item, read, by[1:], (*path, (axis, label)))
-                for label, item, read in zip(axis.labels, entry, quantity, strict=True)
+                for label, (item, read) in zip(axis.labels, _items(entry, quantity), strict=True)
             ]
         if isinstance(quantity, TimeSeries) and isinstance(quantity.values, tuple):
             pieces = enumerate(zip(entry["values"], quantity.values, strict=True), 1)
             return entry | {"values": [self._marked(f"{name}.{k}", *pair) for k, pair in pieces]}
         if isinstance(quantity, RandomProcess):
             keys = entry.keys() & {"mean", "std", "correlation_time"}
-            return entry | {
+            return {k: x for k, x in entry.items() if k != "by"} | {
                 k: self._marked(f"{name}.{k}", entry[k], getattr(quantity, k)) for k in keys
             }
         if not path and (drawn := {x for x in self.columns if x.startswith(f"{name}[")}):
@@ -398,8 +413,11 @@ class _Onward:
 def _items(entry: Any, quantity: ByGroups | tuple[Quantity, ...]) -> list[tuple[Any, Quantity]]:
     """Return the entries one level inside a grouped value, each with what was read from it."""
     if isinstance(quantity, tuple):
-        return list(zip(entry, quantity, strict=True))
-    return [(entry.get("values") if isinstance(entry, dict) else entry, quantity.values)]
+        each = entry if isinstance(entry, list) else [entry] * len(quantity)
+        return list(zip(each, quantity, strict=True))
+    if isinstance(entry, dict):  # a process that is by group has neither key, and stands for itself
+        entry = entry.get("each", entry.get("values", entry))
+    return [(entry, quantity.values)]
 
 
 def _owner(limit: str, problem: Problem) -> str:

@@ -14,7 +14,9 @@ from epiplan.inference.fit import Fit
 from epiplan.inference.fitted import check_plan_from, fitted_problem
 from epiplan.inference.outcomes import outcomes_ahead
 from epiplan.inference.posterior import Posterior
+from epiplan.inference.regions import Workers, folded, regional_fit
 from epiplan.inference.sampler import sampled_fit
+from epiplan.inference.tracking.follow import Effort
 from epiplan.inference.tracking.tracked import tracked_fit
 from epiplan.model import Control
 from epiplan.outcomes.findings import Findings, Progress, attempt, doubted
@@ -26,40 +28,61 @@ DEFAULT_TIME_LIMIT = 300.0  # seconds, as for a search
 
 
 def infer(
-    posterior: Posterior, progress: Progress, ahead: float = 0.0, *, only_forecast: bool = False
+    posterior: Posterior,
+    progress: Progress,
+    ahead: float = 0.0,
+    workers: Workers | None = None,
+    *,
+    is_quick: bool = False,
 ) -> Fit:
     """Fit by a particle filter if a parameter drifts or there is chance, and else by sampling.
 
-    The fit can predict the reports that are due within `ahead` of the last observation. If they
-    are all that is wanted, `only_forecast` lets the filters stop as soon as they agree on them.
+    The fit can predict the reports that are due within `ahead` of the last observation. If there
+    are any, they are what the filters must agree on, and with `is_quick` two filters may be enough.
+    Regions that do not mix are shared out among the `workers`.
     """
     solver, model = posterior.problem.solver, posterior.model
     deadline = time.perf_counter() + (solver.time_limit or DEFAULT_TIME_LIMIT)
-    job = posterior, ahead, np.random.default_rng([solver.seed, 2]), progress, deadline
+    generator = np.random.default_rng([solver.seed, 2])
+    effort = Effort(progress, deadline, "reports" if ahead else "unknowns", is_quick)
+    if posterior.regions:
+        return regional_fit(posterior, ahead, generator, effort, workers)
     if model.drifts or model.chance:
-        return tracked_fit(*job, only_forecast=only_forecast)
-    return sampled_fit(*job)
+        return tracked_fit(posterior, ahead, generator, effort)
+    return sampled_fit(posterior, ahead, generator, progress, deadline)
 
 
 def fit_and_describe(
-    posterior: Posterior, progress: Progress, watch: Stopwatch, ahead: float = 0.0
+    posterior: Posterior,
+    progress: Progress,
+    watch: Stopwatch,
+    ahead: float = 0.0,
+    workers: Workers | None = None,
 ) -> tuple[Fit, Findings, dict[str, bytes]]:
     """Return the fit, all that it found, and the files of the problem that goes on from it."""
     check_size(posterior.model)
     check_plan_from(posterior)
     check_outcomes(posterior.problem)
     watch.lap("build")
-    fit = infer(posterior, progress, ahead)
+    fit = infer(posterior, progress, ahead, workers)
     watch.lap("solve")
     progress("Comparing the fit with the data")
-    findings = Findings(warnings=list(fit.doubts), outcome=Outcome(sampler=fit.sampling))
+    outcome = Outcome(sampler=fit.sampling, track_record=fit.track_record)
+    findings = Findings(warnings=list(fit.doubts), outcome=outcome)
     findings.add(fit.comparison.findings)
     findings.add(fit.findings())
     files, carried = fitted_problem(fit, findings.outcome.noise or {})
     findings.add(carried)
     if posterior.problem.outcomes:
         findings.add(attempt("the outcomes", lambda: outcomes_ahead(fit, findings.outcome, files)))
-    findings.warnings += [note for series in posterior.series for note in series.notes]
+    notes: dict[str, list[str]] = {"": []}
+    for series in posterior.series:
+        notes.setdefault(series.spec.group or "", []).extend(series.notes)
+    findings.warnings += [*notes.pop(""), *folded(notes)]
+    if not posterior.regions:
+        findings.warnings += [
+            f"The rows of {k} are not used. {x}" for k, x in posterior.unread.items()
+        ]
     findings.warnings += [*_feedback_warnings(posterior), *posterior.model.warnings]
     watch.lap("verify")
     findings.add(Outcome(seconds=watch.seconds))
@@ -67,11 +90,13 @@ def fit_and_describe(
     return fit, findings, files
 
 
-def fit_problem(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
+def fit_problem(
+    problem: Problem, progress: Progress, workers: Workers | None = None
+) -> tuple[Findings, dict[str, bytes]]:
     """Return a fit's findings, and the files of the fitted problem."""
     watch = Stopwatch()
     progress("Reading the model and the data")
-    return fit_and_describe(Posterior(problem), progress, watch)[1:]
+    return fit_and_describe(Posterior(problem), progress, watch, 0, workers)[1:]
 
 
 def onset(problem: Problem, control: Control) -> float:

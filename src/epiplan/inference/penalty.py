@@ -23,6 +23,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import Number
 from epiplan.inference.fitted import FILE, open_fitted
 from epiplan.inference.fitting import fit_problem, onset
+from epiplan.inference.regions import Workers
 from epiplan.model import build_model
 from epiplan.observation.observations import Observations, select
 from epiplan.observation.observed import interpret, label_of
@@ -44,11 +45,13 @@ _UNDETERMINED = {
 }
 
 
-def fit_in_steps(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
+def fit_in_steps(
+    problem: Problem, progress: Progress, workers: Workers | None = None
+) -> tuple[Findings, dict[str, bytes]]:
     """Return the findings, and the files of the fitted problem. Without [fit], the rates stand."""
     controls = calibrated_controls(problem)
     if not controls:
-        return fit_problem(problem, progress)
+        return fit_problem(problem, progress, workers)
     name = _penalty_name(problem, controls[0])
     if problem.fit:
         findings, files = _fit_rates(problem, progress)
@@ -215,7 +218,7 @@ class _Windows:
             raise InputError(f"{place}: there is nothing to fit to. Add a [data.NAME] section.")
         plain = build_model(problem, {label_of(x): x.observes.text for x in specs})
         observed = [interpret(problem, spec, plain) for spec in specs]
-        texts = {label_of(x): seen.text for x, seen in zip(specs, observed, strict=True)}
+        texts = {str(label_of(x)): seen.text for x, seen in zip(specs, observed, strict=True)}
         model, laws = derive_laws(problem, texts)
         self.fitted = [k for k, law in enumerate(laws) if law.spec.control in controls]
         self.law = next(law for law in laws if law.spec is self.spec)

@@ -8,8 +8,11 @@ the Gauss-Newton curvature.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,71 +20,110 @@ from epiplan.errors import InputError
 from epiplan.inference.history import as_it_ran, earliest_grid, followed_levels
 from epiplan.inference.priors import Priors
 from epiplan.model import Model, build_model
+from epiplan.model.regions import regions_of
 from epiplan.observation.likelihood import Likelihood, likelihoods_of
 from epiplan.observation.observations import select
 from epiplan.observation.observed import interpret, label_of
 from epiplan.observation.predictor import Predictor
 from epiplan.observation.series import Observations
 from epiplan.policies.signals import label, watched_text
-from epiplan.problem import Element, FitSpec, Problem, Quantity, RandomProcess
+from epiplan.problem import DataSpec, Element, FitSpec, Problem, Quantity, RandomProcess
 from epiplan.problem.quantities import ByGroups
+from epiplan.problem.vintages import series_at
+from epiplan.simulation.faults import initial_states
 from epiplan.spelling import suggestion
 
 _STEP = 1e-4  # of a noise level's normal score
 
 
 class Posterior:
-    """The unknowns are the inputs asked for, any other that the data bear on, and noise levels."""
+    """The unknowns are the inputs asked for, any other that the data bear on, and noise levels.
+
+    If the data are by region and the regions do not mix, the unknowns are left to `region`, which
+    gives each of the `regions` a posterior of its own.
+    """
 
     estimated: tuple[str, ...]
     influential: list[str]
+    parameters: tuple[str, ...] = ()
+    shared: tuple[str, ...] = ()  # the fixed unknowns that all the regions have in common
 
-    def __init__(self, problem: Problem, today: float | None = None) -> None:
-        """Read the model and the data as of `today`, by default the date they were known."""
+    def __init__(self, problem: Problem) -> None:
         if not problem.data:
             raise InputError(
                 f"{problem.place()}: there is nothing to fit to. Add a [data.NAME] section, as in "
                 "`epiplan examples outbreak`."
             )
         self.problem, self.spec = problem, problem.fit or FitSpec()
-        model = self._read(_steppable(problem), today)
+        self._read(_steppable(problem))
+        self.regions = self._regions()
+        if self.regions:
+            return
+        self._probe()
         # Only a filter follows a process exactly, but the sampler is better if the data see none.
-        moving = {f"{drift.name}.deviation" for drift in model.drifts}
+        model, moving = self.model, {f"{drift.name}.deviation" for drift in self.model.drifts}
         is_wanted = moving & {*self.estimated, *self.influential} or model.chance
         if moving and not is_wanted and all(drift.reverts for drift in model.drifts):
-            model = self._read((), today)
-        inputs, unknown = model.inputs, {*self.estimated, *self.influential}
-        if not self.influential:
-            raise InputError(
-                f"{problem.place('fit')}: the observations do not depend on any uncertain "
-                "parameter. Check `observes`, and that the initial values let the epidemic start."
-            )
-        self.influential = [name for name in self.influential if name not in moving]
-        self.estimated = tuple(name for name in self.estimated if name not in moving)
-        self.priors = Priors(
-            {name: law for name, law in inputs.marginals.items() if name in unknown - moving},
-            inputs.draws if unknown & inputs.draws.keys() else {},
-            {noise.name: noise.prior for noise in self.noises if noise.prior},
-        )
-        self.parameters = tuple(name for name in self.priors.names if name in inputs.names)
-        self.estimated = self.estimated or self.parameters
-        self.rows = [inputs.names.index(name) for name in self.parameters]
+            self._read(())
+            self._probe()
+        self._set_priors(moving)
 
-    def _read(self, tracked: tuple[str, ...], today: float | None) -> Model:
+    def region(self, label: str) -> Posterior:
+        """Return the posterior of one region, given its own data alone."""
+        part = copy(self)
+        part.model, part.regions = self.regions[label], {}
+        part.series = [x for x in self.series if x.spec.group == label]
+        if not part.series:
+            raise InputError(self.unread.get(label, "It has no rows that can be read."))
+        part.outputs = {name: x for name, x in self.outputs.items() if name in part.model.outputs}
+        part.estimated = tuple(x for x in self.estimated if x in part.model.inputs.names)
+        part._probe()
+        part._set_priors({f"{drift.name}.deviation" for drift in part.model.drifts})
+        return part
+
+    @cached_property
+    def sizes(self) -> dict[str, float]:
+        """The people at the start in each group of the grouping that the data are by."""
+        model, axis = self.model, next(x for spec in self.problem.data.values() for x in spec.by)
+        found = dict.fromkeys(axis.labels, 0.0)
+        for state, people in zip(
+            model.compartments, initial_states(model, model.inputs.mean), strict=False
+        ):
+            found[state.name.groups[axis.position]] += people
+        return found
+
+    def known_at(self, origin: float) -> Posterior:
+        """Return the posterior of the same unknowns, given what was known at an earlier time."""
+        then, problem = copy(self), self.problem
+        then.series = [self._selected(series_at(problem, x.spec, origin)) for x in self.series]
+        then.noises, then.today = likelihoods_of(then.series), origin
+        then.last_time = max(float(x.ends[-1]) for x in then.series)
+        return then
+
+    def _read(self, tracked: tuple[str, ...]) -> None:
         """Read the data and the model, in which a filter moves the `tracked` processes."""
         problem, specs, self.tracked = self.problem, list(self.problem.data.values()), tracked
+        sections = {label_of(x).variable: x for x in specs}  # the groups of one are all alike
         # A signal's quantity is followed too, so that a policy can go on from the fit.
-        texts = {label_of(x): x.observes.text for x in specs}
+        texts = {name: x.observes.text for name, x in sections.items()}
         texts |= {label(x): x.observes.text for x in problem.signals.values()}
         model = build_model(problem, texts, self.tracked)
-        self.observed = {x.name: interpret(problem, x, model) for x in specs}
-        texts = {label_of(x): self.observed[x.name].text for x in specs}
+        meant = {name: interpret(problem, x, model) for name, x in sections.items()}
+        self.observed = {x.name: meant[label_of(x).variable] for x in specs}
+        texts = {name: x.text for name, x in meant.items()}
         texts |= {label(x): watched_text(problem, x, model) for x in problem.signals.values()}
         model = build_model(problem, texts, self.tracked)
-        earliest = earliest_grid(problem, model)[0]
-        self.series = [select(problem, x, self.observed[x.name], earliest) for x in specs]
+        self._earliest = earliest_grid(problem, model)[0]
+        self.series, self.unread = list[Observations](), dict[str, str]()
+        for spec in specs:
+            try:
+                self.series.append(self._selected(spec))
+            except InputError as fault:
+                if spec.group is None or (spec is specs[-1] and not self.series):
+                    raise
+                self.unread[spec.group] = str(fault)
         self.last_time = max(float(x.ends[-1]) for x in self.series)
-        self.today = _today(problem, self.series) if today is None else today
+        self.today = max(_today(problem, x) for x in self.series)
         # A followed plan's later rows are only foreseen, unless `plan_from` vouches for them.
         wish = self.spec.plan_from if isinstance(self.spec.plan_from, float) else -np.inf
         self.known_until = max(self.today, self.last_time, wish)
@@ -94,16 +136,57 @@ class Posterior:
             for name, x in self.model.outputs.items()
             if Element.of(name).variable not in texts
         }
-        self.noises = likelihoods_of(self.series)
         self.estimated = _estimated(problem, self.spec, model)
 
-        inputs = model.inputs
+    def _selected(self, spec: DataSpec) -> Observations:
+        return select(self.problem, spec, self.observed[spec.name], self._earliest)
+
+    def _regions(self) -> dict[str, Model]:
+        """Return each region's model, if a filter can follow the regions one by one."""
+        model, groupings = self.model, {x.spec.by for x in self.series}
+        if len(groupings) > 1 or not (by := groupings.pop()) or model.chance or not model.drifts:
+            return {}
+        labels = {label_of(x.spec).variable for x in self.series}
+        observed = {
+            group: [model.outputs[Element(x, [group])] for x in labels] for group in by[0].labels
+        }
+        regions = regions_of(model, by[0], observed)
+        users = Counter(name for x in regions.values() for name in x.inputs.names)
+        shared = [name for name, count in users.items() if count > 1]
+        # The regions are joined again by what they all share, which must be independent of the
+        # rest.
+        if any(users[x] < len(regions) for x in shared) or {*model.inputs.draws} - {*shared}:
+            return {}
+        self.shared = tuple(shared)
+        return regions
+
+    def _probe(self) -> None:
+        """Find the inputs that the data bear on."""
+        inputs, self.noises = self.model.inputs, likelihoods_of(self.series)
         self.predictor = Predictor(replace(self.model, chance=None), self.series)  # by mean rates
         spread = inputs.sample(64, np.random.default_rng(0))
         self._typical = np.median(spread, axis=1, keepdims=True)
         self.predictor.prepare(self._typical, spread[:, :16])
         self.influential = influential(self.predictor, inputs.names, spread)
-        return model
+
+    def _set_priors(self, moving: set[str]) -> None:
+        """Settle the fixed unknowns. The `moving` inputs are deviations, which are not fixed."""
+        inputs, unknown = self.model.inputs, {*self.estimated, *self.influential, *self.shared}
+        if not self.influential:
+            raise InputError(
+                f"{self.problem.place('fit')}: the observations do not depend on any uncertain "
+                "parameter. Check `observes`, and that the initial values let the epidemic start."
+            )
+        self.influential = [name for name in self.influential if name not in moving]
+        self.estimated = tuple(name for name in self.estimated if name not in moving)
+        self.priors = Priors(
+            {name: law for name, law in inputs.marginals.items() if name in unknown - moving},
+            inputs.draws if unknown & inputs.draws.keys() else {},
+            {noise.name: noise.prior for noise in self.noises if noise.prior},
+        )
+        self.parameters = tuple(name for name in self.priors.names if name in inputs.names)
+        self.estimated = self.estimated or self.parameters
+        self.rows = [inputs.names.index(name) for name in self.parameters]
 
     def inputs(self, points: np.ndarray) -> np.ndarray:
         """Return all the model's inputs, with those that do not matter here at typical values."""
@@ -178,21 +261,20 @@ class Posterior:
         return np.where(np.isfinite(total), total, -np.inf)
 
 
-def last_row(problem: Problem, series: Observations) -> float:
+def last_row(problem: Problem, spec: DataSpec) -> float:
     """Return the date of the last row that has come, though `skip` may keep it from the fit."""
-    rows, during = series.spec.rows, problem.fit.during if problem.fit else None
+    rows, during = spec.rows, problem.fit.during if problem.fit else None
     end = min(problem.time.end, during[1] if during else np.inf) + problem.time.slack
     return float(rows.dates[~np.isnan(rows.values) & (rows.dates <= end)].max())
 
 
-def _today(problem: Problem, series: list[Observations]) -> float:
+def _today(problem: Problem, series: Observations) -> float:
     """Return the date of the vintage, or of the last row if a window leaves later ones out."""
-    dates = []
-    for one in series:
-        last, rows, as_of = last_row(problem, one), one.spec.rows, one.spec.as_of
-        is_latest = last >= rows.dates[~np.isnan(rows.values)][-1]
-        dates.append(max(as_of, last) if as_of is not None and is_latest else last)
-    return max(dates)
+    last, rows, spec = last_row(problem, series.spec), series.spec.rows, series.spec
+    if spec.until is not None:
+        return spec.until
+    is_latest = last >= rows.dates[~np.isnan(rows.values)][-1]
+    return max(spec.as_of, last) if spec.as_of is not None and is_latest else last
 
 
 def _steppable(problem: Problem) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from epiplan.observation.weekdays import NAMES
 from epiplan.outcomes.findings import Findings, Table, stacked
 from epiplan.outcomes.fits import SeriesFit
 from epiplan.outcomes.outcome import Outcome
+from epiplan.problem import Element, Problem
 from epiplan.problem.reading import amount
 
 # A fit is poor if a right model would do as badly about one time in 500.
@@ -85,18 +86,27 @@ def compare(
         findings.add(Outcome(data={series.name: fit}))
         misfits += _misfits(series, judged, outside)
     findings.tables["predictive"] = stacked(parts)
-    if nowcasts := [_nowcast(x.name, x.nowcast) for x in posterior.series if x.nowcast]:
+    if nowcasts := [
+        _nowcast(posterior.problem, x.name, x.nowcast) for x in posterior.series if x.nowcast
+    ]:
         findings.tables["nowcast"] = stacked(nowcasts)
     return PredictiveCheck(findings, tuple(misfits))
 
 
-def _nowcast(name: str, nowcast: Nowcast) -> Table:
+def series_columns(problem: Problem, name: Element, heading: str) -> Table:
+    """Return the columns that name a series: its section, and its group if the data have any."""
+    groupings = {x.name.variable: x.by[0].name for x in problem.data.values() if x.by}
+    own = dict(zip([groupings.get(name.variable, "")], name.groups, strict=False))
+    return {heading: name.variable} | dict.fromkeys(groupings.values(), "") | own
+
+
+def _nowcast(problem: Problem, name: Element, nowcast: Nowcast) -> Table:
     """Return what the rows that may yet be revised will come to."""
     rows = np.flatnonzero(nowcast.completeness.scatter)
     bands = nowcast.quantiles(np.array(list(QUANTILES.values())))[rows]
     return {
         "time": nowcast.times[rows],
-        "series": name,
+        **series_columns(problem, name, "series"),
         "observed": nowcast.values[rows],
         "share_in": nowcast.completeness.shares[rows],
         **dict(zip(QUANTILES, bands.T, strict=True)),

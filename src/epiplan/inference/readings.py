@@ -6,7 +6,7 @@ from epiplan.errors import InputError
 from epiplan.inference.history import earliest_grid, followed_levels
 from epiplan.model import build_model
 from epiplan.observation.observations import select
-from epiplan.observation.observed import interpret, label_of
+from epiplan.observation.observed import Observed, interpret, label_of
 from epiplan.problem import Problem
 from epiplan.problem.reading import Reading
 
@@ -14,12 +14,14 @@ from epiplan.problem.reading import Reading
 def readings_of(problem: Problem) -> tuple[list[Reading], list[str]]:
     """Return what was read, and the warnings. A series that `fit` would refuse is a warning."""
     readings, warnings = list[Reading](), list[str]()
+    meant: dict[str, tuple[Observed, float]] = {}  # by section, since its groups are all alike
     for spec in problem.data.values():
         try:
-            model = build_model(problem, {label_of(spec): spec.observes.text})
-            followed_levels(problem, model, problem.time.end)
-            earliest = float(earliest_grid(problem, model)[0])
-            series = select(problem, spec, interpret(problem, spec, model), earliest)
+            if (label := label_of(spec).variable) not in meant:
+                model = build_model(problem, {label: spec.observes.text})
+                followed_levels(problem, model, problem.time.end)
+                meant[label] = interpret(problem, spec, model), earliest_grid(problem, model)[0]
+            series = select(problem, spec, *meant[label])
         except InputError as fault:
             warnings.append(f"`fit` will refuse this. {fault}")
         else:

@@ -136,12 +136,12 @@ class SampledFit(Fit):
             )
         return faults
 
-    def _expected_ahead(self) -> tuple[np.ndarray, list[np.ndarray]]:
+    def next_reports(self) -> dict[str, np.ndarray]:
         predictor = Predictor(self.model, self.extended)
         predictor.adapt(self.inputs[:, :_FEWEST_DRAWS], afresh=True)
         edges = np.cumsum([series.values.size for series in self.extended])[:-1]
         parts = zip(np.split(predictor(self.inputs), edges), self.posterior.series, strict=True)
-        return self.values, [expected[series.values.size :] for expected, series in parts]
+        return self._with_noise(self.values, [x[series.values.size :] for x, series in parts])
 
 
 def _affordable(values_per_draw: int) -> int:

@@ -8,16 +8,17 @@ The *deviation* z has one of three laws, with T the correlation time:
 
 z is drawn exactly at the times of its steps, and runs along straight lines between them. In the
 model it is the sum of a few normal inputs times their modes, and of a remainder that the engine
-draws for each epidemic (see `uncertainty/process.py`). A filter moves z itself, so in a tracked
-process z is a single input. A fit estimates a gaussian process by its terms alone, and takes so
-many that no remainder is left.
+draws for each epidemic (see `uncertainty/process.py`). Where a fit's draws hold the
+first part of z, as they do for the weeks that it has corrected, the random part begins after it. A
+filter moves z itself, so in a tracked process z is a single input. A fit estimates a gaussian
+process by its terms alone, and takes so many that no remainder is left.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import casadi as ca
@@ -59,8 +60,11 @@ def _step_times(time: TimeSpan, process: RandomProcess, correlation_time: float)
     # The steps share their times with the grid.
     ratio = round(time.step / step, 9)
     step = time.step / math.ceil(ratio) if ratio >= 1 else time.step * math.floor(1 / ratio)
+    times = regular_times(time.start, time.last, step)
     since = time.start if process.since is None else process.since
-    return np.union1d(regular_times(time.start, time.last, step), [since, time.last])
+    if since > time.start:  # the draws give its path until then
+        return np.r_[since, times[times > since + time.slack]]
+    return np.union1d(times, [since, time.last])
 
 
 def path_column(process: str, time: float) -> str:
@@ -100,8 +104,6 @@ class ProcessLowering:
         )
         if is_tracked:
             deviation = self._normal(f"{name}.deviation")
-        elif (path := self._drawn_path(name)) is not None:
-            deviation = path
         else:
             deviation = self._deviation(name, process, time, typical_time)
         reverts = process.kernel != "random-walk"
@@ -141,8 +143,8 @@ class ProcessLowering:
                 )
         return value
 
-    def _drawn_path(self, name: str) -> ca.SX | None:
-        """Return z(t) if the draws give its whole path, as they do to run a fitted past again."""
+    def _drawn_path(self, name: str) -> tuple[ca.SX, float] | None:
+        """Return z(t) as far as the draws give it, and the time at which it then stays level."""
         prefix = path_column(name, 0).removesuffix("0)")
         known = [x for x in self.problem.draws if x.startswith(prefix)]
         if not known:
@@ -153,14 +155,17 @@ class ProcessLowering:
         remainder = Remainder(name, drawn, column(map(self._normal, known)), ca.SX(1))
         symbol = self.symbols.sampled(f"{name}@remainder")
         self.symbols.forcings.append(Forcing(symbol, times, 0 * times, "linear", None, remainder))
-        return symbol
+        return symbol, float(times[-1])
 
     def _deviation(
         self, name: str, process: RandomProcess, time: Value, typical_time: float
     ) -> ca.SX:
         """Return z(t): what follows from its first value, plus its terms and their remainder."""
-        draws, kernel = self.problem.draws, process.kernel
-        is_given = process.deviation is not None or f"{name}.deviation" in draws
+        draws, kernel, drawn = self.problem.draws, process.kernel, self._drawn_path(name)
+        if drawn and drawn[1] >= self.problem.time.last - self.problem.time.slack:
+            return drawn[0]
+        process = replace(process, since=drawn[1]) if drawn else process
+        is_given = bool(drawn) or process.deviation is not None or f"{name}.deviation" in draws
         is_anchored = is_given or kernel == "random-walk" or time.number is None
         stepped = self._stepped(name, process, typical_time, is_anchored=is_anchored)
         times = stepped.times
@@ -182,7 +187,9 @@ class ProcessLowering:
             return deviation
 
         first: ca.SX | float = process.deviation or 0.0
-        if f"{name}.deviation" in draws or (not is_given and kernel != "random-walk"):
+        if drawn:
+            first = drawn[0]
+        elif f"{name}.deviation" in draws or (not is_given and kernel != "random-walk"):
             first = self._normal(f"{name}.deviation")
         if kernel == "random-walk":
             return first + deviation
@@ -197,6 +204,7 @@ class ProcessLowering:
         times = _step_times(span, process, typical_time)
         # Fitted terms must keep their meaning whatever `after` is, so their span stops at the end.
         until = span.end if self.problem.fit or f"{name}.1" in self.problem.draws else span.last
+        until = until if until > times[0] else span.last
         smoother_time = typical_time
         if kernel == "exponential":  # if it is too rough to expand, a smoother one lends its modes
             smoother_time = max(typical_time, (until - times[0]) / (CELLS / 2 - 1))

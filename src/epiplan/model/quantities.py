@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from epiplan import expressions as ex
@@ -34,6 +35,26 @@ from epiplan.uncertainty import Distribution, make_distribution
 _Path = tuple[tuple[Grouping, str], ...]
 
 
+def _log_normal(mean: ca.SX, std: ca.SX, score: ca.SX) -> ca.SX:
+    square = ca.log(1 + (std / mean) ** 2)
+    return mean * ca.exp(ca.sqrt(square) * score - square / 2)
+
+
+# The priors that may read other inputs, by their family and their arguments in alphabetical order.
+# Each is a formula of those and of an independent score, which is standard normal or uniform.
+_HIERARCHICAL: dict[tuple[str, ...], Callable[..., ca.SX]] = {
+    ("Normal", "mean", "std"): lambda mean, std, score: mean + std * score,
+    ("LogNormal", "median", "sigma"): lambda median, sigma, score: median * ca.exp(sigma * score),
+    ("LogNormal", "mu", "sigma"): lambda mu, sigma, score: ca.exp(mu + sigma * score),
+    ("LogNormal", "mean", "std"): _log_normal,
+    ("Uniform", "high", "low"): lambda high, low, score: low + (high - low) * score,
+}
+_CANNOT_READ = (
+    "a distribution's argument must be a number or an expression of constants. Only Normal, "
+    "LogNormal and Uniform may read an uncertain parameter, and then without `interval95` or bounds"
+)
+
+
 @contextmanager
 def placed(place: str) -> Iterator[None]:
     """Turn a `Misuse` into an error that names this place in the problem."""
@@ -56,6 +77,7 @@ class Quantities:
         )
         # The columns that take the place of a value which the problem gives.
         self.draws: Collection[str] = problem.draws if problem.draws.overrule else ()
+        self._own: dict[Grouping, str] = {}  # the group whose own value is being made, if any
 
     def value(self, name: str, quantity: Quantity, place: str) -> Value:
         """Return a quantity as a value, whose new symbols are called after `name`."""
@@ -116,12 +138,23 @@ class Quantities:
         return self.symbols.input(name, None if name in self.draws else distribution)
 
     def _value(
-        self, variable: str, quantity: Quantity, place: str, by: Axes = (), path: _Path = ()
+        self,
+        variable: str,
+        quantity: Quantity,
+        place: str,
+        by: Axes = (),
+        path: _Path = (),
+        is_own: bool = False,
     ) -> Value:
         """Return a quantity's value, given the axes still to come and the groups on the way."""
         name = Element(variable, (label for _, label in sorted(path, key=lambda step: step[0])))
         if isinstance(quantity, ByGroups):
-            return self._value(variable, quantity.values, place, quantity.by, path)
+            return self._value(variable, quantity.values, place, quantity.by, path, quantity.is_own)
+        if is_own and not by:
+            outer, self._own = self._own, self._own | dict(path)
+            value = self._value(variable, quantity, place, (), path)
+            self._own = outer
+            return value
         if quantity is None:
             if name not in self.columns:
                 raise Misuse(f"[draws] has no column {name}. Add one, or give a value here.")
@@ -131,12 +164,12 @@ class Quantities:
         if isinstance(quantity, Expression):
             root = quantity.root
             if isinstance(root, ex.Call) and is_distribution(root):
-                return self._input(name, self.distribution(quantity, root))
-            return self.lowering.lower(quantity)
+                return self._drawn(name, quantity, root)
+            return self._lowered(quantity, root)
         if isinstance(quantity, tuple):
             (axis,) = by[:1] or self.axes
             items = [
-                self._value(variable, item, place, by[1:], (*path, (axis, label)))
+                self._value(variable, item, place, by[1:], (*path, (axis, label)), is_own)
                 for label, item in zip(axis.labels, quantity, strict=True)
             ]
             return values.stack(items, (axis,))
@@ -146,6 +179,41 @@ class Quantities:
             return self._process(name, quantity, place)
         return self._input(name, quantity)
 
+    def _lowered(self, source: Expression, node: Node) -> Value:
+        """Return a node's value, in the group whose own value is being made."""
+        value = self.lowering.lower(source, node)
+        at = [x.labels.index(self._own[x]) if x in self._own else slice(None) for x in value.axes]
+        rest = tuple(axis for axis in value.axes if axis not in self._own)
+        if rest == value.axes:
+            return value
+        return values.taken(value, np.asarray(values.positions(value.axes)[tuple(at)]), rest)
+
+    def _argument(self, source: Expression, node: Node) -> Value:
+        value = self._lowered(source, node)
+        if value.rank:
+            raise source.error(
+                "this has a value for each group. Give each its own distribution, as in "
+                f'{{ each = "...", by = "{value.axes[0].name}" }}.',
+                node,
+            )
+        if value.has(Trait.VARYING):
+            raise source.error("a distribution's argument cannot change over time", node)
+        return value
+
+    def _drawn(self, name: str, source: Expression, call: ex.Call) -> Value:
+        """Return an input or, if its prior reads other inputs, a formula of them and of a score."""
+        positional = ("mean", "std") if call.function == "Normal" else ("low", "high")
+        nodes = dict(zip(positional, call.operands, strict=False)) | dict(call.keywords)
+        form = _HIERARCHICAL.get((call.function, *sorted(nodes)))
+        if form and len(nodes) == len(call.operands) + len(call.keywords):
+            arguments = [self._argument(source, nodes[key]) for key in sorted(nodes)]
+            if any(x.number is None for x in arguments):
+                law = make_distribution("Uniform" if "low" in nodes else "Normal", [0.0, 1.0])
+                score = f"{name}.score"
+                drawn = self.symbols.input(score, None if score in self.columns else law)
+                return elementwise(form, (*arguments, drawn))
+        return self._input(name, self.distribution(source, call))
+
     def distribution(self, source: Expression, call: ex.Call) -> Distribution:
         """Return the distribution that a call names. Its arguments must be constants."""
 
@@ -154,9 +222,9 @@ class Quantities:
                 return [argument(item) for item in node.operands]
             if isinstance(node, ex.Text):
                 return node.value
-            value = self.lowering.constant(source, node, "a distribution's argument")
-            if value.rank:
-                raise source.error("give a list of distributions, one for each group", node)
+            value = self._argument(source, node)
+            if value.number is None:
+                raise source.error(_CANNOT_READ, node)
             return float(value.numbers()[0])
 
         positional = [argument(node) for node in call.operands]

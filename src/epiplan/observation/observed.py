@@ -13,7 +13,7 @@ from epiplan import expressions as ex
 from epiplan.engine import System, column, depends
 from epiplan.errors import InputError
 from epiplan.model import Model
-from epiplan.problem import DataSpec, Problem
+from epiplan.problem import DataSpec, Element, Problem
 from epiplan.problem.policy import SignalSpec
 from epiplan.simulation.faults import initial_states
 
@@ -37,9 +37,10 @@ class Observed:
     is_total: bool = False
 
 
-def label_of(spec: DataSpec | SignalSpec) -> str:
+def label_of(spec: DataSpec | SignalSpec) -> Element:
     """Return the name of a series' quantity among the model's outputs."""
-    return f"data.{spec.name}.observes"
+    groups = spec.name.groups if isinstance(spec, DataSpec) else ()
+    return Element(f"data.{spec.entry.keys[-1]}.observes", groups)
 
 
 def interpret(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> Observed:
@@ -116,11 +117,16 @@ def _flows(problem: Problem) -> str:
 
 def _sample_expression(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> ca.SX:
     label, source = label_of(spec), spec.observes
+    if label.groups and label not in model.outputs:
+        raise source.error(
+            "with `by`, this needs one value for each group of that grouping, and of no other. "
+            'Leave out sum(...), or sum over the others alone, as in sum(x, "age").'
+        )
     if label not in model.outputs and any(x.startswith(f"{label}[") for x in model.outputs):
         first = ", ".join(f'"{axis.labels[0]}"' for axis in problem.axes)
         raise source.error(
             "this has a value for each group, and a series has one. Write sum(...), or pick a "
-            f"group, as in I[{first}]."
+            f"group, as in I[{first}]. For a series in each group, add `by`."
         )
     if (
         label not in model.outputs

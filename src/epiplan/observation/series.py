@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from epiplan.observation import lags
 from epiplan.observation.observed import Observed
 from epiplan.observation.revisions import Nowcast
 from epiplan.observation.weekdays import NAMES, WEEK, WeekdayPattern
-from epiplan.problem import DataSpec, TimeSpan
+from epiplan.problem import DataSpec, Element, TimeSpan
 from epiplan.problem.reading import Reading, amount, source_of
 
 # Under a delay, the quantity is read this often in each row, which is within 0.2% at a growth of
@@ -45,8 +46,8 @@ class Observations:
     reading: Reading | None = None
 
     @property
-    def name(self) -> str:
-        """The name of the [data] section."""
+    def name(self) -> Element:
+        """The name of the [data] section, with the group if it has one."""
         return self.spec.name
 
     @property
@@ -62,7 +63,7 @@ class Observations:
         elapsed = np.floor(self.dates * self.time.unit_days + 1e-6).astype(int)
         return elapsed + self.time.start_date.weekday()
 
-    @property
+    @cached_property
     def scales(self) -> np.ndarray:
         """The factor on each row's quantity: its tests, or its share and its weekday's."""
         if self.trials is not None:  # the quantity is a share, and over a period its mean

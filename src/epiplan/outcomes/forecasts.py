@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from epiplan.outcomes.constraints import Interval
+from epiplan.outcomes.reproduction import EffectiveReproduction
 from epiplan.problem import DataSpec, Problem
 
 
@@ -51,6 +52,48 @@ class Forecasts:
     assumed: Mapping[str, float] | None = None
     reports: Mapping[str, tuple[NextReport, ...]] | None = None  # of a single forecast
     scores: Mapping[str, SeriesScores] | None = None  # of a backtest
+
+
+@dataclass(frozen=True, kw_only=True)
+class Misses:
+    """The shares of reports that lay beyond a forecast's 5% and 95% points. Each should be 0.05."""
+
+    above: float
+    below: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesRecord:
+    """How one series' earlier forecasts fared, over all its groups, and what was corrected."""
+
+    origins: int
+    forecasts: int  # that have been scored, one to eight periods ahead
+    model: Misses  # of the model's own forecasts
+    corrected: Misses  # of the same forecasts, each corrected by the record before it
+    weight: float  # of the statistical forecaster today
+    # Today's factors on the median and on the 95% point, in a typical group, at four periods ahead.
+    median: float
+    high: float
+    at: float  # that time
+    until: float  # the time to which the paths are corrected
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackRecord:
+    """Whether a fit's chances have been tested against earlier reports, and with what result."""
+
+    tested: bool
+    message: str
+    series: Mapping[str, SeriesRecord] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Region:
+    """Where one of many regions stands."""
+
+    R: EffectiveReproduction | None = None
+    borrowed: str | None = None  # why it could not be fitted, and so follows the others
+    doubts: tuple[str, ...] | None = None  # why its own fit cannot be trusted
 
 
 def period_end(spec: DataSpec, problem: Problem) -> float:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from epiplan.outcomes.comparisons import Comparison, Measured
 from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.fits import Estimate, Fitted, PenaltyFit, Sampling, SeriesFit, Tracking
-from epiplan.outcomes.forecasts import Forecasts
+from epiplan.outcomes.forecasts import Forecasts, Region, TrackRecord
 from epiplan.outcomes.outbreak import Outbreak
 from epiplan.outcomes.plans import (
     Alternative,
@@ -129,6 +129,8 @@ class Outcome:
     fitted: Fitted | None = None
     penalty: PenaltyFit | None = None
     forecast: Forecasts | None = None
+    track_record: TrackRecord | None = None
+    regions: Mapping[str, Region] | None = None
 
     varied: tuple[str, ...] | None = None
     points: Mapping[str, int] | None = None  # a sweep's, counted by status

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 SOLVED = "solved"  # the stem of solved.toml and its tables
 STRESSED = "stressed"
+HUB = "hub"  # the one folder within a result folder
 _analysing = threading.RLock()
 
 

@@ -15,7 +15,7 @@ from epiplan.problem.context import Context
 from epiplan.problem.groups import Axes
 from epiplan.problem.reading import Reading, amount
 from epiplan.problem.samples import FORM
-from epiplan.problem.schema import FLAG, choice, key, table
+from epiplan.problem.schema import FLAG, TEXT, choice, key, list_of, table
 from epiplan.problem.table_keys import BY, COLUMNS, TableKeys
 from epiplan.spelling import did_you_mean
 from epiplan.tables.cells import encoding_hint, key_of, listing
@@ -23,6 +23,24 @@ from epiplan.tables.cells import encoding_hint, key_of, listing
 _MOST_SHOWN = 8
 _OR_DISTRIBUTION = 'If the column holds samples of one number, add as = "distribution".'
 _ROUNDED_SUM = 0.02  # relative: how far from 1 or 100 the rounded shares in a table may add up
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LabelKeys(TableKeys):
+    """The keys of a grouping whose labels are a column of a table."""
+
+    column: str = key(TEXT, "The column of labels. Each counts once.", needed=True)
+    left_out: tuple[str, ...] = key(
+        list_of(TEXT, empty=True),
+        "Labels that are no group, such as that of a total. They need not be there.",
+        (),
+        name="except",
+    )
+
+    def labels(self, context: Context) -> list[str]:
+        """Return the groups' labels, in the table's order."""
+        labels = self.load(context, tables.read_labels, column=self.column)
+        return [x for x in labels if key_of(x) not in map(key_of, self.left_out)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from epiplan import tables
+from epiplan.errors import InputError
 from epiplan.expressions import Expression
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
+from epiplan.problem.groups import Axes, Element
 from epiplan.problem.lags import read_incomplete, read_lag
 from epiplan.problem.quantities import QUANTITY
 from epiplan.problem.rows import (
@@ -43,7 +47,7 @@ from epiplan.problem.schema import (
     list_of,
     unchecked,
 )
-from epiplan.problem.table_keys import COLUMNS
+from epiplan.problem.table_keys import BY, COLUMNS
 from epiplan.problem.time import as_moment
 from epiplan.uncertainty import Distribution
 
@@ -107,7 +111,7 @@ class DataSpec(WrittenSeriesKeys):
     )
     # Once read, a distribution, the share that is in from the last row back, or vintages.
     incomplete: Distribution | np.ndarray | tables.Vintages | None = key(
-        unchecked("value", QUANTITY, {"type": "object"}),
+        unchecked("value", QUANTITY),
         "The time until a row's count is in, so that the last rows are read as too low.",
     )
     weekday: bool = key(FLAG, "Estimates a day-of-week pattern.", False)
@@ -115,6 +119,9 @@ class DataSpec(WrittenSeriesKeys):
     as_of: float | None = key(
         unchecked("column or time", TIME),
         "The column that says when each row was known; or one date, on which they all were.",
+    )
+    until: float | None = key(
+        TIME, "Uses only the rows that were known by this time. `--as-of` sets it in every series."
     )
     revisions: str | None = key(
         choice("totals", "additions"),
@@ -136,9 +143,26 @@ class DataSpec(WrittenSeriesKeys):
         "For positives out of tests: the column of tests, their number, or a table with the "
         "`where` and `column` that differ for them.",
     )
+    by: Axes = key(
+        BY, "A grouping. Each group has a series, in the rows with its label in that column.", ()
+    )
+    total: str | None = key(
+        TEXT,
+        "With `by`: the label under which the groups' sum is forecast. Rows that have it are "
+        "scored, and not fitted.",
+    )
+    group: str | None = derived()  # with `by`, the label of this series
+    total_rows: DataSpec | None = derived()  # the series of `total`, if the table has one
+    # With `by`, every group's series by the options that read them, so that each is read once.
+    shared: dict[str, Any] = derived()
     series: tables.TableSeries = derived()  # as read, in the problem's time
     rows: Rows = derived()
     trials_table: tables.TableSeries | None = derived()
+
+    @cached_property
+    def name(self) -> Element:
+        """The series' name, such as `cases`, or `cases[Ohio]` for one group."""
+        return Element(str(self.entry.keys[-1]), filter(None, [self.group]))
 
     @property
     def times(self) -> np.ndarray:
@@ -170,6 +194,17 @@ class DataSpec(WrittenSeriesKeys):
         steps, rises = np.diff(self.incomplete.times[order]), np.diff(self.incomplete.values[order])
         return self.revisions == "additions" and not (rises[steps == 0] < 0).any()
 
+    def series_in(self, context: Context, **options: object) -> tables.TableSeries:
+        """Return the series as the table has it: with `by`, that of this group."""
+        if self.group is None:
+            return super().series_in(context, **options)
+        if (asked := repr(options)) not in self.shared:
+            by = self.by[0].name, [*self.by[0].labels, *filter(None, [self.total])]
+            self.shared[asked] = self.load(context, tables.read_series, by=by, **options)
+        if isinstance(found := self.shared[asked][self.group], InputError):
+            raise self.error(str(found), "file")
+        return found
+
     def checked(self, context: Context) -> Self:
         """Read the rows, and the keys whose meaning depends on them."""
         entry, kind = self.entry, self.kind
@@ -185,40 +220,106 @@ class DataSpec(WrittenSeriesKeys):
         else:
             series = read_table(self, context, line_list=kind == "new", **history)
             _check_triangle(self, series)
-        rows = rows_of(self, context, series, None if kind == "level" else "end")
-        as_of = _as_of(entry, context, series)
-        # A running total with no row has not fallen to 0, though a part of its sum may be 0.
-        revisions = "additions" if series.is_line_list else self.revisions
-        if (self.absent and kind != "cumulative") or (revisions == "additions" and kind == "new"):
-            until = as_of if series.is_line_list and as_of is not None else -np.inf
-            rows = with_absent(entry["absent"], context.time, rows, absent_value(self), until)
-        elif kind == "new":
-            keep_zeros = self.weekday or series.vintages is not None
-            rows = as_counts(entry, context.time, rows, self.gaps, keep_zeros)
-        has_tests = noise in _OUT_OF_TESTS
-        trials_table = (
-            _table_of_tests(self, context, history) if has_tests and not is_typed else None
-        )
+        tests = None
+        if noise in _OUT_OF_TESTS and not is_typed:
+            tests = _table_of_tests(self, context, history)
         return replace(
             self,
             noise=noise,
-            cumulative=_seems_total(self, series, is_typed),
-            series=series if is_typed else note_blanks(self, context, series, rows),
-            rows=rows,
-            as_of=as_of,
-            revisions=revisions,
+            cumulative=_seems_total(self, series),
+            series=series,
+            as_of=_as_of(entry, context, series),
+            revisions="additions" if series.is_line_list else self.revisions,
             incomplete=read_incomplete(entry["incomplete"], context, series),
-            trials=_trials(self, context, rows, trials_table) if has_tests else None,
-            trials_table=trials_table and note_blanks(self, context, trials_table, rows),
+            trials_table=tests,
+        ).known_at(self.until, context)
+
+    def known_at(self, when: float | None, context: Context) -> Self:
+        """Return the series with the rows that were known at a time, or with all of them."""
+        spec, time = self if when is None else self._cut(when, context), context.time
+        entry, kind, series, tests = spec.entry, spec.kind, spec.series, spec.trials_table
+        rows = rows_of(spec, context, series, None if kind == "level" else "end")
+        # A running total with no row has not fallen to 0, though a part of its sum may be 0.
+        if (spec.absent and kind != "cumulative") or (spec.revisions, kind) == ("additions", "new"):
+            until = spec.as_of if series.is_line_list and spec.as_of is not None else -np.inf
+            rows = with_absent(entry["absent"], time, rows, absent_value(spec), until)
+        elif kind == "new":
+            keep_zeros = spec.weekday or series.vintages is not None
+            rows = as_counts(entry, time, rows, spec.gaps, keep_zeros)
+        return replace(
+            spec,
+            series=note_blanks(spec, context, series, rows) if entry["file"].given else series,
+            rows=rows,
+            trials=_trials(spec, context, rows, tests) if spec.noise in _OUT_OF_TESTS else None,
+            trials_table=tests and note_blanks(spec, context, tests, rows),
+        )
+
+    def _cut(self, when: float, context: Context) -> Self:
+        """Drop the later vintages or, if there are none, the rows whose periods end later."""
+        time, tests, incomplete = context.time, self.trials_table, self.incomplete
+        rows = rows_of(self, context, self.series, None if self.kind == "level" else "end")
+        last, as_of = when + time.slack, self.as_of
+        if not self.series.vintages:
+            ended = rows.periods(time, self.gaps).ends <= last
+            last = rows.dates[ended].max(initial=-np.inf) + time.slack
+            if as_of is None or as_of > when:  # these rows have been completed since
+                as_of, incomplete = when, None
+        series = self.series.until(last)
+        if not series.values.size:
+            raise self.error(f"no row was known by {time.label(when)}. Choose a later time.")
+        if series.vintages:
+            as_of = float(series.vintages.known[-1])
+            incomplete = series.vintages if isinstance(incomplete, tables.Vintages) else incomplete
+        return replace(
+            self,
+            series=series,
+            label=rows.label,
+            as_of=as_of,
+            incomplete=incomplete,
+            trials_table=tests and tests.until(last),
         )
 
 
-def _seems_total(spec: DataSpec, series: tables.TableSeries, is_typed: bool) -> bool:
+def read_data(entry: Entry, context: Context) -> list[DataSpec]:
+    """Read a [data.NAME] section as one series or, with `by`, as one for each group.
+
+    A group whose rows cannot be read is named and left out, so that it does not lose the others.
+    """
+    spec = DataSpec.key_by_key(entry.table(*DataSpec.declared()), context)
+    if not spec.by:
+        if spec.total is not None:
+            raise spec.error("this is the sum over groups, so it needs `by`", "total")
+        return [spec.checked(context)]
+    if len(spec.by) > 1 or not entry["file"].given:
+        raise entry["by"].expected("one grouping, which is also a column of the `file`")
+    if spec.total is not None and (spec.total in spec.by[0].labels or spec.trials is not None):
+        raise spec.error(
+            f"{spec.total!r} must not be a group as well, and `trials` cannot be summed. In "
+            f'[groups], leave it out with except = ["{spec.total}"].',
+            "total",
+        )
+    spec, found, faults = replace(spec, shared={}), [], dict[str, InputError]()
+    if spec.total is not None:
+        with suppress(InputError):  # the table need not have the total
+            summed = replace(spec, group=spec.total).checked(replace(context, warnings=[]))
+            spec = replace(spec, total_rows=summed)
+    for label in spec.by[0].labels:
+        try:
+            found.append(replace(spec, group=label).checked(context))
+        except InputError as fault:
+            faults[label] = fault
+    if not found:
+        raise next(iter(faults.values()))
+    for label, why in faults.items():
+        context.warn(entry, f"the rows of {label} are not used. {why}")
+    return found
+
+
+def _seems_total(spec: DataSpec, series: tables.TableSeries) -> bool:
     """Tell whether the column looks like a running total, and refuse one as new counts."""
     if spec.cumulative:
         raise spec.error('remove this, and write kind = "cumulative"', "cumulative")
-    # A backtest writes out the rows known at each origin, and the whole table was judged before.
-    if spec.cumulative is False or (is_typed and spec.entry["as_of"].given):
+    if spec.cumulative is False:
         return False
     seems = tables.looks_cumulative(series.values, series.column, is_level=spec.kind == "level")
     if seems and spec.kind == "new":
@@ -285,8 +386,10 @@ def _typed(spec: DataSpec) -> tables.TableSeries:
     kept = ~np.isnan(values)
     if not kept.any():
         raise entry["values"].error("every value is missing")
-    rows = np.flatnonzero(kept) + 1
-    return tables.TableSeries(times[kept], values[kept], False, rows, (), times[~kept], "values")
+    rows, blanks = np.flatnonzero(kept) + 1, np.flatnonzero(~kept) + 1
+    return tables.TableSeries(
+        times[kept], values[kept], False, rows, (), times[~kept], "values", skipped_rows=blanks
+    )
 
 
 def _column_of_vintages(entry: Entry, is_typed: bool) -> str | None:

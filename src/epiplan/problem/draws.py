@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from epiplan.problem.entry import Entry
 from epiplan.problem.quantities import RandomProcess, TimeSeries
 from epiplan.problem.reading import Reading
 from epiplan.problem.samples import WeightedKeys, describe_draws, read_rows, weighting_of
-from epiplan.problem.schema import FLAG, POSITIVE, TEXT, by_name, key, list_of
+from epiplan.problem.schema import FLAG, POSITIVE, TEXT, by_name, key, list_of, unchecked
 from epiplan.spelling import nearest, suggestion
 
 # An element as samplers write it: q[2], C[1,2] and q[old]; q.2, C.1.2 and R's q.2.; q__1, C__0_1.
@@ -57,6 +58,10 @@ class DrawsKeys(WeightedKeys):
     doubts: tuple[str, ...] = key(
         list_of(TEXT, empty=True), "Why the fit that made the draws cannot be trusted.", ()
     )
+    track_record: Mapping[str, Any] | None = key(
+        unchecked("table", {"type": "object"}),
+        "How the fit's earlier forecasts fared, which every result made from the draws repeats.",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +75,7 @@ class JointDraws(Mapping[str, np.ndarray]):
     overrule: bool = True
     effective: float | None = None  # how many independent draws they are worth, if that is known
     doubts: tuple[str, ...] = ()  # why the fit that made them cannot be trusted
+    track_record: Mapping[str, Any] | None = None  # that fit's, as its summary has it
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]
@@ -132,7 +138,9 @@ def read_draws(entry: Entry, context: Context, undefined: Collection[str]) -> Jo
     context.readings.append(Reading(entry.path, tuple(lines)))
     columns = {name: draws.columns[x] for name, x in sources.items()}
     effective = np.inf if keys.exhaustive else keys.effective
-    return JointDraws(columns, draws.weights, keys.overrule, effective, keys.doubts)
+    return JointDraws(
+        columns, draws.weights, keys.overrule, effective, keys.doubts, keys.track_record
+    )
 
 
 def _split(name: str) -> tuple[str, tuple[str, ...]]:

@@ -12,7 +12,7 @@ from epiplan.problem.context import Context
 from epiplan.problem.draws import stem_of
 from epiplan.problem.entry import Entry
 from epiplan.problem.options import read_plan
-from epiplan.problem.schema import NAME, TIME, WINDOW, Keys, Kind, key, list_of, whole
+from epiplan.problem.schema import FLAG, NAME, TIME, WINDOW, Keys, Kind, key, list_of, whole
 from epiplan.problem.time import as_moment
 from epiplan.spelling import suggestion
 
@@ -88,5 +88,10 @@ class FitSpec(Keys):
     plan_from: PlanFrom = key(
         Kind("time or choice", _read_plan_from, TIME),
         'Where `fitted.toml` begins: `"last-observation"`, `"start"`, or a time.',
+    )
+    correct: bool = key(
+        FLAG,
+        "Corrects forecasts and plans by [the track record](forecasts.md#the-track-record).",
+        True,
     )
     draws: int = key(whole(400, 200_000), "How many draws to keep.", 4000)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 
@@ -171,10 +171,13 @@ def read_by(entry: Entry, groups: Groups | None) -> Axes:
     return axes
 
 
-def read_groups(entry: Entry) -> Groups | None:
-    """Read the [groups] section, which may be absent."""
-    groupings = entry.named().items()
-    axes = tuple(Grouping(k, name, _labels(x)) for k, (name, x) in enumerate(groupings))
+def read_groups(entry: Entry, listed_in: Callable[[Entry], list[str]]) -> Groups | None:
+    """Read the [groups] section, which may be absent. `listed_in` reads labels from a table."""
+    lists = {
+        name: replace(x, value=listed_in(x)) if isinstance(x.value, dict) else x
+        for name, x in entry.named().items()
+    }
+    axes = tuple(Grouping(k, name, _labels(x)) for k, (name, x) in enumerate(lists.items()))
     if (count := math.prod(shape_of(axes))) > MAX_COMBINATIONS:
         raise entry.error(
             f"the groupings make {count:,} combinations and the limit is {MAX_COMBINATIONS:,}; "

@@ -11,7 +11,6 @@ from epiplan import tables, uncertainty
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.quantities import read_quantity
-from epiplan.problem.rows import number_or_nan
 
 _PER_CENT = 3  # no row reads this many times its final count
 _MOSTLY_IN = 0.9  # a list of shares that ends below this, and below its highest, is something else
@@ -63,8 +62,6 @@ def read_incomplete(
                 "estimating this takes earlier vintages. Name their column in `as_of`."
             )
         return series.vintages
-    if isinstance(entry.value, dict) and "as_of" in entry.value:
-        return _written_vintages(entry, context)
     if not isinstance(entry.value, list):
         return read_lag(entry, context)
     shares = np.array([item.positive() for item in entry.items()])
@@ -77,14 +74,3 @@ def read_incomplete(
             f"1. If they are the chance of each delay, add them up: {totals}."
         )
     return shares
-
-
-def _written_vintages(entry: Entry, context: Context) -> tables.Vintages:
-    entry.table("as_of", "times", "values")
-    known, times = ([*map(context.time.read, entry[key].items())] for key in ("as_of", "times"))
-    values = [*map(number_or_nan, entry["values"].items())]
-    if not len(known) == len(times) == len(values) > 0 or known != sorted(known):
-        raise entry.error(
-            "`as_of`, `times` and `values` must be equally long, and `as_of` in order"
-        )
-    return tables.Vintages(np.array(known), np.array(times), np.array(values))

@@ -14,6 +14,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import Expression, parse
 from epiplan.problem import names
 from epiplan.problem.context import Context
+from epiplan.problem.data import DataSpec
 from epiplan.problem.display import problem_html
 from epiplan.problem.entry import Entry, KeyPath
 from epiplan.problem.export import export
@@ -94,6 +95,11 @@ class Problem(Statement):
             return sum(x.weight * value for x, value in pairs if x.weight)
         values = [value - ((x.best or 0) if over == "regret" else 0) for x, value in pairs]
         return min(values) if self.objective.maximize else max(values)
+
+    def series_named(self, name: str) -> DataSpec | None:
+        """Return the series of [data] that has this name, or the rows of a `total`, if any."""
+        totals = {x.total_rows.name: x.total_rows for x in self.data.values() if x.total_rows}
+        return self.data.get(name) or totals.get(Element.of(name))
 
     def keys_of(self, kind: str) -> list[KeyPath]:
         """Return the path within `sections` of each value of a kind, such as "file" or "time"."""

@@ -85,6 +85,7 @@ class RandomProcess(Keys):
     since: float | None = key(
         TIME, "When it began, if before the start. `fitted.toml` sets this, or draws `deviation`."
     )
+    by: Axes = key(BY, "The groupings. Each group has a process of its own.", ())
 
     def checked(self, context: Context) -> Self:
         """Require a correlation time, except of a random walk."""
@@ -120,12 +121,25 @@ class ListsKeys(Keys):
     by: Axes = key(BY, "The groupings, from the outermost list in.", needed=True)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class EachKeys(Keys):
+    """The keys of a value of which each group has its own."""
+
+    each: Any = key(
+        unchecked("value", QUANTITY),
+        "A distribution or a process. A name in it that is by group stands for that group's value.",
+        needed=True,
+    )
+    by: Axes = key(BY, "The groupings.", needed=True)
+
+
 @dataclass(frozen=True, eq=False)
 class ByGroups:
     """Nested lists, with the grouping of each level. With one grouping they need no wrapper."""
 
     by: Axes
     values: Quantity
+    is_own: bool = False  # in each item, a name that is by group stands for that group's value
 
 
 # A tuple has an entry for each group. None is a parameter that only [draws] gives.
@@ -245,8 +259,27 @@ def _along(entry: Entry, context: Context) -> Quantity:
     return ByGroups(by, _list(values, context, by))
 
 
+def _each(entry: Entry, context: Context) -> ByGroups:
+    """Read a value of which each group has a copy. A process needs no `each` around it."""
+    if "each" in entry.value:
+        by, item = EachKeys.read(entry, context).by, entry["each"]
+    else:
+        by = BY.read(entry["by"], context)
+        item = replace(entry, value={k: x for k, x in entry.value.items() if k != "by"})
+    if len({*by}) < len(by):
+        raise entry["by"].expected("each grouping once")
+    if isinstance(item.value, list):
+        return ByGroups(by, _list(item, context, by), is_own=True)
+    copies = read_quantity(item, context)
+    for axis in reversed(by):
+        copies = (copies,) * len(axis.labels)
+    return ByGroups(by, copies, is_own=True)
+
+
 def _table(entry: Entry, context: Context) -> Quantity:
     keys = entry.value.keys()
+    if "each" in keys or ("by" in keys and keys & {"process", "correlation_time"}):
+        return _each(entry, context)
     if "by" in keys:
         return _along(entry, context)
     if keys & {"process", "correlation_time"}:
@@ -305,4 +338,5 @@ QUANTITY.json["anyOf"] += [
     EXPRESSION,
     {"type": "array", "items": QUANTITY},
     *(TimeSeriesKeys, RandomProcess, DiscreteKeys, MomentsKeys, SampleKeys, GroupedKeys, ListsKeys),
+    EachKeys,
 ]

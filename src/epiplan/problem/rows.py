@@ -80,6 +80,10 @@ class SeriesKeys(TableKeys):
         "no row.",
     )
 
+    def series_in(self, context: Context, **options: object) -> tables.TableSeries:
+        """Return the series as the table has it. The options are those of `read_series`."""
+        return self.load(context, tables.read_series, **options)
+
 
 # The keys that a series does not have when it is written out.
 TABLE_KEYS = tuple(name for name in SeriesKeys.declared() if name not in ("label", "absent"))
@@ -199,7 +203,7 @@ def read_table(keys: SeriesKeys, context: Context, **options: object) -> tables.
         "recode": keys.recode or None,
         "absent": keys.absent,
     }
-    entry, series = keys.entry, keys.load(context, tables.read_series, **chosen | options)
+    entry, series = keys.entry, keys.series_in(context, **chosen | options)
     if _are_day_numbers(keys, context.time, series):
         return read_table(keys, context, **options | {"date_format": "excel"})
     if series.dated and context.time.start_date is None:

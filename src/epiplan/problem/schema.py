@@ -119,11 +119,16 @@ class Keys:
         key may have meant.
         """
         entry.table(*(x for x in (*cls.declared(), near) if x and x not in without))
+        return cls.key_by_key(entry, context).checked(context)
+
+    @classmethod
+    def key_by_key(cls, entry: Entry, context: Context) -> Self:
+        """Return the values of a table's keys, not yet checked against each other."""
         values = {
             name: declared.read(entry[spelling], context)
             for name, spelling, declared in _declarations(cls)
         }
-        return cls(entry=entry, **values).checked(context)
+        return cls(entry=entry, **values)
 
     def checked(self, context: Context) -> Self:
         """Check the keys against each other, and return the record with its derived fields."""

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from epiplan.expressions import Expression
+from epiplan.problem.by_group import LabelKeys
 from epiplan.problem.context import Context
-from epiplan.problem.data import DataSpec
+from epiplan.problem.data import DataSpec, read_data
 from epiplan.problem.decisions import DECISION, HORIZON, DecisionSpec
 from epiplan.problem.draws import DrawsKeys, JointDraws, read_draws
 from epiplan.problem.entry import Entry, KeyPath
@@ -90,7 +91,7 @@ def _defining(kind: Kind) -> Kind:
 
 
 def _read_groups(entry: Entry, context: Context) -> Groups | None:
-    groups = read_groups(entry)
+    groups = read_groups(entry, lambda x: LabelKeys.read(x, context).labels(context))
     for axis in groups.axes if groups else ():
         if axis.midpoints is not None:
             context.names[axis.name] = "groups"
@@ -114,7 +115,7 @@ def _read_signals(entry: Entry, context: Context) -> dict[str, SignalSpec]:
 
 
 def _read_data(entry: Entry, context: Context) -> dict[str, DataSpec]:
-    return {name: spec for name, spec in _DATA.read(entry, context).items() if spec}
+    return {x.name: x for specs in _DATA.read(entry, context).values() for x in specs or ()}
 
 
 def _read_draws(entry: Entry, context: Context) -> JointDraws:
@@ -133,8 +134,8 @@ def _read_draws(entry: Entry, context: Context) -> JointDraws:
 
 
 _VALUES = _defining(unless_refused(QUANTITY))
-_DATA = by_name(unless_refused(table(DataSpec)))
-_GROUP_NAMES = {"type": "array", "items": {"type": ["string", "number"]}}
+_DATA = by_name(unless_refused(Kind("table", read_data, DataSpec)))
+_GROUP_NAMES = {"anyOf": [{"type": "array", "items": {"type": ["string", "number"]}}, LabelKeys]}
 
 
 class _Given:

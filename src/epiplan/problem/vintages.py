@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from epiplan.errors import InputError
+from epiplan.problem.context import Context
 from epiplan.problem.data import DataSpec
-from epiplan.problem.entry import KeyPath
-from epiplan.problem.files import Files
 from epiplan.problem.plain import plain
-from epiplan.problem.problem import Problem, assemble
-from epiplan.problem.rows import TABLE_KEYS
-from epiplan.problem.schema import FILE
-from epiplan.problem.time import TimeSpan
+from epiplan.problem.problem import Problem
 
 
 def vintages(problem: Problem) -> np.ndarray:
@@ -24,75 +20,20 @@ def vintages(problem: Problem) -> np.ndarray:
 
 
 def known_at(problem: Problem, when: Any) -> Problem:
-    """Return the problem with each series written out as it was known at a time or a date.
+    """Return the problem in which each series has only the rows known at a time or a date."""
+    time, sections = problem.time.to_time(when), plain(problem.sections.get("data", {}))
+    until = {"until": problem.time.to_date(time) or time}
+    return problem.set({"data": {name: keys | until for name, keys in sections.items()}})
 
-    A series without vintages keeps the rows that had ended by then. The copy holds neither the
-    later rows nor the files that they came from, so nothing that is done with it can see them.
+
+def series_at(problem: Problem, spec: DataSpec, when: float) -> DataSpec:
+    """Return one series as it was known at a time, without reading the problem again.
+
+    Before the problem's first vintage, that vintage's earlier rows stand in for what was known.
     """
-    time, sections = problem.time.to_time(when), plain(problem.sections)
-    for name, spec in problem.data.items():
-        section = {k: x for k, x in sections["data"][name].items() if k not in TABLE_KEYS}
-        section |= _written_out(problem, spec, section, time)
-        sections["data"][name] = {key: x for key, x in section.items() if x is not None}
-    files = problem._files
-    needed = [_value_at(sections, path) for path in problem.keys_of(FILE.name)]
-    contents = {name: content for name, content in files.contents.items() if name in needed}
-    return assemble(sections, problem._root.origin, Files(files.folder, contents))
-
-
-def _written_out(
-    problem: Problem, spec: DataSpec, section: dict[str, Any], when: float
-) -> dict[str, Any]:
-    time, rows, history = problem.time, spec.rows, spec.series.vintages
-    if history:
-        history = history.until(when + time.slack)
-        dates, values = history.at(np.inf)
-    else:
-        ended = rows.periods(time, spec.gaps).ends <= when + time.slack
-        dates, values = rows.dates[ended], rows.values[ended]
-    if np.isnan(values).all():
-        raise InputError(
-            f"{problem.place('data', spec.name)}: no row was known by {time.label(when)}. "
-            "Choose a later time."
-        )
-    written: dict[str, Any] = {"label": rows.label} if rows.label else {}
-    if history:
-        written["as_of"] = float(history.known[-1])
-        written["revisions"] = spec.revisions
-        if section.get("incomplete") == "estimate":
-            news = history.changes()
-            columns = {"as_of": news.known, "times": news.times, "values": news.values}
-            written["incomplete"] = {key: x.tolist() for key, x in columns.items()}
-    elif spec.as_of is None or spec.as_of > when:
-        # These rows have been completed since, as far as they ever were.
-        written |= {"incomplete": None, "as_of": when}
-    if spec.series.is_line_list and section.get("absent") != "missing":
-        until = written.get("as_of", when)
-        later = rows.dates[
-            (rows.dates > dates[-1] + time.slack) & (rows.dates <= until + time.slack)
-        ]
-        dates, values = np.r_[dates, later], np.r_[values, np.zeros(later.size)]
-        written["absent"] = "zero"
-    if spec.trials is not None:
-        written["trials"] = _trials(spec, dates, when, time).tolist()
-    return written | {"times": dates.tolist(), "values": values.tolist()}
-
-
-def _trials(spec: DataSpec, dates: np.ndarray, when: float, time: TimeSpan) -> np.ndarray:
-    assert spec.trials is not None
-    times, trials = spec.rows.dates, spec.trials
-    if spec.trials_table and spec.trials_table.vintages:
-        times, trials = spec.trials_table.vintages.at(when + time.slack)
-    places = np.searchsorted(times, dates - time.slack)
-    found = np.abs(np.r_[times, np.inf][places] - dates) <= time.slack
-    return np.where(found, np.r_[trials, np.nan][places], np.nan)
-
-
-def _value_at(sections: dict[str, Any], path: KeyPath) -> str | None:
-    """Return the text at a key, unless the key is gone or holds a DataFrame."""
-    value: Any = sections
-    for part in path:
-        if isinstance(value, dict) and part not in value:
-            return None
-        value = value[part]
-    return value if isinstance(value, str) else None
+    context = Context(problem._root, problem._files, {"time": problem.time})
+    histories = [x.series.vintages for x in problem.data.values() if x.series.vintages]
+    if spec.series.vintages and when < (first := min(x.known[0] for x in histories)):
+        series = replace(spec.series.until(first + problem.time.slack), vintages=None)
+        spec = replace(spec, series=series, as_of=None)
+    return spec.known_at(when, context)

@@ -39,6 +39,9 @@ class Grid:
     head: Sequence[str]
     rows: Sequence[Sequence[str]]
     is_matrix: bool = False  # it is read by row and column, so it keeps its shape on a phone too
+    keys: Sequence[
+        Sequence[float]
+    ] = ()  # if it can be sorted, a number for each cell but the first
 
 
 @dataclass(frozen=True)

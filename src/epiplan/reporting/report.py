@@ -34,7 +34,8 @@ _KINDS = {
 
 def report_html(record: Record, *, alone: bool = False) -> str:
     """Return one file that needs no network. With `alone`, it points to no other file."""
-    run, script = Run(record), (TEMPLATES / "readout.js").read_text("utf-8")
+    run = Run(record)
+    script = "".join((TEMPLATES / name).read_text("utf-8") for name in ("readout.js", "sort.js"))
     # The page lets a browser run the script with this digest, and no other.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     values = {"blocks": html_macros(alone=alone), "script": Markup(script), "digest": digest}

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 Columns = dict[str, np.ndarray]
 # Expressions are compared this deep, which matches a sum over the most groups that can be.
 _DEPTH = 256
+_MOST_TOLD = 6  # groups with series of their own
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,27 @@ class Run:
     def parts(self, table: str, key: str) -> dict[str, Columns]:
         """Return a table's columns for each value of its column `key`, or none without it."""
         if (table, key) not in self._parts:
-            self._parts[table, key] = split(self.tables[table], key) if table in self.tables else {}
+            frame = self.tables.get(table)
+            if frame is not None and key in ("series", "target"):
+                frame = self._with_groups(frame, key)
+            self._parts[table, key] = {} if frame is None else split(frame, key)
         return self._parts[table, key]
+
+    def _with_groups(self, frame: pd.DataFrame, key: str) -> pd.DataFrame:
+        """Return a table in which the series' names hold their groups, as in `cases[Ohio]`."""
+        for name in {x.name for x in self.problem.axes} & {*frame.columns}:
+            labels = frame[name].fillna("").astype(str)
+            named = frame[key].where(labels == "", frame[key] + "[" + labels + "]")
+            frame = frame.drop(columns=name).assign(**{key: named})
+        return frame
+
+    def in_brief(self, named: Mapping[str, _Item]) -> dict[str, _Item]:
+        """Return the items that a summary tells. Of many regions' own, that is only the total's."""
+        totals = {x.total for x in self.problem.data.values()}
+        many = {x.group for x in self.problem.data.values() if x.group}
+        if len(many) <= _MOST_TOLD and not self.outcome.regions:
+            return dict(named)
+        return {k: x for k, x in named.items() if {*Element.of(k).groups} <= totals}
 
     def panel(self, key: str, detail: str = "") -> Panel:
         """Return an empty chart of a named quantity over time, titled and scaled by its label."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError
 from epiplan.outcomes.outcome import FORMAT
-from epiplan.outcomes.record import Record
+from epiplan.outcomes.record import HUB, Record
 from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.problem import Problem, load
 from epiplan.problem.loading import load_stored
@@ -141,6 +141,7 @@ def _make_room(
     written = (_manifest(folder) or {}).get("sha256", {})
     inputs = {path.resolve() for path in problem.paths}
     names = sorted(os.listdir(folder), key=lambda name: name != _SUMMARY)
+    names += [f"{HUB}/{path.name}" for path in folder.glob(f"{HUB}/*")]
     wanted = {name.casefold() for name in contents}
     taken = wanted | {name.casefold() for name in names}
     drop, rename = [], {}
@@ -192,7 +193,10 @@ def _manifest(folder: Path) -> dict[str, Any] | None:
     ):
         return None
     names = [*manifest["tables"], *manifest["files"]]
-    return manifest if all(isinstance(n, str) and Path(n).name == n for n in names) else None
+    are_inside = all(
+        isinstance(n, str) and Path(n).name == n.removeprefix(f"{HUB}/") for n in names
+    )
+    return manifest if are_inside else None
 
 
 def _json(file: Path) -> dict[str, Any]:

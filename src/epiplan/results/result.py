@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import platform
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib import metadata, util
@@ -13,8 +14,10 @@ from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError
 from epiplan.outcomes.findings import Findings, Table, doubted
+from epiplan.outcomes.forecasts import TrackRecord
+from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.record import SOLVED, Contents
-from epiplan.outcomes.serialise import to_json
+from epiplan.outcomes.serialise import from_json, to_json
 from epiplan.problem import Problem
 from epiplan.results.queries import Queries
 from epiplan.spelling import suggestion
@@ -137,6 +140,9 @@ def make_result(
 ) -> Result:
     """Return the result of a command, with any further `files` that its folder should hold."""
     findings.outcome = doubted(findings.outcome, problem.draws.doubts)
+    if problem.draws.track_record and not findings.outcome.track_record:
+        with suppress(ValueError):  # it was edited by hand, and says nothing that can be repeated
+            findings.add(Outcome(track_record=from_json(TrackRecord, problem.draws.track_record)))
     findings.files |= {
         **(files or {}),
         **(findings.solved.export(SOLVED) if findings.solved else {}),

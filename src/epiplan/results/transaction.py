@@ -86,6 +86,7 @@ def update(
         _stage(work / "draft", {"moves.json": json.dumps(moves).encode()})
         os.rename(work / "draft" / "moves.json", work / "moves.json")
         for source, target in moves:
+            (folder / target).parent.mkdir(exist_ok=True)
             os.rename(folder / source, folder / target)
         os.remove(work / "moves.json")
     finally:
@@ -106,6 +107,7 @@ def _undo(folder: Path) -> None:
 def _stage(folder: Path, contents: Mapping[str, bytes]) -> None:
     folder.mkdir()
     for name, content in contents.items():
+        (folder / name).parent.mkdir(exist_ok=True)
         with open(folder / name, "wb") as file:
             file.write(content)
             file.flush()

@@ -1,12 +1,14 @@
 """Forecasts from past origins, each made from what was known then, and scored against what came.
 
-A worker is sent only `known_at(problem, origin)`, which holds no later row and none of their files.
+Each origin is fitted by itself, from `known_at(problem, origin)`. Many regions would take too long
+that way, so their forecasts are those of one replay, which reads the vintages in order.
 """
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,19 +17,32 @@ from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
 from epiplan.expressions import listed
 from epiplan.inference.fitting import infer
-from epiplan.inference.forecasting import Forecast, hub_table, predict, reach_of, task_columns
+from epiplan.inference.forecasting import (
+    Drawn,
+    Forecast,
+    forecasts_of,
+    predict,
+    quantile_table,
+    reach_of,
+    task_columns,
+)
 from epiplan.inference.posterior import Posterior
+from epiplan.inference.record.correction import even_scores, quantiles_at
+from epiplan.inference.record.learning import Lessons
+from epiplan.inference.record.track_record import can_be_scored, pooled_mean, record_origins
+from epiplan.inference.regions import issued_by, replay_regions
 from epiplan.inference.scores import LEVELS, covers, no_change, weighted_interval_score
 from epiplan.outcomes.findings import Findings, Progress, Table, silent, stacked
 from epiplan.outcomes.forecasts import Forecasts, Score, SeriesScores
 from epiplan.outcomes.outcome import Outcome
-from epiplan.problem import DataSpec, Problem, TimeSpan
+from epiplan.problem import DataSpec, Element, Problem, TimeSpan
 from epiplan.problem.rhythm import ALIKE
-from epiplan.problem.vintages import known_at, vintages
+from epiplan.problem.vintages import known_at, series_at, vintages
 from epiplan.studies.runners import Runner, WorkerDied
 
 _MOST_ORIGINS = 10_000
 _QUEUED_PER_WORKER = 2
+_DRAWS = 1000  # from the quantiles of a replay's forecast, of which a total is summed
 
 
 class _Made(NamedTuple):
@@ -74,8 +89,10 @@ def backtest(
     problem: Problem, origins: list[float], ahead: float, runner: Runner, progress: Progress
 ) -> Findings:
     """Forecast from each origin, and score. A doubtful fit is scored too, and named."""
-    forecasts, scores, failed, doubtful = [], [], {}, {}
-    for done, (origin, then, found) in enumerate(_forecasts(problem, origins, ahead, runner), 1):
+    forecasts, scores, failed, doubtful, exceeded = [], [], {}, {}, []
+    progress("Reading the model and the data")
+    each = _replayed(problem, origins, ahead, runner) or _fitted(problem, origins, ahead, runner)
+    for done, (origin, found) in enumerate(each, 1):
         progress(f"Forecast from {done:,} of {len(origins):,} origins")
         if isinstance(found, str):
             failed[problem.time.label(origin)] = found
@@ -83,7 +100,11 @@ def backtest(
         if found.doubts:
             doubtful[problem.time.label(origin)] = " ".join(found.doubts)
         forecasts += found.forecasts
-        scores += [_scored(problem, then, forecast) for forecast in found.forecasts]
+        for forecast in found.forecasts:
+            table, is_above = _scored(problem, forecast)
+            scores.append(table)
+            if forecast.series.groups != (forecast.spec.total,):
+                exceeded.append((table["horizon"], is_above))
     if not forecasts:
         when, why = next(reversed(failed.items()))
         raise InputError(f"No origin gives a forecast. At {when}: {why}")
@@ -93,45 +114,90 @@ def backtest(
         origins=tuple(dict.fromkeys(forecast.origin for forecast in forecasts)),
         failed=failed or None,
         doubtful=doubtful or None,
-        scores={name: _series_scores(table, name) for name in dict.fromkeys(table["target"])},
+        scores=dict(_all_scores(problem, table)),
     )
+    tables = {"forecast": quantile_table(problem, forecasts), "scores": table}
     return Findings(
-        tables={"forecast": hub_table(problem, forecasts), "scores": table},
+        tables=tables
+        | {"calibration": _calibration(*map(np.concatenate, zip(*exceeded, strict=True)))},
         warnings=list(_warnings(summary)),
         outcome=Outcome(forecast=summary),
     )
 
 
-def _forecasts(
+def _fitted(
     problem: Problem, origins: list[float], ahead: float, runner: Runner
-) -> Iterator[tuple[float, Problem, _Made | str]]:
-    """Yield each origin, the problem as it stood, and its forecasts or why there are none."""
-    waiting, running = deque(origins), deque[tuple[float, Problem, Any]]()
-    while waiting or running:
-        while waiting and len(running) < _QUEUED_PER_WORKER * runner.capacity:
-            origin = waiting.popleft()
+) -> Iterator[tuple[float, _Made | str]]:
+    """Yield each origin with its forecasts, or with why there are none."""
+    running = deque[tuple[float, Any]]()
+    for count, origin in enumerate(origins, 1):
+        running.append((origin, runner.submit(_task, problem, ahead, origin)))
+        while len(running) > (_QUEUED_PER_WORKER * runner.capacity if count < len(origins) else 0):
+            done, future = running.popleft()
             try:
-                then = known_at(problem, origin)
-            except InputError as error:
-                yield origin, problem, str(error)
-            else:
-                running.append((origin, then, runner.submit(_task, then, ahead, origin)))
-        if running:
-            origin, then, future = running.popleft()
-            try:
-                yield origin, then, runner.result(future)
+                yield done, runner.result(future)
             except WorkerDied as death:
-                yield origin, then, str(death)
+                yield done, str(death)
 
 
 def _task(problem: Problem, ahead: float, origin: float) -> _Made | str:
     try:
         with sole_use_of_cores():
-            posterior = Posterior(problem, today=origin)
-            fit = infer(posterior, silent, reach_of(posterior, ahead), only_forecast=True)
-            return _Made(predict(fit, ahead), fit.doubts)
+            posterior = Posterior(known_at(problem, origin))
+            fit = infer(posterior, silent, reach_of(posterior, ahead), is_quick=True)
+            return _Made(_without_draws(predict(fit, ahead)), fit.carried_doubts)
     except InputError as error:
         return str(error)
+
+
+def _without_draws(forecasts: list[Forecast]) -> list[Forecast]:
+    return [replace(x, draws=np.empty((0, 0))) for x in forecasts]
+
+
+def _replayed(
+    problem: Problem, origins: list[float], ahead: float, runner: Runner
+) -> list[tuple[float, _Made | str]]:
+    """Return what `_fitted` yields, or nothing if a replay could see anything of the future.
+
+    It would if later levels were followed, or if the newest rows set a prior or the rhythm.
+    """
+    if not all(x.by for x in problem.data.values()) or (problem.fit and problem.fit.followed):
+        return []
+    try:
+        posterior = Posterior(known_at(problem, origins[-1]))
+        reach_of(posterior, ahead)
+    except InputError:
+        return []
+    if not posterior.regions or any(
+        x.spec.kind == "cumulative" or x.spec.noise == "normal" or not can_be_scored(x)
+        for x in posterior.series
+    ):
+        return []
+    issued = issued_by(replay_regions(posterior, record_origins(posterior, origins), ahead, runner))
+    lessons, found = Lessons(posterior, issued), list[tuple[float, _Made | str]]()
+    for origin in origins:
+        own = {
+            x: issued[x.name][origin] for x in posterior.series if origin in issued.get(x.name, ())
+        }
+        if not own or origin < vintages(problem).min(initial=np.inf) < np.inf:
+            found.append((origin, "no region had enough rows by then."))
+            continue
+        # Several series of one region say the same of the shared unknowns.
+        mean = pooled_mean(list({x.spec.group: one for x, one in own.items()}.values()))
+        generator = np.random.default_rng([problem.solver.seed, len(found)])
+        drawn = [
+            Drawn(
+                x,
+                series_at(posterior.problem, x.spec, origin),
+                one.later,
+                generator.permuted(reports, axis=1),
+            )
+            for x, one in own.items()
+            for reports in [quantiles_at(one.pooled(mean), even_scores(_DRAWS)).clip(0)]
+        ]
+        forecasts = forecasts_of(posterior, drawn, origin, ahead, lessons.at(origin), generator)
+        found.append((origin, _Made(_without_draws(forecasts), ())))
+    return found
 
 
 def _trusted(spec: DataSpec, time: TimeSpan, length: float, leeway: float) -> np.ndarray:
@@ -145,15 +211,23 @@ def _trusted(spec: DataSpec, time: TimeSpan, length: float, leeway: float) -> np
     return values
 
 
-def _scored(problem: Problem, then: Problem, forecast: Forecast) -> Table:
-    """Return a row of scores for each report that has come, for just the period forecast."""
-    spec, slack = problem.data[forecast.series], problem.time.slack
+def _scored(problem: Problem, forecast: Forecast) -> tuple[Table, np.ndarray]:
+    """Return a row of scores for each report that has come, for just the period forecast.
+
+    With it comes whether each report lay above each quantile, shaped (rows, LEVELS).
+    """
+    name, slack = forecast.series, problem.time.slack
+    spec = (own := problem.series_named(name)) or forecast.spec
     dates, values = spec.rows.dates, _trusted(spec, problem.time, forecast.interval, slack)
+    try:
+        earlier = series_at(problem, spec, forecast.origin)
+    except InputError:
+        earlier, own = spec, None
+    values = values if own else np.nan * values  # there is nothing to score, or no baseline
     places = np.searchsorted(dates, forecast.dates - slack).clip(max=dates.size - 1)
     came = (np.abs(dates[places] - forecast.dates) <= slack) & ~np.isnan(values[places])
     observed, quantiles = values[places[came]], forecast.quantiles[came]
 
-    earlier = then.data[forecast.series]
     known = _trusted(earlier, problem.time, forecast.interval, ALIKE * forecast.interval)
     if np.isnan(known).all():  # every row of that length is in `skip`
         known = _trusted(earlier, problem.time, forecast.interval, np.inf)
@@ -165,7 +239,7 @@ def _scored(problem: Problem, then: Problem, forecast: Forecast) -> Table:
         return [weighted_interval_score(scale(q), scale(observed)) for q in (quantiles, baseline)]
 
     plain, logged = scores(np.asarray), scores(lambda x: np.log1p(np.maximum(x, 0)))
-    return task_columns(problem, forecast, np.flatnonzero(came)) | {
+    table = task_columns(problem, forecast, np.flatnonzero(came)) | {
         "observed": observed,
         "median": quantiles[:, LEVELS.size // 2],
         **dict(zip(("wis", "baseline_wis"), plain, strict=True)),
@@ -173,9 +247,33 @@ def _scored(problem: Problem, then: Problem, forecast: Forecast) -> Table:
         "within_50": covers(quantiles, observed, 0.5),
         "within_95": covers(quantiles, observed, 0.95),
     }
+    return table, observed[:, None] > quantiles
 
 
-def _series_scores(table: Table, name: str) -> SeriesScores:
+def _calibration(horizons: np.ndarray, is_above: np.ndarray) -> Table:
+    """Return the share of reports above each quantile, at each horizon."""
+    each, places, counts = np.unique(horizons, return_inverse=True, return_counts=True)
+    shares = (places == np.arange(each.size)[:, None]) @ is_above.astype(float) / counts[:, None]
+    return {
+        "horizon": each.repeat(LEVELS.size),
+        "level": np.tile(LEVELS, each.size),
+        "exceeded": shares.ravel(),
+        "count": counts.repeat(LEVELS.size),
+    }
+
+
+def _all_scores(problem: Problem, table: Table) -> Iterator[tuple[str, SeriesScores]]:
+    """Yield each section's scores, which leave out its total, and then those of each group."""
+    for section, spec in {x.name.variable: x for x in problem.data.values()}.items():
+        own = table["target"] == section
+        labels = table[spec.by[0].name] if spec.by else np.full(own.size, "")
+        if (parts := own & (labels != spec.total)).any():
+            yield section, _series_scores(table, parts)
+        for label in dict.fromkeys(labels[own]) if spec.by else ():
+            yield Element(section, [label]), _series_scores(table, own & (labels == label))
+
+
+def _series_scores(table: Table, own: np.ndarray) -> SeriesScores:
     def score(rows: np.ndarray) -> Score:
         def relative(column: str) -> float | None:
             baseline = table[f"baseline_{column}"][rows].mean()
@@ -190,7 +288,7 @@ def _series_scores(table: Table, name: str) -> SeriesScores:
             coverage_95=float(table["within_95"][rows].mean()),
         )
 
-    own, horizons = table["target"] == name, table["horizon"]
+    horizons = table["horizon"]
     by_horizon = {str(h): score(own & (horizons == h)) for h in np.unique(horizons[own])}
     return SeriesScores(overall=score(own), by_horizon=by_horizon)
 

@@ -7,7 +7,7 @@ from epiplan.tables.bands import (
     reciprocity_warning,
     usual_labels,
 )
-from epiplan.tables.contacts import read_long, read_matrix, read_population
+from epiplan.tables.contacts import read_labels, read_long, read_matrix, read_population
 from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
 from epiplan.tables.points import regular_time_column
 from epiplan.tables.results import read_own_csv, read_plan, write_csv

@@ -206,6 +206,16 @@ def read_population(
     return Population(tuple(compress(found[0], once)), sizes[once])
 
 
+def read_labels(
+    source: AnySource, *, column: str, where: Where = None, **layout: Unpack[Layout]
+) -> list[str]:
+    """Read the distinct labels of a column in order, without blanks and rows called "total"."""
+    table = Table(source, [column, *(where or ())], **layout)
+    columns, keep = table.select([at := table.find(column)], where)
+    cells = [x for x in columns[at].take(keep).distinct if text_of(x) and not is_total(x)]
+    return list({key_of(cell): text_of(cell) for cell in cells}.values())
+
+
 def read_long(
     source: AnySource,
     *,

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Unpack
+from dataclasses import dataclass, field, replace
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -38,6 +38,24 @@ class TableSeries:
     remarks: tuple[str, ...] = ()  # how it was read; `notes` are warnings
     skipped_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
+    def until(self, when: float) -> TableSeries:
+        """Return the vintage that was the newest at a time or, without any, the rows up to it."""
+        times, values = np.r_[self.times, self.skipped], np.r_[self.values, np.nan * self.skipped]
+        order, history = np.argsort(times), self.vintages and self.vintages.until(when)
+        every, rows = times[order], np.r_[self.rows, self.skipped_rows][order]
+        times, values = history.at(when) if history else (every, values[order])
+        rows, is_blank = rows[np.searchsorted(every, times)], np.isnan(values)
+        kept, skipped = (times <= when) & ~is_blank, (times <= when) & is_blank
+        return replace(
+            self,
+            times=times[kept],
+            values=values[kept],
+            rows=rows[kept],
+            skipped=times[skipped],
+            skipped_rows=rows[skipped],
+            vintages=history,
+        )
+
 
 def read_series(
     source: AnySource,
@@ -52,16 +70,37 @@ def read_series(
     as_of: str | None = None,
     revisions: str | None = None,
     line_list: bool = False,
+    by: tuple[str, Sequence[str]] | None = None,
     **layout: Unpack[Layout],
-) -> TableSeries:
+) -> Any:
     """Return `column` (or the sum of several) against `time`, in the rows that `where` keeps.
 
     With `line_list` and no `column`, the rows of each time are counted. With `revisions` and no
     `as_of`, the columns are the vintages or the delays of a reporting triangle.
+
+    The result is a `TableSeries`. If `by` gives a column and some labels, it is a dict that holds,
+    for each label, either its series or the `InputError` that says why it has none.
     """
     names = as_names(column)
     request = Request(as_names(time), names, where, date_format, bool(combine), as_of, recode)
-    table = Table(source, [*request.time, *names, *(where or ())], **layout)
+    table = Table(source, [*request.time, *names, *(where or ()), *(by or ())[:1]], **layout)
+    if by is None:
+        return _series(table, request, absent, revisions, line_list)
+    found: dict[str, TableSeries | InputError] = {}
+    for label in by[1]:
+        own = replace(request, where={**(where or {}), by[0]: label})
+        try:
+            found[label] = _series(table, own, absent, revisions, line_list)
+        except InputError as fault:
+            found[label] = fault
+        table.notes, table.remarks = [], []
+    return found
+
+
+def _series(
+    table: Table, request: Request, absent: str | None, revisions: str | None, line_list: bool
+) -> TableSeries:
+    names, as_of = request.columns, request.as_of
     counted = not names and not times_across(table, request)
     if counted and not line_list:
         raise InputError(f"{table.name}: name the `column` to read: {listing(table.header)}.")
@@ -75,7 +114,7 @@ def read_series(
     missing = np.isnan(points.values)
     label = f" of {listing(names)}" if names else ""
     if missing.all():
-        parts = " A sum is missing if any part is." if combine or len(names) > 1 else ""
+        parts = " A sum is missing if any part is." if request.summed or len(names) > 1 else ""
         causes = "".join(f" {note}" for note in table.notes)
         raise InputError(
             f"{table.name}: every value{label} is missing in the chosen rows.{parts}{causes}"

@@ -34,7 +34,7 @@ _SNIFFED_LINES = 400  # the start of a file decides its delimiter
 # A comma also serves inside numbers and sentences, so it has to be clearly better than the others.
 _HANDICAPS = {"\t": 1.0, ";": 1.0, "|": 0.99, ",": 0.8}
 _LEAST_SHARE = 0.2  # of the lines that a delimiter splits alike; below it, spaces are tried
-_FRAME_CHUNK = 20_000  # rows of a DataFrame turned into cells at once
+_FRAME_CHUNK = 100_000  # cells of a DataFrame that are made at once, in at least 256 rows
 
 
 class Layout(TypedDict, total=False):
@@ -237,9 +237,13 @@ def _from_frame(frame: Any) -> Records:
 
     def scan() -> Iterator[Record]:
         yield 0, [as_cell(name) for name in frame.columns]
-        for start in range(0, len(frame), _FRAME_CHUNK):
+        size = max(_FRAME_CHUNK // max(frame.shape[1], 1), 256)
+        for start in range(0, len(frame), size):
             columns = []
-            for _, column in frame.iloc[start : start + _FRAME_CHUNK].items():
+            for _, column in frame.iloc[start : start + size].items():
+                if column.dtype.kind == "f" and not column.hasnans:
+                    columns.append(column.tolist())
+                    continue
                 codes, distinct = pd.factorize(column.astype(str) if _nested(column) else column)
                 cells = [*map(as_cell, distinct), ""]  # a missing cell has the code -1
                 columns.append([cells[code] for code in codes.tolist()])

@@ -79,6 +79,7 @@ class Table:
         self.name, self.decimal = self.records.name, layout.get("decimal")
         self.notes: list[str] = []  # warnings, each about values that could not be used
         self.remarks: list[str] = []  # for the account of what was read
+        self._loaded: dict[int, Column] = {}
         head = list(islice((r for r in self.records.scan() if any(map(text_of, r[1]))), 200))
         if not head:
             raise InputError(f"{self.name} is empty.")
@@ -187,7 +188,13 @@ class Table:
             )
 
     def load(self, positions: Iterable[int]) -> dict[int, Column]:
-        """Return the columns at these positions, which are read in one pass."""
+        """Return the columns at these positions. Those not yet read are read in one pass."""
+        positions = list(positions)
+        if unread := [at for at in positions if at not in self._loaded]:
+            self._loaded |= self._read(unread)
+        return {at: self._loaded[at] for at in positions}
+
+    def _read(self, positions: Iterable[int]) -> dict[int, Column]:
         seen: dict[int, dict[Cell, int]] = {position: {} for position in positions}
         codes = {position: array("i") for position in seen}
         numbers = array("i")

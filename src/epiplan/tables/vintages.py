@@ -42,12 +42,6 @@ class Vintages:
         """Return the vintages that had been published by `when`."""
         return self._take(slice(np.searchsorted(self.known, when, side="right")))
 
-    def changes(self) -> Vintages:
-        """Return the same vintages without the values that only repeat an earlier one."""
-        order, is_news = np.argsort(self.times, kind="stable"), np.ones(self.times.size, bool)
-        is_news[order[1:]] = (np.diff(self.times[order]) != 0) | (np.diff(self.values[order]) != 0)
-        return self._take(is_news | np.r_[np.diff(self.known) != 0, True])
-
     def triangle(self, times: np.ndarray, absent: float = np.nan) -> tuple[np.ndarray, np.ndarray]:
         """Return each vintage's time, and what it showed for `times`, shaped (vintages, times).
 

@@ -20,13 +20,13 @@ terms only serve to spread a search's samples evenly over the changes that matte
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from epiplan.errors import InputError
-from epiplan.uncertainty.arrays import Array, finite_number, finite_vector, whole_number
+from epiplan.uncertainty.arrays import Array, finite_number, finite_vector, read_only, whole_number
 
 _KERNELS = {
     "exponential": lambda lag: np.exp(-np.abs(lag)),
@@ -75,11 +75,20 @@ def karhunen_loeve(
             f"a correlation time of {correlation_time:g} is too short for a span of {span:g}; it "
             f"must be at least {2 * span / CELLS:g}"
         )
-    # Nystrom's method: solve on the midpoints, then let the integral equation interpolate.
-    midpoints = first + span * (np.arange(CELLS) + 0.5) / CELLS
+    lags = tuple(((at - first) / correlation_time).tolist())
+    return _expansion(lags, float(span / correlation_time), kernel, terms, anchored)
 
-    def covariance(others: Array) -> Array:
-        s, t = (midpoints[:, None] - first) / correlation_time, (others - first) / correlation_time
+
+@lru_cache(maxsize=16)  # the processes of many regions are alike
+def _expansion(
+    lags: tuple[float, ...], span: float, kernel: str, terms: int | None, anchored: bool
+) -> tuple[Array, float]:
+    """Return what `karhunen_loeve` does, for times that count correlation times from the first."""
+    # Nystrom's method: solve on the midpoints, then let the integral equation interpolate.
+    midpoints = span * (np.arange(CELLS) + 0.5) / CELLS
+
+    def covariance(t: Array) -> Array:
+        s = midpoints[:, None]
         if kernel not in _KERNELS:
             return np.minimum(s, t)
         correlation = _KERNELS[kernel]
@@ -94,8 +103,8 @@ def karhunen_loeve(
     shares, variances, vectors = shares[:terms], variances[:terms], vectors[:, :terms]
     # Each mode starts positive, and those that are lost in rounding are 0.
     scale = np.sign(vectors[0]) / np.sqrt(np.maximum(variances, _NIL_SHARE**2) * CELLS)
-    modes = (vectors * np.where(shares > _NIL_SHARE, scale, 0)).T @ covariance(at)
-    return modes, min(float(shares.sum()), 1.0)
+    modes = (vectors * np.where(shares > _NIL_SHARE, scale, 0)).T @ covariance(np.array(lags))
+    return read_only(modes), min(float(shares.sum()), 1.0)
 
 
 @dataclass(frozen=True, eq=False)

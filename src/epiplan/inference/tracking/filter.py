@@ -104,16 +104,18 @@ class Filtered:
 def particle_filter(
     space: StateSpace,
     particles: np.ndarray,
-    steps: int,
+    steps: range,
     generator: np.random.Generator,
     paths: int = 0,
-    on_step: Callable[[], None] = lambda: None,
+    on_step: Callable[[int, np.ndarray], None] = lambda step, particles: None,
 ) -> Filtered:
-    """Filter from time 0 to time `steps`, and keep what it takes to smooth `paths` paths."""
-    parts, surprises, regressions = np.zeros(steps + 1, int), np.zeros(steps + 1), []
+    """Filter through the `steps`, and keep what it takes to smooth `paths` paths.
+
+    The particles are those of the step before the first. `on_step` is shown them after each.
+    """
+    parts, surprises, regressions = np.zeros(steps.stop, int), np.zeros(steps.stop), []
     coordinates = space.coordinates(particles)
-    for step in range(steps + 1):
-        on_step()
+    for step in steps:
         before, particles = particles, space.advance(step, particles, generator)
         if not (sound := np.isfinite(particles.sum(axis=0))).all():
             if sound.sum() <= len(particles):
@@ -130,6 +132,7 @@ def particle_filter(
             )
             if parts[step] > 1:
                 surprises[step] = _surprise(coordinates, forecast, particles[:, :_JUDGED])
+        on_step(step, particles)
     return Filtered(particles, parts, surprises, regressions)
 
 

@@ -1,8 +1,8 @@
 """The filter's passes through the data, until independent filters agree.
 
 A filter's moves are exact for a normal cloud, and the wide cloud of a prior is far from normal. So
-a pilot filter first finds the fixed unknowns' posterior, roughly Normal(m, C) in their scores.
-Later filters start from the prior times a share s of that likelihood,
+a pilot filter (see `replay.py`) first finds the fixed unknowns' posterior, roughly Normal(m, C) in
+their scores. Later filters start from the prior times a share s of that likelihood,
 
     t(x) = exp(s (x' C^-1 m - x' (C^-1 - I) x / 2)),
 
@@ -26,19 +26,20 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from epiplan.engine import in_parallel, thread_count
 from epiplan.errors import Cancelled, InputError
+from epiplan.inference.record.pooling import NormalLikelihood
 from epiplan.inference.sampling.diagnostics import features
 from epiplan.inference.sampling.metropolis import Stopped
 from epiplan.inference.tracking.filter import (
-    PARTICLES_PER_ROW,
     Collapse,
     Evidence,
-    Filtered,
     condition,
     particle_filter,
     smooth,
@@ -102,140 +103,137 @@ class Agreement:
 
 
 @dataclass(frozen=True, eq=False)
+class Effort:
+    """How long the filters may run, and what they must agree on."""
+
+    progress: Progress
+    deadline: float  # by `time.perf_counter`
+    # The next reports settle far sooner than every unknown and state does.
+    judged: Literal["unknowns", "reports"] = "unknowns"
+    is_quick: bool = False  # the pilot and one more filter are tried first
+    paths: int = _PATHS[1]  # the most that each filter smooths
+
+
+@dataclass(frozen=True, eq=False)
 class Followed:
     """What the filters found together."""
 
     last: np.ndarray  # the particles at the last observation, in random order
     paths: np.ndarray  # shaped (times up to it, rows, paths)
-    agreement: Agreement  # by row without the sums, or by report to come
+    unknowns: Agreement  # by row, without the sums
+    agreement: Agreement  # that which had to be reached: the same, or else by report to come
     parts: np.ndarray  # as in `Filtered`, averaged over the filters
     surprises: np.ndarray
+    filters: int
     particles: int  # in each filter, with those that joined it
     evaluations: int
     stopped: Stopped
-    only_forecast: bool
-
-
-def _pilot(space: EpidemicSpace, count: int, generator: np.random.Generator) -> Filtered:
-    """Run one filter from the prior."""
-    count = max(count, PARTICLES_PER_ROW * space.rows)
-    with _explained(space):
-        start = space.start(generator.standard_normal((space.fixed.stop, count)))
-        return particle_filter(space, start, space.schedule.last, generator)
 
 
 def follow(
     space: EpidemicSpace,
-    count: int,
+    pilot: np.ndarray,
     generator: np.random.Generator,
-    progress: Progress,
-    deadline: float,
-    *,
-    only_forecast: bool = False,
+    effort: Effort,
+    others: NormalLikelihood | None = None,
 ) -> Followed:
-    """Run filters of `count` particles or more, until they agree or reach a limit.
+    """Run filters with as many particles as the pilot's or more, until they agree or reach a limit.
 
-    They must agree on every unknown and state or, with `only_forecast`, on the next reports. Those
-    settle far sooner, so the pilot and one more filter are then tried first.
+    `others` is what the other regions' data say of the unknowns that they share with this one.
     """
-    progress("Following the data with a pilot filter")
-    pooled, times = _pilot(space, count, generator).particles, space.schedule.last + 1
-    count = evaluations = pooled.shape[1]
-    paths = min(count, int(np.clip(_HELD_VALUES // (times * space.rows), *_PATHS)))
-    if only_forecast:
-        end, path, part, surprise = _tilted(space, pooled, count, paths, generator)
-        pooled = np.hstack([pooled, end])
-        agreement = Agreement.of(_forecasts(space, pooled, generator).reshape(-1, 2, count))
-        if agreement.rhat.max() < _GOOD_RHAT:
-            last, stopped = generator.permutation(pooled, axis=1), Stopped.CONVERGED
-            return Followed(last, path, agreement, part, surprise, count, 2 * count, stopped, True)
+    count = evaluations = pilot.shape[1]
+    held = _HELD_VALUES // ((space.last + 1) * space.rows)
+    paths = min(count, max(min(held, effort.paths), _PATHS[0]))
+    if effort.is_quick:
+        runs = [_tilted(space, pilot, others, count, paths, generator)]
+        twin = with_shared(space, pilot, runs[0][0][space.shared]) if others else pilot
+        chains = np.stack([twin, runs[0][0]], axis=1)
+        found = _judged(space, chains, runs, effort, generator)
+        if found.agreement.rhat.max() < _GOOD_RHAT:
+            return found
     chains = np.empty((space.rows, FILTERS, 0))
     while True:
-        runs = _side_by_side(space, pooled, count, paths, generator, progress)
-        ends, smoothed, parts, surprises = zip(*runs, strict=True)
-        chains = np.concatenate([chains, np.stack(ends, axis=1)], axis=2)
-        pooled, evaluations = chains.reshape(space.rows, -1), evaluations + FILTERS * count
-        count = chains.shape[2]
-        if only_forecast:
-            judged = _forecasts(space, pooled, generator)
-            agreement = Agreement.of(judged.reshape(-1, FILTERS, count))
-        else:
-            agreement = Agreement.of(chains[: space.sums.start], space.sizes)
-        affordable = _MOST_WORK / (parts[0].clip(1).sum() * space.rows) - evaluations
-        wanted = count * (np.clip(agreement.shortfall, *_GROWTH) - 1)
-        if agreement.shortfall < 1:
-            stopped = Stopped.CONVERGED
-        elif time.perf_counter() > deadline:
-            stopped = Stopped.TIME_LIMIT
-        elif affordable < FILTERS * count:
-            stopped = Stopped.BUDGET
-        else:
-            count = 100 * math.ceil(min(wanted, affordable / FILTERS) / 100)
-            continue
-        return Followed(
-            last=generator.permutation(pooled, axis=1),
-            paths=np.concatenate(smoothed, axis=2)[..., generator.permutation(FILTERS * paths)],
-            agreement=agreement,
-            parts=np.mean(parts, axis=0),
-            surprises=np.mean(surprises, axis=0),
-            particles=count,
-            evaluations=evaluations,
-            stopped=stopped,
-            only_forecast=only_forecast,
-        )
+        run = partial(_tilted, space, pilot, others, count, paths)
+        runs = _side_by_side(run, space.last + 1, count, generator, effort.progress)
+        chains = np.concatenate([chains, np.stack([x[0] for x in runs], axis=1)], axis=2)
+        evaluations, count = evaluations + FILTERS * count, chains.shape[2]
+        found = replace(_judged(space, chains, runs, effort, generator), evaluations=evaluations)
+        affordable = _MOST_WORK / (found.parts.clip(1).sum() * space.rows) - evaluations
+        if found.agreement.shortfall < 1:
+            return found
+        if time.perf_counter() > effort.deadline:
+            return replace(found, stopped=Stopped.TIME_LIMIT)
+        if affordable < FILTERS * count:
+            return replace(found, stopped=Stopped.BUDGET)
+        wanted = count * (np.clip(found.agreement.shortfall, *_GROWTH) - 1)
+        count = 100 * math.ceil(min(wanted, affordable / FILTERS) / 100)
+        pilot = pilot if others else found.last
 
 
-def onward(
-    space: EpidemicSpace, particles: np.ndarray, generator: np.random.Generator
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each step after the last observation, with the particles moved on to it."""
-    for step in range(space.schedule.last + 1, space.times.size):
-        with np.errstate(all="ignore"):
-            particles = space.advance(step, particles, generator)
-        yield step, particles
+def with_shared(space: EpidemicSpace, particles: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return the particles with other scores of the shared unknowns. The rest follow them."""
+    coordinates = space.coordinates(particles)
+    points, own = coordinates.forward(particles), particles[space.shared]
+    design = np.vstack([own, np.ones(own.shape[1])])
+    slopes = np.linalg.lstsq(design.T, points.T)[0][:-1]
+    return coordinates.inverse(points + slopes.T @ (scores - own))
 
 
-def expected_ahead(
-    space: EpidemicSpace, particles: np.ndarray, generator: np.random.Generator
-) -> list[np.ndarray]:
-    """Return each series' expected reports after the data, shaped (rows, particles)."""
-    schedule = space.schedule
-    found: list[dict[int, np.ndarray]] = [{} for _ in schedule.series]
-    until = schedule.step_at(max(series.ends[-1] for series in schedule.series))
-    for step, moved in itertools.islice(onward(space, particles, generator), until - schedule.last):
-        for report in schedule.due[step]:
-            found[report.series][report.row] = moved[space.sums][report.slot]
-    return [np.reshape([x[row] for row in sorted(x)], (-1, particles.shape[1])) for x in found]
-
-
-def _forecasts(
-    space: EpidemicSpace, particles: np.ndarray, generator: np.random.Generator
-) -> np.ndarray:
-    return np.nan_to_num(np.vstack(expected_ahead(space, particles, generator)))
+def _judged(
+    space: EpidemicSpace,
+    chains: np.ndarray,
+    runs: list[_Run],
+    effort: Effort,
+    generator: np.random.Generator,
+) -> Followed:
+    """Pool particles shaped (rows, filters, particles), and the paths of the last `runs`."""
+    _, filters, count = chains.shape
+    pooled, (_, smoothed, parts, surprises) = (
+        chains.reshape(space.rows, -1),
+        zip(*runs, strict=True),
+    )
+    agreement = unknowns = Agreement.of(chains[: space.sums.start], space.sizes)
+    if effort.judged == "reports":
+        posterior = space.posterior
+        extended = [x.extended(posterior.last_time + space.ahead) for x in posterior.series]
+        expected = np.vstack(space.expected(space.onward(pooled, generator), extended))
+        agreement = Agreement.of(np.nan_to_num(expected).reshape(-1, filters, count))
+    paths = np.concatenate(smoothed, axis=2)
+    return Followed(
+        last=generator.permutation(pooled, axis=1),
+        paths=paths[..., generator.permutation(paths.shape[2])],
+        unknowns=unknowns,
+        agreement=agreement,
+        parts=np.mean(parts, axis=0),
+        surprises=np.mean(surprises, axis=0),
+        filters=filters,
+        particles=count,
+        evaluations=filters * count,
+        stopped=Stopped.CONVERGED,
+    )
 
 
 def _side_by_side(
-    space: EpidemicSpace,
-    pilot: np.ndarray,
+    one: Callable[..., _Run],
+    steps: int,
     count: int,
-    paths: int,
     generator: np.random.Generator,
     progress: Progress,
 ) -> list[_Run]:
     """Run the filters in threads. Each has its own random stream, so threads change nothing."""
     streams, runs = generator.spawn(FILTERS), dict[int, _Run]()
-    steps, abandoned = itertools.count(), threading.Event()
+    taken, abandoned = itertools.count(), threading.Event()
 
     def run(thread: int, index: int) -> None:
-        def on_step() -> None:
+        def on_step(step: int, particles: np.ndarray) -> None:
             if abandoned.is_set():
                 raise KeyboardInterrupt
-            share = min(next(steps) / (FILTERS * (space.schedule.last + 1)), 1)
+            share = min(next(taken) / (FILTERS * steps), 1)
             if thread == 0:
                 progress(f"Following the data with {FILTERS} filters of {count:,}: {share:.0%}")
 
         try:
-            runs[index] = _tilted(space, pilot, count, paths, streams[index], on_step)
+            runs[index] = one(streams[index], on_step)
         except (KeyboardInterrupt, Cancelled):
             abandoned.set()
             raise
@@ -247,33 +245,35 @@ def _side_by_side(
 def _tilted(
     space: EpidemicSpace,
     pilot: np.ndarray,
+    others: NormalLikelihood | None,
     count: int,
     paths: int,
     generator: np.random.Generator,
-    on_step: Callable[[], None] = lambda: None,
+    on_step: Callable[[int, np.ndarray], None] = lambda step, particles: None,
     share: float = _SHARE,
 ) -> _Run:
-    fixed, last = space.fixed, space.schedule.last
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(pilot[fixed])))
-    variances = variances.clip(np.finfo(float).eps, 1)[:, None]
-    pull = share * axes.T @ pilot[fixed].mean(axis=1, keepdims=True) / variances
-    bend = share * (1 / variances - 1)
+    fixed, last = space.fixed, space.last
+    own = NormalLikelihood.product([NormalLikelihood.of(pilot[fixed])], fixed.stop)
+    bend, pull = share * own.precision, share * own.pull
+    start = NormalLikelihood(bend.copy(), pull.copy())
+    if others:
+        start.precision[np.ix_(space.shared, space.shared)] += others.precision
+        start.pull[space.shared] += others.pull
 
     def untilt(particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        along = axes.T @ particles[fixed]
-        return np.sum(along * (bend * along / 2 - pull), axis=0), along[:0]
+        x = particles[fixed]
+        return np.sum(x * (bend @ x / 2 - pull[:, None]), axis=0), x[:0]
 
-    normal = generator.standard_normal((fixed.stop, count))
     with _explained(space):
-        start = space.start(axes @ (pull / (1 + bend) + normal / np.sqrt(1 + bend)))
-        filtered = particle_filter(space, start, last, generator, paths, on_step)
+        particles = space.start(start.draws(generator.standard_normal((fixed.stop, count))))
+        filtered = particle_filter(space, particles, range(last + 1), generator, paths, on_step)
         try:
             evidence, end = Evidence(untilt, np.arange(fixed.stop)), filtered.particles
             end, parts = condition(space, end, space.coordinates(end), evidence, generator, last)
         except Collapse:
             parts = _MOST_UNTILTING + 1
         if parts > _MOST_UNTILTING:  # the pilot was wrong, so start from the prior
-            return _tilted(space, pilot, count, paths, generator, on_step, share=0)
+            return _tilted(space, pilot, others, count, paths, generator, on_step, share=0)
         smoothed = smooth(filtered, end[:, :paths])
     smoothed[:, fixed] = end[fixed, :paths]
     return end, smoothed, filtered.parts, filtered.surprises
@@ -281,8 +281,9 @@ def _tilted(
 
 @contextmanager
 def _explained(space: EpidemicSpace) -> Iterator[None]:
+    """Turn a filter's collapse into an error that names the row."""
     try:
         with np.errstate(all="ignore"):
             yield
     except Collapse as fault:
-        raise InputError(space.schedule.impossible(fault.step)) from None
+        raise InputError(space.impossible(fault.step)) from None

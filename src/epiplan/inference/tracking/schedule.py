@@ -6,7 +6,7 @@ the first of those to the last it holds a *slot* of each particle, so a particle
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -15,7 +15,8 @@ from scipy import sparse
 
 from epiplan.errors import InputError
 from epiplan.inference.posterior import Posterior
-from epiplan.observation.likelihood import Independent
+from epiplan.observation import lags
+from epiplan.observation.series import Observations
 
 _SAME_TIME = 1e-9  # of the whole span
 _LEAST_ROWS = 3
@@ -24,10 +25,10 @@ _NEGLIGIBLE = 1e-3  # of a report: its longest delays are cut short, to spare sl
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """One row of a series, as weights on the filter's steps."""
+    """One period of a series, as weights on the filter's steps. The data need not hold it."""
 
     series: int
-    row: int  # beyond the series' own, if it is still to come
+    begin: float  # NaN for a level
     slot: int
     first: int  # step
     weights: np.ndarray  # by step, from the first
@@ -39,36 +40,37 @@ class Report:
         return self.first + self.weights.size - 1
 
 
+def stops_of(posterior: Posterior, ahead: float) -> np.ndarray:
+    """Return the times at which a filter stops, up to `ahead` past the last observation."""
+    grid, time, wish = posterior.model.grid, posterior.problem.time, posterior.spec.plan_from
+    series = [x.extended(posterior.last_time + ahead) for x in posterior.series]
+    times = [grid, *(x.needed_times(grid[0]) for x in series), *(_periods(x)[1] for x in series)]
+    for signal in posterior.problem.signals.values():
+        times.append(np.arange(signal.begins(time.origin), posterior.known_until, signal.every))
+    found = np.concatenate([*times, [wish] if isinstance(wish, float) else []])
+    found = np.union1d(found, np.arange(grid[-1], found.max(), time.step)).clip(grid[0])
+    return found[np.diff(found, prepend=-np.inf) > _SAME_TIME * np.ptp(found)]
+
+
 class ReportSchedule:
     """The filter's times, and the reports that are open or due at each."""
 
-    def __init__(self, posterior: Posterior, ahead: float) -> None:
-        self.posterior, grid = posterior, posterior.model.grid
-        _check(posterior)
-        self.series = [x.extended(posterior.last_time + ahead) for x in posterior.series]
-        wish, step = posterior.spec.plan_from, posterior.problem.time.step
-        needed = [x.needed_times(grid[0]) for x in self.series]
-        ends = [x.ends for x in self.series]
-        for signal in posterior.problem.signals.values():
-            first = signal.begins(posterior.problem.time.origin)
-            ends.append(np.arange(first, posterior.known_until, signal.every))
-        times = np.concatenate([grid, *needed, *ends, [wish] if isinstance(wish, float) else []])
-        times = np.union1d(times, np.arange(grid[-1], times.max(), step)).clip(grid[0])
-        self._slack = _SAME_TIME * np.ptp(times)
-        self.times = times[np.diff(times, prepend=-np.inf) > self._slack]
-        self.last = self.step_at(posterior.last_time)
-
-        found = [
-            (k, row, *_weights(values, self.step_at(x.ends[row]), not np.isnan(x.begins[row])))
-            for k, x in enumerate(self.series)
-            for row, values in enumerate(_rows(x.weights(self.times)))
-        ]
+    def __init__(self, posterior: Posterior, ahead: float, times: np.ndarray) -> None:
+        self.times, self._slack = times, _SAME_TIME * np.ptp(times)
+        found = []
+        for k, series in enumerate(posterior.series):
+            begins, ends = _periods(series.extended(posterior.last_time + ahead))
+            rows = _rows(lags.weights(times, begins, ends, series.spec.delay))
+            found += [
+                (k, begin, *_weights(row, self.step_at(end), not np.isnan(begin)))
+                for row, begin, end in zip(rows, begins, ends, strict=True)
+            ]
         self.due: list[list[Report]] = [[] for _ in self.times]
         self._open: list[list[Report]] = [[] for _ in self.times]
         taken_until: list[int] = []  # by slot
-        for series, row, first, weights, of_rises in sorted(found, key=lambda x: x[2]):
+        for index, begin, first, weights, of_rises in sorted(found, key=lambda x: x[2]):
             slot = next((k for k, x in enumerate(taken_until) if x < first), len(taken_until))
-            report = Report(series, row, slot, first, weights, of_rises)
+            report = Report(index, begin, slot, first, weights, of_rises)
             taken_until[slot : slot + 1] = [report.last]
             self.due[report.last].append(report)
             for reports in self._open[first : report.last + 1]:
@@ -86,37 +88,28 @@ class ReportSchedule:
             amount = after[report.series] - report.of_rises * before[report.series]
             sums[report.slot] += report.weights[step - report.first] * amount
 
-    def observed(self, step: int) -> Iterator[Report]:
-        """Return the reports that are complete at this step, and that the data hold."""
-        series = self.posterior.series
-        return (x for x in self.due[step] if x.row < series[x.series].values.size)
+    def rows(self, step: int, series: Sequence[Observations]) -> Iterator[tuple[Report, int]]:
+        """Yield each report that is due at this step and that the series hold, with its row."""
+        for report in self.due[step]:
+            own, time = series[report.series], self.times[step]
+            row = int(np.searchsorted(own.ends, time - self._slack))
+            is_there = row < own.ends.size and own.ends[row] <= time + self._slack
+            if is_there and not abs(own.begins[row] - report.begin) > self._slack:
+                yield report, row
 
-    def log_likelihood(self, step: int, sums: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return each particle's log likelihood at this step, given its unknowns' `values`."""
-        total = np.zeros(sums.shape[1])
-        for report in self.observed(step):
-            likelihood, level = list(self.posterior.levels(values))[report.series]
-            assert isinstance(likelihood, Independent)
-            total += likelihood.row_log_likelihood(report.row, sums[report.slot], level)
-        return total
 
-    def impossible(self, step: int) -> str:
-        """Return the message for a filter that collapsed at this step."""
-        problem, series = self.posterior.problem, self.posterior.series
-        when = problem.time.label(self.times[step])
-        if not (reports := list(self.observed(step))):
-            return (
-                f"{problem.place('parameters')}: the model breaks down before {when} for nearly "
-                "every value that the priors allow. Narrow them, or add log = true to a process."
-            )
-        rows = " and ".join(
-            f"{series[x.series].values[x.row]:g} in {series[x.series].name}" for x in reports
-        )
-        return (
-            f"{problem.place('data')}: the model cannot produce what was seen at {when}: {rows}. "
-            "Check that row, and `skip` it if it is wrong. Otherwise check `observes`, the units "
-            "and the initial values, or widen the process's std."
-        )
+def _periods(series: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Return when the rows begin and end, with regular periods in the gaps between them."""
+    begins, ends, usual = series.begins, series.ends, series.spec.rows.usual
+    if not series.spec.rows.is_regular or np.isnan(usual):
+        return begins, ends
+    opens = np.where(np.isnan(begins), ends - usual, begins)[1:]
+    counts = np.floor((opens - ends[:-1]) / usual + 1e-6).astype(int).clip(0)
+    added = [ends[k] + usual * np.arange(1, counts[k] + 1) for k in np.flatnonzero(counts)]
+    gaps = np.concatenate([[], *added])
+    order = np.argsort(np.r_[ends, gaps])
+    length = np.nan if series.spec.kind == "level" else usual
+    return np.r_[begins, gaps - length][order], np.r_[ends, gaps][order]
 
 
 def _rows(matrix: sparse.csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -138,7 +131,8 @@ def _weights(
     return first + skipped, weights[skipped:], of_rises
 
 
-def _check(posterior: Posterior) -> None:
+def check_rows(posterior: Posterior) -> None:
+    """Refuse data that a filter cannot follow."""
     problem, drifts = posterior.problem, posterior.model.drifts
     name = drifts[0].name if drifts else "the epidemic"
     for series in posterior.series:

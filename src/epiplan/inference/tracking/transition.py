@@ -75,22 +75,28 @@ class Transition:
         )
         self._steppers: dict[int, Stepper] = {}
 
+    def drifted(
+        self, step: int, inputs: np.ndarray, correlation_times: np.ndarray, shocks: np.ndarray
+    ) -> np.ndarray:
+        """Return the deviations at time `step`, from those in `inputs` and normal `shocks`."""
+        lags = (self.times[step] - self.times[step - 1]) / correlation_times
+        after = inputs[self.rows]
+        for k, drift in enumerate(self.drifts):
+            kept = np.exp(-lags[k]) if drift.reverts else 1.0
+            variance = 1 - kept**2 if drift.reverts else lags[k]
+            after[k] = kept * after[k] + np.sqrt(variance) * shocks[k]
+        return after
+
     def __call__(
         self,
         step: int,
         inputs: np.ndarray,
         states: np.ndarray,
-        correlation_times: np.ndarray,
-        shocks: np.ndarray,
+        after: np.ndarray,
         generator: np.random.Generator,
     ) -> np.ndarray:
-        """Return the states at time `step`, and move the deviations in `inputs` on to it."""
+        """Return the states at time `step`, and move the deviations in `inputs` on to `after`."""
         length, before = self.times[step] - self.times[step - 1], inputs[self.rows]
-        lags, after = length / correlation_times, np.empty(before.shape)
-        for k, drift in enumerate(self.drifts):
-            kept = np.exp(-lags[k]) if drift.reverts else 1.0
-            variance = 1 - kept**2 if drift.reverts else lags[k]
-            after[k] = kept * before[k] + np.sqrt(variance) * shocks[k]
         block, place = divmod(step - 1, _BLOCK)
         start, slopes = np.vstack([states, before]), (after - before) / length
         if block not in self._steppers:

@@ -22,18 +22,20 @@ from epiplan.reporting.topics import (
     model,
     outcomes,
     plan,
+    regions,
     reproduction,
     rule,
     scenarios,
     status,
     sweep,
+    track_record,
     worth,
 )
 
 # In the order in which they are told.
 _MODULES = (
-    *(status, forecast, worth, rule, plan, outcomes, fit, epidemic, limits, scenarios, after, cost),
-    *(sweep, reproduction, drivers, model, checks),
+    *(status, regions, forecast, worth, rule, plan, outcomes, track_record, fit, epidemic, limits),
+    *(scenarios, after, cost, sweep, reproduction, drivers, model, checks),
 )
 TOPICS = tuple(module.TOPIC for module in _MODULES)
 

@@ -18,6 +18,7 @@ from epiplan.reporting.views import bands, each_part, fan, guide
 _BINS = 30
 _MOST_DOTS = 300
 _MOST_PAIRS = 3
+_MOST_DRAWN = 60
 _CUT_TAIL = 0.002  # of the draws on each side, which would squeeze a histogram
 
 
@@ -28,11 +29,13 @@ def _say(run: Run) -> Iterator[Said]:
     tracked = [
         f"{words.opening(name)} at the last observation: "
         f"{words.estimate(name, x.value, x.interval)}."
-        for name, x in (outcome.tracking.parameters.items() if outcome.tracking else ())
+        for name, x in run.in_brief(outcome.tracking.parameters if outcome.tracking else {}).items()
     ]
     fixed = [
         f"{words.opening(name)}: {words.estimate(name, x.value, x.interval)}."
-        for name, x in {**(outcome.combinations or {}), **(outcome.estimates or {})}.items()
+        for name, x in run.in_brief(
+            {**(outcome.combinations or {}), **(outcome.estimates or {})}
+        ).items()
     ]
     if penalty := outcome.penalty:
         fixed.append(
@@ -41,7 +44,7 @@ def _say(run: Run) -> Iterator[Said]:
         )
     yield Section("What the data say", few(tracked, 8) + few(fixed, 12))
     matches = []
-    for name, part in run.parts("predictive", "series").items():
+    for name, part in run.in_brief(run.parts("predictive", "series")).items():
         seen = np.isfinite(part["observed"]) & np.isfinite(part["q025"])
         inside = (part["q025"] <= part["observed"]) & (part["observed"] <= part["q975"])
         if seen.any():
@@ -125,7 +128,12 @@ def _draws(run: Run, names: Names) -> dict[str, np.ndarray]:
     draws = run.tables.get("draws")
     if draws is None or len(draws) < 2:
         return {}
-    chosen = names or list(run.outcome.estimates or {})
+    chosen = (
+        names
+        or list(run.in_brief(run.outcome.estimates or {}) or run.outcome.estimates or {})[
+            :_MOST_DRAWN
+        ]
+    )
     return {name: draws[name].to_numpy(float) for name in chosen if name in draws}
 
 

@@ -12,7 +12,7 @@ from epiplan.outcomes.forecasts import Score, period_end
 from epiplan.outcomes.formatting import number, percent
 from epiplan.reporting.blocks import Names, Note, Said, Section, Topic, few, figures, table
 from epiplan.reporting.charts.panel import INK, Line, Panel, nth_line
-from epiplan.reporting.run import Run
+from epiplan.reporting.run import Run, group_of
 from epiplan.reporting.views import bands, guide
 
 _SCORES = (
@@ -29,7 +29,7 @@ def _say(run: Run) -> Iterator[Said]:
     found, words, sentences = run.outcome.forecast, run.words, []
     if found is None:
         return
-    for name, reports in (found.reports or {}).items():
+    for name, reports in run.in_brief(found.reports or {}).items():
         told = [
             f"{words.estimate(name, x.value, x.interval)} for {words.when(x.time)}"
             for x in dict.fromkeys([*reports[:1], *reports[-1:]])
@@ -46,7 +46,10 @@ def _say(run: Run) -> Iterator[Said]:
     if found.reports is None:
         count, origins = len(found.origins), words.during(found.origins[0], found.origins[-1])
         start = f"{count:,} origins, {origins}" if count > 1 else origins
-        scored = [_verdict(words.opening(k), x.overall) for k, x in (found.scores or {}).items()]
+        scored = [
+            _verdict(words.opening(k), x.overall)
+            for k, x in run.in_brief(found.scores or {}).items()
+        ]
         blocks = few(scored, 12, "scores.csv")
         yield Section("How they did", [f"Forecasts were made from {start}.", *blocks])
 
@@ -63,13 +66,17 @@ def _verdict(name: str, score: Score) -> str:
 
 
 def _show(run: Run) -> Iterator[Section]:
-    found, words, blocks = run.outcome.forecast, run.words, figures(fans(run, None), 9)
+    found, words, blocks = (
+        run.outcome.forecast,
+        run.words,
+        figures(fans(run, None), 60 if run.problem.groups else 9),
+    )
     if found is None:
         return
     if found.reports is not None:
         rows = [
             [words.title(k), words.when(x.time), words.value(k, x.value), ends]
-            for k, reports in found.reports.items()
+            for k, reports in run.in_brief(found.reports).items()
             for x in reports
             for ends in [words.between(k, *x.interval)]
         ]
@@ -83,21 +90,25 @@ def _show(run: Run) -> Iterator[Section]:
         + [number(ratio, 2) for ratio in (x.relative_wis, x.relative_wis_log)]
         + [percent(share) for share in (x.coverage_50, x.coverage_95)]
         for name, series in (found.scores or {}).items()
-        for horizon, x in {"all": series.overall, **series.by_horizon}.items()
+        for horizon, x in {
+            "all": series.overall,
+            **({} if group_of(name) else series.by_horizon),
+        }.items()
     ]
     head = ["Series", "Reports ahead", "Forecasts", "Score", "Against no change", "On a log scale"]
     note = Note(
         "The score is the weighted interval score, in the series' own units. A ratio below 1 "
         "beats a forecast of no change."
     )
-    if blocks := table([*head, "Within 50%", "Within 95%"], rows, "scores.csv", 32):
+    if blocks := table([*head, "Within 50%", "Within 95%"], rows, "scores.csv", 80):
         yield Section("How the forecasts did", [*figures(scores(run, None)), *blocks, note])
 
 
 def fans(run: Run, names: Names) -> list[Panel]:
     """Draw each series' forecast over its reports. A backtest shows as many as fit side by side."""
     span, summary, panels = run.problem.time, run.outcome.forecast, []
-    for name, part in run.parts("forecast", "target").items():
+    parts = run.parts("forecast", "target")
+    for name, part in (run.in_brief(parts) | parts).items():
         if summary is None or (names and name not in names):
             continue
         origins, ends = (
@@ -116,11 +127,13 @@ def fans(run: Run, names: Names) -> list[Panel]:
             for key, level in _QUANTILES.items()
         }
         x = series["time"] = np.append(ends, np.nan)[rows]
-        spec, single = run.problem.data[name], np.flatnonzero(x[:-1] == x[1:])
+        own, single = run.problem.series_named(name), np.flatnonzero(x[:-1] == x[1:])
+        spec = own or next(iter(run.problem.data.values()))
         x[single] -= _HALF_WIDTH * spec.rows.usual
         x[single + 1] += _HALF_WIDTH * spec.rows.usual
         dates = spec.rows.dates + period_end(spec, run.problem)
         near = (dates >= origins.min() - _PAST_SHOWN * summary.ahead) & (dates <= ends.max())
+        near &= own is not None
         reported = Line(dates[near], spec.rows.values[near], "reported", INK, width=0, marker=".")
         panels.append(run.panel(name))
         panels[-1].marks += [*bands(series), Line(x, series["q50"], "median forecast"), reported]
@@ -130,7 +143,9 @@ def fans(run: Run, names: Names) -> list[Panel]:
 def scores(run: Run, names: Names) -> list[Panel]:
     """Draw a backtest's error and coverage against the number of reports ahead."""
     scored, panels = (run.outcome.forecast.scores if run.outcome.forecast else None) or {}, []
-    found = {name: x.by_horizon for name, x in scored.items() if not names or name in names}
+    found = {
+        name: scored[name].by_horizon for name in names or run.in_brief(scored) if name in scored
+    }
     for title, key, aim, label in _SCORES if found else ():
         panel = Panel(title, x_label="reports ahead", percent="y" if aim < 1 else "")
         for index, (name, by_horizon) in enumerate(found.items()):

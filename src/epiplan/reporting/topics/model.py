@@ -69,7 +69,11 @@ def _show(run: Run) -> Iterator[Section]:
 
 def _readings(run: Run) -> Iterator[Block]:
     problem = run.problem
-    for index, reading in enumerate(readings_of(problem)[0] if run.is_fit else problem.readings):
+    readings = readings_of(problem)[0] if run.is_fit else problem.readings
+    shown = run.in_brief({x.key: x for x in readings}) | {x.key: x for x in readings[:2]}
+    if len(shown) < len(readings):
+        yield Note("These are the first groups' series. `epiplan check` tells of them all.")
+    for index, reading in enumerate(x for x in readings if x.key in shown):
         told: list[Block] = [f"{reading.key}:", Bullets(list(reading.lines))]
         if reading.times.size > 1 and index < _MOST_PLOTS:
             yield Beside([told, [Figures([_rows_read(reading, problem.time)])]])

@@ -89,11 +89,13 @@ def effective(runs: list[Run], names: Names) -> list[Panel]:
     """Draw the effective reproduction number, and its median in each group or strain."""
     span, marks = runs[0].problem.time, []
     for index, run in enumerate(runs):
-        if "reproduction" in run.tables:
+        if "reproduction" in run.tables and not run.outcome.regions:
             marks += fan(columns_of(run.tables["reproduction"]), index, run.label)
     one = guide([span.start, span.last], [1, 1], "threshold")
     panels = [Panel("Reproduction number", [*marks, one], span)] if marks else []
-    if len(runs) == 1 and (parts := runs[0].parts("reproduction_parts", "part")):
+    by = [x.by[0].name for x in runs[0].problem.data.values() if runs[0].outcome.regions]
+    table = ("reproduction", by[0]) if by else ("reproduction_parts", "part")
+    if len(runs) == 1 and (parts := runs[0].parts(*table)):
         medians, x = (
             {k: part["q50"] for k, part in parts.items()},
             next(iter(parts.values()))["time"],

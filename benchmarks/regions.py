@@ -1,0 +1,159 @@
+"""Score the examples for many regions on real seasons, against the hubs' ensembles.
+
+    EPIPLAN_DATA=DIR python -m benchmarks.regions backtest flu|covid [--set KEY=VALUE]
+    EPIPLAN_DATA=DIR python -m benchmarks.regions visits
+    EPIPLAN_DATA=DIR python -m benchmarks.regions caps flu|covid [--every N]
+
+DIR/flu-all, DIR/flu and DIR/covid each have admissions.csv, population.csv, truth.csv and score.py.
+`visits` adds emergency visits to COVID-19 as a second stream. `caps` takes the path that a plan
+takes: it fits, then simulates fitted.toml for the chance that weekly admissions pass a cap.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import runpy
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import epiplan as ep
+from epiplan.problem import parse_setting
+from epiplan.problem.vintages import vintages
+
+WEEK = pd.Timedelta(days=7)
+VOLUNTARY = ("2024-04-28", "2024-11-02")  # counts of these weeks are far too low
+CAPS = (1.25, 1.5, 2, 3, 5)  # times the last report
+SMALLEST_CAP = 50  # below this, chance in counting decides, and the model's rate does not
+CHANCES = (0, 0.025, 0.1, 0.25, 0.5, 0.75, 1)
+
+
+def opened(disease: str, folder: Path, settings: dict) -> ep.Problem:
+    with contextlib.chdir(folder):
+        return ep.example(f"{disease}-regions").set(settings)
+
+
+def truth_of(folder: Path) -> pd.Series:
+    truth = pd.read_csv(folder / "truth.csv", parse_dates=["date"])
+    return truth[~truth["date"].between(*VOLUNTARY)].set_index(["location", "date"])["value"]
+
+
+def scored(forecasts: pd.DataFrame, folder: Path) -> None:
+    """Print each season's scores by the hub's own rules, and the shares of reports in each tail."""
+    rows = forecasts[forecasts["target"] == "admissions"]
+    rounds = rows["origin_date"] + WEEK
+    rows = rows.assign(reference_date=rounds, horizon=(rows["target_end_date"] - rounds) // WEEK)
+    score, years = runpy.run_path(str(folder / "score.py"))["score"], (rounds - 35 * WEEK).dt.year
+    print("| Season | Tasks | Score (log) | Ensemble | 1-4 weeks | Nov-Dec | 8 weeks | Total |")
+    for season, part in [*rows.groupby(years), ("All", rows)]:
+        with tempfile.TemporaryDirectory() as scratch:
+            part.to_csv(path := Path(scratch) / "forecasts.csv", index=False)
+            found = score(path, folder)
+        wide = part.pivot_table(
+            "value", ["location", "target_end_date", "horizon"], "output_type_id"
+        )
+        wide = wide[[0.05, 0.95]].reset_index()
+        wide = wide.join(truth_of(folder), on=["location", "target_end_date"], how="inner")
+        is_total, is_near = wide["location"] == "US", wide["horizon"] < 4
+        in_early_winter = (wide["target_end_date"] - (wide["horizon"] + 1) * WEEK).dt.month >= 11
+        parts = (is_near, is_near & in_early_winter, wide["horizon"] == 7)
+        tails = [
+            f"{(x['value'] > x[0.95]).mean():.1%}, {(x['value'] < x[0.05]).mean():.1%}"
+            for x in [*(wide[chosen & ~is_total] for chosen in parts), wide[is_total & is_near]]
+        ]
+        pairs = [
+            f"{x['relative_wis']:.3f} ({x['relative_wis_log']:.3f})"
+            for x in (found, found["ensemble"])
+        ]
+        print("|", " | ".join([str(season), str(found["tasks"]), *pairs, *tails]), "|")
+    print(f"Tasks missing: {found['tasks_missing']}")
+
+
+def backtest(problem: ep.Problem, folder: Path, origins: list[float] | None = None) -> None:
+    started = time.perf_counter()
+    result = ep.backtest(problem, 56, origins=origins)
+    print(
+        f"{len(result.summary['forecast']['origins'])} origins, {time.perf_counter() - started:.0f} s"
+    )
+    scored(result.tables["forecast"], folder)
+
+
+def visits(folder: Path) -> None:
+    """Backtest the rounds that have vintages of emergency visits, without them and with them."""
+    plain = opened("covid", folder, {})
+    share = {"process": "exponential", "mean": 3, "std": 2, "correlation_time": 600, "log": True}
+    series = {"file": str(folder / "visits.csv.gz"), "time": "date", "column": "value"}
+    series |= {"by": "location", "as_of": "as_of", "kind": "new", "label": "end"}
+    series |= {
+        "noise": "log-normal",
+        "detection_limit": 1e-4,
+        "observes": "seen * recovery / N / 7",
+    }
+    both = plain.set({"parameters.seen": share | {"by": "location"}, "data.visits": series})
+    first = min(x.series.vintages.known[0] for x in both.data.values() if "visits" in x.name)
+    for problem in (plain, both):
+        backtest(problem, folder, [x for x in vintages(plain).tolist() if x >= first])
+
+
+def caps(problem: ep.Problem, folder: Path, every: int) -> None:
+    """Print the stated and the observed chance of passing a cap, by the size of the stated one."""
+    truth, found = truth_of(folder), []
+    for origin in vintages(problem)[::every].tolist():
+        fit = ep.fit(problem, as_of=origin)
+        today, labels = pd.Timestamp(problem.time.to_date(origin)), problem.groups.labels
+        last = np.array([fit.problem.data[f"admissions[{x}]"].values[-1] for x in labels])
+        asked = {
+            f"{weeks} {k}": {
+                "of": f"peak(7 * admitted * recovery) > {factor} * last",
+                "within": 7 * weeks,
+            }
+            for weeks in (4, 8)
+            for k, factor in enumerate(CAPS)
+        }
+        changes = {
+            "time.end": origin + 56,
+            "parameters.last": last.tolist(),
+            "solver.samples": 4000,
+        }
+        outcomes = {f"w{name.replace(' ', '_')}": x for name, x in asked.items()}
+        stated = ep.simulate(fit.fitted.set(changes | {"outcomes": outcomes})).summary["outcomes"]
+        for name in asked:
+            weeks, k = map(int, name.split())
+            for label, cap in zip(labels, CAPS[k] * last, strict=True):
+                came = truth[label].reindex(today + WEEK * np.arange(1, weeks + 1))
+                if cap >= SMALLEST_CAP and came.notna().all():
+                    chance = stated[f"w{weeks}_{k}[{label}]"]["probability"]
+                    found.append(((today - 34 * WEEK).year, weeks, chance, came.max() > cap))
+    rows = pd.DataFrame(found, columns=["season", "weeks", "stated", "observed"])
+    bins = pd.cut(rows["stated"], CHANCES, include_lowest=True).rename("range")
+    for keys in (["weeks", bins], ["season", "weeks"]):
+        table = rows.groupby(keys, observed=True)[["stated", "observed"]]
+        print(table.mean().round(3).assign(count=table.size()))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["backtest", "visits", "caps"])
+    parser.add_argument("disease", choices=["flu", "covid"], nargs="?", default="covid")
+    parser.add_argument("--every", type=int, default=4)
+    parser.add_argument("--set", action="append", default=[])
+    options, data = parser.parse_args(), Path(os.environ["EPIPLAN_DATA"]).resolve()
+    is_all = (options.study, options.disease) == ("backtest", "flu")
+    folder = data / ("flu-all" if is_all else options.disease)
+    if options.study == "visits":
+        return visits(folder)
+    problem = opened(options.disease, folder, dict(map(parse_setting, options.set)))
+    return (
+        caps(problem, folder, options.every)
+        if options.study == "caps"
+        else backtest(problem, folder)
+    )
+
+
+if __name__ == "__main__":
+    main()

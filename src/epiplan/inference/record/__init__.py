@@ -1,0 +1,1 @@
+"""How earlier forecasts fared, and the correction that is learnt from that."""
