@@ -77,9 +77,8 @@ def scored(forecasts: pd.DataFrame, folder: Path) -> None:
 def backtest(problem: ep.Problem, folder: Path, origins: list[float] | None = None) -> None:
     started = time.perf_counter()
     result = ep.backtest(problem, 56, origins=origins)
-    print(
-        f"{len(result.summary['forecast']['origins'])} origins, {time.perf_counter() - started:.0f} s"
-    )
+    count = len(result.summary["forecast"]["origins"])
+    print(f"{count} origins, {time.perf_counter() - started:.0f} s")
     scored(result.tables["forecast"], folder)
 
 
