@@ -115,7 +115,7 @@ def caps(problem: ep.Problem, folder: Path, every: int) -> None:
             for k, factor in enumerate(CAPS)
         }
         changes = {
-            "time.end": origin + 56,
+            "time.end": today + 8 * WEEK,
             "parameters.last": last.tolist(),
             "solver.samples": 4000,
         }

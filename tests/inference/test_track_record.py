@@ -1,5 +1,6 @@
 """Forecasts and plans are corrected by how the earlier forecasts fared."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -63,6 +64,22 @@ def test_a_right_forecaster_of_one_series_is_not_made_riskier():
     after = np.mean([misses(*pair) for pair in zip(records, corrected, strict=True)], axis=0)
     assert (after < before + 0.015).all()
     assert (after > 0.025).all()
+
+
+def test_the_upper_tail_is_widened_after_a_pause():
+    whole = walks(20, 2, weeks=60)
+    kept = np.r_[:30, 59]
+    paused = replace(
+        whole, **{k: getattr(whole, k)[kept] for k in ("origins", "latest", "quantiles", "_values")}
+    )
+    steady, stale = (
+        np.log(CorrectedRecord(x, 365.25, with_trend=False).quantiles[-1] / x.quantiles[-1]).mean(
+            axis=0
+        )[3]
+        for x in (whole, paused)
+    )
+    assert abs(steady[20]) < 0.03 < 0.05 < stale[20]  # the 95% point lies 0.16 above the median
+    assert abs(stale[2]) < 0.03
 
 
 def test_the_regression_earns_its_weight():

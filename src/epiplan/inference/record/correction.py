@@ -9,7 +9,8 @@ Three steps follow each other, and each is judged by its own earlier forecasts.
 3. Calibration. Each past report has a normal score z in its forecast, which would be standard
    normal if the forecasts were right. Each quantile moves toward where those scores really fell.
    Recent scores count most. Those of the same season a year before can only widen the tails,
-   because one calm season says little of the next.
+   because one calm season says little of the next. After a pause in the record, nothing recent
+   vouches for the model, so the upper tail is widened until something does.
 
 Each step is shrunk toward no change while its record is short, and narrowing needs more evidence
 than widening. The numbers were chosen with `benchmarks/regions.py`; docs/trust.md says on what.
@@ -31,9 +32,10 @@ SCORES = special.ndtri(LEVELS)
 _LOW, _MEDIAN, _HIGH = (LEVELS.tolist().index(x) for x in (0.05, 0.5, 0.95))
 _PERIODS = np.arange(1, HORIZONS + 1)
 # Half-lives, in periods. That of the calibration is up to three times as long with few groups.
-_BIAS_LIFE, _WEIGHT_LIFE, _CALIBRATION_LIFE = 52, 26, 6
+_BIAS_LIFE, _WEIGHT_LIFE, _CALIBRATION_LIFE, _STALE_LIFE = 52, 26, 6, 4
 # The evidence that earns half of a change, in periods of one group.
 _BIAS_EVIDENCE, _WEIGHT_EVIDENCE, _WIDENING_EVIDENCE, _NARROWING_EVIDENCE = 10, 8, 4, 70
+_STALE_WIDENING = 0.4  # of the upper scores, when no recent forecast has been scored
 _SEASON = 0.1  # years: the standard deviation of the window around the same time last year
 _NEAR = 1.5  # periods: that of the window over horizons, whose scores are pooled
 _PRIOR_CORRELATION, _CORRELATION_EVIDENCE = (
@@ -193,11 +195,12 @@ class CorrectedRecord:
         season = np.exp(-(((ages / self.year - 1) / _SEASON) ** 2) / 2)[:, None, None] / groups
         for ahead in range(HORIZONS):
             moved, last_year = (_calibrated(scores, x, ahead, groups) for x in (recent, season))
+            moved = SCORES if moved is None else moved
             if last_year is not None:
-                moved = SCORES if moved is None else moved
-                is_wider, in_tail = (last_year - moved) * SCORES > 0, _tailness() ** 2
-                moved = moved + (last_year - moved) * is_wider * in_tail / 2
-            moved = SCORES if moved is None else np.sort(moved)
+                is_wider = (last_year - moved) * SCORES > 0
+                moved = moved + (last_year - moved) * is_wider * _tailness() ** 2 / 2
+            stale = _staleness(ages / past.period, scores, ahead)
+            moved = np.sort(moved + _STALE_WIDENING * stale * SCORES.clip(0))
             self.quantiles[now, :, ahead] = _unroot(quantiles_at(mixed[:, ahead], moved))
 
     def _scores(self, earlier: slice, came: np.ndarray) -> np.ndarray:
@@ -269,6 +272,14 @@ def _calibrated(
         narrowing / (narrowing + _NARROWING_EVIDENCE),
     )
     return np.asarray(SCORES + shares * moves)
+
+
+def _staleness(ages: np.ndarray, scores: np.ndarray, ahead: int) -> float:
+    """Return the share of the latest periods' evidence that is lacking, as after a pause."""
+    ahead = min(ahead, _TOLD)  # a pause ends sooner than the longest forecasts are scored
+    fading = 0.5 ** (1 / _STALE_LIFE)
+    held = fading**ages @ np.isfinite(scores[..., ahead]).any(axis=1)
+    return max(1 - held * (1 - fading) / fading ** (ahead + 1), 0)
 
 
 def _correlations(scores: np.ndarray) -> np.ndarray:
