@@ -190,3 +190,17 @@ def test_one_plan_serves_all_the_regions():
     plan = ep.optimize(fitted.set({"constraints": {"cap": f"P(peak(sum(I)) <= {cap}) >= 0.9"}}))
     assert plan.status == "optimal"
     assert plan.summary["track_record"]["tested"]
+
+
+@pytest.mark.slow
+def test_each_region_can_follow_a_rule_on_its_own_series():
+    reports = regions.counts(6, 0, sizes=THREE)
+    problem = regions.problem(
+        regions.table(reports, sizes=THREE),
+        THREE,
+        controls={"masks": {"min": 0, "max": 0.4, "period": 7, "by": "location"}},
+        policy={"masks": {"rule": "1e-4 * cases"}},
+    )
+    result = ep.simulate(ep.fit(problem.set({"data.cases.dispersion": None})).fitted)
+    first = result.plan.iloc[0][[f"masks[{x}]" for x in THREE]]
+    assert first.tolist() == pytest.approx(1e-4 * reports[:, -1])

@@ -159,6 +159,7 @@ def test_the_fitted_problem_has_the_corrected_distribution():
     again = ep.simulate(result.fitted)
     rows = again.trajectories.query("variable == 'I[01]'").iloc[8]
     assert [rows["q025"], rows["q975"]] == pytest.approx(np.quantile(i, [0.025, 0.975]), rel=0.08)
+    assert not again.warnings
     assert again.summary["track_record"] == result.summary["track_record"]
 
 

@@ -206,7 +206,10 @@ class _Onward:
             if name not in self.problem.sections.get("signals", {}):
                 keys = spec.written(self.problem.time)
                 if key := spec.unknown_spread:
-                    keys[key] = float(f"{noise[f'{name}.{key}'].median:.3g}")
+                    # A signal has one level of noise, so it takes the groups' median.
+                    own = (x for x in self.posterior.series if x.name.variable == name)
+                    levels = [noise[k].median for x in own if (k := f"{x.name}.{key}") in noise]
+                    keys[key] = float(f"{np.median(levels):.3g}")
                 self.sections.setdefault("signals", {})[name] = keys
 
     def _restart(self, is_later: bool) -> None:

@@ -155,15 +155,16 @@ def _signal_of(data: DataSpec, context: Context) -> SignalSpec:
 
 def _unreadable(data: DataSpec, fault: str) -> InputError:
     return data.error(
-        f"a rule cannot read this series as it stands, because {fault}. Add [signals.{data.name}] "
-        "with the same `observes`, and with the `every`, `delay` and `noise` of the reports that "
-        "will be acted on."
+        f"a rule cannot read this series as it stands, because {fault}. Add "
+        f"[signals.{data.name.variable}] with the same `observes`, and with the `every`, `delay` "
+        "and `noise` of the reports that will be acted on."
     )
 
 
 def _adopt(name: str, context: Context, reports: int = 1) -> None:
     """Make a signal of a series of data. The rule adds up so many `reports` at a time."""
-    signals, data = context.sections["signals"], context.sections["data"].get(name)
+    signals = context.sections["signals"]
+    data = next((x for x in context.sections["data"].values() if x.name.variable == name), None)
     if data and name not in signals:
         signals[name] = signal = _signal_of(data, context)
         days = reports * signal.every * context.time.unit_length.total_seconds() / 86400
@@ -172,7 +173,8 @@ def _adopt(name: str, context: Context, reports: int = 1) -> None:
 
 
 def _read_signal_name(entry: Entry, context: Context) -> str:
-    name, known = entry.text(), [*context.sections["signals"], *context.sections["data"]]
+    series = (x.name.variable for x in context.sections["data"].values())
+    name, known = entry.text(), [*context.sections["signals"], *series]
     if name not in known:
         raise entry.error(
             f"{name!r} is not in [signals] or [data], and a rule sees only what is reported. Add "

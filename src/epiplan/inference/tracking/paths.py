@@ -68,6 +68,7 @@ class FilteredFit(Fit):
         draws = self._drawn(expressions, steps, clouds)
         for drift in self.model.drifts:
             row = self.model.inputs.names.index(f"{drift.name}.deviation")
+            del draws.inputs[f"{drift.name}.deviation"]
             for step in np.union1d(steps[-1], paths.knots[paths.knots > steps[-1]]).tolist():
                 name = path_column(drift.name, float(paths.times[step]))
                 draws.inputs[name] = ahead[step - paths.last, row]
