@@ -16,7 +16,10 @@ from epiplan.problem.groups import shape_of
 from epiplan.problem.quantities import ByGroups
 from epiplan.tables import reciprocity_warning
 
-_MATERIAL_CHANCE = 1e-4
+_MOST_PEOPLE = 2.0**53  # past this, a float cannot count
+_ROUNDING = 1e-9  # relative
+_PROBES = 16  # samples of the inputs, which show whether an initial value is uncertain
+_MATERIAL_CHANCE = 1e-4  # a rarer negative rate cannot move a risk that is shown to 0.1%
 # These give a fine rate from a negative argument.
 _SIGN_HIDING = ("exp", "abs", "max", "tanh", "sin", "cos")
 
@@ -29,6 +32,7 @@ def check_model(problem: Problem, model: Model) -> list[str]:
         *_negative_rates(problem, model),
         *_transposed_matrices(problem, sizes),
         *_idle_parts(problem, model),
+        *(_whole_people(problem, model) if model.chance else ()),
     ]
 
 
@@ -43,22 +47,48 @@ def _initial_values(problem: Problem, model: Model) -> np.ndarray:
     for state, start in zip(compartments, starts, strict=True):
         if not -rounding <= start < np.inf:
             for event in model.events:
-                if model.grid[0] in event.times and any(
-                    x.source == state.name for x in event.transfers
-                ):
-                    raise InputError(
-                        event.overdraft(
-                            problem.place("events", event.name),
-                            "the start",
-                            state.name.whole,
-                            start,
-                        )
-                    )
+                is_source = any(x.source == state.name for x in event.transfers)
+                if is_source and model.grid[0] in event.times:
+                    place = problem.place("events", event.name)
+                    raise InputError(event.overdraft(place, "the start", state.name.whole, start))
             raise InputError(
                 f"{problem.place('compartments', state.name.whole)}: the initial value comes to "
                 f"{start:g}. It must be a finite number, 0 or more."
             )
     return starts
+
+
+def _whole_people(problem: Problem, model: Model) -> list[str]:
+    """Refuse fractions of a person. Return a warning if uncertain ones are rounded."""
+    assert model.chance is not None
+    compartments = model.compartments
+    samples = model.inputs.sample(_PROBES, np.random.default_rng(0))
+    earlier = model.chance.before_events
+    initial = column(earlier.get(state.name, state.initial) for state in compartments)
+    evaluate = ca.Function("initial", [model.input_symbols, model.constants], [initial])
+    starts, rounded = evaluate(samples, model.constant_values).full(), []
+    for state, values in zip(compartments, starts, strict=True):
+        place = problem.place("compartments", state.name.whole)
+        if values.max() > _MOST_PEOPLE:
+            raise InputError(f"{place}: {values.max():g} people are too many to count one by one")
+        if (np.abs(values - np.rint(values)) <= _ROUNDING * np.maximum(values, 1)).all():
+            continue
+        if np.ptp(values) == 0 or starts.sum(axis=0).mean() <= 1 + _ROUNDING:
+            raise InputError(
+                f"{place}: the initial value comes to {values[0]:.10g}, but a stochastic model "
+                "counts whole people. Give numbers of people, not shares, and divide the infection "
+                "by the population, as in beta * S * I / N."
+            )
+        rounded.append(state.name.variable)
+    if problem.solver.propagation == "galerkin" or problem.solver.method == "sweep":
+        raise InputError(
+            f"{problem.place('solver')}: Galerkin propagation and the forward-backward sweep need "
+            "differential equations. Remove that setting, or dynamics.stochastic."
+        )
+    names = ", ".join(dict.fromkeys(rounded))
+    return (
+        [f"The uncertain initial values of {names} are rounded to whole people."] if names else []
+    )
 
 
 def _transposed_matrices(problem: Problem, sizes: np.ndarray) -> Iterator[str]:

@@ -17,6 +17,7 @@ the engine draws its count in place of the pulse.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import casadi as ca
@@ -24,13 +25,23 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.model import values
-from epiplan.model.chance import EventMarks
-from epiplan.model.model import Event, Forcing, Model, State, Window, forcing_values, symbols_of
-from epiplan.model.symbols import column, symbols_in
+from epiplan.model.model import (
+    Chance,
+    Event,
+    Forcing,
+    Model,
+    State,
+    Window,
+    forcing_values,
+    symbols_of,
+)
+from epiplan.model.symbols import Symbols, column, symbols_in
 from epiplan.model.values import Trait, Value
 from epiplan.model.waits import Route, Stages
-from epiplan.problem import Element, EventSpec, elements_of
+from epiplan.problem import Element, EventSpec, Problem, elements_of
 
+# Each event costs as much as all the propensities, so the time grows as the square of this.
+MAX_EVENTS = 400
 MAX_OCCURRENCES = 2000
 # A pulse lasts about this share of the horizon: far above the rounding of a time, and so short
 # that the rest of the model moves by less than any tolerance meanwhile.
@@ -38,6 +49,49 @@ _WIDTH = 1e-8
 _CLEARING = 25.0  # the memory falls by e to this power
 # Rounding must not take an emptied compartment below zero, so an event moves this share less.
 _SPARED = 1e-10
+
+
+class EventMarks:
+    """Gives each flow its w and m, as `Chance` describes."""
+
+    def __init__(self, symbols: Symbols, problem: Problem) -> None:
+        self._symbols, self._problem = symbols, problem
+        self._weights: list[ca.SX] = []
+        self._marks: list[ca.SX] = []
+        self._leap = symbols.constant("(leap)", problem.dynamics.leap).sx
+        symbols.require_noise()
+
+    def marked(self, flow: Value) -> Value:
+        """Return the flow as w a + m. Where it reads another flow, it reads that one's rate."""
+        known, count = len(self._marks), flow.sx.numel()
+        if known + count > MAX_EVENTS:
+            raise InputError(
+                f"{self._problem.place('flows')}: a stochastic model may have {MAX_EVENTS} flows, "
+                "counting each group's. Merge groups, or remove dynamics.stochastic."
+            )
+        plain = ca.DM([1] * known + [0] * known)
+        amount = (
+            ca.substitute(flow.sx, column([*self._weights, *self._marks]), plain)
+            if known
+            else flow.sx
+        )
+        self._weights += [self._symbols.constant("(weight)", 1.0).sx for _ in range(count)]
+        self._marks += [self._symbols.constant("(event)", 0.0).sx for _ in range(count)]
+        self._symbols.make_random(self._marks[known:])
+        weights, marks = column(self._weights[known:]), column(self._marks[known:])
+        return replace(flow, sx=weights * amount + marks, number=None)
+
+    def latest(self, count: int) -> dict[int, ca.SX]:
+        """Return the last `count` marks, by their places."""
+        return dict(list(enumerate(self._marks))[len(self._marks) - count :])
+
+    def chance(
+        self, states: Sequence[State], compartments: int, events: tuple[Event, ...]
+    ) -> Chance:
+        """Return the record for a model of these states, which no event has changed yet."""
+        weights, marks = column(self._weights), column(self._marks)
+        initial = {state.name: state.initial for state in states} if events else {}
+        return Chance(weights, marks, self._leap, compartments, events, initial)
 
 
 class Events:

@@ -11,7 +11,8 @@ import casadi as ca
 from epiplan import expressions as ex
 from epiplan.expressions import Expression, Node, to_text
 from epiplan.model import reductions, values
-from epiplan.model.lowering import MIRRORED, Lowering, pointing
+from epiplan.model.comparisons import MIRRORED
+from epiplan.model.lowering import Lowering, pointing
 from epiplan.model.model import ChanceConstraint, Constraint, Inequality, Objective, Window
 from epiplan.model.values import Misuse, Trait, Value, literal
 from epiplan.problem import Axes, ConstraintSpec, ObjectiveSpec, elements_of

@@ -15,18 +15,15 @@ import casadi as ca
 import numpy as np
 
 from epiplan import expressions as ex
-from epiplan.errors import InputError
 from epiplan.expressions import Expression, Node, to_text
-from epiplan.model import discrete, reductions, values
+from epiplan.model import comparisons, reductions, values
 from epiplan.model.symbols import Symbols
-from epiplan.model.values import Misuse, Trait, Value, elementwise, literal
+from epiplan.model.values import Misuse, Trait, Value, elementwise, literal, unplaced
 from epiplan.problem import ENSEMBLE_FUNCTIONS, TIME_FUNCTIONS, Axes, Problem, elements_of
 from epiplan.problem.groups import picked
 from epiplan.problem.time import DAYS_IN
 
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul}
-_RELATIONS = {"<=": ca.le, ">=": ca.ge, "<": ca.lt, ">": ca.gt, "==": ca.eq}
-MIRRORED = {"<=": ">=", ">=": "<=", "<": ">", ">": "<", "==": "=="}
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(ca, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
     "abs": ca.fabs,
@@ -45,7 +42,6 @@ class Lowering:
     def __init__(self, symbols: Symbols, problem: Problem) -> None:
         self.symbols, self.problem = symbols, problem
         self.groups, self.definitions = problem.groups, problem.derived
-        self.levels: dict[int, np.ndarray] = {}  # by a control's symbol, the only values it takes
         self.names: dict[str, Value] = {
             "t": Value(symbols.time, (), Trait.VARYING),
             "pi": literal(math.pi),
@@ -99,7 +95,7 @@ class Lowering:
             case ex.Number():
                 return literal(node.value)
             case ex.Date():
-                with _misused():
+                with unplaced():
                     return literal(self.problem.time.to_time(node.value))
             case ex.Chain() if self._looks_like_date(source, node):
                 raise Misuse(
@@ -180,7 +176,7 @@ class Lowering:
     def _index(self, value: Value, labels: Sequence[str]) -> Value:
         if value.rank == 0:
             raise Misuse("this is a single value, so it has no groups to pick from")
-        with _misused():
+        with unplaced():
             chosen = picked(value.axes, labels)
         rest = tuple(axis for k, axis in enumerate(value.axes) if k not in chosen)
         if any(value.axes[k] in rest for k in chosen):
@@ -192,7 +188,7 @@ class Lowering:
         """Return the grouping along which a list of this length lies."""
         if self.groups is None:
             raise Misuse("a list gives one value for each group, but there is no [groups] section")
-        with _misused():
+        with unplaced():
             return (self.groups.fitting(length),)
 
     def _sum(self, source: Expression, node: ex.Call) -> Value:
@@ -213,79 +209,36 @@ class Lowering:
         return values.summed(value, tuple(over) or value.axes)
 
     def _compare(self, left: Value, relation: str, right: Value) -> Value:
-        result = elementwise(_RELATIONS[relation], (left, right))
+        result = elementwise(comparisons.RELATIONS[relation], (left, right))
         if result.number is not None:
             return replace(result, sx=ca.SX(result.number))
-        cases = [self._by_cases(x) for x in result.elements()]
+        draws = self.problem.draws
+        cases = [comparisons.by_cases(self.symbols, draws, x) for x in result.elements()]
         if all(x is not None for x in cases):
             return values.from_elements(cases, result.axes, result.traits)
-        line = None if relation == "==" else self._line_in_time(left.sx - right.sx)
-        if self.in_reports or not (line or self.in_dynamics):
-            return replace(result, traits=result.traits | Trait.JUMP)
-        if not line:
-            raise Misuse(
-                "the dynamics can switch only at a known time, as in (t >= 30), or on a control "
-                "with `levels`, a decision or a discrete input. For any other switch use a smooth "
-                "step, such as (1 + tanh((x - limit) / width)) / 2."
-            )
-        # As a forcing, the switch is a time that the integrator knows to stop at.
-        slope, moment = line
-        relation = relation if slope > 0 else MIRRORED[relation]
-        levels = np.array([0.0, 1.0] if ">" in relation else [1.0, 0.0])
-        times = np.array([moment - max(1.0, abs(moment)), moment])
-        # Its name leaves out the moment, so that one kernel serves every moment.
-        return self.symbols.forcing("switch", times, levels, "step")
-
-    def _by_cases(self, comparison: ca.SX) -> ca.SX | None:
-        """Return a comparison as `discrete.py` writes it, if all that it reads is discrete."""
-        constants = self.symbols.constant_symbols
-        comparison = ca.substitute(comparison, constants, ca.SX(self.symbols.constant_values))
-        steps = {x.symbol.element_hash() for x in self.symbols.forcings if x.between == "step"}
-        domains = []
-        for symbol in ca.symvar(comparison):
-            if symbol.element_hash() not in steps:  # those change only at known times anyway
-                if (points := self._possible_values(symbol)) is None:
-                    return None
-                domains.append((symbol, points))
-        return discrete.interpolated(comparison, domains)
-
-    def _possible_values(self, symbol: ca.SX) -> np.ndarray | None:
-        """Return the values of a control with levels or of a discrete input, in rising order."""
-        key = symbol.element_hash()
-        name = next((k for k, x in self.symbols.inputs.items() if x.element_hash() == key), None)
-        if name in self.symbols.marginals:
-            law = self.symbols.marginals[name]
-            atoms = getattr(law, "table", law).atoms  # a Poisson law keeps a table of its own
-            return None if atoms is None else atoms[0]
-        if name is not None and name in self.problem.draws:
-            return np.unique(self.problem.draws[name])
-        return self.levels.get(key)
+        if not self.in_reports:
+            if switch := comparisons.switch(self.symbols, left.sx - right.sx, relation):
+                return switch
+            if self.in_dynamics:
+                raise Misuse(
+                    "the dynamics can switch only at a known time, as in (t >= 30), or on a "
+                    "control with `levels`, a decision or a discrete input. For any other switch "
+                    "use a smooth step, such as (1 + tanh((x - limit) / width)) / 2."
+                )
+        return replace(result, traits=result.traits | Trait.JUMP)
 
     def _discounted(self, source: Expression, node: Node, value: Value) -> Value:
         """Return `value` times (1 + r)^-years, with the years counted from time.origin."""
         time, rate = self.problem.time, self.constant(source, node, "the discount rate")
         if rate.rank or not 0 <= rate.numbers()[0] < 1:
             raise source.error("give one yearly rate from 0 to below 1, such as 0.05 for 5%", node)
-        if time.unit.lower().removesuffix("s") not in DAYS_IN:
+        if time.plain_unit not in DAYS_IN:
             raise source.error(
                 f"this rate is yearly, so time.unit must be one of: {', '.join(DAYS_IN)}", node
             )
         years = (self.symbols.time - time.origin) * (time.unit_days / DAYS_IN["year"])
         factor = Value(ca.exp(-ca.log(1 + rate.sx) * years), (), Trait.VARYING | rate.traits)
         return elementwise(operator.mul, (value, factor))
-
-    def _line_in_time(self, value: ca.SX) -> tuple[float, float] | None:
-        """Return the slope and the root of a value that is a * t + b, for constants a and b."""
-        time, constants = self.symbols.time, self.symbols.constants
-        if not value.is_scalar() or not ca.depends_on(value, time):
-            return None
-        numbers = [ca.SX(constant.number) for constant in constants]
-        (value,) = ca.substitute([value], [constant.sx for constant in constants], numbers)
-        slope, offset = ca.jacobian(value, time), ca.substitute(value, time, ca.SX(0))
-        if ca.symvar(ca.vertcat(slope, offset)) or not value.is_smooth():
-            return None
-        slope, offset = float(ca.evalf(slope)), float(ca.evalf(offset))
-        return (slope, -offset / slope) if slope and math.isfinite(offset / slope) else None
 
     def _call(self, source: Expression, node: ex.Call) -> Value:
         function = node.function
@@ -382,15 +335,6 @@ def pointing(source: Expression, node: Node | None = None) -> Iterator[None]:
         yield
     except Misuse as fault:
         raise source.error(str(fault), node) from None
-
-
-@contextmanager
-def _misused() -> Iterator[None]:
-    """Turn the error of a package that does not know the place into a `Misuse`."""
-    try:
-        yield
-    except InputError as fault:
-        raise Misuse(str(fault)) from None
 
 
 def _share(top: Any, bottom: Any) -> Any:

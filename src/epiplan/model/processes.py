@@ -24,11 +24,10 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from epiplan.errors import InputError
 from epiplan.model.grid import regular_times
 from epiplan.model.model import Drift, Forcing, Remainder
 from epiplan.model.symbols import Symbols, column
-from epiplan.model.values import Misuse, Trait, Value, elementwise
+from epiplan.model.values import Misuse, Trait, Value, elementwise, unplaced
 from epiplan.problem import Element, Problem, RandomProcess, TimeSpan
 from epiplan.problem.time import DAYS_IN
 from epiplan.uncertainty import SteppedProcess, karhunen_loeve, make_distribution
@@ -50,7 +49,7 @@ _CLEAR_OF_ZERO = 3.72
 def _step_times(time: TimeSpan, process: RandomProcess, correlation_time: float) -> np.ndarray:
     """Return when a process steps: daily, at each `time.step`, and as often as it changes."""
     span = time.last - time.start
-    day = 1 / DAYS_IN.get(time.unit.lower().removesuffix("s"), 1)
+    day = 1 / DAYS_IN.get(time.plain_unit, 1)
     step = max(min(day, time.step, span / _FEWEST_STEPS), span / _MOST_DAILY_STEPS)
     if process.kernel != "random-walk":
         step = min(step, correlation_time / _STEPS_PER_CORRELATION_TIME)
@@ -119,16 +118,8 @@ class ProcessLowering:
         if is_tracked:
             is_drawn = f"{name}.deviation" in self.problem.draws
             first = process.deviation if reverts else process.deviation or 0.0
-            self.drifts.append(
-                Drift(
-                    Element.of(name),
-                    deviation,
-                    value.sx[0],
-                    time.sx,
-                    reverts,
-                    None if is_drawn else first,
-                )
-            )
+            drift = Drift(Element.of(name), deviation, value.sx[0], time.sx, reverts, first)
+            self.drifts.append(replace(drift, first=None) if is_drawn else drift)
         if process.log:
             return elementwise(ca.exp, (value,))
         is_known = mean.number is not None and std.number is not None
@@ -211,10 +202,8 @@ class ProcessLowering:
         expand = partial(
             karhunen_loeve, times, smoother_time, kernel, anchored=is_anchored, until=until
         )
-        try:
+        with unplaced():
             modes, _ = expand(process.terms)
-        except InputError as fault:
-            raise Misuse(str(fault)) from None
         is_fitted = self.tracked is not None or f"{name}.{len(modes) + 1}" in self.problem.draws
         if kernel == "gaussian" and is_fitted:
             # Its spectrum is normal, so a term for each T and two more hold 99.8% of its variance.
@@ -239,6 +228,5 @@ class ProcessLowering:
             else np.median(draws[name])
             for name in symbols.inputs
         ]
-        old = [*symbols.inputs.values(), *(x.sx for x in symbols.constants)]
-        new = [*(ca.SX(float(x)) for x in medians), *(ca.SX(x.number) for x in symbols.constants)]
-        return float(ca.evalf(ca.substitute([value.sx], old, new)[0]))
+        inputs, known = column(symbols.inputs.values()), symbols.with_numbers(value.sx)
+        return float(ca.evalf(ca.substitute(known, inputs, ca.SX(np.array(medians, float)))))

@@ -16,6 +16,7 @@ from epiplan.errors import InputError
 from epiplan.expressions import Expression, Node
 from epiplan.model import values
 from epiplan.model.lowering import Lowering
+from epiplan.model.model import Window
 from epiplan.model.processes import ProcessLowering
 from epiplan.model.values import Misuse, Trait, Value, elementwise, literal
 from epiplan.problem import (
@@ -71,10 +72,7 @@ class Quantities:
         self, lowering: Lowering, problem: Problem, tracked: Collection[str] | None
     ) -> None:
         self.lowering, self.symbols, self.axes = lowering, lowering.symbols, problem.axes
-        self.columns, self.processes = (
-            problem.draws,
-            ProcessLowering(problem, self.symbols, tracked),
-        )
+        self.problem, self.processes = problem, ProcessLowering(problem, self.symbols, tracked)
         # The columns that take the place of a value which the problem gives.
         self.draws: Collection[str] = problem.draws if problem.draws.overrule else ()
         self._own: dict[Grouping, str] = {}  # the group whose own value is being made, if any
@@ -106,6 +104,19 @@ class Quantities:
         """Return the elements of a quantity that must be constant."""
         with placed(place):
             return values.spread(self._fixed(quantity), axes).numbers()
+
+    def window(self, during: tuple[Quantity, Quantity] | None, place: str) -> Window | None:
+        """Return a `during` as two times within [time], or None if there is none."""
+        if during is None:
+            return None
+        first, last = (self.numbers(end, f"{place}.during")[0] for end in during)
+        time = self.problem.time
+        if any(spec.value is None for spec in self.problem.decisions.values()):
+            # Decisions stand at their middles for now, where a window need not make sense.
+            first, last = np.clip([first, max(first, last)], time.start, time.end)
+        if time.elapsed and first <= last <= time.start:
+            return time.start, time.start
+        return time.clip((float(first), float(last)), f"{place}.during")
 
     def _fixed(self, quantity: Quantity, by: Axes = ()) -> Value:
         if isinstance(quantity, ByGroups):
@@ -156,7 +167,7 @@ class Quantities:
             self._own = outer
             return value
         if quantity is None:
-            if name not in self.columns:
+            if name not in self.problem.draws:
                 raise Misuse(f"[draws] has no column {name}. Add one, or give a value here.")
             return self._input(name, None)
         if isinstance(quantity, float | np.ndarray):
@@ -210,7 +221,7 @@ class Quantities:
             if any(x.number is None for x in arguments):
                 law = make_distribution("Uniform" if "low" in nodes else "Normal", [0.0, 1.0])
                 score = f"{name}.score"
-                drawn = self.symbols.input(score, None if score in self.columns else law)
+                drawn = self.symbols.input(score, None if score in self.problem.draws else law)
                 return elementwise(form, (*arguments, drawn))
         return self._input(name, self.distribution(source, call))
 

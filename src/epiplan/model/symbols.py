@@ -45,6 +45,7 @@ class Symbols:
         self.constants: list[Value] = []
         self.inputs: dict[str, ca.SX] = {}
         self.marginals: dict[str, Distribution] = {}
+        self.levels: dict[int, np.ndarray] = {}  # by a control's symbol, the only values it takes
         self.forcings: list[Forcing] = []
         self.totals: list[State] = []
         self.peaks: list[Peak] = []
@@ -78,6 +79,10 @@ class Symbols:
     def constant_values(self) -> np.ndarray:
         """Return the numbers of all the constants, in the same order."""
         return np.concatenate([[], *(value.numbers() for value in self.constants)])
+
+    def with_numbers(self, expression: ca.SX) -> ca.SX:
+        """Return the expression with each constant's number in place of its symbol."""
+        return ca.substitute(expression, self.constant_symbols, ca.SX(self.constant_values))
 
     def sampled(self, name: str) -> ca.SX:
         """Return a new symbol that has a value in each epidemic."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Flag, auto
 from typing import Any
@@ -12,12 +13,22 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epiplan.errors import InputError
 from epiplan.expressions import listed
 from epiplan.problem.groups import MAX_COMBINATIONS, Axes, shape_of
 
 
 class Misuse(Exception):
     """A fault in an expression. Whoever knows its place turns it into an InputError."""
+
+
+@contextmanager
+def unplaced() -> Iterator[None]:
+    """Turn the error of a package that does not know the place into a `Misuse`."""
+    try:
+        yield
+    except InputError as fault:
+        raise Misuse(str(fault)) from None
 
 
 class Trait(Flag):

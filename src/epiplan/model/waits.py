@@ -330,13 +330,11 @@ def _gamma_law(shape: float) -> Distribution:
 
 def _nearest(family: str, ratios: np.ndarray) -> tuple[StageChain, float]:
     """Return the chain for the typical ratio of std to mean, and its error over likely ones."""
-    try:
+    with values.unplaced():
         typical, *others = (
             make_distribution(family, [], {"mean": 1.0, "std": float(f"{ratio:.10g}")})
             for ratio in np.quantile(ratios, [0.5, 0.025, 0.975])
         )
-    except InputError as fault:
-        raise Misuse(str(fault)) from None
     chain, error = _fitted(typical)
     return chain, max(error, *map(chain.error, others))
 

@@ -120,7 +120,7 @@ def _read_time(entry: Entry, context: Context) -> TimeSpan:
     origin = entry["origin"] if entry["origin"].given else entry["start"]
     if (first := as_moment(origin.value)) is None:
         span = replace(span, start=origin.number() if origin.given else 0.0)
-    elif keys.unit.lower().removesuffix("s") in DAYS_IN:
+    elif span.plain_unit in DAYS_IN:
         span = replace(span, start_date=first.date() if first.time() == dt.time() else first)
     else:
         raise entry["unit"].expected(f"one of {', '.join(DAYS_IN)}, since there are dates")

@@ -381,8 +381,8 @@ def _label(
 
 def _unit_scale(keys: SeriesKeys, context: Context, series: tables.TableSeries) -> float:
     """Return the length of one step of a table's numbered times, in the problem's unit."""
-    entry, time, theirs = keys.entry, context.time, series.dating.unit
-    ours = time.unit.lower().removesuffix("s")
+    entry, time = keys.entry, context.time
+    ours, theirs = time.plain_unit, series.dating.unit
     if keys.unit:
         if series.dated or ours not in DAYS_IN:
             raise entry["unit"].error(

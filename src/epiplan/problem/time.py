@@ -62,9 +62,14 @@ class TimeSpan:
         return SAME_TIME * (self.end - self.start)
 
     @property
+    def plain_unit(self) -> str:
+        """Return the unit in lower case and in the singular, as `DAYS_IN` spells it."""
+        return self.unit.lower().removesuffix("s")
+
+    @property
     def unit_days(self) -> float:
         """The length of one unit of time, in days."""
-        return DAYS_IN[self.unit.lower().removesuffix("s")]
+        return DAYS_IN[self.plain_unit]
 
     @property
     def unit_length(self) -> dt.timedelta:

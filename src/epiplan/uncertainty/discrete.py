@@ -13,7 +13,7 @@ from scipy import special
 from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import Array, finite_vector, read_only
 from epiplan.uncertainty.distribution import Distribution, mean_and_std
-from epiplan.uncertainty.recurrence import Recurrence, hermite, lanczos
+from epiplan.uncertainty.recurrence import Recurrence, lanczos
 
 
 @dataclass(frozen=True, repr=False, init=False, eq=False)
@@ -117,49 +117,3 @@ class Counts(Empirical):
         values, weights = self._distinct
         position = np.searchsorted(values[:-1], x)
         return np.where(values[position] == x, np.log(weights[position]), -np.inf)
-
-
-@dataclass(frozen=True, repr=False)
-class PoissonLaw(Distribution):
-    """The Poisson distribution whose mean is `rate`."""
-
-    rate: float
-
-    @cached_property
-    def table(self) -> Counts:
-        """Return the law on the counts whose probability is not negligible."""
-        reach = 12 * self.std + 40
-        counts = np.arange(max(0, int(self.rate - reach)), self.rate + reach, dtype=float)
-        return Counts(counts, np.exp(self._logpdf(counts)))
-
-    @property
-    def discrete(self) -> bool:
-        return True
-
-    @property
-    def mean(self) -> float:
-        return self.rate
-
-    @property
-    def std(self) -> float:
-        return math.sqrt(self.rate)
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return 0.0, math.inf
-
-    def _cdf(self, x: Array) -> Array:
-        return special.gammaincc(np.floor(x) + 1, self.rate)
-
-    def _ppf(self, q: Array) -> Array:
-        return self.table._ppf(q)
-
-    def _logpdf(self, x: Array) -> Array:
-        logs = special.xlogy(x, self.rate) - self.rate - special.gammaln(x + 1)
-        return np.where(x == np.floor(x), logs, -np.inf)
-
-    def sample(self, n: int, rng: np.random.Generator) -> Array:
-        return rng.poisson(self.rate, n).astype(float)
-
-    def recurrence(self, n: int) -> Recurrence:
-        return np.arange(n) / self.std, hermite(n)[1]

@@ -20,7 +20,7 @@ from epiplan.errors import InputError
 from epiplan.spelling import nearest
 from epiplan.uncertainty import families
 from epiplan.uncertainty.arrays import finite_number
-from epiplan.uncertainty.discrete import Counts, PoissonLaw
+from epiplan.uncertainty.discrete import Counts
 from epiplan.uncertainty.distribution import Distribution
 from epiplan.uncertainty.from_scipy import SCIPY_PREFIX, scipy_by_name
 
@@ -158,13 +158,13 @@ def Poisson(*args: float, **kwargs: Any) -> Distribution:
     _check_positive_location("Poisson", given)
     if given["mean"] > 1e9:
         raise InputError("a Poisson mean above 1e9 is too large; write Normal(mean, sqrt(mean))")
-    law = PoissonLaw(given["mean"], text=_text("Poisson", given, ("mean",)))
-    if "low" not in given and "high" not in given:
-        return law
-    counts, weights = law.table.values, law.table.weights
+    mean = given["mean"]
+    reach = 12 * math.sqrt(mean) + 40  # the chance of a count beyond this is under 1e-30
+    counts = np.arange(max(0, int(mean - reach)), mean + reach, dtype=float)
+    weights = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
     kept = (counts >= given.get("low", 0)) & (counts <= given.get("high", math.inf))
     _check_mass("Poisson", weights[kept].sum())
-    return Counts(counts[kept], weights[kept], text=law.text)
+    return Counts(counts[kept], weights[kept], text=_text("Poisson", given, ("mean",)))
 
 
 _CONSTRUCTORS = {
