@@ -211,8 +211,11 @@ def read_labels(
 ) -> list[str]:
     """Read the distinct labels of a column in order, without blanks and rows called "total"."""
     table = Table(source, [column, *(where or ())], **layout)
+    table.keeps_labels = True  # or a group whose other cells are blank would vanish
     columns, keep = table.select([at := table.find(column)], where)
     cells = [x for x in columns[at].take(keep).distinct if text_of(x) and not is_total(x)]
+    if not cells:
+        raise InputError(f"{table.name}: column {column!r} is blank. Name the column of labels.")
     return list({key_of(cell): text_of(cell) for cell in cells}.values())
 
 

@@ -9,7 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import listing
+from epiplan.tables.cells import key_of, listing, text_of
 from epiplan.tables.points import Request, one_per_time, read_points, times_across
 from epiplan.tables.source import AnySource, Layout
 from epiplan.tables.table import Table, Where, as_names
@@ -94,7 +94,26 @@ def read_series(
         except InputError as fault:
             found[label] = fault
         table.notes, table.remarks = [], []
+    if any(isinstance(x, TableSeries) for x in found.values()):
+        _account_for_others(table, by[0], where, found)
     return found
+
+
+def _account_for_others(table: Table, name: str, where: Where, found: dict[str, Any]) -> None:
+    """Name the labels that are no group's. One such as `Ash*` puts the series of Ash in doubt."""
+    at, groups = table.find(name), {key_of(label): label for label in found}
+    columns, keep = table.select([at], {k: x for k, x in (where or {}).items() if k != name})
+    labels = columns[at].take(keep)
+    others = {code: x for code, x in enumerate(labels.distinct) if key_of(x) not in groups}
+    for code, cell in others.items():
+        if meant := groups.get(key_of(text_of(cell).strip(".,;:*†‡ "))):
+            found[meant] = labels.error(code, f"is no group, but looks like {meant!r}. Correct it.")
+    first = next((k for k, x in found.items() if isinstance(x, TableSeries)), None)
+    if others and first:
+        remark = (
+            f"{table.name}: rows for {listing(others.values())} are in no group, so are unused."
+        )
+        found[first] = replace(found[first], remarks=(*found[first].remarks, remark))
 
 
 def _series(

@@ -26,6 +26,7 @@ _FOOTNOTE = re.compile(
     re.IGNORECASE,
 )
 _RULE = re.compile(r":?[-=_]{4,}:?|```\w*")
+_LONE_LABEL = re.compile(r"\w[\w.'’-]*( [\w.'’-]+){0,2}")  # up to three words
 _YEAR = re.compile(r"(19|20)\d\d")
 NUMBERED_TIME = re.compile(r"(hour|day|week|month|t|x)?[ .]?(\d+)")
 
@@ -71,6 +72,8 @@ def _is_units(cells: Sequence[Cell]) -> bool:
 
 class Table:
     """A table is a source whose header is found. `expect` names columns that help to find it."""
+
+    keeps_labels = False  # whether a short name alone in its row is data, and not a heading
 
     def __init__(
         self, source: AnySource, expect: Iterable[str] = (), **layout: Unpack[Layout]
@@ -160,7 +163,10 @@ class Table:
             ordinary = not isinstance(first, str) or first.lstrip("-")[:1].isdigit()
             if not self.records.is_frame and not (ordinary and len(cells) == width and cells[-1]):
                 used = filled(cells)
-                if not used or is_comment(cells) or is_remark(cells, width):
+                if not used or is_comment(cells):
+                    continue
+                is_label = self.keeps_labels and _LONE_LABEL.fullmatch(text_of(first))
+                if is_remark(cells, width) and not (is_label and used == [0]):
                     continue
                 if [text_of(cell) for cell in cells[:width]] == self.header:
                     continue
