@@ -19,10 +19,9 @@ REPORTS = np.array([[3.0], [30.0], [30.0], [61.0]])
 def test_a_family_is_the_distribution_that_it_names(name):
     noise, (parameter, law) = NOISES[name], CASES[name]
     exact = law.logpmf(REPORTS) if noise.is_count else law.logpdf(REPORTS)
-    expected, levels = np.full((4, 1), MEAN), np.linspace(0.001, 0.999, 57)
+    expected = np.full((4, 1), MEAN)
     assert noise.log_density(REPORTS, expected, parameter) == pytest.approx(exact)
     assert noise.log_likelihood(REPORTS, expected, parameter) == pytest.approx(exact.sum())
-    assert noise.quantile(levels, np.array(MEAN), parameter) == pytest.approx(law.ppf(levels))
     assert noise.variance(np.array(MEAN), parameter) == pytest.approx(law.var())
     drawn = noise.sample(np.random.default_rng(0), np.full(20_000, MEAN), parameter)
     assert (drawn.mean(), drawn.var()) == pytest.approx((law.mean(), law.var()), rel=0.05)
@@ -40,5 +39,4 @@ def test_the_score_is_the_slope_of_the_log_density(name):
 @pytest.mark.parametrize("name", ["poisson", "negative-binomial", "binomial", "none"])
 def test_nothing_expected_is_nothing_reported_and_a_breakdown_has_no_report(name):
     noise, expected = NOISES[name], np.array([0.0, np.nan])
-    np.testing.assert_array_equal(noise.quantile(np.array([0.0, 0.5]), expected, 9.0), expected)
     np.testing.assert_array_equal(noise.sample(np.random.default_rng(0), expected, 9.0), expected)

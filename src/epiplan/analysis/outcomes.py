@@ -15,10 +15,10 @@ import numpy as np
 from epiplan.analysis.questions import stopping_at
 from epiplan.analysis.replay import GivenPlan, prepare
 from epiplan.analysis.trajectories import QUANTILES
-from epiplan.engine import column, depends
 from epiplan.errors import InputError
 from epiplan.model import Model, build_model
 from epiplan.model.model import NOISE_INPUT
+from epiplan.model.reductions import inside_means
 from epiplan.outcomes.comparisons import Measured
 from epiplan.outcomes.findings import Table, stacked
 from epiplan.outcomes.formatting import percent
@@ -138,7 +138,8 @@ def _simulated(
         return {}
     model, plan = course.prepared(problem, _texts(specs))
     wanted = _expressions(model, specs)
-    if with_objective and (own := _own_objective(model)) is not None:
+    objective = model.objective if with_objective else None
+    if objective and (own := inside_means(model, objective.expression)) is not None:
         wanted[OBJECTIVE] = own
     if not wanted:
         return {}
@@ -160,19 +161,6 @@ def _simulated(
             row = row.round(_TIME_DIGITS - int(np.log10(problem.time.last - problem.time.start)))
         found[name] = row <= 0 if spec and spec.is_condition else row
     return found
-
-
-def _own_objective(model: Model) -> ca.SX | None:
-    """Return the sample expression whose mean is the objective, if there is one."""
-    if model.objective is None:
-        return None
-    whole, means = model.objective.expression, [x for x in model.statistics if x.kind == "mean"]
-    symbols = column(x.symbol for x in means)
-    others = [x.symbol for x in model.statistics if x.kind != "mean"]
-    others += [x.symbol for x in model.aggregates]
-    if depends(whole, others).any() or depends(ca.jacobian(whole, symbols), [symbols]).any():
-        return None
-    return ca.substitute(whole, symbols, column(x.argument for x in means))
 
 
 def pooled(problem: Problem, found: Mapping[str, Values], name: str) -> tuple[np.ndarray, ...]:

@@ -68,43 +68,26 @@ def prepare(
 
     The model lacks the feedback controls, while the findings' plan table has them all.
     """
-    if problem.policy:
-        return _with_policy(problem, given, extra)
-    model, laws = derive_laws(problem, extra)
+    model, laws = (
+        (model_with_policy(problem, extra), []) if problem.policy else derive_laws(problem, extra)
+    )
     plan, findings = resting_plan(model), Findings()
     if given is not None:
-        columns = given[1]
-        steered = {model.controls[row].name for law in laws for row in law.rows}
-        if overruled := [law for law in laws if model.controls[law.rows[0]].name in columns]:
-            findings.warnings += [
-                f"{name} follows its feedback law, so the plan's values for it are not used. To "
-                f"use them, remove [feedback.{name}]."
-                for name in (law.spec.control for law in overruled)
-            ]
+        section, kind = ("policy", "policy") if problem.policy else ("feedback", "feedback law")
+        ruled = problem.policy or problem.feedback
+        steered = [x.name for x in model.controls if x.name.variable in ruled]
         model, plan, notes = planned(model, given, problem.time, steered)
-        findings.warnings += notes
+        findings.warnings += notes + [
+            f"{name} follows its {kind}, so the plan's values for it are not used. To use them, "
+            f"remove [{section}.{name}]."
+            for name in dict.fromkeys(x.variable for x in steered if x in given[1])
+        ]
     if not laws:
         return model, plan, findings
     closed = close_loop(model, laws, plan, problem.solver)
     findings.add(closed.findings)
     findings.tables["plan"] = plan_table(model, closed.whole_plan)
     return closed.model, closed.plan, findings
-
-
-def _with_policy(
-    problem: Problem, given: GivenPlan | None, extra: Mapping[str, str] | None
-) -> tuple[Model, np.ndarray, Findings]:
-    model = model_with_policy(problem, extra)
-    if given is None:
-        return model, resting_plan(model), Findings()
-    steered = {x.name for x in model.controls if x.name.variable in problem.policy}
-    model, plan, notes = planned(model, given, problem.time, steered)
-    notes += [
-        f"{name} follows its policy, so the plan's values for it are not used. To use them, "
-        f"remove [policy.{name}]."
-        for name in dict.fromkeys(x.variable for x in sorted(steered) if x in given[1])
-    ]
-    return model, plan, Findings(warnings=notes)
 
 
 def replay(

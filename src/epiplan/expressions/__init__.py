@@ -1,7 +1,6 @@
 """Text to a checked expression tree, with errors that point into the text."""
 
 from epiplan.expressions.parser import is_name, parse
-from epiplan.expressions.text import listed, to_text
 from epiplan.expressions.tree import (
     Call,
     Chain,
@@ -17,5 +16,7 @@ from epiplan.expressions.tree import (
     Number,
     Power,
     Text,
+    listed,
+    to_text,
     walk,
 )

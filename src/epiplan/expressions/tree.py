@@ -1,10 +1,13 @@
-"""The nodes of an expression. Sums and products are flat, so long ones stay shallow."""
+"""This module holds an expression as a tree of nodes, and writes a tree back as text.
+
+Sums and products are flat, so that long ones stay shallow.
+"""
 
 from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,6 +15,7 @@ from epiplan.errors import InputError
 
 Span = tuple[int, int]
 _CONTEXT = 45  # characters shown on each side of a fault
+_OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
 
 
 @dataclass(frozen=True)
@@ -154,3 +158,64 @@ class Expression:
     def error(self, message: str, node: Node | None = None) -> InputError:
         """Return an error that points at `node`, or at the whole expression."""
         return pointed_error(self.place, self.text, (node or self.root).span, message)
+
+
+def listed(words: Sequence[str], most: int | None = None) -> str:
+    """Return `a, b and c`. Past `most` words, the last says how many more there are."""
+    if most and len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1} more"]
+    return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
+
+
+def to_text(node: Node) -> str:
+    """Return text that parses back to the same tree."""
+    match node:
+        case Number():
+            return repr(node.value).removesuffix(".0")
+        case Date():
+            return node.value.isoformat().removesuffix("T00:00:00")
+        case Name():
+            return node.name
+        case Text():
+            return _quoted(node.value)
+        case Items():
+            return f"[{', '.join(map(to_text, node.operands))}]"
+        case Call():
+            named = [f"{key}={to_text(value)}" for key, value in node.keywords]
+            return f"{node.function}({', '.join([*map(to_text, node.operands), *named])})"
+        case Index():
+            inner = node.operands[0]
+            target = f"({to_text(inner)})" if isinstance(inner, Index) else _at(inner, _ATOM)
+            return f"{target}[{', '.join(map(_quoted, node.labels))}]"
+        case Negation():
+            return "-" + _at(node.operands[0], _SIGN)
+        case Power():
+            return f"{_at(node.operands[0], _ATOM)}^{_at(node.operands[1], _SIGN)}"
+        case Logic():
+            return f" {node.operator} ".join(_at(x, _binding(node) + 1) for x in node.operands)
+    assert isinstance(node, Chain | Comparison)
+    first, *rest = (_at(operand, _binding(node) + 1) for operand in node.operands)
+    return first + "".join(f" {op} {text}" for op, text in zip(node.operators, rest, strict=True))
+
+
+def _quoted(text: str) -> str:
+    return f"'{text}'" if '"' in text else f'"{text}"'
+
+
+def _at(node: Node, binding: int) -> str:
+    return to_text(node) if _binding(node) >= binding else f"({to_text(node)})"
+
+
+def _binding(node: Node) -> int:
+    match node:
+        case Logic():
+            return _OR if node.operator == "or" else _AND
+        case Comparison():
+            return _COMPARISON
+        case Chain():
+            return _SUM if node.operators[0] in "+-" else _PRODUCT
+        case Negation():
+            return _SIGN
+        case Power():
+            return _POWER
+    return _ATOM

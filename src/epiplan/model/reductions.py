@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import casadi as ca
 
+from epiplan.model.model import Model
 from epiplan.model.symbols import Symbols, column, symbols_in
 from epiplan.model.values import Misuse, Trait, Value, from_elements
 from epiplan.problem import TimeSpan
@@ -30,7 +31,7 @@ def over_time(symbols: Symbols, kind: str, value: Value, names: Sequence[str]) -
     may_commute = kind == "total" and not value.has(Trait.JUMP)
     elements = []
     for name, element in pairs:
-        inner = _inside_means(symbols, element) if may_commute else None
+        inner = inside_means(symbols, element) if may_commute else None
         if inner is None:
             elements.append(symbols.carried(kind, name, symbols.aggregate(kind, element)))
         else:
@@ -65,7 +66,7 @@ def peak_time(
     return from_elements(elements, value.axes, traits if is_summary else traits | Trait.SAMPLE)
 
 
-def _inside_means(symbols: Symbols, summary: ca.SX) -> ca.SX | None:
+def inside_means(symbols: Symbols | Model, summary: ca.SX) -> ca.SX | None:
     """Return the sample expression whose mean is `summary`, if that is linear in means."""
     used = symbols_in(summary)
     statistics = [s for s in symbols.statistics if s.symbol.element_hash() in used]

@@ -24,7 +24,7 @@ from scipy import special
 from epiplan.observation.noise import NOISES
 from epiplan.observation.predictor import TOLERANCE
 from epiplan.observation.series import Observations
-from epiplan.uncertainty import Distribution, make_distribution
+from epiplan.uncertainty import Distribution, LogNormal, Normal
 
 _LARGEST_DISPERSION = 1e8  # beyond it, rounding swamps the difference from Poisson noise
 _FAULT_CHANCE = 0.01  # e, with which a fault is likelier than normal noise beyond 3.4 deviations
@@ -79,13 +79,13 @@ class Independent(Likelihood):
         elif spec.spread is not None:
             self.level = spec.spread**-0.5 if self.noise.key == "dispersion" else spec.spread
         elif self.noise.key == "dispersion":
-            self.prior = make_distribution("Normal", [0.0, 1.0], {"low": 0.0})
+            self.prior = Normal(0, 1, low=0)
         elif spec.noise == "log-normal":
-            self.prior = make_distribution("Normal", [0.0, 1.0], {"low": 0.0})
+            self.prior = Normal(0, 1, low=0)
             self._least = TOLERANCE
         elif spec.noise == "normal":
             size = float(np.sqrt(np.mean(self.values**2)))
-            self.prior = make_distribution("LogNormal", [], {"median": size / 10, "sigma": 3.0})
+            self.prior = LogNormal(median=size / 10, sigma=3)
             self._least = TOLERANCE * size  # exact data must not expose the integrator's error
         self._limit = spec.detection_limit or -np.inf
         self._censored, departures = series.values <= self._limit, series.departures

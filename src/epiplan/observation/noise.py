@@ -14,10 +14,9 @@ Each family has at most one parameter s, named by its key in a problem file:
 With n tests and p = m / n, the beta-binomial's u has mean p and concentration s / (p (1 - p)). So
 its log odds scatter by about 1 / sqrt(s), and for rare positives it is the negative binomial.
 
-A family scores reports, samples them, and gives its quantile function, which turns uniform numbers
-drawn once into reports for any m (common random numbers). For the search for a best fit it also
-gives the score d log p / dm, and a positive curvature: the Fisher information of m, which is
-1 / variance in the exponential families (McCullagh and Nelder, Generalized Linear Models, ch. 2).
+A family scores reports and samples them. For the search for a best fit it also gives the score
+d log p / dm, and a positive curvature: the Fisher information of m, which is 1 / variance in the
+exponential families (McCullagh and Nelder, Generalized Linear Models, ch. 2).
 
 All arguments broadcast against each other, and nothing here knows of a model. To add a family,
 subclass `Noise`, list it in `NOISES`, and name it in `problem/data.py`.
@@ -36,7 +35,6 @@ Parameter: TypeAlias = Array | float
 
 LEAST_EXPECTED = 1e-6  # so that a case where none is expected is very unlikely, not impossible
 _MOST_EXPECTED = 1e15  # a count that a float still holds exactly
-_LEAST_LEVEL = 1e-15  # of a quantile: levels 0 and 1 have no finite one
 _MOST_CONCENTRATION = 1e9  # beyond it, rounding swamps the difference from binomial noise
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
@@ -52,10 +50,6 @@ class Noise(ABC):
         """Return log p(y | m, s) for each report."""
 
     @abstractmethod
-    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
-        """Return the least y with P(Y <= y) >= level."""
-
-    @abstractmethod
     def variance(self, expected: Array, parameter: Parameter) -> Array:
         """Return the variance of a report."""
 
@@ -64,12 +58,9 @@ class Noise(ABC):
         counts = np.arange(np.floor(limit) + 1)
         return np.logaddexp.reduce([self.log_density(y, expected, parameter) for y in counts])
 
-    def sample(
-        self, generator: np.random.Generator, expected: Array, parameter: Parameter
-    ) -> Array:
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, expected: Array, parameter: Parameter) -> Array:
         """Draw a report for each expected value."""
-        levels = generator.random(np.broadcast(expected, parameter).shape)
-        return self.quantile(levels, expected, parameter)
 
     def log_likelihood(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         """Add up `log_density` over a column of reports, for each column of `expected`."""
@@ -92,28 +83,21 @@ class _Count(Noise):
         return (reports - mean) * precision, precision * caution
 
 
-class Poisson(_Count):
+class PoissonNoise(_Count):
     """Counts of independent events."""
 
     def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         mean = _positive(expected)
         return reports * np.log(mean) - mean - special.gammaln(reports + 1)
 
-    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
-        from scipy import stats
-
-        return stats.poisson.ppf(_inside(levels), _countable(expected))
-
     def variance(self, expected: Array, parameter: Parameter) -> Array:
         return expected
 
-    def sample(
-        self, generator: np.random.Generator, expected: Array, parameter: Parameter
-    ) -> Array:
-        return _poisson(generator, expected)
+    def sample(self, rng: np.random.Generator, expected: Array, parameter: Parameter) -> Array:
+        return _poisson(rng, expected)
 
 
-class NegativeBinomial(_Count):
+class NegativeBinomialNoise(_Count):
     """Counts whose rate itself scatters from row to row."""
 
     key = "dispersion"
@@ -129,20 +113,12 @@ class NegativeBinomial(_Count):
         ways = repeats @ self._log_ways(distinct[:, None], parameter)
         return self._kernel(reports, expected, parameter).sum(axis=0) + ways
 
-    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
-        from scipy import stats
-
-        chance = parameter / (parameter + _countable(expected))
-        return stats.nbinom.ppf(_inside(levels), parameter, chance)
-
     def variance(self, expected: Array, parameter: Parameter) -> Array:
         return expected + expected**2 / parameter
 
-    def sample(
-        self, generator: np.random.Generator, expected: Array, parameter: Parameter
-    ) -> Array:
-        factor = generator.gamma(parameter, 1 / parameter, np.broadcast(expected, parameter).shape)
-        return _poisson(generator, expected * factor)
+    def sample(self, rng: np.random.Generator, expected: Array, parameter: Parameter) -> Array:
+        factor = rng.gamma(parameter, 1 / parameter, np.broadcast(expected, parameter).shape)
+        return _poisson(rng, expected * factor)
 
     @staticmethod
     def _kernel(reports: Array, expected: Array, size: Parameter) -> Array:
@@ -155,7 +131,7 @@ class NegativeBinomial(_Count):
         return special.gammaln(reports + size) - special.gammaln(size) - orders
 
 
-class Binomial(Noise):
+class BinomialNoise(Noise):
     """Positives out of independent tests."""
 
     key = "trials"
@@ -166,21 +142,13 @@ class Binomial(Noise):
         ways = -np.log1p(parameter) - special.betaln(reports + 1, failures + 1)
         return ways + reports * np.log(share) + failures * np.log1p(-share)
 
-    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
-        from scipy import stats
-
-        share = np.clip(expected / parameter, 0, 1)
-        return stats.binom.ppf(_inside(levels), np.round(parameter), share)
-
     def variance(self, expected: Array, parameter: Parameter) -> Array:
         share = self._share(expected, parameter)
         return parameter * share * (1 - share)
 
-    def sample(
-        self, generator: np.random.Generator, expected: Array, parameter: Parameter
-    ) -> Array:
+    def sample(self, rng: np.random.Generator, expected: Array, parameter: Parameter) -> Array:
         share = np.clip(expected / parameter, 0, 1)
-        drawn = generator.binomial(np.round(parameter).astype(np.int64), np.nan_to_num(share))
+        drawn = rng.binomial(np.round(parameter).astype(np.int64), np.nan_to_num(share))
         return np.where(np.isnan(share), np.nan, drawn)
 
     @staticmethod
@@ -188,7 +156,7 @@ class Binomial(Noise):
         return np.clip(expected, LEAST_EXPECTED, trials - LEAST_EXPECTED) / trials
 
 
-class BetaBinomial(Noise):
+class BetaBinomialNoise(Noise):
     """Positives out of tests, whose chance scatters. Its parameter stacks n and s on axis 0."""
 
     key = "dispersion"
@@ -199,21 +167,13 @@ class BetaBinomial(Noise):
         ways = -np.log1p(trials) - special.betaln(reports + 1, trials - reports + 1)
         return ways + special.betaln(reports + a, trials - reports + b) - special.betaln(a, b)
 
-    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
-        from scipy import stats
-
-        trials, a, b = self._shapes(expected, parameter)
-        return stats.betabinom.ppf(_inside(levels), np.round(trials), a, b)
-
     def variance(self, expected: Array, parameter: Parameter) -> Array:
         trials, a, b = self._shapes(expected, parameter)
         return trials * a * b * (a + b + trials) / ((a + b) ** 2 * (a + b + 1))
 
-    def sample(
-        self, generator: np.random.Generator, expected: Array, parameter: Parameter
-    ) -> Array:
+    def sample(self, rng: np.random.Generator, expected: Array, parameter: Parameter) -> Array:
         trials, a, b = self._shapes(expected, parameter)
-        return Binomial().sample(generator, trials * generator.beta(a, b), trials)
+        return BinomialNoise().sample(rng, trials * rng.beta(a, b), trials)
 
     def scoring(self, reports: Array, expected: Array, parameter: Parameter) -> tuple[Array, Array]:
         step = 1e-3 * _positive(expected)
@@ -223,12 +183,12 @@ class BetaBinomial(Noise):
     @staticmethod
     def _shapes(expected: Array, parameter: Parameter) -> tuple[Array, ...]:
         trials, dispersion = np.asarray(parameter)
-        share = Binomial._share(expected, trials)
+        share = BinomialNoise._share(expected, trials)
         concentration = 1 / (share * (1 - share) / dispersion + 1 / _MOST_CONCENTRATION)
         return trials, share * concentration, (1 - share) * concentration
 
 
-class Normal(Noise):
+class NormalNoise(Noise):
     """Measurements with an error of one size."""
 
     key = "sigma"
@@ -237,8 +197,8 @@ class Normal(Noise):
         constant = np.log(parameter) + _LOG_ROOT_TWO_PI
         return -0.5 * ((reports - expected) / parameter) ** 2 - constant
 
-    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
-        return expected + parameter * special.ndtri(_inside(levels))
+    def sample(self, rng: np.random.Generator, expected: Array, parameter: Parameter) -> Array:
+        return rng.normal(expected, parameter)
 
     def variance(self, expected: Array, parameter: Parameter) -> Array:
         return np.zeros_like(expected) + parameter**2
@@ -247,7 +207,7 @@ class Normal(Noise):
         return special.log_ndtr((limit - expected) / parameter)
 
 
-class LogNormal(Noise):
+class LogNormalNoise(Noise):
     """Measurements whose error is in proportion to their size."""
 
     key = "sigma"
@@ -255,17 +215,17 @@ class LogNormal(Noise):
 
     def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         logs, centre = np.log(reports), np.log(np.maximum(expected, self._LEAST_MEDIAN))
-        return Normal().log_density(logs, centre, parameter) - logs
+        return NormalNoise().log_density(logs, centre, parameter) - logs
 
-    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
-        return np.maximum(expected, 0) * np.exp(parameter * special.ndtri(_inside(levels)))
+    def sample(self, rng: np.random.Generator, expected: Array, parameter: Parameter) -> Array:
+        return np.maximum(expected, 0) * rng.lognormal(np.zeros_like(expected), parameter)
 
     def variance(self, expected: Array, parameter: Parameter) -> Array:
         return expected**2 * np.exp(parameter**2) * np.expm1(parameter**2)
 
     def log_cdf(self, limit: float, expected: Array, parameter: Parameter) -> Array:
         centre = np.log(np.maximum(expected, self._LEAST_MEDIAN))
-        return Normal().log_cdf(np.log(limit), centre, parameter)
+        return NormalNoise().log_cdf(np.log(limit), centre, parameter)
 
     def scoring(self, reports: Array, expected: Array, parameter: Parameter) -> tuple[Array, Array]:
         median = np.maximum(expected, np.sqrt(self._LEAST_MEDIAN))
@@ -273,27 +233,27 @@ class LogNormal(Noise):
         return np.log(reports / median) * median * precision, precision
 
 
-class Exact(Noise):
+class NoNoise(Noise):
     """The report is its expected value."""
 
     def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         return np.where(reports == expected, 0.0, -np.inf)
 
-    def quantile(self, levels: Array, expected: Array, parameter: Parameter) -> Array:
-        return expected + np.zeros_like(levels)
+    def sample(self, rng: np.random.Generator, expected: Array, parameter: Parameter) -> Array:
+        return expected
 
     def variance(self, expected: Array, parameter: Parameter) -> Array:
         return np.zeros_like(expected)
 
 
 NOISES: dict[str, Noise] = {
-    "negative-binomial": NegativeBinomial(),
-    "poisson": Poisson(),
-    "normal": Normal(),
-    "log-normal": LogNormal(),
-    "binomial": Binomial(),
-    "beta-binomial": BetaBinomial(),
-    "none": Exact(),
+    "negative-binomial": NegativeBinomialNoise(),
+    "poisson": PoissonNoise(),
+    "normal": NormalNoise(),
+    "log-normal": LogNormalNoise(),
+    "binomial": BinomialNoise(),
+    "beta-binomial": BetaBinomialNoise(),
+    "none": NoNoise(),
 }
 
 
@@ -301,14 +261,7 @@ def _positive(expected: Array) -> Array:
     return np.maximum(expected, LEAST_EXPECTED)
 
 
-def _countable(expected: Array) -> Array:
-    return np.clip(expected, 0, _MOST_EXPECTED)
-
-
-def _inside(levels: Array) -> Array:
-    return np.clip(levels, _LEAST_LEVEL, 1 - _LEAST_LEVEL)
-
-
-def _poisson(generator: np.random.Generator, mean: Array) -> Array:
+def _poisson(rng: np.random.Generator, mean: Array) -> Array:
     """Draw Poisson counts, with NaN for an epidemic that broke down."""
-    return np.where(np.isnan(mean), np.nan, generator.poisson(np.nan_to_num(_countable(mean))))
+    countable = np.nan_to_num(np.clip(mean, 0, _MOST_EXPECTED))
+    return np.where(np.isnan(mean), np.nan, rng.poisson(countable))

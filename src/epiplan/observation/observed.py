@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from epiplan import expressions as ex
 from epiplan.engine import System, column, depends
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.problem import DataSpec, Element, Problem
+from epiplan.problem.names import reached
 from epiplan.problem.policy import SignalSpec
 from epiplan.simulation.faults import initial_states
 
@@ -50,7 +50,8 @@ def interpret(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> Ob
     totals = [state.symbol for state in model.states if not state.is_compartment]
     compartments = [state.symbol for state in model.states if state.is_compartment]
     has_total, has_stock = (depends(value, symbols).any() for symbols in (totals, compartments))
-    names_flow = any(name in problem.flows for name in _names(problem, spec.observes.root))
+    definitions = {k: [x] for k, x in problem.derived.items()} | dict.fromkeys(problem.flows, ())
+    names_flow = bool(reached([spec.observes], definitions) & problem.flows.keys())
     if spec.kind == "level":
         is_rate, is_total = names_flow and not has_total, bool(has_total and not has_stock)
         return Observed(text, text, rising, False, (), is_rate, is_total and rising)
@@ -138,17 +139,6 @@ def _sample_expression(problem: Problem, spec: DataSpec | SignalSpec, model: Mod
             "peak(...) or final(...). Observe a compartment, a flow or a total."
         )
     return model.outputs[label]
-
-
-def _names(problem: Problem, root: ex.Node) -> Iterator[str]:
-    pending, seen = [root], set()
-    while pending:
-        for node in ex.walk(pending.pop()):
-            if isinstance(node, ex.Name) and node.name not in seen:
-                seen.add(node.name)
-                yield node.name
-                if node.name in problem.derived:
-                    pending.append(problem.derived[node.name].root)
 
 
 def _behaviour(model: Model, value: ca.SX) -> tuple[bool, bool]:

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from epiplan.errors import InputError
-from epiplan.problem.files import Files
+from epiplan.problem.files import Files, parse_toml
 from epiplan.problem.problem import Problem, assemble
 from epiplan.problem.settings import Changes
-from epiplan.problem.syntax import parse_toml
 from epiplan.spelling import suggestion
 from epiplan.tables import Source, decode_text
 

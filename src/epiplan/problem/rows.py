@@ -1,19 +1,20 @@
-"""This module decides what each row of a series means: its time, and the period that it covers.
+"""This module reads a series as `Rows` in the problem's time, and settles what its gaps mean.
 
-That is decided here alone, for data, for parameters that change over time, and for advice.
+Data, parameters that change over time, and reports for advice are all read here.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from epiplan import tables
-from epiplan.problem import rhythm
+from epiplan.problem import periods
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
+from epiplan.problem.periods import Gaps, Rows
 from epiplan.problem.schema import (
     NUMBER,
     TEXT,
@@ -28,9 +29,6 @@ from epiplan.problem.schema import (
 from epiplan.problem.table_keys import COLUMNS, TableKeys
 from epiplan.problem.time import DAYS_IN, MAX_GRID_POINTS, TimeSpan
 
-Gaps: TypeAlias = Literal["missing", "included"] | None
-
-_MONTH = (28, 31)  # days
 _NO_ZEROS = 10  # among counts above this, a 0 is a report that was not made
 _LEANING = np.log(2)  # evidence under this for catching up is no reason to ask
 _WHICH_GAPS = (
@@ -70,7 +68,7 @@ class SeriesKeys(TableKeys):
     unit: str | None = key(
         choice(*DAYS_IN), "The unit of numbered times, if it is not the problem's."
     )
-    label: tables.Label | None = key(
+    label: tables.PeriodEnd | None = key(
         choice("start", "end"),
         "Which end of its [period](tables.md#what-a-row-covers) a row's time names.",
     )
@@ -99,83 +97,6 @@ class WrittenSeriesKeys(SeriesKeys):
     written_values: Any = key(
         unchecked("list", {"type": "array"}), "One value for each of `times`.", name="values"
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """These are all of a series' rows in order, the blank ones too, in the problem's time."""
-
-    dates: np.ndarray  # as written
-    values: np.ndarray  # NaN if blank
-    numbers: np.ndarray  # in the file; 0 for one that is not there, or blank
-    label: tables.Label | None  # which end of its period a date names, if anything says so
-    length: float | None  # of each period, if that is known
-    added: int = 0  # by `absent`
-
-    @property
-    def usual(self) -> float:
-        """The interval between the latest rows, at which more are expected."""
-        return self.usual_at(np.inf)
-
-    def usual_at(self, time: float) -> float:
-        """Return the interval between the rows up to a time, or NaN if there is only one row."""
-        count = np.searchsorted(self.dates, time, side="right") - 1
-        found = self.intervals()
-        if found is None or not found.size:
-            return self.length or rhythm.usual_step(np.diff(self.dates))
-        return float(found[np.clip(count, 1, found.size) - 1])
-
-    @property
-    def is_regular(self) -> bool:
-        """Whether most rows keep a rhythm, though it may change."""
-        return self.intervals() is not None
-
-    def intervals(self) -> np.ndarray | None:
-        """Return the interval in force at each step between rows, or None if there is no rhythm."""
-        steps = np.diff(self.dates)
-        if self.length:
-            return np.full(steps.size, self.length)
-        # Blank rows at the end are days on which the next report is still awaited.
-        last = np.flatnonzero(~np.isnan(self.values)).max(initial=0)
-        found = rhythm.intervals(steps[:last] if last >= rhythm.FEWEST else steps)
-        if found is None or not found.size:
-            return found
-        return np.pad(found, (0, steps.size - found.size), "edge")
-
-    def take(self, keep: np.ndarray) -> Rows:
-        """Return the rows that a mask picks."""
-        dates, values, numbers = self.dates[keep], self.values[keep], self.numbers[keep]
-        return replace(self, dates=dates, values=values, numbers=numbers)
-
-    def periods(self, time: TimeSpan, gaps: Gaps) -> Periods:
-        """Return each row's period. It runs from the end of the one before, or of a lost gap."""
-        dates, steps, usual = self.dates, np.diff(self.dates), self.intervals()
-        first, last = self.usual_at(-np.inf), self.usual
-        if usual is None:
-            first = last = last if gaps == "missing" else np.nan
-            usual = np.full(steps.size, last)
-        is_gap = steps > rhythm.GAP * usual
-        if gaps is None and self.label != "start":
-            is_gap &= rhythm.catching_up(steps, self.values[1:], usual) < rhythm.DECISIVE
-        after_gap = np.r_[False, is_gap]
-        if self.label == "start":
-            last = _outer_length(time, dates[-1], last, 1)
-            ends, own_begins = dates + np.r_[np.where(is_gap, usual, steps), last], dates
-        else:
-            ends, own_begins = dates, dates - np.r_[_outer_length(time, dates[0], first, -1), usual]
-        begins = np.r_[own_begins[0], ends[:-1]]
-        if gaps == "missing":
-            begins = np.where(after_gap, own_begins, begins)
-        return Periods(begins, ends, after_gap & (gaps is None))
-
-
-@dataclass(frozen=True, eq=False)
-class Periods:
-    """These are the spans of time that rows cover."""
-
-    begins: np.ndarray  # NaN if unknown, as are `ends`
-    ends: np.ndarray
-    in_doubt: np.ndarray  # rows after a gap, which may or may not hold what it lacks
 
 
 def typed_times(keys: WrittenSeriesKeys, advice: str) -> np.ndarray:
@@ -235,7 +156,7 @@ def _are_day_numbers(keys: SeriesKeys, time: TimeSpan, series: tables.TableSerie
 
 
 def rows_of(
-    keys: SeriesKeys, context: Context, series: tables.TableSeries, default: tables.Label | None
+    keys: SeriesKeys, context: Context, series: tables.TableSeries, default: tables.PeriodEnd | None
 ) -> Rows:
     """Return the rows. A date names the `default` end of its period; None means an instant."""
     dates = np.r_[series.times, series.skipped]
@@ -289,9 +210,9 @@ def as_counts(entry: Entry, time: TimeSpan, rows: Rows, gaps: Gaps, keep_zeros: 
         return rows
     shortest = float(usual.min())
     values = rows.values[:-1] if rows.label == "start" else rows.values[1:]
-    evidence = rhythm.catching_up(steps, values, shortest)
-    is_slower = (usual > rhythm.GAP * shortest) & (np.abs(steps - usual) < rhythm.ALIKE * usual)
-    if not (in_doubt := is_slower & (evidence < rhythm.DECISIVE)).any():
+    evidence = periods.catching_up(steps, values, shortest)
+    is_slower = (usual > periods.GAP * shortest) & (np.abs(steps - usual) < periods.ALIKE * usual)
+    if not (in_doubt := is_slower & (evidence < periods.DECISIVE)).any():
         return rows
     if gaps == "missing":
         return replace(rows, length=shortest)
@@ -308,9 +229,9 @@ def _caught_up(entry: Entry, time: TimeSpan, rows: Rows, empty: np.ndarray, leas
     if usual is None or filled.size < 2 or not empty.any():
         return rows
     steps, skipped = np.diff(rows.dates[filled]), np.diff(filled) - 1
-    evidence = rhythm.catching_up(steps, rows.values[filled[1:]], usual[filled[1:] - 1], least)
-    holds = (evidence >= rhythm.DECISIVE) & (skipped > 0) & (rows.label != "start")
-    recurs = np.bincount(skipped)[skipped] >= rhythm.FEWEST
+    evidence = periods.catching_up(steps, rows.values[filled[1:]], usual[filled[1:] - 1], least)
+    holds = (evidence >= periods.DECISIVE) & (skipped > 0) & (rows.label != "start")
+    recurs = np.bincount(skipped)[skipped] >= periods.FEWEST
     if not least and (in_doubt := ~holds & recurs & (skipped > 0) & (evidence > _LEANING)).any():
         date = time.label(rows.dates[filled[1:][in_doubt][0]])
         raise entry.error(f"rows that follow blank ones are high, as at {date}. {_WHICH_GAPS}")
@@ -328,7 +249,7 @@ def with_absent(
     dates, day = rows.dates, 1 / time.unit_days if time.start_date else 1.0
     if dates.size < 2:
         return rows
-    months = _months_through(time, dates)
+    months = periods.months_through(time, dates)
     ticks = (dates - dates[0]) / day
     is_whole = np.allclose(ticks, ticks.round())
     step = (
@@ -363,14 +284,14 @@ def _label(
     context: Context,
     series: tables.TableSeries,
     rows: Rows,
-    default: tables.Label | None,
-) -> tables.Label | None:
+    default: tables.PeriodEnd | None,
+) -> tables.PeriodEnd | None:
     entry, given, dating, time = keys.entry, keys.label, series.dating, context.time
     if dating.is_certain and (default or given):
         return dating.label  # the cells name whole periods, so there is no end to choose
     if given or not default or not series.dated or not rows.usual * time.unit_days > 1:
         return given
-    if default == "end" and not dating.label and _are_firsts(time, rows.dates):
+    if default == "end" and not dating.label and periods.are_firsts(time, rows.dates):
         raise entry.error(
             'each row is dated the first of a month. Add label = "start" if it is for the month '
             'that begins then, or label = "end" if it is for the month before.'
@@ -393,7 +314,7 @@ def _unit_scale(keys: SeriesKeys, context: Context, series: tables.TableSeries) 
     if theirs in (None, ours) or ours not in DAYS_IN or series.times.size < 2:
         return 1.0
     ratio = DAYS_IN[theirs] / DAYS_IN[ours]
-    if ratio > 1 and np.diff(series.times).min() >= (1 - rhythm.ALIKE) * ratio:
+    if ratio > 1 and np.diff(series.times).min() >= (1 - periods.ALIKE) * ratio:
         return 1.0  # weeks that are numbered 7, 14, 21
     rates = (
         "" if time.start_date else f' If your rates are per {theirs}, set time.unit = "{theirs}".'
@@ -403,33 +324,3 @@ def _unit_scale(keys: SeriesKeys, context: Context, series: tables.TableSeries) 
         f'{ours}. Add unit = "{theirs}" here to convert them, or unit = "{ours}" if they are '
         f"{ours}s.{rates}"
     )
-
-
-def _days(time: TimeSpan, dates: np.ndarray) -> np.ndarray:
-    return np.array([time.to_date(date) for date in dates], "datetime64[D]")
-
-
-def _are_firsts(time: TimeSpan, dates: np.ndarray) -> bool:
-    if time.start_date is None or dates.size < 2:
-        return False
-    days = _days(time, dates)
-    return bool((days == days.astype("datetime64[M]")).all())
-
-
-def _months_through(time: TimeSpan, dates: np.ndarray) -> np.ndarray | None:
-    """Return every month from the first date to the last, if all are first or last days."""
-    for shift in (0, 1) if time.start_date else ():
-        if _are_firsts(time, dates + shift / time.unit_days):
-            first, last = (_days(time, dates[[0, -1]]) + shift).astype("datetime64[M]")
-            return time.to_times(np.arange(first, last + 1).astype("datetime64[D]") - shift)
-    return None
-
-
-def _outer_length(time: TimeSpan, date: float, usual: float, direction: int) -> float:
-    """Return the length of the first or the last period: a calendar month, or `usual`."""
-    if time.start_date is None or not _MONTH[0] < usual * time.unit_days <= _MONTH[1]:
-        return usual
-    # A first day lies in the month that it opens, and follows the one that it closes.
-    month = (_days(time, np.array([date]))[0] - (direction < 0)).astype("datetime64[M]")
-    days = (month + 1).astype("datetime64[D]") - month.astype("datetime64[D]")
-    return float(days.astype(int)) / time.unit_days

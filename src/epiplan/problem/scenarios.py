@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
+from epiplan.problem.files import parse_toml
 from epiplan.problem.plain import plain
 from epiplan.problem.schema import (
     FILE,
@@ -23,7 +24,6 @@ from epiplan.problem.schema import (
     simple,
     table,
 )
-from epiplan.problem.syntax import parse_toml
 from epiplan.tables import Source, decode_text
 
 BASE = "base"

@@ -9,9 +9,9 @@ import numpy as np
 
 from epiplan import tables
 from epiplan.problem.context import Context
+from epiplan.problem.periods import Rows
 from epiplan.problem.reading import Reading, amount, source_of
 from epiplan.problem.rows import (
-    Rows,
     WrittenSeriesKeys,
     absent_value,
     note_blanks,

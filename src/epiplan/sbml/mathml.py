@@ -111,7 +111,7 @@ _FUNCTIONS: dict[int, Callable[..., Node]] = {
 
 
 @dataclass(frozen=True)
-class Scope:
+class Vocabulary:
     """The identifiers and functions that a formula can refer to."""
 
     meaning: Callable[[str], Node]  # of an identifier
@@ -119,7 +119,7 @@ class Scope:
     rate_of: Callable[[Node], Node]  # a variable's derivative by time
 
 
-def translate(math: Any, scope: Scope) -> Node:
+def translate(math: Any, scope: Vocabulary) -> Node:
     """Return libsbml's tree as an expression, with function definitions written out."""
     if math is None:
         raise Unsupported("it has no formula")
@@ -151,7 +151,7 @@ def translate(math: Any, scope: Scope) -> Node:
         ) from None
 
 
-def _apply(function: str, operands: list[Node], scope: Scope) -> Node:
+def _apply(function: str, operands: list[Node], scope: Vocabulary) -> Node:
     definition = scope.functions.get(function)
     if definition is None or definition.getNumArguments() != len(operands):
         raise Unsupported(f"no function {function} of {len(operands)} argument(s) is defined")

@@ -9,7 +9,7 @@ from epiplan import expressions as ex
 from epiplan.expressions import Node
 from epiplan.sbml import algebra as al
 from epiplan.sbml.algebra import Unsupported
-from epiplan.sbml.mathml import Scope, translate
+from epiplan.sbml.mathml import Vocabulary, translate
 
 BUILT_IN = ("t", "pi")
 
@@ -120,7 +120,7 @@ class Identifiers:
             local = self.local_names.get((reaction, identifier))
             return al.name(local) if local else self.of(identifier)
 
-        scope = Scope(meaning, self.functions, self.rate_of)
+        scope = Vocabulary(meaning, self.functions, self.rate_of)
         return translate(None if part is None else part.getMath(), scope)
 
     def rate(self, reaction: str) -> Node:

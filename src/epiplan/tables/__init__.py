@@ -15,5 +15,5 @@ from epiplan.tables.samples import Draws, Weighting, draw_columns, read_draws
 from epiplan.tables.series import TableSeries, read_series
 from epiplan.tables.source import Source, decode_text
 from epiplan.tables.table import rows_text
-from epiplan.tables.times import EXCEL_DAYS, Label
+from epiplan.tables.times import EXCEL_DAYS, PeriodEnd
 from epiplan.tables.vintages import Vintages

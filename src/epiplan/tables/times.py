@@ -16,7 +16,7 @@ from epiplan.tables.cells import Cell, Column, fold, is_missing, is_number, is_t
 from epiplan.tables.dates import bare_week, is_period, readings, week_of, week_pattern
 from epiplan.tables.table import Table
 
-Label: TypeAlias = Literal["start", "end"]
+PeriodEnd: TypeAlias = Literal["start", "end"]
 
 EXCEL_DAYS = (10_000, 80_000)  # its day numbers in 1927 and 2119
 _UNIX_SECONDS = (3e8, 4e9)  # in 1979 and 2096
@@ -33,7 +33,7 @@ _EXCEL_EPOCHS = {1900: np.datetime64("1899-12-30", "s"), 1904: np.datetime64("19
 _FORMATS = {"day": "%d{0}%m{0}{1}", "month": "%m{0}%d{0}{1}", "year": "%y{0}%m{0}%d"}
 _PERIOD = r"(?:week|wk|period|month|interval|woche|semaine|semana|settimana)"
 _FIRST = r"(?:start|begin|commenc|debut|inizio|inicio|anfang)"
-_HEADINGS: dict[Label, re.Pattern[str]] = {
+_HEADINGS: dict[PeriodEnd, re.Pattern[str]] = {
     "start": re.compile(
         rf"{_PERIOD}.*{_FIRST}|{_FIRST}.*{_PERIOD}|^(start ?date|date ?start|week of|w/[cb])$"
     ),
@@ -55,7 +55,7 @@ class Dating:
     """This is what a column of times itself says about the periods that its rows cover."""
 
     heading: str = ""
-    label: Label | None = None  # the end of its period that a time names
+    label: PeriodEnd | None = None  # the end of its period that a time names
     is_certain: bool = False  # the cells are periods. Otherwise `label` comes from the heading
     days: float | None = None  # the length of each period, if the cells give it
     unit: str | None = None  # that which the heading gives to plain numbers

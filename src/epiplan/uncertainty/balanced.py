@@ -19,8 +19,7 @@ from epiplan.uncertainty.discrete import Empirical
 from epiplan.uncertainty.entropy import tilt
 from epiplan.uncertainty.inputs import Inputs
 from epiplan.uncertainty.positive import affordable_terms, count_terms, positive_rule
-from epiplan.uncertainty.recurrence import polynomials
-from epiplan.uncertainty.rule import Rule, check_size
+from epiplan.uncertainty.rule import Rule, check_size, polynomials
 from epiplan.uncertainty.sobol_sequence import sobol_points
 
 _OWN_DEGREE = 4  # each input's own moments are matched up to its kurtosis

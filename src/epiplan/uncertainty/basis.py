@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import Array, whole_number
 from epiplan.uncertainty.inputs import Inputs
-from epiplan.uncertainty.recurrence import Recurrence, polynomials
+from epiplan.uncertainty.rule import Recurrence, polynomials
 
 MAX_TERMS = 20_000
 _MOST_DEGREE = 100

@@ -38,7 +38,7 @@ _SINGULAR = 1e-10  # of the largest singular value: a smaller one leaves a term 
 # Integrators keep a conserved total to about this, so a smaller spread has no cause to find.
 NIL_SPREAD = 1e-10
 _NIL_INDEX = 1e-14
-Groups = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
+InputSets = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,7 @@ def _expand(basis: Basis, operator: Array, values: ArrayLike) -> Expansion:
 
 
 def sobol_indices(
-    expansion: Expansion, groups: Groups | None = None, scale: ArrayLike = 0.0
+    expansion: Expansion, groups: InputSets | None = None, scale: ArrayLike = 0.0
 ) -> tuple[Array, Array]:
     """Return the first-order and the total indices, each shaped (..., inputs or groups).
 
@@ -175,7 +175,7 @@ def sobol_notes(inputs: Inputs) -> tuple[str, ...]:
     )
 
 
-def _members(inputs: Inputs, groups: Groups | None) -> np.ndarray:
+def _members(inputs: Inputs, groups: InputSets | None) -> np.ndarray:
     if groups is None:
         return np.eye(inputs.dimension, dtype=bool)
     lists = list(groups.values() if isinstance(groups, Mapping) else groups)

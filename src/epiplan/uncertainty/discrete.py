@@ -13,7 +13,7 @@ from scipy import special
 from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import Array, finite_vector, read_only
 from epiplan.uncertainty.distribution import Distribution, mean_and_std
-from epiplan.uncertainty.recurrence import Recurrence, lanczos
+from epiplan.uncertainty.rule import Recurrence, lanczos
 
 
 @dataclass(frozen=True, repr=False, init=False, eq=False)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from epiplan.uncertainty.arrays import Array, whole_number
-from epiplan.uncertainty.recurrence import Recurrence, gauss_rule, lanczos
+from epiplan.uncertainty.rule import Recurrence, gauss_rule, lanczos
 
 # Probabilities between 2^-33 and 1 - 2^-33 have normal scores inside this range.
 _TABLE_SCORES = np.linspace(-6.5, 6.5, 2049)

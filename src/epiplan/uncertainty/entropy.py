@@ -18,7 +18,7 @@ from scipy import special
 from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import Array, finite_vector
 from epiplan.uncertainty.discrete import Empirical
-from epiplan.uncertainty.recurrence import gauss_rule
+from epiplan.uncertainty.rule import gauss_rule
 
 _MOMENT_TOLERANCE = 1e-11  # of each feature's mean, the features being of unit size
 _MOST_HALVINGS = 60  # of a Newton step, by when it is lost in rounding

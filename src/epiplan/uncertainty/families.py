@@ -11,7 +11,7 @@ from scipy import special
 
 from epiplan.uncertainty.arrays import Array
 from epiplan.uncertainty.distribution import Distribution, mean_and_std
-from epiplan.uncertainty.recurrence import Recurrence, hermite, lanczos
+from epiplan.uncertainty.rule import Recurrence, hermite, lanczos
 
 _REACH = 14  # normal scores, for the moments; the probability beyond is 1e-44
 

@@ -16,7 +16,7 @@ from epiplan.spelling import nearest
 from epiplan.uncertainty.arrays import Array, finite_number
 from epiplan.uncertainty.discrete import Counts
 from epiplan.uncertainty.distribution import Distribution
-from epiplan.uncertainty.recurrence import Recurrence, hermite
+from epiplan.uncertainty.rule import Recurrence, hermite
 
 SCIPY_PREFIX = "scipy_"
 _MAX_COUNTS = 2_000_000
