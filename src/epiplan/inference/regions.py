@@ -40,6 +40,7 @@ from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import Problem
 
 _PATHS = 200  # of each region, which leave five beyond each end of a 95% band
+_LARGEST = 1e30  # a path that runs away stays finite in single precision
 _MOST_TASKS = 16  # each builds the whole model, so there must not be one for each of many regions
 
 
@@ -206,7 +207,10 @@ def _followed(space: EpidemicSpace, generator: np.random.Generator, job: _Job) -
     fit = TrackedFit(space, generator, replace(found, last=last, paths=paths), job.common)
     fit.learnt = job.learnt
     # Single precision halves what must be sent and held, and is far finer than any draw.
-    small = {k: getattr(fit.paths, k).astype(np.float32) for k in ("whole", "ends", "ahead")}
+    small = {
+        k: getattr(fit.paths, k).clip(-_LARGEST, _LARGEST).astype(np.float32)
+        for k in ("whole", "ends", "ahead")
+    }
     reports = {name: x.astype(np.float32) for name, x in fit.next_reports().items()}
     return _Part(
         replace(fit.paths, **small),

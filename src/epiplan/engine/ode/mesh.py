@@ -197,12 +197,13 @@ class Mesh:
         spans[marks[1::2]] = np.diff(self.edges)
         floats += [spans, *self.forcing_slopes[:, segment]]
         # For each remainder: its row before the time, the share of that step that has passed, and
-        # the rate at which the share grows. After its last row it is held.
+        # the rate at which the share grows. Outside its rows it is held.
         first_row = 0
         for steps in (forcing.times for forcing in self.forcings if forcing.remainder):
             step = np.clip(np.searchsorted(steps, middles) - 1, 0, steps.size - 2)
             lengths = np.diff(steps)[step]
             share = np.clip((times - steps[step]) / lengths, 0, 1)
-            floats += [first_row + step, share, np.where(middles < steps[-1], 1 / lengths, 0)]
+            is_moving = (steps[0] < middles) & (middles < steps[-1])
+            floats += [first_row + step, share, np.where(is_moving, 1 / lengths, 0)]
             first_row += steps.size
         return integers, np.ascontiguousarray(np.column_stack(floats))
