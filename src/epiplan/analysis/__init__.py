@@ -1,1 +1,1 @@
-"""Describing a result: bands, Sobol indices and the reproduction number."""
+"""This package describes a result: its bands, outcomes, Sobol indices and reproduction number."""

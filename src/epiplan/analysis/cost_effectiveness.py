@@ -1,4 +1,4 @@
-"""Which option is worth its cost, given each one's cost c and benefit b in the same epidemics.
+"""This module says which option is worth its cost c, given its benefit b in the same epidemics.
 
 At a price p for a unit of benefit, an option's net benefit is p b - c. The options whose mean net
 benefit is the greatest at some price are *efficient*: they lie on the lower convex hull of the mean

@@ -1,4 +1,4 @@
-"""The state at which R0 is taken: the initial population, as it was before anyone was infected.
+"""This module finds the state at which R0 is taken: the population before anyone was infected.
 
 The infected and the recovered return to the susceptible. People whom the model counts in its
 population size, but in no compartment, join them.
@@ -34,7 +34,7 @@ _UNBALANCED = 0.01  # of the largest slope: gains and losses may differ by this 
 
 @dataclass(frozen=True, eq=False)
 class Resized:
-    """A population that births and deaths resize."""
+    """This describes a population whose size changes through births and deaths."""
 
     name: str
     doubled: ca.SX  # the disease-free state with twice as many in it
@@ -43,7 +43,7 @@ class Resized:
 
 @dataclass(frozen=True, eq=False)
 class DiseaseFree:
-    """The state at which R0 is taken, the words for it, and the populations that change in size."""
+    """This holds the state at which R0 is taken, and the words that describe it."""
 
     state: ca.SX  # of constants and inputs
     description: str
@@ -52,7 +52,7 @@ class DiseaseFree:
 
 @dataclass(frozen=True, eq=False)
 class _Population:
-    """Kinds of compartment between which people, or vectors, move."""
+    """This marks the kinds of compartment between which people, or vectors, move."""
 
     kinds: np.ndarray
     homes: np.ndarray  # those that the infected and the recovered return to

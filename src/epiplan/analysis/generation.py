@@ -1,4 +1,4 @@
-"""The next-generation matrix of a model, and its numbers for the whole and for each part.
+"""This module builds a model's next-generation matrix, and finds R for the whole and each part.
 
 The infected compartments x change as x' = f(x) - v(x), where f holds the new infections and v all
 other moves. With F and V their Jacobians at x = 0,
@@ -37,7 +37,7 @@ _CHUNK_VALUES = 1 << 21  # non-zeros held at once: 16 MB
 
 @dataclass(frozen=True, eq=False)
 class Numbers:
-    """Arrays shaped (1 + parts, times, samples), in which the whole comes first."""
+    """Each array is shaped (1 + parts, times, samples), and the whole comes first."""
 
     highest: np.ndarray  # R in the epidemic that has the highest, which is the spectral radius
     mean: np.ndarray  # R averaged over the epidemics, by their recent cases
@@ -46,7 +46,7 @@ class Numbers:
 
 
 class NextGeneration:
-    """F and V as functions of the state, with the names of the parts."""
+    """This holds F and V as functions of the state, and the names of the parts."""
 
     def __init__(self, infection: Infection) -> None:
         structure = infection.structure

@@ -1,4 +1,4 @@
-"""What a given plan, or no action, leads to."""
+"""This module finds what a given plan, or no action, leads to."""
 
 from __future__ import annotations
 

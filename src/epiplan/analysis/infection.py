@@ -23,7 +23,7 @@ class Undefined(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Infection:
-    """Which kinds of compartment are infected, which can be infected, and at what rates."""
+    """This says which kinds of compartment are infected or can be, and at what rates."""
 
     structure: Structure
     infected: np.ndarray  # by kind of compartment

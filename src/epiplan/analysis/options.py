@@ -1,4 +1,4 @@
-"""Named options: each as a course of action, and all of them judged on the same epidemics."""
+"""This module makes each option a course of action, and judges all on the same epidemics."""
 
 from __future__ import annotations
 
@@ -37,13 +37,13 @@ from epiplan.verification.assessment import assess
 from epiplan.verification.schedule import departures
 from epiplan.verification.verify import slack
 
-_PATH_SAMPLES = 1024
-_MOST_PATHS = 6
+_PATH_SAMPLES = 1024  # which leave 25 beyond each end of a 95% band
+_MOST_PATHS = 6  # panels in a figure
 
 
 @dataclass(frozen=True, eq=False)
 class JudgedOption:
-    """An option's verdict, its plan, and whether the problem allows it."""
+    """This holds an option's verdict and its plan, and says if the problem allows it."""
 
     verdict: Alternative | None  # None if the model breaks down under it
     table: Table  # like plan.csv

@@ -1,4 +1,4 @@
-"""The chance that an outbreak dies out, and its size, in a stochastic model.
+"""This module measures an outbreak's size, and its chance of dying out, in a stochastic model.
 
 With few first cases, final sizes fall into two groups: minor outbreaks, whose size does not grow
 with the population N, and major ones, of order N. Until about sqrt(N) people have been infected an
@@ -25,10 +25,10 @@ from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator, fresh_samples, pilot_samples
 from epiplan.uncertainty import risk_interval
 
-_STREAM = 201
+_STREAM = 201  # any number that no other use of the seed has
 # A chance is then known to 0.3 points or better, 19 times in 20.
 _MOST_SAMPLES = 100_000
-_FEWEST_TO_DESCRIBE = 30
+_FEWEST_TO_DESCRIBE = 30  # major outbreaks: fewer have no 95% range worth showing
 _MOST_ROWS = 2000  # of the table of sizes
 _ROUNDING = 1e-6  # events in a unit of time: a rate no further below zero is zero
 

@@ -1,4 +1,4 @@
-"""The [outcomes] of a course of action, epidemic by epidemic.
+"""This module measures the [outcomes] of a course of action, epidemic by epidemic.
 
 The samples depend on nothing but the problem's inputs and its seed. So every course of action meets
 the same epidemics (common random numbers), and their differences are paired.
@@ -41,7 +41,7 @@ Values = dict[str, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """A course of action: a problem with its decisions and rules, and a plan for the rest."""
+    """A course of action is a problem with its decisions and rules, and a plan for the rest."""
 
     problem: Problem
     given: GivenPlan | None = None

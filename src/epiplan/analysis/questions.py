@@ -1,4 +1,4 @@
-"""Any sample expressions at any times, and conditions on them."""
+"""This module simulates a result again, to read any expression or condition at any time."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from epiplan.problem import Element, SolverSettings
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator, pilot_samples
 
-SAMPLES = 2**16
+SAMPLES = 2**16  # independent ones would give a chance to 0.4 percentage points at worst
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 # The model with further outputs, and the plan on its grid.
@@ -27,19 +27,19 @@ Replay = Callable[[Mapping[str, str]], tuple[Model, np.ndarray]]
 
 @dataclass(frozen=True)
 class Probe:
-    """One expression at one time."""
+    """A probe asks for one expression at one time."""
 
     text: str
     time: float
 
     @property
     def place(self) -> str:
-        """The words that name it in a message, which are also its output's name."""
+        """Return the words that name it in a message, which are also its output's name."""
         return f"the expression `{self.text}`"
 
 
 class Probes:
-    """The model behind a result, simulated again to read some probes."""
+    """This simulates the model behind a result again, and reads some probes."""
 
     def __init__(self, replay: Replay, settings: SolverSettings, probes: Sequence[Probe]) -> None:
         texts = {probe.place: probe.text for probe in probes}
@@ -114,7 +114,7 @@ def stopping_at(
 
 @dataclass(frozen=True)
 class Condition:
-    """Comparisons joined by `and` and `or`, at one time."""
+    """A condition is comparisons that are joined by `and` and `or`, and read at one time."""
 
     source: Expression
     time: float

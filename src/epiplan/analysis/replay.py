@@ -1,4 +1,4 @@
-"""The model and the plan behind a simulation, with any laws or policy in force."""
+"""This module prepares the model and the plan of a simulation, with any laws or policy in force."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The basic and the effective reproduction number, from the next-generation matrix.
+"""This module reports the basic and the effective reproduction number.
 
 R0 takes the uninfected compartments in the disease-free state, with the controls at rest. R(t)
 takes them, and the controls, as they are at time t. Where some groups or strains never infect each
@@ -32,7 +32,7 @@ _BASIC_WORK = 2e4
 _EFFECTIVE_WORK = 1.2e5
 _GIVEN_PATHS_WORK = 1e6  # there R(t) is a main result, and needs no simulation
 _FEWEST_SAMPLES = 32
-_MOST_SAMPLES = 1024
+_MOST_SAMPLES = 1024  # which leave 25 beyond each end of a 95% band
 _FEWEST_TIMES = 15
 _MOST_TIMES_BETWEEN = 233  # a Fibonacci number, at which multiples of the golden ratio are even
 _GOLDEN = (5**0.5 - 1) / 2
@@ -100,7 +100,7 @@ def effective_along(
 
 
 class _Reader:
-    """A model's next-generation matrix, read in given states at given times."""
+    """This evaluates a model's next-generation matrix in given states at given times."""
 
     def __init__(self, model: Model, seed: int) -> None:
         self.model, self.seed = model, seed

@@ -1,4 +1,4 @@
-"""Sobol indices of every output over time, from its polynomial chaos expansion.
+"""This module finds each output's Sobol indices over time, from its polynomial chaos expansion.
 
 With y = sum of c_a P_a(inputs) in orthonormal polynomials, the variance is the sum of c_a^2 over
 all terms but the constant. An input's first-order index is the share of the terms in it alone, and

@@ -1,4 +1,4 @@
-"""What feeds and what depletes what in a model, read from the signs of its rates' slopes.
+"""This module reads what feeds and what depletes each compartment from the signs of the slopes.
 
 Only signs are used, and no slope is compared with another, so the compartments may be in any
 units. A *kind* is a compartment, or one of its hidden stages, with all its groups.
@@ -30,7 +30,7 @@ _SLIGHT_ACTION = 0.013
 
 
 class Structure:
-    """A model's rates near its initial state. Masks and graphs are over kinds of compartment."""
+    """This probes a model's rates near its initial state. Its masks are shaped (kinds,)."""
 
     def __init__(self, model: Model) -> None:
         self.model = model = between_events(model)

@@ -1,4 +1,4 @@
-"""Every output over time under a plan: its mean, spread and quantiles, and what drives them."""
+"""This module tabulates each output's mean, spread and quantiles over time, under a plan."""
 
 from __future__ import annotations
 
@@ -30,8 +30,8 @@ QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 MOST_ROWS = 5_000_000
 # The samples behind the quantiles are held at once, in single precision.
 _HELD_VALUES = 25_000_000
-_FEWEST_SAMPLES = 128
-_MOST_SAMPLES = 8192
+_FEWEST_SAMPLES = 128  # which leave 3
+_MOST_SAMPLES = 8192  # which leave 200 beyond each end of a 95% band
 _NEGATIVE = 1e-6  # of a compartment's largest value: further below zero is no rounding
 
 

@@ -1,4 +1,4 @@
-"""Text to a checked expression tree, with errors that point into the text."""
+"""This package parses text into an expression tree, with errors that point into the text."""
 
 from epiplan.expressions.parser import is_name, parse
 from epiplan.expressions.tree import (

@@ -1,4 +1,4 @@
-"""A recursive-descent parser. Nothing is ever passed to `eval`.
+"""This module parses an expression by recursive descent. Nothing is ever passed to `eval`.
 
 Each rule of the grammar is a method of `_Parser`, the loosest first:
 
@@ -24,8 +24,8 @@ from epiplan.errors import InputError
 from epiplan.expressions import tree
 from epiplan.expressions.tree import Expression, Node, Span, pointed_error
 
-MAX_LENGTH = 100_000
-MAX_NESTING = 40
+MAX_LENGTH = 100_000  # characters
+MAX_NESTING = 40  # each level takes about a dozen of Python's 1,000 frames
 
 _NAME = r"[^\W\d][\w\u0300-\u036f]*"
 # The years are those of real records, so that 1000-10-5 stays a subtraction.

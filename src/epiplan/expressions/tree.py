@@ -20,40 +20,40 @@ _OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
 
 @dataclass(frozen=True)
 class Node:
-    """A part of an expression. `span` is where it stands in the text."""
+    """A node is a part of an expression. `span` is where it stands in the text."""
 
     span: Span = field(compare=False, repr=False)
 
     @property
     def children(self) -> tuple[Node, ...]:
-        """The nodes directly within this one."""
+        """Return the nodes directly within this one."""
         return ()
 
 
 @dataclass(frozen=True)
 class Number(Node):
-    """A number. A minus sign before it is a `Negation`."""
+    """This node is a number. A minus sign before it is a `Negation`."""
 
     value: float
 
 
 @dataclass(frozen=True)
 class Date(Node):
-    """A date such as 2024-12-23, which stands for its time in the problem."""
+    """This node is a date such as 2024-12-23, which stands for its time in the problem."""
 
     value: dt.datetime
 
 
 @dataclass(frozen=True)
 class Name(Node):
-    """A name that the problem defines, or `t` or `pi`."""
+    """This node is a name that the problem defines, or `t` or `pi`."""
 
     name: str
 
 
 @dataclass(frozen=True)
 class Text(Node):
-    """Text in quotes, such as a grouping's name."""
+    """This node is text in quotes, such as a grouping's name."""
 
     value: str
 
@@ -69,50 +69,50 @@ class _Branch(Node):
 
 @dataclass(frozen=True)
 class Items(_Branch):
-    """A list in square brackets."""
+    """This node is a list in square brackets."""
 
 
 @dataclass(frozen=True)
 class Negation(_Branch):
-    """The negative of its one operand."""
+    """This node is the negative of its one operand."""
 
 
 @dataclass(frozen=True)
 class Power(_Branch):
-    """The first operand raised to the second."""
+    """This node raises its first operand to the power of its second."""
 
 
 @dataclass(frozen=True)
 class Chain(_Branch):
-    """Operands joined from the left by `+ -`, or by `* / @`."""
+    """This node joins its operands from the left by `+ -`, or by `* / @`."""
 
     operators: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Comparison(_Branch):
-    """`a <= b`, or a chain such as `a <= x <= b`."""
+    """This node is `a <= b`, or a chain such as `a <= x <= b`."""
 
     operators: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Logic(_Branch):
-    """Conditions that are joined by one word."""
+    """This node joins conditions by one word."""
 
     operator: str  # "and" or "or"
 
 
 @dataclass(frozen=True)
 class Index(_Branch):
-    """Its one operand at the groups that `labels` name."""
+    """This node picks the groups that `labels` name from its one operand."""
 
     labels: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Call(_Branch):
-    """A function or a distribution, with its arguments."""
+    """This node calls a function or a distribution."""
 
     function: str
     keywords: tuple[tuple[str, Node], ...] = ()
@@ -144,7 +144,7 @@ def pointed_error(place: str, text: str, span: Span, message: str) -> InputError
 
 @dataclass(frozen=True)
 class Expression:
-    """A tree, with the text that it came from and the place where that was written."""
+    """An expression is a tree, with its text and the place where that was written."""
 
     text: str
     place: str

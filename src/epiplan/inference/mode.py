@@ -1,4 +1,4 @@
-"""Maximum a posteriori (MAP) estimates, by Levenberg-Marquardt from many starts side by side.
+"""This module finds the posterior's modes, by Levenberg-Marquardt from many starts side by side.
 
 With g the gradient of the log posterior and H its Gauss-Newton curvature, each step d solves
 
@@ -34,9 +34,7 @@ _PROFILE_SCORES = np.array([-2.3, -1.7, -1.2, -0.8, -0.4, 0, 0.4, 0.8, 1.2, 1.7,
 _MOST_PROFILES = 6
 _PROFILE_ITERATIONS = 40
 _MOST_MODES = 8
-_DISTINCT = (
-    4.0  # a squared Mahalanobis distance: two normals show two modes from 2 deviations apart
-)
+_DISTINCT = 4.0  # a squared distance in deviations: two normals show two modes from 2 apart
 _NEGLIGIBLE = 12.0  # in log density below the best, which is a factor of 160,000
 _PATIENCE = 20  # steps, after which a start is dropped if
 _HORIZON = 300  # this many more like its last would still leave it
@@ -47,7 +45,7 @@ _INSIDE = 1e-9  # the distance kept from a bound, in prior spreads
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Distinct local maxima, the best first, with their normal approximations in `transform`."""
+    """These are distinct local maxima, the best first. `points` is shaped (unknowns, modes)."""
 
     transform: Transform
     points: np.ndarray
@@ -56,7 +54,7 @@ class Modes:
 
     @property
     def best(self) -> np.ndarray:
-        """The highest mode, shaped (unknowns, 1)."""
+        """Return the highest mode, shaped (unknowns, 1)."""
         return self.points[:, :1]
 
     def mixture(self) -> Mixture:
@@ -116,7 +114,7 @@ def profiles(posterior: Posterior, modes: Modes) -> Modes:
 
 
 class _LevenbergMarquardt:
-    """Works in logarithms for unknowns that are bounded only below, and within the others' box."""
+    """This climbs in logarithms for unknowns bounded only below, and in the others' box."""
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, self.priors = posterior, posterior.priors

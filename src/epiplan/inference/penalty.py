@@ -196,7 +196,7 @@ def _as_increments(series: Observations) -> Observations:
 
 @dataclass(frozen=True)
 class _Rows:
-    """A series within a window, by position among the window's times."""
+    """These are the rows of a series within a window, by position among the window's times."""
 
     begins: np.ndarray  # -1 for a level
     ends: np.ndarray

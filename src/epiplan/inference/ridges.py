@@ -1,4 +1,4 @@
-"""Parameters that the data cannot separate, and the combination of them that they do fix."""
+"""This module finds parameters that the data cannot separate, and the combination that they fix."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ import numpy as np
 # fitted weights is always tighter than a plain sum or product, and harder to read.
 _TIGHT_IF_PLAIN = 0.35  # for two parameters, a correlation of 0.88
 _TIGHT = 0.2  # and of 0.96
-_MOST_FOR_TRIPLES = 16
+_MOST_FOR_TRIPLES = 16  # parameters, which make 560 triples
 _WIDE = 0.15  # a parameter whose spread is above this share of its mean is loose by itself
 
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
-    """A weighted sum of some parameters, or a product of their powers, that the data fix."""
+    """A ridge is a weighted sum of parameters, or a product of their powers, that data fix."""
 
     rows: tuple[int, ...]
     weights: np.ndarray
@@ -27,7 +27,7 @@ class Ridge:
 
     @property
     def looseness(self) -> float:
-        """Below 1 for a ridge worth naming."""
+        """Return a score that is below 1 if the ridge is worth naming."""
         if (np.abs(self.weights) != 1).any():
             return 0.1 + self.tightness / _TIGHT
         return self.tightness / (_TIGHT_IF_PLAIN if len(self.rows) == 2 else 1.2 * _TIGHT)

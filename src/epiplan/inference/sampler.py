@@ -1,4 +1,4 @@
-"""A fit of fixed parameters, whose draws come from three samplers in turn.
+"""This module fits fixed parameters, with draws that come from three samplers in turn.
 
 Tempered sequential Monte Carlo carries particles from the prior to a flattened posterior. With each
 parameter's profile they start adaptive importance sampling, whose points shape the proposals of the
@@ -56,7 +56,7 @@ _FEWEST_DRAWS = 200  # which leave five beyond each end of a 95% band
 
 
 class SampledFit(Fit):
-    """A fit of parameters that do not change, in a model without chance."""
+    """This is a fit of parameters that do not change, in a model without chance."""
 
     def __init__(
         self,

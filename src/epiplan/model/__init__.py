@@ -1,4 +1,4 @@
-"""A problem as scalar symbolic expressions, ready for the engine."""
+"""This package states a problem as scalar symbolic expressions, ready for the engine."""
 
 from epiplan.model.build import build_model
 from epiplan.model.model import (

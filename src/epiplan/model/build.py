@@ -1,4 +1,4 @@
-"""From a problem to its symbolic model."""
+"""This module builds the symbolic model of a problem."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def build_model(
 
 
 class ModelBuilder:
-    """Builds the model of one problem. After `build`, its `lowering` still knows every name."""
+    """This builds one problem's model. After `build`, its `lowering` still knows every name."""
 
     def __init__(self, problem: Problem, tracked: Collection[str] | None = None) -> None:
         for key, refusal in problem.refusals.items():

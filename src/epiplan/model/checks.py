@@ -1,4 +1,4 @@
-"""Checks on a finished model: signs, contact matrices and idle parts."""
+"""This module checks a finished model's start, signs, contact matrices and idle parts."""
 
 from __future__ import annotations
 

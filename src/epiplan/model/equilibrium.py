@@ -1,4 +1,4 @@
-"""time.begin = "equilibrium": each epidemic starts where x' = f(x) settles from [compartments].
+"""This module starts each epidemic where x' = f(x) settles, for time.begin = "equilibrium".
 
 Linearly implicit Euler steps, x += (I / h - J)^-1 f(x), follow the dynamics while h is short, and
 become Newton's method as it grows (pseudo-transient continuation). A step that is long enough to

@@ -1,4 +1,4 @@
-"""Events, which move people at once, rewritten as very short pulses of flow.
+"""This module rewrites events, which move people at once, as very short pulses of flow.
 
 An event takes the state from x to x + B a(x), where a holds its amounts and B says what each leaves
 and enters. A forcing p is 1/w during a pulse of width w, just before the event's time, and else 0.
@@ -52,7 +52,7 @@ _SPARED = 1e-10
 
 
 class EventMarks:
-    """Gives each flow its w and m, as `Chance` describes."""
+    """This gives each flow of a stochastic model its w and m, as `Chance` describes."""
 
     def __init__(self, symbols: Symbols, problem: Problem) -> None:
         self._symbols, self._problem = symbols, problem
@@ -95,7 +95,7 @@ class EventMarks:
 
 
 class Events:
-    """Lowers each of [events] to routes, which are added to the rates of the compartments."""
+    """This turns each of [events] into routes, which are added to the compartments' rates."""
 
     def __init__(self, stages: Stages, marks: EventMarks | None) -> None:
         self.stages, self.problem, self.marks = stages, stages.problem, marks

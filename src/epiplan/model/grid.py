@@ -1,4 +1,4 @@
-"""The times at which outputs are reported, constraints hold and controls may change."""
+"""This module lays out the times at which outputs are read, limits hold and controls may change."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The time after the end: which limits go on into it, and the model carried on through it."""
+"""This module carries a model on past its end, with the limits that still mean something there."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The objective and the constraints, as summary expressions and chance limits."""
+"""This module turns the objective and the limits into summary expressions and chance limits."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def _refuse_jumps(traits: Trait) -> None:
 
 @dataclass
 class ConstraintLowering:
-    """Lowers one entry of [constraints], which may come to several limits."""
+    """This lowers one entry of [constraints], which may come to several limits."""
 
     lowering: Lowering
     spec: ConstraintSpec

@@ -1,4 +1,4 @@
-"""Expression trees to symbolic values."""
+"""This module *lowers* expressions: it turns their trees into symbolic values."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ _OTHER_DATE = re.compile(rf"{_YEAR}/\d\d?/\d\d?|\d\d?([-/])\d\d?\1{_YEAR}")
 
 
 class Lowering:
-    """Holds what each name stands for, and lowers expressions in those terms."""
+    """This holds what each name stands for, and lowers expressions in those terms."""
 
     def __init__(self, symbols: Symbols, problem: Problem) -> None:
         self.symbols, self.problem = symbols, problem

@@ -1,4 +1,4 @@
-"""A problem as scalar CasADi expressions. Each is named by an `Element`, which holds its groups.
+"""A model is a problem in scalar CasADi expressions. An `Element` names each, with its groups.
 
 Expressions come at two levels:
 
@@ -29,7 +29,7 @@ NOISE_INPUT = "(noise)"
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A compartment or one of its hidden stages; or else a running total, or an event's memory."""
+    """A state is a compartment, a hidden stage of one, a running total, or an event's memory."""
 
     name: Element
     symbol: ca.SX
@@ -40,7 +40,7 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Peak:
-    """The largest value so far of a sample expression."""
+    """A peak is the largest value so far of a sample expression."""
 
     name: str
     symbol: ca.SX
@@ -49,7 +49,7 @@ class Peak:
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """Describes one control in one group. Its times are in the problem's unit."""
+    """This describes one control in one group. Its times are in the problem's unit."""
 
     name: Element
     symbol: ca.SX
@@ -71,7 +71,7 @@ class Control:
 
 @dataclass(frozen=True, eq=False)
 class Remainder:
-    """What a random process adds to the terms of its expansion, in each epidemic."""
+    """This is what a random process adds to the terms of its expansion, in each epidemic."""
 
     name: str
     process: SteppedProcess
@@ -81,7 +81,7 @@ class Remainder:
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
-    """A known function of time, held at its first and last values outside `times`.
+    """A forcing is a known function of time, which holds its end values outside `times`.
 
     If it is a `remainder`, its `values` are 0, and the engine gives each epidemic its own.
     """
@@ -104,7 +104,7 @@ def forcing_values(forcing: Forcing, times: np.ndarray, within: np.ndarray) -> n
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """A random process that a filter moves, by changing the input `deviation` over time."""
+    """A drift is a random process that a filter moves, by changing the input `deviation`."""
 
     name: Element
     deviation: ca.SX
@@ -116,7 +116,7 @@ class Drift:
 
 @dataclass(frozen=True, eq=False)
 class Statistic:
-    """A statistic of a sample expression. `probability` is P(argument <= 0)."""
+    """This is a statistic of a sample expression. `probability` is P(argument <= 0)."""
 
     symbol: ca.SX
     kind: Literal["mean", "std", "var", "quantile", "cvar", "probability"]
@@ -126,7 +126,7 @@ class Statistic:
 
 @dataclass(frozen=True, eq=False)
 class Aggregate:
-    """`total` or `peak` of a summary expression, such as peak(mean(I)). Inner ones come first."""
+    """This is a `total` or `peak` of a summary, as in peak(mean(I)). Inner ones come first."""
 
     symbol: ca.SX
     kind: Literal["total", "peak"]
@@ -135,7 +135,7 @@ class Aggregate:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """Holds what the plan is to minimise or maximise."""
+    """This holds what the plan is to minimise or maximise."""
 
     text: str
     expression: ca.SX  # a summary expression, taken at the end time
@@ -144,7 +144,7 @@ class Objective:
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """`left relation right` in summary expressions, at each grid time of `during`.
+    """This requires `left relation right` of two summaries, at each grid time of `during`.
 
     A side that is constant stands on the right. With `final`, `during` is (end, end).
     """
@@ -159,7 +159,7 @@ class Constraint:
 
 @dataclass(frozen=True, eq=False)
 class Inequality:
-    """`left relation right` in sample expressions. A constant side stands on the right."""
+    """This compares two sample expressions. A constant side stands on the right."""
 
     text: str
     left: ca.SX
@@ -186,7 +186,7 @@ class ChanceConstraint:
 
 @dataclass(frozen=True)
 class Transfer:
-    """The states that one element of `Model.flows` leaves and enters. None is the outside."""
+    """This names the states that one of `Model.flows` leaves and enters. None is the outside."""
 
     name: Element
     source: Element | None
@@ -195,7 +195,7 @@ class Transfer:
 
 @dataclass(frozen=True, eq=False)
 class Chance:
-    """Flows as random events. Flow k is w_k a_k + m_k, so that the rates show what it moves.
+    """This makes flows random. Flow k is w_k a_k + m_k, so the rates show what it moves.
 
     All three symbols are constants, with w = 1 and m = 0: the rates are still the mean rates.
     """
@@ -211,7 +211,7 @@ class Chance:
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """People moved at once. The rates already hold it, as a pulse (see `events.py`)."""
+    """An event moves people at once. The rates already hold it, as a pulse (see `events.py`)."""
 
     name: str
     times: np.ndarray
@@ -233,7 +233,7 @@ class Event:
 
 
 class SteeringPolicy(Protocol):
-    """Sets some of a model's controls in each epidemic by itself."""
+    """A policy sets some of a model's controls in each epidemic by itself."""
 
     @property
     def steered(self) -> Sequence[int]:
@@ -260,7 +260,7 @@ class SteeringPolicy(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Holds a whole problem in symbols, as the contract between the front end and the solvers."""
+    """This holds a whole problem in symbols, as the contract between front end and solvers."""
 
     # Every `step`, the end time, and each time at which a control's period or window, or a
     # constraint's window, starts or ends.

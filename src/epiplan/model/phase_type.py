@@ -1,4 +1,4 @@
-"""A waiting time as a chain of exponential stages: a Coxian phase-type distribution.
+"""This module turns a waiting time into a chain of exponential stages, which is a Coxian law.
 
 Everyone starts in stage 1. Stage j ends at rate r_j, and leads on to the next with chance q_j, or
 else out (Cox, 1955, doi:10.1017/S0305004100030231). All chains here have a mean of exactly 1.
@@ -24,7 +24,7 @@ import numpy as np
 from epiplan.uncertainty import Distribution
 
 CLOSE_ENOUGH = 0.01  # on the survival curve, at any time
-MAX_STAGES = 100
+MAX_STAGES = 100  # which give a wait a standard deviation of a tenth of its mean
 # The survival curves are compared where the wanted one passes these.
 _LEVELS = np.r_[0.002, 0.005, np.linspace(0.01, 0.99, 50), 0.997]
 # A fit tries this many stages beyond those that the variance needs, and so many in all.
@@ -40,7 +40,7 @@ _WHOLE = 1e-9  # a shape within this of a whole number is one
 
 @dataclass(frozen=True)
 class StageChain:
-    """Holds each stage's rate, and the chance of going on to the next, as numbers or symbols."""
+    """This holds each stage's rate, per mean wait, and the chance of going on to the next."""
 
     rates: tuple[Any, ...]
     onward: tuple[Any, ...]  # the last is 0

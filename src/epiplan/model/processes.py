@@ -1,4 +1,4 @@
-"""A parameter that is a random process: mean + std z(t), or the log-normal of that mean and std.
+"""This module writes a random process as mean + std z(t), or the log-normal of that mean and std.
 
 The *deviation* z has one of three laws, with T the correlation time:
 
@@ -73,7 +73,7 @@ def path_column(process: str, time: float) -> str:
 
 @dataclass
 class ProcessLowering:
-    """Writes random processes as expressions. `tracked` is None unless the model is a fit's."""
+    """This writes random processes as expressions. `tracked` is None except in a fit."""
 
     problem: Problem
     symbols: Symbols
@@ -84,7 +84,7 @@ class ProcessLowering:
 
     @property
     def is_fitting(self) -> bool:
-        """Whether the model is a fit's."""
+        """Return whether the model is a fit's."""
         return self.tracked is not None
 
     def lower(

@@ -1,4 +1,4 @@
-"""Parameters and initial values as constants, inputs and forcings."""
+"""This module turns parameters and initial values into constants, inputs and forcings."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def placed(place: str) -> Iterator[None]:
 
 
 class Quantities:
-    """Turns the quantities of a problem file into symbolic values."""
+    """This turns the quantities of a problem file into symbolic values."""
 
     def __init__(
         self, lowering: Lowering, problem: Problem, tracked: Collection[str] | None

@@ -1,4 +1,4 @@
-"""The functions over time (such as total and peak) and over the uncertainty (such as mean)."""
+"""This module lowers the functions over time, such as peak, and over epidemics, such as mean."""
 
 from __future__ import annotations
 

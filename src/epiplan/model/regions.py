@@ -1,4 +1,4 @@
-"""A model whose regions do not mix, as one small model for each region."""
+"""This module splits a model whose regions do not mix into one small model for each region."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The register of a model's symbols, which shares the identical ones."""
+"""This module keeps the register of a model's symbols, in which identical ones are shared."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ import numpy as np
 from epiplan.model.model import NOISE_INPUT, Aggregate, Forcing, Peak, State, Statistic
 from epiplan.model.values import Misuse, Trait, Value, literal
 from epiplan.problem import Axes, Element
+from epiplan.problem.statement import MAX_STATES
 from epiplan.uncertainty import Distribution, make_distribution
-
-MAX_STATES = 5_000
 
 
 def symbols_in(expression: ca.SX) -> set[int]:
@@ -34,7 +33,7 @@ def column(items: Iterable[ca.SX]) -> ca.SX:
 
 
 class Symbols:
-    """Makes a model's symbols, and remembers what each one stands for."""
+    """This makes a model's symbols, and remembers what each one stands for."""
 
     def __init__(self) -> None:
         self._names: set[str] = set()

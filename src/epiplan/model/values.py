@@ -1,4 +1,4 @@
-"""Symbolic arrays over the groupings, which remember what they depend on."""
+"""This module has symbolic arrays over the groupings, which remember what they depend on."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from epiplan.problem.groups import MAX_COMBINATIONS, Axes, shape_of
 
 
 class Misuse(Exception):
-    """A fault in an expression. Whoever knows its place turns it into an InputError."""
+    """An expression is at fault. Whoever knows its place turns this into an InputError."""
 
 
 @contextmanager
@@ -32,7 +32,7 @@ def unplaced() -> Iterator[None]:
 
 
 class Trait(Flag):
-    """Says what a value depends on, which decides where it may be used."""
+    """This says what a value depends on, which decides where it may be used."""
 
     NONE = 0
     SAMPLE = auto()  # uses a state, a peak or an input
@@ -47,7 +47,7 @@ class Trait(Flag):
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """Holds a symbolic array over some groupings."""
+    """A value is a symbolic array over some groupings."""
 
     sx: ca.SX  # a column, in which the last axis changes fastest
     axes: Axes = ()  # sorted

@@ -1,4 +1,4 @@
-"""Waiting times, rewritten as hidden stages of the compartment in which people wait.
+"""This module rewrites a waiting time as hidden stages of the compartment in which people wait.
 
 The compartment's name stands for the sum of its stages. People enter at the first, other flows take
 from all in proportion, and a move to another group keeps the stage. Where different waits leave one
@@ -37,7 +37,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class _Clock:
-    """One wait in one group, and the flows that share it."""
+    """A clock is one wait in one group, which several flows may share."""
 
     mean: ca.SX
     chain: StageChain
@@ -48,7 +48,7 @@ Route = tuple[Transfer, ca.SX]
 
 
 class Stages:
-    """Holds the hidden stages. Making it puts their sum in place of a compartment with a wait."""
+    """This makes the hidden stages, and lets a compartment's name stand for their sum."""
 
     def __init__(
         self, problem: Problem, quantities: Quantities, controls: Sequence[Control]

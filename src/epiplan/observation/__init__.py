@@ -1,1 +1,1 @@
-"""How a quantity of the model becomes a report."""
+"""This package says how a quantity of the model becomes a report."""

@@ -1,4 +1,4 @@
-"""Reports that come late, as array operations that know no model.
+"""This module delays reports, by array operations that know no model.
 
 Let X(t) be the observed quantity: a level, or the running total of a flow. It is linear between
 the times at which it is known, and constant before the first. If each event is reported after a

@@ -1,4 +1,4 @@
-"""The likelihood of the rows that a fit uses, with the size of their noise as an unknown.
+"""This module gives the likelihood of a fit's rows, with the size of their noise as an unknown.
 
 `expected` is shaped (observations, samples), and `level` holds each sample's noise level: sigma,
 or 1 / sqrt(dispersion), so that 0 is the least noise in either case.
@@ -32,7 +32,7 @@ _STEP = 1e-3  # of an expected value, for differences
 
 
 class Likelihood(ABC):
-    """The likelihood of some `rows`. With a `prior`, the noise's level is an unknown."""
+    """This is the likelihood of some `rows`. With a `prior`, the noise's level is unknown."""
 
     name = ""
     prior: Distribution | None = None
@@ -66,7 +66,7 @@ class Likelihood(ABC):
 
 
 class Independent(Likelihood):
-    """One series, whose rows scatter independently by a family of `noise.py`."""
+    """This scores one series, whose rows scatter independently by a family of `noise.py`."""
 
     def __init__(self, series: Observations, rows: np.ndarray) -> None:
         super().__init__([series], rows)
@@ -167,7 +167,7 @@ class Independent(Likelihood):
 
 
 class Relative(Likelihood):
-    """Several series under one loss, the weighted sum of their relative L2 errors.
+    """This scores several series by one loss, the weighted sum of their relative L2 errors.
 
     The loss to the power of minus the number of observations serves as the likelihood. For one
     series that is exact if its errors are normal, with one unknown size.

@@ -1,4 +1,4 @@
-"""How a report y scatters about its expected value m. A new noise model goes here.
+"""This module says how a report y scatters about its expected value m.
 
 Each family has at most one parameter s, named by its key in a problem file:
 
@@ -40,7 +40,7 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
 class Noise(ABC):
-    """A family of distributions of a report. `parameter` is its s, if it has one."""
+    """A noise is a family of distributions of a report. `parameter` is its s, if it has one."""
 
     key: str | None = None  # that of s in a problem file
     is_count = False
@@ -84,7 +84,7 @@ class _Count(Noise):
 
 
 class PoissonNoise(_Count):
-    """Counts of independent events."""
+    """A report counts independent events."""
 
     def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         mean = _positive(expected)
@@ -98,7 +98,7 @@ class PoissonNoise(_Count):
 
 
 class NegativeBinomialNoise(_Count):
-    """Counts whose rate itself scatters from row to row."""
+    """A report counts events whose rate itself scatters from row to row."""
 
     key = "dispersion"
 
@@ -132,7 +132,7 @@ class NegativeBinomialNoise(_Count):
 
 
 class BinomialNoise(Noise):
-    """Positives out of independent tests."""
+    """A report counts the positives among independent tests."""
 
     key = "trials"
     is_count = True
@@ -157,7 +157,7 @@ class BinomialNoise(Noise):
 
 
 class BetaBinomialNoise(Noise):
-    """Positives out of tests, whose chance scatters. Its parameter stacks n and s on axis 0."""
+    """A report counts positives whose chance scatters. `parameter` stacks n and s on axis 0."""
 
     key = "dispersion"
     is_count = True
@@ -189,7 +189,7 @@ class BetaBinomialNoise(Noise):
 
 
 class NormalNoise(Noise):
-    """Measurements with an error of one size."""
+    """A report is a measurement whose error has one size."""
 
     key = "sigma"
 
@@ -208,7 +208,7 @@ class NormalNoise(Noise):
 
 
 class LogNormalNoise(Noise):
-    """Measurements whose error is in proportion to their size."""
+    """A report is a measurement whose error is in proportion to it."""
 
     key = "sigma"
     _LEAST_MEDIAN = 1e-300  # the reports may be in any unit, however small

@@ -1,4 +1,4 @@
-"""Which rows of a series a fit uses, and an account of those that it leaves out."""
+"""This module picks the rows of a series that a fit uses, and accounts for the others."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def select(problem: Problem, spec: DataSpec, observed: Observed, earliest: float
 
 
 class _Selection:
-    """An entry for every row, from which rows are struck off, each for a reason."""
+    """This starts with every row, and strikes rows off, each for a reason."""
 
     def __init__(self, problem: Problem, spec: DataSpec, observed: Observed, earliest: float):
         self.spec, self.observed, self.time = spec, observed, problem.time

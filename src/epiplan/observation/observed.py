@@ -1,4 +1,4 @@
-"""What `observes` means: a level, a running total, or a rate that has to be added up."""
+"""This module decides if `observes` is a level, a running total, or a rate to add up."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _ROUNDING = 1e-9  # of the sum of the terms' sizes: a smaller change is terms th
 
 @dataclass(frozen=True)
 class Observed:
-    """The quantity of the model that a series measures."""
+    """This is the quantity of the model that a series measures."""
 
     text: str  # the expression whose values, or their differences, the data measure
     description: str

@@ -1,4 +1,4 @@
-"""The rows that stand alone, far from their neighbours, and so may be faults of reporting.
+"""This module marks the rows that stand far from their neighbours, and may be faults of reporting.
 
 The logarithms of the rows' rates are smoothed by a running median of five, with Tukey's rule at
 the ends. A median follows a trend or a step exactly. So a surge stops being suspect as soon as a

@@ -1,4 +1,4 @@
-"""What the model expects of each observation, and how that changes with the inputs."""
+"""This module finds what the model expects of each observation, and its slopes by the inputs."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _ROUGH_TOLERANCES = (1e-2, 1e-3)  # the first is kept whatever it costs
 
 
 class Predictor:
-    """A map from inputs (inputs, samples) to expected reports (observations, samples)."""
+    """This maps inputs (inputs, samples) to expected reports (observations, samples)."""
 
     def __init__(self, model: Model, series: Sequence[Observations]) -> None:
         times = np.concatenate([x.needed_times(model.grid[0]) for x in series])
@@ -74,7 +74,7 @@ class Predictor:
 
     @property
     def work(self) -> float:
-        """The rough number of arithmetic operations for one sample."""
+        """Return the rough number of arithmetic operations for one sample."""
         stages = float(self.mesh.first_rows[-1]) * self.mesh.scheme.cost
         return stages * self.system.operations + sum(
             _WORK_PER_ROW * x.shape[0] + x.nnz for x in self._weights
@@ -92,7 +92,7 @@ class Predictor:
 
     @cached_property
     def _tangent(self) -> System:
-        """The system with its derivative along one direction, which differs from lane to lane."""
+        """Return the system with its derivative along each lane's own direction."""
         system = self.system
         change = ca.SX.sym("change", system.states.numel())
         direction = ca.SX.sym("direction", system.inputs.numel())

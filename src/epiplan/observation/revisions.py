@@ -1,4 +1,4 @@
-"""The reporting triangle: how much of a recent row is in, and what the row will come to.
+"""This module learns from past vintages how much of a recent row is in, and what it will come to.
 
 A row whose final count is F reads y at age a, the time from its date to the vintage. About its
 usual share c(a), which may be above 1, y scatters with heavy tails (Student's t) and the variance
@@ -57,7 +57,7 @@ _GRID = special.stdtrit(_FREEDOM, np.linspace(0.0005, 0.9995, 300))
 
 @dataclass(frozen=True, eq=False)
 class Completeness:
-    """How far each row of a series is in. Both arrays are shaped (rows,)."""
+    """This says how far each row of a series is in. Both arrays are shaped (rows,)."""
 
     shares: np.ndarray  # c, which is 1 for a settled row
     scatter: np.ndarray  # s, which is 0 for a settled row
@@ -69,7 +69,7 @@ class Completeness:
 
     @property
     def doubts(self) -> np.ndarray:
-        """The relative variance that each row's noise gains from the doubt about its share.
+        """Return the relative variance that each row's noise gains from the doubt about its share.
 
         Rows of one vintage err together, so each carries enough that they count as one row.
         """
@@ -166,7 +166,7 @@ def _fit_share(
 
 @dataclass(frozen=True, eq=False)
 class Nowcast:
-    """The distribution of what each row of a series will come to."""
+    """A nowcast is the distribution of what each row of a series will come to."""
 
     times: np.ndarray
     values: np.ndarray  # as they read in the newest vintage

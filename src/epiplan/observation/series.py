@@ -1,4 +1,4 @@
-"""The amounts that the model is to match, and how each follows from the observed quantity."""
+"""This module holds the amounts that a model must match, and ties each to the observed quantity."""
 
 from __future__ import annotations
 
@@ -47,32 +47,32 @@ class Observations:
 
     @property
     def name(self) -> Element:
-        """The name of the [data] section, with the group if it has one."""
+        """Return the name of the [data] section, with the group if it has one."""
         return self.spec.name
 
     @property
     def dates(self) -> np.ndarray:
-        """The times by which the user's table names these rows."""
+        """Return the times by which the user's table names these rows."""
         is_start = self.spec.rows.label == "start" and self.spec.kind == "new"
         return self.begins if is_start else self.ends
 
     @property
     def days(self) -> np.ndarray:
-        """The rows' dates as whole numbers, with Mondays at the multiples of 7."""
+        """Return the rows' dates as whole numbers, with Mondays at the multiples of 7."""
         assert self.time.start_date is not None
         elapsed = np.floor(self.dates * self.time.unit_days + 1e-6).astype(int)
         return elapsed + self.time.start_date.weekday()
 
     @cached_property
     def scales(self) -> np.ndarray:
-        """The factor on each row's quantity: its tests, or its share and its weekday's."""
+        """Return the factor on each row's quantity: its tests, or its share and its weekday's."""
         if self.trials is not None:  # the quantity is a share, and over a period its mean
             return self.trials / np.nan_to_num(self.ends - self.begins, nan=1)
         return self.complete * (self.pattern.factors[self.days % WEEK] if self.pattern else 1)
 
     @property
     def usual_trials(self) -> float:
-        """The number of tests that a future row is expected to have."""
+        """Return the number of tests that a future row is expected to have."""
         assert self.trials is not None
         return float(np.median(self.trials[-_RECENT_ROWS:]).round())
 

@@ -1,4 +1,4 @@
-"""The day-of-week pattern of daily reports, estimated from the reports alone.
+"""This module estimates the day-of-week pattern of daily reports, from the reports alone.
 
 A report on weekday d has the expected value w(d) m(t), where the seven w average 1 and m is
 smooth. As in the ratio-to-moving-average method of seasonal adjustment, two steps alternate:
@@ -19,7 +19,7 @@ import numpy as np
 
 WEEK = 7
 NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-FEWEST_WEEKS = 3
+FEWEST_WEEKS = 3  # which give each weekday two rows in the middle of a whole week
 
 _DISPERSION = 20  # k: large counts weigh alike, and small ones by their size
 _ROUNDS = 20  # of the two steps

@@ -1,4 +1,4 @@
-"""The immutable `Problem` and its file format."""
+"""This package declares the problem file, and holds the immutable `Problem`."""
 
 from epiplan.problem.data import DataSpec
 from epiplan.problem.display import describe_equations, describe_flows

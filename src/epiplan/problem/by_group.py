@@ -27,7 +27,7 @@ _ROUNDED_SUM = 0.02  # relative: how far from 1 or 100 the rounded shares in a t
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LabelKeys(TableKeys):
-    """The keys of a grouping whose labels are a column of a table."""
+    """These are the keys of a grouping whose labels are a column of a table."""
 
     column: str = key(TEXT, "The column of labels. Each counts once.", needed=True)
     left_out: tuple[str, ...] = key(
@@ -45,7 +45,7 @@ class LabelKeys(TableKeys):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class VectorKeys(TableKeys):
-    """The keys of a table with a row for each group."""
+    """These are the keys of a table with a row for each group."""
 
     column: str | list[str] | None = key(COLUMNS, "A vector's column, or several to add up.")
     label: str | list[str] | None = key(
@@ -55,7 +55,7 @@ class VectorKeys(TableKeys):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GroupedKeys(VectorKeys):
-    """The keys of a vector or a matrix that is read from a table."""
+    """These are the keys of a vector or a matrix that is read from a table."""
 
     population: VectorKeys | None = key(
         table(VectorKeys),

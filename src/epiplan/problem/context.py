@@ -1,4 +1,4 @@
-"""What the readers of a problem's sections share."""
+"""This module holds what the readers of a problem's sections share."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from epiplan.spelling import suggestion
 
 @dataclass
 class Context:
-    """The problem as far as it has been read. Sections are read in the order of `Statement`."""
+    """This is the problem so far. Its sections are read in the order of `Statement`."""
 
     root: Entry
     files: Files
@@ -28,12 +28,12 @@ class Context:
 
     @property
     def time(self) -> TimeSpan:
-        """The horizon, which turns dates into times."""
+        """Return the horizon, which turns dates into times."""
         return self.sections["time"]
 
     @property
     def groups(self) -> Groups | None:
-        """The groupings, if there are any."""
+        """Return the groupings, if there are any."""
         return self.sections["groups"]
 
     def warn(self, entry: Entry, message: str) -> None:

@@ -1,4 +1,4 @@
-"""The [data.NAME] sections."""
+"""This module reads the [data.NAME] sections."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ def _read_spans(entry: Entry, context: Context) -> tuple[tuple[float, float], ..
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DataSpec(WrittenSeriesKeys):
-    """A series of observations, and how it relates to the model."""
+    """This holds a series of observations, and says how it relates to the model."""
 
     observes: Expression = key(
         EXPRESSION, 'What the rows measure. With groups, `sum(I)` or `I["old"]`.', needed=True
@@ -160,33 +160,33 @@ class DataSpec(WrittenSeriesKeys):
 
     @cached_property
     def name(self) -> Element:
-        """The series' name, such as `cases`, or `cases[Ohio]` for one group."""
+        """Return the series' name, such as `cases`, or `cases[Ohio]` for one group."""
         return Element(str(self.entry.keys[-1]), filter(None, [self.group]))
 
     @property
     def times(self) -> np.ndarray:
-        """The times of the rows that have a value."""
+        """Return the times of the rows that have a value."""
         return self.series.times
 
     @property
     def values(self) -> np.ndarray:
-        """The values at `times`."""
+        """Return the values at `times`."""
         return self.series.values
 
     @property
     def is_kind_given(self) -> bool:
-        """Whether the user said what `kind` of series this is."""
+        """Return whether the user said what `kind` of series this is."""
         return self.entry["kind"].given
 
     @property
     def spread(self) -> float | None:
-        """The level of the noise, `dispersion` or `sigma`, if it is known."""
+        """Return the level of the noise, `dispersion` or `sigma`, if it is known."""
         name = _NOISE_KEYS[self.noise]
         return getattr(self, name) if name in ("sigma", "dispersion") else None
 
     @property
     def only_grows(self) -> bool:
-        """Whether a row cannot end below what it reads."""
+        """Return whether a row cannot end below what it reads."""
         if not isinstance(self.incomplete, tables.Vintages):
             return not isinstance(self.incomplete, np.ndarray) or bool((self.incomplete <= 1).all())
         order = np.argsort(self.incomplete.times, kind="stable")

@@ -1,4 +1,4 @@
-"""The [time] and [decisions] sections, which are read together: the end may be a decision."""
+"""This module reads [time] and [decisions] together, because the end may be a decision."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _BOUNDS = "both bounds, as in { min = 0, max = 100 }"
 
 @dataclass(frozen=True, kw_only=True)
 class DecisionSpec(Keys):
-    """A single number that `optimize` chooses. A bare number is settled: it is both bounds."""
+    """A decision is one number that `optimize` chooses. A bare number is both its bounds."""
 
     low: float = key(NUMBER_OR_DATE, "The lowest value.", name="min", needed=_BOUNDS)
     high: float = key(NUMBER_OR_DATE, "The highest value.", name="max", needed=_BOUNDS)
@@ -42,12 +42,12 @@ class DecisionSpec(Keys):
 
     @property
     def is_open(self) -> bool:
-        """Whether there is anything to choose."""
+        """Return whether there is anything to choose."""
         return self.low < self.high
 
     @property
     def current(self) -> float:
-        """The number that the model is built with: the value, or else the middle of the range."""
+        """Return the number that the model uses: the value, or else the middle of the range."""
         middle = (self.low + self.high) / 2
         if self.value is not None:
             return self.value
@@ -55,7 +55,7 @@ class DecisionSpec(Keys):
 
     @property
     def chosen(self) -> int | float:
-        """The current value, as an integer if the decision is a whole number."""
+        """Return the current value, as an integer if the decision is a whole number."""
         return int(self.current) if self.integer else self.current
 
     def checked(self, context: Context) -> Self:
@@ -81,7 +81,7 @@ def _read_decision(entry: Entry, context: Context) -> DecisionSpec:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TimeKeys(Keys):
-    """The [time] section as written. A problem keeps it as a `TimeSpan`."""
+    """This is the [time] section as written. A problem keeps it as a `TimeSpan`."""
 
     start: Any = key(unchecked("time", TIME), "The first time: a number or a date.", 0)
     end: Any = key(

@@ -1,4 +1,4 @@
-"""A problem as text in the user's own names, for `check`, the report and a notebook."""
+"""This module words a problem in the user's own names, for `check`, the report and a notebook."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _CELL = 'style="text-align:left;vertical-align:top;overflow-wrap:anywhere"'
 
 
 class FlowText(NamedTuple):
-    """A flow, or one move of an event, with its amount as text."""
+    """This is a flow, or one move of an event, with its amount as text."""
 
     name: str
     source: Element | None  # None is the outside

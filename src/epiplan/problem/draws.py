@@ -1,4 +1,4 @@
-"""The [draws] section: which column of a table means what."""
+"""This module reads the [draws] section, and decides which input each column gives."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _SIMILAR = 0.8  # difflib's ratio: one wrong letter in five
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DrawsKeys(WeightedKeys):
-    """The [draws] section as written."""
+    """This is the [draws] section as written."""
 
     columns: Mapping[str, str] = key(
         by_name(TEXT),
@@ -66,7 +66,7 @@ class DrawsKeys(WeightedKeys):
 
 @dataclass(frozen=True, eq=False)
 class JointDraws(Mapping[str, np.ndarray]):
-    """Draws by the input that they give. Without `weights`, all rows are equally likely."""
+    """This maps each input to its draws. Without `weights`, all rows are equally likely."""
 
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     weights: np.ndarray | None = None

@@ -1,4 +1,4 @@
-"""A value of the problem together with its place, so that every error can name the place."""
+"""This module pairs each value of the problem with its place, so that errors can name the place."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ KeyPath = tuple[str | int, ...]  # keys of tables, and positions in lists counte
 
 @dataclass(frozen=True)
 class Entry:
-    """A value as the user wrote it. Its methods check the value's type and return it."""
+    """An entry is a value as the user wrote it. Its methods check its type and return it."""
 
     value: Any  # None if the key is absent
     origin: str = ""  # the file's name
@@ -26,18 +26,18 @@ class Entry:
 
     @property
     def path(self) -> str:
-        """The dotted key, such as `events.campaign.at[2]`. Positions count from 1."""
+        """Return the dotted key, such as `events.campaign.at[2]`. Positions count from 1."""
         parts = (f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in self.keys)
         return "".join(parts).removeprefix(".")
 
     @property
     def place(self) -> str:
-        """The file and the dotted key, with which an error begins."""
+        """Return the file and the dotted key, with which an error begins."""
         return ": ".join(part for part in (self.origin, self.path) if part) or "the problem"
 
     @property
     def given(self) -> bool:
-        """Whether the key is present."""
+        """Return whether the key is present."""
         return self.value is not None
 
     def error(self, message: str) -> InputError:

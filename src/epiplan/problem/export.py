@@ -1,4 +1,4 @@
-"""A problem as files that open anywhere: its TOML, and each table that it uses."""
+"""This module writes a problem as files that open anywhere: its TOML, and each table it uses."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from epiplan import uncertainty
 from epiplan.problem.entry import KeyPath
 from epiplan.problem.files import is_frame
 
-_QUANTILES = 10_000
+_QUANTILES = 10_000  # which get any probability to 1e-4
 
 
 def export(

@@ -1,4 +1,4 @@
-"""The [feedback.CONTROL] sections."""
+"""This module reads the [feedback.CONTROL] sections."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ class PenaltyWindows(Keys):
 
 @dataclass(frozen=True, kw_only=True)
 class FeedbackSpec(Keys):
-    """A law that sets a control from the state of the epidemic."""
+    """This law sets a control from the state of the epidemic."""
 
     perception: Expression = key(
         EXPRESSION,
@@ -87,7 +87,7 @@ class FeedbackSpec(Keys):
 
     @property
     def control(self) -> str:
-        """The control that the law sets."""
+        """Return the control that the law sets."""
         return self.name
 
     def checked(self, context: Context) -> Self:

@@ -28,7 +28,7 @@ def is_frame(value: Any) -> bool:
 
 @dataclass
 class Files:
-    """The bytes of each table by the name that the problem gives it, and what was parsed."""
+    """This keeps each table's bytes, by its name in the problem, and what was parsed of it."""
 
     folder: Path  # relative paths start here
     contents: dict[str, bytes] = field(default_factory=dict)

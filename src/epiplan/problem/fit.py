@@ -1,4 +1,4 @@
-"""The [fit] section."""
+"""This module reads the [fit] section."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def _read_followed(entry: Entry, context: Context) -> dict[str, tuple[np.ndarray
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FitSpec(Keys):
-    """What to estimate, and from which observations."""
+    """This says what to estimate, and from which observations."""
 
     estimate: tuple[str, ...] = key(
         Kind("list", _read_estimated, list_of(NAME)),

@@ -1,4 +1,4 @@
-"""Flows, their waiting times, and events, as written."""
+"""This module reads flows, their waiting times, and events."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _AFTER = re.compile(r"""(['"]).*?\1|(\*\s*)?\b(after)\s+(?!and\b|or\b)(?=[\w(.])
 
 @dataclass(frozen=True)
 class FlowSpec:
-    """People who move from one compartment to another."""
+    """A flow moves people from one compartment to another."""
 
     source: Element | None  # `S`, or `S[young]`; None is the outside
     target: Element | None
@@ -88,7 +88,7 @@ FLOW = Kind("flow", _read_flow, TEXT)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class EventSpec(Keys):
-    """Moves that happen at once, at set times."""
+    """An event moves people at once, at set times."""
 
     at: tuple[Quantity, ...] = key(
         list_of(MOMENT, or_one=True),
@@ -112,7 +112,7 @@ class EventSpec(Keys):
 
     @property
     def repeats(self) -> bool:
-        """Whether it may happen more than once."""
+        """Return whether it may happen more than once."""
         return len(self.at) > 1 or self.every is not None
 
     def checked(self, context: Context) -> Self:

@@ -1,4 +1,4 @@
-"""The [groups] section, the axes along which a quantity varies, and the names of its elements."""
+"""This module reads [groups], the axes along which quantities vary, and names their elements."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _BAND = re.compile(r"(\d+(?:\.\d+)?)\s*(?:(\+)|[-–]\s*(\d+))?")
 
 
 class Element(str):
-    """The name of one scalar, such as `I[old,north]`: `I` in one group of each of two groupings.
+    """An element names one scalar. `I[old,north]` is `I` in one group of each of two groupings.
 
     It is the text that heads a column and keys a summary, so it serves wherever a name does.
     """
@@ -51,7 +51,7 @@ class Element(str):
 
     @property
     def whole(self) -> Element:
-        """The compartment that a hidden stage is part of."""
+        """Return the compartment that a hidden stage is part of."""
         return Element(self.variable, self.groups)
 
     def renamed(self, variable: str) -> Element:
@@ -61,7 +61,7 @@ class Element(str):
 
 @dataclass(frozen=True, order=True)
 class Grouping:
-    """One way to divide people, such as by age. Groupings sort as [groups] lists them."""
+    """A grouping divides people one way, such as by age. They sort as [groups] lists them."""
 
     position: int
     name: str
@@ -69,7 +69,7 @@ class Grouping:
 
     @property
     def midpoints(self) -> tuple[float, ...] | None:
-        """The middle of each band, if the labels are like 20-39, 65+ or 7."""
+        """Return the middle of each band, if the labels are like 20-39, 65+ or 7."""
         found, width = [], 10.0
         for label in self.labels:
             band = _BAND.fullmatch(label.strip())
@@ -119,18 +119,18 @@ def picked(axes: Axes, labels: Sequence[str]) -> dict[int, int]:
 
 @dataclass(frozen=True)
 class Groups:
-    """The groupings of a problem. Every compartment is split by all of them."""
+    """These are the groupings of a problem. Every compartment is split by all of them."""
 
     axes: Axes
 
     @property
     def name(self) -> str:
-        """The groupings' names in words, such as `age and town`."""
+        """Return the groupings' names in words, such as `age and town`."""
         return listed([axis.name for axis in self.axes])
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        """The label of each combination of groups, such as `old,north`."""
+        """Return the label of each combination of groups, such as `old,north`."""
         return tuple(",".join(element.groups) for element in elements_of("", self.axes))
 
     def fitting(self, length: int) -> Grouping:

@@ -1,4 +1,4 @@
-"""The problem file's JSON Schema, with which an editor completes keys and marks mistakes."""
+"""This module writes the JSON Schema, with which an editor completes keys and marks mistakes."""
 
 from __future__ import annotations
 

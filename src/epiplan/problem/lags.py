@@ -1,4 +1,4 @@
-"""The keys `delay` and `incomplete`: distributions of a time, stated shares, or vintages."""
+"""This module reads the keys `delay` and `incomplete`, which say how late reports come."""
 
 from __future__ import annotations
 

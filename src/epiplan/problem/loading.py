@@ -1,4 +1,4 @@
-"""Problems from files, and the examples."""
+"""This module loads problems from files, and from the examples."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Checks that names and functions exist, and finds the order in which to define them."""
+"""This module checks that names and functions exist, and finds an order in which to define them."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ Definitions = Mapping[str, Collection[Expression]]
 
 @dataclass(frozen=True)
 class Order:
-    """The order of definition: each name comes after those that it uses."""
+    """This lists the names so that each comes after those that it uses."""
 
     parameters: tuple[str, ...]
     compartments: tuple[str, ...]  # by their initial values

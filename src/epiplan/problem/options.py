@@ -1,4 +1,4 @@
-"""The [options] section: named plans, which are shown beside the optimum."""
+"""This module reads [options], which are named plans that are shown beside the optimum."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 
 @dataclass(frozen=True, eq=False)
 class OptionSpec:
-    """A named plan: levels for some controls, and values for some decisions."""
+    """An option gives levels for some controls, and values for some decisions."""
 
     # By control, or by one group's control such as `v[old]` if it is a column of a plan's table.
     controls: Mapping[str, Quantity]

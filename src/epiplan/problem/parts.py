@@ -1,4 +1,4 @@
-"""The [controls], [objective], [constraints], [outcomes] and [labels] sections."""
+"""This module reads [controls], [objective], [constraints], [outcomes] and [labels]."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ _SETTING = Kind("value", _read_setting, QUANTITY)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ControlSpec(Keys):
-    """A measure whose level over time is chosen."""
+    """A control is a measure whose level over time is chosen."""
 
     low: Quantity = key(_SETTING, "The lowest level. It is required without `levels`.", name="min")
     high: Quantity = key(_SETTING, "The highest level, likewise.", name="max")
@@ -97,7 +97,7 @@ class ControlSpec(Keys):
 
 @dataclass(frozen=True, kw_only=True)
 class ObjectiveSpec(Keys):
-    """What is to be made as small, or as large, as possible."""
+    """This says what is to be made as small, or as large, as possible."""
 
     cost: Expression | None = key(
         EXPRESSION,
@@ -114,12 +114,12 @@ class ObjectiveSpec(Keys):
 
     @property
     def maximize(self) -> bool:
-        """Whether larger is better."""
+        """Return whether larger is better."""
         return self.benefit is not None
 
     @property
     def expression(self) -> Expression:
-        """The expression, in whichever direction it is optimised."""
+        """Return the expression, in whichever direction it is optimised."""
         source = self.cost or self.benefit
         assert source is not None
         return source
@@ -135,7 +135,7 @@ class ObjectiveSpec(Keys):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ConstraintSpec(Keys):
-    """A limit that a plan must keep."""
+    """A constraint is a limit that a plan must keep."""
 
     require: Expression = key(EXPRESSION, "The inequality.", needed=True)
     during: During | None = key(
@@ -158,7 +158,7 @@ OBJECTIVE = Kind("table", _read_objective, ObjectiveSpec)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OutcomeSpec(Keys):
-    """A quantity or a chance that every command reports."""
+    """An outcome is a quantity or a chance that every command reports."""
 
     of: Expression = key(
         EXPRESSION, "A value in each epidemic, or a condition, which gives its chance.", needed=True
@@ -171,17 +171,17 @@ class OutcomeSpec(Keys):
 
     @property
     def is_condition(self) -> bool:
-        """Whether it holds or fails, and so has a chance."""
+        """Return whether it holds or fails, and so has a chance."""
         return isinstance(self.of.root, Comparison | Logic)
 
     @property
     def is_time(self) -> bool:
-        """Whether it says when something happens."""
+        """Return whether it says when something happens."""
         return isinstance(self.of.root, Call) and self.of.root.function == "peak_time"
 
     @property
     def text(self) -> str:
-        """The expression that a model needs in order to measure it."""
+        """Return the expression that a model needs in order to measure it."""
         return f"P({self.of.text})" if self.is_condition else self.of.text
 
 
@@ -198,7 +198,7 @@ OUTCOMES = Kind("table", _read_outcomes, _OUTCOMES)
 
 @dataclass(frozen=True, kw_only=True)
 class Label(Keys):
-    """The words in which a reader is shown one of the problem's names."""
+    """A label holds the words in which a reader is shown one of the problem's names."""
 
     name: str = key(TEXT, 'What it is called, such as `"patients in hospital"`.', "")
     unit: str = key(TEXT, 'Its unit, such as `"people"`. `"%"` shows 0.3 as 30%.', "")

@@ -1,4 +1,4 @@
-"""The [past] section: what happened before time.start, and still bears on what comes after."""
+"""This module reads [past], which says what happened before time.start and still matters."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ _AMOUNT = {"anyOf": [NUMBER, {"const": DRAWN}]}
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PastLevels(Keys):
-    """The levels that a control took, each from its time on. Before the first, it rested."""
+    """These are a control's levels, each from its time on. Before the first, it rested."""
 
     times: np.ndarray = key(list_of(TIME), "When each level began.", needed=True)
     values: np.ndarray = key(NUMBERS, "The level from each of `times` on.", needed=True)
@@ -64,7 +64,7 @@ class PastLevels(Keys):
 
 @dataclass(frozen=True, kw_only=True)
 class PastReports(Keys):
-    """A signal's periods so far, counted from time.origin."""
+    """These are a signal's periods so far, counted from time.origin."""
 
     reports: tuple[float, ...] = key(list_of(NUMBER, empty=True), "The reports so far.", ())
     pending: tuple[Amount, ...] = key(
@@ -99,6 +99,6 @@ class Past(Keys):
 
     @property
     def drawn(self) -> list[str]:
-        """The columns that [draws] must have."""
+        """Return the columns that [draws] must have."""
         pending = (x for signal in self.signals.values() for x in signal.pending)
         return [x for x in (*self.reached.values(), *pending) if isinstance(x, str)]

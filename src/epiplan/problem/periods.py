@@ -89,7 +89,7 @@ class Rows:
 
     @property
     def usual(self) -> float:
-        """The interval between the latest rows, at which more are expected."""
+        """Return the interval between the latest rows, at which more are expected."""
         return self.usual_at(np.inf)
 
     def usual_at(self, time: float) -> float:
@@ -102,7 +102,7 @@ class Rows:
 
     @property
     def is_regular(self) -> bool:
-        """Whether most rows keep a rhythm, though it may change."""
+        """Return whether most rows keep a rhythm, though it may change."""
         return self.intervals() is not None
 
     def intervals(self) -> np.ndarray | None:

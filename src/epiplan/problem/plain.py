@@ -1,4 +1,4 @@
-"""A problem's sections as plain data, safe from later changes by the caller."""
+"""This module copies a problem's sections as plain data, safe from later changes by the caller."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _MAX_DEPTH = 12
 
 
 class Labelled(list[Any]):
-    """The values of a pandas Series, with the label of each.
+    """This holds the values of a pandas Series, with the label of each.
 
     Where one value is wanted for each group, they are matched by label. Elsewhere, as for the
     `values` of a time series, this is an ordinary list.

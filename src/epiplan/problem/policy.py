@@ -1,4 +1,4 @@
-"""The [signals.NAME] and [policy.CONTROL] sections."""
+"""This module reads the [signals.NAME] and [policy.CONTROL] sections."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ _LARGEST_SHAPE = (12, 8)  # of a table that is given, since it is to be read by 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SignalSpec(Keys):
-    """A report that a rule may read."""
+    """A signal is a report that a rule may read."""
 
     observes: Expression = key(
         EXPRESSION,
@@ -82,13 +82,13 @@ class SignalSpec(Keys):
 
     @property
     def spread(self) -> float | None:
-        """The parameter of the noise, if it has one."""
+        """Return the parameter of the noise, if it has one."""
         name = _NOISES[self.noise]
         return getattr(self, name) if name else None
 
     @property
     def unknown_spread(self) -> str | None:
-        """The key of the noise's parameter, if that is left to a fit."""
+        """Return the key of the noise's parameter, if that is left to a fit."""
         return _NOISES[self.noise] if self.spread is None else None
 
     def written(self, time: TimeSpan) -> dict[str, Any]:
@@ -188,14 +188,14 @@ _SIGNAL = Kind("name", _read_signal_name, NAME)
 
 @dataclass(frozen=True)
 class SeesSpec:
-    """A rule that the search designs from these signals."""
+    """This asks the search to design a rule from these signals."""
 
     signals: tuple[str, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class ByEyeKeys(Keys):
-    """The keys of a rule that a person applies to one signal."""
+    """These are the keys of a rule that a person applies to one signal."""
 
     signal: str = key(_SIGNAL, "The signal, or the series of `[data]`, that is read.", needed=True)
     average: int = key(
@@ -214,7 +214,7 @@ class ByEyeKeys(Keys):
 
 @dataclass(frozen=True, kw_only=True)
 class TiersSpec(ByEyeKeys):
-    """A rule that moves between a few levels as a signal crosses thresholds."""
+    """This rule moves between a few levels as a signal crosses thresholds."""
 
     levels: tuple[float, ...] = key(NUMBERS, "The control's level in each tier.", needed=True)
     names: tuple[str, ...] = key(list_of(TEXT), "A name for each tier, such as a colour.", ())
@@ -256,7 +256,7 @@ _THRESHOLDS = list_of(NUMBER, "a list of numbers", empty=True)
 
 @dataclass(frozen=True, kw_only=True)
 class TableSpec(ByEyeKeys):
-    """A rule that changes the level by a step, which the latest report and its trend pick."""
+    """This rule changes the level by a step, which the latest report and its trend pick."""
 
     start: float | None = key(NUMBER, "The level until two reports are known.")
     bands: tuple[float, ...] | None = key(
@@ -271,12 +271,12 @@ class TableSpec(ByEyeKeys):
 
     @property
     def left_out(self) -> list[str]:
-        """The keys that `optimize` is to fill in."""
+        """Return the keys that `optimize` is to fill in."""
         return [x for x in ("start", "bands", "trends", "steps") if getattr(self, x) is None]
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The number of rows, and of columns."""
+        """Return the number of rows, and of columns."""
         rows, columns = (len(self.steps), len(self.steps[0])) if self.steps else _CHOSEN_SHAPE
         return (
             rows if self.bands is None else len(self.bands) + 1,
@@ -303,7 +303,7 @@ class TableSpec(ByEyeKeys):
 
 @dataclass(frozen=True, eq=False)
 class FormulaSpec:
-    """A rule written out. Each part has one entry for the whole control, or one for each group."""
+    """This rule is written out. Each part has one entry for all groups, or one for each."""
 
     formulas: tuple[Expression, ...]
     baselines: tuple[tuple[float, ...], ...]  # by period, added to the formula
@@ -320,7 +320,7 @@ def _read_baselines(entry: Entry, context: Context) -> tuple[tuple[float, ...], 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PolicyKeys(Keys):
-    """A [policy.CONTROL] section as written. It has just one of the `FORMS`."""
+    """This is a [policy.CONTROL] section as written. It has just one of the `FORMS`."""
 
     sees: tuple[str, ...] | None = key(
         list_of(_SIGNAL, or_one=True), "The signals from which `optimize` designs a rule."

@@ -1,4 +1,4 @@
-"""The problem: checked when it is made, and unchanging afterwards."""
+"""This module holds the problem, which is checked when it is made and never changes afterwards."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from epiplan.problem.statement import SECTIONS, Statement, expressions_of
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Problem(Statement):
-    """An epidemic model and what is asked of it. The keywords are the problem file's sections."""
+    """A problem is an epidemic model and what is asked of it. Each keyword is a section."""
 
     if not TYPE_CHECKING:  # Editors show the dataclass's signature, which lists the sections.
 
@@ -55,7 +55,7 @@ class Problem(Statement):
 
     @property
     def axes(self) -> Axes:
-        """The groupings by which every compartment is split."""
+        """Return the groupings by which every compartment is split."""
         return self.groups.axes if self.groups else ()
 
     def cells(self, part: Element) -> list[Element]:
@@ -69,7 +69,7 @@ class Problem(Statement):
 
     @cached_property
     def worlds(self) -> tuple[Scenario, ...]:
-        """Every scenario as a problem of its own. The first is `base`, which is always there."""
+        """Return each scenario as a problem of its own. The first is always `base`."""
         if not self.scenarios:
             return (Scenario(BASE, self, 1.0, True, None),)
         total = sum(x.weight for x in self.scenarios.values() if x.plan_for)
@@ -80,7 +80,7 @@ class Problem(Statement):
 
     @property
     def planned_for(self) -> tuple[Scenario, ...]:
-        """The scenarios in which every limit must hold."""
+        """Return the scenarios in which every limit must hold."""
         return tuple(x for x in self.worlds if x.plan_for)
 
     def combined(self, objectives: Sequence[float]) -> float:
@@ -107,7 +107,7 @@ class Problem(Statement):
 
     @property
     def paths(self) -> list[Path]:
-        """The paths from which the problem file and its tables were read."""
+        """Return the paths from which the problem file and its tables were read."""
         names = [Path(self._root.origin).name, *self._files.contents]
         return [self._files.folder / name for name in names if name]
 
@@ -223,7 +223,7 @@ class Problem(Statement):
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """One way that the world may be."""
+    """A scenario is one way that the world may be."""
 
     name: str
     problem: Problem  # it has no scenarios, and the decisions and the policy of the whole problem

@@ -1,4 +1,4 @@
-"""What a parameter or an initial value can be."""
+"""This module reads each form that a parameter or an initial value can take."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ QUANTITY = Kind("value", lambda entry, context: read_quantity(entry, context), {
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """Values over time, with one for each of `times`."""
+    """This has one value for each of `times`, which are in the problem's unit."""
 
     times: np.ndarray
     values: np.ndarray | tuple[Quantity, ...]  # an array if all are plain numbers
@@ -55,7 +55,7 @@ class TimeSeries:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RandomProcess(Keys):
-    """A parameter that wanders in time."""
+    """A random process is a parameter that wanders in time."""
 
     kernel: Literal["exponential", "gaussian", "random-walk"] = key(
         choice("exponential", "gaussian", "random-walk"),
@@ -100,7 +100,7 @@ class RandomProcess(Keys):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DiscreteKeys(Keys):
-    """The keys of a distribution over a few values."""
+    """These are the keys of a distribution over a few values."""
 
     values: tuple[float, ...] = key(NUMBERS, "The possible values.", needed=True)
     weights: tuple[float, ...] | None = key(NUMBERS, "Their weights, which are equal by default.")
@@ -108,14 +108,14 @@ class DiscreteKeys(Keys):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MomentsKeys(Keys):
-    """The key of a distribution that is known only by its moments."""
+    """This is the key of a distribution that is known only by its moments."""
 
     moments: tuple[float, ...] = key(NUMBERS, "The raw moments, from the first on.", needed=True)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ListsKeys(Keys):
-    """The keys of nested lists that say which groupings they lie along."""
+    """These are the keys of nested lists that say which groupings they lie along."""
 
     values: Any = key(unchecked("list", {"type": "array"}), "One level of lists for each of `by`.")
     by: Axes = key(BY, "The groupings, from the outermost list in.", needed=True)
@@ -123,7 +123,7 @@ class ListsKeys(Keys):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class EachKeys(Keys):
-    """The keys of a value of which each group has its own."""
+    """These are the keys of a value of which each group has its own."""
 
     each: Any = key(
         unchecked("value", QUANTITY),
@@ -135,7 +135,7 @@ class EachKeys(Keys):
 
 @dataclass(frozen=True, eq=False)
 class ByGroups:
-    """Nested lists, with the grouping of each level. With one grouping they need no wrapper."""
+    """This gives nested lists the grouping of each level, which matters if there are several."""
 
     by: Axes
     values: Quantity

@@ -1,4 +1,4 @@
-"""What was read from a table, in plain words, for `check` and the report."""
+"""This module holds the account of what was read from a table, for `check` and the report."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from epiplan.tables import TableSeries
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """The sentences that say how one table was read."""
+    """A reading holds the sentences that say how one table was read."""
 
     key: str  # that of the problem which names the table, such as data.cases
     lines: tuple[str, ...]

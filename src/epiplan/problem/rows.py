@@ -45,7 +45,7 @@ def number_or_nan(entry: Entry) -> float:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SeriesKeys(TableKeys):
-    """The keys of a table that holds a series over time."""
+    """These are the keys of a table that holds a series over time."""
 
     column: str | list[str] | None = key(COLUMNS, "The column of values, or several to add up.")
     time: str | list[str] | None = key(
@@ -89,7 +89,7 @@ TABLE_KEYS = tuple(name for name in SeriesKeys.declared() if name not in ("label
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WrittenSeriesKeys(SeriesKeys):
-    """The keys of a series that may be written out in the problem, in place of a table."""
+    """These are the keys of a series that may be written out, in place of a table."""
 
     written_times: tuple[float, ...] = key(
         list_of(TIME), "The times, if the series is written out, with no `file`.", (), name="times"

@@ -1,4 +1,4 @@
-"""Tables whose rows are samples, of one parameter or of several, with or without weights."""
+"""This module reads tables whose rows are samples of one parameter or several, perhaps weighted."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ FORM = choice("distribution", "vector", "matrix")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WeightedKeys(TableKeys):
-    """The keys of a table whose rows are samples."""
+    """These are the keys of a table whose rows are samples."""
 
     file: Any = key(
         list_of(FILE, or_one=True),
@@ -46,7 +46,7 @@ class WeightedKeys(TableKeys):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SampleKeys(WeightedKeys):
-    """The keys of a distribution that is given by samples in a table."""
+    """These are the keys of a distribution that is given by samples in a table."""
 
     column: str = key(TEXT, "The column that holds the samples.", needed=True)
     form: str | None = key(FORM, '`"distribution"` says that the rows are samples.', name="as")

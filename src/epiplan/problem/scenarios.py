@@ -1,4 +1,4 @@
-"""The [scenarios] section: other ways that the world may be, each a change to the problem."""
+"""This module reads [scenarios]. Each changes the problem into another way the world may be."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ _SETTINGS = simple("table", lambda x: x.entries() and x.value, {"type": "object"
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ScenarioSpec(Keys):
-    """A scenario as it is written."""
+    """This is a scenario as it is written."""
 
     settings: Mapping[str, Any] | None = key(
         _SETTINGS, 'Anything that `--set` takes, as in `{ "signals.cases.delay" = 7 }`.', name="set"
@@ -73,7 +73,7 @@ class ScenarioSpec(Keys):
 
     @property
     def replacing(self) -> dict[str, Any]:
-        """The file's sections that take the place of the problem's."""
+        """Return the file's sections that take the place of the problem's."""
         return {k: x for k, x in (self.sections or {}).items() if k not in (*SHARED, *UNUSED)}
 
     def applied(self, written: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""The means by which each key of the problem file is declared once.
+"""This module lets each key of the problem file be declared once.
 
 A table of the file is a dataclass derived from `Keys`, and each of its keys is a field:
 
@@ -31,7 +31,7 @@ CONSTANTS = ("parameters", "decisions")
 
 @dataclass(frozen=True, eq=False)
 class Kind:
-    """A kind of value: its name in the manual, how it is read, and its JSON Schema.
+    """A kind of value has a name in the manual, a reader, and a JSON Schema.
 
     Within `json`, another `Kind` or a class of `Keys` stands for its own schema.
     """
@@ -48,7 +48,7 @@ class Kind:
 
 @dataclass(frozen=True, eq=False)
 class Key:
-    """The declaration of one key. `key` explains the fields."""
+    """This declares one key. The function `key` explains the fields."""
 
     kind: Kind
     description: str
@@ -59,7 +59,7 @@ class Key:
 
     @property
     def has_default(self) -> bool:
-        """Whether the default is a value that the file could hold, and not just its absence."""
+        """Return whether the default is a value that the file could hold."""
         return isinstance(self.default, str | int | float) and self.default != ""
 
     def read(self, entry: Entry, context: Context) -> Any:
@@ -95,13 +95,13 @@ def derived() -> Any:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Keys:
-    """A table of the problem file whose keys are fixed. `entry` is the table as written."""
+    """This is a table of the problem file with fixed keys. `entry` is the table as written."""
 
     entry: Entry = field(default=Entry(None), compare=False, repr=False)
 
     @cached_property  # so that a table may have a key called `name` instead
     def name(self) -> str:
-        """The name under which the table stands, such as `cases` for [data.cases]."""
+        """Return the name under which the table stands, such as `cases` for [data.cases]."""
         return str(self.entry.keys[-1])
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Changes to a problem: by a parameter's name, or by any key's dotted path."""
+"""This module changes a problem, by a parameter's name or by any key's dotted path."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
 
 
 class Changes:
-    """Applies settings to a problem's sections in place, without reading any table."""
+    """This applies settings to a problem's sections in place, without reading any table."""
 
     def __init__(self, sections: dict[str, Any], settings: Mapping[str, Any]) -> None:
         self.sections = sections

@@ -1,4 +1,4 @@
-"""The [solver] and [dynamics] sections, which say how a problem is computed."""
+"""This module reads the [solver] and [dynamics] sections, which say how a problem is computed."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def _level(entry: Entry) -> int | dict[str, int]:
 
 @dataclass(frozen=True, kw_only=True)
 class SolverSettings(Keys):
-    """The [solver] section. None leaves a choice to the solver."""
+    """This is the [solver] section. None leaves a choice to the solver."""
 
     method: Literal["auto", "condensed", "collocation", "sweep"] = key(
         choice("auto", "condensed", "collocation", "sweep"), "How a plan is searched for.", "auto"
@@ -81,7 +81,7 @@ class SolverSettings(Keys):
 
 @dataclass(frozen=True, kw_only=True)
 class Dynamics(Keys):
-    """The [dynamics] section."""
+    """This is the [dynamics] section."""
 
     stochastic: bool = key(FLAG, "Flows are random events in whole people.", False)
     leap: float = key(

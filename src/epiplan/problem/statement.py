@@ -1,4 +1,4 @@
-"""The sections of the problem file, each declared once. `schema.py` explains declarations."""
+"""This module declares each section of the problem file. `schema.py` explains declarations."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True, eq=False)
 class SectionKey(Generic[Value]):
-    """The declaration of a section, which is both a keyword of `Problem` and an attribute."""
+    """This declares a section, which is both a keyword of `Problem` and an attribute."""
 
     kind: Kind
     description: str
@@ -139,7 +139,7 @@ _GROUP_NAMES = {"anyOf": [{"type": "array", "items": {"type": ["string", "number
 
 
 class _Given:
-    """What a statement holds beside its sections. These are not keywords of `Problem`."""
+    """A statement holds these beside its sections. They are not keywords of `Problem`."""
 
     order: Order
     _root: Entry
@@ -153,13 +153,13 @@ class _Given:
 
     @property
     def sections(self) -> Mapping[str, Any]:
-        """The sections as they were given, read-only."""
+        """Return the sections as they were given, read-only."""
         return read_only(self._root.value)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Statement(_Given):
-    """What a problem states. Sections are read in this order, so each may use those above it."""
+    """This lists the sections in the order of reading, so each may use those above it."""
 
     title: SectionKey[str] = SectionKey(_optional(TEXT, ""), "The heading of the report.")
     source: SectionKey[str] = SectionKey(

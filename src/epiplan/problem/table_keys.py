@@ -1,4 +1,4 @@
-"""The keys that every table has, whatever it holds."""
+"""This module declares the keys that every table has, whatever it holds."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ BY = Kind("name or list", lambda entry, context: read_by(entry, context.groups),
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TableKeys(Keys):
-    """Where a table is, and how to read it. Each key but `file` is an argument of its reader."""
+    """These keys say where a table is and how to read it. All but `file` go to its reader."""
 
     file: Any = key(
         FILE, "The path of a text table, perhaps `.gz`, or a workbook. In Python, a DataFrame."
@@ -54,12 +54,12 @@ class TableKeys(Keys):
 
     @property
     def options(self) -> dict[str, Any]:
-        """The keyword arguments for a reader in `tables`. Those that are None are not passed."""
+        """Return the keyword arguments for a reader in `tables`. A None is not passed on."""
         return {name: getattr(self, name) for name in TableKeys.declared() if name != "file"}
 
     @property
     def layout(self) -> dict[str, Any]:
-        """The `options` that say how the file is written, without the one that chooses rows."""
+        """Return the `options` that say how the file is written, which leaves out `where`."""
         return {name: value for name, value in self.options.items() if name != "where"}
 
     def load(self, context: Context, reader: Any, **options: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The horizon, and dates as times."""
+"""This module holds the horizon, and turns dates into times and back."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def as_moment(value: Any) -> dt.datetime | None:
 
 @dataclass(frozen=True)
 class TimeSpan:
-    """The horizon of a problem. Times are in its `unit`, and may stand for dates."""
+    """This is a problem's horizon. Times are in its `unit`, and may stand for dates."""
 
     start: float
     end: float
@@ -48,17 +48,17 @@ class TimeSpan:
 
     @property
     def origin(self) -> float:
-        """When the problem first began. A policy's periods and reports count from then."""
+        """Return when the problem first began. A policy's periods count from then."""
         return self.start - self.elapsed
 
     @property
     def last(self) -> float:
-        """The last time that is simulated."""
+        """Return the last time that is simulated."""
         return self.end + self.after
 
     @property
     def slack(self) -> float:
-        """Times that are closer than this differ only by rounding."""
+        """Return the distance within which two times differ only by rounding."""
         return SAME_TIME * (self.end - self.start)
 
     @property
@@ -68,12 +68,12 @@ class TimeSpan:
 
     @property
     def unit_days(self) -> float:
-        """The length of one unit of time, in days."""
+        """Return the length of one unit of time, in days."""
         return DAYS_IN[self.plain_unit]
 
     @property
     def unit_length(self) -> dt.timedelta:
-        """The length of one unit of time."""
+        """Return the length of one unit of time."""
         return dt.timedelta(days=self.unit_days)
 
     def to_time(self, when: Any) -> float:

@@ -26,7 +26,7 @@ from epiplan.problem.time import TimeSpan
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TimeSeriesKeys(WrittenSeriesKeys):
-    """The keys of a parameter that changes over time."""
+    """These are the keys of a parameter that changes over time."""
 
     between: Literal["step", "linear"] = key(
         choice("step", "linear"),

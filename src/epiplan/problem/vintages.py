@@ -1,4 +1,4 @@
-"""A problem as it would have stood at an earlier time, with only the data known by then."""
+"""This module restates a problem as it stood at an earlier time, with the data known by then."""
 
 from __future__ import annotations
 

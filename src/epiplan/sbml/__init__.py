@@ -1,4 +1,4 @@
-"""SBML models as problem files. See docs/sbml.md."""
+"""This package turns SBML models into problem files. See docs/sbml.md."""
 
 from epiplan.sbml.document import import_sbml
 

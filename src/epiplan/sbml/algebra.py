@@ -1,4 +1,4 @@
-"""Expression trees built by hand, kept short enough to read."""
+"""This module builds expression trees, and keeps them short enough to read."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""From an SBML file to the text of a problem file."""
+"""This module turns an SBML file into the text of a problem file."""
 
 from __future__ import annotations
 

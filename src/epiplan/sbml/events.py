@@ -1,4 +1,4 @@
-"""Events at known times, as the values that parameters step through and that species jump to."""
+"""This module turns events at known times into steps of parameters and jumps of species."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 
 @dataclass(frozen=True, eq=False)
 class Firing:
-    """One event of the model, at the time when it takes effect."""
+    """A firing is one event of the model, at the time when it takes effect."""
 
     label: str
     time: float
@@ -80,7 +80,7 @@ def _not_timed(trigger: Node) -> Unsupported:
 
 
 class Timeline:
-    """What the events do in turn. `recorded(name, time)` gives a compartment's past value."""
+    """This applies the events in turn. `recorded(name, time)` gives a species' past value."""
 
     def __init__(self, symbols: Identifiers, recorded: Callable[[str, float], Node]) -> None:
         self.symbols, self.recorded = symbols, recorded

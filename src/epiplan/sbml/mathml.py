@@ -1,4 +1,4 @@
-"""SBML's mathematics as epiplan's expressions. A condition is an expression worth 1 or 0."""
+"""This module turns SBML's mathematics into expressions. A condition becomes one worth 1 or 0."""
 
 from __future__ import annotations
 
@@ -112,7 +112,7 @@ _FUNCTIONS: dict[int, Callable[..., Node]] = {
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """The identifiers and functions that a formula can refer to."""
+    """This holds the identifiers and functions that a formula can refer to."""
 
     meaning: Callable[[str], Node]  # of an identifier
     functions: Mapping[str, Any]  # the model's function definitions

@@ -1,4 +1,4 @@
-"""An SBML model's parts, sorted into the sections of a problem file.
+"""This module sorts an SBML model's parts into the sections of a problem file.
 
 A species' amount follows dn/dt = c sum_r s_r v_r, for the reactions' rates v, its net
 stoichiometries s and its conversion factor c. Its concentration is n over its compartment's volume.
@@ -21,7 +21,7 @@ Steps = list[tuple[float, Node]]
 
 
 class Flow(NamedTuple):
-    """A flow of the problem file. An empty end is the outside."""
+    """This is a flow of the problem file. An empty end is the outside."""
 
     source: str
     target: str
@@ -29,14 +29,14 @@ class Flow(NamedTuple):
 
 
 class Jump(NamedTuple):
-    """An event of the problem file: the moves that happen at one time."""
+    """This is an event of the problem file, with the moves that happen at one time."""
 
     time: float
     moves: list[Flow]
 
 
 class Sections:
-    """The sections of the problem file. `refusals` lists what has no place in them."""
+    """These are the problem file's sections. `refusals` lists what has no place in them."""
 
     def __init__(self, model: Any) -> None:
         self.symbols = symbols = Identifiers(model)

@@ -1,4 +1,4 @@
-"""What each identifier of an SBML model stands for, and its name in the problem file."""
+"""This module finds what each SBML identifier stands for, and its name in the problem file."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ BUILT_IN = ("t", "pi")
 
 
 class Identifiers:
-    """The model's identifiers. As in SBML, a species stands for its concentration or amount."""
+    """This resolves identifiers. As in SBML, a species stands for its concentration or amount."""
 
     def __init__(self, model: Any) -> None:
         self.model = model

@@ -1,4 +1,4 @@
-"""The sections as the text of a problem file."""
+"""This module writes the sections as the text of a problem file."""
 
 from __future__ import annotations
 

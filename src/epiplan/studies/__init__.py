@@ -1,4 +1,4 @@
-"""One plan for each of many variants of a problem. See docs/sweeps.md."""
+"""This package solves many variants of a problem. See docs/sweeps.md."""
 
 from epiplan.studies.checkpoint import Checkpoint, discard_checkpoint
 from epiplan.studies.design import design_sweep, parse_vary

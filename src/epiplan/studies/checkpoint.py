@@ -1,4 +1,4 @@
-"""Finished points on disk, each under a digest of its problem's whole content."""
+"""This module keeps finished points on disk, each under a digest of its whole problem."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _OWN_FILE = re.compile(r"point-[0-9a-f]{64}\.(json|[0-9a-f]{8}\.part)")
 
 
 class Checkpoint:
-    """A folder of finished points. With no folder, it keeps nothing."""
+    """This is a folder of finished points. With no folder, it keeps nothing."""
 
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
         self.folder = None if folder is None else Path(os.path.expanduser(folder))

@@ -1,4 +1,4 @@
-"""The cost against one limit's allowed risk or its cap: a small sweep around the plan chosen.
+"""This module traces the cost against one limit's risk or cap, around the plan that was chosen.
 
 Each point is the problem with that one limit restated, so nothing else moves, even where a
 parameter of the limit appears elsewhere. Two chains run outward from the plan chosen.
@@ -37,7 +37,7 @@ _DIGITS = 12  # of a value, to drop the rounding errors of products
 
 @dataclass(frozen=True)
 class CurveDesign:
-    """The points of a curve, and how to restate the limit at each."""
+    """This holds the points of a curve, and restates the limit at each."""
 
     problem: Problem
     curve: Curve

@@ -30,7 +30,7 @@ _LABEL_NAMES = ("scenario", "name", "label", "id", "code", "region", "country")
 
 @dataclass(frozen=True)
 class Design:
-    """The values of each point of a sweep, and its chains as lists of the points' indices."""
+    """This holds each point's values, and the chains as lists of the points' indices."""
 
     names: list[str]
     label: str | None  # the one name that only tells scenarios apart
@@ -145,7 +145,7 @@ def _chains(count: int, run: int) -> list[list[int]]:
 
 
 class ScenarioTable(NamedTuple):
-    """A table's columns, the one of them that names the scenarios, and its rows."""
+    """This holds a table's columns and rows. The column `label` names the scenarios."""
 
     names: list[str]
     label: str | None

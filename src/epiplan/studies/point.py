@@ -1,4 +1,4 @@
-"""Solving one point. Its outcome is plain data, fit for a pipe, a cluster or a file."""
+"""This module solves one point. Its outcome is plain data, fit for a pipe, a cluster or a file."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from epiplan.problem import Problem
 
 @dataclass(frozen=True)
 class PointOutcome:
-    """What was found at one point of a sweep or a curve."""
+    """This holds what was found at one point of a sweep or a curve."""
 
     status: Status
     message: str = ""
@@ -41,7 +41,7 @@ class PointOutcome:
 
     @property
     def note(self) -> str | None:
-        """The message and warnings on one line, without the excerpt that an error points into."""
+        """Return the message and warnings on one line, without an error's excerpt."""
         return " ".join([self.message.partition("\n")[0], *self.warnings]).strip() or None
 
 

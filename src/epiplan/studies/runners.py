@@ -1,4 +1,4 @@
-"""Where tasks run: in this process, in local ones through loky, or on a Dask cluster.
+"""This module runs tasks in this process, in local ones through loky, or on a Dask cluster.
 
 A task is a function at the top level of a module. Its arguments and its result must pickle.
 """
@@ -33,7 +33,7 @@ class WorkerDied(EpiplanError):
 
 
 class Runner:
-    """A runner that does each task in this process. Its subclasses do them elsewhere."""
+    """A runner does each task in this process. Its subclasses do them elsewhere."""
 
     capacity = 1  # tasks under way at once
 
@@ -71,7 +71,7 @@ def choose_runner(tasks: int, workers: int | None, client: Any, scheduler: str |
 
 
 class LocalPool(Runner):
-    """A runner with local processes. Unlike `multiprocessing`, loky needs no `__main__` guard."""
+    """This runs tasks in local processes, through loky, which needs no `__main__` guard."""
 
     def __init__(self, count: int) -> None:
         self.capacity, self._pool = count, _pool(count)
@@ -130,7 +130,7 @@ def _serve(parent: int) -> None:
 
 
 class Cluster(Runner):
-    """A runner on a Dask cluster. Each task carries all that it needs, tables included."""
+    """This runs tasks on a Dask cluster. Each carries all that it needs, tables included."""
 
     capacity = 2048
 

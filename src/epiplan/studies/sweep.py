@@ -1,4 +1,4 @@
-"""A sweep: handing out its points along their chains, and its summary and tables."""
+"""This module hands out a sweep's points along their chains, and makes its summary and tables."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _RESERVED = ("status", "objective", "message")
 
 
 class SweepRun:
-    """The outcomes of a sweep so far. Only this process touches the disk, so workers need none."""
+    """This gathers a sweep's outcomes. Only this process uses the disk, so workers need none."""
 
     def __init__(self, problem: Problem, design: Design, checkpoint: Checkpoint) -> None:
         self.problem, self.design, self.checkpoint = problem, design, checkpoint

@@ -1,4 +1,4 @@
-"""Cells as people write them: text, marks for a missing value, and numbers in any style."""
+"""This module reads cells as people write them: text, missing marks, and numbers in any style."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 class Uncomputed(float):
-    """A workbook's formula with no stored result. It is infinite, so no reader accepts it."""
+    """This is a formula with no stored result. It is infinite, so no reader accepts it."""
 
     formula: str
 

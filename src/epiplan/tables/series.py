@@ -19,7 +19,7 @@ from epiplan.tables.vintages import Vintages, check_line_list, read_vintages, re
 
 @dataclass(frozen=True, eq=False)
 class TableSeries:
-    """Values in order of time: float64 times, or datetime64 when `dated`.
+    """This holds values in order of time. Times are floats, or datetime64 when `dated`.
 
     `rows` are the rows of the file `name`. `skipped` are the times whose value is missing.
     """

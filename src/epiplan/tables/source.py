@@ -1,4 +1,4 @@
-"""Any source as numbered rows of cells: delimited text, a workbook's sheet, or a DataFrame."""
+"""This module reads delimited text, a workbook's sheet or a DataFrame as numbered rows of cells."""
 
 from __future__ import annotations
 

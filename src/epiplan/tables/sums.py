@@ -17,7 +17,7 @@ from epiplan.tables.table import Table, Where, rows_text
 _NEARLY = (0.98, 1.15)
 _ROUNDING = 2  # counts by which a total may differ from its parts, however small they are
 _MOSTLY = 0.9  # of the times must show a total, and no one part may be this share of it
-_FEWEST_TIMES = 3
+_FEWEST_TIMES = 3  # once or twice, a row may equal the sum of the others by chance
 
 
 def parts_only(

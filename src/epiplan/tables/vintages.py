@@ -1,4 +1,4 @@
-"""A series as it was known at each time, from totals or additions, long or wide, or a line list."""
+"""This module reads a series as it was known at each time, from any layout of revised data."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _LONG_PAUSE = 3
 
 @dataclass(frozen=True, eq=False)
 class Vintages:
-    """Every total ever given for a time, with when it became known, in order of that."""
+    """This holds every total ever given for a time, in the order in which they became known."""
 
     known: np.ndarray
     times: np.ndarray

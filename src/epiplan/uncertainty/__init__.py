@@ -1,4 +1,4 @@
-"""Distributions, cubature rules and polynomial chaos. Nodes and samples are shaped (inputs, n)."""
+"""This package has distributions, cubature and polynomial chaos. Nodes are shaped (inputs, n)."""
 
 from epiplan.uncertainty.basis import Basis
 from epiplan.uncertainty.chaos import (

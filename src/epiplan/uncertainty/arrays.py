@@ -1,4 +1,4 @@
-"""Checks and conversions that the whole package shares."""
+"""This module has the checks and conversions that the whole package shares."""
 
 from __future__ import annotations
 

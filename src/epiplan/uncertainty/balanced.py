@@ -1,4 +1,4 @@
-"""A positive rule of any size in any dimension: quasi-random points, reweighted to fit moments.
+"""This module makes a positive rule of any size, by reweighting quasi-random points to fit moments.
 
 Sobol points are drawn as normal scores z of standard deviation s > 1, to reach the tails, and get
 the importance weights q ~ exp(-(1 - 1/s^2) |z|^2 / 2). Exponential tilting (`entropy.tilt`) then

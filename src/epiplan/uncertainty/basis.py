@@ -1,4 +1,4 @@
-"""Polynomials that are orthonormal under the inputs' distribution: E[p_a(X) p_b(X)] = [a = b].
+"""This module makes polynomials that are orthonormal under the inputs: E[p_a(X) p_b(X)] = [a = b].
 
 For independent inputs each is a product of one-input polynomials, p_a(x) = prod_i p_{a_i}(x_i), of
 total degree sum_i a_i (Xiu and Karniadakis, "The Wiener-Askey polynomial chaos for stochastic
@@ -57,7 +57,7 @@ def graded_indices(caps: Sequence[int], degree: int) -> Indices:
 
 @dataclass(frozen=True, eq=False)
 class DrawPolynomials:
-    """Orthonormal on joint draws: each is an input times an earlier one, less its projections.
+    """Each of these is an input times an earlier one, made orthonormal on the joint draws.
 
     This is Arnoldi's process. It stays accurate where Gram-Schmidt on monomials would not, and
     leaves out what the draws cannot tell apart (a constant column, or a sum of others).
@@ -133,7 +133,7 @@ def _whiten(draws: Array, weights: Array) -> tuple[Array, Array, Indices]:
 
 @dataclass(frozen=True, init=False, eq=False)
 class Basis:
-    """Orthonormal polynomials up to a total degree; the first is the constant 1.
+    """A basis holds orthonormal polynomials up to a total degree. The first is the constant 1.
 
     `indices` holds each term's degree in each input, shaped (size, inputs). For joint draws that
     is the term's leading monomial. `degree` is the one reached, and `notes` says why if lower.

@@ -1,4 +1,4 @@
-"""Polynomial chaos: outputs as sums of orthonormal polynomials of the inputs.
+"""Polynomial chaos writes outputs as sums of orthonormal polynomials of the inputs.
 
     Y ~ sum_a c_a p_a(X),    c_a = E[Y p_a(X)],    E[Y] = c_0,    Var(Y) = sum_{a > 0} c_a^2.
 
@@ -43,7 +43,7 @@ InputSets = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """Outputs as sums of a basis's polynomials. `coefficients` is shaped (..., basis.size)."""
+    """This writes outputs in a basis. `coefficients` is shaped (..., basis.size)."""
 
     basis: Basis
     coefficients: Array

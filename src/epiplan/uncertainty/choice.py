@@ -1,4 +1,4 @@
-"""The tensor rule, which rule to use, and the finer ones that check it.
+"""This module makes the tensor rule, and chooses a rule and the finer ones that check it.
 
 The tensor product of Gauss rules is
 

@@ -1,4 +1,4 @@
-"""Distributions on separate values: data and counts."""
+"""This module has the distributions on separate values, which are data and counts."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from epiplan.uncertainty.rule import Recurrence, lanczos
 
 @dataclass(frozen=True, repr=False, init=False, eq=False)
 class Empirical(Distribution):
-    """The distribution of data. `values` and `weights` are as given, the weights summing to 1.
+    """This is the distribution of data. `values` are as given, and `weights` sum to 1.
 
     `logpdf` is a kernel estimate within the range of the data, so that they can serve as a prior.
     """
@@ -107,11 +107,11 @@ class Empirical(Distribution):
 
 
 class Sampled(Empirical):
-    """The distribution of values that are a sample of a wider population, and not all of it."""
+    """These values are a sample of a wider population, and not all of it."""
 
 
 class Counts(Empirical):
-    """A discrete law, tabulated wherever its probability is not negligible."""
+    """This is a discrete law, tabulated wherever its probability is not negligible."""
 
     def _logpdf(self, x: Array) -> Array:
         values, weights = self._distinct

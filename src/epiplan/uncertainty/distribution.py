@@ -1,4 +1,4 @@
-"""What every distribution of one variable offers."""
+"""This module says what every distribution of one variable offers."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _FARTHEST_SCORE = 36  # a little beyond, the normal density underflows
 
 @dataclass(frozen=True, repr=False)
 class Distribution(ABC):
-    """A random variable.
+    """This is a random variable.
 
     Polynomials and Gauss rules live in the standard variable `standardise(x)`. That is
     (x - mean) / std, except for heavy tails, where polynomials in x would not converge.

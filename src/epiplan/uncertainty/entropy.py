@@ -1,4 +1,4 @@
-"""The least committed weights that have given moments, and the distribution built from them.
+"""This module finds the weights, and the distribution, that assume least beyond given moments.
 
     minimise sum_i w_i log(w_i / q_i)    subject to    sum_i w_i = 1,  F w = 0.
 
@@ -22,7 +22,7 @@ from epiplan.uncertainty.rule import gauss_rule
 
 _MOMENT_TOLERANCE = 1e-11  # of each feature's mean, the features being of unit size
 _MOST_HALVINGS = 60  # of a Newton step, by when it is lost in rounding
-_GRID_POINTS = 8001
+_GRID_POINTS = 8001  # 0.002 standard deviations apart, at the usual reach
 _GRID_REACH = 8  # in standard deviations
 _IMPOSSIBLE = (
     "found no distribution with these moments. Check that they are E[X], E[X^2], ... "

@@ -1,4 +1,4 @@
-"""The named continuous distributions, and their truncation. `spellings` checks the arguments."""
+"""This module has the named continuous laws and their truncation. `spellings` checks arguments."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _REACH = 14  # normal scores, for the moments; the probability beyond is 1e-44
 
 @dataclass(frozen=True, repr=False)
 class NormalLaw(Distribution):
-    """The normal distribution of mean `centre` and standard deviation `spread`."""
+    """This is the normal distribution of mean `centre` and standard deviation `spread`."""
 
     centre: float
     spread: float
@@ -62,7 +62,7 @@ class NormalLaw(Distribution):
 
 @dataclass(frozen=True, repr=False)
 class LogNormalLaw(NormalLaw):
-    """Its standard variable is the standardised logarithm, of mean `centre` and std `spread`.
+    """The logarithm is normal, of mean `centre` and std `spread`. Polynomials are in that.
 
     Polynomials in x itself are not complete for this law (Ernst et al., "On the convergence of
     generalized polynomial chaos expansions"), so their Gauss rules settle on wrong answers.
@@ -92,7 +92,7 @@ class LogNormalLaw(NormalLaw):
 
 @dataclass(frozen=True, repr=False)
 class GammaLaw(Distribution):
-    """The gamma distribution, whose mean is `shape` times `scale`."""
+    """This is the gamma distribution, whose mean is `shape` times `scale`."""
 
     shape: float
     scale: float
@@ -137,7 +137,7 @@ class GammaLaw(Distribution):
 
 @dataclass(frozen=True, repr=False)
 class BoundedLaw(Distribution):
-    """A law on [0, 1], stretched over [low, high]."""
+    """This is a law on [0, 1], stretched over [low, high]."""
 
     low: float
     high: float
@@ -156,7 +156,7 @@ class BoundedLaw(Distribution):
 
 @dataclass(frozen=True, repr=False)
 class BetaLaw(BoundedLaw):
-    """The beta distribution of shapes `a` and `b`, stretched over [low, high]."""
+    """This is the beta distribution of shapes `a` and `b`, stretched over [low, high]."""
 
     a: float
     b: float
@@ -200,7 +200,7 @@ class BetaLaw(BoundedLaw):
 
 @dataclass(frozen=True, repr=False)
 class UniformLaw(BetaLaw):
-    """The uniform distribution on [low, high]."""
+    """This is the uniform distribution on [low, high]."""
 
     a: float = 1.0
     b: float = 1.0
@@ -217,7 +217,7 @@ class UniformLaw(BetaLaw):
 
 @dataclass(frozen=True, repr=False)
 class TriangularLaw(BoundedLaw):
-    """The distribution whose density rises straight from `low` to `mode`, and falls to `high`."""
+    """This density rises straight from `low` to `mode`, and falls straight to `high`."""
 
     mode: float
 
@@ -260,7 +260,7 @@ class TriangularLaw(BoundedLaw):
 
 @dataclass(frozen=True, repr=False)
 class Truncated(Distribution):
-    """A continuous law F kept between two bounds: its cdf is (F(x) - F(low)) / `mass`."""
+    """This keeps a continuous law F between bounds, so its cdf is (F(x) - F(low)) / `mass`."""
 
     base: Distribution
     low: float

@@ -1,4 +1,4 @@
-"""Frozen scipy.stats distributions as ours."""
+"""This module turns frozen scipy.stats distributions into ours."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _TRUSTED_REACH = 8  # normal scores; many of scipy's quantile functions fail fur
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ScipyLaw(Distribution):
-    """A frozen continuous distribution of scipy.stats."""
+    """This wraps a frozen continuous distribution of scipy.stats."""
 
     frozen: Any
 

@@ -1,4 +1,4 @@
-"""All the uncertain inputs of a problem together."""
+"""This module holds all the uncertain inputs of a problem together."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _LEAST_RESAMPLE = 4000  # rows; rounding the weights to this moves a probability
 
 @dataclass(frozen=True, init=False, eq=False)
 class Inputs:
-    """Independent marginals, then joint draws (a posterior) that are resampled by row.
+    """The inputs are independent marginals, and then joint draws that are resampled by row.
 
     Arrays of values have a row per name. All work is done in the order of the sorted names, so
     that no result depends on the order in which the inputs were listed. `weights` are the draws'
@@ -65,12 +65,12 @@ class Inputs:
 
     @property
     def marginals(self) -> dict[str, Distribution]:
-        """The distribution of each independent input, by name."""
+        """Return the distribution of each independent input, by name."""
         return dict(zip(self.names, self.distributions, strict=False))
 
     @property
     def draws(self) -> dict[str, Array]:
-        """Equally likely rows by name: the draws, or a systematic resample if they are weighted."""
+        """Return equally likely rows by name. Weighted draws are resampled systematically."""
         joint = self.joint
         if self.weighted:
             count = max(self.draw_count, _LEAST_RESAMPLE)
@@ -79,23 +79,23 @@ class Inputs:
 
     @property
     def draw_names(self) -> tuple[str, ...]:
-        """The names of the inputs that are drawn jointly."""
+        """Return the names of the inputs that are drawn jointly."""
         return self.names[len(self.distributions) :]
 
     @cached_property
     def weighted(self) -> bool:
-        """Whether some draws are likelier than others."""
+        """Return whether some draws are likelier than others."""
         return self.correlated and bool(np.ptp(self.draw_weights) > 0)
 
     @property
     def effective_draws(self) -> float:
-        """The number of independent, equally likely draws that the rows are worth."""
+        """Return the number of independent, equally likely draws that the rows are worth."""
         own = effective_size(self.draw_weights) if self.weighted else self.draw_count
         return min(own, self.effective or own)
 
     @property
     def draws_are_a_sample(self) -> bool:
-        """Whether the draws stand for a wider distribution. One row alone just states values."""
+        """Return whether the draws stand for a wider distribution, as a single row does not."""
         return self.draw_count > 1 and self.effective != np.inf
 
     def only_draws(self, names: Collection[str] | None = None) -> Inputs:
@@ -108,34 +108,34 @@ class Inputs:
 
     @property
     def dimension(self) -> int:
-        """The number of uncertain inputs."""
+        """Return the number of uncertain inputs."""
         return len(self.names)
 
     @property
     def draw_count(self) -> int:
-        """The number of joint draws."""
+        """Return the number of joint draws."""
         return self.joint.shape[1]
 
     @property
     def correlated(self) -> bool:
-        """Whether there are joint draws."""
+        """Return whether there are joint draws."""
         return self.draw_count > 0
 
     @property
     def mean(self) -> Array:
-        """The mean of each input."""
+        """Return the mean of each input."""
         return np.array(
             [law.mean for law in self.distributions] + [*self.joint @ self.draw_weights]
         )
 
     @property
     def marginal_rows(self) -> list[int]:
-        """The rows of the marginals, sorted by name."""
+        """Return the rows of the marginals, sorted by name."""
         return sorted(range(len(self.distributions)), key=self.names.__getitem__)
 
     @property
     def draw_rows(self) -> list[int]:
-        """The rows of the draws, sorted by name."""
+        """Return the rows of the draws, sorted by name."""
         return sorted(range(len(self.distributions), self.dimension), key=self.names.__getitem__)
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:

@@ -1,4 +1,4 @@
-"""Rules with positive weights, thinned from a larger exact rule or from the joint draws.
+"""This module thins a large exact rule, or the joint draws, to a small one with positive weights.
 
 For m polynomials p and weights w >= 0 on any number of nodes x, Carathéodory's theorem gives
 weights v >= 0 on at most m of those nodes with

@@ -1,4 +1,4 @@
-"""A Gaussian process in time, as a few independent inputs and an exact remainder.
+"""This module splits a Gaussian process into a few independent inputs and an exact remainder.
 
 At the times of its steps the process is z = L e, where the noise e is standard normal. For the
 Markov kernels L is a recursion, with d the length of a step and T the correlation time:
@@ -109,7 +109,7 @@ def _expansion(
 
 @dataclass(frozen=True, eq=False)
 class SteppedProcess:
-    """A unit process at the `times` of its steps, with `modes` shaped (terms, times).
+    """This is a unit process at the `times` of its steps. `modes` is shaped (terms, times).
 
     If it is `anchored` it starts at 0, and the caller adds what follows from its first value.
     """
@@ -177,7 +177,7 @@ class SteppedProcess:
 
 
 class DrawnProcess(SteppedProcess):
-    """A process with no modes, whose terms are its own values at the `times`."""
+    """This process has no modes, and its terms are its own values at the `times`."""
 
     def remainder(self, terms: Array, noise: Array, correlation_times: Array) -> Array:
         """Return the paths as they were given."""

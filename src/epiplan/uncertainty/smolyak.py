@@ -1,4 +1,4 @@
-"""Smolyak's sparse combination of Gauss rules.
+"""This module makes Smolyak's sparse combination of Gauss rules.
 
 With Q_k an input's rule of k + 1 points and D_k = Q_k - Q_{k-1}, the rule of level l is
 

@@ -1,4 +1,4 @@
-"""The ways to write a named distribution, checked and turned into its law.
+"""This module checks each way to write a named distribution, and turns it into its law.
 
 With `low` or `high`, the other arguments describe the distribution before it is truncated.
 Beta is the exception: there the two rescale it.
@@ -63,7 +63,7 @@ def _computable(constructor: Callable[..., Distribution]) -> Callable[..., Distr
 
 @_computable
 def Normal(*args: float, **kwargs: Any) -> Distribution:
-    """Normal(mean, std) or Normal(interval95=[a, b]); `low` and `high` truncate."""
+    """Return Normal(mean, std) or Normal(interval95=[a, b]). `low` and `high` truncate."""
     given = _read("Normal", args, kwargs, ("mean", "std"), _SHARED)
     if "interval95" in given:
         a, b = given["interval95"]
@@ -73,7 +73,7 @@ def Normal(*args: float, **kwargs: Any) -> Distribution:
 
 @_computable
 def Uniform(*args: float, **kwargs: Any) -> Distribution:
-    """Uniform(low, high), Uniform(mean=, std=) or Uniform(interval95=[a, b])."""
+    """Return Uniform(low, high), Uniform(mean=, std=) or Uniform(interval95=[a, b])."""
     given = _read("Uniform", args, kwargs, ("low", "high"), [("low", "high"), *_SHARED], False)
     low, high = _bounds(given, half_width_in_stds=math.sqrt(3), share_in_interval=0.95)
     return families.UniformLaw(low, high, text=_text("Uniform", given, ("low", "high")))
@@ -81,7 +81,7 @@ def Uniform(*args: float, **kwargs: Any) -> Distribution:
 
 @_computable
 def Triangular(*args: float, **kwargs: Any) -> Distribution:
-    """Triangular(low, mode, high); symmetric if given by `mean` and `std`, or `interval95`."""
+    """Return Triangular(low, mode, high), or a symmetric one by (mean=, std=) or (interval95=)."""
     order = ("low", "mode", "high")
     given = _read("Triangular", args, kwargs, order, [order, *_SHARED], False)
     low, high = _bounds(given, math.sqrt(6), 1 - math.sqrt(0.05))
@@ -93,7 +93,7 @@ def Triangular(*args: float, **kwargs: Any) -> Distribution:
 
 @_computable
 def Beta(*args: float, **kwargs: Any) -> Distribution:
-    """Beta(a, b), Beta(mean=, std=) or Beta(interval95=[a, b]); `low` and `high` rescale."""
+    """Return Beta(a, b), (mean=, std=) or (interval95=[a, b]). `low` and `high` rescale."""
     given = _read("Beta", args, kwargs, ("a", "b"), [("a", "b"), *_SHARED])
     low, high = given.get("low", 0.0), given.get("high", 1.0)
     _check_order("Beta", low, high)
@@ -116,7 +116,7 @@ def Beta(*args: float, **kwargs: Any) -> Distribution:
 
 @_computable
 def Gamma(*args: float, **kwargs: Any) -> Distribution:
-    """Gamma(shape=, scale=), (shape=, rate=), (mean=, std=) or (interval95=[a, b])."""
+    """Return Gamma(shape=, scale=), (shape=, rate=), (mean=, std=) or (interval95=[a, b])."""
     given = _read("Gamma", args, kwargs, (), [("shape", "scale"), ("shape", "rate"), *_SHARED])
     _check_positive_location("Gamma", given)
     if "shape" in given:
@@ -132,7 +132,7 @@ def Gamma(*args: float, **kwargs: Any) -> Distribution:
 
 @_computable
 def LogNormal(*args: float, **kwargs: Any) -> Distribution:
-    """LogNormal(median=, sigma=), (mu=, sigma=), (mean=, std=) or (interval95=[a, b])."""
+    """Return LogNormal(median=, sigma=), (mu=, sigma=), (mean=, std=) or (interval95=[a, b])."""
     given = _read("LogNormal", args, kwargs, (), [("median", "sigma"), ("mu", "sigma"), *_SHARED])
     _check_positive_location("LogNormal", given)
     if "sigma" in given:
@@ -153,7 +153,7 @@ def LogNormal(*args: float, **kwargs: Any) -> Distribution:
 
 @_computable
 def Poisson(*args: float, **kwargs: Any) -> Distribution:
-    """Poisson(mean); `low` and `high` truncate, and are themselves possible."""
+    """Return Poisson(mean). `low` and `high` truncate, and are themselves possible."""
     given = _read("Poisson", args, kwargs, ("mean",), [("mean",)])
     _check_positive_location("Poisson", given)
     if given["mean"] > 1e9:

@@ -1,4 +1,4 @@
-"""Statistics of values at nodes or samples, along the last axis."""
+"""This module takes statistics of values at nodes or samples, along the last axis."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _SINGULAR = 1e-12  # an eigenvalue of a correlation matrix below this is roundin
 
 
 class FourMoments(NamedTuple):
-    """The first four moments, each shaped like the values without their last axis."""
+    """These are the first four moments, each shaped like the values less their last axis."""
 
     mean: Array
     std: Array

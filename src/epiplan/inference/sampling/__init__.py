@@ -1,1 +1,1 @@
-"""Samplers for any density. They know no epidemics."""
+"""This package samples from any density, and knows no epidemics."""

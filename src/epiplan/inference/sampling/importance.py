@@ -1,5 +1,5 @@
-"""Adaptive importance sampling (Cappe et al., "Adaptive importance sampling in general mixture
-classes").
+"""This module is adaptive importance sampling (Cappe et al., "Adaptive importance sampling in
+general mixture classes").
 
 Each round fits a mixture q to the last round's points, draws from it, and resamples with weights
 

@@ -1,5 +1,5 @@
-"""Adaptive Metropolis chains on prior * likelihood (Roberts and Rosenthal, "Examples of adaptive
-MCMC").
+"""This module runs adaptive Metropolis chains on prior * likelihood (Roberts and Rosenthal,
+"Examples of adaptive MCMC").
 
 Pilot chains try proposals that are shaped by a pool of points, and each proposal gets turns by its
 mean squared jump. The draws come from independent chains whose proposals no longer change, so they
@@ -20,7 +20,7 @@ from epiplan.inference.sampling.proposals import DifferentialEvolution, Mixture,
 from epiplan.inference.sampling.target import Particles, Target
 from epiplan.outcomes.findings import Progress, silent
 
-CHAINS = 40
+CHAINS = 40  # five blocks of the engine's eight lanes
 GOOD_RHAT = 1.01  # as Vehtari et al. advise (see diagnostics.py)
 _RETUNINGS = 3
 _POOR_RHAT = 1.03  # above it, the chains have seen more than the proposals did
@@ -34,7 +34,7 @@ _EVEN_SHARE = 0.25  # of the turns: a poor proposal on average may be the only w
 
 
 class Stopped(StrEnum):
-    """Why a sampler or a filter stopped."""
+    """This says why a sampler or a filter stopped."""
 
     CONVERGED = "converged"
     BUDGET = "budget"
@@ -42,19 +42,19 @@ class Stopped(StrEnum):
 
     @property
     def limit(self) -> str:
-        """The limit that was reached, in words."""
+        """Return the limit that was reached, in words."""
         return "solver.time_limit" if self is Stopped.TIME_LIMIT else "its budget"
 
     @property
     def advice(self) -> str:
-        """What a user can do about that limit."""
+        """Return a sentence on what a user can do about that limit."""
         first = "Raise that limit, narrow" if self is Stopped.TIME_LIMIT else "Narrow"
         return f"{first} the priors, or estimate fewer parameters."
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Draws from a posterior, shaped (unknowns, draws), with each unknown's diagnostics."""
+    """This holds posterior draws, shaped (unknowns, draws), and each unknown's diagnostics."""
 
     points: np.ndarray
     rhat: np.ndarray

@@ -1,4 +1,4 @@
-"""Metropolis proposals shaped by a fixed pool of earlier points, so that chains stay independent.
+"""This module shapes Metropolis proposals by a fixed pool of points, so chains stay independent.
 
 Each returns the proposed points and the logarithm of the Hastings correction.
 """
@@ -22,7 +22,7 @@ _FLATTENING = 0.6  # a power of the weights: a chain sticks where the proposal i
 
 
 class Proposal(Protocol):
-    """A function from points to proposed points, and the log of the Hastings correction."""
+    """A proposal takes points shaped (unknowns, chains), and gives new ones to try."""
 
     def __call__(
         self, points: np.ndarray, generator: np.random.Generator
@@ -31,7 +31,7 @@ class Proposal(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class DifferentialEvolution:
-    """A step along the difference of two pool points (ter Braak and Vrugt 2008)."""
+    """This steps along the difference of two pool points (ter Braak and Vrugt 2008)."""
 
     transform: Transform
     pool: np.ndarray  # in the transform's coordinates
@@ -50,7 +50,7 @@ class DifferentialEvolution:
 
 
 class Mixture:
-    """A fresh point from a mixture of t distributions, wherever the chain is."""
+    """This proposes a fresh point from a mixture of t distributions, wherever the chain is."""
 
     def __init__(
         self, transform: Transform, weights: np.ndarray, means: np.ndarray, covariances: np.ndarray

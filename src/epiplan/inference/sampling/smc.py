@@ -1,4 +1,5 @@
-"""Tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, "Sequential Monte Carlo samplers").
+"""This module is tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, "Sequential Monte
+Carlo samplers").
 
 Particles that follow prior * likelihood^b come to follow prior * likelihood^b' when they are
 resampled with weights likelihood^(b' - b), and Metropolis steps then spread the copies apart. Each
@@ -19,7 +20,7 @@ from epiplan.inference.sampling.target import Particles, Target, kish_size, resa
 _MOST_STAGES = 150
 _EFFECTIVE_SHARE = 0.5
 _ACCEPTANCE = 0.25  # near the optimum for a random walk in many dimensions
-_LEAST_LOG_INCREMENT = -300.0
+_LEAST_LOG_INCREMENT = -300.0  # far under any that a finite likelihood needs
 _BISECTIONS = 16  # which find the increment to 0.5%
 
 

@@ -1,4 +1,4 @@
-"""The density that the samplers draw from, and the Metropolis-Hastings step that keeps it.
+"""This module holds the density to sample, and the Metropolis-Hastings step that keeps it.
 
 At inverse temperature b the target is
 
@@ -23,7 +23,7 @@ from epiplan.inference.sampling.transforms import Transform
 
 @dataclass(frozen=True, eq=False)
 class Particles:
-    """Points, each with its log prior and its log likelihood."""
+    """These are points, shaped (unknowns, count), with their log priors and log likelihoods."""
 
     points: np.ndarray
     log_priors: np.ndarray
@@ -38,7 +38,7 @@ class Particles:
 
 @dataclass(eq=False)
 class Target:
-    """A prior and a likelihood, with a count of the likelihood's evaluations."""
+    """A target is a prior and a likelihood. It counts the likelihood's evaluations."""
 
     log_prior: Callable[[np.ndarray], np.ndarray]
     log_likelihood: Callable[[np.ndarray], np.ndarray]
@@ -51,12 +51,12 @@ class Target:
 
     @property
     def size(self) -> int:
-        """The number of unknowns."""
+        """Return the number of unknowns."""
         return self.low.size
 
     @property
     def transforms(self) -> list[Transform]:
-        """Proposals are shaped in each of these. The last is unconstrained."""
+        """Return the transforms in which proposals are shaped. The last has no bounds."""
         return [Transform.of(kind, self.low, self.high) for kind in ("plain", "log", "free")]
 
     def evaluate(self, points: np.ndarray) -> Particles:

@@ -1,4 +1,4 @@
-"""Changes of variable for the unknowns. A ridge that curves in one is often straight in another.
+"""This module transforms the unknowns. A ridge that curves on one scale may be straight on another.
 
 Each unknown x becomes y = x, y = log(x - low) or y = logit((x - low) / (high - low)). A density in
 x is one in y when it is multiplied by the Jacobian dx/dy.
@@ -18,7 +18,7 @@ _LARGEST_LOG = 700  # keeps an exponential finite
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """The logarithm above `low` for the rows `logged`, and log odds for the rows `odds`."""
+    """This takes logarithms above `low` in the rows `logged`, and log odds in the rows `odds`."""
 
     low: np.ndarray  # columns, like `high`
     high: np.ndarray
