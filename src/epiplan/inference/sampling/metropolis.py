@@ -139,7 +139,7 @@ def _tune(
     for transform in target.transforms:
         whole, pieces = Mixture.fitted(transform, pool, 1), Mixture.fitted(transform, pool)
         walk = DifferentialEvolution(transform, transform.forward(pool), 1)
-        proposals += [walk, whole, pieces, pieces.nearby]
+        proposals += [walk, whole, pieces]
     free = target.transforms[-1].forward
     jumps, visited = np.full((len(proposals), target.size), np.finfo(float).tiny), []
     for k, proposal in 2 * list(enumerate(proposals)):

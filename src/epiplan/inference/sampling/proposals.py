@@ -120,20 +120,6 @@ class Mixture:
         steps *= np.sqrt(freedom / generator.chisquare(freedom, (count, 1, 1)))
         return (self.means[chosen] + self.factors[chosen] @ steps)[..., 0].T
 
-    def nearby(
-        self, points: np.ndarray, generator: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Propose a step shaped like a component that the point is in, so it follows a curve."""
-        (size, count), here = points.shape, self.transform.forward(points)
-        before = self._memberships(here)
-        chosen = (before + generator.gumbel(size=before.shape)).argmax(axis=0)
-        length = _OPTIMAL_STEP / np.sqrt(size) * generator.uniform(0.3, 1.2, count)
-        steps = self.factors[chosen] @ generator.standard_normal((count, size, 1))
-        there = here + length * steps[..., 0].T
-        log_jacobian = self.transform.log_jacobian(there) - self.transform.log_jacobian(here)
-        odds = (self._memberships(there) - before)[chosen, np.arange(count)]
-        return self.transform.inverse(there), odds + log_jacobian.sum(axis=0)
-
     def _parts(self, coordinates: np.ndarray) -> np.ndarray:
         """Return the log density of each component, with its weight."""
         size = len(coordinates)
@@ -141,10 +127,6 @@ class Mixture:
         return self.log_normalisers - (freedom + size) / 2 * np.log1p(
             self._distances(coordinates) / freedom
         )
-
-    def _memberships(self, coordinates: np.ndarray) -> np.ndarray:
-        parts = self._parts(coordinates)
-        return parts - _log_sum(parts)
 
     def _distances(self, coordinates: np.ndarray) -> np.ndarray:
         return ((self.inverses @ (coordinates - self.means)) ** 2).sum(axis=1)
