@@ -16,8 +16,8 @@ from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.groups import Axes, Element
 from epiplan.problem.lags import read_incomplete, read_lag
-from epiplan.problem.periods import Gaps, Rows
 from epiplan.problem.quantities import QUANTITY
+from epiplan.problem.rhythm import Gaps, Rows
 from epiplan.problem.rows import (
     TABLE_KEYS,
     WrittenSeriesKeys,

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from epiplan import tables
-from epiplan.problem import periods
+from epiplan.problem import rhythm
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
-from epiplan.problem.periods import Gaps, Rows
+from epiplan.problem.rhythm import Gaps, Rows
 from epiplan.problem.schema import (
     NUMBER,
     TEXT,
@@ -210,9 +210,9 @@ def as_counts(entry: Entry, time: TimeSpan, rows: Rows, gaps: Gaps, keep_zeros: 
         return rows
     shortest = float(usual.min())
     values = rows.values[:-1] if rows.label == "start" else rows.values[1:]
-    evidence = periods.catching_up(steps, values, shortest)
-    is_slower = (usual > periods.GAP * shortest) & (np.abs(steps - usual) < periods.ALIKE * usual)
-    if not (in_doubt := is_slower & (evidence < periods.DECISIVE)).any():
+    evidence = rhythm.catching_up(steps, values, shortest)
+    is_slower = (usual > rhythm.GAP * shortest) & (np.abs(steps - usual) < rhythm.ALIKE * usual)
+    if not (in_doubt := is_slower & (evidence < rhythm.DECISIVE)).any():
         return rows
     if gaps == "missing":
         return replace(rows, length=shortest)
@@ -229,9 +229,9 @@ def _caught_up(entry: Entry, time: TimeSpan, rows: Rows, empty: np.ndarray, leas
     if usual is None or filled.size < 2 or not empty.any():
         return rows
     steps, skipped = np.diff(rows.dates[filled]), np.diff(filled) - 1
-    evidence = periods.catching_up(steps, rows.values[filled[1:]], usual[filled[1:] - 1], least)
-    holds = (evidence >= periods.DECISIVE) & (skipped > 0) & (rows.label != "start")
-    recurs = np.bincount(skipped)[skipped] >= periods.FEWEST
+    evidence = rhythm.catching_up(steps, rows.values[filled[1:]], usual[filled[1:] - 1], least)
+    holds = (evidence >= rhythm.DECISIVE) & (skipped > 0) & (rows.label != "start")
+    recurs = np.bincount(skipped)[skipped] >= rhythm.FEWEST
     if not least and (in_doubt := ~holds & recurs & (skipped > 0) & (evidence > _LEANING)).any():
         date = time.label(rows.dates[filled[1:][in_doubt][0]])
         raise entry.error(f"rows that follow blank ones are high, as at {date}. {_WHICH_GAPS}")
@@ -249,7 +249,7 @@ def with_absent(
     dates, day = rows.dates, 1 / time.unit_days if time.start_date else 1.0
     if dates.size < 2:
         return rows
-    months = periods.months_through(time, dates)
+    months = rhythm.months_through(time, dates)
     ticks = (dates - dates[0]) / day
     is_whole = np.allclose(ticks, ticks.round())
     step = (
@@ -291,7 +291,7 @@ def _label(
         return dating.label  # the cells name whole periods, so there is no end to choose
     if given or not default or not series.dated or not rows.usual * time.unit_days > 1:
         return given
-    if default == "end" and not dating.label and periods.are_firsts(time, rows.dates):
+    if default == "end" and not dating.label and rhythm.are_firsts(time, rows.dates):
         raise entry.error(
             'each row is dated the first of a month. Add label = "start" if it is for the month '
             'that begins then, or label = "end" if it is for the month before.'
@@ -314,7 +314,7 @@ def _unit_scale(keys: SeriesKeys, context: Context, series: tables.TableSeries) 
     if theirs in (None, ours) or ours not in DAYS_IN or series.times.size < 2:
         return 1.0
     ratio = DAYS_IN[theirs] / DAYS_IN[ours]
-    if ratio > 1 and np.diff(series.times).min() >= (1 - periods.ALIKE) * ratio:
+    if ratio > 1 and np.diff(series.times).min() >= (1 - rhythm.ALIKE) * ratio:
         return 1.0  # weeks that are numbered 7, 14, 21
     rates = (
         "" if time.start_date else f' If your rates are per {theirs}, set time.unit = "{theirs}".'

@@ -9,8 +9,8 @@ import numpy as np
 
 from epiplan import tables
 from epiplan.problem.context import Context
-from epiplan.problem.periods import Rows
 from epiplan.problem.reading import Reading, amount, source_of
+from epiplan.problem.rhythm import Rows
 from epiplan.problem.rows import (
     WrittenSeriesKeys,
     absent_value,
