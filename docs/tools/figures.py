@@ -35,6 +35,7 @@ VERBS = {
     "endemic-programmes": partial(ep.compare, cost="cost", benefit="qalys"),
     "feedback-sir": ep.simulate,
     "flu-forecast": ep.forecast,
+    "flu-season": partial(ep.update, folder="season", as_of="2024-12-28"),
     "italy-by-age": ep.simulate,
     "italy-calibration": ep.fit,
     "italy-lockdown": ep.simulate,
@@ -42,6 +43,7 @@ VERBS = {
 }
 PUBLISHED = {
     "flu-forecast": "flu/admissions.csv",
+    "flu-season": "flu/admissions.csv",
     "italy-calibration": "italy/dpc-covid19-ita-andamento-nazionale.csv",
 }
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from epiplan.api.opening import example, load
     from epiplan.api.planning import optimize, simulate
     from epiplan.api.sweeping import sweep
+    from epiplan.api.updating import update
     from epiplan.problem import Problem
     from epiplan.reporting.figures import plot
     from epiplan.results import Result, load_result
@@ -35,6 +36,7 @@ _HOMES = {
     "api.opening": ("example", "load"),
     "api.planning": ("optimize", "simulate"),
     "api.sweeping": ("sweep",),
+    "api.updating": ("update",),
     "problem": ("Problem",),
     "results": ("Result", "load_result"),
     "reporting.figures": ("plot",),
@@ -68,6 +70,7 @@ __all__ = [
     "plot",
     "simulate",
     "sweep",
+    "update",
     "worth",
 ]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -99,7 +99,21 @@ def optimize(
     return delivered("optimize", optimum.problem, optimum.findings, stop)
 
 
-def described_optimum(problem: Problem, terms: Terms, warm: WarmStart | None = None) -> Optimum:
+def replanned(
+    problem: Problem, start: Result | None, progress: Progress, without: Collection[str]
+) -> Result:
+    """Return what `optimize` finds, whatever its status, `without` some of its descriptions."""
+    check_options(problem)
+    terms = Terms(problem.solver, Stop.after(problem.solver.time_limit, None), progress, None)
+    with sole_use_of_cores():
+        warm = _warm_start(problem, start) if start is not None else None
+        optimum = described_optimum(problem, terms, warm, without)
+    return make_result("optimize", optimum.problem, optimum.findings)
+
+
+def described_optimum(
+    problem: Problem, terms: Terms, warm: WarmStart | None = None, without: Collection[str] = ()
+) -> Optimum:
     """Return the optimum with its descriptions. A re-plan leaves those until they are read."""
     optimum = optimise(problem, terms, warm)
     findings, strategy = optimum.findings, optimum.strategy
@@ -108,6 +122,7 @@ def described_optimum(problem: Problem, terms: Terms, warm: WarmStart | None = N
         findings.describe("the outcomes", partial(plan_outcomes, optimum.problem, findings))
     stressing = partial(stress_test, problem, strategy.problem, strategy.model, strategy.plan)
     findings.describe("the stresses", partial(stressing, findings))
+    findings.later = [x for x in findings.later if x[0] not in without]
     if warm is None or problem.options:
         terms.progress("Simulating the trajectories")
         findings.finish()

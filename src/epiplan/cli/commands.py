@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import epiplan as ep
 from epiplan.cli import terminal
-from epiplan.cli.job import Command, open_problem, serve_page
+from epiplan.cli.job import Command, open_problem, serve_page, update_weeks
 
 
 def _examples(*lines: str) -> str:
@@ -176,6 +176,36 @@ def forecast(
     job.run(ep.forecast, ahead=ahead, as_of=as_of, hub=hub, model=model, **where)
 
 
+@app.command(epilog=_examples("update flu.toml -o season", "update flu.toml --did masks=0.2"))
+def update(
+    problem: Source,
+    output: Annotated[
+        str | None,
+        Option("-o", "--output", metavar="DIR", help="The folder of weeks; NAME-weeks by default."),
+    ] = None,
+    as_of: AsOf = None,
+    did: Annotated[
+        list[str] | None,
+        Option(metavar="CONTROL=LEVEL", help="What was in force since the last week. Repeatable."),
+    ] = None,
+    ahead: Ahead = None,
+    horizon: Annotated[
+        float | None,
+        Option(metavar="T", help="How far to plan; to time.end, or 16 weeks if that is far off."),
+    ] = None,
+    workers: Workers = None,
+    settings: Settings = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Forecast from this week's data, plan onward, and write a briefing."""
+    from epiplan.problem import parse_setting
+
+    options = {"as_of": as_of, "ahead": ahead, "horizon": horizon, "workers": workers}
+    levels = dict(map(parse_setting, did or ()))
+    update_weeks(problem, output, settings, as_json, quiet, did=levels, **options)
+
+
 @app.command(epilog=_examples("backtest flu.toml", "backtest outbreak.toml --origins 30..58/7"))
 def backtest(
     problem: Source,
@@ -299,7 +329,9 @@ def worth(
 
 @app.command(epilog=_examples("serve covid-testing", "serve mine.toml --port 8000 --no-browser"))
 def serve(
-    problem: Source,
+    problem: Annotated[
+        str, Argument(metavar="PROBLEM", help="A problem file, an example, or a folder of weeks.")
+    ],
     port: Annotated[
         int,
         Option(metavar="N", min=0, max=65535, help="Any free one by default.", show_default=False),
@@ -307,8 +339,8 @@ def serve(
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
     settings: Settings = None,
 ) -> None:
-    """Open a live page: move a limit, and the plan follows."""
-    serve_page(open_problem(problem, settings), port, opens_browser=not no_browser)
+    """Open a live page: move a limit, and the plan follows. Or browse a folder of weeks."""
+    serve_page(problem, settings, port, opens_browser=not no_browser)
 
 
 @app.command(epilog=_examples("check mine.toml", "check covid-testing --set solver.points=3"))

@@ -78,7 +78,6 @@ class Command:
     def run(self, verb: Callable[..., Result], **options: Any) -> Result:
         """Do the work, save and print its result, and exit unless its status is good."""
         from epiplan.cli.summary import print_json, print_result
-        from epiplan.outcomes.verdict import GOOD_STATUSES
 
         farewell = "Interrupted."
         if "checkpoint" in options:
@@ -105,10 +104,7 @@ class Command:
         if interrupted:
             terminal.note(f"Interrupted. The best plan so far is in {folder}.")
             raise SystemExit(terminal.INTERRUPTED)
-        if result.status not in GOOD_STATUSES:
-            if self.as_json or self.quiet:
-                terminal.note(f"{result.status}: {result._outcome.message or ''}", "red")
-            raise SystemExit(terminal.NO_PLAN)
+        _exit_unless_good(result, is_told=not (self.as_json or self.quiet))
         return result
 
     def _save(self, result: Result) -> Path:
@@ -122,17 +118,70 @@ class Command:
             raise
 
 
-def serve_page(problem: Problem, port: int, *, opens_browser: bool) -> None:
-    """Check the problem, print the live page's address, and answer until Ctrl-C."""
+def _exit_unless_good(result: Result, *, is_told: bool) -> None:
+    from epiplan.outcomes.verdict import GOOD_STATUSES
+
+    if result.status not in GOOD_STATUSES:
+        if not is_told:
+            terminal.note(f"{result.status}: {result._outcome.message or ''}", "red")
+        raise SystemExit(terminal.NO_PLAN)
+
+
+def update_weeks(
+    source: str,
+    output: str | None,
+    settings: list[str] | None,
+    as_json: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Add a week to a folder of weeks, print it, and exit unless its status is good."""
+    from epiplan.api.updating import update
+    from epiplan.cli.summary import print_json, print_week
+    from epiplan.results.season import Season
+
+    season = Season(output or f"{Path(source).stem}-weeks")
+    try:
+        problem = open_problem(source, settings)
+    except InputError as error:  # as when this week's table cannot be read
+        if season.weeks:
+            with season.locked():
+                season.mark_stale(None, str(error))
+        raise
+    with (
+        terminal.progress(quiet) as progress,
+        prompt_interrupt("Interrupted.", ""),
+        warnings.catch_warnings(action="ignore"),  # the summary has them
+    ):
+        result = update(problem, season.folder, progress=progress, **options)
+    if as_json:
+        print_json(result.summary)
+    elif not quiet:
+        print_week(result, season)
+    _exit_unless_good(result, is_told=not (as_json or quiet))
+
+
+def serve_page(source: str, settings: list[str] | None, port: int, *, opens_browser: bool) -> None:
+    """Check the problem or the folder of weeks, print the address, and answer until Ctrl-C."""
     if not all(importlib.util.find_spec(name) for name in ("starlette", "uvicorn")):
         raise InputError("The live page needs the `web` extra: pip install starlette uvicorn")
     import webbrowser
 
     from epiplan.api.checking import check
+    from epiplan.problem import example_names
+    from epiplan.results.season import Season
     from epiplan.web.server import Server
 
-    check(problem)
-    server = Server(problem, port)
+    if os.path.isdir(source) and (Season(source).weeks or source not in example_names()):
+        if settings or not Season(source).weeks:
+            raise InputError(
+                f"{source}: give a folder that `epiplan update` wrote, without --set, or else a "
+                "problem file."
+            )
+        server = Server(Season(source), port)
+    else:
+        check(problem := open_problem(source, settings))
+        server = Server(problem, port)
     terminal.say(server.address)
     terminal.say("The page is open to this computer only. Press Ctrl-C to stop.")
     sys.stdout.flush()

@@ -18,12 +18,14 @@ from epiplan.reporting.topics import TOPICS, summary_of
 from epiplan.reporting.topics.reproduction import basic_number
 from epiplan.reporting.topics.rule import advice_passages
 from epiplan.reporting.topics.status import headline
+from epiplan.reporting.week import WeekView
 
 if TYPE_CHECKING:
     from epiplan.api.checking import Check
     from epiplan.policies.advice import Advice
     from epiplan.problem import Problem
     from epiplan.results import Result
+    from epiplan.results.season import Season
 
 _MOST_LINES = 12
 
@@ -57,6 +59,19 @@ def print_result(result: Result, folder: Path) -> None:
     if outcome.policy:
         names.remove("plan.csv")  # it has only the rule's mean levels
     field("Files", [f"{folder}: " + ", ".join(name for name in names if (folder / name).exists())])
+
+
+def print_week(result: Result, season: Season) -> None:
+    """Print the first screen of a week's briefing."""
+    assert result._outcome.week
+    date = result._outcome.week.date
+    view = WeekView(Run(result), Run(season.fit_of(date)))
+    say(f"{result.problem.title}: {date}".removeprefix(": "), "bold")
+    field("Status", [result.status], "green" if result.status in GOOD_STATUSES else "red")
+    field("Mind", [f"{x.headline} {x.detail}".strip() for x in view.alerts], "red")
+    _print_passages(view.first_screen())
+    field("Warnings", as_text(few(result.warnings, _MOST_LINES)), "yellow")
+    field("Files", [f"{season.folder / 'index.html'}, {season.path(date)}"])
 
 
 def print_advice(advice: Advice, problem: Problem) -> None:

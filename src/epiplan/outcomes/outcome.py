@@ -33,6 +33,7 @@ from epiplan.outcomes.plans import (
 from epiplan.outcomes.reproduction import BasicReproduction
 from epiplan.outcomes.serialise import ALWAYS
 from epiplan.outcomes.verdict import Status, Verdict
+from epiplan.outcomes.weeks import Changes, Week
 
 FORMAT = 1
 
@@ -131,6 +132,10 @@ class Outcome:
     forecast: Forecasts | None = None
     track_record: TrackRecord | None = None
     regions: Mapping[str, Region] | None = None
+
+    week: Week | None = None
+    advice: Mapping[str, float] | None = None  # each control's level to hold now
+    changes: Changes | None = None
 
     varied: tuple[str, ...] | None = None
     points: Mapping[str, int] | None = None  # a sweep's, counted by status

@@ -35,11 +35,15 @@ _KINDS = {
 def report_html(record: Record, *, alone: bool = False) -> str:
     """Return one file that needs no network. With `alone`, it points to no other file."""
     run = Run(record)
-    script = "".join((TEMPLATES / name).read_text("utf-8") for name in ("readout.js", "sort.js"))
-    # The page lets a browser run the script with this digest, and no other.
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    values = {"blocks": html_macros(alone=alone), "script": Markup(script), "digest": digest}
+    values = {"blocks": html_macros(alone=alone), **scripts("readout.js", "sort.js")}
     return _render("report.html", run, sections_of(run), alone=alone, **values)
+
+
+def scripts(*names: str) -> dict[str, str]:
+    """Return a page's script, and the digest by which a browser runs that one and no other."""
+    script = "".join((TEMPLATES / name).read_text("utf-8") for name in names)
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return {"script": Markup(script), "digest": digest}
 
 
 def notebook_html(record: Record) -> str:
@@ -58,7 +62,7 @@ def html_macros(*, alone: bool = True, with_values: bool = True, **size: float) 
     def draw(panel: Panel) -> Markup:
         return Markup(inline_svg(panel, with_values, **size))
 
-    return _environment().get_template("blocks.html").make_module({"draw": draw, "alone": alone})
+    return environment().get_template("blocks.html").make_module({"draw": draw, "alone": alone})
 
 
 def _render(template: str, run: Run, sections: list[Section], **values: Any) -> str:
@@ -76,11 +80,12 @@ def _render(template: str, run: Run, sections: list[Section], **values: Any) -> 
         "summary": summary,
         "sections": sections,
     }
-    return _environment().get_template(template).render(values)
+    return environment().get_template(template).render(values)
 
 
 @cache
-def _environment() -> jinja2.Environment:
+def environment() -> jinja2.Environment:
+    """Return the templates, which escape all that they are given."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,

@@ -19,12 +19,19 @@ from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import Request
-from starlette.responses import JSONResponse, PlainTextResponse, Response, StreamingResponse
+from starlette.responses import (
+    HTMLResponse,
+    JSONResponse,
+    PlainTextResponse,
+    Response,
+    StreamingResponse,
+)
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 import epiplan as ep
 from epiplan.reporting.report import TEMPLATES, report_html
+from epiplan.results.season import BRIEFING, FIT, INDEX, Season
 from epiplan.web.questions import OtherProblem, chart_width
 from epiplan.web.session import Session
 from epiplan.web.views import Answer, opening_view, pins_view
@@ -57,7 +64,8 @@ class OwnPageOnly:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_HEADERS)
+                for name, value in _HEADERS.items():
+                    MutableHeaders(scope=message).setdefault(name, value)
             await send(message)
 
         app = self.app
@@ -177,19 +185,46 @@ class Page:
         return Response(content, headers=disposition, media_type="application/octet-stream")
 
 
+class Weeks:
+    """The addresses of a folder of weeks. They are its own pages, as they stand when asked for."""
+
+    def __init__(self, season: Season) -> None:
+        self.season = season
+
+    def app(self) -> Starlette:
+        """Return the application."""
+        return Starlette(routes=[Route("/{path:path}", self.page)])
+
+    def page(self, request: Request) -> Response:
+        """Send a briefing that lists every week, or a report. No other file is sent."""
+        season, path = self.season, request.path_params["path"]
+        name, _, file = path.partition("/")
+        date = next((x for x in season.weeks if season.path(x).name == name), None)
+        try:
+            if path in ("", INDEX) or (date and file == BRIEFING):
+                text = season.page(date)
+            elif date and file in ("report.html", f"{FIT}/report.html"):
+                text = (season.path(date) / file).read_text("utf-8")
+            else:
+                return PlainTextResponse("There is no such page.", 404)
+        except OSError:
+            return PlainTextResponse("That page is missing from the folder.", 404)
+        # Each page holds its own, stricter policy, which names its script.
+        return HTMLResponse(text, headers={"Content-Security-Policy": "frame-ancestors 'none'"})
+
+
 class Server:
     """The server. It listens from the moment that it is made."""
 
-    def __init__(self, problem: ep.Problem, port: int = 0) -> None:
-        self.page = Page(problem)
+    def __init__(self, shown: ep.Problem | Season, port: int = 0) -> None:
         try:
             self._socket = socket.create_server((LOOPBACK, port))
         except OSError as error:
-            self.page.worker.close()
             raise ep.InputError(
                 f"cannot listen on port {port}: {os.strerror(error.errno or 0)}. Give another "
                 "--port, or leave it out."
             ) from None
+        self.page = Weeks(shown) if isinstance(shown, Season) else Page(shown)
         self.port = self._socket.getsockname()[1]
         self.address = f"http://{LOOPBACK}:{self.port}/"
         config = uvicorn.Config(
@@ -202,14 +237,15 @@ class Server:
             timeout_graceful_shutdown=_CLOSING_SECONDS,
         )
         self._server = _Uvicorn(config)
-        self._server.worker = self.page.worker
+        self._server.worker = self.page.worker if isinstance(self.page, Page) else None
 
     def run(self) -> None:
         """Answer requests, and return once stopped."""
         try:
             self._server.run([self._socket])
         finally:
-            self.page.worker.close(_CLOSING_SECONDS)
+            if self._server.worker:
+                self._server.worker.close(_CLOSING_SECONDS)
             self._socket.close()
 
     def stop(self) -> None:
@@ -218,8 +254,9 @@ class Server:
 
 
 class _Uvicorn(uvicorn.Server):
-    worker: Worker
+    worker: Worker | None
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        self.worker.close()  # which ends the answers that are still being sent
+        if self.worker:
+            self.worker.close()  # which ends the answers that are still being sent
         await super().shutdown(sockets)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from epiplan.expressions import listed
-from epiplan.outcomes.forecasts import Score, period_end
+from epiplan.outcomes.forecasts import NextReport, Score, period_end
 from epiplan.outcomes.formatting import number, percent
+from epiplan.outcomes.words import Words
 from epiplan.reporting.blocks import Names, Note, Said, Section, Topic, few, figures, table
 from epiplan.reporting.charts.panel import INK, Line, Panel, nth_line
 from epiplan.reporting.run import Run, group_of
@@ -26,15 +27,14 @@ _HALF_WIDTH = 0.15  # of a fan of one report, as a share of the time between rep
 
 
 def _say(run: Run) -> Iterator[Said]:
-    found, words, sentences = run.outcome.forecast, run.words, []
-    if found is None:
+    found, words = run.outcome.forecast, run.words
+    if found is None or not run.problem.data:  # a week's plan leaves this to its fit's report
         return
-    for name, reports in run.in_brief(found.reports or {}).items():
-        told = [
-            f"{words.estimate(name, x.value, x.interval)} for {words.when(x.time)}"
-            for x in dict.fromkeys([*reports[:1], *reports[-1:]])
-        ]
-        sentences += [f"{words.opening(name)}: about {listed(told)}."] if told else []
+    sentences = [
+        f"{words.opening(name)}: {expected(words, name, reports)}."
+        for name, reports in run.in_brief(found.reports or {}).items()
+        if reports
+    ]
     blocks = few(sentences, 12, "forecast.csv")
     if held := [
         f"{words.name(k)} at {words.amount(k, x)}" for k, x in (found.assumed or {}).items()
@@ -54,6 +54,15 @@ def _say(run: Run) -> Iterator[Said]:
         yield Section("How they did", [f"Forecasts were made from {start}.", *blocks])
 
 
+def expected(words: Words, name: str, reports: Sequence[NextReport]) -> str:
+    """Tell a series' next report, and the last one that is forecast."""
+    told = [
+        f"{words.estimate(name, x.value, x.interval)} for {words.when(x.time)}"
+        for x in dict.fromkeys([reports[0], reports[-1]])
+    ]
+    return f"about {listed(told)}"
+
+
 def _verdict(name: str, score: Score) -> str:
     skill = f"a mean score of {number(score.wis)}"
     if (ratio := score.relative_wis) is not None:
@@ -66,13 +75,10 @@ def _verdict(name: str, score: Score) -> str:
 
 
 def _show(run: Run) -> Iterator[Section]:
-    found, words, blocks = (
-        run.outcome.forecast,
-        run.words,
-        figures(fans(run, None), 60 if run.problem.groups else 9),
-    )
-    if found is None:
+    found, words = run.outcome.forecast, run.words
+    if found is None or not run.problem.data:
         return
+    blocks = figures(fans(run, None), 60 if run.problem.groups else 9)
     if found.reports is not None:
         rows = [
             [words.title(k), words.when(x.time), words.value(k, x.value), ends]
@@ -109,7 +115,7 @@ def fans(run: Run, names: Names) -> list[Panel]:
     span, summary, panels = run.problem.time, run.outcome.forecast, []
     parts = run.parts("forecast", "target")
     for name, part in (run.in_brief(parts) | parts).items():
-        if summary is None or (names and name not in names):
+        if summary is None or not run.problem.data or (names and name not in names):
             continue
         origins, ends = (
             np.array([span.to_time(x) for x in part[key][part["output_type_id"] == 0.5]])

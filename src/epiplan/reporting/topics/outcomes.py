@@ -48,7 +48,8 @@ def _options(run: Run) -> dict[str, Mapping[str, Measured]]:
     }
 
 
-def _heading(run: Run, name: str, x: Measured) -> str:
+def heading_of(run: Run, name: str, x: Measured) -> str:
+    """Return an outcome's name, with the times that it covers if it has a window."""
     spec = run.problem.outcomes.get(Element.of(name).variable)
     window = f", {run.words.during(*x.during)}" if spec and spec.within else ""
     return run.words.opening(name) + window
@@ -59,7 +60,7 @@ def _centre(x: Measured) -> str:
     return "chance" if x.mean is None else "median" if x.is_time else "mean"
 
 
-def _value(run: Run, name: str, x: Measured, kind: str = "95% range") -> str:
+def value_of(run: Run, name: str, x: Measured, kind: str = "95% range") -> str:
     """Write `a chance of 12%`, `day 40 (95% range day 31 to day 52)` or a mean with its range."""
     if x.interval is None or x.median is None:
         chance = percent(x.expected, 2)
@@ -88,14 +89,16 @@ def _say(run: Run) -> Iterator[Said]:
         return
     notes = []
     if len(options) == 1:
-        blocks = few([f"{_heading(run, k, x)}: {_value(run, k, x)}." for k, x in own.items()], 12)
+        blocks = few(
+            [f"{heading_of(run, k, x)}: {value_of(run, k, x)}." for k, x in own.items()], 12
+        )
     else:
         versus, blocks = words.name(asked.reference) if asked else next(iter(options)), []
         for name, first in list(own.items())[:_MOST_TABLES]:
             kind = {"mean": "Mean (95% range)", "median": "Median (95% range)", "chance": "Chance"}
-            head = [_heading(run, name, first), kind[_centre(first)], f"Change from “{versus}”"]
+            head = [heading_of(run, name, first), kind[_centre(first)], f"Change from “{versus}”"]
             each = {option: theirs[name] for option, theirs in options.items()}
-            rows = [[k, _value(run, name, x, ""), _change(run, name, x)] for k, x in each.items()]
+            rows = [[k, value_of(run, name, x, ""), _change(run, name, x)] for k, x in each.items()]
             blocks += [*table(head, rows, _HOME), ""]  # a gap, in the terminal too
         if len(own) > _MOST_TABLES:
             blocks.append(
@@ -108,8 +111,8 @@ def _say(run: Run) -> Iterator[Said]:
         notes.append("“As now” assumes that what is in force goes on.")
     yield Section("The outcomes", [*blocks, Note(" ".join(notes))] if notes else blocks)
     for name, x in list(own.items())[:_MOST_TILES]:
-        value, _, ends = _value(run, name, x, "").partition(" (")
-        yield Tile(_heading(run, name, x), value, ends and f"95% range {ends[:-1]}")
+        value, _, ends = value_of(run, name, x, "").partition(" (")
+        yield Tile(heading_of(run, name, x), value, ends and f"95% range {ends[:-1]}")
     if asked and asked.effects is not None:
         yield Section("What it rests on", list(_trust(run, asked.effects)))
     if asked and "icer" in run.tables:
@@ -171,7 +174,7 @@ def _show(run: Run) -> Iterator[Section]:
             else:
                 entry = Measured(probability=x.mean, during=(0, 0))
             names = map(words.name, (x.outcome, x.scenario, x.option))
-            rows += [[*names, _value(run, x.outcome, entry, "")]] if own else []
+            rows += [[*names, value_of(run, x.outcome, entry, "")]] if own else []
         rows.sort(key=lambda row: row[0])
         blocks += table(["Outcome", "Scenario", "Option", "Value (95% range)"], rows, _HOME, 60)
     yield Section("The outcomes compared", blocks)
