@@ -76,6 +76,7 @@ nav:
           - Compare scenarios: sweeps.md
           - Apply a feedback law: feedback.md
       - Show the answer:
+          - Update every week: weeks.md
           - Answer live: live-page.md
           - Report and figures: report.md
           - Ask a result: analysis.md

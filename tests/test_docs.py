@@ -92,7 +92,7 @@ def with_weight(page):
     """A page that solves anything is slow."""
     codes = "".join(code for _, _, code, _ in blocks(page.read_text(encoding="utf-8")))
     solves = re.search(
-        r"(epiplan |ep\.)(optimize|simulate|fit|sweep|forecast|backtest|worth)", codes
+        r"(epiplan |ep\.)(optimize|simulate|fit|sweep|forecast|backtest|update|worth)", codes
     )
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if solves else [])
 

@@ -214,3 +214,13 @@ def test_an_old_tab_notices_a_server_with_another_problem(browser):
         page.get_by_role("button", name="Open that problem").click()
         page.get_by_role("heading", name="Another").wait_for()
     page.close()
+
+
+def test_the_outcomes_follow_a_slider(browser):
+    problem = WARD.set({"outcomes.highest": "peak(I)", "options": None})
+    with served(problem) as running, visited(browser, running, 1280) as (page, faults):
+        tile = page.locator(".tile", has_text="highest").locator("strong")
+        before = float(tile.inner_text().replace(",", ""))
+        enter(page, "beds", 1500)
+        assert before <= 1000 < float(tile.inner_text().replace(",", "")) <= 1500
+        assert faults == []

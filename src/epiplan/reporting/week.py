@@ -100,7 +100,7 @@ class WeekView:
             said += f" The rule stands since {self._when(outcome.week.rule_from)}."
         yield said.replace("this one", f"this {self.run.subject}", 1)
         if not (outcome.changes or (self.fit.problem.fit and self.fit.problem.fit.followed)):
-            yield Note("This is the first week, and it takes it that no measure was in force.")
+            yield Note("This first week assumes that no measure has been in force so far.")
 
     def _outcomes(self) -> list[Block]:
         run, rows = self.run, []
@@ -143,7 +143,9 @@ class WeekView:
             if x.interval and totals.isdisjoint(Element.of(name).groups)
         ]
         if len(sides) > 1 and not self.region:
-            counts = [f"{sides.count(x)} {x}" for x in ("within", "above", "below") if x in sides]
+            counts = [
+                f"{sides.count(x)} fell {x}" for x in ("within", "above", "below") if x in sides
+            ]
             yield f"Of {len(sides)} new reports, {listed(counts)} the 95% interval."
 
     def _changed(self, changes: Changes) -> Iterator[str]:
@@ -325,7 +327,7 @@ def briefing_html(view: WeekView, navigation: str) -> str:
         "grouping": view.fit.grouping,
         "views": [view, *(replace(view, region=x) for x in view.regions)],
         "regions": regions,
-        "plan": [x for x in rest if x.title not in ("The outcomes", "Track record")],
+        "plan": [x for x in rest if x.title not in ("The outcomes", *told)],
         "model": sorted(model, key=lambda x: x.title == "What the data say"),
         "blocks": html_macros(),
         "wide": html_macros(width=_WIDE),
