@@ -267,12 +267,13 @@ class WeekView:
 
     def _levels(self, name: str, first: float, today: float) -> Panel:
         panel, past = plan.control_panel(self.run, name), self.run.problem.past.controls.get(name)
-        panel.marks[-1] = replace(panel.marks[-1], label=f"this {self.run.subject}")  # type: ignore[call-arg]
+        if isinstance(line := panel.marks[-1], Line):
+            panel.marks[-1] = replace(line, label=f"this {self.run.subject}")
         if past:
             x = np.r_[first, past.times[past.times > first], today]
             y = np.r_[self.run.rests[name], past.values][np.searchsorted(past.times, x, "right")]
             panel.marks.append(Line(x, y, "done", INK, steps=True))
-        advice = {t: x.advice[name] for t, x in self._weeks()[:-1] if name in (x.advice or ())}
+        advice = {t: x.advice[name] for t, x in self._weeks()[:-1] if x.advice and name in x.advice}
         if points := self._points(advice, first):
             x, y = np.array([*points.items()]).T
             panel.marks.append(Line(x, y, "earlier advice", _ORANGE, width=0, marker="o"))
