@@ -144,11 +144,13 @@ class _Update:
         fit = forecast(self._onward(), self.ahead, workers=workers, progress=progress)
         plan, rule_from = self._plan(fit.fitted, before, progress) if self._plans else (fit, None)
         until = fit.problem.time.label(fit.problem.time.end)
-        levels = plan.plan if self._plans and followed.controls else {}
+        advice = {k: float(plan.plan[k][0]) for k in followed.controls if self._plans}
+        if plan._outcome.policy:  # whose plan is a mean over epidemics that all begin alike
+            advice = {k: round(x, 12) for k, x in advice.items()}
         outcome = replace(
             plan._outcome,
             week=Week(date=self.date, until=until, rule_from=rule_from),
-            advice={k: float(f"{levels[k][0]:.12g}") for k in followed.controls if k in levels},
+            advice=advice,
             forecast=fit._outcome.forecast,
             warnings=tuple(dict.fromkeys([*fit.warnings, *plan.warnings])),
         )
