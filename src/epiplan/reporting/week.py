@@ -109,7 +109,13 @@ class WeekView:
             other = value_of(run, name, as_now[name], "") if name in as_now else ""
             rows.append([heading_of(run, name, x), value_of(run, name, x, ""), other])
         own = f"With this {run.subject}" if run.outcome.advice else "Expected"
-        return table(["Outcome (95% range)", own, "If nothing changes"], rows, most=8)
+        blocks = table(["Outcome (95% range)", own, "If nothing changes"], rows, most=8)
+        if blocks and run.outcome.week and not all(x.within for x in run.problem.outcomes.values()):
+            until = self._when(run.outcome.week.until)
+            blocks.append(
+                Note(f"An outcome without dates covers the fitted past, and on to {until}.")
+            )
+        return blocks
 
     def _expected(self) -> Iterator[Block]:
         found, words = self.fit.outcome.forecast, self.fit.words

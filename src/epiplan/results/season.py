@@ -125,9 +125,10 @@ class Season:
     def confirm(self, date: str) -> None:
         """Note that a week is up to date. That ends a staleness which was about no later week."""
         weeks, (missing, why) = self.weeks, self._stale()
-        is_current = date == weeks[-1] and in_order(missing or date) <= in_order(date)
-        if is_current and (why or not (self.folder / INDEX).exists()):
-            self._replace({INDEX: self._linked(self.path(date), weeks, None).encode()})
+        if date == weeks[-1] and in_order(missing or date) <= in_order(date):
+            index, file = self._linked(self.path(date), weeks, None).encode(), self.folder / INDEX
+            if why or not file.exists() or file.read_bytes() != index:
+                self._replace({INDEX: index})
 
     def add(
         self,

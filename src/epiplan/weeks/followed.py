@@ -105,7 +105,10 @@ class Followed:
             )
         if any(self.levels.get(k, {}).get(since) != x for k, x in given.items()):
             for name, level in given.items():
-                self.levels.setdefault(name, {})[since] = level
+                # Later rows of fit.followed were only foreseen. Those of followed.csv are facts.
+                rows = self.levels.get(name, {}).items()
+                self.levels[name] = {t: x for t, x in rows if t < since or t in self.times}
+                self.levels[name][since] = level
             first = min([since, *self.times])
             self.times = sorted({*self.times, *(t for t in self.before(today) if t >= first)})
             self.is_changed = True
