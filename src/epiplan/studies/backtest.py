@@ -36,7 +36,7 @@ from epiplan.outcomes.findings import Findings, Progress, Table, silent, stacked
 from epiplan.outcomes.forecasts import Forecasts, Score, SeriesScores
 from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import DataSpec, Element, Problem, TimeSpan
-from epiplan.problem.periods import ALIKE
+from epiplan.problem.rhythm import ALIKE
 from epiplan.problem.vintages import known_at, series_at, vintages
 from epiplan.studies.runners import Runner, WorkerDied
 
