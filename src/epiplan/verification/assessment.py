@@ -112,13 +112,9 @@ def moment_statistics(model: Model, plan: np.ndarray, rule: Rule) -> Moments:
     if not moments:
         return Moments(values, errors, ())
     arguments = [model.statistics[i].argument for i in moments]
-    two_sided = any(jumps(model, argument) for argument in arguments)
     tolerance = time_tolerance(sampled=samples_moments(model))
-    simulator = Simulator(
-        model, arguments, plan, rule.nodes, tolerance=tolerance, two_sided=two_sided
-    )
-    rows = np.arange(values.shape[1]) if two_sided else np.arange(1, values.shape[1] + 1) // 2
-    mean, variance = (x[rows] for x in simulator.moments(rule.nodes, rule.weights))
+    simulator = Simulator(model, arguments, plan, rule.nodes, tolerance=tolerance, two_sided=True)
+    mean, variance = simulator.moments(rule.nodes, rule.weights)
     by_kind = {"mean": mean, "var": variance, "std": np.sqrt(variance)}
     for output, i in enumerate(moments):
         kind = model.statistics[i].kind
