@@ -204,3 +204,13 @@ def test_each_region_can_follow_a_rule_on_its_own_series():
     result = ep.simulate(ep.fit(problem.set({"data.cases.dispersion": None})).fitted)
     first = result.plan.iloc[0][[f"masks[{x}]" for x in THREE]]
     assert first.tolist() == pytest.approx(1e-4 * reports[:, -1])
+
+
+@pytest.mark.slow
+def test_a_second_stream_may_begin_later():
+    rows = regions.table(regions.counts(20, 1, sizes=THREE), first_vintage=15, sizes=THREE)
+    problem = regions.problem(rows, THREE)
+    later = dict(problem.sections["data"]["cases"]) | {"file": rows[rows["as_of"] > "2024-05-11"]}
+    result = ep.forecast(problem.set({"data.visits": later}), workers=1)
+    assert set(result.tables["forecast"]["target"]) == {"cases", "visits"}
+    assert not any("borrowed" in x for x in result.summary["regions"].values())

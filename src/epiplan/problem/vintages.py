@@ -33,7 +33,8 @@ def series_at(problem: Problem, spec: DataSpec, when: float) -> DataSpec:
     """
     context = Context(problem._root, problem._files, {"time": problem.time})
     histories = [x.series.vintages for x in problem.data.values() if x.series.vintages]
-    if spec.series.vintages and when < (first := min(x.known[0] for x in histories)):
+    first, own = min((x.known[0] for x in histories), default=np.inf), spec.series.vintages
+    if own and when < first == own.known[0]:
         series = replace(spec.series.until(first + problem.time.slack), vintages=None)
         spec = replace(spec, series=series, as_of=None)
     return spec.known_at(when, context)
