@@ -1,12 +1,14 @@
 """Score the examples for many regions on real seasons, against the hubs' ensembles.
 
     EPIPLAN_DATA=DIR python -m benchmarks.regions backtest flu|covid [--set KEY=VALUE]
+    EPIPLAN_DATA=DIR python -m benchmarks.regions states [--every N]
     EPIPLAN_DATA=DIR python -m benchmarks.regions visits
     EPIPLAN_DATA=DIR python -m benchmarks.regions caps flu|covid [--every N]
 
 DIR/flu-all, DIR/flu and DIR/covid each have admissions.csv, population.csv, truth.csv and score.py.
-`visits` adds emergency visits to COVID-19 as a second stream. `caps` takes the path that a plan
-takes: it fits, then simulates fitted.toml for the chance that weekly admissions pass a cap.
+`states` fits each of 12 states alone, at every Nth round. `visits` adds emergency visits to
+COVID-19 as a second stream. `caps` takes the path that a plan takes: it fits, then simulates
+fitted.toml for the chance that weekly admissions pass a cap.
 """
 
 from __future__ import annotations
@@ -82,6 +84,17 @@ def backtest(problem: ep.Problem, folder: Path, origins: list[float] | None = No
     scored(result.tables["forecast"], folder)
 
 
+def states(folder: Path, every: int) -> None:
+    """Backtest flu-forecast in each state alone. Each begins one round after the one before."""
+    with contextlib.chdir(folder):
+        problem, found = ep.example("flu-forecast"), []
+    for k, (state, people) in enumerate(pd.read_csv(folder / "population.csv").to_numpy()):
+        own = problem.set({"data.admissions.where.location": state, "N": people})
+        result = ep.backtest(own, 56, origins=vintages(own)[k % every :: every].tolist(), workers=1)
+        found.append(result.tables["forecast"].assign(location=state))
+    scored(pd.concat(found), folder)
+
+
 def visits(folder: Path) -> None:
     """Backtest the rounds that have vintages of emergency visits, without them and with them."""
     plain = opened("covid", folder, {})
@@ -137,13 +150,15 @@ def caps(problem: ep.Problem, folder: Path, every: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["backtest", "visits", "caps"])
+    parser.add_argument("study", choices=["backtest", "states", "visits", "caps"])
     parser.add_argument("disease", choices=["flu", "covid"], nargs="?", default="covid")
     parser.add_argument("--every", type=int, default=4)
     parser.add_argument("--set", action="append", default=[])
     options, data = parser.parse_args(), Path(os.environ["EPIPLAN_DATA"]).resolve()
     is_all = (options.study, options.disease) == ("backtest", "flu")
     folder = data / ("flu-all" if is_all else options.disease)
+    if options.study == "states":
+        return states(data / "flu", options.every)
     if options.study == "visits":
         return visits(folder)
     problem = opened(options.disease, folder, dict(map(parse_setting, options.set)))
