@@ -9,7 +9,6 @@ import pytest
 
 from epiplan.nlp.feasibility import LeastViolation, Relaxation
 from epiplan.nlp.interior import InteriorPoint
-from epiplan.nlp.ipopt import Ipopt
 from epiplan.nlp.problem import Nlp, Termination, infeasibility
 from epiplan.nlp.sqp import Sqp
 
@@ -158,12 +157,12 @@ INFEASIBLE = {
         11 - (165**0.5 - 11) / 2,
     ),
 }
-SOLVERS = {"interior": InteriorPoint(), "sqp": Sqp(), "ipopt": Ipopt()}
+SOLVERS = {"interior": InteriorPoint(), "sqp": Sqp()}
 
 
 @cache
-def by_ipopt(number):
-    return Ipopt().solve(PROBLEMS[number], PROBLEMS[number].start)
+def solved(number):
+    return InteriorPoint().solve(PROBLEMS[number], PROBLEMS[number].start)
 
 
 def assert_solves(problem, found, tolerance=2e-6):
@@ -179,15 +178,14 @@ def assert_solves(problem, found, tolerance=2e-6):
 
 
 @pytest.mark.parametrize("number", PROBLEMS)
-def test_the_interior_point_method_agrees_with_ipopt_and_the_book(number):
+def test_the_interior_point_method_agrees_with_the_book(number):
     problem = PROBLEMS[number]
-    assert_solves(problem, by_ipopt(number))
-    assert_solves(problem, InteriorPoint().solve(problem, problem.start))
+    assert_solves(problem, solved(number))
 
 
 @pytest.mark.parametrize("number", PROBLEMS)
 def test_sqp_steps_alone_return_from_a_nearby_point(number):
-    problem, state = PROBLEMS[number], by_ipopt(number)
+    problem, state = PROBLEMS[number], solved(number)
     nudge = np.random.default_rng(0).uniform(-0.05, 0.05, state.point.size)
     point = np.clip(state.point + nudge, problem.lower, problem.upper)
     state = replace(state, point=point, termination=None)
@@ -232,6 +230,6 @@ def test_each_solver_says_why_it_ended(solver):
     assert SOLVERS[solver].solve(undefined, undefined.start).termination is Termination.NOT_FINITE
 
 
-@pytest.mark.parametrize("solver", [InteriorPoint(max_iterations=2), Ipopt(max_iter=2)])
-def test_the_iteration_limit_is_an_option(solver):
+def test_the_iteration_limit_is_an_option():
+    solver = InteriorPoint(max_iterations=2)
     assert solver.solve(PROBLEMS[1], PROBLEMS[1].start).termination is Termination.ITERATION_LIMIT

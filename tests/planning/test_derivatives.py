@@ -113,4 +113,3 @@ def test_the_condensed_program_on_generated_models(seed):
     np.testing.assert_allclose(jacobian @ step, change, atol=1e-11)
     change = weights @ (condensed.jacobian(point + step) - condensed.jacobian(point - step)) / 2
     np.testing.assert_allclose(hessian @ step, change, atol=1e-5 * np.abs(change).max())
-    assert not jacobian[1:][~condensed.sparsity()].any()

@@ -7,7 +7,6 @@ from benchmarks.groups import planning
 from epiplan.planning.newton.formulate import formulate
 from epiplan.planning.newton.stages import solve
 from epiplan.planning.transcription import condensing
-from epiplan.planning.transcription.condensing import Condensing
 from tests.models import sir, sir_paths, uncertain_sir
 
 
@@ -182,7 +181,7 @@ def test_a_warm_start_reaches_the_same_plan_in_fewer_iterations():
         {"require": "P(I <= 0.1) >= 0.9", "method": "fourth-moment"},
     ],
 )
-def test_the_transcriptions_and_ipopt_agree(constraint):
+def test_the_transcriptions_agree(constraint):
     problem = (sir if constraint == "I <= 0.1" else uncertain_sir)(
         time={"end": 30, "step": 2}, constraints={"cap": constraint}, solver={"points": 2}
     )
@@ -190,12 +189,6 @@ def test_the_transcriptions_and_ipopt_agree(constraint):
     condensed, collocated = (solve(search).solution for search in searches)
     assert collocated.status == "converged"
     assert collocated.cost == pytest.approx(condensed.cost, rel=1e-3)
-
-    by_ipopt = formulate(problem.set({"solver.method": "condensed"}))
-    by_ipopt.solver.transcription = Condensing(ipopt=True)
-    found = solve(by_ipopt).solution
-    assert found.status == "converged"
-    np.testing.assert_allclose(found.values, condensed.values, atol=2e-3)
 
 
 def test_finishing_by_sqp_takes_fewer_derivatives_to_the_same_cost(monkeypatch):

@@ -60,9 +60,6 @@ class LeastViolation(Nlp):
             bound_multipliers=found.bound_multipliers[:-1] / self._weight,
         )
 
-    def sparsity(self) -> np.ndarray:
-        return np.column_stack([self._problem.sparsity()[self._rows], self._relaxed])
-
     def values(self, point: np.ndarray) -> np.ndarray:
         rows = self._problem.values(point[:-1])[1 + self._rows] * self._signs
         return np.append(self._weight * point[-1], rows - point[-1] * self._relaxed)

@@ -11,7 +11,7 @@ It is the line-search method of Nocedal and Wright, *Numerical Optimization*, se
 4. keeps each z within a factor of mu / s (Waechter and Biegler, doi:10.1007/s10107-004-0559-y).
 
 IPOPT hands a dense NLP to a sparse factorisation, which then costs ten times the derivatives. This
-method has no restoration phase: where it fails, the caller turns to `feasibility.py` or to IPOPT.
+method has no restoration phase: where it fails, the caller turns to `feasibility.py`.
 """
 
 from __future__ import annotations

@@ -16,7 +16,7 @@ from typing import Any, Protocol
 import casadi as ca
 import numpy as np
 
-from epiplan.nlp.problem import Iterate, Monitor, Nlp, Start, Termination, never_stop, point_of
+from epiplan.nlp.problem import Iterate, Monitor, Termination
 
 _QUIET = {"print_level": 0, "sb": "yes", "option_file_name": ""}
 _TERMINATIONS = {
@@ -133,32 +133,12 @@ def _callbacks(problem: SparseNlp, failures: list[BaseException]) -> dict[str, c
     }
 
 
-class _AsSparse:
-    def __init__(self, problem: Nlp) -> None:
-        self._problem, self.values = problem, problem.values
-        self.lower, self.upper, self.equality = problem.lower, problem.upper, problem.equality
-        self._pattern = problem.sparsity().T
-        starts = np.append(0, np.cumsum(self._pattern.sum(axis=1))).tolist()
-        rows = np.nonzero(self._pattern)[1].tolist()
-        self.jacobian_pattern = ca.Sparsity(self.equality.size, self.lower.size, starts, rows)
-        self.hessian_pattern = ca.Sparsity.upper(self.lower.size)
-
-    def gradient(self, point: np.ndarray) -> np.ndarray:
-        return self._problem.jacobian(point)[0]
-
-    def jacobian(self, point: np.ndarray) -> np.ndarray:
-        return self._problem.jacobian(point)[1:].T[self._pattern]
-
-    def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return self._problem.hessian(point, weights)[np.tri(point.size, dtype=bool)]
-
-
 @dataclass(frozen=True)
 class Ipopt:
     """IPOPT with its options."""
 
-    # Close to `InteriorPoint`'s, so that either solver's answer can stand for the other's.
-    tol: float = 1e-7
+    # These are close to `InteriorPoint`'s, so that either answer can stand for the other.
+    tol: float = 1e-8  # less, since the defects' residuals add up along a path
     constr_viol_tol: float = 1e-6
     acceptable_tol: float = 1e-5
     acceptable_constr_viol_tol: float = 1e-5
@@ -170,16 +150,8 @@ class Ipopt:
     bound_relax_factor: float = 0.0  # the functions may be undefined outside the bounds
     nlp_scaling_method: str = "none"  # the caller scales
 
-    def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:
-        """Solve a dense NLP from the start's point. Its multipliers are not used."""
-        # The matrix is dense, so the cheapest ordering will do.
-        ordering = {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
-        return self.solve_sparse(_AsSparse(problem), point_of(start), monitor, **ordering)
-
-    def solve_sparse(
-        self, problem: SparseNlp, start: np.ndarray, monitor: Monitor, **extra: int
-    ) -> Iterate:
-        """Solve a sparse NLP, with any `extra` options of IPOPT's."""
+    def solve(self, problem: SparseNlp, start: np.ndarray, monitor: Monitor) -> Iterate:
+        """Solve a sparse NLP from a point."""
         failures: list[BaseException] = []
         callbacks = _callbacks(problem, failures)
         unknowns, values = ca.MX.sym("x", start.size), callbacks.pop("values")
@@ -189,7 +161,7 @@ class Ipopt:
             shapes, [ca.Sparsity.dense(1)], lambda *_: [bool(failures) or monitor()], failures
         )
         options = callbacks | {
-            "ipopt": _QUIET | asdict(self) | extra,
+            "ipopt": _QUIET | asdict(self),
             "iteration_callback": should_stop,
             "print_time": False,
             "show_eval_warnings": False,

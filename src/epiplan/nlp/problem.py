@@ -26,10 +26,6 @@ class Nlp(Protocol):
     upper: np.ndarray
     equality: np.ndarray  # for each row
 
-    def sparsity(self) -> np.ndarray:
-        """Return where g's Jacobian can be non-zero, shaped (rows, unknowns)."""
-        return np.ones((self.equality.size, self.lower.size), bool)
-
     def values(self, point: np.ndarray, /) -> np.ndarray:
         """Return f followed by g."""
 

@@ -235,26 +235,16 @@ class TranscribedNlp:
         return np.where(np.isnan(excess), np.inf, excess)
 
     @cached_property
-    def reach(self) -> np.ndarray:
-        """For f and each row of g, how many variables can affect its statistics."""
-        begun = self.variables.begun
-        by_variable = []
+    def fixed(self) -> np.ndarray:
+        """The rows that no variable can change, such as a cap at the start."""
+        begun, is_moved = self.variables.begun, []
         for average in self.averages:
             argument = average.statistic.argument
             direct = any(ca.depends_on(argument, c.symbol) for c in self.model.controls)
             interval = average.endpoints // 2 if direct else (average.endpoints - 1) // 2
-            by_variable.append(np.where(interval >= 0, begun[interval], 0))
-        pattern = self.functions.pattern.copy()
-        pattern.data = np.concatenate([*by_variable, np.zeros(self.variables.count)])[
-            pattern.indices
-        ]
-        return pattern.max(axis=1).toarray().ravel().astype(int)
-
-    @cached_property
-    def fixed(self) -> np.ndarray:
-        """The rows that no variable can change, such as a cap at the start."""
-        direct = np.diff(self.functions.pattern[:, self.functions.starts[-1] :].indptr) > 0
-        return ((self.reach == 0) & ~direct)[1:]
+            is_moved.append((interval >= 0) & (begun[interval] > 0))
+        arguments = np.concatenate([*is_moved, np.ones(self.variables.count)])
+        return np.asarray(self.functions.pattern @ arguments == 0)[1:]
 
     @cached_property
     def has_uncertain_moments(self) -> bool:

@@ -7,8 +7,7 @@ from epiplan.errors import InputError
 from epiplan.planning.budget import WORK
 from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.pontryagin.sweep import Sweep
-from epiplan.planning.transcription.condensing import Condensing
-from epiplan.planning.transcription.matrix_free import MatrixFree
+from epiplan.planning.transcription.condensing import Condensing, MatrixFree
 from epiplan.planning.transcription.protocol import Transcription
 
 MEMORY_LIMIT = 6e9  # bytes: what a laptop can spare
@@ -34,7 +33,8 @@ def choose_transcription(method: str, program: TranscribedNlp) -> Transcription:
     if method == "collocation" or (method == "auto" and _suits_collocation(program)):
         chosen = Collocation()
     elif method == "auto" and not program.galerkin and program.work * LANES > WORK.any_hessian:
-        chosen = MatrixFree(Condensing() if program.work * LANES <= WORK.fallback_hessian else None)
+        is_affordable = program.work * LANES <= WORK.fallback_hessian
+        chosen = MatrixFree(second_order=Condensing() if is_affordable else None)
     _check_memory(chosen, program)
     return chosen
 

@@ -28,7 +28,6 @@ from epiplan.planning.formulation.estimators import EstimatorDerivatives, Mean
 from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp
 from epiplan.planning.transcription.protocol import Transcription
 
-_IPOPT = Ipopt(tol=1e-8)  # the defects' residuals add up along the path
 _INSIDE = 0.01  # the start's distance from the bounds, to which IPOPT would push it anyway
 _LEAST_SCALE = 0.05  # of the largest value of its kind, so that no scale is zero
 # Bytes: for each state at each point, each pair of those, and each pair of samples.
@@ -66,7 +65,7 @@ class Collocation(Transcription):
         layout = _Layout(program, np.clip(point_of(start), _INSIDE, 1 - _INSIDE))
         layout.add_statistics()
         problem, read = layout.finish(rows, relaxation)
-        found = _IPOPT.solve_sparse(problem, np.concatenate(layout.start), monitor)
+        found = Ipopt().solve(problem, np.concatenate(layout.start), monitor)
         count = program.variables.count
         return replace(
             found,

@@ -106,11 +106,6 @@ class Condensed(Nlp):
         used = np.unique(row[(row < self._first) & (shares > 0)])
         return RowPicker(pattern, np.append(used, self._first + np.arange(self.size)), shares), used
 
-    def sparsity(self) -> np.ndarray:
-        program, rows = self.program, self._results[1:]
-        direct = program.functions.pattern[rows][:, program.functions.starts[-1] :].toarray() > 0
-        return direct | (np.arange(self.size) < program.reach[rows, None])
-
     def _move_to(self, values: np.ndarray) -> None:
         if not np.array_equal(values, self._point):
             self._outputs = self.program.outputs(values)

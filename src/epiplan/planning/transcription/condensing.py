@@ -9,7 +9,7 @@ import numpy as np
 from epiplan.engine.codegen.builder import LANES
 from epiplan.nlp.feasibility import LeastViolation, Relaxation
 from epiplan.nlp.interior import InteriorPoint
-from epiplan.nlp.ipopt import Ipopt
+from epiplan.nlp.lagrangian import AugmentedLagrangian
 from epiplan.nlp.problem import (
     INACTIVE,
     Iterate,
@@ -38,7 +38,6 @@ _TAIL_FUNNEL = 0.05
 class Condensing(Transcription):
     """The transcription in which only the controls are unknown, solved by a dense method."""
 
-    ipopt: bool = False
     name: str = "condensed"
 
     def memory(self, program: TranscribedNlp) -> float:
@@ -57,20 +56,44 @@ class Condensing(Transcription):
         start: Start,
         monitor: Monitor,
     ) -> Iterate:
-        interior = InteriorPoint(funnel=_TAIL_FUNNEL if tail_indices(program) else np.inf)
-        solver: NlpSolver = Ipopt() if self.ipopt else interior
+        solver = self._solver(program)
         problem = Condensed(program, rows, with_cost=relaxation is None)
         if relaxation is not None:
             relaxed = LeastViolation(problem, relaxation)
             return relaxed.original(solver.solve(relaxed, relaxed.start(point_of(start)), monitor))
-        if self.ipopt:
+        if not isinstance(solver, InteriorPoint):
             return solver.solve(problem, start, monitor)
         if not isinstance(start, Iterate):
-            return _dropping_inactive_rows(interior, program, problem, rows, start, monitor)
-        return _finisher(interior, program, rows).solve(problem, start, monitor)
+            return _dropping_inactive_rows(solver, program, problem, rows, start, monitor)
+        return _finisher(solver, program, rows).solve(problem, start, monitor)
+
+    def _solver(self, program: TranscribedNlp) -> NlpSolver:
+        return InteriorPoint(funnel=_TAIL_FUNNEL if tail_indices(program) else np.inf)
+
+
+@dataclass(frozen=True)
+class MatrixFree(Condensing):
+    """The same for a large model, solved from gradients alone by the augmented Lagrangian method.
+
+    A Hessian costs the cube of the number of states, and a Jacobian its square. One backward pass
+    gives the gradient of any weighted sum of the rows for about the cost of two simulations.
+    """
+
+    name: str = "adjoint"
+    second_order: Transcription | None = None  # if it is affordable
+
+    def memory(self, program: TranscribedNlp) -> float:
+        """Return the bytes of each sample's outputs, their seeds, and its costates."""
+        system, mesh = program.system, program.mesh
+        doubles = 6 * mesh.endpoint_marks.size * system.outputs.numel()
+        doubles += mesh.segments * (system.states.numel() + system.controls.numel())
+        return 8.0 * doubles * program.samples.shape[1]
+
+    def _solver(self, program: TranscribedNlp) -> NlpSolver:
+        return AugmentedLagrangian()
 
     def fallback(self) -> Transcription | None:
-        return None if self.ipopt else replace(self, ipopt=True)
+        return self.second_order
 
 
 def _finisher(interior: InteriorPoint, program: TranscribedNlp, rows: np.ndarray) -> NlpSolver:

@@ -1,4 +1,4 @@
-"""Solve one program dependably: a working set, a feasibility phase, and a fallback solver.
+"""Solve one program dependably: a working set, a feasibility phase, and a second try.
 
 A warm solve keeps only the rows near their bounds, and adds any that its answer breaks (constraint
 generation). A solve that ends infeasible first minimises the violation, as in `nlp/feasibility.py`.
@@ -22,7 +22,7 @@ _SNAP = 2e-6  # an interior-point solution this near a bound is put on it
 # The feasibility phase ends at this scaled violation: inside, so that the next solve starts well.
 _STRICTLY_FEASIBLE = -0.02
 _UNBOUNDED = -1e3  # the same, where the least violation is itself the goal
-_AGREEMENT = 1e-3  # two solvers that stall this close, relative to the violation, have found it
+_AGREEMENT = 1e-3  # two solves that stall this close, relative to the violation, have found it
 
 
 class SolveStatus(StrEnum):
@@ -162,8 +162,8 @@ class Solver:
             return self.unsolved(program, start, SolveStatus.CONVERGED)
         relaxation = Relaxation(relaxed[working], enough)
         tried = [self._run(self.transcription, program, start, working, wanted, relaxation)]
-        other = self.transcription.fallback()
-        if other and tried[0].status != SolveStatus.CONVERGED and tried[0].violation > FEASIBLE:
+        other = self.transcription.fallback() or self.transcription
+        if tried[0].status != SolveStatus.CONVERGED and tried[0].violation > FEASIBLE:
             tried.append(self._run(other, program, tried[0].values, working, wanted, relaxation))
         best = min(
             tried,
@@ -171,7 +171,7 @@ class Solver:
                 solution.violation - FEASIBLE * (solution.status == SolveStatus.CONVERGED)
             ),
         )
-        # The least violation is often attained on a flat ridge, where solvers stall but agree.
+        # The least violation is often attained on a flat ridge, where solves stall but agree.
         spread = abs(tried[0].violation - tried[-1].violation)
         agreed = len(tried) == 2 and spread < _AGREEMENT * best.violation
         return (
