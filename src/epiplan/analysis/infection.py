@@ -2,6 +2,9 @@
 
 Nothing is read from names. The signs of the rates' slopes show who depletes whom by contact and
 what feeds what. A compartment's groups are always classed together.
+
+With flows, new infections are the flows from uninfected into infected compartments, so shedding and
+births of infected are transitions. With equations, they are the terms that need a susceptible.
 """
 
 from __future__ import annotations

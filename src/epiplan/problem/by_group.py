@@ -49,7 +49,7 @@ class VectorKeys(TableKeys):
 
     column: str | list[str] | None = key(COLUMNS, "A vector's column, or several to add up.")
     label: str | list[str] | None = key(
-        COLUMNS, "The column of group names, if it is not found by itself; or one for each of `by`."
+        COLUMNS, "The column of group names, or one for each of `by`. It is usually found for you."
     )
 
 
@@ -59,8 +59,8 @@ class GroupedKeys(VectorKeys):
 
     population: VectorKeys | None = key(
         table(VectorKeys),
-        "The weights for merging. A matrix needs them. A vector is averaged with them (rates), and "
-        "summed without (counts).",
+        "The weights by which bands are merged. A matrix needs them, and so does a vector of "
+        "rates.",
     )
     combine: str | None = key(
         choice("sum"), "Adds up a vector's bands, though its values look like rates."

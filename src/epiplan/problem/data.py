@@ -81,7 +81,7 @@ class DataSpec(WrittenSeriesKeys):
     )
     kind: Literal["level", "new", "cumulative"] = key(
         choice("level", "new", "cumulative"),
-        "What a row gives. It is asked for if the rows look like counts of a flow.",
+        "Whether a row is a level, a new count or a running total.",
         "level",
     )
     noise: str = key(
@@ -91,9 +91,11 @@ class DataSpec(WrittenSeriesKeys):
     )
     dispersion: float | None = key(
         POSITIVE,
-        "The level of negative-binomial or beta-binomial noise. It is estimated if left out.",
+        "The $k$ of negative-binomial or beta-binomial noise. It is estimated if left out.",
     )
-    sigma: float | None = key(POSITIVE, "The level of normal or log-normal noise, likewise.")
+    sigma: float | None = key(
+        POSITIVE, "The size of normal or log-normal noise. It is estimated if left out."
+    )
     weight: float = key(POSITIVE, "The series' weight under `relative` noise.", 1.0)
     gaps: Gaps = key(
         choice("missing", "included"),
@@ -111,25 +113,25 @@ class DataSpec(WrittenSeriesKeys):
     # Once read, a distribution, the share that is in from the last row back, or vintages.
     incomplete: Distribution | np.ndarray | tables.Vintages | None = key(
         unchecked("value", QUANTITY),
-        "The time until a row's count is in, so that the last rows are read as too low.",
+        "How long a row's count takes to [come in](surveillance.md#incomplete-rows).",
     )
     weekday: bool = key(FLAG, "Estimates a day-of-week pattern.", False)
     # Once read, the time at which the rows were known.
     as_of: float | None = key(
         unchecked("column or time", TIME),
-        "The column that says when each row was known; or one date, on which they all were.",
+        "The column that says when each row was known, or one date for all the rows.",
     )
     until: float | None = key(
         TIME, "Uses only the rows that were known by this time. `--as-of` sets it in every series."
     )
     revisions: str | None = key(
         choice("totals", "additions"),
-        "Whether each vintage gives whole counts, as by default, or what it added. Without "
-        "`as_of`, the columns are dated vintages, or delays that `column` lists.",
+        "Whether each [vintage](surveillance.md#vintages) gives whole counts, as by default, or "
+        "only what it added.",
     )
     robust: bool = key(FLAG, "`false` fits every row, even a lone one that looks wrong.", True)
     detection_limit: float | None = key(
-        NUMBER, "A value at or under it says only that it was under it. 0 says that there is none."
+        NUMBER, "The lowest value that can be measured. 0 says that there is no limit."
     )
     skip: tuple[tuple[float, float], ...] = key(
         Kind("list", _read_spans, {"anyOf": [WINDOW, list_of(WINDOW)]}),
@@ -139,8 +141,8 @@ class DataSpec(WrittenSeriesKeys):
     # Once read, the number of tests for each of `rows`.
     trials: np.ndarray | None = key(
         unchecked("column or number", TEXT, NUMBER, NUMBERS, {"type": "object"}),
-        "For positives out of tests: the column of tests, their number, or a table with the "
-        "`where` and `column` that differ for them.",
+        "The column or the number of tests, for [positives out of "
+        "tests](surveillance.md#positives-out-of-tests).",
     )
     by: Axes = key(
         BY, "A grouping. Each group has a series, in the rows with its label in that column.", ()

@@ -33,8 +33,7 @@ class DrawsKeys(WeightedKeys):
 
     columns: Mapping[str, str] = key(
         by_name(TEXT),
-        'Columns that bear another name: `{ beta = "sir:beta", "I(0)" = "seed" }`. `q = "b"` also '
-        "takes `b[0]`, `b[1]` and so on.",
+        'The columns whose names differ from their inputs\', as in `{ beta = "sir:beta" }`.',
         {},
     )
     ignore: Sequence[str] = key(
@@ -44,8 +43,7 @@ class DrawsKeys(WeightedKeys):
     )
     overrule: bool = key(
         FLAG,
-        "A column replaces a value that the problem gives. If `false`, it serves only a value that "
-        'is written `"from draws"`.',
+        'If `false`, columns replace only the values that are written `"from draws"`.',
         True,
     )
     effective: float | None = key(POSITIVE, "How many independent draws the rows are worth.")

@@ -70,8 +70,8 @@ class FitSpec(Keys):
 
     estimate: tuple[str, ...] = key(
         Kind("list", _read_estimated, list_of(NAME)),
-        "Parameters and initial values: `beta`, `I` or `I(0)`, a vector `q` or its element "
-        "`q[old]`. By default, all that the data bear on.",
+        "What to estimate, such as `beta`, `I(0)` or `q[old]`. By default, it is all that the "
+        "data bear on.",
         (),
     )
     during: tuple[float, float] | None = key(WINDOW, "`[from, to]`: the observations to use.")

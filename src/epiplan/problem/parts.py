@@ -50,7 +50,9 @@ class ControlSpec(Keys):
     """A control is a measure whose level over time is chosen."""
 
     low: Quantity = key(_SETTING, "The lowest level. It is required without `levels`.", name="min")
-    high: Quantity = key(_SETTING, "The highest level, likewise.", name="max")
+    high: Quantity = key(
+        _SETTING, "The highest level. It is required without `levels`.", name="max"
+    )
     levels: tuple[Quantity, ...] = key(
         list_of(_SETTING, "a list, as in [0, 0.6]"),
         "[The only values allowed](decisions.md#measures-that-are-on-or-off), such as `[0, 0.6]`.",
@@ -143,8 +145,8 @@ class ConstraintSpec(Keys):
     )
     method: str = key(
         choice("auto", "fourth-moment", "edgeworth", "cantelli", "gaussian"),
-        "For a chance constraint: `auto` is corrected until simulation confirms the risk, and the "
-        "others are published formulas, which are not corrected.",
+        "How a chance constraint is met. `auto` is corrected by simulation, and the others are "
+        "published formulas.",
         "auto",
     )
 

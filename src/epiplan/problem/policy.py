@@ -71,7 +71,7 @@ class SignalSpec(Keys):
     )
     delay: float = key(DURATION, "A report is known this long after its period ends.", 0.0)
     ends: float | None = key(
-        TIME, "The end of any one period, if they have a calendar. The first is then cut short."
+        TIME, "The end of any one period, which fixes the calendar of the reports."
     )
     lag: float = key(DURATION, "An event is reported under the date this long after it.", 0.0)
     share: float = key(POSITIVE, "The share of what happens that the reports count.", 1.0)
@@ -198,9 +198,7 @@ class ByEyeKeys(Keys):
     """These are the keys of a rule that a person applies to one signal."""
 
     signal: str = key(_SIGNAL, "The signal, or the series of `[data]`, that is read.", needed=True)
-    average: int = key(
-        whole(1, _MOST_AVERAGED), "The mean of so many reports is read, or of all so far.", 1
-    )
+    average: int = key(whole(1, _MOST_AVERAGED), "How many of the latest reports are averaged.", 1)
 
     def _check_order(self, name: str) -> None:
         for before, after in pairwise(getattr(self, name) or ()):
@@ -222,7 +220,9 @@ class TiersSpec(ByEyeKeys):
     up: tuple[float, ...] | None = key(
         NUMBERS, "The threshold for each step up. If it is left out, `optimize` chooses it."
     )
-    down: tuple[float, ...] | None = key(NUMBERS, "The threshold for each step down, likewise.")
+    down: tuple[float, ...] | None = key(
+        NUMBERS, "The threshold for each step down. If it is left out, `optimize` chooses it."
+    )
     trial: bool = key(
         FLAG,
         "Whether the search may put a `down` above its `up`, which relaxes a measure on trial.",
@@ -263,7 +263,7 @@ class TableSpec(ByEyeKeys):
         _THRESHOLDS, "The reports at which the second row begins, the third, and so on."
     )
     trends: tuple[float, ...] | None = key(
-        _THRESHOLDS, "The same for the columns, in values of (latest + 1) / (previous + 1)."
+        _THRESHOLDS, "The values of (latest + 1) / (previous + 1) at which the later columns begin."
     )
     steps: tuple[tuple[float, ...], ...] | None = key(
         list_of(NUMBERS, "a list of rows"), "By row and column, what is added to the level."

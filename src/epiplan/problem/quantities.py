@@ -71,19 +71,18 @@ class RandomProcess(Keys):
     )
     terms: int | None = key(
         whole(1, MAX_TERMS),
-        "How many slow changes are inputs of their own; chosen for you by default. Only a fit "
-        "that does not track the process is limited to them.",
+        "How many of its slow changes get inputs of their own. It is chosen for you by default.",
     )
     log: bool = key(
         FLAG, "The logarithm is the Gaussian process, so that the parameter stays positive.", False
     )
     deviation: float | None = key(
         NUMBER,
-        "How many `std` it lies from its mean when it begins. By default that is unknown, or 0 for "
-        "a walk.",
+        "How many `std` it lies from its mean at first. By default that is unknown, or 0 for a "
+        "walk.",
     )
     since: float | None = key(
-        TIME, "When it began, if before the start. `fitted.toml` sets this, or draws `deviation`."
+        TIME, "When it began, if that was before the start. `fitted.toml` sets it."
     )
     by: Axes = key(BY, "The groupings. Each group has a process of its own.", ())
 

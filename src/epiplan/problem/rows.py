@@ -74,8 +74,7 @@ class SeriesKeys(TableKeys):
     )
     absent: str | None = key(
         choice("zero", "missing"),
-        "What a time with no row means, between the first and the last; or a part of a sum with "
-        "no row.",
+        "What it means when a time, or a part of a sum, has no row.",
     )
 
     def series_in(self, context: Context, **options: object) -> tables.TableSeries:
