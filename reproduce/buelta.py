@@ -1,4 +1,10 @@
-"""Buelta, Olivares and Staffetti (2024), doi:10.1016/j.compbiomed.2024.109283."""
+"""Buelta, Olivares and Staffetti (2024), doi:10.1016/j.compbiomed.2024.109283.
+
+The printed formulas are used in corrected form. Equation 8 is a mean + k |a| std <= b, and the root
+in equation 11 holds the square of the skewness. With the margin as bound minus output, the
+requirement is Phi(-beta) <= risk. The coefficient in A.3 is a power of -1, and the Edgeworth
+correction has the normal density as a factor. SIDARTHE follows Giordano et al. (2020).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""de Pinho, Kornienko and Maurer, Optimal control of a SEIR model with mixed constraints."""
+"""de Pinho, Kornienko and Maurer, Optimal control of a SEIR model with mixed constraints.
+
+The paper prints R as N - S + E + I, for N - S - E - I, and gives the horizon once in days and once
+in years. Neither affects the numbers.
+"""
 
 from __future__ import annotations
 
