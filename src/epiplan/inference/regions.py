@@ -67,7 +67,7 @@ class _Job:
     # ahead.
     shared: np.ndarray
     common: np.ndarray
-    seconds: float
+    seconds: float  # its share of the time limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +123,9 @@ def regional_fit(
     own = {label: x.likelihood for label, x in pilots.items()}
     pooled = NormalLikelihood.product(list(own.values()), size)
     shared = pooled.draws(generator.standard_normal((size, 2 * draws)))
-    common, seconds = (
-        generator.standard_normal(_PATHS + draws),
-        effort.deadline - time.perf_counter(),
-    )
+    common = generator.standard_normal(_PATHS + draws)
+    at_once = min(workers.capacity if workers else 1, _MOST_TASKS, count)
+    seconds = (effort.deadline - time.perf_counter()) * at_once / count
     jobs = {
         label: (_Job(x.particles, others, learnt, shared, common, seconds),)
         for label, x in pilots.items()
@@ -186,6 +185,8 @@ def _in_some(
                 found[label] = work(space, generator, *job)
             except InputError as fault:
                 found[label] = str(fault)
+            except (ArithmeticError, np.linalg.LinAlgError) as fault:
+                found[label] = f"Its filter broke down ({fault}). Check its rows."
     return found
 
 

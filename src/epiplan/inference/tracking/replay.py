@@ -23,11 +23,8 @@ from epiplan.observation.revisions import counting_unit
 # A row is read again if it moved by this share, or its doubt did by as much. That is under the
 # noise of nearly any report. A small count must also have moved by half of its own chance.
 _MATERIAL = 0.08
-_MOST_REWOUND = (
-    8  # periods, which is the age at which `observation/revisions.py` takes a row as final
-)
+_MOST_REWOUND = 8  # periods, after which `observation/revisions.py` takes a row as final
 _FORECAST_DRAWS = 504  # a 5% point is then good to a tenth of a standard deviation
-_Rows = dict[tuple[int, int], np.ndarray]  # what the filter was told, by step and series
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,63 +42,69 @@ def replay(
 ) -> Replayed:
     """Forecast `span` ahead from each origin that allows it, and end with today's data."""
     count = max(space.posterior.spec.draws, PARTICLES_PER_ROW * space.rows)
-    clouds = {-1: space.start(generator.standard_normal((space.fixed.stop, count)))}
-    told: _Rows = {}
+    start = space.start(generator.standard_normal((space.fixed.stop, count)))
+    running, particles, today = _ResumingFilter(start, generator), start, space.posterior.today
     issued: dict[str, dict[float, Issued]] = {x.name: {} for x in space.posterior.series}
-    today, fault = space.posterior.today, ""
     for origin in [*(x for x in origins if x < today), today]:
         try:
             then = space if origin == today else space.known_at(origin)
-            with np.errstate(all="ignore"):
-                _catch_up(then, clouds, told, generator)
+            particles, fault = running.caught_up(then), ""
         except InputError as error:
             fault = str(error)
         except Collapse as collapse:
             fault = then.impossible(collapse.step)
-        else:
-            fault = ""
-            for name, one in (
-                _forecasts(then, clouds[then.last], span, generator) if origin in origins else ()
-            ):
+        if origin in origins and not fault:
+            for name, one in _forecasts(then, particles, span, generator):
                 issued[name][origin] = one
-    particles = clouds[max(clouds)]
     return Replayed(issued, fault, particles, NormalLikelihood.of(particles[space.shared]))
 
 
-def _catch_up(
-    space: EpidemicSpace, clouds: dict[int, np.ndarray], told: _Rows, generator: np.random.Generator
-) -> None:
-    """Bring the `clouds`, which are kept by step, up to date with the space's data."""
-    oldest, known = min(clouds), dict[tuple[int, int], np.ndarray]()
+class _ResumingFilter:
+    """A filter that keeps its latest clouds, so that it can go back to a row that has changed."""
+
+    def __init__(self, start: np.ndarray, generator: np.random.Generator) -> None:
+        self._start, self._generator = start, generator
+        self._clouds = {-1: start}  # by step
+        self._told: dict[tuple[int, int], np.ndarray] = {}  # see `_rows_of`
+
+    def caught_up(self, space: EpidemicSpace) -> np.ndarray:
+        """Return the particles at the last observation, given the data that this space has."""
+        if space.last < min(self._clouds):  # the later rows have been withdrawn
+            self._clouds = {-1: self._start}
+        oldest, newest = min(self._clouds), max(self._clouds)
+        known = {key: x for key, x in _rows_of(space) if key[0] > oldest}
+        told = {key: x for key, x in self._told.items() if key[0] > oldest}
+        changed = [
+            key[0]
+            for key in known.keys() | told.keys()
+            if np.abs(known.get(key, np.inf) - told.get(key, -np.inf)).max() >= _MATERIAL
+        ]
+        first = min([*changed, newest + 1, space.last + 1])
+        self._told = known | {key: x for key, x in told.items() if key[0] < first}
+        self._clouds = {step: x for step, x in self._clouds.items() if step < first}
+        reach = _MOST_REWOUND * max(map(period_of, space.posterior.series))
+        kept = space.schedule.step_at(space.posterior.last_time - reach) - 1
+
+        def keep(step: int, particles: np.ndarray) -> None:
+            self._clouds = {k: x for k, x in self._clouds.items() if k >= kept} | {step: particles}
+
+        with np.errstate(all="ignore"):
+            steps = range(first, space.last + 1)
+            particle_filter(space, self._clouds[first - 1], steps, self._generator, 0, keep)
+        return self._clouds[space.last]
+
+
+def _rows_of(space: EpidemicSpace) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+    """Yield each row's step and series, with its size, its doubt and whether it is suspect.
+
+    The size is on a scale that is logarithmic for large counts, and like a root for small ones.
+    """
     for k, series in enumerate(space.posterior.series):
-        unit = counting_unit(series.values)
-        counts = np.abs(series.values / series.scales) / unit
+        counts = np.abs(series.values / series.scales) / counting_unit(series.values)
         sizes = 2 * np.arcsinh(2 * _MATERIAL * np.sqrt(counts))
         rows = np.column_stack([sizes, np.sqrt(series.doubts), series.departures > 0])
         steps = np.searchsorted(space.times, series.ends - series.time.slack)
-        known |= {
-            (step, k): x for step, x in zip(steps.tolist(), rows, strict=True) if step > oldest
-        }
-    changed = [
-        key[0]
-        for key in known.keys() | told.keys()
-        if not np.abs(known.get(key, np.inf) - told.get(key, -np.inf)).max() < _MATERIAL
-    ]
-    first = max(min([*changed, max(clouds) + 1, space.last + 1]), oldest + 1)
-    for step in range(first, max(clouds) + 1):
-        del clouds[step]
-    told |= {key: x for key, x in known.items() if key[0] >= first}
-    reach = _MOST_REWOUND * max(map(period_of, space.posterior.series))
-    kept = space.schedule.step_at(space.posterior.last_time - reach) - 1
-
-    def keep(step: int, particles: np.ndarray) -> None:
-        clouds[step] = particles
-        for old in [x for x in clouds if x < min(step, kept)]:
-            del clouds[old]
-
-    particle_filter(space, clouds[first - 1], range(first, space.last + 1), generator, 0, keep)
-    for key in [x for x in told if x not in known or x[0] <= min(clouds)]:
-        del told[key]
+        yield from (((step, k), row) for step, row in zip(steps.tolist(), rows, strict=True))
 
 
 def _forecasts(

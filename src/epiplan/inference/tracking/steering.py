@@ -13,11 +13,12 @@ The fixed unknowns stay, so both moments are taken given those, and y is on a lo
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from epiplan.inference.fit import noisy_reports
-from epiplan.inference.record.correction import even_scores
+from epiplan.inference.record.correction import Correction, even_scores
 from epiplan.inference.record.learning import Learnt
 from epiplan.inference.tracking.space import EpidemicSpace
 
@@ -31,7 +32,7 @@ _LEAST_SPREAD = 0.5  # the share of the corrected spread that is left, however l
 class Steered:
     """The corrected paths, from the last observation to the end of the record's reach."""
 
-    clouds: list[np.ndarray]  # the particles at each step
+    clouds: np.ndarray  # shaped (steps, rows, particles)
     knots: np.ndarray  # the steps between which each deviation runs along a line
 
 
@@ -65,99 +66,100 @@ def steered(
 
     If this is one of many regions, `common` has the normal number that they share in each draw.
     """
-    posterior, last, times = space.posterior, space.last, space.times
-    own = {
-        k: learnt.corrections[x.name]
-        for k, x in enumerate(posterior.series)
-        if x.name in learnt.corrections
-    }
-    if not own:
+    now, own = space.times[space.last], enumerate(space.posterior.series)
+    found = {k: learnt.corrections.get(x.name) for k, x in own}
+    if not (corrections := {k: x for k, x in found.items() if x and x.until > now}):
         return None
-    until, period = max(x.until for x in own.values()), min(x.period for x in own.values())
-    wanted = np.r_[np.arange(until, times[last], -period), times[last]]
-    knots = np.unique([space.schedule.step_at(x) for x in wanted])
-    extended = [x.extended(until) for x in posterior.series]
-
-    def run(start: np.ndarray, deviations: np.ndarray | None) -> list[np.ndarray]:
-        def between(step: int) -> np.ndarray | None:
-            if deviations is None:
-                return None
-            place = np.interp(times[step], times[knots], np.arange(knots.size))
-            below, path = (
-                min(int(place), knots.size - 2),
-                [_deviations(space, last, start), *deviations],
-            )
-            return np.asarray(path[below] + (place - below) * (path[below + 1] - path[below]))
-
-        later = space.onward(start, generator, between)
-        return [start, *(next(later)[1] for _ in range(last, knots[-1]))]
-
-    def expected(clouds: list[np.ndarray]) -> list[np.ndarray]:
-        return space.expected(enumerate(clouds[1:], last + 1), extended)
-
-    def logs(amounts: dict[int, np.ndarray] | list[np.ndarray]) -> np.ndarray:
-        return np.vstack([np.log1p(amounts[k][rows[k]].clip(0) / x.unit) for k, x in own.items()])
-
     with np.errstate(all="ignore"):
-        clouds = list(sound_paths(np.array(run(particles, None))))
-        means = expected(clouds)
-        reports = noisy_reports(posterior, extended, space.values(clouds[0]), means, generator)
-        ends = {k: extended[k].ends[extended[k].ends.size - len(means[k]) :] for k in own}
-        rows = {
-            k: np.isin(np.searchsorted(times, x - posterior.problem.time.slack), knots)
-            for k, x in ends.items()
-        }
-        corrected = {k: x.applied(reports[k], ends[k]) for k, x in own.items()}
-        together = np.concatenate(
-            [learnt.together(extended[k].name.variable, ends[k][rows[k]]) for k in own]
-        )
-        target = _target(logs(means), logs(reports), logs(corrected), common, together)
+        steering = _Steering(space, corrections, generator)
+        clouds = sound_paths(steering.run(particles))
+        target = steering.target(clouds, learnt, common)
+        return Steered(steering.moved(clouds, target), steering.knots)
 
-        deviations = np.array([_deviations(space, k, clouds[k - last]) for k in knots[1:]])
-        coordinates = space.coordinates(clouds[0])
-        point = coordinates.forward(clouds[0])
-        totals = [
-            space.states.start + k for k, x in enumerate(space.model.states) if not x.is_compartment
+
+class _Steering:
+    """The steps of `steered`. Clouds are shaped (steps, rows, particles), from the last report."""
+
+    def __init__(
+        self,
+        space: EpidemicSpace,
+        corrections: dict[int, Correction],
+        generator: np.random.Generator,
+    ) -> None:
+        """`corrections` are keyed by the place of their series."""
+        self.space, self.corrections, self.generator = space, corrections, generator
+        step_at, now = space.schedule.step_at, space.times[space.last]
+        until = max(x.until for x in corrections.values())
+        period = min(x.period for x in corrections.values())
+        self.knots = np.unique([space.last, *map(step_at, np.arange(until, now, -period))])
+        self.series = [x.extended(until) for x in space.posterior.series]
+        # Of each corrected series, the ends of the rows to come, and which of them are at a knot.
+        after = now + space.posterior.problem.time.slack
+        self.ends = {k: self.series[k].ends[self.series[k].ends > after] for k in corrections}
+        self.rows = {k: np.isin([*map(step_at, x)], self.knots) for k, x in self.ends.items()}
+
+    def run(self, start: np.ndarray, later: np.ndarray | None = None) -> np.ndarray:
+        """Return the clouds at random, or with the deviations at the `later` knots given."""
+        space, knots = self.space, self.knots
+        path = None if later is None else [self._deviations(space.last, start), *later]
+
+        def between(step: int) -> np.ndarray | None:
+            place = np.interp(space.times[step], space.times[knots], np.arange(knots.size))
+            k = min(int(place), knots.size - 2)
+            return None if path is None else path[k] + (place - k) * (path[k + 1] - path[k])
+
+        steps = islice(space.onward(start, self.generator, between), knots[-1] - space.last)
+        return np.array([start, *(cloud for _, cloud in steps)])
+
+    def target(self, clouds: np.ndarray, learnt: Learnt, common: np.ndarray | None) -> np.ndarray:
+        """Return the y that, with the reports' noise, would have the corrected distribution."""
+        space, means = self.space, self._expected(clouds)
+        values = space.values(clouds[0])
+        drawn = noisy_reports(space.posterior, self.series, values, means, self.generator)
+        corrected = {k: x.applied(drawn[k], self.ends[k]) for k, x in self.corrections.items()}
+        together = [
+            learnt.together(self.series[k].name.variable, ends[self.rows[k]])
+            for k, ends in self.ends.items()
         ]
-        free = np.setdiff1d(np.arange(space.fixed.stop, len(point)), totals)
-        clouds, gain = run(clouds[0], deviations), None
+        expected, reports, wanted = self._logs(means), self._logs(drawn), self._logs(corrected)
+        ranks = joint_ranks(expected, common, np.concatenate(together))
+        noise, centre = reports - expected, wanted.mean(axis=1, keepdims=True)
+        left = 1 - noise.var(axis=1, keepdims=True) / (wanted.var(axis=1, keepdims=True) + _RIDGE)
+        apart = np.take_along_axis(wanted, ranks, axis=1) - centre
+        centre -= noise.mean(axis=1, keepdims=True)
+        return np.asarray(centre + np.sqrt(left.clip(_LEAST_SPREAD**2)) * apart)
+
+    def moved(self, clouds: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Return the clouds once u has been moved. A move that breaks a draw is not taken."""
+        space, start = self.space, clouds[0]
+        later = np.array([self._deviations(k, clouds[k - space.last]) for k in self.knots[1:]])
+        coordinates = space.coordinates(start)
+        point = coordinates.forward(start)
+        is_free = np.arange(len(point)) >= space.fixed.stop
+        is_free[space.states] = [x.is_compartment for x in space.model.states]  # the past stays
+        movable = np.vstack([point[is_free], *later])
+
+        clouds = self.run(start, later)
+        found = self._logs(self._expected(clouds))
+        gain = _gain(movable, np.where(np.isfinite(found), found, target), point[space.fixed])
         for _ in range(_ROUNDS):
-            found = logs(expected(clouds))
-            if gain is None:
-                movable = np.vstack([point[free], deviations.reshape(-1, point.shape[1])])
-                gain = _gain(
-                    movable, np.where(np.isfinite(found), found, target), point[space.fixed]
-                )
-            moves = _DAMPING * gain @ np.nan_to_num(target - found).clip(-1, 1)
-            point[free] += moves[: free.size]
-            deviations += moves[free.size :].reshape(deviations.shape)
-            tried = run(coordinates.inverse(point.copy()), deviations)
-            sound = np.isfinite(tried[-1]).all(axis=0)
-            clouds = [np.where(sound, new, old) for new, old in zip(tried, clouds, strict=True)]
-    return Steered(clouds, knots)
+            movable += _DAMPING * gain @ np.nan_to_num(target - found).clip(-1, 1)
+            point[is_free], path = np.split(movable, [is_free.sum()])
+            tried = self.run(coordinates.inverse(point.copy()), path.reshape(later.shape))
+            clouds = np.where(np.isfinite(tried[-1]).all(axis=0), tried, clouds)
+            found = self._logs(self._expected(clouds))
+        return clouds
 
+    def _expected(self, clouds: np.ndarray) -> list[np.ndarray]:
+        return self.space.expected(enumerate(clouds[1:], self.space.last + 1), self.series)
 
-def _deviations(space: EpidemicSpace, step: int, particles: np.ndarray) -> np.ndarray:
-    return space.inputs(step, particles)[space.transition.rows]
+    def _logs(self, amounts: dict[int, np.ndarray] | list[np.ndarray]) -> np.ndarray:
+        """Return y: the corrected series' rows at the knots, on a logarithmic scale."""
+        own = self.corrections.items()
+        return np.vstack([np.log1p(amounts[k][self.rows[k]].clip(0) / x.unit) for k, x in own])
 
-
-def _target(
-    expected: np.ndarray,
-    reports: np.ndarray,
-    corrected: np.ndarray,
-    common: np.ndarray | None,
-    together: np.ndarray,
-) -> np.ndarray:
-    """Return the expected reports that, with their noise, would have the corrected distribution."""
-    ranked = np.take_along_axis(corrected, joint_ranks(expected, common, together), axis=1)
-    noise = np.var(reports - expected, axis=1, keepdims=True)
-    share = np.sqrt(
-        (1 - noise / (corrected.var(axis=1, keepdims=True) + _RIDGE)).clip(_LEAST_SPREAD**2)
-    )
-    centre = corrected.mean(axis=1, keepdims=True)
-    return np.asarray(
-        centre + share * (ranked - centre) + np.mean(expected - reports, axis=1, keepdims=True)
-    )
+    def _deviations(self, step: int, particles: np.ndarray) -> np.ndarray:
+        return self.space.inputs(step, particles)[self.space.transition.rows]
 
 
 def _gain(movable: np.ndarray, outputs: np.ndarray, fixed: np.ndarray) -> np.ndarray:
