@@ -190,7 +190,8 @@ class WeekView:
         words, revised = self.fit.words, []
         new = self._own(changes.reports)
         count = sum(map(len, new.values()))
-        found = [f"New reports: {count or 'none'} since {self._when(changes.since)}."]
+        came = counted(count, "new report") if count else "No new report"
+        found = [f"{came} came since {self._when(changes.since)}."]
         for name, rows in self._own(changes.revisions).items():
             date, x = max(
                 rows.items(),
@@ -201,13 +202,13 @@ class WeekView:
                 f"{counted(len(rows), 'row')} of {words.name(name)}, most of all "
                 f"{self._when(date)}, from {words.value(name, x.before, 6)} to {now}"
             )
-        found.append(f"Revisions: {listed(revised, 3) if revised else 'none'}.")
+        found.append(f"Revisions changed {listed(revised, 3) if revised else 'nothing'}.")
         edits = [
             f"{key}, from {shortened(old, _MOST_LETTERS) or 'nothing'} to "
             f"{shortened(new, _MOST_LETTERS) or 'nothing'}"
             for key, (old, new) in changes.edits.items()
         ]
-        found.append(f"Edits to the problem: {listed(edits, 4) if edits else 'none'}.")
+        found.append(f"Edits changed {listed(edits, 4)}." if edits else "The problem is as it was.")
         yield " ".join(found)
         done = []
         for name, level in self._own(changes.did).items():
@@ -216,7 +217,7 @@ class WeekView:
             aside = ", as advised" if before == text else before and f", where {before} was advised"
             done.append(f"{words.name(name)} at {text}{aside}")
         if done:
-            yield f"What was done: {listed(done, 4)}."
+            yield f"You held {listed(done, 4)}."
 
     def charts(self) -> list[Panel]:
         """Draw the reports and the forecast, what the limits bear on, and the plan, on one axis."""
