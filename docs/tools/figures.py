@@ -20,7 +20,7 @@ import epiplan as ep
 from tests.test_docs import fetch, run_page
 
 DOCS = Path(__file__).resolve().parent.parent
-TUTORIALS = ("tutorial.md", "tutorial-alerts.md", "tutorial-season.md")
+TUTORIALS = ("tutorial.md", "tutorial-alerts.md")
 DOTS_PER_INCH = 110
 COLOURS = 96  # A palette keeps a chart to about 20 kB.
 

@@ -12,6 +12,7 @@ import numpy as np
 from markupsafe import Markup
 
 from epiplan.expressions import listed
+from epiplan.model import Control, build_model
 from epiplan.outcomes.constraints import worst_verdict
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Outcome
@@ -33,6 +34,7 @@ _PAST_DAYS = 84, 364  # the least and the most that the charts show
 _WIDE = 700  # points, of a chart on a desktop
 _MOST_CHARTS = 3  # of each kind
 _MOST_LETTERS = 60  # of an edited value
+_AT_REST = 1e-3  # of a control's range
 _ORANGE = COLOURS[1]
 _Item = TypeVar("_Item")
 
@@ -63,6 +65,17 @@ class WeekView:
         return self.fit.words.when(self.fit.problem.time.to_time(date))
 
     @cached_property
+    def _controls(self) -> dict[str, Control]:
+        return {x.name: x for x in build_model(self.fit.problem).controls}
+
+    def _level(self, name: str, level: float) -> str:
+        """Write a level. A search stops just short of a bound, which would hide a plain rest."""
+        x = self._controls.get(name)
+        if x and abs(level - x.rest) < _AT_REST * (x.high - x.low):
+            level = x.rest
+        return self.fit.words.level(name, level, 2)
+
+    @cached_property
     def alerts(self) -> list[Alert]:
         """What must not be missed, which includes a standing rule that no longer keeps a limit."""
         outcome, found = self.run.outcome, summary_of(self.run).alerts
@@ -90,15 +103,15 @@ class WeekView:
         if not (outcome.advice and outcome.week):
             return
         levels = [
-            f"{words.name(k)} at {words.level(k, x, 2)}"
-            for k, x in self._own(outcome.advice).items()
+            f"{words.name(k)} at {self._level(k, x)}" for k, x in self._own(outcome.advice).items()
         ]
         verb = "Hold" if outcome.status in GOOD_STATUSES else f"{plan.heading(self.run)} holds"
         yield f"{verb} {listed(levels, 6)}."
-        said = f"Until {self._when(outcome.week.until)}: " + headline(self.run, "this one")
+        said = headline(self.run) or "Its course is drawn below."
+        said = f"Until {self._when(outcome.week.until)}, {said[0].lower()}{said[1:]}"
         if outcome.week.rule_from:
-            said += f" The rule stands since {self._when(outcome.week.rule_from)}."
-        yield said.replace("this one", f"this {self.run.subject}", 1)
+            said += f" The rule has stood since {self._when(outcome.week.rule_from)}."
+        yield said
         if not (outcome.changes or (self.fit.problem.fit and self.fit.problem.fit.followed)):
             yield Note("This first week assumes that no measure has been in force so far.")
 
@@ -163,7 +176,7 @@ class WeekView:
             )
 
         for name, x in self._own(changes.advice).items():
-            levels = (words.level(name, y, 2) for y in (x.before, x.now))
+            levels = (self._level(name, y) for y in (x.before, x.now))
             yield moved(f"The advice on {words.name(name)}", *levels)
         for name, dates in self._own(changes.forecast).items():
             date, x = next(iter(dates.items()))
@@ -212,8 +225,8 @@ class WeekView:
         yield " ".join(found)
         done = []
         for name, level in self._own(changes.did).items():
-            text, advised = words.level(name, level, 2), changes.advice.get(name)
-            before = words.level(name, advised.before, 2) if advised else ""
+            text, advised = self._level(name, level), changes.advice.get(name)
+            before = self._level(name, advised.before) if advised else ""
             aside = ", as advised" if before == text else before and f", where {before} was advised"
             done.append(f"{words.name(name)} at {text}{aside}")
         if done:
@@ -292,8 +305,8 @@ class WeekView:
 
         def levels(named: Mapping[str, float] | None) -> str:
             own = self._own(named)
-            told = [f"{words.name(k)} {words.level(k, x, 2)}" for k, x in own.items()]
-            return listed([words.level(*next(iter(own.items())), 2)] if len(own) == 1 else told, 3)
+            told = [f"{words.name(k)} {self._level(k, x)}" for k, x in own.items()]
+            return listed([self._level(*next(iter(own.items())))] if len(own) == 1 else told, 3)
 
         for (date, week), after in zip(
             weeks, [*(x.changes for _, x in weeks[1:]), None], strict=True
