@@ -26,7 +26,7 @@ from epiplan.reporting.report import environment, html_macros, scripts
 from epiplan.reporting.run import Run
 from epiplan.reporting.topics import epidemic, forecast, plan, summary_of
 from epiplan.reporting.topics.outcomes import heading_of, value_of
-from epiplan.reporting.topics.status import badge, headline
+from epiplan.reporting.topics.status import badge, headline, limit_clause
 from epiplan.reporting.views import guide
 
 NAVIGATION = re.compile(r'<nav class="weeks".*?</nav>', re.DOTALL)
@@ -108,6 +108,10 @@ class WeekView:
         verb = "Hold" if outcome.status in GOOD_STATUSES else f"{plan.heading(self.run)} holds"
         yield f"{verb} {listed(levels, 6)}."
         said = headline(self.run) or "Its course is drawn below."
+        limits = self._own(dict.fromkeys(self.run.worst_first))
+        # A limit that fails anywhere is told in every region.
+        if self.region and limits and worst_verdict(outcome.constraints) is Verdict.KEPT:
+            said = f"This {self.run.subject} {limit_clause(self.run, next(iter(limits)))}."
         said = f"Until {self._when(outcome.week.until)}, {said[0].lower()}{said[1:]}"
         if outcome.week.rule_from:
             said += f" The rule has stood since {self._when(outcome.week.rule_from)}."

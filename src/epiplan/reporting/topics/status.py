@@ -67,8 +67,8 @@ def headline(run: Run, subject: str = "", rival: tuple[str, float] | None = None
         return ""
     subject = subject or f"This {run.subject}"
     if outcome.status is Status.INFEASIBLE and outcome.constraints:
-        return f"The closest {run.subject} found {_limit_clause(run)}."
-    clauses = [_limit_clause(run)] if outcome.constraints else []
+        return f"The closest {run.subject} found {limit_clause(run)}."
+    clauses = [limit_clause(run)] if outcome.constraints else []
     rival = rival or nearest_rival(run)
     if outcome.objective is not None and (rival or not clauses):
         words, (name, other) = run.words, rival or ("", 0)
@@ -79,9 +79,9 @@ def headline(run: Run, subject: str = "", rival: tuple[str, float] | None = None
     return f"{subject} {', and '.join(clauses)}. {stress_sentence(run)}".strip() if clauses else ""
 
 
-def _limit_clause(run: Run) -> str:
-    """Say how the worst limit fares, as in `keeps I within 0.1 in 95% of the epidemics`."""
-    name = run.worst_first[0]
+def limit_clause(run: Run, name: str = "") -> str:
+    """Say how a limit, or the worst, fares: `keeps I within 0.1 in 95% of the epidemics`."""
+    name = name or run.worst_first[0]
     report, clause = run.outcome.constraints[name], _standing(run, name)
     if report.scenario is None:
         return clause
