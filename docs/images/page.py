@@ -19,7 +19,7 @@ with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         with sync_playwright() as driver:
             browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
             page = browser.new_page(
-                viewport={"width": 1280, "height": 800}, device_scale_factor=1.5
+                viewport={"width": 1280, "height": 960}, device_scale_factor=1.5
             )
             page.set_default_timeout(PATIENCE)
             page.goto(server.stdout.readline().strip())
