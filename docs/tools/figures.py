@@ -14,6 +14,7 @@ from contextlib import chdir
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
 from PIL import Image
 
 import epiplan as ep
@@ -23,18 +24,27 @@ DOCS = Path(__file__).resolve().parent.parent
 TUTORIALS = ("tutorial.md", "tutorial-alerts.md")
 DOTS_PER_INCH = 110
 COLOURS = 96  # A palette keeps a chart to about 20 kB.
+IN_WINTER = partial(ep.forecast, as_of="2024-12-28")
+STATES = ("California", "Michigan", "Texas")  # A few regions are enough for a figure.
 
 
 def from_data(problem: ep.Problem) -> ep.Result:
     return ep.optimize(ep.fit(problem).fitted)
 
 
-# The examples that are not simply optimised, and the published file that some of them read.
+def by_state(problem: ep.Problem) -> ep.Result:
+    """Forecast without the total, which a few states do not add up to."""
+    return IN_WINTER(problem.set({"data.admissions.total": None}))
+
+
+# The examples that are not simply optimised, and the published files that some of them read.
 VERBS = {
     "alert-stages": ep.simulate,
+    "covid-regions": by_state,
     "endemic-programmes": partial(ep.compare, cost="cost", benefit="qalys"),
     "feedback-sir": ep.simulate,
-    "flu-forecast": ep.forecast,
+    "flu-forecast": IN_WINTER,
+    "flu-regions": by_state,
     "flu-season": partial(ep.update, folder="season", as_of="2024-12-28"),
     "italy-by-age": ep.simulate,
     "italy-calibration": ep.fit,
@@ -42,9 +52,11 @@ VERBS = {
     "outbreak": from_data,
 }
 PUBLISHED = {
-    "flu-forecast": "flu/admissions.csv",
-    "flu-season": "flu/admissions.csv",
-    "italy-calibration": "italy/dpc-covid19-ita-andamento-nazionale.csv",
+    "covid-regions": ["covid/admissions.csv", "covid/population.csv"],
+    "flu-forecast": ["flu/admissions.csv"],
+    "flu-regions": ["flu-all/admissions.csv", "flu-all/population.csv"],
+    "flu-season": ["flu/admissions.csv"],
+    "italy-calibration": ["italy/dpc-covid19-ita-andamento-nazionale.csv"],
 }
 
 
@@ -54,9 +66,13 @@ def keep(picture: Path | io.BytesIO, path: Path) -> None:
 
 
 def draw_example(name: str) -> None:
-    if name in PUBLISHED and not fetch(PUBLISHED[name]):
-        print(f"{name}: left as it is, without {PUBLISHED[name]}")
-        return
+    for file in PUBLISHED.get(name, []):
+        if not fetch(file):
+            print(f"{name}: left as it is, without {file}")
+            return
+        if name.endswith("-regions"):
+            rows = pd.read_csv(Path(file).name)
+            rows[rows["location"].isin(STATES)].to_csv(Path(file).name, index=False)
     result = VERBS.get(name, ep.optimize)(ep.example(name))
     picture = io.BytesIO()
     result.plot().savefig(picture, format="png", dpi=DOTS_PER_INCH)

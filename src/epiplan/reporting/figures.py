@@ -61,9 +61,9 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
     `kind` is overview (the default), plan, trajectories, risk, limits, rebound, reproduction,
     rule, epidemics, costs, outbreak, groups, sobol, worth, alternatives, switching, costates, fit,
     tracking, estimates, pairs, penalty, forecast, scores, calibration, tradeoff, curve, plans,
-    outcomes, paths, plane, acceptability or flows. The options are `variables` (a name or a list),
-    `columns`, `size` (inches) and `title`. `ax` is matplotlib axes to draw on, or a list: they get
-    the first panels.
+    outcomes, paths, plane, acceptability, scenarios or flows. The options are `variables` (a name
+    or a list), `columns`, `size` (inches) and `title`. `ax` is matplotlib axes to draw on, or a
+    list: they get the first panels.
     """
     runs, kind = _runs(results), "overview" if kind is None else kind
     if not isinstance(kind, str) or kind not in KINDS:
