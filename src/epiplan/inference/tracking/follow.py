@@ -141,7 +141,7 @@ def follow(
 
     `others` is what the other regions' data say of the unknowns that they share with this one.
     """
-    count = evaluations = pilot.shape[1]
+    count = first = evaluations = pilot.shape[1]
     held = _HELD_VALUES // ((space.last + 1) * space.rows)
     paths = min(count, max(min(held, effort.paths), _PATHS[0]))
     if effort.is_quick:
@@ -159,7 +159,9 @@ def follow(
         evaluations, count = evaluations + FILTERS * count, chains.shape[2]
         found = replace(_judged(space, chains, runs, effort, generator), evaluations=evaluations)
         affordable = _MOST_WORK / (found.parts.clip(1).sum() * space.rows) - evaluations
-        if found.agreement.shortfall < 1:
+        # A plan's margin rests on every unknown, so a poor first round is not the last.
+        is_thin = found.unknowns.effective < _ENOUGH_DRAWS / 2 and count == first
+        if found.agreement.shortfall < 1 and (effort.is_quick or not is_thin):
             return found
         if time.perf_counter() > effort.deadline:
             return replace(found, stopped=Stopped.TIME_LIMIT)
