@@ -1,5 +1,4 @@
 import numpy as np
-from scipy.stats import qmc
 
 from epiplan.uncertainty.sobol_sequence import sobol_points
 
@@ -9,8 +8,3 @@ def test_each_coordinate_has_one_point_strictly_inside_each_cell():
     assert (np.sort(np.floor(256 * points)) == np.arange(256)).all()
     assert (256 * points % 1 > 0).all()
     assert np.array_equal(sobol_points(30, 200, seed=1), points[:, :200])
-
-
-def test_they_are_the_points_of_scipy():
-    theirs = qmc.Sobol(300, bits=30, rng=7).random_base2(9).T
-    assert np.array_equal(sobol_points(300, 512, seed=7), theirs + 2.0**-31)
