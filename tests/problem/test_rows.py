@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import epiplan as ep
+from epiplan.api.checking import check
 from epiplan.inference.readings import readings_of
 from epiplan.observation.observations import select
 from epiplan.observation.observed import Observed
@@ -105,6 +106,7 @@ def test_doubts_are_asked_about(table, text, keys, words):
 def test_a_kind_that_is_unclear_is_asked_for(table, observes):
     data = table("t,n 7,5 14,9") | {"column": "n", "observes": observes}
     assert "`fit` will refuse" in said(sir(data))
+    assert "fit" not in check(sir(data)).commands
     assert not said(sir(data | {"kind": "level"}))
 
 

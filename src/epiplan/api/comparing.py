@@ -18,7 +18,7 @@ from epiplan.expressions import listed
 from epiplan.inference.fitting import fit_and_describe
 from epiplan.inference.outcomes import estimated_effects, followed_course, past_problem, strayed
 from epiplan.inference.posterior import Posterior
-from epiplan.outcomes.comparisons import Comparison
+from epiplan.outcomes.comparisons import OptionComparison
 from epiplan.outcomes.findings import Findings, Progress, Table, silent, stacked
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.stopwatch import Stopwatch
@@ -91,7 +91,7 @@ def compare(
     if past and "paths" in findings.tables:
         findings.warnings += strayed(problem, findings.tables)
     watch.lap("compare")
-    asked = Comparison(
+    asked = OptionComparison(
         reference=reference, cost=cost, benefit=benefit, prices=prices or None, effects=effects
     )
     findings.add(Outcome(comparison=asked, seconds=watch.seconds))

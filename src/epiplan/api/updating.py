@@ -28,7 +28,7 @@ from epiplan.reporting.run import Run
 from epiplan.reporting.week import WeekView, briefing_html
 from epiplan.results import Result, load_result
 from epiplan.results.season import BRIEFING, FIT, FOLLOWED, Season, in_order
-from epiplan.weeks.changes import Inputs, changes_since, inputs_of
+from epiplan.weeks.changes import WeekInputs, changes_since, inputs_of
 from epiplan.weeks.followed import Followed
 
 _INPUTS = "inputs.json"
@@ -117,10 +117,10 @@ class _Update:
         options = {"ahead": self.ahead, "horizon": self.horizon}
         self.inputs = inputs_of(self.problem, {k: x for k, x in levels.items() if x}, options)
 
-    def _inputs_of(self, date: str) -> Inputs:
+    def _inputs_of(self, date: str) -> WeekInputs:
         file = self.season.path(date) / _INPUTS
         try:
-            return from_json(Inputs, json.loads(file.read_bytes()))
+            return from_json(WeekInputs, json.loads(file.read_bytes()))
         except ValueError as error:
             raise InputError(f"{file}: {error}. Restore it, or remove that week.") from None
 
@@ -208,7 +208,7 @@ class _Update:
             ) from None
 
     def _plan(
-        self, problem: Problem, before: Inputs | None, progress: Progress
+        self, problem: Problem, before: WeekInputs | None, progress: Progress
     ) -> tuple[Result, str | None]:
         """Return the plan from today, and the week in which any standing rule was searched for."""
         if problem.feedback or (problem.policy and not is_open(problem)):

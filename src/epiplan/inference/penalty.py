@@ -30,7 +30,7 @@ from epiplan.observation.observed import interpret, label_of
 from epiplan.outcomes.findings import Findings, Progress, Table, silent
 from epiplan.outcomes.fits import PenaltyFit
 from epiplan.outcomes.outcome import Outcome
-from epiplan.policies.feedback import Loop, Piece, derive_laws
+from epiplan.policies.feedback import FeedbackLoop, Piece, derive_laws
 from epiplan.problem import Problem
 from epiplan.simulation.simulator import resting_plan
 
@@ -225,7 +225,7 @@ class _Windows:
         outputs = [model.outputs[label] for label in texts]
         compartments = [state.symbol for state in model.states if state.is_compartment]
         population = ca.sum1(column(compartments))
-        self.loop = Loop(model, laws, [*outputs, population])
+        self.loop = FeedbackLoop(model, laws, [*outputs, population])
         self.resting = resting_plan(model)[0]
         self.followed = problem.fit.followed if problem.fit else {}
         self.origin = estimates.get((problem.fit and problem.fit.start) or "", problem.time.start)

@@ -10,6 +10,8 @@ from epiplan.observation.observed import Observed, interpret, label_of
 from epiplan.problem import Problem
 from epiplan.problem.reading import Reading
 
+REFUSED = "`fit` will refuse this."
+
 
 def readings_of(problem: Problem) -> tuple[list[Reading], list[str]]:
     """Return what was read, and the warnings. A series that `fit` would refuse is a warning."""
@@ -23,7 +25,7 @@ def readings_of(problem: Problem) -> tuple[list[Reading], list[str]]:
                 meant[label] = interpret(problem, spec, model), earliest_grid(problem, model)[0]
             series = select(problem, spec, *meant[label])
         except InputError as fault:
-            warnings.append(f"`fit` will refuse this. {fault}")
+            warnings.append(f"{REFUSED} {fault}")
         else:
             readings += filter(None, [series.reading])
             warnings += series.notes

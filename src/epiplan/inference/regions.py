@@ -71,7 +71,7 @@ class _Job:
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _RegionFit:
     """What one region's fit found, in a form that can leave its process."""
 
     paths: Paths
@@ -132,7 +132,7 @@ def regional_fit(
         for others in [NormalLikelihood.product([y for k, y in own.items() if k != label], size)]
     }
     effort.progress(f"Following the data in {count} regions")
-    ahead, parts = reach_for_record(posterior, ahead), dict[str, _Part]()
+    ahead, parts = reach_for_record(posterior, ahead), dict[str, _RegionFit]()
     for label, part in _in_each(posterior, ahead, _followed, jobs, workers).items():
         if isinstance(part, str):
             faults[label] = part
@@ -196,7 +196,7 @@ def _replayed(
     return replay(space, origins, span, generator)
 
 
-def _followed(space: EpidemicSpace, generator: np.random.Generator, job: _Job) -> _Part:
+def _followed(space: EpidemicSpace, generator: np.random.Generator, job: _Job) -> _RegionFit:
     effort = Effort(
         silent, time.perf_counter() + job.seconds, "reports", is_quick=True, paths=_PATHS
     )
@@ -213,7 +213,7 @@ def _followed(space: EpidemicSpace, generator: np.random.Generator, job: _Job) -
         for k in ("whole", "ends", "ahead")
     }
     reports = {name: x.astype(np.float32) for name, x in fit.next_reports().items()}
-    return _Part(
+    return _RegionFit(
         replace(fit.paths, **small),
         fit.estimates(),
         fit.comparison,
@@ -232,7 +232,7 @@ class RegionalFit(FilteredFit):
         posterior: Posterior,
         ahead: float,
         generator: np.random.Generator,
-        parts: dict[str, _Part],
+        parts: dict[str, _RegionFit],
         borrowed: dict[str, str],
     ) -> None:
         """`borrowed` says why each of the other regions could not be fitted."""

@@ -27,7 +27,7 @@ class Measured:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Comparison:
+class OptionComparison:
     """What `compare` was asked."""
 
     reference: str

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from epiplan.outcomes.comparisons import Comparison, Measured
+from epiplan.outcomes.comparisons import Measured, OptionComparison
 from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.fits import Estimate, Fitted, PenaltyFit, Sampling, SeriesFit, Tracking
 from epiplan.outcomes.forecasts import Forecasts, Region, TrackRecord
@@ -101,7 +101,7 @@ class Outcome:
 
     outcomes: Mapping[str, Measured] | None = None
     options: Mapping[str, Mapping[str, Measured]] | None = None  # each option's outcomes
-    comparison: Comparison | None = None
+    comparison: OptionComparison | None = None
     decisions: Mapping[str, float] | None = None
     search: GlobalSearch | None = None
     worth: Mapping[str, Saving] | None = None

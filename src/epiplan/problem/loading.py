@@ -10,7 +10,7 @@ from typing import Any
 from epiplan.errors import InputError
 from epiplan.problem.files import Files, parse_toml
 from epiplan.problem.problem import Problem, assemble
-from epiplan.problem.settings import Changes
+from epiplan.problem.settings import SettingsEditor
 from epiplan.spelling import suggestion
 from epiplan.tables import Source, decode_text
 
@@ -65,7 +65,7 @@ def example(name: str, settings: Mapping[str, Any] | None = None) -> Problem:
     if name in example_names():
         return assemble(parse_toml(text, name), name, Files(_EXAMPLES), settings)._whole()
     sections = parse_toml(text, name)
-    changed = Changes(parse_toml(text, name), settings or {}).sections.get("data", {})
+    changed = SettingsEditor(parse_toml(text, name), settings or {}).sections.get("data", {})
     for key, series in sections["data"].items():
         file = series["file"]
         is_used = isinstance(x := changed.get(key), dict) and str(x.get("file")) == file

@@ -23,7 +23,7 @@ from epiplan.problem.groups import Axes, Element, elements_of, picked
 from epiplan.problem.plain import plain
 from epiplan.problem.scenarios import BASE, SHARED, ScenarioSpec, other
 from epiplan.problem.schema import FILE, Scope, expressions_in
-from epiplan.problem.settings import Changes
+from epiplan.problem.settings import SettingsEditor
 from epiplan.problem.statement import SECTIONS, Statement, expressions_of
 
 
@@ -271,7 +271,7 @@ def assemble(
 
     The `settings` are those of `Problem.set`. They apply before anything is read.
     """
-    changed = Changes(plain(sections), settings or {})
+    changed = SettingsEditor(plain(sections), settings or {})
     problem = Problem.__new__(Problem)
     problem._read(Entry(changed.sections, origin), files.copy())
     if changed.outrank_draws(problem):

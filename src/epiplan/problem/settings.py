@@ -38,7 +38,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
     return name, parsed["value"] if len(parsed) == 1 else value
 
 
-class Changes:
+class SettingsEditor:
     """This applies settings to a problem's sections in place, without reading any table."""
 
     def __init__(self, sections: dict[str, Any], settings: Mapping[str, Any]) -> None:

@@ -23,7 +23,7 @@ Rows = dict[str, dict[str, float]]  # values by series, and then by date
 
 
 @dataclass(frozen=True)
-class Inputs:
+class WeekInputs:
     """All that decides a week. If these are the same, the week is not made again."""
 
     settings: Mapping[str, str]  # the problem's keys, and the options of `update`
@@ -33,7 +33,7 @@ class Inputs:
     time_zero: str  # the date of time 0, by which the summary's times are read
 
 
-def inputs_of(problem: Problem, followed: Rows, options: Mapping[str, Any]) -> Inputs:
+def inputs_of(problem: Problem, followed: Rows, options: Mapping[str, Any]) -> WeekInputs:
     """Return the inputs of a problem that holds only the data known so far."""
     files = problem.export()
     sections = tomllib.loads(files["problem.toml"].decode())
@@ -48,7 +48,9 @@ def inputs_of(problem: Problem, followed: Rows, options: Mapping[str, Any]) -> I
         old = spec.series.vintages
         for array in (*((old.times, old.values, old.known) if old else ()), spec.trials):
             digest.update(np.asarray(array, float).tobytes())
-    return Inputs(settings, _reports(problem), digest.hexdigest(), followed, problem.time.label(0))
+    return WeekInputs(
+        settings, _reports(problem), digest.hexdigest(), followed, problem.time.label(0)
+    )
 
 
 def _flattened(value: Any, key: str, files: Mapping[str, bytes]) -> Iterator[tuple[str, str]]:
@@ -79,7 +81,7 @@ def _reports(problem: Problem) -> Rows:
 def changes_since(
     old: Outcome,
     new: Outcome,
-    inputs: tuple[Inputs, Inputs],
+    inputs: tuple[WeekInputs, WeekInputs],
     problem: Problem,
     did: Mapping[str, float],
 ) -> Changes:

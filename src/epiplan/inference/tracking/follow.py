@@ -115,7 +115,7 @@ class Effort:
 
 
 @dataclass(frozen=True, eq=False)
-class Followed:
+class FilterResult:
     """What the filters found together."""
 
     last: np.ndarray  # the particles at the last observation, in random order
@@ -136,7 +136,7 @@ def follow(
     generator: np.random.Generator,
     effort: Effort,
     others: NormalLikelihood | None = None,
-) -> Followed:
+) -> FilterResult:
     """Run filters with as many particles as the pilot's or more, until they agree or reach a limit.
 
     `others` is what the other regions' data say of the unknowns that they share with this one.
@@ -187,7 +187,7 @@ def _judged(
     runs: list[_Run],
     effort: Effort,
     generator: np.random.Generator,
-) -> Followed:
+) -> FilterResult:
     """Pool particles shaped (rows, filters, particles), and the paths of the last `runs`."""
     _, filters, count = chains.shape
     pooled, (_, smoothed, parts, surprises) = (
@@ -201,7 +201,7 @@ def _judged(
         expected = np.vstack(space.expected(space.onward(pooled, generator), extended))
         agreement = Agreement.of(np.nan_to_num(expected).reshape(-1, filters, count))
     paths = np.concatenate(smoothed, axis=2)
-    return Followed(
+    return FilterResult(
         last=generator.permutation(pooled, axis=1),
         paths=paths[..., generator.permutation(paths.shape[2])],
         unknowns=unknowns,

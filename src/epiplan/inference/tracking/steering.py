@@ -29,7 +29,7 @@ _LEAST_SPREAD = 0.5  # the share of the corrected spread that is left, however l
 
 
 @dataclass(frozen=True, eq=False)
-class Steered:
+class CorrectedPaths:
     """The corrected paths, from the last observation to the end of the record's reach."""
 
     clouds: np.ndarray  # shaped (steps, rows, particles)
@@ -61,7 +61,7 @@ def steered(
     learnt: Learnt,
     common: np.ndarray | None,
     generator: np.random.Generator,
-) -> Steered | None:
+) -> CorrectedPaths | None:
     """Return corrected paths from these particles, or None if no series has a correction.
 
     If this is one of many regions, `common` has the normal number that they share in each draw.
@@ -74,7 +74,7 @@ def steered(
         steering = _Steering(space, corrections, generator)
         clouds = sound_paths(steering.run(particles))
         target = steering.target(clouds, learnt, common)
-        return Steered(steering.moved(clouds, target), steering.knots)
+        return CorrectedPaths(steering.moved(clouds, target), steering.knots)
 
 
 class _Steering:

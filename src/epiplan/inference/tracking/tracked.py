@@ -17,7 +17,7 @@ from epiplan.inference.predictive import PredictiveCheck, compare
 from epiplan.inference.record.learning import Lessons
 from epiplan.inference.record.track_record import record_origins, span_of
 from epiplan.inference.sampling.metropolis import Sample, Stopped
-from epiplan.inference.tracking.follow import FILTERS, Effort, Followed, follow
+from epiplan.inference.tracking.follow import FILTERS, Effort, FilterResult, follow
 from epiplan.inference.tracking.paths import FilteredFit, Paths
 from epiplan.inference.tracking.replay import replay
 from epiplan.inference.tracking.space import EpidemicSpace
@@ -62,7 +62,7 @@ class TrackedFit(FilteredFit):
         self,
         space: EpidemicSpace,
         generator: np.random.Generator,
-        followed: Followed,
+        followed: FilterResult,
         common: np.ndarray | None = None,
     ) -> None:
         super().__init__(space.posterior, space.ahead, generator)

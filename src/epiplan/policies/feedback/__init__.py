@@ -2,6 +2,6 @@
 
 from epiplan.policies.feedback.closing import close_loop
 from epiplan.policies.feedback.law import Law, derive_laws
-from epiplan.policies.feedback.loop import Loop, Piece
+from epiplan.policies.feedback.loop import FeedbackLoop, Piece
 
-__all__ = ["Law", "Loop", "Piece", "close_loop", "derive_laws"]
+__all__ = ["FeedbackLoop", "Law", "Piece", "close_loop", "derive_laws"]

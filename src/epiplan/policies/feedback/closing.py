@@ -20,7 +20,7 @@ from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import FeedbackLaw
 from epiplan.policies.feedback.law import Law
-from epiplan.policies.feedback.loop import Loop
+from epiplan.policies.feedback.loop import FeedbackLoop
 from epiplan.policies.feedback.trajectory import ControlTrajectory, averagings, follow
 from epiplan.policies.feedback.wording import law_text
 from epiplan.problem import SolverSettings
@@ -41,7 +41,7 @@ def close_loop(
     model: Model, laws: Sequence[Law], plan: np.ndarray, settings: SolverSettings
 ) -> FollowedLaws:
     """Follow the laws, with the other controls as in `plan`, shaped (intervals, controls)."""
-    loop, accuracy = Loop(model, laws), Accuracy(model, settings)
+    loop, accuracy = FeedbackLoop(model, laws), Accuracy(model, settings)
     whole_plan = plan.copy()
     whole_plan[:, loop.rows] = loop.rest[:, 0]
     trajectory, over, error = _converged(loop, whole_plan, accuracy)
@@ -89,7 +89,7 @@ def close_loop(
 
 
 def _converged(
-    loop: Loop, plan: np.ndarray, accuracy: Accuracy
+    loop: FeedbackLoop, plan: np.ndarray, accuracy: Accuracy
 ) -> tuple[ControlTrajectory, str | None, float | None]:
     """Return the trajectory, how the mean was taken, and how far a finer mean moves it."""
     tolerance, settings, times = accuracy.tolerance, accuracy.settings, loop.model.grid[:-1]

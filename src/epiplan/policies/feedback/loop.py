@@ -41,7 +41,7 @@ class Piece:
         return np.asarray(self.clock[0] + share * (self.clock[1] - self.clock[0]))
 
 
-class Loop:
+class FeedbackLoop:
     """States and inputs have a column for each epidemic.
 
     A *view* holds, for each of the laws' elements, the weights with which it sees the epidemics.

@@ -9,7 +9,7 @@ from itertools import count, pairwise
 
 import numpy as np
 
-from epiplan.policies.feedback.loop import Loop, Piece
+from epiplan.policies.feedback.loop import FeedbackLoop, Piece
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.galerkin.basis import Projection
 from epiplan.simulation.galerkin.propagation import galerkin_degree
@@ -75,7 +75,7 @@ def averagings(accuracy: Accuracy) -> Iterator[Averaging]:
 
 
 def follow(
-    loop: Loop, plan: np.ndarray, averaging: Averaging | None, tolerance: float
+    loop: FeedbackLoop, plan: np.ndarray, averaging: Averaging | None, tolerance: float
 ) -> ControlTrajectory:
     """Return the laws' controls over time, with the other controls as in `plan`.
 
@@ -122,7 +122,7 @@ def _edges(start: float, end: float, inner: np.ndarray, rounding: float) -> np.n
     return np.hstack([start, inner[np.diff(inner, prepend=start) > rounding], end])
 
 
-def _review_times(loop: Loop) -> dict[int, np.ndarray]:
+def _review_times(loop: FeedbackLoop) -> dict[int, np.ndarray]:
     """Return, for each law whose control has a period, the times at which it is set."""
     reviews = {}
     for position, law in enumerate(loop.laws):
@@ -137,7 +137,7 @@ def _review_times(loop: Loop) -> dict[int, np.ndarray]:
 class _Coupled:
     """The unknowns are the nodes' states or their chaos coefficients, then each scenario's."""
 
-    def __init__(self, loop: Loop, averaging: Averaging | None) -> None:
+    def __init__(self, loop: FeedbackLoop, averaging: Averaging | None) -> None:
         self.loop = loop
         self.projection = averaging.projection if averaging else None
         nodes = averaging.rule.nodes if averaging else np.empty((loop.model.inputs.dimension, 0))
@@ -181,7 +181,7 @@ class _Coupled:
 
 
 def _parabolas(
-    loop: Loop,
+    loop: FeedbackLoop,
     stretches: list[tuple[np.ndarray, Callable[[float], np.ndarray]]],
     tolerance: float,
 ) -> ControlTrajectory:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.expressions import listed
-from epiplan.outcomes.comparisons import Comparison, Measured
+from epiplan.outcomes.comparisons import Measured, OptionComparison
 from epiplan.outcomes.formatting import estimate, number, percent
 from epiplan.problem import Element
 from epiplan.problem.options import FOLLOWED
@@ -139,7 +139,7 @@ def _trust(run: Run, effects: Mapping[str, tuple[str, ...]]) -> Iterator[str]:
         yield f"There is no fit.followed, so “{FOLLOWED}” means that nothing was done."
 
 
-def _value_for_money(run: Run, asked: Comparison) -> Iterator[Block]:
+def _value_for_money(run: Run, asked: OptionComparison) -> Iterator[Block]:
     words, cost, benefit = run.words, asked.cost or "", asked.benefit or ""
     ratios = run.tables["icer"].astype({"option": str})
     rows = [

@@ -161,7 +161,7 @@ def control_panel(run: Run, column: str) -> Panel:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class ControlPath:
     """One control over time, or the average of its groups."""
 
     key: str  # of its label
@@ -171,7 +171,9 @@ class Course:
     size: float  # its largest move from rest, in any group
 
     @classmethod
-    def of(cls, key: str, name: str, values: np.ndarray, rest: float, move: float = 0) -> Course:
+    def of(
+        cls, key: str, name: str, values: np.ndarray, rest: float, move: float = 0
+    ) -> ControlPath:
         """Make a course whose values are exactly at rest wherever they are nearly so."""
         size = max(float(np.abs(values - rest).max()), move, _LEAST_MOVE * abs(rest)) or 1.0
         is_resting = np.abs(values - rest) < FLAT * size
@@ -184,7 +186,7 @@ def plan_sentences(run: Run) -> list[str]:
         return []
     words, rests, notes = run.words, run.rests, []
     edges = np.append(run.plan["time"].astype(float), run.problem.time.end)
-    batches: list[list[Course]] = []
+    batches: list[list[ControlPath]] = []
     is_whole = True
     for control, names in controls_of(run.plan).items():
         columns = {name: run.plan[name].astype(float) for name in names}
@@ -197,11 +199,13 @@ def plan_sentences(run: Run) -> list[str]:
             notes += _who_comes_first(words, control, columns, edges, rest)
         if len(names) > _MOST_TOGETHER:
             name = f"the average of {words.name(control)} over {len(names):,} groups"
-            courses = [Course.of(control, name, np.mean(list(columns.values()), axis=0), rest)]
+            courses = [ControlPath.of(control, name, np.mean(list(columns.values()), axis=0), rest)]
             is_whole = False
         else:
             move = max(float(np.abs(x - rests[name]).max()) for name, x in columns.items())
-            courses = [Course.of(k, words.name(k), x, rests[k], move) for k, x in columns.items()]
+            courses = [
+                ControlPath.of(k, words.name(k), x, rests[k], move) for k, x in columns.items()
+            ]
         if not batches or len(batches[-1]) + len(courses) > _MOST_TOGETHER:
             batches.append([])
         batches[-1] += courses
@@ -238,7 +242,7 @@ def _who_comes_first(
 
 
 def briefed(
-    words: Words, edges: np.ndarray, courses: list[Course], is_whole: bool = True
+    words: Words, edges: np.ndarray, courses: list[ControlPath], is_whole: bool = True
 ) -> list[str]:
     """Return a sentence for each phase. If `is_whole`, the courses' rest means no action at all."""
     if len(courses) == 1 and (sentence := _spells(words, edges, courses[0])):
@@ -246,7 +250,7 @@ def briefed(
     most = MOST_PHASES + _MORE_PER_CONTROL * (len(courses) - 1)
     sentences = []
     for phase in phases_of(edges, np.column_stack([x.values / x.size for x in courses]), most):
-        rows, doing = phase.rows, dict[str, list[Course]]()
+        rows, doing = phase.rows, dict[str, list[ControlPath]]()
         for course, shape in zip(courses, phase.shapes, strict=True):
             text = _doing(words, edges[rows.start : rows.stop + 1], course, rows, shape)
             if phase.in_steps and text.startswith(("rising", "falling")):
@@ -259,7 +263,9 @@ def briefed(
     return sentences
 
 
-def _clauses(words: Words, courses: list[Course], doing: Mapping[str, list[Course]]) -> str:
+def _clauses(
+    words: Words, courses: list[ControlPath], doing: Mapping[str, list[ControlPath]]
+) -> str:
     """Join what each course does. The groups of one control share its name."""
     control, *others = {Element.of(x.key).variable for x in courses}
     if others or len(courses) == 1:
@@ -277,7 +283,9 @@ def _during(words: Words, edges: np.ndarray, rows: slice) -> str:
     return f"From {first} until {last}"
 
 
-def _doing(words: Words, edges: np.ndarray, course: Course, rows: slice, shape: PhaseShape) -> str:
+def _doing(
+    words: Words, edges: np.ndarray, course: ControlPath, rows: slice, shape: PhaseShape
+) -> str:
     key, values = course.key, course.values[rows]
     low, high = values.min(), values.max()
     if shape is PhaseShape.HOLD or number(low) == number(high):
@@ -293,7 +301,7 @@ def _doing(words: Words, edges: np.ndarray, course: Course, rows: slice, shape: 
     return f"between {ends} ({average} on average, {extreme})"
 
 
-def _spells(words: Words, edges: np.ndarray, course: Course) -> str | None:
+def _spells(words: Words, edges: np.ndarray, course: ControlPath) -> str | None:
     """Tell the times when an on/off control is on, if it switches too often for phases."""
     values, rest = course.values, course.rest
     acting = values[values != rest]
