@@ -14,7 +14,7 @@ from epiplan.results import Result
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import resting_plan
 from epiplan.simulation.tails import Tail
-from epiplan.verification import assessment, risk
+from epiplan.verification import assessment
 from epiplan.verification.comparison import judged
 from tests.small_problem import UNCERTAIN, small_problem
 
@@ -160,7 +160,7 @@ def test_counting_only_the_samples_near_a_bound_changes_no_figure(limits, monkey
     problem, sifts, sifted = small_problem(**UNCERTAIN).set(constraints=limits), [], Ensemble.sifted
     monkeypatch.setattr(Ensemble, "sifted", lambda *given: sifts.append(1) or sifted(*given))
     few = ep.simulate(problem)
-    monkeypatch.setattr(risk, "_SIFTED_FROM", np.inf)
+    monkeypatch.setattr("epiplan.verification.monte_carlo._SIFTED_FROM", np.inf)
     every = ep.simulate(problem)
     assert sifts and 0 < few.constraints["a"]["risk"] < 0.3
     assert (few.constraints, few.warnings) == (every.constraints, every.warnings)
