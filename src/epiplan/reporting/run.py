@@ -155,7 +155,6 @@ class Run:
         asked += [spec.observes for spec in problem.data.values()]
         asked += [spec.perception for spec in problem.feedback.values()]
         asked += [problem.objective.expression] if problem.objective else []
-        asked += [spec.observes for spec in problem.signals.values()]
         worst = [members[0] for members in families(self.worst_first).values()]
         names = [cap.variable for name in worst for cap in self.caps if cap.constraint == name]
         names += [node.name for source in asked for node in source.names]
