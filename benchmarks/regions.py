@@ -1,11 +1,12 @@
 """Score the examples for many regions on real seasons, against the hubs' ensembles.
 
-    EPIPLAN_DATA=DIR python -m benchmarks.regions backtest flu|covid [--set KEY=VALUE]
+    EPIPLAN_DATA=DIR python -m benchmarks.regions backtest flu|covid [--example flu|covid]
     EPIPLAN_DATA=DIR python -m benchmarks.regions states [--every N]
     EPIPLAN_DATA=DIR python -m benchmarks.regions visits
     EPIPLAN_DATA=DIR python -m benchmarks.regions caps flu|covid [--every N]
 
 DIR/flu-all, DIR/flu and DIR/covid each have admissions.csv, population.csv, truth.csv and score.py.
+`--example` takes the model of the other disease, and `--set KEY=VALUE` changes the model.
 `states` fits each of 12 states alone, at every Nth round. `visits` adds emergency visits to
 COVID-19 as a second stream. `caps` takes the path that a plan takes: it fits, then simulates
 fitted.toml for the chance that weekly admissions pass a cap.
@@ -152,6 +153,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["backtest", "states", "visits", "caps"])
     parser.add_argument("disease", choices=["flu", "covid"], nargs="?", default="covid")
+    parser.add_argument("--example", choices=["flu", "covid"])
     parser.add_argument("--every", type=int, default=4)
     parser.add_argument("--set", action="append", default=[])
     options, data = parser.parse_args(), Path(os.environ["EPIPLAN_DATA"]).resolve()
@@ -161,7 +163,8 @@ def main() -> None:
         return states(data / "flu", options.every)
     if options.study == "visits":
         return visits(folder)
-    problem = opened(options.disease, folder, dict(map(parse_setting, options.set)))
+    settings = dict(map(parse_setting, options.set))
+    problem = opened(options.example or options.disease, folder, settings)
     return (
         caps(problem, folder, options.every)
         if options.study == "caps"
