@@ -8,9 +8,9 @@ Three steps follow each other, and each is judged by its own earlier forecasts.
    If its past scores are s times the model's, it has the weight 1 / (1 + s^3).
 3. Calibration. Each past report has a normal score z in its forecast, which would be standard
    normal if the forecasts were right. Each quantile moves toward where those scores really fell.
-   Recent scores count most. Those of the same season a year before can only widen the tails,
-   because one calm season says little of the next. After a pause in the record, nothing recent
-   vouches for the model, so the upper tail is widened until something does.
+   Recent scores count most. Those of the same season a year before can only widen the upper
+   tail, because one calm season says little of the next. After a pause in the record, nothing
+   recent vouches for the model, so the upper tail is widened until something does.
 
 Each step is shrunk toward no change while its record is short, and narrowing needs more evidence
 than widening. The numbers were chosen with `benchmarks/regions.py`; docs/trust.md says on what.
@@ -34,7 +34,8 @@ _PERIODS = np.arange(1, HORIZONS + 1)
 # Half-lives, in periods. That of the calibration is up to three times as long with few groups.
 _BIAS_LIFE, _WEIGHT_LIFE, _CALIBRATION_LIFE, _STALE_LIFE = 52, 26, 6, 4
 # The evidence that earns half of a change, in periods of one group.
-_BIAS_EVIDENCE, _WEIGHT_EVIDENCE, _WIDENING_EVIDENCE, _NARROWING_EVIDENCE = 10, 8, 4, 70
+_BIAS_EVIDENCE, _WEIGHT_EVIDENCE, _WIDENING_EVIDENCE = 10, 8, 4
+_NARROWING_EVIDENCE = np.where(SCORES < 0, 20, 70)  # by level, since risks lie in the upper tail
 _STALE_WIDENING = 0.4  # of the upper scores, when no recent forecast has been scored
 _SEASON = 0.1  # years: the standard deviation of the window around the same time last year
 _NEAR = 1.5  # periods: that of the window over horizons, whose scores are pooled
@@ -197,7 +198,7 @@ class CorrectedRecord:
             moved, last_year = (_calibrated(scores, x, ahead, groups) for x in (recent, season))
             moved = SCORES if moved is None else moved
             if last_year is not None:
-                is_wider = (last_year - moved) * SCORES > 0
+                is_wider = (last_year > moved) & (SCORES > 0)
                 moved = moved + (last_year - moved) * is_wider * _tailness() ** 2 / 2
             stale = _staleness(ages / past.period, scores, ahead)
             moved = np.sort(moved + _STALE_WIDENING * stale * SCORES.clip(0))
