@@ -30,8 +30,8 @@ QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 MOST_ROWS = 5_000_000
 # The samples behind the quantiles are held at once, in single precision.
 _HELD_VALUES = 25_000_000
-_FEWEST_SAMPLES = 128  # which leave 3
-_MOST_SAMPLES = 8192  # which leave 200 beyond each end of a 95% band
+# These leave from 3 to 200 samples beyond each end of a 95% band.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 128, 8192
 _NEGATIVE = 1e-6  # of a compartment's largest value: further below zero is no rounding
 
 

@@ -11,7 +11,7 @@ from epiplan.analysis.scenarios import check_scenarios
 from epiplan.analysis.trajectories import check_size
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
-from epiplan.inference.readings import REFUSED, readings_of
+from epiplan.inference.readings import readings_of
 from epiplan.model import build_model
 from epiplan.outcomes.findings import attempt
 from epiplan.outcomes.reproduction import BasicReproduction
@@ -130,8 +130,8 @@ def check(problem: Problem) -> Check:
         if not (problem.fit or problem.decisions):
             refuse_overdrafts(model, plan)
         basic = attempt("the reproduction number", lambda: reproduction(problem, model))
-        readings, doubts = readings_of(problem)
-        if any(x.startswith(REFUSED) for x in doubts):
+        readings, doubts, can_fit = readings_of(problem)
+        if not can_fit:
             commands.remove("fit")
         warnings = [*model.warnings, *doubts, *growth_warnings(model, plan), *basic.warnings]
     goal, found = model.objective, basic.outcome

@@ -18,7 +18,7 @@ from epiplan.api.planning import replanned, simulate
 from epiplan.errors import EpiplanError, InputError
 from epiplan.inference.posterior import Posterior
 from epiplan.outcomes.findings import Progress, silent
-from epiplan.outcomes.serialise import from_json, to_json
+from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.outcomes.weeks import Week
 from epiplan.policies.assembly import is_open
@@ -118,11 +118,7 @@ class _Update:
         self.inputs = inputs_of(self.problem, {k: x for k, x in levels.items() if x}, options)
 
     def _inputs_of(self, date: str) -> WeekInputs:
-        file = self.season.path(date) / _INPUTS
-        try:
-            return from_json(WeekInputs, json.loads(file.read_bytes()))
-        except ValueError as error:
-            raise InputError(f"{file}: {error}. Restore it, or remove that week.") from None
+        return self.season.read(date, _INPUTS, WeekInputs)
 
     @property
     def is_made(self) -> bool:

@@ -14,6 +14,8 @@ from functools import cached_property
 from epiplan.errors import InputError
 
 Span = tuple[int, int]
+# Each relation becomes this one when its two sides change places.
+MIRRORED = {"<=": ">=", ">=": "<=", "<": ">", ">": "<", "==": "=="}
 _CONTEXT = 45  # characters shown on each side of a fault
 _OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
 

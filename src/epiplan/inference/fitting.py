@@ -14,7 +14,8 @@ from epiplan.inference.fit import Fit
 from epiplan.inference.fitted import check_plan_from, fitted_problem
 from epiplan.inference.outcomes import outcomes_ahead
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.regions import Workers, folded, regional_fit
+from epiplan.inference.regional_fit import folded
+from epiplan.inference.regions import Workers, regional_fit
 from epiplan.inference.sampler import sampled_fit
 from epiplan.inference.tracking.follow import Effort
 from epiplan.inference.tracking.tracked import tracked_fit

@@ -18,7 +18,7 @@ from epiplan.inference.posterior import Posterior, last_row
 from epiplan.inference.predictive import series_columns
 from epiplan.inference.record.learning import Learnt
 from epiplan.inference.scores import LEVELS
-from epiplan.inference.tracking.steering import joint_ranks
+from epiplan.inference.tracking.steering import joint_ranks, sound_paths
 from epiplan.observation.noise import NOISES
 from epiplan.observation.series import Observations
 from epiplan.outcomes.findings import Table, stacked
@@ -77,14 +77,12 @@ def predict(fit: Fit, ahead: float) -> list[Forecast]:
     for series, longer in zip(posterior.series, fit.extended, strict=True):
         if (own := reports.get(series.name)) is None:
             continue
-        sound = np.isfinite(own).all(axis=0)
-        if not (sound.any() and own.size):
+        if not (own.size and np.isfinite(own).all(axis=0).any()):
             raise InputError(
                 f"{posterior.problem.place('parameters')}: the model breaks down after the data "
                 "for every draw. Forecast less far ahead, or narrow the priors."
             )
-        kept = np.where(sound, np.arange(sound.size), np.resize(np.flatnonzero(sound), sound.size))
-        drawn.append(Drawn(series, series.spec, longer.ends[-len(own) :], own[:, kept]))
+        drawn.append(Drawn(series, series.spec, longer.ends[-len(own) :], sound_paths(own)))
     return forecasts_of(posterior, drawn, posterior.today, ahead, fit.learnt, fit.generator)
 
 

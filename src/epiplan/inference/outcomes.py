@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -14,6 +15,7 @@ from epiplan.errors import InputError
 from epiplan.inference.fit import Fit
 from epiplan.inference.fitted import fitted_problem, open_fitted
 from epiplan.inference.history import followed_levels
+from epiplan.inference.posterior import kernels_in
 from epiplan.model import build_model
 from epiplan.model.processes import path_column
 from epiplan.outcomes.findings import Findings, Table
@@ -48,15 +50,14 @@ def outcomes_ahead(fit: Fit, found: Outcome, files: Mapping[str, bytes]) -> Find
     now, end = posterior.last_time, problem.time.end
     windows = [x.within for x in problem.outcomes.values() if x.within]
     reach = max(end if end > now else now + problem.time.step, now + max(windows, default=0))
-    if reach > end and "'gaussian'" in repr(problem.sections["parameters"]):
+    if reach > end and any("gaussian" in kernels_in(x) for x in problem.parameters.values()):
         raise InputError(
             f"A gaussian process stops at time.end. Move that to {problem.time.label(reach)}."
         )
     if reach > end or not (found.fitted and found.fitted.start == now):
         files = fitted_problem(fit, found.noise or {}, now, reach)[0]
     fitted, until = open_fitted(files), max(end, now)
-    course = followed_course(problem, fitted, posterior.known_until)
-    own = Course(course.problem, course.given, until)
+    own = replace(followed_course(problem, fitted, posterior.known_until), until=until)
     return described_outcomes(FOLLOWED, own, fitted, fitted.options if end > now or windows else ())
 
 

@@ -277,17 +277,18 @@ def _today(problem: Problem, series: Observations) -> float:
     return max(spec.as_of, last) if spec.as_of is not None and is_latest else last
 
 
+def kernels_in(quantity: Quantity) -> set[str]:
+    """Return the kinds of random process that a parameter holds, in any of its groups."""
+    if isinstance(quantity, ByGroups):
+        return kernels_in(quantity.values)
+    if isinstance(quantity, tuple):
+        return {kernel for item in quantity for kernel in kernels_in(item)}
+    return {quantity.kernel} if isinstance(quantity, RandomProcess) else set()
+
+
 def _steppable(problem: Problem) -> tuple[str, ...]:
     """Return the parameters that hold a process which a filter can step: any but a gaussian."""
-
-    def is_steppable(quantity: Quantity) -> bool:
-        if isinstance(quantity, ByGroups):
-            return is_steppable(quantity.values)
-        if isinstance(quantity, tuple):
-            return any(map(is_steppable, quantity))
-        return isinstance(quantity, RandomProcess) and quantity.kernel != "gaussian"
-
-    return tuple(name for name, quantity in problem.parameters.items() if is_steppable(quantity))
+    return tuple(name for name, x in problem.parameters.items() if kernels_in(x) - {"gaussian"})
 
 
 def influential(

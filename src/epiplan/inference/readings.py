@@ -10,12 +10,10 @@ from epiplan.observation.observed import Observed, interpret, label_of
 from epiplan.problem import Problem
 from epiplan.problem.reading import Reading
 
-REFUSED = "`fit` will refuse this."
 
-
-def readings_of(problem: Problem) -> tuple[list[Reading], list[str]]:
-    """Return what was read, and the warnings. A series that `fit` would refuse is a warning."""
-    readings, warnings = list[Reading](), list[str]()
+def readings_of(problem: Problem) -> tuple[list[Reading], list[str], bool]:
+    """Return what was read, the warnings, and whether `fit` accepts every series."""
+    readings, warnings, can_fit = list[Reading](), list[str](), True
     meant: dict[str, tuple[Observed, float]] = {}  # by section, since its groups are all alike
     for spec in problem.data.values():
         try:
@@ -25,8 +23,9 @@ def readings_of(problem: Problem) -> tuple[list[Reading], list[str]]:
                 meant[label] = interpret(problem, spec, model), earliest_grid(problem, model)[0]
             series = select(problem, spec, *meant[label])
         except InputError as fault:
-            warnings.append(f"{REFUSED} {fault}")
+            warnings.append(f"`fit` will refuse this. {fault}")
+            can_fit = False
         else:
             readings += filter(None, [series.reading])
             warnings += series.notes
-    return [*readings, *problem.readings], warnings
+    return [*readings, *problem.readings], warnings, can_fit

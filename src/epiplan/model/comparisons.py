@@ -20,11 +20,11 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 import numpy as np
 
+from epiplan.expressions.tree import MIRRORED
 from epiplan.model.symbols import Symbols
 from epiplan.model.values import Value
 
 RELATIONS = {"<=": ca.le, ">=": ca.ge, "<": ca.lt, ">": ca.gt, "==": ca.eq}
-MIRRORED = {"<=": ">=", ">=": "<=", "<": ">", ">": "<", "==": "=="}
 # The comparison is evaluated once for each combination of values, while the model is built.
 MAX_CASES = 1_000
 

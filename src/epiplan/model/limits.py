@@ -10,8 +10,8 @@ import casadi as ca
 
 from epiplan import expressions as ex
 from epiplan.expressions import Expression, Node, to_text
+from epiplan.expressions.tree import MIRRORED
 from epiplan.model import reductions, values
-from epiplan.model.comparisons import MIRRORED
 from epiplan.model.lowering import Lowering, pointing
 from epiplan.model.model import ChanceConstraint, Constraint, Inequality, Objective, Window
 from epiplan.model.values import Misuse, Trait, Value, literal

@@ -39,9 +39,8 @@ class Grid:
     head: Sequence[str]
     rows: Sequence[Sequence[str]]
     is_matrix: bool = False  # it is read by row and column, so it keeps its shape on a phone too
-    keys: Sequence[
-        Sequence[float]
-    ] = ()  # if it can be sorted, a number for each cell but the first
+    # A table that can be sorted has a number for each cell but the first of its row.
+    keys: Sequence[Sequence[float]] = ()
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from epiplan.errors import InputError
 from epiplan.outcomes.outcome import Outcome
@@ -29,6 +30,7 @@ BRIEFING = "briefing.html"
 FIT = "fit"  # the folder within a week that has a plan
 _STALE = "stale.json"
 _STAGED = ".epiplan-week"
+_Stored = TypeVar("_Stored")
 _WEEK = re.compile(r"\d{4}-\d\d-\d\d( [\d_]+)?|-?\d+(\.\d+)?")
 
 
@@ -60,9 +62,13 @@ class Season:
 
     def outcome(self, date: str) -> Outcome:
         """Return a week's summary, without reading its tables."""
-        file = self.path(date) / "summary.json"
+        return self.read(date, "summary.json", Outcome)
+
+    def read(self, date: str, name: str, kind: type[_Stored]) -> _Stored:
+        """Return the record that one of a week's JSON files holds."""
+        file = self.path(date) / name
         try:
-            return from_json(Outcome, json.loads(file.read_bytes()))
+            return from_json(kind, json.loads(file.read_bytes()))
         except ValueError as error:
             raise InputError(f"{file}: {error}. Restore it, or remove that week.") from None
 

@@ -9,11 +9,10 @@ from typing import Any
 
 from epiplan import expressions as ex
 from epiplan.expressions import Node
+from epiplan.expressions.tree import MIRRORED
 from epiplan.sbml import algebra as al
 from epiplan.sbml.algebra import Unsupported
 from epiplan.sbml.symbols import Identifiers
-
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +62,7 @@ def _window(trigger: Node, symbols: Identifiers) -> tuple[float, float, bool]:
             raise _not_timed(trigger)
         (left, right), (relation,) = condition.operands, condition.operators
         if right == al.TIME:
-            left, relation, right = right, _MIRRORED[relation], left
+            left, relation, right = right, MIRRORED[relation], left
         if left != al.TIME or not symbols.is_constant(right):
             raise _not_timed(trigger)
         moment = symbols.value(right)

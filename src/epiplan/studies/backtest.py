@@ -175,11 +175,12 @@ def _replayed(
         return []
     issued = issued_by(replay_regions(posterior, record_origins(posterior, origins), ahead, runner))
     lessons, found = Lessons(posterior, issued), list[tuple[float, _Made | str]]()
+    first_vintage = vintages(problem).min(initial=np.inf)
     for origin in origins:
         own = {
             x: issued[x.name][origin] for x in posterior.series if origin in issued.get(x.name, ())
         }
-        if not own or origin < vintages(problem).min(initial=np.inf) < np.inf:
+        if not own or origin < first_vintage < np.inf:
             found.append((origin, "no region had enough rows by then."))
             continue
         # Several series of one region say the same of the shared unknowns.

@@ -30,6 +30,8 @@ from epiplan.outcomes.forecasts import Misses, SeriesRecord
 
 SCORES = special.ndtri(LEVELS)
 _LOW, _MEDIAN, _HIGH = (LEVELS.tolist().index(x) for x in (0.05, 0.5, 0.95))
+# Each level has a share that rises from 0 at the median to 1 at the 5% and 95% points.
+_IN_TAIL = np.minimum(np.abs(SCORES) / SCORES[_HIGH], 1)
 _PERIODS = np.arange(1, HORIZONS + 1)
 # Half-lives, in periods. That of the calibration is up to three times as long with few groups.
 _BIAS_LIFE, _WEIGHT_LIFE, _CALIBRATION_LIFE, _STALE_LIFE = 52, 26, 6, 4
@@ -39,12 +41,10 @@ _NARROWING_EVIDENCE = np.where(SCORES < 0, 20, 70)  # by level, since risks lie 
 _STALE_WIDENING = 0.4  # of the upper scores, when no recent forecast has been scored
 _SEASON = 0.1  # years: the standard deviation of the window around the same time last year
 _NEAR = 1.5  # periods: that of the window over horizons, whose scores are pooled
-_PRIOR_CORRELATION, _CORRELATION_EVIDENCE = (
-    0.3,
-    3,
-)  # of the groups' errors, and its worth in periods
+# The groups' errors are first taken to have this correlation, which counts as so many periods.
+_PRIOR_CORRELATION, _CORRELATION_EVIDENCE = 0.3, 3
 _TOLD = 3  # the horizon whose correction the summary gives
-_FARTHEST = 8.0  # score
+_FARTHEST = 8.0  # no report counts as more standard deviations out than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +199,7 @@ class CorrectedRecord:
             moved = SCORES if moved is None else moved
             if last_year is not None:
                 is_wider = (last_year > moved) & (SCORES > 0)
-                moved = moved + (last_year - moved) * is_wider * _tailness() ** 2 / 2
+                moved = moved + (last_year - moved) * is_wider * _IN_TAIL**2 / 2
             stale = _staleness(ages / past.period, scores, ahead)
             moved = np.sort(moved + _STALE_WIDENING * stale * SCORES.clip(0))
             self.quantiles[now, :, ahead] = _unroot(quantiles_at(mixed[:, ahead], moved))
@@ -246,11 +246,6 @@ def _unforeseen_growth(history: np.ndarray, medians: np.ndarray) -> float:
     return float(np.nan_to_num(rates[0] - rates[1] - foreseen))
 
 
-def _tailness() -> np.ndarray:
-    """Return a share for each level, which rises from 0 at the median to 1 at the 5% points."""
-    return np.minimum(np.abs(SCORES) / SCORES[_HIGH], 1)
-
-
 def _calibrated(
     scores: np.ndarray, weights: np.ndarray, ahead: int, groups: int
 ) -> np.ndarray | None:
@@ -262,7 +257,7 @@ def _calibrated(
         return None
     used = weights > 1e-4 / groups
     moves = np.quantile(scores[used], LEVELS, weights=weights[used], method="inverted_cdf") - SCORES
-    moves -= moves[_MEDIAN] * (1 - _tailness()) / 2  # a median that chases its errors overshoots
+    moves -= moves[_MEDIAN] * (1 - _IN_TAIL) / 2  # a median that chases its errors overshoots
     # Groups err together, so they are weak evidence for widening. But it takes many reports to show
     # that a tail is empty.
     widening = periods * np.sqrt(groups)

@@ -44,3 +44,12 @@ class NormalLikelihood:
         """Turn standard normal numbers, shaped (unknowns, draws), into draws of the posterior."""
         covariance = np.linalg.inv(self.precision + np.eye(self.pull.size))
         return np.asarray(self.mean[:, None] + np.linalg.cholesky(covariance) @ normal)
+
+
+def slopes_on(scores: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Regress each row of `values` on the `scores`, and return slopes shaped (rows, unknowns).
+
+    Both arguments have a column for each draw.
+    """
+    design = np.vstack([scores, np.ones(scores.shape[1])])
+    return np.linalg.lstsq(design.T, values.T)[0][:-1].T

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.record.pooling import NormalLikelihood
+from epiplan.inference.record.pooling import NormalLikelihood, slopes_on
 from epiplan.inference.scores import LEVELS
 from epiplan.observation.series import Observations
 from epiplan.observation.weekdays import WEEK
@@ -96,8 +96,7 @@ class Issued:
         rows = ~np.isnan(reports).all(axis=1)
         sound = np.isfinite(reports[rows]).all(axis=0)
         reports, some = reports[rows][:, sound], scores[:, : sound.size][:, sound]
-        design = np.vstack([some, np.ones(some.shape[1])])
-        slopes = np.linalg.lstsq(design.T, np.log1p(reports.clip(0) / unit).T)[0][:-1].T
+        slopes = slopes_on(some, np.log1p(reports.clip(0) / unit))
         return cls(
             series.ends[is_usual],
             (series.values / series.complete)[is_usual],

@@ -34,7 +34,7 @@ import numpy as np
 
 from epiplan.engine import in_parallel, thread_count
 from epiplan.errors import Cancelled, InputError
-from epiplan.inference.record.pooling import NormalLikelihood
+from epiplan.inference.record.pooling import NormalLikelihood, slopes_on
 from epiplan.inference.sampling.diagnostics import features
 from epiplan.inference.sampling.metropolis import Stopped
 from epiplan.inference.tracking.filter import (
@@ -176,9 +176,7 @@ def with_shared(space: EpidemicSpace, particles: np.ndarray, scores: np.ndarray)
     """Return the particles with other scores of the shared unknowns. The rest follow them."""
     coordinates = space.coordinates(particles)
     points, own = coordinates.forward(particles), particles[space.shared]
-    design = np.vstack([own, np.ones(own.shape[1])])
-    slopes = np.linalg.lstsq(design.T, points.T)[0][:-1]
-    return coordinates.inverse(points + slopes.T @ (scores - own))
+    return coordinates.inverse(points + slopes_on(own, points) @ (scores - own))
 
 
 def _judged(
@@ -190,10 +188,8 @@ def _judged(
 ) -> FilterResult:
     """Pool particles shaped (rows, filters, particles), and the paths of the last `runs`."""
     _, filters, count = chains.shape
-    pooled, (_, smoothed, parts, surprises) = (
-        chains.reshape(space.rows, -1),
-        zip(*runs, strict=True),
-    )
+    pooled = chains.reshape(space.rows, -1)
+    _, smoothed, parts, surprises = zip(*runs, strict=True)
     agreement = unknowns = Agreement.of(chains[: space.sums.start], space.sizes)
     if effort.judged == "reports":
         posterior = space.posterior

@@ -49,8 +49,8 @@ def joint_ranks(draws: np.ndarray, common: np.ndarray | None, together: np.ndarr
 
 
 def sound_paths(paths: np.ndarray) -> np.ndarray:
-    """Return paths (times, rows, paths) with copies of sound ones for any that broke down."""
-    sound = np.isfinite(paths).all(axis=(0, 1))
+    """Replace each path that broke down by a copy of a sound one. The last axis is of paths."""
+    sound = np.isfinite(paths).all(axis=tuple(range(paths.ndim - 1)))
     copies = np.resize(np.flatnonzero(sound), sound.size)
     return paths if sound.all() else paths[..., np.where(sound, np.arange(sound.size), copies)]
 
