@@ -180,6 +180,15 @@ def test_the_past_says_whether_an_effect_is_estimated_or_assumed(masked):
 
 
 @pytest.mark.slow
+def test_a_past_that_leaves_the_fitted_band_is_unverified(masked, monkeypatch):
+    assert ep.compare(masked(0.1), past=True).status == "done"
+    monkeypatch.setattr("epiplan.inference.outcomes._UNSEEN", -1)  # no path stays within this
+    result = ep.compare(masked(0.1), past=True)
+    assert result.status == "unverified"
+    assert "leaves the fit's 95% band" in result.summary["message"]
+
+
+@pytest.mark.slow
 def test_the_intervals_of_the_past_hold_the_true_counterfactual():
     # Right intervals miss more than 2 of 10 about once in 90 such tests.
     assert (averted.covered(range(10), 0.1).sum(axis=0) >= 8).all()

@@ -19,7 +19,7 @@ from epiplan.inference.fitting import fit_and_describe
 from epiplan.inference.outcomes import estimated_effects, followed_course, past_problem, strayed
 from epiplan.inference.posterior import Posterior
 from epiplan.outcomes.comparisons import OptionComparison
-from epiplan.outcomes.findings import Findings, Progress, Table, silent, stacked
+from epiplan.outcomes.findings import Findings, Progress, Table, doubted, silent, stacked
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.outcomes.words import OBJECTIVE
@@ -89,7 +89,9 @@ def compare(
         findings.tables |= _worth_its_cost(source, values, reference, cost, benefit, prices)
     findings.warnings += _cautions(problem, past)
     if past and "paths" in findings.tables:
-        findings.warnings += strayed(problem, findings.tables)
+        doubts = list(strayed(problem, findings.tables))
+        findings.warnings += doubts
+        findings.outcome = doubted(findings.outcome, doubts)
     watch.lap("compare")
     asked = OptionComparison(
         reference=reference, cost=cost, benefit=benefit, prices=prices or None, effects=effects

@@ -84,7 +84,7 @@ def past_problem(fit: Fit, found: Outcome) -> Problem:
 
 
 def strayed(problem: Problem, tables: Mapping[str, Table]) -> Iterator[str]:
-    """Warn if the past as followed, when it is run again, leaves the fit's own 95% band.
+    """Yield a doubt if the past as followed, when it is run again, leaves the fit's 95% band.
 
     A filter's smoothed paths obey the model only roughly, and an epidemic magnifies the difference.
     """
@@ -99,8 +99,8 @@ def strayed(problem: Problem, tables: Mapping[str, Table]) -> Iterator[str]:
         if (outside := (median < low - slack) | (median > high + slack)).any():
             yield (
                 f"When what was followed is run again, {name} leaves the fit's 95% band at "
-                f"{problem.time.label(times[outside][0])}. So the comparison is only rough. Fit a "
-                "shorter stretch of time, or lower time.step."
+                f"{problem.time.label(times[outside][0])}. So the options do not start from what "
+                "was seen. Fit a shorter stretch of time, or lower time.step."
             )
 
 
