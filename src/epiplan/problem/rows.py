@@ -16,6 +16,7 @@ from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.rhythm import Gaps, Rows
 from epiplan.problem.schema import (
+    FLAG,
     NUMBER,
     TEXT,
     TIME,
@@ -96,6 +97,14 @@ class WrittenSeriesKeys(SeriesKeys):
     written_values: Any = key(
         unchecked("list", {"type": "array"}), "One value for each of `times`.", name="values"
     )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReportKeys(SeriesKeys):
+    """These keys say how a signal's reports are laid out."""
+
+    gaps: Gaps = key(choice("missing", "included"), "Whether a row holds a gap's counts.")
+    cumulative: bool | None = key(FLAG, "Whether new counts are given as a running total.")
 
 
 def typed_times(keys: WrittenSeriesKeys, advice: str) -> np.ndarray:
