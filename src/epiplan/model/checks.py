@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-import casadi as ca
 import numpy as np
 
 from epiplan import expressions as ex
 from epiplan.errors import InputError
 from epiplan.model.model import Model
-from epiplan.model.symbols import column, symbols_in
+from epiplan.model.symbols import column, upstream
 from epiplan.problem import Element, Problem, expressions_in
 from epiplan.problem.groups import shape_of
 from epiplan.problem.quantities import ByGroups
 from epiplan.tables import reciprocity_warning
 
-_MOST_PEOPLE = 2.0**53  # past this, a float cannot count
-_ROUNDING = 1e-9  # relative
-_PROBES = 16  # samples of the inputs, which show whether an initial value is uncertain
-_MATERIAL_CHANCE = 1e-4  # a rarer negative rate cannot move a risk that is shown to 0.1%
-# These give a fine rate from a negative argument.
+_MOST_PEOPLE = 2.0**53  # A float holds every whole number up to this one.
+_ROUNDING = 1e-9  # An initial value within this share of a whole number counts as one.
+# So many samples show whether an initial value is uncertain. More would only cost time.
+_PROBES = 16
+_MATERIAL_CHANCE = 1e-4  # A rarer negative rate cannot move a risk that is shown to 0.1%.
+# These functions give a usable rate from a negative argument.
 _SIGN_HIDING = ("exp", "abs", "max", "tanh", "sin", "cos")
 
 
@@ -32,17 +32,15 @@ def check_model(problem: Problem, model: Model) -> list[str]:
         *_negative_rates(problem, model),
         *_transposed_matrices(problem, sizes),
         *_idle_parts(problem, model),
-        *(_whole_people(problem, model) if model.chance else ()),
+        *_whole_people(problem, model),
     ]
 
 
 def _initial_values(problem: Problem, model: Model) -> np.ndarray:
-    """Return the start when each input is at its mean."""
+    """Return the compartments' start with each input at its mean, or refuse a negative one."""
     compartments = model.compartments
-    means = model.inputs.mean
-    initial = ca.vertcat(*(state.initial for state in compartments))
-    evaluate = ca.Function("initial", [model.constants, model.input_symbols], [initial])
-    starts = evaluate(model.constant_values, np.array(means)).full().ravel()
+    starts = model.at_inputs(column(state.initial for state in compartments), model.inputs.mean)
+    # A difference such as N - I - R may miss 0 by its rounding.
     rounding = 1e-12 * np.max(np.abs(starts), where=np.isfinite(starts), initial=0)
     for state, start in zip(compartments, starts, strict=True):
         if not -rounding <= start < np.inf:
@@ -58,15 +56,13 @@ def _initial_values(problem: Problem, model: Model) -> np.ndarray:
     return starts
 
 
-def _whole_people(problem: Problem, model: Model) -> list[str]:
-    """Refuse fractions of a person. Return a warning if uncertain ones are rounded."""
-    assert model.chance is not None
-    compartments = model.compartments
-    samples = model.inputs.sample(_PROBES, np.random.default_rng(0))
-    earlier = model.chance.before_events
+def _whole_people(problem: Problem, model: Model) -> Iterator[str]:
+    """Refuse fractions of a person in a stochastic model, and warn of uncertain ones."""
+    if model.chance is None:
+        return
+    compartments, earlier, rounded = model.compartments, model.chance.before_events, []
     initial = column(earlier.get(state.name, state.initial) for state in compartments)
-    evaluate = ca.Function("initial", [model.input_symbols, model.constants], [initial])
-    starts, rounded = evaluate(samples, model.constant_values).full(), []
+    starts = model.at_inputs(initial, model.inputs.sample(_PROBES, np.random.default_rng(0)))
     for state, values in zip(compartments, starts, strict=True):
         place = problem.place("compartments", state.name.whole)
         if values.max() > _MOST_PEOPLE:
@@ -85,60 +81,57 @@ def _whole_people(problem: Problem, model: Model) -> list[str]:
             f"{problem.place('solver')}: Galerkin propagation and the forward-backward sweep need "
             "differential equations. Remove that setting, or dynamics.stochastic."
         )
-    names = ", ".join(dict.fromkeys(rounded))
-    return (
-        [f"The uncertain initial values of {names} are rounded to whole people."] if names else []
-    )
+    if names := ", ".join(dict.fromkeys(rounded)):
+        yield f"The uncertain initial values of {names} are rounded to whole people."
 
 
 def _transposed_matrices(problem: Problem, sizes: np.ndarray) -> Iterator[str]:
-    matrices = {}
+    """Warn of each contact matrix that suits the groups' `sizes` better when it is transposed."""
     for name, given in problem.parameters.items():
-        by, value = (
-            (given.by, given.values) if isinstance(given, ByGroups) else (problem.axes * 2, given)
-        )
-        if isinstance(value, np.ndarray) and value.ndim == 2 and by[0] == by[1]:
-            others = tuple(k for k, axis in enumerate(problem.axes) if axis != by[0])
-            matrices[name] = value, sizes.sum(axis=others)
-    if not matrices:
-        return
-    # One that is turned round where it is used, or was checked against its population, is spared.
-    spared = {name for name, x in problem.sections["parameters"].items() if _has_population(x)}
-    sources = [*(flow.amount for flow in problem.flows.values()), *problem.equations.values()]
-    sources += [*problem.derived.values(), *expressions_in(tuple(problem.parameters.values()))]
-    for node in (node for source in sources for node in ex.walk(source.root)):
-        if isinstance(node, ex.Call) and node.function == "transpose":
-            spared |= {x.name for x in ex.walk(node) if isinstance(x, ex.Name)}
-    for name, (matrix, people) in matrices.items():
-        if name not in spared and (warning := reciprocity_warning(matrix, people)):
+        by, matrix = problem.axes * 2, given
+        if isinstance(given, ByGroups):
+            by, matrix = given.by, given.values
+        if not (isinstance(matrix, np.ndarray) and matrix.ndim == 2 and by[0] == by[1]):
+            continue
+        written = problem.sections["parameters"].get(name)
+        if isinstance(written, Mapping) and "population" in written:  # Its reader has checked it.
+            continue
+        others = tuple(k for k, axis in enumerate(problem.axes) if axis != by[0])
+        warning = reciprocity_warning(matrix, sizes.sum(axis=others))
+        if warning and name not in _names_transposed(problem):
             yield f"parameters.{name}: {warning} If it is, use transpose({name})."
 
 
-def _has_population(given: object) -> bool:
-    return isinstance(given, Mapping) and "population" in given
+def _names_transposed(problem: Problem) -> set[str]:
+    """Return the names that stand inside transpose(...) somewhere in the model."""
+    parts = problem.flows, problem.equations, problem.derived, problem.parameters
+    nodes = (node for source in expressions_in(parts) for node in ex.walk(source.root))
+    calls = (x for x in nodes if isinstance(x, ex.Call) and x.function == "transpose")
+    return {x.name for call in calls for x in ex.walk(call) if isinstance(x, ex.Name)}
 
 
 def _idle_parts(problem: Problem, model: Model) -> Iterator[str]:
+    """Warn of each column of draws, and each control, that changes nothing."""
     for name in problem.draws:
         if name not in model.inputs.names:
             yield f"draws: column {name!r} is unused, as it matches no group or term."
-    driving = symbols_in(column(state.rate for state in model.compartments))
-    # A total's rate uses only the totals before it.
-    for total in reversed(model.states):
-        if not total.is_compartment and total.symbol.element_hash() in driving:
-            driving |= symbols_in(total.rate)
+    totals = (state for state in model.states if not state.is_compartment)
+    driving = upstream(column(state.rate for state in model.compartments), totals)
     active = {x.name.variable for x in model.controls if x.symbol.element_hash() in driving}
-    active |= {node.name for x in problem.outcomes.values() for node in x.of.names}  # as a cost
+    # A control may also be there only for its cost in an outcome.
+    active |= {node.name for x in problem.outcomes.values() for node in x.of.names}
     for name in problem.controls:
         if name not in active:
             yield f"controls.{name}: no flow or equation uses it, so it cannot change the epidemic."
 
 
 def _negative_rates(problem: Problem, model: Model) -> Iterator[str]:
-    floors = _floors(problem)
+    """Warn of each input that is positive on average, but can make a rate negative."""
+    floors: dict[str, float] = {}
     for name, distribution in zip(model.inputs.names, model.inputs.distributions, strict=False):
         if distribution.support[0] >= 0 or distribution.mean <= 0:
             continue
+        floors = floors or _floors(problem)
         stem = Element.of(name).variable.partition(".")[0]
         floor = floors.get(stem, 0.0 if stem.endswith("(0)") else None)
         if floor is None:
@@ -154,7 +147,10 @@ def _negative_rates(problem: Problem, model: Model) -> Iterator[str]:
 
 
 def _floors(problem: Problem) -> dict[str, float]:
-    """Return, for each name in the dynamics, the value at which its term's sign turns."""
+    """Return, for each name in the dynamics, the value below which its term turns negative.
+
+    That is 0, or -1 for the x of 1 + x.
+    """
     sources = [flow.amount for flow in problem.flows.values()] + list(problem.equations.values())
     sources += [x for value in problem.compartments.values() for x in expressions_in(value)]
     pending = [(source.root, 0.0) for source in sources]

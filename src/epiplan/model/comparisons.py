@@ -25,12 +25,12 @@ from epiplan.model.symbols import Symbols
 from epiplan.model.values import Value
 
 RELATIONS = {"<=": ca.le, ">=": ca.ge, "<": ca.lt, ">": ca.gt, "==": ca.eq}
-# The comparison is evaluated once for each combination of values, while the model is built.
+# Building a model evaluates a comparison at each combination of values, so this bounds its time.
 MAX_CASES = 1_000
 
 
 def switch(symbols: Symbols, gap: ca.SX, relation: str) -> Value | None:
-    """Return `gap relation 0` as a forcing, if `gap` is a * t + b for constants a and b."""
+    """Return the comparison of `gap` with 0 as a forcing, or None unless `gap` is a * t + b."""
     time = symbols.time
     if relation == "==" or not gap.is_scalar() or not ca.depends_on(gap, time):
         return None
@@ -49,12 +49,12 @@ def switch(symbols: Symbols, gap: ca.SX, relation: str) -> Value | None:
 
 
 def by_cases(symbols: Symbols, draws: Mapping[str, np.ndarray], comparison: ca.SX) -> ca.SX | None:
-    """Return c(x) for a scalar comparison, if all that it reads has at most `MAX_CASES` cases."""
+    """Return c(x) for a scalar comparison, or None unless all that it reads takes few values."""
     comparison = symbols.with_numbers(comparison)
     steps = {x.symbol.element_hash() for x in symbols.forcings if x.between == "step"}
     domains = []
     for symbol in ca.symvar(comparison):
-        if symbol.element_hash() not in steps:  # those change only at known times anyway
+        if symbol.element_hash() not in steps:  # Those change only at known times anyway.
             if (points := _possible_values(symbols, draws, symbol.element_hash())) is None:
                 return None
             domains.append((symbol, points))
@@ -75,6 +75,7 @@ def _possible_values(
 
 
 def _between(comparison: ca.SX, domains: Sequence[tuple[ca.SX, np.ndarray]]) -> ca.SX:
+    """Return the comparison interpolated between the values that each symbol takes."""
     if not domains:
         return comparison
     (symbol, points), *others = domains
@@ -83,6 +84,6 @@ def _between(comparison: ca.SX, domains: Sequence[tuple[ca.SX, np.ndarray]]) -> 
     for k in range(1, points.size):
         if not (rise := cases[k] - cases[k - 1]).is_zero():
             share = (symbol - points[k - 1]) / (points[k] - points[k - 1])
-            # Not min and max, whose corners the search would round off.
+            # This clips without min and max, whose corners the search would round off.
             result += rise * ((share >= 0) * (share < 1) * share + (share >= 1))
     return result

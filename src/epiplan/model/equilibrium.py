@@ -26,17 +26,25 @@ from epiplan.model.model import Model, forcing_values, symbols_of
 from epiplan.model.symbols import column
 from epiplan.model.values import Misuse
 
-_PILOTS = 256  # that choose the number of long steps
-_FOLLOWED = 32  # of them, with short steps
+# These counts are plain choices. Larger ones refuse fewer models, and take longer to build one.
+_PILOTS = 256  # So many epidemics choose the number of long steps.
+_FOLLOWED = 32  # So many of them are also followed with short steps, to check where the long end.
 _MOST_SHORT_STEPS = 3000
 _MOST_LONG_STEPS = 80
-_MOST_CHANGE = 0.2  # of a compartment, in a short step
-_FEW = 1e-3  # of the population: a smaller compartment's change is compared with this
-_TRACE = 1e-15  # of the population: so much stays in each compartment, in case it can grow again
-_ROUNDING = 1e-12
-_SETTLED = 1e-6  # a long step that moves a compartment by less than this share has converged
-_LONG = 1e6  # the first long step, in units of the fastest rate's time
-_MOST_OPERATIONS = 500_000  # more would take minutes to compile
+# A short step changes no compartment by more than this share, so that it follows the dynamics.
+_MOST_CHANGE = 0.2
+# A compartment under this share of the population counts as that large when its change is judged.
+# Otherwise one that dies out would keep the steps short for ever.
+_FEW = 1e-3
+# This share of the population, just above its rounding, stays in case a compartment can grow back.
+_TRACE = 1e-15
+_ROUNDING = 1e-12  # A smaller relative size is put down to rounding in a linear solve.
+# A long step that moves the state by less than this share has converged. Newton's method squares
+# the error, so what is left is about `_ROUNDING`.
+_SETTLED = 1e-6
+# A step of this many times the fastest rate's time is Newton's, except for far slower rates.
+_LONG = 1e6
+_MOST_OPERATIONS = 500_000  # More would take minutes to compile.
 _INSTEAD = "Or remove this key, and move time.start earlier so that the epidemic runs in."
 
 
@@ -53,7 +61,9 @@ def at_equilibrium(model: Model, deviations: Sequence[ca.SX]) -> Model:
         column(ca.SX(ca.DM(value)) for _, value in known),
     )
     clock, found = column([model.time, *symbols_of(model.forcings)]), []
-    for back in (1.0, np.sqrt(2)):  # horizons before the start, where no switch has acted
+    # The rates are read long before the start, where no switch has acted. They are read at two
+    # times, in a ratio that no season shares, to see whether they change.
+    for back in (1.0, np.sqrt(2)):
         at = model.grid[:1] - back * np.ptp(model.grid)
         now = np.concatenate([at, *(forcing_values(x, at, at) for x in model.forcings)])
         found.append(ca.substitute(both, clock, ca.SX(now)))
@@ -67,9 +77,13 @@ def at_equilibrium(model: Model, deviations: Sequence[ca.SX]) -> Model:
     return replace(model, states=(*settled, *others))
 
 
-@lru_cache(maxsize=16)  # a run builds the same model many times
+@lru_cache(maxsize=16)  # A run builds the same model many times.
 def _solver(text: str, pilot_bytes: bytes, names: tuple[str, ...]) -> ca.Function:
-    """Return the equilibrium as a function of the inputs."""
+    """Return the equilibrium as a function of the inputs.
+
+    `text` is a serialised function of the compartments and the inputs. It gives the rates, the
+    initial values, and the rates at another time. The pilots are shaped (inputs, pilots).
+    """
     system = ca.Function.deserialize(text)
     p, count = ca.SX.sym("p", system.size1_in(1)), len(names)
     pilots = np.frombuffer(pilot_bytes).reshape(p.numel(), _PILOTS if p.numel() else 1)
@@ -92,7 +106,7 @@ def _solver(text: str, pilot_bytes: bytes, names: tuple[str, ...]) -> ca.Functio
 def _structure(
     system: ca.Function, start: np.ndarray, pilots: np.ndarray
 ) -> tuple[list[int], np.ndarray]:
-    """Return the compartments that ever hold anyone, and the matrix of the pull on totals."""
+    """Return the indices of the compartments that ever hold anyone, and the matrix of the pull."""
     count, size, is_live = start.size, start.sum(), start > 0
     states = np.random.default_rng(0).uniform(0.1, 1, (count, 2 * count + 8)) * size / count
     inputs = pilots[:, np.arange(states.shape[1]) % pilots.shape[1]]
@@ -108,6 +122,7 @@ def _structure(
             "the rates change with time, as seasons do, so the epidemic cycles or moves on and has "
             f"no equilibrium. Let the change begin at the start, as in (t >= 0) * ... {_INSTEAD}"
         )
+    # A total is conserved if it is orthogonal to the rates at all of those random states.
     directions, sizes, _ = np.linalg.svd(rates[is_live], full_matrices=False)
     totals, pull = directions[:, sizes <= _ROUNDING * sizes[0]].T, np.zeros(directions.shape)
     largest = linalg.qr(totals * (start[is_live] + _FEW * size), pivoting=True)[2][: len(totals)]
@@ -116,7 +131,10 @@ def _structure(
 
 
 def _followed(linear: ca.Function, x: np.ndarray, p: np.ndarray, names: list[str]) -> np.ndarray:
-    """Return where the states `x`, shaped (compartments, pilots), settle. It must be stable."""
+    """Return where the states `x`, shaped (compartments, pilots), settle under the inputs `p`.
+
+    `linear` gives the rates and their Jacobian. An end that is not stable is refused.
+    """
     (count, pilots), size = x.shape, np.abs(x).sum(axis=0)
     steps, at_once = np.full(pilots, _MOST_CHANGE), linear.map(pilots)
     x = x.clip(floor := _TRACE * size)
@@ -177,7 +195,7 @@ def _long_steps(linear: ca.Function, ends: np.ndarray, pilots: np.ndarray, p: ca
             "the equilibrium jumps as the parameters vary, as it does if there are several. "
             f"Narrow the parameters. {_INSTEAD}"
         )
-    count += count // 2  # for the samples that are harder than any pilot
+    count += count // 2  # Some samples will be harder than any pilot.
     if count * step.n_instructions() > _MOST_OPERATIONS:
         raise Misuse(
             f"{guess.size} compartments are too many for an equilibrium that differs between "

@@ -17,7 +17,6 @@ the engine draws its count in place of the pulse.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import casadi as ca
@@ -30,82 +29,79 @@ from epiplan.model.model import (
     Event,
     Forcing,
     Model,
-    State,
+    Transfer,
     Window,
     forcing_values,
     symbols_of,
 )
-from epiplan.model.symbols import Symbols, column, symbols_in
-from epiplan.model.values import Trait, Value
-from epiplan.model.waits import Route, Stages
+from epiplan.model.symbols import Symbols, symbols_in
+from epiplan.model.values import Trait, Value, column
+from epiplan.model.waits import Route, Stages, moved
 from epiplan.problem import Element, EventSpec, Problem, elements_of
 
-# Each event costs as much as all the propensities, so the time grows as the square of this.
-MAX_EVENTS = 400
+# Each random move works out every flow's rate, so the time grows as the square of their number.
+MAX_RANDOM_FLOWS = 400
+# Each occurrence adds segments to the mesh. An event that is more frequent is better as a flow.
 MAX_OCCURRENCES = 2000
 # A pulse lasts about this share of the horizon: far above the rounding of a time, and so short
 # that the rest of the model moves by less than any tolerance meanwhile.
 _WIDTH = 1e-8
-_CLEARING = 25.0  # the memory falls by e to this power
+_CLEARING = 25.0  # The memory falls by e to this power, which leaves 1.4e-11 of it.
 # Rounding must not take an emptied compartment below zero, so an event moves this share less.
 _SPARED = 1e-10
 
 
-class EventMarks:
-    """This gives each flow of a stochastic model its w and m, as `Chance` describes."""
+class Marks:
+    """A Marks gives each route of a stochastic model its w and m, as `Chance` describes."""
 
     def __init__(self, symbols: Symbols, problem: Problem) -> None:
         self._symbols, self._problem = symbols, problem
         self._weights: list[ca.SX] = []
-        self._marks: list[ca.SX] = []
+        self.marks: list[ca.SX] = []
         self._leap = symbols.constant("(leap)", problem.dynamics.leap).sx
         symbols.require_noise()
 
-    def marked(self, flow: Value) -> Value:
-        """Return the flow as w a + m. Where it reads another flow, it reads that one's rate."""
-        known, count = len(self._marks), flow.sx.numel()
-        if known + count > MAX_EVENTS:
+    def marked(self, routes: list[Route]) -> list[Route]:
+        """Return the routes with each amount a as w a + m. What a reads of others is unmarked."""
+        known, amounts = len(self.marks), column(amount for _, amount in routes)
+        if known + len(routes) > MAX_RANDOM_FLOWS:
             raise InputError(
-                f"{self._problem.place('flows')}: a stochastic model may have {MAX_EVENTS} flows, "
-                "counting each group's. Merge groups, or remove dynamics.stochastic."
+                f"{self._problem.place('flows')}: a stochastic model may have {MAX_RANDOM_FLOWS} "
+                "flows, counting each group's. Merge groups, or remove dynamics.stochastic."
             )
-        plain = ca.DM([1] * known + [0] * known)
-        amount = (
-            ca.substitute(flow.sx, column([*self._weights, *self._marks]), plain)
-            if known
-            else flow.sx
-        )
-        self._weights += [self._symbols.constant("(weight)", 1.0).sx for _ in range(count)]
-        self._marks += [self._symbols.constant("(event)", 0.0).sx for _ in range(count)]
-        self._symbols.make_random(self._marks[known:])
-        weights, marks = column(self._weights[known:]), column(self._marks[known:])
-        return replace(flow, sx=weights * amount + marks, number=None)
+        if known:
+            plain = ca.DM([1] * known + [0] * known)
+            amounts = ca.substitute(amounts, column([*self._weights, *self.marks]), plain)
+        self._weights += [self._symbols.constant("(weight)", 1.0).sx for _ in routes]
+        self.marks += [self._symbols.constant("(event)", 0.0).sx for _ in routes]
+        for mark in self.marks[known:]:
+            self.make_random(mark)
+        amounts = column(self._weights[known:]) * amounts + column(self.marks[known:])
+        return [(x, amount) for (x, _), amount in zip(routes, amounts.elements(), strict=True)]
 
-    def latest(self, count: int) -> dict[int, ca.SX]:
-        """Return the last `count` marks, by their places."""
-        return dict(list(enumerate(self._marks))[len(self._marks) - count :])
+    def make_random(self, symbol: ca.SX) -> None:
+        """Note that a symbol differs between epidemics, whatever the inputs are."""
+        self._symbols.make_uncertain(symbol, "chance (dynamics.stochastic)")
 
-    def chance(
-        self, states: Sequence[State], compartments: int, events: tuple[Event, ...]
-    ) -> Chance:
-        """Return the record for a model of these states, which no event has changed yet."""
-        weights, marks = column(self._weights), column(self._marks)
-        initial = {state.name: state.initial for state in states} if events else {}
-        return Chance(weights, marks, self._leap, compartments, events, initial)
+    def chance(self, events: tuple[Event, ...]) -> Chance:
+        """Return the record for the model, before any event has changed its initial values."""
+        people, totals = self._symbols.compartments, self._symbols.totals
+        initial = {state.name: state.initial for state in (*people, *totals)} if events else {}
+        weights, marks = column(self._weights), column(self.marks)
+        return Chance(weights, marks, self._leap, len(people), events, initial)
 
 
 class Events:
-    """This turns each of [events] into routes, which are added to the compartments' rates."""
+    """An Events turns each of [events] into routes, and adds those to the compartments' rates."""
 
-    def __init__(self, stages: Stages, marks: EventMarks | None) -> None:
+    def __init__(self, stages: Stages, marks: Marks | None) -> None:
         self.stages, self.problem, self.marks = stages, stages.problem, marks
         self.lowering, self.symbols = stages.lowering, stages.symbols
-        self.width = 2.0 ** math.floor(
-            math.log2(_WIDTH * (self.problem.time.end - self.problem.time.start))
-        )
-        self.routes: list[Route] = []
+        horizon = self.problem.time.end - self.problem.time.start
+        # A power of two makes the ends of every pulse exact.
+        self.width = 2.0 ** math.floor(math.log2(_WIDTH * horizon))
+        self._routes: list[Route] = []
         self._memories: set[Element] = set()
-        self.warnings: list[str] = []
         self._events: dict[str, Event] = {}
 
     @property
@@ -123,14 +119,15 @@ class Events:
         """Return the rate at which an event moves people, which has a meaning only in a total."""
         spec = self.problem.events[name]
         times = self._times(name, spec)
-        # Events at one time follow in the file's order, and a last slot stays free.
+        # Events at one time follow in the file's order. Each has a slot of two widths, for clearing
+        # its memory and for its pulse, and the last width stays free.
         slot = 2 * (len(self.problem.events) - list(self.problem.events).index(name))
-        later = times[times != self.problem.time.start]
-        opens = (np.round(later / self.width) - slot) * self.width
-        pulse = self._pulse(name, opens, (1 - _SPARED) / self.width)
-        others = [self._pulse(f"{name} pause", opens, 1.0)]
+        openings = (np.round(times / self.width) - slot) * self.width
+        pulsed = openings[times != self.problem.time.start]
+        pulse = self._pulse(name, pulsed, (1 - _SPARED) / self.width)
+        others = [self._pulse(f"{name} pause", pulsed, 1.0)]
         amounts, routes = [], list[Route]()
-        origins: list[tuple[int, int]] = []  # of each route: its move, and that one's element
+        origins: list[tuple[int, int]] = []  # Each route comes from this move, and this element.
         for k, move in enumerate(spec.moves):
             amount = self.lowering.spread(move.amount, move.axes)
             if ca.depends_on(amount.sx, column(x.symbol for x in self.stages.controls)):
@@ -138,47 +135,41 @@ class Events:
                     "an event cannot read a control, which may change at that very time. To have "
                     "its size chosen, put that in [decisions]."
                 )
-            amounts.append(replace(amount, sx=self._read_at(amount.sx, times, slot)))
-            own = list(self.stages.routes(f"{name}.{k + 1}", move, amounts[-1]))
+            amounts.append(replace(amount, sx=self._read_at(amount.sx, times, openings)))
+            own = self.stages.routes(f"{name}.{k + 1}", move, amounts[-1])
             places = {x.groups: place for place, x in enumerate(elements_of(name, move.axes))}
             origins += [(k, places[transfer.name.groups]) for transfer, _ in own]
             routes += own
-        changed = self.stages.symbols_of(end for x, _ in routes for end in (x.source, x.target))
-        moved = column(amount for _, amount in routes)
+        transfers, sizes = tuple(x for x, _ in routes), column(size for _, size in routes)
+        changed = {x: self.stages.people[x] for x in _ends(transfers)}
         before = states = column(changed.values())
-        if ca.depends_on(moved, states):
-            memory = column(self.symbols.sampled(f"{x.name} moved") for x, _ in routes)
-            undone = dict(changed)
-            for (transfer, _), part in zip(routes, memory.nonzeros(), strict=True):
-                for end, sign in ((transfer.source, 1), (transfer.target, -1)):
-                    if end:
-                        undone[end] = undone[end] + sign * part
-            before = column(undone.values())
-            rates = pulse * ca.substitute(moved, states, before)
+        if ca.depends_on(sizes, states):
+            memory = column(self.symbols.sampled(f"{x.name} moved") for x in transfers)
+            undoing = [Transfer(x.name, x.target, x.source) for x in transfers]
+            before = column(
+                moved(changed, [*zip(undoing, memory.elements(), strict=True)]).values()
+            )
+            rates = pulse * ca.substitute(sizes, states, before)
             if spec.repeats:
-                earlier = opens[1:] - self.width
-                others.append(self._pulse(f"{name} clearing", earlier, _CLEARING / self.width))
+                clearings = pulsed[1:] - self.width
+                others.append(self._pulse(f"{name} clearing", clearings, _CLEARING / self.width))
                 rates -= others[-1] * memory
-            for symbol, rate in zip(memory.nonzeros(), ca.densify(rates).nonzeros(), strict=True):
-                self.symbols.totals.append(
-                    State(Element(symbol.name()), symbol, ca.SX(0), rate, False)
-                )
-                self._memories.add(self.symbols.totals[-1].name)
-        flows = ca.densify(pulse * ca.substitute(moved, states, before))
-        event = Event(name, times, pulse, others[0], column(others), tuple(x for x, _ in routes))
+            for symbol, rate in zip(memory.elements(), rates.elements(), strict=True):
+                self._memories.add(self.symbols.add_total(symbol, rate).name)
+        flows = pulse * ca.substitute(sizes, states, before)
+        routes = list(zip(transfers, flows.elements(), strict=True))
         counted = [replace(x, sx=pulse * ca.substitute(x.sx, states, before)) for x in amounts]
+        marks, shares = [], []
         if self.marks:
-            flows = self.marks.marked(Value(flows)).sx
-            marks = self.marks.latest(len(routes))
-            for (k, place), mark in zip(origins, marks.values(), strict=True):
-                counted[k].sx[place] += mark
-            shares = [
-                self._is_share(amounts[k].sx[place], transfer.source)
-                for (k, place), transfer in zip(origins, event.transfers, strict=True)
-            ]
-            event = replace(event, marks=tuple(marks), shares=tuple(shares))
-        self._events[name] = event
-        self.routes += zip(event.transfers, flows.nonzeros(), strict=True)
+            first, routes = len(self.marks.marks), self.marks.marked(routes)
+            for index, ((k, place), x) in enumerate(zip(origins, transfers, strict=True), first):
+                counted[k].sx[place] += self.marks.marks[index]
+                marks.append(index)
+                shares.append(self._is_share(amounts[k].sx[place], x.source))
+        self._events[name] = Event(
+            name, times, pulse, others[0], column(others), transfers, tuple(marks), tuple(shares)
+        )
+        self._routes += routes
         if len({amount.axes for amount in counted}) > 1:
             counted = [values.summed(amount, amount.axes) for amount in counted]
         traits = values.traits_of(counted) | Trait.VARYING | Trait.SAMPLE
@@ -193,12 +184,13 @@ class Events:
         return is_linear and ca.substitute(amount, people, ca.SX.zeros(people.numel())).is_zero()
 
     def _times(self, name: str, spec: EventSpec) -> np.ndarray:
+        """Return the times at which an event is still to happen, in rising order."""
         place, time = self.problem.place("events", name), self.problem.time
-        numbers = self.stages.quantities.numbers
-        times = np.array([numbers(x, f"{place}.at")[0] for x in spec.at])
+        number = self.stages.quantities.number
+        times = np.array([number(x, f"{place}.at") for x in spec.at])
         if spec.every is not None:
-            (every,) = numbers(spec.every, f"{place}.every")
-            (until,) = [time.end] if spec.until is None else numbers(spec.until, f"{place}.until")
+            every = number(spec.every, f"{place}.every")
+            until = time.end if spec.until is None else number(spec.until, f"{place}.until")
             span = min(until, time.last) - times.min()
             if every <= 0 or times.size * span / every > MAX_OCCURRENCES:
                 raise InputError(
@@ -208,52 +200,50 @@ class Events:
             times = (times[:, None] + every * np.arange(max(span / every + 2, 0))).ravel()
             times = times[times <= min(until, time.last) + self.width]
         if spec.done is not None:
-            times = times[times > numbers(spec.done, f"{place}.done")[0] + self.width]
+            times = times[times > number(spec.done, f"{place}.done") + self.width]
+        # The slots of all events, and their margins, take this long before any one time.
         lead = (2 * len(self.problem.events) + 3) * self.width
         times = np.sort(np.where(np.abs(times - time.start) < lead, time.start, times))
         if (np.diff(times) < lead).any():
             twice = time.label(float(times[np.diff(times).argmin()]))
             if not self.problem.decisions:
                 raise InputError(f"{place}: it happens twice at time {twice}; remove one")
-            for k in range(1, times.size):  # a search may try two rounds on one day
+            for k in range(1, times.size):  # A search may try two rounds on one day.
                 times[k] = max(times[k], times[k - 1] + lead)
         if self.problem.fit and self.problem.fit.start and time.start in times:
             raise InputError(f"{place}.at: with fit.start, no event can be at time.start; move it")
         outside = (times < time.start) | (times > time.last + self.width)
         if spec.done is None and (outside.all() or (outside.any() and spec.every is None)):
-            when = (
-                f"time {time.label(float(times[outside][0]))}" if times.size else "its first time"
-            )
-            self.warnings.append(
+            when = f"time {time.label(times[outside].item(0))}" if times.size else "its first time"
+            self.lowering.warnings.append(
                 f"events.{name}: {when} is outside [time], so nothing happens then."
             )
         return times
 
     def _pulse(self, name: str, opens: np.ndarray, height: float) -> ca.SX:
+        """Return a forcing that has this height for one width from each of `opens`, and else 0."""
         times = np.column_stack([opens, opens + self.width]).ravel()
         times = np.r_[times.min(initial=self.problem.time.start) - 1, times]
         levels = np.r_[0, np.tile([height, 0], opens.size)]
         self.symbols.forcings.append(Forcing(self.symbols.new(name), times, levels, "step"))
         return self.symbols.forcings[-1].symbol
 
-    def _read_at(self, amount: ca.SX, times: np.ndarray, slot: int) -> ca.SX:
+    def _read_at(self, amount: ca.SX, times: np.ndarray, openings: np.ndarray) -> ca.SX:
         """Return the amount with each stepped series at its value on the day, not before it."""
-        used, opens = symbols_in(amount), (np.round(times / self.width) - slot) * self.width
+        used = symbols_in(amount)
         pulses = {event.pulse.element_hash() for event in self._events.values()}
         for forcing in list(self.symbols.forcings) if times.size else ():
             if forcing.between == "step" and forcing.symbol.element_hash() in used - pulses:
                 levels = forcing_values(forcing, times + self.width, times + self.width)
-                held = self.symbols.forcing("on the day", opens, levels, "step").sx
+                held = self.symbols.forcing("on the day", openings, levels, "step").sx
                 amount = ca.substitute(amount, forcing.symbol, held)
         return amount
 
-    def paused(self, rates: dict[Element, ca.SX]) -> dict[Element, ca.SX]:
-        """Return the rates, held at 0 during the pulse of an event that changes their state."""
-        rates = dict(rates)
+    def added_to(self, rates: dict[Element, ca.SX]) -> dict[Element, ca.SX]:
+        """Return the states' rates, with each event's routes in their place during its pulse."""
         for event in self.events:
-            for end in {end for x in event.transfers for end in (x.source, x.target) if end}:
-                rates[end] = (1 - event.pause) * rates[end]
-        return rates
+            rates = rates | {x: (1 - event.pause) * rates[x] for x in _ends(event.transfers)}
+        return moved(rates, self._routes)
 
     def applied_at_start(self, model: Model) -> Model:
         """Return the model with the events at the start made part of the initial values."""
@@ -279,8 +269,13 @@ class Events:
                     place = self.problem.place("events", event.name)
                     raise InputError(f"{place}: at the start, its total cannot read a peak")
                 initial = initial + kept * jump
-        states = zip(model.states, ca.densify(initial).nonzeros(), strict=True)
+        states = zip(model.states, initial.elements(), strict=True)
         return replace(model, states=tuple(replace(state, initial=x) for state, x in states))
+
+
+def _ends(transfers: tuple[Transfer, ...]) -> list[Element]:
+    """Return the states that these transfers leave or enter."""
+    return [end for x in transfers for end in (x.source, x.target) if end]
 
 
 def between_events(model: Model) -> Model:
@@ -289,5 +284,5 @@ def between_events(model: Model) -> Model:
         return model
     pulses = column(x for event in model.events for x in (event.pulse, event.pause))
     rates = ca.substitute(column(x.rate for x in model.states), pulses, ca.SX.zeros(pulses.numel()))
-    states = zip(model.states, ca.densify(rates).nonzeros(), strict=True)
+    states = zip(model.states, rates.elements(), strict=True)
     return replace(model, states=tuple(replace(x, rate=rate) for x, rate in states), events=())

@@ -1,4 +1,7 @@
-"""This module carries a model on past its end, with the limits that still mean something there."""
+"""This module lays out a model's grid of times, and carries a model on past its end.
+
+The grid has the times at which outputs are read, limits hold and controls may change.
+"""
 
 from __future__ import annotations
 
@@ -9,34 +12,51 @@ from typing import TypeVar
 import casadi as ca
 import numpy as np
 
-from epiplan.model.grid import regular_times
-from epiplan.model.model import (
-    Aggregate,
-    ChanceConstraint,
-    Constraint,
-    Forcing,
-    Model,
-    Peak,
-    Statistic,
-)
-from epiplan.model.symbols import column, symbols_in
+from epiplan.model.model import ChanceConstraint, Constraint, Control, Forcing, Model, Window
+from epiplan.model.symbols import column, upstream
+from epiplan.problem import TimeSpan
 
 AnyLimit = TypeVar("AnyLimit", Constraint, ChanceConstraint)
 
+# Both of these lie far above the rounding of a time, and far below any gap that a user could mean.
+_WHOLE = 1e-9  # A span that passes a whole number of steps by less than this gets no further step.
+_MERGED = 1e-10  # Times that are closer than this share of the horizon become one grid time.
 
-def sides_of(limit: Constraint | ChanceConstraint) -> ca.SX:
+
+def regular_times(start: float, end: float, step: float) -> np.ndarray:
+    """Return each step from `start` short of `end`, as decimals that a person would write."""
+    count = int(np.ceil((end - start) / step - _WHOLE))
+    if count <= 1:
+        return np.array([start], float)
+    times = start + step * np.arange(count)
+    magnitude = int(np.floor(np.log10(max(abs(start), abs(end)))))
+    times[1:] = np.round(times[1:], 12 - magnitude)  # Rounding spoils only later digits.
+    return times
+
+
+def make_grid(time: TimeSpan, controls: Sequence[Control], windows: Sequence[Window]) -> np.ndarray:
+    """Return every `time.step`, and each time at which a period or a window starts or ends."""
+    horizon = (time.start, time.end)
+    schedules = {(control.during or horizon, control.period) for control in controls}
+    # Of two times that differ only by rounding, the one from the earlier list is kept.
+    lists = [
+        np.array([*windows, *(window for window, _ in schedules)], dtype=float).ravel(),
+        regular_times(*horizon, time.step),
+        *(regular_times(*window, period) for window, period in schedules if period),
+    ]
+    tolerance = _MERGED * (time.end - time.start)
+    grid = np.array(horizon, dtype=float)
+    for times in lists:
+        after = np.clip(np.searchsorted(grid, times), 1, len(grid) - 1)
+        distance = np.minimum(abs(times - grid[after - 1]), abs(times - grid[after]))
+        grid = np.union1d(grid, times[distance > tolerance])
+    return grid
+
+
+def _sides(limit: Constraint | ChanceConstraint) -> ca.SX:
     """Return both sides of each of a limit's inequalities, as one column."""
     parts = limit.events if isinstance(limit, ChanceConstraint) else (limit,)
     return column(side for part in parts for side in (part.left, part.right))
-
-
-def _read_by(expression: ca.SX, wrappers: Sequence[Peak | Statistic | Aggregate]) -> set[int]:
-    """Return the symbols in an expression and, through `wrappers` (inner first), behind it."""
-    read = symbols_in(expression)
-    for wrapper in reversed(wrappers):
-        if wrapper.symbol.element_hash() in read:
-            read |= symbols_in(wrapper.argument)
-    return read
 
 
 def goes_on(model: Model, limit: Constraint | ChanceConstraint) -> bool:
@@ -48,7 +68,7 @@ def goes_on(model: Model, limit: Constraint | ChanceConstraint) -> bool:
     if not limit.during[0] < limit.during[1] == model.grid[-1]:
         return False
     peaks = [aggregate for aggregate in model.aggregates if aggregate.kind == "peak"]
-    read = _read_by(sides_of(limit), [*model.peaks, *model.statistics, *peaks])
+    read = upstream(_sides(limit), [*model.peaks, *model.statistics, *peaks])
     return any(x.is_compartment and x.symbol.element_hash() in read for x in model.states)
 
 
@@ -80,7 +100,7 @@ def _resting(forcing: Forcing, until: float) -> Forcing:
 
 def with_only(model: Model, limits: Sequence[Constraint | ChanceConstraint]) -> Model:
     """Return the model with these limits alone, so that nothing else is simulated."""
-    read = _read_by(column(map(sides_of, limits)), model.aggregates)
+    read = upstream(column(map(_sides, limits)), model.aggregates)
     return replace(
         model,
         objective=None,

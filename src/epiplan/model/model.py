@@ -1,4 +1,4 @@
-"""A model is a problem in scalar CasADi expressions. An `Element` names each, with its groups.
+"""This module defines the `Model`, which states a problem in scalar CasADi expressions.
 
 Expressions come at two levels:
 
@@ -29,18 +29,18 @@ NOISE_INPUT = "(noise)"
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A state is a compartment, a hidden stage of one, a running total, or an event's memory."""
+    """A State is a compartment, a hidden stage of one, a running total, or an event's memory."""
 
     name: Element
     symbol: ca.SX
-    initial: ca.SX  # of constants and inputs
+    initial: ca.SX  # It reads only constants and inputs.
     rate: ca.SX
     is_compartment: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Peak:
-    """A peak is the largest value so far of a sample expression."""
+    """A Peak is the largest value so far of a sample expression."""
 
     name: str
     symbol: ca.SX
@@ -49,39 +49,40 @@ class Peak:
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """This describes one control in one group. Its times are in the problem's unit."""
+    """A Control describes one control in one group. Its times are in the problem's unit."""
 
     name: Element
     symbol: ca.SX
     low: float
     high: float
-    period: float | None = None  # counted from the start of `during`; None is each grid interval
+    # Periods count from the start of `during`. With None, each grid interval is a period.
+    period: float | None = None
     during: Window | None = None
     max_change: float | None = None
-    # The value under no action, and outside `during`. It may lie outside the bounds, which hold
-    # only within `during`; then no action is not among the plans to choose from.
+    # This is its value under no action, and outside `during`. It may lie outside the bounds, which
+    # hold only within `during`. No action is then not among the plans to choose from.
     rest: float = 0.0
-    levels: tuple[float, ...] = ()  # in order. If there are any, no other value is allowed
-    hold: float = 0.0  # the least time for which each level is kept
-    # The level in force just before the start, if the first level is tied to it by `max_change` or
-    # `hold`, and for how long it has been held by then. Both come from [past].
+    levels: tuple[float, ...] = ()  # They rise. If there are any, no other value is allowed.
+    hold: float = 0.0  # Each level is kept for at least this long.
+    # [past] may give the level in force just before the start, and how long it has been held by
+    # then. `max_change` and `hold` tie the first level to it.
     before: float | None = None
     held: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
 class Remainder:
-    """This is what a random process adds to the terms of its expansion, in each epidemic."""
+    """A Remainder is what a random process adds to the terms of its expansion, in each epidemic."""
 
     name: str
     process: SteppedProcess
-    terms: ca.SX  # the inputs that multiply the process's modes
+    terms: ca.SX  # These inputs multiply the process's modes.
     correlation_time: ca.SX
 
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
-    """A forcing is a known function of time, which holds its end values outside `times`.
+    """A Forcing is a known function of time, which holds its end values outside `times`.
 
     If it is a `remainder`, its `values` are 0, and the engine gives each epidemic its own.
     """
@@ -90,7 +91,8 @@ class Forcing:
     times: np.ndarray
     values: np.ndarray
     between: Literal["step", "linear"]
-    rest: float | None = None  # under no action, if it stands for a control that follows a law
+    # If it stands for a control that follows a feedback law, this is its value under no action.
+    rest: float | None = None
     remainder: Remainder | None = None
 
 
@@ -104,29 +106,29 @@ def forcing_values(forcing: Forcing, times: np.ndarray, within: np.ndarray) -> n
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """A drift is a random process that a filter moves, by changing the input `deviation`."""
+    """A Drift is a random process that a filter moves, by changing the input `deviation`."""
 
     name: Element
     deviation: ca.SX
-    level: ca.SX  # the parameter, or its logarithm: whichever is linear in the deviation
+    level: ca.SX  # This is the parameter or its logarithm, whichever is linear in the deviation.
     correlation_time: ca.SX
-    reverts: bool  # to its mean; a random walk does not
-    first: float | None  # the deviation at the start, unless that follows the input's own law
+    reverts: bool  # Every process but a random walk reverts to its mean.
+    first: float | None  # This is the deviation at the start, or None if that is uncertain.
 
 
 @dataclass(frozen=True, eq=False)
 class Statistic:
-    """This is a statistic of a sample expression. `probability` is P(argument <= 0)."""
+    """A Statistic sums up a sample expression over epidemics. `probability` is P(argument <= 0)."""
 
     symbol: ca.SX
     kind: Literal["mean", "std", "var", "quantile", "cvar", "probability"]
     argument: ca.SX
-    level: float | None = None  # the p of quantile and cvar
+    level: float | None = None  # Only a quantile or a cvar has one.
 
 
 @dataclass(frozen=True, eq=False)
 class Aggregate:
-    """This is a `total` or `peak` of a summary, as in peak(mean(I)). Inner ones come first."""
+    """An Aggregate is the `total` or `peak` of a summary expression, as in peak(mean(I))."""
 
     symbol: ca.SX
     kind: Literal["total", "peak"]
@@ -135,21 +137,21 @@ class Aggregate:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """This holds what the plan is to minimise or maximise."""
+    """An Objective holds what the plan is to minimise or maximise."""
 
     text: str
-    expression: ca.SX  # a summary expression, taken at the end time
+    expression: ca.SX  # This summary expression is taken at the end time.
     maximize: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """This requires `left relation right` of two summaries, at each grid time of `during`.
+    """A Constraint compares two summary expressions, at each grid time of `during`.
 
     A side that is constant stands on the right. With `final`, `during` is (end, end).
     """
 
-    name: str  # an Element: `cap`, or `cap[old]` for one group of a vector constraint
+    name: str  # It is `cap`, or `cap[old]` for one group of a limit that goes by group.
     text: str
     left: ca.SX
     relation: Literal["<=", ">=", "=="]
@@ -159,7 +161,7 @@ class Constraint:
 
 @dataclass(frozen=True, eq=False)
 class Inequality:
-    """This compares two sample expressions. A constant side stands on the right."""
+    """An Inequality compares two sample expressions. A constant side stands on the right."""
 
     text: str
     left: ca.SX
@@ -168,13 +170,16 @@ class Inequality:
 
     @property
     def margin(self) -> ca.SX:
-        """Return the expression that is positive where the event fails."""
+        """Return the expression that is positive where the inequality fails."""
         return self.left - self.right if self.relation == "<=" else self.right - self.left
 
 
 @dataclass(frozen=True, eq=False)
 class ChanceConstraint:
-    """At each grid time of `during`, all the events hold, except with probability `risk`."""
+    """A ChanceConstraint lets its `events` fail with a probability of at most `risk`.
+
+    That applies to all the inequalities jointly, and to each grid time of `during` by itself.
+    """
 
     name: str
     text: str
@@ -186,7 +191,7 @@ class ChanceConstraint:
 
 @dataclass(frozen=True)
 class Transfer:
-    """This names the states that one of `Model.flows` leaves and enters. None is the outside."""
+    """A Transfer names the states that a flow leaves and enters. None stands for the outside."""
 
     name: Element
     source: Element | None
@@ -195,32 +200,34 @@ class Transfer:
 
 @dataclass(frozen=True, eq=False)
 class Chance:
-    """This makes flows random. Flow k is w_k a_k + m_k, so the rates show what it moves.
+    """A Chance holds what the engine needs to turn flows into random moves of whole people.
 
-    All three symbols are constants, with w = 1 and m = 0: the rates are still the mean rates.
+    Flow k, of amount a_k, is written as w_k a_k + m_k. The constants are w = 1 and m = 0, so the
+    rates are still the mean rates. Their derivatives by m_k show whom the flow moves, and those by
+    w_k how often.
     """
 
-    weights: ca.SX  # w
-    marks: ca.SX  # m
-    leap: ca.SX
-    compartments: int  # the first so many states hold whole people
+    weights: ca.SX  # These are the constants w.
+    marks: ca.SX  # These are the constants m.
+    leap: ca.SX  # This constant is `dynamics.leap`.
+    compartments: int  # The first so many states hold whole people.
     events: tuple[Event, ...] = ()
-    # The initial values before any event at the start. The states' own include its mean effect.
+    # These initial values leave out any event at the start. The states' own have its mean effect.
     before_events: Mapping[Element, ca.SX] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """An event moves people at once. The rates already hold it, as a pulse (see `events.py`)."""
+    """An Event moves people at once. The rates already hold it, as a pulse (see `events.py`)."""
 
     name: str
     times: np.ndarray
-    pulse: ca.SX  # the forcing that drives it
-    pause: ca.SX  # and the one that holds up, meanwhile, the flows of what it changes
-    others: ca.SX  # all its forcings but the pulse
+    pulse: ca.SX  # This forcing drives it.
+    pause: ca.SX  # Meanwhile this forcing stops the flows of the states that it changes.
+    others: ca.SX  # These are all its forcings but the pulse.
     transfers: tuple[Transfer, ...]
-    # In a stochastic model, for each transfer: its place among the marks of `Chance`, and whether
-    # it takes a share of its source.
+    # In a stochastic model, these give each transfer's index in `Chance.marks`, and whether it
+    # takes a share of its source.
     marks: Sequence[int] = ()
     shares: tuple[bool, ...] = ()
 
@@ -233,11 +240,11 @@ class Event:
 
 
 class SteeringPolicy(Protocol):
-    """A policy sets some of a model's controls in each epidemic by itself."""
+    """A SteeringPolicy sets some of a model's controls in each epidemic by itself."""
 
     @property
     def steered(self) -> Sequence[int]:
-        """Return the places of its controls. A plan gives them typical values."""
+        """Return the indices of its controls. A plan gives them typical values."""
 
     @property
     def watched(self) -> Sequence[ca.SX]:
@@ -260,10 +267,10 @@ class SteeringPolicy(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """This holds a whole problem in symbols, as the contract between front end and solvers."""
+    """A Model holds a whole problem in symbols. It is all that the solvers know of the problem."""
 
-    # Every `step`, the end time, and each time at which a control's period or window, or a
-    # constraint's window, starts or ends.
+    # The grid has every `step`, the end time, each event's times, and each time at which a period
+    # or a window starts or ends.
     grid: np.ndarray
     time: ca.SX
     # Numbers stay symbolic so that compiled kernels are reused when only numbers change.
@@ -271,40 +278,39 @@ class Model:
     constant_values: np.ndarray
     forcings: tuple[Forcing, ...]
     inputs: Inputs
-    input_symbols: ca.SX  # in the order of `inputs.names`
+    input_symbols: ca.SX  # They are in the order of `inputs.names`.
     controls: tuple[Control, ...]
     states: tuple[State, ...]
-    peaks: tuple[Peak, ...]  # inner ones first
+    peaks: tuple[Peak, ...]  # Here and in `aggregates`, each comes after those that it reads.
     statistics: tuple[Statistic, ...]
     aggregates: tuple[Aggregate, ...]
-    # Sample expressions that results report: compartments and derived values, by group and summed.
+    # Results report these sample expressions: compartments and derived values, by group and summed.
     outputs: Mapping[str, ca.SX]
     flows: Mapping[str, ca.SX]
     objective: Objective | None
     constraints: tuple[Constraint, ...]
     chance_constraints: tuple[ChanceConstraint, ...]
     warnings: tuple[str, ...] = ()
-    # Derived values that are summary expressions.
+    # These are the derived values that are summary expressions.
     summary_outputs: Mapping[str, ca.SX] = field(default_factory=dict)
-    # The outputs of either kind that use `final`: only their value at the end time is meant.
+    # These outputs, of either level, use `final`. Only their value at the end time is meant.
     final_outputs: frozenset[str] = frozenset()
-    # Sample expressions of the scalar parameters and of the elements of vector ones.
+    # These sample expressions give each element of the parameters, except those of matrices.
     parameters: Mapping[str, ca.SX] = field(default_factory=dict)
-    # Each `total` and `peak`, of a statistic too, by the name that [past.reached] gives it.
+    # This holds each `total` and `peak`, of either level, under its name in [past.reached].
     running: Mapping[str, ca.SX] = field(default_factory=dict)
     transfers: tuple[Transfer, ...] = ()
     events: tuple[Event, ...] = ()
     drifts: tuple[Drift, ...] = ()
-    # Where the grid runs on past the end time, that time. Controls rest after it, and the
+    # If the grid runs on past the end time, this is that time. Controls rest after it, and the
     # objective and `final` are taken at it.
     end: float = np.inf
-    # What sets some of the controls in each epidemic by itself. `policies` puts it here.
-    policy: SteeringPolicy | None = None
-    chance: Chance | None = None  # if the model is stochastic
+    policy: SteeringPolicy | None = None  # The package `policies` adds it to a finished model.
+    chance: Chance | None = None  # Only a stochastic model has one.
 
     @property
     def end_index(self) -> int:
-        """Return the end time's place in the grid."""
+        """Return the end time's index in the grid."""
         return int(np.abs(self.grid - min(self.end, self.grid[-1])).argmin())
 
     @property
@@ -321,6 +327,17 @@ class Model:
     def carried(self) -> tuple[State | Peak, ...]:
         """Return all that a simulation carries forward: the states, then the peaks."""
         return (*self.states, *self.peaks)
+
+    def at_inputs(self, expression: ca.SX, samples: np.ndarray) -> np.ndarray:
+        """Evaluate a column that reads only constants and inputs.
+
+        `samples` is shaped (inputs, samples) or (inputs,), and the result likewise.
+        """
+        function = ca.Function("at_inputs", [self.input_symbols, self.constants], [expression])
+        values = function(samples, self.constant_values).full()
+        if samples.ndim == 1:
+            return np.asarray(values[:, 0])
+        return np.broadcast_to(values, (len(values), samples.shape[1])).copy()
 
 
 def symbols_of(*groups: Iterable[State | Peak | Control | Forcing | Statistic]) -> list[ca.SX]:

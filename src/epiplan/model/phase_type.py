@@ -23,11 +23,14 @@ import numpy as np
 
 from epiplan.uncertainty import Distribution
 
-CLOSE_ENOUGH = 0.01  # on the survival curve, at any time
-MAX_STAGES = 100  # which give a wait a standard deviation of a tenth of its mean
-# The survival curves are compared where the wanted one passes these.
+# The manual promises these two. The first bounds the gap to the survival curve at any time, and so
+# many stages give a wait a standard deviation of a tenth of its mean.
+CLOSE_ENOUGH = 0.01
+MAX_STAGES = 100
+# Two survival curves are compared at these quantiles of the wanted distribution.
 _LEVELS = np.r_[0.002, 0.005, np.linspace(0.01, 0.99, 50), 0.997]
-# A fit tries this many stages beyond those that the variance needs, and so many in all.
+# A fit tries so many stages beyond those that the variance needs. It has at most so many in all,
+# and stops after so many evaluations. More could come closer, at a cost in time for every build.
 _EXTRA_STAGES = (1, 2, 4, 6)
 _MOST_FITTED = 16
 _MOST_EVALUATIONS = 60
@@ -35,15 +38,15 @@ _MOST_EVALUATIONS = 60
 # distribution is wider than an exponential, and may need a very quick start.
 _FASTEST = 10.0
 _FASTEST_IF_WIDE = 2000.0
-_WHOLE = 1e-9  # a shape within this of a whole number is one
+_WHOLE = 1e-9  # A shape within this of a whole number differs from it only by rounding.
 
 
 @dataclass(frozen=True)
 class StageChain:
-    """This holds each stage's rate, per mean wait, and the chance of going on to the next."""
+    """A StageChain holds each stage's rate, per mean wait, and its chance of leading on."""
 
     rates: tuple[Any, ...]
-    onward: tuple[Any, ...]  # the last is 0
+    onward: tuple[Any, ...]  # The last is 0.
 
     def survival(self, times: np.ndarray) -> np.ndarray:
         """Return the share still waiting at each time, which is in units of the mean wait."""
@@ -51,7 +54,8 @@ class StageChain:
         times = np.maximum(times, _WHOLE**2)
         if rates.size <= _MOST_FITTED:
             return _talbot(rates, onward, times)
-        # A long chain has alike rates, so uniformisation is short: moves come as a Poisson process.
+        # Talbot's contour loses accuracy on a long chain. But its rates are alike, so it is quick
+        # to let moves come as a Poisson process, out to ten standard deviations (uniformisation).
         means = rates.max() * times
         moves = np.arange(math.ceil(means.max() + 10 * math.sqrt(means.max())) + 10)
         people, left = np.eye(rates.size)[0], []
@@ -59,10 +63,9 @@ class StageChain:
             left.append(people.sum())
             moving = people * rates / rates.max()
             people = people - moving + np.roll(moving * onward, 1)
-        factorials = np.log(np.maximum(moves, 1)).cumsum()
-        return np.asarray(
-            np.exp(np.outer(np.log(means), moves) - means[:, None] - factorials) @ left
-        )
+        log_factorials = np.log(np.maximum(moves, 1)).cumsum()
+        chances = np.exp(np.outer(np.log(means), moves) - means[:, None] - log_factorials)
+        return np.asarray(chances @ left)
 
     def error(self, wanted: Distribution) -> float:
         """Return the largest gap to a distribution's survival curve, scaled to a mean of 1."""
@@ -84,20 +87,21 @@ def gamma_chain(shape: Any, stages: int) -> StageChain:
     rates = [2 * shape / (1 + f) for f in parts]
     onward = [2 * f / (1 + f) for f in parts[1:]] + [0.0]
 
-    def unless(condition: Any, other_rates: list[Any], other_onward: list[Any]) -> None:
+    def where(condition: Any, other_rates: list[Any], other_onward: list[Any]) -> None:
+        """Put these in place of the first stages, where the condition holds."""
         for values, others in ((rates, other_rates), (onward, other_onward)):
             for j, other in enumerate(others):
                 values[j] = _choose(condition, other, values[j])
 
-    if stages > 2:
+    if stages > 2:  # From 1 to 2, the Gauss-Radau rule has two nodes besides its fixed one.
         f = parts[1]
         low, high = ((f + 2) / 4 + side * ((4 - f * f) / 48) ** 0.5 for side in (-1, 1))
         share = ((f + 1) / 2 - low) / (high - low)
         quick, slow = (1 - share) / low, share / high
         chances = [f * (quick + slow), slow / (quick + slow) * (1 - low / high)]
-        unless(shape < 2, [shape, shape / low, shape / high], chances)
-    if stages > 1:  # below 1, two stages keep the mean and the variance, but are not close
-        unless(shape < 1, [2.0, shape], [shape / 2, 0.0])
+        where(shape < 2, [shape, shape / low, shape / high], chances)
+    if stages > 1:  # Below 1, two stages keep the mean and the variance, but are not close.
+        where(shape < 1, [2.0, shape], [shape / 2, 0.0])
     return StageChain(tuple(rates), tuple(onward))
 
 
@@ -113,7 +117,7 @@ def nearest_chain(wanted: Distribution) -> StageChain:
     best = gamma_chain(shape, gamma_stages(shape, shape))
     times = wanted.ppf(_LEVELS)
     times = times[times > 0]
-    # Rounded, so that distributions that differ only in scale share a fit.
+    # The curve is rounded, so that distributions that differ only in scale share a fit.
     curve = tuple((float(f"{t / wanted.mean:.6g}"), round(1 - wanted.cdf(t), 6)) for t in times)
     for extra in _EXTRA_STAGES:
         stages = math.ceil(shape) + extra
@@ -126,6 +130,7 @@ def nearest_chain(wanted: Distribution) -> StageChain:
 
 @functools.lru_cache(maxsize=256)
 def _fitted(curve: tuple[tuple[float, float], ...], shape: float, stages: int) -> StageChain:
+    """Return the chain that best fits a curve, which has pairs of a time and a survival."""
     from scipy.optimize import least_squares
 
     times, survival = np.array(curve).T
@@ -138,6 +143,7 @@ def _fitted(curve: tuple[tuple[float, float], ...], shape: float, stages: int) -
         return np.asarray(_talbot(*chain(unknowns), times) - survival)
 
     fastest = stages * (_FASTEST if shape >= 1 else _FASTEST_IF_WIDE)
+    # The fit starts from falling rates, which are close together unless the wait is wide.
     if shape >= 1:
         rates = np.geomspace(1.3 * stages, 0.5 * stages, stages)
         onward = np.where(np.arange(1, stages) < shape, 0.99, 0.6)

@@ -18,28 +18,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import casadi as ca
 import numpy as np
 
-from epiplan.model.grid import regular_times
-from epiplan.model.model import Drift, Forcing, Remainder
-from epiplan.model.symbols import Symbols, column
-from epiplan.model.values import Misuse, Trait, Value, elementwise, unplaced
-from epiplan.problem import Element, Problem, RandomProcess, TimeSpan
+from epiplan.model.horizon import regular_times
+from epiplan.model.lowering import Lowering
+from epiplan.model.model import Drift, Remainder
+from epiplan.model.values import Misuse, Trait, Value, column, elementwise, unplaced
+from epiplan.problem import Element, RandomProcess, TimeSpan
 from epiplan.problem.time import DAYS_IN
 from epiplan.uncertainty import SteppedProcess, karhunen_loeve, make_distribution
 from epiplan.uncertainty.process import CELLS, DrawnProcess
 
 # With steps of d, the variance of an exponential process's integral is too large by (d / T)^2 / 12,
-# which so many steps to a correlation time make 0.13%.
+# which is 0.13% with so many steps to a correlation time.
 _STEPS_PER_CORRELATION_TIME = 8
 # With n steps, the variance of a walk's integral is too small by 1 / (4 n^2), here 0.1%.
 _FEWEST_STEPS = 16
-# Time and memory grow with the steps. Past the first number they are longer than a day, and past
-# the second the problem is refused.
+# These caps trade accuracy for time and memory. Steps grow longer than a day to stay within the
+# first, and a problem that needs more than the second is refused.
 _MOST_DAILY_STEPS = 2048
 _MOST_STEPS = 16_384
 # A normal number falls this many deviations below its mean with a chance of 1e-4.
@@ -61,7 +61,7 @@ def _step_times(time: TimeSpan, process: RandomProcess, correlation_time: float)
     step = time.step / math.ceil(ratio) if ratio >= 1 else time.step * math.floor(1 / ratio)
     times = regular_times(time.start, time.last, step)
     since = time.start if process.since is None else process.since
-    if since > time.start:  # the draws give its path until then
+    if since > time.start:  # The draws give its path until then.
         return np.r_[since, times[times > since + time.slack]]
     return np.union1d(times, [since, time.last])
 
@@ -71,16 +71,14 @@ def path_column(process: str, time: float) -> str:
     return f"{process}.deviation({time!r})"
 
 
-@dataclass
 class ProcessLowering:
-    """This writes random processes as expressions. `tracked` is None except in a fit."""
+    """A ProcessLowering writes random processes as expressions. Only a fit gives `tracked`."""
 
-    problem: Problem
-    symbols: Symbols
-    tracked: Collection[str] | None
-    drifts: list[Drift] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    normals: list[ca.SX] = field(default_factory=list)  # the inputs that make up the deviations
+    def __init__(self, lowering: Lowering, tracked: Collection[str] | None) -> None:
+        self.problem, self.symbols, self.tracked = lowering.problem, lowering.symbols, tracked
+        self.warnings = lowering.warnings
+        self.drifts: list[Drift] = []
+        self.normals: list[ca.SX] = []  # These inputs make up the deviations.
 
     @property
     def is_fitting(self) -> bool:
@@ -98,9 +96,8 @@ class ProcessLowering:
             raise Misuse("with log = true the mean must be above 0: it is the parameter's own mean")
         if time.number is None and process.kernel == "gaussian":
             raise Misuse('only an "exponential" process can have an uncertain correlation_time')
-        is_tracked = (
-            Element.of(name).variable in (self.tracked or ()) and process.kernel != "gaussian"
-        )
+        element = Element.of(name)
+        is_tracked = element.variable in (self.tracked or ()) and process.kernel != "gaussian"
         if is_tracked:
             deviation = self._normal(f"{name}.deviation")
         else:
@@ -116,18 +113,15 @@ class ProcessLowering:
 
         value = elementwise(level, (mean, std, Value(deviation, (), Trait.SAMPLE | Trait.VARYING)))
         if is_tracked:
-            is_drawn = f"{name}.deviation" in self.problem.draws
             first = process.deviation if reverts else process.deviation or 0.0
-            drift = Drift(Element.of(name), deviation, value.sx[0], time.sx, reverts, first)
-            self.drifts.append(replace(drift, first=None) if is_drawn else drift)
+            first = None if f"{name}.deviation" in self.problem.draws else first
+            self.drifts.append(Drift(element, deviation, value.sx[0], time.sx, reverts, first))
         if process.log:
             return elementwise(ca.exp, (value,))
-        is_known = mean.number is not None and std.number is not None
-        if is_known and ((m := mean.numbers()) > 0).any():
-            spans = (
-                1 if reverts else (self.problem.time.last - self.problem.time.start) / typical_time
-            )
-            if ((m > 0) & (m < _CLEAR_OF_ZERO * std.numbers() * np.sqrt(spans))).any():
+        if mean.number is not None and std.number is not None:
+            means, span = mean.numbers(), self.problem.time
+            variance = 1 if reverts else (span.last - span.start) / typical_time  # This is z's.
+            if ((means > 0) & (means < _CLEAR_OF_ZERO * std.numbers() * variance**0.5)).any():
                 self.warnings.append(
                     f"{name} can be negative at times. If it is a rate, add log = true to keep it "
                     "positive."
@@ -140,13 +134,11 @@ class ProcessLowering:
         known = [x for x in self.problem.draws if x.startswith(prefix)]
         if not known:
             return None
-        self.symbols.require_noise()  # no cubature rule could serve so many inputs
+        self.symbols.require_noise()  # No cubature rule could serve so many inputs.
         times = np.array([float(x[len(prefix) : -1]) for x in known])
         drawn = DrawnProcess("random-walk", times, 1.0, True, np.empty((0, times.size)))
         remainder = Remainder(name, drawn, column(map(self._normal, known)), ca.SX(1))
-        symbol = self.symbols.sampled(f"{name}@remainder")
-        self.symbols.forcings.append(Forcing(symbol, times, 0 * times, "linear", None, remainder))
-        return symbol, float(times[-1])
+        return self.symbols.remainder(remainder), float(times[-1])
 
     def _deviation(
         self, name: str, process: RandomProcess, time: Value, typical_time: float
@@ -157,6 +149,7 @@ class ProcessLowering:
             return drawn[0]
         process = replace(process, since=drawn[1]) if drawn else process
         is_given = bool(drawn) or process.deviation is not None or f"{name}.deviation" in draws
+        # The random part of an anchored process starts at 0, and its first value is added apart.
         is_anchored = is_given or kernel == "random-walk" or time.number is None
         stepped = self._stepped(name, process, typical_time, is_anchored=is_anchored)
         times = stepped.times
@@ -166,14 +159,9 @@ class ProcessLowering:
         )
         terms = column(self._normal(f"{name}.{k + 1}") for k in range(len(stepped.modes)))
         deviation = ca.dot(shapes, terms)
-        if self.tracked is None or kernel != "gaussian":
+        if not (self.is_fitting and kernel == "gaussian"):
             self.symbols.require_noise()
-            remainder = Remainder(name, stepped, terms, time.sx)
-            symbol = self.symbols.sampled(f"{name}@remainder")
-            self.symbols.forcings.append(
-                Forcing(symbol, times, np.zeros(times.size), "linear", remainder=remainder)
-            )
-            deviation += symbol
+            deviation += self.symbols.remainder(Remainder(name, stepped, terms, time.sx))
         if not is_anchored:
             return deviation
 
@@ -191,26 +179,28 @@ class ProcessLowering:
     def _stepped(
         self, name: str, process: RandomProcess, typical_time: float, *, is_anchored: bool
     ) -> SteppedProcess:
+        """Return the process at the times of its steps, with the modes of its expansion."""
         span, kernel = self.problem.time, process.kernel
         times = _step_times(span, process, typical_time)
         # Fitted terms must keep their meaning whatever `after` is, so their span stops at the end.
         until = span.end if self.problem.fit or f"{name}.1" in self.problem.draws else span.last
         until = until if until > times[0] else span.last
         smoother_time = typical_time
-        if kernel == "exponential":  # if it is too rough to expand, a smoother one lends its modes
+        if kernel == "exponential":  # If it is too rough to expand, a smoother one lends its modes.
             smoother_time = max(typical_time, (until - times[0]) / (CELLS / 2 - 1))
         expand = partial(
             karhunen_loeve, times, smoother_time, kernel, anchored=is_anchored, until=until
         )
         with unplaced():
             modes, _ = expand(process.terms)
-        is_fitted = self.tracked is not None or f"{name}.{len(modes) + 1}" in self.problem.draws
+        is_fitted = self.is_fitting or f"{name}.{len(modes) + 1}" in self.problem.draws
         if kernel == "gaussian" and is_fitted:
             # Its spectrum is normal, so a term for each T and two more hold 99.8% of its variance.
             modes, _ = expand(max(len(modes), math.ceil((until - times[0]) / typical_time) + 2))
         return SteppedProcess(kernel, times, typical_time, is_anchored, modes)
 
     def _normal(self, name: str) -> ca.SX:
+        """Return a new standard normal input, or the column of [draws] that has its name."""
         law = None if name in self.problem.draws else make_distribution("Normal", [0.0, 1.0], {})
         self.normals.append(self.symbols.input(name, law).sx)
         return self.normals[-1]
@@ -228,5 +218,4 @@ class ProcessLowering:
             else np.median(draws[name])
             for name in symbols.inputs
         ]
-        inputs, known = column(symbols.inputs.values()), symbols.with_numbers(value.sx)
-        return float(ca.evalf(ca.substitute(known, inputs, ca.SX(np.array(medians, float)))))
+        return float(symbols.at_inputs(value.sx, [*map(float, medians)])[0])

@@ -18,11 +18,10 @@ from epiplan.model import values
 from epiplan.model.lowering import Lowering
 from epiplan.model.model import Window
 from epiplan.model.processes import ProcessLowering
-from epiplan.model.values import Misuse, Trait, Value, elementwise, literal
+from epiplan.model.values import Misuse, Trait, Value, column, elementwise, literal
 from epiplan.problem import (
     Axes,
     Element,
-    Problem,
     Quantity,
     RandomProcess,
     TimeSeries,
@@ -33,6 +32,7 @@ from epiplan.problem.groups import Grouping
 from epiplan.problem.quantities import ByGroups
 from epiplan.uncertainty import Distribution, make_distribution
 
+# A path names one group in each of some groupings.
 _Path = tuple[tuple[Grouping, str], ...]
 
 
@@ -41,8 +41,8 @@ def _log_normal(mean: ca.SX, std: ca.SX, score: ca.SX) -> ca.SX:
     return mean * ca.exp(ca.sqrt(square) * score - square / 2)
 
 
-# The priors that may read other inputs, by their family and their arguments in alphabetical order.
-# Each is a formula of those and of an independent score, which is standard normal or uniform.
+# These priors may read other inputs. A key has the family, and its arguments in alphabetical order.
+# Each prior is a formula of those and of an independent score, which is standard normal or uniform.
 _HIERARCHICAL: dict[tuple[str, ...], Callable[..., ca.SX]] = {
     ("Normal", "mean", "std"): lambda mean, std, score: mean + std * score,
     ("LogNormal", "median", "sigma"): lambda median, sigma, score: median * ca.exp(sigma * score),
@@ -66,25 +66,24 @@ def placed(place: str) -> Iterator[None]:
 
 
 class Quantities:
-    """This turns the quantities of a problem file into symbolic values."""
+    """A Quantities turns the quantities of a problem file into symbolic values."""
 
-    def __init__(
-        self, lowering: Lowering, problem: Problem, tracked: Collection[str] | None
-    ) -> None:
+    def __init__(self, lowering: Lowering, tracked: Collection[str] | None) -> None:
+        problem = self.problem = lowering.problem
         self.lowering, self.symbols, self.axes = lowering, lowering.symbols, problem.axes
-        self.problem, self.processes = problem, ProcessLowering(problem, self.symbols, tracked)
-        # The columns that take the place of a value which the problem gives.
+        self.processes = ProcessLowering(lowering, tracked)
+        # These columns take the place of values that the problem gives.
         self.draws: Collection[str] = problem.draws if problem.draws.overrule else ()
-        self._own: dict[Grouping, str] = {}  # the group whose own value is being made, if any
+        # While the `each` of a parameter is lowered for one group, this names the group.
+        self._own: dict[Grouping, str] = {}
 
     def value(self, name: str, quantity: Quantity, place: str) -> Value:
         """Return a quantity as a value, whose new symbols are called after `name`."""
         with placed(place):
             value = self._value(name, quantity, place)
-            if name in self.draws and value.rank == 0 and name not in self.symbols.inputs:
-                return self.symbols.input(name, None)
             if value.rank == 0:
-                return value
+                is_replaced = name in self.draws and name not in self.symbols.inputs
+                return self.symbols.input(name, None) if is_replaced else value
             if name in self.draws:
                 raise Misuse(
                     f"[draws] has one column {name}, but this has a value for each group. Name "
@@ -92,24 +91,28 @@ class Quantities:
                 )
             return self._with_draws(name, replace(value, traits=value.traits | Trait.GROUPED))
 
-    def spread(self, name: str, quantity: Quantity, place: str, axes: Axes) -> Value:
-        """Return a quantity that holds at the start, in each group along the axes."""
+    def spread(self, name: str, quantity: Quantity, place: str) -> Value:
+        """Return a quantity that holds at the start, with a value for every group."""
         value = self.value(name, quantity, place)
         with placed(place):
             if value.has(Trait.VARYING):
                 raise Misuse("an initial value cannot use t or a time series")
-            return values.spread(value, axes)
+            return values.spread(value, self.axes)
 
-    def numbers(self, quantity: Quantity, place: str, axes: Axes = ()) -> np.ndarray:
-        """Return the elements of a quantity that must be constant."""
+    def numbers(self, quantity: Quantity, place: str, axes: Axes) -> np.ndarray:
+        """Return a quantity that must be constant, as a flat array over the groups of `axes`."""
         with placed(place):
             return values.spread(self._fixed(quantity), axes).numbers()
+
+    def number(self, quantity: Quantity, place: str) -> float:
+        """Return a quantity that must be one constant."""
+        return float(self.numbers(quantity, place, ())[0])
 
     def window(self, during: tuple[Quantity, Quantity] | None, place: str) -> Window | None:
         """Return a `during` as two times within [time], or None if there is none."""
         if during is None:
             return None
-        first, last = (self.numbers(end, f"{place}.during")[0] for end in during)
+        first, last = (self.number(end, f"{place}.during") for end in during)
         time = self.problem.time
         if any(spec.value is None for spec in self.problem.decisions.values()):
             # Decisions stand at their middles for now, where a window need not make sense.
@@ -119,6 +122,7 @@ class Quantities:
         return time.clip((float(first), float(last)), f"{place}.during")
 
     def _fixed(self, quantity: Quantity, by: Axes = ()) -> Value:
+        """Return a constant quantity, without making any symbol for it."""
         if isinstance(quantity, ByGroups):
             return self._fixed(quantity.values, quantity.by)
         if isinstance(quantity, Expression):
@@ -130,20 +134,17 @@ class Quantities:
         raise Misuse("this must be a number, or an expression of constants")
 
     def _axes_of(self, array: float | np.ndarray, by: Axes) -> Axes:
-        """With one grouping, nothing needs to say which is meant."""
+        """Return an array's axes, which `by` need not name if there is only one grouping."""
         return (by or self.axes * 2)[: np.ndim(array)]
 
     def _with_draws(self, name: str, value: Value) -> Value:
+        """Return a value by group, with an input for each element that [draws] has."""
         if not any(key.startswith(f"{name}[") for key in self.draws):
             return value
-        names = elements_of(name, value.axes)
-        elements = value.elements()
-        for k, element_name in enumerate(names):
-            if element_name in self.draws:
-                if element_name not in self.symbols.inputs:
-                    self.symbols.input(element_name, None)
-                elements[k] = self.symbols.inputs[element_name]
-        return values.from_elements(elements, value.axes, value.traits | Trait.SAMPLE)
+        elements, inputs = value.named(name), self.symbols.inputs
+        for label in filter(self.draws.__contains__, elements):
+            elements[label] = inputs[label] if label in inputs else self._input(label, None).sx
+        return Value(column(elements.values()), value.axes, value.traits | Trait.SAMPLE)
 
     def _input(self, name: str, distribution: Distribution | None) -> Value:
         return self.symbols.input(name, None if name in self.draws else distribution)
@@ -157,7 +158,11 @@ class Quantities:
         path: _Path = (),
         is_own: bool = False,
     ) -> Value:
-        """Return a quantity's value, given the axes still to come and the groups on the way."""
+        """Return the value of a quantity, or of one item of its nested lists.
+
+        `path` has the groups of the lists around it, and `by` the axes of those inside it. With
+        `is_own`, each innermost item reads its own group's element of any value by group.
+        """
         name = Element(variable, (label for _, label in sorted(path, key=lambda step: step[0])))
         if isinstance(quantity, ByGroups):
             return self._value(variable, quantity.values, place, quantity.by, path, quantity.is_own)
@@ -187,19 +192,21 @@ class Quantities:
         if isinstance(quantity, TimeSeries):
             return self._series(name, quantity, place)
         if isinstance(quantity, RandomProcess):
-            return self._process(name, quantity, place)
+            mean, std, time = (
+                self.value(f"{name}.{key}", getattr(quantity, key), f"{place}.{key}")
+                for key in ("mean", "std", "correlation_time")
+            )
+            return self.processes.lower(name, quantity, mean, std, time)
         return self._input(name, quantity)
 
     def _lowered(self, source: Expression, node: Node) -> Value:
         """Return a node's value, in the group whose own value is being made."""
         value = self.lowering.lower(source, node)
-        at = [x.labels.index(self._own[x]) if x in self._own else slice(None) for x in value.axes]
-        rest = tuple(axis for axis in value.axes if axis not in self._own)
-        if rest == value.axes:
-            return value
-        return values.taken(value, np.asarray(values.positions(value.axes)[tuple(at)]), rest)
+        own = {k: x.labels.index(self._own[x]) for k, x in enumerate(value.axes) if x in self._own}
+        return values.sliced(value, own)
 
     def _argument(self, source: Expression, node: Node) -> Value:
+        """Return an argument of a distribution, which is one value at all times."""
         value = self._lowered(source, node)
         if value.rank:
             raise source.error(
@@ -246,6 +253,7 @@ class Quantities:
             raise source.error(str(fault)) from None
 
     def _series(self, name: str, series: TimeSeries, place: str) -> Value:
+        """Return a time series. If its values are no plain numbers, each gets its own forcing."""
         if isinstance(series.values, np.ndarray):
             return self.symbols.forcing(name, series.times, series.values, series.between)
         terms = []
@@ -256,10 +264,3 @@ class Quantities:
                 elementwise(operator.mul, (weight, self.value(f"{name}.{k + 1}", item, place)))
             )
         return elementwise(lambda *parts: sum(parts), terms)
-
-    def _process(self, name: str, process: RandomProcess, place: str) -> Value:
-        mean, std, time = (
-            self.value(f"{name}.{key}", getattr(process, key), f"{place}.{key}")
-            for key in ("mean", "std", "correlation_time")
-        )
-        return self.processes.lower(name, process, mean, std, time)

@@ -2,68 +2,89 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import casadi as ca
 
 from epiplan.model.model import Model
 from epiplan.model.symbols import Symbols, column, symbols_in
-from epiplan.model.values import Misuse, Trait, Value, from_elements
+from epiplan.model.values import Misuse, Trait, Value
 from epiplan.problem import TimeSpan
 
-_LEVELS = Trait.SAMPLE | Trait.SUMMARY
-# The share by which `peak_time` tilts a path over the horizon. That moves the peak by at most about
-# this share of the horizon, and rounding adds 1e-16 divided by it.
+# `peak_time` tilts a path by this share over the horizon. That moves the peak by at most about the
+# same share of the horizon, and rounding adds 1e-16 divided by it.
 _TILT = 1e-6
 
 
-def over_time(symbols: Symbols, kind: str, value: Value, names: Sequence[str]) -> Value:
-    """Return the `total` or the `peak` of a value. `names` has one name for each element."""
-    if value.has(Trait.FINAL):
-        raise Misuse(f"final(...) is known only at the end, so it cannot be inside {kind}(...)")
-    traits = value.traits & ~Trait.VARYING | Trait.RUNNING
-    pairs = zip(names, value.elements(), strict=True)
-    if not value.has(Trait.SUMMARY):
-        elements = [symbols.running(kind, name, element) for name, element in pairs]
-        return from_elements(elements, value.axes, traits | Trait.SAMPLE)
-    # A jump has slope zero, which would pass for linear.
+def over_time(symbols: Symbols, kind: str, value: Value, name: str) -> Value:
+    """Return the `total` or the `peak` of a value. `name` is the text of the call."""
+    traits, elements = _running_traits(value, kind), []
+    # The total of a mean is the mean of a total, which the integrator finds more accurately. A
+    # jump has a slope of 0, which would pass for linear in the means.
     may_commute = kind == "total" and not value.has(Trait.JUMP)
-    elements = []
-    for name, element in pairs:
-        inner = inside_means(symbols, element) if may_commute else None
-        if inner is None:
-            elements.append(symbols.carried(kind, name, symbols.aggregate(kind, element)))
+    for label, x in value.named(name).items():
+        if not value.has(Trait.SUMMARY):
+            found = _with_past(symbols, kind, label, symbols.since_start(kind, label, x))
+        elif may_commute and (inner := inside_means(symbols, x)) is not None:
+            total = _with_past(symbols, kind, label, symbols.since_start(kind, label, inner))
+            found = symbols.statistic("mean", total)
         else:
-            elements.append(symbols.statistic("mean", symbols.running(kind, name, inner)))
-    return from_elements(elements, value.axes, traits)
+            found = _with_past(symbols, kind, label, symbols.aggregate(kind, x))
+        elements.append(found)
+    return Value(column(elements), value.axes, traits)
 
 
-def peak_time(
-    symbols: Symbols, value: Value, span: TimeSpan, names: Sequence[str], peak_names: Sequence[str]
-) -> Value:
+def _running_traits(value: Value, function: str) -> Trait:
+    """Return the traits of a function over time of this value."""
+    if value.has(Trait.FINAL):
+        raise Misuse(f"final(...) is known only at the end, so it cannot be inside {function}(...)")
+    level = Trait.SUMMARY if value.has(Trait.SUMMARY) else Trait.SAMPLE
+    return value.traits & ~Trait.VARYING | Trait.RUNNING | level
+
+
+def _with_past(symbols: Symbols, kind: str, name: str, since_start: ca.SX) -> ca.SX:
+    """Join a `total` or `peak` with what it had reached by the start, and register it by name."""
+    if kind == "peak" and symbols.looks_ahead:
+        return since_start
+    whole = since_start
+    if name in symbols.reached:
+        whole = (ca.fmax if kind == "peak" else ca.plus)(since_start, symbols.reached[name])
+    symbols.running[name] = whole
+    return whole
+
+
+def peak_time(symbols: Symbols, value: Value, span: TimeSpan, name: str, peak_name: str) -> Value:
     """Return when each element was at its highest so far. A flat top counts from its beginning.
 
     Let p(e) be the peak of x(t) (1 - e (t - start)). By the envelope theorem, dp/de is
     -x (t - start) at the time of the peak. So two slightly tilted peaks give that time, between
     grid times and with derivatives, from any simulator that can find a peak.
+
+    `name` is the text of the call, and `peak_name` that of `peak` with the same argument.
     """
-    if value.has(Trait.FINAL):
-        raise Misuse("final(...) is known only at the end, so it cannot be inside peak_time(...)")
-    tilt, is_summary = _TILT / (span.last - span.start), value.has(Trait.SUMMARY)
+    traits, elements = _running_traits(value, "peak_time"), []
+    tilt, reached = _TILT / (span.last - span.start), symbols.reached
 
-    def peak(name: str, x: ca.SX) -> ca.SX:
-        return symbols.aggregate("peak", x) if is_summary else symbols.since_start("peak", name, x)
+    def peak(label: str, x: ca.SX) -> ca.SX:
+        if value.has(Trait.SUMMARY):
+            return symbols.aggregate("peak", x)
+        return symbols.since_start("peak", label, x)
 
-    elements = []
-    for name, peak_name, x in zip(names, peak_names, value.elements(), strict=True):
-        once, twice = (peak(name, x * (1 - k * tilt * (symbols.time - span.start))) for k in (1, 2))
+    for label, x in value.named(name).items():
+        once, twice = (
+            peak(label, x * (1 - k * tilt * (symbols.time - span.start))) for k in (1, 2)
+        )
         when = span.start + (once - twice) / (tilt * (2 * once - twice + ca.eq(once, 0)))
         if not symbols.looks_ahead:
-            when = symbols.time_of_peak(name, peak_name, peak(peak_name, x), when)
+            peak_label = label.renamed(peak_name)
+            height = peak(peak_label, x)
+            _with_past(symbols, "peak", peak_label, height)  # A later start needs the peak too.
+            if label in reached and peak_label in reached:
+                is_higher = height > reached[peak_label]
+                when = is_higher * when + (1 - is_higher) * reached[label]
+            symbols.running[label] = when
         elements.append(when)
-    traits = value.traits & ~Trait.VARYING | Trait.RUNNING
-    return from_elements(elements, value.axes, traits if is_summary else traits | Trait.SAMPLE)
+    return Value(column(elements), value.axes, traits)
 
 
 def inside_means(symbols: Symbols | Model, summary: ca.SX) -> ca.SX | None:
@@ -99,7 +120,7 @@ def statistic(symbols: Symbols, kind: str, value: Value, level: float | None = N
             elements.append(symbols.statistic(kind, element, level))
         else:
             elements.append(ca.SX(0) if kind in ("std", "var") else element)
-    return from_elements(elements, value.axes, value.traits & ~_LEVELS | Trait.SUMMARY)
+    return Value(column(elements), value.axes, value.traits & ~Trait.SAMPLE | Trait.SUMMARY)
 
 
 def as_summary(symbols: Symbols, value: Value, text: str) -> Value:
@@ -107,7 +128,7 @@ def as_summary(symbols: Symbols, value: Value, text: str) -> Value:
     if not value.has(Trait.SAMPLE):
         return value
     if cause := symbols.cause_of_uncertainty(value.sx):
-        x = text if len(text) <= 30 else "x"
+        x = text if len(text) <= 30 else "x"  # The message repeats it five times.
         raise Misuse(
             f"this is uncertain, since it depends on {cause}. Say which statistic is meant: "
             f"mean({x}), quantile({x}, 0.95) or cvar({x}, 0.95). As a constraint, "

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
 
 import casadi as ca
 import numpy as np
 
+from epiplan.model.horizon import with_only
 from epiplan.model.model import Model
 from epiplan.model.symbols import column, symbols_in
 from epiplan.problem.groups import Grouping
@@ -61,28 +62,29 @@ def _part(
     reads: Mapping[int, set[int]],
     named: Mapping[str, Mapping[str, set[int]]],
 ) -> Model:
-    def among(symbols: set[int], parts: Iterable[ca.SX]) -> list[bool]:
-        return [x.element_hash() in symbols for x in parts]
+    """Return the part of a model that has the `needed` symbols, and what reads only those.
 
+    `reads` has the symbols that each state or drift reads. `named` has those of each output,
+    parameter and flow, under the name of the model's field.
+    """
     varying = [*model.input_symbols.elements(), *(x.symbol for x in model.carried)]
     foreign = {x.element_hash() for x in varying} - needed
-    for symbol, others in reads.items():  # a total comes after those that it reads
+    for symbol, others in reads.items():  # A total comes after those that it reads.
         if others & needed and others.isdisjoint(foreign):
             foreign.discard(symbol)
+    # An output by group that reads no state, such as a share of N, belongs to the whole model.
     own = {
-        field: {name: x for name, x in symbols.items() if x.isdisjoint(foreign)}
+        field: {name: x for name, x in symbols.items() if x & needed and x.isdisjoint(foreign)}
         for field, symbols in named.items()
     }
-    # An output by group that reads no state, such as a share of N, belongs to the whole model.
-    own = {field: {k: x for k, x in own[field].items() if x & needed} for field in own}
     used = needed.union({*reads} - foreign, *(x for part in own.values() for x in part.values()))
     used = _upstream(used, reads)
 
-    is_input = among(used, model.input_symbols.elements())
+    is_input = [x.element_hash() in used for x in model.input_symbols.elements()]
     names, inputs = {*compress(model.inputs.names, is_input)}, model.inputs
-    is_constant = among(used, model.constants.elements())
+    is_constant = [x.element_hash() in used for x in model.constants.elements()]
     return replace(
-        model,
+        with_only(model, []),
         constants=column(compress(model.constants.elements(), is_constant)),
         constant_values=model.constant_values[np.array(is_constant, bool)],
         forcings=tuple(x for x in model.forcings if x.symbol.element_hash() in used),
@@ -98,11 +100,5 @@ def _part(
         flows={name: model.flows[name] for name in own["flows"]},
         transfers=tuple(x for x in model.transfers if x.name in own["flows"]),
         peaks=(),
-        statistics=(),
-        aggregates=(),
-        objective=None,
-        constraints=(),
-        chance_constraints=(),
-        summary_outputs={},
         running={},
     )

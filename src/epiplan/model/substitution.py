@@ -1,4 +1,4 @@
-"""Put expressions in place of symbols throughout a model, as when its controls become known."""
+"""This module puts expressions in place of symbols throughout a model."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from epiplan.model.symbols import column
 def with_controls(
     model: Model, known: Mapping[str, ca.SX], forcings: Iterable[Forcing] = ()
 ) -> Model:
-    """Return the model with expressions, which may read `forcings`, for `known` controls."""
+    """Return the model with expressions for the `known` controls. Those may read `forcings`."""
     settled = [control for control in model.controls if control.name in known]
     opened = replace(
         model,

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Flag, auto
+from functools import reduce
 from typing import Any
 
 import casadi as ca
@@ -15,11 +16,11 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.expressions import listed
-from epiplan.problem.groups import MAX_COMBINATIONS, Axes, shape_of
+from epiplan.problem.groups import MAX_COMBINATIONS, Axes, Element, elements_of, shape_of
 
 
 class Misuse(Exception):
-    """An expression is at fault. Whoever knows its place turns this into an InputError."""
+    """A Misuse is a fault in an expression. Code that knows its place makes it an InputError."""
 
 
 @contextmanager
@@ -32,32 +33,32 @@ def unplaced() -> Iterator[None]:
 
 
 class Trait(Flag):
-    """This says what a value depends on, which decides where it may be used."""
+    """A Trait says what a value depends on, which decides where it may be used."""
 
     NONE = 0
-    SAMPLE = auto()  # uses a state, a peak or an input
-    SUMMARY = auto()  # uses a statistic or an aggregate
-    VARYING = auto()  # has a value of its own at each moment
-    RUNNING = auto()  # uses a total or a peak
-    FINAL = auto()
-    JUMP = auto()  # uses a comparison as 1 or 0, which has no useful derivative
-    GROUPED = auto()  # comes from a value given by group
-    DECIDED = auto()  # uses a decision: a constant of this model, which the search may change
+    SAMPLE = auto()  # It uses a state, a peak or an input.
+    SUMMARY = auto()  # It uses a statistic or an aggregate.
+    VARYING = auto()  # It has a value of its own at each moment.
+    RUNNING = auto()  # It uses a total or a peak.
+    FINAL = auto()  # It is meant only at the end time.
+    JUMP = auto()  # It uses a comparison as 1 or 0, which has no useful derivative.
+    GROUPED = auto()  # It comes from a value that is given by group.
+    DECIDED = auto()  # It uses a decision, which is a constant that the search may change.
 
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """A value is a symbolic array over some groupings."""
+    """A Value is a symbolic array over some groupings."""
 
-    sx: ca.SX  # a column, in which the last axis changes fastest
-    axes: Axes = ()  # sorted
+    sx: ca.SX  # The elements form a column, in which the last axis changes fastest.
+    axes: Axes = ()  # They are sorted.
     traits: Trait = Trait.NONE
-    number: ca.DM | None = None  # what it comes to, if it is a constant
+    number: ca.DM | None = None  # Only a constant has this. It is the column in numbers.
 
     @property
     def rank(self) -> int:
         """Return 0 for a single value, 1 for one by group, and 2 for a matrix."""
-        return max(Counter(self.axes).values(), default=0)
+        return _rank(self.axes)
 
     def has(self, traits: Trait) -> bool:
         """Return whether the value has any of these traits."""
@@ -70,33 +71,52 @@ class Value:
 
     def elements(self) -> list[ca.SX]:
         """Return the scalar expressions, with the last axis changing fastest."""
-        return list(ca.densify(self.sx).nonzeros())
+        return list(self.sx.elements())
+
+    def named(self, variable: str) -> dict[Element, ca.SX]:
+        """Return the scalar expressions under names such as `variable[old]`."""
+        return dict(zip(elements_of(variable, self.axes), self.elements(), strict=True))
 
     def numbers(self) -> np.ndarray:
         """Return the elements of a constant, as a flat array."""
         assert self.number is not None
-        return np.asarray(self.number.full()).ravel()
+        return np.array(self.number.elements())
+
+
+def column(items: Iterable[ca.SX]) -> ca.SX:
+    """Return the items stacked as one dense column."""
+    # Each of CasADi's free functions takes tens of microseconds to call, and its methods one.
+    parts = list(items)
+    if len(parts) == 1 and isinstance(parts[0], ca.SX) and parts[0].is_column():
+        joined = ca.SX(parts[0])
+    else:
+        joined = ca.vcat([ca.SX(0, 1), *parts]) if parts else ca.SX(0, 1)
+    return joined if joined.is_dense() else ca.densify(joined)
 
 
 def literal(number: float | np.ndarray, axes: Axes = ()) -> Value:
     """Return a number or an array as a value. `axes` are those of the array, in any order."""
-    column = ca.DM(np.transpose(number, sorting(axes)).ravel())
-    return Value(ca.SX(column), tuple(sorted(axes)), number=column)
+    flat = np.transpose(number, _sorting(axes)).ravel().tolist() if axes else float(number)
+    return Value(ca.SX(flat), tuple(sorted(axes)), number=ca.DM(flat))
 
 
-def from_elements(elements: Sequence[ca.SX], axes: Axes, traits: Trait) -> Value:
-    """Return the value that has these scalar elements."""
-    return Value(ca.vertcat(*elements), axes, traits)
+def _rank(axes: Axes) -> int:
+    return max(map(axes.count, axes), default=0)
 
 
-def sorting(axes: Axes) -> list[int]:
+def _doubled(axes: Axes) -> Axes:
+    """Return the groupings along which a value is a matrix."""
+    return tuple(axis for axis in dict.fromkeys(axes) if axes.count(axis) == 2)
+
+
+def _sorting(axes: Axes) -> list[int]:
     """Return the permutation that sorts the axes."""
     return sorted(range(len(axes)), key=axes.__getitem__)
 
 
 def described(axes: Axes, is_plain: bool = False) -> str:
-    """Return the words for a value over these axes, such as "a vector by age"."""
-    kind = ("a single value", "a vector", "a matrix")[max(Counter(axes).values(), default=0)]
+    """Return words such as "a vector by age" for a value over the axes, or plainly "a vector"."""
+    kind = ("a single value", "a vector", "a matrix")[_rank(axes)]
     if is_plain or not axes:
         return kind
     return f"{kind} by {listed([axis.name for axis in dict.fromkeys(axes)])}"
@@ -104,10 +124,7 @@ def described(axes: Axes, is_plain: bool = False) -> str:
 
 def traits_of(values: Iterable[Value]) -> Trait:
     """Return all the traits that any of the values has."""
-    traits = Trait.NONE
-    for value in values:
-        traits |= value.traits
-    return traits
+    return reduce(operator.or_, (value.traits for value in values), Trait.NONE)
 
 
 def apply(operation: Callable[..., Any], operands: Sequence[Value], axes: Axes) -> Value:
@@ -120,29 +137,36 @@ def apply(operation: Callable[..., Any], operands: Sequence[Value], axes: Axes) 
 
 
 def positions(axes: Axes) -> np.ndarray:
-    """Return each element's place in the column, as an array over the axes."""
+    """Return each element's index in the column, as an array over the axes."""
     if (count := math.prod(shape_of(axes))) > MAX_COMBINATIONS**2:
         raise Misuse(f"this comes to {count:,} values. Start from the vector, as in A @ (B @ x).")
     return np.arange(count).reshape(shape_of(axes))
 
 
-def taken(value: Value, places: np.ndarray, axes: Axes) -> Value:
-    """Return the elements at `places`, which is an array over `axes`, in any order."""
-    rows = places.transpose(sorting(axes)).ravel().tolist()
+def _taken(value: Value, places: np.ndarray, axes: Axes) -> Value:
+    """Return the elements at the indices `places`, which is an array over `axes`, in any order."""
+    rows = places.transpose(_sorting(axes)).ravel().tolist()
     return apply(lambda x: x[rows, 0], (value,), tuple(sorted(axes)))
+
+
+def sliced(value: Value, chosen: Mapping[int, int]) -> Value:
+    """Return the value in one group of some axes. `chosen` maps an axis's index to the group's."""
+    at = tuple(chosen.get(k, slice(None)) for k in range(len(value.axes)))
+    rest = tuple(axis for k, axis in enumerate(value.axes) if k not in chosen)
+    return _taken(value, np.asarray(positions(value.axes)[at]), rest) if chosen else value
 
 
 def common_axes(operands: Iterable[Value]) -> Axes:
     """Return the axes over which the values meet element by element."""
-    counts: dict[Any, int] = {}
-    for operand in operands:
-        for axis, count in Counter(operand.axes).items():
-            if counts.setdefault(axis, count) != count:
-                raise Misuse(
-                    "this mixes a matrix and a vector element by element. For their product write "
-                    "C @ x; to scale the rows or columns of a matrix, multiply it by outer(x, y)."
-                )
-    return tuple(sorted(Counter(counts).elements()))
+    axes: Axes = ()
+    for own in (operand.axes for operand in operands):
+        if any(axes.count(axis) not in (0, own.count(axis)) for axis in own):
+            raise Misuse(
+                "this mixes a matrix and a vector element by element. For their product write "
+                "C @ x; to scale the rows or columns of a matrix, multiply it by outer(x, y)."
+            )
+        axes += tuple(axis for axis in own if axis not in axes)
+    return tuple(sorted(axes))
 
 
 def spread(value: Value, axes: Axes) -> Value:
@@ -158,7 +182,7 @@ def spread(value: Value, axes: Axes) -> Value:
         given, needed = (described(x, is_plain) for x in (value.axes, axes))
         raise Misuse(f"this is {given}, where {needed} is needed.{hint}")
     kept = [len(axis.labels) if axis in value.axes else 1 for axis in axes]
-    return taken(value, positions(value.axes).reshape(kept) + 0 * positions(axes), axes)
+    return _taken(value, positions(value.axes).reshape(kept) + np.zeros_like(positions(axes)), axes)
 
 
 def elementwise(operation: Callable[..., Any], operands: Sequence[Value]) -> Value:
@@ -169,11 +193,13 @@ def elementwise(operation: Callable[..., Any], operands: Sequence[Value]) -> Val
 
 def stack(items: Sequence[Value], along: Axes) -> Value:
     """Join one item for each group `along` a grouping. Vectors along it become a matrix's rows."""
-    if len({item.axes.count(along[0]) for item in items}) > 1 or along[0] in _doubled(items[0]):
+    if len({item.axes.count(along[0]) for item in items}) > 1 or along[0] in _doubled(
+        items[0].axes
+    ):
         raise Misuse("a list must hold single values (a vector) or lists of them (a matrix)")
     inner = common_axes(items)
     joined = apply(ca.vertcat, [spread(item, inner) for item in items], ())
-    return taken(joined, positions(along + inner), along + inner)
+    return _taken(joined, positions(along + inner), along + inner)
 
 
 def summed(value: Value, over: Axes) -> Value:
@@ -188,16 +214,16 @@ def summed(value: Value, over: Axes) -> Value:
 def transposed(value: Value) -> Value:
     """Return the value with the rows and columns of each matrix exchanged."""
     places = positions(value.axes)
-    for axis in _doubled(value):
+    for axis in _doubled(value.axes):
         places = places.swapaxes(first := value.axes.index(axis), first + 1)
-    return taken(value, places, value.axes)
+    return _taken(value, places, value.axes)
 
 
 def outer(left: Value, right: Value, axes: Axes) -> Value:
     """Return the matrix of left[i] * right[j], for all groups i and j along the axes."""
     pairs = np.meshgrid(*[positions(axes).ravel()] * 2, indexing="ij")
     rows, columns = (
-        taken(spread(side, axes), places.reshape(positions(axes * 2).shape), axes * 2)
+        _taken(spread(side, axes), places.reshape(positions(axes * 2).shape), axes * 2)
         for side, places in zip((left, right), pairs, strict=True)
     )
     return apply(ca.times, (rows, columns), rows.axes)
@@ -211,7 +237,7 @@ def matrix_product(left: Value, right: Value) -> Value:
     if not left.axes or not right.axes:
         raise Misuse("@ needs a vector or a matrix on each side; for a single value write *")
     shared = [axis for axis in dict.fromkeys(left.axes) if axis in right.axes]
-    doubled = {*_doubled(left), *_doubled(right)}
+    doubled = {*_doubled(left.axes), *_doubled(right.axes)}
     inner = tuple(axis for axis in shared if axis in doubled or not doubled)
     if min(left.rank, right.rank) == 1 and (not inner or doubled - {*inner}):
         raise Misuse(
@@ -221,9 +247,10 @@ def matrix_product(left: Value, right: Value) -> Value:
     batch = tuple(axis for axis in shared if axis not in inner)
 
     def arranged(value: Value, is_left: bool) -> tuple[np.ndarray, Axes]:
-        """Return the places, shaped (batch, inner, the rest), and the axes of the rest."""
+        """Return the indices, shaped (batch, inner, the rest), and the axes of the rest."""
         axes = value.axes
-        first = [axes.index(x) + is_left * (axes.count(x) - 1) for x in (*batch, *inner)]
+        # The product runs along the columns of a matrix on the left, and else along its rows.
+        first = [axes.index(x) + (axes.count(x) - 1 if is_left else 0) for x in (*batch, *inner)]
         rest = [k for k in range(len(axes)) if k not in first]
         shape = (math.prod(shape_of(batch)), math.prod(shape_of(inner)), -1)
         return positions(axes).transpose(first + rest).reshape(shape), tuple(axes[k] for k in rest)
@@ -243,8 +270,4 @@ def matrix_product(left: Value, right: Value) -> Value:
         return ca.vertcat(*(ca.vec(ca.mtimes(x, y.T).T) for x, y in blocks))
 
     axes = batch + rows + columns
-    return taken(apply(multiplied, (left, right), ()), positions(axes), axes)
-
-
-def _doubled(value: Value) -> list[Any]:
-    return [axis for axis, count in Counter(value.axes).items() if count == 2]
+    return _taken(apply(multiplied, (left, right), ()), positions(axes), axes)

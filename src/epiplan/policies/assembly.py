@@ -14,7 +14,7 @@ from epiplan.engine import column
 from epiplan.errors import InputError
 from epiplan.model import Control, Model
 from epiplan.model.build import ModelBuilder
-from epiplan.model.grid import regular_times
+from epiplan.model.horizon import regular_times
 from epiplan.model.model import NOISE_INPUT
 from epiplan.policies.controller import Controller, Steered
 from epiplan.policies.formula import FormulaLowering
@@ -134,7 +134,7 @@ class Assembly:
         time, spec = self.problem.time, self.problem.controls[control.name.variable]
         opens = time.origin
         if spec.during:
-            opens = max(opens, self._builder.quantities.numbers(spec.during[0], spec.name)[0])
+            opens = max(opens, self._builder.quantities.number(spec.during[0], spec.name))
         if control.name not in self.problem.past.controls or opens >= time.start:
             return np.empty(0)
         return regular_times(opens, time.start, control.period or time.step)

@@ -41,7 +41,7 @@ class FormulaLowering:
         self._coefficients: dict[int, ca.SX] = {}
         self._open: dict[str, str] = {}
         # A rule is read at single moments, so it may compare anything.
-        builder.lowering.in_reports = True
+        builder.lowering.purpose = "report"
 
     def coefficient(self, place: int) -> ca.SX:
         """Return the symbol of one of the policy's numbers."""
@@ -141,7 +141,7 @@ class FormulaLowering:
             value = builder.names[name] = replace(
                 like, sx=symbols, traits=Trait.VARYING, number=None
             )
-            for element, symbol in builder.labelled(variable, value).items():
+            for element, symbol in value.named(variable).items():
                 self._reads[Read(series, self._sources[series].index(element), back)] = symbol
         return name
 

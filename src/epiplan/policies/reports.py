@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +17,8 @@ from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.files import Files
 from epiplan.problem.rows import (
-    Gaps,
+    ReportKeys,
     Rows,
-    SeriesKeys,
     absent_value,
     as_counts,
     note_blanks,
@@ -27,20 +26,11 @@ from epiplan.problem.rows import (
     rows_of,
     with_absent,
 )
-from epiplan.problem.schema import FLAG, choice, key
 from epiplan.tables import looks_cumulative
 
 _INSTANT = 1e-6  # as a share of a signal's period
 _BASELINE = 5  # a first total above this many times every later rise is no one period's count
 _HOW = "`advise` takes such keys as --set KEY=VALUE, and in Python as keywords."
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class ReportKeys(SeriesKeys):
-    """These keys say how a signal's reports are laid out."""
-
-    gaps: Gaps = key(choice("missing", "included"), "Whether a row holds a gap's counts.")
-    cumulative: bool | None = key(FLAG, "Whether new counts are given as a running total.")
 
 
 def read_reports(
