@@ -14,21 +14,21 @@ import numpy as np
 from scipy import special
 
 from epiplan.uncertainty.arrays import Array
-from epiplan.uncertainty.basis import Basis
+from epiplan.uncertainty.basis import Basis, count_terms
 from epiplan.uncertainty.discrete import Empirical
 from epiplan.uncertainty.entropy import tilt
 from epiplan.uncertainty.inputs import Inputs
-from epiplan.uncertainty.positive import affordable_terms, count_terms, positive_rule
+from epiplan.uncertainty.positive import affordable_terms, positive_rule
 from epiplan.uncertainty.rule import Rule, check_size, polynomials
 from epiplan.uncertainty.sobol_sequence import sobol_points
 
 _OWN_DEGREE = 4  # each input's own moments are matched up to its kurtosis
-_HIGHEST_DEGREE = 9
+_HIGHEST_DEGREE = 9  # each degree that fails costs an attempt, so none above this is tried
 _NODES_PER_MOMENT = 2.2  # below 2, positive weights that fit random points rarely exist
-_MOST_VALUES = 2e7  # of polynomials at nodes: 160 MB
-_ANCHOR_WEIGHT = 0.01  # of the nodes that cover rare values, beside the others' 1
+_MOST_VALUES = 2e7  # this many values of polynomials at nodes take 160 MB
+_ANCHOR_WEIGHT = 0.01  # the nodes that cover rare values start with this share of the weight
 _STRETCH = 0.6  # s = 1 + this / sqrt(dimension), so the weights' spread is alike in any dimension
-_MOST_LOG_FAVOUR = 5  # so that a few outlying draws cannot take all the nodes
+_MOST_LOG_FAVOUR = 5  # this caps a draw's favour, so that a few outliers cannot take all the nodes
 
 
 def balanced_rule(inputs: Inputs, size: int) -> Rule:
@@ -41,11 +41,8 @@ def balanced_rule(inputs: Inputs, size: int) -> Rule:
         nodes = np.hstack([nodes, anchor.nodes])
         prior = np.concatenate([prior, _ANCHOR_WEIGHT * prior.sum() * anchor.weights])
     room = min(prior.size / _NODES_PER_MOMENT, affordable_terms(inputs), _MOST_VALUES / prior.size)
-    highest = max(
-        k for k in range(1, _HIGHEST_DEGREE + 1) if k == 1 or count_terms(inputs, k) <= room
-    )
-    attempts = [(degree, _OWN_DEGREE) for degree in range(highest, 0, -1)] + [(1, 2), (1, 1)]
-    for degree, own_degree in attempts:
+    degrees = [k for k in range(_HIGHEST_DEGREE, 1, -1) if count_terms(inputs, k) <= room]
+    for degree, own_degree in [(k, _OWN_DEGREE) for k in [*degrees, 1]] + [(1, 2), (1, 1)]:
         weights = tilt(_features(inputs, nodes, degree, own_degree), prior, iterations=20)
         if weights is not None:
             description = f"quasi-random rule, exact to degree {degree}"
@@ -80,13 +77,15 @@ def _candidates(inputs: Inputs, size: int) -> tuple[Array, Array]:
 
 
 def _choose_draws(inputs: Inputs, favour: float, count: int) -> tuple[np.ndarray, Array]:
-    """Return a systematic sample from the centre outwards, and each one's importance weight."""
+    """Return the positions of `count` draws that favour the tails, and their importance weights.
+
+    They are a systematic sample, in order of distance from the centre.
+    """
     distance = (Basis(inputs.only_draws(), 1).draw_factors() ** 2).sum(axis=0)
     order = np.argsort(distance, kind="stable")
     distance, weights = distance[order], inputs.draw_weights[order]
-    chance = weights * np.exp(
-        np.minimum(favour * (distance - distance @ weights), _MOST_LOG_FAVOUR)
-    )
+    log_favour = np.minimum(favour * (distance - distance @ weights), _MOST_LOG_FAVOUR)
+    chance = weights * np.exp(log_favour)
     for _ in range(20):  # a draw that is sure to be chosen gains nothing from being chosen twice
         chance = np.minimum(chance * count / chance.sum(), np.ceil(count * weights))
     picks = np.searchsorted(np.cumsum(chance) / chance.sum(), (np.arange(count) + 0.5) / count)
@@ -94,7 +93,10 @@ def _choose_draws(inputs: Inputs, favour: float, count: int) -> tuple[np.ndarray
 
 
 def _features(inputs: Inputs, nodes: Array, degree: int, own_degree: int) -> Array:
-    """Return polynomials whose true mean is 0, shaped (polynomials, nodes)."""
+    """Return polynomials whose true mean is 0, shaped (polynomials, nodes).
+
+    They reach a total `degree`, and `own_degree` in each input alone.
+    """
     laws = [*inputs.distributions, *(Empirical(x, inputs.draw_weights) for x in inputs.joint)]
     own = [
         polynomials(laws[row].recurrence(own_degree + 1), laws[row].standardise(nodes[row]))

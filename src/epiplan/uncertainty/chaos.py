@@ -23,27 +23,27 @@ from numpy.typing import ArrayLike
 
 from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import Array, read_only
-from epiplan.uncertainty.basis import Basis
+from epiplan.uncertainty.basis import Basis, count_terms
 from epiplan.uncertainty.inputs import Inputs
-from epiplan.uncertainty.positive import affordable_terms, count_terms
+from epiplan.uncertainty.positive import affordable_terms
 from epiplan.uncertainty.rule import Rule
 
-# Below this, some polynomial is all but invisible at the nodes.
+# If the Gram matrix has an eigenvalue below this, some polynomial is all but 0 at every node.
 _LEAST_EIGENVALUE = 1e-3
-_HIGHEST_DEGREE = 8
+_HIGHEST_DEGREE = 8  # the default degree is capped, since a higher one costs more terms
 # With fewer effective draws to each term, chance patterns among them would pass for effects.
 _DRAWS_PER_TERM = 5
 _EXACT = 1e-12  # a Gram matrix this near the identity differs from it only by rounding
-_SINGULAR = 1e-10  # of the largest singular value: a smaller one leaves a term undetermined
+_SINGULAR = 1e-10  # a singular value under this share of the largest leaves a term undetermined
 # Integrators keep a conserved total to about this, so a smaller spread has no cause to find.
 NIL_SPREAD = 1e-10
-_NIL_INDEX = 1e-14
+_NIL_INDEX = 1e-14  # a smaller index is rounding, and is shown as 0
 InputSets = Mapping[str, Sequence[str | int]] | Sequence[Sequence[str | int]]
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """This writes outputs in a basis. `coefficients` is shaped (..., basis.size)."""
+    """An Expansion writes outputs in a basis. Its `coefficients` are shaped (..., basis.size)."""
 
     basis: Basis
     coefficients: Array
@@ -62,7 +62,7 @@ class Expansion:
         return (self.coefficients[..., 1:] ** 2).sum(axis=-1)
 
     def evaluate(self, nodes: Array) -> Array:
-        """Return the outputs at nodes shaped (inputs, n), shaped (..., n)."""
+        """Return the outputs at nodes shaped (inputs, n). The result is shaped (..., n)."""
         return self.coefficients @ self.basis.evaluate(nodes)
 
 
@@ -104,6 +104,7 @@ def expansion_degree(inputs: Inputs, rule: Rule) -> int:
     # A rule for draws matches only the polynomials that they tell apart, not all their products.
     while inputs.correlated and degree > 0 and not resolves(degree):
         degree -= 1
+    # A rule often resolves more than it integrates exactly, given two nodes for each term.
     room = min(rule.size / 2, affordable_terms(inputs))
     while degree < most and count_terms(inputs, degree) < count_terms(inputs, degree + 1) <= room:
         if not resolves(degree + 1):
@@ -128,6 +129,7 @@ def regress(
 
 
 def _expand(basis: Basis, operator: Array, values: ArrayLike) -> Expansion:
+    """Return the expansion whose coefficients are `values @ operator`."""
     outputs = np.asarray(values, dtype=float)
     flat = outputs.reshape(-1, outputs.shape[-1])
     # With a typical value taken out, a constant has no other terms, not even from rounding.
@@ -153,7 +155,8 @@ def sobol_indices(
     squares = expansion.coefficients[..., 1:] ** 2
     involved = (basis.indices[1:] > 0).astype(float)
     touched = involved @ members.T > 0
-    first, total = squares @ (touched & (involved @ ~members.T == 0)), squares @ touched
+    alone = touched & (involved @ ~members.T == 0)
+    first, total = squares @ alone, squares @ touched
     for column, member in enumerate(members):
         drawn = member[len(inputs.distributions) :]
         if drawn.any() and not drawn.all():
@@ -165,7 +168,7 @@ def sobol_indices(
 
 
 def sobol_notes(inputs: Inputs) -> tuple[str, ...]:
-    """Return what a reader of the indices has to be told."""
+    """Return the note that explains the indices of joint draws, if there are several columns."""
     if len(inputs.joint) < 2:
         return ()
     return (
@@ -176,6 +179,7 @@ def sobol_notes(inputs: Inputs) -> tuple[str, ...]:
 
 
 def _members(inputs: Inputs, groups: InputSets | None) -> np.ndarray:
+    """Return a mask of the inputs in each group, shaped (groups, inputs)."""
     if groups is None:
         return np.eye(inputs.dimension, dtype=bool)
     lists = list(groups.values() if isinstance(groups, Mapping) else groups)
@@ -186,13 +190,14 @@ def _members(inputs: Inputs, groups: InputSets | None) -> np.ndarray:
 
 
 def _explained_variance(expansion: Expansion, member: np.ndarray) -> Array:
-    """Return the variance of the projection on the polynomials of some inputs alone."""
+    """Return Var(E[Y | X]) for the inputs X that `member` marks, by projecting on them."""
     basis, inputs = expansion.basis, expansion.basis.inputs
     count = len(inputs.distributions)
     chosen = inputs.only_draws([name for name, x in zip(inputs.names, member, strict=True) if x])
     own = Basis(chosen, basis.degree).evaluate(chosen.joint)
     overlap = (basis.draw_factors() * inputs.draw_weights) @ own.T
-    overlap[0] = 0  # the mean
+    overlap[0] = 0  # the constant term is the mean, and adds no variance
+    # Terms with different degrees in the marginals are orthogonal, so their variances add up.
     patterns, pattern_of = np.unique(basis.indices[:, :count], axis=0, return_inverse=True)
     explained = np.zeros(expansion.mean.shape)
     for k, pattern in enumerate(patterns):

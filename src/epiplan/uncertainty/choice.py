@@ -13,26 +13,24 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import whole_number
 from epiplan.uncertainty.balanced import balanced_rule
+from epiplan.uncertainty.basis import count_terms
 from epiplan.uncertainty.inputs import Inputs
-from epiplan.uncertainty.positive import (
-    MAX_DEGREE,
-    affordable_terms,
-    all_draws,
-    count_terms,
-    positive_rule,
-)
+from epiplan.uncertainty.positive import MAX_DEGREE, affordable_terms, all_draws, positive_rule
 from epiplan.uncertainty.rule import CERTAIN, Rule, check_size, product
 from epiplan.uncertainty.smolyak import smolyak_rule
 
-# Sizes are in nodes, each of which is a simulated epidemic at every step of a search.
-_FEW_OUTCOMES = 64  # up to this, every possible case is taken
-_SMALL_RULE = 350  # the largest default rule that is exact to a high degree
-_BALANCED_SIZE = 512  # the default quasi-random rule, for more inputs than that allows
-_GAUSS_POINTS = {1: 8, 2: 5}  # by dimension; more inputs get 4 each, or else 3
-MAX_POINTS = 1000
+# Each node is a simulated epidemic at every step of a search, so these sizes trade speed for
+# accuracy. `test_defaults_are_small_positive_and_converge` holds the accuracy that they give.
+_FEW_OUTCOMES = 64  # if there are no more possible cases than this, the rule takes them all
+_SMALL_RULE = 350  # a default rule of Gauss points, or of rows of draws, has at most this many
+_BALANCED_SIZE = 512  # more inputs than that allows get this many quasi-random points
+_GAUSS_POINTS = {1: 8, 2: 5}  # one input gets 8 points and two get 5 each; more get 4, or else 3
+MAX_POINTS = 1000  # Gauss points come from an eigenproblem, whose time grows as the cube of this
 
 
 def choose_rule(
@@ -55,21 +53,22 @@ def choose_rule(
     if level is not None:
         return smolyak_rule(inputs, level, refinement)
     if points is not None:
-        return _tensor(inputs, whole_number(points, "points", 1), refinement)
+        return _refined_tensor(inputs, whole_number(points, "points", 1), refinement)
     if (outcomes := tensor_size(inputs, math.inf)) <= _FEW_OUTCOMES:
         rule = tensor_rule(inputs, int(outcomes))
         return replace(rule, description=f"rule of all {rule.size} possible cases", notes=())
     for count in (_GAUSS_POINTS.get(inputs.dimension, 4), 3):
         if tensor_size(inputs, count) <= _SMALL_RULE:
-            return replace(_tensor(inputs, count, refinement), notes=())
+            return replace(_refined_tensor(inputs, count, refinement), notes=())
     return balanced_rule(inputs, _BALANCED_SIZE * 2**refinement)
 
 
-def _tensor(inputs: Inputs, points: int, refinement: int) -> Rule:
+def _refined_tensor(inputs: Inputs, points: int, refinement: int) -> Rule:
+    """Return a tensor rule in which each refinement has about doubled the number of nodes."""
     for _ in range(refinement):
         wanted = min(1.9 * min(tensor_size(inputs, points), 1e18), tensor_size(inputs, math.inf))
         points += 1
-        while tensor_size(inputs, points) < wanted and points < 10**6:
+        while tensor_size(inputs, points) < wanted and points < 10**6:  # far larger are refused
             points += 1
     return tensor_rule(inputs, points)
 
@@ -77,7 +76,11 @@ def _tensor(inputs: Inputs, points: int, refinement: int) -> Rule:
 def _for_draws(
     inputs: Inputs, points: int | None, level: int | Mapping[str, int] | None, refinement: int
 ) -> Rule:
-    """Return positive rules of rising degree, then quasi-random ones, then all the draws."""
+    """Return the rule for inputs with joint draws.
+
+    Each refinement about doubles the nodes. It goes through positive rules of rising degree, then
+    quasi-random ones (for which `degree` is 0 here), and at last takes all the draws.
+    """
     terms = {k: count_terms(inputs, k) for k in range(4, MAX_DEGREE + 1)}
     terms = {k: count for k, count in terms.items() if count <= affordable_terms(inputs)}
     if points is None and level is None:
@@ -103,7 +106,7 @@ def _for_draws(
 
 
 def tensor_size(inputs: Inputs, points: float) -> float:
-    """Return the number of combinations of the marginals' points."""
+    """Return the size of the marginals' tensor rule. A discrete one may have fewer `points`."""
     return math.prod(
         points if law.atoms is None else min(points, law.atoms[0].size)
         for law in inputs.distributions
@@ -111,7 +114,7 @@ def tensor_size(inputs: Inputs, points: float) -> float:
 
 
 def tensor_rule(inputs: Inputs, points: int) -> Rule:
-    """Return every combination of each input's Gauss points. Joint draws count as one input."""
+    """Return the rule of all combinations of Gauss points. Joint draws count as one input."""
     points = whole_number(points, "points", 1)
     if inputs.dimension == 0:
         return CERTAIN
@@ -121,12 +124,11 @@ def tensor_rule(inputs: Inputs, points: int) -> Rule:
     check_size(size, what, remedy)
     if points > MAX_POINTS:
         raise InputError(f"points must be at most {MAX_POINTS}, not {points}")
-    factors, notes, exact, degree = [], [], True, 2 * points - 1
+    factors, notes = [], []
+    exact, degree = size == tensor_size(inputs, math.inf), 2 * points - 1
     for row in inputs.marginal_rows:
-        law = inputs.distributions[row]
-        nodes, weights = law.gauss(points)
-        factors.append(([row], nodes, weights))
-        exact &= law.atoms is not None and law.atoms[0].size <= points
+        nodes, weights = inputs.distributions[row].gauss(points)
+        factors.append((nodes, weights))
         if nodes.size < points:
             notes.append(
                 f"{inputs.names[row]} takes only {nodes.size} distinct values, so it has that "
@@ -136,10 +138,12 @@ def tensor_rule(inputs: Inputs, points: int) -> Rule:
     if inputs.correlated:
         joint = positive_rule(inputs.only_draws(), degree)
         check_size(size * joint.size, what, remedy)
-        factors.append((sorted(inputs.draw_rows), joint.nodes, joint.weights))
+        factors.append((joint.nodes, joint.weights))
         exact, degree = exact and joint.exact, joint.degree
         notes += joint.notes
         description = (
             f"{description}, times a {joint.description}" if size > 1 else joint.description
         )
-    return Rule(*product(factors), description, tuple(notes), exact, degree)
+    nodes, weights = product(factors)
+    order = np.argsort(inputs.marginal_rows + sorted(inputs.draw_rows))
+    return Rule(nodes[order], weights, description, tuple(notes), exact, degree)

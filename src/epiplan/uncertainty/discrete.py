@@ -1,4 +1,4 @@
-"""This module has the distributions on separate values, which are data and counts."""
+"""This module has the discrete distributions, which describe data and counts."""
 
 from __future__ import annotations
 
@@ -18,13 +18,15 @@ from epiplan.uncertainty.rule import Recurrence, lanczos
 
 @dataclass(frozen=True, repr=False, init=False, eq=False)
 class Empirical(Distribution):
-    """This is the distribution of data. `values` are as given, and `weights` sum to 1.
+    """An Empirical distribution gives each of some `values` a probability, in `weights`.
 
-    `logpdf` is a kernel estimate within the range of the data, so that they can serve as a prior.
+    `logpdf` is a kernel estimate within the range of the values, so that they can serve as a prior.
     """
 
     values: Array
     weights: Array
+    atoms: tuple[Array, Array]
+    _has_quick_ppf = True
 
     def __init__(
         self, values: ArrayLike, weights: ArrayLike | None = None, *, text: str | None = None
@@ -35,9 +37,13 @@ class Empirical(Distribution):
             raise InputError(f"there are {data.size} values but {shares.size} weights")
         if shares.min() < 0 or shares.sum() == 0:
             raise InputError("the weights must not be negative, nor all 0")
-        object.__setattr__(self, "values", data)
-        object.__setattr__(self, "weights", read_only(shares / shares.sum()))
-        object.__setattr__(self, "text", text)
+        self._set(values=data, weights=read_only(shares / shares.sum()), text=text)
+        possible = self.weights > 0
+        distinct, position = np.unique(data[possible], return_inverse=True)
+        chances = np.bincount(position, self.weights[possible])
+        self._set(atoms=(read_only(distinct), read_only(chances / chances.sum())))
+        mean, std = mean_and_std(*self.atoms)
+        self._set(mean=mean, std=std, support=(float(distinct[0]), float(distinct[-1])))
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -50,70 +56,40 @@ class Empirical(Distribution):
         return hash(self.values.size)
 
     @cached_property
-    def _distinct(self) -> tuple[Array, Array]:
-        possible = self.weights > 0
-        values, position = np.unique(self.values[possible], return_inverse=True)
-        weights = np.bincount(position, self.weights[possible])
-        return read_only(values), read_only(weights / weights.sum())
-
-    @cached_property
     def _cumulative(self) -> Array:
-        return np.concatenate([[0.0], np.cumsum(self._distinct[1])[:-1], [1.0]])
-
-    @cached_property
-    def _moments(self) -> tuple[float, float]:
-        return mean_and_std(*self._distinct)
-
-    @property
-    def discrete(self) -> bool:
-        return True
-
-    @property
-    def atoms(self) -> tuple[Array, Array] | None:
-        return self._distinct
-
-    @property
-    def mean(self) -> float:
-        return self._moments[0]
-
-    @property
-    def std(self) -> float:
-        return self._moments[1]
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return float(self._distinct[0][0]), float(self._distinct[0][-1])
+        return np.concatenate([[0.0], np.cumsum(self.atoms[1])[:-1], [1.0]])
 
     def _cdf(self, x: Array) -> Array:
-        return self._cumulative[np.searchsorted(self._distinct[0], x, side="right")]
+        return self._cumulative[np.searchsorted(self.atoms[0], x, side="right")]
 
     def _ppf(self, q: Array) -> Array:
-        return self._distinct[0][np.searchsorted(self._cumulative[1:-1], q)]
+        return self.atoms[0][np.searchsorted(self._cumulative[1:-1], q)]
 
     def _logpdf(self, x: Array) -> Array:
-        values, weights = self._distinct
+        values, weights = self.atoms
         if values.size == 1:
             return np.zeros(x.shape)
         width = 1.06 * self.std * (self.weights @ self.weights) ** 0.2  # Silverman's rule
         low, high = self.support
+        # Each kernel is cut off at the ends of the range, and scaled to keep its weight.
         inside = special.ndtr((high - values) / width) - special.ndtr((low - values) / width)
         heights = weights / (inside * width * math.sqrt(math.tau))
         logs = [special.logsumexp(-(((v - values) / width) ** 2) / 2, b=heights) for v in x.flat]
         return np.reshape(logs, x.shape)
 
     def recurrence(self, n: int) -> Recurrence:
-        values, weights = self._distinct
+        values, weights = self.atoms
         return lanczos(self.standardise(values), weights, n)
 
 
 class Sampled(Empirical):
-    """These values are a sample of a wider population, and not all of it."""
+    """A Sampled distribution's values are a sample of a wider population, and not all of it."""
 
 
 class Counts(Empirical):
-    """This is a discrete law, tabulated wherever its probability is not negligible."""
+    """Counts tabulate a discrete family, such as Poisson's, wherever it is not negligible."""
 
     def _logpdf(self, x: Array) -> Array:
-        values, weights = self._distinct
+        values, weights = self.atoms
         position = np.searchsorted(values[:-1], x)
         return np.where(values[position] == x, np.log(weights[position]), -np.inf)

@@ -14,40 +14,43 @@ from scipy import special
 from epiplan.uncertainty.arrays import Array, whole_number
 from epiplan.uncertainty.rule import Recurrence, gauss_rule, lanczos
 
-# Probabilities between 2^-33 and 1 - 2^-33 have normal scores inside this range.
+# `quantiles` interpolates between these normal scores, which cover the probabilities from 2^-33 to
+# 1 - 2^-33. The tests hold its error under 1e-7 standard deviations.
 _TABLE_SCORES = np.linspace(-6.5, 6.5, 2049)
-_POINTS_PER_SCORE = 48  # of the trapezoid rule that stands in for a density
-_FARTHEST_SCORE = 36  # a little beyond, the normal density underflows
+# A density with no recurrence of its own is integrated by the trapezoid rule, with this many points
+# to a unit of the normal score. More points cost time, and allow Gauss rules of more nodes.
+_POINTS_PER_SCORE = 48
+_FARTHEST_SCORE = 36  # a little beyond this, the normal density underflows
 
 
 @dataclass(frozen=True, repr=False)
 class Distribution(ABC):
-    """This is a random variable.
+    """A Distribution describes one random number.
 
-    Polynomials and Gauss rules live in the standard variable `standardise(x)`. That is
+    Its polynomials and Gauss rules are in the standard variable `standardise(x)`. That is
     (x - mean) / std, except for heavy tails, where polynomials in x would not converge.
-    `text` is a spelling that `make_distribution` reads back, or None for data.
+
+    Attributes:
+        text: `make_distribution` reads this spelling back. Data have none.
+        mean: This is the mean.
+        std: This is the standard deviation.
+        support: These are the lowest and the highest possible value, which may be infinite.
+        atoms: These are the possible values and their probabilities, if they are finitely many.
     """
 
     text: str | None = field(default=None, kw_only=True, compare=False)
+    mean: float = field(init=False, compare=False)
+    std: float = field(init=False, compare=False)
+    support: tuple[float, float] = field(init=False, compare=False)
+    atoms: tuple[Array, Array] | None = field(default=None, init=False, compare=False)
+    _has_quick_ppf = False  # a closed form is quicker than the table that `quantiles` would use
 
     def __repr__(self) -> str:
         return self.text or f"<distribution with mean {self.mean:g} and std {self.std:g}>"
 
-    @property
-    @abstractmethod
-    def mean(self) -> float:
-        """Return the mean."""
-
-    @property
-    @abstractmethod
-    def std(self) -> float:
-        """Return the standard deviation."""
-
-    @property
-    @abstractmethod
-    def support(self) -> tuple[float, float]:
-        """Return the lowest and the highest possible value, which may be infinite."""
+    def _set(self, **attributes: object) -> None:
+        """Set attributes of a frozen distribution, while it is being made."""
+        vars(self).update(attributes)
 
     @abstractmethod
     def _cdf(self, x: Array) -> Array: ...
@@ -67,12 +70,7 @@ class Distribution(ABC):
     @property
     def discrete(self) -> bool:
         """Return whether it takes only separate values."""
-        return False
-
-    @property
-    def atoms(self) -> tuple[Array, Array] | None:
-        """Return the possible values and their probabilities, if they are finitely many."""
-        return None
+        return self.atoms is not None
 
     def cdf(self, x: ArrayLike) -> Any:
         """Return the probability of being at or below each value."""
@@ -98,7 +96,7 @@ class Distribution(ABC):
 
     def quantiles(self, q: Array) -> Array:
         """Return `ppf` of very many probabilities, by interpolation over the normal score."""
-        if self.discrete or q.size <= 2 * _TABLE_SCORES.size:
+        if self._has_quick_ppf or q.size <= 2 * _TABLE_SCORES.size:
             return self.ppf(q)
         scores = special.ndtri(q)
         values = _interpolated(self._table, scores)
@@ -111,7 +109,7 @@ class Distribution(ABC):
         return self.from_scores(_TABLE_SCORES)
 
     def from_scores(self, scores: Array) -> Array:
-        """Return the values as likely to be exceeded as these standard normal scores."""
+        """Return the values whose quantile levels are those of these standard normal scores."""
         tail, upper = special.ndtr(-np.abs(scores)), scores > 0
         values = np.empty(scores.shape)
         values[upper], values[~upper] = self._isf(tail[upper]), self._ppf(tail[~upper])
@@ -126,14 +124,15 @@ class Distribution(ABC):
         return self.mean + self.std * z
 
     def _discretised(self, reach: float) -> tuple[Array, Array]:
-        """Return weighted points for the density, by the trapezoid rule in normal scores."""
+        """Return values and weights that stand for the density, out to the normal score `reach`."""
         scores = np.linspace(-reach, reach, 2 * int(_POINTS_PER_SCORE * reach) + 1)
         values, weights = self.from_scores(scores), np.exp(-(scores**2) / 2)
         usable = np.isfinite(values)
         return values[usable], weights[usable] / weights[usable].sum()
 
     def recurrence(self, n: int) -> Recurrence:
-        """Return n terms (a, b) for the standard variable, or fewer if its values run out."""
+        """Return n terms of the standard variable's recurrence, or fewer if its values run out."""
+        # The n Gauss points of a normal variable lie within 2 sqrt(n), so this leaves a margin.
         values, weights = self._discretised(min(8 + 3 * np.sqrt(n), _FARTHEST_SCORE))
         return lanczos(self.standardise(values), weights, n)
 
@@ -147,10 +146,11 @@ class Distribution(ABC):
 
 
 def _interpolated(table: Array, scores: Array) -> Array:
-    """Return Newton's cubic through the four nearest of the table's entries."""
+    """Return the table's value at each score, by Newton's cubic through its four nearest rows."""
     place = np.interp(scores, _TABLE_SCORES[[0, -1]], [0, table.size - 1])
     first = np.clip(np.nan_to_num(place).astype(int) - 1, 0, table.size - 4)
-    s, (y, d1, d2, d3) = place - first, (np.diff(table, order)[first] for order in range(4))
+    s = place - first
+    y, d1, d2, d3 = (np.diff(table, order)[first] for order in range(4))
     return y + s * (d1 + (s - 1) / 2 * (d2 + (s - 2) / 3 * d3))
 
 

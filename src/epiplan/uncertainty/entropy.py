@@ -20,17 +20,17 @@ from epiplan.uncertainty.arrays import Array, finite_vector
 from epiplan.uncertainty.discrete import Empirical
 from epiplan.uncertainty.rule import gauss_rule
 
-_MOMENT_TOLERANCE = 1e-11  # of each feature's mean, the features being of unit size
-_MOST_HALVINGS = 60  # of a Newton step, by when it is lost in rounding
-_GRID_POINTS = 8001  # 0.002 standard deviations apart, at the usual reach
-_GRID_REACH = 8  # in standard deviations
+_MOMENT_TOLERANCE = 1e-11  # the features are of unit size, so a smaller mean is all but rounding
+_MOST_HALVINGS = 60  # a Newton step that is halved this often is lost in rounding
+_GRID_REACH = 8  # the grid reaches this many standard deviations, where a normal's tail is 6e-16
+_GRID_POINTS = 8001  # at that reach, the points are 0.002 standard deviations apart
 _IMPOSSIBLE = (
     "found no distribution with these moments. Check that they are E[X], E[X^2], ... "
     "(not central moments), or give fewer"
 )
 # Rounding may change a standardised moment by this share before the moment counts as lost.
 _LOST = 1e-3
-_ROUNDING = 1e-8  # in standardised moments, and in the eigenvalues of their matrix
+_ROUNDING = 1e-8  # this error is allowed in standardised moments, and in their matrix's eigenvalues
 
 
 def tilt(features: Array, prior: Array, iterations: int = 30) -> Array | None:
@@ -49,8 +49,7 @@ def tilt(features: Array, prior: Array, iterations: int = 30) -> Array | None:
             return weights
         scaled = (features - gradient[:, None]) * np.sqrt(weights)
         hessian = scaled @ scaled.T
-        hessian[np.diag_indices_from(hessian)] *= 1 + 1e-12
-        hessian[np.diag_indices_from(hessian)] += 1e-14
+        np.fill_diagonal(hessian, hessian.diagonal() * (1 + 1e-12) + 1e-14)  # so it is not singular
         change = -np.linalg.solve(hessian, gradient) @ features
         for _ in range(_MOST_HALVINGS):
             total = special.logsumexp(logs + change)
@@ -85,6 +84,7 @@ def from_moments(raw_moments: ArrayLike) -> Empirical:
                 f"rounding has erased moment {k}, as the spread is small beside the mean. Give "
                 "fewer moments, or those of the distance from the mean"
             )
+    # The Hankel matrix of any distribution's moments is positive semidefinite.
     half = np.arange((raw.size + 1) // 2)
     if np.linalg.eigvalsh(standard[half[:, None] + half])[0] < -_ROUNDING:
         raise InputError(_IMPOSSIBLE)
@@ -95,6 +95,7 @@ def from_moments(raw_moments: ArrayLike) -> Empirical:
     for reach in max(_GRID_REACH, 1.5 * np.abs(nodes).max()) * np.array([1, 2, 4]):
         grid = np.linspace(-reach, reach, _GRID_POINTS)
         features = (grid**powers - standard[:, None])[1:]
+        # The powers are made orthonormal under a broad density, so that Newton's method is stable.
         start = np.exp(-np.abs(grid))
         factor = np.linalg.qr((features * np.sqrt(start / start.sum())).T).R
         found = tilt(np.linalg.solve(factor.T, features), np.ones(grid.size), 500)
@@ -108,11 +109,9 @@ def _gauss_from_moments(moments: Array) -> tuple[Array, Array]:
     a, b = [moments[1]], [1.0]
     before, current = np.zeros(moments.size), moments
     for k in range(1, moments.size // 2):
-        before, current = (
-            current,
-            current[1:] - a[-1] * current[:-1] - b[-1] * before[: current.size - 1],
-        )
-        if current[k] < 1e-9 * before[k - 1]:
+        following = current[1:] - a[-1] * current[:-1] - b[-1] * before[: current.size - 1]
+        before, current = current, following
+        if current[k] < 1e-9 * before[k - 1]:  # the moments are those of k separate values
             break
         a.append(current[k + 1] / current[k] - before[k] / before[k - 1])
         b.append(current[k] / before[k - 1])

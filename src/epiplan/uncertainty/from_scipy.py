@@ -19,12 +19,12 @@ from epiplan.uncertainty.distribution import Distribution
 from epiplan.uncertainty.rule import Recurrence, hermite
 
 SCIPY_PREFIX = "scipy_"
+# A discrete distribution is tabulated until its probabilities are nil. The cap limits its memory.
+_NIL_PROBABILITY = 1e-30
 _MAX_COUNTS = 2_000_000
-_NIL_PROBABILITY = 1e-30  # at which the table of a discrete law ends
-# An exponential's quantile at this tail lies 22 std out; a heavy tail's lies clearly further.
-_FAR_TAIL = 1e-10
-_HEAVY_STDS = 30
-_TRUSTED_REACH = 8  # normal scores; many of scipy's quantile functions fail further out
+_FAR_TAIL = 1e-10  # an exponential's quantile at this tail lies 22 standard deviations out
+_HEAVY_STDS = 30  # a tail is heavy if that quantile lies further out than this
+_TRUSTED_REACH = 8  # many of scipy's quantile functions fail beyond this normal score
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,26 +41,15 @@ class ScipyLaw(Distribution):
     def __hash__(self) -> int:
         return hash(self.text)
 
-    @cached_property
-    def _summary(self) -> tuple[float, ...]:
-        return tuple(map(float, (self.frozen.mean(), self.frozen.std(), *self.frozen.support())))
+    def __post_init__(self) -> None:
+        support = tuple(map(float, self.frozen.support()))
+        self._set(mean=float(self.frozen.mean()), std=float(self.frozen.std()), support=support)
 
     @cached_property
     def _heavy_tailed(self) -> bool:
+        """Return whether the standard variable has to be the normal score."""
         ends = np.array([self.frozen.ppf(_FAR_TAIL), self.frozen.isf(_FAR_TAIL)])
         return bool(np.abs(ends - self.mean).max() > _HEAVY_STDS * self.std)
-
-    @property
-    def mean(self) -> float:
-        return self._summary[0]
-
-    @property
-    def std(self) -> float:
-        return self._summary[1]
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return self._summary[2], self._summary[3]
 
     def _cdf(self, x: Array) -> Array:
         return self.frozen.cdf(x)
@@ -129,6 +118,7 @@ def scipy_by_name(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> 
 
 
 def _convert(frozen: Any) -> Distribution:
+    """Return our counterpart of a frozen distribution, if it is one number of finite variance."""
     label = f"scipy.stats.{frozen.dist.name}"
     low, high = frozen.support()
     if np.ndim(low):
@@ -142,7 +132,7 @@ def _convert(frozen: Any) -> Distribution:
         )
     if hasattr(frozen.dist, "pdf"):
         return ScipyLaw(frozen, text=_text(frozen))
-    if hasattr(frozen.dist, "xk"):
+    if hasattr(frozen.dist, "xk"):  # the values and their probabilities were listed
         return Counts(frozen.dist.xk - frozen.dist.xk[0] + low, frozen.dist.pk)
     centre, reach = float(frozen.median()), 40 + 10 * math.ceil(frozen.std())
     while reach <= _MAX_COUNTS:
@@ -155,6 +145,7 @@ def _convert(frozen: Any) -> Distribution:
 
 
 def _text(frozen: Any) -> str | None:
+    """Return the spelling that `scipy_by_name` reads back, or None if there is none."""
     from scipy import stats
 
     family = frozen.dist

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,25 +14,33 @@ from epiplan.uncertainty.sobol_sequence import sobol_points
 
 # A draw with less of the total weight is beyond any sample's reach, and only harms conditioning.
 _NEGLIGIBLE_WEIGHT = 1e-14
-_LEAST_RESAMPLE = 4000  # rows; rounding the weights to this moves a probability by about 1e-3
+# Weighted draws are resampled to at least this many rows, which moves a probability by about 1e-3.
+_LEAST_RESAMPLE = 4000
 
 
-@dataclass(frozen=True, init=False, eq=False)
 class Inputs:
-    """The inputs are independent marginals, and then joint draws that are resampled by row.
+    """Inputs hold independent distributions, and then joint draws that are resampled by row.
 
-    Arrays of values have a row per name. All work is done in the order of the sorted names, so
-    that no result depends on the order in which the inputs were listed. `weights` are the draws'
-    importance weights, on any scale; without them every row is equally likely. `effective` is
-    the number of independent draws that the rows are worth, if their sampler measured it. It is
-    infinite if the rows are all that can happen.
+    Arrays of values have a row for each name. All work is done in the order of the sorted names, so
+    that no result depends on the order in which the inputs were listed.
+
+    Args:
+        marginals: This gives the distribution of each independent input, by name.
+        draws: This gives a column of values for each of the inputs that are drawn jointly.
+        weights: These are the draws' importance weights, on any scale. By default they are equal.
+        effective: The rows are worth this many independent draws, if their sampler measured that.
+            It is infinite if the rows are all that can happen.
+
+    Attributes:
+        names: These are the names of the marginals, and then `draw_names`.
+        dimension: This is the number of inputs.
+        joint: This holds the draws, shaped (columns, draw_count).
+        draw_weights: These are the draws' probabilities.
+        correlated: This says whether there are joint draws.
+        weighted: This says whether some draws are likelier than others.
+        marginal_rows: These are the rows of the marginals, sorted by name.
+        draw_rows: These are the rows of the draws, sorted by name.
     """
-
-    names: tuple[str, ...]
-    distributions: tuple[Distribution, ...]
-    joint: Array  # the draws, shaped (columns, draw_count)
-    draw_weights: Array  # the probability of each draw
-    effective: float | None
 
     def __init__(
         self,
@@ -43,15 +49,12 @@ class Inputs:
         weights: ArrayLike | None = None,
         effective: float | None = None,
     ) -> None:
-        object.__setattr__(self, "effective", effective)
         draws = {} if draws is None else draws
         columns = [finite_vector(draws[name], f"the draws of {name}") for name in draws]
         if len({column.size for column in columns}) > 1:
             raise InputError("joint draws need the same number of rows in every column")
         if twice := sorted(set(marginals) & set(draws)):
             raise InputError(f"{twice[0]} has both a distribution and draws; keep one of them")
-        object.__setattr__(self, "names", (*marginals, *draws))
-        object.__setattr__(self, "distributions", tuple(marginals.values()))
         joint = np.array(columns) if columns else np.empty((0, 0))
         shares = np.ones(joint.shape[1])
         if columns and weights is not None:
@@ -60,8 +63,17 @@ class Inputs:
                 raise InputError("give each draw a weight; none may be negative, nor all 0")
             shares = shares / shares.max()
         kept = shares > _NEGLIGIBLE_WEIGHT * shares.sum()
-        object.__setattr__(self, "joint", read_only(joint[:, kept]))
-        object.__setattr__(self, "draw_weights", read_only(shares[kept] / shares[kept].sum()))
+        self.names, self.draw_names = (*marginals, *draws), tuple(draws)
+        self.distributions = tuple(marginals.values())
+        self.joint = read_only(joint[:, kept])
+        self.draw_weights = read_only(shares[kept] / shares[kept].sum())
+        self.effective = effective
+        self.dimension, self.draw_count = len(self.names), self.joint.shape[1]
+        self.correlated = self.draw_count > 0
+        self.weighted = self.correlated and bool(np.ptp(self.draw_weights) > 0)
+        rows = sorted(range(self.dimension), key=self.names.__getitem__)
+        self.marginal_rows = [row for row in rows if row < len(marginals)]
+        self.draw_rows = [row for row in rows if row >= len(marginals)]
 
     @property
     def marginals(self) -> dict[str, Distribution]:
@@ -76,16 +88,6 @@ class Inputs:
             count = max(self.draw_count, _LEAST_RESAMPLE)
             joint = joint[:, self._draws_at((np.arange(count) + 0.5) / count)]
         return dict(zip(self.draw_names, joint, strict=True))
-
-    @property
-    def draw_names(self) -> tuple[str, ...]:
-        """Return the names of the inputs that are drawn jointly."""
-        return self.names[len(self.distributions) :]
-
-    @cached_property
-    def weighted(self) -> bool:
-        """Return whether some draws are likelier than others."""
-        return self.correlated and bool(np.ptp(self.draw_weights) > 0)
 
     @property
     def effective_draws(self) -> float:
@@ -103,40 +105,14 @@ class Inputs:
         columns = zip(self.draw_names, self.joint, strict=True)
         chosen = {name: column for name, column in columns if names is None or name in names}
         part = Inputs({}, chosen, effective=self.effective)
-        object.__setattr__(part, "draw_weights", self.draw_weights)
+        # The weights are kept to the last digit, which normalising them again would not do.
+        part.draw_weights, part.weighted = self.draw_weights, self.weighted
         return part
-
-    @property
-    def dimension(self) -> int:
-        """Return the number of uncertain inputs."""
-        return len(self.names)
-
-    @property
-    def draw_count(self) -> int:
-        """Return the number of joint draws."""
-        return self.joint.shape[1]
-
-    @property
-    def correlated(self) -> bool:
-        """Return whether there are joint draws."""
-        return self.draw_count > 0
 
     @property
     def mean(self) -> Array:
         """Return the mean of each input."""
-        return np.array(
-            [law.mean for law in self.distributions] + [*self.joint @ self.draw_weights]
-        )
-
-    @property
-    def marginal_rows(self) -> list[int]:
-        """Return the rows of the marginals, sorted by name."""
-        return sorted(range(len(self.distributions)), key=self.names.__getitem__)
-
-    @property
-    def draw_rows(self) -> list[int]:
-        """Return the rows of the draws, sorted by name."""
-        return sorted(range(len(self.distributions), self.dimension), key=self.names.__getitem__)
+        return np.r_[[law.mean for law in self.distributions], self.joint @ self.draw_weights]
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         """Return `n` random samples, shaped (inputs, n)."""
@@ -149,7 +125,7 @@ class Inputs:
         return values
 
     def quasi_random(self, n: int, seed: int) -> Array:
-        """Return scrambled Sobol points, which are best balanced when `n` is a power of 2."""
+        """Return scrambled Sobol points, shaped (inputs, n). A power of 2 balances them best."""
         values = np.empty((self.dimension, n))
         if values.size == 0:
             return values
@@ -166,6 +142,6 @@ class Inputs:
 
 
 def effective_size(weights: Array) -> float:
-    """Return Kish's (sum w)^2 / sum w^2: the equally likely draws that weights are worth."""
+    """Return how many equally likely draws the weights are worth: Kish's (sum w)^2 / sum w^2."""
     shares = weights / weights.max()
     return float(shares.sum() ** 2 / (shares @ shares))

@@ -16,27 +16,21 @@ import math
 import numpy as np
 
 from epiplan.uncertainty.arrays import Array, whole_number
-from epiplan.uncertainty.basis import Basis, count_indices
+from epiplan.uncertainty.basis import Basis, count_terms
 from epiplan.uncertainty.inputs import Inputs
 from epiplan.uncertainty.rule import CERTAIN, Rule, product
 
+# One column of draws could afford any degree, so this caps it, at that of 11 Gauss points.
 MAX_DEGREE = 21
-# Matching m moments over n draws takes about m^3 + m^2 n operations. Each limit is about a second.
-_MOST_MOMENTS = 750
-_MOST_OPERATIONS = 1.2e9
+_MOST_MOMENTS = 750  # matching m moments takes m^3 operations, and this many take about a second
+_MOST_OPERATIONS = 1.2e9  # over n draws it takes m^2 n more, and this many take about a second
 _GROUPS_PER_MOMENT = 4  # so each pass of recombination keeps at most a quarter of the nodes
-_NIL_WEIGHT = 1e-14
+_NIL_WEIGHT = 1e-14  # a smaller weight is rounding, and its node is not worth a simulation
 
 
 def affordable_terms(inputs: Inputs) -> int:
     """Return how many moments can be matched in a second or two."""
     return min(_MOST_MOMENTS, int(math.sqrt(_MOST_OPERATIONS / max(inputs.draw_count, 1))))
-
-
-def count_terms(inputs: Inputs, degree: int) -> int:
-    """Return the number of polynomials in the inputs up to a total degree."""
-    caps = [degree if law.atoms is None else law.atoms[0].size - 1 for law in inputs.distributions]
-    return count_indices(caps + [degree] * len(inputs.joint), degree)
 
 
 def all_draws(inputs: Inputs) -> Rule:
@@ -49,10 +43,11 @@ def all_draws(inputs: Inputs) -> Rule:
 
 
 def positive_rule(inputs: Inputs, degree: int) -> Rule:
-    """Return positive weights, exact up to a total degree, on at most one node per polynomial.
+    """Return a rule of positive weights that is exact up to a total degree.
 
-    The nodes combine the marginals' Gauss points with whole rows of the draws, so they are
-    possible values and keep the correlation. A degree that would be slow is lowered, with a note.
+    It has at most one node for each polynomial. The nodes combine the marginals' Gauss points with
+    whole rows of the draws, so they are possible values and keep the correlation. A degree that
+    would be slow is lowered, with a note.
     """
     asked = whole_number(degree, "the degree", 1)
     if inputs.dimension == 0:
@@ -67,8 +62,8 @@ def positive_rule(inputs: Inputs, degree: int) -> Rule:
         nodes[len(inputs.distributions) :] = draws.nodes
     while degree > 1 and count_terms(inputs, degree) > affordable_terms(inputs):
         degree -= 1
-    basis, waiting = Basis(inputs, degree), inputs.marginal_rows
-    # Taking in one input at a time, the full tensor product is never built.
+    basis, waiting = Basis(inputs, degree), list(inputs.marginal_rows)
+    # The marginals are taken in one at a time, so the full tensor product is never built.
     while True:
         terms = ~basis.indices[:, waiting].any(axis=1)
         if weights.size > terms.sum():
@@ -77,9 +72,10 @@ def positive_rule(inputs: Inputs, degree: int) -> Rule:
         if not waiting:
             break
         row = waiting.pop(0)
-        others = [other for other in range(inputs.dimension) if other != row]
         points = inputs.distributions[row].gauss(degree // 2 + 1)
-        nodes, weights = product([(others, nodes[others], weights), ([row], *points)])
+        stacked, weights = product([(nodes, weights), points])
+        nodes = stacked[:-1]
+        nodes[row] = stacked[-1]
     note = f"Matching all moments up to degree {asked} would be slow; the rule matches {degree}."
     notes = (note,) if degree < asked else ()
     description = f"positive rule of degree {degree}"
@@ -87,7 +83,10 @@ def positive_rule(inputs: Inputs, degree: int) -> Rule:
 
 
 def _recombine(features: Array, weights: Array) -> Array:
-    """Return weights >= 0 with the same `features @ weights`, on at most one point per row."""
+    """Return weights >= 0 that keep `features @ weights`, and are 0 at all but a few points.
+
+    `features` is shaped (polynomials, points), and at most one point is kept for each polynomial.
+    """
     from scipy.optimize import nnls
 
     weights, alive = weights.copy(), np.flatnonzero(weights)

@@ -34,10 +34,10 @@ _KERNELS = {
 }
 # The eigenproblem cuts the span into this many cells, and needs two to a correlation time.
 CELLS = 400
-# By default the terms hold this share of the variance, unless that takes more than so many. Fitted
-# draws of the terms rely on both numbers.
-_DEFAULT_SHARE = 0.95
-_DEFAULT_MOST = 12
+# The remainder is exact, so more terms only spread a search's samples better, at the cost of more
+# inputs. Stored draws of the terms rely on both of these defaults.
+_DEFAULT_SHARE = 0.95  # the terms hold this share of the variance
+_DEFAULT_MOST = 12  # but there are no more of them than this
 # A mode with a smaller share of the variance is lost in rounding.
 _NIL_SHARE = 1e-14
 
@@ -84,7 +84,7 @@ def _expansion(
     lags: tuple[float, ...], span: float, kernel: str, terms: int | None, anchored: bool
 ) -> tuple[Array, float]:
     """Return what `karhunen_loeve` does, for times that count correlation times from the first."""
-    # Nystrom's method: solve on the midpoints, then let the integral equation interpolate.
+    # Nyström's method solves on the midpoints, and lets the integral equation interpolate.
     midpoints = span * (np.arange(CELLS) + 0.5) / CELLS
 
     def covariance(t: Array) -> Array:
@@ -92,7 +92,7 @@ def _expansion(
         if kernel not in _KERNELS:
             return np.minimum(s, t)
         correlation = _KERNELS[kernel]
-        return correlation(s - t) - anchored * correlation(s) * correlation(t)
+        return correlation(s - t) - (correlation(s) * correlation(t) if anchored else 0)
 
     matrix = covariance(midpoints) / CELLS
     variances, vectors = np.linalg.eigh(matrix)
@@ -109,14 +109,15 @@ def _expansion(
 
 @dataclass(frozen=True, eq=False)
 class SteppedProcess:
-    """This is a unit process at the `times` of its steps. `modes` is shaped (terms, times).
+    """A SteppedProcess draws a unit Gaussian process at the `times` of its steps.
 
-    If it is `anchored` it starts at 0, and the caller adds what follows from its first value.
+    `modes` is shaped (terms, times). If the process is `anchored` it starts at 0, and the caller
+    adds what follows from its first value.
     """
 
     kernel: str
     times: Array
-    correlation_time: float  # a typical one, if it is uncertain
+    correlation_time: float  # this is a typical value, if it is uncertain
     anchored: bool
     modes: Array
 
@@ -164,7 +165,7 @@ class SteppedProcess:
 
     @cached_property
     def _coupling(self) -> tuple[Array, Array, Array]:
-        """Return U, S as a column, and V'."""
+        """Return the singular value decomposition U S V' of L^-1 M, with S as a column."""
         modes = self.modes.T
         if self.kernel == "gaussian":
             coupling = np.linalg.lstsq(self._factor, modes)[0]

@@ -7,7 +7,7 @@ See Gautschi, "Orthogonal polynomials: computation and approximation".
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,15 +15,16 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import Array, read_only
 
-MAX_NODES = 200_000
+MAX_NODES = 200_000  # each is a simulated epidemic, so this caps the time and memory of a run
 Recurrence = tuple[Array, Array]
 _BREAKDOWN = 1e-22  # a squared norm this small is rounding: the points allow no higher degree
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """The mean of f is about `f(nodes) @ weights`; `nodes` is shaped (inputs, size).
+    """A cubature Rule estimates the mean of a function f as `f(nodes) @ weights`.
 
+    `nodes` is shaped (inputs, size), and `notes` say where the rule differs from what was asked.
     `degree` is the total degree of the polynomials that it integrates exactly, so `project` suits
     a basis of half that. `exact` means that the nodes are all the possible values.
     """
@@ -55,17 +56,16 @@ def check_size(size: int, what: str, remedy: str) -> None:
         raise InputError(f"{what} needs {count} nodes, and the limit is {MAX_NODES:,}. {remedy}")
 
 
-def product(factors: Sequence[tuple[Sequence[int], Array, Array]]) -> tuple[Array, Array]:
-    """Return every combination of independent rules, each given as (its rows, nodes, weights)."""
-    weights = np.ones(1)
-    for _, _, factor_weights in factors:
-        weights = np.outer(weights, factor_weights).ravel()
-    nodes = np.empty((sum(len(rows) for rows, _, _ in factors), weights.size))
-    stride = weights.size
-    for rows, values, factor_weights in factors:
-        stride //= factor_weights.size
-        position = np.arange(weights.size) // stride % factor_weights.size
-        nodes[list(rows)] = np.atleast_2d(values)[:, position]
+def product(factors: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Return the nodes and weights of every combination of independent rules.
+
+    Each factor gives its nodes and its weights. The result has the factors' rows, in their order.
+    """
+    nodes, weights = np.empty((0, 1)), np.ones(1)
+    for own_nodes, own_weights in factors:
+        earlier = nodes.repeat(own_weights.size, axis=1)
+        nodes = np.vstack([earlier, np.tile(own_nodes, weights.size)])
+        weights = np.outer(weights, own_weights).ravel()
     return nodes, weights
 
 

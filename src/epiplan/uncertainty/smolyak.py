@@ -24,11 +24,28 @@ from epiplan.uncertainty.inputs import Inputs
 from epiplan.uncertainty.positive import positive_rule
 from epiplan.uncertainty.rule import CERTAIN, MAX_NODES, Rule, product
 
-MAX_LEVEL = 100
-# A product of one-input rules, as (row, level) for the inputs above level 0.
+MAX_LEVEL = 100  # this is far above any useful level, and keeps the nodes' labels within 16 bits
+# A grid is a product of one-input rules. It lists (axis, level) for the inputs above level 0.
 Grid = tuple[tuple[int, int], ...]
-# One input's rule, as positions among its distinct nodes, and weights.
-_Rung = tuple[np.ndarray, Array]
+
+
+class _GaussRules:
+    """These are one input's Gauss rules of 1, 2, ... points, up to a level.
+
+    `values` holds their distinct nodes. Each of the `rules` gives positions in that and weights,
+    and `new_points` counts the nodes of each rule that no earlier rule has.
+    """
+
+    def __init__(self, law: Distribution, level: int) -> None:
+        count = law.recurrence(level + 1)[0].size
+        nodes, weights = zip(*(law.gauss(k + 1) for k in range(count)), strict=True)
+        values, ends = np.concatenate(nodes), np.cumsum([x.size for x in nodes])
+        # Symmetric distributions share their middle node between rules, up to rounding.
+        rounded = np.round(law.standardise(values), 9)
+        _, first, labels = np.unique(rounded, return_index=True, return_inverse=True)
+        self.values = values[first]
+        self.rules = list(zip(np.split(labels, ends[:-1]), weights, strict=True))
+        self.new_points = np.histogram(first, [0, *ends])[0].tolist()
 
 
 def smolyak_rule(inputs: Inputs, level: int | Mapping[str, int], refinement: int = 0) -> Rule:
@@ -45,23 +62,23 @@ def smolyak_rule(inputs: Inputs, level: int | Mapping[str, int], refinement: int
         note = "A Smolyak rule needs independent inputs, so the draws get a positive rule instead."
         return replace(rule, notes=(note, *rule.notes))
     rows = inputs.marginal_rows
-    ladders = [_ladder(inputs.distributions[row], levels[row]) for row in rows]
+    axes = [_GaussRules(inputs.distributions[row], levels[row]) for row in rows]
+    # In whole numbers, a step along an axis costs budget / level, and level 0 allows no step.
     budget = math.lcm(*filter(None, levels))
     costs = [budget // levels[row] if levels[row] else budget + 1 for row in rows]
-    tops = [len(ladder) - 1 for _, ladder in ladders]
-    new_points = [_new_points(ladder) for _, ladder in ladders]
+    tops = [len(axis.rules) - 1 for axis in axes]
     grids, size = [], 0
     for grid in _grids(costs, tops, budget):
         grids.append(grid)
-        size += math.prod(new_points[axis][k] for axis, k in grid)
+        size += math.prod(axes[axis].new_points[k] for axis, k in grid)
         if size > MAX_NODES:
             raise InputError(
                 f"a Smolyak rule of level {max(levels)} for {inputs.dimension} inputs needs more "
                 f"than the limit of {MAX_NODES:,} nodes. Lower `level`, or leave it out."
             )
-    labels, weights = _combine(grids, [ladder for _, ladder in ladders])
+    labels, weights = _combine(grids, axes)
     nodes = np.empty(labels.shape)
-    nodes[rows] = [values[own] for (values, _), own in zip(ladders, labels, strict=True)]
+    nodes[rows] = [axis.values[own] for axis, own in zip(axes, labels, strict=True)]
     notes = tuple(
         f"{inputs.names[row]} takes only {top + 1} distinct values, so its level is {top}."
         for row, top in zip(rows, tops, strict=True)
@@ -74,6 +91,7 @@ def smolyak_rule(inputs: Inputs, level: int | Mapping[str, int], refinement: int
 
 
 def _levels(inputs: Inputs, level: int | Mapping[str, int]) -> list[int]:
+    """Return each input's level, once it is checked."""
     if isinstance(level, Mapping):
         if unknown := [name for name in level if name not in inputs.names]:
             raise InputError(
@@ -88,25 +106,10 @@ def _levels(inputs: Inputs, level: int | Mapping[str, int]) -> list[int]:
     return levels
 
 
-def _ladder(law: Distribution, level: int) -> tuple[Array, list[_Rung]]:
-    """Return the distinct nodes of an input's rules, and those rules."""
-    rules = [law.gauss(k + 1) for k in range(law.recurrence(level + 1)[0].size)]
-    values = np.concatenate([nodes for nodes, _ in rules])
-    # Symmetric laws share their middle node between rules, up to rounding.
-    rounded = np.round(law.standardise(values), 9)
-    _, first, labels = np.unique(rounded, return_index=True, return_inverse=True)
-    parts = np.split(labels, np.cumsum([weights.size for _, weights in rules])[:-1])
-    return values[first], [(part, w) for part, (_, w) in zip(parts, rules, strict=True)]
-
-
-def _new_points(ladder: Sequence[_Rung]) -> list[int]:
-    seen = [set().union(*(labels for labels, _ in ladder[:k])) for k in range(len(ladder) + 1)]
-    return [len(after) - len(before) for before, after in itertools.pairwise(seen)]
-
-
 def _grids(
     costs: Sequence[int], tops: Sequence[int], budget: int, start: int = 0
 ) -> Iterator[Grid]:
+    """Yield the grids of the axes from `start` on, whose levels cost no more than the budget."""
     yield ()
     for axis in range(start, len(costs)):
         for k in range(1, min(tops[axis], budget // costs[axis]) + 1):
@@ -114,18 +117,21 @@ def _grids(
                 yield ((axis, k), *rest)
 
 
-def _combine(grids: Sequence[Grid], ladders: Sequence[Sequence[_Rung]]) -> tuple[np.ndarray, Array]:
-    """Sum the products of differences between successive rules, merging the shared nodes."""
+def _combine(grids: Sequence[Grid], axes: Sequence[_GaussRules]) -> tuple[np.ndarray, Array]:
+    """Return the distinct nodes, as positions among each axis's values, and their weights.
+
+    Multiplying out a grid's differences D_k gives products of plain rules. Most of those cancel.
+    """
     multiples: dict[Grid, int] = defaultdict(int)
     for grid in grids:
         for lowered in itertools.product((0, 1), repeat=len(grid)):
             lower = tuple((a, k - s) for (a, k), s in zip(grid, lowered, strict=True) if k > s)
             multiples[lower] += (-1) ** sum(lowered)
-    centre = np.array([ladder[0][0] for ladder in ladders], dtype=np.int16)
+    centre = np.array([axis.rules[0][0] for axis in axes], dtype=np.int16)
     all_labels, all_weights = [], []
     for grid, multiple in multiples.items():
         if multiple:
-            own, weights = product([([j], *ladders[a][k]) for j, (a, k) in enumerate(grid)])
+            own, weights = product(axes[axis].rules[k] for axis, k in grid)
             labels = np.repeat(centre, weights.size, axis=1)
             labels[[axis for axis, _ in grid]] = own
             all_labels.append(labels)

@@ -12,7 +12,7 @@ from epiplan.errors import InputError
 from epiplan.uncertainty.arrays import Array
 
 # A spread this small beside the values themselves is rounding error.
-NIL_SPREAD = 1e-11
+_NIL_SPREAD = 1e-11
 _SINGULAR = 1e-12  # an eigenvalue of a correlation matrix below this is rounding error
 
 
@@ -35,6 +35,7 @@ def moments(values: ArrayLike, weights: ArrayLike | None = None) -> FourMoments:
     x = np.asarray(values, dtype=float)
     w = np.ones(x.shape[-1]) if weights is None else np.asarray(weights, dtype=float)
     w = w / w.sum()
+    # Measured from the first value, a constant keeps its mean to the last digit.
     mean = x[..., 0] + (x - x[..., :1]) @ w
     deviation = x - mean[..., None]
     size = np.abs(deviation).max(axis=-1)
@@ -47,7 +48,7 @@ def moments(values: ArrayLike, weights: ArrayLike | None = None) -> FourMoments:
         fallback = np.array([power @ positive for power in powers])
         central = np.where(central[0] <= 1e-12 * fallback[0], fallback, central)
     std = size * np.sqrt(central[0])
-    flat = (std <= NIL_SPREAD * np.abs(mean)) | (central[0] < 1e-150)
+    flat = (std <= _NIL_SPREAD * np.abs(mean)) | (central[0] < 1e-150)
     unit = np.where(flat, 1.0, np.sqrt(central[0]))
     skewness = np.where(flat, 0.0, central[1] / unit**3)
     kurtosis = np.where(flat, 3.0, np.maximum(central[2] / unit**4, 1 + skewness**2))
@@ -72,27 +73,33 @@ def density(values: ArrayLike, at: ArrayLike) -> Any:
     """
     from scipy.stats import gaussian_kde
 
-    samples, points, shape = _samples_and_points(values, at)
+    samples, points = _samples_and_points(values, at)
     centre, spread = samples.mean(axis=1, keepdims=True), samples.std(axis=1, keepdims=True)
-    if np.any(spread <= NIL_SPREAD * np.abs(centre)):
+    if np.any(spread <= _NIL_SPREAD * np.abs(centre)):
         raise InputError("a value that does not vary has no density; use its distribution function")
     standard = (samples - centre) / spread
     if np.linalg.eigvalsh(standard @ standard.T / standard.shape[1])[0] < _SINGULAR:
         raise InputError("these values determine each other, so they have no joint density")
-    return (gaussian_kde(standard)((points - centre) / spread) / spread.prod()).reshape(shape)[()]
+    heights = gaussian_kde(standard)((points.reshape(len(samples), -1) - centre) / spread)
+    return (heights / spread.prod()).reshape(points.shape[1:])[()]
 
 
 def distribution_function(values: ArrayLike, at: ArrayLike) -> Any:
-    """Return the share of samples at or below each point in every row, shaped as for `density`."""
-    samples, points, shape = _samples_and_points(values, at)
+    """Return the share of the samples that are at or below each point, in all its coordinates.
+
+    The shapes are as for `density`.
+    """
+    samples, points = _samples_and_points(values, at)
     if len(samples) == 1:
         counts = np.searchsorted(np.sort(samples[0]), points[0], side="right")
     else:
-        counts = np.array([(samples <= p[:, None]).all(axis=0).sum() for p in points.T])
-    return (counts / samples.shape[1]).reshape(shape)[()]
+        each = points.reshape(len(samples), -1).T
+        counts = np.array([(samples <= point[:, None]).all(axis=0).sum() for point in each])
+    return np.reshape(counts / samples.shape[1], points.shape[1:])[()]
 
 
-def _samples_and_points(values: ArrayLike, at: ArrayLike) -> tuple[Array, Array, tuple[int, ...]]:
+def _samples_and_points(values: ArrayLike, at: ArrayLike) -> tuple[Array, Array]:
+    """Return the checked samples, shaped (k, n), and the points, shaped (k, ...)."""
     samples, points = np.asarray(values, dtype=float), np.asarray(at, dtype=float)
     if samples.ndim == 1:
         samples, points = samples[None], points[None]
@@ -100,4 +107,4 @@ def _samples_and_points(values: ArrayLike, at: ArrayLike) -> tuple[Array, Array,
         raise InputError(f"each point needs {len(samples)} coordinates, one for each quantity")
     if samples.size == 0 or not np.isfinite(samples).all() or np.isnan(points).any():
         raise InputError("the samples and the points must be finite numbers")
-    return samples, points.reshape(len(samples), -1), points.shape[1:]
+    return samples, points
