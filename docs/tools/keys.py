@@ -8,7 +8,6 @@ import json
 import re
 from pathlib import Path
 
-import epiplan.policies.reports  # noqa: F401 (it declares the keys of `advise`)
 from epiplan.problem.schema import Key, Keys
 
 PAGES = sorted(Path(__file__).parent.parent.glob("*.md"))

@@ -1,4 +1,4 @@
-"""The failures that users are meant to read."""
+"""This module holds the failures that users are meant to read."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 
 class EpiplanError(Exception):
-    """A failure whose message names the place, the cause and what to try."""
+    """Something failed, and the message names the place, the cause and what to try."""
 
 
 class InputError(EpiplanError):
@@ -38,5 +38,5 @@ class InfeasibleError(NoPlanError):
 
     @property
     def diagnosis(self) -> dict[str, Any]:
-        """The constraints that conflict, when and by how much, and the bounds in the way."""
+        """Return the constraints that conflict, when and by how much, and the bounds in the way."""
         return dict(self.result.summary["diagnosis"])

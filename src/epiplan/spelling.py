@@ -1,4 +1,4 @@
-"""What a misspelt name may have meant."""
+"""This module finds what a misspelt name may have meant."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-# How alike two spellings must be, as difflib's ratio from 0 to 1.
-LOOSE = 0.6  # difflib's own default
-CLOSE = 0.75  # one wrong letter in four
-# A part of a name that changes the scale of a number, as in `meanlog`, `log_beta` or `cum_cases`.
+# These say how alike two spellings must be, as difflib's ratio from 0 to 1.
+LOOSE = 0.6  # This is difflib's own default.
+CLOSE = 0.75  # This allows one wrong letter in four.
+# These parts of a name change a number's scale, as in `meanlog`, `log_beta` or `cum_cases`.
 _SCALE = re.compile(
     r"log(?:it|10|1p|2)?|\bln\b|sqrt|\binv(?:erse)?|cum(?:ulative)?|pct|percent|half"
 )
-_MAX_LISTED = 15
+_MAX_LISTED = 15  # A longer list of choices would bury the rest of the message.
 
 
 def folded(name: str) -> str:
@@ -33,10 +33,10 @@ def nearest(word: str, known: Iterable[str], alike: float = LOOSE) -> str | None
     """
     spellings, word = {folded(name): name for name in known}, folded(word)
     close = difflib.get_close_matches(word, spellings, cutoff=alike)
-    return next((spellings[x] for x in close if not differ_in_scale(word, x)), None)
+    return next((spellings[x] for x in close if not _differ_in_scale(word, x)), None)
 
 
-def differ_in_scale(first: str, second: str) -> bool:
+def _differ_in_scale(first: str, second: str) -> bool:
     """Return whether two names are more alike once words such as `log` are taken out of both."""
     names = folded(first), folded(second)
     if _SCALE.findall(names[0]) == _SCALE.findall(names[1]):

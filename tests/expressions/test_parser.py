@@ -120,3 +120,10 @@ def test_any_text_parses_or_raises_an_input_error():
         parsed += 1
         assert ex.parse(ex.to_text(root)).root == root
     assert parsed > 50
+
+
+def test_the_same_text_keeps_the_place_of_each_use():
+    for place in ("first", "second"):
+        assert ex.parse("a + b", place).place == place
+        with pytest.raises(InputError, match=f"^{place}: "):
+            ex.parse("a +", place)

@@ -130,3 +130,19 @@ def test_chains_from_cmdstan_are_joined(public_data):
     draws = problem(draws={"file": files}).draws
     assert set(draws) == {"beta", "gamma"}
     assert draws["beta"] == pytest.approx(expected["beta"].to_numpy())
+
+
+def test_samples_may_come_from_several_files(tmp_path):
+    written(tmp_path / "a", {"1.csv": b"x\n1\n2\n", "2.csv": b"x\n3\n6\n"})
+    given = {"file": [tmp_path / "a" / "1.csv", tmp_path / "a" / "2.csv"], "column": "x"}
+    reopened = load(written(tmp_path / "b", problem(parameters={"x": given}).export()))
+    assert reopened.parameters["x"].mean == 3
+
+
+def test_a_frame_that_replaces_another_is_read_afresh():
+    def given(*values):
+        return {"file": pd.DataFrame({"x": values}), "column": "x"}
+
+    first = problem(parameters={"x": given(1, 2), "y": given(5, 6)})
+    assert [first.parameters[name].mean for name in "xy"] == [1.5, 5.5]
+    assert first.set(x=given(3, 4)).parameters["x"].mean == 3.5

@@ -242,3 +242,15 @@ def test_only_blanks_that_nothing_makes_up_for_are_warned_of(table):
     assert "skipped" not in said(sir(NEW | table(text)))
     lost = sir(NEW | table(text) | {"gaps": "missing"})
     assert "rows 7, 8, 14, 15, 21 and 3 more: skipped 8 missing values of 'n'" in said(lost)
+
+
+def test_a_total_needs_a_label(table):
+    data = table("t,town,n 1,a,4 1,b,5") | {"column": "n", "observes": "I", "by": "town"}
+    sections = {"time": {"end": 9}, "groups": {"town": ["a", "b"]}, "compartments": {"I": 1}}
+    with pytest.raises(ep.InputError, match=r"data\.seen\.total: expected a label"):
+        ep.Problem(**sections, data={"seen": data | {"total": ""}})
+
+
+def test_unused_trials_name_every_noise_that_takes_them():
+    data = {"times": [1], "values": [1], "observes": "I", "noise": "poisson", "trials": 9}
+    assert '"binomial" or "beta-binomial"' in sir(data).warnings[0]

@@ -4,7 +4,6 @@ import inspect
 import json
 import re
 import tomllib
-from dataclasses import dataclass
 
 import jsonschema
 import pytest
@@ -14,7 +13,8 @@ from docs.tools import keys as manual
 from epiplan.cli import main
 from epiplan.problem import example_names, example_text
 from epiplan.problem.json_schema import json_schema
-from epiplan.problem.schema import EXPRESSION, FILE, TIME, Keys, key, table
+from epiplan.problem.kinds import EXPRESSION, TIME, TableKeys
+from epiplan.problem.schema import Keys, key, table
 from epiplan.problem.statement import SECTIONS, SectionKey
 
 SMALL = {"time": {"end": 10}, "compartments": {"I": 1}, "flows": {"out": "I ->: I"}}
@@ -96,18 +96,23 @@ def test_the_signature_lists_the_sections():
     assert list(inspect.signature(ep.Problem).parameters) == list(SECTIONS)
 
 
-def test_a_new_key_takes_one_declaration(monkeypatch):
-    @dataclass(frozen=True, kw_only=True)
+def test_a_new_key_takes_one_declaration(monkeypatch, tmp_path):
     class Toy(Keys):
         cost: object = key(EXPRESSION, "What it costs.", reads=("parameters",))
         since: float = key(TIME, "When it began.", 0.0)
-        sheet: str = key(FILE, "Where it is kept.")
+        prices: TableKeys = key(table(TableKeys), "Where they are kept.")
 
+        def checked(self, context):
+            assert self.prices.load(context, lambda source: source.content) == b"1"
+            return self
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "toy.csv").write_text("1")
     monkeypatch.setitem(SECTIONS, "toy", SectionKey(table(Toy), "A toy."))
     dated = SMALL | {"time": {"start": "2024-01-01", "end": "2024-02-01"}}
-    problem = ep.Problem(**dated, toy={"since": "2024-01-08", "sheet": "toy.csv"})
+    problem = ep.Problem(**dated, toy={"since": "2024-01-08", "prices": {"file": "toy.csv"}})
     assert problem.toy.since == 7
-    assert problem.keys_of("file") == [("toy", "sheet")]
+    assert problem.export()["problem-toy.csv"] == b"1"
     assert problem.set({"toy.since": None}).toy.since == 0
     assert faults(SMALL | {"toy": {"cost": "1"}}) == []
     with pytest.raises(ep.InputError, match=r"toy\.cost: I is in \[compartments\]"):

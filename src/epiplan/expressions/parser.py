@@ -1,6 +1,6 @@
 """This module parses an expression by recursive descent. Nothing is ever passed to `eval`.
 
-Each rule of the grammar is a method of `_Parser`, the loosest first:
+The grammar follows, with the loosest rule first. `_LEVELS` holds its first five rules.
 
     disjunction = conjunction {"or" conjunction}
     conjunction = comparison {"and" comparison}
@@ -17,15 +17,15 @@ from __future__ import annotations
 import datetime as dt
 import math
 import re
-from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from epiplan.errors import InputError
 from epiplan.expressions import tree
 from epiplan.expressions.tree import Expression, Node, Span, pointed_error
 
-MAX_LENGTH = 100_000  # characters
-MAX_NESTING = 40  # each level takes about a dozen of Python's 1,000 frames
+MAX_LENGTH = 100_000  # The manual states this limit on an expression's characters.
+MAX_NESTING = 40  # Each level takes up to nine of Python's 1,000 frames.
 
 _NAME = r"[^\W\d][\w\u0300-\u036f]*"
 # The years are those of real records, so that 1000-10-5 stays a subtraction.
@@ -41,7 +41,14 @@ _TOKEN = re.compile(
 )
 _KEYWORDS = ("and", "or")
 _SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "−": "-", "×": "*", "·": "*"}
-_RELATIONS = ("<=", ">=", "<", ">", "==")
+# Each level of precedence, from the loosest, has these operators and gives this class of node.
+_LEVELS: tuple[tuple[tuple[str, ...], Any], ...] = (
+    (("or",), tree.Logic),
+    (("and",), tree.Logic),
+    (("<=", ">=", "<", ">", "=="), tree.Comparison),
+    (("+", "-"), tree.Chain),
+    (("*", "/", "@"), tree.Chain),
+)
 _HINTS = {
     **dict.fromkeys("“”‘’", "this is a curly quote; use a straight one"),
     **dict.fromkeys("\"'", "this quote is never closed"),
@@ -57,8 +64,12 @@ _HINTS = {
 }
 
 
+class _Fault(Exception):
+    """A fault holds a span of the text and a message. `parse` adds the place."""
+
+
 class _Token(NamedTuple):
-    kind: str  # number, date, name, text, stray, end, or the symbol itself
+    kind: str  # This is number, date, name, text, stray, end, or the symbol itself.
     text: str
     span: Span
 
@@ -75,11 +86,20 @@ def parse(text: str, place: str = "expression", start: int = 0) -> Expression:
             f"{place}: the expression has {len(text):,} characters and the limit is "
             f"{MAX_LENGTH:,}. Name its parts in [derived]."
         )
-    parser = _Parser(text, place, start)
-    root = parser.disjunction()
+    try:
+        return Expression(text, place, _tree(text, start))
+    except _Fault as fault:
+        raise pointed_error(place, text, *fault.args) from None
+
+
+# Each change to a problem reads all its expressions again. This keeps those of a large model.
+@lru_cache(maxsize=1024)
+def _tree(text: str, start: int) -> Node:
+    parser = _Parser(text, start)
+    root = parser.operation()
     if parser.next.kind != "end":
         raise parser.unexpected("an operator")
-    return Expression(text, place, root)
+    return root
 
 
 def _tokens(text: str, start: int) -> list[_Token]:
@@ -93,8 +113,9 @@ def _tokens(text: str, start: int) -> list[_Token]:
 
 
 class _Parser:
-    def __init__(self, text: str, place: str, start: int) -> None:
-        self.text, self.place = text, place
+    """A parser takes tokens from the left. The module's docstring gives its grammar."""
+
+    def __init__(self, text: str, start: int) -> None:
         self.tokens = _tokens(text, start)
         self.position = 0
         self.depth = 0
@@ -108,12 +129,10 @@ class _Parser:
         return self.tokens[self.position - 1]
 
     def since(self, first: _Token) -> Span:
+        """Return the span from a token to the last one that was taken."""
         return first.span[0], self.tokens[self.position - 1].span[1]
 
-    def error(self, span: Span, message: str) -> InputError:
-        return pointed_error(self.place, self.text, span, message)
-
-    def unexpected(self, wanted: str) -> InputError:
+    def unexpected(self, wanted: str) -> _Fault:
         token = self.next
         if token.kind == "end":
             message = f"the expression ends where {wanted} should follow"
@@ -121,48 +140,33 @@ class _Parser:
             message = f"expected {wanted} before {token.text!r}; to multiply, write *"
         else:
             message = _HINTS.get(token.text, f"expected {wanted}, not {token.text!r}")
-        return self.error(token.span, message)
+        return _Fault(token.span, message)
 
     def close(self, opening: _Token, closing: str) -> None:
         if self.next.kind == "end":
-            raise self.error(opening.span, f"this bracket is never closed; add {closing!r}")
+            raise _Fault(opening.span, f"this bracket is never closed; add {closing!r}")
         if self.next.kind != closing:
             raise self.unexpected(f"an operator or {closing!r}")
         self.take()
 
-    def joined(
-        self,
-        operand: Callable[[], Node],
-        kinds: tuple[str, ...],
-        make: Callable[[Span, tuple[Node, ...], tuple[str, ...]], Node],
-    ) -> Node:
-        first, operands, operators = self.next, [operand()], []
+    def operation(self, level: int = 0) -> Node:
+        """Parse operands that are joined by the operators of one of the `_LEVELS`."""
+        if level == len(_LEVELS):
+            return self.factor()
+        kinds, node_class = _LEVELS[level]
+        first, operands, operators = self.next, [self.operation(level + 1)], []
         while self.next.kind in kinds:
             operators.append(self.take().kind)
-            operands.append(operand())
+            operands.append(self.operation(level + 1))
         if not operators:
             return operands[0]
-        return make(self.since(first), tuple(operands), tuple(operators))
-
-    def disjunction(self) -> Node:
-        return self.joined(self.conjunction, ("or",), _logic)
-
-    def conjunction(self) -> Node:
-        return self.joined(self.comparison, ("and",), _logic)
-
-    def comparison(self) -> Node:
-        return self.joined(self.sum, _RELATIONS, tree.Comparison)
-
-    def sum(self) -> Node:
-        return self.joined(self.product, ("+", "-"), tree.Chain)
-
-    def product(self) -> Node:
-        return self.joined(self.factor, ("*", "/", "@"), tree.Chain)
+        joined_by = operators[0] if node_class is tree.Logic else tuple(operators)
+        return node_class(self.since(first), tuple(operands), joined_by)
 
     def factor(self) -> Node:
         first = self.next
         if self.depth > MAX_NESTING:
-            raise self.error(
+            raise _Fault(
                 first.span,
                 f"nesting is limited to {MAX_NESTING} levels. Name the inner parts in [derived].",
             )
@@ -190,20 +194,18 @@ class _Parser:
         token = self.take()
         if token.kind == "number":
             if math.isinf(float(token.text)):
-                raise self.error(token.span, "this number is too large; the limit is 1e308")
+                raise _Fault(token.span, "this number is too large; the limit is 1e308")
             return tree.Number(token.span, float(token.text))
         if token.kind == "date":
             parts: list[Any] = [int(part) for part in re.findall("[0-9]+", token.text)]
             try:
                 return tree.Date(token.span, dt.datetime(*parts))
             except ValueError:
-                raise self.error(
-                    token.span, "there is no such date; write year-month-day"
-                ) from None
+                raise _Fault(token.span, "there is no such date; write year-month-day") from None
         if token.kind == "text":
             return tree.Text(token.span, token.text[1:-1])
         if token.kind == "(":
-            inner = self.disjunction()
+            inner = self.operation()
             self.close(token, ")")
             return inner
         if token.kind == "[":
@@ -217,19 +219,21 @@ class _Parser:
     def arguments(
         self, opening: _Token, closing: str
     ) -> tuple[tuple[Node, ...], tuple[tuple[str, Node], ...]]:
+        """Parse up to a closing bracket, and return the arguments without and with a name."""
         operands: list[Node] = []
         keywords: dict[str, Node] = {}
         while self.next.kind not in (closing, "end"):
             token = self.next
-            if closing == ")" and token.kind == "name" and self.tokens[self.position + 1][0] == "=":
+            is_named = token.kind == "name" and self.tokens[self.position + 1].kind == "="
+            if is_named and closing == ")":
                 if token.text in keywords:
-                    raise self.error(token.span, f"{token.text} is given twice; remove one")
+                    raise _Fault(token.span, f"{token.text} is given twice; remove one")
                 self.position += 2
-                keywords[token.text] = self.disjunction()
+                keywords[token.text] = self.operation()
             elif keywords:
-                raise self.error(token.span, "put arguments without a name before those with one")
+                raise _Fault(token.span, "put arguments without a name before those with one")
             else:
-                operands.append(self.disjunction())
+                operands.append(self.operation())
             if self.next.kind != ",":
                 break
             self.take()
@@ -245,7 +249,3 @@ class _Parser:
             labels.append(self.take().text)
         self.close(opening, "]")
         return tuple(label[1:-1] if label[0] in "\"'" else label for label in labels)
-
-
-def _logic(span: Span, operands: tuple[Node, ...], operators: tuple[str, ...]) -> Node:
-    return tree.Logic(span, operands, operators[0])

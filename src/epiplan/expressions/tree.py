@@ -16,7 +16,8 @@ from epiplan.errors import InputError
 Span = tuple[int, int]
 # Each relation becomes this one when its two sides change places.
 MIRRORED = {"<=": ">=", ">=": "<=", "<": ">", ">": "<", "==": "=="}
-_CONTEXT = 45  # characters shown on each side of a fault
+_CONTEXT = 45  # An error shows this many characters on each side, which fills about one line.
+# These rank how tightly each operator binds, from the loosest to the tightest.
 _OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
 
 
@@ -69,17 +70,14 @@ class _Branch(Node):
         return self.operands
 
 
-@dataclass(frozen=True)
 class Items(_Branch):
     """This node is a list in square brackets."""
 
 
-@dataclass(frozen=True)
 class Negation(_Branch):
     """This node is the negative of its one operand."""
 
 
-@dataclass(frozen=True)
 class Power(_Branch):
     """This node raises its first operand to the power of its second."""
 
@@ -102,7 +100,7 @@ class Comparison(_Branch):
 class Logic(_Branch):
     """This node joins conditions by one word."""
 
-    operator: str  # "and" or "or"
+    operator: str  # This is "and" or "or".
 
 
 @dataclass(frozen=True)
@@ -154,7 +152,7 @@ class Expression:
 
     @cached_property
     def names(self) -> tuple[Name, ...]:
-        """Each use of a name, in reading order."""
+        """Return each use of a name, in reading order."""
         return tuple(node for node in walk(self.root) if isinstance(node, Name))
 
     def error(self, message: str, node: Node | None = None) -> InputError:
@@ -205,6 +203,7 @@ def _quoted(text: str) -> str:
 
 
 def _at(node: Node, binding: int) -> str:
+    """Return a node as text, in brackets if it binds less tightly than `binding`."""
     return to_text(node) if _binding(node) >= binding else f"({to_text(node)})"
 
 

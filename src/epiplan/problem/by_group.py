@@ -1,31 +1,39 @@
-"""This module brings vectors and matrices from published tables to the problem's groups."""
+"""This module reads [groups], and brings the vectors and matrices of tables to those groups."""
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from epiplan import tables
 from epiplan.errors import InputError
-from epiplan.problem.context import Context
-from epiplan.problem.groups import Axes
-from epiplan.problem.reading import Reading, amount
+from epiplan.problem.context import Context, Reading, amount
+from epiplan.problem.entry import Entry
+from epiplan.problem.groups import MAX_COMBINATIONS, Axes, Grouping, Groups, shape_of
+from epiplan.problem.kinds import BY, COLUMNS, FLAG, TEXT, TableKeys
 from epiplan.problem.samples import FORM
-from epiplan.problem.schema import FLAG, TEXT, choice, key, list_of, table
-from epiplan.problem.table_keys import BY, COLUMNS, TableKeys
+from epiplan.problem.schema import Kind, by_name, choice, key, list_of, table
 from epiplan.spelling import did_you_mean
 from epiplan.tables.cells import encoding_hint, key_of, listing
 
-_MOST_SHOWN = 8
+MAX_GROUPS = 200  # The manual states this limit on the groups of one grouping.
+_MOST_SHOWN = 8  # The values of this many groups fit in one line of `check`.
 _OR_DISTRIBUTION = 'If the column holds samples of one number, add as = "distribution".'
-_ROUNDED_SUM = 0.02  # relative: how far from 1 or 100 the rounded shares in a table may add up
+# Values that add up to 1 or 100, within this relative error, are shares that have been rounded.
+# A wider margin would add up more columns of rates without asking.
+_ROUNDED_SUM = 0.02
+
+Labels = Sequence[str]
+# A reader gives the values by group, and the sentences that say how they were read.
+Described = tuple[np.ndarray, list[str]]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class LabelKeys(TableKeys):
     """These are the keys of a grouping whose labels are a column of a table."""
 
@@ -37,13 +45,48 @@ class LabelKeys(TableKeys):
         name="except",
     )
 
-    def labels(self, context: Context) -> list[str]:
-        """Return the groups' labels, in the table's order."""
-        labels = self.load(context, tables.read_labels, column=self.column)
-        return [x for x in labels if key_of(x) not in map(key_of, self.left_out)]
+
+def _read_labels(entry: Entry, context: Context) -> tuple[str, ...]:
+    """Read the labels of one grouping, which are a list or the column of a table."""
+    if isinstance(entry.value, dict):
+        keys = LabelKeys.read(entry, context)
+        found = keys.load(context, tables.read_labels, column=keys.column)
+        kept = [x for x in found if key_of(x) not in map(key_of, keys.left_out)]
+        entry = replace(entry, value=kept)
+    items = entry.items('a list of names, such as ["young", "old"]')
+    if len(items) > MAX_GROUPS:
+        raise entry.error(
+            f"there are {len(items)} groups and the limit is {MAX_GROUPS}; merge some"
+        )
+    labels: list[str] = []
+    for item in items:
+        label = f"{item.number():g}" if isinstance(item.value, int | float) else item.text()
+        if not label.strip() or re.search(r'[\[\],"\x00-\x1f]', label):
+            raise item.expected("a name without square brackets, commas or quotes")
+        if label in labels:
+            raise item.error(f"{label!r} is listed twice; rename one")
+        labels.append(label)
+    return tuple(labels)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+def _read_groups(entry: Entry, context: Context) -> Groups | None:
+    """Read [groups]. The name of a grouping by bands, such as ages, stands for their midpoints."""
+    entry.named()
+    axes = tuple(Grouping(k, *pair) for k, pair in enumerate(_LABELS.read(entry, context).items()))
+    if (count := math.prod(shape_of(axes))) > MAX_COMBINATIONS:
+        raise entry.error(
+            f"the groupings make {count:,} combinations and the limit is {MAX_COMBINATIONS:,}; "
+            "merge some groups"
+        )
+    context.names |= {axis.name: "groups" for axis in axes if axis.midpoints is not None}
+    return Groups(axes) if axes else None
+
+
+_LISTED = {"type": "array", "items": {"type": ["string", "number"]}}
+_LABELS = by_name(Kind("list", _read_labels, {"anyOf": [_LISTED, LabelKeys]}))
+GROUPS = _LABELS.read_by(_read_groups)
+
+
 class VectorKeys(TableKeys):
     """These are the keys of a table with a row for each group."""
 
@@ -53,7 +96,6 @@ class VectorKeys(TableKeys):
     )
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class GroupedKeys(VectorKeys):
     """These are the keys of a vector or a matrix that is read from a table."""
 
@@ -71,24 +113,29 @@ class GroupedKeys(VectorKeys):
         FORM, "How to read the table. `distribution` takes samples of one number.", name="as"
     )
 
-    def refuse(self, *names: str) -> None:
-        """Refuse the keys that do not apply to this shape of table."""
-        self.entry.table(*(name for name in self.declared() if name not in names))
-
 
 def read_along(keys: GroupedKeys, context: Context, by: Axes) -> np.ndarray:
-    """Return an array with an axis for each grouping in `by`, from any layout of table."""
-    is_matrix = by == (by[0], by[0]) and not (keys.by and keys.column)
-    read = _read_vector if len(by) == 1 else _read_matrix if is_matrix else _read_long
-    values, lines = read(keys, context, by)
+    """Return an array with an axis for each grouping in `by`, and note how it was read."""
+    if len(by) == 1:
+        values, lines = _read_vector(keys, context, by[0].labels)
+    elif by == (by[0], by[0]) and not (keys.by and keys.column):
+        values, lines = _read_matrix(keys, context, by[0].labels)
+    else:
+        values, lines = _read_long(keys, context, by)
     context.readings.append(Reading(keys.entry.path, tuple(lines)))
     return values
 
 
-def _read_vector(keys: GroupedKeys, context: Context, by: Axes) -> tuple[np.ndarray, list[str]]:
-    groups = by[0].labels
-    values = _vector(keys, context, groups)
-    labels, rows = _column(keys, context, groups)
+def _read_vector(keys: GroupedKeys, context: Context, groups: Labels) -> Described:
+    """Read a table with a row for each group, or for each band of one."""
+    keys.allow(keys.entry, without=["transpose"])
+    try:
+        labels, rows = _column(keys, context, groups)
+    except InputError as fault:
+        raise InputError(
+            f"{fault} For a time series, name its `time` column. {_OR_DISTRIBUTION}"
+        ) from None
+    values = _vector_by(keys, context, groups, labels, rows)
     span = f", from {labels[0]} to {labels[-1]}" if labels else ""
     return values, [
         f"{rows.size:,} rows{span}, with a total of {amount(rows.sum())}. Any row that is the "
@@ -97,8 +144,9 @@ def _read_vector(keys: GroupedKeys, context: Context, by: Axes) -> tuple[np.ndar
     ]
 
 
-def _read_matrix(keys: GroupedKeys, context: Context, by: Axes) -> tuple[np.ndarray, list[str]]:
-    keys.refuse("where", "label")
+def _read_matrix(keys: GroupedKeys, context: Context, groups: Labels) -> Described:
+    """Read a square table, with the same groups or bands along its rows and its columns."""
+    keys.allow(keys.entry, without=["where", "label"])
     try:
         values, labels = keys.load(context, tables.read_matrix)
     except InputError as fault:
@@ -106,13 +154,13 @@ def _read_matrix(keys: GroupedKeys, context: Context, by: Axes) -> tuple[np.ndar
             f"{fault} (Without `column`, the table is read as a matrix. One with a row for each "
             "pair needs `column`, `label` and `by`.)"
         ) from None
-    groups = by[0].labels
     values = _matrix_by(keys, context, groups, labels, values.T if keys.transpose else values)
     return values, [f"A matrix whose rows add up to: {_by_group(groups, values.sum(axis=1))}."]
 
 
-def _read_long(keys: GroupedKeys, context: Context, by: Axes) -> tuple[np.ndarray, list[str]]:
-    keys.refuse("transpose", "as")
+def _read_long(keys: GroupedKeys, context: Context, by: Axes) -> Described:
+    """Read a table with a row for each combination of groups."""
+    keys.allow(keys.entry, without=["transpose", "as"])
     if not keys.column:
         raise keys.entry["column"].expected(
             "the column of values, in a table with a row for each pair"
@@ -126,7 +174,10 @@ def _read_long(keys: GroupedKeys, context: Context, by: Axes) -> tuple[np.ndarra
     line = f"{np.isfinite(values).sum():,} rows, with a total of {amount(np.nansum(values))}."
     for axis in dict.fromkeys(by):
         places = [k for k, other in enumerate(by) if other == axis]
-        values = _along_one(keys, context, axis.labels, [labels[k] for k in places], values, places)
+        last = list(range(-len(places), 0))
+        values = np.moveaxis(values, places, last)
+        values = _last_axes_by(keys, context, axis.labels, [labels[k] for k in places], values)
+        values = np.moveaxis(values, last, places)
     if np.isnan(values).any():
         cell = np.argwhere(np.isnan(values))[0]
         groups = ", ".join(axis.labels[k] for axis, k in zip(by, cell, strict=True))
@@ -135,48 +186,30 @@ def _read_long(keys: GroupedKeys, context: Context, by: Axes) -> tuple[np.ndarra
     return values, [line, f"Added up by {by[0].name}: {_by_group(by[0].labels, sums)}."]
 
 
-def _along_one(
-    keys: GroupedKeys,
-    context: Context,
-    groups: Sequence[str],
-    labels: list[tuple[str, ...]],
-    values: np.ndarray,
-    places: list[int],
+def _last_axes_by(
+    keys: GroupedKeys, context: Context, groups: Labels, labels: list[Labels], values: np.ndarray
 ) -> np.ndarray:
-    """Bring the one or two axes at `places` from the table's labels to the groups."""
-    last = list(range(-len(places), 0))
-    values = np.moveaxis(values, places, last)
+    """Bring the last axis or two of `values`, which have these `labels`, to the groups."""
     if set(labels[0]) != set(labels[-1]):
         odd = min(set(labels[0]) ^ set(labels[-1]))
         raise keys.error(f"{odd!r} is in only one of the two columns of groups; use it in both")
     values = values[..., [labels[-1].index(label) for label in labels[0]]]
-    bring = _vector_by if len(places) == 1 else _matrix_by
-    others = values.shape[: -len(places)]
+    bring = _vector_by if len(labels) == 1 else _matrix_by
+    others = values.shape[: -len(labels)]
     parts = [bring(keys, context, groups, labels[0], values[at]) for at in np.ndindex(others)]
-    return np.moveaxis(np.reshape(parts, (*others, *parts[0].shape)), last, places)
+    return np.reshape(parts, (*others, *parts[0].shape))
 
 
-def _by_group(groups: Sequence[str], values: np.ndarray) -> str:
+def _by_group(groups: Labels, values: np.ndarray) -> str:
     pairs = [f"{group} {amount(value)}" for group, value in zip(groups, values, strict=True)]
     return "; ".join(pairs[:_MOST_SHOWN]) + ("; and so on" if len(pairs) > _MOST_SHOWN else "")
 
 
-def _vector(keys: GroupedKeys, context: Context, groups: Sequence[str]) -> np.ndarray:
-    keys.refuse("transpose")
-    try:
-        labels, values = _column(keys, context, groups)
-    except InputError as fault:
-        raise InputError(
-            f"{fault} For a time series, name its `time` column. {_OR_DISTRIBUTION}"
-        ) from None
-    return _vector_by(keys, context, groups, labels, values)
-
-
 def _vector_by(
-    keys: GroupedKeys, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
+    keys: GroupedKeys, context: Context, groups: Labels, labels: Any, values: np.ndarray
 ) -> np.ndarray:
-    rows = _matching(groups, labels, len(values))
-    if rows is not None:
+    """Bring a vector from the table's `labels` to the groups, by picking or by merging bands."""
+    if (rows := _matching(groups, labels, len(values))) is not None:
         return values[rows]
     if labels is None or _bands(labels) is None or _bands(groups) is None:
         hint = "" if keys.by else f" {_OR_DISTRIBUTION}"
@@ -197,16 +230,16 @@ def _vector_by(
 
 
 def _matrix_by(
-    keys: GroupedKeys, context: Context, groups: Sequence[str], labels: Any, values: np.ndarray
+    keys: GroupedKeys, context: Context, groups: Labels, labels: Any, values: np.ndarray
 ) -> np.ndarray:
+    """Bring a matrix from the table's `labels` to the groups, by picking or by merging bands."""
     rows = _matching(groups, labels, len(values))
     people = _column(keys.population, context, groups) if keys.population else None
     if rows is not None:
         merged = values[np.ix_(rows, rows)]
         if keys.population:
             counts = replace(GroupedKeys.read(keys.population.entry, context), combine="sum")
-            sizes = _vector(counts, context, groups)
-            _check_reciprocity(keys, context, merged, sizes)
+            _check_reciprocity(keys, context, merged, _read_vector(counts, context, groups)[0])
         return merged
     if _bands(groups) is None:
         raise keys.error(_mismatch(groups, labels, len(values)))
@@ -225,26 +258,29 @@ def _matrix_by(
 
 
 def _check_reciprocity(keys: GroupedKeys, context: Context, matrix: np.ndarray, sizes: Any) -> None:
+    """Warn if the contacts would balance better with the matrix the other way round."""
     if warning := tables.reciprocity_warning(matrix, sizes):
         advice = "Remove transpose = true" if keys.transpose else "Add transpose = true"
         context.warn(keys.entry, f"{warning} {'Swap the labels' if keys.label else advice}.")
 
 
-def _column(keys: VectorKeys, context: Context, groups: Sequence[str]) -> Any:
+def _column(keys: VectorKeys, context: Context, groups: Labels) -> Any:
+    """Return the labels of a table's rows, if it has any, and their values."""
     label = keys.label and keys.entry["label"].text()
     return keys.load(
         context, tables.read_population, column=keys.column, label=label, groups=groups
     )
 
 
-def _bands(labels: Sequence[str]) -> list[tuple[float, float]] | None:
+def _bands(labels: Labels) -> list[tuple[float, float]] | None:
+    """Return the band, such as of age, that each label names, or None if one names none."""
     try:
         return tables.parse_bands(labels)
     except InputError:
         return None
 
 
-def _matching(groups: Sequence[str], labels: Sequence[str] | None, count: int) -> list[int] | None:
+def _matching(groups: Labels, labels: Labels | None, count: int) -> list[int] | None:
     """Return the table's row for each group, or None if they have to be merged or do not match."""
     if labels is None:
         return list(range(count)) if count == len(groups) else None
@@ -257,7 +293,8 @@ def _matching(groups: Sequence[str], labels: Sequence[str] | None, count: int) -
     return [labels.index(group) for group in groups] if {*groups} <= {*labels} else None
 
 
-def _mismatch(groups: Sequence[str], labels: Sequence[str] | None, count: int) -> str:
+def _mismatch(groups: Labels, labels: Labels | None, count: int) -> str:
+    """Return the message for a table whose `count` rows cannot be brought to the groups."""
     advice = (
         'Give one row for each group, under its name, or name both as age bands such as "0-19".'
     )

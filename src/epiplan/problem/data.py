@@ -1,36 +1,21 @@
-"""This module reads the [data.NAME] sections."""
+"""This module declares the keys of a [data.NAME] section. `data_rows.py` reads its rows."""
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from epiplan import tables
+from epiplan import expressions as ex
+from epiplan import tables, uncertainty
 from epiplan.errors import InputError
-from epiplan.expressions import Expression
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.groups import Axes, Element
-from epiplan.problem.lags import read_incomplete, read_lag
-from epiplan.problem.quantities import QUANTITY
-from epiplan.problem.rhythm import Gaps, Rows
-from epiplan.problem.rows import (
-    TABLE_KEYS,
-    WrittenSeriesKeys,
-    absent_value,
-    as_counts,
-    note_blanks,
-    number_or_nan,
-    read_table,
-    rows_of,
-    typed_times,
-    with_absent,
-)
-from epiplan.problem.schema import (
+from epiplan.problem.kinds import (
+    BY,
     EXPRESSION,
     FLAG,
     NUMBER,
@@ -39,19 +24,14 @@ from epiplan.problem.schema import (
     TEXT,
     TIME,
     WINDOW,
-    Kind,
-    choice,
-    derived,
-    key,
-    list_of,
-    unchecked,
 )
-from epiplan.problem.table_keys import BY, COLUMNS
-from epiplan.problem.time import as_moment
-from epiplan.uncertainty import Distribution
+from epiplan.problem.quantities import QUANTITY, read_quantity
+from epiplan.problem.rhythm import Gaps, Rows
+from epiplan.problem.rows import TABLE_KEYS, WrittenSeriesKeys
+from epiplan.problem.schema import choice, derived, key, lists_of, unchecked
 
-# Each noise, the default first, and the key of its one parameter. See observation/noise.py.
-_NOISE_KEYS = {
+# This gives each family of noise in observation/noise.py the key of its one parameter.
+NOISE_KEYS = {
     "negative-binomial": "dispersion",
     "poisson": None,
     "normal": "sigma",
@@ -60,23 +40,83 @@ _NOISE_KEYS = {
     "beta-binomial": "dispersion",
     "relative": "weight",
 }
-_OUT_OF_TESTS = ("binomial", "beta-binomial")
-_LARGEST_COUNT_LIMIT = 100  # the chance of a count under a limit is a sum with that many terms
+OUT_OF_TESTS = ("binomial", "beta-binomial")
+# These families take no pattern by weekday, no incomplete rows and no detection limit.
+_RESTRICTED = (*OUT_OF_TESTS, "relative")
+_LARGEST_COUNT_LIMIT = 100  # The chance of a count under a limit is a sum with that many terms.
+# The next three decide only when a user is asked to look again. Each leaves room for honest values.
+_PER_CENT = 3  # No row reads this many times its final count, so a larger share is in per cent.
+_MOSTLY_IN = 0.9  # Shares that end below this, and below their highest, are not cumulative.
+_NEGLIGIBLE = 1e-3  # So small a chance of a negative time is put down to a distribution's tail.
+_EXAMPLE = 'a distribution of a time, such as "Gamma(mean=5, std=3)", or one number'
 
 
-def _read_spans(entry: Entry, context: Context) -> tuple[tuple[float, float], ...]:
-    if entry.value == []:
-        return ()
-    items = entry.items("a list of spans, as in [[from, to]]")
-    items = items if isinstance(items[0].value, list) else [entry]
-    return tuple(WINDOW.read(item, context) for item in items)
+def _read_lag(entry: Entry, context: Context) -> uncertainty.Distribution | None:
+    """Return the distribution of a time that cannot be negative, if the entry is given."""
+    if not entry.given:
+        return None
+    if isinstance(entry.value, list):
+        raise entry.expected(_EXAMPLE)
+    if isinstance(entry.value, dict) and "file" in entry.value:
+        entry = replace(entry, value={"as": "distribution", **entry.value})
+    lag = read_quantity(entry, context)
+    if isinstance(lag, float):
+        lag = uncertainty.Empirical([lag])
+    elif isinstance(lag, ex.Expression) and isinstance(call := lag.root, ex.Call):
+        positional = [_literal(entry, node) for node in call.operands]
+        named = {key: _literal(entry, node) for key, node in call.keywords}
+        with entry.blamed():
+            lag = uncertainty.make_distribution(call.function, positional, named)
+    if not isinstance(lag, uncertainty.Distribution):
+        raise entry.expected(_EXAMPLE)
+    if lag.ppf(_NEGLIGIBLE) < 0:
+        raise entry.error("this time can be negative. Add low=0, or use Gamma or LogNormal.")
+    return lag
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+def _literal(entry: Entry, node: ex.Node) -> Any:
+    """Return an argument of a distribution, which must be a number or a list of numbers."""
+    if isinstance(node, ex.Items):
+        return [_literal(entry, item) for item in node.operands]
+    if not isinstance(node, ex.Number):
+        raise entry.error(
+            "write this distribution's arguments as plain numbers. To estimate a delay, give the "
+            "model a compartment for those who are waiting."
+        )
+    return node.value
+
+
+def read_incomplete(
+    entry: Entry, context: Context, series: tables.TableSeries
+) -> uncertainty.Distribution | np.ndarray | tables.Vintages | None:
+    """Read `incomplete` as a distribution, as the shares from the last row back, or as vintages."""
+    if entry.value == "estimate":
+        if series.vintages is None:
+            raise entry.error(
+                "estimating this takes earlier vintages. Name their column in `as_of`."
+            )
+        return series.vintages
+    if not isinstance(entry.value, list):
+        return _read_lag(entry, context)
+    shares = np.array([item.positive() for item in entry.items()])
+    if shares.max() > _PER_CENT:
+        raise entry.error("these seem to be in per cent. Write shares, such as 0.8 for 80%.")
+    if shares[-1] < min(shares.max(), _MOSTLY_IN):
+        totals = (shares.cumsum() / max(shares.sum(), 1)).round(3).tolist()
+        raise entry.error(
+            "these are the shares that are in, from the last row back, so they should rise toward "
+            f"1. If they are the chance of each delay, add them up: {totals}."
+        )
+    return shares
+
+
 class DataSpec(WrittenSeriesKeys):
-    """This holds a series of observations, and says how it relates to the model."""
+    """A `DataSpec` holds a series of observations, and says how it relates to the model.
 
-    observes: Expression = key(
+    Some keys change their meaning once the rows are read, as the comments above them say.
+    """
+
+    observes: ex.Expression = key(
         EXPRESSION, 'What the rows measure. With groups, `sum(I)` or `I["old"]`.', needed=True
     )
     kind: Literal["level", "new", "cumulative"] = key(
@@ -85,7 +125,7 @@ class DataSpec(WrittenSeriesKeys):
         "level",
     )
     noise: str = key(
-        choice(*_NOISE_KEYS),
+        choice(*NOISE_KEYS),
         "How the rows scatter around the model. With `trials`, the default is `binomial`.",
         "negative-binomial",
     )
@@ -102,21 +142,21 @@ class DataSpec(WrittenSeriesKeys):
         "For `new`: whether the counts of absent or blank rows are missing, or are included in "
         "the next row.",
     )
-    # Once read, whether the column looks like a running total.
+    # Once read, this says whether the column looks like a running total.
     cumulative: bool | None = key(
         FLAG, "`false` confirms that a column which rises as a running total does is not one."
     )
-    delay: Distribution | None = key(
-        Kind("value", read_lag, QUANTITY),
+    delay: uncertainty.Distribution | None = key(
+        QUANTITY.read_by(_read_lag),
         "The time from an event to the date under which it is reported.",
     )
-    # Once read, a distribution, the share that is in from the last row back, or vintages.
-    incomplete: Distribution | np.ndarray | tables.Vintages | None = key(
+    # Once read, this is a distribution, the shares that are in from the last row back, or vintages.
+    incomplete: uncertainty.Distribution | np.ndarray | tables.Vintages | None = key(
         unchecked("value", QUANTITY),
         "How long a row's count takes to [come in](surveillance.md#incomplete-rows).",
     )
     weekday: bool = key(FLAG, "Estimates a day-of-week pattern.", False)
-    # Once read, the time at which the rows were known.
+    # Once read, this is the time at which the rows were known.
     as_of: float | None = key(
         unchecked("column or time", TIME),
         "The column that says when each row was known, or one date for all the rows.",
@@ -134,11 +174,11 @@ class DataSpec(WrittenSeriesKeys):
         NUMBER, "The lowest value that can be measured. 0 says that there is no limit."
     )
     skip: tuple[tuple[float, float], ...] = key(
-        Kind("list", _read_spans, {"anyOf": [WINDOW, list_of(WINDOW)]}),
+        lists_of(WINDOW, "a list of spans, as in [[from, to]]", empty=True),
         "Spans whose rows are not to be trusted, ends included: `[[2024-05-01, 2024-10-31]]`.",
         (),
     )
-    # Once read, the number of tests for each of `rows`.
+    # Once read, this is the number of tests for each of `rows`.
     trials: np.ndarray | None = key(
         unchecked("column or number", TEXT, NUMBER, NUMBERS, {"type": "object"}),
         "The column or the number of tests, for [positives out of "
@@ -152,18 +192,16 @@ class DataSpec(WrittenSeriesKeys):
         "With `by`: the label under which the groups' sum is forecast. Rows that have it are "
         "scored, and not fitted.",
     )
-    group: str | None = derived()  # with `by`, the label of this series
-    total_rows: DataSpec | None = derived()  # the series of `total`, if the table has one
-    # With `by`, every group's series by the options that read them, so that each is read once.
-    shared: dict[str, Any] = derived()
-    series: tables.TableSeries = derived()  # as read, in the problem's time
-    rows: Rows = derived()
-    trials_table: tables.TableSeries | None = derived()
+    group: str | None = derived()  # With `by`, this is the label of this series' group.
+    total_rows: DataSpec | None = derived()  # This is the series of `total`, if the table has one.
+    series: tables.TableSeries = derived()  # This is the table as read, in the problem's time.
+    rows: Rows = derived()  # These are its rows once the blank and absent ones are settled.
+    trials_table: tables.TableSeries | None = derived()  # This has the tests, if a table does.
 
     @cached_property
     def name(self) -> Element:
         """Return the series' name, such as `cases`, or `cases[Ohio]` for one group."""
-        return Element(str(self.entry.keys[-1]), filter(None, [self.group]))
+        return Element(self.entry.key, filter(None, [self.group]))
 
     @property
     def times(self) -> np.ndarray:
@@ -176,6 +214,11 @@ class DataSpec(WrittenSeriesKeys):
         return self.series.values
 
     @property
+    def is_written_out(self) -> bool:
+        """Return whether the series is given as `times` and `values`, in place of a table."""
+        return self.file is None and (bool(self.written_times) or self.written_values is not None)
+
+    @property
     def is_kind_given(self) -> bool:
         """Return whether the user said what `kind` of series this is."""
         return self.entry["kind"].given
@@ -183,12 +226,12 @@ class DataSpec(WrittenSeriesKeys):
     @property
     def spread(self) -> float | None:
         """Return the level of the noise, `dispersion` or `sigma`, if it is known."""
-        name = _NOISE_KEYS[self.noise]
+        name = NOISE_KEYS[self.noise]
         return getattr(self, name) if name in ("sigma", "dispersion") else None
 
     @property
     def only_grows(self) -> bool:
-        """Return whether a row cannot end below what it reads."""
+        """Return whether a revision can only raise a row's count."""
         if not isinstance(self.incomplete, tables.Vintages):
             return not isinstance(self.incomplete, np.ndarray) or bool((self.incomplete <= 1).all())
         order = np.argsort(self.incomplete.times, kind="stable")
@@ -199,254 +242,62 @@ class DataSpec(WrittenSeriesKeys):
         """Return the series as the table has it: with `by`, that of this group."""
         if self.group is None:
             return super().series_in(context, **options)
-        if (asked := repr(options)) not in self.shared:
-            by = self.by[0].name, [*self.by[0].labels, *filter(None, [self.total])]
-            self.shared[asked] = self.load(context, tables.read_series, by=by, **options)
-        if isinstance(found := self.shared[asked][self.group], InputError):
+        by = self.by[0].name, [*self.by[0].labels, *filter(None, [self.total])]
+        found = self.load(context, tables.read_series, by=by, **options)[self.group]
+        if isinstance(found, InputError):
             raise self.error(str(found), "file")
         return found
 
     def checked(self, context: Context) -> Self:
-        """Read the rows, and the keys whose meaning depends on them."""
-        entry, kind = self.entry, self.kind
-        is_typed = not entry["file"].given and (entry["times"].given or entry["values"].given)
-        refused = TABLE_KEYS if is_typed else ("times", "values")
-        entry.table(*(name for name in self.declared() if name not in refused))
-        noise = _noise(self, context)
-        _check_kind(entry, kind, noise)
-        _check_limit(self, noise)
-        history = {"as_of": _column_of_vintages(entry, is_typed), "revisions": self.revisions}
-        if is_typed:
-            series = _typed(self)
-        else:
-            series = read_table(self, context, line_list=kind == "new", **history)
-            _check_triangle(self, series)
-        tests = None
-        if noise in _OUT_OF_TESTS and not is_typed:
-            tests = _table_of_tests(self, context, history)
-        return replace(
-            self,
-            noise=noise,
-            cumulative=_seems_total(self, series),
-            series=series,
-            as_of=_as_of(entry, context, series),
-            revisions="additions" if series.is_line_list else self.revisions,
-            incomplete=read_incomplete(entry["incomplete"], context, series),
-            trials_table=tests,
-        ).known_at(self.until, context)
+        """Refuse keys that do not go together, and settle the noise. No row is read yet."""
+        entry = self.entry
+        self._check_groups()
+        self.allow(entry, without=TABLE_KEYS if self.is_written_out else ("times", "values"))
+        noise = "binomial" if entry["trials"].given and not entry["noise"].given else self.noise
+        for name in dict.fromkeys(filter(None, NOISE_KEYS.values())):
+            takers = [family for family, own in NOISE_KEYS.items() if own == name]
+            takers = list(OUT_OF_TESTS) if name == "trials" else takers
+            if entry[name].given and noise not in takers:
+                owners = " or ".join(f'"{family}"' for family in takers)
+                context.warn(entry[name], f"this is unused: it applies only to noise = {owners}.")
+        self._check_kind(noise)
+        self._check_limit(noise)
+        return replace(self, noise=noise)
 
-    def known_at(self, when: float | None, context: Context) -> Self:
-        """Return the series with the rows that were known at a time, or with all of them."""
-        spec, time = self if when is None else self._cut(when, context), context.time
-        entry, kind, series, tests = spec.entry, spec.kind, spec.series, spec.trials_table
-        rows = rows_of(spec, context, series, None if kind == "level" else "end")
-        # A running total with no row has not fallen to 0, though a part of its sum may be 0.
-        if (spec.absent and kind != "cumulative") or (spec.revisions, kind) == ("additions", "new"):
-            until = spec.as_of if series.is_line_list and spec.as_of is not None else -np.inf
-            rows = with_absent(entry["absent"], time, rows, absent_value(spec), until)
-        elif kind == "new":
-            keep_zeros = spec.weekday or series.vintages is not None
-            rows = as_counts(entry, time, rows, spec.gaps, keep_zeros)
-        return replace(
-            spec,
-            series=note_blanks(spec, context, series, rows) if entry["file"].given else series,
-            rows=rows,
-            trials=_trials(spec, context, rows, tests) if spec.noise in _OUT_OF_TESTS else None,
-            trials_table=tests and note_blanks(spec, context, tests, rows),
-        )
-
-    def _cut(self, when: float, context: Context) -> Self:
-        """Drop the later vintages or, if there are none, the rows whose periods end later."""
-        time, tests, incomplete = context.time, self.trials_table, self.incomplete
-        rows = rows_of(self, context, self.series, None if self.kind == "level" else "end")
-        last, as_of = when + time.slack, self.as_of
-        if not self.series.vintages:
-            ended = rows.periods(time, self.gaps).ends <= last
-            last = rows.dates[ended].max(initial=-np.inf) + time.slack
-            if as_of is None or as_of > when:  # these rows have been completed since
-                as_of, incomplete = when, None
-        series = self.series.until(last)
-        if not series.values.size:
-            raise self.error(f"no row was known by {time.label(when)}. Choose a later time.")
-        if series.vintages:
-            as_of = float(series.vintages.known[-1])
-            incomplete = series.vintages if isinstance(incomplete, tables.Vintages) else incomplete
-        return replace(
-            self,
-            series=series,
-            label=rows.label,
-            as_of=as_of,
-            incomplete=incomplete,
-            trials_table=tests and tests.until(last),
-        )
-
-
-def read_data(entry: Entry, context: Context) -> list[DataSpec]:
-    """Read a [data.NAME] section as one series or, with `by`, as one for each group.
-
-    A group whose rows cannot be read is named and left out, so that it does not lose the others.
-    """
-    spec = DataSpec.key_by_key(entry.table(*DataSpec.declared()), context)
-    if not spec.by:
-        if spec.total is not None:
-            raise spec.error("this is the sum over groups, so it needs `by`", "total")
-        return [spec.checked(context)]
-    if len(spec.by) > 1 or not entry["file"].given:
-        raise entry["by"].expected("one grouping, which is also a column of the `file`")
-    if spec.total is not None and (spec.total in spec.by[0].labels or spec.trials is not None):
-        raise spec.error(
-            f"{spec.total!r} must not be a group as well, and `trials` cannot be summed. In "
-            f'[groups], leave it out with except = ["{spec.total}"].',
-            "total",
-        )
-    spec, found, faults = replace(spec, shared={}), [], dict[str, InputError]()
-    if spec.total is not None:
-        with suppress(InputError):  # the table need not have the total
-            summed = replace(spec, group=spec.total).checked(replace(context, warnings=[]))
-            spec = replace(spec, total_rows=summed)
-    for label in spec.by[0].labels:
-        try:
-            found.append(replace(spec, group=label).checked(context))
-        except InputError as fault:
-            faults[label] = fault
-    if not found:
-        raise next(iter(faults.values()))
-    for label, why in faults.items():
-        context.warn(entry, f"the rows of {label} are not used. {why}")
-    return found
-
-
-def _seems_total(spec: DataSpec, series: tables.TableSeries) -> bool:
-    """Tell whether the column looks like a running total, and refuse one as new counts."""
-    if spec.cumulative:
-        raise spec.error('remove this, and write kind = "cumulative"', "cumulative")
-    if spec.cumulative is False:
-        return False
-    seems = tables.looks_cumulative(series.values, series.column, is_level=spec.kind == "level")
-    if seems and spec.kind == "new":
-        raise spec.error(
-            'the column only rises, as a running total does. If so, set kind = "cumulative". If '
-            "these are new counts, add cumulative = false."
-        )
-    return seems
-
-
-def _noise(spec: DataSpec, context: Context) -> str:
-    entry = spec.entry
-    noise = "binomial" if entry["trials"].given and not entry["noise"].given else spec.noise
-    for name in dict.fromkeys(filter(None, _NOISE_KEYS.values())):
-        is_used = name == _NOISE_KEYS[noise] or (name == "trials" and noise in _OUT_OF_TESTS)
-        if entry[name].given and not is_used:
-            owners = " or ".join(
-                f'"{family}"' for family, own in _NOISE_KEYS.items() if own == name
+    def _check_groups(self) -> None:
+        if self.by and (len(self.by) > 1 or self.file is None):
+            raise self.entry["by"].expected("one grouping, which is also a column of the `file`")
+        if self.total is None:
+            return
+        if not self.by:
+            raise self.error("this is the sum over groups, so it needs `by`", "total")
+        if not self.total.strip():
+            raise self.entry["total"].expected('a label for the sum, such as "all"')
+        if self.total in self.by[0].labels or self.trials is not None:
+            raise self.error(
+                f"{self.total!r} must not be a group as well, and `trials` cannot be summed. In "
+                f'[groups], leave it out with except = ["{self.total}"].',
+                "total",
             )
-            context.warn(entry[name], f"this is unused: it applies only to noise = {owners}.")
-    return noise
 
+    def _check_kind(self, noise: str) -> None:
+        for name in ("gaps", "incomplete"):
+            if self.entry[name].given and self.kind != "new":
+                raise self.error('this applies only to kind = "new"; remove it', name)
+        if self.kind == "cumulative" and noise in OUT_OF_TESTS:
+            raise self.error(f'{noise} noise needs kind = "level" or "new", not a total', "noise")
+        for name in ("weekday", "incomplete"):
+            if self.entry[name].value not in (None, False) and noise in _RESTRICTED:
+                raise self.error(f"this does not go with {noise} noise; remove one of them", name)
 
-def _check_kind(entry: Entry, kind: str, noise: str) -> None:
-    for name in ("gaps", "incomplete"):
-        if entry[name].given and kind != "new":
-            raise entry[name].error('this applies only to kind = "new"; remove it')
-    if kind == "cumulative" and noise in _OUT_OF_TESTS:
-        raise entry["noise"].error(f'{noise} noise needs kind = "level" or "new", not a total')
-    for name in ("weekday", "incomplete"):
-        if entry[name].value not in (None, False) and noise in (*_OUT_OF_TESTS, "relative"):
-            raise entry[name].error(f"this does not go with {noise} noise; remove one of them")
-
-
-def _check_limit(spec: DataSpec, noise: str) -> None:
-    limit, name = spec.detection_limit or 0, "detection_limit"
-    if limit < 0:
-        raise spec.error("this cannot be negative", name)
-    if limit and (spec.kind == "cumulative" or noise in (*_OUT_OF_TESTS, "relative")):
-        raise spec.error("this does not go with a running total, `trials` or relative noise", name)
-    if limit > _LARGEST_COUNT_LIMIT and noise in ("poisson", "negative-binomial"):
-        raise spec.error(
-            f"for counts this can be at most {_LARGEST_COUNT_LIMIT}. For measurements, add noise = "
-            '"log-normal".',
-            name,
-        )
-
-
-def _check_triangle(spec: DataSpec, series: tables.TableSeries) -> None:
-    """Refuse stated shares beside summed columns that end in blanks, as a triangle's do."""
-    is_summed = isinstance(spec.column, list) and len(spec.column) > 1 and not series.vintages
-    if is_summed and spec.entry["incomplete"].given and (series.skipped > series.times[-1]).any():
-        raise spec.error(
-            "the last rows have blanks in some of the columns, so it is unclear which rows this is "
-            'for. If the columns are the delays of a triangle, add revisions = "additions". If '
-            "not, remove those rows.",
-            "incomplete",
-        )
-
-
-def _typed(spec: DataSpec) -> tables.TableSeries:
-    entry, times = spec.entry, typed_times(spec, "with nan for one that is missing")
-    values = np.array([number_or_nan(item) for item in entry["values"].items()])
-    kept = ~np.isnan(values)
-    if not kept.any():
-        raise entry["values"].error("every value is missing")
-    rows, blanks = np.flatnonzero(kept) + 1, np.flatnonzero(~kept) + 1
-    return tables.TableSeries(
-        times[kept], values[kept], False, rows, (), times[~kept], "values", skipped_rows=blanks
-    )
-
-
-def _column_of_vintages(entry: Entry, is_typed: bool) -> str | None:
-    """Return `as_of` if it is a column's name, and not one time for all the rows."""
-    value = entry["as_of"].value
-    return value if isinstance(value, str) and not as_moment(value) and not is_typed else None
-
-
-def _as_of(entry: Entry, context: Context, series: tables.TableSeries) -> float | None:
-    if series.vintages:
-        return float(series.vintages.known[-1])
-    if not entry["as_of"].given:
-        return None
-    time, known = context.time, TIME.read(entry["as_of"], context)
-    if series.times[-1] > known + time.slack:
-        raise entry["as_of"].error(
-            f"the rows are said to be known on {time.label(known)}, but they run to "
-            f"{time.label(series.times[-1])}. Correct this, or choose rows with fit.during."
-        )
-    return known
-
-
-def _table_of_tests(
-    spec: DataSpec, context: Context, history: dict[str, str | None]
-) -> tables.TableSeries | None:
-    """Return the tests, if they are another column or other rows of the positives' table."""
-    given = spec.entry["trials"]
-    if isinstance(given.value, str):
-        return read_table(spec, context, column=given.value, **history)
-    if not isinstance(given.value, dict):
-        return None
-    given.table("where", "column")
-    where = (spec.where or {}) | {name: x.value for name, x in given["where"].entries().items()}
-    column = COLUMNS.read(given["column"], context) if given["column"].given else spec.column
-    if (where, column) == (spec.where or {}, spec.column):
-        raise given.error("this chooses the positives again. Give another `where` or `column`.")
-    line_list = spec.kind == "new"
-    return read_table(spec, context, column=column, where=where, line_list=line_list, **history)
-
-
-def _trials(
-    spec: DataSpec, context: Context, rows: Rows, table: tables.TableSeries | None
-) -> np.ndarray:
-    given, time = spec.entry["trials"], context.time
-    if table is None and isinstance(given.value, list) and spec.written_times:
-        times, counts = spec.written_times, [*map(number_or_nan, given.items())]
-        if len(counts) != len(times):
-            raise given.error(f"there are {len(times)} times and {len(counts)} numbers of trials")
-        table = replace(_typed(spec), times=np.array(times), values=np.array(counts))
-    if table is not None:
-        at = np.searchsorted(table.times, rows.dates - time.slack).clip(max=table.times.size - 1)
-        trials = np.where(
-            np.abs(table.times[at] - rows.dates) <= time.slack, table.values[at], np.nan
-        )
-    elif isinstance(given.value, int | float):
-        trials = np.full(rows.dates.size, given.positive())
-    else:
-        raise given.expected("the column of tests, or their number, for binomial noise")
-    return trials
+    def _check_limit(self, noise: str) -> None:
+        limit, entry = self.detection_limit or 0, self.entry["detection_limit"]
+        if limit < 0:
+            raise entry.error("this cannot be negative")
+        if limit and (self.kind == "cumulative" or noise in _RESTRICTED):
+            raise entry.error("this does not go with a running total, `trials` or relative noise")
+        if limit > _LARGEST_COUNT_LIMIT and noise in ("poisson", "negative-binomial"):
+            raise entry.error(
+                f"for counts this can be at most {_LARGEST_COUNT_LIMIT}. For measurements, add "
+                'noise = "log-normal".'
+            )

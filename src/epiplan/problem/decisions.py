@@ -4,31 +4,19 @@ from __future__ import annotations
 
 import datetime as dt
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 from epiplan.problem.context import Context
-from epiplan.problem.entry import Entry
-from epiplan.problem.schema import (
-    FLAG,
-    NUMBER_OR_DATE,
-    POSITIVE,
-    TEXT,
-    TIME,
-    Keys,
-    Kind,
-    bounded,
-    choice,
-    key,
-    unchecked,
-)
-from epiplan.problem.time import DAYS_IN, MAX_GRID_POINTS, TimeSpan, as_moment
+from epiplan.problem.entry import Entry, as_moment
+from epiplan.problem.kinds import FLAG, NUMBER_OR_DATE, POSITIVE, TEXT, TIME
+from epiplan.problem.schema import Keys, Kind, bounded, choice, key, table, unchecked
+from epiplan.problem.time import DAYS_IN, MAX_GRID_POINTS, TimeSpan
 from epiplan.spelling import suggestion
 
 _BOUNDS = "both bounds, as in { min = 0, max = 100 }"
 
 
-@dataclass(frozen=True, kw_only=True)
 class DecisionSpec(Keys):
     """A decision is one number that `optimize` chooses. A bare number is both its bounds."""
 
@@ -38,7 +26,7 @@ class DecisionSpec(Keys):
     value: float | None = key(
         NUMBER_OR_DATE, "What `simulate` and `fit` use. `optimize` chooses anew."
     )
-    is_date: bool = False  # its bounds were written as dates
+    is_date: bool = False  # If so, its bounds were written as dates.
 
     @property
     def is_open(self) -> bool:
@@ -48,9 +36,9 @@ class DecisionSpec(Keys):
     @property
     def current(self) -> float:
         """Return the number that the model uses: the value, or else the middle of the range."""
-        middle = (self.low + self.high) / 2
         if self.value is not None:
             return self.value
+        middle = (self.low + self.high) / 2
         return float(math.ceil(middle)) if self.integer else middle
 
     @property
@@ -79,9 +67,8 @@ def _read_decision(entry: Entry, context: Context) -> DecisionSpec:
     return DecisionSpec(entry=entry, low=value, high=value, value=value, is_date=is_date)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class TimeKeys(Keys):
-    """This is the [time] section as written. A problem keeps it as a `TimeSpan`."""
+    """These are the keys of the [time] section. A problem keeps them as a `TimeSpan`."""
 
     start: Any = key(unchecked("time", TIME), "The first time: a number or a date.", 0)
     end: Any = key(
@@ -96,7 +83,7 @@ class TimeKeys(Keys):
         TEXT, "With dates: `hour`, `day`, `week`, `month` (30.4375 days) or `year` (365.25).", "day"
     )
     after: float = key(
-        bounded(None, "a length of time, 0 or more, as in after = 60"),
+        bounded("a length of time, 0 or more, as in after = 60"),
         "How long past `end` the limits must hold too.",
         0.0,
     )
@@ -114,9 +101,10 @@ class TimeKeys(Keys):
 
 
 def _read_time(entry: Entry, context: Context) -> TimeSpan:
+    """Read [time]. The origin fixes the calendar, with which the start and the end are read."""
     keys = TimeKeys.read(entry, context)
-    span = TimeSpan(0.0, 0.0, keys.step, keys.unit, after=keys.after)
-    span = replace(span, at_equilibrium=keys.begin == "equilibrium")
+    settles = keys.begin == "equilibrium"
+    span = TimeSpan(0.0, 0.0, keys.step, keys.unit, after=keys.after, at_equilibrium=settles)
     origin = entry["origin"] if entry["origin"].given else entry["start"]
     if (first := as_moment(origin.value)) is None:
         span = replace(span, start=origin.number() if origin.given else 0.0)
@@ -128,7 +116,7 @@ def _read_time(entry: Entry, context: Context) -> TimeSpan:
         if (start := span.read(entry["start"])) < span.start:
             raise origin.expected("a time no later than time.start")
         span = replace(span, start=start, elapsed=start - span.start)
-    context.sections["time"] = span  # enough to read a decision's dates
+    context.sections["time"] = span  # This is enough to read a decision's dates.
     span = replace(span, end=_end(entry, context))
     if span.end <= span.start:
         raise entry["end"].error(f"the end must come after the start, {span.label(span.start)}")
@@ -141,6 +129,7 @@ def _read_time(entry: Entry, context: Context) -> TimeSpan:
 
 
 def _end(entry: Entry, context: Context) -> float:
+    """Return the last time. If `end` names a decision, that is the decision's current value."""
     end, decisions = entry["end"], context.root["decisions"].named()
     if isinstance(end.value, str) and end.value.strip() in decisions:
         return _read_decision(decisions[end.value.strip()], context).current
@@ -152,4 +141,4 @@ def _end(entry: Entry, context: Context) -> float:
 
 
 DECISION = Kind("table", _read_decision, {"anyOf": [NUMBER_OR_DATE, DecisionSpec]})
-HORIZON = Kind("table", _read_time, TimeKeys)
+HORIZON = table(TimeKeys).read_by(_read_time)

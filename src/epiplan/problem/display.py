@@ -12,18 +12,19 @@ from epiplan.expressions import to_text
 from epiplan.problem.groups import Element
 from epiplan.problem.statement import SECTIONS, Statement
 
-_MOST_ITEMS = 8  # of a list
-_MOST_ROWS = 40  # of a section
-# The equations stand for [flows] too, and the heading for the others.
+# A list shows this many items, which fit a line, and a section this many rows, which fit a screen.
+_MOST_ITEMS = 8
+_MOST_ROWS = 40
+# A notebook shows the flows among the equations, and the title and the time at the top.
 _UNLISTED = ("title", "source", "time", "flows")
 _CELL = 'style="text-align:left;vertical-align:top;overflow-wrap:anywhere"'
 
 
 class FlowText(NamedTuple):
-    """This is a flow, or one move of an event, with its amount as text."""
+    """A `FlowText` is a flow, or one move of an event, with its amount as text."""
 
     name: str
-    source: Element | None  # None is the outside
+    source: Element | None  # None stands for the outside of the model.
     target: Element | None
     text: str
 
@@ -84,6 +85,7 @@ def scipy_call(value: Any) -> str | None:
 
 
 def _text(value: Any, depth: int = 0) -> str:
+    """Return a value as it was written, in short. `depth` says how deeply it is nested."""
     if isinstance(value, str):
         return value
     if isinstance(value, Mapping):

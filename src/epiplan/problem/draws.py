@@ -10,26 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from epiplan import tables
 from epiplan.expressions import listed
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
+from epiplan.problem.kinds import FLAG, POSITIVE, TEXT
 from epiplan.problem.quantities import RandomProcess, TimeSeries
-from epiplan.problem.reading import Reading
-from epiplan.problem.samples import WeightedKeys, describe_draws, read_rows, weighting_of
-from epiplan.problem.schema import FLAG, POSITIVE, TEXT, by_name, key, list_of, unchecked
+from epiplan.problem.samples import WeightedKeys
+from epiplan.problem.schema import by_name, key, list_of, unchecked
 from epiplan.spelling import nearest, suggestion
 
-# An element as samplers write it: q[2], C[1,2] and q[old]; q.2, C.1.2 and R's q.2.; q__1, C__0_1.
+# Samplers write an element as q[2], C[1,2] or q[old]; as q.2, C.1.2 or R's q.2.; or as C__0_1.
 _ELEMENT = re.compile(
     r"(?P<stem>.+?)(?:\[(?P<square>[^]]+)\]|\.(?P<dots>\d+(?:\.\d+)*)\.?|__(?P<bars>\d+(?:_\d+)*))"
 )
-_SIMILAR = 0.8  # difflib's ratio: one wrong letter in five
+# A spare column this like an undrawn name, one wrong letter in five, is an error. That stops a run,
+# so it is stricter than a mere suggestion.
+_SIMILAR = 0.8
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class DrawsKeys(WeightedKeys):
-    """This is the [draws] section as written."""
+    """These are the keys of the [draws] section."""
 
     columns: Mapping[str, str] = key(
         by_name(TEXT),
@@ -64,16 +64,18 @@ class DrawsKeys(WeightedKeys):
 
 @dataclass(frozen=True, eq=False)
 class JointDraws(Mapping[str, np.ndarray]):
-    """This maps each input to its draws. Without `weights`, all rows are equally likely."""
+    """A `JointDraws` maps each input to its draws. Without `weights`, all are equally likely.
+
+    The other fields are the `DrawsKeys` of the same names. Exhaustive draws are worth infinitely
+    many, so their `effective` is infinite.
+    """
 
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     weights: np.ndarray | None = None
-    # Whether a column replaces a value that the problem gives. If not, it serves only a value that
-    # is written "from draws", so that an edit to such a line takes effect.
     overrule: bool = True
-    effective: float | None = None  # how many independent draws they are worth, if that is known
-    doubts: tuple[str, ...] = ()  # why the fit that made them cannot be trusted
-    track_record: Mapping[str, Any] | None = None  # that fit's, as its summary has it
+    effective: float | None = None
+    doubts: tuple[str, ...] = ()
+    track_record: Mapping[str, Any] | None = None
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]
@@ -92,19 +94,11 @@ def stem_of(name: str) -> str:
 
 def read_draws(entry: Entry, context: Context, undefined: Collection[str]) -> JointDraws:
     """Read the columns that name a parameter, an initial value, an `undefined` name or the past."""
-    if not entry.given:
-        return JointDraws()
     keys = DrawsKeys.read(entry, context)
     parameters, compartments = context.sections["parameters"], context.sections["compartments"]
     known = [*parameters, *(f"{name}(0)" for name in compartments), *sorted(undefined)]
     known += context.sections["past"].drawn
-    ignored, named = keys.ignore, keys.columns
-    header = context.files.read_all(
-        entry["file"],
-        tables.draw_columns,
-        expect=[*known, *named.values()],
-        **keys.layout,
-    )
+    ignored, header = keys.ignore, keys.header(context, [*known, *keys.columns.values()])
     numbered = {k for k, x in parameters.items() if isinstance(x, TimeSeries | RandomProcess)}
     pairs = _matches(entry, header, known, undefined)
     sources: dict[str, str] = {}
@@ -117,7 +111,7 @@ def read_draws(entry: Entry, context: Context, undefined: Collection[str]) -> Jo
             sources[name] = column
     taken = {*(column for _, column in pairs), *entry["where"].entries(), *ignored}
     spare = [column for column in header if not {column, _split(column)[0]} & taken]
-    weighting = weighting_of(keys, context, spare)
+    weighting = keys.weighting(spare, adopt=True)
     spare = [column for column in spare if not weighting or column != weighting.column]
     if not sources and not ignored:
         first = next(iter(parameters), "beta")
@@ -130,10 +124,8 @@ def read_draws(entry: Entry, context: Context, undefined: Collection[str]) -> Jo
         _check_unused(entry, context, spare, [name for name in known if name not in drawn])
     if not sources:
         return JointDraws(doubts=keys.doubts)
-    draws = read_rows(keys, context, sources, weighting)
     used = {*sources.values(), *entry["where"].entries(), weighting and weighting.column}
-    lines = describe_draws(entry, draws, sources, weighting, [x for x in header if x not in used])
-    context.readings.append(Reading(entry.path, tuple(lines)))
+    draws = keys.draws(context, sources, weighting, [x for x in header if x not in used])
     columns = {name: draws.columns[x] for name, x in sources.items()}
     effective = np.inf if keys.exhaustive else keys.effective
     return JointDraws(
@@ -142,7 +134,7 @@ def read_draws(entry: Entry, context: Context, undefined: Collection[str]) -> Jo
 
 
 def _split(name: str) -> tuple[str, tuple[str, ...]]:
-    """Return the stem, and the indices as they are written."""
+    """Split the name of an element, such as `C[1,2]`, into its stem and its indices."""
     match = _ELEMENT.fullmatch(name)
     if not match:
         return name, ()
@@ -154,7 +146,7 @@ def _split(name: str) -> tuple[str, tuple[str, ...]]:
 def _matches(
     entry: Entry, header: Sequence[str], known: Sequence[str], undefined: Collection[str]
 ) -> list[tuple[str, str]]:
-    """Return pairs of an input, its indices still as in the file, and its column."""
+    """Return pairs of an input and its column. The inputs' indices are still the file's."""
     pairs = []
     for name, given in entry["columns"].entries().items():
         if _split(name)[0] not in known and stem_of(name) not in known:
@@ -181,27 +173,27 @@ def _label_elements(
 
     The terms of the `numbered` parameters, processes and time series, keep their numbers.
     """
-    axes = context.groups.axes if context.groups else ()
-    labels = tuple(label for axis in axes for label in axis.labels)
+    labels = tuple(label for axis in context.axes for label in axis.labels)
     indices: dict[str, set[str]] = {}
     for name, _ in pairs:
         stem, own = _split(name)
         if labels and own and stem not in numbered and all(map(str.isdecimal, own)):
             indices.setdefault(stem, set()).update(own)
+    # Numbers in brackets that are all labels, such as ages, name groups and are no positions.
     named = {_split(name)[0] for name, _ in pairs if name.endswith("]")}
     positions = {
         stem: {int(index) for index in own}
         for stem, own in indices.items()
         if not (stem in named and own <= {*labels})
     }
-    if positions and len(axes) > 1:
+    if positions and len(context.axes) > 1:
         stem = next(iter(positions))
         raise entry.error(
             f"the columns of {stem} are numbered, and with several groupings a number does not say "
             f'which group is meant. Name them, as in columns = {{ "{stem}[{labels[0]}]" = "..." }}.'
         )
-    from_stan = all("." in name for name, _ in pairs if _split(name)[0] in positions)  # as in q.1
-    first = _first_index(entry, context, positions, len(labels), from_stan)
+    from_stan = all("." in name for name, _ in pairs if _split(name)[0] in positions)
+    first = _first_index(entry, positions, labels, from_stan)
     for name, column in pairs:
         stem, own = _split(name)
         if stem in positions and all(x.isdecimal() and int(x) - first < len(labels) for x in own):
@@ -211,20 +203,22 @@ def _label_elements(
 
 
 def _first_index(
-    entry: Entry, context: Context, positions: Mapping[str, set[int]], groups: int, from_stan: bool
+    entry: Entry, positions: Mapping[str, set[int]], labels: Sequence[str], from_stan: bool
 ) -> int:
-    """Return 0 or 1. One sampler wrote the table, so all its columns count from the same."""
+    """Return whether the `positions` of each stem count from 0 or from 1.
+
+    One sampler wrote the table, so all count alike. Stan, which writes `q.1`, counts from 1.
+    """
     from_zero = [stem for stem, own in positions.items() if 0 in own]
-    from_one = [stem for stem, own in positions.items() if max(own) >= groups]
+    from_one = [stem for stem, own in positions.items() if max(own) >= len(labels)]
     if not positions or (from_one and not from_zero):
         return 1
-    assert context.groups
-    example = f'columns = {{ "{next(iter(positions))}[{context.groups.labels[0]}]" = "..." }}'
+    example = f'columns = {{ "{next(iter(positions))}[{labels[0]}]" = "..." }}'
     if from_one:
         raise entry.error(
             f"{from_zero[0]} is numbered from 0 and {from_one[0]} up to "
-            f"{max(positions[from_one[0]])}, but there are {groups} groups. Say which column is "
-            f"which group's, as in {example}, and list the others in `ignore`."
+            f"{max(positions[from_one[0]])}, but there are {len(labels)} groups. Say which column "
+            f"is which group's, as in {example}, and list the others in `ignore`."
         )
     if not from_zero and not from_stan:
         raise entry.error(
@@ -235,6 +229,7 @@ def _first_index(
 
 
 def _check_unused(entry: Entry, context: Context, columns: list[str], undrawn: list[str]) -> None:
+    """Warn of the unused `columns`, and refuse one that resembles an input that is `undrawn`."""
     others = []
     for stem in dict.fromkeys(_split(column)[0] for column in columns):
         if name := _resembled(stem, undrawn):
@@ -245,9 +240,10 @@ def _check_unused(entry: Entry, context: Context, columns: list[str], undrawn: l
             )
         others.append(repr(stem))
     if others:
+        noun = "columns" if len(others) > 1 else "column"
         context.warn(
             entry,
-            f"no parameter uses the column{'s' * (len(others) > 1)} {listed(others, most=8)}. "
+            f"no parameter uses the {noun} {listed(others, most=8)}. "
             "Name each in `columns` or as `weights`, or list it in `ignore`.",
         )
 
@@ -256,10 +252,11 @@ def _resembled(column: str, names: list[str]) -> str | None:
     """Return the name that differs only in spelling, or by a model's prefix as in `sir:beta`."""
 
     def bare(text: str) -> str:
+        """Return only the letters and digits, in lower case, with Greek letters spelt out."""
         spelt = (unicodedata.name(x, x).split()[-1] if "α" <= x <= "ω" else x for x in text)
         return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", "".join(spelt))).casefold()
 
-    by_spelling = {bare(name): name for name in names if name != "R(0)"}  # R0 means something else
+    by_spelling = {bare(name): name for name in names if name != "R(0)"}  # R0 is another thing.
     last_word = re.split(r"[:./]", column)[-1]
     close = nearest(bare(last_word), by_spelling, _SIMILAR)
     return by_spelling.get(bare(column)) or (by_spelling[close] if close else None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import math
 import reprlib
 from collections.abc import Iterator, Sequence
@@ -13,16 +14,39 @@ from epiplan.errors import InputError
 from epiplan.expressions import Expression, is_name, parse
 from epiplan.spelling import suggestion
 
-KeyPath = tuple[str | int, ...]  # keys of tables, and positions in lists counted from 0
+# A path holds the keys of tables, and positions in lists, which count from 0.
+KeyPath = tuple[str | int, ...]
 
 
-@dataclass(frozen=True)
+def as_moment(value: Any) -> dt.datetime | None:
+    """Return a date in any of its usual forms as a datetime, and anything else as None."""
+    if type(value).__name__ == "datetime64":
+        value = value.astype("datetime64[us]").item()
+    if isinstance(value, str) and value[4:5] == "-":
+        try:
+            value = dt.datetime.fromisoformat(value.strip())
+        except ValueError:
+            return None
+    if isinstance(value, dt.datetime):
+        return dt.datetime.combine(value.date(), value.time())
+    return dt.datetime.combine(value, dt.time()) if isinstance(value, dt.date) else None
+
+
+@dataclass(frozen=True, eq=False)
 class Entry:
-    """An entry is a value as the user wrote it. Its methods check its type and return it."""
+    """An entry is a value as the user wrote it. Its methods check its type and return it.
 
-    value: Any  # None if the key is absent
-    origin: str = ""  # the file's name
+    `value` is None if the key is absent. `origin` names the file, and `keys` lead to the value.
+    """
+
+    value: Any
+    origin: str = ""
     keys: KeyPath = ()
+
+    @property
+    def key(self) -> str:
+        """Return the last of the keys, under which the value stands."""
+        return str(self.keys[-1])
 
     @property
     def path(self) -> str:
@@ -61,14 +85,13 @@ class Entry:
     def __getitem__(self, key: str) -> Entry:
         return Entry((self.value or {}).get(key), self.origin, (*self.keys, key))
 
-    def table(self, *keys: str) -> Entry:
-        """Check that this is a table of those keys alone. An absent one counts as empty."""
+    def table(self, *keys: str) -> None:
+        """Refuse anything but a table with no other keys than these. It may be absent."""
         if self.given and not isinstance(self.value, dict):
             raise self.expected(f"a table with the keys {', '.join(keys)}")
         for key in self.value or {}:
             if key not in keys:
                 raise self.error(f"unknown key {key!r}. {suggestion(key, keys)}")
-        return self
 
     def entries(self) -> dict[str, Entry]:
         """Return the entries of a table whose keys the user chooses."""
@@ -89,7 +112,7 @@ class Entry:
         return self.entries()
 
     def items(self, what: str = "a list") -> list[Entry]:
-        """Return the entries of a list, which may not be empty."""
+        """Return the entries of a list, which may not be empty. An error asks for `what`."""
         if not isinstance(self.value, list) or not self.value:
             raise self.expected(what)
         return [Entry(item, self.origin, (*self.keys, k)) for k, item in enumerate(self.value)]
@@ -127,6 +150,17 @@ class Entry:
         if not math.isfinite(number):
             raise self.expected("a finite number")
         return number
+
+    def number_or_nan(self) -> float:
+        """Return the value, which must be a finite number, or `nan` for a missing one."""
+        is_nan = isinstance(self.value, float) and math.isnan(self.value)
+        return math.nan if is_nan else self.number()
+
+    def bounded(self, what: str, high: float | None) -> float:
+        """Return the value, which must be 0 or more, and at most `high` if that is given."""
+        if as_moment(self.value) or not 0 <= self.number() <= (high or math.inf):
+            raise self.expected(what)
+        return self.number()
 
     def positive(self) -> float:
         """Return the value, which must be a number above 0."""

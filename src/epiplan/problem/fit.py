@@ -1,22 +1,35 @@
-"""This module reads the [fit] section."""
+"""This module reads [fit], and the [past] with which a fitted problem goes on from its data."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, Self
 
 import numpy as np
 
 from epiplan.problem.context import Context
+from epiplan.problem.controls import read_plan
 from epiplan.problem.draws import stem_of
-from epiplan.problem.entry import Entry
-from epiplan.problem.options import read_plan
-from epiplan.problem.schema import FLAG, NAME, TIME, WINDOW, Keys, Kind, key, list_of, whole
-from epiplan.problem.time import as_moment
+from epiplan.problem.entry import Entry, as_moment
+from epiplan.problem.kinds import FLAG, NAME, NUMBER, NUMBERS, TIME, WINDOW
+from epiplan.problem.quantities import DRAWN
+from epiplan.problem.schema import (
+    Keys,
+    Kind,
+    by_name,
+    key,
+    list_of,
+    simple,
+    table,
+    unchecked,
+    whole,
+)
 from epiplan.spelling import suggestion
 
 PlanFrom = Literal["last-observation", "start"] | float | None
+# An amount is a number, or the name of the column of [draws] that gives it.
+Amount = float | str
 
 
 def _read_input(entry: Entry, context: Context) -> str:
@@ -60,26 +73,25 @@ def _read_followed(entry: Entry, context: Context) -> dict[str, tuple[np.ndarray
     if not entry["file"].given:
         start = np.array([context.time.start])
         return {name: (start, np.array([x.number()])) for name, x in entry.entries().items()}
-    times, columns = read_plan(entry.table("file", "decimal")["file"], context)
+    entry.table("file", "decimal")
+    times, columns = read_plan(entry["file"], context)
     return {name: (times, values) for name, values in columns.items()}
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class FitSpec(Keys):
-    """This says what to estimate, and from which observations."""
+    """The [fit] section says what to estimate, and from which observations."""
 
     estimate: tuple[str, ...] = key(
-        Kind("list", _read_estimated, list_of(NAME)),
+        list_of(NAME).read_by(_read_estimated),
         "What to estimate, such as `beta`, `I(0)` or `q[old]`. By default, it is all that the "
         "data bear on.",
         (),
     )
     during: tuple[float, float] | None = key(WINDOW, "`[from, to]`: the observations to use.")
     start: str | None = key(
-        Kind("name", _read_start, NAME),
-        "A parameter: the unknown time at which the initial values hold.",
+        NAME.read_by(_read_start), "A parameter: the unknown time at which the initial values hold."
     )
-    # By control, the times of its changes and its values.
+    # This gives each control the times of its changes, and its value from each of them on.
     followed: Mapping[str, tuple[np.ndarray, np.ndarray]] = key(
         Kind("table", _read_followed, {"type": "object"}),
         'The plan that was followed: `{ file = "plan.csv" }`, or constants as in `{ u = 0.3 }`.',
@@ -95,3 +107,79 @@ class FitSpec(Keys):
         True,
     )
     draws: int = key(whole(400, 200_000), "How many draws to keep.", 4000)
+
+
+def pending_column(signal: str, period: int) -> str:
+    """Return the column of [draws] for a signal's true value in a period, counted from 1."""
+    return f"{signal} in period {period}"
+
+
+def _amount(entry: Entry, column: str) -> Amount:
+    return column if entry.value == DRAWN else entry.number()
+
+
+_AMOUNT = {"anyOf": [NUMBER, {"const": DRAWN}]}
+
+
+class PastLevels(Keys):
+    """These are a control's levels, each from its time on. Before the first, it rested."""
+
+    times: np.ndarray = key(list_of(TIME), "When each level began.", needed=True)
+    values: np.ndarray = key(NUMBERS, "The level from each of `times` on.", needed=True)
+
+    def checked(self, context: Context) -> Self:
+        """Require one value for each time, and make arrays of both."""
+        if len(self.times) != len(self.values) or (np.diff(self.times) <= 0).any():
+            raise self.error("give one value for each time, with the times in order")
+        return replace(self, times=np.array(self.times), values=np.array(self.values))
+
+    def before(self, time: float, rest: float) -> tuple[float, float]:
+        """Return the level just before `time`, and when it began. Rest began at minus infinity."""
+        level, since = rest, -np.inf
+        for begins, value in zip(self.times.tolist(), self.values.tolist(), strict=True):
+            if begins < time and value != level:
+                level, since = value, begins
+        return level, since
+
+
+class PastReports(Keys):
+    """These are a signal's values so far, one for each period since time.origin."""
+
+    reports: tuple[float, ...] = key(list_of(NUMBER, empty=True), "The reports so far.", ())
+    pending: tuple[Amount, ...] = key(
+        unchecked("list", {"type": "array", "items": _AMOUNT}),
+        "The true values of the later periods, whose reports are still to come. For a count, the "
+        "last may be what has accrued in the period that is under way.",
+        (),
+    )
+
+    def checked(self, context: Context) -> Self:
+        """Name the column of [draws] for each pending value that is drawn."""
+        items = enumerate(self.entry["pending"].items() if self.pending else [], len(self.reports))
+        pending = tuple(_amount(item, pending_column(self.name, k + 1)) for k, item in items)
+        return replace(self, pending=pending)
+
+
+class Past(Keys):
+    """The past holds what happened before time.start and still matters.
+
+    Within each of its tables, a key names one scalar, such as `u` or `total(infection)[old]`.
+    """
+
+    controls: Mapping[str, PastLevels] = key(
+        by_name(table(PastLevels)), "By control, the levels that it took.", {}
+    )
+    reached: Mapping[str, Amount] = key(
+        by_name(simple("number", lambda entry: _amount(entry, entry.key), _AMOUNT)),
+        'By total or peak, the value that it has reached, or `"from draws"`.',
+        {},
+    )
+    signals: Mapping[str, PastReports] = key(
+        by_name(table(PastReports)), "By signal, what has been reported.", {}
+    )
+
+    @property
+    def drawn(self) -> list[str]:
+        """Return the columns that [draws] must have."""
+        pending = (x for signal in self.signals.values() for x in signal.pending)
+        return [x for x in (*self.reached.values(), *pending) if isinstance(x, str)]

@@ -1,8 +1,9 @@
-"""This module reads flows, their waiting times, and events."""
+"""This module reads how people move: [flows] and their waits, [events] and [dynamics]."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -10,67 +11,65 @@ from epiplan.expressions import Expression, parse
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.groups import Axes, Element, picked
+from epiplan.problem.kinds import FLAG, MOMENT, TEXT
 from epiplan.problem.quantities import QUANTITY, Quantity
-from epiplan.problem.schema import CONSTANTS, MOMENT, TEXT, Keys, Kind, by_name, key, list_of
+from epiplan.problem.schema import CONSTANTS, Keys, Kind, bounded, by_name, key, list_of
+from epiplan.spelling import suggestion
 
+# An end of a flow is a compartment, perhaps with groups in brackets. It may be left empty.
 _END = r"""\s*(?:([^\s\[\]:>→-]+)\s*(?:\[([^\]]*)\]\s*)?)?"""
 _ROUTE = re.compile(f"{_END}(?:->|→){_END}:")
-# No expression has a name just before an operand, so `after` stays free as a name.
-_AFTER = re.compile(r"""(['"]).*?\1|(\*\s*)?\b(after)\s+(?!and\b|or\b)(?=[\w(.])""")
+# No expression has a name just before an operand, so `after` stays free as a name. Quoted
+# text is matched only so that it is passed over.
+_AFTER = re.compile(r"""(['"]).*?\1|(\*\s*)?\b(?P<after>after)\s+(?!and\b|or\b)(?=[\w(.])""")
 
 
 @dataclass(frozen=True)
 class FlowSpec:
-    """A flow moves people from one compartment to another."""
+    """A flow moves people from one compartment to another.
 
-    source: Element | None  # `S`, or `S[young]`; None is the outside
+    Each end is a compartment such as `S` or `S[young]`, or None for the outside. `axes` are the
+    groupings of which the ends name no group. `wait` is a distribution or a fixed delay. With one,
+    `amount` is the share of those who end the wait that go this way.
+    """
+
+    source: Element | None
     target: Element | None
-    amount: Expression  # with a wait, the share of those who end it that goes this way
-    axes: Axes  # the groupings of which the ends name no group
-    # A distribution, or a fixed delay.
+    amount: Expression
+    axes: Axes
     wait: Expression | None = field(default=None, metadata={"reads": (*CONSTANTS, "controls")})
 
 
 def _read_flow(entry: Entry, context: Context) -> FlowSpec:
-    route = _ROUTE.match(entry.text())
+    """Read `S -> I: amount` or `E -> I: share after wait`. Errors point into the whole text."""
+    text, route = entry.value, _ROUTE.match(entry.text())
     if route is None or not (route[1] or route[3]):
         raise entry.expected('"S -> I: amount", "-> S: births" or "I ->: deaths"')
-    (source, axes), (target, others) = (
-        _end(entry, context, *route.group(k, k + 1)) for k in (1, 3)
-    )
+    source, source_axes = _end(entry, context, route[1], route[2])
+    target, target_axes = _end(entry, context, route[3], route[4])
     if source == target:
         raise entry.error(f"the flow leads from {source} to itself; change one end")
-    if source and target and axes != others:
+    if source and target and source_axes != target_axes:
         raise entry.error(
             'name a group at both ends, as in S["young"] -> S["old"], or at neither. Both must be '
             "of the same groupings."
         )
-    axes, (head, amount, after, wait) = axes if source else others, _split_route(entry.value)
-    if not after:
-        return FlowSpec(source, target, parse(entry.value, entry.place, len(head)), axes)
+    axes, start = source_axes if source else target_axes, route.end()
+    after = next((x for x in _AFTER.finditer(text, start) if x["after"]), None)
+    if after is None:
+        return FlowSpec(source, target, parse(text, entry.place, start), axes)
     if source is None:
         raise entry.error('people wait in a compartment, so name one, as in "E -> I: after ..."')
-    share = parse(head + (amount if amount.strip() else "1"), entry.place, len(head))
-    start = len(entry.value) - len(wait)
-    return FlowSpec(source, target, share, axes, parse(entry.value, entry.place, start))
-
-
-def _split_route(text: str) -> tuple[str, str, str, str]:
-    """Split a flow's text into its ends, its amount, and `after` and the wait if it has one."""
-    route = _ROUTE.match(text)
-    assert route is not None
-    head, rest = text[: route.end()], text[route.end() :]
-    after = next((x for x in _AFTER.finditer(rest) if x[3]), None)
-    if after is None:
-        return head, rest, "", ""
-    return head, rest[: after.start()], after[0], rest[after.end() :]
+    amount = text[start : after.start()]
+    share = parse(route[0] + (amount if amount.strip() else "1"), entry.place, start)
+    return FlowSpec(source, target, share, axes, parse(text, entry.place, after.end()))
 
 
 def _end(
     entry: Entry, context: Context, name: str | None, groups: str
 ) -> tuple[Element | None, Axes]:
     """Return one end of a flow, and the axes that it leaves open."""
-    axes = context.groups.axes if context.groups else ()
+    axes = context.axes
     if name:
         context.require(name, "compartments", entry)
     if not name or groups is None:
@@ -86,7 +85,6 @@ def _end(
 FLOW = Kind("flow", _read_flow, TEXT)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class EventSpec(Keys):
     """An event moves people at once, at set times."""
 
@@ -124,7 +122,8 @@ class EventSpec(Keys):
         return self
 
 
-def _read_stages(entry: Entry, context: Context) -> dict[str, tuple[Quantity, ...]]:
+def _check_stages(entry: Entry, context: Context) -> None:
+    """Refuse stages of a compartment without a wait, and an equation for one that has a wait."""
     flows, equations = context.sections["flows"].values(), context.root["equations"]
     waiting = {flow.source.variable for flow in flows if flow.wait and flow.source}
     for name in waiting & equations.entries().keys():
@@ -134,8 +133,44 @@ def _read_stages(entry: Entry, context: Context) -> dict[str, tuple[Quantity, ..
         )
     for name in entry.entries().keys() - waiting:
         raise entry[name].error(f"no flow leaves {name} after a wait; remove this")
-    return _SHARES.read(entry, context)
 
 
-_SHARES = by_name(list_of(QUANTITY, "a share for each stage"))
-STAGES = Kind("table", _read_stages, _SHARES)
+STAGES = by_name(list_of(QUANTITY, "a share for each stage")).after(_check_stages)
+
+
+class Dynamics(Keys):
+    """These are the keys of the [dynamics] section."""
+
+    stochastic: bool = key(FLAG, "Flows are random events in whole people.", False)
+    leap: float = key(
+        bounded("a share from 0, for no leaps, to 0.2", 0.2),
+        "The largest share of a compartment that is expected to move in one leap. 0 simulates "
+        "every event.",
+        0.02,  # This gets a standard deviation to about 1%, and a mean far more closely.
+    )
+    factors: Mapping[str, float] | None = key(
+        by_name(bounded("a factor of 0 or more")),
+        "Multiplies flows or parameters, as in `{ infection = 1.1 }`, however they are written.",
+    )
+
+    def checked(self, context: Context) -> Self:
+        """Refuse a factor for an unknown name, and what a stochastic model cannot have."""
+        root, known = context.root, [*context.sections["flows"], *context.sections["parameters"]]
+        for name in (self.factors or {}).keys() - known:
+            message = f"{name!r} is not a flow or a parameter. {suggestion(name, known)}"
+            raise self.error(message, "factors")
+        if not self.stochastic:
+            return self
+        if root["equations"].entries():
+            raise root["equations"].error(
+                "a stochastic model moves whole people, and an equation does not say who goes "
+                'where. Write each term in [flows], as in infection = "S -> I: beta * S * I / N".'
+            )
+        if not root["flows"].entries():
+            raise self.error("there are no [flows], so nothing can happen by chance", "stochastic")
+        if root["feedback"].entries():
+            raise root["feedback"].error(
+                "a feedback law is derived from differential equations. In a stochastic model use "
+                "[policy], or remove dynamics.stochastic."
+            )
+        return self

@@ -1,21 +1,18 @@
-"""This module reads [groups], the axes along which quantities vary, and names their elements."""
+"""This module holds the groupings along which quantities vary, and names their elements."""
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 
 from epiplan.errors import InputError
 from epiplan.expressions import listed
-from epiplan.problem.entry import Entry
 from epiplan.spelling import suggestion
 
-MAX_GROUPS = 200  # in one grouping
-MAX_COMBINATIONS = 1000  # of all groupings
+MAX_COMBINATIONS = 1000  # The manual states this limit on combinations of groups.
 _BAND = re.compile(r"(\d+(?:\.\d+)?)\s*(?:(\+)|[-–]\s*(\d+))?")
 
 
@@ -27,7 +24,7 @@ class Element(str):
 
     variable: str
     groups: tuple[str, ...]
-    stage: int  # above 0 for a hidden stage of a waiting time, which no output shows
+    stage: int  # This is above 0 for a hidden stage of a waiting time, which no output shows.
 
     def __new__(cls, variable: str, groups: Iterable[str] = (), stage: int = 0) -> Element:
         groups = tuple(groups)
@@ -70,19 +67,20 @@ class Grouping:
     @property
     def midpoints(self) -> tuple[float, ...] | None:
         """Return the middle of each band, if the labels are like 20-39, 65+ or 7."""
-        found, width = [], 10.0
+        found, width = [], 10.0  # An open band that comes first is taken to be a decade wide.
         for label in self.labels:
             band = _BAND.fullmatch(label.strip())
             if band is None:
                 return None
             low = float(band[1])
-            if not band[2]:  # an open band is taken to be as wide as the one before it
+            if not band[2]:  # An open band is taken to be as wide as the one before it.
                 width = float(band[3]) + 1 - low if band[3] else 0.0
             found.append(low + width / 2)
         return tuple(found)
 
 
-# A single value has none. A matrix has its grouping twice: for the rows, then for the columns.
+# A quantity's axes are the groupings that it varies along. A single value has none, and a matrix
+# has its grouping twice: for the rows, then for the columns.
 Axes = tuple[Grouping, ...]
 
 
@@ -92,12 +90,12 @@ def shape_of(axes: Iterable[Grouping]) -> tuple[int, ...]:
 
 
 def elements_of(variable: str, axes: Axes) -> list[Element]:
-    """Return each scalar's name. The last axis changes fastest."""
+    """Return the name of each scalar of a variable. The last axis changes fastest."""
     return [Element(variable, groups) for groups in product(*(axis.labels for axis in axes))]
 
 
 def picked(axes: Axes, labels: Sequence[str]) -> dict[int, int]:
-    """Return each label's position, keyed by the index of the axis that it lies along."""
+    """Return the groups that `labels` name, as a position along each axis, by the axis's index."""
     if len(labels) == len(axes) and all(x in a.labels for x, a in zip(labels, axes, strict=True)):
         return {k: axes[k].labels.index(label) for k, label in enumerate(labels)}
     found: dict[int, int] = {}
@@ -119,7 +117,7 @@ def picked(axes: Axes, labels: Sequence[str]) -> dict[int, int]:
 
 @dataclass(frozen=True)
 class Groups:
-    """These are the groupings of a problem. Every compartment is split by all of them."""
+    """A `Groups` holds the groupings of a problem. Every compartment is split by all of them."""
 
     axes: Axes
 
@@ -154,50 +152,3 @@ class Groups:
         """Return nested lists along `axes` as a problem file gives them."""
         is_plain = len(self.axes) == 1 or not axes
         return values if is_plain else {"values": values, "by": [axis.name for axis in axes]}
-
-
-def read_by(entry: Entry, groups: Groups | None) -> Axes:
-    """Return the groupings that a `by` key names, in the order written."""
-    if not entry.given:
-        return ()
-    if groups is None:
-        raise entry.error("there is no [groups] section; add one, or remove `by`")
-    known = {axis.name: axis for axis in groups.axes}
-    axes = tuple(known[item.choice(tuple(known))] for item in entry.one_or_more())
-    if max(map(axes.count, axes)) > 2:
-        raise entry.expected("the grouping's name, or a list that has it twice")
-    if math.prod(shape_of(axes)) > MAX_COMBINATIONS**2:
-        raise entry.error(f"this comes to over {MAX_COMBINATIONS**2:,} values; use fewer groupings")
-    return axes
-
-
-def read_groups(entry: Entry, listed_in: Callable[[Entry], list[str]]) -> Groups | None:
-    """Read the [groups] section, which may be absent. `listed_in` reads labels from a table."""
-    lists = {
-        name: replace(x, value=listed_in(x)) if isinstance(x.value, dict) else x
-        for name, x in entry.named().items()
-    }
-    axes = tuple(Grouping(k, name, _labels(x)) for k, (name, x) in enumerate(lists.items()))
-    if (count := math.prod(shape_of(axes))) > MAX_COMBINATIONS:
-        raise entry.error(
-            f"the groupings make {count:,} combinations and the limit is {MAX_COMBINATIONS:,}; "
-            "merge some groups"
-        )
-    return Groups(axes) if axes else None
-
-
-def _labels(entry: Entry) -> tuple[str, ...]:
-    items = entry.items('a list of names, such as ["young", "old"]')
-    if len(items) > MAX_GROUPS:
-        raise entry.error(
-            f"there are {len(items)} groups and the limit is {MAX_GROUPS}; merge some"
-        )
-    labels: list[str] = []
-    for item in items:
-        label = f"{item.number():g}" if isinstance(item.value, int | float) else item.text()
-        if not label.strip() or re.search(r'[\[\],"\x00-\x1f]', label):
-            raise item.expected("a name without square brackets, commas or quotes")
-        if label in labels:
-            raise item.error(f"{label!r} is listed twice; rename one")
-        labels.append(label)
-    return tuple(labels)

@@ -17,33 +17,31 @@ def json_schema() -> dict[str, Any]:
     """
     definitions: dict[str, Any] = {}
 
+    def reference(name: str, schema: Any) -> dict[str, Any]:
+        if name not in definitions:
+            definitions[name] = {}  # The schema may refer to itself.
+            definitions[name] = resolve(schema)
+        # Draft 7 ignores a description that stands beside a bare reference.
+        return {"allOf": [{"$ref": f"#/definitions/{name}"}]}
+
     def resolve(part: Any) -> Any:
-        if part is QUANTITY or (isinstance(part, type) and issubclass(part, Keys)):
-            name = "Value" if isinstance(part, Kind) else part.__name__
-            if name not in definitions:
-                definitions[name] = {}  # it may refer to itself
-                own = part.json if isinstance(part, Kind) else _table(part.declared())
-                definitions[name] = resolve(own)
-            # Draft 7 ignores a description that stands beside a reference.
-            return {"allOf": [{"$ref": f"#/definitions/{name}"}]}
+        if isinstance(part, type) and issubclass(part, Keys):
+            return reference(part.__name__, _table(part.declared()))
         if isinstance(part, Kind):
-            return resolve(part.json)
+            is_value = part.json is QUANTITY.json
+            return reference("Value", part.json) if is_value else resolve(part.json)
         if isinstance(part, Key):
-            text = re.sub(r"\[(.+?)\]\(\S+?\.md\S*?\)", r"\1", part.description)
+            unlinked = re.sub(r"\[(.+?)\]\(\S+?\.md\S*?\)", r"\1", part.description)
             default = {"default": part.default} if part.has_default else {}
-            return {**resolve(part.kind), "description": text, **default}
+            return {**resolve(part.kind), "description": unlinked, **default}
         if isinstance(part, dict):
             return {name: resolve(item) for name, item in part.items()}
         return [resolve(item) for item in part] if isinstance(part, list | tuple) else part
 
-    sections = {
-        name: Key(section.kind, section.description, needed=name in ("time", "compartments"))
-        for name, section in SECTIONS.items()
-    }
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "An epiplan problem",
-        **resolve(_table(sections)),
+        **resolve(_table(SECTIONS)),
         "definitions": definitions,
     }
 

@@ -9,28 +9,20 @@ from typing import Any
 
 from epiplan.errors import InputError
 from epiplan.problem.files import Files, parse_toml
+from epiplan.problem.plain import plain
 from epiplan.problem.problem import Problem, assemble
 from epiplan.problem.settings import SettingsEditor
 from epiplan.spelling import suggestion
 from epiplan.tables import Source, decode_text
 
-MAX_FILE_BYTES = 2_000_000
+MAX_FILE_BYTES = 2_000_000  # The manual states this limit.
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
-def load(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Problem:
-    """Read a problem file, apply the `settings`, and then read and keep the tables it names."""
-    return _load(path, settings, stored=False)
-
-
-def load_stored(path: Path) -> Problem:
-    """Read the problem of a result folder. A table that would be refused today is left unread."""
-    return _load(path, None, stored=True)
-
-
-def _load(
-    path: str | os.PathLike[str], settings: Mapping[str, Any] | None, *, stored: bool
+def load(
+    path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None, *, stored: bool = False
 ) -> Problem:
+    """Read a problem file, apply the `settings`, and then read and keep the tables it names."""
     file = Path(os.path.expanduser(path))
     if os.path.isfile(file) and file.stat().st_size > MAX_FILE_BYTES:
         raise InputError(
@@ -47,6 +39,11 @@ def _load(
     return assemble(parse_toml(text, str(path)), str(path), files, settings)._whole()
 
 
+def load_stored(path: Path) -> Problem:
+    """Read the problem of a result folder. A table that would be refused today is left unread."""
+    return load(path, stored=True)
+
+
 def example_names(*, with_data: bool = False) -> list[str]:
     """Return the examples' names. `with_data` adds those that need a file from the user."""
     return sorted(path.stem for path in _EXAMPLES.glob("**/*.toml" if with_data else "*.toml"))
@@ -61,11 +58,10 @@ def example_text(name: str) -> str:
 
 def example(name: str, settings: Mapping[str, Any] | None = None) -> Problem:
     """Return a problem that comes with epiplan. A user's file is sought in the current folder."""
-    text = example_text(name)
+    sections = parse_toml(example_text(name), name)
     if name in example_names():
-        return assemble(parse_toml(text, name), name, Files(_EXAMPLES), settings)._whole()
-    sections = parse_toml(text, name)
-    changed = SettingsEditor(parse_toml(text, name), settings or {}).sections.get("data", {})
+        return assemble(sections, name, Files(_EXAMPLES), settings)._whole()
+    changed = SettingsEditor(plain(sections), settings or {}).sections.get("data", {})
     for key, series in sections["data"].items():
         file = series["file"]
         is_used = isinstance(x := changed.get(key), dict) and str(x.get("file")) == file

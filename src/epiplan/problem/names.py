@@ -15,7 +15,7 @@ from epiplan.uncertainty import DISTRIBUTION_NAMES, SCIPY_PREFIX
 ENSEMBLE_FUNCTIONS = ("mean", "std", "var", "quantile", "cvar", "P")
 _PLAIN = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "sum", "transpose", "diag")
 TIME_FUNCTIONS = ("total", "peak", "peak_time", "final")
-# How each is written, which also gives its number of arguments.
+# This shows how each function's arguments are written, which also gives their number.
 _SIGNATURES = {
     **dict.fromkeys((*_PLAIN, *TIME_FUNCTIONS, "mean", "std", "var"), "x"),
     **dict.fromkeys(("min", "max", "outer"), "a, b"),
@@ -26,7 +26,7 @@ _USAGE_HINTS = {
     "max": " For the largest value over time, use peak(x).",
     "total": " With a yearly discount rate, it is total(x, discount=0.05).",
 }
-# Functions of other languages, and how to get the same number here.
+# For functions of other languages, this says how to get the same number here.
 _ELSEWHERE = {
     "ln": "log",
     "integral": "total",
@@ -52,17 +52,18 @@ _ELSEWHERE = {
 # These resemble functions that give another number, so none is suggested for them.
 _UNLIKE = re.compile(r"a(rc)?(sin|cos|tan)h?2?|sign|cbrt|arg\w+|\w+(Normal|Gamma|Beta|Uniform)")
 
+# This gives, for each name, the expressions that define it.
 Definitions = Mapping[str, Collection[Expression]]
 
 
 @dataclass(frozen=True)
 class Order:
-    """This lists the names so that each comes after those that it uses."""
+    """An order lists the names of each kind so that each comes after those that it uses."""
 
     parameters: tuple[str, ...]
-    compartments: tuple[str, ...]  # by their initial values
-    dynamics: tuple[str, ...]  # flows, events, and the derived values that they or equations use
-    reported: tuple[str, ...]  # the other derived values
+    compartments: tuple[str, ...]  # These are ordered by what their initial values use.
+    dynamics: tuple[str, ...]  # These are flows, events, and derived values that drive the model.
+    reported: tuple[str, ...]  # These are the other derived values.
 
 
 def is_distribution(call: ex.Call) -> bool:
@@ -98,6 +99,7 @@ def check(
 
 
 def _check_call(source: Expression, call: ex.Call, kinds: Collection[str], is_given: bool) -> None:
+    """Refuse an unknown or misplaced call. `is_given` marks a value that is known beforehand."""
     name = call.function
     if is_distribution(call):
         if not is_given or call is not source.root:

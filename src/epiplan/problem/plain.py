@@ -10,28 +10,23 @@ from typing import Any
 import numpy as np
 
 from epiplan.errors import InputError
+from epiplan.problem.entry import as_moment
 from epiplan.problem.files import is_frame
-from epiplan.problem.time import as_moment
 
-_MAX_DEPTH = 12
+_MAX_DEPTH = 12  # This is far deeper than any key needs, and stops a list that holds itself.
 
 
 class Labelled(list[Any]):
-    """This holds the values of a pandas Series, with the label of each.
+    """A `Labelled` holds the values of a pandas Series, with the label of each.
 
     Where one value is wanted for each group, they are matched by label. Elsewhere, as for the
     `values` of a time series, this is an ordinary list.
     """
 
-    labels: tuple[str, ...]
-    may_be_row_numbers: bool  # the index holds whole numbers and has no name
-
-
-def _labelled(items: list[Any], labels: Iterable[Any], may_be_row_numbers: bool) -> Labelled:
-    found = Labelled(items)
-    found.labels = tuple(f"{x:g}" if isinstance(x, int | float) else str(x) for x in labels)
-    found.may_be_row_numbers = may_be_row_numbers
-    return found
+    def __init__(self, items: list[Any], labels: Iterable[Any], may_be_row_numbers: bool) -> None:
+        super().__init__(items)
+        self.labels = tuple(f"{x:g}" if isinstance(x, int | float) else str(x) for x in labels)
+        self.may_be_row_numbers = may_be_row_numbers  # The index has whole numbers, and no name.
 
 
 def _from_series(series: Any, key: str, depth: int) -> list[Any]:
@@ -40,25 +35,27 @@ def _from_series(series: Any, key: str, depth: int) -> list[Any]:
     if index.nlevels > 1:
         parts = dict(iter(series.groupby(level=0, sort=False, observed=True, dropna=False)))
         items = [plain(part.droplevel(0), key, depth + 1) for part in parts.values()]
-        return _labelled(items, index.unique(0).tolist(), False)
+        return Labelled(items, index.unique(0).tolist(), False)
     items = plain(series.tolist(), key, depth)
     if type(index).__name__ == "RangeIndex" and index.name is None:
         return items
-    return _labelled(items, index.tolist(), index.dtype.kind in "iu" and index.name is None)
+    return Labelled(items, index.tolist(), index.dtype.kind in "iu" and index.name is None)
 
 
 def plain(value: Any, key: str = "", depth: int = 0) -> Any:
     """Return a deep copy made of dicts, lists and Python's own numbers, without keys of None."""
+    if type(value) in (str, int, float):
+        return value
     if depth > _MAX_DEPTH:
         raise InputError(f"{key}: lists and tables are nested more than {_MAX_DEPTH} deep")
     if is_frame(value):
         return value.copy() if key == "file" else {"file": value.copy()}
     if isinstance(value, Labelled):
-        return _labelled(plain(list(value), key, depth), value.labels, value.may_be_row_numbers)
+        return Labelled(plain(list(value), key, depth), value.labels, value.may_be_row_numbers)
     if any(kind.__name__ == "Series" for kind in type(value).__mro__) and hasattr(value, "index"):
         return _from_series(value, key, depth)
     if isinstance(value, Mapping):
-        if "times" in value:  # a column of values, however its rows are indexed
+        if "times" in value:  # A time series takes its columns in order, whatever their index.
             value = {
                 k: x.tolist() if hasattr(x, "iloc") and x.ndim == 1 else x for k, x in value.items()
             }

@@ -11,9 +11,9 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.expressions import Expression
 from epiplan.problem.context import Context
-from epiplan.problem.data import DataSpec
+from epiplan.problem.data import NOISE_KEYS, DataSpec
 from epiplan.problem.entry import Entry
-from epiplan.problem.schema import (
+from epiplan.problem.kinds import (
     DURATION,
     EXPRESSION,
     FLAG,
@@ -23,34 +23,24 @@ from epiplan.problem.schema import (
     POSITIVE,
     TEXT,
     TIME,
-    Keys,
-    Kind,
-    choice,
-    key,
-    list_of,
-    table,
-    whole,
 )
+from epiplan.problem.schema import Keys, choice, key, list_of, lists_of, table, whole
 from epiplan.problem.time import MAX_GRID_POINTS, TimeSpan
 from epiplan.spelling import suggestion
 
-# Each family of noise, and the key of its parameter.
-_NOISES = {
-    "negative-binomial": "dispersion",
-    "poisson": None,
-    "normal": "sigma",
-    "log-normal": "sigma",
-    "binomial": "trials",
-    "none": None,
-}
-_RECENT_ROWS = 8  # of a series, whose usual number of tests is taken to go on
+# A signal may have these families of noise. Each maps to the key of its parameter, if it has one.
+_FAMILIES = ("negative-binomial", "poisson", "normal", "log-normal", "binomial", "none")
+_NOISES = {name: NOISE_KEYS.get(name) for name in _FAMILIES}
+# A series' tests are taken to go on at the median of this many last rows. Fewer would follow one
+# odd week, and more would lag behind a change in testing.
+_RECENT_ROWS = 8
+# These caps on tiers, and on the reports in an average, are far beyond what people apply by eye.
 _MOST_TIERS = 100
-_MOST_AVERAGED = 100  # reports
-_CHOSEN_SHAPE = (7, 5)  # the most rows and columns that `optimize` gives a table
-_LARGEST_SHAPE = (12, 8)  # of a table that is given, since it is to be read by eye
+_MOST_AVERAGED = 100
+_CHOSEN_SHAPE = (7, 5)  # The manual states that `optimize` gives a table at most this shape.
+_LARGEST_SHAPE = (12, 8)  # A given table may have this shape at most, so that it fits on a card.
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class SignalSpec(Keys):
     """A signal is a report that a rule may read."""
 
@@ -92,7 +82,7 @@ class SignalSpec(Keys):
         return _NOISES[self.noise] if self.spread is None else None
 
     def written(self, time: TimeSpan) -> dict[str, Any]:
-        """Return it as a table of [signals], even if it was made from a series of [data]."""
+        """Return the signal as a table of [signals], even if it was made from a series of data."""
         keys = {name: x for name in self.declared() if (x := getattr(self, name))}
         if self.ends is not None:
             keys["ends"] = time.to_date(self.ends) or self.ends
@@ -101,6 +91,7 @@ class SignalSpec(Keys):
     def begins(self, start: float) -> float:
         """Return when the events of the period that is under way at `start` began."""
         ahead = ((start if self.ends is None else self.ends) - self.lag - start) / self.every
+        # The rounding keeps a period that begins exactly at `start` from slipping by one.
         return start + self.every * round(ahead - np.ceil(round(ahead, 9)), 12)
 
     def checked(self, context: Context) -> Self:
@@ -127,7 +118,7 @@ class SignalSpec(Keys):
 
 
 def _signal_of(data: DataSpec, context: Context) -> SignalSpec:
-    """Return the signal that goes on as a series of data has: its rhythm, its delays, its noise."""
+    """Return a signal that continues a series of data, with its rhythm, delays and noise."""
     rows, is_level = data.rows, data.kind == "level"
     faults = {
         "its last rows are incomplete": data.incomplete is not None,
@@ -140,7 +131,7 @@ def _signal_of(data: DataSpec, context: Context) -> SignalSpec:
     tests = None if data.trials is None else data.trials[np.isfinite(data.trials)]
     return SignalSpec(
         entry=data.entry,
-        observes=replace(data.observes),  # a copy, since what only data read is not carried on
+        observes=replace(data.observes),  # A fit carries on no expression that only data have.
         kind=data.kind,
         every=rows.usual,
         delay=0.0 if data.as_of is None else max(data.as_of - last, 0.0),
@@ -162,13 +153,12 @@ def _unreadable(data: DataSpec, fault: str) -> InputError:
 
 
 def _adopt(name: str, context: Context, reports: int = 1) -> None:
-    """Make a signal of a series of data. The rule adds up so many `reports` at a time."""
+    """Make a signal of the series `name`, if it is one. The rule averages so many `reports`."""
     signals = context.sections["signals"]
     data = next((x for x in context.sections["data"].values() if x.name.variable == name), None)
     if data and name not in signals:
         signals[name] = signal = _signal_of(data, context)
-        days = reports * signal.every * context.time.unit_length.total_seconds() / 86400
-        if data.weekday and round(days) % 7:
+        if data.weekday and round(reports * signal.every * context.time.unit_days) % 7:
             raise _unreadable(data, "it has a pattern by weekday, and the rule lacks average = 7")
 
 
@@ -183,17 +173,16 @@ def _read_signal_name(entry: Entry, context: Context) -> str:
     return name
 
 
-_SIGNAL = Kind("name", _read_signal_name, NAME)
+_SIGNAL = NAME.read_by(_read_signal_name)
 
 
 @dataclass(frozen=True)
 class SeesSpec:
-    """This asks the search to design a rule from these signals."""
+    """A `SeesSpec` asks the search to design a rule from these signals."""
 
     signals: tuple[str, ...]
 
 
-@dataclass(frozen=True, kw_only=True)
 class ByEyeKeys(Keys):
     """These are the keys of a rule that a person applies to one signal."""
 
@@ -210,9 +199,8 @@ class ByEyeKeys(Keys):
                 )
 
 
-@dataclass(frozen=True, kw_only=True)
 class TiersSpec(ByEyeKeys):
-    """This rule moves between a few levels as a signal crosses thresholds."""
+    """A rule of tiers moves between a few levels as a signal crosses thresholds."""
 
     levels: tuple[float, ...] = key(NUMBERS, "The control's level in each tier.", needed=True)
     names: tuple[str, ...] = key(list_of(TEXT), "A name for each tier, such as a colour.", ())
@@ -254,9 +242,8 @@ class TiersSpec(ByEyeKeys):
 _THRESHOLDS = list_of(NUMBER, "a list of numbers", empty=True)
 
 
-@dataclass(frozen=True, kw_only=True)
 class TableSpec(ByEyeKeys):
-    """This rule changes the level by a step, which the latest report and its trend pick."""
+    """A table changes the level by a step, which the latest report and its trend pick."""
 
     start: float | None = key(NUMBER, "The level until two reports are known.")
     bands: tuple[float, ...] | None = key(
@@ -303,24 +290,17 @@ class TableSpec(ByEyeKeys):
 
 @dataclass(frozen=True, eq=False)
 class FormulaSpec:
-    """This rule is written out. Each part has one entry for all groups, or one for each."""
+    """A formula is a rule written out. Each part has one entry for all groups, or one for each."""
 
     formulas: tuple[Expression, ...]
-    baselines: tuple[tuple[float, ...], ...]  # by period, added to the formula
+    baselines: tuple[tuple[float, ...], ...]  # These are added to the formula, period by period.
 
 
 PolicySpec = SeesSpec | TiersSpec | TableSpec | FormulaSpec
 
 
-def _read_baselines(entry: Entry, context: Context) -> tuple[tuple[float, ...], ...]:
-    rows = entry.items("a number for each period")
-    rows = rows if isinstance(rows[0].value, list) else [entry]
-    return tuple(NUMBERS.read(row, context) for row in rows)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
 class PolicyKeys(Keys):
-    """This is a [policy.CONTROL] section as written. It has just one of the `FORMS`."""
+    """These are the keys of a [policy.CONTROL] section, which has just one of the `FORMS`."""
 
     sees: tuple[str, ...] | None = key(
         list_of(_SIGNAL, or_one=True), "The signals from which `optimize` designs a rule."
@@ -333,18 +313,20 @@ class PolicyKeys(Keys):
         list_of(EXPRESSION, or_one=True), "The level as a formula of the signals; or one by group."
     )
     baseline: tuple[tuple[float, ...], ...] = key(
-        Kind("list", _read_baselines, {"type": "array"}),
+        lists_of(NUMBERS, "a number for each period"),
         "A number for each period, which is added to `rule`; or such a list for each group.",
         (),
     )
 
 
-_NAMED_FIRST = ("parameters", "decisions", "controls", "built in")  # in a formula, before any data
+# In a formula, a name from one of these is meant before a series of data with the same name.
+_NAMED_FIRST = ("parameters", "decisions", "controls", "built in")
 FORMS = tuple(name for name in PolicyKeys.declared() if name != "baseline")
 
 
 def _read_policy(entry: Entry, context: Context) -> PolicySpec:
-    entry.table(*PolicyKeys.declared())
+    """Read one control's rule, and make a signal of each series of data that it reads."""
+    PolicyKeys.allow(entry)
     if sum(entry[form].given for form in FORMS) != 1:
         raise entry.error(
             'give just one of `sees`, `tiers`, `table` and `rule`, as in sees = ["admitted"]'
@@ -363,4 +345,4 @@ def _read_policy(entry: Entry, context: Context) -> PolicySpec:
     return by_eye or SeesSpec(tuple(dict.fromkeys(keys.sees or ())))
 
 
-POLICY = Kind("table", _read_policy, PolicyKeys)
+POLICY = table(PolicyKeys).read_by(_read_policy)

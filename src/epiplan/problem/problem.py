@@ -16,13 +16,12 @@ from epiplan.problem import names
 from epiplan.problem.context import Context
 from epiplan.problem.data import DataSpec
 from epiplan.problem.display import problem_html
-from epiplan.problem.entry import Entry, KeyPath
-from epiplan.problem.export import export
-from epiplan.problem.files import Files
-from epiplan.problem.groups import Axes, Element, elements_of, picked
+from epiplan.problem.entry import Entry
+from epiplan.problem.files import Exporter, Files
+from epiplan.problem.groups import Element, elements_of, picked
 from epiplan.problem.plain import plain
 from epiplan.problem.scenarios import BASE, SHARED, ScenarioSpec, other
-from epiplan.problem.schema import FILE, Scope, expressions_in
+from epiplan.problem.schema import Scope, expressions_in
 from epiplan.problem.settings import SettingsEditor
 from epiplan.problem.statement import SECTIONS, Statement, expressions_of
 
@@ -52,11 +51,6 @@ class Problem(Statement):
 
     def _repr_html_(self) -> str:
         return problem_html(self)
-
-    @property
-    def axes(self) -> Axes:
-        """Return the groupings by which every compartment is split."""
-        return self.groups.axes if self.groups else ()
 
     def cells(self, part: Element) -> list[Element]:
         """Return a compartment in each combination of groups, or in those that `part` names."""
@@ -101,10 +95,6 @@ class Problem(Statement):
         totals = {x.total_rows.name: x.total_rows for x in self.data.values() if x.total_rows}
         return self.data.get(name) or totals.get(Element.of(name))
 
-    def keys_of(self, kind: str) -> list[KeyPath]:
-        """Return the path within `sections` of each value of a kind, such as "file" or "time"."""
-        return [path for path, own in self._kinds.items() if own == kind]
-
     @property
     def paths(self) -> list[Path]:
         """Return the paths from which the problem file and its tables were read."""
@@ -131,7 +121,7 @@ class Problem(Statement):
         tables = self._files.contents
         for scenario in self.worlds:
             tables = scenario.problem._files.contents | tables
-        return export(self._root.value, tables, self.keys_of(FILE.name), stem, rivals)
+        return Exporter(tables, self._files.keys, stem).export(self._root.value, rivals)
 
     def place(self, *keys: str) -> str:
         """Return the file's name and the dotted key, with which an error message begins."""
@@ -144,7 +134,7 @@ class Problem(Statement):
         return source
 
     def _whole(self) -> Problem:
-        """Check the scenarios and keep their tables. A changed copy reads them only when asked."""
+        """Check the scenarios, keep their tables and return the problem. `set` puts this off."""
         for spec in self.scenarios.values():
             spec.refuse_other_choices(self._root.value)
         for scenario in self.worlds:
@@ -176,33 +166,32 @@ class Problem(Statement):
                 )
         return found
 
-    def _keep(self, **attributes: Any) -> None:
-        for name, value in attributes.items():
-            self.__dict__[name] = MappingProxyType(value) if isinstance(value, dict) else value
-
     def _read(self, root: Entry, files: Files) -> None:
+        """Read every section, check the names in its expressions, and fill in the attributes."""
         root.table(*SECTIONS)
         context = Context(root, files)
         for name, section in SECTIONS.items():
             context.sections[name] = section.kind.read(root[name], context)
-        self._keep(**context.sections)
-        for source, scope in self._expressions():
+        for source, scope in expressions_of(context.sections):
             names.check(source, context.names, scope)
-        self._keep(
+        for name, value in context.sections.items():
+            vars(self)[name] = MappingProxyType(value) if isinstance(value, dict) else value
+        vars(self).update(
             _root=root,
             _files=files,
-            _names=context.names,
-            _kinds=context.kinds,
+            _names=MappingProxyType(context.names),
             order=self._order(context.names),
             warnings=(*files.warnings, *context.warnings),
             readings=tuple(context.readings),
-            refusals=context.refusals,
+            refusals=MappingProxyType(context.refusals),
         )
 
     def _expressions(self) -> Iterator[tuple[Expression, Scope]]:
+        """Yield each expression of the model, with the sections whose names it may use."""
         return expressions_of(vars(self))
 
-    def _order(self, kinds: Mapping[str, str]) -> names.Order:
+    def _order(self, section_of: Mapping[str, str]) -> names.Order:
+        """Return an order in which to define the names, and refuse any that needs itself."""
         parameters, compartments = (
             names.in_order({name: list(expressions_in(x)) for name, x in section.items()})
             for section in (self.parameters, self.compartments)
@@ -211,7 +200,7 @@ class Problem(Statement):
         drivers = [*(flow.amount for flow in self.flows.values()), *self.equations.values()]
         definitions |= {name: [source] for name, source in self.derived.items()}
         for name, event in self.events.items():
-            key = name if kinds.get(name) == "events" else f"events.{name}"
+            key = name if section_of.get(name) == "events" else f"events.{name}"
             definitions[key] = [move.amount for move in event.moves]
             drivers += definitions[key]
         driving = names.reached(drivers, definitions) | (definitions.keys() - self.derived.keys())
@@ -223,13 +212,17 @@ class Problem(Statement):
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A scenario is one way that the world may be."""
+    """A scenario is one way that the world may be.
+
+    Its `problem` has no scenarios, and shares the decisions and the policy of the whole problem.
+    The weights of all scenarios sum to 1. `best` is its own best objective, if that was given.
+    """
 
     name: str
-    problem: Problem  # it has no scenarios, and the decisions and the policy of the whole problem
-    weight: float  # the weights sum to 1
+    problem: Problem
+    weight: float
     plan_for: bool
-    best: float | None  # its own best objective, if regret is asked for and that is known
+    best: float | None
 
     def blamed(self) -> AbstractContextManager[None]:
         """Return a context in which each error begins with this scenario's name."""
@@ -238,6 +231,7 @@ class Scenario:
 
 @contextmanager
 def _blamed(origin: str) -> Iterator[None]:
+    """Put `origin` before each error's message, unless it is already there."""
     try:
         yield
     except InputError as error:
@@ -253,7 +247,7 @@ def _written(problem: Problem, parameter: str) -> str:
 
 
 def _shared(problem: Problem) -> dict[str, Any]:
-    """Return, by section, what no scenario may change. The controls' numbers need a model."""
+    """Return, by section, what no scenario may change and can be compared without a model."""
     return {name: problem._root.value.get(name) for name in SHARED} | {
         "time": replace(problem.time, elapsed=0.0, at_equilibrium=False),
         "controls": list(problem.controls),

@@ -12,32 +12,28 @@ import numpy as np
 from epiplan import uncertainty
 from epiplan.expressions import Expression, listed
 from epiplan.problem.by_group import GroupedKeys, read_along
-from epiplan.problem.context import Context
-from epiplan.problem.entry import Entry
-from epiplan.problem.groups import Axes, Grouping, Groups
+from epiplan.problem.context import Context, Reading, amount, source_of
+from epiplan.problem.entry import Entry, as_moment
+from epiplan.problem.groups import Axes, Grouping
+from epiplan.problem.kinds import BY, EXPRESSION, FLAG, NUMBER, NUMBERS, TIME
 from epiplan.problem.plain import Labelled
-from epiplan.problem.rows import SeriesKeys, typed_times
-from epiplan.problem.samples import FORM, SampleKeys, read_sample
-from epiplan.problem.schema import (
-    EXPRESSION,
-    FLAG,
-    NUMBER,
-    NUMBERS,
-    TIME,
-    Keys,
-    Kind,
-    choice,
-    key,
-    unchecked,
-    whole,
+from epiplan.problem.rhythm import Rows
+from epiplan.problem.rows import (
+    SeriesKeys,
+    WrittenSeriesKeys,
+    absent_value,
+    note_blanks,
+    read_table,
+    rows_of,
+    with_absent,
 )
-from epiplan.problem.table_keys import BY
-from epiplan.problem.time import as_moment
-from epiplan.problem.time_series import TimeSeriesKeys, check_reach, refuse_series, tabled_values
+from epiplan.problem.samples import FORM, SampleKeys
+from epiplan.problem.schema import Keys, Kind, choice, key, unchecked, whole
+from epiplan.problem.time import TimeSpan
 from epiplan.spelling import folded
 
-MAX_TERMS = 50
-DRAWN = "from draws"  # stands in place of a value that a column of [draws] gives
+MAX_TERMS = 50  # The manual states this limit on the terms of a random process.
+DRAWN = "from draws"  # This is written in place of a value that a column of [draws] gives.
 _VALUE = "a number, an expression in quotes or a distribution"
 
 # Its forms are added at the end of this module, since they contain quantities in turn.
@@ -46,14 +42,26 @@ QUANTITY = Kind("value", lambda entry, context: read_quantity(entry, context), {
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """This has one value for each of `times`, which are in the problem's unit."""
+    """A time series has one value for each of `times`, which are in the problem's unit."""
 
     times: np.ndarray
-    values: np.ndarray | tuple[Quantity, ...]  # an array if all are plain numbers
+    values: np.ndarray | tuple[Quantity, ...]  # They are an array if all are plain numbers.
     between: Literal["step", "linear"]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+class TimeSeriesKeys(WrittenSeriesKeys):
+    """These are the keys of a parameter that changes over time."""
+
+    between: Literal["step", "linear"] = key(
+        choice("step", "linear"),
+        "Whether each value holds until the next time, or straight lines join them.",
+        "step",
+    )
+    hold: bool = key(
+        FLAG, "Keeps the first value before the series, and the last value after it.", False
+    )
+
+
 class RandomProcess(Keys):
     """A random process is a parameter that wanders in time."""
 
@@ -97,7 +105,6 @@ class RandomProcess(Keys):
         return replace(self, correlation_time=1.0)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class DiscreteKeys(Keys):
     """These are the keys of a distribution over a few values."""
 
@@ -105,14 +112,12 @@ class DiscreteKeys(Keys):
     weights: tuple[float, ...] | None = key(NUMBERS, "Their weights, which are equal by default.")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class MomentsKeys(Keys):
     """This is the key of a distribution that is known only by its moments."""
 
     moments: tuple[float, ...] = key(NUMBERS, "The raw moments, from the first on.", needed=True)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class ListsKeys(Keys):
     """These are the keys of nested lists that say which groupings they lie along."""
 
@@ -120,7 +125,6 @@ class ListsKeys(Keys):
     by: Axes = key(BY, "The groupings, from the outermost list in.", needed=True)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class EachKeys(Keys):
     """These are the keys of a value of which each group has its own."""
 
@@ -134,11 +138,14 @@ class EachKeys(Keys):
 
 @dataclass(frozen=True, eq=False)
 class ByGroups:
-    """This gives nested lists the grouping of each level, which matters if there are several."""
+    """A `ByGroups` gives nested lists the grouping of each level, as several groupings need.
+
+    With `is_own`, a name in an item that is itself by group stands for that group's value.
+    """
 
     by: Axes
     values: Quantity
-    is_own: bool = False  # in each item, a name that is by group stands for that group's value
+    is_own: bool = False
 
 
 # A tuple has an entry for each group. None is a parameter that only [draws] gives.
@@ -154,7 +161,7 @@ def read_quantity(entry: Entry, context: Context, by: Axes = ()) -> Quantity:
     if isinstance(value, int | float):
         return entry.number()
     if isinstance(value, str):
-        return None if value == DRAWN else EXPRESSION.read(entry, context)
+        return None if value == DRAWN else entry.expression()
     if isinstance(value, list):
         return _grouped(entry, context, by)
     if isinstance(value, dict):
@@ -169,20 +176,21 @@ def read_quantity(entry: Entry, context: Context, by: Axes = ()) -> Quantity:
 
 
 def _grouped(entry: Entry, context: Context, by: Axes) -> Quantity:
-    if context.groups is None:
+    """Read a list, and find from its labels or its lengths which groupings it lies along."""
+    if not context.axes:
         raise entry.error(
             "a list gives one value for each group, but there is no [groups] section. For a "
             'range, write "Uniform(low, high)"; for change over time, { times, values }.'
         )
-    if len(context.groups.axes) == 1:
-        return _list(entry, context, context.groups.axes * 2)
-    if named := _named_by_labels(entry.value, context.groups):
+    if len(context.axes) == 1:  # The list is a vector or a matrix.
+        return _list(entry, context, context.axes * 2)
+    if named := _named_by_labels(entry.value, context.axes):
         # Say so in the sections too, since they are saved without the labels.
         by, parent = named, reduce(getitem, entry.keys[:-1], context.root.value)
         parent[entry.keys[-1]] = {"values": entry.value, "by": [axis.name for axis in by]}
     elif len(lengths := _lengths(entry.value)) != len(by):
         with entry.blamed():
-            by = tuple(map(context.groups.fitting, lengths))
+            by = tuple(map(context.sections["groups"].fitting, lengths))
     return ByGroups(by, _list(entry, context, by))
 
 
@@ -190,11 +198,11 @@ def _are_groups(values: Labelled, axis: Grouping) -> bool:
     return sorted(map(folded, values.labels)) == sorted(map(folded, axis.labels))
 
 
-def _named_by_labels(value: Any, groups: Groups) -> Axes:
+def _named_by_labels(value: Any, axes: Axes) -> Axes:
     """Return the grouping of each level of a Series, or none unless its labels name them all."""
     found: list[Grouping] = []
     while isinstance(value, Labelled):
-        fitting = [axis for axis in groups.axes if _are_groups(value, axis)]
+        fitting = [axis for axis in axes if _are_groups(value, axis)]
         if len(fitting) != 1:
             return ()
         found, value = [*found, fitting[0]], value[0]
@@ -224,13 +232,14 @@ def _lengths(value: Any) -> list[int]:
 
 
 def _list(entry: Entry, context: Context, by: Axes) -> Quantity:
+    """Read nested lists along `by`, as an array if they hold only numbers and else as tuples."""
     if not by:
         raise entry.error("lists nest too deeply here: a matrix has each grouping at most twice")
     if isinstance(entry.value, Labelled):
         _put_in_order(entry, by[0])
     size = len(by[0].labels)
     if len(entry.items()) != size:
-        which = f" by {by[0].name}" if context.groups and len(context.groups.axes) > 1 else ""
+        which = f" by {by[0].name}" if len(context.axes) > 1 else ""
         raise entry.error(
             f"the list has {len(entry.value)} entries, but there are {size} groups{which}"
         )
@@ -238,13 +247,9 @@ def _list(entry: Entry, context: Context, by: Axes) -> Quantity:
         _list(x, context, by[1:]) if isinstance(x.value, list) else read_quantity(x, context)
         for x in entry.items()
     )
-    is_regular = (
-        len({np.shape(x) if isinstance(x, float | np.ndarray) else None for x in items}) == 1
-    )
-    is_listed = all(not isinstance(x.value, dict) for x in entry.items())
-    if is_regular and is_listed and isinstance(items[0], float | np.ndarray):
-        return np.array(items)
-    return items
+    shapes = {np.shape(x) if isinstance(x, float | np.ndarray) else None for x in items}
+    has_tables = any(isinstance(x, dict) for x in entry.value)
+    return np.array(items) if len(shapes) == 1 and None not in shapes and not has_tables else items
 
 
 def _along(entry: Entry, context: Context) -> Quantity:
@@ -276,6 +281,7 @@ def _each(entry: Entry, context: Context) -> ByGroups:
 
 
 def _table(entry: Entry, context: Context) -> Quantity:
+    """Read a value that is written as a table, whose keys say which form it has."""
     keys = entry.value.keys()
     if "each" in keys or ("by" in keys and keys & {"process", "correlation_time"}):
         return _each(entry, context)
@@ -284,7 +290,7 @@ def _table(entry: Entry, context: Context) -> Quantity:
     if keys & {"process", "correlation_time"}:
         return RandomProcess.read(entry, context)
     if keys & {"times", "time", "between", "hold", "date_format"}:
-        return _series(entry, context)
+        return _tabled_series(entry, context) if "file" in keys else _written_series(entry, context)
     if "moments" in keys:
         moments = list(MomentsKeys.read(entry, context).moments)
         with entry.blamed():
@@ -296,41 +302,98 @@ def _table(entry: Entry, context: Context) -> Quantity:
     if "file" not in keys:
         entry.table("file", "times", "values", "moments", "process")
         raise entry.expected("a table with `file`, `times`, `values`, `moments` or `process`")
-    groups = context.groups
-    form = "distribution" if groups is None else "vector" if "column" in keys else "matrix"
+    axes, form = context.axes, "vector" if "column" in keys else "matrix"
     if entry["as"].given:
         form = FORM.read(entry["as"], context)
+    elif not axes:
+        form = "distribution"
     if form == "distribution" and "column" in keys:
-        sample = SampleKeys.read(entry, context, near="time")
-        refuse_series(sample, context)
-        return read_sample(sample, context)
-    if groups is None or form == "distribution":
+        return SampleKeys.read(entry, context, near="time").distribution(context)
+    if not axes or form == "distribution":
         raise entry.error(
             "name a `column` for a distribution, or `time` and `column` for a time series. A "
             "vector or a matrix needs a [groups] section."
         )
-    if len(groups.axes) > 1:
-        first, second = (axis.name for axis in groups.axes[:2])
+    if len(axes) > 1:
+        first, second = axes[0].name, axes[1].name
         raise entry.error(
             f'say which groupings the table is by: by = "{first}" for a vector, ["{first}", '
             f'"{first}"] for a matrix, or ["{first}", "{second}"] for a row for each pair. For '
             'samples of one number, add as = "distribution".'
         )
-    by = groups.axes if form == "vector" else groups.axes * 2
+    by = axes if form == "vector" else axes * 2
     return read_along(GroupedKeys.read(entry, context), context, by)
 
 
-def _series(entry: Entry, context: Context) -> TimeSeries:
-    if "file" in entry.value:
-        keys = TimeSeriesKeys.read(entry, context, without=("times", "values"))
-        return TimeSeries(*tabled_values(keys, context), keys.between)
+def _written_series(entry: Entry, context: Context) -> TimeSeries:
+    """Read a time series that is written out, whose values may have any form."""
     keys = TimeSeriesKeys.read(entry, context, without=SeriesKeys.declared())
-    times, between = typed_times(keys, "the first time being the start"), keys.between
+    times, between = keys.checked_times("the first time being the start"), keys.between
     values = tuple(read_quantity(item, context) for item in entry["values"].items())
-    # Typed steps are changes, so the last lasts.
-    check_reach(keys, context.time, times[0], np.inf if between == "step" else times[-1])
+    # Steps that are written out are changes, so the last one holds to the end.
+    _check_reach(keys, context.time, times[0], np.inf if between == "step" else times[-1])
     are_numbers = all(isinstance(value, float) for value in values)
     return TimeSeries(times, np.array(values) if are_numbers else values, between)
+
+
+def _tabled_series(entry: Entry, context: Context) -> TimeSeries:
+    """Read a time series from a table, and note how it was read."""
+    keys = TimeSeriesKeys.read(entry, context, without=("times", "values"))
+    between = keys.between
+    time, series = context.time, note_blanks(keys, context, read_table(keys, context))
+    rows = rows_of(keys, context, series, "start")
+    if keys.absent:
+        rows = with_absent(entry["absent"], time, rows, absent_value(keys))
+    kept = ~np.isnan(rows.values)
+    times, values = rows.dates[kept], rows.values[kept]
+    first, last = times[0], times[-1]
+    if between == "step":  # A last row lasts as long as the one before it.
+        last += np.diff(times[-2:]).sum()
+    meaning = "holds from its own time until the next row's"
+    if rows.label and not np.isnan(rows.usual):
+        begins, ends = (x[kept] for x in _spans(rows, time, series.dated))
+        times = begins if between == "step" else (begins + ends) / 2
+        first, last = begins[0], ends[-1]
+        meaning = f"holds for the period of which its time is the {rows.label}"
+    if between == "linear":
+        when = "the middle of its period" if rows.label else "its time"
+        meaning = f"is a point of a line, at {when}"
+    _check_reach(keys, time, first, last)
+    lines = [
+        f"{values.size:,} rows of {source_of(series)}. Each value {meaning}.",
+        f"They cover {time.label(first)} to {time.label(last)}. The first is {amount(values[0])}, "
+        f"the last {amount(values[-1])}, and their total {amount(values.sum())}.",
+        *([f"{rows.added:,} absent rows are read as {keys.absent}."] if rows.added else []),
+        *series.notes,
+        *series.remarks,
+    ]
+    context.readings.append(Reading(entry.path, tuple(lines), times, values))
+    return TimeSeries(times, values, between)
+
+
+def _spans(rows: Rows, time: TimeSpan, dated: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return when each row's period begins and ends. Uneven rows have no gaps."""
+    periods, steps = rows.periods(time, "missing"), np.diff(rows.dates)
+    begins, ends = periods.begins, periods.ends
+    if not rows.is_regular and rows.label == "start":
+        ends = rows.dates + np.r_[steps, steps[-1]]
+    elif not rows.is_regular:
+        begins = rows.dates - np.r_[steps[0], steps]
+    # A period that is named by its last day runs through that day.
+    if dated and rows.label == "end" and rows.usual * time.unit_days >= 1:
+        return begins + 1 / time.unit_days, ends + 1 / time.unit_days
+    return begins, ends
+
+
+def _check_reach(keys: TimeSeriesKeys, time: TimeSpan, first: float, last: float) -> None:
+    """Refuse a series that does not cover [time], unless it may `hold` its end values."""
+    if not keys.hold and (first > time.start + time.slack or last < time.end - time.slack):
+        until = f"to {time.label(last)}" if np.isfinite(last) else "on"
+        raise keys.error(
+            f"the series runs from {time.label(first)} {until}, but [time] from "
+            f"{time.label(time.start)} to {time.label(time.end)}. Extend it, or add hold = true to "
+            "keep its first value before it and its last value after."
+        )
 
 
 QUANTITY.json["anyOf"] += [

@@ -23,13 +23,18 @@ from epiplan.problem.time import TimeSpan
 
 Gaps: TypeAlias = Literal["missing", "included"] | None
 
-ALIKE = 0.12  # steps that differ by less than this share are one interval, as months are
-GAP = 1.5  # a step of more intervals than this has a row missing
-FEWEST = 3  # alike steps in succession make a rhythm
-DECISIVE = np.log(100)  # odds of a hundred to one
-_MONTH = (28, 31)  # days
-_MOSTLY = 2 / 3  # of the steps keep the rhythm in a regular series
-_SCATTER = 0.4  # of log r beside Poisson noise: a Monday may be 1.5 times the days around it
+# Steps that differ by less than this share are one interval. Months differ by up to 3/28 = 0.107.
+ALIKE = 0.12
+GAP = 1.5  # A step of more intervals than this is nearer to two than to one, so it lacks a row.
+FEWEST = 3  # So many alike steps in succession make a rhythm. Two may be alike by chance.
+DECISIVE = np.log(100)  # Only odds of a hundred to one settle a gap without asking the user.
+_MONTH = (28, 31)  # These are the days in the shortest month and in the longest.
+# A series is regular if this share of its steps keep the rhythm. It lets in daily rows without
+# weekends, of whose steps 4/5 do.
+_MOSTLY = 2 / 3
+# This is the standard deviation of log r beside Poisson noise. It allows for a Monday that is
+# exp(0.4) = 1.5 times the days around it. A larger value asks the user more often.
+_SCATTER = 0.4
 
 
 def _usual_step(steps: np.ndarray) -> float:
@@ -62,6 +67,7 @@ def catching_up(
     if not is_gap.any() or not ordinary.any():
         return np.zeros(steps.size)
     are_counts = not (values[is_known] % 1).any()
+    # Half a count keeps the logarithm of 0 finite. `around` is the log count of the neighbours.
     counts, times = values.clip(0) + (0.5 if are_counts else np.finfo(float).tiny), steps.cumsum()
     around = np.interp(times, times[ordinary], np.log(counts[ordinary]))
     log_span = np.log(spans.clip(1))
@@ -78,14 +84,14 @@ def catching_up(
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """These are all of a series' rows in order, the blank ones too, in the problem's time."""
+    """A `Rows` holds all of a series' rows in order, the blank ones too, in the problem's time."""
 
-    dates: np.ndarray  # as written
-    values: np.ndarray  # NaN if blank
-    numbers: np.ndarray  # in the file; 0 for one that is not there, or blank
-    label: tables.PeriodEnd | None  # which end of its period a date names, if anything says so
-    length: float | None  # of each period, if that is known
-    added: int = 0  # by `absent`
+    dates: np.ndarray  # These are the rows' times as written.
+    values: np.ndarray  # A blank row has NaN.
+    numbers: np.ndarray  # These are the rows' numbers in the file. An absent or blank one has 0.
+    label: tables.PeriodEnd | None  # A date names this end of its period, if anything says so.
+    length: float | None  # Each period is this long, if that is known.
+    added: int = 0  # The key `absent` added this many rows.
 
     @property
     def usual(self) -> float:
@@ -146,11 +152,11 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """These are the spans of time that rows cover."""
+    """A `Periods` holds the span of time that each row covers. An unknown end is NaN."""
 
-    begins: np.ndarray  # NaN if unknown, as are `ends`
+    begins: np.ndarray
     ends: np.ndarray
-    in_doubt: np.ndarray  # rows after a gap, which may or may not hold what it lacks
+    in_doubt: np.ndarray  # This marks the rows after a gap, which may or may not hold its counts.
 
 
 def _days(time: TimeSpan, dates: np.ndarray) -> np.ndarray:
@@ -158,6 +164,7 @@ def _days(time: TimeSpan, dates: np.ndarray) -> np.ndarray:
 
 
 def are_firsts(time: TimeSpan, dates: np.ndarray) -> bool:
+    """Return whether there are several dates, and each is the first day of a month."""
     if time.start_date is None or dates.size < 2:
         return False
     days = _days(time, dates)
@@ -174,7 +181,10 @@ def months_through(time: TimeSpan, dates: np.ndarray) -> np.ndarray | None:
 
 
 def _outer_length(time: TimeSpan, date: float, usual: float, direction: int) -> float:
-    """Return the length of the first or the last period: a calendar month, or `usual`."""
+    """Return the length of the period before the first date (-1) or after the last one (1).
+
+    It is a calendar month if the rows are monthly, and otherwise `usual`.
+    """
     if time.start_date is None or not _MONTH[0] < usual * time.unit_days <= _MONTH[1]:
         return usual
     # A first day lies in the month that it opens, and follows the one that it closes.

@@ -5,7 +5,7 @@ Data, parameters that change over time, and reports for advice are all read here
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,37 +14,23 @@ from epiplan import tables
 from epiplan.problem import rhythm
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
+from epiplan.problem.kinds import COLUMNS, FLAG, NUMBER, TEXT, TIME, TableKeys
 from epiplan.problem.rhythm import Gaps, Rows
-from epiplan.problem.schema import (
-    FLAG,
-    NUMBER,
-    TEXT,
-    TIME,
-    by_name,
-    choice,
-    key,
-    list_of,
-    simple,
-    unchecked,
-)
-from epiplan.problem.table_keys import COLUMNS, TableKeys
+from epiplan.problem.schema import by_name, choice, key, list_of, simple, unchecked
 from epiplan.problem.time import DAYS_IN, MAX_GRID_POINTS, TimeSpan
 
-_NO_ZEROS = 10  # among counts above this, a 0 is a report that was not made
-_LEANING = np.log(2)  # evidence under this for catching up is no reason to ask
+# Among counts above this, a 0 is taken for a report that was not made. A Poisson count with this
+# mean is 0 with a chance of 5e-5.
+_NO_ZEROS = 10
+# Odds of over two to one for catching up are a reason to ask the user. Less would ask by chance.
+_LEANING = np.log(2)
 _WHICH_GAPS = (
     'Add gaps = "included" if such a row holds all the counts since the one before, or gaps = '
     '"missing" if those between are lost.'
 )
-_ON_STEP = 1e-6  # of a step: a row this near to a whole number of steps is on it
+_ON_STEP = 1e-6  # A row within this share of a step from the grid is off it only by rounding.
 
 
-def number_or_nan(entry: Entry) -> float:
-    """Return a number, where `nan` stands for a missing one."""
-    return np.nan if isinstance(entry.value, float) and np.isnan(entry.value) else entry.number()
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
 class SeriesKeys(TableKeys):
     """These are the keys of a table that holds a series over time."""
 
@@ -63,7 +49,7 @@ class SeriesKeys(TableKeys):
         '`"excel"` for a spreadsheet\'s day numbers.',
     )
     recode: dict[str, float] | None = key(
-        by_name(simple("number", number_or_nan, NUMBER)),
+        by_name(simple("number", Entry.number_or_nan, NUMBER)),
         'The number that a cell stands for, as in `{ "<5" = 2, "-99" = 0 }`; `nan` is missing.',
     )
     unit: str | None = key(
@@ -83,11 +69,10 @@ class SeriesKeys(TableKeys):
         return self.load(context, tables.read_series, **options)
 
 
-# The keys that a series does not have when it is written out.
+# A series that is written out does not have these keys.
 TABLE_KEYS = tuple(name for name in SeriesKeys.declared() if name not in ("label", "absent"))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class WrittenSeriesKeys(SeriesKeys):
     """These are the keys of a series that may be written out, in place of a table."""
 
@@ -98,8 +83,21 @@ class WrittenSeriesKeys(SeriesKeys):
         unchecked("list", {"type": "array"}), "One value for each of `times`.", name="values"
     )
 
+    def checked_times(self, advice: str) -> np.ndarray:
+        """Return the `times`, which must rise. `advice` ends the error if `values` do not match."""
+        times = np.array(self.written_times)
+        if not times.size:
+            raise self.entry["times"].expected("a list")
+        if (count := len(self.entry["values"].items())) != len(times):
+            raise self.error(
+                f"there are {len(times)} times and {count} values; give one value for each "
+                f"time, {advice}"
+            )
+        if (np.diff(times) <= 0).any():
+            raise self.error("each time must come after the one before", "times")
+        return times
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+
 class ReportKeys(SeriesKeys):
     """These keys say how a signal's reports are laid out."""
 
@@ -107,40 +105,18 @@ class ReportKeys(SeriesKeys):
     cumulative: bool | None = key(FLAG, "Whether new counts are given as a running total.")
 
 
-def typed_times(keys: WrittenSeriesKeys, advice: str) -> np.ndarray:
-    """Return the `times` of a series that is written out, one for each of its `values`."""
-    entry, times = keys.entry, np.array(keys.written_times)
-    if not times.size:
-        raise entry["times"].expected("a list")
-    if (count := len(entry["values"].items())) != len(times):
-        raise entry.error(
-            f"there are {len(times)} times and {count} values; give one value for each "
-            f"time, {advice}"
-        )
-    if (np.diff(times) <= 0).any():
-        raise entry["times"].error("each time must come after the one before")
-    return times
-
-
 def read_table(keys: SeriesKeys, context: Context, **options: object) -> tables.TableSeries:
     """Return the series that the table keys choose, with its times in the problem's time."""
-    chosen = {
-        "time": keys.time,
-        "column": keys.column,
-        "date_format": keys.date_format,
-        "combine": keys.combine,
-        "recode": keys.recode or None,
-        "absent": keys.absent,
-    }
-    entry, series = keys.entry, keys.series_in(context, **chosen | options)
+    chosen = {x: getattr(keys, x) for x in ("time", "column", "date_format", "combine", "absent")}
+    series = keys.series_in(context, recode=keys.recode or None, **chosen | options)
     if _are_day_numbers(keys, context.time, series):
         return read_table(keys, context, **options | {"date_format": "excel"})
     if series.dated and context.time.start_date is None:
-        raise entry.error(
+        raise keys.error(
             "the table has dates, but [time] has none. Give its start and end as dates."
         )
     for note in series.notes:
-        context.warn(entry, note)
+        context.warn(keys.entry, note)
     scale = _unit_scale(keys, context, series)
 
     def converted(times: np.ndarray) -> np.ndarray:
@@ -156,7 +132,7 @@ def read_table(keys: SeriesKeys, context: Context, **options: object) -> tables.
 
 
 def _are_day_numbers(keys: SeriesKeys, time: TimeSpan, series: tables.TableSeries) -> bool:
-    """Tell whether numbered times that lie beyond a dated horizon are a spreadsheet's dates."""
+    """Return whether numbered times that lie beyond a dated horizon are a spreadsheet's dates."""
     if series.dated or keys.unit or time.start_date is None:
         return False
     low, high = tables.EXCEL_DAYS
@@ -166,7 +142,11 @@ def _are_day_numbers(keys: SeriesKeys, time: TimeSpan, series: tables.TableSerie
 def rows_of(
     keys: SeriesKeys, context: Context, series: tables.TableSeries, default: tables.PeriodEnd | None
 ) -> Rows:
-    """Return the rows. A date names the `default` end of its period; None means an instant."""
+    """Return all the rows of a series in order, the blank ones too.
+
+    Unless the table or `keys` say otherwise, a date names the `default` end of its row's period.
+    A default of None means that a row is for an instant.
+    """
     dates = np.r_[series.times, series.skipped]
     order, blanks = np.argsort(dates), series.skipped.size
     values = np.r_[series.values, np.full(blanks, np.nan)]
@@ -187,8 +167,8 @@ def note_blanks(
     if not is_lost.all():
         remark = f"{series.name}: {(~is_lost).sum():,} blank value(s) are counted in a later row."
         series = replace(series, remarks=(*series.remarks, remark))
-        is_lost &= series.skipped < series.times[-1]  # the row that holds these is still to come
-    if rows is not None:  # blanks before both the series and the model begin are no loss
+        is_lost &= series.skipped < series.times[-1]  # A row to come may hold the last blanks.
+    if rows is not None:  # Blanks before both the series and the model begin are no loss.
         is_lost &= series.skipped > min(series.times[0], context.time.start)
     if not (count := int(is_lost.sum())):
         return series
@@ -204,11 +184,13 @@ def note_blanks(
 def as_counts(entry: Entry, time: TimeSpan, rows: Rows, gaps: Gaps, keep_zeros: bool) -> Rows:
     """Return new counts without the blank and zero rows whose counts a later row holds.
 
-    Unless `gaps` says, the sizes of the counts decide that. Where they cannot, it is asked for.
+    If `gaps` is None, the sizes of the counts decide which those are, and an error asks for `gaps`
+    where they cannot. With `keep_zeros`, a count of 0 is always taken as true.
     """
     if gaps == "included":
         is_blank = np.isnan(rows.values)
-        rows = rows.take(~is_blank | np.logical_and.accumulate(is_blank[::-1])[::-1])
+        is_awaited = np.logical_and.accumulate(is_blank[::-1])[::-1]  # No filled row follows these.
+        rows = rows.take(~is_blank | is_awaited)
     elif gaps is None:
         rows = _caught_up(entry, time, rows, np.isnan(rows.values), 0)
     if gaps != "missing" and not keep_zeros:
@@ -216,6 +198,7 @@ def as_counts(entry: Entry, time: TimeSpan, rows: Rows, gaps: Gaps, keep_zeros: 
     steps, usual = np.diff(rows.dates), rows.intervals()
     if gaps == "included" or usual is None or not usual.size:
         return rows
+    # Rows that come less often than others may each cover a longer period, or leave gaps.
     shortest = float(usual.min())
     values = rows.values[:-1] if rows.label == "start" else rows.values[1:]
     evidence = rhythm.catching_up(steps, values, shortest)
@@ -232,7 +215,11 @@ def as_counts(entry: Entry, time: TimeSpan, rows: Rows, gaps: Gaps, keep_zeros: 
 
 
 def _caught_up(entry: Entry, time: TimeSpan, rows: Rows, empty: np.ndarray, least: float) -> Rows:
-    """Drop the `empty` rows that the next row clearly makes up for."""
+    """Drop the `empty` rows that the next row clearly makes up for.
+
+    Neighbours that count under `least` are no evidence. If `least` is 0, as it is for blank rows,
+    a pattern that recurs and is in doubt raises an error.
+    """
     filled, usual = np.flatnonzero(~empty), rows.intervals()
     if usual is None or filled.size < 2 or not empty.any():
         return rows
@@ -246,7 +233,7 @@ def _caught_up(entry: Entry, time: TimeSpan, rows: Rows, empty: np.ndarray, leas
     values, keep = rows.values.copy(), np.ones(empty.size, bool)
     keep[filled[0] : filled[-1]] = ~(empty[filled[0] : filled[-1]] & holds.repeat(skipped + 1))
     if 0 < empty.size - 1 - filled[-1] <= skipped[holds].max(initial=0):
-        values[filled[-1] + 1 :] = np.nan  # the row that makes up for these is still to come
+        values[filled[-1] + 1 :] = np.nan  # The row that makes up for these is still to come.
     return replace(rows, values=values).take(keep)
 
 
@@ -258,12 +245,10 @@ def with_absent(
     if dates.size < 2:
         return rows
     months = rhythm.months_through(time, dates)
-    ticks = (dates - dates[0]) / day
-    is_whole = np.allclose(ticks, ticks.round())
-    step = (
-        day * float(np.gcd.reduce(ticks.round().astype(int))) if is_whole else np.diff(dates).min()
-    )
-    step = rows.length or step
+    days = (dates - dates[0]) / day
+    step = rows.length or np.diff(dates).min()
+    if not rows.length and np.allclose(days, days.round()):
+        step = day * float(np.gcd.reduce(days.round().astype(int)))
     count = (max(dates[-1], until) - dates[0]) / step
     if count > MAX_GRID_POINTS:
         raise entry.error(
@@ -294,13 +279,14 @@ def _label(
     rows: Rows,
     default: tables.PeriodEnd | None,
 ) -> tables.PeriodEnd | None:
-    entry, given, dating, time = keys.entry, keys.label, series.dating, context.time
+    """Return which end of its period a row's date names, or None if nothing says so."""
+    given, dating, time = keys.label, series.dating, context.time
     if dating.is_certain and (default or given):
-        return dating.label  # the cells name whole periods, so there is no end to choose
+        return dating.label  # The cells name whole periods, so there is no end to choose.
     if given or not default or not series.dated or not rows.usual * time.unit_days > 1:
         return given
     if default == "end" and not dating.label and rhythm.are_firsts(time, rows.dates):
-        raise entry.error(
+        raise keys.error(
             'each row is dated the first of a month. Add label = "start" if it is for the month '
             'that begins then, or label = "end" if it is for the month before.'
         )
@@ -323,7 +309,7 @@ def _unit_scale(keys: SeriesKeys, context: Context, series: tables.TableSeries) 
         return 1.0
     ratio = DAYS_IN[theirs] / DAYS_IN[ours]
     if ratio > 1 and np.diff(series.times).min() >= (1 - rhythm.ALIKE) * ratio:
-        return 1.0  # weeks that are numbered 7, 14, 21
+        return 1.0  # Weeks that are numbered 7, 14, 21 are already in days.
     rates = (
         "" if time.start_date else f' If your rates are per {theirs}, set time.unit = "{theirs}".'
     )

@@ -3,27 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any, Self
 
 from epiplan.problem.context import Context
 from epiplan.problem.entry import Entry
 from epiplan.problem.files import parse_toml
+from epiplan.problem.kinds import FILE, FLAG, NUMBER
 from epiplan.problem.plain import plain
-from epiplan.problem.schema import (
-    FILE,
-    FLAG,
-    NUMBER,
-    Keys,
-    Kind,
-    bounded,
-    by_name,
-    derived,
-    key,
-    simple,
-    table,
-)
+from epiplan.problem.schema import Keys, bounded, by_name, derived, key, simple, table
 from epiplan.tables import Source, decode_text
 
 BASE = "base"
@@ -36,9 +25,8 @@ _MODEL = ("groups", "flows", "events", "stages", "equations", "past", "dynamics"
 _SETTINGS = simple("table", lambda x: x.entries() and x.value, {"type": "object"})
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class ScenarioSpec(Keys):
-    """This is a scenario as it is written."""
+    """A `ScenarioSpec` says how one scenario differs from the problem as written."""
 
     settings: Mapping[str, Any] | None = key(
         _SETTINGS, 'Anything that `--set` takes, as in `{ "signals.cases.delay" = 7 }`.', name="set"
@@ -49,7 +37,7 @@ class ScenarioSpec(Keys):
         "comes after.",
     )
     weight: float = key(
-        bounded(None, "a weight of 0 or more"), "Its weight in the mean, on any scale.", 1.0
+        bounded("a weight of 0 or more"), "Its weight in the mean, on any scale.", 1.0
     )
     plan_for: bool = key(
         FLAG, "If false, it is measured and shown, but neither planned for nor averaged.", True
@@ -57,7 +45,7 @@ class ScenarioSpec(Keys):
     best: float | None = key(
         NUMBER, 'Its own best objective, for `over = "regret"`. By default that is searched for.'
     )
-    sections: Mapping[str, Any] | None = derived()  # those of `file`
+    sections: Mapping[str, Any] | None = derived()  # These are the sections of `file`.
 
     def checked(self, context: Context) -> Self:
         """Require a change in every scenario but `base`, and read the file."""
@@ -130,12 +118,12 @@ def _dotted(settings: Mapping[str, Any], written: Mapping[str, Any]) -> Iterator
 
 
 def _read_scenarios(entry: Entry, context: Context) -> dict[str, ScenarioSpec]:
-    found = _BY_NAME.read(entry, context)
-    found = {BASE: ScenarioSpec(entry=entry[BASE])} | found
+    """Read [scenarios], with `base` first. If that is the only one, there are none."""
+    found = {BASE: ScenarioSpec(entry=entry[BASE])} | _BY_NAME.read(entry, context)
     if not any(x.weight for x in found.values() if x.plan_for):
         raise entry.error("every weight is 0. Give some scenario that is planned for a weight.")
     return found if len(found) > 1 else {}
 
 
 _BY_NAME = by_name(table(ScenarioSpec))
-SCENARIOS = Kind("table", _read_scenarios, _BY_NAME)
+SCENARIOS = _BY_NAME.read_by(_read_scenarios)

@@ -8,20 +8,15 @@ from typing import Any
 
 from epiplan.errors import InputError
 from epiplan.problem.draws import stem_of
-from epiplan.problem.parts import FIXED_SECTIONS, labelled_names
 from epiplan.problem.plain import plain
 from epiplan.problem.policy import FORMS
-from epiplan.problem.statement import SECTIONS, Statement, expressions_of
+from epiplan.problem.statement import SECTIONS, Statement, labelled_names, names_used
 from epiplan.spelling import suggestion
 
-_ALTERNATIVES = [
-    {("solver", "points"), ("solver", "level")},
-    {("objective", "minimize"), ("objective", "maximize")},
-]
+# In each of these sections, setting one of the keys removes the other.
+_ALTERNATIVES = {"solver": {"points", "level"}, "objective": {"minimize", "maximize"}}
 # In these sections a dotted path may only change an entry, so that a misspelt name is caught.
 _CLOSED = ("parameters", "compartments", "controls", "decisions", "constraints")
-# The key that an entry of these sections stands for, when it is bare text.
-_SHORT = {"constraints": "require", "outcomes": "of", "labels": "name"}
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -39,12 +34,12 @@ def parse_setting(text: str) -> tuple[str, Any]:
 
 
 class SettingsEditor:
-    """This applies settings to a problem's sections in place, without reading any table."""
+    """An editor applies settings to a problem's sections in place, without reading any table."""
 
     def __init__(self, sections: dict[str, Any], settings: Mapping[str, Any]) -> None:
         self.sections = sections
-        self._values: list[str] = []  # the parameters and compartments that have been set
-        self._presumed: dict[str, InputError] = {}  # unknown names, unless [draws] defines them
+        self._values: list[str] = []  # These parameters and compartments have been set.
+        self._presumed: dict[str, InputError] = {}  # These are faults, unless [draws] has the name.
         before = labelled_names(sections)
         for key, value in settings.items():
             self._set(str(key), value)
@@ -56,8 +51,7 @@ class SettingsEditor:
         """Add the values that were set to draws.ignore, and return whether any was drawn."""
         drawn = set(map(stem_of, problem.draws))
         for name, error in self._presumed.items():
-            used = {x.name for source, _ in expressions_of(vars(problem)) for x in source.names}
-            if name not in drawn & used:
+            if name not in drawn & names_used(vars(problem)):
                 raise error
         names = [name for name in self._values if name in drawn and problem.draws.overrule]
         if names:
@@ -65,10 +59,12 @@ class SettingsEditor:
         return bool(names)
 
     def _set(self, key: str, value: Any) -> None:
+        """Give a key a new value, or remove it if the value is None."""
         path, table = self._path(key), self.sections
+        item = SECTIONS[path[0]].kind.item  # This is None if the section's keys are fixed.
         for depth, part in enumerate(path[:-1]):
-            if depth == 1 and path[0] in _SHORT and isinstance(table.get(part), str):
-                table[part] = {_SHORT[path[0]]: table[part]}
+            if depth == 1 and item and item.short and isinstance(table.get(part), str):
+                table[part] = {item.short: table[part]}
             if part not in table and value is None:
                 return
             if part not in table and depth == 1 and path[0] in _CLOSED:
@@ -84,15 +80,14 @@ class SettingsEditor:
             self._displace(path)
         elif path[-1] in table:
             del table[path[-1]]
-        elif len(path) == 2 and path[0] not in FIXED_SECTIONS:
+        elif len(path) == 2 and item:
             raise InputError(f"cannot remove {key}. {suggestion(path[-1], table)}")
 
     def _displace(self, path: tuple[str, ...]) -> None:
         """Remove what would contradict the value that was just set."""
-        for alternatives in _ALTERNATIVES:
-            if path[:2] in alternatives:
-                for section, other in alternatives - {path[:2]}:
-                    self.sections[section].pop(other, None)
+        if len(path) > 1 and path[1] in _ALTERNATIVES.get(path[0], ()):
+            for other in _ALTERNATIVES[path[0]] - {path[1]}:
+                self.sections[path[0]].pop(other, None)
         if path[0] == "policy" and len(path) > 2 and path[2] in FORMS:
             kept = {"rule", "baseline"} if path[2] == "rule" else {path[2]}
             for other in {*FORMS, "baseline"} - kept:
@@ -101,9 +96,10 @@ class SettingsEditor:
             self._values.append(path[1])
 
     def _path(self, key: str) -> tuple[str, ...]:
+        """Return the keys that lead to a setting. A parameter or a decision needs no section."""
         path = tuple(key.split("."))
         if path[0] == "scenarios" and path[2:3] == ("set",) and path[3:]:
-            return (*path[:3], ".".join(path[3:]))  # a scenario's own keys are dotted too
+            return (*path[:3], ".".join(path[3:]))  # A scenario's own keys are dotted too.
         tables = {name: x for name, x in self.sections.items() if isinstance(x, dict)}
         for section in ("parameters", "decisions"):
             if path[0] in tables.get(section, ()) and (len(path) == 1 or path[0] not in SECTIONS):

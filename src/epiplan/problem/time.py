@@ -5,46 +5,34 @@ from __future__ import annotations
 import datetime as dt
 import math
 import numbers
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.problem.entry import Entry
+from epiplan.problem.entry import Entry, as_moment
 
-MAX_GRID_POINTS = 100_000
-# Times closer than this share of the horizon differ only by rounding.
+MAX_GRID_POINTS = 100_000  # The manual states this limit on grid steps.
+# Times closer than this share of the horizon differ only by rounding. It is far above a float's
+# precision, and far below the shortest step that `MAX_GRID_POINTS` allows.
 SAME_TIME = 1e-9
 DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
-def as_moment(value: Any) -> dt.datetime | None:
-    """Return a date in any of its usual forms as a datetime, and anything else as None."""
-    if type(value).__name__ == "datetime64":
-        value = value.astype("datetime64[us]").item()
-    if isinstance(value, str) and value[4:5] == "-":
-        try:
-            value = dt.datetime.fromisoformat(value.strip())
-        except ValueError:
-            return None
-    if isinstance(value, dt.datetime):
-        return dt.datetime.combine(value.date(), value.time())
-    return dt.datetime.combine(value, dt.time()) if isinstance(value, dt.date) else None
-
-
 @dataclass(frozen=True)
 class TimeSpan:
-    """This is a problem's horizon. Times are in its `unit`, and may stand for dates."""
+    """A `TimeSpan` holds a problem's horizon. Times are in its `unit`, and may stand for dates."""
 
     start: float
     end: float
     step: float = 1.0
     unit: str = "day"
-    start_date: dt.date | None = None  # the date of time 0
-    after: float = 0.0  # how long past the end the limits must hold, with the controls at rest
-    elapsed: float = 0.0  # from time.origin to the start, in a problem that goes on from a fit
-    at_equilibrium: bool = False  # whether each epidemic begins where it would settle
+    start_date: dt.date | None = None  # This is the date of time 0.
+    after: float = 0.0  # The limits must hold this long past the end, with the controls at rest.
+    elapsed: float = 0.0  # A problem that goes on from a fit starts this long after time.origin.
+    at_equilibrium: bool = False  # If so, each epidemic begins where it would settle.
 
     @property
     def origin(self) -> float:
@@ -86,13 +74,10 @@ class TimeSpan:
                     "as dates, or use a number here."
                 )
             return (moment - origin) / self.unit_length
-        try:
-            if isinstance(when, numbers.Real | str) and not isinstance(when, bool):
-                time = float(when)
-                if math.isfinite(time):
-                    return time
-        except (ValueError, OverflowError):
-            pass
+        with suppress(ValueError, OverflowError):
+            is_number = isinstance(when, numbers.Real | str) and not isinstance(when, bool)
+            if is_number and math.isfinite(float(when)):
+                return float(when)
         raise InputError(f"{when!r} is not a time. Give a number, or a date such as 2020-03-24.")
 
     def to_times(self, times: np.ndarray) -> np.ndarray:
@@ -103,7 +88,7 @@ class TimeSpan:
         return elapsed / np.timedelta64(self.unit_length)
 
     def to_date(self, time: float) -> dt.date | None:
-        """Return a time's date, or its datetime if it is not midnight; None without dates."""
+        """Return a time's date, or its datetime if it is not midnight, or None without dates."""
         origin = as_moment(self.start_date)
         if origin is None:
             return None
@@ -120,7 +105,7 @@ class TimeSpan:
             return self.to_time(entry.value)
 
     def clip(self, window: tuple[float, float], place: str) -> tuple[float, float]:
-        """Return the part of a window that lies within the horizon."""
+        """Return the part of a window that lies within the horizon. Errors begin with `place`."""
         first, last = window
         if first > last:
             raise InputError(f"{place}: the window ends before it starts; write [from, to]")
@@ -132,10 +117,3 @@ class TimeSpan:
                 f"{after if self.after else ''}"
             )
         return max(first, self.start), min(last, self.end)
-
-
-def window_ends(entry: Entry) -> list[Entry]:
-    """Return the two entries of a window that is written [from, to]."""
-    if not isinstance(entry.value, list) or len(entry.value) != 2:
-        raise entry.expected("[from, to]")
-    return entry.items()

@@ -9,6 +9,7 @@ import numpy as np
 
 from epiplan.problem.context import Context
 from epiplan.problem.data import DataSpec
+from epiplan.problem.data_rows import with_rows
 from epiplan.problem.plain import plain
 from epiplan.problem.problem import Problem
 
@@ -37,4 +38,4 @@ def series_at(problem: Problem, spec: DataSpec, when: float) -> DataSpec:
     if own and when < first == own.known[0]:
         series = replace(spec.series.until(first + problem.time.slack), vintages=None)
         spec = replace(spec, series=series, as_of=None)
-    return spec.known_at(when, context)
+    return with_rows(spec, context, when)
