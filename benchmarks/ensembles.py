@@ -8,7 +8,7 @@ import numpy as np
 import epiplan as ep
 from benchmarks import peers
 from benchmarks.timing import header, in_new_process, row, timed, using_threads
-from epiplan.engine.codegen.builder import LANES, VECTOR, Builder
+from epiplan.engine.codegen.builder import LANES, Builder
 from epiplan.engine.codegen.native import Kernel, address
 from epiplan.model import build_model
 from epiplan.simulation.accuracy import time_tolerance
@@ -20,19 +20,19 @@ _ARITHMETIC = (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV, ca.OP_SQ, ca.OP_TWICE
 def peak_flops():
     """Of one core, on independent fused multiply-adds held in registers."""
     code, chains, turns = Builder("peak"), 12, 20_000_000
-    memory = code.pointer("memory")
+    memory, vector = code.pointer("memory"), code.doubles
     factor = code.read(memory).name
     code.statement("br label %start\nstart:\nbr label %turn\nturn:")
     code.statement("%i = phi i64 [0, %start], [%j, %turn]")
     for k in range(chains):
-        code.statement(f"%old{k} = phi {VECTOR} [splat (double {k}.0), %start], [%new{k}, %turn]")
+        code.statement(f"%old{k} = phi {vector} [splat (double {k}.0), %start], [%new{k}, %turn]")
     for k in range(chains):
-        code.statement(f"%product{k} = fmul contract {VECTOR} %old{k}, {factor}")
-        code.statement(f"%new{k} = fadd contract {VECTOR} %product{k}, {factor}")
+        code.statement(f"%product{k} = fmul contract {vector} %old{k}, {factor}")
+        code.statement(f"%new{k} = fadd contract {vector} %product{k}, {factor}")
     code.statement(f"%j = add i64 %i, 1\n%more = icmp slt i64 %j, {turns}")
     code.statement("br i1 %more, label %turn, label %done\ndone:")
     for k in range(chains):
-        code.statement(f"store {VECTOR} %new{k}, ptr {code.at(memory, k + 1, LANES)}, align 8")
+        code.statement(f"store {vector} %new{k}, ptr {code.at(memory, k + 1, LANES)}, align 8")
     kernel, values = Kernel(code), np.full((chains + 1) * LANES, 0.5)
     return 2 * LANES * chains * turns / timed(lambda: kernel({"memory": address(values)}), 5)[0]
 

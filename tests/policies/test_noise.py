@@ -11,9 +11,10 @@ KEYS = np.random.default_rng(0).random(50_000)
 def reports(noise, spread, mean, keys=KEYS, stream=3):
     steering = Steering(np.empty(0))
     (key,), zero = steering.pause(1, []), steering.constant(0)
-    rows = [steering.constant(mean), zero, zero, zero, key, *map(steering.constant, (1, spread))]
+    rows = [steering.constant(mean), zero, zero, zero, *map(steering.constant, (1, spread))]
     table = gamma_factors(spread) if noise == "negative-binomial" else None
-    report, _ = steering.step(reporting(noise, smooth=False), rows, stream, table)
+    rows += steering.draw(key, stream, table)
+    report, _ = steering.step(reporting(noise, smooth=False), rows)
     steering.pause(0, [])
     ledger = steering.ledger(np.empty(0), keys.size)
     ledger[key, : keys.size] = keys

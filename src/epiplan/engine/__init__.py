@@ -1,7 +1,7 @@
 """A model's dynamics as compiled kernels: integrate an ensemble, and differentiate it."""
 
+from epiplan.engine.codegen.blocks import Pointwise
 from epiplan.engine.codegen.native import forget_kernels
-from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.ode.ensemble import Ensemble, WeightedSums
 from epiplan.engine.ode.loop import Loop
 from epiplan.engine.ode.mesh import Mesh, subdivide

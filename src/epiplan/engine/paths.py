@@ -12,9 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiplan.engine.codegen.blocks import in_lanes
+from epiplan.engine.codegen.blocks import Pointwise, in_lanes
 from epiplan.engine.codegen.native import aligned
-from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.ode.system import System, column
 from epiplan.engine.stochastic.variates import fill_with_normals
 from epiplan.model.model import Forcing, Model, Remainder, forcing_values

@@ -1,64 +1,65 @@
-"""Controls that each epidemic sets for itself, as compiled steps that run between spans of time.
+"""Controls that each epidemic sets for itself, by compiled steps that run whenever it pauses.
 
 Each epidemic has a *ledger*, which is a column of numbers. Some rows are constants. Each of the
 others is written once: by the integrator, which puts there what is watched as it pauses, or by a
-step, which applies an `Update` to earlier rows. The integrator takes its controls from the ledger.
+step, which applies an `Update` to earlier rows or draws random numbers. The integrator takes its
+controls from the ledger.
 
-Since no row is overwritten, the ledger is also the tape for derivatives. The reverse kernel walks
-the steps backward over a second ledger of slopes, and adds to each row that a step has read.
+Since no row is overwritten, the ledger is also the tape for derivatives. The adjoint takes the
+steps backward over a second ledger of slopes, and adds to each row that a step has read.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 from scipy import special
 
-from epiplan.engine.codegen.builder import LANES, VECTOR, WORDS, Builder, Operand, literal
-from epiplan.engine.codegen.native import Kernel, address, aligned, kept_kernel
+from epiplan.engine.codegen.blocks import padded
+from epiplan.engine.codegen.builder import ZERO, Builder, Operand, literal
+from epiplan.engine.codegen.native import (
+    Arguments,
+    Kernel,
+    address,
+    aligned,
+    kept_kernel,
+    wide_lanes,
+)
 from epiplan.engine.codegen.translate import emit
 from epiplan.engine.ode.system import column
-from epiplan.engine.stochastic.variates import substream
+from epiplan.engine.stochastic.variates import bitwise, substream
 
-# A step's random numbers are among so many evenly spaced levels, so that tables can hold quantiles.
-LEVELS = 2**16
-# The arguments of both kernels, in the order in which other kernels pass them.
-ARGUMENTS = ("ledger", "slopes", "ledger_stride", "steps", "width", "first", "last", "count")
-# The columns of a step. From `_READS` on they are the rows that it reads.
-_UPDATE, _TARGET, _STREAM, _SCORES, _TABLE, _READS = range(6)
+# A random number is one of so many evenly spaced probabilities, so that a table that fits in the
+# cache can hold its quantiles. A normal number then reaches 4.3 standard deviations.
+QUANTILES = 2**16
+# These are the columns of `Steering.pauses`. From `LEVELS` on, each steered control has one.
+FIRST_STEP, READINGS, LEVELS = range(3)
+# These are the columns of a step: its kernel, the first row that it writes, and its operands.
+_KERNEL, _TARGET, _OPERANDS = range(3)
+_PARAMETERS = "ptr %step, ptr %ledger, ptr %slopes, i64 %stride"
 
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """Gives the next rows of a ledger from some earlier ones.
-
-    With `noise`, the first of the `givens` is the epidemic's key. The three symbols of the noise
-    are a uniform level, its normal score, and an independent entry of the step's table.
-    """
+    """An Update gives the next rows of a ledger from some earlier ones."""
 
     reads: ca.SX
     givens: ca.SX  # these are read too, but no slope is taken by them
     results: ca.SX
-    noise: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
-
-    @functools.cached_property
-    def function(self) -> ca.Function:
-        """The results as a function of the reads, the givens and the noise."""
-        inputs = [self.reads, self.givens, self.noise]
-        return ca.Function("update", inputs, [ca.densify(self.results)])
 
     @functools.cached_property
     def form(self) -> str:
-        """A text that is equal for updates that compute the same."""
-        return str(self.function.serialize())
+        """Return a text that is equal for updates that compute the same."""
+        function = ca.Function("update", [self.reads, self.givens], [ca.densify(self.results)])
+        return str(function.serialize())
 
 
 class Steering:
-    """The steps of a policy, which are added in the order in which they run."""
+    """A Steering holds the steps of a policy, which are added in the order in which they run."""
 
     def __init__(self, numbers: np.ndarray) -> None:
         """Begin a ledger whose first rows are these numbers, which a search may change."""
@@ -67,15 +68,14 @@ class Steering:
         # that were in force until then. A last entry has the levels that the last pause sets.
         self.pauses: list[list[int]] = []
         self._steps: list[list[int]] = []
-        self._updates: dict[str, tuple[int, Update]] = {}
+        self._updates: dict[Update | None, int] = {}  # None stands for drawing random numbers
         self._known: dict[float, int] = {}
-        self._tables: list[np.ndarray] = []
+        self._tables: list[np.ndarray] = []  # steps hold their addresses
 
     def constant(self, value: float) -> int:
         """Return a row that holds this value in every epidemic."""
         if value not in self._known:
-            self._known[value] = len(self.constants)
-            self.constants.append(value)
+            (self._known[value],) = self.blank(1, value)
         return self._known[value]
 
     def blank(self, count: int, value: float = 0.0) -> list[int]:
@@ -88,43 +88,56 @@ class Steering:
         self.pauses.append([len(self._steps), len(self.constants), *levels])
         return self.blank(watched)
 
-    def step(
-        self, update: Update, rows: Sequence[int], stream: int = 0, table: np.ndarray | None = None
-    ) -> list[int]:
-        """Apply an update to the rows of its reads and givens, and return the rows of its results.
+    def step(self, update: Update, rows: Sequence[int]) -> list[int]:
+        """Apply an update to the rows of its reads and givens. Return the rows of its results."""
+        return self._add(update, rows, update.results.numel())
 
-        `stream` numbers its noise among all the steps', and `table` has `LEVELS` entries.
+    def draw(self, key: int, stream: int, quantiles: np.ndarray | None) -> list[int]:
+        """Return the rows of a uniform number, its normal score, and an independent quantile.
+
+        They follow from the epidemic's value in the row `key`, and from the number of the `stream`.
+        A table has `QUANTILES` entries, and by default they are the normal scores too.
         """
-        number = self._updates.setdefault(update.form, (len(self._updates), update))[0]
-        self._tables.append(normal_scores() if table is None else table)
-        tables = address(normal_scores()), address(self._tables[-1])
-        self._steps.append([number, len(self.constants), stream, *tables, *rows])
-        return self.blank(update.results.numel())
+        quantiles = normal_scores() if quantiles is None else quantiles
+        self._tables.append(quantiles)
+        return self._add(None, [key, stream + 1, address(normal_scores()), address(quantiles)], 3)
+
+    def _add(self, update: Update | None, operands: Sequence[int], results: int) -> list[int]:
+        kernel = self._updates.setdefault(update, len(self._updates))
+        self._steps.append([kernel, len(self.constants), *operands])
+        return self.blank(results)
 
     def ledger(self, numbers: np.ndarray, count: int) -> np.ndarray:
         """Return a new ledger, shaped (rows, `count` filled up to whole blocks of lanes)."""
-        ledger = aligned(len(self.constants), -(-count // LANES) * LANES)
+        ledger = aligned(len(self.constants), padded(count))
         ledger[:], ledger[: numbers.size] = self._first[:, None], numbers[:, None]
         return ledger
 
     def run(self, ledger: np.ndarray, pause: int) -> np.ndarray:
         """Take one pause's steps, and return the levels that they set, shaped (steered, lanes)."""
         (first, *_), (last, _, *levels) = self.pauses[pause : pause + 2]
-        own = {"ledger": address(ledger), "first": first, "last": last}
-        sizes = dict.fromkeys(("ledger_stride", "count"), ledger.shape[1])
-        self.kernel(reverse=False)(self.arguments | own | sizes)
+        own = {"first": first, "last": last, "ledger_stride": ledger.shape[1], "ledger": ledger}
+        kernel = kept_kernel(_pause_kernel)
+        kernels = self.kernels(kernel.lanes, reverse=False)
+        kernel({**self.arguments(kernels), **own})
         return ledger[levels]
 
-    def kernel(self, *, reverse: bool) -> Kernel:
-        """Return the kernel that takes the steps from `first` up to `last`, or their adjoint."""
-        updates = [update for _, update in self._updates.values()]
-        key = (_steps_kernel, reverse, *self._updates)
-        return kept_kernel(key, lambda: _steps_kernel(updates, reverse))
+    def kernels(self, lanes: int, *, reverse: bool) -> list[list[Kernel | int]]:
+        """Return the kernel of each kind of step, with its adjoint if in `reverse`, or else 0."""
+        return [
+            [kept_kernel(_draw_kernel, lanes), 0]
+            if update is None
+            else [
+                kept_kernel(_update_kernel, update, lanes, False),
+                kept_kernel(_update_kernel, update, lanes, True) if reverse else 0,
+            ]
+            for update in self._updates
+        ]
 
-    @property
-    def arguments(self) -> dict[str, int]:
-        """The steps as the kernels take them. None may be added after this is read."""
-        return {"steps": address(self._table), "width": self._table.shape[1]}
+    def arguments(self, kernels: list[list[Kernel | int]]) -> Arguments:
+        """Return what `take_steps` reads. Keep the kernels while it runs, and add no more steps."""
+        addresses = np.array([[*map(address, pair)] for pair in kernels], np.int64)
+        return {"steps": self._table, "width": self._table.shape[1], "kernels": addresses}
 
     @functools.cached_property
     def _first(self) -> np.ndarray:
@@ -138,57 +151,64 @@ class Steering:
 
 @functools.cache
 def normal_scores() -> np.ndarray:
-    """Return the standard normal quantile at each of the levels."""
-    return np.asarray(special.ndtri((np.arange(LEVELS) + 0.5) / LEVELS))
+    """Return the standard normal quantile at each of the `QUANTILES` probabilities."""
+    return np.asarray(special.ndtri((np.arange(QUANTILES) + 0.5) / QUANTILES))
 
 
-def _steps_kernel(updates: list[Update], reverse: bool) -> Kernel:
-    code = Builder("steps")
-    for name in ARGUMENTS:
-        code.integer(name)
-    first, last = code.integer("first"), code.integer("last")
-    order = (
-        (code.math("sub", last, 1), code.math("sub", first, 1), -1) if reverse else (first, last)
-    )
-    with code.loop(0, code.integer("count"), LANES) as lane, code.loop(*order) as index:
+def take_steps(code: Builder, steps: tuple[str, str], ledger: str, slopes: str | None) -> None:
+    """Write a loop that takes a range of steps in one block or, with `slopes`, their adjoints."""
+    with code.between(*steps, reverse=bool(slopes)) as index:
         step = code.at(code.pointer("steps"), index, code.integer("width"))
-        for number, update in enumerate(updates):
-            with code.when(code.test("eq", code.read_integer(step, _UPDATE), number)):
-                _take(code, update, step, lane, reverse)
-    return Kernel(code)
+        pair = code.at(code.pointer("kernels"), code.read_integer(step, _KERNEL), 2)
+        kernel = code.read_integer(pair, 1 if slopes else 0, "ptr")
+        with code.when(code.pure(f"icmp ne ptr {kernel}, null")):
+            arrays = f"ptr {step}, ptr {ledger}, ptr {slopes or 'null'}"
+            code.statement(f"call void {kernel}({arrays}, i64 {code.integer('ledger_stride')})")
 
 
-def _take(code: Builder, update: Update, step: str, lane: str, reverse: bool) -> None:
-    """Write one step for one block of lanes. In reverse, it uses up the slopes of its results."""
-    ledger, slopes = (code.at(code.pointer(name), lane) for name in ("ledger", "slopes"))
-    stride, target = code.integer("ledger_stride"), code.read_integer(step, _TARGET)
-    symbols = column([update.reads, update.givens])
-    rows = [code.read_integer(step, _READS + k) for k in range(symbols.numel())]
-    values = [code.read(ledger, row, stride) for row in rows]
-    bindings = [(symbols, values)]
-    if update.noise.numel():
-        bindings.append((update.noise, _noise(code, step, values[update.reads.numel()])))
+def _pause_kernel() -> Builder:
+    code = Builder("policy_pause", lanes=wide_lanes())
+    with code.loop(0, code.integer("ledger_stride"), code.lanes) as lane:
+        steps = code.integer("first"), code.integer("last")
+        take_steps(code, steps, code.at(code.pointer("ledger"), lane), None)
+    return code
+
+
+def _update_kernel(update: Update, lanes: int, reverse: bool) -> Builder:
+    """Write one step for one block. In reverse, it uses up the slopes of its results."""
+    code = Builder("policy_step_adjoint" if reverse else "policy_step", _PARAMETERS, lanes)
+    symbols, target = column([update.reads, update.givens]), code.read_integer("%step", _TARGET)
+    rows = [code.read_integer("%step", _OPERANDS + k) for k in range(symbols.numel())]
+    known = symbols, [code.read("%ledger", row, "%stride") for row in rows]
     if not reverse:
-        (results,) = emit(code, bindings, [ca.cse(update.results)])
-        code.write_all(results, code.at(ledger, target, stride), stride)
-        return
-    seeds, place = ca.SX.sym("seed", update.results.numel()), code.at(slopes, target, stride)
-    bindings.append((seeds, code.read_all(place, seeds.numel(), stride)))
-    code.write_all([literal(0)] * seeds.numel(), place, stride)
+        (results,) = emit(code, [known], [ca.cse(update.results)])
+        code.write_all(results, code.at("%ledger", target, "%stride"), "%stride")
+        return code
+    seeds, place = ca.SX.sym("seed", update.results.numel()), code.at("%slopes", target, "%stride")
+    weights = [code.read(place, k, "%stride") for k in range(seeds.numel())]
+    code.write_all([ZERO] * seeds.numel(), place, "%stride")
     gradient = ca.densify(ca.gradient(ca.dot(seeds, update.results), update.reads))
     # An epidemic that broke down has no slope.
     finite = ca.cse(ca.if_else(ca.fabs(gradient) < ca.inf, gradient, 0))
-    for row, slope in zip(rows, emit(code, bindings, [finite])[0], strict=False):
-        code.write(code.binary("fadd", code.read(slopes, row, stride), slope), slopes, row, stride)
+    for row, slope in zip(rows, emit(code, [known, (seeds, weights)], [finite])[0], strict=False):
+        code.add(slope, "%slopes", row, "%stride")
+    return code
 
 
-def _noise(code: Builder, step: str, key: Operand) -> list[Operand]:
-    """Return the values of an update's noise, from two pieces of one random word."""
-    stream = code.math("add", code.read_integer(step, _STREAM), 1)
-    word = substream(code, code.assign(f"bitcast {VECTOR} {key.name} to {WORDS}"), stream)
-    pieces = [code.assign(f"lshr {WORDS} {word}, splat (i64 {shift})") for shift in (16, 32)]
-    pieces = [code.assign(f"and {WORDS} {x}, splat (i64 {LEVELS - 1})") for x in pieces]
-    place = Operand(code.assign(f"sitofp {WORDS} {pieces[0]} to {VECTOR}"), True, code.depth)
-    tables = (code.assign(f"load ptr, ptr {code.at(step, k)}") for k in (_SCORES, _TABLE))
-    level = code.add_product(literal(0.5 / LEVELS), place, literal(1 / LEVELS))
-    return [level, *map(code.gather, tables, pieces)]
+def _draw_kernel(lanes: int) -> Builder:
+    """Write the step of `Steering.draw`, which uses two pieces of one random word."""
+    code = Builder("policy_draw", _PARAMETERS, lanes)
+    target, key, stream = (code.read_integer("%step", _TARGET + k) for k in range(3))
+    keys = code.assign(f"load {code.words}, ptr {code.at('%ledger', key, '%stride')}, align 8")
+    word, results = substream(code, keys, stream), code.at("%ledger", target, "%stride")
+    pieces = [bitwise(code, "and", bitwise(code, "lshr", word, x), QUANTILES - 1) for x in (16, 32)]
+    place = Operand(code.assign(f"sitofp {code.words} {pieces[0]} to {code.doubles}"), True, 0)
+    code.write(code.add_product(literal(0.5 / QUANTILES), place, literal(1 / QUANTILES)), results)
+    for k, piece in enumerate(pieces):
+        table, indices = code.read_integer("%step", _OPERANDS + 2 + k, "ptr"), code.scratch(1)
+        row = code.at(results, 1 + k, "%stride")
+        code.statement(f"store {code.words} {piece}, ptr {indices}")
+        with code.loop(0, lanes) as lane:
+            entry = code.read_integer(table, code.read_integer(indices, lane))
+            code.statement(f"store i64 {entry}, ptr {code.at(row, lane)}")
+    return code

@@ -16,12 +16,9 @@ from itertools import compress
 
 import numpy as np
 
-from epiplan.engine.codegen.blocks import as_lanes, in_lanes, run_blocks
-from epiplan.engine.codegen.builder import LANES
-from epiplan.engine.codegen.native import address, aligned, kept_kernel
-from epiplan.engine.codegen.pointwise import Pointwise
-from epiplan.engine.ode.ensemble import kernel_for
-from epiplan.engine.ode.forward import span_kernel
+from epiplan.engine.codegen.blocks import Pointwise, as_lanes, in_lanes, run_blocks
+from epiplan.engine.codegen.native import Arguments, address, aligned, kept_kernel
+from epiplan.engine.ode.forward import advance_kernel
 from epiplan.engine.ode.mesh import Mesh
 from epiplan.engine.ode.system import System, depends
 from epiplan.engine.paths import clock_at, with_paths
@@ -123,17 +120,16 @@ class Stepper:
             arrays["keys"] = arrays["inputs"][system.noise_row]
         elif system.chance:
             arrays["keys"] = np.random.SeedSequence(seed).generate_state(stride, np.uint64)
-        arguments = {name: address(array) for name, array in arrays.items()}
         # The kernel counts endpoints from the start of the grid.
-        arguments["outputs"] = address(outputs) - 2 * first * outputs[0].nbytes
-        arguments["stride"] = stride
+        origin = address(outputs) - 2 * first * outputs.strides[0]
+        arguments = {**self.mesh.arguments, **arrays, "outputs": origin, "stride": stride}
         begin, end = self._first_segments[[first, last]].tolist()
         for stop in sorted(segment for segment in self._stops if begin <= segment < end):
-            self._run(arguments, range(begin, stop))
+            self._run(arguments, count, begin, stop)
             begin, time = stop, float(self.mesh.edges[stop : stop + 2].mean())
             known = self._known(arrays["inputs"], arrays["plan"][arrays["plan_rows"][stop]], time)
             self._stops[stop].apply(carried, known, arrays["keys"], time)
-        self._run(arguments, range(begin, end))
+        self._run(arguments, count, begin, end)
         return carried[:, :count], outputs[..., :count]
 
     def _in_lanes(self, inputs: np.ndarray, count: int) -> np.ndarray:
@@ -149,17 +145,15 @@ class Stepper:
         """Return the rows of the inputs, the controls and the clock."""
         return np.vstack([lanes[: self._inputs], controls, clock_at(self.system, lanes, time)])
 
-    def _run(self, arguments: dict[str, int], segments: range) -> None:
-        system = self.system
-        begin, end = self.mesh.first_rows[[segments.start, segments.stop]].tolist()
-        work = (end - begin) * system.states.numel()
+    def _run(self, arguments: Arguments, count: int, first: int, last: int) -> None:
+        """Advance `count` samples over the segments from `first` up to `last`."""
+        system, rows = self.system, self.mesh.first_rows
+        work = int(rows[last] - rows[first]) * len(system.names)
         if system.chance:
-            kernel = kept_kernel((jump_kernel, system.fingerprint), lambda: jump_kernel(system))
-            work *= _STAGES_PER_SUBSTEP
+            kernel, work = kept_kernel(jump_kernel, system), work * _STAGES_PER_SUBSTEP
         else:
-            kernel = kernel_for(span_kernel, system, self.mesh)
-        arguments = self.mesh.arguments | arguments | {"first_row": begin, "rows": end}
-        run_blocks(kernel, arguments, arguments["stride"] // LANES, work)
+            kernel = kept_kernel(advance_kernel, system, self.mesh.scheme)
+        run_blocks(kernel, {**arguments, "first_segment": first, "segments": last}, count, work)
 
     @cached_property
     def _initial(self) -> Pointwise:

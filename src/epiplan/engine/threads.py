@@ -6,7 +6,7 @@ import contextvars
 import functools
 import importlib
 import os
-import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
@@ -47,42 +47,44 @@ def _libraries() -> ThreadpoolController:
 
 
 @functools.cache
-def pool(process: int, workers: int = 256) -> ThreadPoolExecutor:
-    """Return that process's pool of threads."""
-    # Keyed by process, since threads do not survive a fork.
+def pool(process: int, workers: int = _MOST_THREADS) -> ThreadPoolExecutor:
+    """Return a pool of threads. Each process has its own, since threads do not survive a fork."""
     return ThreadPoolExecutor(max_workers=workers, thread_name_prefix="epiplan")
+
+
+def on_threads(work: Callable[[int], None], threads: int, stop: Callable[[], None]) -> None:
+    """Call `work(thread)` here, and on other threads that wake before this call has returned.
+
+    So each call must take from a common stock of work until none is left. `stop` empties the stock.
+    """
+    others = [pool(os.getpid()).submit(work, thread) for thread in range(1, threads)]
+    try:
+        work(0)
+    finally:
+        # On Ctrl-C the others must leave native code before their arrays are freed.
+        stop()
+        begun = [other for other in others if not other.cancel()]
+        for other in begun:
+            other.exception()
+    for other in begun:
+        other.result()
 
 
 def in_parallel(
     start: Callable[[int], T], work: Callable[[T, int], None], items: int, threads: int
-) -> list[T]:
+) -> None:
     """Call `work(state, item)` for each item, with one `start(thread)` state per thread.
 
     A thread takes the next item when it is free, since cores differ in speed.
     """
-    threads = max(1, min(threads, items))
-    if threads == 1:
-        only = start(0)
-        for item in range(items):
-            work(only, item)
-        return [only]
-    stop, waiting = threading.Event(), iter(range(items))
+    waiting = iter(range(items))
 
-    def run(thread: int) -> T:
+    def run(thread: int) -> None:
         state = start(thread)
         for item in waiting:
-            if stop.is_set():
-                break
             work(state, item)
-        return state
 
-    others = [pool(os.getpid()).submit(run, thread) for thread in range(1, threads)]
-    try:
-        return [run(0), *(other.result() for other in others)]
-    finally:
-        # On Ctrl-C the others must leave native code before their arrays are freed.
-        stop.set()
-        wait(others)
+    on_threads(run, min(threads, items), lambda: deque(maxlen=0).extend(waiting))
 
 
 def consume_beside(items: Iterable[T], consume: Callable[[T], object]) -> None:

@@ -274,13 +274,13 @@ class Script:
         signal, spec, made = signals[index], signals[index].spec, self.rows[Series.REPORTS][index]
         total = self._row(Series.TOTALS, index, len(made) - 1)
         reads = [reading, before, self._count.get(index, self._zero), total]
-        key = self._inputs.get(NOISE_INPUT, self._zero)
-        report, total = self.steering.step(
-            reporting(spec.noise, smooth=self._smooth),
-            [*reads, key, constant(signal.share), constant(spec.spread or 0.0)],
-            (len(made) + len(signal.past.reports)) * len(signals) + index,
-            gamma_factors(spec.spread) if spec.noise == "negative-binomial" else None,
-        )
+        draws = [self._zero] * 3
+        if spec.noise != "none":
+            stream = (len(made) + len(signal.past.reports)) * len(signals) + index
+            factors = gamma_factors(spec.spread) if spec.noise == "negative-binomial" else None
+            draws = self.steering.draw(self._inputs.get(NOISE_INPUT, self._zero), stream, factors)
+        rows = [*reads, constant(signal.share), constant(spec.spread or 0.0), *draws]
+        report, total = self.steering.step(reporting(spec.noise, smooth=self._smooth), rows)
         made.append(report)
         self.rows[Series.TOTALS][index].append(total)
         if index in self._count:

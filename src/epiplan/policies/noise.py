@@ -32,19 +32,17 @@ def reporting(noise: str, *, smooth: bool) -> Update:
     """Return the update that gives a report, and the sum of all reports so far.
 
     It reads what is watched now and when the period began, the count that a cumulative signal has
-    reached, and the last sum. It is given the key, the share that is counted, and the spread.
+    reached, and the last sum. It is given the share that is counted, the spread, and the three
+    numbers of `Steering.draw`.
     """
-    reads, givens, draws = ca.SX.sym("read", 4), ca.SX.sym("given", 3), ca.SX.sym("noise", 3)
-    (now, before, count, total), (_, share, spread) = reads.elements(), givens.elements()
+    reads, givens = ca.SX.sym("read", 4), ca.SX.sym("given", 5)
+    (now, before, count, total), (share, spread, *draws) = reads.elements(), givens.elements()
     report = count + _noisy(noise, share * (now - before), spread, draws, smooth)
-    results = column([report, total + report])
-    return (
-        Update(reads, givens, results) if noise == "none" else Update(reads, givens, results, draws)
-    )
+    return Update(reads, givens, column([report, total + report]))
 
 
-def _noisy(noise: str, expected: ca.SX, spread: ca.SX, draws: ca.SX, smooth: bool) -> ca.SX:
-    (level, w, factor), mean = draws.elements(), ca.fmax(expected, 0)
+def _noisy(noise: str, expected: ca.SX, spread: ca.SX, draws: list[ca.SX], smooth: bool) -> ca.SX:
+    (level, w, factor), mean = draws, ca.fmax(expected, 0)
     match noise:
         case "none":
             return expected

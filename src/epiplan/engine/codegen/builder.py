@@ -1,23 +1,27 @@
-"""A small writer of LLVM IR whose floating-point values are scalars or one value per lane.
+"""A small writer of LLVM IR, whose floating-point values are scalars or vectors of lanes.
 
-Arithmetic is placed in the outermost loop that holds all its operands, so what depends only on
-parameters is computed once per block, and a Jacobian once for all directions. Doing that here
-lets us skip LLVM's optimiser, which would cost more than a small solve.
+A *lane* holds one sample, and a *block* is as many samples as a vector has lanes. Arithmetic is
+placed in the outermost loop that holds all its operands, so what depends only on parameters is
+computed once for a block, and a Jacobian once for all directions. Doing that here lets us skip
+LLVM's optimiser, which would take longer than a small solve.
 """
 
 from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
 from itertools import groupby
+from typing import Any, NamedTuple
 
-LANES = 8
-VECTOR = f"<{LANES} x double>"
-WORDS = f"<{LANES} x i64>"
+LANES = 8  # doubles in a cache line, and in the widest register (AVX-512)
+# A small model's operations mostly wait for one another. With two registers to a value, the second
+# is computed during that wait, and hospital-alerts runs 1.7 times faster. Four registers spill.
+WIDE_LANES = 2 * LANES
 # Larger working arrays are not put on the stack, which may be as small as 512 kB in a thread.
 _MOST_ON_STACK = 64  # vectors
+MOST_IN_REGISTERS = 16  # vectors of one array, which is half of AVX-512's registers
 # Work on more vectors than this is a loop, as compiling it unrolled takes more than linear time.
 MOST_UNROLLED = 32
 # LLVM schedules from one call to the next, in time that grows as the square of the stores between.
@@ -26,19 +30,22 @@ _STATEMENTS_IN_REGION = 128
 Integer = int | str
 
 
-@dataclass(frozen=True, slots=True)
-class Operand:
-    """A register, a literal, or a read-only place in memory that is loaded where it is used."""
+class Operand(NamedTuple):
+    """An Operand is a register, a literal, or a place in memory that is loaded where it is used."""
 
     name: str
     vector: bool
-    depth: int
-    offset: int | None = None  # in doubles from the pointer `name`; None if not in memory
+    depth: int  # how many loops and branches enclose its definition
+    offset: int | None = None  # in doubles from the pointer `name`, or None if not in memory
 
 
 def literal(number: float) -> Operand:
     """Return a number as an operand."""
     return Operand("0x" + struct.pack(">d", number).hex(), False, 0)
+
+
+ZERO = literal(0)
+ONE = literal(1)
 
 
 @dataclass
@@ -49,21 +56,27 @@ class _Scope:
 
 
 class Builder:
-    """Writes one function. A kernel takes one array of 64-bit words, named by `arguments`."""
+    """A Builder writes one function. By default that takes an array of named 64-bit `arguments`."""
 
-    def __init__(self, name: str, parameters: str = "ptr %words") -> None:
-        self.name = name
-        self.arguments: list[str] = []
+    def __init__(self, name: str, parameters: str = "ptr %words", lanes: int = LANES) -> None:
+        self.name, self.lanes = name, lanes
+        self.doubles, self.words = f"<{lanes} x double>", f"<{lanes} x i64>"
+        self.arguments: dict[str, int] = {}  # the place of each
+        self.defaults: dict[str, Any] = {}  # arguments that the caller need not give
         self.declarations: set[str] = set()
-        self.scratch_vectors = 0  # the size of the argument `scratch`, which the caller provides
+        self.scratch_vectors = 0  # the size of the argument `scratch`
         self._parameters = parameters
         self._scopes = [_Scope()]
         self._count = 0
+        self._types = {
+            False: {"T": "double", "B": "i1"},
+            True: {"T": self.doubles, "B": f"<{lanes} x i1>", "W": self.words},
+        }
 
-    def text(self) -> str:
+    def text(self, linkage: str = "") -> str:
         """Return the function's IR."""
-        body = "\n".join(self._scopes[0].lines)
-        return f"define void @{self.name}({self._parameters}) nounwind {{\n{body}\nret void\n}}\n"
+        body = "\n".join([*self._scopes[0].lines, "ret void"])
+        return f"define {linkage} void @{self.name}({self._parameters}) nounwind {{\n{body}\n}}\n"
 
     @property
     def depth(self) -> int:
@@ -76,8 +89,8 @@ class Builder:
         scope.lines.append(line)
         scope.statements += 1
         if scope.statements % _STATEMENTS_IN_REGION == 0:
-            self.declarations.add("define internal void @pause() noinline {\nret void\n}")
-            scope.lines.append("call void @pause()")
+            self.declarations.add("define internal void @barrier() noinline {\nret void\n}")
+            scope.lines.append("call void @barrier()")
 
     def assign(self, instruction: str, depth: int = -1) -> str:
         """Write an instruction, and return the register of its result."""
@@ -104,9 +117,8 @@ class Builder:
 
     def integer(self, name: str, kind: str = "i64") -> str:
         """Return the kernel's argument of that name."""
-        if name not in self.arguments:
-            self.arguments.append(name)
-        place = self.pure(f"getelementptr i64, ptr %words, i64 {self.arguments.index(name)}", 0)
+        index = self.arguments.setdefault(name, len(self.arguments))
+        place = self.pure(f"getelementptr i64, ptr %words, i64 {index}", 0)
         return self.pure(f"load {kind}, ptr {place}", 0)
 
     def pointer(self, name: str) -> str:
@@ -117,91 +129,77 @@ class Builder:
         """Return the result of an operation on two integers."""
         return self.pure(f"{operation} i64 {a}, {b}")
 
-    def at(self, pointer: str, index: Integer, stride: Integer = 1) -> str:
-        """Return the address `index * stride` doubles or integers past `pointer`."""
-        if isinstance(index, int) and isinstance(stride, int):
-            offset: Integer = index * stride
-        else:
-            offset = index if stride == 1 else self.math("mul", index, stride)
-        if offset == 0:
-            return pointer
-        return self.pure(f"getelementptr double, ptr {pointer}, i64 {offset}")
-
-    def read_integer(self, pointer: str, index: Integer = 0) -> str:
-        """Load one integer from an array."""
-        return self.assign(f"load i64, ptr {self.at(pointer, index)}")
-
     def test(self, comparison: str, a: Integer, b: Integer) -> str:
         """Return the result of comparing two integers."""
         return self.pure(f"icmp {comparison} i64 {a}, {b}")
 
-    def given(self, pointer: str) -> str:
-        """Return whether a pointer is not null."""
-        return self.pure(f"icmp ne ptr {pointer}, null")
+    def either(self, condition: str, yes: Integer, no: Integer) -> str:
+        """Return one of two integers, as a `test` decides."""
+        return self.pure(f"select i1 {condition}, i64 {yes}, i64 {no}")
+
+    def at(self, pointer: str, index: Integer, stride: Integer = 1) -> str:
+        """Return the address `index * stride` doubles or integers past `pointer`."""
+        if index == 0:
+            return pointer
+        if isinstance(index, int) and isinstance(stride, int):
+            index *= stride
+        elif stride != 1:
+            index = self.math("mul", index, stride)
+        return self.pure(f"getelementptr double, ptr {pointer}, i64 {index}")
+
+    def past(self, pointer: str, index: Integer, vectors: int = 1) -> str:
+        """Return the address `index * vectors` vectors past `pointer`."""
+        return self.at(pointer, index, vectors * self.lanes)
+
+    def read_integer(self, pointer: str, index: Integer = 0, kind: str = "i64") -> str:
+        """Load one integer from an array, or one address if the `kind` is `ptr`."""
+        return self.assign(f"load {kind}, ptr {self.at(pointer, index)}")
 
     def scratch(self, vectors: int) -> str:
-        """Return working memory that lasts for one call of the kernel."""
+        """Return working memory that lasts for one call of the kernel.
+
+        If it is small, and only ever read at constant places, LLVM keeps it in registers.
+        """
+        if vectors <= MOST_IN_REGISTERS:
+            return self.assign(f"alloca [{vectors} x {self.doubles}], align 64", 0)
         if vectors <= _MOST_ON_STACK:
-            return self.assign(f"alloca {VECTOR}, i64 {max(vectors, 1)}, align 64", 0)
+            return self.assign(f"alloca {self.doubles}, i64 {vectors}, align 64", 0)
         start, self.scratch_vectors = self.scratch_vectors, self.scratch_vectors + vectors
-        return self.assign(f"getelementptr {VECTOR}, ptr {self.pointer('scratch')}, i64 {start}", 0)
+        heap = self.pointer("scratch")
+        return self.assign(f"getelementptr {self.doubles}, ptr {heap}, i64 {start}", 0)
 
-    def table(self, integers: Sequence[int]) -> str:
-        """Return a constant array, for `look_up`."""
-        name, items = f"@{self._label()}", ", ".join(f"i32 {item}" for item in integers)
-        self.declarations.add(f"{name} = internal constant [{len(integers)} x i32] [{items}]")
-        return name
+    # Floating point. Vectors lie `stride` doubles apart, or by default one after another.
 
-    def look_up(self, table: str, index: Integer) -> str:
-        """Load one entry of a `table`."""
-        place = self.pure(f"getelementptr i32, ptr {table}, i64 {index}")
-        return self.pure(f"sext i32 {self.pure(f'load i32, ptr {place}')} to i64")
-
-    # Floating point
-
-    def read(self, pointer: str, index: Integer = 0, stride: Integer = LANES) -> Operand:
+    def read(self, pointer: str, index: Integer = 0, stride: Integer = 0) -> Operand:
         """Load one vector from an array."""
-        place = self.at(pointer, index, stride)
-        return Operand(self.assign(f"load {VECTOR}, ptr {place}, align 8"), True, self.depth)
+        place = self.at(pointer, index, stride or self.lanes)
+        return Operand(self.assign(f"load {self.doubles}, ptr {place}, align 8"), True, self.depth)
 
-    def read_all(self, pointer: str, count: int, stride: Integer = LANES) -> list[Operand]:
-        """Load `count` vectors that lie `stride` doubles apart."""
+    def read_all(self, pointer: str, count: int, stride: Integer = 0) -> list[Operand]:
+        """Load so many vectors from an array."""
         if count <= MOST_UNROLLED:
             return [self.read(pointer, index, stride) for index in range(count)]
         copy = self.scratch(count)
-        with self.loop(0, count) as index:
-            self.write(self.read(pointer, index, stride), copy, index)
+        self.copy(pointer, copy, count, (stride, 0))
         return self.view(copy, count, vector=True)
-
-    def gather(self, pointer: str, indices: str) -> Operand:
-        """Load one double for each lane, at that lane's index."""
-        value = "poison"
-        for lane in range(LANES):
-            index = self.assign(f"extractelement {WORDS} {indices}, i64 {lane}")
-            entry = self.assign(f"load double, ptr {self.at(pointer, index)}")
-            value = self.assign(f"insertelement {VECTOR} {value}, double {entry}, i64 {lane}")
-        return Operand(value, True, self.depth)
 
     def view(self, pointer: str, count: int, *, vector: bool) -> list[Operand]:
         """Return consecutive values in memory that nothing writes while this scope is open."""
-        width = LANES if vector else 1
-        return [Operand(pointer, vector, self.depth, index * width) for index in range(count)]
+        width, depth = self.lanes if vector else 1, self.depth
+        return [Operand(pointer, vector, depth, index * width) for index in range(count)]
 
-    def write(
-        self, value: Operand, pointer: str, index: Integer = 0, stride: Integer = LANES
-    ) -> None:
+    def write(self, value: Operand, pointer: str, index: Integer = 0, stride: Integer = 0) -> None:
         """Store one vector in an array."""
-        stored = self.operand(value, True)
-        self.statement(f"store {VECTOR} {stored}, ptr {self.at(pointer, index, stride)}, align 8")
+        stored, place = self.operand(value, True), self.at(pointer, index, stride or self.lanes)
+        self.statement(f"store {self.doubles} {stored}, ptr {place}, align 8")
 
-    def write_all(self, values: Sequence[Operand], pointer: str, stride: Integer = LANES) -> None:
-        """Store vectors `stride` doubles apart."""
+    def write_all(self, values: Sequence[Operand], pointer: str, stride: Integer = 0) -> None:
+        """Store vectors in an array."""
 
         def origin(index: int) -> tuple[str, int | None]:
-            """Equal for vectors that follow one another in memory."""
-            value = values[index]
-            in_memory = value.vector and value.offset is not None
-            return value.name, (value.offset or 0) - index * LANES if in_memory else None
+            """Return a key that is equal for vectors that follow one another in memory."""
+            name, vector, _, offset = values[index]
+            return name, offset - index * self.lanes if vector and offset is not None else None
 
         for (source, offset), group in groupby(range(len(values)), origin):
             run = list(group)
@@ -212,39 +210,68 @@ class Builder:
             with self.loop(run[0], run[-1] + 1) as place:
                 self.write(self.read(self.at(source, offset), place), pointer, place, stride)
 
+    def copy(
+        self, source: str, target: str, count: int, strides: tuple[Integer, Integer] = (0, 0)
+    ) -> None:
+        """Copy so many vectors from one array to another."""
+        for index in self.each(count):
+            self.write(self.read(source, index, strides[0]), target, index, strides[1])
+
+    def add(self, value: Operand, pointer: str, index: Integer = 0, stride: Integer = 0) -> None:
+        """Add a vector to one in an array."""
+        if value != ZERO:
+            total = self.binary("fadd", self.read(pointer, index, stride), value)
+            self.write(total, pointer, index, stride)
+
     def add_all(self, values: Sequence[Operand], pointer: str) -> None:
-        """Add vectors to those that follow one another in memory."""
+        """Add vectors to those at the head of an array."""
         for index, value in enumerate(values):
-            if value != literal(0):
-                self.write(self.binary("fadd", self.read(pointer, index), value), pointer, index)
+            self.add(value, pointer, index)
+
+    def add_lanes(self, value: Operand, pointer: str, index: Integer) -> None:
+        """Add the sum over the lanes to one double in an array."""
+        function = f"double @llvm.vector.reduce.fadd.v{self.lanes}f64"
+        self.declarations.add(f"declare {function}(double, {self.doubles})")
+        place, lanes = self.at(pointer, index), self.operand(value, True)
+        before = self.assign(f"load double, ptr {place}")
+        after = self.assign(f"call reassoc {function}(double {before}, {self.doubles} {lanes})")
+        self.statement(f"store double {after}, ptr {place}")
+
+    def clear(self, pointer: str, vectors: Integer) -> None:
+        """Set so many vectors of memory to zero."""
+        if isinstance(vectors, int) and vectors <= MOST_IN_REGISTERS:
+            self.write_all([ZERO] * vectors, pointer)
+            return
+        self.declarations.add("declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)")
+        size = self.math("mul", vectors, 8 * self.lanes)
+        self.statement(f"call void @llvm.memset.p0.i64(ptr {pointer}, i8 0, i64 {size}, i1 false)")
 
     def operand(self, value: Operand, vector: bool, depth: int = -1) -> str:
-        """Return a value's name in the IR, loaded and spread over the lanes if need be."""
+        """Return a value's name in the IR, loaded and broadcast to the lanes if need be."""
         name = value.name
         if value.offset is not None:
             place = self.pure(f"getelementptr double, ptr {name}, i64 {value.offset}", depth)
-            kind = VECTOR if value.vector else "double"
-            name = self.pure(f"load {kind}, ptr {place}, align 8", depth)
-        if value.vector or not vector:
-            return name
-        if name.startswith("0x"):
-            return f"splat (double {name})"
-        first = self.pure(f"insertelement {VECTOR} poison, double {name}, i64 0", depth)
-        mask = f"<{LANES} x i32> zeroinitializer"
-        return self.pure(f"shufflevector {VECTOR} {first}, {VECTOR} poison, {mask}", depth)
+            name = self.pure(f"load {self._types[value.vector]['T']}, ptr {place}, align 8", depth)
+        return name if value.vector or not vector else self.broadcast("double", name, depth)
+
+    def broadcast(self, kind: str, scalar: Integer, depth: int = -1) -> str:
+        """Return a vector that has a scalar of this type in every lane."""
+        if not str(scalar).startswith("%"):
+            return f"splat ({kind} {scalar})"
+        vector, mask = f"<{self.lanes} x {kind}>", f"<{self.lanes} x i32> zeroinitializer"
+        first = self.pure(f"insertelement {vector} poison, {kind} {scalar}, i64 0", depth)
+        return self.pure(f"shufflevector {vector} {first}, {vector} poison, {mask}", depth)
 
     def apply(self, *templates: str, on: Sequence[Operand]) -> Operand:
-        """Emit instructions in turn. `{0}`.. are the operands, then each earlier result."""
-        vector = any(value.vector for value in on)
-        depth = max(value.depth for value in on)
+        """Write instructions in turn, and return the result of the last.
+
+        In a template, `{0}` and so on stand for the operands, and then for each earlier result.
+        `{T}`, `{B}` and `{W}` are the types of doubles, booleans and 64-bit integers.
+        """
+        vector, depth = any(value.vector for value in on), max(value.depth for value in on)
         names = [self.operand(value, vector, depth) for value in on]
-        types = {
-            "T": VECTOR if vector else "double",
-            "B": f"<{LANES} x i1>" if vector else "i1",
-            "S": f"v{LANES}f64" if vector else "f64",
-        }
         for template in templates:
-            names.append(self.pure(template.format(*names, **types), depth))
+            names.append(self.pure(template.format(*names, **self._types[vector]), depth))
         return Operand(names[-1], vector, depth)
 
     def binary(self, operation: str, a: Operand, b: Operand) -> Operand:
@@ -255,34 +282,26 @@ class Builder:
         """Return total + a * b."""
         return self.binary("fadd", total, self.binary("fmul", a, b))
 
-    def add_lanes_to(self, value: Operand, pointer: str, index: Integer) -> None:
-        """Add the sum over the lanes to one double in memory."""
-        function = f"double @llvm.vector.reduce.fadd.v{LANES}f64"
-        self.declarations.add(f"declare {function}(double, {VECTOR})")
-        place = self.at(pointer, index)
-        before = self.assign(f"load double, ptr {place}")
-        lanes = self.operand(value, True)
-        after = self.assign(f"call reassoc {function}(double {before}, {VECTOR} {lanes})")
-        self.statement(f"store double {after}, ptr {place}")
+    def choose(self, comparison: str, a: Operand, b: Operand, yes: Operand, no: Operand) -> Operand:
+        """Return `yes` in the lanes where a compares so with b, and `no` in the others."""
+        compare = f"fcmp {comparison} {{T}} {{0}}, {{1}}"
+        return self.apply(compare, "select {B} {4}, {T} {2}, {T} {3}", on=(a, b, yes, no))
 
-    def lane_sums(self, values: Sequence[Operand]) -> Operand:
-        """Return the vector whose lane k is the sum over the lanes of value k."""
-        names, run = [self.operand(value, True) for value in values], 1
-        while len(names) > 1:
-            # Of each pair, runs of lanes are taken in turn, so that their order is kept.
-            picks = [k - k // run % 2 * (run - LANES) for k in range(LANES)]
-            masks = [", ".join(f"i32 {k + shift}" for k in picks) for shift in (0, run)]
-            merged = []
-            for a, b in zip(names[::2], names[1::2], strict=True):
-                both = f"shufflevector {VECTOR} {a}, {VECTOR} {b}, <{LANES} x i32>"
-                low, high = (self.pure(f"{both} <{mask}>") for mask in masks)
-                merged.append(self.pure(f"fadd {VECTOR} {low}, {high}"))
-            names, run = merged, 2 * run
-        return Operand(names[0], True, self.depth)
+    def here(self, values: Sequence[Operand]) -> list[Operand]:
+        """Return the values so marked that what is computed from them stays in this scope."""
+        return [value._replace(depth=self.depth) for value in values]
 
     # Control flow
 
-    def _label(self) -> str:
+    def any_lane(self, value: Operand, comparison: str = "ogt") -> str:
+        """Return whether a value is above zero in some lane, or compares otherwise with zero."""
+        name = self.operand(value, True)
+        lanes = self.assign(f"fcmp {comparison} {self.doubles} {name}, zeroinitializer")
+        bits = self.assign(f"bitcast <{self.lanes} x i1> {lanes} to i{self.lanes}")
+        return self.assign(f"icmp ne i{self.lanes} {bits}, 0")
+
+    def label(self) -> str:
+        """Return a name that is new in this function."""
         self._count += 1
         return f"b{self._count}"
 
@@ -295,8 +314,8 @@ class Builder:
 
     @contextmanager
     def loop(self, start: Integer, stop: Integer, step: int = 1) -> Iterator[str]:
-        """Open a loop over a range, and yield its index."""
-        b = self._label()
+        """Open a loop over `range(start, stop, step)`, and yield its index."""
+        b = self.label()
         comparison = "slt" if step > 0 else "sgt"
         before = (
             f"br label %{b}.in\n{b}.in:\nbr label %{b}.head\n{b}.head:\n"
@@ -311,35 +330,29 @@ class Builder:
         with self._nested(before, after):
             yield f"%{b}.i"
 
-    @contextmanager
-    def summing(
-        self, count: int, stop: Integer
-    ) -> Iterator[tuple[str, list[Operand], list[Operand]]]:
-        """Open a loop, run at least once, that keeps `count` sums in registers.
+    def between(
+        self, start: Integer, stop: Integer, step: int = 1, *, reverse: bool = False
+    ) -> AbstractContextManager[str]:
+        """Open the same loop in either direction. The step must divide `stop - start`."""
+        if reverse:
+            return self.loop(self.math("sub", stop, step), self.math("sub", start, 1), -step)
+        return self.loop(start, stop, step)
 
-        It yields its index, a list for the body to fill with each sum's term, and the sums.
-        """
-        b = self._label()
-        before = f"br label %{b}.in\n{b}.in:\nbr label %{b}.body\n{b}.body:\n"
-        before += f"%{b}.i = phi i64 [0, %{b}.in], [%{b}.j, %{b}.body]"
-        for k in range(count):
-            before += f"\n%{b}.old{k} = phi {VECTOR} [zeroinitializer, %{b}.in], "
-            before += f"[%{b}.sum{k}, %{b}.body]"
-        after = (
-            f"%{b}.j = add i64 %{b}.i, 1\n%{b}.go = icmp slt i64 %{b}.j, {stop}\n"
-            f"br i1 %{b}.go, label %{b}.body, label %{b}.out\n{b}.out:"
-        )
-        terms: list[Operand] = []
-        sums = [Operand(f"%{b}.sum{k}", True, self.depth) for k in range(count)]
-        with self._nested(before, after):
-            yield f"%{b}.i", terms, sums
-            for k, term in enumerate(terms):
-                self.statement(f"%{b}.sum{k} = fadd contract {VECTOR} %{b}.old{k}, {term.name}")
+    def each(self, count: int) -> Iterator[Integer]:
+        """Yield each index below `count` or, if they are many, the index of one loop over them."""
+        if count <= MOST_UNROLLED:
+            yield from range(count)
+            return
+        with self.loop(0, count) as index:
+            yield index
 
     @contextmanager
     def repeating(self, most: int) -> Iterator[tuple[str, list[str]]]:
-        """Open a loop. Yield its index, and a list for the body to put "go on?" into."""
-        b = self._label()
+        """Open a loop that runs at least once, and at most so many times.
+
+        It yields its index, and a list to which the body appends the condition for going on.
+        """
+        b = self.label()
         before = f"br label %{b}.in\n{b}.in:\nbr label %{b}.body\n{b}.body:\n"
         before += f"%{b}.i = phi i64 [0, %{b}.in], [%{b}.j, %{b}.next]"
         after = (
@@ -351,54 +364,12 @@ class Builder:
             yield f"%{b}.i", again
             self.statement(f"%{b}.go = and i1 {again[0]}, {self.test('slt', f'%{b}.i', most - 1)}")
 
-    @contextmanager
-    def carrying(
-        self, first: Sequence[Operand], times: int
-    ) -> Iterator[tuple[str, list[Operand], list[Operand]]]:
-        """Open a loop, run at least once, that keeps values in registers between passes.
-
-        It yields its index, the values, and a list for the body to fill with their successors.
-        After the loop that list holds the last of them.
-        """
-        b, names = self._label(), [self.operand(value, True) for value in first]
-        before = f"br label %{b}.in\n{b}.in:\nbr label %{b}.body\n{b}.body:\n"
-        before += f"%{b}.i = phi i64 [0, %{b}.in], [%{b}.j, %{b}.next]"
-        for k, name in enumerate(names):
-            before += f"\n%{b}.old{k} = phi {VECTOR} [{name}, %{b}.in], [%{b}.new{k}, %{b}.next]"
-        after = (
-            f"br label %{b}.next\n{b}.next:\n%{b}.j = add i64 %{b}.i, 1\n"
-            f"%{b}.go = icmp slt i64 %{b}.j, {times}\n"
-            f"br i1 %{b}.go, label %{b}.body, label %{b}.out\n{b}.out:"
-        )
-        new: list[Operand] = []
-        with self._nested(before, after):
-            old = [Operand(f"%{b}.old{k}", True, self.depth) for k in range(len(names))]
-            yield f"%{b}.i", old, new
-            for k, value in enumerate(new):
-                name = self.operand(value, True)
-                self._scopes[-1].lines.append(f"%{b}.new{k} = bitcast {VECTOR} {name} to {VECTOR}")
-        new[:] = [Operand(f"%{b}.new{k}", True, self.depth) for k in range(len(new))]
-
-    def any_lane(self, value: Operand) -> str:
-        """Return whether a value is above zero in some lane."""
-        lanes = self.assign(f"fcmp ogt {VECTOR} {self.operand(value, True)}, zeroinitializer")
-        bits = self.assign(f"bitcast <{LANES} x i1> {lanes} to i{LANES}")
-        return self.assign(f"icmp ne i{LANES} {bits}, 0")
-
-    def here(self, value: Operand) -> Operand:
-        """Return the value so marked that what is computed from it stays in this scope."""
-        return replace(value, depth=self.depth)
-
-    @contextmanager
-    def when(self, condition: str) -> Iterator[None]:
+    def when(self, condition: str) -> AbstractContextManager[None]:
         """Open a branch that runs only if the condition holds."""
-        b = self._label()
+        b = self.label()
         before = f"br i1 {condition}, label %{b}.then, label %{b}.out\n{b}.then:"
-        with self._nested(before, f"br label %{b}.out\n{b}.out:"):
-            yield
+        return self._nested(before, f"br label %{b}.out\n{b}.out:")
 
-    def clear(self, pointer: str, vectors: Integer) -> None:
-        """Set so many vectors of memory to zero."""
-        self.declarations.add("declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)")
-        size = self.math("mul", vectors, 8 * LANES)
-        self.statement(f"call void @llvm.memset.p0.i64(ptr {pointer}, i8 0, i64 {size}, i1 false)")
+    def when_given(self, argument: str) -> AbstractContextManager[None]:
+        """Open a branch that runs only if the caller gave that array."""
+        return self.when(self.test("ne", self.integer(argument), 0))

@@ -11,7 +11,7 @@ import sys
 import threading
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import llvmlite
@@ -19,11 +19,13 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from epiplan.engine.codegen import disk
-from epiplan.engine.codegen.builder import LANES, Builder
+from epiplan.engine.codegen.builder import LANES, WIDE_LANES, Builder
 from epiplan.engine.threads import pool, thread_count
 from epiplan.errors import InputError
 
-# Compiles and runs a product and a sum of eight lanes for the processor in its argument.
+Arguments = Mapping[str, "np.ndarray | Kernel | int"]
+
+# This program compiles and runs a product and a sum for the processor that its argument names.
 _TRIAL = """
 import ctypes, sys, llvmlite.binding as llvm
 llvm.initialize_native_target(), llvm.initialize_native_asmprinter()
@@ -39,12 +41,13 @@ engine.finalize_object()
 trial = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("trial"))
 trial((ctypes.c_double * 8)())
 """
-# Enough for every system of one solve. The least recently used goes first.
+_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+# So many are enough for every system of one solve. The least recently used goes first.
 _KEPT_KERNELS = 64
 _kernels: OrderedDict[Hashable, Kernel] = OrderedDict()
 _lock = threading.RLock()
 _compiling = threading.Lock()
-_GLANCE = 1e-3  # seconds
+_GLANCE = 1e-3  # seconds, which is less than any kernel takes to compile
 if hasattr(os, "register_at_fork"):
     # A child forked in the middle of a compilation would inherit a lock that nobody releases.
     os.register_at_fork(
@@ -55,14 +58,16 @@ if hasattr(os, "register_at_fork"):
 
 
 class Kernel:
-    """A function that compiles in the background. Calling it waits for that, and frees the GIL."""
+    """A Kernel compiles in the background. Calling it waits for that, and releases the GIL.
+
+    An argument is an integer, an array or another kernel. One that is left out is zero.
+    """
 
     def __init__(self, code: Builder) -> None:
-        self._name, self._arguments = code.name, tuple(code.arguments)
+        self.lanes, self._name, self._defaults = code.lanes, code.name, code.defaults
+        self._arguments, self._scratch_vectors = code.arguments, code.scratch_vectors
         self._text = "\n".join([*sorted(code.declarations), code.text()])
-        self._words = ctypes.c_int64 * len(self._arguments)
-        self._scratch_vectors = code.scratch_vectors
-        self._engine: llvm.ExecutionEngine | None = None
+        self._address = 0
         self._cpu = os.environ.get("EPIPLAN_CPU", "").strip()
         if self._cpu and not _runs_here(self._cpu):
             raise InputError(
@@ -70,83 +75,70 @@ class Kernel:
                 f"code runs on this one ({llvm.get_host_cpu_name()}). Unset it, or try 'generic'."
             )
         if thread_count() > 1:
-            pool(os.getpid(), 1).submit(self._compile)
-
-    def _compile(self) -> None:
-        # The lock may pass straight to the next kernel's turn, so a waiter looks up now and then.
-        while self._engine is None:
-            if _compiling.acquire(timeout=_GLANCE):
-                try:
-                    if self._engine is None:
-                        self._load()
-                finally:
-                    _compiling.release()
-
-    def _load(self) -> None:
-        processor = _processor(self._cpu)
-        name = disk.name_for(llvmlite.__version__, *processor, self._text)
-        machine, context = _target_machine(*processor), llvm.create_context()
-        if not (code := disk.read(name)):
-            with llvm.parse_assembly(self._text, context=context) as module:
-                code = machine.emit_object(module)
-            disk.write(name, code)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), machine)
-        weakref.finalize(self, _free, engine, context).atexit = False
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        self._address = int(engine.get_function_address(self._name))
-        self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
-        self._engine, self._text = engine, ""
-
-    def takes(self, argument: str) -> bool:
-        """Return whether the kernel reads an argument of that name."""
-        return argument in self._arguments
+            pool(os.getpid(), 1).submit(lambda: self.address)
 
     @property
     def address(self) -> int:
         """Return the address of the machine code, once it is compiled."""
-        if self._engine is None:
-            self._compile()
+        # The lock may pass straight to the next kernel's turn, so a waiter looks up now and then.
+        while not self._address:
+            if _compiling.acquire(timeout=_GLANCE):
+                try:
+                    if not self._address:
+                        self._load()
+                finally:
+                    _compiling.release()
         return self._address
 
-    def __call__(self, arguments: dict[str, Any]) -> None:
-        """Run the kernel. Arguments are integers or addresses, and a missing one is zero."""
-        if self._engine is None:
-            self._compile()
-        if self._scratch_vectors:
-            scratch = aligned(self._scratch_vectors, LANES)
-            arguments = arguments | {"scratch": address(scratch)}
-        self._function(self._words(*[arguments.get(name, 0) for name in self._arguments]))
+    def _load(self) -> None:
+        processor = _processor(self._cpu)
+        name = disk.name_for(llvmlite.__version__, *processor, self._text)
+        context = llvm.create_context()
+        if not (code := disk.read(name)):
+            with llvm.parse_assembly(self._text, context=context) as module:
+                code = _machine_code(module, _compiler(*processor))
+            disk.write(name, code)
+        linker = _target_machine(*processor)  # the engine takes it over
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), linker)
+        weakref.finalize(self, _free, engine, context).atexit = False
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        self._address, self._text = int(engine.get_function_address(self._name)), ""
 
-    def by_block(self, arguments: dict[str, Any]) -> Callable[[int], None]:
-        """Return a function that runs one block, for one thread to call again and again.
+    def __call__(self, arguments: Arguments) -> None:
+        """Run the kernel once."""
+        self.bound(arguments)()
 
-        A thread that finds the GIL taken sleeps, and wakes later than a small kernel would end.
+    def bound(self, arguments: Arguments) -> Callable[..., None]:
+        """Return a function that runs the kernel, for one thread to call again and again.
+
+        Its keywords replace integer arguments. It holds the GIL only briefly, which matters since
+        a thread that finds the GIL taken sleeps for longer than a small kernel runs.
         """
-        if self._engine is None:
-            self._compile()
-        scratch = aligned(self._scratch_vectors, LANES)
-        arguments = arguments | {"scratch": address(scratch)}
-        words = self._words(*[arguments.get(name, 0) for name in self._arguments])
-        places = [
-            (self._arguments.index(name), offset)
-            for offset, name in enumerate(("block", "last_block"))
-            if name in self._arguments
-        ]
+        given = {**self._defaults, **arguments}
+        if self._scratch_vectors:
+            given["scratch"] = aligned(self._scratch_vectors, self.lanes)
+        names, function = self._arguments, _FUNCTION(self.address)
+        words = (ctypes.c_int64 * len(names))(*[address(given.get(name, 0)) for name in names])
 
-        def call(block: int, _kept: np.ndarray = scratch) -> None:
-            for place, offset in places:
-                words[place] = block + offset
-            self._function(words)
+        def call(_kept: object = (self, given), **integers: int) -> None:
+            for name, value in integers.items():
+                if name in names:
+                    words[names[name]] = value
+            function(words)
 
         return call
 
 
-def kept_kernel(key: Hashable, write: Callable[[], Kernel]) -> Kernel:
-    """Return the kernel kept under this key, or write one. Hold on to it while it runs."""
+def kept_kernel(write: Callable[..., Builder], *arguments: Any) -> Kernel:
+    """Return the kernel that `write(*arguments)` describes. It is written and compiled only once.
+
+    An argument that has a `form` counts as equal to any other with that form.
+    """
+    key = (write, *(getattr(argument, "form", argument) for argument in arguments))
     with _lock:
         if key not in _kernels:
-            _kernels[key] = write()
+            _kernels[key] = Kernel(write(*arguments))
             if len(_kernels) > _KEPT_KERNELS:
                 _kernels.popitem(last=False)
         _kernels.move_to_end(key)
@@ -189,19 +181,37 @@ def has_feature(name: str) -> bool:
     return f"+{name}" in _processor(os.environ.get("EPIPLAN_CPU", "").strip())[2].split(",")
 
 
+def wide_lanes() -> int:
+    """Return the lanes that fill two registers or more. Without AVX-512 the usual lanes do."""
+    return WIDE_LANES if has_feature("avx512f") else LANES
+
+
 def _target_machine(triple: str, cpu: str, features: str) -> llvm.TargetMachine:
     target = llvm.Target.from_triple(triple)
     return target.create_target_machine(cpu=cpu, features=features, opt=1, jit=True)
 
 
+_compiler = functools.cache(_target_machine)
+
+
+def _machine_code(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> bytes:
+    """Compile a module. The only optimisation moves small working arrays into registers."""
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    return bytes(machine.emit_object(module))
+
+
 def aligned(*shape: int) -> np.ndarray:
-    """Return an uninitialised array that starts on a cache line, so no vector straddles two."""
+    """Return an uninitialised array that starts on a cache line, so no register straddles two."""
     size = math.prod(shape)
-    memory = np.empty(size + 8)
-    start = -memory.ctypes.data % 64 // 8
+    memory = np.empty(size + LANES)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) // 8 % LANES
     return memory[start : start + size].reshape(shape)
 
 
-def address(array: np.ndarray | None) -> int:
-    """Return the address of an array's data, or 0 for None."""
-    return 0 if array is None else array.ctypes.data
+def address(argument: np.ndarray | Kernel | int) -> int:
+    """Return the address of an array's data or of a kernel's code. An integer stays as it is."""
+    if isinstance(argument, np.ndarray):
+        return argument.ctypes.data
+    return argument.address if isinstance(argument, Kernel) else argument

@@ -1,8 +1,8 @@
 """The discrete adjoint: the derivative of a weighted sum of outputs, carried backward in time.
 
-A stage sets target = base + a k and total = carried + b k, with k = f(source, u). In reverse,
+A stage takes k = f(trial, u), and sets trial = base + a k and state = state + b k. In reverse,
 
-    m = a d(target) + b d(total),    d(source) += f_x' m,    d(u) += f_u' m,
+    m = a d(trial) + b d(state),   d(base) += d(trial),   d(trial) = f_x' m,   d(u) += f_u' m,
 
 where d(.) is the derivative of the sum by that buffer, and an implicit stage first replaces the
 multiplier m by (I - gamma h f_x)'^-1 m. The result is the exact gradient of what the forward
@@ -12,126 +12,135 @@ kernel computed (Hager, Runge-Kutta methods in optimal control and the transform
 
 from __future__ import annotations
 
+from functools import reduce
+
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, Builder, Operand, literal
-from epiplan.engine.codegen.native import Kernel
-from epiplan.engine.codegen.translate import emit
-from epiplan.engine.ode import mesh, sparse
-from epiplan.engine.ode.forward import integrate
+from epiplan.engine.codegen.blocks import claimed_blocks
+from epiplan.engine.codegen.builder import ZERO, Builder
+from epiplan.engine.ode import sparse
+from epiplan.engine.ode.forward import integrated, lanes_for, start
+from epiplan.engine.ode.mesh import Scheme
 from epiplan.engine.ode.pauses import Pauses
 from epiplan.engine.ode.system import System
-from epiplan.engine.ode.walk import Block, Row, iteration_matrix
+from epiplan.engine.ode.walk import Block, Buffers, End, Row, iteration_matrix
 
 
-def adjoint_kernel(system: System, implicit: bool) -> Kernel:
-    """Return the kernel that reads `points` and `seeds`, and writes any `multipliers`.
+def adjoint_kernel(system: System, scheme: Scheme) -> Builder:
+    """Write the kernel that reads one block's `points` and `seeds`, and records its `multipliers`.
 
-    `costates` gets, for each segment, the derivative by its first state and by its controls.
+    Any `costates` get, for each segment, the derivative by its first state and by its controls.
     """
     code = Builder("adjoint")
-    size, controls = system.states.numel(), system.controls.numel()
-    # The three stage buffers, the controls, and what marks hold.
-    vectors = 3 * size + controls + system.held.numel()
-    memory = code.scratch(vectors)
-    by_control = code.at(memory, 3 * size, LANES)
-    code.clear(memory, vectors)
-    block = Block(code, system, code.integer("block"))
-    with code.loop(code.math("sub", code.integer("rows"), 1), -1, -1) as index:
-        mark = block.column(index, mesh.MARK)
-        with code.when(code.test("slt", mark, 0)):
-            _stage(Row(block, index), memory, by_control, implicit)
-        with code.when(code.test("sge", mark, 0)):
-            _mark(block, index, memory, by_control)
-            with code.when(code.test("eq", code.math("and", mark, 1), 0)):
-                with code.when(code.given(code.pointer("costates"))):
-                    place = block.lanes("costates", code.math("lshr", mark, 1), size + controls)
-                    values = code.read_all(memory, size) + code.read_all(by_control, controls)
-                    code.write_all(values, place, block.stride)
-                code.write_all([literal(0)] * controls, by_control)
-    return Kernel(code)
+    block = Block(code, system, scheme, code.integer("block"))
+    buffers, size, controls = block.buffers(), block.size, system.controls.numel()
+    code.clear(buffers.state, size)
+    with block.segments(reverse=True) as segment:
+        by_control = _reverse_segment(block, buffers, taped=True)
+        with code.when_given("costates"):
+            values = code.read_all(buffers.state, size) + code.read_all(by_control, controls)
+            code.write_all(values, block.lanes("costates", segment, len(values)), block.stride)
+    return code
 
 
-def loop_adjoint_kernel(system: System, implicit: bool) -> Kernel:
-    """Return the kernel that runs a closed loop, and then adds its adjoint to `slopes`."""
-    code = Builder("loop_adjoint")
-    size = system.states.numel()
-    vectors = 3 * size + system.controls.numel() + system.held.numel()
-    memory = code.scratch(vectors)
-    by_control = code.at(memory, 3 * size, LANES)
-    with code.loop(code.integer("block"), code.integer("last_block")) as number:
-        block = Block(code, system, number)
-        pauses = Pauses(block)
-        code.write_all(emit(code, block.bindings, [system.initial])[0], memory)
-        with pauses.forward(memory) as rows:
-            integrate(block, memory, implicit, *rows)
-        code.clear(memory, vectors)
-        with (
-            pauses.backward(memory, by_control) as (first, last),
-            code.loop(code.math("sub", last, 1), code.math("sub", first, 1), -1) as index,
-        ):
-            mark = block.column(index, mesh.MARK)
-            with code.when(code.test("slt", mark, 0)):
-                _stage(Row(block, index), memory, by_control, implicit)
-            with code.when(code.test("sge", mark, 0)):
-                _mark(block, index, memory, by_control)
-    return Kernel(code)
+def closed_loop_adjoint_kernel(system: System, scheme: Scheme) -> Builder:
+    """Write the kernel that runs a closed loop, and then adds its adjoint to `slopes`.
+
+    The slopes by the ledger's first `numbers` rows are moved to the block's row of `gradients`.
+    """
+    code = Builder("closed_loop_adjoint", lanes=lanes_for(system, scheme))
+    with claimed_blocks(code) as index:
+        block = Block(code, system, scheme, index)
+        buffers, pauses = block.buffers(), Pauses(block)
+        start(block, buffers)
+        with block.segments():
+            pauses.forward(buffers.state)
+            with integrated(block, buffers, taped=True):
+                pass
+        code.clear(buffers.state, block.size)
+        with block.segments(reverse=True):
+            pauses.steer()
+            pauses.backward(buffers.state, _reverse_segment(block, buffers, taped=False))
+        gradient = code.at(code.pointer("gradients"), index, code.integer("numbers"))
+        with code.loop(0, code.integer("numbers")) as row:
+            slope = code.at(code.pointer("slopes"), row, code.integer("ledger_stride"))
+            code.add_lanes(code.read(slope), gradient, row)
+            code.write(ZERO, slope)
+    return code
 
 
-def by_endpoint(row: Row, array: str) -> list[Operand]:
-    """Return a mark's row of an array shaped (1 + endpoints, outputs, samples). Row 0 is 0."""
-    block = row.block
-    count = block.system.outputs.numel()
-    endpoint = block.code.math("add", block.column(row.index, mesh.ENDPOINT), 1)
-    return block.code.read_all(block.lanes(array, endpoint, count), count, block.stride)
+def _reverse_segment(block: Block, buffers: Buffers, *, taped: bool) -> str:
+    """Carry the state's adjoint back through the present segment.
+
+    Return the place of the derivatives by the segment's controls.
+    """
+    code, system = block.code, block.system
+    by_control, by_held = code.scratch(system.controls.numel()), code.scratch(system.held.numel())
+    code.clear(by_control, system.controls.numel())
+    code.clear(by_held, system.held.numel())
+    with block.ends(reverse=True) as end:
+        for update in end.each_update():
+            _reverse_update(end, update, buffers.state, by_control, by_held, taped)
+        with block.steps(end, reverse=True) as step:
+            code.clear(buffers.trial, block.size)
+            code.clear(buffers.start, block.size)
+            with block.stages(step, reverse=True) as row:
+                _reverse_stage(row, buffers, by_control, taped)
+            for i in code.each(block.size):
+                rest = code.binary("fadd", code.read(buffers.start, i), code.read(buffers.trial, i))
+                code.add(rest, buffers.state, i)
+    return by_control
 
 
-def _stage(row: Row, memory: str, by_control: str, implicit: bool) -> None:
+def _reverse_stage(row: Row, buffers: Buffers, by_control: str, taped: bool) -> None:
     code, system, size = row.block.code, row.block.system, row.block.size
-    source, base, carried, target, total = row.buffers(memory)
-    of_slope = []
-    for i in range(size):
-        of_target, of_total = code.read(target, i), code.read(total, i)
-        code.write(literal(0), target, i)
-        code.write(literal(0), total, i)
-        code.write(code.binary("fadd", code.read(base, i), of_target), base, i)
-        code.write(code.binary("fadd", code.read(carried, i), of_total), carried, i)
-        of_slope.append(code.add_product(code.binary("fmul", row.a, of_target), row.b, of_total))
+    implicit, by_slope = row.block.scheme.diagonal, code.scratch(size)
+    for i in code.each(size):
+        by_trial = code.read(buffers.trial, i)
+        by_state = code.binary("fmul", row.b, code.read(buffers.state, i))
+        code.write(code.add_product(by_state, row.a, by_trial), by_slope, i)
+        code.add(by_trial, buffers.state if implicit else buffers.start, i)
 
     seed, diagonal = ca.SX.sym("seed", size), ca.SX.sym("diagonal")
     multiplier = sparse.solve(iteration_matrix(system, diagonal).T, seed) if implicit else seed
     variables = ca.vertcat(system.states, system.controls)
     multipliers, gradient = row.evaluate(
         [multiplier, ca.jtimes(system.rate, variables, multiplier, True)],
-        (system.states, code.view(row.tape("points"), size, vector=True)),
-        (seed, of_slope),
+        row.taped(system.states),
+        (seed, code.view(by_slope, size, vector=True)),
         (diagonal, [row.diagonal]),
     )
-    row.record("multipliers", multipliers)
-    code.add_all(gradient[:size], source)
+    if taped:
+        with code.when_given("multipliers"):
+            code.write_all(multipliers, row.tape("multipliers"))
+    code.write_all(gradient[:size], buffers.trial)
     code.add_all(gradient[size:], by_control)
 
 
-def _mark(block: Block, index: str, memory: str, by_control: str) -> None:
-    for marked in block.each_kind(block.column(index, mesh.MARK)):
-        _pull_back(Row(block, index), marked, memory, by_control)
-
-
-def _pull_back(row: Row, marked: ca.SX, memory: str, by_control: str) -> None:
-    code, system, size = row.block.code, row.block.system, row.block.size
-    peaks, held = system.peaks.numel(), system.held.numel()
-    place = code.at(memory, size - peaks, LANES)
-    by_held = code.at(by_control, system.controls.numel(), LANES)
-    of_updated = code.read_all(place, peaks) + code.read_all(by_held, held)
-    row.record("multipliers", of_updated)
-    code.write_all([literal(0)] * peaks, place)
-    code.write_all([literal(0)] * held, by_held)
-    seed = ca.SX.sym("seed", marked.numel())
-    variables = ca.vertcat(system.states, system.controls, system.held)
-    (gradient,) = row.evaluate(
-        [ca.gradient(ca.dot(seed, marked), variables)],
-        (system.point, code.view(row.tape("points"), size + held, vector=True)),
-        (seed, of_updated + by_endpoint(row, "seeds")),
-    )
-    code.add_all(gradient[:size], memory)
-    code.add_all(gradient[size:], by_control)
+def _reverse_update(
+    end: End, update: ca.SX, by_state: str, by_control: str, by_held: str, taped: bool
+) -> None:
+    """Carry the adjoint back through the update of the peaks and the reading of the outputs."""
+    block, code, system = end.block, end.block.code, end.block.system
+    by_peak, held = code.past(by_state, block.size - block.peaks), system.held.numel()
+    seeds = code.read_all(by_peak, block.peaks) + code.read_all(by_held, held)
+    if taped:
+        with code.when_given("multipliers"):
+            code.write_all(seeds, end.tape("multipliers"))
+    code.clear(by_peak, block.peaks)
+    code.clear(by_held, held)
+    seeds += end.by_endpoint("seeds")
+    symbols, needed = ca.SX.sym("seed", len(seeds)), "true"
+    if block.peaks:  # they are costly, and often have no weight in the sum
+        is_nonzero = [code.any_lane(seed, "une") for seed in seeds]
+        needed = reduce(lambda a, b: code.pure(f"or i1 {a}, {b}"), is_nonzero)
+    with code.when(needed):
+        variables = ca.vertcat(system.point, system.controls)
+        (gradient,) = end.evaluate(
+            [ca.gradient(ca.dot(symbols, update), variables)],
+            end.taped(system.point),
+            (symbols, code.here(seeds)),
+        )
+        code.add_all(gradient[: block.size], by_state)
+        code.add_all(gradient[block.size :][:held], by_held)
+        code.add_all(gradient[block.size + held :], by_control)

@@ -4,9 +4,9 @@ This is condensing (Bock and Plitt, A multiple shooting algorithm for direct sol
 control problems, 1984). With a segment's transition [A B], the sensitivities
 S = d(state)/d(decisions) are carried forward by S <- A S + B d(controls)/d(decisions).
 
-An *entry* names a vector v over (state, controls) at
-some segment, a row of lane weights and a target row; the target gains the weighted sum over the
-lanes of v [S; d(controls)/d(decisions)]. It knows only the number of states.
+An *entry* names a vector v over (state, controls) at some segment, a row of lane weights and a
+target row. The target gains the weighted sum over the lanes of v [S; d(controls)/d(decisions)].
+The kernel needs to know only the number of states, so many systems share it.
 
 A row is written a whole vector at a time, with zeros past its end, so the target needs a vector's
 room after its last row.
@@ -15,16 +15,11 @@ room after its last row.
 from __future__ import annotations
 
 from epiplan.engine.codegen.builder import LANES, Builder, Operand
-from epiplan.engine.codegen.native import Kernel, kept_kernel
-from epiplan.engine.codegen.product import is_small, multiply
+from epiplan.engine.codegen.product import dot, is_small, multiply
 
 
-def condense_kernel(size: int) -> Kernel:
-    """Return the condensing kernel for systems of so many states."""
-    return kept_kernel(("condense", size), lambda: _write(size))
-
-
-def _write(size: int) -> Kernel:
+def condense_kernel(size: int) -> Builder:
+    """Write the condensing kernel for systems of so many states."""
     code = Builder("condense")
     controls = code.integer("controls")
     decisions = code.integer("decisions")
@@ -52,42 +47,43 @@ def _write(size: int) -> Kernel:
             target = code.at(code.pointer("target"), code.read_integer(entry, 2), decisions)
             # Several entries in a row often weigh the same vector.
             with code.when(code.test("ne", code.read_integer(entry, 3), 0)):
-                _project(code, code.read_all(vector, size), now, projected, begun)
+                by_state = code.read_all(vector, size)
+                with code.loop(0, begun) as column:
+                    entries = code.read_all(code.at(now, column, pitch), size)
+                    code.write(dot(code, by_state, entries), projected, column)
             with code.loop(0, begun, LANES) as column:
                 values = code.read_all(code.at(projected, column, LANES), LANES)
-                sums = code.lane_sums([code.binary("fmul", weight, x) for x in values])
-                code.write(
-                    code.binary("fadd", code.read(target, column, 1), sums), target, column, 1
-                )
+                sums = _lane_sums(code, [code.binary("fmul", weight, x) for x in values])
+                code.add(sums, target, column, 1)
             with code.loop(0, controls) as control:
                 column = code.read_integer(columns, control)
                 with code.when(code.test("sge", column, 0)):
                     direct = code.read(code.at(vector, size, LANES), control)
-                    code.add_lanes_to(code.binary("fmul", weight, direct), target, column)
+                    code.add_lanes(code.binary("fmul", weight, direct), target, column)
 
         width = code.math("add", size, controls)
         transition = code.at(code.pointer("transitions"), segment, code.math("mul", width, pitch))
-        multiply(
-            code,
-            (following, 1, size),
-            (transition, 1, size),
-            (now, size, 1),
-            (size, begun, size),
-            add=False,
-        )
+        matrices = (following, 1, size), (transition, 1, size), (now, size, 1)
+        multiply(code, *matrices, (size, begun, size), add=False)
         with code.loop(0, controls) as control:
             column = code.read_integer(columns, control)
             with code.when(code.test("sge", column, 0)), code.loop(0, size) as i:
                 push = code.read(code.at(transition, code.math("add", size, control), pitch), i)
-                place = code.at(following, column, pitch)
-                code.write(code.binary("fadd", code.read(place, i), push), place, i)
-    return Kernel(code)
+                code.add(push, code.at(following, column, pitch), i)
+    return code
 
 
-def _project(code: Builder, vector: list[Operand], now: str, projected: str, columns: str) -> None:
-    with code.loop(0, columns) as column:
-        entries = code.read_all(code.at(now, column, len(vector) * LANES), len(vector))
-        total = code.binary("fmul", vector[0], entries[0])
-        for a, b in zip(vector[1:], entries[1:], strict=True):
-            total = code.add_product(total, a, b)
-        code.write(total, projected, column)
+def _lane_sums(code: Builder, values: list[Operand]) -> Operand:
+    """Return the vector whose lane k is the sum over the lanes of value k."""
+    names, run = [value.name for value in values], 1
+    while len(names) > 1:
+        # Of each pair, runs of lanes are taken in turn, so that their order is kept.
+        picks = [k - k // run % 2 * (run - LANES) for k in range(LANES)]
+        masks = [", ".join(f"i32 {k + shift}" for k in picks) for shift in (0, run)]
+        merged = []
+        for a, b in zip(names[::2], names[1::2], strict=True):
+            both = f"shufflevector {code.doubles} {a}, {code.doubles} {b}, <{LANES} x i32>"
+            low, high = (code.pure(f"{both} <{mask}>") for mask in masks)
+            merged.append(code.pure(f"fadd {code.doubles} {low}, {high}"))
+        names, run = merged, 2 * run
+    return Operand(names[0], True, code.depth)

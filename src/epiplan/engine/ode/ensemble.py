@@ -2,41 +2,40 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from epiplan.engine.codegen.blocks import WORK_PER_CALL, run_blocks
-from epiplan.engine.codegen.builder import LANES
-from epiplan.engine.codegen.native import Kernel, address, aligned, kept_kernel
-from epiplan.engine.codegen.product import product_kernel
+from epiplan.engine.codegen.blocks import WORTH_A_THREAD, in_lanes, padded, run_blocks
+from epiplan.engine.codegen.builder import LANES, WIDE_LANES, Builder
+from epiplan.engine.codegen.native import Arguments, Kernel, address, aligned, kept_kernel
 from epiplan.engine.ode.adjoint import adjoint_kernel
 from epiplan.engine.ode.condense import condense_kernel
 from epiplan.engine.ode.forward import forward_kernel
 from epiplan.engine.ode.linearise import linearise_kernel, scratch_vectors
-from epiplan.engine.ode.mesh import Mesh
+from epiplan.engine.ode.mesh import Mesh, Scheme
 from epiplan.engine.ode.system import System
 from epiplan.engine.paths import with_paths
 from epiplan.engine.threads import in_parallel, thread_count
 from epiplan.errors import InputError
 
-# Values of the costates held at once (16 MB), which sets how many rows share a backward pass.
-_HELD_COSTATES = 2_000_000
-_CACHED_OUTPUTS = 8192  # vectors (512 kB)
-# Vectors of working memory, over all blocks. For fewer, waking a thread takes as long as it saves.
-_WORTH_A_THREAD = 60_000
-# Several runs of blocks for each thread let a faster core take more, if their sums fit in so many
-# values (16 MB).
+# The costates of rows that share a backward pass, and the sums of runs of blocks, each take at most
+# so many values (16 MB). More would save a few calls, at the price of memory.
+_HELD_VALUES = 2_000_000
+_CACHED_OUTPUTS = 65_536  # values (512 kB), which fit in a core's own cache
+_SIFTED_AT_ONCE = 2_000_000  # work, as in `run_blocks`, after which Ctrl-C is noticed
+# Derivatives pass over each vector of their working memory about so many times.
+_WORK_PER_VECTOR = 3
+# With several runs of blocks for each thread, a faster core can take more of them.
 _RUNS_PER_THREAD = 12
-_HELD_TARGETS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class WeightedSums:
-    """Weighted sums of outputs, each of which is one row of a Jacobian.
+    """WeightedSums holds sums of outputs, each of which gives one row of a Jacobian.
 
     Term e adds `weights[e] @ outputs[endpoint[e], output[e]]` to `row[e]`.
     """
@@ -48,14 +47,8 @@ class WeightedSums:
     rows: int
 
 
-def kernel_for(write: Callable[[System, bool], Kernel], system: System, mesh: Mesh) -> Kernel:
-    """Return the kernel that `write` makes for a system and a mesh's scheme. It is made once."""
-    implicit = mesh.scheme.diagonal > 0
-    return kept_kernel((write, implicit, system.fingerprint), lambda: write(system, implicit))
-
-
 class Ensemble:
-    """Integrates a system at many samples. A plan is shaped (grid intervals, controls).
+    """An Ensemble integrates a system at many samples. A plan is shaped (intervals, controls).
 
     `columns`, shaped like a plan, numbers the decision behind each value in order of first use,
     with -1 where the value is fixed. Results are fresh arrays; one instance is not thread-safe.
@@ -64,12 +57,11 @@ class Ensemble:
     def __init__(self, system: System, mesh: Mesh, samples: np.ndarray) -> None:
         self.system, self.mesh, self.samples = system, mesh, samples
         self.count = samples.shape[1]
-        self._blocks = -(-self.count // LANES)
-        self._stride = self._blocks * LANES
         self._inputs = with_paths(system, samples)
-        self._constants = np.ascontiguousarray(system.constant_values, float)
+        self._blocks, self._stride = -(-self.count // LANES), padded(self.count)
         self._size, self._controls = system.states.numel(), system.controls.numel()
         self._outputs = system.outputs.numel()
+        self._work = int(mesh.first_rows[-1]) * self._size  # of one block
         self._scratch: dict[int, dict[str, np.ndarray]] = {}
         self._buffers: dict[str, np.ndarray] = {}
 
@@ -81,7 +73,7 @@ class Ensemble:
                 "events. Set stochastic = false for it."
             )
         outputs = aligned(self.mesh.endpoint_marks.size, self._outputs, self._stride)
-        self._integrate(plan, outputs=address(outputs))
+        self._integrate(plan, outputs=outputs)
         return outputs[..., : self.count]
 
     def sifted(
@@ -91,38 +83,33 @@ class Ensemble:
 
         The rest never leave the processor's cache.
         """
-        kernel, by_segment = self._kernel(forward_kernel), self._by_segment(plan)
-        shape = self.mesh.endpoint_marks.size, self._outputs
-        arguments = self._arguments(by_segment)
-        affordable = WORK_PER_CALL // (arguments["rows"] * self._size)
-        blocks = min(_CACHED_OUTPUTS // math.prod(shape), affordable) | 1  # odd, as chunks are
-        width, found = blocks * LANES, {}
+        kernel, arguments = self._forward(), self._arguments(plan)
+        shape, found = (self.mesh.endpoint_marks.size, self._outputs), {}
+        blocks = min(
+            _CACHED_OUTPUTS // WIDE_LANES // math.prod(shape), _SIFTED_AT_ONCE // self._work
+        )
+        width = (blocks | 1) * WIDE_LANES  # an odd stride keeps rows from evicting each other
 
-        def start(_: int) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
-            inputs, outputs = aligned(len(self._inputs), width), aligned(*shape, width)
-            own = {"inputs": address(inputs), "outputs": address(outputs), "stride": width}
-            return inputs, outputs, arguments | own
-
-        def work(state: tuple[np.ndarray, np.ndarray, dict[str, int]], item: int) -> None:
-            (inputs, outputs, own), part = state, slice(item * width, (item + 1) * width)
-            lanes, marked = self._inputs[:, part], always[part]
-            inputs[:, : lanes.shape[1]] = lanes
-            kernel(own | {"last_block": lanes.shape[1] // LANES})
+        def work(_: None, item: int) -> None:
+            part = slice(item * width, (item + 1) * width)
+            inputs, marked = in_lanes(self._inputs[:, part]), always[part]
+            outputs = aligned(*shape, inputs.shape[1])
+            own = {"inputs": inputs, "outputs": outputs, "stride": inputs.shape[1]}
+            run_blocks(kernel, {**arguments, **own}, marked.size, work=0)
             (picked,) = (marked | keep(outputs[..., : marked.size])).nonzero()
             found[item] = part.start + picked, outputs.take(picked, axis=-1)
 
-        in_parallel(start, work, -(-self.count // width), thread_count())
+        in_parallel(lambda _: None, work, -(-self.count // width), thread_count())
         indices, outputs = zip(*(found[item] for item in sorted(found)), strict=True)
         return np.concatenate(indices), np.concatenate(outputs, axis=-1)
 
     def states(self, plan: np.ndarray, restart: np.ndarray | None = None) -> np.ndarray:
-        """Return the states after each mark, shaped (2 * segments, states, samples).
+        """Return the states at each mark, shaped (2 * segments, states, samples).
 
         With `restart`, shaped alike, the integration resumes from it in every segment.
         """
         states = aligned(2 * self.mesh.segments, self._size, self._stride)
-        padded = None if restart is None else self._padded("restart", restart)
-        self._integrate(plan, states=address(states), restart=address(padded))
+        self._integrate(plan, states=states, restart=0 if restart is None else in_lanes(restart))
         return states[..., : self.count]
 
     def costates(self, plan: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,19 +118,16 @@ class Ensemble:
         They are shaped (segments, states, samples) and (segments, controls, samples).
         """
         costates = aligned(self.mesh.segments, self._size + self._controls, self._stride)
-        padded = self._padded("seeds", seeds, leading=1)
-        kernels = [self._kernel(forward_kernel), self._kernel(adjoint_kernel)]
-        self._per_block(
-            plan, kernels, {"seeds": padded, "costates": costates}, {"points": self._tape}
-        )
+        arrays = {"seeds": self._padded("seeds", seeds), "costates": costates}
+        self._per_block(plan, self._kernels(adjoint_kernel), arrays, {"points": self._tape})
         return costates[:, : self._size, : self.count], costates[:, self._size :, : self.count]
 
     def jacobian(self, plan: np.ndarray, columns: np.ndarray, terms: WeightedSums) -> np.ndarray:
         """Return the derivatives of `terms`, shaped (rows, decisions)."""
         if self.favours_adjoints(terms.rows):
             return self._by_adjoints(plan, columns, terms)
-        kernels = [self._kernel(forward_kernel), self._kernel(linearise_kernel)]
-        arrays = {"weights": self._padded("weights", terms.weights, leading=1)}
+        kernels = self._kernels(linearise_kernel)
+        arrays = {"weights": self._padded("weights", terms.weights)}
         return self._condense(plan, columns, kernels, arrays, self._entries(terms), terms.rows)
 
     def favours_adjoints(self, rows: int) -> bool:
@@ -158,7 +142,7 @@ class Ensemble:
         by_segment = columns[self.mesh.interval]
         jacobian = np.zeros((terms.rows, columns.max() + 2))
         held = self.mesh.segments * (self._size + self._controls) * self.count
-        batch = max(_HELD_COSTATES // held, 1)
+        batch = max(_HELD_VALUES // held, 1)
         for first in range(0, terms.rows, batch):
             rows = min(batch, terms.rows - first)
             own = (terms.row >= first) & (terms.row < first + rows)
@@ -191,16 +175,14 @@ class Ensemble:
         vectors = 2 * self.mesh.segments * self._outputs + segment * self._controls + control
         couplings = [segment, vectors, 0 * vectors, terms.rows + by_segment[segment, control]]
         entries = np.vstack([self._entries(terms), np.column_stack(couplings)])
-        kernels = [self._kernel(k) for k in (forward_kernel, adjoint_kernel, linearise_kernel)]
-        arrays = {
-            "weights": self._padded("weights", terms.weights, leading=1),
-            "seeds": self._padded("seeds", seeds, leading=1),
-            "curvatures": self._padded("curvatures", curvatures, leading=1),
-        }
+        given = {"weights": terms.weights, "seeds": seeds, "curvatures": curvatures}
+        arrays = {name: self._padded(name, array) for name, array in given.items()}
         arrays["weights"][0] = 1
-        both = self._condense(
-            plan, columns, kernels, arrays, entries, terms.rows + columns.max() + 1
+        kernels, rows = (
+            self._kernels(adjoint_kernel, linearise_kernel),
+            terms.rows + columns.max() + 1,
         )
+        both = self._condense(plan, columns, kernels, arrays, entries, rows)
         return both[: terms.rows], both[terms.rows :] + both[terms.rows :].T
 
     def _entries(self, terms: WeightedSums) -> np.ndarray:
@@ -211,46 +193,51 @@ class Ensemble:
 
     def compile_derivatives(self) -> None:
         """Start compiling all that derivatives need, in the order of use."""
-        for write in (forward_kernel, adjoint_kernel, linearise_kernel):
-            self._kernel(write)
-        condense_kernel(self._size)
+        self._kernels(adjoint_kernel, linearise_kernel)
+        kept_kernel(condense_kernel, self._size)
 
-    def _kernel(self, write: Callable[[System, bool], Kernel]) -> Kernel:
-        return kernel_for(write, self.system, self.mesh)
+    def _kernels(self, *writers: Callable[[System, Scheme], Builder]) -> list[Kernel]:
+        """Return the forward kernel that fills the tape, and then some that read it."""
+        known = self.system, self.mesh.scheme
+        return [
+            kept_kernel(forward_kernel, *known, True),
+            *(kept_kernel(x, *known) for x in writers),
+        ]
 
-    def _padded(self, name: str, array: np.ndarray, leading: int = 0) -> np.ndarray:
-        """Copy an array into the name's memory, with zeros in spare lanes and `leading` rows."""
-        shape = (leading + array.shape[0], *array.shape[1:-1], self._stride)
+    def _forward(self) -> Kernel:
+        """Return the kernel for values alone. If derivatives will follow, it is theirs."""
+        taped = self.system.smooth and not self.system.steered
+        return kept_kernel(forward_kernel, self.system, self.mesh.scheme, taped)
+
+    def _padded(self, name: str, array: np.ndarray) -> np.ndarray:
+        """Copy an array into the name's memory, with zeros in spare lanes and in a first row."""
+        shape = (1 + array.shape[0], *array.shape[1:-1], self._stride)
         if name not in self._buffers or self._buffers[name].shape != shape:
             self._buffers[name] = aligned(*shape)
-            self._buffers[name][:leading] = self._buffers[name][..., self.count :] = 0
-        padded = self._buffers[name]
-        parts = thread_count() if array.size > WORK_PER_CALL else 1
+            self._buffers[name][0] = self._buffers[name][..., self.count :] = 0
+        buffer = self._buffers[name]
+        parts = thread_count() if array.size > WORTH_A_THREAD else 1
 
         def copy(_: None, part: int) -> None:
             rows = slice(len(array) * part // parts, len(array) * (part + 1) // parts)
-            padded[leading:][rows, ..., : self.count] = array[rows]
+            buffer[1:][rows, ..., : self.count] = array[rows]
 
         in_parallel(lambda _: None, copy, parts, parts)
-        return padded
+        return buffer
 
-    def _arguments(self, by_segment: np.ndarray) -> dict[str, int]:
-        return self.mesh.arguments | {
-            "plan": address(by_segment),
-            "inputs": address(self._inputs),
-            "constants": address(self._constants),
+    def _arguments(self, plan: np.ndarray) -> Arguments:
+        if plan.shape != (self.mesh.grid.size - 1, self._controls):
+            raise ValueError(f"a plan shaped {plan.shape} does not fit the mesh")
+        return {
+            **self.mesh.arguments,
+            "plan": np.ascontiguousarray(plan, float),
+            "inputs": self._inputs,
+            "constants": np.ascontiguousarray(self.system.constant_values, float),
             "stride": self._stride,
         }
 
-    def _by_segment(self, plan: np.ndarray) -> np.ndarray:
-        if plan.shape != (self.mesh.grid.size - 1, self._controls):
-            raise ValueError(f"a plan shaped {plan.shape} does not fit the mesh")
-        return np.ascontiguousarray(plan[self.mesh.interval], float)
-
-    def _integrate(self, plan: np.ndarray, **targets: int) -> None:
-        kernel, by_segment = self._kernel(forward_kernel), self._by_segment(plan)
-        arguments = self._arguments(by_segment) | targets
-        run_blocks(kernel, arguments, self._blocks, arguments["rows"] * self._size)
+    def _integrate(self, plan: np.ndarray, **arrays: np.ndarray | int) -> None:
+        run_blocks(self._forward(), {**self._arguments(plan), **arrays}, self.count, self._work)
 
     @property
     def _tape(self) -> int:
@@ -278,27 +265,28 @@ class Ensemble:
         plan: np.ndarray,
         columns: np.ndarray,
         kernels: list[Kernel],
-        arrays: dict[str, Any],
+        arrays: Arguments,
         entries: np.ndarray,
         rows: int,
     ) -> np.ndarray:
+        """Run the kernels and then the condensing one, which adds each entry to one of the rows."""
         by_segment = np.ascontiguousarray(columns[self.mesh.interval], np.int64)
-        decisions, kernels = int(columns.max()) + 1, [*kernels, condense_kernel(self._size)]
-        product = product_kernel() if any(k.takes("multiply") for k in kernels) else None
+        decisions = int(columns.max()) + 1
         entries = entries[np.lexsort((entries[:, 1], entries[:, 0]))]
         segments, entries = entries[:, 0], entries[:, 1:] * [self._size + self._controls, 1, 1]
         is_new_vector = np.diff(entries[:, 0], prepend=-1) != 0
         first = np.searchsorted(segments, np.arange(self.mesh.segments + 1))
-        arrays = arrays | {
+        arrays = {
+            **arrays,
             "columns": by_segment,
             "begun": np.maximum.accumulate(by_segment.max(axis=1)) + 1,
             "entries": np.ascontiguousarray(np.column_stack([entries, is_new_vector]), np.int64),
             "first_entries": first.astype(np.int64),
-            "multiply": product.address if product else 0,
             "controls": self._controls,
             "decisions": decisions,
             "second": int("curvatures" in arrays),
         }
+        kernels = [*kernels, kept_kernel(condense_kernel, self._size)]
         working = self._working_vectors(decisions)
         return self._per_block(plan, kernels, arrays, working, (rows, decisions))
 
@@ -306,7 +294,7 @@ class Ensemble:
         self,
         plan: np.ndarray,
         kernels: list[Kernel],
-        shared: dict[str, Any],
+        shared: Arguments,
         working: dict[str, int],
         target: tuple[int, int] = (0, 0),
     ) -> np.ndarray:
@@ -314,30 +302,32 @@ class Ensemble:
 
         Each run of blocks has a target of its own, so the sum is the same whichever thread took it.
         """
-        by_segment, size = self._by_segment(plan), math.prod(target)
-        arguments = self._arguments(by_segment)
-        for name, value in shared.items():
-            arguments[name] = value if isinstance(value, int) else address(value)
-        worthwhile = self._blocks * sum(working.values()) // _WORTH_A_THREAD
+        arguments, size = {**self._arguments(plan), **shared, "claim": 1}, math.prod(target)
+        worthwhile = self._blocks * sum(working.values()) * _WORK_PER_VECTOR // WORTH_A_THREAD
         runs = threads = max(min(thread_count(), self._blocks, worthwhile), 1)
         if threads > 1:
-            most = min(_RUNS_PER_THREAD * threads, _HELD_TARGETS // (size + 1), self._blocks // 2)
+            most = min(_RUNS_PER_THREAD * threads, _HELD_VALUES // (size + 1), self._blocks // 2)
             runs = max(threads, most)
         totals = np.zeros((runs, size + LANES))
 
-        def start(thread: int) -> tuple[dict[str, int], list[Callable[[int], None]]]:
-            scratch = self._scratch.setdefault(thread, {})
+        def start(thread: int) -> Callable[[int], None]:
+            scratch, claimed = self._scratch.setdefault(thread, {}), ctypes.c_int64()
             for name, vectors in working.items():
                 if name not in scratch or len(scratch[name]) < vectors:
                     scratch[name] = aligned(vectors, LANES)
-            own = arguments | {name: address(scratch[name]) for name in working}
-            return own, [kernel.by_block(own) for kernel in kernels[:-1]]
+            own = {**arguments, "claimed": ctypes.addressof(claimed)}
+            own |= {name: scratch[name] for name in working}
+            forward, *others = (kernel.bound(own) for kernel in kernels)
 
-        def work(state: tuple[dict[str, int], list[Callable[[int], None]]], run: int) -> None:
-            calls = [*state[1], kernels[-1].by_block(state[0] | {"target": address(totals[run])})]
-            for block in range(self._blocks * run // runs, self._blocks * (run + 1) // runs):
-                for call in calls:
-                    call(block)
+            def take(run: int) -> None:
+                total = address(totals[run])
+                for block in range(self._blocks * run // runs, self._blocks * (run + 1) // runs):
+                    claimed.value = block
+                    forward(blocks=block + 1)
+                    for call in others:
+                        call(block=block, target=total)
 
-        in_parallel(start, work, runs, threads)
+            return take
+
+        in_parallel(start, lambda take, run: take(run), runs, threads)
         return (totals.sum(axis=0) if runs > 1 else totals[0])[:size].reshape(target)

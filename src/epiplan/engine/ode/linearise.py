@@ -8,15 +8,17 @@ couplings, after the slopes in `vectors`. A symmetric matrix K + K' is held as i
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import casadi as ca
 
-from epiplan.engine.codegen.builder import LANES, Builder, Operand, literal
-from epiplan.engine.codegen.native import Kernel
+from epiplan.engine.codegen.builder import LANES, ONE, Builder, Operand, literal
 from epiplan.engine.codegen.product import multiply
-from epiplan.engine.ode import mesh, sparse
-from epiplan.engine.ode.adjoint import by_endpoint
+from epiplan.engine.codegen.translate import Binding
+from epiplan.engine.ode import sparse
+from epiplan.engine.ode.mesh import Scheme
 from epiplan.engine.ode.system import System
-from epiplan.engine.ode.walk import Binding, Block, Row, iteration_matrix
+from epiplan.engine.ode.walk import Block, Buffers, End, Row, iteration_matrix
 
 
 def scratch_vectors(system: System) -> dict[str, int]:
@@ -33,146 +35,122 @@ def scratch_vectors(system: System) -> dict[str, int]:
     }
 
 
-def linearise_kernel(system: System, implicit: bool) -> Kernel:
-    """Return the kernel that this module describes."""
-    return Kernel(_Writer(system, implicit).write())
+def linearise_kernel(system: System, scheme: Scheme) -> Builder:
+    """Write the kernel that this module describes."""
+    return _Writer(system, scheme).write()
 
 
 class _Writer:
-    def __init__(self, system: System, implicit: bool) -> None:
-        self.system, self.implicit = system, implicit
+    def __init__(self, system: System, scheme: Scheme) -> None:
+        self.system = system
         self.code = code = Builder("linearise")
-        self.block = Block(code, system, code.integer("block"))
+        self.block = Block(code, system, scheme, code.integer("block"))
         self.variables = ca.vertcat(system.states, system.controls)
         self.size, self.width = system.states.numel(), self.variables.numel()
         self.direction = ca.SX.sym("direction", self.width)
-        # Each direction holds the three stage buffers, then its change in the controls and `held`.
-        self.pitch = self.width + 2 * self.size + system.held.numel()
+        # A direction holds its change in the state, in the controls and in `held`, and then the
+        # other two buffers of a step.
+        self.pitch = self.width + system.held.numel() + 2 * self.size
         self.second = code.test("ne", code.integer("second"), 0)
 
     def write(self) -> Builder:
-        code, size = self.code, self.size
+        code, block, size, width = self.code, self.block, self.size, self.width
         code.clear(code.pointer("to_go"), size * size)
-        with code.loop(code.math("sub", code.integer("segments"), 1), -1, -1) as segment:
-            self._start_segment()
-            first = code.at(code.pointer("first_rows"), segment)
-            with code.loop(code.read_integer(first), code.read_integer(first, 1)) as index:
-                mark = self.block.column(index, mesh.MARK)
-                with code.when(code.test("slt", mark, 0)):
-                    self._stage(Row(self.block, index))
-                with code.when(code.test("sge", mark, 0)):
-                    for marked in self.block.each_kind(mark):
-                        self._mark(Row(self.block, index), mark, marked)
-            transition = code.at(code.pointer("transitions"), segment, self.width * size * LANES)
-            with code.loop(0, self.width) as d:
-                values = code.read_all(self._tangent(d), size)
-                code.write_all(values, code.at(transition, d, size * LANES))
+        with block.segments(reverse=True) as segment:
+            code.clear(code.pointer("tangents"), width * self.pitch)
+            code.clear(code.pointer("half"), width * width)
+            with code.loop(0, width) as d:
+                code.write(ONE, self._tangent(d), d)
+            with block.ends() as end:
+                with block.steps(end) as step:
+                    with code.loop(0, width) as d:
+                        block.begin_step(self._buffers(d))
+                    with block.stages(step) as row:
+                        self._stage(row)
+                for update in end.each_update():
+                    self._update(end, update)
+            transition = code.past(code.pointer("transitions"), segment, width * size)
+            with code.loop(0, width) as d:
+                code.copy(self._tangent(d), code.past(transition, d, size), size)
             with code.when(self.second):
                 self._recur(segment, transition)
         return code
 
-    def _tangent(self, direction: str) -> str:
-        return self.code.at(self.code.pointer("tangents"), direction, self.pitch * LANES)
-
-    def _read_direction(self, direction: str, states: str) -> Binding:
+    def _tangent(self, direction: str, offset: int = 0) -> str:
         code = self.code
-        controls = code.at(self._tangent(direction), 3 * self.size, LANES)
-        values = code.read_all(states, self.size) + code.read_all(controls, self.width - self.size)
-        return self.direction, values
+        return code.past(code.past(code.pointer("tangents"), direction, self.pitch), offset)
 
-    def _start_segment(self) -> None:
-        code = self.code
-        code.clear(code.pointer("tangents"), self.width * self.pitch)
-        code.clear(code.pointer("half"), self.width * self.width)
-        with code.loop(0, self.width) as d:
-            is_state = code.test("slt", d, self.size)
-            shift = code.pure(f"select i1 {is_state}, i64 0, i64 {2 * self.size}")
-            code.write(literal(1), self._tangent(d), code.math("add", d, shift))
+    def _buffers(self, direction: str) -> Buffers:
+        offsets = 0, self.pitch - 2 * self.size, self.pitch - self.size
+        return Buffers(*(self._tangent(direction, offset) for offset in offsets))
 
-    def _write_factors(self, direction: str, left: list[Operand], right: list[Operand]) -> None:
-        code = self.code
-        code.write_all(left, code.at(code.pointer("left"), direction, len(left) * LANES))
-        code.write_all(right, code.at(code.pointer("right"), direction, len(left) * LANES))
+    def _at_trial(self, direction: str) -> Binding:
+        """Bind the direction to its change in the trial state and in the controls."""
+        states = self.code.read_all(self._buffers(direction).trial, self.size)
+        controls = self.code.read_all(self._tangent(direction, self.size), self.width - self.size)
+        return self.direction, states + controls
 
-    def _add_factors(self, count: int) -> None:
-        code = self.code
-        multiply(
-            code,
-            (code.pointer("half"), self.width, 1),
-            (code.pointer("left"), count, 1),
-            (code.pointer("right"), count, 1),
-            (self.width, self.width, count),
-            add=True,
-        )
+    def _add_curvature(
+        self, row: Row, factors: list[ca.SX], known: list[Binding], along: Callable[[str], Binding]
+    ) -> None:
+        """Evaluate two factors along each direction, and add left' right to the Hessian's half."""
+        code, count, width = self.code, factors[0].numel(), self.width
+        left, right = code.pointer("left"), code.pointer("right")
+        with code.loop(0, width) as d:
+            found = row.evaluate(factors, *known, along(d))
+            for values, matrix in zip(found, (left, right), strict=True):
+                code.write_all(values, code.past(matrix, d, count))
+        half = code.pointer("half"), width, 1
+        multiply(code, half, (left, count, 1), (right, count, 1), (width, width, count), add=True)
 
     def _stage(self, row: Row) -> None:
         code, system, size = self.code, self.system, self.size
         diagonal, multiplier = ca.SX.sym("diagonal"), ca.SX.sym("multiplier", size)
         moved = self.direction
         slope = sparse.jacobian_product(system.rate, self.variables, moved)
-        if self.implicit:
+        if self.block.scheme.diagonal:
             slope = sparse.solve(iteration_matrix(system, diagonal), slope)
             moved = moved + diagonal * ca.vertcat(slope, ca.SX(self.width - size, 1))
         weighted = ca.dot(multiplier, system.rate)
         cover, half = sparse.half_hessian_product(weighted, self.variables, moved)
-
-        def at_point() -> list[Binding]:
-            point = code.view(row.tape("points"), size, vector=True)
-            return [(system.states, point), (diagonal, [row.diagonal])]
-
-        origins = row.buffers(code.pointer("tangents"))
+        step = diagonal, [row.diagonal]
         if cover:
             with code.when(self.second):
-                weights = code.view(row.tape("multipliers"), size, vector=True)
-                known = [*at_point(), (multiplier, weights)]
-                with code.loop(0, self.width) as d:
-                    direction = self._read_direction(d, code.at(origins[0], d, self.pitch * LANES))
-                    factors = row.evaluate([moved[cover], half], *known, direction)
-                    self._write_factors(d, *factors)
-                self._add_factors(len(cover))
-        known = at_point()
+                known = [row.taped(system.states), row.taped(multiplier, "multipliers"), step]
+                self._add_curvature(row, [moved[cover], half], known, self._at_trial)
+        point = row.taped(system.states)
         with code.loop(0, self.width) as d:
-            buffers = [code.at(origin, d, self.pitch * LANES) for origin in origins]
-            direction = self._read_direction(d, buffers[0])
-            row.advance(buffers, row.evaluate([slope], *known, direction)[0])
+            row.advance(self._buffers(d), row.evaluate([slope], point, step, self._at_trial(d))[0])
 
-    def _mark(self, row: Row, mark: str, marked: ca.SX) -> None:
-        code, system, size = self.code, self.system, self.size
+    def _update(self, end: End, update: ca.SX) -> None:
+        code, system, size, width = self.code, self.system, self.size, self.width
         peaks, held, outputs = system.peaks.numel(), system.held.numel(), system.outputs.numel()
         updated, variables = peaks + held, ca.vertcat(self.variables, system.held)
-        of_held = ca.SX.sym("direction", held)
-        direction = ca.vertcat(self.direction, of_held)
-        change = ca.densify(sparse.jacobian_product(marked, variables, direction))
+        direction = ca.SX.sym("direction", variables.numel())
+        change = ca.densify(sparse.jacobian_product(update, variables, direction))
         seed, curvature = ca.SX.sym("seed", updated + outputs), ca.SX.sym("curvature", outputs)
-        cover, half = sparse.half_hessian_product(ca.dot(seed, marked), variables, direction)
+        cover, half = sparse.half_hessian_product(ca.dot(seed, update), variables, direction)
         of_outputs = change[list(range(updated, updated + outputs))]
         left = ca.vertcat(*[direction[index] for index in cover], of_outputs)
         right = ca.vertcat(half, curvature * of_outputs / 2)
 
-        def held_by(d: str) -> str:
-            return code.at(self._tangent(d), self.pitch - held, LANES)
-
-        def along(d: str) -> list[Binding]:
-            moved = self._read_direction(d, self._tangent(d))
-            return [moved, (of_held, code.read_all(held_by(d), held))]
+        def along(d: str) -> Binding:
+            return direction, code.read_all(self._tangent(d), direction.numel())
 
         with code.when(self.second):
-            seeds = code.read_all(row.tape("multipliers"), updated) + by_endpoint(row, "seeds")
             known = [
-                (system.point, code.view(row.tape("points"), size + held, vector=True)),
-                (seed, seeds),
-                (curvature, by_endpoint(row, "curvatures")),
+                end.taped(system.point),
+                (seed, code.read_all(end.tape("multipliers"), updated) + end.by_endpoint("seeds")),
+                (curvature, end.by_endpoint("curvatures")),
             ]
-            with code.loop(0, self.width) as d:
-                self._write_factors(d, *row.evaluate([left, right], *known, *along(d)))
-            self._add_factors(left.numel())
-        point = (system.point, code.view(row.tape("points"), size + held, vector=True))
-        slopes = code.at(code.pointer("vectors"), mark, outputs * self.width * LANES)
-        with code.loop(0, self.width) as d:
-            (changes,) = row.evaluate([change], point, *along(d))
-            code.write_all(changes[:peaks], code.at(self._tangent(d), size - peaks, LANES))
-            code.write_all(changes[peaks:updated], held_by(d))
-            code.write_all(changes[updated:], code.at(slopes, d, LANES), self.width * LANES)
+            self._add_curvature(end, [left, right], known, along)
+        point = end.taped(system.point)
+        slopes = code.past(code.pointer("vectors"), end.mark, outputs * width)
+        with code.loop(0, width) as d:
+            (changes,) = end.evaluate([change], point, along(d))
+            code.write_all(changes[:peaks], self._tangent(d, size - peaks))
+            code.write_all(changes[peaks:updated], self._tangent(d, width))
+            code.write_all(changes[updated:], code.past(slopes, d), width * LANES)
 
     def _recur(self, segment: str, transition: str) -> None:
         code, size, width = self.code, self.size, self.width
@@ -182,21 +160,21 @@ class _Writer:
         multiply(code, product, moves, (to_go, size, 1), (width, size, size), add=False)
         multiply(code, (half, width, 1), moves, product, (width, width, size), add=True)
 
-        slopes = 2 * self.system.outputs.numel() * width * LANES
-        couplings = code.at(code.pointer("vectors"), code.integer("segments"), slopes)
-        couplings = code.at(couplings, segment, (width - size) * width * LANES)
+        slopes = 2 * self.system.outputs.numel() * width
+        couplings = code.past(code.pointer("vectors"), code.integer("segments"), slopes)
+        couplings = code.past(couplings, segment, (width - size) * width)
 
         def entries(i: str, j: str) -> tuple[Operand, Operand]:
             """Return the entry of the half, and that of the whole."""
-            entry = code.read(code.at(half, i, width * LANES), j)
-            return entry, code.binary("fadd", entry, code.read(code.at(half, j, width * LANES), i))
+            entry = code.read(code.past(half, i, width), j)
+            return entry, code.binary("fadd", entry, code.read(code.past(half, j, width), i))
 
         with code.loop(0, size) as i, code.loop(0, size) as j:
             halved = code.binary("fmul", entries(i, j)[1], literal(0.5))
-            code.write(halved, code.at(to_go, i, size * LANES), j)
+            code.write(halved, code.past(to_go, i, size), j)
         with code.loop(size, width) as i, code.loop(0, width) as j:
             entry, whole = entries(i, j)
-            place = code.at(couplings, code.math("sub", i, size), width * LANES)
+            place = code.past(couplings, code.math("sub", i, size), width)
             code.write(entry, place, j)
             with code.when(code.test("slt", j, size)):
                 code.write(whole, place, j)

@@ -1,8 +1,9 @@
 """Where the integrator steps, written as the table of rows that the kernels walk.
 
-The output grid is cut into *segments* at every break of a forcing. A segment is an opening mark,
-the stages of its substeps, and a closing mark. A mark updates the peaks and may record the
-outputs at an *endpoint*.
+The output grid is cut into *segments* at every break of a forcing. A segment's rows are its opening
+end, the stages of its substeps, and its closing end. The peaks are updated at each end. The ends of
+segment s have the numbers, or *marks*, 2s and 2s + 1. An *endpoint* is an end at which the outputs
+are recorded.
 """
 
 from __future__ import annotations
@@ -12,46 +13,36 @@ from functools import cached_property
 
 import numpy as np
 
-from epiplan.engine.codegen.native import address
+from epiplan.engine.codegen.native import Arguments, address
 from epiplan.engine.ode.system import System
 from epiplan.model.model import Forcing, forcing_values
 
-# The buffers of a step. A stage evaluates k at buffer SOURCE, then sets
-# TOTAL = CARRIED + b k and TARGET = BASE + a k.
-STATE, TRIAL, TOTAL = range(3)
-# The integer columns of a row, and its floating-point ones.
-MARK, SEGMENT, ENDPOINT, SOURCE, BASE, CARRIED, TARGET = range(7)
-INTEGERS = 7
-A, B, DIAGONAL, CLOCK = range(4)
-# Times that differ by less than this share of the horizon are one time.
+# A row of the table has a stage's coefficients a, b and gamma times the step, and then the clock.
+CLOCK = 3
+# Times that differ by less than this share of the horizon differ only by rounding.
 _SAME_TIME = 1e-12
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """A Runge-Kutta scheme whose stages each need only the one before and a running sum."""
+    """A Scheme is a Runge-Kutta method whose stages need only the one before and a running sum.
+
+    A stage finds the slope k at its trial state and at the share c of the step h. It puts the next
+    trial state at base + a h k, and then adds b h k to the state. The base is the step's first
+    state if the scheme is explicit, and otherwise the state so far.
+    """
 
     name: str
     order: int
-    diagonal: float  # gamma of a singly diagonally implicit scheme; 0 if explicit
-    # For each stage: c, a, b, source, base, carried, target.
-    stages: tuple[tuple[float, ...], ...]
-    cost: float  # of a substep, relative to the explicit scheme
+    diagonal: float  # gamma of a singly diagonally implicit scheme, or 0 if it is explicit
+    stages: tuple[tuple[float, float, float], ...]  # c, a and b
+    cost: float  # roughly the time of a substep, relative to the explicit scheme's
 
 
 EXPLICIT = Scheme(
-    "Runge-Kutta 4",
-    4,
-    0.0,
-    (
-        (0.0, 0.5, 1 / 6, STATE, STATE, STATE, TRIAL),
-        (0.5, 0.5, 1 / 3, TRIAL, STATE, TOTAL, TRIAL),
-        (0.5, 1.0, 1 / 3, TRIAL, STATE, TOTAL, TRIAL),
-        (1.0, 1 / 6, 0.0, TRIAL, TOTAL, TOTAL, STATE),
-    ),
-    cost=1.0,
+    "Runge-Kutta 4", 4, 0.0, ((0, 0.5, 1 / 6), (0.5, 0.5, 1 / 3), (0.5, 1, 1 / 3), (1, 0, 1 / 6)), 1
 )
-# The L-stable scheme of Alexander (1977), doi:10.1137/0714068.
+# This is the L-stable scheme of Alexander (1977), doi:10.1137/0714068.
 _G = 0.43586652150845900
 _B1 = -(6 * _G**2 - 16 * _G + 1) / 4
 _B2 = (6 * _G**2 - 20 * _G + 5) / 4
@@ -59,12 +50,8 @@ IMPLICIT = Scheme(
     "implicit Runge-Kutta 3",
     3,
     _G,
-    (
-        (_G, (1 - _G) / 2, _B1, STATE, STATE, STATE, TRIAL),
-        ((1 + _G) / 2, _B2, _B2, TRIAL, TOTAL, TOTAL, TRIAL),
-        (1.0, _G, 0.0, TRIAL, TOTAL, TOTAL, STATE),
-    ),
-    cost=4.0,
+    ((_G, (1 - _G) / 2, _B1), ((1 + _G) / 2, _B2, _B2), (1, 0, _G)),
+    4,
 )
 
 
@@ -78,9 +65,10 @@ def subdivide(grid: np.ndarray, parts: int | np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Holds the steps.
+    """A Mesh holds the segments, which lie between its `edges`, and the steps within them.
 
-    If `two_sided`, endpoints 2k and 2k + 1 bound interval k; else each time has one.
+    If it is `two_sided`, endpoints 2k and 2k + 1 bound interval k of the grid. Otherwise each time
+    has one endpoint. With `only`, just those endpoints are recorded, and they are numbered anew.
     """
 
     grid: np.ndarray
@@ -90,6 +78,7 @@ class Mesh:
     forcings: tuple[Forcing, ...]
     two_sided: bool
     error: float = np.nan  # estimated, relative
+    only: np.ndarray | None = None
 
     @classmethod
     def over(
@@ -137,11 +126,11 @@ class Mesh:
 
     @cached_property
     def endpoint_marks(self) -> np.ndarray:
-        """Return the mark that records each endpoint. Marks 2s and 2s + 1 belong to segment s."""
+        """Return the mark of each endpoint."""
         first = np.searchsorted(self.edges, self.grid)
-        if self.two_sided:
-            return np.column_stack([2 * first[:-1], 2 * first[1:] - 1]).ravel()
-        return np.append(2 * first[:-1], 2 * self.segments - 1)
+        marks = np.column_stack([2 * first[:-1], 2 * first[1:] - 1]).ravel()
+        marks = marks if self.two_sided else np.append(marks[::2], marks[-1])
+        return marks if self.only is None else marks[self.only]
 
     @property
     def endpoint_intervals(self) -> np.ndarray:
@@ -164,37 +153,40 @@ class Mesh:
         ]
         return np.reshape(rises, (-1, self.segments)) / (end - begin)
 
+    @cached_property
+    def mark_rows(self) -> np.ndarray:
+        """Return the row of the table at each mark."""
+        return np.column_stack([self.first_rows[:-1], self.first_rows[1:] - 1]).ravel()
+
     @property
-    def arguments(self) -> dict[str, int]:
-        """Return the table as a kernel takes it. The addresses last as long as the mesh."""
-        integers, floats = self.rows
-        arrays = {"integers": integers, "floats": floats, "first_rows": self.first_rows}
-        sizes = {"rows": len(integers), "segments": self.segments}
-        return {name: address(array) for name, array in arrays.items()} | sizes
+    def clock(self) -> np.ndarray:
+        """Return the time and the forcings at each mark, shaped (marks, 1 + forcings)."""
+        return self.rows[1][self.mark_rows, CLOCK : CLOCK + 1 + len(self.forcings)]
+
+    @cached_property
+    def arguments(self) -> Arguments:
+        """Return the tables as a kernel takes them. The addresses last as long as the mesh."""
+        arrays = {"endpoints": self.rows[0], "floats": self.rows[1]}
+        arrays |= {"first_rows": self.first_rows, "plan_rows": self.interval}
+        return {name: address(x) for name, x in arrays.items()} | {"segments": self.segments}
 
     @cached_property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the integer and the floating-point columns of the table."""
-        first, stages = self.first_rows, np.array(self.scheme.stages)
-        segment = np.repeat(np.arange(self.segments), np.diff(first))
+        """Return the endpoint at each mark, which is -1 if there is none, and the table."""
+        endpoints = np.full(2 * self.segments, -1, np.int64)
+        endpoints[self.endpoint_marks] = np.arange(self.endpoint_marks.size)
+        first, stages, marks = self.first_rows, np.array(self.scheme.stages), self.mark_rows
+        lengths, segment = np.diff(self.edges), np.arange(self.segments).repeat(np.diff(first))
         substep, stage = np.divmod(np.arange(first[-1]) - first[segment] - 1, len(stages))
-        h = (np.diff(self.edges) / self.substeps)[segment]
-        offsets, a, b = stages.T[:3].take(stage, axis=1)
+        h = (lengths / self.substeps)[segment]
+        offsets, a, b = stages.T.take(stage, axis=1)
         times = self.edges[segment] + (substep + offsets) * h
-        marks = np.column_stack([first[:-1], first[1:] - 1]).ravel()
-        times[marks] = np.repeat(self.edges, 2)[1:-1]
-
-        by_stage = np.full((len(stages), INTEGERS), -1, np.int64)
-        by_stage[:, SOURCE:] = stages[:, 3:]
-        integers = by_stage.take(np.asarray(stage), axis=0)
-        integers[marks, MARK] = np.arange(marks.size)
-        integers[:, SEGMENT] = segment
-        integers[marks[self.endpoint_marks], ENDPOINT] = np.arange(self.endpoint_marks.size)
+        times[marks] = self.edges.repeat(2)[1:-1]
         middles = (self.edges[:-1] + self.edges[1:])[segment] / 2
         floats = [a * h, b * h, self.scheme.diagonal * h, times]
         floats += [forcing_values(forcing, times, middles) for forcing in self.forcings]
         spans = np.zeros(times.size)
-        spans[marks[1::2]] = np.diff(self.edges)
+        spans[marks[1::2]] = lengths
         floats += [spans, *self.forcing_slopes[:, segment]]
         # For each remainder: its row before the time, the share of that step that has passed, and
         # the rate at which the share grows. Outside its rows it is held.
@@ -206,4 +198,4 @@ class Mesh:
             is_moving = (steps[0] < middles) & (middles < steps[-1])
             floats += [first_row + step, share, np.where(is_moving, 1 / lengths, 0)]
             first_row += steps.size
-        return integers, np.ascontiguousarray(np.column_stack(floats))
+        return endpoints, np.ascontiguousarray(np.column_stack(floats))

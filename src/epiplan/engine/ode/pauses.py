@@ -1,125 +1,116 @@
-"""What a kernel does between two spans of a closed loop, forward and in reverse.
+"""What a kernel does as a closed loop pauses at the start of a segment, forward and in reverse.
 
-At a pause it writes what is watched in the ledger, calls the kernel of the steps (`steering.py`),
-and takes the next span's levels from the ledger. With no ledger it follows the plan instead, so
-one kernel serves both the closed loop and the control of its error.
+It writes what is watched in the ledger, takes the policy's steps (`steering.py`), and reads the
+segment's levels from the ledger. With no ledger it follows the plan instead, so one kernel serves
+both the closed loop and the control of its error.
 """
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import casadi as ca
 
-from epiplan.engine.codegen.builder import Integer, Operand, literal
+from epiplan.engine.codegen.builder import ZERO, Operand
 from epiplan.engine.ode.walk import Block, Row
-from epiplan.engine.steering import ARGUMENTS
+from epiplan.engine.steering import FIRST_STEP, LEVELS, READINGS, take_steps
 
 
 class Pauses:
-    """Writes the pauses of one block. Its ledger lies `ledger_step` past that of the last block."""
+    """Pauses writes that code for one block, whose ledger lies `ledger_step` past the last one's.
+
+    The pauses at the start of segment s are those from `first_pauses[s]` to `first_pauses[s + 1]`.
+    """
 
     def __init__(self, block: Block) -> None:
         self._block, self._code, self._steered = block, block.code, block.system.steered
         code = block.code
-        self._stride, offset = code.integer("ledger_stride"), code.integer("ledger_step")
-        self._ledger, self._slopes = (
-            code.at(code.pointer(name), block.index, offset) for name in ("ledger", "slopes")
-        )
-        self._is_closed = code.given(code.pointer("ledger"))
+        self._stride, step = code.integer("ledger_stride"), code.integer("ledger_step")
+        self._ledger = code.at(code.pointer("ledger"), block.index, step)
+        self._slopes = code.at(code.pointer("slopes"), block.index, step)
 
-    @contextmanager
-    def forward(self, memory: str) -> Iterator[tuple[str, str]]:
-        """Loop over the spans, with the state at the head of `memory`. Yield a span's rows."""
+    def forward(self, state: str) -> None:
+        """Take any pause that opens the present segment, and `steer` the segment."""
         code, block, system = self._code, self._block, self._block.system
         levels = code.scratch(len(self._steered))
-        with code.loop(0, code.integer("segments")) as span:
-            with code.when(self._is_closed):
-                states = system.states, code.read_all(memory, block.size)
-                (readings,) = self._row_before(span).evaluate([system.watched], states)
-                code.write_all(readings, self._readings(self._ledger, span), self._stride)
-                self._call("steer", span)
-                code.write_all(self._levels(code.math("add", span, 1)), levels)
-            with code.when(code.pure(f"xor i1 {self._is_closed}, true")):
-                count = system.controls.numel()
-                plan = code.view(code.at(code.pointer("plan"), span, count), count, vector=False)
-                code.write_all([plan[k] for k in self._steered], levels)
-            block.levels = code.read_all(levels, len(self._steered))
-            yield self._rows(span)
+        code.write_all([block.controls[k] for k in self._steered], levels)
+        with code.when_given("ledger"):
+            with self._pauses(reverse=False) as (pause, row):
+                known = system.states, code.read_all(state, block.size)
+                (readings,) = row.evaluate([system.watched], known)
+                code.write_all(readings, self._row(self._ledger, pause, READINGS), self._stride)
+                self._take_steps(pause, reverse=False)
+            code.write_all(self._levels(self._next_pause()), levels)
+        self._set(code.read_all(levels, len(self._steered)))
 
-    @contextmanager
-    def backward(self, memory: str, by_control: str) -> Iterator[tuple[str, str]]:
-        """Loop over the spans in reverse, with the slopes by the state and by the controls."""
-        code, block, system = self._code, self._block, self._block.system
-        with code.loop(code.math("sub", code.integer("segments"), 1), -1, -1) as span:
-            after = code.math("add", span, 1)
-            block.levels = self._levels(after)
-            first, last = self._rows(span)
-            yield first, last
-            self._pass_on(after, [code.read(by_control, k) for k in self._steered])
-            code.clear(by_control, system.controls.numel())
-            self._call("unsteer", span)
+    def steer(self) -> None:
+        """Give the present segment's steered controls their levels from the ledger."""
+        self._set(self._levels(self._next_pause()))
+
+    def backward(self, by_state: str, by_control: str) -> None:
+        """Pass the slopes by the segment's controls to the policy, and reverse any pause."""
+        code, system = self._code, self._block.system
+        self._pass_on(self._next_pause(), code.read_all(by_control, system.controls.numel()))
+        opening = Row(self._block, self._block.opening)
+        with self._pauses(reverse=True) as (pause, row):
+            self._take_steps(pause, reverse=True)
             seeds = ca.SX.sym("seed", system.watched.numel())
-            place = self._readings(self._slopes, span)
-            known = [
-                (seeds, code.read_all(place, seeds.numel(), self._stride)),
-                (
-                    system.states,
-                    code.view(Row(block, first).tape("points"), block.size, vector=True),
-                ),
-            ]
-            code.write_all([literal(0)] * seeds.numel(), place, self._stride)
+            place = self._row(self._slopes, pause, READINGS)
+            known = seeds, code.read_all(place, seeds.numel(), self._stride)
+            code.write_all([ZERO] * seeds.numel(), place, self._stride)
             total = ca.dot(seeds, system.watched)
             wanted = [ca.gradient(total, x) for x in (system.states, system.controls)]
-            by_state, by_level = self._row_before(span).evaluate(wanted, *known)
-            code.add_all(by_state, memory)
-            self._pass_on(span, [by_level[k] for k in self._steered])
+            more_by_state, by_level = row.evaluate(wanted, known, opening.taped(system.states))
+            code.add_all(more_by_state, by_state)
+            self._pass_on(pause, by_level)
+
+    @contextmanager
+    def _pauses(self, *, reverse: bool) -> Iterator[tuple[str, Row]]:
+        """Loop over the segment's pauses, and yield each with the row at which it reads.
+
+        That is the close of the segment before, or else the very first row, with the old levels.
+        """
+        code, block = self._code, self._block
+        first = code.read_integer(code.pointer("first_pauses"), block.segment)
+        with code.between(first, self._next_pause(), reverse=reverse) as pause:
+            is_first, before = code.test("eq", block.segment, 0), copy.copy(block)
+            before.enter(code.either(is_first, 0, code.math("sub", block.segment, 1)))
+            for place, level in zip(self._steered, self._levels(pause), strict=True):
+                before.controls[place] = level
+            yield pause, Row(before, code.either(is_first, 0, before.closing))
+
+    def _next_pause(self) -> str:
+        """Return the pause that ends the present segment's levels."""
+        code = self._code
+        return code.read_integer(code.at(code.pointer("first_pauses"), self._block.segment), 1)
+
+    def _set(self, levels: list[Operand]) -> None:
+        for place, level in zip(self._steered, levels, strict=True):
+            self._block.controls[place] = level
 
     def _entry(self, pause: str, column: int) -> str:
         """Load one column of an entry of `Steering.pauses`."""
         code = self._code
-        entry = code.at(code.pointer("pauses"), pause, 2 + len(self._steered))
+        entry = code.at(code.pointer("pauses"), pause, LEVELS + len(self._steered))
         return code.read_integer(entry, column)
 
-    def _rows(self, span: str) -> tuple[str, str]:
-        code = self._code
-        place = code.at(code.pointer("first_rows"), span)
-        return code.read_integer(place, 0), code.read_integer(place, 1)
-
-    def _readings(self, ledger: str, pause: str) -> str:
-        return self._code.at(ledger, self._entry(pause, 1), self._stride)
+    def _row(self, ledger: str, pause: str, column: int) -> str:
+        """Return the address of the ledger's row that such a column names."""
+        return self._code.at(ledger, self._entry(pause, column), self._stride)
 
     def _levels(self, pause: str) -> list[Operand]:
         """Load the levels that were in force until a pause."""
-        rows = (self._entry(pause, 2 + k) for k in range(len(self._steered)))
-        return [self._code.read(self._ledger, row, self._stride) for row in rows]
+        rows = (self._row(self._ledger, pause, LEVELS + k) for k in range(len(self._steered)))
+        return [self._code.read(row) for row in rows]
 
-    def _pass_on(self, pause: str, slopes: list[Operand]) -> None:
+    def _pass_on(self, pause: str, by_control: list[Operand]) -> None:
         """Add to the slopes by those levels."""
-        code = self._code
-        for k, slope in enumerate(slopes):
-            code.add_all([slope], code.at(self._slopes, self._entry(pause, 2 + k), self._stride))
+        for k, place in enumerate(self._steered):
+            self._code.add(by_control[place], self._row(self._slopes, pause, LEVELS + k))
 
-    def _row_before(self, span: str) -> Row:
-        """Return the mark that closed the span before, or else the very first, with its levels."""
-        code, first = self._code, self._rows(span)[0]
-        has_one = code.pure(f"zext i1 {code.test('sgt', first, 0)} to i64")
-        self._block.levels = self._levels(span)
-        return Row(self._block, code.math("sub", first, has_one))
-
-    def _call(self, kernel: str, pause: str) -> None:
-        code = self._code
-        own: dict[str, Integer] = {
-            "ledger": code.pure(f"ptrtoint ptr {self._ledger} to i64"),
-            "slopes": code.pure(f"ptrtoint ptr {self._slopes} to i64"),
-            "first": self._entry(pause, 0),
-            "last": self._entry(code.math("add", pause, 1), 0),
-            "count": 1,
-        }
-        words = code.scratch(1)
-        for k, name in enumerate(ARGUMENTS):
-            code.statement(
-                f"store i64 {own.get(name) or code.integer(name)}, ptr {code.at(words, k)}"
-            )
-        code.statement(f"call void {code.pointer(kernel)}(ptr {words})")
+    def _take_steps(self, pause: str, *, reverse: bool) -> None:
+        following = self._code.math("add", pause, 1)
+        steps = self._entry(pause, FIRST_STEP), self._entry(following, FIRST_STEP)
+        take_steps(self._code, steps, self._ledger, self._slopes if reverse else None)

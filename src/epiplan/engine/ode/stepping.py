@@ -19,14 +19,13 @@ from itertools import product
 import casadi as ca
 import numpy as np
 
+from epiplan.engine.codegen.blocks import Pointwise
 from epiplan.engine.codegen.builder import LANES
-from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.numeric import jacobian
 from epiplan.engine.ode.ensemble import Ensemble
 from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT, Mesh
 from epiplan.engine.ode.system import System, column, depends
 from epiplan.engine.stochastic.network import network_of
-from epiplan.model.model import forcing_values
 
 _MOST_SUBSTEPS = 200_000
 # Past this many explicit substeps, for each segment or in all, stiffness is the likely cause.
@@ -216,7 +215,7 @@ def _crosses_pole(
     segment, sample = np.nonzero(((before >= 0) & (after < 0)).any(axis=1))
     crossed = np.zeros(mesh.segments, bool)
     if segment.size and system.denominators.numel():
-        rest = [plan[mesh.interval[segment]].T, samples[:, sample], _clock(mesh)[:, segment]]
+        rest = [plan[mesh.interval[segment]].T, samples[:, sample], mesh.clock[2 * segment].T]
         evaluate = _denominators(system)
         first, last = (
             np.sign(evaluate(np.vstack([x[segment, :, sample].T, *rest]), system.constant_values))
@@ -224,12 +223,6 @@ def _crosses_pole(
         )
         crossed[segment[(first * last < 0).any(axis=0)]] = True
     return crossed
-
-
-def _clock(mesh: Mesh) -> np.ndarray:
-    """Return the time and the forcings at each segment's start."""
-    starts, middles = mesh.edges[:-1], (mesh.edges[:-1] + mesh.edges[1:]) / 2
-    return np.array([starts, *(forcing_values(s, starts, middles) for s in mesh.forcings)])
 
 
 @functools.lru_cache(maxsize=4)
@@ -247,7 +240,11 @@ def _growth_per_step(
     not show it: an explosive outbreak would pass for one that dies out. It also empties at once
     a state that drains at a saturated rate, so such a rate, relative to the state, counts too.
     """
-    size, clock, steps = system.states.numel(), _clock(mesh), np.diff(mesh.edges) / mesh.substeps
+    size, clock, steps = (
+        system.states.numel(),
+        mesh.clock[::2].T,
+        np.diff(mesh.edges) / mesh.substeps,
+    )
     linearised, fastest = _rate_and_jacobian(system), np.zeros(mesh.segments)
     before, after = states[::2], np.abs(states[1::2])
     emptied = (after < _SMALL * before) & (before > _WORTH_DRAINING * before.max(axis=0))

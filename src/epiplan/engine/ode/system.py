@@ -149,10 +149,10 @@ class System:
         return bool(ca.depends_on(self.rate, self.time))
 
     @cached_property
-    def marks(self) -> tuple[ca.SX, ...]:
-        """Return what a mark makes of the states and `held`: the peaks, `held` and the outputs.
+    def updates(self) -> tuple[ca.SX, ...]:
+        """Return the new peaks, the new `held` and the outputs at an end of a segment.
 
-        With peaks, the opening mark's comes first, and then the closing one's.
+        With peaks, the opening end's column comes first, and then the closing one's.
         """
         count = self.peaks.numel()
         if not count:
@@ -181,7 +181,7 @@ class System:
         return int(ca.n_nodes(self.rate)) // 2 + 4 * self.states.numel()
 
     @cached_property
-    def fingerprint(self) -> str:
+    def form(self) -> str:
         """Return a text that is equal for systems that differ only in numbers."""
         arguments = [self.point, self.controls, self.inputs, self.constants, self.clock, self.pace]
         results = [self.initial, self.rate, self.peaks, self.closing, self.holds, self.outputs]

@@ -13,8 +13,8 @@ import casadi as ca
 import numpy as np
 from scipy import special
 
+from epiplan.engine.codegen.blocks import Pointwise
 from epiplan.engine.codegen.native import aligned
-from epiplan.engine.codegen.pointwise import Pointwise
 from epiplan.engine.ode.system import System, column
 from epiplan.engine.stochastic.network import network_of
 from epiplan.engine.stochastic.variates import binomial, fill_with_normals

@@ -14,16 +14,17 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from epiplan.engine.codegen.blocks import run_blocks
-from epiplan.engine.codegen.builder import LANES, VECTOR, WORDS, Builder, Integer, Operand
+from epiplan.engine.codegen.blocks import claimed_blocks, run_blocks
+from epiplan.engine.codegen.builder import Builder, Integer, Operand
 from epiplan.engine.codegen.elementary import BIAS, FRACTION_BITS
-from epiplan.engine.codegen.native import Kernel, address, kept_kernel
+from epiplan.engine.codegen.native import kept_kernel
 from epiplan.engine.codegen.translate import emit
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _LAST_SHIFT = 31
-_UNIFORM_BITS = 32
+_UNIFORM_BITS = 32  # so that one word gives two numbers
+_WORK_PER_NORMAL = 10  # as `run_blocks` counts it
 
 # Below this mean a count is found by adding up probabilities. So many terms leave 1e-11.
 SMALL_MEAN = 10
@@ -61,23 +62,19 @@ _TAIL = (
 )
 
 
-def _words(code: Builder, operation: str, a: str, b: str | int) -> str:
-    other = b if isinstance(b, str) else f"splat (i64 {b})"
-    return code.assign(f"{operation} {WORDS} {a}, {other}")
+def bitwise(code: Builder, operation: str, words: str, other: str | int) -> str:
+    """Return an operation on each lane's 64-bit word, with another vector or with a number."""
+    other = other if isinstance(other, str) else code.broadcast("i64", other)
+    return code.assign(f"{operation} {code.words} {words}, {other}")
 
 
 def substream(code: Builder, key: str, counter: Integer) -> str:
     """Return number `counter` of each lane's stream, which can be another stream's key."""
-    first = code.assign(
-        f"insertelement {WORDS} poison, i64 {code.math('mul', counter, _GOLDEN)}, i64 0"
-    )
-    mask = f"<{LANES} x i32> zeroinitializer"
-    z = _words(
-        code, "add", key, code.assign(f"shufflevector {WORDS} {first}, {WORDS} poison, {mask}")
-    )
+    z = bitwise(code, "add", key, code.broadcast("i64", code.math("mul", counter, _GOLDEN)))
     for shift, multiplier in _MIXING:
-        z = _words(code, "mul", _words(code, "xor", z, _words(code, "lshr", z, shift)), multiplier)
-    return _words(code, "xor", z, _words(code, "lshr", z, _LAST_SHIFT))
+        z = bitwise(code, "xor", z, bitwise(code, "lshr", z, shift))
+        z = bitwise(code, "mul", z, multiplier)
+    return bitwise(code, "xor", z, bitwise(code, "lshr", z, _LAST_SHIFT))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +93,9 @@ class Draw:
         word, spare = substream(code, key, counter), FRACTION_BITS - _UNIFORM_BITS
         values, one = [], BIAS << FRACTION_BITS | 1 << spare - 1
         for operation, operand in (("lshr", _UNIFORM_BITS), ("and", 2**_UNIFORM_BITS - 1)):
-            fraction = _words(code, "shl", _words(code, operation, word, operand), spare)
-            double = code.assign(f"bitcast {WORDS} {_words(code, 'or', fraction, one)} to {VECTOR}")
+            fraction = bitwise(code, "shl", bitwise(code, operation, word, operand), spare)
+            bits = bitwise(code, "or", fraction, one)
+            double = code.assign(f"bitcast {code.words} {bits} to {code.doubles}")
             values.append(Operand(double, True, code.depth))
         return self.symbols, values
 
@@ -183,23 +181,20 @@ def fill_with_normals(target: np.ndarray, keys: np.ndarray, stream: int) -> None
     make whole blocks of lanes.
     """
     count, stride = target.shape
-    arguments = {"target": address(target), "keys": address(keys), "stream": stream}
-    kernel = kept_kernel((_normal_kernel,), _normal_kernel)
-    run_blocks(kernel, arguments | {"count": count, "stride": stride}, stride // LANES, count)
+    arrays = {"target": target, "keys": keys, "stream": stream, "count": count, "stride": stride}
+    run_blocks(kept_kernel(_normal_kernel), arrays, stride, count * _WORK_PER_NORMAL)
 
 
-def _normal_kernel() -> Kernel:
+def _normal_kernel() -> Builder:
     code, draw = Builder("normals"), Draw.new()
-    with code.loop(0, code.integer("count")) as row:
-        target = code.at(code.pointer("target"), row, code.integer("stride"))
-        with code.loop(code.integer("block"), code.integer("last_block")) as block:
-            place = code.at(code.pointer("keys"), block, LANES)
-            keys = code.assign(f"load {WORDS}, ptr {place}, align 8")
-            keys = substream(code, keys, code.integer("stream"))
-            code.write(
-                emit(code, [draw.bound(code, keys, row)], [draw.normal])[0][0], target, block
-            )
-    return Kernel(code)
+    with claimed_blocks(code) as block:
+        place = code.past(code.pointer("keys"), block)
+        keys = code.assign(f"load {code.words}, ptr {place}, align 8")
+        keys, target = substream(code, keys, code.integer("stream")), code.pointer("target")
+        with code.loop(0, code.integer("count")) as row:
+            ((normal,),) = emit(code, [draw.bound(code, keys, row)], [draw.normal])
+            code.write(normal, code.past(target, block), row, code.integer("stride"))
+    return code
 
 
 def _polynomial(coefficients: Sequence[float], x: ca.SX) -> ca.SX:
