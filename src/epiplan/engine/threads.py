@@ -84,7 +84,7 @@ def in_parallel(
         for item in waiting:
             work(state, item)
 
-    on_threads(run, min(threads, items), lambda: deque(maxlen=0).extend(waiting))
+    on_threads(run, min(threads, items), lambda: deque[int](maxlen=0).extend(waiting))
 
 
 def consume_beside(items: Iterable[T], consume: Callable[[T], object]) -> None:

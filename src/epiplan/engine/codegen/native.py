@@ -206,7 +206,7 @@ def aligned(*shape: int) -> np.ndarray:
     """Return an uninitialised array that starts on a cache line, so no register straddles two."""
     size = math.prod(shape)
     memory = np.empty(size + LANES)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) // 8 % LANES
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) // 8 % LANES
     return memory[start : start + size].reshape(shape)
 
 

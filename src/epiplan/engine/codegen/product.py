@@ -88,8 +88,8 @@ def _tiled_product() -> Builder:
                 lefts = [code.read(pointer, index, step["a1"]) for pointer in left]
                 rights = [code.read(pointer, index, step["b1"]) for pointer in right]
                 code.add_all([code.binary("fmul", a, b) for a, b in product(lefts, rights)], sums)
-            for index, place in enumerate(places):
-                code.write(code.read(sums, index), place)
+            for k, place in enumerate(places):
+                code.write(code.read(sums, k), place)
     return code
 
 

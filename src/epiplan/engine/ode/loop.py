@@ -81,7 +81,7 @@ class Loop:
         tape = int(self.mesh.first_rows[-1]), self.system.point.numel(), kernel.lanes
         if ledger is not None:
             slopes = np.zeros(ledger.shape)
-            arrays = {"seeds": weights, "slopes": slopes}
+            arrays: Arguments = {"seeds": weights, "slopes": slopes}
             self._run(kernel, samples, numbers, ledger, arrays, lambda: {"points": aligned(*tape)})
             return slopes[:, :count]
 
