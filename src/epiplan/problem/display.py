@@ -12,9 +12,8 @@ from epiplan.expressions import to_text
 from epiplan.problem.groups import Element
 from epiplan.problem.statement import SECTIONS, Statement
 
-# A list shows this many items, which fit a line, and a section this many rows, which fit a screen.
-_MOST_ITEMS = 8
-_MOST_ROWS = 40
+_MOST_ITEMS = 8  # A list shows this many items, which fit a line.
+_MOST_ROWS = 40  # A section shows this many rows, which fit a screen.
 # A notebook shows the flows among the equations, and the title and the time at the top.
 _UNLISTED = ("title", "source", "time", "flows")
 _CELL = 'style="text-align:left;vertical-align:top;overflow-wrap:anywhere"'

@@ -34,9 +34,8 @@ _NOISES = {name: NOISE_KEYS.get(name) for name in _FAMILIES}
 # A series' tests are taken to go on at the median of this many last rows. Fewer would follow one
 # odd week, and more would lag behind a change in testing.
 _RECENT_ROWS = 8
-# These caps on tiers, and on the reports in an average, are far beyond what people apply by eye.
-_MOST_TIERS = 100
-_MOST_AVERAGED = 100
+_MOST_TIERS = 100  # This is far more than people apply by eye, and bounds the size of a search.
+_MOST_AVERAGED = 100  # An average of more reports would be too slow to steer by.
 _CHOSEN_SHAPE = (7, 5)  # The manual states that `optimize` gives a table at most this shape.
 _LARGEST_SHAPE = (12, 8)  # A given table may have this shape at most, so that it fits on a card.
 

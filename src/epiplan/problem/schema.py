@@ -97,7 +97,7 @@ class Keys:
     """A `Keys` holds the values of a table with fixed keys. `entry` is the table as written.
 
     Each subclass becomes a frozen dataclass. They all share the methods here, because generating
-    methods for each class would double the time that this package takes to import.
+    methods for each class would add about half to the time that this package takes to import.
     """
 
     entry: Entry = Entry(None)  # noqa: RUF009 (an entry cannot be changed)
