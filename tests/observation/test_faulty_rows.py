@@ -7,8 +7,8 @@ from scipy import stats
 
 import epiplan as ep
 from epiplan.inference.posterior import Posterior
+from epiplan.observation.likelihood import departures
 from epiplan.observation.noise import NOISES
-from epiplan.observation.outliers import departures
 from tests.inference.outbreaks import PEOPLE, covers, exact, sir, sir_path, warned
 
 DAYS = np.arange(1.0, 41)

@@ -115,10 +115,12 @@ def test_positives_out_of_tests_and_log_normal_levels_are_fitted():
     assert result.summary["data"]["seen"]["within_band"] > 0.8
 
 
-def test_a_share_over_a_period_is_its_mean():
+@pytest.mark.parametrize("noise", ["binomial", "beta-binomial"])
+@pytest.mark.parametrize(("observes", "row"), [("I / N", 1), ("R / N", 2)])
+def test_a_share_over_a_period_is_its_mean(noise, observes, row):
     weeks, fine = DAYS[6::7], np.arange(0.05, 56, 0.1)
-    data = counted(weeks, weeks, observes="I / N", noise="binomial", trials=500, kind="new")
-    means = sir_path(fine)[1].reshape(8, -1).mean(axis=1) / PEOPLE
+    data = counted(weeks, weeks[::-1], observes=observes, noise=noise, trials=500, kind="new")
+    means = sir_path(fine)[row].reshape(8, -1).mean(axis=1) / PEOPLE
     assert expected(sir(data))[1] == pytest.approx(500 * means, rel=1e-3)
 
 

@@ -22,10 +22,12 @@ from scipy import sparse
 
 from epiplan.uncertainty import Distribution
 
-_CELLS = 256  # into which a continuous delay is cut
-_TAIL = 1e-4  # the share of it that lies beyond the last cell
-_POINTS = 56  # within a period: a multiple of 7, so that each day of a week weighs the same
-_ROUNDING = 1e-6  # of an interval: a lag that ends this near a time ends on it
+# A continuous delay is cut into this many cells, which leave out this share at each end. More cells
+# fill the matrix of `weights` further. The tests ask for 0.1% in a delayed exponential growth.
+_CELLS = 256
+_TAIL = 1e-4
+_POINTS = 56  # A period is read at a multiple of 7 points, so that a week's days weigh the same.
+_ROUNDING = 1e-6  # A lag that ends within this share of an interval from a time ends on that time.
 
 
 def atoms(delay: Distribution | None) -> tuple[np.ndarray, np.ndarray]:
@@ -43,29 +45,27 @@ def atoms(delay: Distribution | None) -> tuple[np.ndarray, np.ndarray]:
 def weights(
     times: np.ndarray, begins: np.ndarray, ends: np.ndarray, delay: Distribution | None = None
 ) -> sparse.csr_array:
-    """Return the matrix from X at `times` to the expected reports. A level begins at NaN."""
+    """Return the matrix, shaped (reports, times), that takes X at `times` to expected reports.
+
+    Report k covers `begins[k]` to `ends[k]`. If it is a level, `begins[k]` is NaN.
+    """
     lags, chances = atoms(delay)
     opened = np.flatnonzero(~np.isnan(begins))
-    rows, signs = (
-        np.r_[np.arange(ends.size), opened],
-        np.r_[np.ones(ends.size), -np.ones(opened.size)],
-    )
+    rows = np.r_[np.arange(ends.size), opened]
+    signs = np.r_[np.ones(ends.size), -np.ones(opened.size)]
     places = np.interp(np.r_[ends, begins[opened]][:, None] - lags, times, np.arange(times.size))
     places = np.where(np.abs(places - places.round()) < _ROUNDING, places.round(), places)
     below, amounts = places.astype(int), signs[:, None] * chances
     share = places - below
-    matrix = sparse.csr_array(
-        (
-            np.r_[amounts * (1 - share), amounts * share].ravel(),
-            (np.tile(rows.repeat(lags.size), 2), np.r_[below, below + (share > 0)].ravel()),
-        ),
-        shape=(ends.size, times.size),
-    )
+    # Each delayed time is shared between the two times around it.
+    entries = np.r_[amounts * (1 - share), amounts * share].ravel()
+    cells = np.tile(rows.repeat(lags.size), 2), np.r_[below, below + (share > 0)].ravel()
+    matrix = sparse.csr_array((entries, cells), shape=(ends.size, times.size))
     matrix.eliminate_zeros()
     return matrix
 
 
 def shares_in(begins: np.ndarray, ends: np.ndarray, now: float, lag: Distribution) -> np.ndarray:
-    """Return the share of each period's count that is in by `now`."""
+    """Return the share of each period's count that has come in by `now`, after a random `lag`."""
     events = begins[:, None] + (ends - begins)[:, None] * (np.arange(_POINTS) + 0.5) / _POINTS
     return np.mean(lag.cdf(now - events) * (events <= now), axis=1)

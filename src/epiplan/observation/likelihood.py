@@ -3,14 +3,14 @@
 `expected` is shaped (observations, samples), and `level` holds each sample's noise level: sigma,
 or 1 / sqrt(dispersion), so that 0 is the least noise in either case.
 
-A value at or under the detection limit L has the likelihood P(Y <= L). A row that departs from its
-neighbours by d (see `outliers.py`) has that of a mixture,
+A value at or under the detection limit L has the likelihood P(Y <= L). A *suspect* row, which
+departs by d from what its neighbours imply, has that of a mixture,
 
     p(y | m) + e / (2 d),
 
-where e is the chance of a fault, whose size is spread evenly up to d either way. Where the model
-can explain the row, the first term rules. Where it cannot, the row bears neither on m nor on the
-noise's level.
+where e is the chance of a fault of reporting, whose size is spread evenly up to d either way. Where
+the model can explain the row, the first term is the larger. Where it cannot, the row bears neither
+on m nor on the noise's level.
 """
 
 from __future__ import annotations
@@ -19,20 +19,29 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
-from epiplan.observation.noise import NOISES
+from epiplan.observation.noise import NOISES, RELATIVE_STEP, differences
 from epiplan.observation.predictor import TOLERANCE
+from epiplan.observation.revisions import counting_unit
 from epiplan.observation.series import Observations
 from epiplan.uncertainty import Distribution, LogNormal, Normal
 
-_LARGEST_DISPERSION = 1e8  # beyond it, rounding swamps the difference from Poisson noise
-_FAULT_CHANCE = 0.01  # e, with which a fault is likelier than normal noise beyond 3.4 deviations
-_STEP = 1e-3  # of an expected value, for differences
+_LARGEST_DISPERSION = 1e8  # Beyond this, rounding swamps the difference from Poisson noise.
+_FAULT_CHANCE = 0.01  # With this e, a fault is likelier than normal noise beyond 3.4 deviations.
+_WINDOW = 5  # The running median of five rows is the shortest that sees past two bad ones.
+# A row is suspect only if it is twice or half what its neighbours imply, and departs twice as far
+# as nine rows in ten do. So zeros that come every weekend are no faults.
+_LEAST_DEPARTURE = np.log(2)
+_ORDINARY_SHARE = 0.9
 
 
 class Likelihood(ABC):
-    """This is the likelihood of some `rows`. With a `prior`, the noise's level is unknown."""
+    """A likelihood scores the observations whose indices are `rows`.
+
+    If it has a `prior`, the noise's level is the unknown called `name`. Otherwise it is `level`.
+    """
 
     name = ""
     prior: Distribution | None = None
@@ -78,20 +87,19 @@ class Independent(Likelihood):
                 self.noise = NOISES["negative-binomial"]
         elif spec.spread is not None:
             self.level = spec.spread**-0.5 if self.noise.key == "dispersion" else spec.spread
-        elif self.noise.key == "dispersion":
-            self.prior = Normal(0, 1, low=0)
-        elif spec.noise == "log-normal":
-            self.prior = Normal(0, 1, low=0)
-            self._least = TOLERANCE
+        elif self.noise.key == "dispersion" or spec.noise == "log-normal":
+            # The level is about the relative scatter of a row, which is seldom far above 100%.
+            self.prior, self._least = Normal(0, 1, low=0), TOLERANCE
         elif spec.noise == "normal":
+            # Sigma has the data's unit, so its prior spans five decades around their size.
             size = float(np.sqrt(np.mean(self.values**2)))
             self.prior = LogNormal(median=size / 10, sigma=3)
             self._least = TOLERANCE * size  # exact data must not expose the integrator's error
         self._limit = spec.detection_limit or -np.inf
-        self._censored, departures = series.values <= self._limit, series.departures
-        self._suspects = np.flatnonzero(departures)
+        self._censored = series.values <= self._limit
+        self._suspects = np.flatnonzero(series.departures)
         self._log_faults = np.full(rows.size, -np.inf)
-        widths = np.where(self._censored, 1, 2 * departures)[self._suspects]
+        widths = np.where(self._censored, 1, 2 * series.departures)[self._suspects]
         self._log_faults[self._suspects] = np.log(_FAULT_CHANCE / widths)
 
     def reported(self, level: np.ndarray) -> np.ndarray:
@@ -100,7 +108,11 @@ class Independent(Likelihood):
         return np.hypot(level, self._least)
 
     def parameter(self, level: np.ndarray, row: int | np.ndarray | None = None) -> np.ndarray:
-        """Return the noise family's parameter in `row`, which may be still to come, or in all."""
+        """Return the noise family's parameter in one `row` or a column of rows, by default all.
+
+        A row past the last is one that is still to come. A row that may not be complete gets more
+        noise.
+        """
         series, size, usual = self.series, self.values.size, self.reported(level)
         rows = np.arange(size)[:, None] if row is None else np.minimum(row, size)
         if series.trials is not None:
@@ -122,7 +134,7 @@ class Independent(Likelihood):
 
     def log_likelihood(self, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
         is_special = self._censored | np.isfinite(self._log_faults)
-        if not is_special.any():
+        if not is_special.any():  # this saves a copy of `expected` in the sampler's inner loop
             return self.noise.log_likelihood(self.values, expected, self.parameter(level))
         plain = np.flatnonzero(~is_special)
         parameter = self.parameter(level, plain[:, None])
@@ -133,13 +145,12 @@ class Independent(Likelihood):
 
     def scoring(self, expected: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         score, curvature = self.noise.scoring(self.values, expected, self.parameter(level))
-        for row in np.flatnonzero(self._censored).tolist():
-            step = _STEP * (np.abs(expected[row]) + _STEP * self._limit)
-            below, here, above = (
-                self._log_density(row, expected[row] + x, level) for x in (-step, 0, step)
+        if (rows := np.flatnonzero(self._censored)).size:
+            means, parameter = expected[rows], self.parameter(level, rows[:, None])
+            step = RELATIVE_STEP * (np.abs(means) + RELATIVE_STEP * self._limit)
+            score[rows], curvature[rows] = differences(
+                lambda x: self.noise.log_cdf(self._limit, means + x, parameter), step
             )
-            score[row] = (above - below) / (2 * step)
-            curvature[row] = np.abs(above - 2 * here + below) / step**2
         for row in self._suspects.tolist():
             trust = self._trust(row, expected[row], level)
             score[row], curvature[row] = trust * score[row], trust * curvature[row]
@@ -156,6 +167,7 @@ class Independent(Likelihood):
         return [row for row in rows if self._trust(row, expected[row], level).mean() < 0.5]
 
     def _log_density(self, row: int, expected: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """Return the log likelihood of one row, if it is no fault."""
         parameter = self.parameter(level, row)
         if self._censored[row]:
             return self.noise.log_cdf(self._limit, expected, parameter)
@@ -198,6 +210,7 @@ class Relative(Likelihood):
         return generator.normal(expected, np.repeat(sigma, self._counts, axis=0))
 
     def _norms(self, expected: np.ndarray) -> np.ndarray:
+        """Return the L2 errors, shaped (series, samples), with the integrator's as their floor."""
         squares = np.add.reduceat((self.values - expected) ** 2, self._firsts)
         return np.sqrt(squares + (TOLERANCE * self._sizes) ** 2)
 
@@ -214,3 +227,28 @@ def likelihoods_of(series: Sequence[Observations]) -> list[Likelihood]:
         rows = np.flatnonzero(np.isin(owner, relative))
         found.append(Relative([series[k] for k in relative], rows))
     return found
+
+
+def departures(values: np.ndarray, exposure: np.ndarray, doubts: np.ndarray) -> np.ndarray:
+    """Return how far each suspect row is from what its neighbours imply, and 0 for the others.
+
+    `values / exposure` should be smooth, and `doubts` are the relative variances of the exposures.
+    The logarithms of that ratio are smoothed by a running median, with Tukey's rule at the ends. A
+    median follows a trend or a step exactly. So a surge stops being suspect as soon as a second row
+    confirms it, and a model can never dismiss a stretch of data that it does not fit.
+    """
+    if values.size < _WINDOW:
+        return np.zeros(values.size)
+    unit = counting_unit(values)
+    counts = values.clip(0) / unit + 1
+    logs = np.log(counts / exposure)
+    smooth = np.median(sliding_window_view(np.pad(logs, 2, "edge"), _WINDOW), axis=1)
+    for end, inward in ((0, 1), (-1, -1)):
+        near, far = end + inward, end + 2 * inward
+        smooth[near] = np.median(logs[[end, near, far]])
+        smooth[end] = np.median([logs[end], smooth[near], 3 * smooth[near] - 2 * smooth[far]])
+    implied = np.exp(smooth) * exposure
+    chance = np.sqrt(1 / np.maximum(counts, implied) + doubts)
+    excess = np.abs(logs - smooth) - 2 * chance
+    least = max(_LEAST_DEPARTURE, 2 * np.quantile(excess, _ORDINARY_SHARE, method="lower"))
+    return np.where(excess > least, np.abs(counts - implied) * unit, 0)

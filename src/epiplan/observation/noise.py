@@ -25,6 +25,7 @@ subclass `Noise`, list it in `NOISES`, and name it in `problem/data.py`.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -33,16 +34,20 @@ from scipy import special
 Array: TypeAlias = np.ndarray
 Parameter: TypeAlias = Array | float
 
-LEAST_EXPECTED = 1e-6  # so that a case where none is expected is very unlikely, not impossible
-_MOST_EXPECTED = 1e15  # a count that a float still holds exactly
-_MOST_CONCENTRATION = 1e9  # beyond it, rounding swamps the difference from binomial noise
-_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+_LEAST_EXPECTED = 1e-6  # This makes a case where none is expected very unlikely, not impossible.
+_MOST_EXPECTED = 1e15  # A float still holds a count of this size exactly.
+_MOST_CONCENTRATION = 1e9  # Beyond this, rounding swamps the difference from binomial noise.
+_LEAST_MEDIAN = 1e-300  # This keeps a logarithm finite, in however small a unit the reports are.
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)  # This normalises the normal density.
+# Differences by m take steps of this share of m. Their error, about its square, can only slow the
+# search for a best fit.
+RELATIVE_STEP = 1e-3
 
 
 class Noise(ABC):
     """A noise is a family of distributions of a report. `parameter` is its s, if it has one."""
 
-    key: str | None = None  # that of s in a problem file
+    key: str | None = None  # This is the key of s in a problem file.
     is_count = False
 
     @abstractmethod
@@ -73,11 +78,13 @@ class Noise(ABC):
 
 
 class _Count(Noise):
+    """A report is a count with no upper bound."""
+
     is_count = True
 
     def scoring(self, reports: Array, expected: Array, parameter: Parameter) -> tuple[Array, Array]:
         mean = _positive(expected)
-        precision = (expected > LEAST_EXPECTED) / self.variance(mean, parameter)
+        precision = (expected > _LEAST_EXPECTED) / self.variance(mean, parameter)
         # Far below a count, the Fisher information alone would ask for a wild step.
         caution = np.maximum(1, (reports + mean) / (2 * mean))
         return (reports - mean) * precision, precision * caution
@@ -122,11 +129,13 @@ class NegativeBinomialNoise(_Count):
 
     @staticmethod
     def _kernel(reports: Array, expected: Array, size: Parameter) -> Array:
+        """Return the terms of the log density that depend on the expected value."""
         ratio = _positive(expected) / size
         return reports * np.log(ratio) - (reports + size) * np.log1p(ratio)
 
     @staticmethod
     def _log_ways(reports: Array, size: Parameter) -> Array:
+        """Return the terms of the log density that do not depend on the expected value."""
         orders = special.gammaln(reports + 1)
         return special.gammaln(reports + size) - special.gammaln(size) - orders
 
@@ -138,22 +147,17 @@ class BinomialNoise(Noise):
     is_count = True
 
     def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
-        share, failures = self._share(expected, parameter), parameter - reports
-        ways = -np.log1p(parameter) - special.betaln(reports + 1, failures + 1)
-        return ways + reports * np.log(share) + failures * np.log1p(-share)
+        share, ways = _share(expected, parameter), _log_choose(parameter, reports)
+        return ways + reports * np.log(share) + (parameter - reports) * np.log1p(-share)
 
     def variance(self, expected: Array, parameter: Parameter) -> Array:
-        share = self._share(expected, parameter)
+        share = _share(expected, parameter)
         return parameter * share * (1 - share)
 
     def sample(self, rng: np.random.Generator, expected: Array, parameter: Parameter) -> Array:
         share = np.clip(expected / parameter, 0, 1)
         drawn = rng.binomial(np.round(parameter).astype(np.int64), np.nan_to_num(share))
         return np.where(np.isnan(share), np.nan, drawn)
-
-    @staticmethod
-    def _share(expected: Array, trials: Parameter) -> Array:
-        return np.clip(expected, LEAST_EXPECTED, trials - LEAST_EXPECTED) / trials
 
 
 class BetaBinomialNoise(Noise):
@@ -164,7 +168,7 @@ class BetaBinomialNoise(Noise):
 
     def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
         trials, a, b = self._shapes(expected, parameter)
-        ways = -np.log1p(trials) - special.betaln(reports + 1, trials - reports + 1)
+        ways = _log_choose(trials, reports)
         return ways + special.betaln(reports + a, trials - reports + b) - special.betaln(a, b)
 
     def variance(self, expected: Array, parameter: Parameter) -> Array:
@@ -176,14 +180,15 @@ class BetaBinomialNoise(Noise):
         return BinomialNoise().sample(rng, trials * rng.beta(a, b), trials)
 
     def scoring(self, reports: Array, expected: Array, parameter: Parameter) -> tuple[Array, Array]:
-        step = 1e-3 * _positive(expected)
-        above, below = (self.log_density(reports, expected + x, parameter) for x in (step, -step))
-        return (above - below) / (2 * step), 1 / self.variance(expected, parameter)
+        step = RELATIVE_STEP * _positive(expected)
+        score, _ = differences(lambda x: self.log_density(reports, expected + x, parameter), step)
+        return score, 1 / self.variance(expected, parameter)
 
     @staticmethod
     def _shapes(expected: Array, parameter: Parameter) -> tuple[Array, ...]:
+        """Return the number of tests, and the two shapes of the beta distribution."""
         trials, dispersion = np.asarray(parameter)
-        share = BinomialNoise._share(expected, trials)
+        share = _share(expected, trials)
         concentration = 1 / (share * (1 - share) / dispersion + 1 / _MOST_CONCENTRATION)
         return trials, share * concentration, (1 - share) * concentration
 
@@ -211,10 +216,9 @@ class LogNormalNoise(Noise):
     """A report is a measurement whose error is in proportion to it."""
 
     key = "sigma"
-    _LEAST_MEDIAN = 1e-300  # the reports may be in any unit, however small
 
     def log_density(self, reports: Array, expected: Array, parameter: Parameter) -> Array:
-        logs, centre = np.log(reports), np.log(np.maximum(expected, self._LEAST_MEDIAN))
+        logs, centre = np.log(reports), np.log(np.maximum(expected, _LEAST_MEDIAN))
         return NormalNoise().log_density(logs, centre, parameter) - logs
 
     def sample(self, rng: np.random.Generator, expected: Array, parameter: Parameter) -> Array:
@@ -224,11 +228,11 @@ class LogNormalNoise(Noise):
         return expected**2 * np.exp(parameter**2) * np.expm1(parameter**2)
 
     def log_cdf(self, limit: float, expected: Array, parameter: Parameter) -> Array:
-        centre = np.log(np.maximum(expected, self._LEAST_MEDIAN))
+        centre = np.log(np.maximum(expected, _LEAST_MEDIAN))
         return NormalNoise().log_cdf(np.log(limit), centre, parameter)
 
     def scoring(self, reports: Array, expected: Array, parameter: Parameter) -> tuple[Array, Array]:
-        median = np.maximum(expected, np.sqrt(self._LEAST_MEDIAN))
+        median = np.maximum(expected, np.sqrt(_LEAST_MEDIAN))
         precision = (expected > 0) / (median * parameter) ** 2
         return np.log(reports / median) * median * precision, precision
 
@@ -257,8 +261,24 @@ NOISES: dict[str, Noise] = {
 }
 
 
+def differences(function: Callable[[Parameter], Array], step: Parameter) -> tuple[Array, Array]:
+    """Return the slope of `function` at 0 and the size of its curvature, by central differences."""
+    below, here, above = (function(x) for x in (-step, 0, step))
+    return (above - below) / (2 * step), np.abs(above - 2 * here + below) / step**2
+
+
+def _share(expected: Array, trials: Parameter) -> Array:
+    """Return the chance that one test is positive, kept just inside 0 and 1."""
+    return np.clip(expected, _LEAST_EXPECTED, trials - _LEAST_EXPECTED) / trials
+
+
+def _log_choose(trials: Parameter, positives: Array) -> Array:
+    """Return the logarithm of the binomial coefficient."""
+    return -np.log1p(trials) - special.betaln(positives + 1, trials - positives + 1)
+
+
 def _positive(expected: Array) -> Array:
-    return np.maximum(expected, LEAST_EXPECTED)
+    return np.maximum(expected, _LEAST_EXPECTED)
 
 
 def _poisson(rng: np.random.Generator, mean: Array) -> Array:

@@ -2,49 +2,65 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.observation import lags, outliers, weekdays
+from epiplan.observation import lags, weekdays
+from epiplan.observation.likelihood import departures
 from epiplan.observation.noise import NOISES
-from epiplan.observation.observed import Observed, doubts_about_kind
+from epiplan.observation.observed import Observed, check_kind
 from epiplan.observation.revisions import Completeness, Nowcast, learn_shares
 from epiplan.observation.series import Observations, describe
 from epiplan.problem import DataSpec, Problem
 from epiplan.problem.reading import Reading
 from epiplan.tables import Vintages, repair_cumulative
 
-_WHOLE = 1e-6  # a count is within this of a whole number
-_LEAST_SHARE = 0.01  # of a row's count that must be in for the row to say anything
-# Under a delay, a row is left out if this share of it may date from before the model begins, unless
-# such rows are this small beside the largest, as at the start of an outbreak.
+_WHOLE = 1e-6  # A count is within this of a whole number.
+_LEAST_SHARE = 0.01  # A row of which less has come in says too little to be worth its noise.
+# Under a delay, a row is left out if this share of it may date from before the model begins. That
+# is waived if such rows are under this share of the largest, as at the start of an outbreak. Lower
+# values would cost more rows, and higher ones would bias the first.
 _FROM_BEFORE = 0.05
 _SMALL = 0.05
-_FEWEST_FLOORS = 3  # equal lowest measurements, which chance does not give
+_FEWEST_FLOORS = 3  # Rounding can make two lowest measurements equal, but three suggest a limit.
 
 
 def select(problem: Problem, spec: DataSpec, observed: Observed, earliest: float) -> Observations:
-    """Return the rows within [time] and fit.during. The model begins at `earliest`."""
+    """Return the rows of a series that a fit can use, in a model that begins at `earliest`.
+
+    The result's `reading` gives the reason for every row that is left out.
+    """
     return _Selection(problem, spec, observed, earliest).observations()
 
 
+def within(times: np.ndarray, span: Sequence[float], slack: float) -> np.ndarray:
+    """Return a mask of the times that lie in a span, or within `slack` of either end."""
+    return (times >= span[0] - slack) & (times <= span[1] + slack)
+
+
 class _Selection:
-    """This starts with every row, and strikes rows off, each for a reason."""
+    """A selection starts with every row, and leaves rows out, each for a reason.
+
+    Its arrays have an entry for every row, and the mask `used` marks those that remain. `reasons`
+    are shown by `check`, and `notes` become warnings.
+    """
 
     def __init__(self, problem: Problem, spec: DataSpec, observed: Observed, earliest: float):
         self.spec, self.observed, self.time = spec, observed, problem.time
         self.place, self.slack = problem.place("data", spec.name), problem.time.slack
         self.earliest, self.during = earliest, problem.fit.during if problem.fit else None
-        self.notes = [*observed.notes, *doubts_about_kind(self.place, spec, observed)]
+        self.notes = [*observed.notes, *check_kind(self.place, spec, observed)]
         self.reasons: list[str] = []
         self.week = weekdays.WEEK / self.time.unit_days
-        self.has_company = any(x.values.any() for x in problem.data.values() if x is not spec)
+        self.others_show_cases = any(x.values.any() for x in problem.data.values() if x is not spec)
 
         # A blank row ends its period, unless the next row holds its count.
         there = ~np.isnan(spec.rows.values) | (spec.gaps != "included")
         self.rows = spec.rows.take(there)
+        self.usual = self.rows.usual
         self.trials = None if spec.trials is None else spec.trials[there]
         periods = self.rows.periods(self.time, spec.gaps)
         self.ends, self.in_doubt = periods.ends, periods.in_doubt
@@ -53,40 +69,36 @@ class _Selection:
         self.used = ~np.isnan(self.values)
 
     def observations(self) -> Observations:
-        """Strike off every row that a fit cannot use, and return the rest."""
+        """Leave out every row that a fit cannot use, and return the rest."""
         spec, dates = self.spec, self.rows.dates
-        for first, last in spec.skip:
-            self.strike((dates >= first - self.slack) & (dates <= last + self.slack), "in `skip`")
-        self.strike(np.isnan(self.ends), "whose period has no known end", warn=True)
+        for span in spec.skip:
+            self.leave_out(within(dates, span, self.slack), "in `skip`")
+        self.leave_out(np.isnan(self.ends), "whose period has no known end", warn=True)
         trusted = self.used
         if spec.kind == "cumulative":
-            self.mend()
+            self.repair_total()
         began_before = self.keep_within()
         if spec.kind == "cumulative":
             self.take_increments(began_before)
         elif spec.kind == "new":
-            self.keep_placed()
-        self.keep_explicable()
+            self.keep_known_periods()
+        self.keep_after_delay()
         self.keep_possible()
-        series = self.reported(trusted)
+        series = self.with_reporting(trusted)
         shown = ~np.isnan(self.rows.values)
-        lines = (
-            *describe(series, self.observed),
-            *self.reasons,
-            *spec.series.remarks,
-            *spec.series.notes,
-        )
+        remarks = (*self.reasons, *spec.series.remarks, *spec.series.notes)
+        lines = (*describe(series, self.observed), *remarks)
         reading = Reading(
             f"data.{spec.name}", lines, dates[shown], self.rows.values[shown], ~self.used[shown]
         )
         notes = tuple(f"data.{spec.name}: {note}" for note in self.notes)
         return replace(series, notes=notes, reading=reading)
 
-    def reported(self, trusted: np.ndarray) -> Observations:
-        """Return the rows that are left, with what is known of how they were reported."""
+    def with_reporting(self, trusted: np.ndarray) -> Observations:
+        """Return the remaining rows with their completeness, weekday pattern and nowcast."""
         spec, listed = self.spec, self.used
         found = self.completeness(trusted)
-        self.strike(found.shares < _LEAST_SHARE, "of which next to nothing is in yet")
+        self.leave_out(found.shares < _LEAST_SHARE, "of which next to nothing is in yet")
         used = self.used
         series = Observations(
             spec,
@@ -106,26 +118,27 @@ class _Selection:
             series = replace(series, departures=_departures(series))
         if not found.scatter[listed].any():
             return series
-        whole = replace(series, begins=self.begins[listed], ends=self.ends[listed])
-        whole = replace(whole, complete=whole.ends - whole.begins)
+        # The nowcast's trend is that of the count per unit of time, without the weekday pattern.
+        begins, ends = self.begins[listed], self.ends[listed]
         nowcast = Nowcast(
-            whole.ends,
+            ends,
             self.values[listed],
             Completeness(found.shares[listed], found.scatter[listed]),
-            exposure=whole.scales,
-            span=max(round(np.nan_to_num(self.week / self.rows.usual)), 1),
+            exposure=replace(series, begins=begins, ends=ends, complete=ends - begins).scales,
+            span=max(round(np.nan_to_num(self.week / self.usual)), 1),
             only_grows=spec.only_grows,
         )
         return replace(series, nowcast=nowcast)
 
-    def strike(self, rows: np.ndarray, why: str, warn: bool = False, advice: str = "") -> None:
+    def leave_out(self, rows: np.ndarray, why: str, warn: bool = False, advice: str = "") -> None:
         """Leave out the rows of a mask, and record why."""
-        if (struck := self.used & rows).any():
-            self.used = self.used & ~struck
-            first = self.time.label(self.rows.dates[struck][0])
-            text = f"left out {struck.sum():,} row(s) {why}, the first at {first}.{advice}"
+        if (dropped := self.used & rows).any():
+            self.used = self.used & ~dropped
+            first = self.time.label(self.rows.dates[dropped][0])
+            text = f"left out {dropped.sum():,} row(s) {why}, the first at {first}.{advice}"
             self.reasons.append(text[0].upper() + text[1:])
-            self.notes += [text] * warn
+            if warn:
+                self.notes.append(text)
         if not self.used.any():
             raise InputError(
                 f"{self.place}: no row is left to fit. {' '.join(self.reasons)} Give more rows, or "
@@ -133,11 +146,10 @@ class _Selection:
             )
 
     def keep_within(self) -> bool:
-        """Keep the rows within the window, and say whether they begin no later than it."""
-        first, last = self.during or (-np.inf, np.inf)
+        """Keep the rows within [time] and fit.during. Return whether the series began by then."""
         dates, ends, label = self.rows.dates, self.ends, self.time.label
-        wanted = (dates >= first - self.slack) & (dates <= last + self.slack)
-        inside = (ends >= self.earliest - self.slack) & (ends <= self.time.end + self.slack)
+        wanted = within(dates, self.during or (-np.inf, np.inf), self.slack)
+        inside = within(ends, (self.earliest, self.time.end), self.slack)
         if not (self.used & wanted & inside).any():
             raise InputError(
                 f"{self.place}: the rows run from {label(dates[self.used][0])} to "
@@ -145,22 +157,24 @@ class _Selection:
                 f"{' and fit.during' if self.during else ''}. Move the window to the data."
             )
         opening = int(self.used.argmax())
-        self.strike(~wanted, "outside fit.during")
-        self.strike(~inside, "that lie outside [time]", warn=True)
+        self.leave_out(~wanted, "outside fit.during")
+        self.leave_out(~inside, "that lie outside [time]", warn=True)
         return bool(ends[opening] <= self.earliest + self.slack or not self.used[opening])
 
-    def keep_placed(self) -> None:
+    def keep_known_periods(self) -> None:
         """Leave out the new counts whose period is unknown, or begins before the model."""
         advice = (
             ' To use them, add gaps = "missing" if the gap\'s counts are lost, gaps = "included" '
             'if the next row has them, or absent = "zero" if there were none.'
         )
-        self.strike(self.in_doubt, "that follow a gap", warn=True, advice=advice)
-        self.strike(self.ends <= self.earliest + self.slack, "whose period ends as [time] starts")
+        self.leave_out(self.in_doubt, "that follow a gap", warn=True, advice=advice)
+        self.leave_out(
+            self.ends <= self.earliest + self.slack, "whose period ends as [time] starts"
+        )
         unplaced = ~(self.begins >= self.earliest - self.slack)
-        self.strike(unplaced, "whose period has no known beginning within [time]", warn=True)
+        self.leave_out(unplaced, "whose period has no known beginning within [time]", warn=True)
 
-    def mend(self) -> None:
+    def repair_total(self) -> None:
         """Repair a running total that falls."""
         # Revisions long after the window are not its concern. One more row shows up a slip.
         last = min(self.time.end, self.during[1]) if self.during else self.time.end
@@ -182,12 +196,12 @@ class _Selection:
         self.values[head[~slips]], self.used[head[slips]] = totals.values, False
 
     def take_increments(self, began_before: bool) -> None:
-        """Turn a running total into its rises from row to row."""
+        """Turn a running total into its rises. `began_before` is what `keep_within` returned."""
         # What the model counts from 0 cannot account for cases before it began.
         origin, first = np.nan, int(self.used.argmax())
         if self.observed.starts_at_zero and began_before:
             origin, self.baseline = self.ends[first], self.values[first]
-            self.strike(np.arange(self.used.size) == first, "as the baseline of the total")
+            self.leave_out(np.arange(self.used.size) == first, "as the baseline of the total")
         used = self.used
         if self.spec.noise == "relative":
             self.begins[used], self.values[used] = origin, self.values[used] - self.baseline
@@ -196,24 +210,22 @@ class _Selection:
             self.begins[used] = np.r_[origin, self.ends[used][:-1]]
             self.values[used] = np.diff(self.values[used], prepend=self.baseline)
 
-    def keep_explicable(self) -> None:
+    def keep_after_delay(self) -> None:
         """Leave out the rows that report what happened before the model begins."""
         if self.spec.delay is None:
             return
-        earlier = 1 - self.spec.delay.cdf(
-            np.fmin(self.begins, self.ends) - self.earliest + self.slack
-        )
+        elapsed = np.fmin(self.begins, self.ends) - self.earliest + self.slack
+        earlier = 1 - self.spec.delay.cdf(elapsed)
         mostly = self.used & (earlier > 0.5)
         if mostly.any() and self.values[mostly].max() > _SMALL * self.values[self.used].max():
-            why = "that, given the delay, report events from before [time]"
             if self.spec.kind == "cumulative":
                 self.baseline += self.values[self.used & (earlier > _FROM_BEFORE)].sum()
-            self.strike(
-                earlier > _FROM_BEFORE, why, warn=True, advice=" Start earlier to use them."
-            )
+            why = "that, given the delay, report events from before [time]"
+            advice = " Start earlier to use them."
+            self.leave_out(earlier > _FROM_BEFORE, why, warn=True, advice=advice)
 
     def completeness(self, trusted: np.ndarray) -> Completeness:
-        """Return how far every row is in. Earlier vintages are read for the `trusted` rows."""
+        """Return how complete each row is. Only the `trusted` rows are read in earlier vintages."""
         spec, used, shares = self.spec, self.used, np.ones(self.ends.size)
         newest = self.ends[~np.isnan(self.rows.values + self.ends)][-1]
         if isinstance(spec.incomplete, Vintages):
@@ -222,7 +234,7 @@ class _Selection:
             learnt = learn_shares(
                 spec.incomplete,
                 self.rows.dates[trusted],
-                np.nan_to_num(self.rows.usual, nan=self.week),
+                np.nan_to_num(self.usual, nan=self.week),
                 self.week,
                 by_weekday=spec.weekday,
                 is_added=spec.revisions == "additions",
@@ -231,7 +243,7 @@ class _Selection:
             shares[trusted], scatter[trusted] = learnt.shares, learnt.scatter
             return Completeness(shares, scatter)
         if isinstance(spec.incomplete, np.ndarray):
-            ages = np.nan_to_num((newest - self.ends) / self.rows.usual).round().astype(int)
+            ages = np.nan_to_num((newest - self.ends) / self.usual).round().astype(int)
             shares = np.r_[spec.incomplete, 1][ages.clip(0, spec.incomplete.size)]
         elif spec.incomplete is not None:
             now = newest if spec.as_of is None else spec.as_of
@@ -255,13 +267,13 @@ class _Selection:
                 raise InputError(f"{self.place}: the values are fractions, and {advice}")
             self.notes.append(f"some values are not whole numbers, and {advice}")
         # Counts of 0 do bound an epidemic, if another series shows it.
-        if not values.any() and not (is_count and self.has_company):
+        if not values.any() and not (is_count and self.others_show_cases):
             raise InputError(
                 f"{self.place}: every value is 0, so there is nothing to fit. Check `column`, "
                 "`where` and the window."
             )
         if is_count:
-            self.strike(self.values < 0, "with a negative count", warn=True)
+            self.leave_out(self.values < 0, "with a negative count", warn=True)
         if name == "log-normal":
             if limit is None and (values == 0).any():
                 raise InputError(
@@ -270,9 +282,10 @@ class _Selection:
                     "`detection_limit` that such rows were under, or detection_limit = 0 if they "
                     'are missing. For counts, use noise = "negative-binomial".'
                 )
-            self.strike(self.values <= 0, "of 0 or less, which have no logarithm", limit is None)
+            why = "of 0 or less, which have no logarithm"
+            self.leave_out(self.values <= 0, why, warn=limit is None)
         if self.trials is not None:
-            self.strike(~(self.trials > 0), "with no tests")
+            self.leave_out(~(self.trials > 0), "with no tests")
             over = self.values > self.trials
             if 2 * (over & self.used).sum() > self.used.sum():
                 first = int((over & self.used).argmax())
@@ -281,17 +294,14 @@ class _Selection:
                     f"{self.values[first]:g} positives out of {self.trials[first]:g} tests. "
                     "`column` counts the positives, and `trials` all the tests."
                 )
-            self.strike(over, "with more positives than tests", warn=True)
+            self.leave_out(over, "with more positives than tests", warn=True)
 
     def check_floor(self) -> None:
         """Refuse measurements whose lowest value alone repeats, as a detection limit makes it."""
         values, repeats = np.unique(self.values[self.used], return_counts=True)
         ties = (repeats[1:] - 1).sum()
-        if (
-            values[0] > 0
-            and values.size > repeats[0] / 2
-            and repeats[0] >= _FEWEST_FLOORS * (1 + ties)
-        ):
+        is_floor = repeats[0] >= _FEWEST_FLOORS * (1 + ties)
+        if is_floor and values[0] > 0 and values.size > repeats[0] / 2:
             raise InputError(
                 f"{self.place}: {repeats[0]} rows have the same lowest value, {values[0]:g}, as if "
                 "they were too low to measure. Give the laboratory's `detection_limit`, or "
@@ -315,17 +325,15 @@ class _Selection:
                 f"{place}: {series.values.size} rows are too few to show a weekday pattern. Give "
                 f"at least {weekdays.FEWEST_WEEKS} weeks, or remove it."
             )
-        sound = series.departures == 0
-        return weekdays.estimate_pattern(
-            series.days[sound], (series.values / series.complete)[sound]
-        )
+        sound, completed = series.departures == 0, series.values / series.complete
+        return weekdays.estimate_pattern(series.days[sound], completed[sound])
 
 
 def _departures(series: Observations) -> np.ndarray:
-    """Return the departures of the suspect rows. Positives are judged by their odds."""
+    """Return the series' `departures`. Positives out of tests are judged by their odds."""
     if not series.spec.robust or series.spec.noise == "relative":
         return np.zeros(series.values.size)
     exposure = series.scales * np.nan_to_num(series.ends - series.begins, nan=1)
     if series.trials is not None:
         exposure = series.trials - series.values + 0.5
-    return outliers.departures(series.values, exposure, series.doubts)
+    return departures(series.values, exposure, series.doubts)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import casadi as ca
@@ -19,22 +18,21 @@ from epiplan.simulation.faults import initial_states
 
 _NEW = re.compile(r"(?<![a-z])(new|weekly|monthly|nuovi|neue?)(?![a-z])", re.IGNORECASE)
 _RATE = re.compile(r"daily|per.?day|av(era)?g|mean|rate|smooth|new.?(york|zealand|jersey)", re.I)
-_PROBES = 256  # random states at which a quantity's rise is tested
-_ROUNDING = 1e-9  # of the sum of the terms' sizes: a smaller change is terms that cancel
+_PROBES = 256  # A rise is tested at this many random states. More would find a rarer fall.
+_ROUNDING = 1e-9  # A change under this share of its terms' sizes is only terms that cancel.
 
 
 @dataclass(frozen=True)
 class Observed:
-    """This is the quantity of the model that a series measures."""
+    """An Observed is the quantity of the model that a series measures."""
 
-    text: str  # the expression whose values, or their differences, the data measure
-    description: str
+    text: str  # The data measure this expression's values, or their differences.
+    description: str  # Users are told that the data are compared with this.
     never_falls: bool
     starts_at_zero: bool
     notes: tuple[str, ...] = ()
-    # Of a level: whether it is in fact a flow's amount in a unit of time, or its running total.
-    is_rate: bool = False
-    is_total: bool = False
+    is_rate: bool = False  # It is read as a level, but is a flow's amount in a unit of time.
+    is_total: bool = False  # It is read as a level, but is a flow's running total.
 
 
 def label_of(spec: DataSpec | SignalSpec) -> Element:
@@ -52,17 +50,19 @@ def interpret(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> Ob
     has_total, has_stock = (depends(value, symbols).any() for symbols in (totals, compartments))
     definitions = {k: [x] for k, x in problem.derived.items()} | dict.fromkeys(problem.flows, ())
     names_flow = bool(reached([spec.observes], definitions) & problem.flows.keys())
+    is_total = bool(has_total and not has_stock)
     if spec.kind == "level":
-        is_rate, is_total = names_flow and not has_total, bool(has_total and not has_stock)
-        return Observed(text, text, rising, False, (), is_rate, is_total and rising)
-    if spec.noise == "binomial":
+        is_rate = names_flow and not has_total
+        return Observed(text, text, rising, False, is_rate=is_rate, is_total=is_total and rising)
+    if spec.noise in ("binomial", "beta-binomial"):
         return Observed(f"total({text})", f"the mean of {text} over each period", True, True)
     if has_total or (not names_flow and (rising or (is_plain_sum and spec.kind == "cumulative"))):
-        return Observed(text, f"the rise of {text}", rising, bool(has_total and not has_stock))
+        return Observed(text, f"the rise of {text}", rising, is_total)
     if is_plain_sum and not names_flow:
+        flows = f" ({', '.join(list(problem.flows)[:6])})" if problem.flows else ""
         raise spec.observes.error(
             f"{text} is a number of people at one time, which can fall, so it does not give new "
-            f'counts. Observe the flow that they count{_flows(problem)}, or set kind = "level".'
+            f'counts. Observe the flow that they count{flows}, or set kind = "level".'
         )
     notes = []
     if not names_flow and spec.kind == "cumulative":
@@ -73,10 +73,13 @@ def interpret(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> Ob
     return Observed(f"total({text})", f"{text}, added up over time", True, True, tuple(notes))
 
 
-def doubts_about_kind(place: str, spec: DataSpec, observed: Observed) -> Iterator[str]:
-    """Yield the warnings about a series that is read as a level, or ask for its `kind`."""
+def check_kind(place: str, spec: DataSpec, observed: Observed) -> list[str]:
+    """Return warnings about a series that is read as a level, but may be something else.
+
+    If the user gave no `kind`, raise an error that asks for it instead.
+    """
     if spec.kind != "level":
-        return
+        return []
     doubt = None if spec.is_kind_given else _without_kind(spec, observed)
     if spec.cumulative and not observed.never_falls:
         doubt = (
@@ -87,11 +90,11 @@ def doubts_about_kind(place: str, spec: DataSpec, observed: Observed) -> Iterato
         )
     if doubt and not spec.is_kind_given:
         raise InputError(f"{place}: {doubt}")
-    if doubt:
-        yield doubt
+    return [doubt] if doubt else []
 
 
 def _without_kind(spec: DataSpec, observed: Observed) -> str | None:
+    """Return why a series with no `kind` should not be taken for a level, or None if it may."""
     heading, usual, text = spec.series.column, spec.rows.usual, observed.description
     choice = 'Set kind = "new" if each row counts the events of its period, or else kind = "level".'
     if observed.is_total:
@@ -112,11 +115,8 @@ def _without_kind(spec: DataSpec, observed: Observed) -> str | None:
     return None
 
 
-def _flows(problem: Problem) -> str:
-    return f" ({', '.join(list(problem.flows)[:6])})" if problem.flows else ""
-
-
 def _sample_expression(problem: Problem, spec: DataSpec | SignalSpec, model: Model) -> ca.SX:
+    """Return the model's expression for `observes`. It must be one number in each epidemic."""
     label, source = label_of(spec), spec.observes
     if label.groups and label not in model.outputs:
         raise source.error(
@@ -142,17 +142,19 @@ def _sample_expression(problem: Problem, spec: DataSpec | SignalSpec, model: Mod
 
 
 def _behaviour(model: Model, value: ca.SX) -> tuple[bool, bool]:
-    """Tell whether `value` rises at every state tried, and whether it just adds compartments."""
+    """Return whether `value` never falls at random states, and whether it just adds states."""
     states = column([state.symbol for state in model.states])
     slopes = ca.gradient(value, states)
     terms = slopes * column([state.rate for state in model.states])
-    others = column([model.time, *(forcing.symbol for forcing in model.forcings)])
-    others = column([others, *(x.symbol for x in model.controls), *(x.symbol for x in model.peaks)])
-    arguments = [states, others, model.input_symbols, model.constants]
-    probe = ca.Function("probe", arguments, [terms, slopes])
+    others = (*model.forcings, *model.controls, *model.peaks)
+    arguments = [states, column([model.time, *(x.symbol for x in others)])]
+    probe = ca.Function(
+        "probe", [*arguments, model.input_symbols, model.constants], [terms, slopes]
+    )
 
     start = initial_states(model, model.inputs.mean)[: states.numel(), None]
     generator, shape = np.random.default_rng(0), (states.numel(), _PROBES)
+    # Each state is some part of its initial value, plus a few people so that none is empty.
     tried = 0.8 * start * 10 ** generator.uniform(-3, 0, shape)
     tried += (np.abs(start).max() or 1) * 10 ** generator.uniform(-8, -2, shape)
     samples = model.inputs.sample(_PROBES, generator)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,16 +18,18 @@ from epiplan.problem import SAME_TIME
 from epiplan.simulation.faults import explained
 from epiplan.simulation.integrators import chunked_outputs
 
-TOLERANCE = 1e-5  # relative, of the integration: far under the noise of any real count
-# Accuracy gives way rather than let a jump in the model make each path this long.
+TOLERANCE = 1e-5  # This relative error of integration is far under the noise of any real count.
+# The steps are refined for each of these tolerances in turn. The first is met whatever it costs.
+_ROUGH_TOLERANCES = (1e-2, 1e-3)
+# A finer one is given up if it needs more steps than a fixed number and a few for each segment.
+# That trades accuracy for time in a model with a jump, and the fit reports too large an error.
 _MOST_SUBSTEPS = 4000
 _MOST_PER_SEGMENT = 8
-_WORK_PER_ROW = 400  # arithmetic operations that take as long as scoring one observation
-_ROUGH_TOLERANCES = (1e-2, 1e-3)  # the first is kept whatever it costs
+_WORK_PER_ROW = 400  # The sampler's budget counts this many operations for scoring one observation.
 
 
 class Predictor:
-    """This maps inputs (inputs, samples) to expected reports (observations, samples)."""
+    """A predictor maps inputs, shaped (inputs, samples), to reports (observations, samples)."""
 
     def __init__(self, model: Model, series: Sequence[Observations]) -> None:
         times = np.concatenate([x.needed_times(model.grid[0]) for x in series])
@@ -36,10 +39,10 @@ class Predictor:
         self.system = System.of(model, [model.outputs[label_of(x.spec)] for x in series])
         self.mesh = Mesh.over(self.system, self.model.grid)
         self._plan = np.empty((self.model.grid.size - 1, 0))
-
         self._weights = [x.weights(self.model.grid) for x in series]
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the expected reports of all the series in turn."""
         return self._predict(self.system, inputs)
 
     def sensitivities(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -49,18 +52,19 @@ class Predictor:
         return self._predict(self._tangent, lanes).reshape(-1, size, count)
 
     def prepare(self, typical: np.ndarray, others: np.ndarray) -> None:
-        """Choose steps that serve for a search among `others`. `typical` must be solvable."""
+        """Choose rough steps for the `typical` inputs and, if that is affordable, for `others`."""
         with explained(self.model, self.system, self._plan):
             self.mesh = refine(self.system, self.mesh, typical, self._plan, _ROUGH_TOLERANCES[0])
-        try:
+        with suppress(IntegrationError):
             wide = refine(self.system, self.mesh, others, self._plan, _ROUGH_TOLERANCES[0])
-        except IntegrationError:
-            return
-        if self._is_affordable(wide):
-            self.mesh = wide
+            if self._is_affordable(wide):
+                self.mesh = wide
 
     def adapt(self, inputs: np.ndarray, *, afresh: bool = False, slack: float = 1) -> bool:
-        """Refine the steps for these inputs, and say whether they changed."""
+        """Refine the steps for these inputs, and return whether they changed.
+
+        With `afresh`, it starts from the longest steps. `slack` multiplies the tolerance.
+        """
         before = self.mesh
         mesh = Mesh.over(self.system, self.model.grid) if afresh else before
         with explained(self.model, self.system, self._plan):
@@ -76,9 +80,8 @@ class Predictor:
     def work(self) -> float:
         """Return the rough number of arithmetic operations for one sample."""
         stages = float(self.mesh.first_rows[-1]) * self.mesh.scheme.cost
-        return stages * self.system.operations + sum(
-            _WORK_PER_ROW * x.shape[0] + x.nnz for x in self._weights
-        )
+        scoring = sum(_WORK_PER_ROW * x.shape[0] + x.nnz for x in self._weights)
+        return stages * self.system.operations + scoring
 
     def _is_affordable(self, mesh: Mesh) -> bool:
         return bool(mesh.substeps.sum() <= _MOST_SUBSTEPS + _MOST_PER_SEGMENT * mesh.segments)
@@ -92,7 +95,7 @@ class Predictor:
 
     @cached_property
     def _tangent(self) -> System:
-        """Return the system with its derivative along each lane's own direction."""
+        """Return the system's forward sensitivity equations, with the direction as more inputs."""
         system = self.system
         change = ca.SX.sym("change", system.states.numel())
         direction = ca.SX.sym("direction", system.inputs.numel())

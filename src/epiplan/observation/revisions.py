@@ -17,8 +17,6 @@ its scatter is then shrunk toward none: c becomes c^e, where e = z^2 / (z^2 + k)
 `Nowcast` stretches this likelihood upward, where revisions run further, the more so the larger e
 is. It multiplies that by a prior for log F: the trend of the rows before. The prior matters only
 where y says little, at a small share or in a row that has not come in. No epidemic model enters.
-
-The tuned numbers were chosen on the first seasons of `benchmarks/nowcasts.py`.
 """
 
 from __future__ import annotations
@@ -30,37 +28,40 @@ from scipy import special
 
 from epiplan.tables import Vintages
 
-# Spans of time are in periods: weeks, or rows if those are longer.
-_SETTLED = 8  # the age at which a row is taken as final
-_OLD = 4  # the age from which a change is taken for a change in what is counted
-_HALF_LIFE = 10  # of a precedent's weight
-_SAME_AGE = 0.1  # ages that differ by this share of the age, plus one row, count as alike
-_OTHER_WEEKDAY = 0.1  # the weight of a vintage from another weekday, where weekdays matter
-_FREEDOM = 3  # of every t distribution
-_LEAST_CHANCE = 0.02  # q
-_PRIOR_SCATTER = (0.05, 0.2)  # s before any precedent: a part that is fixed, and one times |1 - c|
-_PRIOR_WEIGHT = 1.0  # of that, in precedents
-_LEEWAY = 0.6  # the scatter of c about the share of the row before, over what that row lacks
-_SHRINKAGE = 0.15  # k
-_UPWARD = 1.5  # the scatter of upward revisions is this many times (1 + e) s,
-_MOST_UPWARD = 0.15  # but exceeds s by no more than this
-_NOT_IN = 0.02  # the density, in log y, of a row that has not come in, whatever it will come to
-_DAMPING = 0.5  # the share of the latest growth that the trend carries on
-_LEAST_CHANGE = 0.4  # the scatter of log F about the trend, however smooth the past was
-_TREND_PERIODS = 10  # whose errors give that scatter
-_ROUNDS = 8  # of reweighting; further ones move a share by a small part of its error
-_NEARLY_ALL = 0.005  # a share that lacks less than this is taken as whole
-_LEAST_SHARE = 1e-4  # keeps a share's logarithm finite
-_LARGEST_LOG = 40  # of a count, against overflow
+# The numbers in this block were chosen on the first seasons of `benchmarks/nowcasts.py`. Spans of
+# time are in periods, which are weeks, or rows if those are longer.
+_SETTLED = 8  # A row of this age is taken as final.
+_OLD = 4  # From this age, a revision is taken for a change in what is counted.
+_HALF_LIFE = 10  # A precedent's weight halves in this time.
+_SAME_AGE = 0.1  # Two ages count as alike if they differ by this share of (the age + one row).
+_OTHER_WEEKDAY = 0.1  # A vintage from another weekday has this weight, where weekdays matter.
+_FREEDOM = 3  # Every t distribution here has this many degrees of freedom.
+_LEAST_CHANCE = 0.02  # This is q.
+_PRIOR_SCATTER = (0.05, 0.2)  # Before any precedent, s has a fixed part and a multiple of |1 - c|.
+_PRIOR_WEIGHT = 1.0  # That prior counts as this many precedents.
+_LEEWAY = 0.6  # c scatters about the share of the row before, by this part of what that row lacks.
+_SHRINKAGE = 0.15  # This is k.
+_UPWARD = 1.5  # Upward revisions scatter by this multiple of (1 + e) s.
+_MOST_UPWARD = 0.15  # Their scatter exceeds s by no more than this.
+_NOT_IN = 0.02  # A row that has not come in has this density in log y, whatever it will come to.
+_DAMPING = 0.5  # The trend carries on this share of the latest growth.
+_LEAST_CHANGE = 0.4  # log F scatters this much about the trend, however smooth the past was.
+_TREND_PERIODS = 10  # The trend's errors in this many periods add to that scatter.
+
+_ROUNDS = 8  # Further rounds of reweighting move a share by a small part of its error.
+_NEARLY_ALL = 0.005  # A share that lacks less than this is shown as 100%, and taken as whole.
+_LEAST_SHARE = 1e-4  # This keeps a share's logarithm finite.
+_LARGEST_LOG = 40  # This bound on the logarithm of a count prevents overflow.
+# The nowcast's density is summed at these quantiles of Student's t. More would only cost time.
 _GRID = special.stdtrit(_FREEDOM, np.linspace(0.0005, 0.9995, 300))
 
 
 @dataclass(frozen=True, eq=False)
 class Completeness:
-    """This says how far each row of a series is in. Both arrays are shaped (rows,)."""
+    """A Completeness says how much of each row has come in. Its arrays are shaped (rows,)."""
 
-    shares: np.ndarray  # c, which is 1 for a settled row
-    scatter: np.ndarray  # s, which is 0 for a settled row
+    shares: np.ndarray  # This is c, which is 1 for a settled row.
+    scatter: np.ndarray  # This is s, which is 0 for a settled row.
 
     @classmethod
     def given(cls, shares: np.ndarray) -> Completeness:
@@ -118,10 +119,10 @@ def learn_shares(
         weights, older = weights[others], shares[row - 1] if row else 1.0
         shares[row], own = _fit_share(earlier, finals, weights, older)
         scatter[row] = np.sqrt(own**2 + weights @ scatter[others] ** 2 / (weights.sum() or 1))
-    return Completeness(shares ** _earned(shares, scatter), scatter)
+    return Completeness(shares ** _credibility(shares, scatter), scatter)
 
 
-def _earned(shares: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+def _credibility(shares: np.ndarray, scatter: np.ndarray) -> np.ndarray:
     """Return e, the part of each correction that past revisions bear out."""
     squares = np.log(shares.clip(_LEAST_SHARE)) ** 2
     return squares / (squares + _SHRINKAGE * scatter**2 + np.finfo(float).tiny)
@@ -141,9 +142,10 @@ def _restated(counts: np.ndarray, ages: np.ndarray) -> np.ndarray:
 def _fit_share(
     earlier: np.ndarray, finals: np.ndarray, weights: np.ndarray, older: float
 ) -> tuple[float, float]:
-    """Return c and s by iteratively reweighted least squares, from the weighted median.
+    """Return c and s from precedents that read `earlier` and have come to `finals`.
 
-    The prior of c is centred on `older`, the share of the row before. The error of c is part of s.
+    The method is iteratively reweighted least squares, from the weighted median. The prior of c is
+    centred on `older`, the share of the row before. The error of c is part of s.
     """
     ratios = (earlier + older) / (finals + 1)
     leeway = np.hypot(_PRIOR_SCATTER[0], _LEEWAY * (1 - older) / older)
@@ -169,11 +171,11 @@ class Nowcast:
     """A nowcast is the distribution of what each row of a series will come to."""
 
     times: np.ndarray
-    values: np.ndarray  # as they read in the newest vintage
+    values: np.ndarray  # These are the rows as they read in the newest vintage.
     completeness: Completeness
-    exposure: np.ndarray  # the trend is that of the values over this, such as a weekday's factor
-    span: int = 1  # the number of rows in a period
-    only_grows: bool = False
+    exposure: np.ndarray  # The trend is that of the values divided by this, as by a weekday factor.
+    span: int = 1  # A period has this many rows.
+    only_grows: bool = False  # No row can end below what it reads.
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Return the quantiles, shaped (rows, levels). A settled row keeps its value."""
@@ -194,12 +196,16 @@ class Nowcast:
     def _posterior(
         self, row: int, count: float, centre: float, change: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return values of log(1 + F), dense under the likelihood or the prior, and the density."""
+        """Return values of log(1 + F) for a row that reads `count`, and its density at them.
+
+        The prior has the location `centre` and the scale `change`. The values lie close together
+        wherever the likelihood or the prior is high.
+        """
         share = max(self.completeness.shares[row], _LEAST_SHARE)
         chance = abs(1 - share) + _LEAST_CHANCE
         usual = self.completeness.scatter[row]
-        earned = _earned(self.completeness.shares, self.completeness.scatter)[row]
-        upward = min(_UPWARD * (1 + earned) * usual, usual + _MOST_UPWARD)
+        credibility = _credibility(self.completeness.shares, self.completeness.scatter)[row]
+        upward = min(_UPWARD * (1 + credibility) * usual, usual + _MOST_UPWARD)
         deviation = np.sqrt(upward**2 + chance / (count + 0.25))  # of log y
         likely = np.log1p((count + 0.25) / share) + deviation * _GRID
         logs = np.r_[likely, centre + change * _GRID]
@@ -208,9 +214,8 @@ class Nowcast:
         scatter = np.where(expected > count, upward, usual)
         # The transform asinh(sqrt(k (y + 1/4))) gives y the deviation s / 2, whatever F is.
         k = scatter**2 / chance
-        misses = np.arcsinh(np.sqrt(k * (expected + 0.25))) - np.arcsinh(
-            np.sqrt(k * (count + 0.25))
-        )
+        centres, seen = (np.arcsinh(np.sqrt(k * (y + 0.25))) for y in (expected, count))
+        misses = centres - seen
         likelihood = _student(2 * misses / scatter) / np.sqrt(scatter**2 + chance / (count + 0.25))
         # Only the newest rows may be missing. Otherwise one such guess would justify the next.
         if row >= self.values.size - self.span or not self.values[row:].any():
@@ -230,16 +235,22 @@ def _trend(logs: np.ndarray, span: int) -> tuple[float, float]:
 
 
 def _prior_scatter(shares: np.ndarray | float) -> np.ndarray:
+    """Return s for rows with these shares, before any precedent."""
     return np.hypot(_PRIOR_SCATTER[0], _PRIOR_SCATTER[1] * (1 - shares))
 
 
 def _quantile(values: np.ndarray, level: float, weights: np.ndarray, default: float) -> float:
+    """Return a weighted quantile, or `default` if nothing has weight."""
     if not weights.any():
         return default
-    return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
+    # A replay calls this hundreds of times on a few values, where np.quantile is mostly overhead.
+    order = values.argsort(axis=None)
+    totals = weights.take(order).cumsum()
+    return float(values.take(order[np.searchsorted(totals / totals[-1], level)]))
 
 
 def _student(scores: np.ndarray) -> np.ndarray:
+    """Return the density of Student's t, up to a constant."""
     return (1 + scores**2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2)
 
 

@@ -16,18 +16,19 @@ from epiplan.observation.weekdays import NAMES, WEEK, WeekdayPattern
 from epiplan.problem import DataSpec, Element, TimeSpan
 from epiplan.problem.reading import Reading, amount, source_of
 
-# Under a delay, the quantity is read this often in each row, which is within 0.2% at a growth of
-# 30% a row; but never more often than this in all.
+# Under a delay, the quantity is read twice in each row, which is within 0.2% at a growth of 30% a
+# row. The cap on the number of reads trades that accuracy for time in a very long series.
 _READS_PER_ROW = 2
 _MOST_READS = 4000
-_RECENT_ROWS = 7  # whose tests tell how many are to come
+_RECENT_ROWS = 7  # Future rows have as many tests as these last ones, which are a week if daily.
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Value k measures the observed quantity at `ends[k]`, less that at `begins[k]` unless NaN.
+    """Observations are the rows of one series that a fit uses. Each array is shaped (rows,).
 
-    Its expected value is that, after the delay, times `scales[k]`.
+    Value k measures the observed quantity at `ends[k]`, less that at `begins[k]` unless that is
+    NaN. Its expected value is that amount, after the delay, times `scales[k]`.
     """
 
     spec: DataSpec
@@ -35,14 +36,14 @@ class Observations:
     begins: np.ndarray
     ends: np.ndarray
     values: np.ndarray
-    complete: np.ndarray  # the share of each count that is in
-    doubts: np.ndarray  # the relative variance of that share
-    departures: np.ndarray  # of a suspect row from its neighbours, or else 0
+    complete: np.ndarray  # This share of each count has come in.
+    doubts: np.ndarray  # That share has this relative variance.
+    departures: np.ndarray  # A suspect row is this far from its neighbours. Other rows have 0.
     trials: np.ndarray | None = None
     pattern: WeekdayPattern | None = None
-    baseline: float = 0.0  # the part of a cumulative count that came before the first interval
+    baseline: float = 0.0  # This part of a running total came before the first period.
     nowcast: Nowcast | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # These are warnings for the user.
     reading: Reading | None = None
 
     @property
@@ -65,7 +66,7 @@ class Observations:
 
     @cached_property
     def scales(self) -> np.ndarray:
-        """Return the factor on each row's quantity: its tests, or its share and its weekday's."""
+        """Return what multiplies each row's quantity: tests, or completeness and weekday factor."""
         if self.trials is not None:  # the quantity is a share, and over a period its mean
             return self.trials / np.nan_to_num(self.ends - self.begins, nan=1)
         return self.complete * (self.pattern.factors[self.days % WEEK] if self.pattern else 1)
@@ -111,7 +112,7 @@ class Observations:
         )
 
     def as_reported(self, amounts: np.ndarray) -> np.ndarray:
-        """Return amounts like `values`, along the first axis, on the user's scale."""
+        """Return amounts shaped like `values` on the user's scale, which may be a running total."""
         if self.spec.kind != "cumulative":
             return amounts
         return self.baseline + (amounts if self.spec.noise == "relative" else amounts.cumsum(0))
@@ -127,10 +128,11 @@ def describe(series: Observations, observed: Observed) -> Iterator[str]:
     if spec.kind == "new":
         lengths = series.ends - series.begins
         length = " to ".join(dict.fromkeys(f"{x:.4g}" for x in (lengths.min(), lengths.max())))
+        verb = "begin" if rows.label == "start" else "end"
+        period = f"{unit} that {verb}s" if length == "1" else f"{unit}s that {verb}"
         yield (
-            f"Each is a new count for the {length} {unit}{'s' * (length != '1')} that "
-            f"{'begin' if rows.label == 'start' else 'end'}{'s' * (length == '1')} at its time: "
-            f"the first covers {label(series.begins[0])} to {label(series.ends[0])}, and the last "
+            f"Each is a new count for the {length} {period} at its time: the first covers "
+            f"{label(series.begins[0])} to {label(series.ends[0])}, and the last "
             f"{label(series.begins[-1])} to {label(series.ends[-1])}."
         )
     else:

@@ -17,21 +17,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-WEEK = 7
+WEEK = 7  # A week has this many days.
 NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-FEWEST_WEEKS = 3  # which give each weekday two rows in the middle of a whole week
+FEWEST_WEEKS = 3  # These give each weekday two rows in the middle of a whole week.
 
-_DISPERSION = 20  # k: large counts weigh alike, and small ones by their size
-_ROUNDS = 20  # of the two steps
-_PRIOR_ROWS = 0.02  # of the weekly mean, added on each weekday, so that no weekday is ruled out
+_DISPERSION = 20  # This is k. Counts above it weigh alike, so it affects precision and not bias.
+_ROUNDS = 20  # The two steps alternate this often. More rounds would only cost time.
+_PRIOR_ROWS = 0.02  # Each weekday gains this share of a mean row, so that its factor is never 0.
 
 
 @dataclass(frozen=True, eq=False)
 class WeekdayPattern:
-    """Each weekday's reports, as a multiple of the weekly mean."""
+    """A pattern holds each weekday's reports as a multiple of the weekly mean, from Monday on."""
 
-    factors: np.ndarray  # from Monday
-    errors: np.ndarray  # their standard errors
+    factors: np.ndarray
+    errors: np.ndarray  # These are the factors' standard errors.
 
 
 def estimate_pattern(days: np.ndarray, values: np.ndarray) -> WeekdayPattern:
