@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import epiplan as ep
-from epiplan.studies import design_sweep, parse_vary
+from epiplan.studies.design import design_sweep, parse_vary
 from tests.small_problem import small_problem
 
 

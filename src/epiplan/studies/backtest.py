@@ -1,7 +1,7 @@
-"""Forecasts from past origins, each made from what was known then, and scored against what came.
+"""This module forecasts from past origins, and scores the forecasts against what came.
 
-Each origin is fitted by itself, from `known_at(problem, origin)`. Many regions would take too long
-that way, so their forecasts are those of one replay, which reads the vintages in order.
+Each origin is fitted by itself, from the data that were known then. Many regions would take too
+long that way, so their forecasts are those of one replay, which reads the vintages in order.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,28 +33,33 @@ from epiplan.inference.record.learning import Lessons
 from epiplan.inference.record.track_record import can_be_scored, pooled_mean, record_origins
 from epiplan.inference.regions import issued_by, replay_regions
 from epiplan.inference.scores import LEVELS, covers, no_change, weighted_interval_score
+from epiplan.observation.observations import within
 from epiplan.outcomes.findings import Findings, Progress, Table, silent, stacked
 from epiplan.outcomes.forecasts import Forecasts, Score, SeriesScores
 from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import DataSpec, Element, Problem, TimeSpan
 from epiplan.problem.rhythm import ALIKE
 from epiplan.problem.vintages import known_at, series_at, vintages
-from epiplan.studies.runners import Runner, WorkerDied
+from epiplan.studies.runners import Runner
 
-_MOST_ORIGINS = 10_000
-_QUEUED_PER_WORKER = 2
-_DRAWS = 1000  # from the quantiles of a replay's forecast, of which a total is summed
+_MOST_ORIGINS = 10_000  # A longer range is taken for a slip, since each origin costs a fit.
+# A replay's quantiles are turned into this many draws, so that groups can be summed. That leaves
+# ten beyond each of the outermost levels.
+_DRAWS = 1000
 
 
 class _Made(NamedTuple):
-    """One origin's forecasts, and why the fit behind them cannot be trusted, if it cannot."""
+    """This holds one origin's forecasts, and any reasons to distrust the fit behind them."""
 
     forecasts: list[Forecast]
     doubts: tuple[str, ...]
 
 
 def origins_of(problem: Problem, given: Iterable[Any] | str | None) -> list[float]:
-    """Text is a list such as `40,47,54`, any item of which may be `FIRST..LAST/STEP`."""
+    """Return the times to forecast from, in order. By default they are the data's vintages.
+
+    They may be `given` as text such as `40,47,54`, any item of which may be `FIRST..LAST/STEP`.
+    """
     if not problem.data:
         raise InputError(f"{problem.place()}: there is nothing to forecast. Add a [data.NAME].")
     if given is None:
@@ -74,6 +80,7 @@ def origins_of(problem: Problem, given: Iterable[Any] | str | None) -> list[floa
 
 
 def _times(problem: Problem, item: Any) -> list[float]:
+    """Return the times that one item of the origins stands for."""
     to_time = problem.time.to_time
     if not isinstance(item, str) or ".." not in item:
         return [to_time(item.strip() if isinstance(item, str) else item)]
@@ -88,59 +95,42 @@ def _times(problem: Problem, item: Any) -> list[float]:
 def backtest(
     problem: Problem, origins: list[float], ahead: float, runner: Runner, progress: Progress
 ) -> Findings:
-    """Forecast from each origin, and score. A doubtful fit is scored too, and named."""
-    forecasts, scores, failed, doubtful, exceeded = [], [], {}, {}, []
+    """Forecast from each origin, and score the forecasts. A doubtful fit is scored, and named."""
     progress("Reading the model and the data")
-    each = _replayed(problem, origins, ahead, runner) or _fitted(problem, origins, ahead, runner)
-    for done, (origin, found) in enumerate(each, 1):
-        progress(f"Forecast from {done:,} of {len(origins):,} origins")
-        if isinstance(found, str):
-            failed[problem.time.label(origin)] = found
-            continue
-        if found.doubts:
-            doubtful[problem.time.label(origin)] = " ".join(found.doubts)
-        forecasts += found.forecasts
-        for forecast in found.forecasts:
-            table, is_above = _scored(problem, forecast)
-            scores.append(table)
-            if forecast.series.groups != (forecast.spec.total,):
-                exceeded.append((table["horizon"], is_above))
-    if not forecasts:
+    found, label = _replayed(problem, origins, ahead, runner), problem.time.label
+    start = partial(runner.submit, _fitted, problem, ahead)
+    for origin, made in runner.completed(deque([] if found else origins), start, progress):
+        found[origin] = made
+        progress(f"Forecast from {len(found):,} of {len(origins):,} origins")
+    good = {k: x for k in origins if isinstance(x := found[k], _Made)}
+    failed = {label(k): str(found[k]) for k in origins if k not in good}
+    if not (forecasts := [forecast for x in good.values() for forecast in x.forecasts]):
         when, why = next(reversed(failed.items()))
         raise InputError(f"No origin gives a forecast. At {when}: {why}")
-    table = stacked(scores)
+    scores, is_above = zip(*(_scored(problem, x) for x in forecasts), strict=True)
+    table = stacked(list(scores))
+    # A total is not counted beside its own parts.
+    is_part = [x.series.groups != (x.spec.total,) for x in forecasts]
+    counted = np.repeat(is_part, [len(x) for x in is_above])
     summary = Forecasts(
         ahead=ahead,
         origins=tuple(dict.fromkeys(forecast.origin for forecast in forecasts)),
         failed=failed or None,
-        doubtful=doubtful or None,
+        doubtful={label(k): " ".join(x.doubts) for k, x in good.items() if x.doubts} or None,
         scores=dict(_all_scores(problem, table)),
     )
-    tables = {"forecast": quantile_table(problem, forecasts), "scores": table}
+    tables = {
+        "forecast": quantile_table(problem, forecasts),
+        "scores": table,
+        "calibration": _calibration(table["horizon"][counted], np.vstack(is_above)[counted]),
+    }
     return Findings(
-        tables=tables
-        | {"calibration": _calibration(*map(np.concatenate, zip(*exceeded, strict=True)))},
-        warnings=list(_warnings(summary)),
-        outcome=Outcome(forecast=summary),
+        tables=tables, warnings=[*_warnings(summary)], outcome=Outcome(forecast=summary)
     )
 
 
-def _fitted(
-    problem: Problem, origins: list[float], ahead: float, runner: Runner
-) -> Iterator[tuple[float, _Made | str]]:
-    """Yield each origin with its forecasts, or with why there are none."""
-    running = deque[tuple[float, Any]]()
-    for count, origin in enumerate(origins, 1):
-        running.append((origin, runner.submit(_task, problem, ahead, origin)))
-        while len(running) > (_QUEUED_PER_WORKER * runner.capacity if count < len(origins) else 0):
-            done, future = running.popleft()
-            try:
-                yield done, runner.result(future)
-            except WorkerDied as death:
-                yield done, str(death)
-
-
-def _task(problem: Problem, ahead: float, origin: float) -> _Made | str:
+def _fitted(problem: Problem, ahead: float, origin: float) -> _Made | str:
+    """Return the forecasts of a fit to what was known at an origin, or why there are none."""
     try:
         with sole_use_of_cores():
             posterior = Posterior(known_at(problem, origin))
@@ -151,71 +141,68 @@ def _task(problem: Problem, ahead: float, origin: float) -> _Made | str:
 
 
 def _without_draws(forecasts: list[Forecast]) -> list[Forecast]:
+    """Return forecasts that keep only their quantiles, which is all that scoring needs."""
     return [replace(x, draws=np.empty((0, 0))) for x in forecasts]
 
 
 def _replayed(
     problem: Problem, origins: list[float], ahead: float, runner: Runner
-) -> list[tuple[float, _Made | str]]:
-    """Return what `_fitted` yields, or nothing if a replay could see anything of the future.
+) -> dict[float, _Made | str]:
+    """Return by origin the regions' forecasts from one replay, or why there are none.
 
-    It would if later levels were followed, or if the newest rows set a prior or the rhythm.
+    Return nothing unless the regions can be replayed without seeing the future. A replay would see
+    it if later levels were followed, or if the newest rows set a prior or the rhythm.
     """
     if not all(x.by for x in problem.data.values()) or (problem.fit and problem.fit.followed):
-        return []
+        return {}
     try:
         posterior = Posterior(known_at(problem, origins[-1]))
         reach_of(posterior, ahead)
     except InputError:
-        return []
+        return {}
     if not posterior.regions or any(
         x.spec.kind == "cumulative" or x.spec.noise == "normal" or not can_be_scored(x)
         for x in posterior.series
     ):
-        return []
+        return {}
     issued = issued_by(replay_regions(posterior, record_origins(posterior, origins), ahead, runner))
-    lessons, found = Lessons(posterior, issued), list[tuple[float, _Made | str]]()
+    lessons, found = Lessons(posterior, issued), dict[float, _Made | str]()
     first_vintage = vintages(problem).min(initial=np.inf)
     for origin in origins:
         own = {
             x: issued[x.name][origin] for x in posterior.series if origin in issued.get(x.name, ())
         }
         if not own or origin < first_vintage < np.inf:
-            found.append((origin, "no region had enough rows by then."))
+            found[origin] = "no region had enough rows by then."
             continue
         # Several series of one region say the same of the shared unknowns.
         mean = pooled_mean(list({x.spec.group: one for x, one in own.items()}.values()))
         generator = np.random.default_rng([problem.solver.seed, len(found)])
-        drawn = [
-            Drawn(
-                x,
-                series_at(posterior.problem, x.spec, origin),
-                one.later,
-                generator.permuted(reports, axis=1),
-            )
-            for x, one in own.items()
-            for reports in [quantiles_at(one.pooled(mean), even_scores(_DRAWS)).clip(0)]
-        ]
+        drawn = []
+        for series, one in own.items():
+            reports = quantiles_at(one.pooled(mean), even_scores(_DRAWS)).clip(0)
+            spec = series_at(posterior.problem, series.spec, origin)
+            drawn.append(Drawn(series, spec, one.later, generator.permuted(reports, axis=1)))
         forecasts = forecasts_of(posterior, drawn, origin, ahead, lessons.at(origin), generator)
-        found.append((origin, _Made(_without_draws(forecasts), ())))
+        found[origin] = _Made(_without_draws(forecasts), ())
     return found
 
 
 def _trusted(spec: DataSpec, time: TimeSpan, length: float, leeway: float) -> np.ndarray:
-    """Return the rows' values, with NaN in `skip` and for counts that cover another `length`."""
-    dates, values, slack = spec.rows.dates, spec.rows.values.copy(), time.slack
+    """Return the rows' values, with NaN for those in `skip` and counts over another `length`."""
+    values = spec.rows.values.copy()
     if spec.kind == "new":
         periods = spec.rows.periods(time, spec.gaps)
         values[np.abs(periods.ends - periods.begins - length) > leeway] = np.nan
-    for first, last in spec.skip:
-        values[(dates >= first - slack) & (dates <= last + slack)] = np.nan
+    for span in spec.skip:
+        values[within(spec.rows.dates, span, time.slack)] = np.nan
     return values
 
 
 def _scored(problem: Problem, forecast: Forecast) -> tuple[Table, np.ndarray]:
-    """Return a row of scores for each report that has come, for just the period forecast.
+    """Return a row of scores for each forecast report that has come, for exactly that period.
 
-    With it comes whether each report lay above each quantile, shaped (rows, LEVELS).
+    Also return whether each report lay above each quantile, shaped (rows, LEVELS).
     """
     name, slack = forecast.series, problem.time.slack
     spec = (own := problem.series_named(name)) or forecast.spec
@@ -236,15 +223,14 @@ def _scored(problem: Problem, forecast: Forecast) -> tuple[Table, np.ndarray]:
     baseline = no_change(known[-1], changes[~np.isnan(changes)], forecast.horizons.max(initial=1))
     baseline = baseline[forecast.horizons[came] - 1].clip(0 if known.min() >= 0 else -np.inf)
 
-    def scores(scale: Any) -> list[np.ndarray]:
-        return [weighted_interval_score(scale(q), scale(observed)) for q in (quantiles, baseline)]
-
-    plain, logged = scores(np.asarray), scores(lambda x: np.log1p(np.maximum(x, 0)))
+    logs, baseline_logs, seen_logs = (np.log1p(x.clip(0)) for x in (quantiles, baseline, observed))
     table = task_columns(problem, forecast, np.flatnonzero(came)) | {
         "observed": observed,
         "median": quantiles[:, LEVELS.size // 2],
-        **dict(zip(("wis", "baseline_wis"), plain, strict=True)),
-        **dict(zip(("wis_log", "baseline_wis_log"), logged, strict=True)),
+        "wis": weighted_interval_score(quantiles, observed),
+        "baseline_wis": weighted_interval_score(baseline, observed),
+        "wis_log": weighted_interval_score(logs, seen_logs),
+        "baseline_wis_log": weighted_interval_score(baseline_logs, seen_logs),
         "within_50": covers(quantiles, observed, 0.5),
         "within_95": covers(quantiles, observed, 0.95),
     }
@@ -275,6 +261,8 @@ def _all_scores(problem: Problem, table: Table) -> Iterator[tuple[str, SeriesSco
 
 
 def _series_scores(table: Table, own: np.ndarray) -> SeriesScores:
+    """Return the mean scores of the rows that the mask `own` picks, in all and by horizon."""
+
     def score(rows: np.ndarray) -> Score:
         def relative(column: str) -> float | None:
             baseline = table[f"baseline_{column}"][rows].mean()

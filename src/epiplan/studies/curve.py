@@ -28,23 +28,33 @@ from epiplan.problem import Element, Problem
 from epiplan.spelling import suggestion
 from epiplan.studies.point import PointOutcome, solve_point
 
-# The points below and above the one chosen, as multiples of it, nearest first.
+# The points below and above the one chosen are these multiples of it, nearest first. Each costs a
+# search, so there are only enough to show the curve's bend.
 _MULTIPLES = {CurveAxis.RISK: ((0.5, 0.2), (2, 4)), CurveAxis.CAP: ((0.85, 0.7), (1.2, 1.5))}
-_HIGHEST_RISK = 0.5  # past it, a limit is more often broken than kept
-_NOISE = 0.01  # a looser limit may cost this share more, from sampling, without a warning
-_DIGITS = 12  # of a value, to drop the rounding errors of products
+_HIGHEST_RISK = 0.5  # Past this risk, a limit is more often broken than kept.
+_NOISE = 0.01  # A looser limit may cost this share more without a warning, as sampling can make it.
+_DIGITS = 12  # Values are rounded to this many digits, which drops the error of a product.
 
 
 @dataclass(frozen=True)
 class CurveDesign:
-    """This holds the points of a curve, and restates the limit at each."""
+    """A curve's design holds the values to try on its axis, and restates the limit at each."""
 
     problem: Problem
     curve: Curve
-    chosen: float
-    chains: list[list[float]]
-    restated: Callable[[float], ex.Node]  # the limit, at a value on the axis
-    loosens: int  # 1 if a higher value is a looser limit, else -1
+    chosen: float  # The problem itself has this value.
+    restated: Callable[[float], ex.Node]  # This returns the limit at another value.
+    loosens: int  # This is 1 if a higher value is a looser limit, and otherwise -1.
+
+    @property
+    def chains(self) -> list[list[float]]:
+        """Return the values below the chosen one and those above it, each nearest first."""
+        highest = _HIGHEST_RISK if self.curve.axis is CurveAxis.RISK else np.inf
+        below, above = (
+            [float(f"{self.chosen * x:.{_DIGITS}g}") for x in multiples]
+            for multiples in _MULTIPLES[self.curve.axis]
+        )
+        return [below, [x for x in above if x <= highest]]
 
 
 def design_curve(problem: Problem, request: object) -> CurveDesign:
@@ -68,28 +78,27 @@ def design_curve(problem: Problem, request: object) -> CurveDesign:
     if not name and len(fitting) > 1:
         choices = " or ".join(f"{axis}:{x}" for x in fitting)
         raise InputError(f"curve: there are several limits. Ask for {choices}.")
-    return (_along_risk if axis is CurveAxis.RISK else _along_cap)(
-        problem, model, name or fitting[0]
-    )
+    along = _along_risk if axis is CurveAxis.RISK else _along_cap
+    return along(problem, model, name or fitting[0])
 
 
 def _along_risk(problem: Problem, model: Model, name: str) -> CurveDesign:
+    """Return the design that varies the number with which a limit's P(...) is compared."""
     root, risks = problem.constraints[name].require.root, _risks(model, name)
     side = _probability_side(root)
-    if side is None or not isinstance(root, ex.Comparison) or len(risks) > 1:
+    if side is None or len(risks) > 1:
         raise _refusal(name, "is not one P(...) against one number", "its risk")
     (risk,), is_of_holding = risks, _is_lower_bound(root, 1 - side)
 
     def restated(value: float) -> ex.Node:
         bound = round(1 - value, _DIGITS) if is_of_holding else value
-        return _with(root, 1 - side, ex.Number(root.span, bound))
+        return _with(root, [1 - side], ex.Number(root.span, bound))
 
-    below, above = _around(risk, CurveAxis.RISK)
-    chains = [below, [x for x in above if x <= _HIGHEST_RISK]]
-    return CurveDesign(problem, Curve(name, CurveAxis.RISK), risk, chains, restated, 1)
+    return CurveDesign(problem, Curve(name, CurveAxis.RISK), risk, restated, 1)
 
 
 def _along_cap(problem: Problem, model: Model, name: str) -> CurveDesign:
+    """Return the design that varies a limit's cap, or a factor on it if it is not one number."""
     root = problem.constraints[name].require.root
     outer = _probability_side(root)
     test = root if outer is None else root.children[outer].children[0]
@@ -110,18 +119,13 @@ def _along_cap(problem: Problem, model: Model, name: str) -> CurveDesign:
         given: ex.Node = ex.Number(root.span, value)
         if cap is None:
             given = ex.Chain(root.span, (given, test.operands[side]), ("*",))
-        changed = _with(test, side, given)
-        return (
-            changed
-            if outer is None
-            else _with(root, outer, _with(root.children[outer], 0, changed))
-        )
+        return _with(root, [side] if outer is None else [outer, 0, side], given)
 
     loosens = -1 if _is_lower_bound(test, side) else 1
     if outer is not None and not _is_lower_bound(root, 1 - outer):  # the P(...) is of failing
         loosens = -loosens
-    chosen, curve = cap or 1.0, Curve(name, CurveAxis.CAP, is_multiple=cap is None)
-    return CurveDesign(problem, curve, chosen, _around(chosen, CurveAxis.CAP), restated, loosens)
+    curve = Curve(name, CurveAxis.CAP, is_multiple=cap is None)
+    return CurveDesign(problem, curve, cap or 1.0, restated, loosens)
 
 
 def _refusal(name: str, fault: str, what: str) -> InputError:
@@ -130,11 +134,8 @@ def _refusal(name: str, fault: str, what: str) -> InputError:
     )
 
 
-def _around(value: float, axis: CurveAxis) -> list[list[float]]:
-    return [[float(f"{value * x:.{_DIGITS}g}") for x in chain] for chain in _MULTIPLES[axis]]
-
-
 def _risks(model: Model, name: str) -> set[float]:
+    """Return the distinct risks that a limit allows, in any of its groups."""
     return {x.risk for x in model.chance_constraints if Element.of(x.name).variable == name}
 
 
@@ -155,20 +156,27 @@ def _is_inequality(test: ex.Comparison) -> bool:
 
 
 def _is_lower_bound(test: ex.Node, side: int) -> bool:
+    """Return whether operand `side` of an inequality is the one that must be the smaller."""
     assert isinstance(test, ex.Comparison)
     return (">" in test.operators[0]) == (side == 1)
 
 
 def _probability_side(root: ex.Node) -> int | None:
+    """Return which operand of an inequality is P(...), or None unless exactly one is."""
     if not (isinstance(root, ex.Comparison) and _is_inequality(root)):
         return None
     calls = [isinstance(x, ex.Call) and x.function == "P" for x in root.operands]
     return calls.index(True) if sum(calls) == 1 else None
 
 
-def _with(node: ex.Node, place: int, operand: ex.Node) -> ex.Node:
+def _with(node: ex.Node, path: list[int], new: ex.Node) -> ex.Node:
+    """Return the tree with `new` in place of the node that a path of operands leads to."""
+    if not path:
+        return new
     assert isinstance(node, ex.Comparison | ex.Call)
-    return replace(node, operands=(*node.operands[:place], operand, *node.operands[place + 1 :]))
+    operands = list(node.operands)
+    operands[path[0]] = _with(operands[path[0]], path[1:], new)
+    return replace(node, operands=tuple(operands))
 
 
 def trace_curve(design: CurveDesign, chosen: Optimum, progress: Progress, stop: Stop) -> Findings:
@@ -190,12 +198,12 @@ def trace_curve(design: CurveDesign, chosen: Optimum, progress: Progress, stop: 
             points[value] = neighbour = solve_point(variant, neighbour, start)
     if missing := total + 1 - len(points):
         warnings.append(f"The curve lacks {missing} of its points, as {stop.reason}.")
-    warnings += _disorder(design, points)
+    warnings += _order_warnings(design, points)
     outcome = Outcome(curve=design.curve)
     return Findings(outcome=outcome, tables={"curve": _table(design, points)}, warnings=warnings)
 
 
-def _disorder(design: CurveDesign, points: dict[float, PointOutcome]) -> list[str]:
+def _order_warnings(design: CurveDesign, points: dict[float, PointOutcome]) -> list[str]:
     """Warn where a looser limit costs more, which means that a search missed its best plan."""
     objective, order = design.problem.objective, sorted(points, key=lambda x: design.loosens * x)
     sign = -1 if objective and objective.maximize else 1
@@ -212,22 +220,21 @@ def _disorder(design: CurveDesign, points: dict[float, PointOutcome]) -> list[st
 
 
 def _table(design: CurveDesign, points: dict[float, PointOutcome]) -> Table:
+    """Return curve.csv. A limit that is by group shows its highest risk."""
     name, rows = design.curve.constraint, []
     for value, point in sorted(points.items()):
-        is_usable = point.status in (Status.OPTIMAL, Status.UNVERIFIED)
-        own = {k: x for k, x in point.constraints.items() if Element.of(k).variable == name}
-        risks = [x for x in own.values() if is_usable and isinstance(x, ChanceResult)]
+        own = [x for k, x in point.constraints.items() if Element.of(k).variable == name]
+        risks = [x for x in own if point.has_plan and isinstance(x, ChanceResult)]
         worst = max(risks, key=lambda x: x.risk, default=None)
         risk, low, high = (worst.risk, *worst.risk_interval) if worst else [np.nan] * 3
+        objective = point.objective if point.has_plan and point.objective is not None else np.nan
         rows.append(
             {
                 design.curve.column: value,
                 "chosen": int(value == design.chosen),
                 "status": point.status.value,
-                "objective": point.objective
-                if is_usable and point.objective is not None
-                else np.nan,
-                "verdict": worst_verdict(point.constraints).value if is_usable else None,
+                "objective": objective,
+                "verdict": worst_verdict(point.constraints).value if point.has_plan else None,
                 "risk": risk,
                 "risk_low": low,
                 "risk_high": high,

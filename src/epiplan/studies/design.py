@@ -11,7 +11,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,25 +22,37 @@ from epiplan.spelling import CLOSE, nearest
 from epiplan.tables.cells import Column, is_missing, is_number, text_of
 from epiplan.tables.table import Table
 
-MAX_POINTS = 100_000
-_LONGEST_CHAIN = 8
+MAX_POINTS = 100_000  # The manual states this limit.
+_LONGEST_CHAIN = 8  # Longer chains would make more starts warm, and leave more workers idle.
 _TOKEN = re.compile(r""""[^"]*"|'[^']*'|.""", re.DOTALL)
+_DEPTHS = dict.fromkeys("([{", 1) | dict.fromkeys(")]}", -1)
 _LABEL_NAMES = ("scenario", "name", "label", "id", "code", "region", "country")
 
 
 @dataclass(frozen=True)
 class Design:
-    """This holds each point's values, and the chains as lists of the points' indices."""
+    """A design holds each point's values by name. A blank cell of a scenario has no entry."""
 
     names: list[str]
-    label: str | None  # the one name that only tells scenarios apart
+    label: str | None  # This one name sets nothing, and only tells the scenarios apart.
     points: list[dict[str, Any]]
-    chains: list[list[int]]
     warnings: list[str]
+    run: int = 1  # The points come in runs of this many, along which only one value changes.
 
     def settings(self, index: int) -> dict[str, Any]:
         """Return what to set in the problem to make this point."""
         return {name: value for name, value in self.points[index].items() if name != self.label}
+
+    @property
+    def chains(self) -> list[list[int]]:
+        """Return the runs cut into chains of indices, which never depend on the number of workers.
+
+        A length of sqrt(points) gives as many chains to run at once as warm starts within each.
+        """
+        count = len(self.points)
+        pieces = math.ceil(self.run / min(round(math.sqrt(count)), _LONGEST_CHAIN))
+        runs = np.arange(count).reshape(-1, self.run)
+        return [chain.tolist() for line in runs for chain in np.array_split(line, pieces)]
 
 
 def design_sweep(problem: Problem, vary: Mapping[str, Any] | None, scenarios: Any) -> Design:
@@ -53,23 +65,20 @@ def design_sweep(problem: Problem, vary: Mapping[str, Any] | None, scenarios: An
             "There is nothing to sweep. Give values to vary, as in --vary risk=0.01,0.05, or a "
             "table of scenarios."
         )
-    table = ScenarioTable([], None, [{}], [])
-    if scenarios is not None:
-        table = read_scenarios(problem, scenarios)
+    table = Design([], None, [{}], []) if scenarios is None else _scenarios(problem, scenarios)
     for name in axes:
-        check_settable(problem, name)
+        _check_settable(problem, name)
         if name in table.names:
             raise InputError(f"{name} is both varied and a column of the scenarios. Keep one.")
-    sizes = [len(table.rows), *map(len, axes.values())]
+    sizes = [len(table.points), *map(len, axes.values())]
     _check_count(math.prod(sizes))
     points = [
         row | dict(zip(axes, values, strict=True))
-        for row in table.rows
+        for row in table.points
         for values in itertools.product(*axes.values())
     ]
     run = next((size for size in reversed(sizes) if size > 1), 1)
-    chains = _chains(len(points), run)
-    return Design([*table.names, *axes], table.label, points, chains, table.warnings)
+    return Design([*table.names, *axes], table.label, points, table.warnings, run)
 
 
 def parse_vary(texts: Sequence[str]) -> dict[str, list[Any]]:
@@ -90,7 +99,7 @@ def _split(text: str) -> list[str]:
     """Split the text at the commas outside brackets and quotes."""
     items, depth = [""], 0
     for token in _TOKEN.findall(text):
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        depth += _DEPTHS.get(token, 0)
         if token == "," and not depth:
             items.append("")
         else:
@@ -101,6 +110,7 @@ def _split(text: str) -> list[str]:
 
 
 def _expand(name: str, item: str) -> list[Any]:
+    """Return the values of one item of `--vary`, which is a single value or a range A:B:N."""
     if not re.fullmatch(r"[-+.\deE\s]*:[-+.\deE\s:]*", item):
         return [parse_setting(f"{name}={item}")[1]]
     try:
@@ -118,6 +128,7 @@ def _expand(name: str, item: str) -> list[Any]:
 
 
 def _values(name: str, values: Any) -> list[Any]:
+    """Return the values that Python's `vary` gives a name, as a list."""
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"vary: give {name} a list of values, as in [0.01, 0.05].")
     listed = list(itertools.islice(values, MAX_POINTS + 1))
@@ -134,26 +145,7 @@ def _check_count(count: int) -> None:
         )
 
 
-def _chains(count: int, run: int) -> list[list[int]]:
-    """Cut each run of neighbours into chains, which never depend on the number of workers.
-
-    A length of sqrt(count) gives as many chains to run at once as warm starts within each.
-    """
-    pieces = math.ceil(run / min(round(math.sqrt(count)), _LONGEST_CHAIN))
-    runs = np.arange(count).reshape(-1, run)
-    return [chain.tolist() for line in runs for chain in np.array_split(line, pieces)]
-
-
-class ScenarioTable(NamedTuple):
-    """This holds a table's columns and rows. The column `label` names the scenarios."""
-
-    names: list[str]
-    label: str | None
-    rows: list[dict[str, Any]]  # without the cells that are blank
-    warnings: list[str]
-
-
-def check_settable(problem: Problem, name: str) -> None:
+def _check_settable(problem: Problem, name: str) -> None:
     """Refuse a name that no value could be given to."""
     try:
         problem.set({name: 1})
@@ -162,7 +154,7 @@ def check_settable(problem: Problem, name: str) -> None:
             raise
 
 
-def read_scenarios(problem: Problem, source: Any) -> ScenarioTable:
+def _scenarios(problem: Problem, source: Any) -> Design:
     """Return the scenarios in a DataFrame, or in the CSV or Excel file at a path."""
     if is_frame(source):
         place, notes, columns = "scenarios", [], _frame_columns(source)
@@ -182,9 +174,9 @@ def read_scenarios(problem: Problem, source: Any) -> ScenarioTable:
     label = names[0] if _is_label(problem, names[0], columns[names[0]]) else None
     if names == [label]:
         raise InputError(f"{place}: add a column for each parameter that differs by {label}.")
-    for name in names[bool(label) :]:
+    for name in names[1:] if label else names:
         try:
-            check_settable(problem, name)
+            _check_settable(problem, name)
         except InputError as error:
             raise InputError(
                 f"{place}: {error} Only the first column may hold the scenarios' names."
@@ -195,13 +187,13 @@ def read_scenarios(problem: Problem, source: Any) -> ScenarioTable:
         {name: value for name, value in zip(names, row, strict=True) if value is not None}
         for row in zip(*columns.values(), strict=True)
     ]
-    return ScenarioTable(names, label, rows, notes)
+    return Design(names, label, rows, notes)
 
 
 def _frame_columns(frame: Any) -> dict[str, list[Any]]:
-    if frame.index.name not in frame.columns and (
-        frame.index.name or frame.index.dtype.kind not in "iu"
-    ):
+    """Return a DataFrame's columns, after its index if that has labels. A blank cell is None."""
+    has_labels = frame.index.name or frame.index.dtype.kind not in "iu"
+    if has_labels and frame.index.name not in frame.columns:
         frame = frame.reset_index(names=frame.index.name or "scenario")
     if frame.columns.has_duplicates:
         raise InputError("scenarios: two columns have the same name. Rename one.")
@@ -231,7 +223,7 @@ def _cells(table: Table, column: Column) -> list[Any]:
 def _is_label(problem: Problem, name: str, cells: list[Any]) -> bool:
     """Return whether a column names the scenarios. A misspelt parameter must not pass for one."""
     try:
-        check_settable(problem, name)
+        _check_settable(problem, name)
     except InputError:
         known = [*problem.parameters, *problem.compartments]
         misspelt = "." in name or nearest(name, known, CLOSE)

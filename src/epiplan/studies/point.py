@@ -1,11 +1,11 @@
-"""This module solves one point. Its outcome is plain data, fit for a pipe, a cluster or a file."""
+"""This module solves one point of a sweep or a curve."""
 
 from __future__ import annotations
 
 import os
 import traceback
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from epiplan.analysis.options import plan_outcomes
 from epiplan.engine import sole_use_of_cores
@@ -25,7 +25,7 @@ from epiplan.problem import Problem
 
 @dataclass(frozen=True)
 class PointOutcome:
-    """This holds what was found at one point of a sweep or a curve."""
+    """A PointOutcome holds what was found at one point, as data that can be sent or saved."""
 
     status: Status
     message: str = ""
@@ -35,9 +35,14 @@ class PointOutcome:
     seconds: Mapping[str, float] = field(default_factory=dict)
     iterations: int = 0
     plan: dict[str, list[float]] = field(default_factory=dict)
-    solution: Solution | None = None  # if a neighbour may start from it
+    solution: Solution | None = None  # A neighbour may start from this.
     decisions: Mapping[str, float] = field(default_factory=dict)
     outcomes: Mapping[str, Measured] = field(default_factory=dict)
+
+    @property
+    def has_plan(self) -> bool:
+        """Return whether the point has a plan to show, though it may be unverified."""
+        return self.status in (Status.OPTIMAL, Status.UNVERIFIED)
 
     @property
     def note(self) -> str | None:
@@ -66,6 +71,7 @@ def solve_point(
 
 
 def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
+    """Optimise the problem once, from a warm start or from scratch."""
     try:
         terms = Terms(problem.solver, Stop.after(problem.solver.time_limit))
         optimum = optimise(problem, terms, warm, brief=True)
@@ -73,19 +79,22 @@ def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
         return PointOutcome(Status.INVALID, str(error))
     findings = optimum.findings
     found = doubted(findings.outcome, problem.draws.doubts)
-    usable = found.status in (Status.OPTIMAL, Status.UNVERIFIED)
-    if usable and problem.outcomes:
-        findings.add(attempt("the outcomes", lambda: plan_outcomes(optimum.problem, findings)))
-    return PointOutcome(
+    point = PointOutcome(
         found.status,
         found.message or "",
-        found.objective if usable else None,
-        found.constraints,
-        list(dict.fromkeys(findings.warnings)),
-        found.seconds,
-        (found.numerics and found.numerics.iterations) or 0,
-        to_json(findings.tables["plan"]) if usable else {},
-        neighbourly(optimum.found.memory) if found.status is Status.OPTIMAL else None,
-        (found.decisions or {}) if usable else {},
-        findings.outcome.outcomes or {},
+        constraints=found.constraints,
+        seconds=found.seconds,
+        iterations=(found.numerics and found.numerics.iterations) or 0,
     )
+    if point.has_plan:
+        if problem.outcomes:
+            findings.add(attempt("the outcomes", lambda: plan_outcomes(optimum.problem, findings)))
+        point = replace(
+            point,
+            objective=found.objective,
+            plan=to_json(findings.tables["plan"]),
+            solution=neighbourly(optimum.found.memory) if found.status is Status.OPTIMAL else None,
+            decisions=found.decisions or {},
+            outcomes=findings.outcome.outcomes or {},
+        )
+    return replace(point, warnings=list(dict.fromkeys(findings.warnings)))

@@ -7,25 +7,34 @@ from __future__ import annotations
 
 import os
 import pickle
+import queue
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 from epiplan.engine import thread_count
 from epiplan.errors import EpiplanError, InputError
+from epiplan.outcomes.findings import Progress
 from epiplan.version import __version__
 
-_FEW_TASKS = 3  # starting processes costs about as much as solving this many small problems
-_MOST_WORKERS = 1024
+_Key = TypeVar("_Key")
+_FEW_TASKS = 3  # Starting processes costs about as much as solving this many small problems.
+_MOST_WORKERS = 1024  # More are taken for a slip of the keyboard, which would exhaust the memory.
 _ONE_THREAD = dict.fromkeys(("EPIPLAN_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
-_WATCH_SECONDS = 0.2  # how soon a busy worker notices that its parent is gone
-_CONNECT_SECONDS = 10
+# A worker looks for its parent this often, and a wait ends this often so that Windows sees Ctrl-C.
+_POLL_SECONDS = 0.2
+_CONNECT_SECONDS = 10  # A longer wait would suit a slow network, and delay news of a wrong address.
 # CasADi's symbols must not be built by two threads of a process at once.
 _ONE_AT_A_TIME = threading.Lock()
+_LOST = (
+    "The connection to the Dask scheduler is lost. Start it again and repeat the sweep, which "
+    "resumes from its checkpoint if it has one."
+)
 
 
 class WorkerDied(EpiplanError):
@@ -35,7 +44,7 @@ class WorkerDied(EpiplanError):
 class Runner:
     """A runner does each task in this process. Its subclasses do them elsewhere."""
 
-    capacity = 1  # tasks under way at once
+    capacity = 1  # This many tasks may be under way at once.
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Any:
         """Start `task(*arguments)`, and return a future to give to `result`."""
@@ -50,16 +59,38 @@ class Runner:
         """Return what the task returned. Raise what it raised, or `WorkerDied`."""
         return future.result()
 
-    def hindrance(self) -> str | None:
-        """Return why nothing is happening, if that is known."""
-        return None
+    def completed(
+        self, ready: deque[_Key], start: Callable[[_Key], Any], progress: Progress
+    ) -> Iterator[tuple[_Key, Any]]:
+        """Yield each key with its task's result, or with `WorkerDied`, as soon as it is done.
+
+        `start(key)` submits a task and returns its future. The caller may add to `ready` meanwhile.
+        """
+        running, finished = dict[Any, _Key](), queue.SimpleQueue[Any]()
+        while ready or running:
+            while ready and len(running) < self.capacity:
+                future = start(ready[0])
+                running[future] = ready.popleft()
+                future.add_done_callback(finished.put)
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+                found = self.result(future)
+            except queue.Empty:
+                self.explain_wait(progress)
+                continue
+            except WorkerDied as death:
+                found = death
+            yield running.pop(future), found
+
+    def explain_wait(self, progress: Progress) -> None:
+        """Say why no task has finished, if that is known."""
 
     def close(self) -> None:
         """Abandon the tasks that are under way."""
 
 
 def choose_runner(tasks: int, workers: int | None, client: Any, scheduler: str | None) -> Runner:
-    """Return the runner for so many tasks that the user's options ask for. Close it after use."""
+    """Return the runner that the user's options ask for. The caller must close it."""
     if sum(option is not None for option in (workers, client, scheduler)) > 1:
         raise InputError("Give only one of workers, client and scheduler.")
     if not (workers is None or (isinstance(workers, Integral) and 1 <= workers <= _MOST_WORKERS)):
@@ -121,7 +152,7 @@ def _serve(parent: int) -> None:
 
     def watch() -> None:
         while os.getppid() == parent:
-            time.sleep(_WATCH_SECONDS)
+            time.sleep(_POLL_SECONDS)
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -132,7 +163,7 @@ def _serve(parent: int) -> None:
 class Cluster(Runner):
     """This runs tasks on a Dask cluster. Each carries all that it needs, tables included."""
 
-    capacity = 2048
+    capacity = 2048  # This keeps a large cluster busy, and bounds what the scheduler must hold.
 
     def __init__(self, client: Any, address: str | None) -> None:
         try:
@@ -172,7 +203,7 @@ class Cluster(Runner):
         except KilledWorker:
             raise WorkerDied("Several workers died on this task. Give them more memory.") from None
         except (CancelledError, OSError):
-            raise _lost() from None
+            raise EpiplanError(_LOST) from None
         except EpiplanError:
             raise
         except Exception as error:
@@ -183,12 +214,14 @@ class Cluster(Runner):
         finally:
             self._futures.discard(future)
 
-    def hindrance(self) -> str | None:
+    def explain_wait(self, progress: Progress) -> None:
         self._check_connection()
         try:
-            return None if self._client.nthreads() else "Waiting for the cluster to have a worker"
+            has_workers = self._client.nthreads()
         except OSError:
-            raise _lost() from None
+            raise EpiplanError(_LOST) from None
+        if not has_workers:
+            progress("Waiting for the cluster to have a worker")
 
     def close(self) -> None:
         for future in self._futures:
@@ -198,7 +231,7 @@ class Cluster(Runner):
 
     def _check_connection(self) -> None:
         if self._client.status != "running":
-            raise _lost()
+            raise EpiplanError(_LOST)
 
 
 def run_remotely(request: bytes, version: str) -> Any:
@@ -208,10 +241,3 @@ def run_remotely(request: bytes, version: str) -> Any:
     with _ONE_AT_A_TIME:
         task, arguments = pickle.loads(request)
         return task(*arguments)
-
-
-def _lost() -> EpiplanError:
-    return EpiplanError(
-        "The connection to the Dask scheduler is lost. Start it again and repeat the sweep, which "
-        "resumes from its checkpoint if it has one."
-    )

@@ -1,10 +1,18 @@
-"""This module hands out a sweep's points along their chains, and makes its summary and tables."""
+"""This module runs a sweep's points, keeps the finished ones on disk, and makes its tables."""
 
 from __future__ import annotations
 
-import queue
+import hashlib
+import json
+import os
+import re
+import secrets
+import tempfile
 from collections import Counter, deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,35 +21,88 @@ from epiplan.errors import EpiplanError, InputError
 from epiplan.outcomes.constraints import ChanceResult
 from epiplan.outcomes.findings import Findings, Progress, Table
 from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.outcomes.serialise import from_json, to_json
 from epiplan.outcomes.verdict import Status
 from epiplan.problem import Problem, TimeSpan
 from epiplan.problem.display import scipy_call
-from epiplan.studies.checkpoint import Checkpoint
 from epiplan.studies.design import Design
 from epiplan.studies.point import PointOutcome, solve_point
 from epiplan.studies.runners import Runner, WorkerDied
+from epiplan.version import __version__
 
 _RESERVED = ("status", "objective", "message")
+_OWN_FILE = re.compile(r"point-[0-9a-f]{64}\.(json|[0-9a-f]{8}\.part)")
+
+
+class Checkpoint:
+    """A checkpoint is a folder of finished points. With no folder, it keeps nothing."""
+
+    def __init__(self, folder: str | os.PathLike[str] | None) -> None:
+        """Refuse a folder that cannot be written, before any point is solved."""
+        self.folder = None if folder is None else Path(os.path.expanduser(folder))
+        if self.folder:
+            with self._writing():
+                places = (self.folder, *self.folder.absolute().parents)
+                tempfile.TemporaryFile(dir=next(filter(os.path.lexists, places))).close()
+
+    def file_of(self, problem: Problem) -> Path | None:
+        """Return a point's file, whose name is a digest of its problem, tables and version."""
+        if self.folder is None:
+            return None
+        digest = hashlib.sha256(__version__.encode())
+        for name, content in sorted(problem.export().items()):
+            digest.update(f"\0{name}\0{len(content)}\0".encode() + content)
+        return self.folder / f"point-{digest.hexdigest()}.json"
+
+    def keep(self, file: Path, outcome: PointOutcome) -> None:
+        """Write a point's outcome to its file, in one step that a crash cannot cut short."""
+        part = file.with_suffix(f".{secrets.token_hex(4)}.part")
+        with self._writing():
+            file.parent.mkdir(parents=True, exist_ok=True)
+            part.write_text(json.dumps(to_json(outcome)), encoding="ascii")
+            os.replace(part, file)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep finished points in {self.folder}: {error.strerror}. Choose another "
+                "folder."
+            ) from None
+
+
+def discard_checkpoint(folder: Path) -> None:
+    """Remove the points, and the folder if nothing else is in it."""
+    with suppress(OSError):
+        for file in folder.iterdir():
+            if _OWN_FILE.fullmatch(file.name):
+                file.unlink()
+        folder.rmdir()
 
 
 class SweepRun:
-    """This gathers a sweep's outcomes. Only this process uses the disk, so workers need none."""
+    """A run gathers a sweep's outcomes by index. It alone uses the disk, so workers need none."""
 
     def __init__(self, problem: Problem, design: Design, checkpoint: Checkpoint) -> None:
+        """Settle the points that are invalid, and those that the checkpoint has."""
         self.problem, self.design, self.checkpoint = problem, design, checkpoint
         self.outcomes: dict[int, PointOutcome] = {}
         self.spans: dict[int, TimeSpan] = {}
-        self.resumed = 0
+        self.files: dict[int, Path] = {}
         for index in range(len(design.points)):
             try:
-                variant = self._variant(index)
+                variant = problem.set(design.settings(index))
             except InputError as error:
                 self.outcomes[index] = PointOutcome(Status.INVALID, str(error))
                 continue
             self.spans[index] = variant.time
-            if outcome := checkpoint.find(variant):
-                self.outcomes[index] = outcome
-                self.resumed += 1
+            if file := checkpoint.file_of(variant):
+                self.files[index] = file
+                with suppress(OSError, ValueError):  # a missing or damaged point is solved again
+                    self.outcomes[index] = from_json(PointOutcome, json.loads(file.read_bytes()))
+        self.resumed = len(self.outcomes.keys() & self.files.keys())
 
     @property
     def left(self) -> int:
@@ -52,46 +113,26 @@ class SweepRun:
         """Solve the points that are left, each after the one before it in its chain."""
         outcomes, total = self.outcomes, len(self.design.points)
         before = {b: a for chain in self.design.chains for a, b in pairwise(chain)}
-        after = {a: b for b, a in before.items() if b not in outcomes}
-        waiting = {b for a, b in after.items() if a not in outcomes}
-        ready = deque(i for i in range(total) if i not in outcomes and i not in waiting)
-        running: dict[int, tuple[Problem, Any]] = {}
-        finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+        after = {a: b for b, a in before.items() if a not in outcomes and b not in outcomes}
+        ready = deque(sorted({*range(total)} - {*outcomes, *after.values()}))
         resumed = f" ({self.resumed:,} from an earlier run)" if self.resumed else ""
 
-        def start(index: int) -> None:
-            variant = self._variant(index)
+        def start(index: int) -> Any:
             neighbour = outcomes[before[index]] if index in before else None
-            future = runner.submit(solve_point, variant, neighbour)
-            running[index] = variant, future
-            future.add_done_callback(lambda _: finished.put(index))
-
-        def collect(index: int) -> None:
-            variant, future = running[index]
-            try:
-                outcomes[index] = runner.result(future)
-            except WorkerDied as death:
-                outcomes[index] = PointOutcome(Status.FAILED, str(death))
-            self.checkpoint.keep(variant, outcomes[index])
-            del running[index]
+            variant = self.problem.set(self.design.settings(index))
+            return runner.submit(solve_point, variant, neighbour)
 
         progress(f"Solved {len(outcomes):,} of {total:,} points{resumed}")
-        while ready or running:
-            while ready and len(running) < runner.capacity:
-                start(ready.popleft())
-            try:
-                index = finished.get(timeout=0.5)  # an endless wait ignores Ctrl-C on Windows
-            except queue.Empty:
-                if hindrance := runner.hindrance():
-                    progress(hindrance)
-                continue
-            collect(index)
+        for index, found in runner.completed(ready, start, progress):
+            if isinstance(found, WorkerDied):
+                found = PointOutcome(Status.FAILED, str(found))
+            outcomes[index] = found
+            # A failure is not kept, so that another run tries it again.
+            if index in self.files and found.status not in (Status.FAILED, Status.INVALID):
+                self.checkpoint.keep(self.files[index], found)
             if index in after:
                 ready.appendleft(after[index])
             progress(f"Solved {len(outcomes):,} of {total:,} points{resumed}")
-
-    def _variant(self, index: int) -> Problem:
-        return self.problem.set(self.design.settings(index))
 
 
 def sweep_findings(sweep: SweepRun, seconds: float) -> Findings:
@@ -120,34 +161,32 @@ def sweep_findings(sweep: SweepRun, seconds: float) -> Findings:
     )
     table["status"] = [outcome.status.value for outcome in outcomes]
     table["objective"] = np.array([outcome.objective for outcome in outcomes], float)
-    for row, outcome in enumerate(outcomes):
-        for name, value in outcome.decisions.items():
-            if name not in design.names:
-                blank = np.full(len(outcomes), np.nan)
-                table.setdefault(f"decisions.{name} (measured)", blank)[row] = value
-        for name, result in outcome.constraints.items():
-            key = "risk" if isinstance(result, ChanceResult) else "value"
-            column = table.setdefault(f"{name}.{key} (measured)", np.full(len(outcomes), np.nan))
-            column[row] = getattr(result, key)
-        for name, x in outcome.outcomes.items():
-            cells = {"probability" if x.mean is None else "mean": x.expected}
-            for key, value in (
-                cells | dict(zip(("low", "high"), x.interval or (), strict=False))
-            ).items():
-                blank = np.full(len(outcomes), np.nan)
-                table.setdefault(f"{name}.{key} (measured)", blank)[row] = value
-    # A varied key, such as cap.value of a parameter `cap`, keeps its name.
-    table = {
-        name if (short := name.removesuffix(" (measured)")) in table else short: column
-        for name, column in table.items()
-    }
+    rows = [_measured(outcome, design.names) for outcome in outcomes]
+    for name in dict.fromkeys(name for row in rows for name in row):
+        # A varied key, such as cap.value of a parameter `cap`, keeps its name.
+        heading = f"{name} (measured)" if name in table else name
+        table[heading] = np.array([row.get(name) for row in rows], float)
     table["message"] = [outcome.note for outcome in outcomes]
     tables = {"sweep": table, "plans": _plans(sweep, outcomes)}
     warnings = [*design.warnings, *_warnings(outcomes)]
     return Findings(outcome=summary, tables=tables, warnings=warnings)
 
 
+def _measured(point: PointOutcome, varied: list[str]) -> dict[str, float]:
+    """Return a point's decisions, limits and outcomes, by their columns of sweep.csv."""
+    cells = {f"decisions.{k}": x for k, x in point.decisions.items() if k not in varied}
+    for name, limit in point.constraints.items():
+        key = "risk" if isinstance(limit, ChanceResult) else "value"
+        cells[f"{name}.{key}"] = getattr(limit, key)
+    for name, outcome in point.outcomes.items():
+        cells[f"{name}.{'probability' if outcome.mean is None else 'mean'}"] = outcome.expected
+        if outcome.interval:
+            cells[f"{name}.low"], cells[f"{name}.high"] = outcome.interval
+    return cells
+
+
 def _cell(value: Any) -> Any:
+    """Return a varied value as a number, or as the text that would set it."""
     if isinstance(value, int | float | str):
         return value
     if isinstance(value, np.ndarray):
@@ -165,6 +204,7 @@ def _seconds(outcomes: list[PointOutcome], elapsed: float) -> dict[str, float]:
 
 
 def _plans(sweep: SweepRun, outcomes: list[PointOutcome]) -> Table:
+    """Return all the points' plans as one table. It has dates if the points' calendars differ."""
     import pandas as pd
 
     frames = []
@@ -181,6 +221,7 @@ def _plans(sweep: SweepRun, outcomes: list[PointOutcome]) -> Table:
 
 
 def _warnings(outcomes: list[PointOutcome]) -> list[str]:
+    """Return the warnings that every solved point has, and count the points that need a look."""
     solved = [outcome for outcome in outcomes if outcome.seconds]
     shared = [text for text in solved[0].warnings if all(text in x.warnings for x in solved)]
     own = sum(x.status is Status.OPTIMAL and len(x.warnings) > len(shared) for x in outcomes)
