@@ -131,3 +131,9 @@ def test_flusights_own_rules_are_met(rows, tmp_path):
     )
     folder = ep.forecast(problem, hub=rules, model="a-b").save(tmp_path / "out", report=False)
     assert checked(folder / "hub" / "2025-12-20-a-b.csv", rules)["target"].nunique() == 3
+
+
+def test_rules_without_a_round_are_refused(rows, tmp_path):
+    (tmp_path / "tasks.json").write_text('{"rounds": []}')
+    with pytest.raises(ep.InputError, match="has no round"):
+        ep.forecast(regions.problem(rows, TWO, "cases"), hub=tmp_path / "tasks.json", model="a-b")

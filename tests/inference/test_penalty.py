@@ -96,3 +96,10 @@ def test_a_penalty_that_the_data_cannot_fix_is_flagged(penalty, status):
 def test_faults_are_named(changes, message):
     with pytest.raises(InputError, match=message):
         ep.fit(problem(simulated(lambda t: 0.02), **changes))
+
+
+def test_a_delay_in_the_reports_is_allowed_for():
+    late = simulated(lambda t: 0.02).assign(day=DAYS + 2)
+    table = ep.fit(problem(late, **{"data.cases.delay": 2})).tables["penalty"]
+    assert table["time"].tolist() == list(range(10, 27))
+    assert table["penalty"].to_numpy() == pytest.approx(0.02, rel=5e-3)

@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from epiplan.inference.sampling.importance import adaptive_importance_sampling
 from epiplan.inference.sampling.metropolis import Stopped, adaptive_metropolis
-from epiplan.inference.sampling.smc import tempered_smc
-from epiplan.inference.sampling.target import Target
-from epiplan.inference.sampling.transforms import Transform
+from epiplan.inference.sampling.proposals import Transform
+from epiplan.inference.sampling.smc import (
+    adaptive_importance_sampling,
+    gentle_increment,
+    tempered_smc,
+)
+from epiplan.inference.sampling.target import Target, kish_size
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -73,3 +76,12 @@ def test_a_transform_has_its_inverse_and_its_jacobian(kind):
     assert transform.forward(transform.inverse(y)) == pytest.approx(y)
     slopes = (transform.inverse(y + 1e-6) - transform.inverse(y - 1e-6)) / 2e-6
     assert transform.log_jacobian(y) == pytest.approx(np.log(slopes), abs=1e-6)
+
+
+@pytest.mark.parametrize("spread", [0.1, 3, 1e6])
+def test_a_gentle_increment_leaves_half_of_the_points_effective(spread):
+    logs = -spread * np.random.default_rng(0).exponential(size=2000)
+    rise = gentle_increment(logs - logs.max(), 1)
+    share = kish_size(np.exp(rise * logs)) / logs.size
+    assert share >= 0.5
+    assert rise == 1 or share < 0.505

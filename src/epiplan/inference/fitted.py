@@ -1,4 +1,4 @@
-"""fitted.toml: the problem that goes on from a fit.
+"""This module writes fitted.toml, the problem that goes on from a fit.
 
 It is the user's problem with three changes. Each value that the fit drew is written "from draws".
 If it begins later, time.origin keeps time zero where it was, so no expression changes. And it then
@@ -18,19 +18,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epiplan import expressions as ex
 from epiplan.engine import depends
 from epiplan.errors import InputError
 from epiplan.inference.fit import Fit
 from epiplan.inference.past import (
+    FILE,
     SignalSoFar,
+    choose_start,
+    early_start_warnings,
     levels_so_far,
     overtaken_decisions,
     running_values,
     summaries_so_far,
 )
 from epiplan.inference.posterior import Posterior
-from epiplan.model import ChanceConstraint, Constraint
 from epiplan.model.model import Window
 from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.fits import Estimate, Fitted
@@ -38,15 +39,7 @@ from epiplan.outcomes.forecasts import TrackRecord
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.serialise import to_json
 from epiplan.policies.signals import observed_by
-from epiplan.problem import (
-    Axes,
-    Element,
-    Problem,
-    Quantity,
-    RandomProcess,
-    TimeSeries,
-    elements_of,
-)
+from epiplan.problem import Axes, Element, Problem, Quantity, RandomProcess, TimeSeries, elements_of
 from epiplan.problem.draws import stem_of
 from epiplan.problem.files import Files
 from epiplan.problem.fit import PlanFrom
@@ -56,8 +49,7 @@ from epiplan.problem.plain import plain
 from epiplan.problem.problem import assemble
 from epiplan.problem.quantities import DRAWN, ByGroups
 
-FILE = "fitted.toml"
-_ROUNDING = 1e-10  # draws that differ by less than this share of their size are one value
+_ROUNDING = 1e-10  # Draws that differ by less than this share of their size are one value.
 _TOO_EARLY = TrackRecord(
     tested=False,
     message="These chances and risks are untested on real reports: the track record corrects only "
@@ -88,10 +80,13 @@ def fitted_problem(
     """
     import pandas as pd
 
-    posterior, start = fit.posterior, _start(fit, plan_from)
+    posterior, start = fit.posterior, choose_start(fit, plan_from)
     problem, label = posterior.problem, posterior.problem.time.label
     onward = _Onward(fit, start)
-    sections, warnings = onward.sections, [*onward.warnings, *_early_start(posterior, start)]
+    sections, warnings = (
+        onward.sections,
+        [*onward.warnings, *early_start_warnings(posterior, start)],
+    )
     onward.write_series_read(noise)
     if end > problem.time.end:
         sections["time"]["end"] = problem.time.to_date(end) or end
@@ -132,53 +127,8 @@ def _with_scenarios(fitted: Problem, problem: Problem, warnings: list[str]) -> P
     return fitted.set({"scenarios": kept}) if kept and has_weight else fitted
 
 
-def _start(fit: Fit, wish: PlanFrom) -> float:
-    posterior, model = fit.posterior, fit.model
-    problem, wish = posterior.problem, posterior.spec.plan_from if wish is None else wish
-    if wish is None:
-        goes_on = (problem.objective and problem.controls) or problem.policy or posterior.tracked
-        goes_on = goes_on or tuple(k for k, x in problem.outcomes.items() if x.within)
-        wish = "last-observation" if goes_on and posterior.last_time < problem.time.end else "start"
-    named = {"start": problem.time.start, "last-observation": posterior.last_time}
-    start = max(named[wish] if isinstance(wish, str) else wish, problem.time.start)
-    if name := posterior.spec.start:  # every draw's epidemic must have begun
-        began = model.input_symbols[model.inputs.names.index(name)]
-        if (latest := fit.along([began], [posterior.last_time]).values.max()) > start:
-            start = float(model.grid[min(np.searchsorted(model.grid, latest), model.grid.size - 2)])
-    return start
-
-
-def _early_start(posterior: Posterior, start: float) -> list[str]:
-    """Return the warnings that are due if the fitted problem begins before the data end."""
-    problem, last, warnings = posterior.problem, posterior.last_time, []
-    label = problem.time.label
-    if start < last and (posterior.model.drifts or posterior.model.chance):
-        verb = "drift" if len(posterior.tracked) > 1 else "drifts"
-        moves = f"{ex.listed(posterior.tracked, most=8)} {verb}"
-        warnings.append(
-            f"In {FILE}, {moves if posterior.tracked else 'the epidemic runs'} at random from "
-            f"{label(start)} on, and not along the path that was found. To go on from the last "
-            "observation, make time.end later than the data and leave out fit.plan_from."
-        )
-    acting = [
-        control.name
-        for control in posterior.controls
-        for opens, closes in [control.during or (start, last)]
-        if control.low < control.high
-        and control.name.variable not in problem.feedback
-        and max(start, opens) < min(last, closes)
-    ]
-    if acting:
-        warnings.append(
-            f"{FILE} begins at {label(start)} but the data run to {label(last)}, so a plan from it "
-            f"sets {ex.listed(acting, most=8)} in the past. To plan from now on, make time.end "
-            'later than the data and set fit.plan_from = "last-observation".'
-        )
-    return warnings
-
-
 class _Onward:
-    """The sections of the problem that begins at `start`, and the columns of its draws."""
+    """This writes the `sections` of the problem that begins at `start`, and `columns` of draws."""
 
     def __init__(self, fit: Fit, start: float) -> None:
         self.fit, self.model, self.start = fit, fit.model, start
@@ -213,6 +163,7 @@ class _Onward:
                 self.sections.setdefault("signals", {})[name] = keys
 
     def _restart(self, is_later: bool) -> None:
+        """Write the whole state at the start, from one set of joint draws."""
         problem, model, start = self.problem, self.model, self.start
         self.sections["time"].pop("begin", None)
         signals = [
@@ -224,35 +175,27 @@ class _Onward:
         wanted: dict[str, ca.SX] = {name: model.outputs[name] for name in people}
         wanted |= {x.name: x.symbol for x in model.compartments if x.name.stage}
         running, aggregates = running_values(self.posterior), [x.symbol for x in model.aggregates]
-        summaries = {
-            k: running.pop(k) for k, x in [*running.items()] if depends(x, aggregates).any()
-        }
-        # One call, so that all of it is drawn together.
+        summaries = {k: x for k, x in running.items() if depends(x, aggregates).any()}
+        running = {k: x for k, x in running.items() if k not in summaries}
         times = sorted({start, *(time for signal in signals for time in signal.times)})
         read = [*wanted.values(), *running.values(), *(signal.watched for signal in signals)]
         draws = self.fit.onward(read, times)
         if draws.is_corrected:
             self.track_record = self.fit.track_record
         stale = {*problem.past.reached, *(problem.past.drawn if is_later else ())}
-        self.effective, self.columns = (
-            draws.effective,
-            {
-                name: x
-                for name, x in draws.inputs.items()
-                if stem_of(name) not in problem.compartments and name not in stale
-            },
-        )
+        stale.update(name for name in draws.inputs if stem_of(name) in problem.compartments)
+        self.columns = {name: x for name, x in draws.inputs.items() if name not in stale}
+        self.effective = draws.effective
         values = dict(zip([*wanted, *running], draws.values[-1], strict=False))
         self._write_people({name: values[name].clip(0) for name in wanted})
         past = self.sections.setdefault("past", {})
         needed = [k for k in running if values[k].any() or not k.startswith("total")]
-        past["reached"] = {str(k): self._amount(k, values[k]) for k in needed}
-        past["reached"] |= {
-            str(k): x for k, x in summaries_so_far(self.fit, summaries, start).items()
-        }
+        reached = {k: self._amount(k, values[k]) for k in needed}
+        reached |= summaries_so_far(self.fit, summaries, start)
+        past["reached"] = {str(k): x for k, x in reached.items()}
         for row, signal in enumerate(signals, len(values)):
             readings = draws.values[np.searchsorted(times, signal.times), row]
-            self._write_signal(signal, signal.pending(readings, draws.inputs))
+            self._write_signal(signal, signal.amounts(len(signal.reports), readings, draws.inputs))
         if is_later:
             self._move_start()
         self.sections["past"] = {key: part for key, part in past.items() if part}
@@ -269,6 +212,7 @@ class _Onward:
         return DRAWN
 
     def _time(self, time: float) -> Any:
+        """Return a time as the file writes it, which is as a date if the problem has dates."""
         return self.problem.time.to_date(time) or time
 
     def _by_group(self, name: str, rows: Sequence[np.ndarray]) -> Any:
@@ -277,6 +221,7 @@ class _Onward:
         return self._nested(self.problem.axes, [self._amount(*pair) for pair in pairs])
 
     def _nested(self, axes: Axes, items: Sequence[float | str]) -> Any:
+        """Return the entry that gives each combination of groups its item."""
         nested = np.array(items, object).reshape(shape_of(axes)).tolist()
         return self.problem.groups.written(axes, nested) if self.problem.groups else nested
 
@@ -289,18 +234,20 @@ class _Onward:
             hidden = [x.name for x in self.model.compartments if x.name.stage]
             if stages := [people[x] for x in hidden if x.variable == name]:
                 counts = np.reshape(stages, (len(stages) // len(rows), len(rows), -1))
-                counts[0] += counts.sum(axis=0) == 0
+                counts[0, counts.sum(axis=0) == 0] = 1  # an empty compartment needs shares too
                 names = [self._new_name(f"{name}_stage_{k + 1}") for k in range(len(counts))]
                 sections.setdefault("stages", {})[name] = names
                 for stage, shares in zip(names, counts / counts.sum(axis=0), strict=True):
                     sections["parameters"][stage] = self._by_group(stage, shares)
 
     def _new_name(self, name: str) -> str:
+        """Return the name, with underscores added until no section has it."""
         while any(name in table for table in self.sections.values() if isinstance(table, dict)):
             name += "_"
         return name
 
     def _write_signal(self, signal: SignalSoFar, pending: np.ndarray) -> None:
+        """Write a signal's reports so far, and the draws of its `pending` periods."""
         entry: dict[str, Any] = {"reports": signal.reports}
         for period, draws in enumerate(pending, len(signal.reports) + 1):
             amount = self._amount(pending_column(signal.name, period), draws)
@@ -330,16 +277,17 @@ class _Onward:
             elif spec.value is not None:
                 sections["decisions"][name]["value"] = written(spec.value)
 
-        limits: list[Constraint | ChanceConstraint]
-        limits = [*self.model.constraints, *self.model.chance_constraints]
-        ends: list[tuple[str, str, Window | None]]
-        ends = [("constraints", _owner(x.name, problem), x.during) for x in limits]
-        ends += [("feedback", name, law.during) for name, law in problem.feedback.items()]
+        for limit in (*self.model.constraints, *self.model.chance_constraints):
+            self._drop_if_over("constraints", _owner(limit.name, problem), limit.during)
+        for name, law in problem.feedback.items():
+            self._drop_if_over("feedback", name, law.during)
         for control in self.posterior.controls:
-            ends += [(x, control.name.variable, control.during) for x in ("feedback", "policy")]
-        for section, name, during in ends:
-            if during and during[1] <= start and sections.get(section, {}).pop(name, None):
-                self.warnings.append(f"{FILE} leaves out {section}.{name}: its window has ended.")
+            for section in ("feedback", "policy"):
+                self._drop_if_over(section, control.name.variable, control.during)
+
+    def _drop_if_over(self, section: str, name: str, during: Window | None) -> None:
+        if during and during[1] <= self.start and self.sections.get(section, {}).pop(name, None):
+            self.warnings.append(f"{FILE} leaves out {section}.{name}: its window has ended.")
 
     def _anchor(self, name: str, entry: Any, quantity: Quantity) -> None:
         """Say from when each random process in a parameter counts."""
@@ -368,7 +316,12 @@ class _Onward:
         by: Axes = (),
         path: tuple[tuple[Grouping, str], ...] = (),
     ) -> Any:
-        """Walk a value as `model/quantities.py` does, which names the inputs in it."""
+        """Return an `entry` with "from draws" in each part that a column gives.
+
+        `quantity` is what was read from the entry. It is walked as in `model/quantities.py`, which
+        names the inputs in it. `path` holds the groups chosen so far, and `by` the groupings still
+        to come.
+        """
         name = Element(variable, (label for _, label in sorted(path, key=lambda step: step[0])))
         groups = self.problem.groups
         if name in self.columns:

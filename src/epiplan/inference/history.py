@@ -1,4 +1,4 @@
-"""The model as the epidemic ran: its controls settled, and starting when it did."""
+"""This module restates a model as the epidemic ran, with its past controls and its own start."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from epiplan.problem import MAX_GRID_POINTS, Problem
 from epiplan.problem.past import PastLevels
 from epiplan.spelling import suggestion
 
-_NEVER = 1e-12  # the chance of a start before the grid's, since a prior may have no lower end
-_ROUNDING = 1e-6  # of a step: a start that is earlier by less needs no lead-in
+_NEVER = 1e-12  # The grid leaves this chance of an earlier start, as a prior may have no lower end.
+_ROUNDING = 1e-6  # A start that is early by under this share of a step does not extend the grid.
 
 
 def followed_levels(problem: Problem, model: Model, today: float) -> dict[str, PastLevels]:
@@ -43,7 +43,7 @@ def followed_levels(problem: Problem, model: Model, today: float) -> dict[str, P
 
 
 def earliest_grid(problem: Problem, model: Model) -> np.ndarray:
-    """Return the model's grid, led in from the earliest time that fit.start allows."""
+    """Return the model's grid, extended back to the earliest time that fit.start allows."""
     if problem.fit is None or problem.fit.start is None:
         return model.grid
     name, place = problem.fit.start, problem.place("fit", "start")
@@ -68,7 +68,10 @@ def earliest_grid(problem: Problem, model: Model) -> np.ndarray:
 
 
 def as_it_ran(problem: Problem, model: Model, followed: Mapping[str, PastLevels]) -> Model:
-    """Return a model whose controls rest or take the `followed` levels, and that starts in time."""
+    """Return the model with each control at rest or at its `followed` levels.
+
+    If fit.start names an unknown, each sample's epidemic begins at that time.
+    """
     forcings, values = [], dict[str, ca.SX]()
     for control in model.controls:
         if past := followed.get(control.name):

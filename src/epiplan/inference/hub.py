@@ -1,4 +1,4 @@
-"""A forecast as a hubverse hub wants it, by the rules in that hub's `tasks.json`.
+"""This module writes a forecast as a hubverse hub wants it, by the rules in its `tasks.json`.
 
 A series' name is the hub's target, and its groups' labels are the locations. The reference date is
 the end of the first week to come if the hub has a horizon 0, and else that of the last week known.
@@ -6,11 +6,13 @@ the end of the first week to come if the hub has a horizon 0, and else that of t
 
 from __future__ import annotations
 
+import csv
+import io
 import json
 import os
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,17 +28,20 @@ from epiplan.tables import Source, decode_text
 from epiplan.tables.cells import key_of
 
 _WEEK = np.timedelta64(7, "D")
-_EARLIEST = 17  # weeks before a season's first, from which a round belongs to that season
+# A round belongs to a season from this many weeks before its first. That is a third of a year, so
+# a round in late summer goes with the coming winter, and one in the winter before does not.
+_EARLIEST = 17
 _Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class _Task:
-    """One of a round's model tasks, for one target."""
+    """A task says what a round of the hub asks about one target."""
 
     target: str
-    allowed: Mapping[str, list[Any]]  # by column; it is empty for one that must be blank
-    outputs: Mapping[str, Any]
+    series: str  # This section of [data] answers it, if there is such a section.
+    allowed: Mapping[str, list[Any]]  # Each column takes these values, or is blank if it has none.
+    outputs: Mapping[str, Any]  # These are the rules of each output type.
 
     def ids(self, output: str) -> list[Any]:
         """Return the levels or the categories of an output type, or none if it is not taken."""
@@ -44,11 +49,16 @@ class _Task:
 
 
 def _choices(entry: Mapping[str, Any] | None) -> list[Any]:
-    return [*((entry or {}).get("required") or ()), *((entry or {}).get("optional") or ())]
+    """Return the required and the optional values of an entry in tasks.json."""
+    return [x for key in ("required", "optional") for x in (entry or {}).get(key) or ()]
 
 
 class Hub:
-    """The round of a hub to which a problem's next forecast belongs."""
+    """A Hub writes the submission for the round to which a problem's next forecast belongs.
+
+    `weekly` holds that round's tasks that forecast a series week by week, and `peaks` those that
+    ask about the peak of the `season`.
+    """
 
     def __init__(self, problem: Problem, tasks: str | os.PathLike[str], model: str | None) -> None:
         """Read the hub's rules, and refuse a problem that does not meet them."""
@@ -64,31 +74,34 @@ class Hub:
         self.name, self.warnings = source.name, list[str]()
         try:
             self._choose(json.loads(decode_text(source.content, source.name))["rounds"])
+        except InputError:
+            raise
         except (ValueError, LookupError, TypeError, AttributeError) as error:
-            if isinstance(error, InputError):
-                raise
             raise InputError(
                 f"{self.name} is not a hub's tasks.json ({error!r}). Give hub-config/tasks.json."
             ) from None
 
     def _choose(self, rounds: list[Any]) -> None:
-        problem, dates = self.problem, list[str]()
-        specs = {x.name.variable: x for x in problem.data.values()}
+        """Find the round whose reference date follows from the last row of the data."""
+        problem, dates, targets = self.problem, list[str](), list[str]()
         for one in rounds:
-            tasks = [
-                _Task(target, allowed, task["output_type"])
-                for task in one["model_tasks"]
-                for allowed in [{name: _choices(x) for name, x in task["task_ids"].items()}]
-                for target in allowed["target"]
-            ]
-            self.weekly = [x for x in tasks if x.target in specs and x.allowed.get("horizon")]
+            tasks = []
+            for task in one["model_tasks"]:
+                allowed = {name: _choices(x) for name, x in task["task_ids"].items()}
+                tasks += [_Task(x, x, allowed, task["output_type"]) for x in allowed["target"]]
+            weekly = [x for x in tasks if x.allowed.get("horizon")]
+            targets += [x.target for x in weekly if x.target not in targets]
+            self.weekly = [x for x in weekly if self._specs(x)]
             if not self.weekly:
                 continue
-            own = [x for x in problem.data.values() if x.name.variable == self.weekly[0].target]
+            own = self._specs(self.weekly[0])
             self.latest = max(self._date(x, last_row(problem, x)) for x in own)
-            self.reference = self.latest + _WEEK * (0 in self.weekly[0].allowed["horizon"])
+            self.reference = self.latest
+            if 0 in self.weekly[0].allowed["horizon"]:
+                self.reference += _WEEK
             self.round_column, self.columns = one["round_id"], [*tasks[0].allowed]
-            if str(self.reference) in (dates := self.weekly[0].allowed[self.round_column]):
+            dates += self.weekly[0].allowed[self.round_column]
+            if str(self.reference) in self.weekly[0].allowed[self.round_column]:
                 self._find_peaks(tasks)
                 return
         if dates:
@@ -96,55 +109,49 @@ class Hub:
                 f"{self.name} has no round on {self.reference}, which follows from the last row. "
                 f"Its rounds run from {min(dates)} to {max(dates)}. Check the data, or use --as-of."
             )
-        targets = [repr(x.target) for x in tasks if x.allowed.get("horizon")]
+        if not targets:
+            raise InputError(f"{self.name} has no round that asks for forecasts by horizon.")
         raise InputError(
             f"{problem.place('data')}: no series is named as a target of {self.name}, which has "
-            f'{listed(targets)}. Name the section so, as in [data."{targets[-1][1:-1]}"].'
+            f'{listed([*map(repr, targets)])}. Name the section so, as in [data."{targets[-1]}"].'
         )
 
     def _find_peaks(self, tasks: list[_Task]) -> None:
         """Find the targets, such as "peak inc flu hosp", that go with "wk inc flu hosp"."""
         self.peaks = [
-            (x, weekly.target)
+            replace(x, series=weekly.series)
             for weekly in self.weekly
             for x in tasks
             if x.target.startswith("peak") and x.target.endswith(weekly.target.partition(" ")[2])
         ]
-        weeks = sorted({week for task, _ in self.peaks for week in task.ids("pmf")})
+        weeks = sorted({week for task in self.peaks for week in task.ids("pmf")})
         self.season = np.array(weeks, "datetime64[D]")
-        if self.peaks and not (
-            weeks and self.season[0] - _EARLIEST * _WEEK <= self.reference <= self.season[-1]
-        ):
+        is_on = weeks and self.season[0] - _EARLIEST * _WEEK <= self.reference <= self.season[-1]
+        if self.peaks and not is_on:
             self.warnings.append(f"{self.name} lists no weeks of this season, so no peak is given.")
             self.peaks = []
 
     @property
     def ahead(self) -> float:
-        """How far past the last row the hub asks, in the problem's unit."""
+        """Return how far past the last row the hub asks for, in the problem's unit."""
         last = self.reference + _WEEK * max(h for x in self.weekly for h in x.allowed["horizon"])
         last = max(last, self.season[-1]) if self.peaks else last
         return float((last - self.latest).astype(int)) / self.problem.time.unit_days
 
     def file(self, forecasts: list[Forecast]) -> dict[str, bytes]:
         """Return the submission, by its name in the result folder."""
-        import pandas as pd
-
-        rows, self._paths = list[_Row](), 0
-        for task, target in [*((x, x.target) for x in self.weekly), *self.peaks]:
-            own = [x for x in forecasts if x.series.variable == target]
-            for place, forecast in self._located(task, own):
-                known = {self.round_column: self.reference, "target": task.target} | place
-                found = (
-                    self._weeks(task, forecast)
-                    if task in self.weekly
-                    else self._peak(task, forecast)
-                )
-                rows += [known | row for row in found]
-        frame = pd.DataFrame(
-            rows, columns=[*self.columns, "output_type", "output_type_id", "value"], dtype=object
-        )
-        name = f"{HUB}/{self.reference}-{self.model}.csv"
-        return {name: frame.map(_cell).to_csv(index=False, lineterminator="\n").encode()}
+        text, self._paths = io.StringIO(), 0
+        columns = [*self.columns, "output_type", "output_type_id", "value"]
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(columns)
+        for tasks, answer in ((self.weekly, self._weeks), (self.peaks, self._peak)):
+            for task in tasks:
+                own = [x for x in forecasts if x.series.variable == task.series]
+                for place, forecast in self._located(task, own):
+                    known = {self.round_column: self.reference, "target": task.target} | place
+                    rows = (known | row for row in answer(task, forecast))
+                    writer.writerows([_cell(row.get(x, np.nan)) for x in columns] for row in rows)
+        return {f"{HUB}/{self.reference}-{self.model}.csv": text.getvalue().encode()}
 
     def _located(self, task: _Task, forecasts: list[Forecast]) -> Iterator[tuple[_Row, Forecast]]:
         """Yield each forecast that the hub takes, with the columns that say where it is for."""
@@ -156,9 +163,8 @@ class Hub:
                 choices = {key_of(x): x for x in task.allowed[name]}
                 labels = [*forecast.series.groups, *([where[name]] if name in where else [])]
                 labels += task.allowed[name] if len(choices) == 1 and not labels else []
-                place[name] = next(
-                    (choices[key_of(x)] for x in labels if key_of(x) in choices), None
-                )
+                matches = (choices[key_of(x)] for x in labels if key_of(x) in choices)
+                place[name] = next(matches, None)
             if None in place.values():
                 unknown.append(forecast.series)
             else:
@@ -175,6 +181,7 @@ class Hub:
             )
 
     def _weeks(self, task: _Task, forecast: Forecast) -> Iterator[_Row]:
+        """Yield one forecast's quantiles and sample paths, at each of the hub's horizons."""
         dates = [self._date(forecast.spec, x) for x in forecast.dates]
         if abs(forecast.interval * self.problem.time.unit_days - 7) > 1e-6:
             raise forecast.spec.error(
@@ -183,29 +190,18 @@ class Hub:
         sample = task.outputs.get("sample", {}).get("output_type_id_params", {})
         count = min(sample.get("max_samples_per_task", 0), forecast.draws.shape[1])
         # Paths that are joint across places share an id, unless the hub wants them apart.
-        first = self._paths * ("location" in sample.get("compound_taskid_set", ["location"]))
+        first = self._paths if "location" in sample.get("compound_taskid_set", ["location"]) else 0
         self._paths += count
         for horizon in task.allowed["horizon"]:
-            if (date := self.reference + horizon * _WEEK) not in dates:
-                continue
-            draws, week = (
-                forecast.draws[dates.index(date)],
-                {"horizon": horizon, "target_end_date": date},
-            )
-            yield from (week | row for row in _quantiles(task, draws))
-            yield from (
-                week | row
-                for row in _rows(task, "sample", range(first + 1, first + count + 1), draws)
-            )
+            if (date := self.reference + horizon * _WEEK) in dates:
+                draws, ids = forecast.draws[dates.index(date)], range(first + 1, first + count + 1)
+                for row in _quantiles(task, draws) + _rows(task, "sample", ids, draws):
+                    yield row | {"horizon": horizon, "target_end_date": date}
 
     def _peak(self, task: _Task, forecast: Forecast) -> Iterator[_Row]:
         """Yield the height or the week of the season's peak, among past and future rows."""
-        own = [x for x in self.problem.data.values() if x.name.variable == forecast.series.variable]
-        parts = (
-            own
-            if forecast.series.groups == (own[0].total,)
-            else [x for x in own if x.name == forecast.series]
-        )
+        is_total = forecast.series.groups == (forecast.spec.total,)
+        parts = [x for x in self._specs(task) if is_total or x.name == forecast.series]
         paths = np.zeros((self.season.size, forecast.draws.shape[1]))
         for spec in parts:
             known = dict(zip((self._date(spec, x) for x in spec.times), spec.values, strict=True))
@@ -217,11 +213,17 @@ class Hub:
         yield from _quantiles(task, paths.max(axis=0))
         yield from _rows(task, "pmf", self.season if task.ids("pmf") else [], chances)
 
+    def _specs(self, task: _Task) -> list[DataSpec]:
+        """Return the series that answer a task, of which there is one for each group."""
+        return [x for x in self.problem.data.values() if x.name.variable == task.series]
+
     def _date(self, spec: DataSpec, time: float) -> np.datetime64:
+        """Return the last day of the period of a series' row."""
         return np.datetime64(self.problem.time.to_date(time + period_end(spec, self.problem)), "D")
 
 
 def _quantiles(task: _Task, draws: np.ndarray) -> list[_Row]:
+    """Return a row for each quantile of the draws that a task takes."""
     levels = sorted(task.ids("quantile"))
     return _rows(task, "quantile", levels, np.quantile(draws, levels, method="inverted_cdf"))
 
@@ -238,6 +240,7 @@ def _rows(task: _Task, output: str, ids: Any, values: np.ndarray) -> list[_Row]:
 
 
 def _cell(value: Any) -> str:
+    """Return a value as the hub reads it, with NA for a blank."""
     if isinstance(value, float):
         return "NA" if np.isnan(value) else f"{value:.12g}"
     return str(value)

@@ -1,4 +1,4 @@
-"""A fit's courses of action: on from the last report, or over again along the fitted past."""
+"""This module runs courses of action from a fit: on from its last report, or along its past."""
 
 from __future__ import annotations
 
@@ -24,9 +24,8 @@ from epiplan.policies.assembly import without_policy
 from epiplan.problem import Problem
 from epiplan.problem.options import FOLLOWED
 
-# The data have told us of a parameter if its spread is under this share of its prior's.
-_LEARNT = 0.8
-_UNSEEN = 0.01  # of a path's highest value: a smaller difference does not show on a chart
+_LEARNT = 0.8  # The data have told us of a parameter if they cut its spread to under this share.
+_UNSEEN = 0.01  # A difference under this share of a path's highest value does not show on a chart.
 
 
 def followed_course(asked: Problem, fitted: Problem, today: float) -> Course:
@@ -69,9 +68,8 @@ def past_problem(fit: Fit, found: Outcome) -> Problem:
     changes: dict[str, object] = {"scenarios": None}
     if drifts := fit.model.drifts:
         grid, last = fit.model.grid, fit.posterior.last_time
-        times = np.union1d(
-            [fitted.time.start, last], grid[(grid > fitted.time.start) & (grid < last)]
-        )
+        inner = grid[(grid > fitted.time.start) & (grid < last)]
+        times = np.union1d([fitted.time.start, last], inner)
         paths = fit.along([x.deviation for x in drifts], times.tolist()).values
         columns = {
             path_column(drift.name, time): paths[row, k]
@@ -92,9 +90,8 @@ def strayed(problem: Problem, tables: Mapping[str, Table]) -> Iterator[str]:
     for name in dict.fromkeys(again["variable"]):
         own = (again["variable"] == name) & (again["option"] == FOLLOWED)
         rows, times, median = fitted["variable"] == name, again["time"][own], again["q50"][own]
-        low, high = (
-            np.interp(times, fitted["time"][rows], fitted[k][rows]) for k in ("q025", "q975")
-        )
+        low = np.interp(times, fitted["time"][rows], fitted["q025"][rows])
+        high = np.interp(times, fitted["time"][rows], fitted["q975"][rows])
         slack = _UNSEEN * np.abs(high).max()
         if (outside := (median < low - slack) | (median > high + slack)).any():
             yield (

@@ -1,4 +1,4 @@
-"""What a problem that goes on from a fit must know of the time before its start.
+"""This module finds when a fitted problem starts, and what it must know of the time before.
 
 That is the [past] section (the levels followed, the totals and peaks reached, and each signal's
 reports), and the decisions that time has overtaken.
@@ -21,11 +21,59 @@ from epiplan.model.model import Statistic
 from epiplan.observation.noise import NOISES
 from epiplan.observation.observed import label_of
 from epiplan.policies.signals import periods_by
-from epiplan.problem import Element, Problem, Quantity, expressions_in
+from epiplan.problem import Element, Quantity, expressions_in
 from epiplan.problem.decisions import DecisionSpec
+from epiplan.problem.fit import PlanFrom
+from epiplan.problem.names import reached
 from epiplan.problem.past import Amount, PastLevels, PastReports
 from epiplan.problem.policy import SignalSpec
 from epiplan.simulation.summaries import evaluate_summaries
+
+FILE = "fitted.toml"
+
+
+def choose_start(fit: Fit, wish: PlanFrom) -> float:
+    """Return when the fitted problem begins. A `wish` takes the place of fit.plan_from."""
+    posterior, model = fit.posterior, fit.model
+    problem, wish = posterior.problem, posterior.spec.plan_from if wish is None else wish
+    if wish is None:
+        plans = (problem.objective and problem.controls) or problem.policy
+        goes_on = plans or posterior.tracked or any(x.within for x in problem.outcomes.values())
+        wish = "last-observation" if goes_on and posterior.last_time < problem.time.end else "start"
+    named = {"start": problem.time.start, "last-observation": posterior.last_time}
+    start = max(named[wish] if isinstance(wish, str) else wish, problem.time.start)
+    if name := posterior.spec.start:  # every draw's epidemic must have begun
+        began = model.input_symbols[model.inputs.names.index(name)]
+        if (latest := fit.along([began], [posterior.last_time]).values.max()) > start:
+            start = float(model.grid[min(np.searchsorted(model.grid, latest), model.grid.size - 2)])
+    return start
+
+
+def early_start_warnings(posterior: Posterior, start: float) -> list[str]:
+    """Return the warnings that are due if the fitted problem begins before the data end."""
+    problem, last, warnings = posterior.problem, posterior.last_time, []
+    label = problem.time.label
+    if start < last and (posterior.model.drifts or posterior.model.chance):
+        verb = "drift" if len(posterior.tracked) > 1 else "drifts"
+        moves = f"{ex.listed(posterior.tracked, most=8)} {verb}"
+        warnings.append(
+            f"In {FILE}, {moves if posterior.tracked else 'the epidemic runs'} at random from "
+            f"{label(start)} on, and not along the path that was found. To go on from the last "
+            "observation, make time.end later than the data and leave out fit.plan_from."
+        )
+    acting = []
+    for control in posterior.controls:
+        opens, closes = control.during or (start, last)
+        is_planned = control.low < control.high and control.name.variable not in problem.feedback
+        if is_planned and max(start, opens) < min(last, closes):
+            acting.append(control.name)
+    if acting:
+        warnings.append(
+            f"{FILE} begins at {label(start)} but the data run to {label(last)}, so a plan from it "
+            f"sets {ex.listed(acting, most=8)} in the past. To plan from now on, make time.end "
+            'later than the data and set fit.plan_from = "last-observation".'
+        )
+    return warnings
 
 
 def running_values(posterior: Posterior) -> dict[str, ca.SX]:
@@ -85,11 +133,12 @@ def levels_so_far(posterior: Posterior, start: float) -> dict[str, PastLevels]:
 
 
 class SignalSoFar:
-    """One signal's periods from time.origin to a new start.
+    """This holds one signal's periods from time.origin to a new start.
 
     A report that is known by then is a fact, the same in every epidemic. It comes from the data if
-    they measure the same thing, and otherwise the fit's median stands in for it. The true values of
-    the later periods are uncertain, so they are drawn together with the state.
+    they measure the same thing, and otherwise the fit's median stands in for it. `reports` holds
+    them, and `estimated` counts those medians. The later periods are *pending*. Their true values
+    are uncertain, so they are drawn together with the state.
     """
 
     def __init__(self, fit: Fit, spec: SignalSpec, name: str, watched: ca.SX, start: float) -> None:
@@ -99,8 +148,7 @@ class SignalSoFar:
         first = spec.begins(self.time.origin)
         ended, under_way = periods_by(spec, start - first)
         # Period k runs from edges[k] to edges[k + 1]. The last may be cut short at the start.
-        self.edges = first + spec.every * np.arange(ended + under_way + 1)
-        self.edges = self.edges.clip(max=start)
+        self.edges = (first + spec.every * np.arange(ended + under_way + 1)).clip(max=start)
         self.reports, self.estimated = list(self.earlier.reports), 0
         due = periods_by(spec, max(start - spec.delay - spec.lag - first, 0))[0]
         typical: list[float] = []
@@ -116,15 +164,15 @@ class SignalSoFar:
 
     @property
     def times(self) -> list[float]:
-        """The times at which the pending periods need the signal's quantity."""
+        """Return the times at which the pending periods need the signal's quantity."""
         return self.edges[len(self.reports) :].clip(self.time.start).tolist()
 
-    def pending(self, readings: np.ndarray, inputs: dict[str, np.ndarray]) -> np.ndarray:
-        """Return the pending periods' true values, from the readings at `times`, by draw."""
-        return self._amounts(len(self.reports), readings, inputs)
+    def amounts(self, first: int, readings: np.ndarray, inputs: dict[str, Any]) -> np.ndarray:
+        """Return the true value of each period from `first` on, shaped (periods, draws).
 
-    def _amounts(self, first: int, readings: np.ndarray, inputs: dict[str, Any]) -> np.ndarray:
-        """Return the true value of each period from `first` on, with what [past] gave it before."""
+        `readings` are the signal's quantity at those periods' edges. What an earlier [past] gave a
+        period is included, and may be a column of `inputs`.
+        """
         is_level = self.spec.kind == "level"
         amounts = readings[1:].copy() if is_level else np.diff(readings, axis=0)
         for period, given in enumerate(self.earlier.pending, len(self.earlier.reports)):
@@ -134,15 +182,15 @@ class SignalSoFar:
         return amounts
 
     def _typical_reports(self) -> list[float]:
+        """Return the fit's median for every period's report."""
         draws = self.fit.along([self.watched], self.edges.clip(self.time.start).tolist())
-        amounts = self._amounts(0, draws.values[:, 0], draws.inputs)
+        amounts = self.amounts(0, draws.values[:, 0], draws.inputs)
         if self.spec.kind == "cumulative":
             first = self.earlier.reports[-1] if self.earlier.reports else draws.values[0, 0]
             amounts = first + amounts.cumsum(axis=0)
         medians = (self.spec.share * np.median(amounts, axis=1)).tolist()
-        return [
-            round(x) if NOISES[self.spec.noise].is_count else float(f"{x:.6g}") for x in medians
-        ]
+        is_count = NOISES[self.spec.noise].is_count
+        return [round(x) if is_count else float(f"{x:.6g}") for x in medians]
 
     def _in_data(self, period: int) -> float | None:
         """Return a period's report from a series of the same quantity, if its rows make it up."""
@@ -153,15 +201,13 @@ class SignalSoFar:
             is_lagged_alike = (series.spec.delay is None) == (not self.spec.lag)
             if observed.serialize() != self.watched.serialize() or not is_lagged_alike:
                 continue
+            at_end = abs(series.ends - ends) <= slack
             if self.spec.kind == "new" and series.spec.kind != "level":
                 rows = (series.begins > begins - slack) & (series.ends < ends + slack)
                 if abs((series.ends - series.begins)[rows].sum() - self.spec.every) <= slack:
                     return float(series.values[rows].sum())
-            elif (
-                self.spec.kind == series.spec.kind
-                and (at := abs(series.ends - ends) <= slack).any()
-            ):
-                return float(series.as_reported(series.values)[at][0])
+            elif self.spec.kind == series.spec.kind and at_end.any():
+                return float(series.as_reported(series.values)[at_end][0])
         return None
 
 
@@ -219,18 +265,15 @@ def _decided_times(posterior: Posterior, start: float) -> dict[str, float | None
 
 def _bare(quantity: Quantity) -> str:
     """Return the name that a quantity consists of, or "" if it is anything else."""
-    is_name = isinstance(quantity, ex.Expression) and isinstance(quantity.root, ex.Name)
-    return quantity.text.strip() if is_name else ""  # type: ignore[union-attr]
+    root = quantity.root if isinstance(quantity, ex.Expression) else None
+    return root.name if isinstance(root, ex.Name) else ""
 
 
 def _spent(posterior: Posterior, start: float) -> set[str]:
     """Return the names that set an initial value, or the size of an event that is wholly over."""
-    problem: Problem = posterior.problem
+    problem = posterior.problem
     over = [x.name for x in posterior.model.events if x.times.size and x.times.max() <= start]
     amounts = (move.amount for name in over for move in problem.events[name].moves)
-    sources, found = [*expressions_in(tuple(problem.compartments.values())), *amounts], set[str]()
-    for source in sources:
-        for name in {node.name for node in source.names} - found:
-            found.add(name)
-            sources += expressions_in(problem.parameters.get(name, problem.derived.get(name)))
-    return found
+    defined = {**dict.fromkeys(problem.decisions), **problem.parameters, **problem.derived}
+    definitions = {name: list(expressions_in(x)) for name, x in defined.items()}
+    return reached([*expressions_in(tuple(problem.compartments.values())), *amounts], definitions)

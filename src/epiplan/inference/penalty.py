@@ -1,4 +1,4 @@
-"""Calibrate a feedback law's penalty in two steps, as Albi, Pareschi and Zanella (2021) do.
+"""This module fits a feedback law's penalty, as Albi, Pareschi and Zanella (2021) do.
 
 The rates are fitted first, to the time before any law acts. Then each window restarts the model
 from the data and finds the one penalty that fits it best, in the weighted relative L2 norm.
@@ -8,37 +8,37 @@ from __future__ import annotations
 
 import time as clock
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise, takewhile
 from pathlib import Path
-from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from epiplan.engine import column
-from epiplan.engine.numeric import call
 from epiplan.errors import InputError
 from epiplan.expressions import Number
 from epiplan.inference.fitted import FILE, open_fitted
 from epiplan.inference.fitting import fit_problem, onset
+from epiplan.inference.history import followed_levels
 from epiplan.inference.regions import Workers
 from epiplan.model import build_model
-from epiplan.observation.observations import Observations, select
+from epiplan.observation import lags
+from epiplan.observation.observations import Observations, select, within
 from epiplan.observation.observed import interpret, label_of
-from epiplan.outcomes.findings import Findings, Progress, Table, silent
+from epiplan.outcomes.findings import Findings, Progress, Table, stacked
 from epiplan.outcomes.fits import PenaltyFit
 from epiplan.outcomes.outcome import Outcome
 from epiplan.policies.feedback import FeedbackLoop, Piece, derive_laws
 from epiplan.problem import Problem
 from epiplan.simulation.simulator import resting_plan
 
-# Decades around the penalty that just takes the control to its bound.
+# The penalties tried lie within these powers of ten of the one that just takes the control to its
+# bound. At the upper end, the law does a ten-thousandth of what it could.
 _DECADES = (-2.0, 4.0)
-_CANDIDATES = 25
-_ZOOMS = 3  # each narrows the grid twelvefold, which leaves steps of 0.03% in the penalty
-_TOLERANCE = 1e-7
+_CANDIDATES = 25  # This many penalties are tried at once, which at first is four in each decade.
+_ZOOMS = 3  # Each narrows the grid twelvefold, which leaves steps of 0.03% in the penalty.
+_TOLERANCE = 1e-7  # The integration must resolve the misfits of such close penalties.
+_NEWTON_STEPS = 8  # One restarts a state from linear data. The others serve nonlinear `observes`.
 _UNDETERMINED = {
     "at-max": "the data need {control} at its max or beyond, so any lower penalty fits as well",
     "no-action": "the data fit best with no action, so the penalty is only a large number",
@@ -48,43 +48,34 @@ _UNDETERMINED = {
 def fit_in_steps(
     problem: Problem, progress: Progress, workers: Workers | None = None
 ) -> tuple[Findings, dict[str, bytes]]:
-    """Return the findings, and the files of the fitted problem. Without [fit], the rates stand."""
-    controls = calibrated_controls(problem)
-    if not controls:
+    """Fit a problem's rates and then any penalty. Return the findings and the fitted files."""
+    if not (controls := _calibrated_controls(problem)):
         return fit_problem(problem, progress, workers)
     name = _penalty_name(problem, controls[0])
     if problem.fit:
         findings, files = _fit_rates(problem, progress)
-        fitted = open_fitted(files)
-        lines = files[FILE].splitlines(keepends=True)
-        comments = list(takewhile(lambda line: line.startswith(b"#"), lines))
-        header = b"".join(comments)
-    else:
+        fitted, lines = open_fitted(files), files[FILE].splitlines(keepends=True)
+        header = b"".join(takewhile(lambda line: line.startswith(b"#"), lines))
+    else:  # the rates stand as they are
         seconds = dict.fromkeys(("build", "solve", "verify"), 0.0)
-        findings = Findings(outcome=Outcome(estimates={}, seconds=seconds))
+        findings, header = Findings(outcome=Outcome(estimates={}, seconds=seconds)), b""
         fitted = problem.set({"data": None, f"feedback.{controls[0]}.calibrate": None})
-        header = b""
     started = clock.perf_counter()
     estimates = {key: entry.value for key, entry in (findings.outcome.estimates or {}).items()}
-    findings.add(fit_penalty(problem, estimates, progress))
+    findings.add(_Calibration(problem, controls, estimates).findings(name, progress))
     solving = findings.outcome.seconds["solve"] + clock.perf_counter() - started
     findings.add(Outcome(seconds={"solve": solving}))
-    assert findings.outcome.penalty is not None
-    findings.add(Outcome(penalty=replace(findings.outcome.penalty, parameter=name)))
-    changes = {f"feedback.{control}.penalty": name for control in controls}
-    series = {f"parameters.{name}": penalty_series(problem, findings.tables["penalty"])}
-    files = fitted.set(series | changes).export(Path(FILE).stem)
-    files[FILE] = header + f"# {name} is fitted in sliding windows.\n".encode() + files[FILE]
-    return findings, files
 
-
-def penalty_series(problem: Problem, table: Table) -> dict[str, Any]:
-    """Return the table `penalty` as a time series, whose last value lasts."""
-    return {
+    table = findings.tables["penalty"]
+    series = {
         "times": [problem.time.to_date(time) or float(time) for time in table["time"]],
         "values": [float(f"{value:.5g}") for value in table["penalty"]],
         "hold": True,
     }
+    changes = {f"feedback.{control}.penalty": name for control in controls}
+    files = fitted.set({f"parameters.{name}": series, **changes}).export(Path(FILE).stem)
+    files[FILE] = header + f"# {name} is fitted in sliding windows.\n".encode() + files[FILE]
+    return findings, files
 
 
 def _penalty_name(problem: Problem, control: str) -> str:
@@ -101,6 +92,7 @@ def _penalty_name(problem: Problem, control: str) -> str:
 
 
 def _fit_rates(problem: Problem, progress: Progress) -> tuple[Findings, dict[str, bytes]]:
+    """Fit the parameters of [fit], whose window must end before any law acts."""
     assert problem.fit is not None
     if problem.fit.plan_from not in (None, "start"):
         raise InputError(
@@ -118,7 +110,7 @@ def _fit_rates(problem: Problem, progress: Progress) -> tuple[Findings, dict[str
     return fit_problem(problem.set({"fit.plan_from": "start"}), progress)
 
 
-def calibrated_controls(problem: Problem) -> list[str]:
+def _calibrated_controls(problem: Problem) -> list[str]:
     """Return the controls that share the penalty to fit, with the one that asks for it first."""
     asking = [spec for spec in problem.feedback.values() if spec.calibrate]
     if len(asking) > 1:
@@ -133,80 +125,31 @@ def calibrated_controls(problem: Problem) -> list[str]:
     return list(dict.fromkeys([first, *(sharing if name in problem.parameters else [])]))
 
 
-def fit_penalty(
-    problem: Problem, estimates: Mapping[str, float], progress: Progress = silent
-) -> Findings:
-    """Fit the penalty in each window, and return the table `penalty`.
+def _as_amounts(series: Observations) -> Observations:
+    """Return the rows as the amounts of the model's quantity that they show, period by period.
 
-    Inputs that are not among `estimates` take their scenario's value, or their mean.
+    Their tests, completeness and weekday are divided out, and they move back by the mean delay.
     """
-    fitting = _Windows(problem, estimates)
-    windows, label = fitting.spec.calibrate, problem.time.label
-    assert windows is not None
-    times, slack = fitting.times, fitting.slack
-    first, last = windows.during or fitting.law.during
-    first, last = max(first, times[0] + windows.before), min(last, times[-1] - windows.after)
-    centres = times[(times >= first - slack) & (times <= last + slack)]
-    rows, state, now, penalty = [], fitting.loop.initial(fitting.inputs), fitting.origin, None
-    for centre in centres:
-        progress(f"Fitting the penalty at {label(centre)}")
-        inside = times[
-            (times >= centre - windows.before - slack) & (times <= centre + windows.after + slack)
-        ]
-        if inside.size < 2:
-            continue
-        # What the data do not show is carried over from the window before.
-        state = fitting.run(state, np.array([now, inside[0]]), penalty)[0][-1]
-        state, now = fitting.restarted(state, inside[0]), inside[0]
-        best, misfit, status = fitting.best(state, inside)
-        penalty = np.array([best])
-        rows.append((centre, best, misfit, status))
-    if not rows:
-        raise InputError(
-            f"{fitting.law.place}.calibrate: no window with two rows fits between the data, which "
-            f"run from {label(times[0])} to {label(times[-1])}, and the law's `during`. Change "
-            "`before` and `after`, or move time.end later."
-        )
-    columns = map(np.array, zip(*rows, strict=True))
-    table = dict(zip(("time", "penalty", "misfit", "status"), columns, strict=True))
-    findings = Findings(tables={"penalty": table}, warnings=fitting.notes)
-    for status, meaning in _UNDETERMINED.items():
-        if (found := table["time"][table["status"] == status]).size:
-            findings.warnings.append(
-                f"In {found.size} of {len(rows)} windows, the first at {label(found[0])}, "
-                f"{meaning.format(control=fitting.spec.control)}."
-            )
-    found = PenaltyFit(
-        controls=tuple(calibrated_controls(problem)),
-        windows=len(rows),
-        last=table["penalty"][-1],
-        largest_misfit=table["misfit"].max(),
-    )
-    findings.add(Outcome(penalty=found))
-    return findings
+    begins, values = series.begins, series.values / series.scales
+    if begins.size > 1 and begins[0] == begins[1]:  # these are totals since one origin
+        begins, values = np.r_[begins[0], series.ends[:-1]], np.diff(values, prepend=0)
+    delay = series.spec.delay.mean if series.spec.delay else 0
+    return replace(series, begins=begins - delay, ends=series.ends - delay, values=values)
 
 
-def _as_increments(series: Observations) -> Observations:
-    """Turn amounts since one origin into amounts since the row before, which a window can hold."""
-    if series.ends.size < 2 or series.begins[0] != series.begins[1]:
-        return series
-    begins = np.r_[series.begins[0], series.ends[:-1]]
-    return replace(series, begins=begins, values=np.diff(series.values, prepend=0))
+class _Calibration:
+    """A calibration fits the penalty that some controls share, in one window after another.
 
+    It follows one epidemic, in which an input that is not among the `estimates` takes its
+    scenario's value or its mean. A state has a column for each penalty that is being tried.
+    """
 
-@dataclass(frozen=True)
-class _Rows:
-    """These are the rows of a series within a window, by position among the window's times."""
-
-    begins: np.ndarray  # -1 for a level
-    ends: np.ndarray
-    values: np.ndarray
-
-
-class _Windows:
-    def __init__(self, problem: Problem, estimates: Mapping[str, float]) -> None:
-        controls = calibrated_controls(problem)
+    def __init__(
+        self, problem: Problem, controls: list[str], estimates: Mapping[str, float]
+    ) -> None:
+        self.controls, self.time, self.slack = controls, problem.time, problem.time.slack
         self.spec, specs = problem.feedback[controls[0]], list(problem.data.values())
+        self.place = problem.place("feedback", controls[0], "calibrate")
         for name in problem.feedback:
             if problem.controls[name].period is not None:
                 raise InputError(
@@ -214,22 +157,23 @@ class _Windows:
                     "that act continuously. Remove the period."
                 )
         if not specs:
-            place = problem.place("feedback", controls[0], "calibrate")
-            raise InputError(f"{place}: there is nothing to fit to. Add a [data.NAME] section.")
+            raise InputError(
+                f"{self.place}: there is nothing to fit to. Add a [data.NAME] section."
+            )
         plain = build_model(problem, {label_of(x): x.observes.text for x in specs})
         observed = [interpret(problem, spec, plain) for spec in specs]
         texts = {str(label_of(x)): seen.text for x, seen in zip(specs, observed, strict=True)}
         model, laws = derive_laws(problem, texts)
         self.fitted = [k for k, law in enumerate(laws) if law.spec.control in controls]
-        self.law = next(law for law in laws if law.spec is self.spec)
-        outputs = [model.outputs[label] for label in texts]
-        compartments = [state.symbol for state in model.states if state.is_compartment]
-        population = ca.sum1(column(compartments))
-        self.loop = FeedbackLoop(model, laws, [*outputs, population])
-        self.resting = resting_plan(model)[0]
-        self.followed = problem.fit.followed if problem.fit else {}
+        self.during = next(law.during for law in laws if law.spec is self.spec)
+        # The outputs are each series' quantity, and then the population.
+        population = sum(state.symbol for state in model.states if state.is_compartment)
+        self.loop = FeedbackLoop(model, laws, [*(model.outputs[x] for x in texts), population])
+        self.resting, self.followed = (
+            resting_plan(model)[0],
+            followed_levels(problem, model, np.inf),
+        )
         self.origin = estimates.get((problem.fit and problem.fit.start) or "", problem.time.start)
-        self.slack = problem.time.slack
 
         values = dict(zip(model.inputs.names, model.inputs.mean, strict=True))
         values |= {**estimates, **(self.spec.scenario or {})}
@@ -238,119 +182,149 @@ class _Windows:
         window = [min(self.origin, problem.time.start), problem.time.end]
         everything = problem.set({"fit": {"during": window}})
         self.series = [
-            _as_increments(select(everything, spec, seen, self.origin))
+            _as_amounts(select(everything, spec, seen, self.origin))
             for spec, seen in zip(specs, observed, strict=True)
         ]
-        self.notes = [note for series in self.series for note in series.notes]
+
+    def findings(self, parameter: str, progress: Progress) -> Findings:
+        """Return the table `penalty`, and its summary under the name `parameter`."""
+        table = stacked(self.windows(progress))
+        warnings, count = [note for x in self.series for note in x.notes], table["time"].size
+        for status, meaning in _UNDETERMINED.items():
+            if (found := table["time"][table["status"] == status]).size:
+                warnings.append(
+                    f"In {found.size} of {count} windows, the first at "
+                    f"{self.time.label(found[0])}, {meaning.format(control=self.spec.control)}."
+                )
+        summary = PenaltyFit(
+            controls=tuple(self.controls),
+            parameter=parameter,
+            windows=count,
+            last=table["penalty"][-1],
+            largest_misfit=table["misfit"].max(),
+        )
+        outcome = Outcome(penalty=summary)
+        return Findings(tables={"penalty": table}, warnings=warnings, outcome=outcome)
+
+    def windows(self, progress: Progress) -> list[Table]:
+        """Fit a window around each observed time, and return a row of the table for each."""
+        keys, label, slack = self.spec.calibrate, self.time.label, self.slack
+        assert keys is not None
         times = np.concatenate([np.r_[x.begins, x.ends] for x in self.series])
-        times = np.unique(times[~np.isnan(times)])
-        self.times = times[np.diff(times, prepend=-np.inf) > self.slack]
-
-        system = self.loop.system
-        matched = column([*outputs, population])
-        slopes = ca.densify(ca.jacobian(matched, system.states))
-        arguments = [system.states, system.inputs, system.controls, system.constants, system.clock]
-        self.slopes = ca.Function("slopes", [column(arguments)], [slopes.T])
-
-    def piece(self, start: float, end: float, penalties: np.ndarray | None) -> Piece:
-        loop, middle, controls = self.loop, (start + end) / 2, self.resting.copy()
-        for row, control in enumerate(loop.model.controls):
-            if control.name in self.followed and row not in loop.rows:
-                times, levels = self.followed[control.name]
-                controls[row] = np.r_[control.rest, levels][np.searchsorted(times, middle)]
-        acting = np.array([law.during[0] < middle < law.during[1] for law in loop.laws])
-        piece = loop.piece(start, end, controls, acting[loop.owner])
-        given = {} if penalties is None else dict.fromkeys(self.fitted, penalties)
-        return replace(piece, penalties=given)
-
-    def evaluate(self, name: str, piece: Piece, time: float, states: np.ndarray) -> np.ndarray:
-        inputs = np.repeat(self.inputs, states.shape[1], axis=1)
-        controls = self.loop.controls(time, states, inputs, piece, None)
-        return self.loop.evaluate(name, piece.shared(time), states, inputs, controls)
-
-    def run(
-        self, state: np.ndarray, times: np.ndarray, penalties: np.ndarray | None
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        """Return the states and the outputs at `times`, with a column for each penalty."""
-        current = np.repeat(state, 1 if penalties is None else penalties.size, axis=1)
-        if times[-1] - times[0] <= self.slack:
-            return [current], np.empty(0)
-        jumps = [self.loop.breaks(), *(law.during for law in self.loop.laws)]
-        inner = np.unique(np.concatenate([*jumps, *(x[0] for x in self.followed.values())]))
-        inner = inner[(inner > times[0] + self.slack) & (inner < times[-1] - self.slack)]
-        states: list[np.ndarray] = []
-        outputs = []
-        for start, end in pairwise([times[0], *inner, times[-1]]):
-            piece = self.piece(start, end, penalties)
-            path = self.loop.integrate(
-                partial(self.evaluate, "rate", piece), piece, current, _TOLERANCE
+        times = np.unique(times[times >= self.origin - slack])
+        times = times[np.diff(times, prepend=-np.inf) > slack]
+        covered = times.min(initial=self.time.end), times.max(initial=self.origin)
+        fits = within(times, (covered[0] + keys.before, covered[1] - keys.after), slack)
+        rows, state, now, penalty = [], self.loop.initial(self.inputs), self.origin, None
+        for centre in times[fits & within(times, keys.during or self.during, slack)]:
+            progress(f"Fitting the penalty at {label(centre)}")
+            inside = times[within(times, (centre - keys.before, centre + keys.after), slack)]
+            if inside.size < 2:
+                continue
+            # What the data do not show is carried over from the window before.
+            state = self.run(state, np.array([now, inside[0]]), penalty)[0]
+            state, now = self.restarted(state, inside[0]), inside[0]
+            rows.append({"time": centre} | self.best(state, inside))
+            penalty = np.array([rows[-1]["penalty"]])
+        if not rows:
+            raise InputError(
+                f"{self.place}: no window with two rows fits between the data, which run from "
+                f"{label(covered[0])} to {label(covered[1])}, and the law's `during`. Change "
+                "`before` and `after`, or move time.end later."
             )
-            for time in times[len(states) : np.searchsorted(times, end, side="right")]:
-                states.append(path(time))
-                outputs.append(self.evaluate("outputs", piece, time, states[-1]))
-            current = path(end)
-        return states, np.array(outputs)
+        return rows
+
+    def best(self, state: np.ndarray, times: np.ndarray) -> Table:
+        """Return a window's best penalty, its misfit, and whether the data determine it."""
+        loop, piece = self.loop, self.piece(times[0], times[1], np.ones(1))
+        reach = loop.weights * (loop.high - loop.low)
+        own = np.isin(loop.owner, self.fitted) & (reach > 0)[:, 0]
+        controls = piece.controls[:, None]
+        terms = loop.evaluate("terms", piece.shared(times[0]), state, self.inputs, controls)
+        saturating = np.abs(terms[: loop.rows.size][own] / reach[own]).max(initial=0) or 1.0
+        candidates, equal = saturating * np.logspace(*_DECADES, _CANDIDATES), 10 * _TOLERANCE
+        for zoom in range(_ZOOMS + 1):
+            misfits = self.misfits(state, times, candidates)
+            # Of penalties that fit equally well, the largest assumes the least action.
+            best = np.flatnonzero(misfits <= misfits.min() + equal)[-1]
+            row = {"penalty": candidates[best], "misfit": misfits[best]}
+            if zoom == 0:
+                if best == _CANDIDATES - 1:
+                    return row | {"status": "no-action"}
+                strongest = misfits[0]
+            low, high = candidates.take([best - 1, best + 1], mode="clip")
+            candidates = np.geomspace(low, high, _CANDIDATES)
+        return row | {"status": "at-max" if strongest <= row["misfit"] + equal else "fitted"}
+
+    def misfits(self, state: np.ndarray, times: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+        """Return for each penalty the weighted mean of the series' relative errors in a window."""
+        outputs, errors, total = self.run(state, times, penalties)[1], np.zeros(penalties.size), 0.0
+        for k, series in enumerate(self.series):
+            kept = within(series.ends, times[[0, -1]], self.slack)
+            kept &= ~(series.begins < times[0] - self.slack)
+            if size := np.linalg.norm(series.values[kept]):
+                weights = lags.weights(times, series.begins[kept], series.ends[kept])
+                misses = weights @ outputs[:, k] - series.values[kept, None]
+                errors += series.spec.weight * np.linalg.norm(misses, axis=0) / size
+                total += series.spec.weight
+        return errors / (total or 1)
 
     def restarted(self, state: np.ndarray, time: float) -> np.ndarray:
         """Return the nearest state, in proportion, that shows the data and keeps the population."""
         piece = self.piece(time, time + 1e3 * self.slack, None)
         piece = replace(piece, acting=np.zeros_like(piece.acting))
-        targets = {len(self.series): self.evaluate("outputs", piece, time, state)[-1, 0]}
+        outputs = partial(self.evaluate, "outputs", piece, time)
+        targets = {len(self.series): outputs(state)[-1, 0]}
         for row, series in enumerate(self.series):
             here = (np.abs(series.ends - time) <= self.slack) & np.isnan(series.begins)
             if here.any():
                 targets[row] = series.values[here][0]
-        rows, wanted = list(targets), np.array(list(targets.values()))
-        for _ in range(8):
-            miss = wanted - self.evaluate("outputs", piece, time, state)[rows, 0]
-            point = np.hstack([state[:, 0], self.inputs[:, 0], piece.controls, piece.shared(time)])
-            slopes = call(self.slopes, point)[0].reshape(-1, len(state))[rows]
-            freedom = np.sqrt(np.abs(state[:, 0]) + 1e-12 * np.abs(state).max())
-            scaled = slopes * freedom
-            norms = np.linalg.norm(scaled, axis=1) + 1e-300
-            step = np.linalg.lstsq(scaled / norms[:, None], miss / norms)[0] * freedom
+        for _ in range(_NEWTON_STEPS):
+            # Each state moves in units of its square root. Differences give the slopes in those.
+            units = np.sqrt(np.abs(state[:, 0]) + 1e-12 * np.abs(state).max())
+            nudge = 1e-7 * units.max()
+            found = outputs(np.hstack([state, state + nudge * np.diag(units)]))[list(targets)]
+            slopes = (found[:, 1:] - found[:, :1]) / nudge
+            misses = np.array(list(targets.values())) - found[:, 0]
+            norms = np.linalg.norm(slopes, axis=1) + np.finfo(float).tiny
+            step = np.linalg.lstsq(slopes / norms[:, None], misses / norms)[0] * units
             state = np.maximum(state + step[:, None], np.minimum(state, 0))
         return state
 
-    def best(self, state: np.ndarray, times: np.ndarray) -> tuple[float, float, str]:
-        """Return the best penalty, its misfit, and whether the data determine it."""
-        loop, rows = self.loop, [self.rows_of(series, times) for series in self.series]
-        piece = self.piece(times[0], times[1], np.ones(1))
-        own = np.isin(loop.owner, self.fitted) & (loop.weights * (loop.high - loop.low) > 0)[:, 0]
-        controls = piece.controls[:, None]
-        terms = loop.evaluate("terms", piece.shared(times[0]), state, self.inputs, controls)
-        reach = (loop.weights * (loop.high - loop.low))[own]
-        saturating = np.abs(terms[: loop.rows.size][own] / reach).max(initial=0) or 1.0
-        candidates = saturating * np.logspace(*_DECADES, _CANDIDATES)
-        misfits = self.misfits(rows, self.run(state, times, candidates)[1])
-        strongest, equal = misfits[0], 10 * _TOLERANCE
-        # Of penalties that fit equally well, the largest assumes the least action.
-        best = np.flatnonzero(misfits <= misfits.min() + equal)[-1]
-        if best == _CANDIDATES - 1:
-            return candidates[best], misfits[best], "no-action"
-        for _ in range(_ZOOMS):
-            low, high = candidates[np.clip([best - 1, best + 1], 0, _CANDIDATES - 1)]
-            candidates = np.geomspace(low, high, _CANDIDATES)
-            misfits = self.misfits(rows, self.run(state, times, candidates)[1])
-            best = np.flatnonzero(misfits <= misfits.min() + equal)[-1]
-        is_flat = strongest <= misfits[best] + equal
-        return candidates[best], misfits[best], "at-max" if is_flat else "fitted"
+    def run(
+        self, state: np.ndarray, times: np.ndarray, penalties: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the last state, and the outputs shaped (times, outputs, penalties).
 
-    def rows_of(self, series: Observations, times: np.ndarray) -> _Rows:
-        first, last = times[0] - self.slack, times[-1] + self.slack
-        kept = (series.ends >= first) & (series.ends <= last) & ~(series.begins < first)
-        begins, ends = (
-            np.searchsorted(times, x[kept] - self.slack) for x in (series.begins, series.ends)
-        )
-        return _Rows(np.where(np.isnan(series.begins[kept]), -1, begins), ends, series.values[kept])
+        With no `penalties`, the laws have those that the problem gives.
+        """
+        state, outputs = state.repeat(1 if penalties is None else penalties.size, axis=1), []
+        if times[-1] - times[0] <= self.slack:
+            return state, np.empty(0)
+        jumps = [self.loop.breaks(), *(law.during for law in self.loop.laws)]
+        inner = np.unique(np.concatenate([*jumps, *(x.times for x in self.followed.values())]))
+        inner = inner[(inner > times[0] + self.slack) & (inner < times[-1] - self.slack)]
+        for start, end in pairwise([times[0], *inner, times[-1]]):
+            piece = self.piece(start, end, penalties)
+            rate = partial(self.evaluate, "rate", piece)
+            path = self.loop.integrate(rate, piece, state, _TOLERANCE)
+            due = times[times <= end][len(outputs) :]
+            outputs += [self.evaluate("outputs", piece, time, path(time)) for time in due]
+            state = path(end)
+        return state, np.array(outputs)
 
-    def misfits(self, rows: list[_Rows], outputs: np.ndarray) -> np.ndarray:
-        """Return the weighted mean of the series' relative errors, for each penalty."""
-        errors, weights = [np.zeros(outputs.shape[2])], [1e-300]
-        for k, (series, seen) in enumerate(zip(self.series, rows, strict=True)):
-            if size := np.linalg.norm(seen.values):
-                earlier = np.where(seen.begins[:, None] < 0, 0, outputs[seen.begins, k])
-                miss = outputs[seen.ends, k] - earlier - seen.values[:, None]
-                errors.append(np.linalg.norm(miss, axis=0) / size)
-                weights.append(series.spec.weight)
-        return np.asarray(np.average(errors, axis=0, weights=weights))
+    def piece(self, start: float, end: float, penalties: np.ndarray | None) -> Piece:
+        """Return a stretch of time without a jump. Controls with no law follow fit.followed."""
+        loop, middle, controls = self.loop, (start + end) / 2, self.resting.copy()
+        for row, control in enumerate(loop.model.controls):
+            if control.name in self.followed and row not in loop.rows:
+                controls[row] = self.followed[control.name].before(middle, control.rest)[0]
+        acting = np.array([law.during[0] < middle < law.during[1] for law in loop.laws])
+        given = {} if penalties is None else dict.fromkeys(self.fitted, penalties)
+        return replace(loop.piece(start, end, controls, acting[loop.owner]), penalties=given)
+
+    def evaluate(self, name: str, piece: Piece, time: float, states: np.ndarray) -> np.ndarray:
+        """Return the `rate` or the `outputs` at some states, with the laws in force."""
+        inputs = np.repeat(self.inputs, states.shape[1], axis=1)
+        controls = self.loop.controls(time, states, inputs, piece, None)
+        return self.loop.evaluate(name, piece.shared(time), states, inputs, controls)

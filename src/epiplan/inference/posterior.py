@@ -1,4 +1,4 @@
-"""A problem's data, priors and model as one density over its unknowns x:
+"""This module joins a problem's data, priors and model into one density over its unknowns x:
 
     log p(x | data) = log prior(x) + sum over observations of log noise(y_k | m_k(x)) + constant,
 
@@ -33,20 +33,33 @@ from epiplan.problem.vintages import series_at
 from epiplan.simulation.faults import initial_states
 from epiplan.spelling import suggestion
 
-_STEP = 1e-4  # of a noise level's normal score
+_STEP = 1e-4  # A second difference is best at the fourth root of the rounding error.
+# An input's influence is tested at this many samples of the prior. More would find one that matters
+# only in a corner of it, and take longer.
+_PROBES = 64
 
 
 class Posterior:
-    """The unknowns are the inputs asked for, any other that the data bear on, and noise levels.
+    """A posterior scores points, shaped (unknowns, samples), against a problem's data.
 
-    If the data are by region and the regions do not mix, the unknowns are left to `region`, which
-    gives each of the `regions` a posterior of its own.
+    The unknowns are the inputs that [fit] asks for, any others that the data bear on, and the noise
+    levels. `Priors` says how a *point* gives their *values*. `model` is the model as the epidemic
+    ran, and `outputs` are those of its outputs that the problem itself names.
+
+    `series` holds the rows that are fitted, and the last of them ends at `last_time`. A forecast
+    counts from `today`, and the controls' levels are facts before `known_until`.
+
+    If the data are by region and the regions do not mix, `regions` holds each one's model. The
+    unknowns are then left to `region`, which gives each a posterior of its own. `unread` says why a
+    group's rows could not be used.
     """
 
-    estimated: tuple[str, ...]
-    influential: list[str]
-    parameters: tuple[str, ...] = ()
-    shared: tuple[str, ...] = ()  # the fixed unknowns that all the regions have in common
+    estimated: tuple[str, ...]  # The user asked for these inputs, or else they are `parameters`.
+    influential: list[str]  # The expected reports depend on these inputs.
+    parameters: tuple[
+        str, ...
+    ] = ()  # These inputs are the fixed unknowns, before the noise levels.
+    shared: tuple[str, ...] = ()  # All the regions have these fixed unknowns in common.
 
     def __init__(self, problem: Problem) -> None:
         if not problem.data:
@@ -61,12 +74,11 @@ class Posterior:
             return
         self._probe()
         # Only a filter follows a process exactly, but the sampler is better if the data see none.
-        model, moving = self.model, {f"{drift.name}.deviation" for drift in self.model.drifts}
-        is_wanted = moving & {*self.estimated, *self.influential} or model.chance
-        if moving and not is_wanted and all(drift.reverts for drift in model.drifts):
+        drifts, is_seen = self.model.drifts, self._moving & {*self.estimated, *self.influential}
+        if drifts and not (is_seen or self.model.chance) and all(x.reverts for x in drifts):
             self._read(())
             self._probe()
-        self._set_priors(moving)
+        self._set_priors()
 
     def region(self, label: str) -> Posterior:
         """Return the posterior of one region, given its own data alone."""
@@ -78,17 +90,16 @@ class Posterior:
         part.outputs = {name: x for name, x in self.outputs.items() if name in part.model.outputs}
         part.estimated = tuple(x for x in self.estimated if x in part.model.inputs.names)
         part._probe()
-        part._set_priors({f"{drift.name}.deviation" for drift in part.model.drifts})
+        part._set_priors()
         return part
 
     @cached_property
     def sizes(self) -> dict[str, float]:
-        """The people at the start in each group of the grouping that the data are by."""
+        """Return the number of people at the start in each group that the data are by."""
         model, axis = self.model, next(x for spec in self.problem.data.values() for x in spec.by)
         found = dict.fromkeys(axis.labels, 0.0)
-        for state, people in zip(
-            model.compartments, initial_states(model, model.inputs.mean), strict=False
-        ):
+        initial = initial_states(model, model.inputs.mean)
+        for state, people in zip(model.compartments, initial, strict=False):
             found[state.name.groups[axis.position]] += people
         return found
 
@@ -103,16 +114,16 @@ class Posterior:
     def _read(self, tracked: tuple[str, ...]) -> None:
         """Read the data and the model, in which a filter moves the `tracked` processes."""
         problem, specs, self.tracked = self.problem, list(self.problem.data.values()), tracked
-        sections = {label_of(x).variable: x for x in specs}  # the groups of one are all alike
+        sections = {label_of(x).variable: x for x in specs}  # a section's groups are all alike
         # A signal's quantity is followed too, so that a policy can go on from the fit.
-        texts = {name: x.observes.text for name, x in sections.items()}
-        texts |= {label(x): x.observes.text for x in problem.signals.values()}
-        model = build_model(problem, texts, self.tracked)
+        written = {name: x.observes.text.strip() for name, x in sections.items()}
+        written |= {label(x): x.observes.text for x in problem.signals.values()}
+        model = build_model(problem, written, tracked)
         meant = {name: interpret(problem, x, model) for name, x in sections.items()}
         self.observed = {x.name: meant[label_of(x).variable] for x in specs}
         texts = {name: x.text for name, x in meant.items()}
         texts |= {label(x): watched_text(problem, x, model) for x in problem.signals.values()}
-        model = build_model(problem, texts, self.tracked)
+        model = model if texts == written else build_model(problem, texts, tracked)
         self._earliest = earliest_grid(problem, model)[0]
         self.series, self.unread = list[Observations](), dict[str, str]()
         for spec in specs:
@@ -130,12 +141,8 @@ class Posterior:
         self.controls = model.controls
         self.followed = followed_levels(problem, model, self.known_until)
         self.model = as_it_ran(problem, model, self.followed)
-        # Those that the problem itself names, without what its data and its signals observe.
-        self.outputs = {
-            name: x
-            for name, x in self.model.outputs.items()
-            if Element.of(name).variable not in texts
-        }
+        outputs = self.model.outputs.items()
+        self.outputs = {k: x for k, x in outputs if Element.of(k).variable not in texts}
         self.estimated = _estimated(problem, self.spec, model)
 
     def _selected(self, spec: DataSpec) -> Observations:
@@ -153,8 +160,7 @@ class Posterior:
         regions = regions_of(model, by[0], observed)
         users = Counter(name for x in regions.values() for name in x.inputs.names)
         shared = [name for name, count in users.items() if count > 1]
-        # The regions are joined again by what they all share, which must be independent of the
-        # rest.
+        # The regions are joined again by what all share, which must be independent of the rest.
         if any(users[x] < len(regions) for x in shared) or {*model.inputs.draws} - {*shared}:
             return {}
         self.shared = tuple(shared)
@@ -164,14 +170,20 @@ class Posterior:
         """Find the inputs that the data bear on."""
         inputs, self.noises = self.model.inputs, likelihoods_of(self.series)
         self.predictor = Predictor(replace(self.model, chance=None), self.series)  # by mean rates
-        spread = inputs.sample(64, np.random.default_rng(0))
+        spread = inputs.sample(_PROBES, np.random.default_rng(0))
         self._typical = np.median(spread, axis=1, keepdims=True)
         self.predictor.prepare(self._typical, spread[:, :16])
         self.influential = influential(self.predictor, inputs.names, spread)
 
-    def _set_priors(self, moving: set[str]) -> None:
-        """Settle the fixed unknowns. The `moving` inputs are deviations, which are not fixed."""
-        inputs, unknown = self.model.inputs, {*self.estimated, *self.influential, *self.shared}
+    @property
+    def _moving(self) -> set[str]:
+        """Return the inputs that are the deviations of drifts, and so are not fixed."""
+        return {f"{drift.name}.deviation" for drift in self.model.drifts}
+
+    def _set_priors(self) -> None:
+        """Settle which inputs are the fixed unknowns, and their priors."""
+        inputs, moving = self.model.inputs, self._moving
+        unknown = {*self.estimated, *self.influential, *self.shared}
         if not self.influential:
             raise InputError(
                 f"{self.problem.place('fit')}: the observations do not depend on any uncertain "
@@ -189,7 +201,7 @@ class Posterior:
         self.rows = [inputs.names.index(name) for name in self.parameters]
 
     def inputs(self, points: np.ndarray) -> np.ndarray:
-        """Return all the model's inputs, with those that do not matter here at typical values."""
+        """Return all the model's inputs at some points. Those that are no unknowns are typical."""
         return self.inputs_at(self.priors.values(points))
 
     def reported(self, points: np.ndarray) -> np.ndarray:
@@ -206,7 +218,7 @@ class Posterior:
         return self._log_likelihood(self.predictor(self.inputs_at(values)), values)
 
     def scoring(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient (samples, d) and the Gauss-Newton matrix (samples, d, d)."""
+        """Return the log likelihood's gradient (samples, d) and curvature (samples, d, d)."""
         (size, count), used = points.shape, len(self.rows)
         values = self.priors.values(points)
         inputs = self.inputs_at(values)
@@ -214,15 +226,17 @@ class Posterior:
         directions[self.rows] = self.priors.slopes(points)[:used, :used]
         expected = self.predictor(inputs)
         slopes = self.predictor.sensitivities(inputs, directions).transpose(2, 1, 0)
-        pull, weight = np.empty((2, *expected.shape))
+        score, information = np.empty((2, *expected.shape))
         gradient, matrix = np.zeros((count, size)), np.zeros((count, size, size))
         with np.errstate(all="ignore"):
             for noise, level in self.levels(values):
-                pull[noise.rows], weight[noise.rows] = noise.scoring(expected[noise.rows], level)
-            gradient[:, :used] = (slopes @ pull.T[..., None])[..., 0]
-            matrix[:, :used, :used] = (slopes * weight.T[:, None]) @ slopes.transpose(0, 2, 1)
-            for k in range(used, size):
-                step = _STEP * (np.arange(size) == k)[:, None]
+                score[noise.rows], information[noise.rows] = noise.scoring(
+                    expected[noise.rows], level
+                )
+            gradient[:, :used] = (slopes @ score.T[..., None])[..., 0]
+            matrix[:, :used, :used] = (slopes * information.T[:, None]) @ slopes.transpose(0, 2, 1)
+            for k in range(used, size):  # the noise levels have no effect on `expected`
+                step = _STEP * np.eye(size)[:, [k]]
                 below, here, above = (
                     self._log_likelihood(expected, self.priors.values(points + sign * step))
                     for sign in (-1, 0, 1)

@@ -1,4 +1,4 @@
-"""Bands for the data that the fitted model would produce, and whether the real data fit them."""
+"""This module checks the real data against the data that the fitted model would produce."""
 
 from __future__ import annotations
 
@@ -20,17 +20,17 @@ from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import Element, Problem
 from epiplan.problem.reading import amount
 
-# A fit is poor if a right model would do as badly about one time in 500.
-_POOR_FIT = 0.002  # the chance of so many rows outside the 95% band
-_STANDARD_ERRORS = 3.0  # of the lag-one correlation of the misses, which is 1 / sqrt(rows)
-_PERSISTENT = 0.4  # a lower correlation r widens no interval by over sqrt((1 + r) / (1 - r)) = 1.5
-_LEAST_ROWS = 10  # with fewer, no correlation can lie three standard errors from 0
-_LEAST_SCATTER = 0.1  # the mean square of ranks from -1 to 1, which is 1/3 if the noise is right
+# A fit is called poor only if a right model would do as badly about one time in 500.
+_POOR_FIT = 0.002  # So many rows outside the 95% band must have a chance under this.
+_STANDARD_ERRORS = 3.0  # Or the misses' lag-one correlation must exceed 3 / sqrt(rows).
+_PERSISTENT = 0.4  # A lower correlation r widens no interval by over sqrt((1 + r) / (1 - r)) = 1.5.
+_LEAST_ROWS = 10  # With fewer rows, no correlation can lie three standard errors from 0.
+_LEAST_SCATTER = 0.1  # Ranks from -1 to 1 have a mean square of 1/3 if the noise is right.
 
 
 @dataclass(frozen=True)
 class PredictiveCheck:
-    """The posterior predictive check: its tables, and a sentence for each series fitted poorly."""
+    """A posterior predictive check has its tables, and a sentence for each poorly fitted series."""
 
     findings: Findings
     misfits: tuple[str, ...]
@@ -48,12 +48,13 @@ def compare(
     `expected` is shaped (observations, draws), and `values` (unknowns, draws).
     """
     replicas = posterior.noisy(expected, values, generator)
-    findings, parts, misfits, first = Findings(), [], list[str](), 0
+    findings, parts, nowcasts, misfits, first = Findings(), [], [], list[str](), 0
     is_fault = np.zeros(fitted.size, bool)
     for likelihood, level in posterior.levels(values):
         is_fault[likelihood.rows[likelihood.outliers(expected[likelihood.rows], level)]] = True
     for series in posterior.series:
-        rows = slice(first, first := first + series.values.size)
+        rows = slice(first, first + series.values.size)
+        first = rows.stop
         aside, best, drawn = is_fault[rows], fitted[rows], replicas[rows]
         if aside.any():
             findings.warnings.append(_set_aside(series, aside, best))
@@ -85,10 +86,10 @@ def compare(
         )
         findings.add(Outcome(data={series.name: fit}))
         misfits += _misfits(series, judged, outside)
+        if series.nowcast:
+            nowcasts.append(_nowcast(posterior.problem, series.name, series.nowcast))
     findings.tables["predictive"] = stacked(parts)
-    if nowcasts := [
-        _nowcast(posterior.problem, x.name, x.nowcast) for x in posterior.series if x.nowcast
-    ]:
+    if nowcasts:
         findings.tables["nowcast"] = stacked(nowcasts)
     return PredictiveCheck(findings, tuple(misfits))
 
@@ -96,7 +97,7 @@ def compare(
 def series_columns(problem: Problem, name: Element, heading: str) -> Table:
     """Return the columns that name a series: its section, and its group if the data have any."""
     groupings = {x.name.variable: x.by[0].name for x in problem.data.values() if x.by}
-    own = dict(zip([groupings.get(name.variable, "")], name.groups, strict=False))
+    own = {groupings[name.variable]: name.groups[0]} if name.groups else {}
     return {heading: name.variable} | dict.fromkeys(groupings.values(), "") | own
 
 
@@ -114,6 +115,7 @@ def _nowcast(problem: Problem, name: Element, nowcast: Nowcast) -> Table:
 
 
 def _set_aside(series: Observations, aside: np.ndarray, fitted: np.ndarray) -> str:
+    """Return the warning that names the rows which the mask `aside` marks as faults."""
     rows = [
         f"{series.time.label(date)} ({amount(value)}, where about {amount(float(f'{mean:.2g}'))} "
         "was expected)"
@@ -127,6 +129,7 @@ def _set_aside(series: Observations, aside: np.ndarray, fitted: np.ndarray) -> s
 
 
 def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterator[str]:
+    """Yield a sentence if too many rows lie `outside` the band, or if the misses come in runs."""
     count, place = series.values.size, f"data.{series.name}"
     if outside and special.bdtrc(outside - 1, count, 0.05) < _POOR_FIT:
         looser = ', or allow more scatter with noise = "negative-binomial"'
@@ -137,12 +140,9 @@ def _misfits(series: Observations, replicas: np.ndarray, outside: int) -> Iterat
         )
         return
     # An estimated noise level widens the band to hold any data, but misses then come in runs.
-    both = np.column_stack([series.values, replicas])
-    ranks = (replicas < series.values[:, None]).mean(1) + (replicas <= series.values[:, None]).mean(
-        1
-    )
-    misses = (ranks - 1)[both.std(axis=1) > 0]
-    misses = misses[np.abs(misses) > 0]
+    values = series.values[:, None]
+    ranks = (replicas < values).mean(axis=1) + (replicas <= values).mean(axis=1) - 1
+    misses = ranks[ranks != 0]
     # Exact data stay in the very middle of the band, on whichever side.
     if misses.size >= _LEAST_ROWS and np.mean(misses**2) > _LEAST_SCATTER:
         persistence = misses[1:] @ misses[:-1] / (misses @ misses)

@@ -1,7 +1,8 @@
-"""The unknowns' priors, as one density over continuous *points* shaped (unknowns, samples).
+"""This module gives the unknowns' priors as one density over continuous points.
 
-A point holds an unknown's own value if its prior has a bounded density. For any other (counts,
-data, joint draws, a noise level) it holds a normal score, from which the value follows.
+Points are shaped (unknowns, samples). A point holds an unknown's own value if its prior has a
+bounded density. For any other (counts, data, joint draws, a noise level) it holds a normal score,
+from which the value follows.
 """
 
 from __future__ import annotations
@@ -14,13 +15,19 @@ from scipy import special
 
 from epiplan.uncertainty import Distribution, Empirical
 
-_KNOTS = 41  # scores at which the quantiles of many draws are joined by lines
-_TABULATED = np.linspace(-8, 8, 4097)  # scores
-_FARTHEST_SCORE = 30.0
+# The quantiles of many draws are joined by lines at this many scores, 0.2 apart. More would follow
+# the draws' own noise, and make the density rough.
+_KNOTS = 41
+# Values are tabulated at these scores. Lines between them miss exp(score) by two in a million.
+_TABULATED = np.linspace(-8, 8, 4097)
+_FARTHEST_SCORE = 30.0  # The chance of a farther score, 5e-198, is still a float above 0.
 
 
 class Priors:
-    """The joint prior of the parameters and the noise levels."""
+    """Priors hold the joint prior of the parameters and the noise levels.
+
+    `direct` marks the unknowns whose points are their values. `low` and `high` bound the points.
+    """
 
     def __init__(
         self,
@@ -28,7 +35,7 @@ class Priors:
         draws: Mapping[str, np.ndarray],
         noise: Mapping[str, Distribution],
     ) -> None:
-        """The unknowns come in the order given. Joint draws keep their rank correlations."""
+        """Take the unknowns in the order given. Joint draws keep their rank correlations."""
         self.names = (*marginals, *draws, *noise)
         self.size = len(self.names)
         self.laws = (*marginals.values(), *map(Empirical, draws.values()), *noise.values())
@@ -58,7 +65,7 @@ class Priors:
     def interpolated(self, scores: np.ndarray) -> np.ndarray:
         """Look up `values(from_scores(scores))` in a table, since a filter asks at every step."""
         values, rises = self._tables
-        places = scores.copy()
+        places = scores.copy()  # the steps below work in place, to spare the allocations
         places[self._joint] = self._mixing @ scores[self._joint]
         places -= _TABULATED[0]
         places /= _TABULATED[1] - _TABULATED[0]
@@ -72,7 +79,7 @@ class Priors:
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each unknown's values at the tabulated scores, and the rises to the next ones."""
+        """Return each unknown's values at the tabulated scores, and the rises to the next ones."""
         rows = [self._from_score.get(k, x.from_scores)(_TABULATED) for k, x in enumerate(self.laws)]
         values = np.reshape(rows, (self.size, _TABULATED.size)).astype(float)
         rises = np.diff(values, append=values[:, -1:])
@@ -97,6 +104,7 @@ class Priors:
 
 
 def _has_bounded_density(law: Distribution) -> bool:
+    """Return whether a distribution has a density that does not soar toward a bound."""
     if law.discrete or law.std == 0:
         return False
     if not np.isfinite(law.support).all():
@@ -106,6 +114,7 @@ def _has_bounded_density(law: Distribution) -> bool:
 
 
 def _from_score(law: Distribution) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function that turns normal scores into values of a distribution."""
     if isinstance(law, Empirical) and law.atoms is not None and law.atoms[0].size > _KNOTS:
         # Many samples stand for a continuous quantity.
         scores = np.linspace(-4, 4, _KNOTS)

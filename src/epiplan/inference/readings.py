@@ -1,6 +1,8 @@
-"""What was read from each of a problem's tables, without fitting anything."""
+"""This module says what was read from each of a problem's tables, without fitting anything."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 from epiplan.errors import InputError
 from epiplan.inference.history import earliest_grid, followed_levels
@@ -11,10 +13,18 @@ from epiplan.problem import Problem
 from epiplan.problem.reading import Reading
 
 
-def readings_of(problem: Problem) -> tuple[list[Reading], list[str], bool]:
-    """Return what was read, the warnings, and whether `fit` accepts every series."""
+class Readings(NamedTuple):
+    """This holds what was read from each table, and whether `fit` accepts every series."""
+
+    readings: list[Reading]
+    warnings: list[str]
+    can_fit: bool
+
+
+def readings_of(problem: Problem) -> Readings:
+    """Read each series as a fit would. One that a fit would refuse gives a warning."""
     readings, warnings, can_fit = list[Reading](), list[str](), True
-    meant: dict[str, tuple[Observed, float]] = {}  # by section, since its groups are all alike
+    meant: dict[str, tuple[Observed, float]] = {}  # a section's groups are all alike
     for spec in problem.data.values():
         try:
             if (label := label_of(spec).variable) not in meant:
@@ -28,4 +38,4 @@ def readings_of(problem: Problem) -> tuple[list[Reading], list[str], bool]:
         else:
             readings += filter(None, [series.reading])
             warnings += series.notes
-    return [*readings, *problem.readings], warnings, can_fit
+    return Readings([*readings, *problem.readings], warnings, can_fit)

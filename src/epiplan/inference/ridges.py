@@ -8,12 +8,13 @@ from itertools import combinations, product
 
 import numpy as np
 
-# A combination's spread, as a share of what independent parameters would give it. One with
-# fitted weights is always tighter than a plain sum or product, and harder to read.
-_TIGHT_IF_PLAIN = 0.35  # for two parameters, a correlation of 0.88
-_TIGHT = 0.2  # and of 0.96
-_MOST_FOR_TRIPLES = 16  # parameters, which make 560 triples
-_WIDE = 0.15  # a parameter whose spread is above this share of its mean is loose by itself
+# A ridge is named if its tightness is under these. A combination with fitted weights is always
+# tighter than a plain sum or product, and harder to read, so it must do better. Higher values would
+# warn of parameters that the data do partly separate.
+_TIGHT_IF_PLAIN = 0.35  # For two parameters, this is a correlation of 0.88.
+_TIGHT = 0.2  # For two parameters, this is a correlation of 0.96.
+_MOST_FOR_TRIPLES = 16  # This many parameters make 560 triples. With more, only pairs are tried.
+_WIDE = 0.15  # A parameter is loose if its spread is this share of its mean, or about 30% each way.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Ridge:
     rows: tuple[int, ...]
     weights: np.ndarray
     is_product: bool
-    tightness: float
+    tightness: float  # This is its spread, divided by what independent parameters would give it.
 
     @property
     def looseness(self) -> float:
@@ -39,26 +40,20 @@ class Ridge:
 
     def text(self, names: Sequence[str]) -> str:
         """Return the combination as a formula, such as `beta / gamma`."""
-        text = ""
-        for weight, row in sorted(
-            zip(self.weights, self.rows, strict=True), key=lambda x: x[0] < 0
-        ):
-            name, size = names[row], abs(weight)
-            if self.is_product:
-                text += (
-                    (" * " if weight > 0 else " / ") + name + (f"^{size:g}" if size != 1 else "")
-                )
-            else:
-                text += (" + " if weight > 0 else " - ") + (
-                    name if size == 1 else f"{size:g} * {name}"
-                )
-        return text[3:]
+        up, down, weighted = ("*", "/", "{}^{:g}") if self.is_product else ("+", "-", "{1:g} * {0}")
+        words = []
+        for k in np.argsort(self.weights < 0, kind="stable"):
+            name, size = names[self.rows[k]], abs(self.weights[k])
+            words.append(up if self.weights[k] > 0 else down)
+            words.append(name if size == 1 else weighted.format(name, size))
+        return " ".join(words[1:])
 
 
 def find_ridges(draws: np.ndarray, prior_bound: np.ndarray) -> list[Ridge]:
     """Return the simplest tight combination for each parameter that is loose by itself.
 
-    That is one which varies widely or, in a pair, is `prior_bound`: held by its prior.
+    `draws` is shaped (parameters, draws). A parameter is loose if it varies widely. For a pair, it
+    is also loose if `prior_bound` says that its prior, and not the data, limits it.
     """
     varying = [k for k in range(len(draws)) if np.ptp(draws[k]) > 0]
     positive = draws.min(axis=1) > 0
@@ -84,12 +79,17 @@ def find_ridges(draws: np.ndarray, prior_bound: np.ndarray) -> list[Ridge]:
 def _candidates(
     rows: tuple[int, ...], covariances: dict[bool, np.ndarray], positive: np.ndarray
 ) -> Iterator[Ridge]:
+    """Yield the sums and products of some parameters, with signs alone and with fitted weights.
+
+    `covariances[True]` is that of the parameters' logarithms, and `covariances[False]` their own.
+    """
     for is_product in (False, True) if positive[list(rows)].all() else (False,):
         covariance = covariances[is_product][np.ix_(rows, rows)]
         spread = np.sqrt(np.diag(covariance))
         thinnest = np.linalg.eigh(covariance / np.outer(spread, spread))[1][:, 0] / spread
         fitted = [float(f"{x:.3g}") for x in thinnest / (thinnest[0] or 1)]
-        for weights in map(np.array, (*product([1], *[(1, -1)] * (len(rows) - 1)), fitted)):
+        plain = [(1, *signs) for signs in product((1, -1), repeat=len(rows) - 1)]
+        for weights in map(np.array, (*plain, fitted)):
             parts = np.abs(weights * spread)
             tightness = np.sqrt(max(weights @ covariance @ weights, 0) / (parts @ parts))
             # A member that adds next to nothing is no part of the ridge.

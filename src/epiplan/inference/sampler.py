@@ -23,7 +23,6 @@ from epiplan.inference.fit import Fit, PathDraws
 from epiplan.inference.mode import STARTS, Modes, find_modes, maximise, profiles
 from epiplan.inference.posterior import Posterior, influential
 from epiplan.inference.predictive import PredictiveCheck, compare
-from epiplan.inference.sampling.importance import adaptive_importance_sampling
 from epiplan.inference.sampling.metropolis import (
     CHAINS,
     GOOD_RHAT,
@@ -31,7 +30,7 @@ from epiplan.inference.sampling.metropolis import (
     Stopped,
     adaptive_metropolis,
 )
-from epiplan.inference.sampling.smc import tempered_smc
+from epiplan.inference.sampling.smc import adaptive_importance_sampling, tempered_smc
 from epiplan.inference.sampling.target import Target
 from epiplan.model.model import NOISE_INPUT
 from epiplan.observation.predictor import Predictor
@@ -41,18 +40,19 @@ from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.faults import growth_warnings
 from epiplan.simulation.simulator import Simulator, resting_plan
 
-# These only shape the chains' proposals. A poor choice costs time, and cannot bias the draws.
-_FLATTENED = 0.4  # the inverse temperature at which importance sampling takes over
-_INVERSE_TEMPERATURES = (_FLATTENED, _FLATTENED, 0.65, 1.0)
-_PARTICLES_PER_UNKNOWN = 128
-_PARTICLES = (384, 2048)  # the fewest and the most
-_DRAWS_PER_PROFILE_POINT = 128
+# The numbers in this block only shape the chains' proposals. A poor choice costs time, and cannot
+# bias the draws.
+_FLATTENED = 0.4  # Importance sampling takes over from tempering at this inverse temperature.
+_INVERSE_TEMPERATURES = (_FLATTENED, _FLATTENED, 0.65, 1.0)  # It has a round at each of these.
+_PARTICLES_PER_UNKNOWN = 128  # Tempering has this many particles for each unknown.
+_PARTICLES = (384, 2048)  # Their number is kept within this range.
+_DRAWS_PER_PROFILE_POINT = 128  # This many points are added around each point of a profile.
 
-_ROUGH = 30  # times the integrator's tolerance, where only a gross error matters
-_TOLERABLE_ERROR = 1e-3  # of the integration: a tenth of the noise of a count of 10,000
-_BAND_TOLERANCE = 1e-4  # finer than a chart can show
-_HELD_VALUES = 10_000_000  # 80 MB: a large table is made from fewer draws
-_FEWEST_DRAWS = 200  # which leave five beyond each end of a 95% band
+_ROUGH = 30  # The integrator's tolerance is this much looser where only a gross error matters.
+_TOLERABLE_ERROR = 1e-3  # This error of integration is a tenth of the noise of a count of 10,000.
+_BAND_TOLERANCE = 1e-4  # The bands are integrated more finely than a chart can show.
+_HELD_VALUES = 10_000_000  # These take 80 MB. A larger table is made from fewer draws.
+_FEWEST_DRAWS = 200  # These leave five beyond each end of a 95% band.
 
 
 class SampledFit(Fit):
@@ -149,6 +149,7 @@ class SampledFit(Fit):
 
 
 def _affordable(values_per_draw: int) -> int:
+    """Return how many draws a table may be made from, if each adds so many values to hold."""
     return max(_FEWEST_DRAWS, _HELD_VALUES // values_per_draw)
 
 
@@ -179,6 +180,7 @@ def _sample(
     progress: Progress,
     deadline: float,
 ) -> Sample:
+    """Run the three samplers in turn, and return the chains' draws."""
     priors, predictor = posterior.priors, posterior.predictor
     target = Target(
         lambda points: priors.log_densities(points).sum(axis=0),
@@ -189,7 +191,7 @@ def _sample(
         work=lambda: predictor.work,
     )
     count = int(np.clip(_PARTICLES_PER_UNKNOWN * priors.size, *_PARTICLES))
-    extra = [modes.mixture()]  # a way into a narrow mode that the tempering passed by
+    extra = [modes.mixture()]  # it leads into a narrow mode that the tempering passed by
     temper = partial(
         tempered_smc, target, count=count, generator=generator, extra=extra, deadline=deadline
     )

@@ -1,4 +1,4 @@
-"""Scores of quantile forecasts, and the no-change forecast that they are compared with.
+"""This module scores quantile forecasts, and makes the baseline that they are compared with.
 
 The weighted interval score is twice the mean pinball loss over the levels a,
 
@@ -15,9 +15,9 @@ from __future__ import annotations
 
 import numpy as np
 
-# Those of the forecast hubs.
+# The forecast hubs ask for these quantiles.
 LEVELS = np.round([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99], 3)
-_WALKS = 10_000
+_WALKS = 10_000  # With their mirror images, these leave 200 beyond the baseline's 1% quantile.
 
 
 def weighted_interval_score(quantiles: np.ndarray, observed: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""Rank-normalised R-hat and effective sample size (Vehtari et al., doi:10.1214/20-BA1221).
+"""This module gives the rank-normalised R-hat and effective sample size.
 
-Each takes one quantity's chains, shaped (steps, chains).
+They follow Vehtari et al. (doi:10.1214/20-BA1221). Each function takes one quantity's chains,
+shaped (steps, chains).
 """
 
 from __future__ import annotations
@@ -26,16 +27,19 @@ def effective_size(chains: np.ndarray) -> float:
 
 
 def _tails(chains: np.ndarray) -> list[np.ndarray]:
+    """Return the indicators of being under the 5% quantile, and under the 95% quantile."""
     return [(chains <= edge).astype(float) for edge in np.quantile(chains, [0.05, 0.95])]
 
 
 def _scores(chains: np.ndarray) -> np.ndarray:
+    """Return the normal scores of the draws' ranks. Tied draws share their mean rank."""
     _, places, counts = np.unique(chains.ravel(), return_inverse=True, return_counts=True)
     ranks = counts.cumsum() - (counts - 1) / 2
     return special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))[places].reshape(chains.shape)
 
 
 def _split(chains: np.ndarray) -> np.ndarray:
+    """Return each chain's two halves as separate chains, so that a drift shows as a difference."""
     half = len(chains) // 2
     return np.hstack([chains[:half], chains[-half:]])
 

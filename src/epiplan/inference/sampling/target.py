@@ -17,8 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiplan.inference.sampling.proposals import Proposal
-from epiplan.inference.sampling.transforms import Transform
+from epiplan.inference.sampling.proposals import Proposal, Transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +41,11 @@ class Target:
 
     log_prior: Callable[[np.ndarray], np.ndarray]
     log_likelihood: Callable[[np.ndarray], np.ndarray]
-    low: np.ndarray  # the prior's support
+    low: np.ndarray  # These two bound the prior's support.
     high: np.ndarray
-    # Makes the likelihood accurate near some points, and says whether that changed it.
+    # This makes the likelihood accurate near some points, and returns whether that changed it.
     refine: Callable[[np.ndarray], bool] = lambda points: False
-    work: Callable[[], float] = lambda: 0.0  # arithmetic operations in one likelihood
+    work: Callable[[], float] = lambda: 0.0  # This counts the operations of one likelihood.
     evaluations: int = 0
 
     @property
