@@ -7,6 +7,7 @@ from scipy.optimize import minimize_scalar
 
 import epiplan as ep
 from epiplan.errors import InputError
+from epiplan.policies.feedback.law import derive_laws, law_text
 
 AGES = {"age": ["a", "b", "c"]}
 SIZE = np.array([0.5, 0.3, 0.2])
@@ -284,3 +285,28 @@ def test_feedback_never_beats_the_optimal_plan(kappa):
 def test_faults_are_named(changes, message):
     with pytest.raises(InputError, match=message):
         ep.simulate(sir(**changes))
+
+
+@pytest.mark.parametrize(
+    ("effect", "text"),
+    [
+        ("S * I", "I * S"),
+        ("(S + I) * (S - I)", "(S^2 - I^2)"),
+        ("-S / (2 * b) + I^2 / S / S", "(-0.5 * S / b + I^2 / S^2)"),
+        ("1 / S + 3", "(1 / S + 3)"),
+        ("exp(S)", "-d/du d/dt (I)"),
+        ("S / (1 + I)", "-d/du d/dt (I)"),
+        ("(1 + S + I)^3", "-d/du d/dt (I)"),
+    ],
+)
+def test_a_short_law_is_written_out_and_any_other_as_a_derivative(effect, text):
+    problem = ep.Problem(
+        time={"end": 5},
+        parameters={"b": 0.3},
+        compartments={"S": 0.9, "I": 0.1},
+        controls={"u": {"min": 0, "max": 1}},
+        equations={"I": f"-u * ({effect})", "S": "-b * S"},
+        feedback={"u": {"perception": "I", "penalty": "2 * b"}},
+    )
+    model, (law,) = derive_laws(problem)
+    assert law_text(model, law) == f"u = {text} / (2 * b)"

@@ -10,6 +10,7 @@ import epiplan as ep
 from epiplan.api.checking import check
 from epiplan.cli import main
 from epiplan.policies.acting import Policy
+from epiplan.policies.assembly import model_with_policy
 from tests.policies.wards import FORMULA, GIVEN_TIERS, SIGNAL, TIERS, agrees, replayed, wards
 
 
@@ -120,6 +121,21 @@ def test_advice_names_the_reports_that_would_change_the_level(followed, first):
     assert (advice.time, own.level, own.next_time) == (21, 0.3, 28)
     assert not advice.warnings
     assert [(x.report, x.level) for x in own.changes] == [(19, 0), (121, 0.7)]
+
+
+@pytest.mark.parametrize(("down", "report", "is_lowest"), [(1, 0, True), (2, 1, False)])
+def test_advice_knows_that_no_count_is_below_zero(down, report, is_lowest):
+    policy = Policy(wards({"tiers": GIVEN_TIERS["tiers"] | {"down": [down, 90]}}))
+    table = pd.DataFrame({"time": [7, 14, 21], "admitted": [10, 40, 60]})
+    lower, higher = policy.advise(table).controls["u"].changes
+    assert (lower.report, lower.level, lower.is_lowest) == (report, 0, is_lowest)
+    assert not higher.is_lowest
+
+
+def test_a_limit_that_the_rule_cannot_reach_is_not_said_to_hold_only_on_average():
+    changes = {"compartments.stock": 5, "flows.use": "stock ->: stock / 50"}
+    problem = wards(GIVEN_TIERS, **changes, **{"constraints.left": "stock >= 0.1"})
+    assert model_with_policy(problem).warnings == ()
 
 
 def test_advice_refuses_a_gap_and_remarks_on_late_reports(followed):

@@ -8,7 +8,7 @@ import epiplan as ep
 from epiplan.engine import System
 from epiplan.errors import InputError
 from epiplan.model import build_model
-from epiplan.simulation.galerkin.basis import Projection
+from epiplan.simulation.galerkin.projection import Projection
 from epiplan.simulation.galerkin.propagation import Galerkin
 from epiplan.uncertainty import Basis
 

@@ -319,6 +319,11 @@ class Model:
         return any(forcing.remainder for forcing in self.forcings)
 
     @property
+    def follows_equations(self) -> bool:
+        """Return whether every epidemic follows the equations under one plan, with no rule."""
+        return not (self.policy or self.chance)
+
+    @property
     def compartments(self) -> tuple[State, ...]:
         """Return the states that hold people."""
         return tuple(state for state in self.states if state.is_compartment)

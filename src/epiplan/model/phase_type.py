@@ -23,10 +23,10 @@ import numpy as np
 
 from epiplan.uncertainty import Distribution
 
-# The manual promises these two. The first bounds the gap to the survival curve at any time, and so
-# many stages give a wait a standard deviation of a tenth of its mean.
+# A chain will do if it is within this of the survival curve at all times. A smaller gap would need
+# more stages, each of which is one more state to integrate.
 CLOSE_ENOUGH = 0.01
-MAX_STAGES = 100
+MAX_STAGES = 100  # The manual states this limit. The wait's std is then a tenth of its mean.
 # Two survival curves are compared at these quantiles of the wanted distribution.
 _LEVELS = np.r_[0.002, 0.005, np.linspace(0.01, 0.99, 50), 0.997]
 # A fit tries so many stages beyond those that the variance needs. It has at most so many in all,

@@ -1,1 +1,1 @@
-"""What sets the controls."""
+"""This package has the rules and the feedback laws that set the controls."""

@@ -1,4 +1,4 @@
-"""A policy in use: from real reports to the levels to hold."""
+"""This module applies a policy to real reports, and gives the levels to hold."""
 
 from __future__ import annotations
 
@@ -11,18 +11,17 @@ from numpy.typing import ArrayLike
 
 from epiplan.errors import InputError
 from epiplan.outcomes.formatting import aligned
-from epiplan.policies.advice import Advice, advise
+from epiplan.policies.advice import Advice, Adviser
 from epiplan.policies.assembly import model_with_policy
 from epiplan.policies.controller import controller_of
 from epiplan.policies.reports import read_reports
-from epiplan.policies.rule import Series
 from epiplan.policies.wording import card_of, rule_sentences
 from epiplan.problem import Problem
 from epiplan.spelling import suggestion
 
 
 class Policy:
-    """The rules of a result. `print` gives them in words."""
+    """A Policy holds the rules of a result. `print` gives them in words."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._controller = problem, controller_of(model_with_policy(problem))
@@ -80,17 +79,18 @@ class Policy:
         controller, span = self._controller, self._problem.time
         signals = [signal for signal in controller.signals if signal.name in self.signals]
         series, notes = read_reports(reports, signals, span, keys)
-        advice = advise(self.act, controller, series, None if at is None else self._time(at), span)
+        time = None if at is None else self._time(at)
+        advice = Adviser(self.act, controller, series).advice(time, span)
         return replace(advice, warnings=(*notes, *advice.warnings))
 
     @property
     def signals(self) -> tuple[str, ...]:
-        """The names of the signals that the rules read."""
-        reads = (read for x in self._controller.controls for read in x.rule.reads)
-        sources = sorted({read.source for read in reads if read.series is not Series.LEVELS})
+        """Return the names of the signals that the rules read."""
+        sources = sorted({k for x in self._controller.controls for k in x.rule.signals})
         return tuple(str(self._controller.signals[source].name) for source in sources)
 
     def _time(self, when: Any) -> float:
+        """Return a time or a date as a time, which must lie within the horizon."""
         span = self._problem.time
         try:
             time = span.to_time(when)
@@ -105,7 +105,7 @@ class Policy:
         return time
 
     def _series(self, reports: Mapping[str, ArrayLike]) -> dict[int, np.ndarray]:
-        """Return the checked reports, by each signal's place in the policy."""
+        """Return the checked reports, by each signal's index in the policy."""
         names = [str(signal.name) for signal in self._controller.signals]
         if not isinstance(reports, Mapping):
             raise InputError('reports: give each signal by name, as in {"admitted": [3, 12]}.')

@@ -1,4 +1,4 @@
-"""From a problem's [signals] and [policy] to a model with that policy in force."""
+"""This module turns a problem's [signals] and [policy] into a model with that policy in force."""
 
 from __future__ import annotations
 
@@ -6,25 +6,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from epiplan import expressions as ex
-from epiplan.engine import column
 from epiplan.errors import InputError
 from epiplan.model import Control, Model
 from epiplan.model.build import ModelBuilder
 from epiplan.model.horizon import regular_times
-from epiplan.model.model import NOISE_INPUT
 from epiplan.policies.controller import Controller, Steered
-from epiplan.policies.formula import FormulaLowering
-from epiplan.policies.rule import Formula, Series
+from epiplan.policies.formula import FormulaLowering, names_in
+from epiplan.policies.rule import Card, Formula, Tiers, table_rule, tiers_rule
 from epiplan.policies.signals import label, signals_of
-from epiplan.policies.table import Card, table_rule
-from epiplan.policies.tiers import Tiers, tiers_rule
-from epiplan.problem import ENSEMBLE_FUNCTIONS, SAME_TIME, Element, Problem
+from epiplan.problem import SAME_TIME, Element, Problem
 from epiplan.problem.policy import FormulaSpec, PolicySpec, SeesSpec, TableSpec, TiersSpec
-from epiplan.uncertainty import Inputs, make_distribution
 
 
 def model_with_policy(problem: Problem, extra: Mapping[str, str] | None = None) -> Model:
@@ -45,14 +39,14 @@ def is_open(problem: Problem) -> bool:
 
 
 def _left_open(problem: Problem, spec: PolicySpec) -> str | None:
+    """Return words for what a rule leaves to the search, or None if it is fully given."""
     if isinstance(spec, SeesSpec):
         return "the rule"
     if isinstance(spec, TiersSpec):
         return "thresholds" if None in (spec.up, spec.down) else None
     if isinstance(spec, TableSpec):
         return ex.listed([f"`{name}`" for name in spec.left_out]) if spec.left_out else None
-    used = {node.name for source in spec.formulas for node in source.names}
-    unset = [k for k, x in problem.decisions.items() if k in used and x.value is None]
+    unset = [k for k, x in problem.decisions.items() if k in names_in(spec) and x.value is None]
     return f"the decision {unset[0]}" if unset else None
 
 
@@ -68,14 +62,14 @@ def without_policy(problem: Problem) -> Problem:
 def rule_decisions(problem: Problem) -> list[str]:
     """Return the decisions that only rules use."""
     formulas = [x for x in problem.policy.values() if isinstance(x, FormulaSpec)]
-    used = {node.name for spec in formulas for source in spec.formulas for node in source.names}
+    used = {name for spec in formulas for name in names_in(spec)}
     elsewhere = {node.name for source, _ in problem._expressions() for node in source.names}
     elsewhere.add(str(problem.sections["time"].get("end")))
     return [name for name in problem.decisions if name in used and name not in elsewhere]
 
 
 class Assembly:
-    """Collects a policy's rules and their numbers. A search leaves some of those open."""
+    """An Assembly collects a policy's rules and their numbers, of which a search may vary some."""
 
     def __init__(self, problem: Problem, extra: Mapping[str, str] | None = None) -> None:
         if problem.feedback:
@@ -90,14 +84,13 @@ class Assembly:
             )
         self.problem, self._builder = problem, ModelBuilder(problem)
         observed = {label(spec): spec.observes.text for spec in problem.signals.values()}
-        model = self._builder.build({**(extra or {}), **observed})
+        has_noise = any(spec.noise != "none" for spec in problem.signals.values())
+        model = self._builder.build({**(extra or {}), **observed}, has_noise=has_noise)
         model, self.signals = signals_of(self._builder, model)
         outputs = {k: x for k, x in model.outputs.items() if Element.of(k).variable not in observed}
         self.model = replace(model, outputs=outputs)
-        if not model.chance and any(spec.noise != "none" for spec in problem.signals.values()):
-            self.model = _with_seed(self.model)
         self.steered = [c for name in problem.policy for c in self.elements(name)]
-        for control in self.steered:  # whose periods keep their calendar after a fit
+        for control in self.steered:  # Its periods keep their calendar after a fit.
             times, grid = self.periods(control)[0], self.model.grid
             apart = grid[np.searchsorted(grid, times - problem.time.slack)] - times
             grid = np.union1d(grid, times[apart > problem.time.slack])
@@ -111,7 +104,7 @@ class Assembly:
         return [control for control in self.model.controls if control.name.variable == name]
 
     def add(self, values: Sequence[float] | np.ndarray) -> np.ndarray:
-        """Add numbers to the policy, and return their places among all of its numbers."""
+        """Add numbers to the policy, and return their indices among all of its numbers."""
         self.numbers += list(values)
         return np.arange(len(self.numbers) - len(values), len(self.numbers))
 
@@ -140,7 +133,10 @@ class Assembly:
         return regular_times(opens, time.start, control.period or time.step)
 
     def steer(self, control: Control, rule: Formula, baseline: np.ndarray | None = None) -> Steered:
-        """Put a control under a rule, with the levels that it has had so far."""
+        """Put a control under a rule, with the levels that it has had so far.
+
+        `baseline` has, for each period, the index of a number that is added to the rule's level.
+        """
         time, origin = self.problem.time, self.problem.place("policy", control.name.variable)
         place, begins = self.model.controls.index(control), self._earlier_periods(control)
         steered = Steered(place, control, *self.periods(control), rule, baseline, origin)
@@ -163,13 +159,21 @@ class Assembly:
 
     def finished(self, controls: Sequence[Steered]) -> Model:
         """Return the model with these rules in force."""
-        numbers, start = np.array(self.numbers, float)[:, None], self.problem.time.start
-        inputs = dict(
-            zip(self.model.inputs.names, self.model.input_symbols.elements(), strict=True)
-        )
-        policy = Controller(self.signals, tuple(controls), numbers, start, inputs)
-        warnings = (*self.model.warnings, *self._warnings(policy))
-        return replace(self.model, policy=policy, warnings=warnings)
+        problem, model = self.problem, self.model
+        for steered in controls:
+            last = steered.times[-1]
+            for signal in (self.signals[k] for k in steered.rule.signals):
+                if not (signal.known(last) or signal.past.reports):
+                    raise InputError(
+                        f"{problem.place('signals', signal.spec.name)}: this never reports in "
+                        f"time: the last period of {steered.control.name} begins at time "
+                        f"{problem.time.label(last)}, before any report is known. Lower `every` "
+                        "or `delay`, or the control's `period`."
+                    )
+        numbers = np.array(self.numbers, float)[:, None]
+        inputs = dict(zip(model.inputs.names, model.input_symbols.elements(), strict=True))
+        policy = Controller(self.signals, tuple(controls), numbers, problem.time.start, inputs)
+        return replace(model, policy=policy)
 
     def _tiers(self, name: str, spec: TiersSpec) -> list[Steered]:
         unknown, found = [np.nan] * len(spec.levels[1:]), []
@@ -202,7 +206,7 @@ class Assembly:
         return found
 
     def _signal(self, control: Control, spec: TiersSpec | TableSpec) -> int:
-        """Return the place of the signal that a control reads: its own group's, or the only one."""
+        """Return the index of the signal that a control reads: its own group's, or the only one."""
         names = [signal.name for signal in self.signals]
         for name in (control.name.renamed(spec.signal), Element(spec.signal)):
             if name in names:
@@ -267,30 +271,6 @@ class Assembly:
             found.append(steered)
         return found
 
-    def _warnings(self, policy: Controller) -> list[str]:
-        problem, warnings = self.problem, []
-        for steered in policy.controls:
-            for read in steered.rule.reads:
-                signal = None if read.series is Series.LEVELS else policy.signals[read.source]
-                if signal and not (signal.known(steered.times[-1]) or signal.past.reports):
-                    raise InputError(
-                        f"{problem.place('signals', signal.spec.name)}: this never reports in "
-                        f"time: the last period of {steered.control.name} begins at time "
-                        f"{problem.time.label(steered.times[-1])}, before any report is known. "
-                        "Lower `every` or `delay`, or the control's `period`."
-                    )
-        varying = {x.control.name.variable for x in policy.controls if x.rule.reads}
-        varying |= {*problem.compartments, *problem.flows, *problem.derived}
-        for name, spec in problem.constraints.items() if self.model.inputs.dimension else ():
-            varies = any(x.name in varying for x in spec.require.names)
-            if varies and not _has_statistic(problem, spec.require.root):
-                warnings.append(
-                    f"Under a policy each epidemic takes its own course, so '{name}' is kept on "
-                    "average. Write mean(...) to confirm that, or P(...) >= 0.95 to keep it in "
-                    "nearly every epidemic."
-                )
-        return warnings
-
 
 def _check_within(
     control: Control, spec: TiersSpec | TableSpec, key: str, levels: Sequence[float]
@@ -301,26 +281,3 @@ def _check_within(
             f"{control.high:g}. Change the level, or the bound.",
             key,
         )
-
-
-def _has_statistic(problem: Problem, root: ex.Node) -> bool:
-    return any(
-        (isinstance(node, ex.Call) and node.function in ENSEMBLE_FUNCTIONS)
-        or (
-            isinstance(node, ex.Name)
-            and node.name in problem.derived
-            and _has_statistic(problem, problem.derived[node.name].root)
-        )
-        for node in ex.walk(root)
-    )
-
-
-def _with_seed(model: Model) -> Model:
-    """Add one more input, from which all of an epidemic's noise follows."""
-    inputs = model.inputs
-    symbols = dict(zip(inputs.names, model.input_symbols.elements(), strict=True))
-    symbols[NOISE_INPUT] = ca.SX.sym(NOISE_INPUT)
-    marginals = inputs.marginals | {NOISE_INPUT: make_distribution("Uniform", [0.0, 1.0], {})}
-    draws = dict(zip(inputs.draw_names, inputs.joint, strict=True))
-    inputs = Inputs(marginals, draws, inputs.draw_weights, inputs.effective)
-    return replace(model, inputs=inputs, input_symbols=column(symbols[x] for x in inputs.names))

@@ -18,15 +18,21 @@ from epiplan.model.values import Trait, Value
 from epiplan.policies.rule import Formula, Read, Series
 from epiplan.problem import ENSEMBLE_FUNCTIONS, TIME_FUNCTIONS, Element
 from epiplan.problem.names import check
+from epiplan.problem.policy import FormulaSpec
 from epiplan.spelling import suggestion
 
 T = TypeVar("T")
-_FURTHEST_BACK = 10_000
+_FURTHEST_BACK = 10_000  # This generous cap only catches a mistyped n in previous(x, n).
 _SEES = "A rule sees only signals, previous(...), t, decisions and parameters that are known."
 
 
+def names_in(spec: FormulaSpec) -> set[str]:
+    """Return the names that a control's formulas use."""
+    return {node.name for source in spec.formulas for node in source.names}
+
+
 class FormulaLowering:
-    """Names each signal and earlier level in a rule, and lowers it like any other expression."""
+    """A FormulaLowering names the reports and earlier levels in a rule, and then lowers it."""
 
     def __init__(
         self,
@@ -48,7 +54,7 @@ class FormulaLowering:
         return self._coefficients.setdefault(place, ca.SX.sym(f"number#{place}"))
 
     def leave_open(self, decisions: Mapping[str, int]) -> None:
-        """Let these names stand for the policy's numbers at these places."""
+        """Let these names stand for the policy's numbers at these indices."""
         for name, place in decisions.items():
             self._open[name] = f"decision {name}"
             self._builder.names[self._open[name]] = Value(self.coefficient(place))
@@ -81,6 +87,7 @@ class FormulaLowering:
         return node
 
     def _previous(self, source: Expression, call: ex.Call, back: int) -> tuple[ex.Node, int]:
+        """Return the argument of previous(...), and how far back it is read."""
         match call.operands:
             case (inner,) if not call.keywords:
                 return inner, back + 1
@@ -91,6 +98,8 @@ class FormulaLowering:
         )
 
     def _total(self, source: Expression, call: ex.Call, back: int) -> ex.Node:
+        """Return what total(...) reads, which is a signal or one of its groups."""
+
         def summed(node: ex.Node) -> ex.Node:
             if isinstance(node, ex.Index):
                 return replace(node, operands=(summed(node.operands[0]),))
@@ -101,6 +110,7 @@ class FormulaLowering:
         return summed(call.operands[0] if len(call.children) == 1 and call.operands else call)
 
     def _name(self, source: Expression, node: ex.Name, back: int) -> str:
+        """Return the name under which a rule reads something, or refuse what it cannot see."""
         name, problem = node.name, self._problem
         if name in problem.signals:
             return self._define(Series.REPORTS, name, back)
@@ -138,14 +148,13 @@ class FormulaLowering:
             else:
                 like = builder.lowering.lower(self._problem.signals[variable].observes)
             symbols = ca.SX.sym(name, *like.sx.shape)
-            value = builder.names[name] = replace(
-                like, sx=symbols, traits=Trait.VARYING, number=None
-            )
+            value = builder.names[name] = Value(symbols, like.axes, Trait.VARYING)
             for element, symbol in value.named(variable).items():
                 self._reads[Read(series, self._sources[series].index(element), back)] = symbol
         return name
 
 
 def _used(symbols: Mapping[T, ca.SX], expression: ca.SX) -> list[T]:
+    """Return the keys of the symbols that an expression reads."""
     found = depends(expression, [*symbols.values()])
     return [key for key, used in zip(symbols, found, strict=True) if used]

@@ -28,8 +28,10 @@ from epiplan.problem.rows import (
 )
 from epiplan.tables import looks_cumulative
 
-_INSTANT = 1e-6  # as a share of a signal's period
-_BASELINE = 5  # a first total above this many times every later rise is no one period's count
+_INSTANT = 1e-6  # Times within this share of a signal's period differ only by rounding.
+# A first running total of more than so many times every later rise is not one period's count. A
+# lower factor would drop true first counts, and a higher one would take old cases for new.
+_BASELINE = 5
 _HOW = "`advise` takes such keys as --set KEY=VALUE, and in Python as keywords."
 
 
@@ -57,9 +59,10 @@ def read_reports(
 
 
 def _rows(keys: ReportKeys, context: Context, signal: Signal) -> Rows:
+    """Return a signal's rows, with a running total turned into new counts."""
     span, series, is_new = context.time, read_table(keys, context), signal.spec.kind == "new"
     rows = rows_of(keys, context, series, "end" if is_new else None)
-    if not rows.length and not rows.usual_at(-np.inf) <= signal.spec.every:  # or only one row
+    if not rows.length and not rows.usual_at(-np.inf) <= signal.spec.every:  # Or there is one row.
         rows = replace(rows, length=signal.spec.every, label=rows.label or series.dating.label)
     if keys.cumulative and not is_new:
         raise keys.error('this applies only to a signal of kind = "new".', "cumulative")
@@ -70,24 +73,23 @@ def _rows(keys: ReportKeys, context: Context, signal: Signal) -> Rows:
     note_blanks(keys, context, series, rows)
     if not is_new:
         return rows
+    spacing = rows.usual_at(-np.inf)
     if keys.cumulative:
         rows = rows.take(~np.isnan(rows.values))
         counts = np.diff(rows.values, prepend=0)
         if counts[0] > _BASELINE * counts[1:].max(initial=1) and counts.size > 1:
-            counts[0] = np.nan  # it holds earlier periods too, so it is only the baseline
+            counts[0] = np.nan  # It holds earlier periods too, so it is only the baseline.
         return replace(rows, values=counts)
     if keys.cumulative is None and looks_cumulative(series.values, series.column):
         raise keys.error(
             "the column only rises, as a running total does, and the rule reads new counts. Add "
             "cumulative = true if it is one, or cumulative = false if it is not."
         )
-    if (
-        rows.label
-        or not -_INSTANT <= (rows.dates[0] - signal.dated_from) / rows.usual_at(-np.inf) < 0.5
-    ):
+    # Only a first row that is dated at the policy's start, or just after, can be read in two ways.
+    if rows.label or not -_INSTANT <= (rows.dates[0] - signal.dated_from) / spacing < 0.5:
         return rows
     if not series.dated and rows.dates[0] == span.origin:
-        return replace(rows, label="start")  # nothing is numbered before the clock starts
+        return replace(rows, label="start")  # Nothing is numbered before the clock starts.
     raise keys.error(
         f"the first row, for {span.label(rows.dates[0])}, could be the policy's first period or "
         'the one before it. Add label = "start" if each row is dated by the start of its period, '
@@ -120,7 +122,8 @@ def _reports(keys: ReportKeys, span: TimeSpan, signal: Signal, rows: Rows) -> np
         due = signal.dated_from + every * np.arange(1, reports.size + 1)
         is_whole = due - latest < min(rows.usual, every) * (1 - _INSTANT)
         is_open = not is_whole[-1]
-    count = reports.size - is_open  # rows that come more often may stop within the last period
+    # Rows that come more often than reports may stop within the last period.
+    count = reports.size - 1 if is_open else reports.size
     if not is_whole[:count].all():
         missing = signal.dated_from + every * (is_whole.argmin() + 1)
         raise keys.error(

@@ -1,4 +1,4 @@
-"""Signals: what is reported of each epidemic as it unfolds, and when that is known."""
+"""This module says what is reported of each epidemic as it unfolds, and when that is known."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.model import Model, State
+from epiplan.model import Model
 from epiplan.model.build import ModelBuilder
 from epiplan.observation.noise import NOISES
 from epiplan.observation.observed import interpret, label_of
@@ -17,13 +17,12 @@ from epiplan.problem import Element, Problem
 from epiplan.problem.past import PastReports
 from epiplan.problem.policy import SignalSpec
 
-# A share of a signal's period within which two times are one.
-_INSTANT = 1e-9
+_INSTANT = 1e-9  # Times within this share of a signal's period differ only by rounding.
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """One series of reports. A signal with a value for each group makes several of these.
+    """A Signal is one series of reports. A section with a value for each group makes several.
 
     Its reports are numbered from the first that `past` does not hold, whose period begins at
     `start`. So the reports in `past` have negative numbers.
@@ -31,20 +30,20 @@ class Signal:
 
     name: Element
     spec: SignalSpec
-    watched: ca.SX  # a level, or the running total whose rises are reported
+    watched: ca.SX  # This is a level, or the running total whose rises are reported.
     start: float
     delay: float
-    share: float = 1.0  # of what happens that is counted
+    share: float = 1.0  # The reports count this share of what happens.
     past: PastReports = field(default_factory=PastReports)
 
     @property
     def is_count(self) -> bool:
-        """Whether its reports are whole numbers."""
+        """Return whether its reports are whole numbers."""
         return NOISES[self.spec.noise].is_count
 
     @property
     def dated_from(self) -> float:
-        """The beginning of its first period, by the dates that the reports bear."""
+        """Return the beginning of its first period, by the dates that the reports bear."""
         return self.start + self.spec.lag
 
     def ends(self, until: float) -> np.ndarray:
@@ -69,7 +68,7 @@ def periods_by(spec: SignalSpec, elapsed: float) -> tuple[int, bool]:
 
 def signals_of(builder: ModelBuilder, model: Model) -> tuple[Model, tuple[Signal, ...]]:
     """Return the signals, and the model with a running total for each rate that they report."""
-    problem, signals, totals = builder.problem, [], []
+    problem, symbols, signals, totals = builder.problem, builder.symbols, [], []
     for spec in problem.signals.values():
         if unknown := spec.unknown_spread:
             raise spec.error(
@@ -79,9 +78,8 @@ def signals_of(builder: ModelBuilder, model: Model) -> tuple[Model, tuple[Signal
         is_rate = watched_text(problem, spec, model) != spec.observes.text.strip()
         for name, watched in observed_by(model, spec).items():
             if is_rate:
-                total = builder.symbols.new(f"total({name})")
-                totals.append(State(Element(total.name()), total, ca.SX(0), watched, False))
-                watched = total
+                totals.append(symbols.add_total(symbols.new(f"total({name})"), watched))
+                watched = totals[-1].symbol
             start, delay = spec.begins(problem.time.start), spec.delay + spec.lag
             signal = Signal(name, spec, watched, start, delay, spec.share)
             signals.append(_resumed(problem, signal))

@@ -1,32 +1,33 @@
-"""A policy that is fully given, in words."""
+"""This module puts a rule that is fully given into words.
+
+These are the only sentences that state a rule. `print(policy)`, the terminal, the report and the
+live page all show them.
+"""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from epiplan.expressions import Expression, listed
 from epiplan.outcomes.formatting import number
 from epiplan.outcomes.words import Words
+from epiplan.policies.formula import names_in
 from epiplan.problem import Element, Problem, Quantity
 from epiplan.problem.policy import FormulaSpec, TableSpec, TiersSpec
 
-_EXACT = 12  # digits: a rule's numbers are shown as they were verified
+_EXACT = 12  # With so many digits, a rule's numbers are shown as they were verified.
 
 
 def rule_sentences(problem: Problem) -> dict[str, list[str]]:
     """Return the sentences that tell each control's rule."""
-    found = {}
-    for name, spec in problem.policy.items():
-        if isinstance(spec, TiersSpec):
-            found[name] = _tiers(problem, name, spec)
-        elif isinstance(spec, TableSpec):
-            found[name] = _table(problem, name, spec)
-        elif isinstance(spec, FormulaSpec):
-            found[name] = _formula(problem, name, spec)
-    return found
+    forms: dict[type, Any] = {TiersSpec: _tiers, TableSpec: _table, FormulaSpec: _formula}
+    return {name: forms[type(x)](problem, name, x) for name, x in problem.policy.items()}
 
 
 def _every(problem: Problem, name: str) -> str:
+    """Return the words for how often a control is set."""
     period = problem.controls[name].period
     if isinstance(period, float | int):
         words = Words(problem)
@@ -35,6 +36,7 @@ def _every(problem: Problem, name: str) -> str:
 
 
 def _reading(problem: Problem, name: str, spec: TiersSpec | TableSpec) -> str:
+    """Return the words for what tiers or a table read, and when."""
     signal = Words(problem).name(spec.signal)
     if spec.average == 1:
         return f"{_every(problem, name)}, read the latest report of {signal}"
@@ -79,7 +81,7 @@ def _tiers(problem: Problem, name: str, spec: TiersSpec) -> list[str]:
 
 
 def _table(problem: Problem, name: str, spec: TableSpec) -> list[str]:
-    words, control = Words(problem), problem.controls[name]
+    words = Words(problem)
     start = f"Hold {words.name(name)} at {words.amount(name, spec.start, _EXACT)}"
     sentences = [f"{start} until two reports are known."]
     known = [len(x.reports) for k, x in problem.past.signals.items() if _is_of(k, spec.signal)]
@@ -89,17 +91,24 @@ def _table(problem: Problem, name: str, spec: TableSpec) -> list[str]:
     if spec.trends:
         before = "the same mean one report earlier" if spec.average > 1 else "the report before"
         sentences[-1] += f" Its trend is (latest + 1) / (previous + 1), where previous is {before}."
-    limits = f"between {_bound(words, name, control.low)} and {_bound(words, name, control.high)}"
-    if control.max_change is not None:
-        limits += f", and within {_bound(words, name, control.max_change)} of the level before"
     points = ", in percentage points" if words.is_share(name) else ""
-    return [*sentences, f"Add the step in the table to the level{points}, but stay {limits}."]
+    bounds = bounds_of(problem, name)
+    return [*sentences, f"Add the step in the table to the level{points}, but stay {bounds}."]
 
 
-def _bound(words: Words, name: str, bound: Quantity | None) -> str:
-    if isinstance(bound, float | int):
-        return words.amount(name, bound, _EXACT)
-    return bound.text if isinstance(bound, Expression) else "the group's own bound"
+def bounds_of(problem: Problem, name: str) -> str:
+    """Return the words for where a control's level must stay, such as "between 0 and 0.8"."""
+    words, control = Words(problem), problem.controls[name]
+
+    def told(bound: Quantity | None) -> str:
+        if isinstance(bound, float | int):
+            return words.amount(name, bound, _EXACT)
+        return bound.text if isinstance(bound, Expression) else "the group's own bound"
+
+    bounds = f"between {told(control.low)} and {told(control.high)}"
+    if control.max_change is None:
+        return bounds
+    return f"{bounds}, and within {told(control.max_change)} of the level before"
 
 
 def card_of(problem: Problem, name: str) -> list[list[str]]:
@@ -122,7 +131,7 @@ def _spans(edges: list[str]) -> list[str]:
 
 
 def _formula(problem: Problem, name: str, spec: FormulaSpec) -> list[str]:
-    words, used = Words(problem), {node.name for source in spec.formulas for node in source.names}
+    words, used = Words(problem), names_in(spec)
     seen = [words.name(signal) for signal in problem.signals if signal in used]
     if not used and spec.baselines:
         return [f"The course of {words.name(name)} is fixed, the same in every epidemic."]
@@ -134,14 +143,13 @@ def _formula(problem: Problem, name: str, spec: FormulaSpec) -> list[str]:
 def formula_lines(problem: Problem, name: str) -> list[str]:
     """Return a control's formulas and its decisions' values. Other rules have none."""
     spec = problem.policy[name]
-    if not isinstance(spec, FormulaSpec) or not any(source.names for source in spec.formulas):
+    if not isinstance(spec, FormulaSpec) or not (used := names_in(spec)):
         return []
     baseline = "baseline + " if spec.baselines else ""
     lines = []
     for k, source in enumerate(spec.formulas, 1):
         group = f" (group {k})" if len(spec.formulas) > 1 else ""
         lines.append(f"{name}{group} = {baseline}{source.text.strip()}".replace("+ -", "- "))
-    used = {node.name for source in spec.formulas for node in source.names}
     values = [
         f"{k} = {number(x.current, _EXACT)}" for k, x in problem.decisions.items() if k in used
     ]

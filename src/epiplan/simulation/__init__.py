@@ -1,1 +1,1 @@
-"""A model, a plan and samples in; paths out."""
+"""This package takes a model, a plan and samples, and gives the epidemics' paths."""

@@ -1,4 +1,4 @@
-"""The rules, sample counts and tolerances that a problem's [solver] section implies."""
+"""This module gives the cubature rules, sample counts and tolerances that [solver] implies."""
 
 from __future__ import annotations
 
@@ -13,31 +13,33 @@ from epiplan.model.model import NOISE_INPUT
 from epiplan.problem import SolverSettings
 from epiplan.uncertainty import Rule, choose_rule
 
-DEFAULT_TOLERANCE = 1e-3
-# A rule that only checks another is not built past this many nodes.
-_MOST_CHECKING_NODES = 40_000
-
-DEFAULT_SAMPLES = 100_000
-# Behind the moments of a model that cubature cannot serve. A mean gets 0.55% of its spread or less.
-_MOMENT_SAMPLES = 2**15
-_FIRST_MOMENT_SAMPLES = 2**9  # as many as the default rule for many inputs has
+# The manual states these two defaults, for `solver.tolerance` and `solver.samples`.
+_DEFAULT_TOLERANCE = 1e-3
+_DEFAULT_SAMPLES = 100_000
+# So many expected breaches measure a risk to 2% of itself, since 1 / sqrt(2500) is 0.02.
+_BREACHES = 2500
+# These cap the time spent on a small risk. A risk that is promised gets more than one that is only
+# reported.
 _MOST_TO_CONFIRM = 20_000_000
 _MOST_TO_REPORT = 2_000_000
-# This many expected breaches measure a risk to 2% of itself.
-_BREACHES = 2500
-_FINEST_TIME_TOLERANCE = 1e-10  # below this, rounding outweighs the integrator's error
+# A cubature rule with more nodes than this is not checked by a finer one, and a finer one may have
+# three times as many. It then costs about as much as the default sample.
+_MOST_CHECKING_NODES = 40_000
+# Where cubature cannot serve, so many samples give a mean to 0.55% of the spread or better.
+_MOMENT_SAMPLES = 2**15
+_FIRST_MOMENT_SAMPLES = 2**9  # The default rule for many inputs has as many.
+_FINEST_TIME_TOLERANCE = 1e-10  # Below this, rounding outweighs the integrator's error.
 
 
-def samples_for(risk: float, *, promised: bool) -> int:
-    """Return how many samples measure a risk to 2% of itself, within limits."""
-    needed = math.ceil(_BREACHES / max(risk, 1e-12))
-    return min(max(DEFAULT_SAMPLES, needed), _MOST_TO_CONFIRM if promised else _MOST_TO_REPORT)
+def _samples_for(risk: float, most: int) -> int:
+    """Return how many samples measure a risk to 2% of itself, from the default up to `most`."""
+    return min(max(_DEFAULT_SAMPLES, math.ceil(_BREACHES / max(risk, 1 / most))), most)
 
 
 def time_tolerance(*, sampled: bool) -> float:
-    """Return the relative tolerance on the states in a measurement.
+    """Return the relative tolerance on the states when a plan is measured.
 
-    The noise of a sample of 100,000 is a hundred times the looser one.
+    That for a `sampled` measurement is a hundredth of the noise of the default sample.
     """
     return 2e-5 if sampled else 1e-6
 
@@ -49,7 +51,7 @@ def samples_moments(model: Model) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Accuracy:
-    """Works out the tolerances, samples and rules for one model from its [solver] settings."""
+    """An Accuracy works out one model's tolerances, sample counts and cubature rules."""
 
     model: Model
     settings: SolverSettings
@@ -63,14 +65,14 @@ class Accuracy:
     @property
     def tolerance(self) -> float:
         """Return the relative tolerance on statistics."""
-        return self.settings.tolerance or DEFAULT_TOLERANCE
+        return self.settings.tolerance or _DEFAULT_TOLERANCE
 
     @property
     def time_tolerance(self) -> float:
         """Return the relative tolerance on the states during a search."""
-        return max(
-            self.tolerance / (10 if self.model.inputs.dimension else 50), _FINEST_TIME_TOLERANCE
-        )
+        # The steps take a small part of the tolerance. One epidemic can afford a smaller part.
+        parts = 10 if self.model.inputs.dimension else 50
+        return max(self.tolerance / parts, _FINEST_TIME_TOLERANCE)
 
     @property
     def is_fixed(self) -> bool:
@@ -83,17 +85,20 @@ class Accuracy:
         """Return how many random samples verify a plan."""
         if not self.model.inputs.dimension:
             return 1
-        limits, levels = (
-            self.model.chance_constraints,
-            [s.level for s in self.model.statistics if s.level],
-        )
-        counts = [samples_for(limit.risk, promised=limit.method == "auto") for limit in limits]
-        counts += [samples_for(min(level, 1 - level), promised=False) for level in levels]
-        return self.settings.samples or max(counts, default=DEFAULT_SAMPLES)
+        counts = [
+            _samples_for(x.risk, _MOST_TO_CONFIRM if x.method == "auto" else _MOST_TO_REPORT)
+            for x in self.model.chance_constraints
+        ]
+        tails = [min(x.level, 1 - x.level) for x in self.model.statistics if x.level]
+        counts += [_samples_for(tail, _MOST_TO_REPORT) for tail in tails]
+        return self.settings.samples or max(counts, default=_DEFAULT_SAMPLES)
 
     @property
     def side_samples(self) -> int:
-        """Return how many judge a plan that is only compared with, or is known to fail."""
+        """Return how many samples judge a plan that is only compared with, or is known to fail.
+
+        A tenth as many give three times the error, which a comparison can bear.
+        """
         return min(self.samples, max(self.samples // 10, 10_000), 200_000)
 
     @property
@@ -112,7 +117,7 @@ class Accuracy:
         return self._rules[refinement]
 
     def finer_rule(self, refinement: int) -> Rule | None:
-        """Return that rule, or None if the one before is exact or this one would be too large."""
+        """Return the rule of a refinement, or None if that is too large or the last is exact."""
         coarser = self.rule(0) if refinement == 1 else self.finer_rule(refinement - 1)
         if not coarser or coarser.exact or coarser.size > _MOST_CHECKING_NODES:
             return None
@@ -132,6 +137,7 @@ class Accuracy:
         return finer or self.rule(refinement)
 
     def _new_rule(self, refinement: int) -> Rule:
+        """Return a cubature rule or, where none can serve, a quasi-random sample."""
         model, settings = self.model, self.settings
         if not self.samples_moments:
             try:
@@ -139,7 +145,7 @@ class Accuracy:
             except InputError as error:
                 raise InputError(f"solver: {error}") from None
         count = _MOMENT_SAMPLES
-        if not (model.policy or model.chance):  # Newton's method then searches on the rule's nodes
+        if model.follows_equations:  # Newton's method then searches on the rule's nodes.
             count = min(_FIRST_MOMENT_SAMPLES * 4**refinement, count)
         # A search's rule must not be part of the sample that checks it.
         nodes = model.inputs.quasi_random(count, self.seed + (count == _MOMENT_SAMPLES))

@@ -1,10 +1,11 @@
-"""Say, in the model's own names, why a simulation broke down or looks wrong."""
+"""This module says, in the model's own names, why a simulation broke down or looks wrong."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -19,13 +20,14 @@ from epiplan.model.model import NOISE_INPUT
 
 # No epidemic multiplies by more than e to this power in a hundredth of its horizon.
 _ABSURD_GROWTH = 20.0
-# No quantity in a model is this large, and none that is bounded stalls a solver after so much gain.
-_ENORMOUS = 1e100
-_RUNAWAY = 1e6
+_ENORMOUS = 1e100  # No quantity in a model is this large, and it is still far from overflow.
+_RUNAWAY = 1e6  # A solution that stalls after growing by this factor is called unbounded.
+# A diagnosis takes at most so many steps, and so many more for each segment, so that it is quick.
 _MOST_STEPS = 5000
 _STEPS_PER_SEGMENT = 10
 _ROOTS = (ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_POW, ca.OP_CONSTPOW)
-# Relative, and as a share of the smallest state. They need only find where the model breaks down.
+# These are its relative tolerance, and its absolute one as a share of the smallest state. They are
+# loose, since it needs only to find where the model breaks down.
 _TOLERANCE = 1e-5
 _FLOOR = 1e-9
 
@@ -46,6 +48,7 @@ def evaluate_at(
 def _point(
     model: Model, time: float, states: np.ndarray, controls: np.ndarray, sample: np.ndarray
 ) -> tuple[ca.SX, np.ndarray]:
+    """Return all the symbols that a sample expression can read, and their values at one point."""
     parts = symbols_of(model.forcings, model.carried, model.controls)
     symbols = column([model.time, *parts, model.input_symbols, model.constants])
     now = np.array([time])
@@ -57,11 +60,10 @@ def _point(
 def initial_states(model: Model, sample: np.ndarray) -> np.ndarray:
     """Return one sample's first states, followed by a 0 for each peak."""
     initial = column([state.initial for state in model.states] + [ca.SX(0)] * len(model.peaks))
-    function = ca.Function("initial", [model.input_symbols, model.constants], [initial])
-    return call(function, sample, model.constant_values)[0]
+    return model.at_inputs(initial, sample)
 
 
-def describe_sample(model: Model, sample: np.ndarray) -> str:
+def _described(model: Model, sample: np.ndarray) -> str:
     """Return a sample's first few inputs, as a parenthesis for a message."""
     named = zip(model.inputs.names, sample, strict=True)
     values = [f"{name} = {value:.4g}" for name, value in named if name != NOISE_INPUT]
@@ -74,7 +76,7 @@ def explained(model: Model, system: System, plan: np.ndarray) -> Iterator[None]:
     try:
         yield
     except IntegrationError as error:
-        raise InputError(_explain(model, system, plan, error)) from None
+        raise InputError(_explain(model, system, plan, error.sample)) from None
 
 
 def hazards(expression: ca.SX) -> str:
@@ -88,26 +90,24 @@ def hazards(expression: ca.SX) -> str:
     return ", or ".join(found) or "a value too large to compute"
 
 
-@dataclass(frozen=True, eq=False)
-class _Stall:
-    """The last point of a solution that cannot be continued."""
+class _Stall(NamedTuple):
+    """A _Stall is the last point of a solution that cannot be continued."""
 
     time: float
     interval: int
     states: np.ndarray
 
 
-def _follow(system: System, mesh: Mesh, plan: np.ndarray, sample: np.ndarray) -> _Stall | None:
+def _follow(model: Model, system: System, plan: np.ndarray, sample: np.ndarray) -> _Stall | None:
     """Follow one sample by a stiff solver, to tell a fault of the model from one of the steps.
 
-    None if nothing stops it.
+    Return where it stalls, or None if nothing stops it.
     """
-    from scipy.integrate import Radau  # slow to import, and needed only after a failure
+    from scipy.integrate import Radau  # It is slow to import, and needed only after a failure.
 
     arguments = [system.states, system.controls, system.clock, system.inputs, system.constants]
     rate = ca.Function("rate", arguments, [system.rate])
-    initial = ca.Function("initial", arguments[3:], [system.initial])
-    states = np.array(initial(sample, system.constant_values)).ravel()
+    mesh, states = Mesh.over(system, model.grid), model.at_inputs(system.initial, sample)
     states[states.size - system.peaks.numel() :] = 0
     floor = _FLOOR * np.abs(states[states != 0]).min(initial=1)
     steps = _MOST_STEPS + _STEPS_PER_SEGMENT * mesh.segments
@@ -127,44 +127,41 @@ def _follow(system: System, mesh: Mesh, plan: np.ndarray, sample: np.ndarray) ->
                         return None
                     solver.step()
                     time, states = solver.t, solver.y
-        except ValueError:  # a Jacobian that is not finite
+        except ValueError:  # Its Jacobian is not finite.
             pass
         if time < end:
             return _Stall(float(time), int(interval), states)
     return None
 
 
-def _explain(model: Model, system: System, plan: np.ndarray, error: IntegrationError) -> str:
-    names, sample = [part.name for part in model.carried], error.sample
+def _explain(model: Model, system: System, plan: np.ndarray, sample: np.ndarray) -> str:
+    """Return the message for a sample that the engine could not integrate."""
+    names, described = [part.name for part in model.carried], _described(model, sample)
     model = replace(model, forcings=forcings_in(model, sample))
     system = System.of(model, system.outputs.elements(), smooth=system.smooth)
     first = initial_states(model, sample)
-    for name, value in zip(names, first, strict=True):
-        if not np.isfinite(value):
-            return (
-                f"The initial value of {name} is not a finite number"
-                f"{describe_sample(model, sample)}. Check its expression and parameters."
-            )
+    if not np.isfinite(first).all():
+        return (
+            f"The initial value of {names[np.isfinite(first).argmin()]} is not a finite number"
+            f"{described}. Check its expression and parameters."
+        )
     with np.errstate(all="ignore"):
-        stall = _follow(system, Mesh.over(system, model.grid), plan, sample)
+        stall = _follow(model, system, plan, sample)
     if stall is None:
         stiff = (
-            f"The model is too stiff to integrate{describe_sample(model, sample)}: something in it "
-            "changes far faster than the rest. Slow the fastest rate, or widen the sharpest "
-            "switch, such as a small k in I / (I + k) or tanh(I / k)."
+            f"The model is too stiff to integrate{described}: something in it changes far faster "
+            "than the rest. Slow the fastest rate, or widen the sharpest switch, such as a small k "
+            "in I / (I + k) or tanh(I / k)."
         )
         return " ".join([stiff, *growth_warnings(model, plan)])
 
     states = first.copy()
     states[[names.index(name) for name in system.names]] = stall.states
-    suspects = {f"the flow '{name}'": flow for name, flow in model.flows.items()}
-    for state in model.states:
-        suspects[f"the equation of {state.name}" if state.is_compartment else state.name] = (
-            state.rate
-        )
-    labels, terms = list(suspects), list(suspects.values())
+    labels = [f"the flow '{name}'" for name in model.flows]
+    labels += [f"the equation of {x.name}" if x.is_compartment else x.name for x in model.states]
+    terms = [*model.flows.values(), *(state.rate for state in model.states)]
     values = evaluate_at(model, terms, stall.time, states, plan[stall.interval], sample)
-    when = f"time {stall.time:.4g}{describe_sample(model, sample)}"
+    when = f"time {stall.time:.4g}{described}"
     if not np.isfinite(values).all():
         culprit = int(np.isfinite(values).argmin())
         return (
@@ -172,11 +169,11 @@ def _explain(model: Model, system: System, plan: np.ndarray, error: IntegrationE
             f"{hazards(terms[culprit])}. Guard the expression, as in I / max(I + R, 1e-12) or "
             "sqrt(max(I, 0)), or start from values that are not zero."
         )
-    fastest = labels[int(np.abs(values).argmax())]
+    fastest = int(np.abs(values).argmax())
     if np.abs(states).max() > _RUNAWAY * max(np.abs(first).max(), 1):
         unbounded = (
-            f"Just after {when}, the solution grows without bound; {fastest} is the largest term. "
-            "Check its sign and the units of its parameters."
+            f"Just after {when}, the solution grows without bound; {labels[fastest]} is the "
+            "largest term. Check its sign and the units of its parameters."
         )
         return " ".join([unbounded, *growth_warnings(model, plan)])
     # Nothing is wrong at the last good point, so look along the direction of travel.
@@ -192,26 +189,24 @@ def _explain(model: Model, system: System, plan: np.ndarray, error: IntegrationE
                 f"{hazards(terms[culprit])}, and guard it, as in sqrt(max(I, 0))."
             )
     return (
-        f"Just after {when}, {fastest} changes too fast to follow. "
-        f"Look for {hazards(suspects[fastest])}."
+        f"Just after {when}, {labels[fastest]} changes too fast to follow. "
+        f"Look for {hazards(terms[fastest])}."
     )
 
 
 def growth_warnings(model: Model, plan: np.ndarray) -> list[str]:
     """Return a warning if a rate for shares seems to be applied to numbers of people."""
     compartments, sample = model.compartments, model.inputs.mean
-    point = _point(model, float(model.grid[0]), initial_states(model, sample), plan[0], sample)
+    symbols, point = _point(model, model.grid[0], initial_states(model, sample), plan[0], sample)
     direction = ca.SX.sym("direction", len(compartments))
     rates, states = column(x.rate for x in compartments), column(x.symbol for x in compartments)
     along = ca.Function(
-        "along", [point[0], direction], [ca.densify(ca.jtimes(rates, states, direction))]
+        "along", [symbols, direction], [column([ca.jtimes(rates, states, direction)])]
     )
-    # Column by column, as a symbolic Jacobian of a large model takes far longer.
-    matrix = np.array([call(along, point[1], unit)[0] for unit in np.eye(len(compartments))])
+    # It is found column by column, as the symbolic Jacobian of a large model takes far longer.
+    matrix = np.array([call(along, point, unit)[0] for unit in np.eye(len(compartments))])
     absurd = 100 * _ABSURD_GROWTH / (model.grid[-1] - model.grid[0])
-    if np.abs(matrix).sum(axis=1).max() < absurd:  # a bound on every eigenvalue
-        return []
-    if not np.isfinite(matrix).all():
+    if not absurd <= np.abs(matrix).sum(axis=1).max() < np.inf:  # This bounds every eigenvalue.
         return []
     growth = float(np.linalg.eigvals(matrix).real.max(initial=0))
     if growth < absurd:

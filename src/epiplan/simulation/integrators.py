@@ -1,7 +1,8 @@
-"""The ways to move epidemics through time: by differential equations, or by random events.
+"""This module moves epidemics through time, by differential equations or by random events.
 
-`closed_loop.py` adds a third, in which a rule sets the controls. A `Simulator` picks one when it is
-made, and no caller needs to know which.
+`closed_loop.py` adds a third way, in which a rule sets the controls. A `Simulator` picks one when
+it is made, and no caller needs to know which. Epidemics that a feedback law couples are different,
+as they cannot be run one by one, and `coupled_path` follows those.
 """
 
 from __future__ import annotations
@@ -17,24 +18,31 @@ from epiplan.engine import Ensemble, Mesh, Stepper, System, refine
 from epiplan.model import Model
 from epiplan.simulation.summaries import time_endpoints
 
-# From the outputs of some samples, it marks those that are wanted. Any thread may call it.
+# A Keep takes some samples' outputs, and marks the samples that are wanted. Any thread may call it.
 Keep = Callable[[np.ndarray], np.ndarray]
 
-# Random epidemics are sorted by their size after one such part of the grid.
+# Random epidemics are sorted by size after a twelfth of the grid. Sorting later would tell them
+# apart better, but leave less of the run to gain from it.
 _SORTED_AFTER = 12
+# Larger chunks would spread the cost of each call, but fall out of the processor's cache. A block
+# holds eight samples.
 _CHUNK_BYTES = 16 << 20
-_MOST_BLOCKS = 1024  # of eight samples, so that the states of a closed loop stay in the cache
+_MOST_BLOCKS = 1024
+# Coupled epidemics count as too fast to follow after so many rates, so a fault ends in seconds.
+_MOST_EVALUATIONS = 100_000
+# LSODA copes with stiffness by a dense Jacobian, whose cost grows as the cube of so many unknowns.
+_MOST_STIFF_UNKNOWNS = 400
+_NEGLIGIBLE = 1e-14  # Below this share of a state's size, rounding outweighs a relative error.
 
 
 class Integrator(ABC):
-    """Runs a model's epidemics on a mesh, and reads the `system`'s outputs.
+    """An Integrator runs a model's epidemics on a mesh, and reads the `system`'s outputs.
 
     A `plan` is shaped (grid intervals, controls), samples (inputs, samples), and outputs
     (endpoints, outputs, samples).
     """
 
-    # Whether `sifted` saves any time.
-    sifts = False
+    sifts = False  # This says whether `sifted` saves any time.
 
     def __init__(self, model: Model, outputs: Sequence[ca.SX], plan: np.ndarray) -> None:
         self.model, self.plan, self.system = model, plan, System.of(model, outputs)
@@ -61,7 +69,7 @@ class Integrator(ABC):
 
 
 class OdeIntegrator(Integrator):
-    """Follows the differential equations under one plan."""
+    """An OdeIntegrator follows the differential equations under one plan."""
 
     sifts = True
 
@@ -77,7 +85,7 @@ class OdeIntegrator(Integrator):
 
 
 class JumpIntegrator(Integrator):
-    """Moves whole people by random events under one plan."""
+    """A JumpIntegrator moves whole people by random events under one plan."""
 
     def __init__(self, model: Model, outputs: Sequence[ca.SX], plan: np.ndarray) -> None:
         super().__init__(model, outputs, plan)
@@ -125,3 +133,50 @@ def chunked_outputs(
     """
     for part in chunk_slices(system, mesh, samples.shape[1]):
         yield Ensemble(system, mesh, samples[:, part]).outputs(plan)
+
+
+def coupled_path(
+    rate: Callable[[float, np.ndarray], np.ndarray],
+    span: tuple[float, float],
+    start: np.ndarray,
+    tolerance: float,
+    longest_step: float,
+    breakdown: Callable[[float], Exception],
+) -> Callable[[float], np.ndarray]:
+    """Follow epidemics that share a control, which is set at each instant from all of them.
+
+    No epidemic can be stepped apart from the others, as the engine's kernels would do, so scipy
+    takes them as one system. The result is a function of time. It is shaped (states, epidemics),
+    as `start` and `rate` are. `breakdown` gives the error for a time that cannot be passed.
+    """
+    from scipy.integrate import solve_ivp
+
+    evaluations, first = 0, span[0]
+
+    # Time counts from the span's start, or the steps of an event's pulse are lost in rounding.
+    def flat(elapsed: float, values: np.ndarray) -> np.ndarray:
+        nonlocal evaluations
+        evaluations += 1
+        found = rate(first + elapsed, values.reshape(start.shape)).ravel()
+        if evaluations > _MOST_EVALUATIONS or (evaluations == 1 and not np.isfinite(found).all()):
+            raise breakdown(first + elapsed)
+        return found
+
+    # Each state has its own units. One that is still empty gets the smallest of the others'.
+    sizes = np.abs(start).max(axis=1)
+    sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
+    with np.errstate(all="ignore"):
+        solution = solve_ivp(
+            flat,
+            (0.0, span[1] - first),
+            start.ravel(),
+            "LSODA" if start.size <= _MOST_STIFF_UNKNOWNS else "RK45",
+            dense_output=True,
+            rtol=tolerance,
+            atol=np.repeat(_NEGLIGIBLE * sizes, start.shape[1]),
+            max_step=longest_step,
+        )
+    finite = np.isfinite(solution.y).all(axis=0)
+    if not solution.success or not finite.all():
+        raise breakdown(first + solution.t[finite][-1])
+    return lambda time: solution.sol(time - first).reshape(start.shape)

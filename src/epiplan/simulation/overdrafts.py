@@ -1,4 +1,4 @@
-"""Refuse an event that moves more people than there are."""
+"""This module refuses an event that moves more people than there are."""
 
 from __future__ import annotations
 
@@ -8,24 +8,29 @@ from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.simulation.simulator import Simulator, pilot_samples
 
+# So many samples most likely show an overdraft that has a chance of 1%. The tolerance is a
+# hundredth of the smallest overdraft that is looked for.
 _SAMPLES = 256
 _TIME_TOLERANCE = 1e-5
-# Of a compartment's largest value. A search may come this close to emptying one from either side.
+# A compartment is overdrawn by this share of its largest value. A search that aims to empty it may
+# miss by as much, since that is the default `solver.tolerance`.
 _OVERDRAWN = 1e-3
-_TRACE = 1e-6  # of its value before the event, a step later still
+# A compartment is empty below this share of its value before the event. That leaves room for the
+# trace of 1e-10, which an event spares, to grow for one step.
+_TRACE = 1e-6
 
 
 def refuse_overdrafts(model: Model, plan: np.ndarray) -> list[str]:
     """Refuse an event that overdraws its source in any of a few hundred samples.
 
-    Returns a warning for each compartment that an event empties, and that grows back from the trace
+    Return a warning for each compartment that an event empties, and that grows back from the trace
     which arithmetic leaves.
     """
     sources = {
         event: dict.fromkeys(x.source.whole for x in event.transfers if x.source)
         for event in model.events
     }
-    if model.chance or not any(sources.values()):  # whole people are moved only if they are there
+    if model.chance or not any(sources.values()):  # Whole people move only if they are there.
         return []
     # With the outputs of the trajectories, their compiled kernel serves here too.
     names, samples = list(model.outputs), pilot_samples(model)[:, :_SAMPLES]

@@ -1,4 +1,4 @@
-"""Simulate one plan at any number of samples, to a tolerance and in bounded memory."""
+"""This module simulates a plan at any number of samples, to a tolerance, in bounded memory."""
 
 from __future__ import annotations
 
@@ -24,10 +24,12 @@ from epiplan.simulation.integrators import (
 
 # Samples are drawn in batches of one size, so that they depend on nothing but the seed.
 _BATCH = 1 << 14
-_DRAWN_AT_ONCE = 1 << 19  # numbers, which take 4 MB
+_DRAWN_AT_ONCE = 1 << 19  # So many numbers take 4 MB.
 # To learn that no step integrates a sample is slow, so a simulator gives up after so many.
 _MOST_FAILURES = 3
-_STATES_AT_ONCE = 256
+_STATES_AT_ONCE = 256  # Only so many samples' whole paths are held at once, to bound the memory.
+# So many pilots reach about the 0.05% tails of each input. Rarer samples go to the second mesh.
+_PILOTS = 2048
 # Gauss nodes lighter than this lie over 11 standard deviations out, where a rate can be absurd.
 NEGLIGIBLE_WEIGHT = 1e-30
 
@@ -40,8 +42,9 @@ def integrator_for(model: Model, outputs: Sequence[ca.SX], plan: np.ndarray) -> 
 
 
 class Simulator:
-    """Reads sample expressions under a plan, at each grid time or, `two_sided`, on both its sides.
+    """A Simulator gives the paths of some sample expressions under a plan.
 
+    It reads them at *endpoints*: at each grid time or, if it is `two_sided`, on both sides of each.
     It serves every kind of model: differential equations or whole people, under a plan or a rule.
     Samples are shaped (inputs, samples), and a sample is always the same epidemic.
 
@@ -63,14 +66,18 @@ class Simulator:
         self.integrator = integrator_for(model, outputs, plan)
         # Random events come at each sample's own times, so only equations can use finer steps.
         self.is_deterministic = model.chance is None
+        self._is_leap = np.zeros(model.constant_values.size, bool)  # This marks `dynamics.leap`.
+        if model.chance:
+            self._is_leap = depends(model.chance.leap, [model.constants])
         self._tolerance, self._failures = tolerance, 0
-        self._hopeless: tuple[np.ndarray, ...] = ()  # samples that no step integrates
+        self._hopeless: tuple[np.ndarray, ...] = ()  # No step integrates these samples.
         # Once the steps are halved, a rule still chooses its levels on this mesh.
         self._choosing: Mesh | None = None
         mesh = Mesh.over(self.system, model.grid, two_sided=two_sided)
         with explained(model, self.system, plan):
             self.mesh = self.integrator.refined(mesh, pilots, tolerance)
         self._hard_mesh = self.mesh
+        # Each mesh suits the samples between these lowest and highest values of the inputs.
         self._range = self._hard_range = pilots.min(axis=1), pilots.max(axis=1)
 
     @property
@@ -118,9 +125,9 @@ class Simulator:
 
     def under(self, plans: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """Return the outputs if any rule sets the levels in `plans`, which `own_plans` gave."""
-        if not self.model.policy:
-            return self(samples)
-        return self.integrator.outputs(self._hard_mesh, samples, plans)
+        if isinstance(self.integrator, ClosedLoop):
+            return self.integrator.outputs(self._hard_mesh, samples, plans)
+        return self(samples)
 
     def with_plan(self, plan: np.ndarray) -> Simulator:
         """Return a simulator of another plan on the same mesh, which is not refined for it."""
@@ -130,6 +137,7 @@ class Simulator:
         return other
 
     def _redone(self, samples: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """Return hard samples' outputs from the second mesh, refined until it suits them all."""
         used = self.mesh
         while True:
             if self._hard_mesh is not used:
@@ -173,9 +181,8 @@ class Simulator:
         The two differ by about this one's numerical error.
         """
         finer, model = copy.copy(self), self.model
-        if model.chance:
-            is_leap = depends(model.chance.leap, [model.constants])
-            values = np.where(is_leap, model.constant_values / 2, model.constant_values)
+        if not self.is_deterministic:
+            values = np.where(self._is_leap, model.constant_values / 2, model.constant_values)
             finer.model = replace(model, constant_values=values)
             finer.integrator = integrator_for(finer.model, self._expressions, self.plan)
             return finer
@@ -200,6 +207,7 @@ class Simulator:
         """Return the mean and the variance by a rule, each shaped (endpoints, outputs)."""
         kept = np.abs(weights) > NEGLIGIBLE_WEIGHT
         nodes, weights = nodes[:, kept], weights[kept]
+        # Moments about one node's outputs keep a small variance from being lost in rounding.
         centre = first = second = np.zeros(())
         for part, outputs in self.chunks(nodes):
             if part.start == 0:
@@ -218,10 +226,7 @@ class Simulator:
     @property
     def leap(self) -> float:
         """Return the largest share of a compartment that one leap moves; 0 if nothing leaps."""
-        model = self.model
-        if not model.chance:
-            return 0.0
-        return float(model.constant_values[depends(model.chance.leap, [model.constants])][0])
+        return float(self.model.constant_values[self._is_leap].sum())
 
     @property
     def work(self) -> float:
@@ -230,6 +235,7 @@ class Simulator:
 
 
 def _outside(samples: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Mark the samples in which some input lies outside its range."""
     return np.asarray(((samples < low[:, None]) | (samples > high[:, None])).any(axis=0))
 
 
@@ -245,7 +251,7 @@ def fresh_samples(model: Model, count: int, generator: np.random.Generator) -> I
 
 def pilot_samples(model: Model) -> np.ndarray:
     """Return random samples whose extremes stand for the hardest that a large run will meet."""
-    count = 2048 if model.inputs.dimension else 1
+    count = _PILOTS if model.inputs.dimension else 1
     return model.inputs.sample(count, np.random.default_rng([0, 0]))
 
 

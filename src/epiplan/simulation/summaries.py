@@ -1,4 +1,8 @@
-"""Summary expressions, such as `v * mean(S)`, at every endpoint of a two-sided mesh."""
+"""This module evaluates summary expressions, such as `v * mean(S)`, over time.
+
+A control may jump at a grid time, so values are kept at *endpoints*. Endpoints 2k and 2k + 1 open
+and close interval k of the grid.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +11,19 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from epiplan.engine import column, depends, forcing_values, smooth_max
+from epiplan.engine import column, forcing_values, smooth_max
 from epiplan.model import Model, Window, symbols_of
+from epiplan.model.symbols import upstream
 from epiplan.problem import SAME_TIME
 
 
 def endpoint_times(grid: np.ndarray) -> np.ndarray:
-    """Return each endpoint's time. Endpoints 2k and 2k + 1 open and close interval k."""
+    """Return each endpoint's time."""
     return np.repeat(grid, 2)[1:-1]
 
 
 def time_endpoints(grid: np.ndarray) -> np.ndarray:
-    """Return one endpoint for each grid time."""
+    """Return one endpoint for each grid time: that just after it, or just before the last."""
     return np.append(np.arange(0, 2 * grid.size - 2, 2), 2 * grid.size - 3)
 
 
@@ -47,19 +52,15 @@ def constraint_endpoints(model: Model, during: Window, *, both_sides: bool) -> n
 
 def statistics_in(model: Model, expression: ca.SX) -> np.ndarray:
     """Return, for each of the model's statistics, whether a summary expression needs it."""
-    for aggregate in reversed(model.aggregates):
-        if depends(expression, [aggregate.symbol])[0]:
-            expression = ca.vertcat(expression, aggregate.argument)
-    return depends(expression, [statistic.symbol for statistic in model.statistics])
+    read = upstream(expression, model.aggregates)
+    return np.array([x.symbol.element_hash() in read for x in model.statistics], bool)
 
 
 def jumps(model: Model, expression: ca.SX) -> bool:
     """Return whether an expression can differ on the two sides of a grid time."""
-    used = depends(expression, [statistic.symbol for statistic in model.statistics])
-    parts = [s.argument for s, needed in zip(model.statistics, used, strict=True) if needed]
-    whole = column([expression, *parts])
-    stepping = [s.symbol for s in model.forcings if s.between == "step"]
-    return bool(depends(whole, [c.symbol for c in model.controls] + stepping).any())
+    read = upstream(expression, model.statistics)
+    stepping = symbols_of(model.controls, (x for x in model.forcings if x.between == "step"))
+    return any(symbol.element_hash() in read for symbol in stepping)
 
 
 def over_endpoints(
@@ -100,6 +101,7 @@ def over_endpoints(
 
 
 def _trapezoids(series: ca.SX | ca.DM, lengths: np.ndarray) -> ca.SX | ca.DM:
+    """Return the integral of a row up to each endpoint, given the intervals' lengths."""
     areas = (series[:, 0::2] + series[:, 1::2]) * ca.DM(lengths / 2).T
     at_times = ca.horzcat(0, ca.cumsum(areas, 1))
     return at_times[:, ((np.arange(2 * lengths.size) + 1) // 2).tolist()]
@@ -108,7 +110,10 @@ def _trapezoids(series: ca.SX | ca.DM, lengths: np.ndarray) -> ca.SX | ca.DM:
 def evaluate_summaries(
     model: Model, expressions: Sequence[ca.SX], statistics: np.ndarray, plan: np.ndarray
 ) -> np.ndarray:
-    """Return summary expressions shaped (expressions, endpoints), with exact peaks."""
+    """Return summary expressions shaped (expressions, endpoints), with exact peaks.
+
+    `statistics` is shaped (statistics, endpoints), and `plan` (intervals, controls).
+    """
     if not expressions:
         return np.empty((0, statistics.shape[1]))
     widths = ca.DM.zeros(len(model.aggregates))
@@ -117,4 +122,5 @@ def evaluate_summaries(
 
 
 def _matrix(array: np.ndarray) -> ca.DM:
+    """Return an array as a matrix, which keeps its shape even if it is empty."""
     return ca.DM(array) if array.size else ca.DM(*array.shape)

@@ -1,4 +1,4 @@
-"""Quantiles and tail means of a stream of samples, keeping only the tail.
+"""This module finds quantiles and tail means of a stream of samples, and keeps only the tail.
 
 Of n samples, the p-quantile q is the order statistic with a share 1 - p beyond it, and
 
@@ -11,23 +11,27 @@ binomial, so the standard error of q is read off the order statistics sqrt(n p (
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 
 class Tail:
-    """Collects statistics about `level` for each of several series, from `count` samples in all."""
+    """A Tail collects the statistics at `level` of several series, from `count` samples in all.
+
+    Each result has one value for each series. Add all the samples before asking for any.
+    """
 
     def __init__(self, level: float, count: int, reach: float = 2.0) -> None:
         """Prepare to keep the samples out to `reach` times the tail's probability."""
         self.level, self.count = level, count
         self.sign = 1.0 if level >= 0.5 else -1.0
         self.share = min(level, 1 - level)
+        # The further 64 cover the ranks of the standard error, if the tail has few samples.
         self._keep = min(count, math.ceil(reach * self.share * count) + 64)
         self._parts: list[np.ndarray] = []
-        # Of the samples above minus infinity: their sum, and how many there are.
+        # A lower tail's cvar needs the sum and the number of all samples above minus infinity.
         self._sum, self._summed = np.zeros(()), np.zeros(())
-        self._sorted: np.ndarray | None = None
 
     def add(self, values: np.ndarray) -> None:
         """Add values shaped (series, samples). One that is not a number counts as plus infinity."""
@@ -43,17 +47,16 @@ class Tail:
             self._parts = [self._largest().copy()]
 
     def _largest(self) -> np.ndarray:
+        """Return the values that are kept, times `sign`, in no order."""
         values = np.concatenate(self._parts, axis=1)
         keep = min(self._keep, values.shape[1])
         values.partition(-keep, axis=1)
         return values[:, -keep:]
 
-    @property
+    @cached_property
     def _outermost_first(self) -> np.ndarray:
-        if self._sorted is None:
-            self._sorted = np.sort(self._largest(), axis=1)[:, ::-1]
-            self._parts = []
-        return self._sorted
+        values, self._parts = self._largest(), []
+        return np.sort(values, axis=1)[:, ::-1]
 
     def beyond(self, share: float) -> np.ndarray:
         """Return the value with that share of the samples further out."""
@@ -67,7 +70,7 @@ class Tail:
 
     @property
     def spread(self) -> np.ndarray:
-        """Return the distance over which the tail's probability changes fourfold, where steeper."""
+        """Return twice the distance that halves or doubles the tail, whichever is shorter."""
         with np.errstate(invalid="ignore"):
             outer = np.abs(self.beyond(self.share / 2) - self.quantile)
             inner = np.abs(self.beyond(min(2 * self.share, 0.75)) - self.quantile)
@@ -80,6 +83,7 @@ class Tail:
         return np.abs(self.beyond(self.share - 2 * error) - self.beyond(self.share + 2 * error)) / 4
 
     def _excess(self) -> np.ndarray:
+        """Return how far each sample of the tail lies beyond the quantile."""
         tail = self._outermost_first[:, : max(int(self.share * self.count), 1)]
         return tail - self.sign * self.quantile[:, None]
 

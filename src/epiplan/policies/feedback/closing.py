@@ -1,4 +1,4 @@
-"""Work out what the laws do, and hand that on as known functions of time.
+"""This module works out what the laws do, and hands that on as known functions of time.
 
 A law sets one control for all the epidemics. Once its trajectory is known, the model is an
 ordinary one, and verification, bands and Sobol indices need nothing new.
@@ -19,21 +19,20 @@ from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import FeedbackLaw
-from epiplan.policies.feedback.law import Law
+from epiplan.policies.feedback.law import Law, law_text
 from epiplan.policies.feedback.loop import FeedbackLoop
 from epiplan.policies.feedback.trajectory import ControlTrajectory, averagings, follow
-from epiplan.policies.feedback.wording import law_text
 from epiplan.problem import SolverSettings
 from epiplan.simulation.accuracy import Accuracy
 
 
 @dataclass(frozen=True, eq=False)
 class FollowedLaws:
-    """A model in which the laws' controls have become known functions of time."""
+    """A FollowedLaws holds a model whose laws' controls have become known functions of time."""
 
-    model: Model  # without the feedback controls
-    plan: np.ndarray  # of the other controls
-    whole_plan: np.ndarray  # of all the controls, just after each grid time
+    model: Model  # It lacks the feedback controls.
+    plan: np.ndarray  # This has the other controls.
+    whole_plan: np.ndarray  # This has all the controls, just after each grid time.
     findings: Findings
 
 
@@ -117,6 +116,11 @@ def _converged(
 
 
 def _substituted(model: Model, rows: np.ndarray, trajectory: ControlTrajectory) -> Model:
+    """Return the model with the trajectory's parabolas in place of the controls at `rows`.
+
+    A parabola's coefficients are stepped forcings, and its variable is the share of the segment
+    that has passed.
+    """
     forcings: list[Forcing] = []
 
     def stepped(name: str, values: np.ndarray, rest: float) -> ca.SX:

@@ -1,4 +1,4 @@
-"""The model's rates with the laws in force, at many epidemics at once."""
+"""This module gives the model's rates with the laws in force, in many epidemics at once."""
 
 from __future__ import annotations
 
@@ -9,30 +9,32 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine import Pointwise, System, column, depends, forcing_values
-from epiplan.engine.numeric import call
 from epiplan.engine.paths import clock_at, with_paths
 from epiplan.errors import InputError
 from epiplan.model import Model
 from epiplan.policies.feedback.law import Law
-from epiplan.simulation.coupled import Breakdown, coupled_path
 from epiplan.simulation.faults import hazards
+from epiplan.simulation.integrators import coupled_path
 
-# With fewer nodes, compiling takes longer than it saves.
+# With fewer nodes, compiling costs more than it saves. Following the law of the example
+# italy-by-age, which has one node, takes twice as long if it is compiled.
 _COMPILED_NODES = 48
+# A law whose push reads its own control is iterated until it changes by less than this share, which
+# is far below the integrator's tolerance. The cap on the iterations is generous.
+_SETTLED = 1e-11
 _MOST_ITERATIONS = 1000
-_SETTLED = 1e-11  # the relative change at which a law's iteration stops
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A stretch of time without a jump."""
+    """A Piece is a stretch of time in which nothing jumps."""
 
     start: float
     end: float
-    controls: np.ndarray  # of the whole model, where no law sets them
-    acting: np.ndarray  # for each of the laws' elements
-    clock: np.ndarray  # the constants, the time and the forcings, at the start and at the end
-    # For calibration: a penalty for each epidemic, by the law's position.
+    controls: np.ndarray  # The model's controls have these values, where no law sets them.
+    acting: np.ndarray  # This marks the laws' elements that act.
+    clock: np.ndarray  # Its rows give the constants, the time and the forcings at both ends.
+    # A fit of the penalty tries another in each epidemic. The keys are the laws' indices.
     penalties: dict[int, np.ndarray] = field(default_factory=dict)
 
     def shared(self, time: float) -> np.ndarray:
@@ -42,8 +44,9 @@ class Piece:
 
 
 class FeedbackLoop:
-    """States and inputs have a column for each epidemic.
+    """A FeedbackLoop evaluates a model and its laws. Its arrays have a column for each epidemic.
 
+    A law has an *element* for each group of its control, and `owner` gives each element's law.
     A *view* holds, for each of the laws' elements, the weights with which it sees the epidemics.
     They then share one control. With no view, each epidemic has a control of its own.
     """
@@ -53,9 +56,8 @@ class FeedbackLoop:
         self.rows = np.concatenate([law.rows for law in laws])
         self.owner = np.repeat(np.arange(len(laws)), [law.rows.size for law in laws])
         elements = [model.controls[row] for row in self.rows]
-        self.low, self.high, self.rest = np.array([(c.low, c.high, c.rest) for c in elements]).T[
-            ..., None
-        ]
+        ranges = np.array([(x.low, x.high, x.rest) for x in elements])
+        self.low, self.high, self.rest = ranges.T[..., None]
         self.weights = np.concatenate([law.weights for law in laws])[:, None]
         self.free = np.concatenate([law.free for law in laws])[:, None]
         push = column([law.push for law in laws])
@@ -77,9 +79,7 @@ class FeedbackLoop:
 
     def initial(self, inputs: np.ndarray) -> np.ndarray:
         """Return each epidemic's states at the start."""
-        system = self.system
-        function = ca.Function("initial", [system.inputs, system.constants], [system.initial])
-        return np.array([call(function, x, system.constant_values)[0] for x in inputs.T]).T
+        return self.model.at_inputs(self.system.initial, inputs)
 
     def breaks(self) -> np.ndarray:
         """Return the times at which a forcing jumps or bends."""
@@ -163,11 +163,10 @@ class FeedbackLoop:
         tolerance: float,
     ) -> Callable[[float], np.ndarray]:
         """Return the solution over the piece, as a function of time shaped like `start`."""
+        # A long step could pass over a brief change that the rates make by reading the time.
         longest = np.diff(self.model.grid).max() / 2 if self.system.reads_time else np.inf
-        try:
-            return coupled_path(rate, (piece.start, piece.end), start, tolerance, longest)
-        except Breakdown as fault:
-            raise self._breakdown(fault.time) from None
+        span = piece.start, piece.end
+        return coupled_path(rate, span, start, tolerance, longest, self._breakdown)
 
     def _check(self, time: float, valid: np.ndarray, key: str, wanted: str) -> None:
         if not valid.all():
@@ -188,18 +187,18 @@ class FeedbackLoop:
 def _batched(
     varying: ca.SX, shared: ca.SX, results: ca.SX, count: int
 ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """Return a function from `count` columns of `varying`, and one of `shared`, to the results."""
     if count >= _COMPILED_NODES:
         return Pointwise(varying, shared, results)
-    function = ca.Function("loop", [varying, shared], [results]).map(
-        "each", "serial", count, [1], []
-    )
-    buffer, run = function.buffer()
+    function = ca.Function("loop", [varying, shared], [results])
+    buffer, run = function.map("each", "serial", count, [1], []).buffer()
     own, common = np.empty(count * varying.numel()), np.empty(shared.numel())
     found = np.empty(count * results.numel())
     buffer.set_arg(0, own.data)
     buffer.set_arg(1, common.data)
     buffer.set_res(0, found.data)
 
+    # `run` does not keep its buffer alive, so the default argument does.
     def evaluate(columns: np.ndarray, values: np.ndarray, _alive: object = buffer) -> np.ndarray:
         own[:], common[:] = columns.T.ravel(), values
         run()

@@ -1,36 +1,40 @@
-"""Follow the coupled epidemics that the laws see, and record what the controls do."""
+"""This module follows the epidemics that the laws see, and records what the controls do."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count, pairwise
+from itertools import pairwise
 
 import numpy as np
 
 from epiplan.policies.feedback.loop import FeedbackLoop, Piece
 from epiplan.simulation.accuracy import Accuracy
-from epiplan.simulation.galerkin.basis import Projection
+from epiplan.simulation.galerkin.projection import Projection
 from epiplan.simulation.galerkin.propagation import galerkin_degree
 from epiplan.uncertainty import Basis, Rule
 
-# The mean is refined this often at most, and not past so many nodes or chaos terms.
+# The mean is refined this often at most, and not past so many nodes or chaos terms. These bound the
+# time, and a warning says if the tolerance is then missed.
 _MOST_REFINEMENTS = 4
 _MOST_NODES = 3000
 _MOST_TERMS = 300
-_STEP_ERROR = 1e-4  # of the integration, as a share of the tolerance
-_CURVE_ERROR = 0.02  # of a parabola, likewise
-_NARROWEST = 1e-9  # segment, as a share of the horizon
-_TYPICAL = 1 / 200  # segment, likewise
+# One step of the integration, and one parabola, may err by these shares of the tolerance. That
+# leaves nearly all of it to the mean, though the errors of many steps add up.
+_STEP_ERROR = 1e-4
+_CURVE_ERROR = 0.02
+_NARROWEST = 1e-9  # Times within this share of the horizon are one. An event's pulse is wider.
+_TYPICAL = 1 / 200  # A segment shorter than this share of the horizon may be less accurate.
 
 
 @dataclass(frozen=True, eq=False)
 class ControlTrajectory:
-    """The laws' elements as parabolas, each through the start, middle and end of a segment."""
+    """A ControlTrajectory gives the laws' elements as a parabola on each segment of time."""
 
     edges: np.ndarray
-    values: np.ndarray  # (segments, 3, elements)
+    # These are at each segment's start, middle and end, so they are shaped (segments, 3, elements).
+    values: np.ndarray
 
     def at(self, edges: np.ndarray) -> np.ndarray:
         """Return the controls just after some of the edges, shaped (edges, elements)."""
@@ -40,14 +44,14 @@ class ControlTrajectory:
 
 @dataclass(frozen=True, eq=False)
 class Averaging:
-    """How a law takes its mean: over a rule's nodes, or the nodes of a chaos expansion."""
+    """An Averaging takes a law's mean over a rule's nodes, or those of a chaos expansion."""
 
     rule: Rule
     projection: Projection | None = None
 
     @property
     def description(self) -> str:
-        """The method, in words."""
+        """Return the method in words."""
         if self.projection:
             return f"Galerkin expansion of degree {self.projection.basis.degree}"
         return self.rule.description
@@ -67,9 +71,9 @@ def averagings(accuracy: Accuracy) -> Iterator[Averaging]:
             yield Averaging(projection.rule, projection)
         return
     yield Averaging(accuracy.rule())
-    for refinement in count(1):
+    for refinement in range(1, _MOST_REFINEMENTS + 1):
         rule = accuracy.finer_rule(refinement)
-        if rule is None or rule.size > _MOST_NODES or refinement > _MOST_REFINEMENTS:
+        if rule is None or rule.size > _MOST_NODES:
             return
         yield Averaging(rule)
 
@@ -92,6 +96,7 @@ def follow(
         middle = (start + end) / 2
         controls = plan[np.searchsorted(model.grid, start + rounding, side="right") - 1].copy()
         acting = (opens < middle) & (middle < closes)
+        # A control with a period is set when it is due, and then held.
         periodic, due = np.zeros((2, acting.size), bool)
         for law, times in reviews.items():
             periodic[loop.owner == law] = True
@@ -118,6 +123,7 @@ def _resting(values: np.ndarray, time: float) -> np.ndarray:
 
 
 def _edges(start: float, end: float, inner: np.ndarray, rounding: float) -> np.ndarray:
+    """Return the ends of a span, with the `inner` times that lie apart within it."""
     inner = np.sort(inner[(inner > start + rounding) & (inner < end - rounding)])
     return np.hstack([start, inner[np.diff(inner, prepend=start) > rounding], end])
 
@@ -135,7 +141,10 @@ def _review_times(loop: FeedbackLoop) -> dict[int, np.ndarray]:
 
 
 class _Coupled:
-    """The unknowns are the nodes' states or their chaos coefficients, then each scenario's."""
+    """A _Coupled holds all the epidemics that the laws see, as one system of equations.
+
+    Its unknowns have a column for each node or chaos coefficient, and then one for each scenario.
+    """
 
     def __init__(self, loop: FeedbackLoop, averaging: Averaging | None) -> None:
         self.loop = loop
@@ -167,16 +176,19 @@ class _Coupled:
         return np.hstack([self.projection.values(unknowns[:, :terms]), unknowns[:, terms:]])
 
     def rate(self, piece: Piece, time: float, unknowns: np.ndarray) -> np.ndarray:
+        """Return the rates of the unknowns, with the laws in force."""
         states = self._states(unknowns)
         controls = self.loop.controls(time, states, self.inputs, piece, self.view)
         rates = self.loop.evaluate("rate", piece.shared(time), states, self.inputs, controls)
         return self._unknowns(rates)
 
     def steered(self, piece: Piece, time: float, unknowns: np.ndarray) -> np.ndarray:
+        """Return the value that each of the laws' elements takes."""
         controls = self.loop.controls(time, self._states(unknowns), self.inputs, piece, self.view)
         return np.asarray(controls[self.loop.rows, 0])
 
     def along(self, piece: Piece, path: Callable[[float], np.ndarray], time: float) -> np.ndarray:
+        """Return those values at one time of a path of the unknowns."""
         return self.steered(piece, time, path(time))
 
 
@@ -185,18 +197,20 @@ def _parabolas(
     stretches: list[tuple[np.ndarray, Callable[[float], np.ndarray]]],
     tolerance: float,
 ) -> ControlTrajectory:
-    """Halve each segment until its parabola predicts the quarter points."""
+    """Return the trajectory, with each segment halved until its parabola predicts its quarters.
+
+    Each stretch has the edges of its first segments, and a function from time to the controls.
+    """
     horizon = loop.model.grid[-1] - loop.model.grid[0]
     pending = []
     for edges, steered in stretches:
         ends = [steered(time) for time in edges]
         for (start, end), (first, last) in zip(pairwise(edges), pairwise(ends), strict=True):
-            pending.append(
-                (start, end, np.array([first, steered((start + end) / 2), last]), steered)
-            )
+            values = np.array([first, steered((start + end) / 2), last])
+            pending.append((start, end, values, steered))
     largest = np.max([np.abs(values).max(axis=0) for _, _, values, _ in pending], axis=0)
     scale = np.array([largest[loop.owner == law].max() for law in loop.owner]) + 1e-300
-    quarters = np.array([[3, 6, -1], [-1, 6, 3]]) / 8
+    quarters = np.array([[3, 6, -1], [-1, 6, 3]]) / 8  # These are Lagrange's weights.
     starts, found = [], []
     pending.reverse()
     while pending:
@@ -205,9 +219,8 @@ def _parabolas(
         early, late = steered(start + width / 4), steered(end - width / 4)
         error = (np.abs(quarters @ values - [early, late]) / scale).max()
         # A short segment may be less accurate, as it adds little to any integral.
-        if error * min(1, width / (_TYPICAL * horizon)) > _CURVE_ERROR * tolerance and (
-            width > 100 * _NARROWEST * horizon
-        ):
+        error *= min(1, width / (_TYPICAL * horizon))
+        if error > _CURVE_ERROR * tolerance and width > 100 * _NARROWEST * horizon:
             middle = start + width / 2
             pending.append((middle, end, np.array([values[1], late, values[2]]), steered))
             pending.append((start, middle, np.array([values[0], early, values[1]]), steered))

@@ -1,1 +1,1 @@
-"""Stochastic Galerkin propagation."""
+"""This package carries uncertainty through a model by the stochastic Galerkin method."""

@@ -1,4 +1,4 @@
-"""Stochastic Galerkin propagation: one system whose states are the chaos coefficients.
+"""This module makes the stochastic Galerkin system, whose states are the chaos coefficients.
 
 Each state is x(t) = sum of c_k(t) P_k(inputs), in orthonormal polynomials. Asking that the residual
 of x' = f(x, inputs) be orthogonal to each of them gives
@@ -22,16 +22,18 @@ from epiplan.outcomes.findings import Findings
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.simulation.accuracy import Accuracy
-from epiplan.simulation.galerkin.basis import default_degree
-from epiplan.simulation.galerkin.rates import GalerkinProjection
+from epiplan.simulation.galerkin.projection import Projector
 from epiplan.simulation.simulator import Simulator
 from epiplan.uncertainty import Basis, Expansion, Inputs
 
 NO_INPUTS = np.empty((0, 1))
-# The most states, and operations in their rates, that compile in seconds: to simulate; to optimise.
-_LIMITS = {False: (600, 80_000), True: (150, 25_000)}
+# These limits keep compiling to seconds. A search also needs derivatives, so it has lower ones. The
+# manual states those on polynomials and on states.
 _MOST_POLYNOMIALS = 100
-_MOST_DERIVATIVE_OPERATIONS = 80_000
+_MOST_STATES = 600
+_MOST_STATES_IN_SEARCH = 150
+_MOST_OPERATIONS = 80_000
+_MOST_OPERATIONS_IN_SEARCH = 25_000
 
 
 def galerkin_degree(accuracy: Accuracy) -> int | None:
@@ -39,21 +41,23 @@ def galerkin_degree(accuracy: Accuracy) -> int | None:
     settings, inputs = accuracy.settings, accuracy.model.inputs
     if settings.propagation != "galerkin" or not inputs.dimension:
         return None
-    return default_degree(inputs) if settings.degree is None else settings.degree
+    # As the manual states, the default is 4 for one input, 3 for two, and 2 for more.
+    return max(5 - inputs.dimension, 2) if settings.degree is None else settings.degree
 
 
 @dataclass(frozen=True, eq=False)
 class Galerkin:
-    """Each state and each output of the original system becomes `basis.size` in a row."""
+    """A Galerkin holds a projected system. Each state or output is `basis.size` coefficients."""
 
     basis: Basis
     system: System
-    nodes: np.ndarray  # of the quadrature, at each of which every peak is a state
+    nodes: np.ndarray  # These are the quadrature's. Every peak is a state at each of them.
 
     @classmethod
     def of(cls, system: System, inputs: Inputs, degree: int, *, derivatives: bool) -> Galerkin:
         """Return the projection of a system, or refuse one that is too large to compile."""
-        most_states, budget = _LIMITS[derivatives]
+        most_states = _MOST_STATES_IN_SEARCH if derivatives else _MOST_STATES
+        budget = _MOST_OPERATIONS_IN_SEARCH if derivatives else _MOST_OPERATIONS
 
         def require(amount: int, limit: int, what: str) -> None:
             if amount > limit:
@@ -72,7 +76,7 @@ class Galerkin:
         require(math.comb(inputs.dimension + degree, degree), _MOST_POLYNOMIALS, "polynomials")
         basis = Basis(inputs, degree)
         require(basis.size * system.states.numel(), most_states, "states")
-        projection = GalerkinProjection(system, basis, spend)
+        projection = Projector(system, basis, spend)
         smooth, nodal = len(projection.coefficients), column(projection.peaks)
         states = column([*projection.coefficients, nodal])
         require(states.numel(), most_states, "states")
@@ -96,17 +100,17 @@ class Galerkin:
         )
         if derivatives:
             jacobian = ca.jacobian(column([lifted.rate, lifted.outputs]), states)
-            require(ca.n_nodes(jacobian), _MOST_DERIVATIVE_OPERATIONS, "operations in derivatives")
+            require(ca.n_nodes(jacobian), _MOST_OPERATIONS, "operations in derivatives")
         return cls(basis, lifted, projection.quadrature.rule.nodes)
 
     def following(self, system: System) -> System:
         """Return the projected system, with corners and peaks rounded as in the original."""
         if np.array_equal(system.constant_values, self.system.constant_values):
-            return self.system
+            return self.system  # It keeps all that has been worked out for it.
         return replace(self.system, constant_values=system.constant_values)
 
     def shared_scales(self, scales: np.ndarray) -> np.ndarray:
-        """Return the scales with that of each state's mean for all its coefficients."""
+        """Return the states' scales, with each coefficient given the scale of its state's mean."""
         smooth, shared = self.system.states.numel() - self.system.peaks.numel(), scales.copy()
         means = scales[..., : smooth : self.basis.size]
         shared[..., :smooth] = np.repeat(means, self.basis.size, axis=-1)
@@ -114,7 +118,7 @@ class Galerkin:
 
 
 class GalerkinEnsemble:
-    """Stands in for an `Ensemble`, and reads the outputs off their chaos expansions."""
+    """A GalerkinEnsemble stands in for an `Ensemble`, and reads outputs off their expansions."""
 
     def __init__(self, galerkin: Galerkin, system: System, mesh: Mesh, samples: np.ndarray) -> None:
         self.samples = samples
@@ -137,6 +141,7 @@ class GalerkinEnsemble:
         return (seeds @ self.polynomials.T).reshape(len(seeds), -1, 1)
 
     def _lifted_terms(self, terms: WeightedSums) -> WeightedSums:
+        """Turn sums over the samples' outputs into sums over their coefficients."""
         weights = terms.weights @ self.polynomials.T
         entry, mode = np.indices(weights.shape).reshape(2, -1)
         output = terms.output[entry] * self._size + mode
@@ -171,13 +176,8 @@ class GalerkinEnsemble:
         # Curvature at a sample couples the coefficients, which the engine takes one at a time.
         entry, mode = np.indices((endpoint.size, self._size)).reshape(2, -1)
         rows = np.arange(entry.size)
-        terms = WeightedSums(
-            endpoint[entry],
-            output[entry] * self._size + mode,
-            rows,
-            np.ones((rows.size, 1)),
-            rows.size,
-        )
+        coefficient, ones = output[entry] * self._size + mode, np.ones((rows.size, 1))
+        terms = WeightedSums(endpoint[entry], coefficient, rows, ones, rows.size)
         slopes = self.lifted.jacobian(plan, columns, terms)
         cores = (self.polynomials * curvatures[endpoint, output, None]) @ self.polynomials.T
         coupled = cores @ slopes.reshape(endpoint.size, self._size, -1)
@@ -185,10 +185,9 @@ class GalerkinEnsemble:
 
     def working_bytes(self, decisions: int) -> int:
         """Return the memory that derivatives by so many decisions will need."""
-        slopes = (
-            self.lifted.mesh.endpoint_marks.size * self.lifted.system.outputs.numel() * decisions
-        )
-        return self.lifted.working_bytes(decisions) + 16 * slopes
+        rows = self.lifted.mesh.endpoint_marks.size * self.lifted.system.outputs.numel()
+        # `derivatives` adds two arrays of 8-byte slopes.
+        return self.lifted.working_bytes(decisions) + 2 * 8 * rows * decisions
 
 
 def propagate(simulator: Simulator, degree: int) -> Expansion:

@@ -1,12 +1,15 @@
-"""Expressions of states and inputs, restated as expressions of chaos coefficients.
+"""This module projects values and expressions onto the polynomials of a chaos expansion.
 
-An expression is first multiplied out into terms. A term with at most two states is projected by
-a table of products of polynomials, worked out once; any other term by quadrature at run time.
+An expression is first multiplied out into terms. A term with at most two states is projected by a
+table of products of polynomials, which is worked out once. Any other term is projected by
+quadrature at run time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 
 import casadi as ca
 import numpy as np
@@ -14,29 +17,80 @@ from scipy import sparse
 
 from epiplan.engine import System, column
 from epiplan.engine.numeric import call
-from epiplan.simulation.galerkin.basis import Projection
-from epiplan.uncertainty import Basis
+from epiplan.errors import InputError
+from epiplan.uncertainty import Basis, Rule, smolyak_rule, tensor_rule
 
-# What a subexpression reads, besides constants.
+# With more inputs than this, a tensor rule has too many nodes, so a sparse rule serves.
+_MOST_TENSOR_INPUTS = 4
+# The Gram matrix of an exact rule is the identity. An eigenvalue below this loses a polynomial.
+_SINGULAR = 1e-3
+# These flags say what a subexpression reads, besides constants. The clock includes the controls.
 _CLOCK = 1
 _INPUT = 2
 _STATE = 4
+# Both of these bound the size of the code. A product of sums is multiplied out to at most so many
+# terms, and the quadrature gets more than the fewest nodes only while it has at most so many.
 _MOST_TERMS = 64
 _FEW_NODES = 40
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # An entry of a table under this share of the largest is 0 but for rounding.
 
-# A sum of products: the factors that differ by sample, as hashes, and the factor that does not.
+# This is a sum of products. Each key has the hashes of the factors that differ by sample, and its
+# value is the factor that does not.
 _Terms = dict[tuple[int, ...], ca.SX]
 
 
-class GalerkinProjection:
-    """Projects expressions. `spend` is told the arithmetic of each step, and may refuse it."""
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """A Projection converts between chaos coefficients and values at a rule's nodes.
+
+    The Galerkin rate of `x' = f(x, inputs)` is `coefficients(f(values(c), rule.nodes))`.
+    """
+
+    basis: Basis
+    rule: Rule
+    polynomials: np.ndarray  # This is shaped (terms, nodes).
+    operator: np.ndarray  # This is shaped (nodes, terms).
+
+    @classmethod
+    def of(cls, basis: Basis, exactness: int = 0) -> Projection:
+        """Return one whose rule is exact to degree `exactness`, and for products of two terms."""
+        inputs, points = basis.inputs, max(exactness // 2, basis.degree) + 1
+        if inputs.correlated or inputs.dimension <= _MOST_TENSOR_INPUTS:
+            rule = tensor_rule(inputs, points)
+        else:
+            rule = smolyak_rule(inputs, points - 1)
+        polynomials = basis.evaluate(rule.nodes)
+        weighted = polynomials * rule.weights
+        gram = weighted @ polynomials.T
+        if np.linalg.eigvalsh(gram)[0] < _SINGULAR:
+            raise InputError(
+                f"solver.degree: the {rule.description} cannot tell apart the polynomials of "
+                f"degree {basis.degree}. Lower the degree."
+            )
+        # The rule's own inner product keeps `coefficients` the inverse of `values`.
+        return cls(basis, rule, polynomials, np.linalg.solve(gram, weighted).T)
+
+    def values(self, coefficients: np.ndarray) -> np.ndarray:
+        """Turn coefficients, shaped (..., terms), into values, shaped (..., nodes)."""
+        return coefficients @ self.polynomials
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """Turn values at the nodes into coefficients, of which the first is the mean."""
+        return values @ self.operator
+
+
+class Projector:
+    """A Projector restates a system's expressions as expressions of the states' coefficients.
+
+    It tells `spend` how many operations each step will add, and that may refuse them.
+    """
 
     def __init__(self, system: System, basis: Basis, spend: Callable[[int], None]) -> None:
         self.system, self.basis, self._spend = system, basis, spend
         degree, dimension = basis.degree, basis.inputs.dimension
+        # A table integrates three polynomials times a function of the inputs, which gets the rest.
         self._exact = Projection.of(basis, 3 * degree + (4 if dimension <= 3 else 1))
-        # Where the nodes stay few, enough of them to project a cubic exactly.
+        # If the nodes stay few, the quadrature has enough of them to project a cubic exactly.
         affordable = (n for n in range(2 * degree + 1, degree, -1) if n**dimension <= _FEW_NODES)
         self.quadrature = Projection.of(basis, 2 * next(affordable, degree + 1) - 1)
 
@@ -58,20 +112,15 @@ class GalerkinProjection:
         # Sorting by hash would give another order of arithmetic in each run.
         self._order: dict[int, int] = {}
         self._terms: dict[int, _Terms] = {}
-        self._projected: dict[tuple[int, ...], ca.SX] = {}
+        self._projected = cache(self._project_product)
 
     def project(self, expressions: ca.SX) -> ca.SX:
-        """Return the coefficients of each expression in turn."""
+        """Return the coefficients of each expression in turn, as one column."""
         results = []
         for expression in expressions.elements():
-            for node in self._unseen(expression):
-                self._terms[node.element_hash()] = self._multiplied_out(node)
-            total = ca.SX(self.basis.size, 1)
-            for factors, shared in self._terms[expression.element_hash()].items():
-                if factors not in self._projected:
-                    self._projected[factors] = self._project_product(factors)
-                total += shared * self._projected[factors]
-            results.append(total)
+            terms = self._expanded(expression).items()
+            zero = ca.SX(self.basis.size, 1)
+            results.append(sum((shared * self._projected(key) for key, shared in terms), zero))
         return column(results)
 
     def at_nodes(self, expression: ca.SX) -> ca.SX:
@@ -82,18 +131,20 @@ class GalerkinProjection:
         function = ca.Function("node", [system.point, system.inputs, shared], [expression])
         return function.map(nodes.shape[1])(self._nodal, ca.DM(nodes), shared).T
 
-    def _unseen(self, root: ca.SX) -> Iterator[ca.SX]:
-        """Yield operands before their results, with no recursion, as sums can be long."""
+    def _expanded(self, root: ca.SX) -> _Terms:
+        """Return an expression's terms. Sums can be long, so this does not recurse."""
         pending = [root]
         while pending:
             node = pending[-1]
             waiting = [x for x in _operands(node) if x.element_hash() not in self._terms]
             if waiting:
                 pending += waiting
-            elif pending.pop().element_hash() not in self._terms:
-                yield node
+            elif (key := pending.pop().element_hash()) not in self._terms:
+                self._terms[key] = self._multiplied_out(node)
+        return self._terms[root.element_hash()]
 
     def _multiplied_out(self, node: ca.SX) -> _Terms:
+        """Return the terms of a node whose operands' terms are known."""
         key, operands = node.element_hash(), [x.element_hash() for x in _operands(node)]
         self._nodes[key], self._order[key] = node, len(self._order)
         reads = self._reads.setdefault(key, 0)
@@ -115,10 +166,7 @@ class GalerkinProjection:
             case ca.OP_MUL | ca.OP_SQ:
                 return self._product(a, b) or whole
             case ca.OP_DIV if not self._reads[operands[1]] & _STATE:
-                inverse = 1 / node.dep(1)
-                for part in self._unseen(inverse):
-                    self._terms[part.element_hash()] = self._multiplied_out(part)
-                return self._product(a, self._terms[inverse.element_hash()]) or whole
+                return self._product(a, self._expanded(1 / node.dep(1))) or whole
         return whole
 
     def _product(self, a: _Terms, b: _Terms) -> _Terms | None:
@@ -136,10 +184,12 @@ class GalerkinProjection:
         return product
 
     def _is_tabulated(self, factors: tuple[int, ...]) -> bool:
+        """Return whether a product has at most two states, and otherwise only inputs."""
         others = [key for key in factors if self._reads[key] != _INPUT]
         return len(others) <= 2 and all(key in self._own for key in others)
 
     def _project_product(self, factors: tuple[int, ...]) -> ca.SX:
+        """Return the coefficients of a product of factors."""
         if not self._is_tabulated(factors):
             (key,) = factors
             self._spend(4 * self.quadrature.operator.size)
@@ -166,6 +216,7 @@ class GalerkinProjection:
         return matrix @ products
 
     def _sampled(self, expression: ca.SX) -> np.ndarray:
+        """Return an expression of the inputs at the nodes of the rule behind the tables."""
         system, nodes = self.system, self._exact.rule.nodes
         function = ca.Function("input", [system.inputs, system.constants], [expression])
         mapped = function.map(nodes.shape[1], [False, True], [False])
