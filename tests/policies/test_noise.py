@@ -11,10 +11,10 @@ KEYS = np.random.default_rng(0).random(50_000)
 def reports(noise, spread, mean, keys=KEYS, stream=3):
     steering = Steering(np.empty(0))
     (key,), zero = steering.pause(1, []), steering.constant(0)
-    rows = [steering.constant(mean), zero, zero, zero, *map(steering.constant, (1, spread))]
+    rows = [steering.constant(mean), zero, zero, zero]
     table = gamma_factors(spread) if noise == "negative-binomial" else None
     rows += steering.draw(key, stream, table)
-    report, _ = steering.step(reporting(noise, smooth=False), rows)
+    report, _ = steering.step(reporting(noise, smooth=False), rows, [1, spread])
     steering.pause(0, [])
     ledger = steering.ledger(np.empty(0), keys.size)
     ledger[key, : keys.size] = keys

@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -30,6 +29,7 @@ from epiplan.engine.codegen.native import (
     wide_lanes,
 )
 from epiplan.engine.codegen.translate import emit
+from epiplan.engine.numeric import call
 from epiplan.engine.ode.system import column
 from epiplan.engine.stochastic.variates import bitwise, substream
 
@@ -40,22 +40,31 @@ QUANTILES = 2**16
 FIRST_STEP, READINGS, LEVELS = range(3)
 # These are the columns of a step: its kernel, the first row that it writes, and its operands.
 _KERNEL, _TARGET, _OPERANDS = range(3)
+_REMEMBERED = 1024  # sets of givens, which is enough for a daily rule over two years
 _PARAMETERS = "ptr %step, ptr %ledger, ptr %slopes, i64 %stride"
 
 
-@dataclass(frozen=True, eq=False)
 class Update:
-    """An Update gives the next rows of a ledger from some earlier ones."""
+    """An Update gives the next rows of a ledger from the earlier ones that it `reads`.
 
-    reads: ca.SX
-    givens: ca.SX  # these are read too, but no slope is taken by them
-    results: ca.SX
+    The `givens` are numbers that all epidemics share, such as the time. What depends on them alone
+    is worked out once, as the step is added. No slope is taken by them, or by the random `draws`.
+    """
 
-    @functools.cached_property
-    def form(self) -> str:
-        """Return a text that is equal for updates that compute the same."""
-        function = ca.Function("update", [self.reads, self.givens], [ca.densify(self.results)])
-        return str(function.serialize())
+    def __init__(
+        self, reads: ca.SX, givens: ca.SX, results: ca.SX, draws: ca.SX | None = None
+    ) -> None:
+        self.reads, options = reads, {"extract_trivial": True}
+        self.results, symbols, shared = ca.extract_parametric(ca.cse(results), givens, options)
+        self.operands = column([reads, *([] if draws is None else [draws]), *symbols])
+        self.form = ca.Function("update", [self.operands], [self.results]).serialize()
+        function = ca.Function("shared", [givens], [ca.densify(column(shared))])
+
+        @functools.lru_cache(_REMEMBERED)
+        def evaluated(*values: float) -> list[float]:
+            return list(call(function, np.array(values))[0].tolist())
+
+        self.shared = evaluated
 
 
 class Steering:
@@ -64,8 +73,8 @@ class Steering:
     def __init__(self, numbers: np.ndarray) -> None:
         """Begin a ledger whose first rows are these numbers, which a search may change."""
         self.constants: list[float] = numbers.tolist()  # what each row holds at first
-        # For each pause: its first step, the first row of its readings, and the rows of the levels
-        # that were in force until then. A last entry has the levels that the last pause sets.
+        # Each entry has a pause's first step, the first row of its readings, and the rows of the
+        # levels that were in force until then. A last entry has the levels that the last one sets.
         self.pauses: list[list[int]] = []
         self._steps: list[list[int]] = []
         self._updates: dict[Update | None, int] = {}  # None stands for drawing random numbers
@@ -88,9 +97,10 @@ class Steering:
         self.pauses.append([len(self._steps), len(self.constants), *levels])
         return self.blank(watched)
 
-    def step(self, update: Update, rows: Sequence[int]) -> list[int]:
-        """Apply an update to the rows of its reads and givens. Return the rows of its results."""
-        return self._add(update, rows, update.results.numel())
+    def step(self, update: Update, rows: Sequence[int], givens: Sequence[float]) -> list[int]:
+        """Apply an update to the rows of its reads and draws. Return the rows of its results."""
+        shared = map(self.constant, update.shared(*givens))
+        return self._add(update, [*rows, *shared], update.results.numel())
 
     def draw(self, key: int, stream: int, quantiles: np.ndarray | None) -> list[int]:
         """Return the rows of a uniform number, its normal score, and an independent quantile.
@@ -177,11 +187,11 @@ def _pause_kernel() -> Builder:
 def _update_kernel(update: Update, lanes: int, reverse: bool) -> Builder:
     """Write one step for one block. In reverse, it uses up the slopes of its results."""
     code = Builder("policy_step_adjoint" if reverse else "policy_step", _PARAMETERS, lanes)
-    symbols, target = column([update.reads, update.givens]), code.read_integer("%step", _TARGET)
+    symbols, target = update.operands, code.read_integer("%step", _TARGET)
     rows = [code.read_integer("%step", _OPERANDS + k) for k in range(symbols.numel())]
     known = symbols, [code.read("%ledger", row, "%stride") for row in rows]
     if not reverse:
-        (results,) = emit(code, [known], [ca.cse(update.results)])
+        (results,) = emit(code, [known], [update.results])
         code.write_all(results, code.at("%ledger", target, "%stride"), "%stride")
         return code
     seeds, place = ca.SX.sym("seed", update.results.numel()), code.at("%slopes", target, "%stride")

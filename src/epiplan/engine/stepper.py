@@ -23,16 +23,16 @@ from epiplan.engine.ode.mesh import Mesh
 from epiplan.engine.ode.system import System, depends
 from epiplan.engine.paths import clock_at, with_paths
 from epiplan.engine.stochastic.kernel import JUMPS, jump_kernel
-from epiplan.engine.stochastic.network import network_of, whole_people
-from epiplan.engine.stochastic.transfers import SuddenTransfer
+from epiplan.engine.stochastic.network import SuddenTransfer, network_of, whole_people
 from epiplan.model.model import forcing_values, symbols_of
 
-# A guess at what the events of a substep cost, in Runge-Kutta stages, to size the calls.
+# The events of a substep are taken to cost so many Runge-Kutta stages. This only sizes the
+# work that a thread claims.
 _STAGES_PER_SUBSTEP = 20
 
 
 class Stepper:
-    """Advances samples, which lie along each array's last axis. A state's rows are `system.names`.
+    """A Stepper advances samples, which lie along the last axis. States are in `system.names`.
 
     The steps are the mesh's, so `refine` it first for the hardest inputs and controls to come.
     A system with `chance` moves by random events.
@@ -44,7 +44,7 @@ class Stepper:
             if network_of(system).is_autonomous:
                 substeps = np.ones_like(substeps)
             mesh = replace(mesh, scheme=JUMPS, substeps=substeps)
-        self.system, self.mesh = system, replace(mesh, two_sided=True)
+        self.system, self.mesh = system, replace(mesh, two_sided=True, only=None)
         self._first_segments = np.searchsorted(mesh.edges, mesh.grid)
         self._constants = np.ascontiguousarray(system.constant_values, float)
         self._inputs, self._controls = system.inputs.numel(), system.controls.numel()
@@ -104,7 +104,9 @@ class Stepper:
         carried = in_lanes(states)
         if system.chance and seed is not None:
             people = carried[: system.chance.compartments]
-            people[:] = whole_people(people, np.random.default_rng([seed, 0]))
+            people[:] = whole_people(
+                people, np.random.default_rng([seed, 0]).random(people.shape[1])
+            )
         stride = carried.shape[1]
         outputs = aligned(2 * (last - first), system.outputs.numel(), stride)
         arrays = {

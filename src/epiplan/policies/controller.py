@@ -26,7 +26,7 @@ from epiplan.problem import SAME_TIME
 
 @dataclass(frozen=True, eq=False)
 class Steered:
-    """One control under a rule. It rests before the first of `times`, and from `until`."""
+    """Steered holds one control and its rule. It rests before `times` begin, and from `until`."""
 
     place: int  # among the model's controls
     control: Control
@@ -36,23 +36,23 @@ class Steered:
     baseline: np.ndarray | None  # places among the policy's numbers, one for each period
     origin: str  # where the rule is written
     earlier: tuple[float, ...] = ()  # the levels of the periods that ended by the start
-    # The level of the first period, if that began before the start. The rule then does not set it.
+    # If the first period began before the start, this is its level, and the rule does not set it.
     under_way: float | None = None
 
 
 @dataclass(frozen=True)
 class Pause:
-    """A time at which a simulation pauses for the policy."""
+    """A Pause is a time at which a simulation stops so that the policy can read or act."""
 
     time: float
-    reporting: tuple[int, ...]  # the signals whose period ends, or whose first begins
-    acting: tuple[int, ...]  # the rules that set a level
-    periods: tuple[int | None, ...]  # of each rule, the one in force from here; None is at rest
+    reporting: list[int]  # the signals whose period ends, or whose first begins
+    acting: list[int]  # the rules that set a level
+    periods: list[int | None]  # each rule's period from here on, or None if it rests
 
 
 @dataclass(frozen=True, eq=False)
 class Controller:
-    """The signals and the rules of a policy, and the times at which they read and act."""
+    """A Controller holds a policy's signals and rules, and the times at which they read and act."""
 
     signals: tuple[Signal, ...]
     controls: tuple[Steered, ...]
@@ -63,24 +63,24 @@ class Controller:
 
     @property
     def steered(self) -> list[int]:
-        """The places of the steered controls among the model's."""
+        """Return the places of the steered controls among the model's."""
         return [x.place for x in self.controls]
 
     @property
     def watched(self) -> list[ca.SX]:
-        """What each signal observes, and then the inputs that its reports need."""
+        """Return what each signal observes, and then the inputs that its reports need."""
         inputs = (self.inputs[name] for name in self.watched_inputs)
         return [*(signal.watched for signal in self.signals), *inputs]
 
     @property
     def watched_inputs(self) -> list[str]:
-        """The names of the key to the noise, and of the counts that were pending at the start."""
+        """Return the names of the inputs that hold the noise's key, and counts not yet reported."""
         pending = {x for signal in self.signals for x in signal.past.pending}
         return [name for name in self.inputs if name == NOISE_INPUT or name in pending]
 
     @property
     def stops(self) -> np.ndarray:
-        """The times in the timetable."""
+        """Return the times in the timetable."""
         return np.array([stop.time for stop in self.timetable])
 
     def script(self, *, smooth: bool = False) -> Script:
@@ -100,7 +100,7 @@ class Controller:
     def replayed(self, reports: Mapping[int, np.ndarray], count: int, until: float) -> History:
         """Return what the rules do up to a time, in `count` epidemics with these reports.
 
-        Each signal's are under its place, shaped (reports, epidemics).
+        `reports` maps a signal's place to its reports, shaped (reports, epidemics).
         """
         script = Script(self, until=until, given={k: len(x) for k, x in reports.items()})
         ledger = script.steering.ledger(self.numbers[:, 0], count)
@@ -114,38 +114,33 @@ class Controller:
 
     def with_numbers(self, numbers: np.ndarray) -> Controller:
         """Return the same policy with other thresholds, coefficients and baselines."""
-        other = copy.copy(self)  # which shares all that has been worked out
+        other = copy.copy(self)  # it shares the timetable and the scripts
         vars(other)["numbers"] = numbers
         return other
 
     @cached_property
     def instant(self) -> float:
-        """The length of time within which two times are one."""
+        """Return the length of time within which two times count as one."""
         return SAME_TIME * (max(x.until for x in self.controls) - self.start)
 
     @cached_property
     def timetable(self) -> tuple[Pause, ...]:
-        """Each time at which a signal is read, a rule acts or a window closes."""
+        """Return each time at which a signal is read, a rule acts or a window closes."""
         last = max(x.times[-1] for x in self.controls)
         ends = [np.append(self.start, signal.ends(last)) for signal in self.signals]
         acts = [x.times if x.under_way is None else x.times[1:] for x in self.controls]
-        times = np.unique(np.concatenate([[self.start], *ends, *acts, *self._closings]))
+        closings = [x.until for x in self.controls]
+        times = np.unique(np.concatenate([[self.start], *ends, *acts, closings]))
         times = times[times >= self.start]
         times = times[np.diff(times, prepend=-np.inf) > self.instant]
 
-        def among(lists: Sequence[np.ndarray], time: float) -> tuple[int, ...]:
-            return tuple(k for k, x in enumerate(lists) if (abs(x - time) <= self.instant).any())
+        def among(lists: Sequence[np.ndarray], time: float) -> list[int]:
+            return [k for k, x in enumerate(lists) if (abs(x - time) <= self.instant).any()]
 
         return tuple(
-            Pause(
-                t, among(ends, t), among(acts, t), tuple(self.period(x, t) for x in self.controls)
-            )
+            Pause(t, among(ends, t), among(acts, t), [self.period(x, t) for x in self.controls])
             for t in times.tolist()
         )
-
-    @property
-    def _closings(self) -> list[list[float]]:
-        return [[x.until] for x in self.controls]
 
     def period(self, steered: Steered, time: float) -> int | None:
         """Return the number of the period in force from `time` on, or None if it is at rest."""
@@ -168,7 +163,7 @@ def controller_of(model: Model) -> Controller:
 
 
 class Script:
-    """A policy as the engine's steps, with the rows of the ledger that hold each series."""
+    """A Script states a policy as the engine's steps, and knows the ledger's row of each value."""
 
     def __init__(
         self,
@@ -186,8 +181,8 @@ class Script:
         self.rows[Series.LEVELS] = [
             [] if x.under_way is None else steering.blank(1, x.under_way) for x in policy.controls
         ]
-        # By rule and by each period that it sets: the rows that `Formula.slopes` takes, and the row
-        # of the level before any cut.
+        # For each rule and each period that it sets, `arguments` has the rows that `Formula.slopes`
+        # takes, and `asked` has the row of the level before any cut.
         self.arguments: list[dict[int, list[int]]] = [{} for _ in policy.controls]
         self.asked = [list(rows) for rows in self.rows[Series.LEVELS]]
         self._memory = [[*map(steering.constant, x.rule.memory)] for x in policy.controls]
@@ -200,7 +195,7 @@ class Script:
             readings = steering.pause(watched, levels)
             self._inputs = dict(zip(names, readings[len(policy.signals) :], strict=True))
             for index in stop.reporting if given is None else ():
-                (self._close if index in self._before else self._resume)(index, readings[index])
+                (self._close if index in self._before else self._open)(index, readings[index])
             for index in stop.acting:
                 self._act(index, stop.time)
             in_force = zip(rests, self.rows[Series.LEVELS], stop.periods, strict=True)
@@ -209,7 +204,7 @@ class Script:
         self.last_levels = levels
 
     def _row(self, series: Series, source: int, place: int) -> int:
-        """Return the row of one entry. Before all that is known it is 0, or rest."""
+        """Return the row of one entry. Before the known past, reports are 0 and controls rest."""
         if series is Series.COUNTS:
             earlier = len(self.policy.signals[source].past.reports)
             return self.steering.constant(max(earlier + place + 1, 0))
@@ -224,42 +219,43 @@ class Script:
         return self.steering.constant(sum(past) if series is Series.TOTALS else past[-1])
 
     def _act(self, index: int, time: float) -> None:
+        """Add the step in which one rule sets its level."""
         steered, constant = self.policy.controls[index], self.steering.constant
         control, rule, levels = steered.control, steered.rule, self.rows[Series.LEVELS][index]
         reads = [self._row(x.series, x.source, self.policy.entry(x, time)) for x in rule.reads]
-        symbols = [*reads, *rule.coefficients.tolist(), *self._memory[index]]
-        known = [*map(constant, rule.known(time))]
+        symbols, known = (
+            [*reads, *rule.coefficients.tolist(), *self._memory[index]],
+            rule.known(time),
+        )
         baseline = self._zero if steered.baseline is None else int(steered.baseline[len(levels)])
-        before = levels[-1] if levels else constant(control.before or 0.0)
-        is_free = control.max_change is None or (control.before is None and not levels)
-        limits = control.low, control.high, np.inf if is_free else control.max_change or 0.0
-        rows = [
-            *symbols,
-            baseline,
-            self._zero if is_free else before,
-            *known,
-            *map(constant, limits),
-        ]
-        level, asked, *self._memory[index] = self.steering.step(rule.update, rows)
-        self.arguments[index][len(levels)] = symbols + known
+        before, most = self._zero, np.inf
+        if control.max_change is not None and (levels or control.before is not None):
+            before = levels[-1] if levels else constant(control.before or 0.0)
+            most = control.max_change
+        level, asked, *self._memory[index] = self.steering.step(
+            rule.update, [*symbols, baseline, before], [*known, control.low, control.high, most]
+        )
+        self.arguments[index][len(levels)] = [*symbols, *map(constant, known)]
         self.asked[index].append(asked)
         levels.append(level)
 
-    def _resume(self, index: int, reading: int) -> None:
-        """Report the periods that ended before the start, and open the one that is under way."""
+    def _open(self, index: int, reading: int) -> None:
+        """Report a signal's periods that ended before the start, and open the one under way."""
         signal, constant = self.policy.signals[index], self.steering.constant
         pending = [
             self._inputs[x] if isinstance(x, str) else constant(x) for x in signal.past.pending
         ]
         ended, reports = signal.ends(self.policy.start).size, signal.past.reports
-        reads, share = ca.SX.sym("read", 1 + len(pending)), ca.SX.sym("share")
-        now, *amounts = reads.elements()
-        # The total of a rate is 0 at the start, as it was at the origin.
-        opened = column([now - sum(amounts[ended:]), ca.fmax(share * (now - sum(amounts)), 0)])
-        rows = [reading, *pending, constant(signal.share)]
-        self._before[index], count = self.steering.step(Update(reads, share, opened), rows)
-        if signal.spec.kind == "cumulative":
-            self._count[index] = constant(reports[-1]) if reports else count
+        self._before[index] = reading
+        if pending or signal.spec.kind == "cumulative":
+            reads, share = ca.SX.sym("read", 1 + len(pending)), ca.SX.sym("share")
+            now, *amounts = reads.elements()
+            # The total of a rate is 0 at the start, as it was at the origin.
+            opened = column([now - sum(amounts[ended:]), ca.fmax(share * (now - sum(amounts)), 0)])
+            update, rows = Update(reads, share, opened), [reading, *pending]
+            self._before[index], count = self.steering.step(update, rows, [signal.share])
+            if signal.spec.kind == "cumulative":
+                self._count[index] = constant(reports[-1]) if reports else count
         for amount in pending[:ended]:
             self._report(index, amount, self._zero)
 
@@ -270,17 +266,20 @@ class Script:
         self._before[index] = reading
 
     def _report(self, index: int, reading: int, before: int) -> None:
-        signals, constant = self.policy.signals, self.steering.constant
-        signal, spec, made = signals[index], signals[index].spec, self.rows[Series.REPORTS][index]
+        """Add the steps that make a signal's next report, from the rise between two rows."""
+        signals, made = self.policy.signals, self.rows[Series.REPORTS][index]
+        signal, spec = signals[index], signals[index].spec
         total = self._row(Series.TOTALS, index, len(made) - 1)
-        reads = [reading, before, self._count.get(index, self._zero), total]
         draws = [self._zero] * 3
         if spec.noise != "none":
             stream = (len(made) + len(signal.past.reports)) * len(signals) + index
             factors = gamma_factors(spec.spread) if spec.noise == "negative-binomial" else None
             draws = self.steering.draw(self._inputs.get(NOISE_INPUT, self._zero), stream, factors)
-        rows = [*reads, constant(signal.share), constant(spec.spread or 0.0), *draws]
-        report, total = self.steering.step(reporting(spec.noise, smooth=self._smooth), rows)
+        report, total = self.steering.step(
+            reporting(spec.noise, smooth=self._smooth),
+            [reading, before, self._count.get(index, self._zero), total, *draws],
+            [signal.share, spec.spread or 0.0],
+        )
         made.append(report)
         self.rows[Series.TOTALS][index].append(total)
         if index in self._count:
@@ -288,7 +287,7 @@ class Script:
 
 
 class History:
-    """The reports and the levels of some epidemics, from a ledger shaped (rows, epidemics)."""
+    """A History reads some epidemics' reports and levels from a ledger shaped (rows, epidemics)."""
 
     def __init__(self, script: Script, ledger: np.ndarray) -> None:
         self.script, self.ledger, self.count = script, ledger, ledger.shape[1]

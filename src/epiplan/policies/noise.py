@@ -21,7 +21,9 @@ from epiplan.engine import Update, column
 from epiplan.engine.steering import normal_scores
 from epiplan.engine.stochastic.variates import SMALL_MEAN, binomial, large_poisson, small_poisson
 
-_SOFTENING = 0.25  # it is added to a count's variance, since a root has no slope at 0
+# This is added to a count's variance, since a root has no slope at 0. It is the largest variance
+# that rounding to a whole number can have.
+_SOFTENING = 0.25
 # The gamma factor is exact at so many levels. Between them its logarithm is linear in the normal
 # score, to within 1e-5 at a dispersion of 1.
 _EXACT_FACTORS = 1024
@@ -32,17 +34,17 @@ def reporting(noise: str, *, smooth: bool) -> Update:
     """Return the update that gives a report, and the sum of all reports so far.
 
     It reads what is watched now and when the period began, the count that a cumulative signal has
-    reached, and the last sum. It is given the share that is counted, the spread, and the three
-    numbers of `Steering.draw`.
+    reached, and the last sum. It takes the three numbers of `Steering.draw`, and is given the share
+    that is counted and the noise's spread.
     """
-    reads, givens = ca.SX.sym("read", 4), ca.SX.sym("given", 5)
-    (now, before, count, total), (share, spread, *draws) = reads.elements(), givens.elements()
+    reads, givens, draws = ca.SX.sym("read", 4), ca.SX.sym("given", 2), ca.SX.sym("draw", 3)
+    (now, before, count, total), (share, spread) = reads.elements(), givens.elements()
     report = count + _noisy(noise, share * (now - before), spread, draws, smooth)
-    return Update(reads, givens, column([report, total + report]))
+    return Update(reads, givens, column([report, total + report]), draws)
 
 
-def _noisy(noise: str, expected: ca.SX, spread: ca.SX, draws: list[ca.SX], smooth: bool) -> ca.SX:
-    (level, w, factor), mean = draws, ca.fmax(expected, 0)
+def _noisy(noise: str, expected: ca.SX, spread: ca.SX, draws: ca.SX, smooth: bool) -> ca.SX:
+    (level, w, factor), mean = draws.elements(), ca.fmax(expected, 0)
     match noise:
         case "none":
             return expected
@@ -68,4 +70,4 @@ def gamma_factors(dispersion: float) -> np.ndarray:
     scores = normal_scores()
     exact = np.linspace(scores[0], scores[-1], _EXACT_FACTORS)
     factors = special.gammaincinv(dispersion, special.ndtr(exact)) / dispersion
-    return np.asarray(np.exp(np.interp(scores, exact, np.log(factors.clip(1e-300)))))
+    return np.asarray(np.exp(np.interp(scores, exact, np.log(factors.clip(np.finfo(float).tiny)))))

@@ -12,18 +12,21 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine import Loop, Mesh, Steering, Stepper, System, refine
+from epiplan.engine.ode.stepping import pilots
+from epiplan.engine.steering import LEVELS, READINGS
 from epiplan.model import Model
 from epiplan.model.model import SteeringPolicy
 from epiplan.problem import SAME_TIME
 from epiplan.simulation.integrators import Integrator
 
-# Enough to see the range of the levels, and loose enough for a first look at them.
+# So many epidemics show the range of a rule's levels. A rough mesh is enough for that, since the
+# steps are then chosen afresh for the two extremes.
 _PILOTS = 256
 _FIRST_TOLERANCE = 1e-2
 
 
 class ClosedLoop(Integrator):
-    """Lets the model's policy set its controls in each epidemic, while `plan` gives the others.
+    """A ClosedLoop lets the policy set its controls in each epidemic. The `plan` gives the others.
 
     A `smooth` loop can be differentiated: it rounds its peaks, and does not round its reports.
     """
@@ -43,8 +46,8 @@ class ClosedLoop(Integrator):
 
     @property
     def _levels(self) -> np.ndarray:
-        """By stop and steered control, the row of the ledger whose level holds from then on."""
-        return np.array(self.steering.pauses)[1 : 1 + self._stops.size, 2:]
+        """Return the ledger's rows of the levels that each stop sets, shaped (stops, steered)."""
+        return np.array(self.steering.pauses)[1 : 1 + self._stops.size, LEVELS:]
 
     def under(self, policy: SteeringPolicy) -> ClosedLoop:
         """Return the same loop under a policy that differs only in its numbers or its bounds."""
@@ -57,7 +60,8 @@ class ClosedLoop(Integrator):
         """Return the mesh with an edge at each stop, and steps that suit the rule's extremes."""
         mesh = mesh if np.isin(self._stops, mesh.edges).all() else mesh.through(self._stops)
         if np.isnan(mesh.error):
-            mesh = refine(self.system, mesh, samples, self.plan, max(tolerance, _FIRST_TOLERANCE))
+            rough = max(tolerance, _FIRST_TOLERANCE)
+            mesh = refine(self.system, mesh, pilots(samples), self.plan, rough)
         plans = self.own_plans(mesh, samples[:, :_PILOTS])
         for extreme in (np.fmin, np.fmax):
             plan = extreme.reduce(plans, axis=-1)
@@ -87,7 +91,7 @@ class ClosedLoop(Integrator):
         """Return the outputs, and the ledger of the policy's steps, shaped (rows, samples)."""
         ledger = self.steering.ledger(self.numbers, samples.shape[1])
         outputs, ledger = self._run(mesh, samples, ledger), ledger[:, : samples.shape[1]]
-        self.policy.history(ledger)
+        self.policy.history(ledger)  # it raises if a rule was undefined
         return outputs, ledger
 
     def own_plans(self, mesh: Mesh, samples: np.ndarray) -> np.ndarray:
@@ -105,7 +109,7 @@ class ClosedLoop(Integrator):
 
 
 class JumpLoop(ClosedLoop):
-    """The same among whole people. Their events take far longer than to pause here in Python."""
+    """A JumpLoop is a closed loop of whole people. It pauses in Python, as events cost far more."""
 
     def __init__(self, model: Model, outputs: Sequence[ca.SX], plan: np.ndarray) -> None:
         super().__init__(model, outputs, plan)
@@ -123,7 +127,7 @@ class JumpLoop(ClosedLoop):
         readings = stepper.advance(states, samples, plan[0, :, None], 0, 1)[1][0, size:]
         firsts = np.searchsorted(self._grid, self._stops).tolist()
         for stop, (first, last) in enumerate(pairwise([*firsts, len(plan)])):
-            ledger[self.steering.pauses[stop][1] :][: len(readings), :count] = readings
+            ledger[self.steering.pauses[stop][READINGS] :][: len(readings), :count] = readings
             controls = np.repeat(plan[first:last, :, None], count, axis=-1)
             controls[:, self.policy.steered] = self.steering.run(ledger, stop)[:, :count]
             states, outputs = stepper.advance(states, samples, controls, first, last)

@@ -12,6 +12,7 @@ import contextlib
 import hashlib
 import os
 import re
+import stat
 import sys
 import tempfile
 from pathlib import Path
@@ -23,7 +24,7 @@ MOST_BYTES = 64 << 20
 _DIGEST_BYTES = hashlib.sha256().digest_size
 # Only files named like this are ever deleted: kernels, and those left half written.
 _OURS = re.compile(r"[0-9a-f]{64}\.kernel(\.\w+)?")
-_WRITABLE_BY_OTHERS = 0o022
+_WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
 
 
 def folder() -> Path | None:

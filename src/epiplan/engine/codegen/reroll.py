@@ -23,19 +23,20 @@ from epiplan.engine.codegen.graph import Graph
 
 # A matrix with fewer rows or columns than this runs as fast unrolled.
 SMALLEST_MATRIX = 10
-# A term is not multiplied out into more products than this, nor further down than this.
+# A term is not multiplied out into more products than this, nor further down than this, since the
+# search grows exponentially. What it misses stays unrolled, which is only slower.
 _MOST_PRODUCTS = 8
 _DEEPEST = 8
 _SUMS = (ca.OP_ADD, ca.OP_SUB)
 
-# Nodes to multiply, in order. ~node is its reciprocal, and MINUS is -1.
+# Factors are nodes to multiply. Among them ~node is the node's reciprocal, and MINUS is -1.
 Factors = tuple[int, ...]
 MINUS = 1 << 62
 
 
 @dataclass(eq=False)
 class Matrix:
-    """Holds the rows M_ij that multiply one vector z."""
+    """A Matrix holds the rows M_ij that multiply one vector z."""
 
     columns: tuple[Factors, ...]  # z
     rows: list[list[int]] = field(default_factory=list)  # the nodes of M
@@ -43,7 +44,7 @@ class Matrix:
 
 @dataclass(frozen=True)
 class Part:
-    """Stands for r_i times one row of a matrix times that matrix's vector."""
+    """A Part stands for r_i times one row of a matrix times that matrix's vector."""
 
     scale: Factors  # r
     matrix: Matrix
@@ -52,7 +53,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Sum:
-    """Stands for one long sum, regrouped into products with matrices."""
+    """A Sum stands for one long sum, regrouped into products with matrices."""
 
     parts: list[Part]
     rest: list[Factors]  # the products that fit no matrix
@@ -87,7 +88,7 @@ def find_products(graph: Graph, entries: Container[int]) -> dict[int, Sum]:
     return found
 
 
-# By r and a count that tells repeats apart: M_ij by z_j.
+# This maps r, with a count that tells its repeats apart, to a row. A row maps z_j to M_ij.
 _Rows = dict[tuple[Factors, int], dict[Factors, int]]
 
 
@@ -138,6 +139,7 @@ class _Finder:
         return found if len(found) <= _MOST_PRODUCTS else whole
 
     def split(self, terms: list[tuple[int, bool]]) -> tuple[_Rows, list[Factors]]:
+        """Return the rows of matrices among a sum's terms, and the products that are left."""
         products = [
             (*p, MINUS) if minus else p for node, minus in terms for p in self._products(node)
         ]

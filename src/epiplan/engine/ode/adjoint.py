@@ -18,7 +18,7 @@ import casadi as ca
 
 from epiplan.engine.codegen.blocks import claimed_blocks
 from epiplan.engine.codegen.builder import ZERO, Builder
-from epiplan.engine.ode import sparse
+from epiplan.engine.numeric import solve
 from epiplan.engine.ode.forward import integrated, lanes_for, start
 from epiplan.engine.ode.mesh import Scheme
 from epiplan.engine.ode.pauses import Pauses
@@ -102,7 +102,7 @@ def _reverse_stage(row: Row, buffers: Buffers, by_control: str, taped: bool) -> 
         code.add(by_trial, buffers.state if implicit else buffers.start, i)
 
     seed, diagonal = ca.SX.sym("seed", size), ca.SX.sym("diagonal")
-    multiplier = sparse.solve(iteration_matrix(system, diagonal).T, seed) if implicit else seed
+    multiplier = solve(iteration_matrix(system, diagonal).T, seed) if implicit else seed
     variables = ca.vertcat(system.states, system.controls)
     multipliers, gradient = row.evaluate(
         [multiplier, ca.jtimes(system.rate, variables, multiplier, True)],

@@ -103,13 +103,17 @@ class Ensemble:
         indices, outputs = zip(*(found[item] for item in sorted(found)), strict=True)
         return np.concatenate(indices), np.concatenate(outputs, axis=-1)
 
-    def states(self, plan: np.ndarray, restart: np.ndarray | None = None) -> np.ndarray:
-        """Return the states at each mark, shaped (2 * segments, states, samples).
+    def states(
+        self, plan: np.ndarray, marks: np.ndarray | None = None, restart: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the states at some marks or at all of them, shaped (marks, states, samples).
 
-        With `restart`, shaped alike, the integration resumes from it in every segment.
+        With `restart`, shaped (segments, states, samples), each segment starts from those states.
         """
-        states = aligned(2 * self.mesh.segments, self._size, self._stride)
-        self._integrate(plan, states=states, restart=0 if restart is None else in_lanes(restart))
+        marks = np.arange(2 * self.mesh.segments) if marks is None else marks
+        states = aligned(marks.size, self._size, self._stride)
+        arrays = {} if restart is None else {"restart": in_lanes(restart)}
+        self._integrate(plan, states=states, endpoints=self.mesh.numbered(marks), **arrays)
         return states[..., : self.count]
 
     def costates(self, plan: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -236,7 +240,7 @@ class Ensemble:
             "stride": self._stride,
         }
 
-    def _integrate(self, plan: np.ndarray, **arrays: np.ndarray | int) -> None:
+    def _integrate(self, plan: np.ndarray, **arrays: np.ndarray) -> None:
         run_blocks(self._forward(), {**self._arguments(plan), **arrays}, self.count, self._work)
 
     @property

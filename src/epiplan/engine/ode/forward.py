@@ -22,7 +22,7 @@ from epiplan.engine.codegen.builder import (
 )
 from epiplan.engine.codegen.native import wide_lanes
 from epiplan.engine.codegen.translate import emit
-from epiplan.engine.ode import sparse
+from epiplan.engine.numeric import solve
 from epiplan.engine.ode.mesh import Scheme
 from epiplan.engine.ode.pauses import Pauses
 from epiplan.engine.ode.system import System
@@ -45,7 +45,7 @@ def lanes_for(system: System, scheme: Scheme) -> int:
 
 
 def forward_kernel(system: System, scheme: Scheme, taped: bool) -> Builder:
-    """Write the kernel that integrates from the initial state, and fills `outputs` and `states`.
+    """Write the kernel that integrates from the start, and writes `outputs` or `states`.
 
     With `restart`, each segment starts from those states, which exposes its local error. A `taped`
     kernel can also record every row's `points`, in the lanes that the derivatives' kernels read.
@@ -57,13 +57,13 @@ def forward_kernel(system: System, scheme: Scheme, taped: bool) -> Builder:
         start(block, buffers)
         with block.segments() as segment:
             with code.when_given("restart"):
-                given = block.lanes("restart", segment, 2 * size)
+                given = block.lanes("restart", segment, size)
                 code.copy(given, buffers.state, size, (block.stride, 0))
             if system.steered:
                 Pauses(block).forward(buffers.state)
-            with integrated(block, buffers, taped=taped) as end:
+            with integrated(block, buffers, taped=taped) as end, code.when(end.is_endpoint):
                 with code.when_given("states"):
-                    place = block.lanes("states", end.mark, size)
+                    place = block.lanes("states", end.endpoint, size)
                     code.copy(buffers.state, place, size, (0, block.stride))
                 with code.when_given("outputs"):
                     end.write_outputs(buffers.state)
@@ -77,7 +77,11 @@ def advance_kernel(system: System, scheme: Scheme) -> Builder:
         block = Block(code, system, scheme, index, own_controls=True)
         buffers, carried = block.buffers(), block.lanes("carried")
         code.copy(carried, buffers.state, block.size, (block.stride, 0))
-        with block.segments(), integrated(block, buffers, taped=False) as end:
+        with (
+            block.segments(),
+            integrated(block, buffers, taped=False) as end,
+            code.when(end.is_endpoint),
+        ):
             end.write_outputs(buffers.state)
         code.copy(buffers.state, carried, block.size, (0, block.stride))
     return code
@@ -163,7 +167,7 @@ def _newton(row: Row, trial: list[Operand], step_start: str) -> list[Operand]:
     code, system, size = row.block.code, row.block.system, row.block.size
     given, diagonal = ca.SX.sym("trial", size), ca.SX.sym("diagonal")
     residual = system.states - given - diagonal * system.rate
-    correction = sparse.solve(iteration_matrix(system, diagonal), residual)
+    correction = solve(iteration_matrix(system, diagonal), residual)
     unsettled = ca.sum1(ca.fabs(correction) > _NEWTON_TOLERANCE * ca.fabs(system.states))
 
     first, iterations = trial, _NEWTON_ITERATIONS

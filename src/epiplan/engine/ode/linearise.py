@@ -15,7 +15,7 @@ import casadi as ca
 from epiplan.engine.codegen.builder import LANES, ONE, Builder, Operand, literal
 from epiplan.engine.codegen.product import multiply
 from epiplan.engine.codegen.translate import Binding
-from epiplan.engine.ode import sparse
+from epiplan.engine.numeric import half_hessian_product, jacobian_product, solve
 from epiplan.engine.ode.mesh import Scheme
 from epiplan.engine.ode.system import System
 from epiplan.engine.ode.walk import Block, Buffers, End, Row, iteration_matrix
@@ -107,12 +107,12 @@ class _Writer:
         code, system, size = self.code, self.system, self.size
         diagonal, multiplier = ca.SX.sym("diagonal"), ca.SX.sym("multiplier", size)
         moved = self.direction
-        slope = sparse.jacobian_product(system.rate, self.variables, moved)
+        slope = jacobian_product(system.rate, self.variables, moved)
         if self.block.scheme.diagonal:
-            slope = sparse.solve(iteration_matrix(system, diagonal), slope)
+            slope = solve(iteration_matrix(system, diagonal), slope)
             moved = moved + diagonal * ca.vertcat(slope, ca.SX(self.width - size, 1))
         weighted = ca.dot(multiplier, system.rate)
-        cover, half = sparse.half_hessian_product(weighted, self.variables, moved)
+        cover, half = half_hessian_product(weighted, self.variables, moved)
         step = diagonal, [row.diagonal]
         if cover:
             with code.when(self.second):
@@ -127,9 +127,9 @@ class _Writer:
         peaks, held, outputs = system.peaks.numel(), system.held.numel(), system.outputs.numel()
         updated, variables = peaks + held, ca.vertcat(self.variables, system.held)
         direction = ca.SX.sym("direction", variables.numel())
-        change = ca.densify(sparse.jacobian_product(update, variables, direction))
+        change = ca.densify(jacobian_product(update, variables, direction))
         seed, curvature = ca.SX.sym("seed", updated + outputs), ca.SX.sym("curvature", outputs)
-        cover, half = sparse.half_hessian_product(ca.dot(seed, update), variables, direction)
+        cover, half = half_hessian_product(ca.dot(seed, update), variables, direction)
         of_outputs = change[list(range(updated, updated + outputs))]
         left = ca.vertcat(*[direction[index] for index in cover], of_outputs)
         right = ca.vertcat(half, curvature * of_outputs / 2)

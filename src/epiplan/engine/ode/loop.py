@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import casadi as ca
 import numpy as np
 
 from epiplan.engine.codegen.blocks import padded, run_blocks
@@ -56,13 +57,11 @@ class Loop:
         self, samples: np.ndarray, numbers: np.ndarray, ledger: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the outputs, shaped (endpoints, outputs, samples), and fill in any `ledger`."""
-        shape = self.mesh.endpoint_marks.size, self.system.outputs.numel()
-        return self._forward("outputs", shape, samples, numbers, ledger)
+        return self._forward("outputs", self.system.outputs, samples, numbers, ledger)
 
     def last_states(self, samples: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """Return the states at the end, shaped (states, samples)."""
-        shape = 2 * self.mesh.segments, self.system.states.numel()
-        return self._forward("states", shape, samples, numbers, None)[-1]
+        """Return the states at the last endpoint, shaped (states, samples)."""
+        return self._forward("states", self.system.states, samples, numbers, None)[-1]
 
     def slopes(
         self,
@@ -103,14 +102,14 @@ class Loop:
     def _forward(
         self,
         name: str,
-        shape: tuple[int, int],
+        rows: ca.SX,
         samples: np.ndarray,
         numbers: np.ndarray,
         ledger: np.ndarray | None,
     ) -> np.ndarray:
-        """Return the array of that name, which the forward kernel fills."""
+        """Return the kernel's array of that name, which holds these `rows` at each endpoint."""
         kernel = kept_kernel(forward_kernel, self.system, self.mesh.scheme, False)
-        found = aligned(*shape, padded(samples.shape[1]))
+        found = aligned(self.mesh.endpoint_marks.size, rows.numel(), padded(samples.shape[1]))
         self._run(kernel, samples, numbers, ledger, {name: found}, dict)
         return found[..., : samples.shape[1]]
 

@@ -137,6 +137,12 @@ class Mesh:
         """Return the grid interval of each endpoint."""
         return self.interval[self.endpoint_marks // 2]
 
+    def numbered(self, marks: np.ndarray) -> np.ndarray:
+        """Return each mark's place among these distinct ones, or -1 if it is not among them."""
+        places = np.full(2 * self.segments, -1, np.int64)
+        places[marks] = np.arange(marks.size)
+        return places
+
     @cached_property
     def first_rows(self) -> np.ndarray:
         """Return each segment's first row in the table, and then the number of rows."""
@@ -173,8 +179,6 @@ class Mesh:
     @cached_property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the endpoint at each mark, which is -1 if there is none, and the table."""
-        endpoints = np.full(2 * self.segments, -1, np.int64)
-        endpoints[self.endpoint_marks] = np.arange(self.endpoint_marks.size)
         first, stages, marks = self.first_rows, np.array(self.scheme.stages), self.mark_rows
         lengths, segment = np.diff(self.edges), np.arange(self.segments).repeat(np.diff(first))
         substep, stage = np.divmod(np.arange(first[-1]) - first[segment] - 1, len(stages))
@@ -198,4 +202,4 @@ class Mesh:
             is_moving = (steps[0] < middles) & (middles < steps[-1])
             floats += [first_row + step, share, np.where(is_moving, 1 / lengths, 0)]
             first_row += steps.size
-        return endpoints, np.ascontiguousarray(np.column_stack(floats))
+        return self.numbered(self.endpoint_marks), np.ascontiguousarray(np.column_stack(floats))

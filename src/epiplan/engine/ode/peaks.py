@@ -13,17 +13,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 
 from epiplan.model.symbols import column
 
-# A search along a segment compares this many even steps, then halves the step so many times.
+# A search along a segment compares this many even steps, and then halves the step so many times.
+# That places a corner to within 4e-6 of the segment.
 _SCAN = 4
 _HALVINGS = 16
-# Keeps 0/0 out of a flat segment, and its cube is still a number.
+# This keeps 0/0 out of a flat segment, and its cube is still a number.
 _TINY = 1e-60
-# Under a square root, keeps it and its second derivative finite at a width of zero.
+# Under a square root, this keeps it and its second derivative finite at a width of zero.
 _FLOOR_OF_ROOT = 1e-150
 _CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
 
@@ -73,8 +75,15 @@ class _Cubic:
         return rising / (rising + smooth_max(-self.d1, ca.SX(0), width))
 
 
+class _Peak(NamedTuple):
+    symbol: ca.SX
+    argument: ca.SX
+    when: ca.SX  # the s at which it was last raised
+    value: ca.SX  # at the end of the segment
+
+
 class Segment:
-    """Writes what a segment's closing mark reads, and collects what its opening mark must hold.
+    """A Segment writes the peaks at its closing end, and collects what its opening end must hold.
 
     `moving` are the symbols that change in a segment, at `rates`. Peaks come inner ones first.
     """
@@ -85,8 +94,7 @@ class Segment:
         self.holds: list[ca.SX] = []
         self.overshoot = ca.SX(0)  # above 0 if a peak may be passed between the ends
         self._cubics: dict[int, _Cubic] = {}
-        # Each peak so far: its symbol, its argument, when it is last raised, and its new value.
-        self._peaks: list[tuple[ca.SX, ca.SX, ca.SX, ca.SX]] = []
+        self._peaks: list[_Peak] = []
 
     def exact(self, peak: ca.SX, argument: ca.SX) -> ca.SX:
         """Return the peak at the end of the segment."""
@@ -104,24 +112,24 @@ class Segment:
                 continue
             # An interpolant that is not a number loses, and an end that is not a number stays.
             best, when = ca.if_else(value > best, value, best), ca.if_else(value > best, s, when)
-        self._peaks.append((peak, argument, when, ca.fmax(peak, best)))
-        return self._peaks[-1][-1]
+        self._peaks.append(_Peak(peak, argument, when, ca.fmax(peak, best)))
+        return self._peaks[-1].value
 
     def smooth(self, peak: ca.SX, argument: ca.SX, width: ca.SX) -> ca.SX:
-        """Return that peak twice differentiable. What reads another is read at the ends alone."""
+        """Return the peak with its corners rounded. A peak of peaks is read at the ends alone."""
         value = self._at_end(argument)
         if not self._reads_peaks(argument) and ca.depends_on(argument, self._moving):
             cubic = self._cubic(argument)
             value = cubic(cubic.smooth_vertex(width))
-        self._peaks.append((peak, argument, ca.SX(1), smooth_max(peak, value, width)))
-        return self._peaks[-1][-1]
+        self._peaks.append(_Peak(peak, argument, ca.SX(1), smooth_max(peak, value, width)))
+        return self._peaks[-1].value
 
     def _reads_peaks(self, expression: ca.SX) -> bool:
-        return any(ca.depends_on(expression, symbol) for symbol, *_ in self._peaks)
+        return any(ca.depends_on(expression, peak.symbol) for peak in self._peaks)
 
     def _at_end(self, expression: ca.SX) -> ca.SX:
-        symbols, values = (column(peak[k] for peak in self._peaks) for k in (0, -1))
-        return ca.substitute(expression, symbols, values)
+        symbols = column(peak.symbol for peak in self._peaks)
+        return ca.substitute(expression, symbols, column(peak.value for peak in self._peaks))
 
     def _cubic(self, expression: ca.SX) -> _Cubic:
         key = expression.element_hash()
@@ -138,17 +146,15 @@ class Segment:
     def _along(self, expression: ca.SX) -> Callable[[ca.SX], ca.SX]:
         """Return the expression at s, from interpolants of what it reads, which have no corners."""
         moving = [x for x in self._moving.elements() if ca.depends_on(expression, x)]
-        inner = [
-            (symbol, self._along(argument), when, last)
-            for symbol, argument, when, last in self._peaks
-            if ca.depends_on(expression, symbol)
-        ]
-        symbols = column([*moving, *(symbol for symbol, *_ in inner)])
+        inner = [peak for peak in self._peaks if ca.depends_on(expression, peak.symbol)]
+        arguments = [self._along(peak.argument) for peak in inner]
+        symbols = column([*moving, *(peak.symbol for peak in inner)])
 
         def at(s: ca.SX) -> ca.SX:
             values = [self._cubic(x)(s) for x in moving]
-            for symbol, argument, when, last in inner:
-                values.append(ca.if_else(s >= when, last, ca.fmax(symbol, argument(s))))
+            for peak, argument in zip(inner, arguments, strict=True):
+                so_far = ca.fmax(peak.symbol, argument(s))
+                values.append(ca.if_else(s >= peak.when, peak.value, so_far))
             return ca.substitute(expression, symbols, column(values))
 
         return at

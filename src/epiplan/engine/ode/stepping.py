@@ -27,45 +27,50 @@ from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT, Mesh
 from epiplan.engine.ode.system import System, column, depends
 from epiplan.engine.stochastic.network import network_of
 
+# The limits on effort below are plain choices. Each trades the time spent on a model that cannot be
+# followed against giving up on one that could be. The reported error is measured either way.
 _MOST_SUBSTEPS = 200_000
+_MOST_TRIALS = 150
+_MOST_CUTS = 20
 # Past this many explicit substeps, for each segment or in all, stiffness is the likely cause.
 _SUSPECT_PER_SEGMENT = 24
 _SUSPECT_IN_ALL = 3000
-# A rate that reads the time may hide a narrow pulse, so it is checked at least this finely.
+# An implicit segment with more substeps than this is cut, so that a transient is refined alone.
+_SPLIT_AT = 32
+# A trial multiplies a segment's substeps, or its parts, by at most this. An estimate from a step
+# that is far too long says little.
+_MOST_REFINEMENT = 4
+# When local errors add up, their tolerance shrinks by the shortfall, times a safety factor.
+_SAFETY = 0.7
+_MOST_TIGHTENING = 0.02
+# Past this relative error, if the explicit scheme breaks down too, there is no answer.
+_HOPELESS = 0.05
+
+# A rate that reads the time may hide a narrow pulse, so it is checked at so many times at least.
 _PROBES_OF_TIME = 4096
 # Errors count relative to a state's value, down to this share of its largest value.
 _SMALL = 1e-2
-_MOST_TRIALS = 150
-# An implicit segment with more substeps than this is cut, so that a transient is refined alone.
-_SPLIT_AT = 32
-# The fastest growth rate times an implicit step stays under this. Far past it, all is lost.
+# The fastest growth rate times an implicit step stays under this, which is a third of the way to
+# the scheme's pole at 1 / gamma. At `_LOST_AT` times as much, nothing later can be trusted.
 _MOST_GROWTH = 0.7
 _LOST_AT = 20
-# A trial multiplies a segment's substeps, or its parts, by at most this.
-_MOST_REFINEMENT = 4
-# When local errors add up, their tolerance shrinks by the shortfall, with a safety factor.
-_SAFETY = 0.7
-_MOST_TIGHTENING = 0.02
-_SHORTEST_STEP = 1e-14  # relative to the time
-# Past this relative error, if the explicit scheme breaks down too, there is no answer.
-_HOPELESS = 0.05
-# Events hold each rate for a substep, which is cruder than Runge-Kutta, so they ask at least this.
-_FOR_EVENTS = 1e-5
-_TINY = 1e-300  # keeps 0/0 away
 # What a sudden emptying misses goes as the square of this share of a state's largest value.
 _WORTH_DRAINING = 1e-3
+# Events hold each rate for a substep, which is cruder than Runge-Kutta, so they ask at least this.
+_FOR_EVENTS = 1e-5
+_SHORTEST_STEP = 1e-14  # relative to the time, which is about 50 roundings of it
+_TINY = 1e-300  # keeps 0/0 away
 # Each sample tests only the segments in which it peaks, so peaks need more of them than states do.
 _PEAK_PILOTS = 128
 _PEAK_ORDER = 4  # of the interpolant in peaks.py
-_MOST_CUTS = 20
-# Values of states (32 MB), and of Jacobians (8 MB), held at once.
+# So many values of states (32 MB), and of Jacobians (8 MB), are held at once.
 _HELD_VALUES = 4_000_000
 _HELD_JACOBIANS = 2**20
-_CACHED_VALUES = 2**14  # compared at a time: a large array is slow to allocate
+_CACHED_VALUES = 2**14  # are compared at a time, since a large array is slow to allocate
 
 
 class IntegrationError(ArithmeticError):
-    """No affordable step takes `sample` past `time`."""
+    """An IntegrationError says that no affordable step takes `sample` past `time`."""
 
     def __init__(self, time: float, sample: np.ndarray) -> None:
         super().__init__(f"the solution cannot be followed after time {time:g}")
@@ -105,43 +110,53 @@ def _for_peaks(
 ) -> Mesh:
     """Cut the segments whose maximum changes when they are read in parts."""
     peaks = slice(-system.peaks.numel(), None)
-    reads_time = depends(system.peaks, [system.time])[0]
+    reads_time = bool(depends(system.peaks, [system.time])[0])
     error, tolerance = np.inf, max(tolerance, mesh.error)
     for _ in range(_MOST_CUTS):
-        parts = np.maximum(_probes(mesh) * reads_time, 2)
+        parts = np.maximum(_probes(mesh, reads_time), 2)
         affordable = _HELD_VALUES // (2 * int(parts.sum()) * system.states.numel())
         chosen = pilots(samples, int(np.clip(affordable, LANES, _PEAK_PILOTS)))
         last = 2 * np.cumsum(parts) - 1
         marks = np.column_stack([last + 1 - 2 * parts, last]).ravel()
-        reference = Ensemble(system, mesh.cut(parts), chosen).states(plan)[marks]
-        found = Ensemble(system, mesh, chosen).states(plan, reference)[1::2, peaks]
+        reference = Ensemble(system, mesh.cut(parts), chosen).states(plan, marks)
+        ensemble = Ensemble(system, mesh, chosen)
+        found = ensemble.states(plan, _closings(mesh), reference[::2])[:, peaks]
         # No step mends a peak that is undefined.
         defined = np.isfinite(reference[:, peaks])
-        local = _errors(
-            np.where(defined[1::2], found, 0), np.where(defined, reference[:, peaks], 0)
-        )
+        wanted = np.where(defined, reference[:, peaks], 0)
+        local = _errors(np.where(defined[1::2], found, 0), wanted)
         error = float(local.max())
         if error <= tolerance:
             break
-        parts = np.clip((2 * local / tolerance) ** (1 / _PEAK_ORDER), 1, _MOST_REFINEMENT)
-        wanted = np.ceil(parts).astype(int)
-        # Other samples peak a little earlier or later than these.
-        beside = np.convolve(wanted > 1, np.ones(3))[1:-1] > 0
-        wanted = np.maximum(wanted, 1 + beside)
-        shortest = (np.diff(mesh.edges) / wanted).min() / np.abs(mesh.edges).max()
-        if wanted.sum() > _MOST_SUBSTEPS // 4 or shortest < 100 * _SHORTEST_STEP:
+        factors = np.clip((2 * local / tolerance) ** (1 / _PEAK_ORDER), 1, _MOST_REFINEMENT)
+        # Other samples peak a little earlier or later than these, so neighbours are cut too.
+        is_beside = np.convolve(factors > 1, np.ones(3))[1:-1] > 0
+        parts = np.maximum(np.ceil(factors).astype(int), np.where(is_beside, 2, 1))
+        if parts.sum() > _MOST_SUBSTEPS // 4 or _shortest(mesh, parts) < 100 * _SHORTEST_STEP:
             break
-        mesh = mesh.cut(wanted)
+        mesh = mesh.cut(parts)
     return replace(mesh, error=max(mesh.error, error))
 
 
-def _probes(mesh: Mesh) -> np.ndarray:
-    return np.ceil(np.diff(mesh.edges) / np.ptp(mesh.edges) * _PROBES_OF_TIME).astype(int)
+def _probes(mesh: Mesh, reads_time: bool) -> np.ndarray:
+    """Return how often each segment must be looked at, so that no narrow pulse is missed."""
+    probes = _PROBES_OF_TIME if reads_time else 0
+    return np.ceil(np.diff(mesh.edges) / np.ptp(mesh.edges) * probes).astype(int)
+
+
+def _closings(mesh: Mesh) -> np.ndarray:
+    return np.arange(1, 2 * mesh.segments, 2)
+
+
+def _shortest(mesh: Mesh, parts: np.ndarray) -> float:
+    """Return the shortest part of any segment, relative to the time."""
+    return float((np.diff(mesh.edges) / parts).min() / np.abs(mesh.edges).max())
 
 
 def _for_states(
     system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float
 ) -> Mesh:
+    """Choose the scheme and the substeps for the states other than peaks."""
     suspect = min(max(_SUSPECT_PER_SEGMENT * mesh.segments, _SUSPECT_IN_ALL), _MOST_SUBSTEPS)
     first = _step_doubling(system, mesh, samples, plan, tolerance, suspect)
     if first.error <= tolerance:
@@ -165,13 +180,14 @@ def _for_states(
 def _step_doubling(
     system: System, mesh: Mesh, samples: np.ndarray, plan: np.ndarray, tolerance: float, budget: int
 ) -> Mesh:
+    """Add substeps of the mesh's scheme until the error is small, or they pass the `budget`."""
     smooth = slice(system.states.numel() - system.peaks.numel())
     local_tolerance, error = tolerance, np.inf
     for _ in range(_MOST_TRIALS):
-        finer = mesh.stepping(np.maximum(2 * mesh.substeps, _probes(mesh) * system.reads_time))
+        finer = mesh.stepping(np.maximum(2 * mesh.substeps, _probes(mesh, system.reads_time)))
         reference = Ensemble(system, finer, samples).states(plan)
-        ensemble = Ensemble(system, mesh, samples)
-        errors = _errors(ensemble.states(plan)[1::2, smooth], reference[:, smooth])
+        closed = functools.partial(Ensemble(system, mesh, samples).states, plan, _closings(mesh))
+        errors = _errors(closed()[:, smooth], reference[:, smooth])
         growth = np.ones(mesh.segments)
         if mesh.scheme is IMPLICIT:
             growth = _growth_per_step(system, mesh, reference, samples, plan) / _MOST_GROWTH
@@ -181,7 +197,7 @@ def _step_doubling(
         if error <= tolerance:
             break
 
-        local = _errors(ensemble.states(plan, reference)[1::2, smooth], reference[:, smooth])
+        local = _errors(closed(reference[::2])[:, smooth], reference[:, smooth])
         local[crossed] = np.inf
         if local.max() <= 2 * local_tolerance and growth.max() <= 1:
             # Each segment is good enough alone, but their errors add up.
@@ -195,8 +211,8 @@ def _step_doubling(
         substeps = np.ceil(mesh.substeps * wanted).astype(int)
         if (substeps == mesh.substeps).all():
             substeps = 2 * substeps
-        shortest = (np.diff(mesh.edges) / substeps).min() / np.abs(mesh.edges).max()
-        if substeps.sum() > max(budget, 4 * mesh.segments) or shortest < _SHORTEST_STEP:
+        is_costly = substeps.sum() > max(budget, _MOST_REFINEMENT * mesh.segments)
+        if is_costly or _shortest(mesh, substeps) < _SHORTEST_STEP:
             break
         mesh = mesh.stepping(substeps)
         if mesh.scheme is IMPLICIT:
@@ -216,7 +232,7 @@ def _crosses_pole(
     crossed = np.zeros(mesh.segments, bool)
     if segment.size and system.denominators.numel():
         rest = [plan[mesh.interval[segment]].T, samples[:, sample], mesh.clock[2 * segment].T]
-        evaluate = _denominators(system)
+        evaluate = _reader(system, jacobians=False)
         first, last = (
             np.sign(evaluate(np.vstack([x[segment, :, sample].T, *rest]), system.constant_values))
             for x in (before, after)
@@ -226,9 +242,13 @@ def _crosses_pole(
 
 
 @functools.lru_cache(maxsize=4)
-def _denominators(system: System) -> Pointwise:
+def _reader(system: System, *, jacobians: bool) -> Pointwise:
+    """Return a function for the rates' denominators, or else for the rates and their Jacobian."""
     varying = column([system.states, system.controls, system.inputs, system.clock])
-    return Pointwise(varying, system.constants, system.denominators)
+    if not jacobians:
+        return Pointwise(varying, system.constants, system.denominators)
+    slopes = ca.densify(ca.vec(jacobian(system.rate, system.states)))
+    return Pointwise(varying, system.constants, ca.vertcat(system.rate, slopes))
 
 
 def _growth_per_step(
@@ -245,7 +265,7 @@ def _growth_per_step(
         mesh.clock[::2].T,
         np.diff(mesh.edges) / mesh.substeps,
     )
-    linearised, fastest = _rate_and_jacobian(system), np.zeros(mesh.segments)
+    linearised, fastest = _reader(system, jacobians=True), np.zeros(mesh.segments)
     before, after = states[::2], np.abs(states[1::2])
     emptied = (after < _SMALL * before) & (before > _WORTH_DRAINING * before.max(axis=0))
     batch = max(1, _HELD_JACOBIANS // size**2)
@@ -267,13 +287,6 @@ def _growth_per_step(
         rates = np.linalg.eigvals(columns[doubt]).real.max(axis=1)
         fastest[part[doubt]] = np.maximum(fastest[part[doubt]], rates)
     return fastest
-
-
-@functools.lru_cache(maxsize=4)
-def _rate_and_jacobian(system: System) -> Pointwise:
-    varying = column([system.states, system.controls, system.inputs, system.clock])
-    slopes = ca.densify(ca.vec(jacobian(system.rate, system.states)))
-    return Pointwise(varying, system.constants, ca.vertcat(system.rate, slopes))
 
 
 def _errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:

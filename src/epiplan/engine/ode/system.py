@@ -15,29 +15,30 @@ from epiplan.engine.ode.peaks import Segment, smooth_max
 from epiplan.model.model import NOISE_INPUT, Chance, Forcing, Model, symbols_of
 from epiplan.model.symbols import column, symbols_in
 
-# Below any value that a peak can take, yet safe to subtract and to scale.
+# This is below any value that a peak can take, yet its square and its cube are finite.
 BEFORE_ANY_PEAK = -1e60
 DIVISIONS = (ca.OP_DIV, ca.OP_INV)
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Holds `states' = rate`. At each end of a segment the peaks are updated and `outputs` read.
+    """A System states that `states' = rate`, and what happens at the ends of a mesh's segments.
 
-    The opening mark sets `held = holds`, from which the closing mark finds the maximum in between.
+    At each end the peaks are updated and `outputs` are read. The opening end sets `held = holds`,
+    from which the closing end finds the maximum in between.
     """
 
     names: tuple[str, ...]
     states: ca.SX  # the peaks come last
     initial: ca.SX
     rate: ca.SX
-    peaks: ca.SX  # the last states after an opening mark
-    closing: ca.SX  # and after a closing mark
+    peaks: ca.SX  # the peaks after an opening end
+    closing: ca.SX  # the peaks after a closing end
     overshoot: ca.SX  # if it is not above 0, `closing` is the same as `peaks`
     held: ca.SX
     holds: ca.SX
-    pace: ca.SX  # the time since the mark before, then the slope of each forcing
-    smooth: bool
+    pace: ca.SX  # the length of the segment that closes, and then the slope of each forcing
+    smooth: bool  # whether the peaks are rounded off
     outputs: ca.SX
     controls: ca.SX
     resting: np.ndarray  # the controls under no action
@@ -48,7 +49,7 @@ class System:
     forcings: tuple[Forcing, ...]
     steered: tuple[int, ...]  # the controls that a policy sets in each epidemic
     watched: ca.SX  # what the policy is told at each pause
-    # If the flows are random events. `Stepper` follows those, and `Ensemble` their mean rates.
+    # This is set if flows are random events. `Stepper` follows those, and `Ensemble` their means.
     chance: Chance | None = None
     noise_row: int | None = None  # the input from which a sample's events follow
 
@@ -165,7 +166,7 @@ class System:
 
     @cached_property
     def point(self) -> ca.SX:
-        """Return the symbols of all that a mark reads of a trajectory."""
+        """Return the symbols of all that a segment's end reads of a trajectory."""
         return column([self.states, self.held])
 
     @cached_property
@@ -213,6 +214,7 @@ def nodes(expression: ca.SX) -> Iterator[ca.SX]:
 
 
 def _upstream(wanted: ca.SX, drivers: ca.SX, symbols: ca.SX) -> np.ndarray:
+    """Mark the states that can affect what is wanted. State k is moved by `drivers[k]`."""
     kept = depends(wanted, [symbols])
     kept[0] |= not kept.any()  # kernels need a state
     while True:

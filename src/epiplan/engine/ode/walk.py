@@ -177,15 +177,14 @@ class End(Row):
         super().__init__(block, code.either(self.opens, block.opening, block.closing))
         self.mark = code.math("add", code.math("mul", block.segment, 2), side)
         self.endpoint = code.read_integer(code.pointer("endpoints"), self.mark)
+        self.is_endpoint = code.test("sge", self.endpoint, 0)
 
     def write_outputs(self, states: str) -> None:
-        """Write the outputs at these states, if this end is an endpoint."""
+        """Write this endpoint's outputs, from the states in memory."""
         block, code, system = self.block, self.block.code, self.block.system
-        with code.when(code.test("sge", self.endpoint, 0)):
-            known = system.states, code.view(states, block.size, vector=True)
-            (outputs,) = self.evaluate([system.outputs], known)
-            place = block.lanes("outputs", self.endpoint, len(outputs))
-            code.write_all(outputs, place, block.stride)
+        known = system.states, code.view(states, block.size, vector=True)
+        (outputs,) = self.evaluate([system.outputs], known)
+        code.write_all(outputs, block.lanes("outputs", self.endpoint, len(outputs)), block.stride)
 
     def by_endpoint(self, array: str) -> list[Operand]:
         """Load this end's row of an array shaped (1 + endpoints, outputs, samples). Row 0 is 0."""

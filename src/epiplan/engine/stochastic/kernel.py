@@ -61,7 +61,8 @@ class _JumpWriter:
                     self._substep(Row(block, row), keys)
                 if self.peaks:
                     self.store_peaks(end, system.peaks, system.states)
-                end.write_outputs(states)
+                with code.when(end.is_endpoint):
+                    end.write_outputs(states)
             code.copy(states, block.lanes("carried"), self.size, (0, block.stride))
         return code
 

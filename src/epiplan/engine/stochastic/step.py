@@ -1,4 +1,4 @@
-"""One step of a jump process, as expressions with no branch, so that eight samples take it at once.
+"""One step of a jump process, as expressions with no branch, so that all lanes take it at once.
 
 **Exactly** (Gillespie, Exact stochastic simulation of coupled chemical reactions, 1977): with
 propensities a_k and a = sum a_k, wait an exponential time of mean 1 / a, then fire event k with
@@ -30,20 +30,21 @@ from epiplan.engine.ode.system import BEFORE_ANY_PEAK, System, column
 from epiplan.engine.stochastic.network import network_of
 from epiplan.engine.stochastic.variates import Draw
 
-# A compartment is large if a leap may move at least this many people.
+# A compartment is large if a leap may move at least this many people. At the default leap, such a
+# compartment is far from being emptied by one.
 _LEAST_MOVED = 5
 # A leap costs about as much as this many exact events, so it must replace more.
 _WORTH_LEAPING = 10
 
 
 class Step:
-    """Writes the parts of a step. Each one's results are the next one's symbols."""
+    """A Step writes the parts of a step in turn. Each one's results are the next one's symbols."""
 
     def __init__(self, system: System) -> None:
         assert system.chance is not None
         self.system, self.network, self.leap = system, network_of(system), system.chance.leap
         self.events, self.people = self.network.moves.shape[1], system.chance.compartments
-        self.draw = Draw.new()
+        self.draw = Draw()
         self.half = ca.SX.sym("half")  # of the substep
         self.left = ca.SX.sym("left")  # the time until the substep ends
         self.reach = ca.SX.sym("reach")  # the longest that this step may be
@@ -122,9 +123,8 @@ class Step:
     def peaks_within(self, after: ca.SX) -> ca.SX:
         """Return the peaks once a leap has led to the states `after`."""
         states, peaks, found = self.system.states, self.peaks(), []
-        for peak, updated in zip(
-            states[-peaks.numel() :].elements(), peaks.elements(), strict=True
-        ):
+        symbols = states[-peaks.numel() :].elements()
+        for peak, updated in zip(symbols, peaks.elements(), strict=True):
             first = ca.substitute(updated, peak, ca.SX(BEFORE_ANY_PEAK))
             last = ca.substitute(first, states, after)
             effects = ca.densify(ca.mtimes(jacobian(first, states), self.network.jumps)).T
@@ -133,7 +133,8 @@ class Step:
             )
             rise = ca.fabs(last - first)
             excess = (ca.sqrt(rise**2 + 2 * variance * self.draw.exponential) - rise) / 2
-            unit = variance / variation  # of its jumps. A walk's maximum is the bridge's, cut down
+            # A walk's maximum is the bridge's, rounded down to a whole number of typical jumps.
+            unit = variance / variation
             excess = ca.if_else(variance > 0, unit * ca.floor(excess / unit), 0)
             found.append(ca.fmax(peak, ca.fmax(first, last) + excess))
         return column(found)
@@ -166,10 +167,7 @@ class Step:
 
     def _at(self, expression: ca.SX, left: ca.SX) -> ca.SX:
         """Return the expression with the clock at `left` before the substep's end."""
-        clock, slopes = (
-            self.system.clock,
-            ca.vertcat(1, self.system.pace)[[0, *range(2, 1 + self.system.pace.numel())]],
-        )
+        clock, slopes = self.system.clock, ca.vertcat(1, *self.system.pace.elements()[1:])
         return ca.substitute(expression, clock, clock + slopes * (self.half - left))
 
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -20,6 +19,7 @@ from epiplan.engine.codegen.elementary import BIAS, FRACTION_BITS
 from epiplan.engine.codegen.native import kept_kernel
 from epiplan.engine.codegen.translate import emit
 
+# These are SplitMix64's constants: g, the shifts and multipliers of `mix`, and its last shift.
 _GOLDEN = 0x9E3779B97F4A7C15
 _MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _LAST_SHIFT = 31
@@ -29,7 +29,7 @@ _WORK_PER_NORMAL = 10  # as `run_blocks` counts it
 # Below this mean a count is found by adding up probabilities. So many terms leave 1e-11.
 SMALL_MEAN = 10
 _POISSON_TERMS = 38
-# P. J. Acklam's rational functions for the normal quantile, within 1.2e-9. Highest powers first.
+# P. J. Acklam's rational functions give the normal quantile within 1.2e-9. Powers go downward.
 _TAIL_BELOW = 0.02425
 _CENTRE = (
     (
@@ -77,16 +77,13 @@ def substream(code: Builder, key: str, counter: Integer) -> str:
     return bitwise(code, "xor", z, bitwise(code, "lshr", z, _LAST_SHIFT))
 
 
-@dataclass(frozen=True, eq=False)
 class Draw:
-    """Two independent uniform numbers u and v, strictly between 0 and 1, as expressions."""
+    """A Draw stands for two independent uniform numbers u and v, strictly between 0 and 1."""
 
-    symbols: ca.SX
-
-    @classmethod
-    def new(cls) -> Draw:
-        """Return a draw with fresh symbols."""
-        return cls(ca.SX.sym("draw", 2))
+    def __init__(self) -> None:
+        self.symbols = ca.SX.sym("draw", 2)
+        self.u, self.v = (self.symbols - 1).elements()
+        self.exponential = -ca.log(self.u)  # its mean is 1
 
     def bound(self, code: Builder, key: str, counter: Integer) -> tuple[ca.SX, list[Operand]]:
         """Return the symbols with their values, which are 1 + u and 1 + v."""
@@ -98,21 +95,6 @@ class Draw:
             double = code.assign(f"bitcast {code.words} {bits} to {code.doubles}")
             values.append(Operand(double, True, code.depth))
         return self.symbols, values
-
-    @property
-    def u(self) -> ca.SX:
-        """Return the first uniform number."""
-        return self.symbols[0] - 1
-
-    @property
-    def v(self) -> ca.SX:
-        """Return the second uniform number."""
-        return self.symbols[1] - 1
-
-    @property
-    def exponential(self) -> ca.SX:
-        """Return an exponential number whose mean is 1."""
-        return -ca.log(self.u)
 
     @property
     def normal(self) -> ca.SX:
@@ -186,7 +168,7 @@ def fill_with_normals(target: np.ndarray, keys: np.ndarray, stream: int) -> None
 
 
 def _normal_kernel() -> Builder:
-    code, draw = Builder("normals"), Draw.new()
+    code, draw = Builder("normals"), Draw()
     with claimed_blocks(code) as block:
         place = code.past(code.pointer("keys"), block)
         keys = code.assign(f"load {code.words}, ptr {place}, align 8")
