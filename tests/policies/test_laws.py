@@ -292,8 +292,9 @@ def test_faults_are_named(changes, message):
     [
         ("S * I", "I * S"),
         ("(S + I) * (S - I)", "(S^2 - I^2)"),
-        ("-S / (2 * b) + I^2 / S / S", "(-0.5 * S / b + I^2 / S^2)"),
+        ("-S / (2 * b) + I^2 / S / S", "(I^2 / S^2 - 0.5 * S / b)"),
         ("1 / S + 3", "(1 / S + 3)"),
+        ("-2 * S", "-2 * S"),
         ("exp(S)", "-d/du d/dt (I)"),
         ("S / (1 + I)", "-d/du d/dt (I)"),
         ("(1 + S + I)^3", "-d/du d/dt (I)"),

@@ -16,7 +16,6 @@ import numpy as np
 from scipy import sparse
 
 from epiplan.engine import System, column
-from epiplan.engine.numeric import call
 from epiplan.errors import InputError
 from epiplan.uncertainty import Basis, Rule, smolyak_rule, tensor_rule
 
@@ -219,8 +218,7 @@ class Projector:
         """Return an expression of the inputs at the nodes of the rule behind the tables."""
         system, nodes = self.system, self._exact.rule.nodes
         function = ca.Function("input", [system.inputs, system.constants], [expression])
-        mapped = function.map(nodes.shape[1], [False, True], [False])
-        return call(mapped, nodes.T, system.constant_values)[0]
+        return np.ravel(function(nodes, system.constant_values))
 
 
 def _operands(node: ca.SX) -> list[ca.SX]:
