@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import epiplan as ep
@@ -95,3 +96,10 @@ def test_a_span_holds_the_days_between_two_changes(days, period, spans):
     left = np.exp(-np.append(0, plan.cumsum()))
     expected = (plan * np.column_stack([left[:-1], left[1:]])).ravel()
     np.testing.assert_allclose(reference(np.empty((0, 1)), spans)[0].ravel(), expected, rtol=1e-5)
+
+
+def test_a_peak_that_jumps_with_a_control_is_read_on_both_sides():
+    problem = small_problem(**UNCERTAIN | {"constraints.beds": "P(peak(u * I) <= 0.5) >= 0.9"})
+    result = ep.simulate(problem, pd.DataFrame({"time": [0, 10], "u": [0.1, 0.6]}))
+    assert result.summary["audit"]["samples"] and not result.summary["audit"]["disagreements"]
+    assert result.summary["verdict"] == "kept"

@@ -15,7 +15,7 @@ from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import resting_plan
 from epiplan.simulation.tails import Tail
 from epiplan.verification import assessment
-from epiplan.verification.comparison import judged
+from epiplan.verification.verify import judge_rival
 from tests.small_problem import UNCERTAIN, small_problem
 
 
@@ -111,8 +111,8 @@ def no_action(risk):
         constraints={"cap": f"P(A <= {1 - risk}) >= 0.95"},
     )
     model = build_model(problem)
-    found = judged(model, {"none": resting_plan(model)}, Accuracy(model, problem.solver), 0)
-    return to_json(found["none"])
+    found = judge_rival(model, resting_plan(model), Accuracy(model, problem.solver), 0)
+    return to_json(found)
 
 
 @pytest.mark.parametrize(

@@ -10,13 +10,55 @@ expected value of perfect information is
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from epiplan.analysis.outcomes import Values, pooled
+from epiplan.errors import InputError
+from epiplan.expressions import listed
 from epiplan.outcomes.findings import Table, stacked
+from epiplan.problem import Problem
 
-_TIED = 1e-9  # net benefits that differ by less than this share are equally good
+_TIED = 1e-9  # Net benefits that differ by less than this share differ only by rounding.
+# The charts draw this many prices on a curve, and this many epidemics of each option on the plane.
+_PRICES = 81
+_PLOTTED = 300
+
+
+def cost_effectiveness(
+    problem: Problem,
+    values: Mapping[str, Mapping[str, Values]],
+    reference: str,
+    cost: str,
+    benefit: str,
+    prices: Sequence[float],
+) -> dict[str, Table]:
+    """Return the tables of a cost-effectiveness analysis, over the scenarios by their weights."""
+    options, measured = list(values), next(iter(values[reference].values()))
+    for name in {cost, benefit} - measured.keys():
+        raise InputError(
+            f"{name} has no single value in each epidemic. Choose from {listed(list(measured), 8)}."
+        )
+    weights = pooled(problem, values[reference], cost)[1]
+    costs, benefits = (
+        np.array([pooled(problem, x, name)[0] for x in values.values()], float)
+        for name in (cost, benefit)
+    )
+    ratios = icer_table(options, costs @ weights, benefits @ weights)
+    # The curve runs past the last ICER and past every price, so that each can be read from it.
+    highest = max(1.5 * np.nanmax([0, *ratios["icer"]]), *(1.1 * x for x in (0, *prices)))
+    highest = highest or np.ptp(ratios["cost"]) / (np.ptp(ratios["benefit"]) or 1) or 1
+    curve = np.union1d(np.linspace(0, highest, _PRICES), prices).tolist()
+    shown = np.random.default_rng(0).choice(weights.size, _PLOTTED, p=weights)
+    extra = (x[:, shown] - x[options.index(reference), shown] for x in (costs, benefits))
+    plane = zip(options, *extra, strict=True)
+    return {
+        "icer": ratios,
+        "acceptability": acceptability_table(options, costs, benefits, weights, prices or curve),
+        "acceptability_curve": acceptability_table(options, costs, benefits, weights, curve),
+        "plane": stacked([{"option": k, "cost": c, "benefit": b} for k, c, b in plane]),
+    }
 
 
 def icer_table(options: Sequence[str], costs: np.ndarray, benefits: np.ndarray) -> Table:

@@ -20,16 +20,17 @@ from epiplan.model import symbols_of
 from epiplan.model.symbols import symbols_in
 from epiplan.problem import Element
 
-# A share of a population that is too small to matter to R0.
+# These shares are judgements, which tests/analysis/test_reproduction_state.py exercises.
+# Misplacing this share of a population moves R0 by about as much, which is too little to matter.
 _FEW = 0.02
 # The compartments hold at least this share of any number that is their population's size.
 _LEAST_SHARE = 0.02
-# A change in a population's size that matters to R0, and at how many times it is looked for.
+# A population is said to change in size if it does so by this share at one of so many times.
 _GROWTH = 0.25
 _TIMES = 50
 # A population that settles at this many times its initial size, or that part of it, is another one.
 _RESIZED = 2
-_UNBALANCED = 0.01  # of the largest slope: gains and losses may differ by this and still balance
+_UNBALANCED = 0.01  # Gains and losses balance if they differ by this share of the largest slope.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +38,15 @@ class Resized:
     """This describes a population whose size changes through births and deaths."""
 
     name: str
-    doubled: ca.SX  # the disease-free state with twice as many in it
-    is_far: bool  # whether its initial size is far from its usual one
+    doubled: ca.SX  # This is the disease-free state with twice as many in that population.
+    is_far: bool  # Its initial size is far from its usual one.
 
 
 @dataclass(frozen=True, eq=False)
 class DiseaseFree:
     """This holds the state at which R0 is taken, and the words that describe it."""
 
-    state: ca.SX  # of constants and inputs
+    state: ca.SX  # This reads only constants and inputs.
     description: str
     resized: list[Resized]
 
@@ -55,13 +56,14 @@ class _Population:
     """This marks the kinds of compartment between which people, or vectors, move."""
 
     kinds: np.ndarray
-    homes: np.ndarray  # those that the infected and the recovered return to
+    homes: np.ndarray  # The infected and the recovered return to these kinds.
 
 
 def disease_free(infection: Infection) -> DiseaseFree:
     """Return the initial state as it was before anyone was infected, or raise `Undefined`."""
     structure, infected = infection.structure, infection.infected
     edges = infection.movements
+    # Each column of `moves` marks the kind to which that kind's people go, if they are kept.
     moves, populations = np.diag(~infected).astype(float), []
     waiting, everything = infection.susceptible.copy(), np.ones(structure.count, bool)
     while waiting.any():
@@ -97,6 +99,7 @@ def disease_free(infection: Infection) -> DiseaseFree:
 def _resized(
     structure: Structure, state: ca.SX, populations: list[_Population]
 ) -> Iterator[Resized]:
+    """Yield each population that births and deaths would take away from its size in `state`."""
     grid, now = structure.model.grid, structure.evaluate(state)
     times, horizon = np.linspace(grid[0], grid[-1], _TIMES), grid[-1] - grid[0]
     for population in populations:
@@ -128,7 +131,7 @@ def _homes(infection: Infection, edges: np.ndarray, kinds: np.ndarray) -> np.nda
     main = structure.largest(unprotected)
     after = reached(edges, infected & kinds, ~structure.only(main))
     recovered = edges[:, infected].any(axis=1)
-    # Another age or place, written as compartments of its own.
+    # Another age or place may be written as compartments of its own, beside the main one.
     beside = (edges[main] | edges[:, main]) & ~edges[edges[:, main] & infected].any(axis=0)
     homes = exposed & (~after | (beside & ~recovered))
     unclear = exposed & ~homes & ~recovered
@@ -172,6 +175,7 @@ def _are_people(infection: Infection, kinds: np.ndarray, moved: np.ndarray) -> b
 
 
 def _changes(structure: Structure, moves: np.ndarray, populations: list[_Population]) -> list[str]:
+    """Return phrases that say what `moves`, which runs from column to row, does to each kind."""
     stays, changes = moves.diagonal() > 0, []
     for home in np.flatnonzero(moves[:, ~stays].any(axis=1)):
         names = listed(structure.named((moves[home] > 0) & ~stays), most=8)
@@ -192,7 +196,10 @@ def _total(structure: Structure, state: ca.SX, kinds: np.ndarray) -> ca.SX:
 def _shortfalls(
     infection: Infection, state: ca.SX, populations: list[_Population]
 ) -> Iterator[tuple[_Population, ca.SX, str]]:
-    """Yield each population that starts as a share of the N in beta * S * I / N, N and its name."""
+    """Yield each population that starts as only a share of the N in beta * S * I / N.
+
+    With it come that N and its name.
+    """
     structure = infection.structure
     sets = [*(x.kinds for x in populations), np.ones(structure.count, bool)]
     *totals, everyone = (structure.evaluate(_total(structure, state, kinds)) for kinds in sets)
@@ -222,6 +229,7 @@ def _shortfalls(
 
 
 def _nodes(expression: ca.SX, operations: tuple[int, ...] = (ca.OP_MUL,)) -> list[ca.SX]:
+    """Return the subexpressions that are made by one of these operations."""
     function = ca.Function("nodes", [column(ca.symvar(expression))], [expression])
     chosen = [
         k for k in range(function.n_instructions()) if function.instruction_id(k) in operations
@@ -230,6 +238,7 @@ def _nodes(expression: ca.SX, operations: tuple[int, ...] = (ca.OP_MUL,)) -> lis
 
 
 def _is_factor(factor: ca.SX, product: ca.SX) -> bool:
+    """Return whether a product has this factor, other than as a plain number."""
     return not factor.is_constant() and any(ca.is_equal(factor, product.dep(k)) for k in (0, 1))
 
 

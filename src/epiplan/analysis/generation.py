@@ -25,24 +25,25 @@ from epiplan.engine import column
 from epiplan.engine.numeric import for_each, jacobian
 from epiplan.problem import Element
 
-# Power iterations, and the relative gap between their bounds at which they stop.
+# Power iteration stops when its bounds agree to this share. A matrix that needs more iterations
+# than this goes to LAPACK, so the count affects only the speed.
 _MOST_POWERS = 100
 _TOLERANCE = 1e-8
-_LARGEST_NUMBER = 1e10  # above this, the time spent infected is infinite but for rounding
-_ROUNDING = 1e-9  # relative to the longest stay
-_MEASURABLE = 1e-6  # incidence below this share of the imported cases is lost in their rounding
-_TINY = 1e-200  # keeps a divisor or an iterate positive
-_CHUNK_VALUES = 1 << 21  # non-zeros held at once: 16 MB
+_LARGEST_NUMBER = 1e10  # Above this R, the time spent infected is infinite but for rounding.
+_ROUNDING = 1e-9  # A stay may be negative by this share of the longest one.
+_MEASURABLE = 1e-6  # Incidence below this share of the imported cases is lost in their rounding.
+_TINY = 1e-200  # This keeps a divisor or an iterate positive.
+_CHUNK_VALUES = 1 << 21  # This many non-zeros are held at once, which take 16 MB.
 
 
 @dataclass(frozen=True, eq=False)
 class Numbers:
-    """Each array is shaped (1 + parts, times, samples), and the whole comes first."""
+    """This holds R and the growth rate, each shaped (1 + parts, times, samples), whole first."""
 
-    highest: np.ndarray  # R in the epidemic that has the highest, which is the spectral radius
-    mean: np.ndarray  # R averaged over the epidemics, by their recent cases
-    growth: np.ndarray  # per unit of time, averaged likewise; NaN unless asked for
-    share: np.ndarray  # of the whole's recent cases
+    highest: np.ndarray  # This is the highest R among the epidemics, which is the spectral radius.
+    mean: np.ndarray  # This is their mean R, weighted by their recent cases.
+    growth: np.ndarray  # This is their mean growth per unit of time, or NaN if it was not asked.
+    share: np.ndarray  # This is the part's share of the whole's recent cases.
 
 
 class NextGeneration:
@@ -76,6 +77,7 @@ class NextGeneration:
         links = infects | (structure.slopes(infection.infected)[np.ix_(members, members)] != 0)
         parts = dict(_parts(infection, infects, links))
         self.parts = list(parts)
+        # The whole, and then each part, has a list of its epidemics' rows.
         self._epidemics = [
             [x for x in components(links, rows) if self._entries[x].any()]
             for rows in (np.arange(len(states)), *parts.values())
@@ -87,9 +89,13 @@ class NextGeneration:
 
     @property
     def work(self) -> float:
-        """Return about how many microseconds the numbers take at one time in one sample."""
+        """Return about how many microseconds the numbers take at one time in one sample.
+
+        This rough model sets only how many samples and times are read. It counts each epidemic's
+        inversion, and its power iteration if new infections enter several compartments.
+        """
         sizes = [(x.size, self._entries[x].sum()) for x in self._distinct.values()]
-        return sum(1.5 + size**2 / 16 + (n > 1) * (2 + n**2 / 2.5) for size, n in sizes)
+        return sum(1.5 + size**2 / 16 + (2 + n**2 / 2.5 if n > 1 else 0) for size, n in sizes)
 
     def numbers(
         self, function: ca.Function, own: np.ndarray, shared: np.ndarray, growth: bool = False
@@ -220,7 +226,10 @@ def _radii(
 
 
 def _largest_eigenvalues(matrices: np.ndarray) -> np.ndarray:
-    """Return each non-negative matrix's, by powers where the Collatz-Wielandt bounds meet."""
+    """Return the largest eigenvalue of each non-negative matrix in a stack.
+
+    Powers of the matrix are taken until the Collatz-Wielandt bounds on that eigenvalue meet.
+    """
     vectors = np.ones((*matrices.shape[:2], 1))
     for _ in range(_MOST_POWERS):
         images = matrices @ vectors

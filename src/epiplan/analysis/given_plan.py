@@ -16,13 +16,13 @@ from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator
 from epiplan.verification.between import overshoots
 
-# Arithmetic that may go into simulating one rule while refining it, and that rule's nodes.
+# The cubature rule is refined only up to this many arithmetic operations and nodes, which keeps a
+# simulation to seconds. Verification warns if the rule that is reached falls short.
 _REFINING_WORK = 2e10
 _MOST_NODES = 3000
-# On the states, relative. Rules are compared on the same steps, so this error mostly cancels.
+# Rules are compared on the same steps, so most of this relative error in the states cancels.
 _TIME_TOLERANCE = 1e-4
-# As a share of a mean.
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # A spread below this share of the mean is rounding.
 
 
 def simulate_plan(

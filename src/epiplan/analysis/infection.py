@@ -1,4 +1,4 @@
-"""Find which compartments are infected, and which terms of their rates are new infections.
+"""This module finds which compartments are infected, and which terms are new infections.
 
 Nothing is read from names. The signs of the rates' slopes show who depletes whom by contact and
 what feeds what. A compartment's groups are always classed together.
@@ -17,7 +17,7 @@ import numpy as np
 
 from epiplan.analysis.structure import Structure, reached
 from epiplan.engine import column, depends
-from epiplan.model import Model
+from epiplan.model import Model, Transfer
 
 
 class Undefined(Exception):
@@ -29,9 +29,9 @@ class Infection:
     """This says which kinds of compartment are infected or can be, and at what rates."""
 
     structure: Structure
-    infected: np.ndarray  # by kind of compartment
+    infected: np.ndarray  # This mask and the next have an entry for each kind of compartment.
     susceptible: np.ndarray
-    new: ca.SX  # the new infections among the rates of the infected
+    new: ca.SX  # This is the rate of new infections into each infected compartment.
 
     @property
     def movements(self) -> np.ndarray:
@@ -62,7 +62,15 @@ def find_infection(model: Model) -> Infection:
         raise
 
 
+def infecting_flows(structure: Structure, infected: np.ndarray) -> list[Transfer]:
+    """Return the flows that lead from an uninfected kind of compartment into an infected one."""
+    sick, well = np.flatnonzero(infected).tolist(), np.flatnonzero(~infected).tolist()
+    flows = ((flow, *structure.ends(flow)) for flow in structure.model.transfers)
+    return [flow for flow, source, target in flows if source in well and target in sick]
+
+
 def _infection(structure: Structure) -> Infection:
+    """Return the infection that the slopes show in the structure's own state."""
     exposed = structure.depleted_by_contact()
     infected = _infected(structure, exposed)
     new = _new_infections(structure, infected, exposed)
@@ -76,6 +84,7 @@ def _infection(structure: Structure) -> Infection:
 
 
 def _spreading(structure: Structure, infected: np.ndarray, new: ca.SX) -> np.ndarray:
+    """Return the infected kinds that cause new infections, or raise `Undefined` if none does."""
     spreading = structure.kinds_of(structure.slopes_of(ca.sum1(new), infected)) & infected
     if not spreading.any():
         raise Undefined(
@@ -110,13 +119,13 @@ def _infected(structure: Structure, exposed: np.ndarray) -> np.ndarray:
 
 
 def _new_infections(structure: Structure, infected: np.ndarray, exposed: np.ndarray) -> ca.SX:
+    """Return the rate of new infections into each infected compartment."""
     model, rows = structure.model, structure.members(infected).tolist()
     if structure.explained[infected].all():
         new = {structure.compartments[row].name: ca.SX(0) for row in rows}
-        for transfer in model.transfers:
-            source, _ = structure.ends(transfer)
-            if transfer.target in new and source is not None and not infected[source]:
-                new[transfer.target] = new[transfer.target] + model.flows[transfer.name]
+        for flow in infecting_flows(structure, infected):
+            assert flow.target
+            new[flow.target] = new[flow.target] + model.flows[flow.name]
         return column(list(new.values()))
     # In equations, new infections are what disappears with the susceptible.
     susceptible = structure.symbols[structure.members(exposed & ~infected).tolist()]

@@ -9,22 +9,21 @@ import casadi as ca
 import numpy as np
 
 from epiplan.analysis.outcomes import (
-    Course,
     Values,
     check_outcomes,
     epidemics,
     measure,
     outcomes_table,
     summarised,
-    until,
 )
-from epiplan.analysis.replay import prepare
-from epiplan.analysis.scenarios import combined, followed
-from epiplan.analysis.trajectories import QUANTILES
+from epiplan.analysis.replay import Course, ending_at
+from epiplan.analysis.scenarios import judged_in_each
+from epiplan.analysis.trajectories import quantile_columns
 from epiplan.errors import InputError
 from epiplan.expressions import listed
 from epiplan.model import Control, Model
 from epiplan.model.build import ModelBuilder
+from epiplan.model.symbols import column
 from epiplan.outcomes.findings import Findings, Progress, Table, plan_table, stacked
 from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.plans import Alternative
@@ -37,17 +36,17 @@ from epiplan.verification.assessment import assess
 from epiplan.verification.schedule import departures
 from epiplan.verification.verify import slack
 
-_PATH_SAMPLES = 1024  # which leave 25 beyond each end of a 95% band
-_MOST_PATHS = 6  # panels in a figure
+_PATH_SAMPLES = 1024  # This leaves 25 beyond each end of a 95% band.
+_MOST_PATHS = 6  # A figure has room for this many panels.
 
 
 @dataclass(frozen=True, eq=False)
 class JudgedOption:
     """This holds an option's verdict and its plan, and says if the problem allows it."""
 
-    verdict: Alternative | None  # None if the model breaks down under it
-    table: Table  # like plan.csv
-    is_allowed: bool  # by the controls and the decisions
+    verdict: Alternative | None  # This is None if the model breaks down under the option.
+    table: Table  # This has the columns of plan.csv.
+    is_allowed: bool  # The option keeps to what [controls] and [decisions] allow.
     warnings: list[str]
 
 
@@ -80,7 +79,7 @@ def option_course(problem: Problem, name: str) -> Course:
     starts, middles = times[:-1], (times[:-1] + times[1:]) / 2
     columns: dict[str, np.ndarray] = {x.name: np.full(starts.size, x.rest) for x in model.controls}
     for control in model.controls:
-        if control.low == control.high:  # so only its window is in question
+        if control.low == control.high:  # Only its window is then in question.
             columns[control.name] = _within(control, control.low, middles)
     for key, quantity in option.controls.items():
         own = [x for x in model.controls if key in (x.name, x.name.variable)]
@@ -101,9 +100,8 @@ def _values(
         return builder.quantities.numbers(constant, place, axes)
 
     if not isinstance(quantity, TimeSeries):
-        return np.array(
-            [_within(*pair, times) for pair in zip(own, numbers(quantity), strict=True)]
-        )
+        levels = zip(own, numbers(quantity), strict=True)
+        return np.array([_within(control, level, times) for control, level in levels])
     if isinstance(quantity.values, np.ndarray):
         knots = np.tile(quantity.values, (len(own), 1))
     else:
@@ -114,6 +112,7 @@ def _values(
 
 
 def _within(control: Control, level: float, times: np.ndarray) -> np.ndarray:
+    """Return the level at the times within the control's `during`, and its `rest` elsewhere."""
     first, last = control.during or (-np.inf, np.inf)
     return np.where((times > first) & (times < last), level, control.rest)
 
@@ -132,7 +131,7 @@ def judge_options(
         try:
             course = option_course(findings.solved or asked, name)
             found[name] = _judged(asked, name, course, accuracy, numerics)
-        except InputError as error:  # which must not cost the result
+        except InputError as error:  # A faulty option must not cost the result.
             found[name] = JudgedOption(None, {}, False, [f"It could not be simulated. {error}"])
     return found
 
@@ -140,58 +139,43 @@ def judge_options(
 def _judged(
     asked: Problem, name: str, course: Course, accuracy: Accuracy, numerics: Numerics
 ) -> JudgedOption:
+    """Judge a course on the samples that `numerics` names, or else on those of `accuracy`."""
     problem, given = course.problem, course.given
-    model, plan, preparation = prepare(problem, given)
+    model, plan, preparation = course.preparation
     table = preparation.tables.get("plan") or plan_table(model, plan)
-    levels: Table = {} if given is None else {x.name: table[x.name] for x in model.controls}
-    odd, remarks = [], []
+    forbidden, remarks = [], []
     if option := asked.options.get(name):
-        odd = departures(model, levels, problem.time) + [
-            f"It sets {key} to {x:g}, which [decisions] does not allow. It is simulated as given."
-            for key, x in option.decisions.items()
-            if not _allows(asked, key, x)
-        ]
-        free = [*{x.name.variable: None for x in model.controls if x.low < x.high}]
+        forbidden = departures(model, table, problem.time) if given else []
+        for key, value in option.decisions.items():
+            spec = asked.decisions[key]
+            if not spec.low <= value <= spec.high or (spec.integer and value % 1):
+                forbidden.append(
+                    f"It sets {key} to {value:g}, which [decisions] does not allow. It is "
+                    "simulated as given."
+                )
+        free = list(dict.fromkeys(x.name.variable for x in model.controls if x.low < x.high))
         if given and free and option.decisions and not option.controls:
             remarks = [f"It gives no level for {listed(free)}, so there is no action. Add one."]
 
-    if course.until is not None:
-        model, plan = _cut(model, plan, course.until)
-    if accuracy.model.policy:  # whose reports' noise is one more input, and so shapes the samples
-        model = _with_inputs_of(accuracy.model, model)
-    verdicts = [_verdict(model, plan, accuracy, numerics)]
-    for scenario in problem.planned_for[1:]:
-        with scenario.blamed():
-            own, steps = followed(scenario, model, plan)
-            verdicts.append(_verdict(own, steps, Accuracy(own, problem.solver), numerics))
-    verdict = combined(problem, verdicts)
-    return JudgedOption(verdict, {} if model.policy else table, not odd, odd + remarks)
+    if (end := course.until) is not None:
+        model, plan = ending_at(model, plan, end)
+        plain = tuple(x for x in model.constraints if x.during[0] <= end)
+        chances = tuple(x for x in model.chance_constraints if x.during[0] <= end)
+        model = replace(model, constraints=plain, chance_constraints=chances)
+    if accuracy.model.policy:  # The noise of its reports is an input, so it shapes the samples.
+        inputs = accuracy.model.inputs
+        symbols = dict(zip(model.inputs.names, model.input_symbols.elements(), strict=True))
+        ordered = column(symbols.get(x, ca.SX.sym(x)) for x in inputs.names)
+        model = replace(model, inputs=inputs, input_symbols=ordered)
 
+    def judge(own: Model, steps: np.ndarray) -> Alternative:
+        asks = accuracy if own is model else Accuracy(own, problem.solver)
+        rule, count = asks.finer_rule(1) or asks.rule(), numerics.samples or asks.samples
+        found = assess(own, steps, rule, count, asks.generator(numerics.stream or 0))
+        return found.alternative(slack(asks))
 
-def _cut(model: Model, plan: np.ndarray, time: float) -> tuple[Model, np.ndarray]:
-    """Return the model and the plan up to a time, without the limits that begin later."""
-    model, plan, _ = until(model, plan, time)
-    plain = tuple(x for x in model.constraints if x.during[0] <= time)
-    chances = tuple(x for x in model.chance_constraints if x.during[0] <= time)
-    return replace(model, constraints=plain, chance_constraints=chances), plan
-
-
-def _verdict(model: Model, plan: np.ndarray, accuracy: Accuracy, numerics: Numerics) -> Alternative:
-    rule, count = accuracy.finer_rule(1) or accuracy.rule(), numerics.samples or accuracy.samples
-    assessment = assess(model, plan, rule, count, accuracy.generator(numerics.stream or 0))
-    limits = assessment.constraints(slack(accuracy))
-    return Alternative(assessment.objective, {name: x.brief for name, x in limits.items()})
-
-
-def _with_inputs_of(source: Model, model: Model) -> Model:
-    symbols = dict(zip(model.inputs.names, model.input_symbols.elements(), strict=True))
-    ordered = [symbols.get(name, ca.SX.sym(name)) for name in source.inputs.names]
-    return replace(model, inputs=source.inputs, input_symbols=ca.vertcat(ca.SX(0, 1), *ordered))
-
-
-def _allows(problem: Problem, decision: str, value: float) -> bool:
-    spec = problem.decisions[decision]
-    return spec.low <= value <= spec.high and not (spec.integer and value % 1)
+    verdict = judged_in_each(problem, model, plan, judge)
+    return JudgedOption(verdict, {} if model.policy else table, not forbidden, forbidden + remarks)
 
 
 def add_options(findings: Findings, options: dict[str, JudgedOption]) -> None:
@@ -226,6 +210,7 @@ def described_outcomes(
 def _outcomes(
     courses: Mapping[str, Course], values: Mapping[str, Mapping[str, Values]], reference: str
 ) -> Findings:
+    """Return the summary and the table of outcomes, from their values by course and scenario."""
     each = {
         name: summarised(x, values[name], None if name == reference else values[reference])
         for name, x in courses.items()
@@ -261,7 +246,7 @@ def option_paths(courses: Mapping[str, Course]) -> Findings:
     parts = []
     for option, course in courses.items():
         problem = course.problem
-        model, plan, _ = until(*course.prepared(), course.ends(None))
+        model, plan = ending_at(*course.prepared(), course.ends(None))
         asked = [x.of for x in problem.outcomes.values()]
         asked += [x.require for x in problem.constraints.values()]
         read = [node.name for source in asked for node in source.names]
@@ -269,17 +254,16 @@ def option_paths(courses: Mapping[str, Course]) -> Findings:
         names = [x for x in known if x in read and x not in model.final_outputs] or known
         names, samples = names[:_MOST_PATHS], epidemics(model, problem, _PATH_SAMPLES)
         values = Simulator(model, [model.outputs[x] for x in names], plan, samples)(samples)
-        levels = np.quantile(values, list(QUANTILES.values()), axis=2)
         for k, name in enumerate(names):
             row = {"option": option, "time": model.grid, "variable": str(name)}
-            parts.append(row | dict(zip(QUANTILES, levels[..., k], strict=True)))
+            parts.append(row | quantile_columns(values[:, k]))
     return Findings(tables={"paths": stacked(parts)})
 
 
 def plan_outcomes(problem: Problem, findings: Findings) -> Findings:
     """Return the outcomes of the plan that `findings` hold, and of the options that they judged."""
-    solved, columns = findings.solved or problem, dict(findings.tables["plan"])
-    times = np.asarray(columns.pop("time"))
-    own = Course(solved, (times, columns, "plan") if columns else None)
+    solved = findings.solved or problem
     judged = [x for x in solved.options if x in (findings.outcome.alternatives or ())]
-    return described_outcomes("this plan", own, solved, judged)
+    return described_outcomes(
+        "this plan", Course.of(solved, findings.tables["plan"]), solved, judged
+    )

@@ -25,12 +25,12 @@ from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator, fresh_samples, pilot_samples
 from epiplan.uncertainty import risk_interval
 
-_STREAM = 201  # any number that no other use of the seed has
+_STREAM = 201  # No other use of the seed has this number.
 # A chance is then known to 0.3 points or better, 19 times in 20.
 _MOST_SAMPLES = 100_000
-_FEWEST_TO_DESCRIBE = 30  # major outbreaks: fewer have no 95% range worth showing
-_MOST_ROWS = 2000  # of the table of sizes
-_ROUNDING = 1e-6  # events in a unit of time: a rate no further below zero is zero
+_FEWEST_TO_DESCRIBE = 30  # Fewer major outbreaks have no 95% range worth showing.
+_MOST_ROWS = 2000  # The table of sizes needs no more to draw a smooth curve.
+_ROUNDING = 1e-6  # A rate that is no further below zero, in events per unit of time, is zero.
 
 
 def outbreak(model: Model, plan: np.ndarray, accuracy: Accuracy) -> Findings:
@@ -66,20 +66,18 @@ def outbreak(model: Model, plan: np.ndarray, accuracy: Accuracy) -> Findings:
             "Events cannot run backward, so it counts as 0 there. Write each direction as a flow."
         )
     if not np.isfinite(sizes).all():
-        return findings  # the trajectories say where it breaks down
+        return findings  # The trajectories say where the model breaks down.
     start = infection.structure.sizes
     minor_up_to = round(start[infection.infected].sum()) + math.ceil(math.sqrt(start.sum()))
     is_minor = (sizes <= minor_up_to) & (left == 0)
-    low, high = risk_interval(int(is_minor.sum()), count)
+    major = sizes[~is_minor]
     found = Outbreak(
         dies_out=float(is_minor.mean()),
-        dies_out_interval=(float(low), float(high)),
+        dies_out_interval=risk_interval(int(is_minor.sum()), count),
         minor_up_to=minor_up_to,
         over=float((left == 0).mean()),
         size=_size(sizes),
-        size_otherwise=_size(sizes[~is_minor])
-        if (~is_minor).sum() >= _FEWEST_TO_DESCRIBE
-        else None,
+        size_otherwise=_size(major) if major.size >= _FEWEST_TO_DESCRIBE else None,
         samples=count,
     )
     findings.add(Outcome(outbreak=found))
@@ -94,6 +92,7 @@ def _negative_flow(model: Model) -> ca.SX:
 
 
 def _size(sizes: np.ndarray) -> Size:
+    """Return the mean, the median and the central 95% of the outbreaks' sizes."""
     low, median, high = np.quantile(sizes, [0.025, 0.5, 0.975], method="inverted_cdf").tolist()
     error = float(sizes.std() / math.sqrt(sizes.size))
     return Size(mean=float(sizes.mean()), mean_error=error, median=median, interval=(low, high))
@@ -102,7 +101,5 @@ def _size(sizes: np.ndarray) -> Size:
 def _distribution(sizes: np.ndarray) -> dict[str, np.ndarray]:
     """Return the chance of at most so many cases, at each size or at evenly spaced ranks."""
     levels, counts = np.unique(sizes, return_counts=True)
-    kept = np.unique(
-        np.linspace(0, levels.size - 1, min(levels.size, _MOST_ROWS)).round().astype(int)
-    )
+    kept = np.linspace(0, levels.size - 1, min(levels.size, _MOST_ROWS)).round().astype(int)
     return {"size": levels[kept], "at_most": (np.cumsum(counts) / sizes.size)[kept]}

@@ -7,58 +7,36 @@ the same epidemics (common random numbers), and their differences are paired.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
-from epiplan.analysis.questions import stopping_at
-from epiplan.analysis.replay import GivenPlan, prepare
-from epiplan.analysis.trajectories import QUANTILES
+from epiplan.analysis.questions import require_finite
+from epiplan.analysis.replay import Course, ending_at, rows_at
+from epiplan.analysis.trajectories import quantile_columns
 from epiplan.errors import InputError
 from epiplan.model import Model, build_model
 from epiplan.model.model import NOISE_INPUT
 from epiplan.model.reductions import inside_means
 from epiplan.outcomes.comparisons import Measured
 from epiplan.outcomes.findings import Table, stacked
-from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.words import OBJECTIVE
 from epiplan.problem import Element, Problem
 from epiplan.problem.parts import OutcomeSpec
 from epiplan.simulation.simulator import Simulator
 from epiplan.uncertainty import Inputs, Uniform
 
-# Independent samples would give a chance to 0.4 percentage points at worst. These do better.
+# Independent samples would give a chance to 0.4 percentage points at worst, and these do better.
 _SAMPLES = 2**14
-_MOST_SAMPLES = 2**16
-_PILOTS = 2048
-_TIME_DIGITS = 5  # past the horizon's first
+_MOST_SAMPLES = 2**16  # This caps solver.samples here, because every value is held in memory.
+_PILOTS = 2048  # So many choose the time steps, as in every other simulation.
+_TIME_DIGITS = 5  # A time keeps this many digits past the horizon's first. The rest are rounding.
 _INTERVAL = (0.025, 0.975)
 
-# By outcome, as in `cost` or `cost[old]`, its value in each epidemic. A condition's is a boolean.
+# This maps an outcome, such as `cost` or `cost[old]`, to its value in each epidemic. The value of a
+# condition is a boolean.
 Values = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True, eq=False)
-class Course:
-    """A course of action is a problem with its decisions and rules, and a plan for the rest."""
-
-    problem: Problem
-    given: GivenPlan | None = None
-    until: float | None = None  # when it is judged, if that is before the end
-
-    def prepared(
-        self, problem: Problem | None = None, extra: Mapping[str, str] | None = None
-    ) -> tuple[Model, np.ndarray]:
-        """Return the model and the plan, in another world if its `problem` is given."""
-        return prepare(problem or self.problem, self.given, extra)[:2]
-
-    def ends(self, spec: OutcomeSpec | None) -> float:
-        """Return the time at which an outcome, or else the objective, is taken."""
-        span = self.problem.time
-        if spec and spec.within:
-            return span.start + spec.within
-        return span.end if self.until is None else self.until
 
 
 def check_outcomes(problem: Problem) -> None:
@@ -68,6 +46,7 @@ def check_outcomes(problem: Problem) -> None:
 
 
 def _texts(specs: Mapping[str, OutcomeSpec]) -> dict[str, str]:
+    """Return the outcomes as further outputs, for `build_model`."""
     return {f"outcomes.{name}": spec.text for name, spec in specs.items()}
 
 
@@ -98,13 +77,6 @@ def epidemics(model: Model, problem: Problem, count: int | None = None) -> np.nd
     return samples[[inputs.names.index(name) for name in own.names]]
 
 
-def until(model: Model, plan: np.ndarray, *times: float) -> tuple[Model, np.ndarray, np.ndarray]:
-    """Return the model and the plan cut off after the last of the times, and their endpoints."""
-    model, plan, rows = stopping_at(model, plan, np.array(times))
-    last = max(rows.max(), 1)
-    return replace(model, grid=model.grid[: last + 1]), plan[:last], rows
-
-
 def measure(course: Course, *, with_objective: bool = False) -> dict[str, Values]:
     """Return the outcomes in each scenario, and perhaps the objective if epidemics have one."""
     found: dict[str, Values] = {}
@@ -128,12 +100,14 @@ def measure(course: Course, *, with_objective: bool = False) -> dict[str, Values
 
 
 def _stem(name: str) -> str:
+    """Return an outcome's name without its groups."""
     return Element.of(name).variable
 
 
 def _simulated(
     course: Course, problem: Problem, specs: Mapping[str, OutcomeSpec], with_objective: bool
 ) -> Values:
+    """Return these outcomes under a course, in the scenario whose `problem` is given."""
     if not (specs or (with_objective and problem.objective)):
         return {}
     model, plan = course.prepared(problem, _texts(specs))
@@ -143,21 +117,19 @@ def _simulated(
         wanted[OBJECTIVE] = own
     if not wanted:
         return {}
-    model, plan, rows = until(model, plan, *(course.ends(specs.get(_stem(k))) for k in wanted))
-    samples = epidemics(model, problem)
-    count, samples = samples.shape[1], samples[:, : None if len(samples) else 1]
+    times = np.array([course.ends(specs.get(_stem(name))) for name in wanted])
+    model, plan = ending_at(model, plan, *times)
+    rows, samples = rows_at(model, times), epidemics(model, problem)
+    count = samples.shape[1]
+    if not model.inputs.dimension:  # All the epidemics are then the same.
+        samples = samples[:, :1]
     simulator = Simulator(model, list(wanted.values()), plan, samples[:, :_PILOTS])
     values = np.hstack([x[rows, np.arange(rows.size)] for _, x in simulator.chunks(samples)])
     found = {}
     for name, row in zip(wanted, np.broadcast_to(values, (rows.size, count)), strict=True):
-        if not np.isfinite(row).all():
-            raise InputError(
-                f"{problem.place('outcomes', name)}: this is not a finite number in "
-                f"{percent((~np.isfinite(row)).mean())} of the epidemics. Look for a division by "
-                "zero, or the root or logarithm of a number that is not positive."
-            )
+        require_finite(row, f"{problem.place('outcomes', name)}: this")
         spec = specs.get(_stem(name))
-        if spec and spec.is_time:  # whose further digits are rounding error
+        if spec and spec.is_time:
             row = row.round(_TIME_DIGITS - int(np.log10(problem.time.last - problem.time.start)))
         found[name] = row <= 0 if spec and spec.is_condition else row
     return found
@@ -188,11 +160,11 @@ def summarised(
         values, weights = pooled(problem, found, name)
         mean, median, low, high = spread(values.astype(float), weights)
         during = span.start if spec and spec.within else span.origin, course.ends(spec)
-        entry = Measured(probability=mean, during=during)
-        if values.dtype != bool:
-            entry = Measured(mean=mean, median=median, interval=(low, high), during=during)
-        if spec and spec.is_time:
-            entry = replace(entry, is_time=True)
+        entry = Measured(during=during, is_time=True if spec and spec.is_time else None)
+        if values.dtype == bool:
+            entry = replace(entry, probability=mean)
+        else:
+            entry = replace(entry, mean=mean, median=median, interval=(low, high))
         if reference:
             change = np.subtract(values, pooled(problem, reference, name)[0], dtype=float)
             mean, _, low, high = spread(change, weights)
@@ -208,11 +180,10 @@ def outcomes_table(found: Mapping[str, Mapping[str, Values]], reference: str) ->
         for option, own in found.items():
             for name, values in own[scenario].items():
                 change = np.subtract(values, theirs[name], dtype=float)
-                levels = np.quantile(values.astype(float), list(QUANTILES.values()))
                 low, high = np.quantile(change, _INTERVAL)
                 rows.append(
                     {"scenario": scenario, "option": option, "outcome": name}
-                    | {"mean": values.mean(), **dict(zip(QUANTILES, levels, strict=True))}
+                    | {"mean": values.mean(), **quantile_columns(values.astype(float))}
                     | {"difference": change.mean(), "low": low, "high": high}
                 )
     return stacked(rows)

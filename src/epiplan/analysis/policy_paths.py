@@ -1,4 +1,4 @@
-"""Describe a policy by the epidemics that it meets: its levels, single courses, and their costs."""
+"""This module describes a policy by its levels, courses and costs in the epidemics it meets."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from epiplan.analysis.trajectories import QUANTILES
+from epiplan.analysis.trajectories import quantile_columns
 from epiplan.engine import column, depends
 from epiplan.model import Model
 from epiplan.outcomes.findings import Findings, Table, stacked
@@ -21,22 +21,29 @@ from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.simulator import Simulator
 from epiplan.simulation.summaries import last_endpoint
 
-# Epidemics behind these tables, unless their levels and outputs would pass so many numbers.
-_SAMPLES, _FEWEST_SAMPLES, _HELD_VALUES = 4096, 256, 10_000_000
-_TIME_TOLERANCE = 1e-4
-# The single epidemics that are shown, by the share of all that cost less.
+# So many epidemics leave 100 beyond each end of a 95% band. A large model gets fewer, so that their
+# levels and outputs fit in 80 MB.
+_SAMPLES = 4096
+_FEWEST_SAMPLES = 256
+_HELD_VALUES = 10_000_000
+_TIME_TOLERANCE = 1e-4  # This is far below the noise of those samples.
+# These single epidemics are shown. Each number is the share of all the epidemics that cost less.
 _SHOWN = {"mild": 0.1, "middling": 0.5, "severe": 0.95}
+# These choices keep the tables short enough to draw. Past so many outputs, groups are left out.
 _MOST_OUTPUTS = 60
-_COST_BINS, _LEVEL_BANDS = 40, 4
+_COST_BINS = 40
+_LEVEL_BANDS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class _Epidemics:
+    """This holds what a policy did in some epidemics, and what came of it."""
+
     model: Model
     policy: Controller
     history: History
-    plans: np.ndarray  # (intervals, controls, epidemics)
-    outputs: dict[str, np.ndarray]  # each (times, epidemics)
+    plans: np.ndarray  # This is shaped (intervals, controls, epidemics).
+    outputs: dict[str, np.ndarray]  # Each is shaped (times, epidemics).
     costs: np.ndarray | None
 
 
@@ -77,6 +84,7 @@ def describe_policy(model: Model, plan: np.ndarray, accuracy: Accuracy) -> Findi
 
 
 def _simulated(model: Model, plan: np.ndarray, accuracy: Accuracy) -> _Epidemics:
+    """Run the epidemics that are to be described."""
     policy = controller_of(model)
     names = [name for name in model.outputs if name not in model.final_outputs]
     names = names if len(names) <= _MOST_OUTPUTS else [x for x in names if "[" not in x]
@@ -94,7 +102,7 @@ def _simulated(model: Model, plan: np.ndarray, accuracy: Accuracy) -> _Epidemics
 
 
 def _own_cost(model: Model) -> ca.SX | None:
-    """The objective as it would be if one epidemic were certain."""
+    """Return the objective as it would be if one epidemic were certain, if that has a meaning."""
     if model.objective is None:
         return None
     expression, statistics = model.objective.expression, model.statistics
@@ -106,14 +114,14 @@ def _own_cost(model: Model) -> ca.SX | None:
 
 
 def _level_bands(found: _Epidemics, place: int) -> Table:
+    """Tabulate the quantiles of one control's level over time."""
     model, levels = found.model, found.plans[: found.model.end_index, place]
-    bands = np.quantile(np.nan_to_num(levels), list(QUANTILES.values()), axis=1, method="nearest")
     table = {"time": model.grid[: model.end_index], "control": model.controls[place].name}
-    return table | dict(zip(QUANTILES, bands, strict=True))
+    return table | quantile_columns(np.nan_to_num(levels), "nearest")
 
 
 def _time_at_level(found: _Epidemics, index: int) -> Table:
-    """At each tier, or else at each bound and in bands between them."""
+    """Tabulate the time spent at each tier, or else at each bound and in bands between them."""
     steered = found.policy.controls[index]
     control, levels = steered.control, found.history.levels(index)
     lengths = np.diff(np.append(steered.times, steered.until))
@@ -135,6 +143,7 @@ def _time_at_level(found: _Epidemics, index: int) -> Table:
 
 
 def _single_epidemics(found: _Epidemics) -> list[Table]:
+    """Return the outputs, the levels and the reports of a mild, a middling and a severe case."""
     model, history = found.model, found.history
     effort = np.abs(found.plans - [[x.rest] for x in model.controls]).sum(axis=(0, 1))
     sign = -1 if model.objective and model.objective.maximize else 1

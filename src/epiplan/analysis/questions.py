@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from epiplan.analysis.replay import Course, rows_at, with_times
 from epiplan.analysis.sensitivity import has_indices, sobol_table
 from epiplan.errors import InputError
 from epiplan.expressions import Comparison, Expression, Logic, Node, to_text
 from epiplan.model import Model
 from epiplan.outcomes.findings import Table
 from epiplan.outcomes.formatting import percent
-from epiplan.problem import Element, SolverSettings
+from epiplan.problem import Element
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator, pilot_samples
 
-SAMPLES = 2**16  # independent ones would give a chance to 0.4 percentage points at worst
+SAMPLES = 2**16  # Independent ones would give a chance to 0.4 percentage points at worst.
+_CHECKED_SAMPLES = 256  # So many must have finite values before Sobol indices are worked out.
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-
-# The model with further outputs, and the plan on its grid.
-Replay = Callable[[Mapping[str, str]], tuple[Model, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -39,19 +38,19 @@ class Probe:
 
 
 class Probes:
-    """This simulates the model behind a result again, and reads some probes."""
+    """This simulates a result's course of action again, and reads some probes."""
 
-    def __init__(self, replay: Replay, settings: SolverSettings, probes: Sequence[Probe]) -> None:
+    def __init__(self, course: Course, probes: Sequence[Probe]) -> None:
         texts = {probe.place: probe.text for probe in probes}
-        model, plan = replay(texts)
+        model, plan = course.prepared(extra=texts)
         for place in texts:
             _check_sampled(model, place)
         end = model.grid[model.end_index]
-        times = [end if p.place in model.final_outputs else p.time for p in probes]
-        model, plan, self._endpoints = stopping_at(model, plan, np.array(times))
-        self._probes, self._places = probes, list(texts)
+        times = np.array([end if p.place in model.final_outputs else p.time for p in probes])
+        model, plan = with_times(model, plan, times)
+        self._probes, self._places, self._rows = probes, list(texts), rows_at(model, times)
         self._outputs = [self._places.index(probe.place) for probe in probes]
-        self._accuracy = Accuracy(model, settings)
+        self._accuracy = Accuracy(model, course.problem.solver)
         outputs = [model.outputs[place] for place in texts]
         self._simulator = Simulator(model, outputs, plan, pilot_samples(model))
 
@@ -61,14 +60,9 @@ class Probes:
         samples = inputs.quasi_random(count if inputs.dimension else 1, self._accuracy.seed + 1)
         values = np.empty((len(self._probes), samples.shape[1]))
         for part, outputs in self._simulator.chunks(samples):
-            values[:, part] = outputs[self._endpoints, self._outputs]
+            values[:, part] = outputs[self._rows, self._outputs]
         for probe, row in zip(self._probes, values, strict=True):
-            if not np.isfinite(row).all():
-                raise InputError(
-                    f"At time {probe.time:g}, {probe.place} is not a finite number in "
-                    f"{percent((~np.isfinite(row)).mean())} of the samples. Look for a division by "
-                    "zero, or the root or logarithm of a number that is not positive."
-                )
+            require_finite(row, f"At time {probe.time:g}, {probe.place}")
         return values if inputs.dimension else np.repeat(values, count, axis=1)
 
     def sobol(self) -> Table:
@@ -78,15 +72,16 @@ class Probes:
                 "Sobol indices are not available under a rule or for whole people. Ask the result "
                 "of a fixed plan, with dynamics.stochastic = false."
             )
-        self.values(256)
+        self.values(_CHECKED_SAMPLES)
         accuracy, grid = self._accuracy, self._simulator.model.grid
         rule = accuracy.finer_rule(2) or accuracy.finer_rule(1) or accuracy.rule()
         table = sobol_table(self._simulator, self._places, accuracy, rule).tables["sobol"]
-        rows = (table["time"] == grid[self._endpoints[0]]) & (table["variable"] == self._places[0])
+        rows = (table["time"] == grid[self._rows[0]]) & (table["variable"] == self._places[0])
         return {name: table[name][rows] for name in ("parameter", "first", "total")}
 
 
 def _check_sampled(model: Model, place: str) -> None:
+    """Refuse an expression that is not a single number in each epidemic."""
     if any(x.variable == place and x.groups for x in map(Element.of, model.outputs)):
         raise InputError(
             f'{place} has a value for each group. Pick one, as in I["old"], or write sum(...).'
@@ -98,18 +93,13 @@ def _check_sampled(model: Model, place: str) -> None:
         )
 
 
-def stopping_at(
-    model: Model, plan: np.ndarray, times: np.ndarray
-) -> tuple[Model, np.ndarray, np.ndarray]:
-    """Return the model with these times on its grid, the plan to match, and their endpoints."""
-
-    def nearest(grid: np.ndarray) -> np.ndarray:
-        return np.abs(grid - times[:, None]).argmin(axis=1)
-
-    apart = np.abs(model.grid[nearest(model.grid)] - times) > 1e-9 * np.ptp(model.grid)
-    grid = np.union1d(model.grid, times[apart])
-    rows = np.searchsorted(model.grid, grid[:-1], side="right") - 1
-    return replace(model, grid=grid), plan[rows], nearest(grid)
+def require_finite(values: np.ndarray, subject: str) -> None:
+    """Refuse values, one for each epidemic, unless all are finite. `subject` begins the message."""
+    if share := (~np.isfinite(values)).mean():
+        raise InputError(
+            f"{subject} is not a finite number in {percent(share)} of the epidemics. Look for a "
+            "division by zero, or the root or logarithm of a number that is not positive."
+        )
 
 
 @dataclass(frozen=True)

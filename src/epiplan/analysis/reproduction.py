@@ -9,6 +9,7 @@ weighted by recent cases, since it says whether the cases are rising.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from epiplan.analysis.disease_free import DiseaseFree, disease_free
 from epiplan.analysis.generation import NextGeneration, Numbers
 from epiplan.analysis.infection import Undefined, find_infection
-from epiplan.analysis.trajectories import QUANTILES
+from epiplan.analysis.trajectories import QUANTILES, quantile_columns
 from epiplan.engine import column, depends, forcing_values
 from epiplan.engine.numeric import for_each
 from epiplan.expressions import listed
@@ -27,19 +28,21 @@ from epiplan.outcomes.reproduction import BasicReproduction, EffectiveReproducti
 from epiplan.problem import Problem
 from epiplan.simulation.simulator import Simulator, resting_plan
 
-# Roughly, the microseconds that go into each number. They set the counts of samples and of times.
+# About this many microseconds may go into R0, into R(t) under a plan, and into R(t) along a fit.
+# They set the counts of samples and of times, so that a large model is not slow to describe.
 _BASIC_WORK = 2e4
 _EFFECTIVE_WORK = 1.2e5
-_GIVEN_PATHS_WORK = 1e6  # there R(t) is a main result, and needs no simulation
+_GIVEN_PATHS_WORK = 1e6  # There R(t) is a main result, and needs no simulation.
+# These leave from 1 to 25 samples beyond each end of a 95% band.
 _FEWEST_SAMPLES = 32
-_MOST_SAMPLES = 1024  # which leave 25 beyond each end of a 95% band
-_FEWEST_TIMES = 15
-_MOST_TIMES_BETWEEN = 233  # a Fibonacci number, at which multiples of the golden ratio are even
+_MOST_SAMPLES = 1024
+_FEWEST_TIMES = 15  # Fewer points would not show the shape of a wave.
+_MOST_TIMES_BETWEEN = 233  # Multiples of the golden ratio are evenest at such a Fibonacci number.
 _GOLDEN = (5**0.5 - 1) / 2
-_TIME_TOLERANCE = 1e-4  # relative, on the states behind R(t)
-_DORMANT = 0.1  # below this share of its highest value, transmission has not yet set in
-_STEADY = 1e-4  # a smaller relative change is rounding
-_NOTABLE = 0.1  # a larger relative change is worth a remark
+_TIME_TOLERANCE = 1e-4  # R(t) is shown to three digits, so its states need only four.
+_DORMANT = 0.1  # Below this share of its highest value, transmission has not yet set in.
+_STEADY = 1e-4  # A smaller relative change does not show in those digits.
+_NOTABLE = 0.1  # A larger relative change is worth a remark.
 
 
 def reproduction(problem: Problem, model: Model, plan: np.ndarray | None = None) -> Findings:
@@ -71,13 +74,17 @@ def effective_along(
         reader = _Reader(replace(model, grid=times), 0)
     except Undefined:
         return {}, None
-    own = np.concatenate([states[:, reader.rows], inputs], axis=1).transpose(0, 2, 1)
+
+    def own(rows: Any, count: int) -> np.ndarray:
+        parts = [states[rows, :, :count][:, reader.rows], inputs[rows, :, :count]]
+        return np.concatenate(parts, axis=1).transpose(0, 2, 1)
+
     count, indices = reader.design(_GIVEN_PATHS_WORK)
     plan, others = np.empty((times.size - 1, 0)), np.setdiff1d(indices, today)
-    now = reader.numbers(own[[today], :_MOST_SAMPLES], times[[today]], plan, growth=True)
+    now = reader.numbers(own([today], _MOST_SAMPLES), times[[today]], plan, growth=True)
     if not np.isfinite(now.mean).all():
         return {}, None
-    rest = reader.numbers(own[others, :count], times[others], plan, growth=True)
+    rest = reader.numbers(own(others, count), times[others], plan, growth=True)
     order = np.argsort(np.append(others, today))
     before, latest = _statistics(rest), _statistics(now)
     columns = {key: np.hstack([before[key], latest[key]])[:, order] for key in latest}
@@ -182,7 +189,7 @@ class _Reader:
         levels = (resting_plan(model) if plan is None else plan)[steps]
         constants = np.tile(model.constant_values, (times.size, 1))
         shared = np.column_stack([constants, times, *forcings, levels])
-        if self.remainders:  # each epidemic has its own path of a random process
+        if self.remainders:  # Each epidemic has its own path of a random process.
             samples = np.ascontiguousarray(own[0, :, len(self.states) :].T)
             paths = Simulator(model, self.remainders, resting_plan(model), samples)(samples)
             nearest = np.abs(times[:, None] - grid).argmin(axis=1)
@@ -192,17 +199,17 @@ class _Reader:
 
 def _statistics(numbers: Numbers) -> dict[str, np.ndarray]:
     """Return the columns of the tables, each shaped (1 + parts, times)."""
-    bands = np.quantile(numbers.mean, list(QUANTILES.values()), axis=2, method="hazen")
     rates = np.quantile(numbers.growth, [0.5, 0.025, 0.975], axis=2, method="hazen")
     return {
         "mean": numbers.mean.mean(axis=2),
-        **dict(zip(QUANTILES, bands, strict=True)),
+        **quantile_columns(numbers.mean, "hazen"),
         "share": numbers.share.mean(axis=2),
         **dict(zip(("growth", "growth_low", "growth_high"), rates, strict=True)),
     }
 
 
 def _tables(times: np.ndarray, parts: list[str], columns: Table) -> dict[str, Table]:
+    """Return the tables of R(t) for the whole and for its parts, unless it is nowhere defined."""
     if not np.isfinite(columns["mean"][0]).any():
         return {}
     tables = {"reproduction": {"time": times} | {k: columns[k][0] for k in ("mean", *QUANTILES)}}
@@ -315,5 +322,6 @@ def _decisions(reader: _Reader, problem: Problem, free: DiseaseFree) -> dict[str
 
 
 def _mean_of(values: np.ndarray) -> PartNumber:
+    """Return the samples' mean and their central 95%."""
     low, high = np.quantile(values, [0.025, 0.975], method="hazen").tolist()
     return PartNumber(value=float(values.mean()), interval=(low, high))

@@ -1,4 +1,4 @@
-"""One strategy, judged in every scenario.
+"""This module judges one strategy in every scenario.
 
 Each scenario is verified as a problem of its own, and each limit is reported from the scenario in
 which it stands worst. A limit is confirmed only if it is confirmed in all, so the chance of a false
@@ -7,14 +7,13 @@ confirmation does not grow with their number (an intersection-union test).
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from epiplan.analysis.replay import prepare
+from epiplan.analysis.replay import Course, with_times
 from epiplan.errors import InputError
 from epiplan.model import Model, build_model
 from epiplan.outcomes.constraints import Risk, Sides
@@ -26,8 +25,7 @@ from epiplan.problem import Problem, Scenario
 from epiplan.problem.scenarios import other
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.verification.assessment import Assessment
-from epiplan.verification.comparison import judged
-from epiplan.verification.verify import verify
+from epiplan.verification.verify import judge_rival, verify
 
 Report = TypeVar("Report", bound=Sides | Risk)
 
@@ -46,6 +44,7 @@ def check_scenarios(problem: Problem) -> list[str]:
 
 
 def _choices(model: Model) -> list[tuple[object, ...]]:
+    """Return what the controls allow, which must be the same in every scenario."""
     return [
         (x.name, x.low, x.high, x.period, x.during, x.max_change, x.rest, x.levels, x.hold)
         for x in model.controls
@@ -53,6 +52,7 @@ def _choices(model: Model) -> list[tuple[object, ...]]:
 
 
 def _named(scenario: Scenario, warnings: Sequence[str], known: Sequence[str]) -> list[str]:
+    """Return the warnings that are not yet known, each with the scenario's name."""
     return [f"Scenario '{scenario.name}': {text}" for text in warnings if text not in known]
 
 
@@ -61,13 +61,7 @@ def followed(scenario: Scenario, model: Model, plan: np.ndarray) -> tuple[Model,
 
     A plan is shaped (steps, controls). The limits are checked at the times of both models.
     """
-    columns = plan_table(model, plan)
-    times = columns.pop("time")
-    own, plan, _ = prepare(scenario.problem, (times, columns, "plan") if columns else None)
-    after = np.searchsorted(own.grid, model.grid).clip(1, own.grid.size - 1)
-    apart = np.minimum(own.grid[after] - model.grid, model.grid - own.grid[after - 1])
-    grid = np.union1d(own.grid, model.grid[apart > scenario.problem.time.slack])
-    return replace(own, grid=grid), plan[np.searchsorted(own.grid, grid[:-1], "right") - 1]
+    return with_times(*Course.of(scenario.problem, plan_table(model, plan)).prepared(), model.grid)
 
 
 def verify_everywhere(
@@ -89,6 +83,10 @@ def verify_everywhere(
         return base, findings
     first, *others = problem.worlds
     assessments, found = {first.name: base}, {first.name: findings}
+
+    def tell(message: str) -> None:
+        progress(f"{message} (scenario '{scenario.name}')")
+
     for scenario in others:
         with scenario.blamed():
             own, steps = followed(scenario, model, plan)
@@ -97,85 +95,111 @@ def verify_everywhere(
             asked = options | ({} if own.inputs.names == model.inputs.names else {"refinement": 0})
             if not scenario.plan_for:
                 asked["samples"] = own_accuracy.side_samples
-            told = partial(_tell, progress, scenario.name)
-            assessment, verified = verify(own, steps, own_accuracy, progress=told, **asked)
+            assessment, verified = verify(own, steps, own_accuracy, progress=tell, **asked)
         # Only the measurements are kept, so that memory does not hold every simulator.
         assessments[scenario.name] = replace(assessment, simulators=())
         found[scenario.name] = verified
         known = [*model.warnings, *findings.warnings]
         findings.warnings += _named(scenario, [*own.warnings, *verified.warnings], known)
 
-    outcomes = [found[x.name].outcome for x in problem.planned_for]
-    limits = _worst_limits(problem, [x.constraints for x in outcomes])
-    worst = {name: str(x.scenario) for name, x in limits.items()}
-    each = {
-        x.name: ScenarioOutcome(
-            found[x.name].outcome.objective,
-            found[x.name].outcome.constraints,
-            weight=x.weight,
-            plan_for=x.plan_for,
-            best=x.best,
-        )
-        for x in problem.worlds
-    }
+    outcome = _joint_outcome(problem, [x.outcome for x in found.values()])
+    worst = {name: x.scenario for name, x in outcome.constraints.items()}
     for name in ("risk", "limits"):
         tables = {k: x.tables[name] for k, x in found.items() if name in x.tables}
         rows = {k: [worst.get(y) == k for y in x["constraint"]] for k, x in tables.items()}
         if parts := [{key: y[rows[k]] for key, y in x.items()} for k, x in tables.items()]:
             findings.tables[name] = stacked(parts)
-    findings.add(
-        Outcome(
-            objective=_objective(problem, [x.objective for x in outcomes]),
-            constraints=limits,
-            verdict=max((x.verdict or Verdict.KEPT for x in outcomes), key=list(Verdict).index),
-            audit=next((x.audit for x in outcomes if x.audit and x.audit.doubt), None),
-            scenarios=each,
-        )
-    )
+    findings.add(outcome)
     tracks = [y for k, x in assessments.items() for y in x.tracks if worst.get(y.limit.name) == k]
     counts = [y for k, x in assessments.items() for y in x.breaches if worst.get(y.limit.name) == k]
     return replace(base, tracks=tuple(tracks), breaches=tuple(counts)), findings
 
 
-def _tell(progress: Progress, name: str, message: str) -> None:
-    progress(f"{message} (scenario '{name}')")
+def _joint_outcome(problem: Problem, outcomes: Sequence[Outcome]) -> Outcome:
+    """Return the outcome over all the scenarios, given that of each in the problem's order."""
+    pairs = list(zip(problem.worlds, outcomes, strict=True))
+    planned = [outcome for scenario, outcome in pairs if scenario.plan_for]
+    return Outcome(
+        objective=_objective(problem, [x.objective for x in planned]),
+        constraints=_worst_limits(problem, [x.constraints for x in planned]),
+        verdict=max((x.verdict or Verdict.KEPT for x in planned), key=list(Verdict).index),
+        audit=next((x.audit for x in planned if x.audit and x.audit.doubt), None),
+        scenarios={
+            x.name: ScenarioOutcome(
+                own.objective, own.constraints, weight=x.weight, plan_for=x.plan_for, best=x.best
+            )
+            for x, own in pairs
+        },
+    )
+
+
+def judged_in_each(
+    problem: Problem,
+    model: Model,
+    plan: np.ndarray,
+    judge: Callable[[Model, np.ndarray], Alternative],
+) -> Alternative:
+    """Return one verdict from those that `judge` gives in the scenarios that are planned for.
+
+    `model` and `plan` are those of `base`.
+    """
+    verdicts = [judge(model, plan)]
+    if not problem.scenarios:
+        return verdicts[0]
+    for scenario in problem.planned_for[1:]:
+        with scenario.blamed():
+            verdicts.append(judge(*followed(scenario, model, plan)))
+    objectives = {k.name: x.objective for k, x in zip(problem.planned_for, verdicts, strict=True)}
+    return Alternative(
+        _objective(problem, list(objectives.values())),
+        _worst_limits(problem, [x.constraints for x in verdicts]),
+        {name: x for name, x in objectives.items() if x is not None} or None,
+    )
+
+
+def rival_verdict(
+    problem: Problem, model: Model, plan: np.ndarray, refinement: int
+) -> Alternative | None:
+    """Return a rival plan's verdict in all the scenarios, or None if a model breaks down under it.
+
+    `refinement` numbers the cubature rule for `base`, whose model and plan are given.
+    """
+
+    def judge(own: Model, steps: np.ndarray) -> Alternative:
+        accuracy = Accuracy(own, problem.solver)
+        return judge_rival(own, steps, accuracy, refinement if own is model else 0)
+
+    try:
+        return judged_in_each(problem, model, plan, judge)
+    except InputError:
+        return None
 
 
 def judged_everywhere(
     problem: Problem, model: Model, plan: np.ndarray, in_base: Alternative | None
 ) -> Alternative | None:
-    """Return a rival's verdict in all the scenarios, given its model, plan and verdict in `base`.
+    """Return a rival's verdict in all the scenarios, given its verdict in `base`."""
+    if in_base is None:
+        return None
 
-    It has none if some model breaks down under it.
-    """
-    verdicts = [in_base]
-    for scenario in problem.planned_for[1:] if in_base else ():
-        try:
-            own, steps = followed(scenario, model, plan)
-        except InputError:
-            return None
-        verdicts.append(judged(own, {"": steps}, Accuracy(own, problem.solver), 0).get(""))
-    found = [x for x in verdicts if x]
-    return combined(problem, found) if len(found) == len(verdicts) else None
+    def judge(own: Model, steps: np.ndarray) -> Alternative:
+        return (
+            in_base if own is model else judge_rival(own, steps, Accuracy(own, problem.solver), 0)
+        )
 
-
-def combined(problem: Problem, verdicts: Sequence[Alternative]) -> Alternative:
-    """Return one verdict from those in the scenarios that are planned for."""
-    if not problem.scenarios:
-        return verdicts[0]
-    objectives = [x.objective for x in verdicts]
-    each = {
-        k.name: x for k, x in zip(problem.planned_for, objectives, strict=True) if x is not None
-    }
-    limits = _worst_limits(problem, [x.constraints for x in verdicts])
-    return Alternative(_objective(problem, objectives), limits, each or None)
+    try:
+        return judged_in_each(problem, model, plan, judge)
+    except InputError:
+        return None
 
 
 def _objective(problem: Problem, objectives: Sequence[float | None]) -> float | None:
+    """Return the objective by `over`, given its value in each scenario that is planned for."""
     return problem.combined([x for x in objectives if x is not None]) if problem.objective else None
 
 
 def _worst_limits(problem: Problem, reports: Sequence[Mapping[str, Report]]) -> dict[str, Report]:
+    """Return each limit's report from the scenario in which it stands worst."""
     found: dict[str, list[Report]] = {}
     for scenario, own in zip(problem.planned_for, reports, strict=True):
         for name, report in own.items():

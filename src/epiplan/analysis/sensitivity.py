@@ -36,10 +36,12 @@ from epiplan.uncertainty import (
 )
 from epiplan.uncertainty.chaos import NIL_SPREAD
 
-# Past these, a coarser rule and then a lower degree are taken: seconds of work, and 120 MB.
+# Past so many nodes, a coarser rule is taken, since projecting on them takes seconds. Past so many
+# coefficients, which fill 120 MB, a lower degree is taken.
 _MOST_NODES = 2500
 _MOST_COEFFICIENTS = 15_000_000
-# A regression takes this many samples for each term, and at least so many in all.
+# A regression takes this many samples for each term, and at least so many in all. More samples
+# would cost time, and fewer would let the polynomial follow their gaps.
 _OVERSAMPLING = 3
 _FEWEST_SAMPLES = 256
 # So many pairs give an index a standard error of about 1 / sqrt(pairs), which is 0.02.
@@ -58,9 +60,8 @@ def expand(simulator: Simulator, accuracy: Accuracy, rule: Rule) -> Expansion:
         rule = accuracy.rule() if accuracy.rule().size <= _MOST_NODES else choose_rule(inputs)
     degree = expansion_degree(inputs, rule)
     outputs = simulator.mesh.endpoint_marks.size * simulator.system.outputs.numel()
-    while (
-        degree > 1 and outputs * math.comb(inputs.dimension + degree, degree) > _MOST_COEFFICIENTS
-    ):
+    most_terms = _MOST_COEFFICIENTS / outputs
+    while degree > 1 and math.comb(inputs.dimension + degree, degree) > most_terms:
         degree -= 1
     if settings.coefficients == "regression":
         basis = Basis(inputs, degree if settings.degree is None else settings.degree)
@@ -106,12 +107,12 @@ def sobol_table(
         findings.add(Outcome(numerics=numerics, sobol_notes=tuple(sobol_notes(model.inputs))))
         if accuracy.settings.degree is not None:
             findings.warnings += expansion.basis.notes
+    labels = [np.array(list(x), object) for x in (names, groups)]
+    variable, parameter, time = (x.ravel() for x in np.meshgrid(*labels, model.grid, indexing="ij"))
     findings.tables["sobol"] = {
-        "time": np.tile(model.grid, len(names) * len(groups)),
-        "variable": np.repeat(np.array(names, object), len(groups) * model.grid.size),
-        "parameter": np.tile(
-            np.repeat(np.array(list(groups), object), model.grid.size), len(names)
-        ),
+        "time": time,
+        "variable": variable,
+        "parameter": parameter,
         "first": first.transpose(1, 2, 0).ravel(),
         "total": total.transpose(1, 2, 0).ravel(),
     }

@@ -1,7 +1,7 @@
-"""The standard stresses: how a strategy fares if the world is a little worse than the problem says.
+"""This module measures how a strategy fares if the world is a little worse than the problem says.
 
-Each is a scenario that changes only general keys, so it can be planned for like any other. Their
-sizes are a convention, the same for every model, and no estimate of what is likely.
+Each standard stress is a scenario that changes only general keys, so it can be planned for like any
+other. Their sizes are a convention, the same for every model, and no estimate of what is likely.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epiplan.analysis.infection import Undefined, find_infection
+from epiplan.analysis.infection import Undefined, find_infection, infecting_flows
 from epiplan.analysis.scenarios import followed
 from epiplan.errors import InputError
 from epiplan.model import Model, build_model
@@ -36,18 +36,19 @@ from epiplan.uncertainty import Rule
 from epiplan.verification.assessment import assess
 from epiplan.verification.verify import slack
 
+# docs/scenarios.md states these sizes. The first three multiply the problem's own values.
 _EFFECT = 0.8
 _TRANSMISSION = 1.1
 _COUNTED = 0.8
 _DAYS_SLOWER = 7
-_LONGEST = 3650  # days. Over a longer horizon a week is nothing, and it makes the equations stiff
-_MOMENT_SAMPLES = 4096  # they give a mean to under 2% of its spread
-_STREAM = 104
+_LONGEST = 3650  # Over more days than this, a week is nothing, and it makes the equations stiff.
+_MOMENT_SAMPLES = 4096  # They give a mean to under 2% of its spread.
+_STREAM = 104  # No other use of the seed has this number.
 _REPORTS = "reports "
 
 
 class Stress(NamedTuple):
-    """A scenario's name, the condition that follows "if" in a sentence, and its `set`."""
+    """A Stress has a scenario's name, a condition that follows "if" in a sentence, and a `set`."""
 
     name: str
     condition: str
@@ -73,7 +74,7 @@ def stress_test(
         if same and known.outcome.scenarios:
             verdict = known.outcome.scenarios[same[0]]
         else:
-            with suppress(InputError):  # the model breaks down under it, or cannot take it
+            with suppress(InputError):  # The model may break down under it, or not take it.
                 stressed = base.set({"scenarios": {name: {"set": settings}}}).worlds[1]
                 verdict = _judged(*followed(stressed, model, plan), problem)
                 written.setdefault(name, {"set": settings, "weight": weight})
@@ -128,6 +129,7 @@ def standard_stresses(problem: Problem, model: Model, plan: np.ndarray) -> Itera
 
 
 def _neat(value: float) -> float:
+    """Round a value to six digits, so that stressed.toml is easy to read."""
     return float(f"{value:.6g}")
 
 
@@ -139,15 +141,7 @@ def _transmitting(problem: Problem) -> list[str]:
         return []
     structure, infected = infection.structure, infection.infected
     if structure.explained[infected].all():
-        ends = [(x.name.variable, *structure.ends(x)) for x in structure.model.transfers]
-        return list(
-            dict.fromkeys(
-                name
-                for name, source, target in ends
-                if source is not None and target is not None
-                if infected[target] and not infected[source]
-            )
-        )
+        return list(dict.fromkeys(x.name.variable for x in infecting_flows(structure, infected)))
     rates = structure.rates[structure.members(infected).tolist()]
 
     def at_start(x: ca.SX) -> np.ndarray:
@@ -161,11 +155,11 @@ def _transmitting(problem: Problem) -> list[str]:
 
 
 def _judged(model: Model, plan: np.ndarray, problem: Problem) -> Alternative:
+    """Judge a strategy in one stressed model, on fewer samples than verified it."""
     accuracy = Accuracy(model, problem.solver)
     rule = accuracy.rule()
     if accuracy.samples_moments and rule.size > _MOMENT_SAMPLES:
         weights = np.full(_MOMENT_SAMPLES, 1 / _MOMENT_SAMPLES)
         rule = Rule(rule.nodes[:, :_MOMENT_SAMPLES], weights, "a sample")
     found = assess(model, plan, rule, accuracy.side_samples, accuracy.generator(_STREAM))
-    limits = found.constraints(slack(accuracy))
-    return Alternative(found.objective, {name: x.brief for name, x in limits.items()})
+    return found.alternative(slack(accuracy))

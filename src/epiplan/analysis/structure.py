@@ -16,17 +16,21 @@ from epiplan.engine.numeric import call, jacobian
 from epiplan.model import Model, Transfer
 from epiplan.model.events import between_events
 
-# A true slope keeps its sign when the point is nudged, and rounding error does not.
+# A true slope keeps its sign when the point is nudged by this share. Rounding error takes either
+# sign, so it passes all the nudges about once in 128 times.
 _NUDGES = 8
 _NUDGE = 1e-6
-# Settings of the time and the inputs that are tried, and the operations that they may take.
+# At most this many settings of the time and the inputs are tried, within that many operations. A
+# term that acts in 2% of the settings is then missed less than once in 100 times.
 _MOST_SETTINGS = 256
 _MOST_WORK = 30_000_000
 # Every compartment gains about this share, so that no slope vanishes by a coincidence.
 _SEEDING = 1e-3
-_ROUNDING = 1e-13  # in a sum of flows, relative
-# How far from rest the controls are put, so that the flows that they open are seen.
+_ROUNDING = 1e-13  # A sum of flows is rounded by less than this share of their sizes.
+# The controls are put this share of the way from rest, so that the flows that they open are seen.
+# Like the share of the horizon at which the rates are read, it is only meant to be no round number.
 _SLIGHT_ACTION = 0.013
+_ODD_SHARE = 0.382
 
 
 class Structure:
@@ -42,7 +46,7 @@ class Structure:
         self.groups = len(self.compartments) // self.count
         self.symbols = column([state.symbol for state in self.compartments])
         self.rates = column([state.rate for state in self.compartments])
-        known = []
+        known = []  # This pairs each symbol that is no compartment with the value that it takes.
         for control in model.controls:
             far = max(control.low, control.high, key=lambda bound: abs(bound - control.rest))
             known.append((control.symbol, control.rest + _SLIGHT_ACTION * (far - control.rest)))
@@ -51,7 +55,7 @@ class Structure:
             rest = mean if forcing.rest is None else forcing.rest
             known.append((forcing.symbol, rest + _SLIGHT_ACTION * (mean - rest)))
         known += [(state.symbol, 0.0) for state in model.states if not state.is_compartment]
-        known.append((model.time, 0.618 * model.grid[0] + 0.382 * model.grid[-1]))
+        known.append((model.time, model.grid[0] + _ODD_SHARE * np.ptp(model.grid)))
         self.others = column([model.constants, model.input_symbols, *(s for s, _ in known)])
         self.values = np.hstack([model.constant_values, model.inputs.mean, [v for _, v in known]])
         self.start = column([state.initial for state in self.compartments])
@@ -104,7 +108,7 @@ class Structure:
         return np.hstack([call(function, state, np.append(self.values[:-1], t))[0] for t in times])
 
     def slopes_of(self, expression: ca.SX, empty: np.ndarray) -> np.ndarray:
-        """Return an expression's Jacobian by the compartments, where the `empty` kinds are so."""
+        """Return an expression's Jacobian by the compartments, with the `empty` kinds emptied."""
         return self._evaluated(self._slopes_function(expression), empty)
 
     def slopes(self, empty: np.ndarray) -> np.ndarray:
@@ -161,13 +165,12 @@ class Structure:
         model, grid = self.model, self.model.grid
         timed = bool(depends(self.rates, [model.time]).any())
         count = int(np.clip(_MOST_WORK // (1 + self._jacobian.n_instructions()), 1, _MOST_SETTINGS))
-        settings = np.tile(self.values, (1 + count if timed or model.inputs.dimension else 1, 1))
-        first = model.constants.numel()
-        settings[1:, first : first + model.inputs.dimension] = model.inputs.quasi_random(
-            len(settings) - 1, 0
-        ).T
-        shares = (np.arange(len(settings) - 1) + 0.618) / count
-        settings[1:, -1] = grid[0] + shares * (grid[-1] - grid[0])
+        if not (timed or model.inputs.dimension):
+            return [self.values]
+        settings, first = np.tile(self.values, (1 + count, 1)), model.constants.numel()
+        samples = model.inputs.sample(count, np.random.default_rng(0))
+        settings[1:, first : first + len(samples)] = samples.T
+        settings[1:, -1] = grid[0] + (np.arange(count) + 1 - _ODD_SHARE) / count * np.ptp(grid)
         active = np.array([np.abs(call(self._jacobian, self.point, x)[0]) > 0 for x in settings])
         chosen = [int(active.sum(axis=1).argmax())]
         while (unseen := active & ~active[chosen].any(axis=0)).any():
@@ -175,10 +178,12 @@ class Structure:
         return list(settings[chosen])
 
     def _slopes_function(self, expression: ca.SX) -> ca.Function:
+        """Return the function that gives an expression's Jacobian by the compartments."""
         slopes = jacobian(expression, self.symbols)
         return ca.Function("slopes", [self.symbols, self.others], [slopes])
 
     def _evaluated(self, function: ca.Function, empty: np.ndarray) -> np.ndarray:
+        """Return such a Jacobian, with 0 for each slope whose sign is only rounding."""
         point = np.where(np.repeat(empty, self.groups), 0, self.point)
         slopes = np.zeros(function.nnz_out(0))
         for values in self._settings:

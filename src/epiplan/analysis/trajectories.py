@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -27,12 +28,22 @@ from epiplan.simulation.simulator import Simulator, pilot_samples
 from epiplan.simulation.summaries import evaluate_summaries, time_endpoints
 
 QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
-MOST_ROWS = 5_000_000
-# The samples behind the quantiles are held at once, in single precision.
+MOST_ROWS = 5_000_000  # A table of this length already takes about half a gigabyte as text.
+# The samples behind the quantiles are held at once, in single precision, so they take 100 MB.
 _HELD_VALUES = 25_000_000
 # These leave from 3 to 200 samples beyond each end of a 95% band.
-_FEWEST_SAMPLES, _MOST_SAMPLES = 128, 8192
-_NEGATIVE = 1e-6  # of a compartment's largest value: further below zero is no rounding
+_FEWEST_SAMPLES = 128
+_MOST_SAMPLES = 8192
+# A compartment that falls below zero by this share of its largest value does so by more than the
+# integrator's tolerance.
+_NEGATIVE = 1e-6
+_MOST_WARNINGS = 8  # One fault may show in every group, and a longer list would hide the rest.
+
+
+def quantile_columns(values: np.ndarray, method: Any = "linear") -> Table:
+    """Return the usual quantiles over the last axis of `values`, by the names of their columns."""
+    found = np.quantile(values, list(QUANTILES.values()), axis=-1, method=method)
+    return dict(zip(QUANTILES, found, strict=True))
 
 
 def check_size(model: Model) -> None:
@@ -65,7 +76,8 @@ def trajectories(
     simulator = Simulator(model, outputs, plan, pilot_samples(model), tolerance=tolerance)
     rule = accuracy.reported_rule(refinement)
     mean, variance = simulator.moments(rule.nodes, rule.weights)
-    bands, lowest, peaks, count = _bands(simulator, mean, np.sqrt(variance), accuracy.seed)
+    bands, peaks = _bands(simulator, mean, np.sqrt(variance), accuracy.seed)
+    lowest, count = bands.pop("lowest"), peaks.shape[-1]
     expansion, checked = None, Findings()
     degree = galerkin_degree(accuracy)
     # No polynomial follows the noise within an epidemic, so moments then stay those of samples.
@@ -74,7 +86,7 @@ def trajectories(
         error = moment_error(expansion, mean, variance)
         checked = truncation(expansion.basis.degree, error, accuracy.tolerance, "a mean or a std")
         mean, variance = expansion.mean, expansion.variance
-    columns = {"mean": mean, "std": np.sqrt(variance)} | dict(zip(QUANTILES, bands, strict=True))
+    columns = {"mean": mean, "std": np.sqrt(variance)} | bands
 
     summaries = evaluate_summaries(model, list(model.summary_outputs.values()), statistics, plan)
     summaries = summaries[:, time_endpoints(model.grid)].T
@@ -83,10 +95,10 @@ def trajectories(
         "variable": np.repeat([*names, *model.summary_outputs], model.grid.size),
     }
     for name, values in columns.items():
-        table[name] = np.hstack([values, summaries * (name != "std")]).T.ravel()
-    meant = ~np.isin(table["variable"], list(model.final_outputs)) | (
-        table["time"] == model.grid[model.end_index]
-    )
+        table[name] = np.hstack([values, 0 * summaries if name == "std" else summaries]).T.ravel()
+    # An output that uses `final` has a row only at the end.
+    is_final = np.isin(table["variable"], list(model.final_outputs))
+    meant = ~is_final | (table["time"] == model.grid[model.end_index])
 
     findings = Findings(
         outcome=Outcome(numerics=Numerics(integrator=simulator.method, band_samples=count)),
@@ -110,15 +122,15 @@ def trajectories(
 
 def _bands(
     simulator: Simulator, mean: np.ndarray, std: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Return the quantiles, the lowest values, each sample's `_peaks`, and the samples' number."""
-    inputs = simulator.model.inputs
+) -> tuple[Table, np.ndarray]:
+    """Return the `lowest` value and the quantiles, each (times, outputs), and the `_peaks`."""
+    inputs, names = simulator.model.inputs, ("lowest", *QUANTILES)
     if not inputs.dimension:
-        return np.array([mean] * len(QUANTILES)), mean, _peaks(mean[..., None]), 1
+        return dict.fromkeys(names, mean), _peaks(mean[..., None])
     count = 2 ** int(np.log2(np.clip(_HELD_VALUES / mean.size, _FEWEST_SAMPLES, _MOST_SAMPLES)))
     # Single precision must not cost small outputs their digits, nor large ones their range.
     centre = np.where(std < 0.01 * np.abs(mean), mean, 0)
-    spread = np.where(std == 0, np.abs(mean), std)  # a rule of one node sees none
+    spread = np.where(std == 0, np.abs(mean), std)  # A rule of one node sees no spread.
     unit = np.nan_to_num(np.abs(mean - centre) + spread, nan=1) + 1e-300
     held = np.empty((*mean.shape, count), np.float32)
     peaks = np.empty((2, mean.shape[1], count))
@@ -129,10 +141,10 @@ def _bands(
             np.divide(outputs, unit[..., None], out=held[..., part], casting="same_kind")
     # numpy's vectorised sort is quicker than its selection of ten ranks.
     in_parallel(lambda _: None, lambda _, row: held[row].sort(), len(held), thread_count())
-    places = np.clip(np.array(list(QUANTILES.values())) * count - 0.5, 0, count - 1.001)
+    places = np.clip(np.array([0, *QUANTILES.values()]) * count - 0.5, 0, count - 1.001)
     below, share = places.astype(int), places % 1
     bands = held[..., below] * (1 - share) + held[..., below + 1] * share
-    return np.moveaxis(bands, -1, 0) * unit + centre, held[..., 0] * unit + centre, peaks, count
+    return dict(zip(names, np.moveaxis(bands, -1, 0) * unit + centre, strict=True)), peaks
 
 
 def _peaks(outputs: np.ndarray) -> np.ndarray:
@@ -145,17 +157,17 @@ def _peak_table(model: Model, peaks: np.ndarray) -> Table:
     """Tabulate the quantiles of each epidemic's own peak, and of the time at which it comes."""
     is_path = np.array([name not in model.final_outputs for name in model.outputs])
     heights, rows = peaks[:, is_path]
-    levels = list(QUANTILES.values())
     with np.errstate(invalid="ignore"):
-        table = dict(zip(QUANTILES, np.quantile(heights, levels, axis=1), strict=True))
-    times = model.grid[np.quantile(rows, levels, axis=1, method="nearest").astype(int)]
-    table |= {f"time_{name}": values for name, values in zip(QUANTILES, times, strict=True)}
+        table = quantile_columns(heights)
+    times = quantile_columns(model.grid[rows.astype(int)], "nearest")
+    table |= {f"time_{name}": values for name, values in times.items()}
     return {"variable": np.array(list(model.outputs))[is_path], **table}
 
 
 def _sign_warnings(
     model: Model, mean: np.ndarray, lowest: np.ndarray, label: Callable[[float], str]
 ) -> list[str]:
+    """Return warnings about outputs that are not finite, and compartments that turn negative."""
     compartments = {state.name for state in model.compartments}
     broken = ~np.isfinite(mean[:, [name in compartments for name in model.outputs]]).all(axis=1)
     warnings = []
@@ -179,4 +191,4 @@ def _sign_warnings(
                 f"{name} falls below zero{some} by time {label(float(model.grid[endpoint]))}. Make "
                 f"what leaves it depend on what is left, as in min(50, {name})."
             )
-    return warnings[:8]
+    return warnings[:_MOST_WARNINGS]

@@ -1,25 +1,25 @@
-"""The verb `compare`."""
+"""This module holds the verb `compare`."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from epiplan.analysis.cost_effectiveness import acceptability_table, icer_table
-from epiplan.analysis.options import check_options, option_course, option_paths, side_by_side
-from epiplan.analysis.outcomes import Course, Values, pooled
+from epiplan.analysis.cost_effectiveness import cost_effectiveness
+from epiplan.analysis.options import option_course, option_paths, side_by_side
+from epiplan.analysis.outcomes import check_outcomes
+from epiplan.analysis.replay import Course
 from epiplan.analysis.scenarios import check_scenarios
 from epiplan.api.opening import require_problem, require_values
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
-from epiplan.expressions import listed
 from epiplan.inference.fitting import fit_and_describe
 from epiplan.inference.outcomes import estimated_effects, followed_course, past_problem, strayed
 from epiplan.inference.posterior import Posterior
 from epiplan.outcomes.comparisons import OptionComparison
-from epiplan.outcomes.findings import Findings, Progress, Table, doubted, silent, stacked
+from epiplan.outcomes.findings import Findings, Progress, doubted, silent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.outcomes.words import OBJECTIVE
@@ -32,9 +32,8 @@ from epiplan.problem.options import FOLLOWED
 from epiplan.results import Result, make_result
 from epiplan.spelling import suggestion
 
-_POLICY, _NO_ACTION = "policy", "no action"
-_PRICES = 81  # on a curve
-_PLOTTED = 300  # epidemics of each option on the cost-effectiveness plane
+_POLICY = "policy"
+_NO_ACTION = "no action"
 
 
 def compare(
@@ -60,7 +59,9 @@ def compare(
     prices, names = _prices(problem, cost, benefit, price), _names(problem, past)
     if (reference := names[0] if versus is None else versus) not in names:
         raise InputError(f"versus: there is no option {versus!r}. {suggestion(str(versus), names)}")
-    check_options(problem)
+    check_outcomes(problem)
+    # A faulty option is refused here, before any long fit or search.
+    known, until = {name: option_course(problem, name) for name in problem.options}, None
     with sole_use_of_cores():
         if past:
             require_values(problem, "compare", of_controls=False)
@@ -70,14 +71,14 @@ def compare(
             findings.outcome = replace(findings.outcome, outcomes=None, options=None)
             source, until = past_problem(fit, findings.outcome), posterior.last_time
             effects = estimated_effects(fit, findings.outcome)
-            known = {FOLLOWED: followed_course(problem, source, posterior.known_until)}
+            known[FOLLOWED] = followed_course(problem, source, posterior.known_until)
         else:
             findings.warnings += check_scenarios(problem)
             source = with_bests(problem, Terms(problem.solver, Stop(), progress))
-            known, until = {}, None
-        known[_POLICY] = Course(source)
-        known[_NO_ACTION] = Course(without_policy(source).set({"feedback": None}))
-        known |= {name: option_course(source, name) for name in problem.options}
+        if source is not problem:
+            known |= {name: option_course(source, name) for name in problem.options}
+        known.setdefault(_POLICY, Course(source))
+        known.setdefault(_NO_ACTION, Course(without_policy(source).set({"feedback": None})))
         courses = {name: replace(known[name], until=until) for name in names}
         for course in courses.values():
             require_values(course.problem, "compare")
@@ -86,7 +87,7 @@ def compare(
         findings.describe("the paths", lambda: option_paths(courses))
         findings.finish()
     if cost and benefit:
-        findings.tables |= _worth_its_cost(source, values, reference, cost, benefit, prices)
+        findings.tables |= cost_effectiveness(source, values, reference, cost, benefit, prices)
     findings.warnings += _cautions(problem, past)
     if past and "paths" in findings.tables:
         doubts = list(strayed(problem, findings.tables))
@@ -127,6 +128,7 @@ def _names(problem: Problem, past: bool) -> list[str]:
 
 
 def _cautions(problem: Problem, past: bool) -> Iterable[str]:
+    """Yield a warning for each part of the problem that the comparison leaves out."""
     if is_open(problem):
         yield "The policy is left out, since it is still to be optimised. Compare solved.toml."
     if past and problem.scenarios:
@@ -156,37 +158,3 @@ def _prices(
     if not (np.isfinite(prices) & (prices >= 0)).all():
         raise InputError(f"price: {price!r} is not a list of numbers of 0 or more, as in 500,2000.")
     return tuple(prices.tolist())
-
-
-def _worth_its_cost(
-    problem: Problem,
-    values: Mapping[str, Mapping[str, Values]],
-    reference: str,
-    cost: str,
-    benefit: str,
-    prices: Sequence[float],
-) -> dict[str, Table]:
-    """Return the tables of a cost-effectiveness analysis, over the scenarios by their weights."""
-    options, measured = list(values), next(iter(values[reference].values()))
-    for name in {cost, benefit} - measured.keys():
-        raise InputError(
-            f"{name} has no single value in each epidemic. Choose from {listed(list(measured), 8)}."
-        )
-    weights = pooled(problem, values[reference], cost)[1]
-    costs, benefits = (
-        np.array([pooled(problem, x, name)[0] for x in values.values()], float)
-        for name in (cost, benefit)
-    )
-    ratios = icer_table(options, costs @ weights, benefits @ weights)
-    highest = max(1.5 * np.nanmax([0, *ratios["icer"]]), *(1.1 * x for x in (0, *prices)))
-    highest = highest or np.ptp(ratios["cost"]) / (np.ptp(ratios["benefit"]) or 1) or 1
-    curve = np.union1d(np.linspace(0, highest, _PRICES), prices).tolist()
-    shown = np.random.default_rng(0).choice(weights.size, _PLOTTED, p=weights)
-    extra = (x[:, shown] - x[options.index(reference), shown] for x in (costs, benefits))
-    plane = zip(options, *extra, strict=True)
-    return {
-        "icer": ratios,
-        "acceptability": acceptability_table(options, costs, benefits, weights, prices or curve),
-        "acceptability_curve": acceptability_table(options, costs, benefits, weights, curve),
-        "plane": stacked([{"option": k, "cost": c, "benefit": b} for k, c, b in plane]),
-    }

@@ -62,6 +62,7 @@ class Tracking:
     particles: int  # in each filter
     mended: int  # times at which the data were applied in parts, lest the filter collapse
     surprises: tuple[float, ...]  # those at which they lay far outside its forecast
+    resumed: float | None = None  # The filters went on from an earlier result at this time.
 
 
 @dataclass(frozen=True, kw_only=True)

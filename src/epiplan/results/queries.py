@@ -1,8 +1,8 @@
-"""Questions about any output at any time."""
+"""This module lets a result answer questions about any expression at any time."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -11,12 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epiplan import uncertainty
-from epiplan.analysis.outcomes import Course
 from epiplan.analysis.questions import SAMPLES, Condition, Probe, Probes
-from epiplan.analysis.replay import replay
+from epiplan.analysis.replay import Course
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
-from epiplan.model import Model
 from epiplan.outcomes.record import Record
 
 if TYPE_CHECKING:
@@ -24,11 +22,11 @@ if TYPE_CHECKING:
 
 Texts = str | Sequence[str]
 _FITS = ("fit", "forecast")
-_MOST_VALUES = 50_000_000
+_MOST_VALUES = 50_000_000  # This many numbers take 400 MB.
 # A kernel estimate's cost grows with the samples, and its accuracy hardly does.
 _DENSITY_SAMPLES = 2**14
-_FEWEST_GIVEN = 100
-_ROUNDING = 1e-10  # a spread below this share of the mean is no variation
+_FEWEST_GIVEN = 100  # Fewer samples would leave a chance in doubt by over 10 percentage points.
+_ROUNDING = 1e-10  # A spread below this share of the mean is no variation.
 
 
 class Queries(Record):
@@ -116,10 +114,9 @@ class Queries(Record):
         if _is_list(expression) or _is_list(at):
             raise InputError("Sobol indices take one expression and one time. Ask for each alone.")
         with sole_use_of_cores():
-            table = Probes(self._replay, self.problem.solver, self._probes(expression, at)).sobol()
+            table = Probes(self._course, self._probes(expression, at)).sobol()
         return pd.DataFrame(table).set_index("parameter")
 
-    @cached_property
     def _going_on(self) -> Course:
         """Return a fit's problem that goes on, with what is in force."""
         from epiplan.inference.fitted import open_fitted
@@ -135,24 +132,24 @@ class Queries(Record):
         origins = outcome.forecast.origins if outcome.forecast else ()
         return followed_course(self.problem, fitted, max(today, fitted.time.start, *origins))
 
-    def _replay(self, extra: Mapping[str, str]) -> tuple[Model, np.ndarray]:
+    @cached_property
+    def _course(self) -> Course:
+        """Return the course of action about which questions are asked."""
         command = self._outcome.command
         if command in _FITS:
-            return self._going_on.prepared(extra=extra)
+            return self._going_on()
         if command not in ("optimize", "simulate", "worth"):
             raise InputError(
                 f"The result of a {command} has no single plan to ask about. Simulate or optimize "
                 "the problem that you want to look into, and ask that result."
             )
         plan = self._table("plan")
-        columns = {
-            name: plan[name].to_numpy(float)
-            for name in plan
-            if name != "time" and not (name == "date" and self.problem.time.start_date)
-        }
-        return replay(self.solved, plan["time"].to_numpy(float), columns, extra)
+        if self.problem.time.start_date:
+            plan = plan.drop(columns="date")
+        return Course.of(self.solved, dict(plan))
 
     def _probes(self, expression: Texts, at: Any) -> list[Probe]:
+        """Pair the expressions with the times."""
         texts: list[Any] = list(expression) if _is_list(expression) else [expression]
         times = [self._time(when) for when in (at if _is_list(at) else [at])]
         if not texts or not all(isinstance(text, str) for text in texts):
@@ -166,7 +163,8 @@ class Queries(Record):
         return [Probe(texts[k % len(texts)], times[k % len(times)]) for k in range(count)]
 
     def _time(self, when: Any) -> float:
-        span = (self._going_on.problem if self._outcome.command in _FITS else self.problem).time
+        """Return a time or a date as a time, after checking that it lies within the horizon."""
+        span = (self._course.problem if self._outcome.command in _FITS else self.problem).time
         try:
             time = span.end if when is None else span.to_time(when)
         except InputError as error:
@@ -180,10 +178,12 @@ class Queries(Record):
         return time
 
     def _conditions(self, texts: Texts, at: Any) -> list[Condition]:
+        """Parse the conditions, and pair them with the times."""
         read = self.problem.expression
         return [Condition(read(p.text, "condition"), p.time) for p in self._probes(texts, at)]
 
     def _values(self, probes: list[Probe], count: int | None = None) -> np.ndarray:
+        """Return the probes' values, shaped (probes, samples)."""
         count = max(self.problem.solver.samples or 0, SAMPLES) if count is None else count
         if not isinstance(count, Integral) or count < 1:
             raise InputError(f"count: {count!r} is not a whole number above 0.")
@@ -193,9 +193,10 @@ class Queries(Record):
                 "numbers. Ask for fewer times at once, or fewer samples."
             )
         with sole_use_of_cores():
-            return Probes(self._replay, self.problem.solver, probes).values(int(count))
+            return Probes(self._course, probes).values(int(count))
 
     def _drawn(self, expression: Texts, at: Any, count: int | None = None) -> np.ndarray:
+        """Return the values in each sample, with a first axis only if a list was asked for."""
         values = self._values(self._probes(expression, at), count)
         return values if _is_list(expression) or _is_list(at) else values[0]
 

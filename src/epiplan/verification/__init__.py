@@ -1,1 +1,1 @@
-"""Measured risk, numerical error and sanity. It imports nothing of the search."""
+"""This package measures risks and numerical error. It imports nothing of the search."""

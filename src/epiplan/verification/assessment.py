@@ -1,4 +1,4 @@
-"""Judge a plan by simulation alone: its cost, and whether each limit holds.
+"""This module judges a plan by simulation alone: what it costs, and whether each limit holds.
 
 Means and variances come from a cubature rule. Risks, probabilities and tails come from random
 samples, in `monte_carlo.py`. A plain limit g <= b holds if, at every time of its window,
@@ -9,7 +9,7 @@ samples, in `monte_carlo.py`. A plain limit g <= b holds if, at every time of it
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -17,6 +17,7 @@ import numpy as np
 from epiplan.model import Model
 from epiplan.model.model import Constraint
 from epiplan.outcomes.constraints import ConstraintResult, PlainResult
+from epiplan.outcomes.plans import Alternative
 from epiplan.simulation.accuracy import samples_moments, time_tolerance
 from epiplan.simulation.simulator import Simulator, pilot_samples
 from epiplan.simulation.summaries import (
@@ -25,32 +26,33 @@ from epiplan.simulation.summaries import (
     evaluate_summaries,
     jumps,
     last_endpoint,
+    statistics_in,
 )
-from epiplan.simulation.summaries import statistics_in as needed_by
 from epiplan.uncertainty import Rule
-from epiplan.verification.monte_carlo import MOMENTS, MonteCarlo
+from epiplan.verification.monte_carlo import MOMENTS, MonteCarlo, counted_outputs
 from epiplan.verification.risk import STANDARD_ERRORS, Breaches
 
-_MOST_HALVINGS = 3  # of the steps, where sampling noise does not dwarf their error
-# In `a - b <= 0`, shortfalls are compared with at least this share of the parts.
+# The steps are halved at most this often, where sampling noise does not dwarf their error. Each
+# halving doubles the work, and a warning says if three were not enough.
+_MOST_HALVINGS = 3
+# The bound of `a - b <= 0` gives no scale, so a shortfall is compared with this share of a or b.
 LEAST_SIZE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """Both sides of a limit at each endpoint of its window."""
+    """A Track holds both sides of a plain limit, at each of the `times` in its window."""
 
     limit: Constraint
-    endpoints: np.ndarray
     times: np.ndarray
     left: np.ndarray
     right: np.ndarray
-    size: float  # what a shortfall is compared with
-    noise: np.ndarray
+    size: float  # A shortfall is compared with this magnitude.
+    noise: np.ndarray  # This is the standard error of left - right.
 
     @property
     def excess(self) -> np.ndarray:
-        """By how much the limit is broken: infinitely, where a side is not a number."""
+        """Return by how much the limit is broken, which is infinite where a side is no number."""
         gap = self.left - self.right
         excess = {"<=": gap, ">=": -gap, "==": np.abs(gap)}[self.limit.relation]
         return np.where(np.isnan(excess), np.inf, excess)
@@ -77,127 +79,165 @@ class Track:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """What the simulations of one plan measured."""
+    """An Assessment holds what the simulations of one plan measured."""
 
     objective: float | None
     tracks: tuple[Track, ...]
     breaches: tuple[Breaches, ...]
-    statistics: np.ndarray  # (statistics, endpoints)
-    time_error: float
+    statistics: np.ndarray  # This is shaped (statistics, endpoints).
     samples: int
-    # By statistic, the samples in which its argument was not a number.
-    undefined: dict[int, int] = field(default_factory=dict)
-    simulators: tuple[Simulator, ...] = ()  # that of the moments, then that of the samples
+    # By the index of a statistic, this counts the samples in which its argument was not a number.
+    undefined: dict[int, int]
+    simulators: tuple[Simulator, ...]  # The one that ran the random samples comes last.
+
+    @property
+    def time_error(self) -> float:
+        """Return the largest relative error that the time steps leave in the states."""
+        return max((simulator.mesh.error for simulator in self.simulators), default=0.0)
 
     def constraints(self, tolerance: float) -> dict[str, ConstraintResult]:
         """Return the result of each limit, plain or by chance, under its name."""
         plain = {track.limit.name: track.result(tolerance) for track in self.tracks}
         return {**plain, **{count.limit.name: count.result() for count in self.breaches}}
 
-
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """The arrays are shaped (statistics, endpoints), and are 0 for statistics of other kinds."""
-
-    values: np.ndarray
-    errors: np.ndarray  # the standard errors
-    simulators: tuple[Simulator, ...]  # one, if any was needed
+    def alternative(self, tolerance: float) -> Alternative:
+        """Return the objective and the brief verdicts, for a plan that is only compared."""
+        limits = self.constraints(tolerance)
+        return Alternative(self.objective, {name: x.brief for name, x in limits.items()})
 
 
-def moment_statistics(model: Model, plan: np.ndarray, rule: Rule) -> Moments:
-    """Return the means, the variances and the standard deviations under a plan, by a rule."""
-    values = np.zeros((len(model.statistics), 2 * model.grid.size - 2))
-    errors = np.zeros(values.shape)
-    moments = [i for i, statistic in enumerate(model.statistics) if statistic.kind in MOMENTS]
-    if not moments:
-        return Moments(values, errors, ())
-    arguments = [model.statistics[i].argument for i in moments]
-    tolerance = time_tolerance(sampled=samples_moments(model))
-    simulator = Simulator(model, arguments, plan, rule.nodes, tolerance=tolerance, two_sided=True)
-    mean, variance = simulator.moments(rule.nodes, rule.weights)
-    by_kind = {"mean": mean, "var": variance, "std": np.sqrt(variance)}
-    for output, i in enumerate(moments):
-        kind = model.statistics[i].kind
-        values[i] = by_kind[kind][:, output]
-        if samples_moments(model):  # a spread's error is taken for a kurtosis of 5
-            spread = 2 * variance if kind == "var" else by_kind["std"]
-            errors[i] = np.nan_to_num(spread[:, output], posinf=0) / np.sqrt(rule.size)
-    return Moments(values, errors, (simulator,))
+class Assessor:
+    """An Assessor measures one plan, shaped (steps, controls), on any number of samples.
+
+    It builds the simulators once, and takes the means and the variances once, by the `rule`.
+    """
+
+    def __init__(self, model: Model, plan: np.ndarray, rule: Rule) -> None:
+        self.model, self.plan, self._counting = model, plan, None
+        self._averaging = moment_simulator(model, plan, rule)
+        self._values, self._errors = moments_by(model, self._averaging, rule)
+        if outputs := counted_outputs(model):
+            two_sided = any(jumps(model, x) for x in outputs + [x.argument for x in model.peaks])
+            tolerance = time_tolerance(sampled=model.inputs.dimension > 0)
+            self._counting = Simulator(
+                model, outputs, plan, pilot_samples(model), tolerance=tolerance, two_sided=two_sided
+            )
+
+    def __call__(
+        self,
+        samples: int | np.ndarray,
+        generator: np.random.Generator | None = None,
+        progress: Callable[[int], None] | None = None,
+        attempt: int | None = None,
+    ) -> Assessment:
+        """Return the plan's objective, and how it stands against each limit.
+
+        The `samples` are given, or that many are drawn from `generator`. `progress` is told how
+        many have been simulated. `attempt` sets the intervals' confidence, as in `risk.py`.
+        """
+        values, errors, simulator = self._values.copy(), self._errors.copy(), self._counting
+        simulators = (self._averaging,) if self._averaging else ()
+        if simulator is None:
+            return Assessment(*self._judged(values, errors, {}), (), values, 0, {}, simulators)
+        generator = generator or np.random.default_rng(0)
+        counter = MonteCarlo(simulator, samples, generator, attempt, progress)
+        counter.run(simulator)
+        for _ in range(_MOST_HALVINGS):
+            if any(breaches.needs_shorter_steps for breaches in counter.breaches):
+                simulator = simulator.halved()
+                counter.run(simulator)
+        counter.fill(values, errors)
+        lowest = values.copy()
+        if counter.undefined:
+            counter.run(simulator, undefined_as=-np.inf)
+            counter.fill(lowest, np.zeros(values.shape))
+        return Assessment(
+            *self._judged(values, errors, {k: lowest[k] for k in counter.undefined}),
+            counter.breaches,
+            values,
+            counter.count,
+            counter.undefined,
+            (*simulators, simulator),
+        )
+
+    def _judged(
+        self, values: np.ndarray, errors: np.ndarray, lowest: dict[int, np.ndarray]
+    ) -> tuple[float | None, tuple[Track, ...]]:
+        """Return the objective and the plain limits' tracks, given the statistics.
+
+        In `values`, a sample that is not a number counts as the highest. `lowest` holds the
+        statistics that have such samples, with those counted as the lowest. The objective and each
+        limit take whichever does them more harm.
+        """
+        model, plan, goal = self.model, self.plan, self.model.objective
+
+        def at_worst(harm: Callable[[np.ndarray], float]) -> np.ndarray:
+            worst = values
+            for index, row in lowest.items():
+                other = worst.copy()
+                other[index] = row
+                worst = max(worst, other, key=harm)
+            return worst
+
+        def track_at_worst(limit: Constraint) -> Track:
+            alone = replace(model, constraints=(limit,))
+            worst = at_worst(lambda x: tracks_of(alone, plan, x, errors)[0].excess.max())
+            return tracks_of(alone, plan, worst, errors)[0]
+
+        objective = None
+        if goal:
+            sign = -1 if goal.maximize else 1
+            worst = at_worst(lambda x: sign * objective_from(model, plan, x))
+            objective = objective_from(model, plan, worst)
+        if lowest:
+            return objective, tuple(map(track_at_worst, model.constraints))
+        return objective, tracks_of(model, plan, values, errors)
 
 
 def assess(
     model: Model,
     plan: np.ndarray,
-    rule: Rule | Moments,
+    rule: Rule,
     samples: int | np.ndarray,
     generator: np.random.Generator | None = None,
-    progress: Callable[[int], None] | None = None,
-    attempt: int | None = None,
 ) -> Assessment:
-    """Simulate the plan, and return its objective and how it stands against each limit.
+    """Measure a plan once, as an `Assessor` does."""
+    return Assessor(model, plan, rule)(samples, generator)
 
-    Moments come from the rule, unless they are given. The rest comes from `samples`, which are
-    given or drawn from `generator`. `attempt` sets the intervals' confidence, as in `risk.py`.
+
+def moment_simulator(model: Model, plan: np.ndarray, rule: Rule) -> Simulator | None:
+    """Return a simulator of the moments' arguments on a rule's nodes, if the model has moments."""
+    if not (arguments := [x.argument for x in model.statistics if x.kind in MOMENTS]):
+        return None
+    tolerance = time_tolerance(sampled=samples_moments(model))
+    return Simulator(model, arguments, plan, rule.nodes, tolerance=tolerance, two_sided=True)
+
+
+def moments_by(
+    model: Model, simulator: Simulator | None, rule: Rule
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the moments by a rule, and their standard errors, each (statistics, endpoints).
+
+    The rows of other kinds of statistic are 0.
     """
-    moments = rule if isinstance(rule, Moments) else moment_statistics(model, plan, rule)
-    values, errors, simulators = moments.values.copy(), moments.errors.copy(), [*moments.simulators]
-    lowest = values
-    counter = MonteCarlo(model, samples, generator or np.random.default_rng(0), attempt)
-    if counter.outputs:
-        simulator = Simulator(
-            model,
-            counter.outputs,
-            plan,
-            pilot_samples(model),
-            tolerance=time_tolerance(sampled=model.inputs.dimension > 0),
-            two_sided=counter.two_sided,
-        )
-        counter.run(simulator, progress)
-        for _ in range(_MOST_HALVINGS):
-            if not any(breaches.needs_shorter_steps for breaches in counter.breaches):
-                break
-            simulator = simulator.halved()
-            counter.run(simulator, progress)
-        counter.fill(values, errors)
-        if counter.undefined:
-            lowest = values.copy()
-            counter.run(simulator, progress, undefined_as=-np.inf)
-            counter.fill(lowest, np.zeros(values.shape))
-        simulators.append(simulator)
+    values, errors = np.zeros((2, len(model.statistics), 2 * model.grid.size - 2))
+    kinds = {k: x.kind for k, x in enumerate(model.statistics) if x.kind in MOMENTS}
+    if simulator is None:
+        return values, errors
+    means, variances = (x.T for x in simulator.moments(rule.nodes, rule.weights))
+    for (k, kind), mean, variance in zip(kinds.items(), means, variances, strict=True):
+        values[k] = {"mean": mean, "var": variance, "std": np.sqrt(variance)}[kind]
+        if samples_moments(model):  # The error of a spread is that for a kurtosis of 5.
+            spread = 2 * variance if kind == "var" else np.sqrt(variance)
+            errors[k] = np.nan_to_num(spread, posinf=0) / np.sqrt(rule.size)
+    return values, errors
 
-    def at_worst(harm: Callable[[np.ndarray], float]) -> np.ndarray:
-        """Return the statistics, with undefined samples on the side that does most harm."""
-        worst = values
-        for index in counter.undefined:
-            other = worst.copy()
-            other[index] = lowest[index]
-            worst = max(worst, other, key=harm)
-        return worst
 
-    def cost(statistics: np.ndarray) -> float:
-        assert model.objective is not None
-        found = evaluate_summaries(model, [model.objective.expression], statistics, plan)
-        return sign * float(found[0, last_endpoint(model)])
-
-    def track_at_worst(limit: Constraint) -> Track:
-        def track(statistics: np.ndarray) -> Track:
-            return tracks_of(replace(model, constraints=(limit,)), plan, statistics, errors)[0]
-
-        return track(at_worst(lambda statistics: track(statistics).excess.max()))
-
-    sign = -1 if model.objective and model.objective.maximize else 1
-    return Assessment(
-        sign * cost(at_worst(cost)) if model.objective else None,
-        tuple(map(track_at_worst, model.constraints))
-        if counter.undefined
-        else tracks_of(model, plan, values, errors),
-        counter.breaches,
-        values,
-        max((simulator.mesh.error for simulator in simulators), default=0.0),
-        counter.seen,
-        counter.undefined,
-        tuple(simulators),
-    )
+def objective_from(model: Model, plan: np.ndarray, statistics: np.ndarray) -> float:
+    """Return the objective's value, given the statistics shaped (statistics, endpoints)."""
+    assert model.objective is not None
+    found = evaluate_summaries(model, [model.objective.expression], statistics, plan)
+    return float(found[0, last_endpoint(model)])
 
 
 def tracks_of(
@@ -207,37 +247,26 @@ def tracks_of(
     sides = [side for limit in model.constraints for side in (limit.left, limit.right)]
     found = evaluate_summaries(model, sides, values, plan)
     shifted = evaluate_summaries(model, sides, values + errors, plan) if errors.any() else found
-    tracks = []
-    for index, limit in enumerate(model.constraints):
-        both_sides = jumps(model, limit.left - limit.right)
-        endpoints = constraint_endpoints(model, limit.during, both_sides=both_sides)
-        left, right = found[2 * index : 2 * index + 2]
-        if np.isnan(values).any():  # `min` and `max` would hide it
-            undefined = np.isnan(values[needed_by(model, limit.left - limit.right)]).any(axis=0)
-            left = np.where(undefined, np.nan, left)
-        with np.errstate(invalid="ignore"):
-            noise = np.abs(shifted - found)[2 * index : 2 * index + 2, endpoints].sum(axis=0)
-        noise = np.nan_to_num(noise, posinf=0)
-        size = limit_size(left, right[endpoints])
-        if not np.abs(right[endpoints]).max():
-            parts = [values[needed_by(model, limit.left)], plan[:, controls_in(model, limit.left)]]
-            size = max(size, LEAST_SIZE * max(_largest(part) for part in parts))
-        times = endpoint_times(model.grid)[endpoints]
+    with np.errstate(invalid="ignore"):
+        changes = np.abs(shifted - found)
+        noises = np.nan_to_num(changes[0::2] + changes[1::2], posinf=0)
+    tracks, times = [], endpoint_times(model.grid)
+    for k, limit in enumerate(model.constraints):
+        gap, left, right = limit.left - limit.right, found[2 * k], found[2 * k + 1]
+        window = constraint_endpoints(model, limit.during, both_sides=jumps(model, gap))
+        if np.isnan(values).any():  # A `min` or a `max` in the limit would hide that.
+            left = np.where(np.isnan(values[statistics_in(model, gap)]).any(axis=0), np.nan, left)
+        size = _largest(right[window]) or _largest(left) or 1.0
+        if not right[window].any():
+            levels = plan[:, [ca.depends_on(limit.left, x.symbol) for x in model.controls]]
+            parts = max(_largest(values[statistics_in(model, limit.left)]), _largest(levels))
+            size = max(size, LEAST_SIZE * parts)
         tracks.append(
-            Track(limit, endpoints, times, left[endpoints], right[endpoints], size, noise)
+            Track(limit, times[window], left[window], right[window], size, noises[k, window])
         )
     return tuple(tracks)
 
 
-def controls_in(model: Model, expression: ca.SX) -> np.ndarray:
-    """Return, for each control, whether the expression reads it."""
-    return np.array([ca.depends_on(expression, c.symbol) for c in model.controls], bool)
-
-
-def limit_size(left: np.ndarray, right: np.ndarray) -> float:
-    """Return the bound's magnitude or, for a bound of zero, the left side's."""
-    return _largest(right) or _largest(left) or 1.0
-
-
 def _largest(values: np.ndarray) -> float:
+    """Return the largest finite magnitude, or 0 if there is none."""
     return float(np.abs(values[np.isfinite(values)]).max(initial=0))

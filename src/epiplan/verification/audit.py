@@ -1,4 +1,4 @@
-"""Cross-check a verification without the code that it shares with the search.
+"""This module checks a verification without the code that it shares with the search.
 
 The search and verification both rest on the compiled engine, on `simulation.summaries` and on
 `Tail`, so a fault there could pass both. Each of their results is checked here by other means:
@@ -16,7 +16,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
@@ -26,21 +25,24 @@ from epiplan.model import Model, symbols_of
 from epiplan.model.symbols import column
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Audit
+from epiplan.simulation.simulator import Simulator
+from epiplan.verification.assessment import Assessment
 from epiplan.verification.reference import Reference, at_each, forcings_at
 
-if TYPE_CHECKING:
-    from epiplan.verification.assessment import Assessment
-
-_CANDIDATES = 512  # samples from which those nearest the bounds are picked
-_MOST_SAMPLES = 3  # that are integrated
-_WORK = 3e7  # arithmetic operations, about a tenth of a second's
-_WORK_FOR_ONE = 3e8  # a single sample may take this, and is followed only as far as it reaches
-# Readings of a peak over the horizon, and whether by BDF: at first, and before a failure or a
-# disagreement is believed.
+# The samples nearest to the bounds are picked from this many, and so few are integrated again.
+# These counts keep the audit to a small part of a verification's time.
+_CANDIDATES = 512
+_MOST_SAMPLES = 3
+# This many arithmetic operations take about a tenth of a second. A single sample may take ten times
+# as many, and is followed only as far as they reach.
+_WORK = 3e7
+_WORK_FOR_ONE = 3e8
+# Each attempt gives the readings of a peak over the horizon, and whether to use BDF. The first is
+# cheap. A failure or a disagreement is believed only if the second repeats it.
 _ATTEMPTS = ((500, False), (16_000, True))
 # Verification's own steps are chosen for 2e-5, so no closer agreement than this is asked.
 _LEAST_TOLERANCE = 2e-4
-_FALSE_ALARM = 1e-9
+_FALSE_ALARM = 1e-9  # A sound quantile is refused with at most this chance.
 
 
 def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, seed: int) -> Audit:
@@ -48,16 +50,18 @@ def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, 
     tolerance = max(tolerance, _LEAST_TOLERANCE, 10 * claims.time_error)
     count = _CANDIDATES if model.inputs.dimension else 1
     samples = model.inputs.sample(count, np.random.default_rng([seed, 2]))
-    named = _quantities(model)
-    sampled = _claimed(claims, named, samples, last_only=True)
-    found = [*_summaries(model, plan, claims, tolerance), *_tails(model, claims, sampled)]
-    # CVODES follows no random events.
-    if not (named and all(simulator.is_deterministic for simulator in claims.simulators)):
-        return Audit(0, None, tuple(found))
+    named, sampled = _quantities(model), {}
+    if claims.simulators:
+        last = claims.simulators[-1]
+        outputs = np.concatenate([part for _, part in last.chunks(samples)], axis=-1)
+        sampled = _by_name(last, outputs, named)
+    found = (*_summaries(model, plan, claims, tolerance), *_tails(model, claims, sampled))
+    if not named or model.chance:  # CVODES follows no random events.
+        return Audit(0, None, found)
     samples = samples[:, _nearest_bounds(model, sampled)]
-    plans = claims.simulators[-1].own_plans(samples)
-    if model.has_remainders or np.ptp(plans, axis=-1).any():  # so each needs its own reference
-        samples, plans = samples[:, :1], plans[..., :1]
+    plans = last.own_plans(samples)
+    if model.has_remainders or np.ptp(plans, axis=-1).any():  # Each would need its own reference.
+        samples = samples[:, :1]
     own = replace(model, forcings=forcings_in(model, samples[:, 0]))
     is_stiff = any(simulator.mesh.scheme.diagonal for simulator in claims.simulators)
     for readings, stiff in _ATTEMPTS:
@@ -68,14 +72,15 @@ def audit(model: Model, plan: np.ndarray, claims: Assessment, tolerance: float, 
         try:
             values, room = reference(samples, spans)
         except RuntimeError:
-            if not stiff:
-                continue
-            return Audit(0, None, tuple(found))
-        error, words = _compared(
-            model, _claimed(claims, named, samples, plans[..., :1]), named, values, room
-        )
+            if stiff:
+                return Audit(0, None, found)
+            continue
+        claimed: dict[str, np.ndarray] = {}
+        for simulator in claims.simulators:
+            claimed |= _by_name(simulator, simulator.under(plans[..., :1], samples), named)
+        error, words = _compared(model, {name: claimed[name] for name in named}, values, room)
         if error <= tolerance:
-            return Audit(samples.shape[1], error, tuple(found))
+            return Audit(samples.shape[1], error, found)
     return Audit(samples.shape[1], error, (words, *found))
 
 
@@ -88,31 +93,20 @@ def _quantities(model: Model) -> dict[str, ca.SX]:
 
 
 def _statistic(model: Model, index: int) -> str:
+    """Return the words that name a statistic's argument in a complaint."""
     statistic = model.statistics[index]
     text = str(statistic.argument) if statistic.argument.is_symbolic() else "its argument"
     return f"{text} (statistic {index + 1}, a {statistic.kind})"
 
 
-def _claimed(
-    claims: Assessment,
-    named: dict[str, ca.SX],
-    samples: np.ndarray,
-    plans: np.ndarray | None = None,
-    *,
-    last_only: bool = False,
+def _by_name(
+    simulator: Simulator, outputs: np.ndarray, named: dict[str, ca.SX]
 ) -> dict[str, np.ndarray]:
-    """Return what verification's own simulators give, shaped (endpoints, samples), by name."""
-    found: dict[str, np.ndarray] = {}
-    for simulator in claims.simulators[-1:] if last_only else claims.simulators:
-        if plans is None:
-            values = np.concatenate([part for _, part in simulator.chunks(samples)], axis=-1)
-        else:
-            values = simulator.under(plans, samples)
-        rows = np.arange(2 * simulator.model.grid.size - 2)
-        rows = rows if len(values) == rows.size and simulator.mesh.two_sided else (rows + 1) // 2
-        places = {_key(output): k for k, output in enumerate(simulator.system.outputs.nonzeros())}
-        found |= {k: values[rows, places[_key(x)]] for k, x in named.items() if _key(x) in places}
-    return found
+    """Return those quantities that are among a simulator's outputs, shaped (endpoints, samples)."""
+    rows = np.arange(2 * simulator.model.grid.size - 2)
+    rows = rows if simulator.mesh.two_sided else (rows + 1) // 2
+    places = {_key(output): k for k, output in enumerate(simulator.system.outputs.nonzeros())}
+    return {k: outputs[rows, places[_key(x)]] for k, x in named.items() if _key(x) in places}
 
 
 def _key(expression: ca.SX) -> tuple[int, ...]:
@@ -139,16 +133,15 @@ def _nearest_bounds(model: Model, sampled: dict[str, np.ndarray]) -> list[int]:
 
 @np.errstate(all="ignore")
 def _compared(
-    model: Model,
-    claimed: dict[str, np.ndarray],
-    named: dict[str, ca.SX],
-    values: np.ndarray,
-    room: np.ndarray,
+    model: Model, claimed: dict[str, np.ndarray], values: np.ndarray, room: np.ndarray
 ) -> tuple[float, str]:
-    """Return the largest relative difference, and words that say where it is."""
+    """Return the largest relative difference, and words that say where it is.
+
+    `values` and `room` are the reference's, with the quantities in the order of `claimed`.
+    """
     worst = (0.0, "")
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=(0, 2))
-    for k, name in enumerate(named):
+    for k, name in enumerate(claimed):
         theirs, ours = claimed[name][: len(values)], values[:, k]
         gaps = np.nan_to_num((np.abs(theirs - ours) - room[:, k]) / sizes[k], posinf=0)
         if gaps.max(initial=0) > worst[0]:
@@ -162,7 +155,8 @@ def _compared(
 def _summaries(
     model: Model, plan: np.ndarray, claims: Assessment, tolerance: float
 ) -> Iterator[str]:
-    if claims.undefined:  # each of those statistics was then taken at its worst
+    """Yield a complaint about the objective, or a plain limit, that comes out otherwise here."""
+    if claims.undefined:  # Each of those statistics was then taken at its worst.
         return
     times = np.repeat(model.grid, 2)[1:-1]
     middles = np.repeat(model.grid[:-1] + np.diff(model.grid) / 2, 2)
@@ -215,5 +209,5 @@ def _tails(model: Model, claims: Assessment, sampled: dict[str, np.ndarray]) -> 
 
 
 def _divergence(share: float, chance: float) -> float:
-    """Return Kullback and Leibler's divergence between two coins."""
+    """Return the Kullback-Leibler divergence between two Bernoulli distributions."""
     return sum(p * math.log(p / q) for p, q in ((share, chance), (1 - share, 1 - chance)) if p)

@@ -1,4 +1,4 @@
-"""Catch a limit that holds at the grid times and is broken between them.
+"""This module catches a limit that holds at the grid times and is broken between them.
 
 Each limit, restated as g(t) <= 0 by `reformulate`, is read on a grid several times finer. Its
 overshoot is max g on that grid, less max g at the grid times, as a share of its bound. Taking the
@@ -18,24 +18,29 @@ from epiplan.outcomes.formatting import percent
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import ChanceBound, reformulate
 from epiplan.verification.assessment import assess
+from epiplan.verification.monte_carlo import MOMENTS
 from epiplan.verification.risk import STANDARD_ERRORS
 
-_FEWEST_PARTS = 3  # of each grid interval
-_FEWEST_READINGS = 500  # over the horizon
-_SAMPLES = 1024
-_STREAM = 100
-_OVERSHOOT = 5  # tolerances; a smaller overshoot does not count
-_PEAK_OVERSHOOT = 0.5  # a cap on a peak covers every instant, so it is held to the tolerance
+# Each grid interval is cut into at least this many parts, and the horizon into at least that many.
+# An overshoot that the readings miss falls with the square of their spacing.
+_FEWEST_PARTS = 3
+_FEWEST_READINGS = 500
+_SAMPLES = 1024  # This leaves 50 samples beyond a quantile of 95%.
+_STREAM = 100  # No other use of the seed has this number.
+# An overshoot counts from this many tolerances. A plain limit promises only its grid times, so it
+# has more room. A cap on a peak promises every instant, so it is held within the tolerance.
+_OVERSHOOT = 5
+_PEAK_OVERSHOOT = 0.5
 
 
 @dataclass(frozen=True)
 class Overshoot:
-    """The worst breach of one limit between the grid times."""
+    """An Overshoot is the worst breach of one limit between the grid times."""
 
     name: str
     time: float
-    share: float  # of the bound
-    near: np.ndarray  # the times at which it is within twice that share of its worst
+    share: float  # This is its size, as a share of the bound.
+    near: np.ndarray  # At these times the limit is within twice that share of its worst.
 
     def warning(self, when: str) -> str:
         """Return the warning for the user, where `when` names the time."""
@@ -68,26 +73,23 @@ def overshoots(
     if not limits:
         return []
     fine = replace(fine, constraints=limits, objective=None, summary_outputs={})
-    sampled = any(
-        statistic.level or statistic.kind == "probability" for statistic in fine.statistics
-    )
-    samples = model.inputs.sample(_SAMPLES if sampled else 1, accuracy.generator(_STREAM))
+    count = _SAMPLES if any(x.kind not in MOMENTS for x in fine.statistics) else 1
+    samples = model.inputs.sample(count, accuracy.generator(_STREAM))
     tracks = assess(fine, np.repeat(plan, parts, axis=0), accuracy.rule(), samples).tracks
     sizes = {s.symbol.element_hash(): s.size for s in fine.statistics if isinstance(s, ChanceBound)}
 
     found = []
     for track in tracks:
-        excess = track.excess / (sizes.get(track.limit.left.element_hash()) or track.size)
+        key = track.limit.left.element_hash()
+        size = sizes.get(key) or track.size
+        excess = track.excess / size
         on_grid = excess[np.isin(track.times, model.grid)].max()
         if not np.isfinite(on_grid):
             continue
         share = excess.max() - (on_grid if track.limit.name in binding else max(on_grid, 0))
         # Counting samples moves a probability in steps, which are no overshoot.
-        noise = (
-            track.noise.max() / track.size if track.limit.left.element_hash() not in sizes else 0
-        )
-        if model.chance:  # random events move a quantile of few samples from one time to the next
-            size = sizes.get(track.limit.left.element_hash()) or track.size
+        noise = 0 if key in sizes else track.noise.max() / size
+        if model.chance:  # Random events move a quantile of few samples from one time to the next.
             noise = (STANDARD_ERRORS * track.noise.max() + 1) / size
         allowed = _PEAK_OVERSHOOT if track.limit.name in on_peaks else _OVERSHOOT
         if share > allowed * accuracy.tolerance + noise:

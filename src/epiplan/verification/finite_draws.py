@@ -1,4 +1,4 @@
-"""Measure how far a risk could move because a table of draws is only a sample of its posterior.
+"""This module measures how far a risk could move because a table of draws is only a sample.
 
 Let g(x) be the chance of a breach given the row x of such a table. The risk under the posterior is
 p = E[g], and the simulations estimate the mean of g over the table's M effective rows. That mean
@@ -30,7 +30,7 @@ from epiplan.uncertainty import Inputs, Sampled, effective_size
 _LEAST_SHARE = 0.05
 _SAMPLES = 4096
 
-# From samples, each limit's worst margin over its events, shaped (times, samples).
+# Given samples, this returns each limit's worst margin over its events, shaped (times, samples).
 Margins = Callable[[np.ndarray], list[np.ndarray]]
 
 
@@ -74,8 +74,8 @@ def _sobol_index(margins: np.ndarray, share: float) -> float:
     if not marked[1].any():
         marked = margins[:, time] >= edges[time]
     first, second, mixed = marked.astype(float)
-    if second.all():  # every row gave the same margin, but a row that was not drawn may not
-        return 1.0
-    if np.array_equal(second, mixed):  # nothing but the table matters
+    # If every row gave the same margin, one that was not drawn may not. If B and C agree, nothing
+    # but the table matters.
+    if second.all() or np.array_equal(second, mixed):
         return 1.0
     return float(np.clip(np.mean(second * (mixed - first)) / second.var(), 0, 1))

@@ -1,4 +1,4 @@
-"""How far the integrator's error may have moved a limit's margins, and so its risk.
+"""This module bounds how far the integrator's error may have moved a limit's margins and risk.
 
 The error e of a margin is measured by step doubling: with d its change when every step is halved, a
 method of order p is off by d / (1 - 2^-p), which is at most 2 d for any p of 1 or more (Hairer,
@@ -24,16 +24,16 @@ from scipy import special
 
 from epiplan.simulation.simulator import Simulator, pilot_samples
 
-# The samples that are simulated twice, to measure the margins' numerical error.
+# To measure e, this many samples are simulated twice. The error at a bound is the largest among the
+# few that come nearest to it, which are 3% of them.
 _ERROR_SAMPLES = 512
+_NEAREST = 16
 # To measure the leaps' error, this share of the samples is simulated with both leaps. At a risk of
 # 5%, the noise of mean(d) then widens an interval by about as much as the leaps' spread does.
 _LEAP_SHARE = 1 / 8
-_MOST_LEAP_SAMPLES = 16_384
-# The error at a bound is the largest among this many of the samples that come nearest to it.
-_NEAREST = 16
+_MOST_LEAP_SAMPLES = 16_384  # Their margins are held at once, so this bounds the memory.
 
-# From a simulator and samples, each chance limit's margins, shaped (endpoints, events, samples).
+# Given a simulator and samples, this returns each limit's margins by (endpoint, event, sample).
 Margins = Callable[[Simulator, np.ndarray], list[np.ndarray]]
 
 
@@ -69,10 +69,12 @@ def leap_errors(simulator: Simulator, margins: Margins, count: int) -> list[floa
 def _at_both_steps(
     simulator: Simulator, margins: Margins, samples: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return each limit's margins with the simulator's own steps, and with half of them."""
     return list(zip(margins(simulator, samples), margins(simulator.halved(), samples), strict=True))
 
 
 def _leap_error(margins: np.ndarray, finer: np.ndarray, leap: float, risk: float) -> float:
+    """Return how far the leaps may move one limit's risk, at the time when that is highest."""
     worst = (margins > 0).any(axis=1).sum(axis=1).argmax()
     z, error = abs(special.ndtri(np.clip(risk, 1e-12, 0.5))), 0.0
     for margin, change in zip(margins[worst], (margins - finer)[worst], strict=True):

@@ -1,4 +1,4 @@
-"""Simulate on past the end with the controls at rest, and say which limits then break.
+"""This module simulates past the end with the controls at rest, and says which limits break.
 
 A plan pays for nothing that happens after its horizon, so the cheapest one lets go in its last
 weeks. The look ahead is as long as the horizon itself, which is the time that the user gave an
@@ -8,7 +8,7 @@ epidemic to unfold.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,19 +28,11 @@ from epiplan.simulation.simulator import resting_plan
 from epiplan.verification.assessment import Track, assess
 from epiplan.verification.risk import Breaches
 
-_SAMPLES = 4096  # enough to tell a risk of 6.5% from one of 5%
-_STREAM = 103
+_SAMPLES = 4096  # This is enough to tell a risk of 6.5% from one of 5%.
+_STREAM = 103  # No other use of the seed has this number.
 # A plan that ends on its bound may pass it by this share without that being a rebound.
 _SLACK = 0.01
-
-
-@dataclass(frozen=True, eq=False)
-class _Path:
-    name: str
-    times: np.ndarray
-    values: np.ndarray
-    bounds: np.ndarray
-    rebound: LateBreach | None
+_COLUMNS = ("time", "constraint", "value", "bound")
 
 
 def rebound(
@@ -66,47 +58,46 @@ def rebound(
         found = assess(longer, rested, accuracy.rule(), _SAMPLES, accuracy.generator(_STREAM))
     except InputError as error:
         return Findings(outcome=Outcome(rebound=SkippedRebound(str(error), begin, until)))
-    slack = max(_SLACK, accuracy.tolerance)
-    paths = [_of_track(track, slack) for track in found.tracks]
-    paths += map(_of_breaches, found.breaches)
-    broken = {path.name: path.rebound for path in paths if path.rebound}
-    look = Rebound(begin, until, found.samples, tuple(path.name for path in paths), broken)
-    table = stacked(
-        [
-            {"time": x.times, "constraint": x.name, "value": x.values, "bound": x.bounds}
-            for x in paths
-        ]
-    )
+    slack, late, rows = max(_SLACK, accuracy.tolerance), {}, []
+    for track in found.tracks:
+        late[track.limit.name] = _late_excess(track, slack)
+        rows.append((track.times, track.limit.name, track.left, track.right))
+    for x in found.breaches:
+        late[x.limit.name] = _late_risk(x)
+        rows.append((x.times, x.limit.name, x.by_time / x.count, x.limit.risk))
+    broken = {name: breach for name, breach in late.items() if breach}
+    look = Rebound(begin, until, found.samples, tuple(late), broken)
+    table = stacked([dict(zip(_COLUMNS, row, strict=True)) for row in rows])
     warnings = [_warning(span, until, broken, bool(problem.controls))] if broken else []
     return Findings(outcome=Outcome(rebound=look), tables={"rebound": table}, warnings=warnings)
 
 
-def _of_track(track: Track, slack: float) -> _Path:
-    over = track.exceeds(slack)
-    over &= np.isfinite(track.excess)  # a model need not be defined after its end
-    found = None
-    if over.any():
-        worst = int(np.where(over, track.excess, -np.inf).argmax())
-        first, last = (float(track.times[endpoint]) for endpoint in (over.argmax(), worst))
-        value, bound = float(track.left[worst]), float(track.right[worst])
-        found = LateBreach(first, last, value, bound, is_risk=False)
-    return _Path(track.limit.name, track.times, track.left, track.right, found)
+def _late_excess(track: Track, slack: float) -> LateBreach | None:
+    """Return when and how far a plain limit breaks after the end, if it does."""
+    over = track.exceeds(slack) & np.isfinite(track.excess)  # A model may be undefined there.
+    if not over.any():
+        return None
+    worst = int(np.where(over, track.excess, -np.inf).argmax())
+    first, highest = track.times[[over.argmax(), worst]].tolist()
+    return LateBreach(first, highest, float(track.left[worst]), float(track.right[worst]), False)
 
 
-def _of_breaches(breaches: Breaches) -> _Path:
+def _late_risk(breaches: Breaches) -> LateBreach | None:
+    """Return when and how far a chance limit breaks after the end, if it does."""
     result, allowed = breaches.result(), breaches.limit.risk
-    risks, found = breaches.by_time / breaches.count, None
+    risks = breaches.by_time / breaches.count
     # A risk that does not rise was already judged, on far more samples.
     over = risks > max(allowed, risks[0])
-    if over.any() and result.verdict is Verdict.BROKEN and result.risk_interval[0] > allowed:
-        first = float(breaches.times[over.argmax()])
-        found = LateBreach(first, result.worst_time, result.risk, allowed, is_risk=True)
-    return _Path(breaches.limit.name, breaches.times, risks, np.full(risks.size, allowed), found)
+    if not (over.any() and result.verdict is Verdict.BROKEN and result.risk_interval[0] > allowed):
+        return None
+    first = float(breaches.times[over.argmax()])
+    return LateBreach(first, result.worst_time, result.risk, allowed, is_risk=True)
 
 
 def _warning(
     span: TimeSpan, until: float, broken: Mapping[str, LateBreach], controlled: bool
 ) -> str:
+    """Return the warning that describes the first limit to break, and names the others."""
     name, *others = sorted(broken, key=lambda name: broken[name].first_time)
     first = broken[name]
     if first.is_risk:

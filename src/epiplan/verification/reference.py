@@ -1,4 +1,4 @@
-"""Epidemics by CasADi's CVODES, straight from the model's expressions, for the audit.
+"""This module integrates epidemics for the audit by CVODES, straight from the model's expressions.
 
 Nothing of the engine is used here: the method is Adams' or, for a stiff model, BDF, with its own
 error control (Hindmarsh et al., 2005, doi:10.1145/1089014.1089020). It starts afresh in each
@@ -17,16 +17,19 @@ import numpy as np
 from epiplan.model import Forcing, Model, symbols_of
 from epiplan.model.symbols import column
 
-# Each state is divided by its size at the start, so that these hold in any units.
+# These lie a thousand times or more below the audit's tolerance. Each state is divided by its size
+# at the start, so that they hold in any units.
 _RELATIVE_ERROR = 1e-7
 _ABSOLUTE_ERROR = 1e-10
-_MOST_STEPS = 20_000  # between two readings
+_MOST_STEPS = 20_000  # CVODES gives up after this many between two readings.
 # Above this many states, forming a Jacobian costs more than it saves.
 _MOST_STIFF_STATES = 60
-_EVALUATIONS = 40  # of the rates in a grid interval
-_OVERHEAD = 1000  # operations in each evaluation
-_MOST_JOINED = 7  # grid intervals
-_ROUNDING = 1e-12  # of the horizon
+# The work is estimated from this many evaluations of the rates in each grid interval, each with an
+# overhead of that many operations. They decide only how much is audited.
+_EVALUATIONS = 40
+_OVERHEAD = 1000
+_MOST_JOINED = 7  # A span joins at most this many grid intervals, which is a week of days.
+_ROUNDING = 1e-12  # Times within this share of the horizon are the same.
 
 
 def forcings_at(forcings: Sequence[Forcing], times: np.ndarray, within: np.ndarray) -> np.ndarray:
@@ -56,7 +59,7 @@ def at_each(function: ca.Function, points: np.ndarray, numbers: np.ndarray) -> n
 
 
 class Reference:
-    """Sample expressions under a plan, on both sides of each grid interval."""
+    """A Reference reads sample expressions under a plan, on both sides of each grid interval."""
 
     def __init__(
         self,
@@ -94,13 +97,13 @@ class Reference:
         # Each grid time is among the readings, in a shorter last span too.
         unit = math.lcm(joined, len(plan) % joined or joined)
         self.parts = unit * math.ceil(wanted / unit)
-        # Roughly, the arithmetic operations that take one sample across one span.
+        # About this many arithmetic operations take one sample across one span.
         self.work = (_EVALUATIONS * joined + self.parts) * (ca.n_nodes(self.rates) + _OVERHEAD)
 
     def __call__(self, samples: np.ndarray, spans: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the values over the first `spans`, and how far unseen peaks could move them.
 
-        Each is shaped (endpoints, expressions, samples). Raises RuntimeError if CVODES fails.
+        Each is shaped (endpoints, expressions, samples). A failure raises a RuntimeError.
         """
         model, count = self.model, self.parts + 1
         numbers = np.vstack([samples, np.tile(model.constant_values[:, None], samples.shape[1])])
@@ -111,6 +114,7 @@ class Reference:
         sizes = self._sizes(starts[:, 0], numbers[:, 0])
         integrate = self._integrator(sizes).mapaccum(spans)
 
+        # Find the reading that lies at each side of each grid interval.
         sides = np.column_stack([model.grid[:-1], model.grid[1:]])
         after = self.edges.searchsorted(sides[:, 0], "right"), self.edges.searchsorted(sides[:, 1])
         span = np.column_stack(after) - 1
@@ -121,7 +125,7 @@ class Reference:
         arguments = column(peak.argument for peak in model.peaks)
         rising = ca.Function("rising", [point, self.fixed], [arguments])
         read = ca.Function("read", [point, self.fixed], [self.expressions])
-        # Enough passes for each peak to see those inside it.
+        # A peak of another peak needs one more pass, to see the one inside it.
         nested = set(ca.jacobian_sparsity(arguments, self.peaks).row()) if model.peaks else set()
         found = []
         for start, number in zip(starts.T, numbers.T, strict=True):
@@ -151,7 +155,7 @@ class Reference:
 
     def _integrator(self, sizes: np.ndarray) -> ca.Function:
         """Return a function that crosses one span, giving the last state and every reading."""
-        share = ca.SX.sym("share")  # the span's own time, from 0 to 1
+        share = ca.SX.sym("share")  # This is the span's own time, from 0 to 1.
         opening, closing = (ca.SX.sym(name, self.clock.numel()) for name in ("opening", "closing"))
         (rates,) = ca.substitute(
             [self.rates],

@@ -1,4 +1,4 @@
-"""Where a risk is measured: plain Monte Carlo, on samples that the search never saw.
+"""This module measures a risk by plain Monte Carlo, on samples that the search never saw.
 
 `monte_carlo.py` simulates n independent epidemics, and `Breaches` counts, at each time t
 of a chance limit's window, the k(t) in which it is broken. The risk is max_t k(t) / n, with the
@@ -32,16 +32,17 @@ import numpy as np
 from scipy import special
 
 from epiplan.model.model import ChanceConstraint
-from epiplan.outcomes.constraints import ChanceResult, Interval
+from epiplan.outcomes.constraints import ChanceResult
 from epiplan.outcomes.verdict import Verdict
 from epiplan.uncertainty import risk_interval
 
-# Sampling alone passes this many in one run of 740.
+# A normal error passes this many standard errors, on one side, in one run of 740.
 STANDARD_ERRORS = 3
-FALSE_CONFIRMATION = 0.025
+FALSE_CONFIRMATION = 0.025  # This is one tail of a 95% interval, as docs/trust.md promises.
 # Each attempt takes this share of the chance that is left. Most searches need only the first.
 _SPENT = 0.8
-# Numerical error matters if it widens the interval by this share of what sampling gives.
+# The steps are shortened if their error widens the interval by this share of what sampling gives.
+# A smaller share would repeat whole runs for little gain, since the interval covers that error.
 _MATERIAL = 0.1
 
 
@@ -60,7 +61,7 @@ def highest_confirmed(allowed: float, trials: float, attempt: int | None) -> flo
 
 
 class Breaches:
-    """Counts, for each time of a limit's window, the samples in which some event failed."""
+    """This counts, at each time of a limit's window, the samples in which some event failed."""
 
     def __init__(
         self,
@@ -79,23 +80,22 @@ class Breaches:
         self.limit, self.error, self.leap_error = limit, error, leap_error
         self.confidence, self.draws_variance = confidence_of(attempt), draws_variance
         self.times, self._firsts = np.unique(times, return_index=True)
-        self._merged = self.times.size < times.size
         # The rows are k-, k and k+. A column for each time is followed by one for any time.
         self._counts = np.zeros((3, self.times.size + 1), np.int64)
         self.by_event = np.zeros((len(limit.events), self.times.size), np.int64)
-        self.count = self.broken_down = 0
+        self.count = 0
+        self.broken_down = 0  # This counts the samples whose margin was not a finite number.
 
-    def add(self, margins: np.ndarray, slack: np.ndarray | float = 0.0, *, inside: int = 0) -> None:
+    def add(self, margins: np.ndarray, *, inside: int = 0) -> None:
         """Count margins shaped (endpoints, events, samples). One that is no number is a breach.
 
-        So many other samples were `inside` the limit at every time, by more than the error.
+        `inside` counts further samples, which kept the limit at every time by more than the error.
         """
         self.count += margins.shape[-1] + inside
-        worst = margins.max(axis=(0, 1))
-        self.broken_down += int((~(worst < np.inf)).sum())
+        self.broken_down += int((~(margins.max(axis=(0, 1)) < np.inf)).sum())
         for row, shift in enumerate((self.error, 0.0, -self.error)):
-            failed = np.packbits(~(margins <= slack + shift), axis=-1)
-            if self._merged:
+            failed = np.packbits(~(margins <= shift), axis=-1)
+            if len(failed) > self.times.size:  # A breach on either side of a time counts once.
                 failed = np.bitwise_or.reduceat(failed, self._firsts, axis=0)
             either = np.bitwise_or.reduce(failed, axis=1)
             self._counts[row] += _count(np.vstack([either, np.bitwise_or.reduce(either, axis=0)]))
@@ -104,18 +104,8 @@ class Breaches:
 
     @property
     def by_time(self) -> np.ndarray:
-        """The number of samples that break the limit at each time."""
+        """Return the number of samples that break the limit at each time."""
         return self._counts[1, :-1]
-
-    @property
-    def ever(self) -> int:
-        """The number of samples that break the limit at any time."""
-        return int(self._counts[1, -1])
-
-    @property
-    def _at_worst(self) -> list[int]:
-        """Return k-, k and k+, each at its own worst time."""
-        return [int(count) for count in self._widened[:, :-1].max(axis=1)]
 
     @property
     def _widened(self) -> np.ndarray:
@@ -125,42 +115,35 @@ class Breaches:
         return np.clip(self._counts + [[-1], [0], [1]] * moved, 0, self.count)
 
     def trials(self, samples: int | None = None) -> float:
-        """Return n', the independent trials that so many samples are worth; by default these."""
+        """Return n', the independent trials that `samples`, or those counted, are worth."""
         return 1 / (1 / (samples or self.count) + self.draws_variance)
 
-    def _limits(self, breaches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lower and the upper confidence limit for each number of breaches."""
-        trials = self.trials()
-        return risk_interval(breaches / self.count * trials, trials, self.confidence)
+    def _interval(self, counts: np.ndarray) -> np.ndarray:
+        """Return the risk's low and high ends, from k- and k+ along the first axis of `counts`."""
+        if self.count == 1:  # Nothing is uncertain.
+            return counts.astype(float)
+        trials, (distinct, places) = self.trials(), np.unique(counts, return_inverse=True)
+        low, high = risk_interval(distinct / self.count * trials, trials, self.confidence)
+        return np.array([low[places[0]], high[places[1]]])
 
-    def interval(self, fewest: int, most: int | None = None) -> Interval:
-        """Return the risk's interval, from a number of breaches or from a range of them."""
-        most = fewest if most is None else most
-        if self.count == 1:  # nothing is uncertain
-            return float(fewest), float(most)
-        low, high = self._limits(np.array([fewest, most]))
-        return float(low[0]), float(high[1])
-
-    def intervals(self) -> np.ndarray:
-        """Return the low and the high end of the risk's interval at each time."""
-        fewest, most = self._widened[::2, :-1]
-        if self.count == 1:
-            return np.array([fewest, most], float)
-        counts, places = np.unique([fewest, most], return_inverse=True)
-        (low, high), (of_fewest, of_most) = self._limits(counts), places.reshape(2, -1)
-        return np.array([low[of_fewest], high[of_most]])
+    def table(self) -> dict[str, object]:
+        """Return this limit's rows of risk.csv, which give the risk and its interval by time."""
+        low, high = self._interval(self._widened[::2, :-1])
+        rows = {"time": self.times, "constraint": self.limit.name}
+        return rows | {"risk": self.by_time / self.count, "low": low, "high": high}
 
     @property
     def needs_shorter_steps(self) -> bool:
         """Return whether the steps' error is a material part of the risk's interval."""
-        fewest, breaches, most = self._counts[:, :-1].max(axis=1).tolist()
-        widened, sampling = np.ptp(self.interval(fewest, most)), np.ptp(self.interval(breaches))
+        worst = self._counts[:, :-1].max(axis=1)
+        widened, sampling = (np.ptp(self._interval(worst[rows])) for rows in ([0, 2], [1, 1]))
         return bool(widened > (1 + _MATERIAL) * sampling)
 
     def result(self) -> ChanceResult:
         """Return the verdict, and the measurements behind it."""
-        (fewest, breaches, most), allowed = self._at_worst, self.limit.risk
-        interval = self.interval(fewest, most)
+        worst, ever, allowed = self._widened[:, :-1].max(1), self._widened[:, -1], self.limit.risk
+        fewest, breaches, most = worst.tolist()
+        interval = tuple(self._interval(worst[::2]).tolist())
         error = math.sqrt(allowed * (1 - allowed) / self.trials()) if self.count > 1 else 0.0
         verdict = Verdict.KEPT if interval[1] <= allowed else Verdict.NOT_CONFIRMED
         if fewest / self.count > allowed + STANDARD_ERRORS * error:
@@ -175,8 +158,8 @@ class Breaches:
             risk=breaches / self.count,
             risk_interval=interval,
             risk_numerical_error=max(most - breaches, breaches - fewest) / self.count,
-            risk_ever=self.ever / self.count,
-            risk_ever_interval=self.interval(*self._widened[::2, -1]),
+            risk_ever=int(ever[1]) / self.count,
+            risk_ever_interval=tuple(self._interval(ever[::2]).tolist()),
             worst_time=float(self.times[self.by_time.argmax()]),
             samples=self.count,
             effective_samples=self.trials() if self.draws_variance else None,
@@ -185,4 +168,5 @@ class Breaches:
 
 
 def _count(bits: np.ndarray) -> np.ndarray:
+    """Return the number of bits that are set along the last axis."""
     return np.bitwise_count(bits).sum(axis=-1, dtype=np.int64)

@@ -1,4 +1,4 @@
-"""Where a given plan does what its controls do not allow."""
+"""This module finds where a given plan does what its controls do not allow."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ from epiplan.model import Model
 from epiplan.model.model import Control
 from epiplan.problem import TimeSpan
 
-# Rounding in a table, as a share of a control's size or of the horizon.
+# A table of six digits is rounded by this share of a control's size, or of the horizon.
 _ROUNDING = 1e-6
 # The search keeps max_change, like any limit, only to about this share of it.
 _SLACK = 1e-3
 
 
 def departures(model: Model, columns: Mapping[str, np.ndarray], time: TimeSpan) -> list[str]:
-    """Return a warning for each broken key. `columns` have a value for each grid interval."""
+    """Return a warning for each key of [controls] that the levels by grid interval break."""
     instant = _ROUNDING * (model.grid[-1] - model.grid[0])
-    if time.start_date is not None:  # dates are written to the second
+    if time.start_date is not None:  # Dates are written to the second.
         instant = max(instant, 1 / time.unit_length.total_seconds())
     lasting = np.diff(model.grid) > instant
     starts = model.grid[:-1][lasting]
@@ -46,12 +46,16 @@ def _departures(
     instant: float,
     label: Callable[[float], str],
 ) -> Iterator[tuple[str, str]]:
+    """Yield each key that one control's levels break, with a sentence that says where.
+
+    Each of the `values` holds from its time in `starts`. Times within an `instant` are the same.
+    """
     name, low, high = control.name, control.low, control.high
     room = _ROUNDING * max(abs(low), abs(high), abs(control.rest))
     opens, closes = control.during or (starts[0], np.inf)
     inside = (starts > opens - instant) & (starts < closes - instant)
 
-    if (beyond := inside * np.maximum(low - values, values - high)).max() > room:
+    if (beyond := np.where(inside, np.maximum(low - values, values - high), 0)).max() > room:
         k = beyond.argmax()
         text = (
             f"The plan takes {name} outside its bounds of {low:g} and {high:g}: it is "
@@ -66,7 +70,7 @@ def _departures(
         )
         yield "during", text
 
-    if control.before is not None:  # the level in force counts as one more stretch
+    if control.before is not None:  # The level in force counts as one more stretch.
         began = starts[0] - min(control.held, control.hold + 1)
         starts, values = np.append(began, starts), np.append(control.before, values)
         inside = np.append(True, inside)
@@ -92,7 +96,7 @@ def _departures(
                 break
 
     # As in the search, the steps into and out of the window are free.
-    steps, times = np.abs(np.diff(values)) * (inside[:-1] & inside[1:]), starts[1:]
+    steps, times = np.where(inside[:-1] & inside[1:], np.abs(np.diff(values)), 0), starts[1:]
 
     def change(k: np.intp) -> str:
         return (

@@ -1,4 +1,4 @@
-"""The verdict on a plan, from fresh samples (see `risk.py`) and finer time steps.
+"""This module gives the verdict on a plan, from fresh samples (see `risk.py`) and finer steps.
 
 Moments come from the next finer cubature rule. If the search's rule is exact, or the next is too
 large, they come from the search's own, and its error is taken against the rule before.
@@ -15,16 +15,20 @@ from epiplan.outcomes.constraints import worst_verdict
 from epiplan.outcomes.findings import Findings, Progress, silent, stacked
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Numerics, Outcome
+from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.verdict import Verdict
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.overdrafts import refuse_overdrafts
-from epiplan.simulation.summaries import evaluate_summaries, last_endpoint, statistics_in
+from epiplan.simulation.summaries import last_endpoint, statistics_in
 from epiplan.uncertainty import Rule
 from epiplan.verification.assessment import (
     LEAST_SIZE,
     Assessment,
+    Assessor,
     assess,
-    moment_statistics,
+    moment_simulator,
+    moments_by,
+    objective_from,
     tracks_of,
 )
 from epiplan.verification.audit import audit
@@ -32,12 +36,16 @@ from epiplan.verification.finite_draws import tables_of
 from epiplan.verification.monte_carlo import MOMENTS
 from epiplan.verification.risk import Breaches
 
-# A rule that the user fixed may miss a limit by this share before the limit counts as broken.
+# A user who fixes the cubature rule accepts its error, so a limit may then be missed by this share.
 _FIXED_RULE_SLACK = 0.01
-# The rule's error in a limit matters only within this share of its bound.
+# The rule's error in a limit is measured only within this share of its bound, which is ten default
+# tolerances. Further inside, an error of the size that is reported cannot change the verdict.
 _NEAR = 0.01
 # A fourth attempt would have so little of the 2.5% left that its plan would be dear.
 MOST_ATTEMPTS = 3
+# A rival aims about a tenth under its risk, which this many times the fewest samples can confirm.
+_SECOND_LOOK = 3
+_RIVAL_STREAM = 101  # No other use of the seed has this number.
 _UNDEFINED_ADVICE = (
     "Look for the root or logarithm of a negative number, or 0 / 0, and bound the inputs with "
     "low= and high=."
@@ -75,8 +83,7 @@ def verify(
     def report(seen: int) -> None:
         progress(f"Verifying on {count:,} fresh samples, {100 * seen // count}%")
 
-    generator = accuracy.generator(stream)
-    assessment = assess(model, plan, reported, count, generator, report, attempt)
+    assessment = Assessor(model, plan, reported)(count, accuracy.generator(stream), report, attempt)
     coarser = accuracy.rule(refinement - 1) if reported is rule and refinement else rule
     error = 0.0 if rule.exact else np.nan
     # The error of a sample's moments is counted as noise, in each limit.
@@ -123,7 +130,7 @@ def verify(
         findings.warnings += _risk_warnings(breaches)
     findings.warnings += _undefined_warnings(model, assessment)
     if assessment.breaches:
-        findings.tables["risk"] = stacked([_risk_table(part) for part in assessment.breaches])
+        findings.tables["risk"] = stacked([part.table() for part in assessment.breaches])
     if assessment.tracks:
         findings.tables["limits"] = stacked(
             [
@@ -132,6 +139,24 @@ def verify(
             ]
         )
     return assessment, findings
+
+
+def judge_rival(model: Model, plan: np.ndarray, accuracy: Accuracy, refinement: int) -> Alternative:
+    """Judge a plan that one might follow instead, by the same test as the plan itself.
+
+    It takes a small sample if that decides the matter, and then more, up to as many as the plan.
+    """
+    assessor, tolerance = Assessor(model, plan, accuracy.rule(refinement)), slack(accuracy)
+    few, most = accuracy.side_samples, accuracy.samples
+    counts = sorted({few, min(_SECOND_LOOK * few, most), most})
+    for looks_left, count in zip(reversed(range(len(counts))), counts, strict=True):
+        # The looks share one chance of a false confirmation, and the last takes most of it.
+        assessment = assessor(count, accuracy.generator(_RIVAL_STREAM), attempt=looks_left)
+        found = assessment.alternative(tolerance)
+        is_clear = all(track.holds_clearly(tolerance) for track in assessment.tracks)
+        if found.verdict is Verdict.BROKEN or (found.holds and is_clear):
+            break
+    return found
 
 
 def trials_of(model: Model, plan: np.ndarray, accuracy: Accuracy) -> dict[str, float]:
@@ -150,11 +175,10 @@ def _rule_error(model: Model, plan: np.ndarray, fine: Assessment, rule: Rule) ->
     """Return how much the objective, and limits near their bounds, change on a coarser rule."""
     values = fine.statistics.copy()
     moments = np.array([statistic.kind in MOMENTS for statistic in model.statistics], bool)
-    values[moments] = moment_statistics(model, plan, rule).values[moments]
+    values[moments] = moments_by(model, moment_simulator(model, plan, rule), rule)[0][moments]
     errors = [0.0]
     if model.objective and fine.objective:
-        end = last_endpoint(model)
-        coarse = evaluate_summaries(model, [model.objective.expression], values, plan)[0, end]
+        coarse, end = objective_from(model, plan, values), last_endpoint(model)
         used = np.abs(values[statistics_in(model, model.objective.expression), end]).max(initial=0)
         errors.append(abs(coarse - fine.objective) / max(abs(fine.objective), LEAST_SIZE * used))
     tracks = (tracks_of(model, plan, x, np.zeros(x.shape)) for x in (values, fine.statistics))
@@ -166,18 +190,8 @@ def _rule_error(model: Model, plan: np.ndarray, fine: Assessment, rule: Rule) ->
     return float(np.nanmax(errors))
 
 
-def _risk_table(breaches: Breaches) -> dict[str, object]:
-    low, high = breaches.intervals()
-    return {
-        "time": breaches.times,
-        "constraint": breaches.limit.name,
-        "risk": breaches.by_time / breaches.count,
-        "low": low,
-        "high": high,
-    }
-
-
 def _undefined_warnings(model: Model, assessment: Assessment) -> list[str]:
+    """Return a warning for each limit, and the objective, that reads what is not a number."""
     readers = {f"'{limit.name}'": limit.left - limit.right for limit in model.constraints}
     if model.objective:
         readers["the objective"] = model.objective.expression
@@ -197,6 +211,7 @@ def _undefined_warnings(model: Model, assessment: Assessment) -> list[str]:
 
 
 def _risk_warnings(breaches: Breaches) -> list[str]:
+    """Return warnings about samples that broke down, and about steps that stayed too long."""
     limit, result, warnings = breaches.limit, breaches.result(), []
     if breaches.broken_down:
         warnings.append(
