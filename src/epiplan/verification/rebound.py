@@ -58,7 +58,7 @@ def rebound(
         found = assess(longer, rested, accuracy.rule(), _SAMPLES, accuracy.generator(_STREAM))
     except InputError as error:
         return Findings(outcome=Outcome(rebound=SkippedRebound(str(error), begin, until)))
-    slack, late, rows = max(_SLACK, accuracy.tolerance), {}, []
+    slack, late, rows = max(_SLACK, accuracy.tolerance), {}, list[tuple[object, ...]]()
     for track in found.tracks:
         late[track.limit.name] = _late_excess(track, slack)
         rows.append((track.times, track.limit.name, track.left, track.right))
