@@ -1,1 +1,1 @@
-"""The verbs. Each has its own module, so that using one does not import the others."""
+"""This package has the verbs. They have separate modules, so that one imports no others."""

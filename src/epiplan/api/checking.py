@@ -1,4 +1,4 @@
-"""What a problem says and how large its job is, without solving it."""
+"""This module says what a problem states and how large its job is, without solving it."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ from epiplan.simulation.simulator import Simulator, pilot_samples, resting_plan
 
 @dataclass(frozen=True, kw_only=True)
 class SearchSize:
-    """The size of the program that Newton's method will solve."""
+    """This gives the size of the program that Newton's method will solve."""
 
     method: str
     control_values: int
@@ -44,7 +44,7 @@ class SearchSize:
 
 @dataclass(frozen=True, kw_only=True)
 class JobSize:
-    """The size of the model, and of the samples that it will be simulated on."""
+    """This gives the size of the model, and of the samples that it will be simulated on."""
 
     states: int
     grid_times: int
@@ -57,18 +57,18 @@ class JobSize:
 
 @dataclass(frozen=True, kw_only=True)
 class Check:
-    """What `check` reports."""
+    """A Check holds all that `check` reports."""
 
     title: str
-    commands: list[str]  # those that the problem is valid for
+    commands: list[str]  # The problem is valid for these commands.
     equations: list[str]
     objective: str | None
     constraints: Mapping[str, str]
-    scenarios: Mapping[str, float] | None = None  # the weight of each
+    scenarios: Mapping[str, float] | None = None  # Each scenario has its weight.
     R0: BasicReproduction | None
     R0_undefined: str | None = None
     size: JobSize
-    tables: Mapping[str, list[str]]  # what was read, by the key that names each
+    tables: Mapping[str, list[str]]  # This says what was read from the table that each key names.
     warnings: list[str]
 
 
@@ -99,7 +99,7 @@ def _search_size(space: Space) -> SearchSize | None:
         return None
     search = search_for(space.model, Terms(space.problem.solver, Stop()))
     program, transcription = search.program, search.solver.transcription
-    initial_guess(program)  # it refuses a model that cannot be integrated
+    initial_guess(program)  # This refuses a model that cannot be integrated.
     return SearchSize(
         method=transcription.name,
         control_values=program.variables.count,

@@ -1,4 +1,4 @@
-"""The verb `worth`."""
+"""This module holds the verb `worth`."""
 
 from __future__ import annotations
 

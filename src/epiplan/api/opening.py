@@ -1,4 +1,4 @@
-"""Problems from files and examples, checked all the way through."""
+"""This module opens problems from files and examples, and checks what the verbs are given."""
 
 from __future__ import annotations
 
@@ -14,15 +14,14 @@ from epiplan.problem import Problem, expressions_in
 
 def load(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Problem:
     """Read a problem file. `settings`, as for `Problem.set`, apply before any table is read."""
-    return _checked(problems.load(path, settings))
+    problem = problems.load(path, settings)
+    build_model(problem)  # Some faults show only in the model.
+    return problem
 
 
 def example(name: str, settings: Mapping[str, Any] | None = None) -> Problem:
     """Return one of the problems that `epiplan examples` lists, with `settings` as for `load`."""
-    return _checked(problems.example(name, settings))
-
-
-def _checked(problem: Problem) -> Problem:
+    problem = problems.example(name, settings)
     build_model(problem)
     return problem
 

@@ -1,4 +1,4 @@
-"""The verb `sweep`."""
+"""This module holds the verb `sweep`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,9 @@ from epiplan.api.opening import require_problem
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
-from epiplan.studies import Checkpoint, SweepRun, choose_runner, design_sweep, sweep_findings
+from epiplan.studies.design import design_sweep
+from epiplan.studies.runners import choose_runner
+from epiplan.studies.sweep import Checkpoint, SweepRun, sweep_findings
 
 if TYPE_CHECKING:
     import pandas as pd

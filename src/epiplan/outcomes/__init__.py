@@ -1,1 +1,1 @@
-"""Frozen, typed records of all that a run finds."""
+"""This package holds frozen, typed records of all that a run finds."""

@@ -1,4 +1,4 @@
-"""The [outcomes] as they are reported, and what a comparison of options finds."""
+"""This module records the [outcomes] as they are reported, and what `compare` was asked."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, kw_only=True)
 class Measured:
-    """A quantity's mean, median and central 95% interval, or a condition's probability."""
+    """This holds a quantity's mean, median and central 95%, or a condition's probability."""
 
     mean: float | None = None
     median: float | None = None
     interval: tuple[float, float] | None = None
     probability: float | None = None
-    during: tuple[float, float]  # the times that it covers
+    during: tuple[float, float]  # The outcome covers these times.
     is_time: bool | None = None
-    # From the reference, epidemic by epidemic: the mean, and the central 95% of the epidemics.
+    # These are the mean and the central 95% of the paired differences from the reference.
     difference: float | None = None
     difference_interval: tuple[float, float] | None = None
 
@@ -28,11 +28,11 @@ class Measured:
 
 @dataclass(frozen=True, kw_only=True)
 class OptionComparison:
-    """What `compare` was asked."""
+    """An OptionComparison holds what `compare` was asked."""
 
     reference: str
     cost: str | None = None
     benefit: str | None = None
     prices: tuple[float, ...] | None = None
-    # With `past`, by control: the estimated parameters of its effect. With none, that is assumed.
+    # With `past`, these parameters of each control's effect were estimated rather than assumed.
     effects: Mapping[str, tuple[str, ...]] | None = None

@@ -1,4 +1,4 @@
-"""What verification found of each limit."""
+"""This module records what verification found of each limit."""
 
 from __future__ import annotations
 
@@ -9,30 +9,30 @@ from typing import Any, ClassVar
 from epiplan.outcomes.serialise import INLINE
 from epiplan.outcomes.verdict import Verdict
 
-Interval = tuple[float, float]  # low and high, at 95%
-Window = tuple[float, float]  # from one time to another
+Interval = tuple[float, float]  # These are the low and the high end of a 95% interval.
+Window = tuple[float, float]  # These are a first and a last time.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sides:
-    """A plain limit's two sides, at the time when it is nearest to broken or broken most."""
+    """This holds a plain limit's two sides, at the time when the limit stands worst."""
 
     DERIVED: ClassVar = ("verdict",)
 
     holds: bool
     value: float
     bound: float
-    scenario: str | None = None  # if this is the worst of several
+    scenario: str | None = None  # Of several scenarios, the limit stands worst in this one.
 
     @property
     def verdict(self) -> Verdict:
-        """Whether the limit is kept or broken."""
+        """Return whether the limit is kept or broken."""
         return Verdict.KEPT if self.holds else Verdict.BROKEN
 
 
 @dataclass(frozen=True, kw_only=True)
 class Risk:
-    """The share of samples that break a chance limit: at its worst time, and at any."""
+    """A Risk holds the share of samples that break a chance limit, at its worst time and ever."""
 
     DERIVED: ClassVar = ("holds", "confirmed")
 
@@ -41,11 +41,11 @@ class Risk:
     risk_interval: Interval
     risk_ever: float
     samples: int
-    scenario: str | None = None  # if this is the worst of several
+    scenario: str | None = None  # Of several scenarios, the limit stands worst in this one.
 
     @property
     def holds(self) -> bool:
-        """Whether the samples show that the limit is kept."""
+        """Return whether the samples show that the limit is kept."""
         return self.verdict is Verdict.KEPT
 
     confirmed = holds
@@ -60,49 +60,52 @@ class Risk:
 
 @dataclass(frozen=True, kw_only=True)
 class Shortfall:
-    """How near any plan comes to a limit. For a chance limit, values are chances of holding."""
+    """This says how near any plan comes to a limit. A chance limit's values are its chances."""
 
     best_achievable: float
     lowest_risk: float | None = None
     shortfall: float
     broken_during: Window | None
-    best_alone: float | None = None  # with the other limits ignored
+    best_alone: float | None = None  # This can be reached if the other limits are ignored.
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Result:
+    """This holds what is reported of every kind of limit."""
+
     require: str
     worst_time: float
     active: bool | None = None
     shadow_price: float | None = None
-    closest: Shortfall | None = field(default=None, metadata=INLINE)  # if there is no plan
+    # This is set if no plan keeps it.
+    closest: Shortfall | None = field(default=None, metadata=INLINE)
 
 
 @dataclass(frozen=True, kw_only=True)
 class PlainResult(Sides, _Result):
-    """All that is said of a plain limit."""
+    """A PlainResult holds all that is reported of a plain limit."""
 
     @property
     def brief(self) -> Sides:
-        """The part that is reported of a plan that is only compared."""
+        """Return the part that is reported of a plan that is only compared."""
         return Sides(**{part.name: getattr(self, part.name) for part in fields(Sides)})
 
 
 @dataclass(frozen=True, kw_only=True)
 class ChanceResult(Risk, _Result):
-    """All that is said of a chance limit."""
+    """A ChanceResult holds all that is reported of a chance limit."""
 
     method: str
     allowed_risk: float
     risk_ever_interval: Interval
     risk_numerical_error: float = 0.0
-    # If tables of draws add an error of their own: how many independent trials all is worth.
+    # If tables of draws add an error, the samples are worth this many independent trials.
     effective_samples: float | None = None
-    event_risks: Mapping[str, float] | None = None  # of a joint limit's parts
+    event_risks: Mapping[str, float] | None = None  # Each part of a joint limit has its own risk.
 
     @property
     def brief(self) -> Risk:
-        """The part that is reported of a plan that is only compared."""
+        """Return the part that is reported of a plan that is only compared."""
         return Risk(**{part.name: getattr(self, part.name) for part in fields(Risk)})
 
 

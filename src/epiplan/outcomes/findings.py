@@ -1,4 +1,4 @@
-"""What a run found, before it becomes a result: parts of the outcome, tables and warnings."""
+"""This module collects what a run finds, before that becomes a result."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from epiplan.outcomes.outcome import Numerics, Outcome
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.problem import Problem
 
-# Columns by name. A `time` column gains a `date` beside it when the problem has dates.
+# A table holds its columns by name. If the problem has dates, a result adds `date` beside `time`.
 Table = dict[str, Any]
 Progress = Callable[[str], None]
 _Parts = TypeVar("_Parts", Outcome, Numerics)
@@ -29,14 +29,14 @@ def silent(message: str) -> None:
 
 @dataclass(kw_only=True)
 class Findings:
-    """The parts of the outcome, the tables and the warnings that a stage of a run has found."""
+    """Findings hold the parts of the outcome, the tables and the warnings from a stage of a run."""
 
     tables: dict[str, Table] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     outcome: Outcome = field(default_factory=Outcome)
-    solved: Problem | None = None  # with all that a search chose filled in: solved.toml
-    files: dict[str, bytes] = field(default_factory=dict)  # further ones, by name
-    later: list[tuple[str, Analysis]] = field(default_factory=list)  # see `describe`
+    solved: Problem | None = None  # This has what a search chose, and becomes solved.toml.
+    files: dict[str, bytes] = field(default_factory=dict)  # These further files go in the folder.
+    later: list[tuple[str, Analysis]] = field(default_factory=list)  # `describe` queues these.
 
     def add(self, other: Findings | Outcome) -> None:
         """Merge in what another stage found, as in `findings.add(Outcome(calming=...))`."""

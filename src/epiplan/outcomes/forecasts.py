@@ -1,4 +1,4 @@
-"""What a forecast says, and how a backtest's forecasts did."""
+"""This module records what a forecast says, and how earlier forecasts fared."""
 
 from __future__ import annotations
 
@@ -12,17 +12,17 @@ from epiplan.problem import DataSpec, Problem
 
 @dataclass(frozen=True, kw_only=True)
 class NextReport:
-    """The forecast of one report that is still to come."""
+    """A NextReport holds the forecast of one report that is still to come."""
 
     horizon: int
-    time: float  # by which the series' own table would name it
-    value: float  # the median
+    time: float  # The series' own table would name the report by this time.
+    value: float  # This is the median.
     interval: Interval
 
 
 @dataclass(frozen=True, kw_only=True)
 class Score:
-    """Means over some forecasts. A relative score is a ratio of means: below 1 beats no change."""
+    """A Score holds means over some forecasts. A relative score below 1 beats the baseline."""
 
     forecasts: int
     wis: float
@@ -34,7 +34,7 @@ class Score:
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesScores:
-    """The scores of one series' forecasts, in all and at each horizon."""
+    """This holds the scores of one series' forecasts, in all and at each horizon."""
 
     overall: Score
     by_horizon: Mapping[str, Score]
@@ -42,21 +42,21 @@ class SeriesScores:
 
 @dataclass(frozen=True, kw_only=True)
 class Forecasts:
-    """The origins and the reports of a forecast, or the scores of a backtest."""
+    """This holds the origins and the reports of a forecast, or the scores of a backtest."""
 
     ahead: float
     origins: tuple[float, ...]
-    failed: Mapping[str, str] | None = None  # why, by the origin's label
-    doubtful: Mapping[str, str] | None = None  # why an origin's fit cannot be trusted, by its label
-    # Each control's level in force at the origin, which is taken to go on until its window closes.
+    failed: Mapping[str, str] | None = None  # This says why, by the origin's label.
+    doubtful: Mapping[str, str] | None = None  # This says why an origin's fit cannot be trusted.
+    # Each control is taken to keep this level, which it had at the origin, until its window closes.
     assumed: Mapping[str, float] | None = None
-    reports: Mapping[str, tuple[NextReport, ...]] | None = None  # of a single forecast
-    scores: Mapping[str, SeriesScores] | None = None  # of a backtest
+    reports: Mapping[str, tuple[NextReport, ...]] | None = None  # A single forecast has these.
+    scores: Mapping[str, SeriesScores] | None = None  # A backtest has these.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Misses:
-    """The shares of reports that lay beyond a forecast's 5% and 95% points. Each should be 0.05."""
+    """These shares of the reports lay beyond the 95% and the 5% point. Each should be 0.05."""
 
     above: float
     below: float
@@ -64,23 +64,23 @@ class Misses:
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesRecord:
-    """How one series' earlier forecasts fared, over all its groups, and what was corrected."""
+    """This says how one series' earlier forecasts fared in all groups, and what was corrected."""
 
     origins: int
-    forecasts: int  # that have been scored, one to eight periods ahead
-    model: Misses  # of the model's own forecasts
-    corrected: Misses  # of the same forecasts, each corrected by the record before it
-    weight: float  # of the statistical forecaster today
-    # Today's factors on the median and on the 95% point, in a typical group, at four periods ahead.
+    forecasts: int  # This many have been scored, one to eight periods ahead.
+    model: Misses  # These are the misses of the model's own forecasts.
+    corrected: Misses  # These are their misses once each is corrected by the record before it.
+    weight: float  # The statistical forecaster has this weight today.
+    # Today's correction multiplies a typical group's median and 95% point by these factors.
     median: float
     high: float
-    at: float  # that time
-    until: float  # the time to which the paths are corrected
+    at: float  # The factors apply at this time, which is four periods ahead.
+    until: float  # The paths are corrected up to this time.
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrackRecord:
-    """Whether a fit's chances have been tested against earlier reports, and with what result."""
+    """This says whether a fit's chances were tested against earlier reports, and how they fared."""
 
     tested: bool
     message: str
@@ -89,11 +89,11 @@ class TrackRecord:
 
 @dataclass(frozen=True, kw_only=True)
 class Region:
-    """Where one of many regions stands."""
+    """A Region says where one of many regions stands."""
 
     R: EffectiveReproduction | None = None
-    borrowed: str | None = None  # why it could not be fitted, and so follows the others
-    doubts: tuple[str, ...] | None = None  # why its own fit cannot be trusted
+    borrowed: str | None = None  # This says why it could not be fitted, and follows the others.
+    doubts: tuple[str, ...] | None = None  # These say why its own fit cannot be trusted.
 
 
 def period_end(spec: DataSpec, problem: Problem) -> float:

@@ -1,4 +1,4 @@
-"""Numbers as the terminal, the report and the messages show them, to significant digits."""
+"""This module writes numbers for the terminal, the report and messages, to significant digits."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 
-_LARGE_UNITS = ((1e12, "trillion"), (1e10, "billion"))  # each from this size upward
+_LARGE_UNITS = ((1e12, "trillion"), (1e10, "billion"))  # Each is used from this size upward.
+# Outside this range a number has an exponent, because its zeros would be too many to count.
 _SMALLEST_DECIMAL = 1e-6
 _LARGEST_NAMED = 1e15
-_MOST_DIGITS = 10
+_MOST_DIGITS = 10  # Two numbers that agree to so many digits are written as the same.
 
 
 def number(value: float | None, digits: int = 3) -> str:

@@ -1,4 +1,4 @@
-"""The outcome of a run: what summary.json holds, typed. docs/results.md explains each key.
+"""This module types what summary.json holds. docs/results.md explains each key.
 
 A new part is one optional field of `Outcome`. Its producer returns it in `Findings`, and writing,
 reading and merging follow from the annotation (see `serialise.py`).
@@ -35,24 +35,24 @@ from epiplan.outcomes.serialise import ALWAYS
 from epiplan.outcomes.verdict import Status, Verdict
 from epiplan.outcomes.weeks import Changes, Week
 
-FORMAT = 1
+FORMAT = 1  # This rises when an earlier version could no longer read a summary.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Numerics:
-    """How it was computed. Each stage fills in its own. Errors are relative, NaN if unmeasured."""
+    """This says how a result was computed. Errors are relative, or NaN if not measured."""
 
     tolerance: float | None = None
     rule: str | None = None
     nodes: int | None = None
-    verified_with: str | None = None  # the rule behind the verified moments
+    verified_with: str | None = None  # This cubature rule gave the verified moments.
     cubature_error: float | None = None
     time_error: float | None = None
     samples: int | None = None
-    stream: int | None = None  # which of the seed's random streams they came from
+    stream: int | None = None  # The samples came from this one of the seed's random streams.
 
     method: str | None = None
-    chains: int | None = None  # of a sweep's warm starts
+    chains: int | None = None  # A sweep has this many chains of warm starts.
     iterations: int | None = None
     starts: int | None = None
     correction_rounds: int | None = None
@@ -68,10 +68,10 @@ class Numerics:
 
 @dataclass(frozen=True)
 class Audit:
-    """The cross-check of a verification, by code that the search does not use."""
+    """An Audit holds the check of a verification by code that the search does not use."""
 
-    samples: int  # integrated again; 0 if there is nothing to integrate, or that failed
-    error: float | None  # their largest difference, relative to the quantity's largest value
+    samples: int  # So many were integrated again. It is 0 if that was needless or failed.
+    error: float | None  # This is the largest difference, relative to the quantity's own size.
     disagreements: tuple[str, ...]
 
     @property
@@ -87,7 +87,7 @@ class Audit:
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """A stage of a run sets the parts that it finds, and leaves the rest at their defaults."""
+    """An Outcome is a run's summary. Each stage sets the parts that it finds, and no others."""
 
     format: int = FORMAT
     command: str = ""
@@ -100,7 +100,7 @@ class Outcome:
     audit: Audit | None = None
 
     outcomes: Mapping[str, Measured] | None = None
-    options: Mapping[str, Mapping[str, Measured]] | None = None  # each option's outcomes
+    options: Mapping[str, Mapping[str, Measured]] | None = None  # Each option has its outcomes.
     comparison: OptionComparison | None = None
     decisions: Mapping[str, float] | None = None
     search: GlobalSearch | None = None
@@ -134,16 +134,16 @@ class Outcome:
     regions: Mapping[str, Region] | None = None
 
     week: Week | None = None
-    advice: Mapping[str, float] | None = None  # each control's level to hold now
+    advice: Mapping[str, float] | None = None  # Each control is to be held at this level now.
     changes: Changes | None = None
 
     varied: tuple[str, ...] | None = None
-    points: Mapping[str, int] | None = None  # a sweep's, counted by status
+    points: Mapping[str, int] | None = None  # This counts a sweep's points by their status.
     resumed: int | None = None
 
-    omitted: Mapping[str, str] | None = None  # each description that failed, and why
+    omitted: Mapping[str, str] | None = None  # This says why each of these descriptions failed.
     numerics: Numerics | None = None
-    seconds: Mapping[str, float] = field(default_factory=dict)  # by stage
+    seconds: Mapping[str, float] = field(default_factory=dict)  # Each stage has its own.
     warnings: tuple[str, ...] = ()
     versions: Mapping[str, str] = field(default_factory=dict)
     seed: int = 0

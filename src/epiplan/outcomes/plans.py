@@ -1,4 +1,4 @@
-"""What is said of a plan or a policy besides its cost and its limits."""
+"""This module records what is said of a plan or a policy besides its cost and its limits."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from epiplan.outcomes.verdict import Verdict
 
 @dataclass(frozen=True)
 class Alternative:
-    """A plan that one might follow instead."""
+    """An Alternative holds the cost and the verdicts of a plan that one might follow instead."""
 
     DERIVED: ClassVar = ("verdict", "holds")
 
     objective: float | None
     constraints: Mapping[str, Sides | Risk]
-    objectives: Mapping[str, float] | None = None  # by scenario
+    objectives: Mapping[str, float] | None = None  # Each scenario has its own.
 
     @property
     def verdict(self) -> Verdict:
@@ -34,32 +34,32 @@ class Alternative:
 
 @dataclass(frozen=True, kw_only=True)
 class ScenarioOutcome(Alternative):
-    """How the plan fares in one scenario."""
+    """This says how the plan fares in one scenario."""
 
     weight: float
     plan_for: bool
-    best: float | None = None  # the objective of a plan for this scenario alone, under regret
+    best: float | None = None  # Regret is counted from this objective of the scenario's own plan.
 
 
 @dataclass(frozen=True, kw_only=True)
 class StressOutcome(Alternative):
-    """How the plan fares under one of the standard stresses."""
+    """This says how the plan fares under one of the standard stresses."""
 
-    condition: str  # it follows "if" in a sentence
+    condition: str  # This follows "if" in a sentence.
 
 
 @dataclass(frozen=True)
 class GlobalSearch:
-    """How far a search over decisions or levels went."""
+    """This says how far a search over decisions or levels went."""
 
-    proven: bool  # that no other choice is better; if not, it is the best that was found
-    candidates: int  # those that were simulated
+    proven: bool  # No other choice can be better. Otherwise this is only the best that was found.
+    candidates: int  # This many were simulated.
     message: str
 
 
 @dataclass(frozen=True)
 class Saving:
-    """What knowing an input before planning would gain, in the objective's units."""
+    """A Saving is what knowing an input before planning would gain, in the objective's units."""
 
     saving: float
     low: float
@@ -68,17 +68,17 @@ class Saving:
 
 @dataclass(frozen=True)
 class Calming:
-    """What was traded for a plan that can be followed."""
+    """This says what it cost to take quick reversals out of a plan, so that it can be followed."""
 
     reversals_before: int
     reversals: int
-    extra_cost: float  # in the objective's units
-    share: float  # of the best cost
+    extra_cost: float  # This is in the objective's units.
+    share: float  # This is the extra cost as a share of the best cost.
 
 
 @dataclass(frozen=True)
 class BlockingBound:
-    """A control's `min`, `max` or `max_change` that stands between a plan and its limits."""
+    """This names a control's `min`, `max` or `max_change` that keeps a plan from its limits."""
 
     control: str
     bound: str
@@ -88,53 +88,53 @@ class BlockingBound:
 
 @dataclass(frozen=True)
 class Infeasibility:
-    """Why no plan keeps the limits."""
+    """This says why no plan keeps the limits."""
 
     message: str
-    conflict: tuple[str, ...]  # the limits to blame
-    bounds: tuple[BlockingBound, ...]  # the dearest first
+    conflict: tuple[str, ...]  # These limits are to blame.
+    bounds: tuple[BlockingBound, ...]  # The dearest comes first.
     starts: int
 
 
 @dataclass(frozen=True)
 class Skipped:
-    """A check that was not made."""
+    """This says why a check was not made."""
 
-    skipped: str  # why
+    skipped: str
 
 
 class ArcKind(StrEnum):
-    """What sets a control along a stretch of time."""
+    """This says what sets a control along a stretch of time."""
 
-    BANG = "bang"  # at a bound
-    BOUNDARY = "boundary"  # held by a limit
+    BANG = "bang"  # The control is at a bound.
+    BOUNDARY = "boundary"  # A limit holds the control.
     INTERIOR = "interior"
     SINGULAR = "singular"
 
 
 @dataclass(frozen=True)
 class Arc:
-    """A stretch of time in which one thing sets a control."""
+    """An Arc is a stretch of time in which one thing sets a control."""
 
     kind: ArcKind
     start: float
     end: float
-    at: str | None = None  # of a bang arc, `min` or `max`
+    at: str | None = None  # A bang arc is at `min` or at `max`.
 
 
 @dataclass(frozen=True)
 class Optimality:
-    """How well a plan meets Pontryagin's maximum principle."""
+    """This says how well a plan meets Pontryagin's maximum principle."""
 
-    residual: float  # relative to the cost
+    residual: float  # This is relative to the cost.
     switch_times: Mapping[str, tuple[float, ...]]
     arcs: Mapping[str, tuple[Arc, ...]]
-    sign: str  # the convention, in words
+    sign: str  # This states the convention in words.
 
 
 @dataclass(frozen=True)
 class LateBreach:
-    """A limit broken after the end. For a chance limit, the value and the bound are risks."""
+    """This describes a limit that breaks after the end. A chance limit's values are risks."""
 
     first_time: float
     worst_time: float
@@ -145,7 +145,7 @@ class LateBreach:
 
 @dataclass(frozen=True)
 class Rebound:
-    """The look past the end, with the controls at rest."""
+    """A Rebound holds the look past the end, with the controls at rest."""
 
     from_: float
     until: float
@@ -156,7 +156,7 @@ class Rebound:
 
 @dataclass(frozen=True)
 class SkippedRebound(Skipped):
-    """A look past the end that could not be made, and the times that it would have covered."""
+    """This says why no look past the end was made, and which times it would have covered."""
 
     from_: float
     until: float
@@ -164,14 +164,14 @@ class SkippedRebound(Skipped):
 
 @dataclass(frozen=True, kw_only=True)
 class FeedbackLaw:
-    """A control's feedback law, what it acts on, and how hard it acts."""
+    """This holds a control's feedback law, what it acts on, and how hard it acts."""
 
     law: str
     perception: str
     penalty: str
     relaxation: str | None
     relative_degree: int
-    acts_on: str  # `mean` or `scenario`
+    acts_on: str  # This is `mean` or `scenario`.
     scenario: Mapping[str, float] | None
     mean_over: str | None
     mean_error: float | None
@@ -181,7 +181,7 @@ class FeedbackLaw:
 
 
 class CurveAxis(StrEnum):
-    """What a curve varies: the risk that a limit allows, or its bound."""
+    """This says whether a curve varies the risk that a limit allows, or its bound."""
 
     RISK = "risk"
     CAP = "cap"
@@ -189,11 +189,11 @@ class CurveAxis(StrEnum):
 
 @dataclass(frozen=True)
 class Curve:
-    """What the table `curve` varies."""
+    """A Curve says what the table `curve` varies."""
 
     constraint: str
     axis: CurveAxis
-    is_multiple: bool = False  # the cap is no single number, so the axis is multiples of it
+    is_multiple: bool = False  # The cap is no single number, so the axis holds multiples of it.
 
     @property
     def column(self) -> str:
@@ -205,7 +205,7 @@ class Curve:
 
 @dataclass(frozen=True, kw_only=True)
 class CostSpread:
-    """The quantiles of the objective over single epidemics."""
+    """A CostSpread holds the quantiles of the objective over single epidemics."""
 
     q05: float
     q50: float
@@ -214,10 +214,10 @@ class CostSpread:
 
 @dataclass(frozen=True, kw_only=True)
 class PolicyOutcome:
-    """What a policy steers, how its cost varies, and how it bears worse reports."""
+    """This says what a policy steers, how its cost varies, and how it bears worse reports."""
 
-    steered: tuple[str, ...]  # the controls whose level differs from epidemic to epidemic
-    samples: int  # behind the spread and the tables
+    steered: tuple[str, ...]  # These controls' levels differ from epidemic to epidemic.
+    samples: int  # The spread and the tables come from this many epidemics.
     cost: CostSpread | None = None
-    # The stresses that bear on the reports, by what is wrong with them.
+    # These are the stresses on the reports, each under what is wrong with them.
     if_reports: Mapping[str, Alternative] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""What a result holds: a summary and tables, with the problem that they answer."""
+"""This module holds a result's summary and tables, with the problem that they answer."""
 
 from __future__ import annotations
 
@@ -21,36 +21,37 @@ from epiplan.problem.problem import assemble
 if TYPE_CHECKING:
     import pandas as pd
 
-SOLVED = "solved"  # the stem of solved.toml and its tables
+SOLVED = "solved"  # This is the stem of solved.toml and of its tables.
 STRESSED = "stressed"
-HUB = "hub"  # the one folder within a result folder
+HUB = "hub"  # This is the only folder within a result folder.
 _analysing = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """A result's summary and tables, as far as its analyses have been made."""
+    """This holds a result's summary, tables and files, as far as its analyses have been made."""
 
     summary: dict[str, Any]
     tables: dict[str, pd.DataFrame]
     files: Mapping[str, bytes]
-    more: Callable[[], Contents] | None = None  # with the next analysis, if some are still to make
+    more: Callable[[], Contents] | None = None  # This makes the next analysis, if any is left.
 
 
 def _opened(files: Mapping[str, bytes], stem: str) -> Problem | None:
+    """Return the problem that the files hold under this stem, if they hold one."""
     if (name := f"{stem}.toml") not in files:
         return None
     return assemble(tomllib.loads(files[name].decode()), name, Files(Path.cwd(), dict(files)))
 
 
 class Record:
-    """An immutable summary and tables. What it hands out are copies.
+    """A Record is an immutable summary with its tables. What it hands out are copies.
 
     It keeps the summary as JSON holds it, so that keys from a later version survive saving.
     """
 
     problem: Problem
-    _contents: Contents  # so far
+    _contents: Contents  # These grow as the analyses are made.
 
     def __init__(
         self,
@@ -69,7 +70,7 @@ class Record:
         """Return the contents after every analysis, or after the one that gives this table."""
         while (more := self._contents.more) and until not in self._contents.tables:
             with _analysing:
-                if more is self._contents.more:  # else another thread has just made it
+                if more is self._contents.more:  # Else another thread has just made it.
                     self.__dict__["_contents"] = more()
         return self._contents
 
@@ -175,6 +176,7 @@ class Record:
         return self._table("sobol")
 
     def _table(self, name: str) -> pd.DataFrame:
+        """Return a copy of one table, after only the analyses that it needs."""
         tables = self._analysed(until=name).tables
         if name not in tables:
             raise AttributeError(f"this result has no {name}; it has {', '.join(tables)}")

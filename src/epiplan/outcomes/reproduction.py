@@ -1,4 +1,4 @@
-"""The reproduction numbers of a whole model, and of each of its groups and strains."""
+"""This module records the reproduction numbers of a model, and of its groups and strains."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from epiplan.outcomes.constraints import Interval
 
 @dataclass(frozen=True, kw_only=True)
 class PartNumber:
-    """A central value and its 95% interval."""
+    """This holds a central value and its 95% interval."""
 
     value: float
     interval: Interval
@@ -18,26 +18,27 @@ class PartNumber:
 
 @dataclass(frozen=True, kw_only=True)
 class BasicReproduction:
-    """R0, as its mean over the uncertain inputs and its 95% interval."""
+    """This holds R0 as its mean over the uncertain inputs, with its 95% interval."""
 
     value: float
     interval: Interval
-    infected: tuple[str, ...]  # the compartments that count as infected
-    at: str  # the state, the action and the time at which it is taken, in words
-    range: tuple[float, float] | None = None  # the lowest and highest, if it changes over time
-    average: float | None = None  # over time, if it changes
-    decisions: Mapping[str, float] | None = None  # those that it depends on, with their values
-    parts: Mapping[str, PartNumber] | None = None  # each group and strain by itself
-    separate: bool | None = None  # with parts: whether some never infect each other
+    infected: tuple[str, ...]  # These compartments count as infected.
+    at: str  # This says in which state, under which action and at what time it is taken.
+    range: tuple[float, float] | None = None  # If R0 changes over time, it stays in this range.
+    average: float | None = None  # If it changes, this is its average over time.
+    decisions: Mapping[str, float] | None = None  # It depends on these decisions' values.
+    parts: Mapping[str, PartNumber] | None = None  # Each group and strain has its own.
+    separate: bool | None = None  # Some of the parts never infect each other.
 
 
 @dataclass(frozen=True, kw_only=True)
 class EffectiveReproduction:
-    """The effective number at one time, as its median and its 95% interval."""
+    """This holds the effective number at one time as its median, with its 95% interval."""
 
     value: float
     interval: Interval
-    growth: PartNumber | None = None  # of a part or an undivided model: the rate per unit of time
-    share: float | None = None  # of a part: its share of the recent cases
-    parts: Mapping[str, EffectiveReproduction] | None = None  # each group and strain by itself
-    separate: bool | None = None  # with parts: whether some never infect each other
+    # A part, or a model without parts, has a rate per unit of time.
+    growth: PartNumber | None = None
+    share: float | None = None  # A part has this share of the recent cases.
+    parts: Mapping[str, EffectiveReproduction] | None = None  # Each group and strain has its own.
+    separate: bool | None = None  # Some of the parts never infect each other.

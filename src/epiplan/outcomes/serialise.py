@@ -1,4 +1,4 @@
-"""Records to JSON and back, guided by their annotations.
+"""This module writes records as JSON and reads them back, guided by their annotations.
 
 - A field is a key of the same name, less a trailing underscore (`from_`).
 - A field whose default is None is left out while it is None, unless it is marked `ALWAYS`.
@@ -48,6 +48,7 @@ def from_json(kind: type[T], data: object) -> T:
 
 
 def _write(record: Any) -> dict[str, Any]:
+    """Return a record's fields and derived properties as plain data."""
     data: dict[str, Any] = {}
     for field in fields(record):
         value = getattr(record, field.name)
@@ -58,6 +59,7 @@ def _write(record: Any) -> dict[str, Any]:
 
 
 def _read(kind: Any, data: Any, place: str) -> Any:
+    """Return plain data as the type `kind`. `place` holds the keys that lead to it."""
     shape, parts = get_origin(kind) or kind, get_args(kind)
     if shape is UnionType:
         errors = []
@@ -87,6 +89,7 @@ def _read(kind: Any, data: Any, place: str) -> Any:
 
 
 def _read_record(kind: Any, data: dict[str, Any], place: str) -> Any:
+    """Return the record of this class that a JSON object describes."""
     values = {}
     if hasattr(kind, "migrated"):
         data = kind.migrated(data)
@@ -107,6 +110,7 @@ def _read_record(kind: Any, data: dict[str, Any], place: str) -> Any:
 
 
 def _is_optional(field: Field[Any]) -> bool:
+    """Return whether a field is left out while it is None."""
     return field.default is None and field.metadata != ALWAYS
 
 

@@ -1,4 +1,4 @@
-"""How long each stage of a run took."""
+"""This module measures how long each stage of a run took."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import time
 
 
 class Stopwatch:
-    """It runs from when it is made. Each stage begins where the last one ended."""
+    """A Stopwatch runs from when it is made. Each stage begins where the last one ended."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}

@@ -1,4 +1,4 @@
-"""How a run ended, and what the simulations say of a limit."""
+"""This module names how a run ended, and what the simulations say of a limit."""
 
 from __future__ import annotations
 
@@ -6,23 +6,23 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
-    """How a run, or a point of a sweep, ended."""
+    """A Status says how a run, or a point of a sweep, ended."""
 
     OPTIMAL = "optimal"
-    UNVERIFIED = "unverified"  # the search converged, but a limit is not confirmed
+    UNVERIFIED = "unverified"  # The search converged, but a limit is not confirmed.
     NOT_CONVERGED = "not-converged"
     INFEASIBLE = "infeasible"
-    DONE = "done"  # a simulation, a fit or a sweep
-    INVALID = "invalid"  # a sweep's point whose values are refused
-    FAILED = "failed"  # a sweep's point that crashed
+    DONE = "done"  # A simulation, a fit or a sweep has finished.
+    INVALID = "invalid"  # The values of a sweep's point were refused.
+    FAILED = "failed"  # A sweep's point crashed.
 
 
 GOOD_STATUSES = (Status.OPTIMAL, Status.DONE)
 
 
 class Verdict(StrEnum):
-    """What the simulations say of a limit, in order from the best to the worst."""
+    """A Verdict is what the simulations say of a limit. They stand in order from best to worst."""
 
     KEPT = "kept"
-    NOT_CONFIRMED = "not confirmed"  # the samples show neither that it is kept nor that it is not
+    NOT_CONFIRMED = "not confirmed"  # The samples are too few to tell.
     BROKEN = "broken"

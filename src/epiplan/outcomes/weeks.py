@@ -1,4 +1,4 @@
-"""What `update` adds to a week's summary. A date is text, or a number as text without dates."""
+"""This module records what `update` adds to a week. A date is text, even if it is a number."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ from epiplan.outcomes.constraints import Interval
 
 @dataclass(frozen=True, kw_only=True)
 class Week:
-    """When a week stands, and how far it looks."""
+    """A Week gives the date of an update, and how far that looks."""
 
     date: str
-    until: str  # the end of the plan and of the outcomes
-    rule_from: str | None = None  # the week in which the standing rule was searched for
+    until: str  # The plan and the outcomes end on this date.
+    rule_from: str | None = None  # The standing rule was searched for in this week.
 
 
 @dataclass(frozen=True)
 class Shift:
-    """A number as it was in the previous update, and as it is now."""
+    """A Shift holds a number as it was in the previous update, and as it is now."""
 
     before: float
     now: float
@@ -27,23 +27,23 @@ class Shift:
 
 @dataclass(frozen=True)
 class NewReport:
-    """A report that has come since the previous update, with that update's forecast of it."""
+    """This holds a report that has come since the previous update, and its forecast then."""
 
     value: float
-    forecast: float | None = None  # the median
+    forecast: float | None = None  # This is the median.
     interval: Interval | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Changes:
-    """What differs from the previous update, and the four things that can have caused that."""
+    """This says what differs from the previous update, and lists the four possible causes."""
 
     since: str
     advice: Mapping[str, Shift]
-    outcomes: Mapping[str, Shift]  # their means, or their chances
-    forecast: Mapping[str, Mapping[str, Shift]]  # medians, by series and then by date
+    outcomes: Mapping[str, Shift]  # These are their means, or their chances.
+    forecast: Mapping[str, Mapping[str, Shift]]  # These are medians, by series and then date.
 
-    reports: Mapping[str, Mapping[str, NewReport]]  # by series and then by date
-    revisions: Mapping[str, Mapping[str, Shift]]  # likewise. A row that is gone is NaN
-    edits: Mapping[str, tuple[str, str]]  # by key of the problem, its text before and now
-    did: Mapping[str, float]  # each control's mean level since then
+    reports: Mapping[str, Mapping[str, NewReport]]  # These are by series and then date.
+    revisions: Mapping[str, Mapping[str, Shift]]  # So are these. A row that is gone is NaN.
+    edits: Mapping[str, tuple[str, str]]  # Each edited key has its text before and now.
+    did: Mapping[str, float]  # Each control has had this mean level since then.

@@ -1,4 +1,4 @@
-"""A problem's names, amounts and times in its reader's language.
+"""This module puts a problem's names, amounts and times in its reader's language.
 
 Every sentence, table and chart passes them through `Words`, so this is the one place where
 `[labels]` apply.
@@ -14,11 +14,11 @@ from epiplan.outcomes.formatting import estimate, number, percent
 from epiplan.problem import Element, Problem
 from epiplan.problem.policy import TiersSpec
 
-OBJECTIVE = "objective"  # the key of the objective's label
+OBJECTIVE = "objective"  # The objective's label has this key.
 
 
 class Words:
-    """The wording of one problem. A key is a name of the problem, such as `I` or `I[old]`."""
+    """This words one problem. A key is a name of the problem, such as `I` or `I[old]`."""
 
     def __init__(self, problem: Problem) -> None:
         self._labels = problem.labels
@@ -85,6 +85,7 @@ class Words:
         return tiers[value] if is_numbered else f"{tiers[value]} ({amount})"
 
     def _suffix(self, key: str) -> str:
+        """Return the unit as it follows a number, unless it is a percentage."""
         return f" {self.unit(key)}" if self.unit(key) and not self.is_share(key) else ""
 
     def between(self, key: str, low: float, high: float, digits: int = 3) -> str:
@@ -101,7 +102,8 @@ class Words:
         """Return `24 Mar 2020`, or `day 42` if the problem has no dates."""
         span, date = self._span, self._span.to_date(time)
         if date is None:
-            decimals = max(2 - math.floor(math.log10(span.step)), 2)  # a hundredth of a step
+            # That is a hundredth of a step.
+            decimals = max(2 - math.floor(math.log10(span.step)), 2)
             return f"{self.time_unit} {round(float(time), decimals) + 0.0:.10g}"
         has_hours = span.step * span.unit_length < dt.timedelta(days=1)
         hour = f" {date:%H:%M}" if isinstance(date, dt.datetime) and has_hours else ""

@@ -1,3 +1,3 @@
-"""`Result`: its questions and its folder."""
+"""This package holds `Result`, with its questions and its folder."""
 
 from epiplan.results.result import Draft, Result, frame_of, load_result, make_result

@@ -1,4 +1,4 @@
-"""The result folder: what goes in it, what may be replaced, and how it is read back."""
+"""This module writes a result folder, decides what it may replace, and reads it back."""
 
 from __future__ import annotations
 
@@ -28,12 +28,12 @@ if TYPE_CHECKING:
 _SUMMARY = "summary.json"
 _MANIFEST = "manifest.json"
 _REPORT = "report.html"
-# What file managers leave in a folder that its owner would call empty.
+# File managers leave these in a folder that its owner would call empty.
 _CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini", transaction.LOCK}
 
 
 def check_destination(path: str | os.PathLike[str]) -> dict[str, Any] | None:
-    """Refuse a place where a result cannot go. Returns the summary of the result there, if any."""
+    """Refuse a place where a result cannot go. Return the summary of any result that is there."""
     folder = Path(os.path.expanduser(path))
     with _writing(folder):
         nearest = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
@@ -47,6 +47,7 @@ def check_destination(path: str | os.PathLike[str]) -> dict[str, Any] | None:
 
 
 def _earlier_summary(folder: Path) -> dict[str, Any] | None:
+    """Return a result folder's summary, or None for an empty folder. Refuse any other folder."""
     if set(os.listdir(folder)) <= _CLUTTER:
         return None
     if _manifest(folder) is None:
@@ -173,10 +174,12 @@ def _beside(folder: Path) -> Path:
 
 
 def _tags() -> Iterator[str]:
+    """Yield the endings that make a name unique: none, then `-2`, `-3` and so on."""
     return itertools.chain([""], (f"-{count}" for count in itertools.count(2)))
 
 
 def _check_format(folder: Path, summary: Mapping[str, Any]) -> None:
+    """Refuse a summary that a newer version wrote in a later format."""
     found = summary.get("format")
     if isinstance(found, int) and found > FORMAT:
         raise InputError(
@@ -186,6 +189,7 @@ def _check_format(folder: Path, summary: Mapping[str, Any]) -> None:
 
 
 def _manifest(folder: Path) -> dict[str, Any] | None:
+    """Return a folder's manifest, if epiplan wrote it and it names only files in the folder."""
     manifest = _json(folder / _MANIFEST)
     kinds = {"tables": list, "files": list, "sha256": dict}
     if manifest.get("writer") != "epiplan" or not all(
@@ -218,6 +222,7 @@ def _digest(content: bytes) -> str:
 
 @contextmanager
 def _reading(folder: Path) -> Iterator[None]:
+    """Hold a folder's lock, and turn a failure to read into an error for the user."""
     try:
         with transaction.locked(folder, reading=True) if folder.is_dir() else nullcontext():
             yield
@@ -229,6 +234,7 @@ def _reading(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def _writing(folder: Path) -> Iterator[None]:
+    """Turn a failure to write into an error for the user."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The outcome of a run, and all that can be done with it."""
+"""This module holds the result of a run, and all that can be done with it."""
 
 from __future__ import annotations
 
@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 
 
 class Result(Queries):
-    """A summary and tables, with the problem that they answer."""
+    """A Result holds a summary and tables, with the problem that they answer."""
 
-    __iter__ = None  # which Python would otherwise try through `__getitem__`
+    __iter__ = None  # Python would otherwise try to iterate through `__getitem__`.
 
     def __getitem__(self, name: str) -> pd.DataFrame | pd.Series:
         """Return an output's mean and quantiles, or a control's levels, by time or date."""
@@ -97,7 +97,8 @@ class Result(Queries):
         """Return the rules that react to reports. `policy.act` applies them."""
         from epiplan.policies.acting import Policy
 
-        is_optimised = self._contents.summary["command"] == "optimize"  # this waits for no analysis
+        # This waits for no analysis.
+        is_optimised = self._contents.summary["command"] == "optimize"
         if not (self.solved.policy and (is_optimised or self._outcome.policy)):
             raise AttributeError("only the result of following or optimising a [policy] has one")
         return Policy(self.solved)
@@ -122,9 +123,9 @@ class Result(Queries):
 
 @dataclass(frozen=True, eq=False)
 class Draft:
-    """An unverified plan. It may break a limit, and its objective is the search's own estimate."""
+    """A Draft is an unverified plan. It may break a limit, and its objective is an estimate."""
 
-    plan: pd.DataFrame  # like a result's
+    plan: pd.DataFrame  # This has the columns of a result's plan.
     objective: float
 
 
@@ -141,7 +142,7 @@ def make_result(
     """Return the result of a command, with any further `files` that its folder should hold."""
     findings.outcome = doubted(findings.outcome, problem.draws.doubts)
     if problem.draws.track_record and not findings.outcome.track_record:
-        with suppress(ValueError):  # it was edited by hand, and says nothing that can be repeated
+        with suppress(ValueError):  # A record that was edited by hand may not be readable.
             findings.add(Outcome(track_record=from_json(TrackRecord, problem.draws.track_record)))
     findings.files |= {
         **(files or {}),
@@ -152,6 +153,7 @@ def make_result(
 
 
 def _contents(command: str, problem: Problem, findings: Findings) -> Contents:
+    """Return the findings so far as a result's contents, with a way to make the next analysis."""
     outcome = replace(
         findings.outcome,
         command=command,
@@ -165,7 +167,7 @@ def _contents(command: str, problem: Problem, findings: Findings) -> Contents:
     def more() -> Contents:
         from epiplan.engine import sole_use_of_cores
 
-        if findings.later:  # it is not, if the last call was interrupted at its end
+        if findings.later:  # None is left if the last call was interrupted at its very end.
             with sole_use_of_cores():
                 findings.advance()
         return _contents(command, problem, findings)
@@ -177,6 +179,7 @@ def _contents(command: str, problem: Problem, findings: Findings) -> Contents:
 
 @cache
 def _versions() -> dict[str, str]:
+    """Return the versions of epiplan, of Python and of the libraries that affect the numbers."""
     libraries = {name: metadata.version(name) for name in ("casadi", "llvmlite", "numpy", "scipy")}
     return {"epiplan": __version__, "python": platform.python_version(), **libraries}
 

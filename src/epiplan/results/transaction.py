@@ -1,4 +1,4 @@
-"""Change several files of a folder together, or not at all.
+"""This module changes several files of a folder together, or not at all.
 
 Whoever reads or changes a folder holds its lock, from the first look to the last move. The
 operating system releases the lock when a process dies, so work found under it is a dead one's.
@@ -18,7 +18,7 @@ from epiplan.errors import InputError
 
 LOCK = ".epiplan-lock"
 _WORK = ".epiplan-saving"
-_WAIT_SECONDS = 300  # far longer than a save to a slow network disk
+_WAIT_SECONDS = 300  # This is far longer than a save to a slow network disk takes.
 
 
 @contextlib.contextmanager
@@ -48,7 +48,7 @@ def locked(folder: Path, *, reading: bool = False) -> Iterator[None]:
 
 def _remove_lock(folder: Path) -> None:
     """Remove the lock while it is held. A waiting process sees that, and makes another."""
-    with contextlib.suppress(OSError):  # Windows refuses, and there filelock removes it
+    with contextlib.suppress(OSError):  # Windows refuses, and there filelock removes it.
         os.remove(folder / LOCK)
 
 
@@ -94,6 +94,7 @@ def update(
 
 
 def _undo(folder: Path) -> None:
+    """Reverse the moves of an update that did not finish, and remove its working folder."""
     journal = folder / _WORK / "moves.json"
     for move in reversed(json.loads(journal.read_bytes()) if journal.exists() else []):
         source, target = (folder / name for name in move)
@@ -105,6 +106,7 @@ def _undo(folder: Path) -> None:
 
 
 def _stage(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """Make a folder with these files, and wait until they are on the disk."""
     folder.mkdir()
     for name, content in contents.items():
         (folder / name).parent.mkdir(exist_ok=True)
