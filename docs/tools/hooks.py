@@ -8,7 +8,7 @@ import re
 import textwrap
 from typing import Any
 
-import typer
+import click
 from latex2mathml.converter import convert
 from mkdocs.exceptions import PluginError
 
@@ -43,10 +43,9 @@ def example(name: str) -> str:
 
 def commands() -> str:
     """Each command's `--help`."""
-    group: Any = typer.main.get_command(app)
-    top = typer.Context(group, info_name="epiplan", terminal_width=88, **group.context_settings)
+    top = click.Context(app, info_name="epiplan", terminal_width=88, **app.context_settings)
     sections = []
-    for name, command in group.commands.items():
-        text = command.get_help(typer.Context(command, info_name=name, parent=top))
+    for name, command in app.commands.items():
+        text = command.get_help(click.Context(command, info_name=name, parent=top))
         sections.append(f"## {name}\n\n```text\n{text}\n```")
     return "\n\n".join(sections)

@@ -159,7 +159,7 @@ def test_a_sweep_may_vary_what_keeps_the_problem_from_opening(run):
 def test_help_imports_nothing_heavy(arguments):
     command = [sys.executable, "-X", "importtime", "-m", "epiplan", *arguments]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "epiplan" in done.stdout and "typer" in done.stderr
+    assert "epiplan" in done.stdout and "click" in done.stderr
     assert "numpy" not in done.stderr
 
 

@@ -82,8 +82,8 @@ def test_ctrl_c_is_status_130_and_spares_the_earlier_result(tmp_path, method):
 def test_ctrl_c_ends_a_native_call_that_never_returns():
     script = """
 import hashlib, signal
-from epiplan.cli.interrupt import prompt_interrupt
-with prompt_interrupt("Interrupted."):
+from epiplan.cli.terminal import working
+with working("Interrupted."):
     signal.signal(signal.SIGINT, lambda *_: None)  # as while IPOPT runs
     print(flush=True)
     hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)

@@ -13,7 +13,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import epiplan as ep
 from epiplan.outcomes.record import Record
-from epiplan.reporting.charts.panel import Arrow, Box, Line
+from epiplan.reporting.charts.flows import ARROW_COLOUR, BOX_FILL
+from epiplan.reporting.charts.panel import Band, Label, Line
 from epiplan.reporting.charts.svg import _thinned
 from epiplan.reporting.figures import KINDS, panels_of
 from epiplan.reporting.run import Run
@@ -159,17 +160,23 @@ def test_a_flow_diagram_has_each_arrow_and_no_text_over_another(seed):
     flows = {f"f{k}": f"{a} -> {b}: 1" for k, (a, b) in enumerate(sorted(routes))}
     problem = ep.Problem(time={"end": 1}, compartments=dict.fromkeys(names, 1), flows=flows)
     (panel,) = panels_of([Run(Record(problem, {}, {}))], "flows")
-    boxes = [mark for mark in panel.marks if isinstance(mark, Box)]
+    areas, lines, labels = ([x for x in panel.marks if type(x) is k] for k in (Band, Line, Label))
+    fills = [x for x in areas if x.colour == BOX_FILL]
+    boxes = dict(zip(dict.fromkeys(names), fills, strict=True))
 
     def touched(x, y):
-        near = (b for b in boxes if abs(b.x - x) < b.width / 2 and abs(b.y - y) <= b.height / 2)
-        return next((box.text for box in near), "")
+        across = ((name, b) for name, b in boxes.items() if b.x.min() < x < b.x.max())
+        return next((name for name, b in across if b.low.min() <= y <= b.high.max()), "")
 
-    arrows = [mark.points for mark in panel.marks if isinstance(mark, Arrow)]
-    assert {(touched(*path[0]), touched(*path[-1])) for path in arrows} == routes
-    assert not any(touched(*point) for path in arrows for point in path[1:-1])
-    for a, b in combinations(boxes, 2):
-        assert a.y != b.y or abs(a.x - b.x) > (a.width + b.width) / 2
+    shafts = [np.column_stack([x.x, x.y]) for x in lines if x.colour == ARROW_COLOUR]
+    tips = [(x.x[1], x.low[1]) for x in areas if x.colour == ARROW_COLOUR]
+    ends = zip(shafts, tips, strict=True)
+    assert {(touched(*shaft[0]), touched(*tip)) for shaft, tip in ends} == routes
+    assert not any(touched(*point) for shaft in shafts for point in shaft[1:])
+    assert [touched(x.x, x.y) for x in labels if x.text in boxes] == list(boxes)
+    for a, b in combinations(labels, 2):
+        widths = [np.ptp(boxes[x.text].x) if x.text in boxes else 0 for x in (a, b)]
+        assert a.y != b.y or abs(a.x - b.x) > sum(widths) / 2
 
 
 @pytest.mark.slow

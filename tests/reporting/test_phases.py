@@ -10,16 +10,16 @@ from epiplan.outcomes.words import Words
 from epiplan.problem import TimeSpan
 from epiplan.reporting.phases import cheapest_path
 from epiplan.reporting.run import Run
-from epiplan.reporting.topics.plan import MOST_PHASES, ControlPath, briefed, plan_sentences
+from epiplan.reporting.topics.plan import MOST_PHASES, ControlPath, phase_sentences, plan_sentences
 from tests.reporting.cases import case
 
 DAYS, EDGES = np.arange(100.0), np.arange(101.0)
 
 
 def told(*controls, rest=0.0, **span):
-    courses = [ControlPath.of(k, k, np.asarray(x, float), rest) for k, x in zip("uvw", controls)]  # noqa: B905
+    courses = [ControlPath(k, k, np.asarray(x, float), rest) for k, x in zip("uvw", controls)]  # noqa: B905
     problem = SimpleNamespace(time=TimeSpan(0, 100, **span), labels={}, policy={})
-    return briefed(Words(problem), EDGES, courses)
+    return phase_sentences(Words(problem), EDGES, courses)
 
 
 def test_levels_are_told_exactly():

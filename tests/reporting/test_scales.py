@@ -7,8 +7,9 @@ import pytest
 from matplotlib.image import imread
 from matplotlib.ticker import MaxNLocator
 
-from epiplan.reporting.charts.panel import BASELINE, FONT_SIZE, HEAT, Heat, Line, Panel
+from epiplan.reporting.charts.panel import Heat, Line, Panel
 from epiplan.reporting.charts.scales import round_ticks
+from epiplan.reporting.charts.style import BASELINE, FONT_SIZE, HEAT
 from epiplan.reporting.charts.svg import inline_svg
 
 

@@ -1,4 +1,4 @@
-"""The command line. It parses, calls and prints; nothing heavy is imported until a job starts."""
+"""The command line parses, calls and prints. It imports nothing heavy until a job starts."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from epiplan.errors import EpiplanError, InputError
 
 __all__ = ["main"]
 
-# Objects made between two collections of garbage. Python's 700 makes imports a sixth slower.
+# Garbage is collected after this many new objects. Python's own 700 makes imports a sixth slower.
 _OBJECTS_PER_COLLECTION = 200_000
 
 
@@ -22,7 +22,7 @@ def _own_the_process() -> None:
     # BLAS is held to one thread anyway, and its others would spin as it loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    atexit.register(gc.freeze)  # nothing need be collected on the way out
+    atexit.register(gc.freeze)  # Nothing need be collected on the way out.
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,9 +1,10 @@
-"""The printer for the terminal: a result, a rule's advice or a checked problem, in a screenful."""
+"""This printer fits a result, a week, a rule's advice or a checked problem into a terminal."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,23 +12,17 @@ from epiplan.cli.terminal import field, say
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES
-from epiplan.outcomes.words import Words
-from epiplan.reporting.blocks import Grid, Section, as_text, few
+from epiplan.reporting.blocks import Alert, Grid, Section, as_text, few
 from epiplan.reporting.run import Run
-from epiplan.reporting.topics import TOPICS, summary_of
-from epiplan.reporting.topics.reproduction import basic_number
-from epiplan.reporting.topics.rule import advice_passages
-from epiplan.reporting.topics.status import headline
-from epiplan.reporting.week import WeekView
+from epiplan.reporting.topics import TOPICS, Summary, reproduction, rule, status
 
 if TYPE_CHECKING:
     from epiplan.api.checking import Check
     from epiplan.policies.advice import Advice
-    from epiplan.problem import Problem
     from epiplan.results import Result
     from epiplan.results.season import Season
 
-_MOST_LINES = 12
+_MOST_LINES = 12  # So many warnings or limits fill half a screen.
 
 
 def print_json(value: object) -> None:
@@ -35,49 +30,54 @@ def print_json(value: object) -> None:
     say(json.dumps(to_json(value), indent=2))
 
 
-def _print_passages(passages: Iterable[Section]) -> None:
+def _print_opening(run: Run, title: str, alerts: list[Alert], detail: str = "") -> None:
+    if title:
+        say(title, "bold")
+    colour = "green" if run.outcome.status in GOOD_STATUSES else "red"
+    field("Status", [run.outcome.status + detail], colour)
+    field("Mind", [" ".join(alert).strip() for alert in alerts], "red")
+
+
+def _print_passages(passages: Iterable[Section], warnings: Iterable[str]) -> None:
     for passage in passages:
-        title = passage.title
-        for block in passage.blocks:
+        for index, block in enumerate(passage.blocks):
+            title = "" if index else passage.title
             field(title, as_text([block]), is_wrapped=not isinstance(block, Grid))
-            title = ""
+    field("Warnings", warnings, "yellow")
 
 
 def print_result(result: Result, folder: Path) -> None:
     """Print the summary with which the report opens, and the main files in `folder`."""
-    run = Run(result)
-    outcome, summary = run.outcome, summary_of(run)
-    if run.problem.title:
-        say(run.problem.title, "bold")
-    colour = "green" if outcome.status in GOOD_STATUSES else "red"
-    field("Status", [f"{outcome.status} ({sum(outcome.seconds.values()):.1f} s)"], colour)
-    field("Mind", [f"{x.headline} {x.detail}".strip() for x in summary.alerts], "red")
-    field("In short", list(filter(None, [headline(run)])), "bold")
-    _print_passages(summary.passages)
-    field("Warnings", as_text(few(result.warnings, _MOST_LINES)), "yellow")
+    summary = Summary(run := Run(result))
+    seconds = sum(run.outcome.seconds.values())
+    _print_opening(run, run.problem.title, summary.alerts, f" ({seconds:.1f} s)")
+    field("In short", filter(None, [status.headline(run)]), "bold")
+    _print_passages(summary.passages, as_text(few(result.warnings, _MOST_LINES)))
     names = ["report.html", *(name for topic in TOPICS for name in topic.files), "summary.json"]
-    if outcome.policy:
-        names.remove("plan.csv")  # it has only the rule's mean levels
+    if run.outcome.policy:
+        names.remove("plan.csv")  # It has only the rule's mean levels.
     field("Files", [f"{folder}: " + ", ".join(name for name in names if (folder / name).exists())])
 
 
 def print_week(result: Result, season: Season) -> None:
     """Print the first screen of a week's briefing."""
+    from epiplan.reporting.week import WeekView
+
     assert result._outcome.week
     date = result._outcome.week.date
     view = WeekView(Run(result), Run(season.fit_of(date)))
-    say(f"{result.problem.title}: {date}".removeprefix(": "), "bold")
-    field("Status", [result.status], "green" if result.status in GOOD_STATUSES else "red")
-    field("Mind", [f"{x.headline} {x.detail}".strip() for x in view.alerts], "red")
-    _print_passages(view.first_screen())
-    field("Warnings", as_text(few(result.warnings, _MOST_LINES)), "yellow")
+    _print_opening(view.run, f"{result.problem.title}: {date}".removeprefix(": "), view.alerts())
+    _print_passages(view.first_screen(), as_text(few(result.warnings, _MOST_LINES)))
     field("Files", [f"{season.folder / 'index.html'}, {season.path(date)}"])
 
 
-def print_advice(advice: Advice, problem: Problem) -> None:
-    """Print the levels to hold now, and what would change them."""
-    _print_passages(advice_passages(Words(problem), advice))
-    field("Warnings", advice.warnings, "yellow")
+def print_advice(advice: Advice, result: Result, as_json: bool) -> None:
+    """Print the levels to hold now, and what would change them. `result` holds the rule."""
+    warnings = rule.advice_warnings(run := Run(result), advice)
+    if as_json:
+        print_json(replace(advice, warnings=warnings))
+    else:
+        _print_passages(rule.advice_passages(run.words, advice), warnings)
 
 
 def print_check(report: Check) -> None:
@@ -92,7 +92,7 @@ def print_check(report: Check) -> None:
     weights = [f"{name} ({percent(x)})" for name, x in (report.scenarios or {}).items()]
     field("Scenarios", [", ".join(weights)] if weights else [])
     taken = [f"It is taken in {report.R0.at}."] if report.R0 else []
-    field("R0", basic_number(report.R0, report.R0_undefined) + taken)
+    field("R0", reproduction.basic_number(report.R0, report.R0_undefined) + taken)
     lines = [f"{size.states:,} states at {size.grid_times:,} grid times"]
     if size.uncertain_inputs:
         lines += [

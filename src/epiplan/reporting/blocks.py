@@ -1,91 +1,83 @@
-"""What a topic gives to the printers. All text is plain; a printer escapes it as it needs to."""
+"""Topics give these blocks to the printers. All text is plain, and each printer escapes it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from epiplan.outcomes.formatting import aligned
 from epiplan.reporting.charts.panel import Panel
-from epiplan.reporting.run import Run
+from epiplan.reporting.run import Names, Run
 
 
-@dataclass(frozen=True)
-class Note:
-    """Small print. `cites` points to another file, and is left out of a report that goes alone."""
+class Note(NamedTuple):
+    """A Note is small print. `cites` points to a file, so a report that goes alone omits it."""
 
     text: str = ""
     cites: str = ""
 
 
-@dataclass(frozen=True)
-class Bullets:
-    """A list of sentences."""
-
-    items: list[str]
+class Bullets(list[str]):
+    """Bullets are sentences in a list."""
 
 
-@dataclass(frozen=True)
-class Code:
-    """Formulas, which are shown as they were written."""
-
-    lines: list[str]
+class Code(list[str]):
+    """Code holds lines of formulas, which are shown as they were written."""
 
 
-@dataclass(frozen=True)
-class Grid:
-    """A table. The first cell of a row names it. On a phone, a wide table's rows become cards."""
+class Grid(NamedTuple):
+    """A Grid is a table. The first cell of a row names it. On a phone, wide rows become cards."""
 
     head: Sequence[str]
     rows: Sequence[Sequence[str]]
-    is_matrix: bool = False  # it is read by row and column, so it keeps its shape on a phone too
-    # A table that can be sorted has a number for each cell but the first of its row.
-    keys: Sequence[Sequence[float]] = ()
+    is_matrix: bool = False  # A matrix keeps its shape on a phone too.
+    keys: Sequence[Sequence[float]] = ()  # These sort the rows by any column but the first.
 
 
-@dataclass(frozen=True)
-class Figures:
-    """Panels that stand side by side."""
-
-    panels: list[Panel]
+class Figures(list[Panel]):
+    """Figures are panels that stand side by side."""
 
     @property
     def common_keys(self) -> set[str]:
         """Return the labels that every legend has, which only the first of many need explain."""
-        legends = [{(key.label, key.colour) for key in panel.legend} for panel in self.panels]
-        used = [legend for legend in legends if legend]
-        return {label for label, _ in set.intersection(*used)} if len(used) > 3 else set()
+        legends = [{(key.label, key.colour) for key in x.legend} for x in self if x.legend]
+        return {label for label, _ in set.intersection(*legends)} if len(legends) > 3 else set()
 
 
-@dataclass(frozen=True)
-class Beside:
-    """Columns of blocks, side by side where there is room."""
-
-    columns: list[list[Block]]
+class Beside(list[list["Block"]]):
+    """Beside holds columns of blocks, which stand side by side where there is room."""
 
 
 Block = str | Note | Bullets | Code | Grid | Figures | Beside
 
 
-@dataclass(frozen=True)
 class Section:
-    """Blocks under a heading. A section with no blocks is not shown."""
+    """A Section holds blocks under a heading. A section with no blocks is not shown.
 
-    title: str
-    blocks: Sequence[Block]
+    Each part is a block or several, and an empty part is left out. `note` and `cites` make a last
+    `Note`, if there is anything for it to follow.
+    """
+
+    def __init__(
+        self, title: str, *parts: Block | Iterable[Block] | None, note: str = "", cites: str = ""
+    ) -> None:
+        self.title, self.blocks = title, list[Block]()
+        for part in filter(None, parts):
+            self.blocks += [part] if isinstance(part, Block) else part
+        if self.blocks and (note or cites):
+            self.blocks.append(Note(note, cites))
 
 
-@dataclass(frozen=True)
-class Alert:
-    """Something that the reader must not miss. It comes before all else."""
+class Alert(NamedTuple):
+    """An Alert is something that the reader must not miss. It comes before all else."""
 
     headline: str
     detail: str = ""
 
 
-@dataclass(frozen=True)
-class Tile:
-    """One large number, for the live page. `tone` is good, doubtful, bad or empty."""
+class Tile(NamedTuple):
+    """A Tile is one large number on the live page. Its tone is good, doubtful, bad or empty."""
 
     name: str
     value: str
@@ -94,26 +86,21 @@ class Tile:
 
 
 Said = Alert | Tile | Section
-Names = list[str] | None  # the variables that a figure is asked for; None gives the usual ones
-
-
-def _nothing(run: Run) -> list[Section]:
-    return []
 
 
 @dataclass(frozen=True, kw_only=True)
 class Topic:
-    """One kind of answer. Each function gives nothing if the result has no such answer."""
+    """A Topic is one kind of answer. Each function gives nothing if a result has no such answer."""
 
-    # The summary: the same in the terminal, at the head of the report, and on the live page.
-    say: Callable[[Run], Iterable[Said]] = _nothing
-    # The report's sections, which the live page shows as well if `is_live`.
-    show: Callable[[Run], Iterable[Section]] = _nothing
+    # This gives the summary, which the terminal, the report and the live page share.
+    say: Callable[[Run], Iterable[Said]] = lambda run: ()
+    # This gives the report's sections. The live page shows them too if `is_live`.
+    show: Callable[[Run], Iterable[Section]] = lambda run: ()
     is_live: bool = False
-    # The kinds of `plot`: those of one result, and those that can overlay several.
+    # These are the kinds of `plot`: those that draw one result, and those that can draw several.
     figures: Mapping[str, Callable[[Run, Names], list[Panel]]] = field(default_factory=dict)
     overlays: Mapping[str, Callable[[list[Run], Names], list[Panel]]] = field(default_factory=dict)
-    files: tuple[str, ...] = ()  # of the result folder, which the terminal points to
+    files: tuple[str, ...] = ()  # The terminal points to these files of the result folder.
 
 
 def figures(panels: list[Panel], most: int = 6) -> list[Block]:
@@ -136,16 +123,16 @@ def table(
     return [shown, note] if len(rows) > most else [shown]
 
 
-def few(sentences: Sequence[str], most: int = 6, home: str = "summary.json") -> list[Block]:
-    """Return the first so many sentences, with a note if there are more."""
-    if len(sentences) <= most + 1:
-        return [*sentences]
-    note = Note(f"There are {len(sentences) - most:,} more.", f"{home} has them all.")
-    return [*sentences[:most], note]
+def few(sentences: Iterable[str], most: int = 6, home: str = "summary.json") -> list[Block]:
+    """Return the first so many sentences, with a note if there are several more."""
+    blocks: list[Block] = list(sentences)
+    if len(blocks) > most + 1:
+        blocks[most:] = [Note(f"There are {len(blocks) - most:,} more.", f"{home} has them all.")]
+    return blocks
 
 
 def as_text(blocks: Iterable[Block]) -> list[str]:
-    """Return blocks as lines of plain text, without their figures."""
+    """Return the blocks of a summary as lines of plain text."""
     lines: list[str] = []
     for block in blocks:
         match block:
@@ -153,10 +140,8 @@ def as_text(blocks: Iterable[Block]) -> list[str]:
                 lines.append(block)
             case Note(text, cites):
                 lines.append(f"{text} {cites}".strip())
-            case Bullets(items) | Code(items):
-                lines += items
+            case Bullets() | Code():
+                lines += block
             case Grid(head, body):
                 lines += aligned([head, *body] if head else body)
-            case Beside(columns):
-                lines += [line for column in columns for line in as_text(column)]
     return lines

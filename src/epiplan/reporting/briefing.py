@@ -1,4 +1,4 @@
-"""`Result.briefing`: what a page of one's own needs besides a result's tables."""
+"""`Result.briefing` gives what a page of one's own needs besides a result's tables."""
 
 from __future__ import annotations
 
@@ -9,40 +9,38 @@ from epiplan.model import build_model
 from epiplan.outcomes.record import Record
 from epiplan.reporting.blocks import as_text
 from epiplan.reporting.run import Cap, Run
-from epiplan.reporting.topics import summary_of
+from epiplan.reporting.topics import Summary
 
 
 @dataclass(frozen=True)
 class ControlRange:
-    """What a control may do, with every expression worked out."""
+    """A ControlRange says what a control may do, with every expression worked out."""
 
     low: float
     high: float
     rest: float
     period: float | None
     during: tuple[float, float] | None
-    levels: tuple[float, ...]  # if there are any, no other value is allowed
+    levels: tuple[float, ...]  # If there are any, no other value is allowed.
 
 
 @dataclass(frozen=True, eq=False)
 class Briefing:
-    """A result's summary in plain text, with its caps and its controls' ranges."""
+    """A Briefing holds a result's summary in plain text, with its caps and its controls' ranges."""
 
-    alerts: list[tuple[str, str]]  # a headline and its detail, for what must not be missed
-    answer: Mapping[str, list[str]]  # the report's opening: sentences under headings
-    outputs: list[str]  # those that change over time, the ones that the question is about first
-    caps: list[Cap]  # the limits that bear directly on an output
-    controls: Mapping[str, ControlRange]  # by column of the plan
+    alerts: list[tuple[str, str]]  # Each has a headline and its detail, and must not be missed.
+    answer: Mapping[str, list[str]]  # These sentences open the report, under these headings.
+    outputs: list[str]  # These change over time. Those that the problem is about come first.
+    caps: list[Cap]  # These limits bear directly on an output.
+    controls: Mapping[str, ControlRange]  # There is one for each column of the plan.
 
 
 def briefing_of(record: Record) -> Briefing:
     """Return the briefing of a result."""
-    run = Run(record)
-    summary = summary_of(run)
+    summary = Summary(run := Run(record))
     controls: dict[str, ControlRange] = {
         x.name: ControlRange(x.low, x.high, x.rest, x.period, x.during, x.levels)
         for x in build_model(record.solved).controls
     }
-    alerts = [(alert.headline, alert.detail) for alert in summary.alerts]
     answer = {passage.title: as_text(passage.blocks) for passage in summary.passages}
-    return Briefing(alerts, answer, run.focus, run.caps, controls)
+    return Briefing([*summary.alerts], answer, run.focus, run.caps, controls)

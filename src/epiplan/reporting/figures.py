@@ -1,4 +1,4 @@
-"""`plot`: any topic's figure, drawn with matplotlib."""
+"""`plot` draws any topic's figure with matplotlib."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError
 from epiplan.outcomes.record import Record
-from epiplan.reporting.blocks import Names
 from epiplan.reporting.charts.panel import Panel
-from epiplan.reporting.run import Run, families
+from epiplan.reporting.run import Names, Run, families
 from epiplan.reporting.topics import TOPICS
 from epiplan.spelling import suggestion
 
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Results = Record | Sequence[Record] | Mapping[Any, Record]
-_MOST_PANELS = 60
+_MOST_PANELS = 60  # A figure with more would be over a metre tall.
 _OVERLAID = {kind: view for topic in TOPICS for kind, view in topic.overlays.items()}
 _SINGLE = {kind: view for topic in TOPICS for kind, view in topic.figures.items()}
 KINDS = ("overview", *_OVERLAID, *_SINGLE)
@@ -34,6 +33,8 @@ def panels_of(runs: list[Run], kind: str, names: Names = None) -> list[Panel]:
 
 
 def _overview(runs: list[Run], names: Names) -> list[Panel]:
+    """Return the few panels that say most about this kind of result."""
+
     def view(kind: str, chosen: Names = names) -> list[Panel]:
         return panels_of(runs, kind, chosen)
 
@@ -72,10 +73,9 @@ def plot(results: Results, kind: str | None = None, **options: Any) -> Figure:
         raise InputError(f"plot: a {kind!r} figure shows one result. Plot each by itself.")
     _check(options)
     given = options.pop("variables", None)
-    names = None
-    if given is not None:
-        several = isinstance(given, Iterable) and not isinstance(given, str)
-        names = [str(name) for name in (given if several else [given])] or None
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        given = [] if given is None else [given]
+    names = [str(name) for name in given] or None
     panels = panels_of(runs, kind, names)
     if not panels and not panels_of(runs, kind):
         present = [other for other in KINDS if panels_of(runs[:1], other)]
@@ -101,6 +101,7 @@ def _knows(kind: str, runs: list[Run], name: str) -> bool:
 
 
 def _names(runs: list[Run]) -> list[str]:
+    """Return the names that a mistyped variable may have meant."""
     names: list[str] = []
     for run in runs:
         names += [*run.plan, *run.series, *run.problem.controls, *run.problem.data]
@@ -112,6 +113,7 @@ def _names(runs: list[Run]) -> list[str]:
 
 
 def _runs(results: Results) -> list[Run]:
+    """Check the results, and give each a label if there are several."""
     if isinstance(results, Record):
         return [Run(results)]
     records = list(results.values()) if isinstance(results, Mapping) else results
@@ -124,14 +126,12 @@ def _runs(results: Results) -> list[Run]:
             "plot: these results count time from different dates or in different units, so they "
             "cannot share an axis. Give them the same time.start and time.unit."
         )
-    labels = [record.problem.title for record in records]
+    labels = [record.problem.title if len(records) > 1 else "" for record in records]
     if isinstance(results, Mapping):
         labels = [str(label) for label in results]
-    elif len(records) == 1:
-        labels = [""]
-    if len(set(labels)) < len(labels) or (len(labels) > 1 and not all(labels)):
+    if len(labels) > 1 and len(set(labels) - {""}) < len(labels):
         labels = [f"result {k + 1}" for k in range(len(records))]
-    return [Run(record, label) for record, label in zip(records, labels, strict=True)]
+    return [Run(record).labelled(labels[k], k) for k, record in enumerate(records)]
 
 
 def _check(options: dict[str, Any]) -> None:

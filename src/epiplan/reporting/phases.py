@@ -1,4 +1,4 @@
-"""A plan cut into a few phases, in each of which a control holds, ramps or varies.
+"""This module cuts a plan into a few phases, in each of which a control holds, ramps or varies.
 
 The cuts minimise the sum, over phases, of a price for the phase and of each control's misfit in
 it. The misfit is the integral of the squared distance from the level or straight line that is
@@ -7,7 +7,8 @@ programming finds the least sum with at most so many phases, among cuts at the p
 (Bellman, "On the approximation of curves by line segments using dynamic programming", 1961).
 
 What a phase says is true however the cuts fall: its numbers are the plan's own, and it is a hold
-or a ramp only if every value in it passes that shape's test.
+or a ramp only if every value in it passes that shape's test. So the numbers below affect only
+how well a plan reads. They were chosen by reading the plans of tests/reporting/test_phases.py.
 """
 
 from __future__ import annotations
@@ -18,21 +19,20 @@ from itertools import pairwise
 
 import numpy as np
 
-# As shares of a control's largest move from rest:
-FLAT = 0.002  # no change, at three digits
-STRAIGHT = 0.1  # how far a ramp may stray from a straight line
-OVERSHOOT = 0.01  # and how far past its two ends
-# In units of the misfit:
-_PHASE_PRICE = 0.001  # as much as missing by 3% throughout
-_INEXACT_PRICE = 0.03  # of not holding throughout; so a hold of 3% of the horizon earns a phase
-_RANGE_PRICE = 0.05  # of giving only a range, as wide as the largest move
-_MOST_SCATTER = 0.04  # in a range; else single values would be split off a plan that chatters
-_FEWEST_RAMP_VALUES = 3  # two are a jump
-_CUTS_OF_A_KIND = 12  # jumps and holds whose ends are tried as cuts; twice as many bends
+# The first three are shares of a control's largest move from rest.
+FLAT = 0.002  # A smaller change hardly shows in three digits.
+_STRAIGHT = 0.1  # A ramp may stray this far from a straight line.
+_OVERSHOOT = 0.01  # It may go this far past its two ends.
+# The next four are in units of the misfit.
+_PHASE_PRICE = 0.001  # A further phase costs as much as missing by 3% throughout.
+_INEXACT_PRICE = 0.03  # This is paid while not holding, so a hold of 3% of the time earns a phase.
+_RANGE_PRICE = 0.05  # This is paid for giving only a range that is as wide as the largest move.
+_MOST_SCATTER = 0.04  # Without this cap, single values would be split off a plan that chatters.
+_CUTS_OF_A_KIND = 12  # This is twice the usual phases. The work grows with its square.
 
 
 class PhaseShape(IntEnum):
-    """What a control does within a phase."""
+    """A PhaseShape says what a control does within a phase."""
 
     HOLD = 0
     RAMP = 1
@@ -41,11 +41,11 @@ class PhaseShape(IntEnum):
 
 @dataclass(frozen=True)
 class Phase:
-    """A stretch of a plan that one sentence can tell."""
+    """A Phase is a stretch of a plan's rows that one sentence can describe."""
 
-    rows: slice  # of the plan
-    shapes: tuple[PhaseShape, ...]  # by control
-    in_steps: bool  # whether values last for several rows
+    rows: slice
+    shapes: tuple[PhaseShape, ...]  # There is one for each control.
+    in_steps: bool  # This is true if each value lasts for several rows.
 
 
 def phases_of(edges: np.ndarray, scaled: np.ndarray, most: int) -> list[Phase]:
@@ -53,13 +53,12 @@ def phases_of(edges: np.ndarray, scaled: np.ndarray, most: int) -> list[Phase]:
 
     Row k of `scaled` holds from edges[k] to edges[k + 1], and it has a column for each control.
     """
-    count = len(scaled)
-    changes = np.flatnonzero(np.diff(scaled, axis=0).any(axis=1)) + 1
-    levels = _level_starts(scaled, most)
+    count, levels = len(scaled), _level_starts(scaled, most)
     if len(levels) <= most:
         holds = (PhaseShape.HOLD,) * scaled.shape[1]
         return [Phase(slice(a, b), holds, False) for a, b in pairwise([*levels, count])]
     # A plan that changes weekly is judged week by week.
+    changes = np.flatnonzero(np.diff(scaled, axis=0).any(axis=1)) + 1
     period = int(np.gcd.reduce(np.diff(changes)))
     starts = np.union1d(0, np.arange(changes[0] % period, count, period))
     ends, values = np.append(starts, count), scaled[starts]
@@ -93,7 +92,7 @@ def cheapest_path(costs: np.ndarray, most: int) -> list[int]:
 
 
 def _level_starts(scaled: np.ndarray, most: int) -> list[int]:
-    """The first row of each stretch in which nothing changes, up to one more than `most`."""
+    """Return the first row of each stretch without change, stopping at one more than `most`."""
     starts = [0]
     while len(starts) <= most:
         rest = scaled[starts[-1] :]
@@ -105,7 +104,10 @@ def _level_starts(scaled: np.ndarray, most: int) -> list[int]:
 
 
 def _misfits(values: np.ndarray, shares: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """By shape, and for the first so many values; infinite if they do not have that shape."""
+    """Return the cost of describing the first so many values by each shape, as (shapes, lengths).
+
+    `shares` gives each value's share of the time. A shape that does not fit costs infinitely much.
+    """
     last, moments = lengths - 1, np.cumsum(shares) - shares
     low, high = np.minimum.accumulate(values)[last], np.maximum.accumulate(values)[last]
     duration, total, squares = (np.cumsum(shares * values**power)[last] for power in (0, 1, 2))
@@ -114,13 +116,13 @@ def _misfits(values: np.ndarray, shares: np.ndarray, lengths: np.ndarray) -> np.
     misses = values - values[0] - slopes[:, None] * moments
     misses *= np.arange(values.size) <= last[:, None]
     distinct = np.cumsum(np.diff(values, prepend=np.inf) != 0)[last]
-    is_ramp = (np.abs(misses).max(axis=1) <= STRAIGHT) & (distinct >= _FEWEST_RAMP_VALUES)
-    is_ramp &= high - low - np.abs(rise) <= np.minimum(OVERSHOOT, STRAIGHT * np.abs(rise))
+    is_ramp = (np.abs(misses).max(axis=1) <= _STRAIGHT) & (distinct > 2)  # Two are a jump.
+    is_ramp &= high - low - np.abs(rise) <= np.minimum(_OVERSHOOT, _STRAIGHT * np.abs(rise))
     scatter = np.minimum(squares - total**2 / duration, _MOST_SCATTER * duration)
     inexact = _INEXACT_PRICE * duration
     return np.array(
         [
-            np.where(high - low <= FLAT, inexact * (lengths == 1), np.inf),
+            np.where(high - low <= FLAT, np.where(lengths == 1, inexact, 0), np.inf),
             np.where(is_ramp, inexact + misses**2 @ shares, np.inf),
             inexact + scatter + _RANGE_PRICE * (high - low) ** 2,
         ]
@@ -128,7 +130,7 @@ def _misfits(values: np.ndarray, shares: np.ndarray, lengths: np.ndarray) -> np.
 
 
 def _candidates(values: np.ndarray) -> np.ndarray:
-    """Rows to cut before: the largest jumps, the ends of the longest holds, and the bends."""
+    """Return the rows to try cuts at: the largest jumps, the longest holds' ends, and the bends."""
     count, cuts = len(values), {0, len(values)}
     jumps = np.abs(np.diff(values, axis=0))
     cuts.update(np.argsort(-jumps.max(axis=1))[:_CUTS_OF_A_KIND] + 1)
@@ -137,7 +139,8 @@ def _candidates(values: np.ndarray) -> np.ndarray:
         longest = np.argsort(-np.diff(changes))[: _CUTS_OF_A_KIND // len(jumps.T)]
         cuts.update(changes[longest], changes[longest + 1])
     rows, corners = np.arange(count), [0, count - 1]
-    for _ in range(2 * _CUTS_OF_A_KIND):  # each where the lines through those before miss most
+    # Each new corner goes where the lines through the earlier ones miss most.
+    for _ in range(2 * _CUTS_OF_A_KIND):
         lines = np.array([np.interp(rows, corners, column[corners]) for column in values.T])
         corners = sorted({*corners, int(np.abs(values.T - lines).max(axis=0).argmax())})
     return np.array(sorted(cuts.union(corners, values.argmax(axis=0), values.argmin(axis=0))))

@@ -1,1 +1,1 @@
-"""The live page of `epiplan serve`. Its sentences and charts are those of the report."""
+"""This package serves the live page, whose sentences and charts are those of the report."""

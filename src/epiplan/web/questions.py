@@ -1,17 +1,16 @@
-"""What the page may ask: numbers for the sliders, a plan to try, and reports to act on."""
+"""This module reads what the page asks: the sliders' values, a plan to try, and reports."""
 
 from __future__ import annotations
 
 import hashlib
 import json
-import math
 import re
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,57 +23,52 @@ from epiplan.policies.acting import Policy
 from epiplan.policies.advice import Advice
 from epiplan.policies.assembly import is_open
 from epiplan.policies.signals import Signal
-from epiplan.web.sliders import Slider, SliderKind, moved, sliders_of
+from epiplan.web.sliders import LARGEST, Slider, SliderKind, moved, sliders_of
 
-_LARGEST = 1e15
-_WIDTHS = (260, 1600)  # the narrowest and the widest chart, in pixels
 _REPORT = re.compile(r"-?(\d{1,3}(,\d{3})+|\d+)(\.\d+)?")
-OWN_PLAN = "my plan"
 
 
 class OtherProblem(Exception):
-    """The request comes from a page that an earlier server gave, for another problem."""
+    """This is raised for a request from a page that an earlier server gave for another problem."""
 
 
-@dataclass(frozen=True)
-class OwnPlan:
-    """A plan that was drawn by hand."""
+class OwnPlan(NamedTuple):
+    """An OwnPlan was drawn by hand. Each of its levels holds from its time."""
 
     times: tuple[float, ...]
-    levels: tuple[tuple[float, ...], ...]  # by column of the plan; each holds from its time
+    levels: tuple[tuple[float, ...], ...]  # Its shape is (columns of the plan, times).
 
 
 @dataclass(frozen=True)
 class Question:
-    """A setting of the page. With neither a plan nor an option, it asks for the best plan."""
+    """A Question is a setting of the page. Without a plan or an option, it asks for the best."""
 
-    values: tuple[tuple[Slider, float], ...] = ()  # of the sliders that have moved
+    values: frozenset[tuple[Slider, float]] = frozenset()  # These sliders have moved.
     own: OwnPlan | None = None
     option: str | None = None
-    stressed: bool = False  # whether the standard stresses are planned for, as scenarios
+    stressed: bool = False  # If this is true, the standard stresses are planned for.
 
     @property
     def for_the_best(self) -> Question:
-        """The question of the best plan at the same setting."""
+        """Return the question of the best plan at the same setting."""
         return Question(self.values, stressed=self.stressed)
 
     def with_value(self, slider: Slider, value: float) -> Question:
         """Return the same question with one more slider moved."""
-        return replace(self, values=_in_order(dict(self.values) | {slider: value}))
+        return replace(self, values=frozenset((dict(self.values) | {slider: value}).items()))
 
 
-@dataclass(frozen=True)
-class PageRequest:
-    """A question, with what does not bear on its answer."""
+class PageRequest(NamedTuple):
+    """A PageRequest holds a question, and what does not bear on its answer."""
 
     question: Question
     tab: float
-    width: float  # of the charts, in pixels
-    reports: str  # as they were typed, for a rule to act on
+    width: float  # The charts are this many pixels wide.
+    reports: str  # These are as they were typed, for a rule to act on.
 
 
 class Offer:
-    """A problem, and all that may be asked of it."""
+    """An Offer holds a problem, and all that the page may ask of it."""
 
     def __init__(self, problem: ep.Problem) -> None:
         self.problem, self.words, self.sliders = problem, Words(problem), sliders_of(problem)
@@ -94,9 +88,8 @@ class Offer:
         value = slider.value if value is None else value
         if self.is_date(slider):
             return self.words.when(value)
-        return (
-            percent(value, 6) if slider.unit == "%" else f"{number(value, 9)} {slider.unit}".strip()
-        )
+        amount = f"{number(value, 9)} {slider.unit}".strip()
+        return percent(value, 6) if slider.unit == "%" else amount
 
     def changes(self, question: Question) -> list[str]:
         """Say what each moved slider is, and what it was."""
@@ -119,21 +112,20 @@ class Offer:
             raise OtherProblem
         if not isinstance(reports := asked.get("reports", ""), str):
             raise ep.InputError("The reports must be text.")
-        width = chart_width(_number(asked.get("width", 0)))
-        question = replace(self._question(asked), stressed=asked.get("stressed") is True)
-        return PageRequest(question, _number(asked.get("tab", 0)), width, reports)
-
-    def _question(self, asked: Mapping[str, Any]) -> Question:
-        places = [str(place) for place in range(len(self.sliders))]
-        given = _table(asked.get("values", {}), places)
-        values = _in_order({self.sliders[int(key)]: _number(x) for key, x in given.items()})
+        given = _table(asked.get("values", {}), [str(k) for k in range(len(self.sliders))])
+        values = frozenset((self.sliders[int(place)], _number(x)) for place, x in given.items())
         if "own" in asked and "option" in asked:
             raise ep.InputError("Ask for a plan of your own or for an option, not both.")
-        if "option" in asked:
-            if type(asked["option"]) is not int or not 0 <= asked["option"] < len(self.options):
-                raise ep.InputError("There is no such option.")
-            return Question(values, option=self.options[asked["option"]])
-        return Question(values, self._own(asked["own"]) if "own" in asked else None)
+        own = self._own(asked["own"]) if "own" in asked else None
+        option = self._option(asked["option"]) if "option" in asked else None
+        question = Question(values, own, option, asked.get("stressed") is True)
+        tab, width = (_number(asked.get(key, 0)) for key in ("tab", "width"))
+        return PageRequest(question, tab, width, reports)
+
+    def _option(self, place: Any) -> str:
+        if type(place) is not int or not 0 <= place < len(self.options):
+            raise ep.InputError("There is no such option.")
+        return self.options[place]
 
     def _own(self, asked: Any) -> OwnPlan:
         asked = _table(asked, ("times", "levels"))
@@ -155,23 +147,19 @@ class Offer:
             problem = problem.set({"title": title, "source": source})
         if question.own is None:
             return problem, question.option
-        name = OWN_PLAN
+        name = "my plan"
         while name in self.options:
             name += " again"
         options = {**problem.sections.get("options", {}), name: self._as_option(question.own)}
         return problem.set({"options": options}), name
 
     def _as_option(self, own: OwnPlan) -> dict[str, Any]:
+        """Write a plan as a section of [options]. One with groups needs a table of its own."""
         table = pd.DataFrame(dict(zip(self.columns, own.levels, strict=True)), index=own.times)
         if any("[" in name for name in self.columns):
             return {"file": table.rename_axis("time").reset_index()}
         changes = {name: column[column.diff() != 0] for name, column in table.items()}
         return {k: {"times": x.index.tolist(), "values": x.tolist()} for k, x in changes.items()}
-
-
-def chart_width(pixels: float) -> float:
-    """Return the nearest width, in pixels, at which a chart can be drawn."""
-    return min(max(pixels, _WIDTHS[0]), _WIDTHS[1])
 
 
 def leaves_a_choice(problem: ep.Problem) -> bool:
@@ -187,7 +175,7 @@ def leaves_a_choice(problem: ep.Problem) -> bool:
 
 def advice_for(policy: Policy, signals: list[Signal], text: str) -> Advice:
     """Apply a rule to a pasted table, or to one signal's reports typed in a row."""
-    if re.search(r"[^\W\d_]", text.strip().splitlines()[0]):  # it has headings
+    if re.search(r"[^\W\d_]", text.strip().splitlines()[0]):  # It has headings.
         with tempfile.TemporaryDirectory() as folder:
             (file := Path(folder) / "reports.csv").write_text(text, encoding="utf-8")
             try:
@@ -211,11 +199,6 @@ def advice_for(policy: Policy, signals: list[Signal], text: str) -> Advice:
     return policy.advise(pd.DataFrame({"time": times, str(signal.name): values}), **keys)
 
 
-def _in_order(values: Mapping[Slider, float]) -> tuple[tuple[Slider, float], ...]:
-    """Sort the values, so that equal questions are equal."""
-    return tuple(sorted(values.items(), key=lambda pair: repr((pair[0].path, pair[0].span))))
-
-
 def _table(value: Any, keys: Sequence[str]) -> dict[str, Any]:
     if not isinstance(value, dict) or not value.keys() <= set(keys):
         raise ep.InputError("The request has a part that this page does not offer.")
@@ -223,8 +206,8 @@ def _table(value: Any, keys: Sequence[str]) -> dict[str, Any]:
 
 
 def _number(value: Any) -> float:
-    if type(value) not in (int, float) or not abs(value) < _LARGEST or math.isnan(value):
-        raise ep.InputError(f"Only numbers below {_LARGEST:g} are taken.")
+    if type(value) not in (int, float) or not abs(value) < LARGEST:
+        raise ep.InputError(f"Only numbers below {LARGEST:g} are taken.")
     return float(value)
 
 

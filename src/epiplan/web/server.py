@@ -1,4 +1,4 @@
-"""The HTTP side: who may ask, how much, and the few addresses that there are."""
+"""This module speaks HTTP. It says who may ask, how much, and at which addresses."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import socket
 import tempfile
 import zipfile
 from collections.abc import AsyncIterator, Mapping
+from functools import partial
 from importlib import resources
 from pathlib import Path
 
@@ -19,29 +20,23 @@ from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import Request
-from starlette.responses import (
-    HTMLResponse,
-    JSONResponse,
-    PlainTextResponse,
-    Response,
-    StreamingResponse,
-)
+from starlette.responses import JSONResponse, PlainTextResponse, Response, StreamingResponse
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 import epiplan as ep
-from epiplan.reporting.report import TEMPLATES, report_html
+from epiplan.reporting.report import FOLDER, report_html
 from epiplan.results.season import BRIEFING, FIT, INDEX, Season
-from epiplan.web.questions import OtherProblem, chart_width
+from epiplan.web.questions import OtherProblem
 from epiplan.web.session import Session
 from epiplan.web.views import Answer, opening_view, pins_view
 from epiplan.web.worker import Event, Job, Worker
 
 LOOPBACK = "127.0.0.1"
-MOST_BYTES = 1_000_000  # of a request; a plan of 1,000 steps for 40 controls fits
-_MOST_CONNECTIONS = 64
-_CLOSING_SECONDS = 3
-_LETTERS = tuple("ABCDEF")  # of the pinned answers
+MOST_BYTES = 1_000_000  # A request this long holds a plan of 1,000 steps for 40 controls.
+_MOST_CONNECTIONS = 64  # A browser opens about six, so this serves ten of them.
+_CLOSING_SECONDS = 3  # After Ctrl-C, a search gets this long to notice.
+_LETTERS = tuple("ABCDEF")  # These name the pinned answers.
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
     "Content-Security-Policy": (
@@ -55,13 +50,15 @@ _HEADERS = {
 
 
 class OwnPageOnly:
-    """Middleware that refuses requests from other sites, any of which can send them here."""
+    """This middleware refuses requests from other sites, any of which can send them here."""
 
     def __init__(self, app: ASGIApp, port: int) -> None:
         self.app = app
         self.hosts = {f"{name}:{port}".removesuffix(":80") for name in (LOOPBACK, "localhost")}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Pass on or refuse a request, and add the protective headers to its response."""
+
         async def with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 for name, value in _HEADERS.items():
@@ -99,7 +96,7 @@ def _result_folder(answer: Answer) -> tuple[str, bytes]:
         return "result.zip", _archive({f"result/{x.name}": x.read_bytes() for x in saved})
 
 
-# Each gives a file's name and its content.
+# Each function gives a file's name and its content.
 _DOWNLOADS = {
     "problem": _problem_file,
     "result": _result_folder,
@@ -108,27 +105,27 @@ _DOWNLOADS = {
 
 
 class Page:
-    """The addresses of the live page, and what each does."""
+    """A Page answers at the addresses of the live page."""
 
-    def __init__(self, problem: ep.Problem) -> None:
-        self.session, self.worker = Session(problem), Worker()
+    def __init__(self, problem: ep.Problem, worker: Worker) -> None:
+        self.session, self.worker = Session(problem), worker
         self.downloading = asyncio.Lock()
 
-    def app(self) -> Starlette:
-        """Return the application, with the report's own style and script among its files."""
+    def routes(self) -> list[Route]:
+        """Return the addresses, with the report's own style and script among the files."""
         routes = [
             Route("/problem", JSONResponse(opening_view(self.session.offer))),
             Route("/ask", self.ask, methods=["POST"]),
             Route("/answers/{token}/{what}", self.download),
             Route("/pins/{width:int}", self.pins),
         ]
-        shared = TEMPLATES / "style.css", TEMPLATES / "readout.js"
+        shared = FOLDER / "style.css", FOLDER / "readout.js"
         for file in (*(resources.files("epiplan.web") / "static").iterdir(), *shared):
             stem, _, suffix = file.name.partition(".")
             if suffix in _TYPES:
                 content = Response(file.read_bytes(), media_type=_TYPES[suffix])
                 routes.append(Route("/" if stem == "index" else f"/{file.name}", content))
-        return Starlette(routes=routes)
+        return routes
 
     async def ask(self, request: Request) -> Response:
         """Answer with a line of JSON for each event: progress, a draft, the answer."""
@@ -148,7 +145,7 @@ class Page:
         loop, events = asyncio.get_running_loop(), asyncio.Queue[Event | None]()
 
         def listener(event: Event | None) -> None:
-            with contextlib.suppress(RuntimeError):  # the server has closed
+            with contextlib.suppress(RuntimeError):  # The server may have closed.
                 loop.call_soon_threadsafe(events.put_nowait, event)
 
         job = Job(lambda job: self.session.answer(asked, job), listener, asked.tab)
@@ -169,7 +166,7 @@ class Page:
         found = {k: x for k, token in tokens.items() if (x := self.session.find(token, pins=True))}
         if len(found) < max(len(tokens), 2):
             return JSONResponse({"gaps": {}, "html": ""})
-        return JSONResponse(pins_view(found, chart_width(request.path_params["width"])))
+        return JSONResponse(pins_view(found, request.path_params["width"]))
 
     async def download(self, request: Request) -> Response:
         """Send an answer's report, its problem file or its whole result folder."""
@@ -185,36 +182,26 @@ class Page:
         return Response(content, headers=disposition, media_type="application/octet-stream")
 
 
-class Weeks:
-    """The addresses of a folder of weeks. They are its own pages, as they stand when asked for."""
-
-    def __init__(self, season: Season) -> None:
-        self.season = season
-
-    def app(self) -> Starlette:
-        """Return the application."""
-        return Starlette(routes=[Route("/{path:path}", self.page)])
-
-    def page(self, request: Request) -> Response:
-        """Send a briefing that lists every week, or a report. No other file is sent."""
-        season, path = self.season, request.path_params["path"]
-        name, _, file = path.partition("/")
-        date = next((x for x in season.weeks if season.path(x).name == name), None)
-        try:
-            if path in ("", INDEX) or (date and file == BRIEFING):
-                text = season.page(date)
-            elif date and file in ("report.html", f"{FIT}/report.html"):
-                text = (season.path(date) / file).read_text("utf-8")
-            else:
-                return PlainTextResponse("There is no such page.", 404)
-        except OSError:
-            return PlainTextResponse("That page is missing from the folder.", 404)
-        # Each page holds its own, stricter policy, which names its script.
-        return HTMLResponse(text, headers={"Content-Security-Policy": "frame-ancestors 'none'"})
+def _week_page(season: Season, request: Request) -> Response:
+    """Send a briefing that lists every week as it now stands, or a report. Nothing else is sent."""
+    path = request.path_params["path"]
+    name, _, file = path.partition("/")
+    date = next((x for x in season.weeks if season.path(x).name == name), None)
+    try:
+        if path in ("", INDEX) or (date and file == BRIEFING):
+            text = season.page(date)
+        elif date and file in ("report.html", f"{FIT}/report.html"):
+            text = (season.path(date) / file).read_text("utf-8")
+        else:
+            return PlainTextResponse("There is no such page.", 404)
+    except OSError:
+        return PlainTextResponse("That page is missing from the folder.", 404)
+    # Each page holds its own, stricter policy, which names its script.
+    return Response(text, 200, {"Content-Security-Policy": "frame-ancestors 'none'"}, "text/html")
 
 
-class Server:
-    """The server. It listens from the moment that it is made."""
+class Server(uvicorn.Server):
+    """A Server shows a problem or a folder of weeks. It listens from the moment that it is made."""
 
     def __init__(self, shown: ep.Problem | Season, port: int = 0) -> None:
         try:
@@ -224,11 +211,14 @@ class Server:
                 f"cannot listen on port {port}: {os.strerror(error.errno or 0)}. Give another "
                 "--port, or leave it out."
             ) from None
-        self.page = Weeks(shown) if isinstance(shown, Season) else Page(shown)
-        self.port = self._socket.getsockname()[1]
+        self.port, self._worker = self._socket.getsockname()[1], Worker()
         self.address = f"http://{LOOPBACK}:{self.port}/"
+        if isinstance(shown, Season):
+            routes = [Route("/{path:path}", partial(_week_page, shown))]
+        else:
+            routes = Page(shown, self._worker).routes()
         config = uvicorn.Config(
-            OwnPageOnly(self.page.app(), self.port),
+            OwnPageOnly(Starlette(routes=routes), self.port),
             log_level="error",
             ws="none",
             lifespan="off",
@@ -236,27 +226,21 @@ class Server:
             limit_concurrency=_MOST_CONNECTIONS,
             timeout_graceful_shutdown=_CLOSING_SECONDS,
         )
-        self._server = _Uvicorn(config)
-        self._server.worker = self.page.worker if isinstance(self.page, Page) else None
+        super().__init__(config)
 
-    def run(self) -> None:
+    def run(self, sockets: list[socket.socket] | None = None) -> None:
         """Answer requests, and return once stopped."""
         try:
-            self._server.run([self._socket])
+            super().run([self._socket])
         finally:
-            if self._server.worker:
-                self._server.worker.close(_CLOSING_SECONDS)
+            self._worker.close(_CLOSING_SECONDS)
             self._socket.close()
 
     def stop(self) -> None:
         """Ask `run` to return. Any thread may call this."""
-        self._server.should_exit = True
-
-
-class _Uvicorn(uvicorn.Server):
-    worker: Worker | None
+        self.should_exit = True
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        if self.worker:
-            self.worker.close()  # which ends the answers that are still being sent
+        """Cancel the jobs first, which ends the answers that are still being sent."""
+        self._worker.close()
         await super().shutdown(sockets)

@@ -1,4 +1,4 @@
-"""Answers to the page's questions, each begun from the last, and the latest ones kept."""
+"""A session answers the page's questions, starting each search from the last optimum."""
 
 from __future__ import annotations
 
@@ -23,21 +23,21 @@ from epiplan.web.sliders import Slider, SliderKind, remedy, suspects
 from epiplan.web.views import Answer
 from epiplan.web.worker import Job
 
-_MOST_KEPT = 48  # answers, each of which holds its tables
-_MOST_PINNED = 24  # further ones, which is four tabs' worth
-_PROGRESS_SECONDS = 0.2  # between two messages
-_FLOW_SAMPLES = 64  # epidemics in which the flows' signs are checked
-_ROUNDING = 1e-6  # of a flow's largest size: no further below zero is not backwards
+_MOST_KEPT = 48  # Each kept answer is shown again at once, but holds its tables in memory.
+_MOST_PINNED = 24  # This many more are kept, which is six pins for each of four tabs.
+_PROGRESS_SECONDS = 0.2  # Messages that came more often could not be read.
+_FLOW_SAMPLES = 64  # The flows' signs are checked in this many epidemics, which costs little.
+_ROUNDING = 1e-6  # A flow that is this share of its largest size below zero is only rounded.
 
 
 class Session:
-    """What the server remembers. `answer` is for the worker's thread alone."""
+    """A Session keeps the latest answers. Only the worker's thread may call `answer`."""
 
     def __init__(self, problem: ep.Problem) -> None:
         self.offer = Offer(problem)
-        self._kept: dict[Question, Answer] = {}  # the least recently used first
+        self._kept: dict[Question, Answer] = {}  # The least recently used comes first.
         self._pinned: list[Answer] = []
-        self._start: ep.Result | None = None  # the latest optimum
+        self._start: ep.Result | None = None  # This is the latest optimum.
 
     def find(self, token: str, *, pins: bool = False) -> Answer | None:
         """Return the answer with this token, if it is kept. With `pins`, keep it for longer."""
@@ -97,6 +97,7 @@ class Session:
         return self._keep(Answer(question, problem, result))
 
     def _keep(self, answer: Answer) -> Answer:
+        """Keep an answer. The dict is replaced whole, because another thread reads it."""
         others = [(k, x) for k, x in self._kept.items() if k != answer.question]
         self._kept = dict([*others[1 - _MOST_KEPT :], (answer.question, answer)])
         if answer.result.status == Status.OPTIMAL:
@@ -127,9 +128,11 @@ class Session:
         try:
             return ep.simulate(plain, self._start, progress=_progress(job))
         except ep.InputError:
-            return None  # the last rule does not fit this setting
+            return None  # The last rule does not fit this setting.
 
     def _send_remedies(self, infeasible: Answer, sliders: list[Slider], job: Job) -> None:
+        """Send a value of each slider at which there is a verified plan, if one is found."""
+
         def works(slider: Slider, value: float) -> bool:
             question = infeasible.question.with_value(slider, value)
             if question not in self._kept:
@@ -139,7 +142,7 @@ class Session:
                 except ep.InputError:
                     return False
                 if result.status != Status.OPTIMAL:
-                    return False  # and it is not kept, as it may not be the closest plan
+                    return False  # It is not kept, as it may not be the closest plan.
                 self._keep(Answer(question, problem, result))
             return self._kept[question].result.status == Status.OPTIMAL
 
@@ -153,6 +156,8 @@ class Session:
 def _optimum(
     problem: ep.Problem, job: Job, start: ep.Result | None, *, with_drafts: bool = False
 ) -> ep.Result:
+    """Return the best plan's result or, if there is none, the closest plan's."""
+
     def send(draft: Draft) -> None:
         job.emit(draft=views.draft_view(problem, draft))
 
@@ -194,6 +199,7 @@ def _backward_flows(problem: ep.Problem) -> set[str]:
 
 
 def _progress(job: Job) -> Callable[[str], None]:
+    """Return a function that sends progress, and so also stops a job that was cancelled."""
     last = 0.0
 
     def report(message: str) -> None:

@@ -1,4 +1,4 @@
-"""The numbers of a problem that the page lets one move, and the problem after they have moved."""
+"""This module finds the numbers of a problem that the page lets one move, and moves them."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _NUMBER = r"-?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TERM = rf"(?P<term>{_NUMBER}|[^\W\d]\w*)"
 _RELATION = r"(?P<relation>[<>])=?"
 _CHANCE = re.compile(rf"\s*P\s*\(.*\)\s*{_RELATION}\s*(?P<rest>1\s*-\s*)?{_TERM}\s*", re.DOTALL)
-# A number or a name that is one whole side of a comparison.
+# These match a number or a name that is one whole side of a comparison.
 _RIGHT = re.compile(rf"{_RELATION}\s*{_TERM}(?=\s*(?:$|[)<>]|and\b|or\b))")
 _LEFT = re.compile(rf"(?:^|\(|\band\b|\bor\b)\s*{_TERM}\s*{_RELATION}")
 _ARGUMENT = re.compile(rf"[(,]\s*(?:(?P<name>\w+)\s*=\s*)?(?P<term>{_NUMBER})(?=\s*[,)])")
@@ -34,19 +34,20 @@ _POSITIONAL = {
     "Gamma": (),
     "LogNormal": (),
 }
-_STEPS = 100  # along a slider, about
-_MOST_GROUPS = 8  # a longer list gets no sliders
-_MOST_RISK = 0.3  # at the slider's end
-_NOT_PLANNED_WITH = ("parameters", "data", "fit", "labels", "title", "source")  # sections
-# In looking for a change that makes a plan possible:
-_MOST_SUSPECTS = 4
-_HALVINGS = 3  # each is a whole search. Three come within an eighth of the first move that worked
-_WORST_RISK = 0.5  # a limit that is broken more often than kept is no limit
+_NOT_PLANNED_WITH = ("parameters", "data", "fit", "labels", "title", "source")
+LARGEST = 1e15  # A float holds every whole number below this exactly.
+_STEPS = 100  # A slider with this many steps moves by a few pixels at each.
+_MOST_GROUPS = 8  # A longer list gets no sliders, as they would crowd out the rest.
+_MOST_RISK = 0.3  # A risk's slider ends here, which leaves room for the usual small risks.
+# The search for a change that makes a plan possible solves the problem at each value that it tries.
+_MOST_SUSPECTS = 4  # Each further slider makes the reader wait for several more searches.
+_HALVINGS = 3  # Three come within an eighth of the first move that worked.
+_WORST_RISK = 0.5  # A limit that is broken more often than kept is no limit.
 _CAP_FACTORS = (1.5, 3, 10, 100, 1000)
 
 
 class SliderKind(StrEnum):
-    """What a slider moves, in the order of the page."""
+    """A SliderKind says what a slider moves. The page shows the kinds in this order."""
 
     CAP = "cap"
     RISK = "risk"
@@ -57,21 +58,21 @@ class SliderKind(StrEnum):
 
 @dataclass(frozen=True)
 class Slider:
-    """One number of the problem file, with the range that the page offers for it."""
+    """A Slider is one number of the problem file, with the range that the page offers for it."""
 
     label: str
     kind: SliderKind
-    value: float  # as in the file
+    value: float  # This is the value in the file.
     low: float
     high: float
     step: float
-    path: tuple[str | int, ...]  # to the value, through the problem's sections
-    span: tuple[int, int] | None = None  # of the number, if that value is a text
-    complement: bool = False  # the file has one minus the slider's value
-    constraints: tuple[str, ...] = ()  # those that it is a cap or the risk of
-    eases: int = 0  # 1 if raising it makes a plan easier to find, -1 if lowering does
+    path: tuple[str | int, ...]  # These keys lead through the problem's sections to the value.
+    span: tuple[int, int] | None = None  # If that value is a text, the number stands here in it.
+    complement: bool = False  # If this is true, the file has one minus the slider's value.
+    constraints: tuple[str, ...] = ()  # It is a cap or the risk of these limits.
+    eases: int = 0  # This is 1 if raising it makes a plan easier to find, and -1 if lowering does.
     note: str = ""
-    unit: str = ""  # "%" shows 0.3 as 30%
+    unit: str = ""  # The unit "%" shows 0.3 as 30%.
 
 
 def sliders_of(problem: ep.Problem) -> list[Slider]:
@@ -81,35 +82,34 @@ def sliders_of(problem: ep.Problem) -> list[Slider]:
     for name, entry in problem.sections.get("constraints", {}).items():
         path = ("constraints", name) if isinstance(entry, str) else ("constraints", name, "require")
         text = entry if isinstance(entry, str) else entry["require"]
+        capped = {x.variable for x in caps if Element.of(x.constraint).variable == name}
+        units = {words.unit(name) or words.unit(variable) for variable in capped or [name]}
+        unit = min(units) if len(units) == 1 else ""
         for match, kind, eases in _sides(text):
-            term, complement = match["term"], kind is SliderKind.RISK and eases < 0
-            role: dict[str, Any] = {"kind": kind, "eases": eases, "note": text}
+            term, is_risk = match["term"], kind is SliderKind.RISK
             if re.fullmatch(_NUMBER, term):
-                value = round(1 - float(term), 12) if complement else float(term)
-                what = "allowed risk" if kind is SliderKind.RISK else "limit"
-                label = f"{words.opening(name)}, {what}"
-                capped = {x.variable for x in caps if Element.of(x.constraint).variable == name}
-                units = {words.unit(name) or words.unit(variable) for variable in capped or [name]}
-                unit = units.pop() if len(units) == 1 else ""
-                slider = _slider(label, kind, value, path, unit, match.span("term"))
-                role |= {"complement": complement, "eases": 1 if complement else eases}
-                found[path, slider.span] = replace(slider, constraints=(name,), **role)
-                continue
+                complement = is_risk and eases < 0
+                value, eases = (
+                    (round(1 - float(term), 12), 1) if complement else (float(term), eases)
+                )
+                label = f"{words.opening(name)}, {'allowed risk' if is_risk else 'limit'}"
+                x = _slider(label, value, path, unit, kind, span=match.span("term"))
+                x = replace(x, complement=complement, constraints=(name,), eases=eases, note=text)
+                found[path, x.span] = x
+            # A parameter that is one side of a limit becomes that limit's slider.
             for key, x in list(found.items()):
                 if x.path[:2] == ("parameters", term) and x.span is None:
-                    ranged = _slider(x.label, kind, x.value, x.path, x.unit)
-                    found[key] = replace(ranged, constraints=(*x.constraints, name), **role)
+                    ranged = _slider(x.label, x.value, x.path, x.unit, kind, eases=eases, note=text)
+                    found[key] = replace(ranged, constraints=(*x.constraints, name))
     sliders = sorted(found.values(), key=lambda slider: list(SliderKind).index(slider.kind))
-    return (
-        [_in_whole_people(problem, x) for x in sliders] if problem.dynamics.stochastic else sliders
-    )
+    return [_in_whole_people(problem, slider) for slider in sliders]
 
 
 def _in_whole_people(problem: ep.Problem, slider: Slider) -> Slider:
-    """Lengthen a step that would start a compartment with part of a person."""
-    for step in (
-        tidy(slider.step * k) for k in (1, 2, 4, 5, 10) if slider.kind is SliderKind.PARAMETER
-    ):
+    """Lengthen a step that would start a stochastic model's compartment with part of a person."""
+    if not (problem.dynamics.stochastic and slider.kind is SliderKind.PARAMETER):
+        return slider
+    for step in (tidy(slider.step * k) for k in (1, 2, 4, 5, 10)):
         try:
             build_model(moved(problem, {slider: slider.value + step}))
         except ep.InputError:
@@ -122,7 +122,7 @@ def _in_whole_people(problem: ep.Problem, slider: Slider) -> Slider:
 def _sides(text: str) -> Iterator[tuple[re.Match[str], SliderKind, int]]:
     """Yield each term that bounds something in a constraint, and which way eases it."""
     chance = _CHANCE.fullmatch(text)
-    is_reversed = bool(chance and chance["relation"] == "<")  # the event is the breach
+    is_reversed = bool(chance and chance["relation"] == "<")  # The event is then the breach.
     if chance:
         yield chance, SliderKind.RISK, 1 if is_reversed != bool(chance["rest"]) else -1
     end = chance.start("relation") if chance else len(text)
@@ -132,59 +132,52 @@ def _sides(text: str) -> Iterator[tuple[re.Match[str], SliderKind, int]]:
 
 
 def _bounds(problem: ep.Problem, words: Words) -> Iterator[Slider]:
+    """Yield a slider for each control's bounds, and for each decision."""
     for name, entry in problem.sections.get("controls", {}).items():
         least, most = entry.get("min", 0), entry.get("max")
-        for key, told, eases in (
-            ("max", "at most", 1),
-            ("min", "at least", -1),
-            ("max_change", "largest change", 1),
-        ):
+        for key, what in {
+            "max": "at most",
+            "min": "at least",
+            "max_change": "largest change",
+        }.items():
+            value = entry.get(key)
             # A control with one level has no bound that could move alone.
-            if (
-                not _is_number(value := entry.get(key))
-                or least == most
-                or (key, value) == ("min", 0)
-            ):
+            if not _is_number(value) or least == most or (key, value) == ("min", 0):
                 continue
-            label, path = f"{words.opening(name)}, {told}", ("controls", name, key)
-            slider = _slider(label, SliderKind.BOUND, value, path, words.unit(name))
+            label, path = f"{words.opening(name)}, {what}", ("controls", name, key)
+            slider = _slider(label, value, path, words.unit(name), SliderKind.BOUND)
             low, high = slider.low, slider.high
-            if _is_number(most) and 0 < most <= 1:  # it is most often a share
+            if _is_number(most) and 0 < most <= 1:  # It is most often a share.
                 high = min(high, 1)
             if key == "max" and _is_number(least) and least > low:
                 low = tidy(low + slider.step * math.ceil((least - low) / slider.step))
             if key == "min" and _is_number(most):
                 high = min(high, most)
-            yield replace(slider, low=low, high=high, eases=eases)
+            yield replace(slider, low=low, high=high, eases=-1 if key == "min" else 1)
     for name, spec in problem.decisions.items():
-        label, unit = words.opening(name), words.unit(name)
-        slider = _slider(label, SliderKind.PARAMETER, spec.current, ("decisions", name), unit)
+        x = _slider(words.opening(name), spec.current, ("decisions", name), words.unit(name))
         if spec.is_open:
             step = 1 if spec.integer else _round_step(spec.high - spec.low)
-            slider = replace(
-                slider, kind=SliderKind.DECISION, low=spec.low, high=spec.high, step=step
-            )
-        yield slider
+            x = replace(x, kind=SliderKind.DECISION, low=spec.low, high=spec.high, step=step)
+        yield x
 
 
 def _parameters(problem: ep.Problem, words: Words) -> Iterator[Slider]:
-    groupings = list(problem.sections.get("groups", {}).values())
-    used = _used_parameters(problem)
+    """Yield a slider for each number in [parameters] that bears on the plan."""
+    groupings, used = list(problem.sections.get("groups", {}).values()), _used_parameters(problem)
+    groups = groupings[0] if len(groupings) == 1 and isinstance(groupings[0], tuple | list) else ()
     for name, value in problem.sections.get("parameters", {}).items():
         path, label, unit = ("parameters", name), words.opening(name), words.unit(name)
         if name not in used:
             continue
         if _is_number(value):
-            yield _slider(label, SliderKind.PARAMETER, value, path, unit)
+            yield _slider(label, value, path, unit)
         elif isinstance(value, str):
             yield from _arguments(name, value, words)
-        elif isinstance(value, tuple | list) and len(value) <= _MOST_GROUPS and len(groupings) == 1:
-            groups = groupings[0] if isinstance(groupings[0], tuple | list) else ()
+        elif isinstance(value, tuple | list) and len(value) <= _MOST_GROUPS:
             for index, (group, item) in enumerate(zip(groups, value, strict=False)):
                 if _is_number(item):
-                    yield _slider(
-                        f"{label}, {group}", SliderKind.PARAMETER, item, (*path, index), unit
-                    )
+                    yield _slider(f"{label}, {group}", item, (*path, index), unit)
 
 
 def _used_parameters(problem: ep.Problem) -> set[str]:
@@ -217,40 +210,39 @@ def _arguments(name: str, text: str, words: Words) -> Iterator[Slider]:
         key = match["name"] or (names[place] if place < len(names) else f"number {place + 1}")
         unit = words.unit(name) if key in ("low", "high", "mode", "mean", "median", "std") else ""
         label, value = f"{words.opening(name)}, {key}", float(match["term"])
-        slider = _slider(
-            label, SliderKind.PARAMETER, value, ("parameters", name), unit, match.span("term")
-        )
-        yield replace(slider, note=f"Uncertain: {call[1]}")
+        span, note = match.span("term"), f"Uncertain: {call[1]}"
+        yield _slider(label, value, ("parameters", name), unit, span=span, note=note)
 
 
 def _slider(
     label: str,
-    kind: SliderKind,
     value: float,
-    path: tuple[str | int, ...],
+    path: tuple,
     unit: str,
-    span: tuple[int, int] | None = None,
+    kind: SliderKind = SliderKind.PARAMETER,
+    **more: Any,
 ) -> Slider:
     """Return a slider from near nothing to twice the value. A share stops at 100%."""
     if kind is SliderKind.RISK and 0 < value < 1:
         step = min(0.005, value, 1 - value)
         low, high = (step, max(_MOST_RISK, value)) if value <= 0.5 else (0.5, 1 - step)
-        return Slider(label, kind, value, low, high, step, path, span, unit="%")
+        return Slider(label, kind, value, low, high, step, path, unit="%", **more)
     step = _round_step(2 * abs(value) or 1)
     # The steps are counted from the value, so that it is one of them.
     reach = step * (math.ceil(abs(value) / step - 1e-9) - 1)
     low, high = (value - reach, value + reach + step) if value else (0, 1)
     high = min(high, 1) if unit == "%" and value <= 1 else high
-    return Slider(label, kind, value, tidy(low), tidy(high), step, path, span, unit=unit)
+    return Slider(label, kind, value, tidy(low), tidy(high), step, path, unit=unit, **more)
 
 
 def _round_step(width: float) -> float:
+    """Return the largest round step that goes at least `_STEPS` times into a width."""
     power = 10.0 ** math.floor(math.log10(width / _STEPS))
     return tidy(max(x * power for x in (1, 2, 5) if x * power <= 1.001 * width / _STEPS))
 
 
 def tidy(value: float) -> float:
-    """Remove the dust that sums of decimal fractions leave."""
+    """Remove the rounding error that sums of decimal fractions leave."""
     return float(f"{value:.12g}")
 
 
@@ -264,7 +256,7 @@ def moved(problem: ep.Problem, values: Mapping[Slider, float]) -> ep.Problem:
     # From the right, so that the spans of a text's other numbers stay true.
     for slider in sorted(values, key=lambda x: x.span or (0, 0), reverse=True):
         value = tidy(1 - values[slider] if slider.complement else values[slider])
-        written = int(value) if value.is_integer() and abs(value) < 1e15 else value
+        written = int(value) if value.is_integer() and abs(value) < LARGEST else value
         section = str(slider.path[0])
         before = sections.get(section, problem.sections[section])
         sections[section] = _with(before, slider.path[1:], slider.span, written)
@@ -272,6 +264,7 @@ def moved(problem: ep.Problem, values: Mapping[Slider, float]) -> ep.Problem:
 
 
 def _with(old: Any, path: tuple[str | int, ...], span: tuple[int, int] | None, value: float) -> Any:
+    """Return a copy of nested tables, with the value at `path`, or a span of its text, replaced."""
     if not path:
         return value if span is None else f"{old[: span[0]]}{value!r}{old[span[1] :]}"
     new: Any = dict(old) if isinstance(old, Mapping) else list(old)

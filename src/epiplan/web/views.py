@@ -1,8 +1,7 @@
-"""A problem and its answers as the page shows them: plain text, and HTML that is escaped."""
+"""This module turns a problem and its answers into what the page shows, as text or escaped HTML."""
 
 from __future__ import annotations
 
-import copy
 import secrets
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -23,57 +22,60 @@ from epiplan.policies.assembly import model_with_policy
 from epiplan.policies.controller import controller_of
 from epiplan.policies.signals import Signal
 from epiplan.reporting.blocks import Alert, Figures, as_text
-from epiplan.reporting.charts.panel import MOST_LINES, Panel
+from epiplan.reporting.charts.panel import guide
+from epiplan.reporting.charts.style import MOST_LINES
+from epiplan.reporting.drawing import controls_of, held, overlaid
 from epiplan.reporting.report import html_macros
-from epiplan.reporting.run import Run, families, group_of
-from epiplan.reporting.topics import epidemic, limits, plan, sections_of, summary_of
-from epiplan.reporting.topics.cost import compared_with, cost_name
-from epiplan.reporting.topics.rule import advice_passages, with_doubts
+from epiplan.reporting.run import Run, families, groups_of
+from epiplan.reporting.topics import Summary, cost, epidemic, limits, plan, rule, sections_of
 from epiplan.reporting.topics.status import badge, headline
-from epiplan.reporting.views import controls_of, guide, held
 from epiplan.results.result import Draft
 from epiplan.verification.schedule import departures
 from epiplan.web.questions import Offer, Question, leaves_a_choice
 from epiplan.web.sliders import Slider, SliderKind
 
 View = dict[str, Any]
-_MOST_OUTPUTS = 16  # to choose from
-_MOST_GROUPS = 24  # of a control, that can be changed by hand
-_MOST_PLANS = 3  # charts of the plan; more controls share one
-_MOST_LETTERS = 330  # of the instruction under the headline
-_PIECES = 25  # that a control with no `period` is changed in, at most
-_HEADROOM = 4  # a chart of the plan reaches the control's max, or else so many times the plan
-_POINTS_A_PIXEL = 0.7  # so that a chart's text is about 12 pixels high
-_CARD_WIDTH = 190  # points
+_MOST_OUTPUTS = 16  # Each output that can be chosen is drawn for every answer, which takes time.
+_MOST_GROUPS = 24  # So is each group of a control that can be changed by hand.
+_MOST_PLANS = 3  # More controls than this share one place, to keep the epidemic in sight.
+_MOST_LETTERS = 330  # A longer instruction would push the charts off the first screen.
+_PIECES = 25  # A control with no `period` is drawn in this many pieces, each wide enough to hit.
+_HEADROOM = 4  # A chart reaches this many times the plan, as a far bound would flatten it.
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """A question with its result."""
+    """An Answer holds a question, the problem as it was asked, and the result."""
 
     question: Question
-    problem: ep.Problem  # as it was asked
+    problem: ep.Problem
     result: ep.Result
-    # Its files are asked for by this, which no answer of another server can have.
+    # The page asks for its files by this token, which no answer of another server can have.
     token: str = field(default_factory=lambda: secrets.token_hex(8))
 
     @cached_property
     def run(self) -> Run:
-        """The result, indexed for telling and drawing."""
+        """Return the result, made ready for wording and drawing."""
         return Run(self.result)
 
     @cached_property
     def model(self) -> Model:
-        """The model with all that the search chose filled in."""
-        return build_model(self.result.solved)
+        """Return the model with all that the search chose filled in."""
+        solved = self.result.solved
+        return self.run.model if solved is self.result.problem else build_model(solved)
 
     @cached_property
     def signals(self) -> list[Signal]:
-        """The series of reports that its rule reads, if it has one."""
+        """Return the series of reports that its rule reads, if it has one."""
         if not self.run.outcome.policy:
             return []
         signals = controller_of(model_with_policy(self.result.solved)).signals
         return [signal for signal in signals if signal.name in self.result.policy.signals]
+
+
+def _macros(pixels: float) -> Any:
+    """Return the macros for charts this wide, from a phone's to a desktop's, with 12-pixel text."""
+    return html_macros(width=0.7 * min(max(pixels, 260), 1600))
 
 
 def opening_view(offer: Offer) -> View:
@@ -98,14 +100,14 @@ def opening_view(offer: Offer) -> View:
 def draft_view(problem: ep.Problem, draft: Draft) -> View:
     """Return a plan that the search has reached, to draw over the last one."""
     columns = draft.plan.drop(columns="date", errors="ignore").fillna(0).to_dict("list")
-    cost = Words(problem).amount(OBJECTIVE, draft.objective)
-    return {"plan": columns, "badge": [f"Draft, unverified: about {cost}", "doubtful"]}
+    about = Words(problem).amount(OBJECTIVE, draft.objective)
+    return {"plan": columns, "badge": [f"Draft, unverified: about {about}", "doubtful"]}
 
 
 def answer_view(offer: Offer, answer: Answer, width: float, best: Answer | None = None) -> View:
     """Return an answer, `width` pixels wide. One's own plan or an option is set beside `best`."""
     run, question = answer.run, answer.question
-    html, summary = html_macros(width=width * _POINTS_A_PIXEL), summary_of(run)
+    html, summary = _macros(width), Summary(run)
     subject = "Your plan" if question.own else f"“{question.option}”" if question.option else ""
     standing, alerts, rival = badge(run, subject or "Simulation"), summary.alerts, None
     if subject and (faults := _departures(answer)):
@@ -140,9 +142,7 @@ def answer_view(offer: Offer, answer: Answer, width: float, best: Answer | None 
         "plan": {name: np.nan_to_num(x).tolist() for name, x in run.plan.items()},
         "plans": _plan_charts(answer, best, html),
         "outputs": list(_output_charts(run, html)),
-        "card": html_macros(with_values=False, width=_CARD_WIDTH).show(
-            Figures(plan.controls([run], None)[:1])
-        ),
+        "card": html_macros(with_values=False, width=190).show(Figures(plan.controls(run)[:1])),
         "html": {
             "alerts": html.alerts(alerts),
             "tiles": html.tiles(summary.tiles),
@@ -157,7 +157,7 @@ def _glance(run: Run) -> list[str]:
     """Return the cost, and the risk of the limit that is nearest to being broken."""
     parts = []
     if run.outcome.objective is not None:
-        parts.append(f"{cost_name(run)}: {run.words.amount(OBJECTIVE, run.outcome.objective, 4)}")
+        parts.append(f"{run.cost_name}: {run.cost(run.outcome.objective)}")
     for name in [name for name in run.worst_first if name in run.chances][:1]:
         risk, allowed = apart(run.chances[name].risk, run.chances[name].allowed_risk)
         parts.append(f"Risk of breaking {run.words.quoted(name)}: {risk} ({allowed} allowed)")
@@ -165,8 +165,9 @@ def _glance(run: Run) -> list[str]:
 
 
 def _departures(answer: Answer) -> list[str]:
+    """Say where a plan does what its controls do not allow."""
     model, columns = answer.model, answer.run.plan
-    after = model.grid.size - 1 - model.end_index  # intervals, in which the controls rest
+    after = model.grid.size - 1 - model.end_index  # The controls rest in these intervals.
     levels = {str(x.name): np.append(columns[x.name], [x.rest] * after) for x in model.controls}
     return departures(model, levels, answer.result.solved.time)
 
@@ -191,7 +192,7 @@ def _plan_charts(answer: Answer, best: Answer | None, html: Any) -> list[list[Vi
     run, controls, places = answer.run, {str(x.name): x for x in answer.model.controls}, []
     is_few = len(controls_of(run.plan)) <= _MOST_PLANS
     for name, columns in controls_of(run.plan).items():
-        together = plan.controls([run], [name])
+        together = plan.controls(run, [name])
         is_together = len(together) == 1 and len(columns) <= MOST_LINES
         charts = []
         if together[0].heat:
@@ -199,16 +200,14 @@ def _plan_charts(answer: Answer, best: Answer | None, html: Any) -> list[list[Vi
         for column in columns[:_MOST_GROUPS]:
             control, top = controls[column], np.nanmax([run.plan[x] for x in columns])
             panel = together[0] if is_together else plan.control_panel(run, column)
-            # A bound far above the plan would flatten it.
             top = control.low + _HEADROOM * (top - control.low) if top > control.low else np.inf
-            panel = replace(
-                panel, marks=[*panel.marks], reach=(control.low, min(control.high, top))
-            )
+            reach = control.low, min(control.high, top)
+            panel = replace(panel, marks=[*panel.marks], reach=reach)
             if best and column in best.run.plan:
                 label = "the rule, on average" if best.run.outcome.policy else "the plan before"
                 ghost = guide(*held(best.run, best.run.plan, [column]), label)
                 panel.marks.append(replace(ghost, steps=True))
-            group = group_of(column)
+            group = ",".join(groups_of(column))
             told = f"Change {group}" if is_few and group else run.words.name(column)
             chart = {"name": told, "html": html.figure(panel)}
             charts.append(chart | {"control": _editable(answer, control)})
@@ -221,9 +220,7 @@ def _editable(answer: Answer, control: Control) -> View | None:
     run, end = answer.run, answer.result.solved.time.end
     first, last = np.clip(control.during or (-np.inf, np.inf), run.plan["time"][0], end)
     instant = 1e-9 * (end - run.plan["time"][0])
-    times = run.plan["time"][
-        (run.plan["time"] > first - instant) & (run.plan["time"] < last - instant)
-    ]
+    times = np.array([time for time in run.plan["time"] if first < time + instant < last])
     if control.low == control.high or not times.size:
         return None
     origin, length = control.during[0] if control.during else first, (last - first) / _PIECES
@@ -243,13 +240,10 @@ def _editable(answer: Answer, control: Control) -> View | None:
 def _output_charts(run: Run, html: Any) -> Iterator[View]:
     """Yield first what the limits bear on. A limit on no single output is drawn by itself."""
     capped, drawn = {cap.variable for cap in run.caps}, {cap.constraint for cap in run.caps}
-    panels: list[tuple[Panel, bool]] = [
-        (epidemic.trajectories([run], [name])[0], name in capped)
-        for name in run.focus[:_MOST_OUTPUTS]
-    ]
+    panels = [(x, x.key in capped) for x in epidemic.trajectories(run, run.focus[:_MOST_OUTPUTS])]
     sides = run.parts("limits", "constraint")
     undrawn = families(k for k, x in sides.items() if k not in drawn and x["time"].size > 1)
-    panels += [(panel, True) for name in undrawn for panel in limits.values([run], [name])]
+    panels += [(panel, True) for name in undrawn for panel in limits.values(run, [name])]
     # The order does not change with which limit is the nearest.
     for panel, is_limited in sorted(panels, key=lambda x: (not x[1], x[0].title if x[1] else "")):
         yield {"name": panel.title, "html": html.figure(panel), "is_limited": is_limited}
@@ -269,9 +263,9 @@ def remedy_view(offer: Offer, slider: Slider, now: float, found: Answer) -> View
 
 def advice_view(answer: Answer, advice: Advice) -> str:
     """Return the rule's advice as HTML."""
-    html, advice = html_macros(), with_doubts(advice, answer.run.outcome)
-    passages = [x for x in advice_passages(answer.run.words, advice) if x.blocks]
-    return html.passages(passages) + html.warnings(advice.warnings)
+    html, warnings = html_macros(), rule.advice_warnings(answer.run, advice)
+    passages = [x for x in rule.advice_passages(answer.run.words, advice) if x.blocks]
+    return html.passages(passages) + html.warnings(warnings)
 
 
 def refusal_view(error: ep.InputError) -> str:
@@ -281,11 +275,7 @@ def refusal_view(error: ep.InputError) -> str:
 
 def pins_view(answers: Mapping[str, Answer], width: float) -> View:
     """Return how each lettered answer's cost differs from the first's, and one chart of all."""
-    runs = [copy.copy(answer.run) for answer in answers.values()]
-    for run, letter in zip(runs, answers, strict=True):
-        run.label = letter
-    first = runs[0]
-    gaps = {x.label: compared_with(x, first.outcome.objective, first.label) for x in runs[1:]}
-    html = html_macros(width=width * _POINTS_A_PIXEL)
-    charts = "".join(map(html.figure, epidemic.trajectories(runs, first.focus[:1])))
-    return {"gaps": gaps, "html": charts}
+    first, *others = (x.run.labelled(letter, k) for k, (letter, x) in enumerate(answers.items()))
+    gaps = {x.label: cost.compared_with(x, first.label, first.outcome.objective) for x in others}
+    panels = overlaid(epidemic.trajectories)([first, *others], first.focus[:1])
+    return {"gaps": gaps, "html": "".join(map(_macros(width).figure, panels))}

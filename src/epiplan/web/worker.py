@@ -1,4 +1,4 @@
-"""One job at a time, in the order of asking. A tab's newer job cancels its older one."""
+"""One thread does the jobs in the order of asking. A tab's newer job cancels its older one."""
 
 from __future__ import annotations
 
@@ -14,23 +14,19 @@ from epiplan.errors import Cancelled, EpiplanError
 Event = dict[str, Any]
 
 
-class Superseded(Exception):
-    """Nobody waits for this job any more."""
-
-
 @dataclass(eq=False)
 class Job:
-    """The work that one request asks for."""
+    """A Job is the work that one request asks for."""
 
     work: Callable[[Job], None]
-    listener: Callable[[Event | None], None]  # None ends the events
-    tab: float = 0  # the browser's tab that asked
+    listener: Callable[[Event | None], None]  # None ends the events.
+    tab: float = 0  # This identifies the browser's tab that asked.
     cancelled: threading.Event = field(default_factory=threading.Event)
 
     def emit(self, **event: Any) -> None:
         """Send an event to the page, or stop the work if the job was cancelled."""
         if self.cancelled.is_set():
-            raise Superseded
+            raise Cancelled("Nobody waits for this answer any more.")
         self.listener(event)
 
     def cancel(self) -> None:
@@ -41,7 +37,7 @@ class Job:
 
 
 class Worker:
-    """The thread that does the jobs. All its methods are for one other thread."""
+    """A Worker does jobs on a thread of its own. Only one other thread may call its methods."""
 
     def __init__(self) -> None:
         self._waiting: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
@@ -72,11 +68,11 @@ class Worker:
             try:
                 if not job.cancelled.is_set():
                     job.work(job)
-            except (Superseded, Cancelled):
+            except Cancelled:
                 pass
             except EpiplanError as error:
                 job.listener({"error": str(error)})
-            except Exception:  # the page must outlive a fault in one answer
+            except Exception:  # The page must outlive a fault in one answer.
                 traceback.print_exc()
                 job.listener({"error": "epiplan failed on this setting. The terminal says why."})
             finally:

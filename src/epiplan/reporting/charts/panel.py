@@ -1,51 +1,44 @@
-"""What one small plot shows, and the geometry of its marks, which both ways of drawing share."""
+"""A panel says what one small chart shows, in marks that both ways of drawing understand."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epiplan.problem import TimeSpan
+from epiplan.reporting.charts.style import ALARM, BLUE, COLOURS, DASHES, GREY, INK, MOST_LINES
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes differ as well.
-COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#333333")
-DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (2.5, 1.2), (8, 2))
-BLUE, ALARM, GREY, INK = COLOURS[0], "#d55e00", "#8a9199", "#1f2933"
-HEAT = ("#f7fbff", "#c6dbef", "#6baed6", "#2171b5", "#08306b")
-MOST_LINES = len(COLOURS)
-INNER_OPACITY = 0.3  # of the middle 50%, drawn over the middle 95%
-GUIDE_DASHES, GUIDE_WIDTH = (3, 2), 1.2  # of a line to compare with
-# They mark where there is no result, so their distance from the axis means nothing.
-NO_VALUE_MARKERS = INFEASIBLE_MARKER, UNVERIFIED_MARKER = "X", "^"
-FONT_SIZE = 8.5  # in points, as are all lengths
-EDGE, GRID, ARROW, BOX_FILL = "#9aa3ad", "#e3e7eb", "#5b6570", "#e3f0f8"
-GRID_WIDTH, EDGE_WIDTH, DIAGRAM_WIDTH = 0.6, 0.8, 0.9  # of lines
-_HEAT_COLUMNS = 720
-_DOT_SIZES, _MARKER_SIZE = {".": 2.5, "o": 4.5}, 6.5
-_BOX_FONT, _ARROW_FONT = 10, 7.5
-BASELINE = 0.35  # how far it lies below the middle of a line of text, as a share of the font's size
-_HEAD_LENGTH, _HEAD_HALF_WIDTH = 5, 2.4  # of an arrow
+# These mark where there is no result, so their distance from the axis means nothing.
+NO_VALUE_MARKERS = ("X", "^")
+_HEAT_COLUMNS = 720  # This gives a column for each pixel of a wide chart.
 
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """A curve through points, or the points alone. It breaks wherever a value is not finite."""
+    """A Line is a curve through points. It breaks wherever a value is not finite."""
 
     x: np.ndarray
     y: np.ndarray
     label: str = ""
     colour: str = BLUE
     dashes: tuple[float, ...] = ()
-    width: float = 1.6  # 0 leaves only the markers
-    marker: str = ""
-    steps: bool = False  # each value holds until the next x
+    width: float = 1.6  # A width of 0 leaves only the markers.
+    marker: str = ""  # Markers have matplotlib's names.
+    steps: bool = False  # If this is true, each value holds until the next x.
+
+    @property
+    def marker_size(self) -> float:
+        """Return the width of the markers, in points."""
+        return {".": 2.5, "o": 4.5}.get(self.marker, 6.5)
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """The area between two curves."""
+    """A Band fills the area between two curves."""
 
     x: np.ndarray
     low: np.ndarray
@@ -54,67 +47,77 @@ class Band:
     colour: str = BLUE
     opacity: float = 0.18
 
+    @property
+    def outlines(self) -> list[np.ndarray]:
+        """Return a polygon, shaped (corners, 2), for each stretch where both curves are known."""
+        low, high = np.column_stack([self.x, self.low]), np.column_stack([self.x, self.high])
+        is_known = np.isfinite(self.low) & np.isfinite(self.high)
+        return [np.vstack([low[rows], high[rows[::-1]]]) for rows in stretches(is_known)]
+
 
 @dataclass(frozen=True, eq=False)
 class Heat:
-    """Column k of `values` holds from x[k] to x[k + 1]. There is a row for each of `Panel.rows`."""
+    """A Heat is a heat map. It has a row for each of `Panel.rows`, and column k starts at x[k]."""
 
-    x: np.ndarray
-    values: np.ndarray
+    x: np.ndarray  # Its shape is (columns + 1,).
+    values: np.ndarray  # Its shape is (rows, columns).
 
     @property
     def range(self) -> tuple[float, float]:
-        """The values that the palest and the darkest colour stand for."""
+        """Return the values that the palest and the darkest colour stand for."""
         finite = self.values[np.isfinite(self.values)]
         low, high = float(finite.min(initial=0)), float(finite.max(initial=0))
         return low, high if high > low else low + 1
 
+    @property
+    def pixels(self) -> np.ndarray:
+        """Return the values in columns of equal width, as an image needs them."""
+        x = self.x
+        if np.allclose(np.diff(x), x[1] - x[0]):
+            return self.values
+        middles = x[0] + (np.arange(_HEAT_COLUMNS) + 0.5) * (x[-1] - x[0]) / _HEAT_COLUMNS
+        return self.values[:, np.searchsorted(x, middles) - 1]
+
 
 @dataclass(frozen=True)
-class Box:
-    """Centred text, in a frame if it has a width."""
+class Label:
+    """A Label is text in a diagram, centred on a point."""
 
     x: float
     y: float
     text: str
-    width: float = 0
-    height: float = 0
+    size: float
+    colour: str
 
 
-@dataclass(frozen=True, eq=False)
-class Arrow:
-    """A smooth path through points that run up or down the page."""
-
-    points: np.ndarray
-
-
-Mark = Line | Band | Heat | Box | Arrow
+Mark = Line | Band | Heat | Label
 
 
 @dataclass(eq=False)
 class Panel:
-    """One small plot: its marks, and what its axes stand for."""
+    """A Panel holds the marks of one small chart, and says what its axes stand for."""
 
     title: str
     marks: list[Mark] = field(default_factory=list)
-    time: TimeSpan | None = None  # given if x is time
+    time: TimeSpan | None = None  # This is given if x is time.
     x_label: str = ""
     log_x: bool = False
-    percent: str = ""  # which of "x" and "y" (or a heat map's colour) are shares
+    percent: str = ""  # This holds "x" or "y" for an axis of shares. A heat map's colour is "y".
     from_zero: bool = True
-    rows: tuple[str, ...] | None = None  # names in place of numbers on the y axis
-    named: Mapping[float, str] = field(default_factory=dict)  # the only values marked on the y axis
-    reach: tuple[float, ...] = ()  # values that the y axis takes in, besides the marks'
-    canvas: tuple[float, float] | None = None  # a diagram's size in points; it has no axes
+    rows: tuple[str, ...] | None = None  # These names take the place of the y axis's numbers.
+    named: Mapping[float, str] = field(default_factory=dict)  # Only these y values get a tick.
+    reach: tuple[float, ...] = ()  # The y axis takes in these values as well as the marks.
+    canvas: tuple[float, float] | None = None  # A diagram has this size in points, and no axes.
+    key: str = ""  # When results are overlaid, panels with the same key or title become one.
 
     @property
     def heat(self) -> Heat | None:
-        """Its heat map, if it is one."""
+        """Return the panel's heat map, if it has one."""
         return next((mark for mark in self.marks if isinstance(mark, Heat)), None)
 
     @property
     def after_the_end(self) -> Band | None:
-        """The stretch past the end time. Its height is a share of the panel's."""
+        """Return the shading of the time past the end. It is drawn at the panel's full height."""
         if self.time is None or not self.time.after:
             return None
         x = np.array([self.time.end, self.time.last])
@@ -122,17 +125,42 @@ class Panel:
 
     @property
     def legend(self) -> list[Line | Band]:
-        """One mark for each label: lines first, then bands, then limits."""
+        """Return one mark for each label: lines first, then guides, bands and limits."""
         marks = [mark for mark in self.marks if isinstance(mark, Line | Band) and mark.label]
         marks += [self.after_the_end] if self.after_the_end else []
-        marks.sort(key=lambda mark: (mark.colour == ALARM, isinstance(mark, Band)))
+        marks.sort(key=lambda x: (x.colour == ALARM, isinstance(x, Band), x.colour == GREY))
         return list({mark.label: mark for mark in marks}.values())
 
 
-def nth_line(index: int, x: np.ndarray, y: np.ndarray, label: str, steps: bool = False) -> Line:
+def nth_line(index: int, x: np.ndarray, y: np.ndarray, label: str, **style: Any) -> Line:
     """Return one of several lines. Past the last colour the dashes shift, so no two are alike."""
     turn, place = divmod(index, MOST_LINES)
-    return Line(x, y, label, COLOURS[place], DASHES[(place + turn) % MOST_LINES], steps=steps)
+    return Line(x, y, label, COLOURS[place], DASHES[(place + turn) % MOST_LINES], **style)
+
+
+def dots(x: ArrayLike, y: ArrayLike, label: str, colour: str = INK, marker: str = "o") -> Line:
+    """Return one or more points with no line between them."""
+    return Line(np.atleast_1d(x), np.atleast_1d(y), label, colour, width=0, marker=marker)
+
+
+def guide(x: ArrayLike, y: ArrayLike, label: str, colour: str = GREY, width: float = 1.2) -> Line:
+    """Return a dashed line to compare with. One number for x or for y makes it straight."""
+    x, y = np.array(np.broadcast_arrays(x, y), float)
+    return Line(x, y, label, colour, (3, 2), width)
+
+
+def limit_line(x: ArrayLike, y: ArrayLike, label: str = "limit") -> Line:
+    """Return the line of a limit, or a marker if the limit applies at only one time."""
+    line = guide(x, y, label, ALARM, 1.3)
+    if np.ptp(line.x) or np.ptp(line.y):
+        return line
+    return dots(line.x[0], line.y[0], f"{label} at one time", ALARM, "D")
+
+
+def bar(row: int, length: float, colour: str, opacity: float) -> Band:
+    """Return a horizontal bar from 0, in one of a panel's `rows`."""
+    middle = np.full(2, row)
+    return Band(np.array([0, length]), middle - 0.3, middle + 0.3, "", colour, opacity)
 
 
 def shortened(text: str, length: int) -> str:
@@ -142,47 +170,6 @@ def shortened(text: str, length: int) -> str:
 
 
 def stretches(known: np.ndarray) -> list[np.ndarray]:
-    """Return the rows of each unbroken run of two or more known points."""
+    """Return the indices of each unbroken run of two or more true values."""
     rows = np.flatnonzero(known)
     return [run for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1) if run.size > 1]
-
-
-def band_outlines(band: Band, x: np.ndarray) -> list[np.ndarray]:
-    """Return a polygon, shaped (corners, 2), for each unbroken stretch of a band."""
-    return [
-        np.r_[np.c_[x, band.low][rows], np.c_[x, band.high][rows[::-1]]]
-        for rows in stretches(np.isfinite(band.low) & np.isfinite(band.high))
-    ]
-
-
-def even_columns(heat: Heat, x: np.ndarray) -> np.ndarray:
-    """Return a heat map's values in columns of equal width, as the pixels of an image."""
-    if np.allclose(np.diff(x), x[1] - x[0]):
-        return heat.values
-    middles = x[0] + (np.arange(_HEAT_COLUMNS) + 0.5) * (x[-1] - x[0]) / _HEAT_COLUMNS
-    return heat.values[:, np.searchsorted(x, middles) - 1]
-
-
-def marker_size(line: Line) -> float:
-    """Return the width of a line's markers, in points."""
-    return _DOT_SIZES.get(line.marker, _MARKER_SIZE)
-
-
-def box_font(box: Box) -> tuple[float, str, float]:
-    """Return the size and the colour of a box's text, and the height of its baseline."""
-    size, colour = (_BOX_FONT, INK) if box.width else (_ARROW_FONT, ARROW)
-    return size, colour, box.y - BASELINE * size
-
-
-def arrow_parts(arrow: Arrow) -> tuple[np.ndarray, np.ndarray]:
-    """Return the four points of each Bezier curve, and the corners of the head.
-
-    The arrow's points come in pairs, each the two ends of one curve. Text stands in the gaps.
-    """
-    ends = arrow.points.reshape(-1, 2, 2).copy()
-    tip = ends[-1, 1].copy()
-    back = _HEAD_LENGTH * np.sign(ends[-1, 0, 1] - tip[1])
-    ends[-1, 1, 1] += back
-    curves = np.repeat(ends, 2, axis=1)
-    curves[:, 1:3, 1] = ends[..., 1].mean(axis=1, keepdims=True)
-    return curves, tip + np.array([[0, 0], [-_HEAD_HALF_WIDTH, back], [_HEAD_HALF_WIDTH, back]])

@@ -1,6 +1,7 @@
-"""Panels as inline SVG, for the report and the live page. The page sets their titles and keys.
+"""This module draws panels as inline SVG. The page around them sets their titles and legends.
 
-It is written directly: importing matplotlib and drawing with it takes longer than most solves.
+The SVG is written directly, as importing matplotlib and drawing with it takes longer than most
+searches. Lengths are in points.
 """
 
 from __future__ import annotations
@@ -15,144 +16,124 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.reporting.charts.panel import (
-    ARROW,
-    BASELINE,
-    BLUE,
-    BOX_FILL,
-    DIAGRAM_WIDTH,
-    EDGE,
-    EDGE_WIDTH,
-    FONT_SIZE,
-    GRID,
-    GRID_WIDTH,
-    HEAT,
-    INK,
-    Arrow,
-    Band,
-    Box,
-    Heat,
-    Line,
-    Mark,
-    Panel,
-    arrow_parts,
-    band_outlines,
-    box_font,
-    even_columns,
-    marker_size,
-    stretches,
-)
+from epiplan.reporting.charts.panel import Band, Heat, Label, Line, Mark, Panel, stretches
 from epiplan.reporting.charts.readout import readout
 from epiplan.reporting.charts.scales import Scale, horizontal, x_scale, y_scale
+from epiplan.reporting.charts.style import AXIS, BASELINE, FONT_SIZE, GRID, GRID_WIDTH, HEAT, INK
 
-# In points. At 4/3 of a pixel each, a panel fills a phone's width.
-_WIDTH, _HEIGHT, _BOTTOM, _TOP, _LEFT, _RIGHT = 246, 150, 28, 6, 32, 14
-_ROW_HEIGHT, _TICK = 11.5, 3
-_LARGEST_DIAGRAM = 1.5  # pixels for each point
-_LETTER, _NARROWER = 0.64, 0.3  # in font sizes: a letter's width, and what a full stop lacks of it
-_MOST_POINTS = 300
-# Markers other than dots, about their centres and of size 1.
+WIDTH = 246  # At 4/3 of a pixel a point, this fills a phone's width.
+_BELOW = 28  # The labels and the title of the x axis need this much room.
+_TICK = 3  # This is the length of a tick.
+_MOST_POINTS = 300  # A longer curve is thinned to two points for about each pixel.
+# These are the corners of each marker that is no dot, about its centre and at size 1.
+_HALF_CROSS = np.array([(-1, -2), (0, -1), (1, -2), (2, -1), (1, 0), (2, 1)]) / 4
 _CORNERS = {
     "D": np.array([(0, 1), (1, 0), (0, -1), (-1, 0)]) * 0.7,
     "^": np.array([(0, -1), (1, 1), (-1, 1)]) / 2,
-    "X": np.array([(-1, -2), (0, -1), (1, -2), (2, -1), (1, 0), (2, 1)]) / 4,
+    "X": np.vstack([_HALF_CROSS, -_HALF_CROSS]),
 }
-_CORNERS["X"] = np.vstack([_CORNERS["X"], -_CORNERS["X"]])
 
 
 @dataclass(frozen=True)
 class _Frame:
-    """Where a panel's axes lie in the drawing, whose y runs downward."""
+    """A frame says where a panel's axes lie in the drawing, whose y runs downward."""
 
     across: Scale
     up: Scale
     left: float
     right: float
+    top: float
     bottom: float
 
     def x(self, values: np.ndarray) -> np.ndarray:
         return self.left + (self.right - self.left) * self.across.share(values)
 
     def y(self, values: np.ndarray) -> np.ndarray:
-        return self.bottom + (_TOP - self.bottom) * self.up.share(values)
+        return self.bottom + (self.top - self.bottom) * self.up.share(values)
 
 
-def inline_svg(panel: Panel, with_values: bool = False, width: float = _WIDTH) -> str:
+def inline_svg(panel: Panel, with_values: bool = False, width: float = WIDTH) -> str:
     """Draw a panel, `width` points wide. `with_values` adds the data that `readout.js` shows."""
+    axes = more = ""
     if panel.canvas:
         width, height = panel.canvas
-        body = "".join(part for mark in panel.marks for part in _diagram(mark, height))
-        more = f' style="max-width:{width * _LARGEST_DIAGRAM:.0f}px"'
+        frame = _Frame(Scale(0, width), Scale(0, height), 0, width, 0, height)
+        more = f' style="max-width:{1.5 * width:.0f}px"'
     else:
         frame, axes = _axes(panel, width)
-        height, body = frame.bottom + _BOTTOM, axes + "".join(_marks(panel, frame))
-        more = _values(panel, frame) if with_values else ""
+        height = frame.bottom + _BELOW
+        if with_values and (values := readout(panel)):
+            across, up = frame.across, frame.up
+            values["frame"] = {k: getattr(frame, k) for k in ("left", "right", "top", "bottom")}
+            values["frame"] |= {"low": across.low, "high": across.high, "log": across.log}
+            values["frame"] |= {"least": up.low, "most": up.high}
+            more = f' data-readout="{html.escape(json.dumps(values, separators=(",", ":")))}"'
     return (
         f'<svg class="plot" viewBox="0 0 {width:.1f} {height:.1f}" role="img" '
         f'aria-label="{html.escape(panel.title)}"{more} font-size="{FONT_SIZE}" fill="{INK}" '
-        f'text-anchor="middle">{body}</svg>'
+        f'text-anchor="middle">{axes}{"".join(_marks(panel, frame))}</svg>'
     )
 
 
-def _values(panel: Panel, frame: _Frame) -> str:
-    if not (found := readout(panel)):
-        return ""
-    across = frame.across
-    found["frame"] = {"left": frame.left, "right": frame.right, "top": _TOP, "bottom": frame.bottom}
-    found["frame"] |= {"low": across.low, "high": across.high, "log": across.log}
-    found["frame"] |= {"least": frame.up.low, "most": frame.up.high}
-    text = json.dumps(found, separators=(",", ":"))
-    return f' data-readout="{html.escape(text)}"'
-
-
 def _axes(panel: Panel, width: float) -> tuple[_Frame, str]:
-    """A frame that leaves room for the labels; and the grid, the ticks and the labels."""
-    across, up = x_scale(panel, max(int(width / _WIDTH), 1)), y_scale(panel)
+    """Return a frame that leaves room for the labels, and the SVG of the grid and the labels."""
+    across, up = x_scale(panel, max(int(width / WIDTH), 1)), y_scale(panel)
     xs, ys = (scale.ticks(scale.low, scale.high) for scale in (across, up))
     below, beside = across.labels(xs), up.labels(ys)
-    left = max(_LEFT, 5 + max(map(_length, beside), default=0), _length("".join(below[:1])) / 2 + 2)
-    right = width - max(_RIGHT, _length("".join(below[-1:])) / 2 + 1)
-    bottom = max(_HEIGHT - _BOTTOM, _ROW_HEIGHT * len(ys) + _TOP)
-    frame = _Frame(across, up, left, right, bottom)
+    left = max(32, 5 + max(map(_length, beside), default=0), _length("".join(below[:1])) / 2 + 2)
+    right = width - max(14, _length("".join(below[-1:])) / 2 + 1)
+    bottom = max(122, 11.5 * len(ys) + 6)  # Many named rows make the chart taller.
+    frame = _Frame(across, up, left, right, 6, bottom)
     columns, rows = frame.x(np.array(xs)), frame.y(np.array(ys))
 
     grid = "".join(f"M{left:.1f} {y:.1f}H{right:.1f}" for y in rows if not panel.heat)
     edge = f"M{left:.1f} {bottom:.1f}H{right:.1f}"
     edge += "".join(f"M{x:.1f} {bottom:.1f}v{_TICK}" for x in columns)
-    parts = [_stroke(grid, GRID, GRID_WIDTH), _stroke(edge, EDGE, EDGE_WIDTH)]
+    parts = [_stroke(grid, GRID, GRID_WIDTH), _stroke(edge, AXIS, 0.8)]
     for y, label in zip(rows, beside, strict=True):
         parts.append(_text(left - _TICK, y + BASELINE * FONT_SIZE, label, ' text-anchor="end"'))
     taken = -np.inf
     for x, label in zip(columns, below, strict=True):
-        if x - _length(label) / 2 > taken:  # else it would run into the one before
+        if x - _length(label) / 2 > taken:  # Otherwise it would run into the one before.
             parts.append(_text(x, bottom + _TICK + FONT_SIZE, label))
             taken = x + _length(label) / 2
-    parts.append(_text((left + right) / 2, bottom + _BOTTOM - 5, across.title))
+    parts.append(_text((left + right) / 2, bottom + _BELOW - 5, across.title))
     return frame, "".join(parts)
 
 
 def _marks(panel: Panel, frame: _Frame) -> Iterator[str]:
+    """Yield the SVG of each mark, with the areas first so that they hide nothing."""
+    marks = sorted(map(_thinned, panel.marks), key=lambda mark: isinstance(mark, Line | Label))
     if shade := panel.after_the_end:
-        edges = np.full((2, 2), [[frame.up.low], [frame.up.high]])
-        yield from _band(replace(shade, low=edges[0], high=edges[1]), panel, frame)
-    for mark in sorted(map(_thinned, panel.marks), key=lambda mark: isinstance(mark, Line)):
+        marks.insert(
+            0, replace(shade, low=np.full(2, frame.up.low), high=np.full(2, frame.up.high))
+        )
+    for mark in marks:
+        x = frame.x(horizontal(panel, mark.x))
         if isinstance(mark, Line):
-            yield from _line(mark, frame.x(horizontal(panel, mark.x)), frame.y(mark.y))
+            yield from _line(mark, np.column_stack([x, frame.y(mark.y)]))
         elif isinstance(mark, Band):
-            yield from _band(mark, panel, frame)
+            for outline in Band(x, frame.y(mark.low), frame.y(mark.high)).outlines:
+                yield _fill(_path(outline), mark.colour, f' opacity="{mark.opacity}"')
         elif isinstance(mark, Heat):
-            yield _heat(mark, frame.x(horizontal(panel, mark.x)), frame)
+            yield (
+                f'<image x="{x[0]:.1f}" y="{frame.top}" width="{x[-1] - x[0]:.1f}" '
+                f'height="{frame.bottom - frame.top:.1f}" preserveAspectRatio="none" '
+                f'href="data:image/png;base64,{base64.b64encode(_png(mark)).decode()}"/>'
+            )
+        else:
+            y = frame.bottom - mark.y + BASELINE * mark.size
+            yield _text(x[0], y, mark.text, f' font-size="{mark.size}" fill="{mark.colour}"')
 
 
-def _line(line: Line, x: np.ndarray, y: np.ndarray) -> Iterator[str]:
-    points = np.column_stack([x, y])
+def _line(line: Line, points: np.ndarray) -> Iterator[str]:
     if line.width:
-        held = np.repeat(points, 2, axis=0)
-        corners = np.column_stack([held[1:, 0], held[:-1, 1]]) if line.steps else points
-        path = "".join(_path(corners[k]) for k in stretches(np.isfinite(corners).all(1)))
+        twice = np.repeat(points, 2, axis=0)
+        corners = np.column_stack([twice[1:, 0], twice[:-1, 1]]) if line.steps else points
+        path = "".join(_path(corners[k]) for k in stretches(np.isfinite(corners).all(axis=1)))
         dashes = " ".join(f"{line.width * length:g}" for length in line.dashes)
         yield _stroke(path, line.colour, line.width, dashes and f' stroke-dasharray="{dashes}"')
-    points, size = points[np.isfinite(points).all(axis=1)], marker_size(line)
+    points, size = points[np.isfinite(points).all(axis=1)], line.marker_size
     if line.marker in _CORNERS:
         yield _fill("".join(_path(p + size * _CORNERS[line.marker]) for p in points), line.colour)
     elif line.marker:
@@ -160,26 +141,12 @@ def _line(line: Line, x: np.ndarray, y: np.ndarray) -> Iterator[str]:
         yield _stroke(dots, line.colour, size, ' stroke-linecap="round"')
 
 
-def _band(band: Band, panel: Panel, frame: _Frame) -> Iterator[str]:
-    placed = replace(band, low=frame.y(band.low), high=frame.y(band.high))
-    for outline in band_outlines(placed, frame.x(horizontal(panel, band.x))):
-        yield _fill(_path(outline), band.colour, f' opacity="{band.opacity}"')
-
-
-def _heat(heat: Heat, x: np.ndarray, frame: _Frame) -> str:
-    values, stops = even_columns(heat, x)[::-1], np.linspace(*heat.range, len(HEAT))
+def _png(heat: Heat) -> bytes:
+    """Return a heat map as a PNG file, in which an undefined value is transparent."""
+    values, stops = heat.pixels[::-1], np.linspace(*heat.range, len(HEAT))
     colours = np.array([list(bytes.fromhex(colour[1:])) for colour in HEAT])
     channels = [np.interp(np.nan_to_num(values), stops, channel) for channel in colours.T]
     pixels = np.stack([*channels, 255 * np.isfinite(values)], axis=-1).round().astype(np.uint8)
-    return (
-        f'<image x="{x[0]:.1f}" y="{_TOP}" width="{x[-1] - x[0]:.1f}" '
-        f'height="{frame.bottom - _TOP:.1f}" preserveAspectRatio="none" '
-        f'href="data:image/png;base64,{base64.b64encode(_png(pixels)).decode()}"/>'
-    )
-
-
-def _png(pixels: np.ndarray) -> bytes:
-    """From rows of red, green, blue and opacity."""
     header = struct.pack(">II5B", pixels.shape[1], len(pixels), 8, 6, 0, 0, 0)
     rows = zlib.compress(b"".join(b"\0" + row.tobytes() for row in pixels))
     return b"\x89PNG\r\n\x1a\n" + b"".join(
@@ -188,34 +155,14 @@ def _png(pixels: np.ndarray) -> bytes:
     )
 
 
-def _diagram(mark: Mark, height: float) -> Iterator[str]:
-    if isinstance(mark, Arrow):
-        curves, head = (points * [1, -1] + [0, height] for points in arrow_parts(mark))
-        path = "".join(f"M{_numbers(curve[:1])}C{_numbers(curve[1:])}" for curve in curves)
-        yield _stroke(path, ARROW, DIAGRAM_WIDTH) + _fill(_path(head), ARROW)
-    elif isinstance(mark, Box):
-        if mark.width:
-            left, top = mark.x - mark.width / 2, height - mark.y - mark.height / 2
-            yield (
-                f'<rect x="{left:.1f}" y="{top:.1f}" '
-                f'width="{mark.width:.1f}" height="{mark.height:.1f}" rx="4" fill="{BOX_FILL}" '
-                f'stroke="{BLUE}" stroke-width="{DIAGRAM_WIDTH}"/>'
-            )
-        size, colour, baseline = box_font(mark)
-        yield _text(mark.x, height - baseline, mark.text, f' font-size="{size}" fill="{colour}"')
-
-
 def _path(points: np.ndarray) -> str:
-    """Without the points that lie between two others on a level."""
+    """Write a path through points, without those that lie between two others at one height."""
     points = points.round(2)
-    level = np.diff(points[:, 1]) == 0
-    onward = np.sign(np.diff(points[:, 0]))
-    idle = np.flatnonzero(level[:-1] & level[1:] & (onward[:-1] * onward[1:] > 0)) + 1
-    return "M" + _numbers(np.delete(points, idle, axis=0))
-
-
-def _numbers(points: np.ndarray) -> str:
-    return " ".join(f"{number:g}" for number in points.round(2).ravel().tolist())
+    across, up = (points[1:] - points[:-1]).T
+    is_needed = np.ones(len(points), bool)
+    is_needed[1:-1] = (up[:-1] != 0) | (up[1:] != 0) | (across[:-1] * across[1:] <= 0)
+    numbers = points[is_needed].ravel().tolist()
+    return "M" + " ".join(["%g"] * len(numbers)) % tuple(numbers)
 
 
 def _stroke(path: str, colour: str, width: float, more: str = "") -> str:
@@ -231,24 +178,21 @@ def _text(x: float, y: float, text: str, more: str = "") -> str:
 
 
 def _length(text: str) -> float:
-    """About how wide a label is in a wide font."""
+    """Estimate the width of a label in a wide font, since the reader's font is not known."""
     wide = sum(letter in "mwMW%…=+<>−" or letter > "\u2fff" for letter in text)
-    return FONT_SIZE * (_LETTER * len(text) + (1 - _LETTER) * wide - _NARROWER * text.count("."))
+    return FONT_SIZE * (0.64 * len(text) + 0.36 * wide - 0.3 * text.count("."))
 
 
 def _thinned(mark: Mark) -> Mark:
-    """Fewer points, with every stretch's highest and lowest kept."""
-    if not isinstance(mark, Line | Band) or mark.x.size <= 2 * _MOST_POINTS:
+    """Return a long curve with fewer points. Each stretch keeps its highest and its lowest."""
+    if isinstance(mark, Heat | Label) or mark.x.size <= 2 * _MOST_POINTS:
         return mark
-    starts = np.linspace(0, mark.x.size, _MOST_POINTS, endpoint=False).astype(int)
-    ends = np.append(starts[1:], mark.x.size)
-    kept = {0, mark.x.size - 1}
     if isinstance(mark, Line) and not mark.width:
         return mark
-    for values in (mark.y,) if isinstance(mark, Line) else (mark.low, mark.high):
-        for first, last in zip(starts, ends, strict=True):
-            kept |= {first + values[first:last].argmin(), first + values[first:last].argmax()}
+    curves: dict = {"y": mark.y} if isinstance(mark, Line) else {"low": mark.low, "high": mark.high}
+    kept = {0, mark.x.size - 1}
+    for stretch in np.array_split(np.arange(mark.x.size), _MOST_POINTS):
+        for y in curves.values():
+            kept |= {stretch[y[stretch].argmin()], stretch[y[stretch].argmax()]}
     rows = sorted(kept)
-    if isinstance(mark, Line):
-        return replace(mark, x=mark.x[rows], y=mark.y[rows])
-    return replace(mark, x=mark.x[rows], low=mark.low[rows], high=mark.high[rows])
+    return replace(mark, x=mark.x[rows], **{name: y[rows] for name, y in curves.items()})

@@ -1,20 +1,16 @@
-"""Every kind of answer, each in one module with its sentences, its figures and its sections.
+"""Each kind of answer is a `Topic`, whose module holds its sentences, figures and sections.
 
-To add one, write a module with a `TOPIC` and list it below. The terminal, the report, the live page
-and `plot` then show it.
+To add one, write the topic and list it below. The terminal, the report, the live page and `plot`
+then show it.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from epiplan.reporting.blocks import Alert, Section, Tile
 from epiplan.reporting.run import Run
 from epiplan.reporting.topics import (
-    after,
     checks,
     cost,
-    drivers,
     epidemic,
     fit,
     forecast,
@@ -22,46 +18,35 @@ from epiplan.reporting.topics import (
     model,
     outcomes,
     plan,
-    regions,
     reproduction,
     rule,
     scenarios,
     status,
     sweep,
-    track_record,
     worth,
 )
 
-# In the order in which they are told.
-_MODULES = (
-    *(status, regions, forecast, worth, rule, plan, outcomes, track_record, fit, epidemic, limits),
-    *(scenarios, after, cost, sweep, reproduction, drivers, model, checks),
+# The topics are told in this order.
+TOPICS = (
+    *(status.TOPIC, forecast.REGIONS, forecast.TOPIC, worth.TOPIC, rule.TOPIC, plan.TOPIC),
+    *(outcomes.TOPIC, forecast.TRACK_RECORD, fit.TOPIC, epidemic.TOPIC, limits.TOPIC),
+    *(scenarios.TOPIC, limits.AFTER_THE_END, cost.TOPIC, sweep.TOPIC, reproduction.TOPIC),
+    *(worth.SENSITIVITY, model.TOPIC, checks.TOPIC),
 )
-TOPICS = tuple(module.TOPIC for module in _MODULES)
 
 
-@dataclass(frozen=True)
 class Summary:
-    """What all the topics say of a result in brief."""
+    """A Summary gathers what the topics say in brief. Passages with one heading become one."""
 
-    alerts: list[Alert]
-    tiles: list[Tile]
-    passages: list[Section]
-
-
-def summary_of(run: Run) -> Summary:
-    """Gather what each topic says. Passages with the same heading become one."""
-    said = [item for topic in TOPICS for item in topic.say(run)]
-    passages: dict[str, Section] = {}
-    for item in said:
-        if isinstance(item, Section) and item.blocks:
-            before = passages[item.title].blocks if item.title in passages else []
-            passages[item.title] = Section(item.title, [*before, *item.blocks])
-    return Summary(
-        [item for item in said if isinstance(item, Alert)],
-        [item for item in said if isinstance(item, Tile)],
-        list(passages.values()),
-    )
+    def __init__(self, run: Run) -> None:
+        said = [item for topic in TOPICS for item in topic.say(run)]
+        self.alerts = [item for item in said if isinstance(item, Alert)]
+        self.tiles = [item for item in said if isinstance(item, Tile)]
+        passages: dict[str, Section] = {}
+        for item in said:
+            if isinstance(item, Section) and item.blocks:
+                passages.setdefault(item.title, Section(item.title)).blocks += item.blocks
+        self.passages = list(passages.values())
 
 
 def sections_of(run: Run, *, live: bool = False) -> list[Section]:

@@ -1,45 +1,28 @@
-"""What to do: the decisions, the plan as a few dated phases, and any feedback law."""
+"""This topic says what to do: the decisions, the plan in a few phases, and any feedback law."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
 from epiplan.expressions import listed
 from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.verdict import Status
-from epiplan.outcomes.words import OBJECTIVE, Words
+from epiplan.outcomes.words import Words
 from epiplan.problem import Element
-from epiplan.reporting.blocks import (
-    Block,
-    Bullets,
-    Code,
-    Names,
-    Note,
-    Said,
-    Section,
-    Topic,
-    few,
-    figures,
-    table,
-)
-from epiplan.reporting.charts.panel import MOST_LINES, Band, Line, Panel
+from epiplan.reporting.blocks import Block, Bullets, Code, Section, Topic, few, figures, table
+from epiplan.reporting.charts.panel import Band, Line, Panel
+from epiplan.reporting.charts.style import MOST_LINES
+from epiplan.reporting.drawing import bands, by_group, compared, controls_of, held, overlaid
 from epiplan.reporting.phases import FLAT, PhaseShape, phases_of
-from epiplan.reporting.run import Run, group_of
-from epiplan.reporting.views import bands, by_group, compared, controls_of, held
+from epiplan.reporting.run import Columns, Names, Run, groups_of
 
-MOST_PHASES = 6
-_MORE_PER_CONTROL = 2  # further phases
-_MOST_TOGETHER = 4  # controls, or groups of one, in the same phases
-_MOST_SPELLS = 12  # of an on/off control, listed in one sentence
-_MOST_NAMED = 3  # of the groups that act most
-_MOST_SENTENCES = 14  # in the summary
-_ALIKE = 0.01  # groups whose totals are within this share act alike
-_AT_BOUND = 1e-3  # as a share of a decision's range
-# A move counts as at least this share of the rest, as three digits do not show finer ones.
-_LEAST_MOVE = 0.25
+MOST_PHASES = 6  # One control gets this many sentences, and each further one adds two.
+_MOST_TOGETHER = 4  # This many controls, or groups of one, can share a sentence.
+_MOST_SENTENCES = 14  # The summary has this many, and the report's section has the rest.
+_ALIKE = 0.01  # Groups whose totals differ by less than this share are said to act alike.
+AT_BOUND = 1e-3  # A search stops just short of a bound, but within this share of the range.
 
 
 def heading(run: Run) -> str:
@@ -50,23 +33,20 @@ def heading(run: Run) -> str:
     return headings.get(run.outcome.status, f"The {run.subject} found")
 
 
-def _say(run: Run) -> Iterator[Said]:
-    outcome = run.outcome
-    blocks = few([_decision(run, *item) for item in (outcome.decisions or {}).items()], 12)
-    if not (outcome.policy or run.is_fit):
-        blocks += few(plan_sentences(run), _MOST_SENTENCES, "plan.csv")
-    if laws := [line for x in (outcome.feedback or {}).values() for line in x.law.splitlines()]:
-        blocks.append(Code(laws))
+def _say(run: Run) -> Iterator[Section]:
+    outcome, calmed = run.outcome, ""
+    decisions = few([_decision(run, *item) for item in (outcome.decisions or {}).items()], 12)
+    phases = [] if outcome.policy or run.is_fit else plan_sentences(run)
+    laws = Code(line for x in (outcome.feedback or {}).values() for line in x.law.splitlines())
     if calming := outcome.calming:
         change = "lowers the objective" if run.maximises else "raises the cost"
-        extra = run.words.amount(OBJECTIVE, calming.extra_cost, 2)
-        price = f"which {change} by {extra} ({percent(calming.share, 2)})"
-        blocks.append(
+        price = f"which {change} by {run.cost(calming.extra_cost, 2)} ({percent(calming.share, 2)})"
+        calmed = (
             f"The plan was calmed from {calming.reversals_before:,} quick reversals to "
             f"{calming.reversals or 'none'}, {price if calming.extra_cost else 'at no cost'}."
         )
-    yield Section(heading(run), blocks)
-    yield Section("The search", [outcome.search.message] if outcome.search else [])
+    yield Section(heading(run), decisions, few(phases, _MOST_SENTENCES, "plan.csv"), laws, calmed)
+    yield Section("The search", outcome.search and outcome.search.message)
 
 
 def _decision(run: Run, name: str, value: float) -> str:
@@ -75,7 +55,7 @@ def _decision(run: Run, name: str, value: float) -> str:
     if spec.is_date or (problem.time.start_date and problem.sections["time"]["end"] == name):
         text = f"{words.opening(name)}: {words.when(value)} (time {number(value, 5)})"
     if spec.is_open and run.outcome.command != "simulate":
-        reach = 0 if spec.integer else _AT_BOUND * (spec.high - spec.low)
+        reach = 0 if spec.integer else AT_BOUND * (spec.high - spec.low)
         for extreme, end in (("least", spec.low), ("most", spec.high)):
             if abs(value - end) <= reach:
                 return f"{text}, the {extreme} that is allowed."
@@ -88,17 +68,19 @@ def _show(run: Run) -> Iterator[Section]:
         spec = run.problem.decisions[name]
         among = words.between(name, spec.low, spec.high, 5) + (", whole" if spec.integer else "")
         rows.append([words.title(name), words.value(name, value, 5), among if spec.is_open else ""])
-    blocks = table(["Decision", "Value", "Range"], rows)
-    if blocks and run.record.solved is not run.problem:
-        blocks.append(Note(cites="solved.toml has these values, and is ready to simulate."))
-    yield Section("The decisions", blocks)
-    if not run.outcome.policy and (blocks := figures(controls([run], None), 9)):
-        if len(sentences := plan_sentences(run)) > _MOST_SENTENCES + 1:
-            blocks.append(Bullets(sentences))
-        note = Note(cites="plan.csv has the exact values. Each holds until the next row's time.")
-        is_closest = run.outcome.status is Status.INFEASIBLE
-        yield Section("The closest plan" if is_closest else "The plan", [*blocks, note])
-    yield Section("The feedback law", list(_laws(run)))
+    is_solved = rows and run.record.solved is not run.problem
+    cites = "solved.toml has these values, and is ready to simulate." if is_solved else ""
+    yield Section("The decisions", table(["Decision", "Value", "Range"], rows), cites=cites)
+    if not run.outcome.policy:
+        sentences = Bullets(plan_sentences(run))
+        yield Section(
+            "The closest plan" if run.outcome.status is Status.INFEASIBLE else "The plan",
+            figures(controls(run), 9),
+            sentences if len(sentences) > _MOST_SENTENCES + 1 else None,
+            cites="plan.csv has the exact values. Each holds until the next row's time.",
+        )
+    note = "One course of the control serves all the simulated epidemics."
+    yield Section("The feedback law", _laws(run), note=note if run.is_uncertain else "")
 
 
 def _laws(run: Run) -> Iterator[Block]:
@@ -122,23 +104,20 @@ def _laws(run: Run) -> Iterator[Block]:
             f"on its use. It {reach}. Within its bounds, the law is:"
         )
         yield Code(law.law.splitlines())
-    if run.outcome.feedback and run.is_uncertain:
-        yield Note("One course of the control serves all the simulated epidemics.")
 
 
-def controls(runs: list[Run], names: Names) -> list[Panel]:
+def controls(run: Run, names: Names = None) -> list[Panel]:
     """Draw each control over time. Under a rule, that is the band of levels that it sets."""
-    run, panels = runs[0], []
-    if len(runs) > 1:
-        return compared(run, {other.label: other.plan for other in runs}, names)
-    is_banded = run.outcome.policy and len(run.plan) <= MOST_LINES + 1
+    if run.label:
+        return compared(run, {run.label: run.plan}, names)
+    is_banded, panels = run.outcome.policy and len(run.plan) <= MOST_LINES + 1, []
     for name, columns in controls_of(run.plan, names).items():
         if len(columns) == 1 or is_banded:
             panels += [control_panel(run, column) for column in columns]
-            continue
-        values = {column: held(run, run.plan, [column])[1] for column in columns}
-        panel = run.panel(name, f", {'mean ' if run.outcome.policy else ''}by {run.grouping}")
-        panels.append(by_group(panel, held(run, run.plan, columns)[0], values, steps=True))
+        else:
+            values = {column: held(run, run.plan, [column])[1] for column in columns}
+            panel = run.panel(name, f", {'mean ' if run.outcome.policy else ''}by {run.grouping}")
+            panels.append(by_group(panel, held(run, run.plan, columns)[0], values, steps=True))
     return panels
 
 
@@ -147,47 +126,37 @@ def control_panel(run: Run, column: str) -> Panel:
     panel, (x, y) = run.panel(column), held(run, run.plan, [column])
     corners, levels = np.repeat(x, 2)[1:-1], run.parts("levels", "control").get(column)
     if levels and (levels["q025"] != levels["q975"]).any():
-        panel.marks += bands({k: np.repeat(q, 2) for k, q in levels.items()} | {"time": corners})
-        panel.marks.append(
-            Line(x, np.append(levels["q50"], levels["q50"][-1]), "median", steps=True)
-        )
+        median = Line(x, np.append(levels["q50"], levels["q50"][-1]), "median", steps=True)
+        quantiles = {name: np.repeat(values, 2) for name, values in levels.items()}
+        panel.marks += [*bands(quantiles | {"time": corners}), median]
     else:
         rest = np.full(corners.size, run.rests[column])
-        panel.marks += [
-            Band(corners, rest, np.repeat(y[:-1], 2), opacity=0.12),
-            Line(x, y, steps=True),
-        ]
+        shading = Band(corners, rest, np.repeat(y[:-1], 2), opacity=0.12)
+        panel.marks += [shading, Line(x, y, steps=True)]
     return panel
 
 
-@dataclass(frozen=True, eq=False)
 class ControlPath:
-    """One control over time, or the average of its groups."""
+    """A ControlPath is one control over time, or the average of its groups.
 
-    key: str  # of its label
-    name: str  # in a sentence
-    values: np.ndarray
-    rest: float
-    size: float  # its largest move from rest, in any group
+    `key` finds its label, and `name` stands in sentences. `size` is its largest move from rest,
+    which is at least `move`. Values that are nearly at rest are put exactly there.
+    """
 
-    @classmethod
-    def of(
-        cls, key: str, name: str, values: np.ndarray, rest: float, move: float = 0
-    ) -> ControlPath:
-        """Make a course whose values are exactly at rest wherever they are nearly so."""
-        size = max(float(np.abs(values - rest).max()), move, _LEAST_MOVE * abs(rest)) or 1.0
-        is_resting = np.abs(values - rest) < FLAT * size
-        return cls(key, name, np.where(is_resting, rest, values), rest, size)
+    def __init__(self, key: str, name: str, values: np.ndarray, rest: float, move: float = 0):
+        self.key, self.name, self.rest = key, name, rest
+        # Three digits cannot show a move that is much smaller than the level of rest.
+        self.size = max(float(np.abs(values - rest).max()), move, abs(rest) / 4) or 1.0
+        self.values = np.where(np.abs(values - rest) < FLAT * self.size, rest, values)
 
 
 def plan_sentences(run: Run) -> list[str]:
-    """Tell the plan as one would brief it: which groups come first, then each phase."""
+    """Describe the plan: which groups come first, and then what is done in each phase."""
     if not run.plan or not run.plan["time"].size:
         return []
-    words, rests, notes = run.words, run.rests, []
+    words, rests, notes, is_whole = run.words, run.rests, [], True
     edges = np.append(run.plan["time"].astype(float), run.problem.time.end)
     batches: list[list[ControlPath]] = []
-    is_whole = True
     for control, names in controls_of(run.plan).items():
         columns = {name: run.plan[name].astype(float) for name in names}
         if not np.isfinite(list(columns.values())).all():
@@ -195,29 +164,26 @@ def plan_sentences(run: Run) -> list[str]:
             is_whole = False
             continue
         rest = float(np.mean([rests[name] for name in names]))
-        if len(names) > 1:
-            notes += _who_comes_first(words, control, columns, edges, rest)
+        notes += _who_comes_first(words, control, columns, edges, rest)
         if len(names) > _MOST_TOGETHER:
             name = f"the average of {words.name(control)} over {len(names):,} groups"
-            courses = [ControlPath.of(control, name, np.mean(list(columns.values()), axis=0), rest)]
+            paths = [ControlPath(control, name, np.mean(list(columns.values()), axis=0), rest)]
             is_whole = False
         else:
             move = max(float(np.abs(x - rests[name]).max()) for name, x in columns.items())
-            courses = [
-                ControlPath.of(k, words.name(k), x, rests[k], move) for k, x in columns.items()
-            ]
-        if not batches or len(batches[-1]) + len(courses) > _MOST_TOGETHER:
+            paths = [ControlPath(k, words.name(k), x, rests[k], move) for k, x in columns.items()]
+        if not batches or len(batches[-1]) + len(paths) > _MOST_TOGETHER:
             batches.append([])
-        batches[-1] += courses
+        batches[-1] += paths
     is_whole &= len(batches) == 1
-    return notes + [line for batch in batches for line in briefed(words, edges, batch, is_whole)]
+    return notes + [x for batch in batches for x in phase_sentences(words, edges, batch, is_whole)]
 
 
 def _who_comes_first(
-    words: Words, control: str, columns: Mapping[str, np.ndarray], edges: np.ndarray, rest: float
+    words: Words, control: str, columns: Columns, edges: np.ndarray, rest: float
 ) -> Iterator[str]:
     """Name the groups for which a control acts most when it begins, and over the whole time."""
-    groups = [" with ".join(Element.of(name).groups) for name in columns]
+    groups = [" with ".join(groups_of(name)) for name in columns]
     values = np.array([*columns.values()])
     is_lowered = values.mean() < rest
     moves = rest - values if is_lowered else values - rest
@@ -225,8 +191,7 @@ def _who_comes_first(
     def leaders(sizes: np.ndarray) -> str:
         if np.ptp(sizes) <= _ALIKE * np.abs(sizes).max():
             return ""
-        order = np.argsort(-sizes, kind="stable")[:_MOST_NAMED]
-        most = [groups[k] for k in order if sizes[k] > sizes.mean()]
+        most = [groups[k] for k in np.argsort(-sizes, kind="stable")[:3] if sizes[k] > sizes.mean()]
         tied = int((sizes >= sizes.max() - _ALIKE * abs(sizes.max())).sum()) - len(most)
         return listed([*most, f"{tied} more"] if tied > 0 else most)
 
@@ -241,37 +206,31 @@ def _who_comes_first(
         yield f"At first, {opening} {first}."
 
 
-def briefed(
-    words: Words, edges: np.ndarray, courses: list[ControlPath], is_whole: bool = True
+def phase_sentences(
+    words: Words, edges: np.ndarray, paths: list[ControlPath], is_whole: bool = True
 ) -> list[str]:
-    """Return a sentence for each phase. If `is_whole`, the courses' rest means no action at all."""
-    if len(courses) == 1 and (sentence := _spells(words, edges, courses[0])):
+    """Return a sentence for each phase. If `is_whole`, the plan has no controls but these."""
+    if len(paths) == 1 and (sentence := _spells(words, edges, paths[0])):
         return [sentence]
-    most = MOST_PHASES + _MORE_PER_CONTROL * (len(courses) - 1)
-    sentences = []
-    for phase in phases_of(edges, np.column_stack([x.values / x.size for x in courses]), most):
+    most, sentences = MOST_PHASES + 2 * (len(paths) - 1), []
+    for phase in phases_of(edges, np.column_stack([x.values / x.size for x in paths]), most):
         rows, doing = phase.rows, dict[str, list[ControlPath]]()
-        for course, shape in zip(courses, phase.shapes, strict=True):
-            text = _doing(words, edges[rows.start : rows.stop + 1], course, rows, shape)
+        for path, shape in zip(paths, phase.shapes, strict=True):
+            text = _doing(words, edges[rows.start : rows.stop + 1], path, rows, shape)
             if phase.in_steps and text.startswith(("rising", "falling")):
                 text += " in steps"
-            doing.setdefault(text, []).append(course)
-        text = _clauses(words, courses, doing)
-        if is_whole and all((x.values[rows] == x.rest).all() for x in courses):
+            doing.setdefault(text, []).append(path)
+        control, *others = {Element.of(x.key).variable for x in paths}
+        if is_whole and all((x.values[rows] == x.rest).all() for x in paths):
             text = "no action"
+        elif others or len(paths) == 1:
+            text = "; ".join(f"{listed([x.name for x in doing[how]])} {how}" for how in doing)
+        else:  # The groups of one control share its name.
+            groups = {how: [",".join(groups_of(x.key)) for x in doing[how]] for how in doing}
+            text = "; ".join(f"{how} for {listed(groups[how])}" for how in doing)
+            text = f"{words.name(control)} {text}"
         sentences.append(f"{_during(words, edges, rows)}: {text}.")
     return sentences
-
-
-def _clauses(
-    words: Words, courses: list[ControlPath], doing: Mapping[str, list[ControlPath]]
-) -> str:
-    """Join what each course does. The groups of one control share its name."""
-    control, *others = {Element.of(x.key).variable for x in courses}
-    if others or len(courses) == 1:
-        return "; ".join(f"{listed([x.name for x in alike])} {k}" for k, alike in doing.items())
-    told = [f"{k} for {listed([group_of(x.key) for x in alike])}" for k, alike in doing.items()]
-    return f"{words.name(control)} {'; '.join(told)}"
 
 
 def _during(words: Words, edges: np.ndarray, rows: slice) -> str:
@@ -279,14 +238,15 @@ def _during(words: Words, edges: np.ndarray, rows: slice) -> str:
     if rows.stop == edges.size - 1:
         return f"From {first} to the end" if rows.start else "Throughout"
     if first[0].isdigit() and first.split()[2:] == last.split()[2:] and ":" not in first:
-        first = first.rpartition(" ")[0]  # the year is said once
+        first = first.rpartition(" ")[0]  # The year is said once.
     return f"From {first} until {last}"
 
 
 def _doing(
-    words: Words, edges: np.ndarray, course: ControlPath, rows: slice, shape: PhaseShape
+    words: Words, edges: np.ndarray, path: ControlPath, rows: slice, shape: PhaseShape
 ) -> str:
-    key, values = course.key, course.values[rows]
+    """Say what a control does in one phase, as in `rising from 0.1 to 0.3`."""
+    key, values = path.key, path.values[rows]
     low, high = values.min(), values.max()
     if shape is PhaseShape.HOLD or number(low) == number(high):
         return f"at {words.amount(key, float(np.median(values)))}"
@@ -294,23 +254,22 @@ def _doing(
         verb = "rising" if values[-1] > values[0] else "falling"
         return f"{verb} from {words.value(key, values[0])} to {words.amount(key, values[-1])}"
     average = words.value(key, float(np.average(values, weights=np.diff(edges))))
-    is_lowered = course.rest - low > high - course.rest
+    is_lowered = path.rest - low > high - path.rest
     peak = edges[values.argmin() if is_lowered else values.argmax()]
     extreme = f"{'lowest' if is_lowered else 'highest'} {words.on(peak)}"
     ends = f"{words.value(key, low)} and {words.amount(key, high)}"
     return f"between {ends} ({average} on average, {extreme})"
 
 
-def _spells(words: Words, edges: np.ndarray, course: ControlPath) -> str | None:
-    """Tell the times when an on/off control is on, if it switches too often for phases."""
-    values, rest = course.values, course.rest
-    acting = values[values != rest]
-    spells = edges[np.flatnonzero(np.diff(values != rest, prepend=False, append=False))]
-    if not MOST_PHASES <= spells.size <= 2 * _MOST_SPELLS or np.ptp(acting) > FLAT * course.size:
+def _spells(words: Words, edges: np.ndarray, path: ControlPath) -> str | None:
+    """List up to twelve spells in which an on/off control is on, if phases would be too few."""
+    acting = path.values[path.values != path.rest]
+    switches = edges[np.flatnonzero(np.diff(path.values != path.rest, prepend=False, append=False))]
+    if not MOST_PHASES <= switches.size <= 24 or np.ptp(acting) > FLAT * path.size:
         return None
-    times = [f"from {words.when(a)} until {words.when(b)}" for a, b in spells.reshape(-1, 2)]
-    on, off = (words.amount(course.key, level) for level in (acting[0], rest))
-    return f"Hold {course.name} at {on} {listed(times)}; otherwise at {off}."
+    times = [f"from {words.when(a)} until {words.when(b)}" for a, b in switches.reshape(-1, 2)]
+    on, off = (words.amount(path.key, level) for level in (acting[0], path.rest))
+    return f"Hold {path.name} at {on} {listed(times)}; otherwise at {off}."
 
 
-TOPIC = Topic(say=_say, show=_show, overlays={"plan": controls}, files=("plan.csv",))
+TOPIC = Topic(say=_say, show=_show, overlays={"plan": overlaid(controls)}, files=("plan.csv",))

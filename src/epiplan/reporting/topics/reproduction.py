@@ -1,21 +1,18 @@
-"""The basic reproduction number, and the effective one over time."""
+"""This topic gives the basic reproduction number, and the effective one over time."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from epiplan.expressions import listed
 from epiplan.outcomes.formatting import estimate, number, percent
 from epiplan.outcomes.reproduction import BasicReproduction, EffectiveReproduction, PartNumber
-from epiplan.reporting.blocks import Block, Names, Note, Said, Section, Topic, figures
-from epiplan.reporting.charts.panel import Panel
-from epiplan.reporting.run import Run, columns_of
-from epiplan.reporting.views import by_group, fan, guide
-
-_MOST_PARTS = 3  # the highest, that are named
+from epiplan.reporting.blocks import Block, Note, Section, Topic, figures
+from epiplan.reporting.charts.panel import Panel, guide
+from epiplan.reporting.drawing import by_group, fan, overlaid
+from epiplan.reporting.run import Names, Run, columns_of
 
 
 def basic_number(basic: BasicReproduction | None, undefined: str | None) -> list[str]:
@@ -34,75 +31,76 @@ def basic_number(basic: BasicReproduction | None, undefined: str | None) -> list
     return [f"{text}.", *_by_part(basic.parts or {})]
 
 
-def _by_part(
-    parts: Mapping[str, PartNumber | EffectiveReproduction], largest: str = ""
-) -> list[str]:
-    """Give the highest numbers of groups or strains, and that of the one named `largest`."""
-    highest = sorted(parts, key=lambda name: -parts[name].value)[:_MOST_PARTS]
-    told = {name: estimate(x.value, x.interval, "") for name, x in parts.items()}
-    sentences = []
-    if parts:
-        opening = "It" if len(parts) <= _MOST_PARTS else f"In the highest of {len(parts):,}, it"
-        each = listed([f"{told[name]} for {name}" for name in highest])
-        sentences.append(f"{opening} is {each}, each counting only infections within itself.")
-    if largest:
-        sentences.append(
-            f"The largest share of recent cases is in {largest}, with {told[largest]}."
-        )
-    return sentences
+def _by_part(parts: Mapping[str, PartNumber | EffectiveReproduction]) -> Iterator[str]:
+    """Give the numbers of the three groups or strains in which they are highest."""
+    if highest := sorted(parts, key=lambda name: -parts[name].value)[:3]:
+        opening = "It" if len(parts) == len(highest) else f"In the highest of {len(parts):,}, it"
+        each = [f"{estimate(parts[x].value, parts[x].interval, '')} for {x}" for x in highest]
+        yield f"{opening} is {listed(each)}, each counting only infections within itself."
 
 
-def _say(run: Run) -> Iterator[Said]:
+def _sentences(run: Run) -> Iterator[str]:
     outcome = run.outcome
     if not (today := outcome.tracking and outcome.tracking.R):
-        yield Section("How it spreads", basic_number(outcome.R0, outcome.R0_undefined))
+        yield from basic_number(outcome.R0, outcome.R0_undefined)
         return
-    value, parts = estimate(today.value, today.interval), today.parts or {}
-    sentences = [f"At the last observation, the effective reproduction number is {value}."]
+    value = estimate(today.value, today.interval)
+    yield f"At the last observation, the effective reproduction number is {value}."
     if today.separate:
-        sentences.append("That is a mean over separate epidemics, weighted by their recent cases.")
+        yield "That is a mean over separate epidemics, weighted by their recent cases."
     if growth := today.growth:
         rate = estimate(growth.value, growth.interval, write=percent)
-        sentences.append(f"The growth rate of infections is {rate} a {run.words.time_unit}.")
-    largest = max(parts, key=lambda name: parts[name].share or 0, default="")
-    yield Section("How it spreads", sentences + _by_part(parts, largest))
+        yield f"The growth rate of infections is {rate} a {run.words.time_unit}."
+    if parts := today.parts:
+        yield from _by_part(parts)
+        name, part = max(parts.items(), key=lambda item: item[1].share or 0)
+        value = estimate(part.value, part.interval, "")
+        yield f"The largest share of recent cases is in {name}, with {value}."
 
 
-def _show(run: Run) -> Iterator[Section]:
-    span, drawn, told = run.problem.time, figures(effective([run], None)), list[Block]()
-    if "reproduction" in run.tables and not run.outcome.tracking:
+def _remarks(run: Run) -> Iterator[Block]:
+    """Say when the effective number falls below 1, and where the basic one is taken."""
+    span = run.problem.time
+    if "reproduction" in run.tables:
         course = run.tables["reproduction"].dropna()
         above = np.flatnonzero(course["q50"].to_numpy() >= 1)
         subject = f"The {'median of the ' if run.is_uncertain else ''}effective number"
         if above.size and above[-1] == len(course) - 1:
             ending = run.words.on(span.last) if span.after else "at the end"
-            told.append(f"{subject} is not below 1 {ending}, so infections can still grow then.")
+            yield f"{subject} is not below 1 {ending}, so infections can still grow then."
         elif len(course):
             since = course["time"].iloc[above[-1] + 1 if above.size else 0]
-            told.append(f"{subject} stays below 1 from {run.words.when(since)} on.")
-    if run.outcome.R0 and not run.outcome.tracking:
-        told.append(Note(f"The basic number is taken in {run.outcome.R0.at}."))
-    yield Section("Reproduction number", drawn + told)
+            yield f"{subject} stays below 1 from {run.words.when(since)} on."
+    if run.outcome.R0:
+        yield Note(f"The basic number is taken in {run.outcome.R0.at}.")
 
 
-def effective(runs: list[Run], names: Names) -> list[Panel]:
+def _show(run: Run) -> Iterator[Section]:
+    remarks = None if run.outcome.tracking else _remarks(run)
+    yield Section("Reproduction number", figures(effective(run)), remarks)
+
+
+def effective(run: Run, names: Names = None) -> list[Panel]:
     """Draw the effective reproduction number, and its median in each group or strain."""
-    span, marks = runs[0].problem.time, []
-    for index, run in enumerate(runs):
-        if "reproduction" in run.tables and not run.outcome.regions:
-            marks += fan(columns_of(run.tables["reproduction"]), index, run.label)
-    one = guide([span.start, span.last], [1, 1], "threshold")
-    panels = [Panel("Reproduction number", [*marks, one], span)] if marks else []
-    by = [x.by[0].name for x in runs[0].problem.data.values() if runs[0].outcome.regions]
-    table = ("reproduction", by[0]) if by else ("reproduction_parts", "part")
-    if len(runs) == 1 and (parts := runs[0].parts(*table)):
-        medians, x = (
-            {k: part["q50"] for k, part in parts.items()},
-            next(iter(parts.values()))["time"],
+    span, parts, panels = run.problem.time, run.parts("reproduction_parts", "part"), []
+    if run.outcome.regions:
+        parts = run.parts("reproduction", next(iter(run.problem.data.values())).by[0].name)
+    elif "reproduction" in run.tables:
+        marks = fan(columns_of(run.tables["reproduction"]), run.place, run.label)
+        panels.append(Panel("Reproduction number", marks, span))
+    if parts and not run.label:
+        x, medians = next(iter(parts.values()))["time"], {k: parts[k]["q50"] for k in parts}
+        panels.append(
+            by_group(Panel("Reproduction number of each by itself", time=span), x, medians)
         )
-        panel = by_group(Panel("Reproduction number of each by itself", time=span), x, medians)
-        panels.append(panel if panel.heat else replace(panel, marks=[*panel.marks, one]))
+    for panel in panels:
+        if not (panel.heat or run.place):
+            panel.marks.append(guide([span.start, span.last], 1, "threshold"))
     return panels
 
 
-TOPIC = Topic(say=_say, show=_show, overlays={"reproduction": effective})
+TOPIC = Topic(
+    say=lambda run: [Section("How it spreads", _sentences(run))],
+    show=_show,
+    overlays={"reproduction": overlaid(effective)},
+)

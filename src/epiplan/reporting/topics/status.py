@@ -1,4 +1,4 @@
-"""How far the result can be trusted, the answer in one sentence, and why there is no plan."""
+"""This topic gives the answer in brief, says how far to trust it, and explains a failure."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ from epiplan.outcomes.constraints import ChanceResult, worst_verdict
 from epiplan.outcomes.formatting import apart, number, percent
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
 from epiplan.outcomes.words import OBJECTIVE
-from epiplan.reporting.blocks import Alert, Bullets, Note, Said, Section, Topic, table
+from epiplan.reporting.blocks import Alert, Bullets, Note, Section, Topic, table
 from epiplan.reporting.run import Run
 from epiplan.reporting.topics.cost import compared_with, nearest_rival, verb_of
-from epiplan.reporting.topics.limits import TONES, fixed_cap, limit_names, quantity_of, sides
+from epiplan.reporting.topics.limits import TONES, fixed_cap, limit_names, sides
 from epiplan.reporting.topics.scenarios import stress_sentence
 
 _UNFINISHED = {
@@ -28,19 +28,18 @@ _BADGES = {
 }
 
 
-def _say(run: Run) -> Iterator[Said]:
-    outcome = run.outcome
-    status, why = outcome.status, outcome.message or ""
-    if status is Status.NOT_CONVERGED:
+def _say(run: Run) -> Iterator[Alert]:
+    outcome, why = run.outcome, run.outcome.message or ""
+    if outcome.status is Status.NOT_CONVERGED:
         standing = "Its result may not be the best."
-        if outcome.constraints:
-            standing = _UNFINISHED[worst_verdict(outcome.constraints)]
         if outcome.command not in ("optimize", "worth"):
             standing = "Do not rely on this result."
+        elif outcome.constraints:
+            standing = _UNFINISHED[worst_verdict(outcome.constraints)]
         yield Alert(f"The search did not finish. {standing}", why)
-    elif status is Status.INFEASIBLE:
+    elif outcome.status is Status.INFEASIBLE:
         yield Alert(f"No {run.subject} was found that keeps the limits.", why)
-    elif status not in GOOD_STATUSES:
+    elif outcome.status not in GOOD_STATUSES:
         yield Alert("This result could not be verified. Do not rely on it as it stands.", why)
 
 
@@ -65,24 +64,23 @@ def headline(run: Run, subject: str = "", rival: tuple[str, float] | None = None
     outcome = run.outcome
     if run.is_fit or not (run.plan or outcome.decisions):
         return ""
-    subject = subject or f"This {run.subject}"
     if outcome.status is Status.INFEASIBLE and outcome.constraints:
         return f"The closest {run.subject} found {limit_clause(run)}."
     clauses = [limit_clause(run)] if outcome.constraints else []
     rival = rival or nearest_rival(run)
     if outcome.objective is not None and (rival or not clauses):
-        words, (name, other) = run.words, rival or ("", 0)
-        cost = compared_with(run, other, name) or words.amount(OBJECTIVE, outcome.objective, 4)
-        if words.is_labelled(OBJECTIVE):
-            cost += f", counted in {words.name(OBJECTIVE)}"
+        cost = (rival and compared_with(run, *rival)) or run.cost(outcome.objective)
+        if run.words.is_labelled(OBJECTIVE):
+            cost += f", counted in {run.words.name(OBJECTIVE)}"
         clauses.append(f"{verb_of(run)} {cost}")
+    subject = subject or f"This {run.subject}"
     return f"{subject} {', and '.join(clauses)}. {stress_sentence(run)}".strip() if clauses else ""
 
 
 def limit_clause(run: Run, name: str = "") -> str:
     """Say how a limit, or the worst, fares: `keeps I within 0.1 in 95% of the epidemics`."""
     name = name or run.worst_first[0]
-    report, clause = run.outcome.constraints[name], _standing(run, name)
+    report, clause = run.outcome.constraints[name], _keeps_or_breaks(run, name)
     if report.scenario is None:
         return clause
     if report.holds:
@@ -91,11 +89,10 @@ def limit_clause(run: Run, name: str = "") -> str:
     return f"{clause}, in the scenario {run.words.quoted(report.scenario)}"
 
 
-def _standing(run: Run, name: str) -> str:
-    words = run.words
-    report, cap = run.outcome.constraints[name], fixed_cap(run, name)
+def _keeps_or_breaks(run: Run, name: str) -> str:
+    words, report = run.words, run.outcome.constraints[name]
     keeps, breaks = f"keeps {words.quoted(name)}", f"breaks {words.quoted(name)}"
-    if cap:
+    if cap := fixed_cap(run, name):
         what, level = words.name(cap.variable), words.amount(cap.variable, cap.levels[0], 6)
         keeps, breaks = f"keeps {what} within {level}", f"takes {what} over {level}"
     is_alone = len(run.worst_first) == 1
@@ -108,40 +105,38 @@ def _standing(run: Run, name: str) -> str:
     among = "of the simulated epidemics"
     if report.risk_ever > report.risk:
         among += " at the worst time"
-    if report.verdict is not Verdict.KEPT:
+    if not report.holds:
         risk, allowed = apart(report.risk, report.allowed_risk)
         return f"{breaks} in {risk} {among}, where {allowed} is allowed"
+    # The share is rounded down, so that it never claims more than was measured.
     share = percent(math.floor(1000 * (1 - report.risk) + 1e-9) / 1000) if report.risk else "all"
     return f"{keeps} in {share} {among}" + ("" if is_alone else " (the other limits hold too)")
 
 
 def _show(run: Run) -> Iterator[Section]:
-    words, found = run.words, run.outcome.diagnosis
+    words, found, rows = run.words, run.outcome.diagnosis, []
     if not found:
         return
-    rows = []
     for name, report in run.outcome.constraints.items():
         if not (closest := report.closest):
             continue
         if isinstance(report, ChanceResult):
-            asked, best = (f"{percent(x)} risk" for x in (report.allowed_risk, closest.lowest_risk))
-            short = f"{number(100 * closest.shortfall)} percentage points"
+            cells = [f"{percent(x)} risk" for x in (report.allowed_risk, closest.lowest_risk)]
+            cells.append(f"{number(100 * closest.shortfall)} percentage points")
         else:
             amounts = report.bound, closest.best_achievable, closest.shortfall
-            asked, best, short = (words.amount(quantity_of(run, name), x, 4) for x in amounts)
+            cells = [words.amount(run.quantity_of(name), x, 4) for x in amounts]
         window = words.during(*closest.broken_during) if closest.broken_during else ""
-        rows.append([words.opening(name), asked, best, short, window])
-    blocks = table(["Limit", "Asked for", "Best found", "Short by", "Broken"], rows)
-    bounds = [
+        rows.append([words.opening(name), *cells, window])
+    bounds = Bullets(
         f"{words.opening(x.control)} is held back by its {x.bound} of "
         f"{words.amount(x.control, x.value, 4)}, from {words.during(*x.during)}."
         for x in found.bounds[:12]
-    ]
-    if bounds:
-        blocks.append(Bullets(bounds))
+    )
     blamed = listed([words.quoted(name) for name in found.conflict], most=3) or "the limits"
     note = Note(f"The figures below are for the closest plan found, which fails on {blamed}.")
-    yield Section("Why there is no plan", [*blocks, note])
+    shortfalls = table(["Limit", "Asked for", "Best found", "Short by", "Broken"], rows)
+    yield Section("Why there is no plan", shortfalls, bounds, note)
 
 
 TOPIC = Topic(say=_say, show=_show)

@@ -1,4 +1,4 @@
-"""A sweep's points, and the few that `optimize --curve` solves around its own."""
+"""This topic shows a sweep's points, and the few that `optimize --curve` solves around its own."""
 
 from __future__ import annotations
 
@@ -13,66 +13,47 @@ from epiplan.expressions import listed
 from epiplan.outcomes.formatting import apart, percent
 from epiplan.outcomes.plans import Curve, CurveAxis
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status
-from epiplan.outcomes.words import OBJECTIVE, counted
-from epiplan.reporting.blocks import (
-    Alert,
-    Block,
-    Names,
-    Note,
-    Said,
-    Section,
-    Topic,
-    few,
-    figures,
-    table,
-)
-from epiplan.reporting.charts.panel import (
-    ALARM,
-    GREY,
-    INFEASIBLE_MARKER,
-    INK,
-    MOST_LINES,
-    UNVERIFIED_MARKER,
-    Line,
-    Panel,
-    nth_line,
-)
-from epiplan.reporting.run import Columns, Run, columns_of
-from epiplan.reporting.topics.cost import cost_name, difference
-from epiplan.reporting.topics.limits import allowed_risk, quantity_of
-from epiplan.reporting.views import compared
+from epiplan.outcomes.words import counted
+from epiplan.reporting.blocks import Alert, Block, Said, Section, Topic, few, figures, table
+from epiplan.reporting.charts.panel import NO_VALUE_MARKERS, Line, Panel, dots, nth_line
+from epiplan.reporting.charts.style import ALARM, BLUE, GREY, MOST_LINES
+from epiplan.reporting.drawing import compared
+from epiplan.reporting.run import Columns, Names, Run, columns_of
+from epiplan.reporting.topics.cost import difference
 
-_MOST_ROWS = 16  # of points, that are drawn in their own order
-_RISKS_DIFFER = 1.5  # risks make a curve if the highest is so many times the lowest
-_LOGARITHMIC_FROM = 30  # and an axis is logarithmic from this ratio
-_PAST_THE_WORST = 0.15  # failures are marked this share of the range past the worst cost
-_LANE = 0.09  # and each further curve's this much further
+_MOST_ROWS = 16  # More points than this are not all labelled, so they are sorted by cost.
+_RISKS_DIFFER = 1.5  # Risks within this ratio are all at one allowed level, and make no curve.
+_LOGARITHMIC_FROM = 30  # From this ratio, a linear axis would crowd the smallest values.
 
 
 def _say(run: Run) -> Iterator[Said]:
-    if found := run.outcome.curve:
-        yield Section("Other limits", _curve_table(run, found))
+    if run.outcome.curve and "curve" in run.tables:
+        yield Section("Other limits", _curve_table(run, run.outcome.curve))
     if "sweep" not in run.tables:
         return
     points, labels, words = run.tables["sweep"], _point_labels(run), run.words
-    costs, statuses = _costs(columns_of(points)), points["status"]
+    costs, statuses, extremes = _costs(columns_of(points)), points["status"], ""
     if failed := int((~statuses.isin(GOOD_STATUSES)).sum()):
         verb = "has" if failed == 1 else "have"
         yield Alert(f"{failed} of {len(points)} points {verb} no acceptable plan.")
     counts = ", ".join(f"{n} {status}" for status, n in Counter(statuses).most_common())
-    varied = listed([*map(words.name, _varied(run))])
-    blocks: list[Block] = [f"Varying {varied} gives {counted(len(points), 'point')}: {counts}."]
     if np.isfinite(costs).any() and run.problem.objective:
         ends = dict.fromkeys([np.nanargmin(costs), np.nanargmax(costs)])
-        told = [f"{words.amount(OBJECTIVE, costs[k], 4)}, with {labels[k]}" for k in ends]
+        span = ", up to ".join(f"{run.cost(costs[k])}, with {labels[k]}" for k in ends)
         measure = f"It is measured as {run.problem.objective.expression.text}."
-        blocks.append(f"{cost_name(run)}: {', up to '.join(told)}. {measure}")
+        extremes = f"{run.cost_name}: {span}. {measure}"
+    varied = listed([*map(words.name, _varied(run))])
     names = [name for name in points.columns if name != "message"][: len(_varied(run)) + 6]
-    cells = zip(*([_cell(run, name, x) for x in points[name]] for name in names), strict=True)
-    rows = [[f"point {k}", *row] for k, row in enumerate(cells)]
-    blocks += table(["", *map(words.name, names)], rows, "sweep.csv", 40)
-    said = [f"Point {k}: {x}" for k, x in enumerate(points["message"]) if isinstance(x, str) and x]
-    yield Section("What was varied", blocks + few(said, 8, "sweep.csv"))
+    records = list(enumerate(points.to_dict("records")))
+    rows = [[f"point {k}", *(_cell(run, name, x[name]) for name in names)] for k, x in records]
+    messages = [f"Point {k}: {text}" for k, x in records if (text := _cell(run, "", x["message"]))]
+    yield Section(
+        "What was varied",
+        f"Varying {varied} gives {counted(len(points), 'point')}: {counts}.",
+        extremes,
+        table(["", *map(words.name, names)], rows, "sweep.csv", 40),
+        few(messages, 8, "sweep.csv"),
+    )
 
 
 def _varied(run: Run) -> list[str]:
@@ -80,32 +61,27 @@ def _varied(run: Run) -> list[str]:
 
 
 def _cell(run: Run, name: str, value: object) -> str:
-    if value is None or value != value:
-        return ""
     if not isinstance(value, int | float):
-        return str(value)
+        return "" if value is None else str(value)
+    if math.isnan(value):
+        return ""
     if name in _varied(run):
         return run.words.value(name, value, 6)
-    return (
-        percent(value)
-        if name.endswith((".risk", ".probability"))
-        else run.words.value(name, value, 4)
-    )
+    is_chance = name.endswith((".risk", ".probability"))
+    return percent(value) if is_chance else run.words.value(name, value, 4)
 
 
 def _point_labels(run: Run, names: Names = None) -> list[str]:
-    """Return `limit = 0.005, risk = 0.1` for each point."""
+    """Return a label such as `limit = 0.005, risk = 0.1` for each point."""
     points = run.tables["sweep"]
     if names is None:
         names = _varied(run)
-        first = points[names[0]]
-        if first.is_unique and all(isinstance(value, str) for value in first):
-            names = names[:1]  # such as a region, which says it all
-    told = [
-        [f"{run.words.name(name)} = {_cell(run, name, x) or 'as given'}" for x in points[name]]
-        for name in names
+        if points[names[0]].is_unique and all(isinstance(x, str) for x in points[names[0]]):
+            names = names[:1]  # A name, such as a region's, says it all.
+    return [
+        ", ".join(f"{run.words.name(k)} = {_cell(run, k, x[k]) or 'as given'}" for k in names)
+        for x in points.to_dict("records")
     ]
-    return [", ".join(column[row] for column in told) for row in range(len(points))]
 
 
 def _axis_name(curve: Curve) -> str:
@@ -115,103 +91,83 @@ def _axis_name(curve: Curve) -> str:
 
 
 def _curve_table(run: Run, curve: Curve) -> list[Block]:
-    words, rows = run.words, []
-    key = "" if curve.is_multiple else quantity_of(run, curve.constraint)
-    for point in run.tables["curve"].to_dict("records") if "curve" in run.tables else ():
-        value, cost, risk = point[curve.column], point["objective"], point["risk"]
-        shown, allowed = words.amount(key, value, 4), allowed_risk(run, curve.constraint)
+    key, rows = "" if curve.is_multiple else run.quantity_of(curve.constraint), []
+    for point in run.tables["curve"].to_dict("records"):
+        value, risk = point[curve.column], point["risk"]
+        cost = point["objective"] if math.isfinite(point["objective"]) else None
+        shown, allowed = run.words.amount(key, value, 4), run.allowed_risk(curve.constraint)
         if curve.axis is CurveAxis.RISK:
             shown, allowed = percent(value), value
-        is_compared = math.isfinite(cost) and not point["chosen"]
-        rows.append(
-            [
-                f"{shown} (chosen)" if point["chosen"] else shown,
-                words.amount(OBJECTIVE, cost, 4) if math.isfinite(cost) else "",
-                difference(cost, run.outcome.objective) if is_compared else "",
-                apart(risk, allowed)[0] if math.isfinite(risk) else "",
-                point["verdict"] if point["status"] == Status.OPTIMAL else point["status"],
-            ]
-        )
-    first = f"{_axis_name(curve).capitalize()} of {words.quoted(curve.constraint)}"
-    return table([first, cost_name(run), "Change", "Measured risk", "Limits"], rows, "curve.csv")
+        change = difference(cost, run.outcome.objective)
+        if point["chosen"]:
+            shown, change = f"{shown} (chosen)", ""
+        measured = apart(risk, allowed)[0] if math.isfinite(risk) else ""
+        standing = point["verdict"] if point["status"] == Status.OPTIMAL else point["status"]
+        rows.append([shown, run.cost(cost), change, measured, standing])
+    first = f"{_axis_name(curve).capitalize()} of {run.words.quoted(curve.constraint)}"
+    return table([first, run.cost_name, "Change", "Measured risk", "Limits"], rows, "curve.csv")
 
 
 def _show(run: Run) -> Iterator[Section]:
+    points = run.tables.get("sweep", run.tables.get("curve"))
+    if points is None:
+        return
     failures = f"A point with no verified {run.subject} is marked past the worst."
-    if (found := run.outcome.curve) and (blocks := figures(curve(run, None))):
-        text = (
+    failures = "" if points["status"].isin(GOOD_STATUSES).all() else failures
+    if found := run.outcome.curve:
+        note = (
             f"Each point is the best {run.subject} for another {_axis_name(found)} of "
             f"{run.words.quoted(found.constraint)}, with all else the same, and is checked as "
-            "this one was. The lines between are only a guide."
-        )
-        if (run.tables["curve"]["status"] != Status.OPTIMAL).any():
-            text += f" {failures}"
-        note = Note(text, "curve.csv has the numbers.")
-        yield Section("A stricter or a looser limit", [*blocks, note])
-    if blocks := figures(tradeoff([run], None), 3):
-        is_solved = run.tables["sweep"]["status"].isin(GOOD_STATUSES).all()
-        yield Section("The trade-off", blocks if is_solved else [*blocks, Note(failures)])
-    if blocks := figures(plans(run, None)):
-        note = Note("At most six of the optimal plans are drawn.", "plans.csv has every plan.")
-        yield Section("The plans", [*blocks, note])
+            f"this one was. The lines between are only a guide. {failures}"
+        ).strip()
+        cites = "curve.csv has the numbers."
+        yield Section("A stricter or a looser limit", figures(curve(run)), note=note, cites=cites)
+    yield Section("The trade-off", figures(tradeoff([run]), 3), note=failures)
+    note, cites = "At most six of the optimal plans are drawn.", "plans.csv has every plan."
+    yield Section("The plans", figures(plans(run)), note=note, cites=cites)
 
 
-def tradeoff(runs: list[Run], names: Names) -> list[Panel]:
+def tradeoff(runs: list[Run], names: Names = None) -> list[Panel]:
     """Draw the objective against what was varied, and against the measured risks."""
-    swept = [run for run in runs if "sweep" in run.tables and len(run.tables["sweep"])]
-    if not swept:
+    if not (runs := [run for run in runs if len(run.tables.get("sweep", ()))]):
         return []
-    first = swept[0]
-    along = names[0] if names else _axis(first)
-    if along is None:
-        return [_scenarios(run) for run in swept]
-    if not all(along in run.tables["sweep"] for run in swept):
+    along, sweeps = names[0] if names else _axis(runs[0]), [run.tables["sweep"] for run in runs]
+    if along and not all(along in points for points in sweeps):
         return []
-    if any(run.tables["sweep"][along].dtype.kind not in "iuf" for run in swept):
-        return [_scenarios(run) for run in swept]
-    points = first.tables["sweep"]
-    solved = points[points["status"].isin(GOOD_STATUSES)]
-    # A risk that every point holds at one level makes no curve.
-    risks = [
-        name
-        for name in points
-        if name.endswith(".risk") and name not in _varied(first)
-        if solved[name].max() > _RISKS_DIFFER * solved[name].min()
-    ]
-    chosen = names or [along, *risks[:2]]
-    panels = [_curves(swept, along, name) for name in chosen]
+    if not along or any(points[along].dtype.kind not in "iuf" for points in sweeps):
+        return [_scenarios(run) for run in runs]
+    solved = sweeps[0][sweeps[0]["status"].isin(GOOD_STATUSES)]
+    risks = [name for name in solved if name.endswith(".risk") and name not in _varied(runs[0])]
+    risks = [name for name in risks if solved[name].max() > _RISKS_DIFFER * solved[name].min()]
+    panels = [_curves(runs, along, name) for name in names or [along, *risks[:2]]]
     return [panel for panel in panels if panel.marks]
 
 
-def curve(run: Run, names: Names) -> list[Panel]:
+def curve(run: Run, names: Names = None) -> list[Panel]:
     """Draw the few points that `optimize` solved around its own."""
     found = run.outcome.curve
     if not found or "curve" not in run.tables or names:
         return []
     columns, along = columns_of(run.tables["curve"]), _axis_name(found)
     x, costs = columns[found.column].astype(float), _costs(columns)
-    title = f"{cost_name(run)} against the {along} of {run.words.quoted(found.constraint)}"
-    is_cap = found.axis is CurveAxis.CAP and not found.is_multiple
-    is_share = (
-        run.words.is_share(quantity_of(run, found.constraint)) if is_cap else not found.is_multiple
-    )
-    panel = Panel(title, x_label=along, percent="x" if is_share else "", from_zero=False)
-    if not np.isfinite(costs).any():
-        panel.rows = ()
-    else:
+    title = f"{run.cost_name} against the {along} of {run.words.quoted(found.constraint)}"
+    is_share = found.axis is CurveAxis.RISK or run.words.is_share(run.quantity_of(found.constraint))
+    share = "x" if is_share and not found.is_multiple else ""
+    panel = Panel(title, x_label=along, percent=share, from_zero=False)
+    if np.isfinite(costs).any():
         panel.marks.append(Line(x, costs, f"best {run.subject}", marker="o"))
+    else:
+        panel.rows = ()
     if (own := (columns["chosen"] == 1) & np.isfinite(costs)).any():
-        label = f"this {run.subject}"
-        panel.marks.append(Line(x[own], costs[own], label, INK, width=0, marker="D"))
-    panel.marks += _failures(x, np.full(x.size, _beyond(run, costs)), columns["status"])
+        panel.marks.append(dots(x[own], costs[own], f"this {run.subject}", marker="D"))
+    panel.marks += _failures(x, _beyond(run, costs), columns["status"])
     return [panel]
 
 
 def _axis(run: Run) -> str | None:
     """Return the varied number to draw curves along, unless the points are unrelated scenarios."""
     points, varied = run.tables["sweep"], _varied(run)
-    numeric = [name for name in varied if points[name].dtype.kind in "iuf"]
-    if not numeric:
+    if not (numeric := [name for name in varied if points[name].dtype.kind in "iuf"]):
         return None
     along = max(numeric, key=lambda name: points[name].nunique())
     curves = len(set(_point_labels(run, [name for name in varied if name != along])))
@@ -220,35 +176,32 @@ def _axis(run: Run) -> str | None:
 
 def _curves(runs: list[Run], along: str, name: str) -> Panel:
     """Draw the objective against column `name`, joining points that differ only in `along`."""
-    measured = name.endswith(".risk") and name not in _varied(runs[0])
-    words, key = runs[0].words, name.removesuffix(".risk") if measured else name
-    x_label = f"measured risk of {words.quoted(key)}" if measured else words.name(key)
-    panel = Panel(f"{cost_name(runs[0])} against {x_label}", x_label=x_label, from_zero=False)
-    panel.percent = "x" if measured or words.is_share(key) else ""
+    words, is_measured = runs[0].words, name.endswith(".risk") and name not in _varied(runs[0])
+    x_label = words.name(name)
+    if is_measured:
+        x_label = f"measured risk of {words.quoted(name.removesuffix('.risk'))}"
+    panel = Panel(f"{runs[0].cost_name} against {x_label}", x_label=x_label, from_zero=False)
+    panel.percent = "x" if is_measured or words.is_share(name) else ""
     curves: dict[str, Columns] = {}
     for run in (run for run in runs if name in run.tables["sweep"]):
-        columns = columns_of(run.tables["sweep"])
-        others = np.array(_point_labels(run, [n for n in _varied(run) if n != along]))
-        for label in dict.fromkeys(others.tolist()):
-            rows = np.flatnonzero(others == label)
-            rows = rows[np.argsort(columns[along][rows], kind="stable")]
+        labels = np.array(_point_labels(run, [x for x in _varied(run) if x != along]))
+        for label, points in run.tables["sweep"].groupby(labels, sort=False):
             key = ", ".join(filter(None, [run.label, label]))
-            curves[key] = {column: values[rows] for column, values in columns.items()}
-    if len(curves) > 2 * MOST_LINES:
-        panel.title += f" ({2 * MOST_LINES} of {len(curves)} curves)"
+            curves[key] = columns_of(points.sort_values(along, kind="stable"))
     chosen = _spaced(list(curves), 2 * MOST_LINES)
+    if len(chosen) < len(curves):
+        panel.title += f" ({len(chosen)} of {len(curves)} curves)"
     costs = np.concatenate([[], *(_costs(curves[key]) for key in chosen)])
-    for index, key in enumerate(chosen):
-        curve, y = curves[key], _costs(curves[key])
-        x = np.where(measured & np.isnan(y), np.nan, curve[name].astype(float))
-        line = replace(nth_line(index, x, y, key or "optimal"), marker="o")
-        panel.marks += [line] if np.isfinite(x + y).any() else []
-        if not measured:
-            beyond = np.full(x.size, _beyond(runs[0], costs, index))
-            panel.marks += [
-                replace(mark, colour=line.colour, label=f"{key}: {mark.label}") if key else mark
-                for mark in _failures(x, beyond, curve["status"])
-            ]
+    for place, key in enumerate(chosen):
+        y = _costs(curves[key])
+        x = np.where(is_measured & np.isnan(y), np.nan, curves[key][name].astype(float))
+        line = nth_line(place, x, y, key or "optimal", marker="o")
+        if np.isfinite(x + y).any():
+            panel.marks.append(line)
+        failures = _failures(x, _beyond(runs[0], costs, place), curves[key]["status"])
+        if key:
+            failures = [replace(x, colour=line.colour, label=f"{key}: {x.label}") for x in failures]
+        panel.marks += [] if is_measured else failures
     if not np.isfinite(costs).any():
         panel.rows = ()
     xs = np.concatenate([[], *(mark.x for mark in panel.marks if isinstance(mark, Line))])
@@ -258,72 +211,65 @@ def _curves(runs: list[Run], along: str, name: str) -> Panel:
 
 
 def _costs(columns: Columns) -> np.ndarray:
-    """Return the costs, with NaN where a point failed: its closest plan is not an answer."""
-    return np.where(
-        np.isin(columns["status"], GOOD_STATUSES), columns["objective"].astype(float), np.nan
-    )
+    """Return the costs, with NaN where a point failed, since its closest plan is no answer."""
+    is_solved = np.isin(columns["status"], GOOD_STATUSES)
+    return np.where(is_solved, columns["objective"].astype(float), np.nan)
 
 
-def _beyond(run: Run, costs: np.ndarray, lane: int = 0) -> float:
-    """Return where to mark failed points: past the worst cost, so that they never look good."""
+def _beyond(run: Run, costs: np.ndarray, place: int = 0) -> float:
+    """Return a value past the worst cost, at which failed points never look good.
+
+    Each further curve's failures lie a marker's height further out.
+    """
     solved = costs[np.isfinite(costs)]
     if not solved.size:
-        return lane
-    room = (_PAST_THE_WORST + _LANE * lane) * (np.ptp(solved) or abs(solved[0]) or 1)
+        return place
+    room = (0.15 + 0.09 * place) * (np.ptp(solved) or abs(solved[0]) or 1)
     return float(solved.min() - room if run.maximises else solved.max() + room)
 
 
-def _failures(x: np.ndarray, y: np.ndarray, status: np.ndarray) -> list[Line]:
-    infeasible = status == "infeasible"
+def _failures(x: np.ndarray | float, y: np.ndarray | float, status: np.ndarray) -> list[Line]:
+    """Mark the points that are infeasible, and the others that have no verified plan."""
+    x, y = np.broadcast_arrays(x, y)
+    infeasible = status == Status.INFEASIBLE
     other = ~infeasible & ~np.isin(status, GOOD_STATUSES)
-    kinds = (
-        (infeasible, "infeasible", ALARM, INFEASIBLE_MARKER),
-        (other, "no verified plan", GREY, UNVERIFIED_MARKER),
-    )
-    return [
-        Line(x[rows], y[rows], label, colour, width=0, marker=marker)
-        for rows, label, colour, marker in kinds
-        if rows.any()
+    marks = [
+        dots(x[infeasible], y[infeasible], "infeasible", ALARM, NO_VALUE_MARKERS[0]),
+        dots(x[other], y[other], "no verified plan", GREY, NO_VALUE_MARKERS[1]),
     ]
+    return [mark for mark in marks if mark.x.size]
 
 
 def _scenarios(run: Run) -> Panel:
-    columns = columns_of(run.tables["sweep"])
-    costs, first = _costs(columns), columns[_varied(run)[0]]
-    names = [_cell(run, _varied(run)[0], value) for value in first.tolist()]
+    """Draw the objective with a row for each point."""
+    columns, first = columns_of(run.tables["sweep"]), _varied(run)[0]
+    costs, names = _costs(columns), [_cell(run, first, x) for x in columns[first].tolist()]
     if len(set(names)) < len(names):
         names = [f"point {row}" for row in range(len(names))]
-    rows = np.arange(costs.size)
-    if costs.size > _MOST_ROWS:
-        rows = np.argsort(costs, kind="stable")
+    rows = np.argsort(costs, kind="stable") if costs.size > _MOST_ROWS else np.arange(costs.size)
     y = np.arange(costs.size)[::-1]
-    panel = Panel(f"{cost_name(run)} by scenario {run.label}".strip(), x_label="objective")
+    panel = Panel(f"{run.cost_name} by scenario {run.label}".strip(), x_label="objective")
     panel.rows = tuple(names[row] for row in rows[::-1])
-    panel.marks.append(Line(costs[rows], y, "optimal", width=0, marker="o"))
-    panel.marks += _failures(np.full(y.size, _beyond(run, costs)), y, columns["status"][rows])
+    panel.marks.append(dots(costs[rows], y, "optimal", BLUE))
+    panel.marks += _failures(_beyond(run, costs), y, columns["status"][rows])
     return panel
 
 
-def plans(run: Run, names: Names) -> list[Panel]:
+def plans(run: Run, names: Names = None) -> list[Panel]:
     """Draw the plans of a few points, spread over the sweep."""
-    found = run.parts("plans", "point")
-    if not found:
+    if not (found := run.parts("plans", "point")):
         return []
-    points, labels = run.tables["sweep"], _point_labels(run)
-    solved = {
-        label: found[str(point)]
-        for point, (label, status) in enumerate(zip(labels, points["status"], strict=True))
-        if status in GOOD_STATUSES and str(point) in found
-    }
+    labels, is_solved = _point_labels(run), run.tables["sweep"]["status"].isin(GOOD_STATUSES)
+    solved = {labels[k]: found[str(k)] for k in np.flatnonzero(is_solved) if str(k) in found}
     panels = compared(run, {key: solved[key] for key in _spaced(list(solved), MOST_LINES)}, names)
-    if any(name in ("time", "time.start", "time.unit") for name in _varied(run)):
-        # The points do not share a calendar.
+    if {"time", "time.start", "time.unit"} & {*_varied(run)}:  # The points share no calendar.
         span = replace(run.problem.time, start_date=None, unit="time")
         return [replace(panel, time=span) for panel in panels]
     return panels
 
 
 def _spaced(items: list[str], most: int) -> list[str]:
+    """Return at most so many items, evenly spaced from the first to the last."""
     places = np.linspace(0, len(items) - 1, min(len(items), most)).round()
     return [items[int(place)] for place in places]
 
