@@ -172,8 +172,8 @@ class Run:
         worst = [members[0] for members in families(self.worst_first).values()]
         names = [cap.variable for name in worst for cap in self.caps if cap.constraint == name]
         names += [node.name for source in asked for node in source.names]
-        # A flow has no trajectory, so the compartment that it fills stands for it.
-        flows = [problem.flows[name] for name in names if name in problem.flows]
+        # A flow has no trajectory, so the compartment that it fills stands for it. A fit draws it.
+        flows = [problem.flows[name] for name in names if name in problem.flows and not self.is_fit]
         names += [flow.target for flow in flows if flow.target]
         names += [name for name in self.series if not groups_of(name)]
         return [

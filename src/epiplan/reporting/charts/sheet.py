@@ -173,7 +173,7 @@ def _draw(axes: Axes, panel: Panel, width: float) -> None:
         elif isinstance(mark, Heat):
             _heat(axes, replace(mark, x=x), is_share="y" in panel.percent)
         else:
-            style = {"size": mark.size, "color": mark.colour, "ha": "center"} | _LITERAL
+            style: Any = {"size": mark.size, "color": mark.colour, "ha": "center"} | _LITERAL
             axes.text(float(x), mark.y - BASELINE * mark.size, mark.text, **style)
     if panel.canvas:
         axes.set_axis_off()

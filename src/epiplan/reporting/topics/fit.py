@@ -48,12 +48,12 @@ def _say(run: Run) -> Iterator[Said]:
                 f"{words.opening(name)}: {inside.sum():,} of {seen.sum():,} observations lie "
                 "within the band that should hold about 95% of them."
             )
-    mixing = sampler and (
-        f"The {sampler.draws:,} draws are worth {number(sampler.ess)} independent ones, and "
-        f"their largest R-hat is {number(sampler.rhat, 4)}, where 1 is ideal."
-    )
-    yield Section("How well it fits", few(matches, home="predictive.csv"), mixing)
-    yield Section("To plan from it", outcome.fitted and outcome.fitted.message)
+    yield Section("How well it fits", few(matches, home="predictive.csv"))
+    if sampler:
+        worth = f"The {sampler.draws:,} draws are worth {number(sampler.ess)} independent ones"
+        rhat = f"their largest R-hat is {number(sampler.rhat, 4)}, where 1 is ideal"
+        yield Section("How well it fits", f"{worth}, and {rhat}.")
+    yield Section("To plan from it", outcome.fitted.message if outcome.fitted else None)
 
 
 def _show(run: Run) -> Iterator[Section]:

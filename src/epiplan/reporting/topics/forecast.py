@@ -190,7 +190,8 @@ def _region_cells(run: Run, name: str, region: Region) -> dict[str, tuple[str, f
 
 
 def _say_record(run: Run) -> Iterator[Section]:
-    yield Section("Track record", run.outcome.track_record and run.outcome.track_record.message)
+    if record := run.outcome.track_record:
+        yield Section("Track record", record.message)
     if (rows := run.tables.get("calibration")) is not None and len(rows):
         upper, lower = (rows[rows["level"] == level] for level in (0.95, 0.05))
         above = np.average(upper["exceeded"], weights=upper["count"])

@@ -67,7 +67,7 @@ def _inputs(run: Run, sections: dict[str, list[str]]) -> Iterator[Block]:
 
 
 def _readings(run: Run) -> Iterator[Block]:
-    readings = run.problem.readings
+    readings = list(run.problem.readings)
     if run.is_fit:
         from epiplan.inference.readings import readings_of  # A plan need not wait for this.
 

@@ -46,7 +46,7 @@ def _say(run: Run) -> Iterator[Section]:
             f"{calming.reversals or 'none'}, {price if calming.extra_cost else 'at no cost'}."
         )
     yield Section(heading(run), decisions, few(phases, _MOST_SENTENCES, "plan.csv"), laws, calmed)
-    yield Section("The search", outcome.search and outcome.search.message)
+    yield Section("The search", outcome.search.message if outcome.search else None)
 
 
 def _decision(run: Run, name: str, value: float) -> str:

@@ -121,6 +121,7 @@ def _worked_example(run: Run, controller: Controller) -> tuple[list[Block], dict
     given, baseline = {"t": time} | {_term(controller, read): x for read, x in values.items()}, 0
     if steered.baseline is not None:
         baseline = given["baseline"] = controller.numbers[steered.baseline[period], 0]
+    # The bounds are plain numbers, like the formula's value, so they take no unit.
     bounds = f"between {number(control.low, 6)} and {number(control.high, 6)}"
     if control.max_change is not None:
         bounds += f", and within {number(control.max_change, 6)} of the level before"
@@ -276,8 +277,9 @@ def advice_passages(words: Words, advice: Advice) -> list[Section]:
         cases = [f"to {usual} if the next report of {words.name(signal)} is like the last"]
         for change in x.changes:
             level, report = words.level(name, change.level), words.value(signal, change.report, 6)
-            side = (" or more" if change.is_above else " or less") if x.is_stepped else ""
-            cases.append(f"to {level} if it is {report}{side}")
+            if x.is_stepped and not change.is_lowest:
+                report += " or more" if change.is_above else " or less"
+            cases.append(f"to {level} if it is {report}")
         then.append(f"{opening}: {listed(cases)}.")
     return [Section("What to do now", now), Section("What comes next", then)]
 
