@@ -218,7 +218,7 @@ class Projector:
         """Return an expression of the inputs at the nodes of the rule behind the tables."""
         system, nodes = self.system, self._exact.rule.nodes
         function = ca.Function("input", [system.inputs, system.constants], [expression])
-        return np.ravel(function(nodes, system.constant_values))
+        return np.asarray(function(nodes, system.constant_values).full()[0])
 
 
 def _operands(node: ca.SX) -> list[ca.SX]:
