@@ -277,8 +277,9 @@ class _Onward:
             elif spec.value is not None:
                 sections["decisions"][name]["value"] = written(spec.value)
 
-        for limit in (*self.model.constraints, *self.model.chance_constraints):
-            self._drop_if_over("constraints", _owner(limit.name, problem), limit.during)
+        for limits in (self.model.constraints, self.model.chance_constraints):
+            for limit in limits:
+                self._drop_if_over("constraints", _owner(limit.name, problem), limit.during)
         for name, law in problem.feedback.items():
             self._drop_if_over("feedback", name, law.during)
         for control in self.posterior.controls:

@@ -54,11 +54,11 @@ def fit_in_steps(
     name = _penalty_name(problem, controls[0])
     if problem.fit:
         findings, files = _fit_rates(problem, progress)
-        fitted, lines = open_fitted(files), files[FILE].splitlines(keepends=True)
-        header = b"".join(takewhile(lambda line: line.startswith(b"#"), lines))
+        fitted, lines = open_fitted(files), files[FILE].decode().splitlines(keepends=True)
+        header = "".join(takewhile(lambda line: line.startswith("#"), lines))
     else:  # the rates stand as they are
         seconds = dict.fromkeys(("build", "solve", "verify"), 0.0)
-        findings, header = Findings(outcome=Outcome(estimates={}, seconds=seconds)), b""
+        findings, header = Findings(outcome=Outcome(estimates={}, seconds=seconds)), ""
         fitted = problem.set({"data": None, f"feedback.{controls[0]}.calibrate": None})
     started = clock.perf_counter()
     estimates = {key: entry.value for key, entry in (findings.outcome.estimates or {}).items()}
@@ -74,7 +74,7 @@ def fit_in_steps(
     }
     changes = {f"feedback.{control}.penalty": name for control in controls}
     files = fitted.set({f"parameters.{name}": series, **changes}).export(Path(FILE).stem)
-    files[FILE] = header + f"# {name} is fitted in sliding windows.\n".encode() + files[FILE]
+    files[FILE] = f"{header}# {name} is fitted in sliding windows.\n".encode() + files[FILE]
     return findings, files
 
 
@@ -260,7 +260,7 @@ class _Calibration:
         """Return for each penalty the weighted mean of the series' relative errors in a window."""
         outputs, errors, total = self.run(state, times, penalties)[1], np.zeros(penalties.size), 0.0
         for k, series in enumerate(self.series):
-            kept = within(series.ends, times[[0, -1]], self.slack)
+            kept = within(series.ends, (times[0], times[-1]), self.slack)
             kept &= ~(series.begins < times[0] - self.slack)
             if size := np.linalg.norm(series.values[kept]):
                 weights = lags.weights(times, series.begins[kept], series.ends[kept])
@@ -298,7 +298,8 @@ class _Calibration:
 
         With no `penalties`, the laws have those that the problem gives.
         """
-        state, outputs = state.repeat(1 if penalties is None else penalties.size, axis=1), []
+        state = state.repeat(1 if penalties is None else penalties.size, axis=1)
+        outputs: list[np.ndarray] = []
         if times[-1] - times[0] <= self.slack:
             return state, np.empty(0)
         jumps = [self.loop.breaks(), *(law.during for law in self.loop.laws)]

@@ -246,15 +246,6 @@ class Posterior:
                 matrix[:, k, k] = np.maximum(bend, np.abs(gradient[:, k]))
         return gradient, matrix
 
-    def noisy(
-        self, expected: np.ndarray, values: np.ndarray, generator: np.random.Generator
-    ) -> np.ndarray:
-        """Return a replica of the data for each draw, shaped (observations, draws)."""
-        data = expected.copy()
-        for noise, level in self.levels(values):
-            data[noise.rows] = noise.simulate(data[noise.rows], level, generator)
-        return data
-
     def inputs_at(self, values: np.ndarray) -> np.ndarray:
         """Return all the model's inputs, from the values of the unknowns."""
         inputs = np.repeat(self._typical, values.shape[1], axis=1)

@@ -47,11 +47,12 @@ def compare(
 
     `expected` is shaped (observations, draws), and `values` (unknowns, draws).
     """
-    replicas = posterior.noisy(expected, values, generator)
     findings, parts, nowcasts, misfits, first = Findings(), [], [], list[str](), 0
-    is_fault = np.zeros(fitted.size, bool)
+    replicas, is_fault = np.empty(expected.shape), np.zeros(fitted.size, bool)
     for likelihood, level in posterior.levels(values):
-        is_fault[likelihood.rows[likelihood.outliers(expected[likelihood.rows], level)]] = True
+        own = likelihood.rows
+        replicas[own] = likelihood.simulate(expected[own], level, generator)
+        is_fault[own[likelihood.outliers(expected[own], level)]] = True
     for series in posterior.series:
         rows = slice(first, first + series.values.size)
         first = rows.stop

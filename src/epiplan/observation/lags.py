@@ -22,10 +22,10 @@ from scipy import sparse
 
 from epiplan.uncertainty import Distribution
 
-# A continuous delay is cut into this many cells, which leave out this share at each end. More cells
-# fill the matrix of `weights` further. The tests ask for 0.1% in a delayed exponential growth.
+# A continuous delay is cut into this many cells. More would make `weights` slower, and these give a
+# delayed exponential growth to the 0.1% that its test asks for.
 _CELLS = 256
-_TAIL = 1e-4
+_TAIL = 1e-4  # This share of the delay, at each end, is moved into the outermost cell.
 _POINTS = 56  # A period is read at a multiple of 7 points, so that a week's days weigh the same.
 _ROUNDING = 1e-6  # A lag that ends within this share of an interval from a time ends on that time.
 

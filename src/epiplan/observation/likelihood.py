@@ -31,9 +31,8 @@ from epiplan.uncertainty import Distribution, LogNormal, Normal
 _LARGEST_DISPERSION = 1e8  # Beyond this, rounding swamps the difference from Poisson noise.
 _FAULT_CHANCE = 0.01  # With this e, a fault is likelier than normal noise beyond 3.4 deviations.
 _WINDOW = 5  # The running median of five rows is the shortest that sees past two bad ones.
-# A row is suspect only if it is twice or half what its neighbours imply, and departs twice as far
-# as nine rows in ten do. So zeros that come every weekend are no faults.
-_LEAST_DEPARTURE = np.log(2)
+_LEAST_DEPARTURE = np.log(2)  # A suspect row is at least twice or half what its neighbours imply.
+# It also departs twice as far as this share of the rows do, so zeros every weekend are no faults.
 _ORDINARY_SHARE = 0.9
 
 

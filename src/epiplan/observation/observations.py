@@ -20,11 +20,10 @@ from epiplan.tables import Vintages, repair_cumulative
 
 _WHOLE = 1e-6  # A count is within this of a whole number.
 _LEAST_SHARE = 0.01  # A row of which less has come in says too little to be worth its noise.
-# Under a delay, a row is left out if this share of it may date from before the model begins. That
-# is waived if such rows are under this share of the largest, as at the start of an outbreak. Lower
-# values would cost more rows, and higher ones would bias the first.
+# Under a delay, a row is left out if this share of it may date from before the model begins. A
+# lower share would cost more rows, and a higher one would bias the first of them.
 _FROM_BEFORE = 0.05
-_SMALL = 0.05
+_SMALL = 0.05  # Such rows stay if they are under this share of the largest, as in a new outbreak.
 _FEWEST_FLOORS = 3  # Rounding can make two lowest measurements equal, but three suggest a limit.
 
 

@@ -146,8 +146,8 @@ def _behaviour(model: Model, value: ca.SX) -> tuple[bool, bool]:
     states = column([state.symbol for state in model.states])
     slopes = ca.gradient(value, states)
     terms = slopes * column([state.rate for state in model.states])
-    others = (*model.forcings, *model.controls, *model.peaks)
-    arguments = [states, column([model.time, *(x.symbol for x in others)])]
+    others = [model.time, *(x.symbol for x in model.forcings), *(x.symbol for x in model.controls)]
+    arguments = [states, column([*others, *(x.symbol for x in model.peaks)])]
     probe = ca.Function(
         "probe", [*arguments, model.input_symbols, model.constants], [terms, slopes]
     )

@@ -21,10 +21,10 @@ from epiplan.simulation.integrators import chunked_outputs
 TOLERANCE = 1e-5  # This relative error of integration is far under the noise of any real count.
 # The steps are refined for each of these tolerances in turn. The first is met whatever it costs.
 _ROUGH_TOLERANCES = (1e-2, 1e-3)
-# A finer one is given up if it needs more steps than a fixed number and a few for each segment.
-# That trades accuracy for time in a model with a jump, and the fit reports too large an error.
+# A finer one is given up if it needs more steps than this. That trades accuracy for time in a model
+# with a jump, and the fit reports an error that is too large.
 _MOST_SUBSTEPS = 4000
-_MOST_PER_SEGMENT = 8
+_MOST_PER_SEGMENT = 8  # The cap rises by this for each segment, so a long series is not coarser.
 _WORK_PER_ROW = 400  # The sampler's budget counts this many operations for scoring one observation.
 
 

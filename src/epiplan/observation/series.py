@@ -16,10 +16,9 @@ from epiplan.observation.weekdays import NAMES, WEEK, WeekdayPattern
 from epiplan.problem import DataSpec, Element, TimeSpan
 from epiplan.problem.reading import Reading, amount, source_of
 
-# Under a delay, the quantity is read twice in each row, which is within 0.2% at a growth of 30% a
-# row. The cap on the number of reads trades that accuracy for time in a very long series.
+# Under a delay, the quantity is read twice a row. That is within 0.2% at a growth of 30% a row.
 _READS_PER_ROW = 2
-_MOST_READS = 4000
+_MOST_READS = 4000  # This cap trades that accuracy for time in a very long series.
 _RECENT_ROWS = 7  # Future rows have as many tests as these last ones, which are a week if daily.
 
 
