@@ -124,7 +124,8 @@ def solve_roughly(candidate: Candidate, safest: np.ndarray) -> Candidate:
 def match_reference(candidate: Candidate) -> Candidate:
     """Choose the samples for good near this plan, and shift until they match the reference."""
     level = ROUGH if candidate.search.terms.rough else FINE
-    return shift_until_matched(_on_new_samples(_with_settled_rule(candidate), level))
+    near = _on_new_samples(replace(candidate, program=_on_final_nodes(candidate)), level)
+    return shift_until_matched(_with_settled_rule(near))
 
 
 def reaimed(candidate: Candidate, terms: Terms) -> Candidate:
@@ -214,7 +215,10 @@ def _integrable(candidate: Candidate) -> TranscribedNlp:
 
 
 def _with_settled_rule(candidate: Candidate) -> Candidate:
-    """Choose the reference's cubature rule, by simulation alone, and the search's own nodes."""
+    """Refine the reference's cubature rule until the cost and the rows that bind stop changing.
+
+    The plan must be nearly final, since which rows bind depends on it.
+    """
     program, values, reference = candidate.program, candidate.solution.values, candidate.reference
     assert reference is not None
     accuracy, refinement, change = reference.accuracy, 0, 0.0
@@ -234,12 +238,15 @@ def _with_settled_rule(candidate: Candidate) -> Candidate:
             if change <= accuracy.tolerance / 2:
                 break
             before, refinement = after, refinement + 1
-    program = program.with_rule(_nodes(program, accuracy.rule()))
-    return replace(candidate, program=program, refinement=refinement, rule_change=change)
+    return replace(candidate, refinement=refinement, rule_change=change)
 
 
-def _nodes(program: TranscribedNlp, rule: Rule) -> Rule:
-    if rule.size <= _MOST_NODES or not program.has_uncertain_moments:
-        return rule if program.has_uncertain_moments else program.rule
-    nodes = program.model.inputs.quasi_random(_MOST_NODES, 0)
-    return replace(rule, nodes=nodes, weights=np.full(_MOST_NODES, 1 / _MOST_NODES))
+def _on_final_nodes(candidate: Candidate) -> TranscribedNlp:
+    """Return the program on the nodes that stand for its moments from now on."""
+    program, rule = candidate.program, candidate.search.accuracy.rule()
+    if not program.has_uncertain_moments:
+        return program
+    if rule.size > _MOST_NODES:
+        nodes = program.model.inputs.quasi_random(_MOST_NODES, 0)
+        rule = replace(rule, nodes=nodes, weights=np.full(_MOST_NODES, 1 / _MOST_NODES))
+    return program.with_rule(rule)

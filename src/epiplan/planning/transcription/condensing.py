@@ -127,7 +127,8 @@ def _dropping_inactive_rows(
         return monitor() or bool((program.evaluate(point)[1 + rows[~near]] > INACTIVE).any())
 
     found = finisher.solve(Condensed(program, rows[near]), resumed, strays)
-    if found.converged and (problem.values(found.point)[1:][~near] <= 0).all():
+    has_gained = found.converged or found.termination is Termination.ITERATION_LIMIT
+    if has_gained and (problem.values(found.point)[1:][~near] <= 0).all():
         multipliers = np.zeros(rows.size)
         multipliers[near] = found.multipliers
         found = replace(found, multipliers=multipliers)

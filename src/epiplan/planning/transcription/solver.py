@@ -13,7 +13,7 @@ from enum import StrEnum
 import numpy as np
 
 from epiplan.nlp.feasibility import Relaxation
-from epiplan.nlp.problem import INACTIVE, Iterate, Start
+from epiplan.nlp.problem import INACTIVE, Iterate, Start, Termination
 from epiplan.planning.budget import FEASIBLE, Stop
 from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.transcription.protocol import Transcription
@@ -100,7 +100,8 @@ class Solver:
         if first.status == SolveStatus.CONVERGED or self.stop.reached:
             return first
         if first.violation > FEASIBLE:
-            second = self.from_closest(program, _values(start))
+            was_gaining = first.message == Termination.ITERATION_LIMIT
+            second = self.from_closest(program, first.values if was_gaining else _values(start))
         else:
             second = self._from_feasible(program, first.values)
         return (
