@@ -1,1 +1,1 @@
-"""Solvers of nonlinear programs. They know no epidemics."""
+"""This package solves nonlinear programs, and knows no epidemics."""

@@ -1,4 +1,4 @@
-"""A sparse NLP assembled from many copies of a few small element functions.
+"""This module assembles a sparse NLP from many copies of a few small element functions.
 
 f and each row of g are sums of elements that read a few unknowns each, so derivatives are taken of
 the elements alone and added up (partial separability: Nocedal and Wright, *Numerical Optimization*,
@@ -19,11 +19,11 @@ Pattern = tuple[np.ndarray, np.ndarray]
 
 
 class Summand(Protocol):
-    """Terms that are added into the NLP's values, of which the first is f."""
+    """A Summand has terms that are added into the NLP's values, of which the first is f."""
 
     rows: np.ndarray
     jacobian_pattern: Pattern
-    hessian_pattern: Pattern  # each symmetric pair once
+    hessian_pattern: Pattern  # This has each symmetric pair once.
 
     def values(self, point: np.ndarray, /) -> np.ndarray:
         """Return the terms, one for each of `rows`."""
@@ -36,7 +36,7 @@ class Summand(Protocol):
 
 
 class Repeated:
-    """`results(unknowns, data)`, once for each row of `places`, `values` and `rows`.
+    """This evaluates `results(unknowns, data)` for each row of `places`, `values` and `rows`.
 
     A place of -1 is no unknown and reads as zero; a row of -1 is dropped.
     """
@@ -79,7 +79,7 @@ class Repeated:
 
 
 class _SparseSum:
-    """A sparse matrix that adds up entries in one position, and drops those outside it."""
+    """This sparse matrix adds up the entries in one position, and drops those outside it."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
         self._kept = np.flatnonzero((rows >= 0) & (columns >= 0))
@@ -92,7 +92,7 @@ class _SparseSum:
 
 
 class Assembled:
-    """The sparse NLP that is the sum of some elements. It implements `SparseNlp`."""
+    """This sparse NLP is the sum of some elements. It implements `SparseNlp`."""
 
     def __init__(
         self,

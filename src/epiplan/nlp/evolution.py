@@ -1,4 +1,4 @@
-"""A search that only compares values, for a function of a few numbers that has steps or noise.
+"""This search only compares values, so it suits a function of a few numbers with steps or noise.
 
 It is the CMA evolution strategy (Hansen, The CMA Evolution Strategy: A Tutorial, arXiv:1604.00772)
 with the rank-mu update alone, since the searches here are too short for evolution paths to pay.
@@ -15,8 +15,9 @@ import numpy as np
 
 from epiplan.nlp.problem import Monitor
 
+# A larger one is less misled by noise and plateaus, but each point is a simulation.
 POPULATION = 16
-_LEARNING = 0.2  # c, for up to six numbers. With more, each direction is sampled less often.
+_LEARNING = 0.2  # This is c for up to six numbers. With more, each direction is sampled less often.
 
 
 def evolve(

@@ -1,4 +1,4 @@
-"""The feasibility problem of an NLP, in the max norm: minimise t subject to g_i(x) <= t.
+"""The feasibility problem of an NLP, in the max norm, is to minimise t subject to g_i(x) <= t.
 
 This is phase I of Boyd and Vandenberghe, *Convex Optimization*, section 11.4. A positive t at the
 solution shows that no nearby point is feasible, and the multipliers show which rows conflict.
@@ -12,8 +12,8 @@ import numpy as np
 
 from epiplan.nlp.problem import Iterate, Nlp
 
-START_MARGIN = 0.1  # t starts this far above the violation, so strictly inside the relaxed rows
-_NO_BOUND = 1e12
+START_MARGIN = 0.1  # t starts this far above the violation, so strictly inside the relaxed rows.
+_NO_BOUND = 1e12  # The solvers need finite bounds, and no scaled violation comes near this.
 
 
 def violation_weight(size: int) -> float:
@@ -23,10 +23,10 @@ def violation_weight(size: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """Minimise the largest violation of some rows, down to `enough`, while keeping the others."""
+    """A Relaxation minimises the largest violation of some rows, and keeps the others."""
 
-    relaxed: np.ndarray  # for each row
-    enough: float
+    relaxed: np.ndarray  # This says of each row whether it is relaxed.
+    enough: float  # The violation need not fall below this.
 
     def rows(self, equality: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each row and its sign. A relaxed equality comes once with either sign."""
@@ -36,7 +36,7 @@ class Relaxation:
 
 
 class LeastViolation(Nlp):
-    """The NLP that a relaxation asks for. Its last unknown is t."""
+    """This is the NLP that a relaxation asks for. Its last unknown is t."""
 
     def __init__(self, problem: Nlp, relaxation: Relaxation) -> None:
         self._problem, self._weight = problem, violation_weight(problem.lower.size)

@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method for small dense NLPs, in the notation of `kkt.py`.
+"""This is a primal-dual interior-point method for small dense NLPs, in the notation of `kkt.py`.
 
 It is the line-search method of Nocedal and Wright, *Numerical Optimization*, section 19.4. A step
 
@@ -36,16 +36,16 @@ from epiplan.nlp.problem import (
 
 @dataclass(frozen=True, eq=False)
 class PrimalDual:
-    """An iterate of the method, in the notation of `kkt.py`."""
+    """This is an iterate of the method, in the notation of `kkt.py`."""
 
     x: np.ndarray
-    values: np.ndarray  # f and g at x
+    values: np.ndarray  # These are f and g at x.
     s: np.ndarray
     z: np.ndarray
     penalties: np.ndarray
     barrier: float
-    multiplier_bound: float  # passed only where no point is feasible
-    shift: float = 0.0  # the last that was needed
+    multiplier_bound: float  # The multipliers pass this only where no point is feasible.
+    shift: float = 0.0  # This is the last shift that was needed.
     iteration: int = 0
     stalls: int = 0
     termination: Termination | None = None
@@ -53,49 +53,57 @@ class PrimalDual:
 
 @dataclass(frozen=True)
 class InteriorPoint:
-    """The options suit an NLP scaled as `problem.py` asks."""
+    """This is the method with its options, which suit an NLP that is scaled as `problem.py` asks.
 
-    # Converged: the largest residual of each KKT condition.
+    They were set by hand. tests/nlp/test_hock_schittkowski.py holds them to published optima.
+    """
+
+    # It has converged when the largest residual of each KKT condition is under these.
     stationarity: float = 1e-6
     feasibility: float = 1e-7
     complementarity: float = 1e-7
-    acceptable: float = 100  # times those, when the solve can go no further
-    # Also converged, saving a round of derivatives: after a nearly full step on a convex model.
-    decrement: float = 3e-6  # Newton's, relative to f
-    nearly_stationary: float = 5e-4  # at a sharp corner, the decrement alone is small too soon
+    acceptable: float = 100  # A solve that can go no further accepts so many times those.
+    # It also ends after a nearly full step on a convex model, which saves a round of derivatives.
+    # Newton's decrement must then be under this share of f.
+    decrement: float = 3e-6
+    nearly_stationary: float = 5e-4  # At a sharp corner, the decrement alone is small too soon.
     full_step: float = 0.8
-    last_gap: float = 3  # times `complementarity`
+    last_gap: float = 3  # The gap must be within so many times `complementarity`.
 
     max_iterations: int = 150
-    stalled_step: float = 2e-3  # a shorter step is one stall, and a failed line search is three
-    max_stalls: int = 6  # in a row
-    nearly_feasible: float = 1e-4  # there, three times as many stalls are allowed
-    conflict: float = 1e-3  # a violation that means infeasibility, once the multipliers diverge
-    divergence: float = 1e3  # the multipliers' bound, over the size of the problem at the start
+    stalled_step: float = 2e-3  # A shorter step is one stall, and a failed line search is three.
+    max_stalls: int = 6  # It gives up after so many stalls in a row.
+    nearly_feasible: float = 1e-4  # Under this violation, it allows three times as many.
+    # This violation means that no point is feasible, if multipliers diverge.
+    conflict: float = 1e-3
+    divergence: float = 1e3  # They diverge at this multiple of the problem's size at the start.
 
-    # Return early once most rows are plainly inactive, so that the caller can drop them.
+    # It may return once most rows are plainly inactive, so that the caller can drop them.
     pause: bool = False
-    pause_barrier: float = 1e-3  # before this, the inactive rows are not yet known
-    pause_rows: int = 50  # fewer are not worth dropping
+    pause_barrier: float = 1e-3  # Above this barrier, the inactive rows are not yet known.
+    pause_rows: int = 50  # Fewer rows are not worth dropping.
 
     cold_barrier: float = 3e-2
-    cold_slack: float = 2e-2  # the least distance from a bound
-    warm_barrier: float = 3e-3  # per unit of violation: a worse start needs more room
+    cold_slack: float = 2e-2  # A cold start lies at least this far from each bound.
+    # This is per unit of violation, since a worse start needs more room.
+    warm_barrier: float = 3e-3
     warm_barrier_range: tuple[float, float] = (1e-6, 1e-3)
-    centring: tuple[float, float] = (1e-3, 0.7)  # the range of mu over the gap
-    barrier_floor: float = 1e-3  # of the other errors; less pins x to the wrong bounds
+    centring: tuple[float, float] = (1e-3, 0.7)  # The ratio of mu to the gap stays in this range.
+    barrier_floor: float = 1e-3  # Under this share of the other errors, mu pins x to wrong bounds.
 
-    funnel: float = np.inf  # no step may raise the violation past this
-    to_boundary: float = 0.99  # rises to 1 - mu
+    funnel: float = np.inf  # No step may raise the violation past this.
+    # A step goes this share of the way to a bound, or 1 - mu if that is more.
+    to_boundary: float = 0.99
     corrected_to_boundary: float = 0.9995
     penalty_margin: float = 1.1
     armijo: float = 1e-4
-    merit_rounding: float = 1e-12  # relative
+    merit_rounding: float = 1e-12  # This share of the merit is rounding.
     backtracking: float = 0.4
     max_backtracks: int = 20
-    corrections: int = 2  # second-order ones, at each of this many first lengths
-    slack_reset: float = 0.3  # a slack follows its row if that leaves this share of it
-    multiplier_range: tuple[float, float] = (1e6, 1e8)  # factors below and above mu / s
+    corrections: int = 2  # So many second-order corrections are tried at so many first lengths.
+    slack_reset: float = 0.3  # A slack follows its row if that leaves this share of it.
+    # Each z stays within these factors of mu / s.
+    multiplier_range: tuple[float, float] = (1e6, 1e8)
 
     @np.errstate(all="ignore")
     def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:

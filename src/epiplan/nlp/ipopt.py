@@ -1,4 +1,4 @@
-"""IPOPT, run quietly and so that Ctrl-C and time limits stop it cleanly.
+"""This module runs IPOPT quietly, and so that Ctrl-C and time limits stop it cleanly.
 
 It is a filter line-search interior-point method with a restoration phase (Waechter and Biegler,
 doi:10.1007/s10107-004-0559-y). The options' names are its own.
@@ -31,7 +31,7 @@ _TERMINATIONS = {
 
 
 class _Function(ca.Callback):
-    """A numpy function of matrices' non-zeros. An exception is kept for after the solve."""
+    """This wraps a numpy function of matrices' non-zeros. It keeps any exception for later."""
 
     def __init__(
         self,
@@ -88,13 +88,13 @@ def _deferred_interrupt(failures: list[BaseException]) -> Iterator[None]:
 
 
 class SparseNlp(Protocol):
-    """Like `Nlp`, with each derivative given as its non-zeros, column by column."""
+    """This is like `Nlp`, but it gives each derivative as its non-zeros, column by column."""
 
     lower: np.ndarray
     upper: np.ndarray
     equality: np.ndarray
     jacobian_pattern: ca.Sparsity
-    hessian_pattern: ca.Sparsity  # the upper triangle
+    hessian_pattern: ca.Sparsity  # This is the upper triangle.
 
     def values(self, point: np.ndarray, /) -> np.ndarray:
         """Return f followed by g."""
@@ -135,20 +135,21 @@ def _callbacks(problem: SparseNlp, failures: list[BaseException]) -> dict[str, c
 
 @dataclass(frozen=True)
 class Ipopt:
-    """IPOPT with its options."""
+    """This is IPOPT, with its options."""
 
-    # These are close to `InteriorPoint`'s, so that either answer can stand for the other.
-    tol: float = 1e-8  # less, since the defects' residuals add up along a path
+    # These are close to `InteriorPoint`'s, so that either answer can stand for the other. The first
+    # is less, since the defects' residuals add up along a path.
+    tol: float = 1e-8
     constr_viol_tol: float = 1e-6
     acceptable_tol: float = 1e-5
     acceptable_constr_viol_tol: float = 1e-5
     acceptable_compl_inf_tol: float = 1e-5
     acceptable_iter: int = 5
     max_iter: int = 300
-    max_resto_iter: int = 25  # past this, the feasibility problem is the better tool
+    max_resto_iter: int = 25  # Past this, the feasibility problem is the better tool.
     mu_strategy: str = "adaptive"
-    bound_relax_factor: float = 0.0  # the functions may be undefined outside the bounds
-    nlp_scaling_method: str = "none"  # the caller scales
+    bound_relax_factor: float = 0.0  # The functions may be undefined outside the bounds.
+    nlp_scaling_method: str = "none"  # The caller has scaled the program.
 
     def solve(self, problem: SparseNlp, start: np.ndarray, monitor: Monitor) -> Iterate:
         """Solve a sparse NLP from a point."""

@@ -1,4 +1,4 @@
-"""Newton's method on the perturbed KKT conditions of an NLP, by one Cholesky factorisation.
+"""One Cholesky factorisation gives Newton's step on the perturbed KKT conditions of an NLP.
 
 Stack the rows and the bounds as c(x) = (g, lower - x, x - upper), with Jacobian A, multipliers z,
 and a slack s > 0 for each inequality. For a barrier parameter mu, the conditions are
@@ -24,8 +24,11 @@ from scipy.linalg import blas, lapack
 
 from epiplan.nlp.problem import Nlp
 
-_EQUALITY_WEIGHT = 1e9  # a step leaves |dz| / this in an equality, far below any tolerance
-_ROUNDING = 1e-14  # relative, on the diagonal: a semidefinite matrix is not taken for indefinite
+_EQUALITY_WEIGHT = 1e9  # A step leaves |dz| / this in an equality, far below any tolerance.
+# The diagonal grows by this share, so that a semidefinite matrix can be factorised.
+_ROUNDING = 1e-14
+# The shifts begin far below the entries of a scaled Hessian, and end far above them. Each costs a
+# factorisation, and one that is too large shortens the step by at most the growth.
 _LEAST_SHIFT = 1e-8
 _SHIFT_GROWTH = 4
 _MOST_SHIFT = 1e30
@@ -73,7 +76,7 @@ def weights_of(s: np.ndarray, z: np.ndarray, inequality: np.ndarray) -> np.ndarr
 
 @dataclass(frozen=True, eq=False)
 class NewtonSystem:
-    """The factorised equations at one primal-dual point."""
+    """This holds the factorised equations at one primal-dual point."""
 
     gradient: np.ndarray
     jacobian: np.ndarray

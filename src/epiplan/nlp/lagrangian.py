@@ -1,4 +1,4 @@
-"""The augmented Lagrangian method, for an NLP too large for its Jacobian or its Hessian.
+"""The augmented Lagrangian method solves an NLP that is too large for its Jacobian or its Hessian.
 
 With multipliers z and a penalty r, each round minimises within the bounds
 
@@ -30,22 +30,25 @@ from epiplan.nlp.problem import (
 
 @dataclass(frozen=True)
 class AugmentedLagrangian:
-    """The method with its options. It needs only `values` and `pullback` of an NLP."""
+    """This is the method with its options. It needs only `values` and `pullback` of an NLP.
+
+    The options were set by hand, and tests/nlp/test_lagrangian.py holds them to known optima.
+    """
 
     max_rounds: int = 25
-    max_iterations: int = 150  # in a round
-    memory: int = 30  # pairs of vectors that L-BFGS keeps
+    max_iterations: int = 150  # Each round takes at most so many.
+    memory: int = 30  # L-BFGS keeps so many pairs of vectors.
     # Inequalities are aimed this far inside, so that the last digits need not converge.
     margin: float = 2e-4
     feasibility: float = 1e-5
-    # Converged: feasible, with the projected gradient within this, and with room in the rows that
-    # is worth no more than `gap`, relative to f.
+    # A feasible point has converged when its projected gradient is within this, and the room in its
+    # rows is worth no more than the share `gap` of f.
     stationarity: float = 3e-3
     gap: float = 5e-4
-    first_penalty: float = 16.0  # relative to f
-    growth: float = 4.0  # of the penalty, when the violation fell by less than `progress`
+    first_penalty: float = 16.0  # This is relative to f.
+    growth: float = 4.0  # The penalty grows so much if the violation fell by less than `progress`.
     progress: float = 0.5
-    max_penalty: float = 1e6  # relative to the first
+    max_penalty: float = 1e6  # At this multiple of the first, the rows are taken to conflict.
 
     @np.errstate(all="ignore")
     def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:

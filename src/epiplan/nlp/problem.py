@@ -1,4 +1,4 @@
-"""The nonlinear program (NLP) that every solver here takes, and the protocol that they share.
+"""Every solver here takes this nonlinear program (NLP), and they share one protocol.
 
     minimise f(x)  subject to  g_i(x) <= 0 or g_i(x) = 0 for each row i,  lower <= x <= upper
 
@@ -20,11 +20,11 @@ INACTIVE = 0.4
 
 
 class Nlp(Protocol):
-    """`values` is f followed by g, and the derivatives are dense. The bounds are finite."""
+    """An Nlp gives f and g, and those of their dense derivatives that its solver needs."""
 
     lower: np.ndarray
     upper: np.ndarray
-    equality: np.ndarray  # for each row
+    equality: np.ndarray  # This says of each row whether it is an equality.
 
     def values(self, point: np.ndarray, /) -> np.ndarray:
         """Return f followed by g."""
@@ -46,7 +46,7 @@ def infeasibility(problem: Nlp, values: np.ndarray) -> float:
 
 
 class Termination(StrEnum):
-    """Why a solver returned, in words that users read."""
+    """A Termination says why a solver returned, in words that users read."""
 
     CONVERGED = "converged"
     PAUSED = "most constraints are plainly inactive"
@@ -59,23 +59,24 @@ class Termination(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A primal-dual point: what a solver returns, and what warm-starts it."""
+    """An Iterate is a primal-dual point. A solver returns one, and can start warm from one."""
 
     point: np.ndarray
     multipliers: np.ndarray
-    bound_multipliers: np.ndarray  # positive at an upper bound
+    bound_multipliers: np.ndarray  # Each is positive at an upper bound.
     termination: Termination | None = None
-    nonconvex: bool = False  # whether the solver met negative curvature
-    barrier: float = 0.0  # the barrier parameter at which a paused solve resumes
+    nonconvex: bool = False  # The solver met negative curvature.
+    barrier: float = 0.0  # A paused solve resumes at this barrier parameter.
 
     @property
     def converged(self) -> bool:
-        """Whether the solver ended at a solution."""
+        """Return whether the solver ended at a solution."""
         return self.termination is Termination.CONVERGED
 
 
-Start = Iterate | np.ndarray  # a bare point is a cold start
-Monitor = Callable[[], bool]  # called before each iteration; true means stop
+Start = Iterate | np.ndarray  # A bare point is a cold start.
+# A solver calls this before each iteration, and stops if it returns true.
+Monitor = Callable[[], bool]
 
 
 def point_of(start: Start) -> np.ndarray:
@@ -89,7 +90,7 @@ def never_stop() -> bool:
 
 
 class NlpSolver(Protocol):
-    """A method that solves an `Nlp`."""
+    """An NlpSolver is a method that solves an `Nlp`."""
 
     def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:
         """Return the last iterate, whose `termination` says why it is the last."""

@@ -1,4 +1,4 @@
-"""Quasi-Newton SQP, for a small NLP that has gradients but no Hessian, and may be infeasible.
+"""Quasi-Newton SQP solves a small NLP that has gradients but no Hessian, and may be infeasible.
 
 It minimises f + price * sum(max(g, 0)). That has the NLP's solution once the price passes the
 multipliers, and it still has one when no point keeps the rows. Each step solves a quadratic model
@@ -16,32 +16,34 @@ import scipy  # which loads `optimize` only when it is used
 
 from epiplan.nlp.problem import Monitor, Nlp, never_stop
 
-_DAMPING = 0.2  # Powell's least share of the expected curvature (section 18.3)
+_DAMPING = 0.2  # Powell's damping keeps this share of the expected curvature (section 18.3).
 
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """Where a descent ended."""
+    """A Descent holds the point at which a search ended."""
 
     point: np.ndarray
     iterations: int
-    inverse_hessian: np.ndarray | None = None  # of the Lagrangian; it can start the next descent
-    is_priced_out: bool = False  # it ended outside a row because the price allowed that
+    # This is the Lagrangian's, and can start the next descent.
+    inverse_hessian: np.ndarray | None = None
+    is_priced_out: bool = False  # It ended outside a row because the price allowed that.
 
 
 @dataclass(frozen=True)
 class QuasiNewton:
-    """The method's settings. Lengths are in the variables that `steps` defines."""
+    """This is the method with its options. Lengths are in the units that `steps` defines."""
 
     max_iterations: int
     price: float
-    patience: int = 3  # it ends after so many steps in a row that each gain less than `gain`
-    gain: float = 2e-4
+    patience: int = 3  # It ends after so many steps in a row that each gain less than `gain`.
+    gain: float = 2e-4  # This is a hundredth of the 2% by which a rule's cost moves between seeds.
     longest_step: float = 1.0
-    penalty: float = 3.0  # of the augmented Lagrangian
-    max_trials: int = 8  # of the line search
+    penalty: float = 3.0  # This is the penalty of the augmented Lagrangian.
+    max_trials: int = 8  # The line search tries so many lengths.
     armijo: float = 1e-4
-    backtrack: tuple[float, float] = (0.1, 0.5)  # the least and the most that it leaves of a step
+    # Each trial leaves between these shares of the step.
+    backtrack: tuple[float, float] = (0.1, 0.5)
 
     def solve(
         self, problem: Nlp, start: Descent, steps: np.ndarray, monitor: Monitor = never_stop

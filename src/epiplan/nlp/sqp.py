@@ -1,4 +1,4 @@
-"""Sequential quadratic programming (SQP), for re-solving an NLP whose derivatives are costly.
+"""Sequential quadratic programming (SQP) solves again an NLP whose derivatives are costly.
 
 With W the Lagrangian's Hessian and J the Jacobian of g at x, a step d solves
 
@@ -52,22 +52,24 @@ class _Quadratic(Nlp):
 
 @dataclass(frozen=True)
 class Sqp:
-    """The method with its options."""
+    """This is the method with its options, which were set by hand."""
 
-    max_iterations: int = 8  # a start that needs more was not warm
+    max_iterations: int = 8  # A start that needs more was not warm.
     max_corrections: int = 4
-    radius: float = 0.3  # of the trust region, in the max norm
-    # Converged: feasible, after a short step whose effect on the Lagrangian the model foresaw.
-    # That leaves f within about 1e-4 of the optimum, and saves a last round of derivatives.
+    radius: float = 0.3  # This is the trust region's radius, in the max norm.
+    # It has converged at a feasible point, after a short step whose effect on the Lagrangian the
+    # model foresaw. That leaves f within about 1e-4 of the optimum, and saves a last round of
+    # derivatives.
     feasibility: float = 1e-6
     short_step: float = 0.03
-    agreement: float = 1e-6  # relative to f
-    # The same, relative to the model's own quadratic term. Across a sharp bend, a step is short and
-    # its error small, yet the slope is far from zero.
+    agreement: float = 1e-6  # The model's error must be under this share of f.
+    # It must also be under this share of the model's own quadratic term. Across a sharp bend, a
+    # step is short and its error small, yet the slope is far from zero.
     curvature_agreement: float = 0.1
-    rounding: float = 1e-9  # relative to f: a smaller error says nothing of the curvature
-    least_penalty: float = 1e-3  # so that a violation counts where every multiplier is zero
-    merit_rounding: float = 1e-5  # relative to f: what the subproblem's tolerances can add
+    rounding: float = 1e-9  # An error under this share of f says nothing of the curvature.
+    least_penalty: float = 1e-3  # This makes a violation count where every multiplier is zero.
+    # The subproblem's tolerances can add this share of f to the merit.
+    merit_rounding: float = 1e-5
     interior: InteriorPoint = field(default_factory=InteriorPoint)
 
     def solve(self, problem: Nlp, start: Start, monitor: Monitor = never_stop) -> Iterate:

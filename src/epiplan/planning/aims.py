@@ -1,4 +1,4 @@
-"""The risk that a search aims at, and how many samples it measures that risk on.
+"""This module sets the risk that a search aims at, and the samples on which it measures that risk.
 
 Why a plan that may risk 5% measures about 4.7%. Verification confirms a risk r from n fresh samples
 if their share of breaches is at most some r', a little below r. That share differs from the risk a
@@ -21,20 +21,26 @@ from epiplan.planning.budget import WORK
 from epiplan.problem.scenarios import BASE
 from epiplan.verification.risk import highest_confirmed
 
+# This is the chance that a first verification confirms the plan. A higher one costs every plan
+# more, and a lower one sends more plans back for a second search.
 POWER = 0.945
-# This is c: the variance of a share among Sobol points, relative to random ones, on the hardest
-# problems of the risk study. Where reports, events or drift add noise, c is 1.
+# This is c, the variance of a share among Sobol points relative to random ones. It was measured on
+# the hardest problems of the risk study. Where reports, events or drift add noise, c is 1.
 _SOBOL_VARIANCE = 0.25
-_LEAST_AIM = 0.25  # as a share of r', so that few samples cannot drive the aim to zero
+_LEAST_AIM = 0.25  # The aim keeps this share of r', so that few samples cannot drive it to zero.
+# A rarer tail is taken to be this rare, so that no count of samples is infinite.
 RAREST_TAIL = 1e-9
-# The reference has so many samples in its rarest tail if they are affordable, and so many anyway.
+# With k samples in the rarest tail, a risk is measured to sqrt(c / k) of itself. That is 2% for the
+# count that is wanted, and 3.5% for the fewest, which are taken at any cost.
 _WANTED_IN_TAIL = 600
 _FEWEST_IN_TAIL = 200
+# The whole reference is kept within these sizes. The usual one measures a risk of 5% about as well
+# as verification's 100,000 random samples do. The largest takes 17 MB an input.
 _FEWEST_SAMPLES = 2**13
 _USUAL_SAMPLES = 2**15
 _MOST_SAMPLES = 2**21
-_ROUGH_SHARE = 1 / 8  # of those, for an answer that is only compared with others
-_LEAST_FACTOR = 0.05  # by which one failed verification lowers the aim
+_ROUGH_SHARE = 1 / 8  # An answer that is only compared with others gets this share of the samples.
+_LEAST_FACTOR = 0.05  # One failed verification multiplies the aim by no less than this.
 
 
 def aimed_risk(risk: float, verifying: int, reference: int, *, noisy: bool = False) -> float:

@@ -1,4 +1,4 @@
-"""The limits on the search's time and work."""
+"""This module limits the time and the work that a search may take."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 from epiplan.errors import Cancelled
 
-# Seconds. About twice the slowest problem of the risk study, on one thread.
+# This is in seconds. It is about twice what the slowest problem of the risk study takes on one
+# thread.
 DEFAULT_TIME_LIMIT = 300.0
 # A limit that is broken by up to this share of its bound counts as kept: solvers round so much.
 FEASIBLE = 2e-5
@@ -20,24 +21,25 @@ FEASIBLE = 2e-5
 
 @dataclass(frozen=True)
 class WorkLimits:
-    """In arithmetic operations, of which a core does about 1e10 a second.
+    """These limits count arithmetic operations, of which a core does about 1e10 a second.
 
-    They count operations and not seconds, so that a result is the same on any machine.
+    They count operations and not seconds, so that a result is the same on any machine. Each is a
+    choice of how long a user should wait for one step, which is from 0.1 to 5 seconds.
     """
 
-    # One evaluation of the derivatives. Past this, the cubature rule is refined no further.
+    # The cubature rule is not refined if the derivatives would then take more than this.
     refining: float = 3e10
-    # The same for a published formula on a peak, whose moments settle too slowly to wait for.
+    # A published formula on a peak gets less, since its moments settle too slowly to wait for.
     refining_formula: float = 2.5e9
-    # One evaluation of the derivatives, summed over the extra starts.
+    # Further starts are tried until one evaluation of the derivatives in each sums to this.
     multistart: float = 1.5e10
-    # One evaluation of the derivatives at the samples that stand for the tails.
+    # The samples that stand for the tails are so few that their derivatives take only this.
     tail_derivatives: float = 6e9
-    # One Hessian of one block of samples. Past the first, the search takes gradients alone. Past
-    # the second, it does so even where that fails.
+    # If the Hessian of one block of samples takes more than the first, the search uses gradients
+    # alone. If it takes more than the second, the search does so even where that fails.
     any_hessian: float = 1.5e9
     fallback_hessian: float = 2e10
-    # One simulation of the reference sample.
+    # One simulation of the reference sample may take this.
     reference: float = 5e10
 
 
@@ -46,11 +48,11 @@ WORK = WorkLimits()
 
 @dataclass
 class Stop:
-    """Tells the search when to end early: at its deadline, or when the user interrupts it."""
+    """A Stop tells a search when to end early: at its deadline, or when the user interrupts it."""
 
-    deadline: float = math.inf  # on the monotonic clock
+    deadline: float = math.inf  # This is a time on the monotonic clock.
     interrupted: bool = False
-    cancel: threading.Event | None = None  # set if no result is wanted any more
+    cancel: threading.Event | None = None  # The caller sets this if it wants no result any more.
 
     @classmethod
     def after(cls, seconds: float | None, cancel: threading.Event | None = None) -> Stop:
@@ -64,7 +66,7 @@ class Stop:
 
     @contextmanager
     def on_interrupt(self) -> Iterator[None]:
-        """Within this, a first Ctrl-C only stops the search. A second interrupts as usual."""
+        """Make a first Ctrl-C only stop the search. A second one interrupts as usual."""
         in_main = threading.current_thread() is threading.main_thread()
         if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield
@@ -82,11 +84,11 @@ class Stop:
 
     @property
     def reached(self) -> bool:
-        """Whether the search should end with what it has."""
+        """Return whether the search should end with what it has."""
         self.raise_if_cancelled()
         return self.interrupted or time.monotonic() > self.deadline
 
     @property
     def reason(self) -> str:
-        """Why it should end, as a clause."""
+        """Return a clause that says why the search should end."""
         return "it was interrupted" if self.interrupted else "the time limit was reached"

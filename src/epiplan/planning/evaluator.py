@@ -1,4 +1,4 @@
-"""The cost and the limits of a strategy, on samples of one or several simulators.
+"""The evaluator measures the cost and the limits of a strategy, in one or several scenarios.
 
 It only simulates the reference (`reference.py`), so it serves differential equations, drift, whole
 people and closed loops alike. Each limit becomes one number, its *excess*: the most by which it is
@@ -36,22 +36,29 @@ from epiplan.simulation.reformulation import ChanceBound, reformulate
 from epiplan.simulation.simulator import Simulator
 from epiplan.uncertainty import Rule
 
-_LOG_ODDS_WIDTH = 0.1  # h: one unit of log odds counts as this share of the bound
-_WRONG_REJECTION = 1e-6  # the chance that an optimistic reading rejects a plan that is good
+# This is h. It only weighs a against b, and so cannot move the point at which both are zero.
+_LOG_ODDS_WIDTH = 0.1
+# An optimistic reading rejects a good plan with this chance. It is small enough that a race among
+# thousands of schedules seldom loses its best.
+_WRONG_REJECTION = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """What one strategy does on a sample. Each array has an entry for each limit of each world."""
+    """A Measurement holds what one strategy does on a sample.
+
+    Each array has an entry for each limit of each scenario.
+    """
 
     cost: float
     excess: np.ndarray
-    noise: np.ndarray  # the standard error of the excess; it is only computed on the reference
-    violation: float  # the positive excesses, summed over the limits and their times
+    # This is the standard error of the excess. Only the whole reference gives it.
+    noise: np.ndarray
+    violation: float  # This sums the positive excesses over the limits and their times.
 
 
 class World(ReferenceSample):
-    """One scenario's reference, with its model restated so that each limit is an inequality."""
+    """This measures one scenario, whose model is restated so that each limit is an inequality."""
 
     def __init__(self, name: str, stated: Model, terms: Terms, steps: np.ndarray) -> None:
         self.steps = steps  # a plan has a row for each
@@ -83,7 +90,7 @@ class World(ReferenceSample):
         generator: np.random.Generator | None,
         optimistic: bool,
     ) -> Measurement:
-        """Measure a strategy in this world, as `Evaluator.measure` describes."""
+        """Measure a strategy in this scenario, as `Evaluator.measure` describes."""
         plan, is_exact = plan[self._intervals], count is None
         values = errors = np.empty(0)
         if self.tails or self.moments:
@@ -118,7 +125,8 @@ class World(ReferenceSample):
 
     @cached_property
     def screen(self) -> Simulator:
-        """A simulator whose steps suit the lowest and the highest plan, and so those between."""
+        """Return a simulator whose steps suit the lowest and the highest plan, and those between.
+        """
         variables = Variables.of(self.model, self.steps)
         levels = (0.0, 1.0) if variables.count and not self.model.chance else (0.0,)
         plans = [variables.plan(np.full(variables.count, level)) for level in levels]
@@ -192,9 +200,10 @@ class _TailReader(TailStream):
 
 
 class Evaluator:
-    """Measures one strategy in each scenario that a problem plans for, given the model of each.
+    """An Evaluator measures one strategy in each scenario that a problem plans for.
 
-    The costs are combined as `objective.over` says, and every limit must hold in each scenario.
+    It takes the model of each scenario. The costs are combined as `objective.over` says, and every
+    limit must hold in each scenario.
     """
 
     def __init__(self, problem: Problem, models: Sequence[Model], terms: Terms) -> None:

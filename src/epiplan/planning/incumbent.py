@@ -1,4 +1,4 @@
-"""The best strategy so far, and the limits that it turns out to need."""
+"""This module holds the best strategy so far, and adds the limits that it turns out to need."""
 
 from __future__ import annotations
 
@@ -23,23 +23,25 @@ from epiplan.verification.between import Overshoot, finest_parts, overshoots
 from epiplan.verification.risk import highest_confirmed
 from epiplan.verification.verify import trials_of
 
-_MOST_ADDITIONS = 3  # mending one breach can move it to another compartment, or to other times
-_LEFT_OVER = 0.3  # in tolerances: the overshoot that may remain once more times are checked
+_MOST_ADDITIONS = 3  # Mending one breach can move it to another compartment, or to other times.
+# More times are checked until an overshoot should be this share of the tolerance. The rest of the
+# tolerance is left for the new plan, which differs from the one that was measured.
+_LEFT_OVER = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Incumbent:
-    """What a search found, with the space and the terms that it was found in."""
+    """An Incumbent is what a search found, with the space and the request that it answers."""
 
     space: Space
     terms: Terms
     found: Found
-    # If this is a fixed plan that is given in place of a rule: the space in which that was sought.
+    # If a fixed plan is given in place of a rule, this is the space in which the rule was sought.
     in_place_of: Space | None = None
 
     @cached_property
     def strategy(self) -> Strategy:
-        """The strategy as it will be verified and written."""
+        """Return the strategy as it will be verified and written."""
         strategy = self.found.strategy
         return strategy.as_rule(self.in_place_of.problem) if self.in_place_of else strategy
 
@@ -56,7 +58,8 @@ class Incumbent:
 
     @cached_property
     def checked(self) -> tuple[Model, np.ndarray]:
-        """The model with the implied limits and the times that are checked, and its plan."""
+        """Return the model with the implied limits and the checked times, and the plan on its grid.
+        """
         strategy = self.found.strategy
         model = self.terms.checked(strategy.model)
         return model, regridded(strategy.plan, strategy.model.grid, model.grid)
@@ -71,7 +74,7 @@ class Incumbent:
 
     @cached_property
     def overshoots(self) -> list[Overshoot]:
-        """The limits that hold at the times checked, and are broken between them."""
+        """Return the limits that hold at the checked times, and are broken between them."""
         if self.found.unfinished or not self.found.is_feasible:
             return []
         settings, binding = self.terms.settings, self.found.binding

@@ -18,20 +18,22 @@ import numpy as np
 
 from epiplan.planning.evaluator import Evaluator, Measurement
 
-_MOST_PASSES = 7
-_GROWTH = 2.0  # of a correction, after one that closed less than half of the gap
-_LEAST_SHARE = 0.1  # of a bracket, by which each pass shrinks it
-_PLAIN_MARGIN = 2.0  # standard errors by which a plain limit is kept, so that verification agrees
+_MOST_PASSES = 7  # Each pass simulates the whole reference. The example hospital-alerts needs two.
+_GROWTH = 2.0  # A correction grows by this factor if the last closed less than half of the gap.
+_LEAST_SHARE = 0.1  # Each pass shrinks a bracket by at least this share, or regula falsi may stall.
+# A limit that is not a chance limit is kept by so many standard errors, so that verification
+# agrees.
+_PLAIN_MARGIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """A point that was measured on the reference."""
+    """A Match is a point that was measured on the reference, with an array entry for each limit."""
 
     point: np.ndarray
     cost: float
-    excess: np.ndarray  # of each limit, past the most that verification can be trusted to pass
-    room: np.ndarray  # below that, too little to be worth using
+    excess: np.ndarray  # This is counted from the most that verification can be trusted to pass.
+    room: np.ndarray  # A limit with less room than this counts as binding.
 
     @classmethod
     def of(cls, point: np.ndarray, measured: Measurement, evaluator: Evaluator) -> Match:
@@ -45,17 +47,17 @@ class Match:
 
     @property
     def gaps(self) -> np.ndarray:
-        """How far each limit's excess lies above the middle of its room."""
+        """Return how far each limit's excess lies above the middle of its room."""
         return np.asarray(np.nan_to_num(self.excess + self.room / 2, posinf=1))
 
     @property
     def rank(self) -> tuple[float, float]:
-        """The largest violation and then the cost, so that lower is better."""
+        """Return the largest violation and then the cost, so that lower is better."""
         return float(self.excess.max(initial=0)), self.cost
 
     @property
     def is_settled(self) -> bool:
-        """Whether it keeps every limit, and rests on one of them or has none."""
+        """Return whether the point keeps every limit, and rests on one of them or has none."""
         binds = (self.excess >= -self.room).any() or not self.excess.size
         return bool(binds and not self.rank[0])
 

@@ -1,4 +1,4 @@
-"""Nobody can be taken from an empty compartment: where a plan would, that becomes a limit."""
+"""Nobody can be taken from an empty compartment. Where a plan would do that, it gets a limit."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from epiplan.model.model import Constraint, State, Statistic
 from epiplan.simulation.faults import evaluate_at, initial_states
 from epiplan.simulation.simulator import Simulator, resting_plan
 
-# With uncertain inputs, the limit is on this quantile of the compartment.
+# With uncertain inputs, the limit is on this quantile of the compartment, as the manual states.
 _LEVEL = 0.01
-_SAMPLES = 256
-# A compartment is empty at this share of its largest value below zero; less is numerical error.
+_SAMPLES = 256  # Two or three of so many samples lie under that quantile.
+# A compartment is overdrawn once it is below zero by this share of its largest value. That is ten
+# times the tolerance to which it is integrated, so numerical error cannot cause it.
 _NEGATIVE = 1e-4
-_TOLERANCE = 1e-5  # relative, on the states: only their signs matter here
+_TOLERANCE = 1e-5
 
 
 def emptied(model: Model, plan: np.ndarray) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""The one driver for every search: search, add implied limits, meet rivals, verify, and explain.
+"""This is the one driver for every search: it searches, meets rivals, verifies and explains.
 
 The driver knows no method. Each stage changes the terms or the start, and calls `search` again.
 """
@@ -33,30 +33,35 @@ from epiplan.simulation.accuracy import Accuracy
 from epiplan.verification.assessment import Assessment
 from epiplan.verification.verify import MOST_ATTEMPTS
 
-_MOST_TIGHTENINGS = 4  # of the aim, to get another plan than the one that was not confirmed
-_HOPELESS = 0.9  # where no plan keeps a limit, a risk above this is not searched for a lower one
-_BELOW_REACHED = 0.9  # and a lower one is searched for at this share of the risk reached
-_EFFORT_WITH_SCENARIOS = 0.5  # every sample is simulated in each of them
+# A coarse form of rule may not change when its aim falls a little, so the aim is lowered up to so
+# many times.
+_MOST_TIGHTENINGS = 4
+# If no plan keeps a limit, a lower risk is sought at `_BELOW_REACHED` times the one that was
+# reached. That is not done above `_HOPELESS`, where a slightly lower risk would help nobody.
+_HOPELESS = 0.9
+_BELOW_REACHED = 0.9
+_EFFORT_WITH_SCENARIOS = 0.5  # Every sample is then simulated several times, so there are fewer.
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """What the driver returns."""
+    """An Optimum is the driver's answer: a verified strategy, with all that was found about it."""
 
-    findings: Findings  # the analyses that only describe the answer are still queued in it
-    problem: Problem  # as it was asked, but with a value for each decision that changes the model
-    strategy: Strategy  # what was verified
-    found: Found  # what the search said of it
+    findings: Findings  # The analyses that only describe the answer are still queued in this.
+    # This is as it was asked, but each decision that changes the model has a value.
+    problem: Problem
+    strategy: Strategy  # This is what was verified.
+    found: Found  # This is what the search said of it.
 
 
 @dataclass(frozen=True, eq=False)
 class _Verified:
     best: Incumbent
     strategy: Strategy
-    model: Model  # with the implied limits, on the grid at which the limits were checked
+    model: Model  # This has the implied limits, and the grid at which the limits were checked.
     assessment: Assessment
     findings: Findings
-    attempts: int  # the verifications that have been spent so far
+    attempts: int  # This counts the verifications that have been spent so far.
     diagnosis: Diagnosis | None
 
 
@@ -151,7 +156,7 @@ def _verified(best: Incumbent, attempt: int) -> _Verified:
 
 
 def _safer(best: Incumbent, factors: dict[str, float]) -> Incumbent | None:
-    """Return another strategy for a lower aim, if there is one. The same may not get two tries."""
+    """Return another strategy for a lower aim, if there is one. No strategy is verified twice."""
     safer = best
     for _ in range(_MOST_TIGHTENINGS if factors else 0):
         if best.terms.stop.reached:

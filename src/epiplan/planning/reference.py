@@ -1,4 +1,4 @@
-"""The reference sample, on which every search measures its statistics and matches its risks.
+"""Every search measures its statistics, and matches its risks, on one large reference sample.
 
 Tails come from many scrambled Sobol points, and moments from a cubature rule or, where noise
 defeats cubature, from those same points. They are simulated by the `Simulator` that verification
@@ -28,23 +28,25 @@ from epiplan.simulation.summaries import jumps
 from epiplan.simulation.tails import Tail
 from epiplan.uncertainty import Rule
 
-USUAL_TAIL = 0.05  # a problem with a wider tail, or none, gets as many samples as this one
+# A problem with a wider tail, or none, gets as many samples as one with this tail.
+USUAL_TAIL = 0.05
 # Random events take about twenty times the work of the same rates (benchmarks/stochastic.py).
 EVENT_WORK = 20
 # Where the noise of reports or events defeats Sobol points, the reference has so many epidemics in
 # its rarest tail. They measure a risk to 1.8% of itself, which is about what verification does.
 _NOISY_IN_TAIL = 3000
-_MOST_NOISY = 2**20
-# A closed loop whose rates take more operations than this gets fewer samples, down to a least
-# share.
+_MOST_NOISY = 2**20  # This cap is reached at a risk of 0.3%. It bounds the time of one pass.
+# A closed loop whose rates take more operations than this gets fewer samples, down to the least
+# share. Its time then grows only with the root of its size, and its aim lies a little further under
+# the risk allowed.
 _USUAL_OPERATIONS = 100
 _LEAST_EFFORT = 1 / 8
-_STAGES_PER_STEP = 8  # two steps of Runge-Kutta, which is a guess that only sizes the reference
-_PILOTS = 2048  # the samples that choose the time steps, as in verification
+_STAGES_PER_STEP = 8  # Two Runge-Kutta steps are a guess, which only sets the reference's size.
+_PILOTS = 2048  # So many samples choose the time steps, as they do in verification.
 
 
 class TailStream:
-    """Takes the samples of one quantile, tail mean or probability, and keeps only what it needs."""
+    """A TailStream reads a quantile, a tail mean or a probability, and keeps only what it needs."""
 
     def __init__(self, statistic: Statistic, count: int) -> None:
         self.statistic, self.count = statistic, count
@@ -59,7 +61,7 @@ class TailStream:
 
 
 class _MomentStream:
-    """Takes the samples of any other statistic. A mean keeps only their sums."""
+    """A _MomentStream reads any other statistic. For a mean it keeps only the sums."""
 
     def __init__(self, statistic: Statistic, weights: np.ndarray) -> None:
         self._statistic, self._weights, self._seen = statistic, weights, 0
@@ -87,7 +89,7 @@ class _MomentStream:
 
 
 class ReferenceSample:
-    """Reads the statistics of one scenario's reformulated model, each at its own `endpoints`."""
+    """This reads the statistics of one scenario's reformulated model, each at its `endpoints`."""
 
     def __init__(
         self,
@@ -133,7 +135,7 @@ class ReferenceSample:
 
     @cached_property
     def samples(self) -> np.ndarray:
-        """The scrambled Sobol points, shaped (inputs, samples)."""
+        """Return the scrambled Sobol points, shaped (inputs, samples)."""
         return self.model.inputs.quasi_random(self.count, self.accuracy.seed)
 
     def simulator(self, plan: np.ndarray, model: Model | None = None) -> Simulator:

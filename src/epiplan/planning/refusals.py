@@ -1,4 +1,4 @@
-"""The combinations that cannot be optimised, because the mathematics does not allow them.
+"""These combinations cannot be optimised, because the mathematics does not allow them.
 
 `check` and `optimize` refuse by this table, and a test holds docs/methods.md to it.
 """
@@ -15,7 +15,7 @@ from epiplan.problem import Problem
 
 @dataclass(frozen=True)
 class Refusal:
-    """One combination, with the key that an error points at."""
+    """A Refusal describes one combination, and names the key that its error points at."""
 
     combination: str
     keys: tuple[str, ...]

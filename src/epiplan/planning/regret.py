@@ -1,4 +1,4 @@
-"""Each scenario's own best, from which regret and the worth of knowing the scenario are counted."""
+"""This module finds each scenario's own best, from which regret is counted."""
 
 from __future__ import annotations
 

@@ -126,12 +126,12 @@ class Rivals:
 
     @property
     def _is_hurried(self) -> bool:
-        """Whether a fixed plan that is far behind a rule may stay rough."""
+        """Return whether a fixed plan that is far behind a rule may stay rough."""
         return self._best.space.has_scenarios or (self._is_warm and not self._is_late)
 
     @cached_property
     def _open_loop(self) -> Incumbent | None:
-        """The best plan that does not react, which the simpler plans are made from."""
+        """Return the best plan that does not react, which the simpler plans are made from."""
         return self._plan(FIXED_PLAN) if self._best.space.has_rules else self._best
 
     def _undercuts(self, name: str, rival: Incumbent, best: Incumbent) -> bool:

@@ -1,4 +1,4 @@
-"""What the driver asks of a search, and what a search gives back.
+"""This module declares what the driver asks of a search, and what a search gives back.
 
 A searcher says which spaces it accepts, and searches one. The driver in `optimise.py` does the
 rest. Whenever it wants a lower risk, another limit or more times checked, it calls `search` again
@@ -30,15 +30,15 @@ from epiplan.problem import SAME_TIME, Problem, SolverSettings
 from epiplan.problem.plain import plain
 from epiplan.uncertainty import Rule
 
-COST_DIGITS = 10  # costs that agree this far are equal
+COST_DIGITS = 10  # Costs that agree to so many digits are equal, since the rest is rounding.
 
-# It takes a plan that a search has reached, not yet verified, and that plan's objective.
+# A listener takes a plan that a search has reached but not verified, and that plan's objective.
 OnDraft = Callable[[Table, float], None]
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The terms on which a search works: its effort, its listeners, and what it must keep."""
+    """A request says how hard a search should work, who listens to it, and what it must keep."""
 
     settings: SolverSettings
     stop: Stop
@@ -47,14 +47,15 @@ class Terms:
     # The answer is only compared with others, so it need be right only to about 1%. It is measured
     # on an eighth of the samples, and gets no last stage, further starts or calming.
     rough: bool = False
-    effort: float = 1.0  # the share of its usual samples that the search for a rule takes
-    constant: bool = False  # each control takes one value throughout
-    scenario: Rule | None = None  # these nodes are taken for all the uncertainty there is
-    # What the usual aim for a risk is multiplied by. Each key is made by `aim_key`.
+    effort: float = 1.0  # The search for a rule takes this share of its usual samples.
+    constant: bool = False  # Each control takes one value throughout.
+    scenario: Rule | None = None  # These nodes are taken for all the uncertainty there is.
+    # The usual aim for each risk is multiplied by its factor. Each key is made by `aim_key`.
     risk_factors: Mapping[str, float] = field(default_factory=dict)
-    nonnegative: tuple[str, ...] = ()  # the compartments that must be kept from going below zero
-    checked_times: tuple[float, ...] = ()  # at these too, besides the grid, the limits must hold
-    waived: frozenset[str] = frozenset()  # the scenarios whose limits need not hold
+    nonnegative: tuple[str, ...] = ()  # These compartments must be kept from going below zero.
+    # The limits must hold at these times, besides those of the grid.
+    checked_times: tuple[float, ...] = ()
+    waived: frozenset[str] = frozenset()  # The limits of these scenarios need not hold.
 
     def checked(self, model: Model) -> Model:
         """Return the model with the implied limits, on the grid at which limits must hold."""
@@ -67,21 +68,22 @@ class Terms:
 
     @property
     def aside(self) -> Terms:
-        """The same terms for a rough search that nobody watches."""
+        """Return the same request for a rough search that nobody watches."""
         return replace(self, rough=True, progress=silent, on_draft=None)
 
 
 @dataclass(frozen=True, eq=False)
 class Strategy:
-    """Decisions, rules and a plan with nothing left open, ready to be simulated."""
+    """A Strategy has decisions, rules and a plan with nothing left open, so it can be simulated."""
 
-    problem: Problem  # each decision has a value, and each rule is written out
-    model: Model  # built from that problem, with its policy in force
-    plan: np.ndarray  # (intervals, controls); a rule overrides the columns that it steers
+    problem: Problem  # Each of its decisions has a value, and each of its rules is written out.
+    model: Model  # This is built from that problem, with its policy in force.
+    # This is shaped (intervals, controls). A rule overrides the columns that it steers.
+    plan: np.ndarray
 
     @cached_property
     def table(self) -> Table:
-        """The plan as in plan.csv. Under a rule it holds the mean levels."""
+        """Return the plan as in plan.csv. Under a rule it holds the mean levels."""
         model, plan = self.model, self.plan
         if model.policy:
             plan = mean_levels(model, plan, self.problem.solver.seed)
@@ -89,12 +91,12 @@ class Strategy:
 
     @property
     def decisions(self) -> dict[str, float]:
-        """The value of each decision, by name."""
+        """Return the value of each decision, by name."""
         return {name: spec.current for name, spec in self.problem.decisions.items()}
 
     @property
     def rules(self) -> Mapping[str, Any]:
-        """The problem's [policy] section as plain data."""
+        """Return the problem's [policy] section as plain data."""
         return dict(plain(self.problem.sections.get("policy", {})))
 
     def as_rule(self, asked: Problem) -> Strategy:
@@ -118,12 +120,12 @@ class Strategy:
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """An earlier answer, perhaps to another problem. A search takes from it whatever fits."""
+    """A WarmStart is an earlier answer, perhaps to another problem. A search takes what fits."""
 
-    table: Table = field(default_factory=dict)  # as in plan.csv
+    table: Table = field(default_factory=dict)  # This has the columns of plan.csv.
     decisions: Mapping[str, float] = field(default_factory=dict)
-    rules: Mapping[str, Any] = field(default_factory=dict)  # a [policy] section
-    memory: object = None  # see `Found.memory`
+    rules: Mapping[str, Any] = field(default_factory=dict)  # This is a [policy] section.
+    memory: object = None  # This is the answer's `Found.memory`.
 
     def plan(self, model: Model) -> np.ndarray | None:
         """Return the plan on the model's grid, or None if it lacks one of the model's controls."""
@@ -135,7 +137,7 @@ class WarmStart:
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """Why no plan keeps the limits, and the plan that comes closest."""
+    """A Diagnosis says why no plan keeps the limits, and holds the plan that comes closest."""
 
     infeasibility: Infeasibility
     by_limit: Mapping[str, Shortfall]
@@ -144,36 +146,37 @@ class Diagnosis:
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """The best strategy that a search found. A search need give only the first three fields."""
+    """This is the best strategy that a search found. Only the first three fields are required."""
 
     strategy: Strategy
-    cost: float  # the objective, with its sign changed if it is maximised
-    margins: Mapping[str, float]  # by limit, as a share of its bound; positive where it is broken
+    cost: float  # This is the objective, with its sign changed if it is maximised.
+    # Each is a share of its limit's bound, and positive if that is broken.
+    margins: Mapping[str, float]
     numerics: Numerics = field(default_factory=Numerics)
-    unfinished: str | None = None  # why the search did not converge
+    unfinished: str | None = None  # This says why the search did not converge.
     # A global search says how many choices it simulated, and whether none can be better.
     simulated: int | None = None
     proven: bool = False
-    refinement: int = 0  # of the cubature rule that the search settled on
-    binding: frozenset[str] = frozenset()  # the limits that are known to be at their bounds
-    memory: object = None  # what lets the same searcher go on from here with little work
-    # What only this search can add: to a verified outcome, and to the news that there is no plan.
+    refinement: int = 0  # The search refined the cubature rule so many times.
+    binding: frozenset[str] = frozenset()  # These limits are known to be at their bounds.
+    memory: object = None  # This lets the same searcher go on from here with little work.
+    # A search may add to a verified outcome, and may say why there is no plan, in ways of its own.
     explain: Callable[[Outcome], Findings] | None = None
     diagnose: Callable[[], Diagnosis | None] | None = None
 
     @property
     def excess(self) -> float:
-        """The largest margin."""
+        """Return the largest margin, which is positive if some limit is broken."""
         return max(self.margins.values(), default=-1.0)
 
     @property
     def is_feasible(self) -> bool:
-        """Whether the strategy keeps the limits, as far as the search can tell."""
+        """Return whether the strategy keeps the limits, as far as the search can tell."""
         return self.excess <= FEASIBLE and bool(np.isfinite(self.cost))
 
     @property
     def start(self) -> WarmStart:
-        """This answer as the start of another search."""
+        """Return this answer as the start of another search."""
         strategy = self.strategy
         table = {} if strategy.model.policy else strategy.table
         return WarmStart(table, strategy.decisions, strategy.rules, self.memory)
@@ -186,7 +189,7 @@ class Found:
 
 
 class Searcher(Protocol):
-    """A method of search. A module with these two functions is one."""
+    """A Searcher is a method of search. Any module with these two functions is one."""
 
     def accepts(self, space: Space) -> bool:
         """Return whether this method can choose all that the space leaves open."""

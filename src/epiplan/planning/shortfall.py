@@ -1,4 +1,4 @@
-"""How near the closest strategy comes to a limit that none keeps."""
+"""This module says how near the closest strategy comes to a limit that no strategy keeps."""
 
 from __future__ import annotations
 

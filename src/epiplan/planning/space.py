@@ -1,4 +1,5 @@
-"""All that a problem leaves open: decisions, the controls' values or levels, and rules' numbers."""
+"""A space is all that a problem leaves open: decisions, the controls' values, and rules' numbers.
+"""
 
 from __future__ import annotations
 
@@ -21,11 +22,12 @@ from epiplan.problem.decisions import DecisionSpec
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """The strategies among which a search chooses."""
+    """A Space holds the strategies among which a search chooses."""
 
     problem: Problem
-    model: Model  # of `base`, at the decisions' present values, and with no policy in force
-    # The open decisions that change the model. One that only a rule reads is among `rules`.
+    # This is the model of `base`, at the decisions' present values and with no policy.
+    model: Model
+    # These open decisions change the model. One that only a rule reads is among `rules` instead.
     decisions: Mapping[str, DecisionSpec]
 
     @classmethod
@@ -65,52 +67,52 @@ class Space:
 
     @cached_property
     def models(self) -> tuple[Model, ...]:
-        """The model of each scenario that is planned for, beginning with `model`."""
+        """Return the model of each scenario that is planned for, beginning with `model`."""
         return (self.model, *(build_model(x.problem) for x in self.problem.planned_for[1:]))
 
     @property
     def has_scenarios(self) -> bool:
-        """Whether one strategy must serve several scenarios."""
+        """Return whether one strategy must serve several scenarios."""
         return len(self.problem.planned_for) > 1
 
     @property
     def is_uncertain(self) -> bool:
-        """Whether some scenario has an uncertain input."""
+        """Return whether some scenario has an uncertain input."""
         return any(model.inputs.dimension for model in self.models)
 
     @cached_property
     def variables(self) -> Variables:
-        """One number for each period of each control that has room between its bounds."""
+        """Return the variables, of which there is one for each period of each free control."""
         return Variables.of(self.model, self.model.grid)
 
     @cached_property
     def rules(self) -> Unknowns:
-        """The numbers that the policy leaves open. A control with no rule is a baseline."""
+        """Return the numbers that the policy leaves open. A control with no rule is a baseline."""
         return Unknowns(self.problem)
 
     @property
     def has_rules(self) -> bool:
-        """Whether some control reacts to reports."""
+        """Return whether some control reacts to reports."""
         return bool(self.problem.policy)
 
     @cached_property
     def scheduled(self) -> list[str]:
-        """The names of the free controls that take only a few levels, and follow no rule."""
+        """Return the names of the free controls that take only a few levels, and follow no rule."""
         free = [self.model.controls[k] for k in np.unique(self.variables.control)]
         names = [control.name.variable for control in free if control.levels]
         return [name for name in dict.fromkeys(names) if name not in self.problem.policy]
 
     @property
     def has_levels(self) -> bool:
-        """Whether there is a schedule of levels to choose."""
+        """Return whether there is a schedule of levels to choose."""
         return bool(self.scheduled)
 
     @property
     def has_values(self) -> bool:
-        """Whether some free control may take any value between its bounds."""
+        """Return whether some free control may take any value between its bounds."""
         return any(not self.model.controls[k].levels for k in set(self.variables.control.tolist()))
 
     @property
     def has_chance(self) -> bool:
-        """Whether whole people move by random events, so that no path has a derivative."""
+        """Return whether whole people move by random events, so that no path has a derivative."""
         return any(model.chance for model in self.models)

@@ -1,4 +1,4 @@
-"""Whether a strategy may be called optimal, and what to say if not."""
+"""This module decides whether a strategy may be called optimal, and says why if it may not."""
 
 from __future__ import annotations
 

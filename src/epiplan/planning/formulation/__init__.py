@@ -1,1 +1,1 @@
-"""The problem made finite: decisions, samples, and smooth estimators of its statistics."""
+"""This package makes a problem finite, with variables, samples and smooth estimators."""

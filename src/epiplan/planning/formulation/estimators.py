@@ -1,4 +1,4 @@
-"""Statistics of weighted samples as smooth functions, with exact first and second derivatives.
+"""An estimator is a smooth function of weighted samples, with exact first and second derivatives.
 
 With weights w, a kernel's distribution function K and a bandwidth h:
 
@@ -29,17 +29,21 @@ from epiplan.planning.formulation.formulas import FORMULAS, MomentFormula
 
 # A spread below this share of the mean is rounding.
 _RELATIVE_NOISE = 1e-8
-_TINY = 1e-100  # in place of a zero that would divide
-# A quantile has settled when it moves by this share of the bandwidth: by Newton, or by bisection.
+_TINY = 1e-100  # This stands in for a zero that would divide.
+# A quantile has settled when it moves by this share of the bandwidth. Newton's method squares its
+# error with each step, so it may stop sooner than bisection.
 _NEWTON_SETTLED = 1e-7
 _BISECTION_SETTLED = 1e-12
-_MOST_STEPS = 100
+_MOST_STEPS = 100  # Bisection alone would need about 40.
 
 
 @dataclass(frozen=True, eq=False)
 class EstimatorDerivatives:
-    """At each endpoint the gradient by y is `gradient . basis`, and the Hessian is
-    `diag(diagonal) + basis' core basis`. The low rank keeps the cost linear in the samples."""
+    """This holds an estimator's derivatives by y, in a form whose size is linear in the samples.
+
+    At each endpoint the gradient is `gradient . basis`, and the Hessian is `diag(diagonal) + basis'
+    core basis`.
+    """
 
     basis: np.ndarray  # (endpoints, rank, samples)
     gradient: np.ndarray  # (endpoints, rank)
@@ -48,13 +52,13 @@ class EstimatorDerivatives:
 
     @property
     def first(self) -> EstimatorDerivatives:
-        """The gradient alone, which has rank 1."""
+        """Return the gradient alone, which has rank 1."""
         slopes = np.einsum("sr,srn->sn", self.gradient, self.basis)
         return EstimatorDerivatives(slopes[:, None], np.ones((len(slopes), 1)))
 
 
 class Estimator(Protocol):
-    """A smooth statistic of weighted samples, shaped (endpoints, samples)."""
+    """An Estimator is a smooth statistic of weighted samples, shaped (endpoints, samples)."""
 
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
         """Return the statistic at each endpoint."""
@@ -67,7 +71,7 @@ class Estimator(Protocol):
 
 @dataclass(frozen=True)
 class Mean:
-    """The weighted mean."""
+    """This estimates the weighted mean."""
 
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
         return y @ weights
@@ -82,7 +86,8 @@ class Mean:
 
 @dataclass(frozen=True)
 class MomentEstimator:
-    """One of `FORMULAS`. Independent normal `noise` is added, so that zero variance is regular."""
+    """This estimates one of `FORMULAS`. It adds normal `noise`, so that zero variance is regular.
+    """
 
     formula: str
     noise: float = 0.0
@@ -148,7 +153,7 @@ def _function(formula: MomentFormula, derivatives: bool) -> ca.Function:
 
 @dataclass(frozen=True)
 class Compressed:
-    """Another estimator, of size * asinh(y / size) in place of y.
+    """This applies another estimator to size * asinh(y / size), in place of y.
 
     A peak grows exponentially as the controls ease, and its logarithm about linearly. The map keeps
     the sign of y and has slope 1 at zero, so a bound on a quantile and its price are unchanged.
@@ -230,7 +235,7 @@ def _kernel(
 
 @dataclass(frozen=True)
 class Quantile:
-    """The quantile of the samples plus the kernel's noise."""
+    """This estimates the quantile of the samples plus the kernel's noise."""
 
     level: float
 
@@ -252,7 +257,7 @@ class Quantile:
 
 @dataclass(frozen=True)
 class TailMean:
-    """The least of q + mean(max(y + noise - q, 0)) / (1 - level), which is at the quantile."""
+    """This estimates the least of q + mean(max(y + noise - q, 0)) / (1 - level) over q."""
 
     level: float
 
@@ -278,7 +283,7 @@ class TailMean:
 
 @dataclass(frozen=True)
 class Probability:
-    """Of y <= 0. Its kernel is logistic, which keeps a slope however far the samples move."""
+    """This estimates P(y <= 0). Its kernel is logistic, which has a slope at any distance."""
 
     def value(self, y: np.ndarray, weights: np.ndarray, bandwidth: np.ndarray) -> np.ndarray:
         return (0.5 - 0.5 * np.tanh(y / bandwidth[:, None] / 2)) @ weights

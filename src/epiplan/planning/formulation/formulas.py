@@ -1,4 +1,4 @@
-"""Statistics that are functions of the first four moments, the published chance bounds among them.
+"""These statistics, among them the published chance bounds, read only the first four moments.
 
 A chance bound is `mean + k * std`, which must not be positive. The fourth-moment and Edgeworth
 bounds follow Buelta, Olivares and Staffetti (2024), doi:10.1016/j.compbiomed.2024.109283.
@@ -15,21 +15,24 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-_LEAST_PROBABILITY = 1e-15
+_LEAST_PROBABILITY = 1e-15  # One less a smaller probability would round to one.
 # Any distribution has kurtosis - 1 >= skewness^2. An estimate is kept this far above.
 _PEARSON_MARGIN = 1e-6
 # Where the reliability index never reaches its target, the discriminant is held at this share.
 _LEAST_DISCRIMINANT = 1e-2
 # The Edgeworth root is sought from this k over this span, on ever finer scans of so many points.
+# The span covers every risk down to `_LEAST_PROBABILITY`, and the scans find k to 2e-7.
 _LOWEST_ROOT = -8.0
 _ROOT_SPAN = 20.0
 _SCANS = (100, 32, 32, 32, 32)
-_LEAST_TAIL_SLOPE = 1e-3  # relative to the risk: the series' tail need not fall everywhere
+# The series' tail need not fall everywhere, so Newton's method takes it to fall by this share of
+# the risk.
+_LEAST_TAIL_SLOPE = 1e-3
 
 
 @dataclass(frozen=True)
 class MomentShape:
-    """The first four moments of a distribution, as numbers or as expressions."""
+    """A MomentShape holds the first four moments of a distribution, as numbers or expressions."""
 
     mean: Any
     std: Any
@@ -39,14 +42,15 @@ class MomentShape:
 
 @dataclass(frozen=True)
 class MomentFormula:
-    """A statistic as an expression of the first `order` moments."""
+    """A MomentFormula writes a statistic as an expression of the first `order` moments."""
 
     order: int
-    expression: Callable[[MomentShape, ca.SX, ca.SX], ca.SX]  # of the shape, a parameter and a hint
+    # This takes the moments, the formula's parameter, and what `hint` gave from the numbers.
+    expression: Callable[[MomentShape, ca.SX, ca.SX], ca.SX]
     hint: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def of(self, sums: ca.SX, settings: ca.SX) -> ca.SX:
-        """Return it from the power sums of (y - centre) / scale, for any fixed centre and scale."""
+        """Return the statistic from the power sums of (y - centre) / scale, for any such two."""
         centre, scale, noise, parameter, hint = settings.elements()
         shift = sums[0]
         # Negative cubature weights can give a negative variance.

@@ -1,4 +1,4 @@
-"""The objective f and the constraint rows g, as functions of the statistics and the variables."""
+"""This module writes the cost f and the rows g as functions of the statistics and the variables."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from epiplan.planning.formulation.variables import Variables
 
 
 class NlpFunctions:
-    """Results are the objective, as a cost, then the rows, each of which must not be positive.
+    """These functions give the cost and then the rows, each of which must not be positive.
 
     Arguments are the values of each statistic at `endpoints`, then the variables. Parameters are
     the model's constants, then the width that smooths each aggregate.
@@ -87,12 +87,12 @@ class NlpFunctions:
 
     @property
     def pattern(self) -> sparse.csr_array:
-        """Where the Jacobian can be non-zero."""
+        """Return where the Jacobian can be non-zero."""
         return self._jacobian.pattern
 
     @property
     def hessian_pattern(self) -> sparse.csr_array:
-        """Where the Hessian can be non-zero."""
+        """Return where the Hessian can be non-zero."""
         return self._hessian.pattern
 
     def jacobian(self, arguments: np.ndarray, parameters: np.ndarray) -> sparse.csr_array:
@@ -107,7 +107,7 @@ class NlpFunctions:
 
 
 class RowPicker:
-    """Picks the same rows from matrices of one pattern, far sooner than indexing each would.
+    """A RowPicker picks the same rows from matrices of one pattern, far sooner than indexing would.
 
     Each non-zero is multiplied by its share, and left out if that is 0.
     """

@@ -1,4 +1,4 @@
-"""The transcribed nonlinear program: a problem on a mesh and a finite sample.
+"""A problem on a mesh and a finite sample is transcribed into this nonlinear program:
 
     minimise f(q(v), v)   subject to   g(q(v), v) <= 0,   0 <= v <= 1.
 
@@ -29,24 +29,27 @@ from epiplan.simulation.reformulation import ChanceBound
 from epiplan.simulation.simulator import NEGLIGIBLE_WEIGHT
 from epiplan.uncertainty import Rule
 
-# The noise that regularises zero variance, relative to a chance limit's bound.
+# The noise that keeps a zero variance regular is this share of a chance limit's bound, which is
+# less than `FEASIBLE`.
 _NOISE = 1e-5
-# The fewest segments in which the search reads a peak: if nothing shifts it to its exact value,
-# and if the reference does.
+# The search reads a peak only between segments, so it misses the top by the square of their length.
+# It takes at least so many, or the fewer if the reference shifts the peak to its exact value.
 _PEAK_SEGMENTS = 300
 _SHIFTED_PEAK_SEGMENTS = 100
-_ROUNDING = 1e-9
-_NEARLY_BINDING = 0.01  # of a row's scale
-# The cost is scaled so that each variable moves it by about this much.
+_ROUNDING = 1e-9  # A product that passes a whole number by less than this has not passed it.
+_NEARLY_BINDING = 0.01  # A row within this share of its scale may bind after the next solve.
+# The cost is scaled so that each variable moves it by about this much, as `nlp/` asks.
 _COST_PER_VARIABLE = 0.1
-# A cost is taken to be of at least this share of its scale: in judging a plan, and a rule.
+# A relative change means nothing in a cost near zero. So a cost counts as at least the first share
+# of its scale when a plan is judged, and at least the second when two cubature rules are compared.
 _LEAST_COST = 1 / 30
 _LEAST_COMPARED_COST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class SampleAverage:
-    """How one statistic is estimated at its endpoints. `offset` corrects the estimate."""
+    """A SampleAverage estimates one statistic at its endpoints, and adds an `offset` to correct it.
+    """
 
     statistic: Statistic
     output: int
@@ -67,19 +70,19 @@ class SampleAverage:
 
 @dataclass(frozen=True, eq=False)
 class TranscribedNlp:
-    """The program of this module's formula, with all that is needed to evaluate it."""
+    """This is the program of this module's formula, with all that is needed to evaluate it."""
 
-    model: Model  # reformulated
+    model: Model  # Its chance limits are reformulated as statistics.
     variables: Variables
     functions: NlpFunctions
     system: System
     mesh: Mesh
     rule: Rule
-    samples: np.ndarray  # the rule's nodes, then any samples for tails
+    samples: np.ndarray  # The rule's nodes come first, and then any samples for tails.
     averages: tuple[SampleAverage, ...]
-    widths: np.ndarray  # that smooth the aggregates
-    scales: np.ndarray  # of f, then of each row of g
-    galerkin: Galerkin | None = None  # integrated in place of the samples
+    widths: np.ndarray  # These round the corners of the aggregates.
+    scales: np.ndarray  # The first divides f, and the others divide the rows of g.
+    galerkin: Galerkin | None = None  # If there is one, it is integrated in place of the samples.
 
     @classmethod
     def of(cls, model: Model, variables: Variables, rule: Rule) -> TranscribedNlp:
@@ -150,20 +153,21 @@ class TranscribedNlp:
 
     @cached_property
     def ensemble(self) -> Ensemble | GalerkinEnsemble:
-        """What gives the outputs at the samples."""
+        """Return the ensemble that gives the outputs at the samples."""
         if self.galerkin:
             return GalerkinEnsemble(self.galerkin, self.system, self.mesh, self.samples)
         return Ensemble(self.system, self.mesh, self.samples)
 
     @property
     def integrator(self) -> Ensemble:
-        """What is really integrated: the samples, or the chaos coefficients."""
+        """Return what is really integrated, which is the samples or the chaos coefficients."""
         ensemble = self.ensemble
         return ensemble.lifted if isinstance(ensemble, GalerkinEnsemble) else ensemble
 
     @property
     def parameters(self) -> np.ndarray:
-        """The model's constants, with the corners' present widths, then the aggregates' widths."""
+        """Return the model's constants, with the corners' widths, and then the aggregates' widths.
+        """
         constants = self.system.constant_values[: self.model.constant_values.size]
         return np.concatenate([constants, self.widths])
 
@@ -176,7 +180,7 @@ class TranscribedNlp:
         return {}
 
     def _simulated(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The last plan's are kept, since one stage after another asks about the same plan."""
+        """Return the outputs and the arguments. The last are kept, since stages repeat plans."""
         if (key := np.asarray(values, float).tobytes()) not in self._recent:
             self._recent.clear()
             outputs = self.ensemble.outputs(self.variables.plan(values))
@@ -187,7 +191,7 @@ class TranscribedNlp:
 
     @property
     def latest(self) -> np.ndarray | None:
-        """The variables that were last simulated, if any were."""
+        """Return the variables that were last simulated, if any were."""
         return next(map(np.frombuffer, self._recent), None)
 
     def outputs(self, values: np.ndarray) -> np.ndarray:
@@ -208,7 +212,7 @@ class TranscribedNlp:
 
     @property
     def scaled_cost_size(self) -> float:
-        """What a typical cost comes to once it is scaled."""
+        """Return what a typical cost comes to once it is scaled."""
         return max(self.variables.count * _COST_PER_VARIABLE, 1)
 
     def cost_size(self, cost: float) -> float:
@@ -236,7 +240,7 @@ class TranscribedNlp:
 
     @cached_property
     def fixed(self) -> np.ndarray:
-        """The rows that no variable can change, such as a cap at the start."""
+        """Return which rows no variable can change, such as a cap at the start."""
         begun, is_moved = self.variables.begun, []
         for average in self.averages:
             argument = average.statistic.argument
@@ -248,7 +252,7 @@ class TranscribedNlp:
 
     @cached_property
     def has_uncertain_moments(self) -> bool:
-        """Whether the cubature rule matters to any statistic that is not a tail's."""
+        """Return whether the cubature rule matters to any statistic that is not a tail's."""
         moments = [
             m.statistic for m in self.averages if m.endpoints.size and not is_tail(m.statistic)
         ]
@@ -258,12 +262,12 @@ class TranscribedNlp:
 
     @property
     def simulation_work(self) -> float:
-        """Roughly, the arithmetic operations for one sample's path."""
+        """Return roughly the arithmetic operations for one sample's path."""
         return float(self.mesh.first_rows[-1] * self.mesh.scheme.cost * self.system.operations)
 
     @property
     def work(self) -> float:
-        """Roughly, the arithmetic operations for one sample's derivatives."""
+        """Return roughly the arithmetic operations for one sample's derivatives."""
         system = self.integrator.system if self.galerkin else self.system
         size = system.states.numel()
         width = size + len(self.model.controls)

@@ -1,4 +1,4 @@
-"""A model's cost and the excess of each limit, as functions of its statistics and of a plan."""
+"""This module writes a model's cost and limits as functions of its statistics and of a plan."""
 
 from __future__ import annotations
 
@@ -20,10 +20,14 @@ from epiplan.simulation.summaries import (
 
 
 class Results:
-    """The cost and the rows as expressions. A row is a limit at a time, and positive if broken."""
+    """This holds the cost and the rows as expressions. A row is one limit at one time.
+
+    A row is positive where its limit is broken.
+    """
 
     def __init__(self, model: Model, plan: ca.SX, constants: ca.SX, widths: ca.SX) -> None:
-        """Write them for a plan shaped (controls, intervals). `widths` smooth the aggregates."""
+        """Write them for a plan shaped (controls, intervals). The `widths` smooth the aggregates.
+        """
         assert model.objective is not None
         self._statistics = ca.SX.sym("statistic", 2 * model.grid.size - 2, len(model.statistics))
         expressions = [model.objective.expression * (-1 if model.objective.maximize else 1)]
@@ -50,7 +54,8 @@ class Results:
 
 
 class Readings:
-    """Gives the results as numbers, from the statistics at `endpoints` and from any plan."""
+    """This evaluates the cost and the rows, from the statistics at `endpoints` and from any plan.
+    """
 
     def __init__(self, model: Model) -> None:
         plan = ca.SX.sym("plan", len(model.controls), model.grid.size - 1)

@@ -1,4 +1,4 @@
-"""The sample-average approximation of the tails: which samples stand for them, and how smoothly.
+"""This module chooses the samples that stand for the tails, and how smoothly they do so.
 
 Each quantile is that of the samples plus kernel noise (Peña-Ordieres, Luedtke and Wächter, "Solving
 chance-constrained problems via a smooth sample-based nonlinear approximation", 2020). The samples
@@ -32,38 +32,47 @@ from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp, 
 from epiplan.planning.formulation.tail_estimate import TailEstimate
 from epiplan.planning.reference import ReferenceSample
 
-# Samples in the tail, for one, two, three and more inputs. With fewer, the plan fits their quirks.
+# So many samples lie in the tail, for one, two, three and more inputs. Sobol points are less even
+# in more dimensions. With fewer, the plan fits the samples' quirks, and with more, each step costs
+# more.
 _IN_TAIL = (16, 32, 96, 256)
-# w, in multiples of the decisive share: a new plan reorders the samples. Then the power above.
+# This is w, as a multiple of the tail's share, and then the power in n(r). A new plan reorders the
+# samples, so those just outside the tail must be as dense as those in it.
 _UNTHINNED = 3.0
 _THINNING = 1.5
-_SPARSEST = 16  # the least n(r)
+_SPARSEST = 16  # No n(r) is less, so that no one sample carries a large weight.
 # A statistic read at one time has derivatives at only about this share of the samples.
 _IN_KERNEL = 0.3
-# One read at every time has them at nearly all, and sorts them at each, so it gets no more.
+# A statistic that is read at every time has derivatives at nearly all the samples, and sorts them
+# at each time. So it gets no more than this.
 _MOST_ALONG_PATHS = 320
+# A smoothed quantile needs at least so many samples, and so many in its tail. A model that cannot
+# afford them takes mean + k std on the cubature nodes, with k fitted to the reference and at most
+# `_MOST_DEVIATIONS`.
 _FEWEST_SAMPLES = 48
 _FEWEST_IN_TAIL = 8
-_LOGISTIC = 0.25  # the scale of a logistic kernel that is about as wide
+_LOGISTIC = 0.25  # A logistic kernel with this scale is about as wide as the triweight kernel.
 _MOST_DEVIATIONS = 10
 
 
 @dataclass(frozen=True)
 class Level:
-    """How many samples stand for the tails at one stage of the search, and how smoothly."""
+    """This says how many samples stand for the tails at one stage of the search, and how smoothly.
+    """
 
-    effort: float  # the share of the samples that it takes
-    share: float  # of the reference, among which it chooses them and to which it is first shifted
-    bandwidth: float  # the kernel's half-width, in units of the tail's spread
-    # The least half-width, as a share of a chance constraint's bound. A plan far from the optimum
+    effort: float  # The stage takes this share of the samples.
+    share: float  # It chooses them from this share of the reference, and is first shifted to that.
+    bandwidth: float  # This is the kernel's half-width, in units of the tail's spread.
+    # The half-width is at least this share of a chance limit's bound. A plan far from the optimum
     # may leave the tail no spread at all. So does a rare risk at the end of a bounded input, where
     # a narrower kernel would make the quantile a maximum over samples, whose corners stall Newton.
     least_bandwidth: float = 0.015
-    # The least width of the corners. Seen from afar, a second wave must not hide below the first.
+    # Corners are at least this wide. Seen from afar, a second wave must not hide below the first.
     rounding: float = 0.0
-    most: float = np.inf  # samples
+    most: float = np.inf  # The stage takes no more samples than this.
 
 
+# These were set by hand, partly on the risk study's first seeds. The manual scores them on others.
 COARSE = Level(effort=1 / 8, share=1 / 8, bandwidth=1.5, least_bandwidth=0.3, rounding=0.3)
 ROUGH = Level(effort=1 / 4, share=1 / 4, bandwidth=0.75)
 FINE = Level(effort=1, share=1 / 2, bandwidth=0.75)

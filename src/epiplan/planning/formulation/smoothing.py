@@ -19,9 +19,11 @@ from epiplan.planning.formulation.program import TranscribedNlp, has_unshifted_p
 from epiplan.simulation.simulator import Simulator
 from epiplan.simulation.summaries import evaluate_summaries
 
+# Each width is a share of the size of what has the corner. They fall about fourfold, which Newton's
+# method can follow from the solution before, until they are under half of the default tolerance.
 _WIDTHS = (3e-2, 6e-3, 1.5e-3, 4e-4)
-_PEAK_SIZE_LEVEL = 0.75  # a peak's size is this quantile of the samples' peaks
-# with which the size of each corner is found
+_PEAK_SIZE_LEVEL = 0.75  # A peak's size is this quantile, since limits bind the higher peaks.
+# A corner's size only sets a width, so it is found roughly: on so many nodes, to this tolerance.
 _PROBED_NODES = 32
 _PROBE_TOLERANCE = 1e-2
 _CORNERS = (ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS)
@@ -32,11 +34,12 @@ _SHIFT = 1e-60
 
 @dataclass(frozen=True, eq=False)
 class Smoothing:
-    """A model whose corners are rounded, each by a width that is one of its constants."""
+    """This holds a model whose corners are rounded, each by a width that is one of its constants.
+    """
 
-    model: Model  # its last constants are the corners' widths
-    gaps: tuple[ca.SX, ...]  # zero at each corner: those in samples, then those in summaries
-    sampled: int = 0  # how many are in samples
+    model: Model  # Its last constants are the corners' widths.
+    gaps: tuple[ca.SX, ...]  # Each is zero at its corner. Those in summaries come last.
+    sampled: int = 0  # So many of the gaps have a value for each sample.
 
     @classmethod
     def of(cls, model: Model) -> Smoothing:

@@ -1,4 +1,4 @@
-"""One statistic of a tail on the reference, and the samples ranked by how much they matter."""
+"""This module reads a tail's statistic on the reference, and ranks the samples that decide it."""
 
 from __future__ import annotations
 
@@ -16,29 +16,29 @@ from epiplan.simulation.reformulation import ChanceBound
 # by about half a per cent of itself; or, with no spread, within this share of the bound.
 _SPREAD_ACCURACY = 0.004
 _BOUND_ACCURACY = 2e-5
-# The same for a probability, relative to itself.
+# A probability has matched when it is within this share of itself.
 _PROBABILITY_ACCURACY = 0.01
-# Shares of a statistic's size that stand in for a standard deviation, and a spread, of zero.
+# These shares of a statistic's size stand in for a standard deviation, and a spread, of zero.
 _LEAST_DEVIATION = 1e-6
 _LEAST_SPREAD = 1e-4
-_SPREAD_OF_ATOM = 0.01  # in standard deviations
-_LOCATING = 200  # so many samples in a tail show well enough where it begins
+_SPREAD_OF_ATOM = 0.01  # An atom at the quantile is given a spread of so many standard deviations.
+_LOCATING = 200  # So many samples in a tail place its beginning to within 7% of its share.
 
 
 @dataclass(frozen=True, eq=False)
 class TailEstimate:
-    """One statistic of a tail, at each endpoint where it is read."""
+    """A TailEstimate holds one statistic of a tail, at each endpoint where it is read."""
 
     values: np.ndarray
-    spread: np.ndarray  # of the outputs near the part that decides the statistic
-    accuracy: np.ndarray  # how closely the search's estimate must come to `values`
-    ranks: np.ndarray  # of each sample, from 0 for the most decisive to 1; NaN if it broke down
-    share: float  # of the samples in the tail at one time
-    decisive: float  # the share that is in the tail at some time that matters
+    spread: np.ndarray  # This is the outputs' spread near the part that decides the statistic.
+    accuracy: np.ndarray  # The search's estimate must come this close to `values`.
+    ranks: np.ndarray  # The most decisive sample has 0 and the least has 1. A broken one has NaN.
+    share: float  # This share of the samples is in the tail at one time.
+    decisive: float  # This share is in the tail at some time that matters.
 
 
 class RankedStream(TailStream):
-    """Also keeps a score for each sample. It works in the units of the search's `estimator`.
+    """This stream also scores each sample. It works in the units of the search's `estimator`.
 
     A `P(...)` statistic has no tail of its own, so the samples near its threshold matter.
     """

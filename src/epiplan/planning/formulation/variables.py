@@ -1,4 +1,4 @@
-"""The numbers that the solver chooses, each scaled to [0, 1], and the plan that they make."""
+"""The variables are the numbers that a solver chooses. Each is scaled to [0, 1]."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ from epiplan.simulation.simulator import resting_plan
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """The map from the numbers that a search chooses to a plan."""
+    """This maps the variables to a plan, and back."""
 
-    columns: np.ndarray  # (intervals, controls): the variable in force, or -1
-    base: np.ndarray  # the plan when every variable is 0
-    span: np.ndarray  # of each control
-    control: np.ndarray  # of each variable
+    columns: np.ndarray  # By interval and control, this is the variable in force, or -1.
+    base: np.ndarray  # This is the plan when every variable is 0.
+    span: np.ndarray  # This is each control's max less its min.
+    control: np.ndarray  # This is the index of each variable's control.
 
     @classmethod
     def of(cls, model: Model, steps: np.ndarray, *, constant: bool = False) -> Variables:
@@ -46,12 +46,12 @@ class Variables:
 
     @property
     def count(self) -> int:
-        """The number of variables."""
+        """Return the number of variables."""
         return self.control.size
 
     @property
     def begun(self) -> np.ndarray:
-        """How many variables have taken effect by each interval."""
+        """Return how many variables have taken effect by each interval."""
         return np.maximum.accumulate(self.columns.max(axis=1, initial=-1)) + 1
 
     def plan(self, values: np.ndarray) -> np.ndarray:

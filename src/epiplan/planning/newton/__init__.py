@@ -1,1 +1,1 @@
-"""The stages by which Newton's method takes a plan from a first guess to within the tolerances."""
+"""In these stages, Newton's method takes a plan from a first guess to within the tolerances."""

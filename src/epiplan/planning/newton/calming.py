@@ -22,13 +22,15 @@ from epiplan.planning.newton.candidate import Candidate
 from epiplan.planning.newton.refinement import refine
 from epiplan.planning.newton.shifting import shift_until_matched
 
-# A reversal is a change of over this share of a control's range, undone within so many periods.
+# A reversal is a change of over this share of a control's range that is undone within so many
+# periods. These three are a judgement of what people would find hard to follow.
 _JUMP = 0.1
 _SOON = 4
 # A plan with fewer reversals than this is calm.
 _CHATTERING = 3
-# The first w, in units of the rise allowed, which one switch on and off then about weighs.
+# One switch on and off adds 2 w, so this first w makes it weigh as much as the cost may rise.
 _FIRST_WEIGHT = 0.5
+# Each trial is a whole solve, so w is bisected only a few times, in steps of this ratio.
 _MOST_TRIALS = 4
 _WEIGHT_RATIO = 4.0
 

@@ -1,4 +1,4 @@
-"""The two values that the Newton search's stages pass along: a search, and its best plan so far."""
+"""The stages of Newton's method pass along two values: a formulation, and its best plan so far."""
 
 from __future__ import annotations
 
@@ -17,24 +17,25 @@ from epiplan.planning.searcher import Terms
 from epiplan.planning.transcription.solver import LEAST_COST, Goal, Solution, Solver
 from epiplan.simulation.accuracy import Accuracy
 
-_ROOM = 1e-3  # a scaled row this far below zero does not bind
+_ROOM = 1e-3  # A scaled row that is below zero by the default tolerance does not bind.
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """A model made ready for solving."""
+    """A Formulation is a model that has been made ready for Newton's method."""
 
-    model: Model  # with the implied limits, on the grid at which limits must hold
-    stated: Model  # as it was built; a control with no period may change at each of its times
+    model: Model  # This has the implied limits, and the grid at which limits must hold.
+    # This is as it was built. A control with no period may change at each of its times.
+    stated: Model
     terms: Terms
     accuracy: Accuracy
     smoothing: Smoothing
-    program: TranscribedNlp  # before scaling and error control
+    program: TranscribedNlp  # This is not yet scaled, and its errors are not yet controlled.
     solver: Solver
 
     @property
     def stop(self) -> Stop:
-        """What tells the search to end early."""
+        """Return what tells the search to end early."""
         return self.terms.stop
 
     def reference(self) -> ReferenceSample:
@@ -47,30 +48,30 @@ class Search:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """The best plan so far, with the program that it solves and what it took to get there."""
+    """A Candidate is the best plan so far, with the program that it solves and the work it took."""
 
     search: Search
     program: TranscribedNlp
     solution: Solution
-    is_warm: bool = False  # begun from an earlier plan
-    rounding: float = 0.0  # the corners' width, relative to the size of what has the corner
-    reference: ReferenceSample | None = None  # if some statistic is a tail's
-    shifts: int = 0  # solves that were shifted to match the reference
-    refinement: int = 0  # of the cubature rule
-    rule_change: float = 0.0  # relative, between the last two rules compared
+    is_warm: bool = False  # The search began from an earlier plan.
+    rounding: float = 0.0  # The corners' width is this share of the size of what has the corner.
+    reference: ReferenceSample | None = None  # There is one if some statistic is a tail's.
+    shifts: int = 0  # So many solves were shifted to match the reference.
+    refinement: int = 0  # The cubature rule was refined so many times.
+    rule_change: float = 0.0  # The last two rules that were compared differed by this share.
     starts: int = 1
-    broken_at_start: np.ndarray | None = None  # rows, if some are broken before any control acts
+    broken_at_start: np.ndarray | None = None  # These rows are broken before any control acts.
     calming: Calming | None = None
     warnings: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
-        """Whether the last solve reached an optimum."""
+        """Return whether the last solve reached an optimum."""
         return self.solution.status == "converged"
 
     @property
     def stated_plan(self) -> np.ndarray:
-        """The plan on the problem's own grid, shaped (intervals, controls)."""
+        """Return the plan on the problem's own grid, shaped (intervals, controls)."""
         return self.plan_on(self.search.stated.grid, self.solution.values)
 
     def plan_on(self, grid: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Why no plan keeps the limits: which ones, when, by how much, and what is in the way."""
+"""This module says why no plan keeps the limits: which ones fail, when, and what is in the way."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ from epiplan.planning.transcription.solver import Goal, Solution
 from epiplan.verification.assessment import assess
 from epiplan.verification.verify import slack
 
-_MOST_EXAMINED = 6
+_MOST_EXAMINED = 6  # Each limit that is examined takes two solves, so only the dearest are.
 # A limit or a bound is in the way if loosening it by its own size gains this much.
 _MATTERS = 1e-3
 # A bound is in the way at the times when its price is above this share of its highest.
 _PRESSED = 1e-3
-_MOST_ADVISED = 3
-_STREAM = 102
+_MOST_ADVISED = 3  # The message names no more bounds than this, and the summary lists them all.
+_STREAM = 102  # Any number would do that no other use of random numbers has.
 
 
 def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:

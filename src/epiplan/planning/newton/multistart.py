@@ -1,4 +1,4 @@
-"""Other starts, where there are signs that an optimum is only local.
+"""This module tries other starts, where there are signs that an optimum is only local.
 
 A cost that is concave in a control v in [0, 1] has a local minimum at nearly every on/off plan.
 Adding c v (v - 1), with 2 c the most negative second derivative, removes the concavity and leaves
@@ -25,18 +25,20 @@ from epiplan.planning.newton.candidate import Candidate
 from epiplan.planning.newton.starts import InitialGuess, other_starts
 from epiplan.planning.transcription.solver import Solution, SolveStatus
 
-# A constant plan that is this much cheaper, in the scaled cost, beats the first solution.
+# A constant plan beats the first solution if its scaled cost is less by the default tolerance.
 _BEATEN = 1e-3
-# After a failure, so many starts get the solver's slower recovery.
+# After a failure, only so many starts get the solver's recovery, which takes several solves.
 _RECOVERED_STARTS = 2
-# Rounding with these gains on the relaxed plan: the larger ones are on more often, and so safer.
+# The relaxed plan is multiplied by each of these before it is rounded. A larger gain is on more
+# often, and so is likelier to keep the limits.
 _GAINS = (1.0, 1.35, 1.7, 2.5)
-# The levels at which concavity is probed; and the share of the cost's scale that counts.
+# The cost is probed at these levels. It is concave if it passes its chord by this share of its
+# range.
 _PROBES = np.linspace(0, 1, 5)
 _CONCAVE = 1e-3
-# Of the local search from each start; and the decimals to which two scaled costs are the same.
+# The local search makes at most so many trials from each start, since each is a simulation.
 _MOST_TRIALS = 600
-_COST_DECIMALS = 6
+_COST_DECIMALS = 6  # Scaled costs that agree this far are equal, as the solvers round so much.
 
 
 def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:

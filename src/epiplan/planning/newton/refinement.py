@@ -11,9 +11,10 @@ from epiplan.planning.formulation.program import TranscribedNlp, has_formula_on_
 from epiplan.planning.newton.candidate import Candidate
 from epiplan.planning.transcription.choice import MEMORY_LIMIT
 
-_MOST_PASSES = 8
+_MOST_PASSES = 8  # This only ends a loop that would not settle.
+# The solvers' tolerances are absolute, so a cost far below its scale is solved too loosely. It is
+# scaled again, but only so often and so far, since a cost that nears zero must not be chased.
 _MOST_RESCALINGS = 2
-# A cost this far below its scale is solved too loosely. One that nears zero must not be chased.
 _RESCALE_BELOW = 1 / 30
 _LEAST_RESCALING = 1e-4
 # No finer rule will mend a violation this large.

@@ -33,27 +33,32 @@ from epiplan.planning.transcription.solver import LEAST_COST, Goal, rows_of
 from epiplan.simulation.reformulation import ChanceBound
 from epiplan.uncertainty import Rule
 
+# Four passes are more than a plan needs if its shifts settle. Five more make b 32 times as large.
 _MOST_PASSES = 9
 _PASSES_BEFORE_DOUBLING = 4
-# b, in units of an estimate's accuracy. It also clears any atom that lies at the bound.
+# This is b, in units of an estimate's accuracy. It passes 1, so that a row which has matched is
+# also kept, and it clears any atom that lies at the bound.
 _BACK_OFF = 1.5
-# Collocation couples every pair of samples.
+# Collocation couples every pair of samples, so its Hessian grows with the square of this.
 _MOST_COLLOCATED = 160
 # The search keeps no more cubature nodes than this; the shifts make up for the rest.
 _MOST_NODES = 256
 # Each shift also removes the time steps' error, so they may be this many times less accurate.
 LOOSER_STEPS = 10
-# An alternative, or a plan that is this far from feasible, may be this many times less exact.
+# A rough search, or a plan that is this far from feasible, may be so many times less exact. Neither
+# is given out as a plan that keeps the limits.
 _FAR_FROM_FEASIBLE = 0.01
 _ROUGHER = 4
 # A gradient costs three simulations, and that method takes about ten times as many steps.
 _ADJOINT_SIMULATIONS = 30
+# These steps toward the safest plan double, so that few simulations find a short one.
 _SHARES_OF_THE_WAY = (0, 0.03, 0.06, 0.12, 0.25, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """The reference value of every statistic under one plan, by its index."""
+    """This holds the reference's value of every statistic under one plan, by the statistic's index.
+    """
 
     tails: dict[int, TailEstimate]
     moments: dict[int, np.ndarray]

@@ -1,4 +1,4 @@
-"""From a search to a locally optimal plan, with numerical errors brought within the tolerance.
+"""These stages find a locally optimal plan, and bring its numerical errors within the tolerance.
 
 Each stage takes the best plan so far and returns the next.
 """
@@ -26,12 +26,13 @@ from epiplan.planning.newton.starts import InitialGuess, initial_guess
 from epiplan.planning.transcription.solver import Solution, SolveStatus
 from epiplan.uncertainty import Rule, tensor_rule
 
-# Until the tails are near, a rule with so many nodes gives way to one with these few.
+# The first solve only has to come near. So a rule with this many nodes gives way to one with these
+# few.
 _FEW_NODES = 64
 _COARSE_NODES = 32
 # A row that no variable can change is checked on the reference unless it has this much room.
 _PLAINLY_KEPT = 0.5
-# Halvings of the way from an unfinished plan to a safe one.
+# An unfinished plan is moved toward a safe one in so many halvings, which leave 3% of the way.
 _BISECTIONS = 5
 
 

@@ -1,4 +1,4 @@
-"""Where the search starts, and the units in which the cost and the rows are of order one."""
+"""This module finds where the search starts, and units in which its numbers are of order one."""
 
 from __future__ import annotations
 
@@ -13,10 +13,13 @@ from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.simulation.faults import hazards
 from epiplan.simulation.reformulation import ChanceBound
 
+# These constant shares of each range are tried. They are denser near zero, since a little of a
+# control with a generous bound often suffices.
 _LEVELS = np.array([0, 0.03, 0.1, 0.25, 0.45, 0.7, 1])
-_ROUGH_TOLERANCE = 1e-2
-_NO_COST = 1e-12  # a cost below this share of its range gives no scale
-# Levels of the other starts: light, heavy, and the rest of a plan that is heavy for a third.
+_ROUGH_TOLERANCE = 1e-2  # The constant plans are only ranked, so they are integrated to 1%.
+_NO_COST = 1e-12  # A cost below this share of its range is rounding, and gives no scale.
+# The other starts take these shares of each range. They only have to differ widely, and to lie
+# inside the bounds.
 _LIGHT = 0.03
 _HEAVY = 0.9
 _EASED = 0.05
@@ -25,11 +28,11 @@ _MIDDLING = 0.45
 
 @dataclass(frozen=True, eq=False)
 class InitialGuess:
-    """What constant plans show of a program."""
+    """An InitialGuess holds what the constant plans show of a program."""
 
-    program: TranscribedNlp  # scaled
+    program: TranscribedNlp  # This is scaled by what those plans gave.
     best: np.ndarray
-    safest: np.ndarray  # has the most room in its tightest row
+    safest: np.ndarray  # This plan has the most room in its tightest row.
     is_feasible: bool
     several_basins: bool
 

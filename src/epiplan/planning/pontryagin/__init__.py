@@ -1,1 +1,1 @@
-"""The maximum principle: a check on any plan, and a solver of its own."""
+"""The maximum principle serves here as a check on any plan, and as a solver of its own."""

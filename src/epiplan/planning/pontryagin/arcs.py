@@ -21,16 +21,16 @@ _NEGLIGIBLE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """The periods of one control, in order. Those on a bang arc are of kind `min` or `max`."""
+    """This holds the periods of one control in order. A period on a bang arc is `min` or `max`."""
 
     edges: np.ndarray
-    values: np.ndarray  # from 0 at the control's min to 1 at its max
+    values: np.ndarray  # These run from 0 at the control's min to 1 at its max.
     switching: np.ndarray
     kinds: np.ndarray
 
     @property
     def middles(self) -> np.ndarray:
-        """The time at the middle of each period."""
+        """Return the time at the middle of each period."""
         return (self.edges[:-1] + self.edges[1:]) / 2
 
     def arcs(self) -> tuple[Arc, ...]:
@@ -51,7 +51,7 @@ class Pieces:
         return tuple(arcs)
 
     def _straddles_a_switch(self, run: list[int]) -> bool:
-        """A switch inside a period leaves there a value between those on either side."""
+        """Return whether a run is one period whose value comes from a switch inside it."""
         k = run[0]
         if len(run) > 1 or not 0 < k < self.kinds.size - 1 or self.kinds[k] != "singular":
             return False

@@ -1,4 +1,4 @@
-"""Costates, and the Hamiltonian's derivatives by the controls, from one pass back in time.
+"""One pass back in time gives the costates, and the Hamiltonian's derivatives by the controls.
 
 Running costs are states, so for x' = F(x, u) the Hamiltonian is H = p . F, and
 
@@ -22,14 +22,15 @@ from epiplan.engine.numeric import call
 from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.simulation.galerkin.propagation import GalerkinEnsemble
 
-# Values that one evaluation at the marks may hold at once: 16 MB.
+# One evaluation at the marks holds at most so many values at once, which take 16 MB.
 _CHUNK = 2_000_000
 
 
 class Hamiltonian:
-    """Of the unscaled Lagrangian, whose `weights` are 1 for the cost, then the multipliers.
+    """This is the Hamiltonian of the unscaled program under one plan.
 
-    Derivatives are by the scaled variables, so each is an integral over its variable's time.
+    Its `weights` are 1 for the cost, and then the multipliers. Derivatives are by the scaled
+    variables, so each is an integral over its variable's time.
     """
 
     def __init__(self, program: TranscribedNlp, values: np.ndarray, weights: np.ndarray) -> None:

@@ -25,12 +25,14 @@ from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
 from epiplan.planning.transcription.solver import Solution
 from epiplan.simulation.summaries import endpoints_within, jumps
 
-# A variable this near a bound, or a scaled row this near zero, is on it.
+# A variable this near a bound, or a scaled row this near zero, is on it. The augmented Lagrangian
+# leaves a binding row 2e-4 inside, so the second must pass that.
 _ON_BOUND = 1e-3
 _ACTIVE = 3e-4
-_SUSPECT = 0.01  # the residual, as a share of the cost, that earns a warning
-_FLAT = 1e-9  # a scaled d2H/du2 below this is rounding, and the arc is singular
-_MOST_VALUES = 30_000_000  # costates held at once: 240 MB
+# A residual of this share of the cost, which is ten default tolerances, earns a warning.
+_SUSPECT = 0.01
+_FLAT = 1e-9  # A scaled d2H/du2 below this is rounding, and the arc is singular.
+_MOST_VALUES = 30_000_000  # At most so many costates are held at once, which take 240 MB.
 SIGN = (
     "A costate is the rise in the cost per unit of its compartment, and a control is at its min "
     "where its switching function is positive. The cost is the objective, or minus one to maximize."
@@ -39,13 +41,13 @@ SIGN = (
 
 @dataclass(frozen=True, eq=False)
 class _PathConstraint:
-    """A constraint that holds over a stretch of time."""
+    """This is a constraint that holds over a stretch of time."""
 
     name: str
     rows: np.ndarray
     endpoints: np.ndarray
     two_sided: bool
-    controls: np.ndarray  # whether it reads each one directly
+    controls: np.ndarray  # For each control, this says whether the constraint reads it directly.
 
 
 def check_optimality(program: TranscribedNlp, solution: Solution, grid: np.ndarray) -> Findings:

@@ -1,4 +1,4 @@
-"""The forward-backward sweep: states forward, costates backward, then minimise the Hamiltonian.
+"""The forward-backward sweep runs states forward and costates back, and minimises the Hamiltonian.
 
 With H's derivatives by each variable u from `hamiltonian.py`, an update is
 
@@ -23,26 +23,28 @@ from epiplan.planning.formulation.program import TranscribedNlp, is_tail
 from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
 from epiplan.planning.transcription.protocol import Transcription
 
-_LONGEST_UPDATE = 1e3  # in widths of the control's range, where H is flat
-# keep H' / H'' a number
+_LONGEST_UPDATE = 1e3  # Where H is flat, an update is so many ranges long, and so reaches a bound.
+# These bounds on H'' only keep H' / H'' a number.
 _LEAST_CURVATURE = 1e-12
 _MOST_CURVATURE = 1e100
-_PROBES = 0.45, 0.9  # constant plans at which H must be convex; no special value of any cost
+# H must be convex at one of these constant plans, at which no usual cost is special.
+_PROBES = 0.45, 0.9
 
 
 @dataclass(frozen=True)
 class Sweep(Transcription):
-    """The forward-backward sweep with its options."""
+    """This is the forward-backward sweep, with its options."""
 
     name: str = "sweep"
     max_sweeps: int = 3000
-    # What a full update promises to gain in the scaled cost: at the end, or if rounding stalls it.
+    # It ends when a full update promises to gain less than this in the scaled cost. If rounding
+    # stalls it first, it accepts the second.
     tolerance: float = 1e-10
     acceptable: float = 1e-7
     length_range: tuple[float, float] = (1e-12, 1e3)
-    memory_length: int = 10  # the costs that the non-monotone line search remembers
+    memory_length: int = 10  # The non-monotone line search remembers so many costs.
     armijo: float = 1e-4
-    max_backtracks: int = 40  # each by a third, so down to rounding
+    max_backtracks: int = 40  # Each leaves a third of the step, so these reach rounding.
 
     @classmethod
     def for_program(cls, program: TranscribedNlp) -> Sweep:

@@ -1,4 +1,4 @@
-"""The numbers that a `table` leaves open: where a search begins, how it moves, and its rounding.
+"""This module searches the numbers that a `table` leaves open, and rounds them for people.
 
 A few bounded coordinates span the plain tables, whose steps rise evenly with the row and with the
 column. A scan of those gives a start, and a search without gradients keeps to them. With gradients
@@ -21,17 +21,20 @@ from epiplan.policies.controller import Steered
 from epiplan.policies.table import TableRule
 from epiplan.problem.policy import TableSpec
 
-_USUAL_PERIODS = 26  # with more, the level changes more often, so its steps are smaller
-_FINEST_STEP = 1 / 50  # as a share of the control's range; the round number under it is the unit
-_DIGITS = 2  # of a band
-_BAND_GAP = 1.1  # the least ratio of two bands, which survives that rounding
-_TREND_GAP = 0.2  # the least distance of two trends, as a share of their spread
-_BAND_BLUR = 0.4  # as a share of the band
-_TREND_BLUR = 0.5  # as a share of the trends' spread
+# With more periods than this, the level changes more often, so steps are smaller.
+_USUAL_PERIODS = 26
+# Steps are multiples of the round number under this share of the control's range.
+_FINEST_STEP = 1 / 50
+_DIGITS = 2  # A band has so many significant digits.
+_BAND_GAP = 1.1  # Two bands differ by at least this ratio, which survives that rounding.
+_TREND_GAP = 0.2  # Two trends lie at least this share of their spread apart.
+# A band is blurred by the first share of itself, and a trend by the second of the trends' spread.
+_BAND_BLUR = 0.4
+_TREND_BLUR = 0.5
 
 
 class OpenCard(OpenPart):
-    """One control's table, which all its groups share."""
+    """This holds the open numbers of one control's table, which all its groups share."""
 
     def __init__(self, spec: TableSpec, steered: Steered, is_count: bool, is_smooth: bool) -> None:
         assert isinstance(steered.rule, TableRule)

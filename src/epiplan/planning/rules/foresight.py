@@ -1,4 +1,4 @@
-"""Perfect information: the cost if each epidemic were known in full before it began.
+"""Perfect information gives the cost if each epidemic were known in full before it began.
 
 Each of a few hundred epidemics gets levels of its own, and all are chosen together by the augmented
 Lagrangian of `nlp/`. A chance limit is required of each epidemic by itself, and is then waived for
@@ -25,6 +25,8 @@ from epiplan.policies.controller import controller_of
 from epiplan.policies.rule import Series
 
 PERFECT_INFORMATION = "perfect information"
+# So many epidemics measure a mean cost to a sixteenth of its spread. A long or wide plan gets
+# fewer, down to the fewest, so that the variables stay within the most.
 _EPIDEMICS = 256
 _FEWEST_EPIDEMICS = 64
 _MOST_VARIABLES = 20_000
@@ -32,8 +34,8 @@ _MOST_VARIABLES = 20_000
 _METHOD = AugmentedLagrangian(
     max_iterations=30, memory=6, margin=0, growth=3, progress=0, stationarity=1e-5
 )
-_FIRST_PENALTY = 3.0  # for each epidemic
-_UNMET = 0.05  # as a share of a bound: a limit that ends further off leaves no answer
+_FIRST_PENALTY = 3.0  # This is for each epidemic. It is low, so that the dearest show themselves.
+_UNMET = 0.05  # A limit that ends broken by more than this share of its bound leaves no answer.
 
 
 def perfect_information(task: Task, point: np.ndarray) -> Findings:
@@ -57,10 +59,11 @@ def perfect_information(task: Task, point: np.ndarray) -> Findings:
 
 
 class _Foresight(Nlp):
-    """Its variables are shaped (periods of every control, epidemics), each scaled to [0, 1].
+    """This program chooses the levels of each epidemic, each scaled to [0, 1].
 
-    The cost and the rows are summed over the epidemics, so that each one's slopes are of order one.
-    The rows are the limits that they share, and then each epidemic's own, shaped (rows, epidemics).
+    Its variables are shaped (periods of every control, epidemics). The cost and the rows are summed
+    over the epidemics, so that each one's slopes are of order one. The rows are the limits that
+    they share, and then each epidemic's own, shaped (rows, epidemics).
     """
 
     def __init__(self, task: Task, point: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""What the search needs of each form of rule that leaves some numbers open."""
+"""This module declares what the search needs of each form of rule that leaves numbers open."""
 
 from __future__ import annotations
 
@@ -11,41 +11,44 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class SignalRange:
-    """The range of the reports that matter, which only simulation shows."""
+    """A SignalRange spans the reports that matter, which only simulation shows."""
 
     low: float
-    usual: float  # most reports are above this
+    usual: float  # Most reports are above this.
     high: float
-    reports: np.ndarray  # under a constant level, shaped (reports, epidemics)
+    reports: np.ndarray  # These came under a constant level, and are shaped (reports, epidemics).
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:
-    """One unit of it adds these `amounts` to the policy's numbers at these `places`."""
+    """One unit of a Coordinate adds these `amounts` to the policy's numbers at these `places`."""
 
     places: Any
     amounts: Any
-    is_bounded: bool = False  # to the range from 0 to 1
-    is_level: bool = False  # it is a share of a control's range, which makes a constant rule
-    is_scaled: bool = False  # a unit is a long step, however little it seems to move the levels
-    usual: float = 0.0  # above this, a threshold meets most reports
+    is_bounded: bool = False  # It is kept between 0 and 1.
+    is_level: bool = False  # It is a share of a control's range, which makes a constant rule.
+    is_scaled: bool = False  # A unit is a long step, however little it seems to move the levels.
+    usual: float = 0.0  # Above this value, a threshold meets most reports.
 
 
 @dataclass(frozen=True, eq=False)
 class Earlier:
-    """An earlier answer: its [policy] section, its decisions, and its plan on the model's grid."""
+    """This holds an earlier answer's [policy] section, decisions, and plan on the model's grid."""
 
     rules: Mapping[str, Any]
     decisions: Mapping[str, float]
     plan: np.ndarray | None
 
 
-# A linear inequality: weights by place, and a constant. Their sum must be 0 or less.
+# An inequality has weights by place, and a constant. Their sum must be 0 or less.
 Order = tuple[dict[int, float], float]
 
 
 class OpenPart:
-    """Some of a policy's open numbers. Each method changes `numbers`, which has a row for each."""
+    """An OpenPart holds some of a policy's open numbers.
+
+    Each method changes `numbers`, which has a row for each of the policy's numbers.
+    """
 
     def coordinates(self, numbers: np.ndarray, ranges: Sequence[SignalRange]) -> list[Coordinate]:
         """Return the coordinates, and write the numbers at which they are all 0."""
@@ -55,7 +58,7 @@ class OpenPart:
         """Turn what the coordinates give into the numbers that a search simulates."""
 
     def round(self, numbers: np.ndarray) -> None:
-        """Turn those into the numbers that a person is given."""
+        """Turn the numbers that a search simulates into those that a person is given."""
 
     def changes(self, numbers: np.ndarray) -> dict[str, Any]:
         """Return the keys of the problem that state those numbers."""

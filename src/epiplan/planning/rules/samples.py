@@ -1,4 +1,4 @@
-"""A policy's cost and limits on a weighted sample of epidemics that is held fixed.
+"""This module estimates a policy's cost and limits on a weighted sample that is held fixed.
 
 Each limit becomes one number g, which must not be positive: a smooth maximum over its times of the
 excess, relative to the bound, and taken through asinh since peaks grow exponentially. A quantile is
@@ -27,20 +27,22 @@ from epiplan.simulation.summaries import (
     jumps,
 )
 
-# The order statistics of a quantile reach this share of the tail's probability to each side.
+# The order statistics of a quantile reach this share of the tail's probability to each side. That
+# is nearly the whole tail, so that the gradient averages over as many epidemics as it can.
 _REACH = 0.9
-# The logistic kernel of a probability, as a share of its argument's spread.
+# The logistic kernel of a probability has this share of its argument's spread as its scale.
 _BANDWIDTH = 0.1
 # The maximum over a limit's times is rounded over this share of its bound.
 _ROUNDING = 0.005
-# Relative. Matching absorbs an error that is alike in all epidemics.
+# This relative error may be large, since matching absorbs an error that is alike in all epidemics.
 _TIME_TOLERANCE = 5e-3
-# A peak is read at least so many times, each rounded over this share of its usual size.
+# A peak is read at least so many times. Each reading is rounded over this share of the peak's
+# median size, which is taken from so many epidemics.
 _PEAK_READINGS = 48
 _PEAK_ROUNDING = 0.005
 _PEAK_SAMPLES = 256
-# In multiples of a tail's probability: the epidemics that are all kept when a sample is thinned,
-# and the least share of the rest that is.
+# These are multiples of a tail's probability. When a sample is thinned, the worst epidemics up to
+# the first are all kept, and of the others at least the second is.
 _UNTHINNED = 3.0
 _SPARSEST = 2.5
 
@@ -78,24 +80,24 @@ def estimate(
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """One policy on the sample."""
+    """This holds the estimates of one policy on the sample, with what their gradients need."""
 
-    values: np.ndarray  # the cost, then each limit's g
+    values: np.ndarray  # The cost comes first, and then each limit's g.
     statistics: np.ndarray
-    slopes: list[np.ndarray]  # of each statistic by its outputs
-    by_result: np.ndarray  # of each value by its own results
+    slopes: list[np.ndarray]  # These are the slopes of each statistic by its outputs.
+    by_result: np.ndarray  # These are the slopes of each value by its own rows.
 
 
 @dataclass(frozen=True, eq=False)
 class RuleSample:
-    """One world's closed loop on a weighted sample, with smooth estimates and their gradients."""
+    """This runs one scenario's closed loop on a weighted sample, for estimates and gradients."""
 
     world: World
     loop: ClosedLoop
     mesh: Mesh
     samples: np.ndarray
     weights: np.ndarray
-    cost_size: float  # what the cost is divided by
+    cost_size: float  # The cost is divided by this.
 
     @classmethod
     def of(
@@ -127,18 +129,18 @@ class RuleSample:
 
     @property
     def model(self) -> Model:
-        """The model as the search states it."""
+        """Return the model as the search states it."""
         return self.world.model
 
     @property
     def sizes(self) -> np.ndarray:
-        """What the cost, and then each limit, is divided by. `raw` must have been called."""
+        """Return what the cost, and then each limit, is divided by. Call `raw` first."""
         assert self.world.sizes is not None
         return np.append(self.cost_size, self.world.sizes)
 
     @cached_property
     def rows(self) -> list[np.ndarray]:
-        """The rows of the outputs that each statistic reads."""
+        """Return the rows of the outputs that each statistic reads."""
         return [x if self.mesh.two_sided else (x + 1) // 2 for x in self.world.readings.endpoints]
 
     def run(self, numbers: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The rules that `sees` leaves open: a baseline, plus a weighted sum of the terms in `terms.py`.
+"""A rule that `sees` leaves open is a baseline, plus a weighted sum of the terms in `terms.py`.
 
 A control that has no rule is a baseline alone, which is the same in every epidemic.
 """
@@ -23,14 +23,14 @@ from epiplan.policies.controller import Steered
 from epiplan.problem import SAME_TIME
 from epiplan.problem.policy import SeesSpec
 
-# A baseline is free at so many times, and linear in between: with gradients, and without. More
-# knots fit the noise of the search's few epidemics (benchmarks/policy_study.py).
+# A baseline is free at so many times, and linear in between. A search without gradients gets the
+# fewer. More knots fit the noise of the search's few epidemics (benchmarks/policy_study.py).
 _KNOTS = 26
 _FEW_KNOTS = 5
-_MOST_KNOTS = 120  # over all the controls
+_MOST_KNOTS = 120  # All the controls share so many, since each step solves a dense system in them.
 # Beyond so many groups, a control by group sees its own group's signal alone.
 _GROUPS_SEEN = 3
-DIGITS = 5  # that a person is given. Coefficients largely cancel, so they need many.
+DIGITS = 5  # A person is given so many digits. Coefficients largely cancel, so they need many.
 # A fixed plan keeps within these shares of its range and of `max_change`, despite rounding.
 _INSIDE = 1 - 1e-12
 _NEARLY = 0.999
@@ -45,7 +45,8 @@ class _Sum:
 
 
 class OpenSums(OpenPart):
-    """The sums of all the named controls. They share a floor for each signal's logarithms."""
+    """This holds the sums of the named controls. They share a floor for each signal's logarithms.
+    """
 
     def __init__(
         self, assembly: Assembly, names: list[str], is_smooth: bool, is_plan: bool

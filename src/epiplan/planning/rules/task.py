@@ -1,4 +1,4 @@
-"""A policy's numbers as a problem for an optimiser: the cost, subject to each g <= 0.
+"""This module states a policy's numbers as a program: the least cost, subject to each g <= 0.
 
 A smooth rule takes pathwise gradients and `nlp/quasi_newton.py`. Its terms are nearly collinear, so
 the steps are whitened: a unit step in any direction moves the levels by about as much. Thresholds
@@ -23,25 +23,30 @@ from epiplan.planning.rules.samples import RuleSample
 from epiplan.planning.rules.unknowns import Unknowns
 from epiplan.policies.controller import History, controller_of
 
-_UNIT = 0.15  # a unit step moves the levels by this share of their range, in the root mean square
-_CUT_WEIGHT = 0.02  # in that mean, of a level that is cut to its bounds
+# A unit step moves the levels by this share of their range, in the root mean square over so many
+# epidemics. These numbers only shape the steps, and so change the path to an optimum but not the
+# optimum.
+_UNIT = 0.15
+_CUT_WEIGHT = 0.02  # A level that is cut to its bounds has this weight in that mean.
 _METRIC_SAMPLES = 256
-_RIDGE = 1e-5  # a direction that moves the levels by less than this share is not stretched further
-_BLEND = 0.003  # of the cost's size: scenarios this near to the worst one count with it
+_RIDGE = 1e-5  # A direction that moves the levels by less than this is stretched no further.
+# Scenarios within this share of the cost's size count with the worst, which is under the noise of a
+# search.
+_BLEND = 0.003
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """The open numbers, and a fixed sample of each world on which to judge them."""
+    """This holds the open numbers, and a fixed sample of each scenario on which to judge them."""
 
     unknowns: Unknowns
     samples: Sequence[RuleSample]
     evaluator: Evaluator
-    price: float  # in the cost's size, of an excess as large as the limit's bound
+    price: float  # An excess as large as its limit's bound costs so many times the cost's size.
     stop: Stop
 
     def joined(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        """Join arrays whose first row is a world's cost, and whose others are its limits."""
+        """Join arrays whose first row is a scenario's cost, and whose other rows are its limits."""
         cost = self.combined(np.array([part[:1] for part in values]))[0]
         return np.concatenate([cost, *(part[1:] for part in values)])
 
@@ -97,7 +102,7 @@ class Task:
 
 
 class Smooth(Nlp):
-    """A task with rounded peaks and smoothed reports, which has gradients.
+    """This is a program with gradients, since its peaks are rounded and its reports smoothed.
 
     Its rows are each world's limits, and then the inequalities that keep tables in order.
     """

@@ -1,4 +1,4 @@
-"""The terms among which `sees` chooses a rule.
+"""These are the terms among which `sees` chooses a rule.
 
 The rule is a level for each period, which alone would be a fixed plan, plus a weighted sum of these
 terms. Logarithms of the last reports give the epidemic's size and growth, and with the levels that
@@ -15,7 +15,8 @@ from collections.abc import Sequence
 from epiplan.policies.signals import Signal
 from epiplan.problem import Element
 
-# In periods: how fast the weights of the first reports and of the last ones fade.
+# The weights of the first reports and of the last ones fade over so many periods. They were chosen
+# on hospital-alerts, and the policy study scores them on other problems.
 _EARLY = 3
 _LATE = 4
 

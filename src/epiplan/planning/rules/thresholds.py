@@ -1,4 +1,4 @@
-"""The thresholds that `tiers` leaves open. Each coordinate spans the logarithm of the reports."""
+"""This module searches the thresholds that `tiers` leaves open, on a logarithmic scale."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from epiplan.planning.rules.part import Coordinate, Earlier, OpenPart, SignalRan
 from epiplan.policies.tiers import Tiers
 from epiplan.problem.policy import TiersSpec
 
-_DIGITS = 3  # that a person is given
+_DIGITS = 3  # A person is given so many significant digits.
 
 
 class OpenThresholds(OpenPart):
-    """One control's `up` and `down`, which all its groups share."""
+    """This holds one control's open `up` and `down`, which all its groups share."""
 
     def __init__(self, name: str, spec: TiersSpec, rule: Tiers, is_count: bool) -> None:
         self._name, self._rule, self._is_count, self._may_cross = name, rule, is_count, spec.trial

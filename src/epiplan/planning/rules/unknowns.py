@@ -1,4 +1,4 @@
-"""What a policy leaves open, as one point x that a search moves.
+"""All that a policy leaves open is one point x, which a search moves.
 
 The policy's numbers are `base + basis @ x`, after which each part settles its own: thresholds are
 taken out of their logarithms and sorted, and whole numbers are rounded.
@@ -26,12 +26,12 @@ from epiplan.policies.tiers import Tiers
 from epiplan.problem import Problem
 from epiplan.problem.policy import SeesSpec, TableSpec, TiersSpec
 
-_HALF = 0.5 - 1e-9
+_HALF = 0.5 - 1e-9  # This is a little under a half, so that rounding stays within the bounds.
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE}
 
 
 class _OpenDecisions(OpenPart):
-    """The decisions that only rules read."""
+    """This holds the open decisions that only rules read."""
 
     def __init__(self, assembly: Assembly) -> None:
         specs = assembly.problem.decisions
@@ -65,7 +65,7 @@ class _OpenDecisions(OpenPart):
 
 
 class Unknowns:
-    """The numbers that a policy leaves open. Their scales are arbitrary until `scale` sets them."""
+    """This holds the numbers that a policy leaves open. Call `scale` before you search them."""
 
     def __init__(self, problem: Problem) -> None:
         plain = [name for name in problem.controls if name not in problem.policy]
@@ -111,7 +111,7 @@ class Unknowns:
 
     @cached_property
     def models(self) -> list[Model]:
-        """The model of each scenario that is planned for, all under the very same rules."""
+        """Return the model of each scenario that is planned for, all under the very same rules."""
         models = [self.model]
         for scenario in self.problem.planned_for[1:]:
             with scenario.blamed():

@@ -1,4 +1,4 @@
-"""The methods of search, and the choice among them. A new method is one more entry in the list."""
+"""This package lists the methods of search. A new method is one more entry in `SEARCHERS`."""
 
 from __future__ import annotations
 

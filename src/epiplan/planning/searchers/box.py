@@ -1,4 +1,4 @@
-"""Global search without derivatives over a few bounded numbers, of which some may be whole.
+"""This is a global search without derivatives over a few bounded numbers, some of them whole.
 
 A decision can move a window's ends or the horizon, and so the grid: the cost is continuous in it,
 but has kinks and plateaus. The search scans the box, then descends from each of the best points
@@ -21,27 +21,28 @@ from epiplan.planning.budget import FEASIBLE, Stop
 from epiplan.planning.searcher import Found
 from epiplan.problem.decisions import DecisionSpec
 
-# Takes the decisions and a trial nearby. None where they make no model, as with a reversed window.
+# An objective takes the decisions and a trial nearby. It returns None if they make no model.
 Objective = Callable[[np.ndarray, Found | None], Found | None]
-_INVALID = (2, 0.0, 0.0)
-_GOOD_SHARE = 0.2  # of the points scanned, the best, from which a descent may begin
+_INVALID = (2, 0.0, 0.0)  # This ranks after every key of `Found.rank`.
+_GOOD_SHARE = 0.2  # A descent may begin from this best share of the points that were scanned.
 
 
 @dataclass(frozen=True)
 class BoxOptions:
-    """Steps are shares of each decision's range."""
+    """These options say how much a search may do. Each step is a share of a decision's range."""
 
-    scan: int  # points for each decision
+    scan: int  # The scan has so many points for each decision.
     descents: int
-    tolerance: float  # the last step, and the last relative change in the cost
-    exhaustive: int  # so few combinations of whole numbers are all tried
-    first_tolerance: float = 0.01  # enough to tell which descent is the best
-    sharpest: float = 2.0**-12  # times the tolerance: the last step where the cost stays steep
-    model_trials: int = 30  # of COBYQA, for each decision
+    tolerance: float  # This is the last step, and the last relative change in the cost.
+    exhaustive: int  # So few combinations of whole numbers are all tried.
+    first_tolerance: float = 0.01  # This is enough to tell which descent is the best.
+    # Where the cost stays steep, the last step is this share of the tolerance.
+    sharpest: float = 2.0**-12
+    model_trials: int = 30  # COBYQA makes at most so many trials for each decision.
 
 
 class BoxSearch:
-    """A search over the decisions in `specs`, which remembers each trial that it makes."""
+    """A BoxSearch searches the decisions in `specs`, and remembers each trial that it makes."""
 
     def __init__(
         self, objective: Objective, specs: Sequence[DecisionSpec], options: BoxOptions, stop: Stop
@@ -56,7 +57,7 @@ class BoxSearch:
 
     @property
     def is_exhaustive(self) -> bool:
-        """Whether there are so few combinations that all are tried."""
+        """Return whether there are so few combinations that all are tried."""
         return bool(self._whole.all() and np.prod(self._width + 1) <= self._options.exhaustive)
 
     def trial(self, point: np.ndarray, near: np.ndarray | None = None) -> Found | None:

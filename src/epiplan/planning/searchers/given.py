@@ -1,4 +1,4 @@
-"""The search of a space with nothing left open, as there is once the decisions are settled."""
+"""This searcher takes a space with nothing left open, as there is once decisions are settled."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The best schedule for controls with `levels`.
+"""This searcher finds the best schedule for controls with `levels`.
 
 1. Pareto local search (Paquete, Chiarandini and Stützle, 2004) keeps
    the schedules that none beats in both cost and violation, and mutates those nearest the limits.
@@ -34,39 +34,43 @@ from epiplan.simulation.reformulation import ChanceBound
 
 @dataclass(frozen=True)
 class LevelOptions:
-    """How much the search for levels may do."""
+    """These options say how much the search for levels may do.
 
-    # In arithmetic operations, as in `budget.py`: for the local search, the proof and the race.
+    They trade time for the chance of finding or proving the best schedule.
+    tests/planning/test_decisions.py holds them to optima that were found by trying every schedule.
+    """
+
+    # The local search, the proof and the race each get so many operations, which take about 4 s.
     work: float = 4e10
-    overhead: float = 2e6  # of one simulation, in Python
-    rough_share: float = 1 / 16  # of the work, in a search that is one of many
-    outright: int = 512  # so few schedules are all simulated at once
-    patience: int = 40  # mutations with no gain, for each period, that end the local search
-    restarts: int = 8  # in a row with no gain
-    parents: int = 3  # on either side of the limits
-    in_tail: int = 6  # samples in the rarest tail on the first screen; each next has 8 times more
+    overhead: float = 2e6  # Python adds about 0.2 ms to each simulation.
+    rough_share: float = 1 / 16  # A search that is one of many gets this share of the work.
+    outright: int = 512  # So few schedules are all simulated at once.
+    patience: int = 40  # A descent ends after so many idle mutations for each period.
+    restarts: int = 8  # The search ends after so many descents in a row gain nothing.
+    parents: int = 3  # So many schedules are kept on either side of the limits.
+    in_tail: int = 6  # The first screen has so many samples in the rarest tail.
     fewest_samples: int = 64
-    slack: float = 2e-3  # scaled: a screen's steps and rule may be this far from the exact ones
-    finalists: int = 40  # exact evaluations
-    noisy_samples: int = 512  # the fewest on a screen whose means come from samples too
-    alternations: int = 4  # between the levels and the rest, of which a rule gets half
-    few: int = 16  # so few schedules are each tried with the other controls
+    slack: float = 2e-3  # A screen's time steps and cubature may be wrong by this share of a bound.
+    finalists: int = 40  # At most so many doubtful schedules are measured on the reference.
+    noisy_samples: int = 512  # A screen whose means come from samples has at least so many.
+    alternations: int = 4  # The levels and the rest take so many turns, or half with a rule.
+    few: int = 16  # So few schedules are each tried with the other controls.
 
 
 OPTIONS = LevelOptions()
-_SUMMED = 1e-8  # relative: how far a sum of the periods' costs may be from the cost itself
+_SUMMED = 1e-8  # Rounding may put a sum of the periods' costs this share away from the cost itself.
 
 
 @dataclass(frozen=True, eq=False)
 class _BestSchedule:
     space: Space
-    plan: np.ndarray  # it holds the best schedule
+    plan: np.ndarray  # This holds the best schedule.
     simulated: int
 
 
 @dataclass(frozen=True)
 class Levels:
-    """Searches the schedules, and leaves other controls and rules to `inner`."""
+    """This searcher chooses the schedules, and leaves other controls and rules to `inner`."""
 
     inner: Callable[[Space, Terms, WarmStart | None], Found]
 
@@ -160,7 +164,7 @@ def _relaxed(space: Space) -> Space:
 
 
 class LevelSearch:
-    """The search among schedules. The other controls stay as they are in the plan `first`."""
+    """This searches among schedules. The other controls stay as they are in the plan `first`."""
 
     def __init__(
         self, space: Space, models: Sequence[Model], terms: Terms, first: np.ndarray

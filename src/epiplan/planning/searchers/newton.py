@@ -1,4 +1,4 @@
-"""The search for controls that may take any value: Newton's method, with exact derivatives.
+"""This searcher uses Newton's method, with exact derivatives, on controls that take any value.
 
 The stages are in `planning/newton/`. Among whole people it follows the mean rates, and shifts its
 estimates to samples of the random events themselves.

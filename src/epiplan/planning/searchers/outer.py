@@ -1,4 +1,4 @@
-"""The search for decisions that change the model, around a search for all the rest.
+"""This searcher chooses the decisions that change the model, around a search for all the rest.
 
 Each trial settles the decisions, and asks the inner search for a rough answer to what is left. The
 decisions are moved without derivatives (`box.py`), and the winner is then solved in full.
@@ -22,27 +22,28 @@ from epiplan.planning.searcher import Diagnosis, Found, Terms, WarmStart
 from epiplan.planning.searchers.box import BoxOptions, BoxSearch
 from epiplan.planning.space import Space
 
-# By what a trial costs: one simulation, one solve, one solve among many samples, or one rule.
+# A trial may be one simulation, one solve, one solve among many samples, or one search for a rule.
+# The dearer and the noisier it is, the fewer are made, and the coarser is the last step.
 _SIMULATED = BoxOptions(scan=32, descents=6, tolerance=1e-4, exhaustive=400)
 _SOLVED = BoxOptions(scan=16, descents=2, tolerance=2e-4, exhaustive=48)
 _SAMPLED = BoxOptions(scan=10, descents=2, tolerance=4e-3, exhaustive=24, sharpest=1 / 4)
 _NOISY = BoxOptions(
     scan=6, descents=1, tolerance=0.04, exhaustive=12, first_tolerance=0.04, sharpest=1 / 2
 )
-_WORSE = 0.01  # a full solve that costs this share more than the trial found another optimum
+_WORSE = 0.01  # A full solve that costs this share more than its rough trial found another optimum.
 
 
 @dataclass(frozen=True, eq=False)
 class _BestDecisions:
     whole: Space
-    rest: Space  # what is left at the best decisions
-    found: Found  # the inner search's answer there
+    rest: Space  # This is what is left open at the best decisions.
+    found: Found  # This is the inner search's answer there.
     simulated: int
 
 
 @dataclass(frozen=True)
 class Outer:
-    """Searches the decisions, and leaves all else to `inner`."""
+    """This searcher chooses the decisions, and leaves all else to `inner`."""
 
     inner: Callable[[Space, Terms, WarmStart | None], Found]
 
@@ -95,7 +96,7 @@ class Outer:
 
 
 class _Trials:
-    """The inner searches that one outer search makes."""
+    """This makes and keeps the inner searches of one outer search."""
 
     def __init__(self, outer: Outer, space: Space, terms: Terms) -> None:
         self._inner, self._space, self._terms = outer.inner, space, terms

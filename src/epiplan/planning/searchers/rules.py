@@ -1,4 +1,4 @@
-"""The search for a policy's numbers: begin, improve on ever larger samples, and match the risk.
+"""This searcher begins a rule, improves it on ever larger samples, and matches its risk.
 
 The parts are in `planning/rules/`. A control that has no rule is searched with the rules, as a
 baseline that reads nothing. So is a fixed plan for several scenarios, since the work of this search
@@ -33,11 +33,11 @@ from epiplan.uncertainty.sobol_sequence import sobol_points
 
 @dataclass(frozen=True)
 class _Stage:
-    in_tail: int  # epidemics in the rarest tail, which sets the size of the sample
+    in_tail: int  # The sample is large enough to have so many epidemics in the rarest tail.
     iterations: int
-    is_thinned: bool = False  # such a stage also goes on with the curvature found so far
-    reach: float = 1.0  # an evolution's first step, in ranges, or a descent's longest, whitened
-    blur: float = 0.5  # of a table's thresholds; see `OpenCard.blur`
+    is_thinned: bool = False  # Such a stage also goes on with the curvature found so far.
+    reach: float = 1.0  # This is an evolution's first step, or a descent's longest one.
+    blur: float = 0.5  # A table's thresholds are blurred by this share; see `OpenCard.blur`.
 
 
 # These and the numbers below were chosen on benchmarks/policies.py and on the tests of rules. On
@@ -51,22 +51,32 @@ _TABLE_STAGES = (
 )
 _ROUGH_STAGES = (_Stage(25, 20, reach=0.1), _Stage(400, 20, is_thinned=True, reach=0.04))
 _WARM_STAGE = _Stage(25, 10)
-_WARM_REACH = 0.06  # of an evolution
-_USUAL_SIZE = 6  # the count of numbers that those generations suit; they grow with it
-_MOST_SAMPLES = 2**17
-_CONSTANT_LEVELS = 9  # tried at first, from each control's min to its max
-_SCREENED = 64  # points for each bounded number, of which the best few are improved
+# An evolution from an earlier rule takes a first step of this share of each range.
+_WARM_REACH = 0.06
+_USUAL_SIZE = 6  # Those generations suit so many open numbers, and they grow with the count.
+_MOST_SAMPLES = 2**17  # No stage takes more, which bounds the time of a step for a rare risk.
+_CONSTANT_LEVELS = 9  # So many constant levels are tried first, from each control's min to its max.
+# So many points are screened for each bounded number, and the best `_STARTS` are improved.
+_SCREENED = 64
 _STARTS = 2
-_LOWEST = 4e-4  # thresholds are sought from this share of the largest report that matters,
-_HIGHEST = 5.0  # up to this multiple of it, since a rule lets reports rise further
-_SELDOM = 0.1  # and mostly above the report that this share of them lie under
+# Thresholds are sought up to `_HIGHEST` times the largest report under a constant level, since a
+# rule lets reports rise further, and down to `_LOWEST` of that. Most of those that are tried lie
+# above the `_SELDOM` quantile of the reports.
+_LOWEST = 4e-4
+_HIGHEST = 5.0
+_SELDOM = 0.1
+# The price of an excess must pass the limit's multiplier. It rises tenfold until it does, or to the
+# last.
 _FIRST_PRICE = 10.0
 _LAST_PRICE = 1e3
-_BINDING = 0.04  # as a share of its bound: a limit this near binds,
-_UNMET = 0.005  # and one that is broken by this much was not met
-_TABLE_ROOM = 0.012  # rounding one number of a table moves a limit by about half as much
+# A limit within the first share of its bound binds, and one that is broken by the second was not
+# met.
+_BINDING = 0.04
+_UNMET = 0.005
+_TABLE_ROOM = 0.012  # Rounding one number of a table moves a limit by about half of this.
+# A correction rests on slopes, so it takes at most this share of a unit step.
 _LONGEST_CORRECTION = 0.3
-_DIFFERENCE = 0.03  # the step for the slopes of a rule that has no gradient
+_DIFFERENCE = 0.03  # A rule that has no gradient gets its slopes from steps of this length.
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +132,7 @@ def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
 
 
 class RuleSearch:
-    """The stages of one search, which share an evaluator."""
+    """This runs the stages of one search, which share an evaluator."""
 
     def __init__(self, space: Space, terms: Terms) -> None:
         self._space, self._terms, self._unknowns = space, terms, space.rules

@@ -1,4 +1,4 @@
-"""The schedules that controls with `levels` allow: all of them, or those near a given one.
+"""This module lists the schedules that controls with `levels` allow, and mutates them.
 
 A schedule has, for each period of each such control, the place of its level among the control's.
 Each stretch at one level must last `hold`, unless it is the rest at either end, which goes on
@@ -17,33 +17,34 @@ from epiplan.errors import InputError
 from epiplan.model import Control
 from epiplan.planning.space import Space
 
-_ROUNDING = 1e-9  # relative, in a sum of periods
-_RANDOM_SWITCHES = 8  # on average, in a random schedule
-_MEAN_REACH = 0.12  # of a mutation, as a share of the periods: most are short, and a few are long
+_ROUNDING = 1e-9  # A sum of periods may lose this share of itself to rounding.
+_RANDOM_SWITCHES = 8  # A random schedule has so many switches on average, as good ones have few.
+_MEAN_REACH = 0.12  # A long mutation spans this share of the periods on average.
 
 
 @dataclass(frozen=True, eq=False)
 class Timetable:
-    """One control's periods."""
+    """A Timetable holds the periods of one control, and the steps that it may take between them."""
 
     control: Control
-    variables: np.ndarray  # their places among the plan's variables
+    variables: np.ndarray  # These are the periods' places among the plan's variables.
     lengths: np.ndarray
 
     @cached_property
     def shares(self) -> np.ndarray:
-        """The levels, as shares of the control's range."""
+        """Return the levels, as shares of the control's range."""
         control = self.control
         return (np.array(control.levels) - control.low) / (control.high - control.low)
 
     @cached_property
     def rest(self) -> int:
-        """The resting level's place among the levels, or -1."""
+        """Return the resting level's place among the levels, or -1."""
         return self._place(self.control.rest)
 
     @cached_property
     def before(self) -> tuple[int, float]:
-        """The place of the level before the first period, or -1; and how long it has been held."""
+        """Return the place of the level before the first period, or -1, and how long it has held.
+        """
         control = self.control
         if control.before is None or self._place(control.before) < 0:
             return self.rest, np.inf
@@ -51,7 +52,7 @@ class Timetable:
 
     @cached_property
     def reachable(self) -> np.ndarray:
-        """Whether `max_change` allows a step from the row's level to the column's.
+        """Return whether `max_change` allows a step from the row's level to the column's.
 
         The last row is for the step into the first period.
         """
@@ -63,7 +64,7 @@ class Timetable:
 
     @property
     def hold(self) -> float:
-        """The least length of a stretch, less what a sum of periods may lose to rounding."""
+        """Return the least length of a stretch, less what a sum of periods may lose to rounding."""
         return self.control.hold * (1 - _ROUNDING)
 
     def _place(self, level: float) -> int:
@@ -108,7 +109,7 @@ class Timetable:
 
 
 class Schedules:
-    """The schedules of all of a model's free controls that have levels, one after another."""
+    """This holds the schedules of all of a model's free controls that have levels."""
 
     def __init__(self, space: Space) -> None:
         model, variables, self.timetables = space.model, space.variables, []
@@ -148,7 +149,7 @@ class Schedules:
 
     @property
     def counts(self) -> np.ndarray:
-        """The number of levels in each period."""
+        """Return the number of levels in each period."""
         return np.concatenate([[t.shares.size] * t.variables.size for t in self.timetables])
 
     def constant(self) -> list[np.ndarray]:

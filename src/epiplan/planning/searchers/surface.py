@@ -1,4 +1,4 @@
-"""Quadratic response surfaces through noisy measurements, and their constrained minimum.
+"""A response surface is a quadratic through noisy measurements, whose minimum can be found.
 
 Within a box around the present point, the cost and each g are fitted by weighted least squares,
 which averages the noise of many short simulations (Box and Wilson, On the experimental attainment
@@ -13,15 +13,17 @@ from itertools import product
 import numpy as np
 import scipy  # which loads `optimize` only when it is used
 
-# With more coordinates than this, their products are left out.
+# With more coordinates than this, their products are left out, since the terms grow with the
+# square.
 _FULL_UP_TO = 5
-# Penalties on the curvatures, from none to all but a plane. Each output takes its own.
+# These penalties on the curvatures run from none to all but a plane. Cross-validation picks one for
+# each output.
 _RIDGES = (1e-8, 1e-3, 1e-2, 0.1, 10.0)
-# Of a unit of g, in units of the cost's range over the box. It must exceed the multipliers.
+# A unit of g costs so many times the cost's range over the box. This must pass the multipliers.
 _PRICE = 100.0
-_AT_BOUND = 1e-6
-_LONGEST = 1.5  # radii, of a correction
-_MOST_BRANCHED = 4  # whole-number coordinates that are tried both up and down
+_AT_BOUND = 1e-6  # A coordinate within SLSQP's tolerance of a bound is on it.
+_LONGEST = 1.5  # A correction is at most so many radii long, since no data lie further out.
+_MOST_BRANCHED = 4  # So many whole numbers are tried both up and down, which takes 16 solves.
 
 
 def terms(z: np.ndarray) -> np.ndarray:
@@ -33,11 +35,11 @@ def terms(z: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """A quadratic for the cost and for each limit, in a box around `centre`."""
+    """A Surface has a quadratic for the cost and for each limit, in a box around `centre`."""
 
     centre: np.ndarray
     radius: np.ndarray
-    coefficients: np.ndarray  # (terms, 1 + limits)
+    coefficients: np.ndarray  # These are shaped (terms, 1 + limits).
     cost_range: float
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The search among whole people: screen the space, close in on response surfaces, and match.
+"""Among whole people, this searcher screens, closes in on response surfaces, and matches the risk.
 
 Noise limits how many numbers a search can tell apart. Each decision is one coordinate from 0 to 1.
 A control with few periods has one for each, and one with many has evenly spaced knots, joined by
@@ -30,22 +30,27 @@ from epiplan.planning.searchers.surface import terms as surface_terms
 from epiplan.planning.space import Space
 from epiplan.uncertainty.sobol_sequence import sobol_points
 
-# These numbers were chosen on benchmarks/stochastic.py.
-_KNOTS = 10  # for all the controls together, though each gets at least one
+# The numbers below were chosen on benchmarks/stochastic.py. All the controls share these knots,
+# though each gets at least one.
+_KNOTS = 10
+# The work grows with the square of this, and the manual states it as a limit.
 MOST_COORDINATES = 32
-_DIGITS = 3  # decimals of a decision whose range is from 1 to 10. Further ones are noise
-_RADII = 0.25, 0.07  # half the box's width, as a share of each range, in the first and last round
-_FEWEST_ROUNDS = 5  # and one more for each two coordinates
-_POINTS_PER_TERM = 3
-_STRIDE = 2.0  # in radii, the longest move, since a box's corners lie far from the points in it
-_REUSED_WITHIN = 1.5  # radii: earlier points this near join the fit
+_DIGITS = 3  # A decision whose range is from 1 to 10 gets so many decimals. More would be noise.
+_RADII = 0.25, 0.07  # The box's half-width falls from the first share of each range to the second.
+_FEWEST_ROUNDS = 5  # There is one more round for each two coordinates.
+_POINTS_PER_TERM = 3  # Each round simulates so many points for each term of the quadratic.
+# A move is at most so many radii long, since a box's corners lie far from its points.
+_STRIDE = 2.0
+_REUSED_WITHIN = 1.5  # Earlier points within so many radii join the fit.
+# The first screen tries so many points for each decision or, with none, so many constant levels.
 _SCREENED_PER_DECISION = 24
 _SCREENED_LEVELS = 9
-_IN_POINT = 10  # the fewest epidemics in the rarest tail at one point,
-_IN_ROUND = 1000  # and those in one round
-_WIDTH = 0.1  # an excess is fitted through asinh(excess / this), so that far points weigh little
-_LOG_ODDS_PER_EXCESS = 20.0  # about how fast the guide's risk follows a limit's excess
-_MISGUIDED = 0.07  # a guide whose excess is larger than this is not corrected
+# The rarest tail has at least so many epidemics at each point, and so many in each round.
+_IN_POINT = 10
+_IN_ROUND = 1000
+_WIDTH = 0.1  # An excess is fitted through asinh(excess / this), so that far points weigh little.
+_LOG_ODDS_PER_EXCESS = 20.0  # The guide's risk follows a limit's excess about this fast.
+_MISGUIDED = 0.07  # A guide whose excess is larger than this is not corrected.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +85,7 @@ def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
 
 
 class KnotMap:
-    """The map between a strategy and a point, each of whose coordinates is from 0 to 1."""
+    """A KnotMap maps between a strategy and a point, each of whose coordinates is from 0 to 1."""
 
     def __init__(self, space: Space) -> None:
         self._space = space

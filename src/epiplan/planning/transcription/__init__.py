@@ -1,1 +1,1 @@
-"""Ways to hand the finite problem to a solver."""
+"""A transcription is a way to hand the finite problem to a solver."""

@@ -10,14 +10,16 @@ from epiplan.planning.pontryagin.sweep import Sweep
 from epiplan.planning.transcription.condensing import Condensing, MatrixFree
 from epiplan.planning.transcription.protocol import Transcription
 
-MEMORY_LIMIT = 6e9  # bytes: what a laptop can spare
+MEMORY_LIMIT = 6e9  # This is in bytes, and is about what a laptop can spare.
 # Groups that mix make each step's block dense, and the sparse factorisation slow.
 _MOST_COLLOCATED_STATES = 30
-# Seconds for a whole solve, fitted to the transcriptions benchmark. Condensed: for each operation
-# of one factorisation, and of one block of samples' derivatives.
+# The next numbers predict the seconds of a whole solve, and were fitted to the benchmark
+# `transcriptions`. Condensing takes these for each operation of one factorisation, and of one
+# block's derivatives.
 _FACTORISING = 4e-10
 _DIFFERENTIATING = 2e-9
-# Collocation: to set up, and for each unknown, which doubles at this many unknowns a step.
+# Collocation takes these to set up, and for each unknown. The latter doubles at this many unknowns
+# a step.
 _SETTING_UP = 0.1
 _UNKNOWN = 4e-5
 _DOUBLING_WIDTH = 50

@@ -1,4 +1,4 @@
-"""Hermite-Simpson collocation: every state of every sample is an unknown of a sparse program.
+"""In Hermite-Simpson collocation, every state of every sample is an unknown of a sparse program.
 
 On an interval of length h, with rates F, the defect that must vanish is
 
@@ -28,9 +28,10 @@ from epiplan.planning.formulation.estimators import EstimatorDerivatives, Mean
 from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp
 from epiplan.planning.transcription.protocol import Transcription
 
-_INSIDE = 0.01  # the start's distance from the bounds, to which IPOPT would push it anyway
-_LEAST_SCALE = 0.05  # of the largest value of its kind, so that no scale is zero
-# Bytes: for each state at each point, each pair of those, and each pair of samples.
+_INSIDE = 0.01  # The start lies this far from the bounds, to which IPOPT would push it anyway.
+_LEAST_SCALE = 0.05  # A scale is at least this share of the largest of its kind, so none is zero.
+# A solve takes about so many bytes for each state at each point, for each pair of those, and for
+# each pair of samples.
 _STATE_BYTES = 3000
 _BLOCK_BYTES = 600
 _COUPLING_BYTES = 200
@@ -38,7 +39,7 @@ _COUPLING_BYTES = 200
 
 @dataclass(frozen=True)
 class Collocation(Transcription):
-    """The transcription in which the states are unknowns too, solved by IPOPT."""
+    """In this transcription the states are unknowns too, and IPOPT solves for them."""
 
     name: str = "collocation"
 
@@ -83,7 +84,7 @@ def _magnitudes(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 
 
 class _Layout:
-    """Unknowns are in units of their size along the starting trajectory."""
+    """This lays out the unknowns, each in units of its size along the starting trajectory."""
 
     def __init__(self, program: TranscribedNlp, values: np.ndarray) -> None:
         self.program, self.values = program, values
@@ -273,7 +274,7 @@ class _Layout:
 
 
 class _Estimate:
-    """A statistic of the outputs at each of its endpoints."""
+    """This element gives a statistic of the outputs at each of its endpoints."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The condensed transcription, or direct single shooting: only the variables u are unknown.
+"""In the condensed transcription, or direct single shooting, only the variables u are unknown.
 
 Integrating gives the samples' outputs y(u), the estimators give statistics S(y), and the NLP's
 values are F(v) with v = (S, u). With C = dv/du and p = w . dF/dv for weights w,
@@ -31,12 +31,13 @@ from epiplan.simulation.summaries import jumps
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """A sample average at those of its endpoints that the chosen rows need, each time once."""
+    """This is a sample average at those of its endpoints that the chosen rows need, each time once.
+    """
 
     average: SampleAverage
-    picked: np.ndarray  # among the average's endpoints
-    arguments: np.ndarray  # in v
-    owner: np.ndarray  # for each of `arguments`, its place in `picked`
+    picked: np.ndarray  # These are places among the average's endpoints.
+    arguments: np.ndarray  # These are places in v.
+    owner: np.ndarray  # For each of `arguments`, this is its place in `picked`.
 
     @property
     def place(self) -> tuple[np.ndarray, int]:
@@ -64,7 +65,7 @@ def _combined(weights: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
 
 
 class Condensed(Nlp):
-    """The scaled cost and some of the scaled rows, with exact derivatives.
+    """This gives the scaled cost and some of the scaled rows, with exact derivatives.
 
     Asking for the Hessian first brings the Jacobian at that point for nothing.
     """
@@ -88,7 +89,7 @@ class Condensed(Nlp):
 
     @cached_property
     def _chain(self) -> np.ndarray:
-        """C. Like the engine's rows, it is by the controls' values, in their own units."""
+        """Return C. Like the engine's rows, it is by the controls' values in their own units."""
         chain = np.zeros((self._first + self.size, self.size))
         np.fill_diagonal(chain[self._first :], 1 / self._span)
         return chain
@@ -99,7 +100,7 @@ class Condensed(Nlp):
 
     @cached_property
     def _curved(self) -> tuple[RowPicker, np.ndarray]:
-        """A matrix L such that L + L' is w . d2F/dv2; and the statistics that have a row in it."""
+        """Return what picks L, where L + L' is w . d2F/dv2, and the statistics with a row in L."""
         pattern = self.program.functions.hessian_pattern
         row, column = pattern.nonzero()
         shares = (1 + np.sign(row - column)) / 2

@@ -1,4 +1,4 @@
-"""The condensed transcription: which dense solver takes a program, and on which rows."""
+"""This module decides which dense solver takes a condensed program, and on which rows."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _TAIL_FUNNEL = 0.05
 
 @dataclass(frozen=True)
 class Condensing(Transcription):
-    """The transcription in which only the controls are unknown, solved by a dense method."""
+    """In this transcription only the controls are unknown, and a dense method solves for them."""
 
     name: str = "condensed"
 
@@ -73,14 +73,14 @@ class Condensing(Transcription):
 
 @dataclass(frozen=True)
 class MatrixFree(Condensing):
-    """The same for a large model, solved from gradients alone by the augmented Lagrangian method.
+    """This solves a large condensed program from gradients alone, by the augmented Lagrangian.
 
     A Hessian costs the cube of the number of states, and a Jacobian its square. One backward pass
     gives the gradient of any weighted sum of the rows for about the cost of two simulations.
     """
 
     name: str = "adjoint"
-    second_order: Transcription | None = None  # if it is affordable
+    second_order: Transcription | None = None  # This is the fallback, if a Hessian is affordable.
 
     def memory(self, program: TranscribedNlp) -> float:
         """Return the bytes of each sample's outputs, their seeds, and its costates."""

@@ -1,4 +1,4 @@
-"""What every way of turning a program into a nonlinear program, and solving it, provides."""
+"""This module declares what every transcription provides."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from epiplan.planning.formulation.program import TranscribedNlp
 
 
 class Transcription(Protocol):
-    """A way to hand a program to a solver of `nlp/`."""
+    """A Transcription hands a program to a solver of `nlp/`."""
 
     @property
     def name(self) -> str:
-        """What a result reports as its method."""
+        """Return what a result reports as its method."""
 
     def memory(self, program: TranscribedNlp) -> float:
         """Return roughly the bytes that a solve needs."""

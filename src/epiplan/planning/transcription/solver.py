@@ -18,24 +18,25 @@ from epiplan.planning.budget import FEASIBLE, Stop
 from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.transcription.protocol import Transcription
 
-_SNAP = 2e-6  # an interior-point solution this near a bound is put on it
-# The feasibility phase ends at this scaled violation: inside, so that the next solve starts well.
+_SNAP = 2e-6  # An interior-point method only nears a bound, so a solution this near is put on it.
+# The feasibility phase ends at this scaled violation. It is inside, so that the next solve starts
+# well.
 _STRICTLY_FEASIBLE = -0.02
-_UNBOUNDED = -1e3  # the same, where the least violation is itself the goal
-_AGREEMENT = 1e-3  # two solves that stall this close, relative to the violation, have found it
+_UNBOUNDED = -1e3  # It never ends early if the least violation is itself the goal.
+_AGREEMENT = 1e-3  # Two solves that stall within this share of the violation have found the least.
 
 
 class SolveStatus(StrEnum):
-    """How a solve ended."""
+    """A SolveStatus says how a solve ended."""
 
     CONVERGED = "converged"
-    INFEASIBLE = "infeasible"  # at the least violation, which is positive
+    INFEASIBLE = "infeasible"  # It reached the least violation, and that is positive.
     STOPPED = "stopped"
 
 
 @dataclass(frozen=True)
 class Goal:
-    """By default, the least cost. With `relaxed` limits, their least violation."""
+    """A Goal is the least cost or, if some limits are `relaxed`, their least violation."""
 
     relaxed: frozenset[str] = frozenset()
     ignored: frozenset[str] = frozenset()
@@ -46,12 +47,12 @@ LEAST_COST = Goal()
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The variables at which a solve ended, with their cost and multipliers."""
+    """A Solution holds the variables at which a solve ended, with their cost and multipliers."""
 
     values: np.ndarray
     status: SolveStatus
-    # The gain, in the cost's units, from loosening each row or bound by one of its own units.
-    # Where the aim was the least violation, the gain is in scaled violation.
+    # Each multiplier is the gain from loosening its row or bound by one of its own units. The gain
+    # is in the cost's units or, if the goal was the least violation, in scaled violation.
     multipliers: np.ndarray
     bound_multipliers: np.ndarray
     cost: float
@@ -70,13 +71,13 @@ class Solution:
 
 @dataclass
 class Solver:
-    """A transcription with the means to recover from its failures. It counts iterations."""
+    """A Solver runs a transcription, recovers from its failures, and counts its iterations."""
 
     transcription: Transcription
     stop: Stop = field(default_factory=Stop)
     progress: Callable[[int], None] = field(default=lambda iterations: None)
     iterations: int = 0
-    # Told of each solve that reaches a least cost under every limit.
+    # This is told of each solve that reaches a least cost under every limit.
     on_optimum: Callable[[TranscribedNlp, Solution], None] | None = None
 
     def solve(

@@ -1,1 +1,1 @@
-"""The value of information: what it would save to know an uncertain input first."""
+"""The value of information is what it would save to know an uncertain input first."""

@@ -1,4 +1,4 @@
-"""The cost and the limits in single epidemics, such that a problem's own are their means."""
+"""This module reads the cost and the limits in single epidemics. The problem's are their means."""
 
 from __future__ import annotations
 
@@ -18,8 +18,10 @@ from epiplan.problem.scenarios import BASE
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import reformulate
 
-_MOST_TIMES = 24  # at which one limit is read
-_NONLINEAR = 1e-6  # as a share of a row's size; rounding is far less
+_MOST_TIMES = 24  # One limit is read at no more times than this, since each is held for every plan.
+# A row is not an average if it leaves its tangent by this share of its size, which is far more than
+# rounding, in any of so many epidemics.
+_NONLINEAR = 1e-6
 _LINEARITY_SAMPLES = 8
 
 # A row is one limit at one time. It is named by the limit, its relation, and its place among them.
@@ -27,7 +29,7 @@ RowName = tuple[str, str, int]
 
 
 class EpidemicReader:
-    """Reads each epidemic's own cost and rows under any plan of one model."""
+    """An EpidemicReader reads each epidemic's own cost and rows under any plan of one model."""
 
     def __init__(self, model: Model, terms: Terms) -> None:
         count, self._grid = Accuracy(model, terms.settings).samples, model.grid

@@ -1,7 +1,7 @@
-"""The strategies among which someone who knew more could choose.
+"""The library holds the strategies among which someone who knew more could choose.
 
-The library holds the best strategy for each of a few ranges of each input, the best plan for single
-epidemics, and blends of those plans. Where the choices are few, it simply holds them all.
+It has the best strategy for each of a few ranges of each input, the best plan for single epidemics,
+and blends of those plans. Where the choices are few, it simply holds them all.
 """
 
 from __future__ import annotations
@@ -29,20 +29,20 @@ from epiplan.verification.schedule import departures
 _MOST_PLANS = 384
 _SINGLE_EPIDEMICS = 32
 _DECISION_POINTS = 256
-# Ranges of an input's distribution. Where there are many inputs, only the first ones are used.
+# These are ranges of an input's distribution. Where there are many inputs, only the first are used.
 _STRATA = ((0.75, 0.97), (0.03, 0.25), (0.5, 0.75), (0.25, 0.5))
 _MOST_STRATA = 16
 _STRATUM_SAMPLES = 4096
-_OVERSHOOT = 0.15  # a blend may go this far beyond either of its two plans
+_OVERSHOOT = 0.15  # A blend may go this share of their distance beyond either of its two plans.
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """One strategy of the library."""
+    """A Choice is one strategy of the library."""
 
-    model: Model  # with its decisions made, and its policy in force
-    plan: np.ndarray  # (intervals, controls)
-    is_early: bool  # whether a library of half the size would hold it too
+    model: Model  # Its decisions are made, and its policy is in force.
+    plan: np.ndarray  # This is shaped (intervals, controls).
+    is_early: bool  # A library of half the size would hold it too.
 
 
 def library(problem: Problem, base: Strategy, terms: Terms) -> list[Choice]:

@@ -1,4 +1,4 @@
-"""The expected value of partial perfect information, under limits that hold on average.
+"""This is the expected value of partial perfect information, under limits that hold on average.
 
 With C(p, x) the cost of plan p in epidemic x and G(p, x) <= 0 its rows (for a chance limit, 1 if it
 is broken, less the risk allowed), someone who knows the input x_i pays
@@ -45,31 +45,35 @@ from epiplan.uncertainty import Inputs
 
 ALL = "all"
 SCENARIO = "scenario"
-_SAMPLED = 0.02  # of a rule's cost: about how far it moves from one seed to another
-_SETS = 8
+_SAMPLED = 0.02  # A rule's cost moves by about this share from one seed to another.
+_SETS = 8  # With so many sets, Student's 95% range is only a fifth wider than the normal one.
+# There are as many samples between these bounds as memory and time allow.
 _FEWEST_SAMPLES = 2**12
 _MOST_SAMPLES = 2**17
-_MOST_VALUES = 6e7  # held at once, which take 240 MB
-_MOST_WORK = 6e10  # arithmetic operations, which take about ten seconds
+_MOST_VALUES = 6e7  # So many values are held at once, which take 240 MB.
+_MOST_WORK = 6e10  # So many arithmetic operations take about ten seconds.
+# An input is cut into at most so many ranges, each with so many samples. A risk of 5% is then a
+# dozen breaches.
 _MOST_RANGES = 128
-_FEWEST_IN_RANGE = 256  # samples; a risk of 5% is then a dozen breaches
-_DRAWS_IN_RANGE = 25  # with fewer, knowing any one column would nearly pick out the row
+_FEWEST_IN_RANGE = 256
+_DRAWS_IN_RANGE = 25  # With fewer, knowing any one column would nearly pick out the row.
 _FEWEST_DRAWS = 2 * _DRAWS_IN_RANGE
-_MOST_COLUMNS = 150  # of column generation,
-_GAP = 1e-5  # which stops at this gap in the scaled cost
+# Column generation stops after so many columns, or at this gap in the scaled cost.
+_MOST_COLUMNS = 150
+_GAP = 1e-5
 # Doubling the plans in a few dimensions gains about a third of what is left to gain.
 _LEFT_BY_PLANS = 2
-_UNDEFINED = 1e6  # scaled: what an epidemic that breaks down counts as
-_HOLDS = 1e-3  # scaled: verification's tolerance
+_UNDEFINED = 1e6  # An epidemic that breaks down counts as this scaled value, so no rule picks it.
+_HOLDS = 1e-3  # A scaled row holds within this, which is verification's default tolerance.
 
 
 @dataclass(frozen=True, eq=False)
 class _Payoffs:
-    """What each choice of the library does in each epidemic."""
+    """This holds what each choice of the library does in each epidemic."""
 
-    values: np.ndarray  # C and G, scaled, and shaped (choices, 1 + rows, samples)
-    is_early: np.ndarray  # by choice
-    unit: float  # of C
+    values: np.ndarray  # These are the scaled C and G, shaped (choices, 1 + rows, samples).
+    is_early: np.ndarray  # This has an entry for each choice.
+    unit: float  # C was divided by this.
 
 
 def check_worth(problem: Problem, model: Model, terms: Terms) -> None:
