@@ -16,7 +16,7 @@ from epiplan.planning import searchers
 from epiplan.planning.budget import Stop
 from epiplan.planning.evaluator import Evaluator
 from epiplan.planning.matching import Match, matched
-from epiplan.planning.refusals import manual_table
+from epiplan.planning.refusals import REFUSALS
 from epiplan.planning.rules.part import Earlier
 from epiplan.planning.searcher import Found, Strategy, Terms
 from epiplan.planning.searchers.schedules import Schedules
@@ -68,7 +68,7 @@ def test_several_worlds_weigh_their_costs_and_each_keeps_its_limits():
     evaluator = Evaluator(problem, Space.of(problem).models, terms_of(problem))
     found = evaluator.measure(np.full((10, 1), 0.3))
     assert found.cost == pytest.approx(3 * (0.75 * 1 + 0.25 * 0.6))
-    aim = 1 - evaluator.worlds[0].chances[0].level
+    aim = 1 - evaluator.scenarios[0].chances[0].level
     slowest = np.array([0.5 + aim, 0.3 + 0.6 * aim])
     assert found.excess == pytest.approx(np.arcsinh(np.exp(-3 * slowest) / 0.2 - 1), abs=1e-3)
 
@@ -85,7 +85,11 @@ def test_matching_reaches_a_limit_that_the_search_misjudges_tenfold():
 
 
 def test_the_manual_lists_the_refusals_that_check_makes():
-    assert manual_table() in (Path(__file__).parents[2] / "docs/methods.md").read_text("utf-8")
+    rows = [
+        f"| {x.combination} | {x.reason[0].upper()}{x.reason[1:]} | {x.remedy} |" for x in REFUSALS
+    ]
+    table = "\n".join(["| Refused | Why | Instead |", "|---|---|---|", *rows, "\n"])
+    assert table in (Path(__file__).parents[2] / "docs/methods.md").read_text("utf-8")
     with pytest.raises(ep.InputError, match="sweep cannot keep constraints"):
         check(DECAY.set({"solver.method": "sweep"}))
 

@@ -19,7 +19,7 @@ import numpy as np
 INACTIVE = 0.4
 
 
-class Nlp(Protocol):
+class Nlp:
     """An Nlp gives f and g, and those of their dense derivatives that its solver needs."""
 
     lower: np.ndarray
@@ -28,9 +28,11 @@ class Nlp(Protocol):
 
     def values(self, point: np.ndarray, /) -> np.ndarray:
         """Return f followed by g."""
+        raise NotImplementedError
 
     def jacobian(self, point: np.ndarray, /) -> np.ndarray:
         """Return the derivatives of `values`, shaped (1 + rows, unknowns)."""
+        raise NotImplementedError
 
     def pullback(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray:
         """Return the gradient of weights . values."""
@@ -38,6 +40,7 @@ class Nlp(Protocol):
 
     def hessian(self, point: np.ndarray, weights: np.ndarray, /) -> np.ndarray:
         """Return the Hessian of weights . values, in a new array that a solver may overwrite."""
+        raise NotImplementedError
 
 
 def infeasibility(problem: Nlp, values: np.ndarray) -> float:

@@ -25,7 +25,7 @@ from scipy import special
 
 from epiplan.model import Model, Statistic
 from epiplan.planning.aims import aim_key
-from epiplan.planning.formulation.readings import Readings
+from epiplan.planning.formulation.functions import Readings
 from epiplan.planning.formulation.variables import Variables, needed_times, regridded
 from epiplan.planning.reference import EVENT_WORK, ReferenceSample, TailStream
 from epiplan.planning.searcher import Terms, objective_of
@@ -57,11 +57,11 @@ class Measurement:
     violation: float  # This sums the positive excesses over the limits and their times.
 
 
-class World(ReferenceSample):
+class ScenarioEvaluator(ReferenceSample):
     """This measures one scenario, whose model is restated so that each limit is an inequality."""
 
     def __init__(self, name: str, stated: Model, terms: Terms, steps: np.ndarray) -> None:
-        self.steps = steps  # a plan has a row for each
+        self.steps = steps  # A plan has a row for each of these times but the last.
         model = replace(terms, checked_times=(*terms.checked_times, *steps)).checked(stated)
         if name in terms.waived:
             model = replace(model, constraints=(), chance_constraints=())
@@ -73,8 +73,9 @@ class World(ReferenceSample):
         chances = {s.symbol.element_hash(): s for s in bounds}
         self.chances = [chances.get(x.left.element_hash()) for x in model.constraints]
         self.is_chance = np.array([x is not None for x in self.chances], bool)
-        self.sizes: np.ndarray | None = None  # of each limit; the first measurement sets them
-        self.has_bound = np.ones(len(model.constraints), bool)  # one that is not zero
+        # The first measurement finds each limit's size, and whether it has a bound other than zero.
+        self.sizes: np.ndarray | None = None
+        self.has_bound = np.ones(len(model.constraints), bool)
         self._firsts = np.unique(self.readings.limit, return_index=True)[1]
         self._intervals = regridded(np.arange(steps.size - 1), steps, model.grid)
 
@@ -125,8 +126,7 @@ class World(ReferenceSample):
 
     @cached_property
     def screen(self) -> Simulator:
-        """Return a simulator whose steps suit the lowest and the highest plan, and those between.
-        """
+        """Return a simulator whose steps suit the lowest and the highest plan, and those between."""
         variables = Variables.of(self.model, self.steps)
         levels = (0.0, 1.0) if variables.count and not self.model.chance else (0.0,)
         plans = [variables.plan(np.full(variables.count, level)) for level in levels]
@@ -143,7 +143,7 @@ class World(ReferenceSample):
     def _rule(self, *, is_exact: bool) -> Rule:
         """Return the cubature rule for moments. Verification takes the finer one."""
         finer = self.accuracy.finer_rule(1) if is_exact and not self.terms.rough else None
-        return self.terms.scenario or finer or self.accuracy.rule()
+        return self.terms.nodes or finer or self.accuracy.rule()
 
     @np.errstate(all="ignore")
     def _statistics(
@@ -163,7 +163,7 @@ class World(ReferenceSample):
         found = self.read(simulator, samples, self._rule(is_exact=count is None), streams)
         found |= {k: stream.read(optimistic=optimistic) for k, stream in streams.items()}
         values, errors = (np.concatenate([found[k][i] for k in sorted(found)]) for i in (0, 1))
-        return values, errors * (count is None)
+        return values, errors if count is None else np.zeros(errors.size)
 
 
 class _TailReader(TailStream):
@@ -209,17 +209,19 @@ class Evaluator:
     def __init__(self, problem: Problem, models: Sequence[Model], terms: Terms) -> None:
         self.terms = terms
         pairs = zip(problem.planned_for, models, strict=True)
-        self.worlds = [World(x.name, model, terms, models[0].grid) for x, model in pairs]
+        self.scenarios = [
+            ScenarioEvaluator(x.name, model, terms, models[0].grid) for x, model in pairs
+        ]
         self.weights = np.array([x.weight for x in problem.planned_for])
         over = problem.objective.over if problem.objective and len(models) > 1 else "mean"
         self.is_mean = over == "mean"
         # Otherwise the cost is the most by which any scenario's cost lies above its entry here.
         bests = [(x.best or 0.0) if over == "regret" else 0.0 for x in problem.planned_for]
         self.bests = np.array([objective_of(models[0], best) for best in bests])
-        self.count = max(world.count for world in self.worlds)  # of the largest reference
-        self.limits = [limit for world in self.worlds for limit in world.model.constraints]
-        self.is_chance = np.concatenate([world.is_chance for world in self.worlds])
-        self.tail = min(world.tail for world in self.worlds)  # the probability of the rarest
+        self.count = max(scenario.count for scenario in self.scenarios)
+        self.limits = [limit for scenario in self.scenarios for limit in scenario.model.constraints]
+        self.is_chance = np.concatenate([scenario.is_chance for scenario in self.scenarios])
+        self.tail = min(x.tail for x in self.scenarios)  # This is the rarest tail's probability.
 
     def measure(
         self,
@@ -236,7 +238,7 @@ class Evaluator:
         or, with a `generator`, so many new random ones. An `optimistic` reading calls a chance
         limit broken only if sampling cannot explain its breaches.
         """
-        found = [x.measure(plan, numbers, count, generator, optimistic) for x in self.worlds]
+        found = [x.measure(plan, numbers, count, generator, optimistic) for x in self.scenarios]
         return Measurement(
             self.combined(np.array([x.cost for x in found])),
             np.concatenate([x.excess for x in found]),
@@ -253,7 +255,7 @@ class Evaluator:
     def margins(self, excess: np.ndarray) -> dict[str, float]:
         """Return the worst excess of each limit by name. An equality has one on either side."""
         margins: dict[str, float] = {}
-        names = [world.name for world in self.worlds for _ in world.model.constraints]
+        names = [scenario.name for scenario in self.scenarios for _ in scenario.model.constraints]
         for limit, name, value in zip(self.limits, names, excess.tolist(), strict=True):
             key = aim_key(f"{limit.name} {limit.relation}", name)
             margins[key] = max(value, margins.get(key, value))
@@ -266,7 +268,7 @@ def _restated(model: Model, terms: Terms, steps: np.ndarray) -> Model:
     if model.policy or model.chance:  # a published formula needs moments from cubature
         chances = tuple(replace(limit, method="auto") for limit in model.chance_constraints)
         model = replace(model, chance_constraints=chances)
-    model = reformulate(model, one_scenario=terms.scenario is not None)
+    model = reformulate(model, one_scenario=terms.nodes is not None)
     limits = [x for x in model.constraints if x.relation != "=="]
     for limit in (x for x in model.constraints if x.relation == "=="):
         limits += [replace(limit, relation="<="), replace(limit, relation=">=")]

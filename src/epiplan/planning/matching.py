@@ -40,7 +40,7 @@ class Match:
         """Allow for the measurement's noise. A chance limit's aim already does."""
         terms, noise = evaluator.terms, measured.noise
         # A rule may hold many epidemics right on a bound, and then a lower aim alone moves nothing.
-        least = evaluator.worlds[0].accuracy.tolerance / (2 if terms.risk_factors else 4)
+        least = evaluator.scenarios[0].accuracy.tolerance / (2 if terms.risk_factors else 4)
         allowance = np.maximum(noise / 2, least)
         most = np.where(evaluator.is_chance, noise - allowance, allowance - _PLAIN_MARGIN * noise)
         return cls(point, measured.cost, measured.excess - most, 2 * allowance)
@@ -75,7 +75,7 @@ def matched(
     """
     terms, gain = evaluator.terms, 1.0
     tried: list[Match] = []
-    sides: dict[bool, Match] = {}  # the latest on each side, by whether it breaks a limit
+    sides: dict[bool, Match] = {}  # This has the latest match on either side of the limits.
     while True:
         terms.progress(f"Matching the risk, pass {len(tried) + 1}")
         last = measure(point)

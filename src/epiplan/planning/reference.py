@@ -50,7 +50,7 @@ class TailStream:
 
     def __init__(self, statistic: Statistic, count: int) -> None:
         self.statistic, self.count = statistic, count
-        self.above = np.zeros(())  # by endpoint, the number of samples above zero
+        self.above = np.zeros(())  # This counts the samples above zero, by endpoint.
         self.tail = None if statistic.level is None else Tail(statistic.level, count)
 
     def add(self, y: np.ndarray) -> None:
@@ -66,7 +66,7 @@ class _MomentStream:
     def __init__(self, statistic: Statistic, weights: np.ndarray) -> None:
         self._statistic, self._weights, self._seen = statistic, weights, 0
         self._chunks: list[np.ndarray] = []
-        self._sums = np.zeros((2, 1))  # of y and of its square, weighted
+        self._sums = np.zeros((2, 1))  # These are the weighted sums of y and of its square.
 
     def add(self, y: np.ndarray) -> None:
         weights = self._weights[self._seen : self._seen + y.shape[1]]
@@ -100,15 +100,15 @@ class ReferenceSample:
         name: str = BASE,
     ) -> None:
         self.accuracy, self.terms, self.name = accuracy, terms, name
-        self.is_noisy = accuracy.samples_moments and not terms.scenario
+        self.is_noisy = accuracy.samples_moments and not terms.nodes
         self.tail = min([*(min(s.level, 1 - s.level) for s in model.statistics if s.level), 0.5])
         self.effort, self.count = self._sized(model)
         self.model = replace(model, statistics=tuple(map(self._aimed, model.statistics)))
         self._two_sided = any(jumps(model, s.argument) for s in model.statistics)
         self._rows = [x if self._two_sided else (x + 1) // 2 for x in endpoints]
-        is_uncertain = bool(model.inputs.dimension and not terms.scenario)
+        is_uncertain = bool(model.inputs.dimension and not terms.nodes)
         read = [k for k, own in enumerate(endpoints) if own.size]
-        # The indices of the statistics of each kind.
+        # These are the indices of the statistics of each kind.
         self.tails = [k for k in read if is_uncertain and is_tail(model.statistics[k])]
         self.moments = [k for k in read if k not in self.tails]
 
@@ -141,7 +141,7 @@ class ReferenceSample:
     def simulator(self, plan: np.ndarray, model: Model | None = None) -> Simulator:
         """Return a simulator of every statistic's argument, in this model or in one like it."""
         model = model or self.model
-        pilots = [] if self.is_noisy else [_nodes(self.terms.scenario or self.accuracy.rule())[0]]
+        pilots = [] if self.is_noisy else [_nodes(self.terms.nodes or self.accuracy.rule())[0]]
         if self.tails or self.is_noisy:
             pilots.append(model.inputs.quasi_random(min(_PILOTS, self.count), self.accuracy.seed))
         return Simulator(
@@ -176,7 +176,11 @@ class ReferenceSample:
         else:
             self._feed(simulator, samples, streams)
             self._feed(simulator, nodes, moments)
-        return {k: (x.value(), x.error() * self.is_noisy) for k, x in moments.items()}
+        values = {k: stream.value() for k, stream in moments.items()}
+        return {
+            k: (x, moments[k].error() if self.is_noisy else np.zeros(x.size))
+            for k, x in values.items()
+        }
 
     def _feed(
         self,

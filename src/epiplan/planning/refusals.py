@@ -73,11 +73,3 @@ def refuse_impossible(problem: Problem, model: Model) -> None:
     for refusal in REFUSALS:
         if refusal.applies(problem, model):
             raise InputError(f"{problem.place(*refusal.keys)}: {refusal.reason} {refusal.remedy}")
-
-
-def manual_table() -> str:
-    """Return the table in Markdown, as the manual shows it."""
-    rows = [
-        f"| {x.combination} | {x.reason[0].upper()}{x.reason[1:]} | {x.remedy} |" for x in REFUSALS
-    ]
-    return "\n".join(["| Refused | Why | Instead |", "|---|---|---|", *rows])

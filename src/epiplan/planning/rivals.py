@@ -186,7 +186,7 @@ class Rivals:
             elif name == MEAN_PARAMETERS:
                 mean = model.inputs.mean[:, None]
                 rule = replace(tensor_rule(model.inputs, 1), nodes=mean, weights=np.ones(1))
-                terms, start = replace(terms, scenario=rule), WarmStart(strategy.table)
+                terms, start = replace(terms, nodes=rule), WarmStart(strategy.table)
             else:
                 own = Space.of(strategy.problem.set({"dynamics.stochastic": False})).decided(
                     strategy.decisions

@@ -49,7 +49,7 @@ class Terms:
     rough: bool = False
     effort: float = 1.0  # The search for a rule takes this share of its usual samples.
     constant: bool = False  # Each control takes one value throughout.
-    scenario: Rule | None = None  # These nodes are taken for all the uncertainty there is.
+    nodes: Rule | None = None  # These nodes are taken for all the uncertainty there is.
     # The usual aim for each risk is multiplied by its factor. Each key is made by `aim_key`.
     risk_factors: Mapping[str, float] = field(default_factory=dict)
     nonnegative: tuple[str, ...] = ()  # These compartments must be kept from going below zero.

@@ -118,10 +118,8 @@ def _closest(
     levels = list(dict.fromkeys(c.name.variable for c in model.controls if c.levels))
     means, advice = "", "Allow stronger or earlier action"
     if space.has_rules:
-        means, advice = (
-            " by any rule of this form that was found",
-            "Let the rule act more or sooner",
-        )
+        means = " by any rule of this form that was found"
+        advice = "Let the rule act more or sooner"
     elif levels:
         means = f" with the levels of {listed(levels)}"
         advice = "Add a stronger level, shorten `hold` or `period`"

@@ -90,10 +90,8 @@ def _edgeworth_root(sums: np.ndarray, noise: np.ndarray, risk: np.ndarray) -> np
 
     spread = np.maximum(sums[:, 1:2], 0)
     variance = spread + noise[:, None] ** 2
-    skewness, kurtosis = (
-        sums[:, 2:3] / variance**1.5,
-        3 + (sums[:, 3:] - 3 * spread**2) / variance**2,
-    )
+    skewness = sums[:, 2:3] / variance**1.5
+    kurtosis = 3 + (sums[:, 3:] - 3 * spread**2) / variance**2
     start, step = np.full((len(sums), 1), _LOWEST_ROOT), _ROOT_SPAN
     for points in _SCANS:
         step /= points

@@ -48,8 +48,7 @@ _LEAST_COMPARED_COST = 0.1
 
 @dataclass(frozen=True, eq=False)
 class SampleAverage:
-    """A SampleAverage estimates one statistic at its endpoints, and adds an `offset` to correct it.
-    """
+    """A SampleAverage estimates one statistic at its endpoints, and adds an `offset` to correct it."""
 
     statistic: Statistic
     output: int
@@ -137,13 +136,10 @@ class TranscribedNlp:
     def integrated_to(self, tolerance: float, values: np.ndarray) -> TranscribedNlp:
         """Return the program with enough substeps for these variables, or itself if it has them."""
         plan = self.variables.plan(values)
-        # A Galerkin system is about as fast as the model at its quadrature's nodes.
-        samples = self.samples[
-            :,
-            np.abs([m.weights for m in self.averages] or [self.rule.weights]).max(axis=0)
-            > NEGLIGIBLE_WEIGHT,
-        ]
-        samples = np.hstack([samples, self.galerkin.nodes]) if self.galerkin else samples
+        weights = np.abs([x.weights for x in self.averages] or [self.rule.weights]).max(axis=0)
+        samples = self.samples[:, weights > NEGLIGIBLE_WEIGHT]
+        if self.galerkin:  # its system is about as fast as the model at its quadrature's nodes
+            samples = np.hstack([samples, self.galerkin.nodes])
         with explained(self.model, self.system, plan):
             mesh = refine(self.system, self.mesh, samples, plan, tolerance)
         unchanged = mesh.scheme is self.mesh.scheme and np.array_equal(
@@ -166,8 +162,7 @@ class TranscribedNlp:
 
     @property
     def parameters(self) -> np.ndarray:
-        """Return the model's constants, with the corners' widths, and then the aggregates' widths.
-        """
+        """Return the model's constants, with the corners' widths, and then the aggregates' widths."""
         constants = self.system.constant_values[: self.model.constant_values.size]
         return np.concatenate([constants, self.widths])
 

@@ -73,8 +73,10 @@ def calm(best: Candidate) -> Candidate:
                 break
         else:
             high = weight
-        weight = float(np.sqrt(low * high)) if low and high < np.inf else weight
-        weight *= _WEIGHT_RATIO if high == np.inf else 1 if low else 1 / _WEIGHT_RATIO
+        if high == np.inf:
+            weight *= _WEIGHT_RATIO
+        else:
+            weight = float(np.sqrt(low * high)) if low else weight / _WEIGHT_RATIO
     return kept
 
 

@@ -21,7 +21,7 @@ _ROOM = 1e-3  # A scaled row that is below zero by the default tolerance does no
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class Formulation:
     """A Formulation is a model that has been made ready for Newton's method."""
 
     model: Model  # This has the implied limits, and the grid at which limits must hold.
@@ -50,7 +50,7 @@ class Search:
 class Candidate:
     """A Candidate is the best plan so far, with the program that it solves and the work it took."""
 
-    search: Search
+    search: Formulation
     program: TranscribedNlp
     solution: Solution
     is_warm: bool = False  # The search began from an earlier plan.

@@ -9,7 +9,7 @@ from epiplan.planning.budget import Stop
 from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.formulation.smoothing import Smoothing
 from epiplan.planning.formulation.variables import Variables, needed_times
-from epiplan.planning.newton.candidate import Search
+from epiplan.planning.newton.candidate import Formulation
 from epiplan.planning.searcher import Terms
 from epiplan.planning.space import Space
 from epiplan.planning.transcription.choice import choose_transcription
@@ -20,26 +20,26 @@ from epiplan.simulation.galerkin.propagation import Galerkin, galerkin_degree
 from epiplan.simulation.reformulation import reformulate
 
 
-def formulate(problem: Problem) -> Search:
+def formulate(problem: Problem) -> Formulation:
     """Return the search for a problem's plan on the default terms, without running it."""
     terms = Terms(problem.solver, Stop.after(problem.solver.time_limit))
     return search_for(Space.of(problem).model, terms)
 
 
-def search_for(stated: Model, terms: Terms, *, sparse: bool = False) -> Search:
+def search_for(stated: Model, terms: Terms, *, sparse: bool = False) -> Formulation:
     """Return the search for a model's plan. It takes a control with levels for one with bounds.
 
     A `sparse` search reads the limits only where a control changes.
     """
     model, steps = terms.checked(stated), stated.grid
     accuracy = Accuracy(model, terms.settings)
-    smoothing = Smoothing.of(reformulate(model, one_scenario=terms.scenario is not None))
+    smoothing = Smoothing.of(reformulate(model, one_scenario=terms.nodes is not None))
     grid = needed_times(
         smoothing.model, Variables.of(model, steps, constant=terms.constant), sparse=sparse
     )
     solved = replace(smoothing.model, grid=grid)
     variables = Variables.of(solved, steps, constant=terms.constant)
-    program = TranscribedNlp.of(solved, variables, terms.scenario or accuracy.rule())
+    program = TranscribedNlp.of(solved, variables, terms.nodes or accuracy.rule())
     if not terms.rough and (degree := galerkin_degree(accuracy)) is not None:
         galerkin = Galerkin.of(program.system, model.inputs, degree, derivatives=True)
         program = replace(program, galerkin=galerkin)
@@ -49,4 +49,4 @@ def search_for(stated: Model, terms: Terms, *, sparse: bool = False) -> Search:
     solver = Solver(
         transcription, terms.stop, lambda count: terms.progress(f"Optimising, iteration {count}")
     )
-    return Search(model, stated, terms, accuracy, smoothing, program, solver)
+    return Formulation(model, stated, terms, accuracy, smoothing, program, solver)

@@ -59,7 +59,7 @@ def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
     curved = first.nonconvex and not candidate.reference
     if suspect or curved or initial.several_basins:
         work = program.work * max(program.samples.shape[1], 8) + 30 * program.variables.count**3
-        starts += other_starts(program)[: max(int(WORK.multistart / work), 2 * suspect)]
+        starts += other_starts(program)[: max(int(WORK.multistart / work), 2 if suspect else 0)]
     for start in starts:
         if search.stop.reached:
             break

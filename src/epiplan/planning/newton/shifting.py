@@ -23,10 +23,11 @@ from epiplan.planning.formulation.sample_average import (
     COARSE,
     FINE,
     ROUGH,
-    Level,
+    RankedStream,
+    Resolution,
+    TailEstimate,
     with_tail_samples,
 )
-from epiplan.planning.formulation.tail_estimate import RankedStream, TailEstimate
 from epiplan.planning.newton.candidate import Candidate
 from epiplan.planning.searcher import Terms
 from epiplan.planning.transcription.solver import LEAST_COST, Goal, rows_of
@@ -57,8 +58,7 @@ _SHARES_OF_THE_WAY = (0, 0.03, 0.06, 0.12, 0.25, 0.5)
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """This holds the reference's value of every statistic under one plan, by the statistic's index.
-    """
+    """This holds the reference's value of every statistic under one plan, by the statistic's index."""
 
     tails: dict[int, TailEstimate]
     moments: dict[int, np.ndarray]
@@ -84,11 +84,7 @@ class Targets:
     ) -> TranscribedNlp:
         """Return the program whose estimates under these variables are the targets."""
         outputs, averages = program.outputs(values), list(program.averages)
-        targets = dict(self.moments)
-        for index, tail in self.tails.items():
-            is_promise = isinstance(averages[index].statistic, ChanceBound)
-            targets[index] = tail.values + back_off * is_promise * tail.accuracy
-        for index, target in targets.items():
+        for index, target in self._backed_off(program, back_off).items():
             gap = np.nan_to_num(target - averages[index].estimate(outputs), posinf=0, neginf=0)
             averages[index] = replace(averages[index], offset=averages[index].offset + gap)
         return replace(program, averages=tuple(averages))
@@ -99,17 +95,22 @@ class Targets:
         """Return by how much each scaled row is broken, and how much of that is negligible."""
         arguments, starts = program.arguments(values), program.functions.starts
         accuracy = np.zeros(arguments.size)
-        for index, value in self.moments.items():
-            arguments[starts[index] : starts[index + 1]] = value
-        for index, tail in self.tails.items():
+        for index, target in self._backed_off(program, back_off).items():
             own = slice(starts[index], starts[index + 1])
-            is_promise = isinstance(program.averages[index].statistic, ChanceBound)
-            arguments[own] = tail.values + back_off * is_promise * tail.accuracy
-            accuracy[own] = tail.accuracy
+            arguments[own] = target
+            accuracy[own] = self.tails[index].accuracy if index in self.tails else 0
         results = program.functions.values(arguments, program.parameters) / program.scales
         slopes = abs(program.functions.jacobian(arguments, program.parameters))
         negligible = (slopes @ accuracy / program.scales)[1:]
         return program.excess(results), np.where(negligible > 0, negligible, 10 * FEASIBLE)
+
+    def _backed_off(self, program: TranscribedNlp, back_off: float) -> dict[int, np.ndarray]:
+        """Return every statistic's value, with b added to those of chance limits."""
+        targets = dict(self.moments)
+        for index, tail in self.tails.items():
+            is_chance = isinstance(program.averages[index].statistic, ChanceBound)
+            targets[index] = tail.values + back_off * tail.accuracy if is_chance else tail.values
+        return targets
 
 
 def solve_coarsely(candidate: Candidate) -> Candidate:
@@ -128,8 +129,8 @@ def solve_roughly(candidate: Candidate, safest: np.ndarray) -> Candidate:
 
 def match_reference(candidate: Candidate) -> Candidate:
     """Choose the samples for good near this plan, and shift until they match the reference."""
-    level = ROUGH if candidate.search.terms.rough else FINE
-    near = _on_new_samples(replace(candidate, program=_on_final_nodes(candidate)), level)
+    resolution = ROUGH if candidate.search.terms.rough else FINE
+    near = _on_new_samples(replace(candidate, program=_on_final_nodes(candidate)), resolution)
     return shift_until_matched(_with_settled_rule(near))
 
 
@@ -142,22 +143,24 @@ def reaimed(candidate: Candidate, terms: Terms) -> Candidate:
 
 
 def _on_new_samples(
-    candidate: Candidate, level: Level, safest: np.ndarray | None = None
+    candidate: Candidate, resolution: Resolution, safest: np.ndarray | None = None
 ) -> Candidate:
-    """Solve on samples chosen from the level's share of the reference."""
+    """Solve on samples chosen from the resolution's share of the reference."""
     search, values = candidate.search, candidate.solution.values
     if search.stop.reached:
         return candidate
     assert candidate.reference is not None
     if search.solver.transcription.name == "collocation":
-        level = replace(level, most=_MOST_COLLOCATED)
-    reference, targets = candidate.reference, Targets.of(candidate, values, level.share)
+        resolution = replace(resolution, most=_MOST_COLLOCATED)
+    reference, targets = candidate.reference, Targets.of(candidate, values, resolution.share)
     program = _integrable(candidate)
     work = program.work
     if search.solver.transcription.name == "adjoint":
         work = min(work, _ADJOINT_SIMULATIONS * program.simulation_work)
-    program = with_tail_samples(program, values, reference, targets.tails, level, work)
-    program = search.smoothing.applied(program, values, max(candidate.rounding, level.rounding))
+    program = with_tail_samples(program, values, reference, targets.tails, resolution, work)
+    program = search.smoothing.applied(
+        program, values, max(candidate.rounding, resolution.rounding)
+    )
     program = targets.shifted(program, values, _BACK_OFF)
     if safest is not None:
         start = replace(candidate.solution, values=_toward(program, values, safest))

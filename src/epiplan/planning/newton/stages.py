@@ -12,7 +12,7 @@ import numpy as np
 from epiplan.planning.budget import FEASIBLE
 from epiplan.planning.formulation.program import TranscribedNlp, tail_indices
 from epiplan.planning.formulation.variables import regridded
-from epiplan.planning.newton.candidate import Candidate, Search
+from epiplan.planning.newton.candidate import Candidate, Formulation
 from epiplan.planning.newton.multistart import multistart
 from epiplan.planning.newton.refinement import refine
 from epiplan.planning.newton.shifting import (
@@ -37,7 +37,7 @@ _BISECTIONS = 5
 
 
 def solve(
-    search: Search, start: np.ndarray | Solution | None = None, *, changed: bool = False
+    search: Formulation, start: np.ndarray | Solution | None = None, *, changed: bool = False
 ) -> Candidate:
     """Return a local optimum, or the least violation, or the best plan of an unfinished search.
 
@@ -80,12 +80,12 @@ def prefer(candidate: Candidate, values: np.ndarray, by: float = 0.0) -> Candida
 
 
 def _initialise(
-    search: Search, start: np.ndarray | Solution | None
+    search: Formulation, start: np.ndarray | Solution | None
 ) -> tuple[Candidate, InitialGuess]:
     """Scale the program, and solve it once: on few samples, and with wide corners."""
     program, tolerance = search.program, search.accuracy.time_tolerance
     is_sampled = tail_indices(program) or program.model.chance
-    has_tails = bool(is_sampled and not search.terms.scenario)
+    has_tails = bool(is_sampled and not search.terms.nodes)
     if has_tails:
         program = program.with_rule(_coarse_rule(program))
     if isinstance(start, np.ndarray):

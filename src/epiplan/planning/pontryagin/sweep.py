@@ -21,7 +21,7 @@ from epiplan.nlp.feasibility import Relaxation
 from epiplan.nlp.problem import Iterate, Monitor, Start, Termination, point_of
 from epiplan.planning.formulation.program import TranscribedNlp, is_tail
 from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
-from epiplan.planning.transcription.protocol import Transcription
+from epiplan.planning.transcription.solver import Transcription
 
 _LONGEST_UPDATE = 1e3  # Where H is flat, an update is so many ranges long, and so reaches a bound.
 # These bounds on H'' only keep H' / H'' a number.

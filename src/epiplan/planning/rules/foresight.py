@@ -67,11 +67,11 @@ class _Foresight(Nlp):
     """
 
     def __init__(self, task: Task, point: np.ndarray) -> None:
-        policy, world = task.unknowns.policy, task.samples[0].world
+        policy, scenario = task.unknowns.policy, task.samples[0].scenario
         sizes, numbers = [x.times.size for x in policy.controls], task.unknowns.written(point)
         self.count = count = max(min(_EPIDEMICS, _MOST_VARIABLES // sum(sizes)), _FEWEST_EPIDEMICS)
         # Peaks are rounded, since each epidemic ends up running along its limit.
-        sample = RuleSample.of(world, numbers, world.samples[:, :count], smooth=True)
+        sample = RuleSample.of(scenario, numbers, scenario.samples[:, :count], smooth=True)
         self.sample = replace(sample, cost_size=task.samples[0].cost_size)
         controls, firsts = [x.control for x in policy.controls], np.cumsum(sizes) - sizes
         self._low = np.repeat([c.low for c in controls], sizes)[:, None]
@@ -80,14 +80,14 @@ class _Foresight(Nlp):
             [(c.max_change or np.inf) / (c.high - c.low or 1) for c in controls], sizes
         )
         most[firsts] = np.inf
-        self._gradual = np.flatnonzero(most < np.inf)  # the periods whose change is limited
+        self._gradual = np.flatnonzero(most < np.inf)  # These periods' change is limited.
         self._most = most[self._gradual, None]
         self._chances = [
-            (limit, world.model.statistics.index(bound))
-            for limit, bound in enumerate(world.chances)
+            (limit, scenario.model.statistics.index(bound))
+            for limit, bound in enumerate(scenario.chances)
             if bound
         ]
-        self._shared = np.flatnonzero(~world.is_chance)
+        self._shared = np.flatnonzero(~scenario.is_chance)
         history = sample.recorded(controller_of(sample.loop.model))[1]
         self._loop = sample.loop.loop(sample.mesh, open=True)
         self._rows = np.concatenate(history.script.rows[Series.LEVELS])
@@ -118,10 +118,8 @@ class _Foresight(Nlp):
         self.values(point)
         sample, shares, forces = self.sample, point.reshape(-1, self.count), weights[1:] * self.held
         mix = np.zeros(self._point.values.size)
-        mix[0], mix[1 + self._shared] = (
-            self.count,
-            forces[: self._shared.size] * np.sqrt(self.count),
-        )
+        mix[0] = self.count
+        mix[1 + self._shared] = forces[: self._shared.size] * np.sqrt(self.count)
         seeds = sample.seeds(self._point, mix, self._outputs.shape)
         own = forces[self._shared.size :].reshape(-1, self.count)
         for (limit, k), margins in zip(self._chances, self._margins, strict=True):
@@ -136,12 +134,6 @@ class _Foresight(Nlp):
         gradient[self._gradual - 1] -= by_change
         return np.nan_to_num(gradient, posinf=0, neginf=0).ravel()
 
-    def jacobian(self, point: np.ndarray) -> np.ndarray:
-        raise NotImplementedError("This problem is too large for more than `pullback`.")
-
-    def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        raise NotImplementedError("This problem is too large for more than `pullback`.")
-
     def waive(self, point: np.ndarray) -> None:
         """Free the dearest epidemics of each chance limit, as many as its risk allows."""
         self.values(point)
@@ -150,7 +142,7 @@ class _Foresight(Nlp):
         costs = np.nansum(by_outputs * outputs, axis=(0, 1)) * self.count
         own = self.held[self._shared.size :].reshape(-1, self.count)
         for (limit, _), margins in zip(self._chances, self._margins, strict=True):
-            bound, broken = sample.world.chances[limit], np.arcsinh(margins.max(axis=0)).clip(0)
+            bound, broken = sample.scenario.chances[limit], np.arcsinh(margins.max(axis=0)).clip(0)
             assert bound is not None
             dearest = np.argsort(-(costs + _FIRST_PENALTY * broken**2))
             own[: len(margins), dearest[: round(bound.risk * self.count)]] = 0

@@ -41,7 +41,7 @@ class Earlier:
 
 
 # An inequality has weights by place, and a constant. Their sum must be 0 or less.
-Order = tuple[dict[int, float], float]
+Inequality = tuple[dict[int, float], float]
 
 
 class OpenPart:
@@ -67,7 +67,7 @@ class OpenPart:
     def recall(self, numbers: np.ndarray, base: np.ndarray, earlier: Earlier) -> None:
         """Write what the coordinates must give, to repeat as much of an earlier answer as fits."""
 
-    def orders(self) -> Iterator[Order]:
+    def inequalities(self) -> Iterator[Inequality]:
         """Yield the inequalities that a search by gradients must keep."""
         yield from ()
 

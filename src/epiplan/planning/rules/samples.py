@@ -18,14 +18,12 @@ from scipy import special
 from epiplan.engine import Mesh
 from epiplan.engine.codegen.builder import LANES
 from epiplan.model import Model, Statistic
-from epiplan.planning.evaluator import World
+from epiplan.planning.evaluator import ScenarioEvaluator
 from epiplan.policies.controller import Controller, History, controller_of
 from epiplan.simulation.closed_loop import ClosedLoop, JumpLoop
 from epiplan.simulation.faults import explained
 from epiplan.simulation.simulator import resting_plan
-from epiplan.simulation.summaries import (
-    jumps,
-)
+from epiplan.simulation.summaries import jumps
 
 # The order statistics of a quantile reach this share of the tail's probability to each side. That
 # is nearly the whole tail, so that the gradient averages over as many epidemics as it can.
@@ -92,7 +90,7 @@ class Point:
 class RuleSample:
     """This runs one scenario's closed loop on a weighted sample, for estimates and gradients."""
 
-    world: World
+    scenario: ScenarioEvaluator
     loop: ClosedLoop
     mesh: Mesh
     samples: np.ndarray
@@ -101,10 +99,10 @@ class RuleSample:
 
     @classmethod
     def of(
-        cls, world: World, numbers: np.ndarray, samples: np.ndarray, *, smooth: bool
+        cls, scenario: ScenarioEvaluator, numbers: np.ndarray, samples: np.ndarray, *, smooth: bool
     ) -> RuleSample:
         """Weigh the samples equally, and take steps that suit the policy with these numbers."""
-        model = world.with_numbers(numbers)
+        model = scenario.with_numbers(numbers)
         arguments = [statistic.argument for statistic in model.statistics]
         plan = resting_plan(model)
         loop = (
@@ -125,23 +123,25 @@ class RuleSample:
             size = np.nan_to_num(np.nanmedian(np.abs(reached), axis=1))
             loop.system = loop.system.smoothed(_PEAK_ROUNDING * size * (size < 1e50))
         weights = np.full(samples.shape[1], 1 / samples.shape[1])
-        return cls(world, loop, mesh, samples, weights, 1.0)
+        return cls(scenario, loop, mesh, samples, weights, 1.0)
 
     @property
     def model(self) -> Model:
         """Return the model as the search states it."""
-        return self.world.model
+        return self.scenario.model
 
     @property
     def sizes(self) -> np.ndarray:
         """Return what the cost, and then each limit, is divided by. Call `raw` first."""
-        assert self.world.sizes is not None
-        return np.append(self.cost_size, self.world.sizes)
+        assert self.scenario.sizes is not None
+        return np.append(self.cost_size, self.scenario.sizes)
 
     @cached_property
     def rows(self) -> list[np.ndarray]:
         """Return the rows of the outputs that each statistic reads."""
-        return [x if self.mesh.two_sided else (x + 1) // 2 for x in self.world.readings.endpoints]
+        return [
+            x if self.mesh.two_sided else (x + 1) // 2 for x in self.scenario.readings.endpoints
+        ]
 
     def run(self, numbers: np.ndarray) -> np.ndarray:
         """Return the outputs under the policy with these numbers, shaped (numbers, 1)."""
@@ -168,13 +168,13 @@ class RuleSample:
                 y = np.where(np.isfinite(y), y, y[np.isfinite(y)].max(initial=0))
             found.append(estimate(statistic, y, self.weights))
         statistics = np.concatenate([[], *(value for value, _ in found)])
-        self.world.sized(statistics, self.loop.plan)
-        return self.world.readings(statistics, self.loop.plan), statistics, [x for _, x in found]
+        self.scenario.sized(statistics, self.loop.plan)
+        return self.scenario.readings(statistics, self.loop.plan), statistics, [x for _, x in found]
 
     def point(self, outputs: np.ndarray) -> Point:
         """Return the scaled cost and each g, with what their gradients need."""
         results, statistics, slopes = self.raw(outputs)
-        owner = np.append(0, 1 + self.world.readings.limit)
+        owner = np.append(0, 1 + self.scenario.readings.limit)
         scaled, values = results / self.sizes[owner], np.empty(self.sizes.size)
         by_result, values[0] = 1 / self.sizes[owner], scaled[0]
         for index in range(1, values.size):
@@ -187,8 +187,10 @@ class RuleSample:
 
     def seeds(self, point: Point, mix: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """Return the derivative of `mix @ point.values` by the outputs."""
-        by_results = point.by_result * mix[np.append(0, 1 + self.world.readings.limit)]
-        by_statistics = self.world.readings.pullback(point.statistics, self.loop.plan, by_results)
+        by_results = point.by_result * mix[np.append(0, 1 + self.scenario.readings.limit)]
+        by_statistics = self.scenario.readings.pullback(
+            point.statistics, self.loop.plan, by_results
+        )
         parts = np.split(by_statistics, np.cumsum([rows.size for rows in self.rows])[:-1])
         seeds = np.zeros(shape)
         for index, rows in enumerate(self.rows):

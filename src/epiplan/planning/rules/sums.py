@@ -1,10 +1,15 @@
-"""A rule that `sees` leaves open is a baseline, plus a weighted sum of the terms in `terms.py`.
+"""A rule that `sees` leaves open is a baseline, plus a weighted sum of terms that read reports.
 
-A control that has no rule is a baseline alone, which is the same in every epidemic.
+The baseline is a level for each period, which alone would be a fixed plan. That is all that a
+control with no rule gets. Logarithms of the last reports give the epidemic's size and growth, and
+with the levels that were in force they give how strongly it responds. The report itself matters
+near a limit, and the sum of all reports stands for immunity. What a report is worth differs while
+there are few of them and when little time is left, so some terms come again with a fading weight.
 """
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,11 +21,18 @@ import numpy as np
 
 from epiplan.expressions import parse
 from epiplan.model import Control
-from epiplan.planning.rules.part import Coordinate, Earlier, OpenPart, Order, SignalRange, rounded
-from epiplan.planning.rules.terms import level_terms, signal_terms
+from epiplan.planning.rules.part import (
+    Coordinate,
+    Earlier,
+    Inequality,
+    OpenPart,
+    SignalRange,
+    rounded,
+)
 from epiplan.policies.assembly import Assembly
 from epiplan.policies.controller import Steered
-from epiplan.problem import SAME_TIME
+from epiplan.policies.signals import Signal
+from epiplan.problem import SAME_TIME, Element
 from epiplan.problem.policy import SeesSpec
 
 # A baseline is free at so many times, and linear in between. A search without gradients gets the
@@ -34,19 +46,22 @@ DIGITS = 5  # A person is given so many digits. Coefficients largely cancel, so 
 # A fixed plan keeps within these shares of its range and of `max_change`, despite rounding.
 _INSIDE = 1 - 1e-12
 _NEARLY = 0.999
+# The weights of the first reports and of the last ones fade over so many periods. They were chosen
+# on hospital-alerts, and the policy study scores them on other problems.
+_EARLY = 3
+_LATE = 4
 
 
 @dataclass(frozen=True, eq=False)
 class _Sum:
     steered: Steered
     terms: list[str]
-    weights: np.ndarray  # places among the policy's numbers, as the baseline's are
+    weights: np.ndarray  # These two hold places among the policy's numbers.
     baseline: np.ndarray
 
 
 class OpenSums(OpenPart):
-    """This holds the sums of the named controls. They share a floor for each signal's logarithms.
-    """
+    """This holds the sums of the named controls. They share a floor for each signal's logarithms."""
 
     def __init__(
         self, assembly: Assembly, names: list[str], is_smooth: bool, is_plan: bool
@@ -54,7 +69,7 @@ class OpenSums(OpenPart):
         self._assembly, self._is_smooth, self._is_plan = assembly, is_smooth, is_plan
         specs = assembly.problem.policy
         self._plain = [name for name in names if not isinstance(specs[name], SeesSpec)]
-        self._floors: dict[int, int] = {}  # by signal, a place among the numbers
+        self._floors: dict[int, int] = {}  # Each signal's floor has a place among the numbers.
         self._by_name = {name: [*map(self._sum, assembly.elements(name))] for name in names}
         self._sums = [part for parts in self._by_name.values() for part in parts]
         self.steered = [part.steered for part in self._sums]
@@ -103,11 +118,10 @@ class OpenSums(OpenPart):
                     numbers[part.baseline] = np.interp(new, old, row)
                     numbers[part.weights] = [self._weight(x, text, base) for x in part.terms]
                 elif plan is not None and not section:
-                    numbers[part.baseline] = levels_of(plan, grid, part.steered.times)[
-                        :, part.steered.place
-                    ]
+                    rows = levels_of(plan, grid, part.steered.times)
+                    numbers[part.baseline] = rows[:, part.steered.place]
 
-    def orders(self) -> Iterator[Order]:
+    def inequalities(self) -> Iterator[Inequality]:
         """Yield a plan's rows for `max_change`. A level that it holds back would have no slope."""
         for part in self._sums if self._is_plan else ():
             control, places = part.steered.control, part.baseline
@@ -188,3 +202,50 @@ def levels_of(plan: np.ndarray, grid: np.ndarray, times: np.ndarray) -> np.ndarr
     """Return the rows of a plan on a grid that are in force from each of these times."""
     rows = np.searchsorted(grid, times + SAME_TIME * np.ptp(grid)) - 1
     return plan[rows.clip(0, len(plan) - 1)]
+
+
+def reference(element: Element) -> str:
+    """Return an element's name as an expression writes it."""
+    groups = ", ".join(json.dumps(group, ensure_ascii=False) for group in element.groups)
+    return f"{element.variable}[{groups}]" if groups else element.variable
+
+
+def signal_terms(
+    signal: Signal, floor: str, period: float, window: tuple[float, float], *, brief: bool
+) -> list[str]:
+    """Return the terms that read one signal. `floor` is added inside logarithms.
+
+    Reports that come more often than `period` are summed.
+    """
+    name, spec = reference(signal.name), signal.spec
+    step = max(round(period / spec.every), 1)
+    running = name if spec.kind == "cumulative" else f"total({name})"
+
+    def back(text: str, reports: int) -> str:
+        if reports > 1:
+            return f"previous({text}, {reports})"
+        return f"previous({text})" if reports else text
+
+    def report(periods: int) -> str:
+        if step == 1 and spec.kind != "cumulative":
+            return back(name, periods)
+        return f"({back(running, periods * step)} - {back(running, (periods + 1) * step)})"
+
+    def log(periods: int) -> str:
+        if spec.noise in ("normal", "none"):  # such a report may be negative
+            return f"log({floor} + max({report(periods)}, 0))"
+        return f"log({floor} + {report(periods)})"
+
+    if brief:
+        return [log(0), log(1), report(0)]
+    first = max(signal.start + spec.every + signal.delay, window[0])
+    early = f"exp(min({first:g} - t, 0) / {_EARLY * step * spec.every:g})"
+    late = f"exp((t - {window[1]:g}) / {_LATE * period + spec.delay:g})"
+    fading = [f"{weight} * {log(periods)}" for weight in (early, late) for periods in (0, 1)]
+    return [log(0), log(1), log(2), report(0), running, *fading]
+
+
+def level_terms(controls: Sequence[Element], own: Element, *, brief: bool) -> list[str]:
+    """Return the terms that read each control's last level, and this one's earlier levels."""
+    earlier = [] if brief else [f"previous({reference(own)}, {back})" for back in (2, 3)]
+    return [*(f"previous({reference(control)})" for control in controls), *earlier]

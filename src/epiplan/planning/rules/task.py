@@ -51,9 +51,9 @@ class Task:
         return np.concatenate([cost, *(part[1:] for part in values)])
 
     def combined(self, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return one scaled cost from a row for each world, and its slope by each row.
+        """Return one scaled cost from a row for each scenario, and its slope by each row.
 
-        The worst is a smooth maximum, whose slopes do not jump where two worlds cost the same.
+        The worst is a smooth maximum, whose slopes do not jump where two scenarios cost the same.
         """
         if self.evaluator.is_mean:
             return np.tensordot(self.evaluator.weights, costs, 1), self.evaluator.weights
@@ -61,7 +61,7 @@ class Task:
         return _BLEND * special.logsumexp(excess, axis=0), special.softmax(excess, axis=0)
 
     def joined_slopes(self, values: Sequence[np.ndarray], slopes: list[np.ndarray]) -> np.ndarray:
-        """Return the slopes of `joined`, from those of each world's values."""
+        """Return the slopes of `joined`, from those of each scenario's values."""
         shares = self.combined(np.array([part[0] for part in values]))[1]
         return np.vstack([shares @ [part[0] for part in slopes], *(part[1:] for part in slopes)])
 
@@ -74,6 +74,10 @@ class Task:
         """Map points, shaped (candidates, coordinates), to values, (candidates, 1 + limits)."""
         numbers = self.unknowns.numbers(points.T)
         return self.joined([sample.values(numbers).T for sample in self.samples]).T
+
+    def excess(self, point: np.ndarray) -> np.ndarray:
+        """Return each limit's g at one point."""
+        return self.values(point[None])[0, 1:]
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         """Return the points with each bounded coordinate cut to its range."""
@@ -104,13 +108,13 @@ class Task:
 class Smooth(Nlp):
     """This is a program with gradients, since its peaks are rounded and its reports smoothed.
 
-    Its rows are each world's limits, and then the inequalities that keep tables in order.
+    Its rows are each scenario's limits, and then the inequalities that keep tables in order.
     """
 
     def __init__(self, task: Task) -> None:
         self._task, bounded = task, task.unknowns.bounded
         self.lower, self.upper = np.where(bounded, 0, -np.inf), np.where(bounded, 1, np.inf)
-        self._orders, self._gaps = task.unknowns.orders()
+        self._order, self._gaps = task.unknowns.inequalities()
         limits = len(task.evaluator.limits)
         self.equality = np.zeros(limits + self._gaps.size, bool)
 
@@ -121,17 +125,13 @@ class Smooth(Nlp):
             outputs = sample.run(self._numbers)
             self._found.append((sample, sample.point(outputs), outputs.shape))
         values = self._task.joined([found.values for _, found, _ in self._found])
-        return np.append(values, self._orders @ point + self._gaps)
+        return np.append(values, self._order @ point + self._gaps)
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """Return the slopes at the point that `values` was last given."""
         each = [sample.jacobian(self._numbers, x, shape) for sample, x, shape in self._found]
         slopes = self._task.joined_slopes([found.values for _, found, _ in self._found], each)
-        return np.vstack([slopes @ self._task.unknowns.basis, self._orders])
-
-    def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Raise, since a closed loop has only first derivatives."""
-        raise NotImplementedError
+        return np.vstack([slopes @ self._task.unknowns.basis, self._order])
 
 
 def _level_metric(history: History) -> np.ndarray:

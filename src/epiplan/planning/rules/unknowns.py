@@ -15,9 +15,9 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.model import Model
-from epiplan.planning.rules.cards import OpenCard
 from epiplan.planning.rules.part import Coordinate, Earlier, OpenPart, SignalRange, rounded
 from epiplan.planning.rules.sums import DIGITS, OpenSums
+from epiplan.planning.rules.tables import OpenTable
 from epiplan.planning.rules.thresholds import OpenThresholds
 from epiplan.policies.assembly import Assembly, rule_decisions
 from epiplan.policies.controller import Steered, controller_of
@@ -77,7 +77,7 @@ class Unknowns:
         given = [steered for own in by_name.values() for steered in own]
         has_chance = any(x.problem.dynamics.stochastic for x in problem.planned_for)
         self.is_smooth = not (self._decisions.whole or has_chance) and all(map(_is_smooth, given))
-        self.may_be_fixed = not by_name  # whether every fixed plan is among the policies
+        self.may_be_fixed = not by_name  # If so, every fixed plan is among the policies.
         is_plan = summed == plain and not any(x.rule.reads for x in given)
         sums = OpenSums(assembly, summed, self.is_smooth, is_plan)
         self._parts: list[OpenPart] = [self._decisions]
@@ -88,9 +88,9 @@ class Unknowns:
             if isinstance(spec, TiersSpec) and isinstance(rule, Tiers):
                 self._parts.append(OpenThresholds(name, spec, rule, is_count))
             elif isinstance(spec, TableSpec):
-                self._parts.append(OpenCard(spec, first, is_count, self.is_smooth))
+                self._parts.append(OpenTable(spec, first, is_count, self.is_smooth))
         self._parts.append(sums)
-        self.tables = [part for part in self._parts if isinstance(part, OpenCard)]
+        self.tables = [part for part in self._parts if isinstance(part, OpenTable)]
         controls = sorted([*given, *sums.steered], key=lambda x: assembly.steered.index(x.control))
         self.model = assembly.finished(controls)
         self.policy = controller_of(self.model)
@@ -134,9 +134,9 @@ class Unknowns:
         for table in self.tables:
             table.blur(self.base, share)
 
-    def orders(self) -> tuple[np.ndarray, np.ndarray]:
+    def inequalities(self) -> tuple[np.ndarray, np.ndarray]:
         """Return A and b, such that A x + b <= 0 keeps tables in order and a plan gradual."""
-        rows = [row for part in self._parts for row in part.orders()]
+        rows = [row for part in self._parts for row in part.inequalities()]
         weights = np.zeros((len(rows), self.base.size))
         for row, (by_place, _) in zip(weights, rows, strict=True):
             row[list(by_place)] = list(by_place.values())
@@ -181,6 +181,6 @@ class Unknowns:
 
 def _is_smooth(steered: Steered) -> bool:
     if isinstance(formula := steered.rule, TableRule):
-        return True  # once it is blurred
+        return True  # A table is smooth once it is blurred.
     function = ca.Function("rule", ca.symvar(formula.expression), [formula.expression])
     return _JUMPS.isdisjoint(map(function.instruction_id, range(function.n_instructions())))

@@ -49,10 +49,8 @@ class BoxSearch:
     ) -> None:
         self._objective, self._options, self._stop = objective, options, stop
         self._low, self._high = (np.array([getattr(x, k) for x in specs]) for k in ("low", "high"))
-        self._width, self._whole = (
-            self._high - self._low,
-            np.array([x.integer for x in specs], bool),
-        )
+        self._width = self._high - self._low
+        self._whole = np.array([x.integer for x in specs], bool)
         self.trials: dict[tuple[float, ...], Found | None] = {}
 
     @property
@@ -67,9 +65,8 @@ class BoxSearch:
             if self._stop.reached and any(self.trials.values()):
                 return None
             start = None if near is None else self.trials.get(tuple(near.tolist()))
-            self.trials[key] = self._objective(
-                point, start if start and start.is_feasible else None
-            )
+            start = start if start and start.is_feasible else None
+            self.trials[key] = self._objective(point, start)
         return self.trials[key]
 
     def best(self, guess: np.ndarray | None) -> np.ndarray:
@@ -130,11 +127,8 @@ class BoxSearch:
         while True:
             reach = np.maximum(np.round(step * self._width), 1)
             is_last = (reach[self._whole] == 1).all()
-            moves = [
-                sign * reach * x
-                for x in ([*units, *trades] if is_last else units)
-                for sign in (1, -1)
-            ]
+            directions = [*units, *trades] if is_last else units
+            moves = [sign * reach * x for x in directions for sign in (1, -1)]
             neighbours = (adjusted(self._rounded(point + move)) for move in moves)
             better = next((x for x in neighbours if self._rank(x) < self._rank(point)), None)
             if better is None and is_last:
@@ -186,9 +180,8 @@ class BoxSearch:
         def values(shares: np.ndarray) -> np.ndarray:
             nonlocal best
             here = point.copy()
-            here[free] = (self._low[free] + self._width[free] * shares).clip(
-                self._low[free], self._high[free]
-            )
+            here[free] = self._low[free] + self._width[free] * shares
+            here = here.clip(self._low, self._high)
             if (trial := self.trial(here, best)) is None:
                 return np.full(1 + len(names), np.nan)
             best = min(best, here, key=self._rank)

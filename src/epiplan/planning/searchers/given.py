@@ -23,7 +23,7 @@ def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
     """Measure the one strategy that there is."""
     plan, evaluator = space.variables.base, Evaluator(space.problem, space.models, terms)
     measured = evaluator.measure(plan)
-    has_bound = np.concatenate([world.has_bound for world in evaluator.worlds])
+    has_bound = np.concatenate([scenario.has_bound for scenario in evaluator.scenarios])
     equalities = {limit.name for limit in space.model.constraints if limit.relation == "=="}
     is_strict = np.array([limit.name not in equalities for limit in evaluator.limits], bool)
     strict = measured.excess / _SHARE_OF_PARTS + FEASIBLE * is_strict

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -59,6 +60,14 @@ class LevelOptions:
 
 OPTIONS = LevelOptions()
 _SUMMED = 1e-8  # Rounding may put a sum of the periods' costs this share away from the cost itself.
+
+
+class _Score(NamedTuple):
+    """This is what a schedule does on the first screen."""
+
+    cost: float
+    excess: float  # This is the largest of any limit.
+    violation: float  # This sums the excesses over the times, so it tells broken schedules apart.
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +118,9 @@ class Levels:
             every = None if space.has_rules else search.schedules.enumerated(OPTIONS.few)
             if every is None:
                 search.explore()
-            keys = (
-                search.front(list(search.seen)) if every is None else [x.tobytes() for x in every]
-            )
+                keys = search.front(list(search.seen))
+            else:
+                keys = [schedule.tobytes() for schedule in every]
             for key in [search.first.tobytes(), *keys]:
                 if key not in tried and not (tried and terms.stop.reached):
                     near = replace(best.start, memory=None) if space.has_rules else None
@@ -120,9 +129,8 @@ class Levels:
             before, best = best, min(tried.values(), key=Found.rank)
             if best is before or every is not None:
                 break
-        for trial in (
-            [] if terms.rough else sorted(tried.values(), key=Found.rank)[: OPTIONS.parents]
-        ):
+        finalists = [] if terms.rough else sorted(tried.values(), key=Found.rank)
+        for trial in finalists[: OPTIONS.parents]:
             best = self._given(space, terms, trial.strategy.plan, replace(trial.start, memory=None))
             if best.is_feasible or not trial.is_feasible or terms.stop.reached:
                 break
@@ -174,13 +182,12 @@ class LevelSearch:
         self._others = space.variables.nearest(first)
         self.schedules = Schedules(space)
         self.first = self.schedules.nearest(self._others)
-        worlds = self._evaluator.worlds
-        self._is_sampled = any(world.tails or world.is_noisy for world in worlds)
+        scenarios = self._evaluator.scenarios
+        self._is_sampled = any(scenario.tails or scenario.is_noisy for scenario in scenarios)
         self._samples = self._sample_sizes()
         work = OPTIONS.work * (OPTIONS.rough_share if terms.rough else 1)
         self._most = max(int(work / self._work(self._samples[0])), 200)
-        # By schedule: the cost, the largest excess, and the violation summed over the times.
-        self.seen: dict[bytes, tuple[float, float, float]] = {}
+        self.seen: dict[bytes, _Score] = {}
 
     def best(self) -> Found:
         """Return the best schedule, which is proven so if all that might be better were tried."""
@@ -242,10 +249,10 @@ class LevelSearch:
     def front(self, keys: list[bytes]) -> list[bytes]:
         """Return the schedules that none beats and that lie nearest the limits, on either side."""
         seen, front = self.seen, list[bytes]()
-        for key in sorted(keys, key=lambda key: seen[key][::2]):
-            if not front or seen[key][2] < seen[front[-1]][2]:
+        for key in sorted(keys, key=lambda key: (seen[key].cost, seen[key].violation)):
+            if not front or seen[key].violation < seen[front[-1]].violation:
                 front.append(key)
-        broken = sum(seen[key][1] > FEASIBLE for key in front)
+        broken = sum(seen[key].excess > FEASIBLE for key in front)
         return front[max(broken - OPTIONS.parents, 0) : broken + OPTIONS.parents]
 
     def plan(self, key: bytes) -> np.ndarray:
@@ -258,7 +265,7 @@ class LevelSearch:
             found = self._evaluator.measure(self.plan(key), count=self._samples[0])
             worst = float(found.excess.max(initial=-np.inf)) if found.cost < np.inf else np.inf
             violation = found.violation if FEASIBLE < worst < np.inf else worst
-            self.seen[key] = float(f"{found.cost:.{COST_DIGITS}g}"), worst, violation
+            self.seen[key] = _Score(float(f"{found.cost:.{COST_DIGITS}g}"), worst, violation)
 
     def _exact(self, key: bytes) -> Found:
         space, plan = self._space, self.plan(key)
@@ -269,10 +276,10 @@ class LevelSearch:
     def _race(self) -> tuple[Found, bool]:
         """Return the cheapest that keeps the limits, or the closest; and if none was skipped."""
         finalists, work, is_decided = list[Found](), 0.0, True
-        for key in sorted(self.seen, key=lambda key: self.seen[key][:2]):
-            if self.seen[key][1] <= FEASIBLE:
+        for key, score in sorted(self.seen.items(), key=lambda item: item[1]):
+            if score.excess <= FEASIBLE:
                 pass  # the limits on work hold back only the doubtful
-            elif not self._is_sampled and self.seen[key][1] > OPTIONS.slack:
+            elif not self._is_sampled and score.excess > OPTIONS.slack:
                 continue
             elif work > OPTIONS.work or self._stop.reached:
                 is_decided = False
@@ -283,35 +290,34 @@ class LevelSearch:
                 if found.excess.max(initial=0) > OPTIONS.slack:
                     break
             else:
-                if len(finalists) >= OPTIONS.finalists and self.seen[key][1] > -OPTIONS.slack:
+                if len(finalists) >= OPTIONS.finalists and score.excess > -OPTIONS.slack:
                     is_decided = False
                     continue
                 finalists.append(self._exact(key))
                 if finalists[-1].is_feasible:
                     return finalists[-1], is_decided
-        closest = sorted(self.seen, key=lambda key: self.seen[key][1::-1])[: OPTIONS.parents]
-        return min([*finalists, *map(self._exact, closest)], key=Found.rank), is_decided
+        closest = sorted(self.seen, key=lambda key: (self.seen[key].excess, self.seen[key].cost))
+        finalists += map(self._exact, closest[: OPTIONS.parents])
+        return min(finalists, key=Found.rank), is_decided
 
     def _screens_are_bounds(self) -> bool:
         """Return whether a screen rejects no good schedule. Only a chance limit allows for luck."""
         return all(
-            not world.is_noisy
-            and all(isinstance(world.model.statistics[k], ChanceBound) for k in world.tails)
-            for world in self._evaluator.worlds
+            not scenario.is_noisy
+            and all(isinstance(scenario.model.statistics[k], ChanceBound) for k in scenario.tails)
+            for scenario in self._evaluator.scenarios
         )
 
     def _costs(self) -> tuple[list[np.ndarray], float] | None:
         """If the cost is a sum over periods, return what each level adds in each, and the least."""
         evaluator = self._evaluator
-        if not (evaluator.is_mean and all(_is_additive(x.model) for x in evaluator.worlds)):
+        if not (evaluator.is_mean and all(_is_additive(x.model) for x in evaluator.scenarios)):
             return None
 
         def cost(period: int, level: int) -> float:
             schedule = np.zeros(self.schedules.size, np.int16)
             schedule[period] = level
-            return self._evaluator.measure(
-                self.plan(schedule.tobytes()), count=self._samples[0]
-            ).cost
+            return evaluator.measure(self.plan(schedule.tobytes()), count=self._samples[0]).cost
 
         base = cost(0, 0)
         added = [
@@ -323,16 +329,18 @@ class LevelSearch:
 
     def _sample_sizes(self) -> list[int]:
         """Return the samples of each screen in turn."""
-        worlds = self._evaluator.worlds
+        scenarios = self._evaluator.scenarios
         fewest = (
-            OPTIONS.noisy_samples if any(x.is_noisy for x in worlds) else OPTIONS.fewest_samples
+            OPTIONS.noisy_samples if any(x.is_noisy for x in scenarios) else OPTIONS.fewest_samples
         )
         count = 2 ** int(np.ceil(np.log2(max(OPTIONS.in_tail / self._evaluator.tail, fewest))))
         return [count, *(n for n in (8 * count, 64 * count) if n < self._evaluator.count)]
 
     def _work(self, count: int) -> float:
         """Return roughly the arithmetic operations of one screen."""
-        return OPTIONS.overhead + sum(world.work(count) for world in self._evaluator.worlds)
+        return OPTIONS.overhead + sum(
+            scenario.work(count) for scenario in self._evaluator.scenarios
+        )
 
 
 def _is_additive(model: Model) -> bool:

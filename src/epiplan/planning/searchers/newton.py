@@ -17,7 +17,7 @@ from epiplan.planning.budget import FEASIBLE
 from epiplan.planning.formulation.program import TranscribedNlp, has_formula_on_peak
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.newton.calming import calm
-from epiplan.planning.newton.candidate import Candidate, Search
+from epiplan.planning.newton.candidate import Candidate, Formulation
 from epiplan.planning.newton.diagnosis import diagnose
 from epiplan.planning.newton.formulate import search_for
 from epiplan.planning.newton.shifting import reaimed
@@ -75,7 +75,7 @@ def neighbourly(memory: object) -> Solution | None:
     return memory.solution
 
 
-def _watched(search: Search) -> Search:
+def _watched(search: Formulation) -> Formulation:
     """Have the solver send a draft of each optimum that it reaches."""
     model, send = search.stated, search.terms.on_draft
 
@@ -88,7 +88,7 @@ def _watched(search: Search) -> Search:
     return search
 
 
-def _afresh(search: Search, start: WarmStart | None) -> Candidate:
+def _afresh(search: Formulation, start: WarmStart | None) -> Candidate:
     """Solve from a start if one fits, and without it if that fails."""
     first, terms = _first_guess(search, start), search.terms
     if first is None and search.solver.transcription.name == "adjoint":
@@ -117,14 +117,11 @@ def _holds_throughout(sparse: Candidate, program: TranscribedNlp) -> bool:
     return bool((excess <= search.accuracy.tolerance / 4).all())
 
 
-def _first_guess(search: Search, start: WarmStart | None) -> np.ndarray | Solution | None:
+def _first_guess(search: Formulation, start: WarmStart | None) -> np.ndarray | Solution | None:
     """Return a neighbour's whole solution if it has this program's shape, or else its plan."""
     program, solution = search.program, start.memory if start else None
     shape = program.variables.count, program.functions.limit.size
-    if (
-        isinstance(solution, Solution)
-        and (solution.values.size, solution.multipliers.size) == shape
-    ):
+    if isinstance(solution, Solution) and solution.shape == shape:
         return solution
     return start.plan(search.model) if start else None
 
@@ -153,10 +150,8 @@ def _margins(candidate: Candidate) -> dict[str, float]:
     excess, functions = program.excess(program.evaluate(solution.values)), program.functions
     margins: dict[str, float] = {}
     for index in np.unique(functions.limit[program.fixed]):
-        name, worst = (
-            functions.names[index],
-            excess[program.fixed & (functions.limit == index)].max(),
-        )
+        name = functions.names[index]
+        worst = excess[program.fixed & (functions.limit == index)].max()
         margins[name] = max(float(worst), margins.get(name, -np.inf))
     if candidate.broken_at_start is not None:
         name = max(margins, key=margins.__getitem__)

@@ -85,12 +85,8 @@ class Outer:
         start = replace(trial.start, memory=None)
         found = self.inner(rest, terms, start if rest.has_rules else None)
         is_worse = found.cost > trial.cost + _WORSE * abs(trial.cost) or not found.is_feasible
-        if (
-            trial.is_feasible
-            and rest.has_values
-            and not rest.has_rules
-            and (is_worse or found.unfinished)
-        ):
+        is_plan = rest.has_values and not rest.has_rules
+        if trial.is_feasible and is_plan and (is_worse or found.unfinished):
             found = min(found, self.inner(rest, terms, start), key=Found.rank)
         return found
 
@@ -105,7 +101,7 @@ class _Trials:
         free = [control for control in space.model.controls if control.low < control.high]
         # Whether something besides the decisions can make up for a small change in a limit.
         self.adjusts = space.has_rules or any(not control.levels for control in free)
-        is_uncertain = space.is_uncertain and not terms.scenario
+        is_uncertain = space.is_uncertain and not terms.nodes
         self.options = _SAMPLED if is_uncertain else _SOLVED
         if space.has_rules or space.has_chance or (space.has_scenarios and self.adjusts):
             self.options = _NOISY
@@ -132,9 +128,8 @@ class _Trials:
                 self.failures.append(failure)
                 return None
             # Hundreds of trials must not each keep a solver alive.
-            found = (
-                replace(found, memory=None, explain=None, diagnose=None) if terms.rough else found
-            )
+            if terms.rough:
+                found = replace(found, memory=None, explain=None, diagnose=None)
             self.spaces[found] = rest
             return found
 

@@ -37,7 +37,7 @@ class _Stage:
     iterations: int
     is_thinned: bool = False  # Such a stage also goes on with the curvature found so far.
     reach: float = 1.0  # This is an evolution's first step, or a descent's longest one.
-    blur: float = 0.5  # A table's thresholds are blurred by this share; see `OpenCard.blur`.
+    blur: float = 0.5  # A table's thresholds are blurred by this share; see `OpenTable.blur`.
 
 
 # These and the numbers below were chosen on benchmarks/policies.py and on the tests of rules. On
@@ -172,8 +172,8 @@ class RuleSearch:
         """Go on from an earlier answer. Matching alone makes up for a small change of aim."""
         before, now = earlier.terms, self._terms
         changes = [x / before.risk_factors.get(name, 1) for name, x in now.risk_factors.items()]
-        for world, sample in zip(self.evaluator.worlds, earlier.task.samples, strict=True):
-            world.sizes = sample.world.sizes
+        for scenario, sample in zip(self.evaluator.scenarios, earlier.task.samples, strict=True):
+            scenario.sizes = sample.scenario.sizes
         if before.checked_times == now.checked_times and all(0.7 < x < 1.4 for x in changes):
             return replace(earlier, terms=now)
         return replace(self._staged(earlier, self._stages[-1]), matches=earlier.matches)
@@ -193,7 +193,7 @@ class RuleSearch:
         def correct(point: np.ndarray, gaps: np.ndarray) -> np.ndarray:
             binding = gaps > -_BINDING
             if not (binding.any() or gaps.size == 0 or not unknowns.size):
-                binding = task.values(point[None])[0, 1:] > -_BINDING
+                binding = task.excess(point) > -_BINDING
             if not (binding.any() and unknowns.size):
                 return point
             if not slopes:
@@ -229,13 +229,13 @@ class RuleSearch:
     def _task(self, point: np.ndarray, count: int, price: float) -> Task:
         numbers, smooth = self._unknowns.numbers(point[:, None]), self._unknowns.is_smooth
         samples = [
-            RuleSample.of(world, numbers, world.samples[:, :count], smooth=smooth)
-            for world in self.evaluator.worlds
+            RuleSample.of(scenario, numbers, scenario.samples[:, :count], smooth=smooth)
+            for scenario in self.evaluator.scenarios
         ]
         return Task(self._unknowns, samples, self.evaluator, price, self._terms.stop)
 
     def _count(self, in_tail: int) -> int:
-        effort = min(world.effort for world in self.evaluator.worlds)
+        effort = min(scenario.effort for scenario in self.evaluator.scenarios)
         wanted = max(in_tail * effort, self._stages[0].in_tail)
         count = 2 ** round(math.log2(wanted / min(self.evaluator.tail, USUAL_TAIL)))
         return int(min(count, _MOST_SAMPLES, self.evaluator.count))
@@ -262,24 +262,19 @@ class RuleSearch:
         """Run one stage. The price of an excess rises until the limits are met, or cannot be."""
         while found.point.size:
             if self._unknowns.is_smooth:
-                method, steps = (
-                    QuasiNewton(stage.iterations, task.price, longest_step=stage.reach),
-                    task.whitening(found.point),
-                )
+                method = QuasiNewton(stage.iterations, task.price, longest_step=stage.reach)
+                steps = task.whitening(found.point)
                 found = method.solve(Smooth(task), found, steps, lambda: self._terms.stop.reached)
                 is_met = not found.is_priced_out
-                if self._unknowns.tables:
+                if self._unknowns.tables and not is_met:
                     # A table's cost is rough at a small scale. That inflates the estimate of its
                     # curvature and so the multipliers, and matching mends a small excess anyway.
-                    is_met = (
-                        is_met or task.values(found.point[None])[0, 1:].max(initial=0) < _BINDING
-                    )
+                    is_met = task.excess(found.point).max(initial=0) < _BINDING
             else:
-                generations = round(
-                    stage.iterations * np.clip(found.point.size / _USUAL_SIZE, 0.5, 3)
-                )
+                size = np.clip(found.point.size / _USUAL_SIZE, 0.5, 3)
+                generations = round(stage.iterations * size)
                 found = evolved(task, found, generations, stage.reach, self._terms.settings.seed)
-                is_met = task.values(found.point[None])[0, 1:].max(initial=0) < _UNMET
+                is_met = task.excess(found.point).max(initial=0) < _UNMET
             if is_met or task.price >= _LAST_PRICE or task.stop.reached:
                 break
             task = replace(task, price=10 * task.price)

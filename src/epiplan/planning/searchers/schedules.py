@@ -43,8 +43,7 @@ class Timetable:
 
     @cached_property
     def before(self) -> tuple[int, float]:
-        """Return the place of the level before the first period, or -1, and how long it has held.
-        """
+        """Return the place of the level before the first period, or -1, and how long it has held."""
         control = self.control
         if control.before is None or self._place(control.before) < 0:
             return self.rest, np.inf
@@ -154,15 +153,9 @@ class Schedules:
 
     def constant(self) -> list[np.ndarray]:
         """Return the schedules that go to each control's first level, to its second, and so on."""
-        return [
-            np.concatenate(
-                [
-                    t.mended(np.full(t.variables.size, min(k, t.shares.size - 1)))
-                    for t in self.timetables
-                ]
-            ).astype(np.int16)
-            for k in range(self.counts.max())
-        ]
+        wanted = (np.minimum(k, self.counts - 1) for k in range(self.counts.max()))
+        mended = ([table.mended(x[part]) for table, part in self._pairs] for x in wanted)
+        return [np.concatenate(parts).astype(np.int16) for parts in mended]
 
     def random(self, rng: np.random.Generator) -> np.ndarray:
         """Return a schedule with a few stretches, each at any level."""

@@ -26,8 +26,8 @@ _LONGEST = 1.5  # A correction is at most so many radii long, since no data lie 
 _MOST_BRANCHED = 4  # So many whole numbers are tried both up and down, which takes 16 solves.
 
 
-def terms(z: np.ndarray) -> np.ndarray:
-    """Return a quadratic's terms at points shaped (points, coordinates), as (points, terms)."""
+def monomials(z: np.ndarray) -> np.ndarray:
+    """Return a quadratic's monomials at points shaped (points, coordinates), as (points, monomials)."""
     size = z.shape[1]
     i, j = np.triu_indices(size) if size <= _FULL_UP_TO else np.diag_indices(size)
     return np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j]])
@@ -39,7 +39,7 @@ class Surface:
 
     centre: np.ndarray
     radius: np.ndarray
-    coefficients: np.ndarray  # These are shaped (terms, 1 + limits).
+    coefficients: np.ndarray  # These are shaped (monomials, 1 + limits).
     cost_range: float
 
     @classmethod
@@ -52,7 +52,7 @@ class Surface:
         radius: np.ndarray,
     ) -> Surface:
         """Fit values, shaped (points, 1 + limits), each with the ridge that predicts it best."""
-        design = terms((points - centre) / radius)
+        design = monomials((points - centre) / radius)
         weighted = design.T * weights / weights.sum()
         level = np.average(values, axis=0, weights=weights)
         is_curved, fits, scores = np.arange(design.shape[1]) > centre.size, [], []
@@ -71,7 +71,9 @@ class Surface:
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
         """Return the fitted cost and each g at a point."""
-        return np.asarray(terms((point - self.centre)[None] / self.radius)[0] @ self.coefficients)
+        return np.asarray(
+            monomials((point - self.centre)[None] / self.radius)[0] @ self.coefficients
+        )
 
     def minimum(
         self, pitch: np.ndarray, offsets: np.ndarray | float = 0.0, reach: float = 1.0

@@ -25,8 +25,7 @@ from epiplan.planning.matching import Match, matched
 from epiplan.planning.reference import USUAL_TAIL
 from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
 from epiplan.planning.searchers import newton
-from epiplan.planning.searchers.surface import Surface
-from epiplan.planning.searchers.surface import terms as surface_terms
+from epiplan.planning.searchers.surface import Surface, monomials
 from epiplan.planning.space import Space
 from epiplan.uncertainty.sobol_sequence import sobol_points
 
@@ -92,7 +91,7 @@ class KnotMap:
         periods = np.bincount(space.variables.control, minlength=len(space.model.controls))
         self._knots = np.minimum(periods, max(_KNOTS // max(int((periods > 0).sum()), 1), 1))
         # The distance between the values that each coordinate may take; 0 if it is continuous.
-        pitch = [x.integer / (x.high - x.low) for x in space.decisions.values()]
+        pitch = [1 / (x.high - x.low) if x.integer else 0.0 for x in space.decisions.values()]
         self.pitch = np.append(pitch, np.zeros(self._knots.sum()))
         self.size = self.pitch.size
         if self.size > MOST_COORDINATES:
@@ -113,9 +112,8 @@ class KnotMap:
         values = {}
         for (name, x), share in zip(self._space.decisions.items(), point, strict=False):
             digits = 0 if x.integer else _DIGITS - math.floor(math.log10(x.high - x.low))
-            values[name] = min(
-                max(round(x.low + float(share) * (x.high - x.low), digits), x.low), x.high
-            )
+            value = round(x.low + float(share) * (x.high - x.low), digits)
+            values[name] = min(max(value, x.low), x.high)
         rest = self._space.decided(values)
         shares = np.zeros(rest.variables.count)
         knots = np.split(point[len(values) :], np.cumsum(self._knots)[:-1])
@@ -123,13 +121,11 @@ class KnotMap:
             periods = np.flatnonzero(rest.variables.control == index)
             if not (own.size and periods.size):
                 continue
-            span, last = control.high - control.low, control.before
+            span, last, most = control.high - control.low, control.before, control.max_change
             levels = control.low + span * _resampled(own, periods.size)
             for k in range(levels.size):
-                if last is not None and control.max_change is not None:
-                    levels[k] = np.clip(
-                        levels[k], last - control.max_change, last + control.max_change
-                    )
+                if last is not None and most is not None:
+                    levels[k] = np.clip(levels[k], last - most, last + most)
                 last = levels[k]
             shares[periods] = (levels - control.low) / span
         return Strategy(rest.problem, rest.model, rest.variables.plan(shares))
@@ -178,7 +174,7 @@ class _Search:
         size, pitch = coordinates.size, coordinates.pitch
         starts = [coordinates.nearest(x) for x in (start, guide and guide.start) if x]
         point = self._screened([x for x in starts if x is not None], is_guided=guide is not None)
-        pairs = math.ceil(_POINTS_PER_TERM * surface_terms(np.zeros((1, size))).size / 2) + 2
+        pairs = math.ceil(_POINTS_PER_TERM * monomials(np.zeros((1, size))).size / 2) + 2
         for share in np.geomspace(*_RADII, _FEWEST_ROUNDS + size // 2):
             if terms.stop.reached:
                 return _Explored(self._space, point, surface, guide, len(path))
@@ -242,12 +238,8 @@ class _Search:
             return point - _LOG_ODDS_PER_EXCESS * gaps.max() if is_near else point
 
         match, passes = matched(np.zeros(1), measure, correct, self._evaluator)
-        return [
-            (
-                Found(plans[match.point[0]], match.cost, self._evaluator.margins(match.excess)),
-                passes,
-            )
-        ]
+        margins = self._evaluator.margins(match.excess)
+        return [(Found(plans[match.point[0]], match.cost, margins), passes)]
 
     def _evaluator_of(self, strategy: Strategy) -> Evaluator:
         if strategy.model is self._space.model:

@@ -8,7 +8,7 @@ from epiplan.planning.budget import WORK
 from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.pontryagin.sweep import Sweep
 from epiplan.planning.transcription.condensing import Condensing, MatrixFree
-from epiplan.planning.transcription.protocol import Transcription
+from epiplan.planning.transcription.solver import Transcription
 
 MEMORY_LIMIT = 6e9  # This is in bytes, and is about what a laptop can spare.
 # Groups that mix make each step's block dense, and the sparse factorisation slow.

@@ -26,7 +26,7 @@ from epiplan.nlp.ipopt import Ipopt
 from epiplan.nlp.problem import Iterate, Monitor, Start, point_of
 from epiplan.planning.formulation.estimators import EstimatorDerivatives, Mean
 from epiplan.planning.formulation.program import SampleAverage, TranscribedNlp
-from epiplan.planning.transcription.protocol import Transcription
+from epiplan.planning.transcription.solver import Transcription
 
 _INSIDE = 0.01  # The start lies this far from the bounds, to which IPOPT would push it anyway.
 _LEAST_SCALE = 0.05  # A scale is at least this share of the largest of its kind, so none is zero.

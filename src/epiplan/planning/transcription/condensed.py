@@ -31,8 +31,7 @@ from epiplan.simulation.summaries import jumps
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """This is a sample average at those of its endpoints that the chosen rows need, each time once.
-    """
+    """This is a sample average at those of its endpoints that the chosen rows need, each time once."""
 
     average: SampleAverage
     picked: np.ndarray  # These are places among the average's endpoints.
@@ -85,7 +84,7 @@ class Condensed(Nlp):
         )
         self._point = np.empty(0)
         self._jacobian: np.ndarray | None = None
-        self._first = int(program.functions.starts[-1])  # of the variables in v
+        self._first = int(program.functions.starts[-1])  # The variables begin here in v.
 
     @cached_property
     def _chain(self) -> np.ndarray:
@@ -173,7 +172,7 @@ class Condensed(Nlp):
         by_v, weights = self._outer_slopes(), weights * self._factors
         adjoints = self._by_estimate(_combined(weights, by_v))
 
-        lower, used = self._curved  # at first, while the kernels compile
+        lower, used = self._curved  # This comes first, while the kernels compile.
         rows, hessian = np.empty((0, self.size)), np.zeros((self.size, self.size))
         if estimates:
             ensemble, kept = self._differentiated(estimates)

@@ -23,7 +23,7 @@ from epiplan.nlp.problem import (
 from epiplan.nlp.sqp import Sqp
 from epiplan.planning.formulation.program import TranscribedNlp, tail_indices
 from epiplan.planning.transcription.condensed import Condensed
-from epiplan.planning.transcription.protocol import Transcription
+from epiplan.planning.transcription.solver import Transcription
 
 # SQP factorises about this many times as often as the interior-point method, to save derivatives.
 # Without it a plan for 8 ages takes twice as long, and without dropping rows covid-vaccination

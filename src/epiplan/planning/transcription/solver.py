@@ -9,21 +9,49 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import Protocol
 
 import numpy as np
 
 from epiplan.nlp.feasibility import Relaxation
-from epiplan.nlp.problem import INACTIVE, Iterate, Start, Termination
+from epiplan.nlp.problem import INACTIVE, Iterate, Monitor, Start, Termination
 from epiplan.planning.budget import FEASIBLE, Stop
 from epiplan.planning.formulation.program import TranscribedNlp
-from epiplan.planning.transcription.protocol import Transcription
 
-_SNAP = 2e-6  # An interior-point method only nears a bound, so a solution this near is put on it.
+# An interior-point method only nears a bound. It ends about mu away if the bound has a price, and
+# about the root of mu away if not. So it is put on the bound from the first of these distances at
+# which that keeps the limits.
+_SNAPS = (3e-4, 2e-6, 0.0)
 # The feasibility phase ends at this scaled violation. It is inside, so that the next solve starts
 # well.
 _STRICTLY_FEASIBLE = -0.02
 _UNBOUNDED = -1e3  # It never ends early if the least violation is itself the goal.
 _AGREEMENT = 1e-3  # Two solves that stall within this share of the violation have found the least.
+
+
+class Transcription(Protocol):
+    """A Transcription hands a program to a solver of `nlp/`."""
+
+    @property
+    def name(self) -> str:
+        """Return what a result reports as its method."""
+
+    def memory(self, program: TranscribedNlp) -> float:
+        """Return roughly the bytes that a solve needs."""
+
+    def solve(
+        self,
+        program: TranscribedNlp,
+        rows: np.ndarray,
+        relaxation: Relaxation | None,
+        start: Start,
+        monitor: Monitor,
+    ) -> Iterate:
+        """Minimise the cost or, with a relaxation, the violation, subject to the given rows."""
+
+    def fallback(self) -> Transcription | None:
+        """Return what to try when this one fails, if there is anything."""
+        return None
 
 
 class SolveStatus(StrEnum):
@@ -59,6 +87,11 @@ class Solution:
     violation: float
     nonconvex: bool = False
     message: str = ""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Return the numbers of variables and of rows."""
+        return self.values.size, self.multipliers.size
 
     def rank(self) -> tuple[int, float]:
         """Return a key that sorts the best first: converged, then feasible, then the closest."""
@@ -105,11 +138,9 @@ class Solver:
             second = self.from_closest(program, first.values if was_gaining else _values(start))
         else:
             second = self._from_feasible(program, first.values)
-        return (
-            second
-            if second.status == SolveStatus.INFEASIBLE
-            else min(first, second, key=Solution.rank)
-        )
+        if second.status == SolveStatus.INFEASIBLE:
+            return second
+        return min(first, second, key=Solution.rank)
 
     def from_closest(self, program: TranscribedNlp, start: np.ndarray) -> Solution:
         """Look first for variables that keep every row, and only then for the least cost."""
@@ -176,11 +207,9 @@ class Solver:
         # The least violation is often attained on a flat ridge, where solves stall but agree.
         spread = abs(tried[0].violation - tried[-1].violation)
         agreed = len(tried) == 2 and spread < _AGREEMENT * best.violation
-        return (
-            replace(best, status=SolveStatus.CONVERGED)
-            if agreed and not self.stop.reached
-            else best
-        )
+        if agreed and not self.stop.reached:
+            return replace(best, status=SolveStatus.CONVERGED)
+        return best
 
     def unsolved(
         self, program: TranscribedNlp, values: np.ndarray, status: SolveStatus
@@ -208,8 +237,9 @@ class Solver:
         found = transcription.solve(program, rows, relaxation, begin, self._monitor)
 
         counted = wanted & ~program.fixed
-        at_bound = np.abs(found.point - 0.5) > 0.5 - _SNAP
-        for values in (np.where(at_bound, found.point.round(), found.point), found.point):
+        for snap in _SNAPS:
+            at_bound = np.abs(found.point - 0.5) > 0.5 - snap
+            values = np.where(at_bound, found.point.round(), found.point)
             results = program.evaluate(values)
             violation = float(program.excess(results)[counted].max(initial=0))
             if violation <= FEASIBLE:

@@ -11,7 +11,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.model import Constraint, Model, Statistic
 from epiplan.planning.aims import aimed_risk
-from epiplan.planning.evaluator import World
+from epiplan.planning.evaluator import ScenarioEvaluator
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.searcher import Terms
 from epiplan.problem.scenarios import BASE
@@ -37,10 +37,10 @@ class EpidemicReader:
             replace(x, risk=aimed_risk(x.risk, count, count)) for x in model.chance_constraints
         ]
         solved = _with_probabilities(replace(model, chance_constraints=tuple(aimed)))
-        self.world = World(BASE, solved, terms, model.grid)
-        self.rows: dict[RowName, int] = {}  # each row's place among the world's readings
-        for index, limit in enumerate(self.world.model.constraints):
-            own = 1 + np.flatnonzero(self.world.readings.limit == index)
+        self.scenario = ScenarioEvaluator(BASE, solved, terms, model.grid)
+        self.rows: dict[RowName, int] = {}  # each row's place among the scenario's readings
+        for index, limit in enumerate(self.scenario.model.constraints):
+            own = 1 + np.flatnonzero(self.scenario.readings.limit == index)
             count = 1 if limit.during[0] == limit.during[1] else _MOST_TIMES
             for k, place in enumerate(np.linspace(own.size - 1, 0, count).astype(int)):
                 self.rows[limit.name, limit.relation, k] = int(own[place])
@@ -52,13 +52,13 @@ class EpidemicReader:
 
         `samples` has the values of each input by name.
         """
-        model, readings = self.world.model, self.world.readings
+        model, readings = self.scenario.model, self.scenario.readings
         plan, count = regridded(plan, self._grid, model.grid), len(next(iter(samples.values())))
         # Another model may read the same limit at the last time alone.
         places = [0, *(self.rows.get(row) or self.rows[*row[:2], 0] for row in rows)]
         if not any(endpoints.size for endpoints in readings.endpoints):
             return np.repeat(readings(np.empty(0), plan)[places, None], count, axis=1)
-        simulator, parts = self.world.screen.with_plan(plan), list[np.ndarray]()
+        simulator, parts = self.scenario.screen.with_plan(plan), list[np.ndarray]()
         columns = np.reshape([samples[name] for name in model.inputs.names], (-1, count))
         for _, outputs in simulator.chunks(columns):
             y = self._statistics(outputs, simulator.mesh.two_sided)
@@ -75,9 +75,9 @@ class EpidemicReader:
     def _statistics(self, outputs: np.ndarray, two_sided: bool) -> np.ndarray:
         """Return what each epidemic adds to each statistic that is read."""
         found = []
-        for k, endpoints in enumerate(self.world.readings.endpoints):
+        for k, endpoints in enumerate(self.scenario.readings.endpoints):
             y = outputs[endpoints if two_sided else (endpoints + 1) // 2, k]
-            found.append(y <= 0 if self.world.model.statistics[k].kind == "probability" else y)
+            found.append(y <= 0 if self.scenario.model.statistics[k].kind == "probability" else y)
         return np.vstack(found, dtype=float)
 
     def _require_averages(
@@ -89,7 +89,7 @@ class EpidemicReader:
         places: list[int],
     ) -> None:
         """Refuse a cost or a limit that is not a linear function of means and probabilities."""
-        model, readings = self.world.model, self.world.readings
+        model, readings = self.scenario.model, self.scenario.readings
         exact = np.transpose([readings(x, plan)[places] for x in y.T[:_LINEARITY_SAMPLES]])
         gaps = np.abs(exact - linear[:, :_LINEARITY_SAMPLES])
         sizes = np.abs(exact) + np.abs(slopes) @ np.abs(y[:, :_LINEARITY_SAMPLES])

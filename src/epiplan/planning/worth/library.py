@@ -106,7 +106,7 @@ def _plans(problem: Problem, base: Choice, terms: Terms) -> list[Choice]:
         for k, own in enumerate(models):
             epidemic = replace(one, nodes=nodes[:, [k]], weights=np.ones(1))
             is_early = k % _SINGLE_EPIDEMICS < _SINGLE_EPIDEMICS // 2
-            jobs.append((own, replace(rough, scenario=epidemic), own, is_early))
+            jobs.append((own, replace(rough, nodes=epidemic), own, is_early))
     choices, start = [], WarmStart(plan_table(model, base.plan))
     for count, (informed, own_terms, own, is_early) in enumerate(jobs):
         if terms.stop.reached:

@@ -145,14 +145,12 @@ def _input_savings(problem: Problem, base: Strategy, terms: Terms) -> dict[str, 
     choices, inputs = libraries[0][1], base.model.inputs
     reader = EpidemicReader(base.model, terms)
     affordable = min(
-        _MOST_VALUES / (1 + len(reader.rows)), _MOST_WORK / (reader.world.work(1) or 1)
+        _MOST_VALUES / (1 + len(reader.rows)), _MOST_WORK / (reader.scenario.work(1) or 1)
     )
     count = 2 ** int(np.log2(np.clip(affordable / len(choices), _FEWEST_SAMPLES, _MOST_SAMPLES)))
     samples = _sets(inputs, count // _SETS, terms.settings.seed)
-    payoffs, ranges = (
-        _payoffs(libraries, samples, terms),
-        min(_MOST_RANGES, count // _FEWEST_IN_RANGE),
-    )
+    payoffs = _payoffs(libraries, samples, terms)
+    ranges = min(_MOST_RANGES, count // _FEWEST_IN_RANGE)
     tolerance, found = Accuracy(base.model, terms.settings).tolerance, {}
     for name, values in samples.items():
         own = ranges

@@ -16,7 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.planning.rules.part import Coordinate, Earlier, OpenPart, Order, SignalRange, rounded
+from epiplan.planning.rules.part import (
+    Coordinate,
+    Earlier,
+    Inequality,
+    OpenPart,
+    SignalRange,
+    rounded,
+)
 from epiplan.policies.controller import Steered
 from epiplan.policies.table import TableRule
 from epiplan.problem.policy import TableSpec
@@ -33,7 +40,7 @@ _BAND_BLUR = 0.4
 _TREND_BLUR = 0.5
 
 
-class OpenCard(OpenPart):
+class OpenTable(OpenPart):
     """This holds the open numbers of one control's table, which all its groups share."""
 
     def __init__(self, spec: TableSpec, steered: Steered, is_count: bool, is_smooth: bool) -> None:
@@ -85,7 +92,7 @@ class OpenCard(OpenPart):
         """Blur the thresholds. At a share of 1, the blurs of neighbours about meet."""
         numbers[self.card.blurs] = share * _BAND_BLUR, share * _TREND_BLUR * self._spread
 
-    def orders(self) -> Iterator[Order]:
+    def inequalities(self) -> Iterator[Inequality]:
         card, signal = self.card, self._range
         if "bands" in self._open:
             size = 0.1 * signal.high
