@@ -8,6 +8,7 @@ import pytest
 import epiplan as ep
 from epiplan.planning.newton.formulate import formulate
 from epiplan.planning.newton.stages import solve
+from epiplan.planning.pontryagin.hamiltonian import Hamiltonian
 from epiplan.planning.pontryagin.optimality import check_optimality
 
 DRAIN = ep.Problem(
@@ -99,3 +100,27 @@ def test_the_residual_catches_a_wrong_plan_or_wrong_multipliers():
         {"multipliers": -solution.multipliers},
     ):
         assert checked(**changes)[0] > 0.01 and checked(**changes)[1]
+
+
+@pytest.mark.parametrize("weight", ["(1 + t)", "w"])
+def test_the_curvature_reads_the_time_and_a_series_at_each_step(weight):
+    problem = DRAIN.set(
+        {
+            "parameters.w": {"times": [0, 2], "values": [1, 3], "between": "linear"},
+            "objective.minimize": f"total(x + {weight} * u^2)",
+        }
+    )
+    program = formulate(problem).program
+    found = Hamiltonian(program, np.full(50, 0.6), np.ones(1)).curvature(np.ones(1))
+    # It is read at the start of each step of 0.04, and a variable spans 4 units of u.
+    np.testing.assert_allclose(found, 2 * (1 + 0.04 * np.arange(50)) * 0.04 * 4**2)
+
+
+def test_a_control_that_is_of_no_use_is_exactly_zero():
+    # The cost is flat at the bound, which an interior-point method then only nears.
+    changes = {
+        "controls.u": {"min": 0, "max": 2},
+        "objective.minimize": "total(u^2)",
+        "constraints.low": "x <= 2",
+    }
+    assert not ep.optimize(DRAIN.set(changes)).plan["u"].any()

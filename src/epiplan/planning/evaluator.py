@@ -126,7 +126,7 @@ class ScenarioEvaluator(ReferenceSample):
 
     @cached_property
     def screen(self) -> Simulator:
-        """Return a simulator whose steps suit the lowest and the highest plan, and those between."""
+        """Return a simulator whose steps suit every plan from the lowest to the highest."""
         variables = Variables.of(self.model, self.steps)
         levels = (0.0, 1.0) if variables.count and not self.model.chance else (0.0,)
         plans = [variables.plan(np.full(variables.count, level)) for level in levels]

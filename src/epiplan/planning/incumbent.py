@@ -58,7 +58,7 @@ class Incumbent:
 
     @cached_property
     def checked(self) -> tuple[Model, np.ndarray]:
-        """Return the model with the implied limits and the checked times, and the plan on its grid."""
+        """Return the model with the implied limits and checked times, and the plan on its grid."""
         strategy = self.found.strategy
         model = self.terms.checked(strategy.model)
         return model, regridded(strategy.plan, strategy.model.grid, model.grid)

@@ -1,4 +1,4 @@
-"""A space is all that a problem leaves open: decisions, the controls' values, and rules' numbers."""
+"""A space is all that a problem leaves open: decisions, controls' values, and rules' numbers."""
 
 from __future__ import annotations
 

@@ -86,7 +86,7 @@ class Mean:
 
 @dataclass(frozen=True)
 class MomentEstimator:
-    """This estimates one of `FORMULAS`. It adds normal `noise`, so that zero variance is regular."""
+    """This estimates one of `FORMULAS`. It adds normal `noise` to keep zero variance regular."""
 
     formula: str
     noise: float = 0.0

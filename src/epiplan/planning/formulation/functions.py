@@ -34,7 +34,7 @@ class SymbolicRows:
     """
 
     def __init__(self, model: Model, plan: ca.SX, constants: ca.SX, widths: ca.SX) -> None:
-        """Write them for a plan shaped (controls, intervals). The `widths` smooth the aggregates."""
+        """Write them for a plan shaped (controls, intervals). `widths` smooth the aggregates."""
         assert model.objective is not None
         self._statistics = ca.SX.sym("statistic", 2 * model.grid.size - 2, len(model.statistics))
         expressions = [model.objective.expression * (-1 if model.objective.maximize else 1)]
@@ -61,7 +61,7 @@ class SymbolicRows:
 
 
 class Readings:
-    """This evaluates the cost and the rows, from the statistics at `endpoints` and from any plan."""
+    """This evaluates the cost and the rows, from any plan and the statistics at `endpoints`."""
 
     def __init__(self, model: Model) -> None:
         plan = ca.SX.sym("plan", len(model.controls), model.grid.size - 1)

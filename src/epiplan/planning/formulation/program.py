@@ -48,7 +48,7 @@ _LEAST_COMPARED_COST = 0.1
 
 @dataclass(frozen=True, eq=False)
 class SampleAverage:
-    """A SampleAverage estimates one statistic at its endpoints, and adds an `offset` to correct it."""
+    """This estimates one statistic at its endpoints, and adds an `offset` to correct it."""
 
     statistic: Statistic
     output: int
@@ -162,7 +162,7 @@ class TranscribedNlp:
 
     @property
     def parameters(self) -> np.ndarray:
-        """Return the model's constants, with the corners' widths, and then the aggregates' widths."""
+        """Return the model's constants and the corners' widths, and then the aggregates' widths."""
         constants = self.system.constant_values[: self.model.constant_values.size]
         return np.concatenate([constants, self.widths])
 

@@ -145,7 +145,7 @@ class RankedStream(TailStream):
 
 @dataclass(frozen=True)
 class Resolution:
-    """This says how many samples stand for the tails at one stage of the search, and how smoothly."""
+    """This says how many samples stand for the tails in one stage, and how smoothly."""
 
     effort: float  # The stage takes this share of the samples.
     share: float  # It chooses them from this share of the reference, and is first shifted to that.

@@ -34,7 +34,7 @@ _SHIFT = 1e-60
 
 @dataclass(frozen=True, eq=False)
 class Smoothing:
-    """This holds a model whose corners are rounded, each by a width that is one of its constants."""
+    """This holds a model whose corners are rounded, by widths that are among its constants."""
 
     model: Model  # Its last constants are the corners' widths.
     gaps: tuple[ca.SX, ...]  # Each is zero at its corner. Those in summaries come last.

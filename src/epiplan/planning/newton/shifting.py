@@ -58,7 +58,7 @@ _SHARES_OF_THE_WAY = (0, 0.03, 0.06, 0.12, 0.25, 0.5)
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """This holds the reference's value of every statistic under one plan, by the statistic's index."""
+    """This holds the reference's value of each statistic under one plan, by its index."""
 
     tails: dict[int, TailEstimate]
     moments: dict[int, np.ndarray]

@@ -121,11 +121,10 @@ class Hamiltonian:
         system, total = ensemble.system, np.zeros((marks.size, expression.numel()))
         if expression.is_zero() or not marks.size:
             return total
-        rows = mesh.first_rows[(marks + 1) // 2] - marks % 2
         known = [
             (symbols, values),
             (system.controls, self.plan[mesh.interval[marks // 2], :, None]),
-            (system.clock, mesh.rows[1][rows, -system.clock.numel() :, None]),
+            (system.clock, mesh.clock[marks, :, None]),
             (system.inputs, ensemble.samples[None]),
         ]
         if depends(expression, [system.states]).any():

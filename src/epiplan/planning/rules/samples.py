@@ -10,7 +10,7 @@ smoothing and the small sample get wrong is left to matching.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -19,6 +19,7 @@ from epiplan.engine import Mesh
 from epiplan.engine.codegen.builder import LANES
 from epiplan.model import Model, Statistic
 from epiplan.planning.evaluator import ScenarioEvaluator
+from epiplan.planning.formulation.variables import Variables
 from epiplan.policies.controller import Controller, History, controller_of
 from epiplan.simulation.closed_loop import ClosedLoop, JumpLoop
 from epiplan.simulation.faults import explained
@@ -92,7 +93,8 @@ class RuleSample:
 
     scenario: ScenarioEvaluator
     loop: ClosedLoop
-    mesh: Mesh
+    mesh: Mesh  # It records only the endpoints that some statistic reads, and the last.
+    rows: list[np.ndarray]  # Each statistic reads these rows of the outputs.
     samples: np.ndarray
     weights: np.ndarray
     cost_size: float  # The cost is divided by this.
@@ -105,17 +107,17 @@ class RuleSample:
         model = scenario.with_numbers(numbers)
         arguments = [statistic.argument for statistic in model.statistics]
         plan = resting_plan(model)
-        loop = (
-            JumpLoop(model, arguments, plan)
-            if model.chance
-            else ClosedLoop(model, arguments, plan, smooth=smooth)
-        )
+        kind = JumpLoop if model.chance else partial(ClosedLoop, smooth=smooth)
+        loop = kind(model, arguments, plan)
         peaks = loop.system.peaks.numel()
         parts = -(-_PEAK_READINGS // (model.grid.size - 1)) if peaks else 1
         two_sided = any(jumps(model, argument) for argument in arguments)
         mesh = Mesh.over(loop.system, model.grid, two_sided=two_sided, parts=parts)
         with explained(model, loop.system, loop.plan):
             mesh = loop.refined(mesh, samples, _TIME_TOLERANCE)
+        read = [x if two_sided else (x + 1) // 2 for x in scenario.readings.endpoints]
+        recorded = np.unique(np.concatenate([*read, [mesh.endpoint_marks.size - 1]]))
+        mesh, rows = replace(mesh, only=recorded), [np.searchsorted(recorded, x) for x in read]
         if smooth:
             loop.loop(mesh).compile_slopes()
         if peaks and smooth:
@@ -123,7 +125,7 @@ class RuleSample:
             size = np.nan_to_num(np.nanmedian(np.abs(reached), axis=1))
             loop.system = loop.system.smoothed(_PEAK_ROUNDING * size * (size < 1e50))
         weights = np.full(samples.shape[1], 1 / samples.shape[1])
-        return cls(scenario, loop, mesh, samples, weights, 1.0)
+        return cls(scenario, loop, mesh, rows, samples, weights, 1.0)
 
     @property
     def model(self) -> Model:
@@ -136,12 +138,11 @@ class RuleSample:
         assert self.scenario.sizes is not None
         return np.append(self.cost_size, self.scenario.sizes)
 
-    @cached_property
-    def rows(self) -> list[np.ndarray]:
-        """Return the rows of the outputs that each statistic reads."""
-        return [
-            x if self.mesh.two_sided else (x + 1) // 2 for x in self.scenario.readings.endpoints
-        ]
+    def constant(self, share: float) -> np.ndarray:
+        """Return the outputs if each control stays at this share of its range, whatever it sees."""
+        variables = Variables.of(self.model, self.scenario.steps)
+        plan = variables.plan(np.full(variables.count, share))
+        return self.loop.outputs(self.mesh, self.samples, plan[..., None])
 
     def run(self, numbers: np.ndarray) -> np.ndarray:
         """Return the outputs under the policy with these numbers, shaped (numbers, 1)."""

@@ -61,7 +61,7 @@ class _Sum:
 
 
 class OpenSums(OpenPart):
-    """This holds the sums of the named controls. They share a floor for each signal's logarithms."""
+    """This holds the named controls' sums, which share a floor for each signal's logarithms."""
 
     def __init__(
         self, assembly: Assembly, names: list[str], is_smooth: bool, is_plan: bool

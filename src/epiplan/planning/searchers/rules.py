@@ -211,20 +211,20 @@ class RuleSearch:
         """
         unknowns, shares = self._unknowns, np.linspace(0, 1, _CONSTANT_LEVELS)
         task = self._task(unknowns.constant(0.5), count, _FIRST_PRICE)
-        values, histories = [], []
-        for sample in task.samples:
-            runs = [sample.recorded(_pinned(controller_of(sample.loop.model), x)) for x in shares]
-            values.append(np.transpose([sample.point(outputs).values for outputs, _ in runs]))
-            histories.append([history for _, history in runs])
+        values = [
+            np.transpose([sample.point(sample.constant(share)).values for share in shares])
+            for sample in task.samples
+        ]
         costs = self.evaluator.weights @ [part[0] for part in values]
         size = float(np.ptp(np.abs(costs))) or abs(float(costs[0])) or 1.0
         for part in values:
             part[0] /= size
         samples = [replace(sample, cost_size=size) for sample in task.samples]
         task = replace(task, samples=samples)
-        best = int(task.merits(task.joined(values).T).argmin())
-        unknowns.scale(_ranges(histories[0][best]))
-        return task, float(shares[best])
+        best = float(shares[task.merits(task.joined(values).T).argmin()])
+        pinned = _pinned(controller_of(samples[0].loop.model), best)
+        unknowns.scale(_ranges(samples[0].recorded(pinned)[1]))
+        return task, best
 
     def _task(self, point: np.ndarray, count: int, price: float) -> Task:
         numbers, smooth = self._unknowns.numbers(point[:, None]), self._unknowns.is_smooth

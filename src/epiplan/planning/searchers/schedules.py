@@ -43,7 +43,7 @@ class Timetable:
 
     @cached_property
     def before(self) -> tuple[int, float]:
-        """Return the place of the level before the first period, or -1, and how long it has held."""
+        """Return the place of the level in force at the start, or -1, and how long it has held."""
         control = self.control
         if control.before is None or self._place(control.before) < 0:
             return self.rest, np.inf

@@ -27,7 +27,7 @@ _MOST_BRANCHED = 4  # So many whole numbers are tried both up and down, which ta
 
 
 def monomials(z: np.ndarray) -> np.ndarray:
-    """Return a quadratic's monomials at points shaped (points, coordinates), as (points, monomials)."""
+    """Map points, shaped (points, coordinates), to a row of a quadratic's monomials for each."""
     size = z.shape[1]
     i, j = np.triu_indices(size) if size <= _FULL_UP_TO else np.diag_indices(size)
     return np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j]])

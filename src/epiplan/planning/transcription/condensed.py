@@ -31,7 +31,7 @@ from epiplan.simulation.summaries import jumps
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """This is a sample average at those of its endpoints that the chosen rows need, each time once."""
+    """This is a sample average at the endpoints that the chosen rows need, each time once."""
 
     average: SampleAverage
     picked: np.ndarray  # These are places among the average's endpoints.
