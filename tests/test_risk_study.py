@@ -198,8 +198,9 @@ def test_a_log_is_resumed_and_summarised(tmp_path, monkeypatch, capsys):
     assert printed.endswith(capsys.readouterr().out)
 
 
-# 174 asks for a rare risk of one bounded input, so its tail has almost no spread.
-@pytest.mark.parametrize("seed", [12, *slow(5, 7, 14, 18, 21, 174)])
+# 174 asks for a rare risk of one bounded input, so its tail has almost no spread. In 8013
+# a limit on a mean needs a finer cubature rule, and binds only once the plan is nearly final.
+@pytest.mark.parametrize("seed", [12, *slow(5, 7, 14, 18, 21, 174, 8013)])
 def test_plans_keep_their_promise(seed):
     row = trial.trial(generate(seed))
     assert (row.status, row.within) == ("optimal", True), row

@@ -1,11 +1,11 @@
-"""The verbs `optimize` and `simulate`."""
+"""This module has the verbs `optimize` and `simulate`."""
 
 from __future__ import annotations
 
 import os
 import threading
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -68,7 +68,7 @@ def optimize(
     a limit's name "cap:beds": stricter and looser limits are solved too, for `tables["curve"]`.
 
     Raises `InfeasibleError` or `NoPlanError`, each carrying the closest result. A plan whose
-    promise could not be confirmed is returned with a warning and the status `unverified`. Ctrl-C
+    risk could not be confirmed is returned with a warning and the status `unverified`. Ctrl-C
     raises a `KeyboardInterrupt` whose `result` is the best plan so far, verified.
     """
     require_problem(problem, "optimize")
@@ -100,29 +100,36 @@ def optimize(
 
 
 def replanned(
-    problem: Problem, start: Result | None, progress: Progress, without: Collection[str]
+    problem: Problem, start: Result | None, progress: Progress, *, rivals: bool, rebound: bool
 ) -> Result:
-    """Return what `optimize` finds, whatever its status, `without` some of its descriptions."""
+    """Return what `optimize` finds, whatever its status. `described_optimum` explains the flags."""
     check_options(problem)
-    terms = Terms(problem.solver, Stop.after(problem.solver.time_limit, None), progress, None)
+    terms = Terms(problem.solver, Stop.after(problem.solver.time_limit), progress)
     with sole_use_of_cores():
-        warm = _warm_start(problem, start) if start is not None else None
-        optimum = described_optimum(problem, terms, warm, without)
+        warm = None if start is None else _warm_start(problem, start)
+        optimum = described_optimum(problem, terms, warm, rivals=rivals, rebound=rebound)
     return make_result("optimize", optimum.problem, optimum.findings)
 
 
 def described_optimum(
-    problem: Problem, terms: Terms, warm: WarmStart | None = None, without: Collection[str] = ()
+    problem: Problem,
+    terms: Terms,
+    warm: WarmStart | None = None,
+    *,
+    rivals: bool = True,
+    rebound: bool = True,
 ) -> Optimum:
-    """Return the optimum with its descriptions. A re-plan leaves those until they are read."""
-    optimum = optimise(problem, terms, warm)
+    """Return the optimum with its descriptions. A re-plan leaves those until they are read.
+
+    The flags say whether they include the comparison with other plans, and the look past the end.
+    """
+    optimum = optimise(problem, terms, warm, compare=rivals)
     findings, strategy = optimum.findings, optimum.strategy
-    _describe(findings, optimum.problem, strategy.model, strategy.plan)
+    _describe(findings, optimum.problem, strategy.model, strategy.plan, past_the_end=rebound)
     if problem.outcomes:
         findings.describe("the outcomes", partial(plan_outcomes, optimum.problem, findings))
     stressing = partial(stress_test, problem, strategy.problem, strategy.model, strategy.plan)
     findings.describe("the stresses", partial(stressing, findings))
-    findings.later = [x for x in findings.later if x[0] not in without]
     if warm is None or problem.options:
         terms.progress("Simulating the trajectories")
         findings.finish()
@@ -218,16 +225,22 @@ def _with_policy_of(solved: Problem, problem: Problem) -> Problem:
     return problem.set({**changes, "policy": given["policy"]})
 
 
-def _describe(findings: Findings, problem: Problem, model: Model, plan: np.ndarray) -> None:
+def _describe(
+    findings: Findings,
+    problem: Problem,
+    model: Model,
+    plan: np.ndarray,
+    *,
+    past_the_end: bool = True,
+) -> None:
     """Queue the analyses that every plan gets, whether it was found or given."""
     findings.describe("the reproduction number", partial(reproduction, problem, model, plan))
     findings.describe(
         "the size of the outbreak", lambda: outbreak(model, plan, Accuracy(model, problem.solver))
     )
-    findings.describe(
-        "the look past the end",
-        partial(rebound, problem, model, plan, findings.outcome.constraints),
-    )
+    if past_the_end:
+        look = partial(rebound, problem, model, plan, findings.outcome.constraints)
+        findings.describe("the look past the end", look)
 
 
 def _plan_columns(problem: Problem, plan: Any) -> tuple[np.ndarray, dict[str, np.ndarray], str]:

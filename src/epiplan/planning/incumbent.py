@@ -45,6 +45,10 @@ class Incumbent:
         strategy = self.found.strategy
         return strategy.as_rule(self.in_place_of.problem) if self.in_place_of else strategy
 
+    def with_strategy(self, strategy: Strategy) -> Incumbent:
+        """Return the same answer with another strategy in it."""
+        return replace(self, found=replace(self.found, strategy=strategy))
+
     def again(self, **changes: Any) -> Incumbent:
         """Search on from here, with these changes to the terms."""
         terms = replace(self.terms, **changes)

@@ -66,11 +66,17 @@ class _Verified:
 
 
 def optimise(
-    problem: Problem, terms: Terms, start: WarmStart | None = None, *, brief: bool = False
+    problem: Problem,
+    terms: Terms,
+    start: WarmStart | None = None,
+    *,
+    brief: bool = False,
+    compare: bool = True,
 ) -> Optimum:
     """Return the best strategy for a problem, verified and with its status.
 
     A `brief` answer, as for a point of a sweep, has the same checks but no descriptions.
+    Without `compare`, the rivals are met as usual but they are not described.
     """
     watch = Stopwatch()
     terms.progress("Compiling")
@@ -108,9 +114,9 @@ def optimise(
     strategy = verified.strategy
     if not brief:
         findings.later.insert(0, ("the trajectories", partial(_paths, verified)))
-        findings.describe(
-            "the comparison with other plans", partial(rivals.compared, findings.outcome, options)
-        )
+        if compare:
+            comparison = partial(rivals.compared, findings.outcome, options)
+            findings.describe("the comparison with other plans", comparison)
         if strategy.model.policy:
             accuracy = Accuracy(strategy.model, terms.settings)
             rule = partial(describe_policy, strategy.model, strategy.plan, accuracy)

@@ -1,4 +1,4 @@
-"""The strategies that one might follow instead. None may keep the limits for less than the best.
+"""A rival is a strategy that one might follow instead. None may keep the limits for less.
 
 A simpler plan that does so shows that the optimum is only local, and the search goes on from it. A
 fixed plan that does so takes the place of a rule, if that rule's form allows. Where a rival stays
@@ -16,7 +16,7 @@ import numpy as np
 from epiplan.analysis.options import JudgedOption, add_options
 from epiplan.analysis.scenarios import judged_everywhere
 from epiplan.errors import InputError
-from epiplan.outcomes.findings import Findings, silent, stacked
+from epiplan.outcomes.findings import Findings, stacked
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Alternative
 from epiplan.outcomes.verdict import Status
@@ -39,25 +39,26 @@ BEST_CONSTANT = "best constant"
 MEAN_PARAMETERS = "mean parameters"
 WITHOUT_CHANCE = "ignoring chance"
 FIXED_PLAN = "fixed plan"
-BASE_ALONE = "base alone"  # the best strategy if the other scenarios are ignored
-# A share of the cost. The optimum aims a little inside its limits so that they can be confirmed,
-# and a rival that lies nearer to them may save this much without being another optimum.
+BASE_ALONE = "base alone"  # This is the best strategy if the other scenarios are ignored.
+# The optimum aims a little inside its limits so that they can be confirmed. A rival that lies
+# nearer to them may save this share of the cost without being another optimum.
 _MARGIN = 0.005
 # Whoever writes a rule's form gives up some cost for a rule that is simple and that reacts, so a
 # fixed plan may be cheaper. This is a judgement: past this share of the cost, the form is at fault.
 _PRICE_OF_FORM = 1 / 3
-_ROUGHNESS = 0.1  # a full search is taken to save less than this share of a rough one's cost
+# A rough search is right to about 1%, so a full one is taken to save less than ten times that.
+_ROUGHNESS = 0.1
 
 
 class Rivals:
-    """The rivals of one answer. Each is sought, and judged, only when it is first needed."""
+    """This holds the rivals of one answer. Each is sought, and judged, when it is first needed."""
 
     def __init__(self, best: Incumbent, *, brief: bool, is_warm: bool) -> None:
         self._best, self._brief, self._is_warm = best, brief, is_warm
         self._plans: dict[str, Incumbent | None] = {}
         self._verdicts: dict[str, Alternative | None] = {}
-        self.is_cut_short = False  # whether the time ran out before some rival was found
-        self._is_late = False  # whether the run's own clock and listeners have ended
+        self.is_cut_short = False  # The time ran out before some rival was found.
+        self._is_late = False  # The run's own clock and listeners have ended.
 
     def unbeaten(self) -> Incumbent:
         """Return the best strategy once the rivals have been met."""
@@ -135,9 +136,10 @@ class Rivals:
         return self._plan(FIXED_PLAN) if self._best.space.has_rules else self._best
 
     def _undercuts(self, name: str, rival: Incumbent, best: Incumbent) -> bool:
+        """Return whether a rival keeps the limits for so much less that the search should go on."""
         problem = best.space.problem
-        if any(spec.method != "auto" for spec in problem.constraints.values()):
-            return False  # a published formula may rule out plans that keep the risk
+        if _has_formula(problem):
+            return False
         least = Accuracy(best.space.model, problem.solver).tolerance * abs(best.found.cost)
         if name == BASE_ALONE:
             least = _MARGIN * abs(best.found.cost)
@@ -154,63 +156,39 @@ class Rivals:
         return self._plans[name]
 
     def _seek(self, name: str) -> Incumbent | None:
+        """Return the named rival, or None if this problem has no such rival."""
+        best = self._best
         if name == FIXED_PLAN:
-            if self._best.in_place_of or not self._best.space.has_rules:
-                return None
-            return self._sought(partial(_fixed, self._best, self._is_hurried), name)
+            search_for_it = partial(_fixed, best, self._is_hurried)
+            return self._sought(search_for_it, name) if best.space.has_rules else None
         if name == BASE_ALONE:
-            alone = self._best.in_place_of or self._best.space
-            return self._sought(partial(_for_base, alone), name) if alone.has_scenarios else None
+            asked = best.in_place_of or best.space
+            return self._sought(partial(_for_base, asked), name) if asked.has_scenarios else None
         base = self._open_loop
         assert base is not None
         strategy = base.found.strategy
-        space, model = Space(strategy.problem, strategy.model, {}), strategy.model
+        space = Space(strategy.problem, strategy.model, {})
         if name == NO_ACTION:
-            idle = replace(base.found, strategy=replace(strategy, plan=resting_plan(model)))
-            return replace(base, found=idle) if model.controls else None
-        if not newton.accepts(space) or space.has_chance != (name == WITHOUT_CHANCE):
+            idle = replace(strategy, plan=resting_plan(space.model))
+            return base.with_strategy(idle) if space.model.controls else None
+        applies = {
+            BEST_CONSTANT: not space.has_chance,
+            MEAN_PARAMETERS: not space.has_chance and space.model.inputs.dimension,
+            WITHOUT_CHANCE: space.has_chance,
+        }
+        if not (applies[name] and newton.accepts(space)):
             return None
-        if name == MEAN_PARAMETERS and not model.inputs.dimension:
-            return None
+        return self._sought(partial(_simpler, name, base, space), name)
 
-        def simpler(terms: Terms) -> Incumbent:
-            terms, own, start = (
-                replace(terms.aside, nonnegative=base.terms.nonnegative),
-                space,
-                None,
-            )
-            if name == BEST_CONSTANT:
-                terms = replace(terms, constant=True)
-                if base.terms.checked_times:
-                    return best_of(space, terms)
-            elif name == MEAN_PARAMETERS:
-                mean = model.inputs.mean[:, None]
-                rule = replace(tensor_rule(model.inputs, 1), nodes=mean, weights=np.ones(1))
-                terms, start = replace(terms, nodes=rule), WarmStart(strategy.table)
-            else:
-                own = Space.of(strategy.problem.set({"dynamics.stochastic": False})).decided(
-                    strategy.decisions
-                )
-            found = search(own, terms, start)
-            plan = regridded(found.strategy.plan, own.model.grid, model.grid)
-            return Incumbent(
-                space, terms, replace(found, strategy=Strategy(space.problem, model, plan))
-            )
-
-        return self._sought(simpler, name)
-
-    def _sought(
-        self, how: Callable[[Terms], Incumbent], name: str = FIXED_PLAN
-    ) -> Incumbent | None:
+    def _sought(self, how: Callable[[Terms], Incumbent], name: str) -> Incumbent | None:
         """Run a quiet search. Return None if it is unfinished, or if its problem makes no sense."""
         own = self._best.terms
         stop = Stop.after(own.settings.time_limit) if self._is_late else own.stop
         if stop.reached:
             self.is_cut_short = True
             return None
-        (silent if self._is_late else own.progress)(
-            f"Comparing with the {name.removesuffix(' plan')} plan"
-        )
+        if not self._is_late:
+            own.progress(f"Comparing with the {name.removesuffix(' plan')} plan")
         try:
             rival = how(Terms(own.settings, stop, effort=own.effort))
         except InputError:
@@ -249,15 +227,19 @@ def better_option(
 def _beats(
     problem: Problem, rival: Alternative | None, outcome: Outcome, margin: float = _MARGIN
 ) -> bool:
-    if any(spec.method != "auto" for spec in problem.constraints.values()):
-        return False  # a published formula may rule out plans that keep the risk
-    if not (rival and rival.holds and rival.objective is not None):
+    """Return whether a rival keeps the limits, and saves over this share of the objective."""
+    if _has_formula(problem) or not (rival and rival.holds and rival.objective is not None):
         return False
     if outcome.status is Status.INFEASIBLE or outcome.objective is None:
         return True
     sign = -1 if problem.objective and problem.objective.maximize else 1
     calming = abs(outcome.calming.extra_cost) if outcome.calming else 0
     return sign * (outcome.objective - rival.objective) > margin * abs(outcome.objective) + calming
+
+
+def _has_formula(problem: Problem) -> bool:
+    """Return whether a published formula may rule out plans that keep the risk."""
+    return any(spec.method != "auto" for spec in problem.constraints.values())
 
 
 def _is_as_good(fixed: Incumbent, rule: Incumbent) -> bool:
@@ -277,6 +259,26 @@ def _fixed(rule: Incumbent, is_hurried: bool, terms: Terms) -> Incumbent:
     return rough if is_behind and rule.found.is_feasible else best_of(space, terms)
 
 
+def _simpler(name: str, base: Incumbent, space: Space, terms: Terms) -> Incumbent:
+    """Return the named simpler plan, for the space that is left at the decisions of `base`."""
+    terms, model = replace(terms.aside, nonnegative=base.terms.nonnegative), space.model
+    if name == BEST_CONSTANT:
+        terms = replace(terms, constant=True)
+        if base.terms.checked_times:
+            return best_of(space, terms)
+        found = search(space, terms)
+    elif name == MEAN_PARAMETERS:
+        mean = model.inputs.mean[:, None]
+        nodes = replace(tensor_rule(model.inputs, 1), nodes=mean, weights=np.ones(1))
+        terms = replace(terms, nodes=nodes)
+        found = search(space, terms, WarmStart(base.found.strategy.table))
+    else:
+        mean_rates = Space.of(space.problem.set({"dynamics.stochastic": False}))
+        found = search(mean_rates.decided(base.found.strategy.decisions), terms)
+    plan = regridded(found.strategy.plan, found.strategy.model.grid, model.grid)
+    return Incumbent(space, terms, found).with_strategy(Strategy(space.problem, model, plan))
+
+
 def _for_base(space: Space, terms: Terms) -> Incumbent:
     """Return the best strategy for `base`, as a strategy of the problem with all its scenarios."""
     best = best_of(Space.of(space.problem.worlds[0].problem), terms)
@@ -284,4 +286,4 @@ def _for_base(space: Space, terms: Terms) -> Incumbent:
     problem = space.problem.decided(strategy.decisions)
     if space.has_rules:
         problem = problem.set({"policy": strategy.rules})
-    return replace(best, found=replace(best.found, strategy=replace(strategy, problem=problem)))
+    return best.with_strategy(replace(strategy, problem=problem))
