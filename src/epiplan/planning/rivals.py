@@ -14,7 +14,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from epiplan.analysis.options import JudgedOption, add_options
-from epiplan.analysis.scenarios import judged_everywhere
+from epiplan.analysis.scenarios import rival_verdict
 from epiplan.errors import InputError
 from epiplan.outcomes.findings import Findings, stacked
 from epiplan.outcomes.outcome import Outcome
@@ -32,7 +32,6 @@ from epiplan.problem.policy import TiersSpec
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import resting_plan
 from epiplan.uncertainty import tensor_rule
-from epiplan.verification.comparison import judged
 
 NO_ACTION = "no action"
 BEST_CONSTANT = "best constant"
@@ -204,9 +203,8 @@ class Rivals:
             if rival and judge:
                 model, strategy = judge.checked[0], rival.found.strategy
                 plan = regridded(strategy.plan, strategy.model.grid, model.grid)
-                accuracy = Accuracy(model, judge.terms.settings)
-                in_base = judged(model, {name: plan}, accuracy, judge.found.refinement).get(name)
-                self._verdicts[name] = judged_everywhere(strategy.problem, model, plan, in_base)
+                refinement = judge.found.refinement
+                self._verdicts[name] = rival_verdict(strategy.problem, model, plan, refinement)
         return self._verdicts[name]
 
 
