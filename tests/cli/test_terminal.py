@@ -29,3 +29,16 @@ def test_a_terminal_shows_the_bar_beside_plain_text(monkeypatch):
         show("[bold]Solved 1 of 4")
     (line,) = {part for part in screen.getvalue().splitlines() if " [bold]Solved 1 of 4" in part}
     assert line.count("━") == 5  # of 20
+
+
+@pytest.mark.parametrize(
+    ("is_terminal", "no_color", "expected"),
+    [(True, "", "\x1b[31mbad\x1b[0m\n"), (True, "1", "bad\n"), (False, "", "bad\n")],
+)
+def test_only_a_terminal_that_allows_it_gets_colour(monkeypatch, is_terminal, no_color, expected):
+    screen = io.StringIO()
+    screen.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stdout", screen)
+    monkeypatch.setenv("NO_COLOR", no_color)
+    terminal.say("bad", "red")
+    assert screen.getvalue() == expected

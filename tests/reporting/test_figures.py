@@ -15,6 +15,7 @@ import epiplan as ep
 from epiplan.outcomes.record import Record
 from epiplan.reporting.charts.flows import ARROW_COLOUR, BOX_FILL
 from epiplan.reporting.charts.panel import Band, Label, Line
+from epiplan.reporting.charts.readout import readout
 from epiplan.reporting.charts.svg import _thinned
 from epiplan.reporting.figures import KINDS, panels_of
 from epiplan.reporting.run import Run
@@ -33,6 +34,24 @@ def test_the_overview_draws_the_tables_own_numbers_on_dates():
     assert max(band.get_xy()[:, 1].max() for band in infected.patches) == rows["q975"].max()
     assert set(limit.get_ydata()) == {0.1}
     assert risk.lines[0].get_ydata().max() == result.constraints["cap"]["risk"]
+
+
+def test_an_overview_without_limits_shows_what_the_rule_watches():
+    titles = [x.get_title("left") for x in ep.simulate(ep.example("alert-stages")).plot().axes]
+    assert titles == ["The alert stage", "Patients in hospital"]
+
+
+def test_outputs_with_the_same_label_keep_their_own_panels():
+    result = case("certain")
+    twins = Record(sir(labels={"S": "people", "R": "people"}), result.summary, result.tables)
+    figure = ep.plot({"a": twins, "b": twins}, "trajectories", variables=["S", "R"])
+    assert [len(axes.lines) for axes in figure.axes] == [2, 2]
+
+
+def test_a_bar_of_risk_is_read_out_as_a_percentage():
+    result = case("dated")
+    panel = panels_of([Run(result)], "scenarios")[0]
+    assert readout(panel)["notes"][-1] == [f"{100 * result.constraints['cap']['risk']:.4g}%"]
 
 
 def test_a_users_own_dates_land_on_the_axis():

@@ -13,8 +13,9 @@ from epiplan.errors import EpiplanError, InputError
 
 __all__ = ["main"]
 
-# Garbage is collected after this many new objects. Python's own 700 makes imports a sixth slower.
-_OBJECTS_PER_COLLECTION = 200_000
+# Garbage is collected after this many new objects. Python's own 700 makes imports a sixth slower,
+# and a short command, which keeps fewer objects than this, never stops to collect.
+_OBJECTS_PER_COLLECTION = 500_000
 
 
 def _own_the_process() -> None:

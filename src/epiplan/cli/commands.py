@@ -71,7 +71,7 @@ _workers = option(
 _scheduler = option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 
 
-def _job(function: Callable[..., Any]) -> Callable[..., None]:
+def _job(function: Callable[..., Any], is_weekly: bool = False) -> Callable[..., None]:
     """Give a command the options of all those that write a folder. It gets them as one `Job`."""
 
     @functools.wraps(function)
@@ -82,7 +82,7 @@ def _job(function: Callable[..., Any]) -> Callable[..., None]:
     command.__doc__ = f"{function.__doc__}\n\n{_PROBLEM}"
     _flag("-q", "--quiet", help="Print no progress and no summary.")(command)
     folder = "The folder of weeks; NAME-weeks by default."
-    if function.__name__ != "update":
+    if not is_weekly:
         folder = "The result folder; NAME-result by default."
         _flag("--no-report", help="Do not write report.html.")(command)
     output = option("-o", "--output", metavar="DIR", help=folder)
@@ -109,7 +109,7 @@ def optimize(job: Job, **options: Any) -> None:
 @option("--plan", metavar="CSV", help="A table like plan.csv, or an option's name.")
 @_job
 def simulate(job: Job, **options: Any) -> None:
-    """Show what a plan, a policy, a feedback law or no action leads to."""
+    """Show what a plan, a rule, a feedback law or no action leads to."""
     job.run(ep.simulate, **options)
 
 
@@ -126,7 +126,7 @@ def simulate(job: Job, **options: Any) -> None:
 @_flag("--past", help="Fit, then run the options along the fitted past.")
 @_job
 def compare(job: Job, **options: Any) -> None:
-    """Run every option on the same epidemics, and compare their outcomes."""
+    """Compare the outcomes of every option, on the same epidemics."""
     job.run(ep.compare, **options)
 
 
@@ -166,9 +166,9 @@ def forecast(job: Job, **options: Any) -> None:
     help="How far to plan; to time.end, or 16 weeks if that is far off.",
 )
 @_workers
-@_job
+@functools.partial(_job, is_weekly=True)
 def update(job: Job, did: tuple[str, ...], **options: Any) -> None:
-    """Forecast from this week's data, plan onward, and write a briefing."""
+    """Forecast from this week's data, plan, and write a briefing."""
     from epiplan.problem import parse_setting
 
     job.add_week(did=dict(map(parse_setting, did)), **options)

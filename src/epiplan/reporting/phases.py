@@ -8,7 +8,8 @@ programming finds the least sum with at most so many phases, among cuts at the p
 
 What a phase says is true however the cuts fall: its numbers are the plan's own, and it is a hold
 or a ramp only if every value in it passes that shape's test. So the numbers below affect only
-how well a plan reads. They were chosen by reading the plans of tests/reporting/test_phases.py.
+how well a plan reads. They are plain choices, which tests/reporting/test_phases.py tries on plans
+whose phases are known.
 """
 
 from __future__ import annotations

@@ -30,6 +30,7 @@ TEMPLATES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
+    optimized=False,  # Optimising takes longer than it saves on the one page of a command.
 )
 TEMPLATES.filters |= {"kind": lambda x: type(x).__name__, "number": number, "percent": percent}
 TEMPLATES.globals["heat_colours"] = ", ".join(HEAT)

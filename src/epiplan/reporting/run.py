@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 Columns = dict[str, np.ndarray]
 Names = list[str] | None  # A figure is asked for these variables. None gives the usual ones.
-_DEPTH = 256  # Expressions are compared this deep, which matches a sum over as many groups.
+_DEPTH = 256  # Expressions are compared this deep, which is enough for a sum over the groups.
 _Item = TypeVar("_Item")
 
 
@@ -172,7 +172,7 @@ class Run:
         worst = [members[0] for members in families(self.worst_first).values()]
         names = [cap.variable for name in worst for cap in self.caps if cap.constraint == name]
         names += [node.name for source in asked for node in source.names]
-        # A flow has no trajectory, so the compartment that it fills stands for it. A fit draws it.
+        # A flow has no trajectory, so the compartment that it fills stands for it.
         flows = [problem.flows[name] for name in names if name in problem.flows and not self.is_fit]
         names += [flow.target for flow in flows if flow.target]
         names += [name for name in self.series if not groups_of(name)]
@@ -199,17 +199,24 @@ def caps_of(model: Model) -> list[Cap]:
     peaks = {peak.symbol.element_hash(): peak.argument for peak in model.peaks}
     comparisons: list = [(limit, x) for limit in model.chance_constraints for x in limit.events]
     comparisons += [(limit, limit) for limit in model.constraints]
-    found = []
+    found, outputs = [], defaultdict(list)
+    for output in model.outputs:
+        outputs[_root(model.outputs[output])].append(output)
     for limit, x in comparisons:
         left, on_mean = means.get(x.left.element_hash(), x.left), x is limit
         # A cap on a sample's peak caps it at all times. That fails for a mean of many peaks.
         if x.relation == "<=" and not (on_mean and model.inputs.dimension):
             left = peaks.get(left.element_hash(), left)
-        same = (name for name, output in model.outputs.items() if ca.is_equal(output, left, _DEPTH))
+        same = (k for k in outputs[_root(left)] if ca.is_equal(model.outputs[k], left, _DEPTH))
         times = np.unique(model.grid.clip(*limit.during))
         if (name := next(same, None)) and (levels := _known(model, x.right, times)) is not None:
             found.append(Cap(limit.name, name, x.relation, times, levels, on_mean))
     return found
+
+
+def _root(expression: ca.SX) -> int:
+    """Return a key that equal expressions share, which saves comparing every pair."""
+    return expression.element_hash() if expression.is_symbolic() else expression.op()
 
 
 def _known(model: Model, expression: ca.SX, times: np.ndarray) -> np.ndarray | None:

@@ -43,7 +43,7 @@ _MOST_RISK = 0.3  # A risk's slider ends here, which leaves room for the usual s
 _MOST_SUSPECTS = 4  # Each further slider makes the reader wait for several more searches.
 _HALVINGS = 3  # Three come within an eighth of the first move that worked.
 _WORST_RISK = 0.5  # A limit that is broken more often than kept is no limit.
-_CAP_FACTORS = (1.5, 3, 10, 100, 1000)
+_CAP_FACTORS = (1.5, 3, 10, 100, 1000)  # Five searches then span three powers of ten.
 
 
 class SliderKind(StrEnum):

@@ -1,5 +1,5 @@
-// Shows a chart's values under the pointer, a finger or the arrow keys. charts/readout.py writes
-// the data. The page reads fully without this, and every name is set as text.
+// This shows a chart's values under the pointer, a finger or the arrow keys. charts/readout.py
+// writes the data. The page reads fully without this, and every name is set as text.
 const MINUTES_A_DAY = 1440, PAGE = 10, GAP = 12;
 const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 const MOVES = { ArrowRight: 1, ArrowLeft: -1, PageDown: PAGE, PageUp: -PAGE, End: 1e9, Home: -1e9 };
@@ -19,7 +19,7 @@ function element(tag, className, text = "") {
   return Object.assign(document.createElement(tag), { className, textContent: text });
 }
 
-// A series at x: at a point of its own, within a step, or along a level. Nothing is interpolated.
+// Return a series at x, if x is at a point, in a step or along a level. Nothing is interpolated.
 function valuesAt(series, x) {
   let last = -1;
   series.x.forEach((own, k) => { if (own <= x && (last < 0 || own >= series.x[last])) last = k; });
@@ -106,7 +106,7 @@ class Readout {
       tip.appendChild(element("div", colour ? "keyed" : "", text)).style.borderColor = colour ?? "";
     }
     tip.hidden = false;
-    // Beside the cursor, on the side with more room, and never outside the figure.
+    // It stands beside the cursor, on the side with more room, and never outside the figure.
     const figure = svg.parentElement.getBoundingClientRect(), plot = svg.getBoundingClientRect();
     const at = plot.width * place / svg.viewBox.baseVal.width;
     const wanted = at > plot.width / 2 ? at - GAP - tip.offsetWidth : at + GAP;

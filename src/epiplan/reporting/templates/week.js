@@ -1,4 +1,4 @@
-// The choice of week and of region. The address holds the region, so that it lasts across weeks.
+// This switches the week and the region. The address holds the region, so it lasts across weeks.
 const weekChoice = document.getElementById("week"), regionChoice = document.getElementById("region");
 weekChoice.addEventListener("change", () => location.assign(weekChoice.value + location.hash));
 function showRegion() {

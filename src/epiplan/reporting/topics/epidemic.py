@@ -11,14 +11,14 @@ from epiplan.outcomes.formatting import number, percent
 from epiplan.outcomes.outbreak import Outbreak, Size
 from epiplan.reporting.blocks import Beside, Note, Section, Topic, figures, table
 from epiplan.reporting.charts.panel import Line, Panel, limit_line
-from epiplan.reporting.charts.style import INK
+from epiplan.reporting.charts.style import DASHES, INK
 from epiplan.reporting.drawing import by_group, fan, has_spread, overlaid
 from epiplan.reporting.run import Columns, Names, Run, families, groups_of
 
 _RISE = 0.02  # A peak that is less than this share above an end is only where a rise levels off.
-_NEARLY_ALWAYS = 0.999  # If so many outbreaks are over, the rest cannot move the quantiles told.
+_NEARLY_ALWAYS = 0.999  # If so many outbreaks are over, the rest hardly move the sizes given.
 _LOGARITHMIC_FROM = 1000  # Beside so many cases, a linear axis would hide the minor outbreaks.
-_DOTTED = (1, 1.2)
+_DOTTED = DASHES[2]
 
 
 def _spread(run: Run, name: str, quantiles: Columns, row: int, kind: str = "") -> str:

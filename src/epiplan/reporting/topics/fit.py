@@ -16,7 +16,7 @@ from epiplan.reporting.charts.style import BLUE, INK, ORANGE
 from epiplan.reporting.drawing import bands, fan, overlaid
 from epiplan.reporting.run import Columns, Names, Run
 
-_BINS = 30  # This is about the square root of a fit's effective draws.
+_BINS = 30  # More bins would show a posterior's shape more finely, but more raggedly.
 _MOST_DOTS = 300  # More draws would hide one another in a small chart.
 _CUT_TAIL = 0.002  # This share of the draws on each side would squeeze a histogram.
 

@@ -25,7 +25,7 @@ _SCORES = {
     "coverage_50": ("Reports within the 50% interval", 0.5),
 }
 _QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
-_PAST_SHOWN = 4  # The past is this many times as long as the forecast, which keeps a fifth.
+_PAST_SHOWN = 4  # With the past this many times as long, the forecast has a fifth of the chart.
 _HALF_WIDTH = 0.15  # A forecast of one report reaches this share of the way to its neighbours.
 
 

@@ -1,4 +1,4 @@
-// Elements, and requests to the server. A string becomes a text node, so no name can become markup.
+// This makes elements and asks the server. A string becomes a text node, so no name becomes markup.
 // Only `show` takes HTML, which the server's templates have escaped.
 
 import { attach } from "./readout.js";
@@ -30,7 +30,7 @@ export function show(node, markup) {
   return node;
 }
 
-// Redraws, and gives the keyboard's focus back to the element that takes the focused one's place.
+// Redraw, and give the keyboard's focus back to the element that takes the focused one's place.
 export function keepingFocus(redraw) {
   const key = document.activeElement?.dataset.key;
   redraw();
@@ -69,7 +69,7 @@ async function* lines(body) {
   }
 }
 
-// Returns what went wrong, if anything.
+// Return what went wrong, if anything.
 export async function download(token, what) {
   const response = await fetch(`/answers/${token}/${what}`).catch(() => null);
   if (!response?.ok) return response ? response.text() : LOST;

@@ -1,4 +1,4 @@
-// The page's state: what is asked, and what has come back. Whatever is not the answer to the present
+// This keeps what is asked, and what has come back. Whatever is not the answer to the present
 // question is faded, and cannot be pinned or downloaded. The server words and draws every answer.
 
 import { ask, byId, download, drop, fill, html, keepingFocus, show } from "./dom.js";
@@ -28,7 +28,7 @@ const state = {
   isLastRule: false, // whether the view is of the last rule, while a new one is sought
   isOutdated: false, // whether the server now has another problem
 };
-// What the reader chose to see in each place, and where the keyboard is in each plan.
+// These hold what the reader chose to see in each place, and where the keyboard is in each plan.
 const picked = new Map(), cursors = new Map();
 
 function remember() {
@@ -81,7 +81,7 @@ function move(place, value) {
 
 const follow = (option) => send({ ...state.question, own: undefined, option });
 
-// The plan as it is being drawn. The first change to a rule starts from its mean levels.
+// Return the plan as it is being drawn. The first change to a rule starts from its mean levels.
 function planInHand() {
   const { time, ...columns } = state.view.plan, { own } = state.question;
   return own ?? { times: time, levels: Object.values(columns) };
@@ -144,7 +144,7 @@ function renderAnswer() {
   byId("week").hidden = !view.signals;
 }
 
-// One of some charts, under a list to choose it from.
+// Return one of some charts, under a list to choose it from.
 function chosenChart(label, charts, usual) {
   const chart = charts.find((x) => x.name === picked.get(label)) ?? usual;
   const change = (event) => { picked.set(label, event.target.value); keepingFocus(renderCharts); };

@@ -1,4 +1,4 @@
-// Drawing over the server's chart of a control: a draft, or a plan of one's own.
+// This draws a draft, or a plan of one's own, over the server's chart of a control.
 
 import { html } from "./dom.js";
 
@@ -18,7 +18,7 @@ function stepped(control, value, steps) {
   return levels[clamp(levels.indexOf(allowed(control, value)) + Math.sign(steps), 0, levels.length - 1)];
 }
 
-// Adds a path of this class to the chart, or redraws it.
+// Add a path of this class to the chart, or redraw it.
 function path(svg, kind, outline) {
   const node = svg.querySelector(`.${kind}`) ?? svg.appendChild(document.createElementNS(svg.namespaceURI, "path"));
   node.setAttribute("class", kind);

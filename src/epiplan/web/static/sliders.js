@@ -1,4 +1,4 @@
-// The sliders, each with a box for an exact number.
+// This builds the sliders, each with a box for an exact number.
 
 import { fill, html } from "./dom.js";
 
