@@ -7,6 +7,7 @@ from epiplan.tables.bands import (
     reciprocity_warning,
     usual_labels,
 )
+from epiplan.tables.cells import rows_text
 from epiplan.tables.contacts import read_labels, read_long, read_matrix, read_population
 from epiplan.tables.cumulative import looks_cumulative, repair_cumulative
 from epiplan.tables.points import regular_time_column
@@ -14,6 +15,5 @@ from epiplan.tables.results import read_own_csv, read_plan, write_csv
 from epiplan.tables.samples import Draws, Weighting, draw_columns, read_draws
 from epiplan.tables.series import TableSeries, read_series
 from epiplan.tables.source import Source, decode_text
-from epiplan.tables.table import rows_text
 from epiplan.tables.times import EXCEL_DAYS, PeriodEnd
 from epiplan.tables.vintages import Vintages

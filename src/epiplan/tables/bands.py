@@ -11,15 +11,15 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.tables.cells import fold, listing
 
-Band = tuple[float, float]  # from this age up to, but not including, that one
+Band = tuple[float, float]  # a band runs from its first age up to, but not including, its second
 
-_SUBTOTAL_TOLERANCE = 0.02  # published sizes are rounded
-_OLD_ENOUGH = 80  # a table that ends at this age or later may stand for all ages
-# A matrix looks transposed if more than this share of contacts is not returned, and its transpose
-# brings that below this multiple of it.
-_UNRETURNED = 0.05
-_BETTER = 0.55
-OLDEST = 100.0  # where an open band is taken to end, if it has to be split
+_SUBTOTAL_TOLERANCE = 0.02  # published sizes are rounded, so a subtotal may be off by this share
+_OLD_ENOUGH = 80  # a table that ends here may stand for all ages, as 16 five-year bands do
+OLDEST = 100.0  # an open band is taken to end here, if it has to be split
+# A matrix looks transposed if both of these hold. The tests of published matrices hold them to
+# flagging those matrices' transposes, and not the matrices themselves.
+_UNRETURNED = 0.05  # more than this share of the contacts is not returned
+_BETTER = 0.55  # the transpose brings that share below this multiple of it
 _UNITS = re.compile(
     r"years?( old)?|yrs?|jahre?|\banni\b|\bans\b|anos|jaar|aged?|\b[axy](?=\d)|^y |y$"
 )
@@ -28,7 +28,8 @@ _OPEN = re.compile(
     r"|(?:>=|≥|ge ?|over |ab )(\d+)|\[(\d+), ?inf[)\]]"
 )
 _BEYOND = re.compile(r">(?!=)|gt|over|older than|more than|above|uber")
-_UNLABELLED = {16: 5, 85: 1}  # groups: their width in years (Prem et al.; Mistry et al.)
+# Prem et al. publish 16 bands of 5 years without labels, and Mistry et al. 85 of 1 year.
+_UNLABELLED = {16: 5, 85: 1}
 
 
 def band_of(label: object) -> Band | None:
@@ -65,15 +66,16 @@ def parse_bands(labels: Sequence[object]) -> list[Band]:
     if len(order) > 1 and _BEYOND.match(fold(labels[order[-1]])):
         # ">90" and "over 89" both mean the rest, after 80-89 or after 70-80, 80-90.
         low, end = bands[order[-1]][0], bands[order[-2]][1]
-        end -= len(order) > 2 and bands[order[-3]][1] == bands[order[-2]][0] + 1
+        if len(order) > 2 and bands[order[-3]][1] == bands[order[-2]][0] + 1:
+            end -= 1
         bands[order[-1]] = (end if abs(low - end) <= 1 else low), math.inf
     following = [*(bands[at][0] for at in order[1:]), math.inf]
     # In 0-5, 5-10, ... each band stops short of the age that it names last.
     closed = [(bands[at][1], start) for at, start in zip(order[:-1], following, strict=False)]
-    shared = len(closed) > 1 and all(end == start + 1 for end, start in closed)
+    overlap = 1 if len(closed) > 1 and all(end == start + 1 for end, start in closed) else 0
     for position, (at, start) in enumerate(zip(order, following, strict=True)):
         low, high = bands[at]
-        high = start if math.isnan(high) else high - shared
+        high = start if math.isnan(high) else high - overlap
         if position + 1 < len(order) and (high != start or low == start):
             fault = "leave a gap" if high < start else "overlap"
             pair = listing([labels[at], labels[order[position + 1]]])
@@ -108,6 +110,7 @@ def _pieces(*partitions: list[Band]) -> np.ndarray:
 
 
 def _membership(bands: list[Band], pieces: np.ndarray) -> np.ndarray:
+    """Return 1 where a band holds a piece and 0 elsewhere, shaped (bands, pieces)."""
     return np.array([(low <= pieces[:, 0]) & (pieces[:, 1] <= high) for low, high in bands], float)
 
 
@@ -119,6 +122,7 @@ def _spread(values: np.ndarray, bands: list[Band], pieces: np.ndarray) -> np.nda
 
 
 def _require_cover(bands: list[Band], wanted: list[Band], into: Sequence[object], by: str) -> None:
+    """Refuse a wanted band, labelled in `into`, that reaches beyond the ages of a table."""
     for label, (low, high) in zip(into, wanted, strict=True):
         start, end = min(bands)[0], max(bands)[1]
         if low < start or low >= end or (end < high and end < _OLD_ENOUGH):
@@ -134,6 +138,7 @@ def usual_labels(count: int) -> list[str]:
 
 
 def _bands_of(labels: Sequence[object] | None, count: int, what: str) -> list[Band]:
+    """Return the bands of a table of `count` groups, from its labels or else from that count."""
     if labels is None:
         if count not in _UNLABELLED:
             raise InputError(
@@ -177,8 +182,9 @@ def merge_matrix(
     old, new = _membership(bands, pieces), _membership(wanted, pieces)
 
     def shares(members: np.ndarray) -> np.ndarray:
+        """Return each piece's share of its band's people. An empty band is shared evenly."""
         weights = members * sizes
-        weights = np.where(weights.any(axis=1, keepdims=True), weights, members)  # an empty band
+        weights = np.where(weights.any(axis=1, keepdims=True), weights, members)
         return weights / weights.sum(axis=1, keepdims=True)
 
     return (shares(new) @ old.T) @ np.asarray(contacts, dtype=float) @ (shares(old) @ new.T)
@@ -192,6 +198,7 @@ def reciprocity_warning(matrix: np.ndarray, sizes: np.ndarray) -> str | None:
     contacts, people = np.asarray(matrix, dtype=float), np.asarray(sizes, dtype=float)
 
     def imbalance(per_person: np.ndarray) -> float:
+        """Return the share of the contacts between groups that are not returned."""
         totals = people[:, None] * per_person
         np.fill_diagonal(totals, 0)
         return float(np.abs(totals - totals.T).sum() / (2 * totals.sum() or 1))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
+from itertools import chain
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -17,6 +18,7 @@ from epiplan.spelling import folded
 
 # Text files hold only str; workbooks and DataFrames also hold numbers and dates. Blank is "".
 Cell: TypeAlias = str | float | date
+Record: TypeAlias = tuple[int, Sequence[Cell]]  # this is a row's number in the file, and its cells
 
 _MISSING = {"", "x", "-", "--", "---", "–", "—", "−", ".", "..", "...", "…", ":", "?", "*", "**"}
 _MISSING |= {"na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "nat", "null", "none"}
@@ -27,49 +29,52 @@ _TOTAL = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|ensemble|all ages|all)\W*",
     re.IGNORECASE,
 )
+# Most numbers are plain, and need no tidying. One with three decimals may be grouped, as 1.234 is.
 _PLAIN = re.compile(r"-?\d+(?:\.(?:\d{1,2}|\d{4,}))?")
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d")
-_CODE = re.compile(r"-(9+[789]|8{2,}|7{2,}|6{3,})(\.9+)?|9{4,}")
-_FAR = 10  # a code lies this many times as far from 0 as any real value of its sign
+# Spaces and apostrophes that group digits become underscores, and other signs become ASCII.
 _TIDY = str.maketrans(" \xa0\u202f\u2009'’−–‐－．，", "______----.,")
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    """Return the pattern of a number whose digits are grouped by threes, the Indian way, or not."""
     whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group}_]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
     return re.compile(rf"[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_WITH_POINT, _WITH_COMMA = _pattern(".", ","), _pattern(",", ".")
 
 
-class Uncomputed(float):
-    """This is a formula with no stored result. It is infinite, so no reader accepts it."""
-
-    formula: str
-
-    def __new__(cls, formula: str) -> Uncomputed:
-        cell = super().__new__(cls, math.inf)
-        cell.formula = formula
-        return cell
-
-    def __str__(self) -> str:
-        return self.formula
+class Uncomputed(str):
+    """This is a formula with no stored result. It stands for a number, but cannot be read."""
 
 
 def as_cell(value: Any) -> Cell:
     """Return a value from a workbook or a DataFrame as a cell."""
-    if isinstance(value, str):
-        return value
-    if value is None or value != value:
-        return ""
-    if isinstance(value, date):
-        return value
-    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else str(value)
+    if isinstance(value, str | float | date):
+        return value if value == value else ""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return as_cell(float(value))
+    return "" if value is None else str(value)
+
+
+@dataclass(frozen=True)
+class Records:
+    """Records are the rows of a file or a DataFrame. Each call of `scan` starts a pass."""
+
+    name: str
+    scan: Callable[[], Iterator[Record]]
+    delimiter: str | None = None  # only text has one
+    frame: Any = None  # this is the DataFrame, if they come from one
+    counts_from_1904: bool = False  # a workbook's day numbers usually count from 1900
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column is kept as its distinct cells and a code per row, so each cell is parsed once."""
+    """A Column holds its distinct cells, so that each is parsed only once.
+
+    `codes` gives each row's position in `distinct`, and `rows` its number in the file.
+    """
 
     file: str
     name: str
@@ -93,6 +98,11 @@ class Column:
     def marked(self, test: Callable[[Cell], object]) -> np.ndarray:
         """Return a mask of the rows whose cell passes the test."""
         return np.array([bool(test(cell)) for cell in self.distinct])[self.codes]
+
+    def each(self, function: Callable[[Cell], str]) -> list[str]:
+        """Return the function's result for each row's cell."""
+        results = [function(cell) for cell in self.distinct]
+        return [results[code] for code in self.codes.tolist()]
 
     def refuse(self, bad: np.ndarray, complaint: str) -> None:
         """Raise an error about the first row that the mask `bad` marks, if there is one."""
@@ -141,14 +151,17 @@ def fold(cell: object) -> str:
 
 
 def key_of(cell: object) -> str:
-    """Return what a label is matched by. A spreadsheet drops leading zeros, and adds a midnight."""
+    """Return the text by which a label is matched.
+
+    It has no leading zeros and no time of midnight, since a spreadsheet may drop or add those.
+    """
     text = fold(cell).removesuffix(" 00:00:00")
     whole = re.fullmatch(r"0*(\d+?)(\.0+)?", text)
     return whole[1] if whole and len(whole[2] or "") < 4 else text
 
 
 def encoding_hint(cells: Iterable[object]) -> str:
-    """Return a sentence on `encoding`, after a space, if it may be why a name is not found."""
+    """Return a space and a sentence on `encoding`, if that may be why a name is not found."""
     if all(str(cell).isascii() for cell in cells):
         return ""
     return ' If those letters look wrong, name the code page, as in encoding = "windows-1250".'
@@ -161,44 +174,54 @@ def listing(names: Iterable[object], limit: int = 12) -> str:
     return ", ".join(shown[:limit]) + more
 
 
-def _readings(cell: Cell) -> tuple[float | None, float | None]:
-    """Return the value with a decimal point and with a decimal comma; None is no number."""
+def rows_text(rows: Sequence[int] | np.ndarray) -> str:
+    """Name the first few rows, for a message."""
+    shown = ", ".join(str(row) for row in rows[:5])
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return f"row{'s' if len(rows) > 1 else ''} {shown}{more}"
+
+
+def _values(cell: Cell) -> tuple[float, float]:
+    """Return the cell's value with a decimal point, and with a decimal comma.
+
+    A missing value is NaN, and what is no number with that mark is infinite.
+    """
     if not isinstance(cell, str):
-        return (None, None) if isinstance(cell, date) else (cell, cell)
+        return (math.inf, math.inf) if isinstance(cell, date) else (cell, cell)
     if _PLAIN.fullmatch(cell):
         value = float(cell)
-        return value, None if "." in cell else value
+        return value, math.inf if "." in cell else value
     if is_missing(cell):
         return math.nan, math.nan
     text = text_of(cell).rstrip("*†‡ ").translate(_TIDY)
-    point = comma = None
-    if _PATTERNS["."].fullmatch(text):
+    point = comma = math.inf
+    if _WITH_POINT.fullmatch(text):
         point = float(text.replace(",", ""))
-    if _PATTERNS[","].fullmatch(text):
+    if _WITH_COMMA.fullmatch(text):
         comma = float(text.replace(".", "").replace(",", "."))
     return point, comma
 
 
 def is_number(cell: Cell) -> bool:
     """Tell whether the cell is a number with either decimal mark."""
-    return any(value is not None and value == value for value in _readings(cell))
+    return isinstance(cell, float | Uncomputed) or any(map(math.isfinite, _values(cell)))
 
 
 def parse_numbers(
     column: Column, decimal: str | None, delimiter: str | None, others: Iterable[Cell] = ()
 ) -> np.ndarray:
-    """Return a value per row, NaN where missing. `others` may show the decimal mark."""
-    both = np.empty((len(column.distinct), 2))
-    for code, cell in enumerate(column.distinct):
-        point, comma = _readings(cell)
-        both[code] = (math.inf if point is None else point, math.inf if comma is None else comma)
+    """Return each row's value, or NaN if it is missing.
+
+    If no `decimal` mark is given, the column shows it, or else the table's `others` cells do.
+    """
+    both = np.fromiter(chain.from_iterable(map(_values, column.distinct)), float).reshape(-1, 2)
     invalid = np.isinf(both)
     if (neither := invalid.all(axis=1)).any():
         code = int(neither.argmax())
         text = text_of(column.distinct[code])
         is_first_word = code == column.codes[0] and text[:1].isalpha()
         hint = " If its row is part of the header, join the two rows." if is_first_word else ""
-        raise column.error(code, _why_not(text) + hint)
+        raise column.error(code, _why_no_number(text) + hint)
     decimal = decimal or _decimal_mark(column, both, delimiter, others)
     side = ".,".index(decimal)
     column.refuse(
@@ -208,18 +231,7 @@ def parse_numbers(
     return both[column.codes, side]
 
 
-def placeholders(values: np.ndarray) -> list[float]:
-    """Return the codes among the values, such as -99 or 99999, which lie far from the rest."""
-    distinct = np.unique(values[np.isfinite(values)])
-    likely = [x for x in distinct.tolist() if _CODE.fullmatch(f"{x:.12g}")]
-    others = distinct[~np.isin(distinct, likely)]
-    if not others.size:
-        return []
-    low, high = min(others[0], 0), max(others[-1], 0)
-    return [x for x in likely if x < _FAR * low or x > _FAR * high]
-
-
-def _why_not(text: str) -> str:
+def _why_no_number(text: str) -> str:
     if text.endswith("%"):
         return "is a percentage. Write it as a plain number, such as 0.05 for 5%."
     if text.startswith(("<", ">", "≤", "≥")):
@@ -230,28 +242,28 @@ def _why_not(text: str) -> str:
 def _decimal_mark(
     column: Column, both: np.ndarray, delimiter: str | None, others: Iterable[Cell]
 ) -> str:
+    """Return the decimal mark, given `both` values of each distinct cell, or ask for it."""
     not_point, not_comma = np.isinf(both).sum(axis=0)
-    if not_point or not_comma:
-        return "," if not_point > not_comma else "."
     differ = (both[:, 0] != both[:, 1]) & ~np.isnan(both[:, 0])
-    if not differ.any():
-        return "."
+    if not_point or not_comma or not differ.any():
+        return "," if not_point > not_comma else "."
     # Every mark in the column is followed by exactly three digits, as in 1.234 or 1,234.
     code = int(differ.argmax())
-    dotted = both[code, 0] ** 2 < both[code, 1] ** 2
+    mark = "." if abs(both[code, 0]) < abs(both[code, 1]) else ","
     whole = np.abs(both[~differ & ~np.isnan(both[:, 0]), 0])
     # 870, 950, 1.020 reads as a count that passes a thousand.
-    counts = whole.size > 0 and 10 * np.abs(both[differ]).min() < whole.max() < 1000
+    are_counts = whole.size > 0 and 10 * np.abs(both[differ]).min() < whole.max() < 1000
     others = list(others)
-    pairs = map(_readings, others)
-    shown = {"," if a is None else "." for a, b in pairs if (a is None) != (b is None)}
-    if len(shown) == 1 and not (counts and dotted == (shown == {"."})):
+    # A cell such as 0,5 is a number with only one of the marks, and so shows which is decimal.
+    invalid = np.isinf([*map(_values, others)]).reshape(-1, 2).tolist()
+    shown = {"," if point else "." for point, comma in invalid if point != comma}
+    if len(shown) == 1 and not (are_counts and mark in shown):
         return shown.pop()
     # Semicolons and dates such as 24.03.2020 come from places where a point groups thousands.
-    continental = delimiter == ";" or any(_DOTTED_DATE.match(str(cell)) for cell in others)
-    if dotted and not counts and not continental:
+    is_continental = delimiter == ";" or any(_DOTTED_DATE.match(str(cell)) for cell in others)
+    if mark == "." and not are_counts and not is_continental:
         return "."
-    if not dotted and delimiter == "," and not shown:
+    if mark == "," and delimiter == "," and not shown:
         return "."
     small, large = sorted(both[code], key=abs)
     raise column.error(

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
+from statistics import mode
 from typing import NamedTuple, Unpack
 
 import numpy as np
@@ -15,6 +16,7 @@ from epiplan.tables.bands import band_of, finest_bands
 from epiplan.tables.cells import (
     Cell,
     Column,
+    Record,
     fold,
     is_missing,
     is_number,
@@ -22,11 +24,12 @@ from epiplan.tables.cells import (
     key_of,
     listing,
     parse_numbers,
+    rows_text,
     text_of,
 )
 from epiplan.tables.dates import is_date
-from epiplan.tables.source import AnySource, Layout, Record, open_records
-from epiplan.tables.table import Table, Where, as_names, filled, is_comment, is_remark, rows_text
+from epiplan.tables.source import AnySource, Layout, open_records
+from epiplan.tables.table import Table, Where, as_names, filled, is_comment, is_remark
 
 _SEXES = ({"m", "f"}, {"male", "female"}, {"males", "females"}, {"men", "women"})
 _NO_AMOUNT = "is missing or negative. Write a number, 0 for none."
@@ -34,14 +37,14 @@ _LABEL_WORD = re.compile(r"\bage|group|band|alter|\beta\b|edad|leeftijd")
 
 
 class ContactMatrix(NamedTuple):
-    """values[i, j] holds the contacts that one person of group i has with group j."""
+    """A ContactMatrix holds in values[i, j] the contacts of one person of group i with group j."""
 
     values: np.ndarray
     labels: tuple[str, ...] | None
 
 
 class Population(NamedTuple):
-    """This holds the size of each group, in the file's order."""
+    """A Population holds the size of each group, in the file's order."""
 
     labels: tuple[str, ...] | None
     values: np.ndarray
@@ -58,7 +61,7 @@ def read_matrix(source: AnySource, **layout: Unpack[Layout]) -> ContactMatrix:
         rows = [(row, cells[:-1]) for row, cells in rows]
     rows = _without_text_on_the_right(rows)
     width = len(rows[-1][1])
-    top, left = _margins(rows, width, records.is_frame)
+    top, left = _margins(rows, width, records.frame is not None)
     body = rows[top:]
     size = width - left
     if len(body) != size or not size:
@@ -91,13 +94,14 @@ def _without_text_on_the_right(rows: list[Record]) -> list[Record]:
     if len(last) < 2 or any(is_number(cell) or is_missing(cell) for cell in last):
         return rows
     labelled = not all(map(is_number, first))
-    if len(rows[-1][1]) - labelled - 1 not in (len(rows), len(rows) - 1):
+    numbers = len(rows[-1][1]) - (2 if labelled else 1)
+    if numbers not in (len(rows), len(rows) - 1):
         return rows
     return [(row, cells[:-1] if labelled else [cells[-1], *cells[:-1]]) for row, cells in rows]
 
 
 def _keys(*margins: tuple[str, ...]) -> list[list[str]]:
-    """Return what each margin's labels are matched by. R writes "New York" as New.York."""
+    """Return the keys by which two margins' labels are matched. R writes New York as New.York."""
     if all(band_of(label) for labels in margins for label in labels):
         return [[str(band[0]) for band in map(band_of, labels) if band] for labels in margins]
     return [[re.sub(r"^x(?=\d)|\W", "", fold(label)) for label in labels] for labels in margins]
@@ -123,8 +127,7 @@ def _block(records: list[Record], name: str) -> list[Record]:
     if not usual or not rows:
         raise InputError(f"{name} holds no matrix of numbers.")
     start = min(filled(cells)[0] for _, cells in rows)
-    ends = Counter(filled(cells)[-1] + 1 for _, cells in rows[::-1])
-    end = ends.most_common(1)[0][0]
+    end = mode(filled(cells)[-1] + 1 for _, cells in rows[::-1])
     block: list[Record] = []
     for index, (row, cells) in enumerate(rows):
         extent = filled(cells)[-1] + 1
@@ -143,7 +146,7 @@ def _block(records: list[Record], name: str) -> list[Record]:
 
 
 def _margins(rows: list[Record], width: int, is_frame: bool) -> tuple[int, int]:
-    """Return 1 or 0 for whether the first row holds labels, and the same for the first column."""
+    """Return how many rows of labels are above the numbers, and how many columns to their left."""
     first_row, first_column = rows[0][1], [cells[0] for _, cells in rows]
     corner = len(rows) == width and not is_number(first_row[0])
 
@@ -156,11 +159,11 @@ def _margins(rows: list[Record], width: int, is_frame: bool) -> tuple[int, int]:
         plausible = all(map(str.isdecimal, texts)) and (corner or texts[:1] == ["0"])
         return plausible and bool((np.diff([*map(int, texts)]) > 0).all())
 
-    top = is_frame or words(first_row[1:]) or (len(rows) > width and ages(first_row))
+    top = int(is_frame or words(first_row[1:]) or (len(rows) > width and ages(first_row)))
     left = words(first_column[1:]) or (len(rows) - top < width and ages(first_column[top:]))
     if corner and (top or left or (ages(first_row[1:]) and ages(first_column[1:]))):
         return 1, int(width > 1)
-    return int(top), int(left)
+    return top, int(left)
 
 
 def _labels(name: str, cells: Sequence[Cell]) -> tuple[str, ...] | None:
@@ -212,8 +215,7 @@ def read_labels(
     """Read the distinct labels of a column in order, without blanks and rows called "total"."""
     table = Table(source, [column, *(where or ())], **layout)
     table.keeps_labels = True  # or a group whose other cells are blank would vanish
-    columns, keep = table.select([at := table.find(column)], where)
-    cells = [x for x in columns[at].take(keep).distinct if text_of(x) and not is_total(x)]
+    cells = [x for x in table.column(column, where).distinct if text_of(x) and not is_total(x)]
     if not cells:
         raise InputError(f"{table.name}: column {column!r} is blank. Name the column of labels.")
     return list({key_of(cell): text_of(cell) for cell in cells}.values())
@@ -239,10 +241,9 @@ def read_long(
         raise InputError(f"{fault} Name the columns of groups with label = [...].") from None
     found, amounts = _labelled(table, label_at, [table.find(name) for name in names], where)
     axes = [{text: k for k, text in enumerate(dict.fromkeys(texts))} for texts in found]
+    places = tuple([axis[x] for x in texts] for axis, texts in zip(axes, found, strict=True))
     values = np.full([len(axis) for axis in axes], np.nan)
-    values[tuple([axis[x] for x in texts] for axis, texts in zip(axes, found, strict=True))] = (
-        amounts
-    )
+    values[places] = amounts
     return [tuple(axis) for axis in axes], values
 
 
@@ -250,18 +251,17 @@ def _labelled(
     table: Table, label_at: list[int], value_at: list[int], where: Where
 ) -> tuple[list[list[str]], np.ndarray]:
     """Return each column's label for every row, in one spelling, and the rows' summed values."""
-    columns, keep = table.select([*value_at, *label_at], where)
-    for at in label_at:
-        keep &= ~columns[at].marked(is_total)
+    keep = table.select([*value_at, *label_at], where)
+    for column in table.columns(label_at):
+        keep &= ~column.marked(is_total)
     if not keep.any():
         raise InputError(f"{table.name} has no rows but totals.")
     spellings: dict[str, str] = {}
     found = []
-    for groups in (columns[at].take(keep) for at in label_at):
+    for groups in (column.take(keep) for column in table.columns(label_at)):
         groups.refuse(~groups.marked(text_of), "is no label. Name the group, or remove the row.")
-        _labels(table.name, groups.distinct)
-        texts = [spellings.setdefault(fold(cell), text_of(cell)) for cell in groups.distinct]
-        found.append([texts[code] for code in groups.codes.tolist()])
+        _labels(table.name, groups.distinct)  # this refuses bands that were turned into dates
+        found.append(groups.each(lambda cell: spellings.setdefault(fold(cell), text_of(cell))))
     combinations = list(zip(*found, strict=True))
     for repeated, count in Counter(combinations).most_common(1):
         if count > 1:
@@ -271,7 +271,7 @@ def _labelled(
                 "group cannot have several rows. Choose one with `where`."
             )
     sums = np.zeros(keep.sum())
-    for part in (columns[at].take(keep) for at in value_at):
+    for part in (column.take(keep) for column in table.columns(value_at)):
         values = table.numbers(part)
         part.refuse(~(values >= 0), _NO_AMOUNT)
         sums += values
@@ -279,7 +279,8 @@ def _labelled(
 
 
 def _is_numeric(table: Table, at: int) -> bool:
-    cells = [row[at] for row in table.sample if at < len(row) and not is_missing(row[at])]
+    """Tell whether most of a column's first cells are numbers."""
+    cells = table.first_cells(at)
     return 2 * sum(map(is_number, cells)) > len(cells)
 
 
@@ -287,8 +288,8 @@ def _label_column(table: Table, free: list[int], where: Where, groups: Sequence[
     """Return the column that holds the groups, or else the likeliest to hold labels, or none."""
     if not free:
         return []
-    columns, keep = table.select(free, where)
-    held = {at: {key_of(x) for x in columns[at].take(keep).distinct} for at in free}
+    keep = table.select(free, where)
+    held = {at: {*map(key_of, table.columns([at])[0].take(keep).distinct)} for at in free}
     wanted, worded = set(map(key_of, groups)), [at for at in free if not _is_numeric(table, at)]
     # Numbers that only include the groups may be ages that are to be merged.
     own = [at for at in free if held[at] == wanted or (at in worded and held[at] > wanted != set())]
@@ -298,6 +299,7 @@ def _label_column(table: Table, free: list[int], where: Where, groups: Sequence[
 
 
 def _size_columns(table: Table, free: list[int]) -> list[int]:
+    """Return the columns that add up to the sizes: a total, both sexes, or the only numbers."""
     numeric = [at for at in free if table.header[at] and _is_numeric(table, at)]
     totals = [
         at for at in numeric if is_total(table.header[at]) or fold(table.header[at]) == "population"

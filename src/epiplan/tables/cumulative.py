@@ -8,31 +8,32 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.errors import InputError
+from epiplan.tables.cells import rows_text
 from epiplan.tables.series import TableSeries
-from epiplan.tables.table import rows_text
 from epiplan.tables.times import time_text
 
 _NAMED_TOTAL = re.compile(
     r"(?<![a-z])[ack]{1,3}umul|(?<![a-z])cum(?![a-z]{2})|to.?date|running", re.I
 )
-_FEWEST_STEPS = 7  # that tell a running total from the start of an epidemic
-_MOST_FALLS = 0.05  # a running total's corrections, as a share of its steps
-_MOST_FALLEN = 0.02  # and as a share of its whole rise
+_FEWEST_STEPS = 7  # fewer steps cannot tell a running total from the start of an epidemic
+_MOST_FALLS = 0.05  # a running total may be corrected downward at this share of its steps
+_MOST_FALLEN = 0.02  # those corrections may add up to this share of its whole rise
 # These were chosen on simulated epidemics and on weekly admissions by US state. Of those, they took
 # none of 17,372 stretches of 8 or 14 weeks for a total, and found 364 of 951 running totals.
-_SMOOTH = 0.03  # of Poisson noise's variance: the totals scatter less than this
-_ROUGH = 0.2  # and their steps more than this
+_SMOOTH = 0.03  # totals scatter by less than this share of the variance of Poisson noise
+_ROUGH = 0.2  # their steps scatter by more than this share of it
 _FEW = 5  # steps smaller than this may be only rounding
-_GROWN = 5  # times its first value: a total that has begun near 0
-_HALFWAY = 0.6  # of the rows: by then a total has made half its rise, and a growing count has not
-_LEVEL = 0.1  # of the rise: a total that has levelled off makes less in its last third
-_DRIFT = 0.25  # the usual relative change in a count from one row to the next
-_DECISIVE = 7  # a log-likelihood ratio of about a thousand to one
-_LONGEST_SLIP = 3  # rows that are far too low, though not 0
-# A lasting fall by half is a new count, unless it is smaller than this, or than this share of all.
-_SMALL_FALL = 50
-_SMALL_SHARE = 0.1
-_MOST_NOTES = 5
+_GROWN = 5  # a total that has begun near 0 grows to this many times its first value
+_HALFWAY = 0.6  # by this share of the rows a total has made half its rise, and growth has not
+_LEVEL = 0.1  # a total that has levelled off makes under this share of its rise in its last third
+_DRIFT = 0.25  # a count usually changes by this share from one row to the next
+_DECISIVE = 7  # this log-likelihood ratio is about a thousand to one
+_LONGEST_DIP = 3  # up to this many rows that are far too low are skipped; more make a lasting fall
+# A lasting fall by half means that counting began again. Small totals can halve by a correction, so
+# the fall must also pass both of these.
+_SMALL_FALL = 50  # this is a count
+_SMALL_SHARE = 0.1  # this is a share of the highest total
+_MOST_NOTES = 5  # further falls are only counted, so that the warnings stay readable
 
 
 def looks_cumulative(values: np.ndarray, heading: str = "", *, is_level: bool = False) -> bool:
@@ -56,11 +57,12 @@ def looks_cumulative(values: np.ndarray, heading: str = "", *, is_level: bool = 
     if _scatter(values) < _SMOOTH and _scatter(steps) > _ROUGH and np.median(steps) >= _FEW:
         return True
     halfway = np.argmax(values >= values[0] + rise / 2) / steps.size
-    is_steady = halfway <= _HALFWAY and _fit(steps) - _fit(values[1:]) > _DECISIVE
+    evidence = _log_likelihood(steps) - _log_likelihood(values[1:])
+    is_steady = halfway <= _HALFWAY and evidence > _DECISIVE
     return bool(has_grown and (is_steady or has_levelled))
 
 
-def _fit(counts: np.ndarray) -> float:
+def _log_likelihood(counts: np.ndarray) -> float:
     """Return the log-likelihood of counts as a random walk that is seen through Poisson noise."""
     level = (np.abs(counts[1:]) + np.abs(counts[:-1]) + 1) / 2
     variances = 2 * level + (_DRIFT * level) ** 2
@@ -77,18 +79,18 @@ def _scatter(counts: np.ndarray) -> float:
 def repair_cumulative(series: TableSeries) -> TableSeries:
     """Return totals that never fall, with notes that name the rows.
 
-    A slip loses its own row: 380, 400, 0, 410 becomes 380, 400, 410. Only a fall that later rows
+    An outlier is skipped: 380, 400, 0, 410 becomes 380, 400, 410. Only a fall that later rows
     confirm corrects the earlier ones: 380, 400, 322, 330 becomes 322, 322, 322, 330.
     """
     if (np.diff(series.values) >= 0).all():
         return series
-    slips = _slips(series.values)
-    times, values, rows = (x[~slips] for x in (series.times, series.values, series.rows))
+    outliers = _outliers(series.values)
+    times, values, rows = (x[~outliers] for x in (series.times, series.values, series.rows))
     notes = []
-    if slips.any():
-        at = int(slips.argmax())
+    if outliers.any():
+        at = int(outliers.argmax())
         notes.append(
-            f"{series.name}, {rows_text(series.rows[slips])}: skipped, being out of line in a "
+            f"{series.name}, {rows_text(series.rows[outliers])}: skipped, being out of line in a "
             f"running total ({series.values[at]:.12g} at {time_text(series.times[at])})."
         )
     falls = (np.flatnonzero(np.diff(values) < 0) + 1).tolist()
@@ -107,33 +109,37 @@ def repair_cumulative(series: TableSeries) -> TableSeries:
             notes.append(f"{fall}. Earlier, higher counts are lowered to it.")
     if len(falls) > _MOST_NOTES:
         notes.append(f"{series.name}: the count falls {len(falls) - _MOST_NOTES} more time(s).")
+    skipped = np.r_[series.skipped.astype(series.times.dtype), series.times[outliers]]
     return replace(
         series,
         times=times,
         values=np.minimum.accumulate(values[::-1])[::-1],
         rows=rows,
         notes=(*series.notes, *notes),
-        skipped=np.sort(np.r_[series.skipped.astype(series.times.dtype), series.times[slips]]),
+        skipped=np.sort(skipped),
+        skipped_rows=np.r_[series.skipped_rows, series.rows[outliers]][np.argsort(skipped)],
     )
 
 
-def _slips(values: np.ndarray) -> np.ndarray:
+def _outliers(values: np.ndarray) -> np.ndarray:
     """Mark placeholder zeros, lone spikes, short dips, and a last row that falls."""
-    slips = (values <= 0) & (np.maximum.accumulate(values) > 0)
-    rest, good = np.flatnonzero(~slips).tolist(), list[int]()
+    outliers = (values <= 0) & (np.maximum.accumulate(values) > 0)
+    rest, good = np.flatnonzero(~outliers).tolist(), list[int]()
     for position, at in enumerate(rest):
-        if slips[at]:
+        if outliers[at]:
             continue
         if good and values[at] < (total := values[good[-1]]):
-            ahead = rest[position : position + _LONGEST_SLIP + 1]
+            ahead = rest[position : position + _LONGEST_DIP + 1]
+            # The total stays below its last good value for `low` rows.
             low = next((k for k, x in enumerate(ahead) if values[x] >= total), len(ahead))
-            is_deep = low <= _LONGEST_SLIP and (values[ahead[:low]] < total / 2).all()
-            earlier = values[good[-2]] if len(good) > 1 else 0 if low > _LONGEST_SLIP else np.inf
-            if values[at] >= earlier:  # only the row before is too high: far too high, or revised
+            is_deep = low <= _LONGEST_DIP and (values[ahead[:low]] < total / 2).all()
+            before_first = 0 if low > _LONGEST_DIP else np.inf
+            earlier = values[good[-2]] if len(good) > 1 else before_first
+            if values[at] >= earlier:  # the row before is a spike, or it was revised a little
                 if total - values[at] > values[at] - earlier:
-                    slips[good.pop()] = True
+                    outliers[good.pop()] = True
             elif low == 1 or is_deep:
-                slips[ahead[:low]] = True
+                outliers[ahead[:low]] = True
                 continue
         good.append(at)
-    return slips
+    return outliers

@@ -8,7 +8,7 @@ from datetime import date, datetime, timedelta
 
 from epiplan.tables.cells import Cell, fold
 
-# English, German, French, Italian, Spanish, Portuguese and Dutch, without accents.
+# The names are in English, German, French, Italian, Spanish, Portuguese and Dutch.
 _MONTHS = (
     "january januar janner janvier gennaio enero janeiro januari",
     "february februar fevrier febbraio febrero fevereiro februari",
@@ -38,17 +38,29 @@ _WEEK = re.compile(r"(\d{4})[-/ ]?(?:w|wk|week|kw|s) ?(\d\d?)|(?:w|week|kw) ?(\d
 
 
 def readings(cell: Cell) -> dict[str, datetime]:
-    """Return the moments that the cell could mean, by its first field; "" means no doubt."""
+    """Return the moments that the cell could mean, or none if it is no date.
+
+    Each is keyed by what comes first in it: "day", "month" or "year". A moment that is in no doubt
+    has the key "".
+    """
     if isinstance(cell, datetime):
         return {"": cell.replace(tzinfo=None)}
     if isinstance(cell, date):
         return {"": datetime(cell.year, cell.month, cell.day)}
     text = _PERIOD_START.sub("", _WEEKDAY.sub("", fold(cell).rstrip("*† ")))
-    text, clock = _split_clock(text)
-    found = {}
+    clock, found = timedelta(), {}
+    if match := _CLOCK.search(text):
+        hour = int(match[1])
+        if match[4]:
+            hour = hour % 12 + (12 if match[4] == "pm" else 0)
+        clock = timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0))
+        text, clock = (
+            text[: match.start()],
+            min(clock, timedelta(seconds=86399)),
+        )  # 24:00 ends a day
     for order, (year, month, day) in _fields(text).items():
         with suppress(ValueError):
-            century = 0 if year > 99 else 2000 if year < 69 else 1900
+            century = 0 if year > 99 else 2000 if year < 69 else 1900  # as strptime has it
             if year + century >= 1000:
                 found[order] = datetime(year + century, month, day) + clock
     return found
@@ -89,16 +101,8 @@ def is_date(cell: Cell) -> bool:
     return bool(readings(cell) or week_of(cell))
 
 
-def _split_clock(text: str) -> tuple[str, timedelta]:
-    match = _CLOCK.search(text)
-    if not match:
-        return text, timedelta()
-    hour = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
-    clock = timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0))
-    return text[: match.start()], min(clock, timedelta(seconds=86399))
-
-
 def _fields(text: str) -> dict[str, tuple[int, int, int]]:
+    """Return the year, the month and the day for each order in which the text can be read."""
     if match := _YEAR_FIRST.fullmatch(text.removeprefix("x")):
         year, month, day = (int(field) for field in match.groups() if field)
         return {"": (year, month, day)}

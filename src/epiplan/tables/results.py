@@ -18,7 +18,7 @@ from epiplan.tables.times import parse_times, time_text
 if TYPE_CHECKING:
     import pandas as pd
 
-# What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
+# A spreadsheet would run such text as a formula, or turn it into a number, a date or a truth value.
 _NOT_PLAIN_TEXT = re.compile(
     r"[=+\-@'\s＝＋－＠]|[\d.][\d.,:/eE+\-% T]*$|(?i:true|false|inf|nan)$|$"
 )
@@ -27,6 +27,7 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d+)?)?")
 
 
 def _guard(text: str) -> str:
+    """Return the text, after an apostrophe if a spreadsheet needs one to keep it as text."""
     return f"'{text}" if _NOT_PLAIN_TEXT.match(text) else text
 
 
@@ -45,12 +46,11 @@ def write_csv(frame: pd.DataFrame) -> bytes:
 
 
 def _texts(column: pd.Series) -> list[str]:
-    import pandas as pd
-
+    """Return the text of each of a column's cells. Numbers keep all their digits."""
     if column.dtype.kind == "f":
         values = column.to_numpy(dtype=float, na_value=np.nan).tolist()
         return [repr(value) if value == value else "" for value in values]
-    codes, distinct = pd.factorize(column)
+    codes, distinct = column.factorize()
     if column.dtype.kind == "M":
         texts = list(distinct.astype(str))
     else:
@@ -74,6 +74,7 @@ def read_own_csv(content: bytes) -> pd.DataFrame:
 
 
 def _restore(cells: tuple[str, ...]) -> Any:
+    """Return a column's values, with the type that `_texts` wrote them from."""
     import pandas as pd
 
     distinct = set(cells)
@@ -106,15 +107,12 @@ def read_plan(
             f"{table.name}: a plan needs a column 'time' or 'date', and one for each control. "
             f"It has {listing(table.header)}."
         )
-    names = [name for at, name in enumerate(table.header) if name and at not in clocks]
-    positions = {name: table.find(name) for name in names}
-    controls = {name: at for name, at in positions.items() if not table.holds_words(at)}
-    columns = table.load([*clocks, *controls.values()])
-    clock = columns[clocks[-1 if prefer_dates else 0]]
-    keep = ~clock.marked(is_total)
-    clock, columns = clock.take(keep), {at: column.take(keep) for at, column in columns.items()}
-    if not keep.any():
+    others = [table.find(name) for at, name in enumerate(table.header) if name and at not in clocks]
+    controls = [at for at in others if not table.holds_words(at)]
+    clock, *columns = table.columns([clocks[-1 if prefer_dates else 0], *controls])
+    if not (keep := ~clock.marked(is_total)).any():
         raise InputError(f"{table.name} holds only a total. A plan needs a row for each time.")
+    clock = clock.take(keep)
     times, _ = parse_times(table, [clock])
     clock.refuse(np.isnan(times), "is not a time. Fill it in.")
     order = np.argsort(times, kind="stable")
@@ -126,10 +124,10 @@ def read_plan(
             f"{time_text(times[repeats[0]])}. Keep one."
         )
     plan, advice = {}, "For no action write 0, or the control's `rest` if it has one."
-    for name, at in controls.items():
-        values = table.numbers(columns[at])
-        columns[at].refuse(np.isnan(values), f"is not a value. {advice}")
-        plan[name] = values[order]
+    for column in (column.take(keep) for column in columns):
+        values = table.numbers(column)
+        column.refuse(np.isnan(values), f"is not a value. {advice}")
+        plan[column.name] = values[order]
     dated = times.dtype.kind == "M"
     if dated and (times == times.astype("datetime64[D]")).all():
         times = times.astype("datetime64[D]")

@@ -12,13 +12,13 @@ from typing import Unpack
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import Column, is_number, listing, text_of
+from epiplan.tables.cells import Column, fold, is_number, listing, text_of
 from epiplan.tables.source import AnySource, Layout
 from epiplan.tables.table import Table, Where, is_comment
 
-# What samplers and data frames add: Stan's lp__ and the like, and counters.
+# Samplers and data frames add these columns, which are counters, and Stan's lp__ and the like.
 _BOOKKEEPING = re.compile(r".*__|\.?(chain|draw|iter|iteration)|Unnamed: \d+|", re.IGNORECASE)
-_LOG_OF_ZERO = -1e300
+_LOG_OF_ZERO = -1e300  # this stands for minus infinity, which no table of numbers may hold
 _OPTIMISER = "steps of the optimiser"
 
 
@@ -36,7 +36,7 @@ class Draws:
 
     columns: dict[str, np.ndarray]
     weights: np.ndarray | None
-    left_out: dict[str, int]  # how many rows, by the reason
+    left_out: dict[str, int]  # this counts the rows that were left out, for each reason
     warnings: tuple[str, ...]
 
 
@@ -76,9 +76,10 @@ def read_draws(
     for table in tables:
         positions = [table.find(name) for name in wanted]
         at_weights = [table.find(weighting.column)] if weighting else []
-        columns, keep = table.select(positions + at_weights, where)
+        keep = table.select(positions + at_weights, where)
+        columns = table.columns(positions)
         left_out["not chosen by `where`"] += int((~keep).sum())
-        reason, are_draws = _stan_draws(table, columns[positions[0]].rows)
+        reason, are_draws = _stan_draws(table, columns[0].rows)
         left_out[reason] += int((keep & ~are_draws).sum())
         keep &= are_draws
         if reason == _OPTIMISER:
@@ -86,30 +87,31 @@ def read_draws(
                 f"{table.name} is the output of Stan's optimiser, not a posterior. Only its last "
                 "row is used: a point estimate, with no uncertainty. For draws, run `sample`."
             )
-        values = np.array([_numbers(table, columns[at].take(keep), skip_blank) for at in positions])
+        values = np.array([_numbers(table, column.take(keep), skip_blank) for column in columns])
         keep[keep] = complete = ~np.isnan(values).any(axis=0)
         if not complete.any():
             raise InputError(
                 f"{table.name}: column {listing(wanted)} holds no numbers in the chosen rows."
             )
         left_out["blank"] += int((~complete).sum())
-        weights = [
-            _log_weights(table, columns[at].take(keep), bool(weighting and weighting.log))
-            for at in at_weights
-        ]
-        chains.append(np.vstack([values[:, complete], *weights]))
-    rows = np.hstack(chains)
-    return Draws(
-        dict(zip(wanted, rows, strict=False)),
-        _normalised(rows[-1], weighting.column) if weighting else None,
-        dict(+left_out),
-        tuple(warnings),
-    )
+        are_logs = bool(weighting and weighting.log)
+        logs = [_log_weights(table, x.take(keep), are_logs) for x in table.columns(at_weights)]
+        chains.append(np.vstack([values[:, complete], *logs]))
+    rows, weights = np.hstack(chains), None
+    if weighting:
+        if rows[-1].max() == _LOG_OF_ZERO:
+            raise InputError(
+                f"Every weight in column {weighting.column!r} is 0. Name another column."
+            )
+        weights = np.exp(rows[-1] - rows[-1].max())
+        weights /= weights.sum()
+    return Draws(dict(zip(wanted, rows, strict=False)), weights, dict(+left_out), tuple(warnings))
 
 
 def _tables(
     sources: AnySource | Sequence[AnySource], expect: Iterable[str], layout: Layout
 ) -> list[Table]:
+    """Open one table, or one for each chain."""
     files = list(sources) if isinstance(sources, list | tuple) else [sources]
     return [Table(file, [*expect, "lp__"], **layout) for file in files]
 
@@ -118,36 +120,27 @@ def _own_columns(table: Table, expect: Sequence[str]) -> list[str]:
     return [name for name in table.header if name in expect or not _BOOKKEEPING.fullmatch(name)]
 
 
-def _numbers(table: Table, column: Column, allow_blank: bool) -> np.ndarray:
+def _numbers(table: Table, column: Column, allow_blank: bool = False) -> np.ndarray:
     values = table.numbers(column)
     if not allow_blank:
         column.refuse(np.isnan(values), "leaves a draw incomplete. Fill it or remove the row.")
     return values
 
 
-def _log_weights(table: Table, column: Column, log: bool) -> np.ndarray:
-    if log:
-        cells = [
-            _LOG_OF_ZERO if text_of(cell).lower() in ("-inf", "-infinity") else cell
-            for cell in column.distinct
-        ]
-        return _numbers(table, replace(column, distinct=cells), False)
-    weights = _numbers(table, column, False)
+def _log_weights(table: Table, column: Column, are_logs: bool) -> np.ndarray:
+    """Return the logarithm of each row's weight."""
+    if are_logs:
+        cells = [_LOG_OF_ZERO if fold(x) in ("-inf", "-infinity") else x for x in column.distinct]
+        return _numbers(table, replace(column, distinct=cells))
+    weights = _numbers(table, column)
     column.refuse(weights < 0, "is a negative weight. For logarithms, use `log_weights`.")
     return np.log(weights, out=np.full(weights.size, _LOG_OF_ZERO), where=weights > 0)
 
 
-def _normalised(log_weights: np.ndarray, column: str) -> np.ndarray:
-    if log_weights.max() == _LOG_OF_ZERO:
-        raise InputError(f"Every weight in column {column!r} is 0. Name another column.")
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
-
-
 def _stan_draws(table: Table, rows: np.ndarray) -> tuple[str, np.ndarray]:
-    """Say what those rows of CmdStan's output are that are no draws, and mask the others."""
+    """Return what CmdStan wrote besides draws, such as "warm-up", and a mask of the draws."""
     keep = np.ones(len(rows), dtype=bool)
-    if "lp__" not in table.header:
+    if "lp__" not in table.header or table.records.frame is not None:
         return "", keep
     comments = {row: text_of(cells[0]) for row, cells in table.records.scan() if is_comment(cells)}
     settings = dict(re.findall(r"(\w+) ?= ?(\w+)", "\n".join(comments.values())))

@@ -2,59 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import key_of, listing, text_of
-from epiplan.tables.points import Request, one_per_time, read_points, times_across
+from epiplan.tables.cells import fold, key_of, listing, text_of
+from epiplan.tables.points import Points, Request, read_points, times_across
 from epiplan.tables.source import AnySource, Layout
+from epiplan.tables.sums import one_per_time, without_totals
 from epiplan.tables.table import Table, Where, as_names
 from epiplan.tables.times import Dating
-from epiplan.tables.vintages import Vintages, check_line_list, read_vintages, read_wide
+from epiplan.tables.vintages import Vintages, read_triangle, read_vintages
+
+_COUNTS = re.compile(r"n|(n|num|number|new)?.?(of.)?(count|case|freq(uency)?|total|value)s?")
 
 
 @dataclass(frozen=True, eq=False)
 class TableSeries:
-    """This holds values in order of time. Times are floats, or datetime64 when `dated`.
-
-    `rows` are the rows of the file `name`. `skipped` are the times whose value is missing.
-    """
+    """A TableSeries holds values in order of time. Times are floats, or datetime64 if `dated`."""
 
     times: np.ndarray
     values: np.ndarray
     dated: bool
-    rows: np.ndarray
-    notes: tuple[str, ...] = ()
-    skipped: np.ndarray = field(default_factory=lambda: np.empty(0))
+    rows: np.ndarray  # these number the values' rows in the file
+    notes: tuple[str, ...] = ()  # these are warnings
+    skipped: np.ndarray = field(default_factory=lambda: np.empty(0))  # these times have no value
     name: str = "the table"
     dating: Dating = field(default_factory=Dating)
     column: str = ""
     is_line_list: bool = False
-    vintages: Vintages | None = None  # of which this is the newest
-    remarks: tuple[str, ...] = ()  # how it was read; `notes` are warnings
+    vintages: Vintages | None = None  # the series is the newest of these
+    remarks: tuple[str, ...] = ()  # these say how it was read
     skipped_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
     def until(self, when: float) -> TableSeries:
         """Return the vintage that was the newest at a time or, without any, the rows up to it."""
-        times, values = np.r_[self.times, self.skipped], np.r_[self.values, np.nan * self.skipped]
+        times, rows = np.r_[self.times, self.skipped], np.r_[self.rows, self.skipped_rows]
         order, history = np.argsort(times), self.vintages and self.vintages.until(when)
-        every, rows = times[order], np.r_[self.rows, self.skipped_rows][order]
-        times, values = history.at(when) if history else (every, values[order])
-        rows, is_blank = rows[np.searchsorted(every, times)], np.isnan(values)
-        kept, skipped = (times <= when) & ~is_blank, (times <= when) & is_blank
-        return replace(
-            self,
-            times=times[kept],
-            values=values[kept],
-            rows=rows[kept],
-            skipped=times[skipped],
-            skipped_rows=rows[skipped],
-            vintages=history,
-        )
+        values = np.r_[self.values, np.full(self.skipped.size, np.nan)]
+        then, values = history.at(when) if history else (times[order], values[order])
+        points = Points(then, values, rows[order[np.searchsorted(times[order], then)]], self.dating)
+        return replace(self, **_fields(points.take(then <= when)), vintages=history)
+
+
+def _fields(points: Points) -> dict[str, Any]:
+    """Return the fields of a `TableSeries` that hold the points, with missing values apart."""
+    kept, lost = points.take(~np.isnan(points.values)), points.take(np.isnan(points.values))
+    skipped = {"skipped": lost.times, "skipped_rows": lost.rows}
+    return {"times": kept.times, "values": kept.values, "rows": kept.rows, **skipped}
 
 
 def read_series(
@@ -62,35 +61,31 @@ def read_series(
     *,
     time: str | Sequence[str] | None = None,
     column: str | Sequence[str] | None = None,
-    where: Where = None,
-    date_format: str | None = None,
-    combine: str | None = None,
-    absent: str | None = None,
-    recode: Mapping[str, float] | None = None,
-    as_of: str | None = None,
-    revisions: str | None = None,
     line_list: bool = False,
     by: tuple[str, Sequence[str]] | None = None,
-    **layout: Unpack[Layout],
+    **keys: Any,
 ) -> Any:
     """Return `column` (or the sum of several) against `time`, in the rows that `where` keeps.
 
-    With `line_list` and no `column`, the rows of each time are counted. With `revisions` and no
-    `as_of`, the columns are the vintages or the delays of a reporting triangle.
+    The other keys are those of `Request` and `Layout`. With `line_list` and no `column`, the rows
+    of each time are counted. With `revisions` and no `as_of`, the columns are the vintages or the
+    delays of a reporting triangle.
 
     The result is a `TableSeries`. If `by` gives a column and some labels, it is a dict that holds,
     for each label, either its series or the `InputError` that says why it has none.
     """
-    names = as_names(column)
-    request = Request(as_names(time), names, where, date_format, bool(combine), as_of, recode)
-    table = Table(source, [*request.time, *names, *(where or ()), *(by or ())[:1]], **layout)
+    layout = {key: keys.pop(key, None) for key in Layout.__annotations__}
+    request = Request(as_names(time), as_names(column), **keys)
+    where = request.where or {}
+    table = Table(source, [*request.time, *request.columns, *where, *(by or ())[:1]], **layout)
     if by is None:
-        return _series(table, request, absent, revisions, line_list)
+        return _series(table, request, line_list)
     found: dict[str, TableSeries | InputError] = {}
     for label in by[1]:
-        own = replace(request, where={**(where or {}), by[0]: label})
         try:
-            found[label] = _series(table, own, absent, revisions, line_list)
+            found[label] = _series(
+                table, replace(request, where={**where, by[0]: label}), line_list
+            )
         except InputError as fault:
             found[label] = fault
         table.notes, table.remarks = [], []
@@ -101,56 +96,67 @@ def read_series(
 
 def _account_for_others(table: Table, name: str, where: Where, found: dict[str, Any]) -> None:
     """Name the labels that are no group's. One such as `Ash*` puts the series of Ash in doubt."""
-    at, groups = table.find(name), {key_of(label): label for label in found}
-    columns, keep = table.select([at], {k: x for k, x in (where or {}).items() if k != name})
-    labels = columns[at].take(keep)
+    groups = {key_of(label): label for label in found}
+    labels = table.column(name, {k: x for k, x in (where or {}).items() if k != name})
     others = {code: x for code, x in enumerate(labels.distinct) if key_of(x) not in groups}
     for code, cell in others.items():
         if meant := groups.get(key_of(text_of(cell).strip(".,;:*†‡ "))):
             found[meant] = labels.error(code, f"is no group, but looks like {meant!r}. Correct it.")
     first = next((k for k, x in found.items() if isinstance(x, TableSeries)), None)
     if others and first:
-        remark = (
-            f"{table.name}: rows for {listing(others.values())} are in no group, so are unused."
-        )
+        shown = listing(others.values())
+        remark = f"{table.name}: rows for {shown} are in no group, so are unused."
         found[first] = replace(found[first], remarks=(*found[first].remarks, remark))
 
 
-def _series(
-    table: Table, request: Request, absent: str | None, revisions: str | None, line_list: bool
-) -> TableSeries:
-    names, as_of = request.columns, request.as_of
-    counted = not names and not times_across(table, request)
-    if counted and not line_list:
+def _series(table: Table, request: Request, allow_line_list: bool) -> TableSeries:
+    """Return the series that a request chooses, with one value for each time."""
+    names, vintages = request.columns, None
+    are_cases = not names and not times_across(table, request)
+    if are_cases and not allow_line_list:
         raise InputError(f"{table.name}: name the `column` to read: {listing(table.header)}.")
-    points, dating = (read_wide if revisions and not as_of else read_points)(table, request)
-    vintages = None
+    read = read_triangle if request.revisions and not request.as_of else read_points
+    points = read(table, request)
+    if request.combine and not are_cases:
+        points = without_totals(table, points, request.where)
     if points.known is not None:
-        vintages, points = read_vintages(table, points, revisions, request.summed, counted)
-    points = one_per_time(table, points, request.summed, counted, absent)
-    if counted:
-        check_line_list(table, points)
-    missing = np.isnan(points.values)
-    label = f" of {listing(names)}" if names else ""
-    if missing.all():
-        parts = " A sum is missing if any part is." if request.summed or len(names) > 1 else ""
+        vintages, points = read_vintages(table, points, request, are_cases)
+    points = one_per_time(table, points, request, are_cases)
+    if are_cases:
+        _check_line_list(table, points.values)
+    if np.isnan(points.values).all():
+        label = f" of {listing(names)}" if names else ""
+        parts = " A sum is missing if any part is." if request.combine or len(names) > 1 else ""
         causes = "".join(f" {note}" for note in table.notes)
         raise InputError(
             f"{table.name}: every value{label} is missing in the chosen rows.{parts}{causes}"
         )
-    kept = points.take(~missing)
     return TableSeries(
-        kept.times,
-        kept.values,
-        kept.times.dtype.kind == "M",
-        kept.rows,
-        tuple(table.notes),
-        points.times[missing],
-        table.name,
-        dating,
-        " + ".join(names),
-        counted,
-        vintages,
-        tuple(table.remarks),
-        points.rows[missing],
+        **_fields(points),
+        dated=points.times.dtype.kind == "M",
+        notes=tuple(table.notes),
+        name=table.name,
+        dating=points.dating,
+        column=" + ".join(names),
+        is_line_list=are_cases,
+        vintages=vintages,
+        remarks=tuple(table.remarks),
     )
+
+
+def _check_line_list(table: Table, counts: np.ndarray) -> None:
+    """Refuse a table of counts whose `column` was forgotten, since each row would be one case."""
+    start = f"{table.name}: with no `column`, each row is one case, but"
+    for at, name in enumerate(table.header):
+        if _COUNTS.fullmatch(fold(name)) and not table.holds_words(at):
+            (cells,) = table.columns([at])
+            if 1 < len(cells.distinct) < cells.rows.size:  # a case's own number would not repeat
+                raise InputError(
+                    f'{start} {name!r} seems to count cases. Add column = "{name}", and with '
+                    '`as_of` also revisions = "additions". If it counts something else, rename it.'
+                )
+    if counts.size > 1 and not np.ptp(counts):
+        raise InputError(
+            f"{start} every time has {counts[0]:g} row(s). Name the `column` to read: "
+            f"{listing(table.header)}."
+        )

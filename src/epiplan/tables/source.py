@@ -9,32 +9,31 @@ import os
 import re
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack
 
+import numpy as np
 from charset_normalizer import from_bytes
 
 from epiplan.errors import InputError
 from epiplan.spelling import CLOSE, did_you_mean
-from epiplan.tables.cells import Cell, as_cell
+from epiplan.tables.cells import Column, Record, Records, as_cell
 from epiplan.tables.workbook import MAX_BYTES, WORKBOOK_MARKS, read_sheet
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Record: TypeAlias = tuple[int, Sequence[Cell]]  # a row's number in the file, and its cells
-
 _GZIP_MARK = b"\x1f\x8b"
 _USUAL = ["utf_8", "utf_16", "utf_32", "cp1252"]
-_UNMARKED = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]  # their text is full of zero bytes
-_NO_DELIMITER = "\x1f"
-_SNIFFED_LINES = 400  # the start of a file decides its delimiter
+_WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]  # their text is full of zero bytes
+_NO_DELIMITER = "\x1f"  # no text holds this, so each line is one cell
+_SNIFFED_LINES = 400  # these decide the delimiter, and are enough to outnumber any titles
 # A comma also serves inside numbers and sentences, so it has to be clearly better than the others.
 _HANDICAPS = {"\t": 1.0, ";": 1.0, "|": 0.99, ",": 0.8}
-_LEAST_SHARE = 0.2  # of the lines that a delimiter splits alike; below it, spaces are tried
-_FRAME_CHUNK = 100_000  # cells of a DataFrame that are made at once, in at least 256 rows
+_LEAST_SHARE = 0.2  # if no delimiter splits this share of the lines alike, spaces are tried
 
 
 class Layout(TypedDict, total=False):
@@ -67,7 +66,10 @@ class Source:
                 raise InputError(f"{name} is larger than 2 GB. Keep only the rows that you need.")
             return cls(name, file.read_bytes())
         except FileNotFoundError:
-            raise InputError(f"{name}: there is no such file. {_neighbour(file)}") from None
+            guess = did_you_mean(file.name, (x.name for x in file.parent.glob("*")), CLOSE)
+            raise InputError(
+                f"{name}: there is no such file.{guess or ' Check the path.'}"
+            ) from None
         except (OSError, ValueError, RuntimeError) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"{name} cannot be opened: {reason}.") from None
@@ -76,18 +78,10 @@ class Source:
 AnySource: TypeAlias = "str | os.PathLike[str] | Source | pd.DataFrame"
 
 
-def _neighbour(file: Path) -> str:
-    try:
-        guess = did_you_mean(file.name, os.listdir(file.parent), CLOSE)
-    except OSError:
-        guess = ""
-    return guess.lstrip() or "Check the path."
-
-
 def decode_text(content: bytes, name: str, encoding: str | None = None) -> str:
     """Return the text, with \\n line ends. By default it is UTF-8, -16 or -32, or Windows-1252."""
     if encoding is None:
-        tried = _UNMARKED if content.count(0) > len(content) / 4 else _USUAL
+        tried = _WIDE if content.count(0) > len(content) / 4 else _USUAL
         found = from_bytes(content, cp_isolation=tried, threshold=100, preemptive_behaviour=False)
         # The library ranks by language, and so takes a lone ° or ± in UTF-8 for two other signs.
         encoding = min((x.encoding for x in found), key=lambda x: x != "utf_8", default="utf_8")
@@ -105,17 +99,6 @@ def decode_text(content: bytes, name: str, encoding: str | None = None) -> str:
     return re.sub(r"\r\r?\n|\r", "\n", text)
 
 
-@dataclass(frozen=True)
-class Records:
-    """These are a source's rows. `scan()` starts a pass over them. Only text has a delimiter."""
-
-    name: str
-    scan: Callable[[], Iterator[Record]]
-    delimiter: str | None = None
-    is_frame: bool = False
-    counts_from_1904: bool = False  # a workbook's day numbers; they usually count from 1900
-
-
 def open_records(source: AnySource, **layout: Unpack[Layout]) -> Records:
     """Open a path, a `Source` or a DataFrame. A file's kind is told from its first bytes."""
     if isinstance(source, str | os.PathLike):
@@ -124,8 +107,7 @@ def open_records(source: AnySource, **layout: Unpack[Layout]) -> Records:
         return _from_frame(source)
     name, content, sheet = source.name, _unpacked(source), layout.get("sheet")
     if content.startswith(WORKBOOK_MARKS):
-        name, rows, counts_from_1904 = read_sheet(name, content, sheet)
-        return Records(name, lambda: enumerate(rows, 1), counts_from_1904=counts_from_1904)
+        return read_sheet(name, content, sheet)
     if sheet is not None:
         raise InputError(f"{name} is not a workbook, so it has no sheet {sheet!r}. Remove `sheet`.")
     text = decode_text(content, name, layout.get("encoding"))
@@ -133,6 +115,7 @@ def open_records(source: AnySource, **layout: Unpack[Layout]) -> Records:
 
 
 def _unpacked(source: Source) -> bytes:
+    """Return a source's content, unpacked if it is compressed with gzip."""
     if not source.content.startswith(_GZIP_MARK):
         return source.content
     try:
@@ -145,6 +128,7 @@ def _unpacked(source: Source) -> bytes:
 
 
 def _from_text(name: str, text: str, delimiter: str | None) -> Records:
+    """Return the rows of delimited text. A first line such as `sep=;` names the delimiter."""
     start = text[:200].lstrip().lower()
     if start.startswith(("<!doctype", "<html", "<?xml", '{"', "[{", "{\n", "[\n", "%pdf")):
         raise InputError(f"{name} is a web page, JSON, XML or PDF, not a table. Get it as CSV.")
@@ -156,15 +140,12 @@ def _from_text(name: str, text: str, delimiter: str | None) -> Records:
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f'`delimiter` is one character, such as ";", or "tab", not {delimiter!r}.')
     content = text.encode()  # a StringIO would take four bytes a character
-
-    def scan() -> Iterator[Record]:
-        lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="\n")
-        return _split(name, lines, delimiter)
-
-    return Records(name, scan, delimiter)
+    return Records(name, lambda: _split(name, content, delimiter), delimiter)
 
 
-def _split(name: str, lines: Iterator[str], delimiter: str) -> Iterator[Record]:
+def _split(name: str, content: bytes, delimiter: str) -> Iterator[Record]:
+    """Yield the rows of UTF-8 text, each numbered by the line on which it begins."""
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="\n")
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -196,7 +177,7 @@ def _find_delimiter(text: str) -> str:
     lines = [line for line in lines if not line.startswith("#")] or lines or [""]
     best, best_share = _NO_DELIMITER, 0.0
     for delimiter, handicap in _HANDICAPS.items():
-        widths = Counter(len(cells) for cells in _try_split(lines, delimiter))
+        widths = _widths(lines, delimiter)
         count = max((count for width, count in widths.items() if width > 1), default=0)
         share = handicap * count / max(widths.total(), 1)
         if share > best_share and (count > 1 or len(lines) <= 2):
@@ -204,25 +185,27 @@ def _find_delimiter(text: str) -> str:
     numeric = [line for line in lines if re.fullmatch(r"[-+\d\s.,:/eE]+", line)]
     single = all(re.fullmatch(r"\s*-?[\d.]+(,\d+([eE].\d+)?)?\s*", line) for line in numeric)
     if best == "," and single and "," not in lines[0] and len(numeric) == len(lines) - 1:
-        return _NO_DELIMITER  # one column, with decimal commas
+        return _NO_DELIMITER  # this is one column, with decimal commas
     if best_share < _LEAST_SHARE:
         spaced = [line for line in lines if re.search(r"\S\s+([-+.]?\d\S*|NA)\s*$", line)]
+        # One column of numbers such as 1 234 is not two columns.
         grouped = all(re.fullmatch(r"\s*\d{1,3}(\s\d{3})+\s*", line) for line in spaced)
         if len(spaced) >= len(lines) / 2 and not (grouped and len(lines[0].split()) == 1):
             return " "
     return best
 
 
-def _try_split(lines: list[str], delimiter: str) -> list[list[str]]:
+def _widths(lines: list[str], delimiter: str) -> Counter[int]:
+    """Count the lines by the number of cells that a delimiter gives them."""
     try:
-        return [
-            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines
-        ]
+        readers = (csv.reader([line], delimiter=delimiter, skipinitialspace=True) for line in lines)
+        return Counter(len(next(reader)) for reader in readers)
     except csv.Error:
-        return []
+        return Counter()
 
 
 def _from_frame(frame: Any) -> Records:
+    """Return a DataFrame's rows. An index that is more than row numbers counts as columns."""
     import pandas as pd
 
     if isinstance(frame, pd.Series):
@@ -236,21 +219,18 @@ def _from_frame(frame: Any) -> Records:
             frame = frame.reset_index(names=names, allow_duplicates=True)
 
     def scan() -> Iterator[Record]:
-        yield 0, [as_cell(name) for name in frame.columns]
-        size = max(_FRAME_CHUNK // max(frame.shape[1], 1), 256)
-        for start in range(0, len(frame), size):
-            columns = []
-            for _, column in frame.iloc[start : start + size].items():
-                if column.dtype.kind == "f" and not column.hasnans:
-                    columns.append(column.tolist())
-                    continue
-                codes, distinct = pd.factorize(column.astype(str) if _nested(column) else column)
-                cells = [*map(as_cell, distinct), ""]  # a missing cell has the code -1
-                columns.append([cells[code] for code in codes.tolist()])
-            yield from enumerate(zip(*columns, strict=True), start + 1)
+        for row, values in enumerate(chain([frame.columns], frame.itertuples(False, None))):
+            yield row, ["" if value is pd.NA else as_cell(value) for value in values]
 
-    return Records("the DataFrame", scan, is_frame=True)
+    return Records("the DataFrame", scan, frame=frame)
 
 
-def _nested(column: Any) -> bool:
-    return column.dtype == object and any(type(value).__hash__ is None for value in column)
+def frame_column(records: Records, at: int, name: str) -> Column:
+    """Return a column of a DataFrame, without going through its rows."""
+    values = records.frame.iloc[:, at]
+    if values.dtype == object and any(type(value).__hash__ is None for value in values):
+        values = values.astype(str)
+    codes, distinct = values.factorize(use_na_sentinel=False)
+    cells = distinct.astype(object).fillna("").tolist()
+    cells = cells if values.dtype.kind == "f" else [as_cell(value) for value in cells]
+    return Column(records.name, name, cells, codes, np.arange(codes.size) + 1)

@@ -1,41 +1,70 @@
-"""Rows that share a time are added up if that was asked for, and none is counted twice."""
+"""This module adds up the points that share a time, and sees that none is counted twice."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.tables.cells import Column, is_total, listing, text_of
+from epiplan.tables.cells import is_total, listing, rows_text, text_of
 from epiplan.tables.dates import is_date
-from epiplan.tables.table import Table, Where, rows_text
+from epiplan.tables.points import Points, Request
+from epiplan.tables.table import Table, Where
+from epiplan.tables.times import time_text
 
-# A total is within these multiples of its parts' sum: it may hold cases that no part has.
+# A total is within these multiples of its parts' sum, since it may hold cases that no part has.
+# A wider range would catch more totals, and refuse more tables that have one large region.
 _NEARLY = (0.98, 1.15)
-_ROUNDING = 2  # counts by which a total may differ from its parts, however small they are
-_MOSTLY = 0.9  # of the times must show a total, and no one part may be this share of it
+_ROUNDING = 2  # a total may differ from its parts by this many counts, however small they are
+_MOSTLY = 0.9  # this share of the times must show a total, and no one part may be this share of it
 _FEWEST_TIMES = 3  # once or twice, a row may equal the sum of the others by chance
 
 
-def parts_only(
-    table: Table,
-    labels: list[Column],
-    occasions: np.ndarray,
-    values: np.ndarray,
-    rows: np.ndarray,
-    where: Where,
-) -> np.ndarray:
-    """Return a mask without the rows labelled Total, and refuse a total under any other label.
+def one_per_time(table: Table, points: Points, request: Request, are_cases: bool = False) -> Points:
+    """Return the points in order of time, with those that share a time added up.
 
-    Values with the same whole number in `occasions` are to be added up. A column whose labels
-    `where` lists is taken to hold parts, unless one is exactly the sum of the others.
+    That needs `combine`, unless the points are the cases of a line list. `absent` says what a sum
+    is where it lacks a part that it has at other times.
+    """
+    points = points.take(np.argsort(points.times, kind="stable"))
+    times, starts, sizes = np.unique(points.times, return_index=True, return_counts=True)
+    if sizes.max(initial=1) == 1:
+        return points
+    sums = replace(points.take(starts), values=np.add.reduceat(points.values, starts))
+    if are_cases:
+        return sums
+    if not request.combine:
+        time = times[sizes > 1][0]
+        raise _several_rows(table, time_text(time), points.rows[points.times == time])
+    most = np.lexsort((np.nan_to_num(sums.values), sizes))[-1]
+    _check_repeats(table, points.take(points.times == times[most]))
+    if request.absent is None and np.ptp(sizes):
+        least = sizes.argmin()
+        raise InputError(
+            f"{table.name}, row {sums.rows[least]}: the sum for {time_text(times[least])} has "
+            f"{sizes[least]} row(s), and that for {time_text(times[most])} has {sizes[most]}. Add "
+            'absent = "zero" if a part with no row had none, or absent = "missing" if it did not '
+            "report. If a row is there twice, remove it."
+        )
+    if request.absent == "missing":
+        sums.values[sizes < sizes.max()] = np.nan
+    return sums
+
+
+def without_totals(table: Table, points: Points, where: Where) -> Points:
+    """Return the points without those labelled Total, and refuse a total under any other label.
+
+    A column whose labels `where` lists is taken to hold parts, unless one is exactly the sum of the
+    others.
     """
     chosen = [name for name, x in (where or {}).items() if isinstance(x, list | tuple | set)]
     listed = {table.header[table.find(name)] for name in chosen}
-    values, keep = np.nan_to_num(values), np.ones(values.size, bool)
+    values, rows, keep = np.nan_to_num(points.values), points.rows, np.ones(points.rows.size, bool)
+    labels = [column.take(np.searchsorted(column.rows, rows)) for column in points.labels]
     for column in labels:
         marked = keep & column.marked(is_total)
         total, parts = values[marked].sum(), values[keep & ~marked].sum()
@@ -44,12 +73,16 @@ def parts_only(
             keep &= ~marked
         elif total and parts and column.name not in listed:
             column.refuse(marked, "names a total, but not of the rest. List the parts in `where`.")
-    values, occasions = values * keep, np.unique(occasions, return_inverse=True)[1]
+    values[~keep] = 0
+    # The points of one time in one vintage are to be added up, and share a number in `occasions`.
+    occasions = _ranks(points.times)
+    if points.known is not None:
+        occasions = _ranks(occasions + occasions.size * _ranks(points.known))
     # A total that no column of words labels is still the largest row at each time.
-    order, ranks = np.lexsort((-values, occasions)), np.empty(values.size, int)
-    ranks[order] = np.arange(values.size) - np.searchsorted(occasions[order], occasions[order])
+    order, places = np.lexsort((-values, occasions)), np.empty(values.size, int)
+    places[order] = np.arange(values.size) - np.searchsorted(occasions[order], occasions[order])
     groupings = [(column.codes, column.name in listed) for column in labels]
-    for codes, is_listed in [*groupings, (ranks, bool(listed))]:
+    for codes, is_listed in [*groupings, (places, bool(listed))]:
         if (total := _total_among(codes, occasions, values, is_listed)) is not None:
             row = rows[np.argmax(values * (codes == total))]
             name = listing((x for x in _cells_of(table, np.array([row]))[0] if _is_word(x)), 2)
@@ -58,13 +91,21 @@ def parts_only(
                 "or nearly, time after time, so the sum would count everything twice. Choose the "
                 "total with `where`, or list there all the parts that are to be added."
             )
-    return keep
+    return points.take(keep)
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Return each value's position among the distinct values."""
+    return np.unique(values, return_inverse=True)[1]
 
 
 def _total_among(
     codes: np.ndarray, occasions: np.ndarray, values: np.ndarray, exactly: bool
 ) -> int | None:
-    """Return the group whose values are the sum of two or more others', if there is one."""
+    """Return the code of the group that is the sum of two or more others, if there is one.
+
+    It has to be so, `exactly` or nearly, on most of the occasions that have three values or more.
+    """
     sums = np.bincount(codes, values)
     if (sums > 0).sum() < 3:
         return None
@@ -76,14 +117,15 @@ def _total_among(
     # Women are about as many as men and the unknown together, and are no total.
     is_spread = sums[second] < _MOSTLY * rest.sum()
     if not exactly and is_spread and low * rest.sum() <= own.sum() <= high * rest.sum():
-        slack = _ROUNDING * (values % 1 == 0).all()
+        slack = 0 if (values % 1).any() else _ROUNDING
         near = (own >= low * rest - slack) & (own <= high * rest + slack)
     enough = max(_FEWEST_TIMES, _MOSTLY * telling.sum())
     return int(first) if (near & telling).sum() >= enough else None
 
 
-def check_repeats(table: Table, rows: np.ndarray, values: np.ndarray) -> None:
+def _check_repeats(table: Table, points: Points) -> None:
     """Refuse the rows of one time if each is there twice, as when a download is appended again."""
+    rows, values = points.rows, points.values
     if np.unique(values, return_counts=True)[1].min() > 1 and (values > 1).any():
         counts = Counter(_cells_of(table, rows))
         if len(counts) > 1 and min(counts.values()) > 1:
@@ -91,6 +133,7 @@ def check_repeats(table: Table, rows: np.ndarray, values: np.ndarray) -> None:
 
 
 def _cells_of(table: Table, rows: np.ndarray) -> list[tuple[str, ...]]:
+    """Return the text of every cell in the rows that have these numbers."""
     wanted = set(rows.tolist())
     found = (tuple(map(text_of, cells)) for row, cells in table.body() if row in wanted)
     return list(islice(found, len(wanted)))
@@ -100,7 +143,7 @@ def _is_word(text: str) -> bool:
     return bool(re.search(r"[^\W\d]", text)) and not is_date(text)
 
 
-def several_rows(table: Table, time: str, rows: np.ndarray) -> InputError:
+def _several_rows(table: Table, time: str, rows: np.ndarray) -> InputError:
     """Return the error for rows that share a time, with a `where` that would choose one."""
     pair = _cells_of(table, rows[:2])
     start = f"{table.name}, {rows_text(rows)}: several rows for {time}."

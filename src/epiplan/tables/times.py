@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import date, datetime
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from epiweeks import Week, Year
@@ -18,9 +18,9 @@ from epiplan.tables.table import Table
 
 PeriodEnd: TypeAlias = Literal["start", "end"]
 
-EXCEL_DAYS = (10_000, 80_000)  # its day numbers in 1927 and 2119
-_UNIX_SECONDS = (3e8, 4e9)  # in 1979 and 2096
-_CALENDARS = {"iso": "iso", "mmwr": "cdc"}  # with the names that epiweeks has for them
+EXCEL_DAYS = (10_000, 80_000)  # these are Excel's day numbers in 1927 and 2119
+_UNIX_SECONDS = (3e8, 4e9)  # these fall in 1979 and 2096
+_CALENDARS = {"iso": "iso", "mmwr": "cdc"}  # the values are epiweeks' names for them
 _CALENDAR_WORDS = {"mmwr": r"mmwr|\bcdc", "iso": r"\biso|kalenderwoche|meldewoche|\bkw\b"}
 _DATE_WORD = re.compile(r"dat[ae]|datum|fecha|\bjour\b")
 _WEEK_WORD = re.compile(r"week|woche|semaine|semana|settimana|\bkw\b")
@@ -33,13 +33,9 @@ _EXCEL_EPOCHS = {1900: np.datetime64("1899-12-30", "s"), 1904: np.datetime64("19
 _FORMATS = {"day": "%d{0}%m{0}{1}", "month": "%m{0}%d{0}{1}", "year": "%y{0}%m{0}%d"}
 _PERIOD = r"(?:week|wk|period|month|interval|woche|semaine|semana|settimana)"
 _FIRST = r"(?:start|begin|commenc|debut|inizio|inicio|anfang)"
-_HEADINGS: dict[PeriodEnd, re.Pattern[str]] = {
-    "start": re.compile(
-        rf"{_PERIOD}.*{_FIRST}|{_FIRST}.*{_PERIOD}|^(start ?date|date ?start|week of|w/[cb])$"
-    ),
-    "end": re.compile(
-        rf"{_PERIOD}( end| ?ending| fin)|\b(end|fin)\b.*{_PERIOD}|^(end ?date|date ?end|w/e)$"
-    ),
+_HEADINGS = {
+    "start": rf"{_PERIOD}.*{_FIRST}|{_FIRST}.*{_PERIOD}|^(start ?date|date ?start|week of|w/[cb])$",
+    "end": rf"{_PERIOD}( end| ?ending| fin)|\b(end|fin)\b.*{_PERIOD}|^(end ?date|date ?end|w/e)$",
 }
 _UNITS = {
     "hour": "hours?",
@@ -48,17 +44,25 @@ _UNITS = {
     "month": "months?|monat|mois|mese?",
     "year": "years?|jahr|annee|anno",
 }
+_QUALIFIER = r"((epi|iso|mmwr|calendar|study|time|t|time in) ?\(?)?"
+_UNIT_HEADINGS = {
+    unit: rf"^{_QUALIFIER}({words})\)?( ?n[ou]\w*)?\.?( since .*)?$"
+    for unit, words in _UNITS.items()
+}
+# Of two readings of the same dates, one that spans under a fifth of the time is taken. The test
+# that day and month are never swapped holds this.
+_DENSER = 5
 
 
 @dataclass(frozen=True)
 class Dating:
-    """This is what a column of times itself says about the periods that its rows cover."""
+    """A Dating holds what a column of times says about the periods that its rows cover."""
 
     heading: str = ""
-    label: PeriodEnd | None = None  # the end of its period that a time names
-    is_certain: bool = False  # the cells are periods. Otherwise `label` comes from the heading
-    days: float | None = None  # the length of each period, if the cells give it
-    unit: str | None = None  # that which the heading gives to plain numbers
+    label: PeriodEnd | None = None  # this is the end of its period that a time names
+    is_certain: bool = False  # the cells are periods; otherwise `label` comes from the heading
+    days: float | None = None  # this is the length of each period, if the cells give it
+    unit: str | None = None  # the heading gives this unit to plain numbers
 
 
 def parse_times(
@@ -89,58 +93,59 @@ def time_text(time: np.generic) -> str:
 
 
 def _joined(parts: list[Column]) -> Column:
-    if len(parts) == 2 and _WEEK_WORD.search(fold(parts[0].name)):
-        parts = parts[::-1] if not _WEEK_WORD.search(fold(parts[1].name)) else parts
+    """Return one column of cells such as 2020-13, from those of the year and the week or date."""
+    if len(parts) == 2:
+        parts = sorted(parts, key=lambda part: bool(_WEEK_WORD.search(fold(part.name))))
     if len(parts) > 3 or (len(parts) == 2 and re.search("month|monat|mois", fold(parts[1].name))):
         raise InputError(
             f"{parts[0].file}: `time` is a column, [year, week] or [year, month, day]."
         )
-    texts = [["" if _is_no_time(c) else text_of(c) for c in part.distinct] for part in parts]
-    texts = [[text.removesuffix(".0") for text in part] for part in texts]
-    fields = zip(
-        *([t[c] for c in p.codes.tolist()] for t, p in zip(texts, parts, strict=True)), strict=True
-    )
-    cells = ("-".join(row) if all(row) else "" for row in fields)
+    fields = [
+        x.each(lambda c: "" if _is_no_time(c) else text_of(c).removesuffix(".0")) for x in parts
+    ]
+    cells = ("-".join(row) if all(row) else "" for row in zip(*fields, strict=True))
     return Column.of(parts[0].file, ", ".join(p.name for p in parts), cells, parts[0].rows)
 
 
-def _parse(table: Table, column: Column, form: str, weekly: bool) -> tuple[np.ndarray, Dating]:
+def _parse(table: Table, column: Column, form: str, is_weekly: bool) -> tuple[np.ndarray, Dating]:
+    """Read a column with a time in every row, by the date_format `form` or by its first cell."""
     cells, first, title = column.distinct, column.distinct[0], fold(column.name)
-    weeks = Dating(column.name, "end", True, 7.0)
-    days = Dating(column.name, next((k for k, x in _HEADINGS.items() if x.search(title)), None))
+    weeks = Dating(column.name, "end", is_certain=True, days=7.0)
+    days = Dating(column.name, _key_matching(_HEADINGS, title))
     calendar = form.lower() if form.lower() in _CALENDARS else None
     if form and not calendar and form != "excel":
         moments = [_strptime(column, code, form) for code in range(len(cells))]
         if isinstance(first, str) and not re.search("%-?[djcxaAuwF]", form):
-            days = Dating(column.name, "start", True)  # a month or a year, read as its first day
+            days = Dating(column.name, "start", True)  # a month or a year reads as its first day
         return _moments(column, moments), weeks if week_pattern(form) else days
-    bare = bare_week(first)
-    dashed = bare and "-" in text_of(first) and any((bare_week(c) or bare)[1] > 12 for c in cells)
-    if weekly or dashed or week_of(first) or (bare and (calendar or _WEEK_WORD.search(title))):
-        named = next((k for k, words in _CALENDAR_WORDS.items() if re.search(words, title)), None)
+    if bare := bare_week(first):  # 2020-03 may be a month, but not beside 2020-13
+        is_weekly |= "-" in text_of(first) and any((bare_week(c) or bare)[1] > 12 for c in cells)
+        is_weekly |= bool(calendar or _WEEK_WORD.search(title))
+    if is_weekly or week_of(first):
         notation = "iso" if week_of(first) else None  # 2020-W13 is ISO 8601's own
-        return _week_ends(column, calendar or named or notation), weeks
+        calendar = calendar or _key_matching(_CALENDAR_WORDS, title) or notation
+        return _week_ends(column, calendar), weeks
     if is_number(first) and not readings(first):
         times = _numbers(table, column, form == "excel")
-        return times, days if times.dtype.kind == "M" else Dating(column.name, unit=_unit(title))
+        numbered = Dating(column.name, unit=_key_matching(_UNIT_HEADINGS, title))
+        return times, days if times.dtype.kind == "M" else numbered
     if is_period(text_of(first)):
-        days = replace(days, label="end", is_certain=True)
+        days = Dating(column.name, "end", is_certain=True)
     return _dates(table, column), days
 
 
+def _key_matching(patterns: Mapping[Any, str], heading: str) -> Any:
+    """Return the key of the first pattern that is found in a heading, or None."""
+    return next((key for key, pattern in patterns.items() if re.search(pattern, heading)), None)
+
+
 def _moments(column: Column, moments: Sequence[date]) -> np.ndarray:
+    """Return each row's moment, given that of each distinct cell."""
     return np.array(moments, dtype="datetime64[s]")[column.codes]
 
 
-def _unit(title: str) -> str | None:
-    for unit, words in _UNITS.items():
-        before, after = r"((epi|iso|mmwr|calendar|study|time|t|time in) ?\(?)?", r"\)?( ?n[ou]\w*)?"
-        if re.fullmatch(rf"{before}({words}){after}\.?( since .*)?", title):
-            return unit
-    return None
-
-
 def _strptime(column: Column, code: int, date_format: str) -> datetime:
+    """Read a distinct cell by `date_format`. A time of day that the format lacks is dropped."""
     cell = column.distinct[code]
     if isinstance(cell, date):
         return readings(cell)[""]
@@ -169,6 +174,7 @@ def _week_ends(column: Column, calendar: str | None) -> np.ndarray:
         if not systems:
             raise column.error(code, f"is not a week of {year}. Correct it, or the date_format.")
         weeks.append((year, week))
+    # A year whose week 52 is followed by week 1 has no 53rd week.
     short = [y for y, w in weeks if w == 52 and (y + 1, 1) in weeks and (y, 53) not in weeks]
     if len(systems) > 1:
         systems = [x for x in systems if all(Year(year, x).totalweeks() == 52 for year in short)]
@@ -182,6 +188,7 @@ def _week_ends(column: Column, calendar: str | None) -> np.ndarray:
 
 
 def _numbers(table: Table, column: Column, are_day_numbers: bool) -> np.ndarray:
+    """Return numbered times, or the dates that Excel's day numbers or Unix times stand for."""
     values = table.numbers(column)
     new_year = (np.abs(np.diff(values)) >= 51) & (np.minimum(values[1:], values[:-1]) == 1)
     if _WEEK_WORD.search(fold(column.name)) and values.max() <= 53 and new_year.any():
@@ -206,6 +213,7 @@ def _numbers(table: Table, column: Column, are_day_numbers: bool) -> np.ndarray:
 
 
 def _dates(table: Table, column: Column) -> np.ndarray:
+    """Return each row's date, with the one order of day and month that suits the whole column."""
     options = [readings(cell) for cell in column.distinct]
     orders = set(_FORMATS)
     for code, option in enumerate(options):
@@ -256,19 +264,19 @@ def _refuse_half_converted(column: Column, options: list[dict[str, datetime]]) -
 def _settle_by_spacing(
     candidates: dict[tuple[datetime, ...], str],
 ) -> tuple[datetime, ...] | None:
-    """Return the one reading that is evenly spaced, or else far denser than the others."""
+    """Return the one reading of the dates that is evenly spaced or far the densest, or None."""
     if len(candidates) == 2 and "year" in candidates.values():
         spans = {order: max(dates) - min(dates) for dates, order in candidates.items()}
-        if spans.pop("year") > 5 * spans.popitem()[1]:
+        if spans.pop("year") > _DENSER * spans.popitem()[1]:
             return next(dates for dates, order in candidates.items() if order != "year")
     gaps = {dates: np.diff(sorted({day.toordinal() for day in dates})) for dates in candidates}
     if any(len(gap) < 2 for gap in gaps.values()):
         return None
     monthly = [dates for dates in gaps if all(day.day == 1 for day in dates)]
-    if monthly:  # the first of each month, or the first days of January?
+    if monthly:  # up to 12 firsts of months may as well be the first days of January
         return monthly[0] if len(gaps[monthly[0]]) > 12 and gaps[monthly[0]].max() <= 31 else None
     even = [dates for dates, gap in gaps.items() if gap.min() == gap.max() < 28]
     if len(even) == 1:
         return even[0]
     densest, runner_up = sorted(gaps, key=lambda dates: gaps[dates].sum())[:2]
-    return densest if gaps[densest].sum() * 5 <= gaps[runner_up].sum() else None
+    return densest if gaps[densest].sum() * _DENSER <= gaps[runner_up].sum() else None

@@ -9,42 +9,39 @@ from __future__ import annotations
 import io
 import re
 import zipfile
-from collections.abc import Iterator
 from functools import reduce
 from html import unescape
 from xml.etree import ElementTree
 
 from epiplan.errors import InputError
 from epiplan.spelling import did_you_mean
-from epiplan.tables.cells import Cell, Uncomputed, as_cell, fold, is_number, listing
+from epiplan.tables.cells import Cell, Records, Uncomputed, as_cell, fold, is_number, listing
 
-MAX_BYTES = 2 * 1024**3  # of any file, once it is unpacked
-WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip archive, and .xls
+MAX_BYTES = 2 * 1024**3  # the manual states this limit, which holds for any file once unpacked
+WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip archive and an .xls begin so
 
 # A sheet is loaded as a full rectangle of about 50 bytes a cell, and running out of memory aborts.
 _MOST_CELLS = 50_000_000
 _XLSX_BOOK = "xl/workbook.xml"
-_XLS_1904 = b"\x22\x00\x02\x00\x01\x00\x0e\x00\x02\x00"  # the records Date1904, CalcPrecision
+_XLS_1904 = b"\x22\x00\x02\x00\x01\x00\x0e\x00\x02\x00"  # these are Date1904 and CalcPrecision
 _XML_1904 = re.compile(rb"date1904=.(1|true)|null-date[^>]*date-value=.1904")
-_FILLED_CELL = re.compile(rb"<(?:\w+:)?c ([^>]*[^/>])>(.*?)</(?:\w+:)?c>", re.DOTALL)
-_ADDRESS = re.compile(rb'\br="([A-Z]+)(\d+)"')
-_FILLED_ADDRESS = re.compile(rb"<(?:\w+:)?c [^>]*?" + _ADDRESS.pattern + rb"[^>]*(?<!/)>")
-_FORMULA = re.compile(rb"<(?:\w+:)?f\b[^>]*>([^<]*)")
-_VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)")
+# A filled cell is <c r="B2"><f>formula</f><v>result</v></c>. Its tags may have a prefix.
+_CELL = rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>'
+_FORMULA = re.compile(
+    rb"(%b)\s*<(?:\w+:)?f\b[^>]*?(?:/>|>([^<]*)</[^>]*>)\s*(?:<(?:\w+:)?v>([^<]*))?" % _CELL
+)
 
 
-def read_sheet(
-    name: str, content: bytes, wanted: str | int | None
-) -> tuple[str, list[list[Cell]], bool]:
-    """Return a sheet's name for messages, its rows, and whether its days count from 1904.
+def read_sheet(name: str, content: bytes, wanted: str | int | None) -> Records:
+    """Return the rows of the sheet whose title or number is `wanted`.
 
-    `wanted` is its title or number. By default it is the one visible sheet that holds numbers.
+    By default it is the one visible sheet that holds numbers.
     """
     try:
         book = _Workbook(name, content)
-        title, rows = book.choose(wanted)
+        title, rows = book.sheet(wanted)
         place = f"{name}, sheet {title!r}" if len(book.titles) > 1 else name
-        return place, rows, book.counts_from_1904()
+        return Records(place, lambda: enumerate(rows, 1), counts_from_1904=book.counts_from_1904())
     except (InputError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in calamine is no Exception
@@ -55,6 +52,8 @@ def read_sheet(
 
 
 class _Workbook:
+    """This is an open workbook. All formats but .xls are zip archives of XML files."""
+
     def __init__(self, name: str, content: bytes) -> None:
         from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -69,17 +68,19 @@ class _Workbook:
         self.visible = [x.name for x in sheets if x.visible == SheetVisibleEnum.Visible]
 
     def counts_from_1904(self) -> bool:
+        """Tell whether the day numbers count from 1904, as on old Macs, and not from 1900."""
         if self.archive is None:
             return _XLS_1904 in self.content
         return bool(_XML_1904.search(self._part(_XLSX_BOOK) or self._part("content.xml")))
 
-    def choose(self, wanted: str | int | None) -> tuple[str, list[list[Cell]]]:
+    def sheet(self, wanted: str | int | None) -> tuple[str, list[list[Cell]]]:
+        """Return the title and the rows of the sheet that is wanted, or else of the obvious one."""
         name, titles = self.name, self.titles
         if wanted is None:
             sheets = ((title, self._rows(title)) for title in self.visible)
             used = [sheet for sheet in sheets if any(map(any, sheet[1]))]
-            used = [sheet for sheet in used if not _holds_only_notes(sheet[1])] or used
-            if len(used) < 2:
+            numeric = [x for x in used if any(is_number(c) for row in x[1] for c in row if c != "")]
+            if len(used := numeric or used) < 2:
                 return used[0] if used else (titles[0], self._rows(titles[0]))
             raise InputError(
                 f"{name} has several sheets: {listing(titles)}. Name one with `sheet`."
@@ -95,34 +96,38 @@ class _Workbook:
         return found[0], self._rows(found[0])
 
     def _rows(self, title: str) -> list[list[Cell]]:
+        """Return a sheet's cells, with errors as their text and uncomputed formulas marked."""
         from python_calamine import CellError
 
         xml = self._sheet_xml(title)
-        self._check_size(title, xml)
-        sheet = self.book.get_sheet_by_name(title, load_merged_cells=False)
-        rows = [
-            [x.value if isinstance(x, CellError) else as_cell(x) for x in row]
-            for row in sheet.to_python(skip_empty_area=False, preserve_errors=True)
-        ]
-        recalculates = bool(re.search(rb"fullCalcOnLoad=.(1|true)", self._part(_XLSX_BOOK)))
-        for row, column, cell in _uncomputed(xml, recalculates):
-            rows += [[] for _ in range(row + 1 - len(rows))]
-            rows[row] += [""] * (column + 1 - len(rows[row]))
-            rows[row][column] = cell
-        return rows
-
-    def _check_size(self, title: str, xml: bytes) -> None:
-        height = width = 0
-        for match in _FILLED_ADDRESS.finditer(xml):
-            row, column = _position(*match.groups())
-            height, width = max(height, row + 1), max(width, column + 1)
+        addresses = re.findall(_CELL, xml)
+        height = max((int(digits) for _, digits in addresses), default=0)
+        width = max(map(_column_number, {letters for letters, _ in addresses}), default=0)
         if height * width > _MOST_CELLS:
             raise InputError(
                 f"{self.name}, sheet {title!r} spans {height:,} rows and {width:,} columns. "
                 "Delete stray cells far from the table, or save it as CSV."
             )
+        sheet = self.book.get_sheet_by_name(title, load_merged_cells=False)
+        rows = [
+            [x.value if isinstance(x, CellError) else as_cell(x) for x in row]
+            for row in sheet.to_python(skip_empty_area=False, preserve_errors=True)
+        ]
+        formulas = _FORMULA.findall(xml)
+        # Some writers store 0 for every formula, and ask the spreadsheet to recalculate on opening.
+        recalculates = re.search(rb"fullCalcOnLoad=.(1|true)", self._part(_XLSX_BOOK))
+        are_placeholders = recalculates and all(result in (b"", b"0") for *_, result in formulas)
+        for tag, letters, digits, formula, result in formulas:
+            # A formula that gives text may truly give "".
+            if are_placeholders if result else b't="str"' not in tag:
+                row, column = int(digits), _column_number(letters)
+                rows += [[] for _ in range(row - len(rows))]
+                rows[row - 1] += [""] * (column - len(rows[row - 1]))
+                rows[row - 1][column - 1] = Uncomputed(f"={unescape(formula.decode())}")
+        return rows
 
     def _part(self, path: str) -> bytes:
+        """Return a file of the archive, which is empty if there is none."""
         return self.archive.read(path) if self.archive and path in self.archive.namelist() else b""
 
     def _sheet_xml(self, title: str) -> bytes:
@@ -138,27 +143,6 @@ class _Workbook:
         return b""
 
 
-def _holds_only_notes(rows: list[list[Cell]]) -> bool:
-    return not any(cell != "" and is_number(cell) for row in rows for cell in row)
-
-
-def _position(letters: bytes, digits: bytes) -> tuple[int, int]:
-    """Return the row and the column of an address such as AB12, counted from 0."""
-    return int(digits) - 1, reduce(lambda n, x: 26 * n + x - ord("A") + 1, letters, 0) - 1
-
-
-def _uncomputed(xml: bytes, recalculates: bool) -> Iterator[tuple[int, int, Cell]]:
-    """Yield the row, the column and the cell of each formula that was never computed.
-
-    Some writers store 0 for every formula, and ask the spreadsheet to recalculate on opening.
-    """
-    formulas: list[tuple[int, int, bytes, bytes]] = []
-    for attributes, content in _FILLED_CELL.findall(xml) if _FORMULA.search(xml) else ():
-        if (formula := _FORMULA.search(content)) and (address := _ADDRESS.search(attributes)):
-            value = found[1] if (found := _VALUE.search(content)) else b""
-            if value or b't="str"' not in attributes:  # "" is a text's result
-                formulas.append((*_position(*address.groups()), formula[1], value))
-    placeholders = recalculates and all(value in (b"", b"0") for *_, value in formulas)
-    for row, column, text, value in formulas:
-        if placeholders or not value:
-            yield row, column, Uncomputed(f"={unescape(text.decode())}")
+def _column_number(letters: bytes) -> int:
+    """Return the number of a column, which is 1 for A and 28 for AB."""
+    return reduce(lambda number, letter: 26 * number + letter - ord("A") + 1, letters, 0)

@@ -56,7 +56,7 @@ def check_size(size: int, what: str, remedy: str) -> None:
         raise InputError(f"{what} needs {count} nodes, and the limit is {MAX_NODES:,}. {remedy}")
 
 
-def product(factors: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
+def product(factors: Iterable[tuple[np.ndarray, Array]]) -> tuple[Array, Array]:
     """Return the nodes and weights of every combination of independent rules.
 
     Each factor gives its nodes and its weights. The result has the factors' rows, in their order.
