@@ -22,7 +22,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 
 
 class Unsupported(Exception):
-    """The model has something that a problem file cannot say. The catcher names its part."""
+    """The model has something that a problem file cannot say. Whoever catches this says where."""
 
 
 def number(value: float) -> Node:
@@ -52,14 +52,17 @@ def negative(node: Node) -> Node:
     return node.operands[0] if isinstance(node, ex.Negation) else ex.Negation(SPAN, (node,))
 
 
-def _parts(node: Node, signs: str, inverted: bool = False) -> list[tuple[str, Node]]:
-    """Return the terms (signs "+-") or the factors (signs "*/") of a node, with their signs."""
-    if signs == "+-" and isinstance(node, ex.Negation):
-        return _parts(node.operands[0], signs, not inverted)
+def _parts(node: Node, signs: str) -> list[tuple[str, Node]]:
+    """Return the terms (for the signs "+-") or the factors (for "*/") of a node, with their signs.
+
+    With the two signs the other way round, they are those of its negative or its reciprocal.
+    """
+    if "+" in signs and isinstance(node, ex.Negation):
+        return _parts(node.operands[0], signs[::-1])
     if isinstance(node, ex.Chain) and node.operators[0] in signs:
-        pairs = zip((signs[0], *node.operators), node.operands, strict=True)
-        return [part for s, x in pairs for part in _parts(x, signs, inverted != (s == signs[1]))]
-    return [(signs[inverted], node)]
+        pairs = zip(("+", *node.operators), node.operands, strict=True)
+        return [part for s, x in pairs for part in _parts(x, signs[::-1] if s in "-/" else signs)]
+    return [(signs[0], node)]
 
 
 def _chain(first: Node, rest: list[tuple[str, Node]]) -> Node:
@@ -82,6 +85,7 @@ def subtract(left: Node, right: Node) -> Node:
 
 
 def _product(parts: list[tuple[str, Node]]) -> Node:
+    """Return the product of factors and divisors, without those that are 1."""
     parts = [part for part in parts if part[1] != ONE]
     if ("*", ZERO) in parts:
         return ZERO
@@ -116,13 +120,13 @@ def substitute(node: Node, meaning: Callable[[str], Node]) -> Node:
     return node
 
 
-def evaluate(node: Node) -> float:
-    """Return the value of a tree that has no names in it but pi."""
+def evaluate(node: Node, value_of: Callable[[str], float]) -> float:
+    """Return the value of a tree, given that of each name."""
     if isinstance(node, ex.Number):
         return node.value
     if isinstance(node, ex.Name):
-        return {"pi": math.pi}[node.name]
-    first, *rest = map(evaluate, node.children)
+        return math.pi if node.name == "pi" else value_of(node.name)
+    first, *rest = (evaluate(child, value_of) for child in node.children)
     try:
         if isinstance(node, ex.Call):
             return (_OPERATORS.get(node.function) or getattr(math, node.function))(first, *rest)
@@ -130,6 +134,6 @@ def evaluate(node: Node) -> float:
             for sign, value in zip(node.operators, rest, strict=True):
                 first = float(_OPERATORS[sign](first, value))
             return first
-        return math.pow(first, *rest) if rest else -first
+        return math.pow(first, *rest) if isinstance(node, ex.Power) else -first
     except (ArithmeticError, ValueError):
         raise Unsupported(f"{ex.to_text(node)} has no finite value") from None

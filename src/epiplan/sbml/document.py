@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import importlib.util
-import math
 import os
 import re
 from typing import Any
 
 from epiplan.errors import InputError
 from epiplan.tables import Source, decode_text
-
-_SECONDS = {1: "second", 60: "minute", 3600: "hour", 86400: "day", 604800: "week"}
 
 
 def import_sbml(path: str | os.PathLike[str]) -> str:
@@ -24,10 +21,9 @@ def import_sbml(path: str | os.PathLike[str]) -> str:
     from epiplan.sbml.writing import problem_text
 
     source = Source.open(path)
-    document = _parse(source)  # kept, since it owns the model's memory
-    model = document.getModel()
+    document = _parse(source)  # this is kept, since it owns the model's memory
     try:
-        sections = Sections(model)
+        sections = Sections(document.getModel())
     except RecursionError:
         raise InputError(
             f"{source.name}: a rule, an initial assignment or a function is defined in terms of "
@@ -39,20 +35,18 @@ def import_sbml(path: str | os.PathLike[str]) -> str:
             + "".join(f"  - {refusal}\n" for refusal in refusals)
             + "Change or remove these parts in the SBML file, and import it again."
         )
-    file = os.path.basename(source.name)
-    title = model.getName() or model.getId() or file
-    return problem_text(sections, title, f"Imported from {file}", _time_unit(model))
+    return problem_text(sections, os.path.basename(source.name))
 
 
 def _parse(source: Source) -> Any:
+    """Return libsbml's document, if the file is valid SBML and holds a model."""
     import libsbml
 
     if source.content.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError(f"{source.name} is an archive. Unpack it, and give the SBML file inside.")
     declared = re.match(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.:-]+)""", source.content)
-    text = decode_text(
-        source.content, source.name, declared[1].decode() if declared else None
-    ).lstrip()
+    encoding = declared[1].decode() if declared else None
+    text = decode_text(source.content, source.name, encoding).lstrip()
     if not re.search(r"<(\w+:)?sbml\b", text):
         raise InputError(f"{source.name} is not an SBML file: it has no <sbml> element.")
     # libsbml reads only UTF-8, whatever the file declared.
@@ -72,29 +66,12 @@ def _parse(source: Source) -> Any:
 
 
 def _required_packages(document: Any) -> list[str]:
+    """Return a refusal for each package that changes what the model means."""
     names = [document.getPlugin(at).getPackageName() for at in range(document.getNumPlugins())]
-    # Flux balance and spatial models are not differential equations, whatever they declare.
-    used = [
-        name
+    harmless = ("l3v2extendedmath", "layout", "render")
+    return [
+        f"the SBML package {name!r}: only the core is read"
         for name in names
-        if name == "fbc"
-        or (
-            name not in ("l3v2extendedmath", "layout", "render")
-            and document.getPackageRequired(name)
-        )
+        # A model of flux balance is no differential equation, whatever it declares.
+        if name == "fbc" or (name not in harmless and document.getPackageRequired(name))
     ]
-    return [f"the SBML package {name!r}: only the core is read" for name in used]
-
-
-def _time_unit(model: Any) -> str | None:
-    name = model.getTimeUnits() or "time"
-    definition = model.getUnitDefinition(name)
-    if definition is None or definition.getNumUnits() != 1:
-        return "second" if name == "second" else None
-    unit = definition.getUnit(0)
-    if not unit.isSecond():
-        return None
-    seconds = unit.getMultiplier() * 10.0 ** unit.getScale()
-    if math.isclose(seconds, 365.25 * 86400, rel_tol=1e-3):
-        return "year"
-    return next((word for n, word in _SECONDS.items() if math.isclose(seconds, n)), None)

@@ -21,9 +21,9 @@ class Firing:
 
     label: str
     time: float
-    reads_at: float  # when the assigned values are worked out
+    reads_at: float  # the assigned values are worked out at this time
     assignments: dict[str, Node]
-    timed_by: frozenset[str]  # the parameters that went into `time`
+    timed_by: frozenset[str]  # these parameters went into `time`
 
 
 def firing_of(event: Any, label: str, symbols: Identifiers) -> Firing | None:
@@ -32,16 +32,17 @@ def firing_of(event: Any, label: str, symbols: Identifiers) -> Firing | None:
     delay = symbols.formula(event.getDelay()) if event.isSetDelay() else al.ZERO
     if not symbols.is_constant(delay) or (wait := symbols.value(delay)) < 0:
         raise Unsupported(f"its delay, {ex.to_text(delay)}, is not a fixed length of time")
-    start, end, true_at_zero = _window(trigger, symbols)
+    start, end = _window(trigger, symbols)
     assignments = {x.getVariable(): symbols.formula(x) for x in event.getListOfEventAssignments()}
     for target in assignments:
-        symbols.of(target)
-        if symbols.is_diluted(target):
+        symbols.of(target)  # this refuses one that is not defined
+        if target in symbols.diluted:
             raise Unsupported(f"it makes {target} jump, whose volume changes")
         if target in symbols.assigned or target in symbols.reactions:
             raise Unsupported(f"it sets {target}, which a rule also sets")
     # A trigger fires when it turns true, so not if it was true before the start.
-    if start > end or (true_at_zero and event.getTrigger().getInitialValue()):
+    is_true_at_zero = symbols.value(symbols.at_start(trigger))
+    if start > end or (is_true_at_zero and event.getTrigger().getInitialValue()):
         return None
     if start + wait > end and not event.getTrigger().getPersistent():
         return None
@@ -50,41 +51,39 @@ def firing_of(event: Any, label: str, symbols: Identifiers) -> Firing | None:
     return Firing(label, start + wait, reads_at, assignments, timed_by)
 
 
-def _window(trigger: Node, symbols: Identifiers) -> tuple[float, float, bool]:
-    """Return when the trigger turns true, when it turns false, and whether it holds at 0."""
+def _window(trigger: Node, symbols: Identifiers) -> tuple[float, float]:
+    """Return when the trigger turns true and false. Each of its conditions must be on the time."""
     is_joint = isinstance(trigger, ex.Chain) and set(trigger.operators) == {"*"}
-    start, end, true_at_zero = 0.0, math.inf, True
+    start, end = 0.0, math.inf
     for condition in trigger.children if is_joint else [trigger]:
         if symbols.is_constant(condition):
             end = end if symbols.value(condition) else -math.inf
             continue
-        if not isinstance(condition, ex.Comparison):
-            raise _not_timed(trigger)
+        varying = [side for side in condition.children if not symbols.is_constant(side)]
+        if not isinstance(condition, ex.Comparison) or varying != [al.TIME]:
+            raise Unsupported(f"it is triggered by {ex.to_text(trigger)}, not at a fixed time")
         (left, right), (relation,) = condition.operands, condition.operators
         if right == al.TIME:
-            left, relation, right = right, MIRRORED[relation], left
-        if left != al.TIME or not symbols.is_constant(right):
-            raise _not_timed(trigger)
+            relation, right = MIRRORED[relation], left
         moment = symbols.value(right)
         if not relation.startswith("<"):
             start = max(start, moment)
         if not relation.startswith(">"):
             end = min(end, math.nextafter(moment, -math.inf) if relation == "<" else moment)
-        true_at_zero &= bool(symbols.value(symbols.at_start(condition)))
-    return start, end, true_at_zero
-
-
-def _not_timed(trigger: Node) -> Unsupported:
-    return Unsupported(f"it is triggered by {ex.to_text(trigger)}, not at a fixed time")
+    return start, end
 
 
 class Timeline:
-    """This applies the events in turn. `recorded(name, time)` gives a species' past value."""
+    """A Timeline applies the events in turn. `recorded(name, time)` gives a species' past value.
+
+    `steps` holds each parameter's new values with their times. `jumps` holds the values that each
+    firing gives to species, in terms of the state just before it.
+    """
 
     def __init__(self, symbols: Identifiers, recorded: Callable[[str, float], Node]) -> None:
         self.symbols, self.recorded = symbols, recorded
         self.steps: dict[str, list[tuple[float, Node]]] = {}
-        self.jumps: dict[Firing, dict[str, Node]] = {}  # new values, from the state just before
+        self.jumps: dict[Firing, dict[str, Node]] = {}
         self.fired: list[Firing] = []
 
     def fire(self, firing: Firing) -> None:
@@ -95,7 +94,7 @@ class Timeline:
             ):
                 raise Unsupported(f"it fires together with {other.label}, and their order matters")
         for target, node in firing.assignments.items():
-            jumps = self._moves(target)
+            jumps = target in self.symbols.moving
             value = self._at(node, firing.reads_at, is_now=jumps and firing.reads_at == firing.time)
             if not jumps:
                 self.steps.setdefault(target, []).append((firing.time, self.symbols.checked(value)))
@@ -105,14 +104,13 @@ class Timeline:
                 self.jumps.setdefault(firing, {})[target] = self.symbols.checked(value)
         self.fired.append(firing)
 
-    def _moves(self, identifier: str) -> bool:
-        return identifier in self.symbols.reacting or identifier in self.symbols.rated
-
     def _touches(self, firing: Firing, other: Firing) -> bool:
+        """Return whether a firing reads or sets anything that the other sets."""
         used = {x for node in firing.assignments.values() for x in self._inputs(node)}
         return bool(other.assignments.keys() & (used | firing.assignments.keys()))
 
     def _inputs(self, node: Node) -> set[str]:
+        """Return the identifiers that an expression reads, also through assignment rules."""
         symbols = self.symbols
         found = {symbols.identifiers.get(name, name) for name in al.names_in(node)}
         rules = (symbols.formula(symbols.assigned[x]) for x in found & symbols.assigned.keys())
@@ -130,9 +128,9 @@ class Timeline:
             identifier = symbols.identifiers[name]
             if identifier in symbols.assigned:
                 return self._at(symbols.formula(symbols.assigned[identifier]), time, is_now=is_now)
-            if self._moves(identifier) and is_now and not symbols.is_diluted(identifier):
+            if is_now and identifier in symbols.moving - symbols.diluted:
                 return al.name(name)
-            if self._moves(identifier) and identifier in symbols.timed:
+            if identifier in symbols.moving & symbols.timed:
                 raise Unsupported(f"it copies {name}, which an event also makes jump")
             if identifier not in symbols.timed:
                 return self.recorded(name, time)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -21,7 +22,7 @@ _CONSTANTS = {
     libsbml.AST_CONSTANT_E: al.call("exp", ONE),
     libsbml.AST_CONSTANT_TRUE: ONE,
     libsbml.AST_CONSTANT_FALSE: ZERO,
-    libsbml.AST_NAME_AVOGADRO: al.number(6.02214179e23),  # the value that SBML fixes
+    libsbml.AST_NAME_AVOGADRO: al.number(6.02214179e23),  # SBML fixes this value
 }
 _RELATIONS = {
     libsbml.AST_RELATIONAL_LT: "<",
@@ -32,19 +33,19 @@ _RELATIONS = {
 }
 
 
-def _named(function: str) -> Callable[[Node], Node]:
-    return lambda x: al.call(function, x)
+def _extreme(function: str, first: Node, *rest: Node) -> Node:
+    """Return a call of min or max, which SBML also allows of one value."""
+    return al.call(function, first, *rest) if rest else first
 
 
-def _extreme(function: str) -> Callable[..., Node]:
-    return lambda first, *rest: al.call(function, first, *rest) if rest else first
-
-
-def _hyperbolic(join: Callable[[Node, Node], Node]) -> Callable[[Node], Node]:
-    return lambda x: al.divide(join(al.call("exp", x), al.call("exp", al.negative(x))), _TWO)
+def _hyperbolic(sign: str, x: Node) -> Node:
+    """Return cosh(x) for the sign "+", and sinh(x) for "-"."""
+    exponentials = al.call("exp", x), al.call("exp", al.negative(x))
+    return al.divide(ex.Chain(SPAN, exponentials, (sign,)), _TWO)
 
 
 def _piecewise(*parts: Node) -> Node:
+    """Return a sum for the parts (value, condition, value, condition, ..., value otherwise)."""
     if len(parts) < 2:
         return parts[0] if parts else ZERO
     value, condition, *rest = parts
@@ -91,20 +92,20 @@ _FUNCTIONS: dict[int, Callable[..., Node]] = {
         al.call("sqrt", x) if n == _TWO else al.power(x, al.divide(ONE, n))
     ),
     libsbml.AST_FUNCTION_LOG: lambda base, x: al.divide(al.call("log", x), al.call("log", base)),
-    libsbml.AST_FUNCTION_LN: _named("log"),
-    libsbml.AST_FUNCTION_EXP: _named("exp"),
-    libsbml.AST_FUNCTION_ABS: _named("abs"),
-    libsbml.AST_FUNCTION_SIN: _named("sin"),
-    libsbml.AST_FUNCTION_COS: _named("cos"),
-    libsbml.AST_FUNCTION_TANH: _named("tanh"),
+    libsbml.AST_FUNCTION_LN: partial(al.call, "log"),
+    libsbml.AST_FUNCTION_EXP: partial(al.call, "exp"),
+    libsbml.AST_FUNCTION_ABS: partial(al.call, "abs"),
+    libsbml.AST_FUNCTION_SIN: partial(al.call, "sin"),
+    libsbml.AST_FUNCTION_COS: partial(al.call, "cos"),
+    libsbml.AST_FUNCTION_TANH: partial(al.call, "tanh"),
     libsbml.AST_FUNCTION_TAN: lambda x: al.divide(al.call("sin", x), al.call("cos", x)),
-    libsbml.AST_FUNCTION_SINH: _hyperbolic(al.subtract),
-    libsbml.AST_FUNCTION_COSH: _hyperbolic(lambda a, b: al.add([a, b])),
-    libsbml.AST_FUNCTION_MIN: _extreme("min"),
-    libsbml.AST_FUNCTION_MAX: _extreme("max"),
+    libsbml.AST_FUNCTION_SINH: partial(_hyperbolic, "-"),
+    libsbml.AST_FUNCTION_COSH: partial(_hyperbolic, "+"),
+    libsbml.AST_FUNCTION_MIN: partial(_extreme, "min"),
+    libsbml.AST_FUNCTION_MAX: partial(_extreme, "max"),
     libsbml.AST_FUNCTION_PIECEWISE: _piecewise,
     libsbml.AST_LOGICAL_AND: lambda *conditions: al.multiply(conditions),
-    libsbml.AST_LOGICAL_OR: _extreme("max"),
+    libsbml.AST_LOGICAL_OR: partial(_extreme, "max"),
     libsbml.AST_LOGICAL_NOT: lambda condition: al.subtract(ONE, condition),
     libsbml.AST_RELATIONAL_NEQ: lambda a, b: al.subtract(ONE, ex.Comparison(SPAN, (a, b), ("==",))),
 }
@@ -112,11 +113,11 @@ _FUNCTIONS: dict[int, Callable[..., Node]] = {
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """This holds the identifiers and functions that a formula can refer to."""
+    """A Vocabulary holds the identifiers and functions that a formula can refer to."""
 
-    meaning: Callable[[str], Node]  # of an identifier
-    functions: Mapping[str, Any]  # the model's function definitions
-    rate_of: Callable[[Node], Node]  # a variable's derivative by time
+    meaning: Callable[[str], Node]  # this gives the expression for an identifier
+    functions: Mapping[str, Any]  # these are the model's function definitions
+    rate_of: Callable[[Node], Node]  # this gives a variable's derivative by time
 
 
 def translate(math: Any, scope: Vocabulary) -> Node:
@@ -152,6 +153,7 @@ def translate(math: Any, scope: Vocabulary) -> Node:
 
 
 def _apply(function: str, operands: list[Node], scope: Vocabulary) -> Node:
+    """Return the body of one of the model's functions, with the operands put in."""
     definition = scope.functions.get(function)
     if definition is None or definition.getNumArguments() != len(operands):
         raise Unsupported(f"no function {function} of {len(operands)} argument(s) is defined")

@@ -21,45 +21,35 @@ Steps = list[tuple[float, Node]]
 
 
 class Flow(NamedTuple):
-    """This is a flow of the problem file. An empty end is the outside."""
+    """A Flow moves an amount between two compartments. An empty name is the outside."""
 
     source: str
     target: str
     amount: Node
 
 
-class Jump(NamedTuple):
-    """This is an event of the problem file, with the moves that happen at one time."""
-
-    time: float
-    moves: list[Flow]
-
-
 class Sections:
-    """These are the problem file's sections. `refusals` lists what has no place in them."""
+    """Sections hold a model's parts, under the headings of a problem file.
+
+    `refusals` lists the parts that have no place there, and `remarks` are comments for the file.
+    """
 
     def __init__(self, model: Any) -> None:
         self.symbols = symbols = Identifiers(model)
         self.parameters: dict[str, Node | Steps] = {}
         self.compartments: dict[str, Node] = {}
         self.flows: dict[str, Flow] = {}
-        self.events: dict[str, Jump] = {}
+        self.events: dict[str, tuple[float, list[Flow]]] = {}  # each has a time, and moves
         self.equations: dict[str, Node] = {}
         self.derived: dict[str, Node] = {}
-        self.comments: dict[str, str] = {}
         self.remarks: list[str] = []
         self.refusals: list[str] = []
-        self._amounts: dict[str, str] = {}  # diluted species, and the names of their amounts
-        self._clocks: dict[float, str] = {}
+        self._amounts: dict[str, str] = {}  # this names each diluted species' amount
+        self._switches: dict[float, str] = {}  # this names the parameter that turns on at a time
         self._refuse_other_parts(model)
-        for identifier, element in (symbols.variables | symbols.reactions).items():
-            self._describe(identifier, element)
         for identifier, element in symbols.variables.items():
             with self._part(f"{element.getElementName()} {identifier!r}"):
                 self._add_variable(identifier)
-        for (reaction, own), name in symbols.local_names.items():
-            with self._part(f"parameter {own!r} of reaction {reaction!r}"):
-                self.parameters[name] = al.number(symbols.local_values[name])
         for identifier, reaction in symbols.reactions.items():
             with self._part(f"reaction {identifier!r}"):
                 self._add_reaction(identifier, reaction)
@@ -69,12 +59,14 @@ class Sections:
 
     @contextmanager
     def _part(self, label: str) -> Iterator[None]:
+        """List what is unsupported within this block as a refusal of the part `label`."""
         try:
             yield
         except Unsupported as reason:
             self.refusals.append(f"{label}: {reason}")
 
     def _refuse_other_parts(self, model: Any) -> None:
+        """Refuse algebraic rules, constraints, and rules that have no variable of their own."""
         symbols = self.symbols
         for at, rule in enumerate(model.getListOfRules(), 1):
             if rule.isAlgebraic():
@@ -83,81 +75,75 @@ class Sections:
                     "as an assignment rule"
                 )
         for at, constraint in enumerate(model.getListOfConstraints(), 1):
-            self.refusals.append(
-                f"constraint {constraint.getId() or at!r}: add it after the import"
-            )
+            label = constraint.getId() or at
+            self.refusals.append(f"constraint {label!r}: add it after the import")
         targets = symbols.assigned | symbols.rated | symbols.initialised
-        for target in targets.keys() - symbols.variables.keys():
+        for target in sorted(targets.keys() - symbols.variables.keys()):
             self.refusals.append(
                 f"the rule or assignment for {target!r}: it is no species, parameter or compartment"
             )
-        for target in symbols.reacting & (symbols.assigned.keys() | symbols.rated.keys()):
+        for target in sorted(symbols.reacting & {*symbols.assigned, *symbols.rated}):
             self.refusals.append(f"species {target!r}: both a rule and reactions change it")
 
-    def _describe(self, identifier: str, element: Any) -> None:
-        name, title = self.symbols.names[identifier], element.getName()
-        if name != identifier:
-            self.comments[name] = f"{identifier} in the SBML file"
-        elif title and [*filter(str.isalnum, title)] != [*filter(str.isalnum, name)]:
-            self.comments[name] = title
-
     def _add_variable(self, identifier: str) -> None:
+        """Add a variable as a parameter, a derived quantity or a compartment."""
         symbols, name = self.symbols, self.symbols.names[identifier]
-        if symbols.is_unit_volume(identifier):
+        if identifier in symbols.unit_volumes:
             return
         if identifier in symbols.assigned:
             formula = symbols.checked(symbols.formula(symbols.assigned[identifier]))
             if symbols.is_constant(formula):
                 self.parameters[name] = formula
             else:
-                symbols.at_start(formula)  # never returns from a circle of rules
+                symbols.at_start(formula)  # a circle of rules raises RecursionError here
                 self.derived[name] = formula
             return
         initial = symbols.initial(identifier)
         if identifier in symbols.rated:
             self.equations[name] = symbols.checked(symbols.formula(symbols.rated[identifier]))
-        if symbols.is_diluted(identifier):
+        if identifier in symbols.diluted:
             volume, amount = symbols.volume_of(identifier), symbols.fresh(f"{name}_amount")
             self.derived[name] = al.divide(al.name(amount), volume)
             self._amounts[identifier] = name = amount
             initial = al.multiply([initial, symbols.at_start(volume)])
-        elif identifier in symbols.initialised and symbols.is_state(identifier):
+        elif identifier in symbols.initialised and identifier in symbols.moving:
             given = symbols.formula(symbols.initialised[identifier])
             initial = symbols.at_start(given, keep_states=True)  # S = N - I follows an edit to I
-        if identifier in symbols.reacting or identifier in symbols.rated:
+        if identifier in symbols.moving:
             self.compartments[name] = initial
         else:
             self.parameters[name] = initial
 
     def _add_reaction(self, identifier: str, reaction: Any) -> None:
+        """Add a reaction as a flow if it is one, and otherwise as terms of the equations."""
         symbols, name = self.symbols, self.symbols.names[identifier]
         if reaction.isSetFast() and reaction.getFast():
             raise Unsupported("it is marked as fast, which asks for an equilibrium")
         rate = symbols.checked(symbols.rate(identifier))
         net = symbols.net_stoichiometry(reaction)
-        losses, gains = (
-            {x: symbols.change(x, count, rate) for x, count in side.items()} for side in net
-        )
-        amounts = {*losses.values(), *gains.values()}
+        amounts = {symbols.change(x, n, rate) for side in net.values() for x, n in side.items()}
+        # A flow takes one amount from at most one species, and gives it to at most one other.
         if (
             len(amounts) == 1
-            and len(losses) < 2
-            and len(gains) < 2
-            and losses.keys() != gains.keys()
+            and max(map(len, net.values())) == 1
+            and net[-1].keys() != net[1].keys()
         ):
-            source, target = ("".join(map(self._state, side)) for side in (losses, gains))
+            source, target = ("".join(map(self._state, net[sign])) for sign in (-1, 1))
             self.flows[name] = Flow(source, target, amounts.pop())
             return
         self.derived[name] = rate
-        for side, join in zip(net, (al.subtract, lambda a, b: al.add([a, b])), strict=True):
+        for sign, side in net.items():
             for species, count in side.items():
                 state, change = self._state(species), symbols.change(species, count, al.name(name))
-                self.equations[state] = join(self.equations.get(state, al.ZERO), change)
+                term = change if sign > 0 else al.negative(change)
+                self.equations[state] = al.add([self.equations.get(state, al.ZERO), term])
 
     def _state(self, species: str) -> str:
+        """Return the name of the compartment that holds a species."""
         return self._amounts.get(species, self.symbols.names[species])
 
     def _add_events(self, model: Any) -> None:
+        """Add each event as steps of the parameters that it sets, and moves of the species."""
         symbols, firings = self.symbols, []
         for at, event in enumerate(model.getListOfEvents(), 1):
             label = f"event {event.getId() or event.getName() or at!r}"
@@ -177,7 +163,7 @@ class Sections:
                 )
         for firing, values in timeline.jumps.items():
             moves = [_reset(symbols.names[target], value) for target, value in values.items()]
-            self.events[symbols.fresh(f"event_{len(self.events) + 1}")] = Jump(firing.time, moves)
+            self.events[symbols.fresh(f"event_{len(self.events) + 1}")] = firing.time, moves
         for identifier, changes in timeline.steps.items():
             name = symbols.names[identifier]
             if isinstance(initial := self.parameters.get(name), Node):
@@ -185,6 +171,7 @@ class Sections:
                     self._add_steps(name, list(dict([(0.0, initial), *changes]).items()))
 
     def _add_steps(self, name: str, steps: Steps) -> None:
+        """Make a parameter a series of steps, or a derived quantity if a step copies a species."""
         if not any(al.names_in(value) & self.compartments.keys() for _, value in steps):
             self.parameters[name] = steps
             return
@@ -198,6 +185,7 @@ class Sections:
         )
 
     def _used_by_dynamics(self) -> set[str]:
+        """Return the names that the flows and equations use, also through derived quantities."""
         pending = [*(flow.amount for flow in self.flows.values()), *self.equations.values()]
         used: set[str] = set()
         while pending:
@@ -210,12 +198,11 @@ class Sections:
         """Return a parameter that turns from 0 to 1 at `time`."""
         if time <= 0:
             return al.ONE
-        if time not in self._clocks:
-            self._clocks[time] = self.symbols.fresh(
-                f"after_{time:f}".rstrip("0").rstrip(".").replace(".", "_")
-            )
-            self.parameters[self._clocks[time]] = [(0.0, al.ZERO), (time, al.ONE)]
-        return al.name(self._clocks[time])
+        if time not in self._switches:
+            stem = f"after_{time:f}".rstrip("0").rstrip(".").replace(".", "_")
+            self._switches[time] = self.symbols.fresh(stem)
+            self.parameters[self._switches[time]] = [(0.0, al.ZERO), (time, al.ONE)]
+        return al.name(self._switches[time])
 
     def _recorded(self, name: str, time: float) -> Node:
         """Return a compartment's value at `time`, as its present value less its change since."""
@@ -229,6 +216,7 @@ class Sections:
 
 
 def _reset(name: str, value: Node) -> Flow:
+    """Return the move that brings a compartment to a value."""
     if value == al.ZERO:
         return Flow(name, "", al.name(name))
     return Flow("", name, al.subtract(value, al.name(name)))

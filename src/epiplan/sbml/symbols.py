@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
 from epiplan import expressions as ex
@@ -15,7 +15,24 @@ BUILT_IN = ("t", "pi")
 
 
 class Identifiers:
-    """This resolves identifiers. As in SBML, a species stands for its concentration or amount."""
+    """Identifiers say what each part of a model is, and give its formulas as expressions.
+
+    As in SBML, a species' identifier stands for its concentration, or else for its amount.
+
+    Attributes:
+        variables: These are the species, the parameters and the volumes, by identifier. A
+            reaction's local parameter has the identifier `reaction.parameter`.
+        assigned: These are the assignment rules, by their variable.
+        rated: These are the rate rules, by their variable.
+        initialised: These are the initial assignments, by their variable.
+        timed: Events set these variables.
+        reacting: Reactions may change these species.
+        moving: These variables follow a differential equation.
+        changing: Rules, events or reactions change these variables.
+        diluted: These species are concentrations that change with their volume.
+        unit_volumes: These volumes are fixed at 1, and would only clutter the formulas.
+        names: This gives each identifier's name in the problem file, and `identifiers` the reverse.
+    """
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -28,35 +45,34 @@ class Identifiers:
         self.assigned = {x.getVariable(): x for x in model.getListOfRules() if x.isAssignment()}
         self.rated = {x.getVariable(): x for x in model.getListOfRules() if x.isRate()}
         self.initialised = {x.getSymbol(): x for x in model.getListOfInitialAssignments()}
-        self.timed = {
-            assignment.getVariable()
-            for event in model.getListOfEvents()
-            for assignment in event.getListOfEventAssignments()
-        }
-        self.reacting = {
+        events = model.getListOfEvents()
+        self.timed = {x.getVariable() for each in events for x in each.getListOfEventAssignments()}
+        ruled = {*self.assigned, *self.rated}
+        involved = {
             part.getSpecies()
             for reaction in self.reactions.values()
             for part in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
-            if (species := self.species.get(part.getSpecies())) is not None
-            and not (species.getBoundaryCondition() or species.getConstant())
+        }
+        free = {
+            k for k, x in self.species.items() if not (x.getBoundaryCondition() or x.getConstant())
         }
         # A free species that nothing changes is still a compartment, and so among the outputs.
-        self.reacting |= {
-            identifier
-            for identifier, species in self.species.items()
-            if not (
-                species.getBoundaryCondition() or species.getConstant() or self.changes(identifier)
-            )
+        self.reacting = (free & involved) | (free - ruled - self.timed)
+        self.moving = self.reacting | self.rated.keys()
+        self.changing = self.reacting | ruled | self.timed
+        concentrations = {k for k, x in self.species.items() if not x.getHasOnlySubstanceUnits()}
+        self.diluted = {
+            x for x in concentrations - ruled if self.species[x].getCompartment() in self.changing
         }
+        ones = {k for k, x in self.volumes.items() if not x.isSetSize() or x.getSize() == 1}
+        self.unit_volumes = ones - self.changing - self.initialised.keys()
         identifiers = [*self.variables, *self.reactions]
         self._taken = {*identifiers, *BUILT_IN, "and", "or"}
         self.names = {
             x: x if ex.is_name(x) and x not in BUILT_IN else self.fresh(x) for x in identifiers
         }
+        self._add_local_parameters()
         self.identifiers = {name: x for x, name in self.names.items()}
-        self.local_names: dict[tuple[str, str], str] = {}
-        self.local_values: dict[str, float] = {}
-        self._name_local_parameters()
 
     def fresh(self, stem: str) -> str:
         """Return an unused name that begins with `stem`, and reserve it."""
@@ -65,7 +81,8 @@ class Identifiers:
         self._taken.add(stem)
         return stem
 
-    def _name_local_parameters(self) -> None:
+    def _add_local_parameters(self) -> None:
+        """Make each a variable. Its name ends in its reaction's, if it would not be unique."""
         found = [
             (identifier, law.getParameter(at))
             for identifier, reaction in self.reactions.items()
@@ -76,34 +93,12 @@ class Identifiers:
         for reaction, parameter in found:
             own = parameter.getId()
             name = self.fresh(f"{own}_{reaction}" if uses[own] > 1 or own in self._taken else own)
-            self.local_names[reaction, own] = name
-            self.local_values[name] = (
-                parameter.getValue() if parameter.isSetValue() else float("nan")
-            )
-
-    def changes(self, identifier: str) -> bool:
-        """Return whether a rule, an event or a reaction changes a variable."""
-        return any(identifier in x for x in (self.assigned, self.rated, self.timed, self.reacting))
-
-    def is_unit_volume(self, identifier: str) -> bool:
-        """Return whether this is a fixed volume of 1, which would only clutter the formulas."""
-        volume = self.volumes.get(identifier)
-        if volume is None or self.changes(identifier) or identifier in self.initialised:
-            return False
-        return not volume.isSetSize() or volume.getSize() == 1
+            self.variables[f"{reaction}.{own}"], self.names[f"{reaction}.{own}"] = parameter, name
 
     def volume_of(self, identifier: str) -> Node:
         """Return the divisor that turns a species' amount into the value of its symbol."""
         species = self.species[identifier]
         return al.ONE if species.getHasOnlySubstanceUnits() else self.of(species.getCompartment())
-
-    def is_diluted(self, identifier: str) -> bool:
-        """Return whether this is a concentration that changes with its compartment's volume."""
-        species = self.species.get(identifier)
-        if species is None or species.getHasOnlySubstanceUnits():
-            return False
-        ruled = identifier in self.assigned or identifier in self.rated
-        return not ruled and self.changes(species.getCompartment())
 
     def of(self, identifier: str) -> Node:
         """Return the expression that an identifier stands for."""
@@ -111,14 +106,14 @@ class Identifiers:
             return self.rate(identifier)
         if identifier not in self.variables:
             raise Unsupported(f"{identifier!r} is no species, parameter, compartment or reaction")
-        return al.ONE if self.is_unit_volume(identifier) else al.name(self.names[identifier])
+        return al.ONE if identifier in self.unit_volumes else al.name(self.names[identifier])
 
     def formula(self, part: Any, reaction: str = "") -> Node:
         """Return an SBML element's formula, which may use the local parameters of `reaction`."""
 
         def meaning(identifier: str) -> Node:
-            local = self.local_names.get((reaction, identifier))
-            return al.name(local) if local else self.of(identifier)
+            local = f"{reaction}.{identifier}"
+            return self.of(local if local in self.variables else identifier)
 
         scope = Vocabulary(meaning, self.functions, self.rate_of)
         return translate(None if part is None else part.getMath(), scope)
@@ -127,40 +122,41 @@ class Identifiers:
         """Return a reaction's kinetic law."""
         return self.formula(self.reactions[reaction].getKineticLaw(), reaction)
 
-    def net_stoichiometry(self, reaction: Any) -> tuple[dict[str, Node], dict[str, Node]]:
-        """Return what is used up and what is made, net: S + I -> 2 I only turns S into I."""
-        fixed: dict[str, float] = {}
-        sides: tuple[dict[str, Node], dict[str, Node]] = ({}, {})
-        for made, parts in enumerate((reaction.getListOfReactants(), reaction.getListOfProducts())):
+    def net_stoichiometry(self, reaction: Any) -> dict[int, dict[str, Node]]:
+        """Return how much of each species is used up (under -1) and made (under 1).
+
+        The amounts are net, so S + I -> 2 I only turns one S into one I.
+        """
+        sides: dict[int, dict[str, Node]] = {-1: {}, 1: {}}
+        fixed: dict[str, float] = defaultdict(float)
+
+        def add(sign: int, species: str, count: Node) -> None:
+            sides[sign][species] = al.add([sides[sign].get(species, al.ZERO), count])
+
+        for sign, parts in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
             for part in parts:
-                species = part.getSpecies()
-                self.of(species)
-                if species not in self.reacting:
-                    continue
-                if part.isSetStoichiometryMath():
-                    count = self.checked(self.formula(part.getStoichiometryMath()))
-                    sides[made][species] = al.add([sides[made].get(species, al.ZERO), count])
-                else:
-                    number = part.getStoichiometry() / part.getDenominator()
-                    fixed[species] = fixed.get(species, 0) + (number if made else -number)
+                self.of(species := part.getSpecies())  # this refuses one that is not defined
+                if species in self.reacting and part.isSetStoichiometryMath():
+                    add(sign, species, self.checked(self.formula(part.getStoichiometryMath())))
+                elif species in self.reacting:
+                    fixed[species] += sign * part.getStoichiometry() / part.getDenominator()
         for species, number in fixed.items():
             if number:
-                side = sides[number > 0]
-                side[species] = al.add([side.get(species, al.ZERO), al.number(abs(number))])
+                add(1 if number > 0 else -1, species, al.number(abs(number)))
         return sides
 
     def change(self, species: str, count: Node, rate: Node) -> Node:
-        """Return how fast a reaction changes a species' symbol, or its amount if diluted."""
+        """Return how fast a reaction changes a species' value, or its amount if it is diluted."""
         factor = self.species[species].getConversionFactor() or self.model.getConversionFactor()
         amount = al.multiply([count, self.of(factor) if factor else al.ONE, rate])
-        return amount if self.is_diluted(species) else al.divide(amount, self.volume_of(species))
+        return amount if species in self.diluted else al.divide(amount, self.volume_of(species))
 
     def rate_of(self, variable: Node) -> Node:
         """Return SBML's rateOf, which is the right-hand side of the variable's equation."""
         if self.is_constant(variable):
             return al.ZERO
         identifier = self.identifiers.get(variable.name) if isinstance(variable, ex.Name) else None
-        if identifier is None or identifier in self.assigned or self.is_diluted(identifier):
+        if identifier is None or identifier in self.assigned or identifier in self.diluted:
             raise Unsupported(
                 f"rateOf({ex.to_text(variable)}) can be carried over only for a variable with a "
                 "rate rule, or a species in a fixed volume"
@@ -169,22 +165,20 @@ class Identifiers:
             return self.formula(self.rated[identifier])
         terms = []
         for name, reaction in self.reactions.items():
-            for made, side in enumerate(self.net_stoichiometry(reaction)):
+            for sign, side in self.net_stoichiometry(reaction).items():
                 if identifier in side:
                     change = self.change(identifier, side[identifier], self.rate(name))
-                    terms.append(change if made else al.negative(change))
+                    terms.append(change if sign > 0 else al.negative(change))
         return al.add(terms)
 
     def is_constant(self, node: Node) -> bool:
         """Return whether an expression keeps its value for all time."""
         for name in al.names_in(node):
-            if name == "t":
-                return False
             identifier = self.identifiers.get(name, "")
             if identifier in self.assigned:
                 if not self.is_constant(self.formula(self.assigned[identifier])):
                     return False
-            elif self.changes(identifier) or self.is_diluted(identifier):
+            elif name == "t" or identifier in self.changing or identifier in self.diluted:
                 return False
         return True
 
@@ -193,26 +187,21 @@ class Identifiers:
         if given := self.assigned.get(identifier) or self.initialised.get(identifier):
             return self.at_start(self.formula(given))
         element = self.variables[identifier]
-        if identifier in self.volumes and element.isSetSize():
-            return al.number(element.getSize())
         if identifier in self.species:
             size = self.at_start(self.of(element.getCompartment()))
             is_amount = element.getHasOnlySubstanceUnits()
             if element.isSetInitialAmount():
-                return al.divide(
-                    al.number(element.getInitialAmount()), al.ONE if is_amount else size
-                )
+                value = al.number(element.getInitialAmount())
+                return value if is_amount else al.divide(value, size)
             if element.isSetInitialConcentration():
                 value = al.number(element.getInitialConcentration())
-                return al.multiply([value, size if is_amount else al.ONE])
-        elif identifier not in self.volumes and element.isSetValue():
+                return al.multiply([value, size]) if is_amount else value
+        elif identifier in self.volumes:
+            if element.isSetSize():
+                return al.number(element.getSize())
+        elif element.isSetValue():
             return al.number(element.getValue())
         raise Unsupported(f"{identifier} has no initial value")
-
-    def is_state(self, identifier: str) -> bool:
-        """Return whether this becomes a compartment of the problem, under its own name."""
-        moves = identifier in self.reacting or identifier in self.rated
-        return moves and not self.is_diluted(identifier)
 
     def at_start(self, node: Node, keep_states: bool = False) -> Node:
         """Return an expression at time 0. With `keep_states`, compartments keep their names."""
@@ -223,25 +212,17 @@ class Identifiers:
             if self.is_constant(al.name(name)):
                 return al.name(name)
             identifier = self.identifiers[name]
-            kept = keep_states and self.is_state(identifier)
+            kept = keep_states and identifier in self.moving - self.diluted
             return al.name(name) if kept else self.initial(identifier)
 
         return al.substitute(node, meaning)
 
     def value(self, node: Node) -> float:
         """Return the number that a constant expression comes to."""
-
-        def meaning(name: str) -> Node:
-            if name == "pi":
-                return al.name(name)
-            if name in self.local_values:
-                return al.number(self.local_values[name])
-            return al.number(self.value(self.initial(self.identifiers[name])))
-
-        return al.evaluate(al.substitute(node, meaning))
+        return al.evaluate(node, lambda name: self.value(self.initial(self.identifiers[name])))
 
     def checked(self, node: Node) -> Node:
-        """Return `node`, unless it switches at a time that is not known beforehand."""
+        """Return `node`, but refuse it if it switches at a time that is not known beforehand."""
         for part in ex.walk(node):
             if isinstance(part, ex.Comparison) and not self.is_constant(part):
                 sides = [side for side in part.operands if not self.is_constant(side)]
