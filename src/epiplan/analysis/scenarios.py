@@ -175,24 +175,6 @@ def rival_verdict(
         return None
 
 
-def judged_everywhere(
-    problem: Problem, model: Model, plan: np.ndarray, in_base: Alternative | None
-) -> Alternative | None:
-    """Return a rival's verdict in all the scenarios, given its verdict in `base`."""
-    if in_base is None:
-        return None
-
-    def judge(own: Model, steps: np.ndarray) -> Alternative:
-        return (
-            in_base if own is model else judge_rival(own, steps, Accuracy(own, problem.solver), 0)
-        )
-
-    try:
-        return judged_in_each(problem, model, plan, judge)
-    except InputError:
-        return None
-
-
 def _objective(problem: Problem, objectives: Sequence[float | None]) -> float | None:
     """Return the objective by `over`, given its value in each scenario that is planned for."""
     return problem.combined([x for x in objectives if x is not None]) if problem.objective else None
