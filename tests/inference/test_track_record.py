@@ -9,9 +9,9 @@ from scipy import special
 
 import epiplan as ep
 from epiplan.inference.record.correction import CorrectedRecord
-from epiplan.inference.record.pooling import NormalLikelihood
 from epiplan.inference.record.track_record import HORIZONS, PastForecasts
 from epiplan.inference.scores import LEVELS
+from epiplan.inference.tracking.clouds import NormalLikelihood
 from tests.inference import regions
 from tests.inference.regions import quantile
 
@@ -94,7 +94,7 @@ def test_likelihoods_multiply_as_normal_ones_do():
     normal = np.random.default_rng(0).standard_normal((1, 100_000))
     # With the prior Normal(0, 1), one reading y of variance 1 gives Normal(y / 2, 1 / 2).
     each = [NormalLikelihood.of(y / 2 + normal / np.sqrt(2)) for y in (1, 2, 3)]
-    draws = NormalLikelihood.product(each, 1).draws(normal)
+    draws = NormalLikelihood.product(each, 1).draws(100_000, np.random.default_rng(1))
     assert [draws.mean(), draws.var()] == pytest.approx([6 / 4, 1 / 4], abs=0.02)
 
 

@@ -1,4 +1,4 @@
-"""The verb `fit`."""
+"""This module has the verb `fit`."""
 
 from __future__ import annotations
 

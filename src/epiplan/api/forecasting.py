@@ -1,4 +1,4 @@
-"""The verbs `forecast` and `backtest`."""
+"""This module has the verbs `forecast` and `backtest`."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterable
 from contextlib import closing
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 from epiplan.api.fitting import as_known, count_regions
@@ -25,6 +26,7 @@ from epiplan.inference.forecasting import (
 from epiplan.inference.hub import Hub
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.scores import LEVELS
+from epiplan.inference.tracking.resuming import FILTERS, to_bytes
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.outcomes.forecasts import Forecasts, NextReport
 from epiplan.outcomes.outcome import Outcome
@@ -34,13 +36,14 @@ from epiplan.results import Result, make_result
 from epiplan.studies import backtest as backtests
 from epiplan.studies import choose_runner
 
-_DAYS_AHEAD = 28
+_DAYS_AHEAD = 28  # the forecast hubs ask for four weeks
 
 
 def forecast(
     problem: Problem,
     ahead: float | None = None,
     *,
+    start: Result | str | os.PathLike[str] | None = None,
     as_of: Any = None,
     hub: str | os.PathLike[str] | None = None,
     model: str | None = None,
@@ -53,11 +56,15 @@ def forecast(
 
     The result is that of `fit`, with the quantiles in `result.tables["forecast"]`. Given a `hub`'s
     tasks.json and a `model` such as "team-name", its folder also holds a file for that hub.
+
+    `start` is an earlier forecast, or its folder. The filters go on from there, and read only the
+    rows that are new or revised. If the model has changed, they begin again.
     """
     require_problem(problem, "forecast")
     require_values(problem, "forecast", of_controls=False)
     ahead, progress, watch = _ahead(problem, ahead), progress or silent, Stopwatch()
     problem = as_known(problem, as_of)
+    earlier = _filters_of(start)
     if model and not hub:
         raise InputError("--model names a file for a hub, so it needs --hub TASKS.json.")
     runner = choose_runner(count_regions(problem), workers, client, scheduler)
@@ -67,13 +74,15 @@ def forecast(
         submission = Hub(problem, hub, model) if hub else None
         furthest = max(ahead, submission.ahead) if submission else ahead
         reach = reach_of(posterior, furthest)
-        fit, findings, files = fit_and_describe(posterior, progress, watch, reach, runner)
+        fit, findings, files = fit_and_describe(posterior, progress, watch, reach, runner, earlier)
         progress("Forecasting")
         forecasts = predict(fit, furthest)
     if submission:
         files |= submission.file(forecasts)
         findings.warnings += submission.warnings
         forecasts = [x.within(ahead, problem.time.slack) for x in forecasts]
+    if fit.states:
+        files[FILTERS] = to_bytes(fit.states)
     watch.lap("forecast")
     summary = Forecasts(
         ahead=ahead,
@@ -108,6 +117,22 @@ def backtest(
         findings = backtests.backtest(problem, times, ahead, runner, progress or silent)
     findings.add(Outcome(seconds={"forecast": time.perf_counter() - started}))
     return make_result("backtest", problem, findings)
+
+
+def _filters_of(start: object) -> bytes | None:
+    """Return the filters that an earlier result or its folder holds, if it has any."""
+    if start is None or isinstance(start, Result):
+        return None if start is None else start._files.get(FILTERS)
+    folder = Path(start).expanduser() if isinstance(start, str | os.PathLike) else None
+    try:
+        if folder and (folder / "summary.json").exists():
+            return (folder / FILTERS).read_bytes() if (folder / FILTERS).exists() else None
+    except OSError as error:
+        raise InputError(f"start: cannot read {error.filename}: {error.strerror}.") from None
+    raise InputError(
+        f"start: {folder or type(start).__name__} is not a result. Give an earlier forecast, or "
+        "the folder that holds it."
+    )
 
 
 def _ahead(problem: Problem, ahead: float | None) -> float:

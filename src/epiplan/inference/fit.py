@@ -1,4 +1,4 @@
-"""The result of fitting, whether a sampler or a particle filter found it.
+"""This module defines the result of fitting, whether a sampler or a particle filter found it.
 
 Everything that is made from a fit reads one `Fit`: its tables and summary, its forecasts and the
 problem that goes on from it. So they all rest on the same draws, and share one verdict.
@@ -18,6 +18,7 @@ from epiplan.analysis.trajectories import QUANTILES
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.predictive import PredictiveCheck
 from epiplan.inference.record.learning import Learnt, untested
+from epiplan.inference.tracking.resuming import FilterState
 from epiplan.observation.likelihood import Independent
 from epiplan.observation.series import Observations
 from epiplan.outcomes.findings import Findings, Table
@@ -26,29 +27,30 @@ from epiplan.outcomes.fits import Sampling
 
 @dataclass(frozen=True, eq=False)
 class PathDraws:
-    """Joint draws of some expressions along the fitted epidemic, and of the inputs behind them."""
+    """These are joint draws of expressions along the fitted epidemic, and of their inputs."""
 
     values: np.ndarray  # shaped (times, expressions, draws)
-    # The inputs that the data or those values depend on. A drift is as at the last time.
+    # The data or those values depend on these inputs. Each drift is as at the last time.
     inputs: dict[str, np.ndarray]
     effective: float  # how many independent draws they are worth
-    is_corrected: bool = False  # by the track record. The inputs then hold each drift's path ahead
+    is_corrected: bool = False  # by the track record, and the inputs then hold the drifts' paths
 
 
 class Fit(ABC):
-    """A posterior's draws, with the checks on them and the epidemics that they imply."""
+    """A fit holds a posterior's draws, the checks on them, and the epidemics that they imply."""
 
     def __init__(self, posterior: Posterior, ahead: float, generator: np.random.Generator) -> None:
         """Prepare to predict reports up to `ahead` past the last observation."""
         self.posterior, self.model, self.generator = posterior, posterior.model, generator
-        # Each series, with the reports to come as further rows.
+        # These are the series, with the reports to come as further rows.
         self.extended = [x.extended(posterior.last_time + ahead) for x in posterior.series]
         self.learnt, self.track_record = Learnt(), untested(posterior)
+        self.states: dict[str, FilterState] = {}  # by region, from which a later fit can go on
 
     @property
     @abstractmethod
     def sampling(self) -> Sampling:
-        """How the draws were made, and whether that converged."""
+        """Return how the draws were made, and whether that converged."""
 
     @abstractmethod
     def along(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> PathDraws:
@@ -68,7 +70,7 @@ class Fit(ABC):
     @property
     @abstractmethod
     def comparison(self) -> PredictiveCheck:
-        """The data beside the data that the fitted model would produce."""
+        """Return the data beside the data that the fitted model would produce."""
 
     @abstractmethod
     def _faults(self) -> list[str]:
@@ -76,13 +78,13 @@ class Fit(ABC):
 
     @cached_property
     def doubts(self) -> tuple[str, ...]:
-        """Why these draws cannot be trusted. A sound fit has no doubts."""
+        """Return why these draws cannot be trusted. A sound fit has no doubts."""
         inherited = self.posterior.problem.draws.doubts
         return (*self._faults(), *self.comparison.misfits, *inherited)
 
     @property
     def carried_doubts(self) -> tuple[str, ...]:
-        """Why a plan that is made from these draws cannot be trusted."""
+        """Return the doubts."""
         return self.doubts
 
     @abstractmethod

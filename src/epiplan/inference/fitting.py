@@ -1,4 +1,4 @@
-"""From a problem to its `Fit`, and from that to what `fit` and `forecast` report."""
+"""This module goes from a problem to its `Fit`, and on to what `fit` and `forecast` report."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from epiplan.inference.regional_fit import folded
 from epiplan.inference.regions import Workers, regional_fit
 from epiplan.inference.sampler import sampled_fit
 from epiplan.inference.tracking.follow import Effort
+from epiplan.inference.tracking.resuming import from_bytes
 from epiplan.inference.tracking.tracked import tracked_fit
 from epiplan.model import Control
 from epiplan.outcomes.findings import Findings, Progress, attempt, doubted
@@ -35,21 +36,23 @@ def infer(
     workers: Workers | None = None,
     *,
     is_quick: bool = False,
+    earlier: bytes | None = None,
 ) -> Fit:
     """Fit by a particle filter if a parameter drifts or there is chance, and else by sampling.
 
     The fit can predict the reports that are due within `ahead` of the last observation. If there
     are any, they are what the filters must agree on, and with `is_quick` two filters may be enough.
-    Regions that do not mix are shared out among the `workers`.
+    Regions that do not mix are shared out among the `workers`. Filters go on from the
+    `earlier` ones, which are the content of a result's filters.zip.
     """
     solver, model = posterior.problem.solver, posterior.model
     deadline = time.perf_counter() + (solver.time_limit or DEFAULT_TIME_LIMIT)
     generator = np.random.default_rng([solver.seed, 2])
     effort = Effort(progress, deadline, "reports" if ahead else "unknowns", is_quick)
     if posterior.regions:
-        return regional_fit(posterior, ahead, generator, effort, workers)
+        return regional_fit(posterior, ahead, generator, effort, workers, from_bytes(earlier))
     if model.drifts or model.chance:
-        return tracked_fit(posterior, ahead, generator, effort)
+        return tracked_fit(posterior, ahead, generator, effort, from_bytes(earlier).get(""))
     return sampled_fit(posterior, ahead, generator, progress, deadline)
 
 
@@ -59,13 +62,14 @@ def fit_and_describe(
     watch: Stopwatch,
     ahead: float = 0.0,
     workers: Workers | None = None,
+    earlier: bytes | None = None,
 ) -> tuple[Fit, Findings, dict[str, bytes]]:
     """Return the fit, all that it found, and the files of the problem that goes on from it."""
     check_size(posterior.model)
     check_plan_from(posterior)
     check_outcomes(posterior.problem)
     watch.lap("build")
-    fit = infer(posterior, progress, ahead, workers)
+    fit = infer(posterior, progress, ahead, workers, earlier=earlier)
     watch.lap("solve")
     progress("Comparing the fit with the data")
     outcome = Outcome(sampler=fit.sampling, track_record=fit.track_record)

@@ -1,4 +1,4 @@
-"""Each series' next reports, as joint draws and as quantiles.
+"""This module forecasts each series' next reports, as joint draws and as quantiles.
 
 Each of a fit's draws gives an expected report, and the series' own noise is added to it. The track
 record then corrects those draws. Regions that were fitted apart are made to rise together as their
@@ -16,21 +16,21 @@ from epiplan.errors import InputError
 from epiplan.inference.fit import Fit
 from epiplan.inference.posterior import Posterior, last_row
 from epiplan.inference.predictive import series_columns
-from epiplan.inference.record.learning import Learnt
+from epiplan.inference.record.learning import Learnt, joint_ranks
 from epiplan.inference.scores import LEVELS
-from epiplan.inference.tracking.steering import joint_ranks, sound_paths
+from epiplan.inference.tracking.clouds import sound_draws
 from epiplan.observation.noise import NOISES
 from epiplan.observation.series import Observations
 from epiplan.outcomes.findings import Table, stacked
 from epiplan.outcomes.forecasts import period_end
 from epiplan.problem import DataSpec, Element, Problem
 
-_MOST_REPORTS = 1000  # of one series
+_MOST_REPORTS = 1000  # of one series, which bounds the memory of their draws at 32 MB
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """The forecast of one series from one origin."""
+    """A forecast predicts one series from one origin."""
 
     series: Element
     spec: DataSpec  # its own, or that of another group in its section
@@ -51,7 +51,7 @@ class Forecast:
 
 @dataclass(frozen=True, eq=False)
 class Drawn:
-    """One series' rows to come, as the model alone draws them."""
+    """This holds one series' rows to come, as the model alone draws them."""
 
     series: Observations  # it says how the rows are dated and summed
     spec: DataSpec  # as it was known
@@ -82,7 +82,7 @@ def predict(fit: Fit, ahead: float) -> list[Forecast]:
                 f"{posterior.problem.place('parameters')}: the model breaks down after the data "
                 "for every draw. Forecast less far ahead, or narrow the priors."
             )
-        drawn.append(Drawn(series, series.spec, longer.ends[-len(own) :], sound_paths(own)))
+        drawn.append(Drawn(series, series.spec, longer.ends[-len(own) :], own[:, sound_draws(own)]))
     return forecasts_of(posterior, drawn, posterior.today, ahead, fit.learnt, fit.generator)
 
 
@@ -155,27 +155,20 @@ def _with_the_rest(
 
 def assumed_levels(posterior: Posterior) -> dict[str, float]:
     """Return each control's level in force today, which a forecast assumes to go on."""
-    return {
-        str(x.name): past.before(posterior.known_until, x.rest)[0] if past else x.rest
-        for x in posterior.controls
-        for past in [posterior.followed.get(x.name)]
-    }
+    levels = {str(x.name): x.rest for x in posterior.controls}
+    for name, past in posterior.followed.items():
+        levels[name] = past.before(posterior.known_until, levels[name])[0]
+    return levels
 
 
 def quantile_table(problem: Problem, forecasts: list[Forecast]) -> Table:
     """Return the forecasts as a long table of quantiles, with the hubverse's names for columns."""
-    return stacked(
-        [
-            {
-                **task_columns(problem, forecast, np.repeat(np.arange(len(q)), LEVELS.size)),
-                "output_type": "quantile",
-                "output_type_id": np.tile(LEVELS, len(q)),
-                "value": q.ravel(),
-            }
-            for forecast in forecasts
-            for q in [forecast.quantiles]
-        ]
-    )
+    parts = []
+    for x in forecasts:
+        rows, levels = np.indices(x.quantiles.shape).reshape(2, -1)
+        kinds = {"output_type": "quantile", "output_type_id": LEVELS[levels]}
+        parts.append(task_columns(problem, x, rows) | kinds | {"value": x.quantiles.ravel()})
+    return stacked(parts)
 
 
 def task_columns(problem: Problem, forecast: Forecast, rows: np.ndarray) -> Table:
@@ -192,6 +185,7 @@ def task_columns(problem: Problem, forecast: Forecast, rows: np.ndarray) -> Tabl
 
 
 def _check(problem: Problem, series: Observations, ahead: float, reach: float) -> None:
+    """Refuse a series that cannot be forecast for `ahead`, or `reach` past its last row."""
     place, usual = problem.place("data", series.name), series.spec.rows.usual_at(series.ends[-1])
     if series.spec.noise == "relative":
         raise InputError(

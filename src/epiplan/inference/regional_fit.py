@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from epiplan.expressions import listed
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.predictive import PredictiveCheck
 from epiplan.inference.tracking.paths import FilteredFit, Paths
+from epiplan.inference.tracking.resuming import FilterState
 from epiplan.inference.tracking.transition import Readout
 from epiplan.outcomes.findings import Findings, Table, stacked
 from epiplan.outcomes.fits import Sampling, Tracking
@@ -37,10 +39,11 @@ class RegionPart:
     doubts: tuple[str, ...]
     reports: dict[str, np.ndarray]
     integrator: str
+    state: FilterState
 
 
 class RegionalFit(FilteredFit):
-    """The fits of the regions as one. Its doubts are the regions' own, and stay with them."""
+    """This joins the fits of the regions. A doubt about any region is a doubt about the whole."""
 
     def __init__(
         self,
@@ -50,13 +53,13 @@ class RegionalFit(FilteredFit):
         parts: dict[str, RegionPart],
         borrowed: dict[str, str],
     ) -> None:
-        """`borrowed` says why each of the other regions could not be fitted."""
+        """Join the `parts`. `borrowed` says why each of the other regions could not be fitted."""
         super().__init__(posterior, ahead, generator)
         self.parts, self.borrowed, self._for_paths = parts, borrowed, generator.spawn(1)[0]
+        self.states = {label: x.state for label, x in parts.items()}
 
     @cached_property
     def paths(self) -> Paths:
-        """The regions' draws, put in the whole model's rows."""
         own = [x.paths for x in self.parts.values()]
         longest = max(own, key=lambda x: len(x.ahead))
         last, count = longest.last, PATHS + self.posterior.spec.draws
@@ -69,22 +72,20 @@ class RegionalFit(FilteredFit):
         drawn = self.model.inputs.sample(count, self._for_paths)
         whole, joined = self._joined([x.whole for x in own], drawn)
         self._add_totals(whole, joined, longest.times)
-        found = {}
-        for name, arrays in (("ends", [x.ends for x in own]), ("ahead", [*map(ahead, own)])):
-            found[name] = self._joined(arrays, drawn)[0]
-            totals = whole[last:][: len(found[name]), ~joined]
-            found[name][:, ~joined] = totals.take(range(found[name].shape[2]), 2, mode="wrap")
-        carried = frozenset(
-            x for model in self.posterior.regions.values() for x in model.inputs.names
-        )
-        variance = float(np.median([x.variance for x in own]))
+
+        def from_today(arrays: list[np.ndarray]) -> np.ndarray:
+            found = self._joined(arrays, drawn)[0]
+            totals = whole[last:][: len(found), ~joined]
+            found[:, ~joined] = totals.take(range(found.shape[2]), 2, mode="wrap")
+            return found
+
         return replace(
             longest,
             whole=whole,
-            carried=carried,
-            variance=variance,
-            ends=found["ends"],
-            ahead=found["ahead"],
+            ends=from_today([x.ends for x in own]),
+            ahead=from_today([*map(ahead, own)]),
+            carried=frozenset(x for y in self.posterior.regions.values() for x in y.inputs.names),
+            variance=float(np.median([x.variance for x in own])),
         )
 
     def _joined(
@@ -120,17 +121,12 @@ class RegionalFit(FilteredFit):
         """Fill in the totals that read several regions, by the midpoint rule along the paths."""
         if joined.all():
             return
-        size = self.model.inputs.dimension
-        rates = [
-            x.rate for x, is_in in zip(self.model.states, joined[size:], strict=True) if not is_in
-        ]
-        read = Readout(self.model, rates)
+        totals = compress(self.model.states, ~joined[self.model.inputs.dimension :])
+        read = Readout(self.model, [x.rate for x in totals])
         for step, length in enumerate(np.diff(times), 1):
             whole[step, ~joined] = whole[step - 1, ~joined]
             middle = whole[step - 1 : step + 1].mean(axis=0)
-            whole[step, ~joined] += length * read(
-                times[step] - length / 2, *np.split(middle, [size])
-            )
+            whole[step, ~joined] += length * read(times[step] - length / 2, middle)
 
     @property
     def sampling(self) -> Sampling:
@@ -138,6 +134,8 @@ class RegionalFit(FilteredFit):
         return replace(
             max(each, key=lambda x: x.rhat),
             method="a regularised particle filter and smoother in each region",
+            converged=all(x.converged for x in each),
+            steps=max(x.steps for x in each),
             evaluations=sum(x.evaluations for x in each),
             ess=min(x.ess for x in each),
         )
@@ -165,14 +163,10 @@ class RegionalFit(FilteredFit):
             for label in self.posterior.regions
         }
         findings.add(Outcome(regions=regions))
-        doubts = {
-            k: [f"The fit of {k} cannot be trusted. {x}" for x in part.doubts]
-            for k, part in self.parts.items()
-        }
         borrowing = {
             k: [f"{k} borrows from the other regions. {x}"] for k, x in self.borrowed.items()
         }
-        findings.warnings[:0] = [*folded(borrowing), *folded(doubts)]
+        findings.warnings[:0] = folded(borrowing)
         return findings
 
     def _merged(self, each: Mapping[str, Findings]) -> Findings:
@@ -191,18 +185,12 @@ class RegionalFit(FilteredFit):
         return merged
 
     def _faults(self) -> list[str]:
-        return []
-
-    @property
-    def carried_doubts(self) -> tuple[str, ...]:
-        return (*self.doubts, *folded({k: x.doubts for k, x in self.parts.items()}))
+        inherited = self.posterior.problem.draws.doubts
+        own = {k: [y for y in x.doubts if y not in inherited] for k, x in self.parts.items()}
+        return list(folded({k: [f"In {k}: {x}" for x in doubts] for k, doubts in own.items()}))
 
     def next_reports(self) -> dict[str, np.ndarray]:
-        return {
-            name: x.astype(float)
-            for part in self.parts.values()
-            for name, x in part.reports.items()
-        }
+        return {name: x for part in self.parts.values() for name, x in part.reports.items()}
 
 
 def folded(warnings: Mapping[str, Sequence[str]]) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """This module follows each of many regions that do not mix with a filter of its own.
 
 First each region replays its past alone. That gives the track record, and what the region's data
-say of the unknowns that all share (see `record/pooling.py`). Then each is followed again from a
+say of the unknowns that all share (see `tracking/clouds.py`). Then each is followed again from a
 prior that holds the other regions' data, and its draws are lined up with theirs.
 `regional_fit.py` joins them.
 """
@@ -20,11 +20,12 @@ from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.record.learning import Learnt, Lessons
-from epiplan.inference.record.pooling import NormalLikelihood
-from epiplan.inference.record.track_record import Issued, record_origins, span_of
+from epiplan.inference.record.track_record import record_origins, span_of
 from epiplan.inference.regional_fit import PATHS, RegionalFit, RegionPart
+from epiplan.inference.tracking.clouds import NormalLikelihood
 from epiplan.inference.tracking.follow import Effort, follow, with_shared
-from epiplan.inference.tracking.replay import Replayed, replay
+from epiplan.inference.tracking.replay import replay
+from epiplan.inference.tracking.resuming import FilterState, issued_by
 from epiplan.inference.tracking.schedule import stops_of
 from epiplan.inference.tracking.space import EpidemicSpace
 from epiplan.inference.tracking.tracked import TrackedFit, reach_for_record
@@ -36,7 +37,7 @@ _MOST_TASKS = 16  # each builds the whole model, so there must not be one for ea
 
 
 class Workers(Protocol):
-    """Where tasks run. The runners of `studies/` are such."""
+    """Workers run tasks, as the runners of `studies/` do."""
 
     capacity: int
 
@@ -48,34 +49,23 @@ class Workers(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
-    """What one region's filter is told of the others."""
+class _Common:
+    """This is what every region's filter is told."""
 
-    pilot: np.ndarray
-    others: NormalLikelihood
     learnt: Learnt
-    # The same in every region: the shared unknowns' scores, and a normal number for each path
-    # ahead.
-    shared: np.ndarray
-    common: np.ndarray
-    seconds: float  # its share of the time limit
+    shared: np.ndarray  # the scores of the shared unknowns, shaped (unknowns, draws)
+    normals: np.ndarray  # a number for each path ahead, by which the regions rise together
+    seconds: float  # a region's share of the time limit
 
 
 def replay_regions(
     posterior: Posterior, origins: list[float], ahead: float, workers: Workers | None
-) -> dict[str, Replayed | str]:
-    """Return each region's forecasts from the origins, `ahead` or further, or why it has none."""
+) -> dict[str, FilterState]:
+    """Return the regions' states, which hold forecasts from the origins for `ahead` or further."""
     span = span_of(posterior, ahead)
     jobs = dict.fromkeys(posterior.regions, (origins, span))
     reach = max(posterior.today - posterior.last_time, 0) + span
-    return _in_each(posterior, reach, _replayed, jobs, workers)
-
-
-def issued_by(replays: Mapping[str, Replayed | str]) -> dict[str, dict[float, Issued]]:
-    """Return the forecasts of all the regions' series."""
-    return {
-        k: x for own in replays.values() if not isinstance(own, str) for k, x in own.issued.items()
-    }
+    return _in_each(posterior, reach, replay, jobs, workers)[0]
 
 
 def regional_fit(
@@ -84,42 +74,37 @@ def regional_fit(
     generator: np.random.Generator,
     effort: Effort,
     workers: Workers | None,
+    earlier: Mapping[str, FilterState],
 ) -> RegionalFit:
     """Fit each region, with what the others say of the shared unknowns and of the track record."""
-    count = len(posterior.regions)
+    count, ahead = len(posterior.regions), reach_for_record(posterior, ahead)
     effort.progress(f"Replaying the past in {count} regions")
-    replays = replay_regions(posterior, record_origins(posterior, [posterior.today]), 0, workers)
-    lessons, faults = Lessons(posterior, issued_by(replays)), dict[str, str]()
-    pilots: dict[str, Replayed] = {}
-    for label, found in replays.items():
-        if isinstance(found, str) or found.fault:
-            faults[label] = found if isinstance(found, str) else found.fault
-        else:
-            pilots[label] = found
+    origins, span = record_origins(posterior, [posterior.today]), span_of(posterior, 0)
+    replays = {label: (origins, span, earlier.get(label)) for label in posterior.regions}
+    states, faults = _in_each(posterior, ahead, replay, replays, workers)
+    lessons = Lessons(posterior, issued_by(states))
+    faults |= {label: x.fault for label, x in states.items() if x.fault}
 
-    size, draws, learnt = len(posterior.shared), posterior.spec.draws, lessons.at(posterior.today)
-    own = {label: x.likelihood for label, x in pilots.items()}
-    pooled = NormalLikelihood.product(list(own.values()), size)
-    shared = pooled.draws(generator.standard_normal((size, 2 * draws)))
-    common = generator.standard_normal(PATHS + draws)
+    size, draws = len(posterior.shared), posterior.spec.draws
+    own = {label: x.shared for label, x in states.items() if not x.fault}
     at_once = min(workers.capacity if workers else 1, _MOST_TASKS, count)
-    seconds = (effort.deadline - time.perf_counter()) * at_once / count
-    jobs = {
-        label: (_Job(x.particles, others, learnt, shared, common, seconds),)
-        for label, x in pilots.items()
-        for others in [NormalLikelihood.product([y for k, y in own.items() if k != label], size)]
-    }
+    common = _Common(
+        learnt=lessons.at(posterior.today),
+        shared=NormalLikelihood.product(list(own.values()), size).draws(2 * draws, generator),
+        normals=generator.standard_normal(PATHS + draws),
+        seconds=(effort.deadline - time.perf_counter()) * at_once / count,
+    )
+    jobs = {}
+    for label in own:
+        others = NormalLikelihood.product([x for k, x in own.items() if k != label], size)
+        jobs[label] = states[label], others, common
     effort.progress(f"Following the data in {count} regions")
-    ahead, parts = reach_for_record(posterior, ahead), dict[str, RegionPart]()
-    for label, part in _in_each(posterior, ahead, _followed, jobs, workers).items():
-        if isinstance(part, str):
-            faults[label] = part
-        else:
-            parts[label] = part
+    parts, later_faults = _in_each(posterior, ahead, _followed, jobs, workers)
+    faults |= later_faults
     if not parts:
         raise InputError(next(iter(faults.values())))
     fit = RegionalFit(posterior, ahead, generator, parts, faults)
-    fit.learnt, fit.track_record = learnt, lessons.track_record()
+    fit.learnt, fit.track_record = common.learnt, lessons.track_record()
     return fit
 
 
@@ -129,19 +114,17 @@ def _in_each(
     work: Callable[..., Any],
     jobs: Mapping[str, tuple[Any, ...]],
     workers: Workers | None,
-) -> dict[str, Any]:
-    """Return `work(space, generator, *job)` for each region, or the text of its input error."""
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Return `work(space, seed, *job)` by region, and the errors of the regions where it fails."""
     if workers is None or workers.capacity == 1:
-        return _in_some(posterior, ahead, work, jobs)
-    labels, tasks = list(jobs), min(workers.capacity, _MOST_TASKS, len(jobs))
-    futures = [
-        workers.submit(
-            _in_some, posterior.problem, ahead, work, {x: jobs[x] for x in labels[k::tasks]}
-        )
-        for k in range(tasks)
-    ]
-    found = {label: x for future in futures for label, x in workers.result(future).items()}
-    return {label: found[label] for label in labels}
+        found = _in_some(posterior, ahead, work, jobs)
+    else:
+        tasks = min(workers.capacity, _MOST_TASKS, len(jobs))
+        shares = [dict(list(jobs.items())[k::tasks]) for k in range(tasks)]
+        futures = [workers.submit(_in_some, posterior.problem, ahead, work, x) for x in shares]
+        found = {label: x for future in futures for label, x in workers.result(future).items()}
+    faults = {label: found[label] for label in jobs if isinstance(found[label], str)}
+    return {label: found[label] for label in jobs if label not in faults}, faults
 
 
 def _in_some(
@@ -150,18 +133,18 @@ def _in_some(
     work: Callable[..., Any],
     jobs: Mapping[str, tuple[Any, ...]],
 ) -> dict[str, Any]:
+    """Do one worker's share of `_in_each`. A region that fails gives the text of its error."""
     found = {}
     with sole_use_of_cores():
         posterior = Posterior(whole) if isinstance(whole, Problem) else whole
         times = stops_of(posterior, ahead)
         for label, job in jobs.items():
             # A region's random numbers depend neither on the other regions nor on the workers.
-            # They do depend on the name of `work`, so that the two passes are independent.
-            keys = [zlib.crc32(text.encode()) for text in (label, work.__name__)]
-            generator = np.random.default_rng([posterior.problem.solver.seed, *keys])
+            seed = [posterior.problem.solver.seed, zlib.crc32(label.encode())]
             try:
-                space = EpidemicSpace(posterior.region(label), ahead, times)
-                found[label] = work(space, generator, *job)
+                found[label] = work(
+                    EpidemicSpace(posterior.region(label), ahead, times), seed, *job
+                )
             except InputError as fault:
                 found[label] = str(fault)
             except (ArithmeticError, np.linalg.LinAlgError) as fault:
@@ -169,35 +152,35 @@ def _in_some(
     return found
 
 
-def _replayed(
-    space: EpidemicSpace, generator: np.random.Generator, origins: list[float], span: float
-) -> Replayed:
-    return replay(space, origins, span, generator)
-
-
-def _followed(space: EpidemicSpace, generator: np.random.Generator, job: _Job) -> RegionPart:
-    effort = Effort(
-        silent, time.perf_counter() + job.seconds, "reports", is_quick=True, paths=PATHS
-    )
-    found = follow(space, job.pilot, generator, effort, job.others)
-    last = with_shared(space, found.last[:, : job.shared.shape[1]], job.shared)
+def _followed(
+    space: EpidemicSpace,
+    seed: list[int],
+    state: FilterState,
+    others: NormalLikelihood,
+    common: _Common,
+) -> RegionPart:
+    """Follow one region given the `others`' data, and give its draws the common shared unknowns."""
+    generator = np.random.default_rng([*seed, 0, 3])
+    effort = Effort(silent, time.perf_counter() + common.seconds, "reports", True, PATHS)
+    found = follow(space, state, generator, effort, others)
+    last = with_shared(space, found.last[:, : common.shared.shape[1]], common.shared)
     paths = found.paths.take(range(PATHS), axis=2, mode="wrap")
-    paths[-1] = with_shared(space, paths[-1], job.shared[:, :PATHS])
+    paths[-1] = with_shared(space, paths[-1], common.shared[:, :PATHS])
     paths[:, space.fixed] = paths[-1, space.fixed]
-    fit = TrackedFit(space, generator, replace(found, last=last, paths=paths), job.common)
-    fit.learnt = job.learnt
+    fit = TrackedFit(space, generator, replace(found, last=last, paths=paths), common.normals)
+    fit.learnt = common.learnt
     # Single precision halves what must be sent and held, and is far finer than any draw.
     small = {
         k: getattr(fit.paths, k).clip(-_LARGEST, _LARGEST).astype(np.float32)
         for k in ("whole", "ends", "ahead")
     }
-    reports = {name: x.astype(np.float32) for name, x in fit.next_reports().items()}
     return RegionPart(
-        replace(fit.paths, **small),
-        fit.estimates(),
-        fit.comparison,
-        fit.sampling,
-        fit.doubts,
-        reports,
-        space.transition.integrator,
+        paths=replace(fit.paths, **small),
+        estimates=fit.estimates(),
+        comparison=fit.comparison,
+        sampling=fit.sampling,
+        doubts=fit.doubts,
+        reports=fit.next_reports(),
+        integrator=space.transition.integrator,
+        state=state,
     )

@@ -1,1 +1,1 @@
-"""How earlier forecasts fared, and the correction that is learnt from that."""
+"""This package scores the earlier forecasts, and learns a correction from how they fared."""

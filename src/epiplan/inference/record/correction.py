@@ -1,4 +1,4 @@
-"""Forecasts corrected by the record of those before them, each by what was known at its origin.
+"""This module corrects each forecast by the record that was known at its origin.
 
 Three steps follow each other, and each is judged by its own earlier forecasts.
 
@@ -26,6 +26,7 @@ from scipy import special
 from epiplan.inference.record.track_record import FEWEST_ORIGINS, HORIZONS, MEMORY, PastForecasts
 from epiplan.inference.record.trend import lagged, relative_rates, trend_quantiles
 from epiplan.inference.scores import LEVELS, weighted_interval_score
+from epiplan.inference.tracking.clouds import even_scores
 from epiplan.outcomes.forecasts import Misses, SeriesRecord
 
 SCORES = special.ndtri(LEVELS)
@@ -33,23 +34,34 @@ _LOW, _MEDIAN, _HIGH = (LEVELS.tolist().index(x) for x in (0.05, 0.5, 0.95))
 # Each level has a share that rises from 0 at the median to 1 at the 5% and 95% points.
 _IN_TAIL = np.minimum(np.abs(SCORES) / SCORES[_HIGH], 1)
 _PERIODS = np.arange(1, HORIZONS + 1)
-# Half-lives, in periods. That of the calibration is up to three times as long with few groups.
-_BIAS_LIFE, _WEIGHT_LIFE, _CALIBRATION_LIFE, _STALE_LIFE = 52, 26, 6, 4
-# The evidence that earns half of a change, in periods of one group.
-_BIAS_EVIDENCE, _WEIGHT_EVIDENCE, _WIDENING_EVIDENCE = 10, 8, 4
+# An earlier forecast counts half as much after each half-life, which is in periods.
+_BIAS_LIFE = 52
+_WEIGHT_LIFE = 26
+_STALE_LIFE = 4
+# Few groups need a longer record, so this one is multiplied by 1 + 3 / sqrt(groups).
+_CALIBRATION_LIFE = 6 / 1.4
+# This much evidence, in periods of one group, earns half of a change.
+_BIAS_EVIDENCE = 10
+_WEIGHT_EVIDENCE = 8
+_WIDENING_EVIDENCE = 4
 _NARROWING_EVIDENCE = np.where(SCORES < 0, 20, 70)  # by level, since risks lie in the upper tail
+_LEAST_EVIDENCE = 0.1  # with less, no level would move by more than a few hundredths of its miss
+_LEAST_WEIGHT = 1e-4  # of a period: a score that counts for less is not worth sorting
 _STALE_WIDENING = 0.4  # of the upper scores, when no recent forecast has been scored
 _SEASON = 0.1  # years: the standard deviation of the window around the same time last year
-_NEAR = 1.5  # periods: that of the window over horizons, whose scores are pooled
+_NEAR = 1.5  # periods: the standard deviation of the window over horizons, whose scores are pooled
 # The groups' errors are first taken to have this correlation, which counts as so many periods.
-_PRIOR_CORRELATION, _CORRELATION_EVIDENCE = 0.3, 3
-_TOLD = 3  # the horizon whose correction the summary gives
-_FARTHEST = 8.0  # no report counts as more standard deviations out than this
+_PRIOR_CORRELATION = 0.3
+_CORRELATION_EVIDENCE = 3
+_LEAST_SPREAD = 0.03  # is added to a forecast's relative spread, lest a sure one rule the bias
+_OUTLYING = 3.0  # standard deviations, at which an error is cut when means are taken
+_FARTHEST = 8.0  # standard deviations, beyond which a normal chance rounds to 1
+_TOLD = 3  # the summary gives the correction of this horizon, which is four periods ahead
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """How one series' forecast is moved: by factors on its quantiles, at each period ahead."""
+    """A correction moves one series' forecast by factors on its quantiles, at each period ahead."""
 
     latest: float  # the end of the row from which the periods count
     period: float
@@ -58,7 +70,7 @@ class Correction:
 
     @property
     def until(self) -> float:
-        """The last time that the record covers."""
+        """Return the last time that the record covers."""
         return self.latest + HORIZONS * self.period
 
     def applied(self, draws: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -71,11 +83,6 @@ class Correction:
         shifts = [np.interp(scores, SCORES, x) for x in np.transpose(by_row)]
         moved = (np.sort(draws).clip(0) + self.unit) * np.exp(shifts) - self.unit
         return np.sort(moved.clip(0))
-
-
-def even_scores(count: int) -> np.ndarray:
-    """Return the normal scores of `count` sorted draws."""
-    return np.asarray(special.ndtri((np.arange(count) + 0.5) / count))
 
 
 def quantiles_at(quantiles: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -102,6 +109,7 @@ def _scores_of(quantiles: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _root(counts: np.ndarray) -> np.ndarray:
+    """Return counts on the scale of fourth roots, on which their scatter is about even."""
     return np.asarray((counts + 1) ** 0.25)
 
 
@@ -110,7 +118,7 @@ def _unroot(roots: np.ndarray) -> np.ndarray:
 
 
 class CorrectedRecord:
-    """A section's forecasts from every origin, as they are after the correction.
+    """This holds a section's forecasts from every origin, as they are after the correction.
 
     `year` is the length of a year. The statistical forecaster knows nothing of measures that were
     taken, so `with_trend` is false if there were any.
@@ -119,15 +127,16 @@ class CorrectedRecord:
     def __init__(self, past: PastForecasts, year: float, *, with_trend: bool) -> None:
         self.past, self.year, model = past, year, past.quantiles
         count = len(model)
+        # These are the quantiles after each of the three steps.
         self._unbiased, self._mixed, self.quantiles = model.copy(), model.copy(), model.copy()
-        self._trend, self._surprise = np.full(model.shape, np.nan), np.zeros(count)
+        self._trend, self._unforeseen = np.full(model.shape, np.nan), np.zeros(count)
         self._chances = np.random.default_rng(0).random(model.shape[:3])
         self.is_corrected, self.weights = np.zeros(count, bool), np.zeros(count)
         self.correlations = np.full((count, HORIZONS), _PRIOR_CORRELATION)
         with np.errstate(all="ignore"):
             for now in range(count):
                 times, history = past.history(now)
-                self._surprise[now] = _unforeseen_growth(history, model[now, :, 0, _MEDIAN])
+                self._unforeseen[now] = _unforeseen_growth(history, model[now, :, 0, _MEDIAN])
                 if with_trend:
                     self._trend[now] = trend_quantiles(history, times / year)
                 self._correct(now)
@@ -163,17 +172,17 @@ class CorrectedRecord:
             weight=float(self.weights[now]),
             median=median,
             high=high,
-            at=float(past.latest[now] + _PERIODS[_TOLD] * past.period),
-            until=float(past.latest[now] + HORIZONS * past.period),
+            at=float(past.targets[now, _TOLD]),
+            until=float(past.targets[now, -1]),
         )
 
     def _remembered(self, now: int) -> slice:
-        origins = self.past.origins
-        return slice(
-            np.searchsorted(origins, origins[now] - (MEMORY + 0.5) * self.past.period), now
-        )
+        """Return the earlier origins that bear on this one."""
+        oldest = self.past.origins[now] - (MEMORY + 0.5) * self.past.period
+        return slice(np.searchsorted(self.past.origins, oldest), now)
 
     def _correct(self, now: int) -> None:
+        """Take one origin's forecasts through the three steps, if its record is long enough."""
         earlier, past = self._remembered(now), self.past
         came, ages = past.outcomes(now, earlier), past.origins[now] - past.origins[earlier]
         groups = max(np.isfinite(past.quantiles[now, :, 0, _MEDIAN]).sum(), 1)
@@ -192,14 +201,13 @@ class CorrectedRecord:
         mixed = np.where(np.isnan(trend), own, own + weight * (trend - own))
         self._mixed[now] = _unroot(mixed)
 
-        recent = fading(_CALIBRATION_LIFE * (1 + 3 / np.sqrt(groups)) / 1.4)
+        recent = fading(_CALIBRATION_LIFE * (1 + 3 / np.sqrt(groups)))
         season = np.exp(-(((ages / self.year - 1) / _SEASON) ** 2) / 2)[:, None, None] / groups
         for ahead in range(HORIZONS):
             moved, last_year = (_calibrated(scores, x, ahead, groups) for x in (recent, season))
             moved = SCORES if moved is None else moved
-            if last_year is not None:
-                is_wider = (last_year > moved) & (SCORES > 0)
-                moved = moved + (last_year - moved) * is_wider * _IN_TAIL**2 / 2
+            if last_year is not None:  # the upper tail goes half of the way to last year's
+                moved = moved + np.where(SCORES > 0, last_year - moved, 0).clip(0) * _IN_TAIL**2 / 2
             stale = _staleness(ages / past.period, scores, ahead)
             moved = np.sort(moved + _STALE_WIDENING * stale * SCORES.clip(0))
             self.quantiles[now, :, ahead] = _unroot(quantiles_at(mixed[:, ahead], moved))
@@ -215,13 +223,14 @@ class CorrectedRecord:
     def _without_bias(
         self, now: int, earlier: slice, came: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
+        """Return the quantiles, moved by the regression of past errors on unforeseen growth."""
         logs = np.log1p(self.past.quantiles[earlier])
-        spreads = (logs[..., _HIGH] - logs[..., _LOW]) / (2 * SCORES[_HIGH]) + 0.03
-        errors = ((np.log1p(came) - logs[..., _MEDIAN]) / spreads).clip(-3, 3)
-        causes = np.where(np.isnan(errors), 0, self._surprise[earlier, None, None] / spreads)
+        spreads = (logs[..., _HIGH] - logs[..., _LOW]) / (2 * SCORES[_HIGH]) + _LEAST_SPREAD
+        errors = ((np.log1p(came) - logs[..., _MEDIAN]) / spreads).clip(-_OUTLYING, _OUTLYING)
+        causes = np.where(np.isnan(errors), 0, self._unforeseen[earlier, None, None] / spreads)
         slopes = np.nansum(weights * causes * errors, axis=(0, 1))
         slopes /= (weights * causes**2).sum(axis=(0, 1)) + _BIAS_EVIDENCE
-        factors = np.exp(slopes * self._surprise[now])[:, None]
+        factors = np.exp(slopes * self._unforeseen[now])[:, None]
         return np.asarray((self.past.quantiles[now] + 1) * factors - 1).clip(0)
 
     def _weight(self, earlier: slice, came: np.ndarray, weights: np.ndarray) -> float:
@@ -249,13 +258,16 @@ def _unforeseen_growth(history: np.ndarray, medians: np.ndarray) -> float:
 def _calibrated(
     scores: np.ndarray, weights: np.ndarray, ahead: int, groups: int
 ) -> np.ndarray | None:
-    """Return the score at which each level should be read, or None if no report bears on it."""
+    """Return the score at which each level should be read, or None if no report bears on it.
+
+    `scores` are shaped (origins, groups, HORIZONS), and an origin's `weights` add up to at most 1.
+    """
     near = np.exp(-(((np.arange(HORIZONS) - ahead) / _NEAR) ** 2) / 2)
     weights = weights * near / near.sum() * np.isfinite(scores)
     # The errors of forecasts that overlap are much the same.
-    if (periods := weights.sum() / (1 + ahead / 2)) < 0.1:
+    if (periods := weights.sum() / (1 + ahead / 2)) < _LEAST_EVIDENCE:
         return None
-    used = weights > 1e-4 / groups
+    used = weights > _LEAST_WEIGHT / groups
     moves = np.quantile(scores[used], LEVELS, weights=weights[used], method="inverted_cdf") - SCORES
     moves -= moves[_MEDIAN] * (1 - _IN_TAIL) / 2  # a median that chases its errors overshoots
     # Groups err together, so they are weak evidence for widening. But it takes many reports to show
@@ -280,11 +292,10 @@ def _staleness(ages: np.ndarray, scores: np.ndarray, ahead: int) -> float:
 
 def _correlations(scores: np.ndarray) -> np.ndarray:
     """Return, by horizon, the mean correlation of two groups' errors from the same origin."""
-    counts, errors = np.isfinite(scores).sum(axis=1), np.nan_to_num(scores).clip(-3, 3)
-    squares = (errors**2).sum(axis=1)
-    together = np.nan_to_num(
-        (errors.sum(axis=1) ** 2 - squares) / (counts * (counts - 1)), posinf=0, neginf=0
-    )
+    errors = np.nan_to_num(scores).clip(-_OUTLYING, _OUTLYING)
+    counts, squares = np.isfinite(scores).sum(axis=1), (errors**2).sum(axis=1)
+    # Each origin gives the mean product of two groups' errors, and the mean square of one's.
+    together = np.where(counts > 1, (errors.sum(axis=1) ** 2 - squares) / (counts**2 - counts), 0)
     apart = np.where(counts > 1, squares / counts, 0)
     found = together.sum(axis=0) + _CORRELATION_EVIDENCE * _PRIOR_CORRELATION
     return np.asarray(found / (apart.sum(axis=0) + _CORRELATION_EVIDENCE)).clip(0, 1)

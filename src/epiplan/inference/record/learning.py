@@ -1,4 +1,4 @@
-"""From the forecasts of a replay to the correction of each series, and the words for it."""
+"""This module learns each series' correction from the forecasts of a replay, and words it."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from epiplan.inference.record.track_record import (
     PastForecasts,
     can_be_scored,
 )
+from epiplan.inference.tracking.clouds import even_scores
 from epiplan.outcomes.forecasts import SeriesRecord, TrackRecord
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.words import Words
@@ -24,10 +25,10 @@ from epiplan.problem.time import DAYS_IN
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """What the record says of the forecasts from one origin."""
+    """This holds what the record says of the forecasts from one origin."""
 
     corrections: dict[str, Correction] = field(default_factory=dict)  # by series
-    # By section, the times of the periods ahead, and the correlation of its groups' errors at each.
+    # Each section has the times of the periods ahead, and its groups' errors' correlation at each.
     correlations: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     def together(self, section: str, ends: np.ndarray) -> np.ndarray:
@@ -36,8 +37,19 @@ class Learnt:
         return np.interp(ends, times, values)
 
 
+def joint_ranks(draws: np.ndarray, common: np.ndarray | None, together: np.ndarray) -> np.ndarray:
+    """Return the draws' ranks in each row, once their scores share any `common` normal part.
+
+    `draws` is shaped (rows, draws). `together` is the correlation that two such regions then have.
+    """
+    if common is not None:
+        scores = even_scores(draws.shape[1])[draws.argsort().argsort()]
+        draws = np.sqrt(1 - together)[:, None] * scores + np.sqrt(together)[:, None] * common
+    return draws.argsort().argsort()
+
+
 class Lessons:
-    """The corrected record of each [data] section that can have one."""
+    """This holds the corrected record of each [data] section that can have one."""
 
     def __init__(self, posterior: Posterior, issued: Mapping[str, Mapping[float, Issued]]) -> None:
         """Learn from each series' forecasts by origin. A series that has none may be absent."""
@@ -59,11 +71,10 @@ class Lessons:
         for section, record in self._records.items():
             past = record.past
             for now in np.flatnonzero(past.origins == origin).tolist():
-                ends = past.latest[now] + past.period * np.arange(1, len(record.correlations.T) + 1)
-                learnt.correlations[section] = ends, record.correlations[now]
+                learnt.correlations[section] = past.targets[now], record.correlations[now]
                 for group, name in enumerate(self._names[section]):
-                    found = record.correction(now, group) if self.posterior.spec.correct else None
-                    learnt.corrections.update({name: found} if found else {})
+                    if self.posterior.spec.correct and (found := record.correction(now, group)):
+                        learnt.corrections[name] = found
         return learnt
 
     def track_record(self) -> TrackRecord:
@@ -95,6 +106,8 @@ def untested(posterior: Posterior) -> TrackRecord:
 
 
 def _told(words: Words, name: str, record: SeriesRecord) -> str:
+    """Return the sentences that say how a series' forecasts fared, and what was corrected."""
+
     def moved(factor: float) -> str:
         return f"{percent(abs(factor - 1), 2)} {'higher' if factor >= 1 else 'lower'}"
 

@@ -1,4 +1,4 @@
-"""The forecasts that were made at each origin, beside the reports that were known by then."""
+"""This module sets the forecasts from each origin beside the reports that were known by then."""
 
 from __future__ import annotations
 
@@ -8,39 +8,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.record.pooling import NormalLikelihood, slopes_on
 from epiplan.inference.scores import LEVELS
+from epiplan.inference.tracking.clouds import NormalLikelihood, regression
 from epiplan.observation.series import Observations
 from epiplan.observation.weekdays import WEEK
 from epiplan.problem.vintages import vintages
 
-HORIZONS = 8  # periods ahead, over which forecasts are scored and corrected
+HORIZONS = 8  # periods ahead, over which forecasts are scored and corrected, as the manual says
 MEMORY = 60  # periods: the record reaches back to the same season of the year before
 FEWEST_ORIGINS = 12  # with fewer, one turn of the epidemic makes up the whole record
-_ON_RHYTHM = 0.01  # of the interval between rows
-_SMALL = 0.005  # of the mean measurement: the size that is treated as one count
-
-
-def stride_of(series: Observations) -> int:
-    """Return the number of rows in a period, which is a week, or one row if that is longer."""
-    return max(round(np.nan_to_num(WEEK / series.time.unit_days / series.spec.rows.usual)), 1)
+_ON_RHYTHM = 0.01  # of the interval between rows, within which two times are the same row's
+_SMALL = 0.005  # of the mean measurement is one count, so that it scales like a series of 200 a row
 
 
 def period_of(series: Observations) -> float:
-    """Return the length of a period, in the problem's unit."""
-    usual = series.spec.rows.usual
-    return WEEK / series.time.unit_days if np.isnan(usual) else stride_of(series) * usual
+    """Return the length of a period: the whole number of rows, one or more, nearest to a week."""
+    usual, week = series.spec.rows.usual, WEEK / series.time.unit_days
+    return week if np.isnan(usual) else max(round(week / usual), 1) * usual
 
 
 def span_of(posterior: Posterior, ahead: float) -> float:
     """Return how far past an origin to forecast, for the record and for reports within `ahead`."""
     period = max(map(period_of, posterior.series))
     return max(HORIZONS * period, ahead + period)
-
-
-def unit_of(values: np.ndarray) -> float:
-    """Return 1 for counts, and for measurements a size that is as negligible as one count."""
-    return 1.0 if (values % 1 == 0).all() else _SMALL * float(np.abs(values).mean())
 
 
 def can_be_scored(series: Observations) -> bool:
@@ -57,10 +47,8 @@ def record_origins(posterior: Posterior, wanted: Sequence[float] = ()) -> list[f
     model, series = posterior.model, list(filter(can_be_scored, posterior.series))
     if not (series and posterior.spec.correct and model.drifts) or model.chance:
         return list(wanted)
-    period, (first, *_, last) = (
-        max(map(period_of, series)),
-        [*wanted, *wanted[-1:]] or [posterior.today] * 2,
-    )
+    period = max(map(period_of, series))
+    first, last = (wanted[0], wanted[-1]) if wanted else (posterior.today, posterior.today)
     times = first + period * np.arange(-MEMORY, (last - first) // period + 1)
     times = times[times >= min(x.ends[0] for x in series)]
     if (known := vintages(posterior.problem)).size:
@@ -71,17 +59,15 @@ def record_origins(posterior: Posterior, wanted: Sequence[float] = ()) -> list[f
 
 @dataclass(frozen=True, eq=False)
 class Issued:
-    """The model's forecast of one series from one origin, and the rows that were known then."""
+    """This holds the model's forecast of one series from one origin, and the rows known then."""
 
     ends: np.ndarray  # of the known rows
     values: np.ndarray  # each raised to what it was expected to come to
-    unit: float
+    unit: float  # 1 for counts, and for measurements a size that is as negligible as one count
     later: np.ndarray  # the ends of the rows that were forecast
     quantiles: np.ndarray  # shaped (later, LEVELS)
-    # What the region's data said of the unknowns that regions share, and the slopes of each later
-    # row's logarithm on those, shaped (later, unknowns).
-    likelihood: NormalLikelihood
-    slopes: np.ndarray
+    likelihood: NormalLikelihood  # that the region's data gave to the unknowns that regions share
+    slopes: np.ndarray  # of each later row's logarithm on those, shaped (later, unknowns)
 
     @classmethod
     def of(
@@ -91,12 +77,13 @@ class Issued:
 
         `scores` are shaped (unknowns, particles), and the first particles are those of the draws.
         """
-        usual, unit = series.spec.rows.usual, unit_of(series.values)
+        usual, is_count = series.spec.rows.usual, (series.values % 1 == 0).all()
+        unit = 1.0 if is_count else _SMALL * float(np.abs(series.values).mean())
         is_usual = ~(np.abs(series.ends - series.begins - usual) > _ON_RHYTHM * usual)
         rows = ~np.isnan(reports).all(axis=1)
         sound = np.isfinite(reports[rows]).all(axis=0)
         reports, some = reports[rows][:, sound], scores[:, : sound.size][:, sound]
-        slopes = slopes_on(some, np.log1p(reports.clip(0) / unit))
+        slopes = regression(np.log1p(reports.clip(0) / unit), some)[0]
         return cls(
             series.ends[is_usual],
             (series.values / series.complete)[is_usual],
@@ -115,7 +102,7 @@ class Issued:
 
 @dataclass(frozen=True, eq=False)
 class PastForecasts:
-    """The record of one [data] section, in multiples of `unit`. What is unknown is NaN.
+    """This is the record of one [data] section, in multiples of `unit`. What is unknown is NaN.
 
     Every origin counts its horizons from the latest row that any group had by then.
     """
@@ -153,6 +140,11 @@ class PastForecasts:
                 quantiles[origin, k] = _at(targets, x.later, x.pooled(mean) / unit, usual)
         return cls(np.array(origins), latest, period, unit, quantiles, ends, values)
 
+    @property
+    def targets(self) -> np.ndarray:
+        """Return the ends of the rows that were forecast, shaped (origins, HORIZONS)."""
+        return self.latest[:, None] + self.period * np.arange(1, HORIZONS + 1)
+
     def known(self, origin: int, ends: np.ndarray) -> np.ndarray:
         """Return the rows with these ends as known at an origin, shaped (groups, *ends.shape)."""
         usual = self._ends[1] - self._ends[0] if self._ends.size > 1 else self.period
@@ -167,8 +159,7 @@ class PastForecasts:
 
     def outcomes(self, origin: int, earlier: slice) -> np.ndarray:
         """Return what had come of earlier forecasts by an origin, shaped like their medians."""
-        targets = self.latest[earlier, None] + self.period * np.arange(1, HORIZONS + 1)
-        return self.known(origin, targets).transpose(1, 0, 2)
+        return self.known(origin, self.targets[earlier]).transpose(1, 0, 2)
 
 
 def pooled_mean(issued: Sequence[Issued]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A statistical forecaster, which knows no model and is trained on all the groups together.
+"""This module is a statistical forecaster. It knows no model, and learns from all the groups.
 
 A group's reports are divided by its own mean, and y is the fourth root of that, whose scatter
 changes little with the size of an epidemic. With n the same for the groups' sum, the change in y
@@ -15,17 +15,18 @@ The forecast is the regression plus the quantiles of the errors, at that size.
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
 
 from epiplan.inference.record.track_record import HORIZONS
 from epiplan.inference.scores import LEVELS
 
-LAGS = 4
-# The ridge penalties on the changes, on n's level and on the season, where each period of data has
-# the weight 1. They and the two counts were chosen with `benchmarks/regions.py`.
-_PENALTIES = (0.03, 0.5, 3.0)
+# These numbers were chosen with `benchmarks/regions.py`. Beside the ridge penalties, each period of
+# data has the weight 1.
+_LAGS = 4  # periods over which changes are read
+_CHANGE_PENALTY = 0.03
+_LEVEL_PENALTY = 0.5
+_SEASON_PENALTY = 3.0
 _NOISY = 20  # a count this small has its changes half trusted
-_FEWEST_PERIODS = 6
+_FEWEST_PERIODS = 6  # over which a horizon's changes must have been seen
 
 
 def relative_rates(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,9 +41,9 @@ def relative_rates(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lagged(values: np.ndarray) -> np.ndarray:
-    """Return the values 0 to LAGS periods back, along a new last axis. A gap shows no change."""
+    """Return the values 0 to 4 periods back, along a new last axis. A gap shows no change."""
     found = [values]
-    for _ in range(LAGS):
+    for _ in range(_LAGS):
         earlier = np.full(values.shape, np.nan)
         earlier[..., len(found) :] = values[..., : max(values.shape[-1] - len(found), 0)]
         found.append(np.where(np.isnan(earlier), found[-1], earlier))
@@ -59,36 +60,28 @@ def trend_quantiles(counts: np.ndarray, years: np.ndarray) -> np.ndarray:
     means, rates = relative_rates(counts)
     own, whole = ((counts + 1) / means) ** 0.25, rates**0.25
     scale = np.nanmean(whole)
-    y, n = own[..., None] / scale, np.broadcast_to(whole / scale, own.shape)[..., None]
-    changes = -np.diff(lagged(n[..., 0]))
-    apart, size = -np.diff(lagged(y[..., 0])) - changes, counts[..., None]
-    angle = np.broadcast_to(2 * np.pi * years[:, None], n.shape)
-    blocks = (
-        [changes[..., :2], changes[..., 2:].sum(axis=-1, keepdims=True), apart, y - n],
-        [apart[..., :3] * _NOISY / (size + _NOISY)],
-        [n - 1],
-        [np.cos(angle), np.sin(angle)],
-    )
-    parts = [np.concatenate(block, axis=-1) for block in blocks]
-    penalties = np.repeat([_PENALTIES[0], *_PENALTIES], [x.shape[-1] for x in parts])
-    features = np.concatenate(parts, axis=-1)
-    spreads = np.concatenate([0 * y + 1, y**2, y / np.sqrt(size + 1), abs(changes[..., :1])], -1)
+    y, n = own / scale, np.broadcast_to(whole / scale, own.shape)
+    # The changes are shaped (_LAGS, groups, periods), with the latest first.
+    changes, own_changes = (np.moveaxis(-np.diff(lagged(x)), -1, 0) for x in (n, y))
+    apart, angle = own_changes - changes, np.broadcast_to(2 * np.pi * years, n.shape)
+    growths = [*changes[:2], changes[2:].sum(axis=0), *apart, y - n]
+    growths += [*apart[:3] * _NOISY / (counts + _NOISY)]
+    features = np.stack([*growths, n - 1, np.cos(angle), np.sin(angle)], axis=-1)
+    penalties = np.diag([_CHANGE_PENALTY] * len(growths) + [_LEVEL_PENALTY] + [_SEASON_PENALTY] * 2)
+    spreads = np.stack([np.ones_like(y), y**2, y / np.sqrt(counts + 1), abs(changes[0])], axis=-1)
     weights = (counts + 1) / (counts + 1 + _NOISY / 2) / np.isfinite(means).sum()
 
-    found = np.full((len(counts), HORIZONS, LEVELS.size), np.nan)
+    roots = np.full((len(counts), HORIZONS, LEVELS.size), np.nan)
     for ahead in range(1, HORIZONS + 1):
-        rises = y[:, ahead:, 0] - y[:, :-ahead, 0]
+        rises = y[:, ahead:] - y[:, :-ahead]
         if (known := np.isfinite(rises)).any(axis=0).sum() < _FEWEST_PERIODS:
             break
         design, spread = features[:, :-ahead][known], spreads[:, :-ahead][known]
         weighted = design.T * weights[:, :-ahead][known]
-        normal = weighted @ design + np.diag(penalties)
-        slopes = linalg.solve(normal, weighted @ rises[known], assume_a="pos")
+        slopes = np.linalg.solve(weighted @ design + penalties, weighted @ rises[known])
         errors = rises[known] - design @ slopes
         sizes = nnls(spread, np.abs(errors))[0] + np.finfo(float).eps
         shape = np.quantile(errors / (spread @ sizes), LEVELS)
-        roots = (
-            y[:, -1] + (features[:, -1] @ slopes)[:, None] + np.outer(spreads[:, -1] @ sizes, shape)
-        )
-        found[:, ahead - 1] = ((roots.clip(0) * scale) ** 4 * means - 1).clip(0)
-    return found
+        centres = y[:, -1] + features[:, -1] @ slopes
+        roots[:, ahead - 1] = centres[:, None] + np.outer(spreads[:, -1] @ sizes, shape)
+    return np.asarray((roots.clip(0) * scale) ** 4 * means[..., None] - 1).clip(0)

@@ -1,1 +1,1 @@
-"""Parameters that drift, followed through the data. See docs/tracking.md."""
+"""This package follows parameters that drift through the data. See docs/tracking.md."""

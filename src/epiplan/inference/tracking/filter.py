@@ -1,6 +1,6 @@
-"""A regularised particle filter, and its smoother. It knows no epidemics.
+"""This module is a regularised particle filter and its smoother. It knows no epidemics.
 
-A particle x holds the state and the fixed unknowns. It moves by the model, which need only be
+A particle x holds the fixed unknowns and the state. It moves by the model, which need only be
 simulated. At a time with data it is weighed by their likelihood L, resampled, and moved a little to
 part the copies (see `update.py`).
 
@@ -19,7 +19,7 @@ number of times. Particles are shaped (rows, particles).
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -27,38 +27,42 @@ import numpy as np
 
 from epiplan.inference.sampling.smc import gentle_increment
 from epiplan.inference.sampling.target import kish_size, resample
-from epiplan.inference.tracking.coordinates import Coordinates
-from epiplan.inference.tracking.update import resampled, standardised, updated
+from epiplan.inference.tracking.clouds import Coordinates, Moments, regression
+from epiplan.inference.tracking.update import resampled, updated
 
-_EFFECTIVE_SHARE = 0.4  # of the particles, that each part of a likelihood must leave
+# Each part of a likelihood must leave this share of the particles effective. A higher share takes
+# more parts, and each part blurs the cloud.
+_EFFECTIVE_SHARE = 0.4
 # The blur h^2, over the root of the share of particles that were lost: for the rows that set a
 # scatter, and for the rest. With less, data that keep pulling one way use up the cloud's tail.
 _BLURS = np.array([0.1, 1.0])
-# Between a likelihood's parts, 1 - h^2 is also multiplied by this for each part so far.
+# Between a likelihood's parts, 1 - h^2 is also multiplied by this for each part so far, so that a
+# cloud which is led far regrows its tail.
 _KEPT_BETWEEN = 0.7
-_MOST_PARTS = 100
-_JUDGED = 1024  # particles that choose the size of a part
+_MOST_PARTS = 100  # each moves the cloud by about one standard deviation
+_JUDGED = 1024  # particles, which give an effective share or a mean to about 3%
 # Added to the correlation matrix of a regression. With less, the smoother magnifies the curvature
 # of nearly exact relations, and its paths can blow up.
 _RIDGE = 1e-4
-_REGRESSED = 4000  # particles that are enough to fit it
-PARTICLES_PER_ROW = 55  # at least, so that chance correlations stay small
+_REGRESSED = 4000  # particles, which give its correlations to 1 / sqrt(4000) = 0.016
+PARTICLES_PER_ROW = 55  # at least, so that a regression explains under 2% of a row by chance
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The data at one time, as a likelihood of the particles."""
+    """Evidence is the likelihood of the data at one time."""
 
-    # From particles: the log likelihood, and rows that say how widely the model scatters there.
+    # This returns the particles' log likelihoods, and rows that say how widely the model scatters.
     judge: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     focus: np.ndarray  # the rows of a particle that the likelihood reads
 
 
 class StateSpace(Protocol):
-    """What the filter needs of a model."""
+    """A state space is what the filter needs of a model."""
 
-    # If the state is in whole numbers: the rows of the fixed unknowns, which alone may be moved.
-    movable: slice | None = None
+    fixed: slice  # the rows of the fixed unknowns, which come first
+    pools: list[np.ndarray]  # the rows of amounts whose total must be kept
+    is_whole: bool  # whether the state is in whole numbers, which must not be blurred
 
     def advance(
         self, step: int, particles: np.ndarray, generator: np.random.Generator
@@ -81,59 +85,55 @@ class Collapse(ArithmeticError):
 
 
 @dataclass(frozen=True, eq=False)
-class _Regression:
-    """A cloud on the one that it became, each in its own coordinates."""
+class Link:
+    """A link regresses the changing rows of a cloud on the cloud that it became."""
 
-    before: Coordinates
-    after: Coordinates
-    gain: np.ndarray
-    residuals: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Filtered:
-    """What one pass through the data leaves, including what the smoother needs."""
-
-    particles: np.ndarray  # at the last time
-    parts: np.ndarray  # by time, in how many the likelihood was applied
-    # By time, the farthest that the data moved a row's mean, in its forecast's standard deviations.
-    surprises: np.ndarray
-    regressions: list[_Regression]
+    gain: np.ndarray  # G
+    offset: np.ndarray  # a column
+    spread: np.ndarray  # of the residuals, as a column
+    residuals: np.ndarray  # in multiples of the spread, and in half precision, since they are kept
 
 
-def particle_filter(
-    space: StateSpace,
-    particles: np.ndarray,
-    steps: range,
-    generator: np.random.Generator,
-    paths: int = 0,
-    on_step: Callable[[int, np.ndarray], None] = lambda step, particles: None,
-) -> Filtered:
-    """Filter through the `steps`, and keep what it takes to smooth `paths` paths.
+@dataclass(eq=False)
+class Step:
+    """A step holds what the filter leaves at one time."""
 
-    The particles are those of the step before the first. `on_step` is shown them after each.
-    """
-    parts, surprises, regressions = np.zeros(steps.stop, int), np.zeros(steps.stop), []
+    particles: np.ndarray | None  # given the data so far. Most steps let go of them
+    floors: np.ndarray  # of the coordinates
+    link: Link | None = None  # back to the step before
+    parts: int = 0  # in which the likelihood was applied
+    # The farthest that the data moved a row's mean, in its forecast's standard deviations. It is
+    # measured only if they took several parts.
+    surprise: float = 0.0
+
+
+def filtered(
+    space: StateSpace, step: int, earlier: Step, paths: int, generator: np.random.Generator
+) -> Step:
+    """Take one step on from the `earlier` one, and keep what it takes to smooth `paths` paths."""
+    before = earlier.particles
+    assert before is not None
+    particles = space.advance(step, before, generator)
+    if not (is_sound := np.isfinite(particles).all(axis=0)).all():
+        if is_sound.sum() <= len(particles):
+            raise Collapse(step)
+        chosen = generator.permutation(resample(is_sound.astype(float), is_sound.size, generator))
+        before, particles = before[:, chosen], particles[:, chosen]
     coordinates = space.coordinates(particles)
-    for step in steps:
-        before, particles = particles, space.advance(step, particles, generator)
-        if not (sound := np.isfinite(particles.sum(axis=0))).all():
-            if sound.sum() <= len(particles):
-                raise Collapse(step)
-            chosen = generator.permutation(resample(sound * 1.0, sound.size, generator))
-            before, particles = before[:, chosen], particles[:, chosen]
-        earlier, coordinates = coordinates, space.coordinates(particles)
-        if paths and step:
-            regressions.append(_regression(earlier, before, coordinates, particles, paths))
-        if evidence := space.evidence(step):
-            forecast = particles[:, :_JUDGED]
-            particles, parts[step] = condition(
-                space, particles, coordinates, evidence, generator, step
-            )
-            if parts[step] > 1:
-                surprises[step] = _surprise(coordinates, forecast, particles[:, :_JUDGED])
-        on_step(step, particles)
-    return Filtered(particles, parts, surprises, regressions)
+    found = Step(particles, coordinates.floors)
+    if paths and step:
+        count = max(_REGRESSED, PARTICLES_PER_ROW * len(before), paths)
+        x = Coordinates(earlier.floors, space.pools).forward(before[:, :count])[space.fixed.stop :]
+        found.link = _link(x, coordinates.forward(particles[:, :count]), paths)
+    if evidence := space.evidence(step):
+        found.particles, found.parts = condition(
+            space, particles, coordinates, evidence, generator, step
+        )
+        if found.parts > 1:
+            forecast = Moments(coordinates.forward(particles[:, :_JUDGED]))
+            mean = coordinates.forward(found.particles[:, :_JUDGED]).mean(axis=1, keepdims=True)
+            found.surprise = float(np.abs((mean - forecast.mean) * forecast.inverse).max())
+    return found
 
 
 def condition(
@@ -151,47 +151,40 @@ def condition(
         if (possible := np.isfinite(logs)).sum() <= len(particles):
             break
         logs = np.where(possible, logs - logs[possible].max(), -np.inf)
-        if space.movable is not None:
-            return resampled(particles, np.exp(logs), space.movable, coordinates, generator), 1
+        if space.is_whole:
+            return resampled(particles, np.exp(logs), space.fixed, coordinates, generator), 1
         judged = logs[possible][:_JUDGED]
         power = gentle_increment(judged - judged.max(), left, _EFFECTIVE_SHARE)
         weights, left = np.exp(power * logs), left - power
         lost = max(1 - kish_size(weights) / count, 0)
         blur = 1 - (1 - np.sqrt(lost) * _BLURS) * (_KEPT_BETWEEN ** (part - 1) if left > 0 else 1)
-        points = np.vstack([scatter, coordinates.forward(particles)])
-        focus = len(scatter) + evidence.focus
-        points = updated(points, weights, len(scatter), focus, tuple(blur), generator)
-        particles = coordinates.inverse(points[len(scatter) :])
+        points = coordinates.forward(particles, scatter)
+        sizes = np.arange(len(points) - len(scatter), len(points))
+        particles = coordinates.inverse(
+            updated(points, weights, sizes, evidence.focus, blur, generator)
+        )
         if left <= 0:
             return particles, part
         coordinates = space.coordinates(particles)
     raise Collapse(step)
 
 
-def smooth(filtered: Filtered, last: np.ndarray) -> np.ndarray:
-    """Return paths that end in the particles `last`, shaped (times, rows, paths)."""
-    paths = [last]
-    for link in reversed(filtered.regressions):
-        paths.append(
-            link.before.inverse(link.gain @ link.after.forward(paths[-1]) + link.residuals)
-        )
-    return np.array(paths[::-1])
+def smoothed(space: StateSpace, steps: Sequence[Step], last: np.ndarray) -> np.ndarray:
+    """Return paths that end in the particles `last`, shaped (steps, rows, paths)."""
+    coordinates = [Coordinates(x.floors, space.pools) for x in steps]
+    paths = np.empty((len(steps), *last.shape))
+    paths[-1] = last
+    for k in range(len(steps) - 1, 0, -1):
+        link = steps[k].link
+        assert link is not None
+        x = link.gain @ coordinates[k].forward(paths[k]) + link.offset
+        x += link.spread * link.residuals[:, : last.shape[1]]
+        paths[k - 1] = coordinates[k - 1].inverse(np.concatenate([last[space.fixed], x]))
+    return paths
 
 
-def _regression(
-    first: Coordinates, before: np.ndarray, second: Coordinates, after: np.ndarray, paths: int
-) -> _Regression:
-    count = max(_REGRESSED, PARTICLES_PER_ROW * len(before), paths)
-    x, y = first.forward(before[:, :count]), second.forward(after[:, :count])
-    scores, _, spread = standardised(y)
-    correlation = scores @ scores.T / y.shape[1] + _RIDGE * np.eye(len(y))
-    covariance = scores @ (x - x.mean(axis=1, keepdims=True)).T / y.shape[1]
-    gain = (np.linalg.solve(correlation, covariance) / np.where(spread, spread, np.inf)).T
-    return _Regression(first, second, gain, x[:, :paths] - gain @ y[:, :paths])
-
-
-def _surprise(coordinates: Coordinates, forecast: np.ndarray, updated: np.ndarray) -> float:
-    before, after = coordinates.forward(forecast), coordinates.forward(updated)
-    shift = after.mean(axis=1) - before.mean(axis=1)
-    spread = standardised(before)[2][:, 0]
-    return float(np.abs(shift / np.where(spread, spread, np.inf)).max())
+def _link(x: np.ndarray, y: np.ndarray, paths: int) -> Link:
+    gain, residuals = regression(x, y, _RIDGE)
+    offset = x[:, :1] - gain @ y[:, :1] - residuals[:, :1]
+    spread = np.abs(residuals[:, :paths]).max(axis=1, keepdims=True) + np.finfo(float).tiny
+    return Link(gain, offset, spread, (residuals[:, :paths] / spread).astype(np.float16))

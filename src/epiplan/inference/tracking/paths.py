@@ -1,4 +1,4 @@
-"""A fit that is held as draws of whole paths, from one filter or from one in each region."""
+"""This module reads a fit from draws of whole paths, which one filter or many have found."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from epiplan.problem import Element
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Joint draws of a model's inputs, followed by its states. A drift's input is its deviation."""
+    """These are joint draws of a model's inputs and states, as points of `transition.py`."""
 
     times: np.ndarray
     last: int  # the step of the last observation
@@ -39,12 +39,12 @@ class Paths:
 
 
 class FilteredFit(Fit):
-    """A fit that reads all that it is asked from its `paths`."""
+    """A filtered fit reads all that it is asked from its `paths`."""
 
     @cached_property
     @abstractmethod
     def paths(self) -> Paths:
-        """The draws of the inputs and the states."""
+        """Return the draws of the inputs and the states."""
 
     def along(self, expressions: Sequence[ca.SX], times: Sequence[float]) -> PathDraws:
         steps = self._steps(times)
@@ -96,7 +96,7 @@ class FilteredFit(Fit):
 
     @cached_property
     def shown(self) -> np.ndarray:
-        """The steps that lie within [time]."""
+        """Return the steps that lie within [time]."""
         span, times = self.posterior.problem.time, self.paths.times
         return np.flatnonzero((times >= span.start) & (times <= span.last + span.slack))
 
@@ -129,13 +129,13 @@ class FilteredFit(Fit):
 
     def _read(self, read: Readout, step: int, cloud: np.ndarray) -> np.ndarray:
         """Return a readout's values. A cloud that has no peaks gives 0 for them."""
-        size = self.model.inputs.dimension
-        lacking = np.zeros((size + len(self.model.carried) - len(cloud), cloud.shape[1]))
-        return read(self.paths.times[step], cloud, lacking)
+        if lacking := self.model.inputs.dimension + len(self.model.carried) - len(cloud):
+            cloud = np.concatenate([cloud, np.zeros((lacking, cloud.shape[1]))])
+        return read(self.paths.times[step], cloud)
 
     @cached_property
     def _with_peaks(self) -> np.ndarray:
-        """The whole paths with each peak so far as a further row."""
+        """Return the whole paths with each peak so far as a further row."""
         paths = self.paths.whole
         for peak in self.model.peaks:  # inner ones come first
             read = self._reader([peak.argument])

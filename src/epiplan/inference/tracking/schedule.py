@@ -1,4 +1,4 @@
-"""When a filter stops, and how each report builds up between its stops.
+"""This module says when a filter stops, and how each report builds up between its stops.
 
 A report is a weighted sum of the observed quantity's values, or of its rises, at some stops. From
 the first of those to the last it holds a *slot* of each particle, so a particle needs no history.
@@ -11,32 +11,30 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from epiplan.errors import InputError
 from epiplan.inference.posterior import Posterior
 from epiplan.observation import lags
 from epiplan.observation.series import Observations
 
-_SAME_TIME = 1e-9  # of the whole span
-_LEAST_ROWS = 3
+_SAME_TIME = 1e-9  # of the whole span: times that differ by less do so by rounding
+_LEAST_ROWS = 3  # which are the fewest that show a rate of growth changing
 _NEGLIGIBLE = 1e-3  # of a report: its longest delays are cut short, to spare slots
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Report:
-    """One period of a series, as weights on the filter's steps. The data need not hold it."""
+    """A report weighs the filter's steps for one period of a series. The data need not hold it."""
 
     series: int
     begin: float  # NaN for a level
-    slot: int
-    first: int  # step
-    weights: np.ndarray  # by step, from the first
-    of_rises: bool
+    first: int  # the step at which it opens
+    weights: np.ndarray  # by step, from the first. They weigh a level's values, or else the rises
+    slot: int = 0
 
     @property
     def last(self) -> int:
-        """The step at which the report is complete."""
+        """Return the step at which the report is complete."""
         return self.first + self.weights.size - 1
 
 
@@ -53,27 +51,26 @@ def stops_of(posterior: Posterior, ahead: float) -> np.ndarray:
 
 
 class ReportSchedule:
-    """The filter's times, and the reports that are open or due at each."""
+    """A schedule holds the filter's times, and the reports that are open or due at each."""
 
     def __init__(self, posterior: Posterior, ahead: float, times: np.ndarray) -> None:
         self.times, self._slack = times, _SAME_TIME * np.ptp(times)
         found = []
         for k, series in enumerate(posterior.series):
             begins, ends = _periods(series.extended(posterior.last_time + ahead))
-            rows = _rows(lags.weights(times, begins, ends, series.spec.delay))
-            found += [
-                (k, begin, *_weights(row, self.step_at(end), not np.isnan(begin)))
-                for row, begin, end in zip(rows, begins, ends, strict=True)
-            ]
+            matrix = lags.weights(times, begins, ends, series.spec.delay)
+            for (low, high), begin, end in zip(pairwise(matrix.indptr), begins, ends, strict=True):
+                steps, weights = matrix.indices[low:high], matrix.data[low:high]
+                found.append(_report(k, float(begin), self.step_at(end), steps, weights))
         self.due: list[list[Report]] = [[] for _ in self.times]
         self._open: list[list[Report]] = [[] for _ in self.times]
         taken_until: list[int] = []  # by slot
-        for index, begin, first, weights, of_rises in sorted(found, key=lambda x: x[2]):
-            slot = next((k for k, x in enumerate(taken_until) if x < first), len(taken_until))
-            report = Report(index, begin, slot, first, weights, of_rises)
-            taken_until[slot : slot + 1] = [report.last]
+        for report in sorted(found, key=lambda x: x.first):
+            free = (k for k, last in enumerate(taken_until) if last < report.first)
+            report.slot = next(free, len(taken_until))
+            taken_until[report.slot : report.slot + 1] = [report.last]
             self.due[report.last].append(report)
-            for reports in self._open[first : report.last + 1]:
+            for reports in self._open[report.first : report.last + 1]:
                 reports.append(report)
         self.slots = len(taken_until)
 
@@ -85,8 +82,15 @@ class ReportSchedule:
         """Add to `sums` this step's share, from each series' quantity before and after it."""
         sums[[report.slot for report in self.due[step - 1]]] = 0
         for report in self._open[step]:
-            amount = after[report.series] - report.of_rises * before[report.series]
+            amount = after[report.series] - (0 if np.isnan(report.begin) else before[report.series])
             sums[report.slot] += report.weights[step - report.first] * amount
+
+    def layout(self, step: int) -> list[object]:
+        """Return all that `accrue` does at a step, as plain values that can be compared."""
+        return [
+            (x.series, x.slot, x.last - step, f"{x.begin:.9g} {x.weights[step - x.first]:.9g}")
+            for x in self._open[step]
+        ]
 
     def rows(self, step: int, series: Sequence[Observations]) -> Iterator[tuple[Report, int]]:
         """Yield each report that is due at this step and that the series hold, with its row."""
@@ -112,23 +116,16 @@ def _periods(series: Observations) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[begins, gaps - length][order], np.r_[ends, gaps][order]
 
 
-def _rows(matrix: sparse.csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    for begin, end in pairwise(matrix.indptr):
-        yield matrix.indices[begin:end], matrix.data[begin:end]
-
-
-def _weights(
-    row: tuple[np.ndarray, np.ndarray], last: int, of_rises: bool
-) -> tuple[int, np.ndarray, bool]:
-    """Return a report's first step and its weights, from those of the quantity's values."""
-    first = int(row[0].min(initial=last))
-    weights = np.bincount(row[0] - first, row[1], last + 1 - first)
-    if of_rises:  # summed by parts, so that no large totals cancel
+def _report(series: int, begin: float, last: int, steps: np.ndarray, weights: np.ndarray) -> Report:
+    """Return the report that puts these weights on the quantity's values at these steps."""
+    first = int(steps.min(initial=last))
+    weights = np.bincount(steps - first, weights, last + 1 - first)
+    if not np.isnan(begin):  # summed by parts, so that no large totals cancel
         weights = weights[::-1].cumsum()[::-1]
     shares = np.abs(weights).cumsum()
     skipped = min(int(np.sum(shares <= _NEGLIGIBLE * shares[-1])), weights.size - 1)
     weights[skipped] += weights[:skipped].sum()
-    return first + skipped, weights[skipped:], of_rises
+    return Report(series, begin, first + skipped, weights[skipped:])
 
 
 def check_rows(posterior: Posterior) -> None:

@@ -1,4 +1,4 @@
-"""Paths ahead that have the corrected distribution, so that a plan inherits the correction.
+"""This module gives paths ahead the corrected distribution, so that a plan inherits it.
 
 Each particle is run on at random, and its expected reports y are ranked among the others. Its
 target is the corrected forecast at that rank, less the part of the spread that is the reports' own
@@ -12,93 +12,62 @@ The fixed unknowns stay, so both moments are taken given those, and y is on a lo
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
 from epiplan.inference.fit import noisy_reports
-from epiplan.inference.record.correction import Correction, even_scores
-from epiplan.inference.record.learning import Learnt
+from epiplan.inference.record.learning import Learnt, joint_ranks
+from epiplan.inference.tracking.clouds import regression, sound_draws
 from epiplan.inference.tracking.space import EpidemicSpace
 
+# Each move goes only this share of the way, since the response differs from draw to draw. In a
+# linear model these rounds leave 0.15^4 of the miss.
+_DAMPING = 0.85
 _ROUNDS = 4
-_DAMPING = 0.85  # of each move, since the response differs from draw to draw
 _RIDGE = 0.02**2  # r: a miss of 2% is not worth a jagged drift
-_LEAST_SPREAD = 0.5  # the share of the corrected spread that is left, however large the noise
+# However large the noise, the paths keep this share of the corrected spread, so that no plan is
+# made for a future that is certain.
+_LEAST_SPREAD = 0.5
 
 
-@dataclass(frozen=True, eq=False)
-class CorrectedPaths:
-    """The corrected paths, from the last observation to the end of the record's reach."""
+class Steering:
+    """This steers paths from the last observation to the end of the record's reach.
 
-    clouds: np.ndarray  # shaped (steps, rows, particles)
-    knots: np.ndarray  # the steps between which each deviation runs along a line
-
-
-def joint_ranks(draws: np.ndarray, common: np.ndarray | None, together: np.ndarray) -> np.ndarray:
-    """Return the draws' ranks in each row, once their scores share any `common` normal part.
-
-    `draws` is shaped (rows, draws). `together` is the correlation that two such regions then have.
+    Clouds are shaped (steps, rows, particles). There is nothing to steer if `corrections` is empty.
     """
-    if common is None:
-        return draws.argsort().argsort()
-    scores = even_scores(draws.shape[1])[draws.argsort().argsort()]
-    mixed = np.sqrt(1 - together)[:, None] * scores + np.sqrt(together)[:, None] * common
-    return mixed.argsort().argsort()
-
-
-def sound_paths(paths: np.ndarray) -> np.ndarray:
-    """Replace each path that broke down by a copy of a sound one. The last axis is of paths."""
-    sound = np.isfinite(paths).all(axis=tuple(range(paths.ndim - 1)))
-    copies = np.resize(np.flatnonzero(sound), sound.size)
-    return paths if sound.all() else paths[..., np.where(sound, np.arange(sound.size), copies)]
-
-
-def steered(
-    space: EpidemicSpace,
-    particles: np.ndarray,
-    learnt: Learnt,
-    common: np.ndarray | None,
-    generator: np.random.Generator,
-) -> CorrectedPaths | None:
-    """Return corrected paths from these particles, or None if no series has a correction.
-
-    If this is one of many regions, `common` has the normal number that they share in each draw.
-    """
-    now, own = space.times[space.last], enumerate(space.posterior.series)
-    found = {k: learnt.corrections.get(x.name) for k, x in own}
-    if not (corrections := {k: x for k, x in found.items() if x and x.until > now}):
-        return None
-    with np.errstate(all="ignore"):
-        steering = _Steering(space, corrections, generator)
-        clouds = sound_paths(steering.run(particles))
-        target = steering.target(clouds, learnt, common)
-        return CorrectedPaths(steering.moved(clouds, target), steering.knots)
-
-
-class _Steering:
-    """The steps of `steered`. Clouds are shaped (steps, rows, particles), from the last report."""
 
     def __init__(
-        self,
-        space: EpidemicSpace,
-        corrections: dict[int, Correction],
-        generator: np.random.Generator,
+        self, space: EpidemicSpace, learnt: Learnt, generator: np.random.Generator
     ) -> None:
-        """`corrections` are keyed by the place of their series."""
-        self.space, self.corrections, self.generator = space, corrections, generator
+        self.space, self.learnt, self.generator = space, learnt, generator
         step_at, now = space.schedule.step_at, space.times[space.last]
-        until = max(x.until for x in corrections.values())
-        period = min(x.period for x in corrections.values())
+        self.corrections = {  # by the place of their series
+            k: found
+            for k, series in enumerate(space.posterior.series)
+            if (found := learnt.corrections.get(series.name)) and found.until > now
+        }
+        until = max((x.until for x in self.corrections.values()), default=now)
+        period = min((x.period for x in self.corrections.values()), default=1)
+        # Each deviation runs along a line from one of these steps to the next.
         self.knots = np.unique([space.last, *map(step_at, np.arange(until, now, -period))])
         self.series = [x.extended(until) for x in space.posterior.series]
-        # Of each corrected series, the ends of the rows to come, and which of them are at a knot.
+        # Each corrected series has rows to come with these ends, and those at a knot are steered.
         after = now + space.posterior.problem.time.slack
-        self.ends = {k: self.series[k].ends[self.series[k].ends > after] for k in corrections}
+        self.ends = {k: self.series[k].ends[self.series[k].ends > after] for k in self.corrections}
         self.rows = {k: np.isin([*map(step_at, x)], self.knots) for k, x in self.ends.items()}
 
-    def run(self, start: np.ndarray, later: np.ndarray | None = None) -> np.ndarray:
+    def clouds(self, particles: np.ndarray, common: np.ndarray | None) -> np.ndarray:
+        """Return the corrected clouds that go on from these particles.
+
+        If this is one of many regions, `common` has the normal number that they share in each draw.
+        """
+        with np.errstate(all="ignore"):
+            clouds = self._run(particles)
+            clouds = clouds[..., sound_draws(clouds)]
+            return self._moved(clouds, self._target(clouds, common))
+
+    def _run(self, start: np.ndarray, later: np.ndarray | None = None) -> np.ndarray:
         """Return the clouds at random, or with the deviations at the `later` knots given."""
         space, knots = self.space, self.knots
         path = None if later is None else [self._deviations(space.last, start), *later]
@@ -111,14 +80,14 @@ class _Steering:
         steps = islice(space.onward(start, self.generator, between), knots[-1] - space.last)
         return np.array([start, *(cloud for _, cloud in steps)])
 
-    def target(self, clouds: np.ndarray, learnt: Learnt, common: np.ndarray | None) -> np.ndarray:
+    def _target(self, clouds: np.ndarray, common: np.ndarray | None) -> np.ndarray:
         """Return the y that, with the reports' noise, would have the corrected distribution."""
         space, means = self.space, self._expected(clouds)
         values = space.values(clouds[0])
         drawn = noisy_reports(space.posterior, self.series, values, means, self.generator)
         corrected = {k: x.applied(drawn[k], self.ends[k]) for k, x in self.corrections.items()}
         together = [
-            learnt.together(self.series[k].name.variable, ends[self.rows[k]])
+            self.learnt.together(self.series[k].name.variable, ends[self.rows[k]])
             for k, ends in self.ends.items()
         ]
         expected, reports, wanted = self._logs(means), self._logs(drawn), self._logs(corrected)
@@ -129,7 +98,7 @@ class _Steering:
         centre -= noise.mean(axis=1, keepdims=True)
         return np.asarray(centre + np.sqrt(left.clip(_LEAST_SPREAD**2)) * apart)
 
-    def moved(self, clouds: np.ndarray, target: np.ndarray) -> np.ndarray:
+    def _moved(self, clouds: np.ndarray, target: np.ndarray) -> np.ndarray:
         """Return the clouds once u has been moved. A move that breaks a draw is not taken."""
         space, start = self.space, clouds[0]
         later = np.array([self._deviations(k, clouds[k - space.last]) for k in self.knots[1:]])
@@ -139,13 +108,15 @@ class _Steering:
         is_free[space.states] = [x.is_compartment for x in space.model.states]  # the past stays
         movable = np.vstack([point[is_free], *later])
 
-        clouds = self.run(start, later)
+        clouds = self._run(start, later)
         found = self._logs(self._expected(clouds))
-        gain = _gain(movable, np.where(np.isfinite(found), found, target), point[space.fixed])
+        both = np.vstack([movable, np.where(np.isfinite(found), found, target)])
+        u, y = np.split(regression(both, point[space.fixed])[1], [len(movable)])
+        gain = np.linalg.solve(y @ y.T + _RIDGE * y.shape[1] * np.eye(len(y)), y @ u.T).T
         for _ in range(_ROUNDS):
             movable += _DAMPING * gain @ np.nan_to_num(target - found).clip(-1, 1)
             point[is_free], path = np.split(movable, [is_free.sum()])
-            tried = self.run(coordinates.inverse(point.copy()), path.reshape(later.shape))
+            tried = self._run(coordinates.inverse(point.copy()), path.reshape(later.shape))
             clouds = np.where(np.isfinite(tried[-1]).all(axis=0), tried, clouds)
             found = self._logs(self._expected(clouds))
         return clouds
@@ -159,13 +130,4 @@ class _Steering:
         return np.vstack([np.log1p(amounts[k][self.rows[k]].clip(0) / x.unit) for k, x in own])
 
     def _deviations(self, step: int, particles: np.ndarray) -> np.ndarray:
-        return self.space.inputs(step, particles)[self.space.transition.rows]
-
-
-def _gain(movable: np.ndarray, outputs: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """Return the regression of the movable rows on the outputs, given the fixed rows."""
-    design = np.vstack([fixed, np.ones(fixed.shape[1])]).T
-    both = np.vstack([movable, outputs])
-    u, y = np.split(both - (design @ np.linalg.lstsq(design, both.T)[0]).T, [len(movable)])
-    ridge = _RIDGE * y.shape[1] * np.eye(len(y))
-    return np.linalg.solve(y @ y.T + ridge, y @ u.T).T
+        return self.space.point(step, particles)[self.space.transition.rows]

@@ -1,7 +1,8 @@
-"""A fit by particle filter: the paths of the parameters that drift, R(t), and those that do not."""
+"""This module is the fit by particle filter: the drifts' paths, R(t) and the fixed unknowns."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -17,18 +18,20 @@ from epiplan.inference.predictive import PredictiveCheck, compare
 from epiplan.inference.record.learning import Lessons
 from epiplan.inference.record.track_record import record_origins, span_of
 from epiplan.inference.sampling.metropolis import Sample, Stopped
-from epiplan.inference.tracking.follow import FILTERS, Effort, FilterResult, follow
+from epiplan.inference.tracking.clouds import sound_draws
+from epiplan.inference.tracking.follow import CHAINS, Effort, FilterResult, follow
 from epiplan.inference.tracking.paths import FilteredFit, Paths
 from epiplan.inference.tracking.replay import replay
+from epiplan.inference.tracking.resuming import FilterState, issued_by
 from epiplan.inference.tracking.space import EpidemicSpace
-from epiplan.inference.tracking.steering import sound_paths, steered
+from epiplan.inference.tracking.steering import Steering
 from epiplan.outcomes.findings import Findings, attempt
 from epiplan.outcomes.fits import Sampling, Tracking
 from epiplan.outcomes.outcome import Outcome
 
 # In standard deviations of the filter's own forecast. A right model goes past it once in a million.
 _SURPRISING = 5.0
-FUTURES = 4000  # at least, so that 40 lie beyond each of the outer quantiles of a forecast
+_FUTURES = 4000  # at least, so that 40 lie beyond each of the outer quantiles of a forecast
 
 
 def reach_for_record(posterior: Posterior, ahead: float) -> float:
@@ -37,23 +40,29 @@ def reach_for_record(posterior: Posterior, ahead: float) -> float:
 
 
 def tracked_fit(
-    posterior: Posterior, ahead: float, generator: np.random.Generator, effort: Effort
+    posterior: Posterior,
+    ahead: float,
+    generator: np.random.Generator,
+    effort: Effort,
+    earlier: FilterState | None,
 ) -> TrackedFit:
     """Learn from the earlier forecasts, then follow the data until the filters agree."""
     origins = record_origins(posterior)
     space = EpidemicSpace(posterior, reach_for_record(posterior, ahead) if origins else ahead)
     effort.progress("Following the data with a pilot filter")
-    replayed = replay(space, origins, span_of(posterior, 0), generator)
-    if replayed.fault:
-        raise InputError(replayed.fault)
-    lessons = Lessons(posterior, replayed.issued)
-    fit = TrackedFit(space, generator, follow(space, replayed.particles, generator, effort))
+    seed = [posterior.problem.solver.seed, 3]
+    state = replay(space, seed, origins, span_of(posterior, 0), earlier)
+    if state.fault:
+        raise InputError(state.fault)
+    fit = TrackedFit(space, generator, follow(space, state, generator, effort))
+    fit.states = {"": state}
+    lessons = Lessons(posterior, issued_by(fit.states))
     fit.learnt, fit.track_record = lessons.at(posterior.today), lessons.track_record()
     return fit
 
 
 class TrackedFit(FilteredFit):
-    """The particles at the last observation, and the smoothed paths that lead to some of them.
+    """This holds the particles at the last observation, and the paths that lead to some of them.
 
     One of many regions is given `common`: the normal number that they share in each corrected path.
     """
@@ -72,43 +81,47 @@ class TrackedFit(FilteredFit):
 
     @cached_property
     def paths(self) -> Paths:
-        """The draws of the inputs and the states, from the particles."""
         space, followed, generator = self.space, self.followed, self._for_paths
-        later = (x for _, x in space.onward(followed.paths[-1], generator))
-        whole = sound_paths(np.array([*followed.paths, *later]))
-        draws = self.posterior.spec.draws
-        count = max(draws, FUTURES) if self._common is None else self._common.size - whole.shape[2]
-        starts = np.hstack([whole[space.last], followed.last.take(range(count), 1, mode="wrap")])
-        corrected = steered(space, starts, self.learnt, self._common, generator)
-
+        draws, smoothed = self.posterior.spec.draws, followed.paths.shape[2]
+        count = max(draws, _FUTURES) if self._common is None else self._common.size - smoothed
         carried = frozenset({*space.names, *(f"{x.name}.deviation" for x in self.model.drifts)})
         # Inputs that bear on no state keep their own distributions.
         idle = [k for k, x in enumerate(self.model.inputs.names) if x not in carried]
-        drawn = self.model.inputs.sample(max(starts.shape[1], draws), generator)[idle]
+        drawn = self.model.inputs.sample(smoothed + count, generator)[idle]
 
-        def read(clouds: list[np.ndarray] | np.ndarray, first: int) -> np.ndarray:
-            found = []
-            for step, cloud in enumerate(clouds, first):
-                with np.errstate(all="ignore"):
-                    found.append(np.vstack([space.inputs(step, cloud), cloud[space.states]]))
-                found[-1][idle] = drawn[:, : cloud.shape[1]]
-            return np.array(found)
+        def points(clouds: Iterable[np.ndarray], steps: range, fixed: np.ndarray) -> np.ndarray:
+            inputs = space.inputs(fixed)
+            inputs[idle] = drawn[:, : fixed.shape[1]]
+            found = np.empty((len(steps), len(inputs) + len(self.model.states), fixed.shape[1]))
+            with np.errstate(all="ignore"):
+                for point, step, cloud in zip(found, steps, clouds, strict=True):
+                    point[:] = space.point(step, cloud, inputs)
+            return found
+
+        now, last = followed.paths[-1], space.last
+        later = (x for _, x in space.onward(now, generator))
+        whole = points(chain(followed.paths, later), range(space.times.size), now)
+        sound, ends = sound_draws(whole), followed.last[:, :draws]
+        steering, ahead = Steering(space, self.learnt, generator), np.empty((0, 0, 0))
+        if steering.corrections:
+            starts = np.hstack([now[:, sound], followed.last.take(range(count), 1, mode="wrap")])
+            clouds = steering.clouds(starts, self._common)
+            ahead = points(clouds, range(last, last + len(clouds)), clouds[0])
 
         # The filters' agreement was measured on all their particles. A plan may depend on any
         # unknown, but two filters are too few to say how well they agree on those.
         effective = followed.agreement.effective
-        if followed.filters == FILTERS:
+        if followed.chains == CHAINS:
             effective = min(effective, followed.unknowns.effective)
-        variance = max(1 / effective - 1 / followed.last.shape[1], 0)
         return Paths(
             times=space.times,
-            last=space.last,
-            whole=read(whole, 0),
-            ends=read([followed.last[:, :draws]], space.last),
-            ahead=read(corrected.clouds if corrected else [], space.last),
-            knots=corrected.knots if corrected else np.empty(0, int),
+            last=last,
+            whole=whole[..., sound],
+            ends=points([ends], range(last, last + 1), ends),
+            ahead=ahead,
+            knots=steering.knots,
             carried=carried,
-            variance=variance,
+            variance=max(1 / effective - 1 / followed.last.shape[1], 0),
         )
 
     @property
@@ -119,12 +132,12 @@ class TrackedFit(FilteredFit):
             converged=followed.stopped is Stopped.CONVERGED,
             stopped=followed.stopped.value,
             draws=draws,
-            chains=followed.filters,
-            steps=self.space.last,
-            evaluations=followed.evaluations,
+            chains=followed.chains,
+            steps=self.space.last + 1 - max(followed.first, 1),
+            evaluations=followed.chains * followed.particles,
             ess=min(float(followed.agreement.ess.min()), draws),
             rhat=float(followed.agreement.rhat.max()),
-            starts=followed.filters,
+            starts=followed.chains,
         )
 
     def findings(self) -> Findings:
@@ -139,7 +152,9 @@ class TrackedFit(FilteredFit):
         priors, last, agreement = posterior.priors, space.last, followed.unknowns
         points = priors.from_scores(followed.last[: priors.size, : posterior.spec.draws])
         ess = agreement.ess.clip(max=points.shape[1])
-        sample = Sample(points, agreement.rhat, ess, last, followed.evaluations, followed.stopped)
+        sample = Sample(
+            points, agreement.rhat, ess, last, self.sampling.evaluations, followed.stopped
+        )
         findings = estimates(posterior, np.median(points, axis=1, keepdims=True), sample)
         surprises = np.flatnonzero(followed.surprises > _SURPRISING)
         if (earlier := surprises[surprises < last]).size:
@@ -149,7 +164,7 @@ class TrackedFit(FilteredFit):
         tracking = Tracking(
             parameters={},
             particles=followed.particles,
-            mended=int((followed.parts > 1.5).sum()),
+            mended=int((followed.parts.round() > 1).sum()),
             surprises=tuple(space.times[surprises].tolist()),
         )
         findings.add(Outcome(tracking=tracking))
@@ -167,7 +182,7 @@ class TrackedFit(FilteredFit):
 
     @cached_property
     def comparison(self) -> PredictiveCheck:
-        space, paths = self.space, sound_paths(self.followed.paths)
+        space, paths = self.space, self.followed.paths[..., sound_draws(self.followed.paths)]
         expected = np.vstack(space.expected(enumerate(paths), self.posterior.series))
         fitted, values = np.median(expected, axis=1), space.values(paths[0])
         return compare(self.posterior, fitted, expected, values, self._for_replicas)
@@ -180,7 +195,7 @@ class TrackedFit(FilteredFit):
             agreement, row = followed.agreement, followed.agreement.shortfalls.argmax()
             worst = names[row] if agreement is followed.unknowns else "the next reports"
             faults.append(
-                f"The filter reached {followed.stopped.limit} before it converged: {FILTERS} runs "
+                f"The filter reached {followed.stopped.limit} before it converged: {CHAINS} runs "
                 f"of {followed.particles:,} particles agree least on {worst} (R-hat "
                 f"{agreement.rhat[row]:.3f}; good is under {agreement.good[row]}), and are worth "
                 f"{agreement.effective:,.0f} draws. {followed.stopped.advice}"
@@ -200,11 +215,8 @@ class TrackedFit(FilteredFit):
         )
 
     def next_reports(self) -> dict[str, np.ndarray]:
-        space, series, draws = (
-            self.space,
-            self.posterior.series,
-            range(max(self.posterior.spec.draws, FUTURES)),
-        )
+        space, series = self.space, self.posterior.series
+        draws = range(max(self.posterior.spec.draws, _FUTURES))
         particles = self.followed.last.take(draws, axis=1, mode="wrap")
         # A series that is late has rows to come whose times lie among the smoothed paths.
         first = space.schedule.step_at(min(x.ends[-1] for x in series)) + 1

@@ -1,4 +1,4 @@
-"""One step of a model whose parameters drift, for each particle.
+"""This module takes each particle through one step of a model whose parameters drift.
 
 Over a step of length d, a deviation z moves exactly as its process does,
 
@@ -6,6 +6,9 @@ Over a step of length d, a deviation z moves exactly as its process does,
     random-walk   z' = z + sqrt(d / T) e,      e ~ Normal(0, 1),
 
 and along a straight line in between, while the engine advances the compartments.
+
+A *point* is an array with a row for each of the model's inputs and then for each of its states, and
+a column for each particle. A drift's input holds its deviation at that time.
 """
 
 from __future__ import annotations
@@ -29,14 +32,16 @@ from epiplan.engine import (
 from epiplan.model import Control, Model, State
 from epiplan.model.substitution import substituted
 
-_BLOCK = 64  # steps whose substeps are chosen together
-_PILOTS = 16  # particles that choose them
+# The substeps of this many steps are chosen together, by so many particles. Choosing them costs as
+# much as several steps do, and an epidemic's pace changes little within a block.
+_BLOCK = 64
+_PILOTS = 16
 _TOLERANCE = 1e-2  # relative, over a block; doubling the substeps then divides it by 16
 _MOST_SUBSTEPS = 64  # to a segment, beyond which only the typical particle is served
 
 
 class Readout:
-    """Expressions of a model at one time. Inputs hold each drift's deviation at that time."""
+    """A readout evaluates some expressions of a model at one time."""
 
     def __init__(self, model: Model, expressions: Sequence[ca.SX]) -> None:
         self.model = model
@@ -44,15 +49,15 @@ class Readout:
         shared = column([model.constants, model.time, *(x.symbol for x in model.forcings)])
         self._evaluate = Pointwise(varying, shared, column(expressions))
 
-    def __call__(self, time: float, inputs: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def __call__(self, time: float, point: np.ndarray) -> np.ndarray:
+        """Return the values at a point, shaped (expressions, particles)."""
         at = np.array([time])
         forcings = [forcing_values(x, at, at) for x in self.model.forcings]
-        shared = np.concatenate([self.model.constant_values, at, *forcings])
-        return self._evaluate(np.vstack([inputs, states]), shared)
+        return self._evaluate(point, np.concatenate([self.model.constant_values, at, *forcings]))
 
 
 class Transition:
-    """States have a row for each of `model.states`, and inputs for each of its inputs."""
+    """A transition moves points from one of the `times` to the next."""
 
     def __init__(self, model: Model, times: np.ndarray) -> None:
         self.times, self.drifts = times, model.drifts
@@ -73,14 +78,14 @@ class Transition:
         self._restarted = replace(
             self._system, initial=start, inputs=column([system.inputs, start])
         )
-        self._steppers: dict[int, Stepper] = {}
+        self.steppers: dict[int, tuple[Stepper, int]] = {}  # by step, with its place in the block
 
     def drifted(
-        self, step: int, inputs: np.ndarray, correlation_times: np.ndarray, shocks: np.ndarray
+        self, step: int, point: np.ndarray, correlation_times: np.ndarray, shocks: np.ndarray
     ) -> np.ndarray:
-        """Return the deviations at time `step`, from those in `inputs` and normal `shocks`."""
+        """Return the deviations at time `step`, from those of the point and normal `shocks`."""
         lags = (self.times[step] - self.times[step - 1]) / correlation_times
-        after = inputs[self.rows]
+        after = point[self.rows]
         for k, drift in enumerate(self.drifts):
             kept = np.exp(-lags[k]) if drift.reverts else 1.0
             variance = 1 - kept**2 if drift.reverts else lags[k]
@@ -88,31 +93,28 @@ class Transition:
         return after
 
     def __call__(
-        self,
-        step: int,
-        inputs: np.ndarray,
-        states: np.ndarray,
-        after: np.ndarray,
-        generator: np.random.Generator,
-    ) -> np.ndarray:
-        """Return the states at time `step`, and move the deviations in `inputs` on to `after`."""
-        length, before = self.times[step] - self.times[step - 1], inputs[self.rows]
-        block, place = divmod(step - 1, _BLOCK)
-        start, slopes = np.vstack([states, before]), (after - before) / length
-        if block not in self._steppers:
-            self._steppers[block] = self._stepper(block, np.vstack([inputs, start]))
-        seed = int(generator.integers(2**63))
-        end, _ = self._steppers[block].advance(start, inputs, slopes, place, place + 1, seed)
-        inputs[self.rows] = after
-        return end[: len(states)]
+        self, step: int, point: np.ndarray, after: np.ndarray, generator: np.random.Generator
+    ) -> None:
+        """Move a point on to time `step`, in place, while its deviations move to `after`."""
+        size = self._system.inputs.numel()
+        inputs, states, before = point[:size], point[size:], point[self.rows]
+        start = np.concatenate([states, before])
+        slopes = (after - before) / (self.times[step] - self.times[step - 1])
+        if step not in self.steppers:
+            stepper = self._stepper(step, np.concatenate([inputs, start]))
+            self.steppers = {step + k: (stepper, k) for k in range(_BLOCK)} | self.steppers
+        (stepper, place), seed = self.steppers[step], int(generator.integers(2**63))
+        end, _ = stepper.advance(start, inputs, slopes, place, place + 1, seed)
+        states[:], point[self.rows] = end[: len(states)], after
 
     @property
     def integrator(self) -> str:
-        """The names of the integration schemes used so far."""
-        return " and ".join(sorted({x.mesh.scheme.name for x in self._steppers.values()}))
+        """Return the names of the integration schemes used so far."""
+        return " and ".join(sorted({x.mesh.scheme.name for x, _ in self.steppers.values()}))
 
-    def _stepper(self, block: int, samples: np.ndarray) -> Stepper:
-        grid = self.times[block * _BLOCK :][: _BLOCK + 1]
+    def _stepper(self, step: int, samples: np.ndarray) -> Stepper:
+        """Return a stepper for the block from this step on, as fine as the samples need."""
+        grid = self.times[step - 1 :][: _BLOCK + 1]
         mesh, plan = Mesh.over(self._system, grid), np.zeros((grid.size - 1, len(self.rows)))
         for pilots in (samples[:, :_PILOTS], np.nanmedian(samples, axis=1, keepdims=True)):
             try:

@@ -1,4 +1,4 @@
-"""A cloud of points made to follow given weights, with little noise and no two points alike.
+"""This module makes a cloud follow given weights, with little noise and no two points alike.
 
 The points are resampled, and each x is then moved to
 
@@ -34,57 +34,68 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import special
 
 from epiplan.inference.sampling.target import kish_size, resample
-from epiplan.inference.tracking.coordinates import Coordinates
+from epiplan.inference.tracking.clouds import (
+    ROUNDING,
+    Coordinates,
+    Moments,
+    even_scores,
+    regression,
+)
 
-_BLUR = 0.05  # h^2, over the share of particles that were lost
-_COLLINEAR = 1e-8  # a direction of the states with less of their variance is left out
-_SIGNIFICANT = 3.0  # standard errors
-_STEEPEST = 1.5  # l: a steeper one comes from a few far points
-_TABLE = 1 << 20  # normal draws
-_ROUNDING = 1e-10  # a spread below this share of the size, or a variance below it, is none
+# Among whole people, h^2 is this times the share of particles that were lost. More would blur the
+# posterior, and less would leave copies alike.
+_BLUR = 0.05
+_COLLINEAR = 1e-8  # the ridge of that regression, since counts of people add up exactly
+_SIGNIFICANT = 3.0  # standard errors, which chance passes once in 370 times
+_STEEPEST = 1.5  # the most for l, which already changes a variance 400-fold between g = -2 and 2
+_SINGLE_ROUNDING = 1e-4  # keeps a singular covariance positive, though it is in single precision
+_TABLE = 1 << 20  # normal draws, which take 4 MB
 
 
 def updated(
     points: np.ndarray,
     weights: np.ndarray,
-    scales: int,
+    sizes: np.ndarray,
     focus: np.ndarray,
-    blur: tuple[float, float],
+    blur: np.ndarray,
     generator: np.random.Generator,
 ) -> np.ndarray:
     """Return equally weighted points in random order, with the weighted points' moments.
 
-    The first `scales` rows are g. With those of `focus`, they are u. `blur` has h^2 for g, and for
-    the other rows.
+    The rows of `sizes` are g, and with those of `focus` they are u. `blur` has h^2 for g, and then
+    for the other rows.
     """
-    count, weights = points.shape[1], weights / weights.sum()
-    scores, centre, spread = standardised(points)
-    correlation = scores @ scores.T / count
-    blocks = _whitening(correlation, [np.arange(scales), focus, np.arange(len(points))])
+    count, moments = points.shape[1], Moments(points)
+    blocks = _whitening(moments.correlation, [sizes, focus, np.arange(len(points))])
     whitening, scales = np.vstack(blocks), len(blocks[0])
-    white = whitening @ scores
-    mean, covariance = _moments(white, weights, scales + len(blocks[1]))
+    # Standardised rows are all of size 1, so single precision is enough to move them.
+    scores = np.multiply(moments.deviations, moments.inverse, out=np.empty(points.shape, "f"))
+    white, shares = whitening.astype("f") @ scores, (weights / weights.sum()).astype("f")
+    mean = white @ shares
+    white -= mean[:, None]
+    weighted = white * np.sqrt(shares)
+    covariance = (weighted @ weighted.T).astype(float)
 
-    # Whitened rows are all of size 1, so single precision is enough to move them.
     chosen = generator.permutation(resample(weights, count, generator))
-    white = white.astype(np.float32).take(chosen, axis=1)
-    white = _whitener(white).astype(np.float32) @ white
+    white = _whitener(covariance, _SINGLE_ROUNDING).astype("f") @ white.take(chosen, axis=1)
     noise = _normals(white.shape, generator)
     for scale in white[:scales]:
         _scatter_like(white[scales:], scale, noise[scales:])
         order = scale.argsort()
-        scale[order] += blur[1] * (_normal_scores(count) - scale[order])
-    shares = np.where(np.arange(len(white)) < scales, *blur).astype(np.float32)[:, None]
-    white *= np.sqrt(1 - shares)
-    noise *= np.sqrt(shares)
+        scale[order] += blur[1] * (even_scores(count) - scale[order])
+    blurs = np.where(np.arange(len(white)) < scales, *blur).astype("f")[:, None]
+    white *= np.sqrt(1 - blurs)
+    noise *= np.sqrt(blurs)
     white += noise
-    colouring, white = spread * correlation @ whitening.T, white.astype(float)
-    exact = colouring @ _cholesky(covariance) @ _whitener(white)
-    points = exact @ white
-    points += centre + colouring @ mean[:, None]
+
+    white -= white.mean(axis=1, keepdims=True)
+    mean, covariance = _beyond_chance(mean, covariance, kish_size(weights), scales + len(blocks[1]))
+    colouring = moments.correlation @ whitening.T
+    exact = colouring @ _cholesky(covariance) @ _whitener(white @ white.T / count, ROUNDING)
+    points = np.multiply(exact.astype("f") @ white, moments.spread, out=moments.deviations)
+    points += moments.mean + moments.spread * colouring @ mean[:, None]
     return np.asarray(points)
 
 
@@ -95,15 +106,13 @@ def resampled(
     coordinates: Coordinates,
     generator: np.random.Generator,
 ) -> np.ndarray:
-    """Return equally weighted particles in random order. The `fixed` rows must come first."""
+    """Return equally weighted particles of whole people. The `fixed` rows must come first."""
     count = weights.size
     particles = particles.take(generator.permutation(resample(weights, count, generator)), axis=1)
-    states = standardised(coordinates.forward(particles)[fixed.stop :])[0]
-    centred = particles[fixed] - particles[fixed].mean(axis=1, keepdims=True)
-    gain = centred @ states.T @ np.linalg.pinv(states @ states.T, _COLLINEAR, hermitian=True)
-    residuals = centred - gain @ states
-    variances, axes = np.linalg.eigh(residuals @ residuals.T / count)
-    noise = axes * np.sqrt(variances.clip(0)) @ generator.standard_normal(residuals.shape)
+    states = coordinates.forward(particles)[fixed.stop :]
+    residuals = regression(particles[fixed], states, _COLLINEAR)[1]
+    root = _cholesky(residuals @ residuals.T / count)
+    noise = root @ generator.standard_normal(residuals.shape)
     blur = _BLUR * max(1 - kish_size(weights) / count, 0)
     particles[fixed] += (np.sqrt(1 - blur) - 1) * residuals + np.sqrt(blur) * noise
     return particles
@@ -111,52 +120,36 @@ def resampled(
 
 def unrelated_normals(points: np.ndarray, rows: int, generator: np.random.Generator) -> np.ndarray:
     """Return standard normal draws with no chance correlation with the points or each other."""
-    count, scores = points.shape[1], standardised(points)[0]
+    count = points.shape[1]
     normals = generator.standard_normal((rows, count))
-    if count <= 2 * (len(points) + rows) or not np.isfinite(scores).all():
+    if count <= 2 * (len(points) + rows) or not np.isfinite(points).all():
         return normals
-    correlation = scores @ scores.T / count + _ROUNDING * np.eye(len(scores))
-    normals -= np.linalg.solve(correlation, scores @ normals.T / count).T @ scores
-    return np.asarray(_whitener(normals) @ normals)
-
-
-def standardised(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the points' standard scores, their mean and their spread, which is 0 if constant."""
-    mean = points.mean(axis=1, keepdims=True)
-    deviations = points - mean
-    spread = np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / points.shape[1])[:, None]
-    varies = spread > _ROUNDING * np.abs(mean)
-    deviations *= np.divide(1, spread, where=varies, out=np.zeros_like(mean))
-    return deviations, mean, spread * varies
+    normals = regression(normals, points)[1]
+    return np.asarray(_whitener(normals @ normals.T / count, ROUNDING) @ normals)
 
 
 def _whitening(correlation: np.ndarray, groups: list[np.ndarray]) -> list[np.ndarray]:
     """Return maps to uncorrelated rows of variance 1, each group after those before it."""
     blocks, left = [], np.eye(len(correlation))
     for group in groups:
-        variances, axes = np.linalg.eigh(left[group] @ correlation @ left[group].T)
-        used = variances > _ROUNDING
-        blocks.append((axes[:, used] / np.sqrt(variances[used])).T @ left[group])
+        rows = left[group]
+        variances, axes = np.linalg.eigh(rows @ correlation @ rows.T)
+        used = variances > ROUNDING
+        blocks.append((axes[:, used] / np.sqrt(variances[used])).T @ rows)
         left = left - correlation @ blocks[-1].T @ blocks[-1]
     return blocks
 
 
-def _moments(white: np.ndarray, weights: np.ndarray, leading: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the weighted mean and covariance, less what is chance after the `leading` rows."""
-    mean, identity = white @ weights, np.eye(len(white))
-    covariance = (white * weights) @ white.T - np.outer(mean, mean)
-    error, is_residual = (
-        _SIGNIFICANT / np.sqrt(kish_size(weights)),
-        np.arange(len(white)) >= leading,
-    )
-    sizes = np.sqrt(np.diag(covariance).clip(0))
-    is_chance = np.abs(covariance - identity) < error * np.outer(sizes, sizes) * np.sqrt(
-        1 + identity
-    )
-    return (
-        np.where(is_residual & (np.abs(mean) < error), 0, mean),
-        np.where(is_chance & (is_residual | is_residual[:, None]), identity, covariance),
-    )
+def _beyond_chance(
+    mean: np.ndarray, covariance: np.ndarray, effective: float, leading: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weighted moments of white rows, less what chance explains after the `leading`."""
+    identity, error = np.eye(mean.size), _SIGNIFICANT / np.sqrt(effective)
+    is_residual, variances = np.arange(mean.size) >= leading, covariance.diagonal()
+    errors = error * np.sqrt(np.outer(variances, variances) * (1 + identity))
+    is_chance = (np.abs(covariance - identity) < errors) & (is_residual | is_residual[:, None])
+    mean = np.where(is_residual & (np.abs(mean) < error), 0, mean)
+    return mean, np.where(is_chance, identity, covariance)
 
 
 def _scatter_like(white: np.ndarray, scale: np.ndarray, noise: np.ndarray) -> None:
@@ -165,7 +158,7 @@ def _scatter_like(white: np.ndarray, scale: np.ndarray, noise: np.ndarray) -> No
     slopes, axes = np.linalg.eigh((white * scale) @ white.T / scale.size)
     used = np.abs(slopes) > 2 * np.sqrt(len(white) / scale.size)  # the largest by chance (Wigner)
     slopes, axes = slopes[used, None].clip(-_STEEPEST, _STEEPEST), axes[:, used]
-    noise += axes @ (np.expm1(slopes * scale / 2 - slopes**2 / 4) * (axes.T @ noise))
+    noise += np.dot(axes, np.expm1(slopes * scale / 2 - slopes**2 / 4) * (axes.T @ noise))
 
 
 def _normals(shape: tuple[int, ...], generator: np.random.Generator) -> np.ndarray:
@@ -174,29 +167,22 @@ def _normals(shape: tuple[int, ...], generator: np.random.Generator) -> np.ndarr
     A row that is used again meets other points, since those are shuffled at every update.
     """
     rows, count = shape
-    windows = sliding_window_view(_normal_table(count), count)
+    windows = _normal_windows(count)
     return np.asarray(windows[generator.choice(len(windows), rows, replace=False)])
 
 
 @lru_cache(maxsize=4)
-def _normal_table(count: int) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal(_TABLE + count, np.float32)
+def _normal_windows(count: int) -> np.ndarray:
+    table = np.random.default_rng(0).standard_normal(_TABLE + count, np.float32)
+    return sliding_window_view(table, count)
 
 
-@lru_cache(maxsize=4)
-def _normal_scores(count: int) -> np.ndarray:
-    return special.ndtri((np.arange(count) + 0.5) / count)
-
-
-def _whitener(points: np.ndarray) -> np.ndarray:
-    """Centre the points, and return the triangular map that would leave them uncorrelated."""
-    points -= points.mean(axis=1, keepdims=True)
-    exact = points.astype(float, copy=False)
-    covariance = exact @ exact.T / points.shape[1] + _ROUNDING * np.eye(len(points))
-    return np.linalg.inv(np.linalg.cholesky(covariance))
+def _whitener(covariance: np.ndarray, ridge: float) -> np.ndarray:
+    """Return the triangular map that leaves rows with this covariance uncorrelated."""
+    return np.linalg.inv(np.linalg.cholesky(covariance + ridge * np.eye(len(covariance))))
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
     """Return the Cholesky factor of a symmetric matrix, which is first made positive."""
     values, axes = np.linalg.eigh(matrix)
-    return np.linalg.cholesky(axes * np.maximum(values, _ROUNDING) @ axes.T)
+    return np.linalg.cholesky(axes * np.maximum(values, ROUNDING) @ axes.T)
