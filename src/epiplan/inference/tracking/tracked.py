@@ -164,7 +164,7 @@ class TrackedFit(FilteredFit):
         tracking = Tracking(
             parameters={},
             particles=followed.particles,
-            mended=int((followed.parts.round() > 1).sum()),
+            mended=int((followed.parts > 1.5).sum()),
             surprises=tuple(space.times[surprises].tolist()),
         )
         findings.add(Outcome(tracking=tracking))
