@@ -1,0 +1,130 @@
+"""A forecast goes on from an earlier one, as far as that one is still valid."""
+
+import numpy as np
+import pytest
+
+import epiplan as ep
+from epiplan.inference.posterior import Posterior
+from epiplan.inference.tracking.clouds import NormalLikelihood
+from epiplan.inference.tracking.resuming import Filter, FilterState, from_bytes, to_bytes
+from epiplan.inference.tracking.space import EpidemicSpace
+from tests.inference import regions
+from tests.inference.drifting import SIGMA, kalman, linear, linear_data
+from tests.inference.regions import SIZES, quantile
+
+DAYS = 70  # so the rows before day 14 are settled
+VALUES = linear_data(DAYS + 14, seed=2)
+
+
+def problem(days=DAYS, values=VALUES):
+    changes = {"time.end": DAYS + 15, "fit.draws": 400, "data.y.robust": False}
+    return linear(np.arange(1, days + 1), values[1 : days + 1]).set(changes)
+
+
+def revised(day, by):
+    return VALUES + by * (np.arange(VALUES.size) == day)
+
+
+def steps(result):
+    return result.summary["sampler"]["steps"]
+
+
+@pytest.fixture(scope="module")
+def first():
+    return ep.forecast(problem(), 3)
+
+
+def test_a_filter_that_is_stored_and_revised_ends_where_one_that_never_paused_does():
+    space = EpidemicSpace(Posterior(problem(20)))
+    whole, paused = (Filter([1], 400, NormalLikelihood.product([], 3), 50) for _ in range(2))
+    whole.catch_up(space)
+    paused.catch_up(space.known_at(12))
+    (state,) = from_bytes(to_bytes({"": FilterState(space.digests(), paused)})).values()
+    assert state.pilot.catch_up(space) == 13
+    assert np.array_equal(state.pilot.particles, whole.particles)
+
+    state.pilot.catch_up(EpidemicSpace(Posterior(problem(20, revised(15, 1)))))
+    assert not np.array_equal(state.pilot.particles, whole.particles)
+    state.pilot.catch_up(space)
+    assert np.array_equal(state.pilot.particles, whole.particles)
+
+
+@pytest.mark.parametrize(
+    ("values", "taken"),
+    [
+        (VALUES, 7),
+        (revised(5, SIGMA / 20), 7),  # a settled row, by a negligible amount
+        (revised(60, SIGMA / 20), DAYS + 7 - 13),
+    ],
+)
+def test_only_new_and_revised_rows_are_filtered_and_the_answer_is_kalmans(first, values, taken):
+    result = ep.forecast(problem(DAYS + 7, values), 3, start=first)
+    assert steps(result) == taken
+    means, spreads, _ = kalman(np.r_[values[: DAYS + 8], np.full(8, np.nan)])
+    table = result.tables["trajectories"]
+    assert np.abs((table["mean"] - means[:, 2]) / spreads[:, 2]).max() < 0.25
+    assert np.asarray(table["std"]) == pytest.approx(spreads[:, 2], rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("values", "changes"),
+    [
+        (revised(5, SIGMA), {}),
+        (VALUES + SIGMA / 10, {}),  # no one row moves much, but they all move one way
+        (VALUES, {"equations.X": "inflow - 0.21 * X"}),
+        (VALUES, {"compartments.X": "Normal(0, 2)"}),
+        (VALUES, {"data.y.sigma": 0.6}),
+        (VALUES, {"data.y.skip": [[3, 4]]}),
+        (VALUES, {"solver.seed": 5}),
+    ],
+)
+def test_a_changed_model_or_an_old_revision_gives_the_fresh_forecast(first, values, changes):
+    changed = problem(DAYS + 7, values).set(changes)
+    resumed, fresh = ep.forecast(changed, 3, start=first), ep.forecast(changed, 3)
+    assert steps(resumed) == DAYS + 7
+    assert resumed.tables["forecast"].equals(fresh.tables["forecast"])
+
+
+@pytest.mark.slow
+def test_a_changed_time_series_goes_back_to_before_the_change():
+    def forced(day):
+        push = {"times": [0, day], "values": [0, 0.5], "between": "step"}
+        changes = {"parameters.push": push, "equations.X": "inflow + push - 0.2 * X"}
+        return problem().set(changes)
+
+    start = ep.forecast(forced(72), 3)
+    found = [steps(ep.forecast(forced(day), 3, start=start)) for day in (71, 60, 10)]
+    assert found == [0, DAYS - 13, DAYS]
+
+
+@pytest.mark.slow
+def test_a_folder_serves_and_one_with_no_usable_filters_begins_again(first, tmp_path):
+    folder, later = first.save(tmp_path / "first", report=False), problem(DAYS + 7)
+    found = [ep.forecast(later, 3, start=x) for x in (first, folder, ep.load_result(folder))]
+    assert all(x.tables["forecast"].equals(found[0].tables["forecast"]) for x in found)
+    content = (folder / "filters.zip").read_bytes()
+    (folder / "filters.zip").write_bytes(content[:9000] + b"damage" + content[9006:])
+    assert steps(ep.forecast(later, 3, start=folder)) == DAYS + 7
+    (folder / "filters.zip").unlink()
+    assert steps(ep.forecast(later, 3, start=folder)) == DAYS + 7
+
+
+def test_a_start_that_is_no_result_is_refused(tmp_path):
+    for start in (tmp_path, tmp_path / "absent", 3):
+        with pytest.raises(ep.InputError, match="is not a result"):
+            ep.forecast(problem(), start=start)
+
+
+@pytest.mark.slow
+def test_regions_resume_apart_and_keep_their_record():
+    sizes = dict(list(SIZES.items())[:3])
+    rows = regions.table(regions.counts(30, 1, sizes=sizes), first_vintage=14, sizes=sizes)
+    whole = regions.problem(rows, sizes)
+    start = ep.forecast(whole, as_of="2024-07-20", workers=1)  # two weeks are skipped
+    resumed, fresh = (ep.forecast(whole, start=x, workers=1) for x in (start, None))
+    assert resumed.summary["sampler"]["steps"] < fresh.summary["sampler"]["steps"]
+    records = [x.summary["track_record"]["series"]["cases"] for x in (resumed, fresh)]
+    assert records[0]["forecasts"] == records[1]["forecasts"]
+    for level in (0.05, 0.5, 0.95):
+        assert quantile(resumed, level) == pytest.approx(quantile(fresh, level), rel=0.1)
