@@ -116,6 +116,17 @@ def test_the_tables_and_the_report_name_each_region(patchy, tmp_path):
     assert page.count("borrowed</td>") == 3
 
 
+@pytest.mark.slow
+def test_a_doubtful_region_is_named_and_leaves_the_whole_unverified():
+    reports = regions.counts(8, 0, sizes=THREE)
+    reports[1, -1] *= 30
+    problem = regions.problem(regions.table(reports, sizes=THREE), THREE)
+    result = ep.forecast(problem.set({"data.cases.robust": False}), workers=1)
+    assert result.status == "unverified" and "In 02: " in result.summary["message"]
+    assert [k for k, x in result.summary["regions"].items() if "doubts" in x] == ["02"]
+    assert set(result.tables["forecast"]["location"]) == {*THREE, "US"}
+
+
 def test_a_wrong_key_is_an_error_and_not_a_bad_region():
     problem = regions.problem(regions.table(regions.counts(4, 0)))
     with pytest.raises(ep.InputError, match="no column 'valeu'"):

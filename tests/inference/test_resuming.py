@@ -25,8 +25,8 @@ def revised(day, by):
     return VALUES + by * (np.arange(VALUES.size) == day)
 
 
-def steps(result):
-    return result.summary["sampler"]["steps"]
+def resumed_at(result):
+    return result.summary["tracking"].get("resumed")
 
 
 @pytest.fixture(scope="module")
@@ -50,16 +50,16 @@ def test_a_filter_that_is_stored_and_revised_ends_where_one_that_never_paused_do
 
 
 @pytest.mark.parametrize(
-    ("values", "taken"),
+    ("values", "day"),
     [
-        (VALUES, 7),
-        (revised(5, SIGMA / 20), 7),  # a settled row, by a negligible amount
-        (revised(60, SIGMA / 20), DAYS + 7 - 13),
+        (VALUES, DAYS),
+        (revised(5, SIGMA / 20), DAYS),  # a settled row, by a negligible amount
+        (revised(60, SIGMA / 20), 13),
     ],
 )
-def test_only_new_and_revised_rows_are_filtered_and_the_answer_is_kalmans(first, values, taken):
+def test_only_new_and_revised_rows_are_filtered_and_the_answer_is_kalmans(first, values, day):
     result = ep.forecast(problem(DAYS + 7, values), 3, start=first)
-    assert steps(result) == taken
+    assert resumed_at(result) == day
     means, spreads, _ = kalman(np.r_[values[: DAYS + 8], np.full(8, np.nan)])
     table = result.tables["trajectories"]
     assert np.abs((table["mean"] - means[:, 2]) / spreads[:, 2]).max() < 0.25
@@ -82,7 +82,7 @@ def test_only_new_and_revised_rows_are_filtered_and_the_answer_is_kalmans(first,
 def test_a_changed_model_or_an_old_revision_gives_the_fresh_forecast(first, values, changes):
     changed = problem(DAYS + 7, values).set(changes)
     resumed, fresh = ep.forecast(changed, 3, start=first), ep.forecast(changed, 3)
-    assert steps(resumed) == DAYS + 7
+    assert resumed_at(resumed) is None
     assert resumed.tables["forecast"].equals(fresh.tables["forecast"])
 
 
@@ -94,8 +94,8 @@ def test_a_changed_time_series_goes_back_to_before_the_change():
         return problem().set(changes)
 
     start = ep.forecast(forced(72), 3)
-    found = [steps(ep.forecast(forced(day), 3, start=start)) for day in (71, 60, 10)]
-    assert found == [0, DAYS - 13, DAYS]
+    found = [resumed_at(ep.forecast(forced(day), 3, start=start)) for day in (71, 60, 10)]
+    assert found == [DAYS, 13, None]
 
 
 @pytest.mark.slow
@@ -105,9 +105,9 @@ def test_a_folder_serves_and_one_with_no_usable_filters_begins_again(first, tmp_
     assert all(x.tables["forecast"].equals(found[0].tables["forecast"]) for x in found)
     content = (folder / "filters.zip").read_bytes()
     (folder / "filters.zip").write_bytes(content[:9000] + b"damage" + content[9006:])
-    assert steps(ep.forecast(later, 3, start=folder)) == DAYS + 7
+    assert resumed_at(ep.forecast(later, 3, start=folder)) is None
     (folder / "filters.zip").unlink()
-    assert steps(ep.forecast(later, 3, start=folder)) == DAYS + 7
+    assert resumed_at(ep.forecast(later, 3, start=folder)) is None
 
 
 def test_a_start_that_is_no_result_is_refused(tmp_path):
@@ -123,7 +123,7 @@ def test_regions_resume_apart_and_keep_their_record():
     whole = regions.problem(rows, sizes)
     start = ep.forecast(whole, as_of="2024-07-20", workers=1)  # two weeks are skipped
     resumed, fresh = (ep.forecast(whole, start=x, workers=1) for x in (start, None))
-    assert resumed.summary["sampler"]["steps"] < fresh.summary["sampler"]["steps"]
+    assert resumed_at(resumed)
     records = [x.summary["track_record"]["series"]["cases"] for x in (resumed, fresh)]
     assert records[0]["forecasts"] == records[1]["forecasts"]
     for level in (0.05, 0.5, 0.95):

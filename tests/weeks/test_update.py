@@ -164,3 +164,14 @@ def test_a_folder_that_serves_another_purpose_is_left_alone(tmp_path):
     with pytest.raises(ep.InputError, match="left alone"):
         ep.update(watched(), tmp_path)
     assert [*contents(tmp_path).values()] == [b"mine"]
+
+
+@pytest.mark.slow
+def test_the_filters_go_on_from_last_week(tmp_path):
+    drift = {"process": "exponential", "mean": 0.3, "std": 0.02, "correlation_time": 20}
+    tiers = {"signal": "cases", "levels": [0, 0.6], "up": [1e5], "down": [10]}
+    problem = watched().set(PLANNED | {"beta": drift, "policy.masks.tiers": tiers})
+    for week in WEEKS[:2]:
+        ep.update(problem, tmp_path, as_of=week, did={"masks": 0}, horizon=28)
+    assert ep.load_result(tmp_path / WEEKS[1] / "fit").summary["tracking"]["resumed"] == 21
+    assert [x.parent.name for x in sorted(tmp_path.rglob("filters.zip"))] == WEEKS[:2]

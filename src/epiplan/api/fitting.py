@@ -13,7 +13,7 @@ from epiplan.problem import Problem
 from epiplan.problem.entry import Entry
 from epiplan.problem.vintages import known_at
 from epiplan.results import Result, make_result
-from epiplan.studies import choose_runner
+from epiplan.studies.runners import choose_runner
 
 
 def fit(

@@ -34,7 +34,7 @@ from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.problem import Problem
 from epiplan.results import Result, make_result
 from epiplan.studies import backtest as backtests
-from epiplan.studies import choose_runner
+from epiplan.studies.runners import choose_runner
 
 _DAYS_AHEAD = 28  # the forecast hubs ask for four weeks
 

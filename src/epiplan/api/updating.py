@@ -1,4 +1,4 @@
-"""The verb `update`."""
+"""This module has the verb `update`."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from epiplan.api.opening import require_problem, require_values
 from epiplan.api.planning import replanned, simulate
 from epiplan.errors import EpiplanError, InputError
 from epiplan.inference.posterior import Posterior
+from epiplan.inference.tracking.resuming import FILTERS
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES
@@ -89,7 +90,7 @@ def update(
 
 
 class _Update:
-    """One week's work, given the problem with the data that are known by then."""
+    """An update does one week's work, given the problem with the data that are known by then."""
 
     def __init__(
         self, problem: Problem, season: Season, horizon: float | None, ahead: float | None
@@ -104,6 +105,10 @@ class _Update:
         self.later = [x for x in season.weeks if in_order(x) > in_order(self.date)]
         self.history = [season.outcome(x) for x in self.earlier]
         self.since = span.to_time(self.earlier[-1]) if self.earlier else None
+        self._last_week = season.path(self.earlier[-1]) if self.earlier else None
+        self._plans = bool(
+            problem.policy or problem.feedback or (problem.objective and problem.controls)
+        )
         self.followed = Followed(problem, posterior.controls, season.folder / FOLLOWED)
 
     def record(self, did: Mapping[str, float]) -> None:
@@ -122,7 +127,7 @@ class _Update:
 
     @property
     def is_made(self) -> bool:
-        """Whether the folder has this week, from these very inputs."""
+        """Tell whether the folder has this week, from these very inputs."""
         return self.date in self.season.weeks and self._inputs_of(self.date) == self.inputs
 
     def refuse_the_past(self) -> None:
@@ -137,11 +142,13 @@ class _Update:
         """Forecast, plan, compare with the week before, and add all that to the folder."""
         season, followed = self.season, self.followed
         before = self._inputs_of(self.earlier[-1]) if self.earlier else None
-        fit = forecast(self._onward(), self.ahead, workers=workers, progress=progress)
+        fit = forecast(
+            self._onward(), self.ahead, start=self._last_week, workers=workers, progress=progress
+        )
         plan, rule_from = self._plan(fit.fitted, before, progress) if self._plans else (fit, None)
         until = fit.problem.time.label(fit.problem.time.end)
         advice = {k: float(plan.plan[k][0]) for k in followed.controls if self._plans}
-        if plan._outcome.policy:  # whose plan is a mean over epidemics that all begin alike
+        if plan._outcome.policy:  # its plan is a mean over epidemics that all begin alike
             advice = {k: round(x, 12) for k, x in advice.items()}
         outcome = replace(
             plan._outcome,
@@ -167,16 +174,13 @@ class _Update:
             _INPUTS: json.dumps(to_json(self.inputs), indent=1).encode(),
         }
         parts = {"": (result, pages)}
-        if self._plans:
-            parts[FIT] = fit, {"report.html": report_html(fit).encode()}
+        if self._plans:  # the filters are large, so only the week's own folder has them
+            files = {name: x for name, x in fit._files.items() if name != FILTERS}
+            inner = Result(fit.problem, fit._outcome, fit._tables, files)
+            parts[FIT] = inner, {"report.html": report_html(fit).encode()}
         keep = [FOLLOWED] if followed.is_changed and followed.is_by_hand else []
         season.add(self.date, parts, followed.csv if followed.is_changed else None, keep)
         return result
-
-    @property
-    def _plans(self) -> bool:
-        problem = self.problem
-        return bool(problem.policy or problem.feedback or (problem.objective and problem.controls))
 
     def _onward(self) -> Problem:
         """Return the problem with what was done, with its horizon, and planning from today."""
@@ -210,9 +214,7 @@ class _Update:
         if problem.feedback or (problem.policy and not is_open(problem)):
             return simulate(problem, progress=progress), None
         last = self.history[-1] if self.history else None
-        start = None
-        if last and last.advice:
-            start = load_result(self.season.path(self.earlier[-1]))
+        start = load_result(self._last_week) if self._last_week and last and last.advice else None
         if problem.policy and before and last and last.week and last.week.rule_from:
             old, new = (
                 {k: x for k, x in y.settings.items() if k.startswith(_RULE_KEYS)}

@@ -135,7 +135,6 @@ class RegionalFit(FilteredFit):
             max(each, key=lambda x: x.rhat),
             method="a regularised particle filter and smoother in each region",
             converged=all(x.converged for x in each),
-            steps=max(x.steps for x in each),
             evaluations=sum(x.evaluations for x in each),
             ess=min(x.ess for x in each),
         )
@@ -154,6 +153,7 @@ class RegionalFit(FilteredFit):
             particles=min(x.particles for x in own.values()),
             mended=max(x.mended for x in own.values()),
             surprises=tuple(sorted({time for x in own.values() for time in x.surprises})),
+            resumed=min((x.resumed for x in own.values() if x.resumed is not None), default=None),
         )
         findings.add(self.tracked(tracking, next(iter(self.parts.values())).integrator))
         regions = {

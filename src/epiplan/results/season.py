@@ -1,4 +1,4 @@
-"""A folder of weeks: each week's result, what was done, and the briefing.
+"""This module keeps a folder of weeks: each week's result, what was done, and the briefing.
 
 A week is written under a hidden name. One transaction then moves it into place, together with
 followed.csv and index.html, so a run that dies leaves only its note that the briefing is stale.
@@ -40,14 +40,14 @@ def in_order(date: str) -> tuple[float, str]:
 
 
 class Season:
-    """A folder of weeks, which need not exist yet. A week is known by its date, as text."""
+    """A season is a folder of weeks, which need not exist yet. Weeks are named by their dates."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.folder = Path(os.path.expanduser(path))
 
     @property
     def weeks(self) -> list[str]:
-        """The weeks in order, without the earlier versions that are kept beside them."""
+        """Return the weeks in order, without the earlier versions that are kept beside them."""
         names = (x.parent.name for x in self.folder.glob(f"*/{BRIEFING}"))
         return sorted((x.replace("_", ":") for x in names if _WEEK.fullmatch(x)), key=in_order)
 
@@ -100,6 +100,7 @@ class Season:
         return self._linked(self.path(date or weeks[-1]), weeks, date, why)
 
     def _linked(self, week: Path, weeks: list[str], date: str | None, why: str = "") -> str:
+        """Return the briefing in a week's folder with new links, or index.html for no `date`."""
         text, up = (week / BRIEFING).read_text("utf-8"), "../" if date else ""
         bar = self.navigation(weeks, date or weeks[-1], (week / FIT).exists(), up, why)
         return NAVIGATION.sub(lambda _: bar, text, count=1)
@@ -158,10 +159,12 @@ class Season:
         self._replace(files, rename | {_STAGED: name})
 
     def _kept(self, name: str) -> str:
+        """Return a free name under which to keep the earlier version of a week or of a file."""
         stem, suffix = (name[:-4], ".csv") if name == FOLLOWED else (name, "")
         names = (f"{stem}.kept{f'-{k}' if k > 1 else ''}{suffix}" for k in itertools.count(1))
         return next(x for x in names if not (self.folder / x).exists())
 
     def _replace(self, files: Mapping[str, bytes], rename: Mapping[str, str] | None = None) -> None:
+        """Write and rename files in one transaction, which also ends any earlier staleness."""
         drop = [x for x in {*files, _STALE} - {*(rename or ())} if (self.folder / x).exists()]
         transaction.update(self.folder, files, drop, rename or {})

@@ -1,1 +1,1 @@
-"""What a weekly update needs besides a fit and a plan: what was done, and what has changed."""
+"""This package keeps what was done between weekly updates, and finds what has changed."""

@@ -1,4 +1,4 @@
-"""What a week was made from, and how it differs from the week before."""
+"""This module records what a week was made from, and how it differs from the week before."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.weeks import Changes, NewReport, Shift
 from epiplan.problem import Element, Problem
 
-# The keys that hold data or what was done. A change in them is no edit to the problem.
+# These keys hold data, so a change in them is no edit to the problem.
 _DATA_KEYS = ("file", "times", "values", "trials", "as_of", "until")
-_DIGEST_LETTERS = 12
+_DIGEST_LETTERS = 12  # few enough to show in a briefing, and two tables share them once in 16^12
 Rows = dict[str, dict[str, float]]  # values by series, and then by date
 
 
 @dataclass(frozen=True)
 class WeekInputs:
-    """All that decides a week. If these are the same, the week is not made again."""
+    """These inputs decide a week. If they are the same, the week is not made again."""
 
     settings: Mapping[str, str]  # the problem's keys, and the options of `update`
     reports: Mapping[str, Mapping[str, float]]  # by series and then by date
@@ -106,20 +106,13 @@ def changes_since(
         }
         medians = {span.label(x.time): x.value for x in (new.forecast.reports or {}).get(name, ())}
         forecast[name] = _shifts({t: x.value for t, x in said.items()}, medians)
-    edits = {
-        key: (before.settings.get(key, ""), now.settings.get(key, ""))
-        for key in {**now.settings, **before.settings}
-        if before.settings.get(key) != now.settings.get(key)
-    }
-    since = span.to_time(old.week.date)
-    for name in now.followed.keys() | before.followed.keys():
-        first, second = (
-            json.dumps(
-                {t: x for t, x in y.followed.get(name, {}).items() if span.to_time(t) < since}
-            )
-            for y in inputs
-        )
-        edits |= {f"followed.{name}": (first, second)} if first != second else {}
+    # A level that was followed before last week, and has been changed since, counts as an edit.
+    since, (first, second) = span.to_time(old.week.date), (dict(x.settings) for x in inputs)
+    for name in {**now.followed, **before.followed}:
+        for texts, week in ((first, before), (second, now)):
+            rows = {t: x for t, x in week.followed.get(name, {}).items() if span.to_time(t) < since}
+            texts[f"followed.{name}"] = json.dumps(rows)
+    pairs = {key: (first.get(key, ""), second.get(key, "")) for key in second | first}
     means = ({k: x.expected for k, x in (y.outcomes or {}).items()} for y in (old, new))
     return Changes(
         since=old.week.date,
@@ -128,7 +121,7 @@ def changes_since(
         forecast={k: x for k, x in forecast.items() if x},
         reports={k: x for k, x in reports.items() if x},
         revisions={k: x for k, x in revisions.items() if x},
-        edits=edits,
+        edits={key: pair for key, pair in pairs.items() if pair[0] != pair[1]},
         did=did,
     )
 

@@ -1,4 +1,4 @@
-"""What was really done: fit.followed, then the folder's followed.csv, then `--did`."""
+"""This module reads what was done from fit.followed, then followed.csv, and then `--did`."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from epiplan.tables import read_plan, write_csv
 
 
 class Followed:
-    """Each control's levels so far, by the time at which each began."""
+    """This holds each control's levels so far, by the time at which each began."""
 
     def __init__(self, problem: Problem, controls: Sequence[Control], file: Path) -> None:
         self.span, self.file = problem.time, file
@@ -28,11 +28,13 @@ class Followed:
             k: dict(zip(*(y.tolist() for y in x), strict=True)) for k, x in given.items()
         }
         self.times: list[float] = []  # of the rows of followed.csv
-        self.is_changed = self.is_by_hand = False
+        self.is_changed = False  # by `record`, so that followed.csv must be written again
+        self.is_by_hand = False  # followed.csv is not as epiplan would write it
         if controls and file.exists():
             self._read()
 
     def _read(self) -> None:
+        """Read followed.csv, whose rows replace those of fit.followed from its first time on."""
         times, dated, columns = read_plan(self.file, prefer_dates=bool(self.span.start_date))
         if dated and not self.span.start_date:
             raise InputError(f"{self.file} has dates, but [time] has none. Add a `time` column.")
@@ -65,7 +67,7 @@ class Followed:
 
     @property
     def csv(self) -> bytes:
-        """The content of followed.csv."""
+        """Return the content of followed.csv."""
         return write_csv(self.frame(self.times))
 
     def before(self, today: float) -> list[float]:

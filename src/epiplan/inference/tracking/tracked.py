@@ -133,7 +133,7 @@ class TrackedFit(FilteredFit):
             stopped=followed.stopped.value,
             draws=draws,
             chains=followed.chains,
-            steps=self.space.last + 1 - max(followed.first, 1),
+            steps=self.space.last,
             evaluations=followed.chains * followed.particles,
             ess=min(float(followed.agreement.ess.min()), draws),
             rhat=float(followed.agreement.rhat.max()),
@@ -166,6 +166,7 @@ class TrackedFit(FilteredFit):
             particles=followed.particles,
             mended=int((followed.parts > 1.5).sum()),
             surprises=tuple(space.times[surprises].tolist()),
+            resumed=float(space.times[followed.first - 1]) if followed.first else None,
         )
         findings.add(Outcome(tracking=tracking))
         findings.add(attempt("the reproduction number", lambda: self._reproduction(tracking)))
