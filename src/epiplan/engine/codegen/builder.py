@@ -324,8 +324,8 @@ class Builder:
             f"br i1 %{b}.go, label %{b}.body, label %{b}.out\n{b}.body:"
         )
         after = (
-            f"br label %{b}.next\n{b}.next:\n%{b}.j = add i64 %{b}.i, {step}\n"
-            f"br label %{b}.head\n{b}.out:"
+            f"br label %{b}.next\n{b}.next:\n%{b}.k = add i64 %{b}.i, {step}\n"
+            f"%{b}.j = freeze i64 %{b}.k\nbr label %{b}.head\n{b}.out:"
         )
         with self._nested(before, after):
             yield f"%{b}.i"
