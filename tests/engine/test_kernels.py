@@ -1,4 +1,5 @@
 import platform
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from epiplan.engine import Ensemble, Mesh, Pointwise, System, WeightedSums, forget_kernels, refine
 from epiplan.engine.codegen import native, product
 from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT
-from epiplan.engine.threads import consume_beside, thread_count
+from epiplan.engine.threads import consume_beside, in_parallel, thread_count
 from epiplan.errors import InputError
 from epiplan.model import build_model
 from tests.models import generated, sir
@@ -215,3 +216,42 @@ def test_the_lanes_own_exponential_and_logarithm_are_the_library_s():
     xs = np.r_[xs, 1 + rng.normal(0, 1e-9, 100), rng.uniform(0.5, 2, 2000)]
     found = Pointwise(x, ca.SX(0, 1), ca.vertcat(ca.exp(x), ca.log(x)))(xs[None], np.empty(0))
     np.testing.assert_allclose(found, [np.exp(xs), np.log(xs)], rtol=1e-15, atol=1e-323)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_regrouped_products_and_merged_selections_have_casadi_s_values(seed):
+    rng, x, shared = np.random.default_rng(seed), ca.SX.sym("x", 3), ca.SX.sym("shared", 3)
+    forms = [
+        lambda a, b, c: a * b * c,
+        lambda a, b, c: a / (1 + b * b) * c,
+        lambda a, b, c: a * b / shared[0] / (2 + ca.sin(c)),
+        lambda a, b, c: ca.if_else(a < b, c, a),
+        lambda a, b, c: ca.if_else(ca.logic_not(a <= b), b, c),
+        lambda a, b, c: ca.if_else(a < b, c, 0) + ca.if_else(a < b, b, 0),
+        lambda a, b, c: ca.if_else(a < b, c, 0) + ca.if_else(b < a, 0, b),
+        lambda a, b, c: ca.if_else(ca.floor(a), b, c) + (a < c) + ca.logic_not(a < c),
+    ]
+    nodes = [*x.elements(), *shared.elements()]
+    for form in rng.choice(forms, 40):
+        nodes.append(form(*(nodes[k] for k in rng.choice(len(nodes), 3, replace=False))))
+    results = ca.vertcat(*nodes[-20:])
+    points, numbers = rng.normal(size=(3, 21)), rng.normal(size=3)
+    expected = ca.Function("f", [x, shared], [results])(points, numbers)
+    np.testing.assert_allclose(Pointwise(x, shared, results)(points, numbers), expected, rtol=1e-9)
+
+
+def test_chosen_endpoints_and_marks_are_rows_of_all_of_them():
+    _, ensemble, plan = prepared(8, tolerance=1e-3, count=21, derived=DERIVED)
+    chosen, mesh = np.array([0, 5, 15]), ensemble.mesh
+    few = Ensemble(ensemble.system, replace(mesh, only=chosen), ensemble.samples)
+    np.testing.assert_array_equal(few.outputs(plan), ensemble.outputs(plan)[chosen])
+    np.testing.assert_array_equal(few.states(plan, chosen), ensemble.states(plan)[chosen])
+    np.testing.assert_array_equal(mesh.clock[:, 0], mesh.edges.repeat(2)[1:-1])
+
+
+def test_an_error_on_any_thread_comes_back_and_each_item_is_taken_once():
+    taken = []
+    in_parallel(lambda _: taken, list.append, 500, 3)
+    assert sorted(taken) == list(range(500))
+    with pytest.raises(ZeroDivisionError):
+        in_parallel(lambda _: None, lambda _, item: 1 / (item - 250), 500, 3)

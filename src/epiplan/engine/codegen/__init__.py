@@ -1,1 +1,1 @@
-"""Expressions to machine code. It knows no differential equation."""
+"""Turn expressions into machine code. Nothing here knows of differential equations."""

@@ -12,7 +12,6 @@ import struct
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
-from itertools import groupby
 from typing import Any, NamedTuple
 
 LANES = 8  # doubles in a cache line, and in the widest register (AVX-512)
@@ -195,20 +194,8 @@ class Builder:
 
     def write_all(self, values: Sequence[Operand], pointer: str, stride: Integer = 0) -> None:
         """Store vectors in an array."""
-
-        def origin(index: int) -> tuple[str, int | None]:
-            """Return a key that is equal for vectors that follow one another in memory."""
-            name, vector, _, offset = values[index]
-            return name, offset - index * self.lanes if vector and offset is not None else None
-
-        for (source, offset), group in groupby(range(len(values)), origin):
-            run = list(group)
-            if offset is None or len(run) <= MOST_UNROLLED:
-                for index in run:
-                    self.write(values[index], pointer, index, stride)
-                continue
-            with self.loop(run[0], run[-1] + 1) as place:
-                self.write(self.read(self.at(source, offset), place), pointer, place, stride)
+        for index, value in enumerate(values):
+            self.write(value, pointer, index, stride)
 
     def copy(
         self, source: str, target: str, count: int, strides: tuple[Integer, Integer] = (0, 0)
@@ -323,6 +310,8 @@ class Builder:
             f"%{b}.go = icmp {comparison} i64 %{b}.i, {stop}\n"
             f"br i1 %{b}.go, label %{b}.body, label %{b}.out\n{b}.body:"
         )
+        # `freeze` hides the index from LLVM's strength reduction, which would take a sixth of the
+        # time to compile, and gains nothing beside vector arithmetic.
         after = (
             f"br label %{b}.next\n{b}.next:\n%{b}.k = add i64 %{b}.i, {step}\n"
             f"%{b}.j = freeze i64 %{b}.k\nbr label %{b}.head\n{b}.out:"

@@ -38,8 +38,9 @@ def adjoint_kernel(system: System, scheme: Scheme) -> Builder:
     with block.segments(reverse=True) as segment:
         by_control = _reverse_segment(block, buffers, taped=True)
         with code.when_given("costates"):
-            values = code.read_all(buffers.state, size) + code.read_all(by_control, controls)
-            code.write_all(values, block.lanes("costates", segment, len(values)), block.stride)
+            place, strides = block.lanes("costates", segment, size + controls), (0, block.stride)
+            code.copy(buffers.state, place, size, strides)
+            code.copy(by_control, code.at(place, size, block.stride), controls, strides)
     return code
 
 
@@ -110,11 +111,13 @@ def _reverse_stage(row: Row, buffers: Buffers, by_control: str, taped: bool) -> 
         (seed, code.view(by_slope, size, vector=True)),
         (diagonal, [row.diagonal]),
     )
-    if taped:
-        with code.when_given("multipliers"):
-            code.write_all(multipliers, row.tape("multipliers"))
     code.write_all(gradient[:size], buffers.trial)
     code.add_all(gradient[size:], by_control)
+    if implicit:
+        code.write_all(multipliers, by_slope)
+    if taped:
+        with code.when_given("multipliers"):
+            code.copy(by_slope, row.tape("multipliers"), size)
 
 
 def _reverse_update(

@@ -109,7 +109,8 @@ def integrated(block: Block, buffers: Buffers, *, taped: bool) -> Iterator[End]:
                 _stage(row, buffers, taped)
         if taped:
             with code.when_given("points"):
-                code.write_all(point(), end.tape("points"))
+                code.copy(buffers.state, end.tape("points"), block.size)
+                code.copy(held, code.past(end.tape("points"), block.size), system.held.numel())
         if block.peaks:
             peaks = code.past(buffers.state, block.size - block.peaks)
             with code.when(end.opens):
@@ -144,11 +145,12 @@ def _stage(row: Row, buffers: Buffers, taped: bool) -> None:
         if is_many
         else code.read_all(buffers.trial, size)
     )
-    point = _newton(row, trial, buffers.start) if implicit else trial
+    solved = _newton(row, trial, buffers.start) if implicit else buffers.trial
     if taped:
         with code.when_given("points"):
-            code.write_all(point, row.tape("points"))
+            code.copy(solved, row.tape("points"), size)
     if implicit:
+        point = code.read_all(solved, size)
         # Evaluating the rate instead would multiply Newton's residual by the stiffness.
         changes = [code.binary("fsub", z, x) for z, x in zip(point, trial, strict=True)]
         row.advance(buffers, [code.binary("fdiv", change, row.diagonal) for change in changes])
@@ -158,8 +160,8 @@ def _stage(row: Row, buffers: Buffers, taped: bool) -> None:
         row.advance(buffers, slopes, stored)
 
 
-def _newton(row: Row, trial: list[Operand], step_start: str) -> list[Operand]:
-    """Solve point = trial + diagonal * rate(point).
+def _newton(row: Row, trial: list[Operand], step_start: str) -> str:
+    """Solve point = trial + diagonal * rate(point), and return the point's place in memory.
 
     A saturating rate such as I / (I + k) gives a second, false root beyond its pole. To stay on
     the near side, the iteration starts from the step's first state and is damped.
@@ -187,4 +189,4 @@ def _newton(row: Row, trial: list[Operand], step_start: str) -> list[Operand]:
         )
         code.write_all(improved, point)
         again.append(code.any_lane(count))
-    return code.read_all(point, size)
+    return point

@@ -1,9 +1,11 @@
 """The kernel that differentiates each segment by its first state and its controls.
 
-With z = (state, controls), it writes for each segment the `transitions` d(last state)/dz and the
-slopes d(outputs)/dz. With `second` it also runs the recursion G = H + T' P T backward, where H
-is the segment's own Hessian and P the state block of the next G, and writes G's control rows, the
-couplings, after the slopes in `vectors`. A symmetric matrix K + K' is held as its half, K.
+With z = (state, controls), it writes for each segment the `transitions` T = d(last state)/dz, and
+in `vectors` the slopes d(outputs)/dz. It carries one tangent for each direction of z.
+
+With `second` it also runs the Riccati recursion G = H + T' P T backward, where H is the segment's
+own Hessian and P (`to_go`) is the state block of the next G. It writes G's rows for the controls,
+the couplings, after the slopes. A symmetric matrix K + K' is held as its `half`, K.
 """
 
 from __future__ import annotations
@@ -153,6 +155,7 @@ class _Writer:
             code.write_all(changes[updated:], code.past(slopes, d), width * LANES)
 
     def _recur(self, segment: str, transition: str) -> None:
+        """Take one step of the Riccati recursion, and write the segment's couplings."""
         code, size, width = self.code, self.size, self.width
         half, to_go = code.pointer("half"), code.pointer("to_go")
         product = (code.pointer("left"), size, 1)

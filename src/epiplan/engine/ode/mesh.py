@@ -167,18 +167,22 @@ class Mesh:
     @property
     def clock(self) -> np.ndarray:
         """Return the time and the forcings at each mark, shaped (marks, 1 + forcings)."""
-        return self.rows[1][self.mark_rows, CLOCK : CLOCK + 1 + len(self.forcings)]
+        return self.table[self.mark_rows, CLOCK : CLOCK + 1 + len(self.forcings)]
+
+    @cached_property
+    def _endpoints(self) -> np.ndarray:
+        return self.numbered(self.endpoint_marks)
 
     @cached_property
     def arguments(self) -> Arguments:
         """Return the tables as a kernel takes them. The addresses last as long as the mesh."""
-        arrays = {"endpoints": self.rows[0], "floats": self.rows[1]}
+        arrays = {"endpoints": self._endpoints, "table": self.table}
         arrays |= {"first_rows": self.first_rows, "plan_rows": self.interval}
         return {name: address(x) for name, x in arrays.items()} | {"segments": self.segments}
 
     @cached_property
-    def rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the endpoint at each mark, which is -1 if there is none, and the table."""
+    def table(self) -> np.ndarray:
+        """Return each row's coefficients, a system's `clock` and `pace`, and places in paths."""
         first, stages, marks = self.first_rows, np.array(self.scheme.stages), self.mark_rows
         lengths, segment = np.diff(self.edges), np.arange(self.segments).repeat(np.diff(first))
         substep, stage = np.divmod(np.arange(first[-1]) - first[segment] - 1, len(stages))
@@ -192,7 +196,7 @@ class Mesh:
         spans = np.zeros(times.size)
         spans[marks[1::2]] = lengths
         floats += [spans, *self.forcing_slopes[:, segment]]
-        # For each remainder: its row before the time, the share of that step that has passed, and
+        # Each remainder adds its row before the time, the share of that step that has passed, and
         # the rate at which the share grows. Outside its rows it is held.
         first_row = 0
         for steps in (forcing.times for forcing in self.forcings if forcing.remainder):
@@ -202,4 +206,4 @@ class Mesh:
             is_moving = (steps[0] < middles) & (middles < steps[-1])
             floats += [first_row + step, share, np.where(is_moving, 1 / lengths, 0)]
             first_row += steps.size
-        return self.numbered(self.endpoint_marks), np.ascontiguousarray(np.column_stack(floats))
+        return np.ascontiguousarray(np.column_stack(floats))

@@ -19,7 +19,7 @@ from epiplan.engine.steering import FIRST_STEP, LEVELS, READINGS, take_steps
 
 
 class Pauses:
-    """Pauses writes that code for one block, whose ledger lies `ledger_step` past the last one's.
+    """Pauses writes that code for one block. Blocks' ledgers lie `ledger_step` doubles apart.
 
     The pauses at the start of segment s are those from `first_pauses[s]` to `first_pauses[s + 1]`.
     """

@@ -118,7 +118,7 @@ class Row:
         own_paths = [k for k, forcing in enumerate(system.forcings) if forcing.remainder]
         clock, pace = system.clock.numel(), system.pace.numel()
         width = CLOCK + clock + pace + 3 * len(own_paths)
-        floats = code.view(code.at(code.pointer("floats"), index, width), width, vector=False)
+        floats = code.view(code.at(code.pointer("table"), index, width), width, vector=False)
         self.a, self.b, self.diagonal, self.time = floats[: CLOCK + 1]
         moving, places = floats[CLOCK:][: clock + pace], floats[CLOCK + clock + pace :]
         for number, k in enumerate(own_paths):

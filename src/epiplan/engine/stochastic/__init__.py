@@ -1,1 +1,1 @@
-"""Whole people: the flows as random events, exact for small counts and by leaps for large ones."""
+"""Move whole people by random events: exactly for small counts, and by leaps for large ones."""
