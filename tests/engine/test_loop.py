@@ -6,7 +6,7 @@ import pytest
 import epiplan as ep
 from epiplan.engine import Mesh
 from epiplan.engine.ode.mesh import EXPLICIT, IMPLICIT
-from epiplan.model import build_model
+from epiplan.policies.assembly import model_with_policy
 from epiplan.simulation.closed_loop import ClosedLoop
 
 
@@ -14,7 +14,7 @@ def smooth_loop(scheme, count):
     formula = "0.04 * log(1 + admitted) + 0.2 * previous(distancing) * exp(-t / 50)"
     rule = {"rule": formula, "baseline": [0.1] * 10}
     problem = ep.example("hospital-alerts").set({"time.end": 70, "policy.distancing": rule})
-    model = build_model(problem)
+    model = model_with_policy(problem)
     outputs = [statistic.argument for statistic in model.statistics]
     closed = ClosedLoop(model, outputs, np.zeros((model.grid.size - 1, 1)), smooth=True)
     closed.system = closed.system.smoothed(np.array([3.0]))

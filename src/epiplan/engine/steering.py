@@ -78,6 +78,7 @@ class Steering:
         self.pauses: list[list[int]] = []
         self._steps: list[list[int]] = []
         self._updates: dict[Update | None, int] = {}  # None stands for drawing random numbers
+        self._kernels: dict[tuple[int, bool], list[Kernel | int]] = {}
         self._known: dict[float, int] = {}
         self._tables: list[np.ndarray] = []  # steps hold their addresses
 
@@ -128,26 +129,24 @@ class Steering:
         (first, *_), (last, _, *levels) = self.pauses[pause : pause + 2]
         own = {"first": first, "last": last, "ledger_stride": ledger.shape[1], "ledger": ledger}
         kernel = kept_kernel(_pause_kernel)
-        kernels = self.kernels(kernel.lanes, reverse=False)
-        kernel({**self.arguments(kernels), **own})
+        kernel({**self.arguments(kernel.lanes, reverse=False), **own})
         return ledger[levels]
 
-    def kernels(self, lanes: int, *, reverse: bool) -> list[list[Kernel | int]]:
-        """Return the kernel of each kind of step, with its adjoint if in `reverse`, or else 0."""
-        return [
-            [kept_kernel(_draw_kernel, lanes), 0]
-            if update is None
-            else [
-                kept_kernel(_update_kernel, update, lanes, False),
-                kept_kernel(_update_kernel, update, lanes, True) if reverse else 0,
+    def kernels(self, lanes: int, *, reverse: bool) -> list[Kernel | int]:
+        """Return the kernel of each kind of step, or that of its adjoint, which may be none."""
+        if (lanes, reverse) not in self._kernels:
+            drawing = kept_kernel(_draw_kernel, lanes) if self._tables and not reverse else 0
+            self._kernels[lanes, reverse] = [
+                kept_kernel(_update_kernel, update, lanes, reverse) if update else drawing
+                for update in self._updates
             ]
-            for update in self._updates
-        ]
+        return self._kernels[lanes, reverse]
 
-    def arguments(self, kernels: list[list[Kernel | int]]) -> Arguments:
-        """Return what `take_steps` reads. Keep the kernels while it runs, and add no more steps."""
-        addresses = np.array([[*map(address, pair)] for pair in kernels], np.int64)
-        return {"steps": self._table, "width": self._table.shape[1], "kernels": addresses}
+    def arguments(self, lanes: int, *, reverse: bool) -> Arguments:
+        """Return what `take_steps` reads. No step may be added after this is called."""
+        kernels = np.array([*map(address, self.kernels(lanes, reverse=reverse))], np.int64)
+        name = "step_adjoints" if reverse else "step_kernels"
+        return {"steps": self._table, "width": self._table.shape[1], name: kernels}
 
     @functools.cached_property
     def _first(self) -> np.ndarray:
@@ -169,8 +168,8 @@ def take_steps(code: Builder, steps: tuple[str, str], ledger: str, slopes: str |
     """Write a loop that takes a range of steps in one block or, with `slopes`, their adjoints."""
     with code.between(*steps, reverse=bool(slopes)) as index:
         step = code.at(code.pointer("steps"), index, code.integer("width"))
-        pair = code.at(code.pointer("kernels"), code.read_integer(step, _KERNEL), 2)
-        kernel = code.read_integer(pair, 1 if slopes else 0, "ptr")
+        kernels = code.pointer("step_adjoints" if slopes else "step_kernels")
+        kernel = code.read_integer(kernels, code.read_integer(step, _KERNEL), "ptr")
         with code.when(code.pure(f"icmp ne ptr {kernel}, null")):
             arrays = f"ptr {step}, ptr {ledger}, ptr {slopes or 'null'}"
             code.statement(f"call void {kernel}({arrays}, i64 {code.integer('ledger_stride')})")

@@ -104,9 +104,8 @@ class Stepper:
         carried = in_lanes(states)
         if system.chance and seed is not None:
             people = carried[: system.chance.compartments]
-            people[:] = whole_people(
-                people, np.random.default_rng([seed, 0]).random(people.shape[1])
-            )
+            uniforms = np.random.default_rng([seed, 0]).random(people.shape[1:])
+            people[:] = whole_people(people, uniforms)
         stride = carried.shape[1]
         outputs = aligned(2 * (last - first), system.outputs.numel(), stride)
         arrays = {

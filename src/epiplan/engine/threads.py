@@ -93,14 +93,13 @@ def consume_beside(items: Iterable[T], consume: Callable[[T], object]) -> None:
         for item in items:
             consume(item)
         return
-    pending: list[Future[object]] = []
+    pending: Future[object] = Future()
+    pending.set_result(None)
     try:
         for item in items:
-            for earlier in pending:
-                earlier.result()
+            pending.result()
             # The context holds numpy's error state.
-            pending = [pool(os.getpid()).submit(contextvars.copy_context().run, consume, item)]
+            pending = pool(os.getpid()).submit(contextvars.copy_context().run, consume, item)
     finally:
-        wait(pending)
-    for last in pending:
-        last.result()
+        wait([pending])
+    pending.result()

@@ -176,14 +176,14 @@ def _processor(cpu: str) -> tuple[str, str, str]:
     return llvm.get_process_triple(), cpu or llvm.get_host_cpu_name(), features
 
 
-def has_feature(name: str) -> bool:
-    """Return whether the code is for the host's processor, and that has this feature."""
-    return f"+{name}" in _processor(os.environ.get("EPIPLAN_CPU", "").strip())[2].split(",")
+def has_avx512() -> bool:
+    """Return whether the code is for a processor with 32 registers of eight doubles."""
+    return "+avx512f" in _processor(os.environ.get("EPIPLAN_CPU", "").strip())[2].split(",")
 
 
 def wide_lanes() -> int:
     """Return the lanes that fill two registers or more. Without AVX-512 the usual lanes do."""
-    return WIDE_LANES if has_feature("avx512f") else LANES
+    return WIDE_LANES if has_avx512() else LANES
 
 
 def _target_machine(triple: str, cpu: str, features: str) -> llvm.TargetMachine:

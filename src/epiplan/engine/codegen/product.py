@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import product
 
 from epiplan.engine.codegen.builder import LANES, Builder, Integer, Operand
-from epiplan.engine.codegen.native import has_feature, kept_kernel
+from epiplan.engine.codegen.native import has_avx512, kept_kernel
 
 # A tile's sums stay in vector registers while its operands stream past. AVX-512 holds 32 vectors,
 # and other processors 8, on which the larger tile spills and takes two to four times as long.
@@ -61,7 +61,7 @@ def multiply(
 def _tiled_product() -> Builder:
     parameters = ", ".join(f"{kind} %{name}" for kind, name in zip(_TYPES, _NAMES, strict=True))
     code = Builder("matrix_product", parameters)
-    height, width = _LARGE_TILE if has_feature("avx512f") else _SMALL_TILE
+    height, width = _LARGE_TILE if has_avx512() else _SMALL_TILE
     step = {name: code.math("mul", f"%{name}", LANES) for name in _NAMES if name[-1] in "01"}
 
     def clamped(start: str, count: int, size: str) -> list[str]:
@@ -97,7 +97,7 @@ def times_vector(
     code: Builder, rows: Sequence[Sequence[Operand]], vector: Sequence[Operand]
 ) -> list[Operand]:
     """Return a matrix times a vector. The matrix lies in one array that all lanes share."""
-    band = _LARGE_BAND if has_feature("avx512f") else _SMALL_BAND
+    band = _LARGE_BAND if has_avx512() else _SMALL_BAND
     rows = [*rows, *[rows[-1]] * (-len(rows) % band)]
     bands = [rows[first : first + band] for first in range(0, len(rows), band)]
     packed = _packed(code, [row[j] for b in bands for j in range(len(vector)) for row in b])

@@ -26,20 +26,9 @@ Binding = tuple[ca.SX, Sequence[Operand]]
 # make, share its reciprocal.
 _SHARED_DIVISOR = 4
 _PRODUCTS = (ca.OP_MUL, ca.OP_DIV)
-_INTRINSICS = {
-    ca.OP_EXP: "exp",
-    ca.OP_LOG: "log",
-    ca.OP_SQRT: "sqrt",
-    ca.OP_SIN: "sin",
-    ca.OP_COS: "cos",
-    ca.OP_TANH: "tanh",
-    ca.OP_FABS: "fabs",
-    ca.OP_POW: "pow",
-    ca.OP_CONSTPOW: "pow",
-    ca.OP_FLOOR: "floor",
-    ca.OP_CEIL: "ceil",
-    ca.OP_COPYSIGN: "copysign",
-}
+# LLVM has these functions under the same names as CasADi.
+_NAMES = ("exp", "log", "sqrt", "sin", "cos", "tanh", "fabs", "pow", "floor", "ceil", "copysign")
+_INTRINSICS = {getattr(ca, f"OP_{x.upper()}"): x for x in _NAMES} | {ca.OP_CONSTPOW: "pow"}
 
 
 def emit(
@@ -121,10 +110,9 @@ def _divided(
     code: Builder, factors: list[Operand], divisor: Operand, divisions: int
 ) -> tuple[list[Operand], list[Operand]]:
     """Return a quotient as two lists of factors. A reciprocal is used if it will be used again."""
-    *outer, inner = factors
-    if divisor.depth < inner.depth or divisions >= _SHARED_DIVISOR:
+    if divisor.depth < factors[-1].depth or divisions >= _SHARED_DIVISOR:
         return factors, [code.binary("fdiv", ONE, divisor)]
-    return [code.binary("fdiv", _product(code, [*outer, inner]), divisor)], []
+    return [code.binary("fdiv", _product(code, factors), divisor)], []
 
 
 def _add_up(

@@ -1,1 +1,1 @@
-"""Runge-Kutta kernels for ensembles, and their derivatives."""
+"""Integrate ensembles by Runge-Kutta kernels, and differentiate them."""

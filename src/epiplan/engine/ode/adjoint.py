@@ -18,8 +18,9 @@ import casadi as ca
 
 from epiplan.engine.codegen.blocks import claimed_blocks
 from epiplan.engine.codegen.builder import ZERO, Builder
+from epiplan.engine.codegen.translate import emit
 from epiplan.engine.numeric import solve
-from epiplan.engine.ode.forward import integrated, lanes_for, start
+from epiplan.engine.ode.forward import integrated, lanes_for
 from epiplan.engine.ode.mesh import Scheme
 from epiplan.engine.ode.pauses import Pauses
 from epiplan.engine.ode.system import System
@@ -47,13 +48,13 @@ def adjoint_kernel(system: System, scheme: Scheme) -> Builder:
 def closed_loop_adjoint_kernel(system: System, scheme: Scheme) -> Builder:
     """Write the kernel that runs a closed loop, and then adds its adjoint to `slopes`.
 
-    The slopes by the ledger's first `numbers` rows are moved to the block's row of `gradients`.
+    The slopes by the ledger's first `wanted` rows move to the block's row of `gradients`.
     """
     code = Builder("closed_loop_adjoint", lanes=lanes_for(system, scheme))
     with claimed_blocks(code) as index:
         block = Block(code, system, scheme, index)
         buffers, pauses = block.buffers(), Pauses(block)
-        start(block, buffers)
+        emit(code, block.bindings, [system.initial], into=buffers.state)
         with block.segments():
             pauses.forward(buffers.state)
             with integrated(block, buffers, taped=True):
@@ -62,8 +63,8 @@ def closed_loop_adjoint_kernel(system: System, scheme: Scheme) -> Builder:
         with block.segments(reverse=True):
             pauses.steer()
             pauses.backward(buffers.state, _reverse_segment(block, buffers, taped=False))
-        gradient = code.at(code.pointer("gradients"), index, code.integer("numbers"))
-        with code.loop(0, code.integer("numbers")) as row:
+        gradient = code.at(code.pointer("gradients"), index, code.integer("wanted"))
+        with code.loop(0, code.integer("wanted")) as row:
             slope = code.at(code.pointer("slopes"), row, code.integer("ledger_stride"))
             code.add_lanes(code.read(slope), gradient, row)
             code.write(ZERO, slope)

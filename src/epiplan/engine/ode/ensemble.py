@@ -15,7 +15,7 @@ from epiplan.engine.codegen.native import Arguments, Kernel, address, aligned, k
 from epiplan.engine.ode.adjoint import adjoint_kernel
 from epiplan.engine.ode.condense import condense_kernel
 from epiplan.engine.ode.forward import forward_kernel
-from epiplan.engine.ode.linearise import linearise_kernel, scratch_vectors
+from epiplan.engine.ode.linearise import linearise_kernel
 from epiplan.engine.ode.mesh import Mesh, Scheme
 from epiplan.engine.ode.system import System
 from epiplan.engine.paths import with_paths
@@ -25,7 +25,7 @@ from epiplan.errors import InputError
 # The costates of rows that share a backward pass, and the sums of runs of blocks, each take at most
 # so many values (16 MB). More would save a few calls, at the price of memory.
 _HELD_VALUES = 2_000_000
-_CACHED_OUTPUTS = 65_536  # values (512 kB), which fit in a core's own cache
+_CACHED_OUTPUTS = 4096  # wide vectors (512 kB), which fit in a core's own cache
 _SIFTED_AT_ONCE = 2_000_000  # work, as in `run_blocks`, after which Ctrl-C is noticed
 # Derivatives pass over each vector of their working memory about so many times.
 _WORK_PER_VECTOR = 3
@@ -62,6 +62,7 @@ class Ensemble:
         self._size, self._controls = system.states.numel(), system.controls.numel()
         self._outputs = system.outputs.numel()
         self._work = int(mesh.first_rows[-1]) * self._size  # of one block
+        self._tape = int(mesh.first_rows[-1]) * system.point.numel()  # in vectors
         self._scratch: dict[int, dict[str, np.ndarray]] = {}
         self._buffers: dict[str, np.ndarray] = {}
 
@@ -85,9 +86,7 @@ class Ensemble:
         """
         kernel, arguments = self._forward(), self._arguments(plan)
         shape, found = (self.mesh.endpoint_marks.size, self._outputs), {}
-        blocks = min(
-            _CACHED_OUTPUTS // WIDE_LANES // math.prod(shape), _SIFTED_AT_ONCE // self._work
-        )
+        blocks = min(_CACHED_OUTPUTS // math.prod(shape), _SIFTED_AT_ONCE // self._work)
         width = (blocks | 1) * WIDE_LANES  # an odd stride keeps rows from evicting each other
 
         def work(_: None, item: int) -> None:
@@ -243,14 +242,9 @@ class Ensemble:
     def _integrate(self, plan: np.ndarray, **arrays: np.ndarray) -> None:
         run_blocks(self._forward(), {**self._arguments(plan), **arrays}, self.count, self._work)
 
-    @property
-    def _tape(self) -> int:
-        """Return the length of the tape of points, in vectors."""
-        return int(self.mesh.first_rows[-1]) * self.system.point.numel()
-
     def _working_vectors(self, decisions: int) -> dict[str, int]:
         segments, width = self.mesh.segments, self._size + self._controls
-        return scratch_vectors(self.system) | {
+        return {
             "points": self._tape,
             "multipliers": self._tape,
             "transitions": segments * width * self._size,

@@ -13,13 +13,7 @@ from contextlib import contextmanager
 import casadi as ca
 
 from epiplan.engine.codegen.blocks import claimed_blocks
-from epiplan.engine.codegen.builder import (
-    LANES,
-    MOST_IN_REGISTERS,
-    MOST_UNROLLED,
-    Builder,
-    Operand,
-)
+from epiplan.engine.codegen.builder import LANES, MOST_IN_REGISTERS, MOST_UNROLLED, Builder, Operand
 from epiplan.engine.codegen.native import wide_lanes
 from epiplan.engine.codegen.translate import emit
 from epiplan.engine.numeric import solve
@@ -54,7 +48,7 @@ def forward_kernel(system: System, scheme: Scheme, taped: bool) -> Builder:
     with claimed_blocks(code) as index:
         block = Block(code, system, scheme, index)
         buffers, size = block.buffers(), block.size
-        start(block, buffers)
+        emit(code, block.bindings, [system.initial], into=buffers.state)
         with block.segments() as segment:
             with code.when_given("restart"):
                 given = block.lanes("restart", segment, size)
@@ -85,11 +79,6 @@ def advance_kernel(system: System, scheme: Scheme) -> Builder:
             end.write_outputs(buffers.state)
         code.copy(buffers.state, carried, block.size, (0, block.stride))
     return code
-
-
-def start(block: Block, buffers: Buffers) -> None:
-    """Set the state to its initial value."""
-    emit(block.code, block.bindings, [block.system.initial], buffers.state)
 
 
 @contextmanager
@@ -127,9 +116,8 @@ def _close(end: End, point: list[Operand], peaks: str) -> None:
     code, system = end.block.code, end.block.system
     needed = "true"
     if not system.overshoot.is_one():
-        at_ends, (overshoot,) = end.evaluate(
-            [system.peaks, system.overshoot], (system.point, point)
-        )
+        known = system.point, point
+        at_ends, (overshoot,) = end.evaluate([system.peaks, system.overshoot], known)
         code.write_all(at_ends, peaks)
         needed = code.any_lane(overshoot)
     with code.when(needed):
@@ -140,11 +128,9 @@ def _stage(row: Row, buffers: Buffers, taped: bool) -> None:
     code, system, size = row.block.code, row.block.system, row.block.size
     # `advance` stores many slopes before it writes to any buffer, so those need no copy.
     is_many, implicit = size > MOST_UNROLLED, row.block.scheme.diagonal
-    trial = (
-        code.view(buffers.trial, size, vector=True)
-        if is_many
-        else code.read_all(buffers.trial, size)
-    )
+    trial = code.view(buffers.trial, size, vector=True)
+    if not is_many:
+        trial = code.read_all(buffers.trial, size)
     solved = _newton(row, trial, buffers.start) if implicit else buffers.trial
     if taped:
         with code.when_given("points"):

@@ -23,20 +23,6 @@ from epiplan.engine.ode.system import System
 from epiplan.engine.ode.walk import Block, Buffers, End, Row, iteration_matrix
 
 
-def scratch_vectors(system: System) -> dict[str, int]:
-    """Return the working memory that the kernel needs, in vectors."""
-    size, width = system.states.numel(), system.states.numel() + system.controls.numel()
-    held = system.held.numel()
-    factors = width * (width + held + system.outputs.numel())
-    return {
-        "tangents": width * (width + 2 * size + held),
-        "left": factors,
-        "right": factors,
-        "half": width * width,
-        "to_go": size * size,
-    }
-
-
 def linearise_kernel(system: System, scheme: Scheme) -> Builder:
     """Write the kernel that this module describes."""
     return _Writer(system, scheme).write()
@@ -53,14 +39,18 @@ class _Writer:
         # A direction holds its change in the state, in the controls and in `held`, and then the
         # other two buffers of a step.
         self.pitch = self.width + system.held.numel() + 2 * self.size
+        self.tangents = code.scratch(self.width * self.pitch)
+        factors = self.width * (self.width + system.held.numel() + system.outputs.numel())
+        self.left, self.right = code.scratch(factors), code.scratch(factors)
+        self.half, self.to_go = code.scratch(self.width**2), code.scratch(self.size**2)
         self.second = code.test("ne", code.integer("second"), 0)
 
     def write(self) -> Builder:
         code, block, size, width = self.code, self.block, self.size, self.width
-        code.clear(code.pointer("to_go"), size * size)
+        code.clear(self.to_go, size * size)
         with block.segments(reverse=True) as segment:
-            code.clear(code.pointer("tangents"), width * self.pitch)
-            code.clear(code.pointer("half"), width * width)
+            code.clear(self.tangents, width * self.pitch)
+            code.clear(self.half, width * width)
             with code.loop(0, width) as d:
                 code.write(ONE, self._tangent(d), d)
             with block.ends() as end:
@@ -79,8 +69,7 @@ class _Writer:
         return code
 
     def _tangent(self, direction: str, offset: int = 0) -> str:
-        code = self.code
-        return code.past(code.past(code.pointer("tangents"), direction, self.pitch), offset)
+        return self.code.past(self.code.past(self.tangents, direction, self.pitch), offset)
 
     def _buffers(self, direction: str) -> Buffers:
         offsets = 0, self.pitch - 2 * self.size, self.pitch - self.size
@@ -97,13 +86,12 @@ class _Writer:
     ) -> None:
         """Evaluate two factors along each direction, and add left' right to the Hessian's half."""
         code, count, width = self.code, factors[0].numel(), self.width
-        left, right = code.pointer("left"), code.pointer("right")
         with code.loop(0, width) as d:
             found = row.evaluate(factors, *known, along(d))
-            for values, matrix in zip(found, (left, right), strict=True):
+            for values, matrix in zip(found, (self.left, self.right), strict=True):
                 code.write_all(values, code.past(matrix, d, count))
-        half = code.pointer("half"), width, 1
-        multiply(code, half, (left, count, 1), (right, count, 1), (width, width, count), add=True)
+        matrices = (self.half, width, 1), (self.left, count, 1), (self.right, count, 1)
+        multiply(code, *matrices, (width, width, count), add=True)
 
     def _stage(self, row: Row) -> None:
         code, system, size = self.code, self.system, self.size
@@ -157,9 +145,8 @@ class _Writer:
     def _recur(self, segment: str, transition: str) -> None:
         """Take one step of the Riccati recursion, and write the segment's couplings."""
         code, size, width = self.code, self.size, self.width
-        half, to_go = code.pointer("half"), code.pointer("to_go")
-        product = (code.pointer("left"), size, 1)
-        moves = (transition, size, 1)
+        half, to_go = self.half, self.to_go
+        product, moves = (self.left, size, 1), (transition, size, 1)
         multiply(code, product, moves, (to_go, size, 1), (width, size, size), add=False)
         multiply(code, (half, width, 1), moves, product, (width, width, size), add=True)
 

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-import casadi as ca
 import numpy as np
 
-from epiplan.engine.codegen.blocks import padded, run_blocks
-from epiplan.engine.codegen.builder import WIDE_LANES
+from epiplan.engine.codegen.blocks import in_lanes, padded, run_blocks
+from epiplan.engine.codegen.builder import LANES
 from epiplan.engine.codegen.native import Arguments, Kernel, aligned, kept_kernel
 from epiplan.engine.ode.adjoint import closed_loop_adjoint_kernel
 from epiplan.engine.ode.forward import forward_kernel
@@ -51,17 +48,23 @@ class Loop:
 
     def compile_slopes(self) -> None:
         """Start compiling what `slopes` needs, beside whatever is done until then."""
-        self.steering.kernels(self._adjoint.lanes, reverse=True)
+        self.steering.kernels(self._kernel(reverse=True).lanes, reverse=True)
 
     def outputs(
         self, samples: np.ndarray, numbers: np.ndarray, ledger: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the outputs, shaped (endpoints, outputs, samples), and fill in any `ledger`."""
-        return self._forward("outputs", self.system.outputs, samples, numbers, ledger)
+        shape = self.mesh.endpoint_marks.size, self.system.outputs.numel()
+        outputs = aligned(*shape, padded(samples.shape[1]))
+        self._run(samples, numbers, ledger, outputs=outputs)
+        return outputs[..., : samples.shape[1]]
 
     def last_states(self, samples: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """Return the states at the last endpoint, shaped (states, samples)."""
-        return self._forward("states", self.system.states, samples, numbers, None)[-1]
+        """Return the states at the end, shaped (states, samples)."""
+        states = aligned(self.system.states.numel(), padded(samples.shape[1]))
+        last = self.mesh.numbered(np.array([2 * self.mesh.segments - 1]))
+        self._run(samples, numbers, None, states=states, endpoints=last)
+        return states[:, : samples.shape[1]]
 
     def slopes(
         self,
@@ -74,71 +77,46 @@ class Loop:
 
         With a `ledger`, return them by each of its entries that no step writes.
         """
-        kernel, count = self._adjoint, samples.shape[1]
+        count = samples.shape[1]
         weights = np.zeros((1 + len(seeds), seeds.shape[1], padded(count)))
         weights[1:, :, :count] = seeds
-        tape = int(self.mesh.first_rows[-1]), self.system.point.numel(), kernel.lanes
         if ledger is not None:
             slopes = np.zeros(ledger.shape)
-            arrays: Arguments = {"seeds": weights, "slopes": slopes}
-            self._run(kernel, samples, numbers, ledger, arrays, lambda: {"points": aligned(*tape)})
+            self._run(samples, numbers, ledger, seeds=weights, slopes=slopes)
             return slopes[:, :count]
-
-        def working() -> Arguments:
-            slopes = aligned(len(self.steering.constants), WIDE_LANES)
-            slopes[:] = 0
-            return {"points": aligned(*tape), "slopes": slopes}
-
         # Each block has a row, so the sum is the same whichever thread took the block.
-        gradients = np.zeros((padded(count) // kernel.lanes, numbers.size))
-        arrays = {"seeds": weights, "gradients": gradients, "numbers": numbers.size}
-        self._run(kernel, samples, numbers, None, arrays, working)
+        gradients = np.zeros((padded(count) // LANES, numbers.size))
+        self._run(samples, numbers, None, seeds=weights, gradients=gradients, wanted=numbers.size)
         return np.asarray(gradients.sum(axis=0))
 
-    @property
-    def _adjoint(self) -> Kernel:
-        return kept_kernel(closed_loop_adjoint_kernel, self.system, self.mesh.scheme)
-
-    def _forward(
-        self,
-        name: str,
-        rows: ca.SX,
-        samples: np.ndarray,
-        numbers: np.ndarray,
-        ledger: np.ndarray | None,
-    ) -> np.ndarray:
-        """Return the kernel's array of that name, which holds these `rows` at each endpoint."""
-        kernel = kept_kernel(forward_kernel, self.system, self.mesh.scheme, False)
-        found = aligned(self.mesh.endpoint_marks.size, rows.numel(), padded(samples.shape[1]))
-        self._run(kernel, samples, numbers, ledger, {name: found}, dict)
-        return found[..., : samples.shape[1]]
+    def _kernel(self, *, reverse: bool) -> Kernel:
+        if reverse:
+            return kept_kernel(closed_loop_adjoint_kernel, self.system, self.mesh.scheme)
+        return kept_kernel(forward_kernel, self.system, self.mesh.scheme, False)
 
     def _run(
         self,
-        kernel: Kernel,
         samples: np.ndarray,
         numbers: np.ndarray,
         ledger: np.ndarray | None,
-        arrays: Arguments,
-        working: Callable[[], Arguments],
+        **arrays: np.ndarray | int,
     ) -> None:
-        """Run a kernel. With no `ledger` of all samples, a thread's blocks reuse a small one."""
+        """Run the forward kernel or, with `seeds`, the adjoint."""
         inputs, reverse = with_paths(self.system, samples), "seeds" in arrays
-        steps = self.steering.kernels(kernel.lanes, reverse=reverse)
-        arguments = {**self._arguments, **self.steering.arguments(steps), **arrays}
-        arguments |= {"inputs": inputs, "stride": inputs.shape[1]}
+        kernel, rows = self._kernel(reverse=reverse), int(self.mesh.first_rows[-1])
+        arguments = {**self._arguments, **arrays, "inputs": inputs, "stride": inputs.shape[1]}
+        for backward in (False, True) if reverse else (False,):
+            arguments |= self.steering.arguments(kernel.lanes, reverse=backward)
 
         def own() -> Arguments:
-            used = self.steering.ledger(numbers, 1) if ledger is None else ledger
-            step = 0 if ledger is None else kernel.lanes
-            return {
-                **working(),
-                "ledger": used,
-                "ledger_stride": used.shape[1],
-                "ledger_step": step,
-            }
+            tape = aligned(rows, self.system.point.numel(), kernel.lanes) if reverse else 0
+            if ledger is not None:
+                strides = {"ledger_stride": ledger.shape[1], "ledger_step": kernel.lanes}
+                return {"points": tape, "ledger": ledger, **strides}
+            # All of a thread's blocks use one small ledger, which stays in the cache.
+            small = self.steering.ledger(numbers, 1)
+            slopes = in_lanes(np.zeros((len(small), 1))) if reverse else 0
+            return {"points": tape, "ledger": small, "slopes": slopes, "ledger_stride": padded(1)}
 
-        work = int(self.mesh.first_rows[-1]) * self.system.states.numel()
-        run_blocks(
-            kernel, arguments, samples.shape[1], work * (_ADJOINT_WORK if reverse else 1), own
-        )
+        work = rows * self.system.states.numel() * (_ADJOINT_WORK if reverse else 1)
+        run_blocks(kernel, arguments, samples.shape[1], work, own)

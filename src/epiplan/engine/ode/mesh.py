@@ -39,20 +39,14 @@ class Scheme:
     cost: float  # roughly the time of a substep, relative to the explicit scheme's
 
 
-EXPLICIT = Scheme(
-    "Runge-Kutta 4", 4, 0.0, ((0, 0.5, 1 / 6), (0.5, 0.5, 1 / 3), (0.5, 1, 1 / 3), (1, 0, 1 / 6)), 1
-)
+_CLASSICAL = (0, 0.5, 1 / 6), (0.5, 0.5, 1 / 3), (0.5, 1, 1 / 3), (1, 0, 1 / 6)
+EXPLICIT = Scheme("Runge-Kutta 4", 4, 0.0, _CLASSICAL, cost=1)
 # This is the L-stable scheme of Alexander (1977), doi:10.1137/0714068.
 _G = 0.43586652150845900
 _B1 = -(6 * _G**2 - 16 * _G + 1) / 4
 _B2 = (6 * _G**2 - 20 * _G + 5) / 4
-IMPLICIT = Scheme(
-    "implicit Runge-Kutta 3",
-    3,
-    _G,
-    ((_G, (1 - _G) / 2, _B1), ((1 + _G) / 2, _B2, _B2), (1, 0, _G)),
-    4,
-)
+_STAGES = (_G, (1 - _G) / 2, _B1), ((1 + _G) / 2, _B2, _B2), (1, 0, _G)
+IMPLICIT = Scheme("implicit Runge-Kutta 3", 3, _G, _STAGES, cost=4)
 
 
 def subdivide(grid: np.ndarray, parts: int | np.ndarray) -> np.ndarray:

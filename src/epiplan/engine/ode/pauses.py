@@ -43,11 +43,11 @@ class Pauses:
                 code.write_all(readings, self._row(self._ledger, pause, READINGS), self._stride)
                 self._take_steps(pause, reverse=False)
             code.write_all(self._levels(self._next_pause()), levels)
-        self._set(code.read_all(levels, len(self._steered)))
+        block.steer(code.read_all(levels, len(self._steered)))
 
     def steer(self) -> None:
         """Give the present segment's steered controls their levels from the ledger."""
-        self._set(self._levels(self._next_pause()))
+        self._block.steer(self._levels(self._next_pause()))
 
     def backward(self, by_state: str, by_control: str) -> None:
         """Pass the slopes by the segment's controls to the policy, and reverse any pause."""
@@ -77,18 +77,13 @@ class Pauses:
         with code.between(first, self._next_pause(), reverse=reverse) as pause:
             is_first, before = code.test("eq", block.segment, 0), copy.copy(block)
             before.enter(code.either(is_first, 0, code.math("sub", block.segment, 1)))
-            for place, level in zip(self._steered, self._levels(pause), strict=True):
-                before.controls[place] = level
+            before.steer(self._levels(pause))
             yield pause, Row(before, code.either(is_first, 0, before.closing))
 
     def _next_pause(self) -> str:
         """Return the pause that ends the present segment's levels."""
         code = self._code
         return code.read_integer(code.at(code.pointer("first_pauses"), self._block.segment), 1)
-
-    def _set(self, levels: list[Operand]) -> None:
-        for place, level in zip(self._steered, levels, strict=True):
-            self._block.controls[place] = level
 
     def _entry(self, pause: str, column: int) -> str:
         """Load one column of an entry of `Steering.pauses`."""

@@ -37,13 +37,7 @@ class Block:
     """
 
     def __init__(
-        self,
-        code: Builder,
-        system: System,
-        scheme: Scheme,
-        index: str,
-        *,
-        own_controls: bool = False,
+        self, code: Builder, system: System, scheme: Scheme, index: str, own_controls: bool = False
     ) -> None:
         self.code, self.system, self.scheme, self.index = code, system, scheme, index
         self.size, self.peaks = system.states.numel(), system.peaks.numel()
@@ -83,6 +77,11 @@ class Block:
         else:
             plan = code.at(code.pointer("plan"), row, count)
             self.controls = code.view(plan, count, vector=False)
+
+    def steer(self, levels: Sequence[Operand]) -> None:
+        """Give the steered controls these levels in the present segment."""
+        for place, level in zip(self.system.steered, levels, strict=True):
+            self.controls[place] = level
 
     @contextmanager
     def ends(self, *, reverse: bool = False) -> Iterator[End]:

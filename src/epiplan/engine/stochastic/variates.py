@@ -8,7 +8,7 @@ sample draws depends neither on the other samples nor on the threads.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
@@ -101,10 +101,10 @@ class Draw:
         """Return a standard normal number: the quantile of u / 2, with the sign of v - 1/2."""
         q, root = (self.u - 1) / 2, ca.sqrt(2 * (self.exponential + math.log(2)))
         in_tail = self.u < 2 * _TAIL_BELOW
-        above, below = (
-            ca.if_else(in_tail, _polynomial(tail, root), _polynomial(centre, q**2) * factor)
-            for tail, centre, factor in zip(_TAIL, _CENTRE, (q, 1), strict=True)
-        )
+        tail = [ca.polyval(ca.SX(powers), root) for powers in _TAIL]
+        centre = [ca.polyval(ca.SX(powers), q**2) for powers in _CENTRE]
+        above = ca.if_else(in_tail, tail[0], centre[0] * q)
+        below = ca.if_else(in_tail, tail[1], centre[1])
         return ca.copysign(above / below, self.v - 0.5)
 
 
@@ -177,10 +177,3 @@ def _normal_kernel() -> Builder:
             ((normal,),) = emit(code, [draw.bound(code, keys, row)], [draw.normal])
             code.write(normal, code.past(target, block), row, code.integer("stride"))
     return code
-
-
-def _polynomial(coefficients: Sequence[float], x: ca.SX) -> ca.SX:
-    value = ca.SX(coefficients[0])
-    for coefficient in coefficients[1:]:
-        value = value * x + coefficient
-    return value
