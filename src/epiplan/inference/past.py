@@ -270,7 +270,7 @@ def _bare(quantity: Quantity) -> str:
 
 
 def _spent(posterior: Posterior, start: float) -> set[str]:
-    """Return the names that set an initial value, or the size of an event that is wholly over."""
+    """Return the definitions that set an initial value, or the size of an event that is over."""
     problem = posterior.problem
     over = [x.name for x in posterior.model.events if x.times.size and x.times.max() <= start]
     amounts = (move.amount for name in over for move in problem.events[name].moves)

@@ -73,7 +73,7 @@ class Posterior:
         if self.regions:
             return
         self._probe()
-        # Only a filter follows a process exactly, but the sampler is better if the data see none.
+        # A drift needs a filter only if the data depend on it. Otherwise the sampler does better.
         drifts, is_seen = self.model.drifts, self._moving & {*self.estimated, *self.influential}
         if drifts and not (is_seen or self.model.chance) and all(x.reverts for x in drifts):
             self._read(())
@@ -169,7 +169,8 @@ class Posterior:
     def _probe(self) -> None:
         """Find the inputs that the data bear on."""
         inputs, self.noises = self.model.inputs, likelihoods_of(self.series)
-        self.predictor = Predictor(replace(self.model, chance=None), self.series)  # by mean rates
+        # A model of whole people is probed by its mean rates.
+        self.predictor = Predictor(replace(self.model, chance=None), self.series)
         spread = inputs.sample(_PROBES, np.random.default_rng(0))
         self._typical = np.median(spread, axis=1, keepdims=True)
         self.predictor.prepare(self._typical, spread[:, :16])

@@ -22,7 +22,7 @@ from epiplan.problem.reading import amount
 
 # A fit is called poor only if a right model would do as badly about one time in 500.
 _POOR_FIT = 0.002  # So many rows outside the 95% band must have a chance under this.
-_STANDARD_ERRORS = 3.0  # Or the misses' lag-one correlation must exceed 3 / sqrt(rows).
+_STANDARD_ERRORS = 3.0  # The lag-one correlation of the misses must exceed this / sqrt(rows).
 _PERSISTENT = 0.4  # A lower correlation r widens no interval by over sqrt((1 + r) / (1 - r)) = 1.5.
 _LEAST_ROWS = 10  # With fewer rows, no correlation can lie three standard errors from 0.
 _LEAST_SCATTER = 0.1  # Ranks from -1 to 1 have a mean square of 1/3 if the noise is right.

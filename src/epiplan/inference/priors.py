@@ -91,7 +91,7 @@ class Priors:
         slopes = np.repeat(np.eye(self.size)[..., None], points.shape[1], axis=2)
         for k in self._from_score:
             step = np.zeros((self.size, 1))
-            step[k] = 0.5 if self.laws[k].discrete else 1e-5  # wide enough to see a staircase
+            step[k] = 0.5 if self.laws[k].discrete else 1e-5  # a slope must span several jumps
             slopes[:, k] = (self.values(points + step) - self.values(points - step)) / (2 * step[k])
         return slopes
 

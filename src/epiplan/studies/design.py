@@ -160,12 +160,12 @@ def _scenarios(problem: Problem, source: Any) -> Design:
         place, notes, columns = "scenarios", [], _frame_columns(source)
     elif isinstance(source, str | os.PathLike):
         table = Table(source, expect=[*problem.parameters, *_LABEL_NAMES])
-        loaded = table.load(table.find(name) for name in table.header if name)
-        columns = {column.name: _cells(table, column) for column in loaded.values()}
+        loaded = table.columns(table.find(name) for name in table.header if name)
+        columns = {column.name: _cells(table, column) for column in loaded}
         place, notes = table.name, table.notes
-        first = next(iter(loaded.values()))
+        first = loaded[0]
         if _is_label(problem, first.name, columns[first.name]):
-            columns[first.name] = [text_of(first.distinct[code]) for code in first.codes]
+            columns[first.name] = list(first.each(text_of))
     else:
         raise InputError("scenarios: give a DataFrame, or the path of a CSV or Excel file.")
     names = list(columns)

@@ -62,7 +62,7 @@ def _effective_size(chains: np.ndarray) -> float:
     spectrum = np.fft.rfft(chains - chains.mean(axis=0), 2 * steps, axis=0)
     covariances = np.fft.irfft((np.abs(spectrum) ** 2).mean(axis=1))[:steps] / steps
     correlations = np.r_[1, 1 - (within - covariances[1:]) / overall]
-    # Geyer's rule: sums of adjacent pairs, while they stay positive, made to fall.
+    # By Geyer's rule, the sums of adjacent pairs are made to fall, and count while positive.
     pairs = correlations[: steps // 2 * 2].reshape(-1, 2).sum(axis=1)
     time = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
     return float(chains.size / max(time, 1))
