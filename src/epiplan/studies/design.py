@@ -165,7 +165,7 @@ def _scenarios(problem: Problem, source: Any) -> Design:
         place, notes = table.name, table.notes
         first = loaded[0]
         if _is_label(problem, first.name, columns[first.name]):
-            columns[first.name] = list(first.each(text_of))
+            columns[first.name] = first.each(text_of)
     else:
         raise InputError("scenarios: give a DataFrame, or the path of a CSV or Excel file.")
     names = list(columns)
