@@ -28,11 +28,13 @@ from epiplan.inference.forecasting import (
     task_columns,
 )
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.record.correction import even_scores, quantiles_at
+from epiplan.inference.record.correction import quantiles_at
 from epiplan.inference.record.learning import Lessons
 from epiplan.inference.record.track_record import can_be_scored, pooled_mean, record_origins
-from epiplan.inference.regions import issued_by, replay_regions
+from epiplan.inference.regions import replay_regions
 from epiplan.inference.scores import LEVELS, covers, no_change, weighted_interval_score
+from epiplan.inference.tracking.clouds import even_scores
+from epiplan.inference.tracking.resuming import issued_by
 from epiplan.observation.observations import within
 from epiplan.outcomes.findings import Findings, Progress, Table, silent, stacked
 from epiplan.outcomes.forecasts import Forecasts, Score, SeriesScores
@@ -135,7 +137,7 @@ def _fitted(problem: Problem, ahead: float, origin: float) -> _Made | str:
         with sole_use_of_cores():
             posterior = Posterior(known_at(problem, origin))
             fit = infer(posterior, silent, reach_of(posterior, ahead), is_quick=True)
-            return _Made(_without_draws(predict(fit, ahead)), fit.carried_doubts)
+            return _Made(_without_draws(predict(fit, ahead)), fit.doubts)
     except InputError as error:
         return str(error)
 
