@@ -67,9 +67,8 @@ class Source:
             return cls(name, file.read_bytes())
         except FileNotFoundError:
             guess = did_you_mean(file.name, (x.name for x in file.parent.glob("*")), CLOSE)
-            raise InputError(
-                f"{name}: there is no such file.{guess or ' Check the path.'}"
-            ) from None
+            advice = guess.lstrip() or "Check the path."
+            raise InputError(f"{name}: there is no such file. {advice}") from None
         except (OSError, ValueError, RuntimeError) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"{name} cannot be opened: {reason}.") from None

@@ -49,8 +49,8 @@ _UNIT_HEADINGS = {
     unit: rf"^{_QUALIFIER}({words})\)?( ?n[ou]\w*)?\.?( since .*)?$"
     for unit, words in _UNITS.items()
 }
-# Of two readings of the same dates, one that spans under a fifth of the time is taken. The test
-# that day and month are never swapped holds this.
+# Of two readings of the same dates, one that spans under a fifth of the time is taken. A lower
+# ratio would ask for `date_format` less often, and guess wrongly more often.
 _DENSER = 5
 
 

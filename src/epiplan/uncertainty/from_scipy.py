@@ -19,9 +19,8 @@ from epiplan.uncertainty.distribution import Distribution
 from epiplan.uncertainty.rule import Recurrence, hermite
 
 SCIPY_PREFIX = "scipy_"
-# A discrete distribution is tabulated until its probabilities are nil. The cap limits its memory.
-_NIL_PROBABILITY = 1e-30
-_MAX_COUNTS = 2_000_000
+_NIL_PROBABILITY = 1e-30  # the table of a discrete distribution ends where its chances are this low
+_MAX_COUNTS = 2_000_000  # it may reach this far from the median, which takes 32 MB an array
 _FAR_TAIL = 1e-10  # an exponential's quantile at this tail lies 22 standard deviations out
 _HEAVY_STDS = 30  # a tail is heavy if that quantile lies further out than this
 _TRUSTED_REACH = 8  # many of scipy's quantile functions fail beyond this normal score
