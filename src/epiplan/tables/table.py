@@ -228,11 +228,6 @@ class Table:
             self._loaded.update(zip(unread, columns, strict=True))
         return [self._loaded[at] for at in positions]
 
-    def load(self, positions: Iterable[int]) -> dict[int, Column]:
-        """Return the columns by their positions."""
-        positions = list(positions)
-        return dict(zip(positions, self.columns(positions), strict=True))
-
     def _read(self, positions: list[int]) -> list[Column]:
         """Read some columns, holding only a few rows of text at a time."""
         if not self._is_file:

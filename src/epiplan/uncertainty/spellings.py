@@ -50,7 +50,7 @@ _SYNONYMS = {
     "LogNormal": {"meanlog": "mu", "sdlog": "sigma"},
     "Poisson": {"lambda": "mean"},
 }
-_MOST_SIGMA = 10  # a LogNormal's variance is about exp(2 mu + 2 sigma^2), and overflows at exp(709)
+_MOST_SIGMA = 10  # a LogNormal's variance, about exp(2 mu + 2 sigma^2), overflows at exp(709)
 _MOST_MU = 200  # with that sigma, this keeps the variance under exp(600)
 _LOG_SHAPES = (-4.5, 20)  # `interval95` looks for a shape parameter between 0.01 and 5e8
 
