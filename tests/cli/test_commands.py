@@ -79,6 +79,7 @@ def test_running_out_of_time_is_status_3_with_a_folder(run):
         ("optimize sir.toml --frobnicate", "--frobnicate"),
         ("simulate sir.toml --plan missing.csv", "missing.csv"),
         ("fit sir.toml", "fit"),
+        ("forecast outbreak --start missing", "start: "),
         ("sweep sir.toml", "nothing to sweep"),
         ("sweep sir.toml --vary cpa=1,2", "cap"),
         ("sweep sir.toml --vary cap=0.1 --workers 0", "workers"),

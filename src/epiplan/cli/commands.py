@@ -140,9 +140,14 @@ def fit(job: Job, **options: Any) -> None:
     job.run(ep.fit, **options)
 
 
-@app.command(epilog=_examples("forecast outbreak.toml --ahead 14"))
+@app.command(
+    epilog=_examples("forecast outbreak.toml --ahead 14", "forecast flu.toml --start last-week")
+)
 @_ahead
 @_as_of
+@option(
+    "--start", metavar="DIR", help="An earlier forecast's folder, from which the filters go on."
+)
 @option("--hub", metavar="TASKS.json", help="Also write a file for this forecast hub.")
 @option("--model", metavar="TEAM-NAME", help="The name by which the hub knows you.")
 @_workers

@@ -53,6 +53,9 @@ def _say(run: Run) -> Iterator[Said]:
         worth = f"The {sampler.draws:,} draws are worth {number(sampler.ess)} independent ones"
         rhat = f"their largest R-hat is {number(sampler.rhat, 4)}, where 1 is ideal"
         yield Section("How well it fits", f"{worth}, and {rhat}.")
+    if outcome.tracking and outcome.tracking.resumed is not None:
+        since = words.on(outcome.tracking.resumed)
+        yield Section("How well it fits", f"The filters took over from an earlier result {since}.")
     yield Section("To plan from it", outcome.fitted.message if outcome.fitted else None)
 
 
