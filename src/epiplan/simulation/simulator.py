@@ -34,11 +34,18 @@ _PILOTS = 2048
 NEGLIGIBLE_WEIGHT = 1e-30
 
 
-def integrator_for(model: Model, outputs: Sequence[ca.SX], plan: np.ndarray) -> Integrator:
-    """Return the integrator that suits the model. This is the one place that asks its kind."""
+def integrator_for(
+    model: Model, outputs: Sequence[ca.SX], plan: np.ndarray, *, smooth: bool = False
+) -> Integrator:
+    """Return the integrator that suits the model. This is the one place that asks its kind.
+
+    With `smooth`, a rule that steers differential equations can be differentiated.
+    """
+    if model.chance:
+        return (JumpLoop if model.policy else JumpIntegrator)(model, outputs, plan)
     if model.policy:
-        return (JumpLoop if model.chance else ClosedLoop)(model, outputs, plan)
-    return (JumpIntegrator if model.chance else OdeIntegrator)(model, outputs, plan)
+        return ClosedLoop(model, outputs, plan, smooth=smooth)
+    return OdeIntegrator(model, outputs, plan)
 
 
 class Simulator:

@@ -10,7 +10,6 @@ smoothing and the small sample get wrong is left to matching.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import special
@@ -21,9 +20,9 @@ from epiplan.model import Model, Statistic
 from epiplan.planning.evaluator import ScenarioEvaluator
 from epiplan.planning.formulation.variables import Variables
 from epiplan.policies.controller import Controller, History, controller_of
-from epiplan.simulation.closed_loop import ClosedLoop, JumpLoop
+from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.faults import explained
-from epiplan.simulation.simulator import resting_plan
+from epiplan.simulation.simulator import integrator_for, resting_plan
 from epiplan.simulation.summaries import jumps
 
 # The order statistics of a quantile reach this share of the tail's probability to each side. That
@@ -107,8 +106,8 @@ class RuleSample:
         model = scenario.with_numbers(numbers)
         arguments = [statistic.argument for statistic in model.statistics]
         plan = resting_plan(model)
-        kind = JumpLoop if model.chance else partial(ClosedLoop, smooth=smooth)
-        loop = kind(model, arguments, plan)
+        loop = integrator_for(model, arguments, plan, smooth=smooth)
+        assert isinstance(loop, ClosedLoop)
         peaks = loop.system.peaks.numel()
         parts = -(-_PEAK_READINGS // (model.grid.size - 1)) if peaks else 1
         two_sided = any(jumps(model, argument) for argument in arguments)
