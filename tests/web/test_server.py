@@ -3,6 +3,7 @@
 import http.client
 import io
 import json
+import re
 import threading
 import tomllib
 import zipfile
@@ -235,6 +236,9 @@ def test_typed_or_pasted_reports_give_the_rules_level():
 
     for text in ("900 1200 1100", "900, 1,200, 1,100", "time\tseen\n5\t900\n10\t1200\n15\t1100"):
         assert "Hold cut in contacts at 35%, from day 15 until day 20." in advice(text)
+    (following,) = (line for line in advice("900 1200 1000").splitlines() if "next set" in line)
+    levels = re.findall(r"to (\S+) if", following)
+    assert len(levels) == len(set(levels)) > 1
     assert "at 34.5%, from day 30" in advice("10 20 30 40 1100 1250")  # they only rise
     for text in ("120,340", "3 1,5", "5 ? 3", "time,other\n5,3"):
         assert "cannot be used" in advice(text) and "/tmp" not in advice(text)

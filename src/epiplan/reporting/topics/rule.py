@@ -279,7 +279,8 @@ def advice_passages(words: Words, advice: Advice) -> list[Section]:
             level, report = words.level(name, change.level), words.value(signal, change.report, 6)
             if x.is_stepped and not change.is_lowest:
                 report += " or more" if change.is_above else " or less"
-            cases.append(f"to {level} if it is {report}")
+            if level != usual:
+                cases.append(f"to {level} if it is {report}")
         then.append(f"{opening}: {listed(cases)}.")
     return [Section("What to do now", now), Section("What comes next", then)]
 
