@@ -21,7 +21,7 @@ from epiplan.engine.threads import on_threads, thread_count
 # Work is counted in vectors updated, each of which takes about a nanosecond. A claim is long beside
 # the 0.1 microseconds of a contended counter, and a call is short enough to notice Ctrl-C.
 _WORK_PER_CLAIM = 20_000
-_CLAIMS_PER_CALL = 100
+_WORK_PER_CALL = 1_000_000
 # Waking another thread and waiting for it take about as long as half of this.
 WORTH_A_THREAD = 200_000
 
@@ -50,7 +50,7 @@ def as_lanes(array: np.ndarray, *shape: int) -> np.ndarray:
 def claimed_blocks(code: Builder) -> Iterator[str]:
     """Open the loop over the blocks of a kernel that `run_blocks` runs, and yield its index."""
     blocks, claim = code.integer("blocks"), code.integer("claim")
-    with code.repeating(_CLAIMS_PER_CALL) as (_, again):
+    with code.repeating(code.integer("claims")) as (_, again):
         first = code.assign(f"atomicrmw add ptr {code.pointer('claimed')}, i64 {claim} monotonic")
         last = code.math("add", first, claim)
         again.append(code.test("slt", last, blocks))
@@ -71,7 +71,8 @@ def run_blocks(
     """
     blocks, claimed = -(-count // kernel.lanes), ctypes.c_int64(0)
     claim = max(_WORK_PER_CLAIM // max(work, 1), 1)
-    shared = {**arguments, "blocks": blocks, "claim": claim, "claimed": ctypes.addressof(claimed)}
+    sizes = {"blocks": blocks, "claim": claim, "claims": _WORK_PER_CALL // max(claim * work, 1)}
+    shared = {**arguments, **sizes, "claimed": ctypes.addressof(claimed)}
 
     def run(_: int) -> None:
         call = kernel.bound({**shared, **own()})

@@ -336,7 +336,7 @@ class Builder:
             yield index
 
     @contextmanager
-    def repeating(self, most: int) -> Iterator[tuple[str, list[str]]]:
+    def repeating(self, most: Integer) -> Iterator[tuple[str, list[str]]]:
         """Open a loop that runs at least once, and at most so many times.
 
         It yields its index, and a list to which the body appends the condition for going on.
@@ -351,7 +351,8 @@ class Builder:
         again: list[str] = []
         with self._nested(before, after):
             yield f"%{b}.i", again
-            self.statement(f"%{b}.go = and i1 {again[0]}, {self.test('slt', f'%{b}.i', most - 1)}")
+            is_early = self.test("slt", f"%{b}.i", self.math("sub", most, 1))
+            self.statement(f"%{b}.go = and i1 {again[0]}, {is_early}")
 
     def when(self, condition: str) -> AbstractContextManager[None]:
         """Open a branch that runs only if the condition holds."""
