@@ -104,8 +104,12 @@ class ReferenceSample:
         self.tail = min([*(min(s.level, 1 - s.level) for s in model.statistics if s.level), 0.5])
         self.effort, self.count = self._sized(model)
         self.model = replace(model, statistics=tuple(map(self._aimed, model.statistics)))
-        self._two_sided = any(jumps(model, s.argument) for s in model.statistics)
-        self._rows = [x if self._two_sided else (x + 1) // 2 for x in endpoints]
+        self.two_sided = any(jumps(model, s.argument) for s in model.statistics)
+        places = [*endpoints, np.array([2 * model.grid.size - 3])]  # A simulator needs the last.
+        places = places if self.two_sided else [(x + 1) // 2 for x in places]
+        # Only these endpoints are recorded, and each statistic reads its `rows` of them.
+        self.recorded = np.unique(np.concatenate(places))
+        self.rows = [np.searchsorted(self.recorded, x) for x in places[:-1]]
         is_uncertain = bool(model.inputs.dimension and not terms.nodes)
         read = [k for k, own in enumerate(endpoints) if own.size]
         # These are the indices of the statistics of each kind.
@@ -150,7 +154,8 @@ class ReferenceSample:
             plan,
             np.hstack(pilots),
             tolerance=time_tolerance(sampled=model.inputs.dimension > 0),
-            two_sided=self._two_sided,
+            two_sided=self.two_sided,
+            only=self.recorded,
         )
 
     @np.errstate(all="ignore")
@@ -190,7 +195,7 @@ class ReferenceSample:
     ) -> None:
         def add(outputs: np.ndarray) -> None:
             for k, stream in streams.items():
-                stream.add(outputs[self._rows[k], k])
+                stream.add(outputs[self.rows[k], k])
 
         if streams and samples is not None:
             consume_beside((outputs for _, outputs in simulator.chunks(samples)), add)

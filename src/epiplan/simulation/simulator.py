@@ -56,7 +56,8 @@ class Simulator:
     Samples are shaped (inputs, samples), and a sample is always the same epidemic.
 
     The `pilots` are samples that choose the mesh. Samples beyond their range, and any that break
-    down on it, are redone on a second mesh, which is refined as they come.
+    down on it, are redone on a second mesh, which is refined as they come. With `only`, just those
+    endpoints are given, and they must include the last.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Simulator:
         *,
         tolerance: float = 1e-6,
         two_sided: bool = False,
+        only: np.ndarray | None = None,
     ) -> None:
         self.model, self._expressions = model, outputs
         self.integrator = integrator_for(model, outputs, plan)
@@ -80,7 +82,7 @@ class Simulator:
         self._hopeless: tuple[np.ndarray, ...] = ()  # No step integrates these samples.
         # Once the steps are halved, a rule still chooses its levels on this mesh.
         self._choosing: Mesh | None = None
-        mesh = Mesh.over(self.system, model.grid, two_sided=two_sided)
+        mesh = replace(Mesh.over(self.system, model.grid, two_sided=two_sided), only=only)
         with explained(model, self.system, plan):
             self.mesh = self.integrator.refined(mesh, pilots, tolerance)
         self._hard_mesh = self.mesh

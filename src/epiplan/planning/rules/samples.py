@@ -23,7 +23,6 @@ from epiplan.policies.controller import Controller, History, controller_of
 from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.faults import explained
 from epiplan.simulation.simulator import integrator_for, resting_plan
-from epiplan.simulation.summaries import jumps
 
 # The order statistics of a quantile reach this share of the tail's probability to each side. That
 # is nearly the whole tail, so that the gradient averages over as many epidemics as it can.
@@ -92,8 +91,7 @@ class RuleSample:
 
     scenario: ScenarioEvaluator
     loop: ClosedLoop
-    mesh: Mesh  # It records only the endpoints that some statistic reads, and the last.
-    rows: list[np.ndarray]  # Each statistic reads these rows of the outputs.
+    mesh: Mesh
     samples: np.ndarray
     weights: np.ndarray
     cost_size: float  # The cost is divided by this.
@@ -110,13 +108,9 @@ class RuleSample:
         assert isinstance(loop, ClosedLoop)
         peaks = loop.system.peaks.numel()
         parts = -(-_PEAK_READINGS // (model.grid.size - 1)) if peaks else 1
-        two_sided = any(jumps(model, argument) for argument in arguments)
-        mesh = Mesh.over(loop.system, model.grid, two_sided=two_sided, parts=parts)
+        mesh = Mesh.over(loop.system, model.grid, two_sided=scenario.two_sided, parts=parts)
         with explained(model, loop.system, loop.plan):
-            mesh = loop.refined(mesh, samples, _TIME_TOLERANCE)
-        read = [x if two_sided else (x + 1) // 2 for x in scenario.readings.endpoints]
-        recorded = np.unique(np.concatenate([*read, [mesh.endpoint_marks.size - 1]]))
-        mesh, rows = replace(mesh, only=recorded), [np.searchsorted(recorded, x) for x in read]
+            mesh = loop.refined(replace(mesh, only=scenario.recorded), samples, _TIME_TOLERANCE)
         if smooth:
             loop.loop(mesh).compile_slopes()
         if peaks and smooth:
@@ -124,7 +118,7 @@ class RuleSample:
             size = np.nan_to_num(np.nanmedian(np.abs(reached), axis=1))
             loop.system = loop.system.smoothed(_PEAK_ROUNDING * size * (size < 1e50))
         weights = np.full(samples.shape[1], 1 / samples.shape[1])
-        return cls(scenario, loop, mesh, rows, samples, weights, 1.0)
+        return cls(scenario, loop, mesh, samples, weights, 1.0)
 
     @property
     def model(self) -> Model:
@@ -136,6 +130,11 @@ class RuleSample:
         """Return what the cost, and then each limit, is divided by. Call `raw` first."""
         assert self.scenario.sizes is not None
         return np.append(self.cost_size, self.scenario.sizes)
+
+    @property
+    def rows(self) -> list[np.ndarray]:
+        """Return the rows of the outputs that each statistic reads."""
+        return self.scenario.rows
 
     def constant(self, share: float) -> np.ndarray:
         """Return the outputs if each control stays at this share of its range, whatever it sees."""
@@ -160,10 +159,8 @@ class RuleSample:
     def raw(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Return the readings in their own units, the statistics, and their slopes."""
         found = []
-        for index, (statistic, rows) in enumerate(
-            zip(self.model.statistics, self.rows, strict=True)
-        ):
-            y = outputs[rows, index]
+        for index, statistic in enumerate(self.model.statistics):
+            y = outputs[self.rows[index], index]
             if not np.isfinite(y).all():  # an epidemic that broke down counts as the worst one
                 y = np.where(np.isfinite(y), y, y[np.isfinite(y)].max(initial=0))
             found.append(estimate(statistic, y, self.weights))

@@ -61,7 +61,7 @@ class EpidemicReader:
         simulator, parts = self.scenario.screen.with_plan(plan), list[np.ndarray]()
         columns = np.reshape([samples[name] for name in model.inputs.names], (-1, count))
         for _, outputs in simulator.chunks(columns):
-            y = self._statistics(outputs, simulator.mesh.two_sided)
+            y = self._statistics(outputs)
             if not parts:
                 centre = np.nanmean(y, axis=1)
                 level = readings(centre, plan)
@@ -72,11 +72,11 @@ class EpidemicReader:
                 self._require_averages(plan, y, parts[0], slopes, places)
         return np.hstack(parts)
 
-    def _statistics(self, outputs: np.ndarray, two_sided: bool) -> np.ndarray:
+    def _statistics(self, outputs: np.ndarray) -> np.ndarray:
         """Return what each epidemic adds to each statistic that is read."""
         found = []
-        for k, endpoints in enumerate(self.scenario.readings.endpoints):
-            y = outputs[endpoints if two_sided else (endpoints + 1) // 2, k]
+        for k, rows in enumerate(self.scenario.rows):
+            y = outputs[rows, k]
             found.append(y <= 0 if self.scenario.model.statistics[k].kind == "probability" else y)
         return np.vstack(found, dtype=float)
 
