@@ -14,6 +14,7 @@ import llvmlite.binding as llvm
 from benchmarks import (
     decisions,
     ensembles,
+    filtering,
     policies,
     reading,
     rules,
@@ -42,6 +43,7 @@ SECTIONS = {
     "four-hospitals": scenarios.four_hospitals,
     "many-scenarios": scenarios.growth,
     "closed-loop": policies.against_numba,
+    "filter": filtering.against_numba,
     "decisions": decisions.commands,
     "stalls": stalls.hard_problems,
 }

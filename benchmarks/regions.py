@@ -4,12 +4,15 @@
     EPIPLAN_DATA=DIR python -m benchmarks.regions states [--every N]
     EPIPLAN_DATA=DIR python -m benchmarks.regions visits
     EPIPLAN_DATA=DIR python -m benchmarks.regions caps flu|covid [--every N]
+    EPIPLAN_DATA=DIR python -m benchmarks.regions resume flu|covid [--every N]
 
 DIR/flu-all, DIR/flu and DIR/covid each have admissions.csv, population.csv, truth.csv and score.py.
 `--example` takes the model of the other disease, and `--set KEY=VALUE` changes the model.
 `states` fits each of 12 states alone, at every Nth round. `visits` adds emergency visits to
 COVID-19 as a second stream. `caps` takes the path that a plan takes: it fits, then simulates
-fitted.toml for the chance that weekly admissions pass a cap.
+fitted.toml for the chance that weekly admissions pass a cap. `resume` goes through the season
+2024-25 with a chain of forecasts, each from the one before, and with fresh ones. It takes every Nth
+state: for influenza each alone, and for COVID-19 all as regions of one problem.
 """
 
 from __future__ import annotations
@@ -31,6 +34,7 @@ from epiplan.problem.vintages import vintages
 
 WEEK = pd.Timedelta(days=7)
 VOLUNTARY = ("2024-04-28", "2024-11-02")  # counts of these weeks are far too low
+SEASON = ("2024-11-01", "2025-06-01")
 CAPS = (1.25, 1.5, 2, 3, 5)  # times the last report
 SMALLEST_CAP = 50  # below this, chance in counting decides, and the model's rate does not
 CHANCES = (0, 0.025, 0.1, 0.25, 0.5, 0.75, 1)
@@ -149,9 +153,41 @@ def caps(problem: ep.Problem, folder: Path, every: int) -> None:
         print(table.mean().round(3).assign(count=table.size()))
 
 
+def resume(disease: str, folder: Path, every: int) -> None:
+    """Score a chain of resumed forecasts beside fresh ones, and compare their processor time."""
+    people = pd.read_csv(folder / "population.csv").set_index("location")["population"]
+    if disease == "flu":
+        with contextlib.chdir(folder):
+            one = ep.example("flu-forecast")
+        problems = [
+            (one.set({"data.admissions.where.location": state, "N": size}), {"location": state})
+            for state, size in people[::every].items()
+        ]
+    else:
+        others = ["US", *people.index.drop(people.index[::every])]
+        problems = [(opened(disease, folder, {"groups.location.except": others}), {})]
+    tables, seconds, went_on = {"fresh": [], "resumed": []}, {"fresh": [], "resumed": []}, []
+    for problem, label in problems:
+        latest = None
+        for today in pd.to_datetime([*map(problem.time.to_date, vintages(problem))]):
+            if not pd.Timestamp(SEASON[0]) <= today <= pd.Timestamp(SEASON[1]):
+                continue
+            own = problem.set({"time.end": today + 8 * WEEK})
+            for name, start in (("fresh", None), ("resumed", latest)):
+                started = time.process_time()
+                latest = ep.forecast(own, 56, as_of=today, start=start, workers=1)
+                seconds[name].append(time.process_time() - started)
+                tables[name].append(latest.tables["forecast"].assign(**label))
+            went_on.append("resumed" in latest.summary["tracking"])
+    for name, parts in tables.items():
+        print(f"{name}: a median of {np.median(seconds[name]):.2f} processor seconds")
+        scored(pd.concat(parts), folder)
+    print(f"{sum(went_on)} of {len(went_on)} forecasts went on from the one before")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["backtest", "states", "visits", "caps"])
+    parser.add_argument("study", choices=["backtest", "states", "visits", "caps", "resume"])
     parser.add_argument("disease", choices=["flu", "covid"], nargs="?", default="covid")
     parser.add_argument("--example", choices=["flu", "covid"])
     parser.add_argument("--every", type=int, default=4)
@@ -161,6 +197,8 @@ def main() -> None:
     folder = data / ("flu-all" if is_all else options.disease)
     if options.study == "states":
         return states(data / "flu", options.every)
+    if options.study == "resume":
+        return resume(options.disease, folder, options.every)
     if options.study == "visits":
         return visits(folder)
     settings = dict(map(parse_setting, options.set))

@@ -82,11 +82,6 @@ class Fit(ABC):
         inherited = self.posterior.problem.draws.doubts
         return (*self._faults(), *self.comparison.misfits, *inherited)
 
-    @property
-    def carried_doubts(self) -> tuple[str, ...]:
-        """Return the doubts."""
-        return self.doubts
-
     @abstractmethod
     def next_reports(self) -> dict[str, np.ndarray]:
         """Return by series the reports to come, uncorrected and with noise, shaped (rows, draws).
