@@ -39,7 +39,6 @@ _BLURS = np.array([0.1, 1.0])
 # Between a likelihood's parts, 1 - h^2 is also multiplied by this for each part so far, so that a
 # cloud which is led far regrows its tail.
 _KEPT_BETWEEN = 0.7
-_MOST_PARTS = 100  # each moves the cloud by about one standard deviation
 _JUDGED = 1024  # particles, which give an effective share or a mean to about 3%
 # Added to the correlation matrix of a regression. With less, the smoother magnifies the curvature
 # of nearly exact relations, and its paths can blow up.
@@ -55,6 +54,7 @@ class Evidence:
     # This returns the particles' log likelihoods, and rows that say how widely the model scatters.
     judge: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     focus: np.ndarray  # the rows of a particle that the likelihood reads
+    most_parts: int = 100  # each of which moves the cloud by about one standard deviation
 
 
 class StateSpace(Protocol):
@@ -146,7 +146,7 @@ def condition(
 ) -> tuple[np.ndarray, int]:
     """Apply the evidence. Return equally weighted particles, and the number of parts it took."""
     left, count = 1.0, particles.shape[1]
-    for part in range(1, _MOST_PARTS + 1):
+    for part in range(1, evidence.most_parts + 1):
         logs, scatter = evidence.judge(particles)
         if (possible := np.isfinite(logs)).sum() <= len(particles):
             break
@@ -165,6 +165,8 @@ def condition(
         )
         if left <= 0:
             return particles, part
+        if not np.isfinite(particles).all():
+            break
         coordinates = space.coordinates(particles)
     raise Collapse(step)
 

@@ -26,6 +26,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -272,12 +273,10 @@ def _run(
 
     with space.explained():
         first, last = one.catch_up(space, 0, on_step), one.particles
-        evidence = Evidence(untilt, np.arange(space.fixed.stop))
+        evidence = Evidence(untilt, np.arange(space.fixed.stop), _MOST_UNTILTING)
         generator = np.random.default_rng([*one.seed, space.last + 2])
-        try:
-            last, parts = condition(space, last, space.coordinates(last), evidence, generator, 0)
-        except Collapse:
-            parts = _MOST_UNTILTING + 1
-    if parts > _MOST_UNTILTING:
-        return _run(space, Filter(one.seed, one.count, wanted, one.paths), wanted, on_step)
-    return _Run(one, last, first)
+        with suppress(Collapse):
+            last, _ = condition(space, last, space.coordinates(last), evidence, generator, 0)
+            return _Run(one, last, first)
+    # The tilt was wrong, so the filter begins again without one.
+    return _run(space, Filter(one.seed, one.count, wanted, one.paths), wanted, on_step)
