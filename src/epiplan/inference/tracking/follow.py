@@ -57,6 +57,9 @@ _GROWTH = (2, 5)  # the least and the most by which a round multiplies a chain, 
 # if those fit in 40 MB.
 _FEWEST_PATHS = 50
 _HELD_VALUES = 5_000_000
+# Smaller clouds spend their time in Python, so threads only wait for each other: with 30,000 values,
+# the filters of `flu-forecast` take 14% longer on two threads than on one.
+_WORTH_THREADS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -255,7 +258,8 @@ def _side_by_side(
             abandoned.set()
             raise
 
-    in_parallel(lambda thread: thread, work, len(filters), thread_count())
+    is_large = filters[-1].count * space.rows > _WORTH_THREADS
+    in_parallel(lambda thread: thread, work, len(filters), thread_count() if is_large else 1)
     return [runs[index] for index in range(len(filters))]
 
 
