@@ -2,14 +2,17 @@
 
 The peer is the usual regularised filter (Liu and West): it resamples at each report, and moves all
 its rows, on logarithmic scales, by a normal kernel that keeps their mean and covariance. It is
-compared with one of epiplan's filters, which also starts from the prior and smooths nothing, and with
-a whole fit, which has a pilot, tilted filters, their smoothers and the test of their agreement.
-Everything runs on one thread.
+timed beside one of epiplan's filters, and beside a whole fit, which adds the pilot, the smoother
+and the test of agreement. Everything runs on one thread.
+
+Both kernels blur the posterior, so both are checked against one that has none: importance sampling
+of the fixed unknowns, whose likelihoods come from bootstrap filters.
 """
 
 from functools import partial
 
 import numpy as np
+from scipy import special, stats
 
 import epiplan as ep
 from benchmarks.timing import header, row, timed, using_threads
@@ -24,6 +27,7 @@ PRIORS = {"usual": (0.3, 0.15), "wander": (0.1, 0.3), "share": (0.02, 0.3), "fir
 BLUR = 0.1  # the share of the variance that the peer's kernel renews
 SUBSTEPS = 4  # Runge-Kutta steps in the peer's week
 REPEATS = 12
+CENTRES, WIDTHS = np.array([[np.log(x), sigma] for x, sigma in PRIORS.values()]).T.copy()
 
 
 def problem(reports):
@@ -52,18 +56,16 @@ def hand_written():
     """
     import numba
 
-    medians, sigmas = np.transpose([*PRIORS.values()])
-
     @numba.njit(fastmath=True, inline="always")
     def rates(s, i, beta):
         infection = beta * s * i / PEOPLE
         return (PEOPLE - s - i) / 150 - infection, infection - 0.2 * i, infection
 
     @numba.njit(fastmath=True)
-    def start(count, generator):
+    def start(count, centres, widths, generator):
         x = np.empty((7, count))
         for k in range(4):
-            x[k] = np.log(medians[k]) + sigmas[k] * generator.standard_normal(count)
+            x[k] = centres[k] + widths[k] * generator.standard_normal(count)
         variance = np.log1p(np.exp(2 * x[1]))
         x[4] = x[0] - variance / 2 + np.sqrt(variance) * generator.standard_normal(count)
         x[5], x[6] = np.log(PEOPLE - np.exp(x[3])), x[3]
@@ -94,17 +96,19 @@ def hand_written():
         return np.exp(x[2]) * cases
 
     def simulate(generator):
-        x = start(1, generator)
+        x = start(1, CENTRES, WIDTHS, generator)
         means = np.concatenate([week(x, generator) for _ in range(WEEKS)])
         return generator.negative_binomial(DISPERSION, DISPERSION / (DISPERSION + means))
 
     @numba.njit(fastmath=True)
-    def follow(reports, count, generator):
-        x, chosen = start(count, generator), np.empty(count, np.int64)
+    def follow(reports, count, generator, centres, widths, blur):
+        """Return the last particles, and the log likelihood up to a constant."""
+        x, chosen, evidence = start(count, centres, widths, generator), np.empty(count, np.int64), 0
         for report in reports:
             ratio = week(x, generator) / DISPERSION
             logs = report * np.log(ratio) - (report + DISPERSION) * np.log1p(ratio)
             weights = np.exp(logs - logs.max())
+            evidence += logs.max() + np.log(weights.mean())
             weights /= weights.sum()
             mean = (x @ weights).reshape(7, 1)
             x -= mean
@@ -115,19 +119,32 @@ def hand_written():
                     parent += 1
                     total += weights[parent]
                 chosen[n] = parent
-            moved = np.sqrt(BLUR) * root @ generator.standard_normal((7, count))
+            moved = np.sqrt(blur) * root @ generator.standard_normal((7, count))
             for k in range(7):
                 for n in range(count):
-                    moved[k, n] += mean[k, 0] + np.sqrt(1 - BLUR) * x[k, chosen[n]]
+                    moved[k, n] += mean[k, 0] + np.sqrt(1 - blur) * x[k, chosen[n]]
             x = moved
-        return x
+        return x, evidence
 
     return simulate, follow
 
 
+def unblurred(follow, reports, guide):
+    """Return the posterior's means and spreads. The proposal has twice the `guide`'s variance."""
+    generator, covariance = np.random.default_rng(0), 2 * np.cov(guide[:4])
+    proposal = stats.multivariate_normal(guide[:4].mean(axis=1), covariance)
+    points = proposal.rvs(2000, generator)
+    runs = [follow(reports, 1000, generator, x, 0 * x, 0.0) for x in points]
+    clouds, logs = zip(*runs, strict=True)
+    logs = np.add(logs, stats.norm(CENTRES, WIDTHS).logpdf(points).sum(1) - proposal.logpdf(points))
+    weights, clouds = special.softmax(logs), np.array(clouds)
+    mean = weights @ clouds.mean(axis=2)
+    return mean, np.sqrt(weights @ ((clouds - mean[:, None]) ** 2).mean(axis=2))
+
+
 def against_numba():
     """Compare the time for one accuracy, and check that both find the same posterior."""
-    simulate, peer = hand_written()
+    simulate, follow = hand_written()
     reports = simulate(np.random.default_rng(0))
     space = EpidemicSpace(Posterior(problem(reports)))
     order = [space.names.index(name) for name in PRIORS]
@@ -146,30 +163,29 @@ def against_numba():
         posterior = Posterior(problem(reports).set({"solver.seed": seed}))
         return logs(infer(posterior, lambda message: None).followed.last)
 
+    def peer(count, seed):
+        return follow(reports, count, np.random.default_rng(seed), CENTRES, WIDTHS, BLUR)[0]
+
     filters = {
         "epiplan, one filter of 2,000": one_filter,
-        "numba, 2,000": lambda seed: peer(reports, 2000, np.random.default_rng(seed)),
+        "numba, 2,000": partial(peer, 2000),
         "epiplan, a whole fit": whole_fit,
-        "numba, 128,000": lambda seed: peer(reports, 128_000, np.random.default_rng(seed)),
+        "numba, 128,000": partial(peer, 128_000),
     }
-    header("Filter", "Seconds", "Scatter of a mean", "Time for the same scatter")
-    found, base = [], None
+    mean, spread = unblurred(follow, reports, peer(128_000, REPEATS))
+    print("Errors are in standard deviations. A bias is the worst of the seven rows.\n")
+    header("Filter", "Seconds", "Error of a mean", "Time for one error", "Bias", "Bias in spread")
+    base, biases = None, []
     for name, run in filters.items():
         with using_threads(1):
             run(REPEATS)
             runs = [timed(partial(run, seed)) for seed in range(REPEATS)]
         seconds = np.median([x for x, _ in runs])
-        means = np.array([x.mean(axis=1) for _, x in runs])
-        spreads = np.mean([x.std(axis=1) for _, x in runs], axis=0)
-        # The scatter is in the posterior's standard deviations. Its square falls with the time.
-        scatter = np.sqrt(np.mean(means.var(axis=0, ddof=1) / spreads**2))
-        base = base or seconds * scatter**2
-        row(name, seconds, scatter, seconds * scatter**2 / base)
-        found.append((means.mean(axis=0), spreads))
-    (mean, spread), (other_mean, other_spread) = found[-2:]
-    apart, wider = np.abs(mean - other_mean) / spread, np.abs(spread / other_spread - 1)
-    print(
-        f"\nIn the last two, the means differ by at most {apart.max():.2f} standard "
-        f"deviations, and the spreads by {wider.max():.0%}."
-    )
-    assert apart.max() < 0.25 and wider.max() < 0.15, "the filters disagree"
+        errors = np.array([(x.mean(axis=1) - mean) / spread for _, x in runs])
+        widths = np.mean([x.std(axis=1) / spread for _, x in runs], axis=0)
+        squared = np.mean(errors**2)  # which falls in proportion to the time, but for the bias
+        base, bias = base or seconds * squared, np.abs(errors.mean(axis=0)).max()
+        ratio = seconds * squared / base
+        row(name, seconds, np.sqrt(squared), ratio, bias, f"{np.abs(widths - 1).max():.0%}")
+        biases.append(bias)
+    assert max(biases[-2:]) < 1 / 3, "the large filters miss the posterior"

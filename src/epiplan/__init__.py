@@ -15,8 +15,7 @@ if TYPE_CHECKING:
     from epiplan import sbml as sbml
     from epiplan import uncertainty as uncertainty
     from epiplan.api.comparing import compare
-    from epiplan.api.fitting import fit
-    from epiplan.api.forecasting import backtest, forecast
+    from epiplan.api.fitting import backtest, fit, forecast
     from epiplan.api.information import worth
     from epiplan.api.opening import example, load
     from epiplan.api.planning import optimize, simulate
@@ -30,8 +29,7 @@ if TYPE_CHECKING:
 # Loaded on first use, which keeps `epiplan --help` quick.
 _HOMES = {
     "api.comparing": ("compare",),
-    "api.fitting": ("fit",),
-    "api.forecasting": ("backtest", "forecast"),
+    "api.fitting": ("backtest", "fit", "forecast"),
     "api.information": ("worth",),
     "api.opening": ("example", "load"),
     "api.planning": ("optimize", "simulate"),

@@ -11,8 +11,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from epiplan.api.fitting import as_known
-from epiplan.api.forecasting import forecast
+from epiplan.api.fitting import as_known, forecast
 from epiplan.api.opening import require_problem, require_values
 from epiplan.api.planning import replanned, simulate
 from epiplan.errors import EpiplanError, InputError
@@ -33,9 +32,8 @@ from epiplan.weeks.changes import WeekInputs, changes_since, inputs_of
 from epiplan.weeks.followed import Followed
 
 _INPUTS = "inputs.json"
-# An end that is over a year away only keeps the file usable. Sixteen weeks hold a wave's
-# rise and fall, and are twice as far as the track record has tested.
-_FAR_DAYS = 366
+_FAR_DAYS = 366  # an end that is over a year away only keeps the file usable
+# Sixteen weeks hold a wave's rise and fall, and are twice as far as the track record has tested.
 _HORIZON_DAYS = 112
 _UNFINISHED = "It was begun and has not finished. If it is no longer running, run it again."
 _RULE_KEYS = ("policy.", "signals.")  # an edit to these ends a rule that was searched for

@@ -83,10 +83,10 @@ def regional_fit(
     replays = {label: (origins, span, earlier.get(label)) for label in posterior.regions}
     states, faults = _in_each(posterior, ahead, replay, replays, workers)
     lessons = Lessons(posterior, issued_by(states))
-    faults |= {label: x.fault for label, x in states.items() if x.fault}
+    faults |= {label: x.today for label, x in states.items() if isinstance(x.today, str)}
 
     size, draws = len(posterior.shared), posterior.spec.draws
-    own = {label: x.shared for label, x in states.items() if not x.fault}
+    own = {label: x.today for label, x in states.items() if not isinstance(x.today, str)}
     at_once = min(workers.capacity if workers else 1, _MOST_TASKS, count)
     common = _Common(
         learnt=lessons.at(posterior.today),

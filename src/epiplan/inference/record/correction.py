@@ -34,25 +34,24 @@ _LOW, _MEDIAN, _HIGH = (LEVELS.tolist().index(x) for x in (0.05, 0.5, 0.95))
 # Each level has a share that rises from 0 at the median to 1 at the 5% and 95% points.
 _IN_TAIL = np.minimum(np.abs(SCORES) / SCORES[_HIGH], 1)
 _PERIODS = np.arange(1, HORIZONS + 1)
-# An earlier forecast counts half as much after each half-life, which is in periods.
-_BIAS_LIFE = 52
-_WEIGHT_LIFE = 26
-_STALE_LIFE = 4
+# An earlier forecast counts half as much after each of these half-lives, which are in periods.
+_BIAS_LIFE = 52  # in the regression of the bias
+_WEIGHT_LIFE = 26  # in the weight of the statistical forecaster
+_STALE_LIFE = 4  # in judging whether the record has paused
 # Few groups need a longer record, so this one is multiplied by 1 + 3 / sqrt(groups).
 _CALIBRATION_LIFE = 6 / 1.4
 # This much evidence, in periods of one group, earns half of a change.
-_BIAS_EVIDENCE = 10
-_WEIGHT_EVIDENCE = 8
-_WIDENING_EVIDENCE = 4
+_BIAS_EVIDENCE = 10  # for removing the bias
+_WEIGHT_EVIDENCE = 8  # for mixing in the statistical forecaster
+_WIDENING_EVIDENCE = 4  # for moving a quantile outward
 _NARROWING_EVIDENCE = np.where(SCORES < 0, 20, 70)  # by level, since risks lie in the upper tail
 _LEAST_EVIDENCE = 0.1  # with less, no level would move by more than a few hundredths of its miss
 _LEAST_WEIGHT = 1e-4  # of a period: a score that counts for less is not worth sorting
 _STALE_WIDENING = 0.4  # of the upper scores, when no recent forecast has been scored
 _SEASON = 0.1  # years: the standard deviation of the window around the same time last year
 _NEAR = 1.5  # periods: the standard deviation of the window over horizons, whose scores are pooled
-# The groups' errors are first taken to have this correlation, which counts as so many periods.
-_PRIOR_CORRELATION = 0.3
-_CORRELATION_EVIDENCE = 3
+_PRIOR_CORRELATION = 0.3  # is assumed between the groups' errors, until the record shows otherwise
+_CORRELATION_EVIDENCE = 3  # periods, for which that assumption counts
 _LEAST_SPREAD = 0.03  # is added to a forecast's relative spread, lest a sure one rule the bias
 _OUTLYING = 3.0  # standard deviations, at which an error is cut when means are taken
 _FARTHEST = 8.0  # standard deviations, beyond which a normal chance rounds to 1

@@ -22,9 +22,9 @@ from epiplan.inference.scores import LEVELS
 # These numbers were chosen with `benchmarks/regions.py`. Beside the ridge penalties, each period of
 # data has the weight 1.
 _LAGS = 4  # periods over which changes are read
-_CHANGE_PENALTY = 0.03
-_LEVEL_PENALTY = 0.5
-_SEASON_PENALTY = 3.0
+_CHANGE_PENALTY = 0.03  # on the changes, and on how far y lies from n
+_LEVEL_PENALTY = 0.5  # on how far n lies from its mean
+_SEASON_PENALTY = 3.0  # on the sine and the cosine
 _NOISY = 20  # a count this small has its changes half trusted
 _FEWEST_PERIODS = 6  # over which a horizon's changes must have been seen
 

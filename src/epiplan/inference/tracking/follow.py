@@ -53,12 +53,10 @@ _SHARE = 0.2  # s, with which the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts, each of about a standard deviation. More show that the tilt was wrong
 _MOST_WORK = 6e9  # rows times particles times moves, which take a few minutes on two cores
 _GROWTH = (2, 5)  # the least and the most by which a round multiplies a chain, since B is noisy
-# Each filter smooths enough paths to leave one beyond each end of a 95% band, and ten times as many
-# if those fit in 40 MB.
-_FEWEST_PATHS = 50
-_HELD_VALUES = 5_000_000
-# Smaller clouds spend their time in Python, so threads only wait for each other: with 30,000 values,
-# the filters of `flu-forecast` take 14% longer on two threads than on one.
+_FEWEST_PATHS = 50  # that a filter smooths, which leave one beyond each end of a 95% band
+_HELD_VALUES = 5_000_000  # 40 MB, within which it smooths up to ten times as many
+# A cloud with fewer values spends its time in Python, so threads only wait for each other. With
+# 30,000, the filters of `flu-forecast` take 14% longer on two threads than on one.
 _WORTH_THREADS = 50_000
 
 
@@ -146,7 +144,6 @@ def follow(
 
     `others` is what the other regions' data say of the unknowns that they share with this one.
     """
-    assert state.pilot
     pilot, seed, filters = state.pilot.particles, state.pilot.seed, state.filters
     held = _HELD_VALUES // ((space.last + 1) * space.rows)
     paths = min(pilot.shape[1], max(min(held, effort.paths), _FEWEST_PATHS))
@@ -156,6 +153,7 @@ def follow(
         wanted.pull[space.shared] = others.pull
 
     def fill(total: int, count: int, guide: np.ndarray) -> None:
+        """Add filters of `count` particles, tilted by the `guide`, until there are `total`."""
         own = NormalLikelihood.product([NormalLikelihood.of(guide[space.fixed])], space.fixed.stop)
         tilt = NormalLikelihood(
             _SHARE * own.precision + wanted.precision, _SHARE * own.pull + wanted.pull
@@ -168,8 +166,8 @@ def follow(
     if effort.is_quick:
         fill(1, pilot.shape[1], pilot)
         runs = [_run(space, filters[0], wanted)]
-        twin = with_shared(space, pilot, runs[0].last[space.shared]) if others else pilot
-        if runs[0].filter.paths:
+        if runs[0].filter.paths:  # it has none if an earlier forecast needed a second round
+            twin = with_shared(space, pilot, runs[0].last[space.shared]) if others else pilot
             found = _judged(space, [twin, runs[0].last], runs, effort, generator)
             if found.agreement.rhat.max() < _GOOD_RHAT:
                 filters[:] = [runs[0].filter]

@@ -8,7 +8,6 @@ costs only a few passes through the data.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from epiplan.inference.fit import noisy_reports
 from epiplan.inference.record.track_record import Issued
 from epiplan.inference.tracking.clouds import NormalLikelihood
 from epiplan.inference.tracking.filter import PARTICLES_PER_ROW
-from epiplan.inference.tracking.resuming import Filter, FilterState, still_valid
+from epiplan.inference.tracking.resuming import Filter, FilterState
 from epiplan.inference.tracking.space import EpidemicSpace
 
 # The pilot reads a row again if it moved by this share of its noise. With 0, it would filter eight
@@ -34,25 +33,48 @@ def replay(
     earlier: FilterState | None = None,
 ) -> FilterState:
     """Forecast `span` ahead from each origin that the `earlier` state lacks, and end with today."""
-    state, today = still_valid(earlier, space, span), space.posterior.today
     count = max(space.posterior.spec.draws, PARTICLES_PER_ROW * space.rows)
-    pilot = state.pilot or Filter(seed, count, NormalLikelihood.product([], space.fixed.stop))
-    issued = {x: state.issued[x] for x in origins if x < today and x in state.issued}
-    for origin in [*(x for x in origins if x < today and x not in issued), today]:
+    prior, today = NormalLikelihood.product([], space.fixed.stop), space.posterior.today
+    state = FilterState(space.digests(), Filter(seed, count, prior))
+    if earlier:
+        _inherit(state, earlier, space, span)
+    pilot = state.pilot
+    state.issued = {x: state.issued[x] for x in origins if x < today and x in state.issued}
+    for origin in [*(x for x in origins if x < today and x not in state.issued), today]:
         try:
-            then, fault = space if origin == today else space.known_at(origin), ""
+            then = space if origin == today else space.known_at(origin)
             with then.explained():
                 pilot.catch_up(then, _TOLERANCE)
         except InputError as error:
-            fault = str(error)
+            state.today, state.issued[origin] = str(error), {}
+            continue
+        state.today = NormalLikelihood.of(pilot.particles[space.shared])
         if origin in origins:
             generator = np.random.default_rng([*seed, space.schedule.step_at(origin), 1])
-            issued[origin] = (
-                {} if fault else dict(_forecasts(then, pilot.particles, span, generator))
-            )
+            state.issued[origin] = dict(_forecasts(then, pilot.particles, span, generator))
     pilot.let_go(len(pilot.steps) - 1)
-    shared = None if fault else NormalLikelihood.of(pilot.particles[space.shared])
-    return replace(state, pilot=pilot, issued=issued, shared=shared, fault=fault)
+    return state
+
+
+def _inherit(state: FilterState, earlier: FilterState, space: EpidemicSpace, span: float) -> None:
+    """Give a new state all of an earlier one that rests on no step which has changed since.
+
+    The forecast from an origin rests on the steps up to `span` after it.
+    """
+    count = min(state.digests.size, earlier.digests.size)
+    same = int(np.flatnonzero(state.digests[:count] != earlier.digests[:count]).min(initial=count))
+    filters = [earlier.pilot, *earlier.filters]
+    if same <= max(0, *(x.settled for x in filters)):
+        return
+    if not all(x.stands(space) for x in earlier.filters):
+        return
+    for one in filters:
+        del one.steps[same:]
+        if all(x.particles is None for x in one.steps):
+            one.steps.clear()
+    until = space.times[same - 1] - span + space.posterior.problem.time.slack
+    state.issued = {origin: x for origin, x in earlier.issued.items() if origin <= until}
+    state.pilot, state.filters = earlier.pilot, earlier.filters
 
 
 def _forecasts(

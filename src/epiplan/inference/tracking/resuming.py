@@ -108,11 +108,11 @@ class FilterState:
     """This holds the filters and the track record of one region, or of a model that has none."""
 
     digests: np.ndarray  # see `EpidemicSpace.digests`
-    pilot: Filter | None = None
+    pilot: Filter
     filters: list[Filter] = field(default_factory=list)  # see `follow.py`
     issued: dict[float, dict[str, Issued]] = field(default_factory=dict)  # by origin and series
-    shared: NormalLikelihood | None = None  # what the pilot says of the unknowns that regions share
-    fault: str = ""  # why today's data cannot be followed, if they cannot
+    # Why today's data cannot be followed, or else what they say of the unknowns that regions share.
+    today: str | NormalLikelihood = ""
 
 
 def issued_by(states: Mapping[str, FilterState]) -> dict[str, dict[float, Issued]]:
@@ -123,31 +123,6 @@ def issued_by(states: Mapping[str, FilterState]) -> dict[str, dict[float, Issued
             for name, forecast in forecasts.items():
                 found.setdefault(name, {})[origin] = forecast
     return found
-
-
-def still_valid(earlier: FilterState | None, space: EpidemicSpace, span: float) -> FilterState:
-    """Return what is left of an earlier state once all that rests on a changed step is dropped.
-
-    The forecast from an origin rests on the steps up to `span` after it.
-    """
-    state = FilterState(space.digests())
-    if earlier is None or earlier.pilot is None:
-        return state
-    count = min(state.digests.size, earlier.digests.size)
-    same = int(np.flatnonzero(state.digests[:count] != earlier.digests[:count]).min(initial=count))
-    filters = [earlier.pilot, *earlier.filters]
-    if same <= max(0, *(x.settled for x in filters)):
-        return state
-    if not all(x.stands(space) for x in earlier.filters or filters):
-        return state
-    until = space.times[same - 1] - span + space.posterior.problem.time.slack
-    state.issued = {origin: x for origin, x in earlier.issued.items() if origin <= until}
-    for one in filters:
-        del one.steps[same:]
-        if all(x.particles is None for x in one.steps):
-            one.steps.clear()
-    state.pilot, state.filters = earlier.pilot, earlier.filters
-    return state
 
 
 _RECORDS = {x.__name__: x for x in (FilterState, Filter, Step, Link, Issued, NormalLikelihood)}

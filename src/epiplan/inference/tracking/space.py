@@ -260,6 +260,7 @@ class EpidemicSpace:
         scores = np.tile([-2.0, 0.0, 1.0], (self.fixed.stop, 1))  # which tell two priors apart
         whole = (
             (__version__, posterior.problem.solver.seed, posterior.spec.draws, self.rows),
+            (self.names, self.shared),
             ca.Function("model", ca.symvar(equations), [equations]).serialize(),
             [x.tolist() for x in (model.constant_values, self.values(scores), self.inputs(scores))],
             [(x.reverts, x.first) for x in model.drifts],

@@ -21,10 +21,8 @@ from epiplan.inference.record.learning import Learnt, joint_ranks
 from epiplan.inference.tracking.clouds import regression, sound_draws
 from epiplan.inference.tracking.space import EpidemicSpace
 
-# Each move goes only this share of the way, since the response differs from draw to draw. In a
-# linear model these rounds leave 0.15^4 of the miss.
-_DAMPING = 0.85
-_ROUNDS = 4
+_DAMPING = 0.85  # a move goes this share of the way, since the response differs from draw to draw
+_ROUNDS = 4  # of moves, which in a linear model leave 0.15^4 of the miss
 _RIDGE = 0.02**2  # r: a miss of 2% is not worth a jagged drift
 # However large the noise, the paths keep this share of the corrected spread, so that no plan is
 # made for a future that is certain.

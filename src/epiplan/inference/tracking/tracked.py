@@ -52,8 +52,8 @@ def tracked_fit(
     effort.progress("Following the data with a pilot filter")
     seed = [posterior.problem.solver.seed, 3]
     state = replay(space, seed, origins, span_of(posterior, 0), earlier)
-    if state.fault:
-        raise InputError(state.fault)
+    if isinstance(state.today, str):
+        raise InputError(state.today)
     fit = TrackedFit(space, generator, follow(space, state, generator, effort))
     fit.states = {"": state}
     lessons = Lessons(posterior, issued_by(fit.states))

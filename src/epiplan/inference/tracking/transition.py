@@ -32,10 +32,8 @@ from epiplan.engine import (
 from epiplan.model import Control, Model, State
 from epiplan.model.substitution import substituted
 
-# The substeps of this many steps are chosen together, by so many particles. Choosing them costs as
-# much as several steps do, and an epidemic's pace changes little within a block.
-_BLOCK = 64
-_PILOTS = 16
+_BLOCK = 64  # steps share one choice of substeps, since choosing costs as much as several steps
+_PILOTS = 16  # particles make that choice. More would cost more, and only serve rarer particles
 _TOLERANCE = 1e-2  # relative, over a block; doubling the substeps then divides it by 16
 _MOST_SUBSTEPS = 64  # to a segment, beyond which only the typical particle is served
 
