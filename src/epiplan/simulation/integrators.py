@@ -16,7 +16,6 @@ import numpy as np
 
 from epiplan.engine import Ensemble, Mesh, Stepper, System, refine
 from epiplan.model import Model
-from epiplan.simulation.summaries import time_endpoints
 
 # A Keep takes some samples' outputs, and marks the samples that are wanted. Any thread may call it.
 Keep = Callable[[np.ndarray], np.ndarray]
@@ -97,15 +96,15 @@ class JumpIntegrator(Integrator):
         stepper, plan = self._stepper(mesh), self.plan[..., None]
         start, middle = stepper.initial(samples), len(plan) // _SORTED_AFTER + 1
         states, early = stepper.advance(start, samples, plan[:middle], 0, middle)
+        rows = np.searchsorted(stepper.mesh.endpoint_marks, mesh.endpoint_marks)
         if middle == len(plan):
-            return early if mesh.two_sided else early[time_endpoints(mesh.grid)]
+            return early[rows]
         # Eight samples step together until the last is done, so those that began alike go together.
         people = len(self.model.compartments)
         order = np.abs(states[:people] - start[:people]).sum(axis=0).argsort(kind="stable")
         _, late = stepper.advance(
             states[:, order], samples[:, order], plan[middle:], middle, len(plan)
         )
-        rows = np.arange(2 * len(plan)) if mesh.two_sided else time_endpoints(mesh.grid)
         outputs, back = np.empty((rows.size, *early.shape[1:])), order.argsort()
         for output, row in zip(outputs, rows.tolist(), strict=True):
             if row < len(early):
