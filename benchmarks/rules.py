@@ -18,7 +18,7 @@ from epiplan.engine import forget_kernels
 from epiplan.planning.budget import Stop
 from epiplan.planning.incumbent import best_of
 from epiplan.planning.optimise import optimise
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.planning.space import Space
 
 ROUNDS = 5
@@ -65,10 +65,10 @@ def against_jax():
 
     def searching(threads):
         with using_threads(threads):
-            return cold(lambda: best_of(Space.of(problem), Terms(problem.solver, Stop())))
+            return cold(lambda: best_of(Space.of(problem), Request(problem.solver, Stop())))
 
     def verified():
-        return cold(lambda: optimise(problem, Terms(problem.solver, Stop())))
+        return cold(lambda: optimise(problem, Request(problem.solver, Stop())))
 
     def again(change):
         """As a slider does it: in the process that found the first rule."""

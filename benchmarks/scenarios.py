@@ -24,7 +24,7 @@ from benchmarks.timing import header, in_new_process, row
 from epiplan.analysis.stress import standard_stresses
 from epiplan.planning.budget import Stop
 from epiplan.planning.incumbent import best_of
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.planning.space import Space
 from epiplan.policies.acting import Policy
 
@@ -169,7 +169,7 @@ def cases():
 
 def planned(problem):
     """Return the rule of a rough search. It has fewer samples, and the replay alone verifies it."""
-    return best_of(Space.of(problem), Terms(problem.solver, Stop(), rough=True))
+    return best_of(Space.of(problem), Request(problem.solver, Stop(), rough=True))
 
 
 def main(count=20, first=0):

@@ -18,7 +18,7 @@ from epiplan.planning.evaluator import Evaluator
 from epiplan.planning.matching import Match, matched
 from epiplan.planning.refusals import REFUSALS
 from epiplan.planning.rules.part import Earlier
-from epiplan.planning.searcher import Found, Strategy, Terms
+from epiplan.planning.searcher import Found, Request, Strategy
 from epiplan.planning.searchers.schedules import Schedules
 from epiplan.planning.space import Space
 
@@ -41,14 +41,14 @@ RULED = DECAY.set(
 )
 
 
-def terms_of(problem):
-    return Terms(problem.solver, Stop())
+def request_of(problem):
+    return Request(problem.solver, Stop())
 
 
 def test_a_toy_searcher_gets_verification_tightening_rivals_and_drafts(monkeypatch):
-    def search(space, terms, start):
+    def search(space, request, start):
         """Take the constant level for a risk of 12%, which is too high, times the aim's factor."""
-        level = np.log(5) / (5 + 1.2 * terms.risk_factors.get("low", 1))
+        level = np.log(5) / (5 + 1.2 * request.risk_factors.get("low", 1))
         plan = np.full_like(space.variables.base, level)
         return Found(Strategy(space.problem, space.model, plan), 10 * level**2, {})
 
@@ -65,7 +65,7 @@ def test_several_worlds_weigh_their_costs_and_each_keeps_its_limits():
     problem = DECAY.set({"objective.minimize": "mean(k) * total(u)"})
     slow = {"set": {"k": "Uniform(0.3, 0.9)"}}
     problem = problem.set({"scenarios": {"base": {"weight": 3}, "slow": slow}})
-    evaluator = Evaluator(problem, Space.of(problem).models, terms_of(problem))
+    evaluator = Evaluator(problem, Space.of(problem).models, request_of(problem))
     found = evaluator.measure(np.full((10, 1), 0.3))
     assert found.cost == pytest.approx(3 * (0.75 * 1 + 0.25 * 0.6))
     aim = 1 - evaluator.scenarios[0].chances[0].level
@@ -74,7 +74,7 @@ def test_several_worlds_weigh_their_costs_and_each_keeps_its_limits():
 
 
 def test_matching_reaches_a_limit_that_the_search_misjudges_tenfold():
-    evaluator = Evaluator(DECAY, [build_model(DECAY)], terms_of(DECAY))
+    evaluator = Evaluator(DECAY, [build_model(DECAY)], request_of(DECAY))
 
     def measure(point):
         return Match.of(point, evaluator.measure(np.full((10, 1), point[0])), evaluator)

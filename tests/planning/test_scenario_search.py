@@ -7,7 +7,7 @@ import pytest
 
 import epiplan as ep
 from epiplan.planning.budget import Stop
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.planning.searchers import search
 from epiplan.planning.space import Space
 from tests.models import sir
@@ -65,7 +65,7 @@ def test_each_scenario_has_its_own_risk_and_its_own_inputs():
 def test_a_gradual_plan_for_two_equal_scenarios_is_the_plan_for_one():
     one = sir().set({"controls.u.max_change": 0.05, "controls.u.period": 5, "parameters.idle": 0})
     spaces = map(Space.of, (one, one.set({"scenarios.twin.set": {"idle": 1}})))
-    exact, twin = (search(x, Terms(one.solver, Stop())) for x in spaces)
+    exact, twin = (search(x, Request(one.solver, Stop())) for x in spaces)
     assert twin.is_feasible
     assert twin.cost == pytest.approx(exact.cost, rel=0.01)
     assert np.abs(np.diff(twin.strategy.plan[:, 0])).max() <= 0.05 + 1e-12

@@ -9,7 +9,7 @@ from scipy.special import lambertw
 
 import epiplan as ep
 from epiplan.planning.budget import WORK, Stop
-from epiplan.planning.searcher import Found, Terms
+from epiplan.planning.searcher import Found, Request
 from epiplan.planning.searchers import outer, search
 from epiplan.planning.searchers.box import BoxSearch
 from epiplan.planning.space import Space
@@ -17,8 +17,8 @@ from epiplan.planning.transcription import choice
 from tests.models import uncertain_sir
 
 
-def found_for(problem, **terms):
-    return search(Space.of(problem), Terms(problem.solver, Stop(), **terms))
+def found_for(problem, **request):
+    return search(Space.of(problem), Request(problem.solver, Stop(), **request))
 
 
 def test_a_stockpile_goes_to_the_town_that_it_can_bring_to_herd_immunity():

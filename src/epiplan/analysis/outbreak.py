@@ -18,8 +18,8 @@ from epiplan.analysis.infection import Undefined, find_infection
 from epiplan.engine import column
 from epiplan.model import Model, State
 from epiplan.outcomes.findings import Findings
-from epiplan.outcomes.outbreak import Outbreak, Size
 from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.reproduction import Outbreak, Size
 from epiplan.problem import Element
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.simulator import Simulator, fresh_samples, pilot_samples

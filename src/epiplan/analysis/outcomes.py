@@ -19,11 +19,11 @@ from epiplan.errors import InputError
 from epiplan.model import Model, build_model
 from epiplan.model.model import NOISE_INPUT
 from epiplan.model.reductions import inside_means
-from epiplan.outcomes.comparisons import Measured
 from epiplan.outcomes.findings import Table, stacked
+from epiplan.outcomes.plans import Measured
 from epiplan.outcomes.words import OBJECTIVE
 from epiplan.problem import Element, Problem
-from epiplan.problem.parts import OutcomeSpec
+from epiplan.problem.goals import OutcomeSpec
 from epiplan.simulation.simulator import Simulator
 from epiplan.uncertainty import Inputs, Uniform
 

@@ -15,7 +15,7 @@ from epiplan.outcomes.findings import Findings, Table, stacked
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import CostSpread, PolicyOutcome
 from epiplan.policies.controller import Controller, History, controller_of
-from epiplan.policies.tiers import Tiers
+from epiplan.policies.rule import Tiers
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.closed_loop import ClosedLoop
 from epiplan.simulation.simulator import Simulator

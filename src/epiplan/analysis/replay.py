@@ -14,7 +14,7 @@ from epiplan.outcomes.findings import Findings, Table, plan_table
 from epiplan.policies.assembly import model_with_policy
 from epiplan.policies.feedback import close_loop, derive_laws
 from epiplan.problem import SAME_TIME, Problem, TimeSpan
-from epiplan.problem.parts import OutcomeSpec
+from epiplan.problem.goals import OutcomeSpec
 from epiplan.simulation.simulator import resting_plan
 from epiplan.spelling import suggestion
 from epiplan.verification.schedule import departures

@@ -19,7 +19,7 @@ from epiplan.outcomes.serialise import INLINE
 from epiplan.planning.budget import Stop
 from epiplan.planning.newton.formulate import search_for
 from epiplan.planning.newton.starts import initial_guess
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.planning.searchers import newton, searcher_for, surfaces
 from epiplan.planning.searchers.schedules import Schedules
 from epiplan.planning.space import Space
@@ -97,7 +97,7 @@ def _search_size(space: Space) -> SearchSize | None:
         surfaces.KnotMap(space)
     if searcher_for(space) is not newton:
         return None
-    search = search_for(space.model, Terms(space.problem.solver, Stop()))
+    search = search_for(space.model, Request(space.problem.solver, Stop()))
     program, transcription = search.program, search.solver.transcription
     initial_guess(program)  # This refuses a model that cannot be integrated.
     return SearchSize(

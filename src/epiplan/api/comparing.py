@@ -18,17 +18,16 @@ from epiplan.errors import InputError
 from epiplan.inference.fitting import fit_and_describe
 from epiplan.inference.outcomes import estimated_effects, followed_course, past_problem, strayed
 from epiplan.inference.posterior import Posterior
-from epiplan.outcomes.comparisons import OptionComparison
-from epiplan.outcomes.findings import Findings, Progress, doubted, silent
+from epiplan.outcomes.findings import Findings, Progress, Stopwatch, doubted, silent
 from epiplan.outcomes.outcome import Outcome
-from epiplan.outcomes.stopwatch import Stopwatch
+from epiplan.outcomes.plans import OptionComparison
 from epiplan.outcomes.words import OBJECTIVE
 from epiplan.planning.budget import Stop
 from epiplan.planning.regret import with_bests
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.policies.assembly import is_open, without_policy
 from epiplan.problem import Element, Problem
-from epiplan.problem.options import FOLLOWED
+from epiplan.problem.controls import FOLLOWED
 from epiplan.results import Result, make_result
 from epiplan.spelling import suggestion
 
@@ -74,7 +73,7 @@ def compare(
             known[FOLLOWED] = followed_course(problem, source, posterior.known_until)
         else:
             findings.warnings += check_scenarios(problem)
-            source = with_bests(problem, Terms(problem.solver, Stop(), progress))
+            source = with_bests(problem, Request(problem.solver, Stop(), progress))
         if source is not problem:
             known |= {name: option_course(source, name) for name in problem.options}
         known.setdefault(_POLICY, Course(source))

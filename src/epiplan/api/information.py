@@ -12,7 +12,7 @@ from epiplan.outcomes.findings import Progress, silent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.planning.space import Space
 from epiplan.planning.worth.savings import check_worth, savings
 from epiplan.problem import Problem
@@ -28,17 +28,17 @@ def worth(problem: Problem, *, progress: Progress | None = None) -> Result:
     formulas = [name for name, spec in problem.constraints.items() if spec.method != "auto"]
     problem = problem.set({f"constraints.{name}.method": None for name in formulas})
     stop = Stop.after(problem.solver.time_limit)
-    terms = Terms(problem.solver, stop, progress or silent)
+    request = Request(problem.solver, stop, progress or silent)
     with sole_use_of_cores(), stop.on_interrupt():
         space = Space.of(problem)
-        check_worth(problem, space.rules.model if space.has_rules else space.model, terms)
+        check_worth(problem, space.rules.model if space.has_rules else space.model, request)
         check_options(problem)
-        optimum = described_optimum(problem, terms)
+        optimum = described_optimum(problem, request)
         findings, problem = optimum.findings, optimum.problem
         if findings.outcome.status in (Status.OPTIMAL, Status.UNVERIFIED):
             started = time.perf_counter()
             findings.add(
-                savings(problem, optimum.strategy, findings.outcome.objective or 0.0, terms)
+                savings(problem, optimum.strategy, findings.outcome.objective or 0.0, request)
             )
             findings.add(Outcome(seconds={"worth": time.perf_counter() - started}))
     findings.warnings += [

@@ -37,7 +37,7 @@ from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.optimise import Optimum, optimise
 from epiplan.planning.regret import with_bests
-from epiplan.planning.searcher import Terms, WarmStart
+from epiplan.planning.searcher import Request, WarmStart
 from epiplan.policies.assembly import is_open, rule_decisions, without_policy
 from epiplan.problem import Problem
 from epiplan.problem.plain import plain
@@ -89,9 +89,9 @@ def optimize(
 
     check_options(problem)
     design = None if curve is None else design_curve(problem, curve)
-    terms = Terms(problem.solver, stop, report, send if on_draft else None)
+    request = Request(problem.solver, stop, report, send if on_draft else None)
     with sole_use_of_cores(), stop.on_interrupt():
-        optimum = described_optimum(problem, terms, warm)
+        optimum = described_optimum(problem, request, warm)
         if design:
             tracing = partial(trace_curve, design, optimum, report, stop)
             optimum.findings.add(attempt("the curve", tracing))
@@ -104,16 +104,16 @@ def replanned(
 ) -> Result:
     """Return what `optimize` finds, whatever its status. `described_optimum` explains the flags."""
     check_options(problem)
-    terms = Terms(problem.solver, Stop.after(problem.solver.time_limit), progress)
+    request = Request(problem.solver, Stop.after(problem.solver.time_limit), progress)
     with sole_use_of_cores():
         warm = None if start is None else _warm_start(problem, start)
-        optimum = described_optimum(problem, terms, warm, rivals=rivals, rebound=rebound)
+        optimum = described_optimum(problem, request, warm, rivals=rivals, rebound=rebound)
     return make_result("optimize", optimum.problem, optimum.findings)
 
 
 def described_optimum(
     problem: Problem,
-    terms: Terms,
+    request: Request,
     warm: WarmStart | None = None,
     *,
     rivals: bool = True,
@@ -123,7 +123,7 @@ def described_optimum(
 
     The flags say whether they include the comparison with other plans, and the look past the end.
     """
-    optimum = optimise(problem, terms, warm, compare=rivals)
+    optimum = optimise(problem, request, warm, compare=rivals)
     findings, strategy = optimum.findings, optimum.strategy
     _describe(findings, optimum.problem, strategy.model, strategy.plan, past_the_end=rebound)
     if problem.outcomes:
@@ -131,7 +131,7 @@ def described_optimum(
     stressing = partial(stress_test, problem, strategy.problem, strategy.model, strategy.plan)
     findings.describe("the stresses", partial(stressing, findings))
     if warm is None or problem.options:
-        terms.progress("Simulating the trajectories")
+        request.progress("Simulating the trajectories")
         findings.finish()
     return optimum
 
@@ -177,7 +177,7 @@ def simulate(
     check_outcomes(problem)
     asked, given, is_option = problem, None, False
     with sole_use_of_cores():
-        problem = with_bests(problem, Terms(problem.solver, Stop(), progress or silent))
+        problem = with_bests(problem, Request(problem.solver, Stop(), progress or silent))
     if isinstance(plan, str) and plan in problem.options:
         course = option_course(problem, plan)
         problem, given, plan, is_option = course.problem, course.given, None, True

@@ -18,9 +18,9 @@ from epiplan.errors import EpiplanError, InputError
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.tracking.resuming import FILTERS
 from epiplan.outcomes.findings import Progress, silent
+from epiplan.outcomes.forecasts import Week
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES
-from epiplan.outcomes.weeks import Week
 from epiplan.policies.assembly import is_open
 from epiplan.problem import Problem
 from epiplan.reporting.report import report_html

@@ -42,9 +42,8 @@ from epiplan.policies.signals import observed_by
 from epiplan.problem import Axes, Element, Problem, Quantity, RandomProcess, TimeSeries, elements_of
 from epiplan.problem.draws import stem_of
 from epiplan.problem.files import Files
-from epiplan.problem.fit import PlanFrom
+from epiplan.problem.fit import PlanFrom, pending_column
 from epiplan.problem.groups import Grouping, shape_of
-from epiplan.problem.past import pending_column
 from epiplan.problem.plain import plain
 from epiplan.problem.problem import assemble
 from epiplan.problem.quantities import DRAWN, ByGroups

@@ -21,9 +21,8 @@ from epiplan.inference.tracking.follow import Effort
 from epiplan.inference.tracking.resuming import from_bytes
 from epiplan.inference.tracking.tracked import tracked_fit
 from epiplan.model import Control
-from epiplan.outcomes.findings import Findings, Progress, attempt, doubted
+from epiplan.outcomes.findings import Findings, Progress, Stopwatch, attempt, doubted
 from epiplan.outcomes.outcome import Outcome
-from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.problem import Element, Problem
 
 DEFAULT_TIME_LIMIT = 300.0  # seconds, as for a search

@@ -11,10 +11,10 @@ import numpy as np
 from epiplan.engine import column, forcing_values
 from epiplan.errors import InputError
 from epiplan.model import Forcing, Model
-from epiplan.model.grid import regular_times
+from epiplan.model.horizon import regular_times
 from epiplan.model.substitution import with_controls
 from epiplan.problem import MAX_GRID_POINTS, Problem
-from epiplan.problem.past import PastLevels
+from epiplan.problem.fit import PastLevels
 from epiplan.spelling import suggestion
 
 _NEVER = 1e-12  # The grid leaves this chance of an earlier start, as a prior may have no lower end.

@@ -22,7 +22,7 @@ from epiplan.outcomes.findings import Findings, Table
 from epiplan.outcomes.outcome import Outcome
 from epiplan.policies.assembly import without_policy
 from epiplan.problem import Problem
-from epiplan.problem.options import FOLLOWED
+from epiplan.problem.controls import FOLLOWED
 
 _LEARNT = 0.8  # The data have told us of a parameter if they cut its spread to under this share.
 _UNSEEN = 0.01  # A difference under this share of a path's highest value does not show on a chart.

@@ -23,9 +23,8 @@ from epiplan.observation.observed import label_of
 from epiplan.policies.signals import periods_by
 from epiplan.problem import Element, Quantity, expressions_in
 from epiplan.problem.decisions import DecisionSpec
-from epiplan.problem.fit import PlanFrom
+from epiplan.problem.fit import Amount, PastLevels, PastReports, PlanFrom
 from epiplan.problem.names import reached
-from epiplan.problem.past import Amount, PastLevels, PastReports
 from epiplan.problem.policy import SignalSpec
 from epiplan.simulation.summaries import evaluate_summaries
 

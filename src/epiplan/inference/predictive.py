@@ -18,7 +18,7 @@ from epiplan.outcomes.findings import Findings, Table, stacked
 from epiplan.outcomes.fits import SeriesFit
 from epiplan.outcomes.outcome import Outcome
 from epiplan.problem import Element, Problem
-from epiplan.problem.reading import amount
+from epiplan.problem.context import amount
 
 # A fit is called poor only if a right model would do as badly about one time in 500.
 _POOR_FIT = 0.002  # So many rows outside the 95% band must have a chance under this.

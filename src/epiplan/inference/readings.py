@@ -10,7 +10,7 @@ from epiplan.model import build_model
 from epiplan.observation.observations import select
 from epiplan.observation.observed import Observed, interpret, label_of
 from epiplan.problem import Problem
-from epiplan.problem.reading import Reading
+from epiplan.problem.context import Reading
 
 
 class Readings(NamedTuple):

@@ -15,7 +15,7 @@ from epiplan.observation.observed import Observed, check_kind
 from epiplan.observation.revisions import Completeness, Nowcast, learn_shares
 from epiplan.observation.series import Observations, describe
 from epiplan.problem import DataSpec, Problem
-from epiplan.problem.reading import Reading
+from epiplan.problem.context import Reading
 from epiplan.tables import Vintages, repair_cumulative
 
 _WHOLE = 1e-6  # A count is within this of a whole number.

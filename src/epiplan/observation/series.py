@@ -14,7 +14,7 @@ from epiplan.observation.observed import Observed
 from epiplan.observation.revisions import Nowcast
 from epiplan.observation.weekdays import NAMES, WEEK, WeekdayPattern
 from epiplan.problem import DataSpec, Element, TimeSpan
-from epiplan.problem.reading import Reading, amount, source_of
+from epiplan.problem.context import Reading, amount, source_of
 
 # Under a delay, the quantity is read twice a row. That is within 0.2% at a growth of 30% a row.
 _READS_PER_ROW = 2

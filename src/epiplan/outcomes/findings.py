@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
@@ -143,3 +144,16 @@ def stacked(parts: list[Table]) -> Table:
 def plan_table(model: Model, plan: np.ndarray) -> Table:
     """Return a plan shaped (steps, controls) as a table with each step's starting time."""
     return {"time": model.grid[:-1]} | {c.name: plan[:, i] for i, c in enumerate(model.controls)}
+
+
+class Stopwatch:
+    """A Stopwatch runs from when it is made. Each stage begins where the last one ended."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self._last = time.perf_counter()
+
+    def lap(self, stage: str) -> None:
+        """End the stage of this name."""
+        now = time.perf_counter()
+        self.seconds[stage], self._last = now - self._last, now

@@ -1,4 +1,7 @@
-"""This module records what a forecast says, and how earlier forecasts fared."""
+"""This module records what a forecast says, how earlier ones fared, and what a week changed.
+
+The date of a week is text, even if it is a number.
+"""
 
 from __future__ import annotations
 
@@ -102,3 +105,44 @@ def period_end(spec: DataSpec, problem: Problem) -> float:
         return 0.0
     day = 1 / problem.time.unit_days if problem.time.start_date else 0.0
     return max(spec.rows.usual - day, 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Week:
+    """A Week gives the date of an update, and how far that looks."""
+
+    date: str
+    until: str  # The plan and the outcomes end on this date.
+    rule_from: str | None = None  # The standing rule was searched for in this week.
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A Shift holds a number as it was in the previous update, and as it is now."""
+
+    before: float
+    now: float
+
+
+@dataclass(frozen=True)
+class NewReport:
+    """This holds a report that has come since the previous update, and its forecast then."""
+
+    value: float
+    forecast: float | None = None  # This is the median.
+    interval: Interval | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Changes:
+    """This says what differs from the previous update, and lists the four possible causes."""
+
+    since: str
+    advice: Mapping[str, Shift]
+    outcomes: Mapping[str, Shift]  # These are their means, or their chances.
+    forecast: Mapping[str, Mapping[str, Shift]]  # These are medians, by series and then date.
+
+    reports: Mapping[str, Mapping[str, NewReport]]  # These are by series and then date.
+    revisions: Mapping[str, Mapping[str, Shift]]  # So are these. A row that is gone is NaN.
+    edits: Mapping[str, tuple[str, str]]  # Each edited key has its text before and now.
+    did: Mapping[str, float]  # Each control has had this mean level since then.

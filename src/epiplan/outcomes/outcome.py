@@ -9,11 +9,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from epiplan.outcomes.comparisons import Measured, OptionComparison
 from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.fits import Estimate, Fitted, PenaltyFit, Sampling, SeriesFit, Tracking
-from epiplan.outcomes.forecasts import Forecasts, Region, TrackRecord
-from epiplan.outcomes.outbreak import Outbreak
+from epiplan.outcomes.forecasts import Changes, Forecasts, Region, TrackRecord, Week
 from epiplan.outcomes.plans import (
     Alternative,
     Calming,
@@ -21,7 +19,9 @@ from epiplan.outcomes.plans import (
     FeedbackLaw,
     GlobalSearch,
     Infeasibility,
+    Measured,
     Optimality,
+    OptionComparison,
     PolicyOutcome,
     Rebound,
     Saving,
@@ -30,10 +30,9 @@ from epiplan.outcomes.plans import (
     SkippedRebound,
     StressOutcome,
 )
-from epiplan.outcomes.reproduction import BasicReproduction
+from epiplan.outcomes.reproduction import BasicReproduction, Outbreak
 from epiplan.outcomes.serialise import ALWAYS
 from epiplan.outcomes.verdict import Status, Verdict
-from epiplan.outcomes.weeks import Changes, Week
 
 FORMAT = 1  # This rises when an earlier version could no longer read a summary.
 

@@ -1,4 +1,4 @@
-"""This module records the reproduction numbers of a model, and of its groups and strains."""
+"""This module records how a model spreads: its reproduction numbers and its outbreaks' sizes."""
 
 from __future__ import annotations
 
@@ -42,3 +42,26 @@ class EffectiveReproduction:
     share: float | None = None  # A part has this share of the recent cases.
     parts: Mapping[str, EffectiveReproduction] | None = None  # Each group and strain has its own.
     separate: bool | None = None  # Some of the parts never infect each other.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Size:
+    """A Size describes the number of cases, which includes those at the start."""
+
+    mean: float
+    mean_error: float  # This is the mean's standard error.
+    median: float
+    interval: Interval  # This holds the middle 95% of the epidemics.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outbreak:
+    """This holds the chance that an outbreak dies out, and the number of its cases."""
+
+    dies_out: float  # This is the chance that it ends with at most `minor_up_to` cases.
+    dies_out_interval: Interval
+    minor_up_to: int
+    over: float  # This is the chance that nobody is infected at the last time.
+    size: Size
+    size_otherwise: Size | None = None  # This describes the outbreaks that do not die out.
+    samples: int

@@ -28,7 +28,7 @@ from epiplan.planning.aims import aim_key
 from epiplan.planning.formulation.functions import Readings
 from epiplan.planning.formulation.variables import Variables, needed_times, regridded
 from epiplan.planning.reference import EVENT_WORK, ReferenceSample, TailStream
-from epiplan.planning.searcher import Terms, objective_of
+from epiplan.planning.searcher import Request, objective_of
 from epiplan.policies.controller import controller_of
 from epiplan.problem import Problem
 from epiplan.simulation.accuracy import Accuracy
@@ -60,15 +60,15 @@ class Measurement:
 class ScenarioEvaluator(ReferenceSample):
     """This measures one scenario, whose model is restated so that each limit is an inequality."""
 
-    def __init__(self, name: str, stated: Model, terms: Terms, steps: np.ndarray) -> None:
+    def __init__(self, name: str, stated: Model, request: Request, steps: np.ndarray) -> None:
         self.steps = steps  # A plan has a row for each of these times but the last.
-        model = replace(terms, checked_times=(*terms.checked_times, *steps)).checked(stated)
-        if name in terms.waived:
+        model = replace(request, checked_times=(*request.checked_times, *steps)).checked(stated)
+        if name in request.waived:
             model = replace(model, constraints=(), chance_constraints=())
-        model = _restated(model, terms, steps)
+        model = _restated(model, request, steps)
         self.readings = Readings(model)
-        accuracy = Accuracy(stated, terms.settings)
-        super().__init__(model, self.readings.endpoints, accuracy, terms, name)
+        accuracy = Accuracy(stated, request.settings)
+        super().__init__(model, self.readings.endpoints, accuracy, request, name)
         bounds = [s for s in self.model.statistics if isinstance(s, ChanceBound)]
         chances = {s.symbol.element_hash(): s for s in bounds}
         self.chances = [chances.get(x.left.element_hash()) for x in model.constraints]
@@ -142,8 +142,8 @@ class ScenarioEvaluator(ReferenceSample):
 
     def _rule(self, *, is_exact: bool) -> Rule:
         """Return the cubature rule for moments. Verification takes the finer one."""
-        finer = self.accuracy.finer_rule(1) if is_exact and not self.terms.rough else None
-        return self.terms.nodes or finer or self.accuracy.rule()
+        finer = self.accuracy.finer_rule(1) if is_exact and not self.request.rough else None
+        return self.request.nodes or finer or self.accuracy.rule()
 
     @np.errstate(all="ignore")
     def _statistics(
@@ -206,11 +206,11 @@ class Evaluator:
     limit must hold in each scenario.
     """
 
-    def __init__(self, problem: Problem, models: Sequence[Model], terms: Terms) -> None:
-        self.terms = terms
+    def __init__(self, problem: Problem, models: Sequence[Model], request: Request) -> None:
+        self.request = request
         pairs = zip(problem.planned_for, models, strict=True)
         self.scenarios = [
-            ScenarioEvaluator(x.name, model, terms, models[0].grid) for x, model in pairs
+            ScenarioEvaluator(x.name, model, request, models[0].grid) for x, model in pairs
         ]
         self.weights = np.array([x.weight for x in problem.planned_for])
         over = problem.objective.over if problem.objective and len(models) > 1 else "mean"
@@ -262,13 +262,13 @@ class Evaluator:
         return margins
 
 
-def _restated(model: Model, terms: Terms, steps: np.ndarray) -> Model:
+def _restated(model: Model, request: Request, steps: np.ndarray) -> Model:
     """Return the model with quantiles for chance limits, no equalities, and no needless times."""
     model = replace(model, summary_outputs={})
-    if model.policy or model.chance:  # a published formula needs moments from cubature
+    if not model.follows_equations:  # a published formula needs moments from cubature
         chances = tuple(replace(limit, method="auto") for limit in model.chance_constraints)
         model = replace(model, chance_constraints=chances)
-    model = reformulate(model, one_scenario=terms.nodes is not None)
+    model = reformulate(model, one_scenario=request.nodes is not None)
     limits = [x for x in model.constraints if x.relation != "=="]
     for limit in (x for x in model.constraints if x.relation == "=="):
         limits += [replace(limit, relation="<="), replace(limit, relation=">=")]

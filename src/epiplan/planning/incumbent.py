@@ -15,7 +15,7 @@ from epiplan.model import Model
 from epiplan.planning.aims import aim_key
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.nonnegative import emptied, with_nonnegative
-from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
+from epiplan.planning.searcher import Found, Request, Strategy, WarmStart
 from epiplan.planning.searchers import search
 from epiplan.planning.space import Space
 from epiplan.simulation.accuracy import Accuracy
@@ -34,7 +34,7 @@ class Incumbent:
     """An Incumbent is what a search found, with the space and the request that it answers."""
 
     space: Space
-    terms: Terms
+    request: Request
     found: Found
     # If a fixed plan is given in place of a rule, this is the space in which the rule was sought.
     in_place_of: Space | None = None
@@ -50,13 +50,13 @@ class Incumbent:
         return replace(self, found=replace(self.found, strategy=strategy))
 
     def again(self, **changes: Any) -> Incumbent:
-        """Search on from here, with these changes to the terms."""
-        terms = replace(self.terms, **changes)
-        return replace(self, terms=terms, found=search(self.space, terms, self.found.start))
+        """Search on from here, with these changes to the request."""
+        request = replace(self.request, **changes)
+        return replace(self, request=request, found=search(self.space, request, self.found.start))
 
     def aiming(self, factors: Mapping[str, float]) -> Incumbent:
         """Search on from here, with the aim of each named chance limit multiplied by its factor."""
-        known = self.terms.risk_factors
+        known = self.request.risk_factors
         aims = {name: known.get(name, 1) * factor for name, factor in factors.items()}
         return self.again(risk_factors={**known, **aims})
 
@@ -64,7 +64,7 @@ class Incumbent:
     def checked(self) -> tuple[Model, np.ndarray]:
         """Return the model with the implied limits and checked times, and the plan on its grid."""
         strategy = self.found.strategy
-        model = self.terms.checked(strategy.model)
+        model = self.request.checked(strategy.model)
         return model, regridded(strategy.plan, strategy.model.grid, model.grid)
 
     def everywhere(self) -> Iterator[tuple[str, Model, np.ndarray]]:
@@ -73,14 +73,14 @@ class Incumbent:
         yield base.name, *self.checked
         for scenario in others:
             model, plan = followed(scenario, *self.checked)
-            yield scenario.name, with_nonnegative(model, self.terms.nonnegative), plan
+            yield scenario.name, with_nonnegative(model, self.request.nonnegative), plan
 
     @cached_property
     def overshoots(self) -> list[Overshoot]:
         """Return the limits that hold at the checked times, and are broken between them."""
         if self.found.unfinished or not self.found.is_feasible:
             return []
-        settings, binding = self.terms.settings, self.found.binding
+        settings, binding = self.request.settings, self.found.binding
         return [
             overshoot
             for _, model, plan in self.everywhere()
@@ -88,23 +88,23 @@ class Incumbent:
         ]
 
 
-def best_of(space: Space, terms: Terms, start: WarmStart | None = None) -> Incumbent:
+def best_of(space: Space, request: Request, start: WarmStart | None = None) -> Incumbent:
     """Search a space, and again for whatever the first answer shows that it must also keep."""
-    best = Incumbent(space, terms, search(space, terms, start))
+    best = Incumbent(space, request, search(space, request, start))
     return _between_grid_times(_allowing_for_draws(_nonnegative(best)))
 
 
 def _nonnegative(best: Incumbent) -> Incumbent:
     """Add a limit for each compartment that the strategy takes below zero."""
     for _ in range(_MOST_ADDITIONS):
-        if best.terms.stop.reached or not best.found.is_feasible:
+        if best.request.stop.reached or not best.found.is_feasible:
             break
         names = dict.fromkeys(
             x for _, model, plan in best.everywhere() for x in emptied(model, plan)
         )
         if not names:
             break
-        best = best.again(nonnegative=(*best.terms.nonnegative, *names))
+        best = best.again(nonnegative=(*best.request.nonnegative, *names))
     return best
 
 
@@ -114,7 +114,7 @@ def _allowing_for_draws(best: Incumbent) -> Incumbent:
         return best
     factors = {}
     for scenario, model, plan in best.everywhere():
-        accuracy = Accuracy(model, best.terms.settings)
+        accuracy = Accuracy(model, best.request.settings)
         trials = trials_of(model, plan, accuracy)
         for limit in model.chance_constraints:
             top = highest_confirmed(limit.risk, trials[limit.name], 0)
@@ -128,11 +128,11 @@ def _allowing_for_draws(best: Incumbent) -> Incumbent:
 def _between_grid_times(best: Incumbent) -> Incumbent:
     """Check each limit at more times wherever it overshoots. This is the exchange method."""
     for _ in range(_MOST_ADDITIONS):
-        if best.terms.stop.reached or not best.overshoots:
+        if best.request.stop.reached or not best.overshoots:
             break
-        best.terms.progress("Checking the limits between the grid times")
+        best.request.progress("Checking the limits between the grid times")
         model = best.checked[0]
-        left_over = _LEFT_OVER * Accuracy(model, best.terms.settings).tolerance
+        left_over = _LEFT_OVER * Accuracy(model, best.request.settings).tolerance
         parts = np.ones(model.grid.size - 1, int)
         for overshoot in best.overshoots:  # each falls with the square of the spacing
             near = np.minimum(np.searchsorted(model.grid, overshoot.near, "right"), parts.size) - 1

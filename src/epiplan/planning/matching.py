@@ -38,9 +38,9 @@ class Match:
     @classmethod
     def of(cls, point: np.ndarray, measured: Measurement, evaluator: Evaluator) -> Match:
         """Allow for the measurement's noise. A chance limit's aim already does."""
-        terms, noise = evaluator.terms, measured.noise
+        request, noise = evaluator.request, measured.noise
         # A rule may hold many epidemics right on a bound, and then a lower aim alone moves nothing.
-        least = evaluator.scenarios[0].accuracy.tolerance / (2 if terms.risk_factors else 4)
+        least = evaluator.scenarios[0].accuracy.tolerance / (2 if request.risk_factors else 4)
         allowance = np.maximum(noise / 2, least)
         most = np.where(evaluator.is_chance, noise - allowance, allowance - _PLAIN_MARGIN * noise)
         return cls(point, measured.cost, measured.excess - most, 2 * allowance)
@@ -73,11 +73,11 @@ def matched(
     `measure` may round the point that it is given. `correct` takes a point and what to take off
     each limit's excess. It returns the next point, or the same one if no move is worth making.
     """
-    terms, gain = evaluator.terms, 1.0
+    request, gain = evaluator.request, 1.0
     tried: list[Match] = []
     sides: dict[bool, Match] = {}  # This has the latest match on either side of the limits.
     while True:
-        terms.progress(f"Matching the risk, pass {len(tried) + 1}")
+        request.progress(f"Matching the risk, pass {len(tried) + 1}")
         last = measure(point)
         is_known = any(np.array_equal(last.point, x.point) for x in tried)
         is_broken, before = bool(last.rank[0]), sides.get(bool(last.rank[0]))
@@ -85,7 +85,7 @@ def matched(
         is_free = before is not None and not is_broken and last.cost > before.cost
         tried.append(last)
         sides[is_broken] = last
-        if last.is_settled or is_free or len(tried) == _MOST_PASSES or terms.stop.reached:
+        if last.is_settled or is_free or len(tried) == _MOST_PASSES or request.stop.reached:
             break
         if len(sides) == 2:
             if is_known:

@@ -1,6 +1,6 @@
 """This is the one driver for every search: it searches, meets rivals, verifies and explains.
 
-The driver knows no method. Each stage changes the terms or the start, and calls `search` again.
+The driver knows no method. Each stage changes the request or the start, and calls `search` again.
 """
 
 from __future__ import annotations
@@ -15,17 +15,16 @@ from epiplan.analysis.policy_paths import describe_policy
 from epiplan.analysis.scenarios import check_scenarios, verify_everywhere
 from epiplan.analysis.trajectories import trajectories
 from epiplan.model import Model
-from epiplan.outcomes.findings import Findings
+from epiplan.outcomes.findings import Findings, Stopwatch
 from epiplan.outcomes.formatting import number
 from epiplan.outcomes.outcome import Numerics, Outcome
-from epiplan.outcomes.stopwatch import Stopwatch
 from epiplan.outcomes.verdict import Verdict
 from epiplan.planning.aims import aim_key, lower_aims, risks_of
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.incumbent import Incumbent, best_of
 from epiplan.planning.regret import with_bests
 from epiplan.planning.rivals import Rivals, better_option
-from epiplan.planning.searcher import Diagnosis, Found, Strategy, Terms, WarmStart, objective_of
+from epiplan.planning.searcher import Diagnosis, Found, Request, Strategy, WarmStart, objective_of
 from epiplan.planning.space import Space
 from epiplan.planning.status import beaten, status_of, warnings_of
 from epiplan.problem import Problem
@@ -67,7 +66,7 @@ class _Verified:
 
 def optimise(
     problem: Problem,
-    terms: Terms,
+    request: Request,
     start: WarmStart | None = None,
     *,
     brief: bool = False,
@@ -79,14 +78,14 @@ def optimise(
     Without `compare`, the rivals are met as usual but they are not described.
     """
     watch = Stopwatch()
-    terms.progress("Compiling")
+    request.progress("Compiling")
     check_scenarios(problem)
-    written, problem = problem, with_bests(problem, terms)
+    written, problem = problem, with_bests(problem, request)
     space = Space.of(problem)
     if space.has_scenarios:
-        terms = replace(terms, effort=_EFFORT_WITH_SCENARIOS)
+        request = replace(request, effort=_EFFORT_WITH_SCENARIOS)
     watch.lap("build")
-    best = best_of(space, terms, start)
+    best = best_of(space, request, start)
     watch.lap("solve")
     rivals = Rivals(best, brief=brief, is_warm=start is not None)
     best = rivals.unbeaten()
@@ -96,17 +95,19 @@ def optimise(
     watch.lap("verify")
 
     options = {}
-    if problem.options and not terms.stop.interrupted:
-        options = judge_options(problem, findings, verified.strategy.model, terms.progress)
+    if problem.options and not request.stop.interrupted:
+        options = judge_options(problem, findings, verified.strategy.model, request.progress)
         name = better_option(problem, findings.outcome, options)
-        if name and verified.attempts < MOST_ATTEMPTS and not terms.stop.reached:
-            terms.progress(f"Searching again from the option '{name}'")
+        if name and verified.attempts < MOST_ATTEMPTS and not request.stop.reached:
+            request.progress(f"Searching again from the option '{name}'")
             decisions = verified.strategy.decisions | dict(problem.options[name].decisions)
-            again = best_of(space, terms, WarmStart(options[name].table, decisions))
+            again = best_of(space, request, WarmStart(options[name].table, decisions))
             if again.found.rank() < verified.best.found.rank():
                 verified = _confirmed(again, verified.attempts)
                 findings = _reported(problem, verified, rivals)
-                options = judge_options(problem, findings, verified.strategy.model, terms.progress)
+                options = judge_options(
+                    problem, findings, verified.strategy.model, request.progress
+                )
         if name := better_option(problem, findings.outcome, options):
             beaten(findings, problem, f"The option '{name}'", options[name].verdict)
     findings.add(Outcome(seconds=watch.seconds))
@@ -118,7 +119,7 @@ def optimise(
             comparison = partial(rivals.compared, findings.outcome, options)
             findings.describe("the comparison with other plans", comparison)
         if strategy.model.policy:
-            accuracy = Accuracy(strategy.model, terms.settings)
+            accuracy = Accuracy(strategy.model, request.settings)
             rule = partial(describe_policy, strategy.model, strategy.plan, accuracy)
             findings.describe("the description of the rule", rule)
     asked = written.decided({name: strategy.decisions[name] for name in space.decisions})
@@ -139,15 +140,15 @@ def _confirmed(best: Incumbent, spent: int) -> _Verified:
 
 
 def _verified(best: Incumbent, attempt: int) -> _Verified:
-    found, terms, strategy = best.found, best.terms, best.strategy
+    found, request, strategy = best.found, best.request, best.strategy
     diagnosis = None
     if found.diagnose and not (found.is_feasible or found.unfinished):
         diagnosis = found.diagnose()
         strategy = replace(strategy, plan=diagnosis.plan) if diagnosis else strategy
-    if terms.on_draft and not diagnosis:
-        terms.on_draft(strategy.table, objective_of(strategy.model, found.cost))
-    model = terms.checked(strategy.model)
-    accuracy = Accuracy(model, terms.settings)
+    if request.on_draft and not diagnosis:
+        request.on_draft(strategy.table, objective_of(strategy.model, found.cost))
+    model = request.checked(strategy.model)
+    accuracy = Accuracy(model, request.settings)
     assessment, findings = verify_everywhere(
         strategy.problem,
         model,
@@ -156,7 +157,7 @@ def _verified(best: Incumbent, attempt: int) -> _Verified:
         refinement=found.refinement,
         attempt=attempt,
         samples=accuracy.side_samples if diagnosis else None,
-        progress=terms.progress,
+        progress=request.progress,
     )
     return _Verified(best, strategy, model, assessment, findings, attempt + 1, diagnosis)
 
@@ -165,7 +166,7 @@ def _safer(best: Incumbent, factors: dict[str, float]) -> Incumbent | None:
     """Return another strategy for a lower aim, if there is one. No strategy is verified twice."""
     safer = best
     for _ in range(_MOST_TIGHTENINGS if factors else 0):
-        if best.terms.stop.reached:
+        if best.request.stop.reached:
             break
         safer = safer.aiming(factors)
         if safer.found.unfinished or not safer.found.is_feasible:
@@ -189,7 +190,7 @@ def _least_risky(verified: _Verified) -> _Verified:
         reached = getattr(outcome.constraints[limit], "risk", 0)  # in the worst scenario
         if result.allowed_risk < reached < _HOPELESS:
             aims[aim_key(limit, scenario)] = _BELOW_REACHED * reached / result.allowed_risk
-    if not aims or best.terms.stop.reached:
+    if not aims or best.request.stop.reached:
         return verified
     lower = best.aiming(aims)
     lower = replace(lower, found=replace(lower.found, margins=best.found.margins))
@@ -215,7 +216,7 @@ def _reported(problem: Problem, verified: _Verified, rivals: Rivals) -> Findings
         )
     if rivals.is_cut_short and not best.found.unfinished:
         findings.warnings.append(
-            f"The search had converged when {best.terms.stop.reason}, but the answer was not "
+            f"The search had converged when {best.request.stop.reason}, but the answer was not "
             "compared with every simpler plan."
         )
     checks = int(np.diff(np.searchsorted(verified.model.grid, strategy.model.grid)).max())
@@ -231,13 +232,13 @@ def _reported(problem: Problem, verified: _Verified, rivals: Rivals) -> Findings
 
 
 def _paths(verified: _Verified) -> Findings:
-    watch, strategy, terms = Stopwatch(), verified.strategy, verified.best.terms
+    watch, strategy, request = Stopwatch(), verified.strategy, verified.best.request
     model, time = replace(verified.model, grid=strategy.model.grid), strategy.problem.time
     edges = 2 * np.searchsorted(verified.model.grid, model.grid)
     statistics = verified.assessment.statistics[
         :, np.column_stack([edges[:-1], edges[1:] - 1]).ravel()
     ]
-    accuracy, refinement = Accuracy(model, terms.settings), verified.best.found.refinement
+    accuracy, refinement = Accuracy(model, request.settings), verified.best.found.refinement
     findings = trajectories(
         model, strategy.plan, accuracy, time.label, statistics, refinement, verifying=True
     )

@@ -19,7 +19,7 @@ from epiplan.engine import System, consume_beside
 from epiplan.model import Model, Statistic
 from epiplan.planning.aims import aim_key, aimed_risk, reference_size
 from epiplan.planning.formulation.program import first_estimator, is_tail
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.problem.scenarios import BASE
 from epiplan.simulation.accuracy import Accuracy, time_tolerance
 from epiplan.simulation.reformulation import ChanceBound
@@ -96,11 +96,11 @@ class ReferenceSample:
         model: Model,
         endpoints: Sequence[np.ndarray],
         accuracy: Accuracy,
-        terms: Terms,
+        request: Request,
         name: str = BASE,
     ) -> None:
-        self.accuracy, self.terms, self.name = accuracy, terms, name
-        self.is_noisy = accuracy.samples_moments and not terms.nodes
+        self.accuracy, self.request, self.name = accuracy, request, name
+        self.is_noisy = accuracy.samples_moments and not request.nodes
         self.tail = min([*(min(s.level, 1 - s.level) for s in model.statistics if s.level), 0.5])
         self.effort, self.count = self._sized(model)
         self.model = replace(model, statistics=tuple(map(self._aimed, model.statistics)))
@@ -110,7 +110,7 @@ class ReferenceSample:
         # Only these endpoints are recorded, and each statistic reads its `rows` of them.
         self.recorded = np.unique(np.concatenate(places))
         self.rows = [np.searchsorted(self.recorded, x) for x in places[:-1]]
-        is_uncertain = bool(model.inputs.dimension and not terms.nodes)
+        is_uncertain = bool(model.inputs.dimension and not request.nodes)
         read = [k for k, own in enumerate(endpoints) if own.size]
         # These are the indices of the statistics of each kind.
         self.tails = [k for k in read if is_uncertain and is_tail(model.statistics[k])]
@@ -121,20 +121,20 @@ class ReferenceSample:
         if not model.inputs.dimension:
             return 1.0, 1
         operations = System.of(model, [s.argument for s in model.statistics]).operations
-        if not (self.is_noisy and (model.policy or model.chance)):
+        if model.follows_equations or not self.is_noisy:
             work = operations * _STAGES_PER_STEP * self.accuracy.model.grid.size
-            return 1.0, reference_size(self.tail, work, rough=self.terms.rough)
+            return 1.0, reference_size(self.tail, work, rough=self.request.rough)
         work = operations * (EVENT_WORK if model.chance else 1)
-        affordable = self.terms.effort * min(_USUAL_OPERATIONS / work, 1) ** 0.5
+        affordable = self.request.effort * min(_USUAL_OPERATIONS / work, 1) ** 0.5
         effort = max(affordable, _LEAST_EFFORT) if model.policy else 1
-        wanted = _NOISY_IN_TAIL * (_LEAST_EFFORT if self.terms.rough else effort)
+        wanted = _NOISY_IN_TAIL * (_LEAST_EFFORT if self.request.rough else effort)
         return effort, min(2 ** round(math.log2(wanted / min(self.tail, USUAL_TAIL))), _MOST_NOISY)
 
     def _aimed(self, statistic: Statistic) -> Statistic:
         if not (isinstance(statistic, ChanceBound) and statistic.method == "auto"):
             return statistic
         aim = aimed_risk(statistic.risk, self.accuracy.samples, self.count, noisy=self.is_noisy)
-        aim *= self.terms.risk_factors.get(aim_key(statistic.name, self.name), 1)
+        aim *= self.request.risk_factors.get(aim_key(statistic.name, self.name), 1)
         return replace(statistic, level=1 - min(aim, 0.99))
 
     @cached_property
@@ -145,7 +145,7 @@ class ReferenceSample:
     def simulator(self, plan: np.ndarray, model: Model | None = None) -> Simulator:
         """Return a simulator of every statistic's argument, in this model or in one like it."""
         model = model or self.model
-        pilots = [] if self.is_noisy else [_nodes(self.terms.nodes or self.accuracy.rule())[0]]
+        pilots = [] if self.is_noisy else [_nodes(self.request.nodes or self.accuracy.rule())[0]]
         if self.tails or self.is_noisy:
             pilots.append(model.inputs.quasi_random(min(_PILOTS, self.count), self.accuracy.seed))
         return Simulator(

@@ -23,7 +23,7 @@ from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.incumbent import Incumbent, best_of
-from epiplan.planning.searcher import Strategy, Terms, WarmStart, objective_of
+from epiplan.planning.searcher import Request, Strategy, WarmStart, objective_of
 from epiplan.planning.searchers import newton, search
 from epiplan.planning.space import Space
 from epiplan.policies.assembly import without_policy
@@ -74,7 +74,7 @@ class Rivals:
             rival = self._plan(name)
             if rival and self._undercuts(name, rival, best):
                 start = replace(rival.found.start, memory=None)
-                again = best_of(best.space, best.terms, start)
+                again = best_of(best.space, best.request, start)
                 if again.found.rank() < best.found.rank():
                     starts = (best.found.numerics.starts or 1) + 1
                     numerics = replace(again.found.numerics, starts=starts)
@@ -83,8 +83,8 @@ class Rivals:
             fixed = self._plan(FIXED_PLAN)
             if fixed and best.space.rules.may_be_fixed and _is_as_good(fixed, best):
                 found = replace(fixed.found, explain=None, refinement=0)
-                terms = replace(fixed.terms, progress=best.terms.progress)
-                best = Incumbent(fixed.space, terms, found, in_place_of=best.space)
+                request = replace(fixed.request, progress=best.request.progress)
+                best = Incumbent(fixed.space, request, found, in_place_of=best.space)
             self._best = best
         return best
 
@@ -107,7 +107,7 @@ class Rivals:
     def compared(self, verified: Outcome, options: Mapping[str, JudgedOption]) -> Findings:
         """Return each rival's verdict and plan, with those of the named options."""
         self._is_late, verdicts, tables = self._is_warm, {}, []
-        if (fixed := self._plans.get(FIXED_PLAN)) and fixed.terms.rough and not self._is_hurried:
+        if (fixed := self._plans.get(FIXED_PLAN)) and fixed.request.rough and not self._is_hurried:
             del self._plans[FIXED_PLAN]  # there is time for the full search now
         if self._best.in_place_of:  # the fixed plan is the answer
             limits = {name: x.brief for name, x in verified.constraints.items()}
@@ -179,9 +179,9 @@ class Rivals:
             return None
         return self._sought(partial(_simpler, name, base, space), name)
 
-    def _sought(self, how: Callable[[Terms], Incumbent], name: str) -> Incumbent | None:
+    def _sought(self, how: Callable[[Request], Incumbent], name: str) -> Incumbent | None:
         """Run a quiet search. Return None if it is unfinished, or if its problem makes no sense."""
-        own = self._best.terms
+        own = self._best.request
         stop = Stop.after(own.settings.time_limit) if self._is_late else own.stop
         if stop.reached:
             self.is_cut_short = True
@@ -189,7 +189,7 @@ class Rivals:
         if not self._is_late:
             own.progress(f"Comparing with the {name.removesuffix(' plan')} plan")
         try:
-            rival = how(Terms(own.settings, stop, effort=own.effort))
+            rival = how(Request(own.settings, stop, effort=own.effort))
         except InputError:
             return None
         self.is_cut_short |= stop.reached
@@ -247,39 +247,39 @@ def _is_as_good(fixed: Incumbent, rule: Incumbent) -> bool:
     return fixed.found.is_feasible and is_no_better
 
 
-def _fixed(rule: Incumbent, is_hurried: bool, terms: Terms) -> Incumbent:
+def _fixed(rule: Incumbent, is_hurried: bool, request: Request) -> Incumbent:
     """Return the best fixed plan. In a hurry, it stays rough if it is far behind the rule."""
     space = Space.of(without_policy(rule.space.problem))
     if not is_hurried:
-        return best_of(space, terms)
-    rough = best_of(space, terms.aside)
+        return best_of(space, request)
+    rough = best_of(space, request.aside)
     is_behind = rough.found.cost > rule.found.cost + _ROUGHNESS * abs(rough.found.cost)
-    return rough if is_behind and rule.found.is_feasible else best_of(space, terms)
+    return rough if is_behind and rule.found.is_feasible else best_of(space, request)
 
 
-def _simpler(name: str, base: Incumbent, space: Space, terms: Terms) -> Incumbent:
+def _simpler(name: str, base: Incumbent, space: Space, request: Request) -> Incumbent:
     """Return the named simpler plan, for the space that is left at the decisions of `base`."""
-    terms, model = replace(terms.aside, nonnegative=base.terms.nonnegative), space.model
+    request, model = replace(request.aside, nonnegative=base.request.nonnegative), space.model
     if name == BEST_CONSTANT:
-        terms = replace(terms, constant=True)
-        if base.terms.checked_times:
-            return best_of(space, terms)
-        found = search(space, terms)
+        request = replace(request, constant=True)
+        if base.request.checked_times:
+            return best_of(space, request)
+        found = search(space, request)
     elif name == MEAN_PARAMETERS:
         mean = model.inputs.mean[:, None]
         nodes = replace(tensor_rule(model.inputs, 1), nodes=mean, weights=np.ones(1))
-        terms = replace(terms, nodes=nodes)
-        found = search(space, terms, WarmStart(base.found.strategy.table))
+        request = replace(request, nodes=nodes)
+        found = search(space, request, WarmStart(base.found.strategy.table))
     else:
         mean_rates = Space.of(space.problem.set({"dynamics.stochastic": False}))
-        found = search(mean_rates.decided(base.found.strategy.decisions), terms)
+        found = search(mean_rates.decided(base.found.strategy.decisions), request)
     plan = regridded(found.strategy.plan, found.strategy.model.grid, model.grid)
-    return Incumbent(space, terms, found).with_strategy(Strategy(space.problem, model, plan))
+    return Incumbent(space, request, found).with_strategy(Strategy(space.problem, model, plan))
 
 
-def _for_base(space: Space, terms: Terms) -> Incumbent:
+def _for_base(space: Space, request: Request) -> Incumbent:
     """Return the best strategy for `base`, as a strategy of the problem with all its scenarios."""
-    best = best_of(Space.of(space.problem.worlds[0].problem), terms)
+    best = best_of(Space.of(space.problem.worlds[0].problem), request)
     strategy = best.found.strategy
     problem = space.problem.decided(strategy.decisions)
     if space.has_rules:

@@ -2,7 +2,7 @@
 
 A searcher says which spaces it accepts, and searches one. The driver in `optimise.py` does the
 rest. Whenever it wants a lower risk, another limit or more times checked, it calls `search` again
-with changed `Terms`, and with the last answer as the start.
+with a changed `Request`, and with the last answer as the start.
 """
 
 from __future__ import annotations
@@ -37,8 +37,8 @@ OnDraft = Callable[[Table, float], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """A request says how hard a search should work, who listens to it, and what it must keep."""
+class Request:
+    """A Request says how hard a search should work, who listens to it, and what it must keep."""
 
     settings: SolverSettings
     stop: Stop
@@ -67,7 +67,7 @@ class Terms:
         return replace(model, grid=np.union1d(grid, times[apart])) if apart.any() else model
 
     @property
-    def aside(self) -> Terms:
+    def aside(self) -> Request:
         """Return the same request for a rough search that nobody watches."""
         return replace(self, rough=True, progress=silent, on_draft=None)
 
@@ -194,7 +194,7 @@ class Searcher(Protocol):
     def accepts(self, space: Space) -> bool:
         """Return whether this method can choose all that the space leaves open."""
 
-    def search(self, space: Space, terms: Terms, start: WarmStart | None) -> Found:
+    def search(self, space: Space, request: Request, start: WarmStart | None) -> Found:
         """Return the best strategy found, even if it breaks a limit or the time ran out."""
 
 

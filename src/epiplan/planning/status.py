@@ -86,7 +86,7 @@ def warnings_of(problem: Problem, best: Incumbent) -> list[str]:
 
 
 def _unfinished(best: Incumbent, verified: Outcome) -> str:
-    stop = best.terms.stop
+    stop = best.request.stop
     standing = "is not confirmed to keep the limits"
     if verified.verdict is Verdict.KEPT:
         standing = "keeps the limits, but a cheaper one may exist"
@@ -112,7 +112,10 @@ def _closest(
 ) -> tuple[Infeasibility, dict[str, Shortfall]]:
     """Return the diagnosis that any search has: how near its best strategy comes to each limit."""
     space, model = best.space, best.strategy.model
-    tolerance, label = slack(Accuracy(model, best.terms.settings)), best.strategy.problem.time.label
+    tolerance, label = (
+        slack(Accuracy(model, best.request.settings)),
+        best.strategy.problem.time.label,
+    )
     names = [name for name, x in verified.constraints.items() if x.verdict is not Verdict.KEPT]
     found = {name: shortfall_of(assessment, name, np.inf, tolerance, label) for name in names}
     levels = list(dict.fromkeys(c.name.variable for c in model.controls if c.levels))
@@ -151,9 +154,9 @@ def _conflicting(best: Incumbent, verified: Outcome) -> list[str]:
     names = sorted(each, key=lambda name: max(map(severity, each[name])), reverse=True)
     count = 1
     while count < len(names):
-        best.terms.progress("Looking for the scenarios that conflict")
-        terms = replace(best.terms.aside, waived=frozenset(names[count:]), risk_factors={})
-        found = search(best.space, terms)
+        best.request.progress("Looking for the scenarios that conflict")
+        request = replace(best.request.aside, waived=frozenset(names[count:]), risk_factors={})
+        found = search(best.space, request)
         if not (found.is_feasible or found.unfinished):
             break
         count = len(names) if found.unfinished else count + 1
@@ -166,7 +169,7 @@ def _doubts(best: Incumbent, verified: Outcome) -> list[str]:
     advice = (
         "Raise solver.points or solver.level." if model.inputs.dimension else "Lower time.step."
     )
-    if Accuracy(model, best.terms.settings).samples_moments:
+    if Accuracy(model, best.request.settings).samples_moments:
         advice = "Try another solver.seed, or ease the limit a little."
     doubts = [verified.audit.doubt] if verified.audit and verified.audit.doubt else []
     for name, result in verified.constraints.items():
@@ -209,7 +212,7 @@ def _extent(best: Incumbent, status: Status) -> GlobalSearch:
     """Say how far a global search went."""
     simulated = best.found.simulated or 0
     # A choice that verification turned down was cheaper, and may have been good.
-    is_whole = best.found.proven and not best.terms.risk_factors and status is Status.OPTIMAL
+    is_whole = best.found.proven and not best.request.risk_factors and status is Status.OPTIMAL
     proven = is_whole or (best.found.proven and status is Status.INFEASIBLE)
     if not proven:
         message = f"The best of {simulated:,} choices tried. It is not proven that none is better."

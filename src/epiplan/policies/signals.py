@@ -14,7 +14,7 @@ from epiplan.model.build import ModelBuilder
 from epiplan.observation.noise import NOISES
 from epiplan.observation.observed import interpret, label_of
 from epiplan.problem import Element, Problem
-from epiplan.problem.past import PastReports
+from epiplan.problem.fit import PastReports
 from epiplan.problem.policy import SignalSpec
 
 _INSTANT = 1e-9  # Times within this share of a signal's period differ only by rounding.

@@ -12,10 +12,10 @@ from markupsafe import Markup
 
 from epiplan.expressions import listed
 from epiplan.outcomes.constraints import worst_verdict
+from epiplan.outcomes.forecasts import Changes, NewReport, Shift
 from epiplan.outcomes.formatting import percent
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.verdict import GOOD_STATUSES, Status, Verdict
-from epiplan.outcomes.weeks import Changes, NewReport, Shift
 from epiplan.outcomes.words import counted
 from epiplan.reporting.blocks import Alert, Block, Note, Section, few, table
 from epiplan.reporting.charts.panel import Band, Line, Panel, dots, guide, shortened

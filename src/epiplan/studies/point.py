@@ -10,14 +10,14 @@ from dataclasses import dataclass, field, replace
 from epiplan.analysis.options import plan_outcomes
 from epiplan.engine import sole_use_of_cores
 from epiplan.errors import InputError
-from epiplan.outcomes.comparisons import Measured
 from epiplan.outcomes.constraints import ConstraintResult
 from epiplan.outcomes.findings import attempt, doubted
+from epiplan.outcomes.plans import Measured
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import Status
 from epiplan.planning.budget import Stop
 from epiplan.planning.optimise import optimise
-from epiplan.planning.searcher import Terms, WarmStart
+from epiplan.planning.searcher import Request, WarmStart
 from epiplan.planning.searchers.newton import neighbourly
 from epiplan.planning.transcription.solver import Solution
 from epiplan.problem import Problem
@@ -73,8 +73,8 @@ def solve_point(
 def _attempt(problem: Problem, warm: WarmStart | None) -> PointOutcome:
     """Optimise the problem once, from a warm start or from scratch."""
     try:
-        terms = Terms(problem.solver, Stop.after(problem.solver.time_limit))
-        optimum = optimise(problem, terms, warm, brief=True)
+        request = Request(problem.solver, Stop.after(problem.solver.time_limit))
+        optimum = optimise(problem, request, warm, brief=True)
     except InputError as error:
         return PointOutcome(Status.INVALID, str(error))
     findings = optimum.findings

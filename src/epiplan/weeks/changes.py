@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from epiplan.outcomes.forecasts import Changes, NewReport, Shift
 from epiplan.outcomes.outcome import Outcome
-from epiplan.outcomes.weeks import Changes, NewReport, Shift
 from epiplan.problem import Element, Problem
 
 # These keys hold data, so a change in them is no edit to the problem.

@@ -3,7 +3,7 @@ import pytest
 
 from epiplan.planning.budget import Stop
 from epiplan.planning.rules.task import Smooth
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.planning.searchers.rules import RuleSearch
 from epiplan.planning.space import Space
 from tests.policies.wards import wards
@@ -44,7 +44,7 @@ STIFF = {
 )
 def test_the_gradient_matches_differences(changes):
     space = Space.of(wards({"sees": ["admitted"]}, **changes))
-    task, level = RuleSearch(space, Terms(space.problem.solver, Stop())).first_task(60)
+    task, level = RuleSearch(space, Request(space.problem.solver, Stop())).first_task(60)
     unknowns, generator, smooth = space.rules, np.random.default_rng(1), Smooth(task)
     steps = task.whitening(unknowns.constant(level))
     point = unknowns.constant(level) + 0.03 * steps @ generator.standard_normal(unknowns.size)

@@ -53,7 +53,7 @@ def calm(best: Candidate) -> Candidate:
     allowed = search.accuracy.settings.calm * program.cost_size(best.solution.cost)
     if not best.converged or before < _CHATTERING or not allowed:
         return best
-    search.terms.progress("Calming the plan")
+    search.request.progress("Calming the plan")
     # Bisect, on a logarithmic scale, between weights that do too little and that cost too much.
     weight = _FIRST_WEIGHT * allowed / np.unique(program.variables.control).size
     low, high, kept, trial = 0.0, np.inf, best, best

@@ -13,7 +13,7 @@ from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.formulation.smoothing import Smoothing
 from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.reference import ReferenceSample
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.planning.transcription.solver import LEAST_COST, Goal, Solution, Solver
 from epiplan.simulation.accuracy import Accuracy
 
@@ -27,7 +27,7 @@ class Formulation:
     model: Model  # This has the implied limits, and the grid at which limits must hold.
     # This is as it was built. A control with no period may change at each of its times.
     stated: Model
-    terms: Terms
+    request: Request
     accuracy: Accuracy
     smoothing: Smoothing
     program: TranscribedNlp  # This is not yet scaled, and its errors are not yet controlled.
@@ -36,13 +36,13 @@ class Formulation:
     @property
     def stop(self) -> Stop:
         """Return what tells the search to end early."""
-        return self.terms.stop
+        return self.request.stop
 
     def reference(self) -> ReferenceSample:
-        """Return the reference sample of the program's statistics, for the aims of the terms."""
+        """Return the reference sample of the program's statistics, for the aims of the request."""
         program = self.program
         return ReferenceSample(
-            program.model, program.functions.endpoints, self.accuracy, self.terms
+            program.model, program.functions.endpoints, self.accuracy, self.request
         )
 
 

@@ -96,7 +96,7 @@ def _examine(
     involved = [name for name in ranked if weight[name] > _MATTERS] or ranked[:1]
 
     def best_for(name: str, ignored: set[str]) -> tuple[Solution, np.ndarray]:
-        search.terms.progress(f"Finding how close '{name}' can come")
+        search.request.progress(f"Finding how close '{name}' can come")
         goal = Goal(frozenset({name}), frozenset(ignored - {name}))
         found = replace(candidate, solution=search.solver.solve(program, closest.values, goal))
         found = shift_until_matched(found, goal) if found.reference else found

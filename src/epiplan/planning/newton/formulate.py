@@ -10,7 +10,7 @@ from epiplan.planning.formulation.program import TranscribedNlp
 from epiplan.planning.formulation.smoothing import Smoothing
 from epiplan.planning.formulation.variables import Variables, needed_times
 from epiplan.planning.newton.candidate import Formulation
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.planning.space import Space
 from epiplan.planning.transcription.choice import choose_transcription
 from epiplan.planning.transcription.solver import Solver
@@ -21,32 +21,36 @@ from epiplan.simulation.reformulation import reformulate
 
 
 def formulate(problem: Problem) -> Formulation:
-    """Return the search for a problem's plan on the default terms, without running it."""
-    terms = Terms(problem.solver, Stop.after(problem.solver.time_limit))
-    return search_for(Space.of(problem).model, terms)
+    """Return the search for a problem's plan with the default request, without running it."""
+    request = Request(problem.solver, Stop.after(problem.solver.time_limit))
+    return search_for(Space.of(problem).model, request)
 
 
-def search_for(stated: Model, terms: Terms, *, sparse: bool = False) -> Formulation:
+def search_for(stated: Model, request: Request, *, sparse: bool = False) -> Formulation:
     """Return the search for a model's plan. It takes a control with levels for one with bounds.
 
     A `sparse` search reads the limits only where a control changes.
     """
-    model, steps = terms.checked(stated), stated.grid
-    accuracy = Accuracy(model, terms.settings)
-    smoothing = Smoothing.of(reformulate(model, one_scenario=terms.nodes is not None))
+    model, steps = request.checked(stated), stated.grid
+    accuracy = Accuracy(model, request.settings)
+    smoothing = Smoothing.of(reformulate(model, one_scenario=request.nodes is not None))
     grid = needed_times(
-        smoothing.model, Variables.of(model, steps, constant=terms.constant), sparse=sparse
+        smoothing.model, Variables.of(model, steps, constant=request.constant), sparse=sparse
     )
     solved = replace(smoothing.model, grid=grid)
-    variables = Variables.of(solved, steps, constant=terms.constant)
-    program = TranscribedNlp.of(solved, variables, terms.nodes or accuracy.rule())
-    if not terms.rough and (degree := galerkin_degree(accuracy)) is not None:
+    variables = Variables.of(solved, steps, constant=request.constant)
+    program = TranscribedNlp.of(solved, variables, request.nodes or accuracy.rule())
+    if not request.rough and (degree := galerkin_degree(accuracy)) is not None:
         galerkin = Galerkin.of(program.system, model.inputs, degree, derivatives=True)
         program = replace(program, galerkin=galerkin)
-    transcription = choose_transcription("auto" if terms.rough else terms.settings.method, program)
+    transcription = choose_transcription(
+        "auto" if request.rough else request.settings.method, program
+    )
     if transcription.name == "condensed":
         program.ensemble.compile_derivatives()
     solver = Solver(
-        transcription, terms.stop, lambda count: terms.progress(f"Optimising, iteration {count}")
+        transcription,
+        request.stop,
+        lambda count: request.progress(f"Optimising, iteration {count}"),
     )
-    return Formulation(model, stated, terms, accuracy, smoothing, program, solver)
+    return Formulation(model, stated, request, accuracy, smoothing, program, solver)

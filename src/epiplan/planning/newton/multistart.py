@@ -44,7 +44,7 @@ _COST_DECIMALS = 6  # Scaled costs that agree this far are equal, as the solvers
 def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
     """Return the best of this solution and of those from other starts, if any are called for."""
     search, program, first = candidate.search, candidate.program, candidate.solution
-    if search.terms.rough or search.stop.reached:
+    if search.request.rough or search.stop.reached:
         return candidate
     beaten = (
         initial.is_feasible

@@ -55,7 +55,7 @@ def _with_finer_rule(
     """Return the program on the next rule, if that changes the answer and is affordable."""
     search, accuracy = candidate.search, candidate.search.accuracy
     if (
-        search.terms.rough
+        search.request.rough
         or accuracy.is_fixed
         or candidate.solution.violation >= _FAR_FROM_FEASIBLE
     ):

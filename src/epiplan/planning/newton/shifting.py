@@ -29,7 +29,7 @@ from epiplan.planning.formulation.sample_average import (
     with_tail_samples,
 )
 from epiplan.planning.newton.candidate import Candidate
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.planning.transcription.solver import LEAST_COST, Goal, rows_of
 from epiplan.simulation.reformulation import ChanceBound
 from epiplan.uncertainty import Rule
@@ -129,16 +129,16 @@ def solve_roughly(candidate: Candidate, safest: np.ndarray) -> Candidate:
 
 def match_reference(candidate: Candidate) -> Candidate:
     """Choose the samples for good near this plan, and shift until they match the reference."""
-    resolution = ROUGH if candidate.search.terms.rough else FINE
+    resolution = ROUGH if candidate.search.request.rough else FINE
     near = _on_new_samples(replace(candidate, program=_on_final_nodes(candidate)), resolution)
     return shift_until_matched(_with_settled_rule(near))
 
 
-def reaimed(candidate: Candidate, terms: Terms) -> Candidate:
-    """Return the solution for the risks that these terms aim at, from one for other aims."""
+def reaimed(candidate: Candidate, request: Request) -> Candidate:
+    """Return the solution for the risks that this request aims at, from one for other aims."""
     if candidate.reference is None:
         return candidate
-    search = replace(candidate.search, terms=terms)
+    search = replace(candidate.search, request=request)
     return match_reference(replace(candidate, search=search, reference=search.reference()))
 
 
@@ -184,11 +184,11 @@ def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candid
     for turn in range(_MOST_PASSES):
         if search.stop.reached:
             break
-        search.terms.progress(f"Matching the risk, pass {turn + 1}")
+        search.request.progress(f"Matching the risk, pass {turn + 1}")
         program, solution = candidate.program, candidate.solution
         targets = Targets.of(candidate, solution.values)
         excess, negligible = targets.excess(program, solution.values)
-        is_rough = search.terms.rough or solution.violation > _FAR_FROM_FEASIBLE
+        is_rough = search.request.rough or solution.violation > _FAR_FROM_FEASIBLE
         leeway = _ROUGHER if is_rough else 1
         # Where no plan is feasible, the rows are to match their least violation.
         level = max(solution.violation, 0.0) if goal.relaxed or not candidate.converged else 0.0
@@ -230,7 +230,7 @@ def _with_settled_rule(candidate: Candidate) -> Candidate:
     program, values, reference = candidate.program, candidate.solution.values, candidate.reference
     assert reference is not None
     accuracy, refinement, change = reference.accuracy, 0, 0.0
-    is_fixed = reference.terms.rough or accuracy.is_fixed or reference.is_noisy
+    is_fixed = reference.request.rough or accuracy.is_fixed or reference.is_noisy
     if program.has_uncertain_moments and not is_fixed:
         simulator = reference.simulator(program.variables.plan(values))
 

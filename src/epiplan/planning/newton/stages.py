@@ -85,7 +85,7 @@ def _initialise(
     """Scale the program, and solve it once: on few samples, and with wide corners."""
     program, tolerance = search.program, search.accuracy.time_tolerance
     is_sampled = tail_indices(program) or program.model.chance
-    has_tails = bool(is_sampled and not search.terms.nodes)
+    has_tails = bool(is_sampled and not search.request.nodes)
     if has_tails:
         program = program.with_rule(_coarse_rule(program))
     if isinstance(start, np.ndarray):
@@ -176,7 +176,7 @@ def _salvage(candidate: Candidate, initial: InitialGuess) -> Candidate:
     search, program, last = candidate.search, candidate.program, candidate.solution
     message = search.stop.reason if search.stop.reached else last.message
     plans = [last.values]
-    if not search.terms.rough and not _keeps_limits(candidate, last.values):
+    if not search.request.rough and not _keeps_limits(candidate, last.values):
         unsafe, safe = last.values, initial.safest
         if _keeps_limits(candidate, safe):
             for _ in range(_BISECTIONS):

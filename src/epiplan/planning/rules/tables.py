@@ -25,7 +25,7 @@ from epiplan.planning.rules.part import (
     rounded,
 )
 from epiplan.policies.controller import Steered
-from epiplan.policies.table import TableRule
+from epiplan.policies.rule import TableRule
 from epiplan.problem.policy import TableSpec
 
 # With more periods than this, the level changes more often, so steps are smaller.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epiplan.planning.rules.part import Coordinate, Earlier, OpenPart, SignalRange, rounded
-from epiplan.policies.tiers import Tiers
+from epiplan.policies.rule import Tiers
 from epiplan.problem.policy import TiersSpec
 
 _DIGITS = 3  # A person is given so many significant digits.

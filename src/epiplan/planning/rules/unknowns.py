@@ -21,8 +21,7 @@ from epiplan.planning.rules.tables import OpenTable
 from epiplan.planning.rules.thresholds import OpenThresholds
 from epiplan.policies.assembly import Assembly, rule_decisions
 from epiplan.policies.controller import Steered, controller_of
-from epiplan.policies.table import TableRule
-from epiplan.policies.tiers import Tiers
+from epiplan.policies.rule import TableRule, Tiers
 from epiplan.problem import Problem
 from epiplan.problem.policy import SeesSpec, TableSpec, TiersSpec
 

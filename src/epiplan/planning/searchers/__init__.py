@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from epiplan.planning.searcher import Found, Searcher, Terms, WarmStart
+from epiplan.planning.searcher import Found, Request, Searcher, WarmStart
 from epiplan.planning.searchers import given, newton, rules, surfaces
 from epiplan.planning.searchers.levels import Levels
 from epiplan.planning.searchers.outer import Outer
 from epiplan.planning.space import Space
 
 
-def search(space: Space, terms: Terms, start: WarmStart | None = None) -> Found:
+def search(space: Space, request: Request, start: WarmStart | None = None) -> Found:
     """Return the best strategy that the first searcher to accept the space finds, unverified."""
-    found = searcher_for(space).search(space, terms, start)
-    return replace(found, unfinished=terms.stop.reason) if terms.stop.reached else found
+    found = searcher_for(space).search(space, request, start)
+    return replace(found, unfinished=request.stop.reason) if request.stop.reached else found
 
 
 def searcher_for(space: Space) -> Searcher:

@@ -6,7 +6,7 @@ import numpy as np
 
 from epiplan.planning.budget import FEASIBLE
 from epiplan.planning.evaluator import Evaluator
-from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
+from epiplan.planning.searcher import Found, Request, Strategy, WarmStart
 from epiplan.planning.space import Space
 
 # A bound of zero gives verification no size to be tolerant by, so it passes `a - b == 0` only
@@ -19,9 +19,9 @@ def accepts(space: Space) -> bool:
     return not (space.decisions or space.has_rules or space.variables.count)
 
 
-def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
+def search(space: Space, request: Request, start: WarmStart | None) -> Found:
     """Measure the one strategy that there is."""
-    plan, evaluator = space.variables.base, Evaluator(space.problem, space.models, terms)
+    plan, evaluator = space.variables.base, Evaluator(space.problem, space.models, request)
     measured = evaluator.measure(plan)
     has_bound = np.concatenate([scenario.has_bound for scenario in evaluator.scenarios])
     equalities = {limit.name for limit in space.model.constraints if limit.relation == "=="}

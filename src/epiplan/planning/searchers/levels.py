@@ -26,7 +26,7 @@ from epiplan.model.symbols import Symbols
 from epiplan.outcomes.outcome import Numerics
 from epiplan.planning.budget import FEASIBLE
 from epiplan.planning.evaluator import Evaluator
-from epiplan.planning.searcher import COST_DIGITS, Found, Strategy, Terms, WarmStart, baselines
+from epiplan.planning.searcher import COST_DIGITS, Found, Request, Strategy, WarmStart, baselines
 from epiplan.planning.searchers.schedules import Schedules
 from epiplan.planning.space import Space
 from epiplan.policies.assembly import model_with_policy
@@ -81,31 +81,31 @@ class _BestSchedule:
 class Levels:
     """This searcher chooses the schedules, and leaves other controls and rules to `inner`."""
 
-    inner: Callable[[Space, Terms, WarmStart | None], Found]
+    inner: Callable[[Space, Request, WarmStart | None], Found]
 
     def accepts(self, space: Space) -> bool:
         """Return whether some control without a rule has levels to choose."""
         return space.has_levels and not space.decisions
 
-    def search(self, space: Space, terms: Terms, start: WarmStart | None) -> Found:
+    def search(self, space: Space, request: Request, start: WarmStart | None) -> Found:
         """Return the best schedule found. A start's schedule is among the first that are tried."""
-        terms.progress("Searching the schedules")
+        request.progress("Searching the schedules")
         if space.has_values or space.has_rules:
-            found = self._alternated(space, terms, start)
+            found = self._alternated(space, request, start)
         else:
             plan = start.plan(space.model) if start else None
             first = space.variables.base if plan is None else plan
-            found = LevelSearch(space, space.models, terms, first).best()
+            found = LevelSearch(space, space.models, request, first).best()
         numerics = Numerics(method="global search", iterations=found.simulated)
         return replace(found, numerics=numerics)
 
-    def _alternated(self, space: Space, terms: Terms, start: WarmStart | None) -> Found:
+    def _alternated(self, space: Space, request: Request, start: WarmStart | None) -> Found:
         memory = start.memory if start else None
         if start and isinstance(memory, _BestSchedule) and memory.space is space:
-            again = self._given(space, terms, memory.plan, replace(start, memory=None))
+            again = self._given(space, request, memory.plan, replace(start, memory=None))
             if again.is_feasible:
                 return replace(again, simulated=memory.simulated, memory=memory)
-        best = self.inner(_relaxed(space), terms.aside, start and replace(start, memory=None))
+        best = self.inner(_relaxed(space), request.aside, start and replace(start, memory=None))
         tried, simulated = dict[bytes, Found](), 0
         for _ in range(OPTIONS.alternations // (2 if space.has_rules else 1)):
             held, models = best.strategy, space.models
@@ -114,7 +114,7 @@ class Levels:
                 models = tuple(model_with_policy(x.problem) for x in ruled.planned_for)
             plan = WarmStart(held.table).plan(space.model)
             assert plan is not None
-            search = LevelSearch(space, models, terms.aside if space.has_rules else terms, plan)
+            search = LevelSearch(space, models, request.aside if space.has_rules else request, plan)
             every = None if space.has_rules else search.schedules.enumerated(OPTIONS.few)
             if every is None:
                 search.explore()
@@ -122,31 +122,33 @@ class Levels:
             else:
                 keys = [schedule.tobytes() for schedule in every]
             for key in [search.first.tobytes(), *keys]:
-                if key not in tried and not (tried and terms.stop.reached):
+                if key not in tried and not (tried and request.stop.reached):
                     near = replace(best.start, memory=None) if space.has_rules else None
-                    tried[key] = self._given(space, terms.aside, search.plan(key), near)
+                    tried[key] = self._given(space, request.aside, search.plan(key), near)
             simulated += len(search.seen) or len(keys)
             before, best = best, min(tried.values(), key=Found.rank)
             if best is before or every is not None:
                 break
-        finalists = [] if terms.rough else sorted(tried.values(), key=Found.rank)
+        finalists = [] if request.rough else sorted(tried.values(), key=Found.rank)
         for trial in finalists[: OPTIONS.parents]:
-            best = self._given(space, terms, trial.strategy.plan, replace(trial.start, memory=None))
-            if best.is_feasible or not trial.is_feasible or terms.stop.reached:
+            best = self._given(
+                space, request, trial.strategy.plan, replace(trial.start, memory=None)
+            )
+            if best.is_feasible or not trial.is_feasible or request.stop.reached:
                 break
         return replace(
             best, simulated=simulated, memory=_BestSchedule(space, best.strategy.plan, simulated)
         )
 
     def _given(
-        self, space: Space, terms: Terms, plan: np.ndarray, start: WarmStart | None
+        self, space: Space, request: Request, plan: np.ndarray, start: WarmStart | None
     ) -> Found:
         """Return the best for all else, while the controls with levels follow this plan."""
-        model, terms = space.model, replace(terms, on_draft=None)
+        model, request = space.model, replace(request, on_draft=None)
         is_given = np.array([c.name.variable in space.scheduled for c in model.controls])
         if space.has_rules or space.has_scenarios:
             problem = space.problem.set(baselines(space.problem, plan, space.scheduled))
-            found = self.inner(Space(problem, model, {}), terms, start)
+            found = self.inner(Space(problem, model, {}), request, start)
             strategy = replace(found.strategy, plan=plan)
             if not space.has_rules:
                 strategy = strategy.as_plan(space)
@@ -159,7 +161,7 @@ class Levels:
             if is_given[k]
         }
         rest = with_controls(model, {k: x.symbol for k, x in forcings.items()}, forcings.values())
-        found, plan = self.inner(Space(space.problem, rest, {}), terms, start), plan.copy()
+        found, plan = self.inner(Space(space.problem, rest, {}), request, start), plan.copy()
         plan[:, ~is_given] = found.strategy.plan
         strategy = Strategy(space.problem, model, plan)
         return replace(found, strategy=strategy, memory=None, explain=None, diagnose=None)
@@ -175,17 +177,17 @@ class LevelSearch:
     """This searches among schedules. The other controls stay as they are in the plan `first`."""
 
     def __init__(
-        self, space: Space, models: Sequence[Model], terms: Terms, first: np.ndarray
+        self, space: Space, models: Sequence[Model], request: Request, first: np.ndarray
     ) -> None:
-        self._space, self._terms, self._stop = space, terms, terms.stop
-        self._evaluator = Evaluator(space.problem, models, terms)
+        self._space, self._request, self._stop = space, request, request.stop
+        self._evaluator = Evaluator(space.problem, models, request)
         self._others = space.variables.nearest(first)
         self.schedules = Schedules(space)
         self.first = self.schedules.nearest(self._others)
         scenarios = self._evaluator.scenarios
         self._is_sampled = any(scenario.tails or scenario.is_noisy for scenario in scenarios)
         self._samples = self._sample_sizes()
-        work = OPTIONS.work * (OPTIONS.rough_share if terms.rough else 1)
+        work = OPTIONS.work * (OPTIONS.rough_share if request.rough else 1)
         self._most = max(int(work / self._work(self._samples[0])), 200)
         self.seen: dict[bytes, _Score] = {}
 
@@ -219,7 +221,7 @@ class LevelSearch:
 
     def explore(self, restarts: int = 0) -> None:
         """Descend from the constant schedules, then from random ones for as long as that gains."""
-        rng = np.random.default_rng(self._terms.settings.seed)
+        rng = np.random.default_rng(self._request.settings.seed)
         starts, best, fruitless = [*self.schedules.constant(), self.first], (np.inf, np.inf), 0
         while fruitless <= restarts:
             self._descend(starts, rng)

@@ -23,7 +23,7 @@ from epiplan.planning.newton.formulate import search_for
 from epiplan.planning.newton.shifting import reaimed
 from epiplan.planning.newton.stages import solve
 from epiplan.planning.pontryagin.optimality import check_optimality
-from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart, objective_of
+from epiplan.planning.searcher import Found, Request, Strategy, WarmStart, objective_of
 from epiplan.planning.space import Space
 from epiplan.planning.transcription.solver import Solution, SolveStatus
 from epiplan.simulation.galerkin.propagation import truncation
@@ -38,14 +38,14 @@ def accepts(space: Space) -> bool:
     return space.has_values and is_plain
 
 
-def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
+def search(space: Space, request: Request, start: WarmStart | None) -> Found:
     """Return a locally optimal plan. Its `memory` is the `Candidate` that holds it."""
     earlier = start.memory if start else None
     if isinstance(earlier, Candidate) and earlier.search.stated is space.model:
-        candidate = _resumed(earlier, terms)
+        candidate = _resumed(earlier, request)
     else:
-        candidate = _afresh(_watched(search_for(space.model, terms)), start)
-    if not (terms.rough or candidate.calming):
+        candidate = _afresh(_watched(search_for(space.model, request)), start)
+    if not (request.rough or candidate.calming):
         candidate = calm(candidate)
 
     solution, solver = candidate.solution, candidate.search.solver
@@ -77,7 +77,7 @@ def neighbourly(memory: object) -> Solution | None:
 
 def _watched(search: Formulation) -> Formulation:
     """Have the solver send a draft of each optimum that it reaches."""
-    model, send = search.stated, search.terms.on_draft
+    model, send = search.stated, search.request.on_draft
 
     def on_optimum(program: TranscribedNlp, solution: Solution) -> None:
         plan = regridded(program.variables.plan(solution.values), program.model.grid, model.grid)
@@ -90,19 +90,19 @@ def _watched(search: Formulation) -> Formulation:
 
 def _afresh(search: Formulation, start: WarmStart | None) -> Candidate:
     """Solve from a start if one fits, and without it if that fails."""
-    first, terms = _first_guess(search, start), search.terms
+    first, request = _first_guess(search, start), search.request
     if first is None and search.solver.transcription.name == "adjoint":
         # On fewer times, exact Hessians may be affordable. That problem is a relaxation, so its
         # optimum stands if it keeps the limits at every time, and otherwise it is a good start.
         # Daily limits on weekly doses for nine ages do not converge without it.
-        sparse = _watched(search_for(search.stated, terms, sparse=True))
+        sparse = _watched(search_for(search.stated, request, sparse=True))
         if sparse.solver.transcription.name != "adjoint" and (near := solve(sparse)).converged:
             if not near.reference and _holds_throughout(near, search.program):
                 return near
             first = near.plan_on(search.model.grid, near.solution.values)
-    candidate = solve(search, first, changed=not terms.rough)
+    candidate = solve(search, first, changed=not request.rough)
     is_stuck = first is not None and candidate.solution.status == SolveStatus.STOPPED
-    return solve(search) if is_stuck and not terms.stop.reached else candidate
+    return solve(search) if is_stuck and not request.stop.reached else candidate
 
 
 def _holds_throughout(sparse: Candidate, program: TranscribedNlp) -> bool:
@@ -126,14 +126,14 @@ def _first_guess(search: Formulation, start: WarmStart | None) -> np.ndarray | S
     return start.plan(search.model) if start else None
 
 
-def _resumed(earlier: Candidate, terms: Terms) -> Candidate:
-    """Solve the same model again on changed terms, with as little work as the change allows."""
-    before = earlier.search.terms
-    if (before.nonnegative, before.checked_times) == (terms.nonnegative, terms.checked_times):
-        return reaimed(earlier, terms)
-    again = _watched(search_for(earlier.search.stated, terms))
+def _resumed(earlier: Candidate, request: Request) -> Candidate:
+    """Solve the same model again for a changed request, with as little work as the change allows."""
+    before = earlier.search.request
+    if (before.nonnegative, before.checked_times) == (request.nonnegative, request.checked_times):
+        return reaimed(earlier, request)
+    again = _watched(search_for(earlier.search.stated, request))
     again.solver.iterations = earlier.search.solver.iterations
-    if before.nonnegative != terms.nonnegative or not earlier.converged:
+    if before.nonnegative != request.nonnegative or not earlier.converged:
         return solve(again)
     found = solve(again, earlier.plan_on(again.model.grid, earlier.solution.values))
     return replace(found, starts=earlier.starts, warnings=earlier.warnings)

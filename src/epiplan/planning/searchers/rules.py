@@ -23,7 +23,7 @@ from epiplan.planning.rules.foresight import perfect_information
 from epiplan.planning.rules.part import Earlier, SignalRange
 from epiplan.planning.rules.samples import RuleSample
 from epiplan.planning.rules.task import Smooth, Task, evolved
-from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
+from epiplan.planning.searcher import Found, Request, Strategy, WarmStart
 from epiplan.planning.space import Space
 from epiplan.policies.assembly import model_with_policy
 from epiplan.policies.controller import Controller, History, controller_of
@@ -82,7 +82,7 @@ _DIFFERENCE = 0.03  # A rule that has no gradient gets its slopes from steps of 
 @dataclass(frozen=True, eq=False)
 class _Progress:
     space: Space
-    terms: Terms
+    request: Request
     task: Task
     descent: Descent
     matches: int = 0
@@ -94,13 +94,13 @@ def accepts(space: Space) -> bool:
     return is_steered and not (space.decisions or space.has_levels)
 
 
-def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
+def search(space: Space, request: Request, start: WarmStart | None) -> Found:
     """Return the best rule found. What is returned is built afresh from the text that it writes."""
-    run, unknowns = RuleSearch(space, terms), space.rules
+    run, unknowns = RuleSearch(space, request), space.rules
     earlier = start.memory if start else None
     if not isinstance(earlier, _Progress) or earlier.space is not space:
         state = run.searched(start)
-    elif earlier.terms.nonnegative != terms.nonnegative:
+    elif earlier.request.nonnegative != request.nonnegative:
         state = run.searched(None)
     else:
         state = run.resumed(earlier)
@@ -134,24 +134,24 @@ def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
 class RuleSearch:
     """This runs the stages of one search, which share an evaluator."""
 
-    def __init__(self, space: Space, terms: Terms) -> None:
-        self._space, self._terms, self._unknowns = space, terms, space.rules
-        self.evaluator = Evaluator(space.problem, space.rules.models, terms)
+    def __init__(self, space: Space, request: Request) -> None:
+        self._space, self._request, self._unknowns = space, request, space.rules
+        self.evaluator = Evaluator(space.problem, space.rules.models, request)
         self._plan = resting_plan(space.rules.model)
         smooth = _TABLE_STAGES if space.rules.tables else _SMOOTH_STAGES
         self._stages = smooth if space.rules.is_smooth else _ROUGH_STAGES
 
     def searched(self, start: WarmStart | None) -> _Progress:
         """Improve the best first guesses on a small sample, and then the best on larger ones."""
-        terms, unknowns, (first, *later) = self._terms, self._unknowns, self._stages
-        terms.progress("Looking for a first rule")
+        request, unknowns, (first, *later) = self._request, self._unknowns, self._stages
+        request.progress("Looking for a first rule")
         task, level = self.first_task(self._count(first.in_tail))
         warm = None
         if start:
             warm = unknowns.nearest(
                 Earlier(start.rules, start.decisions, start.plan(unknowns.model))
             )
-        points = [] if warm is not None and terms.rough else self._screened(task, level)
+        points = [] if warm is not None and request.rough else self._screened(task, level)
         tried = []
         unknowns.blur(first.blur)
         if warm is not None:
@@ -163,19 +163,19 @@ class RuleSearch:
         merits = task.merits(task.values(np.array([x.descent.point for x in tried])))
         state = tried[int(merits.argmin())]
         for stage in later:
-            if terms.stop.reached or (terms.rough and (stage.is_thinned or warm is not None)):
+            if request.stop.reached or (request.rough and (stage.is_thinned or warm is not None)):
                 break
             state = self._staged(state, stage)
         return state
 
     def resumed(self, earlier: _Progress) -> _Progress:
         """Go on from an earlier answer. Matching alone makes up for a small change of aim."""
-        before, now = earlier.terms, self._terms
+        before, now = earlier.request, self._request
         changes = [x / before.risk_factors.get(name, 1) for name, x in now.risk_factors.items()]
         for scenario, sample in zip(self.evaluator.scenarios, earlier.task.samples, strict=True):
             scenario.sizes = sample.scenario.sizes
         if before.checked_times == now.checked_times and all(0.7 < x < 1.4 for x in changes):
-            return replace(earlier, terms=now)
+            return replace(earlier, request=now)
         return replace(self._staged(earlier, self._stages[-1]), matches=earlier.matches)
 
     def matched(self, state: _Progress) -> tuple[Match, int]:
@@ -232,7 +232,7 @@ class RuleSearch:
             RuleSample.of(scenario, numbers, scenario.samples[:, :count], smooth=smooth)
             for scenario in self.evaluator.scenarios
         ]
-        return Task(self._unknowns, samples, self.evaluator, price, self._terms.stop)
+        return Task(self._unknowns, samples, self.evaluator, price, self._request.stop)
 
     def _count(self, in_tail: int) -> int:
         effort = min(scenario.effort for scenario in self.evaluator.scenarios)
@@ -248,7 +248,7 @@ class RuleSearch:
             return list(points)
         count = _SCREENED * min(int(bounded.sum()), 2 if self._unknowns.is_smooth else 8)
         points = np.repeat(points, count, axis=0)
-        points[1:, bounded] = sobol_points(bounded.sum(), count - 1, self._terms.settings.seed).T
+        points[1:, bounded] = sobol_points(bounded.sum(), count - 1, self._request.settings.seed).T
         # A threshold below nearly every report acts like any other there, so few are tried.
         usual = self._unknowns.usual * (np.arange(count) % 4 > 0)[:, None]
         points = np.where(bounded, usual + (1 - usual) * points, points)
@@ -256,7 +256,7 @@ class RuleSearch:
         points[2::8, bounded] = points[2::8, bounded][:, :1]
         # Points of equal merit lie on one plateau, and only the first is worth a start.
         order = np.unique(task.merits(task.values(points)), return_index=True)[1]
-        return list(points[order[: 1 if self._terms.rough else _STARTS]])
+        return list(points[order[: 1 if self._request.rough else _STARTS]])
 
     def _improved(self, task: Task, found: Descent, stage: _Stage) -> _Progress:
         """Run one stage. The price of an excess rises until the limits are met, or cannot be."""
@@ -264,7 +264,7 @@ class RuleSearch:
             if self._unknowns.is_smooth:
                 method = QuasiNewton(stage.iterations, task.price, longest_step=stage.reach)
                 steps = task.whitening(found.point)
-                found = method.solve(Smooth(task), found, steps, lambda: self._terms.stop.reached)
+                found = method.solve(Smooth(task), found, steps, lambda: self._request.stop.reached)
                 is_met = not found.is_priced_out
                 if self._unknowns.tables and not is_met:
                     # A table's cost is rough at a small scale. That inflates the estimate of its
@@ -273,16 +273,16 @@ class RuleSearch:
             else:
                 size = np.clip(found.point.size / _USUAL_SIZE, 0.5, 3)
                 generations = round(stage.iterations * size)
-                found = evolved(task, found, generations, stage.reach, self._terms.settings.seed)
+                found = evolved(task, found, generations, stage.reach, self._request.settings.seed)
                 is_met = task.excess(found.point).max(initial=0) < _UNMET
             if is_met or task.price >= _LAST_PRICE or task.stop.reached:
                 break
             task = replace(task, price=10 * task.price)
-        return _Progress(self._space, self._terms, task, found)
+        return _Progress(self._space, self._request, task, found)
 
     def _staged(self, state: _Progress, stage: _Stage) -> _Progress:
         """Improve the rule on a new sample, with steps and sizes that suit it so far."""
-        self._terms.progress(f"Improving the rule, iteration {state.descent.iterations}")
+        self._request.progress(f"Improving the rule, iteration {state.descent.iterations}")
         point, count = state.descent.point, self._count(stage.in_tail)
         self._unknowns.blur(stage.blur)
         task, old = self._task(point, count, state.task.price), state.task.samples[0].cost_size

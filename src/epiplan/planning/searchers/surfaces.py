@@ -23,7 +23,7 @@ from epiplan.outcomes.outcome import Numerics
 from epiplan.planning.evaluator import Evaluator
 from epiplan.planning.matching import Match, matched
 from epiplan.planning.reference import USUAL_TAIL
-from epiplan.planning.searcher import Found, Strategy, Terms, WarmStart
+from epiplan.planning.searcher import Found, Request, Strategy, WarmStart
 from epiplan.planning.searchers import newton
 from epiplan.planning.searchers.surface import Surface, monomials
 from epiplan.planning.space import Space
@@ -67,12 +67,12 @@ def accepts(space: Space) -> bool:
     return space.has_chance and is_plain and bool(space.decisions or space.has_values)
 
 
-def search(space: Space, terms: Terms, start: WarmStart | None) -> Found:
+def search(space: Space, request: Request, start: WarmStart | None) -> Found:
     """Return the better of the surfaces' minimum and the guide, each matched to the risk."""
-    run, earlier = _Search(space, terms), start.memory if start else None
+    run, earlier = _Search(space, request), start.memory if start else None
     if not (isinstance(earlier, _Explored) and earlier.space is space):
         guide = run.guide()
-        if guide and terms.rough:
+        if guide and request.rough:
             return guide
         earlier = run.explored(start, guide)
     tried = [run.near_the_minimum(earlier), *run.guided(earlier.guide)]
@@ -152,33 +152,38 @@ def _resampled(knots: np.ndarray, count: int) -> np.ndarray:
 
 
 class _Search:
-    def __init__(self, space: Space, terms: Terms) -> None:
-        self._space, self._terms, self._coordinates = space, terms, KnotMap(space)
-        self._evaluator = Evaluator(space.problem, space.models, terms)
-        self._generator = np.random.default_rng([terms.settings.seed, 3])
+    def __init__(self, space: Space, request: Request) -> None:
+        self._space, self._request, self._coordinates = space, request, KnotMap(space)
+        self._evaluator = Evaluator(space.problem, space.models, request)
+        self._generator = np.random.default_rng([request.settings.seed, 3])
         self._seen: list[tuple[np.ndarray, np.ndarray, int]] = []  # points, values, epidemics
 
     def guide(self) -> Found | None:
         """Return Newton's plan, unless there are decisions or scenarios, or it finds none."""
         if self._space.decisions or self._space.has_scenarios:
             return None
-        self._terms.progress("Planning for the mean rates")
+        self._request.progress("Planning for the mean rates")
         try:
-            found = newton.search(self._space, self._terms.aside, None)
+            found = newton.search(self._space, self._request.aside, None)
         except InputError:
             return None
         return found if found.is_feasible and not found.unfinished else None
 
     def explored(self, start: WarmStart | None, guide: Found | None) -> _Explored:
-        coordinates, terms, surface, path = self._coordinates, self._terms, None, list[np.ndarray]()
+        coordinates, request, surface, path = (
+            self._coordinates,
+            self._request,
+            None,
+            list[np.ndarray](),
+        )
         size, pitch = coordinates.size, coordinates.pitch
         starts = [coordinates.nearest(x) for x in (start, guide and guide.start) if x]
         point = self._screened([x for x in starts if x is not None], is_guided=guide is not None)
         pairs = math.ceil(_POINTS_PER_TERM * monomials(np.zeros((1, size))).size / 2) + 2
         for share in np.geomspace(*_RADII, _FEWEST_ROUNDS + size // 2):
-            if terms.stop.reached:
+            if request.stop.reached:
                 return _Explored(self._space, point, surface, guide, len(path))
-            terms.progress(f"Searching the stochastic model, round {len(path) + 1}")
+            request.progress(f"Searching the stochastic model, round {len(path) + 1}")
             radius = np.maximum(share, pitch)
             low, high = (np.clip(point + side * radius, 0, 1) for side in (-1, 1))
             # Opposite points cancel the products that a surface leaves out.
@@ -218,17 +223,17 @@ class _Search:
 
     def guided(self, guide: Found | None) -> list[tuple[Found, int]]:
         """Match the guide too. Its one coordinate is the logarithm of a factor on every aim."""
-        if guide is None or self._terms.stop.reached:
+        if guide is None or self._request.stop.reached:
             return []
-        plans, terms = {}, self._terms
+        plans, request = {}, self._request
         names = [limit.name for limit in self._space.model.chance_constraints]
 
         def measure(point: np.ndarray) -> Match:
-            factors = {k: terms.risk_factors.get(k, 1) * math.exp(point[0]) for k in names}
+            factors = {k: request.risk_factors.get(k, 1) * math.exp(point[0]) for k in names}
             found = guide
-            if point[0] or terms.risk_factors:
+            if point[0] or request.risk_factors:
                 found = newton.search(
-                    self._space, replace(terms.aside, risk_factors=factors), guide.start
+                    self._space, replace(request.aside, risk_factors=factors), guide.start
                 )
             plans[point[0]] = found.strategy
             return self._match(point, found.strategy)
@@ -245,7 +250,7 @@ class _Search:
         if strategy.model is self._space.model:
             return self._evaluator
         rest = Space(strategy.problem, strategy.model, {})
-        return Evaluator(rest.problem, rest.models, self._terms)
+        return Evaluator(rest.problem, rest.models, self._request)
 
     def _match(self, point: np.ndarray, strategy: Strategy) -> Match:
         return Match.of(point, self._evaluator_of(strategy).measure(strategy.plan), self._evaluator)
@@ -253,7 +258,7 @@ class _Search:
     def _try(self, points: np.ndarray, in_tail: float) -> None:
         count = math.ceil(max(in_tail, _IN_POINT) / min(self._evaluator.tail, USUAL_TAIL))
         for point in self._coordinates.rounded(points):
-            if self._seen and self._terms.stop.reached:
+            if self._seen and self._request.stop.reached:
                 return
             strategy = self._coordinates.strategy(point)
             found = self._evaluator_of(strategy).measure(

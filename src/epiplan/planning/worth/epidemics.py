@@ -13,7 +13,7 @@ from epiplan.model import Constraint, Model, Statistic
 from epiplan.planning.aims import aimed_risk
 from epiplan.planning.evaluator import ScenarioEvaluator
 from epiplan.planning.formulation.variables import regridded
-from epiplan.planning.searcher import Terms
+from epiplan.planning.searcher import Request
 from epiplan.problem.scenarios import BASE
 from epiplan.simulation.accuracy import Accuracy
 from epiplan.simulation.reformulation import reformulate
@@ -31,13 +31,13 @@ RowName = tuple[str, str, int]
 class EpidemicReader:
     """An EpidemicReader reads each epidemic's own cost and rows under any plan of one model."""
 
-    def __init__(self, model: Model, terms: Terms) -> None:
-        count, self._grid = Accuracy(model, terms.settings).samples, model.grid
+    def __init__(self, model: Model, request: Request) -> None:
+        count, self._grid = Accuracy(model, request.settings).samples, model.grid
         aimed = [
             replace(x, risk=aimed_risk(x.risk, count, count)) for x in model.chance_constraints
         ]
         solved = _with_probabilities(replace(model, chance_constraints=tuple(aimed)))
-        self.scenario = ScenarioEvaluator(BASE, solved, terms, model.grid)
+        self.scenario = ScenarioEvaluator(BASE, solved, request, model.grid)
         self.rows: dict[RowName, int] = {}  # each row's place among the scenario's readings
         for index, limit in enumerate(self.scenario.model.constraints):
             own = 1 + np.flatnonzero(self.scenario.readings.limit == index)

@@ -15,7 +15,7 @@ from epiplan.errors import InputError
 from epiplan.model import Model, build_model
 from epiplan.model.model import NOISE_INPUT
 from epiplan.outcomes.findings import plan_table
-from epiplan.planning.searcher import Strategy, Terms, WarmStart
+from epiplan.planning.searcher import Request, Strategy, WarmStart
 from epiplan.planning.searchers import search
 from epiplan.planning.searchers.schedules import Schedules
 from epiplan.planning.space import Space
@@ -45,7 +45,7 @@ class Choice:
     is_early: bool  # A library of half the size would hold it too.
 
 
-def library(problem: Problem, base: Strategy, terms: Terms) -> list[Choice]:
+def library(problem: Problem, base: Strategy, request: Request) -> list[Choice]:
     """Return the choices, of which the first is `base`, the best strategy without the knowledge.
 
     `problem` has the base's value for each decision that changes the model. Someone who knew more
@@ -53,39 +53,39 @@ def library(problem: Problem, base: Strategy, terms: Terms) -> list[Choice]:
     """
     first = Choice(base.model, base.plan, True)
     if not problem.policy:
-        return [first, *_plans(problem, first, terms)]
+        return [first, *_plans(problem, first, request)]
     plain = without_policy(problem)
     model = build_model(plain)
     mean_levels = WarmStart(base.table).plan(model)
     assert mean_levels is not None
-    fixed = _plans(plain, Choice(model, mean_levels, True), terms)
-    return [first, *_rules(problem, base, terms), *fixed]
+    fixed = _plans(plain, Choice(model, mean_levels, True), request)
+    return [first, *_rules(problem, base, request), *fixed]
 
 
-def _rules(problem: Problem, base: Strategy, terms: Terms) -> Iterator[Choice]:
+def _rules(problem: Problem, base: Strategy, request: Request) -> Iterator[Choice]:
     """Yield the best rule for each range of each input."""
     import pandas as pd
 
     start = WarmStart(base.table, base.decisions, base.rules)
     for k, name, inputs in _strata(base.model.inputs):
-        if terms.stop.reached:
+        if request.stop.reached:
             return
-        terms.progress(f"Looking for the rule of someone who knows {name}")
+        request.progress(f"Looking for the rule of someone who knows {name}")
         samples = dict(zip(inputs.names, inputs.quasi_random(_STRATUM_SAMPLES, 0), strict=True))
         rows = pd.DataFrame({key: samples[key] for key in (name, *inputs.draw_names)})
         try:
             space = Space.of(problem.set({"draws": {"file": rows, "weights": False}}))
-            found = search(replace(space, decisions={}), terms.aside, start).strategy
+            found = search(replace(space, decisions={}), request.aside, start).strategy
             model = model_with_policy(problem.set({"policy": found.rules}).decided(found.decisions))
         except InputError:
             continue  # the model breaks down in this range, or only its decisions were open
         yield Choice(model, found.plan, k < 2)
 
 
-def _plans(problem: Problem, base: Choice, terms: Terms) -> list[Choice]:
-    model, generator = base.model, np.random.default_rng([terms.settings.seed, 2])
+def _plans(problem: Problem, base: Choice, request: Request) -> list[Choice]:
+    model, generator = base.model, np.random.default_rng([request.settings.seed, 2])
     space = Space(problem, model, {})
-    decided, are_all = _other_decisions(problem, terms.settings.seed)
+    decided, are_all = _other_decisions(problem, request.settings.seed)
     if not space.variables.count:
         return [
             Choice(x, Space(problem, x, {}).variables.base, are_all or 2 * k < len(decided))
@@ -97,8 +97,8 @@ def _plans(problem: Problem, base: Choice, terms: Terms) -> list[Choice]:
             plans = (space.variables.plan(schedules.values(x, zeros)) for x in every)
             return [Choice(model, plan, True) for plan in plans]
 
-    # A job is the model to search in, the terms, the model to follow in, and whether it is early.
-    rough = terms.aside
+    # A job is the model to search in, the request, the model to follow in, and whether it is early.
+    rough = request.aside
     jobs = [(replace(model, inputs=x), rough, model, k < 2) for k, _, x in _strata(model.inputs)]
     if not space.has_chance:  # a plan for one chain of random events would suit no other
         models = [model] * _SINGLE_EPIDEMICS + decided[: 3 * _SINGLE_EPIDEMICS]
@@ -108,12 +108,12 @@ def _plans(problem: Problem, base: Choice, terms: Terms) -> list[Choice]:
             is_early = k % _SINGLE_EPIDEMICS < _SINGLE_EPIDEMICS // 2
             jobs.append((own, replace(rough, nodes=epidemic), own, is_early))
     choices, start = [], WarmStart(plan_table(model, base.plan))
-    for count, (informed, own_terms, own, is_early) in enumerate(jobs):
-        if terms.stop.reached:
+    for count, (informed, own_request, own, is_early) in enumerate(jobs):
+        if request.stop.reached:
             break
-        terms.progress(f"Planning with more knowledge, {count + 1} of {len(jobs)}")
+        request.progress(f"Planning with more knowledge, {count + 1} of {len(jobs)}")
         try:
-            found = search(Space(problem, informed, {}), own_terms, start)
+            found = search(Space(problem, informed, {}), own_request, start)
         except InputError:
             continue  # the model breaks down in this corner of the inputs
         choices.append(Choice(own, found.strategy.plan, is_early))

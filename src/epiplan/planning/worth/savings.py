@@ -36,7 +36,7 @@ from epiplan.outcomes.findings import Findings, Table
 from epiplan.outcomes.outcome import Outcome
 from epiplan.outcomes.plans import Saving
 from epiplan.planning.regret import own_best
-from epiplan.planning.searcher import Strategy, Terms, objective_of
+from epiplan.planning.searcher import Request, Strategy, objective_of
 from epiplan.planning.worth.epidemics import EpidemicReader
 from epiplan.planning.worth.library import Choice, library
 from epiplan.problem import Problem
@@ -76,7 +76,7 @@ class _Payoffs:
     unit: float  # C was divided by this.
 
 
-def check_worth(problem: Problem, model: Model, terms: Terms) -> None:
+def check_worth(problem: Problem, model: Model, request: Request) -> None:
     """Raise `InputError` if the value of information is not defined for the problem."""
     inputs = model.inputs
     if problem.scenarios and not _weighs_inputs(problem, model):
@@ -92,7 +92,7 @@ def check_worth(problem: Problem, model: Model, terms: Terms) -> None:
             f"are {inputs.draw_count}. If they are all that can happen, add exhaustive = true."
         )
     middle = np.tile([(c.low + c.high) / 2 for c in model.controls], (model.grid.size - 1, 1))
-    reader = EpidemicReader(model, terms)
+    reader = EpidemicReader(model, request)
     samples = dict(zip(inputs.names, inputs.quasi_random(8, 0), strict=True))
     reader(middle, samples, list(reader.rows))
 
@@ -107,64 +107,64 @@ def _weighs_inputs(problem: Problem, model: Model) -> bool:
     return bool(is_mean and is_plain and set(model.inputs.names) - {NOISE_INPUT})
 
 
-def savings(problem: Problem, base: Strategy, objective: float, terms: Terms) -> Findings:
+def savings(problem: Problem, base: Strategy, objective: float, request: Request) -> Findings:
     """Return what knowing each input, or the scenario, saves over the best strategy without that.
 
     `base` is that strategy, and `objective` is what it was verified to reach.
     """
     found, warnings = {}, []
     if problem.scenarios:
-        informed = base.problem.combined([own_best(x, terms) for x in base.problem.planned_for])
+        informed = base.problem.combined([own_best(x, request) for x in base.problem.planned_for])
         gain = objective_of(base.model, objective - informed)
-        accuracy = Accuracy(base.model, terms.settings)
+        accuracy = Accuracy(base.model, request.settings)
         error = abs(objective) * (_SAMPLED if accuracy.samples_moments else accuracy.tolerance)
         found[SCENARIO] = Saving(*(max(gain + k * error, 0.0) for k in (0, -1, 1)))
     if not problem.scenarios or _weighs_inputs(problem, base.model):
-        found |= _input_savings(problem, base, terms)
+        found |= _input_savings(problem, base, request)
     elif set(base.model.inputs.names) - {NOISE_INPUT}:
         warnings.append(
             "Only knowing the scenario is weighed here. For the worth of each uncertain input, run "
             "`worth` with --set scenarios=none."
         )
-    if terms.stop.reached:
+    if request.stop.reached:
         warnings.append(
-            f"Not every plan was tried, since {terms.stop.reason}, so the savings may be too low."
+            f"Not every plan was tried, since {request.stop.reason}, so the savings may be too low."
         )
     columns = {k: [getattr(x, k) for x in found.values()] for k in ("saving", "low", "high")}
     tables: dict[str, Table] = {"worth": {"input": list(found)} | columns}
     return Findings(outcome=Outcome(worth=found), tables=tables, warnings=warnings)
 
 
-def _input_savings(problem: Problem, base: Strategy, terms: Terms) -> dict[str, Saving]:
+def _input_savings(problem: Problem, base: Strategy, request: Request) -> dict[str, Saving]:
     libraries: list[tuple[float, list[Choice]]] = []
     for scenario in problem.planned_for:
         strategy = base
         if libraries:
             strategy = Strategy(scenario.problem, *followed(scenario, base.model, base.plan))
-        libraries.append((scenario.weight, library(scenario.problem, strategy, terms)))
+        libraries.append((scenario.weight, library(scenario.problem, strategy, request)))
     choices, inputs = libraries[0][1], base.model.inputs
-    reader = EpidemicReader(base.model, terms)
+    reader = EpidemicReader(base.model, request)
     affordable = min(
         _MOST_VALUES / (1 + len(reader.rows)), _MOST_WORK / (reader.scenario.work(1) or 1)
     )
     count = 2 ** int(np.log2(np.clip(affordable / len(choices), _FEWEST_SAMPLES, _MOST_SAMPLES)))
-    samples = _sets(inputs, count // _SETS, terms.settings.seed)
-    payoffs = _payoffs(libraries, samples, terms)
+    samples = _sets(inputs, count // _SETS, request.settings.seed)
+    payoffs = _payoffs(libraries, samples, request)
     ranges = min(_MOST_RANGES, count // _FEWEST_IN_RANGE)
-    tolerance, found = Accuracy(base.model, terms.settings).tolerance, {}
+    tolerance, found = Accuracy(base.model, request.settings).tolerance, {}
     for name, values in samples.items():
         own = ranges
         if name in inputs.draw_names and inputs.draws_are_a_sample:
             own = min(ranges, inputs.draw_count // _DRAWS_IN_RANGE)
         if name != NOISE_INPUT:
-            terms.progress(f"Weighing {name}")
+            request.progress(f"Weighing {name}")
             # An input that has the name of another row must not be lost.
             is_taken = name == ALL or (name == SCENARIO and problem.scenarios)
             key = f"{name} (input)" if is_taken else name
             found[key] = _saving(payoffs, tolerance, _cells(values, own), _cells(values, own // 2))
     found = dict(sorted(found.items(), key=lambda item: -item[1].saving))
 
-    if not (base.model.policy or base.model.chance):
+    if base.model.follows_equations:
         found[ALL] = _saving(payoffs, tolerance, None, None)
     else:
         each = list(found.values())
@@ -172,7 +172,7 @@ def _input_savings(problem: Problem, base: Strategy, terms: Terms) -> dict[str, 
             cells = np.arange(count) % ranges
             points = dict(zip(inputs.names, inputs.quasi_random(ranges, 0)[:, cells], strict=True))
             points |= {name: x for name, x in samples.items() if name == NOISE_INPUT}
-            each.append(_saving(_payoffs(libraries, points, terms), tolerance, cells, None))
+            each.append(_saving(_payoffs(libraries, points, request), tolerance, cells, None))
         found[ALL] = Saving(*(max(getattr(x, k) for x in each) for k in ("saving", "low", "high")))
     return found
 
@@ -197,17 +197,17 @@ def _saving(
 
 
 def _simulated(
-    choices: list[Choice], samples: dict[str, np.ndarray], terms: Terms
+    choices: list[Choice], samples: dict[str, np.ndarray], request: Request
 ) -> tuple[np.ndarray, list[str]]:
     """Return C less the first choice's, and G, as in `_Payoffs`; and the limit of each row of G."""
-    readers = {id(choices[0].model): EpidemicReader(choices[0].model, terms)}
+    readers = {id(choices[0].model): EpidemicReader(choices[0].model, request)}
     (first,), count = readers.values(), len(next(iter(samples.values())))
     # Of a limit that has fewer times than rows, each time is kept once.
     rows = list({place: row for row, place in first.rows.items()}.values())
     table = np.empty((len(choices), 1 + len(rows), count), np.float32)
     for k, choice in enumerate(choices):
-        terms.progress(f"Trying plan {k + 1} of {len(choices)} on {count:,} epidemics")
-        reader = readers.get(id(choice.model)) or EpidemicReader(choice.model, terms)
+        request.progress(f"Trying plan {k + 1} of {len(choices)} on {count:,} epidemics")
+        reader = readers.get(id(choice.model)) or EpidemicReader(choice.model, request)
         if k + 1 < len(choices) and choices[k + 1].model is choice.model:
             readers[id(choice.model)] = reader
         values = reader(choice.plan, samples, rows)
@@ -219,7 +219,7 @@ def _simulated(
 
 
 def _payoffs(
-    libraries: list[tuple[float, list[Choice]]], samples: dict[str, np.ndarray], terms: Terms
+    libraries: list[tuple[float, list[Choice]]], samples: dict[str, np.ndarray], request: Request
 ) -> _Payoffs:
     """Simulate every choice on the same samples. The first is the base, which sets the scales.
 
@@ -227,7 +227,7 @@ def _payoffs(
     input that it leaves as it is.
     """
     (weight, choices), *elsewhere = libraries
-    table, rows = _simulated(choices, samples, terms)
+    table, rows = _simulated(choices, samples, request)
     table[:, 0] *= weight
     known = choices[0].model.inputs.marginals
     for k, (weight, same_choices) in enumerate(elsewhere):
@@ -236,7 +236,7 @@ def _payoffs(
         same = [y for y, x in inputs.marginals.items() if y in known and x.text == known[y].text]
         if np.array_equal(inputs.joint, choices[0].model.inputs.joint):
             same += inputs.draw_names
-        part, names = _simulated(same_choices, values | {x: samples[x] for x in same}, terms)
+        part, names = _simulated(same_choices, values | {x: samples[x] for x in same}, request)
         table[:, 0] += weight * part[:, 0]
         table, rows = np.hstack([table, part[:, 1:]]), rows + [f"{k} {name}" for name in names]
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.outcomes.formatting import number, percent
-from epiplan.outcomes.outbreak import Outbreak, Size
+from epiplan.outcomes.reproduction import Outbreak, Size
 from epiplan.reporting.blocks import Beside, Note, Section, Topic, figures, table
 from epiplan.reporting.charts.panel import Line, Panel, limit_line
 from epiplan.reporting.charts.style import DASHES, INK

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from epiplan.problem import TimeSpan, describe_equations, describe_flows
+from epiplan.problem.context import Reading
 from epiplan.problem.display import given_values
-from epiplan.problem.reading import Reading
 from epiplan.reporting.blocks import (
     Beside,
     Block,

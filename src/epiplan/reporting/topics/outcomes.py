@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.expressions import listed
-from epiplan.outcomes.comparisons import Measured, OptionComparison
 from epiplan.outcomes.formatting import estimate, number, percent
+from epiplan.outcomes.plans import Measured, OptionComparison
 from epiplan.problem import Element
-from epiplan.problem.options import FOLLOWED
+from epiplan.problem.controls import FOLLOWED
 from epiplan.reporting.blocks import Block, Note, Said, Section, Tile, Topic, few, figures, table
 from epiplan.reporting.charts.panel import Line, Panel, dots, nth_line
 from epiplan.reporting.charts.style import INK

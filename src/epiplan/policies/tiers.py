@@ -1,3 +1,0 @@
-"""`Tiers` is now in `rule.py`."""
-
-from epiplan.policies.rule import Tiers  # noqa: F401
