@@ -127,7 +127,7 @@ def _first_guess(search: Formulation, start: WarmStart | None) -> np.ndarray | S
 
 
 def _resumed(earlier: Candidate, request: Request) -> Candidate:
-    """Solve the same model again for a changed request, with as little work as the change allows."""
+    """Solve the same model for a changed request, with as little work as the change allows."""
     before = earlier.search.request
     if (before.nonnegative, before.checked_times) == (request.nonnegative, request.checked_times):
         return reaimed(earlier, request)
