@@ -107,6 +107,7 @@ def test_a_folder_serves_and_one_with_no_usable_filters_begins_again(first, tmp_
     (folder / "filters.zip").write_bytes(content[:9000] + b"damage" + content[9006:])
     assert resumed_at(ep.forecast(later, 3, start=folder)) is None
     (folder / "filters.zip").unlink()
+    assert ep.load_result(folder).summary == first.summary
     assert resumed_at(ep.forecast(later, 3, start=folder)) is None
 
 

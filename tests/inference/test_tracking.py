@@ -1,4 +1,5 @@
 import datetime as dt
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,10 @@ import epiplan as ep
 from benchmarks import germany
 from epiplan.inference.fitting import infer
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.tracking.follow import Agreement
+from epiplan.inference.tracking.clouds import NormalLikelihood
+from epiplan.inference.tracking.follow import Agreement, _run
+from epiplan.inference.tracking.resuming import Filter
+from epiplan.inference.tracking.space import EpidemicSpace
 from epiplan.model import build_model
 from epiplan.simulation.simulator import Simulator, resting_plan
 from tests.inference.drifting import PEOPLE, SIGMA, kalman, linear, linear_data, outbreak
@@ -143,3 +147,14 @@ def test_a_tracked_fit_is_the_same_on_any_number_of_threads(monkeypatch):
         monkeypatch.setenv("EPIPLAN_THREADS", threads)
         draws.append(ep.fit(problem).tables["draws"])
     assert draws[0].equals(draws[1])
+
+
+def test_a_filter_whose_tilt_cannot_be_divided_out_begins_again_without_it():
+    space = EpidemicSpace(Posterior(linear(TIMES, VALUES[TIMES])))
+    prior = NormalLikelihood.product([], space.fixed.stop)
+    honest = Filter([0], 1000, prior)
+    honest.catch_up(space)
+    # The cloud is far wider than this tilt allows, so dividing by it has no finite answer.
+    run = _run(space, replace(honest, tilt=NormalLikelihood(1e4 * np.eye(3), np.zeros(3))), prior)
+    assert run.first == 0 and not run.filter.tilt.precision.any()
+    assert run.last.mean(axis=1) == pytest.approx(honest.particles.mean(axis=1), abs=1e-3)

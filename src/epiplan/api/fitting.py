@@ -28,10 +28,11 @@ from epiplan.inference.hub import Hub
 from epiplan.inference.penalty import fit_in_steps
 from epiplan.inference.posterior import Posterior
 from epiplan.inference.scores import LEVELS
-from epiplan.inference.tracking.resuming import FILTERS, to_bytes
+from epiplan.inference.tracking.resuming import to_bytes
 from epiplan.outcomes.findings import Progress, Stopwatch, silent
 from epiplan.outcomes.forecasts import Forecasts, NextReport
 from epiplan.outcomes.outcome import Outcome
+from epiplan.outcomes.record import FILTERS
 from epiplan.problem import Problem
 from epiplan.problem.entry import Entry
 from epiplan.problem.vintages import known_at

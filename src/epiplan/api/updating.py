@@ -16,9 +16,9 @@ from epiplan.api.opening import require_problem, require_values
 from epiplan.api.planning import replanned, simulate
 from epiplan.errors import EpiplanError, InputError
 from epiplan.inference.posterior import Posterior
-from epiplan.inference.tracking.resuming import FILTERS
 from epiplan.outcomes.findings import Progress, silent
 from epiplan.outcomes.forecasts import Week
+from epiplan.outcomes.record import FILTERS
 from epiplan.outcomes.serialise import to_json
 from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.policies.assembly import is_open

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 SOLVED = "solved"  # This is the stem of solved.toml and of its tables.
 STRESSED = "stressed"
 HUB = "hub"  # This is the only folder within a result folder.
+FILTERS = "filters.zip"  # A later forecast goes on from these. Nothing else needs them.
 _analysing = threading.RLock()
 
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError
 from epiplan.outcomes.outcome import FORMAT
-from epiplan.outcomes.record import HUB, Record
+from epiplan.outcomes.record import FILTERS, HUB, Record
 from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.problem import Problem, load
 from epiplan.problem.loading import load_stored
@@ -115,8 +115,10 @@ def read_folder(
                 raise InputError(f"{file}: {error}") from None
             if _digest(content) != manifest["sha256"].get(file.name):
                 warnings.warn(f"{file} was changed after epiplan wrote it.", stacklevel=3)
-        files = {name: (folder / name).read_bytes() for name in manifest["files"]}
-        is_whole = all((folder / name).exists() for name in manifest["sha256"] if name != _REPORT)
+        # Users may delete these two, which are large.
+        gone = {name for name in (_REPORT, FILTERS) if not (folder / name).exists()}
+        files = {x: (folder / x).read_bytes() for x in manifest["files"] if x not in gone}
+        is_whole = all((folder / name).exists() for name in manifest["sha256"].keys() - gone)
         problem = (load_stored if is_whole else load)(folder / "problem.toml")
     for refusal in problem.refusals.values():
         warnings.warn(

@@ -53,8 +53,8 @@ _SHARE = 0.2  # s, with which the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts, each of about a standard deviation. More show that the tilt was wrong
 _MOST_WORK = 6e9  # rows times particles times moves, which take a few minutes on two cores
 _GROWTH = (2, 5)  # the least and the most by which a round multiplies a chain, since B is noisy
-_FEWEST_PATHS = 50  # that a filter smooths, which leave one beyond each end of a 95% band
-_HELD_VALUES = 5_000_000  # 40 MB, within which it smooths up to ten times as many
+_PATHS = (50, 500)  # a filter smooths enough to leave from 1 to 12 beyond each end of a 95% band
+_HELD_VALUES = 5_000_000  # in one filter's paths, which is 40 MB
 # A cloud with fewer values spends its time in Python, so threads only wait for each other. With
 # 30,000, the filters of `flu-forecast` take 14% longer on two threads than on one.
 _WORTH_THREADS = 50_000
@@ -105,7 +105,7 @@ class Effort:
     # The next reports settle far sooner than every unknown and state does.
     judged: Literal["unknowns", "reports"] = "unknowns"
     is_quick: bool = False  # whether one filter is enough, if it agrees with the pilot
-    paths: int = 10 * _FEWEST_PATHS  # the most that each filter smooths
+    paths: int = CHAINS * _PATHS[1]  # that are wanted from all the filters together
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +145,7 @@ def follow(
     `others` is what the other regions' data say of the unknowns that they share with this one.
     """
     pilot, seed, filters = state.pilot.particles, state.pilot.seed, state.filters
-    held = _HELD_VALUES // ((space.last + 1) * space.rows)
-    paths = min(pilot.shape[1], max(min(held, effort.paths), _FEWEST_PATHS))
+    held = min(int(np.clip(_HELD_VALUES / (space.last + 1) / space.rows, *_PATHS)), pilot.shape[1])
     wanted = NormalLikelihood.product([], space.fixed.stop)
     if others:
         wanted.precision[np.ix_(space.shared, space.shared)] = others.precision
@@ -158,6 +157,7 @@ def follow(
         tilt = NormalLikelihood(
             _SHARE * own.precision + wanted.precision, _SHARE * own.pull + wanted.pull
         )
+        paths = min(held, effort.paths // min(total, CHAINS))
         filters.extend(
             Filter([*seed, k, 2], count, tilt, paths) for k in range(len(filters), total)
         )

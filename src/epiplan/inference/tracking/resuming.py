@@ -23,7 +23,6 @@ from epiplan.inference.tracking.clouds import NormalLikelihood
 from epiplan.inference.tracking.filter import Link, Step, filtered
 from epiplan.inference.tracking.space import EpidemicSpace
 
-FILTERS = "filters.zip"
 _SETTLED = 8  # periods, after which `observation/revisions.py` takes a row as final
 # The settled rows stand while no stretch of them has moved by this share of its own standard error.
 # The filters need agree no better than that: an R-hat of 1.02 allows sqrt(1.02^2 - 1) = 0.2.
