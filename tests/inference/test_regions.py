@@ -121,7 +121,9 @@ def test_a_doubtful_region_is_named_and_leaves_the_whole_unverified():
     reports = regions.counts(8, 0, sizes=THREE)
     reports[1, -1] *= 30
     problem = regions.problem(regions.table(reports, sizes=THREE), THREE)
-    result = ep.forecast(problem.set({"data.cases.robust": False, "solver.time_limit": 3}), workers=1)
+    result = ep.forecast(
+        problem.set({"data.cases.robust": False, "solver.time_limit": 3}), workers=1
+    )
     assert result.status == "unverified" and "In 02: " in result.summary["message"]
     assert [k for k, x in result.summary["regions"].items() if "doubts" in x] == ["02"]
     assert set(result.tables["forecast"]["location"]) == {*THREE, "US"}
