@@ -117,14 +117,15 @@ def test_the_tables_and_the_report_name_each_region(patchy, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_doubtful_region_is_named_and_leaves_the_whole_unverified():
+def test_a_doubtful_region_is_named_and_spoils_only_the_plans():
     reports = regions.counts(8, 0, sizes=THREE)
     reports[1, -1] *= 30
     problem = regions.problem(regions.table(reports, sizes=THREE), THREE)
     result = ep.forecast(
         problem.set({"data.cases.robust": False, "solver.time_limit": 3}), workers=1
     )
-    assert result.status == "unverified" and "In 02: " in result.summary["message"]
+    assert result.status == "done" and result.fitted.draws.doubts
+    assert any("The fit of 02 cannot be trusted" in x for x in result.warnings)
     assert [k for k, x in result.summary["regions"].items() if "doubts" in x] == ["02"]
     assert set(result.tables["forecast"]["location"]) == {*THREE, "US"}
 

@@ -82,6 +82,11 @@ class Fit(ABC):
         inherited = self.posterior.problem.draws.doubts
         return (*self._faults(), *self.comparison.misfits, *inherited)
 
+    @property
+    def carried_doubts(self) -> tuple[str, ...]:
+        """Return why a plan that is made from these draws cannot be trusted."""
+        return self.doubts
+
     @abstractmethod
     def next_reports(self) -> dict[str, np.ndarray]:
         """Return by series the reports to come, uncorrected and with noise, shaped (rows, draws).

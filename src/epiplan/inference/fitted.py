@@ -93,7 +93,7 @@ def fitted_problem(
         "file": pd.DataFrame(onward.columns),
         "overrule": False,
         "effective": round(onward.effective),
-        **({"doubts": list(fit.doubts)} if fit.doubts else {}),
+        **({"doubts": list(fit.carried_doubts)} if fit.carried_doubts else {}),
         "track_record": to_json(onward.track_record),
     }
     changes = {name: value for name, value in sections.items() if isinstance(value, dict)}

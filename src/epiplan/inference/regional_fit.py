@@ -43,7 +43,7 @@ class RegionPart:
 
 
 class RegionalFit(FilteredFit):
-    """This joins the fits of the regions. A doubt about any region is a doubt about the whole."""
+    """This joins the fits of the regions. A doubt about one region stays with that region."""
 
     def __init__(
         self,
@@ -166,7 +166,11 @@ class RegionalFit(FilteredFit):
         borrowing = {
             k: [f"{k} borrows from the other regions. {x}"] for k, x in self.borrowed.items()
         }
-        findings.warnings[:0] = folded(borrowing)
+        doubts = {
+            k: [f"The fit of {k} cannot be trusted. {x}" for x in part.doubts]
+            for k, part in self.parts.items()
+        }
+        findings.warnings[:0] = [*folded(borrowing), *folded(doubts)]
         return findings
 
     def _merged(self, each: Mapping[str, Findings]) -> Findings:
@@ -185,9 +189,12 @@ class RegionalFit(FilteredFit):
         return merged
 
     def _faults(self) -> list[str]:
-        inherited = self.posterior.problem.draws.doubts
-        own = {k: [y for y in x.doubts if y not in inherited] for k, x in self.parts.items()}
-        return list(folded({k: [f"In {k}: {x}" for x in doubts] for k, doubts in own.items()}))
+        return []
+
+    @property
+    def carried_doubts(self) -> tuple[str, ...]:
+        """Return every region's doubts too, since a plan rests on every region."""
+        return (*self.doubts, *folded({k: x.doubts for k, x in self.parts.items()}))
 
     def next_reports(self) -> dict[str, np.ndarray]:
         return {name: x for part in self.parts.values() for name, x in part.reports.items()}
