@@ -19,7 +19,7 @@ BASE = ep.Problem(
 def test_a_decision_is_a_constant_so_one_kernel_serves_every_value():
     models = [build_model(BASE.decided({"start": x, "weeks": 2})) for x in (10, 20.5)]
     assert [model.controls[0].during for model in models] == [(10, 24), (20.5, 34.5)]
-    assert len({System.of(x, [x.outputs["I"]]).fingerprint for x in models}) == 1
+    assert len({System.of(x, [x.outputs["I"]]).form for x in models}) == 1
 
 
 def test_setting_a_decision_settles_it():
