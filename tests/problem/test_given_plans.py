@@ -69,3 +69,15 @@ def test_a_plan_that_optimize_wrote_is_left_alone(time, control, tmp_path):
     problem = draining(time, **control)
     ep.optimize(problem).save(tmp_path / "best", report=False)
     assert not ep.simulate(problem, tmp_path / "best" / "plan.csv").warnings
+
+
+def test_a_followed_plan_is_read_with_the_keys_of_its_layout(tmp_path):
+    (tmp_path / "plan.csv").write_text("time;u\n0;1,250\n7;1,500\n")
+    followed = {"file": tmp_path / "plan.csv"}
+    with pytest.raises(ep.InputError, match="decimal"):
+        draining().set({"fit.followed": followed})
+    for mark, levels in ((",", [1.25, 1.5]), (".", [1250, 1500])):
+        problem = draining().set({"fit.followed": followed | {"decimal": mark}})
+        assert problem.fit.followed["u"][1].tolist() == levels
+    with pytest.raises(ep.InputError, match="unknown key 'where'"):
+        draining().set({"fit.followed": followed | {"where": {"u": 1}}})

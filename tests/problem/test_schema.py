@@ -119,3 +119,8 @@ def test_a_new_key_takes_one_declaration(monkeypatch, tmp_path):
         problem.set({"toy.cost": "2 * I"})
     with pytest.raises(ep.InputError, match="Did you mean 'since'"):
         problem.set({"toy.sinse": 1})
+
+
+def test_a_record_shows_its_values_and_their_defaults():
+    shown = repr(ep.Problem(**SMALL, solver={"seed": 3}).solver)
+    assert "seed=3" in shown and "method='auto'" in shown

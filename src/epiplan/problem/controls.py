@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -196,11 +196,11 @@ def _read_option(entry: Entry, context: Context) -> OptionSpec:
 OPTION = by_name(QUANTITY).read_by(_read_option)
 
 
-def read_plan(entry: Entry, context: Context) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def read_plan(entry: Entry, context: Context, **layout: Any) -> tuple[np.ndarray, dict[str, Any]]:
     """Return the times of a table like plan.csv, and its levels by column."""
-    has_dates = context.time.start_date is not None
-    times, dated, columns = context.files.read(entry, tables.read_plan, prefer_dates=has_dates)
-    if dated and not has_dates:
+    options = {"prefer_dates": context.time.start_date is not None, **layout}
+    times, dated, columns = context.files.read(entry, tables.read_plan, **options)
+    if dated and context.time.start_date is None:
         raise entry.error("the plan has dates, but [time] has none. Add a `time` column.")
     return context.time.to_times(times), columns
 

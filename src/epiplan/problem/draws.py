@@ -23,8 +23,8 @@ from epiplan.spelling import nearest, suggestion
 _ELEMENT = re.compile(
     r"(?P<stem>.+?)(?:\[(?P<square>[^]]+)\]|\.(?P<dots>\d+(?:\.\d+)*)\.?|__(?P<bars>\d+(?:_\d+)*))"
 )
-# A spare column this like an undrawn name, one wrong letter in five, is an error. That stops a run,
-# so it is stricter than a mere suggestion.
+# An unused column is refused if its name is within one letter in five of an input that has no
+# draws. A refusal stops a run, so this asks for a closer match than a suggestion does.
 _SIMILAR = 0.8
 
 

@@ -46,8 +46,8 @@ class Files:
     parsed: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     stored: bool = False
-    # The next two describe one problem, so a copy starts without them. They hold the keys that
-    # name a file, and what was parsed of DataFrames, which are known only by their keys.
+    # A copy starts without the next two, which hold only for one problem. `keys` are the keys that
+    # name a file. `_frames` is `parsed` for DataFrames, which have no name and so go by their keys.
     keys: set[KeyPath] = field(default_factory=set, init=False)
     _frames: dict[str, Any] = field(default_factory=dict, init=False)
 

@@ -12,7 +12,7 @@ from epiplan.problem.context import Context
 from epiplan.problem.controls import read_plan
 from epiplan.problem.draws import stem_of
 from epiplan.problem.entry import Entry, as_moment
-from epiplan.problem.kinds import FLAG, NAME, NUMBER, NUMBERS, TIME, WINDOW
+from epiplan.problem.kinds import FLAG, NAME, NUMBER, NUMBERS, TIME, WINDOW, TableKeys
 from epiplan.problem.quantities import DRAWN
 from epiplan.problem.schema import (
     Keys,
@@ -73,8 +73,9 @@ def _read_followed(entry: Entry, context: Context) -> dict[str, tuple[np.ndarray
     if not entry["file"].given:
         start = np.array([context.time.start])
         return {name: (start, np.array([x.number()])) for name, x in entry.entries().items()}
-    entry.table("file", "decimal")
-    times, columns = read_plan(entry["file"], context)
+    TableKeys.read(entry, context, without=["where"])  # This checks the keys of the layout.
+    layout = {name: x for name, x in entry.value.items() if name != "file"}
+    times, columns = read_plan(entry["file"], context, **layout)
     return {name: (times, values) for name, values in columns.items()}
 
 
@@ -94,7 +95,8 @@ class FitSpec(Keys):
     # This gives each control the times of its changes, and its value from each of them on.
     followed: Mapping[str, tuple[np.ndarray, np.ndarray]] = key(
         Kind("table", _read_followed, {"type": "object"}),
-        'The plan that was followed: `{ file = "plan.csv" }`, or constants as in `{ u = 0.3 }`.',
+        'The plan that was followed: `{ file = "plan.csv" }`, or constants as in `{ u = 0.3 }`. '
+        "A file may also have `sheet`, `decimal`, `encoding` and `delimiter`.",
         {},
     )
     plan_from: PlanFrom = key(

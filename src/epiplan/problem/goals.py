@@ -101,7 +101,7 @@ def _check_outcome_names(entry: Entry, context: Context) -> None:
 OUTCOMES = by_name(table(OutcomeSpec, short="of")).after(_check_outcome_names)
 
 
-class Label(Keys):
+class LabelSpec(Keys):
     """A label holds the words in which a reader is shown one of the problem's names."""
 
     name: str = key(TEXT, 'What it is called, such as `"patients in hospital"`.', "")

@@ -12,7 +12,7 @@ from epiplan.problem.entry import Entry, as_moment
 from epiplan.problem.groups import MAX_COMBINATIONS, Axes, shape_of
 from epiplan.problem.schema import Keys, Kind, bounded, choice, key, list_of, simple
 
-_MOST_SHEETS = 10_000  # A sheet's number is only kept within reason here; the workbook checks it.
+_MOST_SHEETS = 10_000  # This only catches a slip. The reader checks that the sheet exists.
 
 
 def _moment(entry: Entry, context: Context) -> Expression | float:
@@ -118,7 +118,7 @@ class TableKeys(Keys):
     def load(self, context: Context, reader: Any, **options: Any) -> Any:
         """Return what a reader of `tables` makes of the table, given these keys and `options`.
 
-        An option of None keeps the key of that name from the reader.
+        An option replaces the key of the same name, so `where=None` reads all the rows.
         """
         own = {name: getattr(self, name) for name in TableKeys.declared() if name != "file"}
         return context.files.read(self.entry["file"], reader, **own | options)

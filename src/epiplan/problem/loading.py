@@ -22,7 +22,10 @@ _EXAMPLES = Path(__file__).parent.parent / "examples"
 def load(
     path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None, *, stored: bool = False
 ) -> Problem:
-    """Read a problem file, apply the `settings`, and then read and keep the tables it names."""
+    """Read a problem file, apply the `settings`, and then read and keep the tables it names.
+
+    `stored` marks a result folder's problem, which opens even if a table would be refused today.
+    """
     file = Path(os.path.expanduser(path))
     if os.path.isfile(file) and file.stat().st_size > MAX_FILE_BYTES:
         raise InputError(

@@ -147,12 +147,10 @@ def rows_of(
     Unless the table or `keys` say otherwise, a date names the `default` end of its row's period.
     A default of None means that a row is for an instant.
     """
-    dates = np.r_[series.times, series.skipped]
-    order, blanks = np.argsort(dates), series.skipped.size
-    values = np.r_[series.values, np.full(blanks, np.nan)]
-    numbers = np.r_[series.rows, np.zeros(blanks, int)]
+    points = series.points
+    numbers = np.where(np.isnan(points.values), 0, points.rows)
     length = series.dating.days and series.dating.days / context.time.unit_days
-    rows = Rows(dates[order], values[order], numbers[order], None, length)
+    rows = Rows(points.times, points.values, numbers, None, length)
     return replace(rows, label=_label(keys, context, series, rows, default))
 
 

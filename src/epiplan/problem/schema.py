@@ -82,7 +82,7 @@ class Key:
         return isinstance(self.default, str | int | float) and self.default != ""
 
 
-# Under this name a declaration passes for a value of the field's own type.
+# This alias returns Any, so a type checker accepts `key(...)` as the default of any field.
 key: Callable[..., Any] = Key
 
 
@@ -97,7 +97,8 @@ class Keys:
     """A `Keys` holds the values of a table with fixed keys. `entry` is the table as written.
 
     Each subclass becomes a frozen dataclass. They all share the methods here, because generating
-    methods for each class would add about half to the time that this package takes to import.
+    methods for each class would slow the import. So two records are equal only if they are the same
+    object; to compare two problems, compare their `sections`.
     """
 
     entry: Entry = Entry(None)  # noqa: RUF009 (an entry cannot be changed)
@@ -111,7 +112,8 @@ class Keys:
         vars(self).update(values)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self.entry.value!r}>"
+        values = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._keys)
+        return f"{type(self).__name__}({values})"
 
     @cached_property  # Unlike a property, this lets a table have a key that is called `name`.
     def name(self) -> str:

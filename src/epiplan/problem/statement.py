@@ -19,7 +19,7 @@ from epiplan.problem.entry import Entry
 from epiplan.problem.files import Files
 from epiplan.problem.fit import FitSpec, Past
 from epiplan.problem.flows import FLOW, STAGES, Dynamics, EventSpec, FlowSpec
-from epiplan.problem.goals import OUTCOMES, ConstraintSpec, Label, ObjectiveSpec, OutcomeSpec
+from epiplan.problem.goals import OUTCOMES, ConstraintSpec, LabelSpec, ObjectiveSpec, OutcomeSpec
 from epiplan.problem.groups import Axes, Groups
 from epiplan.problem.kinds import EXPRESSION, TEXT
 from epiplan.problem.names import Order
@@ -126,7 +126,7 @@ _VALUES = by_name(_unless_refused(QUANTITY)).after(_define)
 _DATA = by_name(_unless_refused(table(DataSpec).read_by(read_data)))
 
 
-class _Findings:
+class _Computed:
     """These attributes are found as the sections are read. They are not keywords of `Problem`."""
 
     order: Order
@@ -139,7 +139,7 @@ class _Findings:
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Statement(_Findings):
+class Statement(_Computed):
     """A statement lists the sections in the order of reading, so each may use those above it."""
 
     title: SectionKey[str] = SectionKey(_optional(TEXT, ""), "The heading of the report.")
@@ -229,8 +229,8 @@ class Statement(_Findings):
     fit: SectionKey[FitSpec | None] = SectionKey(
         _optional(table(FitSpec)), "What to estimate, and from which observations."
     )
-    labels: SectionKey[Mapping[str, Label]] = SectionKey(
-        by_name(table(Label, short="name")).after(_check_labelled),
+    labels: SectionKey[Mapping[str, LabelSpec]] = SectionKey(
+        by_name(table(LabelSpec, short="name")).after(_check_labelled),
         "The words for the problem's names, in every sentence, table and chart.",
     )
     solver: SectionKey[SolverSettings] = SectionKey(

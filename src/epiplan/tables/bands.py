@@ -16,8 +16,8 @@ Band = tuple[float, float]  # a band runs from its first age up to, but not incl
 _SUBTOTAL_TOLERANCE = 0.02  # published sizes are rounded, so a subtotal may be off by this share
 _OLD_ENOUGH = 80  # a table that ends here may stand for all ages, as 16 five-year bands do
 OLDEST = 100.0  # an open band is taken to end here, if it has to be split
-# A matrix looks transposed if both of these hold. Looser limits would also flag matrices from
-# surveys, and `test_contact_matrices` checks that published ones pass.
+# A matrix looks transposed if both of these hold. Looser limits would catch more such matrices,
+# and flag more that are only noisy. `test_contact_matrices` checks that Italy's pass.
 _UNRETURNED = 0.05  # more than this share of the contacts is not returned
 _BETTER = 0.55  # the transpose brings that share below this multiple of it
 _UNITS = re.compile(

@@ -54,10 +54,8 @@ def readings(cell: Cell) -> dict[str, datetime]:
         if match[4]:
             hour = hour % 12 + (12 if match[4] == "pm" else 0)
         clock = timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0))
-        text, clock = (
-            text[: match.start()],
-            min(clock, timedelta(seconds=86399)),
-        )  # 24:00 ends a day
+        clock = min(clock, timedelta(seconds=86399))  # 24:00 still belongs to its own day
+        text = text[: match.start()]
     for order, (year, month, day) in _fields(text).items():
         with suppress(ValueError):
             century = 0 if year > 99 else 2000 if year < 69 else 1900  # as strptime has it

@@ -26,8 +26,8 @@ _MOST_CODES = 2  # more distinct negative values than this are corrections, and 
 
 
 @dataclass(frozen=True)
-class Request:
-    """A Request holds the keys of the problem file that choose a series from a table."""
+class Selection:
+    """A Selection holds the keys of the problem file that choose a series from a table."""
 
     time: list[str]
     columns: list[str]
@@ -58,38 +58,38 @@ class Points:
         return replace(self, times=times, values=values, rows=rows, known=known)
 
 
-def read_points(table: Table, request: Request) -> Points:
+def read_points(table: Table, selection: Selection) -> Points:
     """Return a point for each chosen cell. With no column of values, each row counts 1."""
-    across = times_across(table, request)
-    time = [] if across else request.time or _time_columns(table, request.as_of)
+    across = times_across(table, selection)
+    time = [] if across else selection.time or _time_columns(table, selection.as_of)
     time_at = [table.find(name) for name in time]
-    value_at = across or [table.find(name) for name in request.columns]
+    value_at = across or [table.find(name) for name in selection.columns]
     if len(set(value_at)) < len(value_at):
         raise InputError(
-            f"{table.name}: `column` names a column twice: {listing(request.columns)}."
+            f"{table.name}: `column` names a column twice: {listing(selection.columns)}."
         )
-    known_at = [table.find(request.as_of)] if request.as_of else []
+    known_at = [table.find(selection.as_of)] if selection.as_of else []
     used = [*time_at, *value_at, *known_at]
     others = sorted(set(range(len(table.header))) - set(used))
-    label_at = [at for at in others if request.combine and value_at and table.holds_words(at)]
+    label_at = [at for at in others if selection.combine and value_at and table.holds_words(at)]
     for at in others if across else ():
         if across[0] < at < across[-1] and re.match(r"\d", table.header[at]):
             raise InputError(
                 f"{table.name}, row {table.header_row}: {table.header[at]!r} is not a date, "
                 "though the columns around it are. Correct it."
             )
-    keep = table.select([*used, *(others if across else label_at)], request.where)
+    keep = table.select([*used, *(others if across else label_at)], selection.where)
     if across:
-        if request.columns:
-            keep = _rows_named(table, request, table.columns(others), keep)
-        points = _across(table, request, across, keep)
+        if selection.columns:
+            keep = _rows_named(table, selection, table.columns(others), keep)
+        points = _across(table, selection, across, keep)
     else:
-        points = _down(table, request, table.columns(time_at), table.columns(value_at), keep)
+        points = _down(table, selection, table.columns(time_at), table.columns(value_at), keep)
     points = replace(points, labels=table.columns(label_at))
     for vintage in table.columns(known_at):
         own = np.searchsorted(vintage.rows, points.rows)
         try:
-            known, _ = _times(table, [vintage], own, request.date_format)
+            known, _ = _times(table, [vintage], own, selection.date_format)
         except InputError:  # date_format may be for the other column alone
             known, _ = _times(table, [vintage], own, None)
         complaint = "does not say when this was known. Fill it in, or remove the row."
@@ -98,15 +98,15 @@ def read_points(table: Table, request: Request) -> Points:
     return points
 
 
-def times_across(table: Table, request: Request) -> list[int]:
+def times_across(table: Table, selection: Selection) -> list[int]:
     """Return the positions of the columns that are headed by times, if the series runs across."""
-    if request.columns and all(map(table.matches, [*request.columns, *request.time])):
+    if selection.columns and all(map(table.matches, [*selection.columns, *selection.time])):
         return []
     dated = [at for at, cell in enumerate(table.header_cells) if is_date(cell)]
     if len(dated) > 1:
         return dated
     # Beside a column of times, numbered headings are ages or delays.
-    names = (*_TIME_NAMES, "week", *map(fold, request.time))
+    names = (*_TIME_NAMES, "week", *map(fold, selection.time))
     for name, cell in zip(table.header, table.sample[0] if table.sample else (), strict=False):
         if is_date(cell) or (is_number(cell) and fold(name) in names):
             return []
@@ -143,16 +143,16 @@ def _time_columns(table: Table, as_of: str | None, usual: Sequence[str] = _TIME_
 
 
 def _down(
-    table: Table, request: Request, time: list[Column], columns: list[Column], keep: np.ndarray
+    table: Table, selection: Selection, time: list[Column], columns: list[Column], keep: np.ndarray
 ) -> Points:
     """Return a point for each row that `keep` marks, with the sum of the `columns`.
 
     A total is left out, and so is a row whose time is said to be unknown. A blank time is refused,
     because it may mean "as above".
     """
-    times, dating = _times(table, time, keep, request.date_format)
+    times, dating = _times(table, time, keep, selection.date_format)
     clock = time[0].take(keep)
-    amounts = [_amounts(table, column.take(keep), request) for column in columns]
+    amounts = [_amounts(table, column.take(keep), selection) for column in columns]
     values = np.sum(amounts, axis=0) if amounts else np.ones(times.size)
     lost = np.isnan(times) & ~np.isnan(values)
     totals = lost & clock.marked(is_total)
@@ -188,9 +188,9 @@ def _times(
     return times.astype("datetime64[D]") if is_daily else times, dating
 
 
-def _amounts(table: Table, column: Column, request: Request) -> np.ndarray:
+def _amounts(table: Table, column: Column, selection: Selection) -> np.ndarray:
     """Return the column's numbers after `recode`, with NaN for a code that stands in for one."""
-    recode = {fold(cell): value for cell, value in (request.recode or {}).items()}
+    recode = {fold(cell): value for cell, value in (selection.recode or {}).items()}
     cells = [recode.get(fold(x), x) for x in column.distinct] if recode else column.distinct
     is_recoded = np.array([a is not b for a, b in zip(cells, column.distinct, strict=True)])
     values = table.numbers(replace(column, distinct=cells))
@@ -204,7 +204,7 @@ def _amounts(table: Table, column: Column, request: Request) -> np.ndarray:
             f'{{ "{code:.12g}" = 1 }}.'
         )
     negative = (values < 0) & (as_written < 0)
-    is_summed = request.combine or len(request.columns) > 1
+    is_summed = selection.combine or len(selection.columns) > 1
     if is_summed and 0 < np.unique(values[negative]).size <= _MOST_CODES:
         first = f"{values[negative][0]:.12g}"
         column.refuse(
@@ -234,27 +234,27 @@ def heading_times(table: Table, at: list[int], pattern: str | None) -> tuple[np.
     return _times(table, [heads], np.arange(len(at)), pattern)
 
 
-def _across(table: Table, request: Request, across: list[int], keep: np.ndarray) -> Points:
+def _across(table: Table, selection: Selection, across: list[int], keep: np.ndarray) -> Points:
     """Return a point for each cell of the columns at `across`, in the rows that `keep` marks."""
-    times, dating = heading_times(table, across, request.date_format)
+    times, dating = heading_times(table, across, selection.date_format)
     columns = table.columns(across)
     rows = columns[0].rows[keep]
     cells = (column.distinct[code] for column in columns for code in column.codes[keep])
     body = Column.of(table.name, "", cells, np.tile(rows, len(across)))
-    return Points(np.repeat(times, rows.size), _amounts(table, body, request), body.rows, dating)
+    return Points(np.repeat(times, rows.size), _amounts(table, body, selection), body.rows, dating)
 
 
 def _rows_named(
-    table: Table, request: Request, labels: list[Column], keep: np.ndarray
+    table: Table, selection: Selection, labels: list[Column], keep: np.ndarray
 ) -> np.ndarray:
     """Narrow `keep` to the rows that `column` labels. That may be a mere name beside `where`."""
-    names = request.columns
+    names = selection.columns
     for label in labels:
         if fold(names[0]) in map(fold, label.distinct):
             if not (named := keep & rows_holding(label, names)).any():
                 raise InputError(f"{table.name}: `where` keeps no row labelled {listing(names)}.")
             return named
-    if request.where or len(keep) == 1:
+    if selection.where or len(keep) == 1:
         return keep
     known = [text_of(cell) for label in labels for cell in label.distinct]
     raise InputError(

@@ -5,13 +5,13 @@ from __future__ import annotations
 import csv
 import io
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.tables.cells import is_total, listing
-from epiplan.tables.source import AnySource
+from epiplan.tables.source import AnySource, Layout
 from epiplan.tables.table import Table
 from epiplan.tables.times import parse_times, time_text
 
@@ -94,13 +94,13 @@ def _restore(cells: tuple[str, ...]) -> Any:
 
 
 def read_plan(
-    source: AnySource, *, prefer_dates: bool = False
+    source: AnySource, *, prefer_dates: bool = False, **layout: Unpack[Layout]
 ) -> tuple[np.ndarray, bool, dict[str, np.ndarray]]:
     """Return a plan's sorted times, whether they are dates, and its columns of numbers by name.
 
     Of a `time` and a `date` column, `time` is used unless `prefer_dates`.
     """
-    table = Table(source, expect=["time", "date"])
+    table = Table(source, expect=["time", "date"], **layout)
     clocks = [table.find(name) for name in ("time", "date") if table.matches(name)]
     if not clocks:
         raise InputError(

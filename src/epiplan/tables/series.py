@@ -11,7 +11,7 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.tables.cells import fold, key_of, listing, text_of
-from epiplan.tables.points import Points, Request, read_points, times_across
+from epiplan.tables.points import Points, Selection, read_points, times_across
 from epiplan.tables.source import AnySource, Layout
 from epiplan.tables.sums import one_per_time, without_totals
 from epiplan.tables.table import Table, Where, as_names
@@ -39,14 +39,20 @@ class TableSeries:
     remarks: tuple[str, ...] = ()  # these say how it was read
     skipped_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
+    @property
+    def points(self) -> Points:
+        """Return all the rows in order of time, with NaN where a value is missing."""
+        times, rows = np.r_[self.times, self.skipped], np.r_[self.rows, self.skipped_rows]
+        values = np.r_[self.values, np.full(self.skipped.size, np.nan)]
+        return Points(times, values, rows, self.dating).take(np.argsort(times))
+
     def until(self, when: float) -> TableSeries:
         """Return the vintage that was the newest at a time or, without any, the rows up to it."""
-        times, rows = np.r_[self.times, self.skipped], np.r_[self.rows, self.skipped_rows]
-        order, history = np.argsort(times), self.vintages and self.vintages.until(when)
-        values = np.r_[self.values, np.full(self.skipped.size, np.nan)]
-        then, values = history.at(when) if history else (times[order], values[order])
-        points = Points(then, values, rows[order[np.searchsorted(times[order], then)]], self.dating)
-        return replace(self, **_fields(points.take(then <= when)), vintages=history)
+        points = self.points
+        if history := self.vintages and self.vintages.until(when):
+            times, values = history.at(when)
+            points = replace(points.take(np.searchsorted(points.times, times)), values=values)
+        return replace(self, **_fields(points.take(points.times <= when)), vintages=history)
 
 
 def _fields(points: Points) -> dict[str, Any]:
@@ -67,7 +73,7 @@ def read_series(
 ) -> Any:
     """Return `column` (or the sum of several) against `time`, in the rows that `where` keeps.
 
-    The other keys are those of `Request` and `Layout`. With `line_list` and no `column`, the rows
+    The other keys are those of `Selection` and `Layout`. With `line_list` and no `column`, the rows
     of each time are counted. With `revisions` and no `as_of`, the columns are the vintages or the
     delays of a reporting triangle.
 
@@ -75,17 +81,16 @@ def read_series(
     for each label, either its series or the `InputError` that says why it has none.
     """
     layout = {key: keys.pop(key, None) for key in Layout.__annotations__}
-    request = Request(as_names(time), as_names(column), **keys)
-    where = request.where or {}
-    table = Table(source, [*request.time, *request.columns, *where, *(by or ())[:1]], **layout)
+    selection = Selection(as_names(time), as_names(column), **keys)
+    where = selection.where or {}
+    table = Table(source, [*selection.time, *selection.columns, *where, *(by or ())[:1]], **layout)
     if by is None:
-        return _series(table, request, line_list)
+        return _series(table, selection, line_list)
     found: dict[str, TableSeries | InputError] = {}
     for label in by[1]:
+        own = replace(selection, where={**where, by[0]: label})
         try:
-            found[label] = _series(
-                table, replace(request, where={**where, by[0]: label}), line_list
-            )
+            found[label] = _series(table, own, line_list)
         except InputError as fault:
             found[label] = fault
         table.notes, table.remarks = [], []
@@ -109,24 +114,24 @@ def _account_for_others(table: Table, name: str, where: Where, found: dict[str, 
         found[first] = replace(found[first], remarks=(*found[first].remarks, remark))
 
 
-def _series(table: Table, request: Request, allow_line_list: bool) -> TableSeries:
-    """Return the series that a request chooses, with one value for each time."""
-    names, vintages = request.columns, None
-    are_cases = not names and not times_across(table, request)
+def _series(table: Table, selection: Selection, allow_line_list: bool) -> TableSeries:
+    """Return the series that a selection chooses, with one value for each time."""
+    names, vintages = selection.columns, None
+    are_cases = not names and not times_across(table, selection)
     if are_cases and not allow_line_list:
         raise InputError(f"{table.name}: name the `column` to read: {listing(table.header)}.")
-    read = read_triangle if request.revisions and not request.as_of else read_points
-    points = read(table, request)
-    if request.combine and not are_cases:
-        points = without_totals(table, points, request.where)
+    read = read_triangle if selection.revisions and not selection.as_of else read_points
+    points = read(table, selection)
+    if selection.combine and not are_cases:
+        points = without_totals(table, points, selection.where)
     if points.known is not None:
-        vintages, points = read_vintages(table, points, request, are_cases)
-    points = one_per_time(table, points, request, are_cases)
+        vintages, points = read_vintages(table, points, selection, are_cases)
+    points = one_per_time(table, points, selection, are_cases)
     if are_cases:
         _check_line_list(table, points.values)
     if np.isnan(points.values).all():
         label = f" of {listing(names)}" if names else ""
-        parts = " A sum is missing if any part is." if request.combine or len(names) > 1 else ""
+        parts = " A sum is missing if any part is." if selection.combine or len(names) > 1 else ""
         causes = "".join(f" {note}" for note in table.notes)
         raise InputError(
             f"{table.name}: every value{label} is missing in the chosen rows.{parts}{causes}"

@@ -12,7 +12,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.tables.cells import is_total, listing, rows_text, text_of
 from epiplan.tables.dates import is_date
-from epiplan.tables.points import Points, Request
+from epiplan.tables.points import Points, Selection
 from epiplan.tables.table import Table, Where
 from epiplan.tables.times import time_text
 
@@ -24,7 +24,9 @@ _MOSTLY = 0.9  # this share of the times must show a total, and no one part may 
 _FEWEST_TIMES = 3  # once or twice, a row may equal the sum of the others by chance
 
 
-def one_per_time(table: Table, points: Points, request: Request, are_cases: bool = False) -> Points:
+def one_per_time(
+    table: Table, points: Points, selection: Selection, are_cases: bool = False
+) -> Points:
     """Return the points in order of time, with those that share a time added up.
 
     That needs `combine`, unless the points are the cases of a line list. `absent` says what a sum
@@ -37,12 +39,12 @@ def one_per_time(table: Table, points: Points, request: Request, are_cases: bool
     sums = replace(points.take(starts), values=np.add.reduceat(points.values, starts))
     if are_cases:
         return sums
-    if not request.combine:
+    if not selection.combine:
         time = times[sizes > 1][0]
         raise _several_rows(table, time_text(time), points.rows[points.times == time])
     most = np.lexsort((np.nan_to_num(sums.values), sizes))[-1]
     _check_repeats(table, points.take(points.times == times[most]))
-    if request.absent is None and np.ptp(sizes):
+    if selection.absent is None and np.ptp(sizes):
         least = sizes.argmin()
         raise InputError(
             f"{table.name}, row {sums.rows[least]}: the sum for {time_text(times[least])} has "
@@ -50,7 +52,7 @@ def one_per_time(table: Table, points: Points, request: Request, are_cases: bool
             'absent = "zero" if a part with no row had none, or absent = "missing" if it did not '
             "report. If a row is there twice, remove it."
         )
-    if request.absent == "missing":
+    if selection.absent == "missing":
         sums.values[sizes < sizes.max()] = np.nan
     return sums
 

@@ -9,7 +9,7 @@ import numpy as np
 from epiplan.errors import InputError
 from epiplan.tables.cells import rows_text
 from epiplan.tables.dates import is_date
-from epiplan.tables.points import Points, Request, heading_times, read_points
+from epiplan.tables.points import Points, Selection, heading_times, read_points
 from epiplan.tables.sums import one_per_time
 from epiplan.tables.table import Table
 from epiplan.tables.times import time_text
@@ -60,21 +60,22 @@ class Vintages:
         return known, np.where(times <= known[:, None] + _ROUNDING, values, np.nan)
 
 
-def read_triangle(table: Table, request: Request) -> Points:
+def read_triangle(table: Table, selection: Selection) -> Points:
     """Return the cells of a reporting triangle, whose columns are vintages' dates or delays."""
     dated = [at for at, cell in enumerate(table.header_cells) if is_date(cell)]
-    chosen = [table.find(name) for name in request.columns] or dated
+    chosen = [table.find(name) for name in selection.columns] or dated
     if len(chosen) < 2:
         raise InputError(
             f"{table.name}: `revisions` needs the column of vintages in `as_of`, or columns that "
             "are headed by the vintages' dates, or a list in `column` with one for each delay."
         )
     table.columns(chosen)  # one pass over the file reads them all
-    columns = [read_points(table, replace(request, columns=[table.header[at]])) for at in chosen]
+    columns = [read_points(table, replace(selection, columns=[table.header[at]])) for at in chosen]
     times, values = columns[0].times, np.array([column.values for column in columns])
     filled = ~np.isnan(values)
     if {*chosen} <= {*dated}:
-        known = heading_times(table, chosen, request.date_format)[0][:, None].repeat(times.size, 1)
+        published, _ = heading_times(table, chosen, selection.date_format)
+        known = published[:, None].repeat(times.size, 1)
         is_later = known.dtype.kind == times.dtype.kind and known < times
     else:
         known, latest = _delayed(table, times, filled)
@@ -100,12 +101,12 @@ def _delayed(table: Table, times: np.ndarray, filled: np.ndarray) -> tuple[np.nd
 
 
 def read_vintages(
-    table: Table, points: Points, request: Request, are_cases: bool
+    table: Table, points: Points, selection: Selection, are_cases: bool
 ) -> tuple[Vintages, Points]:
     """Return the vintages, and the points of the newest.
 
-    If the request does not say what its `revisions` are, they are totals, which are refused if they
-    look like additions. The cases of a line list are always additions.
+    Without `revisions`, the values are taken for totals, and are refused if they look like
+    additions. The cases of a line list are always additions.
     """
     known, times = points.known, points.times
     assert known is not None
@@ -117,7 +118,7 @@ def read_vintages(
             f"{time_text(known[early][0])} has a row for {time_text(times[early][0])}, which had "
             "not yet come. Check that `as_of` and `time` name the right columns, or remove the row."
         )
-    if is_added := are_cases or request.revisions == "additions":
+    if is_added := are_cases or selection.revisions == "additions":
         points = replace(points, values=np.nan_to_num(points.values))
         known = _without_stray_dates(table, points, known)
     order = np.lexsort((known, times))
@@ -131,13 +132,13 @@ def read_vintages(
     lasts = np.r_[firsts[1:], starts.size] - 1
     if not are_cases:  # this refuses rows that are repeated, or that nothing says to add up
         fullest = np.lexsort((np.nan_to_num(values), sizes))[-1]
-        one_per_time(table, points.take(starts[fullest] + np.arange(sizes[fullest])), request)
+        one_per_time(table, points.take(starts[fullest] + np.arange(sizes[fullest])), selection)
     if is_added:
         totals = values.cumsum()
         values = totals - (totals - values)[firsts][time_of[starts]]
         newest = replace(points.take(is_new_time), values=values[lasts])
     else:
-        if request.revisions is None:
+        if selection.revisions is None:
             _check_totals(table, values, sizes, firsts, lasts)
         newest = points.take(known == known[starts[lasts]][time_of])
     order = np.argsort(known[starts], kind="stable")

@@ -100,9 +100,8 @@ class _Workbook:
         from python_calamine import CellError
 
         xml = self._sheet_xml(title)
-        addresses = re.findall(_CELL, xml)
-        height = max((int(digits) for _, digits in addresses), default=0)
-        width = max(map(_column_number, {letters for letters, _ in addresses}), default=0)
+        height = max((int(cell[2]) for cell in re.finditer(_CELL, xml)), default=0)
+        width = max(map(_column_number, {cell[1] for cell in re.finditer(_CELL, xml)}), default=0)
         if height * width > _MOST_CELLS:
             raise InputError(
                 f"{self.name}, sheet {title!r} spans {height:,} rows and {width:,} columns. "
