@@ -37,6 +37,20 @@ def test_a_stockpile_goes_to_the_town_that_it_can_bring_to_herd_immunity():
     assert cases(best) <= 1.005 * cases(np.array([12_500, 0, 197_500]))
 
 
+def test_a_small_level_under_a_generous_max_is_not_rounded_to_nothing():
+    def best(most):
+        problem = ep.Problem(
+            time={"end": 60, "step": 2},
+            compartments={"S": 0.99, "I": 0.01},
+            controls={"v": {"min": 0, "max": most}},
+            flows={"ill": "S -> I: 0.5 * S * I", "well": "I ->: I / 4", "dose": "S ->: v * S"},
+            objective={"minimize": "total(I + 3000 * v^2)"},
+        )
+        return found_for(problem).cost
+
+    assert best(10) == pytest.approx(best(0.01), rel=1e-4)
+
+
 @pytest.mark.slow
 def test_a_pole_just_past_a_limit_does_not_stall_a_daily_grid():
     problem = ep.Problem(

@@ -20,7 +20,7 @@ from epiplan.planning.formulation.program import TranscribedNlp
 
 # An interior-point method only nears a bound. It ends about mu away if the bound has a price, and
 # about the root of mu away if not. So it is put on the bound from the first of these distances at
-# which that keeps the limits.
+# which that keeps the limits and the cost. Under a generous max, a useful level lies as near to 0.
 _SNAPS = (3e-4, 2e-6, 0.0)
 # The feasibility phase ends at this scaled violation. It is inside, so that the next solve starts
 # well.
@@ -236,13 +236,13 @@ class Solver:
             begin = Iterate(start.values, duals[0] / scales[0], duals[1] / scales[0])
         found = transcription.solve(program, rows, relaxation, begin, self._monitor)
 
-        counted = wanted & ~program.fixed
+        counted, cost = wanted & ~program.fixed, program.evaluate(found.point)[0]
         for snap in _SNAPS:
             at_bound = np.abs(found.point - 0.5) > 0.5 - snap
             values = np.where(at_bound, found.point.round(), found.point)
             results = program.evaluate(values)
             violation = float(program.excess(results)[counted].max(initial=0))
-            if violation <= FEASIBLE:
+            if violation <= FEASIBLE and results[0] - cost <= FEASIBLE * abs(cost):
                 break
         unit = 1.0 if relaxation else scales[0]
         multipliers = np.zeros(working.size)
