@@ -169,3 +169,12 @@ def test_a_series_that_lags_its_events_is_read_as_late():
 def test_a_series_that_cannot_be_simulated_as_it_is_reported_is_refused(keys, message):
     with pytest.raises(ep.InputError, match=message):
         ep.simulate(with_data({"table": CARD}, **keys))
+
+
+def test_advice_offers_no_change_that_is_only_rounding():
+    # From 0.7, a step of 0.1 gives a hair under the max of 0.8, and a step of 0.2 is cut to that.
+    card = {"signal": "admitted", "start": 0.6, "bands": [30, 100], "trends": []}
+    policy = Policy(wards({"table": card | {"steps": [[-0.1], [0.1], [0.2]]}}))
+    advice = policy.advise(pd.DataFrame({"time": [7, 14], "admitted": [40, 50]})).controls["u"]
+    assert advice.next_level == pytest.approx(0.8)
+    assert [(x.report, round(x.level, 9)) for x in advice.changes] == [(29, 0.6)]

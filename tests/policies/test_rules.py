@@ -123,6 +123,19 @@ def test_advice_names_the_reports_that_would_change_the_level(followed, first):
     assert [(x.report, x.level) for x in own.changes] == [(19, 0), (121, 0.7)]
 
 
+def test_a_formula_offers_no_change_to_the_level_that_it_would_set_anyway():
+    policy = Policy(wards({"rule": "admitted / 100"}, **{"controls.u.max_change": 0.1}))
+    advice = policy.advise(pd.DataFrame({"time": [7, 14], "admitted": [60, 70]})).controls["u"]
+    assert (advice.level, advice.next_level) == pytest.approx((0.2, 0.3))
+    (change,) = advice.changes
+    assert not change.is_above and change.level == pytest.approx(change.report / 100)
+    assert 0.24 <= change.level <= 0.25  # This is a sixteenth of the range below the next level.
+
+    fixed = Policy(wards({"rule": "t / 70 + 1e-9 * tanh(admitted)"}))
+    advice = fixed.advise(pd.DataFrame({"time": [7, 14], "admitted": [60, 70]})).controls["u"]
+    assert advice.next_level == pytest.approx(0.3) and not advice.changes
+
+
 @pytest.mark.parametrize(("down", "report", "is_lowest"), [(1, 0, True), (2, 1, False)])
 def test_advice_knows_that_no_count_is_below_zero(down, report, is_lowest):
     policy = Policy(wards({"tiers": GIVEN_TIERS["tiers"] | {"down": [down, 90]}}))

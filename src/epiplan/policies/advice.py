@@ -16,6 +16,7 @@ from epiplan.problem import TimeSpan
 # Under a formula, a change is a move by this share of the control's range. A smaller one would say
 # little more than "like the last", and a larger one would often be out of reach.
 _CHANGE = 1 / 16
+_ROUNDING = 1e-9  # Under tiers or a table, any move counts but one under this share.
 # Next reports are tried at so many values, from a millionth to this multiple of the largest so far.
 # Neighbours then differ by 0.4%.
 _TRIED = 4000
@@ -45,7 +46,7 @@ class ControlAdvice:
     since: float | None  # Its period began at this time. A control at rest has none.
     next_time: float | None  # The level is next set at this time, if at all.
     signal: str | None = None  # `changes` are about the next report of this signal.
-    changes: tuple[Change, ...] = ()  # They are in order of the report.
+    changes: tuple[Change, ...] = ()  # They lead away from `next_level`, in order of the report.
     is_stepped: bool = False  # If so, each change holds for all reports beyond it, up to the next.
     next_level: float | None = None  # This will be set if the next report is like the last.
 
@@ -125,8 +126,8 @@ class Adviser:
                 break
             finer = np.linspace(values[jumps], values[jumps + 1], _PARTS + 1)
             tried = np.append(values[0], finer)
-        least = None if is_stepped else _CHANGE * (control.high - control.low)
-        changes = _changes(values, levels, usual if is_stepped else level, least)
+        least = (_ROUNDING if is_stepped else _CHANGE) * (control.high - control.low)
+        changes = _changes(values, levels, usual, least, every=is_stepped)
         return replace(advice, signal=str(signal.name), changes=changes, is_stepped=is_stepped)
 
     def _tried(self, steered: Steered, signal: Signal) -> np.ndarray:
@@ -145,19 +146,19 @@ class Adviser:
 
 
 def _changes(
-    tried: np.ndarray, levels: np.ndarray, now: float, least: float | None
+    tried: np.ndarray, levels: np.ndarray, usual: float, least: float, *, every: bool
 ) -> tuple[Change, ...]:
-    """Return the changes of level, going outward from the report whose level is nearest to `now`.
+    """Return the moves of over `least`, going outward from a report that gives the `usual` level.
 
-    Without `least`, every change is returned. With it, only the first of that size on each side is.
+    Unless `every` move is wanted, only the first on each side is returned.
     """
-    centre, found = int(np.abs(levels - now).argmin()), []
+    centre, found = int(np.abs(levels - usual).argmin()), []
     for side in (range(centre - 1, -1, -1), range(centre + 1, tried.size)):
-        before = now
+        before = usual
         for k in side:
-            if abs(levels[k] - before) > (least or 0):
+            if abs(levels[k] - before) > least:
                 found.append(Change(float(tried[k]), k > centre, float(levels[k]), k == 0))
                 before = levels[k]
-                if least is not None:
+                if not every:
                     break
     return tuple(sorted(found, key=lambda change: change.report))
