@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import epiplan as ep
+from epiplan.studies import backtest
 from tests.inference import drifting, regions
 from tests.inference.regions import SIZES, quantile
 
@@ -121,13 +122,14 @@ def test_a_doubtful_region_is_named_and_spoils_only_the_plans():
     reports = regions.counts(8, 0, sizes=THREE)
     reports[1, -1] *= 30
     problem = regions.problem(regions.table(reports, sizes=THREE), THREE)
-    result = ep.forecast(
-        problem.set({"data.cases.robust": False, "solver.time_limit": 3}), workers=1
-    )
+    problem = problem.set({"data.cases.robust": False, "solver.time_limit": 3})
+    result = ep.forecast(problem, workers=1)
     assert result.status == "done" and result.fitted.draws.doubts
     assert any("The fit of 02 cannot be trusted" in x for x in result.warnings)
     assert [k for k, x in result.summary["regions"].items() if "doubts" in x] == ["02"]
     assert set(result.tables["forecast"]["location"]) == {*THREE, "US"}
+    made = backtest._fitted(problem, 7, result.summary["forecast"]["origins"][0])
+    assert made.doubts
 
 
 def test_a_wrong_key_is_an_error_and_not_a_bad_region():

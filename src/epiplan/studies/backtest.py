@@ -137,7 +137,7 @@ def _fitted(problem: Problem, ahead: float, origin: float) -> _Made | str:
         with sole_use_of_cores():
             posterior = Posterior(known_at(problem, origin))
             fit = infer(posterior, silent, reach_of(posterior, ahead), is_quick=True)
-            return _Made(_without_draws(predict(fit, ahead)), fit.doubts)
+            return _Made(_without_draws(predict(fit, ahead)), fit.carried_doubts)
     except InputError as error:
         return str(error)
 
