@@ -129,3 +129,61 @@ def test_regions_resume_apart_and_keep_their_record():
     assert records[0]["forecasts"] == records[1]["forecasts"]
     for level in (0.05, 0.5, 0.95):
         assert quantile(resumed, level) == pytest.approx(quantile(fresh, level), rel=0.1)
+
+
+def test_a_forecast_from_a_later_date_is_not_used(first):
+    resumed, fresh = (ep.forecast(problem(), 3, as_of=DAYS - 7, start=x) for x in (first, None))
+    assert resumed.tables["forecast"].equals(fresh.tables["forecast"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mended", ["rows", "incomplete"])
+def test_the_record_is_made_again_where_its_rows_are_now_read_otherwise(mended):
+    sizes = {"01": 2e6}
+    reports = regions.counts(24, 1, sizes=sizes)
+    rows = regions.table(reports, first_vintage=4, sizes=sizes)
+    right = wrong = regions.problem(rows, sizes)
+    if mended == "rows":
+        is_low = rows["date"] > "2024-05-12"
+        wrong = regions.problem(rows.assign(value=rows["value"] // (1 + 2 * is_low)), sizes)
+    else:
+        right = right.set({"data.cases.incomplete": [0.5]})
+    start = ep.forecast(wrong, as_of="2024-06-15")
+    resumed, fresh = (ep.forecast(right, start=x) for x in (start, None))
+    assert resumed_at(resumed)
+    for level in (0.05, 0.5, 0.95):
+        assert quantile(resumed, level) == pytest.approx(quantile(fresh, level), rel=0.12)
+
+
+@pytest.mark.slow
+def test_filters_that_were_tilted_by_other_data_are_dropped():
+    start = ep.forecast(problem(40, VALUES + 25), 3)  # no row is settled yet
+    resumed, fresh = (ep.forecast(problem(47), 3, start=x) for x in (start, None))
+    assert resumed.tables["forecast"].equals(fresh.tables["forecast"])
+
+
+def test_discrete_priors_that_differ_only_in_their_weights_are_told_apart():
+    def digests(weights):
+        changes = {"compartments.X": {"values": [0, 1], "weights": weights}}
+        return EpidemicSpace(Posterior(problem(20).set(changes))).digests()
+
+    assert (digests([8, 2]) != digests([6, 4])).all()
+
+
+def test_no_positives_out_of_more_tests_is_a_revision():
+    def space(tests):
+        data = {"times": [1, 2, 3], "values": [0, 2, 3], "trials": [tests, 10, 10]}
+        data |= {"noise": "binomial", "observes": "1 / (1 + exp(-X))"}
+        return EpidemicSpace(Posterior(problem(3).set({"data.y": data})))
+
+    old, new = space(10), space(1000)
+    revisions = new.revisions(old.readings(), np.zeros((new.rows, 1)))
+    assert np.flatnonzero(revisions.any(axis=1)).tolist() == [1]
+
+
+def test_no_damage_to_the_file_raises_an_error():
+    state = FilterState(np.arange(3), Filter([1], 400, NormalLikelihood.product([], 1)))
+    content = to_bytes({"": state})
+    for place in range(len(content)):
+        found = from_bytes(content[:place] + bytes([content[place] ^ 99]) + content[place + 1 :])
+        assert not found or to_bytes(found) == content

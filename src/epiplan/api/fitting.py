@@ -86,7 +86,7 @@ def forecast(
     tasks.json and a `model` such as "team-name", its folder also holds a file for that hub.
 
     `start` is an earlier forecast, or its folder. The filters go on from there, and read only the
-    rows that are new or revised. If the model has changed, they begin again.
+    rows that are new or revised. They begin again if the model has changed, or if `start` is later.
     """
     require_problem(problem, "forecast")
     require_values(problem, "forecast", of_controls=False)

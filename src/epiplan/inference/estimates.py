@@ -47,10 +47,8 @@ def estimates(posterior: Posterior, best: np.ndarray, sample: Sample) -> Finding
     scores = special.ndtri(shares.reshape(values[:, 1:].shape).clip(1e-12, 1 - 1e-12))
     combinations, warnings, in_ridge = {}, [], set[str]()
     for ridge in find_ridges(values[:, 1:], scores.std(axis=1) > _HELD_BY_PRIOR):
-        members, text = (
-            [posterior.parameters[k] for k in ridge.rows],
-            ridge.text(posterior.parameters),
-        )
+        members = [posterior.parameters[k] for k in ridge.rows]
+        text = ridge.text(posterior.parameters)
         if set(members) & set(posterior.estimated):
             entry = replace(_entry(ridge.values(values)), parameters=tuple(members))
             combinations[text] = entry

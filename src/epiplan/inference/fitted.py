@@ -82,10 +82,7 @@ def fitted_problem(
     posterior, start = fit.posterior, choose_start(fit, plan_from)
     problem, label = posterior.problem, posterior.problem.time.label
     onward = _Onward(fit, start)
-    sections, warnings = (
-        onward.sections,
-        [*onward.warnings, *early_start_warnings(posterior, start)],
-    )
+    sections, warnings = onward.sections, onward.warnings + early_start_warnings(posterior, start)
     onward.write_series_read(noise)
     if end > problem.time.end:
         sections["time"]["end"] = problem.time.to_date(end) or end

@@ -169,10 +169,8 @@ class _Calibration:
         # The outputs are each series' quantity, and then the population.
         population = sum(state.symbol for state in model.states if state.is_compartment)
         self.loop = FeedbackLoop(model, laws, [*(model.outputs[x] for x in texts), population])
-        self.resting, self.followed = (
-            resting_plan(model)[0],
-            followed_levels(problem, model, np.inf),
-        )
+        self.resting = resting_plan(model)[0]
+        self.followed = followed_levels(problem, model, np.inf)
         self.origin = estimates.get((problem.fit and problem.fit.start) or "", problem.time.start)
 
         values = dict(zip(model.inputs.names, model.inputs.mean, strict=True))

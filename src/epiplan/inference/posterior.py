@@ -56,9 +56,7 @@ class Posterior:
 
     estimated: tuple[str, ...]  # The user asked for these inputs, or else they are `parameters`.
     influential: list[str]  # The expected reports depend on these inputs.
-    parameters: tuple[
-        str, ...
-    ] = ()  # These inputs are the fixed unknowns, before the noise levels.
+    parameters: tuple[str, ...] = ()  # These inputs are the fixed unknowns, but for noise levels.
     shared: tuple[str, ...] = ()  # All the regions have these fixed unknowns in common.
 
     def __init__(self, problem: Problem) -> None:

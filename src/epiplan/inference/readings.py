@@ -13,7 +13,7 @@ from epiplan.problem import Problem
 from epiplan.problem.context import Reading
 
 
-class Readings(NamedTuple):
+class TableReadings(NamedTuple):
     """This holds what was read from each table, and whether `fit` accepts every series."""
 
     readings: list[Reading]
@@ -21,7 +21,7 @@ class Readings(NamedTuple):
     can_fit: bool
 
 
-def readings_of(problem: Problem) -> Readings:
+def readings_of(problem: Problem) -> TableReadings:
     """Read each series as a fit would. One that a fit would refuse gives a warning."""
     readings, warnings, can_fit = list[Reading](), list[str](), True
     meant: dict[str, tuple[Observed, float]] = {}  # a section's groups are all alike
@@ -38,4 +38,4 @@ def readings_of(problem: Problem) -> Readings:
         else:
             readings += filter(None, [series.reading])
             warnings += series.notes
-    return Readings([*readings, *problem.readings], warnings, can_fit)
+    return TableReadings([*readings, *problem.readings], warnings, can_fit)

@@ -142,9 +142,8 @@ def _in_some(
             # A region's random numbers depend neither on the other regions nor on the workers.
             seed = [posterior.problem.solver.seed, zlib.crc32(label.encode())]
             try:
-                found[label] = work(
-                    EpidemicSpace(posterior.region(label), ahead, times), seed, *job
-                )
+                space = EpidemicSpace(posterior.region(label), ahead, times)
+                found[label] = work(space, seed, *job)
             except InputError as fault:
                 found[label] = str(fault)
             except (ArithmeticError, np.linalg.LinAlgError) as fault:

@@ -182,11 +182,10 @@ class _Selection:
         dates = self.rows.dates[head]
         if self.time.start_date:
             dates = np.array([self.time.to_date(x) for x in dates], "datetime64[s]")
-        totals = replace(self.spec.series, times=dates, values=self.values[head], notes=())
+        values, rows = self.values[head], self.rows.numbers[head]
+        totals = replace(self.spec.series, times=dates, values=values, rows=rows, notes=())
         try:
-            totals = repair_cumulative(
-                replace(totals, rows=self.rows.numbers[head], skipped=dates[:0])
-            )
+            totals = repair_cumulative(replace(totals, skipped=dates[:0], skipped_rows=head[:0]))
         except InputError as fault:
             raise InputError(f"{self.place}: {fault}") from None
         self.notes += totals.notes

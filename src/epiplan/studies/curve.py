@@ -122,9 +122,7 @@ def _along_cap(problem: Problem, model: Model, name: str) -> CurveDesign:
         return _with(root, [side] if outer is None else [outer, 0, side], given)
 
     loosens = -1 if _is_lower_bound(test, side) else 1
-    if outer is not None and not _is_lower_bound(
-        root, 1 - outer
-    ):  # P(...) is the chance of failing
+    if outer is not None and not _is_lower_bound(root, 1 - outer):  # P(...) is that of failing
         loosens = -loosens
     curve = Curve(name, CurveAxis.CAP, is_multiple=cap is None)
     return CurveDesign(problem, curve, cap or 1.0, restated, loosens)

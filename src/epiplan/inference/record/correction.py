@@ -54,7 +54,7 @@ _PRIOR_CORRELATION = 0.3  # is assumed between the groups' errors, until the rec
 _CORRELATION_EVIDENCE = 3  # periods, for which that assumption counts
 _LEAST_SPREAD = 0.03  # is added to a forecast's relative spread, lest a sure one rule the bias
 _OUTLYING = 3.0  # standard deviations, at which an error is cut when means are taken
-_FARTHEST = 8.0  # standard deviations, beyond which a normal chance rounds to 1
+_FARTHEST = 8.0  # standard deviations, beyond which a normal chance is within rounding of 1
 _TOLD = 3  # the summary gives the correction of this horizon, which is four periods ahead
 
 

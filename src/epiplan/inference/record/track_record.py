@@ -18,7 +18,7 @@ HORIZONS = 8  # periods ahead, over which forecasts are scored and corrected, as
 MEMORY = 60  # periods: the record reaches back to the same season of the year before
 FEWEST_ORIGINS = 12  # with fewer, one turn of the epidemic makes up the whole record
 _ON_RHYTHM = 0.01  # of the interval between rows, within which two times are the same row's
-_SMALL = 0.005  # of the mean measurement is one count, so that it scales like a series of 200 a row
+_SMALL = 0.005  # Measurements are scaled like counts whose mean is 1 / this, or 200 a row.
 
 
 def period_of(series: Observations) -> float:

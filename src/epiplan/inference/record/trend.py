@@ -19,9 +19,9 @@ import numpy as np
 from epiplan.inference.record.track_record import HORIZONS
 from epiplan.inference.scores import LEVELS
 
+_LAGS = 4  # periods over which changes are read. More would add slopes for short series to learn
 # These numbers were chosen with `benchmarks/regions.py`. Beside the ridge penalties, each period of
 # data has the weight 1.
-_LAGS = 4  # periods over which changes are read
 _CHANGE_PENALTY = 0.03  # on the changes, and on how far y lies from n
 _LEVEL_PENALTY = 0.5  # on how far n lies from its mean
 _SEASON_PENALTY = 3.0  # on the sine and the cosine

@@ -92,10 +92,8 @@ class Moments:
         covariance = self.deviations @ self.deviations.T / points.shape[1]
         spread = np.sqrt(covariance.diagonal())[:, None]
         varies = spread > ROUNDING * np.abs(self.mean)
-        self.spread, self.inverse = (
-            np.where(varies, spread, 0),
-            1 / np.where(varies, spread, np.inf),
-        )
+        self.spread = np.where(varies, spread, 0)
+        self.inverse = 1 / np.where(varies, spread, np.inf)
         self.correlation = self.inverse * covariance * self.inverse.T
 
 
@@ -152,6 +150,11 @@ class NormalLikelihood:
     def mean(self) -> np.ndarray:
         """Return the posterior's mean."""
         return np.linalg.solve(self.precision + np.eye(self.pull.size), self.pull)
+
+    def distance(self, scores: np.ndarray) -> float:
+        """Return how many of the posterior's standard deviations a point lies from its mean."""
+        apart = scores - self.mean
+        return float(np.sqrt(apart @ (apart + self.precision @ apart)))
 
     def log(self, scores: np.ndarray) -> np.ndarray:
         """Return the log likelihood of each column of scores."""

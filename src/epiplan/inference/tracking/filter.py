@@ -85,7 +85,7 @@ class Collapse(ArithmeticError):
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class BackwardLink:
     """A link regresses the changing rows of a cloud on the cloud that it became."""
 
     gain: np.ndarray  # G
@@ -95,12 +95,12 @@ class Link:
 
 
 @dataclass(eq=False)
-class Step:
+class FilterStep:
     """A step holds what the filter leaves at one time."""
 
     particles: np.ndarray | None  # given the data so far. Most steps let go of them
     floors: np.ndarray  # of the coordinates
-    link: Link | None = None  # back to the step before
+    link: BackwardLink | None = None  # back to the step before
     parts: int = 0  # in which the likelihood was applied
     # The farthest that the data moved a row's mean, in its forecast's standard deviations. It is
     # measured only if they took several parts.
@@ -108,8 +108,8 @@ class Step:
 
 
 def filtered(
-    space: StateSpace, step: int, earlier: Step, paths: int, generator: np.random.Generator
-) -> Step:
+    space: StateSpace, step: int, earlier: FilterStep, paths: int, generator: np.random.Generator
+) -> FilterStep:
     """Take one step on from the `earlier` one, and keep what it takes to smooth `paths` paths."""
     before = earlier.particles
     assert before is not None
@@ -120,7 +120,7 @@ def filtered(
         chosen = generator.permutation(resample(is_sound.astype(float), is_sound.size, generator))
         before, particles = before[:, chosen], particles[:, chosen]
     coordinates = space.coordinates(particles)
-    found = Step(particles, coordinates.floors)
+    found = FilterStep(particles, coordinates.floors)
     if paths and step:
         count = max(_REGRESSED, PARTICLES_PER_ROW * len(before), paths)
         x = Coordinates(earlier.floors, space.pools).forward(before[:, :count])[space.fixed.stop :]
@@ -171,7 +171,7 @@ def condition(
     raise Collapse(step)
 
 
-def smoothed(space: StateSpace, steps: Sequence[Step], last: np.ndarray) -> np.ndarray:
+def smoothed(space: StateSpace, steps: Sequence[FilterStep], last: np.ndarray) -> np.ndarray:
     """Return paths that end in the particles `last`, shaped (steps, rows, paths)."""
     coordinates = [Coordinates(x.floors, space.pools) for x in steps]
     paths = np.empty((len(steps), *last.shape))
@@ -185,8 +185,8 @@ def smoothed(space: StateSpace, steps: Sequence[Step], last: np.ndarray) -> np.n
     return paths
 
 
-def _link(x: np.ndarray, y: np.ndarray, paths: int) -> Link:
+def _link(x: np.ndarray, y: np.ndarray, paths: int) -> BackwardLink:
     gain, residuals = regression(x, y, _RIDGE)
     offset = x[:, :1] - gain @ y[:, :1] - residuals[:, :1]
     spread = np.abs(residuals[:, :paths]).max(axis=1, keepdims=True) + np.finfo(float).tiny
-    return Link(gain, offset, spread, (residuals[:, :paths] / spread).astype(np.float16))
+    return BackwardLink(gain, offset, spread, (residuals[:, :paths] / spread).astype(np.float16))

@@ -51,6 +51,9 @@ _ENOUGH_DRAWS = 400  # for the tails, on average over the rows: the least that V
 _ROUNDING = 1e-9  # a row whose values differ by less than this share of their size is constant
 _SHARE = 0.2  # s, with which the start is over twice as wide as the posterior
 _MOST_UNTILTING = 4  # parts, each of about a standard deviation. More show that the tilt was wrong
+# Earlier filters are dropped if they began this many standard deviations from where today's would.
+# A wrong tilt biases them all alike, so their agreement cannot show it. A lower limit costs time.
+_STALE_TILT = 1.0
 _MOST_WORK = 6e9  # rows times particles times moves, which take a few minutes on two cores
 _GROWTH = (2, 5)  # the least and the most by which a round multiplies a chain, since B is noisy
 _PATHS = (50, 500)  # a filter smooths enough to leave from 1 to 12 beyond each end of a 95% band
@@ -116,7 +119,7 @@ class FilterResult:
     paths: np.ndarray  # shaped (steps up to it, rows, paths)
     unknowns: Agreement  # by row, without the sums
     agreement: Agreement  # that which had to be reached: the same, or else by report to come
-    parts: np.ndarray  # by step, as in `Step`, and averaged over the filters
+    parts: np.ndarray  # by step, as in `FilterStep`, and averaged over the filters
     surprises: np.ndarray
     chains: int
     particles: int  # in each chain
@@ -151,20 +154,24 @@ def follow(
         wanted.precision[np.ix_(space.shared, space.shared)] = others.precision
         wanted.pull[space.shared] = others.pull
 
-    def fill(total: int, count: int, guide: np.ndarray) -> None:
-        """Add filters of `count` particles, tilted by the `guide`, until there are `total`."""
+    def tilted_by(guide: np.ndarray) -> NormalLikelihood:
         own = NormalLikelihood.product([NormalLikelihood.of(guide[space.fixed])], space.fixed.stop)
-        tilt = NormalLikelihood(
+        return NormalLikelihood(
             _SHARE * own.precision + wanted.precision, _SHARE * own.pull + wanted.pull
         )
+
+    def fill(total: int, count: int, tilt: NormalLikelihood) -> None:
+        """Add filters of `count` particles until there are `total`."""
         paths = min(held, effort.paths // min(total, CHAINS))
         filters.extend(
             Filter([*seed, k, 2], count, tilt, paths) for k in range(len(filters), total)
         )
 
-    runs: list[_Run] = []
+    runs, tilt = list[_Run](), tilted_by(pilot)
+    if filters and tilt.distance(filters[0].tilt.mean) > _STALE_TILT:
+        filters.clear()
     if effort.is_quick:
-        fill(1, pilot.shape[1], pilot)
+        fill(1, pilot.shape[1], tilt)
         runs = [_run(space, filters[0], wanted)]
         if runs[0].filter.paths:  # it has none if an earlier forecast needed a second round
             twin = with_shared(space, pilot, runs[0].last[space.shared]) if others else pilot
@@ -172,7 +179,7 @@ def follow(
             if found.agreement.rhat.max() < _GOOD_RHAT:
                 filters[:] = [runs[0].filter]
                 return found
-    fill(CHAINS, pilot.shape[1], pilot)
+    fill(CHAINS, pilot.shape[1], tilt)
     while True:
         runs += _side_by_side(space, filters[len(runs) :], wanted, effort.progress)
         filters[:] = [x.filter for x in runs]
@@ -191,7 +198,8 @@ def follow(
         for one in filters:  # only the latest round's paths are used
             one.paths, one.steps = 0, [replace(x, link=None) for x in one.steps]
         more = min(count * (np.clip(found.agreement.shortfall, *_GROWTH) - 1), affordable)
-        fill(len(runs) + CHAINS, 200 * math.ceil(more / 200), pilot if others else found.last)
+        tilt = tilt if others else tilted_by(found.last)
+        fill(len(runs) + CHAINS, 200 * math.ceil(more / 200), tilt)
 
 
 def with_shared(space: EpidemicSpace, particles: np.ndarray, scores: np.ndarray) -> np.ndarray:

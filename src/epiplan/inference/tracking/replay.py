@@ -7,6 +7,7 @@ costs only a few passes through the data.
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -32,17 +33,23 @@ def replay(
     span: float,
     earlier: FilterState | None = None,
 ) -> FilterState:
-    """Forecast `span` ahead from each origin that the `earlier` state lacks, and end with today."""
+    """Forecast `span` ahead from each origin, and end with today's data.
+
+    An `earlier` forecast is kept if neither the rows known then nor the steps it covers changed.
+    """
     count = max(space.posterior.spec.draws, PARTICLES_PER_ROW * space.rows)
     prior, today = NormalLikelihood.product([], space.fixed.stop), space.posterior.today
     state = FilterState(space.digests(), Filter(seed, count, prior))
-    if earlier:
-        _inherit(state, earlier, space, span)
-    pilot = state.pilot
-    state.issued = {x: state.issued[x] for x in origins if x < today and x in state.issued}
-    for origin in [*(x for x in origins if x < today and x not in state.issued), today]:
+    earlier = earlier or FilterState(np.empty(0), state.pilot)
+    until, pilot = _inherit(state, earlier, space) - span, state.pilot
+    for origin in [*(x for x in origins if x < today), today]:
         try:
             then = space if origin == today else space.known_at(origin)
+            known = state.known[origin] = zlib.crc32(then.readings().tobytes())
+            kept = earlier.issued.get(origin) if earlier.known.get(origin) == known else None
+            if kept and origin < min(until, today):
+                state.issued[origin] = kept
+                continue
             with then.explained():
                 pilot.catch_up(then, _TOLERANCE)
         except InputError as error:
@@ -56,25 +63,24 @@ def replay(
     return state
 
 
-def _inherit(state: FilterState, earlier: FilterState, space: EpidemicSpace, span: float) -> None:
-    """Give a new state all of an earlier one that rests on no step which has changed since.
+def _inherit(state: FilterState, earlier: FilterState, space: EpidemicSpace) -> float:
+    """Give a new state the earlier one's filters, up to the first step that has changed since.
 
-    The forecast from an origin rests on the steps up to `span` after it.
+    Return the time up to which the two agree. A state that has seen the future gives nothing.
     """
     count = min(state.digests.size, earlier.digests.size)
     same = int(np.flatnonzero(state.digests[:count] != earlier.digests[:count]).min(initial=count))
     filters = [earlier.pilot, *earlier.filters]
-    if same <= max(0, *(x.settled for x in filters)):
-        return
+    if same <= max(0, *(x.settled for x in filters)) or max(earlier.known) > space.posterior.today:
+        return -np.inf
     if not all(x.stands(space) for x in earlier.filters):
-        return
+        return -np.inf
     for one in filters:
         del one.steps[same:]
         if all(x.particles is None for x in one.steps):
             one.steps.clear()
-    until = space.times[same - 1] - span + space.posterior.problem.time.slack
-    state.issued = {origin: x for origin, x in earlier.issued.items() if origin <= until}
     state.pilot, state.filters = earlier.pilot, earlier.filters
+    return float(space.times[same - 1] + space.posterior.problem.time.slack)
 
 
 def _forecasts(

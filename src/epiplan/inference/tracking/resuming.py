@@ -20,7 +20,7 @@ import numpy as np
 
 from epiplan.inference.record.track_record import Issued, period_of
 from epiplan.inference.tracking.clouds import NormalLikelihood
-from epiplan.inference.tracking.filter import Link, Step, filtered
+from epiplan.inference.tracking.filter import BackwardLink, FilterStep, filtered
 from epiplan.inference.tracking.space import EpidemicSpace
 
 _SETTLED = 8  # periods, after which `observation/revisions.py` takes a row as final
@@ -37,7 +37,7 @@ class Filter:
     count: int  # of particles
     tilt: NormalLikelihood  # it starts from the prior times this
     paths: int = 0  # that it can smooth
-    steps: list[Step] = field(default_factory=list)
+    steps: list[FilterStep] = field(default_factory=list)
     rows: np.ndarray = field(default_factory=lambda: np.empty(0))  # see `EpidemicSpace.readings`
     settled: int = -1  # the step of the cloud that has read just the settled rows
 
@@ -69,7 +69,7 @@ class Filter:
             rows[:first], step = self.rows[:first], self.steps[first - 1]
         else:
             start = space.start(self.tilt.draws(self.count, np.random.default_rng(self.seed)))
-            step = Step(start, np.empty(0))
+            step = FilterStep(start, np.empty(0))
         self.rows, self.steps, self.settled = rows, self.steps[:first], min(self.settled, first - 1)
 
         age = _SETTLED * max(map(period_of, space.posterior.series))
@@ -110,6 +110,7 @@ class FilterState:
     pilot: Filter
     filters: list[Filter] = field(default_factory=list)  # see `follow.py`
     issued: dict[float, dict[str, Issued]] = field(default_factory=dict)  # by origin and series
+    known: dict[float, int] = field(default_factory=dict)  # a checksum of each origin's rows
     # Why today's data cannot be followed, or else what they say of the unknowns that regions share.
     today: str | NormalLikelihood = ""
 
@@ -124,7 +125,8 @@ def issued_by(states: Mapping[str, FilterState]) -> dict[str, dict[float, Issued
     return found
 
 
-_RECORDS = {x.__name__: x for x in (FilterState, Filter, Step, Link, Issued, NormalLikelihood)}
+_KINDS = (FilterState, Filter, FilterStep, BackwardLink, Issued, NormalLikelihood)
+_RECORDS = {x.__name__: x for x in _KINDS}
 
 
 def to_bytes(states: Mapping[str, FilterState]) -> bytes:
@@ -161,5 +163,5 @@ def from_bytes(content: bytes | None) -> dict[str, FilterState]:
         with zipfile.ZipFile(io.BytesIO(content or b"")) as archive:
             numbers = archive.read("arrays.bin")
             return dict(json.loads(archive.read("index.json"), object_hook=built))
-    except (zipfile.BadZipFile, KeyError, TypeError, ValueError):
+    except Exception:  # a damaged header can make zipfile raise nearly anything
         return {}

@@ -257,12 +257,14 @@ class EpidemicSpace:
         """Return a checksum for each step, of all that decides it apart from the rows' values."""
         model, posterior, times = self.model, self.posterior, self.times
         equations = column([*self._read, *(x for y in model.states for x in (y.initial, y.rate))])
-        scores = np.tile([-2.0, 0.0, 1.0], (self.fixed.stop, 1))  # which tell two priors apart
+        # Two priors whose values agree at all these scores differ by a chance of about 1 in 1,000.
+        scores = np.random.default_rng(0).standard_normal((self.fixed.stop, 1000))
+        drawn = np.vstack([self.values(scores), self.inputs(scores)])
         whole = (
             (__version__, posterior.problem.solver.seed, posterior.spec.draws, self.rows),
             (self.names, self.shared),
             ca.Function("model", ca.symvar(equations), [equations]).serialize(),
-            [x.tolist() for x in (model.constant_values, self.values(scores), self.inputs(scores))],
+            (model.constant_values.tolist(), zlib.crc32(drawn.tobytes())),
             [(x.reverts, x.first) for x in model.drifts],
             [
                 (x.name, x.spec.noise, x.spec.spread, x.spec.detection_limit)
@@ -293,10 +295,11 @@ class EpidemicSpace:
         return found
 
     def revisions(self, old: np.ndarray, particles: np.ndarray) -> np.ndarray:
-        """Return how the rows differ from some `old` readings, shaped (steps, 3 * series).
+        """Return how the rows differ from some `old` readings, shaped (steps, 4 * series).
 
         A row's value and its doubt are compared in standard deviations of its noise, which the
-        particles estimate. Its departure is compared by a share, which is 1 if it became suspect.
+        particles estimate. Its scale and its departure are compared by their difference over their
+        sum, so 0 of 10 tests is not 0 of 1,000, and a row that became suspect has 1.
         """
         new = self.readings()
         noise, levels = np.ones(new.shape[:2]), np.median(self.values(particles), axis=1)[:, None]
@@ -311,6 +314,7 @@ class EpidemicSpace:
             changes = [
                 (value - old_value * (scale / old_scale)) / noise,
                 (doubt - old_doubt) * value / noise,
+                (scale - old_scale) / (scale + old_scale),
                 (departure - old_departure) / (departure + old_departure),
             ]
         found = np.where(np.isnan(value) == np.isnan(old_value), np.nan_to_num(changes), np.inf)

@@ -29,7 +29,7 @@ _RIDGE = 0.02**2  # r: a miss of 2% is not worth a jagged drift
 _LEAST_SPREAD = 0.5
 
 
-class Steering:
+class PathSteering:
     """This steers paths from the last observation to the end of the record's reach.
 
     Clouds are shaped (steps, rows, particles). There is nothing to steer if `corrections` is empty.

@@ -24,7 +24,7 @@ from epiplan.inference.tracking.paths import FilteredFit, Paths
 from epiplan.inference.tracking.replay import replay
 from epiplan.inference.tracking.resuming import FilterState, issued_by
 from epiplan.inference.tracking.space import EpidemicSpace
-from epiplan.inference.tracking.steering import Steering
+from epiplan.inference.tracking.steering import PathSteering
 from epiplan.outcomes.findings import Findings, attempt
 from epiplan.outcomes.fits import Sampling, Tracking
 from epiplan.outcomes.outcome import Outcome
@@ -102,7 +102,7 @@ class TrackedFit(FilteredFit):
         later = (x for _, x in space.onward(now, generator))
         whole = points(chain(followed.paths, later), range(space.times.size), now)
         sound, ends = sound_draws(whole), followed.last[:, :draws]
-        steering, ahead = Steering(space, self.learnt, generator), np.empty((0, 0, 0))
+        steering, ahead = PathSteering(space, self.learnt, generator), np.empty((0, 0, 0))
         if steering.corrections:
             starts = np.hstack([now[:, sound], followed.last.take(range(count), 1, mode="wrap")])
             clouds = steering.clouds(starts, self._common)
