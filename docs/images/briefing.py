@@ -1,6 +1,6 @@
-"""Take the season tutorial's pictures, from the folder that its loop wrote.
+"""Take the season tutorial's pictures, from the working folder in which it was followed.
 
-python -m docs.images.briefing winter
+python -m docs.images.briefing FOLDER
 """
 
 import io
@@ -11,8 +11,8 @@ from docs.tools.figures import keep
 from tests.reporting.browsing import chromium, opened
 
 PICTURES = {
-    "tutorial-briefing.png": ("2024-12-28", ".opening"),
-    "tutorial-season.png": ("2025-02-15", ".stack:visible"),
+    "tutorial-briefing.png": ("season/2024-12-28", ".opening"),
+    "tutorial-season.png": ("winter/2025-02-15", ".stack:visible"),
 }
 
 if __name__ == "__main__":

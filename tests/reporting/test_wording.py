@@ -12,11 +12,13 @@ from epiplan.cli.summary import print_result
 from epiplan.outcomes.formatting import apart, number, percent
 from epiplan.outcomes.record import Record
 from epiplan.outcomes.words import Words
+from epiplan.policies.advice import Advice, Change, ControlAdvice
 from epiplan.reporting import topics
 from epiplan.reporting.blocks import Section, Topic
 from epiplan.reporting.figures import panels_of
 from epiplan.reporting.report import report_html
 from epiplan.reporting.run import Run
+from epiplan.reporting.topics.rule import advice_passages
 from epiplan.web.questions import Offer, Question
 from epiplan.web.views import Answer, answer_view
 from tests.reporting.cases import case, risky, sir
@@ -171,3 +173,20 @@ def test_separate_regions_each_get_their_reproduction_number():
         "north",
         "south",
     ]
+
+
+def advice_on(**keys):
+    control = ControlAdvice(level=0.2, since=0, next_time=7, next_level=0.2, signal="I", **keys)
+    words = Words(ep.example("flatten-the-curve").set({"labels": None}))
+    return advice_passages(words, Advice(0, {"u": control}, ()))[1].blocks[0]
+
+
+def test_advice_tells_of_a_return_to_the_usual_level():
+    changes = Change(100, True, 0.1), Change(200, True, 0.2)
+    text = advice_on(changes=changes, is_stepped=True)
+    assert text.endswith("to 0.1 if it is 100 or more and to 0.2 if it is 200 or more.")
+
+
+def test_only_steps_are_said_to_ignore_the_next_report():
+    assert advice_on(is_stepped=True).endswith("to 0.2, whatever is reported.")
+    assert advice_on(is_stepped=False).endswith("to 0.2.")

@@ -15,7 +15,7 @@ import epiplan as ep
 from epiplan.web.questions import Offer
 from epiplan.web.server import MOST_BYTES, Server
 from epiplan.web.session import Session
-from epiplan.web.worker import Job, Worker
+from epiplan.web.worker import PageJob, Worker
 from tests.reporting.cases import closest, sir
 from tests.web.serving import served
 
@@ -154,11 +154,11 @@ def test_a_newer_job_cancels_its_own_tabs_older_ones_and_no_others():
         release.wait(60)
         job.emit(answer="late")
 
-    worker.submit(Job(slow, events.append))
+    worker.submit(PageJob(slow, events.append))
     assert started.wait(60)
-    worker.submit(Job(lambda job: ran.append("other"), lambda event: None, tab=1))
+    worker.submit(PageJob(lambda job: ran.append("other"), lambda event: None, tab=1))
     for k in range(50):
-        worker.submit(Job(lambda job, k=k: (ran.append(k), finished.set()), lambda event: None))
+        worker.submit(PageJob(lambda job, k=k: (ran.append(k), finished.set()), lambda event: None))
     release.set()
     assert finished.wait(60)
     worker.close(60)
@@ -186,7 +186,7 @@ def test_the_downloads_say_what_was_changed_and_hold_what_they_cite(server):
 
 def events_of(session, **asked):
     events = []
-    session.answer(session.offer.read(json.dumps(asked)), Job(None, events.append))
+    session.answer(session.offer.read(json.dumps(asked)), PageJob(None, events.append))
     return events
 
 

@@ -30,7 +30,7 @@ from epiplan.uncertainty import Inputs, Uniform
 # Independent samples would give a chance to 0.4 percentage points at worst, and these do better.
 _SAMPLES = 2**14
 _MOST_SAMPLES = 2**16  # This caps solver.samples here, because every value is held in memory.
-_PILOTS = 2048  # So many choose the time steps, as in every other simulation.
+_PILOTS = 2048  # So many of the epidemics choose the time steps, as in `pilot_samples`.
 _TIME_DIGITS = 5  # A time keeps this many digits past the horizon's first. The rest are rounding.
 _INTERVAL = (0.025, 0.975)
 

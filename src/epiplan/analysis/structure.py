@@ -20,8 +20,8 @@ from epiplan.model.events import between_events
 # sign, so it passes all the nudges about once in 128 times.
 _NUDGES = 8
 _NUDGE = 1e-6
-# At most this many settings of the time and the inputs are tried, within that many operations. A
-# term that acts in 2% of the settings is then missed less than once in 100 times.
+# At most this many settings of the time and the inputs are tried, within that many operations. If
+# all are, a term that acts in 2% of the settings is missed less than once in 100 times.
 _MOST_SETTINGS = 256
 _MOST_WORK = 30_000_000
 # Every compartment gains about this share, so that no slope vanishes by a coincidence.

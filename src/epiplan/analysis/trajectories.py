@@ -123,7 +123,7 @@ def trajectories(
 def _bands(
     simulator: Simulator, mean: np.ndarray, std: np.ndarray, seed: int
 ) -> tuple[Table, np.ndarray]:
-    """Return the `lowest` value and the quantiles, each (times, outputs), and the `_peaks`."""
+    """Return the lowest sample and the quantiles, each (times, outputs), and the `_peaks`."""
     inputs, names = simulator.model.inputs, ("lowest", *QUANTILES)
     if not inputs.dimension:
         return dict.fromkeys(names, mean), _peaks(mean[..., None])

@@ -119,9 +119,9 @@ def notices() -> Iterator[None]:
 def working(farewell: str, first: str = "") -> Iterator[None]:
     """Silence warnings, which the summary has, and end the process if the block outlasts Ctrl-C.
 
-    One long call of a native library can do so by a minute. Python runs signal handlers only
-    between calls, but reports on its wake-up socket at once. With `first`, the first Ctrl-C only
-    prints that text, since the block then finishes by itself.
+    One call of a native library can take a minute. Python runs signal handlers only between
+    calls, but reports on its wake-up socket at once. `farewell` is printed as the process ends.
+    With `first`, the first Ctrl-C only prints that text, since the block then finishes by itself.
     """
     heard, wake = socket.socketpair()
     left = threading.Event()

@@ -60,7 +60,7 @@ class Risk:
 
 @dataclass(frozen=True, kw_only=True)
 class Shortfall:
-    """This says how near any plan comes to a limit. A chance limit's values are its chances."""
+    """This says how near any plan gets to a limit. A chance limit's value is its chance to hold."""
 
     best_achievable: float
     lowest_risk: float | None = None

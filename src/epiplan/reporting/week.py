@@ -28,7 +28,7 @@ from epiplan.reporting.topics.status import badge, headline, limit_clause
 
 NAVIGATION = re.compile(r'<nav class="weeks".*?</nav>', re.DOTALL)
 _LEAST_PAST_DAYS = 84  # The charts go back twelve weeks, which shows a wave's rise.
-_MOST_PAST_DAYS = 364  # They go back further to the first week, but a year shows a whole season.
+_MOST_PAST_DAYS = 364  # They reach back to the first week, but no further than a year.
 _MOST_CHARTS = 3  # There are this many of each kind, so that the log stays in reach.
 _WIDE = 700  # A chart of this many points spans the page on a desktop.
 _Item = TypeVar("_Item")

@@ -18,7 +18,6 @@ from epiplan.outcomes.outcome import FORMAT
 from epiplan.outcomes.record import FILTERS, HUB, Record
 from epiplan.outcomes.verdict import GOOD_STATUSES
 from epiplan.problem import Problem, load
-from epiplan.problem.loading import load_stored
 from epiplan.results import transaction
 from epiplan.tables import read_own_csv, write_csv
 
@@ -119,7 +118,7 @@ def read_folder(
         gone = {name for name in (_REPORT, FILTERS) if not (folder / name).exists()}
         files = {x: (folder / x).read_bytes() for x in manifest["files"] if x not in gone}
         is_whole = all((folder / name).exists() for name in manifest["sha256"].keys() - gone)
-        problem = (load_stored if is_whole else load)(folder / "problem.toml")
+        problem = load(folder / "problem.toml", stored=is_whole)
     for refusal in problem.refusals.values():
         warnings.warn(
             f"This result may be wrong: its input is now refused. {refusal}", stacklevel=3

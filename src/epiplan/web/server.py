@@ -30,7 +30,7 @@ from epiplan.results.season import BRIEFING, FIT, INDEX, Season
 from epiplan.web.questions import OtherProblem
 from epiplan.web.session import Session
 from epiplan.web.views import Answer, opening_view, pins_view
-from epiplan.web.worker import Event, Job, Worker
+from epiplan.web.worker import Event, PageJob, Worker
 
 LOOPBACK = "127.0.0.1"
 MOST_BYTES = 1_000_000  # A request this long holds a plan of 1,000 steps for 40 controls.
@@ -148,7 +148,7 @@ class Page:
             with contextlib.suppress(RuntimeError):  # The server may have closed.
                 loop.call_soon_threadsafe(events.put_nowait, event)
 
-        job = Job(lambda job: self.session.answer(asked, job), listener, asked.tab)
+        job = PageJob(lambda job: self.session.answer(asked, job), listener, asked.tab)
         self.worker.submit(job)
 
         async def lines() -> AsyncIterator[str]:

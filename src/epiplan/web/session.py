@@ -21,7 +21,7 @@ from epiplan.web import views
 from epiplan.web.questions import Offer, PageRequest, Question, advice_for, leaves_a_choice
 from epiplan.web.sliders import Slider, SliderKind, remedy, suspects
 from epiplan.web.views import Answer
-from epiplan.web.worker import Job
+from epiplan.web.worker import PageJob
 
 _MOST_KEPT = 48  # Each kept answer is shown again at once, but holds its tables in memory.
 _MOST_PINNED = 24  # This many more are kept, which is six pins for each of four tabs.
@@ -46,7 +46,7 @@ class Session:
             self._pinned = [*(x for x in self._pinned if x is not found), found][-_MOST_PINNED:]
         return found
 
-    def answer(self, request: PageRequest, job: Job) -> None:
+    def answer(self, request: PageRequest, job: PageJob) -> None:
         """Send the events that answer a request."""
         question = request.question
         view = partial(views.answer_view, self.offer, width=request.width)
@@ -68,7 +68,7 @@ class Session:
             self._send_remedies(best, suspects(self.offer.sliders, diagnosis), job)
 
     def _answer(
-        self, question: Question, job: Job, view: Callable[[Answer], views.View] | None = None
+        self, question: Question, job: PageJob, view: Callable[[Answer], views.View] | None = None
     ) -> Answer:
         """Return a kept answer or a new one. With `view`, the page is sent drafts meanwhile."""
         if found := self._kept.get(question):
@@ -114,13 +114,13 @@ class Session:
                 "share above 1."
             )
 
-    def _decided(self, problem: ep.Problem, question: Question, job: Job) -> ep.Problem:
+    def _decided(self, problem: ep.Problem, question: Question, job: PageJob) -> ep.Problem:
         """Take what a plan or an option leaves to be decided from the best plan."""
         if not any(x.is_open for x in problem.decisions.values()):
             return problem
         return problem.decided(self._answer(question.for_the_best, job).run.outcome.decisions or {})
 
-    def _with_last_rule(self, problem: ep.Problem, job: Job) -> ep.Result | None:
+    def _with_last_rule(self, problem: ep.Problem, job: PageJob) -> ep.Result | None:
         """Measure what the last rule would do, which is much quicker than finding a new one."""
         if not hasattr(self._start, "policy"):
             return None
@@ -130,7 +130,7 @@ class Session:
         except ep.InputError:
             return None  # The last rule does not fit this setting.
 
-    def _send_remedies(self, infeasible: Answer, sliders: list[Slider], job: Job) -> None:
+    def _send_remedies(self, infeasible: Answer, sliders: list[Slider], job: PageJob) -> None:
         """Send a value of each slider at which there is a verified plan, if one is found."""
 
         def works(slider: Slider, value: float) -> bool:
@@ -154,7 +154,7 @@ class Session:
 
 
 def _optimum(
-    problem: ep.Problem, job: Job, start: ep.Result | None, *, with_drafts: bool = False
+    problem: ep.Problem, job: PageJob, start: ep.Result | None, *, with_drafts: bool = False
 ) -> ep.Result:
     """Return the best plan's result or, if there is none, the closest plan's."""
 
@@ -198,7 +198,7 @@ def _backward_flows(problem: ep.Problem) -> set[str]:
     return {Element.of(name).variable for name in np.array(list(model.flows))[is_backward]}
 
 
-def _progress(job: Job) -> Callable[[str], None]:
+def _progress(job: PageJob) -> Callable[[str], None]:
     """Return a function that sends progress, and so also stops a job that was cancelled."""
     last = 0.0
 

@@ -15,10 +15,10 @@ Event = dict[str, Any]
 
 
 @dataclass(eq=False)
-class Job:
-    """A Job is the work that one request asks for."""
+class PageJob:
+    """A PageJob is the work that one request asks for."""
 
-    work: Callable[[Job], None]
+    work: Callable[[PageJob], None]
     listener: Callable[[Event | None], None]  # None ends the events.
     tab: float = 0  # This identifies the browser's tab that asked.
     cancelled: threading.Event = field(default_factory=threading.Event)
@@ -40,12 +40,12 @@ class Worker:
     """A Worker does jobs on a thread of its own. Only one other thread may call its methods."""
 
     def __init__(self) -> None:
-        self._waiting: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
-        self._unfinished: list[Job] = []
+        self._waiting: queue.SimpleQueue[PageJob | None] = queue.SimpleQueue()
+        self._unfinished: list[PageJob] = []
         self._thread = threading.Thread(target=self._serve, name="epiplan-page", daemon=True)
         self._thread.start()
 
-    def submit(self, job: Job) -> None:
+    def submit(self, job: PageJob) -> None:
         """Put a job in line."""
         for older in self._unfinished:
             if older.tab == job.tab:

@@ -1,6 +1,6 @@
 """These colours and sizes are shared by both ways of drawing. Lengths are in points."""
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
+# The first five are Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#333333")
 # Each colour has its own dashes and gaps, in widths of the line, for print without colour.
 DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (2.5, 1.2), (8, 2))

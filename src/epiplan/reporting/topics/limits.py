@@ -20,7 +20,7 @@ from epiplan.reporting.drawing import by_group, overlaid
 from epiplan.reporting.run import Cap, Names, Run, families
 
 TONES = {Verdict.KEPT: "good", Verdict.NOT_CONFIRMED: "doubtful", Verdict.BROKEN: "bad"}
-_MOST_GROUPS = 4  # A limit on this many groups is told by its worst ones.
+_MOST_GROUPS = 4  # Of a limit on this many groups or more, only the worst ones are shown.
 _RELATIONS = {"<=": "at most", ">=": "at least", "==": "exactly"}
 
 

@@ -262,7 +262,7 @@ def _doing(
 
 
 def _spells(words: Words, edges: np.ndarray, path: ControlPath) -> str | None:
-    """List up to twelve spells in which an on/off control is on, if phases would be too few."""
+    """List up to twelve spells in which an on/off control is on, if it has too many phases."""
     acting = path.values[path.values != path.rest]
     switches = edges[np.flatnonzero(np.diff(path.values != path.rest, prepend=False, append=False))]
     if not MOST_PHASES <= switches.size <= 24 or np.ptp(acting) > FLAT * path.size:

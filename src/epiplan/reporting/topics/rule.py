@@ -271,16 +271,15 @@ def advice_passages(words: Words, advice: Advice) -> list[Section]:
         opening = f"{words.opening(name)} is next set {words.on(x.next_time)}"
         usual, signal = words.level(name, x.next_level), x.signal or ""
         if not x.changes:
-            is_fixed = signal and x.next_level == x.level
-            then.append(f"{opening}, to {usual}{', whatever is reported' if is_fixed else ''}.")
+            # A formula may still move by too little to count as a change.
+            then.append(f"{opening}, to {usual}{', whatever is reported' if x.is_stepped else ''}.")
             continue
         cases = [f"to {usual} if the next report of {words.name(signal)} is like the last"]
         for change in x.changes:
             level, report = words.level(name, change.level), words.value(signal, change.report, 6)
             if x.is_stepped and not change.is_lowest:
                 report += " or more" if change.is_above else " or less"
-            if level != usual:
-                cases.append(f"to {level} if it is {report}")
+            cases.append(f"to {level} if it is {report}")
         then.append(f"{opening}: {listed(cases)}.")
     return [Section("What to do now", now), Section("What comes next", then)]
 
