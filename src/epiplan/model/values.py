@@ -193,9 +193,7 @@ def elementwise(operation: Callable[..., Any], operands: Sequence[Value]) -> Val
 
 def stack(items: Sequence[Value], along: Axes) -> Value:
     """Join one item for each group `along` a grouping. Vectors along it become a matrix's rows."""
-    if len({item.axes.count(along[0]) for item in items}) > 1 or along[0] in _doubled(
-        items[0].axes
-    ):
+    if {item.axes.count(along[0]) for item in items} not in ({0}, {1}):
         raise Misuse("a list must hold single values (a vector) or lists of them (a matrix)")
     inner = common_axes(items)
     joined = apply(ca.vertcat, [spread(item, inner) for item in items], ())

@@ -23,7 +23,7 @@ FEASIBLE = 2e-5
 class WorkLimits:
     """These limits count arithmetic operations, of which a core does about 1e10 a second.
 
-    They count operations and not seconds, so that a result is the same on any machine. Each is a
+    They count operations and not seconds, so that no result depends on a machine's speed. Each is a
     choice of how long a user should wait for one step, which is from 0.1 to 5 seconds.
     """
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from epiplan.planning.evaluator import Evaluator, Measurement
 
-_MOST_PASSES = 7  # Each pass simulates the whole reference. The example hospital-alerts needs two.
+_MOST_PASSES = 7  # Each pass simulates the whole reference, so this bounds the time.
 _GROWTH = 2.0  # A correction grows by this factor if the last closed less than half of the gap.
 _LEAST_SHARE = 0.1  # Each pass shrinks a bracket by at least this share, or regula falsi may stall.
 # A limit that is not a chance limit is kept by so many standard errors, so that verification

@@ -112,10 +112,8 @@ def _closest(
 ) -> tuple[Infeasibility, dict[str, Shortfall]]:
     """Return the diagnosis that any search has: how near its best strategy comes to each limit."""
     space, model = best.space, best.strategy.model
-    tolerance, label = (
-        slack(Accuracy(model, best.request.settings)),
-        best.strategy.problem.time.label,
-    )
+    tolerance = slack(Accuracy(model, best.request.settings))
+    label = best.strategy.problem.time.label
     names = [name for name, x in verified.constraints.items() if x.verdict is not Verdict.KEPT]
     found = {name: shortfall_of(assessment, name, np.inf, tolerance, label) for name in names}
     levels = list(dict.fromkeys(c.name.variable for c in model.controls if c.levels))

@@ -223,10 +223,8 @@ class Script:
         steered, constant = self.policy.controls[index], self.steering.constant
         control, rule, levels = steered.control, steered.rule, self.rows[Series.LEVELS][index]
         reads = [self._row(x.series, x.source, self.policy.entry(x, time)) for x in rule.reads]
-        symbols, known = (
-            [*reads, *rule.coefficients.tolist(), *self._memory[index]],
-            rule.known(time),
-        )
+        symbols = [*reads, *rule.coefficients.tolist(), *self._memory[index]]
+        known = rule.known(time)
         baseline = self._zero if steered.baseline is None else int(steered.baseline[len(levels)])
         before, most = self._zero, np.inf
         if control.max_change is not None and (levels or control.before is not None):

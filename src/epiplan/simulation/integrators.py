@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.engine import Ensemble, Mesh, Stepper, System, refine
+from epiplan.engine.codegen.builder import WIDE_LANES
 from epiplan.model import Model
 
 # A Keep takes some samples' outputs, and marks the samples that are wanted. Any thread may call it.
@@ -23,10 +24,9 @@ Keep = Callable[[np.ndarray], np.ndarray]
 # Random epidemics are sorted by size after a twelfth of the grid, which saves a seventh of the
 # time in the example measles-school. A later sort would be better, but serve less of the run.
 _SORTED_AFTER = 12
-# Larger chunks would spread the cost of each call, but fall out of the processor's cache. A block
-# holds eight samples.
+# Larger chunks would spread the cost of each call, but fall out of the processor's cache.
 _CHUNK_BYTES = 16 << 20
-_MOST_BLOCKS = 1024
+_MOST_BLOCKS = 512
 # Coupled epidemics count as too fast to follow after so many rates, so a fault ends in seconds.
 _MOST_EVALUATIONS = 100_000
 # LSODA copes with stiffness by a dense Jacobian, whose cost grows as the cube of so many unknowns.
@@ -117,8 +117,8 @@ class JumpIntegrator(Integrator):
 def chunk_slices(system: System, mesh: Mesh, count: int) -> Iterator[slice]:
     """Yield slices of `count` samples whose outputs and paths take about 16 MB each."""
     per_sample = 8 * (mesh.endpoint_marks.size * max(system.outputs.numel(), 1) + system.path_rows)
-    # An odd number of cache lines keeps the rows of a chunk from evicting each other.
-    size = 8 * (int(np.clip(_CHUNK_BYTES // per_sample // 8, 3, _MOST_BLOCKS)) | 1)
+    # An odd number of blocks keeps the rows of a chunk from evicting each other.
+    size = WIDE_LANES * (min(_CHUNK_BYTES // per_sample // WIDE_LANES, _MOST_BLOCKS) | 1)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 LANES = 8  # doubles in a cache line, and in the widest register (AVX-512)
 # A small model's operations mostly wait for one another. With two registers to a value, the second
-# is computed during that wait, and hospital-alerts runs 1.7 times faster. Four registers spill.
+# is computed during that wait, which saves a quarter of the time of a plan in hospital-alerts.
 WIDE_LANES = 2 * LANES
 # Larger working arrays are not put on the stack, which may be as small as 512 kB in a thread.
 _MOST_ON_STACK = 64  # vectors

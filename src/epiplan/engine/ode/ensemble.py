@@ -181,10 +181,8 @@ class Ensemble:
         given = {"weights": terms.weights, "seeds": seeds, "curvatures": curvatures}
         arrays = {name: self._padded(name, array) for name, array in given.items()}
         arrays["weights"][0] = 1
-        kernels, rows = (
-            self._kernels(adjoint_kernel, linearise_kernel),
-            terms.rows + columns.max() + 1,
-        )
+        kernels = self._kernels(adjoint_kernel, linearise_kernel)
+        rows = terms.rows + columns.max() + 1
         both = self._condense(plan, columns, kernels, arrays, entries, rows)
         return both[: terms.rows], both[terms.rows :] + both[terms.rows :].T
 
@@ -202,10 +200,8 @@ class Ensemble:
     def _kernels(self, *writers: Callable[[System, Scheme], Builder]) -> list[Kernel]:
         """Return the forward kernel that fills the tape, and then some that read it."""
         known = self.system, self.mesh.scheme
-        return [
-            kept_kernel(forward_kernel, *known, True),
-            *(kept_kernel(x, *known) for x in writers),
-        ]
+        forward = kept_kernel(forward_kernel, *known, True)
+        return [forward, *(kept_kernel(write, *known) for write in writers)]
 
     def _forward(self) -> Kernel:
         """Return the kernel for values alone. If derivatives will follow, it is theirs."""

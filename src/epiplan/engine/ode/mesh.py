@@ -62,7 +62,8 @@ class Mesh:
     """A Mesh holds the segments, which lie between its `edges`, and the steps within them.
 
     If it is `two_sided`, endpoints 2k and 2k + 1 bound interval k of the grid. Otherwise each time
-    has one endpoint. With `only`, just those endpoints are recorded, and they are numbered anew.
+    has one endpoint. If `only` lists some endpoints in rising order, just those are recorded, and
+    they are numbered anew. Read `endpoint_marks` to learn which they are.
     """
 
     grid: np.ndarray

@@ -66,7 +66,7 @@ _PEAK_ORDER = 4  # of the interpolant in peaks.py
 # So many values of states (32 MB), and of Jacobians (8 MB), are held at once.
 _HELD_VALUES = 4_000_000
 _HELD_JACOBIANS = 2**20
-_CACHED_VALUES = 2**14  # are compared at a time, since a large array is slow to allocate
+_CACHED_VALUES = 2**14  # So many are compared at a time, since a large array is slow to allocate.
 
 
 class IntegrationError(ArithmeticError):
@@ -260,11 +260,8 @@ def _growth_per_step(
     not show it: an explosive outbreak would pass for one that dies out. It also empties at once
     a state that drains at a saturated rate, so such a rate, relative to the state, counts too.
     """
-    size, clock, steps = (
-        system.states.numel(),
-        mesh.clock[::2].T,
-        np.diff(mesh.edges) / mesh.substeps,
-    )
+    size, clock = system.states.numel(), mesh.clock[::2].T
+    steps = np.diff(mesh.edges) / mesh.substeps
     linearised, fastest = _reader(system, jacobians=True), np.zeros(mesh.segments)
     before, after = states[::2], np.abs(states[1::2])
     emptied = (after < _SMALL * before) & (before > _WORTH_DRAINING * before.max(axis=0))

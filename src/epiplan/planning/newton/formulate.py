@@ -21,15 +21,15 @@ from epiplan.simulation.reformulation import reformulate
 
 
 def formulate(problem: Problem) -> Formulation:
-    """Return the search for a problem's plan with the default request, without running it."""
+    """Return a problem's formulation for the default request, without solving it."""
     request = Request(problem.solver, Stop.after(problem.solver.time_limit))
     return search_for(Space.of(problem).model, request)
 
 
 def search_for(stated: Model, request: Request, *, sparse: bool = False) -> Formulation:
-    """Return the search for a model's plan. It takes a control with levels for one with bounds.
+    """Return a model's formulation, in which a control with levels has only their bounds.
 
-    A `sparse` search reads the limits only where a control changes.
+    A `sparse` one reads the limits only where a control changes.
     """
     model, steps = request.checked(stated), stated.grid
     accuracy = Accuracy(model, request.settings)

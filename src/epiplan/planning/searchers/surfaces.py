@@ -170,12 +170,9 @@ class _Search:
         return found if found.is_feasible and not found.unfinished else None
 
     def explored(self, start: WarmStart | None, guide: Found | None) -> _Explored:
-        coordinates, request, surface, path = (
-            self._coordinates,
-            self._request,
-            None,
-            list[np.ndarray](),
-        )
+        """Close in on the minimum, round by round, from the best point of a first screen."""
+        coordinates, request = self._coordinates, self._request
+        surface, path = None, list[np.ndarray]()
         size, pitch = coordinates.size, coordinates.pitch
         starts = [coordinates.nearest(x) for x in (start, guide and guide.start) if x]
         point = self._screened([x for x in starts if x is not None], is_guided=guide is not None)

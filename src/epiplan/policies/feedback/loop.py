@@ -17,7 +17,7 @@ from epiplan.simulation.faults import hazards
 from epiplan.simulation.integrators import coupled_path
 
 # With fewer nodes, compiling costs more than it saves. Following the law of the example
-# italy-by-age, which has one node, takes twice as long if it is compiled.
+# italy-by-age, which has one node, takes over half as long again if it is compiled.
 _COMPILED_NODES = 48
 # A law whose push reads its own control is iterated until it changes by less than this share, which
 # is far below the integrator's tolerance. The cap on the iterations is generous.
