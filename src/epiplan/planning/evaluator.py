@@ -25,7 +25,7 @@ from scipy import special
 
 from epiplan.model import Model, Statistic
 from epiplan.planning.aims import aim_key
-from epiplan.planning.formulation.functions import Readings
+from epiplan.planning.formulation.functions import NumericRows
 from epiplan.planning.formulation.variables import Variables, needed_times, regridded
 from epiplan.planning.reference import EVENT_WORK, ReferenceSample, TailStream
 from epiplan.planning.searcher import Request, objective_of
@@ -66,7 +66,7 @@ class ScenarioEvaluator(ReferenceSample):
         if name in request.waived:
             model = replace(model, constraints=(), chance_constraints=())
         model = _restated(model, request, steps)
-        self.readings = Readings(model)
+        self.readings = NumericRows(model)
         accuracy = Accuracy(stated, request.settings)
         super().__init__(model, self.readings.endpoints, accuracy, request, name)
         bounds = [s for s in self.model.statistics if isinstance(s, ChanceBound)]

@@ -12,7 +12,7 @@ from epiplan.engine.codegen.translate import Binding
 from epiplan.engine.ode.mesh import Scheme
 from epiplan.engine.ode.system import System
 from epiplan.engine.ode.walk import Block, Row
-from epiplan.engine.stochastic.step import Step
+from epiplan.engine.stochastic.step import JumpStep
 from epiplan.engine.stochastic.variates import SMALL_MEAN, large_poisson, small_poisson, substream
 
 # Each substep has one row, with the clock at its middle and its length as the coefficient a.
@@ -28,7 +28,7 @@ def jump_kernel(system: System) -> Builder:
 
 class _JumpWriter:
     def __init__(self, system: System) -> None:
-        self.system, self.code, self.step = system, Builder("advance_jumps"), Step(system)
+        self.system, self.code, self.step = system, Builder("advance_jumps"), JumpStep(system)
         self.size, self.peaks = system.states.numel(), system.peaks.numel()
         self._places: dict[int, str] = {}
 

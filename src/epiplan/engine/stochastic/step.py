@@ -37,8 +37,8 @@ _LEAST_MOVED = 5
 _WORTH_LEAPING = 10
 
 
-class Step:
-    """A Step writes the parts of a step in turn. Each one's results are the next one's symbols."""
+class JumpStep:
+    """A JumpStep writes the parts of a step, each of which reads the results of the last."""
 
     def __init__(self, system: System) -> None:
         assert system.chance is not None

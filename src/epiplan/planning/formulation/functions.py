@@ -1,7 +1,7 @@
 """This module writes the cost f and the rows g as functions of the statistics and of the plan.
 
-`Readings` takes any plan, and serves the evaluator. `NlpFunctions` takes a solver's variables, and
-has second derivatives.
+`NumericRows` takes any plan, and serves the evaluator. `NlpFunctions` takes a solver's variables,
+and has second derivatives.
 """
 
 from __future__ import annotations
@@ -60,7 +60,7 @@ class SymbolicRows:
         return column([flat[used.tolist()]] if used.size else []), by_statistic
 
 
-class Readings:
+class NumericRows:
     """This evaluates the cost and the rows, from any plan and the statistics at `endpoints`."""
 
     def __init__(self, model: Model) -> None:
