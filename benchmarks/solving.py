@@ -126,7 +126,7 @@ def growth():
             program.rule.size,
             program.variables.count,
             seconds,
-            found.search.solver.iterations,
+            found.formulation.solver.iterations,
             round(peak),
         )
 

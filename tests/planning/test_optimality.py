@@ -87,7 +87,7 @@ def test_a_limit_on_change_makes_a_boundary_arc():
 
 def test_the_residual_catches_a_wrong_plan_or_wrong_multipliers():
     found = solve(formulate(DRAIN.set({"constraints.floor": "x >= 0.5"})))
-    solution, grid = found.solution, found.search.model.grid
+    solution, grid = found.solution, found.formulation.model.grid
 
     def checked(**changes):
         findings = check_optimality(found.program, replace(solution, **changes), grid)

@@ -17,7 +17,7 @@ from epiplan.outcomes.findings import attempt
 from epiplan.outcomes.reproduction import BasicReproduction
 from epiplan.outcomes.serialise import INLINE
 from epiplan.planning.budget import Stop
-from epiplan.planning.newton.formulate import search_for
+from epiplan.planning.newton.formulate import formulation_of
 from epiplan.planning.newton.starts import initial_guess
 from epiplan.planning.searcher import Request
 from epiplan.planning.searchers import newton, searcher_for, surfaces
@@ -97,7 +97,7 @@ def _search_size(space: Space) -> SearchSize | None:
         surfaces.KnotMap(space)
     if searcher_for(space) is not newton:
         return None
-    search = search_for(space.model, Request(space.problem.solver, Stop()))
+    search = formulation_of(space.model, Request(space.problem.solver, Stop()))
     program, transcription = search.program, search.solver.transcription
     initial_guess(program)  # This refuses a model that cannot be integrated.
     return SearchSize(

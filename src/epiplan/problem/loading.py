@@ -42,11 +42,6 @@ def load(
     return assemble(parse_toml(text, str(path)), str(path), files, settings)._whole()
 
 
-def load_stored(path: Path) -> Problem:
-    """Read the problem of a result folder. A table that would be refused today is left unread."""
-    return load(path, stored=True)
-
-
 def example_names(*, with_data: bool = False) -> list[str]:
     """Return the examples' names. `with_data` adds those that need a file from the user."""
     return sorted(path.stem for path in _EXAMPLES.glob("**/*.toml" if with_data else "*.toml"))

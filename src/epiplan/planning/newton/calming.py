@@ -48,18 +48,18 @@ def reversals(variables: Variables, values: np.ndarray) -> int:
 
 def calm(best: Candidate) -> Candidate:
     """Return a calmer plan if this one chatters and calm is cheap enough, or else the same."""
-    search, program = best.search, best.program
+    formulation, program = best.formulation, best.program
     before = reversals(program.variables, best.solution.values)
-    allowed = search.accuracy.settings.calm * program.cost_size(best.solution.cost)
+    allowed = formulation.accuracy.settings.calm * program.cost_size(best.solution.cost)
     if not best.converged or before < _CHATTERING or not allowed:
         return best
-    search.request.progress("Calming the plan")
+    formulation.request.progress("Calming the plan")
     # Bisect, on a logarithmic scale, between weights that do too little and that cost too much.
     weight = _FIRST_WEIGHT * allowed / np.unique(program.variables.control).size
     low, high, kept, trial = 0.0, np.inf, best, best
     for _ in range(_MOST_TRIALS):
         trial = _solved_for(best, trial if trial.converged else best, weight)
-        if search.stop.reached:
+        if formulation.stop.reached:
             break
         unpenalised = replace(trial.program, functions=program.functions)
         extra = unpenalised.cost(trial.solution.values) - best.solution.cost

@@ -50,7 +50,7 @@ class Formulation:
 class Candidate:
     """A Candidate is the best plan so far, with the program that it solves and the work it took."""
 
-    search: Formulation
+    formulation: Formulation
     program: TranscribedNlp
     solution: Solution
     is_warm: bool = False  # The search began from an earlier plan.
@@ -72,7 +72,7 @@ class Candidate:
     @property
     def stated_plan(self) -> np.ndarray:
         """Return the plan on the problem's own grid, shaped (intervals, controls)."""
-        return self.plan_on(self.search.stated.grid, self.solution.values)
+        return self.plan_on(self.formulation.stated.grid, self.solution.values)
 
     def plan_on(self, grid: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the plan that these variables make, with a row for each interval of a grid."""
@@ -80,9 +80,9 @@ class Candidate:
 
     def solved(self, program: TranscribedNlp, goal: Goal = LEAST_COST) -> Candidate:
         """Solve a changed program, starting from this solution."""
-        if self.search.stop.reached:
+        if self.formulation.stop.reached:
             return self
-        solution = self.search.solver.solve(program, self.solution, goal)
+        solution = self.formulation.solver.solve(program, self.solution, goal)
         return replace(self, program=program, solution=solution)
 
     def moved_to(self, plain: Solution) -> Candidate:

@@ -32,7 +32,7 @@ _STREAM = 102  # Any number would do that no other use of random numbers has.
 
 def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
     """Push each limit as far as it will go, and say what stops it. `label` writes a time."""
-    search, program, closest = candidate.search, candidate.program, candidate.solution
+    formulation, program, closest = candidate.formulation, candidate.program, candidate.solution
     names = np.array(program.functions.names)[program.functions.limit]
     at_once = candidate.broken_at_start is not None
     if at_once:
@@ -42,10 +42,11 @@ def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
         conflict, best, alone = _examine(candidate, names)
 
     def shortfall(name: str, solution: Solution) -> tuple[Shortfall, str]:
-        accuracy, plan = search.accuracy, candidate.plan_on(search.model.grid, solution.values)
+        accuracy = formulation.accuracy
+        plan = candidate.plan_on(formulation.model.grid, solution.values)
         count = accuracy.side_samples
         rule = accuracy.rule(candidate.refinement)
-        assessment = assess(search.model, plan, rule, count, accuracy.generator(_STREAM))
+        assessment = assess(formulation.model, plan, rule, count, accuracy.generator(_STREAM))
         times = (
             program.functions.times[candidate.broken_at_start & (names == name)]
             if at_once
@@ -80,7 +81,7 @@ def diagnose(candidate: Candidate, label: Callable[[float], str]) -> Diagnosis:
         advice = ["Loosen it, or start it later with `during`."]
     message = " ".join([opening, *sentences, *advice])
     infeasibility = Infeasibility(message, tuple(conflict), tuple(bounds), candidate.starts)
-    plan = candidate.plan_on(search.stated.grid, best[conflict[0]].values)
+    plan = candidate.plan_on(formulation.stated.grid, best[conflict[0]].values)
     return Diagnosis(infeasibility, by_limit, plan)
 
 
@@ -88,7 +89,7 @@ def _examine(
     candidate: Candidate, names: np.ndarray
 ) -> tuple[list[str], dict[str, Solution], dict[str, Solution]]:
     """Return the limits to blame, the best plan for each, and for each that fails alone."""
-    search, program, closest = candidate.search, candidate.program, candidate.solution
+    formulation, program, closest = candidate.formulation, candidate.program, candidate.solution
     limits = list(dict.fromkeys(limit.name for limit in program.model.constraints))
     prices = np.abs(closest.multipliers) * program.scales[1:]
     weight = {name: prices[names == name].sum() for name in limits}
@@ -96,9 +97,9 @@ def _examine(
     involved = [name for name in ranked if weight[name] > _MATTERS] or ranked[:1]
 
     def best_for(name: str, ignored: set[str]) -> tuple[Solution, np.ndarray]:
-        search.request.progress(f"Finding how close '{name}' can come")
+        formulation.request.progress(f"Finding how close '{name}' can come")
         goal = Goal(frozenset({name}), frozenset(ignored - {name}))
-        found = replace(candidate, solution=search.solver.solve(program, closest.values, goal))
+        found = replace(candidate, solution=formulation.solver.solve(program, closest.values, goal))
         found = shift_until_matched(found, goal) if found.reference else found
         final, solution = found.program, found.solution
         return solution, (final.excess(final.evaluate(solution.values)) > FEASIBLE) & ~final.fixed

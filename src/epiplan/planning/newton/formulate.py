@@ -23,10 +23,10 @@ from epiplan.simulation.reformulation import reformulate
 def formulate(problem: Problem) -> Formulation:
     """Return a problem's formulation for the default request, without solving it."""
     request = Request(problem.solver, Stop.after(problem.solver.time_limit))
-    return search_for(Space.of(problem).model, request)
+    return formulation_of(Space.of(problem).model, request)
 
 
-def search_for(stated: Model, request: Request, *, sparse: bool = False) -> Formulation:
+def formulation_of(stated: Model, request: Request, *, sparse: bool = False) -> Formulation:
     """Return a model's formulation, in which a control with levels has only their bounds.
 
     A `sparse` one reads the limits only where a control changes.

@@ -43,8 +43,8 @@ _COST_DECIMALS = 6  # Scaled costs that agree this far are equal, as the solvers
 
 def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
     """Return the best of this solution and of those from other starts, if any are called for."""
-    search, program, first = candidate.search, candidate.program, candidate.solution
-    if search.request.rough or search.stop.reached:
+    formulation, program, first = candidate.formulation, candidate.program, candidate.solution
+    if formulation.request.rough or formulation.stop.reached:
         return candidate
     beaten = (
         initial.is_feasible
@@ -61,7 +61,7 @@ def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
         work = program.work * max(program.samples.shape[1], 8) + 30 * program.variables.count**3
         starts += other_starts(program)[: max(int(WORK.multistart / work), 2 if suspect else 0)]
     for start in starts:
-        if search.stop.reached:
+        if formulation.stop.reached:
             break
         candidate = replace(candidate, starts=candidate.starts + 1)
         found = _attempt(candidate, start)
@@ -78,7 +78,7 @@ def multistart(candidate: Candidate, initial: InitialGuess) -> Candidate:
 
 
 def _attempt(candidate: Candidate, start: np.ndarray | Solution) -> Solution:
-    solver, program, best = candidate.search.solver, candidate.program, candidate.solution
+    solver, program, best = candidate.formulation.solver, candidate.program, candidate.solution
     recovers = candidate.starts <= 1 + _RECOVERED_STARTS
     if isinstance(start, Solution):
         return solver.attempt(program, start)
@@ -132,7 +132,7 @@ def _held_still(program: TranscribedNlp) -> TranscribedNlp:
 
 
 def _on_off_starts(candidate: Candidate, concavity: np.ndarray) -> list[Solution]:
-    program, solver = candidate.program, candidate.search.solver
+    program, solver = candidate.program, candidate.formulation.solver
     relaxed = program.penalised(lambda v: ca.dot(ca.DM(concavity), v * (v - 1)))
     shares = solver.solve(relaxed, np.full(concavity.size, 0.5)).values
     # From "always on", the first pass of the local search acts only when it must.
@@ -171,7 +171,7 @@ def _switched(candidate: Candidate, values: np.ndarray, switches: np.ndarray) ->
     trial_work = program.simulation_work * max(program.samples.shape[1], LANES)
     best, since_gain = merit(values), 0
     for move in islice(cycle(moves), min(_MOST_TRIALS, int(WORK.multistart / trial_work))):
-        if since_gain == len(moves) or candidate.search.stop.reached:
+        if since_gain == len(moves) or candidate.formulation.stop.reached:
             break
         trial, since_gain = values.copy(), since_gain + 1
         trial[move] = 1 - trial[move]

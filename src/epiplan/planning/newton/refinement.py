@@ -23,10 +23,10 @@ _FAR_FROM_FEASIBLE = 0.2
 
 def refine(candidate: Candidate) -> Candidate:
     """Return the solution once rescaling, shorter steps and a finer rule no longer change it."""
-    tolerance = candidate.search.accuracy.time_tolerance
+    tolerance = candidate.formulation.accuracy.time_tolerance
     for turn in range(_MOST_PASSES):
         before, values = candidate.program, candidate.solution.values
-        if candidate.search.stop.reached:
+        if candidate.formulation.stop.reached:
             break
         program = before.integrated_to(tolerance, values)
         if candidate.converged and turn < _MOST_RESCALINGS:
@@ -53,9 +53,9 @@ def _with_finer_rule(
     candidate: Candidate, program: TranscribedNlp
 ) -> tuple[Candidate, TranscribedNlp]:
     """Return the program on the next rule, if that changes the answer and is affordable."""
-    search, accuracy = candidate.search, candidate.search.accuracy
+    formulation, accuracy = candidate.formulation, candidate.formulation.accuracy
     if (
-        search.request.rough
+        formulation.request.rough
         or accuracy.is_fixed
         or candidate.solution.violation >= _FAR_FROM_FEASIBLE
     ):
@@ -65,7 +65,7 @@ def _with_finer_rule(
     if rule is None or program.work * rule.size > budget:
         return candidate, program
     finer = program.with_rule(rule)
-    if search.solver.transcription.memory(finer) > MEMORY_LIMIT / 4:
+    if formulation.solver.transcription.memory(finer) > MEMORY_LIMIT / 4:
         return candidate, program
     change = candidate.program.distance(finer, candidate.solution.values)
     candidate = replace(candidate, rule_change=change)

@@ -129,7 +129,7 @@ def solve_roughly(candidate: Candidate, safest: np.ndarray) -> Candidate:
 
 def match_reference(candidate: Candidate) -> Candidate:
     """Choose the samples for good near this plan, and shift until they match the reference."""
-    resolution = ROUGH if candidate.search.request.rough else FINE
+    resolution = ROUGH if candidate.formulation.request.rough else FINE
     near = _on_new_samples(replace(candidate, program=_on_final_nodes(candidate)), resolution)
     return shift_until_matched(_with_settled_rule(near))
 
@@ -138,27 +138,29 @@ def reaimed(candidate: Candidate, request: Request) -> Candidate:
     """Return the solution for the risks that this request aims at, from one for other aims."""
     if candidate.reference is None:
         return candidate
-    search = replace(candidate.search, request=request)
-    return match_reference(replace(candidate, search=search, reference=search.reference()))
+    formulation = replace(candidate.formulation, request=request)
+    return match_reference(
+        replace(candidate, formulation=formulation, reference=formulation.reference())
+    )
 
 
 def _on_new_samples(
     candidate: Candidate, resolution: Resolution, safest: np.ndarray | None = None
 ) -> Candidate:
     """Solve on samples chosen from the resolution's share of the reference."""
-    search, values = candidate.search, candidate.solution.values
-    if search.stop.reached:
+    formulation, values = candidate.formulation, candidate.solution.values
+    if formulation.stop.reached:
         return candidate
     assert candidate.reference is not None
-    if search.solver.transcription.name == "collocation":
+    if formulation.solver.transcription.name == "collocation":
         resolution = replace(resolution, most=_MOST_COLLOCATED)
     reference, targets = candidate.reference, Targets.of(candidate, values, resolution.share)
     program = _integrable(candidate)
     work = program.work
-    if search.solver.transcription.name == "adjoint":
+    if formulation.solver.transcription.name == "adjoint":
         work = min(work, _ADJOINT_SIMULATIONS * program.simulation_work)
     program = with_tail_samples(program, values, reference, targets.tails, resolution, work)
-    program = search.smoothing.applied(
+    program = formulation.smoothing.applied(
         program, values, max(candidate.rounding, resolution.rounding)
     )
     program = targets.shifted(program, values, _BACK_OFF)
@@ -179,16 +181,16 @@ def _toward(program: TranscribedNlp, values: np.ndarray, safest: np.ndarray) -> 
 
 def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candidate:
     """Shift the estimates and solve again, until the reference agrees that the rows hold."""
-    search, kept = candidate.search, None
+    formulation, kept = candidate.formulation, None
     counted = rows_of(candidate.program, goal.ignored, invert=True) & ~candidate.program.fixed
     for turn in range(_MOST_PASSES):
-        if search.stop.reached:
+        if formulation.stop.reached:
             break
-        search.request.progress(f"Matching the risk, pass {turn + 1}")
+        formulation.request.progress(f"Matching the risk, pass {turn + 1}")
         program, solution = candidate.program, candidate.solution
         targets = Targets.of(candidate, solution.values)
         excess, negligible = targets.excess(program, solution.values)
-        is_rough = search.request.rough or solution.violation > _FAR_FROM_FEASIBLE
+        is_rough = formulation.request.rough or solution.violation > _FAR_FROM_FEASIBLE
         leeway = _ROUGHER if is_rough else 1
         # Where no plan is feasible, the rows are to match their least violation.
         level = max(solution.violation, 0.0) if goal.relaxed or not candidate.converged else 0.0
@@ -203,7 +205,7 @@ def shift_until_matched(candidate: Candidate, goal: Goal = LEAST_COST) -> Candid
         candidate = replace(candidate.solved(program, goal), shifts=candidate.shifts + 1)
     else:
         candidate = kept or candidate
-    if kept and not goal.relaxed and (search.stop.reached or not candidate.converged):
+    if kept and not goal.relaxed and (formulation.stop.reached or not candidate.converged):
         candidate = kept
     return candidate
 
@@ -214,11 +216,11 @@ def _is_affordable(candidate: Candidate, room: np.ndarray, goal: Goal, leeway: f
     waste = float(np.abs(solution.multipliers * program.scales[1:]) @ np.nan_to_num(room, posinf=0))
     minimises_cost = not goal.relaxed and solution.status != "infeasible"
     size = program.cost_size(solution.cost) if minimises_cost else 1.0
-    return waste <= leeway * candidate.search.accuracy.tolerance * size
+    return waste <= leeway * candidate.formulation.accuracy.tolerance * size
 
 
 def _integrable(candidate: Candidate) -> TranscribedNlp:
-    tolerance = LOOSER_STEPS * candidate.search.accuracy.time_tolerance
+    tolerance = LOOSER_STEPS * candidate.formulation.accuracy.time_tolerance
     return candidate.program.integrated_to(tolerance, candidate.solution.values)
 
 
@@ -251,7 +253,7 @@ def _with_settled_rule(candidate: Candidate) -> Candidate:
 
 def _on_final_nodes(candidate: Candidate) -> TranscribedNlp:
     """Return the program on the nodes that stand for its moments from now on."""
-    program, rule = candidate.program, candidate.search.accuracy.rule()
+    program, rule = candidate.program, candidate.formulation.accuracy.rule()
     if not program.has_uncertain_moments:
         return program
     if rule.size > _MOST_NODES:

@@ -37,14 +37,14 @@ _BISECTIONS = 5
 
 
 def solve(
-    search: Formulation, start: np.ndarray | Solution | None = None, *, changed: bool = False
+    formulation: Formulation, start: np.ndarray | Solution | None = None, *, changed: bool = False
 ) -> Candidate:
     """Return a local optimum, or the least violation, or the best plan of an unfinished search.
 
     `start` is a plan on the model's grid, or a solution with the same variables and rows.
     If the problem has `changed` since that plan, it is first approached on fewer samples.
     """
-    candidate, initial = _initialise(search, start)
+    candidate, initial = _initialise(formulation, start)
     if candidate.broken_at_start is not None:
         return candidate
     if start is None:
@@ -56,12 +56,14 @@ def solve(
         candidate = match_reference(candidate)
     else:
         candidate = refine(candidate)
-    if search.stop.reached or candidate.solution.status == SolveStatus.STOPPED:
+    if formulation.stop.reached or candidate.solution.status == SolveStatus.STOPPED:
         return _salvage(candidate, initial)
     if isinstance(start, np.ndarray):
-        given = regridded(start, search.model.grid, search.program.model.grid)
-        least = search.accuracy.tolerance * candidate.program.cost_size(candidate.solution.cost)
-        candidate = prefer(candidate, search.program.variables.nearest(given), least)
+        given = regridded(start, formulation.model.grid, formulation.program.model.grid)
+        least = formulation.accuracy.tolerance * candidate.program.cost_size(
+            candidate.solution.cost
+        )
+        candidate = prefer(candidate, formulation.program.variables.nearest(given), least)
     return prefer(candidate, initial.best) if initial.is_feasible else candidate
 
 
@@ -71,7 +73,7 @@ def prefer(candidate: Candidate, values: np.ndarray, by: float = 0.0) -> Candida
     An interior-point method only nears a plan that rests on its bounds, and can be pushed out of a
     narrow basin there.
     """
-    plain = candidate.search.solver.unsolved(candidate.program, values, SolveStatus.CONVERGED)
+    plain = candidate.formulation.solver.unsolved(candidate.program, values, SolveStatus.CONVERGED)
     if not (candidate.converged and plain.cost <= candidate.solution.cost - by):
         return candidate
     if plain.violation > FEASIBLE or not _keeps_limits(candidate, values):
@@ -80,16 +82,18 @@ def prefer(candidate: Candidate, values: np.ndarray, by: float = 0.0) -> Candida
 
 
 def _initialise(
-    search: Formulation, start: np.ndarray | Solution | None
+    formulation: Formulation, start: np.ndarray | Solution | None
 ) -> tuple[Candidate, InitialGuess]:
     """Scale the program, and solve it once: on few samples, and with wide corners."""
-    program, tolerance = search.program, search.accuracy.time_tolerance
+    program, tolerance = formulation.program, formulation.accuracy.time_tolerance
     is_sampled = tail_indices(program) or program.model.chance
-    has_tails = bool(is_sampled and not search.request.nodes)
+    has_tails = bool(is_sampled and not formulation.request.nodes)
     if has_tails:
         program = program.with_rule(_coarse_rule(program))
     if isinstance(start, np.ndarray):
-        start = program.variables.nearest(regridded(start, search.model.grid, program.model.grid))
+        start = program.variables.nearest(
+            regridded(start, formulation.model.grid, program.model.grid)
+        )
     guess = start.values if isinstance(start, Solution) else start
     if guess is not None:
         program = program.integrated_to(tolerance * (LOOSER_STEPS if has_tails else 1), guess)
@@ -97,11 +101,11 @@ def _initialise(
     program, guess = initial.program, initial.best if guess is None else guess
 
     candidate = Candidate(
-        search,
+        formulation,
         program,
-        search.solver.unsolved(program, guess, SolveStatus.STOPPED),
+        formulation.solver.unsolved(program, guess, SolveStatus.STOPPED),
         is_warm=start is not None,
-        reference=search.reference() if has_tails else None,
+        reference=formulation.reference() if has_tails else None,
     )
     if (broken := _broken_from_the_start(candidate)).any():
         solution = replace(candidate.solution, status=SolveStatus.INFEASIBLE)
@@ -109,12 +113,12 @@ def _initialise(
 
     if start is None:
         program = program.integrated_to(LOOSER_STEPS * tolerance, guess)
-    widths = search.smoothing.stages(program)
-    program = search.smoothing.applied(program, guess, widths[0]) if widths else program
+    widths = formulation.smoothing.stages(program)
+    program = formulation.smoothing.applied(program, guess, widths[0]) if widths else program
     candidate = replace(candidate, program=program, rounding=widths[0] if widths else 0.0)
     if has_tails:
         return solve_coarsely(candidate) if start is None else candidate, initial
-    solution = search.solver.solve(program, guess if start is None else start)
+    solution = formulation.solver.solve(program, guess if start is None else start)
     return replace(candidate, solution=solution), initial
 
 
@@ -140,19 +144,19 @@ def _broken_from_the_start(candidate: Candidate) -> np.ndarray:
 
 def _narrow_corners(candidate: Candidate) -> Candidate:
     """Solve with ever narrower corners, as far as the solver can follow."""
-    search = candidate.search
-    widths = search.smoothing.stages(candidate.program)
+    formulation = candidate.formulation
+    widths = formulation.smoothing.stages(candidate.program)
     if candidate.reference and (candidate.is_warm or len(widths) <= 1):
         # Matching the reference solves again in any case.
         return replace(candidate, rounding=widths[-1] if widths else 0.0)
     for width in widths:
-        if search.stop.reached:
+        if formulation.stop.reached:
             break
-        program = search.smoothing.applied(candidate.program, candidate.solution.values, width)
+        program = formulation.smoothing.applied(candidate.program, candidate.solution.values, width)
         if not candidate.converged or width == widths[0]:
             candidate = replace(candidate.solved(program), rounding=width)
             continue
-        found = search.solver.attempt(program, candidate.solution)
+        found = formulation.solver.attempt(program, candidate.solution)
         if found.status != SolveStatus.CONVERGED:
             break
         candidate = replace(candidate, program=program, solution=found, rounding=width)
@@ -173,10 +177,10 @@ def _salvage(candidate: Candidate, initial: InitialGuess) -> Candidate:
     The solver's iterates need not keep them, so its last is moved toward the safest constant plan
     until it does.
     """
-    search, program, last = candidate.search, candidate.program, candidate.solution
-    message = search.stop.reason if search.stop.reached else last.message
+    formulation, program, last = candidate.formulation, candidate.program, candidate.solution
+    message = formulation.stop.reason if formulation.stop.reached else last.message
     plans = [last.values]
-    if not search.request.rough and not _keeps_limits(candidate, last.values):
+    if not formulation.request.rough and not _keeps_limits(candidate, last.values):
         unsafe, safe = last.values, initial.safest
         if _keeps_limits(candidate, safe):
             for _ in range(_BISECTIONS):
@@ -186,6 +190,6 @@ def _salvage(candidate: Candidate, initial: InitialGuess) -> Candidate:
                 else:
                     unsafe = middle
             plans = [safe, initial.best] if _keeps_limits(candidate, initial.best) else [safe]
-    found = [search.solver.unsolved(program, values, SolveStatus.STOPPED) for values in plans]
+    found = [formulation.solver.unsolved(program, values, SolveStatus.STOPPED) for values in plans]
     best = min(found, key=lambda solution: solution.cost)
     return replace(candidate, solution=replace(best, message=message))

@@ -19,7 +19,7 @@ from epiplan.planning.formulation.variables import regridded
 from epiplan.planning.newton.calming import calm
 from epiplan.planning.newton.candidate import Candidate, Formulation
 from epiplan.planning.newton.diagnosis import diagnose
-from epiplan.planning.newton.formulate import search_for
+from epiplan.planning.newton.formulate import formulation_of
 from epiplan.planning.newton.shifting import reaimed
 from epiplan.planning.newton.stages import solve
 from epiplan.planning.pontryagin.optimality import check_optimality
@@ -41,14 +41,14 @@ def accepts(space: Space) -> bool:
 def search(space: Space, request: Request, start: WarmStart | None) -> Found:
     """Return a locally optimal plan. Its `memory` is the `Candidate` that holds it."""
     earlier = start.memory if start else None
-    if isinstance(earlier, Candidate) and earlier.search.stated is space.model:
+    if isinstance(earlier, Candidate) and earlier.formulation.stated is space.model:
         candidate = _resumed(earlier, request)
     else:
-        candidate = _afresh(_watched(search_for(space.model, request)), start)
+        candidate = _afresh(_watched(formulation_of(space.model, request)), start)
     if not (request.rough or candidate.calming):
         candidate = calm(candidate)
 
-    solution, solver = candidate.solution, candidate.search.solver
+    solution, solver = candidate.solution, candidate.formulation.solver
     return Found(
         Strategy(space.problem, space.model, candidate.stated_plan),
         solution.cost,
@@ -75,64 +75,64 @@ def neighbourly(memory: object) -> Solution | None:
     return memory.solution
 
 
-def _watched(search: Formulation) -> Formulation:
+def _watched(formulation: Formulation) -> Formulation:
     """Have the solver send a draft of each optimum that it reaches."""
-    model, send = search.stated, search.request.on_draft
+    model, send = formulation.stated, formulation.request.on_draft
 
     def on_optimum(program: TranscribedNlp, solution: Solution) -> None:
         plan = regridded(program.variables.plan(solution.values), program.model.grid, model.grid)
         if send:
             send(plan_table(model, plan), objective_of(model, solution.cost))
 
-    search.solver.on_optimum = on_optimum if send else None
-    return search
+    formulation.solver.on_optimum = on_optimum if send else None
+    return formulation
 
 
-def _afresh(search: Formulation, start: WarmStart | None) -> Candidate:
+def _afresh(formulation: Formulation, start: WarmStart | None) -> Candidate:
     """Solve from a start if one fits, and without it if that fails."""
-    first, request = _first_guess(search, start), search.request
-    if first is None and search.solver.transcription.name == "adjoint":
+    first, request = _first_guess(formulation, start), formulation.request
+    if first is None and formulation.solver.transcription.name == "adjoint":
         # On fewer times, exact Hessians may be affordable. That problem is a relaxation, so its
         # optimum stands if it keeps the limits at every time, and otherwise it is a good start.
         # Daily limits on weekly doses for nine ages do not converge without it.
-        sparse = _watched(search_for(search.stated, request, sparse=True))
+        sparse = _watched(formulation_of(formulation.stated, request, sparse=True))
         if sparse.solver.transcription.name != "adjoint" and (near := solve(sparse)).converged:
-            if not near.reference and _holds_throughout(near, search.program):
+            if not near.reference and _holds_throughout(near, formulation.program):
                 return near
-            first = near.plan_on(search.model.grid, near.solution.values)
-    candidate = solve(search, first, changed=not request.rough)
+            first = near.plan_on(formulation.model.grid, near.solution.values)
+    candidate = solve(formulation, first, changed=not request.rough)
     is_stuck = first is not None and candidate.solution.status == SolveStatus.STOPPED
-    return solve(search) if is_stuck and not request.stop.reached else candidate
+    return solve(formulation) if is_stuck and not request.stop.reached else candidate
 
 
 def _holds_throughout(sparse: Candidate, program: TranscribedNlp) -> bool:
     """Return whether a sparse search's plan keeps each row of the whole program."""
-    values, search = sparse.solution.values, sparse.search
+    values, formulation = sparse.solution.values, sparse.formulation
     program = program.with_rule(sparse.program.rule).integrated_to(
-        search.accuracy.time_tolerance, values
+        formulation.accuracy.time_tolerance, values
     )
     sizes = np.ones(len(program.functions.names))
     sizes[sparse.program.functions.limit] = sparse.program.scales[1:]
     excess = program.excess(program.evaluate(values)) / sizes[program.functions.limit]
-    return bool((excess <= search.accuracy.tolerance / 4).all())
+    return bool((excess <= formulation.accuracy.tolerance / 4).all())
 
 
-def _first_guess(search: Formulation, start: WarmStart | None) -> np.ndarray | Solution | None:
+def _first_guess(formulation: Formulation, start: WarmStart | None) -> np.ndarray | Solution | None:
     """Return a neighbour's whole solution if it has this program's shape, or else its plan."""
-    program, solution = search.program, start.memory if start else None
+    program, solution = formulation.program, start.memory if start else None
     shape = program.variables.count, program.functions.limit.size
     if isinstance(solution, Solution) and solution.shape == shape:
         return solution
-    return start.plan(search.model) if start else None
+    return start.plan(formulation.model) if start else None
 
 
 def _resumed(earlier: Candidate, request: Request) -> Candidate:
     """Solve the same model for a changed request, with as little work as the change allows."""
-    before = earlier.search.request
+    before = earlier.formulation.request
     if (before.nonnegative, before.checked_times) == (request.nonnegative, request.checked_times):
         return reaimed(earlier, request)
-    again = _watched(search_for(earlier.search.stated, request))
-    again.solver.iterations = earlier.search.solver.iterations
+    again = _watched(formulation_of(earlier.formulation.stated, request))
+    again.solver.iterations = earlier.formulation.solver.iterations
     if before.nonnegative != request.nonnegative or not earlier.converged:
         return solve(again)
     found = solve(again, earlier.plan_on(again.model.grid, earlier.solution.values))
@@ -187,7 +187,7 @@ def _explained(candidate: Candidate, verified: Outcome) -> Findings:
         for name, price in _shadow_prices(candidate).items()
     }
     findings.add(Outcome(constraints=priced, calming=candidate.calming))
-    steps, tolerance = candidate.search.stated.grid, candidate.search.accuracy.tolerance
+    steps, tolerance = candidate.formulation.stated.grid, candidate.formulation.accuracy.tolerance
     findings.describe(
         "the check of optimality", partial(check_optimality, program, candidate.solution, steps)
     )
