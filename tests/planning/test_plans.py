@@ -196,5 +196,5 @@ def test_finishing_by_sqp_takes_fewer_derivatives_to_the_same_cost(monkeypatch):
     quick = solve(formulate(problem))
     monkeypatch.setattr(condensing, "_SQP_FACTORISATIONS", np.inf)
     plain = solve(formulate(problem))
-    assert quick.search.solver.iterations < plain.search.solver.iterations
+    assert quick.formulation.solver.iterations < plain.formulation.solver.iterations
     assert quick.solution.cost == pytest.approx(plain.solution.cost, rel=1e-5)

@@ -18,10 +18,11 @@ from epiplan.nlp.problem import INACTIVE, Iterate, Monitor, Start, Termination
 from epiplan.planning.budget import FEASIBLE, Stop
 from epiplan.planning.formulation.program import TranscribedNlp
 
-# An interior-point method only nears a bound. It ends about mu away if the bound has a price, and
-# about the root of mu away if not. So it is put on the bound from the first of these distances at
-# which that keeps the limits and the cost. Under a generous max, a useful level lies as near to 0.
-_SNAPS = (3e-4, 2e-6, 0.0)
+# An interior-point method only nears a bound. It ends about mu away if the bound has a price, and a
+# variable that near is put on it. With no price it ends about the root of mu away, as a useful
+# level may too. So from there only a whole plan is moved, as when no action is needed.
+_NEAR_BOUND = 2e-6
+_ALL_NEAR_BOUNDS = 3e-4
 # The feasibility phase ends at this scaled violation. It is inside, so that the next solve starts
 # well.
 _STRICTLY_FEASIBLE = -0.02
@@ -237,9 +238,10 @@ class Solver:
         found = transcription.solve(program, rows, relaxation, begin, self._monitor)
 
         counted, cost = wanted & ~program.fixed, program.evaluate(found.point)[0]
-        for snap in _SNAPS:
-            at_bound = np.abs(found.point - 0.5) > 0.5 - snap
-            values = np.where(at_bound, found.point.round(), found.point)
+        bounds = found.point.round()
+        distances = np.abs(found.point - bounds)
+        near = (distances < _NEAR_BOUND) | (distances < _ALL_NEAR_BOUNDS).all()
+        for values in (np.where(near, bounds, found.point), found.point):
             results = program.evaluate(values)
             violation = float(program.excess(results)[counted].max(initial=0))
             if violation <= FEASIBLE and results[0] - cost <= FEASIBLE * abs(cost):
