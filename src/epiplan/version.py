@@ -1,1 +1,3 @@
+"""This module holds the version, which the build reads too."""
+
 __version__ = "0.2.0"

@@ -171,7 +171,7 @@ def _on_boundary(
     functions, grid, held = program.functions, program.model.grid, np.zeros(edges.size - 1, bool)
 
     def reached(times: np.ndarray) -> np.ndarray:
-        """By variable, after a first entry for the start."""
+        """Return whether a time falls at the start, and then in each variable's period."""
         times = times[(times >= edges[0]) & (times <= edges[-1])]
         return np.bincount(np.searchsorted(edges, times), minlength=edges.size) > 0
 
