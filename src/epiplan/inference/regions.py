@@ -160,7 +160,8 @@ def _followed(
 ) -> RegionPart:
     """Follow one region given the `others`' data, and give its draws the common shared unknowns."""
     generator = np.random.default_rng([*seed, 0, 3])
-    effort = Effort(silent, time.perf_counter() + common.seconds, "reports", True, PATHS)
+    deadline = time.perf_counter() + common.seconds
+    effort = Effort(silent, deadline, "reports", is_quick=True, paths=PATHS)
     found = follow(space, state, generator, effort, others)
     last = with_shared(space, found.last[:, : common.shared.shape[1]], common.shared)
     paths = found.paths.take(range(PATHS), axis=2, mode="wrap")

@@ -30,7 +30,7 @@ from epiplan.tables import Vintages
 
 # The numbers in this block were chosen on the first seasons of `benchmarks/nowcasts.py`. Spans of
 # time are in periods, which are weeks, or rows if those are longer.
-_SETTLED = 8  # A row of this age is taken as final.
+SETTLED = 8  # A row of this age is taken as final.
 _OLD = 4  # From this age, a revision is taken for a change in what is counted.
 _HALF_LIFE = 10  # A precedent's weight halves in this time.
 _SAME_AGE = 0.1  # Two ages count as alike if they differ by this share of (the age + one row).
@@ -96,11 +96,11 @@ def learn_shares(
     counts = counts.clip(0) / counting_unit(counts[-1])
     ages, period = known[:, None] - dates, max(step, week)
     maturity = ages - ages[-1, -1]  # the age beyond that of the newest row
-    settled = _SETTLED * period
+    settled = SETTLED * period
     if is_added:  # nothing is restated, so rows are settled at the age by which nearly all is in
         added = np.abs(np.diff(np.nan_to_num(counts), axis=0, prepend=np.nan_to_num(counts[:1])))
         settled = max(_quantile(maturity, 1 - _NEARLY_ALL, added, settled), step) - step / 2
-        period = max(period, settled / _SETTLED)
+        period = max(period, settled / SETTLED)
     else:
         counts = _restated(counts, maturity / period)
     since = known[-1] - known
@@ -134,7 +134,7 @@ def _restated(counts: np.ndarray, ages: np.ndarray) -> np.ndarray:
     A vintage that moves old rows has changed what is counted, as when a hospital joins. That
     happens once, and must not be taken for the way in which young rows grow.
     """
-    is_old = (ages[:-1] >= _OLD) & (ages[:-1] < _OLD + _SETTLED) & ~np.isnan(counts[:-1])
+    is_old = (ages[:-1] >= _OLD) & (ages[:-1] < _OLD + SETTLED) & ~np.isnan(counts[:-1])
     before, after = (1 + x.sum(axis=1, where=is_old) for x in (counts[:-1], counts[1:]))
     return counts * np.r_[np.cumprod((after / before)[::-1])[::-1], 1][:, None]
 

@@ -90,7 +90,7 @@ class BackwardLink:
 
     gain: np.ndarray  # G
     offset: np.ndarray  # a column
-    spread: np.ndarray  # of the residuals, as a column
+    spread: np.ndarray  # the largest size of each row's residuals, as a column
     residuals: np.ndarray  # in multiples of the spread, and in half precision, since they are kept
 
 

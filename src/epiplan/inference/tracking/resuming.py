@@ -22,8 +22,8 @@ from epiplan.inference.record.track_record import Issued, period_of
 from epiplan.inference.tracking.clouds import NormalLikelihood
 from epiplan.inference.tracking.filter import BackwardLink, FilterStep, filtered
 from epiplan.inference.tracking.space import EpidemicSpace
+from epiplan.observation.revisions import SETTLED
 
-_SETTLED = 8  # periods, after which `observation/revisions.py` takes a row as final
 # The settled rows stand while no stretch of them has moved by this share of its own standard error.
 # The filters need agree no better than that: an R-hat of 1.02 allows sqrt(1.02^2 - 1) = 0.2.
 _NEGLIGIBLE = 0.2
@@ -72,7 +72,7 @@ class Filter:
             step = FilterStep(start, np.empty(0))
         self.rows, self.steps, self.settled = rows, self.steps[:first], min(self.settled, first - 1)
 
-        age = _SETTLED * max(map(period_of, space.posterior.series))
+        age = SETTLED * max(map(period_of, space.posterior.series))
         settling = space.schedule.step_at(space.posterior.last_time - age) - 1
         for k in range(first, last + 1):
             generator = np.random.default_rng([*self.seed, k + 1])

@@ -76,7 +76,7 @@ class Transition:
         self._restarted = replace(
             self._system, initial=start, inputs=column([system.inputs, start])
         )
-        self.steppers: dict[int, tuple[Stepper, int]] = {}  # by step, with its place in the block
+        self._steppers: dict[int, tuple[Stepper, int]] = {}  # by step, with its place in the block
 
     def drifted(
         self, step: int, point: np.ndarray, correlation_times: np.ndarray, shocks: np.ndarray
@@ -98,17 +98,17 @@ class Transition:
         inputs, states, before = point[:size], point[size:], point[self.rows]
         start = np.concatenate([states, before])
         slopes = (after - before) / (self.times[step] - self.times[step - 1])
-        if step not in self.steppers:
+        if step not in self._steppers:
             stepper = self._stepper(step, np.concatenate([inputs, start]))
-            self.steppers = {step + k: (stepper, k) for k in range(_BLOCK)} | self.steppers
-        (stepper, place), seed = self.steppers[step], int(generator.integers(2**63))
+            self._steppers = {step + k: (stepper, k) for k in range(_BLOCK)} | self._steppers
+        (stepper, place), seed = self._steppers[step], int(generator.integers(2**63))
         end, _ = stepper.advance(start, inputs, slopes, place, place + 1, seed)
         states[:], point[self.rows] = end[: len(states)], after
 
     @property
     def integrator(self) -> str:
         """Return the names of the integration schemes used so far."""
-        return " and ".join(sorted({x.mesh.scheme.name for x, _ in self.steppers.values()}))
+        return " and ".join(sorted({x.mesh.scheme.name for x, _ in self._steppers.values()}))
 
     def _stepper(self, step: int, samples: np.ndarray) -> Stepper:
         """Return a stepper for the block from this step on, as fine as the samples need."""
