@@ -19,7 +19,7 @@ from epiplan.reporting.charts.readout import readout
 from epiplan.reporting.charts.svg import _thinned
 from epiplan.reporting.figures import KINDS, panels_of
 from epiplan.reporting.run import Run
-from tests.reporting.cases import CASES, GROUPS, SCRIPT, case, sir
+from tests.reporting.cases import CASES, GROUPS, SCRIPT, case, grouped, sir
 
 
 def test_the_overview_draws_the_tables_own_numbers_on_dates():
@@ -91,6 +91,18 @@ def test_results_overlay_with_their_labels():
         assert line.get_ydata()[-1] == result.trajectories.query("variable == 'R'")["q50"].iloc[-1]
     legend = ep.plot(list(results.values()), "plan").legends[0]
     assert [text.get_text() for text in legend.get_texts()] == ["result 1", "result 2"]
+
+
+def test_one_labelled_result_keeps_its_groups_and_its_label():
+    def drawn(figure):
+        return [(x.get_title("left"), len(x.lines), len(x.images)) for x in figure.axes]
+
+    problem = grouped(["young", "old"], constraints={"cap": "mean(I) <= 4e6"})
+    result = ep.simulate(problem, {"u[young]": 0.1, "u[old]": 0.3})
+    for kind in ("plan", "limits"):
+        assert drawn(ep.plot({"a": result}, kind)) == drawn(result.plot(kind))
+    figure = ep.plot({"a": result}, "trajectories", variables="I")
+    assert [text.get_text() for text in figure.legends[0].get_texts()][:1] == ["a"]
 
 
 @pytest.mark.slow

@@ -131,7 +131,7 @@ def _runs(results: Results) -> list[Run]:
         labels = [str(label) for label in results]
     if len(labels) > 1 and len(set(labels) - {""}) < len(labels):
         labels = [f"result {k + 1}" for k in range(len(records))]
-    return [Run(record).labelled(labels[k], k) for k, record in enumerate(records)]
+    return [Run(x).labelled(labels[k], k, len(records) > 1) for k, x in enumerate(records)]
 
 
 def _check(options: dict[str, Any]) -> None:

@@ -49,6 +49,7 @@ class Run:
     # In a figure of several results, each has a label, and a place that picks its colour.
     label = ""
     place = 0
+    is_overlaid = False  # A result that is drawn alone can have a label too.
 
     def __init__(self, record: Record) -> None:
         self.record, self.problem, self.outcome = record, record.problem, record._outcome
@@ -63,10 +64,10 @@ class Run:
         self.worst_first = sorted(outcome.constraints, key=lambda k: _rank(outcome.constraints[k]))
         self.plan = columns_of(self.tables["plan"]) if "plan" in self.tables else {}
 
-    def labelled(self, label: str, place: int) -> Run:
-        """Return a copy that draws itself as one of several results."""
+    def labelled(self, label: str, place: int, is_overlaid: bool = True) -> Run:
+        """Return a copy that draws itself under a label, by default as one of several results."""
         run = copy.copy(self)
-        run.label, run.place = label, place
+        run.label, run.place, run.is_overlaid = label, place, is_overlaid
         return run
 
     def parts(self, table: str, key: str, names: Names = None) -> dict[str, Columns]:

@@ -222,7 +222,7 @@ def risk(run: Run, names: Names = None) -> list[Panel]:
     for name, members in families(parts, names).items():
         part, risks = parts[members[0]], {member: parts[member]["risk"] for member in members}
         x = part["time"]
-        if len(members) > 1 and x.size > 1 and not run.label:
+        if len(members) > 1 and x.size > 1 and not run.is_overlaid:
             panel = by_group(_risk_panel(run, name, f", by {run.grouping}"), x, risks)
         else:
             panel = _risk_panel(run, name, ", worst group" if len(members) > 1 else "")
@@ -243,7 +243,7 @@ def values(run: Run, names: Names = None) -> list[Panel]:
     for name, members in families(parts, names).items():
         x, ys = parts[members[0]]["time"], {member: parts[member]["value"] for member in members}
         panel = _value_panel(run, name, members[0])
-        if len(members) > 1 and x.size > 1 and not run.label:
+        if len(members) > 1 and x.size > 1 and not run.is_overlaid:
             panel.title = f"{run.words.opening(name)}, by {run.grouping}"
             by_group(panel, x, ys)
         else:

@@ -108,7 +108,7 @@ def _laws(run: Run) -> Iterator[Block]:
 
 def controls(run: Run, names: Names = None) -> list[Panel]:
     """Draw each control over time. Under a rule, that is the band of levels that it sets."""
-    if run.label:
+    if run.is_overlaid:
         return compared(run, {run.label: run.plan}, names)
     is_banded, panels = run.outcome.policy and len(run.plan) <= MOST_LINES + 1, []
     for name, columns in controls_of(run.plan, names).items():

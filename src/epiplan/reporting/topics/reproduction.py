@@ -88,7 +88,7 @@ def effective(run: Run, names: Names = None) -> list[Panel]:
     elif "reproduction" in run.tables:
         marks = fan(columns_of(run.tables["reproduction"]), run.place, run.label)
         panels.append(Panel("Reproduction number", marks, span))
-    if parts and not run.label:
+    if parts and not run.is_overlaid:
         x, medians = next(iter(parts.values()))["time"], {k: parts[k]["q50"] for k in parts}
         panels.append(
             by_group(Panel("Reproduction number of each by itself", time=span), x, medians)
