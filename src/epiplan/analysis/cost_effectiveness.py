@@ -36,10 +36,10 @@ def cost_effectiveness(
 ) -> dict[str, Table]:
     """Return the tables of a cost-effectiveness analysis, over the scenarios by their weights."""
     options, measured = list(values), next(iter(values[reference].values()))
-    for name in {cost, benefit} - measured.keys():
-        raise InputError(
-            f"{name} has no single value in each epidemic. Choose from {listed(list(measured), 8)}."
-        )
+    for name in (cost, benefit):
+        if name not in measured:
+            choices = listed(list(measured), 8)
+            raise InputError(f"{name} has no single value in each epidemic. Choose from {choices}.")
     weights = pooled(problem, values[reference], cost)[1]
     costs, benefits = (
         np.array([pooled(problem, x, name)[0] for x in values.values()], float)

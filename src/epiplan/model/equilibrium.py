@@ -28,7 +28,7 @@ from epiplan.model.values import Misuse
 
 # These counts are plain choices. Larger ones refuse fewer models, and take longer to build one.
 _PILOTS = 256  # So many epidemics choose the number of long steps.
-_FOLLOWED = 32  # So many of them are also followed with short steps, to check where the long end.
+_FOLLOWED = 32  # So many of them also take short steps, which check the long steps' result.
 _MOST_SHORT_STEPS = 3000
 _MOST_LONG_STEPS = 80
 # A short step changes no compartment by more than this share, so that it follows the dynamics.

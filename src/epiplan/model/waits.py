@@ -292,8 +292,8 @@ class Stages:
     def _trials(self, expressions: ca.SX) -> np.ndarray:
         """Return values shaped (expressions, trials), over the ranges of all that they read."""
         symbols, draws, time = self.symbols, self.problem.draws, self.problem.time
-        if (known := symbols.with_numbers(ca.densify(expressions))).is_constant():
-            return np.asarray(ca.evalf(known).full())  # One trial is then enough.
+        if (fixed := symbols.with_numbers(ca.densify(expressions))).is_constant():
+            return np.asarray(ca.evalf(fixed).full())  # One trial is then enough.
         generator, levels = np.random.default_rng(0), np.linspace(_TAIL, 1 - _TAIL, _TRIALS)
         ranges = [(symbols.time, np.linspace(time.start, time.last, _TRIALS))]
         ranges += [(x.symbol, np.linspace(x.low, x.high, _TRIALS)) for x in self.controls]

@@ -77,7 +77,7 @@ class _Result:
     worst_time: float
     active: bool | None = None
     shadow_price: float | None = None
-    # This is set if no plan keeps it.
+    # If no plan keeps the limits, this says how near a plan can get to this one.
     closest: Shortfall | None = field(default=None, metadata=INLINE)
 
 

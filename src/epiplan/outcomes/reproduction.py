@@ -37,7 +37,7 @@ class EffectiveReproduction:
 
     value: float
     interval: Interval
-    # A part, or a model without parts, has a rate per unit of time.
+    # A part, or a model without parts, has this growth rate per unit of time.
     growth: PartNumber | None = None
     share: float | None = None  # A part has this share of the recent cases.
     parts: Mapping[str, EffectiveReproduction] | None = None  # Each group and strain has its own.

@@ -102,7 +102,7 @@ class Words:
         """Return `24 Mar 2020`, or `day 42` if the problem has no dates."""
         span, date = self._span, self._span.to_date(time)
         if date is None:
-            # That is a hundredth of a step.
+            # A time is shown to a hundredth of a step, or finer.
             decimals = max(2 - math.floor(math.log10(span.step)), 2)
             return f"{self.time_unit} {round(float(time), decimals) + 0.0:.10g}"
         has_hours = span.step * span.unit_length < dt.timedelta(days=1)

@@ -135,7 +135,7 @@ class Adviser:
         rule, past, edges = steered.rule, self.reports[signal.name], np.empty(0, int)
         if isinstance(rule, Tiers | TableRule):
             edges = np.append(rule.up, rule.down) if isinstance(rule, Tiers) else rule.card.bands
-        # To carry a mean past a threshold, one report must be as many times that as it has reports.
+        # To carry a mean of n reports past a threshold, one report may need to be n times as large.
         thresholds = len(rule.reads) * self.policy.numbers[edges, 0]
         largest = np.abs(np.append(past, thresholds)).max(initial=0) or 1
         if signal.is_count:  # A small count can grow by a large factor.

@@ -62,7 +62,8 @@ def _rows(keys: ReportKeys, context: Context, signal: Signal) -> Rows:
     """Return a signal's rows, with a running total turned into new counts."""
     span, series, is_new = context.time, read_table(keys, context), signal.spec.kind == "new"
     rows = rows_of(keys, context, series, "end" if is_new else None)
-    if not rows.length and not rows.usual_at(-np.inf) <= signal.spec.every:  # Or there is one row.
+    # If rows are further apart than reports, or there is only one, each covers a report's period.
+    if not rows.length and not rows.usual_at(-np.inf) <= signal.spec.every:
         rows = replace(rows, length=signal.spec.every, label=rows.label or series.dating.label)
     if keys.cumulative and not is_new:
         raise keys.error('this applies only to a signal of kind = "new".', "cumulative")

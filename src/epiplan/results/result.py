@@ -97,7 +97,7 @@ class Result(Queries):
         """Return the rules that react to reports. `policy.act` applies them."""
         from epiplan.policies.acting import Policy
 
-        # This waits for no analysis.
+        # The summary so far names the command, so no analysis has to be made to read it.
         is_optimised = self._contents.summary["command"] == "optimize"
         if not (self.solved.policy and (is_optimised or self._outcome.policy)):
             raise AttributeError("only the result of following or optimising a [policy] has one")
