@@ -84,6 +84,7 @@ def in_parallel(
         for item in waiting:
             work(state, item)
 
+    # To stop the threads, an empty deque swallows the items that are still waiting.
     on_threads(run, min(threads, items), lambda: deque[int](maxlen=0).extend(waiting))
 
 

@@ -143,9 +143,10 @@ class Assessor:
         counter = MonteCarlo(simulator, samples, generator, attempt, progress)
         counter.run(simulator)
         for _ in range(_MOST_HALVINGS):
-            if any(breaches.needs_shorter_steps for breaches in counter.breaches):
-                simulator = simulator.halved()
-                counter.run(simulator)
+            if not any(breaches.needs_shorter_steps for breaches in counter.breaches):
+                break
+            simulator = simulator.halved()
+            counter.run(simulator)
         counter.fill(values, errors)
         lowest = values.copy()
         if counter.undefined:

@@ -182,7 +182,7 @@ def has_avx512() -> bool:
 
 
 def wide_lanes() -> int:
-    """Return the lanes that fill two registers or more. Without AVX-512 the usual lanes do."""
+    """Return enough lanes to fill at least two of the processor's vector registers."""
     return WIDE_LANES if has_avx512() else LANES
 
 

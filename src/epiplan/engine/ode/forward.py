@@ -33,7 +33,10 @@ _NEWTON_TOLERANCE = 1e-6
 
 
 def lanes_for(system: System, scheme: Scheme) -> int:
-    """Return how many samples are best integrated together. A large system has enough to do."""
+    """Return how many samples are best integrated together.
+
+    Only a small explicit system gets wide lanes. Any other keeps the processor busy without them.
+    """
     is_small = system.states.numel() <= MOST_IN_REGISTERS and not scheme.diagonal
     return wide_lanes() if is_small else LANES
 
