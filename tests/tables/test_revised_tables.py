@@ -38,3 +38,13 @@ def test_a_mistyped_report_date_does_not_make_the_last_days_look_complete():
 def test_a_dataframe_names_the_row_of_a_bad_draw(cell, message):
     with pytest.raises(InputError, match=f"row 3, column 'a'.*{message}"):
         tables.read_draws(pd.DataFrame({"a": [0.5, 0.5, cell, 2.0]}), ["a"])
+
+
+def test_a_triangle_is_refused_if_one_column_falls_short_of_its_total():
+    text = "t,region,d0,d1\n1,A,3,20\n1,B,6,40\n1,Total,9,60\n2,A,6,\n2,B,{},\n2,Total,18,\n"
+    keys = {"column": ["d0", "d1"], "revisions": "additions", "combine": "sum"}
+    whole = read(text.format(12), **keys)
+    assert whole.values.tolist() == [69, 18]
+    assert len(whole.remarks) == 1
+    with pytest.raises(InputError, match="names a total, but not of the rest"):
+        read(text.format(""), **keys)

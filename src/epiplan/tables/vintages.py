@@ -10,7 +10,7 @@ from epiplan.errors import InputError
 from epiplan.tables.cells import rows_text
 from epiplan.tables.dates import is_date
 from epiplan.tables.points import Points, Selection, heading_times, read_points
-from epiplan.tables.sums import one_per_time
+from epiplan.tables.sums import one_per_time, without_totals
 from epiplan.tables.table import Table
 from epiplan.tables.times import time_text
 
@@ -71,6 +71,12 @@ def read_triangle(table: Table, selection: Selection) -> Points:
         )
     table.columns(chosen)  # one pass over the file reads them all
     columns = [read_points(table, replace(selection, columns=[table.header[at]])) for at in chosen]
+    if selection.combine:
+        # A Total has to match its parts in each column, or the others would hide a blank part.
+        remarks = list(table.remarks)
+        for column in columns:
+            without_totals(table, column, selection.where)
+        table.remarks = remarks  # the totals are left out later, and are remarked on then
     times, values = columns[0].times, np.array([column.values for column in columns])
     filled = ~np.isnan(values)
     if {*chosen} <= {*dated}:
