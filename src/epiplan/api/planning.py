@@ -100,14 +100,16 @@ def optimize(
 
 
 def replanned(
-    problem: Problem, start: Result | None, progress: Progress, *, rivals: bool, rebound: bool
+    problem: Problem, start: Result | None, progress: Progress, *, compare: bool, past_the_end: bool
 ) -> Result:
     """Return what `optimize` finds, whatever its status. `described_optimum` explains the flags."""
     check_options(problem)
     request = Request(problem.solver, Stop.after(problem.solver.time_limit), progress)
     with sole_use_of_cores():
         warm = None if start is None else _warm_start(problem, start)
-        optimum = described_optimum(problem, request, warm, rivals=rivals, rebound=rebound)
+        optimum = described_optimum(
+            problem, request, warm, compare=compare, past_the_end=past_the_end
+        )
     return make_result("optimize", optimum.problem, optimum.findings)
 
 
@@ -116,16 +118,16 @@ def described_optimum(
     request: Request,
     warm: WarmStart | None = None,
     *,
-    rivals: bool = True,
-    rebound: bool = True,
+    compare: bool = True,
+    past_the_end: bool = True,
 ) -> Optimum:
     """Return the optimum with its descriptions. A re-plan leaves those until they are read.
 
-    The flags say whether they include the comparison with other plans, and the look past the end.
+    `compare` sets the plan beside its rivals, and `past_the_end` looks for a rebound.
     """
-    optimum = optimise(problem, request, warm, compare=rivals)
+    optimum = optimise(problem, request, warm, compare=compare)
     findings, strategy = optimum.findings, optimum.strategy
-    _describe(findings, optimum.problem, strategy.model, strategy.plan, past_the_end=rebound)
+    _describe(findings, optimum.problem, strategy.model, strategy.plan, past_the_end=past_the_end)
     if problem.outcomes:
         findings.describe("the outcomes", partial(plan_outcomes, optimum.problem, findings))
     stressing = partial(stress_test, problem, strategy.problem, strategy.model, strategy.plan)

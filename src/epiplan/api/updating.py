@@ -221,8 +221,8 @@ class _Update:
             if old == new:
                 return simulate(problem, start, progress=progress), last.week.rule_from
         # The rivals take as long as the plan, and the fit has said what no change would bring.
-        rivals = bool(problem.policy or problem.options)
+        compare = bool(problem.policy or problem.options)
         # If this plan ends early, the next weeks will plan further.
-        rebound = problem.time.end >= self.problem.time.end
-        found = replanned(problem, start, progress, rivals=rivals, rebound=rebound)
+        past_the_end = problem.time.end >= self.problem.time.end
+        found = replanned(problem, start, progress, compare=compare, past_the_end=past_the_end)
         return found, self.date if problem.policy and found.status in GOOD_STATUSES else None
