@@ -3,7 +3,8 @@
     minimise f(x)  subject to  g_i(x) <= 0 or g_i(x) = 0 for each row i,  lower <= x <= upper
 
 The Lagrangian is f + multipliers . g + bound_multipliers . x. The solvers' tolerances are absolute,
-so the caller scales x, g and the entries of f's gradient to be of order one.
+so the caller scales x, g and the entries of f's gradient to be of order one. The bounds must be
+finite.
 """
 
 from __future__ import annotations

@@ -1,10 +1,10 @@
 """This module sets the risk that a search aims at, and the samples on which it measures that risk.
 
-Why a plan that may risk 5% measures about 4.7%. Verification confirms a risk r from n fresh samples
-if their share of breaches is at most some r', a little below r. That share differs from the risk a
-that the search aims at by two independent errors. With s^2 = r' (1 - r'), its own has the variance
-s^2 / n, and that of the search's m reference samples has c s^2 / m. So the plan is confirmed with
-probability `POWER` if
+A plan that may risk 5% measures about 4.7%, for this reason. Verification confirms a risk r from n
+fresh samples if their share of breaches is at most some r', a little below r. The search aims at a
+risk a, and two independent errors separate that share from a. With s^2 = r' (1 - r'), the error of
+the fresh samples has the variance s^2 / n, and that of the search's m reference samples has
+c s^2 / m. So the plan is confirmed with probability `POWER` if
 
     a = r' - z_POWER s sqrt(1 / n + c / m).
 """

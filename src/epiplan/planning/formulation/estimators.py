@@ -41,8 +41,8 @@ _MOST_STEPS = 100  # Bisection alone would need about 40.
 class EstimatorDerivatives:
     """This holds an estimator's derivatives by y, in a form whose size is linear in the samples.
 
-    At each endpoint the gradient is `gradient . basis`, and the Hessian is `diag(diagonal) + basis'
-    core basis`.
+    At each endpoint the gradient is `gradient . basis`, and the Hessian is
+    `diag(diagonal) + basis' core basis`.
     """
 
     basis: np.ndarray  # (endpoints, rank, samples)

@@ -15,7 +15,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-_LEAST_PROBABILITY = 1e-15  # One less a smaller probability would round to one.
+_LEAST_PROBABILITY = 1e-15  # For a smaller p, 1 - p would round to 1.
 # Any distribution has kurtosis - 1 >= skewness^2. An estimate is kept this far above.
 _PEARSON_MARGIN = 1e-6
 # Where the reliability index never reaches its target, the discriminant is held at this share.
@@ -50,7 +50,10 @@ class MomentFormula:
     hint: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def of(self, sums: ca.SX, settings: ca.SX) -> ca.SX:
-        """Return the statistic from the power sums of (y - centre) / scale, for any such two."""
+        """Return the statistic from the power sums of (y - centre) / scale.
+
+        Any centre and any scale will do.
+        """
         centre, scale, noise, parameter, hint = settings.elements()
         shift = sums[0]
         # Negative cubature weights can give a negative variance.

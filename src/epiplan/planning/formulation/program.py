@@ -175,7 +175,10 @@ class TranscribedNlp:
         return {}
 
     def _simulated(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the outputs and the arguments. The last are kept, since stages repeat plans."""
+        """Return the outputs and the arguments.
+
+        The latest answer is cached, because a stage often begins at the plan of the one before.
+        """
         if (key := np.asarray(values, float).tobytes()) not in self._recent:
             self._recent.clear()
             outputs = self.ensemble.outputs(self.variables.plan(values))

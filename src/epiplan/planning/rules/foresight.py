@@ -59,7 +59,7 @@ def perfect_information(task: Task, point: np.ndarray) -> Findings:
 
 
 class _Foresight(Nlp):
-    """This program chooses the levels of each epidemic, each scaled to [0, 1].
+    """This program chooses separate levels for every epidemic. They are scaled to [0, 1].
 
     Its variables are shaped (periods of every control, epidemics). The cost and the rows are summed
     over the epidemics, so that each one's slopes are of order one. The rows are the limits that

@@ -38,8 +38,8 @@ _TIME_TOLERANCE = 5e-3
 _PEAK_READINGS = 48
 _PEAK_ROUNDING = 0.005
 _PEAK_SAMPLES = 256
-# These are multiples of a tail's probability. When a sample is thinned, the worst epidemics up to
-# the first are all kept, and of the others at least the second is.
+# Say that a tail has the probability p. Thinning keeps the worst share `_UNTHINNED * p` of the
+# epidemics, and keeps each other one with a chance of at least `_SPARSEST * p`.
 _UNTHINNED = 3.0
 _SPARSEST = 2.5
 

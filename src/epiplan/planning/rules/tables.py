@@ -3,7 +3,7 @@
 A few bounded coordinates span the plain tables, whose steps rise evenly with the row and with the
 column. A scan of those gives a start, and a search without gradients keeps to them. With gradients
 each number also has a coordinate of its own, and linear inequalities keep the table in order. That
-search sees a blurred table (`policies/table.py`), which is made sharper from stage to stage.
+search sees a blurred table (`policies/rule.py`), which is made sharper from stage to stage.
 
 The shares below were chosen on hospital-alerts. They only shape the start and the first steps.
 """

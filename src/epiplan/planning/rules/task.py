@@ -23,9 +23,9 @@ from epiplan.planning.rules.samples import RuleSample
 from epiplan.planning.rules.unknowns import Unknowns
 from epiplan.policies.controller import History, controller_of
 
-# A unit step moves the levels by this share of their range, in the root mean square over so many
-# epidemics. These numbers only shape the steps, and so change the path to an optimum but not the
-# optimum.
+# A unit step moves the levels by this share of their range, in the root mean square over
+# `_METRIC_SAMPLES` epidemics. These numbers only shape the steps, so they change the path to an
+# optimum but not the optimum.
 _UNIT = 0.15
 _CUT_WEIGHT = 0.02  # A level that is cut to its bounds has this weight in that mean.
 _METRIC_SAMPLES = 256

@@ -1,4 +1,7 @@
-"""This module reads the cost and the limits in single epidemics. The problem's are their means."""
+"""This module reads the cost and the limits in each single epidemic.
+
+Their means over the epidemics are the cost and the limits of the problem.
+"""
 
 from __future__ import annotations
 
